@@ -1,0 +1,98 @@
+use alloc::string::String;
+use core::time::Duration;
+
+use super::Secret;
+
+/// Everything that can be set on a server. The defaults are those of `nats-server`.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Options {
+    /// The address or host name that the client listener binds.
+    pub host: String,
+    /// The client port. Zero picks a free one.
+    pub port: u16,
+    /// The name given in INFO. Without one, the server's id is used.
+    pub server_name: Option<String>,
+    /// The largest message, headers included, in bytes.
+    pub max_payload: usize,
+    /// The longest run of arguments on a control line, in bytes.
+    pub max_control_line: usize,
+    /// The most clients at one time.
+    pub max_connections: usize,
+    /// The most subscriptions that one client may hold.
+    pub max_subscriptions: Option<usize>,
+    /// The most bytes that may wait to be written to one client.
+    pub max_pending: usize,
+    /// How long a client may take to accept the bytes that wait for it.
+    pub write_deadline: Duration,
+    /// How long a client may be silent before it is sent a PING.
+    pub ping_interval: Duration,
+    /// How many PINGs may go unanswered before a client is stale.
+    pub ping_max: u32,
+    /// Whether messages may carry headers.
+    pub headers: bool,
+    /// Who may connect.
+    pub authorization: Authorization,
+    /// Whether debug lines are logged.
+    pub debug: bool,
+    /// Whether each protocol operation is logged.
+    pub trace: bool,
+}
+
+impl Options {
+    /// The defaults, but on a free loopback port: what a test wants.
+    pub fn ephemeral() -> Self {
+        Self {
+            host: "127.0.0.1".into(),
+            port: 0,
+            ..Self::default()
+        }
+    }
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            host: "0.0.0.0".into(),
+            port: 4222,
+            server_name: None,
+            max_payload: 1 << 20,
+            max_control_line: 4096,
+            max_connections: 1 << 16,
+            max_subscriptions: None,
+            max_pending: 64 << 20,
+            write_deadline: Duration::from_secs(10),
+            ping_interval: Duration::from_secs(120),
+            ping_max: 2,
+            headers: true,
+            authorization: Authorization::default(),
+            debug: false,
+            trace: false,
+        }
+    }
+}
+
+/// The credentials that a client must present. With none set, anyone may connect.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Authorization {
+    /// A token shared by all clients.
+    pub token: Option<Secret>,
+    /// A user name shared by all clients.
+    pub user: Option<String>,
+    /// The password of `user`.
+    pub password: Option<Secret>,
+    /// How long a client has to send its credentials.
+    pub timeout: Duration,
+}
+
+impl Default for Authorization {
+    fn default() -> Self {
+        Self {
+            token: None,
+            user: None,
+            password: None,
+            timeout: Duration::from_secs(2),
+        }
+    }
+}

@@ -1,0 +1,3 @@
+//! Measures natsd against the Go nats-server.
+
+fn main() {}
