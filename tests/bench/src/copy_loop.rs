@@ -1,0 +1,25 @@
+//! The floor: a process that only copies bytes from one socket to another.
+
+use std::{
+    io::{Read, Write},
+    net::{Ipv4Addr, TcpListener},
+};
+
+use anyhow::Result;
+
+/// Copies from the third connection to the second. The first only asks whether the port is open.
+pub(crate) fn serve(port: u16) -> Result<()> {
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port))?;
+    listener.accept()?;
+    let (mut subscriber, _) = listener.accept()?;
+    let (mut publisher, _) = listener.accept()?;
+    subscriber.set_nodelay(true)?;
+    // Not `io::copy`, which may splice: a server has to see the bytes.
+    let mut buffer = vec![0; 256 * 1024];
+    loop {
+        match publisher.read(&mut buffer)? {
+            0 => return Ok(()),
+            read => subscriber.write_all(&buffer[..read])?,
+        }
+    }
+}

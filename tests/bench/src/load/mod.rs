@@ -1,0 +1,12 @@
+//! The load generator. It shares the machine with the server, so one thread drives all of a
+//! measurement's sockets, writes blocks that were encoded beforehand, and blocks when idle.
+
+mod flow;
+mod link;
+mod traffic;
+
+pub(crate) use self::{
+    flow::Flow,
+    link::{Link, READ_SIZE, Reactor},
+    traffic::{Message, Traffic, scatter},
+};

@@ -1,0 +1,134 @@
+//! What is measured, and the targets.
+
+use std::time::Duration;
+
+use anyhow::Result;
+
+use crate::{
+    metric::{
+        Metric::{self, Cpu, Memory, P50, P99, P999, Rate},
+        Sample,
+    },
+    server::{Launcher, Setup},
+    workload::{flatness, latency, memory, request_reply, stream},
+};
+
+/// One measurement, of about the given length if it is timed.
+pub(crate) type Workload = fn(Launcher, Duration) -> Result<Sample>;
+
+/// The table that a row is printed in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Section {
+    Throughput,
+    Memory,
+    Latency,
+    Flatness,
+}
+
+#[derive(Debug)]
+pub(crate) struct Row {
+    pub(crate) name: &'static str,
+    pub(crate) section: Section,
+    pub(crate) setup: Setup,
+    pub(crate) workload: Workload,
+    /// The same load for the copy loop, if the row is compared with that floor.
+    pub(crate) floor: Option<Workload>,
+    /// The least ratio to the reference, where higher is better.
+    targets: Vec<(Metric, f64)>,
+}
+
+impl Row {
+    pub(crate) fn target(&self, metric: Metric) -> Option<f64> {
+        self.targets
+            .iter()
+            .find(|target| target.0 == metric)
+            .map(|target| target.1)
+    }
+}
+
+impl Section {
+    fn row(self, name: &'static str, targets: &[(Metric, f64)], workload: Workload) -> Row {
+        let targets = targets.to_vec();
+        Row {
+            name,
+            section: self,
+            setup: Setup::PLAIN,
+            workload,
+            floor: None,
+            targets,
+        }
+    }
+}
+
+pub(crate) fn all() -> Vec<Row> {
+    let throughput = |name, rate, cpu, workload| {
+        Section::Throughput.row(name, &[(Rate, rate), (Cpu, cpu)], workload)
+    };
+    let no_worse = [(P50, 1.0), (P99, 1.0), (P999, 1.0)];
+    vec![
+        throughput("Publish only, 16 B", 6.0, 6.0, |on, time| {
+            stream::fan_out(on, time, 0, 16)
+        }),
+        throughput("1 → 1, 16 B", 6.0, 6.0, |on, time| {
+            stream::fan_out(on, time, 1, 16)
+        }),
+        Row {
+            floor: Some(|on, time| stream::copied(on, time, 128)),
+            ..throughput("1 → 1, 128 B", 4.0, 5.0, |on, time| {
+                stream::fan_out(on, time, 1, 128)
+            })
+        },
+        throughput("1 → 1, 64 KiB", 1.8, 2.5, |on, time| {
+            stream::fan_out(on, time, 1, 64 * 1024)
+        }),
+        Section::Throughput.row("1 → 1, 1–256 B over 16 subjects", &[], |on, time| {
+            stream::mixed(on, time, 16, 256)
+        }),
+        throughput("1 → 10, 128 B", 5.0, 5.0, |on, time| {
+            stream::fan_out(on, time, 10, 128)
+        }),
+        throughput("Queue group of 8, 128 B", 4.0, 5.0, |on, time| {
+            stream::queue_group(on, time, 8, 128)
+        }),
+        throughput(
+            "100,000 subjects, 500 wildcards, 16 B",
+            5.0,
+            6.0,
+            |on, time| stream::scattered(on, time, 100_000, 500, 16),
+        ),
+        throughput("Request-reply, one in flight", 1.0, 1.7, |on, time| {
+            request_reply::run(on, time, 1)
+        }),
+        throughput("Request-reply, 64 pairs", 1.2, 1.6, |on, time| {
+            request_reply::run(on, time, 64)
+        }),
+        Section::Memory.row(
+            "Memory per idle connection, at 10,000",
+            &[(Memory, 10.0)],
+            |on, _| memory::connections(on, 10_000),
+        ),
+        Section::Memory.row(
+            "Memory per subscription, at 500,000",
+            &[(Memory, 4.0), (Rate, 2.0)],
+            |on, _| memory::subscriptions(on, 500_000),
+        ),
+        Section::Latency.row("Latency at 10,000/s, idle", &no_worse, |on, time| {
+            latency::idle(on, time, 10_000)
+        }),
+        Section::Latency.row(
+            "Latency at 10,000/s, beside a flood",
+            &no_worse,
+            |on, time| latency::flooded(on, time, 10_000),
+        ),
+        Section::Flatness.row(
+            "SUB, message, UNSUB beside 10,000 subscriptions",
+            &[],
+            |on, time| flatness::churn(on, time, 10_000),
+        ),
+        Section::Flatness.row(
+            "Closing beside 1,000 connections on one subject",
+            &[],
+            |on, _| flatness::closing(on, 1000),
+        ),
+    ]
+}

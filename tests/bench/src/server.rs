@@ -1,0 +1,193 @@
+//! A server process: starting it, and reading its CPU time and memory.
+
+use std::{
+    fs::{self, File},
+    net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream},
+    path::{Path, PathBuf},
+    process::{Child, Command, Stdio},
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use nix::{time::clock_getcpuclockid, unistd::Pid};
+use tempfile::TempDir;
+
+use crate::client::{Client, PATIENCE};
+
+/// An executable that can be measured.
+#[derive(Debug)]
+pub(crate) struct Program {
+    pub(crate) name: String,
+    pub(crate) runtime: Option<String>,
+    path: PathBuf,
+    /// The arguments before the port number.
+    args: &'static [&'static str],
+}
+
+/// What a row asks of the server and of its clients.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Setup {
+    /// The text of a configuration file, the same for both servers.
+    pub(crate) config: Option<&'static str>,
+    pub(crate) connect: fn(SocketAddr) -> Result<Client>,
+}
+
+impl Setup {
+    /// The default configuration, over TCP.
+    pub(crate) const PLAIN: Self = Self {
+        config: None,
+        connect: Client::nats,
+    };
+}
+
+/// Starts fresh processes of one program in one set-up.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Launcher<'a> {
+    pub(crate) program: &'a Program,
+    pub(crate) setup: Setup,
+}
+
+/// A running server, ended on drop.
+#[derive(Debug)]
+pub(crate) struct Server {
+    child: Child,
+    address: SocketAddr,
+    setup: Setup,
+    directory: TempDir,
+}
+
+impl Program {
+    pub(crate) fn nats(name: &str, path: &Path, runtime: Option<&str>) -> Self {
+        Self {
+            name: name.into(),
+            runtime: runtime.map(Into::into),
+            path: path.into(),
+            args: &["-a", "127.0.0.1", "-p"],
+        }
+    }
+
+    pub(crate) fn copy_loop() -> Result<Self> {
+        Ok(Self {
+            name: "copy loop".into(),
+            runtime: None,
+            path: std::env::current_exe()?,
+            args: &["--copy-loop"],
+        })
+    }
+
+    pub(crate) fn version(&self) -> Result<String> {
+        let output = Command::new(&self.path).arg("-v").output();
+        let output = output.with_context(|| format!("cannot run {}", self.path.display()))?;
+        ensure!(output.status.success(), "{} -v failed", self.path.display());
+        Ok(String::from_utf8_lossy(&output.stdout).trim().into())
+    }
+}
+
+impl Launcher<'_> {
+    /// Runs `measure` on a fresh process. A failure carries the end of the server's log.
+    pub(crate) fn with_server<T>(self, measure: impl FnOnce(&Server) -> Result<T>) -> Result<T> {
+        let mut server = self.spawn()?;
+        (server.await_listener().and_then(|()| measure(&server)))
+            .with_context(|| format!("the server's log ends:\n{}", server.log_tail()))
+    }
+
+    fn spawn(self) -> Result<Server> {
+        let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
+        let directory = TempDir::new()?;
+        let log = File::create(directory.path().join("log"))?;
+        let mut command = Command::new(&self.program.path);
+        command
+            .args(self.program.args)
+            .arg(address.port().to_string());
+        if let Some(runtime) = &self.program.runtime {
+            command.args(["--runtime", runtime]);
+        }
+        if let Some(config) = self.setup.config {
+            let path = directory.path().join("server.conf");
+            fs::write(&path, config)?;
+            command.arg("-c").arg(path);
+        }
+        command
+            .stdin(Stdio::null())
+            .stdout(log.try_clone()?)
+            .stderr(log);
+        let child = (command.spawn())
+            .with_context(|| format!("cannot run {}", self.program.path.display()))?;
+        Ok(Server {
+            child,
+            address,
+            setup: self.setup,
+            directory,
+        })
+    }
+}
+
+impl Server {
+    pub(crate) fn connect(&self) -> Result<Client> {
+        (self.setup.connect)(self.address)
+    }
+
+    /// CPU time used so far by all threads, in user and kernel mode, from the scheduler's clock.
+    pub(crate) fn cpu(&self) -> Result<Duration> {
+        let pid = Pid::from_raw(self.child.id().try_into()?);
+        Ok(clock_getcpuclockid(pid)?.now()?.into())
+    }
+
+    /// Waits until the server has finished work that no reply marks the end of.
+    pub(crate) fn settle(&self) -> Result<()> {
+        const STEP: Duration = Duration::from_millis(20);
+        let deadline = Instant::now() + PATIENCE;
+        while Instant::now() < deadline {
+            let before = self.cpu()?;
+            thread::sleep(STEP);
+            if self.cpu()? - before < STEP / 50 {
+                return Ok(());
+            }
+        }
+        bail!("the server stays busy with nothing to do")
+    }
+
+    pub(crate) fn resident_bytes(&self) -> Result<f64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;
+        let kibibytes = (status.lines())
+            .find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"))
+            .context("the process has no VmRSS")?;
+        Ok(kibibytes.trim().parse::<f64>()? * 1024.0)
+    }
+
+    fn await_listener(&mut self) -> Result<()> {
+        let deadline = Instant::now() + PATIENCE;
+        while TcpStream::connect(self.address).is_err() {
+            if let Some(status) = self.child.try_wait()? {
+                bail!("the server ended at start with {status}");
+            }
+            ensure!(Instant::now() < deadline, "the server does not listen");
+            thread::sleep(Duration::from_millis(2));
+        }
+        // A version manager's shim that execs the server keeps the process id. A wrapper that
+        // forks would have its own CPU and memory reported as the server's.
+        let holds_socket = fs::read_dir(format!("/proc/{}/fd", self.child.id()))?
+            .filter_map(|entry| fs::read_link(entry.ok()?.path()).ok())
+            .any(|target| target.to_string_lossy().starts_with("socket:"));
+        ensure!(
+            holds_socket,
+            "this is a wrapper around the server; give the server's own path"
+        );
+        Ok(())
+    }
+
+    fn log_tail(&self) -> String {
+        let log = fs::read_to_string(self.directory.path().join("log")).unwrap_or_default();
+        let lines: Vec<_> = log.lines().collect();
+        lines[lines.len().saturating_sub(5)..].join("\n")
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        // Either call fails only if the process is gone already.
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}

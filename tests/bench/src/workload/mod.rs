@@ -1,0 +1,71 @@
+//! The measurements. Each fails unless every message arrived, once and unchanged.
+
+pub(crate) mod flatness;
+pub(crate) mod latency;
+pub(crate) mod memory;
+pub(crate) mod request_reply;
+pub(crate) mod stream;
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+
+use crate::{
+    client::Client,
+    metric::{Metric, Sample},
+    server::Server,
+};
+
+/// The rate and the server's CPU cost of `work`, which returns how many operations it did.
+fn timed(server: &Server, work: impl FnOnce() -> Result<u64>) -> Result<Sample> {
+    let (cpu, start) = (server.cpu()?, Instant::now());
+    let operations = work()? as f64;
+    let (elapsed, cpu) = (start.elapsed(), server.cpu()? - cpu);
+    ensure!(operations > 0.0, "nothing was done in the time given");
+    Ok(Sample::from([
+        (Metric::Rate, operations / elapsed.as_secs_f64()),
+        (Metric::Cpu, cpu.as_secs_f64() / operations),
+    ]))
+}
+
+/// Like [`timed`] for work that runs until a deadline, after a shorter run to warm up.
+fn warmed(
+    server: &Server,
+    duration: Duration,
+    mut work: impl FnMut(Instant) -> Result<u64>,
+) -> Result<Sample> {
+    work(Instant::now() + duration / 5)?;
+    timed(server, || work(Instant::now() + duration))
+}
+
+/// A new connection on which the server has carried out `commands`.
+fn subscriber(server: &Server, commands: &str) -> Result<Client> {
+    let mut client = server.connect()?;
+    client.send(commands.as_bytes())?;
+    Ok(client)
+}
+
+/// One of many distinct subjects, a hundred to each prefix.
+fn device(index: usize) -> String {
+    format!("device.{}.{}", index / 100, index % 100)
+}
+
+/// Subscribes to `count` devices, each with its index as the sid.
+fn device_subscriptions(count: usize) -> String {
+    (0..count)
+        .map(|index| format!("SUB {} {index}\r\n", device(index)))
+        .collect()
+}
+
+/// Checks that a subscription is live by publishing to it from its own connection.
+fn probe(client: &mut Client, subject: &str, sid: usize) -> Result<()> {
+    let (publish, delivery) = probe_frames(subject, sid);
+    client.exchange(publish.as_bytes(), delivery.as_bytes())
+}
+
+fn probe_frames(subject: &str, sid: usize) -> (String, String) {
+    (
+        format!("PUB {subject} 2\r\nhi\r\n"),
+        format!("MSG {subject} {sid} 2\r\nhi\r\n"),
+    )
+}
