@@ -25,6 +25,7 @@ const PLOT: f64 = 510.0;
 const TOP: f64 = 64.0;
 const BAR: f64 = 15.0;
 const GAP: f64 = 12.0;
+const LABEL: f64 = 50.0;
 
 struct Bar {
     colour: &'static str,
@@ -77,13 +78,11 @@ pub(crate) fn chart(plan: &Plan, outcomes: &[Outcome]) -> Result<String> {
             if let Some(target) = bar.target {
                 svg += &rect(x(target) - 1.0, y, 3.0, BAR, TARGET);
             }
+            // The figure follows its bar, unless the target's mark is in the way.
+            let crowded = x(reach(bar)) - x(bar.ratio) < LABEL;
+            let end = x(if crowded { reach(bar) } else { bar.ratio });
             let label = three_digits(bar.ratio) + "×";
-            svg += &text(
-                x(reach(bar)) + 7.0,
-                y + BAR - 3.0,
-                r#" font-size="12""#,
-                &label,
-            );
+            svg += &text(end + 7.0, y + BAR - 3.0, r#" font-size="12""#, &label);
             y += BAR;
         }
         y += GAP;
