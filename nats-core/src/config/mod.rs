@@ -1,7 +1,23 @@
 //! Server settings, and the `nats-server` configuration files that fill them.
+//!
+//! A file is read in two steps. `syntax` turns it into a tree of positioned values, with includes
+//! and variables resolved. The tables under `keys` then say what each key means: a new key is one
+//! row, and a new block is one file.
 
+mod duration;
+mod error;
+mod keys;
+mod load;
 mod options;
 mod secret;
+mod syntax;
+mod table;
+#[cfg(test)]
+mod testing;
+mod validate;
+mod value;
 
+pub use error::{ConfigError, Warning};
+pub use load::{Loaded, Source};
 pub use options::{Authorization, Options};
 pub use secret::Secret;

@@ -1,0 +1,42 @@
+//! What each key means. Each file holds the top-level keys of one topic, and the tables of the
+//! blocks that those keys open.
+
+mod accounts;
+mod authorization;
+mod cluster;
+mod jetstream;
+mod listener;
+mod logging;
+mod monitoring;
+mod other;
+mod process;
+#[cfg(test)]
+mod tests;
+mod tls;
+mod websocket;
+
+use super::Options;
+use super::table::Table;
+
+pub(super) const TOP_LEVEL: Table<Options> = Table(&[
+    listener::KEYS,
+    logging::KEYS,
+    authorization::KEYS,
+    process::KEYS,
+    tls::KEYS,
+    websocket::KEYS,
+    monitoring::KEYS,
+    accounts::KEYS,
+    cluster::KEYS,
+    jetstream::KEYS,
+    other::KEYS,
+]);
+
+/// Most keys read a zero as "use the default".
+fn unless_zero<T: Default + PartialEq>(value: T, default: T) -> T {
+    if value == T::default() {
+        default
+    } else {
+        value
+    }
+}

@@ -1,0 +1,254 @@
+use alloc::format;
+use alloc::string::{String, ToString};
+use alloc::vec::Vec;
+use core::time::Duration;
+
+use super::{TOP_LEVEL, authorization};
+use crate::config::testing::{Memory, assert_fails};
+use crate::config::{Authorization, ConfigError, Loaded, Options};
+
+fn load(text: &str) -> Result<Loaded, ConfigError> {
+    Options::load(
+        "f",
+        &Memory(&[
+            ("f", text),
+            ("$SPACED", "hunter2 hunter2"),
+            ("$DOLLAR", "$hunter2"),
+        ]),
+    )
+}
+
+#[track_caller]
+fn options(text: &str) -> Options {
+    text.parse().unwrap()
+}
+
+#[track_caller]
+fn warnings(text: &str) -> Vec<String> {
+    load(text)
+        .unwrap()
+        .warnings
+        .iter()
+        .map(ToString::to_string)
+        .collect()
+}
+
+#[test]
+fn each_key_fills_its_field() {
+    let read = options(
+        "listen: 127.0.0.1:4333, server_name: one, max_payload: 2KB, max_control_line: 512
+         max_connections: 3, max_subscriptions: 4, max_pending: 1MB, write_deadline: 300ms
+         ping_interval: '1m30s', ping_max: 5, no_header_support: true, debug: on, trace: yes
+         authorization { user: ann, password: pw, timeout: 0.5 }",
+    );
+    let expected = Options {
+        host: "127.0.0.1".into(),
+        port: 4333,
+        server_name: Some("one".into()),
+        max_payload: 2048,
+        max_control_line: 512,
+        max_connections: 3,
+        max_subscriptions: Some(4),
+        max_pending: 1 << 20,
+        write_deadline: Duration::from_millis(300),
+        ping_interval: Duration::from_secs(90),
+        ping_max: 5,
+        headers: false,
+        debug: true,
+        trace: true,
+        authorization: Authorization {
+            token: None,
+            user: Some("ann".into()),
+            password: Some("pw".into()),
+            timeout: Duration::from_millis(500),
+        },
+    };
+    assert_eq!(read, expected);
+    assert_eq!(
+        options("authorization { token: t }").authorization.token,
+        Some("t".into())
+    );
+}
+
+#[test]
+fn aliases_and_letter_case_mean_the_same() {
+    assert_eq!(
+        options("NET: h, Max_Conn: 1, max_subs: 2, Authorization { USERNAME: u, pass: p }"),
+        options(
+            "host: h, max_connections: 1, max_subscriptions: 2, authorization { user: u, password: p }"
+        )
+    );
+}
+
+#[test]
+fn zero_or_empty_means_the_default() {
+    let read = options(
+        "host: '', port: 0, server_name: '', max_payload: 0, max_control_line: 0, max_subs: 0
+         max_pending: 0, write_deadline: 0s, ping_interval: 0, ping_max: 0
+         authorization { token: '', user: '', password: '', timeout: 0 }",
+    );
+    assert_eq!(read, Options::default());
+}
+
+#[test]
+fn minus_one_is_a_free_port_and_no_limit_on_subscriptions() {
+    assert_eq!(options("port: -1").port, 0);
+    assert_eq!(options("listen: 127.0.0.1:-1"), Options::ephemeral());
+    assert_eq!(options("max_subs: -1").max_subscriptions, None);
+}
+
+#[test]
+fn no_connections_are_allowed_at_zero_or_less() {
+    assert_eq!(options("max_connections: 0").max_connections, 0);
+    assert_eq!(options("max_connections: -1").max_connections, 0);
+}
+
+#[test]
+fn bad_values_are_refused_with_key_and_place() {
+    for (text, error) in [
+        (
+            "port: '4222'",
+            "f:1:7: port: expected an integer, found a string",
+        ),
+        ("port: 65536", "port: must be a port"),
+        (
+            "max_payload: 2GB",
+            "max_payload: must be from 0 to 2147483647",
+        ),
+        ("max_pending: -1", "max_pending: cannot be negative"),
+        ("ping_interval: soon", "ping_interval: expected a duration"),
+        ("write_deadline: -1", "write_deadline: expected a duration"),
+        ("debug: 1", "debug: expected true or false"),
+        ("server_name: 'a b'", "cannot contain spaces"),
+        ("authorization: yes", "authorization: expected a block"),
+        (
+            "authorization {\n token: 1234 }",
+            "f:2:9: authorization.token: expected a string",
+        ),
+        (
+            "authorization { token: t, user: u }",
+            "cannot have a user/pass and token",
+        ),
+        (
+            "authorization { user: u, pass: $2a$11$abc }",
+            "authorization.pass: bcrypt",
+        ),
+    ] {
+        assert_fails(load(text), error);
+    }
+}
+
+#[test]
+fn misspelt_key_gets_the_nearest_real_one() {
+    let error = load("\n  Max_Paylod: 1").unwrap_err();
+    assert_eq!(
+        (error.file(), error.line(), error.column()),
+        (Some("f"), Some(2), Some(3))
+    );
+    assert_eq!(
+        error.to_string(),
+        r#"f:2:3: unknown field "Max_Paylod"; did you mean "max_payload"?"#
+    );
+    assert_fails(load("prot: 1"), r#"did you mean "port"?"#);
+    assert_fails(
+        load("authorization { tokne: t }"),
+        r#"did you mean "token"?"#,
+    );
+    assert_eq!(
+        load("zebra: 1").unwrap_err().to_string(),
+        r#"f:1:1: unknown field "zebra""#
+    );
+}
+
+#[test]
+fn key_used_as_a_variable_is_not_unknown() {
+    assert_eq!(
+        options("P: 1, port: $P, authorization { U: u, user: $U }").port,
+        1
+    );
+    assert_eq!(options("port: 7, ping_max: $port").port, 7);
+    assert_fails(load("P: 1, Q: 2, port: $P"), r#"unknown field "Q""#);
+}
+
+#[test]
+fn unsupported_key_is_refused_by_name_even_as_a_variable() {
+    assert_fails(load("mqtt { port: 1883 }"), "mqtt: not supported");
+    assert_fails(load("mqtt: a, server_name: $mqtt"), "mqtt: not supported");
+    assert_fails(
+        load("authorization { auth_callout {} }"),
+        "authorization.auth_callout: not supported",
+    );
+}
+
+#[test]
+fn doubtful_settings_get_one_warning() {
+    for (text, warning) in [
+        (
+            "prof_block_rate: 1",
+            "f:1:18: prof_block_rate: has no effect",
+        ),
+        (
+            "ping_interval: 2m",
+            "f:1:16: ping_interval: read as 2000000s",
+        ),
+        (
+            "authorization { timeout: 1m }",
+            "f:1:26: authorization.timeout: 1000000s is long",
+        ),
+        (
+            "authorization { password: p }",
+            "f:1:15: authorization: a password has no effect",
+        ),
+        ("# nothing", "f:1:1: config has no values"),
+    ] {
+        let raised = warnings(text);
+        assert!(
+            matches!(&raised[..], [only] if only.starts_with(warning)),
+            "{raised:?}"
+        );
+    }
+    assert_eq!(
+        warnings("ping_interval: '2m', authorization { timeout: 2 }"),
+        [""; 0]
+    );
+}
+
+#[test]
+fn errors_never_echo_a_secret() {
+    for secret in [
+        "\"hunter2",
+        "a hunter2",
+        "$hunter2",
+        "a,hunter2 b",
+        "a;hunter2",
+        "'a'hunter2",
+        r"hunter2\q",
+        "[hunter2]",
+        "1.hunter2",
+        "$2a$11$hunter2",
+        "$SPACED",
+        "$DOLLAR",
+    ] {
+        let error = load(&format!("authorization {{ password: {secret} }}")).expect_err(secret);
+        assert!(!format!("{error} {error:?}").contains("hunter2"), "{error}");
+    }
+}
+
+#[test]
+fn names_are_unique_lower_case_and_documented() {
+    let manual = include_str!("../../../../docs/configuration.md");
+    let tables: [Vec<_>; 2] = [
+        TOP_LEVEL.rows().map(|(name, _)| name).collect(),
+        authorization::BLOCK.rows().map(|(name, _)| name).collect(),
+    ];
+    for names in tables {
+        for (index, name) in names.iter().enumerate() {
+            assert!(!names[..index].contains(name), "{name} has two rows");
+            assert_eq!(*name, name.to_lowercase());
+            assert!(
+                manual.contains(&format!("`{name}`")),
+                "{name} is not in the manual"
+            );
+        }
+    }
+}

@@ -1,0 +1,231 @@
+//! Keys, strings, numbers and the other values that hold no further values.
+
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use super::cursor::{Cursor, is_blank, is_space};
+use crate::config::ConfigError;
+use crate::config::error::Position;
+use crate::config::value::Kind;
+
+pub(super) enum Scalar {
+    Literal(Kind),
+    Variable(String),
+}
+
+pub(super) fn scalar(cursor: &mut Cursor<'_>) -> Result<Scalar, ConfigError> {
+    let kind = match cursor.peek() {
+        Some('"') => Kind::String(double_quoted(cursor)?),
+        Some('\'') => Kind::String(name(cursor, is_space)?),
+        Some('(') => Kind::String(block_string(cursor)?),
+        Some('-' | '0'..='9') => number(cursor)?,
+        Some('.') => return Err(cursor.error("a value that starts with '.' needs quotes")),
+        _ => return word(cursor),
+    };
+    Ok(Scalar::Literal(kind))
+}
+
+/// Text with no escapes, as in keys and included paths: in quotes, or else up to `ends`.
+pub(super) fn name(
+    cursor: &mut Cursor<'_>,
+    ends: impl Fn(char) -> bool,
+) -> Result<String, ConfigError> {
+    let start = cursor.position();
+    let Some(quote) = cursor.eat(&['"', '\'']) else {
+        return decoded(cursor.take_while(|c| !ends(c)), &start);
+    };
+    let text = cursor.take_while(|c| c != quote);
+    cursor
+        .eat(&[quote])
+        .ok_or_else(|| start.syntax_error(UNCLOSED_QUOTE))?;
+    decoded(text, &start)
+}
+
+const UNCLOSED_QUOTE: &str = "this quote is never closed";
+
+/// Refuses text that was damaged in decoding, rather than let it be a different password.
+fn decoded(text: &str, start: &Position) -> Result<String, ConfigError> {
+    if text.contains(['\0', char::REPLACEMENT_CHARACTER]) {
+        return Err(start.syntax_error("this is not UTF-8 or UTF-16 text"));
+    }
+    Ok(text.into())
+}
+
+fn double_quoted(cursor: &mut Cursor<'_>) -> Result<String, ConfigError> {
+    let start = cursor.position();
+    cursor.take(1);
+    let text = unescaped(cursor, |c| c == '"')?;
+    cursor
+        .eat(&['"'])
+        .ok_or_else(|| start.syntax_error(UNCLOSED_QUOTE))?;
+    Ok(text)
+}
+
+fn unescaped(cursor: &mut Cursor<'_>, ends: impl Fn(char) -> bool) -> Result<String, ConfigError> {
+    let start = cursor.position();
+    let mut bytes = Vec::new();
+    loop {
+        bytes.extend(decoded(cursor.take_while(|c| c != '\\' && !ends(c)), &start)?.bytes());
+        let (byte, length) = match cursor.rest().as_bytes() {
+            [b'\\', tail @ ..] => escape(tail).ok_or_else(|| {
+                cursor
+                    .error(r#"the only escapes are \t, \n, \r, \", \\ and \x with two hex digits"#)
+            })?,
+            _ => break,
+        };
+        cursor.take(1 + length);
+        bytes.push(byte);
+    }
+    String::from_utf8(bytes).map_err(|_| start.syntax_error(r"these \x escapes are not UTF-8"))
+}
+
+/// The byte that the text after a backslash stands for, and the length of that text.
+fn escape(text: &[u8]) -> Option<(u8, usize)> {
+    let hex = |digit: u8| u8::try_from(char::from(digit).to_digit(16)?).ok();
+    match *text {
+        [b't', ..] => Some((b'\t', 1)),
+        [b'n', ..] => Some((b'\n', 1)),
+        [b'r', ..] => Some((b'\r', 1)),
+        [byte @ (b'"' | b'\\'), ..] => Some((byte, 1)),
+        [b'x', high, low, ..] => Some((hex(high)? << 4 | hex(low)?, 3)),
+        _ => None,
+    }
+}
+
+/// Everything from a `(` to a `)` that is alone on its line.
+fn block_string(cursor: &mut Cursor<'_>) -> Result<String, ConfigError> {
+    let start = cursor.position();
+    cursor.take(1);
+    let rest = cursor.rest();
+    let end = rest
+        .match_indices("\n)")
+        .map(|(at, _)| at + 1)
+        .find(|at| {
+            matches!(
+                rest[at + 1..].chars().find(|c| !is_blank(*c)),
+                None | Some('\n')
+            )
+        })
+        .ok_or_else(|| start.syntax_error("this '(' needs a ')' on a line of its own"))?;
+    let text = cursor.take(end);
+    cursor.take(1);
+    decoded(text, &start)
+}
+
+fn ends_word(c: char) -> bool {
+    is_space(c) || matches!(c, ';' | ',' | ']' | '}')
+}
+
+fn bare_string(cursor: &mut Cursor<'_>) -> Result<String, ConfigError> {
+    let text = unescaped(cursor, |c| ends_word(c) || c == '\'')?;
+    // `nats-server` drops a quote that closes a string which no quote opened.
+    cursor.eat(&['\'']);
+    Ok(text)
+}
+
+/// A boolean, a variable or a bare string.
+fn word(cursor: &mut Cursor<'_>) -> Result<Scalar, ConfigError> {
+    let before = cursor.rest().len();
+    let text = bare_string(cursor)?;
+    let is_verbatim = before - cursor.rest().len() == text.len();
+    let is_any = |words: [&str; 3]| words.iter().any(|word| word.eq_ignore_ascii_case(&text));
+    let is_bcrypt = matches!(
+        text.as_bytes(),
+        [b'$', b'2', b'a' | b'b' | b'x' | b'y', b'$', ..]
+    );
+    Ok(Scalar::Literal(match text.strip_prefix('$') {
+        _ if !is_verbatim || is_bcrypt => Kind::String(text),
+        Some(name) => return Ok(Scalar::Variable(name.into())),
+        None if is_any(["true", "yes", "on"]) => Kind::Bool(true),
+        None if is_any(["false", "no", "off"]) => Kind::Bool(false),
+        None => Kind::String(text),
+    }))
+}
+
+/// Whatever starts like a number: also a timestamp, an IP address, or a string such as `300ms`.
+fn number(cursor: &mut Cursor<'_>) -> Result<Kind, ConfigError> {
+    let start = cursor.position();
+    let rest = cursor.rest();
+    let token = &rest[..rest.find(ends_word).unwrap_or(rest.len())];
+    let sign = usize::from(token.starts_with('-'));
+    let (whole, tail) = token.split_at(token.len() - skip_digits(&token[sign..]).len());
+    if whole.len() == sign {
+        return Err(
+            start.syntax_error("a value that starts with '-' and is no number needs quotes")
+        );
+    }
+    // A comment may touch a number, though in a bare string its mark is an ordinary character.
+    let uncommented = tail.split(['#', '/']).next().unwrap_or(tail);
+    let (kind, length) = if tail.starts_with('.') {
+        let text = &token[..whole.len() + uncommented.len()];
+        let kind = dotted(text, &uncommented[1..]);
+        (
+            kind.ok_or_else(|| {
+                start.syntax_error("this is no fraction or IP address, so it needs quotes")
+            })?,
+            text.len(),
+        )
+    } else if tail.starts_with('-') {
+        if !is_timestamp(&token[..whole.len() + uncommented.len()]) {
+            return Err(start.syntax_error(
+                "this is no timestamp like 2006-01-02T15:04:05Z, so it needs quotes",
+            ));
+        }
+        (Kind::Timestamp, whole.len() + uncommented.len())
+    } else if let Some(unit) = unit(tail) {
+        let number = whole
+            .parse()
+            .ok()
+            .and_then(|number| unit.checked_mul(number));
+        (
+            Kind::Integer(
+                number.ok_or_else(|| start.syntax_error("this integer is out of range"))?,
+            ),
+            token.len(),
+        )
+    } else {
+        return bare_string(cursor).map(Kind::String);
+    };
+    cursor.take(length);
+    Ok(kind)
+}
+
+fn skip_digits(text: &str) -> &str {
+    text.trim_start_matches(|c: char| c.is_ascii_digit())
+}
+
+/// A fraction, or with a second dot an address such as `127.0.0.1:4222`.
+fn dotted(text: &str, after_dot: &str) -> Option<Kind> {
+    let in_address = |c: char| c.is_ascii_digit() || matches!(c, '.' | ':' | '-');
+    match skip_digits(after_dot) {
+        tail if tail.len() == after_dot.len() => None,
+        "" => text
+            .parse()
+            .ok()
+            .filter(|number: &f64| number.is_finite())
+            .map(Kind::Float),
+        tail => (tail.starts_with('.') && tail.chars().all(in_address))
+            .then(|| Kind::String(text.into())),
+    }
+}
+
+fn is_timestamp(text: &str) -> bool {
+    let shape = text
+        .bytes()
+        .map(|byte| if byte.is_ascii_digit() { b'0' } else { byte });
+    shape.eq(*b"0000-00-00T00:00:00Z")
+}
+
+/// `K` is 1000 and `KB`, `Ki` or `KiB` is 1024, in any letter case, and so on up to `E`.
+fn unit(suffix: &str) -> Option<i64> {
+    let suffix = suffix.to_ascii_lowercase();
+    let Some((prefix, tail)) = suffix.as_bytes().split_first() else {
+        return Some(1);
+    };
+    let (power, _) = (1..).zip(b"kmgtpe").find(|(_, letter)| *letter == prefix)?;
+    match tail {
+        b"" => Some(1000_i64.pow(power)),
+        b"b" | b"i" | b"ib" => Some(1024_i64.pow(power)),
+        _ => None,
+    }
+}

@@ -1,0 +1,125 @@
+//! Tables of keys. One table describes one kind of block, and drives look-up in any letter case,
+//! the refusal of unsupported keys and the suggestions for misspelt ones.
+
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use super::error::holds_secret;
+use super::value::{Entry, Value};
+use super::{ConfigError, Warning};
+
+/// Stores a value in `T`. The table adds the key's name to its errors and warnings.
+pub(super) type Setter<T> = fn(&mut T, &Value, &mut Vec<Warning>) -> Result<(), ConfigError>;
+
+/// A row of a table: a key's name and aliases, in lower case, and what it does.
+pub(super) struct Key<T> {
+    names: &'static [&'static str],
+    set: Setter<T>,
+}
+
+impl<T> Key<T> {
+    pub(super) const fn new(names: &'static [&'static str], set: Setter<T>) -> Self {
+        Self { names, set }
+    }
+
+    /// A key of `nats-server` for something that this server lacks.
+    pub(super) const fn unsupported(names: &'static [&'static str]) -> Self {
+        Self::new(names, |_, value, _| Err(value.error("not supported")))
+    }
+
+    /// A key that only tunes the insides of the Go server, and that no client can observe.
+    pub(super) const fn go_only(names: &'static [&'static str]) -> Self {
+        Self::new(names, |_, value, warnings| {
+            warnings.push(
+                value
+                    .position
+                    .warning("has no effect, as it only tunes the Go server"),
+            );
+            Ok(())
+        })
+    }
+}
+
+/// The keys of a block that fills a `T`, as one list of rows for each topic.
+pub(super) struct Table<T: 'static>(pub(super) &'static [&'static [Key<T>]]);
+
+impl<T> Table<T> {
+    /// Applies each entry of `block` to `target`, in the order of the file.
+    pub(super) fn apply(
+        &self,
+        target: &mut T,
+        block: &Value,
+        warnings: &mut Vec<Warning>,
+    ) -> Result<(), ConfigError> {
+        let entries = block.entries()?;
+        for entry in entries {
+            match self
+                .rows()
+                .find(|(name, _)| name.eq_ignore_ascii_case(&entry.key))
+            {
+                Some((name, set)) => {
+                    let mut raised = Vec::new();
+                    set(target, &entry.value, &mut raised).map_err(|error| error.within(name))?;
+                    warnings.extend(raised.into_iter().map(|warning| warning.within(name)));
+                }
+                None if entry.is_variable => {}
+                None => return Err(self.unknown(entry, entries)),
+            }
+        }
+        Ok(())
+    }
+
+    /// Every name and alias, with its setter.
+    pub(super) fn rows(&self) -> impl Iterator<Item = (&'static str, Setter<T>)> {
+        let keys = self.0.iter().copied().flatten();
+        keys.flat_map(|key| key.names.iter().map(|name| (*name, key.set)))
+    }
+
+    fn unknown(&self, entry: &Entry, siblings: &[Entry]) -> ConfigError {
+        let follows_secret = siblings.iter().any(|other| {
+            other.position.line == entry.position.line
+                && other.position.column < entry.position.column
+                && holds_secret(&other.key)
+        });
+        let shown: String = entry.key.chars().take(LONGEST_KEY).collect();
+        entry.position.error(match self.nearest(&shown) {
+            Some(name) => format!("unknown field {shown:?}; did you mean {name:?}?"),
+            None if follows_secret => {
+                "unknown field; if it is part of the value before it, put that in quotes".into()
+            }
+            None => format!("unknown field {shown:?}"),
+        })
+    }
+
+    /// The name closest to `key`, unless over a third of `key` would have to change.
+    fn nearest(&self, key: &str) -> Option<&'static str> {
+        let key = key.to_ascii_lowercase();
+        self.rows()
+            .map(|(name, _)| (edit_distance(key.as_bytes(), name.as_bytes()), name))
+            .filter(|(distance, _)| *distance <= key.len().div_ceil(3))
+            .min_by_key(|(distance, _)| *distance)
+            .map(|(_, name)| name)
+    }
+}
+
+/// How much of an unknown key is shown and compared.
+const LONGEST_KEY: usize = 64;
+
+/// The fewest insertions, deletions, replacements and swaps of neighbours that turn `a` into `b`.
+fn edit_distance(a: &[u8], b: &[u8]) -> usize {
+    let mut rows: Vec<Vec<usize>> = alloc::vec![(0..=b.len()).collect()];
+    for i in 0..a.len() {
+        let mut row = alloc::vec![i + 1];
+        for j in 0..b.len() {
+            let replace = rows[i][j] + usize::from(a[i] != b[j]);
+            let mut best = replace.min(rows[i][j + 1] + 1).min(row[j] + 1);
+            if i > 0 && j > 0 && a[i] == b[j - 1] && a[i - 1] == b[j] {
+                best = best.min(rows[i - 1][j - 1] + 1);
+            }
+            row.push(best);
+        }
+        rows.push(row);
+    }
+    rows[a.len()][b.len()]
+}

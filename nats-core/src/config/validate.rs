@@ -1,0 +1,163 @@
+//! The rules that options must keep, whether they come from a file, from flags or from code.
+
+use alloc::format;
+
+use super::{Authorization, ConfigError, Options, Secret, duration};
+
+/// Clients hold the lengths that a server announces in signed 32-bit integers.
+pub(super) const MAX_LENGTH: usize = i32::MAX as usize;
+
+impl Options {
+    /// Checks that a server can run with these options.
+    pub fn validate(&self) -> Result<(), ConfigError> {
+        let check = |key, rule: Rule| rule.map_err(|why| ConfigError::new(why).within(key));
+
+        check("host", require(!self.host.is_empty(), "cannot be empty"))?;
+        check(
+            "server_name",
+            self.server_name.as_deref().map_or(Ok(()), server_name),
+        )?;
+        for (key, length) in [
+            ("max_payload", self.max_payload),
+            ("max_control_line", self.max_control_line),
+        ] {
+            check(key, require(length > 0, "cannot be zero"))?;
+            check(key, require(length <= MAX_LENGTH, "must be below 2 GiB"))?;
+        }
+        if self.max_payload > self.max_pending {
+            return Err(ConfigError::new(format!(
+                "max_payload ({}) cannot be higher than max_pending ({})",
+                self.max_payload, self.max_pending
+            )));
+        }
+        check("ping_max", require(self.ping_max > 0, "cannot be zero"))?;
+        for (key, interval) in [
+            ("ping_interval", self.ping_interval),
+            ("write_deadline", self.write_deadline),
+            ("authorization.timeout", self.authorization.timeout),
+        ] {
+            check(key, require(!interval.is_zero(), "cannot be zero"))?;
+            check(key, require(interval <= duration::MAX, "is too long"))?;
+        }
+        check("authorization", credentials(&self.authorization))
+    }
+}
+
+/// A rule's verdict, with no position, so that a key's setter can give it one.
+pub(super) type Rule = Result<(), &'static str>;
+
+fn require(holds: bool, otherwise: &'static str) -> Rule {
+    if holds { Ok(()) } else { Err(otherwise) }
+}
+
+pub(super) fn server_name(name: &str) -> Rule {
+    require(
+        !name.contains(char::is_whitespace),
+        "server name cannot contain spaces",
+    )
+}
+
+pub(super) fn credentials(auth: &Authorization) -> Rule {
+    let has_login = auth.user.is_some() || auth.password.is_some();
+    require(
+        !(has_login && auth.token.is_some()),
+        "cannot have a user/pass and token",
+    )?;
+    auth.token
+        .iter()
+        .chain(&auth.password)
+        .try_for_each(plain_secret)
+}
+
+/// Compared as plain text, a hash would itself become the password.
+pub(super) fn plain_secret(secret: &Secret) -> Rule {
+    let hashed = matches!(
+        secret.expose().as_bytes(),
+        [
+            b'$',
+            b'2',
+            b'a' | b'b' | b'x' | b'y',
+            b'$',
+            b'0'..=b'9',
+            b'0'..=b'9',
+            b'$',
+            ..
+        ]
+    );
+    require(!hashed, "bcrypt-hashed secrets are not supported")
+}
+
+#[cfg(test)]
+mod tests {
+    use alloc::string::ToString;
+    use core::time::Duration;
+
+    use super::*;
+
+    #[track_caller]
+    fn refused(change: fn(&mut Options), reason: &str) {
+        let mut options = Options::default();
+        change(&mut options);
+        let error = options.validate().unwrap_err();
+        assert!(error.to_string().contains(reason), "{error}");
+        assert_eq!(error.line(), None);
+    }
+
+    #[test]
+    fn defaults_are_valid() {
+        assert_eq!(Options::default().validate(), Ok(()));
+        assert_eq!(Options::ephemeral().validate(), Ok(()));
+    }
+
+    #[test]
+    fn payload_may_equal_pending_but_not_exceed_it() {
+        assert_eq!(
+            Options {
+                max_pending: 1 << 20,
+                ..Options::default()
+            }
+            .validate(),
+            Ok(())
+        );
+        refused(
+            |o| o.max_pending = o.max_payload - 1,
+            "higher than max_pending (1048575)",
+        );
+    }
+
+    #[test]
+    fn values_that_no_server_can_run_with_are_refused() {
+        refused(|o| o.host.clear(), "host: cannot be empty");
+        refused(|o| o.server_name = Some("a b".into()), "spaces");
+        refused(|o| o.max_payload = 0, "max_payload: cannot be zero");
+        refused(
+            |o| o.max_control_line = usize::MAX,
+            "max_control_line: must be below",
+        );
+        refused(|o| o.ping_max = 0, "ping_max");
+        refused(|o| o.ping_interval = Duration::ZERO, "ping_interval");
+        refused(
+            |o| o.write_deadline = Duration::MAX,
+            "write_deadline: is too long",
+        );
+        refused(
+            |o| o.authorization.timeout = Duration::ZERO,
+            "authorization.timeout",
+        );
+    }
+
+    #[test]
+    fn credentials_set_in_code_keep_the_rules_of_a_file() {
+        refused(
+            |o| o.authorization.token = Some("$2y$10$abc".into()),
+            "bcrypt",
+        );
+        refused(
+            |o| {
+                o.authorization.token = Some("t".into());
+                o.authorization.user = Some("u".into());
+            },
+            "user/pass and token",
+        );
+    }
+}
