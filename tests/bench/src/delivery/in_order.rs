@@ -28,11 +28,13 @@ impl Frames for InOrder<'_> {
         let (got, expected) = (&bytes[..length], &rest[..length]);
         if got != expected {
             length = common_prefix(got, expected);
-            if got[length] == FRAME_START || !self.cycle.is_boundary(self.offset + length) {
-                compare(got, expected, self.received())?;
-            }
         }
         self.offset += length;
+        if let Some(&stray) = got.get(length)
+            && (stray == FRAME_START || !self.cycle.is_boundary(self.offset))
+        {
+            compare(got, expected, self.received())?;
+        }
         if length == rest.len() {
             self.laps += 1;
             self.offset = 0;

@@ -136,3 +136,12 @@ fn an_error_from_the_server_is_quoted() {
         .unwrap_err();
     assert!(error.to_string().contains("Slow Consumer"));
 }
+
+#[test]
+fn a_failure_says_how_many_messages_were_good() {
+    let cycle = cycle();
+    let mut input = frames(&cycle);
+    input.remove(3);
+    let error = judge(InOrder::new(&cycle), &input.concat(), 1024).unwrap_err();
+    assert!(error.to_string().contains("after 3 good ones"), "{error}");
+}
