@@ -43,9 +43,9 @@ fn scale(number: &str, unit: u64) -> Option<u64> {
         "" if !fraction.is_empty() => 0,
         digits => digits.parse().ok()?,
     };
-    let part = fraction.chars().try_rfold(0, |lower, digit| {
-        Some((u64::from(digit.to_digit(10)?) * unit + lower) / 10)
-    })?;
+    let part = fraction
+        .chars()
+        .try_rfold(0, |lower, digit| Some((u64::from(digit.to_digit(10)?) * unit + lower) / 10))?;
     whole.checked_mul(unit)?.checked_add(part)
 }
 

@@ -15,19 +15,12 @@ pub(super) struct Position {
 
 impl Position {
     pub(super) fn start_of(file: &str) -> Self {
-        Self {
-            file: file.into(),
-            line: 1,
-            column: 1,
-        }
+        Self { file: file.into(), line: 1, column: 1 }
     }
 
     /// The message must quote no value, since any value may be a secret.
     pub(super) fn error(&self, message: impl Into<String>) -> ConfigError {
-        ConfigError {
-            position: Some(self.clone()),
-            ..ConfigError::new(message)
-        }
+        ConfigError { position: Some(self.clone()), ..ConfigError::new(message) }
     }
 
     pub(super) fn syntax_error(&self, message: &str) -> ConfigError {
@@ -51,11 +44,7 @@ pub struct ConfigError {
 
 impl ConfigError {
     pub(super) fn new(message: impl Into<String>) -> Self {
-        Self {
-            position: None,
-            key: None,
-            message: message.into(),
-        }
+        Self { position: None, key: None, message: message.into() }
     }
 
     /// Names the key around the fault. Each enclosing block adds its own: `outer.inner`.
@@ -117,9 +106,7 @@ impl fmt::Display for Warning {
 /// does not name those when they follow such a key.
 pub(super) fn holds_secret(key: &str) -> bool {
     let key = key.to_ascii_lowercase();
-    [
-        "pass", "pw", "token", "secret", "seed", "key", "cred", "url",
-    ]
-    .iter()
-    .any(|word| key.contains(word))
+    ["pass", "pw", "token", "secret", "seed", "key", "cred", "url"]
+        .iter()
+        .any(|word| key.contains(word))
 }

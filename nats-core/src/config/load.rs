@@ -56,11 +56,7 @@ fn interpret(document: &Value) -> Result<Loaded, ConfigError> {
     let mut options = Options::default();
     let mut warnings = Vec::new();
     if document.entries()?.is_empty() {
-        warnings.push(
-            document
-                .position
-                .warning("config has no values or is empty"),
-        );
+        warnings.push(document.position.warning("config has no values or is empty"));
     }
     keys::TOP_LEVEL.apply(&mut options, document, &mut warnings)?;
     Ok(Loaded { options, warnings })

@@ -42,11 +42,7 @@ pub struct Options {
 impl Options {
     /// The defaults, but on a free loopback port: what a test wants.
     pub fn ephemeral() -> Self {
-        Self {
-            host: "127.0.0.1".into(),
-            port: 0,
-            ..Self::default()
-        }
+        Self { host: "127.0.0.1".into(), port: 0, ..Self::default() }
     }
 }
 
@@ -88,11 +84,6 @@ pub struct Authorization {
 
 impl Default for Authorization {
     fn default() -> Self {
-        Self {
-            token: None,
-            user: None,
-            password: None,
-            timeout: Duration::from_secs(2),
-        }
+        Self { token: None, user: None, password: None, timeout: Duration::from_secs(2) }
     }
 }

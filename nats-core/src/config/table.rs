@@ -31,11 +31,7 @@ impl<T> Key<T> {
     /// A key that only tunes the insides of the Go server, and that no client can observe.
     pub(super) const fn go_only(names: &'static [&'static str]) -> Self {
         Self::new(names, |_, value, warnings| {
-            warnings.push(
-                value
-                    .position
-                    .warning("has no effect, as it only tunes the Go server"),
-            );
+            warnings.push(value.position.warning("has no effect, as it only tunes the Go server"));
             Ok(())
         })
     }
@@ -54,10 +50,7 @@ impl<T> Table<T> {
     ) -> Result<(), ConfigError> {
         let entries = block.entries()?;
         for entry in entries {
-            match self
-                .rows()
-                .find(|(name, _)| name.eq_ignore_ascii_case(&entry.key))
-            {
+            match self.rows().find(|(name, _)| name.eq_ignore_ascii_case(&entry.key)) {
                 Some((name, set)) => {
                     let mut raised = Vec::new();
                     set(target, &entry.value, &mut raised).map_err(|error| error.within(name))?;

@@ -10,11 +10,7 @@ pub(super) struct Memory<'a, T>(pub(super) &'a [(&'a str, T)]);
 
 impl<T: AsRef<[u8]>> Source for Memory<'_, T> {
     fn read(&self, path: &str) -> Result<Vec<u8>, String> {
-        let (_, content) = self
-            .0
-            .iter()
-            .find(|(name, _)| *name == path)
-            .ok_or("no such file")?;
+        let (_, content) = self.0.iter().find(|(name, _)| *name == path).ok_or("no such file")?;
         Ok(content.as_ref().to_vec())
     }
 

@@ -13,14 +13,10 @@ impl Options {
         let check = |key, rule: Rule| rule.map_err(|why| ConfigError::new(why).within(key));
 
         check("host", require(!self.host.is_empty(), "cannot be empty"))?;
-        check(
-            "server_name",
-            self.server_name.as_deref().map_or(Ok(()), server_name),
-        )?;
-        for (key, length) in [
-            ("max_payload", self.max_payload),
-            ("max_control_line", self.max_control_line),
-        ] {
+        check("server_name", self.server_name.as_deref().map_or(Ok(()), server_name))?;
+        for (key, length) in
+            [("max_payload", self.max_payload), ("max_control_line", self.max_control_line)]
+        {
             check(key, require(length > 0, "cannot be zero"))?;
             check(key, require(length <= MAX_LENGTH, "must be below 2 GiB"))?;
         }
@@ -51,38 +47,20 @@ fn require(holds: bool, otherwise: &'static str) -> Rule {
 }
 
 pub(super) fn server_name(name: &str) -> Rule {
-    require(
-        !name.contains(char::is_whitespace),
-        "server name cannot contain spaces",
-    )
+    require(!name.contains(char::is_whitespace), "server name cannot contain spaces")
 }
 
 pub(super) fn credentials(auth: &Authorization) -> Rule {
     let has_login = auth.user.is_some() || auth.password.is_some();
-    require(
-        !(has_login && auth.token.is_some()),
-        "cannot have a user/pass and token",
-    )?;
-    auth.token
-        .iter()
-        .chain(&auth.password)
-        .try_for_each(plain_secret)
+    require(!(has_login && auth.token.is_some()), "cannot have a user/pass and token")?;
+    auth.token.iter().chain(&auth.password).try_for_each(plain_secret)
 }
 
 /// Compared as plain text, a hash would itself become the password.
 pub(super) fn plain_secret(secret: &Secret) -> Rule {
     let hashed = matches!(
         secret.expose().as_bytes(),
-        [
-            b'$',
-            b'2',
-            b'a' | b'b' | b'x' | b'y',
-            b'$',
-            b'0'..=b'9',
-            b'0'..=b'9',
-            b'$',
-            ..
-        ]
+        [b'$', b'2', b'a' | b'b' | b'x' | b'y', b'$', b'0'..=b'9', b'0'..=b'9', b'$', ..]
     );
     require(!hashed, "bcrypt-hashed secrets are not supported")
 }
@@ -111,18 +89,8 @@ mod tests {
 
     #[test]
     fn payload_may_equal_pending_but_not_exceed_it() {
-        assert_eq!(
-            Options {
-                max_pending: 1 << 20,
-                ..Options::default()
-            }
-            .validate(),
-            Ok(())
-        );
-        refused(
-            |o| o.max_pending = o.max_payload - 1,
-            "higher than max_pending (1048575)",
-        );
+        assert_eq!(Options { max_pending: 1 << 20, ..Options::default() }.validate(), Ok(()));
+        refused(|o| o.max_pending = o.max_payload - 1, "higher than max_pending (1048575)");
     }
 
     #[test]
@@ -130,28 +98,16 @@ mod tests {
         refused(|o| o.host.clear(), "host: cannot be empty");
         refused(|o| o.server_name = Some("a b".into()), "spaces");
         refused(|o| o.max_payload = 0, "max_payload: cannot be zero");
-        refused(
-            |o| o.max_control_line = usize::MAX,
-            "max_control_line: must be below",
-        );
+        refused(|o| o.max_control_line = usize::MAX, "max_control_line: must be below");
         refused(|o| o.ping_max = 0, "ping_max");
         refused(|o| o.ping_interval = Duration::ZERO, "ping_interval");
-        refused(
-            |o| o.write_deadline = Duration::MAX,
-            "write_deadline: is too long",
-        );
-        refused(
-            |o| o.authorization.timeout = Duration::ZERO,
-            "authorization.timeout",
-        );
+        refused(|o| o.write_deadline = Duration::MAX, "write_deadline: is too long");
+        refused(|o| o.authorization.timeout = Duration::ZERO, "authorization.timeout");
     }
 
     #[test]
     fn credentials_set_in_code_keep_the_rules_of_a_file() {
-        refused(
-            |o| o.authorization.token = Some("$2y$10$abc".into()),
-            "bcrypt",
-        );
+        refused(|o| o.authorization.token = Some("$2y$10$abc".into()), "bcrypt");
         refused(
             |o| {
                 o.authorization.token = Some("t".into());

@@ -222,10 +222,7 @@ fn split_address(text: &str) -> Option<(Option<&str>, Port)> {
         None if host.contains(':') => return None,
         None => host,
     };
-    Some((
-        (!host.is_empty()).then_some(host),
-        Port::new(port.parse().ok()?)?,
-    ))
+    Some(((!host.is_empty()).then_some(host), Port::new(port.parse().ok()?)?))
 }
 
 #[cfg(test)]
@@ -236,42 +233,22 @@ mod tests {
     use crate::config::syntax::parse_text;
 
     fn value(text: &str) -> Value {
-        parse_text(&format!("k: {text}"))
-            .unwrap()
-            .entries()
-            .unwrap()[0]
-            .value
-            .clone()
+        parse_text(&format!("k: {text}")).unwrap().entries().unwrap()[0].value.clone()
     }
 
     #[test]
     fn addresses_split_into_host_and_port() {
         assert_eq!(value("80").host_port(), Ok((None, Port::Fixed(80))));
         assert_eq!(value("':0'").host_port(), Ok((None, Port::Unset)));
-        assert_eq!(
-            value("'[::1]:-1'").host_port(),
-            Ok((Some("::1"), Port::Free))
-        );
-        for bad in [
-            "host",
-            "'80'",
-            "'::1:80'",
-            "'[::1:80'",
-            "h:65536",
-            "h:-2",
-            "h:http",
-            "true",
-        ] {
+        assert_eq!(value("'[::1]:-1'").host_port(), Ok((Some("::1"), Port::Free)));
+        for bad in ["host", "'80'", "'::1:80'", "'[::1:80'", "h:65536", "h:-2", "h:http", "true"] {
             assert!(value(bad).host_port().is_err(), "{bad}");
         }
     }
 
     #[test]
     fn only_one_or_many_takes_an_item_without_brackets() {
-        assert_eq!(
-            value("[a, b]").one_or_many(Value::string).unwrap(),
-            ["a", "b"]
-        );
+        assert_eq!(value("[a, b]").one_or_many(Value::string).unwrap(), ["a", "b"]);
         assert_eq!(value("a").one_or_many(Value::string).unwrap(), ["a"]);
         assert!(value("a").list_of(Value::string).is_err());
     }
@@ -279,9 +256,6 @@ mod tests {
     #[test]
     fn bad_item_is_reported_at_its_own_position() {
         let error = value("[1,\n  x]").list_of(Value::size).unwrap_err();
-        assert_eq!(
-            error.to_string(),
-            "<config>:2:3: expected an integer, found a string"
-        );
+        assert_eq!(error.to_string(), "<config>:2:3: expected an integer, found a string");
     }
 }

@@ -57,10 +57,7 @@ impl Args {
             candidates.push(Program::nats("natsd", &natsd, None));
         }
         Ok(Plan {
-            versions: format!(
-                "`{}` against `{reference_version}`",
-                candidates[0].version()?
-            ),
+            versions: format!("`{}` against `{reference_version}`", candidates[0].version()?),
             reference,
             candidates,
             rounds: self.rounds as usize,
@@ -71,10 +68,7 @@ impl Args {
 
 fn seconds(text: &str) -> Result<Duration> {
     let seconds: f64 = text.parse()?;
-    ensure!(
-        (0.01..=600.0).contains(&seconds),
-        "must be from 0.01 to 600"
-    );
+    ensure!((0.01..=600.0).contains(&seconds), "must be from 0.01 to 600");
     Ok(Duration::from_secs_f64(seconds))
 }
 
@@ -83,14 +77,7 @@ fn build_natsd() -> Result<PathBuf> {
     let target = (benchmark.ancestors().nth(2))
         .context("the benchmark is not in a Cargo target directory; pass --natsd")?;
     let status = Command::new(env!("CARGO"))
-        .args([
-            "build",
-            "--release",
-            "-p",
-            "natsd",
-            "--all-features",
-            "--target-dir",
-        ])
+        .args(["build", "--release", "-p", "natsd", "--all-features", "--target-dir"])
         .arg(target)
         .current_dir(env!("CARGO_MANIFEST_DIR"))
         .status()

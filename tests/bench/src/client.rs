@@ -42,14 +42,7 @@ impl Client {
         socket.set_read_timeout(Some(PATIENCE))?;
         socket.set_write_timeout(Some(PATIENCE))?;
         // A run opens more sockets than there are ports for them to wait out TIME_WAIT on.
-        setsockopt(
-            &socket,
-            Linger,
-            &linger {
-                l_onoff: 1,
-                l_linger: 0,
-            },
-        )?;
+        setsockopt(&socket, Linger, &linger { l_onoff: 1, l_linger: 0 })?;
         Ok(Self(Box::new(socket)))
     }
 
@@ -60,10 +53,7 @@ impl Client {
         while !info.ends_with(b"\r\n") && info.len() < MAX_INFO {
             info.extend_from_slice(client.read(&mut buffer)?);
         }
-        ensure!(
-            info.starts_with(b"INFO "),
-            "the server did not start with INFO"
-        );
+        ensure!(info.starts_with(b"INFO "), "the server did not start with INFO");
         // Protocol 0, so that no later INFO comes.
         client.send(b"CONNECT {\"verbose\":false,\"pedantic\":false,\"protocol\":0}\r\n")?;
         Ok(client)

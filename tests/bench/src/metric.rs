@@ -33,11 +33,7 @@ impl Metric {
     /// How many times better `sample` is than `baseline`, if both hold this metric.
     pub(crate) fn ratio(self, sample: &Sample, baseline: &Sample) -> Option<f64> {
         let (value, baseline) = (sample.get(&self)?, baseline.get(&self)?);
-        Some(if self == Self::Rate {
-            value / baseline
-        } else {
-            baseline / value
-        })
+        Some(if self == Self::Rate { value / baseline } else { baseline / value })
     }
 
     pub(crate) fn format(self, value: f64) -> String {
@@ -46,23 +42,13 @@ impl Metric {
             Self::Memory => (value, ["B", "KB", "MB"]),
             _ => (value * 1e9, ["ns", "µs", "ms"]),
         };
-        let step = [999.5, 999.5e3]
-            .iter()
-            .filter(|&&bound| value >= bound)
-            .count();
-        format!(
-            "{} {}",
-            three_digits(value / 1000_f64.powi(step as i32)),
-            units[step]
-        )
+        let step = [999.5, 999.5e3].iter().filter(|&&bound| value >= bound).count();
+        format!("{} {}", three_digits(value / 1000_f64.powi(step as i32)), units[step])
     }
 }
 
 pub(crate) fn three_digits(value: f64) -> String {
-    let decimals = [9.995, 99.95]
-        .iter()
-        .filter(|&&bound| value < bound)
-        .count();
+    let decimals = [9.995, 99.95].iter().filter(|&&bound| value < bound).count();
     format!("{value:.decimals$}")
 }
 

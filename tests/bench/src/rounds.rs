@@ -49,14 +49,8 @@ impl Plan {
             // Another goes first in each round.
             for turn in (0..turns.len()).map(|turn| (turn + round) % turns.len()) {
                 let (program, workload) = turns[turn];
-                let sample = workload(
-                    Launcher {
-                        program,
-                        setup: row.setup,
-                    },
-                    self.duration,
-                )
-                .with_context(|| format!("\"{}\" failed on {}", row.name, program.name))?;
+                let sample = workload(Launcher { program, setup: row.setup }, self.duration)
+                    .with_context(|| format!("\"{}\" failed on {}", row.name, program.name))?;
                 let figures: Vec<_> = (sample.iter())
                     .map(|(metric, &value)| format!("{} {}", metric.name(), metric.format(value)))
                     .collect();
@@ -67,11 +61,6 @@ impl Plan {
 
         let mut candidates: Vec<_> = samples.iter().map(|rounds| medians(rounds)).collect();
         let floor = row.floor.and_then(|_| candidates.pop());
-        Ok(Outcome {
-            reference: candidates.remove(0),
-            candidates,
-            floor,
-            row,
-        })
+        Ok(Outcome { reference: candidates.remove(0), candidates, floor, row })
     }
 }

@@ -39,24 +39,14 @@ pub(crate) struct Row {
 
 impl Row {
     pub(crate) fn target(&self, metric: Metric) -> Option<f64> {
-        self.targets
-            .iter()
-            .find(|target| target.0 == metric)
-            .map(|target| target.1)
+        self.targets.iter().find(|target| target.0 == metric).map(|target| target.1)
     }
 }
 
 impl Section {
     fn row(self, name: &'static str, targets: &[(Metric, f64)], workload: Workload) -> Row {
         let targets = targets.to_vec();
-        Row {
-            name,
-            section: self,
-            setup: Setup::PLAIN,
-            workload,
-            floor: None,
-            targets,
-        }
+        Row { name, section: self, setup: Setup::PLAIN, workload, floor: None, targets }
     }
 }
 
@@ -66,47 +56,32 @@ pub(crate) fn all() -> Vec<Row> {
     };
     let no_worse = [(P50, 1.0), (P99, 1.0), (P999, 1.0)];
     vec![
-        throughput("Publish only, 16 B", 6.0, 6.0, |on, time| {
-            stream::fan_out(on, time, 0, 16)
-        }),
-        throughput("1 → 1, 16 B", 6.0, 6.0, |on, time| {
-            stream::fan_out(on, time, 1, 16)
-        }),
+        throughput("Publish only, 16 B", 6.0, 6.0, |on, time| stream::fan_out(on, time, 0, 16)),
+        throughput("1 → 1, 16 B", 6.0, 6.0, |on, time| stream::fan_out(on, time, 1, 16)),
         Row {
             floor: Some(|on, time| stream::copied(on, time, 128)),
-            ..throughput("1 → 1, 128 B", 4.0, 5.0, |on, time| {
-                stream::fan_out(on, time, 1, 128)
-            })
+            ..throughput("1 → 1, 128 B", 4.0, 5.0, |on, time| stream::fan_out(on, time, 1, 128))
         },
-        throughput("1 → 1, 64 KiB", 1.8, 2.5, |on, time| {
-            stream::fan_out(on, time, 1, 64 * 1024)
-        }),
+        throughput("1 → 1, 64 KiB", 1.8, 2.5, |on, time| stream::fan_out(on, time, 1, 64 * 1024)),
         Section::Throughput.row("1 → 1, 1–256 B over 16 subjects", &[], |on, time| {
             stream::mixed(on, time, 16, 256)
         }),
-        throughput("1 → 10, 128 B", 5.0, 5.0, |on, time| {
-            stream::fan_out(on, time, 10, 128)
-        }),
+        throughput("1 → 10, 128 B", 5.0, 5.0, |on, time| stream::fan_out(on, time, 10, 128)),
         throughput("Queue group of 8, 128 B", 4.0, 5.0, |on, time| {
             stream::queue_group(on, time, 8, 128)
         }),
-        throughput(
-            "100,000 subjects, 500 wildcards, 16 B",
-            5.0,
-            6.0,
-            |on, time| stream::scattered(on, time, 100_000, 500, 16),
-        ),
+        throughput("100,000 subjects, 500 wildcards, 16 B", 5.0, 6.0, |on, time| {
+            stream::scattered(on, time, 100_000, 500, 16)
+        }),
         throughput("Request-reply, one in flight", 1.0, 1.7, |on, time| {
             request_reply::run(on, time, 1)
         }),
         throughput("Request-reply, 64 pairs", 1.2, 1.6, |on, time| {
             request_reply::run(on, time, 64)
         }),
-        Section::Memory.row(
-            "Memory per idle connection, at 10,000",
-            &[(Memory, 10.0)],
-            |on, _| memory::connections(on, 10_000),
-        ),
+        Section::Memory.row("Memory per idle connection, at 10,000", &[(Memory, 10.0)], |on, _| {
+            memory::connections(on, 10_000)
+        }),
         Section::Memory.row(
             "Memory per subscription, at 500,000",
             &[(Memory, 4.0), (Rate, 2.0)],
@@ -115,20 +90,16 @@ pub(crate) fn all() -> Vec<Row> {
         Section::Latency.row("Latency at 10,000/s, idle", &no_worse, |on, time| {
             latency::idle(on, time, 10_000)
         }),
-        Section::Latency.row(
-            "Latency at 10,000/s, beside a flood",
-            &no_worse,
-            |on, time| latency::flooded(on, time, 10_000),
-        ),
+        Section::Latency.row("Latency at 10,000/s, beside a flood", &no_worse, |on, time| {
+            latency::flooded(on, time, 10_000)
+        }),
         Section::Flatness.row(
             "SUB, message, UNSUB beside 10,000 subscriptions",
             &[],
             |on, time| flatness::churn(on, time, 10_000),
         ),
-        Section::Flatness.row(
-            "Closing beside 1,000 connections on one subject",
-            &[],
-            |on, _| flatness::closing(on, 1000),
-        ),
+        Section::Flatness.row("Closing beside 1,000 connections on one subject", &[], |on, _| {
+            flatness::closing(on, 1000)
+        }),
     ]
 }

@@ -35,10 +35,7 @@ pub(crate) struct Setup {
 
 impl Setup {
     /// The default configuration, over TCP.
-    pub(crate) const PLAIN: Self = Self {
-        config: None,
-        connect: Client::nats,
-    };
+    pub(crate) const PLAIN: Self = Self { config: None, connect: Client::nats };
 }
 
 /// Starts fresh processes of one program in one set-up.
@@ -97,9 +94,7 @@ impl Launcher<'_> {
         let directory = TempDir::new()?;
         let log = File::create(directory.path().join("log"))?;
         let mut command = Command::new(&self.program.path);
-        command
-            .args(self.program.args)
-            .arg(address.port().to_string());
+        command.args(self.program.args).arg(address.port().to_string());
         if let Some(runtime) = &self.program.runtime {
             command.args(["--runtime", runtime]);
         }
@@ -108,18 +103,10 @@ impl Launcher<'_> {
             fs::write(&path, config)?;
             command.arg("-c").arg(path);
         }
-        command
-            .stdin(Stdio::null())
-            .stdout(log.try_clone()?)
-            .stderr(log);
+        command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
         let child = (command.spawn())
             .with_context(|| format!("cannot run {}", self.program.path.display()))?;
-        Ok(Server {
-            child,
-            address,
-            setup: self.setup,
-            directory,
-        })
+        Ok(Server { child, address, setup: self.setup, directory })
     }
 }
 
@@ -170,10 +157,7 @@ impl Server {
         let holds_socket = fs::read_dir(format!("/proc/{}/fd", self.child.id()))?
             .filter_map(|entry| fs::read_link(entry.ok()?.path()).ok())
             .any(|target| target.to_string_lossy().starts_with("socket:"));
-        ensure!(
-            holds_socket,
-            "this is a wrapper around the server; give the server's own path"
-        );
+        ensure!(holds_socket, "this is a wrapper around the server; give the server's own path");
         Ok(())
     }
 

@@ -13,10 +13,7 @@ pub(crate) fn medians(rounds: &[Sample]) -> Sample {
         .map(|metric| {
             let mut values: Vec<_> = rounds.iter().map(|round| round[metric]).collect();
             values.sort_by(f64::total_cmp);
-            (
-                *metric,
-                values[(values.len() - 1) / 2].midpoint(values[values.len() / 2]),
-            )
+            (*metric, values[(values.len() - 1) / 2].midpoint(values[values.len() / 2]))
         })
         .collect()
 }
@@ -30,9 +27,7 @@ pub(crate) struct Schedule {
 
 impl Schedule {
     pub(crate) fn per_second(rate: u32) -> Self {
-        Self {
-            interval_ns: 1_000_000_000 / u64::from(rate),
-        }
+        Self { interval_ns: 1_000_000_000 / u64::from(rate) }
     }
 
     pub(crate) fn time_of(self, index: u64) -> Duration {
@@ -59,13 +54,9 @@ impl Latencies {
     }
 
     pub(crate) fn percentiles(&self) -> Sample {
-        [
-            (Metric::P50, 0.5),
-            (Metric::P99, 0.99),
-            (Metric::P999, 0.999),
-        ]
-        .map(|(metric, quantile)| (metric, self.0.value_at_quantile(quantile) as f64 / 1e9))
-        .into()
+        [(Metric::P50, 0.5), (Metric::P99, 0.99), (Metric::P999, 0.999)]
+            .map(|(metric, quantile)| (metric, self.0.value_at_quantile(quantile) as f64 / 1e9))
+            .into()
     }
 }
 
@@ -95,11 +86,8 @@ mod tests {
         let mut latencies = Latencies::new();
         (1..=10_000).for_each(|micros| latencies.record(Duration::from_micros(micros)));
         let sample = latencies.percentiles();
-        for (metric, exact) in [
-            (Metric::P50, 5e-3),
-            (Metric::P99, 9.9e-3),
-            (Metric::P999, 9.99e-3),
-        ] {
+        for (metric, exact) in [(Metric::P50, 5e-3), (Metric::P99, 9.9e-3), (Metric::P999, 9.99e-3)]
+        {
             assert!((sample[&metric] / exact - 1.0).abs() < 1e-3, "{metric:?}");
         }
     }

@@ -17,11 +17,7 @@ pub(super) const KEYS: &[Key<Options>] =
         BLOCK.apply(&mut auth, value, warnings)?;
         validate::credentials(&auth).map_err(|why| value.error(why))?;
         if auth.password.is_some() && auth.user.is_none() {
-            warnings.push(
-                value
-                    .position
-                    .warning("a password has no effect without a user"),
-            );
+            warnings.push(value.position.warning("a password has no effect without a user"));
         }
         options.authorization = auth;
         Ok(())
@@ -59,9 +55,6 @@ const BLOCK_KEYS: &[Key<Authorization>] = &[
 
 fn secret(value: &Value) -> Result<Option<Secret>, ConfigError> {
     let secret = value.non_empty()?;
-    secret
-        .iter()
-        .try_for_each(validate::plain_secret)
-        .map_err(|why| value.error(why))?;
+    secret.iter().try_for_each(validate::plain_secret).map_err(|why| value.error(why))?;
     Ok(secret)
 }

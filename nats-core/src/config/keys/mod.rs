@@ -34,9 +34,5 @@ pub(super) const TOP_LEVEL: Table<Options> = Table(&[
 
 /// Most keys read a zero as "use the default".
 fn unless_zero<T: Default + PartialEq>(value: T, default: T) -> T {
-    if value == T::default() {
-        default
-    } else {
-        value
-    }
+    if value == T::default() { default } else { value }
 }

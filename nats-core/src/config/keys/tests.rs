@@ -10,11 +10,7 @@ use crate::config::{Authorization, ConfigError, Loaded, Options};
 fn load(text: &str) -> Result<Loaded, ConfigError> {
     Options::load(
         "f",
-        &Memory(&[
-            ("f", text),
-            ("$SPACED", "hunter2 hunter2"),
-            ("$DOLLAR", "$hunter2"),
-        ]),
+        &Memory(&[("f", text), ("$SPACED", "hunter2 hunter2"), ("$DOLLAR", "$hunter2")]),
     )
 }
 
@@ -25,12 +21,7 @@ fn options(text: &str) -> Options {
 
 #[track_caller]
 fn warnings(text: &str) -> Vec<String> {
-    load(text)
-        .unwrap()
-        .warnings
-        .iter()
-        .map(ToString::to_string)
-        .collect()
+    load(text).unwrap().warnings.iter().map(ToString::to_string).collect()
 }
 
 #[test]
@@ -64,10 +55,7 @@ fn each_key_fills_its_field() {
         },
     };
     assert_eq!(read, expected);
-    assert_eq!(
-        options("authorization { token: t }").authorization.token,
-        Some("t".into())
-    );
+    assert_eq!(options("authorization { token: t }").authorization.token, Some("t".into()));
 }
 
 #[test]
@@ -106,33 +94,18 @@ fn no_connections_are_allowed_at_zero_or_less() {
 #[test]
 fn bad_values_are_refused_with_key_and_place() {
     for (text, error) in [
-        (
-            "port: '4222'",
-            "f:1:7: port: expected an integer, found a string",
-        ),
+        ("port: '4222'", "f:1:7: port: expected an integer, found a string"),
         ("port: 65536", "port: must be a port"),
-        (
-            "max_payload: 2GB",
-            "max_payload: must be from 0 to 2147483647",
-        ),
+        ("max_payload: 2GB", "max_payload: must be from 0 to 2147483647"),
         ("max_pending: -1", "max_pending: cannot be negative"),
         ("ping_interval: soon", "ping_interval: expected a duration"),
         ("write_deadline: -1", "write_deadline: expected a duration"),
         ("debug: 1", "debug: expected true or false"),
         ("server_name: 'a b'", "cannot contain spaces"),
         ("authorization: yes", "authorization: expected a block"),
-        (
-            "authorization {\n token: 1234 }",
-            "f:2:9: authorization.token: expected a string",
-        ),
-        (
-            "authorization { token: t, user: u }",
-            "cannot have a user/pass and token",
-        ),
-        (
-            "authorization { user: u, pass: $2a$11$abc }",
-            "authorization.pass: bcrypt",
-        ),
+        ("authorization {\n token: 1234 }", "f:2:9: authorization.token: expected a string"),
+        ("authorization { token: t, user: u }", "cannot have a user/pass and token"),
+        ("authorization { user: u, pass: $2a$11$abc }", "authorization.pass: bcrypt"),
     ] {
         assert_fails(load(text), error);
     }
@@ -141,31 +114,19 @@ fn bad_values_are_refused_with_key_and_place() {
 #[test]
 fn misspelt_key_gets_the_nearest_real_one() {
     let error = load("\n  Max_Paylod: 1").unwrap_err();
-    assert_eq!(
-        (error.file(), error.line(), error.column()),
-        (Some("f"), Some(2), Some(3))
-    );
+    assert_eq!((error.file(), error.line(), error.column()), (Some("f"), Some(2), Some(3)));
     assert_eq!(
         error.to_string(),
         r#"f:2:3: unknown field "Max_Paylod"; did you mean "max_payload"?"#
     );
     assert_fails(load("prot: 1"), r#"did you mean "port"?"#);
-    assert_fails(
-        load("authorization { tokne: t }"),
-        r#"did you mean "token"?"#,
-    );
-    assert_eq!(
-        load("zebra: 1").unwrap_err().to_string(),
-        r#"f:1:1: unknown field "zebra""#
-    );
+    assert_fails(load("authorization { tokne: t }"), r#"did you mean "token"?"#);
+    assert_eq!(load("zebra: 1").unwrap_err().to_string(), r#"f:1:1: unknown field "zebra""#);
 }
 
 #[test]
 fn key_used_as_a_variable_is_not_unknown() {
-    assert_eq!(
-        options("P: 1, port: $P, authorization { U: u, user: $U }").port,
-        1
-    );
+    assert_eq!(options("P: 1, port: $P, authorization { U: u, user: $U }").port, 1);
     assert_eq!(options("port: 7, ping_max: $port").port, 7);
     assert_fails(load("P: 1, Q: 2, port: $P"), r#"unknown field "Q""#);
 }
@@ -183,34 +144,16 @@ fn unsupported_key_is_refused_by_name_even_as_a_variable() {
 #[test]
 fn doubtful_settings_get_one_warning() {
     for (text, warning) in [
-        (
-            "prof_block_rate: 1",
-            "f:1:18: prof_block_rate: has no effect",
-        ),
-        (
-            "ping_interval: 2m",
-            "f:1:16: ping_interval: read as 2000000s",
-        ),
-        (
-            "authorization { timeout: 1m }",
-            "f:1:26: authorization.timeout: 1000000s is long",
-        ),
-        (
-            "authorization { password: p }",
-            "f:1:15: authorization: a password has no effect",
-        ),
+        ("prof_block_rate: 1", "f:1:18: prof_block_rate: has no effect"),
+        ("ping_interval: 2m", "f:1:16: ping_interval: read as 2000000s"),
+        ("authorization { timeout: 1m }", "f:1:26: authorization.timeout: 1000000s is long"),
+        ("authorization { password: p }", "f:1:15: authorization: a password has no effect"),
         ("# nothing", "f:1:1: config has no values"),
     ] {
         let raised = warnings(text);
-        assert!(
-            matches!(&raised[..], [only] if only.starts_with(warning)),
-            "{raised:?}"
-        );
+        assert!(matches!(&raised[..], [only] if only.starts_with(warning)), "{raised:?}");
     }
-    assert_eq!(
-        warnings("ping_interval: '2m', authorization { timeout: 2 }"),
-        [""; 0]
-    );
+    assert_eq!(warnings("ping_interval: '2m', authorization { timeout: 2 }"), [""; 0]);
 }
 
 #[test]
@@ -245,10 +188,7 @@ fn names_are_unique_lower_case_and_documented() {
         for (index, name) in names.iter().enumerate() {
             assert!(!names[..index].contains(name), "{name} has two rows");
             assert_eq!(*name, name.to_lowercase());
-            assert!(
-                manual.contains(&format!("`{name}`")),
-                "{name} is not in the manual"
-            );
+            assert!(manual.contains(&format!("`{name}`")), "{name} is not in the manual");
         }
     }
 }

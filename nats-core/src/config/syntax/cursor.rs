@@ -29,11 +29,7 @@ pub(super) enum Origin {
 
 impl<'a> Cursor<'a> {
     pub(super) fn new(text: &'a str, position: Position, origin: Origin) -> Self {
-        Self {
-            rest: text,
-            position,
-            origin,
-        }
+        Self { rest: text, position, origin }
     }
 
     pub(super) fn rest(&self) -> &'a str {

@@ -16,9 +16,7 @@ pub(super) fn decode(bytes: &[u8]) -> String {
         }
         None => String::from_utf8_lossy(bytes),
     };
-    text.trim_start_matches('\u{feff}')
-        .replace("\r\n", "\n")
-        .replace('\r', "\n")
+    text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n")
 }
 
 /// Without a mark, UTF-16 shows by the zero byte of its first character, which is ASCII.

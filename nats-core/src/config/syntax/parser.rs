@@ -33,13 +33,7 @@ pub(super) struct Parser<'a> {
 
 impl<'a> Parser<'a> {
     pub(super) fn new(source: &'a dyn Source) -> Self {
-        Self {
-            source,
-            nesting: 0,
-            expanded: 0,
-            files: Vec::new(),
-            env_names: Vec::new(),
-        }
+        Self { source, nesting: 0, expanded: 0, files: Vec::new(), env_names: Vec::new() }
     }
 
     pub(super) fn file(&mut self, name: &str, bytes: &[u8]) -> Result<Value, ConfigError> {
@@ -49,10 +43,7 @@ impl<'a> Parser<'a> {
         self.files.push(path::normalize(name));
         let entries = self.document(&mut Cursor::new(&text, position.clone(), Origin::File))?;
         self.files.pop();
-        Ok(Value {
-            kind: Kind::Block(entries),
-            position,
-        })
+        Ok(Value { kind: Kind::Block(entries), position })
     }
 
     /// The top level. Braces around its entries, as JSON has, mean nothing, and `nats-server`
@@ -119,12 +110,7 @@ impl<'a> Parser<'a> {
             return Err(position.syntax_error("this key has no value"));
         }
         let value = self.value(cursor, scope, &key)?;
-        scope.insert(Entry {
-            key,
-            position,
-            value,
-            is_variable: false,
-        });
+        scope.insert(Entry { key, position, value, is_variable: false });
         Ok(())
     }
 
@@ -210,9 +196,7 @@ impl<'a> Parser<'a> {
             return Err(refuse("it includes itself"));
         }
         if self.files.len() >= MAX_CHAIN {
-            return Err(refuse(&format!(
-                "includes nest more than {MAX_CHAIN} files deep"
-            )));
+            return Err(refuse(&format!("includes nest more than {MAX_CHAIN} files deep")));
         }
         let bytes = self.source.read(&path).map_err(|why| refuse(&why))?;
         if let Kind::Block(entries) = self.file(&path, &bytes)?.kind {
@@ -234,8 +218,7 @@ impl<'a> Parser<'a> {
             return Ok(Some(value.kind.clone()));
         }
         let text = self.source.env(name);
-        text.map(|text| self.environment(name, &text, at))
-            .transpose()
+        text.map(|text| self.environment(name, &text, at)).transpose()
     }
 
     /// The text of an environment variable is one value, which may refer to other such variables.
@@ -249,27 +232,23 @@ impl<'a> Parser<'a> {
         self.charge(text.len(), at)?;
         self.env_names.push(name.into());
         let mut cursor = Cursor::new(text.trim_matches(is_space), at.clone(), Origin::Environment);
-        let value = self
-            .value(&mut cursor, &mut Scope::default(), name)
-            .and_then(|value| {
-                cursor.skip_in_line();
-                cursor.eat(&[',', ';']);
-                cursor.skip_lines();
-                match cursor.peek() {
-                    None => Ok(value.kind),
-                    Some(_) => Err(cursor
-                        .error("expected a single value; text with blanks or commas needs quotes")),
-                }
-            });
+        let value = self.value(&mut cursor, &mut Scope::default(), name).and_then(|value| {
+            cursor.skip_in_line();
+            cursor.eat(&[',', ';']);
+            cursor.skip_lines();
+            match cursor.peek() {
+                None => Ok(value.kind),
+                Some(_) => Err(cursor
+                    .error("expected a single value; text with blanks or commas needs quotes")),
+            }
+        });
         self.env_names.pop();
         value.map_err(|error| error.within(&format!("${name}")))
     }
 
     fn check_nesting(&self, further: usize, at: &Position) -> Result<(), ConfigError> {
         if self.nesting + further > MAX_NESTING {
-            return Err(at.error(format!(
-                "blocks and arrays nest more than {MAX_NESTING} deep"
-            )));
+            return Err(at.error(format!("blocks and arrays nest more than {MAX_NESTING} deep")));
         }
         Ok(())
     }
@@ -290,9 +269,9 @@ impl<'a> Parser<'a> {
 fn closes(cursor: &mut Cursor<'_>, bracket: char, start: &Position) -> Result<bool, ConfigError> {
     cursor.skip_lines();
     match cursor.peek() {
-        None => Err(start.syntax_error(&format!(
-            "the '{bracket}' that should close this is missing"
-        ))),
+        None => {
+            Err(start.syntax_error(&format!("the '{bracket}' that should close this is missing")))
+        }
         Some(_) => Ok(cursor.eat(&[bracket]).is_some()),
     }
 }
@@ -323,17 +302,14 @@ fn undefined(name: Option<&String>, at: &Position) -> ConfigError {
 fn measure(value: &Value) -> (usize, usize) {
     let add = |(bytes, depth): (usize, usize), key: &str, child: &Value| {
         let (child_bytes, child_depth) = measure(child);
-        (
-            bytes + size_of::<Entry>() + key.len() + child_bytes,
-            depth.max(child_depth + 1),
-        )
+        (bytes + size_of::<Entry>() + key.len() + child_bytes, depth.max(child_depth + 1))
     };
     match &value.kind {
         Kind::String(text) => (text.len(), 0),
         Kind::Array(items) => items.iter().fold((0, 1), |sum, item| add(sum, "", item)),
-        Kind::Block(entries) => entries
-            .iter()
-            .fold((0, 1), |sum, entry| add(sum, &entry.key, &entry.value)),
+        Kind::Block(entries) => {
+            entries.iter().fold((0, 1), |sum, entry| add(sum, &entry.key, &entry.value))
+        }
         _ => (0, 0),
     }
 }

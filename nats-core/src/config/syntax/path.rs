@@ -15,9 +15,7 @@ pub(super) fn normalize(path: &str) -> String {
     let mut parts = Vec::new();
     for part in path.split('/').filter(|part| !matches!(*part, "" | ".")) {
         if part == ".."
-            && parts
-                .last()
-                .is_some_and(|last: &&str| *last != ".." && !last.contains('\\'))
+            && parts.last().is_some_and(|last: &&str| *last != ".." && !last.contains('\\'))
         {
             parts.pop();
         } else {

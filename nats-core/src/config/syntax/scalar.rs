@@ -35,9 +35,7 @@ pub(super) fn name(
         return decoded(cursor.take_while(|c| !ends(c)), &start);
     };
     let text = cursor.take_while(|c| c != quote);
-    cursor
-        .eat(&[quote])
-        .ok_or_else(|| start.syntax_error(UNCLOSED_QUOTE))?;
+    cursor.eat(&[quote]).ok_or_else(|| start.syntax_error(UNCLOSED_QUOTE))?;
     decoded(text, &start)
 }
 
@@ -55,9 +53,7 @@ fn double_quoted(cursor: &mut Cursor<'_>) -> Result<String, ConfigError> {
     let start = cursor.position();
     cursor.take(1);
     let text = unescaped(cursor, |c| c == '"')?;
-    cursor
-        .eat(&['"'])
-        .ok_or_else(|| start.syntax_error(UNCLOSED_QUOTE))?;
+    cursor.eat(&['"']).ok_or_else(|| start.syntax_error(UNCLOSED_QUOTE))?;
     Ok(text)
 }
 
@@ -100,12 +96,7 @@ fn block_string(cursor: &mut Cursor<'_>) -> Result<String, ConfigError> {
     let end = rest
         .match_indices("\n)")
         .map(|(at, _)| at + 1)
-        .find(|at| {
-            matches!(
-                rest[at + 1..].chars().find(|c| !is_blank(*c)),
-                None | Some('\n')
-            )
-        })
+        .find(|at| matches!(rest[at + 1..].chars().find(|c| !is_blank(*c)), None | Some('\n')))
         .ok_or_else(|| start.syntax_error("this '(' needs a ')' on a line of its own"))?;
     let text = cursor.take(end);
     cursor.take(1);
@@ -129,10 +120,7 @@ fn word(cursor: &mut Cursor<'_>) -> Result<Scalar, ConfigError> {
     let text = bare_string(cursor)?;
     let is_verbatim = before - cursor.rest().len() == text.len();
     let is_any = |words: [&str; 3]| words.iter().any(|word| word.eq_ignore_ascii_case(&text));
-    let is_bcrypt = matches!(
-        text.as_bytes(),
-        [b'$', b'2', b'a' | b'b' | b'x' | b'y', b'$', ..]
-    );
+    let is_bcrypt = matches!(text.as_bytes(), [b'$', b'2', b'a' | b'b' | b'x' | b'y', b'$', ..]);
     Ok(Scalar::Literal(match text.strip_prefix('$') {
         _ if !is_verbatim || is_bcrypt => Kind::String(text),
         Some(name) => return Ok(Scalar::Variable(name.into())),
@@ -173,10 +161,7 @@ fn number(cursor: &mut Cursor<'_>) -> Result<Kind, ConfigError> {
         }
         (Kind::Timestamp, whole.len() + uncommented.len())
     } else if let Some(unit) = unit(tail) {
-        let number = whole
-            .parse()
-            .ok()
-            .and_then(|number| unit.checked_mul(number));
+        let number = whole.parse().ok().and_then(|number| unit.checked_mul(number));
         (
             Kind::Integer(
                 number.ok_or_else(|| start.syntax_error("this integer is out of range"))?,
@@ -199,20 +184,14 @@ fn dotted(text: &str, after_dot: &str) -> Option<Kind> {
     let in_address = |c: char| c.is_ascii_digit() || matches!(c, '.' | ':' | '-');
     match skip_digits(after_dot) {
         tail if tail.len() == after_dot.len() => None,
-        "" => text
-            .parse()
-            .ok()
-            .filter(|number: &f64| number.is_finite())
-            .map(Kind::Float),
+        "" => text.parse().ok().filter(|number: &f64| number.is_finite()).map(Kind::Float),
         tail => (tail.starts_with('.') && tail.chars().all(in_address))
             .then(|| Kind::String(text.into())),
     }
 }
 
 fn is_timestamp(text: &str) -> bool {
-    let shape = text
-        .bytes()
-        .map(|byte| if byte.is_ascii_digit() { b'0' } else { byte });
+    let shape = text.bytes().map(|byte| if byte.is_ascii_digit() { b'0' } else { byte });
     shape.eq(*b"0000-00-00T00:00:00Z")
 }
 

@@ -23,16 +23,12 @@ pub(super) trait Variables {
 
 impl<'outer> Scope<'outer> {
     pub(super) fn inside(outer: &'outer mut dyn Variables) -> Self {
-        Self {
-            outer: Some(outer),
-            ..Self::default()
-        }
+        Self { outer: Some(outer), ..Self::default() }
     }
 
     /// Adds an entry in place of any with the same key.
     pub(super) fn insert(&mut self, entry: Entry) {
-        self.entries
-            .insert(entry.key.clone(), (self.inserted, entry));
+        self.entries.insert(entry.key.clone(), (self.inserted, entry));
         self.inserted += 1;
     }
 

@@ -17,9 +17,7 @@ fn show(value: &Value) -> String {
         Kind::Timestamp => "timestamp".into(),
         Kind::Array(items) => format!("[{}]", items.iter().map(show).collect::<Vec<_>>().join(" ")),
         Kind::Block(entries) => {
-            let shown = entries
-                .iter()
-                .map(|entry| format!("{}={}", entry.key, show(&entry.value)));
+            let shown = entries.iter().map(|entry| format!("{}={}", entry.key, show(&entry.value)));
             format!("{{{}}}", shown.collect::<Vec<_>>().join(" "))
         }
     }
@@ -37,11 +35,7 @@ fn files<T: AsRef<[u8]>>(files: &[(&str, T)]) -> Result<String, ConfigError> {
 #[track_caller]
 fn assert_values(cases: &[(&str, &str)]) {
     for (written, read) in cases {
-        assert_eq!(
-            text(&format!("k: {written}")),
-            Ok(format!("{{k={read}}}")),
-            "{written}"
-        );
+        assert_eq!(text(&format!("k: {written}")), Ok(format!("{{k={read}}}")), "{written}");
     }
 }
 
@@ -95,10 +89,7 @@ fn only_double_quoted_and_bare_strings_have_escapes() {
 
 #[test]
 fn block_string_ends_at_a_parenthesis_alone_on_its_line() {
-    assert_values(&[
-        ("(\n a (b)\n) c\n)\n", "<\n a (b)\n) c\n>"),
-        ("(x\n)", "<x\n>"),
-    ]);
+    assert_values(&[("(\n a (b)\n) c\n)\n", "<\n a (b)\n) c\n>"), ("(x\n)", "<x\n>")]);
 }
 
 #[test]
@@ -166,10 +157,7 @@ fn bad_syntax_is_a_parse_error_at_its_place() {
         ("include \n", "1:9"),
     ] {
         let error = text(written).expect_err(written).to_string();
-        assert!(
-            error.starts_with(&format!("<config>:{place}: Parse error")),
-            "{written}: {error}"
-        );
+        assert!(error.starts_with(&format!("<config>:{place}: Parse error")), "{written}: {error}");
     }
 }
 
@@ -179,13 +167,7 @@ fn variable_is_the_innermost_earlier_entry() {
         text("v: 1, a { v: 2, x: [$v] }, b { x: $v }, c: $b").unwrap(),
         "{v=1 a={v=2 x=[2]} b={x=1} c={x=1}}"
     );
-    for undefined in [
-        "a { v: 1 }, b: $v",
-        "b: $v, v: 1",
-        "V: 1, b: $v",
-        "v: $v",
-        "v { a: $v }",
-    ] {
+    for undefined in ["a { v: 1 }, b: $v", "b: $v, v: 1", "V: 1, b: $v", "v: $v", "v { a: $v }"] {
         assert_fails(text(undefined), "variable \"v\" can not be found");
     }
 }
@@ -209,10 +191,7 @@ fn environment_is_parsed_as_a_value_and_yields_to_the_file() {
 
 #[test]
 fn faults_in_the_environment_are_reported_at_the_reference() {
-    assert_fails(
-        files(&[("f", "\na: $A"), ("$A", "x,y=1")]),
-        "f:2:4: $A: Parse error",
-    );
+    assert_fails(files(&[("f", "\na: $A"), ("$A", "x,y=1")]), "f:2:4: $A: Parse error");
     assert_fails(
         files(&[("f", "\na: $A"), ("$A", "$B"), ("$B", "$A")]),
         "f:2:4: $A.$B: the variable refers to itself",
@@ -231,14 +210,8 @@ fn includes_are_relative_to_the_including_file() {
 
 #[test]
 fn faults_of_includes_name_the_file_that_holds_them() {
-    assert_fails(
-        files(&[("a", "v: 1\ninclude b"), ("b", "x: $v")]),
-        "b:1:4: variable",
-    );
-    assert_fails(
-        files(&[("a", "\ninclude b")]),
-        "a:2:9: cannot include b: no such file",
-    );
+    assert_fails(files(&[("a", "v: 1\ninclude b"), ("b", "x: $v")]), "b:1:4: variable");
+    assert_fails(files(&[("a", "\ninclude b")]), "a:2:9: cannot include b: no such file");
     assert_fails(
         files(&[("./a", "include d/b"), ("d/b", "include ../a")]),
         "d/b:1:9: cannot include a: it includes itself",
@@ -248,21 +221,12 @@ fn faults_of_includes_name_the_file_that_holds_them() {
 
 #[test]
 fn chains_of_files_and_of_variables_are_bounded() {
-    for (prefix, link, reason) in [
-        ("", "include ", "16 files deep"),
-        ("$", "$", "variables nest more than 16"),
-    ] {
-        let chain: Vec<_> = (0..20)
-            .map(|n| (format!("{prefix}n{n}"), format!("{link}n{}", n + 1)))
-            .collect();
-        let first = format!(
-            "a {{ {} }}",
-            if prefix.is_empty() {
-                "include n0"
-            } else {
-                "b: $n0"
-            }
-        );
+    for (prefix, link, reason) in
+        [("", "include ", "16 files deep"), ("$", "$", "variables nest more than 16")]
+    {
+        let chain: Vec<_> =
+            (0..20).map(|n| (format!("{prefix}n{n}"), format!("{link}n{}", n + 1))).collect();
+        let first = format!("a {{ {} }}", if prefix.is_empty() { "include n0" } else { "b: $n0" });
         let mut all = alloc::vec![("main", &first)];
         all.extend(chain.iter().map(|(name, content)| (name.as_str(), content)));
         assert_fails(files(&all), reason);
@@ -283,10 +247,7 @@ fn nesting_is_bounded_also_through_variables() {
 #[test]
 fn doubling_by_variables_is_bounded() {
     let written = format!("a: {}\n{}", "x".repeat(1 << 16), "a: [$a, $a]\n".repeat(40));
-    assert_fails(
-        parse_text(&written).map(drop),
-        "expands to more than 128 MiB",
-    );
+    assert_fails(parse_text(&written).map(drop), "expands to more than 128 MiB");
 }
 
 #[test]
@@ -301,11 +262,8 @@ fn file_means_the_same_however_it_was_saved() {
         format!("\u{feff}{untidy}"),
     ] {
         let utf16 = |order: fn(u16) -> [u8; 2]| variant.encode_utf16().flat_map(order).collect();
-        for bytes in [
-            variant.as_bytes().to_vec(),
-            utf16(u16::to_le_bytes),
-            utf16(u16::to_be_bytes),
-        ] {
+        for bytes in [variant.as_bytes().to_vec(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)]
+        {
             assert_eq!(files(&[("f", &bytes)]).unwrap(), expected, "{bytes:x?}");
         }
     }
@@ -314,10 +272,7 @@ fn file_means_the_same_however_it_was_saved() {
 #[test]
 fn undecodable_bytes_pass_only_in_comments() {
     assert_eq!(files(&[("f", b"# caf\xe9\na: 1")]).unwrap(), "{a=1}");
-    assert_fails(
-        files(&[("f", b"a: caf\xe9")]),
-        "f:1:4: Parse error: this is not UTF-8",
-    );
+    assert_fails(files(&[("f", b"a: caf\xe9")]), "f:1:4: Parse error: this is not UTF-8");
     assert_fails(files(&[("f", b"a\0:\x001\x002")]), "this is not UTF-8");
 }
 
@@ -329,18 +284,11 @@ fn random_text_parses_or_fails_at_a_place_within_it() {
             .collect();
     let mut rng = fastrand::Rng::with_seed(1);
     for _ in 0..20_000 {
-        let written: String = (0..rng.usize(..14))
-            .map(|_| pieces[rng.usize(..pieces.len())])
-            .collect();
+        let written: String =
+            (0..rng.usize(..14)).map(|_| pieces[rng.usize(..pieces.len())]).collect();
         if let Err(error) = written.parse::<crate::config::Options>() {
-            let line = written
-                .split('\n')
-                .nth(error.line().unwrap() as usize - 1)
-                .unwrap();
-            assert!(
-                error.column().unwrap() as usize <= line.chars().count() + 1,
-                "{written:?}"
-            );
+            let line = written.split('\n').nth(error.line().unwrap() as usize - 1).unwrap();
+            assert!(error.column().unwrap() as usize <= line.chars().count() + 1, "{written:?}");
         }
     }
 }

@@ -31,10 +31,7 @@ impl Cycle {
     pub(crate) fn run(&self, first: u64, count: u64) -> (&[u8], u64) {
         let first = (first % self.frames() as u64) as usize;
         let count = count.min((self.frames() - first) as u64);
-        (
-            &self.bytes[self.bounds[first]..self.bounds[first + count as usize]],
-            count,
-        )
+        (&self.bytes[self.bounds[first]..self.bounds[first + count as usize]], count)
     }
 
     /// About how many frames fit in `bytes`; at least one.

@@ -30,11 +30,7 @@ impl Frames for Exact {
             return Ok(0);
         }
         let length = bytes.len().min(self.frame.len() - self.offset);
-        compare(
-            &bytes[..length],
-            &self.frame[self.offset..][..length],
-            self.received,
-        )?;
+        compare(&bytes[..length], &self.frame[self.offset..][..length], self.received)?;
         self.offset += length;
         self.received += u64::from(self.is_complete());
         Ok(length)

@@ -13,11 +13,7 @@ pub(crate) struct InOrder<'a> {
 
 impl<'a> InOrder<'a> {
     pub(crate) fn new(cycle: &'a Cycle) -> Self {
-        Self {
-            cycle,
-            laps: 0,
-            offset: 0,
-        }
+        Self { cycle, laps: 0, offset: 0 }
     }
 }
 
@@ -58,10 +54,7 @@ impl Subscription for InOrder<'_> {
 
     fn audit(all: &[&Self], published: u64) -> Result<()> {
         for received in all.iter().map(|subscriber| subscriber.received()) {
-            ensure!(
-                received == published,
-                "{received} messages arrived of {published} published"
-            );
+            ensure!(received == published, "{received} messages arrived of {published} published");
         }
         Ok(())
     }

@@ -50,21 +50,12 @@ pub(crate) struct Checker<F> {
 
 impl<F: Frames> Checker<F> {
     pub(crate) fn new(frames: F) -> Self {
-        Self {
-            frames,
-            line: Vec::new(),
-            answers: Vec::new(),
-            pongs: 0,
-        }
+        Self { frames, line: Vec::new(), answers: Vec::new(), pongs: 0 }
     }
 
     pub(crate) fn feed(&mut self, mut bytes: &[u8]) -> Result<()> {
         while let Some(&first) = bytes.first() {
-            let accepted = if self.is_mid_line() {
-                0
-            } else {
-                self.frames.accept(bytes)?
-            };
+            let accepted = if self.is_mid_line() { 0 } else { self.frames.accept(bytes)? };
             if accepted == 0 {
                 self.extend_line(first)?;
             }
@@ -105,9 +96,7 @@ impl<F: Frames> Checker<F> {
 fn compare(got: &[u8], expected: &[u8], received: u64) -> Result<()> {
     let excerpt = |bytes: &[u8]| {
         let from = common_prefix(got, expected).saturating_sub(24);
-        bytes[from..bytes.len().min(from + 64)]
-            .escape_ascii()
-            .to_string()
+        bytes[from..bytes.len().min(from + 64)].escape_ascii().to_string()
     };
     ensure!(
         got == expected,

@@ -31,9 +31,7 @@ impl<'a> Shared<'a> {
     }
 
     fn count(&mut self, frame: &[u8]) -> Result<()> {
-        let number = frame[self.payload_offset..]
-            .first_chunk()
-            .expect("payloads hold a number");
+        let number = frame[self.payload_offset..].first_chunk().expect("payloads hold a number");
         // A number out of range is corrupt, so it differs from that of the last frame.
         let index = (u32::from_le_bytes(*number) as usize).min(self.tally.len() - 1);
         let expected = &self.cycle.bytes()[index * self.frame_size..][..self.frame_size];
@@ -86,10 +84,7 @@ impl Subscription for Shared<'_> {
         for index in 0..frames {
             let sent = published / frames + u64::from(index < published % frames);
             let got: u64 = all.iter().map(|member| member.tally[index as usize]).sum();
-            ensure!(
-                got == sent,
-                "message {index} was published {sent} times and arrived {got}"
-            );
+            ensure!(got == sent, "message {index} was published {sent} times and arrived {got}");
         }
         Ok(())
     }

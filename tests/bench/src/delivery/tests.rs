@@ -10,16 +10,12 @@ fn cycle() -> Cycle {
 }
 
 fn frames(cycle: &Cycle) -> Vec<Vec<u8>> {
-    (0..PUBLISHED)
-        .map(|index| cycle.run(index, 1).0.to_vec())
-        .collect()
+    (0..PUBLISHED).map(|index| cycle.run(index, 1).0.to_vec()).collect()
 }
 
 fn judge<S: Subscription>(subscriber: S, input: &[u8], read_size: usize) -> Result<Checker<S>> {
     let mut checker = Checker::new(subscriber);
-    input
-        .chunks(read_size)
-        .try_for_each(|read| checker.feed(read))?;
+    input.chunks(read_size).try_for_each(|read| checker.feed(read))?;
     S::audit(&[&checker.frames], PUBLISHED)?;
     Ok(checker)
 }
@@ -40,15 +36,9 @@ fn a_ping_between_any_frames_is_answered_however_reads_are_cut() {
         let input = input.concat();
         for read_size in 1..=input.len() {
             let mut plain = judge(InOrder::new(&cycle), &input, read_size).unwrap();
-            assert_eq!(
-                (plain.take_answers(), plain.pongs()),
-                (b"PONG\r\n".to_vec(), 1)
-            );
+            assert_eq!((plain.take_answers(), plain.pongs()), (b"PONG\r\n".to_vec(), 1));
             let mut member = judge(Shared::new(&cycle), &input, read_size).unwrap();
-            assert_eq!(
-                (member.take_answers(), member.pongs()),
-                (b"PONG\r\n".to_vec(), 1)
-            );
+            assert_eq!((member.take_answers(), member.pongs()), (b"PONG\r\n".to_vec(), 1));
         }
     }
 }
@@ -131,9 +121,7 @@ fn an_announced_frame_is_accepted_once_and_unchanged() {
 
 #[test]
 fn an_error_from_the_server_is_quoted() {
-    let error = Checker::new(Exact::default())
-        .feed(b"-ERR 'Slow Consumer'\r\n")
-        .unwrap_err();
+    let error = Checker::new(Exact::default()).feed(b"-ERR 'Slow Consumer'\r\n").unwrap_err();
     assert!(error.to_string().contains("Slow Consumer"));
 }
 

@@ -36,14 +36,7 @@ impl<'a, S: Subscription> Flow<'a, S> {
             .map(|(token, (client, frames))| Link::new(client, frames, &reactor, token))
             .collect::<Result<_>>()?;
         let buffer = vec![0; READ_SIZE];
-        Ok(Self {
-            reactor,
-            cycle,
-            publisher,
-            subscribers,
-            published: 0,
-            buffer,
-        })
+        Ok(Self { reactor, cycle, publisher, subscribers, published: 0, buffer })
     }
 
     pub(crate) fn published(&self) -> u64 {

@@ -25,19 +25,13 @@ pub(crate) struct Reactor {
 
 impl Reactor {
     pub(crate) fn new() -> Result<Self> {
-        Ok(Self {
-            poll: Poll::new()?,
-            events: Events::with_capacity(256),
-        })
+        Ok(Self { poll: Poll::new()?, events: Events::with_capacity(256) })
     }
 
     pub(crate) fn watch(&self, source: &impl AsFd, token: usize) -> Result<()> {
         let interest = Interest::READABLE | Interest::WRITABLE;
         let fd = source.as_fd().as_raw_fd();
-        Ok(self
-            .poll
-            .registry()
-            .register(&mut SourceFd(&fd), Token(token), interest)?)
+        Ok(self.poll.registry().register(&mut SourceFd(&fd), Token(token), interest)?)
     }
 
     /// The tokens that have become readable. With `block`, first waits until something happens.
@@ -50,11 +44,7 @@ impl Reactor {
             !(block && self.events.is_empty()),
             "nothing arrived for {PATIENCE:?}: a message was lost or the server is stuck"
         );
-        Ok(self
-            .events
-            .iter()
-            .filter(|event| event.is_readable())
-            .map(|event| event.token().0))
+        Ok(self.events.iter().filter(|event| event.is_readable()).map(|event| event.token().0))
     }
 }
 
@@ -73,12 +63,7 @@ impl<F: Frames> Link<F> {
         let transport = client.into_transport();
         transport.socket().set_nonblocking(true)?;
         reactor.watch(transport.socket(), token)?;
-        Ok(Self {
-            checker: Checker::new(frames),
-            transport,
-            backlog: Vec::new(),
-            pings: 0,
-        })
+        Ok(Self { checker: Checker::new(frames), transport, backlog: Vec::new(), pings: 0 })
     }
 
     /// Reads and checks all that has arrived.
@@ -101,11 +86,7 @@ impl<F: Frames> Link<F> {
 
     /// Sends whole commands, keeping what the socket does not take for [`Self::flush`].
     pub(crate) fn send(&mut self, commands: &[u8]) -> Result<()> {
-        let written = if self.flush()? {
-            write(&mut *self.transport, commands)?
-        } else {
-            0
-        };
+        let written = if self.flush()? { write(&mut *self.transport, commands)? } else { 0 };
         self.backlog.extend_from_slice(&commands[written..]);
         Ok(())
     }

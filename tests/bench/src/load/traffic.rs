@@ -24,12 +24,7 @@ impl Traffic {
         let encode = |head: fn(&Message) -> String| {
             Cycle::new((0..count).map(|index| {
                 let message = message(index);
-                [
-                    head(&message).as_bytes(),
-                    &payload(index, message.size),
-                    b"\r\n",
-                ]
-                .concat()
+                [head(&message).as_bytes(), &payload(index, message.size), b"\r\n"].concat()
             }))
         };
         Self {
@@ -40,11 +35,7 @@ impl Traffic {
 
     /// `count` messages of `size` bytes, for the subscription with sid 1.
     pub(crate) fn on_subject(subject: &str, size: usize, count: usize) -> Self {
-        Self::new(count, |_| Message {
-            subject: subject.into(),
-            sid: 1,
-            size,
-        })
+        Self::new(count, |_| Message { subject: subject.into(), sid: 1, size })
     }
 
     /// A block's worth of [`Self::on_subject`].
@@ -63,10 +54,5 @@ pub(crate) fn scatter(index: usize) -> u64 {
 /// The message's place in the cycle, then bytes that differ from message to message.
 fn payload(index: usize, size: usize) -> Vec<u8> {
     let filler = (index << 20..).map(|place| scatter(place) as u8);
-    (index as u32)
-        .to_le_bytes()
-        .into_iter()
-        .chain(filler)
-        .take(size)
-        .collect()
+    (index as u32).to_le_bytes().into_iter().chain(filler).take(size).collect()
 }

@@ -35,25 +35,17 @@ struct Bar {
 
 /// Draws the first runtime of the plan.
 pub(crate) fn chart(plan: &Plan, outcomes: &[Outcome]) -> Result<String> {
-    let groups: Vec<_> = (outcomes
-        .iter()
-        .map(|outcome| (outcome.row.name, bars(outcome))))
-    .filter(|(_, bars)| !bars.is_empty())
-    .collect();
-    ensure!(
-        !groups.is_empty(),
-        "the chart needs a throughput or memory row"
-    );
+    let groups: Vec<_> = (outcomes.iter().map(|outcome| (outcome.row.name, bars(outcome))))
+        .filter(|(_, bars)| !bars.is_empty())
+        .collect();
+    ensure!(!groups.is_empty(), "the chart needs a throughput or memory row");
     let all = || groups.iter().flat_map(|(_, bars)| bars);
     let reach = |bar: &Bar| bar.ratio.max(bar.target.unwrap_or(0.0));
     let largest = all().map(reach).fold(1.0, f64::max);
     let x = |ratio: f64| (LEFT + PLOT * ratio / largest).round();
     let bottom = TOP + BAR * all().count() as f64 + GAP * groups.len() as f64;
     let height = bottom + 24.0;
-    let title = format!(
-        "{}: times better than the Go nats-server",
-        plan.candidates[0].name
-    );
+    let title = format!("{}: times better than the Go nats-server", plan.candidates[0].name);
 
     let mut svg = String::new();
     writeln!(
@@ -101,11 +93,7 @@ fn bars(outcome: &Outcome) -> Vec<Bar> {
     (SERIES.into_iter().filter(|series| shown(series.0)))
         .filter_map(|(metric, colour, _)| {
             let ratio = metric.ratio(&outcome.candidates[0], &outcome.reference)?;
-            Some(Bar {
-                colour,
-                ratio,
-                target: outcome.row.target(metric),
-            })
+            Some(Bar { colour, ratio, target: outcome.row.target(metric) })
         })
         .collect()
 }
@@ -115,10 +103,7 @@ fn rect(x: f64, y: f64, width: f64, height: f64, colour: &str) -> String {
 }
 
 fn text(x: f64, y: f64, attributes: &str, content: &str) -> String {
-    format!(
-        "<text x=\"{x}\" y=\"{y}\"{attributes}>{}</text>\n",
-        escape(content)
-    )
+    format!("<text x=\"{x}\" y=\"{y}\"{attributes}>{}</text>\n", escape(content))
 }
 
 fn escape(text: &str) -> String {

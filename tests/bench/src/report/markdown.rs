@@ -42,9 +42,7 @@ pub(crate) fn markdown(plan: &Plan, outcomes: &[Outcome]) -> String {
 }
 
 fn within(outcomes: &[Outcome], section: Section) -> impl Iterator<Item = &Outcome> {
-    outcomes
-        .iter()
-        .filter(move |outcome| outcome.row.section == section)
+    outcomes.iter().filter(move |outcome| outcome.row.section == section)
 }
 
 fn comparison<'a>(
@@ -53,13 +51,8 @@ fn comparison<'a>(
     candidate: usize,
 ) -> String {
     let head = metrics.iter().map(|metric| metric.name());
-    let head = head.flat_map(|name| {
-        [
-            format!("Go {name}"),
-            format!("natsd {name}"),
-            "Ratio".into(),
-        ]
-    });
+    let head =
+        head.flat_map(|name| [format!("Go {name}"), format!("natsd {name}"), "Ratio".into()]);
     let lines = outcomes.map(|outcome| {
         let (go, natsd) = (&outcome.reference, &outcome.candidates[candidate]);
         let cells = metrics.iter().flat_map(|&metric| {
@@ -72,14 +65,7 @@ fn comparison<'a>(
 }
 
 fn flatness<'a>(outcomes: impl Iterator<Item = &'a Outcome>, candidate: usize) -> String {
-    let head = [
-        "Go CPU",
-        "At 10×",
-        "Growth",
-        "natsd CPU",
-        "At 10×",
-        "Growth",
-    ];
+    let head = ["Go CPU", "At 10×", "Growth", "natsd CPU", "At 10×", "Growth"];
     let growth = |sample: &Sample| sample[&Metric::CpuAtTenTimes] / sample[&Metric::Cpu];
     let lines = outcomes.map(|outcome| {
         let (go, natsd) = (&outcome.reference, &outcome.candidates[candidate]);
@@ -95,12 +81,7 @@ fn flatness<'a>(outcomes: impl Iterator<Item = &'a Outcome>, candidate: usize) -
 }
 
 fn floor(outcomes: &[Outcome], candidate: usize) -> String {
-    let head = [
-        "Copy loop rate",
-        "Copy loop CPU",
-        "Go CPU ÷ copy loop",
-        "natsd CPU ÷ copy loop",
-    ];
+    let head = ["Copy loop rate", "Copy loop CPU", "Go CPU ÷ copy loop", "natsd CPU ÷ copy loop"];
     let lines = outcomes.iter().filter_map(|outcome| {
         let floor = outcome.floor.as_ref()?;
         let multiple = |sample: &Sample| times(sample[&Metric::Cpu] / floor[&Metric::Cpu]);
@@ -118,9 +99,7 @@ fn floor(outcomes: &[Outcome], candidate: usize) -> String {
 /// The other runtimes against tokio, if the run has both.
 fn runtimes(plan: &Plan, outcomes: &[Outcome]) -> String {
     let programs = &plan.candidates;
-    let tokio = programs
-        .iter()
-        .position(|program| program.runtime.as_deref() == Some("tokio"));
+    let tokio = programs.iter().position(|program| program.runtime.as_deref() == Some("tokio"));
     let Some(tokio) = tokio.filter(|_| programs.len() > 1) else {
         return String::new();
     };
@@ -132,19 +111,12 @@ fn runtimes(plan: &Plan, outcomes: &[Outcome]) -> String {
         };
         let head =
             columns().map(|(other, metric)| format!("{} {}", programs[other].name, metric.name()));
-        let lines = within(outcomes, section).map(
-            |Outcome {
-                 row, candidates, ..
-             }| {
-                let cells = columns().map(|(other, metric)| {
-                    judged(
-                        metric.ratio(&candidates[other], &candidates[tokio]),
-                        Some(RUNTIME_SHARE),
-                    )
-                });
-                (row.name, cells.collect())
-            },
-        );
+        let lines = within(outcomes, section).map(|Outcome { row, candidates, .. }| {
+            let cells = columns().map(|(other, metric)| {
+                judged(metric.ratio(&candidates[other], &candidates[tokio]), Some(RUNTIME_SHARE))
+            });
+            (row.name, cells.collect())
+        });
         text += &table(head, lines);
     }
     text
@@ -155,25 +127,17 @@ fn table<'a>(
     head: impl Iterator<Item = String>,
     lines: impl Iterator<Item = (&'a str, Vec<String>)>,
 ) -> String {
-    let body: String = lines
-        .map(|(name, cells)| format!("| {name} | {} |\n", cells.join(" | ")))
-        .collect();
+    let body: String =
+        lines.map(|(name, cells)| format!("| {name} | {} |\n", cells.join(" | "))).collect();
     if body.is_empty() {
         return body;
     }
     let head: Vec<_> = head.collect();
-    format!(
-        "\n| Workload | {} |\n|---|{}\n{body}",
-        head.join(" | "),
-        "--:|".repeat(head.len())
-    )
+    format!("\n| Workload | {} |\n|---|{}\n{body}", head.join(" | "), "--:|".repeat(head.len()))
 }
 
 fn figure(sample: &Sample, metric: Metric) -> String {
-    sample
-        .get(&metric)
-        .map(|&value| metric.format(value))
-        .unwrap_or_default()
+    sample.get(&metric).map(|&value| metric.format(value)).unwrap_or_default()
 }
 
 fn judged(ratio: Option<f64>, target: Option<f64>) -> String {
@@ -181,11 +145,7 @@ fn judged(ratio: Option<f64>, target: Option<f64>) -> String {
         (None, _) => String::new(),
         (Some(ratio), None) => format!("**{}**", times(ratio)),
         (Some(ratio), Some(target)) => {
-            format!(
-                "**{}** ({target}×, {})",
-                times(ratio),
-                verdict(ratio >= target)
-            )
+            format!("**{}** ({target}×, {})", times(ratio), verdict(ratio >= target))
         }
     }
 }
@@ -215,10 +175,7 @@ mod tests {
             duration: std::time::Duration::from_secs(1),
         };
         let outcome = Outcome {
-            row: rows::all()
-                .into_iter()
-                .find(|row| row.name == "1 → 1, 128 B")
-                .unwrap(),
+            row: rows::all().into_iter().find(|row| row.name == "1 → 1, 128 B").unwrap(),
             reference: sample(2e6, 450e-9),
             candidates: vec![sample(9e6, 100e-9), sample(4.5e6, 100e-9)],
             floor: Some(sample(20e6, 50e-9)),

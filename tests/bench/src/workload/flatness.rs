@@ -27,24 +27,13 @@ const FIRST_PING: Duration = Duration::from_millis(2500);
 pub(crate) fn churn(launcher: Launcher, duration: Duration, standing: usize) -> Result<Sample> {
     // The standing subscriptions have the lower sids.
     let sid = 10 * standing;
-    let mut traffic = Traffic::new(8 * 1024, |_| Message {
-        subject: SUBJECT.into(),
-        sid,
-        size: 16,
-    });
+    let mut traffic =
+        Traffic::new(8 * 1024, |_| Message { subject: SUBJECT.into(), sid, size: 16 });
     traffic.published = Cycle::new((0..traffic.published.frames()).map(|index| {
         let last_token = if index % 2 == 0 { "status" } else { "*" };
-        let subscribe = format!(
-            "SUB device.{}.new{index}.{last_token} {index}\r\n",
-            index % 100
-        );
+        let subscribe = format!("SUB device.{}.new{index}.{last_token} {index}\r\n", index % 100);
         let (publish, _) = traffic.published.run(index as u64, 1);
-        [
-            subscribe.as_bytes(),
-            publish,
-            format!("UNSUB {index}\r\n").as_bytes(),
-        ]
-        .concat()
+        [subscribe.as_bytes(), publish, format!("UNSUB {index}\r\n").as_bytes()].concat()
     }));
     at_both_sizes(standing, |standing| {
         let commands = [
@@ -52,13 +41,7 @@ pub(crate) fn churn(launcher: Launcher, duration: Duration, standing: usize) -> 
             device_subscriptions(standing),
             wildcard_subscriptions(standing / 100),
         ];
-        stream::run(
-            launcher,
-            duration,
-            &traffic,
-            &[commands.concat()],
-            InOrder::new,
-        )
+        stream::run(launcher, duration, &traffic, &[commands.concat()], InOrder::new)
     })
 }
 
@@ -86,21 +69,13 @@ pub(crate) fn closing(launcher: Launcher, others: usize) -> Result<Sample> {
 
             let (publish, delivery) = probe_frames(SUBJECT, 1);
             server.connect()?.send(publish.as_bytes())?;
-            staying
-                .iter_mut()
-                .try_for_each(|client| client.exchange(b"", delivery.as_bytes()))?;
+            staying.iter_mut().try_for_each(|client| client.exchange(b"", delivery.as_bytes()))?;
             Ok(sample)
         })
     })
 }
 
 fn at_both_sizes(size: usize, measure: impl Fn(usize) -> Result<Sample>) -> Result<Sample> {
-    let (small, large) = (
-        measure(size)?[&Metric::Cpu],
-        measure(10 * size)?[&Metric::Cpu],
-    );
-    Ok(Sample::from([
-        (Metric::Cpu, small),
-        (Metric::CpuAtTenTimes, large),
-    ]))
+    let (small, large) = (measure(size)?[&Metric::Cpu], measure(10 * size)?[&Metric::Cpu]);
+    Ok(Sample::from([(Metric::Cpu, small), (Metric::CpuAtTenTimes, large)]))
 }

@@ -48,12 +48,7 @@ fn connect<'a>(
     traffic: &'a Traffic,
     subject: &str,
 ) -> Result<Flow<'a, InOrder<'a>>> {
-    stream::connect(
-        server,
-        traffic,
-        &[format!("SUB {subject} 1\r\n")],
-        InOrder::new,
-    )
+    stream::connect(server, traffic, &[format!("SUB {subject} 1\r\n")], InOrder::new)
 }
 
 fn paced(server: &Server, duration: Duration, rate: u32) -> Result<Sample> {

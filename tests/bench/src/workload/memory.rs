@@ -29,9 +29,7 @@ pub(crate) fn subscriptions(launcher: Launcher, count: usize) -> Result<Sample> 
     launcher.with_server(|server| {
         let mut client = server.connect()?;
         let (mut sample, growth) = growth(server, || {
-            timed(server, || {
-                client.send(commands.as_bytes()).map(|()| count as u64)
-            })
+            timed(server, || client.send(commands.as_bytes()).map(|()| count as u64))
         })?;
         for index in (0..count).rev().step_by(count.div_ceil(500)) {
             probe(&mut client, &device(index), index)?;

@@ -52,9 +52,7 @@ fn device(index: usize) -> String {
 
 /// Subscribes to `count` devices, each with its index as the sid.
 fn device_subscriptions(count: usize) -> String {
-    (0..count)
-        .map(|index| format!("SUB {} {index}\r\n", device(index)))
-        .collect()
+    (0..count).map(|index| format!("SUB {} {index}\r\n", device(index))).collect()
 }
 
 /// Checks that a subscription is live by publishing to it from its own connection.
@@ -64,8 +62,5 @@ fn probe(client: &mut Client, subject: &str, sid: usize) -> Result<()> {
 }
 
 fn probe_frames(subject: &str, sid: usize) -> (String, String) {
-    (
-        format!("PUB {subject} 2\r\nhi\r\n"),
-        format!("MSG {subject} {sid} 2\r\nhi\r\n"),
-    )
+    (format!("PUB {subject} 2\r\nhi\r\n"), format!("MSG {subject} {sid} 2\r\nhi\r\n"))
 }

@@ -23,9 +23,8 @@ const RESPONDER: usize = 1;
 pub(crate) fn run(launcher: Launcher, duration: Duration, pairs: usize) -> Result<Sample> {
     launcher.with_server(|server| {
         let mut reactor = Reactor::new()?;
-        let mut pairs: Vec<_> = (0..pairs)
-            .map(|id| Pair::connect(server, &reactor, id))
-            .collect::<Result<_>>()?;
+        let mut pairs: Vec<_> =
+            (0..pairs).map(|id| Pair::connect(server, &reactor, id)).collect::<Result<_>>()?;
         let mut buffer = vec![0; READ_SIZE];
         let sample = warmed(server, duration, |deadline| {
             pairs.iter_mut().try_for_each(|pair| pair.send(REQUESTER))?;
@@ -52,9 +51,7 @@ pub(crate) fn run(launcher: Launcher, duration: Duration, pairs: usize) -> Resul
         let mut links: Vec<_> = pairs.iter_mut().flat_map(|pair| &mut pair.links).collect();
         links.iter_mut().try_for_each(|link| link.ping())?;
         while links.iter().any(|link| link.awaits_pong()) {
-            reactor
-                .readable(true)?
-                .try_for_each(|token| links[token].receive(&mut buffer))?;
+            reactor.readable(true)?.try_for_each(|token| links[token].receive(&mut buffer))?;
         }
         Ok(sample)
     })
@@ -72,15 +69,9 @@ impl Pair {
             let client = subscriber(server, &format!("SUB {subject} 1\r\n"))?;
             Link::new(client, Exact::default(), reactor, 2 * id + side)
         };
-        let links = [
-            link(REQUESTER, format!("_INBOX.{id}.*"))?,
-            link(RESPONDER, format!("service.{id}"))?,
-        ];
-        Ok(Self {
-            id,
-            links,
-            frame: Vec::new(),
-        })
+        let links =
+            [link(REQUESTER, format!("_INBOX.{id}.*"))?, link(RESPONDER, format!("service.{id}"))?];
+        Ok(Self { id, links, frame: Vec::new() })
     }
 
     /// Returns whether the message that `side` was waiting for has arrived.
@@ -105,10 +96,7 @@ impl Pair {
         let frame = &mut self.frame;
         frame.clear();
         match side {
-            REQUESTER => write!(
-                frame,
-                "{verb} service.{id}{sid} _INBOX.{id}.{number} {size}\r\n"
-            )?,
+            REQUESTER => write!(frame, "{verb} service.{id}{sid} _INBOX.{id}.{number} {size}\r\n")?,
             _ => write!(frame, "{verb} _INBOX.{id}.{number}{sid} {size}\r\n")?,
         }
         frame.extend_from_slice(&PAYLOAD);

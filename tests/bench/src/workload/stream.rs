@@ -22,17 +22,8 @@ pub(crate) fn fan_out(
     subscribers: usize,
     size: usize,
 ) -> Result<Sample> {
-    let (traffic, commands) = (
-        Traffic::block(SUBJECT, size),
-        format!("SUB {SUBJECT} 1\r\n"),
-    );
-    run(
-        launcher,
-        duration,
-        &traffic,
-        &vec![commands; subscribers],
-        InOrder::new,
-    )
+    let (traffic, commands) = (Traffic::block(SUBJECT, size), format!("SUB {SUBJECT} 1\r\n"));
+    run(launcher, duration, &traffic, &vec![commands; subscribers], InOrder::new)
 }
 
 pub(crate) fn queue_group(
@@ -41,17 +32,8 @@ pub(crate) fn queue_group(
     members: usize,
     size: usize,
 ) -> Result<Sample> {
-    let (traffic, commands) = (
-        Traffic::block(SUBJECT, size),
-        format!("SUB {SUBJECT} q 1\r\n"),
-    );
-    run(
-        launcher,
-        duration,
-        &traffic,
-        &vec![commands; members],
-        Shared::new,
-    )
+    let (traffic, commands) = (Traffic::block(SUBJECT, size), format!("SUB {SUBJECT} q 1\r\n"));
+    run(launcher, duration, &traffic, &vec![commands; members], Shared::new)
 }
 
 /// Each message goes to another subject. The wildcards match none of them, though half share
@@ -85,35 +67,18 @@ pub(crate) fn mixed(
     let traffic = Traffic::new(16 * 1024, |index| {
         let random = scatter(index) as usize;
         let sid = random % subjects;
-        Message {
-            subject: device(sid),
-            sid,
-            size: 1 + random / subjects % largest,
-        }
+        Message { subject: device(sid), sid, size: 1 + random / subjects % largest }
     });
-    run(
-        launcher,
-        duration,
-        &traffic,
-        &[device_subscriptions(subjects)],
-        InOrder::new,
-    )
+    run(launcher, duration, &traffic, &[device_subscriptions(subjects)], InOrder::new)
 }
 
 /// The load of a 1 → 1 [`fan_out`], for a program that passes bytes on unchanged.
 pub(crate) fn copied(launcher: Launcher, duration: Duration, size: usize) -> Result<Sample> {
     let cycle = Traffic::block(SUBJECT, size).delivered;
-    let setup = Setup {
-        config: None,
-        connect: Client::silent,
-    };
+    let setup = Setup { config: None, connect: Client::silent };
     Launcher { setup, ..launcher }.with_server(|server| {
         let subscribers = vec![(server.connect()?, InOrder::new(&cycle))];
-        measure(
-            server,
-            duration,
-            &mut Flow::new(&cycle, subscribers, server.connect()?)?,
-        )
+        measure(server, duration, &mut Flow::new(&cycle, subscribers, server.connect()?)?)
     })
 }
 
