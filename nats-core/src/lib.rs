@@ -1,8 +1,61 @@
-//! The NATS protocol and server logic as state machines.
+//! The NATS protocol and server logic as state machines: bytes in, frames out.
+//!
+//! Nothing here touches a socket, a file, a thread or a clock. Time and entropy are arguments,
+//! so the same inputs always give the same outputs.
+//!
+//! - [`protocol`] is the codec for both directions, enough to write a client or a proxy.
+//! - [`Server`] is a whole server for one thread: feed it bytes and time, and write what it yields.
+//! - [`parts`] holds the machines inside it, for drivers that use many threads.
+//!
+//! ```
+//! use nats_core::{Server, Time, config::Options};
+//!
+//! let now = Time::UNIX_EPOCH;
+//! let mut server = Server::new(Options::default(), [7; 32], now)?;
+//! let client = server.accept(None, now);
+//! assert!(server.take_output(client, now).starts_with(b"INFO {"));
+//!
+//! let input = b"CONNECT {\"verbose\":false}\r\nSUB greet.* 1\r\nPUB greet.ann 2\r\nhi\r\n";
+//! server.handle_input(client, input, now);
+//! assert_eq!(server.take_output(client, now), b"MSG greet.ann 1 2\r\nhi\r\n");
+//! # Ok::<(), nats_core::config::ConfigError>(())
+//! ```
 
 #![no_std]
 #![forbid(unsafe_code)]
 
 extern crate alloc;
 
+mod auth;
 pub mod config;
+mod connection;
+mod output;
+pub mod protocol;
+mod router;
+mod server;
+pub mod subject;
+mod time;
+
+pub use connection::CloseReason;
+pub use output::{Event, Level};
+pub use router::{ConnectionId, ConnectionReport, Stats, Traffic};
+pub use server::Server;
+pub use time::Time;
+
+/// The machines that make up a server, for drivers that spread connections over threads.
+///
+/// A driver shares one [`Router`](parts::Router) behind a read-write lock. For each socket it
+/// keeps a [`Connection`](parts::Connection), which only that socket's task touches, and an
+/// [`Outbound`](parts::Outbound) queue, which any publisher may fill. Each thread has one
+/// [`Outbox`](parts::Outbox), through which every call yields its output.
+pub mod parts {
+    pub use crate::connection::{Access, Connection, Flow};
+    pub use crate::output::{Batch, BufferPool, MAX_PAUSE, Outbound, Outbox, Write, WriteOutcome};
+    pub use crate::router::Router;
+}
+
+/// The `nats-server` release that natsd is tested against, and reports as its version.
+pub const COMPATIBLE_VERSION: &str = "2.15.1";
+
+/// The version of natsd itself.
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");

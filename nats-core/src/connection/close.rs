@@ -1,0 +1,125 @@
+use core::fmt;
+
+use crate::protocol::{ParseError, ServerOp, Verb};
+
+/// Why a connection ended. It displays as the Go server's monitoring spells it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum CloseReason {
+    /// The client hung up.
+    ClientClosed,
+    /// The client sent no credentials in time.
+    AuthenticationTimeout,
+    /// The client's credentials were refused.
+    AuthenticationFailure,
+    /// The TLS handshake failed or took too long.
+    TlsHandshakeFailure,
+    /// More than `max_pending` bytes waited for the client.
+    SlowConsumerPendingBytes,
+    /// The client took longer than `write_deadline` to accept what waited for it.
+    SlowConsumerWriteDeadline,
+    /// Writing to the socket failed.
+    WriteError,
+    /// Reading from the socket failed.
+    ReadError,
+    /// An operation was malformed, or is not one that a client may send.
+    ParseError,
+    /// The client left too many PINGs unanswered.
+    StaleConnection,
+    /// The input was not the NATS protocol.
+    ProtocolViolation,
+    /// CONNECT named an unknown protocol level.
+    BadClientProtocolVersion,
+    /// A message was larger than `max_payload`.
+    MaxPayloadExceeded,
+    /// A control line was longer than `max_control_line`.
+    MaxControlLineExceeded,
+    /// The server already had `max_connections` clients.
+    MaxConnectionsExceeded,
+    /// The client held more subscriptions than a lowered limit allows.
+    MaxSubscriptionsExceeded,
+    /// The client sent headers without having declared them.
+    MessageHeaderViolation,
+    /// CONNECT asked for `no_responders` without `headers`.
+    NoRespondersRequiresHeaders,
+    /// The server stopped.
+    ServerShutdown,
+}
+
+impl CloseReason {
+    /// The reason's name, and the text of the `-ERR` that tells the client.
+    fn wording(self) -> (&'static str, Option<&'static str>) {
+        match self {
+            Self::ClientClosed => ("Client Closed", None),
+            Self::AuthenticationTimeout => {
+                ("Authentication Timeout", Some("Authentication Timeout"))
+            }
+            Self::AuthenticationFailure => {
+                ("Authentication Failure", Some("Authorization Violation"))
+            }
+            Self::TlsHandshakeFailure => ("TLS Handshake Failure", None),
+            Self::SlowConsumerPendingBytes => {
+                ("Slow Consumer (Pending Bytes)", Some("Slow Consumer"))
+            }
+            Self::SlowConsumerWriteDeadline => {
+                ("Slow Consumer (Write Deadline)", Some("Slow Consumer"))
+            }
+            Self::WriteError => ("Write Error", None),
+            Self::ReadError => ("Read Error", None),
+            Self::ParseError => ("Parse Error", Some("Parser Error")),
+            Self::StaleConnection => ("Stale Connection", Some("Stale Connection")),
+            Self::ProtocolViolation => ("Protocol Violation", Some("Unknown Protocol Operation")),
+            Self::BadClientProtocolVersion => {
+                ("Bad Client Protocol Version", Some("invalid client protocol"))
+            }
+            Self::MaxPayloadExceeded => {
+                ("Maximum Message Payload Exceeded", Some("Maximum Payload Violation"))
+            }
+            Self::MaxControlLineExceeded => {
+                ("Maximum Control Line Exceeded", Some("maximum control line exceeded"))
+            }
+            Self::MaxConnectionsExceeded => {
+                ("Maximum Connections Exceeded", Some("maximum connections exceeded"))
+            }
+            Self::MaxSubscriptionsExceeded => {
+                ("Maximum Subscriptions Exceeded", Some("maximum subscriptions exceeded"))
+            }
+            Self::MessageHeaderViolation => {
+                ("Message Header Violation", Some("message headers not supported"))
+            }
+            Self::NoRespondersRequiresHeaders => {
+                ("No Responders Requires Headers", Some("no responders requires headers support"))
+            }
+            Self::ServerShutdown => ("Server Shutdown", None),
+        }
+    }
+
+    /// The frame that tells the client.
+    pub(crate) fn farewell(self) -> Option<ServerOp<'static>> {
+        self.wording().1.map(|text| ServerOp::Err(text.as_bytes()))
+    }
+
+    pub(crate) fn is_slow_consumer(self) -> bool {
+        matches!(self, Self::SlowConsumerPendingBytes | Self::SlowConsumerWriteDeadline)
+    }
+
+    pub(super) fn of(error: ParseError) -> Self {
+        match error {
+            ParseError::UnknownVerb | ParseError::UnterminatedPayload => Self::ProtocolViolation,
+            ParseError::Forbidden(Verb::HPub) => Self::MessageHeaderViolation,
+            ParseError::ControlLineTooLong { .. } => Self::MaxControlLineExceeded,
+            ParseError::PayloadTooLarge { .. } => Self::MaxPayloadExceeded,
+            ParseError::Forbidden(_)
+            | ParseError::ArgumentCount(_)
+            | ParseError::BadNumber(_)
+            | ParseError::HeaderSize(_)
+            | ParseError::BadJson(_) => Self::ParseError,
+        }
+    }
+}
+
+impl fmt::Display for CloseReason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.wording().0)
+    }
+}

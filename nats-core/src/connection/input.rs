@@ -1,0 +1,220 @@
+//! The loop that turns input into operations.
+
+use alloc::string::String;
+use core::mem;
+
+use super::unfinished::Unfinished;
+use super::{CloseReason, Connection, Flags, Phase};
+use crate::Time;
+use crate::output::{Level, Outbox};
+use crate::protocol::{ClientOp, ParseError, Parsed, Verbs};
+use crate::router::Router;
+
+/// How much input one exclusive borrow works through before it lets publishers back in.
+const EXCLUSIVE_TURN: usize = 8 << 10;
+
+/// A borrow of the router.
+#[derive(Debug)]
+pub enum Access<'a> {
+    /// Enough to publish, and to PING.
+    Shared(&'a Router),
+    /// Enough for anything.
+    Exclusive(&'a mut Router),
+}
+
+impl Access<'_> {
+    fn router(&self) -> &Router {
+        match self {
+            Self::Shared(router) => router,
+            Self::Exclusive(router) => router,
+        }
+    }
+}
+
+/// What to do once the outbox is emptied.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[must_use]
+pub enum Flow {
+    /// Read more: the input is used up.
+    Done,
+    /// Write what is queued, then call again with the rest of the input.
+    Again,
+    /// Call again with the rest of the input, the same outbox and [`Access::Exclusive`].
+    Exclusive,
+}
+
+/// Why a run of operations ended.
+pub(super) enum Stop {
+    /// What is left of the input is no whole operation.
+    Starved {
+        missing: Option<usize>,
+    },
+    Yield(Flow),
+}
+
+impl Connection {
+    /// Works through `input`, cut anywhere, and moves it on past what was used.
+    pub fn handle_input(
+        &mut self,
+        input: &mut &[u8],
+        mut access: Access<'_>,
+        out: &mut Outbox,
+        now: Time,
+    ) -> Flow {
+        self.keepalive.handle_input(now);
+        let flow = self.consume(input, &mut access, out, now);
+        access.router().settle(self.id, out, now);
+        match access {
+            Access::Exclusive(router) => router.remove_spent(out),
+            Access::Shared(_) if !out.spent.is_empty() => return Flow::Exclusive,
+            Access::Shared(_) => {}
+        }
+        flow
+    }
+
+    fn consume(
+        &mut self,
+        input: &mut &[u8],
+        access: &mut Access<'_>,
+        out: &mut Outbox,
+        now: Time,
+    ) -> Flow {
+        while !self.unfinished.is_empty() {
+            let mut unfinished = mem::take(&mut self.unfinished);
+            unfinished.top_up(input);
+            let mut rest = unfinished.bytes();
+            let (missing, flow) = match self.run(&mut rest, access, out, now) {
+                Stop::Starved { missing } => (missing, input.is_empty().then_some(Flow::Done)),
+                Stop::Yield(flow) => (Some(0), Some(flow)),
+            };
+            if !rest.is_empty() {
+                unfinished.set_missing(missing);
+                self.unfinished = unfinished;
+            }
+            if let Some(flow) = flow {
+                return flow;
+            }
+        }
+        match self.run(input, access, out, now) {
+            Stop::Starved { missing } => {
+                self.unfinished = Unfinished::start(mem::take(input), missing);
+                Flow::Done
+            }
+            Stop::Yield(flow) => flow,
+        }
+    }
+
+    /// Carries out the whole operations at the start of `input`.
+    fn run(
+        &mut self,
+        input: &mut &[u8],
+        access: &mut Access<'_>,
+        out: &mut Outbox,
+        now: Time,
+    ) -> Stop {
+        let turn_ends = input.len().saturating_sub(EXCLUSIVE_TURN);
+        loop {
+            let router = access.router();
+            let next = match self.phase {
+                Phase::Open => self.publish_run(input, router, out, now),
+                Phase::Authenticating { .. } => self.expect_connect(input, router, out),
+                Phase::Closing => {
+                    *input = &[];
+                    return Stop::Starved { missing: None };
+                }
+            };
+            let (op, len) = match next {
+                Ok(Some(Parsed::Complete { op, len })) => (op, len),
+                Ok(Some(Parsed::Incomplete { missing })) => return Stop::Starved { missing },
+                Ok(None) => return Stop::Yield(Flow::Again),
+                Err(error) => {
+                    self.fail(router, out, CloseReason::of(error), format_args!("{error}"));
+                    continue;
+                }
+            };
+            if !self.dispatch(op, access, out, now) {
+                return Stop::Yield(Flow::Exclusive);
+            }
+            *input = &input[len..];
+            if matches!(access, Access::Exclusive(_)) && input.len() < turn_ends {
+                return Stop::Yield(Flow::Again);
+            }
+        }
+    }
+
+    /// Parses a CONNECT. Anything else is refused at its first byte, so a stranger can make the
+    /// server hold no more than one control line.
+    fn expect_connect<'i>(
+        &mut self,
+        input: &'i [u8],
+        router: &Router,
+        out: &mut Outbox,
+    ) -> Result<Option<Parsed<ClientOp<'i>>>, ParseError> {
+        if input.first().is_some_and(|first| !first.eq_ignore_ascii_case(&b'C')) {
+            self.refuse_credentials(router, out, "");
+            return Ok(None);
+        }
+        self.parse(input, router).map(Some)
+    }
+
+    pub(super) fn parse<'i>(
+        &self,
+        input: &'i [u8],
+        router: &Router,
+    ) -> Result<Parsed<ClientOp<'i>>, ParseError> {
+        let allowed = match self.flags.contains(Flags::HEADERS) {
+            true => Verbs::FROM_CLIENT,
+            false => Verbs::FROM_CLIENT_WITHOUT_HEADERS,
+        };
+        ClientOp::parse_among(input, allowed, &router.limits())
+    }
+
+    /// Carries out an operation other than PUB, unless it needs more access than is given.
+    fn dispatch(
+        &mut self,
+        op: ClientOp<'_>,
+        access: &mut Access<'_>,
+        out: &mut Outbox,
+        now: Time,
+    ) -> bool {
+        let changes_router =
+            matches!(op, ClientOp::Connect(_) | ClientOp::Sub { .. } | ClientOp::Unsub { .. });
+        if changes_router && matches!(access, Access::Shared(_)) {
+            return false;
+        }
+        if access.router().options().trace {
+            access.router().trace_input(out, self.id, &op);
+        }
+        match (op, access) {
+            (ClientOp::Ping, access) => self.handle_ping(access.router(), out),
+            (ClientOp::Pong, access) => {
+                if let Some(rtt) = self.keepalive.handle_pong(now) {
+                    access.router().peer(self.id).set_rtt(rtt);
+                }
+            }
+            (ClientOp::Err(text), access) => {
+                let text = String::from_utf8_lossy(text);
+                access.router().log(
+                    out,
+                    Level::Error,
+                    self.id,
+                    format_args!("Client Error {text:?}"),
+                );
+                self.end(CloseReason::ParseError, out);
+            }
+            (op, Access::Exclusive(router)) => {
+                router.peer(self.id).touch(now);
+                match op {
+                    ClientOp::Connect(json) => self.handle_connect(json, router, out, now),
+                    ClientOp::Sub { subject, queue, sid } => {
+                        self.handle_sub(subject, queue, sid, router, out)
+                    }
+                    ClientOp::Unsub { sid, max } => self.handle_unsub(sid, max, router, out),
+                    _ => unreachable!("`publish_run` takes every PUB"),
+                }
+            }
+            (_, Access::Shared(_)) => unreachable!("turned away above"),
+        }
+        true
+    }
+}

@@ -1,0 +1,54 @@
+use core::time::Duration;
+
+use crate::Time;
+use crate::config::Options;
+
+/// Decides when a silent client is sent a PING, and when it is given up.
+#[derive(Debug)]
+pub(super) struct Keepalive {
+    /// When the client was last heard, or last sent a PING.
+    quiet_since: Time,
+    unanswered: u32,
+    /// When the newest PING that still waits for its PONG was sent.
+    probe: Option<Time>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Verdict {
+    Ping,
+    Stale,
+}
+
+impl Keepalive {
+    pub(super) fn new(now: Time) -> Self {
+        Self { quiet_since: now, unanswered: 0, probe: None }
+    }
+
+    /// Any input shows that the client is alive.
+    pub(super) fn handle_input(&mut self, now: Time) {
+        self.quiet_since = now;
+        self.unanswered = 0;
+    }
+
+    /// The round-trip time, if this PONG answers a PING.
+    pub(super) fn handle_pong(&mut self, now: Time) -> Option<Duration> {
+        self.probe.take().map(|sent| now - sent)
+    }
+
+    pub(super) fn deadline(&self, options: &Options) -> Time {
+        self.quiet_since + options.ping_interval
+    }
+
+    pub(super) fn handle_timeout(&mut self, options: &Options, now: Time) -> Option<Verdict> {
+        if now < self.deadline(options) {
+            return None;
+        }
+        if self.unanswered >= options.ping_max {
+            return Some(Verdict::Stale);
+        }
+        self.unanswered += 1;
+        self.quiet_since = now;
+        self.probe = Some(now);
+        Some(Verdict::Ping)
+    }
+}

@@ -1,0 +1,211 @@
+//! One connection's life, from INFO to its close.
+
+mod close;
+mod handshake;
+mod input;
+mod keepalive;
+mod publish;
+mod subscribe;
+mod unfinished;
+
+use core::fmt;
+use core::net::SocketAddr;
+
+pub use close::CloseReason;
+pub use input::{Access, Flow};
+
+use self::keepalive::{Keepalive, Verdict};
+use self::unfinished::Unfinished;
+use crate::output::{Level, Outbox};
+use crate::protocol::ServerOp;
+use crate::router::Router;
+use crate::{ConnectionId, Time};
+
+/// The protocol machine of one connection.
+///
+/// 1. [`accept`](Self::accept) makes it, and greets the client.
+/// 2. [`handle_input`](Self::handle_input) takes what the socket gives, and
+///    [`handle_timeout`](Self::handle_timeout) is due at [`poll_timeout`](Self::poll_timeout).
+/// 3. When the socket ends, or its [`Outbound`](crate::parts::Outbound) queue has a close
+///    reason, [`close`](Self::close) removes it from the router.
+///
+/// Empty the [`Outbox`] after each call.
+#[derive(Debug)]
+pub struct Connection {
+    id: ConnectionId,
+    phase: Phase,
+    flags: Flags,
+    unfinished: Unfinished,
+    keepalive: Keepalive,
+    /// Picks queue members.
+    rng: fastrand::Rng,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    /// Only CONNECT is accepted, and only until the deadline.
+    Authenticating {
+        deadline: Time,
+    },
+    Open,
+    /// Input is ignored, and the last frames are queued.
+    Closing,
+}
+
+bitflags::bitflags! {
+    /// How far the handshake has come, and what the client asked for in it.
+    #[derive(Debug, Clone, Copy)]
+    struct Flags: u8 {
+        const CONNECT_RECEIVED = 1 << 0;
+        const FIRST_PONG_SENT = 1 << 1;
+        const VERBOSE = 1 << 2;
+        const PEDANTIC = 1 << 3;
+        const ECHO = 1 << 4;
+        const HEADERS = 1 << 5;
+        const NO_RESPONDERS = 1 << 6;
+        const ACCEPTS_INFO = 1 << 7;
+    }
+}
+
+impl Connection {
+    /// Registers a client that connected from `address`, and greets it.
+    pub fn accept(
+        router: &mut Router,
+        address: Option<SocketAddr>,
+        out: &mut Outbox,
+        now: Time,
+    ) -> Self {
+        let authorization = &router.options().authorization;
+        let phase = match authorization.is_required() {
+            true => Phase::Authenticating { deadline: now + authorization.timeout },
+            false => Phase::Open,
+        };
+        let mut connection = Self {
+            id: router.register(address, now),
+            phase,
+            flags: Flags::VERBOSE | Flags::PEDANTIC | Flags::ECHO,
+            unfinished: Unfinished::default(),
+            keepalive: Keepalive::new(now),
+            rng: router.fork_rng(),
+        };
+        router.log(out, Level::Debug, connection.id, format_args!("Client connection created"));
+        // Even a client that is refused waits for INFO before it reads an error.
+        connection.send_info(connection.info(router), out);
+        if let Some(reason) = router.refusal() {
+            connection.fail(router, out, reason, format_args!("{reason}"));
+        }
+        router.settle(connection.id, out, now);
+        connection
+    }
+
+    /// Which connection this is.
+    pub fn id(&self) -> ConnectionId {
+        self.id
+    }
+
+    /// When [`handle_timeout`](Self::handle_timeout) is next due. Input only ever delays it,
+    /// except the input that ends authentication.
+    pub fn poll_timeout(&self, router: &Router) -> Option<Time> {
+        match self.phase {
+            Phase::Authenticating { deadline } => Some(deadline),
+            Phase::Open => Some(self.keepalive.deadline(router.options())),
+            Phase::Closing => None,
+        }
+    }
+
+    /// Sends a PING, or gives the client up, if it is time to. An early call does nothing.
+    pub fn handle_timeout(&mut self, router: &Router, out: &mut Outbox, now: Time) {
+        match self.phase {
+            Phase::Authenticating { deadline } if deadline <= now => {
+                let reason = CloseReason::AuthenticationTimeout;
+                self.fail(router, out, reason, format_args!("{reason}"));
+            }
+            Phase::Open => match self.keepalive.handle_timeout(router.options(), now) {
+                Some(Verdict::Ping) => self.send(ServerOp::Ping, out),
+                Some(Verdict::Stale) => {
+                    let text = format_args!("Stale Client Connection - Closing");
+                    self.fail(router, out, CloseReason::StaleConnection, text);
+                }
+                None => {}
+            },
+            Phase::Authenticating { .. } | Phase::Closing => {}
+        }
+        router.settle(self.id, out, now);
+    }
+
+    /// Removes the connection and its subscriptions from the router.
+    ///
+    /// `reason` is what [`Outbound::close`](crate::parts::Outbound::close) returns.
+    pub fn close(self, router: &mut Router, reason: CloseReason, out: &mut Outbox, now: Time) {
+        let options = router.options();
+        match reason {
+            CloseReason::SlowConsumerPendingBytes => {
+                let max = options.max_pending;
+                router.log(
+                    out,
+                    Level::Info,
+                    self.id,
+                    format_args!("Slow Consumer Detected: MaxPending of {max} Exceeded"),
+                );
+            }
+            CloseReason::SlowConsumerWriteDeadline => {
+                let deadline = options.write_deadline;
+                router.log(
+                    out,
+                    Level::Info,
+                    self.id,
+                    format_args!("Slow Consumer Detected: WriteDeadline of {deadline:?} exceeded"),
+                );
+            }
+            _ => {}
+        }
+        router.log(out, Level::Debug, self.id, format_args!("Client connection closed: {reason}"));
+        router.deregister(self.id, reason, now);
+    }
+
+    fn send(&self, op: ServerOp<'_>, out: &mut Outbox) {
+        out.send(self.id, op);
+    }
+
+    /// Says `+OK`, if the client wants to hear it.
+    #[inline]
+    fn acknowledge(&self, out: &mut Outbox) {
+        if self.flags.contains(Flags::VERBOSE) {
+            self.send(ServerOp::Ok, out);
+        }
+    }
+
+    /// Refuses one operation. The connection stays.
+    #[cold]
+    fn refuse(&self, router: &Router, out: &mut Outbox, text: &str) {
+        router.log(out, Level::Debug, self.id, format_args!("{text}"));
+        self.send(ServerOp::Err(text.as_bytes()), out);
+    }
+
+    /// Logs `cause`, tells the client, and ends the connection.
+    #[cold]
+    fn fail(
+        &mut self,
+        router: &Router,
+        out: &mut Outbox,
+        reason: CloseReason,
+        cause: fmt::Arguments<'_>,
+    ) {
+        let level = match reason {
+            CloseReason::StaleConnection
+            | CloseReason::AuthenticationTimeout
+            | CloseReason::ServerShutdown => Level::Debug,
+            _ => Level::Error,
+        };
+        router.log(out, level, self.id, cause);
+        if let Some(farewell) = reason.farewell() {
+            self.send(farewell, out);
+        }
+        self.end(reason, out);
+    }
+
+    fn end(&mut self, reason: CloseReason, out: &mut Outbox) {
+        self.phase = Phase::Closing;
+        out.batch(self.id).close = Some(reason);
+    }
+}

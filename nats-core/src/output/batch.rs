@@ -1,0 +1,119 @@
+use alloc::vec::Vec;
+use core::cell::OnceCell;
+
+use bytes::Bytes;
+
+use crate::protocol::{CRLF, Message, ServerOp};
+use crate::{CloseReason, ConnectionId, Traffic};
+
+/// From this size on, sharing a payload between subscribers beats copying it for each.
+const SHARE_FROM: usize = 8 << 10;
+
+/// Whole frames for one connection, on their way to its [`Outbound`](super::Outbound) queue.
+#[derive(Debug)]
+pub struct Batch {
+    pub(crate) to: ConnectionId,
+    pub(crate) frames: Frames,
+    /// Set if these are the connection's last frames.
+    pub(crate) close: Option<CloseReason>,
+    /// The messages among the frames.
+    pub(crate) traffic: Traffic,
+}
+
+impl Batch {
+    pub(super) fn new(to: ConnectionId, buffer: Vec<u8>) -> Self {
+        let frames = Frames { bytes: buffer, shared: Vec::new() };
+        Self { to, frames, close: None, traffic: Traffic::default() }
+    }
+
+    /// The connection that the frames are for.
+    pub fn destination(&self) -> ConnectionId {
+        self.to
+    }
+
+    /// Appends `frame` as a MSG or HMSG for `sid`.
+    #[inline(always)]
+    pub(crate) fn push_message(&mut self, sid: &[u8], frame: &Frame<'_>) {
+        self.traffic.add_message(frame.message.size());
+        let out = &mut self.frames.bytes;
+        match frame.tail {
+            Some(tail) if tail.len() < SHARE_FROM => {
+                let subject = frame.message.subject;
+                out.reserve(5 + subject.len() + sid.len() + tail.len());
+                out.extend_from_slice(b"MSG ");
+                out.extend_from_slice(subject);
+                out.push(b' ');
+                out.extend_from_slice(sid);
+                out.extend_from_slice(tail);
+            }
+            _ => self.encode_message(sid, frame),
+        }
+    }
+
+    fn encode_message(&mut self, sid: &[u8], frame: &Frame<'_>) {
+        let (out, message) = (&mut self.frames.bytes, &frame.message);
+        ServerOp::encode_msg_line(sid, message, out);
+        if !frame.fans_out || message.payload.len() < SHARE_FROM {
+            return message.encode_body(out);
+        }
+        let payload = frame.shared.get_or_init(|| Bytes::copy_from_slice(message.payload));
+        out.extend_from_slice(message.headers);
+        self.frames.shared.push((out.len(), payload.clone()));
+        out.extend_from_slice(CRLF);
+    }
+}
+
+/// A message on its way to subscribers, with whatever makes it cheap to write many times.
+#[derive(Debug)]
+pub(crate) struct Frame<'a> {
+    pub(crate) message: Message<'a>,
+    /// The bytes of its MSG after the sid, if the publisher's frame ended in the same.
+    pub(crate) tail: Option<&'a [u8]>,
+    /// Whether more than one subscriber may get it.
+    pub(crate) fans_out: bool,
+    shared: OnceCell<Bytes>,
+}
+
+impl<'a> Frame<'a> {
+    #[inline(always)]
+    pub(crate) fn new(message: Message<'a>, tail: Option<&'a [u8]>) -> Self {
+        Self { message, tail, fans_out: false, shared: OnceCell::new() }
+    }
+
+    /// The frame for a client that does not understand headers.
+    pub(crate) fn without_headers(&self) -> Self {
+        let message = self.message.with_headers(&[]);
+        Self { message, tail: None, fans_out: self.fans_out, shared: self.shared.clone() }
+    }
+}
+
+/// A run of bytes, with large payloads spliced in by reference.
+#[derive(Debug, Default)]
+pub(crate) struct Frames {
+    pub(super) bytes: Vec<u8>,
+    /// Each payload goes before the byte at its offset.
+    shared: Vec<(usize, Bytes)>,
+}
+
+impl Frames {
+    pub(super) fn len(&self) -> usize {
+        self.bytes.len() + self.shared.iter().map(|(_, payload)| payload.len()).sum::<usize>()
+    }
+
+    pub(crate) fn slices(&self) -> impl Iterator<Item = &[u8]> {
+        let last = self.shared.last().map_or(0, |(offset, _)| *offset);
+        let mut start = 0;
+        let spliced = self.shared.iter().flat_map(move |(offset, payload)| {
+            [&self.bytes[core::mem::replace(&mut start, *offset)..*offset], &payload[..]]
+        });
+        spliced.chain([&self.bytes[last..]])
+    }
+
+    /// Moves the frames of `other` to the end of these, leaving it its buffer.
+    pub(super) fn append(&mut self, other: &mut Self) {
+        let base = self.bytes.len();
+        self.shared
+            .extend(other.shared.drain(..).map(|(offset, payload)| (base + offset, payload)));
+        self.bytes.append(&mut other.bytes);
+    }
+}

@@ -1,0 +1,14 @@
+//! What leaves the core: frames gathered per destination, the queues they wait in, and events.
+
+mod batch;
+mod event;
+mod outbound;
+mod outbox;
+mod pool;
+
+pub use batch::Batch;
+pub(crate) use batch::Frame;
+pub use event::{Event, Level};
+pub use outbound::{MAX_PAUSE, Outbound, Write, WriteOutcome};
+pub use outbox::Outbox;
+pub use pool::BufferPool;

@@ -1,0 +1,105 @@
+use alloc::collections::VecDeque;
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use super::{Batch, BufferPool, Event, Level};
+use crate::ConnectionId;
+use crate::protocol::ServerOp;
+use crate::router::SubscriptionKey;
+
+/// Collects the output of a call: one batch of frames per destination, and events.
+///
+/// Empty it after every call, and move the batches to their queues before the borrow of the
+/// router ends. That makes an exclusive borrow a barrier: nothing is delivered to a subscription
+/// after the PONG that follows its UNSUB.
+#[derive(Debug, Default)]
+pub struct Outbox {
+    batches: Vec<Batch>,
+    /// By connection index, where its batch is. An entry counts only if that batch agrees.
+    positions: Vec<u32>,
+    events: VecDeque<Event>,
+    pool: BufferPool,
+    /// Roughly how many bytes the batches hold.
+    pub(crate) size: usize,
+    /// Subscriptions that have reached their UNSUB count, and wait for an exclusive borrow.
+    pub(crate) spent: Vec<SubscriptionKey>,
+}
+
+impl Outbox {
+    /// An empty outbox.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The next batch for [`Outbound::push`](super::Outbound::push).
+    pub fn poll_batch(&mut self) -> Option<Batch> {
+        self.size = 0;
+        self.batches.pop()
+    }
+
+    /// The next event.
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.events.pop_front()
+    }
+
+    /// Where written buffers go to be used again.
+    pub fn pool(&mut self) -> &mut BufferPool {
+        &mut self.pool
+    }
+
+    /// Queues a frame that is no delivery, and so counts as no traffic.
+    pub(crate) fn send(&mut self, to: ConnectionId, op: ServerOp<'_>) {
+        let bytes = &mut self.batch(to).frames.bytes;
+        let before = bytes.len();
+        op.encode(bytes);
+        self.size += bytes.len() - before;
+    }
+
+    /// The batch for `to`.
+    #[inline(always)]
+    pub(crate) fn batch(&mut self, to: ConnectionId) -> &mut Batch {
+        let position = self.position(to).unwrap_or_else(|| self.open(to));
+        &mut self.batches[position]
+    }
+
+    #[inline(always)]
+    fn position(&self, to: ConnectionId) -> Option<usize> {
+        let position = *self.positions.get(to.index())? as usize;
+        (self.batches.get(position)?.to == to).then_some(position)
+    }
+
+    #[cold]
+    fn open(&mut self, to: ConnectionId) -> usize {
+        if self.positions.len() <= to.index() {
+            self.positions.resize(to.index() + 1, 0);
+        }
+        self.positions[to.index()] = self.batches.len() as u32;
+        self.batches.push(Batch::new(to, self.pool.take()));
+        self.batches.len() - 1
+    }
+
+    /// Whether the batches are worth a write each, so that reading should wait for them.
+    ///
+    /// The allowance grows with the destinations, or a wide fan-out would write frame by frame.
+    #[inline(always)]
+    pub(crate) fn is_full(&self, allowance: usize) -> bool {
+        self.size > allowance + self.batches.len() * (allowance / 16)
+    }
+
+    /// Makes the batch for `id` the last to be polled, so that no other thread can write its
+    /// PONG before the messages that the PONG vouches for are in their queues.
+    pub(crate) fn hand_over_last(&mut self, id: ConnectionId) {
+        if let Some(position) = self.position(id) {
+            self.batches.swap(0, position);
+            self.positions.swap(id.index(), self.batches[position].to.index());
+        }
+    }
+
+    pub(crate) fn batches_mut(&mut self) -> &mut [Batch] {
+        &mut self.batches
+    }
+
+    pub(crate) fn log(&mut self, level: Level, line: String) {
+        self.events.push_back(Event::Log(level, line));
+    }
+}

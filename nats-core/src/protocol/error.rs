@@ -1,0 +1,44 @@
+use super::Verb;
+
+/// Why input is not the NATS protocol. The stream cannot be resumed after one.
+///
+/// No variant quotes the input, which may hold a secret.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum ParseError {
+    /// The line starts with no known verb.
+    #[error("unknown protocol operation")]
+    UnknownVerb,
+    /// The verb is known, but this side of a connection may not send it.
+    #[error("{0} is not allowed on this connection")]
+    Forbidden(Verb),
+    /// The verb has too few or too many arguments.
+    #[error("wrong number of arguments for {0}")]
+    ArgumentCount(Verb),
+    /// A size or count is not a decimal number of at most nine digits.
+    #[error("bad number in {0}")]
+    BadNumber(Verb),
+    /// The header size is above the total size.
+    #[error("header size exceeds total size in {0}")]
+    HeaderSize(Verb),
+    /// The argument of CONNECT or INFO is not the JSON object that it should be.
+    #[error("bad JSON in {0}")]
+    BadJson(Verb),
+    /// The payload is not followed by CRLF, so its declared size was wrong.
+    #[error("payload does not end where its size says")]
+    UnterminatedPayload,
+    /// A control line is longer than [`Limits::max_control_line`](super::Limits).
+    #[error("maximum control line exceeded: more than {max} bytes")]
+    ControlLineTooLong {
+        /// The limit.
+        max: usize,
+    },
+    /// A declared size is above [`Limits::max_payload`](super::Limits).
+    #[error("maximum payload exceeded: {size} vs {max}")]
+    PayloadTooLarge {
+        /// The declared size.
+        size: usize,
+        /// The limit.
+        max: usize,
+    },
+}

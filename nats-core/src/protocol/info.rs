@@ -1,0 +1,62 @@
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use serde::{Deserialize, Serialize};
+
+use super::json::{self, is_default};
+use super::{ParseError, Verb};
+
+/// What a server says of itself in `INFO`.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Info {
+    /// The server's public key, new at each start.
+    pub server_id: String,
+    /// The configured name, or else the id.
+    pub server_name: String,
+    /// The `nats-server` release whose features it has.
+    pub version: String,
+    /// The version of natsd. Other servers leave it out.
+    #[serde(skip_serializing_if = "is_default")]
+    pub natsd_version: String,
+    /// The protocol level.
+    pub proto: u32,
+    /// The compiler that built the server.
+    pub go: String,
+    /// The address that it listens on.
+    pub host: String,
+    /// The port that it listens on.
+    pub port: u16,
+    /// Whether messages may carry headers.
+    pub headers: bool,
+    /// Whether the client must present credentials.
+    #[serde(skip_serializing_if = "is_default")]
+    pub auth_required: bool,
+    /// The largest message that it accepts, in bytes.
+    pub max_payload: i64,
+    /// The server's number for this connection.
+    #[serde(skip_serializing_if = "is_default")]
+    pub client_id: u64,
+    /// The client's address as the server sees it.
+    #[serde(skip_serializing_if = "is_default")]
+    pub client_ip: String,
+    /// Whether this INFO answers the client's CONNECT.
+    #[serde(skip_serializing_if = "is_default")]
+    pub connect_info: bool,
+    /// The account that the client was bound to.
+    #[serde(skip_serializing_if = "is_default")]
+    pub remote_account: String,
+}
+
+impl Info {
+    /// Reads the argument of `INFO`. Unknown fields are ignored.
+    pub fn from_json(json: &[u8]) -> Result<Self, ParseError> {
+        json::from_object(json).ok_or(ParseError::BadJson(Verb::Info))
+    }
+
+    /// The argument of `INFO`.
+    pub fn to_json(&self) -> Vec<u8> {
+        json::to_vec(self)
+    }
+}

@@ -1,0 +1,166 @@
+//! Control lines: finding them, splitting their arguments, and writing them.
+
+use alloc::vec::Vec;
+
+use super::{CRLF, ParseError, Verb, Verbs};
+
+/// The most digits in a size or count, which keeps every number inside 32 bits.
+pub(super) const MAX_DIGITS: usize = 9;
+
+/// The sizes past which a parser refuses its input.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Limits {
+    /// The longest run of arguments on one line. The blanks before them have the same bound.
+    pub max_control_line: usize,
+    /// The largest message, headers included.
+    pub max_payload: usize,
+}
+
+impl Limits {
+    /// Limits of the given sizes, in bytes.
+    pub const fn new(max_control_line: usize, max_payload: usize) -> Self {
+        Self { max_control_line, max_payload }
+    }
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self::new(4096, 1 << 20)
+    }
+}
+
+/// What a parser found at the start of its input.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Parsed<T> {
+    /// A whole operation.
+    Complete {
+        /// The operation, borrowing from the input.
+        op: T,
+        /// How many bytes it took.
+        len: usize,
+    },
+    /// The start of an operation. Call again with the same bytes and more.
+    Incomplete {
+        /// How many more bytes complete it; unknown until its control line has ended.
+        missing: Option<usize>,
+    },
+}
+
+impl<T> Parsed<T> {
+    pub(crate) fn map<U>(self, convert: impl FnOnce(T) -> U) -> Parsed<U> {
+        match self {
+            Self::Complete { op, len } => Parsed::Complete { op: convert(op), len },
+            Self::Incomplete { missing } => Parsed::Incomplete { missing },
+        }
+    }
+}
+
+/// A whole control line.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Line<'a> {
+    pub(crate) verb: Verb,
+    /// Everything between the blanks after the verb and the line end.
+    pub(crate) text: &'a [u8],
+    /// The length with the verb and the line end.
+    pub(crate) len: usize,
+}
+
+impl<'a> Line<'a> {
+    /// The line that `input` starts with, or `None` if it has not ended yet.
+    #[inline]
+    pub(crate) fn parse(
+        input: &'a [u8],
+        allowed: Verbs,
+        limits: &Limits,
+    ) -> Result<Option<Self>, ParseError> {
+        let Some(verb) = Verb::recognize(input)? else {
+            return Ok(None);
+        };
+        if !allowed.contains(verb) {
+            return Err(ParseError::Forbidden(verb));
+        }
+        let max = limits.max_control_line;
+        let after_verb = &input[verb.name().len()..];
+        let blanks = after_verb.iter().take_while(|&&byte| is_blank(byte)).count();
+        let rest = &after_verb[blanks..];
+        let end = memchr::memchr(b'\n', rest);
+        let text = &rest[..end.unwrap_or(rest.len())];
+        let text = text.strip_suffix(b"\r").unwrap_or(text);
+        if blanks > max || text.len() > max {
+            return Err(ParseError::ControlLineTooLong { max });
+        }
+        let start = input.len() - rest.len();
+        Ok(end.map(|end| Self { verb, text, len: start + end + 1 }))
+    }
+
+    /// The arguments, of which there may be as many as `slots` holds.
+    #[inline]
+    pub(crate) fn arguments<'s>(
+        &self,
+        slots: &'s mut [&'a [u8]],
+    ) -> Result<&'s [&'a [u8]], ParseError> {
+        let mut count = 0;
+        for word in self.text.split(|&byte| is_blank(byte)) {
+            if !word.is_empty() {
+                *slots.get_mut(count).ok_or(self.wrong_count())? = word;
+                count += 1;
+            }
+        }
+        Ok(&slots[..count])
+    }
+
+    pub(crate) fn wrong_count(&self) -> ParseError {
+        ParseError::ArgumentCount(self.verb)
+    }
+
+    #[inline]
+    pub(crate) fn number(&self, digits: &[u8]) -> Result<u32, ParseError> {
+        if digits.len() > MAX_DIGITS || !digits.iter().all(u8::is_ascii_digit) {
+            return Err(ParseError::BadNumber(self.verb));
+        }
+        Ok(digits.iter().fold(0, |sum, digit| sum * 10 + u32::from(digit - b'0')))
+    }
+
+    /// The result for an operation that is this line and nothing more.
+    pub(crate) fn complete<T>(&self, op: T) -> Parsed<T> {
+        Parsed::Complete { op, len: self.len }
+    }
+}
+
+fn is_blank(byte: u8) -> bool {
+    byte == b' ' || byte == b'\t'
+}
+
+/// Writes a control line, one argument at a time.
+pub(crate) struct LineWriter<'a>(&'a mut Vec<u8>);
+
+impl<'a> LineWriter<'a> {
+    #[inline]
+    pub(crate) fn new(out: &'a mut Vec<u8>, verb: Verb) -> Self {
+        out.extend_from_slice(verb.name().as_bytes());
+        Self(out)
+    }
+
+    #[inline]
+    pub(crate) fn word(self, word: &[u8]) -> Self {
+        self.0.push(b' ');
+        self.0.extend_from_slice(word);
+        self
+    }
+
+    #[inline]
+    pub(crate) fn optional(self, word: Option<&[u8]>) -> Self {
+        word.into_iter().fold(self, Self::word)
+    }
+
+    #[inline]
+    pub(crate) fn number(self, number: impl itoa::Integer) -> Self {
+        self.word(itoa::Buffer::new().format(number).as_bytes())
+    }
+
+    #[inline]
+    pub(crate) fn end(self) {
+        self.0.extend_from_slice(CRLF);
+    }
+}

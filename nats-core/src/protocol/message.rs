@@ -1,0 +1,100 @@
+use alloc::vec::Vec;
+
+use super::line::{Line, LineWriter};
+use super::{CRLF, Limits, ParseError, Parsed};
+
+/// A published or delivered message, borrowed from a buffer.
+///
+/// The encoders do not check their input: a subject with a blank in it makes a broken frame.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Message<'a> {
+    /// Where it was published.
+    pub subject: &'a [u8],
+    /// Where an answer should go.
+    pub reply: Option<&'a [u8]>,
+    /// The header block, from `NATS/1.0` through the empty line. Empty if there is none.
+    pub headers: &'a [u8],
+    /// The body.
+    pub payload: &'a [u8],
+}
+
+impl<'a> Message<'a> {
+    /// A message with no reply subject and no headers.
+    pub const fn new(subject: &'a [u8], payload: &'a [u8]) -> Self {
+        Self { subject, reply: None, headers: &[], payload }
+    }
+
+    /// The same message with a reply subject.
+    pub const fn with_reply(mut self, reply: &'a [u8]) -> Self {
+        self.reply = Some(reply);
+        self
+    }
+
+    /// The same message with a header block.
+    pub const fn with_headers(mut self, headers: &'a [u8]) -> Self {
+        self.headers = headers;
+        self
+    }
+
+    /// The size that counts toward `max_payload`: headers and payload.
+    pub const fn size(&self) -> usize {
+        self.headers.len() + self.payload.len()
+    }
+
+    /// Reads the message whose `line` ends in `[reply] [header size] total size`, given as `rest`.
+    #[inline]
+    pub(crate) fn parse(
+        input: &'a [u8],
+        line: &Line<'a>,
+        subject: &'a [u8],
+        rest: &[&'a [u8]],
+        has_headers: bool,
+        limits: &Limits,
+    ) -> Result<Parsed<Self>, ParseError> {
+        let (reply, header_size, size) = match (has_headers, rest) {
+            (false, &[size]) => (None, 0, size),
+            (false, &[reply, size]) => (Some(reply), 0, size),
+            (true, &[headers, size]) => (None, line.number(headers)?, size),
+            (true, &[reply, headers, size]) => (Some(reply), line.number(headers)?, size),
+            _ => return Err(line.wrong_count()),
+        };
+        let (header_size, size) = (header_size as usize, line.number(size)? as usize);
+        if header_size > size {
+            return Err(ParseError::HeaderSize(line.verb));
+        }
+        if size > limits.max_payload {
+            return Err(ParseError::PayloadTooLarge { size, max: limits.max_payload });
+        }
+
+        let len = line.len + size + CRLF.len();
+        let ending = input.get(line.len + size..len.min(input.len()));
+        if !CRLF.starts_with(ending.unwrap_or_default()) {
+            return Err(ParseError::UnterminatedPayload);
+        }
+        if input.len() < len {
+            return Ok(Parsed::Incomplete { missing: Some(len - input.len()) });
+        }
+        let (headers, payload) = input[line.len..][..size].split_at(header_size);
+        Ok(Parsed::Complete { op: Self { subject, reply, headers, payload }, len })
+    }
+
+    /// Ends a control line with `[reply] [header size] total size`.
+    #[inline]
+    pub(crate) fn end_line(&self, line: LineWriter<'_>) {
+        let mut line = line.optional(self.reply);
+        if !self.headers.is_empty() {
+            line = line.number(self.headers.len());
+        }
+        line.number(self.size()).end();
+    }
+
+    /// Writes what follows the control line.
+    #[inline]
+    pub(crate) fn encode_body(&self, out: &mut Vec<u8>) {
+        out.reserve(self.size() + CRLF.len());
+        out.extend_from_slice(self.headers);
+        out.extend_from_slice(self.payload);
+        out.extend_from_slice(CRLF);
+    }
+}

@@ -1,0 +1,45 @@
+//! The NATS client protocol: an incremental, borrowing parser and an encoder for each direction.
+//!
+//! The parsers keep no state. Given the bytes so far, they return the first operation and its
+//! length, or say that it is incomplete and consume nothing. The result never depends on where
+//! the input was cut.
+//!
+//! ```
+//! use nats_core::protocol::{ClientOp, Limits, Message, Parsed};
+//!
+//! let op = ClientOp::Pub(Message::new(b"greet", b"hi").with_reply(b"inbox"));
+//! let mut wire = Vec::new();
+//! op.encode(&mut wire);
+//! assert_eq!(wire, b"PUB greet inbox 2\r\nhi\r\n");
+//!
+//! let limits = Limits::default();
+//! assert_eq!(ClientOp::parse(&wire, &limits)?, Parsed::Complete { op, len: wire.len() });
+//! assert!(matches!(ClientOp::parse(&wire[..20], &limits)?, Parsed::Incomplete { .. }));
+//! # Ok::<(), nats_core::protocol::ParseError>(())
+//! ```
+
+mod client_op;
+mod connect;
+mod error;
+mod info;
+pub(crate) mod json;
+mod line;
+mod message;
+mod plain_pub;
+mod server_op;
+#[cfg(test)]
+mod tests;
+mod verb;
+
+pub use client_op::ClientOp;
+pub use connect::Connect;
+pub use error::ParseError;
+pub use info::Info;
+pub use line::{Limits, Parsed};
+pub use message::Message;
+pub(crate) use plain_pub::PlainPub;
+pub use server_op::ServerOp;
+pub use verb::Verb;
+pub(crate) use verb::Verbs;
+
+pub(crate) const CRLF: &[u8] = b"\r\n";

@@ -1,0 +1,79 @@
+//! The short cut for the frame that clients send most.
+
+use super::line::MAX_DIGITS;
+use super::{CRLF, Limits, Message};
+
+/// A whole `PUB` spelt as every client library spells it: upper case, single spaces, CRLF.
+///
+/// It reads a subset of what [`ClientOp::parse`](super::ClientOp::parse) reads, with the same
+/// result, and leaves everything else, errors included, to that parser.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct PlainPub<'a> {
+    pub(crate) message: Message<'a>,
+    /// The frame from the space after the subject on. A MSG ends in the very same bytes.
+    pub(crate) tail: &'a [u8],
+}
+
+const VERB: &[u8; 4] = b"PUB ";
+
+impl<'a> PlainPub<'a> {
+    /// The frame that `input` starts with, and the input after it.
+    #[inline(always)]
+    pub(crate) fn parse(input: &'a [u8], limits: &Limits) -> Option<(Self, &'a [u8])> {
+        let arguments = input.strip_prefix(VERB)?;
+        let (subject, tail) = word(arguments)?;
+        let after_subject = tail.strip_prefix(b" ")?;
+        let (reply, (size, body)) = match size(after_subject) {
+            Some(sized) => (None, sized),
+            None => {
+                let (reply, rest) = word(after_subject)?;
+                (Some(reply), size(rest.strip_prefix(b" ")?)?)
+            }
+        };
+        let line_len = arguments.len() - body.len() - CRLF.len();
+        if line_len > limits.max_control_line || size > limits.max_payload {
+            return None;
+        }
+        let (payload, ending) = body.split_at_checked(size)?;
+        let rest = ending.strip_prefix(b"\r\n")?;
+        let message = Message { subject, reply, headers: &[], payload };
+        let tail = &tail[..tail.len() - rest.len()];
+        Some((Self { message, tail }, rest))
+    }
+}
+
+/// Splits before the first space or control character, if that leaves a word.
+#[inline(always)]
+fn word(input: &[u8]) -> Option<(&[u8], &[u8])> {
+    const ONES: u64 = u64::from_le_bytes([1; 8]);
+    let mut end = 0;
+    // Words are short, so eight bytes at a time in a register beats a call to `memchr`.
+    loop {
+        let Some(chunk) = input[end..].first_chunk() else {
+            end += input[end..].iter().position(|&byte| byte <= b' ')?;
+            break;
+        };
+        let bytes = u64::from_le_bytes(*chunk);
+        let stops = bytes.wrapping_sub(ONES * 0x21) & !bytes & (ONES * 0x80);
+        if stops != 0 {
+            end += stops.trailing_zeros() as usize / 8;
+            break;
+        }
+        end += 8;
+    }
+    (end > 0).then(|| input.split_at(end))
+}
+
+/// Reads the digits and CRLF that end a control line.
+#[inline(always)]
+fn size(input: &[u8]) -> Option<(usize, &[u8])> {
+    let mut size = 0;
+    for (count, byte) in input.iter().take(MAX_DIGITS + 1).enumerate() {
+        if !byte.is_ascii_digit() {
+            let body = input[count..].strip_prefix(b"\r\n")?;
+            return (count > 0).then_some((size, body));
+        }
+        size = usize::wrapping_mul(size, 10).wrapping_add(usize::from(byte - b'0'));
+    }
+    None
+}

@@ -1,0 +1,92 @@
+use alloc::vec::Vec;
+
+use super::line::{Line, LineWriter};
+use super::{Limits, Message, ParseError, Parsed, Verb, Verbs};
+
+/// An operation that a server sends to a client.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ServerOp<'a> {
+    /// `INFO`, with the JSON that [`Info::from_json`](super::Info::from_json) reads.
+    Info(&'a [u8]),
+    /// `MSG`, or `HMSG` if the message has headers.
+    Msg {
+        /// The subscription that it is for.
+        sid: &'a [u8],
+        /// The message.
+        message: Message<'a>,
+    },
+    /// `+OK`
+    Ok,
+    /// `-ERR`, with the text between the quotes.
+    Err(&'a [u8]),
+    /// `PING`
+    Ping,
+    /// `PONG`
+    Pong,
+}
+
+impl<'a> ServerOp<'a> {
+    /// Parses the operation that `input` starts with.
+    ///
+    /// A server's lines can be longer than those it accepts, since MSG adds a sid and INFO lists
+    /// addresses, so give a client generous limits.
+    pub fn parse(input: &'a [u8], limits: &Limits) -> Result<Parsed<Self>, ParseError> {
+        let Some(line) = Line::parse(input, Verbs::FROM_SERVER, limits)? else {
+            return Ok(Parsed::Incomplete { missing: None });
+        };
+        let op = match line.verb {
+            Verb::Msg | Verb::HMsg => {
+                let mut slots: [&[u8]; 5] = Default::default();
+                let [subject, sid, rest @ ..] = line.arguments(&mut slots)? else {
+                    return Err(line.wrong_count());
+                };
+                let has_headers = line.verb == Verb::HMsg;
+                let message = Message::parse(input, &line, subject, rest, has_headers, limits)?;
+                return Ok(message.map(|message| Self::Msg { sid, message }));
+            }
+            Verb::Info => Self::Info(line.text.trim_ascii_end()),
+            Verb::Ok => Self::Ok,
+            Verb::Err => Self::Err(error_text(line.text)),
+            Verb::Ping => Self::Ping,
+            Verb::Pong => Self::Pong,
+            other => return Err(ParseError::Forbidden(other)),
+        };
+        Ok(line.complete(op))
+    }
+
+    /// Appends the operation to `out`.
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        match *self {
+            // The Go server ends INFO with a blank, and some clients cut it off unseen.
+            Self::Info(json) => LineWriter::new(out, Verb::Info).word(json).word(b"").end(),
+            Self::Msg { sid, message } => {
+                Self::encode_msg_line(sid, &message, out);
+                message.encode_body(out);
+            }
+            Self::Ok => LineWriter::new(out, Verb::Ok).end(),
+            Self::Err(text) => encode_error(text, out),
+            Self::Ping => LineWriter::new(out, Verb::Ping).end(),
+            Self::Pong => LineWriter::new(out, Verb::Pong).end(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn encode_msg_line(sid: &[u8], message: &Message<'_>, out: &mut Vec<u8>) {
+        let verb = if message.headers.is_empty() { Verb::Msg } else { Verb::HMsg };
+        message.end_line(LineWriter::new(out, verb).word(message.subject).word(sid));
+    }
+}
+
+pub(super) fn error_text(quoted: &[u8]) -> &[u8] {
+    match quoted.trim_ascii_end() {
+        [b'\'', text @ .., b'\''] => text,
+        bare => bare,
+    }
+}
+
+pub(super) fn encode_error(text: &[u8], out: &mut Vec<u8>) {
+    for part in [b"-ERR '", text, b"'\r\n"] {
+        out.extend_from_slice(part);
+    }
+}

@@ -1,0 +1,147 @@
+use core::fmt;
+
+use super::ParseError;
+
+/// The word that starts a protocol line.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Verb {
+    /// `PUB`
+    Pub,
+    /// `HPUB`
+    HPub,
+    /// `MSG`
+    Msg,
+    /// `HMSG`
+    HMsg,
+    /// `SUB`
+    Sub,
+    /// `UNSUB`
+    Unsub,
+    /// `PING`
+    Ping,
+    /// `PONG`
+    Pong,
+    /// `CONNECT`
+    Connect,
+    /// `INFO`
+    Info,
+    /// `+OK`
+    Ok,
+    /// `-ERR`
+    Err,
+    /// `RMSG`, between servers
+    RouteMsg,
+    /// `RS+`, between servers
+    RouteSub,
+    /// `RS-`, between servers
+    RouteUnsub,
+    /// `LMSG`, between servers
+    LeafMsg,
+    /// `LS+`, between servers
+    LeafSub,
+    /// `LS-`, between servers
+    LeafUnsub,
+    /// `A+`, between servers
+    AccountSub,
+    /// `A-`, between servers
+    AccountUnsub,
+}
+
+/// In the order of the variants. No name is a prefix of another.
+const NAMES: [(Verb, &str); 20] = [
+    (Verb::Pub, "PUB"),
+    (Verb::HPub, "HPUB"),
+    (Verb::Msg, "MSG"),
+    (Verb::HMsg, "HMSG"),
+    (Verb::Sub, "SUB"),
+    (Verb::Unsub, "UNSUB"),
+    (Verb::Ping, "PING"),
+    (Verb::Pong, "PONG"),
+    (Verb::Connect, "CONNECT"),
+    (Verb::Info, "INFO"),
+    (Verb::Ok, "+OK"),
+    (Verb::Err, "-ERR"),
+    (Verb::RouteMsg, "RMSG"),
+    (Verb::RouteSub, "RS+"),
+    (Verb::RouteUnsub, "RS-"),
+    (Verb::LeafMsg, "LMSG"),
+    (Verb::LeafSub, "LS+"),
+    (Verb::LeafUnsub, "LS-"),
+    (Verb::AccountSub, "A+"),
+    (Verb::AccountUnsub, "A-"),
+];
+
+impl Verb {
+    /// The verb as it is sent.
+    pub fn name(self) -> &'static str {
+        NAMES[self as usize].1
+    }
+
+    /// The verb that `input` starts with, in any letter case, or `None` if it is too soon to tell.
+    #[inline]
+    pub(super) fn recognize(input: &[u8]) -> Result<Option<Self>, ParseError> {
+        let Some(first) = input.first().map(u8::to_ascii_uppercase) else {
+            return Ok(None);
+        };
+        for (verb, name) in NAMES {
+            let name = name.as_bytes();
+            let known = name.len().min(input.len());
+            if name[0] != first || !name[..known].eq_ignore_ascii_case(&input[..known]) {
+                continue;
+            }
+            return match input.get(name.len()) {
+                None => Ok(None),
+                Some(b' ' | b'\t') => Ok(Some(verb)),
+                Some(_) if Verbs::NEED_NO_BLANK.contains(verb) => Ok(Some(verb)),
+                Some(_) => Err(ParseError::UnknownVerb),
+            };
+        }
+        Err(ParseError::UnknownVerb)
+    }
+}
+
+impl fmt::Display for Verb {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+/// A set of verbs. The constants are the table of what each kind of peer may send.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Verbs(u32);
+
+impl Verbs {
+    const FROM_ANYONE: Self = Self(0).and(&[Verb::Ping, Verb::Pong, Verb::Err]);
+
+    pub(crate) const FROM_CLIENT_WITHOUT_HEADERS: Self =
+        Self::FROM_ANYONE.and(&[Verb::Connect, Verb::Pub, Verb::Sub, Verb::Unsub]);
+
+    pub(crate) const FROM_CLIENT: Self = Self::FROM_CLIENT_WITHOUT_HEADERS.and(&[Verb::HPub]);
+
+    pub(crate) const FROM_SERVER: Self =
+        Self::FROM_ANYONE.and(&[Verb::Info, Verb::Msg, Verb::HMsg, Verb::Ok]);
+
+    const NEED_NO_BLANK: Self =
+        Self(0).and(&[Verb::Ping, Verb::Pong, Verb::Ok, Verb::Connect, Verb::Info]);
+
+    const fn and(self, verbs: &[Verb]) -> Self {
+        match verbs {
+            [] => self,
+            [verb, rest @ ..] => Self(self.0 | 1 << *verb as u32).and(rest),
+        }
+    }
+
+    pub(crate) fn contains(self, verb: Verb) -> bool {
+        self.0 & (1 << verb as u32) != 0
+    }
+}
+
+#[test]
+fn every_name_is_recognized_as_its_own_verb() {
+    for (verb, name) in NAMES {
+        assert_eq!(verb.name(), name);
+        let line = alloc::format!("{} ", name.to_lowercase());
+        assert_eq!(Verb::recognize(line.as_bytes()), Ok(Some(verb)));
+    }
+}

@@ -1,0 +1,208 @@
+//! The state that connections share: who is connected, and who wants which subjects.
+
+mod delivery;
+mod interest;
+mod peer;
+mod report;
+mod stats;
+mod subscriptions;
+mod tallies;
+mod trace;
+
+use alloc::boxed::Box;
+use alloc::collections::VecDeque;
+use alloc::format;
+use alloc::string::String;
+use core::fmt;
+use core::net::SocketAddr;
+
+use rand_chacha::ChaCha20Rng;
+use rand_chacha::rand_core::{RngCore, SeedableRng};
+use slab::Slab;
+
+pub(crate) use delivery::{Matches, Publisher};
+pub use peer::ConnectionId;
+pub(crate) use peer::{Identity, Peer};
+pub use report::ConnectionReport;
+pub use stats::{Stats, Traffic};
+pub(crate) use subscriptions::SubscriptionKey;
+
+use self::stats::Totals;
+use self::subscriptions::Subscriptions;
+use crate::config::{ConfigError, Options};
+use crate::output::{Level, Outbox};
+use crate::protocol::{Info, Limits};
+use crate::{COMPATIBLE_VERSION, CloseReason, Time, VERSION, auth};
+
+/// How many closed connections are remembered.
+const MAX_CLOSED: usize = 10_000;
+
+/// The state that all connections of a server share.
+///
+/// Publishing needs only `&Router`, so publishers on different threads do not wait for each
+/// other. Connecting, subscribing, unsubscribing and closing need `&mut Router`.
+pub struct Router {
+    options: Options,
+    id: String,
+    started: Time,
+    entropy: ChaCha20Rng,
+    peers: Slab<Peer>,
+    subscriptions: Subscriptions,
+    closed: VecDeque<ConnectionReport>,
+    totals: Box<Totals>,
+    stopping: bool,
+}
+
+impl Router {
+    /// A router with no connections. `options.port` is the port that INFO will name.
+    ///
+    /// The server's key, hash order and choice of queue members all derive from `seed`, so
+    /// outside tests it must be random and secret.
+    pub fn new(options: Options, seed: [u8; 32], now: Time) -> Result<Self, ConfigError> {
+        options.validate()?;
+        let mut entropy = ChaCha20Rng::from_seed(seed);
+        let mut key = [0; 32];
+        entropy.fill_bytes(&mut key);
+        Ok(Self {
+            options,
+            id: auth::server_id(&key),
+            started: now,
+            subscriptions: Subscriptions::new(entropy.next_u64()),
+            entropy,
+            peers: Slab::new(),
+            closed: VecDeque::new(),
+            totals: Box::default(),
+            stopping: false,
+        })
+    }
+
+    /// The settings in force.
+    pub fn options(&self) -> &Options {
+        &self.options
+    }
+
+    /// What INFO says to every client.
+    pub fn info(&self) -> Info {
+        let options = &self.options;
+        Info {
+            server_id: self.id.clone(),
+            server_name: options.server_name.as_ref().unwrap_or(&self.id).clone(),
+            version: COMPATIBLE_VERSION.into(),
+            natsd_version: VERSION.into(),
+            proto: 1,
+            go: env!("RUSTC_VERSION").into(),
+            host: options.host.clone(),
+            port: options.port,
+            headers: options.headers,
+            auth_required: options.authorization.is_required(),
+            max_payload: options.max_payload as i64,
+            ..Info::default()
+        }
+    }
+
+    /// Asks every connection to close once its queue is written, and refuses new ones.
+    pub fn shutdown(&mut self, out: &mut Outbox) {
+        self.stopping = true;
+        for (_, peer) in &self.peers {
+            out.batch(peer.id).close = Some(CloseReason::ServerShutdown);
+        }
+    }
+
+    pub(crate) fn limits(&self) -> Limits {
+        Limits::new(self.options.max_control_line, self.options.max_payload)
+    }
+
+    pub(crate) fn peer(&self, id: ConnectionId) -> &Peer {
+        &self.peers[id.index()]
+    }
+
+    pub(crate) fn peer_mut(&mut self, id: ConnectionId) -> &mut Peer {
+        &mut self.peers[id.index()]
+    }
+
+    pub(crate) fn fork_rng(&mut self) -> fastrand::Rng {
+        fastrand::Rng::with_seed(self.entropy.next_u64())
+    }
+
+    pub(crate) fn register(&mut self, address: Option<SocketAddr>, now: Time) -> ConnectionId {
+        self.totals.connections += 1;
+        let id = ConnectionId::new(self.totals.connections, self.peers.vacant_key());
+        self.peers.insert(Peer::new(id, address, now));
+        id
+    }
+
+    /// Why the connection that was just registered cannot stay, if it cannot.
+    pub(crate) fn refusal(&self) -> Option<CloseReason> {
+        if self.stopping {
+            Some(CloseReason::ServerShutdown)
+        } else if self.peers.len() > self.options.max_connections {
+            Some(CloseReason::MaxConnectionsExceeded)
+        } else {
+            None
+        }
+    }
+
+    pub(crate) fn deregister(&mut self, id: ConnectionId, reason: CloseReason, now: Time) {
+        let mut report = self.report(self.peer(id));
+        report.closed = Some((now, reason));
+        if self.closed.len() == MAX_CLOSED {
+            self.closed.pop_front();
+        }
+        self.closed.push_back(report);
+        self.totals.count_close(reason);
+        self.unsubscribe_all(id);
+        self.peers.remove(id.index());
+    }
+
+    /// Logs a line about a connection, if the options ask for lines of that level.
+    pub(crate) fn log(
+        &self,
+        out: &mut Outbox,
+        level: Level,
+        id: ConnectionId,
+        text: fmt::Arguments<'_>,
+    ) {
+        let wanted = match level {
+            Level::Debug => self.options.debug,
+            Level::Trace => self.options.trace,
+            Level::Error | Level::Warn | Level::Info => true,
+        };
+        if wanted {
+            out.log(level, format!("{} - {text}", self.peer(id)));
+        }
+    }
+
+    /// Ends a call on behalf of `caller`: adds what it sent to the shared counters.
+    pub(crate) fn settle(&self, caller: ConnectionId, out: &mut Outbox, now: Time) {
+        let mut total = Traffic::default();
+        for batch in out.batches_mut() {
+            let traffic = core::mem::take(&mut batch.traffic);
+            if traffic.messages > 0 {
+                let peer = self.peer(batch.to);
+                peer.sent.add(traffic);
+                peer.touch(now);
+                total += traffic;
+            }
+        }
+        self.totals.sent.add(total);
+        if self.options.trace {
+            self.trace_output(out);
+        }
+        out.hand_over_last(caller);
+    }
+
+    /// Adds what `from` published in one read to the shared counters.
+    pub(crate) fn count_received(&self, from: ConnectionId, traffic: Traffic) {
+        self.peer(from).received.add(traffic);
+        self.totals.received.add(traffic);
+    }
+}
+
+impl fmt::Debug for Router {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Router")
+            .field("id", &self.id)
+            .field("stats", &self.stats())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,124 @@
+use alloc::string::String;
+use alloc::sync::Arc;
+use core::fmt;
+use core::net::SocketAddr;
+use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use core::time::Duration;
+
+use hashbrown::HashTable;
+
+use super::SubscriptionKey;
+use super::stats::SharedTraffic;
+use crate::Time;
+
+/// Names one connection of one server, and is never given to another.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ConnectionId {
+    cid: u64,
+    index: u32,
+}
+
+impl ConnectionId {
+    pub(super) fn new(cid: u64, index: usize) -> Self {
+        Self { cid, index: index as u32 }
+    }
+
+    /// The number that INFO, logs and monitoring show. It counts up from 1.
+    pub fn cid(self) -> u64 {
+        self.cid
+    }
+
+    /// A small number, unique among open connections, for a driver to index its tables by.
+    pub fn index(self) -> usize {
+        self.index as usize
+    }
+}
+
+/// What a client said of itself.
+#[derive(Debug, Default)]
+pub(crate) struct Identity {
+    pub(crate) name: String,
+    pub(crate) lang: String,
+    pub(crate) version: String,
+}
+
+/// What the rest of the server may know of a connection.
+#[derive(Debug)]
+pub(crate) struct Peer {
+    pub(crate) id: ConnectionId,
+    pub(crate) address: Option<SocketAddr>,
+    pub(crate) started: Time,
+    /// Set by CONNECT.
+    pub(crate) identity: Option<Arc<Identity>>,
+    pub(crate) understands_headers: bool,
+    /// Hashed by sid.
+    pub(super) subscriptions: HashTable<SubscriptionKey>,
+    /// How many of them have reached their UNSUB count, but are not yet removed.
+    pub(super) spent: AtomicUsize,
+    pub(super) received: SharedTraffic,
+    pub(super) sent: SharedTraffic,
+    last_active: AtomicU64,
+    /// In nanoseconds, or `u64::MAX` until it is known.
+    rtt: AtomicU64,
+}
+
+impl Peer {
+    pub(super) fn new(id: ConnectionId, address: Option<SocketAddr>, now: Time) -> Self {
+        Self {
+            id,
+            address,
+            started: now,
+            identity: None,
+            understands_headers: false,
+            subscriptions: HashTable::new(),
+            spent: AtomicUsize::new(0),
+            received: SharedTraffic::default(),
+            sent: SharedTraffic::default(),
+            last_active: AtomicU64::new(now.unix_nanos()),
+            rtt: AtomicU64::new(u64::MAX),
+        }
+    }
+
+    pub(crate) fn subscription_count(&self) -> usize {
+        self.subscriptions.len() - self.spent.load(Relaxed)
+    }
+
+    /// Notes a message or a change of subscriptions. Keepalive does not count.
+    pub(crate) fn touch(&self, now: Time) {
+        self.last_active.store(now.unix_nanos(), Relaxed);
+    }
+
+    pub(super) fn last_active(&self) -> Time {
+        Time::from_unix_nanos(self.last_active.load(Relaxed))
+    }
+
+    pub(crate) fn set_rtt(&self, rtt: Duration) {
+        self.rtt.store(rtt.as_nanos() as u64, Relaxed);
+    }
+
+    pub(super) fn rtt(&self) -> Option<Duration> {
+        let nanos = self.rtt.load(Relaxed);
+        (nanos != u64::MAX).then(|| Duration::from_nanos(nanos))
+    }
+}
+
+/// The start of each log line about the connection.
+impl fmt::Display for Peer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.address {
+            Some(address) => write!(f, "{address} - cid:{}", self.id.cid)?,
+            None => write!(f, "pipe - cid:{}", self.id.cid)?,
+        }
+        let Some(Identity { name, lang, version }) = self.identity.as_deref() else {
+            return Ok(());
+        };
+        let mut lead = " - \"";
+        for (prefix, part) in [("v", version), ("", lang), ("", name)] {
+            if !part.is_empty() {
+                write!(f, "{lead}{prefix}{}", part.escape_debug())?;
+                lead = ":";
+            }
+        }
+        if lead == ":" { f.write_str("\"") } else { Ok(()) }
+    }
+}

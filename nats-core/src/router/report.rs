@@ -1,0 +1,66 @@
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+use core::net::SocketAddr;
+use core::time::Duration;
+
+use super::{ConnectionId, Identity, Peer, Router, Traffic};
+use crate::{CloseReason, Time};
+
+/// One connection at one moment.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct ConnectionReport {
+    /// Which connection.
+    pub id: ConnectionId,
+    /// The client's address. An in-memory connection has none.
+    pub address: Option<SocketAddr>,
+    /// When it was accepted.
+    pub started: Time,
+    /// When it last sent or received a message, or changed its subscriptions.
+    pub last_active: Time,
+    /// The time that the client took to answer the last PING, or at first the greeting.
+    pub rtt: Option<Duration>,
+    /// How many subscriptions it holds, or held when it closed.
+    pub subscriptions: usize,
+    /// What it published.
+    pub received: Traffic,
+    /// What was queued for it.
+    pub sent: Traffic,
+    /// When and why it closed, if it has.
+    pub closed: Option<(Time, CloseReason)>,
+    identity: Option<Arc<Identity>>,
+}
+
+impl ConnectionReport {
+    /// The name that the client gave in CONNECT, which may be empty.
+    pub fn name(&self) -> &str {
+        self.identity.as_ref().map_or("", |identity| &identity.name)
+    }
+}
+
+impl Router {
+    /// The open connections, in no particular order.
+    pub fn connections(&self) -> Vec<ConnectionReport> {
+        self.peers.iter().map(|(_, peer)| self.report(peer)).collect()
+    }
+
+    /// The most recently closed connections, oldest first.
+    pub fn closed_connections(&self) -> Vec<ConnectionReport> {
+        self.closed.iter().cloned().collect()
+    }
+
+    pub(super) fn report(&self, peer: &Peer) -> ConnectionReport {
+        ConnectionReport {
+            id: peer.id,
+            address: peer.address,
+            started: peer.started,
+            last_active: peer.last_active(),
+            rtt: peer.rtt(),
+            subscriptions: peer.subscription_count(),
+            received: peer.received.get(),
+            sent: peer.sent.get(),
+            closed: None,
+            identity: peer.identity.clone(),
+        }
+    }
+}

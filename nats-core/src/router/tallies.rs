@@ -1,0 +1,33 @@
+use core::ptr;
+
+use super::SubscriptionKey;
+use super::subscriptions::Subscription;
+
+const SLOTS: usize = 16;
+
+/// Deliveries that are not yet in their subscriptions' shared counters, which get them on drop.
+///
+/// A small direct-mapped cache: a busy subscription's counter is touched once per read, so
+/// publishers on different cores do not pass its cache line back and forth.
+#[derive(Debug, Default)]
+pub(super) struct Tallies<'r>([Option<(&'r Subscription, u64)>; SLOTS]);
+
+impl<'r> Tallies<'r> {
+    #[inline(always)]
+    pub(super) fn count(&mut self, key: SubscriptionKey, subscription: &'r Subscription) {
+        match &mut self.0[key.0 as usize % SLOTS] {
+            Some((cached, count)) if ptr::eq(*cached, subscription) => *count += 1,
+            slot @ None => *slot = Some((subscription, 1)),
+            // Evicting would cost the same, and on a subscription that is no longer in cache.
+            Some(_) => drop(subscription.count(1)),
+        }
+    }
+}
+
+impl Drop for Tallies<'_> {
+    fn drop(&mut self) {
+        for (subscription, count) in self.0.iter().flatten() {
+            subscription.count(*count);
+        }
+    }
+}

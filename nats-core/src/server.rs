@@ -1,0 +1,202 @@
+use alloc::collections::{BTreeMap, BTreeSet};
+use alloc::vec::Vec;
+use core::net::SocketAddr;
+
+use crate::config::{ConfigError, Options};
+use crate::parts::{Access, Connection, Flow, Outbound, Outbox, Router, WriteOutcome};
+use crate::{CloseReason, ConnectionId, Event, Time};
+
+/// A whole server for one thread, with the sockets left out.
+///
+/// The loop around it:
+///
+/// 1. Give it what happened: [`accept`](Self::accept), [`handle_input`](Self::handle_input),
+///    [`handle_close`](Self::handle_close), and [`handle_timeout`](Self::handle_timeout) once
+///    [`poll_timeout`](Self::poll_timeout) has passed.
+/// 2. For each connection from [`poll_ready`](Self::poll_ready), and each whose socket has become
+///    writable again, call [`write_with`](Self::write_with). Then drop the socket unless
+///    [`is_open`](Self::is_open).
+/// 3. Drain [`poll_event`](Self::poll_event).
+///
+/// Calls that name a connection which is gone do nothing.
+#[derive(Debug)]
+pub struct Server {
+    router: Router,
+    out: Outbox,
+    clients: BTreeMap<ConnectionId, Client>,
+    ready: BTreeSet<ConnectionId>,
+}
+
+#[derive(Debug)]
+struct Client {
+    /// Gone once the connection has left the router, and only its last frames remain.
+    connection: Option<Connection>,
+    outbound: Outbound,
+}
+
+impl Server {
+    /// A server with no connections. See [`Router::new`] for `seed`.
+    pub fn new(options: Options, seed: [u8; 32], now: Time) -> Result<Self, ConfigError> {
+        let router = Router::new(options, seed, now)?;
+        Ok(Self { router, out: Outbox::new(), clients: BTreeMap::new(), ready: BTreeSet::new() })
+    }
+
+    /// The settings, counters and reports of the server.
+    pub fn router(&self) -> &Router {
+        &self.router
+    }
+
+    /// Adds a client that connected from `address`.
+    pub fn accept(&mut self, address: Option<SocketAddr>, now: Time) -> ConnectionId {
+        let connection = Connection::accept(&mut self.router, address, &mut self.out, now);
+        let id = connection.id();
+        let outbound = Outbound::new(self.router.options());
+        self.clients.insert(id, Client { connection: Some(connection), outbound });
+        self.hand_over(now);
+        id
+    }
+
+    /// Takes bytes that a client sent, cut anywhere.
+    pub fn handle_input(&mut self, id: ConnectionId, mut input: &[u8], now: Time) {
+        while let Some(Client { connection: Some(connection), .. }) = self.clients.get_mut(&id) {
+            let access = Access::Exclusive(&mut self.router);
+            let flow = connection.handle_input(&mut input, access, &mut self.out, now);
+            self.hand_over(now);
+            if flow == Flow::Done {
+                break;
+            }
+        }
+    }
+
+    /// Notes that a client's input has ended, usually with [`CloseReason::ClientClosed`].
+    pub fn handle_close(&mut self, id: ConnectionId, reason: CloseReason, now: Time) {
+        if let Some(client) = self.clients.get_mut(&id) {
+            client.outbound.close(reason);
+            self.ready.insert(id);
+            self.reap(id, now);
+        }
+    }
+
+    /// When [`handle_timeout`](Self::handle_timeout) is next due. Both look at every connection.
+    pub fn poll_timeout(&self) -> Option<Time> {
+        let deadlines = self.clients.values().flat_map(|Client { connection, outbound }| {
+            let own =
+                connection.as_ref().and_then(|connection| connection.poll_timeout(&self.router));
+            [own, outbound.poll_timeout()]
+        });
+        deadlines.flatten().min()
+    }
+
+    /// Sends the PINGs that are due, and gives up the clients whose time is over.
+    pub fn handle_timeout(&mut self, now: Time) {
+        for id in self.clients.keys().copied().collect::<Vec<_>>() {
+            let Some(Client { connection, outbound }) = self.clients.get_mut(&id) else {
+                continue;
+            };
+            if outbound.poll_timeout().is_some_and(|due| due <= now) {
+                outbound.handle_timeout(now);
+                self.ready.insert(id);
+            }
+            if let Some(connection) = connection {
+                connection.handle_timeout(&self.router, &mut self.out, now);
+            }
+            self.hand_over(now);
+            self.reap(id, now);
+        }
+    }
+
+    /// Closes every connection once its output is written, and refuses new ones.
+    pub fn shutdown(&mut self, now: Time) {
+        self.router.shutdown(&mut self.out);
+        self.hand_over(now);
+    }
+
+    /// A connection that has new output, or has closed.
+    pub fn poll_ready(&mut self) -> Option<ConnectionId> {
+        self.ready.pop_first()
+    }
+
+    /// The next event.
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.out.poll_event()
+    }
+
+    /// Offers a connection's output to `write`, piece by piece, until it takes less than offered.
+    ///
+    /// `write` returns how many bytes the socket took, or `None` if the socket is broken.
+    pub fn write_with(
+        &mut self,
+        id: ConnectionId,
+        now: Time,
+        mut write: impl FnMut(&[u8]) -> Option<usize>,
+    ) {
+        let Some(Client { outbound, .. }) = self.clients.get_mut(&id) else {
+            return;
+        };
+        let Some(mut bytes) = outbound.start_write() else {
+            return;
+        };
+        let outcome = loop {
+            let Some(slice) = bytes.slices().next() else {
+                break WriteOutcome::Flushed;
+            };
+            let offered = slice.len();
+            let Some(taken) = write(slice) else {
+                break WriteOutcome::Failed;
+            };
+            bytes.advance(taken.min(offered), self.out.pool());
+            if taken < offered {
+                break WriteOutcome::Blocked;
+            }
+        };
+        outbound.finish_write(bytes, outcome, now);
+        self.reap(id, now);
+    }
+
+    /// All of a connection's output, as if its socket took everything.
+    pub fn take_output(&mut self, id: ConnectionId, now: Time) -> Vec<u8> {
+        let mut output = Vec::new();
+        self.write_with(id, now, |bytes| {
+            output.extend_from_slice(bytes);
+            Some(bytes.len())
+        });
+        output
+    }
+
+    /// Whether the connection's socket is still needed.
+    pub fn is_open(&self, id: ConnectionId) -> bool {
+        self.clients.contains_key(&id)
+    }
+
+    /// Whether some subscriber is so far behind that reading should pause, for at most
+    /// [`MAX_PAUSE`](crate::parts::MAX_PAUSE) a read. It looks at every connection.
+    pub fn is_congested(&self) -> bool {
+        self.clients.values().any(|client| client.outbound.is_congested())
+    }
+
+    fn hand_over(&mut self, now: Time) {
+        while let Some(batch) = self.out.poll_batch() {
+            let id = batch.destination();
+            if let Some(client) = self.clients.get_mut(&id) {
+                client.outbound.push(batch, self.out.pool());
+                self.ready.insert(id);
+                self.reap(id, now);
+            }
+        }
+    }
+
+    /// Takes a closing connection out of the router, and forgets it once nothing is left to write.
+    fn reap(&mut self, id: ConnectionId, now: Time) {
+        let Some(Client { connection, outbound }) = self.clients.get_mut(&id) else {
+            return;
+        };
+        if let Some(reason) = outbound.close_reason()
+            && let Some(connection) = connection.take()
+        {
+            connection.close(&mut self.router, reason, &mut self.out, now);
+        }
+        if outbound.is_finished() {
+            self.clients.remove(&id);
+        }
+    }
+}

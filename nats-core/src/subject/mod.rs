@@ -1,0 +1,69 @@
+//! Subjects: tokens joined by dots, where `*` stands for one token and a final `>` for the rest.
+
+mod map;
+mod trie;
+
+pub(crate) use map::{Key, SubjectMap};
+
+pub(crate) fn tokens(subject: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> + Clone {
+    subject.split(|&byte| byte == b'.')
+}
+
+fn is_wildcard(token: &[u8]) -> bool {
+    matches!(token, b"*" | b">")
+}
+
+pub(crate) fn has_wildcard(pattern: &[u8]) -> bool {
+    tokens(pattern).any(is_wildcard)
+}
+
+fn has_empty_token(subject: &[u8]) -> bool {
+    tokens(subject).any(<[u8]>::is_empty)
+}
+
+/// Whether `pattern` can be subscribed to: no token is empty, and `>` comes only last.
+pub fn is_valid(pattern: &[u8]) -> bool {
+    !has_empty_token(pattern) && !tokens(pattern).rev().skip(1).any(|token| token == b">")
+}
+
+/// Whether `subject` is valid and holds no wildcard.
+pub fn is_literal(subject: &[u8]) -> bool {
+    tokens(subject).all(|token| !token.is_empty() && !is_wildcard(token))
+}
+
+/// Whether a subscription to `pattern` receives what is published to `subject`.
+pub fn matches(pattern: &[u8], subject: &[u8]) -> bool {
+    let mut given = tokens(subject);
+    for wanted in tokens(pattern) {
+        match given.next() {
+            None | Some(b"") => return false,
+            Some(_) if wanted == b">" => return given.all(|token| !token.is_empty()),
+            Some(token) if wanted == b"*" || wanted == token => {}
+            Some(_) => return false,
+        }
+    }
+    given.next().is_none()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn empty_tokens_and_an_inner_tail_wildcard_are_invalid() {
+        for bad in ["", ".", "a.", ".a", "a..b", ">.a", "a.>.b"] {
+            assert!(!is_valid(bad.as_bytes()) && !is_literal(bad.as_bytes()), "{bad}");
+        }
+        for pattern in ["*", ">", "a.*.>"] {
+            assert!(is_valid(pattern.as_bytes()) && !is_literal(pattern.as_bytes()));
+        }
+        assert!(is_literal(b"a*.>b"));
+    }
+
+    #[test]
+    fn wildcards_match_whole_tokens_and_never_an_empty_one() {
+        assert!(matches(b"a.*.c", b"a.b.c") && matches(b"a.>", b"a.b.c"));
+        assert!(!matches(b"a.*", b"a.b.c") && !matches(b"a.>", b"a") && !matches(b"a*", b"ab"));
+        assert!(!matches(b"a.*.b", b"a..b") && !matches(b"a.>", b"a.b..c"));
+    }
+}

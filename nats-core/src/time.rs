@@ -1,0 +1,40 @@
+use core::ops::{Add, Sub};
+use core::time::Duration;
+
+/// A moment, counted from the Unix epoch. Successive calls must be given times that never go back.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Time(u64);
+
+impl Time {
+    /// The start of 1970, and a fine start for a virtual clock.
+    pub const UNIX_EPOCH: Self = Self(0);
+
+    /// The moment `nanos` nanoseconds after the epoch.
+    pub const fn from_unix_nanos(nanos: u64) -> Self {
+        Self(nanos)
+    }
+
+    /// Nanoseconds since the epoch.
+    pub const fn unix_nanos(self) -> u64 {
+        self.0
+    }
+}
+
+/// Saturates, so that a huge timeout means never.
+impl Add<Duration> for Time {
+    type Output = Self;
+
+    fn add(self, span: Duration) -> Self {
+        let nanos = u64::try_from(span.as_nanos()).unwrap_or(u64::MAX);
+        Self(self.0.saturating_add(nanos))
+    }
+}
+
+/// Saturates at zero: two threads may read the clock in one order and report in the other.
+impl Sub for Time {
+    type Output = Duration;
+
+    fn sub(self, earlier: Self) -> Duration {
+        Duration::from_nanos(self.0.saturating_sub(earlier.0))
+    }
+}
