@@ -1,0 +1,31 @@
+use std::fs::File;
+use std::io::Read;
+
+use nats_core::config::{ConfigError, Loaded, Options, Source};
+
+/// Far more than any real configuration, and a stop for a path like `/dev/zero`.
+const MAX_FILE_SIZE: u64 = 128 << 20;
+
+/// Reads a `nats-server` configuration file, with its includes and environment variables.
+pub fn load_config(path: &str) -> Result<Loaded, ConfigError> {
+    Options::load(path, &Process)
+}
+
+/// This process's files and environment.
+struct Process;
+
+impl Source for Process {
+    fn read(&self, path: &str) -> Result<Vec<u8>, String> {
+        let mut bytes = Vec::new();
+        let read =
+            File::open(path).and_then(|file| file.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes));
+        match read.map_err(|error| error.to_string())? as u64 {
+            ..=MAX_FILE_SIZE => Ok(bytes),
+            _ => Err(format!("larger than {MAX_FILE_SIZE} bytes")),
+        }
+    }
+
+    fn env(&self, name: &str) -> Option<String> {
+        std::env::var(name).ok()
+    }
+}

@@ -1,0 +1,132 @@
+//! The task that drives one connection.
+
+mod alarm;
+mod reader;
+
+use std::future::poll_fn;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use nats_core::parts::{Connection, Outbound};
+use nats_core::{CloseReason, Time};
+
+use self::alarm::Alarm;
+use self::reader::Reader;
+use crate::link::{Link, Status};
+use crate::runtime::Socket;
+use crate::shared::Shared;
+use crate::workspace::Workspace;
+
+/// How long a closed connection's input is discarded in all, and how long it may fall silent.
+///
+/// Closing a socket that has unread input resets it, which can destroy the last frames in flight.
+const LINGER: Duration = Duration::from_secs(2);
+const LINGER_SILENCE: Duration = Duration::from_millis(100);
+
+/// Greets the client on `socket`, and serves it in a task of its own.
+pub(crate) fn serve(shared: &Arc<Shared>, socket: Box<dyn Socket>, address: Option<SocketAddr>) {
+    let (connection, link, deadline) = shared.write(|state, out, now| {
+        let link = Arc::new(Link::new(socket, Outbound::new(state.router.options())));
+        let connection = Connection::accept(&mut state.router, address, out, now);
+        state.links.insert(connection.id(), link.clone());
+        let deadline = connection.poll_timeout(&state.router);
+        (connection, link, deadline)
+    });
+    let driver = Driver { shared: shared.clone(), link, alarm: Alarm::default() };
+    shared.spawn(driver.run(Reader::new(connection, deadline)));
+}
+
+struct Driver {
+    shared: Arc<Shared>,
+    link: Arc<Link>,
+    alarm: Alarm,
+}
+
+impl Driver {
+    async fn run(mut self, mut reader: Reader) {
+        let reason = poll_fn(|cx| self.poll_open(&mut reader, cx)).await;
+        if reason == CloseReason::WriteError {
+            // A client may publish and leave without reading. What it sent still counts.
+            let rest = poll_fn(|cx| reader.poll(&self.shared, &self.link, cx));
+            Box::pin(self.shared.within(LINGER, rest)).await;
+        }
+        let reason = self.link.update(|outbound| outbound.close(reason));
+        self.shared.write(|state, out, now| {
+            state.links.remove(reader.connection.id());
+            reader.connection.close(&mut state.router, reason, out, now);
+        });
+        poll_fn(|cx| self.poll_last_frames(cx)).await;
+        self.link.socket.shutdown_write();
+        // Boxed, so that open connections do not carry its state.
+        Box::pin(self.linger()).await;
+    }
+
+    /// Ready when the connection should close.
+    fn poll_open(&mut self, reader: &mut Reader, cx: &mut Context<'_>) -> Poll<CloseReason> {
+        loop {
+            let status = self.poll_write(cx);
+            if let Some(reason) = status.close_reason {
+                return Poll::Ready(reason);
+            }
+            let read = reader.poll(&self.shared, &self.link, cx);
+            let deadline = status.deadline.into_iter().chain(reader.deadline()).min();
+            if read.is_ready() || self.poll_alarm(deadline, cx).is_pending() {
+                return read;
+            }
+            reader.handle_timeout(&self.shared);
+        }
+    }
+
+    /// Ready when the queue of a closed connection is written or given up.
+    fn poll_last_frames(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        loop {
+            let status = self.poll_write(cx);
+            if status.finished {
+                return Poll::Ready(());
+            }
+            // A peer that writes before it reads would otherwise never get to reading.
+            if let Poll::Ready(1..) = poll_discard(&self.link, cx) {
+                self.shared.runtime.reschedule(cx);
+            }
+            ready!(self.poll_alarm(status.deadline, cx));
+        }
+    }
+
+    /// Makes one write if one is due. The link wakes this task if that was not enough.
+    fn poll_write(&self, cx: &mut Context<'_>) -> Status {
+        let status = self.link.poll_status(cx);
+        if !status.wants_write
+            || (status.blocked && self.link.socket.poll_writable(cx).is_pending())
+        {
+            return status;
+        }
+        Workspace::with(|workspace| {
+            self.link.write(workspace.courier.out.pool(), self.shared.now())
+        });
+        self.link.poll_status(cx)
+    }
+
+    fn poll_alarm(&mut self, deadline: Option<Time>, cx: &mut Context<'_>) -> Poll<()> {
+        ready!(self.alarm.poll(&self.shared, deadline, cx));
+        self.link.update(|outbound| outbound.handle_timeout(self.shared.now()));
+        Poll::Ready(())
+    }
+
+    async fn linger(self) {
+        let until = self.shared.now() + LINGER;
+        while self.shared.now() < until {
+            let discard = poll_fn(|cx| poll_discard(&self.link, cx));
+            if let None | Some(0) = self.shared.within(LINGER_SILENCE, discard).await {
+                return;
+            }
+            futures_lite::future::yield_now().await;
+        }
+    }
+}
+
+/// Throws input away. Zero bytes mean that no more will come.
+fn poll_discard(link: &Link, cx: &mut Context<'_>) -> Poll<usize> {
+    link.socket.poll_read(cx, &mut [0; 16 << 10]).map(|read| read.unwrap_or(0))
+}

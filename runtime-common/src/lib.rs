@@ -1,0 +1,25 @@
+//! The natsd driver: it runs the machines of [`nats_core`] on any executor that implements
+//! [`Runtime`].
+//!
+//! To embed a server, depend on `nats-runtime-tokio` or `nats-runtime-smol`, which re-export what
+//! is needed from here. Log lines go to the [`log`] crate.
+
+#![forbid(unsafe_code)]
+
+mod accept;
+mod config;
+mod connection;
+mod link;
+mod memory;
+pub mod runtime;
+mod server;
+mod shared;
+mod tasks;
+mod workspace;
+
+pub use config::load_config;
+pub use memory::MemoryStream;
+pub use nats_core::config::Options;
+pub use nats_core::{CloseReason, ConnectionReport, Stats};
+pub use runtime::Runtime;
+pub use server::{Server, StartError};

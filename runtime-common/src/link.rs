@@ -1,0 +1,164 @@
+//! The writing half of a connection, which every publisher can reach.
+
+use std::io::{self, ErrorKind, IoSlice};
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use nats_core::parts::{Batch, BufferPool, Outbound, Write, WriteOutcome};
+use nats_core::{CloseReason, ConnectionId, Time};
+use parking_lot::{Mutex, MutexGuard};
+
+use crate::runtime::Socket;
+
+/// How many slices go into one vectored write.
+const MAX_SLICES: usize = 64;
+
+/// A socket and the queue of what waits to be written to it.
+///
+/// A publisher that fills the queue writes to the socket itself. The connection's own task is
+/// woken only when that leaves something to do.
+pub(crate) struct Link {
+    pub(crate) socket: Box<dyn Socket>,
+    queue: Mutex<Queue>,
+}
+
+struct Queue {
+    outbound: Outbound,
+    owner: Option<Waker>,
+    /// Publishers that wait for the congestion to end.
+    paused: Vec<Waker>,
+}
+
+/// What a publisher should do about the batch that it queued.
+pub(crate) struct Queued {
+    pub(crate) needs_writer: bool,
+    pub(crate) congested: bool,
+}
+
+/// The queue as its owner sees it.
+pub(crate) struct Status {
+    pub(crate) wants_write: bool,
+    pub(crate) blocked: bool,
+    pub(crate) deadline: Option<Time>,
+    pub(crate) close_reason: Option<CloseReason>,
+    pub(crate) finished: bool,
+}
+
+impl Link {
+    pub(crate) fn new(socket: Box<dyn Socket>, outbound: Outbound) -> Self {
+        Self { socket, queue: Mutex::new(Queue { outbound, owner: None, paused: Vec::new() }) }
+    }
+
+    pub(crate) fn push(&self, batch: Batch, pool: &mut BufferPool) -> Queued {
+        let mut queue = self.queue.lock();
+        let outbound = &mut queue.outbound;
+        let was_idle = outbound.pending() == 0 && !outbound.is_blocked();
+        outbound.push(batch, pool);
+        let queued = Queued {
+            needs_writer: was_idle && outbound.wants_write(),
+            congested: outbound.is_congested(),
+        };
+        let closing = outbound.close_reason().is_some();
+        Self::release(queue, closing);
+        queued
+    }
+
+    /// Writes what the socket takes now, and leaves the rest to the owner.
+    pub(crate) fn write(&self, pool: &mut BufferPool, now: Time) {
+        let Some(mut write) = self.queue.lock().outbound.start_write() else {
+            return;
+        };
+        let outcome = match self.write_all(&mut write, pool) {
+            Ok(()) => WriteOutcome::Flushed,
+            Err(error) if error.kind() == ErrorKind::WouldBlock => WriteOutcome::Blocked,
+            Err(_) => WriteOutcome::Failed,
+        };
+        let mut queue = self.queue.lock();
+        queue.outbound.finish_write(write, outcome, now);
+        let more_to_do = queue.outbound.wants_write() || queue.outbound.close_reason().is_some();
+        Self::release(queue, more_to_do);
+    }
+
+    fn write_all(&self, write: &mut Write, pool: &mut BufferPool) -> io::Result<()> {
+        while !write.is_empty() {
+            let mut slices = [IoSlice::new(&[]); MAX_SLICES];
+            let filled = slices.iter_mut().zip(write.slices());
+            let count = filled.map(|(slot, slice)| *slot = IoSlice::new(slice)).count();
+            match self.socket.try_write(&slices[..count]) {
+                Ok(0) => return Err(ErrorKind::WriteZero.into()),
+                Ok(written) => write.advance(written, pool),
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        self.socket.try_flush()
+    }
+
+    /// Reports to the owner, who is woken when there is more to report.
+    pub(crate) fn poll_status(&self, cx: &mut Context<'_>) -> Status {
+        let mut queue = self.queue.lock();
+        if !queue.owner.as_ref().is_some_and(|owner| owner.will_wake(cx.waker())) {
+            queue.owner = Some(cx.waker().clone());
+        }
+        let outbound = &queue.outbound;
+        Status {
+            wants_write: outbound.wants_write(),
+            blocked: outbound.is_blocked(),
+            deadline: outbound.poll_timeout(),
+            close_reason: outbound.close_reason(),
+            finished: outbound.is_finished(),
+        }
+    }
+
+    /// Changes the queue on behalf of its owner.
+    pub(crate) fn update<T>(&self, change: impl FnOnce(&mut Outbound) -> T) -> T {
+        let mut queue = self.queue.lock();
+        let result = change(&mut queue.outbound);
+        Self::release(queue, false);
+        result
+    }
+
+    /// Ready when the queue is no longer congested.
+    pub(crate) fn poll_relieved(&self, cx: &mut Context<'_>) -> Poll<()> {
+        let mut queue = self.queue.lock();
+        if !queue.outbound.is_congested() {
+            return Poll::Ready(());
+        }
+        if !queue.paused.iter().any(|paused| paused.will_wake(cx.waker())) {
+            queue.paused.push(cx.waker().clone());
+        }
+        Poll::Pending
+    }
+
+    /// Unlocks the queue, and then wakes whoever the change concerns.
+    fn release(mut queue: MutexGuard<'_, Queue>, wake_owner: bool) {
+        let owner = queue.owner.take_if(|_| wake_owner);
+        let resumed = match queue.paused.is_empty() || queue.outbound.is_congested() {
+            true => Vec::new(),
+            false => std::mem::take(&mut queue.paused),
+        };
+        drop(queue);
+        owner.into_iter().chain(resumed).for_each(Waker::wake);
+    }
+}
+
+/// The link of every connection that the router knows.
+#[derive(Default)]
+pub(crate) struct Links(Vec<Option<Arc<Link>>>);
+
+impl Links {
+    pub(crate) fn insert(&mut self, id: ConnectionId, link: Arc<Link>) {
+        if self.0.len() <= id.index() {
+            self.0.resize(id.index() + 1, None);
+        }
+        self.0[id.index()] = Some(link);
+    }
+
+    pub(crate) fn remove(&mut self, id: ConnectionId) {
+        self.0[id.index()] = None;
+    }
+
+    pub(crate) fn get(&self, id: ConnectionId) -> &Arc<Link> {
+        self.0[id.index()].as_ref().expect("links and the router change under one lock")
+    }
+}

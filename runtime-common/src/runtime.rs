@@ -1,0 +1,98 @@
+//! What the driver needs from an executor: tasks, timers and sockets, and nothing of NATS.
+
+use std::fmt::Debug;
+use std::io::{self, IoSlice};
+use std::net::{SocketAddr, TcpListener};
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::{Instant, SystemTime};
+
+use socket2::{Domain, Type};
+
+/// A future that can be sent to another thread.
+pub type BoxFuture<T> = Pin<Box<dyn Future<Output = T> + Send>>;
+
+/// An executor. `docs/porting.md` walks through writing one.
+pub trait Runtime: Debug + Send + Sync + 'static {
+    /// Runs `task` to its end.
+    fn spawn(&self, task: BoxFuture<()>);
+
+    /// Runs `job` on a thread where it may block.
+    fn spawn_blocking(&self, job: Box<dyn FnOnce() + Send>);
+
+    /// A future that is ready at `deadline`.
+    fn sleep_until(&self, deadline: Instant) -> BoxFuture<()>;
+
+    /// Listens for TCP connections. [`bind`] makes the socket.
+    fn listen(&self, address: SocketAddr) -> io::Result<Box<dyn Listener>>;
+
+    /// Makes a TCP connection.
+    fn connect(&self, address: SocketAddr) -> BoxFuture<io::Result<Box<dyn Socket>>>;
+
+    /// Arranges for the current task to be polled again after the others have had their turn.
+    fn reschedule(&self, cx: &mut Context<'_>) {
+        cx.waker().wake_by_ref();
+    }
+
+    /// The monotonic clock. Only a simulation replaces it.
+    fn now(&self) -> Instant {
+        Instant::now()
+    }
+
+    /// The date, which is read once, at start. Only a simulation replaces it.
+    fn system_time(&self) -> SystemTime {
+        SystemTime::now()
+    }
+
+    /// Secret random bytes. Only a simulation replaces them.
+    fn seed(&self) -> io::Result<[u8; 32]> {
+        let mut seed = [0; 32];
+        getrandom::fill(&mut seed).map_err(|error| io::Error::other(error.to_string()))?;
+        Ok(seed)
+    }
+}
+
+/// A listening socket, polled by one task.
+pub trait Listener: Send + Sync {
+    /// The next connection, with `TCP_NODELAY` set, and its remote address.
+    fn poll_accept(&self, cx: &mut Context<'_>) -> Poll<io::Result<(Box<dyn Socket>, SocketAddr)>>;
+
+    /// The bound address.
+    fn local_addr(&self) -> io::Result<SocketAddr>;
+}
+
+/// A byte stream. One task polls it, but any thread may write to it, one at a time.
+pub trait Socket: Send + Sync {
+    /// Reads into `buffer`. Zero bytes mean the end of the stream.
+    ///
+    /// The buffer belongs to the thread, so nothing may be left in it when the result is pending.
+    fn poll_read(&self, cx: &mut Context<'_>, buffer: &mut [u8]) -> Poll<io::Result<usize>>;
+
+    /// Writes what fits now, or fails with [`io::ErrorKind::WouldBlock`].
+    fn try_write(&self, slices: &[IoSlice<'_>]) -> io::Result<usize>;
+
+    /// Waits, after a write would have blocked, until it is worth trying again.
+    fn poll_writable(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>>;
+
+    /// Passes on what a buffering layer has accepted, or fails with [`io::ErrorKind::WouldBlock`].
+    fn try_flush(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Tells the other end that nothing more will be written.
+    fn shutdown_write(&self);
+}
+
+/// A non-blocking listener with the options that `nats-server` sets.
+pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = socket2::Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    socket.set_reuse_address(true)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into())?;
+    // The kernel lowers the backlog to its own limit.
+    socket.listen(i32::MAX)?;
+    Ok(socket.into())
+}

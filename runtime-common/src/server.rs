@@ -1,0 +1,122 @@
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
+use std::{fmt, io};
+
+use nats_core::config::{ConfigError, Options};
+use nats_core::protocol::Info;
+use nats_core::{ConnectionReport, Stats};
+
+use crate::shared::Shared;
+use crate::{MemoryStream, Runtime, accept, connection};
+
+/// Why a server did not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StartError {
+    /// The options contradict each other.
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    /// A listener could not be opened.
+    #[error("Error listening on port: {address}, {source}")]
+    Listen {
+        /// The host and port that were asked for.
+        address: String,
+        /// What the system said.
+        source: io::Error,
+    },
+    /// The system gave no random bytes.
+    #[error("no source of entropy: {0}")]
+    Entropy(#[source] io::Error),
+}
+
+/// A running server. Any number can live in one process.
+///
+/// Dropping it starts a shutdown, and does not wait for that to end.
+pub struct Server {
+    shared: Arc<Shared>,
+    address: SocketAddr,
+}
+
+impl Server {
+    /// Starts a server on `runtime`. When this returns, clients can connect.
+    pub fn start(runtime: impl Runtime, mut options: Options) -> Result<Self, StartError> {
+        let listening = accept::listen(&runtime, &options.host, options.port)
+            .and_then(|listener| Ok((listener.local_addr()?, listener)));
+        let (address, listener) = listening.map_err(|source| StartError::Listen {
+            address: format!("{}:{}", options.host, options.port),
+            source,
+        })?;
+        options.port = address.port();
+        let shared = Arc::new(Shared::new(Box::new(runtime), options)?);
+        accept::spawn(&shared, listener, |shared, socket, address| {
+            connection::serve(shared, socket, Some(address))
+        });
+        Ok(Self { shared, address })
+    }
+
+    /// The address that the client listener is bound to.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// A `nats://` URL that a client on this machine can connect to.
+    pub fn url(&self) -> String {
+        let mut address = self.address;
+        match address {
+            _ if !address.ip().is_unspecified() => {}
+            SocketAddr::V4(_) => address.set_ip(Ipv4Addr::LOCALHOST.into()),
+            SocketAddr::V6(_) => address.set_ip(Ipv6Addr::LOCALHOST.into()),
+        }
+        format!("nats://{address}")
+    }
+
+    /// Opens a client connection that uses no socket. The server's INFO is the first thing on it.
+    pub fn connect_in_memory(&self) -> MemoryStream {
+        let (client, server) = MemoryStream::pair();
+        connection::serve(&self.shared, Box::new(server), None);
+        client
+    }
+
+    /// What the server tells its clients in INFO.
+    pub fn info(&self) -> Info {
+        self.shared.state.read().router.info()
+    }
+
+    /// The server's counters.
+    pub fn stats(&self) -> Stats {
+        self.shared.state.read().router.stats()
+    }
+
+    /// The open connections, in no particular order.
+    pub fn connections(&self) -> Vec<ConnectionReport> {
+        self.shared.state.read().router.connections()
+    }
+
+    /// The most recently closed connections with their reasons, oldest first.
+    pub fn closed_connections(&self) -> Vec<ConnectionReport> {
+        self.shared.state.read().router.closed_connections()
+    }
+
+    /// Stops listening, writes what is queued for each client, and closes the connections.
+    pub async fn shutdown(&self) {
+        self.stop();
+        self.shared.tasks.finished().await;
+    }
+
+    fn stop(&self) {
+        self.shared.tasks.stop();
+        self.shared.write(|state, out, _| state.router.shutdown(out));
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+impl fmt::Debug for Server {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Server").field("address", &self.address).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,104 @@
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use futures_lite::future;
+use nats_core::Time;
+use nats_core::config::Options;
+use nats_core::parts::{Outbox, Router};
+use parking_lot::RwLock;
+
+use crate::StartError;
+use crate::link::Links;
+use crate::runtime::{BoxFuture, Runtime};
+use crate::tasks::Tasks;
+use crate::workspace::Workspace;
+
+/// Longer than any process lives, and short enough for every platform's `Instant`.
+const FOREVER: Duration = Duration::from_secs(86_400 * 365 * 20);
+
+/// What all the tasks of one server hold.
+pub(crate) struct Shared {
+    pub(crate) runtime: Box<dyn Runtime>,
+    pub(crate) state: RwLock<State>,
+    pub(crate) tasks: Arc<Tasks>,
+    /// The same moment on both clocks.
+    epoch: (Instant, Time),
+}
+
+/// The router, and beside it the way to each of its connections.
+pub(crate) struct State {
+    pub(crate) router: Router,
+    pub(crate) links: Links,
+}
+
+impl Shared {
+    pub(crate) fn new(runtime: Box<dyn Runtime>, options: Options) -> Result<Self, StartError> {
+        let date = runtime.system_time().duration_since(SystemTime::UNIX_EPOCH);
+        let epoch = (runtime.now(), Time::UNIX_EPOCH + date.unwrap_or_default());
+        let seed = runtime.seed().map_err(StartError::Entropy)?;
+        let state = State { router: Router::new(options, seed, epoch.1)?, links: Links::default() };
+        Ok(Self { runtime, state: RwLock::new(state), tasks: Arc::default(), epoch })
+    }
+
+    pub(crate) fn now(&self) -> Time {
+        self.epoch.1 + self.runtime.now().saturating_duration_since(self.epoch.0)
+    }
+
+    pub(crate) fn sleep_until(&self, deadline: Time) -> BoxFuture<()> {
+        self.runtime.sleep_until(self.epoch.0 + (deadline - self.epoch.1).min(FOREVER))
+    }
+
+    pub(crate) fn sleep(&self, span: Duration) -> BoxFuture<()> {
+        self.sleep_until(self.now() + span)
+    }
+
+    /// The result of `work`, unless it takes longer than `limit`.
+    pub(crate) async fn within<T>(
+        &self,
+        limit: Duration,
+        work: impl Future<Output = T>,
+    ) -> Option<T> {
+        let expired = async {
+            self.sleep(limit).await;
+            None
+        };
+        future::or(async { Some(work.await) }, expired).await
+    }
+
+    /// Runs a task that shutdown waits for.
+    pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let running = self.tasks.enter();
+        // Boxed first, or the block below would hold it twice.
+        let task = Box::pin(task);
+        self.runtime.spawn(Box::pin(async move {
+            task.await;
+            drop(running);
+        }));
+    }
+
+    /// Runs a task that shutdown cancels.
+    pub(crate) fn spawn_until_shutdown(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let tasks = self.tasks.clone();
+        self.spawn(async move { future::or(tasks.stopping(), task).await });
+    }
+
+    /// Calls the core with the router shared, and sends what it yields.
+    pub(crate) fn read<T>(&self, call: impl FnOnce(&State, &mut Outbox, Time) -> T) -> T {
+        Workspace::with(|workspace| {
+            let now = self.now();
+            let result = workspace.courier.shared(self, |state, out| call(state, out, now));
+            workspace.courier.finish(now);
+            result
+        })
+    }
+
+    /// Calls the core with the router to itself, and sends what it yields.
+    pub(crate) fn write<T>(&self, call: impl FnOnce(&mut State, &mut Outbox, Time) -> T) -> T {
+        Workspace::with(|workspace| {
+            let now = self.now();
+            let result = workspace.courier.exclusive(self, |state, out| call(state, out, now));
+            workspace.courier.finish(now);
+            result
+        })
+    }
+}

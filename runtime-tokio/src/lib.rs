@@ -1,0 +1,142 @@
+//! A NATS server to embed in a tokio program or test.
+//!
+//! ```
+//! use nats_runtime_tokio::{Options, Server, Tokio};
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let server = Server::start(Tokio::current(), Options::ephemeral())?;
+//! println!("connect to {}", server.url());
+//! server.shutdown().await;
+//! # Ok(())
+//! # }
+//! ```
+
+#![forbid(unsafe_code)]
+
+use std::io::{self, ErrorKind, IoSlice, Read};
+use std::net::{Shutdown, SocketAddr};
+use std::pin::pin;
+use std::task::{Context, Poll, ready};
+use std::time::Instant;
+
+use nats_runtime_common::runtime::{BoxFuture, Listener, Socket, bind};
+pub use nats_runtime_common::*;
+use socket2::SockRef;
+use tokio::io::Interest;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::runtime::Handle;
+
+/// Runs a server on a tokio runtime that has IO and time enabled.
+#[derive(Debug, Clone)]
+pub struct Tokio(Handle);
+
+impl Tokio {
+    /// The runtime that the caller runs on.
+    ///
+    /// # Panics
+    ///
+    /// Outside a tokio runtime.
+    pub fn current() -> Self {
+        Self(Handle::current())
+    }
+}
+
+impl From<Handle> for Tokio {
+    fn from(handle: Handle) -> Self {
+        Self(handle)
+    }
+}
+
+impl Runtime for Tokio {
+    fn spawn(&self, task: BoxFuture<()>) {
+        self.0.spawn(task);
+    }
+
+    fn spawn_blocking(&self, job: Box<dyn FnOnce() + Send>) {
+        self.0.spawn_blocking(job);
+    }
+
+    fn sleep_until(&self, deadline: Instant) -> BoxFuture<()> {
+        let _context = self.0.enter();
+        Box::pin(tokio::time::sleep_until(deadline.into()))
+    }
+
+    fn listen(&self, address: SocketAddr) -> io::Result<Box<dyn Listener>> {
+        let _context = self.0.enter();
+        Ok(Box::new(TokioListener(TcpListener::from_std(bind(address)?)?)))
+    }
+
+    fn connect(&self, address: SocketAddr) -> BoxFuture<io::Result<Box<dyn Socket>>> {
+        Box::pin(async move { socket(TcpStream::connect(address).await?) })
+    }
+
+    fn reschedule(&self, cx: &mut Context<'_>) {
+        // Unlike a plain wake, this has tokio look for ready sockets first.
+        let _pending = pin!(tokio::task::yield_now()).poll(cx);
+    }
+
+    fn now(&self) -> Instant {
+        // Tokio's own clock, which its timers follow even when a test pauses it.
+        tokio::time::Instant::now().into_std()
+    }
+}
+
+struct TokioListener(TcpListener);
+
+impl Listener for TokioListener {
+    fn poll_accept(&self, cx: &mut Context<'_>) -> Poll<io::Result<(Box<dyn Socket>, SocketAddr)>> {
+        let (stream, address) = ready!(self.0.poll_accept(cx))?;
+        Poll::Ready(Ok((socket(stream)?, address)))
+    }
+
+    fn local_addr(&self) -> io::Result<SocketAddr> {
+        self.0.local_addr()
+    }
+}
+
+fn socket(stream: TcpStream) -> io::Result<Box<dyn Socket>> {
+    stream.set_nodelay(true)?;
+    Ok(Box::new(TokioSocket(stream)))
+}
+
+struct TokioSocket(TcpStream);
+
+impl Socket for TokioSocket {
+    fn poll_read(&self, cx: &mut Context<'_>, buffer: &mut [u8]) -> Poll<io::Result<usize>> {
+        loop {
+            ready!(self.0.poll_read_ready(cx))?;
+            // A short read has drained the socket. Reporting it to tokio as `WouldBlock` saves
+            // the read that would find that out.
+            let mut short = None;
+            let result = self.0.try_io(Interest::READABLE, || {
+                let len = (&*SockRef::from(&self.0)).read(buffer)?;
+                if len == buffer.len() {
+                    return Ok(len);
+                }
+                short = Some(len);
+                Err(ErrorKind::WouldBlock.into())
+            });
+            match short.map_or(result, Ok) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                result => return Poll::Ready(result),
+            }
+        }
+    }
+
+    fn try_write(&self, slices: &[IoSlice<'_>]) -> io::Result<usize> {
+        match slices {
+            [only] => self.0.try_write(only),
+            _ => self.0.try_write_vectored(slices),
+        }
+    }
+
+    fn poll_writable(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.0.poll_write_ready(cx)
+    }
+
+    fn shutdown_write(&self) {
+        // It fails only if the connection is gone already.
+        let _ = SockRef::from(&self.0).shutdown(Shutdown::Write);
+    }
+}
