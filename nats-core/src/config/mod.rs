@@ -8,6 +8,7 @@ mod duration;
 mod error;
 mod keys;
 mod load;
+mod monitoring;
 mod options;
 mod secret;
 mod syntax;
@@ -19,5 +20,6 @@ mod value;
 
 pub use error::{ConfigError, Warning};
 pub use load::{Loaded, Source};
+pub use monitoring::Monitoring;
 pub use options::{Authorization, Options};
 pub use secret::Secret;

@@ -1,7 +1,7 @@
 use alloc::string::String;
 use core::time::Duration;
 
-use super::Secret;
+use super::{Monitoring, Secret};
 
 /// Everything that can be set on a server. The defaults are those of `nats-server`.
 #[derive(Debug, Clone, PartialEq)]
@@ -33,6 +33,8 @@ pub struct Options {
     pub headers: bool,
     /// Who may connect.
     pub authorization: Authorization,
+    /// The HTTP monitoring listener.
+    pub monitoring: Monitoring,
     /// Whether debug lines are logged.
     pub debug: bool,
     /// Whether each protocol operation is logged.
@@ -62,6 +64,7 @@ impl Default for Options {
             ping_max: 2,
             headers: true,
             authorization: Authorization::default(),
+            monitoring: Monitoring::default(),
             debug: false,
             trace: false,
         }

@@ -26,6 +26,7 @@ impl Options {
                 self.max_payload, self.max_pending
             )));
         }
+        check("monitoring", self.monitoring.validate())?;
         check("ping_max", require(self.ping_max > 0, "cannot be zero"))?;
         for (key, interval) in [
             ("ping_interval", self.ping_interval),

@@ -188,10 +188,7 @@ impl Value {
             _ => Err(self.expected("a block in braces")),
         }
     }
-}
 
-#[cfg_attr(not(test), expect(dead_code, reason = "no supported key takes a list"))]
-impl Value {
     /// An array, with each item converted.
     pub(super) fn list_of<'a, T>(
         &'a self,

@@ -53,6 +53,7 @@ fn each_key_fills_its_field() {
             password: Some("pw".into()),
             timeout: Duration::from_millis(500),
         },
+        ..Options::default()
     };
     assert_eq!(read, expected);
     assert_eq!(options("authorization { token: t }").authorization.token, Some("t".into()));
