@@ -1,1 +1,35 @@
-//! End-to-end tests of natsd.
+//! The harness for natsd's end-to-end tests. Each topic is a test binary under `tests/`.
+//!
+//! A test is a function, plain or `async`, that takes the [`Target`] to run against:
+//!
+//! ```no_run
+//! use natsd_e2e::{Target, on_every_server};
+//!
+//! on_every_server!(a_subscriber_gets_the_message);
+//!
+//! fn a_subscriber_gets_the_message(target: Target) {
+//!     let server = target.config("max_payload: 64").start();
+//!     let mut client = server.client();
+//!     client.send("SUB greet 1\r\nPUB greet 2\r\nhi\r\n");
+//!     client.expect("MSG greet 1 2\r\nhi\r\n");
+//! }
+//! # fn main() {}
+//! ```
+//!
+//! Whatever waits gives up with a panic after [`PATIENCE`].
+
+mod client;
+mod port;
+mod process;
+mod target;
+mod wait;
+
+pub use client::{Client, Message, frame_length};
+pub use nats_runtime_common::{Options, Server};
+pub use port::free_port;
+pub use process::{Launch, Process};
+pub use rustix::process::Signal;
+pub use target::Target;
+#[doc(hidden)]
+pub use target::Test;
+pub use wait::{PATIENCE, block_on, eventually, eventually_async};

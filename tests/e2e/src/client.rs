@@ -1,0 +1,294 @@
+//! A blocking client that shows a test the very bytes on the wire.
+
+use std::io::{ErrorKind, Read, Write};
+use std::net::{SocketAddr, TcpStream};
+
+use serde_json::Value;
+
+use crate::PATIENCE;
+
+const PING: &[u8] = b"PING\r\n";
+const PONG: &[u8] = b"PONG\r\n";
+
+/// A raw connection. A frame is one line, or a MSG or HMSG line with its payload.
+///
+/// The server may send PING and INFO at any time, so every method but [`Client::raw_frame`] skips
+/// those unless it expects them. A PING is never answered.
+#[derive(Debug)]
+pub struct Client<S = TcpStream> {
+    stream: S,
+    buffer: Vec<u8>,
+    /// How much of `buffer` has been handed out.
+    taken: usize,
+}
+
+/// A MSG or HMSG frame.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Message {
+    /// The subject it was published to.
+    pub subject: String,
+    /// The subscription it was delivered to.
+    pub sid: String,
+    /// The reply subject.
+    pub reply: Option<String>,
+    /// The header block, which is empty for a MSG.
+    pub headers: String,
+    /// The bytes after the headers.
+    pub payload: Vec<u8>,
+}
+
+impl Client {
+    /// Opens a connection, and reads and sends nothing.
+    #[track_caller]
+    pub fn dial(address: SocketAddr) -> Self {
+        let stream = TcpStream::connect_timeout(&address, PATIENCE).expect("the server listens");
+        stream.set_nodelay(true).expect("TCP_NODELAY is set");
+        stream.set_read_timeout(Some(PATIENCE)).expect("a timeout is set");
+        stream.set_write_timeout(Some(PATIENCE)).expect("a timeout is set");
+        Self::over(stream)
+    }
+
+    /// Connects with headers and no-responders on, and verbose off.
+    #[track_caller]
+    pub fn connect(address: SocketAddr) -> Self {
+        Self::dial(address).handshake(r#"{"verbose":false,"headers":true,"no_responders":true}"#)
+    }
+}
+
+impl<S: Read + Write> Client<S> {
+    /// Speaks over any stream, such as a TLS session. Timeouts are the stream's own.
+    pub fn over(stream: S) -> Self {
+        Self { stream, buffer: Vec::new(), taken: 0 }
+    }
+
+    /// The stream underneath.
+    pub fn stream(&self) -> &S {
+        &self.stream
+    }
+
+    /// Gives up the stream, as for a TLS upgrade after INFO.
+    #[track_caller]
+    pub fn into_stream(self) -> S {
+        assert_eq!(show(&self.buffer[self.taken..]), "", "bytes were read and not looked at");
+        self.stream
+    }
+
+    /// Reads INFO, sends CONNECT with `json`, and waits until the server has accepted it.
+    #[track_caller]
+    #[must_use]
+    pub fn handshake(mut self, json: &str) -> Self {
+        self.info();
+        self.send(format!("CONNECT {json}\r\n"));
+        self.barrier();
+        self
+    }
+
+    /// Writes `bytes`. That the server has closed the connection shows at the next read, not here.
+    #[track_caller]
+    pub fn send(&mut self, bytes: impl AsRef<[u8]>) {
+        match self.stream.write_all(bytes.as_ref()).and_then(|()| self.stream.flush()) {
+            Err(error) if !is_closed(error.kind()) => panic!("cannot send: {error}"),
+            _ => {}
+        }
+    }
+
+    /// Sends a PUB.
+    #[track_caller]
+    pub fn publish(&mut self, subject_and_reply: &str, payload: impl AsRef<[u8]>) {
+        let line = format!("PUB {subject_and_reply} {}\r\n", payload.as_ref().len());
+        self.send([line.as_bytes(), payload.as_ref(), b"\r\n"].concat());
+    }
+
+    /// Sends a SUB with these arguments, and waits until the server has accepted it.
+    #[track_caller]
+    pub fn subscribe(&mut self, arguments: &str) {
+        self.send(format!("SUB {arguments}\r\n"));
+        self.barrier();
+    }
+
+    /// Publishes with a reply subject, and returns the next message, which must be the reply.
+    #[track_caller]
+    pub fn request(&mut self, subject: &str, payload: impl AsRef<[u8]>) -> Message {
+        let inbox = format!("_INBOX.raw.{:x}", fastrand::u64(..));
+        self.send(format!("SUB {inbox} reply\r\n"));
+        self.publish(&format!("{subject} {inbox}"), payload);
+        let reply = self.message();
+        assert_eq!(reply.sid, "reply", "not the reply: {reply:?}");
+        self.send("UNSUB reply\r\n");
+        reply
+    }
+
+    /// The next frame of any kind, or `None` once the server has closed the connection. A frame
+    /// that the close cut short comes as it is.
+    #[track_caller]
+    pub fn raw_frame(&mut self) -> Option<Vec<u8>> {
+        let length = loop {
+            match frame_length(&self.buffer[self.taken..]) {
+                Some(length) => break length,
+                None if self.fill() => {}
+                None => break self.buffer.len(),
+            }
+        };
+        self.taken += length;
+        (length > 0).then(|| self.buffer[self.taken - length..self.taken].to_vec())
+    }
+
+    /// The next frame that is neither PING nor INFO, or `None` at the close.
+    #[track_caller]
+    pub fn frame(&mut self) -> Option<Vec<u8>> {
+        self.frame_like(b"")
+    }
+
+    /// The next frame, which must be an INFO.
+    #[track_caller]
+    pub fn info(&mut self) -> Value {
+        let frame = self.frame_like(b"INFO ").expect("closed before INFO");
+        let json = frame.strip_prefix(b"INFO ").and_then(|json| serde_json::from_slice(json).ok());
+        let Some(info) = json else { panic!("expected INFO, got {}", show(&frame)) };
+        info
+    }
+
+    /// The next frame, which must be a message.
+    #[track_caller]
+    pub fn message(&mut self) -> Message {
+        let frame = self.frame().expect("closed before a message");
+        let Some(message) = Message::parse(&frame) else { panic!("no message: {}", show(&frame)) };
+        message
+    }
+
+    /// Asserts that the next frames are exactly `frames`.
+    #[track_caller]
+    pub fn expect(&mut self, frames: impl AsRef<[u8]>) {
+        let mut rest = frames.as_ref();
+        while !rest.is_empty() {
+            let wanted;
+            (wanted, rest) = rest.split_at(frame_length(rest).expect("whole frames are expected"));
+            match self.frame_like(wanted) {
+                Some(got) if got == wanted => {}
+                Some(got) => panic!("expected {}\n but got {}", show(wanted), show(&got)),
+                None => panic!("expected {}\n but the connection closed", show(wanted)),
+            }
+        }
+    }
+
+    /// Asserts that the next frame is `-ERR 'text'`.
+    #[track_caller]
+    pub fn expect_error(&mut self, text: &str) {
+        self.expect(format!("-ERR '{text}'\r\n"));
+    }
+
+    /// Asserts that the server closes the connection with no further frame.
+    #[track_caller]
+    pub fn expect_closed(&mut self) {
+        assert_eq!(self.frame().map(|frame| show(&frame)), None, "expected the close");
+    }
+
+    /// Waits until the server has handled all that was sent, and asserts that nothing came back.
+    #[track_caller]
+    pub fn barrier(&mut self) {
+        self.send(PING);
+        self.expect(PONG);
+    }
+
+    /// Waits until the server has handled all that was sent, and returns the frames that came back.
+    #[track_caller]
+    pub fn drain(&mut self) -> Vec<Vec<u8>> {
+        self.send(PING);
+        let mut frames = Vec::new();
+        loop {
+            match self.frame().expect("closed before the PONG") {
+                frame if frame == PONG => return frames,
+                frame => frames.push(frame),
+            }
+        }
+    }
+
+    /// The next frame, skipping PING and INFO unless `wanted` is of that kind.
+    #[track_caller]
+    fn frame_like(&mut self, wanted: &[u8]) -> Option<Vec<u8>> {
+        loop {
+            let frame = self.raw_frame()?;
+            let skipped = |kind: &[u8]| frame.starts_with(kind) && !wanted.starts_with(kind);
+            if !skipped(PING) && !skipped(b"INFO ") {
+                return Some(frame);
+            }
+        }
+    }
+
+    /// Reads more, and tells whether there was any.
+    #[track_caller]
+    fn fill(&mut self) -> bool {
+        self.buffer.drain(..std::mem::take(&mut self.taken));
+        let mut chunk = [0; 64 << 10];
+        let length = loop {
+            match self.stream.read(&mut chunk) {
+                Ok(length) => break length,
+                Err(error) if is_closed(error.kind()) => break 0,
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) => panic!("no frame came ({error}) after {:?}", show(&self.buffer)),
+            }
+        };
+        self.buffer.extend_from_slice(&chunk[..length]);
+        length > 0
+    }
+}
+
+impl Message {
+    /// The message that `frame` is, if it is a whole one.
+    pub fn parse(frame: &[u8]) -> Option<Self> {
+        let (line, rest) = frame.split_at(line_length(frame)?);
+        let words: Vec<_> = str::from_utf8(line).ok()?.split_ascii_whitespace().collect();
+        let (subject, sid, reply, header_size, size) = match words[..] {
+            ["MSG", subject, sid, ref reply @ .., size] => (subject, sid, reply, "0", size),
+            ["HMSG", subject, sid, ref reply @ .., head, size] => (subject, sid, reply, head, size),
+            _ => return None,
+        };
+        let body = rest.strip_suffix(b"\r\n").filter(|body| size.parse() == Ok(body.len()))?;
+        let (headers, payload) = body.split_at_checked(header_size.parse().ok()?)?;
+        Some(Self {
+            subject: subject.into(),
+            sid: sid.into(),
+            reply: reply.first().map(|&reply| reply.into()),
+            headers: String::from_utf8_lossy(headers).into(),
+            payload: payload.into(),
+        })
+    }
+
+    /// The payload as text.
+    #[track_caller]
+    pub fn text(&self) -> &str {
+        str::from_utf8(&self.payload).expect("the payload is text")
+    }
+
+    /// The payload as JSON.
+    #[track_caller]
+    pub fn json(&self) -> Value {
+        serde_json::from_slice(&self.payload).expect("the payload is JSON")
+    }
+}
+
+/// The length of the first frame that a server sent in `bytes`, if all of it is there.
+pub fn frame_length(bytes: &[u8]) -> Option<usize> {
+    let line = &bytes[..line_length(bytes)?];
+    let mut length = line.len();
+    if line.starts_with(b"MSG ") || line.starts_with(b"HMSG ") {
+        let size = line.trim_ascii_end().rsplit(|&byte| byte == b' ').next()?;
+        length += String::from_utf8_lossy(size).parse().map_or(0, |size: usize| size + 2);
+    }
+    (length <= bytes.len()).then_some(length)
+}
+
+fn line_length(bytes: &[u8]) -> Option<usize> {
+    bytes.iter().position(|&byte| byte == b'\n').map(|end| end + 1)
+}
+
+fn is_closed(kind: ErrorKind) -> bool {
+    use ErrorKind::{BrokenPipe, ConnectionAborted, ConnectionReset, UnexpectedEof};
+    matches!(kind, BrokenPipe | ConnectionAborted | ConnectionReset | UnexpectedEof)
+}
+
+fn show(bytes: &[u8]) -> String {
+    const LIMIT: usize = 400;
+    let more = if bytes.len() > LIMIT { "..." } else { "" };
+    format!("{}{more}", bytes[..bytes.len().min(LIMIT)].escape_ascii())
+}

@@ -1,0 +1,279 @@
+//! A server in a process of its own.
+
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::process::{Child, ExitStatus, Stdio};
+use std::thread;
+
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::TempDir;
+
+use crate::port::Reservation;
+use crate::wait::poll;
+use crate::{Client, Target};
+
+const CONFIG: &str = "server.conf";
+const OUTPUT: &str = "server.out";
+
+/// How much of the log a failing test shows.
+const LOG_TAIL: usize = 40;
+
+/// How to start a server. It runs in a temporary directory, so relative paths are safe to use.
+#[derive(Debug)]
+#[must_use]
+pub struct Launch {
+    target: Target,
+    dir: TempDir,
+    port: Option<Reservation>,
+    args: Vec<OsString>,
+    env: Vec<(String, String)>,
+}
+
+impl Launch {
+    pub(crate) fn new(target: Target) -> Self {
+        let dir = TempDir::with_prefix("natsd-").expect("a temporary directory is made");
+        Self { target, dir, port: Some(Reservation::new()), args: Vec::new(), env: Vec::new() }
+    }
+
+    /// Gives the server a configuration file, `server.conf`.
+    pub fn config(self, text: impl AsRef<[u8]>) -> Self {
+        self.file(CONFIG, text).args(["-c", CONFIG])
+    }
+
+    /// Puts a file in the server's directory.
+    pub fn file(self, name: &str, contents: impl AsRef<[u8]>) -> Self {
+        self.write(name, contents.as_ref());
+        self
+    }
+
+    /// Adds flags.
+    pub fn args(mut self, args: impl IntoIterator<Item = impl Into<OsString>>) -> Self {
+        self.args.extend(args.into_iter().map(Into::into));
+        self
+    }
+
+    /// Sets an environment variable.
+    pub fn env(mut self, name: &str, value: &str) -> Self {
+        self.env.push((name.into(), value.into()));
+        self
+    }
+
+    /// Leaves out `-a 127.0.0.1 -p PORT`, for a test that chooses the address itself.
+    pub fn own_address(mut self) -> Self {
+        self.port = None;
+        self
+    }
+
+    /// The server's working directory.
+    pub fn dir(&self) -> &Path {
+        self.dir.path()
+    }
+
+    /// Starts the server and waits until it is ready.
+    #[track_caller]
+    pub fn start(self) -> Process {
+        let mut process = self.spawn();
+        process.wait_until_ready();
+        process
+    }
+
+    /// Starts the server and waits for nothing.
+    pub fn spawn(self) -> Process {
+        Process { child: self.child(), launch: self }
+    }
+
+    /// Starts a server that must exit with an error, and returns what it printed.
+    #[track_caller]
+    pub fn refused(self) -> String {
+        let mut process = self.spawn();
+        assert!(!process.wait().success(), "the server exited with success");
+        process.log()
+    }
+
+    fn write(&self, name: &str, contents: &[u8]) {
+        let path = self.dir().join(name);
+        fs::create_dir_all(path.parent().expect("a file has a folder")).expect("a folder is made");
+        fs::write(path, contents).expect("the file is written");
+    }
+
+    fn child(&self) -> Child {
+        let output = File::create(self.dir().join(OUTPUT)).expect("the output file opens");
+        let mut command = self.target.command();
+        if let Some(port) = &self.port {
+            command.args(["-a", "127.0.0.1", "-p", &port.address().port().to_string()]);
+        }
+        command.args(&self.args).envs(self.env.iter().cloned()).current_dir(self.dir());
+        // A store with no directory of its own goes under `TMPDIR`.
+        command.env("TMPDIR", self.dir());
+        command.stdin(Stdio::null()).stdout(output.try_clone().expect("a file is shared"));
+        let spawned = command.stderr(output).spawn();
+        spawned.unwrap_or_else(|error| panic!("cannot run {:?}: {error}", self.target.program()))
+    }
+}
+
+/// A server process. Dropping it kills it, and fails the test if the server has panicked.
+#[derive(Debug)]
+pub struct Process {
+    child: Child,
+    launch: Launch,
+}
+
+impl Process {
+    /// The client listener's address.
+    pub fn address(&self) -> SocketAddr {
+        match &self.launch.port {
+            Some(port) => port.address(),
+            None => self.logged_address("Listening for client connections on "),
+        }
+    }
+
+    /// The address at the end of the log line that holds `text`, with or without a scheme.
+    #[track_caller]
+    pub fn logged_address(&self, text: &str) -> SocketAddr {
+        let line = self.wait_for_log(text);
+        let address = line.rsplit([' ', '/']).next().and_then(|word| word.parse().ok());
+        address.unwrap_or_else(|| panic!("no address ends {line:?}"))
+    }
+
+    /// The `nats://` URL of the client listener.
+    pub fn url(&self) -> String {
+        format!("nats://{}", self.address())
+    }
+
+    /// A raw client that has been through the handshake. See [`Client::connect`].
+    #[track_caller]
+    pub fn client(&self) -> Client {
+        Client::connect(self.address())
+    }
+
+    /// A raw connection on which nothing has been read or sent.
+    #[track_caller]
+    pub fn dial(&self) -> Client {
+        Client::dial(self.address())
+    }
+
+    /// The process id.
+    pub fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// The path of `name` in the server's directory.
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.launch.dir().join(name)
+    }
+
+    /// Replaces a file in the server's directory.
+    pub fn write_file(&self, name: &str, contents: impl AsRef<[u8]>) {
+        self.launch.write(name, contents.as_ref());
+    }
+
+    /// Replaces the configuration file. The server is not told.
+    pub fn write_config(&self, text: impl AsRef<[u8]>) {
+        self.write_file(CONFIG, text);
+    }
+
+    /// Replaces the configuration file, sends SIGHUP, and waits until the server has taken it.
+    #[track_caller]
+    pub fn reload(&self, text: impl AsRef<[u8]>) {
+        const RELOADED: &str = "Reloaded server configuration";
+        let before = self.log().matches(RELOADED).count();
+        self.write_config(text);
+        self.signal(Signal::HUP);
+        self.wait_for_nth_log(RELOADED, before);
+    }
+
+    /// All that the server has written to stdout and stderr since it last started.
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.path(OUTPUT)).unwrap_or_default()).into_owned()
+    }
+
+    /// Waits for a log line that holds `text`, and returns it.
+    #[track_caller]
+    pub fn wait_for_log(&self, text: &str) -> String {
+        self.wait_for_nth_log(text, 0)
+    }
+
+    /// Waits for a log line that holds `text` after `skip` others that do, and returns it.
+    #[track_caller]
+    pub fn wait_for_nth_log(&self, text: &str, skip: usize) -> String {
+        let found = poll(|| {
+            let log = self.log();
+            let whole = log.split_inclusive('\n').filter_map(|line| line.strip_suffix('\n'));
+            whole.filter(|line| line.contains(text)).nth(skip).map(String::from)
+        });
+        let Some(line) = found else { panic!("the server did not log {text:?}") };
+        line
+    }
+
+    /// Sends a signal.
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).expect("the server takes signals");
+    }
+
+    /// Whether the process has yet to exit.
+    pub fn is_running(&mut self) -> bool {
+        self.status().is_none()
+    }
+
+    /// Waits for the process to exit.
+    #[track_caller]
+    pub fn wait(&mut self) -> ExitStatus {
+        poll(|| self.status()).expect("the server did not exit")
+    }
+
+    /// Sends SIGTERM and waits for the process to exit.
+    #[track_caller]
+    pub fn stop(&mut self) -> ExitStatus {
+        self.signal(Signal::TERM);
+        self.wait()
+    }
+
+    /// Ends the process with SIGKILL, if it still runs.
+    pub fn kill(&mut self) {
+        self.child.kill().and_then(|()| self.child.wait()).expect("the server can be killed");
+    }
+
+    /// Kills the server if it still runs, and starts it again with the same port and directory.
+    #[track_caller]
+    pub fn restart(&mut self) {
+        self.kill();
+        self.assert_no_panic();
+        self.child = self.launch.child();
+        self.wait_until_ready();
+    }
+
+    #[track_caller]
+    fn wait_until_ready(&mut self) {
+        let ready = poll(|| {
+            let running = self.is_running();
+            let ready = self.log().contains("Server is ready");
+            (ready || !running).then_some(ready)
+        });
+        assert_eq!(ready, Some(true), "the server did not start");
+    }
+
+    fn status(&mut self) -> Option<ExitStatus> {
+        self.child.try_wait().expect("the server is our child")
+    }
+
+    fn assert_no_panic(&self) {
+        let log = self.log();
+        assert!(!log.contains("panicked at"), "the server panicked:\n{log}");
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.kill();
+        if thread::panicking() {
+            let log = self.log();
+            let tail: Vec<_> =
+                log.lines().skip(log.lines().count().saturating_sub(LOG_TAIL)).collect();
+            eprintln!("--- the end of the server's log ---\n{}", tail.join("\n"));
+        } else {
+            self.assert_no_panic();
+        }
+    }
+}

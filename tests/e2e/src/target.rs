@@ -1,0 +1,138 @@
+//! What a test runs against.
+
+use std::env;
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::LazyLock;
+
+use nats_runtime_common::{Options, Server};
+use nats_runtime_smol::Smol;
+use nats_runtime_tokio::Tokio;
+
+use crate::{Launch, Process, block_on};
+
+/// natsd on one of its runtimes, or the Go server.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Target {
+    /// natsd on tokio.
+    Tokio,
+    /// natsd on smol.
+    Smol,
+    /// natsd on async-std.
+    AsyncStd,
+    /// The Go server: the program that `NATS_SERVER` names, or `nats-server` on the `PATH`.
+    Reference,
+}
+
+impl Target {
+    /// A server process with the default configuration, ready for clients.
+    pub fn start(self) -> Process {
+        self.launch().start()
+    }
+
+    /// Prepares a server process.
+    pub fn launch(self) -> Launch {
+        Launch::new(self)
+    }
+
+    /// Prepares a server process with this configuration file.
+    pub fn config(self, text: impl AsRef<[u8]>) -> Launch {
+        self.launch().config(text)
+    }
+
+    /// The bare program, with no flag but the choice of runtime.
+    pub fn command(self) -> Command {
+        let runtime = match self {
+            Self::Tokio => "tokio",
+            Self::Smol => "smol",
+            Self::AsyncStd => "async-std",
+            Self::Reference => return Command::new(self.program()),
+        };
+        let mut command = Command::new(self.program());
+        command.arg0("natsd").args(["--runtime", runtime]);
+        command
+    }
+
+    /// The program's file.
+    pub fn program(self) -> PathBuf {
+        let path = match self {
+            Self::Reference => env::var_os("NATS_SERVER").unwrap_or("nats-server".into()),
+            _ => env::var_os("CARGO_BIN_EXE_natsd-under-test").expect("cargo runs the tests"),
+        };
+        path.into()
+    }
+
+    /// Starts a server inside this process. Begin with [`Options::ephemeral`].
+    pub fn embed(self, options: Options) -> Server {
+        static TOKIO: LazyLock<tokio::runtime::Runtime> =
+            LazyLock::new(|| tokio::runtime::Runtime::new().expect("a runtime starts"));
+        let started = match self {
+            Self::Tokio => Server::start(Tokio::from(TOKIO.handle().clone()), options),
+            Self::Smol => Server::start(Smol::global(), options),
+            Self::AsyncStd => Server::start(Smol::async_std(), options),
+            Self::Reference => panic!("the Go server cannot be embedded"),
+        };
+        started.expect("the server starts")
+    }
+
+    /// Starts a server inside this process, on a free port, from the text of a configuration file.
+    pub fn embed_config(self, text: &str) -> Server {
+        let file = tempfile::NamedTempFile::new().expect("a temporary file opens");
+        std::fs::write(&file, text).expect("the file is written");
+        let loaded = nats_runtime_common::load_config(&file.path().to_string_lossy());
+        let mut options = loaded.expect("the configuration is valid").options;
+        let Options { host, port, .. } = Options::ephemeral();
+        (options.host, options.port) = (host, port);
+        self.embed(options)
+    }
+}
+
+/// A test function, plain or `async`. `Kind` only keeps the two implementations apart.
+pub trait Test<Kind> {
+    /// Runs it to its end.
+    fn run(self, target: Target);
+}
+
+impl<F: FnOnce(Target)> Test<()> for F {
+    fn run(self, target: Target) {
+        self(target);
+    }
+}
+
+impl<F: FnOnce(Target) -> W, W: Future<Output = ()>> Test<(W,)> for F {
+    fn run(self, target: Target) {
+        block_on(self(target));
+    }
+}
+
+/// Makes the tests `NAME::tokio`, `NAME::smol` and `NAME::async_std` of each function named.
+#[macro_export]
+macro_rules! on_every_runtime {
+    ($($name:ident),+ $(,)?) => {
+        $(mod $name {
+            $crate::target_tests!($name: tokio Tokio, smol Smol, async_std AsyncStd);
+        })+
+    };
+}
+
+/// Like [`on_every_runtime`], and adds `NAME::reference`, which `-- --ignored` runs.
+#[macro_export]
+macro_rules! on_every_server {
+    ($($name:ident),+ $(,)?) => {
+        $(mod $name {
+            $crate::target_tests!($name: tokio Tokio, smol Smol, async_std AsyncStd,
+                #[ignore = "needs nats-server"] reference Reference);
+        })+
+    };
+}
+
+#[doc(hidden)]
+#[macro_export]
+macro_rules! target_tests {
+    ($name:ident: $($(#[$attribute:meta])? $test:ident $target:ident),+) => {
+        $(#[test] $(#[$attribute])? fn $test() {
+            $crate::Test::run(super::$name, $crate::Target::$target);
+        })+
+    };
+}

@@ -1,0 +1,3 @@
+//! The client protocol and the life of a connection, on every runtime.
+
+mod program;
