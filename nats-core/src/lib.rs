@@ -6,6 +6,7 @@
 //! - [`protocol`] is the codec for both directions, enough to write a client or a proxy.
 //! - [`Server`] is a whole server for one thread: feed it bytes and time, and write what it yields.
 //! - [`parts`] holds the machines inside it, for drivers that use many threads.
+//! - `testing`, behind the feature of that name, helps to test a client with no socket.
 //!
 //! ```
 //! use nats_core::{Server, Time, config::Options};
@@ -34,6 +35,8 @@ pub mod protocol;
 mod router;
 mod server;
 pub mod subject;
+#[cfg(feature = "testing")]
+pub mod testing;
 mod time;
 
 pub use connection::CloseReason;

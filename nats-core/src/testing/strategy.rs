@@ -1,0 +1,245 @@
+//! Strategies for subjects, well-formed operations, and the places where a network cuts them.
+//!
+//! What a strategy yields for a given seed may change between releases.
+
+use alloc::format;
+use alloc::string::{String, ToString};
+use alloc::vec::Vec;
+use core::{fmt, iter};
+
+use proptest::collection::vec;
+use proptest::option;
+use proptest::prelude::*;
+use proptest::sample::select;
+
+use crate::protocol::{ClientOp, Connect, Info, Message, ServerOp};
+
+/// Few and repeated, so that patterns often match. The rest only look special.
+const TOKENS: &[&str] =
+    &["a", "a", "a", "a", "a", "b", "b", "b", "b", "A", "7", "a*", ">b", "é", "a-longer_token"];
+
+/// A subject that can be published to.
+pub fn subject() -> impl Strategy<Value = String> {
+    vec(select(TOKENS), 1..=3).prop_map(|tokens| tokens.join("."))
+}
+
+/// A subject that can be subscribed to. It often matches a [`subject`].
+pub fn pattern() -> impl Strategy<Value = String> {
+    let token = prop_oneof![3 => select(TOKENS), 2 => Just("*")];
+    let last = prop_oneof![3 => token.clone(), 1 => Just(">")];
+    (vec(token, 0..=2), last).prop_map(|(mut tokens, last)| {
+        tokens.push(last);
+        tokens.join(".")
+    })
+}
+
+/// An operation that a client may send.
+pub fn client_frame() -> impl Strategy<Value = ClientFrame> {
+    let sub = (pattern(), option::of(select(TOKENS)), sid());
+    let max = option::of(prop_oneof![0..4u32, 0..=999_999_999u32]);
+    prop_oneof![
+        1 => Just(ClientParts::Ping),
+        1 => Just(ClientParts::Pong),
+        1 => connect().prop_map(|connect| ClientParts::Connect(connect.to_json())),
+        8 => message().prop_map(ClientParts::Pub),
+        5 => sub.prop_map(|(pattern, queue, sid)| ClientParts::Sub { pattern, queue, sid }),
+        2 => (sid(), max).prop_map(|(sid, max)| ClientParts::Unsub { sid, max }),
+    ]
+    .prop_map(ClientFrame)
+}
+
+/// An operation that a server may send.
+pub fn server_frame() -> impl Strategy<Value = ServerFrame> {
+    let errors = &["Stale Connection", "Permissions Violation for Publish to \"it's\""];
+    prop_oneof![
+        1 => Just(ServerParts::Ping),
+        1 => Just(ServerParts::Pong),
+        1 => Just(ServerParts::Ok),
+        1 => select(errors).prop_map(ServerParts::Err),
+        1 => info().prop_map(|info| ServerParts::Info(info.to_json())),
+        8 => (sid(), message()).prop_map(|(sid, message)| ServerParts::Msg { sid, message }),
+    ]
+    .prop_map(ServerFrame)
+}
+
+/// A way to cut a stream into reads. It shrinks toward no cut at all.
+pub fn cuts() -> impl Strategy<Value = Cuts> {
+    vec(prop_oneof![1..4usize, 1..40usize, 1..2000usize], 0..5).prop_map(Cuts)
+}
+
+/// A [`ClientOp`] that owns its bytes.
+#[derive(Clone)]
+pub struct ClientFrame(ClientParts);
+
+#[derive(Debug, Clone)]
+enum ClientParts {
+    Connect(Vec<u8>),
+    Pub(OwnedMessage),
+    Sub { pattern: String, queue: Option<&'static str>, sid: String },
+    Unsub { sid: String, max: Option<u32> },
+    Ping,
+    Pong,
+}
+
+impl ClientFrame {
+    /// What it means.
+    pub fn op(&self) -> ClientOp<'_> {
+        match &self.0 {
+            ClientParts::Connect(json) => ClientOp::Connect(json),
+            ClientParts::Pub(message) => ClientOp::Pub(message.borrow()),
+            ClientParts::Sub { pattern, queue, sid } => ClientOp::Sub {
+                subject: pattern.as_bytes(),
+                queue: queue.map(str::as_bytes),
+                sid: sid.as_bytes(),
+            },
+            ClientParts::Unsub { sid, max } => ClientOp::Unsub { sid: sid.as_bytes(), max: *max },
+            ClientParts::Ping => ClientOp::Ping,
+            ClientParts::Pong => ClientOp::Pong,
+        }
+    }
+
+    /// How it is sent.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        self.op().encode(&mut bytes);
+        bytes
+    }
+}
+
+impl fmt::Debug for ClientFrame {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "b\"{}\"", self.to_bytes().escape_ascii())
+    }
+}
+
+/// A [`ServerOp`] that owns its bytes.
+#[derive(Clone)]
+pub struct ServerFrame(ServerParts);
+
+#[derive(Debug, Clone)]
+enum ServerParts {
+    Info(Vec<u8>),
+    Msg { sid: String, message: OwnedMessage },
+    Ok,
+    Err(&'static str),
+    Ping,
+    Pong,
+}
+
+impl ServerFrame {
+    /// What it means.
+    pub fn op(&self) -> ServerOp<'_> {
+        match &self.0 {
+            ServerParts::Info(json) => ServerOp::Info(json),
+            ServerParts::Msg { sid, message } => {
+                ServerOp::Msg { sid: sid.as_bytes(), message: message.borrow() }
+            }
+            ServerParts::Ok => ServerOp::Ok,
+            ServerParts::Err(text) => ServerOp::Err(text.as_bytes()),
+            ServerParts::Ping => ServerOp::Ping,
+            ServerParts::Pong => ServerOp::Pong,
+        }
+    }
+
+    /// How it is sent.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        self.op().encode(&mut bytes);
+        bytes
+    }
+}
+
+impl fmt::Debug for ServerFrame {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "b\"{}\"", self.to_bytes().escape_ascii())
+    }
+}
+
+/// The lengths of the pieces that a stream arrives in, repeated for as long as it lasts.
+#[derive(Debug, Clone)]
+pub struct Cuts(Vec<usize>);
+
+impl Cuts {
+    /// The pieces of `bytes`. None is empty.
+    pub fn split<'a>(&self, mut bytes: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
+        let mut lengths = self.0.iter().cycle();
+        iter::from_fn(move || {
+            let length = lengths.next().map_or(bytes.len(), |&length| length.min(bytes.len()));
+            bytes.split_off(..length).filter(|piece| !piece.is_empty())
+        })
+    }
+}
+
+#[derive(Debug, Clone)]
+struct OwnedMessage {
+    subject: String,
+    reply: Option<String>,
+    headers: String,
+    payload: Vec<u8>,
+}
+
+impl OwnedMessage {
+    fn borrow(&self) -> Message<'_> {
+        Message {
+            subject: self.subject.as_bytes(),
+            reply: self.reply.as_deref().map(str::as_bytes),
+            headers: self.headers.as_bytes(),
+            payload: &self.payload,
+        }
+    }
+}
+
+fn message() -> impl Strategy<Value = OwnedMessage> {
+    let lookalikes: &[&[u8]] = &[b"", b"\r", b"\r\n", b"\r\nPING\r\n", b"NATS/1.0\r\n\r\n"];
+    let payload = prop_oneof![
+        2 => select(lookalikes).prop_map(Vec::from),
+        7 => vec(any::<u8>(), 0..24),
+        1 => (any::<u8>(), 0..20_000usize).prop_map(|(byte, size)| alloc::vec![byte; size]),
+    ];
+    let headers = option::weighted(0.3, headers()).prop_map(Option::unwrap_or_default);
+    (subject(), option::of(subject()), headers, payload).prop_map(
+        |(subject, reply, headers, payload)| OwnedMessage { subject, reply, headers, payload },
+    )
+}
+
+fn headers() -> impl Strategy<Value = String> {
+    let status = select(&["", " 503", " 408 Request Timeout"]);
+    let field = select(&["Key: value\r\n", "Key: a: b\r\n", "key:tight\r\n", "Empty: \r\n"]);
+    (status, vec(field, 0..4))
+        .prop_map(|(status, fields)| format!("NATS/1.0{status}\r\n{}\r\n", fields.concat()))
+}
+
+fn sid() -> impl Strategy<Value = String> {
+    prop_oneof![9 => 1..6u64, 1 => any::<u64>()].prop_map(|sid| sid.to_string())
+}
+
+fn name() -> impl Strategy<Value = String> {
+    vec(any::<char>(), 0..6).prop_map(String::from_iter)
+}
+
+fn connect() -> impl Strategy<Value = Connect> {
+    (any::<[bool; 4]>(), 0..=1i64, name()).prop_map(
+        |([verbose, pedantic, echo, no_responders], protocol, name)| Connect {
+            verbose,
+            pedantic,
+            echo,
+            headers: true,
+            no_responders,
+            protocol,
+            name,
+            ..Connect::default()
+        },
+    )
+}
+
+fn info() -> impl Strategy<Value = Info> {
+    (name(), any::<u16>(), any::<bool>(), 1..=i64::from(i32::MAX)).prop_map(
+        |(server_name, port, headers, max_payload)| Info {
+            server_name,
+            port,
+            headers,
+            max_payload,
+            ..Info::default()
+        },
+    )
+}
