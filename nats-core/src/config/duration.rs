@@ -6,7 +6,7 @@ use core::time::Duration;
 pub(super) const MAX: Duration = Duration::from_nanos(i64::MAX as u64);
 
 /// `None` if `text` is malformed, negative or above [`MAX`].
-pub(super) fn parse(text: &str) -> Option<Duration> {
+pub(crate) fn parse(text: &str) -> Option<Duration> {
     let mut rest = text.strip_prefix('+').unwrap_or(text);
     if rest == "0" {
         return Some(Duration::ZERO);

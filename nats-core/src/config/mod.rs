@@ -4,8 +4,9 @@
 //! and variables resolved. The tables under `keys` then say what each key means: a new key is one
 //! row, and a new block is one file.
 
-mod duration;
+pub(crate) mod duration;
 mod error;
+mod jetstream;
 mod keys;
 mod load;
 mod monitoring;
@@ -19,6 +20,7 @@ mod validate;
 mod value;
 
 pub use error::{ConfigError, Warning};
+pub use jetstream::{AccountJetStream, JetStream};
 pub use load::{Loaded, Source};
 pub use monitoring::Monitoring;
 pub use options::{Authorization, Options};

@@ -35,6 +35,8 @@ pub struct Options {
     pub authorization: Authorization,
     /// The HTTP monitoring listener.
     pub monitoring: Monitoring,
+    /// Streams and their consumers.
+    pub jetstream: super::JetStream,
     /// Whether debug lines are logged.
     pub debug: bool,
     /// Whether each protocol operation is logged.
@@ -65,6 +67,7 @@ impl Default for Options {
             headers: true,
             authorization: Authorization::default(),
             monitoring: Monitoring::default(),
+            jetstream: super::JetStream::default(),
             debug: false,
             trace: false,
         }

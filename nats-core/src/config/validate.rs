@@ -27,6 +27,7 @@ impl Options {
             )));
         }
         check("monitoring", self.monitoring.validate())?;
+        check("jetstream.domain", self.jetstream.domain.as_deref().map_or(Ok(()), domain))?;
         check("ping_max", require(self.ping_max > 0, "cannot be zero"))?;
         for (key, interval) in [
             ("ping_interval", self.ping_interval),
@@ -49,6 +50,11 @@ fn require(holds: bool, otherwise: &'static str) -> Rule {
 
 pub(super) fn server_name(name: &str) -> Rule {
     require(!name.contains(char::is_whitespace), "server name cannot contain spaces")
+}
+
+pub(super) fn domain(name: &str) -> Rule {
+    let is_token = !name.contains(|c: char| c.is_whitespace() || ".*>".contains(c));
+    require(is_token, "invalid domain name: may not contain blanks, ., * or >")
 }
 
 pub(super) fn credentials(auth: &Authorization) -> Rule {

@@ -1,10 +1,176 @@
-//! JetStream.
+//! JetStream, for the server and for one account.
 
-use crate::config::Options;
-use crate::config::table::Key;
+use alloc::vec::Vec;
+
+use crate::config::table::{Key, Table};
+use crate::config::value::{Kind, Value};
+use crate::config::{AccountJetStream, ConfigError, JetStream, Options, Warning};
 
 pub(super) const KEYS: &[Key<Options>] = &[
-    Key::unsupported(&["jetstream"]),
-    Key::unsupported(&["store_dir", "storedir"]),
+    Key::new(&["jetstream"], |options, value, warnings| {
+        options.jetstream.enabled = is_enabled(value)?;
+        match value.kind {
+            Kind::Block(_) => SERVER.apply(&mut options.jetstream, value, warnings),
+            _ => Ok(()),
+        }
+    }),
+    Key::new(&["store_dir", "storedir"], |options, value, _| {
+        store_dir(&mut options.jetstream, value)
+    }),
     Key::unsupported(&["default_js_domain"]),
 ];
+
+const SERVER: Table<JetStream> = Table(&[&[
+    Key::new(&["enabled", "enable"], |jetstream, value, _| {
+        jetstream.enabled = value.bool()?;
+        Ok(())
+    }),
+    Key::new(&["store_dir", "storedir", "store"], |jetstream, value, _| {
+        store_dir(jetstream, value)
+    }),
+    Key::new(&["max_memory_store", "max_mem_store", "max_mem"], |jetstream, value, _| {
+        jetstream.max_memory = bytes(value)?;
+        Ok(())
+    }),
+    Key::new(&["max_file_store", "max_file"], |jetstream, value, _| {
+        jetstream.max_storage = bytes(value)?;
+        Ok(())
+    }),
+    Key::new(&["domain"], |jetstream, value, _| {
+        crate::config::validate::domain(value.string()?).map_err(|why| value.error(why))?;
+        jetstream.domain = value.non_empty()?;
+        Ok(())
+    }),
+    Key::new(&["sync_interval", "sync"], |jetstream, value, warnings| {
+        jetstream.sync_interval = match &value.kind {
+            Kind::String(text) if text.eq_ignore_ascii_case("always") => None,
+            _ => Some(value.duration(warnings)?).filter(|interval| !interval.is_zero()),
+        };
+        Ok(())
+    }),
+    Key::new(&["strict"], |jetstream, value, _| {
+        jetstream.strict = value.bool()?;
+        Ok(())
+    }),
+    Key::new(&["limits"], |jetstream, value, warnings| LIMITS.apply(jetstream, value, warnings)),
+    Key::unsupported(&["key", "ek", "encryption_key"]),
+    Key::unsupported(&["prev_key", "prev_ek", "prev_encryption_key"]),
+    Key::unsupported(&["cipher"]),
+    Key::unsupported(&["tpm"]),
+    Key::unsupported(&["unique_tag"]),
+    Key::unsupported(&["extension_hint"]),
+    Key::go_only(&["max_outstanding_catchup"]),
+    Key::go_only(&["max_buffered_size"]),
+    Key::go_only(&["max_buffered_msgs"]),
+    Key::go_only(&["request_queue_limit"]),
+    Key::go_only(&["info_queue_limit"]),
+    Key::go_only(&["meta_compact"]),
+    Key::go_only(&["meta_compact_size"]),
+    Key::go_only(&["meta_compact_sync"]),
+    Key::go_only(&["max_concurrent_io"]),
+]]);
+
+const LIMITS: Table<JetStream> = Table(&[&[
+    Key::new(&["max_ack_pending"], |jetstream, value, _| {
+        jetstream.max_ack_pending = count(value)?;
+        Ok(())
+    }),
+    Key::new(&["max_request_batch"], |jetstream, value, _| {
+        jetstream.max_request_batch = count(value)?;
+        Ok(())
+    }),
+    Key::new(&["duplicate_window"], |jetstream, value, warnings| {
+        jetstream.max_duplicate_window =
+            Some(value.duration(warnings)?).filter(|window| !window.is_zero());
+        Ok(())
+    }),
+    // It limits replicated streams and consumers, of which there are none.
+    Key::new(&["max_ha_assets"], |_, value, _| value.integer().map(drop)),
+    Key::unsupported(&["batch"]),
+]]);
+
+const ACCOUNT: Table<AccountJetStream> = Table(&[&[
+    Key::new(&["max_memory", "max_mem", "mem", "memory"], |limits, value, _| {
+        limits.max_memory = bytes(value)?;
+        Ok(())
+    }),
+    Key::new(&["max_store", "max_file", "max_disk", "store", "disk"], |limits, value, _| {
+        limits.max_storage = bytes(value)?;
+        Ok(())
+    }),
+    Key::new(&["max_streams", "streams"], |limits, value, _| {
+        limits.max_streams = count(value)?;
+        Ok(())
+    }),
+    Key::new(&["max_consumers", "consumers"], |limits, value, _| {
+        limits.max_consumers = count(value)?;
+        Ok(())
+    }),
+    Key::new(&["max_ack_pending"], |limits, value, _| {
+        limits.max_ack_pending = count(value)?;
+        Ok(())
+    }),
+    Key::new(&["max_bytes_required", "max_stream_bytes", "max_bytes"], |limits, value, _| {
+        limits.max_bytes_required = value.bool()?;
+        Ok(())
+    }),
+    Key::new(&["memory_max_stream_bytes", "mem_max_stream_bytes"], |limits, value, _| {
+        limits.memory_max_stream_bytes = count(value)?;
+        Ok(())
+    }),
+    Key::new(&["store_max_stream_bytes", "disk_max_stream_bytes"], |limits, value, _| {
+        limits.storage_max_stream_bytes = count(value)?;
+        Ok(())
+    }),
+    Key::unsupported(&["cluster_traffic"]),
+]]);
+
+/// The `jetstream` key of an account.
+#[allow(dead_code)]
+pub(super) fn account(
+    value: &Value,
+    warnings: &mut Vec<Warning>,
+) -> Result<Option<AccountJetStream>, ConfigError> {
+    let mut limits = AccountJetStream::default();
+    if let Kind::Block(_) = value.kind {
+        ACCOUNT.apply(&mut limits, value, warnings)?;
+    }
+    Ok(is_enabled(value)?.then_some(limits))
+}
+
+fn is_enabled(value: &Value) -> Result<bool, ConfigError> {
+    match &value.kind {
+        Kind::Bool(enabled) => Ok(*enabled),
+        Kind::Block(_) => Ok(true),
+        Kind::String(word) => match word.to_ascii_lowercase().as_str() {
+            "enabled" | "enable" => Ok(true),
+            "disabled" | "disable" => Ok(false),
+            _ => Err(value.error("expected \"enabled\" or \"disabled\"")),
+        },
+        _ => Err(value.expected("a block, true, false, \"enabled\" or \"disabled\"")),
+    }
+}
+
+fn store_dir(jetstream: &mut JetStream, value: &Value) -> Result<(), ConfigError> {
+    if jetstream.store_dir.is_some() {
+        return Err(value.error("Duplicate 'store_dir' configuration"));
+    }
+    jetstream.store_dir = value.non_empty()?;
+    Ok(())
+}
+
+/// A size where zero allows nothing and a negative number anything. In quotes, `K` is 1024.
+fn bytes(value: &Value) -> Result<Option<u64>, ConfigError> {
+    let Kind::String(text) = &value.kind else {
+        return Ok(value.integer()?.try_into().ok());
+    };
+    let scaled =
+        |(suffix, shift)| text.strip_suffix(suffix)?.parse::<u64>().ok()?.checked_mul(1 << shift);
+    let size = [('K', 10), ('M', 20), ('G', 30), ('T', 40_u32)].into_iter().find_map(scaled);
+    size.map(Some).ok_or_else(|| value.error("sizes defined as strings must end in K, M, G, T"))
+}
+
+/// A limit where zero or less means none.
+fn count(value: &Value) -> Result<Option<u64>, ConfigError> {
+    Ok(u64::try_from(value.integer()?).ok().filter(|&limit| limit > 0))
+}

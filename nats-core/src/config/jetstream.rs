@@ -1,0 +1,67 @@
+use alloc::string::String;
+use core::time::Duration;
+
+/// The settings of JetStream, the persistence layer.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct JetStream {
+    /// Whether it runs.
+    pub enabled: bool,
+    /// The folder that holds the store's own folder, `jetstream`. Without one, a temporary folder.
+    pub store_dir: Option<String>,
+    /// The most bytes in memory streams. Without a limit, three quarters of the machine's memory.
+    pub max_memory: Option<u64>,
+    /// The most bytes in file streams. Without a limit, three quarters of the free disk space.
+    pub max_storage: Option<u64>,
+    /// The name under which clients of other servers reach this one's JetStream.
+    pub domain: Option<String>,
+    /// How long acknowledged data may stay unsynced. Without one, it is synced first.
+    pub sync_interval: Option<Duration>,
+    /// Whether a request with an unknown field is refused.
+    pub strict: bool,
+    /// The most unacknowledged messages that a consumer may be set to allow.
+    pub max_ack_pending: Option<u64>,
+    /// The largest batch that a pull consumer may be set to allow.
+    pub max_request_batch: Option<u64>,
+    /// The longest duplicate window that a stream may have.
+    pub max_duplicate_window: Option<Duration>,
+}
+
+impl Default for JetStream {
+    fn default() -> Self {
+        Self {
+            enabled: false,
+            store_dir: None,
+            max_memory: None,
+            max_storage: None,
+            domain: None,
+            sync_interval: None,
+            strict: true,
+            max_ack_pending: None,
+            max_request_batch: None,
+            max_duplicate_window: None,
+        }
+    }
+}
+
+/// What one account may keep in JetStream. The default sets no limit.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct AccountJetStream {
+    /// The most bytes in all its memory streams.
+    pub max_memory: Option<u64>,
+    /// The most bytes in all its file streams.
+    pub max_storage: Option<u64>,
+    /// The most streams.
+    pub max_streams: Option<u64>,
+    /// The most consumers of one stream.
+    pub max_consumers: Option<u64>,
+    /// The most unacknowledged messages that a consumer may be set to allow.
+    pub max_ack_pending: Option<u64>,
+    /// The highest `max_bytes` of a memory stream.
+    pub memory_max_stream_bytes: Option<u64>,
+    /// The highest `max_bytes` of a file stream.
+    pub storage_max_stream_bytes: Option<u64>,
+    /// Whether each stream must set `max_bytes`.
+    pub max_bytes_required: bool,
+}
