@@ -100,8 +100,10 @@ impl<'a> Line<'a> {
         &self,
         slots: &'s mut [&'a [u8]],
     ) -> Result<&'s [&'a [u8]], ParseError> {
+        // As on the Go server, where a subject with a stray CR at its end can be subscribed to.
+        let splits_at_cr = matches!(self.verb, Verb::Sub | Verb::Unsub);
         let mut count = 0;
-        for word in self.text.split(|&byte| is_blank(byte)) {
+        for word in self.text.split(|&byte| is_blank(byte) || (splits_at_cr && byte == b'\r')) {
             if !word.is_empty() {
                 *slots.get_mut(count).ok_or(self.wrong_count())? = word;
                 count += 1;

@@ -81,6 +81,18 @@ fn letter_case_tabs_and_repeated_blanks_mean_nothing() {
 }
 
 #[test]
+fn a_stray_carriage_return_is_a_blank_in_sub_and_unsub_only() {
+    let ops: [(&[u8], _); 3] = [
+        (b"SUB a\r \r1\r\r\n", ClientOp::Sub { subject: b"a", queue: None, sid: b"1" }),
+        (b"UNSUB 1\r2\r\r\n", ClientOp::Unsub { sid: b"1", max: Some(2) }),
+        (b"PUB a\r 0\r\n\r\n", ClientOp::Pub(Message::new(b"a\r", b""))),
+    ];
+    for (wire, op) in ops {
+        assert_eq!(client(wire), Ok(Parsed::Complete { op, len: wire.len() }));
+    }
+}
+
+#[test]
 fn malformed_input_gets_one_error_wherever_it_is_cut() {
     let too_long = ParseError::ControlLineTooLong { max: 32 };
     let cases = [
@@ -90,6 +102,8 @@ fn malformed_input_gets_one_error_wherever_it_is_cut() {
         ("MSG a 1 0\r\n".into(), ParseError::Forbidden(Verb::Msg)),
         ("RS+ $G a\r\n".into(), ParseError::Forbidden(Verb::RouteSub)),
         ("PUB \r\n".into(), ParseError::ArgumentCount(Verb::Pub)),
+        ("PUB \na 0\r\n".into(), ParseError::ArgumentCount(Verb::Pub)),
+        ("UNSUB 1 2\rx\n".into(), ParseError::ArgumentCount(Verb::Unsub)),
         ("PUB a b c 1\r\n".into(), ParseError::ArgumentCount(Verb::Pub)),
         ("SUB a b c d e\r\n".into(), ParseError::ArgumentCount(Verb::Sub)),
         ("UNSUB 1 -1\r\n".into(), ParseError::BadNumber(Verb::Unsub)),
