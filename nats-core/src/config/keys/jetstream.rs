@@ -164,8 +164,9 @@ fn bytes(value: &Value) -> Result<Option<u64>, ConfigError> {
     let Kind::String(text) = &value.kind else {
         return Ok(value.integer()?.try_into().ok());
     };
-    let scaled =
-        |(suffix, shift)| text.strip_suffix(suffix)?.parse::<u64>().ok()?.checked_mul(1 << shift);
+    let scaled = |(suffix, shift)| {
+        text.strip_suffix(suffix)?.parse::<u64>().ok()?.checked_mul(1_u64 << shift)
+    };
     let size = [('K', 10), ('M', 20), ('G', 30), ('T', 40_u32)].into_iter().find_map(scaled);
     size.map(Some).ok_or_else(|| value.error("sizes defined as strings must end in K, M, G, T"))
 }
