@@ -2,7 +2,7 @@
 
 mod nkey;
 
-pub(crate) use nkey::server_id;
+pub(crate) use nkey::{KeyKind, PublicKey, server_id};
 
 use crate::config::{Authorization, Secret};
 use crate::protocol::Connect;

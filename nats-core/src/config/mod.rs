@@ -4,6 +4,7 @@
 //! and variables resolved. The tables under `keys` then say what each key means: a new key is one
 //! row, and a new block is one file.
 
+pub(crate) mod access;
 pub(crate) mod duration;
 mod error;
 mod jetstream;
@@ -19,9 +20,14 @@ mod testing;
 mod validate;
 mod value;
 
+pub use access::{
+    Account, AccountLimits, Authorization, ConnectionType, Credential, Destination, Export,
+    FullResolver, Import, Mapping, Permissions, Resolver, ResponseType, Responses, Rules,
+    ShareKind, Trust, User,
+};
 pub use error::{ConfigError, Warning};
 pub use jetstream::{AccountJetStream, JetStream};
 pub use load::{Loaded, Source};
 pub use monitoring::Monitoring;
-pub use options::{Authorization, Options};
+pub use options::Options;
 pub use secret::Secret;

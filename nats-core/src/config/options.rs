@@ -1,7 +1,8 @@
 use alloc::string::String;
+use alloc::vec::Vec;
 use core::time::Duration;
 
-use super::{Monitoring, Secret};
+use super::{Account, Authorization, Mapping, Monitoring, Trust};
 
 /// Everything that can be set on a server. The defaults are those of `nats-server`.
 #[derive(Debug, Clone, PartialEq)]
@@ -33,6 +34,18 @@ pub struct Options {
     pub headers: bool,
     /// Who may connect.
     pub authorization: Authorization,
+    /// The accounts other than the global one.
+    pub accounts: Vec<Account>,
+    /// The subject mappings of the global account.
+    pub mappings: Vec<Mapping>,
+    /// The user that a client without credentials is taken for.
+    pub no_auth_user: Option<String>,
+    /// The account that carries the server's events and requests. By default it is `$SYS`.
+    pub system_account: Option<String>,
+    /// Whether to do without the default system account.
+    pub no_system_account: bool,
+    /// The operators whose accounts and users are accepted.
+    pub trust: Trust,
     /// The HTTP monitoring listener.
     pub monitoring: Monitoring,
     /// Streams and their consumers.
@@ -66,30 +79,16 @@ impl Default for Options {
             ping_max: 2,
             headers: true,
             authorization: Authorization::default(),
+            accounts: Vec::new(),
+            mappings: Vec::new(),
+            no_auth_user: None,
+            system_account: None,
+            no_system_account: false,
+            trust: Trust::default(),
             monitoring: Monitoring::default(),
             jetstream: super::JetStream::default(),
             debug: false,
             trace: false,
         }
-    }
-}
-
-/// The credentials that a client must present. With none set, anyone may connect.
-#[derive(Debug, Clone, PartialEq)]
-#[non_exhaustive]
-pub struct Authorization {
-    /// A token shared by all clients.
-    pub token: Option<Secret>,
-    /// A user name shared by all clients.
-    pub user: Option<String>,
-    /// The password of `user`.
-    pub password: Option<Secret>,
-    /// How long a client has to send its credentials.
-    pub timeout: Duration,
-}
-
-impl Default for Authorization {
-    fn default() -> Self {
-        Self { token: None, user: None, password: None, timeout: Duration::from_secs(2) }
     }
 }

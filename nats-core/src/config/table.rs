@@ -28,6 +28,14 @@ impl<T> Key<T> {
         Self::new(names, |_, value, _| Err(value.error("not supported")))
     }
 
+    /// A switch for something that this server lacks, which may be left off.
+    pub(super) const fn only_false(names: &'static [&'static str]) -> Self {
+        Self::new(names, |_, value, _| match value.bool()? {
+            true => Err(value.error("not supported")),
+            false => Ok(()),
+        })
+    }
+
     /// A key that only tunes the insides of the Go server, and that no client can observe.
     pub(super) const fn go_only(names: &'static [&'static str]) -> Self {
         Self::new(names, |_, value, warnings| {
@@ -61,6 +69,16 @@ impl<T> Table<T> {
             }
         }
         Ok(())
+    }
+
+    /// `start`, with each entry of `block` applied.
+    pub(super) fn read(
+        &self,
+        mut start: T,
+        block: &Value,
+        warnings: &mut Vec<Warning>,
+    ) -> Result<T, ConfigError> {
+        self.apply(&mut start, block, warnings).map(|()| start)
     }
 
     /// Every name and alias, with its setter.

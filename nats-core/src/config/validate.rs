@@ -2,7 +2,7 @@
 
 use alloc::format;
 
-use super::{Authorization, ConfigError, Options, Secret, duration};
+use super::{Authorization, ConfigError, Options, duration};
 
 /// Clients hold the lengths that a server announces in signed 32-bit integers.
 pub(super) const MAX_LENGTH: usize = i32::MAX as usize;
@@ -37,7 +37,8 @@ impl Options {
             check(key, require(!interval.is_zero(), "cannot be zero"))?;
             check(key, require(interval <= duration::MAX, "is too long"))?;
         }
-        check("authorization", credentials(&self.authorization))
+        check("authorization", credentials(&self.authorization))?;
+        super::access::check_access(self).map_err(ConfigError::new)
     }
 }
 
@@ -59,17 +60,7 @@ pub(super) fn domain(name: &str) -> Rule {
 
 pub(super) fn credentials(auth: &Authorization) -> Rule {
     let has_login = auth.user.is_some() || auth.password.is_some();
-    require(!(has_login && auth.token.is_some()), "cannot have a user/pass and token")?;
-    auth.token.iter().chain(&auth.password).try_for_each(plain_secret)
-}
-
-/// Compared as plain text, a hash would itself become the password.
-pub(super) fn plain_secret(secret: &Secret) -> Rule {
-    let hashed = matches!(
-        secret.expose().as_bytes(),
-        [b'$', b'2', b'a' | b'b' | b'x' | b'y', b'$', b'0'..=b'9', b'0'..=b'9', b'$', ..]
-    );
-    require(!hashed, "bcrypt-hashed secrets are not supported")
+    require(!(has_login && auth.token.is_some()), "cannot have a user/pass and token")
 }
 
 #[cfg(test)]
@@ -114,7 +105,6 @@ mod tests {
 
     #[test]
     fn credentials_set_in_code_keep_the_rules_of_a_file() {
-        refused(|o| o.authorization.token = Some("$2y$10$abc".into()), "bcrypt");
         refused(
             |o| {
                 o.authorization.token = Some("t".into());

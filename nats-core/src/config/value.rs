@@ -189,6 +189,11 @@ impl Value {
         }
     }
 
+    /// A string, or an array of them.
+    pub(super) fn strings(&self) -> Result<Vec<String>, ConfigError> {
+        self.one_or_many(|item| item.string().map(String::from))
+    }
+
     /// An array, with each item converted.
     pub(super) fn list_of<'a, T>(
         &'a self,

@@ -1,9 +1,11 @@
 //! Subjects: tokens joined by dots, where `*` stands for one token and a final `>` for the rest.
 
 mod map;
+mod transform;
 mod trie;
 
 pub(crate) use map::{Key, SubjectMap};
+pub(crate) use transform::{Transform, TransformError};
 
 pub(crate) fn tokens(subject: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> + Clone {
     subject.split(|&byte| byte == b'.')
@@ -43,6 +45,37 @@ pub fn matches(pattern: &[u8], subject: &[u8]) -> bool {
         }
     }
     given.next().is_none()
+}
+
+/// Whether `text`, which unlike a protocol argument may hold blanks, is a valid pattern.
+pub(crate) fn is_well_formed(text: &str) -> bool {
+    is_valid(text.as_bytes()) && !text.contains(|c: char| c.is_ascii_whitespace())
+}
+
+/// Whether `wide` matches every subject that `narrow` matches.
+pub(crate) fn covers(wide: &[u8], narrow: &[u8]) -> bool {
+    let mut given = tokens(narrow);
+    for wanted in tokens(wide) {
+        match (wanted, given.next()) {
+            (b">", Some(_)) => return true,
+            (_, None | Some(b">")) => return false,
+            (_, Some(token)) if wanted == b"*" || wanted == token => {}
+            _ => return false,
+        }
+    }
+    given.next().is_none()
+}
+
+/// Whether some subject matches both patterns.
+pub(crate) fn overlaps(one: &[u8], other: &[u8]) -> bool {
+    let (mut one, mut other) = (tokens(one), tokens(other));
+    loop {
+        match (one.next(), other.next()) {
+            (None, None) | (Some(b">"), Some(_)) | (Some(_), Some(b">")) => return true,
+            (Some(a), Some(b)) if a == b || a == b"*" || b == b"*" => {}
+            _ => return false,
+        }
+    }
 }
 
 #[cfg(test)]

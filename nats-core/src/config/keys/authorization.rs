@@ -3,10 +3,9 @@
 use alloc::format;
 use core::time::Duration;
 
-use super::unless_zero;
+use super::{unless_zero, users};
 use crate::config::table::{Key, Table};
-use crate::config::value::Value;
-use crate::config::{Authorization, ConfigError, Options, Secret, validate};
+use crate::config::{Authorization, Options, validate};
 
 /// A timeout above this is most likely `1m` without its quotes, which is a million seconds.
 const LONG_TIMEOUT: Duration = Duration::from_secs(60);
@@ -27,7 +26,7 @@ pub(super) const BLOCK: Table<Authorization> = Table(&[BLOCK_KEYS]);
 
 const BLOCK_KEYS: &[Key<Authorization>] = &[
     Key::new(&["token"], |auth, value, _| {
-        auth.token = secret(value)?;
+        auth.token = value.non_empty()?;
         Ok(())
     }),
     Key::new(&["user", "username"], |auth, value, _| {
@@ -35,7 +34,7 @@ const BLOCK_KEYS: &[Key<Authorization>] = &[
         Ok(())
     }),
     Key::new(&["password", "pass"], |auth, value, _| {
-        auth.password = secret(value)?;
+        auth.password = value.non_empty()?;
         Ok(())
     }),
     Key::new(&["timeout"], |auth, value, warnings| {
@@ -47,14 +46,17 @@ const BLOCK_KEYS: &[Key<Authorization>] = &[
         auth.timeout = unless_zero(time, Authorization::default().timeout);
         Ok(())
     }),
-    Key::unsupported(&["users"]),
-    Key::unsupported(&["default_permissions", "default_permission", "permissions"]),
+    Key::new(&["users"], |auth, value, warnings| {
+        auth.users = users::users(value, warnings)?;
+        Ok(())
+    }),
+    Key::new(
+        &["default_permissions", "default_permission", "permissions"],
+        |auth, value, warnings| {
+            auth.default_permissions = Some(users::permissions(value, warnings)?);
+            Ok(())
+        },
+    ),
     Key::unsupported(&["auth_callout", "auth_hook"]),
-    Key::unsupported(&["proxy_required"]),
+    Key::only_false(&["proxy_required"]),
 ];
-
-fn secret(value: &Value) -> Result<Option<Secret>, ConfigError> {
-    let secret = value.non_empty()?;
-    secret.iter().try_for_each(validate::plain_secret).map_err(|why| value.error(why))?;
-    Ok(secret)
-}

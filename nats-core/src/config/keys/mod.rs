@@ -7,12 +7,16 @@ mod cluster;
 mod jetstream;
 mod listener;
 mod logging;
+mod mappings;
 mod monitoring;
+mod operator;
 mod other;
 mod process;
+mod sharing;
 #[cfg(test)]
 mod tests;
 mod tls;
+mod users;
 mod websocket;
 
 use super::Options;
@@ -27,6 +31,7 @@ pub(super) const TOP_LEVEL: Table<Options> = Table(&[
     websocket::KEYS,
     monitoring::KEYS,
     accounts::KEYS,
+    operator::KEYS,
     cluster::KEYS,
     jetstream::KEYS,
     other::KEYS,

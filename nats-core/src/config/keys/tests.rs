@@ -52,6 +52,7 @@ fn each_key_fills_its_field() {
             user: Some("ann".into()),
             password: Some("pw".into()),
             timeout: Duration::from_millis(500),
+            ..Authorization::default()
         },
         ..Options::default()
     };
@@ -106,7 +107,6 @@ fn bad_values_are_refused_with_key_and_place() {
         ("authorization: yes", "authorization: expected a block"),
         ("authorization {\n token: 1234 }", "f:2:9: authorization.token: expected a string"),
         ("authorization { token: t, user: u }", "cannot have a user/pass and token"),
-        ("authorization { user: u, pass: $2a$11$abc }", "authorization.pass: bcrypt"),
     ] {
         assert_fails(load(text), error);
     }
@@ -136,10 +136,7 @@ fn key_used_as_a_variable_is_not_unknown() {
 fn unsupported_key_is_refused_by_name_even_as_a_variable() {
     assert_fails(load("mqtt { port: 1883 }"), "mqtt: not supported");
     assert_fails(load("mqtt: a, server_name: $mqtt"), "mqtt: not supported");
-    assert_fails(
-        load("authorization { auth_callout {} }"),
-        "authorization.auth_callout: not supported",
-    );
+    assert_fails(load("accounts { A { msg_trace: t } }"), "accounts.A.msg_trace: not supported");
 }
 
 #[test]
@@ -169,7 +166,6 @@ fn errors_never_echo_a_secret() {
         r"hunter2\q",
         "[hunter2]",
         "1.hunter2",
-        "$2a$11$hunter2",
         "$SPACED",
         "$DOLLAR",
     ] {

@@ -1,0 +1,92 @@
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use super::{Export, Import, Mapping, Permissions, User};
+use crate::config::{AccountJetStream, Options};
+use crate::subject;
+
+/// A space of subjects. Messages leave it only through its exports.
+#[derive(Debug, Clone, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Account {
+    /// Its name. For an account that an operator issued, its public key.
+    pub name: String,
+    /// Who may connect to it.
+    pub users: Vec<User>,
+    /// The permissions of those users that have none.
+    pub default_permissions: Option<Permissions>,
+    /// What other accounts may import.
+    pub exports: Vec<Export>,
+    /// What it takes from other accounts.
+    pub imports: Vec<Import>,
+    /// How the subjects that its clients publish to are rewritten.
+    pub mappings: Vec<Mapping>,
+    /// What it may use of the server.
+    pub limits: AccountLimits,
+    /// What it may use of JetStream. `None` is nothing.
+    pub jetstream: Option<AccountJetStream>,
+}
+
+/// The limits of an account. `None` leaves only the server's own limit.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct AccountLimits {
+    /// The most clients at one time.
+    pub max_connections: Option<usize>,
+    /// The most subscriptions that one client may hold.
+    pub max_subscriptions: Option<usize>,
+    /// The largest message, in bytes.
+    pub max_payload: Option<usize>,
+    /// The most leaf nodes at one time.
+    pub max_leafnodes: Option<usize>,
+}
+
+impl Account {
+    /// The name of the account of all users that belong to no other.
+    pub const GLOBAL: &str = "$G";
+
+    /// The name of the system account, unless another is chosen.
+    pub const DEFAULT_SYSTEM: &str = "$SYS";
+
+    /// An account with no users and no limits, that shares nothing.
+    pub fn new(name: impl Into<String>) -> Self {
+        Self { name: name.into(), ..Self::default() }
+    }
+
+    /// The export of this account that lets `importer` have `import`.
+    pub(crate) fn export_for(&self, importer: &str, import: &Import) -> Option<&Export> {
+        exports_covering(&self.exports, import).find(|export| export.is_open_to(importer, import))
+    }
+}
+
+/// The exports that have a say on `import`. One for exactly its subject overrules any wider one.
+pub(crate) fn exports_covering<'a, E: AsRef<Export>>(
+    exports: &'a [E],
+    import: &Import,
+) -> impl Iterator<Item = &'a E> {
+    let of_kind = exports.iter().filter(|export| export.as_ref().kind == import.kind);
+    let is_exact = |export: &E| export.as_ref().subject == import.subject;
+    let has_exact = of_kind.clone().any(is_exact);
+    of_kind.filter(move |export| match has_exact {
+        true => is_exact(export),
+        false => subject::covers(export.as_ref().subject.as_bytes(), import.subject.as_bytes()),
+    })
+}
+
+impl AsRef<Self> for Export {
+    fn as_ref(&self) -> &Self {
+        self
+    }
+}
+
+impl Options {
+    /// The global account, made of the top-level users and mappings.
+    pub(crate) fn global_account(&self) -> Account {
+        Account {
+            users: self.authorization.users.clone(),
+            default_permissions: self.authorization.default_permissions.clone(),
+            mappings: self.mappings.clone(),
+            ..Account::new(Account::GLOBAL)
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! Finds imports that would pass a message round for ever.
+
+use alloc::collections::BTreeMap;
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use super::{Account, Import};
+use crate::subject;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Visit {
+    New,
+    OnPath,
+    Done,
+}
+
+/// An import that lies on a cycle, and the account that has it.
+///
+/// One import leads to another if its exporter has that other, for overlapping subjects. An import
+/// of an account's own export is no cycle by itself, as in `nats-server`.
+pub(crate) fn find_cycle<'a>(
+    accounts: impl IntoIterator<Item = &'a Account>,
+) -> Option<(&'a Account, &'a Import)> {
+    let mut imports: Vec<(&Account, &Import, String)> = Vec::new();
+    let mut ranges = BTreeMap::new();
+    for account in accounts {
+        let start = imports.len();
+        imports.extend(account.imports.iter().map(|i| (account, i, i.local_pattern())));
+        ranges.insert(account.name.as_str(), start..imports.len());
+    }
+    let successors = |from: usize| {
+        let (imports, import) = (&imports, imports[from].1);
+        ranges.get(import.account.as_str()).cloned().unwrap_or_default().filter(move |&to| {
+            let (_, next, pattern) = &imports[to];
+            to != from
+                && next.kind == import.kind
+                && subject::overlaps(import.subject.as_bytes(), pattern.as_bytes())
+        })
+    };
+
+    let mut visits = alloc::vec![Visit::New; imports.len()];
+    for root in 0..imports.len() {
+        visits[root] = Visit::OnPath;
+        let mut path = alloc::vec![(root, successors(root))];
+        while let Some((current, unexplored)) = path.last_mut() {
+            match unexplored.find(|&next| visits[next] != Visit::Done) {
+                Some(next) if visits[next] == Visit::OnPath => {
+                    return Some((imports[next].0, imports[next].1));
+                }
+                Some(next) => {
+                    visits[next] = Visit::OnPath;
+                    path.push((next, successors(next)));
+                }
+                None => {
+                    visits[*current] = Visit::Done;
+                    path.pop();
+                }
+            }
+        }
+    }
+    None
+}

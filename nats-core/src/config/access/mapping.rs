@@ -1,0 +1,62 @@
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use crate::subject::{Transform, is_well_formed};
+
+/// Rewrites the subject of each message that is published to `source`.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Mapping {
+    /// The pattern to rewrite.
+    pub source: String,
+    /// Each message goes to one of these. If the weights come to less than 100, the rest keep
+    /// their subject, unless `source` is itself a destination: then the rest are dropped.
+    pub destinations: Vec<Destination>,
+}
+
+/// Where a share of a mapping's messages goes.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Destination {
+    /// The new subject, which may use `$1` and the functions in `{{ }}`.
+    pub subject: String,
+    /// The share, in per cent.
+    pub weight: u8,
+    /// The cluster in which this applies, in place of the destinations that name none.
+    pub cluster: Option<String>,
+}
+
+impl Destination {
+    /// A destination for `weight` per cent of the messages, in any cluster.
+    pub fn new(subject: impl Into<String>, weight: u8) -> Self {
+        Self { subject: subject.into(), weight, cluster: None }
+    }
+}
+
+impl Mapping {
+    /// A mapping of `source` to `destinations`.
+    pub fn new(source: impl Into<String>, destinations: Vec<Destination>) -> Self {
+        Self { source: source.into(), destinations }
+    }
+
+    pub(crate) fn check(&self) -> Result<(), String> {
+        let refuse = |why: &str| format!("error adding mapping for {:?}: {why}", self.source);
+        if !is_well_formed(&self.source) {
+            return Err(refuse("not a valid subject"));
+        }
+        for (index, destination) in self.destinations.iter().enumerate() {
+            Transform::new(&self.source, &destination.subject)
+                .map_err(|why| refuse(&format!("{why}")))?;
+            let rivals =
+                self.destinations[..index].iter().filter(|d| d.cluster == destination.cluster);
+            if rivals.clone().any(|rival| rival.subject == destination.subject) {
+                return Err(refuse(&format!("duplicate entry for {:?}", destination.subject)));
+            }
+            if rivals.chain([destination]).map(|d| usize::from(d.weight)).sum::<usize>() > 100 {
+                return Err(refuse("total weight needs to be <= 100"));
+            }
+        }
+        Ok(())
+    }
+}

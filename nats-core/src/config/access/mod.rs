@@ -1,0 +1,20 @@
+//! Who may connect, the account that each user lives in, and what it may do there.
+
+mod account;
+mod authorization;
+mod check;
+mod cycle;
+mod mapping;
+mod permissions;
+mod sharing;
+mod trust;
+mod user;
+
+pub use account::{Account, AccountLimits};
+pub use authorization::Authorization;
+pub(super) use check::{check_access, check_accounts};
+pub use mapping::{Destination, Mapping};
+pub use permissions::{Permissions, Responses, Rules};
+pub use sharing::{Export, Import, ResponseType, ShareKind};
+pub use trust::{FullResolver, Resolver, Trust};
+pub use user::{ConnectionType, Credential, User};

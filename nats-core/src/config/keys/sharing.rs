@@ -1,0 +1,123 @@
+//! An account's exports and imports.
+
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::num::NonZeroUsize;
+
+use super::unless_zero;
+use crate::config::table::{Key, Table};
+use crate::config::value::Value;
+use crate::config::{ConfigError, Export, Import, ResponseType, ShareKind, Warning};
+use crate::subject;
+
+pub(super) const EXPORT: Table<Export> = Table(&[&[
+    Key::new(&["stream", "service"], |export, value, _| {
+        export.subject = value.string()?.into();
+        Ok(())
+    }),
+    Key::new(&["accounts"], |export, value, _| {
+        export.accounts = value.strings()?;
+        Ok(())
+    }),
+    Key::new(&["account_token_position"], |export, value, _| {
+        export.account_token_position = NonZeroUsize::new(value.size()?);
+        Ok(())
+    }),
+    Key::new(&["response_type", "response"], |export, value, _| {
+        only_for(ShareKind::Service, export.kind, value)?;
+        export.response_type = match value.string()?.to_ascii_lowercase().as_str() {
+            "singleton" | "single" => ResponseType::Singleton,
+            "stream" => ResponseType::Stream,
+            "chunked" | "chunk" => ResponseType::Chunked,
+            _ => return Err(value.error("expected singleton, stream or chunked")),
+        };
+        Ok(())
+    }),
+    Key::new(
+        &["response_threshold", "threshold", "response_max_time", "response_time"],
+        |export, value, warnings| {
+            only_for(ShareKind::Service, export.kind, value)?;
+            export.response_threshold =
+                unless_zero(value.duration(warnings)?, export.response_threshold);
+            Ok(())
+        },
+    ),
+    Key::unsupported(&["latency"]),
+    Key::only_false(&["allow_trace"]),
+]]);
+
+/// An import's block, where the prefix may come before the subject that it goes in front of.
+pub(super) struct Draft {
+    import: Import,
+    prefix: Option<String>,
+}
+
+pub(super) const IMPORT: Table<Draft> = Table(&[&[
+    Key::new(&["stream", "service"], |draft, value, warnings| {
+        ORIGIN.apply(&mut draft.import, value, warnings)
+    }),
+    Key::new(&["to"], |draft, value, _| {
+        draft.import.to = value.string()?.into();
+        Ok(())
+    }),
+    Key::new(&["prefix"], |draft, value, _| {
+        only_for(ShareKind::Stream, draft.import.kind, value)?;
+        if subject::has_wildcard(value.string()?.as_bytes()) {
+            return Err(value.error("stream import prefix can not contain wildcard tokens"));
+        }
+        draft.prefix = value.non_empty()?;
+        Ok(())
+    }),
+    Key::new(&["share"], |draft, value, _| {
+        draft.import.share = value.bool()?;
+        Ok(())
+    }),
+    Key::only_false(&["allow_trace"]),
+]]);
+
+pub(super) const ORIGIN: Table<Import> = Table(&[&[
+    Key::new(&["account"], |import, value, _| {
+        import.account = value.string()?.into();
+        Ok(())
+    }),
+    Key::new(&["subject"], |import, value, _| {
+        import.subject = value.string()?.into();
+        Ok(())
+    }),
+]]);
+
+pub(super) fn export(block: &Value, warnings: &mut Vec<Warning>) -> Result<Export, ConfigError> {
+    let export = EXPORT.read(Export::new(kind(block)?, ""), block, warnings)?;
+    export.check().map_err(|why| block.error(why))?;
+    Ok(export)
+}
+
+pub(super) fn import(block: &Value, warnings: &mut Vec<Warning>) -> Result<Import, ConfigError> {
+    let blank = Draft { import: Import::new(kind(block)?, "", ""), prefix: None };
+    let Draft { mut import, prefix } = IMPORT.read(blank, block, warnings)?;
+    if import.account.is_empty() || import.subject.is_empty() {
+        return Err(block.error("expected an account name and a subject"));
+    }
+    import.to = match (prefix, import.to.is_empty()) {
+        (None, false) => import.to,
+        (None, true) => import.subject.clone(),
+        (Some(prefix), true) => format!("{}.{}", prefix.trim_end_matches('.'), import.subject),
+        (Some(_), false) => return Err(block.error("cannot have both a prefix and a to")),
+    };
+    Ok(import)
+}
+
+fn kind(block: &Value) -> Result<ShareKind, ConfigError> {
+    let entries = block.entries()?;
+    let has = |key| entries.iter().any(|entry| entry.key.eq_ignore_ascii_case(key));
+    match (has("stream"), has("service")) {
+        (true, false) => Ok(ShareKind::Stream),
+        (false, true) => Ok(ShareKind::Service),
+        _ => Err(block.error("expected either a stream or a service")),
+    }
+}
+
+fn only_for(wanted: ShareKind, kind: ShareKind, value: &Value) -> Result<(), ConfigError> {
+    if kind == wanted { Ok(()) } else { Err(value.error(format!("applies only to a {wanted}"))) }
+}
