@@ -30,6 +30,8 @@ extern crate alloc;
 mod auth;
 pub mod config;
 mod connection;
+#[cfg(feature = "jetstream")]
+mod jetstream;
 mod output;
 pub mod protocol;
 mod router;
@@ -53,6 +55,8 @@ pub use time::Time;
 /// [`Outbox`](parts::Outbox), through which every call yields its output.
 pub mod parts {
     pub use crate::connection::{Access, Connection, Flow};
+    #[cfg(feature = "jetstream")]
+    pub use crate::jetstream::store::{Disk, DiskError, FileName};
     pub use crate::output::{Batch, BufferPool, MAX_PAUSE, Outbound, Outbox, Write, WriteOutcome};
     pub use crate::router::Router;
 }

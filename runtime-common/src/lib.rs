@@ -9,6 +9,8 @@
 mod accept;
 mod config;
 mod connection;
+#[cfg(feature = "jetstream")]
+mod jetstream;
 mod link;
 mod memory;
 pub mod runtime;

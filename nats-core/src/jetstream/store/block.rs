@@ -1,0 +1,126 @@
+//! Messages as bytes, a few kilobytes at a time.
+
+use alloc::vec::Vec;
+
+use crate::Time;
+
+/// A message of a stream.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Stored<'a> {
+    pub(crate) seq: u64,
+    pub(crate) time: Time,
+    pub(crate) subject: &'a [u8],
+    /// From `NATS/1.0` through the empty line, or empty.
+    pub(crate) headers: &'a [u8],
+    pub(crate) payload: &'a [u8],
+}
+
+impl<'a> Stored<'a> {
+    /// Sequence, time, and the lengths of subject, headers and payload.
+    const HEAD: usize = 8 + 8 + 2 + 4 + 4;
+
+    /// The length of its record.
+    pub(super) fn len(&self) -> usize {
+        Self::HEAD + self.subject.len() + self.headers.len() + self.payload.len()
+    }
+
+    #[inline]
+    pub(super) fn encode(&self, out: &mut Vec<u8>) {
+        let mut head = [0; Self::HEAD];
+        head[..8].copy_from_slice(&self.seq.to_le_bytes());
+        head[8..16].copy_from_slice(&self.time.unix_nanos().to_le_bytes());
+        head[16..18].copy_from_slice(&(self.subject.len() as u16).to_le_bytes());
+        head[18..22].copy_from_slice(&(self.headers.len() as u32).to_le_bytes());
+        head[22..].copy_from_slice(&(self.payload.len() as u32).to_le_bytes());
+        out.reserve(self.len());
+        for part in [&head, self.subject, self.headers, self.payload] {
+            out.extend_from_slice(part);
+        }
+    }
+
+    /// The record that `bytes` starts with.
+    #[inline]
+    pub(super) fn decode(bytes: &'a [u8]) -> Option<Self> {
+        let (seq, rest) = bytes.split_first_chunk()?;
+        let (time, rest) = rest.split_first_chunk()?;
+        let (subject, rest) = rest.split_first_chunk()?;
+        let (headers, rest) = rest.split_first_chunk()?;
+        let (payload, rest) = rest.split_first_chunk()?;
+        let (subject, rest) = rest.split_at_checked(u16::from_le_bytes(*subject).into())?;
+        let (headers, rest) = rest.split_at_checked(u32::from_le_bytes(*headers) as usize)?;
+        let payload = rest.get(..u32::from_le_bytes(*payload) as usize)?;
+        let time = Time::from_unix_nanos(u64::from_le_bytes(*time));
+        Some(Self { seq: u64::from_le_bytes(*seq), time, subject, headers, payload })
+    }
+
+    /// The records that lie end to end in `bytes`.
+    pub(super) fn decode_all(mut bytes: &'a [u8]) -> impl Iterator<Item = Self> {
+        core::iter::from_fn(move || {
+            Self::decode(bytes).inspect(|message| bytes = &bytes[message.len()..])
+        })
+    }
+}
+
+/// Records end to end, in order of sequence.
+#[derive(Debug, Default)]
+pub(super) struct Block {
+    bytes: Vec<u8>,
+    /// Each record's sequence and offset.
+    places: Vec<(u64, usize)>,
+}
+
+impl Block {
+    /// The size that blocks are filled to: the unit of reading and of compression.
+    pub(super) const SIZE: usize = 16 << 10;
+
+    /// An empty block with as much room as `other` used, since the next is usually like the last.
+    pub(super) fn like(other: &Self) -> Self {
+        let room = if other.places.len() > 1 { Self::SIZE } else { 0 };
+        Self { bytes: Vec::with_capacity(room), places: Vec::with_capacity(other.places.len()) }
+    }
+
+    pub(super) fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    pub(super) fn first_seq(&self) -> Option<u64> {
+        self.places.first().map(|&(seq, _)| seq)
+    }
+
+    pub(super) fn has_room_for(&self, message: &Stored<'_>) -> bool {
+        self.bytes.is_empty() || self.bytes.len() + message.len() <= Self::SIZE
+    }
+
+    /// Adds a message, and returns its record.
+    #[inline]
+    pub(super) fn push(&mut self, message: &Stored<'_>) -> &[u8] {
+        let start = self.bytes.len();
+        self.places.push((message.seq, start));
+        message.encode(&mut self.bytes);
+        &self.bytes[start..]
+    }
+
+    #[inline]
+    pub(super) fn get(&self, seq: u64) -> Option<Stored<'_>> {
+        let guess = usize::try_from(seq.checked_sub(self.first_seq()?)?).unwrap_or(usize::MAX);
+        let at = match self.places.get(guess) {
+            Some(&(found, _)) if found == seq => guess,
+            _ => self.places.binary_search_by_key(&seq, |&(seq, _)| seq).ok()?,
+        };
+        Stored::decode(&self.bytes[self.places[at].1..])
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = Stored<'_>> {
+        Stored::decode_all(&self.bytes)
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.bytes.clear();
+        self.places.clear();
+    }
+
+    pub(super) fn shrink_to_fit(&mut self) {
+        self.bytes.shrink_to_fit();
+        self.places.shrink_to_fit();
+    }
+}

@@ -1,0 +1,55 @@
+//! What is kept for a consumer. The store gives none of it a meaning.
+
+use alloc::borrow::ToOwned;
+use alloc::vec::Vec;
+
+use serde::{Deserialize, Serialize};
+
+/// A consumer's settings, and its state as a snapshot with the records that came after it.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct SavedConsumer {
+    #[serde(with = "serde_bytes")]
+    pub(super) meta: Vec<u8>,
+    #[serde(with = "serde_bytes")]
+    snapshot: Vec<u8>,
+    /// Each after its length.
+    #[serde(with = "serde_bytes")]
+    records: Vec<u8>,
+}
+
+impl SavedConsumer {
+    pub(crate) fn meta(&self) -> &[u8] {
+        &self.meta
+    }
+
+    /// Empty until one is saved.
+    pub(crate) fn snapshot(&self) -> &[u8] {
+        &self.snapshot
+    }
+
+    /// Oldest first. If the log was damaged, some may be missing.
+    pub(crate) fn records(&self) -> impl Iterator<Item = &[u8]> {
+        let mut rest = &self.records[..];
+        core::iter::from_fn(move || {
+            let (len, after) = rest.split_first_chunk()?;
+            let record;
+            (record, rest) = after.split_at_checked(u32::from_le_bytes(*len) as usize)?;
+            Some(record)
+        })
+    }
+
+    /// Whether the records have outgrown the snapshot, so that a new one pays for itself.
+    pub(crate) fn wants_snapshot(&self) -> bool {
+        self.records.len() > 4096 + 2 * self.snapshot.len()
+    }
+
+    pub(super) fn set_snapshot(&mut self, snapshot: &[u8]) {
+        snapshot.clone_into(&mut self.snapshot);
+        self.records.clear();
+    }
+
+    pub(super) fn add_record(&mut self, record: &[u8]) {
+        self.records.extend_from_slice(&(record.len() as u32).to_le_bytes());
+        self.records.extend_from_slice(record);
+    }
+}

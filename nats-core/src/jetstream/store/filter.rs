@@ -1,0 +1,78 @@
+//! Which subjects a query is about.
+
+use alloc::boxed::Box;
+use alloc::vec::Vec;
+
+use crate::subject::{has_wildcard, matches, tokens};
+
+/// A set of subject patterns, which may overlap.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Filter {
+    /// Sorted, and matched by none of the wildcards.
+    literals: Vec<Box<[u8]>>,
+    wildcards: Vec<Wildcard>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+struct Wildcard {
+    pattern: Box<[u8]>,
+    /// The length of the literal tokens that it starts with, which rule most subjects out.
+    prefix: usize,
+}
+
+impl Wildcard {
+    fn new(pattern: Box<[u8]>) -> Self {
+        let literal = tokens(&pattern).take_while(|token| !has_wildcard(token));
+        Self { prefix: literal.map(|token| token.len() + 1).sum(), pattern }
+    }
+
+    #[inline]
+    fn matches(&self, subject: &[u8]) -> bool {
+        let (prefix, rest) = self.pattern.split_at(self.prefix);
+        subject.strip_prefix(prefix).is_some_and(|subject| matches(rest, subject))
+    }
+}
+
+impl Filter {
+    /// Matches every subject.
+    pub(crate) const ALL: Self = Self { literals: Vec::new(), wildcards: Vec::new() };
+
+    /// Matches what any of `patterns` does. With none, or an empty one, it matches everything.
+    pub(crate) fn new(patterns: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Self {
+        let mut filter = Self::ALL;
+        for pattern in patterns {
+            match pattern.as_ref() {
+                b"" | b">" => return Self::ALL,
+                wild if has_wildcard(wild) => filter.wildcards.push(Wildcard::new(wild.into())),
+                literal => filter.literals.push(literal.into()),
+            }
+        }
+        let Self { literals, wildcards } = &mut filter;
+        literals.retain(|literal| !wildcards.iter().any(|wildcard| wildcard.matches(literal)));
+        literals.sort_unstable();
+        literals.dedup();
+        filter
+    }
+
+    #[inline]
+    pub(crate) fn is_all(&self) -> bool {
+        self.literals.is_empty() && self.wildcards.is_empty()
+    }
+
+    #[inline]
+    pub(crate) fn matches(&self, subject: &[u8]) -> bool {
+        self.is_all()
+            || self.wildcards.iter().any(|wildcard| wildcard.matches(subject))
+            || self.literals.binary_search_by(|literal| (**literal).cmp(subject)).is_ok()
+    }
+
+    /// The subjects that match, if they can be listed.
+    pub(super) fn literals(&self) -> Option<&[Box<[u8]>]> {
+        (self.wildcards.is_empty() && !self.is_all()).then_some(&self.literals)
+    }
+
+    pub(super) fn patterns(&self) -> impl Iterator<Item = &[u8]> {
+        let wildcards = self.wildcards.iter().map(|wildcard| &wildcard.pattern);
+        self.literals.iter().chain(wildcards).map(|pattern| &**pattern)
+    }
+}

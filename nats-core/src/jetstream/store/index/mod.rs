@@ -1,0 +1,325 @@
+//! Everything about a stream's messages but their contents. It is all in memory, so no query fails.
+//!
+//! Each message has a row, found by its sequence, and the rows of one subject form a chain. A
+//! search by subject can thus follow chains or read rows in order. Which is shorter is not known
+//! beforehand, so it takes a step of each in turn.
+
+mod page;
+mod pages;
+mod rows;
+mod subjects;
+
+use alloc::vec::Vec;
+use core::ops::Range;
+
+use pages::Pages;
+use rows::Row;
+pub(crate) use subjects::SubjectState;
+use subjects::Subjects;
+
+use super::Filter;
+use crate::Time;
+
+/// A stream's totals, as nats-server reports them.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct State {
+    pub(crate) messages: u64,
+    pub(crate) bytes: u64,
+    /// With no messages, one past `last_seq`, or 0 if that is 0.
+    pub(crate) first_seq: u64,
+    pub(crate) first_time: Option<Time>,
+    /// The last sequence that was used, even if its message is gone.
+    pub(crate) last_seq: u64,
+    pub(crate) last_time: Option<Time>,
+    pub(crate) subjects: u64,
+    /// How many sequences between the first and the last have no message.
+    pub(crate) deleted: u64,
+}
+
+/// What is known of a message without reading it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Entry<'a> {
+    pub(crate) subject: &'a [u8],
+    pub(crate) time: Time,
+    /// What it adds to [`State::bytes`].
+    pub(crate) bytes: u64,
+}
+
+#[derive(Debug)]
+pub(crate) struct Index {
+    pages: Pages,
+    subjects: Subjects,
+    messages: u64,
+    bytes: u64,
+    last_seq: u64,
+    last_time: Option<Time>,
+    seed: u64,
+}
+
+impl Index {
+    pub(crate) fn state(&self) -> State {
+        let first = self.pages.iter(0).next();
+        let after_last = if self.last_seq == 0 { 0 } else { self.last_seq + 1 };
+        State {
+            messages: self.messages,
+            bytes: self.bytes,
+            first_seq: first.map_or(after_last, |(seq, _)| seq),
+            first_time: first.map(|(_, row)| Time::from_unix_nanos(row.time)),
+            last_seq: self.last_seq,
+            last_time: self.last_time,
+            subjects: self.subjects.len() as u64,
+            deleted: first.map_or(0, |(seq, _)| after_last - seq - self.messages),
+        }
+    }
+
+    pub(crate) fn messages(&self) -> u64 {
+        self.messages
+    }
+
+    pub(crate) fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    pub(crate) fn last_seq(&self) -> u64 {
+        self.last_seq
+    }
+
+    #[inline]
+    pub(crate) fn contains(&self, seq: u64) -> bool {
+        self.pages.get(seq).is_some()
+    }
+
+    #[inline]
+    pub(crate) fn entry(&self, seq: u64) -> Option<Entry<'_>> {
+        self.pages.get(seq).map(|row| Entry {
+            subject: self.subjects.name(row.subject),
+            time: Time::from_unix_nanos(row.time),
+            bytes: row.bytes.into(),
+        })
+    }
+
+    /// The state of a literal subject, if it has messages.
+    pub(crate) fn subject(&self, subject: &[u8]) -> Option<SubjectState> {
+        self.subjects.find(subject).map(|id| self.subjects.state(id))
+    }
+
+    /// The matching subjects that have messages, in no particular order.
+    pub(crate) fn subjects(&self, filter: &Filter) -> impl Iterator<Item = (&[u8], SubjectState)> {
+        self.matching(filter).map(|id| (self.subjects.name(id), self.subjects.state(id)))
+    }
+
+    /// The first matching message from `from` on. After a `None`, go on from past the last
+    /// sequence, so as not to search the same messages again.
+    #[inline]
+    pub(crate) fn next(&self, filter: &Filter, from: u64) -> Option<u64> {
+        if filter.is_all() { self.pages.next(from) } else { self.search(filter, from) }
+    }
+
+    /// The last matching message up to `up_to`.
+    pub(crate) fn last(&self, filter: &Filter, up_to: u64) -> Option<u64> {
+        if filter.is_all() {
+            return self.pages.previous(up_to);
+        }
+        self.matching(filter).filter_map(|id| self.last_of(id, up_to)).max()
+    }
+
+    /// The last message up to `up_to` of each matching subject, in order.
+    pub(crate) fn last_per_subject(&self, filter: &Filter, up_to: u64) -> Vec<u64> {
+        let mut found: Vec<_> =
+            self.matching(filter).filter_map(|id| self.last_of(id, up_to)).collect();
+        found.sort_unstable();
+        found
+    }
+
+    /// How many messages from `from` on match. Too slow to ask for each message delivered.
+    pub(crate) fn count(&self, filter: &Filter, from: u64) -> u64 {
+        if filter.is_all() {
+            return self.pages.count_from(from);
+        }
+        if self.last_seq.saturating_sub(from) < self.cost_of_matching(filter) as u64 {
+            let hits = self.pages.iter(from).filter(|(_, row)| self.is_match(filter, row));
+            return hits.count() as u64;
+        }
+        let ids: Vec<_> = self.matching(filter).collect();
+        if ids.len() == self.subjects.len() {
+            return self.pages.count_from(from);
+        }
+        ids.into_iter().map(|id| self.count_of(id, from)).sum()
+    }
+
+    /// The first message stored at or after `time`, or else one past the last sequence.
+    pub(crate) fn seq_at(&self, time: Time) -> u64 {
+        let (mut low, mut high) = (0, self.last_seq + 1);
+        while low < high {
+            let middle = low + (high - low) / 2;
+            match self.pages.iter(middle).next() {
+                Some((seq, row)) if row.time < time.unix_nanos() => low = seq + 1,
+                _ => high = middle,
+            }
+        }
+        self.pages.next(low).unwrap_or(self.last_seq + 1)
+    }
+
+    /// The sequences that [`State::deleted`] counts. There may be far more than were ever stored.
+    pub(crate) fn deleted(&self) -> impl Iterator<Item = u64> {
+        self.runs().flat_map(|run| run.end..self.pages.next(run.end).unwrap_or(self.last_seq + 1))
+    }
+
+    fn search(&self, filter: &Filter, from: u64) -> Option<u64> {
+        let mut rows = self.pages.iter(from).map(|(seq, row)| (seq, self.is_match(filter, &row)));
+        for _ in 0..self.cost_of_matching(filter) {
+            if let (seq, true) = rows.next()? {
+                return Some(seq);
+            }
+        }
+        // A reader usually asks for what follows the message that it just had.
+        let before = from.saturating_sub(1);
+        let subject_before = self.pages.get(before).map(|row| row.subject);
+        let mut best = None;
+        for id in self.matching(filter).filter(|&id| self.subjects.state(id).last >= from) {
+            let first = self.subjects.state(id).first;
+            for seq in self.chain(if subject_before == Some(id) { before } else { first }) {
+                if seq >= from {
+                    best = Some(seq.min(best.unwrap_or(seq)));
+                    break;
+                }
+                if let (seq, true) = rows.next()? {
+                    return Some(seq);
+                }
+            }
+        }
+        best
+    }
+
+    fn last_of(&self, id: u32, up_to: u64) -> Option<u64> {
+        let SubjectState { first, last, .. } = self.subjects.state(id);
+        if last <= up_to {
+            return Some(last);
+        }
+        let mut rows = self.pages.iter_back(up_to);
+        let mut found = None;
+        for seq in self.chain(first).take_while(|&seq| seq <= up_to) {
+            match rows.next() {
+                Some((seq, row)) if row.subject == id => return Some(seq),
+                _ => found = Some(seq),
+            }
+        }
+        found
+    }
+
+    fn count_of(&self, id: u32, from: u64) -> u64 {
+        let SubjectState { first, last, count } = self.subjects.state(id);
+        if last < from {
+            return 0;
+        }
+        let mut rows = self.pages.iter(from);
+        let (mut before, mut after) = (0, 0);
+        for _ in self.chain(first).take_while(|&seq| seq < from) {
+            before += 1;
+            match rows.next() {
+                Some((seq, row)) if seq <= last => after += u64::from(row.subject == id),
+                _ => return after,
+            }
+        }
+        count - before
+    }
+
+    /// The live message `seq`, and those after it on its subject.
+    fn chain(&self, seq: u64) -> impl Iterator<Item = u64> {
+        core::iter::successors(Some(seq), |&seq| {
+            self.pages.get(seq).filter(|row| row.link > 0).map(|row| seq + row.link)
+        })
+    }
+
+    #[inline]
+    fn is_match(&self, filter: &Filter, row: &Row) -> bool {
+        filter.matches(self.subjects.name(row.subject))
+    }
+
+    fn matching(&self, filter: &Filter) -> impl Iterator<Item = u32> {
+        let listed = filter.literals().into_iter().flatten();
+        let searched = filter.literals().is_none().then(|| self.subjects.ids());
+        listed.filter_map(|subject| self.subjects.find(subject)).chain(
+            searched.into_iter().flatten().filter(|&id| filter.matches(self.subjects.name(id))),
+        )
+    }
+
+    /// How many subjects [`Self::matching`] looks at.
+    fn cost_of_matching(&self, filter: &Filter) -> usize {
+        filter.literals().map_or(self.subjects.len(), <[_]>::len)
+    }
+}
+
+/// Changes, which only the store makes.
+impl Index {
+    pub(super) fn new(seed: u64) -> Self {
+        let (pages, subjects) = (Pages::default(), Subjects::new(seed));
+        Self { pages, subjects, messages: 0, bytes: 0, last_seq: 0, last_time: None, seed }
+    }
+
+    /// Adds a message whose sequence is past the last.
+    pub(super) fn push(&mut self, seq: u64, entry: Entry<'_>) {
+        let subject = match self.subjects.find(entry.subject) {
+            Some(id) => {
+                let state = self.subjects.state_mut(id);
+                self.pages.set_link(state.last, seq - state.last);
+                (state.last, state.count) = (seq, state.count + 1);
+                id
+            }
+            None => {
+                let state = SubjectState { first: seq, last: seq, count: 1 };
+                self.subjects.insert(entry.subject, state)
+            }
+        };
+        let (bytes, time) = (entry.bytes as u32, entry.time.unix_nanos());
+        self.pages.push(seq, Row { subject, bytes, time, link: 0 });
+        self.messages += 1;
+        self.bytes += entry.bytes;
+        (self.last_seq, self.last_time) = (seq, Some(entry.time));
+    }
+
+    /// Uses up every sequence through `seq`.
+    pub(super) fn skip_to(&mut self, seq: u64, time: Option<Time>) {
+        if seq > self.last_seq {
+            (self.last_seq, self.last_time) = (seq, time.or(self.last_time));
+        }
+    }
+
+    /// Removes a message, and returns its size if it was there.
+    pub(super) fn remove(&mut self, seq: u64) -> Option<u64> {
+        let Row { subject, bytes, link, .. } = self.pages.remove(seq)?;
+        let mut state = self.subjects.state(subject);
+        state.count -= 1;
+        if seq == state.first {
+            state.first += link;
+        } else {
+            let before = self.last_of(subject, seq - 1).expect("it was not the subject's first");
+            self.pages.set_link(before, if link == 0 { 0 } else { seq + link - before });
+            if seq == state.last {
+                state.last = before;
+            }
+        }
+        *self.subjects.state_mut(subject) = state;
+        if state.count == 0 {
+            self.subjects.remove(subject);
+        }
+        self.messages -= 1;
+        self.bytes -= u64::from(bytes);
+        Some(bytes.into())
+    }
+
+    pub(super) fn clear(&mut self) {
+        *self = Self { last_seq: self.last_seq, last_time: self.last_time, ..Self::new(self.seed) };
+    }
+
+    /// The unbroken runs of live sequences.
+    pub(super) fn runs(&self) -> impl Iterator<Item = Range<u64>> {
+        self.pages.runs()
+    }
+
+    /// The total size of the live messages among `seqs`.
+    pub(super) fn bytes_in(&self, seqs: Range<u64>) -> u64 {
+        let rows = self.pages.iter(seqs.start).take_while(|&(seq, _)| seq < seqs.end);
+        rows.map(|(_, row)| u64::from(row.bytes)).sum()
+    }
+}

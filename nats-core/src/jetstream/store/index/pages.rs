@@ -1,0 +1,113 @@
+//! The rows of all live messages, by sequence.
+
+use alloc::boxed::Box;
+use alloc::collections::VecDeque;
+use core::ops::Range;
+
+use super::page::{PAGE, Page};
+use super::rows::Row;
+
+/// In order. A page goes with its last message, so gaps cost nothing.
+#[derive(Debug, Default)]
+pub(super) struct Pages(pub(super) VecDeque<Box<Page>>);
+
+impl Pages {
+    /// Adds a message after all others.
+    pub(super) fn push(&mut self, seq: u64, row: Row) {
+        match self.0.back_mut() {
+            Some(page) if seq - page.start() < PAGE => page.push(seq, row),
+            full => {
+                if let Some(page) = full {
+                    page.close();
+                }
+                let mut page = Box::new(Page::around(seq));
+                page.push(seq, row);
+                self.0.push_back(page);
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn get(&self, seq: u64) -> Option<Row> {
+        self.0[self.locate(seq).ok()?].get(seq)
+    }
+
+    pub(super) fn set_link(&mut self, seq: u64, link: u64) {
+        let at = self.locate(seq).expect("links lead from live messages");
+        self.0[at].set_link(seq, link);
+    }
+
+    pub(super) fn remove(&mut self, seq: u64) -> Option<Row> {
+        let at = self.locate(seq).ok()?;
+        let row = self.0[at].get(seq)?;
+        if self.0[at].count() == 1 {
+            self.0.remove(at);
+        } else {
+            self.0[at].remove(seq);
+        }
+        Some(row)
+    }
+
+    #[inline]
+    pub(super) fn next(&self, from: u64) -> Option<u64> {
+        self.from(from).find_map(|page| page.find(from, true))
+    }
+
+    pub(super) fn previous(&self, up_to: u64) -> Option<u64> {
+        let end = self.locate(up_to).map_or_else(|after| after, |at| at + 1);
+        self.0.range(..end).rev().find_map(|page| page.find_back(up_to))
+    }
+
+    pub(super) fn iter(&self, from: u64) -> impl Iterator<Item = (u64, Row)> {
+        self.from(from).flat_map(move |page| page.iter(from))
+    }
+
+    pub(super) fn iter_back(&self, up_to: u64) -> impl Iterator<Item = (u64, Row)> {
+        core::iter::successors(self.previous(up_to), |seq| self.previous(seq - 1))
+            .filter_map(|seq| Some((seq, self.get(seq)?)))
+    }
+
+    pub(super) fn count_from(&self, from: u64) -> u64 {
+        self.from(from).map(|page| page.count_from(from)).sum()
+    }
+
+    /// The unbroken runs of live sequences.
+    pub(super) fn runs(&self) -> impl Iterator<Item = Range<u64>> {
+        let run_from = |from| self.next(from).map(|start| start..self.next_gap(start));
+        core::iter::successors(run_from(0), move |run| run_from(run.end))
+    }
+
+    fn next_gap(&self, mut from: u64) -> u64 {
+        for page in self.from(from) {
+            if page.start() > from {
+                break;
+            }
+            match page.find(from, false) {
+                Some(gap) => return gap,
+                None => from = page.start() + PAGE,
+            }
+        }
+        from
+    }
+
+    #[inline]
+    fn from(&self, seq: u64) -> impl Iterator<Item = &Page> {
+        let (Ok(at) | Err(at)) = self.locate(seq);
+        self.0.range(at..).map(|page| &**page)
+    }
+
+    /// Where the page of `seq` is, or would be.
+    #[inline]
+    fn locate(&self, seq: u64) -> Result<usize, usize> {
+        let start = seq - seq % PAGE;
+        let Some(behind) = self.0.back().and_then(|last| last.start().checked_sub(start)) else {
+            return Err(self.0.len());
+        };
+        // Unless whole pages were removed after it, arithmetic finds it.
+        let guess = (self.0.len() as u64 - 1).saturating_sub(behind / PAGE) as usize;
+        if self.0[guess].start() == start {
+            return Ok(guess);
+        }
+        self.0.binary_search_by_key(&start, |page| page.start())
+    }
+}

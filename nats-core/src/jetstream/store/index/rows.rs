@@ -1,0 +1,120 @@
+//! What is kept in memory of each message, in as few bytes as its neighbours allow.
+
+use alloc::vec::Vec;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct Row {
+    pub(super) subject: u32,
+    pub(super) bytes: u32,
+    pub(super) time: u64,
+    /// How far on the next message with this subject is, or 0 if there is none.
+    pub(super) link: u64,
+}
+
+impl Row {
+    fn fields(self) -> [u64; 4] {
+        [self.subject.into(), self.bytes.into(), self.time, self.link]
+    }
+}
+
+const LINK: usize = 3;
+
+/// Lets every field be read and written as a whole word.
+const PADDING: usize = 8;
+
+/// A table that holds each field as its distance from a base, in a fixed number of bytes.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct Rows {
+    bases: [u64; 4],
+    /// Where each field ends within a row.
+    ends: [u8; 4],
+    len: u16,
+    #[serde(with = "serde_bytes")]
+    data: Vec<u8>,
+}
+
+impl Rows {
+    /// An empty table that any row fits.
+    pub(super) fn wide() -> Self {
+        Self { bases: [0; 4], ends: [4, 8, 16, 24], len: 0, data: alloc::vec![0; PADDING] }
+    }
+
+    /// The smallest table that holds `rows`.
+    pub(super) fn tight(rows: &[Row]) -> Self {
+        let (mut bases, mut tops) = ([u64::MAX; 4], [0; 4]);
+        for row in rows {
+            for (field, value) in row.fields().into_iter().enumerate() {
+                bases[field] = bases[field].min(value);
+                tops[field] = tops[field].max(value);
+            }
+        }
+        // Links change later, and may go back to 0.
+        bases[LINK] = 0;
+        let mut end = 0;
+        let ends = core::array::from_fn(|field| {
+            end += width_of(tops[field].saturating_sub(bases[field]));
+            end
+        });
+        let mut data = Vec::with_capacity(rows.len() * usize::from(end) + PADDING);
+        data.resize(PADDING, 0);
+        let mut table = Self { bases, ends, len: 0, data };
+        rows.iter().for_each(|&row| table.push(row));
+        table
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.len.into()
+    }
+
+    /// Adds a row, which must fit.
+    pub(super) fn push(&mut self, row: Row) {
+        let at = self.len();
+        self.len += 1;
+        self.data.resize(self.len() * usize::from(self.ends[LINK]) + PADDING, 0);
+        for (field, value) in row.fields().into_iter().enumerate() {
+            // What spills past the field is zeros, over fields that are yet to be written.
+            let (start, _) = self.place(at, field);
+            self.data[start..start + 8].copy_from_slice(&(value - self.bases[field]).to_le_bytes());
+        }
+    }
+
+    #[inline]
+    pub(super) fn get(&self, at: usize) -> Row {
+        let [subject, bytes, time, link] = core::array::from_fn(|field| {
+            let (start, mask) = self.place(at, field);
+            self.bases[field] + (self.word(start) & mask)
+        });
+        Row { subject: subject as u32, bytes: bytes as u32, time, link }
+    }
+
+    pub(super) fn set_link(&mut self, at: usize, link: u64) {
+        let (start, mask) = self.place(at, LINK);
+        if link <= mask {
+            let word = self.word(start) & !mask | link;
+            self.data[start..start + 8].copy_from_slice(&word.to_le_bytes());
+        } else {
+            let mut rows: Vec<_> = (0..self.len()).map(|at| self.get(at)).collect();
+            rows[at].link = link;
+            *self = Self::tight(&rows);
+        }
+    }
+
+    /// Where a field starts, and which bits of the word there are its own.
+    #[inline]
+    fn place(&self, at: usize, field: usize) -> (usize, u64) {
+        let start = if field == 0 { 0 } else { self.ends[field - 1] };
+        let mask = !u64::MAX.unbounded_shl(8 * u32::from(self.ends[field] - start));
+        (at * usize::from(self.ends[LINK]) + usize::from(start), mask)
+    }
+
+    #[inline]
+    fn word(&self, start: usize) -> u64 {
+        u64::from_le_bytes(*self.data[start..].first_chunk().expect("the table is padded"))
+    }
+}
+
+fn width_of(value: u64) -> u8 {
+    (u64::BITS - value.leading_zeros()).div_ceil(8) as u8
+}

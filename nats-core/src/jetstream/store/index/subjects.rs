@@ -1,0 +1,122 @@
+//! The subjects that have messages, each under a small number.
+
+use alloc::vec::Vec;
+use core::hash::BuildHasher;
+
+use foldhash::fast::FixedState;
+use hashbrown::HashTable;
+
+/// The messages on one subject.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct SubjectState {
+    pub(crate) first: u64,
+    pub(crate) last: u64,
+    pub(crate) count: u64,
+}
+
+#[derive(Debug)]
+struct Slot {
+    /// Where the name is in [`Subjects::names`]: its offset, then 16 bits of length.
+    name: u64,
+    /// A count of 0 marks a free slot.
+    state: SubjectState,
+}
+
+impl Slot {
+    fn new(name: &[u8], state: SubjectState, names: &mut Vec<u8>) -> Self {
+        let slot = Self { name: (names.len() as u64) << 16 | name.len() as u64, state };
+        names.extend_from_slice(name);
+        slot
+    }
+
+    #[inline]
+    fn name<'n>(&self, names: &'n [u8]) -> &'n [u8] {
+        &names[(self.name >> 16) as usize..][..usize::from(self.name as u16)]
+    }
+}
+
+/// Names lie end to end in one buffer, as an allocation for each would double their cost.
+#[derive(Debug)]
+pub(super) struct Subjects {
+    slots: Vec<Slot>,
+    free: Vec<u32>,
+    names: Vec<u8>,
+    /// How much of `names` belongs to removed subjects.
+    waste: usize,
+    ids: HashTable<u32>,
+    hasher: FixedState,
+}
+
+impl Subjects {
+    pub(super) fn new(seed: u64) -> Self {
+        Self {
+            slots: Vec::new(),
+            free: Vec::new(),
+            names: Vec::new(),
+            waste: 0,
+            ids: HashTable::new(),
+            hasher: FixedState::with_seed(seed),
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.ids.len()
+    }
+
+    #[inline]
+    pub(super) fn find(&self, name: &[u8]) -> Option<u32> {
+        self.ids.find(self.hasher.hash_one(name), |&id| self.name(id) == name).copied()
+    }
+
+    /// Adds a subject that is not there yet.
+    pub(super) fn insert(&mut self, name: &[u8], state: SubjectState) -> u32 {
+        let Self { slots, free, names, ids, hasher, .. } = self;
+        let slot = Slot::new(name, state, names);
+        let id = free.pop().unwrap_or(slots.len() as u32);
+        match slots.get_mut(id as usize) {
+            Some(reused) => *reused = slot,
+            None => slots.push(slot),
+        }
+        let hash_of = |&id: &u32| hasher.hash_one(slots[id as usize].name(names));
+        ids.insert_unique(hasher.hash_one(name), id, hash_of);
+        id
+    }
+
+    pub(super) fn remove(&mut self, id: u32) {
+        let hash = self.hasher.hash_one(self.name(id));
+        self.ids.find_entry(hash, |&other| other == id).expect("the subject is there").remove();
+        self.waste += self.name(id).len();
+        self.slots[id as usize] = Slot { name: 0, state: SubjectState::default() };
+        self.free.push(id);
+        if self.waste > self.names.len() / 2 + self.slots.len() + 1024 {
+            self.drop_waste();
+        }
+    }
+
+    #[inline]
+    pub(super) fn name(&self, id: u32) -> &[u8] {
+        self.slots[id as usize].name(&self.names)
+    }
+
+    #[inline]
+    pub(super) fn state(&self, id: u32) -> SubjectState {
+        self.slots[id as usize].state
+    }
+
+    #[inline]
+    pub(super) fn state_mut(&mut self, id: u32) -> &mut SubjectState {
+        &mut self.slots[id as usize].state
+    }
+
+    pub(super) fn ids(&self) -> impl Iterator<Item = u32> {
+        (0..).zip(&self.slots).filter(|(_, slot)| slot.state.count > 0).map(|(id, _)| id)
+    }
+
+    fn drop_waste(&mut self) {
+        let mut names = Vec::with_capacity(self.names.len() - self.waste);
+        for slot in &mut self.slots {
+            *slot = Slot::new(slot.name(&self.names), slot.state, &mut names);
+        }
+        (self.names, self.waste) = (names, 0);
+    }
+}

@@ -1,0 +1,295 @@
+//! Storage for every stream and consumer of a server. `docs/storage.md` has the format.
+
+mod block;
+mod command;
+mod consumer;
+mod disk;
+mod filter;
+mod index;
+mod stream;
+mod tail;
+
+use alloc::boxed::Box;
+use alloc::collections::BTreeMap;
+use alloc::string::String;
+use alloc::vec::Vec;
+
+pub(crate) use block::Stored;
+use command::Command;
+pub(crate) use consumer::SavedConsumer;
+pub use disk::{Disk, DiskError, FileName};
+pub(crate) use filter::Filter;
+pub(crate) use index::{Entry, Index, State, SubjectState};
+use serde::{Deserialize, Serialize};
+use stream::Stream;
+
+use crate::{Level, Time};
+
+/// Leaves room to count past the last sequence, and is exact in a signed integer.
+const MAX_SEQ: u64 = i64::MAX as u64;
+
+/// The most that a message may count for.
+const MAX_MESSAGE: u64 = 1 << 30;
+
+/// Names a stream, across restarts. Methods panic if given one that was deleted.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct StreamId(u64);
+
+/// Names a consumer, across restarts.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct ConsumerId(u64);
+
+/// Where a stream is kept.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Storage {
+    /// Nothing of the stream or its consumers reaches the disk.
+    Memory,
+    File,
+    /// In files, compressed.
+    Compressed,
+}
+
+impl Storage {
+    /// What a message counts for in a stream's bytes, as nats-server counts.
+    #[inline]
+    pub(crate) fn size_of(self, subject: &[u8], headers: &[u8], payload: &[u8]) -> u64 {
+        let overhead = match self {
+            Self::Memory => 16,
+            _ if headers.is_empty() => 30,
+            _ => 34,
+        };
+        (overhead + subject.len() + headers.len() + payload.len()) as u64
+    }
+}
+
+/// How far a commit goes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Flush {
+    /// To the operating system: it survives the end of the process.
+    Write,
+    /// To the disk, with all commits before it: it survives a power cut.
+    Sync,
+}
+
+/// Why the store could not do something.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum StoreError {
+    #[error(transparent)]
+    Disk(#[from] DiskError),
+    #[error("message too large")]
+    TooLarge,
+    #[error("sequence {0} is out of order or out of range")]
+    Sequence(u64),
+    /// The message has been reported, set aside and removed from its stream.
+    #[error("message {0} is damaged")]
+    Lost(u64),
+}
+
+/// All streams and consumers.
+///
+/// Changes show at once, and are kept once [`commit`](Self::commit) succeeds. The changes of one
+/// commit survive a crash all together or not at all. Each turn of the caller's loop is:
+///
+/// 1. Make the changes that the waiting requests ask for, holding back every reply.
+/// 2. [`commit`](Self::commit), then release the replies.
+/// 3. [`maintain`](Self::maintain), and log what [`take_reports`](Self::take_reports) yields.
+#[derive(Debug)]
+pub(crate) struct Store {
+    disk: Box<dyn Disk>,
+    streams: BTreeMap<StreamId, Stream>,
+    last_id: u64,
+    seed: u64,
+}
+
+impl Store {
+    /// Opens what is on `disk`, or starts a new store there. `seed` must be hard to guess.
+    pub(crate) fn open(disk: Box<dyn Disk>, seed: u64) -> Result<Self, StoreError> {
+        Ok(Self { disk, streams: BTreeMap::new(), last_id: 0, seed })
+    }
+
+    /// Keeps every change since the last commit. With none to keep, it does no IO.
+    ///
+    /// After an error, the file streams and their consumers are as the last good commit left them,
+    /// and the caller must read them again, as after [`open`](Self::open).
+    pub(crate) fn commit(&mut self, _flush: Flush) -> Result<(), StoreError> {
+        Ok(())
+    }
+
+    /// Does the work that no reply waits for, and says when to call again if no commit comes first.
+    pub(crate) fn maintain(&mut self, _now: Time) -> Option<Time> {
+        None
+    }
+
+    /// Commits, and leaves the files such that the next start is quick.
+    pub(crate) fn close(self) -> Result<(), StoreError> {
+        Ok(())
+    }
+
+    /// Lines for the server's log.
+    pub(crate) fn take_reports(&mut self) -> Vec<(Level, String)> {
+        Vec::new()
+    }
+
+    /// Why file streams take no new messages for now, if they do not.
+    pub(crate) fn fault(&self) -> Option<&DiskError> {
+        None
+    }
+
+    /// Each stream with the bytes that were saved for it, oldest first.
+    pub(crate) fn streams(&self) -> impl Iterator<Item = (StreamId, &[u8])> {
+        self.streams.iter().map(|(&id, stream)| (id, &*stream.meta))
+    }
+
+    pub(crate) fn create_stream(&mut self, storage: Storage, meta: &[u8]) -> StreamId {
+        let id = StreamId(self.new_id());
+        self.streams.insert(id, Stream::new(storage, self.seed));
+        self.update_stream(id, storage, meta);
+        id
+    }
+
+    /// Replaces the saved bytes. `storage` can only turn compression on or off.
+    pub(crate) fn update_stream(&mut self, id: StreamId, storage: Storage, meta: &[u8]) {
+        self.execute(id, &Command::Put { compress: storage == Storage::Compressed, meta });
+    }
+
+    /// Deletes a stream with its consumers.
+    pub(crate) fn delete_stream(&mut self, id: StreamId) {
+        self.execute(id, &Command::Delete);
+        self.streams.remove(&id);
+    }
+
+    /// Answers every question about a stream's messages that does not need their contents.
+    #[inline]
+    pub(crate) fn index(&self, id: StreamId) -> &Index {
+        &self.streams[&id].index
+    }
+
+    /// Whether [`append`](Self::append) would take a message. Ask for each of an atomic batch
+    /// before appending the first: the answer holds until the next commit.
+    #[inline]
+    pub(crate) fn admits(&self, id: StreamId, message: &Stored<'_>) -> Result<(), StoreError> {
+        let Stream { storage, index, .. } = &self.streams[&id];
+        let Stored { seq, subject, headers, payload, .. } = *message;
+        if subject.len() > u16::MAX.into()
+            || storage.size_of(subject, headers, payload) > MAX_MESSAGE
+        {
+            return Err(StoreError::TooLarge);
+        }
+        if seq <= index.last_seq() || seq > MAX_SEQ {
+            return Err(StoreError::Sequence(seq));
+        }
+        match self.fault() {
+            Some(fault) if *storage != Storage::Memory => Err(fault.clone().into()),
+            _ => Ok(()),
+        }
+    }
+
+    /// Adds a message. Its sequence must be past the last, and may leave a gap. An error changes
+    /// nothing.
+    #[inline]
+    pub(crate) fn append(&mut self, id: StreamId, message: &Stored<'_>) -> Result<(), StoreError> {
+        self.admits(id, message)?;
+        stream_mut(&mut self.streams, id).append(message);
+        Ok(())
+    }
+
+    /// Uses up every sequence through `to`. With a `time`, that becomes the stream's last.
+    pub(crate) fn skip_to(&mut self, id: StreamId, to: u64, time: Option<Time>) {
+        self.execute(id, &Command::Skip { to: to.min(MAX_SEQ), time: time.map(Time::unix_nanos) });
+    }
+
+    /// Removes a message, and says whether it was there.
+    pub(crate) fn remove(&mut self, id: StreamId, seq: u64) -> bool {
+        self.execute_on_message(id, seq, &Command::Remove(seq))
+    }
+
+    /// Removes a message such that, after the commit, no file holds it. This is slow.
+    pub(crate) fn erase(&mut self, id: StreamId, seq: u64) -> bool {
+        self.execute_on_message(id, seq, &Command::Erase(seq))
+    }
+
+    /// Removes the matching messages before the sequence `before`, and returns how many they were.
+    pub(crate) fn purge(&mut self, id: StreamId, filter: &Filter, before: u64) -> u64 {
+        let had = self.index(id).messages();
+        self.execute(id, &Command::Purge { patterns: filter.patterns().collect(), before });
+        had - self.index(id).messages()
+    }
+
+    /// Removes all but the last `keep` matching messages, and returns how many it removed.
+    pub(crate) fn purge_keeping(&mut self, id: StreamId, filter: &Filter, keep: u64) -> u64 {
+        let index = self.index(id);
+        let excess = index.count(filter, 0).saturating_sub(keep);
+        let before = (0..excess).try_fold(0, |from, _| Some(index.next(filter, from)? + 1));
+        self.purge(id, filter, before.unwrap_or(0))
+    }
+
+    /// Lends a message. Reading in order costs no allocation, and one read for each block.
+    #[inline]
+    pub(crate) fn load(
+        &mut self,
+        id: StreamId,
+        seq: u64,
+    ) -> Result<Option<Stored<'_>>, StoreError> {
+        let stream = &self.streams[&id];
+        Ok(stream.tail.get(seq).filter(|_| stream.index.contains(seq)))
+    }
+
+    /// A stream's consumers, oldest first.
+    pub(crate) fn consumers(
+        &self,
+        id: StreamId,
+    ) -> impl Iterator<Item = (ConsumerId, &SavedConsumer)> {
+        self.streams[&id].consumers.iter().map(|(&id, saved)| (id, saved))
+    }
+
+    pub(crate) fn create_consumer(&mut self, id: StreamId, meta: &[u8]) -> ConsumerId {
+        let consumer = ConsumerId(self.new_id());
+        self.update_consumer(id, consumer, meta);
+        consumer
+    }
+
+    pub(crate) fn update_consumer(&mut self, id: StreamId, consumer: ConsumerId, meta: &[u8]) {
+        self.execute(id, &Command::PutConsumer(consumer, meta));
+    }
+
+    pub(crate) fn delete_consumer(&mut self, id: StreamId, consumer: ConsumerId) {
+        self.execute(id, &Command::DeleteConsumer(consumer));
+    }
+
+    /// Adds a record to a consumer's journal. If this returns true, save a snapshot soon.
+    pub(crate) fn save_record(
+        &mut self,
+        id: StreamId,
+        consumer: ConsumerId,
+        record: &[u8],
+    ) -> bool {
+        self.execute(id, &Command::Record(consumer, record));
+        self.streams[&id].consumers.get(&consumer).is_some_and(SavedConsumer::wants_snapshot)
+    }
+
+    /// Replaces a consumer's journal.
+    pub(crate) fn save_snapshot(&mut self, id: StreamId, consumer: ConsumerId, snapshot: &[u8]) {
+        self.execute(id, &Command::Snapshot(consumer, snapshot));
+    }
+
+    fn execute_on_message(&mut self, id: StreamId, seq: u64, command: &Command<'_>) -> bool {
+        let is_there = self.index(id).contains(seq);
+        if is_there {
+            self.execute(id, command);
+        }
+        is_there
+    }
+
+    fn execute(&mut self, id: StreamId, command: &Command<'_>) {
+        stream_mut(&mut self.streams, id).apply(command);
+    }
+
+    fn new_id(&mut self) -> u64 {
+        self.last_id += 1;
+        self.last_id
+    }
+}
+
+fn stream_mut(streams: &mut BTreeMap<StreamId, Stream>, id: StreamId) -> &mut Stream {
+    streams.get_mut(&id).expect("a deleted stream's id is not used")
+}

@@ -1,0 +1,206 @@
+//! The store's files, in a real folder.
+
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use nats_core::parts::{Disk, DiskError, FileName};
+
+/// The most files that are open at once, so that sockets get the rest.
+const OPEN_FILES: usize = 32;
+
+/// How long to wait for the lock. A killed server holds it until its last write ends.
+const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+
+/// Why a folder cannot hold the store.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum FolderError {
+    #[error("storage directory is not a directory: {0:?}")]
+    NotAFolder(PathBuf),
+    #[error("could not create storage directory {0:?}: {1}")]
+    Create(PathBuf, io::Error),
+    #[error("storage directory {0:?} is not writable: {1}")]
+    Unusable(PathBuf, io::Error),
+    #[error("storage directory {0:?} is in use by another server")]
+    Locked(PathBuf),
+    #[error(
+        "storage directory {0:?} was written by the Go nats-server, whose files natsd does not \
+         read, and is left untouched. To move the data, run `nats account backup DIR` against \
+         nats-server, start natsd on an empty store_dir, and run `nats account restore DIR`"
+    )]
+    Foreign(PathBuf),
+}
+
+/// A folder that no other server can use while this lives.
+#[derive(Debug)]
+pub(crate) struct FolderDisk {
+    folder: PathBuf,
+    /// The most recently used last.
+    open: Vec<(FileName, File)>,
+    _lock: File,
+}
+
+impl FolderDisk {
+    /// Creates `folder` if need be, and locks it.
+    pub(crate) fn open(folder: &Path) -> Result<Self, FolderError> {
+        if folder.ancestors().any(|path| path.exists() && !path.is_dir()) {
+            return Err(FolderError::NotAFolder(folder.into()));
+        }
+        if holds_go_streams(folder) {
+            return Err(FolderError::Foreign(folder.into()));
+        }
+        create_folder(folder).map_err(|error| FolderError::Create(folder.into(), error))?;
+        Ok(Self { folder: folder.into(), open: Vec::new(), _lock: lock(folder)? })
+    }
+
+    fn path(&self, name: FileName) -> PathBuf {
+        self.folder.join(name.to_string())
+    }
+
+    fn with_file<T>(
+        &mut self,
+        name: FileName,
+        work: impl FnOnce(&mut File) -> io::Result<T>,
+    ) -> Result<T, DiskError> {
+        let file = match self.close(name) {
+            Some(file) => Ok(file),
+            None => File::options().read(true).write(true).open(self.path(name)),
+        };
+        file.and_then(|file| work(self.keep(name, file))).map_err(|error| about(name, &error))
+    }
+
+    fn keep(&mut self, name: FileName, file: File) -> &mut File {
+        if self.open.len() == OPEN_FILES {
+            self.open.remove(0);
+        }
+        &mut self.open.push_mut((name, file)).1
+    }
+
+    fn close(&mut self, name: FileName) -> Option<File> {
+        let at = self.open.iter().rposition(|(open, _)| *open == name)?;
+        Some(self.open.remove(at).1)
+    }
+
+    fn about_folder(&self, error: &io::Error) -> DiskError {
+        DiskError::Other(format!("{}: {error}", self.folder.display()))
+    }
+}
+
+impl Disk for FolderDisk {
+    fn list(&mut self) -> Result<Vec<FileName>, DiskError> {
+        let entries = fs::read_dir(&self.folder).and_then(Iterator::collect::<io::Result<Vec<_>>>);
+        let entries = entries.map_err(|error| self.about_folder(&error))?;
+        Ok(entries
+            .iter()
+            .filter_map(|entry| FileName::parse(entry.file_name().to_str()?))
+            .collect())
+    }
+
+    fn size(&mut self, name: FileName) -> Result<u64, DiskError> {
+        self.with_file(name, |file| Ok(file.metadata()?.len()))
+    }
+
+    fn read(&mut self, name: FileName, offset: u64, buffer: &mut [u8]) -> Result<usize, DiskError> {
+        self.with_file(name, |file| {
+            file.seek(SeekFrom::Start(offset))?;
+            let mut filled = 0;
+            while filled < buffer.len() {
+                match file.read(&mut buffer[filled..]) {
+                    Ok(0) => break,
+                    Ok(read) => filled += read,
+                    Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                    Err(error) => return Err(error),
+                }
+            }
+            Ok(filled)
+        })
+    }
+
+    fn create(&mut self, name: FileName) -> Result<(), DiskError> {
+        self.close(name);
+        let file = File::options()
+            .read(true)
+            .write(true)
+            .create(true)
+            .truncate(true)
+            .open(self.path(name));
+        self.keep(name, file.map_err(|error| about(name, &error))?);
+        Ok(())
+    }
+
+    fn write(&mut self, name: FileName, offset: u64, bytes: &[u8]) -> Result<(), DiskError> {
+        self.with_file(name, |file| {
+            file.seek(SeekFrom::Start(offset))?;
+            file.write_all(bytes)
+        })
+    }
+
+    fn sync(&mut self, name: FileName) -> Result<(), DiskError> {
+        self.with_file(name, |file| file.sync_data())
+    }
+
+    fn rename(&mut self, from: FileName, to: FileName) -> Result<(), DiskError> {
+        self.close(from);
+        self.close(to);
+        fs::rename(self.path(from), self.path(to)).map_err(|error| about(from, &error))
+    }
+
+    fn remove(&mut self, name: FileName) -> Result<(), DiskError> {
+        self.close(name);
+        fs::remove_file(self.path(name)).map_err(|error| about(name, &error))
+    }
+
+    fn sync_folder(&mut self) -> Result<(), DiskError> {
+        sync_folder(&self.folder).map_err(|error| self.about_folder(&error))
+    }
+}
+
+fn about(name: FileName, error: &io::Error) -> DiskError {
+    match error.kind() {
+        ErrorKind::StorageFull | ErrorKind::QuotaExceeded => DiskError::Full,
+        ErrorKind::NotFound => DiskError::Missing(name),
+        _ => DiskError::Other(format!("{name}: {error}")),
+    }
+}
+
+/// nats-server keeps each stream in `ACCOUNT/streams/NAME`, and a cluster's state in `_js_`.
+fn holds_go_streams(folder: &Path) -> bool {
+    let children = |path: &Path| fs::read_dir(path).into_iter().flatten().flatten();
+    children(folder).any(|account| {
+        ["streams", "_js_"].iter().any(|name| children(&account.path().join(name)).next().is_some())
+    })
+}
+
+/// Creates `folder` and its parents durably, for the owner alone.
+fn create_folder(folder: &Path) -> io::Result<()> {
+    let folder = std::path::absolute(folder)?;
+    let missing = folder.ancestors().take_while(|path| !path.exists()).count();
+    let mut builder = DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+    builder.recursive(true).create(&folder)?;
+    folder.ancestors().skip(1).take(missing).try_for_each(sync_folder)
+}
+
+fn sync_folder(folder: &Path) -> io::Result<()> {
+    // Elsewhere a folder cannot be opened as a file.
+    if cfg!(unix) { File::open(folder)?.sync_all() } else { Ok(()) }
+}
+
+fn lock(folder: &Path) -> Result<File, FolderError> {
+    let unusable = |error| FolderError::Unusable(folder.into(), error);
+    let file =
+        File::options().append(true).create(true).open(folder.join("lock")).map_err(unusable)?;
+    let started = Instant::now();
+    loop {
+        match file.try_lock() {
+            Ok(()) => return Ok(file),
+            Err(TryLockError::Error(error)) => return Err(unusable(error)),
+            Err(TryLockError::WouldBlock) if started.elapsed() > LOCK_PATIENCE => {
+                return Err(FolderError::Locked(folder.into()));
+            }
+            Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(10)),
+        }
+    }
+}
