@@ -5,13 +5,16 @@
 //! row, and a new block is one file.
 
 pub(crate) mod access;
-pub(crate) mod duration;
+pub(crate) mod advertise;
+mod duration;
 mod error;
 mod jetstream;
 mod keys;
 mod load;
 mod monitoring;
 mod options;
+mod process;
+pub(crate) mod reload;
 mod secret;
 mod syntax;
 mod table;
@@ -30,4 +33,5 @@ pub use jetstream::{AccountJetStream, JetStream};
 pub use load::{Loaded, Source};
 pub use monitoring::Monitoring;
 pub use options::Options;
+pub use process::{LogFormat, LogOutput, Process};
 pub use secret::Secret;

@@ -2,7 +2,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use super::{Account, Authorization, Mapping, Monitoring, Trust};
+use super::{Account, Authorization, Mapping, Monitoring, Process, Trust};
 
 /// Everything that can be set on a server. The defaults are those of `nats-server`.
 #[derive(Debug, Clone, PartialEq)]
@@ -12,6 +12,8 @@ pub struct Options {
     pub host: String,
     /// The client port. Zero picks a free one.
     pub port: u16,
+    /// The `host` or `host:port` that INFO names, where clients reach the server by another.
+    pub client_advertise: Option<String>,
     /// The name given in INFO. Without one, the server's id is used.
     pub server_name: Option<String>,
     /// The largest message, headers included, in bytes.
@@ -22,6 +24,8 @@ pub struct Options {
     pub max_connections: usize,
     /// The most subscriptions that one client may hold.
     pub max_subscriptions: Option<usize>,
+    /// The most tokens in the subject of a subscription.
+    pub max_subscription_tokens: Option<usize>,
     /// The most bytes that may wait to be written to one client.
     pub max_pending: usize,
     /// How long a client may take to accept the bytes that wait for it.
@@ -54,6 +58,18 @@ pub struct Options {
     pub debug: bool,
     /// Whether each protocol operation is logged.
     pub trace: bool,
+    /// Whether `trace` covers the system account too.
+    pub trace_verbose: bool,
+    /// Whether `trace` shows only the headers of messages.
+    pub trace_headers: bool,
+    /// The most bytes of a message that `trace` shows.
+    pub max_traced_msg_len: Option<usize>,
+    /// The longest that lame duck mode lasts, with its grace period.
+    pub lame_duck_duration: Duration,
+    /// How long lame duck mode leaves clients to go by themselves.
+    pub lame_duck_grace_period: Duration,
+    /// The files and the log of the program around the server.
+    pub process: Process,
 }
 
 impl Options {
@@ -68,11 +84,13 @@ impl Default for Options {
         Self {
             host: "0.0.0.0".into(),
             port: 4222,
+            client_advertise: None,
             server_name: None,
             max_payload: 1 << 20,
             max_control_line: 4096,
             max_connections: 1 << 16,
             max_subscriptions: None,
+            max_subscription_tokens: None,
             max_pending: 64 << 20,
             write_deadline: Duration::from_secs(10),
             ping_interval: Duration::from_secs(120),
@@ -89,6 +107,12 @@ impl Default for Options {
             jetstream: super::JetStream::default(),
             debug: false,
             trace: false,
+            trace_verbose: false,
+            trace_headers: false,
+            max_traced_msg_len: None,
+            lame_duck_duration: Duration::from_secs(120),
+            lame_duck_grace_period: Duration::from_secs(10),
+            process: Process::default(),
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use alloc::format;
 
-use super::{Authorization, ConfigError, Options, duration};
+use super::{Authorization, ConfigError, Options, advertise, duration};
 
 /// Clients hold the lengths that a server announces in signed 32-bit integers.
 pub(super) const MAX_LENGTH: usize = i32::MAX as usize;
@@ -28,6 +28,13 @@ impl Options {
         }
         check("monitoring", self.monitoring.validate())?;
         check("jetstream.domain", self.jetstream.domain.as_deref().map_or(Ok(()), domain))?;
+        check(
+            "client_advertise",
+            self.client_advertise.as_deref().map_or(Ok(()), advertise::check),
+        )?;
+        let has_time_to_close = self.lame_duck_grace_period < self.lame_duck_duration;
+        let too_long = "should be strictly lower than lame_duck_duration";
+        check("lame_duck_grace_period", require(has_time_to_close, too_long))?;
         check("ping_max", require(self.ping_max > 0, "cannot be zero"))?;
         for (key, interval) in [
             ("ping_interval", self.ping_interval),

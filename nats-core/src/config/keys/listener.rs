@@ -1,9 +1,9 @@
 //! The client listener, and the limits on its connections.
 
 use super::unless_zero;
-use crate::config::Options;
 use crate::config::table::Key;
 use crate::config::validate::{self, MAX_LENGTH};
+use crate::config::{Options, advertise};
 
 pub(super) const KEYS: &[Key<Options>] = &[
     Key::new(&["listen"], |options, value, _| {
@@ -69,8 +69,21 @@ pub(super) const KEYS: &[Key<Options>] = &[
         options.headers = !value.bool()?;
         Ok(())
     }),
-    Key::unsupported(&["client_advertise"]),
-    Key::unsupported(&["max_subscription_tokens", "max_sub_tokens"]),
-    Key::unsupported(&["write_timeout"]),
-    Key::unsupported(&["no_fast_producer_stall"]),
+    Key::new(&["client_advertise"], |options, value, _| {
+        options.client_advertise = value.non_empty()?;
+        let address = options.client_advertise.as_deref();
+        address.map_or(Ok(()), advertise::check).map_err(|why| value.error(why))
+    }),
+    Key::new(&["max_subscription_tokens", "max_sub_tokens"], |options, value, _| {
+        options.max_subscription_tokens = Some(value.integer_in(1..=255)?);
+        Ok(())
+    }),
+    Key::new(&["write_timeout"], |_, value, _| match value.string()? {
+        "default" | "close" => Ok(()),
+        _ => Err(value.error("only \"default\" and \"close\" are supported")),
+    }),
+    Key::new(&["no_fast_producer_stall"], |_, value, _| match value.bool()? {
+        true => Err(value.error("not supported")),
+        false => Ok(()),
+    }),
 ];

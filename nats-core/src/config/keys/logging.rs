@@ -9,17 +9,53 @@ pub(super) const KEYS: &[Key<Options>] = &[
         Ok(())
     }),
     Key::new(&["trace"], |options, value, _| {
-        options.trace = value.bool()?;
+        options.trace = value.bool()? || options.trace_verbose || options.trace_headers;
         Ok(())
     }),
-    Key::unsupported(&["trace_verbose"]),
-    Key::unsupported(&["trace_headers"]),
-    Key::unsupported(&["max_traced_msg_len"]),
-    Key::unsupported(&["logtime"]),
-    Key::unsupported(&["logtime_utc"]),
-    Key::unsupported(&["log_file", "logfile"]),
-    Key::unsupported(&["log_size_limit", "logfile_size_limit"]),
-    Key::unsupported(&["log_max_num", "logfile_max_num"]),
-    Key::unsupported(&["syslog"]),
-    Key::unsupported(&["remote_syslog"]),
+    Key::new(&["trace_verbose"], |options, value, _| {
+        options.trace_verbose = value.bool()?;
+        options.trace |= options.trace_verbose;
+        Ok(())
+    }),
+    Key::new(&["trace_headers"], |options, value, _| {
+        options.trace_headers = value.bool()?;
+        options.trace |= options.trace_headers;
+        Ok(())
+    }),
+    Key::new(&["max_traced_msg_len"], |options, value, _| {
+        options.max_traced_msg_len = value.limit()?;
+        Ok(())
+    }),
+    Key::new(&["logtime"], |options, value, _| {
+        options.process.log.time = value.bool()?;
+        Ok(())
+    }),
+    Key::new(&["logtime_utc"], |options, value, _| {
+        options.process.log.utc = value.bool()?;
+        Ok(())
+    }),
+    Key::new(&["log_format"], |options, value, _| {
+        options.process.log.format = value.string()?.parse().map_err(|why| value.error(why))?;
+        Ok(())
+    }),
+    Key::new(&["log_file", "logfile"], |options, value, _| {
+        options.process.log.file = value.non_empty()?;
+        Ok(())
+    }),
+    Key::new(&["log_size_limit", "logfile_size_limit"], |options, value, _| {
+        options.process.log.size_limit = value.limit()?;
+        Ok(())
+    }),
+    Key::new(&["log_max_num", "logfile_max_num"], |options, value, _| {
+        options.process.log.max_files = value.limit()?;
+        Ok(())
+    }),
+    Key::new(&["syslog"], |options, value, _| {
+        options.process.log.syslog = value.bool()?;
+        Ok(())
+    }),
+    Key::new(&["remote_syslog"], |options, value, _| {
+        options.process.log.remote_syslog = value.non_empty()?;
+        Ok(())
+    }),
 ];

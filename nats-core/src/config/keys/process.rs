@@ -1,13 +1,35 @@
 //! Running as a process: its files, its shutdown and its profiler.
 
+use core::time::Duration;
+
+use super::unless_zero;
 use crate::config::Options;
 use crate::config::table::Key;
 
+/// What `nats-server` asks of a file. Options that are set in code may be shorter.
+const SHORTEST_LAME_DUCK: Duration = Duration::from_secs(30);
+
 pub(super) const KEYS: &[Key<Options>] = &[
-    Key::unsupported(&["pid_file", "pidfile"]),
-    Key::unsupported(&["ports_file_dir"]),
-    Key::unsupported(&["lame_duck_duration"]),
-    Key::unsupported(&["lame_duck_grace_period"]),
+    Key::new(&["pid_file", "pidfile"], |options, value, _| {
+        options.process.pid_file = value.non_empty()?;
+        Ok(())
+    }),
+    Key::new(&["ports_file_dir"], |options, value, _| {
+        options.process.ports_file_dir = value.non_empty()?;
+        Ok(())
+    }),
+    Key::new(&["lame_duck_duration"], |options, value, warnings| {
+        options.lame_duck_duration = value.duration(warnings)?;
+        if options.lame_duck_duration < SHORTEST_LAME_DUCK {
+            return Err(value.error("the minimum is 30 seconds"));
+        }
+        Ok(())
+    }),
+    Key::new(&["lame_duck_grace_period"], |options, value, warnings| {
+        options.lame_duck_grace_period =
+            unless_zero(value.duration(warnings)?, Options::default().lame_duck_grace_period);
+        Ok(())
+    }),
     Key::go_only(&["prof_port"]),
     Key::go_only(&["prof_block_rate"]),
 ];

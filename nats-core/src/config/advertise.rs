@@ -1,0 +1,50 @@
+//! The address that a server gives out as its own.
+
+use core::net::Ipv6Addr;
+
+use super::Options;
+use super::validate::Rule;
+
+impl Options {
+    /// The host and port that clients are told.
+    pub(crate) fn advertised(&self) -> (&str, u16) {
+        let given = self.client_advertise.as_deref().and_then(split);
+        given.map_or((&self.host, self.port), |(host, port)| (host, port.unwrap_or(self.port)))
+    }
+}
+
+pub(super) fn check(address: &str) -> Rule {
+    split(address).map(drop).ok_or("expected host or host:port")
+}
+
+/// A host and, unless it is left out, `0` or `-1`, a port.
+fn split(address: &str) -> Option<(&str, Option<u16>)> {
+    let address = address.trim();
+    let (host, port) = match address.rsplit_once(':') {
+        Some(parts) if !address.ends_with(']') && address.parse::<Ipv6Addr>().is_err() => parts,
+        _ => (address, "0"),
+    };
+    let port = match port {
+        "0" | "-1" => None,
+        _ => Some(port.parse().ok()?),
+    };
+    let host = host.trim_start_matches('[').trim_end_matches(']');
+    let is_name = !host.is_empty() && !host.contains([':', '/', ' ']);
+    (is_name || host.parse::<Ipv6Addr>().is_ok()).then_some((host, port))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn port_is_optional_after_names_and_both_kinds_of_address() {
+        assert_eq!(split("nats.example:1"), Some(("nats.example", Some(1))));
+        assert_eq!(split("10.0.0.1:-1"), Some(("10.0.0.1", None)));
+        assert_eq!(split("[::1]:2"), Some(("::1", Some(2))));
+        assert_eq!([split("[::1]"), split("::1")], [Some(("::1", None)); 2]);
+        for bad in [":1", "h:http", "h:65536", "nats://h:1", "a b"] {
+            assert_eq!(split(bad), None, "{bad}");
+        }
+    }
+}

@@ -1,0 +1,75 @@
+use alloc::string::String;
+use core::str::FromStr;
+
+/// The settings that concern a whole process, and so are for the program around a server to act
+/// on. `natsd` does; an embedded server writes no such files, and logs through the `log` crate.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Process {
+    /// The file that gets the process id.
+    pub pid_file: Option<String>,
+    /// The folder that gets a file with the URLs of the listeners.
+    pub ports_file_dir: Option<String>,
+    /// Where log lines go, and how they look.
+    pub log: LogOutput,
+}
+
+/// Where log lines go: to the first of `file`, `remote_syslog` and `syslog` that is set, or else
+/// to stderr.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct LogOutput {
+    /// The log file.
+    pub file: Option<String>,
+    /// The size in bytes past which the file is set aside for a new one.
+    pub size_limit: Option<usize>,
+    /// How many log files are kept, the current one included.
+    pub max_files: Option<usize>,
+    /// A syslog server, as a `udp://`, `tcp://` or `unix://` URL.
+    pub remote_syslog: Option<String>,
+    /// Whether to log to this machine's syslog.
+    pub syslog: bool,
+    /// The layout of a line.
+    pub format: LogFormat,
+    /// Whether lines carry the time.
+    pub time: bool,
+    /// Whether that time is in UTC rather than local.
+    pub utc: bool,
+}
+
+impl Default for LogOutput {
+    fn default() -> Self {
+        Self {
+            file: None,
+            size_limit: None,
+            max_files: None,
+            remote_syslog: None,
+            syslog: false,
+            format: LogFormat::Text,
+            time: true,
+            utc: false,
+        }
+    }
+}
+
+/// The layout of a log line.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum LogFormat {
+    /// `[pid] date time [INF] text`, as `nats-server` has it.
+    Text,
+    /// One JSON object to a line.
+    Json,
+}
+
+impl FromStr for LogFormat {
+    type Err = &'static str;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        match name.to_ascii_lowercase().as_str() {
+            "text" => Ok(Self::Text),
+            "json" => Ok(Self::Json),
+            _ => Err("expected \"text\" or \"json\""),
+        }
+    }
+}

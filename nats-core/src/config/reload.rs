@@ -1,0 +1,213 @@
+//! Which settings may change while a server runs.
+
+use alloc::format;
+use alloc::string::{String, ToString};
+use alloc::vec::Vec;
+use core::time::Duration;
+
+use super::{ConfigError, Options};
+
+/// A checked change of a running server's settings, for
+/// [`Router::reload`](crate::parts::Router::reload).
+#[derive(Debug, Clone)]
+pub struct Reload {
+    pub(crate) options: Options,
+    /// For the log: each setting that changes, with its new value if that may be shown.
+    pub(crate) changes: Vec<String>,
+}
+
+impl Reload {
+    /// Plans to go from `before` to `after`, unless `after` is invalid or differs in a setting
+    /// that is fixed at start.
+    ///
+    /// `running` is `before` with what was settled at start, such as the number of a free port.
+    pub fn plan(running: &Options, before: &Options, after: &Options) -> Result<Self, ConfigError> {
+        after.validate()?;
+        let mut reload = Self { options: running.clone(), changes: Vec::new() };
+        let mut accounted_for = before.clone();
+        for setting in SETTINGS.iter().filter(|setting| (setting.differs)(before, after)) {
+            let Some(Live { copy, show }) = setting.live else {
+                return Err(ConfigError::new(NEEDS_RESTART).within(setting.key));
+            };
+            copy(&mut reload.options, after);
+            copy(&mut accounted_for, after);
+            reload.changes.push(match show {
+                Some(show) => format!("{} = {}", setting.key, show(after)),
+                None => setting.key.into(),
+            });
+        }
+        if accounted_for != *after {
+            return Err(ConfigError::new(format!("a setting that differs {NEEDS_RESTART}")));
+        }
+        Ok(reload)
+    }
+
+    /// The settings that will be in force.
+    pub fn options(&self) -> &Options {
+        &self.options
+    }
+}
+
+const NEEDS_RESTART: &str = "cannot change without a restart";
+
+struct Setting {
+    key: &'static str,
+    differs: fn(&Options, &Options) -> bool,
+    live: Option<Live>,
+}
+
+#[derive(Clone, Copy)]
+struct Live {
+    copy: fn(&mut Options, &Options),
+    show: Option<fn(&Options) -> String>,
+}
+
+/// A setting that only a restart changes: a field, or a part that an expression picks.
+macro_rules! fixed {
+    ($key:literal, |$options:ident| $part:expr) => {
+        Setting {
+            key: $key,
+            differs: |a, b| {
+                ({ let $options = a; $part }) != ({ let $options = b; $part })
+            },
+            live: None,
+        }
+    };
+    ($key:literal, $($field:ident).+) => {
+        fixed!($key, |options| &options.$($field).+)
+    };
+}
+
+/// A setting that may change, and whose value is too secret or too large for the log.
+macro_rules! quiet {
+    ($key:literal, $($field:ident).+) => {
+        quiet!($key, $($field).+, None)
+    };
+    ($key:literal, $($field:ident).+, $show:expr) => {
+        Setting {
+            live: Some(Live {
+                copy: |to, from| to.$($field).+.clone_from(&from.$($field).+),
+                show: $show,
+            }),
+            ..fixed!($key, $($field).+)
+        }
+    };
+}
+
+/// A setting that may change, and whose new value is logged.
+macro_rules! live {
+    ($key:literal, $($field:ident).+) => {
+        quiet!($key, $($field).+, Some(|options| options.$($field).+.show()))
+    };
+}
+
+/// Every setting. One that is missing here cannot change, and the refusal cannot name it.
+const SETTINGS: &[Setting] = &[
+    fixed!("host", host),
+    fixed!("port", port),
+    fixed!("server_name", server_name),
+    fixed!("no_header_support", headers),
+    live!("client_advertise", client_advertise),
+    live!("max_payload", max_payload),
+    live!("max_control_line", max_control_line),
+    live!("max_connections", max_connections),
+    live!("max_subscriptions", max_subscriptions),
+    live!("max_subscription_tokens", max_subscription_tokens),
+    live!("max_pending", max_pending),
+    live!("write_deadline", write_deadline),
+    live!("ping_interval", ping_interval),
+    live!("ping_max", ping_max),
+    quiet!("authorization", authorization),
+    quiet!("accounts", accounts),
+    quiet!("mappings", mappings),
+    live!("no_auth_user", no_auth_user),
+    fixed!("system_account", system_account),
+    fixed!("no_system_account", no_system_account),
+    fixed!("operator", trust),
+    fixed!("jetstream", jetstream),
+    fixed!("http", monitoring.host),
+    fixed!("http_port", monitoring.http_port),
+    fixed!("https_port", monitoring.https_port),
+    fixed!("http_base_path", monitoring.base_path),
+    quiet!("http_user", monitoring.user),
+    quiet!("http_password", monitoring.password),
+    quiet!("server_tags", monitoring.tags),
+    quiet!("server_metadata", monitoring.metadata),
+    live!("max_closed_clients", monitoring.max_closed_clients),
+    live!("lame_duck_duration", lame_duck_duration),
+    live!("lame_duck_grace_period", lame_duck_grace_period),
+    live!("debug", debug),
+    live!("trace", trace),
+    live!("trace_verbose", trace_verbose),
+    live!("trace_headers", trace_headers),
+    live!("max_traced_msg_len", max_traced_msg_len),
+    live!("pid_file", process.pid_file),
+    live!("ports_file_dir", process.ports_file_dir),
+    live!("log_file", process.log.file),
+    live!("log_size_limit", process.log.size_limit),
+    live!("log_max_num", process.log.max_files),
+    live!("remote_syslog", process.log.remote_syslog),
+    live!("syslog", process.log.syslog),
+    quiet!("log_format", process.log.format),
+    live!("logtime", process.log.time),
+    live!("logtime_utc", process.log.utc),
+];
+
+/// A value as the log has it.
+trait Show {
+    fn show(&self) -> String;
+}
+
+macro_rules! show_as_displayed {
+    ($($kind:ty),+) => {
+        $(impl Show for $kind {
+            fn show(&self) -> String {
+                self.to_string()
+            }
+        })+
+    };
+}
+
+show_as_displayed!(bool, u32, u64, usize, String);
+
+impl Show for Duration {
+    fn show(&self) -> String {
+        format!("{self:?}")
+    }
+}
+
+impl<T: Show> Show for Option<T> {
+    fn show(&self) -> String {
+        self.as_ref().map_or("none".into(), T::show)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::testing::assert_fails;
+
+    fn plan(before: &str, after: &str) -> Result<Reload, ConfigError> {
+        let before: Options = before.parse()?;
+        Reload::plan(&Options { port: 50_000, ..before.clone() }, &before, &after.parse()?)
+    }
+
+    #[test]
+    fn free_port_stays_the_one_that_was_picked() {
+        let reload = plan("port: -1", "port: -1, ping_max: 7").unwrap();
+        assert_eq!((reload.options.port, reload.options.ping_max), (50_000, 7));
+    }
+
+    #[test]
+    fn changes_are_listed_without_secrets() {
+        let reload = plan("max_subs: 1", "ping_interval: 5s, authorization { token: hunter2 }");
+        let listed = ["max_subscriptions = none", "ping_interval = 5s", "authorization"];
+        assert_eq!(reload.unwrap().changes, listed);
+    }
+
+    #[test]
+    fn fixed_or_invalid_setting_is_refused_by_name() {
+        assert_fails(plan("port: 1", "port: 2, debug: true"), "port: cannot change");
+        assert_fails(plan("port: 1", "port: 1, max_pending: 10"), "higher than max_pending");
+    }
+}
