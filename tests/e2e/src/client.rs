@@ -77,10 +77,17 @@ impl<S: Read + Write> Client<S> {
     #[track_caller]
     #[must_use]
     pub fn handshake(mut self, json: &str) -> Self {
-        self.info();
+        self.log_in(json);
+        self
+    }
+
+    /// Like [`Client::handshake`], and returns the INFO.
+    #[track_caller]
+    pub fn log_in(&mut self, json: &str) -> Value {
+        let info = self.info();
         self.send(format!("CONNECT {json}\r\n"));
         self.barrier();
-        self
+        info
     }
 
     /// Writes `bytes`. That the server has closed the connection shows at the next read, not here.
@@ -159,10 +166,7 @@ impl<S: Read + Write> Client<S> {
     /// Asserts that the next frames are exactly `frames`.
     #[track_caller]
     pub fn expect(&mut self, frames: impl AsRef<[u8]>) {
-        let mut rest = frames.as_ref();
-        while !rest.is_empty() {
-            let wanted;
-            (wanted, rest) = rest.split_at(frame_length(rest).expect("whole frames are expected"));
+        for wanted in split_frames(frames.as_ref()) {
             match self.frame_like(wanted) {
                 Some(got) if got == wanted => {}
                 Some(got) => panic!("expected {}\n but got {}", show(wanted), show(&got)),
@@ -265,6 +269,17 @@ impl Message {
     pub fn json(&self) -> Value {
         serde_json::from_slice(&self.payload).expect("the payload is JSON")
     }
+}
+
+/// The frames that `bytes` consist of.
+#[track_caller]
+pub fn split_frames(mut bytes: &[u8]) -> Vec<&[u8]> {
+    let mut frames = Vec::new();
+    while let Some(length) = frame_length(bytes) {
+        frames.extend(bytes.split_off(..length));
+    }
+    assert_eq!(show(bytes), "", "the last frame is not whole");
+    frames
 }
 
 /// The length of the first frame that a server sent in `bytes`, if all of it is there.

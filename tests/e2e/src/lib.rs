@@ -21,14 +21,16 @@
 mod client;
 mod port;
 mod process;
+mod tap;
 mod target;
 mod wait;
 
-pub use client::{Client, Message, frame_length};
+pub use client::{Client, Message, frame_length, split_frames};
 pub use nats_runtime_common::{Options, Server};
 pub use port::free_port;
 pub use process::{Launch, Process};
 pub use rustix::process::Signal;
+pub use tap::Tap;
 pub use target::Target;
 #[doc(hidden)]
 pub use target::Test;

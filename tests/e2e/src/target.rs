@@ -4,13 +4,14 @@ use std::env;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
-use nats_runtime_common::{Options, Server};
+use nats_runtime_common::{Options, Runtime, Server};
 use nats_runtime_smol::Smol;
 use nats_runtime_tokio::Tokio;
 
-use crate::{Launch, Process, block_on};
+use crate::tap::Tapped;
+use crate::{Launch, Process, Tap, block_on};
 
 /// natsd on one of its runtimes, or the Go server.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -65,15 +66,12 @@ impl Target {
 
     /// Starts a server inside this process. Begin with [`Options::ephemeral`].
     pub fn embed(self, options: Options) -> Server {
-        static TOKIO: LazyLock<tokio::runtime::Runtime> =
-            LazyLock::new(|| tokio::runtime::Runtime::new().expect("a runtime starts"));
-        let started = match self {
-            Self::Tokio => Server::start(Tokio::from(TOKIO.handle().clone()), options),
-            Self::Smol => Server::start(Smol::global(), options),
-            Self::AsyncStd => Server::start(Smol::async_std(), options),
-            Self::Reference => panic!("the Go server cannot be embedded"),
-        };
-        started.expect("the server starts")
+        self.embed_behind(None, options)
+    }
+
+    /// Starts a server inside this process, with `tap` on its sockets.
+    pub fn embed_tapped(self, options: Options, tap: Arc<Tap>) -> Server {
+        self.embed_behind(Some(tap), options)
     }
 
     /// Starts a server inside this process, on a free port, from the text of a configuration file.
@@ -86,6 +84,25 @@ impl Target {
         (options.host, options.port) = (host, port);
         self.embed(options)
     }
+
+    fn embed_behind(self, tap: Option<Arc<Tap>>, options: Options) -> Server {
+        static TOKIO: LazyLock<tokio::runtime::Runtime> =
+            LazyLock::new(|| tokio::runtime::Runtime::new().expect("a runtime starts"));
+        match self {
+            Self::Tokio => start_on(Tokio::from(TOKIO.handle().clone()), tap, options),
+            Self::Smol => start_on(Smol::global(), tap, options),
+            Self::AsyncStd => start_on(Smol::async_std(), tap, options),
+            Self::Reference => panic!("the Go server cannot be embedded"),
+        }
+    }
+}
+
+fn start_on(runtime: impl Runtime, tap: Option<Arc<Tap>>, options: Options) -> Server {
+    let started = match tap {
+        Some(tap) => Server::start(Tapped(runtime, tap), options),
+        None => Server::start(runtime, options),
+    };
+    started.expect("the server starts")
 }
 
 /// A test function, plain or `async`. `Kind` only keeps the two implementations apart.

@@ -1,0 +1,97 @@
+//! Watching and disturbing the sockets of an embedded server.
+
+use std::io::{self, ErrorKind, IoSlice};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::task::{Context, Poll};
+use std::time::Instant;
+
+use nats_runtime_common::runtime::{BoxFuture, Listener, Runtime, Socket};
+
+/// What stands between a server and each socket that it accepts. See [`Target::embed_tapped`].
+///
+/// [`Target::embed_tapped`]: crate::Target::embed_tapped
+#[derive(Debug, Default)]
+pub struct Tap {
+    /// How many bytes at the start of each connection are read one at a time.
+    pub trickle: usize,
+    /// Counts the server's writes.
+    pub writes: AtomicUsize,
+    /// Makes every write fail.
+    pub broken: AtomicBool,
+}
+
+/// A runtime or listener behind a tap.
+#[derive(Debug)]
+pub(crate) struct Tapped<T>(pub(crate) T, pub(crate) Arc<Tap>);
+
+impl<R: Runtime> Runtime for Tapped<R> {
+    fn spawn(&self, task: BoxFuture<()>) {
+        self.0.spawn(task);
+    }
+
+    fn spawn_blocking(&self, job: Box<dyn FnOnce() + Send>) {
+        self.0.spawn_blocking(job);
+    }
+
+    fn sleep_until(&self, deadline: Instant) -> BoxFuture<()> {
+        self.0.sleep_until(deadline)
+    }
+
+    fn listen(&self, address: SocketAddr) -> io::Result<Box<dyn Listener>> {
+        Ok(Box::new(Tapped(self.0.listen(address)?, self.1.clone())))
+    }
+
+    fn connect(&self, address: SocketAddr) -> BoxFuture<io::Result<Box<dyn Socket>>> {
+        self.0.connect(address)
+    }
+
+    fn reschedule(&self, cx: &mut Context<'_>) {
+        self.0.reschedule(cx);
+    }
+}
+
+impl Listener for Tapped<Box<dyn Listener>> {
+    fn poll_accept(&self, cx: &mut Context<'_>) -> Poll<io::Result<(Box<dyn Socket>, SocketAddr)>> {
+        self.0.poll_accept(cx).map_ok(|(inner, address)| {
+            let socket = TappedSocket { inner, tap: self.1.clone(), reads: AtomicUsize::new(0) };
+            (Box::new(socket) as _, address)
+        })
+    }
+
+    fn local_addr(&self) -> io::Result<SocketAddr> {
+        self.0.local_addr()
+    }
+}
+
+struct TappedSocket {
+    inner: Box<dyn Socket>,
+    tap: Arc<Tap>,
+    reads: AtomicUsize,
+}
+
+impl Socket for TappedSocket {
+    fn poll_read(&self, cx: &mut Context<'_>, buffer: &mut [u8]) -> Poll<io::Result<usize>> {
+        let size = if self.reads.load(SeqCst) < self.tap.trickle { 1 } else { buffer.len() };
+        let read = self.inner.poll_read(cx, &mut buffer[..size]);
+        self.reads.fetch_add(read.is_ready().into(), SeqCst);
+        read
+    }
+
+    fn try_write(&self, slices: &[IoSlice<'_>]) -> io::Result<usize> {
+        self.tap.writes.fetch_add(1, SeqCst);
+        if self.tap.broken.load(SeqCst) {
+            return Err(ErrorKind::BrokenPipe.into());
+        }
+        self.inner.try_write(slices)
+    }
+
+    fn poll_writable(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.inner.poll_writable(cx)
+    }
+
+    fn shutdown_write(&self) {
+        self.inner.shutdown_write();
+    }
+}
