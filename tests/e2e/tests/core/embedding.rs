@@ -1,0 +1,93 @@
+//! Servers inside another program.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::thread;
+
+use futures_lite::StreamExt;
+use natsd_e2e::{Client, Options, Target, eventually, free_port, on_every_runtime};
+
+use crate::{PLAIN, in_memory, numbered};
+
+on_every_runtime!(
+    many_servers_in_one_process_share_nothing,
+    an_in_memory_client_talks_to_one_on_a_socket,
+    the_port_is_free_again_after_shutdown,
+    dropping_the_server_closes_its_connections,
+    shutdown_ends_although_a_client_never_reads,
+    clients_that_arrive_during_shutdown_are_not_left_hanging,
+);
+
+fn many_servers_in_one_process_share_nothing(target: Target) {
+    let servers: Vec<_> = (0..20).map(|_| target.embed(Options::ephemeral())).collect();
+    let mut clients: Vec<_> = servers.iter().map(|it| Client::connect(it.address())).collect();
+    clients.iter_mut().for_each(|client| client.subscribe("same 1"));
+    for (number, client) in clients.iter_mut().enumerate() {
+        client.publish("same", numbered(number, 2));
+        assert_eq!(client.message().payload, numbered(number, 2));
+    }
+    clients.iter_mut().for_each(Client::barrier);
+    let ids: BTreeSet<_> = servers.iter().map(|server| server.info().server_id).collect();
+    assert_eq!(ids.len(), servers.len());
+}
+
+async fn an_in_memory_client_talks_to_one_on_a_socket(target: Target) {
+    let server = target.embed(Options::ephemeral());
+    let mut inside = in_memory(&server).handshake(PLAIN);
+    inside.subscribe("in 1");
+    let outside = async_nats::connect(server.url()).await.unwrap();
+    let mut replies = outside.subscribe("out").await.unwrap();
+
+    // Larger than the in-memory buffer, in both directions.
+    let payload = numbered(7, 1 << 20);
+    outside.publish_with_reply("in", "out", payload.clone().into()).await.unwrap();
+    let request = inside.message();
+    inside.publish(&request.reply.unwrap(), request.payload);
+    assert!(replies.next().await.unwrap().payload == payload);
+
+    drop(inside);
+    eventually("the in-memory client is gone", || server.stats().connections == 1);
+}
+
+async fn the_port_is_free_again_after_shutdown(target: Target) {
+    let mut options = Options::ephemeral();
+    options.port = free_port();
+    for _ in 0..3 {
+        let server = target.embed(options.clone());
+        Client::connect(server.address()).barrier();
+        server.shutdown().await;
+    }
+}
+
+fn dropping_the_server_closes_its_connections(target: Target) {
+    let server = target.embed(Options::ephemeral());
+    let (mut outside, mut inside) = (Client::connect(server.address()), in_memory(&server));
+    drop(server);
+    outside.expect_closed();
+    inside.expect_closed();
+}
+
+async fn shutdown_ends_although_a_client_never_reads(target: Target) {
+    let server = target.embed_config(r#"write_deadline: "1h""#);
+    let mut stuck = in_memory(&server).handshake(PLAIN);
+    stuck.subscribe("big 1");
+    stuck.publish("big", numbered(0, 1 << 20));
+    eventually("the message is queued", || server.stats().sent.messages == 1);
+    server.shutdown().await;
+    assert_eq!(server.stats().connections, 0);
+}
+
+fn clients_that_arrive_during_shutdown_are_not_left_hanging(target: Target) {
+    let server = target.embed(Options::ephemeral());
+    let arrived = AtomicUsize::new(0);
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            eventually("clients are arriving", || arrived.load(SeqCst) > 0);
+            futures_lite::future::block_on(server.shutdown());
+        });
+        let arrivals = (0..500).map(|_| in_memory(&server));
+        let clients: Vec<_> = arrivals.inspect(|_| _ = arrived.fetch_add(1, SeqCst)).collect();
+        clients.into_iter().for_each(|mut client| client.expect_closed());
+    });
+    in_memory(&server).expect_closed();
+}
