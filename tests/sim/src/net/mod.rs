@@ -1,0 +1,182 @@
+//! The in-memory network.
+
+mod conditions;
+mod pipe;
+mod stream;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::hash::{DefaultHasher, Hasher};
+use std::io::{self, ErrorKind};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::{Arc, Weak};
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+pub use conditions::Conditions;
+use fastrand::Rng;
+use nats_runtime_common::runtime::{Listener, Socket};
+use parking_lot::Mutex;
+pub use stream::Stream;
+
+use self::pipe::Pipe;
+use self::stream::Connection;
+use crate::clock::Clock;
+
+const FIRST_HOST: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 1);
+const FIRST_FREE_PORT: u16 = 32_768;
+
+/// How many seconds a dial waits after each attempt that a partition swallows, as on Linux.
+const DIAL_RETRIES: [u64; 7] = [1, 2, 4, 8, 16, 32, 64];
+
+#[derive(Debug, Clone)]
+pub(crate) struct Network {
+    clock: Clock,
+    state: Arc<Mutex<State>>,
+}
+
+#[derive(Debug)]
+struct State {
+    rng: Rng,
+    conditions: Conditions,
+    hosts: u32,
+    listeners: BTreeMap<SocketAddr, Weak<Mutex<Backlog>>>,
+    connections: BTreeMap<u64, Connection>,
+    connections_made: u64,
+    /// Pairs of hosts that cannot reach each other, in both orders.
+    cuts: BTreeSet<[IpAddr; 2]>,
+    digest: DefaultHasher,
+}
+
+/// Connections that wait to be accepted.
+#[derive(Debug, Default)]
+struct Backlog {
+    waiting: VecDeque<(Stream, SocketAddr)>,
+    acceptor: Option<Waker>,
+}
+
+pub(crate) struct Port {
+    address: SocketAddr,
+    backlog: Arc<Mutex<Backlog>>,
+}
+
+impl Network {
+    pub(crate) fn new(clock: Clock, mut rng: Rng) -> Self {
+        let state = State {
+            conditions: Conditions::random(&mut rng),
+            rng,
+            hosts: 0,
+            listeners: BTreeMap::new(),
+            connections: BTreeMap::new(),
+            connections_made: 0,
+            cuts: BTreeSet::new(),
+            digest: DefaultHasher::new(),
+        };
+        Self { clock, state: Arc::new(Mutex::new(state)) }
+    }
+
+    pub(crate) fn add_host(&self) -> IpAddr {
+        let mut state = self.state.lock();
+        let ip = Ipv4Addr::from_bits(FIRST_HOST.to_bits() + state.hosts);
+        state.hosts += 1;
+        ip.into()
+    }
+
+    pub(crate) fn set_conditions(&self, conditions: Conditions) {
+        self.state.lock().conditions = conditions;
+    }
+
+    pub(crate) fn listen(&self, wanted: SocketAddr) -> io::Result<Port> {
+        let listeners = &mut self.state.lock().listeners;
+        listeners.retain(|_, backlog| backlog.strong_count() > 0);
+        let ports = match wanted.port() {
+            0 => FIRST_FREE_PORT..=u16::MAX,
+            port => port..=port,
+        };
+        let mut addresses = ports.map(|port| SocketAddr::new(wanted.ip(), port));
+        let address =
+            addresses.find(|it| !listeners.contains_key(it)).ok_or(ErrorKind::AddrInUse)?;
+        let backlog = Arc::default();
+        listeners.insert(address, Arc::downgrade(&backlog));
+        Ok(Port { address, backlog })
+    }
+
+    pub(crate) async fn connect(&self, from: IpAddr, mut to: SocketAddr) -> io::Result<Stream> {
+        if to.ip().is_loopback() || to.ip().is_unspecified() {
+            to.set_ip(from);
+        }
+        let mut wait = {
+            let State { conditions, rng, .. } = &mut *self.state.lock();
+            conditions.delay(rng)
+        };
+        let mut retries = DIAL_RETRIES.into_iter().map(Duration::from_secs);
+        loop {
+            self.clock.sleep_until(self.clock.now() + wait).await;
+            if !self.state.lock().cuts.contains(&[from, to.ip()]) {
+                return self.establish(from, to);
+            }
+            wait = retries.next().ok_or(ErrorKind::TimedOut)?;
+        }
+    }
+
+    fn establish(&self, from: IpAddr, to: SocketAddr) -> io::Result<Stream> {
+        let state = &mut *self.state.lock();
+        let backlog = state.listeners.get(&to).and_then(Weak::upgrade);
+        let backlog = backlog.ok_or(ErrorKind::ConnectionRefused)?;
+        state.connections_made += 1;
+        let id = state.connections_made;
+        let pipes =
+            [(); 2].map(|()| Pipe::new(self.clock.clone(), state.conditions, state.rng.fork()));
+        state.connections.insert(id, Connection { hosts: [from, to.ip()], pipes, open: [true; 2] });
+
+        let [near, far] = [0, 1].map(|side| Stream { network: self.clone(), connection: id, side });
+        let mut backlog = backlog.lock();
+        backlog.waiting.push_back((far, SocketAddr::new(from, FIRST_FREE_PORT | id as u16)));
+        backlog.acceptor.take().into_iter().for_each(Waker::wake);
+        Ok(near)
+    }
+
+    pub(crate) fn cut(&self, one: IpAddr, other: IpAddr) {
+        self.state.lock().cuts.extend([[one, other], [other, one]]);
+    }
+
+    pub(crate) fn heal(&self) {
+        let State { connections, cuts, .. } = &mut *self.state.lock();
+        let mended = connections.values_mut().filter(|connection| cuts.contains(&connection.hosts));
+        mended.flat_map(|connection| &mut connection.pipes).for_each(Pipe::wake_both);
+        cuts.clear();
+    }
+
+    pub(crate) fn close_listeners(&self, host: IpAddr) {
+        self.state.lock().listeners.retain(|address, _| address.ip() != host);
+    }
+
+    pub(crate) fn reset_connections(&self, host: IpAddr) {
+        let connections = &mut self.state.lock().connections;
+        connections.values_mut().filter(|it| it.hosts.contains(&host)).for_each(Connection::reset);
+    }
+
+    pub(crate) fn open_sockets(&self, host: IpAddr) -> usize {
+        let state = self.state.lock();
+        let ends = state.connections.values().flat_map(|it| it.hosts.into_iter().zip(it.open));
+        ends.filter(|&end| end == (host, true)).count()
+    }
+
+    pub(crate) fn digest(&self) -> u64 {
+        self.state.lock().digest.finish()
+    }
+}
+
+impl Listener for Port {
+    fn poll_accept(&self, cx: &mut Context<'_>) -> Poll<io::Result<(Box<dyn Socket>, SocketAddr)>> {
+        let mut backlog = self.backlog.lock();
+        let Some((stream, address)) = backlog.waiting.pop_front() else {
+            backlog.acceptor = Some(cx.waker().clone());
+            return Poll::Pending;
+        };
+        Poll::Ready(Ok((Box::new(stream), address)))
+    }
+
+    fn local_addr(&self) -> io::Result<SocketAddr> {
+        Ok(self.address)
+    }
+}

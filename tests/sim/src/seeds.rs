@@ -1,0 +1,55 @@
+//! Running a scenario on many seeds, or on one again.
+
+use std::{env, fmt, thread};
+
+use crate::{Sim, Trace};
+
+const DEFAULT_SEEDS: u64 = 20;
+
+/// A run in which the scenario or a server panicked.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Failure {
+    /// The seed that repeats it.
+    pub seed: u64,
+    /// The panic's message.
+    pub message: String,
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}\nreplay it with SIM_SEED={}", self.message, self.seed)
+    }
+}
+
+/// Runs `scenario` on as many seeds as `SIM_SEEDS` says, or on just `SIM_SEED`.
+#[track_caller]
+pub fn each_seed<F: Future<Output = ()> + 'static>(scenario: impl Fn(Sim) -> F + Sync) {
+    let seeds = match setting("SIM_SEED") {
+        Some(seed) => seed..=seed,
+        None => 1..=setting("SIM_SEEDS").unwrap_or(DEFAULT_SEEDS),
+    };
+    if let Some(failure) = seeds.into_iter().find_map(|seed| run(seed, &scenario).err()) {
+        panic!("{failure}");
+    }
+}
+
+/// Runs `scenario` once.
+pub fn run<F>(seed: u64, scenario: impl FnOnce(Sim) -> F + Send) -> Result<Trace, Failure>
+where
+    F: Future<Output = ()> + 'static,
+{
+    // The driver keeps buffers with the thread, and those of an earlier run would sway this one.
+    let outcome = thread::scope(|scope| scope.spawn(|| Sim::play(seed, scenario)).join());
+    outcome.map_err(|panic| {
+        let text = panic.downcast_ref::<&str>().map(|text| text.to_string());
+        Failure {
+            seed,
+            message: text.or_else(|| panic.downcast_ref().cloned()).unwrap_or_default(),
+        }
+    })
+}
+
+fn setting(name: &str) -> Option<u64> {
+    let text = env::var(name).ok()?;
+    Some(text.parse().unwrap_or_else(|_| panic!("{name} must be a number, not {text:?}")))
+}

@@ -1,0 +1,139 @@
+//! One run of a scenario.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use async_task::Task;
+use fastrand::Rng;
+use futures_lite::future;
+use parking_lot::Mutex;
+
+use crate::clock::Clock;
+use crate::executor::Executor;
+use crate::net::Network;
+use crate::node::Processes;
+use crate::{Conditions, Node};
+
+/// How much time one poll of a task takes. Without it, a task that yields would stop the clock.
+const STEP: Duration = Duration::from_micros(1);
+
+/// A scenario that is still running after either of these is taken to be stuck.
+const MAX_STEPS: u64 = 10_000_000;
+const MAX_TIME: Duration = Duration::from_secs(7 * 86_400);
+
+/// A scenario's handle on its world.
+#[derive(Debug, Clone)]
+pub struct Sim {
+    pub(crate) clock: Clock,
+    pub(crate) executor: Executor,
+    pub(crate) network: Network,
+    pub(crate) processes: Arc<Mutex<Processes>>,
+    /// What the driver sees as the start of the run.
+    pub(crate) epoch: Instant,
+    rng: Arc<Mutex<Rng>>,
+}
+
+/// What a run did. Two runs with equal traces did the same.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Trace {
+    /// How many times a task was polled.
+    pub steps: u64,
+    /// How much virtual time passed.
+    pub elapsed: Duration,
+    /// A hash of every write to the network, with its time and sender.
+    pub traffic: u64,
+}
+
+impl Sim {
+    /// A new machine on the network.
+    pub fn node(&self) -> Node {
+        Node::new(self.clone(), self.network.add_host())
+    }
+
+    /// A generator for the scenario's own choices.
+    pub fn rng(&self) -> Rng {
+        self.rng.lock().fork()
+    }
+
+    /// Sets how connections made from now on behave. At first, the seed picks that.
+    pub fn set_conditions(&self, conditions: Conditions) {
+        self.network.set_conditions(conditions);
+    }
+
+    /// Lets nothing pass between `some` nodes and the `others`. As in TCP, bytes wait and are not lost.
+    pub fn partition(&self, some: &[Node], others: &[Node]) {
+        for (one, other) in some.iter().flat_map(|one| others.iter().map(move |it| (one, it))) {
+            self.network.cut(one.ip(), other.ip());
+        }
+    }
+
+    /// Ends all partitions.
+    pub fn heal(&self) {
+        self.network.heal();
+    }
+
+    /// Starts a task of the scenario, which lasts until its handle is dropped.
+    pub fn spawn<T: 'static>(&self, work: impl Future<Output = T> + 'static) -> Task<T> {
+        self.executor.spawn(work)
+    }
+
+    /// The virtual time since the run began.
+    pub fn elapsed(&self) -> Duration {
+        self.clock.now()
+    }
+
+    /// Lets virtual time pass.
+    pub async fn sleep(&self, span: Duration) {
+        self.clock.sleep_until(self.elapsed() + span).await;
+    }
+
+    /// The result of `work`, unless it takes longer than `limit`.
+    pub async fn within<T>(&self, limit: Duration, work: impl Future<Output = T>) -> Option<T> {
+        let expired = async {
+            self.sleep(limit).await;
+            None
+        };
+        // The limit comes first, or its wake-up would finish work that had lost its own.
+        future::or(expired, async { Some(work.await) }).await
+    }
+
+    /// Runs `scenario` to its end on this thread.
+    pub(crate) fn play<F>(seed: u64, scenario: impl FnOnce(Self) -> F) -> Trace
+    where
+        F: Future<Output = ()> + 'static,
+    {
+        let mut rng = Rng::with_seed(seed);
+        let clock = Clock::default();
+        let sim = Self {
+            network: Network::new(clock.clone(), rng.fork()),
+            clock,
+            executor: Executor::default(),
+            processes: Arc::default(),
+            epoch: Instant::now(),
+            rng: Arc::new(Mutex::new(rng.fork())),
+        };
+        let main = sim.spawn(scenario(sim.clone()));
+        let mut steps = 0;
+        while !main.is_finished() {
+            let next = match sim.executor.step(&mut rng) {
+                true => sim.elapsed() + STEP,
+                false => {
+                    sim.clock.next_timer().expect("deadlock: every task waits, and no timer is set")
+                }
+            };
+            sim.clock.advance_to(next);
+            steps += 1;
+            assert!(
+                steps < MAX_STEPS && next < MAX_TIME,
+                "not over after {steps} steps, at {next:?}"
+            );
+        }
+        let trace = Trace { steps, elapsed: sim.elapsed(), traffic: sim.network.digest() };
+
+        // The tasks hold the world that holds them.
+        sim.processes.lock().clear();
+        while sim.executor.step(&mut rng) {}
+        sim.clock.clear();
+        trace
+    }
+}

@@ -1,0 +1,80 @@
+//! Subscribers that read slowly, or not at all.
+
+use std::time::Duration;
+
+use nats_core::parts::MAX_PAUSE;
+use nats_runtime_common::CloseReason;
+use natsd_sim::{Client, Conditions, Frame, Options, Server, Sim, each_seed};
+
+use crate::{SECOND, close_reasons, first, numbered, numbers, options};
+
+const MAX_PENDING: usize = 64 << 10;
+
+/// A publisher and a subscriber, with small sockets that cut anywhere but delay nothing.
+async fn set_up(sim: &Sim) -> (Server, Client, Client) {
+    let short = sim.rng().f32() / 2.0;
+    sim.set_conditions(Conditions { capacity: 4 << 10, short, ..Conditions::IDEAL });
+    let limits = options(|it| (it.max_pending, it.max_payload) = (MAX_PENDING, 4 << 10));
+    let server = sim.node().serve(limits);
+    let publisher = Client::connect(&sim.node(), server.address()).await;
+    let mut subscriber = Client::connect(&sim.node(), server.address()).await;
+    subscriber.subscribe("feed 1").await;
+    (server, publisher, subscriber)
+}
+
+/// Publishes messages of about 1 KiB.
+async fn burst(publisher: &mut Client, count: usize) {
+    for number in first(count) {
+        publisher.publish("feed", &numbered(number, 1000)).await;
+    }
+    assert_eq!(publisher.drain().await, []);
+}
+
+async fn assert_told_at_a_frame_boundary(mut subscriber: Client) {
+    let (heard, last) = subscriber.messages().await;
+    assert_eq!(numbers(&heard), first(heard.len()));
+    assert_eq!(last, Some(Frame::Error("Slow Consumer".into())));
+    assert_eq!(subscriber.frame().await, None);
+}
+
+#[test]
+fn a_dead_subscriber_slows_its_publisher_briefly_and_is_cut_off() {
+    each_seed(|sim: Sim| async move {
+        let (server, mut publisher, subscriber) = set_up(&sim).await;
+        let started = sim.elapsed();
+        burst(&mut publisher, 100).await;
+        let took = sim.elapsed() - started;
+        assert!((MAX_PAUSE..SECOND).contains(&took), "{took:?}");
+        assert_eq!(close_reasons(&server), [CloseReason::SlowConsumerPendingBytes]);
+        assert_told_at_a_frame_boundary(subscriber).await;
+    });
+}
+
+#[test]
+fn a_subscriber_that_keeps_reading_holds_back_a_burst_of_any_size() {
+    const BURST: usize = 3 * MAX_PENDING / 1000;
+    each_seed(|sim: Sim| async move {
+        let (_server, mut publisher, mut subscriber) = set_up(&sim).await;
+        let publishing = sim.spawn(async move { burst(&mut publisher, BURST).await });
+        let (mut heard, mut rng) = (Vec::new(), sim.rng());
+        while heard.len() < BURST {
+            heard.push(subscriber.message().await);
+            sim.sleep(Duration::from_micros(rng.u64(..1000))).await;
+        }
+        publishing.await;
+        assert_eq!(numbers(&heard), first(BURST));
+    });
+}
+
+#[test]
+fn a_subscriber_is_cut_off_at_the_write_deadline() {
+    each_seed(|sim: Sim| async move {
+        let (server, mut publisher, subscriber) = set_up(&sim).await;
+        burst(&mut publisher, 40).await;
+        sim.sleep(Options::default().write_deadline - SECOND / 10).await;
+        assert_eq!(close_reasons(&server), []);
+        sim.sleep(SECOND / 5).await;
+        assert_eq!(close_reasons(&server), [CloseReason::SlowConsumerWriteDeadline]);
+        assert_told_at_a_frame_boundary(subscriber).await;
+    });
+}

@@ -1,0 +1,46 @@
+//! The driver of one server, under the simulator.
+
+mod flow;
+mod keepalive;
+mod simulator;
+mod traffic;
+
+use std::time::Duration;
+
+use nats_runtime_common::CloseReason;
+use natsd_sim::{Message, Options, Server};
+
+const SECOND: Duration = Duration::from_secs(1);
+const MINUTE: Duration = Duration::from_secs(60);
+const HOUR: Duration = Duration::from_secs(3600);
+
+fn options(change: impl FnOnce(&mut Options)) -> Options {
+    let mut options = Options::default();
+    change(&mut options);
+    options
+}
+
+fn close_reasons(server: &Server) -> Vec<CloseReason> {
+    server.closed_connections().iter().map(|report| report.closed.unwrap().1).collect()
+}
+
+/// A payload of `number`, and then `padding` bytes that depend on it.
+fn numbered(number: u32, padding: usize) -> Vec<u8> {
+    [&number.to_be_bytes()[..], &vec![number as u8; padding]].concat()
+}
+
+/// The number of each message, whose payload must be intact.
+fn numbers<'a>(messages: impl IntoIterator<Item = &'a Message>) -> Vec<u32> {
+    let number = |Message { payload, .. }: &Message| {
+        let (number, padding) = payload.split_first_chunk().unwrap();
+        let number = u32::from_be_bytes(*number);
+        assert!(*payload == numbered(number, padding.len()), "message {number} is damaged");
+        number
+    };
+    messages.into_iter().map(number).collect()
+}
+
+/// `0, 1, 2 …`
+fn first(count: usize) -> Vec<u32> {
+    (0..).take(count).collect()
+}

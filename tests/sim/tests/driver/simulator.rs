@@ -1,0 +1,87 @@
+//! The simulator's own promises.
+
+use std::collections::HashSet;
+use std::io::ErrorKind;
+
+use natsd_sim::{Client, Options, Sim, each_seed, run};
+
+use crate::traffic::busy_server;
+use crate::{MINUTE, numbered, numbers};
+
+#[test]
+fn a_seed_replays_exactly_and_no_two_seeds_run_alike() {
+    let traces = || (0..10).map(|seed| run(seed, busy_server).unwrap()).collect::<Vec<_>>();
+    let first = traces();
+    assert_eq!(traces(), first);
+    assert_eq!(HashSet::<_>::from_iter(&first).len(), first.len());
+}
+
+#[test]
+fn a_failure_names_the_seed_that_repeats_it() {
+    let unlucky = |sim: Sim| async move {
+        let roll = sim.rng().u32(..);
+        assert!(roll % 4 != 0, "rolled {roll}");
+    };
+    let failure = (0..100).find_map(|seed| run(seed, unlucky).err()).unwrap();
+    assert!(failure.to_string().starts_with("rolled "));
+    assert!(failure.to_string().ends_with(&format!("SIM_SEED={}", failure.seed)));
+    assert_eq!(run(failure.seed, unlucky), Err(failure));
+}
+
+#[test]
+fn a_scenario_that_waits_for_ever_fails() {
+    let failure = run(0, |_| std::future::pending()).unwrap_err();
+    assert!(failure.message.starts_with("deadlock"), "{failure}");
+}
+
+#[test]
+fn a_crashed_node_says_nothing_more_and_serves_again_on_its_port() {
+    each_seed(|sim: Sim| async move {
+        let (node, outside) = (sim.node(), sim.node());
+        let server = node.serve(Options::default());
+        let mut client = Client::connect(&outside, server.address()).await;
+
+        node.crash();
+        client.send("PING\r\n").await;
+        assert_eq!(client.frame().await, None);
+        let refusal = outside.dial(server.address()).await.unwrap_err();
+        assert_eq!(refusal.kind(), ErrorKind::ConnectionRefused);
+
+        let successor = node.serve(Options::default());
+        Client::connect(&outside, server.address()).await;
+        assert_ne!(successor.info().server_id, server.info().server_id);
+        assert_eq!(server.closed_connections().len(), 0, "its tasks ran on");
+    });
+}
+
+#[test]
+fn a_partition_among_many_nodes_holds_back_only_what_crosses_it() {
+    const NODES: usize = 25;
+    for seed in 0..3 {
+        let outcome = run(seed, |sim: Sim| async move {
+            let nodes: Vec<_> = (0..NODES).map(|_| sim.node()).collect();
+            let servers: Vec<_> = nodes.iter().map(|node| node.serve(Options::default())).collect();
+            // Each node is a client of the next, in a ring.
+            let mut clients = Vec::new();
+            for (node, server) in nodes.iter().zip(servers.iter().cycle().skip(1)) {
+                clients.push(Client::connect(node, server.address()).await);
+            }
+
+            let cut = sim.rng().usize(1..NODES);
+            sim.partition(&nodes[..cut], &nodes[cut..]);
+            for (client, number) in clients.iter_mut().zip(0..) {
+                client.send("SUB ring 1\r\n").await;
+                client.publish("ring", &numbered(number, 0)).await;
+            }
+            sim.sleep(MINUTE).await;
+            let unreached = (0..NODES).filter(|&it| servers[it].stats().received.messages == 0);
+            assert_eq!(unreached.collect::<Vec<_>>(), [0, cut]);
+
+            sim.heal();
+            for (client, number) in clients.iter_mut().zip(0..) {
+                assert_eq!(numbers(&client.drain().await), [number]);
+            }
+        });
+        outcome.unwrap();
+    }
+}

@@ -1,0 +1,148 @@
+//! Many clients at once, on a network that misbehaves.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use natsd_sim::{Client, Frame, Message, Options, Sim, each_seed};
+
+use crate::{HOUR, MINUTE, first, numbered, numbers, options};
+
+const PUBLISHERS: [&str; 2] = ["feed.a", "feed.b"];
+const MESSAGES: usize = 25;
+
+#[test]
+fn nothing_is_lost_doubled_or_reordered_while_others_come_go_and_fail() {
+    each_seed(busy_server);
+}
+
+pub(crate) async fn busy_server(sim: Sim) {
+    let node = sim.node();
+    let server = node.serve(options(|it| it.write_deadline = HOUR));
+    let (address, idle) = (server.address(), server.stats());
+    let mut steady = subscriber(&sim, address, "feed.> 1").await;
+    let mut crew = [
+        subscriber(&sim, address, "feed.* crew 1").await,
+        subscriber(&sim, address, "feed.* crew 1").await,
+    ];
+
+    let visitors = [(); 2].map(|()| sim.spawn(visit(sim.clone(), address)));
+    let victims = [(); 2].map(|()| sim.spawn(come_to_grief(sim.clone(), address)));
+    let publishers = PUBLISHERS.map(|subject| sim.spawn(publish(sim.clone(), address, subject)));
+    for task in publishers.into_iter().chain(victims) {
+        task.await;
+    }
+    let mut worked = [crew[0].drain().await, crew[1].drain().await].concat();
+    for visitor in visitors {
+        worked.extend(visitor.await);
+    }
+
+    let heard = steady.drain().await;
+    for subject in PUBLISHERS {
+        assert_eq!(numbers_on(subject, &heard), first(MESSAGES));
+        let mut shared = numbers_on(subject, &worked);
+        shared.sort_unstable();
+        assert_eq!(shared, first(MESSAGES), "the queue group gets each message once");
+    }
+
+    drop((steady, crew));
+    sim.sleep(MINUTE).await;
+    let stats = server.stats();
+    assert_eq!(stats.received.messages, (PUBLISHERS.len() * MESSAGES) as u64);
+    assert_eq!((stats.connections, stats.subscriptions), (0, idle.subscriptions));
+    assert_eq!(node.open_sockets(), 0);
+    sim.within(MINUTE, server.shutdown()).await.expect("no task is left behind");
+}
+
+async fn subscriber(sim: &Sim, server: SocketAddr, subscription: &str) -> Client {
+    let mut client = Client::connect(&sim.node(), server).await;
+    client.subscribe(subscription).await;
+    client
+}
+
+/// Anything from no time at all to a few round trips.
+async fn dawdle(sim: &Sim) {
+    let mut rng = sim.rng();
+    let scale = 1 << rng.u32(..14);
+    sim.sleep(Duration::from_micros(rng.u64(..scale))).await;
+}
+
+async fn publish(sim: Sim, server: SocketAddr, subject: &str) {
+    let mut rng = sim.rng();
+    let mut client = Client::connect(&sim.node(), server).await;
+    for number in first(MESSAGES) {
+        // Large payloads take another way through the server than small ones.
+        let padding = if rng.u8(..50) == 0 { rng.usize(..20_000) } else { rng.usize(..40) };
+        client.publish(subject, &numbered(number, padding)).await;
+        if rng.bool() {
+            dawdle(&sim).await;
+        }
+    }
+    assert_eq!(client.drain().await, []);
+}
+
+/// Subscribes and unsubscribes in mid-stream, and returns what it got as a queue member.
+async fn visit(sim: Sim, server: SocketAddr) -> Vec<Message> {
+    let mut client = Client::connect(&sim.node(), server).await;
+    let mut worked = Vec::new();
+    for _ in 0..3 {
+        client.send("SUB feed.* plain\r\nSUB feed.* crew member\r\n").await;
+        dawdle(&sim).await;
+        client.send("UNSUB plain\r\nUNSUB member\r\n").await;
+        let (member, plain): (Vec<_>, _) =
+            client.drain().await.into_iter().partition(|message| message.sid == "member");
+        assert_unbroken(&plain);
+        worked.extend(member);
+        dawdle(&sim).await;
+        assert_eq!(client.drain().await, [], "nothing follows the PONG behind an UNSUB");
+    }
+    worked
+}
+
+/// Subscribes, and loses the connection in one way or another.
+async fn come_to_grief(sim: Sim, server: SocketAddr) {
+    let node = sim.node();
+    let mut client = Client::connect(&node, server).await;
+    client.send("SUB feed.> 1\r\n").await;
+    dawdle(&sim).await;
+    let farewell = match sim.rng().u8(..3) {
+        0 => return client.send("PUB feed.a 10\r\nhalf").await,
+        1 => {
+            node.reset_connections();
+            None
+        }
+        _ => {
+            client.send("NONSENSE\r\n").await;
+            Some(Frame::Error("Unknown Protocol Operation".into()))
+        }
+    };
+    let (heard, last) = client.messages().await;
+    assert_unbroken(&heard);
+    // The end of the bad line can reach a socket that has closed, and then the reset overtakes.
+    assert!(last == farewell || last.is_none(), "{last:?}");
+}
+
+fn numbers_on(subject: &str, messages: &[Message]) -> Vec<u32> {
+    numbers(messages.iter().filter(|message| message.subject == subject))
+}
+
+fn assert_unbroken(messages: &[Message]) {
+    for numbers in PUBLISHERS.map(|subject| numbers_on(subject, messages)) {
+        assert!(numbers.is_sorted_by(|one, next| one + 1 == *next), "{numbers:?}");
+    }
+}
+
+#[test]
+fn shutdown_delivers_all_that_was_routed() {
+    each_seed(|sim: Sim| async move {
+        let node = sim.node();
+        let server = node.serve(Options::default());
+        let mut client = subscriber(&sim, server.address(), "feed.a 1").await;
+        publish(sim.clone(), server.address(), "feed.a").await;
+
+        let reading = sim.spawn(async move { client.messages().await });
+        server.shutdown().await;
+        assert_eq!(node.open_sockets(), 0);
+        let (heard, last) = reading.await;
+        assert_eq!((numbers(&heard), last), (first(MESSAGES), None));
+    });
+}
