@@ -40,6 +40,7 @@ pub mod subject;
 #[cfg(feature = "testing")]
 pub mod testing;
 mod time;
+pub mod transport;
 
 pub use connection::CloseReason;
 pub use output::{Event, Level};

@@ -20,6 +20,7 @@ mod syntax;
 mod table;
 #[cfg(test)]
 mod testing;
+mod transports;
 mod validate;
 mod value;
 
@@ -35,3 +36,4 @@ pub use monitoring::Monitoring;
 pub use options::Options;
 pub use process::{LogFormat, LogOutput, Process};
 pub use secret::Secret;
+pub use transports::{Tls, TlsStart, WebSocket, WebSocketAuthorization};

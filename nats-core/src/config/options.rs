@@ -2,7 +2,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use super::{Account, Authorization, Mapping, Monitoring, Process, Trust};
+use super::{Account, Authorization, Mapping, Monitoring, Process, Tls, Trust, WebSocket};
 
 /// Everything that can be set on a server. The defaults are those of `nats-server`.
 #[derive(Debug, Clone, PartialEq)]
@@ -36,6 +36,18 @@ pub struct Options {
     pub ping_max: u32,
     /// Whether messages may carry headers.
     pub headers: bool,
+    /// TLS for clients, and for the HTTPS port.
+    pub tls: Option<Tls>,
+    /// Whether clients may do without it.
+    pub allow_non_tls: bool,
+    /// Whether a client's address may be given by a PROXY header.
+    pub proxy_protocol: bool,
+    /// The path of a Unix socket to listen on as well.
+    pub unix_socket: Option<String>,
+    /// Its permission bits. Without them, the umask decides.
+    pub unix_socket_mode: Option<u32>,
+    /// The WebSocket listener.
+    pub websocket: Option<WebSocket>,
     /// Who may connect.
     pub authorization: Authorization,
     /// The accounts other than the global one.
@@ -96,6 +108,12 @@ impl Default for Options {
             ping_interval: Duration::from_secs(120),
             ping_max: 2,
             headers: true,
+            tls: None,
+            allow_non_tls: false,
+            proxy_protocol: false,
+            unix_socket: None,
+            unix_socket_mode: None,
+            websocket: None,
             authorization: Authorization::default(),
             accounts: Vec::new(),
             mappings: Vec::new(),

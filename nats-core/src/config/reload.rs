@@ -5,7 +5,7 @@ use alloc::string::{String, ToString};
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use super::{ConfigError, Options};
+use super::{ConfigError, Options, WebSocket};
 
 /// A checked change of a running server's settings, for
 /// [`Router::reload`](crate::parts::Router::reload).
@@ -117,6 +117,16 @@ const SETTINGS: &[Setting] = &[
     live!("write_deadline", write_deadline),
     live!("ping_interval", ping_interval),
     live!("ping_max", ping_max),
+    quiet!("tls", tls),
+    live!("allow_non_tls", allow_non_tls),
+    live!("proxy_protocol", proxy_protocol),
+    fixed!("unix_socket", unix_socket),
+    fixed!("unix_socket_mode", unix_socket_mode),
+    fixed!("websocket.listen", |options| options.websocket.as_ref().map(WebSocket::endpoint)),
+    Setting {
+        live: Some(Live { copy: copy_websocket, show: None }),
+        ..fixed!("websocket", websocket)
+    },
     quiet!("authorization", authorization),
     quiet!("accounts", accounts),
     quiet!("mappings", mappings),
@@ -152,6 +162,13 @@ const SETTINGS: &[Setting] = &[
     live!("logtime", process.log.time),
     live!("logtime_utc", process.log.utc),
 ];
+
+/// Leaves the port, which may have been picked at start.
+fn copy_websocket(to: &mut Options, from: &Options) {
+    if let (Some(to), Some(from)) = (&mut to.websocket, &from.websocket) {
+        *to = WebSocket { port: to.port, ..from.clone() };
+    }
+}
 
 /// A value as the log has it.
 trait Show {

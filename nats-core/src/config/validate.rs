@@ -26,6 +26,7 @@ impl Options {
                 self.max_payload, self.max_pending
             )));
         }
+        self.validate_transports()?;
         check("monitoring", self.monitoring.validate())?;
         check("jetstream.domain", self.jetstream.domain.as_deref().map_or(Ok(()), domain))?;
         check(
@@ -52,7 +53,7 @@ impl Options {
 /// A rule's verdict, with no position, so that a key's setter can give it one.
 pub(super) type Rule = Result<(), &'static str>;
 
-fn require(holds: bool, otherwise: &'static str) -> Rule {
+pub(super) fn require(holds: bool, otherwise: &'static str) -> Rule {
     if holds { Ok(()) } else { Err(otherwise) }
 }
 

@@ -6,7 +6,6 @@ use crate::config::table::Key;
 pub(super) const KEYS: &[Key<Options>] = &[
     Key::unsupported(&["mqtt"]),
     Key::unsupported(&["proxies"]),
-    Key::unsupported(&["proxy_protocol"]),
     Key::unsupported(&["feature_flags"]),
     Key::go_only(&["disable_sublist_cache", "no_sublist_cache"]),
 ];

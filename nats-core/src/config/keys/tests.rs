@@ -177,8 +177,10 @@ fn errors_never_echo_a_secret() {
 #[test]
 fn names_are_unique_lower_case_and_documented() {
     let manual = include_str!("../../../../docs/configuration.md");
-    let tables: [Vec<_>; 2] = [
+    let tables: [Vec<_>; _] = [
         TOP_LEVEL.rows().map(|(name, _)| name).collect(),
+        super::tls::BLOCK.rows().map(|(name, _)| name).collect(),
+        super::websocket::BLOCK.rows().map(|(name, _)| name).collect(),
         authorization::BLOCK.rows().map(|(name, _)| name).collect(),
     ];
     for names in tables {

@@ -1,0 +1,118 @@
+//! What the driver found out about a connection before its first protocol byte.
+
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::fmt;
+use core::net::IpAddr;
+
+use crate::config::Secret;
+
+/// How a connection reaches the server. The default is plain TCP.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Transport {
+    /// Where it came in.
+    pub kind: TransportKind,
+    /// Its TLS session, if it has one.
+    pub tls: Option<TlsSession>,
+    /// The credentials that a WebSocket client sent as cookies.
+    pub cookies: Cookies,
+    /// The address in a WebSocket client's `X-Forwarded-For`. Nothing vouches for it.
+    pub forwarded_for: Option<IpAddr>,
+}
+
+impl From<TransportKind> for Transport {
+    fn from(kind: TransportKind) -> Self {
+        Self { kind, ..Self::default() }
+    }
+}
+
+/// Where a connection came in.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum TransportKind {
+    /// A TCP port.
+    #[default]
+    Tcp,
+    /// The WebSocket port.
+    WebSocket,
+    /// The Unix socket.
+    Unix,
+    /// No socket: the client is in the server's process.
+    Memory,
+}
+
+/// The values of the cookies that the `websocket` block names.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Cookies {
+    /// From `jwt_cookie`.
+    pub jwt: Option<Secret>,
+    /// From `user_cookie`.
+    pub user: Option<String>,
+    /// From `pass_cookie`.
+    pub password: Option<Secret>,
+    /// From `token_cookie`.
+    pub token: Option<Secret>,
+}
+
+/// The outcome of a TLS handshake.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct TlsSession {
+    /// The protocol version.
+    pub version: TlsVersion,
+    /// The IANA name of the cipher suite.
+    pub cipher_suite: &'static str,
+    /// Whether the handshake came before INFO.
+    pub handshake_first: bool,
+    /// The peer's verified chain, its own certificate first. Empty unless one was asked for.
+    pub peer_certificates: Vec<Certificate>,
+}
+
+/// A version of TLS. It displays as `1.2` or `1.3`.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum TlsVersion {
+    /// TLS 1.2.
+    #[default]
+    V1_2,
+    /// TLS 1.3.
+    V1_3,
+}
+
+impl fmt::Display for TlsVersion {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::V1_2 => "1.2",
+            Self::V1_3 => "1.3",
+        })
+    }
+}
+
+/// The names in an X.509 certificate.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Certificate {
+    /// The subject's relative distinguished names, in the certificate's order. The text form of
+    /// RFC 4514 lists them in reverse.
+    pub subject: Vec<Vec<NameAttribute>>,
+    /// The subject in the text form of RFC 4514, to show. Compare [`subject`](Self::subject).
+    pub subject_text: String,
+    /// The email addresses among its alternative names.
+    pub emails: Vec<String>,
+    /// The DNS names among them.
+    pub dns_names: Vec<String>,
+    /// The URIs among them.
+    pub uris: Vec<String>,
+    /// The SHA-256 of the whole certificate.
+    pub sha256: [u8; 32],
+    /// The SHA-256 of its SubjectPublicKeyInfo, which is what `pinned_certs` lists.
+    pub public_key_sha256: [u8; 32],
+}
+
+/// One `type=value` of a distinguished name.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct NameAttribute {
+    /// The type as a dotted OID: `2.5.4.3` is CN.
+    pub oid: String,
+    /// The value, with no escapes.
+    pub value: String,
+}
