@@ -36,6 +36,7 @@ mod output;
 pub mod protocol;
 mod router;
 mod server;
+mod service;
 pub mod subject;
 #[cfg(feature = "testing")]
 pub mod testing;
@@ -59,7 +60,8 @@ pub mod parts {
     #[cfg(feature = "jetstream")]
     pub use crate::jetstream::store::{Disk, DiskError, FileName};
     pub use crate::output::{Batch, BufferPool, MAX_PAUSE, Outbound, Outbox, Write, WriteOutcome};
-    pub use crate::router::Router;
+    pub use crate::router::{AccountId, Router};
+    pub use crate::service::{Mail, Notice, Notices, Port};
 }
 
 /// The `nats-server` release that natsd is tested against, and reports as its version.

@@ -68,6 +68,12 @@ impl Server {
         }
     }
 
+    /// Whether to read from a client. If not, what it sent has to wait, as for a rate limit.
+    pub fn wants_input(&self, id: ConnectionId) -> bool {
+        let connection = self.clients.get(&id).and_then(|client| client.connection.as_ref());
+        connection.is_some_and(Connection::wants_input)
+    }
+
     /// Notes that a client's input has ended, usually with [`CloseReason::ClientClosed`].
     pub fn handle_close(&mut self, id: ConnectionId, reason: CloseReason, now: Time) {
         if let Some(client) = self.clients.get_mut(&id) {
@@ -101,6 +107,9 @@ impl Server {
                 connection.handle_timeout(&self.router, &mut self.out, now);
             }
             self.hand_over(now);
+            if !self.wants_input(id) {
+                self.handle_input(id, &[], now);
+            }
             self.reap(id, now);
         }
     }

@@ -1,3 +1,4 @@
+use core::fmt;
 use core::ops::{Add, Sub};
 use core::time::Duration;
 
@@ -17,6 +18,13 @@ impl Time {
     /// Nanoseconds since the epoch.
     pub const fn unix_nanos(self) -> u64 {
         self.0
+    }
+}
+
+/// RFC 3339 in UTC, with no zeros at the end of the fraction, as Go writes it.
+impl fmt::Display for Time {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        jiff::Timestamp::from_nanosecond(self.0.into()).map_err(|_| fmt::Error)?.fmt(f)
     }
 }
 

@@ -15,6 +15,7 @@ mod link;
 mod memory;
 pub mod runtime;
 mod server;
+mod service;
 mod shared;
 mod tasks;
 mod workspace;

@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, Waker, ready};
 
 use nats_core::parts::{Batch, BufferPool, Outbound, Write, WriteOutcome};
 use nats_core::{CloseReason, ConnectionId, Time};
@@ -19,6 +19,8 @@ const MAX_SLICES: usize = 64;
 /// woken only when that leaves something to do.
 pub(crate) struct Link {
     pub(crate) socket: Box<dyn Socket>,
+    /// Whether its owner takes the queue itself, and publishers wait for it without limit.
+    pub(crate) is_service: bool,
     queue: Mutex<Queue>,
 }
 
@@ -46,7 +48,12 @@ pub(crate) struct Status {
 
 impl Link {
     pub(crate) fn new(socket: Box<dyn Socket>, outbound: Outbound) -> Self {
-        Self { socket, queue: Mutex::new(Queue { outbound, owner: None, paused: Vec::new() }) }
+        let is_service = outbound.is_for_service();
+        Self {
+            socket,
+            is_service,
+            queue: Mutex::new(Queue { outbound, owner: None, paused: Vec::new() }),
+        }
     }
 
     pub(crate) fn push(&self, batch: Batch, pool: &mut BufferPool) -> Queued {
@@ -55,11 +62,11 @@ impl Link {
         let was_idle = outbound.pending() == 0 && !outbound.is_blocked();
         outbound.push(batch, pool);
         let queued = Queued {
-            needs_writer: was_idle && outbound.wants_write(),
+            needs_writer: !self.is_service && was_idle && outbound.wants_write(),
             congested: outbound.is_congested(),
         };
         let closing = outbound.close_reason().is_some();
-        Self::release(queue, closing);
+        Self::release(queue, closing || self.is_service);
         queued
     }
 
@@ -118,8 +125,16 @@ impl Link {
         result
     }
 
-    /// Ready when the queue is no longer congested.
-    pub(crate) fn poll_relieved(&self, cx: &mut Context<'_>) -> Poll<()> {
+    /// Ready when none of `links` is congested. It drops those that no longer are.
+    pub(crate) fn poll_all_relieved(links: &mut Vec<Arc<Self>>, cx: &mut Context<'_>) -> Poll<()> {
+        while let Some(link) = links.last() {
+            ready!(link.poll_relieved(cx));
+            links.pop();
+        }
+        Poll::Ready(())
+    }
+
+    fn poll_relieved(&self, cx: &mut Context<'_>) -> Poll<()> {
         let mut queue = self.queue.lock();
         if !queue.outbound.is_congested() {
             return Poll::Ready(());

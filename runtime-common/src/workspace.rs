@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::sync::Arc;
 
-use nats_core::parts::Outbox;
+use nats_core::parts::{Access, Flow, Outbox};
 use nats_core::{Event, Level, Time};
 
 use crate::link::{Link, Links};
@@ -63,6 +63,22 @@ impl Courier {
         let result = call(&mut state, &mut self.out);
         self.hand_over(&state.links);
         result
+    }
+
+    /// Makes one `call` with as little access to the router as it needs, and writes what it yields.
+    pub(crate) fn step(
+        &mut self,
+        shared: &Shared,
+        now: Time,
+        mut call: impl FnMut(Access<'_>, &mut Outbox) -> Flow,
+    ) -> Flow {
+        let mut flow = self.shared(shared, |state, out| call(Access::Shared(&state.router), out));
+        if flow == Flow::Exclusive {
+            flow = self
+                .exclusive(shared, |state, out| call(Access::Exclusive(&mut state.router), out));
+        }
+        self.finish(now);
+        flow
     }
 
     /// Writes to the sockets, and passes on events. The router must not be borrowed.

@@ -36,6 +36,10 @@ pub enum CloseReason {
     MaxControlLineExceeded,
     /// The server already had `max_connections` clients.
     MaxConnectionsExceeded,
+    /// The client's account already had all the connections that it may have.
+    MaxAccountConnectionsExceeded,
+    /// The client's user already had all the connections that it may have.
+    MaxUserConnectionsExceeded,
     /// The client held more subscriptions than a lowered limit allows.
     MaxSubscriptionsExceeded,
     /// The client sent headers without having declared them.
@@ -80,6 +84,13 @@ impl CloseReason {
             }
             Self::MaxConnectionsExceeded => {
                 ("Maximum Connections Exceeded", Some("maximum connections exceeded"))
+            }
+            Self::MaxAccountConnectionsExceeded => (
+                "Maximum Account Connections Exceeded",
+                Some("maximum account active connections exceeded"),
+            ),
+            Self::MaxUserConnectionsExceeded => {
+                ("Maximum User Connections Exceeded", Some("maximum user connections exceeded"))
             }
             Self::MaxSubscriptionsExceeded => {
                 ("Maximum Subscriptions Exceeded", Some("maximum subscriptions exceeded"))

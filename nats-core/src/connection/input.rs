@@ -5,10 +5,10 @@ use core::mem;
 
 use super::unfinished::Unfinished;
 use super::{CloseReason, Connection, Flags, Phase};
-use crate::Time;
 use crate::output::{Level, Outbox};
-use crate::protocol::{ClientOp, ParseError, Parsed, Verbs};
+use crate::protocol::{ClientOp, Limits, ParseError, Parsed, Verbs};
 use crate::router::Router;
+use crate::{ConnectionId, Time};
 
 /// How much input one exclusive borrow works through before it lets publishers back in.
 const EXCLUSIVE_TURN: usize = 8 << 10;
@@ -23,11 +23,39 @@ pub enum Access<'a> {
 }
 
 impl Access<'_> {
-    fn router(&self) -> &Router {
+    /// The same borrow, for a shorter time.
+    pub fn reborrow(&mut self) -> Access<'_> {
+        match self {
+            Self::Shared(router) => Access::Shared(router),
+            Self::Exclusive(router) => Access::Exclusive(router),
+        }
+    }
+
+    /// The router, to read.
+    pub fn router(&self) -> &Router {
         match self {
             Self::Shared(router) => router,
             Self::Exclusive(router) => router,
         }
+    }
+
+    pub(crate) fn is_exclusive(&self) -> bool {
+        matches!(self, Self::Exclusive(_))
+    }
+
+    /// Ends a call on behalf of `caller`, which would go on with `flow`.
+    pub(crate) fn finish(
+        mut self,
+        caller: ConnectionId,
+        flow: Flow,
+        out: &mut Outbox,
+        now: Time,
+    ) -> Flow {
+        if let Self::Exclusive(router) = &mut self {
+            router.catch_up(out, now);
+        }
+        self.router().settle(caller, out, now);
+        if out.notes.is_empty() { flow } else { Flow::Exclusive }
     }
 }
 
@@ -50,6 +78,14 @@ pub(super) enum Stop {
         missing: Option<usize>,
     },
     Yield(Flow),
+    /// The rest of the input has to wait, until then or until it is released.
+    Hold(Option<Time>),
+}
+
+/// What follows the operations that need no dispatch.
+pub(super) enum Next<'i> {
+    Parsed(Result<Parsed<ClientOp<'i>>, ParseError>),
+    Stop(Stop),
 }
 
 impl Connection {
@@ -62,17 +98,14 @@ impl Connection {
         now: Time,
     ) -> Flow {
         self.keepalive.handle_input(now);
-        let flow = self.consume(input, &mut access, out, now);
-        access.router().settle(self.id, out, now);
-        match access {
-            Access::Exclusive(router) => router.remove_spent(out),
-            Access::Shared(_) if !out.spent.is_empty() => return Flow::Exclusive,
-            Access::Shared(_) => {}
-        }
-        flow
+        let flow = match self.hold.take() {
+            None => self.consume(input, &mut access, out, now),
+            Some(hold) => self.consume_held(hold, input, &mut access, out, now),
+        };
+        access.finish(self.id, flow, out, now)
     }
 
-    fn consume(
+    pub(super) fn consume(
         &mut self,
         input: &mut &[u8],
         access: &mut Access<'_>,
@@ -86,6 +119,7 @@ impl Connection {
             let (missing, flow) = match self.run(&mut rest, access, out, now) {
                 Stop::Starved { missing } => (missing, input.is_empty().then_some(Flow::Done)),
                 Stop::Yield(flow) => (Some(0), Some(flow)),
+                Stop::Hold(until) => (Some(0), Some(self.hold_back(input, until))),
             };
             if !rest.is_empty() {
                 unfinished.set_missing(missing);
@@ -101,6 +135,7 @@ impl Connection {
                 Flow::Done
             }
             Stop::Yield(flow) => flow,
+            Stop::Hold(until) => self.hold_back(input, until),
         }
     }
 
@@ -116,7 +151,7 @@ impl Connection {
         loop {
             let router = access.router();
             let next = match self.phase {
-                Phase::Open => self.publish_run(input, router, out, now),
+                Phase::Open => self.publish_run(input, access, out, now),
                 Phase::Authenticating { .. } => self.expect_connect(input, router, out),
                 Phase::Closing => {
                     *input = &[];
@@ -124,10 +159,12 @@ impl Connection {
                 }
             };
             let (op, len) = match next {
-                Ok(Some(Parsed::Complete { op, len })) => (op, len),
-                Ok(Some(Parsed::Incomplete { missing })) => return Stop::Starved { missing },
-                Ok(None) => return Stop::Yield(Flow::Again),
-                Err(error) => {
+                Next::Parsed(Ok(Parsed::Complete { op, len })) => (op, len),
+                Next::Parsed(Ok(Parsed::Incomplete { missing })) => {
+                    return Stop::Starved { missing };
+                }
+                Next::Stop(stop) => return stop,
+                Next::Parsed(Err(error)) => {
                     self.fail(router, out, CloseReason::of(error), format_args!("{error}"));
                     continue;
                 }
@@ -136,7 +173,7 @@ impl Connection {
                 return Stop::Yield(Flow::Exclusive);
             }
             *input = &input[len..];
-            if matches!(access, Access::Exclusive(_)) && input.len() < turn_ends {
+            if access.is_exclusive() && input.len() < turn_ends {
                 return Stop::Yield(Flow::Again);
             }
         }
@@ -149,24 +186,24 @@ impl Connection {
         input: &'i [u8],
         router: &Router,
         out: &mut Outbox,
-    ) -> Result<Option<Parsed<ClientOp<'i>>>, ParseError> {
+    ) -> Next<'i> {
         if input.first().is_some_and(|first| !first.eq_ignore_ascii_case(&b'C')) {
             self.refuse_credentials(router, out, "");
-            return Ok(None);
+            return Next::Stop(Stop::Yield(Flow::Again));
         }
-        self.parse(input, router).map(Some)
+        Next::Parsed(self.parse(input, &router.limits_of(self.id)))
     }
 
     pub(super) fn parse<'i>(
         &self,
         input: &'i [u8],
-        router: &Router,
+        limits: &Limits,
     ) -> Result<Parsed<ClientOp<'i>>, ParseError> {
         let allowed = match self.flags.contains(Flags::HEADERS) {
             true => Verbs::FROM_CLIENT,
             false => Verbs::FROM_CLIENT_WITHOUT_HEADERS,
         };
-        ClientOp::parse_among(input, allowed, &router.limits())
+        ClientOp::parse_among(input, allowed, limits)
     }
 
     /// Carries out an operation other than PUB, unless it needs more access than is given.
@@ -179,7 +216,7 @@ impl Connection {
     ) -> bool {
         let changes_router =
             matches!(op, ClientOp::Connect(_) | ClientOp::Sub { .. } | ClientOp::Unsub { .. });
-        if changes_router && matches!(access, Access::Shared(_)) {
+        if changes_router && !access.is_exclusive() {
             return false;
         }
         if access.router().options().trace {
@@ -212,6 +249,7 @@ impl Connection {
                     ClientOp::Unsub { sid, max } => self.handle_unsub(sid, max, router, out),
                     _ => unreachable!("`publish_run` takes every PUB"),
                 }
+                router.catch_up(out, now);
             }
             (_, Access::Shared(_)) => unreachable!("turned away above"),
         }

@@ -2,23 +2,27 @@
 
 mod close;
 mod handshake;
+mod hold;
 mod input;
 mod keepalive;
 mod publish;
 mod subscribe;
 mod unfinished;
 
+use alloc::boxed::Box;
 use core::fmt;
 use core::net::SocketAddr;
 
 pub use close::CloseReason;
 pub use input::{Access, Flow};
+pub(crate) use publish::WRITE_AFTER;
 
+use self::hold::Hold;
 use self::keepalive::{Keepalive, Verdict};
 use self::unfinished::Unfinished;
 use crate::output::{Level, Outbox};
 use crate::protocol::ServerOp;
-use crate::router::Router;
+use crate::router::{Grant, Router};
 use crate::{ConnectionId, Time};
 
 /// The protocol machine of one connection.
@@ -36,6 +40,7 @@ pub struct Connection {
     phase: Phase,
     flags: Flags,
     unfinished: Unfinished,
+    hold: Option<Box<Hold>>,
     keepalive: Keepalive,
     /// Picks queue members.
     rng: fastrand::Rng,
@@ -85,13 +90,18 @@ impl Connection {
             phase,
             flags: Flags::VERBOSE | Flags::PEDANTIC | Flags::ECHO,
             unfinished: Unfinished::default(),
+            hold: None,
             keepalive: Keepalive::new(now),
             rng: router.fork_rng(),
         };
         router.log(out, Level::Debug, connection.id, format_args!("Client connection created"));
         // Even a client that is refused waits for INFO before it reads an error.
         connection.send_info(connection.info(router), out);
-        if let Some(reason) = router.refusal() {
+        let refusal = match (router.refusal(), phase) {
+            (None, Phase::Open) => router.admit(connection.id, Grant::default(), out).err(),
+            (refusal, _) => refusal,
+        };
+        if let Some(reason) = refusal {
             connection.fail(router, out, reason, format_args!("{reason}"));
         }
         router.settle(connection.id, out, now);
@@ -108,13 +118,17 @@ impl Connection {
     pub fn poll_timeout(&self, router: &Router) -> Option<Time> {
         match self.phase {
             Phase::Authenticating { deadline } => Some(deadline),
-            Phase::Open => Some(self.keepalive.deadline(router.options())),
+            Phase::Open => {
+                let keepalive = self.keepalive.deadline(router.options());
+                Some(self.held_until().map_or(keepalive, |until| until.min(keepalive)))
+            }
             Phase::Closing => None,
         }
     }
 
     /// Sends a PING, or gives the client up, if it is time to. An early call does nothing.
     pub fn handle_timeout(&mut self, router: &Router, out: &mut Outbox, now: Time) {
+        self.release_if_due(now);
         match self.phase {
             Phase::Authenticating { deadline } if deadline <= now => {
                 let reason = CloseReason::AuthenticationTimeout;
@@ -160,7 +174,7 @@ impl Connection {
             _ => {}
         }
         router.log(out, Level::Debug, self.id, format_args!("Client connection closed: {reason}"));
-        router.deregister(self.id, reason, now);
+        router.deregister(self.id, reason, out, now);
     }
 
     fn send(&self, op: ServerOp<'_>, out: &mut Outbox) {
@@ -182,6 +196,14 @@ impl Connection {
         self.send(ServerOp::Err(text.as_bytes()), out);
     }
 
+    /// Refuses an operation that the client's permissions do not allow.
+    #[cold]
+    fn report_violation(&self, router: &Router, out: &mut Outbox, text: &str) {
+        let user = router.peer(self.id).user();
+        router.log(out, Level::Error, self.id, format_args!("{text} - User {user:?}"));
+        self.send(ServerOp::Err(text.as_bytes()), out);
+    }
+
     /// Logs `cause`, tells the client, and ends the connection.
     #[cold]
     fn fail(
@@ -198,10 +220,8 @@ impl Connection {
             _ => Level::Error,
         };
         router.log(out, level, self.id, cause);
-        if let Some(farewell) = reason.farewell() {
-            self.send(farewell, out);
-        }
-        self.end(reason, out);
+        self.phase = Phase::Closing;
+        out.close(self.id, reason);
     }
 
     fn end(&mut self, reason: CloseReason, out: &mut Outbox) {

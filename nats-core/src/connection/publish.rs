@@ -2,78 +2,138 @@
 
 use alloc::format;
 use alloc::string::String;
+use alloc::vec::Vec;
 
-use super::{Connection, Flags};
+use super::input::{Next, Stop};
+use super::{Access, Connection, Flags, Flow};
 use crate::output::{Frame, Outbox};
-use crate::protocol::{ClientOp, Message, ParseError, Parsed, PlainPub};
-use crate::router::{Matches, Publisher, Router};
+use crate::protocol::{ClientOp, Message, Parsed, PlainPub};
+use crate::router::{ACK_PREFIX, AccountState, Matches, Peer, Publisher, Sender};
 use crate::{Time, Traffic, subject};
 
 /// The most output that is gathered before it is written: about what stays in a core's cache.
-const WRITE_AFTER: usize = 384 << 10;
+pub(crate) const WRITE_AFTER: usize = 384 << 10;
 
 /// Prefixes that only servers may publish to.
 const RESERVED_SUBJECTS: [&[u8]; 2] = [b"_GR_.", b"$NRG."];
 
 /// Prefixes that only servers may ask for replies on.
-const RESERVED_REPLIES: [&[u8]; 3] = [b"_GR_.", b"_R_.", b"$JS.ACK."];
+const RESERVED_REPLIES: [&[u8]; 3] = [b"_GR_.", b"_R_.", ACK_PREFIX];
 
 /// What a run of publishes has worked out for its latest subject.
 #[derive(Default)]
 struct Route<'a> {
     subject: &'a [u8],
     matches: Matches<'a>,
-    refusal: Option<String>,
+    refusal: Option<Refusal>,
+    /// Whether the subject is mapped to `mapped`. That is worked out for each message anew.
+    is_mapped: bool,
+    mapped: Vec<u8>,
+}
+
+#[derive(Clone, Copy)]
+enum Refusal {
+    Invalid,
+    Reserved,
+    /// Unless the message answers a request that the client was sent.
+    NotPermitted,
 }
 
 impl Connection {
-    /// Publishes the messages at the start of `input`, and returns what follows them, or `None`
-    /// if the outbox is full.
+    /// Publishes the messages at the start of `input`, for as long as it can.
     pub(super) fn publish_run<'i>(
         &mut self,
         input: &mut &'i [u8],
-        router: &Router,
+        access: &Access<'_>,
         out: &mut Outbox,
         now: Time,
-    ) -> Result<Option<Parsed<ClientOp<'i>>>, ParseError> {
-        let (options, limits) = (router.options(), router.limits());
+    ) -> Next<'i> {
+        let router = access.router();
+        let (options, limits, peer) =
+            (router.options(), router.limits_of(self.id), router.peer(self.id));
+        let account = router.account_of(self.id);
         let allowance = WRITE_AFTER.min(options.max_pending / 16);
+        let pace = peer.rights.as_ref().and_then(|rights| rights.pace.as_ref());
+        let most = pace.map_or(u64::MAX, |pace| pace.allowance(now));
         let echo = self.flags.contains(Flags::ECHO);
-        let mut publisher = Publisher::new(router, out, self.id, echo, self.rng.u64(..));
+        let sender = Sender { id: self.id, echo, exclusive: access.is_exclusive(), now };
+        let mut publisher = Publisher::new(router, out, sender, self.rng.clone());
         let mut route = Route::default();
         let mut received = Traffic::default();
         let mut rest = *input;
-        let next = loop {
+        let mut next = loop {
             if publisher.out.is_full(allowance) {
-                break Ok(None);
+                break Next::Stop(Stop::Yield(Flow::Again));
             }
             let (message, tail, after) = match PlainPub::parse(rest, &limits) {
                 Some((plain, after)) => (plain.message, Some(plain.tail), after),
-                None => match self.parse(rest, router) {
+                None => match self.parse(rest, &limits) {
                     Ok(Parsed::Complete { op: ClientOp::Pub(message), len }) => {
                         (message, None, &rest[len..])
                     }
-                    other => break other.map(Some),
+                    other => break Next::Parsed(other),
                 },
             };
+            if received.messages == most {
+                break Next::Stop(Stop::Hold(None));
+            }
+            let unrolled = publisher.rng.clone();
+            if message.subject != route.subject {
+                self.aim(&mut route, message.subject, peer, account, &mut publisher.rng);
+            }
+            if publisher.must_wait(&route.matches, &message) {
+                // The second try must pick the same of a mapping's destinations.
+                publisher.rng = unrolled;
+                break Next::Stop(Stop::Yield(Flow::Exclusive));
+            }
             rest = after;
             received.add_message(message.size());
             if options.trace {
                 router.trace_input(publisher.out, self.id, &ClientOp::Pub(message));
             }
-            if message.subject != route.subject {
-                route.subject = message.subject;
-                route.refusal = self.subject_refusal(message.subject);
-                route.matches.find(router, message.subject);
-            }
-            self.publish(&mut publisher, &route, message, tail);
+            let subject = if route.is_mapped { &route.mapped } else { message.subject };
+            self.publish(&mut publisher, &route, Message { subject, ..message }, tail, now);
         };
         *input = rest;
+        self.rng = publisher.rng.clone();
         if received.messages > 0 {
             router.count_received(self.id, received);
-            router.peer(self.id).touch(now);
+            peer.touch(now);
+        }
+        if let Some(pace) = pace {
+            pace.spend(received.messages, now);
+            if let Next::Stop(Stop::Hold(until)) = &mut next {
+                *until = Some(pace.resumes());
+            }
         }
         next
+    }
+
+    #[inline(always)]
+    fn aim<'a>(
+        &self,
+        route: &mut Route<'a>,
+        subject: &'a [u8],
+        peer: &Peer,
+        account: &'a AccountState,
+        rng: &mut fastrand::Rng,
+    ) {
+        let mappings = &account.mappings;
+        route.is_mapped = !mappings.is_empty() && mappings.apply(subject, rng, &mut route.mapped);
+        route.subject = if route.is_mapped { b"" } else { subject };
+        let used = if route.is_mapped { &route.mapped } else { subject };
+        route.matches.find(account, used);
+        // A message that its mapping drops is judged by the subject that it came with.
+        let judged = if used.is_empty() { subject } else { used };
+        route.refusal = if self.flags.contains(Flags::PEDANTIC) && !subject::is_literal(subject) {
+            Some(Refusal::Invalid)
+        } else if has_any_prefix(judged, &RESERVED_SUBJECTS) {
+            Some(Refusal::Reserved)
+        } else if peer.permits().is_some_and(|permits| !permits.allows_publish(judged)) {
+            Some(Refusal::NotPermitted)
+        } else {
+            None
+        };
     }
 
     #[inline(always)]
@@ -83,14 +143,18 @@ impl Connection {
         route: &Route<'_>,
         message: Message<'_>,
         tail: Option<&[u8]>,
+        now: Time,
     ) {
-        if let Some(refusal) = &route.refusal {
-            return self.refuse(publisher.router, publisher.out, refusal);
+        if route
+            .refusal
+            .is_some_and(|refusal| self.upholds(refusal, publisher, message.subject, now))
+        {
+            return;
         }
         if let Some(reply) = message.reply.filter(|reply| has_any_prefix(reply, &RESERVED_REPLIES))
         {
             let text = violation("Publish with Reply of", reply);
-            return self.refuse(publisher.router, publisher.out, &text);
+            return self.report_violation(publisher.router, publisher.out, &text);
         }
         self.acknowledge(publisher.out);
         let delivered = !route.matches.is_empty()
@@ -102,15 +166,26 @@ impl Connection {
         }
     }
 
-    #[inline]
-    fn subject_refusal(&self, subject: &[u8]) -> Option<String> {
-        if self.flags.contains(Flags::PEDANTIC) && !subject::is_literal(subject) {
-            Some("Invalid Publish Subject".into())
-        } else if has_any_prefix(subject, &RESERVED_SUBJECTS) {
-            Some(violation("Publish to", subject))
-        } else {
-            None
+    /// Tells the client of a refusal, unless this message is excepted from it.
+    #[inline(never)]
+    fn upholds(
+        &self,
+        refusal: Refusal,
+        publisher: &mut Publisher<'_>,
+        subject: &[u8],
+        now: Time,
+    ) -> bool {
+        let Publisher { router, out, .. } = publisher;
+        match refusal {
+            Refusal::NotPermitted if router.peer(self.id).take_response(subject, now) => {
+                return false;
+            }
+            Refusal::NotPermitted | Refusal::Reserved => {
+                self.report_violation(router, out, &violation("Publish to", subject));
+            }
+            Refusal::Invalid => self.refuse(router, out, "Invalid Publish Subject"),
         }
+        true
     }
 }
 

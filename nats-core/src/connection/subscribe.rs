@@ -1,5 +1,8 @@
 //! SUB and UNSUB.
 
+use alloc::format;
+use alloc::string::String;
+
 use super::Connection;
 use super::publish::violation;
 use crate::output::Outbox;
@@ -18,11 +21,17 @@ impl Connection {
         router: &mut Router,
         out: &mut Outbox,
     ) {
-        let held = router.peer(self.id).subscription_count();
-        if queue == Some(RESERVED_QUEUE) {
-            let text = violation("Subscription to", pattern) + " using queue \"_sys_\"";
-            self.refuse(router, out, &text);
-        } else if router.options().max_subscriptions.is_some_and(|max| held >= max) {
+        let peer = router.peer(self.id);
+        if queue == Some(RESERVED_QUEUE) || !peer.may_subscribe(pattern, queue) {
+            let mut text = violation("Subscription to", pattern);
+            if let Some(queue) = queue {
+                text += &format!(" using queue {:?}", String::from_utf8_lossy(queue));
+            }
+            self.report_violation(router, out, &text);
+        } else if router
+            .max_subscriptions(self.id)
+            .is_some_and(|max| peer.subscription_count() >= max)
+        {
             self.refuse(router, out, "maximum subscriptions exceeded");
         } else if router.is_subscribed(self.id, sid) {
             self.acknowledge(out);

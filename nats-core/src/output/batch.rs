@@ -4,6 +4,7 @@ use core::cell::OnceCell;
 use bytes::Bytes;
 
 use crate::protocol::{CRLF, Message, ServerOp};
+use crate::router::Sid;
 use crate::{CloseReason, ConnectionId, Traffic};
 
 /// From this size on, sharing a payload between subscribers beats copying it for each.
@@ -31,19 +32,23 @@ impl Batch {
         self.to
     }
 
+    /// Where frames that share no payload are appended.
+    pub(crate) fn bytes(&mut self) -> &mut Vec<u8> {
+        &mut self.frames.bytes
+    }
+
     /// Appends `frame` as a MSG or HMSG for `sid`.
     #[inline(always)]
-    pub(crate) fn push_message(&mut self, sid: &[u8], frame: &Frame<'_>) {
+    pub(crate) fn push_message(&mut self, sid: &Sid, frame: &Frame<'_>) {
         self.traffic.add_message(frame.message.size());
         let out = &mut self.frames.bytes;
         match frame.tail {
             Some(tail) if tail.len() < SHARE_FROM => {
                 let subject = frame.message.subject;
-                out.reserve(5 + subject.len() + sid.len() + tail.len());
                 out.extend_from_slice(b"MSG ");
                 out.extend_from_slice(subject);
                 out.push(b' ');
-                out.extend_from_slice(sid);
+                sid.write(out);
                 out.extend_from_slice(tail);
             }
             _ => self.encode_message(sid, frame),
@@ -69,6 +74,8 @@ pub(crate) struct Frame<'a> {
     pub(crate) message: Message<'a>,
     /// The bytes of its MSG after the sid, if the publisher's frame ended in the same.
     pub(crate) tail: Option<&'a [u8]>,
+    /// The subject that subscriptions are matched with, if it is not the one that they are shown.
+    pub(crate) routed_by: Option<&'a [u8]>,
     /// Whether more than one subscriber may get it.
     pub(crate) fans_out: bool,
     shared: OnceCell<Bytes>,
@@ -77,13 +84,31 @@ pub(crate) struct Frame<'a> {
 impl<'a> Frame<'a> {
     #[inline(always)]
     pub(crate) fn new(message: Message<'a>, tail: Option<&'a [u8]>) -> Self {
-        Self { message, tail, fans_out: false, shared: OnceCell::new() }
+        Self { message, tail, routed_by: None, fans_out: false, shared: OnceCell::new() }
+    }
+
+    #[inline(always)]
+    pub(crate) fn routed(message: Message<'a>, routed_by: Option<&'a [u8]>) -> Self {
+        Self { routed_by, ..Self::new(message, None) }
+    }
+
+    /// The subject that subscriptions are matched with.
+    pub(crate) fn route(&self) -> &'a [u8] {
+        self.routed_by.unwrap_or(self.message.subject)
+    }
+
+    /// The frame with `subject` as its [`route`](Self::route).
+    pub(crate) fn rerouted(&self, subject: &'a [u8]) -> Self {
+        match self.routed_by {
+            Some(_) => Self::routed(self.message, Some(subject)),
+            None => Self::new(Message { subject, ..self.message }, self.tail),
+        }
     }
 
     /// The frame for a client that does not understand headers.
     pub(crate) fn without_headers(&self) -> Self {
         let message = self.message.with_headers(&[]);
-        Self { message, tail: None, fans_out: self.fans_out, shared: self.shared.clone() }
+        Self { message, tail: None, shared: self.shared.clone(), ..*self }
     }
 }
 

@@ -19,6 +19,9 @@ const CLOSING_PATIENCE: Duration = Duration::from_secs(2);
 /// Small batches that have to wait are packed into runs of about this size.
 const PACK_UP_TO: usize = 64 << 10;
 
+/// How far a service may fall behind before its publishers wait for it.
+const SERVICE_BACKLOG: usize = 4 << 20;
+
 /// The bytes that wait for one socket, and the judge of whether it reads too slowly.
 ///
 /// Any thread may [`push`](Self::push). Whoever then gets a [`Write`] from
@@ -36,6 +39,7 @@ pub struct Outbound {
     backlog: Option<Backlog>,
     close: Option<CloseReason>,
     max_pending: usize,
+    congested_from: usize,
     write_deadline: Duration,
 }
 
@@ -68,8 +72,24 @@ impl Outbound {
             backlog: None,
             close: None,
             max_pending: options.max_pending,
+            congested_from: options.max_pending - options.max_pending / 4,
             write_deadline: options.write_deadline,
         }
+    }
+
+    /// A queue of notices for a service. It is never cut off, so publishers must wait for as long
+    /// as it is congested.
+    pub fn for_service() -> Self {
+        Self {
+            max_pending: usize::MAX,
+            congested_from: SERVICE_BACKLOG,
+            ..Self::new(&Options::default())
+        }
+    }
+
+    /// Whether this is a queue [`for_service`](Self::for_service).
+    pub fn is_for_service(&self) -> bool {
+        self.max_pending == usize::MAX
     }
 
     /// Queues a batch, unless the connection is closing or is cut off by this one.
@@ -171,7 +191,7 @@ impl Outbound {
 
     /// Whether publishers to this connection should pause, for at most [`MAX_PAUSE`] a read.
     pub fn is_congested(&self) -> bool {
-        self.close.is_none() && self.pending > self.max_pending - self.max_pending / 4
+        self.close.is_none() && self.pending > self.congested_from
     }
 
     /// How many bytes are not yet written.

@@ -3,9 +3,9 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 use super::{Batch, BufferPool, Event, Level};
-use crate::ConnectionId;
 use crate::protocol::ServerOp;
-use crate::router::SubscriptionKey;
+use crate::router::Note;
+use crate::{CloseReason, ConnectionId};
 
 /// Collects the output of a call: one batch of frames per destination, and events.
 ///
@@ -21,8 +21,8 @@ pub struct Outbox {
     pool: BufferPool,
     /// Roughly how many bytes the batches hold.
     pub(crate) size: usize,
-    /// Subscriptions that have reached their UNSUB count, and wait for an exclusive borrow.
-    pub(crate) spent: Vec<SubscriptionKey>,
+    /// Changes to the router that wait for an exclusive borrow.
+    pub(crate) notes: Vec<Note>,
 }
 
 impl Outbox {
@@ -55,17 +55,35 @@ impl Outbox {
         self.size += bytes.len() - before;
     }
 
+    /// Tells a connection why it is closed, and makes that its last frame.
+    pub(crate) fn close(&mut self, to: ConnectionId, reason: CloseReason) {
+        if self.batch(to).close.is_none() {
+            reason.farewell().into_iter().for_each(|farewell| self.send(to, farewell));
+            self.batch(to).close = Some(reason);
+        }
+    }
+
     /// The batch for `to`.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn batch(&mut self, to: ConnectionId) -> &mut Batch {
-        let position = self.position(to).unwrap_or_else(|| self.open(to));
+        self.batch_at(to.index(), || to)
+    }
+
+    /// The same, for a caller that would rather not look up the whole id.
+    #[inline(always)]
+    pub(crate) fn batch_at(
+        &mut self,
+        index: usize,
+        id: impl FnOnce() -> ConnectionId,
+    ) -> &mut Batch {
+        let position = self.position(index).unwrap_or_else(|| self.open(id()));
         &mut self.batches[position]
     }
 
     #[inline(always)]
-    fn position(&self, to: ConnectionId) -> Option<usize> {
-        let position = *self.positions.get(to.index())? as usize;
-        (self.batches.get(position)?.to == to).then_some(position)
+    fn position(&self, index: usize) -> Option<usize> {
+        let position = *self.positions.get(index)? as usize;
+        (self.batches.get(position)?.to.index() == index).then_some(position)
     }
 
     #[cold]
@@ -89,7 +107,7 @@ impl Outbox {
     /// Makes the batch for `id` the last to be polled, so that no other thread can write its
     /// PONG before the messages that the PONG vouches for are in their queues.
     pub(crate) fn hand_over_last(&mut self, id: ConnectionId) {
-        if let Some(position) = self.position(id) {
+        if let Some(position) = self.position(id.index()) {
             self.batches.swap(0, position);
             self.positions.swap(id.index(), self.batches[position].to.index());
         }

@@ -4,68 +4,47 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use smallvec::SmallVec;
 
-use super::subscriptions::Subscription;
+use super::crossing::Crossed;
+use super::matches::Queue;
+use super::notes::Note;
+use super::peer::PeerIndex;
+use super::subscription::{Care, Role, Subscription};
 use super::tallies::Tallies;
-use super::{ConnectionId, Router, SubscriptionKey};
+use super::{AccountId, ConnectionId, Matches, Router, SubscriptionKey};
+use crate::Time;
 use crate::output::{Frame, Outbox};
 use crate::protocol::{Message, ServerOp};
+use crate::service;
 
 /// What a MSG adds to its message, near enough to decide when to write.
 const FRAME_OVERHEAD: usize = 16;
 
-/// The subscriptions that match one subject, borrowed from the router.
-#[derive(Debug, Default)]
-pub(crate) struct Matches<'r> {
-    plain: SmallVec<[&'r [SubscriptionKey]; 4]>,
-    /// Sorted by name, since one queue group may span several patterns.
-    queues: SmallVec<[Queue<'r>; 2]>,
-    fans_out: bool,
+/// Starts the reply subject of each message that JetStream delivers.
+pub(crate) const ACK_PREFIX: &[u8] = b"$JS.ACK.";
+
+/// Who publishes, and on what terms.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Sender {
+    pub(crate) id: ConnectionId,
+    /// Whether its own subscriptions get its messages.
+    pub(crate) echo: bool,
+    /// Whether the router is borrowed exclusively, so that notes are applied before any frame leaves.
+    pub(crate) exclusive: bool,
+    pub(crate) now: Time,
 }
 
-/// The members of a queue group that subscribe to one pattern.
-#[derive(Debug)]
-struct Queue<'r> {
-    name: &'r [u8],
-    members: &'r [SubscriptionKey],
-}
-
-impl<'r> Matches<'r> {
-    /// Replaces the matches with those of `subject`.
-    #[inline]
-    pub(crate) fn find(&mut self, router: &'r Router, subject: &[u8]) {
-        self.plain.clear();
-        self.queues.clear();
-        let mut copies = 0;
-        router.subscriptions.index.matching(subject, |interest| {
-            if !interest.plain.is_empty() {
-                copies += interest.plain.len();
-                self.plain.push(&interest.plain);
-            }
-            if let Some(groups) = interest.groups() {
-                self.queues.extend(groups.map(|(name, members)| Queue { name, members }));
-            }
-        });
-        if self.queues.len() > 1 {
-            self.queues.sort_unstable_by_key(|queue| queue.name);
-        }
-        self.fans_out = copies + self.queues.len() > 1;
-    }
-
-    #[inline(always)]
-    pub(crate) fn is_empty(&self) -> bool {
-        self.plain.is_empty() && self.queues.is_empty()
-    }
-}
-
-/// Delivers one connection's messages, for the length of one shared borrow of the router.
+/// Delivers one connection's messages, for the length of one borrow of the router.
 #[derive(Debug)]
 pub(crate) struct Publisher<'a> {
     pub(crate) router: &'a Router,
     pub(crate) out: &'a mut Outbox,
-    id: ConnectionId,
-    /// Whether its own subscriptions get its messages.
-    echo: bool,
-    rng: fastrand::Rng,
+    /// Picks queue members and mapped subjects.
+    pub(crate) rng: fastrand::Rng,
+    pub(super) sender: Sender,
+    /// The service imports that the current message has come through.
+    pub(super) crossed: SmallVec<[Crossed<'a>; 2]>,
+    /// The connection that must not hear these messages, if any.
+    deaf: PeerIndex,
     tallies: Tallies<'a>,
 }
 
@@ -73,18 +52,18 @@ impl<'a> Publisher<'a> {
     pub(crate) fn new(
         router: &'a Router,
         out: &'a mut Outbox,
-        id: ConnectionId,
-        echo: bool,
-        seed: u64,
+        sender: Sender,
+        rng: fastrand::Rng,
     ) -> Self {
-        Self {
-            router,
-            out,
-            id,
-            echo,
-            rng: fastrand::Rng::with_seed(seed),
-            tallies: Tallies::default(),
-        }
+        let deaf = if sender.echo { PeerIndex::NEVER } else { sender.id.into() };
+        let (crossed, tallies) = (SmallVec::new(), Tallies::default());
+        Self { router, out, rng, sender, crossed, deaf, tallies }
+    }
+
+    /// Whether `message` must wait until the router is borrowed exclusively.
+    #[inline(always)]
+    pub(crate) fn must_wait(&self, matches: &Matches<'_>, message: &Message<'_>) -> bool {
+        matches.note_replies && !self.sender.exclusive && message.reply.is_some()
     }
 
     /// Gives `frame` to each plain subscription and to one member of each queue group, and
@@ -92,32 +71,44 @@ impl<'a> Publisher<'a> {
     #[inline(always)]
     pub(crate) fn deliver(&mut self, matches: &Matches<'_>, mut frame: Frame<'_>) -> bool {
         frame.fans_out = matches.fans_out;
+        let mut care = Care::COUNTED | Care::OVERLAPS_DENY | Care::ROLE;
+        care.set(Care::NOTES_REPLIES, frame.message.reply.is_some());
+        care.set(Care::OWNER_HAS_DENIES, frame.routed_by.is_some());
         let mut delivered = false;
         for members in &matches.plain {
             for &key in *members {
-                delivered |= self.offer(key, &frame);
+                delivered |= self.offer(key, &frame, care);
             }
         }
         for group in matches.queues.chunk_by(|a, b| a.name == b.name) {
-            delivered |= self.offer_to_one(group, &frame);
+            delivered |= self.offer_to_one(group, &frame, care);
         }
         delivered
     }
 
+    /// Delivers a message that is not on the hot path, to those who subscribe to `to`.
+    #[inline(never)]
+    pub(super) fn route(&mut self, account: AccountId, frame: Frame<'_>) -> bool {
+        let matches = Matches::of(&self.router.accounts[account], frame.route());
+        self.deliver(&matches, frame)
+    }
+
     /// Sends `message` to one of the publisher's own plain subscriptions, if any matches.
     pub(crate) fn answer_self(&mut self, message: Message<'_>) {
-        let mut matches = Matches::default();
-        matches.find(self.router, message.subject);
-        let mut all =
-            matches.plain.iter().copied().flatten().map(|&key| &self.router.subscriptions[key]);
-        if let Some(own) = all.find(|found| found.owner == self.id && !found.is_spent()) {
-            self.out.send(self.id, ServerOp::Msg { sid: &own.sid, message });
+        let (router, id) = (self.router, self.sender.id);
+        let matches = Matches::of(router.account_of(id), message.subject);
+        let mut all = matches.plain().map(|key| &router.subscriptions[key]);
+        let is_own = |found: &&Subscription| {
+            found.owner == id.into() && matches!(found.role(), Role::Client) && !found.is_spent()
+        };
+        if let Some(own) = all.find(is_own) {
+            self.out.send(id, ServerOp::Msg { sid: &own.sid, message });
         }
     }
 
     /// Offers `frame` to a random member, and to those after it until one takes it.
     #[inline]
-    fn offer_to_one(&mut self, group: &[Queue<'_>], frame: &Frame<'_>) -> bool {
+    fn offer_to_one(&mut self, group: &[Queue<'_>], frame: &Frame<'_>, care: Care) -> bool {
         let total: usize = group.iter().map(|queue| queue.members.len()).sum();
         let first = self.rng.u32(..total as u32) as usize;
         (first..total).chain(0..first).any(|mut index| {
@@ -126,42 +117,88 @@ impl<'a> Publisher<'a> {
                 index = index.wrapping_sub(queue.members.len());
                 member
             });
-            member.is_some_and(|&key| self.offer(key, frame))
+            member.is_some_and(|&key| self.offer(key, frame, care))
         })
     }
 
     /// Queues `frame` for one subscription, unless that is not to get it.
     #[inline(always)]
-    fn offer(&mut self, key: SubscriptionKey, frame: &Frame<'_>) -> bool {
+    fn offer(&mut self, key: SubscriptionKey, frame: &Frame<'_>, care: Care) -> bool {
         let subscription = &self.router.subscriptions[key];
-        if !self.echo && subscription.owner == self.id {
+        if subscription.owner == self.deaf {
             return false;
         }
-        if subscription.max.is_some() && !self.claim(key, subscription) {
+        if subscription.care.intersects(care) {
+            return self.offer_with_care(key, frame);
+        }
+        self.push(subscription, frame);
+        self.tallies.count(key, subscription);
+        true
+    }
+
+    #[inline(never)]
+    pub(super) fn offer_with_care(&mut self, key: SubscriptionKey, frame: &Frame<'_>) -> bool {
+        let subscription = &self.router.subscriptions[key];
+        match subscription.role() {
+            Role::Client => self.offer_to_client(key, subscription, frame),
+            Role::Service => {
+                let service = self.router.peers[subscription.owner.get()].id;
+                self.out.size += FRAME_OVERHEAD + frame.message.size();
+                let bytes = self.out.batch(service).bytes();
+                let (sid, sender) = (&subscription.sid, self.sender.id);
+                service::encode_message(sid, subscription.account, sender, &frame.message, bytes);
+                true
+            }
+            Role::Shadow { of, import } => self.cross_stream(*of, import, frame),
+            Role::Request(import) => self.cross_service(import, frame),
+            Role::Response => self.cross_back(subscription.account, frame),
+        }
+    }
+
+    fn offer_to_client(
+        &mut self,
+        key: SubscriptionKey,
+        subscription: &'a Subscription,
+        frame: &Frame<'_>,
+    ) -> bool {
+        let peer = &self.router.peers[subscription.owner.get()];
+        let queue = subscription.queue().map(|queue| &**queue);
+        let is_denied =
+            |subject| peer.permits().is_some_and(|it| it.denies_delivery(subject, queue));
+        if is_denied(frame.message.subject) || frame.routed_by.is_some_and(is_denied) {
             return false;
         }
+        match subscription.max {
+            None => self.tallies.count(key, subscription),
+            // Other threads race for the deliveries that are left.
+            Some(max) => match subscription.count(1) {
+                delivered if delivered < max.get().into() => {}
+                delivered if delivered > max.get().into() => return false,
+                _ => {
+                    peer.spent.fetch_add(1, Relaxed);
+                    self.out.notes.push(Note::Spent(key));
+                }
+            },
+        }
+        if let Some(reply) = frame.message.reply
+            && subscription.care.contains(Care::NOTES_REPLIES)
+        {
+            self.out.notes.push(Note::MayRespond { responder: peer.id, reply: reply.into() });
+        }
+        self.push(subscription, frame);
+        true
+    }
+
+    #[inline(always)]
+    fn push(&mut self, subscription: &Subscription, frame: &Frame<'_>) {
         let message = &frame.message;
+        let peer = || &self.router.peers[subscription.owner.get()];
         self.out.size += FRAME_OVERHEAD + message.subject.len() + message.size();
-        let batch = self.out.batch(subscription.owner);
-        if message.headers.is_empty() || self.router.peer(subscription.owner).understands_headers {
+        let batch = self.out.batch_at(subscription.owner.get(), || peer().id);
+        if message.headers.is_empty() || peer().understands_headers {
             batch.push_message(&subscription.sid, frame);
         } else {
             batch.push_message(&subscription.sid, &frame.without_headers());
         }
-        if subscription.max.is_none() {
-            self.tallies.count(key, subscription);
-        }
-        true
-    }
-
-    /// Takes one of the deliveries that an UNSUB count leaves. Other threads race for the same.
-    fn claim(&mut self, key: SubscriptionKey, subscription: &Subscription) -> bool {
-        let max = subscription.max.map_or(u64::MAX, |max| max.get().into());
-        let delivered = subscription.count(1);
-        if delivered == max {
-            self.router.peer(subscription.owner).spent.fetch_add(1, Relaxed);
-            self.out.spent.push(key);
-        }
-        delivered <= max
     }
 }

@@ -1,18 +1,34 @@
 //! The state that connections share: who is connected, and who wants which subjects.
 
+mod account;
+mod admission;
+mod crossing;
 mod delivery;
+mod expected;
+mod imports;
 mod interest;
+mod mappings;
+mod matches;
+mod notes;
+mod pace;
 mod peer;
+mod permits;
 mod report;
+mod request_info;
+mod services;
+mod sid;
 mod stats;
+mod subscription;
 mod subscriptions;
 mod tallies;
 mod trace;
+mod watches;
 
 use alloc::boxed::Box;
 use alloc::collections::VecDeque;
 use alloc::format;
 use alloc::string::String;
+use alloc::vec::Vec;
 use core::fmt;
 use core::net::SocketAddr;
 
@@ -20,18 +36,26 @@ use rand_chacha::ChaCha20Rng;
 use rand_chacha::rand_core::{RngCore, SeedableRng};
 use slab::Slab;
 
-pub(crate) use delivery::{Matches, Publisher};
+pub use account::AccountId;
+pub(crate) use account::AccountState;
+pub(crate) use admission::Grant;
+pub(crate) use delivery::{ACK_PREFIX, Publisher, Sender};
+pub(crate) use matches::Matches;
+pub(crate) use notes::Note;
 pub use peer::ConnectionId;
-pub(crate) use peer::{Identity, Peer};
+pub(crate) use peer::{Identity, Kind, Peer};
 pub use report::ConnectionReport;
+pub(crate) use sid::Sid;
 pub use stats::{Stats, Traffic};
-pub(crate) use subscriptions::SubscriptionKey;
+pub(crate) use subscription::SubscriptionKey;
 
+use self::account::Accounts;
 use self::stats::Totals;
 use self::subscriptions::Subscriptions;
+use self::watches::Change;
 use crate::config::{ConfigError, Options};
 use crate::output::{Level, Outbox};
-use crate::protocol::{Info, Limits};
+use crate::protocol::Info;
 use crate::{COMPATIBLE_VERSION, CloseReason, Time, VERSION, auth};
 
 /// How many closed connections are remembered.
@@ -47,7 +71,12 @@ pub struct Router {
     started: Time,
     entropy: ChaCha20Rng,
     peers: Slab<Peer>,
+    /// The peers that are machines inside the server.
+    services: Vec<ConnectionId>,
+    accounts: Accounts,
     subscriptions: Subscriptions,
+    /// Changes of interest that are yet to be announced.
+    changes: Vec<Change>,
     closed: VecDeque<ConnectionReport>,
     totals: Box<Totals>,
     stopping: bool,
@@ -63,17 +92,22 @@ impl Router {
         let mut entropy = ChaCha20Rng::from_seed(seed);
         let mut key = [0; 32];
         entropy.fill_bytes(&mut key);
-        Ok(Self {
+        let mut router = Self {
             options,
             id: auth::server_id(&key),
             started: now,
             subscriptions: Subscriptions::new(entropy.next_u64()),
             entropy,
             peers: Slab::new(),
+            services: Vec::new(),
+            accounts: Accounts::default(),
+            changes: Vec::new(),
             closed: VecDeque::new(),
             totals: Box::default(),
             stopping: false,
-        })
+        };
+        router.configure_accounts(&[], &mut Outbox::new());
+        Ok(router)
     }
 
     /// The settings in force.
@@ -86,7 +120,7 @@ impl Router {
         let options = &self.options;
         Info {
             server_id: self.id.clone(),
-            server_name: options.server_name.as_ref().unwrap_or(&self.id).clone(),
+            server_name: self.name().into(),
             version: COMPATIBLE_VERSION.into(),
             natsd_version: VERSION.into(),
             proto: 1,
@@ -103,13 +137,27 @@ impl Router {
     /// Asks every connection to close once its queue is written, and refuses new ones.
     pub fn shutdown(&mut self, out: &mut Outbox) {
         self.stopping = true;
-        for (_, peer) in &self.peers {
-            out.batch(peer.id).close = Some(CloseReason::ServerShutdown);
+        for peer in self.clients() {
+            out.close(peer.id, CloseReason::ServerShutdown);
         }
     }
 
-    pub(crate) fn limits(&self) -> Limits {
-        Limits::new(self.options.max_control_line, self.options.max_payload)
+    /// The server's name, or its id if it was given none.
+    pub(crate) fn name(&self) -> &str {
+        self.options.server_name.as_ref().unwrap_or(&self.id)
+    }
+
+    pub(crate) fn clients(&self) -> impl Iterator<Item = &Peer> {
+        self.peers.iter().map(|(_, peer)| peer).filter(|peer| peer.is_client())
+    }
+
+    pub(crate) fn client_count(&self) -> usize {
+        self.peers.len() - self.services.len()
+    }
+
+    /// The connection, unless it has closed since `id` was noted.
+    pub(crate) fn peer_if_open(&self, id: ConnectionId) -> Option<&Peer> {
+        self.peers.get(id.index()).filter(|peer| peer.id == id)
     }
 
     pub(crate) fn peer(&self, id: ConnectionId) -> &Peer {
@@ -127,7 +175,7 @@ impl Router {
     pub(crate) fn register(&mut self, address: Option<SocketAddr>, now: Time) -> ConnectionId {
         self.totals.connections += 1;
         let id = ConnectionId::new(self.totals.connections, self.peers.vacant_key());
-        self.peers.insert(Peer::new(id, address, now));
+        self.peers.insert(Peer::new(id, Kind::Client, address, now));
         id
     }
 
@@ -135,14 +183,20 @@ impl Router {
     pub(crate) fn refusal(&self) -> Option<CloseReason> {
         if self.stopping {
             Some(CloseReason::ServerShutdown)
-        } else if self.peers.len() > self.options.max_connections {
+        } else if self.client_count() > self.options.max_connections {
             Some(CloseReason::MaxConnectionsExceeded)
         } else {
             None
         }
     }
 
-    pub(crate) fn deregister(&mut self, id: ConnectionId, reason: CloseReason, now: Time) {
+    pub(crate) fn deregister(
+        &mut self,
+        id: ConnectionId,
+        reason: CloseReason,
+        out: &mut Outbox,
+        now: Time,
+    ) {
         let mut report = self.report(self.peer(id));
         report.closed = Some((now, reason));
         if self.closed.len() == MAX_CLOSED {
@@ -151,7 +205,12 @@ impl Router {
         self.closed.push_back(report);
         self.totals.count_close(reason);
         self.unsubscribe_all(id);
-        self.peers.remove(id.index());
+        self.release(id);
+        let peer = self.peers.remove(id.index());
+        let account = &mut self.accounts[peer.account];
+        account.past_received += peer.received.get();
+        account.past_sent += peer.sent.get();
+        self.announce(out);
     }
 
     /// Logs a line about a connection, if the options ask for lines of that level.

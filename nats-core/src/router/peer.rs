@@ -1,3 +1,4 @@
+use alloc::boxed::Box;
 use alloc::string::String;
 use alloc::sync::Arc;
 use core::fmt;
@@ -7,8 +8,12 @@ use core::time::Duration;
 
 use hashbrown::HashTable;
 
-use super::SubscriptionKey;
+use super::admission::Rights;
+use super::expected::Expected;
+use super::permits::Permits;
 use super::stats::SharedTraffic;
+use super::subscription::Care;
+use super::{AccountId, SubscriptionKey};
 use crate::Time;
 
 /// Names one connection of one server, and is never given to another.
@@ -19,7 +24,7 @@ pub struct ConnectionId {
 }
 
 impl ConnectionId {
-    pub(super) fn new(cid: u64, index: usize) -> Self {
+    pub(crate) fn new(cid: u64, index: usize) -> Self {
         Self { cid, index: index as u32 }
     }
 
@@ -34,6 +39,36 @@ impl ConnectionId {
     }
 }
 
+/// [`ConnectionId::index`] alone, for what cannot outlive the connection.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct PeerIndex(u32);
+
+impl PeerIndex {
+    /// The owner of an account's own subscriptions.
+    pub(super) const NOBODY: Self = Self(u32::MAX);
+    /// Equal to no owner at all.
+    pub(super) const NEVER: Self = Self(u32::MAX - 1);
+
+    #[inline(always)]
+    pub(super) fn get(self) -> usize {
+        self.0 as usize
+    }
+}
+
+impl From<ConnectionId> for PeerIndex {
+    fn from(id: ConnectionId) -> Self {
+        Self(id.index)
+    }
+}
+
+/// What is at the other end of a connection.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Client,
+    /// A machine inside the server.
+    Service,
+}
+
 /// What a client said of itself.
 #[derive(Debug, Default)]
 pub(crate) struct Identity {
@@ -46,6 +81,13 @@ pub(crate) struct Identity {
 #[derive(Debug)]
 pub(crate) struct Peer {
     pub(crate) id: ConnectionId,
+    pub(crate) kind: Kind,
+    /// Whether it counts as one of its account and user.
+    pub(crate) admitted: bool,
+    pub(crate) account: AccountId,
+    pub(crate) rights: Option<Arc<Rights>>,
+    /// The requests that `allow_responses` lets it answer.
+    pub(super) responses: Option<Box<Expected<()>>>,
     pub(crate) address: Option<SocketAddr>,
     pub(crate) started: Time,
     /// Set by CONNECT.
@@ -63,9 +105,19 @@ pub(crate) struct Peer {
 }
 
 impl Peer {
-    pub(super) fn new(id: ConnectionId, address: Option<SocketAddr>, now: Time) -> Self {
+    pub(super) fn new(
+        id: ConnectionId,
+        kind: Kind,
+        address: Option<SocketAddr>,
+        now: Time,
+    ) -> Self {
         Self {
             id,
+            kind,
+            admitted: false,
+            account: AccountId::GLOBAL,
+            rights: None,
+            responses: None,
             address,
             started: now,
             identity: None,
@@ -77,6 +129,47 @@ impl Peer {
             last_active: AtomicU64::new(now.unix_nanos()),
             rtt: AtomicU64::new(u64::MAX),
         }
+    }
+
+    pub(crate) fn is_client(&self) -> bool {
+        self.kind == Kind::Client
+    }
+
+    /// The name that it was admitted under, which may be empty.
+    pub(crate) fn user(&self) -> &str {
+        self.rights.as_ref().map_or("", |rights| &rights.grant.user)
+    }
+
+    #[inline]
+    pub(crate) fn permits(&self) -> Option<&Permits> {
+        self.rights.as_ref()?.permits.as_ref()
+    }
+
+    pub(crate) fn may_subscribe(&self, pattern: &[u8], queue: Option<&[u8]>) -> bool {
+        self.permits().is_none_or(|permits| permits.allows_subscription(pattern, queue))
+    }
+
+    /// What its permissions ask of each delivery to such a subscription.
+    pub(super) fn care(&self, pattern: &[u8], queue: Option<&[u8]>) -> Care {
+        let mut care = Care::empty();
+        if let Some(permits) = self.permits() {
+            care.set(Care::OVERLAPS_DENY, permits.denies_part_of(pattern, queue));
+            care.set(Care::OWNER_HAS_DENIES, permits.denies_anything());
+            care.set(Care::NOTES_REPLIES, permits.responses.is_some());
+        }
+        care
+    }
+
+    pub(super) fn allow_response(&mut self, reply: Box<[u8]>, now: Time) {
+        let allowance = self.permits().and_then(|permits| permits.responses);
+        if let (Some(allowance), Some(responses)) = (allowance, &mut self.responses) {
+            responses.insert(reply, (), allowance, now);
+        }
+    }
+
+    /// Uses up one of the answers that it may send to `reply`, if any is left.
+    pub(crate) fn take_response(&self, reply: &[u8], now: Time) -> bool {
+        self.responses.as_ref().is_some_and(|it| it.take_one(reply, now, |()| false).is_some())
     }
 
     pub(crate) fn subscription_count(&self) -> usize {

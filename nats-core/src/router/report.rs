@@ -41,7 +41,7 @@ impl ConnectionReport {
 impl Router {
     /// The open connections, in no particular order.
     pub fn connections(&self) -> Vec<ConnectionReport> {
-        self.peers.iter().map(|(_, peer)| self.report(peer)).collect()
+        self.clients().map(|peer| self.report(peer)).collect()
     }
 
     /// The most recently closed connections, oldest first.

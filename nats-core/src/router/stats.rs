@@ -93,9 +93,9 @@ impl Router {
     pub fn stats(&self) -> Stats {
         Stats {
             started: self.started,
-            connections: self.peers.len(),
+            connections: self.client_count(),
             total_connections: self.totals.connections,
-            subscriptions: self.subscriptions.len(),
+            subscriptions: self.accounts.iter().map(|account| account.subscriptions).sum(),
             received: self.totals.received.get(),
             sent: self.totals.sent.get(),
             slow_consumers: self.totals.slow_consumers,

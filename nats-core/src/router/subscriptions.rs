@@ -1,103 +1,32 @@
 //! Adding, limiting and removing subscriptions.
 
+use alloc::vec::Vec;
 use core::hash::BuildHasher;
 use core::mem;
 use core::num::NonZeroU32;
-use core::ops::Index;
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use core::ops::{Index, IndexMut};
 
 use foldhash::fast::FixedState;
 use slab::Slab;
-use smallvec::SmallVec;
 
-use super::interest::{Interest, QueueName};
-use super::{ConnectionId, Router};
-use crate::output::Outbox;
-use crate::subject::{self, SubjectMap};
+use super::peer::PeerIndex;
+use super::subscription::{Care, Draft, Role, Subscription};
+use super::{ConnectionId, Router, SubscriptionKey};
 
-/// Names a subscription until it is removed.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct SubscriptionKey(pub(super) u32);
-
-#[derive(Debug)]
-pub(super) struct Subscription {
-    pub(super) owner: ConnectionId,
-    pub(super) sid: SmallVec<[u8; 16]>,
-    /// The count that UNSUB set. It covers deliveries from before the UNSUB too.
-    pub(super) max: Option<NonZeroU32>,
-    delivered: AtomicU64,
-    pattern: subject::Key,
-    queue: Option<QueueName>,
-    /// Where it is among the members of its interest.
-    position: u32,
-}
-
-impl Subscription {
-    /// Adds deliveries, and returns how many there have been in all.
-    #[inline]
-    pub(super) fn count(&self, deliveries: u64) -> u64 {
-        self.delivered.fetch_add(deliveries, Relaxed) + deliveries
-    }
-
-    pub(super) fn is_spent(&self) -> bool {
-        self.max.is_some_and(|max| self.delivered.load(Relaxed) >= max.get().into())
-    }
-}
-
-/// Every subscription of a server, and the index from subjects to them.
+/// Every subscription of a server. Each account has the index from its subjects to them.
 #[derive(Debug)]
 pub(super) struct Subscriptions {
     all: Slab<Subscription>,
-    pub(super) index: SubjectMap<Interest>,
     hasher: FixedState,
 }
 
 impl Subscriptions {
     pub(super) fn new(seed: u64) -> Self {
-        Self { all: Slab::new(), index: SubjectMap::new(seed), hasher: FixedState::with_seed(seed) }
-    }
-
-    pub(super) fn len(&self) -> usize {
-        self.all.len()
+        Self { all: Slab::new(), hasher: FixedState::with_seed(seed) }
     }
 
     fn sid_hash(&self, sid: &[u8]) -> u64 {
         self.hasher.hash_one(sid)
-    }
-
-    fn insert(
-        &mut self,
-        owner: ConnectionId,
-        pattern: &[u8],
-        queue: Option<&[u8]>,
-        sid: &[u8],
-    ) -> SubscriptionKey {
-        let key = SubscriptionKey(self.all.vacant_key() as u32);
-        let (pattern, queue) = (self.index.entry(pattern), queue.map(QueueName::from));
-        let position = self.index[pattern].join(queue.as_ref(), key);
-        let (sid, delivered) = (SmallVec::from_slice(sid), AtomicU64::new(0));
-        self.all.insert(Subscription {
-            owner,
-            sid,
-            max: None,
-            delivered,
-            pattern,
-            queue,
-            position,
-        });
-        key
-    }
-
-    fn remove(&mut self, key: SubscriptionKey) -> Subscription {
-        let gone = self.all.remove(key.0 as usize);
-        let interest = &mut self.index[gone.pattern];
-        if let Some(moved) = interest.leave(gone.queue.as_ref(), gone.position) {
-            self.all[moved.0 as usize].position = gone.position;
-        }
-        if interest.is_empty() {
-            self.index.remove(gone.pattern);
-        }
-        gone
     }
 }
 
@@ -110,13 +39,19 @@ impl Index<SubscriptionKey> for Subscriptions {
     }
 }
 
+impl IndexMut<SubscriptionKey> for Subscriptions {
+    fn index_mut(&mut self, key: SubscriptionKey) -> &mut Subscription {
+        &mut self.all[key.0 as usize]
+    }
+}
+
 impl Router {
     /// Whether `sid` is in use. Once its last message is out, a client may rightly reuse it.
     pub(crate) fn is_subscribed(&self, owner: ConnectionId, sid: &[u8]) -> bool {
         self.find(owner, sid).is_some_and(|key| !self.subscriptions[key].is_spent())
     }
 
-    /// Subscribes to a valid `pattern`, in place of whatever had that `sid`.
+    /// Subscribes a client to a valid `pattern`, in place of whatever had that `sid`.
     pub(crate) fn subscribe(
         &mut self,
         owner: ConnectionId,
@@ -124,11 +59,21 @@ impl Router {
         queue: Option<&[u8]>,
         sid: &[u8],
     ) {
-        self.unsubscribe(owner, sid, None);
-        let key = self.subscriptions.insert(owner, pattern, queue, sid);
+        let peer = self.peer(owner);
+        let (account, care, role) = (peer.account, peer.care(pattern, queue), Role::Client);
+        self.add(owner, Draft { owner: owner.into(), account, pattern, queue, sid, care, role });
+    }
+
+    /// Adds a subscription that its owner can name by its sid.
+    pub(super) fn add(&mut self, owner: ConnectionId, draft: Draft<'_>) {
+        self.unsubscribe(owner, draft.sid, None);
+        let hash = self.subscriptions.sid_hash(draft.sid);
+        self.accounts[draft.account].subscriptions += usize::from(self.peer(owner).is_client());
+        let key = self.file(draft);
         let all = &self.subscriptions;
         let own = &mut self.peers[owner.index()].subscriptions;
-        own.insert_unique(all.sid_hash(sid), key, |&key| all.sid_hash(&all[key].sid));
+        own.insert_unique(hash, key, |&key| all.sid_hash(&all[key].sid));
+        self.cast_shadows(key);
     }
 
     /// Ends a subscription, at once or when it has delivered `max` messages in all.
@@ -136,46 +81,108 @@ impl Router {
         let Some(key) = self.find(owner, sid) else {
             return;
         };
-        let subscription = &mut self.subscriptions.all[key.0 as usize];
-        let delivered = *subscription.delivered.get_mut();
+        let subscription = &mut self.subscriptions[key];
+        let delivered = subscription.delivered();
         match max.filter(|&max| u64::from(max) > delivered && !subscription.is_spent()) {
-            Some(max) => subscription.max = NonZeroU32::new(max),
+            Some(max) => {
+                subscription.max = NonZeroU32::new(max);
+                subscription.care.insert(Care::COUNTED);
+            }
             None => self.remove(key),
         }
     }
 
     pub(crate) fn unsubscribe_all(&mut self, owner: ConnectionId) {
-        let peer = &mut self.peers[owner.index()];
-        *peer.spent.get_mut() = 0;
-        for key in mem::take(&mut peer.subscriptions) {
-            self.subscriptions.remove(key);
+        for key in mem::take(&mut self.peer_mut(owner).subscriptions) {
+            self.forget(key);
         }
     }
 
-    /// Removes the subscriptions that publishing has used up.
-    pub(crate) fn remove_spent(&mut self, out: &mut Outbox) {
-        for key in out.spent.drain(..) {
-            // The key may have been freed, and given out again, since the borrow that noted it.
-            if self.subscriptions.all.get(key.0 as usize).is_some_and(Subscription::is_spent) {
-                self.remove(key);
-            }
+    /// Removes a subscription that publishing has used up.
+    pub(super) fn remove_spent(&mut self, key: SubscriptionKey) {
+        // The key may have been freed, and given out again, since the borrow that noted it.
+        if self.subscriptions.all.get(key.0 as usize).is_some_and(Subscription::is_spent) {
+            self.remove(key);
         }
+    }
+
+    /// The subscriptions of a connection, oldest key first.
+    pub(super) fn subscriptions_of(&self, owner: ConnectionId) -> Vec<SubscriptionKey> {
+        let mut keys: Vec<_> = self.peer(owner).subscriptions.iter().copied().collect();
+        keys.sort_unstable_by_key(|key| key.0);
+        keys
+    }
+
+    pub(super) fn pattern(&self, subscription: &Subscription) -> &[u8] {
+        self.accounts[subscription.account].index.pattern(subscription.pattern)
+    }
+
+    /// Changes what delivering to a subscription takes, as when its owner's permissions change.
+    pub(super) fn set_care(&mut self, key: SubscriptionKey, care: Care) {
+        self.leave(key);
+        let subscription = &mut self.subscriptions[key];
+        subscription.care = care | (subscription.care & (Care::COUNTED | Care::ROLE));
+        self.join(key);
+        self.cast_shadows(key);
     }
 
     fn find(&self, owner: ConnectionId, sid: &[u8]) -> Option<SubscriptionKey> {
         let all = &self.subscriptions;
-        self.peer(owner)
-            .subscriptions
-            .find(all.sid_hash(sid), |&key| *all[key].sid == *sid)
-            .copied()
+        let own = &self.peer(owner).subscriptions;
+        own.find(all.sid_hash(sid), |&key| *all[key].sid == *sid).copied()
     }
 
-    fn remove(&mut self, key: SubscriptionKey) {
-        let gone = self.subscriptions.remove(key);
-        let hash = self.subscriptions.sid_hash(&gone.sid);
-        let peer = self.peer_mut(gone.owner);
-        *peer.spent.get_mut() -= usize::from(gone.is_spent());
-        let entry = peer.subscriptions.find_entry(hash, |&other| other == key);
+    /// Undoes [`add`](Self::add).
+    pub(super) fn remove(&mut self, key: SubscriptionKey) {
+        let Subscription { owner, sid, .. } = &self.subscriptions[key];
+        let own = &mut self.peers[owner.get()].subscriptions;
+        let entry = own.find_entry(self.subscriptions.sid_hash(sid), |&other| other == key);
         entry.expect("a subscription is listed by its owner").remove();
+        self.forget(key);
+    }
+
+    /// Removes a subscription that its owner no longer lists.
+    fn forget(&mut self, key: SubscriptionKey) {
+        let gone = self.unfile(key);
+        let peer = &mut self.peers[PeerIndex::get(gone.owner)];
+        *peer.spent.get_mut() -= usize::from(gone.is_spent());
+        self.accounts[gone.account].subscriptions -= usize::from(peer.is_client());
+    }
+
+    /// Puts a subscription in its account's index.
+    pub(super) fn file(&mut self, draft: Draft<'_>) -> SubscriptionKey {
+        let pattern = self.accounts[draft.account].index.entry(draft.pattern);
+        let key = self.subscriptions.all.insert(Subscription::new(draft, pattern));
+        let key = SubscriptionKey(key as u32);
+        self.join(key);
+        self.note_interest(key);
+        key
+    }
+
+    /// Undoes [`file`](Self::file), for the subscription and for its shadows.
+    pub(super) fn unfile(&mut self, key: SubscriptionKey) -> Subscription {
+        self.drop_shadows(key);
+        self.note_interest(key);
+        self.leave(key);
+        let gone = self.subscriptions.all.remove(key.0 as usize);
+        let index = &mut self.accounts[gone.account].index;
+        if index[gone.pattern].is_empty() {
+            index.remove(gone.pattern);
+        }
+        gone
+    }
+
+    fn join(&mut self, key: SubscriptionKey) {
+        let subscription = &mut self.subscriptions[key];
+        let interest = &mut self.accounts[subscription.account].index[subscription.pattern];
+        subscription.position = interest.join(key, subscription);
+    }
+
+    fn leave(&mut self, key: SubscriptionKey) {
+        let subscription = &self.subscriptions[key];
+        let interest = &mut self.accounts[subscription.account].index[subscription.pattern];
+        if let Some(moved) = interest.leave(subscription) {
+            self.subscriptions[moved].position = subscription.position;
+        }
     }
 }

@@ -1,7 +1,7 @@
 use core::ptr;
 
 use super::SubscriptionKey;
-use super::subscriptions::Subscription;
+use super::subscription::Subscription;
 
 const SLOTS: usize = 16;
 

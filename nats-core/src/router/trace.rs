@@ -28,7 +28,7 @@ impl Router {
 
     /// Reads the batches back, so that the code that fills them needs no thought for tracing.
     pub(super) fn trace_output(&self, out: &mut Outbox) {
-        let batches = out.batches_mut().iter();
+        let batches = out.batches_mut().iter().filter(|batch| self.peer(batch.to).is_client());
         let batches: Vec<_> = batches
             .map(|batch| (batch.to, batch.frames.slices().collect::<Vec<_>>().concat()))
             .collect();

@@ -80,6 +80,10 @@ impl<T> SubjectMap<T> {
         &self.entries[key.0 as usize].pattern
     }
 
+    pub(crate) fn values(&self) -> impl Iterator<Item = &T> {
+        self.entries.iter().map(|(_, entry)| &entry.value)
+    }
+
     /// Calls `found` with the value of each pattern that matches `subject`.
     #[inline]
     pub(crate) fn matching<'m>(&'m self, subject: &[u8], mut found: impl FnMut(&'m T)) {

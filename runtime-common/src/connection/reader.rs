@@ -3,7 +3,7 @@ use std::mem;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-use nats_core::parts::{Access, Connection, Flow, MAX_PAUSE};
+use nats_core::parts::{Access, Connection, Flow, MAX_PAUSE, Outbox};
 use nats_core::{CloseReason, Time};
 
 use crate::link::Link;
@@ -32,7 +32,8 @@ pub(super) struct Reader {
 /// A publisher's wait for subscribers that are behind.
 struct Pause {
     congested: Vec<Arc<Link>>,
-    until: Time,
+    /// When only services are waited for any longer.
+    until: Option<Time>,
 }
 
 impl Reader {
@@ -41,12 +42,16 @@ impl Reader {
     }
 
     pub(super) fn deadline(&self) -> Option<Time> {
-        self.deadline.into_iter().chain(self.pause.as_ref().map(|pause| pause.until)).min()
+        self.deadline.into_iter().chain(self.pause.as_ref().and_then(|pause| pause.until)).min()
     }
 
     pub(super) fn handle_timeout(&mut self, shared: &Shared) {
         shared.read(|state, out, now| {
-            self.pause.take_if(|pause| pause.until <= now);
+            if let Some(pause) = &mut self.pause
+                && pause.until.take_if(|until| *until <= now).is_some()
+            {
+                pause.congested.retain(|link| link.is_service);
+            }
             self.connection.handle_timeout(&state.router, out, now);
             self.deadline = self.connection.poll_timeout(&state.router);
         });
@@ -66,6 +71,12 @@ impl Reader {
             let mut budget = MAX_READ;
             for _ in 0..READS_PER_TURN {
                 ready!(self.poll_resumed(cx));
+                if !self.connection.wants_input() {
+                    self.feed(&[], shared, courier);
+                    if !self.connection.wants_input() {
+                        return Poll::Pending;
+                    }
+                }
                 let buffer = &mut read_buffer[..self.read_size];
                 let len = match ready!(link.socket.poll_read(cx, buffer)) {
                     Ok(0) => return Poll::Ready(CloseReason::ClientClosed),
@@ -86,10 +97,7 @@ impl Reader {
 
     fn poll_resumed(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         if let Some(Pause { congested, .. }) = &mut self.pause {
-            while let Some(link) = congested.last() {
-                ready!(link.poll_relieved(cx));
-                congested.pop();
-            }
+            ready!(Link::poll_all_relieved(congested, cx));
             self.pause = None;
         }
         Poll::Ready(())
@@ -98,41 +106,21 @@ impl Reader {
     /// Gives one read to the machine, with as little access to the router as it needs.
     fn feed(&mut self, mut input: &[u8], shared: &Shared, courier: &mut Courier) {
         let now = shared.now();
-        loop {
-            let mut flow = courier.shared(shared, |state, out| {
-                let flow = self.connection.handle_input(
-                    &mut input,
-                    Access::Shared(&state.router),
-                    out,
-                    now,
-                );
-                self.deadline = self.connection.poll_timeout(&state.router);
-                // One read must not take a subscriber from healthy to cut off.
-                self.read_size = (state.router.options().max_pending / 16).clamp(512, MAX_READ);
-                flow
-            });
-            if flow == Flow::Exclusive {
-                flow = courier.exclusive(shared, |state, out| {
-                    let flow = self.connection.handle_input(
-                        &mut input,
-                        Access::Exclusive(&mut state.router),
-                        out,
-                        now,
-                    );
-                    self.deadline = self.connection.poll_timeout(&state.router);
-                    flow
-                });
-            }
-            courier.finish(now);
-            if flow == Flow::Done {
-                break;
-            }
-        }
+        let mut step = |mut access: Access<'_>, out: &mut Outbox| {
+            let flow = self.connection.handle_input(&mut input, access.reborrow(), out, now);
+            self.deadline = self.connection.poll_timeout(access.router());
+            // One read must not take a subscriber from healthy to cut off.
+            self.read_size = (access.router().options().max_pending / 16).clamp(512, MAX_READ);
+            flow
+        };
+        while courier.step(shared, now, &mut step) != Flow::Done {}
         if !courier.congested.is_empty() {
-            self.read_size = self.read_size.min(THROTTLED_READ);
+            if !courier.congested.iter().all(|link| link.is_service) {
+                self.read_size = self.read_size.min(THROTTLED_READ);
+            }
             self.pause = Some(Pause {
                 congested: mem::take(&mut courier.congested),
-                until: now + MAX_PAUSE,
+                until: Some(now + MAX_PAUSE),
             });
         }
     }

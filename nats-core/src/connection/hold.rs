@@ -1,0 +1,78 @@
+//! Input that has been read, but may not be carried out yet.
+
+use alloc::boxed::Box;
+use alloc::vec::Vec;
+use core::mem;
+
+use super::{Access, Connection, Flow};
+use crate::Time;
+use crate::output::Outbox;
+
+#[derive(Debug)]
+pub(super) struct Hold {
+    input: Vec<u8>,
+    state: State,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum State {
+    /// Until then, or with `None` until [`Connection::release`].
+    Waiting(Option<Time>),
+    Released,
+}
+
+impl Connection {
+    /// Whether to read from the socket. While this is false, the connection holds input back:
+    /// after any other call, give [`handle_input`](Self::handle_input) an empty one.
+    pub fn wants_input(&self) -> bool {
+        self.hold.is_none()
+    }
+
+    pub(super) fn hold_back(&mut self, input: &mut &[u8], until: Option<Time>) -> Flow {
+        let input = mem::take(input).to_vec();
+        self.hold = Some(Box::new(Hold { input, state: State::Waiting(until) }));
+        Flow::Done
+    }
+
+    /// Lets held input go on, at the next call of `handle_input`.
+    pub(super) fn release(&mut self) {
+        if let Some(hold) = &mut self.hold {
+            hold.state = State::Released;
+        }
+    }
+
+    pub(super) fn held_until(&self) -> Option<Time> {
+        match self.hold.as_ref()?.state {
+            State::Waiting(until) => until,
+            State::Released => None,
+        }
+    }
+
+    pub(super) fn release_if_due(&mut self, now: Time) {
+        if self.held_until().is_some_and(|until| until <= now) {
+            self.release();
+        }
+    }
+
+    pub(super) fn consume_held(
+        &mut self,
+        mut hold: Box<Hold>,
+        input: &mut &[u8],
+        access: &mut Access<'_>,
+        out: &mut Outbox,
+        now: Time,
+    ) -> Flow {
+        hold.input.extend_from_slice(mem::take(input));
+        if hold.state != State::Released {
+            self.hold = Some(hold);
+            return Flow::Done;
+        }
+        let mut rest = &hold.input[..];
+        let flow = self.consume(&mut rest, access, out, now);
+        if flow != Flow::Done {
+            hold.input.drain(..hold.input.len() - rest.len());
+            self.hold = Some(hold);
+        }
+        flow
+    }
+}

@@ -1,0 +1,111 @@
+//! Messages on their way from one account to another.
+
+use alloc::boxed::Box;
+use alloc::vec::Vec;
+use core::ptr;
+
+use super::delivery::ACK_PREFIX;
+use super::imports::Bridge;
+use super::notes::Note;
+use super::request_info::RequestInfo;
+use super::{AccountId, Publisher, SubscriptionKey};
+use crate::config::ResponseType;
+use crate::output::Frame;
+use crate::protocol::Message;
+
+/// The most imports that one message passes through.
+const MAX_CROSSINGS: usize = 32;
+
+/// A service import that a message has come through, or with `None` the way back from one.
+pub(super) type Crossed<'a> = Option<&'a Bridge>;
+
+/// Where the answers to a request that crossed a service import go.
+#[derive(Debug)]
+pub(crate) struct WayBack {
+    pub(super) account: AccountId,
+    pub(super) reply: Box<[u8]>,
+    /// Whether an empty message is the last answer.
+    pub(super) ends_empty: bool,
+}
+
+impl<'a> Publisher<'a> {
+    /// Gives an exporter's message to the importer's subscription `to`.
+    pub(super) fn cross_stream(
+        &mut self,
+        to: SubscriptionKey,
+        import: &Bridge,
+        frame: &Frame<'_>,
+    ) -> bool {
+        // What came in through a service import is for the exporter alone.
+        if !self.crossed.is_empty() {
+            return false;
+        }
+        let mut subject = Vec::new();
+        import.transform.apply(frame.route(), &mut self.rng, &mut subject)
+            && self.offer_with_care(to, &frame.rerouted(&subject))
+    }
+
+    /// Publishes an importer's request in the exporter's account.
+    pub(super) fn cross_service(&mut self, import: &'a Bridge, frame: &Frame<'_>) -> bool {
+        let mut subject = Vec::new();
+        if self.crossed.iter().flatten().any(|&crossed| ptr::eq(crossed, import))
+            || !import.transform.apply(frame.route(), &mut self.rng, &mut subject)
+        {
+            return false;
+        }
+        // The first import says how much of the requester is shown.
+        let first = self.crossed.first().copied().flatten();
+        let origin = first.unwrap_or(import);
+        let mut info = RequestInfo::of(self.router, self.sender.id, origin);
+        if first.is_some() {
+            info.came_through(self.router.account_name(import.importer));
+        }
+        let headers = info.stamp(frame.message.headers);
+        let message = frame.message.with_headers(&headers);
+        let frame = Frame::routed(message, frame.routed_by);
+        self.cross(import.importer, import.exporter, Some(import), &subject, &frame)
+    }
+
+    /// Returns an answer that was published in `exporter` to the one who asked.
+    pub(super) fn cross_back(&mut self, exporter: AccountId, frame: &Frame<'_>) -> bool {
+        let awaited = &self.router.accounts[exporter].awaited;
+        let is_last = |way: &WayBack| way.ends_empty && frame.message.size() == 0;
+        awaited
+            .take_one(frame.route(), self.sender.now, is_last)
+            .is_some_and(|way| self.cross(exporter, way.account, None, &way.reply, frame))
+    }
+
+    fn cross(
+        &mut self,
+        from: AccountId,
+        into: AccountId,
+        import: Crossed<'a>,
+        subject: &[u8],
+        frame: &Frame<'_>,
+    ) -> bool {
+        if self.crossed.len() == MAX_CROSSINGS {
+            return false;
+        }
+        let account = &self.router.accounts[into];
+        let mut mapped = Vec::new();
+        let was_mapped = account.mappings.apply(subject, &mut self.rng, &mut mapped);
+        let subject = if was_mapped { &mapped } else { subject };
+
+        // An acknowledgement goes through an import of its own.
+        let reply = frame.message.reply.filter(|reply| !reply.starts_with(ACK_PREFIX));
+        let stand_in = reply.map(|_| account.new_reply(&mut self.rng));
+        let message =
+            Message { reply: stand_in.as_deref().or(frame.message.reply), ..frame.message };
+        self.crossed.push(import);
+        let delivered = self.route(into, Frame::routed(message, frame.routed_by).rerouted(subject));
+        self.crossed.pop();
+
+        if let (true, Some(reply), Some(stand_in)) = (delivered, reply, stand_in) {
+            let terms = import.map(|import| import.answers).unwrap_or_default();
+            let ends_empty = terms.kind != ResponseType::Singleton;
+            let way = WayBack { account: from, reply: reply.into(), ends_empty };
+            self.out.notes.push(Note::AwaitAnswer { exporter: into, stand_in, way, terms });
+        }
+        delivered
+    }
+}

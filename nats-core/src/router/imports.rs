@@ -1,0 +1,185 @@
+//! Turning an account's imports into subscriptions.
+//!
+//! A service import is a subscription in the importer's account that republishes in the
+//! exporter's. A stream import gives each subscription of the importer that it could feed a
+//! shadow in the exporter's account. Other servers of a cluster expect exactly this interest.
+
+use alloc::format;
+use alloc::string::String;
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+use core::mem;
+use core::time::Duration;
+
+use super::peer::PeerIndex;
+use super::subscription::{Care, Draft, Role};
+use super::{AccountId, Router, SubscriptionKey};
+use crate::config::{Import, ResponseType, ShareKind};
+use crate::subject::{self, Transform};
+
+/// What an account's imports have come to.
+#[derive(Debug, Default)]
+pub(super) struct Imports {
+    streams: Vec<Arc<Bridge>>,
+    /// The subscriptions of its service imports.
+    requests: Vec<SubscriptionKey>,
+    /// Whether it has the subscription for answers to requests from other accounts.
+    hears_answers: bool,
+}
+
+/// An import that an export allows.
+#[derive(Debug)]
+pub(super) struct Bridge {
+    pub(super) importer: AccountId,
+    pub(super) exporter: AccountId,
+    /// Rewrites subjects the way that messages go: streams to the importer, requests from it.
+    pub(super) transform: Transform,
+    /// Whether the exporter is told who sent a request.
+    pub(super) share: bool,
+    pub(super) answers: Answers,
+}
+
+/// How a service may answer one request.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Answers {
+    pub(super) kind: ResponseType,
+    /// The longest wait for each answer.
+    pub(super) threshold: Duration,
+}
+
+impl Default for Answers {
+    fn default() -> Self {
+        Self { kind: ResponseType::Singleton, threshold: Duration::from_secs(120) }
+    }
+}
+
+impl Bridge {
+    /// The exporter's subjects that a stream import turns into subjects of `pattern`.
+    fn upstream(&self, pattern: &[u8]) -> Option<Vec<u8>> {
+        // An import only moves tokens. Sending marks through it shows where each one goes.
+        let source = subject::tokens(self.transform.source().as_bytes()).enumerate();
+        let mark = |(index, token): (usize, &[u8])| match token {
+            b"*" | b">" => format!("\t{index}").into_bytes(),
+            _ => token.to_vec(),
+        };
+        let mut marked: Vec<Vec<u8>> = source.map(mark).collect();
+        let mut moved = Vec::new();
+        self.transform
+            .apply(&marked.join(&b'.'), &mut fastrand::Rng::with_seed(0), &mut moved)
+            .then_some(())?;
+
+        let local = self.transform.destination_pattern();
+        let narrowed = narrow(local.as_bytes(), pattern)?;
+        let places = subject::tokens(&moved).count();
+        let parts = narrowed.splitn(places, |&byte| byte == b'.');
+        for (mark, part) in subject::tokens(&moved).zip(parts) {
+            if let Some(token) = marked.iter_mut().find(|it| mark.starts_with(b"\t") && *it == mark)
+            {
+                *token = part.to_vec();
+            }
+        }
+        Some(marked.join(&b'.'))
+    }
+}
+
+/// The pattern of the subjects that match both, if any do.
+fn narrow(one: &[u8], other: &[u8]) -> Option<Vec<u8>> {
+    subject::overlaps(one, other).then(|| {
+        let (mut one, mut other) = (subject::tokens(one), subject::tokens(other));
+        let mut both = Vec::new();
+        while let (Some(a), Some(b)) = (one.next(), other.next()) {
+            match (a, b) {
+                (b">", first) => both.extend([first].into_iter().chain(&mut other)),
+                (first, b">") => both.extend([first].into_iter().chain(&mut one)),
+                (b"*", token) | (token, _) => both.push(token),
+            }
+        }
+        both.join(&b'.')
+    })
+}
+
+impl Router {
+    /// Brings an account's imports in line with its settings and with those of its exporters.
+    pub(super) fn resolve_imports(&mut self, account: AccountId) {
+        let imports = &mut self.accounts[account].imports;
+        let had_streams = !mem::take(&mut imports.streams).is_empty();
+        for key in mem::take(&mut imports.requests) {
+            self.unfile(key);
+        }
+        let config = self.account(account).cloned();
+        for import in config.iter().flat_map(|config| &config.imports) {
+            let Some(bridge) = self.bridge(account, import).map(Arc::new) else {
+                continue;
+            };
+            if import.kind == ShareKind::Stream {
+                self.accounts[account].imports.streams.push(bridge);
+                continue;
+            }
+            self.open_ways_back(bridge.exporter);
+            let pattern = String::from(bridge.transform.source());
+            let key = self.file_own(account, pattern.as_bytes(), Role::Request(bridge));
+            self.accounts[account].imports.requests.push(key);
+        }
+        if had_streams || !self.accounts[account].imports.streams.is_empty() {
+            let interests = self.accounts[account].index.values();
+            for key in interests.flat_map(|interest| interest.members()).collect::<Vec<_>>() {
+                self.cast_shadows(key);
+            }
+        }
+    }
+
+    /// Makes sure that answers to requests from other accounts are heard in `account`.
+    pub(super) fn open_ways_back(&mut self, account: AccountId) {
+        let state = &mut self.accounts[account];
+        if !mem::replace(&mut state.imports.hears_answers, true) {
+            let pattern = [&state.reply_prefix[..], b">"].concat();
+            self.file_own(account, &pattern, Role::Response);
+        }
+    }
+
+    /// Gives a subscription its shadows, in place of those it had.
+    pub(super) fn cast_shadows(&mut self, of: SubscriptionKey) {
+        self.drop_shadows(of);
+        let subscription = &self.subscriptions[of];
+        let streams = &self.accounts[subscription.account].imports.streams;
+        if streams.is_empty() || !matches!(subscription.role(), Role::Client | Role::Service) {
+            return;
+        }
+        let pattern = self.pattern(subscription);
+        let fed_by = streams.iter().filter_map(|it| Some((it.upstream(pattern)?, it.clone())));
+        let (owner, queue) = (subscription.owner, subscription.queue().cloned());
+        let care = subscription.care & Care::NOTES_REPLIES;
+        for (pattern, import) in fed_by.collect::<Vec<_>>() {
+            let (account, role) = (import.exporter, Role::Shadow { of, import });
+            let (pattern, queue) = (&pattern[..], queue.as_deref());
+            let shadow = self.file(Draft { owner, account, pattern, queue, sid: b"", care, role });
+            self.subscriptions[of].add_shadow(shadow);
+        }
+    }
+
+    pub(super) fn drop_shadows(&mut self, of: SubscriptionKey) {
+        for shadow in self.subscriptions[of].take_shadows() {
+            self.unfile(shadow);
+        }
+    }
+
+    /// Adds a subscription that belongs to the account itself.
+    fn file_own(&mut self, account: AccountId, pattern: &[u8], role: Role) -> SubscriptionKey {
+        let (owner, care) = (PeerIndex::NOBODY, Care::NOTES_REPLIES);
+        self.file(Draft { owner, account, pattern, queue: None, sid: b"", care, role })
+    }
+
+    fn bridge(&self, importer: AccountId, import: &Import) -> Option<Bridge> {
+        let exporter = self.account_id(&import.account)?;
+        let export =
+            self.accounts[exporter].config.export_for(self.account_name(importer), import)?;
+        let answers = Answers { kind: export.response_type, threshold: export.response_threshold };
+        Some(Bridge {
+            importer,
+            exporter,
+            transform: import.transform().ok()?,
+            share: import.share,
+            answers,
+        })
+    }
+}

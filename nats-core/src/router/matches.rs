@@ -1,0 +1,63 @@
+use smallvec::SmallVec;
+
+use super::SubscriptionKey;
+use super::account::AccountState;
+
+/// The subscriptions that match one subject, borrowed from the router.
+#[derive(Debug, Default)]
+pub(crate) struct Matches<'r> {
+    pub(super) plain: SmallVec<[&'r [SubscriptionKey]; 4]>,
+    /// Sorted by name, since one queue group may span several patterns.
+    pub(super) queues: SmallVec<[Queue<'r>; 2]>,
+    pub(super) fans_out: bool,
+    /// Whether delivering a request to them needs the router exclusively.
+    pub(super) note_replies: bool,
+}
+
+/// The members of a queue group that subscribe to one pattern.
+#[derive(Debug)]
+pub(super) struct Queue<'r> {
+    pub(super) name: &'r [u8],
+    pub(super) members: &'r [SubscriptionKey],
+}
+
+impl<'r> Matches<'r> {
+    pub(crate) fn of(account: &'r AccountState, subject: &[u8]) -> Self {
+        let mut matches = Self::default();
+        matches.find(account, subject);
+        matches
+    }
+
+    /// Replaces the matches with those of `subject`.
+    #[inline]
+    pub(crate) fn find(&mut self, account: &'r AccountState, subject: &[u8]) {
+        self.plain.clear();
+        self.queues.clear();
+        self.note_replies = false;
+        let mut copies = 0;
+        account.index.matching(subject, |interest| {
+            if !interest.plain.is_empty() {
+                copies += interest.plain.len();
+                self.plain.push(&interest.plain);
+            }
+            if let Some(rare) = &interest.rare {
+                self.note_replies |= rare.noting_replies > 0;
+                self.queues
+                    .extend(rare.groups.iter().map(|(name, members)| Queue { name, members }));
+            }
+        });
+        if self.queues.len() > 1 {
+            self.queues.sort_unstable_by_key(|queue| queue.name);
+        }
+        self.fans_out = copies + self.queues.len() > 1;
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.plain.is_empty() && self.queues.is_empty()
+    }
+
+    pub(super) fn plain(&self) -> impl Iterator<Item = SubscriptionKey> {
+        self.plain.iter().copied().flatten().copied()
+    }
+}

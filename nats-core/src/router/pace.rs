@@ -1,0 +1,41 @@
+use core::num::NonZeroU32;
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use core::time::Duration;
+
+use crate::Time;
+
+/// How far a user may run ahead of its rate, and so the burst that passes unslowed.
+const BURST: Duration = Duration::from_millis(100);
+
+/// A publish rate, shared by the connections of a user on whichever threads they run.
+#[derive(Debug)]
+pub(crate) struct Pace {
+    /// The time that one message takes, in nanoseconds.
+    interval: u64,
+    /// When all that was published so far would have been, at the allowed rate.
+    caught_up: AtomicU64,
+}
+
+impl Pace {
+    pub(super) fn new(per_second: NonZeroU32) -> Self {
+        let interval = 1_000_000_000 / u64::from(per_second.get());
+        Self { interval: interval.max(1), caught_up: AtomicU64::new(0) }
+    }
+
+    /// How many messages may be published now.
+    pub(crate) fn allowance(&self, now: Time) -> u64 {
+        let from = self.caught_up.load(Relaxed).max(now.unix_nanos());
+        (now + BURST).unix_nanos().saturating_sub(from).div_ceil(self.interval)
+    }
+
+    pub(crate) fn spend(&self, messages: u64, now: Time) {
+        self.caught_up.fetch_max(now.unix_nanos(), Relaxed);
+        self.caught_up.fetch_add(messages * self.interval, Relaxed);
+    }
+
+    /// When it is worth publishing again: once half a burst is allowed, to keep wake-ups few.
+    pub(crate) fn resumes(&self) -> Time {
+        let half_burst = BURST.as_nanos() as u64 / 2;
+        Time::from_unix_nanos(self.caught_up.load(Relaxed).saturating_sub(half_burst))
+    }
+}

@@ -1,0 +1,131 @@
+//! Permissions, in the form in which they are checked.
+
+use alloc::boxed::Box;
+use alloc::vec::Vec;
+
+use super::expected::Allowance;
+use crate::config::{Permissions, Rules};
+use crate::subject::{self, SubjectMap};
+
+/// What one user may publish and subscribe to.
+#[derive(Debug)]
+pub(crate) struct Permits {
+    /// With none, every subject is allowed.
+    publish_allow: Option<List>,
+    publish_deny: List,
+    subscribe_allow: Option<List>,
+    subscribe_deny: List,
+    /// How a request that was received may be answered, whatever the lists say.
+    pub(super) responses: Option<Allowance>,
+}
+
+/// Subject patterns, each for any subscription or only for the queue groups that match.
+#[derive(Debug)]
+struct List {
+    rules: Vec<Rule>,
+    /// Positions in `rules`.
+    index: SubjectMap<Vec<usize>>,
+}
+
+#[derive(Debug)]
+struct Rule {
+    pattern: Box<[u8]>,
+    queue: Option<Box<[u8]>>,
+}
+
+impl Rule {
+    fn holds_for(&self, queue: Option<&[u8]>) -> bool {
+        self.queue.as_ref().is_none_or(|wanted| {
+            queue.is_some_and(|queue| **wanted == *queue || subject::matches(wanted, queue))
+        })
+    }
+}
+
+impl List {
+    fn new(entries: &[impl AsRef<str>], seed: u64) -> Self {
+        let mut list = Self { rules: Vec::new(), index: SubjectMap::new(seed) };
+        for entry in entries {
+            let mut words = entry.as_ref().split_ascii_whitespace().map(str::as_bytes);
+            // An entry that is no pattern matches no subject.
+            if let Some(pattern) = words.next().filter(|pattern| subject::is_valid(pattern)) {
+                let key = list.index.entry(pattern);
+                list.index[key].push(list.rules.len());
+                list.rules
+                    .push(Rule { pattern: pattern.into(), queue: words.next().map(Box::from) });
+            }
+        }
+        list
+    }
+
+    /// Whether `test` holds for a rule that covers every subject of `pattern`.
+    #[inline]
+    fn any_covering(&self, pattern: &[u8], test: impl Fn(&Rule) -> bool) -> bool {
+        let mut found = false;
+        self.index.matching(pattern, |positions| {
+            let mut rules = positions.iter().map(|&position| &self.rules[position]);
+            // The index takes a final `>` for one token, which `*` would then match.
+            found |= rules.any(|rule| {
+                (!pattern.ends_with(b">") || subject::covers(&rule.pattern, pattern)) && test(rule)
+            });
+        });
+        found
+    }
+
+    fn matches(&self, subject: &[u8], queue: Option<&[u8]>) -> bool {
+        let mut found = false;
+        self.index.matching(subject, |positions| {
+            found |= positions.iter().any(|&position| self.rules[position].holds_for(queue));
+        });
+        found
+    }
+}
+
+impl Permits {
+    pub(crate) fn new(permissions: &Permissions, seed: u64) -> Self {
+        let Permissions { publish, subscribe, responses, .. } = permissions;
+        let allow = |rules: &Rules, even_if_empty| {
+            (even_if_empty || !rules.allow.is_empty()).then(|| List::new(&rules.allow, seed))
+        };
+        Self {
+            publish_allow: allow(publish, responses.is_some()),
+            publish_deny: List::new(&publish.deny, seed),
+            subscribe_allow: allow(subscribe, false),
+            subscribe_deny: List::new(&subscribe.deny, seed),
+            responses: responses.as_ref().map(|responses| Allowance {
+                uses: responses.max,
+                lasts: responses.expires,
+                renewed_by_use: false,
+            }),
+        }
+    }
+
+    pub(crate) fn allows_publish(&self, subject: &[u8]) -> bool {
+        self.publish_allow.as_ref().is_none_or(|allow| allow.matches(subject, None))
+            && !self.publish_deny.matches(subject, None)
+    }
+
+    /// Whether all of `pattern` is allowed, and not all of it denied.
+    pub(crate) fn allows_subscription(&self, pattern: &[u8], queue: Option<&[u8]>) -> bool {
+        let allowed = self.subscribe_allow.as_ref().is_none_or(|allow| {
+            // Where queue groups are named for a subject, no other group may join.
+            let named = queue.is_some() && allow.any_covering(pattern, |rule| rule.queue.is_some());
+            allow.any_covering(pattern, |rule| {
+                rule.queue.is_some() == named && rule.holds_for(queue)
+            })
+        });
+        allowed && !self.subscribe_deny.any_covering(pattern, |rule| rule.holds_for(queue))
+    }
+
+    pub(crate) fn denies_delivery(&self, subject: &[u8], queue: Option<&[u8]>) -> bool {
+        self.subscribe_deny.matches(subject, queue)
+    }
+
+    pub(super) fn denies_anything(&self) -> bool {
+        !self.subscribe_deny.rules.is_empty()
+    }
+
+    pub(super) fn denies_part_of(&self, pattern: &[u8], queue: Option<&[u8]>) -> bool {
+        let mut rules = self.subscribe_deny.rules.iter();
+        rules.any(|rule| rule.holds_for(queue) && subject::overlaps(&rule.pattern, pattern))
+    }
+}

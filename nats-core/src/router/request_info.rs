@@ -1,0 +1,90 @@
+//! The header that tells a service who asked, across accounts.
+
+use alloc::string::{String, ToString};
+use alloc::vec::Vec;
+
+use serde::Serialize;
+
+use super::imports::Bridge;
+use super::{ConnectionId, Router};
+use crate::protocol::CRLF;
+
+const HEADER: &str = "Nats-Request-Info";
+
+#[derive(Debug, Default, Serialize)]
+pub(super) struct RequestInfo<'a> {
+    #[serde(flatten)]
+    details: Option<Details<'a>>,
+    acc: &'a str,
+    #[serde(skip_serializing_if = "str::is_empty")]
+    svc: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    rtt: Option<u64>,
+}
+
+/// What is shown only if the import says `share`.
+#[derive(Debug, Serialize)]
+struct Details<'a> {
+    start: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    host: Option<String>,
+    id: u64,
+    #[serde(skip_serializing_if = "str::is_empty")]
+    user: &'a str,
+    #[serde(skip_serializing_if = "str::is_empty")]
+    name: &'a str,
+    #[serde(skip_serializing_if = "str::is_empty")]
+    lang: &'a str,
+    #[serde(skip_serializing_if = "str::is_empty")]
+    ver: &'a str,
+    server: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    cluster: Option<&'a str>,
+    kind: &'static str,
+}
+
+impl<'a> RequestInfo<'a> {
+    /// `import` is the first that the request came through.
+    pub(super) fn of(router: &'a Router, id: ConnectionId, import: &Bridge) -> Self {
+        let peer = router.peer(id);
+        let details = peer.identity.as_deref().filter(|_| import.share).map(|identity| Details {
+            start: peer.started.to_string(),
+            host: peer.address.map(|address| address.ip().to_canonical().to_string()),
+            id: id.cid(),
+            user: peer.user(),
+            name: &identity.name,
+            lang: &identity.lang,
+            ver: &identity.version,
+            server: router.name(),
+            cluster: router.cluster_name(),
+            kind: "Client",
+        });
+        Self {
+            details,
+            acc: router.account_name(import.importer),
+            svc: "",
+            rtt: peer.rtt().map(|rtt| rtt.as_nanos() as u64),
+        }
+    }
+
+    /// Notes the account that passed the request on.
+    pub(super) fn came_through(&mut self, account: &'a str) {
+        self.svc = account;
+    }
+
+    /// `headers` with this one in place of any that the sender made up.
+    pub(super) fn stamp(&self, headers: &[u8]) -> Vec<u8> {
+        let mut lines = headers.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii_end);
+        let mut stamped =
+            lines.next().filter(|line| !line.is_empty()).unwrap_or(b"NATS/1.0").to_vec();
+        for line in lines.filter(|line| !line.is_empty()) {
+            let name = line.split(|&byte| byte == b':').next().unwrap_or(line);
+            if !name.trim_ascii().eq_ignore_ascii_case(HEADER.as_bytes()) {
+                stamped.extend_from_slice(CRLF);
+                stamped.extend_from_slice(line);
+            }
+        }
+        let json = serde_json::to_vec(self).expect("text and numbers always serialise");
+        [&stamped, CRLF, HEADER.as_bytes(), b": ", &json, CRLF, CRLF].concat()
+    }
+}

@@ -1,0 +1,59 @@
+//! What the router does for the machines inside the server.
+
+use super::peer::Kind;
+use super::subscription::{Care, Draft, Role};
+use super::{AccountId, ConnectionId, Peer, Publisher, Router};
+use crate::Time;
+use crate::output::{Frame, Outbox};
+use crate::protocol::Message;
+use crate::router::Matches;
+use crate::service;
+
+impl Router {
+    /// Adds a service, and tells it of every account. Unlike a client, it is in no count or list.
+    pub(crate) fn register_service(&mut self, out: &mut Outbox, now: Time) -> ConnectionId {
+        let id = ConnectionId::new(0, self.peers.vacant_key());
+        self.peers.insert(Peer::new(id, Kind::Service, None, now));
+        self.services.push(id);
+        for account in self.accounts() {
+            service::encode_account(account.id, out.batch(id).bytes());
+        }
+        id
+    }
+
+    pub(crate) fn subscribe_service(
+        &mut self,
+        service: ConnectionId,
+        account: AccountId,
+        pattern: &[u8],
+        queue: Option<&[u8]>,
+        sid: &[u8],
+    ) {
+        let (owner, care, role) = (service.into(), Care::empty(), Role::Service);
+        self.add(service, Draft { owner, account, pattern, queue, sid, care, role });
+    }
+}
+
+impl<'a> Publisher<'a> {
+    /// Publishes for a service, unless that must wait until the router is borrowed exclusively.
+    ///
+    /// `found` are the matches of the last message, which are kept if this one goes the `same_way`.
+    #[inline]
+    pub(crate) fn publish_for_service(
+        &mut self,
+        account: AccountId,
+        to: Option<&[u8]>,
+        message: Message<'_>,
+        (found, same_way): (&mut Matches<'a>, bool),
+    ) -> bool {
+        let frame = Frame::routed(message, to);
+        if !same_way {
+            found.find(&self.router.accounts[account], frame.route());
+        }
+        let ready = !self.must_wait(found, &message);
+        if ready {
+            self.deliver(found, frame);
+        }
+        ready
+    }
+}

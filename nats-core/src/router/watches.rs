@@ -1,0 +1,111 @@
+//! Telling services when a subject gains its first subscriber, or loses its last.
+
+use alloc::boxed::Box;
+use alloc::collections::BTreeMap;
+use alloc::vec::Vec;
+use core::ops::Bound;
+
+use super::subscription::Role;
+use super::{AccountId, ConnectionId, Matches, Router, SubscriptionKey};
+use crate::output::Outbox;
+use crate::{Time, service, subject};
+
+/// The watched subjects of one account.
+#[derive(Debug, Default)]
+pub(super) struct Watches(BTreeMap<Box<[u8]>, Watch>);
+
+#[derive(Debug, Default)]
+struct Watch {
+    /// What the watchers were last told.
+    present: bool,
+    watchers: Vec<(ConnectionId, u64)>,
+}
+
+/// A pattern whose subscriptions have changed since others were last told.
+#[derive(Debug)]
+pub(super) struct Change {
+    account: AccountId,
+    pattern: Box<[u8]>,
+}
+
+impl Router {
+    /// Whether anyone would get a message published to `subject` now.
+    pub fn has_interest(&self, account: AccountId, subject: &[u8], now: Time) -> bool {
+        let account = &self.accounts[account];
+        let matches = Matches::of(account, subject);
+        let is_listening = |key: SubscriptionKey| match self.subscriptions[key].role() {
+            Role::Response => (account.awaited.get(subject, now))
+                .is_some_and(|way| self.is_subscribed_to(way.account, &way.reply)),
+            _ => !self.subscriptions[key].is_spent(),
+        };
+        !matches.queues.is_empty() || matches.plain().any(is_listening)
+    }
+
+    fn is_subscribed_to(&self, account: AccountId, subject: &[u8]) -> bool {
+        !Matches::of(&self.accounts[account], subject).is_empty()
+    }
+
+    /// Tells `service` whether `subject` has subscribers, now and whenever that changes.
+    pub(crate) fn watch(
+        &mut self,
+        account: AccountId,
+        subject: &[u8],
+        (service, tag): (ConnectionId, u64),
+        out: &mut Outbox,
+    ) {
+        self.announce(out);
+        let present = self.is_subscribed_to(account, subject);
+        let watch = self.accounts[account].watches.0.entry(subject.into()).or_default();
+        watch.present = present;
+        watch.watchers.push((service, tag));
+        service::encode_interest(tag, present, out.batch(service).bytes());
+    }
+
+    pub(crate) fn unwatch(
+        &mut self,
+        account: AccountId,
+        subject: &[u8],
+        watcher: (ConnectionId, u64),
+    ) {
+        let watches = &mut self.accounts[account].watches.0;
+        if let Some(watch) = watches.get_mut(subject) {
+            watch.watchers.retain(|&other| other != watcher);
+            if watch.watchers.is_empty() {
+                watches.remove(subject);
+            }
+        }
+    }
+
+    /// Notes that a subscription has come or is about to go, if anyone may care.
+    pub(super) fn note_interest(&mut self, key: SubscriptionKey) {
+        let subscription = &self.subscriptions[key];
+        if !self.accounts[subscription.account].watches.0.is_empty() {
+            let pattern = self.pattern(subscription).into();
+            self.changes.push(Change { account: subscription.account, pattern });
+        }
+    }
+
+    /// Passes on the changes of interest that were noted.
+    pub(crate) fn announce(&mut self, out: &mut Outbox) {
+        while let Some(Change { account, pattern }) = self.changes.pop() {
+            let watches = &self.accounts[account].watches.0;
+            // Subjects that match share the pattern's start, up to its first wildcard.
+            let fixed = pattern.split(|byte| b"*>".contains(byte)).next().unwrap_or_default();
+            let near = watches.range::<[u8], _>((Bound::Included(fixed), Bound::Unbounded));
+            let changed: Vec<_> = near
+                .take_while(|(subject, _)| subject.starts_with(fixed))
+                .filter(|(subject, _)| subject::matches(&pattern, subject))
+                .filter(|(subject, watch)| watch.present != self.is_subscribed_to(account, subject))
+                .map(|(subject, _)| subject.clone())
+                .collect();
+            for subject in changed {
+                let watches = &mut self.accounts[account].watches.0;
+                let watch = watches.get_mut(&subject).expect("just found");
+                watch.present = !watch.present;
+                for &(service, tag) in &watch.watchers {
+                    service::encode_interest(tag, watch.present, out.batch(service).bytes());
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,149 @@
+use alloc::vec::Vec;
+
+use crate::protocol::Message;
+use crate::router::AccountId;
+
+/// What a service wants done, in order. Filling it again allocates nothing.
+#[derive(Debug, Default)]
+pub struct Mail {
+    entries: Vec<Entry>,
+    bytes: Vec<u8>,
+    /// How many entries are carried out.
+    sent: usize,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Entry {
+    verb: Verb,
+    account: AccountId,
+    /// Where its parts start in `bytes`, and their lengths. An empty part is an absent one.
+    start: usize,
+    lens: [u32; 5],
+}
+
+#[derive(Debug, Clone, Copy)]
+enum Verb {
+    Publish,
+    Subscribe(u64),
+    Unsubscribe(u64),
+    Watch(u64),
+    Unwatch(u64),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Item<'a> {
+    Message { account: AccountId, to: Option<&'a [u8]>, message: Message<'a> },
+    Change(Change<'a>),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Change<'a> {
+    Subscribe { account: AccountId, pattern: &'a [u8], queue: Option<&'a [u8]>, tag: u64 },
+    Unsubscribe { tag: u64 },
+    Watch { account: AccountId, subject: &'a [u8], tag: u64 },
+    Unwatch { account: AccountId, subject: &'a [u8], tag: u64 },
+}
+
+impl Mail {
+    /// Publishes `message`. The service's own subscriptions get it too.
+    #[inline]
+    pub fn publish(&mut self, account: AccountId, message: Message<'_>) {
+        self.deliver(account, b"", message);
+    }
+
+    /// Sends `message`, with its own subject, to those who subscribe to `to`.
+    #[inline]
+    pub fn deliver(&mut self, account: AccountId, to: &[u8], message: Message<'_>) {
+        let Message { subject, reply, headers, payload } = message;
+        self.push(
+            Verb::Publish,
+            account,
+            [subject, reply.unwrap_or_default(), to, headers, payload],
+        );
+    }
+
+    /// Subscribes, in place of whatever had `tag` in any account. A bad pattern matches nothing.
+    pub fn subscribe(
+        &mut self,
+        account: AccountId,
+        pattern: &[u8],
+        queue: Option<&[u8]>,
+        tag: u64,
+    ) {
+        self.push(
+            Verb::Subscribe(tag),
+            account,
+            [pattern, queue.unwrap_or_default(), b"", b"", b""],
+        );
+    }
+
+    /// Ends a subscription. Notices for it may still be on their way.
+    pub fn unsubscribe(&mut self, tag: u64) {
+        self.push(Verb::Unsubscribe(tag), AccountId::GLOBAL, [b""; 5]);
+    }
+
+    /// Asks for a [`Notice::Interest`](super::Notice::Interest) now, and whenever it changes.
+    pub fn watch(&mut self, account: AccountId, subject: &[u8], tag: u64) {
+        self.push(Verb::Watch(tag), account, [subject, b"", b"", b"", b""]);
+    }
+
+    /// Ends a watch.
+    pub fn unwatch(&mut self, account: AccountId, subject: &[u8], tag: u64) {
+        self.push(Verb::Unwatch(tag), account, [subject, b"", b"", b"", b""]);
+    }
+
+    /// Whether there is nothing to send.
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    /// How many bytes it holds.
+    pub fn size(&self) -> usize {
+        self.bytes.len()
+    }
+
+    /// Drops everything.
+    pub fn clear(&mut self) {
+        self.entries.clear();
+        self.bytes.clear();
+        self.sent = 0;
+    }
+
+    /// What is not yet carried out.
+    pub(crate) fn unsent(&self) -> impl Iterator<Item = Item<'_>> {
+        self.entries[self.sent..].iter().map(|&Entry { verb, account, start, lens }| {
+            let mut rest = &self.bytes[start..];
+            let [subject, second, to, headers, payload] =
+                lens.map(|len| rest.split_off(..len as usize).expect("it was pushed"));
+            let [second, to] = [second, to].map(|part| (!part.is_empty()).then_some(part));
+            Item::Change(match verb {
+                Verb::Publish => {
+                    let message = Message { subject, reply: second, headers, payload };
+                    return Item::Message { account, to, message };
+                }
+                Verb::Subscribe(tag) => {
+                    Change::Subscribe { account, pattern: subject, queue: second, tag }
+                }
+                Verb::Unsubscribe(tag) => Change::Unsubscribe { tag },
+                Verb::Watch(tag) => Change::Watch { account, subject, tag },
+                Verb::Unwatch(tag) => Change::Unwatch { account, subject, tag },
+            })
+        })
+    }
+
+    pub(super) fn advance_by(&mut self, count: usize) {
+        self.sent += count;
+        if self.sent == self.entries.len() {
+            self.clear();
+        }
+    }
+
+    #[inline(always)]
+    fn push(&mut self, verb: Verb, account: AccountId, parts: [&[u8]; 5]) {
+        let (start, lens) = (self.bytes.len(), parts.map(|part| part.len() as u32));
+        self.entries.push(Entry { verb, account, start, lens });
+        for part in parts.into_iter().filter(|part| !part.is_empty()) {
+            self.bytes.extend_from_slice(part);
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! How a machine inside the server, such as JetStream, meets the router.
+//!
+//! A service is a hidden connection that spans all accounts. It reads [`Notice`]s from its
+//! [`Outbound`](crate::parts::Outbound) queue, writes what it wants done into [`Mail`], and sends
+//! that through its [`Port`]. It never holds the router, so it may take as long as a disk does.
+
+mod mail;
+mod notice;
+
+pub use mail::Mail;
+pub use notice::{Notice, Notices};
+pub(crate) use notice::{encode_account, encode_interest, encode_message};
+
+use self::mail::{Change, Item};
+use crate::connection::{Access, Flow, WRITE_AFTER};
+use crate::output::Outbox;
+use crate::router::{Matches, Publisher, Router, Sender};
+use crate::{ConnectionId, Time, subject};
+
+/// A service's place in the router. It stays for as long as the router does.
+#[derive(Debug)]
+pub struct Port {
+    id: ConnectionId,
+    rng: fastrand::Rng,
+}
+
+impl Port {
+    /// Adds a service. Its first notices are one [`Notice::Account`] for each account.
+    pub fn open(router: &mut Router, out: &mut Outbox, now: Time) -> Self {
+        Self { id: router.register_service(out, now), rng: router.fork_rng() }
+    }
+
+    /// The destination of the batches that hold its notices.
+    pub fn id(&self) -> ConnectionId {
+        self.id
+    }
+
+    /// Carries out `mail` in order, and leaves it empty once the result is [`Flow::Done`].
+    pub fn send(
+        &mut self,
+        mail: &mut Mail,
+        mut access: Access<'_>,
+        out: &mut Outbox,
+        now: Time,
+    ) -> Flow {
+        let flow = loop {
+            let flow = self.publish_run(mail, &access, out, now);
+            let next = mail.unsent().next();
+            match (next, &mut access) {
+                (Some(Item::Change(change)), Access::Exclusive(router)) => {
+                    self.apply(change, router, out);
+                    router.catch_up(out, now);
+                    mail.advance_by(1);
+                }
+                (Some(Item::Change(_)), Access::Shared(_)) => break Flow::Exclusive,
+                _ => break flow,
+            }
+        };
+        access.finish(self.id, flow, out, now)
+    }
+
+    fn publish_run(
+        &mut self,
+        mail: &mut Mail,
+        access: &Access<'_>,
+        out: &mut Outbox,
+        now: Time,
+    ) -> Flow {
+        let sender = Sender { id: self.id, echo: true, exclusive: access.is_exclusive(), now };
+        let router = access.router();
+        let allowance = WRITE_AFTER.min(router.options().max_pending / 16);
+        let mut publisher = Publisher::new(router, out, sender, self.rng.clone());
+        let (mut found, mut last_way) = (Matches::default(), None);
+        let (mut flow, mut sent) = (Flow::Done, 0);
+        for item in mail.unsent() {
+            let Item::Message { account, to, message } = item else {
+                break;
+            };
+            if publisher.out.is_full(allowance) {
+                flow = Flow::Again;
+                break;
+            }
+            let way = Some((account, to.unwrap_or(message.subject)));
+            if !publisher.publish_for_service(account, to, message, (&mut found, way == last_way)) {
+                flow = Flow::Exclusive;
+                break;
+            }
+            last_way = way;
+            sent += 1;
+        }
+        self.rng = publisher.rng.clone();
+        mail.advance_by(sent);
+        flow
+    }
+
+    fn apply(&self, change: Change<'_>, router: &mut Router, out: &mut Outbox) {
+        match change {
+            Change::Subscribe { account, pattern, queue, tag } if subject::is_valid(pattern) => {
+                router.subscribe_service(self.id, account, pattern, queue, &tag.to_le_bytes());
+            }
+            Change::Subscribe { tag, .. } | Change::Unsubscribe { tag } => {
+                router.unsubscribe(self.id, &tag.to_le_bytes(), None);
+            }
+            Change::Watch { account, subject, tag } => {
+                router.watch(account, subject, (self.id, tag), out)
+            }
+            Change::Unwatch { account, subject, tag } => {
+                router.unwatch(account, subject, (self.id, tag))
+            }
+        }
+    }
+}

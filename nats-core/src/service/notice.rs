@@ -1,0 +1,112 @@
+//! What services are told, and its layout in their queues. It never leaves the process.
+
+use alloc::vec::Vec;
+
+use bytes::{Buf, BufMut};
+
+use crate::ConnectionId;
+use crate::protocol::Message;
+use crate::router::AccountId;
+
+const MESSAGE: u8 = 0;
+const INTEREST: u8 = 1;
+const ACCOUNT: u8 = 2;
+
+/// The fixed part of a message: kind, tag, account, sender and four lengths.
+const MESSAGE_HEAD: usize = 1 + 8 + 4 + 12 + 4 * 4;
+
+/// Something that a service is told.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Notice<'a> {
+    /// A message matched one of its subscriptions.
+    Message {
+        /// The tag of the subscription.
+        tag: u64,
+        /// The account of the subscription.
+        account: AccountId,
+        /// The connection that the message came in on, which may be gone by now.
+        sender: ConnectionId,
+        /// The message.
+        message: Message<'a>,
+    },
+    /// A subject that it watches has, or no longer has, a subscriber.
+    Interest {
+        /// The tag of the watch.
+        tag: u64,
+        /// Whether there is one.
+        present: bool,
+    },
+    /// An account was added, changed or removed. The router says which.
+    Account(AccountId),
+}
+
+/// The notices in one slice of a [`Write`](crate::parts::Write) from a service's queue.
+#[derive(Debug, Clone)]
+pub struct Notices<'a>(&'a [u8]);
+
+impl<'a> Notices<'a> {
+    /// Reads `slice`. Anything but a slice of a service's queue may make it panic.
+    pub fn new(slice: &'a [u8]) -> Self {
+        Self(slice)
+    }
+}
+
+impl<'a> Iterator for Notices<'a> {
+    type Item = Notice<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Notice<'a>> {
+        let rest = &mut self.0;
+        Some(match *rest.split_off_first()? {
+            MESSAGE => {
+                let (tag, account) = (rest.get_u64_le(), AccountId(rest.get_u32_le()));
+                let sender = ConnectionId::new(rest.get_u64_le(), rest.get_u32_le() as usize);
+                let lens = [(); 4].map(|()| rest.get_u32_le() as usize);
+                let [subject, reply, headers, payload] =
+                    lens.map(|len| rest.split_off(..len).expect("notices are queued whole"));
+                let reply = (!reply.is_empty()).then_some(reply);
+                Notice::Message {
+                    tag,
+                    account,
+                    sender,
+                    message: Message { subject, reply, headers, payload },
+                }
+            }
+            INTEREST => Notice::Interest { tag: rest.get_u64_le(), present: rest.get_u8() != 0 },
+            _ => Notice::Account(AccountId(rest.get_u32_le())),
+        })
+    }
+}
+
+/// `tag` is the subscription's sid.
+pub(crate) fn encode_message(
+    tag: &[u8],
+    account: AccountId,
+    sender: ConnectionId,
+    message: &Message<'_>,
+    out: &mut Vec<u8>,
+) {
+    let parts =
+        [message.subject, message.reply.unwrap_or_default(), message.headers, message.payload];
+    let mut head = [MESSAGE; MESSAGE_HEAD];
+    let mut rest = &mut head[1..];
+    rest.put_slice(&tag[..8]);
+    rest.put_u32_le(account.0);
+    rest.put_u64_le(sender.cid());
+    rest.put_u32_le(sender.index() as u32);
+    parts.iter().for_each(|part| rest.put_u32_le(part.len() as u32));
+    out.extend_from_slice(&head);
+    parts.iter().filter(|part| !part.is_empty()).for_each(|part| out.extend_from_slice(part));
+}
+
+pub(crate) fn encode_interest(tag: u64, present: bool, out: &mut Vec<u8>) {
+    out.put_u8(INTEREST);
+    out.put_u64_le(tag);
+    out.put_u8(present.into());
+}
+
+pub(crate) fn encode_account(account: AccountId, out: &mut Vec<u8>) {
+    out.put_u8(ACCOUNT);
+    out.put_u32_le(account.0);
+}
