@@ -48,9 +48,7 @@ impl Driver {
     async fn run(mut self, mut reader: Reader) {
         let reason = poll_fn(|cx| self.poll_open(&mut reader, cx)).await;
         if reason == CloseReason::WriteError {
-            // A client may publish and leave without reading. What it sent still counts.
-            let rest = poll_fn(|cx| reader.poll(&self.shared, &self.link, cx));
-            Box::pin(self.shared.within(LINGER, rest)).await;
+            Box::pin(self.read_rest(&mut reader)).await;
         }
         let reason = self.link.update(|outbound| outbound.close(reason));
         self.shared.write(|state, out, now| {
@@ -76,6 +74,24 @@ impl Driver {
                 return read;
             }
             reader.handle_timeout(&self.shared);
+        }
+    }
+
+    /// A client may publish and leave without reading. What it sent still counts, however long
+    /// slow subscribers hold it up.
+    async fn read_rest(&mut self, reader: &mut Reader) {
+        let Self { shared, link, alarm } = self;
+        loop {
+            let rest = poll_fn(|cx| {
+                while reader.poll(shared, link, cx).is_pending() {
+                    ready!(alarm.poll(shared, reader.deadline(), cx));
+                    reader.handle_timeout(shared);
+                }
+                Poll::Ready(())
+            });
+            if shared.within(LINGER, rest).await.is_some() || !reader.is_paused() {
+                return;
+            }
         }
     }
 

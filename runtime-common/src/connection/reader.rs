@@ -45,6 +45,10 @@ impl Reader {
         self.deadline.into_iter().chain(self.pause.as_ref().and_then(|pause| pause.until)).min()
     }
 
+    pub(super) fn is_paused(&self) -> bool {
+        self.pause.is_some()
+    }
+
     pub(super) fn handle_timeout(&mut self, shared: &Shared) {
         shared.read(|state, out, now| {
             if let Some(pause) = &mut self.pause

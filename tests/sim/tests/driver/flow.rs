@@ -78,3 +78,23 @@ fn a_subscriber_is_cut_off_at_the_write_deadline() {
         assert_told_at_a_frame_boundary(subscriber).await;
     });
 }
+
+#[test]
+fn what_a_paused_publisher_sent_before_it_vanished_is_still_routed() {
+    each_seed(|sim: Sim| async move {
+        let (server, mut publisher, _dead) = set_up(&sim).await;
+        burst(&mut publisher, 55).await;
+        let before = server.stats().received.messages;
+
+        sim.set_conditions(Conditions::IDEAL);
+        let node = sim.node();
+        let mut leaver = Client::connect(&node, server.address()).await;
+        // Several reads' worth, and a PONG to fail on in each.
+        let padding = format!("PUB void 4000\r\n{:4000}\r\n", "");
+        leaver.send(format!("PUB feed 0\r\n\r\nPING\r\n{padding}").repeat(5)).await;
+        node.reset_connections();
+        sim.sleep(5 * SECOND).await;
+        assert_eq!(close_reasons(&server), [CloseReason::WriteError]);
+        assert_eq!(server.stats().received.messages - before, 10);
+    });
+}
