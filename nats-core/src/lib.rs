@@ -56,10 +56,13 @@ pub use time::Time;
 /// [`Outbound`](parts::Outbound) queue, which any publisher may fill. Each thread has one
 /// [`Outbox`](parts::Outbox), through which every call yields its output.
 pub mod parts {
+    pub use crate::config::reload::Reload;
     pub use crate::connection::{Access, Connection, Flow};
     #[cfg(feature = "jetstream")]
     pub use crate::jetstream::store::{Disk, DiskError, FileName};
     pub use crate::output::{Batch, BufferPool, MAX_PAUSE, Outbound, Outbox, Write, WriteOutcome};
+    pub use crate::output::{Culprits, Unsent};
+    pub use crate::router::LameDuck;
     pub use crate::router::{AccountId, Router};
     pub use crate::service::{Mail, Notice, Notices, Port};
 }

@@ -3,7 +3,7 @@ use alloc::vec::Vec;
 use core::net::SocketAddr;
 
 use crate::config::{ConfigError, Options};
-use crate::parts::{Access, Connection, Flow, Outbound, Outbox, Router, WriteOutcome};
+use crate::parts::{Access, Connection, Flow, Outbound, Outbox, Reload, Router, WriteOutcome};
 use crate::{CloseReason, ConnectionId, Event, Time};
 
 /// A whole server for one thread, with the sockets left out.
@@ -114,6 +114,20 @@ impl Server {
         }
     }
 
+    /// Puts `options` in force, for open connections too. After an error nothing has changed.
+    pub fn reload(&mut self, options: &Options, now: Time) -> Result<(), ConfigError> {
+        let running = self.router.options();
+        self.router.reload(Reload::plan(running, running, options)?, &mut self.out, now)?;
+        for Client { connection, outbound, .. } in self.clients.values_mut() {
+            outbound.set_limits(self.router.options());
+            if let Some(connection) = connection {
+                connection.handle_reload(&mut self.router, &mut self.out, now);
+            }
+        }
+        self.hand_over(now);
+        Ok(())
+    }
+
     /// Closes every connection once its output is written, and refuses new ones.
     pub fn shutdown(&mut self, now: Time) {
         self.router.shutdown(&mut self.out);
@@ -202,6 +216,9 @@ impl Server {
         if let Some(reason) = outbound.close_reason()
             && let Some(connection) = connection.take()
         {
+            if let Some(unsent) = outbound.take_unsent() {
+                connection.log_cut_off(&self.router, reason, &unsent.culprits(), &mut self.out);
+            }
             connection.close(&mut self.router, reason, &mut self.out, now);
         }
         if outbound.is_finished() {

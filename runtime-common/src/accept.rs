@@ -30,7 +30,7 @@ pub(crate) fn spawn(
     serve: impl Fn(&Arc<Shared>, Box<dyn Socket>, SocketAddr) + Send + 'static,
 ) {
     let task_shared = shared.clone();
-    shared.spawn_until_shutdown(async move {
+    shared.spawn_until_lame_duck(async move {
         let mut retry = FIRST_RETRY;
         loop {
             match poll_fn(|cx| listener.poll_accept(cx)).await {

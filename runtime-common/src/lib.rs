@@ -11,8 +11,10 @@ mod config;
 mod connection;
 #[cfg(feature = "jetstream")]
 mod jetstream;
+mod lame_duck;
 mod link;
 mod memory;
+mod reload;
 pub mod runtime;
 mod server;
 mod service;
@@ -24,5 +26,6 @@ pub use config::load_config;
 pub use memory::MemoryStream;
 pub use nats_core::config::Options;
 pub use nats_core::{CloseReason, ConnectionReport, Stats};
+pub use reload::ReloadError;
 pub use runtime::Runtime;
 pub use server::{Server, StartError};

@@ -26,9 +26,19 @@ pub(crate) struct Link {
 
 struct Queue {
     outbound: Outbound,
+    notices: Notices,
     owner: Option<Waker>,
     /// Publishers that wait for the congestion to end.
     paused: Vec<Waker>,
+}
+
+bitflags::bitflags! {
+    /// What has happened to the server that a connection's own task has yet to act on.
+    #[derive(Clone, Copy)]
+    pub(crate) struct Notices: u8 {
+        const RELOADED = 1 << 0;
+        const INFO_CHANGED = 1 << 1;
+    }
 }
 
 /// What a publisher should do about the batch that it queued.
@@ -44,6 +54,7 @@ pub(crate) struct Status {
     pub(crate) deadline: Option<Time>,
     pub(crate) close_reason: Option<CloseReason>,
     pub(crate) finished: bool,
+    pub(crate) has_notices: bool,
 }
 
 impl Link {
@@ -52,7 +63,12 @@ impl Link {
         Self {
             socket,
             is_service,
-            queue: Mutex::new(Queue { outbound, owner: None, paused: Vec::new() }),
+            queue: Mutex::new(Queue {
+                outbound,
+                notices: Notices::empty(),
+                owner: None,
+                paused: Vec::new(),
+            }),
         }
     }
 
@@ -114,7 +130,18 @@ impl Link {
             deadline: outbound.poll_timeout(),
             close_reason: outbound.close_reason(),
             finished: outbound.is_finished(),
+            has_notices: !queue.notices.is_empty(),
         }
+    }
+
+    pub(crate) fn notify(&self, notices: Notices) {
+        let mut queue = self.queue.lock();
+        queue.notices |= notices;
+        Self::release(queue, true);
+    }
+
+    pub(crate) fn take_notices(&self) -> Notices {
+        std::mem::replace(&mut self.queue.lock().notices, Notices::empty())
     }
 
     /// Changes the queue on behalf of its owner.
@@ -171,6 +198,10 @@ impl Links {
 
     pub(crate) fn remove(&mut self, id: ConnectionId) {
         self.0[id.index()] = None;
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Arc<Link>> {
+        self.0.iter().flatten()
     }
 
     pub(crate) fn get(&self, id: ConnectionId) -> &Arc<Link> {

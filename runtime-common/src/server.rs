@@ -7,7 +7,7 @@ use nats_core::protocol::Info;
 use nats_core::{ConnectionReport, Stats};
 
 use crate::shared::Shared;
-use crate::{MemoryStream, Runtime, accept, connection};
+use crate::{MemoryStream, ReloadError, Runtime, accept, connection, lame_duck};
 
 /// Why a server did not start.
 #[derive(Debug, thiserror::Error)]
@@ -40,6 +40,7 @@ pub struct Server {
 impl Server {
     /// Starts a server on `runtime`. When this returns, clients can connect.
     pub fn start(runtime: impl Runtime, mut options: Options) -> Result<Self, StartError> {
+        let given = options.clone();
         let listening = accept::listen(&runtime, &options.host, options.port)
             .and_then(|listener| Ok((listener.local_addr()?, listener)));
         let (address, listener) = listening.map_err(|source| StartError::Listen {
@@ -48,6 +49,9 @@ impl Server {
         })?;
         options.port = address.port();
         let shared = Arc::new(Shared::new(Box::new(runtime), options)?);
+        shared.reloader.set_given(given);
+        introduce(&shared);
+        log::info!(target: "natsd", "Listening for client connections on {address}");
         accept::spawn(&shared, listener, |shared, socket, address| {
             connection::serve(shared, socket, Some(address))
         });
@@ -97,6 +101,25 @@ impl Server {
         self.shared.state.read().router.closed_connections()
     }
 
+    /// The options as they were given, at start or to the last [`reload`](Self::reload).
+    pub fn options(&self) -> Options {
+        self.shared.reloader.given()
+    }
+
+    /// Puts `options` in force, for open connections too, and reads certificates again.
+    ///
+    /// It is refused as a whole if a setting differs that is fixed at start, such as a port.
+    pub fn reload(&self, options: Options) -> Result<(), ReloadError> {
+        self.shared.reload(options)
+    }
+
+    /// Stops listening for clients, tells those there are, and closes them one by one after
+    /// [`Options::lame_duck_grace_period`]. Once none is left, it shuts down.
+    pub async fn lame_duck(&self) {
+        lame_duck::dismiss_clients(&self.shared).await;
+        self.shutdown().await;
+    }
+
     /// Stops listening, writes what is queued for each client, and closes the connections.
     pub async fn shutdown(&self) {
         self.stop();
@@ -106,6 +129,16 @@ impl Server {
     fn stop(&self) {
         self.shared.tasks.stop();
         self.shared.write(|state, out, _| state.router.shutdown(out));
+    }
+}
+
+/// Logs who the server is, and what in its options it advises against.
+fn introduce(shared: &Shared) {
+    let info = shared.state.read().router.info();
+    log::info!(target: "natsd", "  Name:     {}", info.server_name);
+    log::info!(target: "natsd", "  ID:       {}", info.server_id);
+    if info.max_payload > 8 << 20 {
+        log::warn!(target: "natsd", "Maximum payloads over 8.00 MB are generally discouraged and could lead to poor performance");
     }
 }
 

@@ -9,6 +9,7 @@ use parking_lot::RwLock;
 
 use crate::StartError;
 use crate::link::Links;
+use crate::reload::Reloader;
 use crate::runtime::{BoxFuture, Runtime};
 use crate::tasks::Tasks;
 use crate::workspace::Workspace;
@@ -21,6 +22,7 @@ pub(crate) struct Shared {
     pub(crate) runtime: Box<dyn Runtime>,
     pub(crate) state: RwLock<State>,
     pub(crate) tasks: Arc<Tasks>,
+    pub(crate) reloader: Reloader,
     /// The same moment on both clocks.
     epoch: (Instant, Time),
 }
@@ -37,7 +39,13 @@ impl Shared {
         let epoch = (runtime.now(), Time::UNIX_EPOCH + date.unwrap_or_default());
         let seed = runtime.seed().map_err(StartError::Entropy)?;
         let state = State { router: Router::new(options, seed, epoch.1)?, links: Links::default() };
-        Ok(Self { runtime, state: RwLock::new(state), tasks: Arc::default(), epoch })
+        Ok(Self {
+            runtime,
+            state: RwLock::new(state),
+            tasks: Arc::default(),
+            reloader: Reloader::default(),
+            epoch,
+        })
     }
 
     pub(crate) fn now(&self) -> Time {
@@ -80,6 +88,14 @@ impl Shared {
     pub(crate) fn spawn_until_shutdown(&self, task: impl Future<Output = ()> + Send + 'static) {
         let tasks = self.tasks.clone();
         self.spawn(async move { future::or(tasks.stopping(), task).await });
+    }
+
+    /// Runs a task that lame duck mode cancels, as does shutdown.
+    pub(crate) fn spawn_until_lame_duck(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let tasks = self.tasks.clone();
+        self.spawn_until_shutdown(
+            async move { future::or(tasks.no_longer_admitting(), task).await },
+        );
     }
 
     /// Calls the core with the router shared, and sends what it yields.

@@ -7,6 +7,7 @@ use event_listener::Event;
 #[derive(Debug, Default)]
 pub(crate) struct Tasks {
     running: AtomicUsize,
+    lame_duck: AtomicBool,
     stopping: AtomicBool,
     changed: Event,
 }
@@ -24,6 +25,15 @@ impl Tasks {
     pub(crate) fn stop(&self) {
         self.stopping.store(true, SeqCst);
         self.changed.notify(usize::MAX);
+    }
+
+    pub(crate) fn stop_admitting(&self) {
+        self.lame_duck.store(true, SeqCst);
+        self.changed.notify(usize::MAX);
+    }
+
+    pub(crate) async fn no_longer_admitting(&self) {
+        self.until(|| self.lame_duck.load(SeqCst)).await;
     }
 
     pub(crate) async fn stopping(&self) {

@@ -5,7 +5,9 @@ mod handshake;
 mod hold;
 mod input;
 mod keepalive;
+mod notice;
 mod publish;
+mod slow_consumer;
 mod subscribe;
 mod unfinished;
 
@@ -151,28 +153,6 @@ impl Connection {
     ///
     /// `reason` is what [`Outbound::close`](crate::parts::Outbound::close) returns.
     pub fn close(self, router: &mut Router, reason: CloseReason, out: &mut Outbox, now: Time) {
-        let options = router.options();
-        match reason {
-            CloseReason::SlowConsumerPendingBytes => {
-                let max = options.max_pending;
-                router.log(
-                    out,
-                    Level::Info,
-                    self.id,
-                    format_args!("Slow Consumer Detected: MaxPending of {max} Exceeded"),
-                );
-            }
-            CloseReason::SlowConsumerWriteDeadline => {
-                let deadline = options.write_deadline;
-                router.log(
-                    out,
-                    Level::Info,
-                    self.id,
-                    format_args!("Slow Consumer Detected: WriteDeadline of {deadline:?} exceeded"),
-                );
-            }
-            _ => {}
-        }
         router.log(out, Level::Debug, self.id, format_args!("Client connection closed: {reason}"));
         router.deregister(self.id, reason, out, now);
     }

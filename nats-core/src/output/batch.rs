@@ -113,7 +113,7 @@ impl<'a> Frame<'a> {
 }
 
 /// A run of bytes, with large payloads spliced in by reference.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub(crate) struct Frames {
     pub(super) bytes: Vec<u8>,
     /// Each payload goes before the byte at its offset.

@@ -5,6 +5,7 @@ mod event;
 mod outbound;
 mod outbox;
 mod pool;
+mod unsent;
 
 pub use batch::Batch;
 pub(crate) use batch::Frame;
@@ -12,3 +13,4 @@ pub use event::{Event, Level};
 pub use outbound::{MAX_PAUSE, Outbound, Write, WriteOutcome};
 pub use outbox::Outbox;
 pub use pool::BufferPool;
+pub use unsent::{Culprits, Unsent};

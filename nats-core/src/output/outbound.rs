@@ -1,9 +1,10 @@
+use alloc::boxed::Box;
 use alloc::collections::VecDeque;
 use core::mem;
 use core::time::Duration;
 
 use super::batch::Frames;
-use super::{Batch, BufferPool};
+use super::{Batch, BufferPool, Unsent};
 use crate::config::Options;
 use crate::{CloseReason, Time};
 
@@ -38,6 +39,7 @@ pub struct Outbound {
     writing: bool,
     backlog: Option<Backlog>,
     close: Option<CloseReason>,
+    unsent: Option<Box<Unsent>>,
     max_pending: usize,
     congested_from: usize,
     write_deadline: Duration,
@@ -71,6 +73,7 @@ impl Outbound {
             writing: false,
             backlog: None,
             close: None,
+            unsent: None,
             max_pending: options.max_pending,
             congested_from: options.max_pending - options.max_pending / 4,
             write_deadline: options.write_deadline,
@@ -92,6 +95,15 @@ impl Outbound {
         self.max_pending == usize::MAX
     }
 
+    /// Takes the limits in `options`, after a reload. A service's queue has none.
+    pub fn set_limits(&mut self, options: &Options) {
+        if !self.is_for_service() {
+            let Self { max_pending, congested_from, write_deadline, .. } = Self::new(options);
+            (self.max_pending, self.congested_from) = (max_pending, congested_from);
+            self.write_deadline = write_deadline;
+        }
+    }
+
     /// Queues a batch, unless the connection is closing or is cut off by this one.
     pub fn push(&mut self, mut batch: Batch, pool: &mut BufferPool) {
         if self.close.is_some() {
@@ -100,8 +112,7 @@ impl Outbound {
         let len = batch.frames.len();
         // Last frames are a short -ERR at most, and their reason came first.
         if self.pending + len > self.max_pending && batch.close.is_none() {
-            pool.give(batch.frames.bytes);
-            return self.cut_off(CloseReason::SlowConsumerPendingBytes);
+            return self.cut_off(CloseReason::SlowConsumerPendingBytes, Some(batch.frames));
         }
         self.close = batch.close;
         let queue = &mut self.waiting.queue;
@@ -173,7 +184,7 @@ impl Outbound {
                 // One short chance to read why.
                 backlog.due = now + CLOSING_PATIENCE.min(self.write_deadline);
                 backlog.last_progress = now;
-                self.cut_off(CloseReason::SlowConsumerWriteDeadline);
+                self.cut_off(CloseReason::SlowConsumerWriteDeadline, None);
             }
             _ => self.abandon(CloseReason::SlowConsumerWriteDeadline),
         }
@@ -209,11 +220,19 @@ impl Outbound {
         self.close.is_some() && !self.writing && !self.wants_write()
     }
 
-    /// Drops what has not been started, and queues an error at the frame boundary before it.
-    fn cut_off(&mut self, reason: CloseReason) {
+    /// What waited when the connection was cut off as a slow consumer, if it was.
+    pub fn take_unsent(&mut self) -> Option<Unsent> {
+        self.unsent.take().map(|unsent| *unsent)
+    }
+
+    /// Sets aside what has not been started, and queues an error at the frame boundary before it.
+    #[cold]
+    fn cut_off(&mut self, reason: CloseReason, last_straw: Option<Frames>) {
         let started = usize::from(self.waiting.offset > 0);
-        let dropped = self.waiting.queue.drain(started..).map(|frames| frames.len());
-        self.pending -= dropped.sum::<usize>();
+        let dropped = self.waiting.queue.split_off(started);
+        self.pending -= dropped.iter().map(Frames::len).sum::<usize>();
+        let unsent = self.waiting.queue.iter().cloned().chain(dropped).chain(last_straw);
+        self.unsent = Some(Box::new(Unsent(unsent.collect())));
         let mut farewell = Frames::default();
         if let Some(error) = reason.farewell() {
             error.encode(&mut farewell.bytes);

@@ -47,6 +47,9 @@ pub struct Info {
     /// The account that the client was bound to.
     #[serde(skip_serializing_if = "is_default")]
     pub remote_account: String,
+    /// Whether the server is about to close its clients, who should move to another.
+    #[serde(rename = "ldm", skip_serializing_if = "is_default")]
+    pub lame_duck: bool,
 }
 
 impl Info {

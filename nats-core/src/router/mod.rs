@@ -7,12 +7,14 @@ mod delivery;
 mod expected;
 mod imports;
 mod interest;
+mod lame_duck;
 mod mappings;
 mod matches;
 mod notes;
 mod pace;
 mod peer;
 mod permits;
+mod reload;
 mod report;
 mod request_info;
 mod services;
@@ -40,6 +42,7 @@ pub use account::AccountId;
 pub(crate) use account::AccountState;
 pub(crate) use admission::Grant;
 pub(crate) use delivery::{ACK_PREFIX, Publisher, Sender};
+pub use lame_duck::LameDuck;
 pub(crate) use matches::Matches;
 pub(crate) use notes::Note;
 pub use peer::ConnectionId;
@@ -69,6 +72,7 @@ pub struct Router {
     options: Options,
     id: String,
     started: Time,
+    config_loaded: Time,
     entropy: ChaCha20Rng,
     peers: Slab<Peer>,
     /// The peers that are machines inside the server.
@@ -79,6 +83,7 @@ pub struct Router {
     changes: Vec<Change>,
     closed: VecDeque<ConnectionReport>,
     totals: Box<Totals>,
+    lame_duck: bool,
     stopping: bool,
 }
 
@@ -96,6 +101,7 @@ impl Router {
             options,
             id: auth::server_id(&key),
             started: now,
+            config_loaded: now,
             subscriptions: Subscriptions::new(entropy.next_u64()),
             entropy,
             peers: Slab::new(),
@@ -104,6 +110,7 @@ impl Router {
             changes: Vec::new(),
             closed: VecDeque::new(),
             totals: Box::default(),
+            lame_duck: false,
             stopping: false,
         };
         router.configure_accounts(&[], &mut Outbox::new());
@@ -118,6 +125,7 @@ impl Router {
     /// What INFO says to every client.
     pub fn info(&self) -> Info {
         let options = &self.options;
+        let (host, port) = options.advertised();
         Info {
             server_id: self.id.clone(),
             server_name: self.name().into(),
@@ -125,11 +133,12 @@ impl Router {
             natsd_version: VERSION.into(),
             proto: 1,
             go: env!("RUSTC_VERSION").into(),
-            host: options.host.clone(),
-            port: options.port,
+            host: host.into(),
+            port,
             headers: options.headers,
             auth_required: options.authorization.is_required(),
             max_payload: options.max_payload as i64,
+            lame_duck: self.lame_duck,
             ..Info::default()
         }
     }
@@ -181,7 +190,7 @@ impl Router {
 
     /// Why the connection that was just registered cannot stay, if it cannot.
     pub(crate) fn refusal(&self) -> Option<CloseReason> {
-        if self.stopping {
+        if self.stopping || self.lame_duck {
             Some(CloseReason::ServerShutdown)
         } else if self.client_count() > self.options.max_connections {
             Some(CloseReason::MaxConnectionsExceeded)
@@ -223,7 +232,7 @@ impl Router {
     ) {
         let wanted = match level {
             Level::Debug => self.options.debug,
-            Level::Trace => self.options.trace,
+            Level::Trace => self.traces(id),
             Level::Error | Level::Warn | Level::Info => true,
         };
         if wanted {

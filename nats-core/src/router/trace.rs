@@ -61,9 +61,30 @@ impl Router {
         let line = String::from_utf8_lossy(line).replace(char::is_control, "\u{fffd}");
         self.log(out, Level::Trace, id, format_args!("{arrow} [{line}]"));
         if let Some(message) = message {
-            let body = [message.headers, message.payload].concat();
+            self.trace_body(out, id, arrow, message);
+        }
+    }
+
+    fn trace_body(&self, out: &mut Outbox, id: ConnectionId, arrow: &str, message: &Message<'_>) {
+        let parts = match self.options.trace_headers {
+            true => [message.headers.trim_ascii_end(), &[]],
+            false => [message.headers, message.payload],
+        };
+        let mut bytes = parts.into_iter().flatten().copied();
+        let most = self.options.max_traced_msg_len.unwrap_or(usize::MAX);
+        let mut body: Vec<u8> = bytes.by_ref().take(most).collect();
+        if bytes.next().is_some() {
+            body.extend_from_slice(b"...");
+        }
+        if !body.is_empty() {
             let body = String::from_utf8_lossy(&body);
             self.log(out, Level::Trace, id, format_args!("{arrow} MSG_PAYLOAD: [{body:?}]"));
         }
+    }
+
+    /// Whether a connection's operations are logged. The system account's would drown the rest.
+    pub(super) fn traces(&self, id: ConnectionId) -> bool {
+        self.options.trace
+            && (self.options.trace_verbose || self.system_account() != Some(self.peer(id).account))
     }
 }

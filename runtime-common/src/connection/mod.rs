@@ -51,6 +51,12 @@ impl Driver {
             Box::pin(self.read_rest(&mut reader)).await;
         }
         let reason = self.link.update(|outbound| outbound.close(reason));
+        if let Some(unsent) = self.link.update(Outbound::take_unsent) {
+            let culprits = unsent.culprits();
+            self.shared.read(|state, out, _| {
+                reader.connection.log_cut_off(&state.router, reason, &culprits, out);
+            });
+        }
         self.shared.write(|state, out, now| {
             state.links.remove(reader.connection.id());
             reader.connection.close(&mut state.router, reason, out, now);
@@ -67,6 +73,10 @@ impl Driver {
             let status = self.poll_write(cx);
             if let Some(reason) = status.close_reason {
                 return Poll::Ready(reason);
+            }
+            if status.has_notices {
+                reader.handle_notices(&self.shared, self.link.take_notices());
+                continue;
             }
             let read = reader.poll(&self.shared, &self.link, cx);
             let deadline = status.deadline.into_iter().chain(reader.deadline()).min();

@@ -6,7 +6,7 @@ use std::task::{Context, Poll, ready};
 use nats_core::parts::{Access, Connection, Flow, MAX_PAUSE, Outbox};
 use nats_core::{CloseReason, Time};
 
-use crate::link::Link;
+use crate::link::{Link, Notices};
 use crate::shared::Shared;
 use crate::workspace::{Courier, Workspace};
 
@@ -57,6 +57,18 @@ impl Reader {
                 pause.congested.retain(|link| link.is_service);
             }
             self.connection.handle_timeout(&state.router, out, now);
+            self.deadline = self.connection.poll_timeout(&state.router);
+        });
+    }
+
+    pub(super) fn handle_notices(&mut self, shared: &Shared, notices: Notices) {
+        shared.write(|state, out, now| {
+            if notices.contains(Notices::RELOADED) {
+                self.connection.handle_reload(&mut state.router, out, now);
+            }
+            if notices.contains(Notices::INFO_CHANGED) {
+                self.connection.announce(&state.router, out);
+            }
             self.deadline = self.connection.poll_timeout(&state.router);
         });
     }

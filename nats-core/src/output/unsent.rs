@@ -1,0 +1,80 @@
+//! What a slow consumer was never sent, and which subjects that was.
+
+use alloc::collections::BTreeMap;
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::cmp::Reverse;
+use core::fmt;
+
+use super::batch::Frames;
+use crate::Traffic;
+use crate::protocol::{Limits, Parsed, ServerOp};
+
+/// How many subjects the log line names.
+const NAMED: usize = 5;
+
+/// How many subjects are counted at one time. At this many, the lighter half is forgotten.
+const COUNTED: usize = 8192;
+
+/// The frames that waited for a slow consumer when it was cut off.
+#[derive(Debug, Default)]
+pub struct Unsent(pub(super) Vec<Frames>);
+
+/// The subjects that took up most of a slow consumer's queue, heaviest first.
+#[derive(Debug)]
+pub struct Culprits {
+    named: Vec<(Vec<u8>, Traffic)>,
+    all: Traffic,
+}
+
+impl Unsent {
+    /// Reads every frame, which may be many megabytes: hold no lock meanwhile.
+    pub fn culprits(self) -> Culprits {
+        let limits = Limits::new(usize::MAX, usize::MAX);
+        let mut subjects = BTreeMap::<Vec<u8>, Traffic>::new();
+        let mut all = Traffic::default();
+        for frames in self.0 {
+            let bytes = frames.slices().collect::<Vec<_>>().concat();
+            let mut rest = &bytes[..];
+            while let Ok(Parsed::Complete { op, len }) = ServerOp::parse(rest, &limits) {
+                rest = &rest[len..];
+                let ServerOp::Msg { message, .. } = op else { continue };
+                all.add_message(len);
+                match subjects.get_mut(message.subject) {
+                    Some(traffic) => traffic.add_message(len),
+                    None => subjects.entry(message.subject.into()).or_default().add_message(len),
+                }
+                if subjects.len() == COUNTED {
+                    subjects = heaviest(subjects, COUNTED / 2).into_iter().collect();
+                }
+            }
+        }
+        Culprits { named: heaviest(subjects, NAMED), all }
+    }
+}
+
+fn heaviest(subjects: BTreeMap<Vec<u8>, Traffic>, count: usize) -> Vec<(Vec<u8>, Traffic)> {
+    let mut subjects: Vec<_> = subjects.into_iter().collect();
+    subjects.sort_by_key(|(_, traffic)| Reverse(traffic.bytes));
+    subjects.truncate(count);
+    subjects
+}
+
+/// The end of a log line, or nothing if no message waited.
+impl fmt::Display for Culprits {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Traffic { mut messages, mut bytes, .. } = self.all;
+        let mut lead = "; queued:";
+        for (subject, traffic) in &self.named {
+            let subject = String::from_utf8_lossy(subject);
+            write!(f, "{lead} {subject:?} ({} msgs, {} bytes)", traffic.messages, traffic.bytes)?;
+            messages -= traffic.messages;
+            bytes -= traffic.bytes;
+            lead = ",";
+        }
+        if messages > 0 {
+            write!(f, ", others ({messages} msgs, {bytes} bytes)")?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,65 @@
+//! Letting the clients go one by one, so that they do not all reconnect elsewhere at once.
+
+use alloc::vec::Vec;
+use core::time::Duration;
+
+use super::{ConnectionId, Router};
+use crate::output::{Level, Outbox};
+use crate::{CloseReason, Time};
+
+/// The longest gap between two closes, so that a few clients do not take the whole duration.
+const LONGEST_GAP: Duration = Duration::from_secs(1);
+
+/// How soon it is noticed that the last client has left by itself.
+const WATCH_INTERVAL: Duration = Duration::from_millis(100);
+
+/// The schedule by which a server in lame duck mode closes its clients.
+///
+/// After [`begin`](Self::begin), stop listening for clients and give each connection
+/// [`announce`](crate::parts::Connection::announce). Then call
+/// [`handle_timeout`](Self::handle_timeout) at each [`poll_timeout`](Self::poll_timeout), and shut
+/// down once there is none.
+#[derive(Debug)]
+pub struct LameDuck {
+    clients: Vec<ConnectionId>,
+    in_grace_period: bool,
+    next_close: Time,
+    gap: Duration,
+    last_look: Time,
+}
+
+impl LameDuck {
+    /// Makes `router` refuse new clients, and say so in INFO.
+    pub fn begin(router: &mut Router, out: &mut Outbox, now: Time) -> Self {
+        router.lame_duck = true;
+        out.log(Level::Info, "Entering lame duck mode, stop accepting new clients".into());
+        let clients: Vec<_> = router.clients().map(|peer| peer.id).collect();
+        let grace = router.options.lame_duck_grace_period;
+        let window = router.options.lame_duck_duration.saturating_sub(grace);
+        let gap = (window / clients.len().max(1) as u32).min(LONGEST_GAP);
+        Self { clients, in_grace_period: true, next_close: now + grace, gap, last_look: now }
+    }
+
+    /// When [`handle_timeout`](Self::handle_timeout) is next due, unless no client is left.
+    pub fn poll_timeout(&self) -> Option<Time> {
+        (!self.clients.is_empty()).then(|| self.next_close.min(self.last_look + WATCH_INTERVAL))
+    }
+
+    /// Closes the clients whose turn has come.
+    pub fn handle_timeout(&mut self, router: &Router, out: &mut Outbox, now: Time) {
+        self.last_look = now;
+        while let Some(&id) = self.clients.last() {
+            if router.peer_if_open(id).is_some() {
+                if now < self.next_close {
+                    return;
+                }
+                if core::mem::take(&mut self.in_grace_period) {
+                    out.log(Level::Info, "Closing existing clients".into());
+                }
+                out.close(id, CloseReason::ServerShutdown);
+                self.next_close = self.next_close + self.gap;
+            }
+            self.clients.pop();
+        }
+    }
+}

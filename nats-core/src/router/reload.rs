@@ -1,0 +1,48 @@
+//! Changing the settings of a running server.
+
+use alloc::format;
+use alloc::vec::Vec;
+
+use super::Router;
+use crate::config::ConfigError;
+use crate::config::reload::Reload;
+use crate::output::{Level, Outbox};
+use crate::{CloseReason, Time};
+
+impl Router {
+    /// Puts new settings in force: all of them or, with an error, none.
+    ///
+    /// Afterwards, give each connection
+    /// [`handle_reload`](crate::parts::Connection::handle_reload), and each queue
+    /// [`set_limits`](crate::parts::Outbound::set_limits).
+    pub fn reload(&mut self, plan: Reload, out: &mut Outbox, now: Time) -> Result<(), ConfigError> {
+        plan.options.validate()?;
+        let before = core::mem::replace(&mut self.options, plan.options);
+        self.config_loaded = now;
+        for change in plan.changes {
+            out.log(Level::Info, format!("Reloaded: {change}"));
+        }
+        self.closed
+            .drain(..self.closed.len().saturating_sub(self.options.monitoring.max_closed_clients));
+        self.configure_accounts(&before.accounts, out);
+        self.shed_excess_clients(out);
+        Ok(())
+    }
+
+    /// When the settings in force were given: at start, or by the last reload.
+    pub fn config_loaded(&self) -> Time {
+        self.config_loaded
+    }
+
+    /// Closes the newest clients, who would have been refused under the new limit.
+    fn shed_excess_clients(&self, out: &mut Outbox) {
+        let mut clients: Vec<_> = self.clients().map(|peer| peer.id).collect();
+        clients.sort_unstable();
+        let Some(excess @ [_, ..]) = clients.get(self.options.max_connections..) else {
+            return;
+        };
+        excess.iter().for_each(|&id| out.close(id, CloseReason::MaxConnectionsExceeded));
+        let count = excess.len();
+        out.log(Level::Info, format!("Closed {count} connections to fall within max_connections"));
+    }
+}
