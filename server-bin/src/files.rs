@@ -1,0 +1,51 @@
+//! The files through which scripts find a running server.
+
+use std::path::{Path, PathBuf};
+use std::{fs, io, process};
+
+use nats_runtime_common::Server;
+use serde::Serialize;
+
+#[derive(Debug, thiserror::Error)]
+#[error("Could not write {what} {path:?}: {source}")]
+pub(crate) struct FileError {
+    what: &'static str,
+    path: PathBuf,
+    source: io::Error,
+}
+
+/// It stays after the process has ended, as that of `nats-server` does.
+pub(crate) fn write_pid_file(path: &str) -> Result<(), FileError> {
+    let written = fs::write(path, process::id().to_string());
+    written.map_err(|source| FileError { what: "pidfile", path: path.into(), source })
+}
+
+/// A file with the URLs of a server's listeners, which is removed when this is dropped.
+pub(crate) struct PortsFile(PathBuf);
+
+#[derive(Serialize)]
+struct Ports {
+    nats: Vec<String>,
+}
+
+impl PortsFile {
+    pub(crate) fn write(folder: &str, server: &Server) -> Result<Self, FileError> {
+        let ports = Ports { nats: vec![server.url()] };
+        let json = serde_json::to_vec(&ports).expect("lists of strings are valid JSON");
+        let name = format!("{}_{}.ports", crate::program_name(), process::id());
+        let path = Path::new(folder).join(name);
+        // Whoever waits for the file must not find half of it.
+        let draft = path.with_extension("tmp");
+        match fs::write(&draft, json).and_then(|()| fs::rename(&draft, &path)) {
+            Ok(()) => Ok(Self(path)),
+            Err(source) => Err(FileError { what: "ports file", path, source }),
+        }
+    }
+}
+
+impl Drop for PortsFile {
+    fn drop(&mut self) {
+        // It may be gone already, along with its folder.
+        let _ = fs::remove_file(&self.0);
+    }
+}

@@ -1,0 +1,58 @@
+//! The values of flags, in the forms that Go accepts.
+
+pub(super) fn boolean(text: &str) -> Result<bool, String> {
+    match text {
+        "1" | "t" | "T" | "true" | "True" | "TRUE" => Ok(true),
+        "0" | "f" | "F" | "false" | "False" | "FALSE" => Ok(false),
+        _ => Err("neither true nor false".into()),
+    }
+}
+
+/// Decimal, or after `0x`, `0b`, `0o` or a bare `0` in another base.
+pub(super) fn integer(text: &str) -> Result<i64, String> {
+    let unsigned = text.strip_prefix(['-', '+']).unwrap_or(text).to_ascii_lowercase();
+    let (radix, digits) = match unsigned.split_at_checked(2) {
+        Some(("0x", digits)) => (16, digits),
+        Some(("0b", digits)) => (2, digits),
+        Some(("0o", digits)) => (8, digits),
+        _ if unsigned.starts_with('0') => (8, &*unsigned),
+        _ => (10, &*unsigned),
+    };
+    let sign = if text.starts_with('-') { '-' } else { '+' };
+    let signed = format!("{sign}{}", digits.replace('_', ""));
+    i64::from_str_radix(&signed, radix).map_err(|_| "not a whole number".into())
+}
+
+/// The port to bind, where `-1` becomes the zero that picks a free one, and `0` is no port.
+pub(super) fn port(text: &str) -> Result<Option<u16>, String> {
+    match integer(text)? {
+        0 => Ok(None),
+        -1 => Ok(Some(0)),
+        number => number.try_into().map(Some).map_err(|_| "not a port".into()),
+    }
+}
+
+/// A size, where zero or less is no limit.
+pub(super) fn limit(text: &str) -> Result<Option<usize>, String> {
+    Ok(usize::try_from(integer(text)?).ok().filter(|size| *size > 0))
+}
+
+/// A string, where an empty one takes back what the file has set.
+pub(super) fn text<T: for<'a> From<&'a str>>(text: &str) -> Option<T> {
+    (!text.is_empty()).then(|| text.into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn integers_take_the_bases_of_go() {
+        for text in ["4222", "+4222", "4_222", "0x107E", "010176", "0o10176", "0b1000001111110"] {
+            assert_eq!(integer(text), Ok(4222), "{text}");
+        }
+        for text in ["", "-", "--1", "+-1", "0x", "09", "1k", "1.0", "é", "9223372036854775808"] {
+            assert!(integer(text).is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! Where log lines end up.
+
+use std::io::{self, Write};
+
+use nats_core::config::LogOutput;
+
+use super::file::LogFile;
+use super::line::{Layout, Line};
+use super::syslog::{Syslog, SyslogAddress};
+
+/// An open destination, and the layout of its lines.
+pub(crate) struct Sink {
+    layout: Layout,
+    destination: Destination,
+}
+
+enum Destination {
+    Stderr,
+    File(LogFile),
+    Syslog(Syslog),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum SinkError {
+    #[error("error opening log file {0:?}: {1}")]
+    File(String, #[source] io::Error),
+    #[error("error connecting to syslog: {0}")]
+    Syslog(#[source] io::Error),
+}
+
+impl Sink {
+    pub(crate) fn open(output: &LogOutput) -> Result<Self, SinkError> {
+        let destination = if let Some(path) = &output.file {
+            let file = LogFile::open(path.into(), output.size_limit, output.max_files);
+            Destination::File(file.map_err(|cause| SinkError::File(path.clone(), cause))?)
+        } else if let Some(url) = &output.remote_syslog {
+            let syslog = SyslogAddress::parse(url).and_then(Syslog::connect);
+            Destination::Syslog(syslog.map_err(SinkError::Syslog)?)
+        } else if output.syslog {
+            Destination::Syslog(Syslog::connect(SyslogAddress::Local).map_err(SinkError::Syslog)?)
+        } else {
+            Destination::Stderr
+        };
+        Ok(Self { layout: Layout::new(output), destination })
+    }
+
+    /// A line that the destination does not take goes to stderr instead.
+    pub(super) fn write(&mut self, line: &Line) {
+        let taken = match &mut self.destination {
+            Destination::Stderr => false,
+            Destination::File(file) => file.write(line, &self.layout).is_ok(),
+            Destination::Syslog(syslog) => syslog.write(line, &self.layout).is_ok(),
+        };
+        if !taken {
+            // A closed stderr is no reason to stop.
+            let _ = io::stderr().write_all(self.layout.whole(line).as_bytes());
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! The life of the server process: start, signals and exit.
+
+use std::error::Error;
+use std::process::ExitCode;
+use std::thread;
+
+use futures_lite::future::block_on;
+use log::{error, info, warn};
+use nats_core::{COMPATIBLE_VERSION, VERSION};
+use nats_runtime_common::{Options, Server};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2};
+use signal_hook::iterator::Signals;
+
+use crate::files::{self, PortsFile};
+use crate::flags::Flags;
+use crate::logging::{self, Log, Sink};
+
+/// The signals that are handled, with the names that `nats-server` logs them by.
+const TRAPPED: [(i32, &str); 5] = [
+    (SIGINT, "interrupt"),
+    (SIGTERM, "terminated"),
+    (SIGHUP, "hangup"),
+    (SIGUSR1, "user defined signal 1"),
+    (SIGUSR2, "user defined signal 2"),
+];
+
+/// Runs a server until it is told to stop. An error comes from before there was a log.
+pub(crate) fn serve(flags: &Flags) -> Result<ExitCode, Box<dyn Error>> {
+    let signals = Signals::new(TRAPPED.map(|(signal, _)| signal))?;
+    let (options, warnings) = flags.options()?;
+    let log = Log::start(Sink::open(&options.process.log)?)?;
+    info!("Starting nats-server");
+    info!("  Version:  {COMPATIBLE_VERSION}");
+    info!("  natsd:    {VERSION} on {}", flags.runtime.name);
+    if let Some(path) = &flags.config {
+        info!("Using configuration file: {path}");
+    }
+    warnings.iter().for_each(|warning| warn!("{warning}"));
+    if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
+        warn!("Could not raise the limit on open files: {error}");
+    }
+
+    match run(flags, options, &log, signals) {
+        Ok(()) => Ok(ExitCode::SUCCESS),
+        Err(cause) => {
+            error!(target: logging::FATAL, "{cause}");
+            Ok(ExitCode::FAILURE)
+        }
+    }
+}
+
+fn run(flags: &Flags, options: Options, log: &Log, signals: Signals) -> Result<(), Box<dyn Error>> {
+    options.process.pid_file.as_deref().map(files::write_pid_file).transpose()?;
+    let server = (flags.runtime.start)(options)?;
+    let mut running = Running { flags, log, server: &server, ports_file: None };
+    running.write_ports_file();
+    info!("Server is ready");
+    running.obey(signals);
+    info!("Server Exiting..");
+    Ok(())
+}
+
+struct Running<'a> {
+    flags: &'a Flags,
+    log: &'a Log,
+    server: &'a Server,
+    ports_file: Option<PortsFile>,
+}
+
+impl Running<'_> {
+    /// Acts on signals, and returns when the server has shut down.
+    fn obey(&mut self, mut signals: Signals) {
+        let (server, stop) = (self.server, signals.handle());
+        let mut lame_duck = Some(move || {
+            block_on(server.lame_duck());
+            stop.close();
+        });
+        thread::scope(|threads| {
+            for signal in &mut signals {
+                if let Some((_, name)) = TRAPPED.iter().find(|(trapped, _)| *trapped == signal) {
+                    info!("Trapped {name:?} signal");
+                }
+                match signal {
+                    SIGHUP => self.reload(),
+                    SIGUSR1 => self.reopen_log(),
+                    SIGUSR2 => drop(lame_duck.take().map(|run| threads.spawn(run))),
+                    // Service managers send this right after the stop command that began the mode.
+                    SIGTERM if lame_duck.is_none() => {}
+                    _ => break,
+                }
+            }
+            info!("Initiating Shutdown...");
+            block_on(server.shutdown());
+        });
+    }
+
+    fn reload(&mut self) {
+        match self.try_reload() {
+            Ok(()) => info!("Reloaded server configuration"),
+            Err(cause) => error!("Failed to reload server configuration: {cause}"),
+        }
+    }
+
+    /// Whatever can fail comes before whatever replaces a setting.
+    fn try_reload(&mut self) -> Result<(), Box<dyn Error>> {
+        if self.flags.config.is_none() {
+            return Err(
+                "can only reload config when a file is provided using -c or --config".into()
+            );
+        }
+        let (options, warnings) = self.flags.options()?;
+        let (old, new) = (self.server.options().process, options.process.clone());
+        let sink = (new.log != old.log).then(|| Sink::open(&new.log)).transpose()?;
+        self.server.reload(options)?;
+
+        if let Some(sink) = sink {
+            self.log.switch_to(sink);
+        }
+        warnings.iter().for_each(|warning| warn!("{warning}"));
+        if new.pid_file != old.pid_file
+            && let Some(Err(cause)) = new.pid_file.as_deref().map(files::write_pid_file)
+        {
+            error!("{cause}");
+        }
+        if new.ports_file_dir != old.ports_file_dir {
+            self.write_ports_file();
+        }
+        Ok(())
+    }
+
+    fn reopen_log(&self) {
+        let output = self.server.options().process.log;
+        if output.file.is_none() {
+            return info!("File log re-open ignored, not a file logger");
+        }
+        match Sink::open(&output) {
+            Ok(sink) => {
+                self.log.switch_to(sink);
+                info!("File log re-opened");
+            }
+            Err(cause) => error!("File log re-open failed: {cause}"),
+        }
+    }
+
+    /// A server is of use without the file, so a failure is only logged.
+    fn write_ports_file(&mut self) {
+        self.ports_file = None;
+        let folder = self.server.options().process.ports_file_dir;
+        let written = folder.map(|folder| PortsFile::write(&folder, self.server));
+        self.ports_file = written.and_then(|file| file.inspect_err(|cause| error!("{cause}")).ok());
+    }
+}
