@@ -1,0 +1,290 @@
+//! A server as plain as can be: no index, no buffers, one operation at a time.
+//!
+//! A real server is free to choose a queue group's member, and the order among the copies of one
+//! message. So the model does not write out its own answer. It is given what the clients heard,
+//! crosses off what each operation calls for, and panics if that is not next.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Duration;
+
+use nats_core::Traffic;
+use nats_core::config::Options;
+
+use crate::frame::{Frame, Message};
+use crate::session::{CLIENTS, Op, Profile};
+
+/// The state that a server should be in.
+#[derive(Debug, Default)]
+pub struct Model {
+    options: Options,
+    clients: BTreeMap<usize, Client>,
+    /// What each client heard that no operation has accounted for yet.
+    pub heard: [VecDeque<Frame>; CLIENTS],
+    /// Connections ever opened.
+    pub total_connections: u64,
+    /// Connections closed for their silence.
+    pub stale_connections: u64,
+    /// What was published.
+    pub received: Traffic,
+    /// What was delivered.
+    pub sent: Traffic,
+}
+
+#[derive(Debug)]
+struct Client {
+    profile: Profile,
+    subscriptions: BTreeMap<String, Subscription>,
+    silent_for: Duration,
+}
+
+#[derive(Debug)]
+struct Subscription {
+    pattern: String,
+    queue: Option<&'static str>,
+    delivered: u32,
+    max: Option<u32>,
+}
+
+/// Who is owed exactly one copy of a message.
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Audience {
+    Alone(usize, String),
+    Group(&'static str),
+}
+
+impl Subscription {
+    fn audience(&self, client: usize, sid: &str) -> Audience {
+        self.queue.map_or_else(|| Audience::Alone(client, sid.into()), Audience::Group)
+    }
+
+    fn is_spent(&self) -> bool {
+        self.max.is_some_and(|max| self.delivered >= max)
+    }
+}
+
+impl Model {
+    /// A server with no clients.
+    pub fn new(options: Options) -> Self {
+        Self { options, ..Self::default() }
+    }
+
+    /// Whether `client` has a connection.
+    pub fn is_open(&self, client: usize) -> bool {
+        self.clients.contains_key(&client)
+    }
+
+    /// How many subscriptions there are.
+    pub fn subscriptions(&self) -> usize {
+        self.clients.values().map(|client| client.subscriptions.len()).sum()
+    }
+
+    /// `client` opens a connection, and sends CONNECT.
+    pub fn open(&mut self, client: usize, profile: Profile) {
+        self.total_connections += 1;
+        self.expect(client, Frame::Info);
+        self.connect(client, profile);
+    }
+
+    /// The connection of `client` ends.
+    pub fn close(&mut self, client: usize) {
+        self.clients.remove(&client);
+    }
+
+    /// `client` sends `op`, perhaps on a connection that the server has just closed.
+    pub fn send(&mut self, client: usize, op: &Op) {
+        let Some(sender) = self.clients.get_mut(&client) else {
+            return;
+        };
+        sender.silent_for = Duration::ZERO;
+        match op {
+            Op::Connect(profile) => self.connect(client, *profile),
+            Op::Sub { pattern, queue, sid } => self.subscribe(client, pattern, *queue, sid),
+            Op::Unsub { sid, max } => {
+                if let Some(subscription) = sender.subscriptions.get_mut(sid) {
+                    subscription.max = Some(max.unwrap_or(0));
+                }
+                self.acknowledge(client);
+            }
+            Op::Pub(message) => self.publish(client, message),
+            Op::Ping => self.expect(client, Frame::Pong),
+            Op::Pong => {}
+            Op::Garbage => self.cut_off(client, "Unknown Protocol Operation"),
+        }
+        for client in self.clients.values_mut() {
+            client.subscriptions.retain(|_, subscription| !subscription.is_spent());
+        }
+    }
+
+    /// Each whole interval of silence brings a PING, and the one after the last PING the end.
+    pub fn wait(&mut self, span: Duration) {
+        let (interval, ping_max) = (self.options.ping_interval, self.options.ping_max);
+        for client in Vec::from_iter(self.clients.keys().copied()) {
+            let before = self.client(client).silent_for;
+            self.client(client).silent_for += span;
+            let reached = |count| before < interval * count && interval * count <= before + span;
+            for _ in (1..=ping_max).filter(|&count| reached(count)) {
+                self.expect(client, Frame::Ping);
+            }
+            if reached(ping_max + 1) {
+                self.stale_connections += 1;
+                self.cut_off(client, "Stale Connection");
+            }
+        }
+    }
+
+    /// Any CONNECT starts afresh.
+    fn connect(&mut self, client: usize, profile: Profile) {
+        let fresh = Client { profile, subscriptions: BTreeMap::new(), silent_for: Duration::ZERO };
+        self.clients.insert(client, fresh);
+        self.acknowledge(client);
+    }
+
+    fn subscribe(&mut self, client: usize, pattern: &str, queue: Option<&'static str>, sid: &str) {
+        let limit = self.options.max_subscriptions;
+        let own = &mut self.client(client).subscriptions;
+        if Some(own.len()) == limit {
+            return self.refuse(client, "maximum subscriptions exceeded");
+        }
+        if !own.contains_key(sid) {
+            if !is_pattern(pattern) {
+                return self.refuse(client, "Invalid Subject");
+            }
+            let pattern = pattern.into();
+            own.insert(sid.into(), Subscription { pattern, queue, delivered: 0, max: None });
+        }
+        self.acknowledge(client);
+    }
+
+    fn publish(&mut self, from: usize, message: &Message) {
+        let profile = self.client(from).profile;
+        if !message.headers.is_empty() && !profile.headers {
+            return self.cut_off(from, "message headers not supported");
+        }
+        if message.on_the_wire().size() > self.options.max_payload {
+            return self.cut_off(from, "Maximum Payload Violation");
+        }
+        self.received += traffic(message);
+        if profile.pedantic && !is_literal(&message.subject) {
+            return self.refuse(from, "Invalid Publish Subject");
+        }
+        self.acknowledge(from);
+
+        let mut owed = BTreeSet::new();
+        let mut reached = Vec::new();
+        for to in Vec::from_iter(self.clients.keys().copied()) {
+            if to != from || profile.echo {
+                let interested = self.interested(to, &message.subject);
+                owed.extend(interested.map(|(sid, subscription)| subscription.audience(to, sid)));
+                reached.extend(self.cross_off_copies(to, message));
+            }
+        }
+        reached.sort();
+        assert_eq!(reached, Vec::from_iter(owed), "{message:?}; left: {:?}", self.heard);
+
+        if let Some(reply) = &message.reply
+            && reached.is_empty()
+            && profile.no_responders
+        {
+            self.report_no_responders(from, &message.subject, reply);
+        }
+    }
+
+    /// Crosses off the copies of `message` that `client` heard next, and says whom they reached.
+    fn cross_off_copies(&mut self, client: usize, message: &Message) -> Vec<Audience> {
+        let mut copy = message.clone();
+        if !self.client(client).profile.headers {
+            copy.headers.clear();
+        }
+        let is_copy =
+            |frame: &mut Frame| matches!(frame, Frame::Msg { message, .. } if *message == copy);
+        let mut reached = Vec::new();
+        while let Some(Frame::Msg { sid, .. }) = self.heard[client].pop_front_if(is_copy) {
+            self.sent += traffic(&copy);
+            let subscription = (self.client(client).subscriptions.get_mut(&sid))
+                .filter(|subscription| matches(&subscription.pattern, &copy.subject))
+                .unwrap_or_else(|| panic!("sid {sid} of client {client} did not want {copy:?}"));
+            subscription.delivered += 1;
+            reached.push(subscription.audience(client, &sid));
+        }
+        reached
+    }
+
+    /// The status goes to one of the client's plain subscriptions, and counts as no delivery.
+    fn report_no_responders(&mut self, client: usize, subject: &str, reply: &str) {
+        let status = Message {
+            subject: reply.into(),
+            reply: None,
+            headers: format!("NATS/1.0 503\r\nNats-Subject: {subject}\r\n\r\n"),
+            payload: String::new(),
+        };
+        let allowed: Vec<_> = (self.interested(client, reply))
+            .filter(|(_, subscription)| subscription.queue.is_none())
+            .map(|(sid, _)| Some(Frame::Msg { sid: sid.clone(), message: status.clone() }))
+            .collect();
+        if !allowed.is_empty() {
+            let next = self.heard[client].pop_front();
+            assert!(allowed.contains(&next), "client {client} heard {next:?}, not {status:?}");
+        }
+    }
+
+    fn interested(
+        &self,
+        client: usize,
+        subject: &str,
+    ) -> impl Iterator<Item = (&String, &Subscription)> {
+        let own = self.clients[&client].subscriptions.iter();
+        own.filter(|(_, subscription)| matches(&subscription.pattern, subject))
+    }
+
+    fn client(&mut self, client: usize) -> &mut Client {
+        self.clients.get_mut(&client).expect("the client is connected")
+    }
+
+    fn acknowledge(&mut self, client: usize) {
+        if self.client(client).profile.verbose {
+            self.expect(client, Frame::Ok);
+        }
+    }
+
+    fn refuse(&mut self, client: usize, error: &str) {
+        self.expect(client, Frame::Err(error.into()));
+    }
+
+    fn cut_off(&mut self, client: usize, error: &str) {
+        self.refuse(client, error);
+        self.close(client);
+    }
+
+    fn expect(&mut self, client: usize, frame: Frame) {
+        assert_eq!(self.heard[client].pop_front(), Some(frame), "next for client {client}");
+    }
+}
+
+fn traffic(message: &Message) -> Traffic {
+    Traffic { messages: 1, bytes: (message.headers.len() + message.payload.len()) as u64 }
+}
+
+/// Whether a pedantic client may publish to `subject`.
+pub fn is_literal(subject: &str) -> bool {
+    subject.split('.').all(|token| !["", "*", ">"].contains(&token))
+}
+
+fn is_pattern(pattern: &str) -> bool {
+    let mut tokens = pattern.split('.');
+    tokens.next_back() != Some("") && tokens.all(|token| !["", ">"].contains(&token))
+}
+
+/// The naive matcher.
+pub fn matches(pattern: &str, subject: &str) -> bool {
+    fn tokens_match(pattern: &[&str], subject: &[&str]) -> bool {
+        match (pattern, subject) {
+            ([], []) | ([">"], [_, ..]) => true,
+            ([wanted, pattern @ ..], [given, subject @ ..]) => {
+                (*wanted == "*" || wanted == given) && tokens_match(pattern, subject)
+            }
+            _ => false,
+        }
+    }
+    let [pattern, subject] = [pattern, subject].map(|text| Vec::from_iter(text.split('.')));
+    !subject.contains(&"") && tokens_match(&pattern, &subject)
+}
