@@ -1,0 +1,33 @@
+//! Arbitrary bytes as configuration files.
+
+use nats_core::config::{Options, Source};
+
+/// Separates the main file from the text of every other file and of the variable `ENV`.
+const SEPARATOR: u8 = b'\x0c';
+
+const MAIN: &str = "main.conf";
+
+struct Files<'a> {
+    main: &'a [u8],
+    other: Option<&'a [u8]>,
+}
+
+impl Source for Files<'_> {
+    fn read(&self, path: &str) -> Result<Vec<u8>, String> {
+        let content = if path == MAIN { Some(self.main) } else { self.other };
+        content.map(Vec::from).ok_or_else(|| "no such file".into())
+    }
+
+    fn env(&self, name: &str) -> Option<String> {
+        self.other.filter(|_| name == "ENV").map(|text| String::from_utf8_lossy(text).into())
+    }
+}
+
+/// Loading and validating end in options or in an error that says something.
+pub fn check(input: &[u8]) {
+    let mut parts = input.splitn(2, |&byte| byte == SEPARATOR);
+    let files = Files { main: parts.next().unwrap_or_default(), other: parts.next() };
+    if let Err(error) = Options::load(MAIN, &files).and_then(|loaded| loaded.options.validate()) {
+        assert_ne!(error.to_string(), "");
+    }
+}

@@ -1,0 +1,4 @@
+//! What must hold for any input at all. Each `check` panics if it does not.
+
+pub mod config;
+pub mod protocol;

@@ -1,0 +1,5 @@
+//! Runs [`natsd_fuzz::protocol::check`] under libFuzzer.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| natsd_fuzz::protocol::check(input));
