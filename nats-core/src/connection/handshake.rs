@@ -20,7 +20,7 @@ impl Connection {
             client_ip: address
                 .map(|address| address.ip().to_canonical().to_string())
                 .unwrap_or_default(),
-            ..router.info()
+            ..self.fit_to_transport(router, router.info())
         }
     }
 

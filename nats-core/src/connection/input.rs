@@ -153,7 +153,7 @@ impl Connection {
             let next = match self.phase {
                 Phase::Open => self.publish_run(input, access, out, now),
                 Phase::Authenticating { .. } => self.expect_connect(input, router, out),
-                Phase::Closing => {
+                Phase::Negotiating | Phase::Closing => {
                     *input = &[];
                     return Stop::Starved { missing: None };
                 }

@@ -11,6 +11,8 @@ pub(super) struct Keepalive {
     unanswered: u32,
     /// When the newest PING that still waits for its PONG was sent.
     probe: Option<Time>,
+    /// WebSocket clients may have an interval of their own.
+    websocket: bool,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -20,8 +22,8 @@ pub(super) enum Verdict {
 }
 
 impl Keepalive {
-    pub(super) fn new(now: Time) -> Self {
-        Self { quiet_since: now, unanswered: 0, probe: None }
+    pub(super) fn new(websocket: bool, now: Time) -> Self {
+        Self { quiet_since: now, unanswered: 0, probe: None, websocket }
     }
 
     /// Any input shows that the client is alive.
@@ -36,7 +38,9 @@ impl Keepalive {
     }
 
     pub(super) fn deadline(&self, options: &Options) -> Time {
-        self.quiet_since + options.ping_interval
+        let websocket = options.websocket.as_ref().filter(|_| self.websocket);
+        self.quiet_since
+            + websocket.and_then(|ws| ws.ping_interval).unwrap_or(options.ping_interval)
     }
 
     pub(super) fn handle_timeout(&mut self, options: &Options, now: Time) -> Option<Verdict> {

@@ -1,5 +1,6 @@
 //! One connection's life, from INFO to its close.
 
+mod arrival;
 mod close;
 mod handshake;
 mod hold;
@@ -25,6 +26,7 @@ use self::unfinished::Unfinished;
 use crate::output::{Level, Outbox};
 use crate::protocol::ServerOp;
 use crate::router::{Grant, Router};
+use crate::transport::{Transport, TransportKind};
 use crate::{ConnectionId, Time};
 
 /// The protocol machine of one connection.
@@ -50,6 +52,8 @@ pub struct Connection {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Phase {
+    /// The driver has yet to see to a PROXY header or a TLS handshake.
+    Negotiating,
     /// Only CONNECT is accepted, and only until the deadline.
     Authenticating {
         deadline: Time,
@@ -75,39 +79,39 @@ bitflags::bitflags! {
 }
 
 impl Connection {
-    /// Registers a client that connected from `address`, and greets it.
-    pub fn accept(
+    fn register(
         router: &mut Router,
         address: Option<SocketAddr>,
+        transport: Transport,
         out: &mut Outbox,
         now: Time,
     ) -> Self {
-        let authorization = &router.options().authorization;
-        let phase = match authorization.is_required() {
-            true => Phase::Authenticating { deadline: now + authorization.timeout },
-            false => Phase::Open,
-        };
-        let mut connection = Self {
+        let connection = Self {
             id: router.register(address, now),
-            phase,
+            phase: Phase::Negotiating,
             flags: Flags::VERBOSE | Flags::PEDANTIC | Flags::ECHO,
             unfinished: Unfinished::default(),
             hold: None,
-            keepalive: Keepalive::new(now),
+            keepalive: Keepalive::new(transport.kind == TransportKind::WebSocket, now),
             rng: router.fork_rng(),
         };
+        connection.set_transport(router, transport, out);
         router.log(out, Level::Debug, connection.id, format_args!("Client connection created"));
-        // Even a client that is refused waits for INFO before it reads an error.
-        connection.send_info(connection.info(router), out);
-        let refusal = match (router.refusal(), phase) {
-            (None, Phase::Open) => router.admit(connection.id, Grant::default(), out).err(),
-            (refusal, _) => refusal,
-        };
-        if let Some(reason) = refusal {
-            connection.fail(router, out, reason, format_args!("{reason}"));
-        }
-        router.settle(connection.id, out, now);
         connection
+    }
+
+    /// Starts to take input. The time for credentials runs from here, after any TLS handshake.
+    fn begin(&mut self, router: &mut Router, out: &mut Outbox, now: Time) {
+        let authorization = &router.options().authorization;
+        self.phase = match authorization.is_required() {
+            true => Phase::Authenticating { deadline: now + authorization.timeout },
+            false => Phase::Open,
+        };
+        if self.phase == Phase::Open
+            && let Err(reason) = router.admit(self.id, Grant::default(), out)
+        {
+            self.fail(router, out, reason, format_args!("{reason}"));
+        }
     }
 
     /// Which connection this is.
@@ -124,7 +128,7 @@ impl Connection {
                 let keepalive = self.keepalive.deadline(router.options());
                 Some(self.held_until().map_or(keepalive, |until| until.min(keepalive)))
             }
-            Phase::Closing => None,
+            Phase::Negotiating | Phase::Closing => None,
         }
     }
 
@@ -144,7 +148,7 @@ impl Connection {
                 }
                 None => {}
             },
-            Phase::Authenticating { .. } | Phase::Closing => {}
+            Phase::Negotiating | Phase::Authenticating { .. } | Phase::Closing => {}
         }
         router.settle(self.id, out, now);
     }

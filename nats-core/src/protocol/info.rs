@@ -33,6 +33,15 @@ pub struct Info {
     /// Whether the client must present credentials.
     #[serde(skip_serializing_if = "is_default")]
     pub auth_required: bool,
+    /// Whether the client must use TLS.
+    #[serde(skip_serializing_if = "is_default")]
+    pub tls_required: bool,
+    /// Whether a client that uses TLS must present a certificate.
+    #[serde(skip_serializing_if = "is_default")]
+    pub tls_verify: bool,
+    /// Whether the client may choose to use TLS.
+    #[serde(skip_serializing_if = "is_default")]
+    pub tls_available: bool,
     /// The largest message that it accepts, in bytes.
     pub max_payload: i64,
     /// The server's number for this connection.

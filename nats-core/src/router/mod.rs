@@ -137,6 +137,9 @@ impl Router {
             port,
             headers: options.headers,
             auth_required: options.authorization.is_required(),
+            tls_required: options.tls.is_some() && !options.allow_non_tls,
+            tls_verify: options.tls.as_ref().is_some_and(|tls| tls.verifies()),
+            tls_available: options.tls.is_some() && options.allow_non_tls,
             max_payload: options.max_payload as i64,
             lame_duck: self.lame_duck,
             ..Info::default()

@@ -15,6 +15,7 @@ use super::stats::SharedTraffic;
 use super::subscription::Care;
 use super::{AccountId, SubscriptionKey};
 use crate::Time;
+use crate::transport::{TlsSession, Transport, TransportKind};
 
 /// Names one connection of one server, and is never given to another.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -89,6 +90,8 @@ pub(crate) struct Peer {
     /// The requests that `allow_responses` lets it answer.
     pub(super) responses: Option<Box<Expected<()>>>,
     pub(crate) address: Option<SocketAddr>,
+    /// Left out for plain TCP.
+    pub(crate) transport: Option<Arc<Transport>>,
     pub(crate) started: Time,
     /// Set by CONNECT.
     pub(crate) identity: Option<Arc<Identity>>,
@@ -119,6 +122,7 @@ impl Peer {
             rights: None,
             responses: None,
             address,
+            transport: None,
             started: now,
             identity: None,
             understands_headers: false,
@@ -172,6 +176,14 @@ impl Peer {
         self.responses.as_ref().is_some_and(|it| it.take_one(reply, now, |()| false).is_some())
     }
 
+    pub(crate) fn transport_kind(&self) -> TransportKind {
+        self.transport.as_ref().map_or(TransportKind::Tcp, |transport| transport.kind)
+    }
+
+    pub(crate) fn tls(&self) -> Option<&TlsSession> {
+        self.transport.as_ref()?.tls.as_ref()
+    }
+
     pub(crate) fn subscription_count(&self) -> usize {
         self.subscriptions.len() - self.spent.load(Relaxed)
     }
@@ -198,9 +210,15 @@ impl Peer {
 /// The start of each log line about the connection.
 impl fmt::Display for Peer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.address {
-            Some(address) => write!(f, "{address} - cid:{}", self.id.cid)?,
-            None => write!(f, "pipe - cid:{}", self.id.cid)?,
+        if let Some(client) = self.transport.as_ref().and_then(|via| via.forwarded_for) {
+            write!(f, "{client}/")?;
+        }
+        let cid = self.id.cid;
+        match (self.address, self.transport_kind()) {
+            (Some(address), TransportKind::WebSocket) => write!(f, "{address} - wid:{cid}")?,
+            (Some(address), _) => write!(f, "{address} - cid:{cid}")?,
+            (None, TransportKind::Unix) => write!(f, "unix - cid:{cid}")?,
+            (None, _) => write!(f, "pipe - cid:{cid}")?,
         }
         let Some(Identity { name, lang, version }) = self.identity.as_deref() else {
             return Ok(());
