@@ -1,0 +1,109 @@
+//! Publishing in steady state allocates nothing per message, from socket to socket.
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+use natsd_e2e::{Client, Options, Target};
+
+const MESSAGES_PER_ROUND: usize = 500;
+const ROUNDS: usize = 10;
+
+/// What each connection may cost in a round: smol's reactor allocates whenever it wakes a task.
+const WAKE_UP_ALLOWANCE: usize = 10;
+
+static SERVER_ALLOCATIONS: AtomicUsize = AtomicUsize::new(0);
+
+thread_local! {
+    static IS_CLIENT: Cell<bool> = const { Cell::new(false) };
+}
+
+struct Counting;
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+// SAFETY: both calls go to the system allocator unchanged.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        SERVER_ALLOCATIONS.fetch_add(usize::from(!IS_CLIENT.get()), SeqCst);
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        unsafe { System.dealloc(pointer, layout) }
+    }
+}
+
+struct Workload {
+    name: &'static str,
+    /// What each subscriber subscribes to.
+    subscriptions: &'static [&'static str],
+    /// The nth message.
+    message: fn(usize) -> String,
+    copies: usize,
+}
+
+const PLAIN: Workload = Workload {
+    name: "1 to 1",
+    subscriptions: &["feed.a 1"],
+    message: |_| "PUB feed.a 5\r\nhello\r\n".into(),
+    copies: 1,
+};
+
+const WORKLOADS: [Workload; 6] = [
+    PLAIN,
+    Workload { name: "no subscriber", subscriptions: &[], copies: 0, ..PLAIN },
+    Workload { name: "1 to 10", subscriptions: &["feed.a 1"; 10], copies: 10, ..PLAIN },
+    Workload { name: "queue group", subscriptions: &["feed.a crew 1"; 8], ..PLAIN },
+    Workload {
+        name: "a new subject and reply each time",
+        subscriptions: &["feed.* 1", "*.> 1"],
+        message: |nth| format!("PUB feed.{nth} inbox.{nth} 5\r\nhello\r\n"),
+        copies: 2,
+    },
+    Workload {
+        name: "headers",
+        message: |_| "HPUB feed.a 12 17\r\nNATS/1.0\r\n\r\nhello\r\n".into(),
+        ..PLAIN
+    },
+];
+
+/// One test, since the count is the whole process's.
+#[test]
+fn steady_publishing_allocates_nothing_per_message() {
+    IS_CLIENT.set(true);
+    for target in [Target::Tokio, Target::Smol, Target::AsyncStd] {
+        for workload in WORKLOADS {
+            let count = allocations(target, &workload);
+            let (name, messages) = (workload.name, ROUNDS * MESSAGES_PER_ROUND);
+            println!("{target:?}, {name}: {count} allocations for {messages} messages");
+            assert!(count <= ROUNDS * (1 + workload.subscriptions.len()) * WAKE_UP_ALLOWANCE);
+        }
+    }
+}
+
+fn allocations(target: Target, workload: &Workload) -> usize {
+    let before_connecting = SERVER_ALLOCATIONS.load(SeqCst);
+    let server = target.embed(Options::ephemeral());
+    let mut publisher = Client::connect(server.address());
+    let mut subscribers = Vec::new();
+    for subscription in workload.subscriptions {
+        subscribers.push_mut(Client::connect(server.address())).subscribe(subscription);
+    }
+    let input: String = (0..MESSAGES_PER_ROUND).map(workload.message).collect();
+    let mut publish = || {
+        for _ in 0..ROUNDS {
+            publisher.send(&input);
+            publisher.barrier();
+            let delivered: usize = subscribers.iter_mut().map(|it| it.drain().len()).sum();
+            assert_eq!(delivered, workload.copies * MESSAGES_PER_ROUND);
+        }
+        SERVER_ALLOCATIONS.load(SeqCst)
+    };
+    let warm = publish();
+    assert!(warm > before_connecting, "the allocator does not see the server");
+    // Each of the server's threads fills a pool of its own, so the best of a few runs counts.
+    let counts = [warm, publish(), publish(), publish()];
+    counts.windows(2).map(|pair| pair[1] - pair[0]).min().unwrap()
+}
