@@ -102,7 +102,9 @@ pub struct Certificate {
     pub dns_names: Vec<String>,
     /// The URIs among them.
     pub uris: Vec<String>,
-    /// The SHA-256 of the whole certificate.
+    /// The whole certificate.
+    pub der: Vec<u8>,
+    /// The SHA-256 of that.
     pub sha256: [u8; 32],
     /// The SHA-256 of its SubjectPublicKeyInfo, which is what `pinned_certs` lists.
     pub public_key_sha256: [u8; 32],

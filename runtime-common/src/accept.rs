@@ -4,13 +4,28 @@ use std::future::poll_fn;
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
+use crate::StartError;
 use crate::runtime::{Listener, Runtime, Socket};
 use crate::shared::Shared;
 
 const FIRST_RETRY: Duration = Duration::from_millis(10);
 const LAST_RETRY: Duration = Duration::from_secs(1);
+
+/// Listens on `host` and `port`, and puts the number of the port that was picked in `port`.
+pub(crate) fn bind(
+    runtime: &dyn Runtime,
+    host: &str,
+    port: &mut u16,
+) -> Result<(SocketAddr, Box<dyn Listener>), StartError> {
+    let (address, listener) = listen(runtime, host, *port)
+        .and_then(|listener| Ok((listener.local_addr()?, listener)))
+        .map_err(|source| StartError::Listen { address: format!("{host}:{port}"), source })?;
+    *port = address.port();
+    Ok((address, listener))
+}
 
 /// Binds `host`, preferring IPv4 if it is a name with several addresses.
 pub(crate) fn listen(
@@ -29,14 +44,27 @@ pub(crate) fn spawn(
     listener: Box<dyn Listener>,
     serve: impl Fn(&Arc<Shared>, Box<dyn Socket>, SocketAddr) + Send + 'static,
 ) {
+    spawn_polling(
+        shared,
+        move |cx| listener.poll_accept(cx),
+        move |shared, (socket, address)| serve(shared, socket, address),
+    );
+}
+
+/// Like [`spawn`], for any kind of listener.
+pub(crate) fn spawn_polling<T: Send>(
+    shared: &Arc<Shared>,
+    mut poll_accept: impl FnMut(&mut Context<'_>) -> Poll<io::Result<T>> + Send + 'static,
+    serve: impl Fn(&Arc<Shared>, T) + Send + 'static,
+) {
     let task_shared = shared.clone();
     shared.spawn_until_lame_duck(async move {
         let mut retry = FIRST_RETRY;
         loop {
-            match poll_fn(|cx| listener.poll_accept(cx)).await {
-                Ok((socket, address)) => {
+            match poll_fn(&mut poll_accept).await {
+                Ok(accepted) => {
                     retry = FIRST_RETRY;
-                    serve(&task_shared, socket, address);
+                    serve(&task_shared, accepted);
                     futures_lite::future::yield_now().await;
                 }
                 Err(error) if is_the_clients_fault(&error) => {}

@@ -11,18 +11,23 @@ pub fn load_config(path: &str) -> Result<Loaded, ConfigError> {
     Options::load(path, &Process)
 }
 
+/// The contents of a file that a configuration is in or names.
+pub(crate) fn read_file(path: &str) -> Result<Vec<u8>, String> {
+    let mut bytes = Vec::new();
+    let read =
+        File::open(path).and_then(|file| file.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes));
+    match read.map_err(|error| error.to_string())? as u64 {
+        ..=MAX_FILE_SIZE => Ok(bytes),
+        _ => Err(format!("larger than {MAX_FILE_SIZE} bytes")),
+    }
+}
+
 /// This process's files and environment.
 struct Process;
 
 impl Source for Process {
     fn read(&self, path: &str) -> Result<Vec<u8>, String> {
-        let mut bytes = Vec::new();
-        let read =
-            File::open(path).and_then(|file| file.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes));
-        match read.map_err(|error| error.to_string())? as u64 {
-            ..=MAX_FILE_SIZE => Ok(bytes),
-            _ => Err(format!("larger than {MAX_FILE_SIZE} bytes")),
-        }
+        read_file(path)
     }
 
     fn env(&self, name: &str) -> Option<String> {

@@ -20,6 +20,7 @@ mod server;
 mod service;
 mod shared;
 mod tasks;
+mod transport;
 mod workspace;
 
 pub use config::load_config;
@@ -29,3 +30,4 @@ pub use nats_core::{CloseReason, ConnectionReport, Stats};
 pub use reload::ReloadError;
 pub use runtime::Runtime;
 pub use server::{Server, StartError};
+pub use transport::check_transports;

@@ -3,10 +3,13 @@
 use std::fmt::Debug;
 use std::io::{self, IoSlice};
 use std::net::{SocketAddr, TcpListener};
+#[cfg(unix)]
+use std::os::unix::net::UnixListener;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::{Instant, SystemTime};
 
+use nats_core::CloseReason;
 use socket2::{Domain, Type};
 
 /// A future that can be sent to another thread.
@@ -25,6 +28,12 @@ pub trait Runtime: Debug + Send + Sync + 'static {
 
     /// Listens for TCP connections. [`bind`] makes the socket.
     fn listen(&self, address: SocketAddr) -> io::Result<Box<dyn Listener>>;
+
+    /// Takes over a non-blocking Unix socket that is listening.
+    #[cfg(unix)]
+    fn listen_unix(&self, _: UnixListener) -> io::Result<Box<dyn LocalListener>> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
 
     /// Makes a TCP connection.
     fn connect(&self, address: SocketAddr) -> BoxFuture<io::Result<Box<dyn Socket>>>;
@@ -61,6 +70,12 @@ pub trait Listener: Send + Sync {
     fn local_addr(&self) -> io::Result<SocketAddr>;
 }
 
+/// A listening Unix socket, polled by one task.
+pub trait LocalListener: Send + Sync {
+    /// The next connection.
+    fn poll_accept(&self, cx: &mut Context<'_>) -> Poll<io::Result<Box<dyn Socket>>>;
+}
+
 /// A byte stream. One task polls it, but any thread may write to it, one at a time.
 pub trait Socket: Send + Sync {
     /// Reads into `buffer`. Zero bytes mean the end of the stream.
@@ -81,6 +96,11 @@ pub trait Socket: Send + Sync {
 
     /// Tells the other end that nothing more will be written.
     fn shutdown_write(&self);
+
+    /// The same, for a layer that can also tell the other end why.
+    fn close(&self, _: CloseReason) {
+        self.shutdown_write();
+    }
 }
 
 /// A non-blocking listener with the options that `nats-server` sets.

@@ -4,9 +4,11 @@ use std::{fmt, io};
 
 use nats_core::config::{ConfigError, Options};
 use nats_core::protocol::Info;
+use nats_core::transport::TransportKind;
 use nats_core::{ConnectionReport, Stats};
 
 use crate::shared::Shared;
+use crate::transport;
 use crate::{MemoryStream, ReloadError, Runtime, accept, connection, lame_duck};
 
 /// Why a server did not start.
@@ -24,6 +26,15 @@ pub enum StartError {
         /// What the system said.
         source: io::Error,
     },
+    /// A certificate, a key or the Unix socket cannot be used, or the build lacks a transport.
+    #[error("{key}: {cause}")]
+    #[non_exhaustive]
+    Transport {
+        /// The setting at fault.
+        key: &'static str,
+        /// What is wrong with it.
+        cause: String,
+    },
     /// The system gave no random bytes.
     #[error("no source of entropy: {0}")]
     Entropy(#[source] io::Error),
@@ -35,27 +46,30 @@ pub enum StartError {
 pub struct Server {
     shared: Arc<Shared>,
     address: SocketAddr,
+    websocket_address: Option<SocketAddr>,
 }
 
 impl Server {
     /// Starts a server on `runtime`. When this returns, clients can connect.
     pub fn start(runtime: impl Runtime, mut options: Options) -> Result<Self, StartError> {
         let given = options.clone();
-        let listening = accept::listen(&runtime, &options.host, options.port)
-            .and_then(|listener| Ok((listener.local_addr()?, listener)));
-        let (address, listener) = listening.map_err(|source| StartError::Listen {
-            address: format!("{}:{}", options.host, options.port),
-            source,
-        })?;
-        options.port = address.port();
+        let (address, listener) = accept::bind(&runtime, &options.host, &mut options.port)?;
+        let transports = transport::Prepared::new(&runtime, &mut options)?;
+        let websocket_address = transports.websocket_address();
         let shared = Arc::new(Shared::new(Box::new(runtime), options)?);
+        // If a later step fails, dropping it stops what the earlier ones have started.
+        let server = Self { shared: shared.clone(), address, websocket_address };
         shared.reloader.set_given(given);
         introduce(&shared);
+        transports.start(&shared)?;
         log::info!(target: "natsd", "Listening for client connections on {address}");
+        if shared.with_options(|options| options.requires_tls(TransportKind::Tcp)) {
+            log::info!(target: "natsd", "TLS required for client connections");
+        }
         accept::spawn(&shared, listener, |shared, socket, address| {
-            connection::serve(shared, socket, Some(address))
+            connection::serve(shared, socket, Some(address), TransportKind::Tcp.into())
         });
-        Ok(Self { shared, address })
+        Ok(server)
     }
 
     /// The address that the client listener is bound to.
@@ -74,10 +88,15 @@ impl Server {
         format!("nats://{address}")
     }
 
+    /// The address that the WebSocket listener is bound to, if there is one.
+    pub fn websocket_address(&self) -> Option<SocketAddr> {
+        self.websocket_address
+    }
+
     /// Opens a client connection that uses no socket. The server's INFO is the first thing on it.
     pub fn connect_in_memory(&self) -> MemoryStream {
         let (client, server) = MemoryStream::pair();
-        connection::serve(&self.shared, Box::new(server), None);
+        connection::serve(&self.shared, Box::new(server), None, TransportKind::Memory.into());
         client
     }
 

@@ -12,6 +12,7 @@ use crate::link::Links;
 use crate::reload::Reloader;
 use crate::runtime::{BoxFuture, Runtime};
 use crate::tasks::Tasks;
+use crate::transport::Transports;
 use crate::workspace::Workspace;
 
 /// Longer than any process lives, and short enough for every platform's `Instant`.
@@ -23,6 +24,7 @@ pub(crate) struct Shared {
     pub(crate) state: RwLock<State>,
     pub(crate) tasks: Arc<Tasks>,
     pub(crate) reloader: Reloader,
+    pub(crate) transports: Transports,
     /// The same moment on both clocks.
     epoch: (Instant, Time),
 }
@@ -44,6 +46,7 @@ impl Shared {
             state: RwLock::new(state),
             tasks: Arc::default(),
             reloader: Reloader::default(),
+            transports: Transports::default(),
             epoch,
         })
     }
@@ -96,6 +99,27 @@ impl Shared {
         self.spawn_until_shutdown(
             async move { future::or(tasks.no_longer_admitting(), task).await },
         );
+    }
+
+    /// Runs `job` on a thread where it may block, and waits for its result.
+    pub(crate) async fn blocking<T: Send + 'static>(
+        &self,
+        job: impl FnOnce() -> T + Send + 'static,
+    ) -> T {
+        let slot = Arc::new((parking_lot::Mutex::new(None), event_listener::Event::new()));
+        let (done, job_slot) = (slot.1.listen(), slot.clone());
+        self.runtime.spawn_blocking(Box::new(move || {
+            let result = job();
+            *job_slot.0.lock() = Some(result);
+            job_slot.1.notify(1);
+        }));
+        done.await;
+        slot.0.lock().take().expect("the job has ended")
+    }
+
+    /// Looks at the options in force.
+    pub(crate) fn with_options<T>(&self, look: impl FnOnce(&Options) -> T) -> T {
+        look(self.state.read().router.options())
     }
 
     /// Calls the core with the router shared, and sends what it yields.

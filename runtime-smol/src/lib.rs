@@ -79,6 +79,14 @@ impl Runtime for Smol {
         net::listen(address)
     }
 
+    #[cfg(unix)]
+    fn listen_unix(
+        &self,
+        listener: std::os::unix::net::UnixListener,
+    ) -> io::Result<Box<dyn runtime::LocalListener>> {
+        Ok(Box::new(net::SmolListener(smol::Async::new(listener)?)))
+    }
+
     fn connect(&self, address: SocketAddr) -> BoxFuture<io::Result<Box<dyn Socket>>> {
         Box::pin(net::connect(address))
     }

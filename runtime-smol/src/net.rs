@@ -16,25 +16,43 @@ pub(crate) async fn connect(address: SocketAddr) -> io::Result<Box<dyn Socket>> 
     socket(Async::<TcpStream>::connect(address).await?)
 }
 
-struct SmolListener(Async<TcpListener>);
+pub(crate) struct SmolListener<L>(pub(crate) Async<L>);
 
-impl Listener for SmolListener {
-    fn poll_accept(&self, cx: &mut Context<'_>) -> Poll<io::Result<(Box<dyn Socket>, SocketAddr)>> {
+impl<L> SmolListener<L> {
+    fn poll_next<T>(
+        &self,
+        cx: &mut Context<'_>,
+        accept: fn(&L) -> io::Result<T>,
+    ) -> Poll<io::Result<T>> {
         loop {
-            match self.0.get_ref().accept() {
+            match accept(self.0.get_ref()) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {
                     ready!(self.0.poll_readable(cx))?
                 }
-                accepted => {
-                    let (stream, address) = accepted?;
-                    return Poll::Ready(Ok((socket(Async::new(stream)?)?, address)));
-                }
+                accepted => return Poll::Ready(accepted),
             }
         }
+    }
+}
+
+impl Listener for SmolListener<TcpListener> {
+    fn poll_accept(&self, cx: &mut Context<'_>) -> Poll<io::Result<(Box<dyn Socket>, SocketAddr)>> {
+        let (stream, address) = ready!(self.poll_next(cx, TcpListener::accept))?;
+        Poll::Ready(Ok((socket(Async::new(stream)?)?, address)))
     }
 
     fn local_addr(&self) -> io::Result<SocketAddr> {
         self.0.get_ref().local_addr()
+    }
+}
+
+#[cfg(unix)]
+impl runtime::LocalListener for SmolListener<std::os::unix::net::UnixListener> {
+    fn poll_accept(&self, cx: &mut Context<'_>) -> Poll<io::Result<Box<dyn Socket>>> {
+        let (stream, _) = ready!(self.poll_next(cx, |listener| listener.accept()))?;
+        // Reading, writing and shutting down are the same calls for every kind of stream.
+        let stream = Async::new(TcpStream::from(std::os::fd::OwnedFd::from(stream)))?;
+        Poll::Ready(Ok(Box::new(SmolSocket { stream, drained: AtomicBool::new(false) })))
     }
 }
 

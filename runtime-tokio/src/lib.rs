@@ -67,6 +67,15 @@ impl Runtime for Tokio {
         Ok(Box::new(TokioListener(TcpListener::from_std(bind(address)?)?)))
     }
 
+    #[cfg(unix)]
+    fn listen_unix(
+        &self,
+        listener: std::os::unix::net::UnixListener,
+    ) -> io::Result<Box<dyn runtime::LocalListener>> {
+        let _context = self.0.enter();
+        Ok(Box::new(TokioListener(tokio::net::UnixListener::from_std(listener)?)))
+    }
+
     fn connect(&self, address: SocketAddr) -> BoxFuture<io::Result<Box<dyn Socket>>> {
         Box::pin(async move { socket(TcpStream::connect(address).await?) })
     }
@@ -82,9 +91,9 @@ impl Runtime for Tokio {
     }
 }
 
-struct TokioListener(TcpListener);
+struct TokioListener<L>(L);
 
-impl Listener for TokioListener {
+impl Listener for TokioListener<TcpListener> {
     fn poll_accept(&self, cx: &mut Context<'_>) -> Poll<io::Result<(Box<dyn Socket>, SocketAddr)>> {
         let (stream, address) = ready!(self.0.poll_accept(cx))?;
         Poll::Ready(Ok((socket(stream)?, address)))
@@ -92,6 +101,16 @@ impl Listener for TokioListener {
 
     fn local_addr(&self) -> io::Result<SocketAddr> {
         self.0.local_addr()
+    }
+}
+
+#[cfg(unix)]
+impl runtime::LocalListener for TokioListener<tokio::net::UnixListener> {
+    fn poll_accept(&self, cx: &mut Context<'_>) -> Poll<io::Result<Box<dyn Socket>>> {
+        let (stream, _) = ready!(self.0.poll_accept(cx))?;
+        // Reading, writing and shutting down are the same calls for every kind of stream.
+        let stream = std::os::fd::OwnedFd::from(stream.into_std()?);
+        Poll::Ready(Ok(Box::new(TokioSocket(TcpStream::from_std(stream.into())?))))
     }
 }
 

@@ -1,6 +1,7 @@
 //! The task that drives one connection.
 
 mod alarm;
+mod negotiated;
 mod reader;
 
 use std::future::poll_fn;
@@ -10,6 +11,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use nats_core::parts::{Connection, Outbound};
+use nats_core::transport::Transport;
 use nats_core::{CloseReason, Time};
 
 use self::alarm::Alarm;
@@ -17,6 +19,8 @@ use self::reader::Reader;
 use crate::link::{Link, Status};
 use crate::runtime::Socket;
 use crate::shared::Shared;
+use crate::transport::Negotiation;
+use crate::transport::wire::Upgradable;
 use crate::workspace::Workspace;
 
 /// How long a closed connection's input is discarded in all, and how long it may fall silent.
@@ -26,16 +30,35 @@ const LINGER: Duration = Duration::from_secs(2);
 const LINGER_SILENCE: Duration = Duration::from_millis(100);
 
 /// Greets the client on `socket`, and serves it in a task of its own.
-pub(crate) fn serve(shared: &Arc<Shared>, socket: Box<dyn Socket>, address: Option<SocketAddr>) {
+pub(crate) fn serve(
+    shared: &Arc<Shared>,
+    mut socket: Box<dyn Socket>,
+    address: Option<SocketAddr>,
+    transport: Transport,
+) {
+    let mut negotiation = None;
     let (connection, link, deadline) = shared.write(|state, out, now| {
-        let link = Arc::new(Link::new(socket, Outbound::new(state.router.options())));
-        let connection = Connection::accept(&mut state.router, address, out, now);
+        let (router, kind) = (&mut state.router, transport.kind);
+        let connection = if Negotiation::is_needed(router.options(), kind) {
+            let upgradable = Upgradable::new(socket);
+            socket = Box::new(upgradable.clone());
+            let (options, transports) = (router.options(), &shared.transports);
+            negotiation =
+                Some(Box::new(Negotiation::new(upgradable, address, kind, options, transports)));
+            Connection::accept_to_negotiate(router, address, kind, out, now)
+        } else {
+            Connection::accept_over(router, address, transport, out, now)
+        };
+        let link = Arc::new(Link::new(socket, Outbound::new(router.options())));
         state.links.insert(connection.id(), link.clone());
-        let deadline = connection.poll_timeout(&state.router);
+        let deadline = connection.poll_timeout(router);
         (connection, link, deadline)
     });
     let driver = Driver { shared: shared.clone(), link, alarm: Alarm::default() };
-    shared.spawn(driver.run(Reader::new(connection, deadline)));
+    match negotiation {
+        None => shared.spawn(driver.run(Reader::new(connection, deadline))),
+        Some(negotiation) => shared.spawn(driver.negotiate_and_run(connection, negotiation)),
+    }
 }
 
 struct Driver {
@@ -62,9 +85,9 @@ impl Driver {
             reader.connection.close(&mut state.router, reason, out, now);
         });
         poll_fn(|cx| self.poll_last_frames(cx)).await;
-        self.link.socket.shutdown_write();
+        self.link.socket.close(reason);
         // Boxed, so that open connections do not carry its state.
-        Box::pin(self.linger()).await;
+        Box::pin(linger(&self.shared, &*self.link.socket)).await;
     }
 
     /// Ready when the connection should close.
@@ -113,7 +136,7 @@ impl Driver {
                 return Poll::Ready(());
             }
             // A peer that writes before it reads would otherwise never get to reading.
-            if let Poll::Ready(1..) = poll_discard(&self.link, cx) {
+            if let Poll::Ready(1..) = poll_discard(&*self.link.socket, cx) {
                 self.shared.runtime.reschedule(cx);
             }
             ready!(self.poll_alarm(status.deadline, cx));
@@ -139,20 +162,21 @@ impl Driver {
         self.link.update(|outbound| outbound.handle_timeout(self.shared.now()));
         Poll::Ready(())
     }
+}
 
-    async fn linger(self) {
-        let until = self.shared.now() + LINGER;
-        while self.shared.now() < until {
-            let discard = poll_fn(|cx| poll_discard(&self.link, cx));
-            if let None | Some(0) = self.shared.within(LINGER_SILENCE, discard).await {
-                return;
-            }
-            futures_lite::future::yield_now().await;
+/// Discards the input of a socket that has written its last.
+pub(crate) async fn linger(shared: &Shared, socket: &dyn Socket) {
+    let until = shared.now() + LINGER;
+    while shared.now() < until {
+        let discard = poll_fn(|cx| poll_discard(socket, cx));
+        if let None | Some(0) = shared.within(LINGER_SILENCE, discard).await {
+            return;
         }
+        futures_lite::future::yield_now().await;
     }
 }
 
 /// Throws input away. Zero bytes mean that no more will come.
-fn poll_discard(link: &Link, cx: &mut Context<'_>) -> Poll<usize> {
-    link.socket.poll_read(cx, &mut [0; 16 << 10]).map(|read| read.unwrap_or(0))
+fn poll_discard(socket: &dyn Socket, cx: &mut Context<'_>) -> Poll<usize> {
+    socket.poll_read(cx, &mut [0; 16 << 10]).map(|read| read.unwrap_or(0))
 }

@@ -1,10 +1,10 @@
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::mem;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use nats_core::parts::{Access, Connection, Flow, MAX_PAUSE, Outbox};
-use nats_core::{CloseReason, Time};
+use nats_core::{CloseReason, Level, Time};
 
 use crate::link::{Link, Notices};
 use crate::shared::Shared;
@@ -98,7 +98,7 @@ impl Reader {
                     Ok(0) => return Poll::Ready(CloseReason::ClientClosed),
                     Ok(len) => len,
                     Err(error) if error.kind() == ErrorKind::Interrupted => continue,
-                    Err(_) => return Poll::Ready(CloseReason::ReadError),
+                    Err(error) => return Poll::Ready(self.fail(shared, &error)),
                 };
                 self.feed(&buffer[..len], shared, courier);
                 budget = budget.saturating_sub(len);
@@ -109,6 +109,25 @@ impl Reader {
             shared.runtime.reschedule(cx);
             Poll::Pending
         })
+    }
+
+    /// Logs what a layer such as TLS found wrong with the input. A broken socket is no news.
+    #[cold]
+    fn fail(&mut self, shared: &Shared, error: &io::Error) -> CloseReason {
+        let reason = CloseReason::ReadError;
+        if error.kind() == ErrorKind::InvalidData {
+            let cause = format!("read error: {error}");
+            shared.read(|state, out, _| {
+                self.connection.handle_transport_error(
+                    &state.router,
+                    reason,
+                    Level::Error,
+                    &cause,
+                    out,
+                );
+            });
+        }
+        reason
     }
 
     fn poll_resumed(&mut self, cx: &mut Context<'_>) -> Poll<()> {

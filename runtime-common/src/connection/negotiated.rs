@@ -1,0 +1,57 @@
+//! The start of a connection that has a PROXY header or a TLS handshake to get through.
+
+use std::future::poll_fn;
+use std::pin::pin;
+use std::task::Poll;
+
+use nats_core::parts::Connection;
+
+use super::{Driver, Reader};
+use crate::transport::{Failure, Negotiation};
+
+impl Driver {
+    pub(super) async fn negotiate_and_run(
+        mut self,
+        connection: Connection,
+        negotiation: Box<Negotiation>,
+    ) {
+        // Boxed, so that open connections do not carry its state.
+        let reader = Box::pin(self.negotiate(connection, negotiation)).await;
+        self.run(reader).await;
+    }
+
+    /// If it fails, the link has a close reason afterwards.
+    async fn negotiate(
+        &mut self,
+        mut connection: Connection,
+        mut negotiation: Box<Negotiation>,
+    ) -> Reader {
+        let shared = self.shared.clone();
+        let greet = || shared.read(|state, out, _| connection.greet(&state.router, out));
+        let outcome = self.unless_closed(negotiation.run(&shared, greet)).await;
+        let Negotiation { address, transport, .. } = *negotiation;
+        let deadline = shared.write(|state, out, now| {
+            let router = &mut state.router;
+            match outcome {
+                Some(Ok(())) => connection.handle_negotiated(router, address, transport, out, now),
+                Some(Err(Failure { reason, level, cause })) => {
+                    connection.handle_transport_error(router, reason, level, &cause, out);
+                }
+                None => {}
+            }
+            connection.poll_timeout(router)
+        });
+        Reader::new(connection, deadline)
+    }
+
+    /// Polls `work` only while the queue is empty, so that INFO is on the wire before a record is.
+    async fn unless_closed<T>(&mut self, work: impl Future<Output = T>) -> Option<T> {
+        let mut work = pin!(work);
+        poll_fn(move |cx| match self.poll_write(cx) {
+            status if status.close_reason.is_some() => Poll::Ready(None),
+            status if status.wants_write => Poll::Pending,
+            _ => work.as_mut().poll(cx).map(Some),
+        })
+        .await
+    }
+}

@@ -1,0 +1,175 @@
+//! The ways into a server besides plain TCP.
+//!
+//! TLS and WebSocket are layers: each wraps a [`Socket`] and is one, so they stack, and run on any
+//! executor. A plain connection passes through none of this.
+
+mod negotiate;
+mod proxy;
+#[cfg_attr(not(feature = "tls"), path = "tls/absent.rs")]
+mod tls;
+#[cfg(unix)]
+mod unix;
+#[cfg(feature = "websocket")]
+mod websocket;
+pub(crate) mod wire;
+
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use nats_core::config::{Options, Tls};
+use nats_core::{Level, Time};
+use parking_lot::{Mutex, RwLock};
+
+pub(crate) use self::negotiate::{Failure, Negotiation};
+use self::tls::Acceptor;
+use crate::runtime::{Listener, Runtime, Socket};
+use crate::shared::Shared;
+use crate::{StartError, accept};
+
+/// What the handshakes of one server share.
+#[derive(Default)]
+pub(crate) struct Transports {
+    acceptors: RwLock<Acceptors>,
+    handshakes: RateLimit,
+}
+
+impl Transports {
+    fn client_tls(&self) -> Option<Arc<Acceptor>> {
+        self.acceptors.read().client.clone()
+    }
+}
+
+/// The `tls` blocks, with their files read.
+#[derive(Default)]
+struct Acceptors {
+    client: Option<Arc<Acceptor>>,
+    websocket: Option<Arc<Acceptor>>,
+}
+
+impl Acceptors {
+    fn load(options: &Options) -> Result<Self, StartError> {
+        let load = |key, tls: Option<&Tls>| {
+            tls.map(Acceptor::load)
+                .transpose()
+                .map_err(|cause| StartError::Transport { key, cause })
+        };
+        let websocket = options.websocket.as_ref().and_then(|websocket| websocket.tls.as_ref());
+        Ok(Self {
+            client: load("tls", options.tls.as_ref())?,
+            websocket: load("websocket.tls", websocket)?,
+        })
+    }
+
+    /// Handshakes from now on use these. Established sessions go on as they are.
+    fn install(self, shared: &Arc<Shared>) {
+        self.client.iter().chain(&self.websocket).for_each(|acceptor| acceptor.watch(shared));
+        *shared.transports.acceptors.write() = self;
+    }
+}
+
+/// Whether a handshake asks for the client's certificate.
+#[derive(Clone, Copy)]
+pub(crate) enum ClientAuth {
+    AsConfigured,
+    Never,
+}
+
+/// What was made ready before the server's state exists, since INFO names the ports.
+pub(crate) struct Prepared {
+    acceptors: Acceptors,
+    websocket: Option<(SocketAddr, Box<dyn Listener>)>,
+}
+
+impl Prepared {
+    /// Reads the certificates, binds the WebSocket port, and puts its number in `options`.
+    pub(crate) fn new(runtime: &dyn Runtime, options: &mut Options) -> Result<Self, StartError> {
+        check_build(options)?;
+        let acceptors = Acceptors::load(options)?;
+        let websocket = options.websocket.as_mut();
+        let websocket = websocket.map(|ws| accept::bind(runtime, &ws.host, &mut ws.port));
+        Ok(Self { acceptors, websocket: websocket.transpose()? })
+    }
+
+    /// The address of the WebSocket listener.
+    pub(crate) fn websocket_address(&self) -> Option<SocketAddr> {
+        self.websocket.as_ref().map(|(address, _)| *address)
+    }
+
+    /// Starts to accept connections.
+    pub(crate) fn start(self, shared: &Arc<Shared>) -> Result<(), StartError> {
+        self.acceptors.install(shared);
+        shared.on_reload(|shared, options| {
+            let (acceptors, shared) = (Acceptors::load(options)?, shared.clone());
+            Ok(Box::new(move || acceptors.install(&shared)))
+        });
+        #[cfg(unix)]
+        unix::listen(shared)?;
+        #[cfg(feature = "websocket")]
+        if let Some((_, listener)) = self.websocket {
+            websocket::listen(shared, listener);
+        }
+        Ok(())
+    }
+}
+
+/// Checks what [`Options::validate`] cannot: that this build has the transports that `options`
+/// ask for, and that their certificates and keys can be used.
+pub fn check_transports(options: &Options) -> Result<(), StartError> {
+    check_build(options)?;
+    Acceptors::load(options).map(drop)
+}
+
+fn check_build(options: &Options) -> Result<(), StartError> {
+    let (key, cause) = if options.websocket.is_some() && !cfg!(feature = "websocket") {
+        ("websocket", "this build lacks the feature `websocket`")
+    } else if options.unix_socket.is_some() && !cfg!(unix) {
+        ("unix_socket", "this system has no Unix sockets")
+    } else {
+        return Ok(());
+    };
+    Err(StartError::Transport { key, cause: cause.into() })
+}
+
+/// Secures a connection to the HTTPS port with the server's certificate, asking for none in return.
+pub(crate) async fn accept_https(
+    shared: &Shared,
+    socket: Box<dyn Socket>,
+) -> io::Result<Box<dyn Socket>> {
+    let tls = shared.transports.client_tls().ok_or_else(|| io::Error::other("TLS is off"))?;
+    let handshake = tls.accept(socket, ClientAuth::Never);
+    Ok(timed(shared, tls.options().timeout, handshake).await?.0)
+}
+
+async fn timed<T>(
+    shared: &Shared,
+    limit: Duration,
+    step: impl Future<Output = io::Result<T>>,
+) -> io::Result<T> {
+    shared.within(limit, step).await.unwrap_or_else(|| Err(ErrorKind::TimedOut.into()))
+}
+
+/// A peer that only hangs up, as health checks and port scans do, is not worth a line at `level`.
+fn severity(error: &io::Error, level: Level) -> Level {
+    match error.kind() {
+        ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset => Level::Debug,
+        _ => level,
+    }
+}
+
+/// Counts events in windows of one second.
+#[derive(Default)]
+struct RateLimit(Mutex<Option<(Time, usize)>>);
+
+impl RateLimit {
+    fn admits(&self, limit: Option<usize>, now: Time) -> bool {
+        limit.is_none_or(|limit| {
+            let mut window = self.0.lock();
+            window.take_if(|(end, _)| *end <= now);
+            let (_, count) = window.get_or_insert((now + Duration::from_secs(1), 0));
+            *count += 1;
+            *count <= limit
+        })
+    }
+}

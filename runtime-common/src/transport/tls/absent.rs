@@ -1,0 +1,36 @@
+//! What stands in for TLS in a build without it.
+
+use std::io;
+use std::sync::Arc;
+
+use nats_core::config::Tls;
+use nats_core::transport::TlsSession;
+
+use super::ClientAuth;
+use crate::runtime::Socket;
+use crate::shared::Shared;
+
+/// There is never one.
+pub(crate) enum Acceptor {}
+
+impl Acceptor {
+    pub(crate) fn load(_: &Tls) -> Result<Arc<Self>, String> {
+        Err("this build lacks the feature `tls`".into())
+    }
+
+    pub(crate) fn options(&self) -> &Tls {
+        match *self {}
+    }
+
+    pub(crate) async fn accept(
+        &self,
+        _: Box<dyn Socket>,
+        _: ClientAuth,
+    ) -> io::Result<(Box<dyn Socket>, TlsSession)> {
+        match *self {}
+    }
+
+    pub(crate) fn watch(self: &Arc<Self>, _: &Arc<Shared>) {
+        match **self {}
+    }
+}

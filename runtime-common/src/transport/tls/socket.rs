@@ -1,0 +1,181 @@
+//! A TLS session as a socket. It is the same for the server's side and the client's.
+
+use std::future::poll_fn;
+use std::io::{self, ErrorKind, IoSlice, Read, Write};
+use std::task::{Context, Poll, ready};
+
+use nats_core::transport::{TlsSession, TlsVersion};
+use parking_lot::Mutex;
+use rustls::{Connection, ProtocolVersion};
+
+use super::{certificate, config};
+use crate::runtime::Socket;
+use crate::transport::wire::when_writable;
+
+/// The most that is encrypted ahead of the socket: sixteen full records to a system call.
+const MAX_UNSENT: usize = 256 << 10;
+
+pub(super) struct TlsSocket {
+    inner: Box<dyn Socket>,
+    state: Mutex<State>,
+}
+
+struct State {
+    tls: Connection,
+    /// Once set, input is only read to be thrown away.
+    shut: bool,
+}
+
+impl TlsSocket {
+    /// Runs the handshake. rustls keeps its order, and takes no message above 64 KiB.
+    pub(super) async fn handshake(
+        inner: Box<dyn Socket>,
+        mut tls: Connection,
+    ) -> io::Result<(Self, TlsSession)> {
+        tls.set_buffer_limit(Some(MAX_UNSENT));
+        loop {
+            when_writable(&*inner, || send(&mut tls, &*inner)).await?;
+            if !tls.is_handshaking() {
+                let session = describe(&tls)?;
+                return Ok((
+                    Self { inner, state: Mutex::new(State { tls, shut: false }) },
+                    session,
+                ));
+            }
+            if poll_fn(|cx| poll_receive(&mut tls, &*inner, cx)).await? == 0 {
+                return Err(ErrorKind::UnexpectedEof.into());
+            }
+            if let Err(error) = tls.process_new_packets() {
+                // The alert is a courtesy.
+                let _ = send(&mut tls, &*inner);
+                return Err(io::Error::other(error));
+            }
+            // A peer that keeps sending must not keep the thread, or the time limit from ringing.
+            futures_lite::future::yield_now().await;
+        }
+    }
+}
+
+impl Socket for TlsSocket {
+    fn poll_read(&self, cx: &mut Context<'_>, buffer: &mut [u8]) -> Poll<io::Result<usize>> {
+        let mut state = self.state.lock();
+        if state.shut {
+            return self.inner.poll_read(cx, buffer);
+        } else if let Some(left_over) = decrypt(&mut state.tls, buffer, 0).transpose() {
+            return Poll::Ready(left_over);
+        }
+        drop(state);
+        let received = ready!(self.inner.poll_read(cx, buffer))?;
+        if received == 0 {
+            return Poll::Ready(Ok(0));
+        }
+        match decrypt(&mut self.state.lock().tls, buffer, received)? {
+            Some(len) => Poll::Ready(Ok(len)),
+            None => {
+                cx.waker().wake_by_ref();
+                Poll::Pending
+            }
+        }
+    }
+
+    fn try_write(&self, slices: &[IoSlice<'_>]) -> io::Result<usize> {
+        let tls = &mut self.state.lock().tls;
+        send(tls, &*self.inner)?;
+        // Records are cut from the slices as a whole, so small slices make no small records.
+        tls.writer().write_vectored(slices)
+    }
+
+    fn poll_writable(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.inner.poll_writable(cx)
+    }
+
+    fn try_flush(&self) -> io::Result<()> {
+        send(&mut self.state.lock().tls, &*self.inner)
+    }
+
+    fn shutdown_write(&self) {
+        let mut state = self.state.lock();
+        state.shut = true;
+        state.tls.send_close_notify();
+        // A peer that has stopped reading does without.
+        let _ = send(&mut state.tls, &*self.inner);
+        self.inner.shutdown_write();
+    }
+}
+
+/// Replaces the `received` bytes of records at the start of `buffer` with plaintext.
+///
+/// Gives its length, zero if the peer has closed, or `None` if more records are needed. Plaintext
+/// goes only where rustls has already taken the records, and it keeps what does not fit. That is
+/// never more than the one record that it had part of before.
+fn decrypt(tls: &mut Connection, buffer: &mut [u8], received: usize) -> io::Result<Option<usize>> {
+    let (mut taken, mut filled) = (0, 0);
+    loop {
+        let processed = tls.process_new_packets();
+        let room = if taken == received { buffer.len() } else { taken };
+        filled += tls.reader().read(&mut buffer[filled..room]).unwrap_or(0);
+        match processed {
+            Ok(state) if taken < received && !state.peer_has_closed() => {
+                taken += tls.read_tls(&mut &buffer[taken..received])?;
+            }
+            // An error or a close is still there at the next call.
+            _ if filled > 0 => return Ok(Some(filled)),
+            Ok(state) => return Ok(state.peer_has_closed().then_some(0)),
+            Err(error) => return Err(io::Error::new(ErrorKind::InvalidData, error)),
+        }
+    }
+}
+
+fn poll_receive(
+    tls: &mut Connection,
+    socket: &dyn Socket,
+    cx: &mut Context<'_>,
+) -> Poll<io::Result<usize>> {
+    // rustls takes this much at a time.
+    let mut buffer = [0; 4 << 10];
+    let len = ready!(socket.poll_read(cx, &mut buffer))?;
+    let mut records = &buffer[..len];
+    while !records.is_empty() && tls.read_tls(&mut records)? > 0 {}
+    Poll::Ready(Ok(len))
+}
+
+/// Writes the records that are ready, or fails with `WouldBlock`.
+fn send(tls: &mut Connection, socket: &dyn Socket) -> io::Result<()> {
+    while tls.wants_write() {
+        if tls.write_tls(&mut Writer(socket))? == 0 {
+            return Err(ErrorKind::WriteZero.into());
+        }
+    }
+    socket.try_flush()
+}
+
+struct Writer<'a>(&'a dyn Socket);
+
+impl Write for Writer<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.try_write(&[IoSlice::new(bytes)])
+    }
+
+    fn write_vectored(&mut self, slices: &[IoSlice<'_>]) -> io::Result<usize> {
+        self.0.try_write(slices)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.try_flush()
+    }
+}
+
+fn describe(tls: &Connection) -> io::Result<TlsSession> {
+    let chain = tls.peer_certificates().unwrap_or_default().iter();
+    let chain = chain.map(|der| certificate::describe(der)).collect::<Result<_, _>>();
+    Ok(TlsSession {
+        version: match tls.protocol_version() {
+            Some(ProtocolVersion::TLSv1_2) => TlsVersion::V1_2,
+            _ => TlsVersion::V1_3,
+        },
+        cipher_suite: tls.negotiated_cipher_suite().map_or("", config::suite_name),
+        handshake_first: false,
+        peer_certificates: chain
+            .map_err(|error| io::Error::other(format!("malformed certificate: {error}")))?,
+    })
+}

@@ -1,0 +1,110 @@
+//! From a stream of bytes to frames on a socket.
+
+use std::io::{self, ErrorKind, IoSlice};
+
+use super::frame::{Header, MAX_HEADER, Opcode};
+use super::{Framing, deflate};
+use crate::runtime::Socket;
+use crate::transport::wire::would_block;
+
+/// The longest payload. It is below what clients accept, and with its header fills whole TLS
+/// records.
+const MAX_PAYLOAD: usize = (256 << 10) - 10;
+
+/// The most slices that go into one frame.
+const MAX_SLICES: usize = 64;
+
+/// Up to this size a message gains nothing from compression.
+const NEVER_COMPRESSED: usize = 64;
+
+pub(super) struct Encoder {
+    framing: Framing,
+    /// The ends of frames that the socket has not taken yet.
+    backlog: Vec<u8>,
+}
+
+impl Encoder {
+    pub(super) fn new(framing: Framing) -> Self {
+        Self { framing, backlog: Vec::new() }
+    }
+
+    pub(super) fn has_backlog(&self) -> bool {
+        !self.backlog.is_empty()
+    }
+
+    /// Sends the start of `slices` as one message, and gives its length.
+    pub(super) fn write(
+        &mut self,
+        socket: &dyn Socket,
+        slices: &[IoSlice<'_>],
+    ) -> io::Result<usize> {
+        self.send_backlog(socket)?;
+        let mut parts = [IoSlice::new(&[]); MAX_SLICES];
+        let (mut count, mut len) = (0, 0);
+        for (part, slice) in parts.iter_mut().zip(slices) {
+            *part = IoSlice::new(&slice[..slice.len().min(MAX_PAYLOAD - len)]);
+            count += usize::from(len < MAX_PAYLOAD);
+            len += part.len();
+        }
+        let payload = &parts[..count];
+        let deflated = (self.framing.compression && len > NEVER_COMPRESSED)
+            .then(|| deflate::compress(payload))
+            .transpose()?;
+        match deflated.filter(|deflated| deflated.len() < len) {
+            Some(deflated) => {
+                let header =
+                    Header { compressed: true, ..Header::whole(Opcode::Binary, deflated.len()) };
+                self.send(socket, header, &[IoSlice::new(&deflated)])?;
+            }
+            None => self.send(socket, Header::whole(Opcode::Binary, len), payload)?,
+        }
+        Ok(len)
+    }
+
+    /// Queues a pong or a close, unless the peer has left a great many of them unread.
+    pub(super) fn queue_control(&mut self, opcode: Opcode, payload: &[u8]) {
+        if self.backlog.len() < MAX_PAYLOAD + (4 << 10) {
+            self.backlog.extend(Header::whole(opcode, payload.len()).encode(&mut [0; MAX_HEADER]));
+            self.backlog.extend(payload);
+        }
+    }
+
+    pub(super) fn flush(&mut self, socket: &dyn Socket) -> io::Result<()> {
+        self.send_backlog(socket)?;
+        socket.try_flush()
+    }
+
+    /// Writes a frame with no copy, as far as the socket takes it.
+    ///
+    /// The rest is kept here rather than left to the caller, who may drop it: a slow consumer's
+    /// queue is cut short, and its `-ERR` must still arrive in a valid frame.
+    fn send(
+        &mut self,
+        socket: &dyn Socket,
+        header: Header,
+        payload: &[IoSlice<'_>],
+    ) -> io::Result<()> {
+        let mut encoded = [0; MAX_HEADER];
+        let mut frame = [IoSlice::new(header.encode(&mut encoded)); 1 + MAX_SLICES];
+        let mut frame = &mut frame[..=payload.len()];
+        frame[1..].copy_from_slice(payload);
+        let written = match socket.try_write(frame) {
+            Err(error) if would_block(&error) => 0,
+            written => written?,
+        };
+        IoSlice::advance_slices(&mut frame, written);
+        frame.iter().for_each(|rest| self.backlog.extend_from_slice(rest));
+        Ok(())
+    }
+
+    fn send_backlog(&mut self, socket: &dyn Socket) -> io::Result<()> {
+        while self.has_backlog() {
+            match socket.try_write(&[IoSlice::new(&self.backlog)])? {
+                0 => return Err(ErrorKind::WriteZero.into()),
+                written => drop(self.backlog.drain(..written)),
+            }
+        }
+        self.backlog.shrink_to_fit();
+        Ok(())
+    }
+}

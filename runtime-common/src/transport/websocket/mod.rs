@@ -1,0 +1,94 @@
+//! WebSocket, as a layer over any socket.
+
+mod close;
+mod decoder;
+mod deflate;
+mod encoder;
+mod frame;
+mod socket;
+mod upgrade;
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use nats_core::Level;
+use nats_core::config::WebSocket;
+use nats_core::transport::Transport;
+
+use self::socket::FramedSocket;
+use super::wire::{Wire, write_all};
+use super::{ClientAuth, severity, timed};
+use crate::runtime::{Listener, Socket};
+use crate::shared::Shared;
+use crate::{accept, connection};
+
+/// What the two ends agreed on in the upgrade.
+#[derive(Debug, Clone, Copy)]
+struct Framing {
+    input_is_masked: bool,
+    compression: bool,
+    /// The most that one compressed message may inflate to.
+    max_inflated: usize,
+}
+
+/// Serves WebSocket clients on `listener`.
+pub(super) fn listen(shared: &Arc<Shared>, listener: Box<dyn Listener>) {
+    let WebSocket { host, port, tls, .. } = options(shared);
+    let scheme = if tls.is_some() { "wss" } else { "ws" };
+    log::info!(target: "natsd", "Listening for websocket clients on {scheme}://{host}:{port}");
+    if tls.is_none() {
+        log::warn!(target: "natsd", "Websocket not configured with TLS. DO NOT USE IN PRODUCTION!");
+    }
+    accept::spawn(shared, listener, |shared, socket, address| {
+        shared.spawn_until_lame_duck(serve(shared.clone(), socket, address));
+    });
+}
+
+fn options(shared: &Shared) -> WebSocket {
+    let options = shared.with_options(|options| options.websocket.clone());
+    options.expect("a reload cannot turn the listener off")
+}
+
+/// Upgrades the connection on `socket`. Only then does it become a client, and count as one.
+async fn serve(shared: Arc<Shared>, socket: Box<dyn Socket>, address: SocketAddr) {
+    let options = options(&shared);
+    match timed(&shared, options.handshake_timeout, open(&shared, socket, &options)).await {
+        Ok((socket, transport)) => connection::serve(&shared, socket, Some(address), transport),
+        Err(error) if severity(&error, Level::Error) == Level::Error => {
+            log::error!(target: "natsd", "{address} - websocket handshake error: {error}");
+        }
+        Err(_) => {}
+    }
+}
+
+async fn open(
+    shared: &Shared,
+    socket: Box<dyn Socket>,
+    options: &WebSocket,
+) -> io::Result<(Box<dyn Socket>, Transport)> {
+    let acceptor = shared.transports.acceptors.read().websocket.clone();
+    let (socket, tls) = match acceptor {
+        Some(acceptor) => {
+            let (socket, session) = acceptor.accept(socket, ClientAuth::AsConfigured).await?;
+            (socket, Some(session))
+        }
+        None => (socket, None),
+    };
+    let max_payload = shared.with_options(|options| options.max_payload);
+    let wire = Wire::new(socket);
+    match wire.peek(|input| upgrade::answer(input, options, max_payload)).await? {
+        Ok(mut upgrade) => {
+            wire.skip(upgrade.request_len).await?;
+            write_all(&wire, upgrade.response.as_bytes()).await?;
+            upgrade.transport.tls = tls;
+            Ok((Box::new(FramedSocket::new(Box::new(wire), upgrade.framing)), upgrade.transport))
+        }
+        Err(refusal) => {
+            write_all(&wire, refusal.response().as_bytes()).await?;
+            wire.shutdown_write();
+            connection::linger(shared, &wire).await;
+            Err(io::Error::other(refusal))
+        }
+    }
+}

@@ -1,0 +1,190 @@
+//! The HTTP request that opens a WebSocket, and the answer to it.
+
+use std::fmt::Write;
+
+use data_encoding::BASE64;
+use httparse::{EMPTY_HEADER, Status};
+use nats_core::config::WebSocket;
+use nats_core::transport::{Cookies, Transport, TransportKind};
+
+use super::Framing;
+
+/// Browsers send all of a site's cookies, so this leaves room for several JWTs.
+const MAX_REQUEST: usize = 32 << 10;
+const MAX_HEADERS: usize = 128;
+
+/// The constant of RFC 6455 that an accepted key is hashed with.
+const KEY_SUFFIX: &str = "258EAFA5-E914-47DA-95CA-C5AB0DC85B11";
+
+const DEFLATE: &str = "permessage-deflate; server_no_context_takeover; client_no_context_takeover";
+
+const BAD_REQUEST: &str = "400 Bad Request";
+const TOO_LARGE: &str = "431 Request Header Fields Too Large";
+
+/// A request that was granted.
+pub(super) struct Upgrade {
+    pub(super) request_len: usize,
+    pub(super) response: String,
+    pub(super) framing: Framing,
+    pub(super) transport: Transport,
+}
+
+/// A request that was not.
+#[derive(Debug, thiserror::Error)]
+#[error("{cause}")]
+pub(super) struct Refusal {
+    status: &'static str,
+    cause: String,
+}
+
+impl Refusal {
+    fn new(status: &'static str, cause: impl ToString) -> Self {
+        Self { status, cause: cause.to_string() }
+    }
+
+    pub(super) fn response(&self) -> String {
+        let text = &self.status["400 ".len()..];
+        format!(
+            "HTTP/1.1 {}\r\nContent-Type: text/plain; charset=utf-8\r\n\
+             Sec-Websocket-Version: 13\r\nX-Content-Type-Options: nosniff\r\n\
+             Content-Length: {}\r\nConnection: close\r\n\r\n{text}\n",
+            self.status,
+            text.len() + 1,
+        )
+    }
+}
+
+/// Judges the request at the start of `input`, or gives `None` while more of it may come.
+pub(super) fn answer(
+    input: &[u8],
+    options: &WebSocket,
+    max_inflated: usize,
+) -> Option<Result<Upgrade, Refusal>> {
+    let mut headers = [EMPTY_HEADER; MAX_HEADERS];
+    let mut request = httparse::Request::new(&mut headers);
+    Some(match request.parse(&input[..input.len().min(MAX_REQUEST)]) {
+        Ok(Status::Partial) if input.len() < MAX_REQUEST => return None,
+        Ok(Status::Complete(len)) => Request { head: request, len }.grant(options, max_inflated),
+        Ok(Status::Partial) | Err(httparse::Error::TooManyHeaders) => {
+            Err(Refusal::new(TOO_LARGE, "request too large"))
+        }
+        Err(error) => Err(Refusal::new(BAD_REQUEST, error)),
+    })
+}
+
+struct Request<'a> {
+    head: httparse::Request<'a, 'a>,
+    len: usize,
+}
+
+impl Request<'_> {
+    fn grant(&self, options: &WebSocket, max_inflated: usize) -> Result<Upgrade, Refusal> {
+        self.check_target()?;
+        let key = self.key().map_err(|why| Refusal::new(BAD_REQUEST, why))?;
+        self.check_origin(options)
+            .map_err(|why| Refusal::new("403 Forbidden", format!("origin not allowed: {why}")))?;
+        let framing = Framing {
+            input_is_masked: self.header("Nats-No-Masking") != Some("true"),
+            compression: options.compression && self.offers_deflate(),
+            max_inflated,
+        };
+        let mut transport = Transport::from(TransportKind::WebSocket);
+        transport.cookies = self.cookies(options);
+        transport.forwarded_for = self.header("X-Forwarded-For").and_then(|ip| ip.parse().ok());
+        let response = response(key, framing, options);
+        Ok(Upgrade { request_len: self.len, response, framing, transport })
+    }
+
+    fn check_target(&self) -> Result<(), Refusal> {
+        let path = self.head.path.and_then(|target| target.split('?').next()).unwrap_or_default();
+        if path.ends_with("/mqtt") || path.ends_with("/leafnode") {
+            Err(Refusal::new("404 Not Found", "only NATS clients are served"))
+        } else if self.head.method != Some("GET") {
+            Err(Refusal::new("405 Method Not Allowed", "request method must be GET"))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The client's key, if this is a request for a WebSocket.
+    fn key(&self) -> Result<&str, &'static str> {
+        let has = |name, token| self.items(name, ',').any(|item| item.eq_ignore_ascii_case(token));
+        let require = |holds: bool, why| holds.then_some(()).ok_or(why);
+        require(self.header("Host").is_some(), "'Host' missing in request")?;
+        require(has("Upgrade", "websocket"), "invalid value for header 'Upgrade'")?;
+        require(has("Connection", "Upgrade"), "invalid value for header 'Connection'")?;
+        let key = self.header("Sec-WebSocket-Key").ok_or("key missing")?;
+        let is_nonce = BASE64.decode(key.as_bytes()).is_ok_and(|nonce| nonce.len() == 16);
+        require(is_nonce, "invalid websocket key")?;
+        require(has("Sec-WebSocket-Version", "13"), "invalid version")?;
+        Ok(key)
+    }
+
+    /// Only browsers name an origin, and only they can be made to connect against their will.
+    fn check_origin(&self, options: &WebSocket) -> Result<(), &'static str> {
+        let host = self.header("Host").unwrap_or_default();
+        let mut origins = self.values("Origin").chain(self.values("Sec-WebSocket-Origin"));
+        origins.try_for_each(|origin| options.check_origin(&String::from_utf8_lossy(origin), host))
+    }
+
+    /// An offer that asks the server for a smaller window is passed over.
+    fn offers_deflate(&self) -> bool {
+        self.items("Sec-WebSocket-Extensions", ',').any(|offer| {
+            let offer = offer.to_ascii_lowercase();
+            let mut parts = offer.split(';').map(str::trim);
+            parts.next() == Some("permessage-deflate")
+                && !parts
+                    .any(|part| part.starts_with("server_max_window_bits") && !part.contains("15"))
+        })
+    }
+
+    fn cookies(&self, options: &WebSocket) -> Cookies {
+        let cookie = |name: &Option<String>| {
+            let mut pairs = self.items("Cookie", ';').filter_map(|pair| pair.split_once('='));
+            pairs
+                .find(|(key, _)| Some(*key) == name.as_deref())
+                .map(|(_, value)| value.trim_matches('"'))
+        };
+        Cookies {
+            jwt: cookie(&options.jwt_cookie).map(Into::into),
+            user: cookie(&options.user_cookie).map(Into::into),
+            password: cookie(&options.pass_cookie).map(Into::into),
+            token: cookie(&options.token_cookie).map(Into::into),
+        }
+    }
+
+    fn values(&self, name: &str) -> impl Iterator<Item = &[u8]> {
+        let named =
+            self.head.headers.iter().filter(|header| header.name.eq_ignore_ascii_case(name));
+        named.map(|header| header.value).filter(|value| !value.is_empty())
+    }
+
+    fn header(&self, name: &str) -> Option<&str> {
+        str::from_utf8(self.values(name).next()?).ok()
+    }
+
+    /// The items of a header that is a list, and may be repeated.
+    fn items(&self, name: &str, separator: char) -> impl Iterator<Item = &str> {
+        let items = self
+            .values(name)
+            .flat_map(move |list| list.split(move |byte| char::from(*byte) == separator));
+        items.filter_map(|item| str::from_utf8(item.trim_ascii()).ok())
+    }
+}
+
+fn response(key: &str, framing: Framing, options: &WebSocket) -> String {
+    let accept = BASE64.encode(&sha1_smol::Sha1::from([key, KEY_SUFFIX].concat()).digest().bytes());
+    let headers = [
+        Some(("Upgrade", "websocket")),
+        Some(("Connection", "Upgrade")),
+        Some(("Sec-WebSocket-Accept", &*accept)),
+        framing.compression.then_some(("Sec-WebSocket-Extensions", DEFLATE)),
+        (!framing.input_is_masked).then_some(("Nats-No-Masking", "true")),
+    ];
+    let configured = options.headers.iter().map(|(name, value)| (&**name, &**value));
+    let mut response = String::from("HTTP/1.1 101 Switching Protocols\r\n");
+    for (name, value) in headers.into_iter().flatten().chain(configured) {
+        write!(response, "{name}: {value}\r\n").expect("a string takes any text");
+    }
+    response + "\r\n"
+}
