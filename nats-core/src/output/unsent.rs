@@ -78,3 +78,34 @@ impl fmt::Display for Culprits {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use alloc::format;
+    use alloc::string::ToString;
+
+    use super::*;
+
+    fn line(frames: impl IntoIterator<Item = String>) -> String {
+        let runs = frames.into_iter().map(|frame| {
+            let mut run = Frames::default();
+            run.bytes = frame.into();
+            run
+        });
+        Unsent(runs.collect()).culprits().to_string()
+    }
+
+    #[test]
+    fn heavy_subject_is_found_behind_a_crowd_of_inboxes() {
+        let inboxes = (0..3 * COUNTED).map(|n| format!("MSG _INBOX.{n:06} 1 0\r\n\r\n"));
+        let line = line(inboxes.chain(["MSG late 1 2\r\nhi\r\nPING\r\n".repeat(10)]));
+        assert!(line.starts_with(r#"; queued: "late" (10 msgs, 180 bytes), "_INBOX."#), "{line}");
+        let others = 3 * COUNTED - (NAMED - 1);
+        assert!(line.ends_with(&format!(", others ({others} msgs, {} bytes)", others * 25)));
+    }
+
+    #[test]
+    fn queue_without_messages_names_nothing() {
+        assert_eq!(line(["PONG\r\n".into()]), "");
+    }
+}

@@ -1,0 +1,227 @@
+//! The command line, and the files through which scripts find a server.
+
+use std::fs;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::process::{Command, Output};
+
+use natsd_e2e::{Signal, Target, eventually, on_every_runtime, on_every_server};
+use serde_json::Value;
+
+on_every_server!(
+    flags_override_the_file_in_each_of_gos_forms,
+    credentials_can_be_given_as_flags,
+    client_advertise_is_what_info_names,
+    pid_and_ports_files_lead_to_the_server,
+    check_passes_a_good_file_and_fails_a_bad_one,
+    signal_flag_takes_a_pid_or_a_pid_file,
+    subscription_with_too_many_tokens_is_refused,
+);
+on_every_runtime!(interrupt_and_terminate_write_what_is_queued_and_exit_cleanly);
+
+const NATSD: Target = Target::Tokio;
+
+fn run(target: Target, args: &[&str]) -> Output {
+    target.command().args(args).output().unwrap()
+}
+
+fn text(bytes: &[u8]) -> &str {
+    str::from_utf8(bytes).unwrap()
+}
+
+fn flags_override_the_file_in_each_of_gos_forms(target: Target) {
+    for form in [&["-n", "flag"][..], &["--n=flag"], &["-name=flag"], &["--server_name", "flag"]] {
+        let server = target.config("server_name: file").args(form).start();
+        assert_eq!(server.dial().info()["server_name"], "flag", "{form:?}");
+    }
+}
+
+fn credentials_can_be_given_as_flags(target: Target) {
+    for (flags, connect) in [
+        (&["--auth", "t0ken"][..], r#"{"verbose":false,"auth_token":"t0ken"}"#),
+        (&["--user", "ann", "--pass", "pw"], r#"{"verbose":false,"user":"ann","pass":"pw"}"#),
+    ] {
+        let server = target.launch().args(flags).start();
+        server.dial().handshake(connect).barrier();
+        let mut stranger = server.dial();
+        stranger.info();
+        stranger.send("CONNECT {}\r\n");
+        stranger.expect_error("Authorization Violation");
+    }
+}
+
+fn client_advertise_is_what_info_names(target: Target) {
+    let server = target.config("client_advertise: 'nats.example:443'").start();
+    let info = server.dial().info();
+    assert_eq!((&info["host"], &info["port"]), (&"nats.example".into(), &443.into()));
+
+    let server = target.launch().args(["--client_advertise", "nats.example"]).start();
+    assert_eq!(server.dial().info()["port"], server.address().port());
+}
+
+fn pid_and_ports_files_lead_to_the_server(target: Target) {
+    let launch = target.config("ports_file_dir: '.'").own_address();
+    let mut server = launch.args(["-a", "127.0.0.1", "-p", "-1", "-P", "pid"]).start();
+    assert_eq!(fs::read_to_string(server.path("pid")).unwrap(), server.pid().to_string());
+
+    let program = if target == Target::Reference { "nats-server" } else { "natsd" };
+    let path = server.path(&format!("{program}_{}.ports", server.pid()));
+    let read = || serde_json::from_slice::<Value>(&fs::read(&path).ok()?).ok();
+    eventually("the ports file is written", || read().is_some());
+    assert_eq!(read().unwrap()["nats"][0], server.url());
+    server.stop();
+    assert!(!path.exists());
+}
+
+fn check_passes_a_good_file_and_fails_a_bad_one(target: Target) {
+    let mut check = target.config("max_payload: 1KB").args(["-t"]).spawn();
+    assert!(check.wait().success());
+    assert!(check.log().contains("configuration file server.conf is valid"));
+
+    let error = target.config("\nmax_paylod: 1").args(["-t"]).refused();
+    assert!(error.contains("server.conf:2:") && error.contains("max_paylod"), "{error}");
+    assert!(target.launch().args(["-t"]).refused().contains("must specify [-c, --config]"));
+}
+
+fn signal_flag_takes_a_pid_or_a_pid_file(target: Target) {
+    let mut server = target.config("pid_file: pid").start();
+    let send = |request: String| assert!(run(target, &["--signal", &request]).status.success());
+    send(format!("reload={}", server.path("pid").display()));
+    server.wait_for_log("Reloaded server configuration");
+    send(format!("reopen={}", server.pid()));
+    server.wait_for_log("File log re-open ignored");
+    for name in ["quit", "term", "ldm"] {
+        send(format!("{name}={}", server.pid()));
+        assert!(server.wait().success(), "{name}");
+        server.restart();
+    }
+    send(format!("stop={}", server.pid()));
+    assert_eq!(server.wait().signal(), Some(Signal::KILL.as_raw()));
+}
+
+fn subscription_with_too_many_tokens_is_refused(target: Target) {
+    let server = target.config("max_sub_tokens: 2").start();
+    let mut client = server.client();
+    client.send("SUB a.b 1\r\nSUB a.b.c 2\r\n");
+    client.expect_error(r#"Permissions Violation for Subscription to "a.b.c", too many tokens"#);
+    client.publish("a.b", "x");
+    client.expect("MSG a.b 1 1\r\nx\r\n");
+}
+
+fn interrupt_and_terminate_write_what_is_queued_and_exit_cleanly(target: Target) {
+    for signal in [Signal::INT, Signal::TERM] {
+        let mut server = target.start();
+        let (mut subscriber, mut publisher) = (server.client(), server.client());
+        subscriber.subscribe("last 1");
+        publisher.publish("last", "word");
+        publisher.barrier();
+        server.signal(signal);
+        subscriber.expect("MSG last 1 4\r\nword\r\n");
+        subscriber.expect_closed();
+        assert!(server.wait().success());
+        assert!(server.log().ends_with("Server Exiting..\n"));
+    }
+}
+
+/// The server runs under a name that no other process has, so that only it can be found.
+#[test]
+#[cfg(target_os = "linux")]
+fn signal_without_a_pid_goes_to_the_only_process_of_the_same_name() {
+    let folder = tempfile::tempdir().unwrap();
+    let program = folder.path().join(format!("n{:012x}", fastrand::u64(..1 << 48)));
+    std::os::unix::fs::symlink(NATSD.program(), &program).unwrap();
+    let send = |request| Command::new(&program).args(["-sl", request]).output().unwrap();
+    assert!(text(&send("quit").stderr).contains(": no n"));
+
+    let log = folder.path().join("log");
+    let start = || {
+        let args = ["-a", "127.0.0.1", "-p", "-1", "-l"];
+        Command::new(&program).args(args).arg(&log).spawn().unwrap()
+    };
+    let logged = |line, times| {
+        let count = || fs::read_to_string(&log).unwrap_or_default().matches(line).count();
+        eventually(line, || count() == times);
+    };
+    let mut first = start();
+    logged("Server is ready", 1);
+    send("reopen");
+    logged("File log re-opened", 1);
+
+    let mut second = start();
+    logged("Server is ready", 2);
+    let ambiguous = send("quit");
+    send("quit=*");
+    assert!(first.wait().unwrap().success() && second.wait().unwrap().success());
+    assert!(text(&ambiguous.stderr).contains("multiple"));
+}
+
+#[test]
+fn bad_command_lines_are_refused_with_their_cause() {
+    for (args, cause) in [
+        (&["--nope"][..], "flag provided but not defined: -nope"),
+        (&["-p"], "flag needs an argument: -p"),
+        (&["-p", "65536"], "flag -p: not a port"),
+        (&["-D=maybe"], "flag -D: neither true nor false"),
+        (&["-D", "true"], r#"unrecognized command: "true""#),
+        (&["--", "-D"], r#"unrecognized command: "-D""#),
+        (&["-sl", "jump=pid"], r#"unknown signal "jump""#),
+        (&["-sl", "reload=missing.pid"], "invalid pid"),
+        (&["-c", "missing.conf"], "missing.conf"),
+        (&["-P", "missing/pid"], "Could not write pidfile"),
+        (&["-l", "missing/log"], "error opening log file"),
+        (&["-r", "nowhere"], "must start with udp://"),
+        (&["--user", "u", "--auth", "t"], "token"),
+    ] {
+        let error = NATSD.launch().args(args).refused();
+        assert!(error.contains(cause), "{args:?}: {error}");
+    }
+}
+
+#[test]
+fn version_depends_on_the_name_that_it_runs_under() {
+    for flag in ["-v", "--version", "version"] {
+        let output = Command::new(NATSD.program()).arg0("nats-server").arg(flag).output().unwrap();
+        assert_eq!(text(&output.stdout), "nats-server: v2.15.1\n");
+    }
+    assert!(text(&run(NATSD, &["-v"]).stdout).starts_with("natsd: v"));
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn help_lists_every_flag_of_the_reference() {
+    let flags = |target| {
+        let help = run(target, &["--help"]).stdout;
+        let words = text(&help).split([' ', ',', '\n']).filter(|word| word.starts_with('-'));
+        words.map(String::from).collect::<Vec<_>>()
+    };
+    let (ours, mut theirs) = (flags(NATSD), flags(Target::Reference));
+    assert!(theirs.len() > 50);
+    theirs.retain(|flag| !ours.contains(flag));
+    assert_eq!(theirs, [""; 0]);
+}
+
+#[test]
+fn check_prints_warnings_and_still_passes() {
+    let mut check = NATSD.config("prof_port: 1").args(["-t", "--profile", "1"]).spawn();
+    assert!(check.wait().success());
+    assert_eq!(check.log().matches("has no effect").count(), 2);
+}
+
+#[test]
+fn config_means_the_same_however_it_was_saved() {
+    let plain = "# Zürich\nserver_name: \"zürich\"\nmax_payload: 2KB\n";
+    let utf16 =
+        |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
+    let marked = format!("\u{feff}{}", plain.replace('\n', "\r\n"));
+    let saved: [Vec<u8>; 5] = [
+        plain.replace('\n', " \t\r").into(),
+        plain.replace(' ', "\u{a0}").into(),
+        utf16(&marked, u16::to_le_bytes),
+        utf16(&marked, u16::to_be_bytes),
+        marked.into(),
+    ];
+    for file in saved {
+        let server = NATSD.config(file).start();
+        let info = server.dial().info();
+        assert_eq!((&info["server_name"], &info["max_payload"]), (&"zürich".into(), &2048.into()));
+    }
+}
