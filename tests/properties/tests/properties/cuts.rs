@@ -2,7 +2,7 @@
 
 use nats_core::testing::TestServer;
 use nats_core::testing::strategy::{client_frame, cuts};
-use nats_core::{Server, Stats, Time};
+use nats_core::{ConnectionId, Server, Stats, Time};
 use natsd_properties::frame::Frame;
 use natsd_properties::seeded;
 use proptest::collection::vec;
@@ -32,6 +32,22 @@ fn outcome<'a>(
     (ends, server.stats())
 }
 
+/// What a socket with only so much `room` takes.
+pub(crate) fn read_at_most(
+    server: &mut Server,
+    id: ConnectionId,
+    room: usize,
+    now: Time,
+) -> Vec<u8> {
+    let mut read = Vec::new();
+    server.write_with(id, now, |offered| {
+        let taken = offered.len().min(room - read.len());
+        read.extend_from_slice(&offered[..taken]);
+        Some(taken)
+    });
+    read
+}
+
 /// What a listener hears if after each publish its socket takes only so many bytes, and whether
 /// it stays connected.
 fn hear(config: &str, turns: impl Iterator<Item = (Vec<u8>, usize)>) -> (Vec<Frame>, bool) {
@@ -40,15 +56,10 @@ fn hear(config: &str, turns: impl Iterator<Item = (Vec<u8>, usize)>) -> (Vec<Fra
     server.handle_input(sender, CONNECT, NOW);
     server.handle_input(listener, &[CONNECT, LISTEN].concat(), NOW);
     let mut heard = server.take_output(listener, NOW);
-    for (input, mut room) in turns {
+    for (input, room) in turns {
         server.handle_input(sender, &input, NOW);
         server.take_output(sender, NOW);
-        server.write_with(listener, NOW, |offered| {
-            let taken = &offered[..room.min(offered.len())];
-            heard.extend_from_slice(taken);
-            room -= taken.len();
-            Some(taken.len())
-        });
+        heard.extend(read_at_most(&mut server, listener, room, NOW));
     }
     heard.extend(server.take_output(listener, NOW));
     (Frame::all(&heard), server.is_open(listener))
@@ -70,13 +81,13 @@ proptest! {
     #[test]
     fn a_slow_reader_hears_what_a_quick_one_does_until_it_is_told_that_it_is_too_slow(
         turns in vec((client_frame(), prop_oneof![0..60usize, 0..20_000usize]), 1..40),
-        may_fall_behind: bool,
+        is_limited: bool,
     ) {
         let inputs = || turns.iter().map(|(frame, room)| (frame.to_bytes(), *room));
         let (all, _) = hear("", inputs().map(|(input, _)| (input, usize::MAX)));
-        let config = if may_fall_behind { "" } else { "max_payload: 30k, max_pending: 45k" };
+        let config = if is_limited { "max_payload: 30k, max_pending: 45k" } else { "" };
         let (mut heard, stayed) = hear(config, inputs());
-        if stayed || may_fall_behind {
+        if stayed || !is_limited {
             prop_assert_eq!(heard, all);
         } else {
             prop_assert_eq!(heard.pop(), Some(Frame::Err("Slow Consumer".into())));

@@ -26,12 +26,10 @@ fn kept_after_rounds(patterns: &[String], prefixes: impl Iterator<Item = usize>)
             for (sid, pattern) in patterns.iter().enumerate() {
                 let pattern = format!("{prefix:0200}.{pattern}");
                 let queue = if sid % 2 == 0 { "" } else { &pattern };
+                let subject = pattern.replace(['*', '>'], "x");
                 let ending = match sid % 3 {
                     0 => format!("UNSUB {sid}\r\n"),
-                    1 => format!(
-                        "UNSUB {sid} 1\r\nPUB {} 0\r\n\r\n",
-                        pattern.replace(['*', '>'], "x")
-                    ),
+                    1 => format!("UNSUB {sid} 1\r\nPUB {subject} 0\r\n\r\n"),
                     _ => String::new(),
                 };
                 server.send(client, format!("SUB {pattern} {queue} {sid}\r\n{ending}").as_bytes());
