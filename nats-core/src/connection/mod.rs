@@ -8,6 +8,7 @@ mod input;
 mod keepalive;
 mod notice;
 mod publish;
+mod relay;
 mod slow_consumer;
 mod subscribe;
 mod unfinished;

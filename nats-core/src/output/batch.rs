@@ -76,6 +76,8 @@ pub(crate) struct Frame<'a> {
     pub(crate) tail: Option<&'a [u8]>,
     /// The subject that subscriptions are matched with, if it is not the one that they are shown.
     pub(crate) routed_by: Option<&'a [u8]>,
+    /// Whether an import has changed its route since it was matched.
+    pub(crate) is_renamed: bool,
     /// Whether more than one subscriber may get it.
     pub(crate) fans_out: bool,
     shared: OnceCell<Bytes>,
@@ -84,7 +86,14 @@ pub(crate) struct Frame<'a> {
 impl<'a> Frame<'a> {
     #[inline(always)]
     pub(crate) fn new(message: Message<'a>, tail: Option<&'a [u8]>) -> Self {
-        Self { message, tail, routed_by: None, fans_out: false, shared: OnceCell::new() }
+        Self {
+            message,
+            tail,
+            routed_by: None,
+            is_renamed: false,
+            fans_out: false,
+            shared: OnceCell::new(),
+        }
     }
 
     #[inline(always)]
@@ -103,6 +112,11 @@ impl<'a> Frame<'a> {
             Some(_) => Self::routed(self.message, Some(subject)),
             None => Self::new(Message { subject, ..self.message }, self.tail),
         }
+    }
+
+    /// The same, for subscriptions that were matched with the route that it had.
+    pub(crate) fn renamed(&self, subject: &'a [u8]) -> Self {
+        Self { is_renamed: true, ..self.rerouted(subject) }
     }
 
     /// The frame for a client that does not understand headers.

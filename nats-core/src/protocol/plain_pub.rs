@@ -1,7 +1,7 @@
 //! The short cut for the frame that clients send most.
 
 use super::line::MAX_DIGITS;
-use super::{CRLF, Limits, Message};
+use super::{CRLF, Dialect, Limits, Message, Scope};
 
 /// A whole `PUB` spelt as every client library spells it: upper case, single spaces, CRLF.
 ///
@@ -20,7 +20,29 @@ impl<'a> PlainPub<'a> {
     /// The frame that `input` starts with, and the input after it.
     #[inline(always)]
     pub(crate) fn parse(input: &'a [u8], limits: &Limits) -> Option<(Self, &'a [u8])> {
-        let arguments = input.strip_prefix(VERB)?;
+        Self::parse_arguments(input.strip_prefix(VERB)?, limits)
+    }
+
+    /// The same for an `RMSG` or `LMSG` that names no queue group and no origin.
+    #[inline(always)]
+    pub(crate) fn parse_relayed(
+        input: &'a [u8],
+        dialect: Dialect,
+        limits: &Limits,
+    ) -> Option<(Scope<'a>, Self, &'a [u8])> {
+        let (account, arguments) = match dialect {
+            Dialect::Leaf => (None, input.strip_prefix(b"LMSG ")?),
+            Dialect::Route => {
+                let (account, rest) = word(input.strip_prefix(b"RMSG ")?)?;
+                (Some(account), rest.strip_prefix(b" ")?)
+            }
+        };
+        let (plain, after) = Self::parse_arguments(arguments, limits)?;
+        Some((Scope { origin: None, account }, plain, after))
+    }
+
+    #[inline(always)]
+    fn parse_arguments(arguments: &'a [u8], limits: &Limits) -> Option<(Self, &'a [u8])> {
         let (subject, tail) = word(arguments)?;
         let after_subject = tail.strip_prefix(b" ")?;
         let (reply, (size, body)) = match size(after_subject) {

@@ -1,6 +1,6 @@
 use core::fmt;
 
-use super::ParseError;
+use super::{Dialect, ParseError};
 
 /// The word that starts a protocol line.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -122,8 +122,22 @@ impl Verbs {
     pub(crate) const FROM_SERVER: Self =
         Self::FROM_ANYONE.and(&[Verb::Info, Verb::Msg, Verb::HMsg, Verb::Ok]);
 
+    /// What another server may send until its link is open.
+    pub(crate) const FROM_STRANGE_SERVER: Self =
+        Self::FROM_ANYONE.and(&[Verb::Connect, Verb::Info, Verb::Ok]);
+
+    const FROM_LEAF: Self =
+        Self::FROM_STRANGE_SERVER.and(&[Verb::LeafMsg, Verb::HMsg, Verb::LeafSub, Verb::LeafUnsub]);
+
+    const FROM_ROUTE: Self =
+        Self::FROM_LEAF.and(&[Verb::RouteMsg, Verb::RouteSub, Verb::RouteUnsub]);
+
     const NEED_NO_BLANK: Self =
         Self(0).and(&[Verb::Ping, Verb::Pong, Verb::Ok, Verb::Connect, Verb::Info]);
+
+    pub(crate) fn from_link(dialect: Dialect) -> Self {
+        if dialect == Dialect::Route { Self::FROM_ROUTE } else { Self::FROM_LEAF }
+    }
 
     const fn and(self, verbs: &[Verb]) -> Self {
         match verbs {

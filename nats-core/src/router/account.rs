@@ -12,6 +12,7 @@ use rand_chacha::rand_core::RngCore;
 use super::admission::Tenant;
 use super::crossing::WayBack;
 use super::expected::Expected;
+use super::forwarding::STAND_IN_PREFIX;
 use super::imports::Imports;
 use super::interest::Interest;
 use super::mappings::Mappings;
@@ -21,6 +22,9 @@ use crate::config::Account;
 use crate::output::Outbox;
 use crate::subject::SubjectMap;
 use crate::{CloseReason, service};
+
+/// The most accounts that other servers may make this one keep a place for.
+const MAX_ACCOUNTS: usize = 1 << 20;
 
 /// Names an account of one server. An account that is removed and set again gets the same.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -36,7 +40,7 @@ impl AccountId {
 pub(crate) struct AccountState {
     pub(crate) id: AccountId,
     pub(crate) config: Arc<Account>,
-    /// A removed account keeps its place, for the connections that are yet to close.
+    /// A removed account keeps its place, for other servers and for connections yet to close.
     pub(super) removed: bool,
     pub(super) index: SubjectMap<Interest>,
     pub(crate) mappings: Mappings,
@@ -129,6 +133,17 @@ impl Router {
         self.accounts.iter().filter(|account| !account.removed)
     }
 
+    pub(crate) fn account_state(&self, id: AccountId) -> &AccountState {
+        &self.accounts[id]
+    }
+
+    /// The id that an account has, or will have if it is ever set.
+    pub(crate) fn reserve_account(&mut self, name: &str) -> Option<AccountId> {
+        let known = self.accounts.by_name.get(name).copied();
+        let has_room = self.accounts.all.len() < MAX_ACCOUNTS;
+        known.or_else(|| has_room.then(|| self.create_account(Arc::new(Account::new(name)))))
+    }
+
     #[inline]
     pub(crate) fn account_of(&self, id: ConnectionId) -> &AccountState {
         &self.accounts[self.peer(id).account]
@@ -186,13 +201,13 @@ impl Router {
 
     fn create_account(&mut self, config: Arc<Account>) -> AccountId {
         let id = AccountId(self.accounts.all.len() as u32);
-        let mut reply_prefix = random_token(b"_R_.", 8, &mut self.fork_rng());
+        let mut reply_prefix = random_token(STAND_IN_PREFIX, 8, &mut self.fork_rng());
         reply_prefix.push(b'.');
         self.accounts.by_name.insert(config.name.clone(), id);
         self.accounts.all.push(AccountState {
             id,
             config,
-            removed: false,
+            removed: true,
             index: SubjectMap::new(self.entropy.next_u64()),
             mappings: Mappings::default(),
             imports: Imports::default(),

@@ -42,13 +42,15 @@ impl<'a> Publisher<'a> {
         }
         let mut subject = Vec::new();
         import.transform.apply(frame.route(), &mut self.rng, &mut subject)
-            && self.offer_with_care(to, &frame.rerouted(&subject))
+            && self.offer_with_care(to, &frame.renamed(&subject))
     }
 
     /// Publishes an importer's request in the exporter's account.
     pub(super) fn cross_service(&mut self, import: &'a Bridge, frame: &Frame<'_>) -> bool {
         let mut subject = Vec::new();
-        if self.crossed.iter().flatten().any(|&crossed| ptr::eq(crossed, import))
+        // In a cluster, the server that a request enters at takes it across.
+        if self.is_routed()
+            || self.crossed.iter().flatten().any(|&crossed| ptr::eq(crossed, import))
             || !import.transform.apply(frame.route(), &mut self.rng, &mut subject)
         {
             return false;

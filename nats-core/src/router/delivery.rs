@@ -1,10 +1,12 @@
 //! From a subject to the frames in its subscribers' batches.
 
+use core::mem;
 use core::sync::atomic::Ordering::Relaxed;
 
 use smallvec::SmallVec;
 
 use super::crossing::Crossed;
+use super::forwarding::{Arrival, Target};
 use super::matches::Queue;
 use super::notes::Note;
 use super::peer::PeerIndex;
@@ -41,11 +43,15 @@ pub(crate) struct Publisher<'a> {
     /// Picks queue members and mapped subjects.
     pub(crate) rng: fastrand::Rng,
     pub(super) sender: Sender,
+    /// Set while the current message is one from another server.
+    pub(crate) arrival: Option<Arrival<'a>>,
+    /// The links that are to get the current message.
+    pub(super) targets: SmallVec<[Target<'a>; 2]>,
     /// The service imports that the current message has come through.
     pub(super) crossed: SmallVec<[Crossed<'a>; 2]>,
     /// The connection that must not hear these messages, if any.
     deaf: PeerIndex,
-    tallies: Tallies<'a>,
+    pub(super) tallies: Tallies<'a>,
 }
 
 impl<'a> Publisher<'a> {
@@ -57,7 +63,17 @@ impl<'a> Publisher<'a> {
     ) -> Self {
         let deaf = if sender.echo { PeerIndex::NEVER } else { sender.id.into() };
         let (crossed, tallies) = (SmallVec::new(), Tallies::default());
-        Self { router, out, rng, sender, crossed, deaf, tallies }
+        Self {
+            router,
+            out,
+            rng,
+            sender,
+            arrival: None,
+            targets: SmallVec::new(),
+            crossed,
+            deaf,
+            tallies,
+        }
     }
 
     /// Whether `message` must wait until the router is borrowed exclusively.
@@ -80,8 +96,18 @@ impl<'a> Publisher<'a> {
                 delivered |= self.offer(key, &frame, care);
             }
         }
+        for &key in matches.remote.iter().copied().flatten() {
+            delivered |= self.forward(key, &frame);
+        }
         for group in matches.queues.chunk_by(|a, b| a.name == b.name) {
-            delivered |= self.offer_to_one(group, &frame, care);
+            delivered |= self.serves(group[0].name)
+                && match group.iter().all(|queue| queue.remote.is_empty()) {
+                    true => self.offer_to_one(group, &frame, care),
+                    false => self.offer_to_one_anywhere(group, &frame, care),
+                };
+        }
+        if !self.targets.is_empty() {
+            self.send_to_targets(&frame);
         }
         delivered
     }
@@ -90,7 +116,10 @@ impl<'a> Publisher<'a> {
     #[inline(never)]
     pub(super) fn route(&mut self, account: AccountId, frame: Frame<'_>) -> bool {
         let matches = Matches::of(&self.router.accounts[account], frame.route());
-        self.deliver(&matches, frame)
+        let outer = mem::take(&mut self.targets);
+        let delivered = self.deliver(&matches, frame);
+        self.targets = outer;
+        delivered
     }
 
     /// Sends `message` to one of the publisher's own plain subscriptions, if any matches.
@@ -108,7 +137,12 @@ impl<'a> Publisher<'a> {
 
     /// Offers `frame` to a random member, and to those after it until one takes it.
     #[inline]
-    fn offer_to_one(&mut self, group: &[Queue<'_>], frame: &Frame<'_>, care: Care) -> bool {
+    pub(super) fn offer_to_one(
+        &mut self,
+        group: &[Queue<'_>],
+        frame: &Frame<'_>,
+        care: Care,
+    ) -> bool {
         let total: usize = group.iter().map(|queue| queue.members.len()).sum();
         let first = self.rng.u32(..total as u32) as usize;
         (first..total).chain(0..first).any(|mut index| {
@@ -152,6 +186,8 @@ impl<'a> Publisher<'a> {
             Role::Shadow { of, import } => self.cross_stream(*of, import, frame),
             Role::Request(import) => self.cross_service(import, frame),
             Role::Response => self.cross_back(subscription.account, frame),
+            Role::Remote { .. } => self.forward(key, frame),
+            Role::Beacon => false,
         }
     }
 

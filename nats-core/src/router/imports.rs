@@ -12,7 +12,8 @@ use core::mem;
 use core::time::Duration;
 
 use super::peer::PeerIndex;
-use super::subscription::{Care, Draft, Role};
+use super::remote::Relation;
+use super::subscription::{Care, Draft, Role, Subscription};
 use super::{AccountId, Router, SubscriptionKey};
 use crate::config::{Import, ResponseType, ShareKind};
 use crate::subject::{self, Transform};
@@ -21,8 +22,8 @@ use crate::subject::{self, Transform};
 #[derive(Debug, Default)]
 pub(super) struct Imports {
     streams: Vec<Arc<Bridge>>,
-    /// The subscriptions of its service imports.
-    requests: Vec<SubscriptionKey>,
+    /// The subscriptions of its service imports, and the beacons of its mappings.
+    own: Vec<SubscriptionKey>,
     /// Whether it has the subscription for answers to requests from other accounts.
     hears_answers: bool,
 }
@@ -103,9 +104,8 @@ impl Router {
     pub(super) fn resolve_imports(&mut self, account: AccountId) {
         let imports = &mut self.accounts[account].imports;
         let had_streams = !mem::take(&mut imports.streams).is_empty();
-        for key in mem::take(&mut imports.requests) {
-            self.unfile(key);
-        }
+        // They go last, so that other servers see no gap in interest that stays.
+        let outdated = mem::take(&mut imports.own);
         let config = self.account(account).cloned();
         for import in config.iter().flat_map(|config| &config.imports) {
             let Some(bridge) = self.bridge(account, import).map(Arc::new) else {
@@ -118,11 +118,21 @@ impl Router {
             self.open_ways_back(bridge.exporter);
             let pattern = String::from(bridge.transform.source());
             let key = self.file_own(account, pattern.as_bytes(), Role::Request(bridge));
-            self.accounts[account].imports.requests.push(key);
+            self.accounts[account].imports.own.push(key);
+        }
+        for mapping in config.iter().flat_map(|config| &config.mappings) {
+            let key = self.file_own(account, mapping.source.as_bytes(), Role::Beacon);
+            self.accounts[account].imports.own.push(key);
+        }
+        for key in outdated {
+            self.unfile(key);
         }
         if had_streams || !self.accounts[account].imports.streams.is_empty() {
             let interests = self.accounts[account].index.values();
-            for key in interests.flat_map(|interest| interest.members()).collect::<Vec<_>>() {
+            let mut keys: Vec<_> = interests.flat_map(|interest| interest.members()).collect();
+            // An account that imports from itself has shadows here, which casting removes.
+            keys.retain(|&key| self.can_import(&self.subscriptions[key]));
+            for key in keys {
                 self.cast_shadows(key);
             }
         }
@@ -139,12 +149,30 @@ impl Router {
 
     /// Gives a subscription its shadows, in place of those it had.
     pub(super) fn cast_shadows(&mut self, of: SubscriptionKey) {
-        self.drop_shadows(of);
+        let outdated = self.subscriptions[of].take_shadows();
+        let subscription = &self.subscriptions[of];
+        if !self.accounts[subscription.account].imports.streams.is_empty()
+            && self.can_import(subscription)
+        {
+            self.add_shadows(of);
+        }
+        for shadow in outdated {
+            self.unfile(shadow);
+        }
+    }
+
+    /// A route's server casts shadows of its own, and tells of them.
+    fn can_import(&self, subscription: &Subscription) -> bool {
+        match subscription.role() {
+            Role::Client | Role::Service => true,
+            Role::Remote { .. } => self.relation(subscription.owner) != Some(Relation::Route),
+            _ => false,
+        }
+    }
+
+    fn add_shadows(&mut self, of: SubscriptionKey) {
         let subscription = &self.subscriptions[of];
         let streams = &self.accounts[subscription.account].imports.streams;
-        if streams.is_empty() || !matches!(subscription.role(), Role::Client | Role::Service) {
-            return;
-        }
         let pattern = self.pattern(subscription);
         let fed_by = streams.iter().filter_map(|it| Some((it.upstream(pattern)?, it.clone())));
         let (owner, queue) = (subscription.owner, subscription.queue().cloned());
@@ -157,15 +185,15 @@ impl Router {
         }
     }
 
-    pub(super) fn drop_shadows(&mut self, of: SubscriptionKey) {
-        for shadow in self.subscriptions[of].take_shadows() {
-            self.unfile(shadow);
-        }
-    }
-
     /// Adds a subscription that belongs to the account itself.
-    fn file_own(&mut self, account: AccountId, pattern: &[u8], role: Role) -> SubscriptionKey {
-        let (owner, care) = (PeerIndex::NOBODY, Care::NOTES_REPLIES);
+    pub(super) fn file_own(
+        &mut self,
+        account: AccountId,
+        pattern: &[u8],
+        role: Role,
+    ) -> SubscriptionKey {
+        let (owner, mut care) = (PeerIndex::NOBODY, Care::empty());
+        care.set(Care::NOTES_REPLIES, !matches!(role, Role::Beacon));
         self.file(Draft { owner, account, pattern, queue: None, sid: b"", care, role })
     }
 

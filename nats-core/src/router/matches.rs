@@ -7,6 +7,8 @@ use super::account::AccountState;
 #[derive(Debug, Default)]
 pub(crate) struct Matches<'r> {
     pub(super) plain: SmallVec<[&'r [SubscriptionKey]; 4]>,
+    /// Those of other servers that are in no queue group.
+    pub(super) remote: SmallVec<[&'r [SubscriptionKey]; 2]>,
     /// Sorted by name, since one queue group may span several patterns.
     pub(super) queues: SmallVec<[Queue<'r>; 2]>,
     pub(super) fans_out: bool,
@@ -19,6 +21,7 @@ pub(crate) struct Matches<'r> {
 pub(super) struct Queue<'r> {
     pub(super) name: &'r [u8],
     pub(super) members: &'r [SubscriptionKey],
+    pub(super) remote: &'r [SubscriptionKey],
 }
 
 impl<'r> Matches<'r> {
@@ -32,6 +35,7 @@ impl<'r> Matches<'r> {
     #[inline]
     pub(crate) fn find(&mut self, account: &'r AccountState, subject: &[u8]) {
         self.plain.clear();
+        self.remote.clear();
         self.queues.clear();
         self.note_replies = false;
         let mut copies = 0;
@@ -42,8 +46,14 @@ impl<'r> Matches<'r> {
             }
             if let Some(rare) = &interest.rare {
                 self.note_replies |= rare.noting_replies > 0;
-                self.queues
-                    .extend(rare.groups.iter().map(|(name, members)| Queue { name, members }));
+                self.queues.extend(rare.groups.iter().map(|(name, group)| Queue {
+                    name,
+                    members: &group.local,
+                    remote: &group.remote,
+                }));
+                if !rare.remote.is_empty() {
+                    self.remote.push(&rare.remote);
+                }
             }
         });
         if self.queues.len() > 1 {
@@ -54,7 +64,7 @@ impl<'r> Matches<'r> {
 
     #[inline(always)]
     pub(crate) fn is_empty(&self) -> bool {
-        self.plain.is_empty() && self.queues.is_empty()
+        self.plain.is_empty() && self.remote.is_empty() && self.queues.is_empty()
     }
 
     pub(super) fn plain(&self) -> impl Iterator<Item = SubscriptionKey> {

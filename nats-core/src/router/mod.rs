@@ -5,6 +5,7 @@ mod admission;
 mod crossing;
 mod delivery;
 mod expected;
+mod forwarding;
 mod imports;
 mod interest;
 mod lame_duck;
@@ -15,6 +16,7 @@ mod pace;
 mod peer;
 mod permits;
 mod reload;
+mod remote;
 mod report;
 mod request_info;
 mod services;
@@ -42,17 +44,20 @@ pub use account::AccountId;
 pub(crate) use account::AccountState;
 pub(crate) use admission::Grant;
 pub(crate) use delivery::{ACK_PREFIX, Publisher, Sender};
+pub(crate) use forwarding::{Arrival, STAND_IN_PREFIX};
 pub use lame_duck::LameDuck;
 pub(crate) use matches::Matches;
 pub(crate) use notes::Note;
 pub use peer::ConnectionId;
 pub(crate) use peer::{Identity, Kind, Peer};
+pub(crate) use remote::{LOOP_PREFIX, Relation, Remote};
 pub use report::ConnectionReport;
 pub(crate) use sid::Sid;
 pub use stats::{Stats, Traffic};
 pub(crate) use subscription::SubscriptionKey;
 
 use self::account::Accounts;
+use self::remote::Remotes;
 use self::stats::Totals;
 use self::subscriptions::Subscriptions;
 use self::watches::Change;
@@ -77,6 +82,7 @@ pub struct Router {
     peers: Slab<Peer>,
     /// The peers that are machines inside the server.
     services: Vec<ConnectionId>,
+    remotes: Remotes,
     accounts: Accounts,
     subscriptions: Subscriptions,
     /// Changes of interest that are yet to be announced.
@@ -106,6 +112,7 @@ impl Router {
             entropy,
             peers: Slab::new(),
             services: Vec::new(),
+            remotes: Remotes::default(),
             accounts: Accounts::default(),
             changes: Vec::new(),
             closed: VecDeque::new(),
@@ -216,6 +223,9 @@ impl Router {
         }
         self.closed.push_back(report);
         self.totals.count_close(reason);
+        if self.peer(id).remote.is_some() {
+            self.close_link(id);
+        }
         self.unsubscribe_all(id);
         self.release(id);
         let peer = self.peers.remove(id.index());

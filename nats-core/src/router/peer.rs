@@ -11,6 +11,7 @@ use hashbrown::HashTable;
 use super::admission::Rights;
 use super::expected::Expected;
 use super::permits::Permits;
+use super::remote::Remote;
 use super::stats::SharedTraffic;
 use super::subscription::Care;
 use super::{AccountId, SubscriptionKey};
@@ -83,6 +84,8 @@ pub(crate) struct Identity {
 pub(crate) struct Peer {
     pub(crate) id: ConnectionId,
     pub(crate) kind: Kind,
+    /// Set once the handshake with another server is over.
+    pub(crate) remote: Option<Box<Remote>>,
     /// Whether it counts as one of its account and user.
     pub(crate) admitted: bool,
     pub(crate) account: AccountId,
@@ -117,6 +120,7 @@ impl Peer {
         Self {
             id,
             kind,
+            remote: None,
             admitted: false,
             account: AccountId::GLOBAL,
             rights: None,

@@ -71,6 +71,12 @@ impl List {
         found
     }
 
+    fn overlaps(&self, pattern: &[u8], queue: Option<&[u8]>) -> bool {
+        self.rules
+            .iter()
+            .any(|rule| rule.holds_for(queue) && subject::overlaps(&rule.pattern, pattern))
+    }
+
     fn matches(&self, subject: &[u8], queue: Option<&[u8]>) -> bool {
         let mut found = false;
         self.index.matching(subject, |positions| {
@@ -104,6 +110,20 @@ impl Permits {
             && !self.publish_deny.matches(subject, None)
     }
 
+    /// Whether any subject of `pattern` may be published to.
+    pub(super) fn allows_publishing_within(&self, pattern: &[u8]) -> bool {
+        self.publish_allow
+            .as_ref()
+            .is_none_or(|allow| allow.overlaps(pattern, None) || self.responses.is_some())
+            && !self.publish_deny.any_covering(pattern, |_| true)
+    }
+
+    /// Whether a link may be sent a message. Its subscriptions are no promise of that.
+    pub(super) fn allows_delivery(&self, subject: &[u8], queue: Option<&[u8]>) -> bool {
+        self.subscribe_allow.as_ref().is_none_or(|allow| allow.matches(subject, queue))
+            && !self.denies_delivery(subject, queue)
+    }
+
     /// Whether all of `pattern` is allowed, and not all of it denied.
     pub(crate) fn allows_subscription(&self, pattern: &[u8], queue: Option<&[u8]>) -> bool {
         let allowed = self.subscribe_allow.as_ref().is_none_or(|allow| {
@@ -125,7 +145,6 @@ impl Permits {
     }
 
     pub(super) fn denies_part_of(&self, pattern: &[u8], queue: Option<&[u8]>) -> bool {
-        let mut rules = self.subscribe_deny.rules.iter();
-        rules.any(|rule| rule.holds_for(queue) && subject::overlaps(&rule.pattern, pattern))
+        self.subscribe_deny.overlaps(pattern, queue)
     }
 }

@@ -7,6 +7,7 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use super::imports::Bridge;
 use super::interest::QueueName;
 use super::peer::PeerIndex;
+use super::remote::Origin;
 use super::{AccountId, Sid};
 use crate::subject;
 
@@ -61,6 +62,10 @@ pub(super) enum Role {
     Request(Arc<Bridge>),
     /// It answers a request that crossed a service import, and goes back.
     Response,
+    /// It goes to the owner, another server, where `weight` subscribers wait for it.
+    Remote { weight: u32, origin: Option<Origin> },
+    /// It goes nowhere. The interest alone matters, to leaves and hubs.
+    Beacon,
 }
 
 #[derive(Debug, Default)]
@@ -100,6 +105,27 @@ impl Subscription {
 
     pub(super) fn role(&self) -> &Role {
         self.extra.as_ref().map_or(&Role::Client, |extra| &extra.role)
+    }
+
+    pub(super) fn is_remote(&self) -> bool {
+        matches!(self.role(), Role::Remote { .. })
+    }
+
+    /// The leaf cluster that it comes from, if it does.
+    pub(super) fn origin(&self) -> Option<&[u8]> {
+        if let Role::Remote { origin, .. } = self.role() { origin.as_deref() } else { None }
+    }
+
+    /// How many subscribers it stands for.
+    pub(super) fn weight(&self) -> u32 {
+        if let Role::Remote { weight, .. } = self.role() { *weight } else { 1 }
+    }
+
+    pub(super) fn set_weight(&mut self, new: u32) {
+        if let Some(Role::Remote { weight, .. }) = self.extra.as_mut().map(|extra| &mut extra.role)
+        {
+            *weight = new;
+        }
     }
 
     pub(super) fn add_shadow(&mut self, shadow: SubscriptionKey) {

@@ -9,7 +9,6 @@ use core::ops::{Index, IndexMut};
 use foldhash::fast::FixedState;
 use slab::Slab;
 
-use super::peer::PeerIndex;
 use super::subscription::{Care, Draft, Role, Subscription};
 use super::{ConnectionId, Router, SubscriptionKey};
 
@@ -126,7 +125,7 @@ impl Router {
         self.cast_shadows(key);
     }
 
-    fn find(&self, owner: ConnectionId, sid: &[u8]) -> Option<SubscriptionKey> {
+    pub(super) fn find(&self, owner: ConnectionId, sid: &[u8]) -> Option<SubscriptionKey> {
         let all = &self.subscriptions;
         let own = &self.peer(owner).subscriptions;
         own.find(all.sid_hash(sid), |&key| *all[key].sid == *sid).copied()
@@ -144,7 +143,7 @@ impl Router {
     /// Removes a subscription that its owner no longer lists.
     fn forget(&mut self, key: SubscriptionKey) {
         let gone = self.unfile(key);
-        let peer = &mut self.peers[PeerIndex::get(gone.owner)];
+        let peer = &mut self.peers[gone.owner.get()];
         *peer.spent.get_mut() -= usize::from(gone.is_spent());
         self.accounts[gone.account].subscriptions -= usize::from(peer.is_client());
     }
@@ -156,13 +155,17 @@ impl Router {
         let key = SubscriptionKey(key as u32);
         self.join(key);
         self.note_interest(key);
+        self.tell_links(key, None);
         key
     }
 
     /// Undoes [`file`](Self::file), for the subscription and for its shadows.
     pub(super) fn unfile(&mut self, key: SubscriptionKey) -> Subscription {
-        self.drop_shadows(key);
+        for shadow in self.subscriptions[key].take_shadows() {
+            self.unfile(shadow);
+        }
         self.note_interest(key);
+        self.tell_links(key, Some(key));
         self.leave(key);
         let gone = self.subscriptions.all.remove(key.0 as usize);
         let index = &mut self.accounts[gone.account].index;

@@ -36,9 +36,12 @@ impl Router {
         let is_listening = |key: SubscriptionKey| match self.subscriptions[key].role() {
             Role::Response => (account.awaited.get(subject, now))
                 .is_some_and(|way| self.is_subscribed_to(way.account, &way.reply)),
+            Role::Beacon => false,
             _ => !self.subscriptions[key].is_spent(),
         };
-        !matches.queues.is_empty() || matches.plain().any(is_listening)
+        !matches.queues.is_empty()
+            || !matches.remote.is_empty()
+            || matches.plain().any(is_listening)
     }
 
     fn is_subscribed_to(&self, account: AccountId, subject: &[u8]) -> bool {
@@ -87,6 +90,7 @@ impl Router {
 
     /// Passes on the changes of interest that were noted.
     pub(crate) fn announce(&mut self, out: &mut Outbox) {
+        self.send_interest(out);
         while let Some(Change { account, pattern }) = self.changes.pop() {
             let watches = &self.accounts[account].watches.0;
             // Subjects that match share the pattern's start, up to its first wildcard.

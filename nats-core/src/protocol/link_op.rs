@@ -1,0 +1,284 @@
+//! The operations that servers send each other over routes and leaf connections.
+
+use alloc::vec::Vec;
+
+use super::line::{Line, LineWriter};
+use super::server_op::error_text;
+use super::{Limits, Message, ParseError, Parsed, Verb, Verbs};
+
+/// How a link spells its operations.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Dialect {
+    /// Each operation names its account, and `LMSG`, `LS+` and `LS-` an origin before that.
+    Route,
+    /// The connection is bound to one account.
+    Leaf,
+}
+
+/// Where on a link an operation belongs. A leaf connection gives neither.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Scope<'a> {
+    /// The cluster of the leaf that it first came from.
+    pub(crate) origin: Option<&'a [u8]>,
+    pub(crate) account: Option<&'a [u8]>,
+}
+
+/// The queue groups that a message is meant for, with blanks between their names.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Queues<'a>(pub(crate) &'a [u8]);
+
+impl Queues<'_> {
+    pub(crate) fn contains(self, name: &[u8]) -> bool {
+        self.0.split(u8::is_ascii_whitespace).any(|listed| listed == name)
+    }
+}
+
+/// An operation between servers.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum LinkOp<'a> {
+    Msg {
+        scope: Scope<'a>,
+        queues: Queues<'a>,
+        message: Message<'a>,
+    },
+    /// `weight` is the number of members for a queue group, 1 for other interest, and 0 for none.
+    Interest {
+        scope: Scope<'a>,
+        pattern: &'a [u8],
+        queue: Option<&'a [u8]>,
+        weight: u32,
+    },
+    Connect(&'a [u8]),
+    Info(&'a [u8]),
+    Ping,
+    Pong,
+    Ok,
+    Err(&'a [u8]),
+}
+
+/// The arguments of a line, taken from either end.
+struct Words<'a>(&'a [u8]);
+
+impl<'a> Words<'a> {
+    fn first(&mut self) -> Option<&'a [u8]> {
+        let text = self.0.trim_ascii_start();
+        let end = text.iter().position(u8::is_ascii_whitespace).unwrap_or(text.len());
+        self.0 = &text[end..];
+        (end > 0).then(|| &text[..end])
+    }
+
+    fn last(&mut self) -> Option<&'a [u8]> {
+        let text = self.0.trim_ascii_end();
+        let start = text.iter().rposition(u8::is_ascii_whitespace).map_or(0, |blank| blank + 1);
+        self.0 = &text[..start];
+        (start < text.len()).then(|| &text[start..])
+    }
+
+    fn scope(&mut self, dialect: Dialect, verb: Verb) -> Option<Scope<'a>> {
+        if dialect == Dialect::Leaf {
+            return Some(Scope::default());
+        }
+        let has_origin = matches!(verb, Verb::LeafMsg | Verb::LeafSub | Verb::LeafUnsub);
+        let origin = if has_origin { Some(self.first()?) } else { None };
+        Some(Scope { origin, account: Some(self.first()?) })
+    }
+
+    /// Reads `reply`, `+ reply queues`, `| queues` or nothing.
+    fn reply_and_queues(mut self) -> Option<(Option<&'a [u8]>, Queues<'a>)> {
+        let reply = match (self.first(), self.0.trim_ascii()) {
+            (reply, b"") => reply,
+            (Some(b"+"), _) => self.first(),
+            (Some(b"|"), _) => None,
+            _ => return None,
+        };
+        Some((reply, Queues(self.0.trim_ascii())))
+    }
+}
+
+impl<'a> LinkOp<'a> {
+    /// Parses the operation that `input` starts with, if its verb is among `allowed`.
+    pub(crate) fn parse(
+        input: &'a [u8],
+        dialect: Dialect,
+        allowed: Verbs,
+        limits: &Limits,
+    ) -> Result<Parsed<Self>, ParseError> {
+        let Some(line) = Line::parse(input, allowed, limits)? else {
+            return Ok(Parsed::Incomplete { missing: None });
+        };
+        let op = match line.verb {
+            Verb::RouteMsg | Verb::LeafMsg | Verb::HMsg => {
+                return Self::parse_message(input, &line, dialect, limits);
+            }
+            Verb::RouteSub | Verb::LeafSub | Verb::RouteUnsub | Verb::LeafUnsub => {
+                Self::parse_interest(&line, dialect)?
+            }
+            Verb::Connect => Self::Connect(line.text.trim_ascii_end()),
+            Verb::Info => Self::Info(line.text.trim_ascii_end()),
+            Verb::Ping => Self::Ping,
+            Verb::Pong => Self::Pong,
+            Verb::Ok => Self::Ok,
+            Verb::Err => Self::Err(error_text(line.text)),
+            other => return Err(ParseError::Forbidden(other)),
+        };
+        Ok(line.complete(op))
+    }
+
+    fn parse_message(
+        input: &'a [u8],
+        line: &Line<'a>,
+        dialect: Dialect,
+        limits: &Limits,
+    ) -> Result<Parsed<Self>, ParseError> {
+        let (mut words, wrong) = (Words(line.text), line.wrong_count());
+        let scope = words.scope(dialect, line.verb).ok_or(wrong)?;
+        let (subject, size) = words.first().zip(words.last()).ok_or(wrong)?;
+        let has_headers = line.verb == Verb::HMsg || scope.origin.is_some();
+        let sizes = [if has_headers { words.last().ok_or(wrong)? } else { b"0" }, size];
+        let (reply, queues) = words.reply_and_queues().ok_or(wrong)?;
+        let message = Message::parse(input, line, subject, &sizes, true, limits)?;
+        Ok(message.map(|message| Self::Msg {
+            scope,
+            queues,
+            message: Message { reply, ..message },
+        }))
+    }
+
+    fn parse_interest(line: &Line<'a>, dialect: Dialect) -> Result<Self, ParseError> {
+        let (mut words, wrong) = (Words(line.text), line.wrong_count());
+        let (scope, pattern) = words.scope(dialect, line.verb).zip(words.first()).ok_or(wrong)?;
+        let adds = matches!(line.verb, Verb::RouteSub | Verb::LeafSub);
+        let (queue, weight) = match (words.first(), words.first(), words.first()) {
+            (None, ..) => (None, u32::from(adds)),
+            (queue, None, _) if !adds => (queue, 0),
+            (queue, Some(weight), None) if adds => (queue, line.number(weight)?.max(1)),
+            _ => return Err(wrong),
+        };
+        Ok(Self::Interest { scope, pattern, queue, weight })
+    }
+}
+
+impl Scope<'_> {
+    fn is_spelt_as_route(self) -> bool {
+        self.account.is_some() && self.origin.is_none()
+    }
+
+    #[inline]
+    fn start<'o>(self, verb: Verb, out: &'o mut Vec<u8>) -> LineWriter<'o> {
+        LineWriter::new(out, verb).optional(self.origin).optional(self.account)
+    }
+
+    /// Appends a [`LinkOp::Interest`].
+    pub(crate) fn encode_interest(
+        self,
+        pattern: &[u8],
+        queue: Option<&[u8]>,
+        weight: u32,
+        out: &mut Vec<u8>,
+    ) {
+        let verb = match (self.is_spelt_as_route(), weight) {
+            (true, 0) => Verb::RouteUnsub,
+            (true, _) => Verb::RouteSub,
+            (false, 0) => Verb::LeafUnsub,
+            (false, _) => Verb::LeafSub,
+        };
+        let line = self.start(verb, out).word(pattern).optional(queue);
+        if queue.is_some() && weight > 0 { line.number(weight) } else { line }.end();
+    }
+
+    /// Appends a [`LinkOp::Msg`]. `tail` is what followed the subject in a plain PUB of it, if any.
+    #[inline]
+    pub(crate) fn encode_message(
+        self,
+        queues: &[&[u8]],
+        message: &Message<'_>,
+        tail: Option<&[u8]>,
+        out: &mut Vec<u8>,
+    ) {
+        let verb = match self.origin {
+            None if !message.headers.is_empty() => Verb::HMsg,
+            None if self.account.is_some() => Verb::RouteMsg,
+            _ => Verb::LeafMsg,
+        };
+        let mut line = self.start(verb, out).word(message.subject);
+        if let (Some(tail), [], None) = (tail, queues, self.origin) {
+            return out.extend_from_slice(tail);
+        }
+        if !queues.is_empty() {
+            line = line.word(if message.reply.is_some() { b"+" } else { b"|" });
+        }
+        line = queues.iter().fold(line.optional(message.reply), |line, name| line.word(name));
+        if verb == Verb::HMsg || self.origin.is_some() {
+            line = line.number(message.headers.len());
+        }
+        line.number(message.size()).end();
+        message.encode_body(out);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const ROUTED: Scope<'_> = Scope { origin: None, account: Some(b"A") };
+    const SCOPES: [Scope<'_>; 3] =
+        [ROUTED, Scope { origin: Some(b"edge"), ..ROUTED }, Scope { origin: None, account: None }];
+
+    fn parse<'a>(input: &'a [u8], scope: Scope<'_>) -> Result<Parsed<LinkOp<'a>>, ParseError> {
+        let dialect = if scope.account.is_some() { Dialect::Route } else { Dialect::Leaf };
+        LinkOp::parse(input, dialect, Verbs::from_link(dialect), &Limits::default())
+    }
+
+    fn assert_reads_back(wire: &[u8], scope: Scope<'_>, op: LinkOp<'_>) {
+        assert_eq!(parse(wire, scope), Ok(Parsed::Complete { op, len: wire.len() }));
+        for cut in 0..wire.len() {
+            assert!(matches!(parse(&wire[..cut], scope), Ok(Parsed::Incomplete { .. })));
+        }
+    }
+
+    #[test]
+    fn every_form_of_message_reads_back_wherever_it_is_cut() {
+        let plain = Message::new(b"a.b", b"hi");
+        let messages = [plain, plain.with_reply(b"+"), plain.with_headers(b"NATS/1.0\r\n\r\n")];
+        for (scope, message) in SCOPES.into_iter().flat_map(|scope| messages.map(|it| (scope, it)))
+        {
+            for (names, listed) in [(&[][..], &b""[..]), (&[&b"5"[..], b"q"], b"5 q")] {
+                let mut wire = Vec::new();
+                scope.encode_message(names, &message, None, &mut wire);
+                assert_reads_back(
+                    &wire,
+                    scope,
+                    LinkOp::Msg { scope, queues: Queues(listed), message },
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn every_form_of_interest_reads_back_wherever_it_is_cut() {
+        let group = Some(&b"q"[..]);
+        for scope in SCOPES {
+            for (queue, weight) in [(None, 0), (None, 1), (group, 0), (group, 7)] {
+                let mut wire = Vec::new();
+                scope.encode_interest(b"a.*", queue, weight, &mut wire);
+                assert_reads_back(
+                    &wire,
+                    scope,
+                    LinkOp::Interest { scope, pattern: b"a.*", queue, weight },
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn missing_and_surplus_arguments_are_refused() {
+        for bad in ["RMSG A 2", "RMSG A a r q 2", "HMSG A a 2", "RS+ A", "RS+ A a q", "RS- A a q 1"]
+        {
+            let line = alloc::format!("{bad}\r\n");
+            assert!(
+                matches!(parse(line.as_bytes(), ROUTED), Err(ParseError::ArgumentCount(_))),
+                "{bad}"
+            );
+        }
+    }
+}

@@ -1,0 +1,199 @@
+//! Messages on their way to other servers: one copy for each link, naming its queue groups.
+
+use alloc::vec::Vec;
+
+use smallvec::SmallVec;
+
+use super::delivery::ACK_PREFIX;
+use super::matches::Queue;
+use super::notes::Note;
+use super::remote::Relation;
+use super::subscription::{Care, Subscription};
+use super::{AccountId, Peer, Publisher, SubscriptionKey};
+use crate::output::Frame;
+use crate::protocol::{Message, Queues};
+
+/// Starts the reply subjects that stand in for those of another account.
+pub(crate) const STAND_IN_PREFIX: &[u8] = b"_R_.";
+
+/// What a link said of the message that is being delivered.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Arrival<'a> {
+    pub(crate) relation: Relation,
+    pub(crate) origin: Option<&'a [u8]>,
+    /// The other server has picked the groups that are served here. `None` leaves it to this one.
+    pub(crate) queues: Option<Queues<'a>>,
+}
+
+/// A link that is to get the current message.
+#[derive(Debug)]
+pub(super) struct Target<'a> {
+    link: &'a Peer,
+    account: AccountId,
+    /// The subject that an import gave the message for this link.
+    renamed: Option<Vec<u8>>,
+    queues: SmallVec<[&'a [u8]; 2]>,
+}
+
+impl<'a> Frame<'a> {
+    /// The frame for a message from a link, which for a JetStream delivery has the subject that
+    /// subscribers are shown at the end of its reply subject.
+    #[inline(always)]
+    pub(crate) fn from_link(message: Message<'a>, tail: Option<&'a [u8]>) -> Self {
+        let Some(reply) = message.reply.filter(|reply| reply.starts_with(ACK_PREFIX)) else {
+            return Self::new(message, tail);
+        };
+        // The names of a stream and a consumer, which come first, may hold an `@` of their own.
+        let numbers = memchr::memchr_iter(b'.', reply).nth(7).unwrap_or(reply.len());
+        match memchr::memchr(b'@', &reply[numbers..]).map(|at| reply.split_at(numbers + at)) {
+            Some((reply, [_, shown @ ..])) if !shown.is_empty() => {
+                let routed_by = Some(message.subject);
+                Self::routed(Message { subject: shown, reply: Some(reply), ..message }, routed_by)
+            }
+            _ => Self::new(message, tail),
+        }
+    }
+}
+
+impl<'a> Publisher<'a> {
+    /// Whether the current message is for the members of the group `name` that are known here.
+    #[inline(always)]
+    pub(super) fn serves(&self, name: &[u8]) -> bool {
+        let picked = self.arrival.and_then(|arrival| arrival.queues);
+        picked.is_none_or(|queues| queues.contains(name)) || !self.crossed.is_empty()
+    }
+
+    /// Whether the current message has come over a route, and has crossed no import since.
+    pub(super) fn is_routed(&self) -> bool {
+        self.crossed.is_empty() && self.arrival.is_some_and(|it| it.relation == Relation::Route)
+    }
+
+    /// Offers `frame` to one member of a group that has members on other servers.
+    ///
+    /// Every member in this cluster has the same chance. Those behind leaves and hubs come last.
+    pub(super) fn offer_to_one_anywhere(
+        &mut self,
+        group: &[Queue<'_>],
+        frame: &Frame<'_>,
+        care: Care,
+    ) -> bool {
+        let all = &self.router.subscriptions;
+        let remote = group.iter().flat_map(|queue| queue.remote).map(|&key| (key, &all[key]));
+        let (mut near, mut far) = (SmallVec::<[_; 8]>::new(), SmallVec::<[_; 8]>::new());
+        for (key, member) in remote.filter(|(_, member)| self.may_forward(member, frame)) {
+            let is_near = self.router.relation(member.owner) == Some(Relation::Route);
+            if is_near && member.origin().is_none() { &mut near } else { &mut far }
+                .push((key, u64::from(member.weight())));
+        }
+        let local = group.iter().map(|queue| queue.members.len() as u64).sum();
+        let picked = pick(&near, local, &mut self.rng);
+        if picked.is_none() && local > 0 && self.offer_to_one(group, frame, care) {
+            return true;
+        }
+        let picked = picked.or_else(|| pick(&near, 0, &mut self.rng));
+        let picked = picked.or_else(|| pick(&far, 0, &mut self.rng));
+        picked.is_some_and(|key| self.forward(key, frame))
+    }
+
+    /// Notes that the link of a subscription is to get `frame`, unless it must not.
+    #[inline]
+    pub(super) fn forward(&mut self, key: SubscriptionKey, frame: &Frame<'_>) -> bool {
+        let subscription = &self.router.subscriptions[key];
+        if !self.may_forward(subscription, frame) {
+            return false;
+        }
+        let (link, account) = (&self.router.peers[subscription.owner.get()], subscription.account);
+        let renamed = frame.is_renamed.then(|| frame.route());
+        let is_it = |target: &Target<'_>| {
+            (target.link.id, target.account, target.renamed.as_deref())
+                == (link.id, account, renamed)
+        };
+        let position = self.targets.iter().position(is_it).unwrap_or_else(|| {
+            let renamed = renamed.map(<[u8]>::to_vec);
+            self.targets.push(Target { link, account, renamed, queues: SmallVec::new() });
+            self.targets.len() - 1
+        });
+        if let Some(queue) = subscription.queue() {
+            self.targets[position].queues.push(queue);
+        }
+        self.tallies.count(key, subscription);
+        true
+    }
+
+    #[inline]
+    fn may_forward(&self, subscription: &Subscription, frame: &Frame<'_>) -> bool {
+        let link = &self.router.peers[subscription.owner.get()];
+        let queue = subscription.queue().map(|queue| &**queue);
+        if let Some(permits) = link.permits()
+            && (!permits.allows_delivery(frame.route(), queue)
+                || permits.denies_delivery(frame.message.subject, queue))
+        {
+            return false;
+        }
+        let (Some(arrival), Some(to)) = (self.arrival, &link.remote) else {
+            return true;
+        };
+        let is_answer = matches!(self.crossed.last(), Some(None));
+        let returns = link.id == self.sender.id && !is_answer
+            || arrival.origin.is_some() && arrival.origin == subscription.origin() && !is_answer;
+        !returns
+            && match (arrival.relation, to.relation) {
+                (Relation::Route | Relation::Hub, Relation::Route) => is_answer,
+                // The server that it came from has a link of its own to the hub.
+                (Relation::Route, Relation::Hub) => {
+                    is_answer || frame.route().starts_with(STAND_IN_PREFIX)
+                }
+                _ => true,
+            }
+    }
+
+    /// Writes `frame` to each link that was noted for it.
+    #[inline(never)]
+    pub(super) fn send_to_targets(&mut self, frame: &Frame<'_>) {
+        let (mut message, mut tail) = (frame.message, frame.tail);
+        let with_shown;
+        if let (Some(_), Some(reply)) = (frame.routed_by, message.reply) {
+            with_shown = [reply, b"@", message.subject].concat();
+            message.reply = Some(&with_shown);
+        }
+        let origin =
+            self.arrival.and_then(|arrival| arrival.origin).filter(|_| self.crossed.is_empty());
+        while let Some(Target { link, account, renamed, queues }) = self.targets.pop() {
+            let mut message =
+                Message { subject: renamed.as_deref().unwrap_or(frame.route()), ..message };
+            if !message.headers.is_empty() && !link.understands_headers {
+                (message.headers, tail) = (&[], None);
+            }
+            if let (Some(reply), Some(_), true) =
+                (message.reply, &link.responses, self.sender.exclusive)
+            {
+                self.out.notes.push(Note::MayRespond { responder: link.id, reply: reply.into() });
+            }
+            let batch = self.out.batch(link.id);
+            let before = batch.bytes().len();
+            batch.traffic.add_message(message.size());
+            self.router.scope(link, account, origin).encode_message(
+                &queues,
+                &message,
+                tail,
+                batch.bytes(),
+            );
+            self.out.size += batch.bytes().len() - before;
+        }
+    }
+}
+
+/// Picks by weight, or gives `None` with the weight `others`.
+fn pick(
+    weighted: &[(SubscriptionKey, u64)],
+    others: u64,
+    rng: &mut fastrand::Rng,
+) -> Option<SubscriptionKey> {
+    let total: u64 = weighted.iter().map(|(_, weight)| weight).sum();
+    let mut roll = (total > 0).then(|| rng.u64(..total + others))?;
+    weighted.iter().find_map(|&(key, weight)| {
+        let hit = roll < weight;
+        roll = roll.wrapping_sub(weight);
+        hit.then_some(key)
+    })
+}
