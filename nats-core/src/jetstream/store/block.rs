@@ -114,6 +114,12 @@ impl Block {
         Stored::decode_all(&self.bytes)
     }
 
+    pub(super) fn records(&self) -> impl Iterator<Item = &[u8]> {
+        let starts = self.places.iter().map(|&(_, start)| start);
+        let ends = starts.clone().skip(1).chain([self.bytes.len()]);
+        starts.zip(ends).map(|(start, end)| &self.bytes[start..end])
+    }
+
     pub(super) fn clear(&mut self) {
         self.bytes.clear();
         self.places.clear();

@@ -32,6 +32,16 @@ pub(super) enum Command<'a> {
     DeleteConsumer(ConsumerId),
     Snapshot(ConsumerId, #[serde(with = "serde_bytes")] &'a [u8]),
     Record(ConsumerId, #[serde(with = "serde_bytes")] &'a [u8]),
-    /// Gives up the segment with this number, which has no live message.
-    DropSegment(u64),
+    /// Gives up the segment or image with this number, which is of no more use.
+    DropFile(u64),
+}
+
+impl Command<'_> {
+    /// Whether so much depends on it that the log holds it twice. The second changes nothing.
+    pub(super) fn is_vital(&self) -> bool {
+        matches!(
+            self,
+            Self::Put { .. } | Self::Delete | Self::PutConsumer(..) | Self::DeleteConsumer(_)
+        )
+    }
 }

@@ -1,13 +1,27 @@
 //! Storage for every stream and consumer of a server. `docs/storage.md` has the format.
 
 mod block;
+mod cache;
+mod catalog;
+mod checkpoint;
 mod command;
 mod consumer;
 mod disk;
 mod filter;
+mod folder;
+mod frame;
+mod image;
 mod index;
+mod log;
+mod recover;
+mod segment;
+#[cfg(test)]
+pub(crate) mod sim;
 mod stream;
 mod tail;
+#[cfg(test)]
+mod tests;
+mod upkeep;
 
 use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
@@ -15,13 +29,20 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 pub(crate) use block::Stored;
+use cache::Cache;
 use command::Command;
 pub(crate) use consumer::SavedConsumer;
 pub use disk::{Disk, DiskError, FileName};
 pub(crate) use filter::Filter;
+use folder::Folder;
+use frame::Salt;
 pub(crate) use index::{Entry, Index, State, SubjectState};
+use log::Log;
+pub(crate) use recover::Loss;
+use segment::Condition;
 use serde::{Deserialize, Serialize};
 use stream::Stream;
+use upkeep::{Health, Sizes, Upkeep};
 
 use crate::{Level, Time};
 
@@ -83,6 +104,13 @@ pub(crate) enum StoreError {
     /// The message has been reported, set aside and removed from its stream.
     #[error("message {0} is damaged")]
     Lost(u64),
+    #[error("the store has format {0}, which only a later natsd can read")]
+    Version(u32),
+    #[error(
+        "neither copy of the store's catalog can be read, and nothing has been changed: restore \
+         the folder from a backup, or move it away to start empty"
+    )]
+    NoCatalog,
 }
 
 /// All streams and consumers.
@@ -95,44 +123,63 @@ pub(crate) enum StoreError {
 /// 3. [`maintain`](Self::maintain), and log what [`take_reports`](Self::take_reports) yields.
 #[derive(Debug)]
 pub(crate) struct Store {
-    disk: Box<dyn Disk>,
     streams: BTreeMap<StreamId, Stream>,
     last_id: u64,
     seed: u64,
+    folder: Folder,
+    log: Log,
+    cache: Cache,
+    sizes: Sizes,
+    health: Health,
+    upkeep: Upkeep,
+    /// The file streams that the next commit has changes for.
+    touched: Vec<StreamId>,
+    /// The files that the next commit makes useless.
+    doomed: Vec<FileName>,
+    losses: Vec<Loss>,
 }
 
 impl Store {
     /// Opens what is on `disk`, or starts a new store there. `seed` must be hard to guess.
     pub(crate) fn open(disk: Box<dyn Disk>, seed: u64) -> Result<Self, StoreError> {
-        Ok(Self { disk, streams: BTreeMap::new(), last_id: 0, seed })
+        Self::with_sizes(disk, seed, Sizes::NORMAL)
     }
 
-    /// Keeps every change since the last commit. With none to keep, it does no IO.
-    ///
-    /// After an error, the file streams and their consumers are as the last good commit left them,
-    /// and the caller must read them again, as after [`open`](Self::open).
-    pub(crate) fn commit(&mut self, _flush: Flush) -> Result<(), StoreError> {
-        Ok(())
+    /// A store that makes checkpoints, merges and images every few kilobytes.
+    #[cfg(test)]
+    pub(crate) fn open_small(disk: Box<dyn Disk>, seed: u64) -> Result<Self, StoreError> {
+        Self::with_sizes(disk, seed, Sizes { log: 2048, inline_tail: 256, merged_segment: 4096 })
     }
 
-    /// Does the work that no reply waits for, and says when to call again if no commit comes first.
-    pub(crate) fn maintain(&mut self, _now: Time) -> Option<Time> {
-        None
-    }
-
-    /// Commits, and leaves the files such that the next start is quick.
-    pub(crate) fn close(self) -> Result<(), StoreError> {
-        Ok(())
+    fn with_sizes(disk: Box<dyn Disk>, seed: u64, sizes: Sizes) -> Result<Self, StoreError> {
+        let salt = Salt(seed);
+        let mut store = Self {
+            streams: BTreeMap::new(),
+            last_id: 0,
+            seed,
+            folder: Folder { disk, salt, last_number: 0, reports: Vec::new() },
+            log: Log::new(0, salt),
+            cache: Cache::default(),
+            sizes,
+            health: Health::Good,
+            upkeep: Upkeep::default(),
+            touched: Vec::new(),
+            doomed: Vec::new(),
+            losses: Vec::new(),
+        };
+        store.recover(None)?;
+        store.tend();
+        Ok(store)
     }
 
     /// Lines for the server's log.
     pub(crate) fn take_reports(&mut self) -> Vec<(Level, String)> {
-        Vec::new()
+        core::mem::take(&mut self.folder.reports)
     }
 
-    /// Why file streams take no new messages for now, if they do not.
-    pub(crate) fn fault(&self) -> Option<&DiskError> {
-        None
+    /// The messages that were found damaged, and so have left their streams unasked.
+    pub(crate) fn take_losses(&mut self) -> Vec<Loss> {
+        core::mem::take(&mut self.losses)
     }
 
     /// Each stream with the bytes that were saved for it, oldest first.
@@ -155,7 +202,7 @@ impl Store {
     /// Deletes a stream with its consumers.
     pub(crate) fn delete_stream(&mut self, id: StreamId) {
         self.execute(id, &Command::Delete);
-        self.streams.remove(&id);
+        self.doomed.extend(self.streams.remove(&id).iter().flat_map(Stream::files));
     }
 
     /// Answers every question about a stream's messages that does not need their contents.
@@ -189,7 +236,14 @@ impl Store {
     #[inline]
     pub(crate) fn append(&mut self, id: StreamId, message: &Stored<'_>) -> Result<(), StoreError> {
         self.admits(id, message)?;
-        stream_mut(&mut self.streams, id).append(message);
+        let stream = stream_mut(&mut self.streams, id);
+        if stream.is_on_disk() {
+            self.log.push(id, &Command::Append(stream.append(message)));
+            stream.has_appended = true;
+            touch(&mut self.touched, id, stream);
+        } else {
+            stream.append(message);
+        }
         Ok(())
     }
 
@@ -231,7 +285,16 @@ impl Store {
         seq: u64,
     ) -> Result<Option<Stored<'_>>, StoreError> {
         let stream = &self.streams[&id];
-        Ok(stream.tail.get(seq).filter(|_| stream.index.contains(seq)))
+        if !stream.index.contains(seq) {
+            return Ok(None);
+        }
+        if stream.tail.covers(seq) {
+            return Ok(self.streams[&id].tail.get(seq));
+        }
+        if self.cache.get(id, seq).is_none() {
+            self.fetch(id, seq)?;
+        }
+        self.cache.get(id, seq).map(Some).ok_or(StoreError::Lost(seq))
     }
 
     /// A stream's consumers, oldest first.
@@ -281,7 +344,26 @@ impl Store {
     }
 
     fn execute(&mut self, id: StreamId, command: &Command<'_>) {
-        stream_mut(&mut self.streams, id).apply(command);
+        let stream = stream_mut(&mut self.streams, id);
+        stream.apply(command);
+        if stream.is_on_disk() {
+            self.log.push(id, command);
+            if command.is_vital() {
+                self.log.push(id, command);
+            }
+            touch(&mut self.touched, id, stream);
+        }
+    }
+
+    /// Brings a live message that is not in the tail into the cache, unless it is damaged.
+    fn fetch(&mut self, id: StreamId, seq: u64) -> Result<(), DiskError> {
+        let segment = stream_mut(&mut self.streams, id).segment_of(seq);
+        let segment = segment.expect("a live message is in the tail or in a segment");
+        let is_whole = self.cache.fetch(&mut self.folder, id, segment, seq)?;
+        let is_known =
+            segment.condition == Condition::Salvaged && self.cache.get(id, seq).is_some();
+        let number = segment.number;
+        if is_whole || is_known { Ok(()) } else { self.salvage(id, number, Vec::new()) }
     }
 
     fn new_id(&mut self) -> u64 {
@@ -292,4 +374,10 @@ impl Store {
 
 fn stream_mut(streams: &mut BTreeMap<StreamId, Stream>, id: StreamId) -> &mut Stream {
     streams.get_mut(&id).expect("a deleted stream's id is not used")
+}
+
+fn touch(touched: &mut Vec<StreamId>, id: StreamId, stream: &mut Stream) {
+    if !core::mem::replace(&mut stream.is_touched, true) {
+        touched.push(id);
+    }
 }

@@ -5,9 +5,11 @@ use alloc::vec::Vec;
 
 use super::block::Stored;
 use super::command::Command;
+use super::image::Image;
 use super::index::{Entry, Index};
+use super::segment::{Condition, Segment};
 use super::tail::Tail;
-use super::{ConsumerId, Filter, SavedConsumer, Storage};
+use super::{ConsumerId, FileName, Filter, SavedConsumer, Storage};
 use crate::Time;
 
 #[derive(Debug)]
@@ -16,7 +18,18 @@ pub(super) struct Stream {
     pub(super) meta: Vec<u8>,
     pub(super) consumers: BTreeMap<ConsumerId, SavedConsumer>,
     pub(super) index: Index,
+    /// In order, and all before the tail.
+    pub(super) segments: Vec<Segment>,
     pub(super) tail: Tail,
+    pub(super) image: Option<Image>,
+    /// Whether the store knows of changes to it since the last commit.
+    pub(super) is_touched: bool,
+    /// Whether it has new messages since the last commit.
+    pub(super) has_appended: bool,
+    /// Whether a file may still hold an erased message.
+    pub(super) has_erased: bool,
+    /// Whether a segment may have lost its last message.
+    has_emptied: bool,
 }
 
 impl Stream {
@@ -26,8 +39,43 @@ impl Stream {
             meta: Vec::new(),
             consumers: BTreeMap::new(),
             index: Index::new(seed),
+            segments: Vec::new(),
             tail: Tail::default(),
+            image: None,
+            is_touched: false,
+            has_appended: false,
+            has_erased: false,
+            has_emptied: true,
         }
+    }
+
+    #[inline]
+    pub(super) fn is_on_disk(&self) -> bool {
+        self.storage != Storage::Memory
+    }
+
+    pub(super) fn files(&self) -> impl Iterator<Item = FileName> {
+        self.segments.iter().map(Segment::file).chain(self.image.iter().map(Image::file))
+    }
+
+    /// Gives up the files that are of no more use.
+    pub(super) fn take_unused_files(&mut self) -> Vec<FileName> {
+        if !core::mem::take(&mut self.has_emptied) {
+            return Vec::new();
+        }
+        let image = self.image.take_if(|image| !image.is_useful_for(&self.index));
+        let segments = self.segments.extract_if(.., |segment| segment.live == 0);
+        segments.map(|segment| segment.file()).chain(image.iter().map(Image::file)).collect()
+    }
+
+    /// The segment that holds `seq`, if one does.
+    pub(super) fn segment_of(&mut self, seq: u64) -> Option<&mut Segment> {
+        let at = self.segments.partition_point(|segment| segment.seqs.end <= seq);
+        self.segments.get_mut(at).filter(|segment| segment.seqs.contains(&seq))
+    }
+
+    pub(super) fn live_tail(&self) -> impl Iterator<Item = Stored<'_>> {
+        self.tail.iter().filter(|message| self.index.contains(message.seq))
     }
 
     /// A command about something that is not there does nothing.
@@ -35,11 +83,15 @@ impl Stream {
         match *command {
             Command::Put { compress, meta } => {
                 self.meta = meta.into();
-                if self.storage != Storage::Memory {
+                if self.is_on_disk() {
                     self.storage = if compress { Storage::Compressed } else { Storage::File };
                 }
             }
-            Command::Delete | Command::DropSegment(_) => {}
+            Command::Delete => {}
+            Command::DropFile(number) => {
+                self.segments.retain(|segment| segment.number != number);
+                self.image.take_if(|image| image.file().number == number);
+            }
             Command::Append(record) => {
                 let is_new = |message: &Stored<'_>| message.seq > self.index.last_seq();
                 if let Some(message) = Stored::decode(record).filter(is_new) {
@@ -47,7 +99,8 @@ impl Stream {
                 }
             }
             Command::Skip { to, time } => self.index.skip_to(to, time.map(Time::from_unix_nanos)),
-            Command::Remove(seq) | Command::Erase(seq) => self.remove(seq),
+            Command::Remove(seq) => self.remove(seq),
+            Command::Erase(seq) => self.erase(seq),
             Command::Purge { ref patterns, before } => self.purge(&Filter::new(patterns), before),
             Command::PutConsumer(id, meta) => {
                 self.consumers.entry(id).or_default().meta = meta.into();
@@ -65,15 +118,37 @@ impl Stream {
     /// Adds a message whose sequence is past the last, and returns its record.
     #[inline]
     pub(super) fn append(&mut self, message: &Stored<'_>) -> &[u8] {
-        let Stored { seq, time, subject, headers, payload } = *message;
-        let bytes = self.storage.size_of(subject, headers, payload);
-        self.index.push(seq, Entry { subject, time, bytes });
+        self.add_to_index(message);
         self.tail.push(message)
     }
 
+    #[inline]
+    pub(super) fn add_to_index(&mut self, message: &Stored<'_>) {
+        let Stored { seq, time, subject, headers, payload } = *message;
+        let bytes = self.storage.size_of(subject, headers, payload);
+        self.index.push(seq, Entry { subject, time, bytes });
+    }
+
     fn remove(&mut self, seq: u64) {
-        if self.index.remove(seq).is_some() {
-            self.tail.release(seq, &self.index);
+        let Some(bytes) = self.index.remove(seq) else { return };
+        match self.segment_of(seq) {
+            Some(segment) => {
+                segment.live -= bytes;
+                self.has_emptied |= segment.live == 0;
+            }
+            None => self.tail.release(seq, &self.index),
+        }
+    }
+
+    fn erase(&mut self, seq: u64) {
+        let subjects = self.index.state().subjects;
+        self.remove(seq);
+        self.has_erased = self.is_on_disk();
+        if let Some(segment) = self.segment_of(seq) {
+            segment.condition = segment.condition.max(Condition::Erased);
+        }
+        if let Some(image) = &mut self.image {
+            image.is_tainted |= self.index.state().subjects < subjects;
         }
     }
 
@@ -81,6 +156,8 @@ impl Stream {
         if filter.is_all() && before > self.index.last_seq() {
             self.index.clear();
             self.tail = Tail::default();
+            self.segments.iter_mut().for_each(|segment| segment.live = 0);
+            self.has_emptied = true;
         }
         let mut from = 0;
         while let Some(seq) = self.index.next(filter, from).filter(|&seq| seq < before) {

@@ -6,6 +6,7 @@
 
 mod page;
 mod pages;
+mod piece;
 mod rows;
 mod subjects;
 
@@ -82,6 +83,10 @@ impl Index {
 
     pub(crate) fn last_seq(&self) -> u64 {
         self.last_seq
+    }
+
+    pub(crate) fn last_time(&self) -> Option<Time> {
+        self.last_time
     }
 
     #[inline]
@@ -317,9 +322,18 @@ impl Index {
         self.pages.runs()
     }
 
+    pub(super) fn seed(&self) -> u64 {
+        self.seed
+    }
+
+    /// The live messages among `seqs`.
+    pub(super) fn live(&self, seqs: Range<u64>) -> impl Iterator<Item = u64> {
+        self.pages.iter(seqs.start).map(|(seq, _)| seq).take_while(move |&seq| seq < seqs.end)
+    }
+
     /// The total size of the live messages among `seqs`.
     pub(super) fn bytes_in(&self, seqs: Range<u64>) -> u64 {
-        let rows = self.pages.iter(seqs.start).take_while(|&(seq, _)| seq < seqs.end);
-        rows.map(|(_, row)| u64::from(row.bytes)).sum()
+        let rows = self.live(seqs).filter_map(|seq| self.pages.get(seq));
+        rows.map(|row| u64::from(row.bytes)).sum()
     }
 }

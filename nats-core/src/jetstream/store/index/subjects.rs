@@ -5,9 +5,10 @@ use core::hash::BuildHasher;
 
 use foldhash::fast::FixedState;
 use hashbrown::HashTable;
+use serde::{Deserialize, Serialize};
 
 /// The messages on one subject.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct SubjectState {
     pub(crate) first: u64,
     pub(crate) last: u64,
@@ -70,16 +71,32 @@ impl Subjects {
 
     /// Adds a subject that is not there yet.
     pub(super) fn insert(&mut self, name: &[u8], state: SubjectState) -> u32 {
-        let Self { slots, free, names, ids, hasher, .. } = self;
-        let slot = Slot::new(name, state, names);
-        let id = free.pop().unwrap_or(slots.len() as u32);
-        match slots.get_mut(id as usize) {
+        let slot = Slot::new(name, state, &mut self.names);
+        let id = self.free.pop().unwrap_or(self.slots.len() as u32);
+        match self.slots.get_mut(id as usize) {
             Some(reused) => *reused = slot,
-            None => slots.push(slot),
+            None => self.slots.push(slot),
         }
-        let hash_of = |&id: &u32| hasher.hash_one(slots[id as usize].name(names));
-        ids.insert_unique(hasher.hash_one(name), id, hash_of);
+        self.file(id);
         id
+    }
+
+    /// Gives the next id to a saved slot, whether in use or free.
+    pub(super) fn restore(&mut self, name: &[u8], state: SubjectState) {
+        let id = self.slots.len() as u32;
+        self.slots.push(Slot::new(name, state, &mut self.names));
+        if state.count == 0 { self.free.push(id) } else { self.file(id) }
+    }
+
+    /// Makes room for `count` subjects in an empty table.
+    pub(super) fn reserve(&mut self, count: usize) {
+        self.slots.reserve(count);
+        self.ids = HashTable::with_capacity(count);
+    }
+
+    /// One past the highest id.
+    pub(super) fn id_limit(&self) -> usize {
+        self.slots.len()
     }
 
     pub(super) fn remove(&mut self, id: u32) {
@@ -110,6 +127,12 @@ impl Subjects {
 
     pub(super) fn ids(&self) -> impl Iterator<Item = u32> {
         (0..).zip(&self.slots).filter(|(_, slot)| slot.state.count > 0).map(|(id, _)| id)
+    }
+
+    fn file(&mut self, id: u32) {
+        let Self { slots, names, ids, hasher, .. } = self;
+        let hash_of = |&id: &u32| hasher.hash_one(slots[id as usize].name(names));
+        ids.insert_unique(hash_of(&id), id, hash_of);
     }
 
     fn drop_waste(&mut self) {

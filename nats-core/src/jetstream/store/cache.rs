@@ -1,0 +1,72 @@
+//! The blocks last read from segments. The system caches the files; this saves checking them again
+//! for each message.
+
+use alloc::vec::Vec;
+
+use super::block::{Block, Stored};
+use super::folder::Folder;
+use super::segment::{Segment, unpack};
+use super::{DiskError, StreamId};
+
+/// Enough for as many readers to have a block each, in about 5 MiB.
+const SLOTS: usize = 256;
+
+/// A block larger than this is kept only until the next is read.
+const LARGE: usize = 2 * Block::SIZE;
+
+#[derive(Debug, Default)]
+struct Slot {
+    stream: Option<StreamId>,
+    block: Block,
+}
+
+/// A stream and a sequence always mean the same message, so no slot is ever stale.
+#[derive(Debug, Default)]
+pub(super) struct Cache {
+    slots: Vec<Slot>,
+    current: usize,
+    buffer: Vec<u8>,
+}
+
+impl Cache {
+    /// The message, if it is in the current block.
+    #[inline]
+    pub(super) fn get(&self, stream: StreamId, seq: u64) -> Option<Stored<'_>> {
+        self.slots.get(self.current).filter(|slot| slot.stream == Some(stream))?.block.get(seq)
+    }
+
+    /// Makes the block with `seq` the current one, and says whether it is whole.
+    pub(super) fn fetch(
+        &mut self,
+        folder: &mut Folder,
+        stream: StreamId,
+        segment: &mut Segment,
+        seq: u64,
+    ) -> Result<bool, DiskError> {
+        let (file, place) = (segment.file(), segment.place_of(folder, seq)?);
+        self.slots.resize_with(SLOTS, Slot::default);
+        if self.slots[self.current].block.bytes().len() > LARGE {
+            self.slots[self.current] = Slot::default();
+        }
+        self.current = (Self::spread(file.number << 32 ^ place.start) % SLOTS as u64) as usize;
+        if self.get(stream, seq).is_some() {
+            return Ok(true);
+        }
+        let len = place.end - place.start;
+        folder.read(file, place.start, len as usize, &mut self.buffer)?;
+        let slot = &mut self.slots[self.current];
+        slot.stream = Some(stream);
+        slot.block.clear();
+        let whole = unpack(&self.buffer, folder.salt_of(file), |message| {
+            slot.block.push(&message);
+        });
+        if self.buffer.len() > LARGE {
+            self.buffer = Vec::new();
+        }
+        Ok(whole == len && self.get(stream, seq).is_some())
+    }
+
+    fn spread(key: u64) -> u64 {
+        core::hash::BuildHasher::hash_one(&foldhash::quality::FixedState::default(), key)
+    }
+}

@@ -1,0 +1,149 @@
+//! The state of the store at its last checkpoint. All else depends on it, so there are two copies.
+
+use alloc::borrow::Cow;
+use alloc::collections::{BTreeMap, BTreeSet};
+use alloc::vec::Vec;
+use core::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use super::disk::FileKind;
+use super::folder::Folder;
+use super::frame::{HEAD, Salt, encode};
+use super::image::Image;
+use super::segment::Segment;
+use super::{ConsumerId, DiskError, FileName, SavedConsumer, StoreError, StreamId};
+
+/// The format of every file in the store.
+pub(super) const VERSION: u32 = 1;
+
+const COPIES: [FileName; 2] = [FileKind::Catalog.file(0), FileKind::Catalog.file(1)];
+
+/// The store's own salt is inside the catalog, so this one is fixed.
+const SALT: Salt = Salt(u64::from_le_bytes(*b"natsd js"));
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Catalog<'a> {
+    pub(super) version: u32,
+    /// The epoch of the log that goes on from here.
+    pub(super) epoch: u64,
+    pub(super) salt: Salt,
+    pub(super) last_id: u64,
+    pub(super) last_number: u64,
+    pub(super) streams: Vec<SavedStream<'a>>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct SavedStream<'a> {
+    pub(super) id: StreamId,
+    pub(super) compress: bool,
+    #[serde(with = "serde_bytes")]
+    pub(super) meta: Vec<u8>,
+    pub(super) consumers: Cow<'a, BTreeMap<ConsumerId, SavedConsumer>>,
+    pub(super) last_seq: u64,
+    pub(super) last_time: Option<u64>,
+    pub(super) live: Runs,
+    pub(super) segments: Cow<'a, [Segment]>,
+    pub(super) image: Option<Image>,
+    /// The records of the newest messages, if they are too few for a segment.
+    #[serde(with = "serde_bytes")]
+    pub(super) tail: Vec<u8>,
+}
+
+/// A set of sequences, as the length of each gap and of the run after it.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Runs(Vec<(u64, u64)>);
+
+impl Runs {
+    pub(super) fn new(runs: impl Iterator<Item = Range<u64>>) -> Self {
+        let mut end = 0;
+        let lengths = |run: Range<u64>| {
+            (run.start - core::mem::replace(&mut end, run.end), run.end - run.start)
+        };
+        Self(runs.map(lengths).collect())
+    }
+
+    pub(super) fn ranges(&self) -> Vec<Range<u64>> {
+        let mut end = 0;
+        let range = |&(gap, len): &(u64, u64)| {
+            end += gap + len;
+            end - len..end
+        };
+        self.0.iter().map(range).collect()
+    }
+}
+
+/// What was found of the two copies.
+#[derive(Debug)]
+pub(super) struct Found {
+    pub(super) catalog: Catalog<'static>,
+    pub(super) size: u64,
+    /// Whether the other copy is the same.
+    pub(super) has_twin: bool,
+    /// Whether the other copy cannot be read, and so might have been the newer.
+    pub(super) is_only: bool,
+}
+
+impl Catalog<'_> {
+    /// The newer of the copies that can be read, or `None` if the folder holds no store.
+    pub(super) fn read(
+        folder: &mut Folder,
+        files: &BTreeSet<FileName>,
+    ) -> Result<Option<Found>, StoreError> {
+        let (mut whole, mut damaged) = (Vec::new(), Vec::new());
+        for file in COPIES {
+            let Some(bytes) = folder.read_whole(file)? else { continue };
+            match Self::decode(&bytes)? {
+                Some(catalog) => whole.push((catalog, bytes.len() as u64)),
+                None => damaged.push(file),
+            }
+        }
+        whole.sort_by_key(|(catalog, _)| catalog.epoch);
+        let Some((catalog, size)) = whole.pop() else {
+            let is_new =
+                files.iter().all(|file| matches!(file.kind, FileKind::Draft | FileKind::Damaged));
+            return if is_new { Ok(None) } else { Err(StoreError::NoCatalog) };
+        };
+        for file in damaged {
+            folder.set_aside(file, "the other copy is used, and nothing is lost")?;
+        }
+        let has_twin = whole.first().is_some_and(|(other, _)| other.epoch == catalog.epoch);
+        Ok(Some(Found { catalog, size, has_twin, is_only: whole.is_empty() }))
+    }
+
+    /// Writes both copies as drafts, and returns the size of one.
+    pub(super) fn draft(&self, folder: &mut Folder) -> Result<u64, DiskError> {
+        let mut bytes = Vec::new();
+        SALT.frame(&mut bytes, |body| encode(self, body));
+        for draft in COPIES.map(draft_of) {
+            folder.disk.create(draft)?;
+            folder.disk.write(draft, 0, &bytes)?;
+            folder.disk.sync(draft)?;
+        }
+        Ok(bytes.len() as u64)
+    }
+
+    /// Puts the drafts in force. After an error, only reading tells which catalog is.
+    pub(super) fn install(folder: &mut Folder) -> Result<(), DiskError> {
+        // The files that it names must be sure to be there before it is.
+        folder.disk.sync_folder()?;
+        for file in COPIES {
+            folder.disk.rename(draft_of(file), file)?;
+        }
+        folder.disk.sync_folder()
+    }
+
+    fn decode(bytes: &[u8]) -> Result<Option<Catalog<'static>>, StoreError> {
+        let Some(body) = SALT.body(bytes).filter(|body| HEAD + body.len() == bytes.len()) else {
+            return Ok(None);
+        };
+        match postcard::from_bytes(body) {
+            Ok(version) if version != VERSION => Err(StoreError::Version(version)),
+            _ => Ok(postcard::from_bytes(body).ok()),
+        }
+    }
+}
+
+fn draft_of(file: FileName) -> FileName {
+    FileKind::Draft.file(file.number)
+}

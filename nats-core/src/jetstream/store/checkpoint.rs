@@ -1,0 +1,243 @@
+//! Moves what the log holds into segments and the catalog, so that the log can start again.
+//!
+//! Only new files are written until the catalog is replaced, so a crash or an error before that
+//! leaves the store as it was.
+
+use alloc::borrow::Cow;
+use alloc::vec::Vec;
+use core::ops::Range;
+
+use super::catalog::{Catalog, Runs, SavedStream, VERSION};
+use super::disk::FileKind;
+use super::folder::Folder;
+use super::image::Image;
+use super::segment::{Condition, Segment, SegmentWriter};
+use super::stream::Stream;
+use super::tail::Tail;
+use super::upkeep::Sizes;
+use super::{DiskError, Storage, Store, StreamId};
+use crate::Time;
+
+/// What a checkpoint is for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Occasion {
+    Routine,
+    /// The disk may be full, so it writes no more than it must.
+    Shortage,
+    Closing,
+}
+
+enum Failure {
+    Disk(DiskError),
+    /// The segment with this number must be salvaged first.
+    Damaged(StreamId, u64),
+}
+
+impl From<DiskError> for Failure {
+    fn from(error: DiskError) -> Self {
+        Self::Disk(error)
+    }
+}
+
+/// The files that a stream is to have.
+struct Plan {
+    segments: Vec<Segment>,
+    image: Option<Image>,
+    keeps_tail: bool,
+}
+
+/// Neighbours that end up as one segment. The tail counts as one past the last segment.
+struct Group {
+    members: Range<usize>,
+    live: u64,
+    is_new: bool,
+}
+
+impl Store {
+    /// No change may be waiting for a commit.
+    pub(super) fn checkpoint(&mut self, occasion: Occasion) -> Result<(), DiskError> {
+        let plans = loop {
+            let last_number = self.folder.last_number;
+            let failure = match self.draft(occasion) {
+                Ok(plans) => break plans,
+                Err(failure) => failure,
+            };
+            self.discard_drafts(last_number);
+            match failure {
+                Failure::Disk(error) => return Err(error),
+                Failure::Damaged(id, number) => self.salvage(id, number, Vec::new())?,
+            }
+        };
+        if let Err(error) = Catalog::install(&mut self.folder) {
+            self.reload();
+            return Err(error);
+        }
+        let mut has_erased = false;
+        for (id, plan) in plans {
+            let stream = super::stream_mut(&mut self.streams, id);
+            has_erased |= core::mem::take(&mut stream.has_erased);
+            let old: Vec<_> = stream.files().collect();
+            (stream.segments, stream.image) = (plan.segments, plan.image);
+            if !plan.keeps_tail {
+                stream.tail = Tail::default();
+            }
+            let mut kept: Vec<_> = stream.files().collect();
+            kept.sort_unstable();
+            self.upkeep.garbage.extend(old.iter().filter(|file| kept.binary_search(file).is_err()));
+        }
+        let is_bloated = self.log.capacity() > 2 * self.log_limit();
+        self.log
+            .restart(self.folder.salt, has_erased || is_bloated || occasion == Occasion::Closing);
+        self.upkeep.wants_checkpoint = false;
+        Ok(())
+    }
+
+    /// Writes the new files, and the catalog that names them.
+    fn draft(&mut self, occasion: Occasion) -> Result<Vec<(StreamId, Plan)>, Failure> {
+        let Self { folder, streams, sizes, .. } = self;
+        let budget = if occasion == Occasion::Routine { 2 * sizes.log } else { 0 };
+        let mut planner = Planner { folder, sizes, occasion, budget };
+        let mut plans = Vec::new();
+        for (&id, stream) in streams.iter().filter(|(_, stream)| stream.is_on_disk()) {
+            plans.push((id, planner.plan(id, stream)?));
+        }
+        let catalog = Catalog {
+            version: VERSION,
+            epoch: self.log.epoch() + 1,
+            salt: folder.salt,
+            last_id: self.last_id,
+            last_number: folder.last_number,
+            streams: plans.iter().map(|(id, plan)| save(*id, &streams[id], plan)).collect(),
+        };
+        self.upkeep.catalog_size = catalog.draft(folder)?;
+        Ok(plans)
+    }
+
+    fn discard_drafts(&mut self, last_number: u64) {
+        for file in self.folder.disk.list().unwrap_or_default() {
+            let is_numbered = matches!(file.kind, FileKind::Segment | FileKind::Index);
+            if file.kind == FileKind::Draft || is_numbered && file.number > last_number {
+                // What cannot be removed now is found again at the next start.
+                let _ = self.folder.remove(file);
+            }
+        }
+    }
+}
+
+fn save<'a>(id: StreamId, stream: &'a Stream, plan: &'a Plan) -> SavedStream<'a> {
+    let mut tail = Vec::new();
+    if plan.keeps_tail {
+        stream.live_tail().for_each(|message| message.encode(&mut tail));
+    }
+    SavedStream {
+        id,
+        compress: stream.storage == Storage::Compressed,
+        meta: stream.meta.clone(),
+        consumers: Cow::Borrowed(&stream.consumers),
+        last_seq: stream.index.last_seq(),
+        last_time: stream.index.last_time().map(Time::unix_nanos),
+        live: Runs::new(stream.index.runs()),
+        segments: Cow::Borrowed(&plan.segments),
+        image: plan.image,
+        tail,
+    }
+}
+
+struct Planner<'a> {
+    folder: &'a mut Folder,
+    sizes: &'a Sizes,
+    occasion: Occasion,
+    /// How many more bytes may be copied just to tidy up, which bounds the pause.
+    budget: u64,
+}
+
+impl Planner<'_> {
+    fn plan(&mut self, id: StreamId, stream: &Stream) -> Result<Plan, Failure> {
+        let tail = stream.tail.live_bytes() as u64;
+        let keeps_tail = tail < self.sizes.inline_tail;
+        let mut segments = Vec::new();
+        for group in self.groups(&stream.segments, (!keeps_tail).then_some(tail)) {
+            if !group.is_new {
+                segments.push(stream.segments[group.members.start].clone());
+            } else if group.live > 0 {
+                segments.push(self.write(id, stream, group.members)?);
+            }
+        }
+        let image = self.image(stream, &segments)?;
+        Ok(Plan { segments, image, keeps_tail })
+    }
+
+    /// Small neighbours merge when they are about the same size, so a message is copied only a few
+    /// times on its way into a large segment.
+    fn groups(&mut self, segments: &[Segment], tail: Option<u64>) -> Vec<Group> {
+        let mut groups = Vec::<Group>::new();
+        for (at, live) in segments.iter().map(|segment| segment.live).chain(tail).enumerate() {
+            let is_new = segments.get(at).is_none_or(|segment| {
+                segment.condition != Condition::Sound || segment.is_wasteful() && self.afford(live)
+            });
+            let mut group = Group { members: at..at + 1, live, is_new };
+            while let Some(before) = groups.pop_if(|before| {
+                before.live <= group.live + group.live / 2
+                    && before.live + group.live <= self.sizes.merged_segment
+                    && self.afford(before.live + if group.is_new { 0 } else { group.live })
+            }) {
+                let members = before.members.start..group.members.end;
+                group = Group { members, live: before.live + group.live, is_new: true };
+            }
+            groups.push(group);
+        }
+        groups
+    }
+
+    fn afford(&mut self, bytes: u64) -> bool {
+        self.budget.checked_sub(bytes).inspect(|&left| self.budget = left).is_some()
+    }
+
+    fn write(
+        &mut self,
+        id: StreamId,
+        stream: &Stream,
+        members: Range<usize>,
+    ) -> Result<Segment, Failure> {
+        let mut writer = SegmentWriter::new(self.folder, stream.storage)?;
+        for at in members {
+            let Some(segment) = stream.segments.get(at) else {
+                for message in stream.live_tail() {
+                    writer.push(&message);
+                    writer.spill(self.folder)?;
+                }
+                break;
+            };
+            let before = writer.bytes();
+            let is_whole = segment.read_all(self.folder, |message| {
+                if stream.index.contains(message.seq) {
+                    writer.push(&message);
+                }
+            })?;
+            let has_all = writer.bytes() - before == segment.live;
+            if !has_all || !is_whole && segment.condition != Condition::Salvaged {
+                return Err(Failure::Damaged(id, segment.number));
+            }
+            writer.spill(self.folder)?;
+        }
+        Ok(writer.finish(self.folder)?)
+    }
+
+    /// A new image is written once it would save a start several times its own size in reading.
+    fn image(&mut self, stream: &Stream, segments: &[Segment]) -> Result<Option<Image>, DiskError> {
+        let index = &stream.index;
+        let old = stream.image.filter(|image| image.is_useful_for(index));
+        let covered = old.map_or(0, |image| image.last_seq);
+        let uncovered = segments.iter().filter(|segment| segment.seqs.end > covered + 1);
+        let (floor, size) = (self.sizes.log, Image::size_for(index));
+        let threshold = match self.occasion {
+            Occasion::Routine => 4 * floor.max(size),
+            Occasion::Closing => floor.max(size) / 4,
+            Occasion::Shortage => u64::MAX,
+        };
+        if uncovered.map(|segment| segment.bytes).sum::<u64>() < threshold {
+            return Ok(old);
+        }
+        Image::write(self.folder, index).map(Some)
+    }
+}

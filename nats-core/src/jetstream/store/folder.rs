@@ -1,0 +1,138 @@
+//! The disk, with the few compound things that the store does to it.
+
+use alloc::boxed::Box;
+use alloc::string::String;
+use alloc::vec::Vec;
+use alloc::{format, vec};
+
+use super::disk::FileKind;
+use super::frame::Salt;
+use super::{Disk, DiskError, FileName};
+use crate::Level;
+
+/// How much of a long file is read or written at a time.
+const CHUNK: usize = 256 << 10;
+
+#[derive(Debug)]
+pub(super) struct Folder {
+    pub(super) disk: Box<dyn Disk>,
+    pub(super) salt: Salt,
+    /// The highest number that a segment or an index has had.
+    pub(super) last_number: u64,
+    pub(super) reports: Vec<(Level, String)>,
+}
+
+impl Folder {
+    /// Counts down, as the log's salts count up.
+    pub(super) fn salt_of(&self, file: FileName) -> Salt {
+        self.salt.with(!file.number)
+    }
+
+    /// Starts a file with a new number.
+    pub(super) fn create(&mut self, kind: FileKind) -> Result<Writer, DiskError> {
+        self.last_number += 1;
+        let file = kind.file(self.last_number);
+        self.disk.create(file)?;
+        Ok(Writer { file, salt: self.salt_of(file), written: 0, buffer: Vec::new() })
+    }
+
+    /// Fills `buffer` with `len` bytes from `offset`, or as many as there are. A missing file has
+    /// none: to the caller, both are damage.
+    pub(super) fn read(
+        &mut self,
+        file: FileName,
+        offset: u64,
+        len: usize,
+        buffer: &mut Vec<u8>,
+    ) -> Result<(), DiskError> {
+        buffer.resize(len, 0);
+        let read = or_none(self.disk.read(file, offset, buffer))?;
+        buffer.truncate(read.unwrap_or(0));
+        Ok(())
+    }
+
+    pub(super) fn read_whole(&mut self, file: FileName) -> Result<Option<Vec<u8>>, DiskError> {
+        let Some(size) = or_none(self.disk.size(file))? else { return Ok(None) };
+        let mut bytes = vec![0; size as usize];
+        self.read(file, 0, size as usize, &mut bytes)?;
+        Ok(Some(bytes))
+    }
+
+    pub(super) fn remove(&mut self, file: FileName) -> Result<(), DiskError> {
+        or_none(self.disk.remove(file)).map(drop)
+    }
+
+    /// Reports that `file` is damaged, once a copy of it is safe.
+    pub(super) fn set_aside(&mut self, file: FileName, outcome: &str) -> Result<(), DiskError> {
+        let files = self.disk.list()?;
+        if !files.contains(&file) {
+            self.report(Level::Error, format!("{file} is missing: {outcome}"));
+            return Ok(());
+        }
+        let kept = files.iter().filter(|file| file.kind == FileKind::Damaged);
+        let copy = FileKind::Damaged.file(kept.map(|file| file.number).max().unwrap_or(0) + 1);
+        self.copy(file, copy).inspect_err(|_| drop(self.remove(copy)))?;
+        self.report(Level::Error, format!("{file} is damaged, and kept as {copy}: {outcome}"));
+        Ok(())
+    }
+
+    pub(super) fn report(&mut self, level: Level, text: impl core::fmt::Display) {
+        self.reports.push((level, format!("JetStream store: {text}")));
+    }
+
+    fn copy(&mut self, from: FileName, to: FileName) -> Result<(), DiskError> {
+        self.disk.create(to)?;
+        let mut buffer = Vec::new();
+        for offset in (0..self.disk.size(from)?).step_by(CHUNK) {
+            self.read(from, offset, CHUNK, &mut buffer)?;
+            self.disk.write(to, offset, &buffer)?;
+        }
+        self.disk.sync(to)?;
+        self.disk.sync_folder()
+    }
+}
+
+fn or_none<T>(result: Result<T, DiskError>) -> Result<Option<T>, DiskError> {
+    match result {
+        Err(DiskError::Missing(_)) => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+/// Writes a file of frames from start to end.
+#[derive(Debug)]
+pub(super) struct Writer {
+    pub(super) file: FileName,
+    salt: Salt,
+    written: u64,
+    buffer: Vec<u8>,
+}
+
+impl Writer {
+    /// Where the next frame goes.
+    pub(super) fn offset(&self) -> u64 {
+        self.written + self.buffer.len() as u64
+    }
+
+    #[inline]
+    pub(super) fn frame(&mut self, body: impl FnOnce(&mut Vec<u8>)) {
+        self.salt.frame(&mut self.buffer, body);
+    }
+
+    /// Writes what has gathered, if it is much.
+    pub(super) fn spill(&mut self, folder: &mut Folder) -> Result<(), DiskError> {
+        if self.buffer.len() >= CHUNK {
+            folder.disk.write(self.file, self.written, &self.buffer)?;
+            self.written = self.offset();
+            self.buffer.clear();
+        }
+        Ok(())
+    }
+
+    /// Makes the contents durable, and returns their length.
+    pub(super) fn finish(self, folder: &mut Folder) -> Result<u64, DiskError> {
+        folder.disk.write(self.file, self.written, &self.buffer)?;
+        folder.disk.sync(self.file)?;
+        Ok(self.offset())
+    }
+}

@@ -1,0 +1,82 @@
+//! The checksummed unit that every file is made of.
+//!
+//! A frame is its body's length, a check of that length, a CRC-32 of the body, and the body. The
+//! check makes it cheap to search for the next frame after a damaged one.
+
+use alloc::vec::Vec;
+use core::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+pub(super) const HEAD: usize = 4 + 2 + 4;
+
+const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
+
+/// Goes into both checks, so that neither a frame left over from an earlier use of the file nor
+/// one that a client put in a payload passes for a real one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Salt(pub(super) u64);
+
+impl Salt {
+    /// A different salt for each `number`.
+    pub(super) fn with(self, number: u64) -> Self {
+        Self(self.0.wrapping_add(number.wrapping_mul(GOLDEN_RATIO)))
+    }
+
+    /// Adds a frame to `out`, whose body is what `body` adds.
+    #[inline]
+    pub(super) fn frame(self, out: &mut Vec<u8>, body: impl FnOnce(&mut Vec<u8>)) {
+        let start = out.len();
+        out.extend_from_slice(&[0; HEAD]);
+        body(out);
+        let (head, body) = out[start..].split_at_mut(HEAD);
+        let len = u32::try_from(body.len()).expect("what goes in a frame is bounded");
+        head[..4].copy_from_slice(&len.to_le_bytes());
+        head[4..6].copy_from_slice(&self.check(len));
+        head[6..].copy_from_slice(&self.crc(body));
+    }
+
+    /// The length, head included, of the frame that `bytes` seems to start with.
+    #[inline]
+    pub(super) fn frame_len(self, bytes: &[u8]) -> Option<usize> {
+        let &[a, b, c, d, e, f, ..] = bytes.first_chunk::<HEAD>()?;
+        let len = u32::from_le_bytes([a, b, c, d]);
+        (len > 0 && self.check(len) == [e, f]).then(|| HEAD.saturating_add(len as usize))
+    }
+
+    /// The body of the frame that `bytes` starts with, if it is whole.
+    #[inline]
+    pub(super) fn body(self, bytes: &[u8]) -> Option<&[u8]> {
+        let body = bytes.get(HEAD..self.frame_len(bytes)?)?;
+        (self.crc(body) == bytes[6..HEAD]).then_some(body)
+    }
+
+    /// Each whole frame's place and body. Whatever lies between them is passed over.
+    pub(super) fn frames(self, bytes: &[u8]) -> impl Iterator<Item = (Range<usize>, &[u8])> {
+        let mut next = 0;
+        core::iter::from_fn(move || {
+            let (start, body) =
+                (next..bytes.len()).find_map(|at| Some((at, self.body(&bytes[at..])?)))?;
+            next = start + HEAD + body.len();
+            Some((start..next, body))
+        })
+    }
+
+    #[inline]
+    fn check(self, len: u32) -> [u8; 2] {
+        (((u64::from(len) ^ self.0).wrapping_mul(GOLDEN_RATIO) >> 48) as u16).to_le_bytes()
+    }
+
+    #[inline]
+    fn crc(self, body: &[u8]) -> [u8; 4] {
+        let mut crc = crc32fast::Hasher::new_with_initial(self.0 as u32);
+        crc.update(body);
+        crc.finalize().to_le_bytes()
+    }
+}
+
+/// Adds `value` to `out` in the postcard format.
+#[inline]
+pub(super) fn encode(value: &impl Serialize, out: &mut Vec<u8>) {
+    *out = postcard::to_extend(value, core::mem::take(out)).expect("plain data always encodes");
+}

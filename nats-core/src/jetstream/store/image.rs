@@ -1,0 +1,69 @@
+//! A saved copy of a stream's index, which spares a start from reading the segments it covers.
+//!
+//! Messages only ever come at the end and go, so an old image is still of use: the catalog says
+//! which of its messages have gone, and the later segments hold those that came.
+
+use alloc::vec::Vec;
+
+use serde::{Deserialize, Serialize};
+
+use super::disk::FileKind;
+use super::folder::Folder;
+use super::frame::{HEAD, encode};
+use super::index::Index;
+use super::{DiskError, FileName};
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Image {
+    number: u64,
+    size: u64,
+    pub(super) last_seq: u64,
+    messages: u64,
+    /// Whether it may hold the subject of an erased message.
+    #[serde(skip)]
+    pub(super) is_tainted: bool,
+}
+
+impl Image {
+    pub(super) fn file(&self) -> FileName {
+        FileKind::Index.file(self.number)
+    }
+
+    pub(super) fn is_useful_for(&self, index: &Index) -> bool {
+        !self.is_tainted && self.messages / 2 < index.messages()
+    }
+
+    /// About how large an image of `index` is.
+    pub(super) fn size_for(index: &Index) -> u64 {
+        12 * index.messages() + 32 * index.state().subjects
+    }
+
+    pub(super) fn write(folder: &mut Folder, index: &Index) -> Result<Self, DiskError> {
+        let mut writer = folder.create(FileKind::Index)?;
+        for piece in index.pieces() {
+            writer.spill(folder)?;
+            writer.frame(|body| encode(&piece, body));
+        }
+        let (number, size) = (writer.file.number, writer.finish(folder)?);
+        let (last_seq, messages) = (index.last_seq(), index.messages());
+        Ok(Self { number, size, last_seq, messages, is_tainted: false })
+    }
+
+    /// The index, unless the file is damaged.
+    pub(super) fn read(&self, folder: &mut Folder, seed: u64) -> Result<Option<Index>, DiskError> {
+        let (file, salt) = (self.file(), folder.salt_of(self.file()));
+        let (mut index, mut offset) = (Index::new(seed), 0);
+        let (mut head, mut frame) = (Vec::new(), Vec::new());
+        while offset < self.size {
+            folder.read(file, offset, HEAD, &mut head)?;
+            let len = salt.frame_len(&head).unwrap_or(0).min((self.size - offset) as usize);
+            folder.read(file, offset, len, &mut frame)?;
+            match salt.body(&frame).map(postcard::from_bytes) {
+                Some(Ok(piece)) => index.absorb(piece),
+                _ => return Ok(None),
+            }
+            offset += len as u64;
+        }
+        Ok(Some(index))
+    }
+}

@@ -1,0 +1,68 @@
+//! An index as a series of pieces, which are saved and loaded much as they lie in memory.
+
+use alloc::borrow::Cow;
+use alloc::boxed::Box;
+use alloc::vec::Vec;
+
+use serde::{Deserialize, Serialize};
+use serde_bytes::Bytes;
+
+use super::page::Page;
+use super::{Index, SubjectState};
+use crate::Time;
+
+const PAGES: usize = 64;
+const SUBJECTS: usize = 8192;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(in super::super) struct Piece<'a>(#[serde(borrow)] Part<'a>);
+
+#[derive(Debug, Serialize, Deserialize)]
+enum Part<'a> {
+    Totals {
+        messages: u64,
+        bytes: u64,
+        last_seq: u64,
+        last_time: Option<u64>,
+        subjects: usize,
+    },
+    /// In the order of their ids, unused ones included.
+    Subjects(#[serde(borrow)] Vec<(&'a Bytes, SubjectState)>),
+    Pages(Vec<Cow<'a, Page>>),
+}
+
+impl Index {
+    pub(in super::super) fn pieces(&self) -> impl Iterator<Item = Piece<'_>> {
+        let Self { messages, bytes, last_seq, .. } = *self;
+        let (last_time, subjects) =
+            (self.last_time.map(Time::unix_nanos), self.subjects.id_limit());
+        let totals = Part::Totals { messages, bytes, last_seq, last_time, subjects };
+        let subject = |id| (Bytes::new(self.subjects.name(id)), self.subjects.state(id));
+        let subjects = batches((0..subjects as u32).map(subject), SUBJECTS).map(Part::Subjects);
+        let pages = batches(self.pages.0.iter().map(|page| Cow::Borrowed(&**page)), PAGES);
+        core::iter::once(totals).chain(subjects).chain(pages.map(Part::Pages)).map(Piece)
+    }
+
+    /// Adds the next piece to an index that started empty.
+    pub(in super::super) fn absorb(&mut self, piece: Piece<'_>) {
+        match piece.0 {
+            Part::Totals { messages, bytes, last_seq, last_time, subjects } => {
+                (self.messages, self.bytes, self.last_seq) = (messages, bytes, last_seq);
+                self.last_time = last_time.map(Time::from_unix_nanos);
+                self.subjects.reserve(subjects);
+            }
+            Part::Subjects(subjects) => {
+                subjects.into_iter().for_each(|(name, state)| self.subjects.restore(name, state));
+            }
+            Part::Pages(pages) => {
+                self.pages.0.extend(pages.into_iter().map(|page| Box::new(page.into_owned())));
+            }
+        }
+    }
+}
+
+fn batches<T>(mut items: impl Iterator<Item = T>, len: usize) -> impl Iterator<Item = Vec<T>> {
+    core::iter::from_fn(move || {
+        Some(items.by_ref().take(len).collect::<Vec<_>>()).filter(|batch| !batch.is_empty())
+    })
+}

@@ -1,0 +1,234 @@
+//! Rebuilds the file streams from the disk: the catalog, then the segments, then the log.
+
+use alloc::collections::{BTreeMap, BTreeSet};
+use alloc::format;
+use alloc::vec::Vec;
+use core::ops::Range;
+
+use super::block::Stored;
+use super::cache::Cache;
+use super::catalog::{Catalog, Found, SavedStream, VERSION};
+use super::command::Command;
+use super::disk::FileKind;
+use super::folder::Folder;
+use super::image::Image;
+use super::log::{self, Log, Position};
+use super::segment::Condition;
+use super::stream::Stream;
+use super::upkeep::Upkeep;
+use super::{DiskError, FileName, Filter, Storage, Store, StoreError, StreamId, stream_mut};
+use crate::Time;
+
+/// Messages that damage has taken from a stream.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Loss {
+    pub(crate) stream: StreamId,
+    pub(crate) seqs: Vec<u64>,
+    pub(crate) bytes: u64,
+}
+
+/// A segment that could not be read whole. It is no loss if the log gave it up.
+struct Suspect {
+    stream: StreamId,
+    number: u64,
+    /// The live messages that were not found in it.
+    absent: Vec<u64>,
+}
+
+impl Store {
+    /// Replaces the file streams with what the disk holds, up to `limit`.
+    pub(super) fn recover(&mut self, limit: Option<Position>) -> Result<(), StoreError> {
+        let files = BTreeSet::from_iter(self.folder.disk.list()?);
+        let Found { catalog, size, has_twin, is_only } =
+            match Catalog::read(&mut self.folder, &files)? {
+                Some(found) => found,
+                None => self.start_afresh()?,
+            };
+        let numbers = files.iter().map(|file| file.number);
+        self.folder.last_number = numbers.fold(catalog.last_number, u64::max);
+        self.folder.salt = catalog.salt;
+        self.last_id = self.last_id.max(catalog.last_id);
+
+        let (mut streams, mut suspects) = (BTreeMap::new(), Vec::new());
+        for saved in catalog.streams {
+            streams.insert(
+                saved.id,
+                restore(&mut self.folder, &files, saved, self.seed, &mut suspects)?,
+            );
+        }
+        let mut log = Log::new(catalog.epoch, catalog.salt);
+        let is_damaged = self.replay(&mut log, limit, &mut streams)?;
+
+        let used: BTreeSet<_> = streams.values().flat_map(Stream::files).collect();
+        let is_spare = |file: &&FileName| match file.kind {
+            FileKind::Segment | FileKind::Index | FileKind::Draft => !used.contains(file),
+            FileKind::Catalog | FileKind::Log | FileKind::Damaged => false,
+        };
+        let garbage: Vec<_> = files.iter().filter(is_spare).copied().collect();
+        for &file in garbage.iter().filter(|file| is_only && file.kind == FileKind::Segment) {
+            self.folder.set_aside(file, "the one catalog that can be read does not name it")?;
+        }
+
+        self.touched = streams.keys().copied().collect();
+        self.streams.retain(|_, stream| !stream.is_on_disk());
+        self.streams.append(&mut streams);
+        (self.log, self.cache, self.doomed) = (log, Cache::default(), Vec::new());
+        self.upkeep = Upkeep::new(garbage, size, is_damaged || !has_twin);
+        for Suspect { stream, number, absent } in suspects {
+            self.salvage(stream, number, absent)?;
+        }
+        Ok(())
+    }
+
+    /// Sets a damaged segment aside, and removes the messages that cannot be read from it, beside
+    /// those in `lost` that never reached the index.
+    pub(super) fn salvage(
+        &mut self,
+        id: StreamId,
+        number: u64,
+        mut lost: Vec<u64>,
+    ) -> Result<(), DiskError> {
+        let Some(stream) = self.streams.get_mut(&id) else { return Ok(()) };
+        let Some(segment) = stream.segments.iter_mut().find(|segment| segment.number == number)
+        else {
+            return Ok(());
+        };
+        let mut intact = Vec::new();
+        segment.read_all(&mut self.folder, |message| intact.push(message.seq))?;
+        let live = stream.index.live(segment.seqs.clone());
+        lost.extend(live.filter(|seq| intact.binary_search(seq).is_err()));
+        self.folder.set_aside(segment.file(), &format!("{} messages are lost", lost.len()))?;
+
+        let had = segment.live;
+        segment.live = stream.index.bytes_in(segment.seqs.clone());
+        segment.condition = Condition::Salvaged;
+        let bytes = had - segment.live + stream.index.bytes();
+        for &seq in &lost {
+            self.remove(id, seq);
+        }
+        self.upkeep.wants_checkpoint = true;
+        if !lost.is_empty() {
+            self.losses.push(Loss {
+                stream: id,
+                seqs: lost,
+                bytes: bytes - self.index(id).bytes(),
+            });
+        }
+        Ok(())
+    }
+
+    fn start_afresh(&mut self) -> Result<Found, DiskError> {
+        let (salt, streams) = (self.folder.salt, Vec::new());
+        let catalog =
+            Catalog { version: VERSION, epoch: 0, salt, last_id: 0, last_number: 0, streams };
+        let size = catalog.draft(&mut self.folder)?;
+        Catalog::install(&mut self.folder)?;
+        Ok(Found { catalog, size, has_twin: true, is_only: false })
+    }
+
+    /// Says whether the log was damaged.
+    fn replay(
+        &mut self,
+        log: &mut Log,
+        limit: Option<Position>,
+        streams: &mut BTreeMap<StreamId, Stream>,
+    ) -> Result<bool, DiskError> {
+        let Self { folder, last_id, seed, .. } = self;
+        let is_damaged = log.replay(folder, limit, |id, command| {
+            *last_id = id.0.max(*last_id);
+            match command {
+                Command::Put { .. } => {
+                    streams.entry(id).or_insert_with(|| Stream::new(Storage::File, *seed));
+                }
+                Command::Delete => drop(streams.remove(&id)),
+                Command::PutConsumer(consumer, _) => *last_id = consumer.0.max(*last_id),
+                _ => {}
+            }
+            if streams.contains_key(&id) {
+                stream_mut(streams, id).apply(command);
+            }
+        })?;
+        if is_damaged {
+            folder.set_aside(log::FILE, "the changes in the damaged part are lost")?;
+        }
+        Ok(is_damaged)
+    }
+}
+
+/// A stream as it was at the checkpoint.
+fn restore(
+    folder: &mut Folder,
+    files: &BTreeSet<FileName>,
+    saved: SavedStream<'_>,
+    seed: u64,
+    suspects: &mut Vec<Suspect>,
+) -> Result<Stream, DiskError> {
+    let storage = if saved.compress { Storage::Compressed } else { Storage::File };
+    let mut stream = Stream::new(storage, seed);
+    let live = saved.live.ranges();
+    if let Some(image) = saved.image {
+        load_image(&mut stream, folder, files, image, &live)?;
+    }
+    let covered = stream.index.last_seq();
+    for segment in saved.segments.iter() {
+        let unread = segment.seqs.start.max(covered + 1)..segment.seqs.end;
+        let mut wanted = seqs_within(&live, unread.clone()).peekable();
+        let mut absent = Vec::new();
+        let is_whole = match wanted.peek() {
+            None => files.contains(&segment.file()),
+            Some(_) => segment.read_all(folder, |message| {
+                absent.extend(core::iter::from_fn(|| wanted.next_if(|&seq| seq < message.seq)));
+                if wanted.next_if_eq(&message.seq).is_some() {
+                    stream.add_to_index(&message);
+                }
+            })?,
+        };
+        if !is_whole {
+            absent.extend(wanted);
+            suspects.push(Suspect { stream: saved.id, number: segment.number, absent });
+        }
+    }
+    for message in Stored::decode_all(&saved.tail) {
+        if message.seq > covered {
+            stream.add_to_index(&message);
+        }
+        stream.tail.push(&message);
+    }
+    stream.index.skip_to(saved.last_seq, saved.last_time.map(Time::from_unix_nanos));
+    (stream.meta, stream.consumers) = (saved.meta, saved.consumers.into_owned());
+    stream.segments = saved.segments.into_owned();
+    Ok(stream)
+}
+
+/// Gives `stream` the index in `image`, less the messages that have gone since.
+fn load_image(
+    stream: &mut Stream,
+    folder: &mut Folder,
+    files: &BTreeSet<FileName>,
+    image: Image,
+    live: &[Range<u64>],
+) -> Result<(), DiskError> {
+    // One that is missing was given up since, and the segments can do without it.
+    if !files.contains(&image.file()) {
+        return Ok(());
+    }
+    let Some(mut index) = image.read(folder, stream.index.seed())? else {
+        return folder.set_aside(image.file(), "it is rebuilt, and nothing is lost");
+    };
+    let mut from = 0;
+    for run in live.iter().chain([&(u64::MAX..u64::MAX)]) {
+        while let Some(seq) = index.next(&Filter::ALL, from).filter(|&seq| seq < run.start) {
+            index.remove(seq);
+            from = seq;
+        }
+        from = run.end;
+    }
+    (stream.index, stream.image) = (index, Some(image));
+    Ok(())
+}
+
+fn seqs_within(runs: &[Range<u64>], bounds: Range<u64>) -> impl Iterator<Item = u64> {
+    let runs = runs[runs.partition_point(|run| run.end <= bounds.start)..].iter();
+    runs.flat_map(move |run| run.start.max(bounds.start)..run.end)
+        .take_while(move |&seq| seq < bounds.end)
+}

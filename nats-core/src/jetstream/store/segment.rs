@@ -1,0 +1,183 @@
+//! A file with a run of one stream's messages. It is written once, and never changed.
+
+use alloc::vec::Vec;
+use core::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use super::block::{Block, Stored};
+use super::disk::FileKind;
+use super::folder::{Folder, Writer};
+use super::frame::{Salt, encode};
+use super::{DiskError, FileName, Storage};
+
+/// The first byte of a frame: one record follows.
+const PLAIN: u8 = 0;
+/// A block's records follow, compressed.
+const PACKED: u8 = 1;
+/// Each block's first sequence and offset follow. This frame ends the file.
+const TABLE: u8 = 2;
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct Segment {
+    pub(super) number: u64,
+    pub(super) seqs: Range<u64>,
+    table_offset: u64,
+    /// The length of the file.
+    pub(super) size: u64,
+    /// What its messages counted for when it was written.
+    pub(super) bytes: u64,
+    /// What those that remain count for.
+    pub(super) live: u64,
+    #[serde(skip)]
+    pub(super) condition: Condition,
+    /// Empty until a message is first read.
+    #[serde(skip)]
+    table: Vec<(u64, u64)>,
+}
+
+/// Any but `Sound` has the segment rewritten at the next checkpoint.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Condition {
+    #[default]
+    Sound,
+    /// It holds a message that was erased.
+    Erased,
+    /// It is damaged and has been set aside. What is still live in it can be read.
+    Salvaged,
+}
+
+impl Segment {
+    pub(super) fn file(&self) -> FileName {
+        FileKind::Segment.file(self.number)
+    }
+
+    pub(super) fn is_wasteful(&self) -> bool {
+        self.live < self.bytes / 2
+    }
+
+    /// Where in the file the block with `seq` is. Without a table, the whole file is one block.
+    pub(super) fn place_of(
+        &mut self,
+        folder: &mut Folder,
+        seq: u64,
+    ) -> Result<Range<u64>, DiskError> {
+        if self.table.is_empty() {
+            let (mut bytes, len) = (Vec::new(), self.size - self.table_offset);
+            folder.read(self.file(), self.table_offset, len as usize, &mut bytes)?;
+            if let Some([TABLE, table @ ..]) = folder.salt_of(self.file()).body(&bytes) {
+                self.table = postcard::from_bytes(table).unwrap_or_default();
+            }
+        }
+        let after = self.table.partition_point(|&(first, _)| first <= seq);
+        let Some(at) = after.checked_sub(1) else { return Ok(0..self.size) };
+        Ok(self.table[at].1..self.table.get(after).map_or(self.table_offset, |&(_, end)| end))
+    }
+
+    /// Passes on every message that can be read, and says whether the file is whole.
+    pub(super) fn read_all(
+        &self,
+        folder: &mut Folder,
+        found: impl FnMut(Stored<'_>),
+    ) -> Result<bool, DiskError> {
+        let bytes = folder.read_whole(self.file())?.unwrap_or_default();
+        Ok(unpack(&bytes, folder.salt_of(self.file()), found) == self.size)
+    }
+}
+
+/// Passes on the messages in `bytes`, and returns how many of the bytes were in whole frames.
+pub(super) fn unpack(bytes: &[u8], salt: Salt, mut found: impl FnMut(Stored<'_>)) -> u64 {
+    let mut whole = 0;
+    for (place, body) in salt.frames(bytes) {
+        match body {
+            [PLAIN, record @ ..] => Stored::decode(record).into_iter().for_each(&mut found),
+            [PACKED, packed @ ..] => match lz4_flex::decompress_size_prepended(packed) {
+                Ok(records) => Stored::decode_all(&records).for_each(&mut found),
+                Err(_) => continue,
+            },
+            _ => {}
+        }
+        whole += place.len() as u64;
+    }
+    whole
+}
+
+/// Makes a segment of the messages that it is given, in order.
+#[derive(Debug)]
+pub(super) struct SegmentWriter {
+    writer: Writer,
+    storage: Storage,
+    block: Block,
+    table: Vec<(u64, u64)>,
+    last_seq: u64,
+    bytes: u64,
+}
+
+impl SegmentWriter {
+    pub(super) fn new(folder: &mut Folder, storage: Storage) -> Result<Self, DiskError> {
+        let writer = folder.create(FileKind::Segment)?;
+        Ok(Self {
+            writer,
+            storage,
+            block: Block::default(),
+            table: Vec::new(),
+            last_seq: 0,
+            bytes: 0,
+        })
+    }
+
+    pub(super) fn push(&mut self, message: &Stored<'_>) {
+        if !self.block.has_room_for(message) {
+            self.end_block();
+        }
+        self.block.push(message);
+        self.last_seq = message.seq;
+        self.bytes += self.storage.size_of(message.subject, message.headers, message.payload);
+    }
+
+    /// What the messages so far count for.
+    pub(super) fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    pub(super) fn spill(&mut self, folder: &mut Folder) -> Result<(), DiskError> {
+        self.writer.spill(folder)
+    }
+
+    pub(super) fn finish(mut self, folder: &mut Folder) -> Result<Segment, DiskError> {
+        self.end_block();
+        let Self { mut writer, table, last_seq, bytes, .. } = self;
+        let (number, table_offset) = (writer.file.number, writer.offset());
+        writer.frame(|body| encode(&(TABLE, &table), body));
+        Ok(Segment {
+            number,
+            seqs: table.first().map_or(0, |&(first, _)| first)..last_seq + 1,
+            table_offset,
+            size: writer.finish(folder)?,
+            bytes,
+            live: bytes,
+            condition: Condition::Sound,
+            table: Vec::new(),
+        })
+    }
+
+    fn end_block(&mut self) {
+        let Some(first) = self.block.first_seq() else { return };
+        self.table.push((first, self.writer.offset()));
+        let records = self.block.bytes();
+        let packed = (self.storage == Storage::Compressed)
+            .then(|| lz4_flex::compress_prepend_size(records))
+            .filter(|packed| packed.len() < records.len());
+        let mut frame = |kind, bytes: &[u8]| {
+            self.writer.frame(|body| {
+                body.push(kind);
+                body.extend_from_slice(bytes);
+            });
+        };
+        match packed {
+            Some(packed) => frame(PACKED, &packed),
+            None => self.block.records().for_each(|record| frame(PLAIN, record)),
+        }
+        self.block.clear();
+    }
+}

@@ -1,0 +1,290 @@
+//! A disk in memory that can lose power, fill up, fail and rot.
+
+extern crate std;
+
+use alloc::boxed::Box;
+use alloc::collections::BTreeMap;
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+use std::sync::{Mutex, MutexGuard};
+
+use fastrand::Rng;
+
+use super::{Disk, DiskError, FileName};
+
+/// Far smaller than a real sector, so that small writes tear too.
+const SECTOR: usize = 32;
+
+#[derive(Debug, Clone)]
+enum Change {
+    Empty,
+    Write(usize, Vec<u8>),
+}
+
+#[derive(Debug, Clone, Default)]
+struct File {
+    /// What a reader sees.
+    cached: Vec<u8>,
+    durable: Vec<u8>,
+    unsynced: Vec<Change>,
+}
+
+impl File {
+    /// Takes some of the unsynced changes to the disk, a sector at a time, and forgets the rest.
+    fn settle(&mut self, mut survives: impl FnMut() -> bool) {
+        for change in core::mem::take(&mut self.unsynced) {
+            match change {
+                Change::Empty if survives() => self.durable.clear(),
+                Change::Empty => {}
+                Change::Write(offset, bytes) => {
+                    let (first, rest) = bytes.split_at(bytes.len().min(SECTOR - offset % SECTOR));
+                    let mut at = offset;
+                    for piece in [first].into_iter().chain(rest.chunks(SECTOR)) {
+                        if survives() {
+                            put(&mut self.durable, at, piece);
+                        }
+                        at += piece.len();
+                    }
+                }
+            }
+        }
+    }
+}
+
+fn put(file: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
+    file.resize(file.len().max(offset + bytes.len()), 0);
+    file[offset..][..bytes.len()].copy_from_slice(bytes);
+}
+
+/// A change to the folder: one name goes, and another comes to stand for a file.
+type Naming = (Option<FileName>, Option<(FileName, u64)>);
+
+#[derive(Debug, Clone, Default)]
+struct Contents {
+    files: BTreeMap<u64, File>,
+    names: BTreeMap<FileName, u64>,
+    durable_names: BTreeMap<FileName, u64>,
+    unsynced_names: Vec<Naming>,
+}
+
+impl Contents {
+    fn file(&mut self, name: FileName) -> Result<&mut File, DiskError> {
+        let file = self.names.get(&name).and_then(|id| self.files.get_mut(id));
+        file.ok_or(DiskError::Missing(name))
+    }
+
+    fn name(&mut self, naming: Naming) {
+        rename(&mut self.names, naming);
+        self.unsynced_names.push(naming);
+    }
+
+    fn used(&self) -> usize {
+        self.names.values().map(|id| self.files[id].cached.len()).sum()
+    }
+
+    /// What is found when the power is back. Any part of what was not synced may be.
+    fn after_power_cut(&self, rng: &mut Rng) -> Self {
+        let odds = |rng: &mut Rng| [0, 50, 90, 99, 100][rng.usize(..5)];
+        let (mut names, for_names) = (self.durable_names.clone(), odds(rng));
+        for &naming in self.unsynced_names.iter().filter(|_| rng.u8(..100) < for_names) {
+            rename(&mut names, naming);
+        }
+        let settled = |id: &u64| {
+            let (mut file, for_data) = (self.files[id].clone(), odds(rng));
+            file.settle(|| rng.u8(..100) < for_data);
+            (*id, File { cached: file.durable.clone(), ..file })
+        };
+        let files = names.values().map(settled).collect();
+        Self { files, durable_names: names.clone(), names, unsynced_names: Vec::new() }
+    }
+}
+
+fn rename(names: &mut BTreeMap<FileName, u64>, (gone, new): Naming) {
+    names.retain(|&name, _| Some(name) != gone);
+    names.extend(new);
+}
+
+#[derive(Debug, Default)]
+struct Machine {
+    contents: Contents,
+    capacity: Option<usize>,
+    /// How many calls have changed something or synced.
+    steps: u64,
+    /// The steps that fail.
+    failing: core::ops::Range<u64>,
+    reads_fail: bool,
+    /// While this is set, each step leaves what a power cut just before it would.
+    cuts: Option<(Rng, Vec<Contents>)>,
+}
+
+impl Machine {
+    fn step(&mut self) -> Result<(), DiskError> {
+        if let Some((rng, cuts)) = &mut self.cuts {
+            cuts.push(self.contents.after_power_cut(rng));
+        }
+        self.steps += 1;
+        if self.failing.contains(&(self.steps - 1)) { Err(io_error()) } else { Ok(()) }
+    }
+}
+
+fn io_error() -> DiskError {
+    DiskError::Other("input/output error".into())
+}
+
+/// Clones are handles to the same disk.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct SimDisk(Arc<Mutex<Machine>>);
+
+impl SimDisk {
+    pub(crate) fn boxed(&self) -> Box<dyn Disk> {
+        Box::new(self.clone())
+    }
+
+    /// Another disk, with what this one might hold after a power cut now.
+    pub(crate) fn after_power_cut(&self, rng: &mut Rng) -> Self {
+        Self::holding(self.machine().contents.after_power_cut(rng))
+    }
+
+    /// Another disk, as this one is when the process is killed and the machine runs on.
+    pub(crate) fn after_kill(&self) -> Self {
+        Self::holding(self.machine().contents.clone())
+    }
+
+    /// From now on, notes what a power cut before each write, sync and renaming would leave.
+    pub(crate) fn record_power_cuts(&self, seed: u64) {
+        self.machine().cuts = Some((Rng::with_seed(seed), Vec::new()));
+    }
+
+    pub(crate) fn take_power_cuts(&self) -> Vec<Self> {
+        let mut machine = self.machine();
+        machine.cuts.iter_mut().flat_map(|(_, cuts)| cuts.drain(..)).map(Self::holding).collect()
+    }
+
+    /// After `delay` more writes, syncs and renamings, makes `count` of them fail.
+    pub(crate) fn fail(&self, delay: u64, count: u64) {
+        let mut machine = self.machine();
+        machine.failing = machine.steps + delay..(machine.steps + delay).saturating_add(count);
+    }
+
+    pub(crate) fn fail_reads(&self, fail: bool) {
+        self.machine().reads_fail = fail;
+    }
+
+    pub(crate) fn set_capacity(&self, bytes: Option<usize>) {
+        self.machine().capacity = bytes;
+    }
+
+    pub(crate) fn steps(&self) -> u64 {
+        self.machine().steps
+    }
+
+    pub(crate) fn used(&self) -> usize {
+        self.machine().contents.used()
+    }
+
+    pub(crate) fn files(&self) -> BTreeMap<FileName, Vec<u8>> {
+        let contents = &self.machine().contents;
+        contents.names.iter().map(|(&name, id)| (name, contents.files[id].cached.clone())).collect()
+    }
+
+    /// Changes a file behind the store's back.
+    pub(crate) fn damage(&self, name: FileName, change: impl FnOnce(&mut Vec<u8>)) {
+        let mut machine = self.machine();
+        let file = machine.contents.file(name).expect("the file to damage is there");
+        change(&mut file.cached);
+        (file.durable, file.unsynced) = (file.cached.clone(), Vec::new());
+    }
+
+    fn holding(contents: Contents) -> Self {
+        Self(Arc::new(Mutex::new(Machine { contents, ..Machine::default() })))
+    }
+
+    fn machine(&self) -> MutexGuard<'_, Machine> {
+        self.0.lock().expect("no call panicked")
+    }
+}
+
+impl Disk for SimDisk {
+    fn list(&mut self) -> Result<Vec<FileName>, DiskError> {
+        Ok(self.machine().contents.names.keys().copied().collect())
+    }
+
+    fn size(&mut self, file: FileName) -> Result<u64, DiskError> {
+        Ok(self.machine().contents.file(file)?.cached.len() as u64)
+    }
+
+    fn read(&mut self, file: FileName, offset: u64, buffer: &mut [u8]) -> Result<usize, DiskError> {
+        let mut machine = self.machine();
+        if machine.reads_fail {
+            return Err(io_error());
+        }
+        let bytes = machine.contents.file(file)?.cached.get(offset as usize..).unwrap_or_default();
+        let len = bytes.len().min(buffer.len());
+        buffer[..len].copy_from_slice(&bytes[..len]);
+        Ok(len)
+    }
+
+    fn create(&mut self, name: FileName) -> Result<(), DiskError> {
+        let mut machine = self.machine();
+        machine.step()?;
+        let contents = &mut machine.contents;
+        if let Ok(file) = contents.file(name) {
+            file.cached.clear();
+            file.unsynced.push(Change::Empty);
+        } else {
+            let id = contents.files.last_key_value().map_or(0, |(id, _)| id + 1);
+            contents.files.insert(id, File::default());
+            contents.name((None, Some((name, id))));
+        }
+        Ok(())
+    }
+
+    /// One that fails has still written a part.
+    fn write(&mut self, name: FileName, offset: u64, bytes: &[u8]) -> Result<(), DiskError> {
+        let (mut machine, offset) = (self.machine(), offset as usize);
+        let outcome = machine.step();
+        let free =
+            machine.capacity.map(|capacity| capacity.saturating_sub(machine.contents.used()));
+        let file = machine.contents.file(name)?;
+        let room =
+            free.map_or(usize::MAX, |free| (file.cached.len() + free).saturating_sub(offset));
+        let len = room.min(if outcome.is_ok() { bytes.len() } else { bytes.len() / 2 });
+        put(&mut file.cached, offset, &bytes[..len]);
+        file.unsynced.push(Change::Write(offset, bytes[..len].into()));
+        outcome.and(if len < bytes.len() { Err(DiskError::Full) } else { Ok(()) })
+    }
+
+    /// As on Linux, what a failed sync did not write can still be read, and is never written.
+    fn sync(&mut self, name: FileName) -> Result<(), DiskError> {
+        let mut machine = self.machine();
+        let (outcome, mut rng) = (machine.step(), Rng::with_seed(machine.steps));
+        let loses_some = outcome.is_err() && rng.bool();
+        machine.contents.file(name)?.settle(|| !loses_some || rng.bool());
+        outcome
+    }
+
+    fn rename(&mut self, from: FileName, to: FileName) -> Result<(), DiskError> {
+        let mut machine = self.machine();
+        machine.step()?;
+        let id = *machine.contents.names.get(&from).ok_or(DiskError::Missing(from))?;
+        machine.contents.name((Some(from), Some((to, id))));
+        Ok(())
+    }
+
+    fn remove(&mut self, name: FileName) -> Result<(), DiskError> {
+        let mut machine = self.machine();
+        machine.step()?;
+        machine.contents.file(name)?;
+        machine.contents.name((Some(name), None));
+        Ok(())
+    }
+
+    fn sync_folder(&mut self) -> Result<(), DiskError> {
+        let mut machine = self.machine();
+        machine.step()?;
+        let Contents { files, names, durable_names, unsynced_names } = &mut machine.contents;
+        files.retain(|id, _| names.values().any(|named| named == id));
+        (*durable_names, *unsynced_names) = (names.clone(), Vec::new());
+        Ok(())
+    }
+}

@@ -1,0 +1,91 @@
+//! The store against a naive model, on a disk that misbehaves. `NATSD_STORE_SEEDS` sets how many
+//! seeds each random test tries.
+
+extern crate std;
+
+mod crashes;
+mod damage;
+mod model;
+mod queries;
+mod space;
+
+use core::time::Duration;
+
+use fastrand::Rng;
+use model::Model;
+
+use super::sim::SimDisk;
+use super::*;
+
+const ON_DISK: &[Storage] = &[Storage::File, Storage::Compressed];
+
+fn for_each_seed(default: u64, test: impl Fn(u64)) {
+    let count = std::env::var("NATSD_STORE_SEEDS").map_or(default, |count| count.parse().unwrap());
+    for seed in 0..count {
+        std::println!("seed {seed}");
+        test(seed);
+    }
+}
+
+fn open(disk: &SimDisk) -> Store {
+    Store::open_small(disk.boxed(), 7).unwrap()
+}
+
+/// A store, its disk, and what it should hold.
+struct Rig {
+    disk: SimDisk,
+    store: Store,
+    model: Model,
+    rng: Rng,
+    now: Time,
+}
+
+impl Rig {
+    fn new(seed: u64) -> Self {
+        Self::on(SimDisk::default(), seed)
+    }
+
+    fn on(disk: SimDisk, seed: u64) -> Self {
+        let mut store = open(&disk);
+        let model = Model::of(&mut store);
+        Self { disk, store, model, rng: Rng::with_seed(seed), now: Time::UNIX_EPOCH }
+    }
+
+    fn change(&mut self, kinds: &[Storage]) {
+        for _ in 0..self.rng.usize(1..12) {
+            self.model.change(&mut self.store, &mut self.rng, kinds);
+        }
+    }
+
+    fn maintain(&mut self) {
+        self.now = self.now + Duration::from_millis(400);
+        self.store.maintain(self.now);
+    }
+
+    /// Commits, and does the upkeep that follows.
+    fn settle(&mut self) {
+        self.store.commit(Flush::Sync).unwrap();
+        self.maintain();
+    }
+
+    fn run(&mut self, turns: usize, kinds: &[Storage]) {
+        for _ in 0..turns {
+            self.change(kinds);
+            self.settle();
+        }
+    }
+
+    fn restart(&mut self) {
+        core::mem::replace(&mut self.store, open(&SimDisk::default())).close().unwrap();
+        self.store = open(&self.disk);
+    }
+
+    /// Adds a message on `subject`, with no regard to the model.
+    fn publish(&mut self, id: StreamId, subject: &str, payload: &[u8]) -> Result<u64, StoreError> {
+        let (seq, subject) = (self.store.index(id).last_seq() + 1, subject.as_bytes());
+        self.store.append(id, &Stored { seq, time: self.now, subject, headers: &[], payload })?;
+        self.store.commit(Flush::Sync)?;
+        self.maintain();
+        Ok(seq)
+    }
+}
