@@ -79,18 +79,19 @@ impl Server {
 
     /// A `nats://` URL that a client on this machine can connect to.
     pub fn url(&self) -> String {
-        let mut address = self.address;
-        match address {
-            _ if !address.ip().is_unspecified() => {}
-            SocketAddr::V4(_) => address.set_ip(Ipv4Addr::LOCALHOST.into()),
-            SocketAddr::V6(_) => address.set_ip(Ipv6Addr::LOCALHOST.into()),
-        }
-        format!("nats://{address}")
+        local_url("nats", self.address)
     }
 
     /// The address that the WebSocket listener is bound to, if there is one.
     pub fn websocket_address(&self) -> Option<SocketAddr> {
         self.websocket_address
+    }
+
+    /// A `ws://` or `wss://` URL that a client on this machine can connect to, if there is one.
+    pub fn websocket_url(&self) -> Option<String> {
+        let secure =
+            self.shared.with_options(|options| options.requires_tls(TransportKind::WebSocket));
+        Some(local_url(if secure { "wss" } else { "ws" }, self.websocket_address?))
     }
 
     /// Opens a client connection that uses no socket. The server's INFO is the first thing on it.
@@ -149,6 +150,16 @@ impl Server {
         self.shared.tasks.stop();
         self.shared.write(|state, out, _| state.router.shutdown(out));
     }
+}
+
+/// The URL by which this machine reaches a listener, also one that is bound to all addresses.
+fn local_url(scheme: &str, mut address: SocketAddr) -> String {
+    match address {
+        _ if !address.ip().is_unspecified() => {}
+        SocketAddr::V4(_) => address.set_ip(Ipv4Addr::LOCALHOST.into()),
+        SocketAddr::V6(_) => address.set_ip(Ipv6Addr::LOCALHOST.into()),
+    }
+    format!("{scheme}://{address}")
 }
 
 /// Logs who the server is, and what in its options it advises against.

@@ -25,13 +25,24 @@ pub(crate) struct PortsFile(PathBuf);
 
 #[derive(Serialize)]
 struct Ports {
-    nats: Vec<String>,
+    nats: [String; 1],
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    websocket: Vec<String>,
+}
+
+impl Ports {
+    fn of(server: &Server) -> Self {
+        let scheme = if server.info().tls_required { "tls" } else { "nats" };
+        Self {
+            nats: [server.url().replacen("nats", scheme, 1)],
+            websocket: Vec::from_iter(server.websocket_url()),
+        }
+    }
 }
 
 impl PortsFile {
     pub(crate) fn write(folder: &str, server: &Server) -> Result<Self, FileError> {
-        let ports = Ports { nats: vec![server.url()] };
-        let json = serde_json::to_vec(&ports).expect("lists of strings are valid JSON");
+        let json = serde_json::to_vec(&Ports::of(server)).expect("lists of strings are valid JSON");
         let name = format!("{}_{}.ports", crate::program_name(), process::id());
         let path = Path::new(folder).join(name);
         // Whoever waits for the file must not find half of it.

@@ -55,6 +55,7 @@ fn check(flags: &Flags, program: &str) -> Result<(), Box<dyn Error>> {
         path.ok_or("must specify [-c, --config] option to check configuration file syntax")?;
     let (options, warnings) = flags.options()?;
     options.process.log.remote_syslog.as_deref().map(logging::SyslogAddress::parse).transpose()?;
+    nats_runtime_common::check_transports(&options)?;
     for warning in warnings {
         writeln!(io::stderr(), "{program}: warning: {warning}")?;
     }
