@@ -20,6 +20,7 @@ on_every_runtime!(
     wrong_credentials_and_late_ones_are_told_apart,
     one_connection_too_many_is_refused_until_another_leaves,
     one_subscription_too_many_is_refused_and_the_connection_stays,
+    a_lowered_limit_closes_only_the_client_that_is_over_it,
     shutdown_is_the_reason_only_for_those_still_open,
 );
 
@@ -164,6 +165,23 @@ fn one_subscription_too_many_is_refused_and_the_connection_stays(target: Target)
     client.expect_error("maximum subscriptions exceeded");
     client.send("UNSUB 1\r\nSUB b 3\r\nPUB b 0\r\n\r\n");
     assert_eq!(client.drain(), [b"MSG b 3 0\r\n\r\n"]);
+}
+
+fn a_lowered_limit_closes_only_the_client_that_is_over_it(target: Target) {
+    let server = target.embed_config("");
+    let (mut modest, mut greedy) =
+        (Client::connect(server.address()), Client::dial(server.address()));
+    let info = greedy.log_in(PLAIN);
+    modest.subscribe("a 1");
+    greedy.subscribe("a 1");
+    greedy.subscribe("b 2");
+
+    let mut options = server.options();
+    options.max_subscriptions = Some(1);
+    server.reload(options).unwrap();
+    greedy.expect_error("maximum subscriptions exceeded");
+    assert_eq!(close_reason(&server, &info), MaxSubscriptionsExceeded);
+    modest.barrier();
 }
 
 async fn shutdown_is_the_reason_only_for_those_still_open(target: Target) {

@@ -28,6 +28,8 @@ pub(crate) async fn busy_server(sim: Sim) {
     let visitors = [(); 2].map(|()| sim.spawn(visit(sim.clone(), address)));
     let victims = [(); 2].map(|()| sim.spawn(come_to_grief(sim.clone(), address)));
     let publishers = PUBLISHERS.map(|subject| sim.spawn(publish(sim.clone(), address, subject)));
+    dawdle(&sim).await;
+    server.reload(options(|it| it.write_deadline = 2 * HOUR)).unwrap();
     for task in publishers.into_iter().chain(victims) {
         task.await;
     }
@@ -132,17 +134,26 @@ fn assert_unbroken(messages: &[Message]) {
 }
 
 #[test]
-fn shutdown_delivers_all_that_was_routed() {
+fn shutdown_in_mid_stream_delivers_all_that_was_routed() {
     each_seed(|sim: Sim| async move {
         let node = sim.node();
         let server = node.serve(Options::default());
         let mut client = subscriber(&sim, server.address(), "feed.a 1").await;
-        publish(sim.clone(), server.address(), "feed.a").await;
+        let mut publisher = Client::connect(&sim.node(), server.address()).await;
+        let pace = sim.clone();
+        let _publishing = sim.spawn(async move {
+            for number in first(4 * MESSAGES) {
+                publisher.publish("feed.a", &numbered(number, 10)).await;
+                dawdle(&pace).await;
+            }
+        });
+        sim.sleep(Duration::from_millis(sim.rng().u64(..100))).await;
 
         let reading = sim.spawn(async move { client.messages().await });
-        server.shutdown().await;
+        sim.within(MINUTE, server.shutdown()).await.expect("shutdown ends");
         assert_eq!(node.open_sockets(), 0);
         let (heard, last) = reading.await;
-        assert_eq!((numbers(&heard), last), (first(MESSAGES), None));
+        let routed = server.stats().received.messages as usize;
+        assert_eq!((numbers(&heard), last), (first(routed), None));
     });
 }
