@@ -1,0 +1,144 @@
+//! Answers across accounts, renamed subjects, and a user's limits.
+
+use std::time::Duration;
+
+use nats_core::ConnectionId;
+
+use crate::tenants::{Heard, Tenants};
+
+/// A server where `bob` imports `help` from `ann`, who listens. `bob` listens on `inbox`.
+fn with_service(export: &str, import: &str) -> (Tenants, ConnectionId, ConnectionId) {
+    let mut server = configured(&format!(
+        "accounts {{
+            A {{ users: [{{user: ann, password: pw}}], exports: [{{service: help, {export}}}] }}
+            B {{ users: [{{user: bob, password: pw}}]
+                 imports: [{{service: {{account: A, subject: help}}, {import}}}] }}
+        }}"
+    ));
+    let (ann, bob) = (server.log_in("ann"), server.log_in("bob"));
+    server.send(ann, "SUB help 1");
+    server.send(bob, "SUB inbox 1");
+    (server, ann, bob)
+}
+
+fn configured(config: &str) -> Tenants {
+    Tenants::new(config.parse().unwrap())
+}
+
+/// The reply subject and the headers of the one request that `responder` has got.
+fn request(server: &mut Tenants, responder: ConnectionId) -> (String, String) {
+    match &server.heard(responder)[..] {
+        [Heard::Message { reply: Some(reply), headers, .. }] => (reply.clone(), headers.clone()),
+        other => panic!("not one request: {other:?}"),
+    }
+}
+
+fn subjects(heard: Vec<Heard>) -> Vec<String> {
+    let subject = |heard| match heard {
+        Heard::Message { subject, .. } => subject,
+        Heard::Error(error) => error,
+    };
+    heard.into_iter().map(subject).collect()
+}
+
+#[test]
+fn a_streamed_answer_goes_on_until_an_empty_message() {
+    let (mut server, ann, bob) = with_service("response_type: stream", "");
+    server.publish(bob, "help inbox");
+    let (reply, _) = request(&mut server, ann);
+    server.publish(ann, &reply);
+    server.publish(ann, &reply);
+    server.send(ann, &format!("PUB {reply} 0\r\n"));
+    server.publish(ann, &reply);
+    assert_eq!(subjects(server.heard(bob)), ["inbox"; 3]);
+}
+
+#[test]
+fn each_answer_must_come_within_the_threshold() {
+    let (mut server, ann, bob) = with_service("response_type: stream, response_threshold: 10s", "");
+    server.publish(bob, "help inbox");
+    let (reply, _) = request(&mut server, ann);
+    for (wait, answers) in [(9, 1), (9, 1), (11, 0)] {
+        server.0.advance(Duration::from_secs(wait));
+        server.publish(ann, &reply);
+        assert_eq!(server.heard(bob).len(), answers);
+    }
+}
+
+#[test]
+fn the_exporter_cannot_reach_the_importers_inbox_unasked() {
+    let (mut server, ann, bob) = with_service("", "");
+    server.publish(bob, "help inbox");
+    let (reply, _) = request(&mut server, ann);
+    server.publish(ann, "inbox");
+    server.publish(ann, &format!("{reply}x"));
+    assert_eq!(server.heard(bob), []);
+}
+
+#[test]
+fn a_made_up_identity_header_is_overwritten_and_details_need_share() {
+    let forged = "NATS/1.0\r\nnats-request-info: {\"acc\":\"A\"}\r\nKept: yes\r\n\r\n";
+    for (import, shows_user) in [("", false), ("share: true", true)] {
+        let (mut server, ann, bob) = with_service("", import);
+        server.send(bob, &format!("HPUB help inbox {0} {0}\r\n{forged}", forged.len()));
+        let (_, headers) = request(&mut server, ann);
+        assert!(headers.starts_with("NATS/1.0\r\nKept: yes\r\nNats-Request-Info: {"), "{headers}");
+        assert!(headers.contains(r#""acc":"B""#) && !headers.contains(r#""acc":"A""#));
+        assert_eq!(headers.contains(r#""user":"bob""#), shows_user);
+    }
+}
+
+#[test]
+fn a_stream_import_that_rotates_tokens_feeds_the_right_subscriptions() {
+    let mut server = configured(
+        r#"accounts {
+            A { users: [{user: ann, password: pw}], exports: [{stream: "in.>"}] }
+            B { users: [{user: bob, password: pw}]
+                imports: [{stream: {account: A, subject: "in.*.*.*.>"}, to: "out.$2.$3.$1.>"}] }
+        }"#,
+    );
+    let (ann, bob) = (server.log_in("ann"), server.log_in("bob"));
+    server.send(bob, "SUB out.b.*.a.y.z 1\r\nUNSUB 1 2");
+    for subject in ["in.b.c.a.y.z", "in.a.b.c.y.z", "in.a.b.c.y", "in.a.b.d.y.z", "in.a.b.e.y.z"] {
+        server.publish(ann, subject);
+    }
+    assert_eq!(subjects(server.heard(bob)), ["out.b.c.a.y.z", "out.b.d.a.y.z"]);
+    assert_eq!(server.0.stats().subscriptions, 0);
+}
+
+#[test]
+fn a_publish_rate_slows_all_of_a_users_connections_and_drops_nothing() {
+    let mut server = configured(
+        "authorization { users: [
+            {user: ann, password: pw, max_publish_rate: 100}, {user: bob, password: pw}
+        ] }",
+    );
+    let bob = server.log_in("bob");
+    server.send(bob, "SUB > 1");
+    let sent = |name| (0..150).map(move |n| format!("{name}.{n}"));
+    for name in ["one", "two"] {
+        let ann = server.log_in("ann");
+        let burst: String = sent(name).map(|subject| format!("PUB {subject} 0\r\n\r\n")).collect();
+        server.0.send(ann, burst.as_bytes());
+    }
+    let mut heard = subjects(server.heard(bob));
+    for second in 1..=3 {
+        assert!(heard.len().abs_diff(100 * (second - 1)) <= 10, "{} by second {second}", heard.len());
+        server.0.advance(Duration::from_secs(1));
+        heard.extend(subjects(server.heard(bob)));
+    }
+    for name in ["one", "two"] {
+        assert!(heard.iter().filter(|subject| subject.starts_with(name)).cloned().eq(sent(name)));
+    }
+}
+
+#[test]
+fn a_users_connection_limit_counts_only_those_that_are_open() {
+    let mut server =
+        configured("authorization { users: [{user: ann, password: pw, max_connections: 1}] }");
+    let (first, second) = (server.log_in("ann"), server.log_in("ann"));
+    assert_eq!(subjects(server.heard(second)), ["maximum user connections exceeded"]);
+    server.0.hang_up(first);
+    let third = server.log_in("ann");
+    assert!(server.heard(third).is_empty() && server.0.is_open(third));
+}
