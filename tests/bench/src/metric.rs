@@ -12,6 +12,8 @@ pub(crate) enum Metric {
     Cpu,
     CpuAtTenTimes,
     Memory,
+    /// From the start of the process until it serves what it had stored.
+    Restart,
     P50,
     P99,
     P999,
@@ -24,6 +26,7 @@ impl Metric {
             Self::Cpu => "CPU",
             Self::CpuAtTenTimes => "CPU at 10×",
             Self::Memory => "memory",
+            Self::Restart => "restart",
             Self::P50 => "p50",
             Self::P99 => "p99",
             Self::P999 => "p99.9",

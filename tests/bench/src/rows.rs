@@ -6,11 +6,11 @@ use anyhow::Result;
 
 use crate::{
     metric::{
-        Metric::{self, Cpu, Memory, P50, P99, P999, Rate},
+        Metric::{self, Cpu, Memory, P50, P99, P999, Rate, Restart},
         Sample,
     },
     server::{Launcher, Setup},
-    workload::{flatness, latency, memory, request_reply, stream},
+    workload::{flatness, jetstream, latency, memory, request_reply, stream},
 };
 
 /// One measurement, of about the given length if it is timed.
@@ -21,6 +21,7 @@ pub(crate) type Workload = fn(Launcher, Duration) -> Result<Sample>;
 pub(crate) enum Section {
     Throughput,
     Memory,
+    Storage,
     Latency,
     Flatness,
 }
@@ -79,6 +80,38 @@ pub(crate) fn all() -> Vec<Row> {
         throughput("Request-reply, 64 pairs", 1.2, 1.6, |on, time| {
             request_reply::run(on, time, 64)
         }),
+        Row {
+            setup: jetstream::DEFAULT,
+            ..throughput(
+                "JetStream publish, 128 B, 1,000 in flight, only natsd syncing",
+                1.5,
+                2.0,
+                |on, time| jetstream::publish(on, time, 1000),
+            )
+        },
+        Row {
+            setup: jetstream::SYNCED,
+            ..throughput(
+                "JetStream publish, 128 B, one in flight, both syncing",
+                1.0,
+                1.0,
+                |on, time| jetstream::publish(on, time, 1),
+            )
+        },
+        Row {
+            setup: jetstream::DEFAULT,
+            ..throughput("JetStream pull, 128 B, batches of 1,000", 3.0, 3.0, |on, time| {
+                jetstream::pull(on, time, 500_000)
+            })
+        },
+        Row {
+            setup: jetstream::DEFAULT,
+            ..Section::Storage.row(
+                "10 million stored messages on 1 million subjects",
+                &[(Memory, 1.0), (Restart, 1.0)],
+                |on, time| jetstream::large(on, time, 10_000_000),
+            )
+        },
         Section::Memory.row("Memory per idle connection, at 10,000", &[(Memory, 10.0)], |on, _| {
             memory::connections(on, 10_000)
         }),

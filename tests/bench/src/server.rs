@@ -10,7 +10,11 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use nix::{time::clock_getcpuclockid, unistd::Pid};
+use nix::{
+    sys::signal::{Signal, kill},
+    time::clock_getcpuclockid,
+    unistd::Pid,
+};
 use tempfile::TempDir;
 
 use crate::client::{Client, PATIENCE};
@@ -48,6 +52,7 @@ pub(crate) struct Launcher<'a> {
 /// A running server, ended on drop.
 #[derive(Debug)]
 pub(crate) struct Server {
+    command: Command,
     child: Child,
     address: SocketAddr,
     setup: Setup,
@@ -84,8 +89,16 @@ impl Program {
 impl Launcher<'_> {
     /// Runs `measure` on a fresh process. A failure carries the end of the server's log.
     pub(crate) fn with_server<T>(self, measure: impl FnOnce(&Server) -> Result<T>) -> Result<T> {
+        self.with_own_server(|server| measure(server))
+    }
+
+    /// Like [`Self::with_server`], for a measurement that restarts the process.
+    pub(crate) fn with_own_server<T>(
+        self,
+        measure: impl FnOnce(&mut Server) -> Result<T>,
+    ) -> Result<T> {
         let mut server = self.spawn()?;
-        (server.await_listener().and_then(|()| measure(&server)))
+        (server.await_listener().and_then(|()| measure(&mut server)))
             .with_context(|| format!("the server's log ends:\n{}", server.log_tail()))
     }
 
@@ -103,10 +116,11 @@ impl Launcher<'_> {
             fs::write(&path, config)?;
             command.arg("-c").arg(path);
         }
+        command.env("BENCH_STORE", format!("{:?}", directory.path().join("store")));
         command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
         let child = (command.spawn())
             .with_context(|| format!("cannot run {}", self.program.path.display()))?;
-        Ok(Server { child, address, setup: self.setup, directory })
+        Ok(Server { command, child, address, setup: self.setup, directory })
     }
 }
 
@@ -117,8 +131,19 @@ impl Server {
 
     /// CPU time used so far by all threads, in user and kernel mode, from the scheduler's clock.
     pub(crate) fn cpu(&self) -> Result<Duration> {
-        let pid = Pid::from_raw(self.child.id().try_into()?);
-        Ok(clock_getcpuclockid(pid)?.now()?.into())
+        Ok(clock_getcpuclockid(self.pid()?)?.now()?.into())
+    }
+
+    /// Ends the process as an operator would.
+    pub(crate) fn stop(&mut self) -> Result<()> {
+        kill(self.pid()?, Signal::SIGINT)?;
+        Ok(self.child.wait().map(drop)?)
+    }
+
+    /// Starts a new process with the files of the one that was stopped.
+    pub(crate) fn start_again(&mut self) -> Result<()> {
+        self.child = self.command.spawn()?;
+        self.await_listener()
     }
 
     /// Waits until the server has finished work that no reply marks the end of.
@@ -141,6 +166,10 @@ impl Server {
             .find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"))
             .context("the process has no VmRSS")?;
         Ok(kibibytes.trim().parse::<f64>()? * 1024.0)
+    }
+
+    fn pid(&self) -> Result<Pid> {
+        Ok(Pid::from_raw(self.child.id().try_into()?))
     }
 
     fn await_listener(&mut self) -> Result<()> {

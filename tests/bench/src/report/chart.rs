@@ -87,7 +87,7 @@ pub(crate) fn chart(plan: &Plan, outcomes: &[Outcome]) -> Result<String> {
 fn bars(outcome: &Outcome) -> Vec<Bar> {
     let shown = |metric| match outcome.row.section {
         Section::Throughput => true,
-        Section::Memory => metric == Metric::Memory,
+        Section::Memory | Section::Storage => metric == Metric::Memory,
         Section::Latency | Section::Flatness => false,
     };
     (SERIES.into_iter().filter(|series| shown(series.0)))

@@ -15,9 +15,10 @@ const FLAT: f64 = 2.0;
 /// The least share of tokio's result that another runtime should reach.
 const RUNTIME_SHARE: f64 = 0.8;
 
-const COMPARED: [(Section, &[Metric]); 3] = [
+const COMPARED: [(Section, &[Metric]); 4] = [
     (Section::Throughput, &[Metric::Rate, Metric::Cpu]),
     (Section::Memory, &[Metric::Memory, Metric::Rate]),
+    (Section::Storage, &[Metric::Memory, Metric::Restart]),
     (Section::Latency, &[Metric::P50, Metric::P99, Metric::P999]),
 ];
 
@@ -35,7 +36,7 @@ pub(crate) fn markdown(plan: &Plan, outcomes: &[Outcome]) -> String {
         for (section, metrics) in COMPARED {
             text += &comparison(within(outcomes, section), metrics, candidate);
         }
-        text += &flatness(within(outcomes, Section::Flatness), candidate);
+        text += &flatness(outcomes, candidate);
         text += &floor(outcomes, candidate);
     }
     text + &runtimes(plan, outcomes)
@@ -64,7 +65,9 @@ fn comparison<'a>(
     table(head, lines)
 }
 
-fn flatness<'a>(outcomes: impl Iterator<Item = &'a Outcome>, candidate: usize) -> String {
+fn flatness(outcomes: &[Outcome], candidate: usize) -> String {
+    let outcomes =
+        outcomes.iter().filter(|outcome| outcome.reference.contains_key(&Metric::CpuAtTenTimes));
     let head = ["Go CPU", "At 10×", "Growth", "natsd CPU", "At 10×", "Growth"];
     let growth = |sample: &Sample| sample[&Metric::CpuAtTenTimes] / sample[&Metric::Cpu];
     let lines = outcomes.map(|outcome| {

@@ -1,6 +1,7 @@
 //! The measurements. Each fails unless every message arrived, once and unchanged.
 
 pub(crate) mod flatness;
+pub(crate) mod jetstream;
 pub(crate) mod latency;
 pub(crate) mod memory;
 pub(crate) mod request_reply;

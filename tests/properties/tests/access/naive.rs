@@ -57,7 +57,11 @@ fn prefix(import: &Import) -> &str {
 }
 
 /// Each account that a message published in `origin` appears in, and under which subject.
-pub(crate) fn appearances(accounts: &[Account], origin: &str, subject: &str) -> Vec<(String, String)> {
+pub(crate) fn appearances(
+    accounts: &[Account],
+    origin: &str,
+    subject: &str,
+) -> Vec<(String, String)> {
     let mut found = requests(accounts, origin, subject);
     for importer in accounts {
         let streams = importer.imports.iter().filter(|import| import.kind == ShareKind::Stream);
@@ -71,7 +75,9 @@ pub(crate) fn appearances(accounts: &[Account], origin: &str, subject: &str) -> 
 fn requests(accounts: &[Account], account: &str, subject: &str) -> Vec<(String, String)> {
     let mut found = vec![(account.to_owned(), subject.to_owned())];
     let imports = &accounts.iter().find(|it| it.name == account).unwrap().imports;
-    for import in imports.iter().filter(|it| it.kind == ShareKind::Service && matches(&it.to, subject)) {
+    for import in
+        imports.iter().filter(|it| it.kind == ShareKind::Service && matches(&it.to, subject))
+    {
         found.extend(requests(accounts, &import.account, &subject[prefix(import).len()..]));
     }
     found

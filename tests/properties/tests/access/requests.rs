@@ -123,7 +123,11 @@ fn a_publish_rate_slows_all_of_a_users_connections_and_drops_nothing() {
     }
     let mut heard = subjects(server.heard(bob));
     for second in 1..=3 {
-        assert!(heard.len().abs_diff(100 * (second - 1)) <= 10, "{} by second {second}", heard.len());
+        assert!(
+            heard.len().abs_diff(100 * (second - 1)) <= 10,
+            "{} by second {second}",
+            heard.len()
+        );
         server.0.advance(Duration::from_secs(1));
         heard.extend(subjects(server.heard(bob)));
     }

@@ -40,7 +40,8 @@ impl Tenants {
         let text = |bytes: &[u8]| String::from_utf8(bytes.to_vec()).unwrap();
         let (output, mut heard) = (self.0.receive(client), Vec::new());
         let mut rest = &output[..];
-        while let Parsed::Complete { op, len } = ServerOp::parse(rest, &Limits::default()).unwrap() {
+        while let Parsed::Complete { op, len } = ServerOp::parse(rest, &Limits::default()).unwrap()
+        {
             rest = &rest[len..];
             heard.push(match op {
                 ServerOp::Msg { sid, message } => Heard::Message {

@@ -40,7 +40,8 @@ fn permissions() -> impl Strategy<Value = Permissions> {
     let entry = || {
         (pattern(), select(&["", "", "", " x.*", " *.*"][..])).prop_map(|(it, queue)| it + queue)
     };
-    let lists = (vec(pattern(), 0..3), vec(pattern(), 0..2), vec(entry(), 0..3), vec(entry(), 0..2));
+    let lists =
+        (vec(pattern(), 0..3), vec(pattern(), 0..2), vec(entry(), 0..3), vec(entry(), 0..2));
     option::of(lists).prop_map(|lists| {
         let mut all = Permissions::default();
         (all.publish.allow, all.publish.deny, all.subscribe.allow, all.subscribe.deny) =
