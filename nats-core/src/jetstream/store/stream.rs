@@ -126,7 +126,7 @@ impl Stream {
     pub(super) fn add_to_index(&mut self, message: &Stored<'_>) {
         let Stored { seq, time, subject, headers, payload } = *message;
         let bytes = self.storage.size_of(subject, headers, payload);
-        self.index.push(seq, Entry { subject, time, bytes });
+        self.index.push(seq, Entry { subject, time, bytes, has_headers: !headers.is_empty() });
     }
 
     fn remove(&mut self, seq: u64) {

@@ -44,6 +44,7 @@ pub(crate) struct Entry<'a> {
     pub(crate) time: Time,
     /// What it adds to [`State::bytes`].
     pub(crate) bytes: u64,
+    pub(crate) has_headers: bool,
 }
 
 #[derive(Debug)]
@@ -100,6 +101,7 @@ impl Index {
             subject: self.subjects.name(row.subject),
             time: Time::from_unix_nanos(row.time),
             bytes: row.bytes.into(),
+            has_headers: row.has_headers,
         })
     }
 
@@ -118,6 +120,11 @@ impl Index {
     #[inline]
     pub(crate) fn next(&self, filter: &Filter, from: u64) -> Option<u64> {
         if filter.is_all() { self.pages.next(from) } else { self.search(filter, from) }
+    }
+
+    /// The first message from `from` on that has headers, so that a search for one skips the rest.
+    pub(crate) fn next_with_headers(&self, from: u64) -> Option<u64> {
+        self.pages.iter(from).find(|(_, row)| row.has_headers).map(|(seq, _)| seq)
     }
 
     /// The last matching message up to `up_to`.
@@ -277,7 +284,7 @@ impl Index {
             }
         };
         let (bytes, time) = (entry.bytes as u32, entry.time.unix_nanos());
-        self.pages.push(seq, Row { subject, bytes, time, link: 0 });
+        self.pages.push(seq, Row { subject, bytes, has_headers: entry.has_headers, time, link: 0 });
         self.messages += 1;
         self.bytes += entry.bytes;
         (self.last_seq, self.last_time) = (seq, Some(entry.time));

@@ -7,7 +7,9 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Row {
     pub(super) subject: u32,
+    /// Less than 2³¹.
     pub(super) bytes: u32,
+    pub(super) has_headers: bool,
     pub(super) time: u64,
     /// How far on the next message with this subject is, or 0 if there is none.
     pub(super) link: u64,
@@ -15,7 +17,8 @@ pub(super) struct Row {
 
 impl Row {
     fn fields(self) -> [u64; 4] {
-        [self.subject.into(), self.bytes.into(), self.time, self.link]
+        let size = u64::from(self.bytes) << 1 | u64::from(self.has_headers);
+        [self.subject.into(), size, self.time, self.link]
     }
 }
 
@@ -82,11 +85,17 @@ impl Rows {
 
     #[inline]
     pub(super) fn get(&self, at: usize) -> Row {
-        let [subject, bytes, time, link] = core::array::from_fn(|field| {
+        let [subject, size, time, link] = core::array::from_fn(|field| {
             let (start, mask) = self.place(at, field);
             self.bases[field] + (self.word(start) & mask)
         });
-        Row { subject: subject as u32, bytes: bytes as u32, time, link }
+        Row {
+            subject: subject as u32,
+            bytes: (size >> 1) as u32,
+            has_headers: size & 1 == 1,
+            time,
+            link,
+        }
     }
 
     pub(super) fn set_link(&mut self, at: usize, link: u64) {

@@ -180,6 +180,9 @@ impl Stream {
         assert_eq!(index.next(&filter, at), ahead.first().copied());
         assert_eq!(index.count(&filter, at), ahead.len() as u64);
         assert_eq!(index.last(&filter, at), behind.last().copied());
+        let with_headers =
+            self.messages.range(at..).find(|(_, message)| !message.headers.is_empty());
+        assert_eq!(index.next_with_headers(at), with_headers.map(|(&seq, _)| seq));
 
         let subject_of = |seq: &u64| &*self.messages[seq].subject;
         let lasts: BTreeMap<_, _> = behind.iter().map(|seq| (subject_of(seq), *seq)).collect();
