@@ -1,13 +1,14 @@
 //! Readers and writers of unequal speed.
 
+use std::io::Write;
+use std::net::TcpStream;
 use std::num::NonZero;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::time::Instant;
+use std::sync::atomic::Ordering::SeqCst;
 use std::{iter, thread};
 
 use nats_runtime_common::CloseReason;
-use natsd_e2e::{Client, Message, Options, PATIENCE, Tap, Target, eventually, on_every_runtime};
+use natsd_e2e::{Client, Message, Options, Tap, Target, eventually, on_every_runtime};
 
 use crate::{PLAIN, close_reason, in_memory, numbered};
 
@@ -91,28 +92,27 @@ fn a_burst_waits_for_a_subscriber_that_is_behind(target: Target) {
 }
 
 fn floods_do_not_starve_another_client(target: Target) {
-    let server = target.embed_config("");
-    let burst = "PUB void 32\r\n................................\r\n".repeat(10_000);
-    let (served, started) = (AtomicBool::new(false), Instant::now());
-    thread::scope(|scope| {
-        // More floods than the server has threads.
-        for _ in 0..=thread::available_parallelism().map_or(1, NonZero::get) {
-            let mut flooder = Client::connect(server.address());
-            flooder.send(&burst);
-            let (burst, served) = (&burst, &served);
-            scope.spawn(move || {
-                while !served.load(SeqCst) {
-                    assert!(started.elapsed() < PATIENCE, "the other client was starved");
-                    flooder.send(burst);
-                }
-            });
-        }
-        let mut client = Client::connect(server.address());
-        client.subscribe("turn 1");
-        client.publish("turn", "mine");
-        assert_eq!(client.message().text(), "mine");
-        served.store(true, SeqCst);
-    });
+    // One byte a read makes a socket's worth of input last far longer than the test.
+    let tap = Tap { trickle: usize::MAX, ..Tap::default() };
+    let server = target.embed_tapped(Options::ephemeral(), Arc::new(tap));
+    let threads = thread::available_parallelism().map_or(1, NonZero::get);
+    let flooders: Vec<_> = (0..=threads).map(|_| Client::connect(server.address())).collect();
+    let smallest_flood = flooders.iter().map(|flooder| fill(flooder.stream())).min().unwrap();
+
+    let mut client = Client::connect(server.address());
+    client.subscribe("turn 1");
+    client.publish("turn", "mine");
+    assert_eq!(client.message().text(), "mine");
+    let most_read = server.connections().iter().map(|report| report.received.messages).max();
+    assert!(most_read.unwrap() < smallest_flood, "the client had to wait for a flood to end");
+}
+
+/// Publishes until the socket is full, and tells how many whole messages went in.
+fn fill(mut socket: &TcpStream) -> u64 {
+    const BURST: u64 = 1000;
+    let burst = "PUB void 1\r\nx\r\n".repeat(BURST as usize);
+    socket.set_nonblocking(true).unwrap();
+    iter::from_fn(|| socket.write_all(burst.as_bytes()).ok()).map(|()| BURST).sum()
 }
 
 fn messages_that_arrive_together_are_written_together(target: Target) {

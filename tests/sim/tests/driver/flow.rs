@@ -1,4 +1,4 @@
-//! Subscribers that read slowly, or not at all.
+//! Readers and writers of unequal speed.
 
 use std::time::Duration;
 
@@ -96,5 +96,41 @@ fn what_a_paused_publisher_sent_before_it_vanished_is_still_routed() {
         sim.sleep(5 * SECOND).await;
         assert_eq!(close_reasons(&server), [CloseReason::WriteError]);
         assert_eq!(server.stats().received.messages - before, 10);
+    });
+}
+
+#[test]
+fn a_flood_does_not_keep_another_client_waiting() {
+    const FLOOD: usize = 200;
+    each_seed(|sim: Sim| async move {
+        sim.set_conditions(Conditions { capacity: 1 << 20, ..Conditions::IDEAL });
+        // The smaller `max_pending` is, the less one turn reads.
+        let server =
+            sim.node().serve(options(|it| (it.max_pending, it.max_payload) = (8192, 1024)));
+        let mut flooder = Client::connect(&sim.node(), server.address()).await;
+        let mut other = Client::connect(&sim.node(), server.address()).await;
+        flooder.send(format!("PUB void 1000\r\n{:1000}\r\n", "").repeat(FLOOD)).await;
+        other.drain().await;
+        assert!(server.stats().received.messages < FLOOD as u64);
+    });
+}
+
+#[test]
+fn a_client_that_talks_on_after_its_error_still_gets_its_last_frames() {
+    each_seed(|sim: Sim| async move {
+        let latency = Duration::from_millis(5);
+        sim.set_conditions(Conditions { latency, short: 0.5, ..Conditions::IDEAL });
+        let server = sim.node().serve(Options::default());
+        let mut client = Client::connect(&sim.node(), server.address()).await;
+        client.subscribe("feed 1").await;
+        client.publish("feed", &numbered(0, 1000)).await;
+        // A socket that is closed with this unread would be reset, and lose what is on its way.
+        for _ in 0..10 {
+            client.send("NONSENSE\r\n").await;
+            sim.sleep(latency).await;
+        }
+        let (heard, last) = client.messages().await;
+        assert_eq!(numbers(&heard), [0]);
+        assert_eq!(last, Some(Frame::Error("Unknown Protocol Operation".into())));
     });
 }
