@@ -59,7 +59,8 @@ fn client_advertise_is_what_info_names(target: Target) {
 }
 
 fn pid_and_ports_files_lead_to_the_server(target: Target) {
-    let launch = target.config("ports_file_dir: '.'").own_address();
+    let config = "ports_file_dir: '.', websocket { listen: '127.0.0.1:-1', no_tls: true }";
+    let launch = target.config(config).own_address();
     let mut server = launch.args(["-a", "127.0.0.1", "-p", "-1", "-P", "pid"]).start();
     assert_eq!(fs::read_to_string(server.path("pid")).unwrap(), server.pid().to_string());
 
@@ -68,6 +69,8 @@ fn pid_and_ports_files_lead_to_the_server(target: Target) {
     let read = || serde_json::from_slice::<Value>(&fs::read(&path).ok()?).ok();
     eventually("the ports file is written", || read().is_some());
     assert_eq!(read().unwrap()["nats"][0], server.url());
+    let websocket = server.logged_address("Listening for websocket clients");
+    assert_eq!(read().unwrap()["websocket"][0], format!("ws://{websocket}"));
     server.stop();
     assert!(!path.exists());
 }
@@ -224,4 +227,24 @@ fn config_means_the_same_however_it_was_saved() {
         let info = server.dial().info();
         assert_eq!((&info["server_name"], &info["max_payload"]), (&"zürich".into(), &2048.into()));
     }
+}
+
+#[test]
+fn ways_to_keep_a_slow_consumer_are_refused_by_name() {
+    NATSD.config("write_timeout: close, no_fast_producer_stall: false").start();
+    assert!(NATSD.config("write_timeout: retry").refused().contains("write_timeout: only"));
+    let error = NATSD.config("no_fast_producer_stall: true").refused();
+    assert!(error.contains("no_fast_producer_stall: not supported"));
+}
+
+#[test]
+fn check_reads_the_certificates() {
+    let launch = NATSD.config("tls { cert_file: gone.pem, key_file: gone.key }");
+    assert!(launch.args(["-t"]).refused().contains("gone."));
+}
+
+#[test]
+fn tls_false_wins_over_the_file_and_the_other_flags() {
+    let launch = NATSD.config("tls { cert_file: gone.pem, key_file: gone.key }");
+    launch.args(["--tls=false", "--tlsverify"]).start().client().barrier();
 }

@@ -36,13 +36,16 @@ fn server_without_clients_exits_at_once(target: Target) {
 }
 
 fn clients_are_told_and_served_while_new_ones_are_refused(target: Target) {
-    let server = target.config(LONG_GRACE).start();
+    let websocket = "websocket { listen: '127.0.0.1:-1', no_tls: true }";
+    let server = target.config(format!("{LONG_GRACE}, {websocket}")).start();
     let mut modern = modern_client(&server);
     let mut old = server.dial().handshake(r#"{"verbose":false,"protocol":0}"#);
     old.subscribe("a 1");
     server.signal(Signal::USR2);
     assert_eq!(modern.info()["ldm"], true);
-    eventually("the listener is closed", || TcpStream::connect(server.address()).is_err());
+    for address in [server.address(), server.logged_address("Listening for websocket clients")] {
+        eventually("the listener is closed", || TcpStream::connect(address).is_err());
+    }
     modern.publish("a", "hi");
     old.expect("MSG a 1 2\r\nhi\r\n");
 }

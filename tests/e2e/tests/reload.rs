@@ -13,6 +13,7 @@ on_every_server!(
     reload_needs_a_file,
 );
 on_every_runtime!(
+    free_ports_are_no_change,
     shorter_ping_interval_holds_at_once,
     lowered_max_connections_closes_the_newest,
     lowered_max_subscriptions_closes_those_who_hold_more,
@@ -70,6 +71,15 @@ fn log_and_pid_file_move(target: Target) {
     let read = |name| fs::read_to_string(server.path(name)).unwrap_or_default();
     eventually("the log has moved", || read("log").contains("Reloaded server configuration"));
     assert_eq!(read("second"), server.pid().to_string());
+}
+
+fn free_ports_are_no_change(target: Target) {
+    let config = "listen: '127.0.0.1:-1', http: '127.0.0.1:-1'
+                  websocket { listen: '127.0.0.1:-1', no_tls: true }";
+    let server = target.config(config).own_address().start();
+    server.reload(format!("{config}, max_payload: 4"));
+    let info = server.dial().info();
+    assert_eq!((&info["max_payload"], &info["port"]), (&4.into(), &server.address().port().into()));
 }
 
 fn reload_needs_a_file(target: Target) {
