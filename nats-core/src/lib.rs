@@ -32,12 +32,14 @@ pub mod config;
 mod connection;
 #[cfg(feature = "jetstream")]
 mod jetstream;
+mod monitor;
 mod output;
 pub mod protocol;
 mod router;
 mod server;
 mod service;
 pub mod subject;
+mod system;
 #[cfg(feature = "testing")]
 pub mod testing;
 mod time;
@@ -60,11 +62,13 @@ pub mod parts {
     pub use crate::connection::{Access, Connection, Flow};
     #[cfg(feature = "jetstream")]
     pub use crate::jetstream::store::{Disk, DiskError, FileName};
+    pub use crate::monitor::{Metric, MetricKind, Query, QueryError, Report, Survey, Vitals};
     pub use crate::output::{Batch, BufferPool, MAX_PAUSE, Outbound, Outbox, Write, WriteOutcome};
     pub use crate::output::{Culprits, Unsent};
     pub use crate::router::LameDuck;
     pub use crate::router::{AccountId, Router};
     pub use crate::service::{Mail, Notice, Notices, Port};
+    pub use crate::system::{Reply, System, SystemJob, SystemRequest};
 }
 
 /// The `nats-server` release that natsd is tested against, and reports as its version.

@@ -130,7 +130,7 @@ impl Server {
 
     /// Closes every connection once its output is written, and refuses new ones.
     pub fn shutdown(&mut self, now: Time) {
-        self.router.shutdown(&mut self.out);
+        self.router.shutdown(&mut self.out, now);
         self.hand_over(now);
     }
 

@@ -28,6 +28,12 @@ impl fmt::Display for Time {
     }
 }
 
+impl serde::Serialize for Time {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
 /// Saturates, so that a huge timeout means never.
 impl Add<Duration> for Time {
     type Output = Self;

@@ -52,31 +52,37 @@ pub(crate) fn spawn(
 }
 
 /// Like [`spawn`], for any kind of listener.
-pub(crate) fn spawn_polling<T: Send>(
+pub(crate) fn spawn_polling<T: Send + 'static>(
     shared: &Arc<Shared>,
-    mut poll_accept: impl FnMut(&mut Context<'_>) -> Poll<io::Result<T>> + Send + 'static,
+    poll_accept: impl FnMut(&mut Context<'_>) -> Poll<io::Result<T>> + Send + 'static,
     serve: impl Fn(&Arc<Shared>, T) + Send + 'static,
 ) {
-    let task_shared = shared.clone();
-    shared.spawn_until_lame_duck(async move {
-        let mut retry = FIRST_RETRY;
-        loop {
-            match poll_fn(&mut poll_accept).await {
-                Ok(accepted) => {
-                    retry = FIRST_RETRY;
-                    serve(&task_shared, accepted);
-                    futures_lite::future::yield_now().await;
-                }
-                Err(error) if is_the_clients_fault(&error) => {}
-                // Most often the file descriptors have run out. They return as connections close.
-                Err(error) => {
-                    log::error!(target: "natsd", "Temporary Client Accept Error({error}), sleeping {retry:?}");
-                    task_shared.sleep(retry).await;
-                    retry = LAST_RETRY.min(retry * 2);
-                }
+    shared.spawn_until_lame_duck(each(shared.clone(), poll_accept, serve));
+}
+
+/// Gives each connection to `serve`, for ever.
+pub(crate) async fn each<T>(
+    shared: Arc<Shared>,
+    mut poll_accept: impl FnMut(&mut Context<'_>) -> Poll<io::Result<T>>,
+    serve: impl Fn(&Arc<Shared>, T),
+) {
+    let mut retry = FIRST_RETRY;
+    loop {
+        match poll_fn(&mut poll_accept).await {
+            Ok(accepted) => {
+                retry = FIRST_RETRY;
+                serve(&shared, accepted);
+                futures_lite::future::yield_now().await;
+            }
+            Err(error) if is_the_clients_fault(&error) => {}
+            // Most often the file descriptors have run out. They return as connections close.
+            Err(error) => {
+                log::error!(target: "natsd", "Temporary Client Accept Error({error}), sleeping {retry:?}");
+                shared.sleep(retry).await;
+                retry = LAST_RETRY.min(retry * 2);
             }
         }
-    });
+    }
 }
 
 fn is_the_clients_fault(error: &io::Error) -> bool {

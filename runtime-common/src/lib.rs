@@ -14,13 +14,17 @@ mod jetstream;
 mod lame_duck;
 mod link;
 mod memory;
+#[cfg_attr(not(feature = "monitoring"), path = "monitor/absent.rs")]
+mod monitor;
 mod reload;
 pub mod runtime;
 mod server;
 mod service;
 mod shared;
+mod system;
 mod tasks;
 mod transport;
+mod vitals;
 mod workspace;
 
 pub use config::load_config;

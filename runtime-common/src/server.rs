@@ -7,7 +7,9 @@ use nats_core::protocol::Info;
 use nats_core::transport::TransportKind;
 use nats_core::{ConnectionReport, Stats};
 
+use crate::monitor::Monitor;
 use crate::shared::Shared;
+use crate::system;
 use crate::transport;
 use crate::{MemoryStream, ReloadError, Runtime, accept, connection, lame_duck};
 
@@ -47,6 +49,7 @@ pub struct Server {
     shared: Arc<Shared>,
     address: SocketAddr,
     websocket_address: Option<SocketAddr>,
+    monitoring_address: Option<SocketAddr>,
 }
 
 impl Server {
@@ -56,12 +59,16 @@ impl Server {
         let (address, listener) = accept::bind(&runtime, &options.host, &mut options.port)?;
         let transports = transport::Prepared::new(&runtime, &mut options)?;
         let websocket_address = transports.websocket_address();
+        let monitor = Monitor::bind(&runtime, &mut options)?;
         let shared = Arc::new(Shared::new(Box::new(runtime), options)?);
         // If a later step fails, dropping it stops what the earlier ones have started.
-        let server = Self { shared: shared.clone(), address, websocket_address };
+        let mut server =
+            Self { shared: shared.clone(), address, websocket_address, monitoring_address: None };
         shared.reloader.set_given(given);
         introduce(&shared);
+        system::start(&shared);
         transports.start(&shared)?;
+        server.monitoring_address = monitor.map(|monitor| monitor.serve(&shared));
         log::info!(target: "natsd", "Listening for client connections on {address}");
         if shared.with_options(|options| options.requires_tls(TransportKind::Tcp)) {
             log::info!(target: "natsd", "TLS required for client connections");
@@ -92,6 +99,12 @@ impl Server {
         let secure =
             self.shared.with_options(|options| options.requires_tls(TransportKind::WebSocket));
         Some(local_url(if secure { "wss" } else { "ws" }, self.websocket_address?))
+    }
+
+    /// The `http://` or `https://` URL of the monitoring listener, if there is one.
+    pub fn monitoring_url(&self) -> Option<String> {
+        let is_secure = self.shared.with_options(|options| options.monitoring.https_port.is_some());
+        Some(local_url(if is_secure { "https" } else { "http" }, self.monitoring_address?))
     }
 
     /// Opens a client connection that uses no socket. The server's INFO is the first thing on it.
@@ -133,6 +146,17 @@ impl Server {
         self.shared.reload(options)
     }
 
+    /// Says what to do when the system account asks for a reload: read the options again, have
+    /// them given to [`reload`](Self::reload), and tell how that went. It may block.
+    ///
+    /// Until this is called, such requests are refused.
+    pub fn on_reload_request(
+        &self,
+        reload: impl Fn() -> Result<(), String> + Send + Sync + 'static,
+    ) {
+        *self.shared.reload_handler.lock() = Some(Arc::new(reload));
+    }
+
     /// Stops listening for clients, tells those there are, and closes them one by one after
     /// [`Options::lame_duck_grace_period`]. Once none is left, it shuts down.
     pub async fn lame_duck(&self) {
@@ -148,7 +172,7 @@ impl Server {
 
     fn stop(&self) {
         self.shared.tasks.stop();
-        self.shared.write(|state, out, _| state.router.shutdown(out));
+        self.shared.write(|state, out, now| state.router.shutdown(out, now));
     }
 }
 

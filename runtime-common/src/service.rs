@@ -36,6 +36,10 @@ impl Mailbox {
         Self { shared: shared.clone(), port, link, congested: Vec::new() }
     }
 
+    pub(crate) fn port(&self) -> &Port {
+        &self.port
+    }
+
     /// Ready when there are notices.
     pub(crate) fn poll_notices(&self, cx: &mut Context<'_>) -> Poll<()> {
         if self.link.poll_status(cx).wants_write { Poll::Ready(()) } else { Poll::Pending }

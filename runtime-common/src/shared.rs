@@ -11,8 +11,10 @@ use crate::StartError;
 use crate::link::Links;
 use crate::reload::Reloader;
 use crate::runtime::{BoxFuture, Runtime};
+use crate::system::ReloadHandler;
 use crate::tasks::Tasks;
 use crate::transport::Transports;
+use crate::vitals::Meters;
 use crate::workspace::Workspace;
 
 /// Longer than any process lives, and short enough for every platform's `Instant`.
@@ -24,6 +26,8 @@ pub(crate) struct Shared {
     pub(crate) state: RwLock<State>,
     pub(crate) tasks: Arc<Tasks>,
     pub(crate) reloader: Reloader,
+    pub(crate) reload_handler: parking_lot::Mutex<Option<ReloadHandler>>,
+    pub(crate) meters: Meters,
     pub(crate) transports: Transports,
     /// The same moment on both clocks.
     epoch: (Instant, Time),
@@ -46,6 +50,8 @@ impl Shared {
             state: RwLock::new(state),
             tasks: Arc::default(),
             reloader: Reloader::default(),
+            reload_handler: parking_lot::Mutex::default(),
+            meters: Meters::new(epoch.1),
             transports: Transports::default(),
             epoch,
         })

@@ -27,6 +27,8 @@ pub(crate) struct PortsFile(PathBuf);
 struct Ports {
     nats: [String; 1],
     #[serde(skip_serializing_if = "Vec::is_empty")]
+    monitoring: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
     websocket: Vec<String>,
 }
 
@@ -35,6 +37,7 @@ impl Ports {
         let scheme = if server.info().tls_required { "tls" } else { "nats" };
         Self {
             nats: [server.url().replacen("nats", scheme, 1)],
+            monitoring: Vec::from_iter(server.monitoring_url()),
             websocket: Vec::from_iter(server.websocket_url()),
         }
     }

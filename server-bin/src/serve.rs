@@ -2,6 +2,7 @@
 
 use std::error::Error;
 use std::process::ExitCode;
+use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread;
 
 use futures_lite::future::block_on;
@@ -10,6 +11,7 @@ use nats_core::{COMPATIBLE_VERSION, VERSION};
 use nats_runtime_common::{Options, Server};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2};
 use signal_hook::iterator::Signals;
+use signal_hook::low_level::raise;
 
 use crate::files::{self, PortsFile};
 use crate::flags::Flags;
@@ -52,7 +54,8 @@ pub(crate) fn serve(flags: &Flags) -> Result<ExitCode, Box<dyn Error>> {
 fn run(flags: &Flags, options: Options, log: &Log, signals: Signals) -> Result<(), Box<dyn Error>> {
     options.process.pid_file.as_deref().map(files::write_pid_file).transpose()?;
     let server = (flags.runtime.start)(options)?;
-    let mut running = Running { flags, log, server: &server, ports_file: None };
+    let reload_requests = take_reload_requests(&server);
+    let mut running = Running { flags, log, server: &server, ports_file: None, reload_requests };
     running.write_ports_file();
     info!("Server is ready");
     running.obey(signals);
@@ -60,11 +63,27 @@ fn run(flags: &Flags, options: Options, log: &Log, signals: Signals) -> Result<(
     Ok(())
 }
 
+/// Someone who waits to hear how the next reload goes.
+type Asker = Sender<Result<(), String>>;
+
+/// Turns each reload that the system account asks for into a SIGHUP, so that one thread does all.
+fn take_reload_requests(server: &Server) -> Receiver<Asker> {
+    let (queue, requests) = mpsc::channel();
+    server.on_reload_request(move || {
+        let (asker, outcome) = mpsc::channel();
+        queue.send(asker).map_err(|error| error.to_string())?;
+        raise(SIGHUP).map_err(|error| error.to_string())?;
+        outcome.recv().map_err(|error| error.to_string())?
+    });
+    requests
+}
+
 struct Running<'a> {
     flags: &'a Flags,
     log: &'a Log,
     server: &'a Server,
     ports_file: Option<PortsFile>,
+    reload_requests: Receiver<Asker>,
 }
 
 impl Running<'_> {
@@ -95,7 +114,10 @@ impl Running<'_> {
     }
 
     fn reload(&mut self) {
-        match self.try_reload() {
+        let waiting: Vec<_> = self.reload_requests.try_iter().collect();
+        let outcome = self.try_reload().map_err(|cause| cause.to_string());
+        waiting.iter().for_each(|asker| drop(asker.send(outcome.clone())));
+        match outcome {
             Ok(()) => info!("Reloaded server configuration"),
             Err(cause) => error!("Failed to reload server configuration: {cause}"),
         }

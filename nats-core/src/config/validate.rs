@@ -36,6 +36,8 @@ impl Options {
         let has_time_to_close = self.lame_duck_grace_period < self.lame_duck_duration;
         let too_long = "should be strictly lower than lame_duck_duration";
         check("lame_duck_grace_period", require(has_time_to_close, too_long))?;
+        let lacks_tls = self.monitoring.https_port.is_some() && self.tls.is_none();
+        check("https", require(!lacks_tls, "TLS cert and key required for HTTPS"))?;
         check("ping_max", require(self.ping_max > 0, "cannot be zero"))?;
         for (key, interval) in [
             ("ping_interval", self.ping_interval),

@@ -46,6 +46,8 @@ pub enum CloseReason {
     MessageHeaderViolation,
     /// CONNECT asked for `no_responders` without `headers`.
     NoRespondersRequiresHeaders,
+    /// A request in the system account closed it.
+    Kicked,
     /// The server stopped.
     ServerShutdown,
 }
@@ -101,8 +103,13 @@ impl CloseReason {
             Self::NoRespondersRequiresHeaders => {
                 ("No Responders Requires Headers", Some("no responders requires headers support"))
             }
+            Self::Kicked => ("Kicked", None),
             Self::ServerShutdown => ("Server Shutdown", None),
         }
+    }
+
+    pub(crate) fn name(self) -> &'static str {
+        self.wording().0
     }
 
     /// The frame that tells the client.
@@ -131,6 +138,6 @@ impl CloseReason {
 
 impl fmt::Display for CloseReason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.wording().0)
+        f.write_str(self.name())
     }
 }

@@ -72,6 +72,7 @@ impl Connection {
         } else if connect.no_responders && !headers {
             CloseReason::NoRespondersRequiresHeaders
         } else {
+            router.publish_connect(self.id, out, now);
             return self.acknowledge(out);
         };
         self.fail(router, out, reason, format_args!("{reason}"));
@@ -96,6 +97,7 @@ impl Connection {
             return;
         }
         self.flags.insert(Flags::FIRST_PONG_SENT);
+        router.peer(self.id).end_handshake(self.flags.contains(Flags::ACCEPTS_INFO));
         if self.flags.contains(Flags::ACCEPTS_INFO) {
             let remote_account = GLOBAL_ACCOUNT.into();
             self.send_info(Info { connect_info: true, remote_account, ..self.info(router) }, out);

@@ -224,11 +224,7 @@ impl Connection {
         }
         match (op, access) {
             (ClientOp::Ping, access) => self.handle_ping(access.router(), out),
-            (ClientOp::Pong, access) => {
-                if let Some(rtt) = self.keepalive.handle_pong(now) {
-                    access.router().peer(self.id).set_rtt(rtt);
-                }
-            }
+            (ClientOp::Pong, access) => access.router().peer(self.id).handle_pong(now),
             (ClientOp::Err(text), access) => {
                 let text = String::from_utf8_lossy(text);
                 access.router().log(

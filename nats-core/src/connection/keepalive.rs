@@ -1,5 +1,3 @@
-use core::time::Duration;
-
 use crate::Time;
 use crate::config::Options;
 
@@ -9,8 +7,6 @@ pub(super) struct Keepalive {
     /// When the client was last heard, or last sent a PING.
     quiet_since: Time,
     unanswered: u32,
-    /// When the newest PING that still waits for its PONG was sent.
-    probe: Option<Time>,
     /// WebSocket clients may have an interval of their own.
     websocket: bool,
 }
@@ -23,18 +19,13 @@ pub(super) enum Verdict {
 
 impl Keepalive {
     pub(super) fn new(websocket: bool, now: Time) -> Self {
-        Self { quiet_since: now, unanswered: 0, probe: None, websocket }
+        Self { quiet_since: now, unanswered: 0, websocket }
     }
 
     /// Any input shows that the client is alive.
     pub(super) fn handle_input(&mut self, now: Time) {
         self.quiet_since = now;
         self.unanswered = 0;
-    }
-
-    /// The round-trip time, if this PONG answers a PING.
-    pub(super) fn handle_pong(&mut self, now: Time) -> Option<Duration> {
-        self.probe.take().map(|sent| now - sent)
     }
 
     pub(super) fn deadline(&self, options: &Options) -> Time {
@@ -52,7 +43,6 @@ impl Keepalive {
         }
         self.unanswered += 1;
         self.quiet_since = now;
-        self.probe = Some(now);
         Some(Verdict::Ping)
     }
 }

@@ -142,7 +142,7 @@ impl Connection {
                 self.fail(router, out, reason, format_args!("{reason}"));
             }
             Phase::Open => match self.keepalive.handle_timeout(router.options(), now) {
-                Some(Verdict::Ping) => self.send(ServerOp::Ping, out),
+                Some(Verdict::Ping) => router.peer(self.id).ping(out, now),
                 Some(Verdict::Stale) => {
                     let text = format_args!("Stale Client Connection - Closing");
                     self.fail(router, out, CloseReason::StaleConnection, text);

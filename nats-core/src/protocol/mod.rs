@@ -26,6 +26,7 @@ pub(crate) mod json;
 mod line;
 mod link_op;
 mod message;
+mod nanos;
 mod plain_pub;
 mod server_op;
 #[cfg(test)]
@@ -39,6 +40,7 @@ pub use info::Info;
 pub use line::{Limits, Parsed};
 pub(crate) use link_op::{Dialect, LinkOp, Queues, Scope};
 pub use message::Message;
+pub(crate) use nanos::Nanos;
 pub(crate) use plain_pub::PlainPub;
 pub use server_op::ServerOp;
 pub use verb::Verb;

@@ -16,8 +16,9 @@ use super::forwarding::STAND_IN_PREFIX;
 use super::imports::Imports;
 use super::interest::Interest;
 use super::mappings::Mappings;
+use super::stats::Usage;
 use super::watches::Watches;
-use super::{ConnectionId, Router, Traffic};
+use super::{ConnectionId, Router};
 use crate::config::Account;
 use crate::output::Outbox;
 use crate::subject::SubjectMap;
@@ -56,10 +57,7 @@ pub(crate) struct AccountState {
     pub(crate) connections: usize,
     /// How many subscriptions they hold.
     pub(crate) subscriptions: usize,
-    /// What connections that have left published. Those still here count their own.
-    pub(crate) past_received: Traffic,
-    /// What was queued for connections that have left.
-    pub(crate) past_sent: Traffic,
+    pub(crate) usage: Box<Usage>,
 }
 
 impl AccountState {
@@ -217,8 +215,7 @@ impl Router {
             tenants: BTreeMap::new(),
             connections: 0,
             subscriptions: 0,
-            past_received: Traffic::default(),
-            past_sent: Traffic::default(),
+            usage: Box::default(),
         });
         id
     }

@@ -33,6 +33,7 @@ impl LameDuck {
     pub fn begin(router: &mut Router, out: &mut Outbox, now: Time) -> Self {
         router.lame_duck = true;
         out.log(Level::Info, "Entering lame duck mode, stop accepting new clients".into());
+        router.publish_farewell("LAMEDUCK", out, now);
         let clients: Vec<_> = router.clients().map(|peer| peer.id).collect();
         let grace = router.options.lame_duck_grace_period;
         let window = router.options.lame_duck_duration.saturating_sub(grace);

@@ -2,6 +2,7 @@
 
 mod account;
 mod admission;
+mod census;
 mod crossing;
 mod delivery;
 mod expected;
@@ -19,6 +20,7 @@ mod reload;
 mod remote;
 mod report;
 mod request_info;
+mod round_trip;
 mod services;
 mod sid;
 mod stats;
@@ -43,6 +45,7 @@ use slab::Slab;
 pub use account::AccountId;
 pub(crate) use account::AccountState;
 pub(crate) use admission::Grant;
+pub(crate) use census::{Cursor, SubscriptionReport};
 pub(crate) use delivery::{ACK_PREFIX, Publisher, Sender};
 pub(crate) use forwarding::{Arrival, STAND_IN_PREFIX};
 pub use lame_duck::LameDuck;
@@ -57,6 +60,7 @@ pub use stats::{Stats, Traffic};
 pub(crate) use subscription::SubscriptionKey;
 
 use self::account::Accounts;
+use self::census::Closed;
 use self::remote::Remotes;
 use self::stats::Totals;
 use self::subscriptions::Subscriptions;
@@ -64,10 +68,8 @@ use self::watches::Change;
 use crate::config::{ConfigError, Options};
 use crate::output::{Level, Outbox};
 use crate::protocol::Info;
+use crate::system::Voice;
 use crate::{COMPATIBLE_VERSION, CloseReason, Time, VERSION, auth};
-
-/// How many closed connections are remembered.
-const MAX_CLOSED: usize = 10_000;
 
 /// The state that all connections of a server share.
 ///
@@ -87,7 +89,8 @@ pub struct Router {
     subscriptions: Subscriptions,
     /// Changes of interest that are yet to be announced.
     changes: Vec<Change>,
-    closed: VecDeque<ConnectionReport>,
+    closed: VecDeque<Closed>,
+    pub(crate) voice: Voice,
     totals: Box<Totals>,
     lame_duck: bool,
     stopping: bool,
@@ -116,6 +119,7 @@ impl Router {
             accounts: Accounts::default(),
             changes: Vec::new(),
             closed: VecDeque::new(),
+            voice: Voice::default(),
             totals: Box::default(),
             lame_duck: false,
             stopping: false,
@@ -154,11 +158,26 @@ impl Router {
     }
 
     /// Asks every connection to close once its queue is written, and refuses new ones.
-    pub fn shutdown(&mut self, out: &mut Outbox) {
+    pub fn shutdown(&mut self, out: &mut Outbox, now: Time) {
+        self.publish_farewell("SHUTDOWN", out, now);
         self.stopping = true;
         for peer in self.clients() {
             out.close(peer.id, CloseReason::ServerShutdown);
         }
+    }
+
+    /// The server's public key.
+    pub(crate) fn id(&self) -> &str {
+        &self.id
+    }
+
+    pub(crate) fn is_stopping(&self) -> bool {
+        self.stopping
+    }
+
+    /// Whether new clients are let in.
+    pub(crate) fn is_accepting(&self) -> bool {
+        !self.stopping && !self.lame_duck
     }
 
     /// The server's name, or its id if it was given none.
@@ -200,7 +219,7 @@ impl Router {
 
     /// Why the connection that was just registered cannot stay, if it cannot.
     pub(crate) fn refusal(&self) -> Option<CloseReason> {
-        if self.stopping || self.lame_duck {
+        if !self.is_accepting() {
             Some(CloseReason::ServerShutdown)
         } else if self.client_count() > self.options.max_connections {
             Some(CloseReason::MaxConnectionsExceeded)
@@ -216,23 +235,16 @@ impl Router {
         out: &mut Outbox,
         now: Time,
     ) {
-        let mut report = self.report(self.peer(id));
-        report.closed = Some((now, reason));
-        if self.closed.len() == MAX_CLOSED {
-            self.closed.pop_front();
-        }
-        self.closed.push_back(report);
-        self.totals.count_close(reason);
+        let report = self.remember_close(id, reason, now);
+        let was_in = Some(self.peer(id)).filter(|peer| peer.admitted).map(|peer| peer.account);
         if self.peer(id).remote.is_some() {
             self.close_link(id);
         }
         self.unsubscribe_all(id);
         self.release(id);
-        let peer = self.peers.remove(id.index());
-        let account = &mut self.accounts[peer.account];
-        account.past_received += peer.received.get();
-        account.past_sent += peer.sent.get();
+        self.peers.remove(id.index());
         self.announce(out);
+        self.publish_disconnect(&report, was_in, out, now);
     }
 
     /// Logs a line about a connection, if the options ask for lines of that level.
@@ -255,27 +267,11 @@ impl Router {
 
     /// Ends a call on behalf of `caller`: adds what it sent to the shared counters.
     pub(crate) fn settle(&self, caller: ConnectionId, out: &mut Outbox, now: Time) {
-        let mut total = Traffic::default();
-        for batch in out.batches_mut() {
-            let traffic = core::mem::take(&mut batch.traffic);
-            if traffic.messages > 0 {
-                let peer = self.peer(batch.to);
-                peer.sent.add(traffic);
-                peer.touch(now);
-                total += traffic;
-            }
-        }
-        self.totals.sent.add(total);
+        self.count_sent(out, now);
         if self.options.trace {
             self.trace_output(out);
         }
         out.hand_over_last(caller);
-    }
-
-    /// Adds what `from` published in one read to the shared counters.
-    pub(crate) fn count_received(&self, from: ConnectionId, traffic: Traffic) {
-        self.peer(from).received.add(traffic);
-        self.totals.received.add(traffic);
     }
 }
 

@@ -3,8 +3,7 @@ use alloc::string::String;
 use alloc::sync::Arc;
 use core::fmt;
 use core::net::SocketAddr;
-use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
-use core::time::Duration;
+use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use hashbrown::HashTable;
 
@@ -12,6 +11,7 @@ use super::admission::Rights;
 use super::expected::Expected;
 use super::permits::Permits;
 use super::remote::Remote;
+use super::round_trip::RoundTrip;
 use super::stats::SharedTraffic;
 use super::subscription::Care;
 use super::{AccountId, SubscriptionKey};
@@ -106,8 +106,11 @@ pub(crate) struct Peer {
     pub(super) received: SharedTraffic,
     pub(super) sent: SharedTraffic,
     last_active: AtomicU64,
-    /// In nanoseconds, or `u64::MAX` until it is known.
-    rtt: AtomicU64,
+    pub(super) round_trip: RoundTrip,
+    /// Whether its first PING is answered, before which some clients expect nothing else.
+    pub(super) has_had_pong: AtomicBool,
+    /// Whether it may be sent an INFO unasked.
+    pub(crate) accepts_info: AtomicBool,
 }
 
 impl Peer {
@@ -135,7 +138,9 @@ impl Peer {
             received: SharedTraffic::default(),
             sent: SharedTraffic::default(),
             last_active: AtomicU64::new(now.unix_nanos()),
-            rtt: AtomicU64::new(u64::MAX),
+            round_trip: RoundTrip::new(),
+            has_had_pong: AtomicBool::new(false),
+            accepts_info: AtomicBool::new(false),
         }
     }
 
@@ -192,6 +197,11 @@ impl Peer {
         self.subscriptions.len() - self.spent.load(Relaxed)
     }
 
+    pub(crate) fn end_handshake(&self, accepts_info: bool) {
+        self.has_had_pong.store(true, Relaxed);
+        self.accepts_info.store(accepts_info, Relaxed);
+    }
+
     /// Notes a message or a change of subscriptions. Keepalive does not count.
     pub(crate) fn touch(&self, now: Time) {
         self.last_active.store(now.unix_nanos(), Relaxed);
@@ -199,15 +209,6 @@ impl Peer {
 
     pub(super) fn last_active(&self) -> Time {
         Time::from_unix_nanos(self.last_active.load(Relaxed))
-    }
-
-    pub(crate) fn set_rtt(&self, rtt: Duration) {
-        self.rtt.store(rtt.as_nanos() as u64, Relaxed);
-    }
-
-    pub(super) fn rtt(&self) -> Option<Duration> {
-        let nanos = self.rtt.load(Relaxed);
-        (nanos != u64::MAX).then(|| Duration::from_nanos(nanos))
     }
 }
 

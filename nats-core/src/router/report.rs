@@ -1,9 +1,13 @@
+use alloc::string::{String, ToString};
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::net::SocketAddr;
 use core::time::Duration;
 
+use super::admission::Rights;
 use super::{ConnectionId, Identity, Peer, Router, Traffic};
+use crate::config::Account;
+use crate::transport::{TlsSession, Transport, TransportKind};
 use crate::{CloseReason, Time};
 
 /// One connection at one moment.
@@ -29,12 +33,53 @@ pub struct ConnectionReport {
     /// When and why it closed, if it has.
     pub closed: Option<(Time, CloseReason)>,
     identity: Option<Arc<Identity>>,
+    account: Arc<Account>,
+    rights: Option<Arc<Rights>>,
+    transport: Option<Arc<Transport>>,
 }
 
 impl ConnectionReport {
     /// The name that the client gave in CONNECT, which may be empty.
     pub fn name(&self) -> &str {
         self.identity.as_ref().map_or("", |identity| &identity.name)
+    }
+
+    /// The name of its account.
+    pub fn account(&self) -> &str {
+        &self.account.name
+    }
+
+    /// The user that it was admitted as, which may be empty and is never a secret.
+    pub fn user(&self) -> &str {
+        self.rights.as_ref().map_or("", |rights| &rights.grant.user)
+    }
+
+    pub(crate) fn account_tag(&self) -> &str {
+        self.account.tag()
+    }
+
+    pub(crate) fn lang(&self) -> &str {
+        self.identity.as_ref().map_or("", |identity| &identity.lang)
+    }
+
+    pub(crate) fn version(&self) -> &str {
+        self.identity.as_ref().map_or("", |identity| &identity.version)
+    }
+
+    /// The client's IP address, or nothing.
+    pub(crate) fn host(&self) -> String {
+        self.address.map(|address| address.ip().to_canonical().to_string()).unwrap_or_default()
+    }
+
+    pub(crate) fn client_type(&self) -> &'static str {
+        match self.transport.as_ref().map(|transport| transport.kind) {
+            Some(TransportKind::WebSocket) => "websocket",
+            _ => "nats",
+        }
+    }
+
+    pub(crate) fn tls(&self) -> Option<&TlsSession> {
+        self.transport.as_ref()?.tls.as_ref()
     }
 }
 
@@ -46,10 +91,10 @@ impl Router {
 
     /// The most recently closed connections, oldest first.
     pub fn closed_connections(&self) -> Vec<ConnectionReport> {
-        self.closed.iter().cloned().collect()
+        self.closed.iter().map(|closed| closed.report.clone()).collect()
     }
 
-    pub(super) fn report(&self, peer: &Peer) -> ConnectionReport {
+    pub(crate) fn report(&self, peer: &Peer) -> ConnectionReport {
         ConnectionReport {
             id: peer.id,
             address: peer.address,
@@ -61,6 +106,9 @@ impl Router {
             sent: peer.sent.get(),
             closed: None,
             identity: peer.identity.clone(),
+            account: self.accounts[peer.account].config.clone(),
+            rights: peer.rights.clone(),
+            transport: peer.transport.clone(),
         }
     }
 }

@@ -1,7 +1,10 @@
+use alloc::collections::BTreeMap;
 use core::ops::AddAssign;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use core::{mem, ptr};
 
-use super::Router;
+use super::{ConnectionId, Peer, Router};
+use crate::output::Outbox;
 use crate::{CloseReason, Time};
 
 /// A count of messages and of their bytes, headers included.
@@ -30,7 +33,7 @@ impl AddAssign for Traffic {
 
 /// [`Traffic`] that many threads add to, each once per read.
 #[derive(Debug, Default)]
-pub(super) struct SharedTraffic {
+pub(crate) struct SharedTraffic {
     messages: AtomicU64,
     bytes: AtomicU64,
 }
@@ -43,27 +46,30 @@ impl SharedTraffic {
         }
     }
 
-    pub(super) fn get(&self) -> Traffic {
+    pub(crate) fn get(&self) -> Traffic {
         Traffic { messages: self.messages.load(Relaxed), bytes: self.bytes.load(Relaxed) }
     }
 }
 
-/// The server's counters, on a cache line away from what publishers only read.
+/// An account's counters, on a cache line away from what publishers only read.
 #[derive(Debug, Default)]
 #[repr(align(64))]
-pub(super) struct Totals {
-    pub(super) received: SharedTraffic,
-    pub(super) sent: SharedTraffic,
-    pub(super) connections: u64,
-    slow_consumers: u64,
-    stale_connections: u64,
+pub(crate) struct Usage {
+    pub(crate) received: SharedTraffic,
+    pub(crate) sent: SharedTraffic,
+    /// How many subscriptions of clients have ended.
+    pub(crate) unsubscribed: u64,
+    pub(crate) slow_consumers: u64,
 }
 
-impl Totals {
-    pub(super) fn count_close(&mut self, reason: CloseReason) {
-        self.slow_consumers += u64::from(reason.is_slow_consumer());
-        self.stale_connections += u64::from(reason == CloseReason::StaleConnection);
-    }
+/// The counters that belong to no account.
+#[derive(Debug, Default)]
+pub(super) struct Totals {
+    /// The traffic with other servers.
+    links: Usage,
+    pub(super) connections: u64,
+    /// How many connections have closed, by the name of the reason.
+    pub(super) closes: BTreeMap<&'static str, u64>,
 }
 
 /// A server's counters at one moment.
@@ -91,15 +97,66 @@ pub struct Stats {
 impl Router {
     /// The server's counters.
     pub fn stats(&self) -> Stats {
-        Stats {
+        let stale = self.totals.closes.get(CloseReason::StaleConnection.name());
+        let mut stats = Stats {
             started: self.started,
             connections: self.client_count(),
             total_connections: self.totals.connections,
-            subscriptions: self.accounts.iter().map(|account| account.subscriptions).sum(),
-            received: self.totals.received.get(),
-            sent: self.totals.sent.get(),
-            slow_consumers: self.totals.slow_consumers,
-            stale_connections: self.totals.stale_connections,
+            subscriptions: 0,
+            received: Traffic::default(),
+            sent: Traffic::default(),
+            slow_consumers: 0,
+            stale_connections: stale.copied().unwrap_or(0),
+        };
+        for account in self.accounts.iter() {
+            stats.subscriptions += account.subscriptions;
+            stats.received += account.usage.received.get();
+            stats.sent += account.usage.sent.get();
+            stats.slow_consumers += account.usage.slow_consumers;
         }
+        stats
+    }
+
+    /// All that was received and all that was sent, other servers included.
+    pub(crate) fn traffic_with_links(&self, stats: &Stats) -> (Traffic, Traffic) {
+        let (mut received, mut sent) = (stats.received, stats.sent);
+        received += self.totals.links.received.get();
+        sent += self.totals.links.sent.get();
+        (received, sent)
+    }
+
+    /// How many connections have closed for each reason that has occurred.
+    pub(crate) fn close_counts(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        self.totals.closes.iter().map(|(&reason, &count)| (reason, count))
+    }
+
+    /// Adds what `from` published in one read to the shared counters.
+    pub(crate) fn count_received(&self, from: ConnectionId, traffic: Traffic) {
+        let peer = self.peer(from);
+        peer.received.add(traffic);
+        self.usage_of(peer).received.add(traffic);
+    }
+
+    /// Adds the messages in `out` to the shared counters, once for a run of one account's clients.
+    pub(crate) fn count_sent(&self, out: &mut Outbox, now: Time) {
+        let (mut usage, mut run) = (&self.totals.links, Traffic::default());
+        for batch in out.batches_mut() {
+            let traffic = mem::take(&mut batch.traffic);
+            if traffic.messages > 0 {
+                let peer = self.peer(batch.to);
+                peer.sent.add(traffic);
+                peer.touch(now);
+                let before = mem::replace(&mut usage, self.usage_of(peer));
+                if !ptr::eq(before, usage) {
+                    before.sent.add(mem::take(&mut run));
+                }
+                run += traffic;
+            }
+        }
+        usage.sent.add(run);
+    }
+
+    fn usage_of(&self, peer: &Peer) -> &Usage {
+        if peer.remote.is_some() { &self.totals.links } else { &self.accounts[peer.account].usage }
     }
 }

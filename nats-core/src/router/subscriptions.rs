@@ -15,7 +15,7 @@ use super::{ConnectionId, Router, SubscriptionKey};
 /// Every subscription of a server. Each account has the index from its subjects to them.
 #[derive(Debug)]
 pub(super) struct Subscriptions {
-    all: Slab<Subscription>,
+    pub(super) all: Slab<Subscription>,
     hasher: FixedState,
 }
 
@@ -145,7 +145,11 @@ impl Router {
         let gone = self.unfile(key);
         let peer = &mut self.peers[gone.owner.get()];
         *peer.spent.get_mut() -= usize::from(gone.is_spent());
-        self.accounts[gone.account].subscriptions -= usize::from(peer.is_client());
+        if peer.is_client() {
+            let account = &mut self.accounts[gone.account];
+            account.subscriptions -= 1;
+            account.usage.unsubscribed += 1;
+        }
     }
 
     /// Puts a subscription in its account's index.

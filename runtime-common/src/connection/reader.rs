@@ -152,6 +152,7 @@ impl Reader {
         if !courier.congested.is_empty() {
             if !courier.congested.iter().all(|link| link.is_service) {
                 self.read_size = self.read_size.min(THROTTLED_READ);
+                shared.meters.count_stall();
             }
             self.pause = Some(Pause {
                 congested: mem::take(&mut courier.congested),

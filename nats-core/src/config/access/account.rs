@@ -53,6 +53,11 @@ impl Account {
         Self { name: name.into(), ..Self::default() }
     }
 
+    /// What people call it.
+    pub(crate) fn tag(&self) -> &str {
+        &self.name
+    }
+
     /// The export of this account that lets `importer` have `import`.
     pub(crate) fn export_for(&self, importer: &str, import: &Import) -> Option<&Export> {
         exports_covering(&self.exports, import).find(|export| export.is_open_to(importer, import))

@@ -1,0 +1,263 @@
+//! `/accountz` and `/accstatz`: the settings of accounts, and their use.
+
+use alloc::collections::BTreeMap;
+use alloc::string::{String, ToString};
+use alloc::vec::Vec;
+
+use serde::{Deserialize, Serialize};
+
+use super::subsz::IndexStats;
+use super::{Origin, Parameters, QueryError};
+use crate::config::{Destination, Export, Import, Mapping, ResponseType, ShareKind};
+use crate::protocol::json::is_default;
+use crate::router::{AccountState, Router};
+use crate::{Time, Traffic};
+
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default)]
+pub(crate) struct AccountzOptions {
+    account: String,
+}
+
+impl AccountzOptions {
+    pub(super) fn read(url: Parameters<'_>) -> Self {
+        Self { account: url.text("acc").into() }
+    }
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Accountz {
+    #[serde(flatten)]
+    origin: Origin,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    system_account: Option<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    accounts: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    account_detail: Option<AccountInfo>,
+}
+
+impl Accountz {
+    pub(super) fn new(
+        options: &AccountzOptions,
+        origin: Origin,
+        router: &Router,
+    ) -> Result<Self, QueryError> {
+        let (accounts, account_detail) = match options.account.as_str() {
+            "" => (router.accounts().map(|account| account.config.name.clone()).collect(), None),
+            name => (Vec::new(), Some(AccountInfo::new(name, router)?)),
+        };
+        let system_account = router.system_account().map(|id| router.account_name(id).into());
+        Ok(Self { origin, system_account, accounts, account_detail })
+    }
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct AccountInfo {
+    account_name: String,
+    update_time: Time,
+    #[serde(skip_serializing_if = "is_default")]
+    is_system: bool,
+    expired: bool,
+    complete: bool,
+    jetstream_enabled: bool,
+    leafnode_connections: usize,
+    client_connections: usize,
+    subscriptions: usize,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    mappings: BTreeMap<String, Vec<DestinationInfo>>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    exports: Vec<ExportInfo>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    imports: Vec<ImportInfo>,
+    name_tag: String,
+    sublist_stats: IndexStats,
+}
+
+impl AccountInfo {
+    pub(crate) fn new(name: &str, router: &Router) -> Result<Self, QueryError> {
+        let account = router.accounts().find(|account| account.config.name == name);
+        let account = account.ok_or_else(|| QueryError::NoAccount(name.into()))?;
+        let config = &account.config;
+        let mapping = |Mapping { source, destinations }: &Mapping| {
+            (source.clone(), destinations.iter().map(DestinationInfo::new).collect())
+        };
+        Ok(Self {
+            account_name: name.into(),
+            update_time: router.config_loaded(),
+            is_system: router.system_account() == Some(account.id),
+            // The router holds no account that has expired.
+            expired: false,
+            complete: config.imports.iter().all(|it| router.account_id(&it.account).is_some()),
+            jetstream_enabled: config.jetstream.is_some(),
+            leafnode_connections: 0,
+            client_connections: account.connections,
+            subscriptions: account.subscriptions,
+            mappings: config.mappings.iter().map(mapping).collect(),
+            exports: config.exports.iter().map(ExportInfo::new).collect(),
+            imports: config.imports.iter().map(|it| ImportInfo::new(it, name, router)).collect(),
+            name_tag: config.tag().into(),
+            sublist_stats: IndexStats::new(router, |other| other.id == account.id),
+        })
+    }
+}
+
+#[derive(Debug, Serialize)]
+struct DestinationInfo {
+    subject: String,
+    weight: u8,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    cluster: Option<String>,
+}
+
+impl DestinationInfo {
+    fn new(Destination { subject, weight, cluster }: &Destination) -> Self {
+        Self { subject: subject.clone(), weight: *weight, cluster: cluster.clone() }
+    }
+}
+
+#[derive(Debug, Serialize)]
+struct ExportInfo {
+    subject: String,
+    #[serde(rename = "type")]
+    kind: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    response_type: Option<&'static str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    account_token_position: Option<usize>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    approved_accounts: Vec<String>,
+}
+
+impl ExportInfo {
+    fn new(export: &Export) -> Self {
+        let response_type = match export.response_type {
+            ResponseType::Singleton => "Singleton",
+            ResponseType::Stream => "Streamed",
+            ResponseType::Chunked => "Chunked",
+        };
+        Self {
+            subject: export.subject.clone(),
+            kind: export.kind.to_string(),
+            response_type: (export.kind == ShareKind::Service).then_some(response_type),
+            account_token_position: export.account_token_position.map(Into::into),
+            approved_accounts: export.accounts.clone(),
+        }
+    }
+}
+
+#[derive(Debug, Serialize)]
+struct ImportInfo {
+    subject: String,
+    account: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    to: Option<String>,
+    local_subject: String,
+    #[serde(rename = "type")]
+    kind: String,
+    invalid: bool,
+    share: bool,
+    /// Whether latency is tracked, which it never is.
+    tracking: bool,
+}
+
+impl ImportInfo {
+    fn new(import: &Import, importer: &str, router: &Router) -> Self {
+        let exporter = router.account_id(&import.account).and_then(|id| router.account(id));
+        Self {
+            subject: import.subject.clone(),
+            account: import.account.clone(),
+            to: (import.kind == ShareKind::Service).then(|| import.to.clone()),
+            local_subject: import.to.clone(),
+            kind: import.kind.to_string(),
+            invalid: exporter.and_then(|it| it.export_for(importer, import)).is_none(),
+            share: import.share,
+            tracking: false,
+        }
+    }
+}
+
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default)]
+pub(crate) struct AccstatzOptions {
+    /// With none, all are reported.
+    pub(crate) accounts: Vec<String>,
+    pub(crate) include_unused: bool,
+}
+
+impl AccstatzOptions {
+    pub(super) fn read(url: Parameters<'_>) -> Result<Self, QueryError> {
+        Ok(Self { accounts: Vec::new(), include_unused: url.flag("unused")? })
+    }
+
+    pub(crate) fn covers(&self, account: &AccountState) -> bool {
+        (self.include_unused || account.connections > 0)
+            && (self.accounts.is_empty() || self.accounts.contains(&account.config.name))
+    }
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Accstatz {
+    #[serde(flatten)]
+    origin: Origin,
+    account_statz: Vec<AccountStat>,
+}
+
+impl Accstatz {
+    pub(super) fn new(options: &AccstatzOptions, origin: Origin, router: &Router) -> Self {
+        let asked = router.accounts().filter(|account| options.covers(account));
+        Self { origin, account_statz: asked.map(AccountStat::new).collect() }
+    }
+}
+
+#[derive(Debug, Clone, Serialize)]
+pub(crate) struct AccountStat {
+    acc: String,
+    name: String,
+    conns: usize,
+    leafnodes: usize,
+    total_conns: usize,
+    num_subscriptions: usize,
+    sent: TrafficByLink,
+    received: TrafficByLink,
+    slow_consumers: u64,
+}
+
+impl AccountStat {
+    pub(crate) fn new(account: &AccountState) -> Self {
+        let by_link = |all: Traffic| TrafficByLink { all: all.into(), ..TrafficByLink::default() };
+        Self {
+            acc: account.config.name.clone(),
+            name: account.config.tag().into(),
+            conns: account.connections,
+            leafnodes: 0,
+            total_conns: account.connections,
+            num_subscriptions: account.subscriptions,
+            sent: by_link(account.usage.sent.get()),
+            received: by_link(account.usage.received.get()),
+            slow_consumers: account.usage.slow_consumers,
+        }
+    }
+}
+
+/// All traffic, and the parts of it that went over links to other servers.
+#[derive(Debug, Clone, Copy, Default, Serialize)]
+struct TrafficByLink {
+    #[serde(flatten)]
+    all: DataStats,
+    gateways: DataStats,
+    routes: DataStats,
+    leafs: DataStats,
+}
+
+#[derive(Debug, Clone, Copy, Default, Serialize)]
+pub(crate) struct DataStats {
+    msgs: u64,
+    bytes: u64,
+}
+
+impl From<Traffic> for DataStats {
+    fn from(Traffic { messages, bytes }: Traffic) -> Self {
+        Self { msgs: messages, bytes }
+    }
+}

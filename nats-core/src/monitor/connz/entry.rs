@@ -1,0 +1,151 @@
+use alloc::string::{String, ToString};
+use alloc::vec::Vec;
+
+use data_encoding::HEXLOWER;
+use serde::Serialize;
+
+use super::{ConnzOptions, Row};
+use crate::config::Account;
+use crate::monitor::format::{round_trip, uptime};
+use crate::monitor::subsz::SubDetail;
+use crate::protocol::json::is_default;
+use crate::transport::{Certificate, TlsSession};
+use crate::{ConnectionReport, Time};
+
+#[derive(Debug, Serialize)]
+pub(super) struct ConnInfo {
+    cid: u64,
+    kind: &'static str,
+    #[serde(rename = "type")]
+    client_type: &'static str,
+    ip: String,
+    port: u16,
+    start: Time,
+    last_activity: Time,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    stop: Option<Time>,
+    #[serde(skip_serializing_if = "is_default")]
+    reason: &'static str,
+    rtt: String,
+    uptime: String,
+    idle: String,
+    pending_bytes: usize,
+    in_msgs: u64,
+    out_msgs: u64,
+    in_bytes: u64,
+    out_bytes: u64,
+    subscriptions: usize,
+    #[serde(skip_serializing_if = "is_default")]
+    name: String,
+    #[serde(skip_serializing_if = "is_default")]
+    lang: String,
+    #[serde(skip_serializing_if = "is_default")]
+    version: String,
+    #[serde(flatten)]
+    tls: Option<Tls>,
+    #[serde(flatten)]
+    login: Option<Login>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    subscriptions_list: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    subscriptions_list_detail: Vec<SubDetail>,
+}
+
+impl ConnInfo {
+    pub(super) fn new(row: Row, options: &ConnzOptions, now: Time) -> Self {
+        let (reason, age, idle) = (row.reason(), row.uptime(now), row.idle(now));
+        let Row { report, pending, subscriptions, .. } = row;
+        let (subjects, details) = match options.subscriptions_detail {
+            true => (Vec::new(), subscriptions),
+            false => (subscriptions.into_iter().map(|it| it.subject).collect(), Vec::new()),
+        };
+        Self {
+            cid: report.id.cid(),
+            kind: "Client",
+            client_type: report.client_type(),
+            ip: report.host(),
+            port: report.address.map_or(0, |address| address.port()),
+            start: report.started,
+            last_activity: report.last_active,
+            stop: report.closed.map(|(stop, _)| stop),
+            reason,
+            rtt: round_trip(report.rtt.unwrap_or_default()),
+            uptime: uptime(age),
+            idle: uptime(idle),
+            pending_bytes: pending,
+            in_msgs: report.received.messages,
+            out_msgs: report.sent.messages,
+            in_bytes: report.received.bytes,
+            out_bytes: report.sent.bytes,
+            subscriptions: report.subscriptions,
+            name: report.name().into(),
+            lang: report.lang().into(),
+            version: report.version().into(),
+            tls: report.tls().map(|session| Tls::new(session, options.auth)),
+            login: options.auth.then(|| Login::new(&report)),
+            subscriptions_list: subjects,
+            subscriptions_list_detail: details,
+        }
+    }
+}
+
+/// What `auth=true` adds.
+#[derive(Debug, Serialize)]
+struct Login {
+    #[serde(skip_serializing_if = "is_default")]
+    authorized_user: String,
+    #[serde(skip_serializing_if = "is_default")]
+    account: String,
+    name_tag: String,
+}
+
+impl Login {
+    fn new(report: &ConnectionReport) -> Self {
+        let account = Some(report.account()).filter(|&name| name != Account::GLOBAL);
+        Self {
+            authorized_user: report.user().into(),
+            account: account.unwrap_or_default().into(),
+            name_tag: report.account_tag().into(),
+        }
+    }
+}
+
+#[derive(Debug, Serialize)]
+struct Tls {
+    tls_version: String,
+    tls_cipher_suite: &'static str,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    tls_peer_certs: Vec<PeerCertificate>,
+    #[serde(skip_serializing_if = "is_default")]
+    tls_first: bool,
+}
+
+impl Tls {
+    fn new(session: &TlsSession, with_certificates: bool) -> Self {
+        let certificates = session.peer_certificates.iter().filter(|_| with_certificates);
+        Self {
+            tls_version: session.version.to_string(),
+            tls_cipher_suite: session.cipher_suite,
+            tls_peer_certs: certificates.map(PeerCertificate::new).collect(),
+            tls_first: session.handshake_first,
+        }
+    }
+}
+
+#[derive(Debug, Serialize)]
+struct PeerCertificate {
+    #[serde(skip_serializing_if = "is_default")]
+    subject: String,
+    spki_sha256: String,
+    cert_sha256: String,
+}
+
+impl PeerCertificate {
+    fn new(certificate: &Certificate) -> Self {
+        Self {
+            subject: certificate.subject_text.clone(),
+            spki_sha256: HEXLOWER.encode(&certificate.public_key_sha256),
+            cert_sha256: HEXLOWER.encode(&certificate.sha256),
+        }
+    }
+}

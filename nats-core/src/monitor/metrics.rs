@@ -1,0 +1,101 @@
+//! The figures for `/metrics`. A new one is one more row.
+
+use alloc::string::String;
+use alloc::vec;
+use alloc::vec::Vec;
+
+use self::MetricKind::{Counter, Gauge};
+use super::Vitals;
+use crate::Time;
+use crate::router::{AccountState, Router};
+
+/// A figure, with one value for each set of labels.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Metric {
+    /// Its name, by the conventions of Prometheus.
+    pub name: &'static str,
+    /// Whether it only ever grows.
+    pub kind: MetricKind,
+    /// What it measures, in one line.
+    pub help: &'static str,
+    /// The names and values of labels, and the figure for them.
+    pub samples: Vec<(Vec<(&'static str, String)>, f64)>,
+}
+
+/// How a [`Metric`] changes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum MetricKind {
+    /// It only grows, until the server restarts.
+    Counter,
+    /// It goes up and down.
+    Gauge,
+}
+
+impl Metric {
+    /// All the figures of a server.
+    pub fn collect(router: &Router, vitals: &Vitals) -> Vec<Self> {
+        let (info, stats) = (router.info(), router.stats());
+        let (received, sent) = router.traffic_with_links(&stats);
+        let identity = vec![
+            ("server_id", info.server_id),
+            ("server_name", info.server_name),
+            ("version", info.version),
+            ("natsd_version", info.natsd_version),
+        ];
+        let closes = router.close_counts().map(|(reason, count)| by("reason", reason, count));
+        let requests = vitals.http_requests.iter().map(|(page, &count)| by("path", page, count));
+        let started = (stats.started - Time::UNIX_EPOCH).as_secs_f64();
+        #[rustfmt::skip]
+        let rows = [
+            ("nats_server_info", Gauge, "Who the server is. Always 1.", vec![(identity, 1.0)]),
+            ("nats_connections", Gauge, "Clients that are connected.", one(stats.connections as u64)),
+            ("nats_connections_total", Counter, "Clients that have connected.", one(stats.total_connections)),
+            ("nats_connections_closed_total", Counter, "Connections that have closed.", closes.collect()),
+            ("nats_max_connections", Gauge, "The most clients allowed.", one(router.options().max_connections as u64)),
+            ("nats_subscriptions", Gauge, "Subscriptions of clients.", one(stats.subscriptions as u64)),
+            ("nats_in_msgs_total", Counter, "Messages received.", one(received.messages)),
+            ("nats_in_bytes_total", Counter, "Bytes of headers and payload received.", one(received.bytes)),
+            ("nats_out_msgs_total", Counter, "Messages sent.", one(sent.messages)),
+            ("nats_out_bytes_total", Counter, "Bytes of headers and payload sent.", one(sent.bytes)),
+            ("nats_slow_consumers_total", Counter, "Clients cut off for reading too slowly.", one(stats.slow_consumers)),
+            ("nats_stale_connections_total", Counter, "Clients that stopped answering PINGs.", one(stats.stale_connections)),
+            ("nats_stalled_clients_total", Counter, "Pauses of publishers for subscribers that were behind.", one(vitals.stalls)),
+            ("nats_http_requests_total", Counter, "Requests for monitoring pages.", requests.collect()),
+            ("process_start_time_seconds", Gauge, "When the server started, in Unix time.", vec![(vec![], started)]),
+            ("process_cpu_seconds_total", Counter, "Processor time used.", vec![(vec![], vitals.cpu_seconds)]),
+            ("process_resident_memory_bytes", Gauge, "Resident memory.", one(vitals.memory)),
+        ];
+        let of_accounts = ACCOUNT_ROWS.iter().map(|&(name, kind, help, value)| {
+            let samples = router
+                .accounts()
+                .map(|account| by("account", &account.config.name, value(account)));
+            (name, kind, help, samples.collect())
+        });
+        let rows = rows.into_iter().chain(of_accounts);
+        rows.map(|(name, kind, help, samples)| Self { name, kind, help, samples }).collect()
+    }
+}
+
+type OfAccount = fn(&AccountState) -> u64;
+
+#[rustfmt::skip]
+const ACCOUNT_ROWS: &[(&str, MetricKind, &str, OfAccount)] = &[
+    ("nats_account_connections", Gauge, "Clients in the account.", |it| it.connections as u64),
+    ("nats_account_subscriptions", Gauge, "Subscriptions of its clients.", |it| it.subscriptions as u64),
+    ("nats_account_in_msgs_total", Counter, "Messages received from its clients.", |it| it.usage.received.get().messages),
+    ("nats_account_in_bytes_total", Counter, "Bytes received from its clients.", |it| it.usage.received.get().bytes),
+    ("nats_account_out_msgs_total", Counter, "Messages sent to its clients.", |it| it.usage.sent.get().messages),
+    ("nats_account_out_bytes_total", Counter, "Bytes sent to its clients.", |it| it.usage.sent.get().bytes),
+    ("nats_account_slow_consumers_total", Counter, "Its clients cut off for reading too slowly.", |it| it.usage.slow_consumers),
+];
+
+type Sample = (Vec<(&'static str, String)>, f64);
+
+fn one(value: u64) -> Vec<Sample> {
+    vec![(Vec::new(), value as f64)]
+}
+
+fn by(label: &'static str, text: &str, value: u64) -> Sample {
+    (vec![(label, text.into())], value as f64)
+}

@@ -1,0 +1,162 @@
+//! `/subsz`: the subscriptions of clients.
+
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Origin, Page, Parameters, QueryError};
+use crate::protocol::json::is_default;
+use crate::router::{AccountState, Cursor, Router, SubscriptionReport};
+use crate::subject;
+
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default)]
+pub(crate) struct SubszOptions {
+    offset: i64,
+    limit: i64,
+    pub(crate) subscriptions: bool,
+    pub(crate) account: String,
+    /// A subject. Only the subscriptions that would receive it are listed.
+    test: String,
+}
+
+impl SubszOptions {
+    pub(super) fn read(url: Parameters<'_>) -> Result<Self, QueryError> {
+        Ok(Self {
+            subscriptions: url.flag("subs")?,
+            offset: url.int("offset")?,
+            limit: url.int("limit")?,
+            account: url.text("acc").into(),
+            test: url.text("test").into(),
+        })
+    }
+
+    fn covers(&self, account: &str) -> bool {
+        self.account.is_empty() || self.account == account
+    }
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Subsz {
+    #[serde(flatten)]
+    origin: Origin,
+    #[serde(flatten)]
+    index: IndexStats,
+    total: usize,
+    #[serde(flatten)]
+    page: Page,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    subscriptions_list: Vec<SubDetail>,
+    #[serde(skip)]
+    options: SubszOptions,
+    /// Where the listing goes on, until it is complete.
+    #[serde(skip)]
+    cursor: Option<Cursor>,
+}
+
+impl Subsz {
+    pub(super) fn new(
+        options: SubszOptions,
+        origin: Origin,
+        router: &Router,
+    ) -> Result<Self, QueryError> {
+        if !options.test.is_empty() && !subject::is_literal(options.test.as_bytes()) {
+            return Err(QueryError::TestSubject(options.test));
+        }
+        Ok(Self {
+            origin,
+            index: IndexStats::new(router, |account| options.covers(&account.config.name)),
+            total: 0,
+            page: Page::new(options.offset, options.limit),
+            subscriptions_list: Vec::new(),
+            cursor: options.subscriptions.then(Cursor::default),
+            options,
+        })
+    }
+
+    pub(super) fn is_complete(&self) -> bool {
+        self.cursor.is_none()
+    }
+
+    pub(super) fn advance(&mut self, router: &Router) {
+        let test = self.options.test.as_bytes();
+        for subscription in router.next_subscriptions(&mut self.cursor) {
+            let account = router.account_name(subscription.account);
+            if !self.options.covers(account)
+                || !(test.is_empty() || subject::matches(subscription.pattern, test))
+            {
+                continue;
+            }
+            if self.page.holds(self.total) {
+                self.subscriptions_list.push(SubDetail {
+                    account: account.into(),
+                    account_tag: router.account_state(subscription.account).config.tag().into(),
+                    ..subscription.into()
+                });
+            }
+            self.total += 1;
+        }
+    }
+}
+
+#[derive(Debug, Clone, Serialize)]
+pub(crate) struct SubDetail {
+    #[serde(skip_serializing_if = "is_default")]
+    account: String,
+    #[serde(skip_serializing_if = "is_default")]
+    account_tag: String,
+    pub(super) subject: String,
+    #[serde(skip_serializing_if = "is_default")]
+    qgroup: String,
+    sid: String,
+    msgs: u64,
+    #[serde(skip_serializing_if = "is_default")]
+    max: u32,
+    cid: u64,
+}
+
+impl From<SubscriptionReport<'_>> for SubDetail {
+    fn from(subscription: SubscriptionReport<'_>) -> Self {
+        let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
+        Self {
+            account: String::new(),
+            account_tag: String::new(),
+            subject: text(subscription.pattern),
+            qgroup: text(subscription.queue),
+            sid: text(subscription.sid),
+            msgs: subscription.delivered,
+            max: subscription.max,
+            cid: subscription.owner.cid(),
+        }
+    }
+}
+
+/// The use of the subject index.
+#[derive(Debug, Default, Serialize)]
+pub(super) struct IndexStats {
+    num_subscriptions: usize,
+    num_inserts: u64,
+    num_removes: u64,
+    /// Each message that is published is matched once.
+    num_matches: u64,
+    // These describe a cache of matches. There is none, so they are as in a Go server that has
+    // its own turned off.
+    num_cache: u64,
+    cache_hit_rate: f64,
+    max_fanout: u64,
+    avg_fanout: f64,
+}
+
+impl IndexStats {
+    pub(super) fn new(router: &Router, counts: impl Fn(&AccountState) -> bool) -> Self {
+        let mut stats = Self::default();
+        for account in router.accounts().filter(|account| counts(account)) {
+            stats.num_subscriptions += account.subscriptions;
+            stats.num_inserts += account.usage.unsubscribed + account.subscriptions as u64;
+            stats.num_removes += account.usage.unsubscribed;
+            stats.num_matches += account.usage.received.get().messages;
+        }
+        stats
+    }
+}

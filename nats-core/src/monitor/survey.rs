@@ -1,0 +1,96 @@
+use alloc::boxed::Box;
+
+use super::accounts::{Accountz, Accstatz};
+use super::connz::ConnectionList;
+use super::healthz::Healthz;
+use super::jsz::Jsz;
+use super::remotes::{Gatewayz, Leafz, Routez};
+use super::subsz::Subsz;
+use super::varz::Varz;
+use super::{Body, Origin, Query, QueryError, Report, Topic, Vitals};
+use crate::output::Outbox;
+use crate::router::Router;
+use crate::{ConnectionId, Time};
+
+/// A report in the making.
+///
+/// After [`start`](Self::start), call [`advance`](Self::advance) until
+/// [`is_complete`](Self::is_complete), and let go of the router between calls: each takes a short
+/// time, however much there is to list. Then [`finish`](Self::finish), which sorts, needs no router.
+///
+/// Whatever exists from start to finish is listed exactly once.
+#[derive(Debug)]
+pub struct Survey(Progress);
+
+#[derive(Debug)]
+enum Progress {
+    Connections(Box<ConnectionList>),
+    Subscriptions(Subsz),
+    Complete(Body),
+}
+
+impl Survey {
+    /// Begins the report that `query` asks for.
+    pub fn start(
+        query: Query,
+        router: &Router,
+        vitals: &Vitals,
+        now: Time,
+    ) -> Result<Self, QueryError> {
+        let origin = Origin::new(router, now);
+        let body = match query.0 {
+            Topic::Connz(options) => {
+                let list = ConnectionList::new(options, router, now)?;
+                return Ok(Self(Progress::Connections(list.into())));
+            }
+            Topic::Subsz(options) => {
+                return Ok(Self(Progress::Subscriptions(Subsz::new(options, origin, router)?)));
+            }
+            Topic::Varz => Body::Varz(Varz::new(router, vitals, now).into()),
+            Topic::Accountz(options) => {
+                Body::Accountz(Accountz::new(&options, origin, router)?.into())
+            }
+            Topic::Accstatz(options) => Body::Accstatz(Accstatz::new(&options, origin, router)),
+            Topic::Routez(_) => Body::Routez(Routez::new(origin, router)),
+            Topic::Leafz(_) => Body::Leafz(Leafz::new(origin)),
+            Topic::Gatewayz => Body::Gatewayz(Gatewayz::new(origin)),
+            Topic::Jsz(_) => Body::Jsz(Jsz::disabled(origin)),
+            Topic::Healthz(options) => Body::Healthz(Healthz::new(&options, router)),
+        };
+        Ok(Self(Progress::Complete(body)))
+    }
+
+    /// Whether all that the report needs is copied.
+    pub fn is_complete(&self) -> bool {
+        match &self.0 {
+            Progress::Connections(list) => list.is_complete(),
+            Progress::Subscriptions(subsz) => subsz.is_complete(),
+            Progress::Complete(_) => true,
+        }
+    }
+
+    /// Copies one more slice, and asks the clients in it whose round trip is not yet measured
+    /// for a PONG. `pending` tells how many bytes wait in a connection's queue.
+    pub fn advance(
+        &mut self,
+        router: &Router,
+        pending: impl Fn(ConnectionId) -> usize,
+        out: &mut Outbox,
+        now: Time,
+    ) {
+        match &mut self.0 {
+            Progress::Connections(list) => list.advance(router, &pending, out, now),
+            Progress::Subscriptions(subsz) => subsz.advance(router),
+            Progress::Complete(_) => {}
+        }
+    }
+
+    /// The report.
+    pub fn finish(self) -> Report {
+        Report(match self.0 {
+            Progress::Connections(list) => Body::Connz(list.finish()),
+            Progress::Subscriptions(subsz) => Body::Subsz(subsz),
+            Progress::Complete(body) => body,
+        })
+    }
+}

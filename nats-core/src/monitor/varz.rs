@@ -1,0 +1,264 @@
+//! `/varz`: the server's settings and counters.
+
+use alloc::collections::BTreeMap;
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use data_encoding::HEXLOWER;
+use serde::Serialize;
+
+use super::Origin;
+use super::format::uptime;
+use super::remotes::Off;
+use crate::Time;
+use crate::config::{Options, Tls, WebSocket};
+use crate::protocol::Nanos;
+use crate::protocol::json::is_default;
+use crate::router::Router;
+use crate::transport::TransportKind;
+
+/// What only the driver can know of a server.
+#[derive(Debug, Clone, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Vitals {
+    /// The resident memory of the process, in bytes.
+    pub memory: u64,
+    /// The recent use of the processor, in percent of one core.
+    pub cpu: f64,
+    /// The processor time that the process has used, in seconds.
+    pub cpu_seconds: f64,
+    /// How many cores the process may use.
+    pub cores: usize,
+    /// How often a publisher was paused for a subscriber that was behind.
+    pub stalls: u64,
+    /// How often each monitoring page was asked for.
+    pub http_requests: BTreeMap<&'static str, u64>,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Varz {
+    #[serde(flatten)]
+    origin: Origin,
+    server_name: String,
+    version: String,
+    natsd_version: String,
+    proto: u32,
+    go: String,
+    #[serde(skip_serializing_if = "is_default")]
+    auth_required: bool,
+    #[serde(flatten)]
+    settings: Settings,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    system_account: Option<String>,
+    cluster: Off,
+    gateway: Off,
+    leaf: Off,
+    mqtt: Off,
+    websocket: WebSocketVarz,
+    jetstream: JetStreamVarz,
+    start: Time,
+    uptime: String,
+    config_load_time: Time,
+    mem: u64,
+    cores: usize,
+    /// How many threads can run at once.
+    gomaxprocs: usize,
+    cpu: f64,
+    connections: usize,
+    total_connections: u64,
+    routes: usize,
+    remotes: usize,
+    leafnodes: usize,
+    in_msgs: u64,
+    in_bytes: u64,
+    in_client_msgs: u64,
+    in_client_bytes: u64,
+    out_msgs: u64,
+    out_bytes: u64,
+    out_client_msgs: u64,
+    out_client_bytes: u64,
+    slow_consumers: u64,
+    slow_consumer_stats: ByKind,
+    stale_connections: u64,
+    stale_connection_stats: ByKind,
+    stalled_clients: u64,
+    subscriptions: usize,
+    http_req_stats: BTreeMap<&'static str, u64>,
+}
+
+impl Varz {
+    pub(super) fn new(router: &Router, vitals: &Vitals, now: Time) -> Self {
+        let (info, stats, options) = (router.info(), router.stats(), router.options());
+        let (received, sent) = router.traffic_with_links(&stats);
+        Self {
+            origin: Origin::new(router, now),
+            server_name: info.server_name,
+            version: info.version,
+            natsd_version: info.natsd_version,
+            proto: info.proto,
+            go: info.go,
+            auth_required: info.auth_required,
+            settings: Settings::new(options),
+            system_account: router.system_account().map(|id| router.account_name(id).into()),
+            cluster: Off {},
+            gateway: Off {},
+            leaf: Off {},
+            mqtt: Off {},
+            websocket: options.websocket.as_ref().map(WebSocketVarz::new).unwrap_or_default(),
+            jetstream: JetStreamVarz {},
+            start: stats.started,
+            uptime: uptime(now - stats.started),
+            config_load_time: router.config_loaded(),
+            mem: vitals.memory,
+            cores: vitals.cores,
+            gomaxprocs: vitals.cores,
+            cpu: vitals.cpu,
+            connections: stats.connections,
+            total_connections: stats.total_connections,
+            routes: 0,
+            remotes: 0,
+            leafnodes: 0,
+            in_msgs: received.messages,
+            in_bytes: received.bytes,
+            in_client_msgs: stats.received.messages,
+            in_client_bytes: stats.received.bytes,
+            out_msgs: sent.messages,
+            out_bytes: sent.bytes,
+            out_client_msgs: stats.sent.messages,
+            out_client_bytes: stats.sent.bytes,
+            slow_consumers: stats.slow_consumers,
+            slow_consumer_stats: ByKind::clients(stats.slow_consumers),
+            stale_connections: stats.stale_connections,
+            stale_connection_stats: ByKind::clients(stats.stale_connections),
+            stalled_clients: vitals.stalls,
+            subscriptions: stats.subscriptions,
+            http_req_stats: vitals.http_requests.clone(),
+        }
+    }
+}
+
+#[derive(Debug, Serialize)]
+struct Settings {
+    host: String,
+    port: u16,
+    #[serde(skip_serializing_if = "is_default")]
+    tls_required: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    tls_verify: bool,
+    tls_timeout: f64,
+    auth_timeout: f64,
+    max_connections: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    max_subscriptions: Option<usize>,
+    max_control_line: usize,
+    max_payload: usize,
+    max_pending: usize,
+    ping_interval: Nanos,
+    ping_max: u32,
+    write_deadline: Nanos,
+    http_host: String,
+    http_port: u16,
+    https_port: u16,
+    http_base_path: String,
+    #[serde(skip_serializing_if = "is_default")]
+    tags: Vec<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    metadata: BTreeMap<String, String>,
+}
+
+impl Settings {
+    fn new(options: &Options) -> Self {
+        let (monitoring, tls) = (&options.monitoring, options.tls.as_ref());
+        Self {
+            host: options.host.clone(),
+            port: options.port,
+            tls_required: options.requires_tls(TransportKind::Tcp),
+            tls_verify: tls.is_some_and(Tls::verifies),
+            tls_timeout: tls.map_or(Tls::default().timeout, |tls| tls.timeout).as_secs_f64(),
+            auth_timeout: options.authorization.timeout.as_secs_f64(),
+            max_connections: options.max_connections,
+            max_subscriptions: options.max_subscriptions,
+            max_control_line: options.max_control_line,
+            max_payload: options.max_payload,
+            max_pending: options.max_pending,
+            ping_interval: options.ping_interval.into(),
+            ping_max: options.ping_max,
+            write_deadline: options.write_deadline.into(),
+            http_host: monitoring.host.as_ref().unwrap_or(&options.host).clone(),
+            http_port: monitoring.http_port.unwrap_or(0),
+            https_port: monitoring.https_port.unwrap_or(0),
+            http_base_path: monitoring.base_path.clone(),
+            tags: monitoring.tags.clone(),
+            metadata: monitoring.metadata.clone(),
+        }
+    }
+}
+
+#[derive(Debug, Default, Serialize)]
+struct WebSocketVarz {
+    #[serde(skip_serializing_if = "is_default")]
+    host: String,
+    #[serde(skip_serializing_if = "is_default")]
+    port: u16,
+    #[serde(skip_serializing_if = "is_default")]
+    advertise: Option<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    no_auth_user: Option<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    jwt_cookie: Option<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    handshake_timeout: Nanos,
+    #[serde(skip_serializing_if = "is_default")]
+    auth_timeout: Option<f64>,
+    #[serde(skip_serializing_if = "is_default")]
+    no_tls: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    tls_map: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    tls_pinned_certs: Vec<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    same_origin: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    allowed_origins: Vec<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    compression: bool,
+}
+
+impl WebSocketVarz {
+    fn new(websocket: &WebSocket) -> Self {
+        let pinned = websocket.tls.iter().flat_map(|tls| &tls.pinned_certs);
+        Self {
+            host: websocket.host.clone(),
+            port: websocket.port,
+            advertise: websocket.advertise.clone(),
+            no_auth_user: websocket.no_auth_user.clone(),
+            jwt_cookie: websocket.jwt_cookie.clone(),
+            handshake_timeout: websocket.handshake_timeout.into(),
+            auth_timeout: websocket.authorization.timeout.map(|time| time.as_secs_f64()),
+            no_tls: websocket.no_tls,
+            tls_map: websocket.tls.as_ref().is_some_and(|tls| tls.verify_and_map),
+            tls_pinned_certs: pinned.map(|digest| HEXLOWER.encode(digest)).collect(),
+            same_origin: websocket.same_origin,
+            allowed_origins: websocket.allowed_origins.clone(),
+            compression: websocket.compression,
+        }
+    }
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct JetStreamVarz {}
+
+/// A count, split by the kind of connection.
+#[derive(Debug, Default, PartialEq, Serialize)]
+pub(crate) struct ByKind {
+    clients: u64,
+    routes: u64,
+    gateways: u64,
+    leafs: u64,
+}
+
+impl ByKind {
+    pub(crate) fn clients(clients: u64) -> Self {
+        Self { clients, ..Self::default() }
+    }
+}

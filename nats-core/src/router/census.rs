@@ -1,0 +1,118 @@
+//! Walks over all connections and subscriptions, a slice at a time, so that the router can be let
+//! go in between.
+
+use alloc::vec::Vec;
+use core::ops::Range;
+
+use super::subscription::{Role, Subscription};
+use super::{AccountId, ConnectionId, ConnectionReport, Router};
+use crate::CloseReason;
+use crate::Time;
+use crate::monitor::SubDetail;
+
+/// How many places one step of a walk looks at.
+const SLICE: usize = 256;
+
+/// How many subscriptions are remembered of a closed connection, which may have had millions.
+const MAX_CLOSED_SUBSCRIPTIONS: usize = 100;
+
+/// Where a walk goes on. Each step moves it, and the last takes it away.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Cursor(usize);
+
+/// The next slice of `places`.
+fn step(cursor: &mut Option<Cursor>, places: Range<usize>) -> Range<usize> {
+    let start = cursor.map_or(places.end, |Cursor(next)| next.clamp(places.start, places.end));
+    let end = places.end.min(start + SLICE);
+    *cursor = (end < places.end).then_some(Cursor(end));
+    start..end
+}
+
+/// A client's subscription at one moment.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct SubscriptionReport<'a> {
+    pub(crate) owner: ConnectionId,
+    pub(crate) account: AccountId,
+    pub(crate) pattern: &'a [u8],
+    /// Empty if it is in no group.
+    pub(crate) queue: &'a [u8],
+    pub(crate) sid: &'a [u8],
+    pub(crate) delivered: u64,
+    /// The UNSUB count, or zero.
+    pub(crate) max: u32,
+}
+
+/// What is remembered of a closed connection.
+#[derive(Debug)]
+pub(crate) struct Closed {
+    pub(crate) report: ConnectionReport,
+    pub(crate) subscriptions: Vec<SubDetail>,
+}
+
+impl Router {
+    pub(crate) fn next_connections<'r>(
+        &'r self,
+        cursor: &mut Option<Cursor>,
+    ) -> impl Iterator<Item = ConnectionReport> + use<'r> {
+        let peers = step(cursor, 0..self.peers.capacity()).filter_map(|at| self.peers.get(at));
+        peers.filter(|peer| peer.is_client()).map(|peer| self.report(peer))
+    }
+
+    pub(crate) fn next_subscriptions<'r>(
+        &'r self,
+        cursor: &mut Option<Cursor>,
+    ) -> impl Iterator<Item = SubscriptionReport<'r>> + use<'r> {
+        let all = &self.subscriptions.all;
+        step(cursor, 0..all.capacity()).filter_map(|at| self.report_subscription(all.get(at)?))
+    }
+
+    /// The places are counted from the first close ever, so they stay as old ones are forgotten.
+    pub(crate) fn next_closed<'r>(
+        &'r self,
+        cursor: &mut Option<Cursor>,
+    ) -> impl Iterator<Item = &'r Closed> + use<'r> {
+        let end = self.close_counts().map(|(_, count)| count as usize).sum::<usize>();
+        let forgotten = end - self.closed.len();
+        step(cursor, forgotten..end).map(move |at| &self.closed[at - forgotten])
+    }
+
+    /// Counts a connection that is about to be removed, and keeps its last report.
+    pub(super) fn remember_close(
+        &mut self,
+        id: ConnectionId,
+        reason: CloseReason,
+        now: Time,
+    ) -> ConnectionReport {
+        let peer = self.peer(id);
+        let can_be_asked =
+            self.options.monitoring.port().is_some() || self.options.system_account.is_some();
+        let kept = if can_be_asked { MAX_CLOSED_SUBSCRIPTIONS } else { 0 };
+        let own = peer.subscriptions.iter().take(kept).map(|&key| &self.subscriptions[key]);
+        let subscriptions = own.filter_map(|it| self.report_subscription(it)).map(Into::into);
+        let mut report = self.report(peer);
+        report.closed = Some((now, reason));
+        let closed = Closed { report: report.clone(), subscriptions: subscriptions.collect() };
+
+        let account = peer.account;
+        self.accounts[account].usage.slow_consumers += u64::from(reason.is_slow_consumer());
+        *self.totals.closes.entry(reason.name()).or_default() += 1;
+        self.closed.push_back(closed);
+        if self.closed.len() > self.options.monitoring.max_closed_clients {
+            self.closed.pop_front();
+        }
+        report
+    }
+
+    fn report_subscription<'r>(&'r self, it: &'r Subscription) -> Option<SubscriptionReport<'r>> {
+        let is_listed = matches!(it.role(), Role::Client) && !it.is_spent();
+        is_listed.then(|| SubscriptionReport {
+            owner: self.peers[it.owner.get()].id,
+            account: it.account,
+            pattern: self.pattern(it),
+            queue: it.queue().map_or(&[], |name| name),
+            sid: &it.sid,
+            delivered: it.delivered(),
+            max: it.max.map_or(0, Into::into),
+        })
+    }
+}

@@ -1,0 +1,65 @@
+//! Timing how long a client takes to answer.
+
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use core::time::Duration;
+
+use super::Peer;
+use crate::Time;
+use crate::output::Outbox;
+use crate::protocol::ServerOp;
+
+/// Some clients fail if a PING comes before their first PONG. After this long, none waits for that.
+const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(2);
+
+const UNKNOWN: u64 = u64::MAX;
+const NEVER_SENT: u64 = u64::MAX;
+const ANSWERED: u64 = u64::MAX - 1;
+
+/// The time from INFO to CONNECT at first, and later that from the last PING to its PONG.
+#[derive(Debug)]
+pub(super) struct RoundTrip {
+    /// In nanoseconds, or [`UNKNOWN`].
+    latest: AtomicU64,
+    /// When the PING that waits for its PONG was sent, or [`NEVER_SENT`] or [`ANSWERED`].
+    probe: AtomicU64,
+}
+
+impl RoundTrip {
+    pub(super) fn new() -> Self {
+        Self { latest: AtomicU64::new(UNKNOWN), probe: AtomicU64::new(NEVER_SENT) }
+    }
+}
+
+impl Peer {
+    pub(crate) fn rtt(&self) -> Option<Duration> {
+        let nanos = self.round_trip.latest.load(Relaxed);
+        (nanos != UNKNOWN).then(|| Duration::from_nanos(nanos))
+    }
+
+    pub(crate) fn set_rtt(&self, rtt: Duration) {
+        self.round_trip.latest.store(rtt.as_nanos() as u64, Relaxed);
+    }
+
+    /// Sends a PING, and starts the clock.
+    pub(crate) fn ping(&self, out: &mut Outbox, now: Time) {
+        self.round_trip.probe.store(now.unix_nanos(), Relaxed);
+        out.send(self.id, ServerOp::Ping);
+    }
+
+    /// Sends a PING to a client that has never had one, if it is ready for that.
+    pub(crate) fn ping_if_unmeasured(&self, out: &mut Outbox, now: Time) {
+        let is_ready = self.has_had_pong.load(Relaxed) || now - self.started > HANDSHAKE_PATIENCE;
+        let has_connected = self.admitted && self.identity.is_some();
+        if has_connected && is_ready && self.round_trip.probe.load(Relaxed) == NEVER_SENT {
+            self.ping(out, now);
+        }
+    }
+
+    pub(crate) fn handle_pong(&self, now: Time) {
+        let sent = self.round_trip.probe.load(Relaxed);
+        if sent < ANSWERED {
+            self.round_trip.probe.store(ANSWERED, Relaxed);
+            self.set_rtt(now - Time::from_unix_nanos(sent));
+        }
+    }
+}

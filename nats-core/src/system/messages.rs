@@ -1,0 +1,162 @@
+//! What a server says of itself in the system account.
+
+use alloc::collections::BTreeMap;
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use serde::{Deserialize, Serialize};
+
+use crate::monitor::{ByKind, DataStats, JetStreamVarz, Vitals};
+use crate::protocol::json::is_default;
+use crate::router::Router;
+use crate::{COMPATIBLE_VERSION, Time};
+
+/// The answer to `IDZ`.
+#[derive(Debug, Serialize)]
+pub(super) struct ServerId {
+    name: String,
+    host: String,
+    id: String,
+}
+
+impl ServerId {
+    pub(super) fn new(router: &Router) -> Self {
+        let host = router.options().host.clone();
+        Self { name: router.name().into(), host, id: router.id().into() }
+    }
+}
+
+/// The part of every message that says which server it is from.
+#[derive(Debug, Serialize)]
+pub(super) struct ServerInfo {
+    #[serde(flatten)]
+    id: ServerId,
+    #[serde(skip_serializing_if = "is_default")]
+    cluster: Option<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    domain: Option<String>,
+    ver: &'static str,
+    #[serde(skip_serializing_if = "is_default")]
+    tags: Vec<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    metadata: BTreeMap<String, String>,
+    jetstream: bool,
+    /// The lowest bit repeats `jetstream`. The others are about its replication.
+    flags: u64,
+    pub(super) seq: u64,
+    time: Time,
+}
+
+impl ServerInfo {
+    /// Each one that is made has the next number.
+    pub(super) fn next(router: &Router, now: Time) -> Self {
+        let options = router.options();
+        Self {
+            id: ServerId::new(router),
+            cluster: router.cluster_name().map(Into::into),
+            domain: options.jetstream.domain.clone(),
+            ver: COMPATIBLE_VERSION,
+            tags: options.monitoring.tags.clone(),
+            metadata: options.monitoring.metadata.clone(),
+            jetstream: options.jetstream.enabled,
+            flags: options.jetstream.enabled.into(),
+            seq: router.voice.next_number(),
+            time: now,
+        }
+    }
+}
+
+/// The fields by which a request picks the servers that answer it.
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
+pub(super) struct ServerFilter {
+    server_name: String,
+    cluster: String,
+    host: String,
+    /// Whether the three above must be whole, and not just a part.
+    exact_match: bool,
+    tags: Vec<String>,
+    domain: String,
+}
+
+impl ServerFilter {
+    pub(super) fn picks(&self, router: &Router) -> bool {
+        let options = router.options();
+        let fits = |wanted: &str, actual: &str| match self.exact_match {
+            true => wanted.is_empty() || wanted == actual,
+            false => actual.contains(wanted),
+        };
+        let has_tag = |tag: &String| options.monitoring.tags.contains(&tag.trim().to_lowercase());
+        fits(&self.server_name, router.name())
+            && fits(&self.host, &options.host)
+            && fits(&self.cluster, router.cluster_name().unwrap_or_default())
+            && self.tags.iter().all(has_tag)
+            && (self.domain.is_empty() || options.jetstream.domain.as_ref() == Some(&self.domain))
+    }
+}
+
+/// The heartbeat, and the answer to `PING`.
+#[derive(Debug, Serialize)]
+pub(super) struct Statsz {
+    server: ServerInfo,
+    statsz: Counters,
+}
+
+#[derive(Debug, Serialize)]
+struct Counters {
+    start: Time,
+    mem: u64,
+    cores: usize,
+    cpu: f64,
+    connections: usize,
+    total_connections: u64,
+    active_accounts: usize,
+    subscriptions: usize,
+    sent: DataStats,
+    sent_to_clients: DataStats,
+    received: DataStats,
+    received_from_clients: DataStats,
+    slow_consumers: u64,
+    #[serde(skip_serializing_if = "is_default")]
+    slow_consumer_stats: ByKind,
+    #[serde(skip_serializing_if = "is_default")]
+    stale_connections: u64,
+    #[serde(skip_serializing_if = "is_default")]
+    stale_connection_stats: ByKind,
+    #[serde(skip_serializing_if = "is_default")]
+    stalled_clients: u64,
+    active_servers: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    jetstream: Option<JetStreamVarz>,
+    gomaxprocs: usize,
+}
+
+impl Statsz {
+    pub(super) fn new(router: &Router, vitals: &Vitals, now: Time) -> Self {
+        let stats = router.stats();
+        let (received, sent) = router.traffic_with_links(&stats);
+        let statsz = Counters {
+            start: stats.started,
+            mem: vitals.memory,
+            cores: vitals.cores,
+            cpu: vitals.cpu,
+            connections: stats.connections,
+            total_connections: stats.total_connections,
+            active_accounts: router.accounts().filter(|account| account.connections > 0).count(),
+            subscriptions: stats.subscriptions,
+            sent: sent.into(),
+            sent_to_clients: stats.sent.into(),
+            received: received.into(),
+            received_from_clients: stats.received.into(),
+            slow_consumers: stats.slow_consumers,
+            slow_consumer_stats: ByKind::clients(stats.slow_consumers),
+            stale_connections: stats.stale_connections,
+            stale_connection_stats: ByKind::clients(stats.stale_connections),
+            stalled_clients: vitals.stalls,
+            active_servers: 1,
+            jetstream: None,
+            gomaxprocs: vitals.cores,
+        };
+        Self { server: ServerInfo::next(router, now), statsz }
+    }
+}

@@ -1,0 +1,113 @@
+//! The system account: the events that a server publishes about itself, and the requests that it
+//! answers.
+//!
+//! Events are published by the router as they happen, so that they keep their order and the last
+//! one is out before the connections close. Requests go to a service, [`System`]. Nothing is
+//! built, and no timer runs, unless a subject has a subscriber.
+
+mod endpoint;
+mod events;
+mod messages;
+mod request;
+mod user;
+
+use alloc::collections::BTreeSet;
+use alloc::format;
+use alloc::string::String;
+use core::time::Duration;
+
+pub(crate) use events::Voice;
+pub use request::{Reply, SystemJob, SystemRequest};
+
+use self::endpoint::Tag;
+use self::messages::Statsz;
+use crate::Time;
+use crate::monitor::Vitals;
+use crate::protocol::{Message, json};
+use crate::router::{AccountId, Router};
+use crate::service::{Mail, Notice, Port};
+
+/// How often a server publishes its counters.
+const HEARTBEAT: Duration = Duration::from_secs(10);
+
+/// The service that answers `$SYS` requests.
+///
+/// Give it each [`Notice`] of its [`Port`], and [`carry_out`](SystemRequest::carry_out) the
+/// requests that it returns. Call [`handle_timeout`](Self::handle_timeout) at
+/// [`poll_timeout`](Self::poll_timeout). Send the [`Mail`] after each call.
+#[derive(Debug)]
+pub struct System {
+    /// The accounts that it has subscribed in.
+    served: BTreeSet<AccountId>,
+    /// When the counters are next published, while anyone listens.
+    heartbeat: Option<Time>,
+}
+
+impl System {
+    /// Makes `port` the one that the server's events come from.
+    pub fn new(router: &mut Router, port: &Port) -> Self {
+        router.voice.sender = Some(port.id());
+        Self { served: BTreeSet::new(), heartbeat: None }
+    }
+
+    /// Takes a notice, and returns the request in it, if there is one.
+    pub fn handle_notice(
+        &mut self,
+        notice: Notice<'_>,
+        router: &Router,
+        mail: &mut Mail,
+        now: Time,
+    ) -> Option<SystemRequest> {
+        match notice {
+            Notice::Message { tag, account, sender, message } => {
+                return Some(SystemRequest::new(Tag(tag).endpoint(), account, sender, message));
+            }
+            Notice::Interest { present, .. } => self.heartbeat = present.then(|| now + HEARTBEAT),
+            // The system account may come after others, from a resolver.
+            Notice::Account(id) if Some(id) == router.system_account() => {
+                router.accounts().for_each(|account| self.serve(account.id, router, mail));
+            }
+            Notice::Account(id) => self.serve(id, router, mail),
+        }
+        None
+    }
+
+    /// When [`handle_timeout`](Self::handle_timeout) is next due.
+    pub fn poll_timeout(&self) -> Option<Time> {
+        self.heartbeat
+    }
+
+    /// Publishes the server's counters, if it is time to.
+    pub fn handle_timeout(&mut self, router: &Router, vitals: &Vitals, mail: &mut Mail, now: Time) {
+        if self.heartbeat.is_some_and(|due| due <= now) {
+            self.heartbeat = Some(now + HEARTBEAT);
+            publish_statsz(router, vitals, mail, now);
+        }
+    }
+
+    fn serve(&mut self, account: AccountId, router: &Router, mail: &mut Mail) {
+        let Some(system) = router.system_account() else {
+            return;
+        };
+        if !self.served.insert(account) {
+            return;
+        }
+        for (subject, tag) in endpoint::subscriptions(account, account == system, router.id()) {
+            mail.subscribe(account, subject.as_bytes(), None, tag.0);
+        }
+        if account == system {
+            mail.watch(system, statsz_subject(router).as_bytes(), 0);
+        }
+    }
+}
+
+fn statsz_subject(router: &Router) -> String {
+    format!("$SYS.SERVER.{}.STATSZ", router.id())
+}
+
+fn publish_statsz(router: &Router, vitals: &Vitals, mail: &mut Mail, now: Time) {
+    if let Some(system) = router.system_account() {
+        let payload = json::to_vec(&Statsz::new(router, vitals, now));
+        mail.publish(system, Message::new(statsz_subject(router).as_bytes(), &payload));
+    }
+}

@@ -1,0 +1,301 @@
+//! Carrying out a request, and answering it.
+
+use alloc::string::{String, ToString};
+use alloc::vec::Vec;
+use core::sync::atomic::Ordering::Relaxed;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::endpoint::{Action, Endpoint, Scope};
+use super::events::Advisory;
+use super::messages::{ServerFilter, ServerId, ServerInfo, Statsz};
+use super::user::UserInfo;
+use crate::monitor::{
+    AccountInfo, AccstatzOptions, ConnzOptions, Query, QueryError, Report, SubszOptions, Survey,
+    Topic, Vitals,
+};
+use crate::output::Outbox;
+use crate::protocol::{Info, Message, ServerOp, json};
+use crate::router::{AccountId, Peer, Router};
+use crate::service::Mail;
+use crate::{CloseReason, ConnectionId, Time, subject};
+
+/// A `$SYS` request that waits for its turn.
+#[derive(Debug)]
+pub struct SystemRequest {
+    endpoint: &'static Endpoint,
+    account: AccountId,
+    sender: ConnectionId,
+    subject: Vec<u8>,
+    reply: Option<Vec<u8>>,
+    body: Vec<u8>,
+}
+
+/// The slow part of a [`SystemRequest`], for the driver to do with the router let go.
+#[derive(Debug)]
+pub enum SystemJob {
+    /// Complete the survey, and give its report to [`Reply::send_report`].
+    Survey(Survey, Reply),
+    /// Read the configuration again, and tell [`Reply::send_outcome`] how that went.
+    Reload(Reply),
+}
+
+/// How far a request has come.
+enum Outcome {
+    /// The whole answer.
+    Answer(Vec<u8>),
+    /// It is for other servers to answer.
+    Silence,
+    Survey(Survey),
+    Reload,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    #[error("the request is not a JSON object with the right types of fields")]
+    Malformed,
+    #[error(transparent)]
+    Query(#[from] QueryError),
+    #[error("{0}")]
+    Refused(&'static str),
+}
+
+#[derive(Deserialize, Default)]
+#[serde(default)]
+struct ClientChoice {
+    cid: u64,
+}
+
+impl SystemRequest {
+    pub(super) fn new(
+        endpoint: &'static Endpoint,
+        account: AccountId,
+        sender: ConnectionId,
+        message: Message<'_>,
+    ) -> Self {
+        let Message { subject, reply, payload, .. } = message;
+        let (subject, reply, body) = (subject.into(), reply.map(Into::into), payload.into());
+        Self { endpoint, account, sender, subject, reply, body }
+    }
+
+    /// Does what can be done at once, and returns what is left.
+    pub fn carry_out(
+        self,
+        router: &Router,
+        vitals: &Vitals,
+        out: &mut Outbox,
+        mail: &mut Mail,
+        now: Time,
+    ) -> Option<SystemJob> {
+        let Some(subject) = self.reply.clone() else {
+            // Servers introduce themselves with a PING that has no reply subject.
+            if self.endpoint.action == Action::Statsz {
+                super::publish_statsz(router, vitals, mail, now);
+            }
+            return None;
+        };
+        if !self.may_be_answered_at(&subject, router) {
+            return None;
+        }
+        let account = self.account;
+        let reply = |subject| Reply { account, subject, server: ServerInfo::next(router, now) };
+        match self.act(router, vitals, out, now) {
+            Ok(Outcome::Answer(answer)) => mail.publish(account, Message::new(&subject, &answer)),
+            Ok(Outcome::Silence) => {}
+            Ok(Outcome::Survey(survey)) => return Some(SystemJob::Survey(survey, reply(subject))),
+            Ok(Outcome::Reload) => return Some(SystemJob::Reload(reply(subject))),
+            Err(failure) => {
+                let code = if matches!(failure, Failure::Malformed) { 400 } else { 500 };
+                let error = ApiError { code, description: failure.to_string() };
+                reply(subject).send(None::<()>, Some(error), mail);
+            }
+        }
+        None
+    }
+
+    /// A client must not get the server to publish where it has no business itself. An inbox it
+    /// may only subscribe to is its business, unless that is a subject which servers act on.
+    fn may_be_answered_at(&self, reply: &[u8], router: &Router) -> bool {
+        let Some(sender) = router.peer_if_open(self.sender) else {
+            return false;
+        };
+        // Across an import, the reply subject is one that the server made up.
+        let permits = sender.permits().filter(|_| sender.account == self.account);
+        subject::is_literal(reply)
+            && permits.is_none_or(|permits| {
+                permits.allows_publish(reply)
+                    || (permits.allows_subscription(reply, None) && !reply.starts_with(b"$"))
+            })
+    }
+
+    fn act(
+        &self,
+        router: &Router,
+        vitals: &Vitals,
+        out: &mut Outbox,
+        now: Time,
+    ) -> Result<Outcome, Failure> {
+        let about = self.subject_account(router);
+        // The subject with `PING` in the place of an account has a subscription of its own.
+        let is_twin = self.endpoint.action == Action::Accstatz
+            && self.endpoint.scope == Scope::NamedAccount
+            && about.as_deref() == Some("PING");
+        if is_twin || !self.options::<ServerFilter>()?.picks(router) {
+            return Ok(Outcome::Silence);
+        }
+        let topic = match self.endpoint.action {
+            Action::Idz => return Ok(answer(&ServerId::new(router))),
+            Action::Statsz => return Ok(answer(&Statsz::new(router, vitals, now))),
+            Action::AccountInfo => {
+                let info = AccountInfo::new(&about.unwrap_or_default(), router)?;
+                return Ok(respond(Some(info), router, now));
+            }
+            Action::AccountConns => {
+                let account = about.and_then(|name| router.account_id(&name));
+                let in_use = account.filter(|&id| router.account_state(id).connections > 0);
+                let advisory = in_use.map(|id| Advisory::of_account(id, router, now));
+                return Ok(advisory.as_ref().map_or(Outcome::Silence, answer));
+            }
+            Action::UserInfo => return Ok(self.describe_sender(router, now)),
+            Action::Kick => return self.kick(router, out, now),
+            Action::LameDuck => return self.send_away(router, out, now),
+            Action::Reload => return Ok(Outcome::Reload),
+            Action::Accstatz => {
+                let mut options: AccstatzOptions = self.options()?;
+                options.accounts = about.map_or(options.accounts, |name| [name].into());
+                if !options.include_unused && !router.accounts().any(|it| options.covers(it)) {
+                    return Ok(Outcome::Silence);
+                }
+                Topic::Accstatz(options)
+            }
+            Action::Connz => {
+                let mut options: ConnzOptions = self.options()?;
+                options.acc = about.unwrap_or(options.acc);
+                Topic::Connz(options)
+            }
+            Action::Subsz => {
+                let mut options: SubszOptions = self.options()?;
+                options.subscriptions |= about.is_some();
+                options.account = about.unwrap_or(options.account);
+                Topic::Subsz(options)
+            }
+            Action::Jsz if about.is_some() => {
+                return Err(Failure::Refused("jetstream not enabled"));
+            }
+            Action::Jsz => Topic::Jsz(self.options()?),
+            Action::Varz => Topic::Varz,
+            Action::Accountz => Topic::Accountz(self.options()?),
+            Action::Routez => Topic::Routez(self.options()?),
+            Action::Leafz => Topic::Leafz(self.options()?),
+            Action::Gatewayz => Topic::Gatewayz,
+            Action::Healthz => Topic::Healthz(self.options()?),
+        };
+        Ok(Outcome::Survey(Survey::start(Query(topic), router, vitals, now)?))
+    }
+
+    /// The account that the request is confined to, whatever its body says. It is never empty.
+    fn subject_account(&self, router: &Router) -> Option<String> {
+        match self.endpoint.scope {
+            Scope::Server => None,
+            Scope::OwnAccount => Some(router.account_name(self.account).into()),
+            Scope::NamedAccount => {
+                let name = subject::tokens(&self.subject).nth(3).unwrap_or(b"*");
+                Some(String::from_utf8_lossy(name).into())
+            }
+        }
+    }
+
+    fn options<T: DeserializeOwned + Default>(&self) -> Result<T, Failure> {
+        match self.body.is_empty() {
+            true => Ok(T::default()),
+            false => json::from_object(&self.body).ok_or(Failure::Malformed),
+        }
+    }
+
+    /// Only the server that a user is connected to knows it.
+    fn describe_sender(&self, router: &Router, now: Time) -> Outcome {
+        let sender = router.peer_if_open(self.sender);
+        match sender.filter(|peer| peer.is_client() && peer.account == self.account) {
+            Some(peer) => respond(Some(UserInfo::new(peer, router)), router, now),
+            None => Outcome::Silence,
+        }
+    }
+
+    fn chosen_client<'r>(
+        &self,
+        router: &'r Router,
+        unknown: &'static str,
+    ) -> Result<&'r Peer, Failure> {
+        let ClientChoice { cid } = self.options()?;
+        router.clients().find(|peer| peer.id.cid() == cid).ok_or(Failure::Refused(unknown))
+    }
+
+    fn kick(&self, router: &Router, out: &mut Outbox, now: Time) -> Result<Outcome, Failure> {
+        let client = self.chosen_client(router, "no such client or leafnode id")?;
+        out.close(client.id, CloseReason::Kicked);
+        Ok(respond(None::<()>, router, now))
+    }
+
+    /// Tells one client that the server is in lame duck mode, so that it moves to another.
+    fn send_away(&self, router: &Router, out: &mut Outbox, now: Time) -> Result<Outcome, Failure> {
+        let client = self.chosen_client(router, "no such client id")?;
+        if !client.accepts_info.load(Relaxed) {
+            return Err(Failure::Refused(
+                "client does not support Lame Duck Mode or is not ready to receive the notification",
+            ));
+        }
+        let info = Info { lame_duck: true, client_id: client.id.cid(), ..router.info() };
+        out.send(client.id, ServerOp::Info(&info.to_json()));
+        Ok(respond(None::<()>, router, now))
+    }
+}
+
+fn answer(whole: &impl Serialize) -> Outcome {
+    Outcome::Answer(json::to_vec(whole))
+}
+
+fn respond(data: Option<impl Serialize>, router: &Router, now: Time) -> Outcome {
+    answer(&Response { server: ServerInfo::next(router, now), data, error: None })
+}
+
+#[derive(Debug, Serialize)]
+struct Response<Data> {
+    server: ServerInfo,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    data: Option<Data>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<ApiError>,
+}
+
+#[derive(Debug, Serialize)]
+struct ApiError {
+    code: u16,
+    description: String,
+}
+
+/// The way back to whoever asked for a [`SystemJob`].
+#[derive(Debug)]
+pub struct Reply {
+    account: AccountId,
+    subject: Vec<u8>,
+    server: ServerInfo,
+}
+
+impl Reply {
+    /// Answers with a report.
+    pub fn send_report(self, report: &Report, mail: &mut Mail) {
+        self.send(Some(report), None, mail);
+    }
+
+    /// Answers that the job is done, or why it is not.
+    pub fn send_outcome(self, outcome: Result<(), String>, mail: &mut Mail) {
+        let error = outcome.err().map(|description| ApiError { code: 500, description });
+        self.send(None::<()>, error, mail);
+    }
+
+    fn send(self, data: Option<impl Serialize>, error: Option<ApiError>, mail: &mut Mail) {
+        let payload = json::to_vec(&Response { server: self.server, data, error });
+        mail.publish(self.account, Message::new(&self.subject, &payload));
+    }
+}

@@ -1,0 +1,27 @@
+//! Stands in for the monitoring listener in a build without it.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use nats_core::config::Options;
+
+use crate::shared::Shared;
+use crate::{Runtime, StartError};
+
+pub(crate) enum Monitor {}
+
+impl Monitor {
+    pub(crate) fn bind(_: &dyn Runtime, options: &mut Options) -> Result<Option<Self>, StartError> {
+        match options.monitoring.port() {
+            Some(_) => Err(StartError::Transport {
+                key: "http_port",
+                cause: "this build lacks the feature `monitoring`".into(),
+            }),
+            None => Ok(None),
+        }
+    }
+
+    pub(crate) fn serve(self, _: &Arc<Shared>) -> SocketAddr {
+        match self {}
+    }
+}

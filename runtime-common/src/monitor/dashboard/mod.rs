@@ -1,0 +1,39 @@
+//! The page at `/`. Its files are part of the program, and it loads nothing from elsewhere.
+
+use super::http::Response;
+
+const SCRIPT: &str = "text/javascript; charset=utf-8";
+
+/// Even if a client's text were ever taken for markup, the browser would run none of it.
+const POLICY: &str = "default-src 'self'; base-uri 'self'; form-action 'none'; \
+                      require-trusted-types-for 'script'";
+
+/// Each file's name under `/dashboard/`, its type and its content.
+const FILES: &[(&str, &str, &str)] = &[
+    ("api.js", SCRIPT, include_str!("api.js")),
+    ("chart.js", SCRIPT, include_str!("chart.js")),
+    ("dom.js", SCRIPT, include_str!("dom.js")),
+    ("format.js", SCRIPT, include_str!("format.js")),
+    ("main.js", SCRIPT, include_str!("main.js")),
+    ("panels.js", SCRIPT, include_str!("panels.js")),
+    ("table.js", SCRIPT, include_str!("table.js")),
+    ("icon.svg", "image/svg+xml", include_str!("icon.svg")),
+    ("style.css", "text/css; charset=utf-8", include_str!("style.css")),
+];
+
+/// The page, as it is served at `path`. Its links are relative, so that they work behind a proxy.
+pub(super) fn page(path: &str) -> Response {
+    // At `/nats`, unlike at `/nats/`, a browser would look for the files one folder up.
+    let base = match path.rsplit('/').next().unwrap_or_default() {
+        "" => "./".into(),
+        folder => format!("./{}/", folder.replace('"', "%22")),
+    };
+    let page = include_str!("index.html").replace("{base}", &base);
+    Response::new(200, "text/html; charset=utf-8", page.into_bytes())
+        .with("Content-Security-Policy", POLICY)
+}
+
+pub(super) fn file(name: &str) -> Option<Response> {
+    let (_, content_type, content) = FILES.iter().find(|(file, ..)| *file == name)?;
+    Some(Response::new(200, content_type, content.as_bytes()))
+}

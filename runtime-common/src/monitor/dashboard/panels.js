@@ -1,0 +1,260 @@
+// What the page shows. A new figure, graph or list is one more entry here.
+
+import { get } from "./api.js";
+import { Chart } from "./chart.js";
+import { element } from "./dom.js";
+import { ago, bytes, count, duration, exact } from "./format.js";
+import { Table } from "./table.js";
+
+/** @import { Varz } from "./api.js" */
+/** @import { Column } from "./table.js" */
+
+/**
+ * @typedef {{ip: string, port: number, rtt?: string, subscriptions: number, in_msgs: number,
+ *   out_msgs: number, in_bytes: number, out_bytes: number}} Link
+ * @typedef {Link & {cid: number, name?: string, lang?: string, version?: string, account?: string,
+ *   uptime: string, idle: string, pending_bytes: number, stop?: string, reason?: string}} Client
+ * @typedef {{subject: string, qgroup?: string, account?: string, cid: number, msgs: number}} Subscription
+ * @typedef {{acc: string, name: string, conns: number, num_subscriptions: number,
+ *   sent: {msgs: number}, received: {msgs: number}}} Account
+ */
+
+const ROWS = "100";
+
+/**
+ * @param {string} title
+ * @param {(varz: Varz) => {value: string, note: string, tone?: string} | undefined} read
+ */
+function tile(title, read) {
+  const node = element("article", "card tile");
+  const update = (/** @type {Varz} */ varz) => {
+    const figure = read(varz);
+    node.hidden = !figure;
+    if (!figure) return;
+    const value = element("strong", figure.tone ?? "", figure.value);
+    node.replaceChildren(element("h2", "", title), value, element("p", "note", figure.note));
+  };
+  return { node, update };
+}
+
+export const tiles = [
+  tile("Connections", (varz) => ({
+    value: exact(varz.connections),
+    note: `${exact(varz.total_connections)} since the start`,
+  })),
+  tile("Subscriptions", (varz) => ({ value: exact(varz.subscriptions), note: "in all accounts" })),
+  tile("Messages in", (varz) => ({ value: count(varz.in_msgs), note: bytes(varz.in_bytes) })),
+  tile("Messages out", (varz) => ({ value: count(varz.out_msgs), note: bytes(varz.out_bytes) })),
+  tile("Slow consumers", (varz) => ({
+    value: exact(varz.slow_consumers),
+    note: `${exact(varz.stalled_clients)} publisher pauses`,
+    tone: varz.slow_consumers > 0 ? "red" : "",
+  })),
+  tile("Memory", (varz) => ({ value: bytes(varz.mem), note: "resident" })),
+  tile("CPU", (varz) => ({ value: `${count(varz.cpu)}%`, note: `of ${varz.cores * 100}%` })),
+  tile("JetStream", ({ jetstream: { stats } }) =>
+    stats && { value: bytes(stats.storage), note: `and ${bytes(stats.memory)} in memory` }),
+];
+
+/** @param {"in_msgs" | "out_msgs" | "in_bytes" | "out_bytes" | "total_connections"} counter */
+function rate(counter) {
+  return (/** @type {Varz} */ now, /** @type {Varz} */ before) => {
+    const milliseconds = Math.max(1, Date.parse(now.now) - Date.parse(before.now));
+    return ((now[counter] - before[counter]) * 1000) / milliseconds;
+  };
+}
+
+export const charts = [
+  new Chart({
+    title: "Messages per second",
+    format: count,
+    series: [
+      { label: "In", tone: "blue", value: rate("in_msgs") },
+      { label: "Out", tone: "green", value: rate("out_msgs") },
+    ],
+  }),
+  new Chart({
+    title: "Bytes per second",
+    format: bytes,
+    base: 1024,
+    series: [
+      { label: "In", tone: "blue", value: rate("in_bytes") },
+      { label: "Out", tone: "green", value: rate("out_bytes") },
+    ],
+  }),
+  new Chart({
+    title: "Connections",
+    format: count,
+    series: [
+      { label: "Open", tone: "blue", value: (now) => now.connections },
+      { label: "New per second", tone: "amber", value: rate("total_connections") },
+    ],
+  }),
+];
+
+/** @type {Column<Link>} */
+const address = {
+  title: "Address",
+  style: "code dim",
+  cell: ({ ip, port }) => (ip.includes(":") ? `[${ip}]:${port}` : ip ? `${ip}:${port}` : "local"),
+};
+
+/** @type {Column<Link>[]} */
+const traffic = [
+  { title: "Subs", sort: "subs", cell: (link) => exact(link.subscriptions) },
+  { title: "Msgs in", sort: "msgs_from", cell: (link) => count(link.in_msgs) },
+  { title: "Msgs out", sort: "msgs_to", cell: (link) => count(link.out_msgs) },
+  { title: "Bytes in", sort: "bytes_from", cell: (link) => bytes(link.in_bytes) },
+  { title: "Bytes out", sort: "bytes_to", cell: (link) => bytes(link.out_bytes) },
+  { title: "RTT", sort: "rtt", cell: (link) => duration(link.rtt) },
+];
+
+/** @type {Column<Client>[]} */
+const identity = [
+  { title: "CID", style: "dim", cell: (client) => String(client.cid) },
+  { title: "Name", cell: (client) => client.name ?? "–" },
+];
+
+/**
+ * @template Row
+ * @param {Column<Row>[]} columns
+ * @returns {Column<Row>[]}
+ */
+const numbers = (columns) => columns.map((column) => ({ ...column, style: "number" }));
+
+/** @param {Record<string, string>} parameters */
+async function clients(parameters) {
+  /** @type {{connections: Client[], total: number}} */
+  const page = await get("connz", { limit: ROWS, ...parameters });
+  return { rows: page.connections, total: page.total };
+}
+
+/** @param {number} share */
+function meter(share) {
+  const bar = element("i", share > 0.75 ? "red" : share > 0.25 ? "amber" : "green");
+  bar.style.width = `${Math.min(share, 1) * 100}%`;
+  return element("span", "meter", bar);
+}
+
+function reasonBadge(reason = "") {
+  const orderly = reason === "Client Closed" || reason === "Server Shutdown";
+  const tone = orderly ? "muted" : reason.startsWith("Slow Consumer") ? "red" : "amber";
+  return element("span", `badge ${tone}`, reason);
+}
+
+/**
+ * A list of links to other servers, shown while there are any.
+ * @param {string} title
+ * @param {"routes" | "leafnodes"} counter
+ * @param {string} path
+ * @param {string} list
+ * @returns {Table<Link & {name?: string, remote_name?: string}>}
+ */
+function servers(title, counter, path, list) {
+  return new Table({
+    id: counter,
+    title,
+    wide: true,
+    when: (varz) => varz[counter] > 0,
+    async load() {
+      /** @type {Record<string, (Link & {name?: string, remote_name?: string})[]>} */
+      const page = await get(path);
+      return { rows: page[list], total: page[list].length };
+    },
+    columns: [
+      { title: "Server", cell: (link) => link.remote_name ?? link.name ?? "" },
+      address,
+      ...numbers(traffic).map((column) => ({ ...column, sort: undefined })),
+    ],
+  });
+}
+
+export const tables = [
+  new Table({
+    id: "connections",
+    title: "Connections",
+    wide: true,
+    empty: "No client is connected.",
+    sort: "cid",
+    load: ({ sort }) => clients({ sort, auth: "true" }),
+    columns: [
+      { ...identity[0], sort: "cid" },
+      identity[1],
+      { title: "Account", style: "dim", cell: (client) => client.account ?? "$G" },
+      address,
+      { title: "Library", style: "dim", cell: ({ lang = "", version = "" }) => `${lang} ${version}` },
+      ...numbers(traffic),
+      { title: "Pending", style: "number", sort: "pending", cell: (c) => bytes(c.pending_bytes) },
+      { title: "Idle", style: "number", sort: "idle", cell: (client) => client.idle },
+      { title: "Uptime", style: "number", cell: (client) => client.uptime },
+    ],
+  }),
+  new Table({
+    id: "subscriptions",
+    title: "Subscriptions",
+    empty: "No subscriptions.",
+    search: "Who receives a subject?",
+    async load({ search }) {
+      /** @type {{subscriptions_list?: Subscription[], total: number}} */
+      const page = await get("subsz", { subs: "true", limit: ROWS, test: search });
+      return { rows: page.subscriptions_list ?? [], total: page.total };
+    },
+    columns: [
+      { title: "Subject", style: "code", cell: (subscription) => subscription.subject },
+      { title: "Queue", style: "code dim", cell: (subscription) => subscription.qgroup ?? "" },
+      { title: "Account", style: "dim", cell: (subscription) => subscription.account ?? "" },
+      { title: "CID", style: "number dim", cell: (subscription) => String(subscription.cid) },
+      { title: "Delivered", style: "number", cell: (subscription) => count(subscription.msgs) },
+    ],
+  }),
+  new Table({
+    id: "closed",
+    title: "Recently closed",
+    empty: "No connection has closed.",
+    load: () => clients({ state: "closed", sort: "stop" }),
+    columns: [
+      ...identity,
+      { title: "Reason", cell: (client) => reasonBadge(client.reason) },
+      { title: "Lasted", style: "number dim", cell: (client) => client.uptime },
+      {
+        title: "Closed",
+        style: "number dim",
+        cell: ({ stop = "" }, varz) => ago(Date.parse(varz.now) - Date.parse(stop)),
+      },
+    ],
+  }),
+  new Table({
+    id: "behind",
+    title: "Falling behind",
+    empty: "Every subscriber is keeping up.",
+    async load() {
+      const { rows } = await clients({ sort: "pending", limit: "10" });
+      return { rows: rows.filter((client) => client.pending_bytes > 0), total: 0 };
+    },
+    columns: [
+      ...identity,
+      address,
+      { title: "Pending", style: "number", cell: (client) => bytes(client.pending_bytes) },
+      { title: "Of the limit", cell: (client, varz) => meter(client.pending_bytes / varz.max_pending) },
+    ],
+  }),
+  new Table({
+    id: "accounts",
+    title: "Accounts",
+    empty: "No account has a connection.",
+    async load() {
+      /** @type {{account_statz: Account[]}} */
+      const { account_statz: all } = await get("accstatz");
+      return { rows: all.slice(0, Number(ROWS)), total: all.length };
+    },
+    columns: [
+      { title: "Account", cell: (account) => account.name },
+      { title: "Connections", style: "number", cell: (account) => exact(account.conns) },
+      { title: "Subs", style: "number", cell: (account) => exact(account.num_subscriptions) },
+      { title: "Msgs in", style: "number", cell: (account) => count(account.received.msgs) },
+      { title: "Msgs out", style: "number", cell: (account) => count(account.sent.msgs) },
+    ],
+  }),
+  servers("Routes", "routes", "routez", "routes"),
+  servers("Leaf nodes", "leafnodes", "leafz", "leafs"),
+];

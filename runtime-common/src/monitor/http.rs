@@ -1,0 +1,176 @@
+//! As much of HTTP/1.1 as pages that only read need, with a bound on every size and wait.
+
+use std::borrow::Cow;
+use std::time::Duration;
+
+use crate::connection::linger;
+use crate::runtime::Socket;
+use crate::shared::Shared;
+use crate::transport::wire::{Wire, write_all};
+
+/// The longest request line and headers. Browsers send every cookie of the host, whatever its port.
+const MAX_HEAD: usize = 32 << 10;
+const MAX_HEADERS: usize = 100;
+
+/// How long a client has for the head of a request.
+const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a connection is kept between two requests.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
+/// How long a client has to take a whole response.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
+
+pub(super) const TEXT: &str = "text/plain; charset=utf-8";
+
+pub(super) struct Request {
+    pub(super) path: String,
+    pub(super) query: String,
+    pub(super) authorization: Option<Vec<u8>>,
+    pub(super) manner: Manner,
+}
+
+/// How a response is to be sent.
+#[derive(Clone, Copy)]
+pub(super) struct Manner {
+    with_body: bool,
+    keep_alive: bool,
+}
+
+impl Manner {
+    pub(super) const LAST: Self = Self { with_body: true, keep_alive: false };
+}
+
+impl Request {
+    /// The request at the start of `input` and its length, once all of its head is there, or
+    /// else the status that refuses it.
+    fn parse(input: &[u8]) -> Result<Option<(Self, usize)>, u16> {
+        let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
+        let mut head = httparse::Request::new(&mut headers);
+        let len = match head.parse(&input[..input.len().min(MAX_HEAD)]) {
+            Ok(httparse::Status::Complete(len)) => len,
+            Ok(httparse::Status::Partial) if input.len() < MAX_HEAD => return Ok(None),
+            Ok(httparse::Status::Partial) | Err(httparse::Error::TooManyHeaders) => {
+                return Err(431);
+            }
+            Err(_) => return Err(400),
+        };
+        let values = |name: &'static str| {
+            let named = head.headers.iter().filter(|field| field.name.eq_ignore_ascii_case(name));
+            named.map(|field| field.value).collect::<Vec<_>>()
+        };
+        // No page reads a body, so what follows one cannot be told from it.
+        let has_body = !values("transfer-encoding").is_empty()
+            || values("content-length").iter().any(|length| *length != b"0");
+        let asks_to_close = values("connection")
+            .iter()
+            .flat_map(|options| options.split(|&byte| byte == b','))
+            .any(|option| option.trim_ascii().eq_ignore_ascii_case(b"close"));
+        let target = head.path.unwrap_or_default();
+        let (path, query) = target.split_once('?').unwrap_or((target, ""));
+        let request = Self {
+            path: path.into(),
+            query: query.into(),
+            authorization: values("authorization").first().map(|value| value.to_vec()),
+            manner: Manner {
+                with_body: head.method != Some("HEAD"),
+                keep_alive: head.version == Some(1) && !has_body && !asks_to_close,
+            },
+        };
+        Ok(Some((request, len)))
+    }
+}
+
+pub(super) struct Response {
+    status: u16,
+    headers: Vec<(&'static str, &'static str)>,
+    body: Cow<'static, [u8]>,
+}
+
+impl Response {
+    pub(super) fn new(
+        status: u16,
+        content_type: &'static str,
+        body: impl Into<Cow<'static, [u8]>>,
+    ) -> Self {
+        Self { status, headers: vec![("Content-Type", content_type)], body: body.into() }
+            .with("X-Content-Type-Options", "nosniff")
+            .with("Cache-Control", "no-store")
+    }
+
+    /// A response that has no more to say than its status.
+    pub(super) fn bare(status: u16) -> Self {
+        Self::new(status, TEXT, format!("{status} {}\n", reason(status)).into_bytes())
+    }
+
+    pub(super) fn with(mut self, name: &'static str, value: &'static str) -> Self {
+        self.headers.push((name, value));
+        self
+    }
+
+    fn encode(self, manner: Manner) -> Vec<u8> {
+        let mut head = format!("HTTP/1.1 {} {}\r\n", self.status, reason(self.status));
+        let length = self.body.len().to_string();
+        let closing = (!manner.keep_alive).then_some(("Connection", "close"));
+        let own = [("Content-Length", length.as_str())].into_iter().chain(closing);
+        for (name, value) in self.headers.iter().copied().chain(own) {
+            head.extend([name, ": ", value, "\r\n"]);
+        }
+        [head.as_bytes(), b"\r\n", if manner.with_body { &self.body } else { b"" }].concat()
+    }
+}
+
+fn reason(status: u16) -> &'static str {
+    match status {
+        200 => "OK",
+        400 => "Bad Request",
+        401 => "Unauthorized",
+        404 => "Not Found",
+        408 => "Request Timeout",
+        431 => "Request Header Fields Too Large",
+        503 => "Service Unavailable",
+        _ => "Internal Server Error",
+    }
+}
+
+/// The requests and responses of one connection.
+pub(super) struct Exchange<'a> {
+    shared: &'a Shared,
+    wire: Wire,
+}
+
+impl<'a> Exchange<'a> {
+    pub(super) fn new(shared: &'a Shared, socket: Box<dyn Socket>) -> Self {
+        Self { shared, wire: Wire::new(socket) }
+    }
+
+    /// The next request, or the status that refuses it. `None` means that the client has left.
+    pub(super) async fn next_request(&self) -> Option<Result<Request, u16>> {
+        let head = self.wire.peek(|input| Request::parse(input).transpose());
+        let Some(head) = self.shared.within(HEAD_TIMEOUT, head).await else {
+            return Some(Err(408));
+        };
+        match head.ok()? {
+            Ok((request, len)) => self.wire.skip(len).await.ok().map(|()| Ok(request)),
+            Err(status) => Some(Err(status)),
+        }
+    }
+
+    /// Sends `response`, and tells whether the connection can be used again.
+    pub(super) async fn respond(&self, response: Response, manner: Manner) -> bool {
+        let bytes = response.encode(manner);
+        let written = self.shared.within(WRITE_TIMEOUT, write_all(&self.wire, &bytes)).await;
+        matches!(written, Some(Ok(()))) && manner.keep_alive
+    }
+
+    /// Waits for the first byte of another request, and tells whether it came.
+    pub(super) async fn has_more(&self) -> bool {
+        // A client that always has one more must not keep the thread.
+        futures_lite::future::yield_now().await;
+        matches!(self.shared.within(IDLE_TIMEOUT, self.wire.first_byte()).await, Some(Ok(_)))
+    }
+
+    /// Discards some input first: unread, it would cause a reset that can destroy the response.
+    pub(super) async fn close(self) {
+        self.wire.shutdown_write();
+        linger(self.shared, &self.wire).await;
+    }
+}

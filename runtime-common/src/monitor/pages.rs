@@ -1,0 +1,96 @@
+//! From a request to its response.
+
+use std::sync::Arc;
+
+use nats_core::parts::{Metric, Query, QueryError, Survey};
+
+use super::http::{Request, Response, TEXT};
+use super::{dashboard, metrics, password};
+use crate::shared::Shared;
+
+/// What a request has turned out to ask for.
+pub(super) enum Page {
+    Ready(Response),
+    Metrics,
+    Report {
+        query: Query,
+        /// Whether scripts of other sites may read it.
+        is_public: bool,
+    },
+}
+
+impl Page {
+    pub(super) fn find(shared: &Shared, request: &Request) -> Self {
+        let options = shared.with_options(|options| options.monitoring.clone());
+        let Some(path) = below(&options.base_path, &request.path) else {
+            return Self::not_found();
+        };
+        // Probes seldom have a way to send a password, and learn nothing from this page.
+        if path != "/healthz" && !password::admits(&options, request.authorization.as_deref()) {
+            return Self::Ready(password::challenge());
+        }
+        if let Some(name) = path.strip_prefix("/dashboard/") {
+            return dashboard::file(name).map_or_else(Self::not_found, Self::Ready);
+        }
+        let parameters: Vec<_> =
+            form_urlencoded::parse(request.query.as_bytes()).into_owned().collect();
+        let (name, page) = match (path, Query::from_url(path, &parameters)) {
+            ("" | "/", _) => ("/", Self::Ready(dashboard::page(&request.path))),
+            ("/metrics", _) => ("/metrics", Self::Metrics),
+            (_, Some((name, Ok(query)))) => {
+                (name, Self::Report { query, is_public: options.password.is_none() })
+            }
+            (_, Some((name, Err(error)))) => (name, Self::Ready(refusal(&error))),
+            (_, None) => return Self::not_found(),
+        };
+        *shared.meters.http_requests.lock().entry(name).or_default() += 1;
+        page
+    }
+
+    pub(super) fn is_listing(&self) -> bool {
+        matches!(self, Self::Report { query, .. } if query.is_listing())
+    }
+
+    pub(super) async fn render(self, shared: &Arc<Shared>) -> Response {
+        let own = shared.clone();
+        match self {
+            Self::Ready(response) => response,
+            Self::Metrics => shared.blocking(move || collect_metrics(&own)).await,
+            Self::Report { query, is_public } => {
+                let response = shared.blocking(move || report(&own, query)).await;
+                if is_public { response.with("Access-Control-Allow-Origin", "*") } else { response }
+            }
+        }
+    }
+
+    fn not_found() -> Self {
+        Self::Ready(Response::new(404, TEXT, b"404 page not found\n"))
+    }
+}
+
+/// What follows `base` in `path`. However `base` is written, only its folders count.
+fn below<'a>(base: &str, path: &'a str) -> Option<&'a str> {
+    let mut folders = base.split('/').filter(|folder| !matches!(*folder, "" | "."));
+    folders.try_fold(path, |rest, folder| rest.strip_prefix('/')?.strip_prefix(folder))
+}
+
+fn collect_metrics(shared: &Shared) -> Response {
+    let vitals = shared.vitals();
+    let figures = Metric::collect(&shared.state.read().router, &vitals);
+    metrics::page(&figures)
+}
+
+fn report(shared: &Shared, query: Query) -> Response {
+    let vitals = shared.vitals();
+    match shared.read(|state, _, now| Survey::start(query, &state.router, &vitals, now)) {
+        Ok(survey) => {
+            let (status, body) = shared.complete(survey).into_http();
+            Response::new(status, "application/json", body)
+        }
+        Err(error) => refusal(&error),
+    }
+}
+
+fn refusal(error: &QueryError) -> Response {
+    Response::new(400, TEXT, error.to_string().into_bytes())
+}

@@ -1,0 +1,94 @@
+//! Drives the service that answers `$SYS` requests.
+
+use std::future::{pending, poll_fn};
+use std::sync::Arc;
+
+use futures_lite::future;
+use nats_core::parts::{Mail, System, SystemJob, SystemRequest};
+
+use crate::service::Mailbox;
+use crate::shared::Shared;
+
+/// What the program does to read its configuration again.
+pub(crate) type ReloadHandler = Arc<dyn Fn() -> Result<(), String> + Send + Sync>;
+
+/// Starts the service. When this returns, it has subscribed in every account.
+pub(crate) fn start(shared: &Arc<Shared>) {
+    let mailbox = Mailbox::open(shared);
+    let system = shared.write(|state, _, _| System::new(&mut state.router, mailbox.port()));
+    let mut driver = Driver { shared: shared.clone(), mailbox, system };
+    let requests = driver.receive();
+    shared.spawn_until_shutdown(driver.run(requests));
+}
+
+struct Driver {
+    shared: Arc<Shared>,
+    mailbox: Mailbox,
+    system: System,
+}
+
+impl Driver {
+    /// Requests are answered one by one. While they pile up, those who send them are slowed.
+    async fn run(mut self, mut requests: Vec<SystemRequest>) {
+        loop {
+            for request in requests {
+                let shared = self.shared.clone();
+                let mut answer = self.shared.blocking(move || carry_out(&shared, request)).await;
+                self.mailbox.send(&mut answer);
+                self.mailbox.pause().await;
+            }
+            self.wait().await;
+            requests = self.receive();
+            self.beat();
+            future::yield_now().await;
+        }
+    }
+
+    async fn wait(&self) {
+        let heartbeat = async {
+            match self.system.poll_timeout() {
+                Some(due) => self.shared.sleep_until(due).await,
+                None => pending().await,
+            }
+        };
+        future::or(poll_fn(|cx| self.mailbox.poll_notices(cx)), heartbeat).await;
+    }
+
+    fn receive(&mut self) -> Vec<SystemRequest> {
+        let (mut requests, mut mail, now) = (Vec::new(), Mail::default(), self.shared.now());
+        self.mailbox.receive(|notice| {
+            let router = &self.shared.state.read().router;
+            requests.extend(self.system.handle_notice(notice, router, &mut mail, now));
+        });
+        self.mailbox.send(&mut mail);
+        requests
+    }
+
+    fn beat(&mut self) {
+        let now = self.shared.now();
+        if self.system.poll_timeout().is_some_and(|due| due <= now) {
+            let (vitals, mut mail) = (self.shared.vitals(), Mail::default());
+            self.system.handle_timeout(&self.shared.state.read().router, &vitals, &mut mail, now);
+            self.mailbox.send(&mut mail);
+        }
+    }
+}
+
+fn carry_out(shared: &Shared, request: SystemRequest) -> Mail {
+    let (vitals, mut mail) = (shared.vitals(), Mail::default());
+    let job = shared
+        .read(|state, out, now| request.carry_out(&state.router, &vitals, out, &mut mail, now));
+    match job {
+        Some(SystemJob::Survey(survey, reply)) => {
+            reply.send_report(&shared.complete(survey), &mut mail);
+        }
+        Some(SystemJob::Reload(reply)) => reply.send_outcome(reload(shared), &mut mail),
+        None => {}
+    }
+    mail
+}
+
+fn reload(shared: &Shared) -> Result<(), String> {
+    let handler = shared.reload_handler.lock().clone();
+    handler.ok_or("this server has no configuration file to reload")?()
+}
