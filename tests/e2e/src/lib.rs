@@ -19,6 +19,7 @@
 //! Whatever waits gives up with a panic after [`PATIENCE`].
 
 mod client;
+pub mod pki;
 mod port;
 mod process;
 mod tap;

@@ -1,0 +1,128 @@
+//! Certificates made on the spot, and a TLS client that trusts them.
+
+use std::io::{self, Read, Write};
+use std::sync::Arc;
+
+pub use rcgen;
+use rcgen::{
+    BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, PublicKeyData,
+};
+pub use rustls;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{
+    ClientConfig, ClientConnection, RootCertStore, StreamOwned, SupportedProtocolVersion,
+};
+
+use crate::Launch;
+
+/// A TLS session over `S`, as its client.
+pub type TlsStream<S> = StreamOwned<ClientConnection, S>;
+
+/// The keys of a `tls` block for the files of [`Authority::equip`].
+pub const TLS_FILES: &str = "cert_file: server.pem, key_file: server.key, ca_file: ca.pem";
+
+/// A certificate and its private key, both in PEM.
+#[derive(Debug, Clone)]
+pub struct Identity {
+    /// The certificate.
+    pub cert: String,
+    /// The key.
+    pub key: String,
+}
+
+/// A certificate authority.
+#[derive(Debug)]
+pub struct Authority(CertifiedIssuer<'static, KeyPair>);
+
+impl Default for Authority {
+    fn default() -> Self {
+        let mut params = named("Test Authority", &[]);
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        Self(CertifiedIssuer::self_signed(params, new_key()).expect("the authority is signed"))
+    }
+}
+
+impl Authority {
+    /// Its own certificate.
+    pub fn pem(&self) -> String {
+        self.0.pem()
+    }
+
+    /// Certifies a new key.
+    pub fn issue(&self, params: &CertificateParams) -> Identity {
+        let key = new_key();
+        Identity { cert: self.certify(params, &key), key: key.serialize_pem() }
+    }
+
+    /// Certifies `key`.
+    pub fn certify(&self, params: &CertificateParams, key: &impl PublicKeyData) -> String {
+        params.signed_by(key, &self.0).expect("the certificate is signed").pem()
+    }
+
+    /// Puts the files that [`TLS_FILES`] names in a server's directory.
+    pub fn equip(&self, launch: Launch) -> Launch {
+        let Identity { cert, key } = self.issue(&localhost());
+        launch.file("server.pem", cert).file("server.key", key).file("ca.pem", self.pem())
+    }
+
+    /// The settings of a client that trusts this authority, and may present an `identity`.
+    pub fn client(&self, identity: Option<&Identity>) -> ClientConfig {
+        self.client_with(rustls::ALL_VERSIONS, identity)
+    }
+
+    /// Like [`Authority::client`], with only these versions of TLS.
+    pub fn client_with(
+        &self,
+        versions: &[&'static SupportedProtocolVersion],
+        identity: Option<&Identity>,
+    ) -> ClientConfig {
+        let mut roots = RootCertStore::empty();
+        roots.add(self.0.der().clone()).expect("the authority is valid");
+        #[allow(deprecated, reason = "ring has no post-quantum key exchange")]
+        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let builder = ClientConfig::builder_with_provider(provider)
+            .with_protocol_versions(versions)
+            .expect("the versions are built in")
+            .with_root_certificates(roots);
+        let Some(Identity { cert, key }) = identity else {
+            return builder.with_no_client_auth();
+        };
+        let cert = CertificateDer::from_pem_slice(cert.as_bytes()).expect("a certificate");
+        let key = PrivateKeyDer::from_pem_slice(key.as_bytes()).expect("a key");
+        builder.with_client_auth_cert(vec![cert], key).expect("the key fits the certificate")
+    }
+}
+
+/// A certificate's contents: its common name, and host names or addresses.
+pub fn named(common_name: &str, hosts: &[&str]) -> CertificateParams {
+    let hosts: Vec<_> = hosts.iter().map(ToString::to_string).collect();
+    let mut params = CertificateParams::new(hosts).expect("the hosts are valid");
+    params.distinguished_name.push(DnType::CommonName, common_name);
+    params
+}
+
+/// The contents of a certificate for this machine.
+pub fn localhost() -> CertificateParams {
+    named("localhost", &["localhost", "127.0.0.1"])
+}
+
+/// Runs a handshake with the server `host` on `stream`.
+///
+/// In TLS 1.3, a server that refuses the client's certificate does so only at the next read.
+pub fn secure<S: Read + Write>(
+    mut stream: S,
+    config: ClientConfig,
+    host: &str,
+) -> io::Result<TlsStream<S>> {
+    let host = host.to_owned().try_into().expect("the host is valid");
+    let mut connection = ClientConnection::new(Arc::new(config), host).map_err(io::Error::other)?;
+    while connection.is_handshaking() {
+        connection.complete_io(&mut stream)?;
+    }
+    Ok(StreamOwned::new(connection, stream))
+}
+
+fn new_key() -> KeyPair {
+    KeyPair::generate().expect("a key is made")
+}

@@ -1,0 +1,71 @@
+//! TLS, WebSocket, the PROXY protocol and the Unix socket.
+
+mod certificates;
+mod clients;
+mod frames;
+mod keys;
+mod proxy;
+mod tls;
+mod unix;
+mod upgrade;
+mod websocket;
+
+use std::io::{Read, Write};
+
+use natsd_e2e::{Client, Message, Process};
+
+const QUIET: &str = r#"{"verbose":false}"#;
+
+/// Sends CONNECT on a stream whose INFO has been read, and waits until it is accepted.
+#[track_caller]
+fn connect_after_info<S: Read + Write>(stream: S) -> Client<S> {
+    let mut client = Client::over(stream);
+    client.send(format!("CONNECT {QUIET}\r\n"));
+    client.barrier();
+    client
+}
+
+/// Has `client` send itself messages of many sizes, more in all than the sockets hold.
+#[track_caller]
+fn assert_carries_messages<S: Read + Write>(client: &mut Client<S>) {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let block: Vec<_> = (0..1021).map(|_| rng.u8(..)).collect();
+    let sizes = [0, 1, 125, 126, 4096, 16_384, 16_385, 65_536, 300_000].into_iter();
+    let payloads: Vec<_> = (sizes.chain([900_000; 8]))
+        .map(|size| block.repeat(size / block.len() + 1)[..size].to_vec())
+        .collect();
+    client.subscribe("echo 1");
+    payloads.iter().for_each(|payload| client.publish("echo", payload));
+    for payload in payloads {
+        assert!(client.message().payload == payload, "{} bytes were changed", payload.len());
+    }
+    client.barrier();
+}
+
+/// Asserts that the server hangs up, with or without an alert, before it says anything.
+#[track_caller]
+fn assert_hangs_up(mut stream: impl Read) {
+    let mut said = Vec::new();
+    let waited_in_vain = stream.read_to_end(&mut said).is_err_and(|error| {
+        matches!(error.kind(), std::io::ErrorKind::WouldBlock | std::io::ErrorKind::TimedOut)
+    });
+    assert!(!waited_in_vain, "the connection stayed open");
+    assert_eq!(String::from_utf8_lossy(&said), "");
+}
+
+/// Floods `subscriber` until it is a slow consumer. The server must have a small `max_pending`.
+#[track_caller]
+fn assert_is_cut_off_cleanly<S: Read + Write>(server: &Process, mut subscriber: Client<S>) {
+    let payload = vec![b'x'; 100_000];
+    subscriber.subscribe("flood 1");
+    let mut publisher = server.client();
+    let is_cut_off = (0..2000).any(|_| {
+        publisher.publish("flood", &payload);
+        publisher.barrier();
+        server.log().contains("Slow Consumer Detected")
+    });
+    assert!(is_cut_off);
+    let is_whole = |frame: &Vec<u8>| Message::parse(frame).is_some_and(|it| it.payload == payload);
+    let last = std::iter::from_fn(|| subscriber.frame()).find(|frame| !is_whole(frame));
+    assert_eq!(last.as_deref(), Some(&b"-ERR 'Slow Consumer'\r\n"[..]));
+}

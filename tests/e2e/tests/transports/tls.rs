@@ -1,0 +1,234 @@
+//! When the handshake takes place, and what the server allows in it.
+
+use std::io::Write;
+use std::net::TcpStream;
+
+use natsd_e2e::pki::rustls::version::{TLS12, TLS13};
+use natsd_e2e::pki::rustls::{CipherSuite, ClientConfig};
+use natsd_e2e::pki::{Authority, TLS_FILES, TlsStream, secure};
+use natsd_e2e::{Client, Process, Target, eventually, on_every_runtime, on_every_server};
+use serde_json::Value;
+
+use crate::{QUIET, assert_carries_messages, assert_hangs_up, connect_after_info};
+
+on_every_server!(
+    handshake_follows_info,
+    flags_turn_tls_on,
+    client_without_tls_is_closed,
+    handshake_first_says_nothing_in_the_clear,
+    handshake_first_takes_a_client_that_starts_within_the_fallback,
+    handshake_first_falls_back_for_a_client_that_waits,
+    allow_non_tls_serves_both_kinds_also_after_a_reload,
+    half_open_handshake_times_out,
+    handshake_counts_toward_max_connections,
+    time_for_credentials_starts_after_the_handshake,
+    min_version_and_cipher_suites_are_kept,
+    handshakes_beyond_the_rate_limit_are_refused,
+);
+on_every_runtime!(
+    oversized_handshake_message_is_refused_at_once,
+    forged_record_closes_only_its_connection,
+    shutdown_does_not_wait_for_a_handshake,
+    reload_turns_tls_on_and_off_for_new_clients,
+    slow_consumer_reads_whole_messages_and_then_why,
+);
+
+/// A server with `keys` in its `tls` block, and `rest` beside it.
+pub(crate) fn start(target: Target, keys: &str, rest: &str) -> (Process, Authority) {
+    let authority = Authority::default();
+    (authority.equip(target.config(config(keys, rest))).start(), authority)
+}
+
+/// The time limit is long unless `keys` say otherwise, for the sake of a loaded machine.
+pub(crate) fn config(keys: &str, rest: &str) -> String {
+    format!("debug: true\ntls {{ {TLS_FILES}, timeout: 600\n{keys} }}\n{rest}")
+}
+
+/// Reads INFO in the clear, and starts TLS.
+pub(crate) fn upgrade(
+    server: &Process,
+    config: ClientConfig,
+) -> std::io::Result<TlsStream<TcpStream>> {
+    let mut client = server.dial();
+    client.info();
+    secure(client.into_stream(), config, "localhost")
+}
+
+pub(crate) fn connect(server: &Process, authority: &Authority) -> Client<TlsStream<TcpStream>> {
+    connect_after_info(upgrade(server, authority.client(None)).unwrap())
+}
+
+fn offer(info: &Value) -> [bool; 2] {
+    ["tls_required", "tls_available"].map(|field| info[field] == true)
+}
+
+fn handshake_follows_info(target: Target) {
+    let (server, authority) = start(target, "", "");
+    assert_eq!(offer(&server.dial().info()), [true, false]);
+    for version in [&TLS13, &TLS12] {
+        let stream = upgrade(&server, authority.client_with(&[version], None)).unwrap();
+        assert_carries_messages(&mut connect_after_info(stream));
+    }
+    server.wait_for_log("TLS version 1.3, cipher suite TLS_AES_128_GCM_SHA256");
+}
+
+fn flags_turn_tls_on(target: Target) {
+    let authority = Authority::default();
+    let flags = ["--tls", "--tlscert", "server.pem", "--tlskey", "server.key"];
+    let server = authority.equip(target.launch().args(flags)).start();
+    server.wait_for_log("TLS required for client connections");
+    connect(&server, &authority);
+}
+
+fn client_without_tls_is_closed(target: Target) {
+    let (server, _) = start(target, "", "");
+    let mut client = server.dial();
+    client.info();
+    client.send("CONNECT {}\r\nPING\r\n");
+    client.expect_closed();
+    server.wait_for_log("first record does not look like a TLS handshake");
+    server.wait_for_log("closed: TLS Handshake Failure");
+}
+
+fn connect_first(server: &Process, authority: &Authority) -> Value {
+    let stream = secure(server.dial().into_stream(), authority.client(None), "localhost");
+    Client::over(stream.unwrap()).log_in(QUIET)
+}
+
+fn handshake_first_says_nothing_in_the_clear(target: Target) {
+    let (server, authority) = start(target, "handshake_first: true", "");
+    assert_eq!(offer(&connect_first(&server, &authority)), [true, false]);
+    let mut plain = server.dial();
+    plain.send("CONNECT {}\r\n");
+    assert_hangs_up(plain.into_stream());
+}
+
+fn handshake_first_takes_a_client_that_starts_within_the_fallback(target: Target) {
+    let (server, authority) = start(target, "handshake_first: '10m'", "");
+    assert_eq!(offer(&connect_first(&server, &authority)), [true, false]);
+}
+
+fn handshake_first_falls_back_for_a_client_that_waits(target: Target) {
+    let (server, authority) = start(target, "handshake_first: auto", "");
+    connect(&server, &authority);
+}
+
+fn allow_non_tls_serves_both_kinds_also_after_a_reload(target: Target) {
+    let (server, authority) = start(target, "", "allow_non_tls: true");
+    let mut secured = connect(&server, &authority);
+    secured.subscribe("a 1");
+    server.reload(config("", "allow_non_tls: true, ping_max: 5"));
+    let mut plain = server.dial();
+    assert_eq!(offer(&plain.log_in(QUIET)), [false, true]);
+    plain.publish("a", "hi");
+    assert_eq!(secured.message().text(), "hi");
+    connect(&server, &authority);
+}
+
+fn half_open_handshake_times_out(target: Target) {
+    let (server, _) = start(target, "timeout: 0.2", "");
+    for sent in [&b""[..], b"\x16\x03\x01\x00\x80\x01"] {
+        let mut client = server.dial();
+        client.info();
+        client.send(sent);
+        client.expect_closed();
+    }
+    server.wait_for_nth_log("closed: TLS Handshake Failure", 1);
+}
+
+fn handshake_counts_toward_max_connections(target: Target) {
+    let (server, _) = start(target, "", "max_connections: 1");
+    let mut first = server.dial();
+    first.info();
+    first.send(b"\x16");
+    server.wait_for_log(match target {
+        Target::Reference => "Starting TLS client connection handshake",
+        _ => "Client connection created",
+    });
+    let mut second = server.dial();
+    second.info();
+    second.expect_error("maximum connections exceeded");
+    second.expect_closed();
+}
+
+fn time_for_credentials_starts_after_the_handshake(target: Target) {
+    let (server, authority) = start(target, "", "authorization { token: t, timeout: 0.2 }");
+    let mut early = server.dial();
+    early.info();
+    // The second's time runs out only after the first's would have.
+    let late = upgrade(&server, authority.client(None)).unwrap();
+    Client::over(late).expect_error("Authentication Timeout");
+    let early = secure(early.into_stream(), authority.client(None), "localhost").unwrap();
+    Client::over(early).expect_error("Authentication Timeout");
+}
+
+fn min_version_and_cipher_suites_are_kept(target: Target) {
+    let (server, authority) = start(target, "min_version: '1.3'", "");
+    assert!(upgrade(&server, authority.client_with(&[&TLS12], None)).is_err());
+    connect(&server, &authority);
+
+    let suites = "TLS_ECDHE_RSA_WITH_AES_128_CBC_SHA, TLS_ECDHE_ECDSA_WITH_AES_256_GCM_SHA384";
+    let (server, authority) = start(target, &format!("cipher_suites: [{suites}]"), "");
+    let stream = upgrade(&server, authority.client_with(&[&TLS12], None)).unwrap();
+    let suite = stream.conn.negotiated_cipher_suite().unwrap().suite();
+    assert_eq!(suite, CipherSuite::TLS_ECDHE_ECDSA_WITH_AES_256_GCM_SHA384);
+    upgrade(&server, authority.client_with(&[&TLS13], None)).unwrap();
+}
+
+fn handshakes_beyond_the_rate_limit_are_refused(target: Target) {
+    let (server, _) = start(target, "connection_rate_limit: 1", "");
+    // A client that sends no handshake is closed either way, but told only if it is throttled.
+    let is_throttled = || {
+        let mut client = server.dial();
+        client.send("PING\r\n");
+        client.frame().is_some_and(|frame| frame.starts_with(b"-ERR 'Connection throttling"))
+    };
+    eventually("a client is throttled", is_throttled);
+    eventually("a client is admitted again", || !is_throttled());
+}
+
+fn oversized_handshake_message_is_refused_at_once(target: Target) {
+    let (server, _) = start(target, "", "");
+    let mut client = server.dial();
+    client.info();
+    // A ClientHello that declares 16 MiB.
+    client.send(b"\x16\x03\x01\x00\x04\x01\xff\xff\xff");
+    server.wait_for_log("closed: TLS Handshake Failure");
+}
+
+fn forged_record_closes_only_its_connection(target: Target) {
+    let (server, authority) = start(target, "", "");
+    let mut bystander = connect(&server, &authority);
+    let mut stream = connect(&server, &authority).into_stream();
+    stream.sock.write_all(&[&b"\x17\x03\x03\x00\x20"[..], &[7; 32]].concat()).unwrap();
+    assert_hangs_up(stream);
+    server.wait_for_log("read error: cannot decrypt");
+    bystander.barrier();
+}
+
+fn shutdown_does_not_wait_for_a_handshake(target: Target) {
+    let (mut server, _) = start(target, "", "");
+    let mut client = server.dial();
+    client.info();
+    server.stop();
+    client.expect_closed();
+    server.wait_for_log("closed: Server Shutdown");
+}
+
+fn reload_turns_tls_on_and_off_for_new_clients(target: Target) {
+    let authority = Authority::default();
+    let server = authority.equip(target.config("debug: true")).start();
+    let mut plain = server.client();
+    server.reload(config("", ""));
+    let mut secured = connect(&server, &authority);
+    server.reload("debug: true");
+    server.client();
+    plain.barrier();
+    secured.barrier();
+}
+
+fn slow_consumer_reads_whole_messages_and_then_why(target: Target) {
+    let rest = "allow_non_tls: true, max_pending: 1MB";
+    let (server, authority) = start(target, "", rest);
+    crate::assert_is_cut_off_cleanly(&server, connect(&server, &authority));
+}

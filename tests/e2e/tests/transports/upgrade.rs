@@ -1,0 +1,180 @@
+//! The WebSocket listener, up to the end of the upgrade.
+
+use natsd_e2e::pki::{Authority, Identity, TLS_FILES, localhost, named, secure};
+use natsd_e2e::{Client, Process, Signal, Target, on_every_runtime, on_every_server};
+
+use crate::websocket::{
+    OFFER_DEFLATE, WebSocket, address, config, connect, dial, exchange, launch, request,
+};
+use crate::{QUIET, assert_carries_messages, assert_hangs_up};
+
+on_every_server!(
+    upgrade_is_answered_with_what_was_agreed,
+    request_that_is_no_upgrade_is_refused,
+    same_origin_admits_only_pages_of_that_host,
+    allowed_origins_admit_only_those_listed,
+    unsafe_or_malformed_settings_stop_the_start,
+    secure_listener_carries_messages,
+    secure_listener_can_verify_clients,
+    secure_listener_takes_a_new_certificate_at_reload,
+    client_counts_toward_max_connections_once_upgraded,
+    ping_interval_is_the_listeners_own,
+);
+on_every_runtime!(
+    half_open_upgrade_times_out,
+    oversized_request_is_refused_before_it_ends,
+    reload_changes_the_origins_but_not_the_port,
+);
+
+fn status(server: &Process, request: &str) -> u16 {
+    exchange(&mut dial(server), request)["HTTP/1.1 ".len()..][..3].parse().unwrap()
+}
+
+fn status_for_origin(server: &Process, origin: &str) -> u16 {
+    status(server, &request(&format!("Origin: {origin}\r\n")))
+}
+
+fn upgrade_is_answered_with_what_was_agreed(target: Target) {
+    let server = launch(target, "compression: true, headers { X-Site: one }", "").start();
+    let start = "HTTP/1.1 101 Switching Protocols\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n\
+                 Sec-WebSocket-Accept: s3pPLMBiTxaQ9kYGzzhZRbK+xOo=\r\n";
+    let deflate = "Sec-WebSocket-Extensions: permessage-deflate; server_no_context_takeover; \
+                   client_no_context_takeover\r\n";
+    let no_masking = "Nats-No-Masking: true\r\n";
+    for (asked, agreed) in [("", ""), (OFFER_DEFLATE, deflate), (no_masking, no_masking)] {
+        let head = exchange(&mut dial(&server), &request(asked));
+        assert_eq!(head, format!("{start}{agreed}X-Site: one\r\n\r\n"));
+    }
+    let info = Client::over(WebSocket::open(dial(&server), "")).info();
+    assert_eq!(info["port"], address(&server).port());
+}
+
+fn request_that_is_no_upgrade_is_refused(target: Target) {
+    let server = launch(target, "", "").start();
+    for (good, bad, expected) in [
+        ("GET", "POST", 405),
+        ("GET /", "GET /mqtt", 404),
+        ("Host: nats.test\r\n", "", 400),
+        ("Upgrade: WebSocket", "Upgrade: h2c", 400),
+        ("keep-alive, Upgrade", "keep-alive", 400),
+        ("Version: 13", "Version: 8", 400),
+        ("dGhlIHNhbXBsZSBub25jZQ==", "c2hvcnQ=", 400),
+        ("GET / HTTP/1.1", "CONNECT {}", 400),
+    ] {
+        assert_eq!(status(&server, &request("").replace(good, bad)), expected, "{bad}");
+    }
+}
+
+fn same_origin_admits_only_pages_of_that_host(target: Target) {
+    let server = launch(target, "same_origin: true", "").start();
+    assert_eq!(status(&server, &request("")), 101);
+    for origin in ["http://nats.test", "http://NATS.test:80"] {
+        assert_eq!(status_for_origin(&server, origin), 101, "{origin}");
+    }
+    for origin in ["https://nats.test", "http://nats.test:81", "http://nats.test.other", "null"] {
+        assert_eq!(status_for_origin(&server, origin), 403, "{origin}");
+    }
+}
+
+fn allowed_origins_admit_only_those_listed(target: Target) {
+    let keys = "allowed_origins: ['https://a.test', 'http://[::1]:8000']";
+    let server = launch(target, keys, "").start();
+    for origin in ["https://a.test", "https://a.test:443", "http://[::1]:8000"] {
+        assert_eq!(status_for_origin(&server, origin), 101, "{origin}");
+    }
+    for origin in ["http://a.test", "https://b.a.test", "http://[::1]", "https://a.test@b.test"] {
+        assert_eq!(status_for_origin(&server, origin), 403, "{origin}");
+    }
+}
+
+fn unsafe_or_malformed_settings_stop_the_start(target: Target) {
+    for (keys, error) in [
+        ("no_tls: false", "websocket requires TLS configuration"),
+        ("allowed_origins: ['ftp://a.test']", "must be absolute URLs"),
+        ("headers { Upgrade: h2c }", "invalid header"),
+    ] {
+        let log = launch(target, keys, "").refused();
+        assert!(log.contains(error), "{log}");
+    }
+}
+
+fn start_secure(target: Target, tls_keys: &str) -> (Process, Authority) {
+    let authority = Authority::default();
+    let keys = format!("tls {{ {TLS_FILES}\n{tls_keys} }}");
+    (authority.equip(launch(target, &keys, "")).start(), authority)
+}
+
+fn secure_listener_carries_messages(target: Target) {
+    let (server, authority) = start_secure(target, "");
+    server.wait_for_log("Listening for websocket clients on wss://");
+    let stream = secure(dial(&server), authority.client(None), "localhost").unwrap();
+    let mut client = Client::over(WebSocket::open(stream, ""));
+    assert_eq!(client.log_in(QUIET)["tls_required"], true);
+    assert_carries_messages(&mut client);
+    assert_eq!(server.dial().info().get("tls_required"), None);
+}
+
+fn secure_listener_can_verify_clients(target: Target) {
+    let (server, authority) = start_secure(target, "verify: true");
+    let present =
+        |identity| secure(dial(&server), authority.client(identity), "localhost").unwrap();
+    assert_hangs_up(present(None));
+    let identity = authority.issue(&named("client", &[]));
+    Client::over(WebSocket::open(present(Some(&identity)), "")).log_in(QUIET);
+}
+
+fn secure_listener_takes_a_new_certificate_at_reload(target: Target) {
+    let (server, _) = start_secure(target, "");
+    let new = Authority::default();
+    let Identity { cert, key } = new.issue(&localhost());
+    server.write_file("new.pem", cert + &key);
+    server.reload(config("tls { cert_file: new.pem, key_file: new.pem }", ""));
+    secure(dial(&server), new.client(None), "localhost").unwrap();
+}
+
+fn client_counts_toward_max_connections_once_upgraded(target: Target) {
+    let server = launch(target, "", "max_connections: 1").start();
+    let _not_upgraded = dial(&server);
+    let _first = connect(&server, "");
+    let mut second = Client::over(WebSocket::open(dial(&server), ""));
+    second.expect_error("maximum connections exceeded");
+    assert_eq!(second.into_stream().close_status(), 1008);
+}
+
+fn ping_interval_is_the_listeners_own(target: Target) {
+    let server = launch(target, "ping_interval: 100ms", "ping_max: 1").start();
+    let mut by_tcp = server.client();
+    let mut client = Client::over(WebSocket::open(dial(&server), ""));
+    client.send(format!("CONNECT {QUIET}\r\n"));
+    client.expect_error("Stale Connection");
+    by_tcp.barrier();
+}
+
+fn half_open_upgrade_times_out(target: Target) {
+    let server = launch(target, "handshake_timeout: 200ms", "").start();
+    for sent in ["", "GET / HTTP/1.1\r\nHost: nats"] {
+        let mut client = Client::over(dial(&server));
+        client.send(sent);
+        client.expect_closed();
+    }
+    server.wait_for_nth_log("websocket handshake error: timed out", 1);
+}
+
+fn oversized_request_is_refused_before_it_ends(target: Target) {
+    let server = launch(target, "", "").start();
+    for headers in [format!("Cookie: {}", "x".repeat(40_000)), "A: b\r\n".repeat(200)] {
+        assert_eq!(status(&server, &format!("GET / HTTP/1.1\r\n{headers}")), 431);
+    }
+    connect(&server, &format!("Cookie: a={}\r\n", "x".repeat(20_000)));
+}
+
+fn reload_changes_the_origins_but_not_the_port(target: Target) {
+    let server = launch(target, "", "").start();
+    server.reload(config("origin: 'https://a.test'", ""));
+    assert_eq!(status_for_origin(&server, "https://b.test"), 403);
+    let info = Client::over(WebSocket::open(dial(&server), "")).info();
+    assert_eq!(info["port"], address(&server).port());
+    server.write_config("debug: true");
+    server.signal(Signal::HUP);
+    server.wait_for_log("websocket.listen: cannot change without a restart");
+}
