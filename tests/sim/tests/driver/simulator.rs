@@ -20,7 +20,7 @@ fn a_seed_replays_exactly_and_no_two_seeds_run_alike() {
 fn a_failure_names_the_seed_that_repeats_it() {
     let unlucky = |sim: Sim| async move {
         let roll = sim.rng().u32(..);
-        assert!(roll % 4 != 0, "rolled {roll}");
+        assert!(!roll.is_multiple_of(4), "rolled {roll}");
     };
     let failure = (0..100).find_map(|seed| run(seed, unlucky).err()).unwrap();
     assert!(failure.to_string().starts_with("rolled "));
