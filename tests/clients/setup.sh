@@ -8,6 +8,8 @@ python3 -m pip install --quiet --requirement requirements.txt
 
 npx eslint .
 npx tsc
+npx tsc --project tsconfig.dashboard.json
+(cd ../.. && tests/clients/node_modules/.bin/eslint --config tests/clients/eslint.config.js runtime-common/src)
 python3 -m ruff check .
 python3 -m ruff format --check .
 python3 -m mypy .

@@ -19,6 +19,7 @@
 //! Whatever waits gives up with a panic after [`PATIENCE`].
 
 mod client;
+mod http;
 pub mod pki;
 mod port;
 mod process;
@@ -27,6 +28,7 @@ mod target;
 mod wait;
 
 pub use client::{Client, Message, frame_length, split_frames};
+pub use http::{Page, field_differences};
 pub use nats_runtime_common::{Options, Server};
 pub use port::free_port;
 pub use process::{Launch, Process};
