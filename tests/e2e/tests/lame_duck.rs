@@ -1,17 +1,19 @@
 //! Taking a server out of service gently.
 
+use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use natsd_e2e::{Client, Options, Process, Signal, Target, block_on, eventually};
-use natsd_e2e::{on_every_runtime, on_every_server};
+use natsd_e2e::{free_port, on_every_runtime, on_every_server};
 
 on_every_server!(
     server_without_clients_exits_at_once,
     clients_are_told_and_served_while_new_ones_are_refused,
     clients_are_closed_after_the_grace_period,
     impossible_timing_is_refused,
+    monitoring_stays_up,
 );
 on_every_runtime!(
     terminate_is_ignored_but_interrupt_is_not,
@@ -71,6 +73,21 @@ fn terminate_is_ignored_but_interrupt_is_not(target: Target) {
     client.barrier();
     server.signal(Signal::INT);
     assert!(server.wait().success());
+}
+
+fn monitoring_stays_up(target: Target) {
+    let port = free_port();
+    let server = target.config(LONG_GRACE).args(["-m", &port.to_string()]).start();
+    let mut client = modern_client(&server);
+    server.signal(Signal::USR2);
+    client.info();
+    eventually("the listener is closed", || TcpStream::connect(server.address()).is_err());
+
+    let mut http = TcpStream::connect(("127.0.0.1", port)).unwrap();
+    http.write_all(b"GET /varz HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
+    let mut status = [0; 12];
+    http.read_exact(&mut status).unwrap();
+    assert_eq!(&status, b"HTTP/1.1 200");
 }
 
 fn impossible_timing_is_refused(target: Target) {
