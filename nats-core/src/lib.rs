@@ -45,6 +45,7 @@ pub mod testing;
 mod time;
 pub mod transport;
 
+pub use auth::{Job, JobId, Outcome, PasswordCheck, Task};
 pub use connection::CloseReason;
 pub use output::{Event, Level};
 pub use router::{ConnectionId, ConnectionReport, Stats, Traffic};
@@ -58,6 +59,7 @@ pub use time::Time;
 /// [`Outbound`](parts::Outbound) queue, which any publisher may fill. Each thread has one
 /// [`Outbox`](parts::Outbox), through which every call yields its output.
 pub mod parts {
+    pub use crate::auth::AuthService;
     pub use crate::config::reload::Reload;
     pub use crate::connection::{Access, Connection, Flow};
     #[cfg(feature = "jetstream")]

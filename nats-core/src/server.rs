@@ -1,10 +1,11 @@
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::vec::Vec;
 use core::net::SocketAddr;
+use core::num::NonZeroUsize;
 
 use crate::config::{ConfigError, Options};
-use crate::parts::{Access, Connection, Flow, Outbound, Outbox, Reload, Router, WriteOutcome};
-use crate::{CloseReason, ConnectionId, Event, Time};
+use crate::parts::{Access, AuthService, Notices, Port, Connection, Flow, Outbound, Outbox, Reload, Router, WriteOutcome};
+use crate::{CloseReason, ConnectionId, Event, Job, JobId, Outcome, Time};
 
 /// A whole server for one thread, with the sockets left out.
 ///
@@ -16,7 +17,8 @@ use crate::{CloseReason, ConnectionId, Event, Time};
 /// 2. For each connection from [`poll_ready`](Self::poll_ready), and each whose socket has become
 ///    writable again, call [`write_with`](Self::write_with). Then drop the socket unless
 ///    [`is_open`](Self::is_open).
-/// 3. Drain [`poll_event`](Self::poll_event).
+/// 3. Drain [`poll_event`](Self::poll_event). If the options have bcrypt hashes or an operator,
+///    also do what [`poll_job`](Self::poll_job) yields.
 ///
 /// Calls that name a connection which is gone do nothing.
 #[derive(Debug)]
@@ -25,6 +27,9 @@ pub struct Server {
     out: Outbox,
     clients: BTreeMap<ConnectionId, Client>,
     ready: BTreeSet<ConnectionId>,
+    auth: AuthService,
+    auth_port: Port,
+    auth_notices: Outbound,
 }
 
 #[derive(Debug)]
@@ -37,8 +42,19 @@ struct Client {
 impl Server {
     /// A server with no connections. See [`Router::new`] for `seed`.
     pub fn new(options: Options, seed: [u8; 32], now: Time) -> Result<Self, ConfigError> {
-        let router = Router::new(options, seed, now)?;
-        Ok(Self { router, out: Outbox::new(), clients: BTreeMap::new(), ready: BTreeSet::new() })
+        let (mut router, mut out) = (Router::new(options, seed, now)?, Outbox::new());
+        let auth_port = Port::open(&mut router, &mut out, now);
+        let mut server = Self {
+            auth: AuthService::new(&mut router, auth_port.id(), NonZeroUsize::MIN, &mut out, now),
+            auth_port,
+            auth_notices: Outbound::for_service(),
+            router,
+            out,
+            clients: BTreeMap::new(),
+            ready: BTreeSet::new(),
+        };
+        server.run_auth(now);
+        Ok(server)
     }
 
     /// The settings, counters and reports of the server.
@@ -57,7 +73,48 @@ impl Server {
     }
 
     /// Takes bytes that a client sent, cut anywhere.
-    pub fn handle_input(&mut self, id: ConnectionId, mut input: &[u8], now: Time) {
+    pub fn handle_input(&mut self, id: ConnectionId, input: &[u8], now: Time) {
+        self.feed(id, input, now);
+        if self.auth_notices.wants_write() {
+            self.run_auth(now);
+        }
+    }
+
+    /// Slow work that authentication waits for.
+    pub fn poll_job(&mut self) -> Option<Job> {
+        self.auth.poll_job()
+    }
+
+    /// Takes the result of a job.
+    pub fn handle_outcome(&mut self, id: JobId, outcome: Outcome, now: Time) {
+        self.auth.handle_outcome(id, outcome);
+        self.run_auth(now);
+    }
+
+    fn run_auth(&mut self, now: Time) {
+        let mut busy = true;
+        while busy || self.auth_notices.wants_write() {
+            if let Some(mut write) = self.auth_notices.start_write() {
+                write.slices().flat_map(Notices::new).for_each(|it| self.auth.handle_notice(it));
+                write.advance(write.slices().map(<[u8]>::len).sum(), self.out.pool());
+                self.auth_notices.finish_write(write, WriteOutcome::Flushed, now);
+            }
+            busy = self.auth.step(&mut self.router, &mut self.out, now);
+            loop {
+                let access = Access::Exclusive(&mut self.router);
+                let flow = self.auth_port.send(self.auth.mail(), access, &mut self.out, now);
+                self.hand_over(now);
+                if flow == Flow::Done {
+                    break;
+                }
+            }
+            while let Some(id) = self.auth.poll_woken() {
+                self.feed(id, &[], now);
+            }
+        }
+    }
+
+    fn feed(&mut self, id: ConnectionId, mut input: &[u8], now: Time) {
         while let Some(Client { connection: Some(connection), .. }) = self.clients.get_mut(&id) {
             let access = Access::Exclusive(&mut self.router);
             let flow = connection.handle_input(&mut input, access, &mut self.out, now);
@@ -90,11 +147,12 @@ impl Server {
                 connection.as_ref().and_then(|connection| connection.poll_timeout(&self.router));
             [own, outbound.poll_timeout()]
         });
-        deadlines.flatten().min()
+        deadlines.flatten().chain(self.auth.poll_timeout()).min()
     }
 
     /// Sends the PINGs that are due, and gives up the clients whose time is over.
     pub fn handle_timeout(&mut self, now: Time) {
+        self.run_auth(now);
         for id in self.clients.keys().copied().collect::<Vec<_>>() {
             let Some(Client { connection, outbound }) = self.clients.get_mut(&id) else {
                 continue;
@@ -200,7 +258,9 @@ impl Server {
     fn hand_over(&mut self, now: Time) {
         while let Some(batch) = self.out.poll_batch() {
             let id = batch.destination();
-            if let Some(client) = self.clients.get_mut(&id) {
+            if id == self.auth_port.id() {
+                self.auth_notices.push(batch, self.out.pool());
+            } else if let Some(client) = self.clients.get_mut(&id) {
                 client.outbound.push(batch, self.out.pool());
                 self.ready.insert(id);
                 self.reap(id, now);

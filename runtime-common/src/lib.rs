@@ -7,6 +7,7 @@
 #![forbid(unsafe_code)]
 
 mod accept;
+mod auth;
 mod config;
 mod connection;
 #[cfg(feature = "jetstream")]

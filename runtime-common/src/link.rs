@@ -38,6 +38,8 @@ bitflags::bitflags! {
     pub(crate) struct Notices: u8 {
         const RELOADED = 1 << 0;
         const INFO_CHANGED = 1 << 1;
+        /// Its login was judged anew.
+        const JUDGED = 1 << 2;
     }
 }
 

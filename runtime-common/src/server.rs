@@ -37,6 +37,14 @@ pub enum StartError {
         /// What is wrong with it.
         cause: String,
     },
+    /// The full resolver's directory cannot be used.
+    #[error("cannot use the resolver's directory {dir}: {source}")]
+    Resolver {
+        /// Its path.
+        dir: String,
+        /// What is wrong.
+        source: io::Error,
+    },
     /// The system gave no random bytes.
     #[error("no source of entropy: {0}")]
     Entropy(#[source] io::Error),
@@ -66,6 +74,7 @@ impl Server {
             Self { shared: shared.clone(), address, websocket_address, monitoring_address: None };
         shared.reloader.set_given(given);
         introduce(&shared);
+        crate::auth::start(&shared)?;
         system::start(&shared);
         transports.start(&shared)?;
         server.monitoring_address = monitor.map(|monitor| monitor.serve(&shared));

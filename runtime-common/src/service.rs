@@ -40,6 +40,10 @@ impl Mailbox {
         &self.port
     }
 
+    pub(crate) fn id(&self) -> nats_core::ConnectionId {
+        self.port.id()
+    }
+
     /// Ready when there are notices.
     pub(crate) fn poll_notices(&self, cx: &mut Context<'_>) -> Poll<()> {
         if self.link.poll_status(cx).wants_write { Poll::Ready(()) } else { Poll::Pending }

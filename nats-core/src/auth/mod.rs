@@ -1,25 +1,27 @@
-//! Who may connect.
+//! Who may connect, and as what.
+//!
+//! Each connection has a `Login`: what it presented, and what has been found out since. One
+//! function, `Applicant::judge`, turns that into an admission, a refusal or a question. Questions
+//! that take time go to the [`AuthService`], which adds the answer to the login and has it judged
+//! again. A reload or a changed account is just one more reason to judge again.
 
+mod applicant;
+mod callout;
+mod certificate;
+mod entrance;
+mod gate;
+pub(crate) mod jwt;
+mod login;
 mod nkey;
+mod operator;
+mod password;
+mod refusal;
+mod service;
+mod users;
+mod xkey;
 
-pub(crate) use nkey::{KeyKind, PublicKey, server_id};
-
-use crate::config::{Authorization, Secret};
-use crate::protocol::Connect;
-
-impl Authorization {
-    pub(crate) fn is_required(&self) -> bool {
-        self.token.is_some() || self.user.is_some()
-    }
-
-    pub(crate) fn admits(&self, connect: &Connect) -> bool {
-        match (&self.token, &self.user) {
-            (Some(token), _) => *token == connect.auth_token,
-            (None, Some(user)) => {
-                let password = self.password.as_ref().map_or("", Secret::expose);
-                (*user == connect.user) & (Secret::from(password) == connect.pass)
-            }
-            (None, None) => true,
-        }
-    }
-}
+pub(crate) use gate::Gate;
+pub(crate) use login::{Credentials, Login, Principal, Standing};
+pub(crate) use nkey::KeyKind;
+pub use password::PasswordCheck;
+pub use service::{AuthService, Job, JobId, Outcome, Task};

@@ -4,7 +4,8 @@ use alloc::string::String;
 
 use crc::{CRC_16_XMODEM, Crc};
 use data_encoding::BASE32_NOPAD;
-use ed25519_dalek::SigningKey;
+use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
+use rand_chacha::rand_core::RngCore;
 
 const CHECKSUM: Crc<u16> = Crc::<u16>::new(&CRC_16_XMODEM);
 
@@ -14,21 +15,36 @@ const CHECKSUM: Crc<u16> = Crc::<u16>::new(&CRC_16_XMODEM);
 pub(crate) enum KeyKind {
     Account = 0,
     Server = (b'N' - b'A') << 3,
+    Operator = (b'O' - b'A') << 3,
     User = (b'U' - b'A') << 3,
+    /// An X25519 key, which encrypts rather than signs.
+    Curve = (b'X' - b'A') << 3,
+}
+
+impl KeyKind {
+    /// Whether `text` is a public key of this kind.
+    pub(crate) fn fits(self, text: &str) -> bool {
+        PublicKey::parse(text, self).is_some()
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct PublicKey([u8; 32]);
+pub(super) struct PublicKey(pub(super) [u8; 32]);
 
 impl PublicKey {
-    pub(crate) fn parse(text: &str, kind: KeyKind) -> Option<Self> {
+    pub(super) fn parse(text: &str, kind: KeyKind) -> Option<Self> {
         let raw = BASE32_NOPAD.decode(text.as_bytes()).ok()?;
         let (body, checksum) = raw.split_last_chunk()?;
         let key = body.strip_prefix(&[kind as u8])?.try_into().ok()?;
         (CHECKSUM.checksum(body).to_le_bytes() == *checksum).then_some(Self(key))
     }
 
-    fn encode(&self, kind: KeyKind) -> String {
+    pub(super) fn verifies(&self, message: &[u8], signature: &[u8]) -> bool {
+        let parsed = VerifyingKey::from_bytes(&self.0).ok().zip(Signature::from_slice(signature).ok());
+        parsed.is_some_and(|(key, signature)| key.verify_strict(message, &signature).is_ok())
+    }
+
+    pub(super) fn encode(&self, kind: KeyKind) -> String {
         let mut raw = alloc::vec![kind as u8];
         raw.extend(self.0);
         raw.extend(CHECKSUM.checksum(&raw).to_le_bytes());
@@ -36,7 +52,29 @@ impl PublicKey {
     }
 }
 
-/// The public key that belongs to `seed`.
-pub(crate) fn server_id(seed: &[u8; 32]) -> String {
-    PublicKey(SigningKey::from_bytes(seed).verifying_key().to_bytes()).encode(KeyKind::Server)
+/// A key that can sign.
+pub(crate) struct KeyPair {
+    secret: SigningKey,
+    public: String,
+}
+
+impl KeyPair {
+    pub(crate) fn generate(kind: KeyKind, entropy: &mut impl RngCore) -> Self {
+        let secret = SigningKey::from_bytes(&random(entropy));
+        Self { public: PublicKey(secret.verifying_key().to_bytes()).encode(kind), secret }
+    }
+
+    pub(crate) fn public(&self) -> &str {
+        &self.public
+    }
+
+    pub(super) fn sign(&self, message: &[u8]) -> [u8; 64] {
+        self.secret.sign(message).to_bytes()
+    }
+}
+
+pub(super) fn random<const N: usize>(entropy: &mut impl RngCore) -> [u8; N] {
+    let mut bytes = [0; N];
+    entropy.fill_bytes(&mut bytes);
+    bytes
 }

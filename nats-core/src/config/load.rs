@@ -31,7 +31,7 @@ impl Options {
     ///
     /// Flags may still change the result, so [`validate`](Self::validate) is a separate step.
     pub fn load(path: &str, source: &dyn Source) -> Result<Loaded, ConfigError> {
-        interpret(&syntax::parse_file(path, source)?)
+        interpret(&syntax::parse_file(path, source)?, source)
     }
 }
 
@@ -48,16 +48,17 @@ impl FromStr for Options {
     type Err = ConfigError;
 
     fn from_str(text: &str) -> Result<Self, ConfigError> {
-        Ok(interpret(&syntax::parse_text(text)?)?.options)
+        Ok(interpret(&syntax::parse_text(text)?, &syntax::Isolated)?.options)
     }
 }
 
-fn interpret(document: &Value) -> Result<Loaded, ConfigError> {
+fn interpret(document: &Value, source: &dyn Source) -> Result<Loaded, ConfigError> {
     let mut options = Options::default();
     let mut warnings = Vec::new();
     if document.entries()?.is_empty() {
         warnings.push(document.position.warning("config has no values or is empty"));
     }
     keys::TOP_LEVEL.apply(&mut options, document, &mut warnings)?;
+    keys::read_operators(&mut options, source)?;
     Ok(Loaded { options, warnings })
 }

@@ -25,7 +25,7 @@ mod validate;
 mod value;
 
 pub use access::{
-    Account, AccountLimits, Authorization, ConnectionType, Credential, Destination, Export,
+    Account, AccountLimits, AuthCallout, Authorization, ConnectionType, Credential, Destination, Export,
     FullResolver, Import, Mapping, Permissions, Resolver, ResponseType, Responses, Rules,
     ShareKind, Trust, User,
 };

@@ -12,6 +12,12 @@ pub enum CloseReason {
     AuthenticationTimeout,
     /// The client's credentials were refused.
     AuthenticationFailure,
+    /// The user's JWT expired, or the time of day that it allows is over.
+    UserExpired,
+    /// The JWT of the user's account expired, or the account was deleted.
+    AccountExpired,
+    /// The account revoked the user's JWT.
+    CredentialsRevoked,
     /// The TLS handshake failed or took too long.
     TlsHandshakeFailure,
     /// More than `max_pending` bytes waited for the client.
@@ -63,6 +69,9 @@ impl CloseReason {
             Self::AuthenticationFailure => {
                 ("Authentication Failure", Some("Authorization Violation"))
             }
+            Self::UserExpired => ("Authentication Expired", Some("User Authentication Expired")),
+            Self::AccountExpired => ("Authentication Expired", Some("Account Authentication Expired")),
+            Self::CredentialsRevoked => ("Credentials Revoked", Some("User Authentication Revoked")),
             Self::TlsHandshakeFailure => ("TLS Handshake Failure", None),
             Self::SlowConsumerPendingBytes => {
                 ("Slow Consumer (Pending Bytes)", Some("Slow Consumer"))

@@ -5,17 +5,29 @@ use alloc::sync::Arc;
 
 use super::{CloseReason, Connection, Flags, Phase};
 use crate::Time;
+use crate::auth::{Credentials, Standing};
 use crate::output::Outbox;
 use crate::protocol::{Connect, Info, ServerOp};
 use crate::router::{Identity, Router};
 
-/// The account of every client.
-const GLOBAL_ACCOUNT: &str = "$G";
+/// What a connection does once it is admitted.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum AfterLogin {
+    /// It sent no CONNECT, so there is nothing to answer.
+    Proceed,
+    Acknowledge,
+    /// Its CONNECT has another fault, which only those who may connect are told of.
+    Fail(CloseReason),
+}
 
 impl Connection {
     pub(super) fn info(&self, router: &Router) -> Info {
-        let address = router.peer(self.id).address;
+        let peer = router.peer(self.id);
+        let address = peer.address;
         Info {
+            auth_required: router.auth_required(peer.transport_kind()),
+            nonce: peer.nonce_to_sign().into(),
+            max_payload: router.limits_of(self.id).max_payload as i64,
             client_id: self.id.cid(),
             client_ip: address
                 .map(|address| address.ip().to_canonical().to_string())
@@ -41,20 +53,21 @@ impl Connection {
                 return self.fail(router, out, CloseReason::of(error), format_args!("{error}"));
             }
         };
-        if self.flags.contains(Flags::CONNECT_RECEIVED) {
-            // They were made under credentials that this CONNECT replaces.
-            router.unsubscribe_all(self.id);
-        } else {
-            let peer = router.peer(self.id);
+        let peer = router.peer(self.id);
+        let is_first = !self.flags.contains(Flags::CONNECT_RECEIVED);
+        if is_first {
             peer.set_rtt(now - peer.started);
         }
-        let picks_account = connect.new_account || !connect.account.is_empty();
-        if picks_account || !router.options().authorization.admits(&connect) {
-            return self.refuse_credentials(router, out, &connect.user);
+        let credentials = Credentials::new(&connect, peer.transport.as_ref().map(|it| &it.cookies));
+        if !is_first || peer.login.is_some() {
+            // They were made under credentials that this CONNECT replaces.
+            router.unsubscribe_all(self.id);
+        }
+        if connect.new_account || !connect.account.is_empty() {
+            return self.refuse_credentials(router, out);
         }
 
         let headers = connect.headers && router.options().headers;
-        self.phase = Phase::Open;
         self.flags.insert(Flags::CONNECT_RECEIVED);
         self.flags.set(Flags::VERBOSE, connect.verbose);
         self.flags.set(Flags::PEDANTIC, connect.pedantic);
@@ -65,27 +78,60 @@ impl Connection {
         let Connect { name, lang, version, .. } = connect;
         let peer = router.peer_mut(self.id);
         peer.understands_headers = headers;
-        peer.identity = Some(Arc::new(Identity { name, lang, version }));
+        peer.identity = Some(Arc::new(Identity { name, lang, version, accepts_info: connect.protocol == 1 }));
 
-        let reason = if !matches!(connect.protocol, 0 | 1) {
-            CloseReason::BadClientProtocolVersion
+        self.phase = Phase::LoggingIn(if !matches!(connect.protocol, 0 | 1) {
+            AfterLogin::Fail(CloseReason::BadClientProtocolVersion)
         } else if connect.no_responders && !headers {
-            CloseReason::NoRespondersRequiresHeaders
+            AfterLogin::Fail(CloseReason::NoRespondersRequiresHeaders)
         } else {
-            router.publish_connect(self.id, out, now);
-            return self.acknowledge(out);
-        };
-        self.fail(router, out, reason, format_args!("{reason}"));
+            AfterLogin::Acknowledge
+        });
+        router.log_in(self.id, credentials, out, now);
+        self.heed_login(router, out, now);
     }
 
-    pub(super) fn refuse_credentials(&mut self, router: &Router, out: &mut Outbox, user: &str) {
-        let reason = CloseReason::AuthenticationFailure;
-        match user {
-            "" => self.fail(router, out, reason, format_args!("authentication error")),
-            _ => {
-                self.fail(router, out, reason, format_args!("authentication error - User {user:?}"))
-            }
+    /// Judges a client whose first operation is not CONNECT.
+    pub(super) fn skip_connect(&mut self, router: &mut Router, out: &mut Outbox, now: Time) {
+        if !router.takes_anonymous(self.id) {
+            return self.refuse_credentials(router, out);
         }
+        self.phase = Phase::LoggingIn(AfterLogin::Proceed);
+        router.log_in(self.id, Credentials::default(), out, now);
+        self.heed_login(router, out, now);
+    }
+
+    /// Catches up with what has become of its login, which others may change at any time.
+    #[inline]
+    pub(super) fn heed_login(&mut self, router: &Router, out: &mut Outbox, now: Time) {
+        let peer = router.peer(self.id);
+        match (self.phase, peer.standing(), peer.expiry()) {
+            (_, Standing::Refused, _) => self.phase = Phase::Closing,
+            (Phase::LoggingIn(next), Standing::Admitted, _) => {
+                self.phase = Phase::Open;
+                self.release();
+                match next {
+                    AfterLogin::Proceed => {}
+                    AfterLogin::Acknowledge => self.acknowledge(out),
+                    AfterLogin::Fail(reason) => self.fail(router, out, reason, format_args!("{reason}")),
+                }
+            }
+            (Phase::Open, _, Some((time, reason))) if time <= now => {
+                self.fail(router, out, reason, format_args!("{reason}"));
+            }
+            _ => {}
+        }
+    }
+
+    /// Whether it is yet to be admitted. Until then, read little at a time: what follows CONNECT
+    /// in the same read is kept while the login is judged.
+    pub fn is_stranger(&self) -> bool {
+        self.phase != Phase::Open
+    }
+
+    fn refuse_credentials(&mut self, router: &Router, out: &mut Outbox) {
+        let reason = CloseReason::AuthenticationFailure;
+        self.fail(router, out, reason, format_args!("authentication error"));
     }
 
     /// The first PONG after CONNECT ends the handshake, and only then may INFO come unasked.
@@ -99,8 +145,14 @@ impl Connection {
         self.flags.insert(Flags::FIRST_PONG_SENT);
         router.peer(self.id).end_handshake(self.flags.contains(Flags::ACCEPTS_INFO));
         if self.flags.contains(Flags::ACCEPTS_INFO) {
-            let remote_account = GLOBAL_ACCOUNT.into();
-            self.send_info(Info { connect_info: true, remote_account, ..self.info(router) }, out);
+            let account = router.peer(self.id).account;
+            let info = Info {
+                connect_info: true,
+                remote_account: router.account_name(account).into(),
+                is_system_account: router.system_account() == Some(account),
+                ..self.info(router)
+            };
+            self.send_info(info, out);
         }
     }
 }

@@ -98,6 +98,7 @@ impl Connection {
         now: Time,
     ) -> Flow {
         self.keepalive.handle_input(now);
+        self.heed_login(access.router(), out, now);
         let flow = match self.hold.take() {
             None => self.consume(input, &mut access, out, now),
             Some(hold) => self.consume_held(hold, input, &mut access, out, now),
@@ -152,7 +153,17 @@ impl Connection {
             let router = access.router();
             let next = match self.phase {
                 Phase::Open => self.publish_run(input, access, out, now),
-                Phase::Authenticating { .. } => self.expect_connect(input, router, out),
+                // Anything but CONNECT is judged at its first byte, so a stranger can make the
+                // server hold no more than one control line.
+                Phase::Authenticating { .. } if input.first().is_some_and(|first| !first.eq_ignore_ascii_case(&b'C')) => {
+                    let Access::Exclusive(router) = access else {
+                        return Stop::Yield(Flow::Exclusive);
+                    };
+                    self.skip_connect(router, out, now);
+                    continue;
+                }
+                Phase::Authenticating { .. } => Next::Parsed(self.parse(input, &router.limits_of(self.id))),
+                Phase::LoggingIn(_) => return Stop::Hold(None),
                 Phase::Negotiating | Phase::Closing => {
                     *input = &[];
                     return Stop::Starved { missing: None };
@@ -177,21 +188,6 @@ impl Connection {
                 return Stop::Yield(Flow::Again);
             }
         }
-    }
-
-    /// Parses a CONNECT. Anything else is refused at its first byte, so a stranger can make the
-    /// server hold no more than one control line.
-    fn expect_connect<'i>(
-        &mut self,
-        input: &'i [u8],
-        router: &Router,
-        out: &mut Outbox,
-    ) -> Next<'i> {
-        if input.first().is_some_and(|first| !first.eq_ignore_ascii_case(&b'C')) {
-            self.refuse_credentials(router, out, "");
-            return Next::Stop(Stop::Yield(Flow::Again));
-        }
-        Next::Parsed(self.parse(input, &router.limits_of(self.id)))
     }
 
     pub(super) fn parse<'i>(

@@ -21,6 +21,7 @@ pub use close::CloseReason;
 pub use input::{Access, Flow};
 pub(crate) use publish::WRITE_AFTER;
 
+use self::handshake::AfterLogin;
 use self::hold::Hold;
 use self::keepalive::{Keepalive, Verdict};
 use self::unfinished::Unfinished;
@@ -59,6 +60,8 @@ enum Phase {
     Authenticating {
         deadline: Time,
     },
+    /// It has presented its credentials, and its input waits until they are judged.
+    LoggingIn(AfterLogin),
     Open,
     /// Input is ignored, and the last frames are queued.
     Closing,
@@ -97,16 +100,16 @@ impl Connection {
             rng: router.fork_rng(),
         };
         connection.set_transport(router, transport, out);
+        router.challenge(connection.id);
         router.log(out, Level::Debug, connection.id, format_args!("Client connection created"));
         connection
     }
 
     /// Starts to take input. The time for credentials runs from here, after any TLS handshake.
     fn begin(&mut self, router: &mut Router, out: &mut Outbox, now: Time) {
-        let authorization = &router.options().authorization;
-        self.phase = match authorization.is_required() {
-            true => Phase::Authenticating { deadline: now + authorization.timeout },
-            false => Phase::Open,
+        self.phase = match router.time_to_log_in(self.id) {
+            Some(timeout) => Phase::Authenticating { deadline: now + timeout },
+            None => Phase::Open,
         };
         if self.phase == Phase::Open
             && let Err(reason) = router.admit(self.id, Grant::default(), out)
@@ -127,15 +130,17 @@ impl Connection {
             Phase::Authenticating { deadline } => Some(deadline),
             Phase::Open => {
                 let keepalive = self.keepalive.deadline(router.options());
-                Some(self.held_until().map_or(keepalive, |until| until.min(keepalive)))
+                let expiry = router.peer(self.id).expiry().map(|(time, _)| time);
+ Some(self.held_until().into_iter().chain(expiry).fold(keepalive, Time::min))
             }
-            Phase::Negotiating | Phase::Closing => None,
+            Phase::Negotiating | Phase::LoggingIn(_) | Phase::Closing => None,
         }
     }
 
     /// Sends a PING, or gives the client up, if it is time to. An early call does nothing.
     pub fn handle_timeout(&mut self, router: &Router, out: &mut Outbox, now: Time) {
         self.release_if_due(now);
+        self.heed_login(router, out, now);
         match self.phase {
             Phase::Authenticating { deadline } if deadline <= now => {
                 let reason = CloseReason::AuthenticationTimeout;
@@ -149,7 +154,7 @@ impl Connection {
                 }
                 None => {}
             },
-            Phase::Negotiating | Phase::Authenticating { .. } | Phase::Closing => {}
+            Phase::Negotiating | Phase::Authenticating { .. } | Phase::LoggingIn(_) | Phase::Closing => {}
         }
         router.settle(self.id, out, now);
     }
@@ -201,6 +206,8 @@ impl Connection {
         let level = match reason {
             CloseReason::StaleConnection
             | CloseReason::AuthenticationTimeout
+            | CloseReason::UserExpired
+            | CloseReason::AccountExpired
             | CloseReason::ServerShutdown => Level::Debug,
             _ => Level::Error,
         };

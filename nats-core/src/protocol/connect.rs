@@ -42,6 +42,15 @@ pub struct Connect {
     /// A token.
     #[serde(skip_serializing_if = "is_default")]
     pub auth_token: Secret,
+    /// A user's public NKey.
+    #[serde(skip_serializing_if = "is_default")]
+    pub nkey: String,
+    /// A user's JWT.
+    #[serde(skip_serializing_if = "is_default")]
+    pub jwt: Secret,
+    /// The nonce in INFO, signed with the user's NKey, in base64.
+    #[serde(skip_serializing_if = "is_default")]
+    pub sig: Secret,
     /// From a time when clients could pick their account. Either of these is refused.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) account: String,
@@ -62,7 +71,7 @@ impl Connect {
 
     /// The same, fit for a log.
     pub(crate) fn redacted(mut self) -> Self {
-        for secret in [&mut self.pass, &mut self.auth_token] {
+        for secret in [&mut self.pass, &mut self.auth_token, &mut self.jwt, &mut self.sig] {
             if !is_default(secret) {
                 *secret = "[REDACTED]".into();
             }
@@ -86,6 +95,9 @@ impl Default for Connect {
             user: String::new(),
             pass: Secret::default(),
             auth_token: Secret::default(),
+            nkey: String::new(),
+            jwt: Secret::default(),
+            sig: Secret::default(),
             account: String::new(),
             new_account: false,
         }

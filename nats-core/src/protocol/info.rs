@@ -50,12 +50,18 @@ pub struct Info {
     /// The client's address as the server sees it.
     #[serde(skip_serializing_if = "is_default")]
     pub client_ip: String,
+    /// What the client must sign to log in with an NKey or a JWT.
+    #[serde(skip_serializing_if = "is_default")]
+    pub nonce: String,
     /// Whether this INFO answers the client's CONNECT.
     #[serde(skip_serializing_if = "is_default")]
     pub connect_info: bool,
     /// The account that the client was bound to.
     #[serde(skip_serializing_if = "is_default")]
     pub remote_account: String,
+    /// Whether that is the system account.
+    #[serde(rename = "acc_is_sys", skip_serializing_if = "is_default")]
+    pub is_system_account: bool,
     /// Whether the server is about to close its clients, who should move to another.
     #[serde(rename = "ldm", skip_serializing_if = "is_default")]
     pub lame_duck: bool,

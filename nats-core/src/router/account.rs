@@ -22,7 +22,7 @@ use super::{ConnectionId, Router};
 use crate::config::Account;
 use crate::output::Outbox;
 use crate::subject::SubjectMap;
-use crate::{CloseReason, service};
+use crate::service;
 
 /// The most accounts that other servers may make this one keep a place for.
 const MAX_ACCOUNTS: usize = 1 << 20;
@@ -180,15 +180,12 @@ impl Router {
         id
     }
 
-    /// Removes an account, and closes its connections.
+    /// Removes an account. Its connections close when their logins are judged again.
     pub(crate) fn remove_account(&mut self, name: &str, out: &mut Outbox) {
         let Some(id) = self.account_id(name) else {
             return;
         };
         self.accounts[id].removed = true;
-        for peer in self.clients().filter(|peer| peer.admitted && peer.account == id) {
-            out.close(peer.id, CloseReason::AuthenticationFailure);
-        }
         self.account_changed(id, out);
     }
 

@@ -33,7 +33,6 @@ mod watches;
 use alloc::boxed::Box;
 use alloc::collections::VecDeque;
 use alloc::format;
-use alloc::string::String;
 use alloc::vec::Vec;
 use core::fmt;
 use core::net::SocketAddr;
@@ -44,7 +43,7 @@ use slab::Slab;
 
 pub use account::AccountId;
 pub(crate) use account::AccountState;
-pub(crate) use admission::Grant;
+pub(crate) use admission::{Grant, UserLimits};
 pub(crate) use census::{Cursor, SubscriptionReport};
 pub(crate) use delivery::{ACK_PREFIX, Publisher, Sender};
 pub(crate) use forwarding::{Arrival, STAND_IN_PREFIX};
@@ -69,7 +68,9 @@ use crate::config::{ConfigError, Options};
 use crate::output::{Level, Outbox};
 use crate::protocol::Info;
 use crate::system::Voice;
-use crate::{COMPATIBLE_VERSION, CloseReason, Time, VERSION, auth};
+use crate::{COMPATIBLE_VERSION, CloseReason, Time, VERSION};
+use crate::auth::Gate;
+use crate::transport::TransportKind;
 
 /// The state that all connections of a server share.
 ///
@@ -77,7 +78,7 @@ use crate::{COMPATIBLE_VERSION, CloseReason, Time, VERSION, auth};
 /// other. Connecting, subscribing, unsubscribing and closing need `&mut Router`.
 pub struct Router {
     options: Options,
-    id: String,
+    pub(crate) gate: Gate,
     started: Time,
     config_loaded: Time,
     entropy: ChaCha20Rng,
@@ -101,14 +102,13 @@ impl Router {
     ///
     /// The server's key, hash order and choice of queue members all derive from `seed`, so
     /// outside tests it must be random and secret.
-    pub fn new(options: Options, seed: [u8; 32], now: Time) -> Result<Self, ConfigError> {
+    pub fn new(mut options: Options, seed: [u8; 32], now: Time) -> Result<Self, ConfigError> {
         options.validate()?;
         let mut entropy = ChaCha20Rng::from_seed(seed);
-        let mut key = [0; 32];
-        entropy.fill_bytes(&mut key);
+        options.system_account = options.system_account.or_else(|| options.trust.system_account());
         let mut router = Self {
+            gate: Gate::new(&options, &mut entropy),
             options,
-            id: auth::server_id(&key),
             started: now,
             config_loaded: now,
             subscriptions: Subscriptions::new(entropy.next_u64()),
@@ -138,7 +138,7 @@ impl Router {
         let options = &self.options;
         let (host, port) = options.advertised();
         Info {
-            server_id: self.id.clone(),
+            server_id: self.id().into(),
             server_name: self.name().into(),
             version: COMPATIBLE_VERSION.into(),
             natsd_version: VERSION.into(),
@@ -147,7 +147,7 @@ impl Router {
             host: host.into(),
             port,
             headers: options.headers,
-            auth_required: options.authorization.is_required(),
+            auth_required: self.auth_required(TransportKind::Tcp),
             tls_required: options.tls.is_some() && !options.allow_non_tls,
             tls_verify: options.tls.as_ref().is_some_and(|tls| tls.verifies()),
             tls_available: options.tls.is_some() && options.allow_non_tls,
@@ -167,9 +167,7 @@ impl Router {
     }
 
     /// The server's public key.
-    pub(crate) fn id(&self) -> &str {
-        &self.id
-    }
+    pub(crate) fn id(&self) -> &str { self.gate.key.public() }
 
     pub(crate) fn is_stopping(&self) -> bool {
         self.stopping
@@ -182,7 +180,7 @@ impl Router {
 
     /// The server's name, or its id if it was given none.
     pub(crate) fn name(&self) -> &str {
-        self.options.server_name.as_ref().unwrap_or(&self.id)
+        self.options.server_name.as_deref().unwrap_or(self.id())
     }
 
     pub(crate) fn clients(&self) -> impl Iterator<Item = &Peer> {
@@ -278,7 +276,7 @@ impl Router {
 impl fmt::Debug for Router {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Router")
-            .field("id", &self.id)
+            .field("id", &self.id())
             .field("stats", &self.stats())
             .finish_non_exhaustive()
     }

@@ -16,6 +16,7 @@ use super::stats::SharedTraffic;
 use super::subscription::Care;
 use super::{AccountId, SubscriptionKey};
 use crate::Time;
+use crate::auth::Login;
 use crate::transport::{TlsSession, Transport, TransportKind};
 
 /// Names one connection of one server, and is never given to another.
@@ -77,6 +78,7 @@ pub(crate) struct Identity {
     pub(crate) name: String,
     pub(crate) lang: String,
     pub(crate) version: String,
+    pub(crate) accepts_info: bool,
 }
 
 /// What the rest of the server may know of a connection.
@@ -89,6 +91,7 @@ pub(crate) struct Peer {
     /// Whether it counts as one of its account and user.
     pub(crate) admitted: bool,
     pub(crate) account: AccountId,
+    pub(crate) login: Option<Box<Login>>,
     pub(crate) rights: Option<Arc<Rights>>,
     /// The requests that `allow_responses` lets it answer.
     pub(super) responses: Option<Box<Expected<()>>>,
@@ -126,6 +129,7 @@ impl Peer {
             remote: None,
             admitted: false,
             account: AccountId::GLOBAL,
+            login: None,
             rights: None,
             responses: None,
             address,
@@ -225,7 +229,7 @@ impl fmt::Display for Peer {
             (None, TransportKind::Unix) => write!(f, "unix - cid:{cid}")?,
             (None, _) => write!(f, "pipe - cid:{cid}")?,
         }
-        let Some(Identity { name, lang, version }) = self.identity.as_deref() else {
+        let Some(Identity { name, lang, version, .. }) = self.identity.as_deref() else {
             return Ok(());
         };
         let mut lead = " - \"";

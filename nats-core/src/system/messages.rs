@@ -28,7 +28,7 @@ impl ServerId {
 
 /// The part of every message that says which server it is from.
 #[derive(Debug, Serialize)]
-pub(super) struct ServerInfo {
+pub(crate) struct ServerInfo {
     #[serde(flatten)]
     id: ServerId,
     #[serde(skip_serializing_if = "is_default")]
@@ -49,7 +49,7 @@ pub(super) struct ServerInfo {
 
 impl ServerInfo {
     /// Each one that is made has the next number.
-    pub(super) fn next(router: &Router, now: Time) -> Self {
+    pub(crate) fn next(router: &Router, now: Time) -> Self {
         let options = router.options();
         Self {
             id: ServerId::new(router),

@@ -16,6 +16,7 @@ use alloc::format;
 use alloc::string::String;
 use core::time::Duration;
 
+pub(crate) use self::messages::ServerInfo;
 pub(crate) use events::Voice;
 pub use request::{Reply, SystemJob, SystemRequest};
 

@@ -17,6 +17,9 @@ const MAX_READ: usize = 256 << 10;
 /// still hold its publisher back: about 3 MB a second.
 const THROTTLED_READ: usize = 32 << 10;
 
+/// The same until it is admitted.
+const FIRST_READ: usize = 4 << 10;
+
 /// How many reads a connection may make in one turn, however small they are.
 const READS_PER_TURN: usize = 8;
 
@@ -38,7 +41,7 @@ struct Pause {
 
 impl Reader {
     pub(super) fn new(connection: Connection, deadline: Option<Time>) -> Self {
-        Self { connection, deadline, read_size: 4 << 10, pause: None }
+        Self { connection, deadline, read_size: FIRST_READ, pause: None }
     }
 
     pub(super) fn deadline(&self) -> Option<Time> {
@@ -145,7 +148,8 @@ impl Reader {
             let flow = self.connection.handle_input(&mut input, access.reborrow(), out, now);
             self.deadline = self.connection.poll_timeout(access.router());
             // One read must not take a subscriber from healthy to cut off.
-            self.read_size = (access.router().options().max_pending / 16).clamp(512, MAX_READ);
+            let most = if self.connection.is_stranger() { FIRST_READ } else { MAX_READ };
+            self.read_size = (access.router().options().max_pending / 16).clamp(512, most);
             flow
         };
         while courier.step(shared, now, &mut step) != Flow::Done {}

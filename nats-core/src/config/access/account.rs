@@ -25,6 +25,7 @@ pub struct Account {
     pub limits: AccountLimits,
     /// What it may use of JetStream. `None` is nothing.
     pub jetstream: Option<AccountJetStream>,
+    pub(crate) name_in_jwt: Option<String>,
 }
 
 /// The limits of an account. `None` leaves only the server's own limit.
@@ -55,32 +56,19 @@ impl Account {
 
     /// What people call it.
     pub(crate) fn tag(&self) -> &str {
-        &self.name
+        self.name_in_jwt.as_ref().unwrap_or(&self.name)
     }
 
     /// The export of this account that lets `importer` have `import`.
     pub(crate) fn export_for(&self, importer: &str, import: &Import) -> Option<&Export> {
-        exports_covering(&self.exports, import).find(|export| export.is_open_to(importer, import))
-    }
-}
-
-/// The exports that have a say on `import`. One for exactly its subject overrules any wider one.
-pub(crate) fn exports_covering<'a, E: AsRef<Export>>(
-    exports: &'a [E],
-    import: &Import,
-) -> impl Iterator<Item = &'a E> {
-    let of_kind = exports.iter().filter(|export| export.as_ref().kind == import.kind);
-    let is_exact = |export: &E| export.as_ref().subject == import.subject;
-    let has_exact = of_kind.clone().any(is_exact);
-    of_kind.filter(move |export| match has_exact {
-        true => is_exact(export),
-        false => subject::covers(export.as_ref().subject.as_bytes(), import.subject.as_bytes()),
-    })
-}
-
-impl AsRef<Self> for Export {
-    fn as_ref(&self) -> &Self {
-        self
+        let of_kind = self.exports.iter().filter(|export| export.kind == import.kind);
+        // One for exactly that subject overrules any wider one.
+        let has_exact = of_kind.clone().any(|export| export.subject == import.subject);
+        let mut covering = of_kind.filter(|export| match has_exact {
+            true => export.subject == import.subject,
+            false => subject::covers(export.subject.as_bytes(), import.subject.as_bytes()),
+        });
+        covering.find(|export| export.is_open_to(importer, import))
     }
 }
 

@@ -2,8 +2,10 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use super::{Permissions, User};
+use super::{Account, Permissions, User};
+use crate::auth::KeyKind;
 use crate::config::Secret;
+use crate::config::validate::{Rule, require};
 
 /// The credentials that lead to the global account. With none set here or in any account,
 /// anyone may connect.
@@ -22,6 +24,10 @@ pub struct Authorization {
     pub default_permissions: Option<Permissions>,
     /// How long a client has to send its credentials.
     pub timeout: Duration,
+    /// A service that decides on all clients but its own.
+    pub callout: Option<AuthCallout>,
+    /// It comes from a block that names no credentials.
+    pub(crate) is_bare_block: bool,
 }
 
 impl Default for Authorization {
@@ -33,6 +39,46 @@ impl Default for Authorization {
             users: Vec::new(),
             default_permissions: None,
             timeout: Duration::from_secs(2),
+            callout: None,
+            is_bare_block: false,
         }
+    }
+}
+
+impl Authorization {
+    /// Whether it shows any wish to control who connects.
+    pub(crate) fn is_declared(&self) -> bool {
+        let has_secret = self.token.is_some() || self.user.is_some();
+        self.is_bare_block || has_secret || !self.users.is_empty() || self.callout.is_some()
+    }
+}
+
+/// A service that decides who may connect.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct AuthCallout {
+    /// The public account key that signs the service's user JWTs.
+    pub issuer: String,
+    /// The account in which the service listens.
+    pub account: String,
+    /// The users that log in without the service: its own.
+    pub auth_users: Vec<String>,
+    /// The public curve key that requests are encrypted for.
+    pub xkey: Option<String>,
+    /// If not empty, listed users of other accounts log in without the service.
+    pub allowed_accounts: Vec<String>,
+}
+
+impl AuthCallout {
+    /// A service in the global account, with no encryption.
+    pub fn new(issuer: impl Into<String>, auth_users: Vec<String>) -> Self {
+        let (issuer, account) = (issuer.into(), Account::GLOBAL.into());
+        Self { issuer, account, auth_users, xkey: None, allowed_accounts: Vec::new() }
+    }
+
+    pub(in crate::config) fn check(&self) -> Rule {
+        require(KeyKind::Account.fits(&self.issuer), "the issuer must be a valid public account nkey")?;
+        require(!self.auth_users.is_empty(), "callouts require authorized users to be specified")?;
+        require(self.xkey.iter().all(|key| KeyKind::Curve.fits(key)), "the xkey must be a valid public xkey")
     }
 }

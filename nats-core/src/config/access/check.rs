@@ -5,39 +5,61 @@ use alloc::format;
 use alloc::string::{String, ToString};
 
 use super::cycle::find_cycle;
-use super::{Account, Credential, Import, User};
-use crate::auth::{KeyKind, PublicKey};
-use crate::config::Options;
+use super::trust::check_trust;
+use super::{Account, Credential, User};
+use crate::auth::KeyKind;
+use crate::config::{Options, Secret};
 
 type Verdict = Result<(), String>;
 type Accounts<'a> = BTreeMap<&'a str, &'a Account>;
 
 /// Checks what spans the `authorization` block, the accounts and the keys that name them.
 pub(in crate::config) fn check_access(options: &Options) -> Verdict {
+    check_trust(options)?;
     check_accounts(&options.accounts)?;
     let global = options.global_account();
-    check_account(&global, &Accounts::new())?;
+    global.check_alone()?;
 
     let mut names = BTreeSet::new();
     for user in options.accounts.iter().chain([&global]).flat_map(|account| &account.users) {
-        if !names.insert(&user.name) {
+        if !names.insert(&*user.name) {
             return Err(format!("Duplicate user {:?} detected", user.name));
         }
     }
-    if !names.is_empty() && options.authorization.user.is_some() {
-        return Err("Can not have a single user/pass and a users array".into());
+    let auth = &options.authorization;
+    check_listener(&names, [&auth.token, &auth.password], &auth.user, &options.no_auth_user)?;
+    if let Some(websocket) = &options.websocket {
+        let own = &websocket.authorization;
+        check_listener(&names, [&own.token, &own.password], &own.user, &websocket.no_auth_user)
+            .map_err(|why| format!("websocket: {why}"))?;
     }
-    if !names.is_empty() && options.authorization.token.is_some() {
-        return Err("Can not have a token and a users array".into());
-    }
-    if let Some(name) = options.no_auth_user.as_ref().filter(|name| !names.contains(name)) {
-        return Err(format!("no_auth_user: {name:?} not present as user or nkey"));
-    }
-    let exists = |name: &String| {
-        name == Account::DEFAULT_SYSTEM || options.accounts.iter().any(|a| a.name == *name)
+
+    let require_account = |key: &str, name: &String| {
+        let is_implied = [Account::GLOBAL, Account::DEFAULT_SYSTEM].contains(&&**name);
+        match is_implied || options.trust.is_on() || options.accounts.iter().any(|it| it.name == *name) {
+            true => Ok(()),
+            false => Err(format!("{key}: error resolving account {name:?}: account missing")),
+        }
     };
-    match &options.system_account {
-        Some(name) if !exists(name) => Err(format!("system_account: account {name:?} is missing")),
+    if let Some(callout) = &auth.callout {
+        callout.check()?;
+        require_account("auth_callout", &callout.account)?;
+    }
+    options.system_account.iter().try_for_each(|name| require_account("system_account", name))
+}
+
+/// Checks the credentials that all clients of a listener share, against the names of the users.
+fn check_listener(
+    names: &BTreeSet<&str>,
+    [token, password]: [&Option<Secret>; 2],
+    user: &Option<String>,
+    no_auth_user: &Option<String>,
+) -> Verdict {
+    token.iter().chain(password).try_for_each(check_secret)?;
+    match no_auth_user {
+        _ if !names.is_empty() && user.is_some() => Err("Can not have a single user/pass and a users array".into()),
+        _ if !names.is_empty() && token.is_some() => Err("Can not have a token and a users array".into()),
+        Some(name) if !names.contains(&**name) => Err(format!("no_auth_user: {name:?} not present as user or nkey")),
         _ => Ok(()),
     }
 }
@@ -62,18 +84,15 @@ pub(in crate::config) fn check_accounts(accounts: &[Account]) -> Verdict {
     }
     match find_cycle(accounts) {
         Some((account, import)) => {
-            Err(format!("{}: {}", account.name, import_error(import, "import forms a cycle")))
+            Err(format!("{}: {}", account.name, import.error("import forms a cycle")))
         }
         None => Ok(()),
     }
 }
 
 fn check_account(account: &Account, accounts: &Accounts<'_>) -> Verdict {
-    account.users.iter().try_for_each(User::check)?;
-    account.default_permissions.iter().try_for_each(|permissions| permissions.check())?;
-    account.mappings.iter().try_for_each(|mapping| mapping.check())?;
+    account.check_alone()?;
     for export in &account.exports {
-        export.check()?;
         if let Some(name) = export.accounts.iter().find(|n| !accounts.contains_key(n.as_str())) {
             return Err(format!("{name:?} account not defined for {} export", export.kind));
         }
@@ -83,19 +102,29 @@ fn check_account(account: &Account, accounts: &Accounts<'_>) -> Verdict {
         let exporter = accounts
             .get(name)
             .ok_or_else(|| format!("{name:?} account not defined for {kind} import"))?;
-        import.transform().map_err(|why| import_error(import, &why.to_string()))?;
+        import.transform().map_err(|why| import.error(&why.to_string()))?;
         if exporter.export_for(&account.name, import).is_none() {
-            return Err(import_error(import, &format!("{kind} import not authorized")));
+            return Err(import.error(&format!("{kind} import not authorized")));
         }
         if account.imports[..index].iter().any(|earlier| earlier.repeats(import)) {
-            return Err(import_error(import, &format!("{kind} import already exists")));
+            return Err(import.error(&format!("{kind} import already exists")));
         }
     }
     Ok(())
 }
 
-fn import_error(import: &Import, why: &str) -> String {
-    format!("error adding {} import {:?}: {why}", import.kind, import.subject)
+fn check_secret(secret: &Secret) -> Verdict {
+    if secret.is_broken_hash() { Err("not a valid bcrypt hash".into()) } else { Ok(()) }
+}
+
+impl Account {
+    /// Checks what does not depend on other accounts.
+    pub(crate) fn check_alone(&self) -> Verdict {
+        self.users.iter().try_for_each(User::check)?;
+        self.default_permissions.iter().try_for_each(|permissions| permissions.check())?;
+        self.mappings.iter().try_for_each(|mapping| mapping.check())?;
+        self.exports.iter().try_for_each(|export| export.check())
+    }
 }
 
 impl User {
@@ -104,9 +133,12 @@ impl User {
             return Err("User entry requires a user".into());
         }
         if self.credential == Credential::NKey
-            && PublicKey::parse(&self.name, KeyKind::User).is_none()
+            && !KeyKind::User.fits(&self.name)
         {
             return Err("Not a valid public nkey for a user".into());
+        }
+        if let Credential::Password(password) = &self.credential {
+            check_secret(password)?;
         }
         self.permissions.iter().try_for_each(|permissions| permissions.check())
     }

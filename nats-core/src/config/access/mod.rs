@@ -11,8 +11,9 @@ mod trust;
 mod user;
 
 pub use account::{Account, AccountLimits};
-pub use authorization::Authorization;
+pub use authorization::{AuthCallout, Authorization};
 pub(super) use check::{check_access, check_accounts};
+pub(crate) use cycle::find_cycle;
 pub use mapping::{Destination, Mapping};
 pub use permissions::{Permissions, Responses, Rules};
 pub use sharing::{Export, Import, ResponseType, ShareKind};

@@ -132,6 +132,16 @@ impl Import {
             .map_or_else(|_| self.to.clone(), |transform| transform.destination_pattern())
     }
 
+    /// Makes the local subjects those of the exporter, with `prefix` in front.
+    pub(crate) fn set_prefix(&mut self, prefix: &str) {
+        self.to = format!("{}.{}", prefix.trim_end_matches('.'), self.subject);
+    }
+
+    /// Says what is wrong with it.
+    pub(crate) fn error(&self, why: &str) -> String {
+        format!("error adding {} import {:?}: {why}", self.kind, self.subject)
+    }
+
     /// Whether the two would carry the same messages.
     pub(crate) fn repeats(&self, other: &Self) -> bool {
         (self.kind, &self.account) == (other.kind, &other.account)

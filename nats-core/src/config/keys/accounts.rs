@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 
 use super::{jetstream, mappings, sharing, users};
-use crate::auth::{KeyKind, PublicKey};
+use crate::auth::KeyKind;
 use crate::config::access::check_accounts;
 use crate::config::table::{Key, Table};
 use crate::config::value::{Kind, Value};
@@ -57,9 +57,9 @@ pub(super) const ACCOUNT: Table<Account> = Table(&[&[
         LIMITS.apply(&mut account.limits, value, warnings)
     }),
     // As in nats-server, the key is checked and has no further use.
-    Key::new(&["nkey"], |_, value, _| match PublicKey::parse(value.string()?, KeyKind::Account) {
-        Some(_) => Ok(()),
-        None => Err(value.error("Not a valid public nkey for an account")),
+    Key::new(&["nkey"], |_, value, _| match KeyKind::Account.fits(value.string()?) {
+ true => Ok(()),
+ false => Err(value.error("Not a valid public nkey for an account")),
     }),
     Key::new(&["jetstream"], |account, value, warnings| {
         account.jetstream = jetstream::account(value, warnings)?;

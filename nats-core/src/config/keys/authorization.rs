@@ -3,7 +3,7 @@
 use alloc::format;
 use core::time::Duration;
 
-use super::{unless_zero, users};
+use super::{callout, unless_zero, users};
 use crate::config::table::{Key, Table};
 use crate::config::{Authorization, Options, validate};
 
@@ -18,6 +18,7 @@ pub(super) const KEYS: &[Key<Options>] =
         if auth.password.is_some() && auth.user.is_none() {
             warnings.push(value.position.warning("a password has no effect without a user"));
         }
+        auth.is_bare_block = !auth.is_declared();
         options.authorization = auth;
         Ok(())
     })];
@@ -57,6 +58,9 @@ const BLOCK_KEYS: &[Key<Authorization>] = &[
             Ok(())
         },
     ),
-    Key::unsupported(&["auth_callout", "auth_hook"]),
+    Key::new(&["auth_callout", "auth_hook"], |auth, value, warnings| {
+        auth.callout = Some(callout::callout(value, warnings)?);
+        Ok(())
+    }),
     Key::only_false(&["proxy_required"]),
 ];

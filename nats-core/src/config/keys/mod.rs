@@ -3,6 +3,7 @@
 
 mod accounts;
 mod authorization;
+mod callout;
 mod cluster;
 mod jetstream;
 mod listener;
@@ -19,6 +20,7 @@ mod tls;
 mod users;
 mod websocket;
 
+pub(super) use self::operator::read_operators;
 use super::Options;
 use super::table::Table;
 

@@ -1,21 +1,117 @@
 //! Operators, and the resolvers that hold their accounts.
 
-use crate::config::Options;
-use crate::config::table::Key;
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use crate::auth::jwt;
+use crate::config::table::{Key, Table};
+use crate::config::value::{Kind, Value};
+use crate::config::{ConfigError, FullResolver, Options, Resolver, Source, Warning};
 
 pub(super) const KEYS: &[Key<Options>] = &[
-    Key::unsupported(&[
-        "operator",
-        "operators",
-        "root",
-        "roots",
-        "root_operator",
-        "root_operators",
-    ]),
-    Key::unsupported(&["trusted", "trusted_keys"]),
-    Key::unsupported(&["resolver", "account_resolver", "accounts_resolver"]),
+    Key::new(
+        &["operator", "operators", "root", "roots", "root_operator", "root_operators"],
+        |options, value, _| {
+            options.trust.operators = value.strings()?;
+            Ok(())
+        },
+    ),
+    Key::new(&["trusted", "trusted_keys"], |options, value, _| {
+        options.trust.keys = value.strings()?;
+        Ok(())
+    }),
+    Key::new(&["resolver", "account_resolver", "accounts_resolver"], |options, value, warnings| {
+        options.trust.resolver = Some(resolver(value, warnings)?);
+        Ok(())
+    }),
+    Key::new(&["resolver_preload"], |options, value, _| {
+        for entry in value.entries()? {
+            options.trust.preload.insert(entry.key.clone(), entry.value.string()?.trim().into());
+        }
+        Ok(())
+    }),
+    Key::new(&["resolver_pinned_accounts"], |options, value, _| {
+        options.trust.pinned_accounts = value.strings()?;
+        Ok(())
+    }),
+    Key::new(&["default_sentinel"], |options, value, _| {
+        options.trust.default_sentinel = value.non_empty()?;
+        Ok(())
+    }),
     Key::unsupported(&["resolver_tls"]),
-    Key::unsupported(&["resolver_preload"]),
-    Key::unsupported(&["resolver_pinned_accounts"]),
-    Key::unsupported(&["default_sentinel"]),
 ];
+
+/// A `resolver` block, whose type may come after its other keys.
+#[derive(Default)]
+pub(super) struct Draft {
+    kind: Option<Resolver>,
+    full: FullResolver,
+}
+
+pub(super) const RESOLVER: Table<Draft> = Table(&[&[
+    Key::new(&["type"], |draft, value, _| {
+        draft.kind = Some(resolver_type(value)?);
+        Ok(())
+    }),
+    Key::new(&["dir"], |draft, value, _| {
+        draft.full.dir = value.string()?.into();
+        Ok(())
+    }),
+    Key::new(&["allow_delete"], |draft, value, _| {
+        draft.full.allow_delete = value.bool()?;
+        Ok(())
+    }),
+    Key::new(&["hard_delete"], |draft, value, _| {
+        draft.full.hard_delete = value.bool()?;
+        Ok(())
+    }),
+    Key::new(&["limit"], |draft, value, _| {
+        draft.full.limit = value.limit()?;
+        Ok(())
+    }),
+    // `nsc` writes these into every configuration, and a single server has no use for them.
+    Key::new(&["interval", "timeout"], |_, value, _| value.seconds().map(drop)),
+    Key::unsupported(&["ttl"]),
+]]);
+
+fn resolver(value: &Value, warnings: &mut Vec<Warning>) -> Result<Resolver, ConfigError> {
+    let Draft { kind, full } = match value.kind {
+        Kind::String(_) => Draft { kind: Some(resolver_type(value)?), ..Draft::default() },
+        _ => RESOLVER.read(Draft::default(), value, warnings)?,
+    };
+    match kind {
+        None => Err(value.error("expected a type: full or memory")),
+        Some(Resolver::Memory) if full == FullResolver::default() => Ok(Resolver::Memory),
+        Some(Resolver::Memory) => Err(value.error("the memory resolver has no settings")),
+        Some(Resolver::Full(_)) => Ok(Resolver::Full(full)),
+    }
+}
+
+fn resolver_type(value: &Value) -> Result<Resolver, ConfigError> {
+    match value.string()?.to_ascii_lowercase().as_str() {
+        "memory" | "mem" => Ok(Resolver::Memory),
+        "full" => Ok(Resolver::Full(FullResolver::default())),
+        "cache" => Err(value.error("the cache resolver is not supported")),
+        other if other.starts_with("url") => Err(value.error("the URL resolver is not supported")),
+        _ => Err(value.error("expected full or memory")),
+    }
+}
+
+/// Replaces each operator that is given as a file name with the JWT in that file.
+pub(in crate::config) fn read_operators(options: &mut Options, source: &dyn Source) -> Result<(), ConfigError> {
+    // `nsc` may put lines of dashes around it.
+    let find = |text: &str| text.split_whitespace().find(|word| word.starts_with(jwt::PREFIX)).map(String::from);
+    for operator in &mut options.trust.operators {
+        let found = match find(operator) {
+            Some(jwt) => Ok(jwt),
+            None => source.read(operator).and_then(|bytes| {
+                find(&String::from_utf8_lossy(&bytes)).ok_or_else(|| "it holds no JWT".into())
+            }),
+        };
+        *operator = found.map_err(|why| {
+            ConfigError::new(format!("error parsing operator JWT: cannot read its file: {why}")).within("operator")
+        })?;
+    }
+    Ok(())
+}

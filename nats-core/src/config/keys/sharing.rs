@@ -99,12 +99,12 @@ pub(super) fn import(block: &Value, warnings: &mut Vec<Warning>) -> Result<Impor
     if import.account.is_empty() || import.subject.is_empty() {
         return Err(block.error("expected an account name and a subject"));
     }
-    import.to = match (prefix, import.to.is_empty()) {
-        (None, false) => import.to,
-        (None, true) => import.subject.clone(),
-        (Some(prefix), true) => format!("{}.{}", prefix.trim_end_matches('.'), import.subject),
+    match (prefix, import.to.is_empty()) {
+        (None, false) => {}
+        (None, true) => import.to = import.subject.clone(),
+        (Some(prefix), true) => import.set_prefix(&prefix),
         (Some(_), false) => return Err(block.error("cannot have both a prefix and a to")),
-    };
+    }
     Ok(import)
 }
 

@@ -77,7 +77,8 @@ fn zero_or_empty_means_the_default() {
          max_pending: 0, write_deadline: 0s, ping_interval: 0, ping_max: 0
          authorization { token: '', user: '', password: '', timeout: 0 }",
     );
-    assert_eq!(read, Options::default());
+    let authorization = Authorization { is_bare_block: true, ..Authorization::default() };
+    assert_eq!(read, Options { authorization, ..Options::default() });
 }
 
 #[test]

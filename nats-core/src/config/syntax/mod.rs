@@ -29,7 +29,7 @@ pub(super) fn parse_text(text: &str) -> Result<Value, ConfigError> {
     Parser::new(&Isolated).file("<config>", text.as_bytes())
 }
 
-struct Isolated;
+pub(super) struct Isolated;
 
 impl Source for Isolated {
     fn read(&self, _: &str) -> Result<Vec<u8>, String> {

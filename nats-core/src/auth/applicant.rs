@@ -1,0 +1,154 @@
+//! The one decision on every login.
+
+use alloc::string::String;
+use alloc::sync::Arc;
+
+use super::callout::Callout;
+use super::entrance::Entrance;
+use super::jwt::{Claims, Terms, UserBody};
+use super::refusal::Refusal;
+use super::{Gate, Login, PasswordCheck, Principal};
+use crate::config::{Account, Permissions, Secret};
+use crate::router::{Peer, Router, UserLimits};
+use crate::{CloseReason, Time};
+
+/// A login, and all that it is judged by.
+pub(super) struct Applicant<'a> {
+    pub(super) router: &'a Router,
+    pub(super) gate: &'a Gate,
+    pub(super) peer: &'a Peer,
+    pub(super) login: &'a Login,
+    pub(super) entrance: Entrance<'a>,
+    pub(super) now: Time,
+}
+
+pub(super) type Judgement<T = Admission> = Result<T, Halt>;
+
+/// The terms on which a connection may stay.
+#[derive(Debug, Default)]
+pub(super) struct Admission {
+    pub(super) account: String,
+    pub(super) user: String,
+    pub(super) permissions: Option<Permissions>,
+    pub(super) limits: UserLimits,
+    pub(super) expiry: Option<(Time, CloseReason)>,
+    pub(super) principal: Option<Arc<Principal>>,
+}
+
+/// Why a login is not admitted, or not yet.
+#[derive(Debug)]
+pub(super) enum Halt {
+    Refuse(Refusal),
+    Ask(Question),
+}
+
+/// What cannot be found out at once.
+#[derive(Debug, Clone, PartialEq)]
+pub(super) enum Question {
+    Password(PasswordCheck),
+    /// For the time zone of that name or, if it is empty, the server's own.
+    UtcOffset(String),
+    Callout(Callout),
+}
+
+impl From<Refusal> for Halt {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refuse(refusal)
+    }
+}
+
+impl Admission {
+    pub(super) fn new(account: &str, user: &str) -> Self {
+        Self { account: account.into(), user: user.into(), ..Self::default() }
+    }
+
+    /// A callout's JWT is about a key made up for the occasion, so its name says more.
+    pub(super) fn under_name(mut self, claims: &Claims<UserBody>) -> Self {
+        if !claims.name.is_empty() {
+            self.user.clone_from(&claims.name);
+        }
+        self
+    }
+
+    /// Makes it end at `time`, unless it ends sooner.
+    pub(super) fn end_by(&mut self, time: Option<Time>, reason: CloseReason) {
+        let ends = self.expiry.into_iter().chain(time.map(|time| (time, reason)));
+        self.expiry = ends.min_by_key(|(time, _)| *time);
+    }
+}
+
+impl Applicant<'_> {
+    pub(super) fn judge(&self) -> Judgement {
+        if !self.gate.guards(self.router.options(), &self.entrance) {
+            return Ok(Admission::new(Account::GLOBAL, ""));
+        }
+        match (&self.gate.operators, &self.router.options().authorization.callout) {
+            (Some(operators), _) => self.judge_by_operators(operators),
+            (None, Some(callout)) => self.judge_by_callout(callout),
+            (None, None) => self.judge_by_configuration(),
+        }
+    }
+
+    /// Compares a password or token with the one that is set, which may be a hash.
+    pub(super) fn compare(&self, expected: &Secret, given: &Secret) -> Judgement<()> {
+        let matches = match &self.login.checked {
+            _ if !expected.is_hashed() => expected == given,
+            Some((hash, matches)) if hash == expected => *matches,
+            _ => {
+                let check = PasswordCheck { hash: expected.clone(), password: given.clone() };
+                return Err(Halt::Ask(Question::Password(check)));
+            }
+        };
+        Ok(Refusal::WrongSecret.unless(matches)?)
+    }
+
+    /// Admits the user of a trusted JWT, if it comes in on its own terms or those of `scope`.
+    pub(super) fn admit_on_terms(
+        &self,
+        account: &str,
+        claims: &Claims<UserBody>,
+        scope: Option<&Terms>,
+        permissions: Option<Permissions>,
+    ) -> Judgement {
+        let terms = scope.unwrap_or(&claims.nats.terms);
+        let id = self.router.account_id(account);
+        let settings = id.and_then(|id| self.router.account(id)).ok_or(Refusal::UnknownAccount)?;
+        Refusal::UserExpired.unless(claims.is_in_force(self.now))?;
+        Refusal::NeedsProxy.unless(!terms.proxy_required)?;
+        Refusal::ConnectionType.unless(terms.allows_type(self.entrance.connection_type))?;
+        Refusal::Source.unless(terms.allows_source(self.peer.address.map(|it| it.ip())))?;
+        Refusal::Permissions.unless(permissions.iter().all(|it| it.check().is_ok()))?;
+
+        let mut admission = Admission::new(account, &claims.subject);
+        admission.permissions = permissions.or_else(|| settings.default_permissions.clone());
+        admission.end_by(claims.expiry(), CloseReason::UserExpired);
+        admission.end_by(self.end_of_allowed_times(terms)?, CloseReason::UserExpired);
+        let is_own = self.login.vouched.is_none();
+        admission.principal = Some(Arc::new(Principal {
+            jwt: (is_own && !terms.bearer_token).then(|| self.login.credentials.jwt.expose().into()),
+            issuer_key: claims.account().into(),
+            name_tag: claims.name.clone(),
+            tags: claims.nats.tags.clone(),
+            expires: admission.expiry.map(|(time, _)| time),
+        }));
+        // Go leaves a zero out, so a user's own JWT without a limit allows nothing. A scope
+        // without one allows all, and so does a callout, whose limits nats-server ignores.
+        let absent = (is_own && scope.is_none()).then_some(0);
+        let limit = |given: Option<i64>| given.filter(|&it| is_own || it != 0).or(absent)?.try_into().ok();
+        admission.limits.max_subscriptions = limit(terms.subs);
+        admission.limits.max_payload = limit(terms.payload);
+        Ok(admission)
+    }
+
+    fn end_of_allowed_times(&self, terms: &Terms) -> Judgement<Option<Time>> {
+        let Some(zone) = terms.time_zone() else {
+            return Ok(None);
+        };
+        let offset = match self.login.utc_offset {
+            _ if zone == "UTC" => 0,
+            Some(offset) => offset,
+            None => return Err(Halt::Ask(Question::UtcOffset(zone.into()))),
+        };
+        Ok(Some(terms.allowed_until(self.now, offset).ok_or(Refusal::OutsideTimes)?))
+    }
+}

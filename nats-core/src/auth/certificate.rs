@@ -1,0 +1,137 @@
+//! Distinguished names, compared part by part rather than as text.
+
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use crate::transport::Certificate;
+
+const ATTRIBUTE_TYPES: &[(&str, &str)] = &[
+    ("CN", "2.5.4.3"),
+    ("SERIALNUMBER", "2.5.4.5"),
+    ("C", "2.5.4.6"),
+    ("L", "2.5.4.7"),
+    ("ST", "2.5.4.8"),
+    ("STREET", "2.5.4.9"),
+    ("O", "2.5.4.10"),
+    ("OU", "2.5.4.11"),
+    ("POSTALCODE", "2.5.4.17"),
+    ("UID", "0.9.2342.19200300.100.1.1"),
+    ("DC", "0.9.2342.19200300.100.1.25"),
+    ("EMAILADDRESS", "1.2.840.113549.1.9.1"),
+];
+
+/// An OID and its value.
+type Attribute = (String, String);
+
+/// The parts of a name in the order of its text form, with the attributes of each part sorted.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct DistinguishedName(Vec<Vec<Attribute>>);
+
+impl DistinguishedName {
+    pub(super) fn of(certificate: &Certificate) -> Self {
+        let parts = certificate.subject.iter().rev();
+        Self::new(parts.map(|part| part.iter().map(|it| (it.oid.clone(), it.value.clone())).collect()))
+    }
+
+    /// Reads the text form of RFC 4514.
+    pub(super) fn parse(text: &str) -> Option<Self> {
+        let parts = split_unescaped(text, ',')
+            .map(|part| split_unescaped(part, '+').map(attribute).collect::<Option<Vec<_>>>());
+        Some(Self::new(parts.collect::<Option<Vec<_>>>()?))
+    }
+
+    /// The same parts, in an order that does not depend on how they were written.
+    pub(super) fn unordered(&self) -> Self {
+        let mut parts = self.0.clone();
+        parts.sort();
+        Self(parts)
+    }
+
+    fn new(parts: impl IntoIterator<Item = Vec<Attribute>>) -> Self {
+        let mut parts: Vec<_> = parts.into_iter().collect();
+        parts.iter_mut().for_each(|part| part.sort());
+        Self(parts)
+    }
+}
+
+fn split_unescaped(text: &str, separator: char) -> impl Iterator<Item = &str> {
+    let mut escaped = false;
+    text.split(move |c| {
+        let splits = c == separator && !escaped;
+        escaped = c == '\\' && !escaped;
+        splits
+    })
+}
+
+fn attribute(text: &str) -> Option<Attribute> {
+    let (kind, value) = text.split_once('=')?;
+    let kind = kind.trim();
+    let known = ATTRIBUTE_TYPES.iter().find(|(name, _)| name.eq_ignore_ascii_case(kind));
+    let value = value.trim_start_matches(' ');
+    let bytes = match value.strip_prefix('#') {
+        Some(hex) => short_der_content(hex.trim_end())?,
+        None => unescape(value.as_bytes())?,
+    };
+    Some((known.map_or(kind, |(_, oid)| oid).into(), String::from_utf8(bytes).ok()?))
+}
+
+/// Blanks at the end count only if they are escaped.
+fn unescape(mut text: &[u8]) -> Option<Vec<u8>> {
+    let (mut value, mut significant) = (Vec::new(), 0);
+    while let Some(&byte) = text.split_off_first() {
+        match (byte, text.get(..2).and_then(hex)) {
+            (b'\\', Some(decoded)) => {
+                value.extend(decoded);
+                text = &text[2..];
+            }
+            (b'\\', None) => value.push(*text.split_off_first()?),
+            _ => value.push(byte),
+        }
+        if byte != b' ' {
+            significant = value.len();
+        }
+    }
+    value.truncate(significant);
+    Some(value)
+}
+
+/// Go writes the values of types that it has no name for as a DER string in hex.
+fn short_der_content(text: &str) -> Option<Vec<u8>> {
+    match &hex(text.as_bytes())?[..] {
+        [_tag, len, content @ ..] if usize::from(*len) == content.len() => Some(content.into()),
+        _ => None,
+    }
+}
+
+fn hex(digits: &[u8]) -> Option<Vec<u8>> {
+    data_encoding::HEXLOWER_PERMISSIVE.decode(digits).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn name(text: &str) -> DistinguishedName {
+        DistinguishedName::parse(text).unwrap()
+    }
+
+    #[test]
+    fn spelling_does_not_matter() {
+        assert_eq!(name("CN=a b,O=x+OU=y"), name(" cn = a\\20b , ou=y + 2.5.4.10=#0c0178"));
+        assert_eq!(name("CN=a,O=x").unordered(), name("O=x,CN=a").unordered());
+    }
+
+    #[test]
+    fn separator_inside_a_value_makes_another_name() {
+        for other in [r"CN=a\,O=x", "CN=a+O=x", "CN=A,O=x", r"CN=a\ ,O=x", "CN=a,O=x,O=x"] {
+            assert_ne!(name("CN=a,O=x").unordered(), name(other).unordered(), "{other}");
+        }
+    }
+
+    #[test]
+    fn other_text_is_no_name() {
+        for text in ["", "ann@example.com", "CN=a,", r"CN=a\", "CN=#0c05"] {
+            assert_eq!(DistinguishedName::parse(text), None, "{text}");
+        }
+    }
+}

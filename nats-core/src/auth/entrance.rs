@@ -1,0 +1,53 @@
+//! The settings that differ between listeners.
+
+use core::time::Duration;
+
+use crate::config::{ConnectionType, Options, Secret, Tls};
+use crate::transport::TransportKind;
+
+/// What one listener asks of those who come in by it. Users and operators apply to all.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Entrance<'a> {
+    pub(crate) timeout: Duration,
+    pub(super) connection_type: ConnectionType,
+    pub(super) token: Option<&'a Secret>,
+    /// A user name that all share, and its password.
+    pub(super) login: Option<(&'a str, Option<&'a Secret>)>,
+    pub(super) no_auth_user: Option<&'a str>,
+    /// Whether the client's certificate names its user.
+    pub(super) maps_certificates: bool,
+}
+
+impl<'a> Entrance<'a> {
+    pub(crate) fn for_clients(options: &'a Options, kind: TransportKind) -> Self {
+        let auth = &options.authorization;
+        let maps = |tls: &Option<Tls>| tls.as_ref().is_some_and(|tls| tls.verify_and_map);
+        let mut entrance = Self {
+            timeout: auth.timeout,
+            connection_type: match kind {
+                TransportKind::Tcp | TransportKind::Unix => ConnectionType::Standard,
+                TransportKind::WebSocket => ConnectionType::WebSocket,
+                TransportKind::Memory => ConnectionType::InProcess,
+            },
+            token: auth.token.as_ref(),
+            login: auth.user.as_deref().map(|user| (user, auth.password.as_ref())),
+            no_auth_user: options.no_auth_user.as_deref(),
+            maps_certificates: maps(&options.tls),
+        };
+        if let (TransportKind::WebSocket, Some(websocket)) = (kind, &options.websocket) {
+            let own = &websocket.authorization;
+            entrance.timeout = own.timeout.unwrap_or(auth.timeout);
+            entrance.maps_certificates = maps(&websocket.tls);
+            if own.token.is_some() || own.user.is_some() || websocket.no_auth_user.is_some() {
+                entrance.token = own.token.as_ref();
+                entrance.login = own.user.as_deref().map(|user| (user, own.password.as_ref()));
+                entrance.no_auth_user = websocket.no_auth_user.as_deref();
+            }
+        }
+        entrance
+    }
+
+    pub(super) fn has_shared_secret(&self) -> bool {
+        self.token.is_some() || self.login.is_some()
+    }
+}

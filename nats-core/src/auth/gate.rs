@@ -1,0 +1,253 @@
+//! Carrying out the decisions on logins.
+
+use alloc::boxed::Box;
+use alloc::collections::VecDeque;
+use alloc::format;
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+use core::time::Duration;
+
+use data_encoding::BASE64URL_NOPAD;
+use rand_chacha::ChaCha20Rng;
+use rand_chacha::rand_core::SeedableRng;
+
+use super::applicant::{Admission, Applicant, Halt, Question};
+use super::entrance::Entrance;
+use super::nkey::{KeyKind, KeyPair, random};
+use super::operator::Operators;
+use super::refusal::{Parting, Refusal};
+use super::users::Users;
+use super::{Credentials, Login, Principal, Standing, service};
+use crate::config::Options;
+use crate::output::{Level, Outbox};
+use crate::router::{Grant, Peer, Router};
+use crate::transport::TransportKind;
+use crate::{CloseReason, ConnectionId, Time};
+
+/// The part of the router that knows who may come in.
+pub(crate) struct Gate {
+    /// The server's own key. Its public half is the server's id.
+    pub(crate) key: KeyPair,
+    /// For nonces and keys, which must not be guessed.
+    pub(super) entropy: ChaCha20Rng,
+    pub(super) users: Users,
+    pub(super) operators: Option<Operators>,
+    /// The [`AuthService`](super::AuthService), and what it has yet to pick up.
+    pub(super) service: Option<ConnectionId>,
+    pub(super) errands: VecDeque<Errand>,
+    questions_asked: u64,
+}
+
+#[derive(Debug)]
+pub(super) enum Errand {
+    Ask(Asker, Question),
+    Reloaded,
+}
+
+/// A connection, and the number of its question.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct Asker {
+    pub(super) id: ConnectionId,
+    pub(super) question: u64,
+}
+
+impl Gate {
+    pub(crate) fn new(options: &Options, parent: &mut ChaCha20Rng) -> Self {
+        let mut entropy = ChaCha20Rng::from_rng(parent);
+        Self {
+            key: KeyPair::generate(KeyKind::Server, &mut entropy),
+            entropy,
+            users: Users::new(options),
+            operators: Operators::new(&options.trust),
+            service: None,
+            errands: VecDeque::new(),
+            questions_asked: 0,
+        }
+    }
+
+    /// Whether those who come in by `entrance` are judged at all.
+    pub(super) fn guards(&self, options: &Options, entrance: &Entrance<'_>) -> bool {
+        entrance.has_shared_secret()
+            || !self.users.is_empty()
+            || self.operators.is_some()
+            || options.authorization.callout.is_some()
+    }
+
+    fn send(&mut self, errand: Errand, out: &mut Outbox) -> bool {
+        if let Some(id) = self.service {
+            self.errands.push_back(errand);
+            service::wake(id, out);
+        }
+        self.service.is_some()
+    }
+}
+
+impl Router {
+    fn entrance_of(&self, peer: &Peer) -> Entrance<'_> {
+        Entrance::for_clients(self.options(), peer.transport_kind())
+    }
+
+    /// What INFO tells a client that comes in by `kind`.
+    pub(crate) fn auth_required(&self, kind: TransportKind) -> bool {
+        let entrance = Entrance::for_clients(self.options(), kind);
+        self.gate.guards(self.options(), &entrance) && entrance.no_auth_user.is_none()
+    }
+
+    /// Gives a new connection a nonce to sign, if any user has a key.
+    pub(crate) fn challenge(&mut self, id: ConnectionId) {
+        let gate = &mut self.gate;
+        if gate.users.any_nkeys || gate.operators.is_some() {
+            let nonce = Some(BASE64URL_NOPAD.encode(&random::<11>(&mut gate.entropy)).into());
+            self.peer_mut(id).login = Some(Box::new(Login { nonce, ..Login::default() }));
+        }
+    }
+
+    /// How long a new connection has for its credentials, if it needs any.
+    pub(crate) fn time_to_log_in(&self, id: ConnectionId) -> Option<Duration> {
+        let entrance = self.entrance_of(self.peer(id));
+        self.gate.guards(self.options(), &entrance).then_some(entrance.timeout)
+    }
+
+    /// Whether a connection may leave out CONNECT, and be judged as one without credentials.
+    pub(crate) fn takes_anonymous(&self, id: ConnectionId) -> bool {
+        self.entrance_of(self.peer(id)).no_auth_user.is_some() || self.gate.users.leave_global_open
+    }
+
+    /// Judges a connection by `credentials`, in place of any before. Its
+    /// [`standing`](Peer::standing) tells the result.
+    pub(crate) fn log_in(&mut self, id: ConnectionId, credentials: Credentials, out: &mut Outbox, now: Time) {
+        let nonce = self.peer_mut(id).login.take().and_then(|login| login.nonce);
+        let mut login = Login::new(credentials, nonce);
+        if self.gate.operators.is_some() {
+            login.read_jwt(self.options().trust.default_sentinel.as_ref());
+        }
+        login.check_signature();
+        self.peer_mut(id).login = Some(Box::new(login));
+        self.judge(id, out, now);
+    }
+
+    /// Holds every connection to the options of a reload.
+    pub(crate) fn reload_logins(&mut self, out: &mut Outbox, now: Time) {
+        self.gate.users = Users::new(self.options());
+        self.load_preloaded_accounts(out, now);
+        self.gate.send(Errand::Reloaded, out);
+        self.judge_again(|_| true, out, now);
+    }
+
+    /// Judges the admitted connections that are `concerned`, and returns them.
+    pub(super) fn judge_again(
+        &mut self,
+        concerned: impl Fn(&Peer) -> bool,
+        out: &mut Outbox,
+        now: Time,
+    ) -> Vec<ConnectionId> {
+        let admitted = self.clients().filter(|peer| peer.admitted && !matches!(peer.standing(), Standing::Waiting | Standing::Refused));
+        let mut ids: Vec<_> = admitted.filter(|peer| concerned(peer)).map(|peer| peer.id).collect();
+        // Whoever is judged first goes first, if a lowered limit is exceeded.
+        ids.sort_unstable_by(|a, b| b.cmp(a));
+        for &id in &ids {
+            self.judge(id, out, now);
+        }
+        ids
+    }
+
+    /// The connection that asked, if it still wants the answer.
+    pub(super) fn still_asking(&self, asker: Asker) -> Option<&Peer> {
+        let peer = self.peer_if_open(asker.id)?;
+        peer.login.as_ref().is_some_and(|login| login.question == asker.question).then_some(peer)
+    }
+
+    pub(super) fn login_mut(&mut self, id: ConnectionId) -> &mut Login {
+        let implied = || Box::new(Login { standing: Standing::Admitted, ..Login::default() });
+        self.peer_mut(id).login.get_or_insert_with(implied)
+    }
+
+    pub(super) fn judge(&mut self, id: ConnectionId, out: &mut Outbox, now: Time) {
+        self.login_mut(id).question = 0;
+        let peer = self.peer(id);
+        let login = peer.login.as_deref().expect("it was just made");
+        let entrance = self.entrance_of(peer);
+        match (Applicant { router: self, gate: &self.gate, peer, login, entrance, now }).judge() {
+            Ok(admission) => self.let_in(id, admission, out, now),
+            Err(Halt::Refuse(refusal)) => self.turn_away(id, refusal, out),
+            Err(Halt::Ask(question)) => {
+                self.gate.questions_asked += 1;
+                let asker = Asker { id, question: self.gate.questions_asked };
+                self.login_mut(id).question = asker.question;
+                if !self.gate.send(Errand::Ask(asker, question), out) {
+                    self.turn_away(id, Refusal::NoAnswer, out);
+                }
+            }
+        }
+    }
+
+    fn let_in(&mut self, id: ConnectionId, admission: Admission, out: &mut Outbox, now: Time) {
+        let Admission { account, user, permissions, limits, expiry, principal } = admission;
+        let Some(account) = self.account_id(&account) else {
+            return self.turn_away(id, Refusal::UnknownAccount, out);
+        };
+        let peer = self.peer(id);
+        let is_new = peer.standing() == Standing::Waiting;
+        if !is_new && peer.account != account {
+            return self.turn_away(id, Refusal::Moved, out);
+        }
+        if let Err(reason) = self.admit(id, Grant { account, user, permissions, limits }, out) {
+            self.log(out, Level::Error, id, format_args!("{reason}"));
+            return self.part(id, Parting::Told(reason), out);
+        }
+        let is_open = self.time_to_log_in(id).is_none();
+        let login = self.login_mut(id);
+        (login.standing, login.expiry, login.principal) = (Standing::Admitted, expiry, principal);
+        if is_open && login.credentials == Credentials::default() {
+            self.peer_mut(id).login = None;
+        }
+        if is_new {
+            self.publish_connect(id, out, now);
+        }
+    }
+
+    pub(super) fn turn_away(&mut self, id: ConnectionId, refusal: Refusal, out: &mut Outbox) {
+        self.log(out, Level::Debug, id, format_args!("{refusal}"));
+        let parting = match self.peer(id).standing() {
+            Standing::Admitted => refusal.for_admitted(),
+            _ => Parting::Told(CloseReason::AuthenticationFailure),
+        };
+        if let Parting::Told(CloseReason::AuthenticationFailure) = parting {
+            let label = self.login_mut(id).label().map(|label| format!(" - {label}"));
+            let label = label.unwrap_or_default();
+            self.log(out, Level::Error, id, format_args!("authentication error{label}"));
+        }
+        self.part(id, parting, out);
+    }
+
+    fn part(&mut self, id: ConnectionId, parting: Parting, out: &mut Outbox) {
+        let login = self.login_mut(id);
+        (login.standing, login.question) = (Standing::Refused, 0);
+        match parting {
+            Parting::Told(reason) => out.close(id, reason),
+            Parting::Silent(reason) => _ = out.batch(id).close.get_or_insert(reason),
+        }
+    }
+}
+
+impl Peer {
+    pub(crate) fn standing(&self) -> Standing {
+        self.login.as_ref().map_or(Standing::Admitted, |login| login.standing)
+    }
+
+    /// When its admission ends, and why.
+    pub(crate) fn expiry(&self) -> Option<(Time, CloseReason)> {
+        self.login.as_ref()?.expiry
+    }
+
+    /// Empty if there is none, or it has been answered.
+    pub(crate) fn nonce_to_sign(&self) -> &str {
+        let login = self.login.as_ref().filter(|login| login.standing == Standing::Greeted);
+        login.and_then(|login| login.nonce.as_deref()).unwrap_or_default()
+    }
+
+    /// What a JWT says of its user, if it was admitted by one.
+    pub(crate) fn principal(&self) -> Option<&Arc<Principal>> {
+        self.login.as_ref()?.principal.as_ref()
+    }
+}

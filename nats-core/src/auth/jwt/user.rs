@@ -1,0 +1,199 @@
+//! What a user JWT says.
+
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::net::IpAddr;
+use core::time::Duration;
+
+use ipnet::IpNet;
+use serde::Deserialize;
+
+use super::{Body, Claims, limit, unix_seconds};
+use crate::Time;
+use crate::auth::KeyKind;
+use crate::config::{ConnectionType, Permissions, Responses, Rules};
+
+const DAY: i64 = 24 * 60 * 60;
+
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default)]
+pub(crate) struct UserBody {
+    #[serde(flatten)]
+    pub(crate) terms: Terms,
+    /// The account, if the issuer is only one of its signing keys.
+    pub(crate) issuer_account: String,
+    pub(crate) tags: Vec<String>,
+}
+
+impl Body for UserBody {
+    const TYPE: &str = "user";
+    const ISSUERS: &[KeyKind] = &[KeyKind::Account];
+}
+
+impl Claims<UserBody> {
+    /// The account that it claims to belong to.
+    pub(crate) fn account(&self) -> &str {
+        if self.nats.issuer_account.is_empty() { &self.issuer } else { &self.nats.issuer_account }
+    }
+}
+
+/// What a user may do. It stands in the user's JWT, or in the scope of the key that signed that.
+#[derive(Debug, Clone, Default, PartialEq, Deserialize)]
+#[serde(default)]
+pub(crate) struct Terms {
+    #[serde(flatten)]
+    pub(crate) permissions: PermissionClaims,
+    src: Networks,
+    times: Vec<TimeRange>,
+    times_location: String,
+    pub(crate) subs: Option<i64>,
+    pub(crate) payload: Option<i64>,
+    data: i64,
+    pub(crate) bearer_token: bool,
+    pub(crate) proxy_required: bool,
+    allowed_connection_types: Vec<String>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Deserialize)]
+#[serde(default)]
+pub(crate) struct PermissionClaims {
+    #[serde(rename = "pub")]
+    publish: RuleClaims,
+    #[serde(rename = "sub")]
+    subscribe: RuleClaims,
+    resp: Option<ResponseClaims>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Deserialize)]
+#[serde(default)]
+struct RuleClaims {
+    allow: Vec<String>,
+    deny: Vec<String>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Deserialize)]
+#[serde(default)]
+struct ResponseClaims {
+    max: i64,
+    /// In nanoseconds.
+    ttl: i64,
+}
+
+#[derive(Debug, Clone, PartialEq, Deserialize)]
+#[serde(untagged)]
+enum Networks {
+    List(Vec<String>),
+    CommaSeparated(String),
+}
+
+impl Default for Networks {
+    fn default() -> Self {
+        Self::List(Vec::new())
+    }
+}
+
+/// Two times of day, as `15:04:05`. It runs past midnight if `end` is the earlier.
+#[derive(Debug, Clone, PartialEq, Deserialize)]
+struct TimeRange {
+    start: String,
+    end: String,
+}
+
+impl PermissionClaims {
+    /// `None` if it says nothing.
+    pub(crate) fn to_permissions(&self) -> Option<Permissions> {
+        let rules = |it: &RuleClaims| Rules { allow: it.allow.clone(), deny: it.deny.clone() };
+        let usual = Responses::default();
+        let responses = self.resp.as_ref().map(|&ResponseClaims { max, ttl }| Responses {
+            max: if max == 0 { usual.max } else { limit(max) },
+            expires: if ttl == 0 { usual.expires } else { limit(ttl).map(Duration::from_nanos) },
+        });
+        let (publish, subscribe) = (rules(&self.publish), rules(&self.subscribe));
+        Some(Permissions { publish, subscribe, responses }).filter(|it| *it != Permissions::default())
+    }
+}
+
+impl Terms {
+    /// Whether it sets nothing, as the JWT of a scoped user must.
+    pub(crate) fn is_empty(&self) -> bool {
+        let [subs, payload] = [self.subs, self.payload].map(|it| it.filter(|&limit| limit != 0));
+        Self { subs, payload, ..self.clone() } == Self::default()
+    }
+
+    /// Names that this server does not know allow nothing.
+    pub(crate) fn allows_type(&self, kind: ConnectionType) -> bool {
+        let names = &self.allowed_connection_types;
+        names.is_empty() || names.iter().any(|name| ConnectionType::from_name(name) == Some(kind))
+    }
+
+    pub(crate) fn allows_source(&self, address: Option<IpAddr>) -> bool {
+        let networks: Vec<&str> = match &self.src {
+            Networks::List(list) => list.iter().map(String::as_str).collect(),
+            Networks::CommaSeparated(text) => text.split_terminator(',').collect(),
+        };
+        let holds = |network: &&str| {
+            let pair = network.trim().parse::<IpNet>().ok().zip(address);
+            pair.is_some_and(|(network, address)| network.contains(&address.to_canonical()))
+        };
+        networks.is_empty() || networks.iter().any(holds)
+    }
+
+    /// If only some times of day are allowed, their time zone. Empty is the server's own.
+    pub(crate) fn time_zone(&self) -> Option<&str> {
+        (!self.times.is_empty()).then_some(&self.times_location)
+    }
+
+    /// The latest end of the allowed times of day that `now` lies in.
+    pub(crate) fn allowed_until(&self, now: Time, utc_offset: i32) -> Option<Time> {
+        let second = unix_seconds(now);
+        let of_day = second + i64::from(utc_offset);
+        let left = self.times.iter().filter_map(|range| {
+            let (start, end) = (second_of_day(&range.start)?, second_of_day(&range.end)?);
+            let left = (end - start).rem_euclid(DAY) - (of_day - start).rem_euclid(DAY);
+            (left > 0).then_some(left)
+        });
+        Some(Time::UNIX_EPOCH + Duration::from_secs((second + left.max()?) as u64))
+    }
+}
+
+fn second_of_day(text: &str) -> Option<i64> {
+    let parts: Vec<u8> = text.split(':').map(|part| part.parse().ok()).collect::<Option<_>>()?;
+    match parts[..] {
+        [hour @ ..24, minute @ ..60, second @ ..60] => {
+            Some((i64::from(hour) * 60 + i64::from(minute)) * 60 + i64::from(second))
+        }
+        _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn terms(json: &str) -> Terms {
+        serde_json::from_str(json).unwrap()
+    }
+
+    fn hour(hours: u64) -> Time {
+        Time::UNIX_EPOCH + Duration::from_secs(hours * 3600)
+    }
+
+    #[test]
+    fn time_range_may_run_past_midnight_in_any_zone() {
+        let night = terms(r#"{"times":[{"start":"22:00:00","end":"06:00:00"}]}"#);
+        assert_eq!(night.allowed_until(hour(22), 0), Some(hour(30)));
+        assert_eq!(night.allowed_until(hour(29), 0), Some(hour(30)));
+        assert_eq!(night.allowed_until(hour(30), 0), None);
+        assert_eq!(night.allowed_until(hour(20), 2 * 3600), Some(hour(28)));
+        assert_eq!(night.allowed_until(hour(22), -3600), None);
+    }
+
+    #[test]
+    fn source_must_lie_in_a_listed_network() {
+        for json in [r#"{"src":["10.0.0.0/8","::1/128"]}"#, r#"{"src":"10.0.0.0/8, ::1/128"}"#] {
+            let allows = |address: &str| terms(json).allows_source(address.parse().ok());
+            assert!(allows("10.1.2.3") && allows("::ffff:10.0.0.1") && allows("::1"));
+            assert!(!allows("11.0.0.1") && !allows("no address"));
+        }
+    }
+}

@@ -1,0 +1,162 @@
+//! What is known of who a connection is.
+
+use alloc::boxed::Box;
+use alloc::string::String;
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+
+use data_encoding::{BASE64, BASE64URL_NOPAD};
+
+use super::jwt::{Claims, UserBody};
+use super::nkey::{KeyKind, PublicKey};
+use crate::config::Secret;
+use crate::protocol::Connect;
+use crate::transport::Cookies;
+use crate::{CloseReason, Time};
+
+/// What a client presents. Whatever it leaves out is empty.
+#[derive(Debug, Default, PartialEq)]
+pub(crate) struct Credentials {
+    pub(super) user: String,
+    pub(super) password: Secret,
+    pub(super) token: Secret,
+    pub(super) nkey: String,
+    pub(super) jwt: Secret,
+    pub(super) signature: Secret,
+}
+
+impl Credentials {
+    /// Those in a CONNECT, with a WebSocket client's cookies for what it lacks.
+    pub(crate) fn new(connect: &Connect, cookies: Option<&Cookies>) -> Self {
+        let Cookies { jwt, user, password, token } = cookies.cloned().unwrap_or_default();
+        Self {
+            user: or_cookie(&connect.user, user),
+            password: or_cookie(&connect.pass, password),
+            token: or_cookie(&connect.auth_token, token),
+            nkey: connect.nkey.clone(),
+            jwt: or_cookie(&connect.jwt, jwt),
+            signature: connect.sig.clone(),
+        }
+    }
+
+    /// Whether it claims to be nobody in particular.
+    pub(super) fn is_anonymous(&self) -> bool {
+        let parts = [&self.user, &self.nkey, self.password.expose(), self.token.expose()];
+        parts.iter().all(|part| part.is_empty())
+    }
+
+    /// Who it claims to be, in a form that may be shown.
+    pub(super) fn shown_name(&self) -> &str {
+        match (&*self.nkey, &*self.user, self.token.expose()) {
+            ("", "", "") => "",
+            ("", "", _) => "[REDACTED]",
+            ("", user, _) => user,
+            (nkey, ..) => nkey,
+        }
+    }
+}
+
+fn or_cookie<T: Clone + Default + PartialEq>(given: &T, cookie: Option<T>) -> T {
+    cookie.filter(|_| *given == T::default()).unwrap_or_else(|| given.clone())
+}
+
+/// How far a login has come.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Standing {
+    /// It has presented nothing yet.
+    #[default]
+    Greeted,
+    /// Its input waits for the answer to a question.
+    Waiting,
+    /// It stays so while a later question about it is open.
+    Admitted,
+    Refused,
+}
+
+/// A connection's credentials, and all that has been found out about them. Anonymous clients of
+/// an open server have none.
+#[derive(Debug, Default)]
+pub(crate) struct Login {
+    pub(crate) standing: Standing,
+    /// What the client was given to sign.
+    pub(crate) nonce: Option<Box<str>>,
+    /// When its admission ends, and why.
+    pub(crate) expiry: Option<(Time, CloseReason)>,
+    pub(crate) principal: Option<Arc<Principal>>,
+    pub(super) credentials: Credentials,
+    /// The content of `credentials.jwt`, if its issuer did sign it.
+    pub(super) claims: Option<Box<Claims<UserBody>>>,
+    /// Whether it signed the nonce with the key that its JWT or NKey names.
+    pub(super) holds_key: bool,
+    /// The number of the open question. An answer to any other comes too late.
+    pub(super) question: u64,
+    /// A bcrypt hash, and whether its secret matches that.
+    pub(super) checked: Option<(Secret, bool)>,
+    /// Of the zone that its allowed times are in, in seconds.
+    pub(super) utc_offset: Option<i32>,
+    pub(super) vouched: Option<Box<Vouched>>,
+}
+
+/// A user JWT from an auth callout.
+#[derive(Debug)]
+pub(super) struct Vouched {
+    /// The account of the service that answered.
+    pub(super) by: String,
+    pub(super) claims: Claims<UserBody>,
+}
+
+/// What monitoring may show of a user that a JWT describes.
+#[derive(Debug, Default)]
+pub(crate) struct Principal {
+    /// Left out if it would be enough to log in with.
+    pub(crate) jwt: Option<String>,
+    pub(crate) issuer_key: String,
+    pub(crate) name_tag: String,
+    pub(crate) tags: Vec<String>,
+    pub(crate) expires: Option<Time>,
+}
+
+impl Login {
+    pub(super) fn new(credentials: Credentials, nonce: Option<Box<str>>) -> Self {
+        Self { standing: Standing::Waiting, nonce, credentials, ..Self::default() }
+    }
+
+    /// Reads its JWT or, failing that, takes `sentinel` for it.
+    pub(super) fn read_jwt(&mut self, sentinel: Option<&Secret>) {
+        let decode = |jwt: &Secret| Claims::decode(jwt.expose()).ok().map(Box::new);
+        self.claims = decode(&self.credentials.jwt);
+        if let (None, Some(sentinel)) = (&self.claims, sentinel) {
+            (self.claims, self.credentials.jwt) = (decode(sentinel), sentinel.clone());
+        }
+    }
+
+    pub(super) fn check_signature(&mut self) {
+        let key = self.claims.as_ref().map_or(&self.credentials.nkey, |claims| &claims.subject);
+        let text = self.credentials.signature.expose().as_bytes();
+        let signature = BASE64URL_NOPAD.decode(text).or_else(|_| BASE64.decode(text));
+        self.holds_key = match (PublicKey::parse(key, KeyKind::User), &self.nonce, signature) {
+            (Some(key), Some(nonce), Ok(signature)) => key.verifies(nonce.as_bytes(), &signature),
+            _ => false,
+        };
+    }
+
+    /// The JWT that its admission rests on.
+    pub(super) fn deciding_claims(&self) -> Option<&Claims<UserBody>> {
+        self.vouched.as_ref().map(|vouched| &vouched.claims).or(self.claims.as_deref())
+    }
+
+    /// Who it claims to be, for the log.
+    pub(super) fn label(&self) -> Option<String> {
+        let Credentials { user, nkey, token, .. } = &self.credentials;
+        let (kind, name) = match &self.claims {
+            Some(claims) => ("JWT User", &*claims.subject),
+            None if !nkey.is_empty() => ("Nkey", &**nkey),
+            None if !user.is_empty() => ("User", &**user),
+            None if !token.expose().is_empty() => ("Token", self.credentials.shown_name()),
+            None => return None,
+        };
+        // A client that mixes up its keys sends the seed, which is two characters longer.
+        let is_seed = name.starts_with('S') && name.len() == 58;
+        Some(alloc::format!("{kind} {:?}", if is_seed { "[REDACTED]" } else { name }))
+    }
+}

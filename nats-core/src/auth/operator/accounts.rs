@@ -1,0 +1,175 @@
+//! Keeping the router's accounts in step with their JWTs.
+
+use alloc::collections::BTreeMap;
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use super::{Issued, Operators};
+use crate::auth::jwt::{ActivationBody, Claims};
+use crate::auth::refusal::Refusal;
+use crate::config::access::find_cycle;
+use crate::config::{Account, Import, Resolver};
+use crate::output::{Level, Outbox};
+use crate::router::Router;
+use crate::{ConnectionId, Time, subject};
+
+impl Router {
+    /// The JWT of an account, if an operator issued it.
+    pub(crate) fn account_claims(&self, name: &str) -> Option<&Issued> {
+        self.gate.operators.as_ref()?.accounts.get(name)
+    }
+
+    /// With the memory resolver, makes the accounts those of `resolver_preload`.
+    pub(in crate::auth) fn load_preloaded_accounts(&mut self, out: &mut Outbox, now: Time) {
+        let trust = &self.options().trust;
+        let (Some(operators), Some(Resolver::Memory)) = (&self.gate.operators, &trust.resolver) else {
+            return;
+        };
+        let wanted = operators.verify_all(&trust.preload, out);
+        let stale = operators.accounts.keys().filter(|key| !wanted.contains_key(*key));
+        for key in stale.cloned().collect::<Vec<_>>() {
+            self.delete_issued(&key, out, now);
+        }
+        for issued in wanted.into_values() {
+            self.set_issued(issued, out, now);
+        }
+    }
+
+    /// Adds or changes an account. Returns its connections, which may now expire at another time.
+    pub(in crate::auth) fn set_issued(&mut self, issued: Issued, out: &mut Outbox, now: Time) -> Vec<ConnectionId> {
+        let key = issued.claims.subject.clone();
+        if self.account_claims(&key).is_some_and(|known| known.jwt == issued.jwt) {
+            return Vec::new();
+        }
+        for field in issued.claims.nats.unsupported() {
+            out.log(Level::Warn, format!("Account [{key}] asks for {field}, which is not supported"));
+        }
+        self.close_users_of_changed_scopes(&issued, out);
+        self.operators_mut().accounts.insert(key.clone(), issued);
+        self.refresh_issued(&key, out, now);
+        self.refresh_importers(&key, out, now);
+        let account = self.account_id(&key);
+        self.judge_again(|peer| Some(peer.account) == account, out, now)
+    }
+
+    /// Removes an account, and closes its connections.
+    pub(in crate::auth) fn delete_issued(&mut self, key: &str, out: &mut Outbox, now: Time) {
+        let operators = self.operators_mut();
+        operators.reviews.remove(key);
+        if operators.accounts.remove(key).is_some() {
+            let account = self.account_id(key);
+            self.judge_again(|peer| Some(peer.account) == account, out, now);
+            self.remove_account(key, out);
+            self.refresh_importers(key, out, now);
+        }
+    }
+
+    /// Gives the router an account, with those imports that are in force now.
+    pub(in crate::auth) fn refresh_issued(&mut self, key: &str, out: &mut Outbox, now: Time) {
+        let issued = self.account_claims(key).expect("only known accounts are refreshed");
+        let mut account = issued.claims.to_account();
+        for (claim, token) in issued.claims.nats.imports.iter().zip(&issued.activations) {
+            let import = claim.to_import();
+            let exporter = self.account_claims(&import.account);
+            if exporter.is_some_and(|exporter| exporter.allows(&import, token.as_ref(), now))
+                && !account.imports.iter().any(|earlier| earlier.repeats(&import))
+            {
+                account.imports.push(import);
+            }
+        }
+        let review = issued.activations.iter().flatten().filter_map(|it| it.next_change(now)).min();
+        match review {
+            Some(time) => self.operators_mut().reviews.insert(key.into(), time),
+            None => self.operators_mut().reviews.remove(key),
+        };
+        self.drop_cyclic_imports(&mut account, out);
+        self.set_account(account, out);
+    }
+
+    fn refresh_importers(&mut self, exporter: &str, out: &mut Outbox, now: Time) {
+        let importers = self.operators_mut().accounts.iter().filter(|(_, issued)| {
+            issued.claims.nats.imports.iter().any(|import| import.account == exporter)
+        });
+        for key in importers.map(|(key, _)| key.clone()).collect::<Vec<_>>() {
+            self.refresh_issued(&key, out, now);
+        }
+    }
+
+    /// The other accounts have no cycle among themselves, so any cycle is this one's doing.
+    fn drop_cyclic_imports(&self, account: &mut Account, out: &mut Outbox) {
+        let mut reachable = BTreeMap::new();
+        let mut names: Vec<_> = account.imports.iter().map(|import| &import.account).collect();
+        while let Some(name) = names.pop() {
+            let found = self.account_id(name).and_then(|id| self.account(id));
+            if let Some(other) = found.filter(|other| other.name != account.name)
+                && reachable.insert(&other.name, &**other).is_none()
+            {
+                names.extend(other.imports.iter().map(|import| &import.account));
+            }
+        }
+        let has_cycle = |account: &Account| find_cycle(reachable.values().copied().chain([account])).is_some();
+        if !has_cycle(account) {
+            return;
+        }
+        for import in core::mem::take(&mut account.imports) {
+            let complaint = import.error("import forms a cycle");
+            account.imports.push(import);
+            if has_cycle(account) {
+                account.imports.pop();
+                out.log(Level::Warn, format!("Account [{}]: {complaint}", account.name));
+            }
+        }
+    }
+
+    /// As in nats-server, such users connect again, rather than have their terms changed.
+    fn close_users_of_changed_scopes(&mut self, new: &Issued, out: &mut Outbox) {
+        let Some(old) = self.account_claims(&new.claims.subject) else {
+            return;
+        };
+        let affected = self.clients().filter(|peer| {
+            let claims = peer.login.as_ref().and_then(|login| login.deciding_claims());
+            claims.filter(|it| peer.admitted && it.account() == new.claims.subject).is_some_and(|it| {
+                old.claims.nats.scope_of(&it.issuer) != new.claims.nats.scope_of(&it.issuer)
+            })
+        });
+        for id in affected.map(|peer| peer.id).collect::<Vec<_>>() {
+            self.turn_away(id, Refusal::ScopeChanged, out);
+        }
+    }
+
+    fn operators_mut(&mut self) -> &mut Operators {
+        self.gate.operators.as_mut().expect("only operators issue accounts")
+    }
+}
+
+impl Operators {
+    /// The sound ones among JWTs by key. The others are logged.
+    pub(in crate::auth) fn verify_all(
+        &self,
+        jwts: &BTreeMap<String, String>,
+        out: &mut Outbox,
+    ) -> BTreeMap<String, Issued> {
+        let verified = jwts.iter().filter_map(|(key, jwt)| {
+            let log = |why| out.log(Level::Error, format!("Account [{}] not valid: {why}", key.escape_debug()));
+            Some((key.clone(), self.verify(jwt, Some(key)).map_err(log).ok()?))
+        });
+        verified.collect()
+    }
+}
+
+impl Issued {
+    /// Whether this account exports what `import` asks for, and `token` is good if one is needed.
+    fn allows(&self, import: &Import, token: Option<&Claims<ActivationBody>>, now: Time) -> bool {
+        let Claims { subject: own_key, nats: body, .. } = &self.claims;
+        let token = token.filter(|token| {
+            token.is_in_force(now) && (token.issuer == *own_key || body.scope_of(&token.issuer).is_some())
+        });
+        body.exports.iter().any(|export| {
+            let needs_token = export.token_req && export.account_token_position == 0;
+            export.kind == import.kind
+                && subject::covers(export.subject.as_bytes(), import.subject.as_bytes())
+                && (!needs_token || token.is_some_and(|token| !export.revocations.covers(token)))
+        })
+    }
+}

@@ -1,0 +1,92 @@
+//! Operator mode: operators sign accounts, and accounts sign users.
+
+mod accounts;
+mod template;
+mod user;
+
+use alloc::collections::BTreeMap;
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use super::jwt::{AccountBody, ActivationBody, Claims, JwtError, OperatorBody};
+use crate::Time;
+use crate::config::Trust;
+
+/// The trusted keys, and the accounts that they have signed.
+#[derive(Debug)]
+pub(super) struct Operators {
+    /// With whether the accounts that each signs may issue users only through signing keys.
+    signers: BTreeMap<String, bool>,
+    /// The operators' own keys, which may delete accounts even if they may not sign them.
+    identities: Vec<String>,
+    pub(super) accounts: BTreeMap<String, Issued>,
+    /// For each account with an activation token that starts or ends later, the first such time.
+    reviews: BTreeMap<String, Time>,
+}
+
+/// An account JWT that was found in order.
+#[derive(Debug)]
+pub(crate) struct Issued {
+    pub(crate) jwt: String,
+    pub(crate) claims: Claims<AccountBody>,
+    /// One for each import.
+    activations: Vec<Option<Claims<ActivationBody>>>,
+}
+
+/// Why an account JWT is not accepted.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Rejection {
+    #[error(transparent)]
+    Unreadable(#[from] JwtError),
+    #[error("subject does not match jwt content")]
+    OtherSubject,
+    #[error("operator requires issuer to be a signing key")]
+    NeedsSigningKey,
+    #[error("account validation failed: the issuer is not trusted")]
+    Untrusted,
+    #[error("validation errors: [{0}]")]
+    Invalid(String),
+}
+
+impl Operators {
+    /// `None` unless something is trusted.
+    pub(super) fn new(trust: &Trust) -> Option<Self> {
+        let mut signers: BTreeMap<_, _> = trust.keys.iter().map(|key| (key.clone(), false)).collect();
+        let mut identities = Vec::new();
+        for operator in trust.operators.iter().flat_map(|jwt| Claims::<OperatorBody>::decode(jwt)) {
+            let strict = operator.nats.strict_signing_key_usage;
+            let own = (!strict).then(|| operator.subject.clone());
+            signers.extend(operator.nats.signing_keys.into_iter().chain(own).map(|key| (key, strict)));
+            identities.push(operator.subject);
+        }
+        let (accounts, reviews) = Default::default();
+        trust.is_on().then_some(Self { signers, identities, accounts, reviews })
+    }
+
+    /// Whether `key` speaks for a trusted operator.
+    pub(super) fn is_operator(&self, key: &str) -> bool {
+        self.signers.contains_key(key) || self.identities.iter().any(|identity| identity == key)
+    }
+
+    /// Checks that `jwt` is a sound account from a trusted operator, and the one with `key`.
+    pub(super) fn verify(&self, jwt: &str, key: Option<&str>) -> Result<Issued, Rejection> {
+        let jwt = jwt.trim();
+        let claims = Claims::<AccountBody>::decode(jwt)?;
+        if key.is_some_and(|key| key != claims.subject) {
+            return Err(Rejection::OtherSubject);
+        }
+        if !self.signers.contains_key(&claims.issuer) {
+            let is_identity = self.is_operator(&claims.issuer);
+            return Err(if is_identity { Rejection::NeedsSigningKey } else { Rejection::Untrusted });
+        }
+        claims.check().map_err(Rejection::Invalid)?;
+        let activations = claims.nats.imports.iter().map(|import| import.activation(&claims.subject));
+        let activations = activations.collect::<Result<_, _>>().map_err(Rejection::Invalid)?;
+        Ok(Issued { jwt: jwt.into(), claims, activations })
+    }
+
+    /// The account whose imports are the next to need another look, and when.
+    pub(super) fn next_review(&self) -> Option<(&str, Time)> {
+        self.reviews.iter().map(|(key, &time)| (&**key, time)).min_by_key(|(_, time)| *time)
+    }
+}

@@ -1,0 +1,119 @@
+//! The placeholders in a scoped signing key's permissions, such as `{{name()}}`.
+
+use alloc::string::String;
+use alloc::vec;
+use alloc::vec::Vec;
+
+use crate::auth::jwt::{AccountBody, Claims, UserBody};
+use crate::config::{Permissions, Rules};
+use crate::subject::is_well_formed;
+
+/// The most entries that one list may grow to.
+const MAX_ENTRIES: usize = 4096;
+
+/// Whom a template is filled in for.
+pub(super) struct Subject<'a> {
+    pub(super) user: &'a Claims<UserBody>,
+    pub(super) account: &'a Claims<AccountBody>,
+}
+
+impl Subject<'_> {
+    /// `None` if a placeholder is unknown, or a deny cannot be filled in.
+    pub(super) fn fill(&self, template: Permissions) -> Option<Permissions> {
+        let (publish, subscribe) = (self.rules(&template.publish)?, self.rules(&template.subscribe)?);
+        Some(Permissions { publish, subscribe, ..template })
+    }
+
+    fn rules(&self, template: &Rules) -> Option<Rules> {
+        let mut rules = Rules::default();
+        for entry in &template.allow {
+            let filled = self.expand(entry, MAX_ENTRIES.saturating_sub(rules.allow.len()))?;
+            rules.allow.extend(filled.into_iter().flatten());
+        }
+        for entry in &template.deny {
+            let filled = self.expand(entry, MAX_ENTRIES.saturating_sub(rules.deny.len()))?;
+            rules.deny.extend(filled.into_iter().collect::<Option<Vec<_>>>()?);
+        }
+        // Empty, the list would allow everything.
+        if rules.allow.is_empty() && !template.allow.is_empty() {
+            rules.deny.push(">".into());
+        }
+        Some(rules)
+    }
+
+    /// One entry for each choice of values, which is `None` if that makes no valid subject.
+    fn expand(&self, mut rest: &str, room: usize) -> Option<Vec<Option<String>>> {
+        let mut starts = vec![Some(String::new())];
+        while let Some((text, after)) = rest.split_once("{{")
+            && let Some((call, after)) = after.split_once("}}")
+        {
+            let values = self.values(call.trim())?;
+            if starts.len() * values.len() > room {
+                return None;
+            }
+            let longer = starts.iter().flat_map(|start| {
+                values.iter().map(move |&value| Some([start.as_deref()?, text, value?].concat()))
+            });
+            (starts, rest) = (longer.collect(), after);
+        }
+        let is_valid = |entry: &String| entry.split(' ').all(is_well_formed);
+        Some(starts.into_iter().map(|start| Some(start? + rest).filter(is_valid)).collect())
+    }
+
+    /// A value is `None` if it is a missing tag, or if a blank in it would name a queue group.
+    fn values(&self, call: &str) -> Option<Vec<Option<&str>>> {
+        let call = call.to_lowercase();
+        let (function, argument) = call.strip_suffix(')')?.split_once('(')?;
+        let values = match (function, argument) {
+            ("name", "") => vec![&*self.user.name],
+            ("subject", "") => vec![&*self.user.subject],
+            ("account-name", "") => vec![&*self.account.name],
+            ("account-subject", "") => vec![&*self.account.subject],
+            ("tag", name) => tag_values(&self.user.nats.tags, name),
+            ("account-tag", name) => tag_values(&self.account.nats.tags, name),
+            _ => return None,
+        };
+        Some(match values[..] {
+            [] => vec![None],
+            _ => values.into_iter().map(|value| (!value.contains(' ')).then_some(value)).collect(),
+        })
+    }
+}
+
+fn tag_values<'a>(tags: &'a [String], name: &str) -> Vec<&'a str> {
+    tags.iter().filter_map(|tag| tag.strip_prefix(name)?.strip_prefix(':')).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn fill(allow: &[&str], deny: &[&str], name: &str) -> Option<(String, String)> {
+        let list = |entries: &[&str]| entries.iter().map(|&entry| entry.into()).collect();
+        let mut user = Claims::<UserBody> { name: name.into(), ..Claims::default() };
+        user.nats.tags = list(&["team:a", "team:b", "teams:c", "site:x"]);
+        let subject = Subject { user: &user, account: &Claims::default() };
+        let rules = subject.rules(&Rules { allow: list(allow), deny: list(deny) })?;
+        Some((rules.allow.join(","), rules.deny.join(",")))
+    }
+
+    #[test]
+    fn each_value_of_a_tag_gives_an_entry() {
+        let (allow, _) = fill(&["{{tag(team)}}.{{ Name() }}-{{tag(site)}} q"], &[], "ann").unwrap();
+        assert_eq!(allow, "a.ann-x q,b.ann-x q");
+    }
+
+    #[test]
+    fn value_that_does_not_fit_never_widens_the_permissions() {
+        for (entry, name) in [("{{tag(none)}}.x", "ann"), ("x.{{name()}}", "a b"), ("x.{{name()}}", "")] {
+            assert_eq!(fill(&[entry], &[], name), Some(("".into(), ">".into())));
+            assert_eq!(fill(&[], &[entry], name), None);
+        }
+    }
+
+    #[test]
+    fn unknown_or_explosive_template_is_refused() {
+        assert_eq!(fill(&["{{nope()}}"], &[], "ann"), None);
+        assert_eq!(fill(&[&"{{tag(team)}}".repeat(13)], &[], "ann"), None);
+    }
+}

@@ -1,0 +1,81 @@
+use crate::CloseReason;
+
+/// Why a login is refused. Only the debug log says: a client is not told which part was wrong.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub(super) enum Refusal {
+    #[error("No credentials")]
+    NoCredentials,
+    #[error("Unknown user")]
+    UnknownUser,
+    #[error("User is now in another account")]
+    Moved,
+    #[error("Wrong password or token")]
+    WrongSecret,
+    #[error("Signature not verified")]
+    WrongSignature,
+    #[error("No user for the client certificate")]
+    UnknownCertificate,
+    #[error("User requires a client certificate")]
+    NeedsCertificate,
+    #[error("Connection type not allowed")]
+    ConnectionType,
+    #[error("Authentication requires a valid user JWT")]
+    NoJwt,
+    #[error("User JWT is expired or not yet valid")]
+    UserExpired,
+    #[error("User JWT issuer is not known")]
+    UnknownIssuer,
+    #[error("Scoped users require no permissions or limits set")]
+    BeyondScope,
+    #[error("The scope of the signing key has changed")]
+    ScopeChanged,
+    #[error("User JWT has invalid permissions")]
+    Permissions,
+    #[error("User authentication revoked")]
+    Revoked,
+    #[error("Account does not allow bearer tokens")]
+    Bearer,
+    #[error("User requires a trusted proxy, which is not supported")]
+    NeedsProxy,
+    #[error("Bad src Ip")]
+    Source,
+    #[error("Outside connect times")]
+    OutsideTimes,
+    #[error("Account is missing")]
+    UnknownAccount,
+    #[error("Account JWT is expired or not yet valid")]
+    AccountExpired,
+    #[error("Account not listed as operator pinned account")]
+    NotPinned,
+    #[error("Auth callout may not issue this user")]
+    CalloutIssuer,
+    #[error("The check gave no answer that admits the client")]
+    NoAnswer,
+}
+
+/// How a connection is ended.
+pub(super) enum Parting {
+    Told(CloseReason),
+    /// Some clients give up for good on an error, when connecting again might succeed.
+    Silent(CloseReason),
+}
+
+impl Refusal {
+    pub(super) fn unless(self, holds: bool) -> Result<(), Self> {
+        if holds { Ok(()) } else { Err(self) }
+    }
+
+    /// What `nats-server` does to a connection that it had admitted.
+    pub(super) fn for_admitted(self) -> Parting {
+        match self {
+            Self::UnknownUser | Self::Moved => Parting::Silent(CloseReason::ClientClosed),
+            Self::UnknownIssuer | Self::ScopeChanged => {
+                Parting::Silent(CloseReason::AuthenticationFailure)
+            }
+            Self::Revoked => Parting::Told(CloseReason::CredentialsRevoked),
+            Self::UserExpired | Self::OutsideTimes => Parting::Told(CloseReason::UserExpired),
+            Self::AccountExpired | Self::UnknownAccount => Parting::Told(CloseReason::AccountExpired),
+            _ => Parting::Told(CloseReason::AuthenticationFailure),
+        }
+    }
+}

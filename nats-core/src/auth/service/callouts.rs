@@ -1,0 +1,175 @@
+//! The requests to an auth callout service, and its responses.
+
+use alloc::boxed::Box;
+use alloc::collections::BTreeMap;
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use data_encoding::BASE32_NOPAD;
+
+use super::Turn;
+use super::wire::{AuthorizationRequest, AuthorizationResponse};
+use crate::Time;
+use crate::auth::callout::{Callout, SUBJECT};
+use crate::auth::gate::Asker;
+use crate::auth::jwt::{self, Claims, JwtError, UserBody, unix_seconds};
+use crate::auth::login::Vouched;
+use crate::auth::nkey::{KeyKind, KeyPair, PublicKey, random};
+use crate::auth::xkey::CurvePair;
+use crate::output::Level;
+use crate::protocol::Message;
+use crate::router::Router;
+
+#[derive(Default)]
+pub(super) struct Callouts {
+    /// By the number of the question, which is also the tag of its subscription.
+    pending: BTreeMap<u64, Pending>,
+    /// Made when first needed.
+    curve: Option<CurvePair>,
+}
+
+struct Pending {
+    asker: Asker,
+    callout: Callout,
+    /// Made up for this request. A response must be about it, so none can be used twice.
+    user_key: String,
+    deadline: Time,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Violation {
+    #[error("Auth callout violation: no reason supplied")]
+    Empty,
+    #[error("Error decrypting auth callout response")]
+    Undecipherable,
+    #[error("Auth callout response is not valid: {0}")]
+    Jwt(#[from] JwtError),
+    #[error("Auth callout violation: auth callout response is not for expected user")]
+    OtherUser,
+    #[error("Auth callout violation: auth callout response is not for server")]
+    OtherServer,
+    #[error("Auth callout response is expired or not yet valid")]
+    Expired,
+    #[error("Auth callout service returned an error: {}", .0.escape_debug())]
+    Denied(String),
+    #[error("Auth callout signing key is unknown")]
+    UnknownSigner,
+}
+
+impl Callouts {
+    pub(super) fn ask(&mut self, asker: Asker, callout: Callout, turn: &mut Turn<'_>) {
+        let router = &mut *turn.router;
+        let (Some(account), Some(_)) = (router.account_id(&callout.account), router.still_asking(asker)) else {
+            return turn.give_up(asker);
+        };
+        let entropy = &mut router.gate.entropy;
+        let user_key = KeyPair::generate(KeyKind::User, entropy).public().into();
+        let unique = BASE32_NOPAD.encode(&random::<15>(entropy));
+        let sealing = callout.curve_key().map(|theirs| (&*self.curve.get_or_insert_with(|| CurvePair::generate(entropy)), theirs));
+        let deadline = turn.now + router.options().authorization.timeout;
+        let pending = Pending { asker, callout, user_key, deadline };
+
+        let own_xkey = sealing.map(|(own, _)| &*own.public);
+        let mut payload = pending.request(router, &unique, own_xkey, turn.now);
+        let mut headers = String::new();
+        if let Some((own, theirs)) = sealing {
+            payload = own.seal(&payload, theirs, &mut router.gate.entropy);
+            headers = format!("NATS/1.0\r\nNats-Server-Xkey: {}\r\n\r\n", own.public);
+        }
+        let reply = format!("$SYS._INBOX.{}.{}", &unique[..8], &unique[8..]);
+        let (subject, reply, headers) = (SUBJECT.as_bytes(), reply.as_bytes(), headers.as_bytes());
+        turn.mail.subscribe(account, reply, None, asker.question);
+        turn.mail.publish(account, Message { subject, reply: Some(reply), headers, payload: &payload });
+        self.pending.insert(asker.question, pending);
+    }
+
+    pub(super) fn handle_response(&mut self, number: u64, payload: &[u8], turn: &mut Turn<'_>) {
+        let Some(pending) = self.pending.remove(&number) else {
+            return;
+        };
+        turn.mail.unsubscribe(number);
+        match pending.read_response(payload, self.curve.as_ref(), turn.router, turn.now) {
+            Ok(claims) => {
+                let vouched = Vouched { by: pending.callout.account, claims };
+                turn.answer(pending.asker, |login| login.vouched = Some(Box::new(vouched)));
+            }
+            Err(violation) => {
+                turn.out.log(Level::Warn, format!("{violation}"));
+                turn.give_up(pending.asker);
+            }
+        }
+    }
+
+    /// Gives up the requests that are overdue. Returns the next deadline.
+    pub(super) fn expire(&mut self, turn: &mut Turn<'_>) -> Option<Time> {
+        loop {
+            let oldest = self.pending.first_entry()?;
+            if oldest.get().deadline > turn.now {
+                return Some(oldest.get().deadline);
+            }
+            let (number, pending) = oldest.remove_entry();
+            turn.mail.unsubscribe(number);
+            turn.give_up(pending.asker);
+        }
+    }
+}
+
+impl Callout {
+    fn curve_key(&self) -> Option<PublicKey> {
+        self.xkey.as_ref().map(|key| PublicKey::parse(key, KeyKind::Curve).expect("it was validated"))
+    }
+}
+
+impl Pending {
+    fn request(&self, router: &Router, id: &str, xkey: Option<&str>, now: Time) -> Vec<u8> {
+        let claims = Claims {
+            audience: "nats-authorization-request".into(),
+            expires: unix_seconds(self.deadline),
+            id: id.into(),
+            issued_at: unix_seconds(now),
+            issuer: router.gate.key.public().into(),
+            name: String::new(),
+            not_before: 0,
+            subject: self.callout.issuer.clone(),
+            nats: AuthorizationRequest::new(router, router.peer(self.asker.id), &self.user_key, xkey),
+        };
+        claims.encode(&router.gate.key).into()
+    }
+
+    /// The user JWT in a response. Whether its issuer is trusted is judged with the login.
+    fn read_response(
+        &self,
+        payload: &[u8],
+        curve: Option<&CurvePair>,
+        router: &Router,
+        now: Time,
+    ) -> Result<Claims<UserBody>, Violation> {
+        let opened = match curve.zip(self.callout.curve_key()) {
+            _ if payload.is_empty() => return Err(Violation::Empty),
+            Some((own, theirs)) if !payload.starts_with(jwt::PREFIX.as_bytes()) => {
+                Some(own.open(payload, theirs).ok_or(Violation::Undecipherable)?)
+            }
+            _ => None,
+        };
+        let text = String::from_utf8_lossy(opened.as_deref().unwrap_or(payload));
+        let response = Claims::<AuthorizationResponse>::decode(&text)?;
+        let is_stranger = router.account_claims(&self.callout.account).is_some_and(|account| {
+            response.issuer != account.claims.subject && account.claims.nats.scope_of(&response.issuer).is_none()
+        });
+        if response.subject != self.user_key {
+            Err(Violation::OtherUser)
+        } else if response.audience != router.gate.key.public() {
+            Err(Violation::OtherServer)
+        } else if !response.is_in_force(now) {
+            Err(Violation::Expired)
+        } else if !response.nats.error.is_empty() {
+            Err(Violation::Denied(response.nats.error))
+        } else if is_stranger && opened.is_none() {
+            Err(Violation::UnknownSigner)
+        } else {
+            let user = Claims::<UserBody>::decode(&response.nats.jwt)?;
+            (user.subject == self.user_key).then_some(user).ok_or(Violation::OtherUser)
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! The questions that a job answers, a few at a time and in the order asked.
+
+use alloc::collections::{BTreeMap, VecDeque};
+use alloc::vec::Vec;
+use core::num::NonZeroUsize;
+use core::time::Duration;
+
+use super::job::Lane;
+use super::{Job, JobId, Outcome, Task, Turn};
+use crate::Time;
+use crate::auth::gate::Asker;
+use crate::output::Level;
+
+/// How long a question may wait for its turn. By then its client has given up.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+pub(super) struct Lookups {
+    parallelism: NonZeroUsize,
+    queued: VecDeque<Lookup>,
+    /// By the number of the question.
+    running: BTreeMap<u64, Lookup>,
+    jobs: Vec<Job>,
+}
+
+struct Lookup {
+    asker: Asker,
+    task: Task,
+    deadline: Time,
+}
+
+impl Lookups {
+    pub(super) fn new(parallelism: NonZeroUsize) -> Self {
+        Self { parallelism, queued: VecDeque::new(), running: BTreeMap::new(), jobs: Vec::new() }
+    }
+
+    pub(super) fn ask(&mut self, asker: Asker, task: Task, now: Time) {
+        self.queued.push_back(Lookup { asker, task, deadline: now + PATIENCE });
+    }
+
+    /// Starts what there is room for, and gives up what is overdue. Returns the next deadline.
+    pub(super) fn advance(&mut self, turn: &mut Turn<'_>) -> Option<Time> {
+        loop {
+            let Lookup { asker, deadline, .. } = *self.queued.front()?;
+            if deadline <= turn.now || turn.router.still_asking(asker).is_none() {
+                self.queued.pop_front();
+                turn.give_up(asker);
+            } else if self.running.len() < self.parallelism.get() {
+                let lookup = self.queued.pop_front()?;
+                self.jobs.push(Job { id: JobId(Lane::Lookup(asker.question)), task: lookup.task.clone() });
+                self.running.insert(asker.question, lookup);
+            } else {
+                return Some(deadline);
+            }
+        }
+    }
+
+    pub(super) fn poll_job(&mut self) -> Option<Job> {
+        self.jobs.pop()
+    }
+
+    /// Answers all who ask the same, so that many clients of one user cost one hash.
+    pub(super) fn handle_outcome(&mut self, number: u64, outcome: &Outcome, turn: &mut Turn<'_>) {
+        let Some(done) = self.running.remove(&number) else {
+            return;
+        };
+        done.conclude(outcome, turn);
+        self.queued.retain(|other| {
+            let is_same = other.task == done.task;
+            if is_same {
+                other.conclude(outcome, turn);
+            }
+            !is_same
+        });
+    }
+}
+
+impl Lookup {
+    fn conclude(&self, outcome: &Outcome, turn: &mut Turn<'_>) {
+        match (&self.task, outcome) {
+            (Task::CheckPassword(check), &Outcome::Matches(matches)) => {
+                turn.answer(self.asker, |login| login.checked = Some((check.hash.clone(), matches)));
+            }
+            (Task::FindUtcOffset(_), &Outcome::UtcOffset(offset)) => {
+                turn.answer(self.asker, |login| login.utc_offset = Some(offset));
+            }
+            _ => {
+                if let Outcome::Failed(why) = outcome {
+                    turn.out.log(Level::Error, alloc::format!("Cannot check a login: {}", why.escape_debug()));
+                }
+                turn.give_up(self.asker);
+            }
+        }
+    }
+}

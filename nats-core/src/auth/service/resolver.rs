@@ -1,0 +1,311 @@
+//! The system account's requests that add, change, list and delete accounts, as `nsc` makes them.
+
+use alloc::boxed::Box;
+use alloc::collections::{BTreeMap, VecDeque};
+use alloc::format;
+use alloc::string::{String, ToString};
+use alloc::vec::Vec;
+
+use serde::{Deserialize, Serialize};
+
+use super::job::Lane;
+use super::{Job, JobId, Outcome, RESOLVER_TAGS, Request, Task, Turn};
+use crate::Time;
+use crate::auth::KeyKind;
+use crate::auth::jwt::{AccountBody, Body, Claims};
+use crate::auth::operator::{Issued, Operators, Rejection};
+use crate::config::{self, FullResolver};
+use crate::output::Level;
+use crate::protocol::{Message, json};
+use crate::router::Router;
+use crate::service::Mail;
+use crate::system::ServerInfo;
+
+#[derive(Debug, Clone, Copy)]
+enum Endpoint {
+    Update,
+    Lookup,
+    List,
+    Pack,
+    Delete,
+}
+
+/// A `*` stands for the account. The memory resolver has only the first two.
+const ENDPOINTS: &[(&str, Endpoint)] = &[
+    ("$SYS.REQ.ACCOUNT.*.CLAIMS.UPDATE", Endpoint::Update),
+    ("$SYS.ACCOUNT.*.CLAIMS.UPDATE", Endpoint::Update),
+    ("$SYS.REQ.CLAIMS.UPDATE", Endpoint::Update),
+    ("$SYS.REQ.ACCOUNT.*.CLAIMS.LOOKUP", Endpoint::Lookup),
+    ("$SYS.REQ.CLAIMS.LIST", Endpoint::List),
+    ("$SYS.REQ.CLAIMS.PACK", Endpoint::Pack),
+    ("$SYS.REQ.CLAIMS.DELETE", Endpoint::Delete),
+];
+
+/// The most changes that may wait for the disk.
+const MAX_BACKLOG: usize = 1 << 14;
+
+const UPDATE_FAILED: &str = "jwt update resulted in error";
+
+type Reply = Option<Vec<u8>>;
+
+/// A change takes effect, and is acknowledged, only once it is on disk.
+pub(super) struct Resolver {
+    changes: VecDeque<Change>,
+    /// Whether the first of them has been given out as a job.
+    busy: bool,
+}
+
+enum Change {
+    Read,
+    Save { issued: Box<Issued>, reply: Reply },
+    /// `keys` is never empty. The last is the next to go.
+    Delete { keys: Vec<String>, deleted: usize, reply: Reply },
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct DeleteBody {
+    accounts: Option<Vec<String>>,
+}
+
+impl Body for DeleteBody {
+    const TYPE: &str = "";
+    const ISSUERS: &[KeyKind] = &[KeyKind::Operator];
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Answer<'a> {
+    Data {
+        #[serde(skip_serializing_if = "str::is_empty")]
+        account: &'a str,
+        code: u16,
+        message: &'a str,
+    },
+    Error {
+        #[serde(skip_serializing_if = "str::is_empty")]
+        account: &'a str,
+        code: u16,
+        description: String,
+    },
+    #[serde(rename = "data")]
+    Keys(Vec<&'a str>),
+}
+
+#[derive(Serialize)]
+struct Response<'a> {
+    server: ServerInfo,
+    #[serde(flatten)]
+    answer: Answer<'a>,
+}
+
+impl Resolver {
+    pub(super) fn new(router: &Router, mail: &mut Mail) -> Self {
+        if let (Some(system), Some(_)) = (router.system_account(), &router.gate.operators) {
+            let offered = if full(router).is_some() { ENDPOINTS } else { &ENDPOINTS[..2] };
+            for (tag, (pattern, endpoint)) in (RESOLVER_TAGS..).zip(offered) {
+                let queue = matches!(endpoint, Endpoint::Pack).then_some(&b"responder"[..]);
+                mail.subscribe(system, pattern.as_bytes(), queue, tag);
+            }
+        }
+        let mut resolver = Self { changes: VecDeque::new(), busy: false };
+        resolver.read_directory(router);
+        resolver
+    }
+
+    pub(super) fn read_directory(&mut self, router: &Router) {
+        self.changes.extend(full(router).map(|_| Change::Read));
+    }
+
+    pub(super) fn poll_job(&mut self) -> Option<Job> {
+        let task = match self.changes.front().filter(|_| !self.busy)? {
+            Change::Read => Task::ReadAccounts,
+            Change::Save { issued, .. } => {
+                Task::SaveAccount { key: issued.claims.subject.clone(), jwt: issued.jwt.clone() }
+            }
+            Change::Delete { keys, .. } => Task::DeleteAccount { key: keys.last()?.clone() },
+        };
+        self.busy = true;
+        Some(Job { id: JobId(Lane::Directory), task })
+    }
+
+    pub(super) fn handle_request(&mut self, tag: u64, request: Request, turn: &mut Turn<'_>) {
+        let (pattern, endpoint) = ENDPOINTS[(tag - RESOLVER_TAGS) as usize];
+        let Request { subject, reply, payload } = request;
+        let (subject, body) = (String::from_utf8_lossy(&subject), String::from_utf8_lossy(&payload));
+        let key = pattern.split('.').zip(subject.split('.')).find(|(it, _)| *it == "*").map(|(_, key)| key);
+        let accounts = &operators(turn.router).accounts;
+        match endpoint {
+            Endpoint::Update => self.update(key, &body, reply, turn),
+            Endpoint::Delete => self.delete(&body, reply, turn),
+            Endpoint::Lookup => {
+                let jwt = key.and_then(|key| accounts.get(key)).map_or("", |issued| &issued.jwt);
+                send(turn.router, turn.mail, &reply, jwt.as_bytes());
+            }
+            Endpoint::List => {
+                let keys = Answer::Keys(accounts.keys().map(String::as_str).collect());
+                respond(turn.router, turn.mail, &reply, keys, turn.now);
+            }
+            Endpoint::Pack => {
+                let lines = accounts.iter().map(|(key, issued)| format!("{key}|{}", issued.jwt));
+                for line in lines.chain([String::new()]) {
+                    send(turn.router, turn.mail, &reply, line.as_bytes());
+                }
+            }
+        }
+    }
+
+    pub(super) fn handle_outcome(&mut self, outcome: Outcome, turn: &mut Turn<'_>) {
+        self.busy = false;
+        let Some(change) = self.changes.pop_front() else {
+            return;
+        };
+        match (change, outcome) {
+            (Change::Read, Outcome::Accounts(stored)) => self.load(&stored, turn),
+            (Change::Save { issued, reply }, Outcome::Done) => turn.apply(*issued, &reply),
+            (Change::Delete { mut keys, deleted, reply }, Outcome::Done) => {
+                let key = keys.pop().expect("it was given out");
+                turn.router.delete_issued(&key, turn.out, turn.now);
+                match keys.is_empty() {
+                    true => turn.succeed(&reply, "", &format!("deleted {} accounts", deleted + 1)),
+                    false => self.changes.push_front(Change::Delete { keys, deleted: deleted + 1, reply }),
+                }
+            }
+            (change, outcome) => {
+                let why = if let Outcome::Failed(why) = &outcome { why } else { "unexpected outcome" };
+                match change {
+                    Change::Read => turn.fail(&None, "", "cannot read the resolver's directory", why),
+                    Change::Save { issued, reply } => turn.fail(&reply, &issued.claims.subject, UPDATE_FAILED, why),
+                    Change::Delete { keys, deleted, reply } => {
+                        let what = format!("deleted {deleted} accounts, failed for {}", keys.len());
+                        turn.fail(&reply, "", &what, why);
+                    }
+                }
+            }
+        }
+    }
+
+    /// Puts the stored accounts in force, and stores those preloaded ones that are newer.
+    fn load(&mut self, stored: &BTreeMap<String, String>, turn: &mut Turn<'_>) {
+        let operators = operators(turn.router);
+        let stored = operators.verify_all(stored, turn.out);
+        for (key, issued) in operators.verify_all(&turn.router.options().trust.preload, turn.out) {
+            if stored.get(&key).is_none_or(|it| it.claims.issued_at < issued.claims.issued_at) {
+                // Ahead of any update that has come since, which is newer still.
+                self.changes.push_front(Change::Save { issued: issued.into(), reply: None });
+            }
+        }
+        for issued in stored.into_values() {
+            turn.woken.extend(turn.router.set_issued(issued, turn.out, turn.now));
+        }
+    }
+
+    fn update(&mut self, key: Option<&str>, jwt: &str, reply: Reply, turn: &mut Turn<'_>) {
+        let operators = operators(turn.router);
+        let issued = match operators.verify(jwt, key) {
+            Ok(issued) => issued,
+            Err(why) => {
+                let claimed = Claims::<AccountBody>::decode(jwt).map_or("n/a".into(), |it| it.subject);
+                let what = if let Rejection::Invalid(_) = why { "jwt validation failed" } else { UPDATE_FAILED };
+                return turn.fail(&reply, key.unwrap_or(&claimed), what, &why.to_string());
+            }
+        };
+        let key = &issued.claims.subject;
+        let is_new = !operators.accounts.contains_key(key);
+        match full(turn.router) {
+            None if is_new => turn.succeed(&reply, key, "jwt update skipped"),
+            None => turn.apply(issued, &reply),
+            Some(_) if self.changes.len() >= MAX_BACKLOG => {
+                turn.fail(&reply, key, UPDATE_FAILED, "too many updates are waiting");
+            }
+            Some(&FullResolver { limit: Some(limit), .. }) if is_new && self.count(operators) >= limit => {
+                turn.fail(&reply, key, UPDATE_FAILED, "jwt store is full");
+            }
+            Some(_) => self.changes.push_back(Change::Save { issued: issued.into(), reply }),
+        }
+    }
+
+    /// How many accounts there are, with those that are about to be stored.
+    fn count(&self, operators: &Operators) -> usize {
+        let is_new = |change: &&Change| {
+            matches!(change, Change::Save { issued, .. } if !operators.accounts.contains_key(&issued.claims.subject))
+        };
+        operators.accounts.len() + self.changes.iter().filter(is_new).count()
+    }
+
+    fn delete(&mut self, jwt: &str, reply: Reply, turn: &mut Turn<'_>) {
+        let request = Claims::<DeleteBody>::decode(jwt.trim());
+        let signer = request.as_ref().map_or("", |it| &it.subject);
+        let what = format!("delete accounts request by {signer} failed");
+        match request.map_err(|why| why.to_string()).and_then(|it| Ok(deletable(it, turn.router)?)) {
+            Ok(keys) if keys.is_empty() => turn.succeed(&reply, "", "deleted 0 accounts"),
+            Ok(keys) => self.changes.push_back(Change::Delete { keys, deleted: 0, reply }),
+            Err(why) => turn.fail(&reply, "", &what, &why),
+        }
+    }
+}
+
+/// The accounts that a request names, if it may delete them all.
+fn deletable(request: Claims<DeleteBody>, router: &Router) -> Result<Vec<String>, &'static str> {
+    let keys = request.nats.accounts.filter(|keys| keys.iter().all(|key| KeyKind::Account.fits(key)));
+    let is_system = |key: &String| router.options().system_account.as_ref() == Some(key);
+    match keys {
+        _ if !full(router).is_some_and(|it| it.allow_delete) => Err("delete must be enabled in server config"),
+        _ if request.subject != request.issuer => Err("not self signed"),
+        _ if !operators(router).is_operator(&request.issuer) => Err("not trusted"),
+        None => Err("malformed request"),
+        Some(keys) if keys.iter().any(is_system) => Err("not allowed to delete system account"),
+        Some(keys) => Ok(keys),
+    }
+}
+
+/// Starts and ends imports as their activation tokens do. Returns when the next is due.
+pub(super) fn review_imports(turn: &mut Turn<'_>) -> Option<Time> {
+    loop {
+        let (key, due) = turn.router.gate.operators.as_ref()?.next_review()?;
+        if due > turn.now {
+            return Some(due);
+        }
+        turn.router.refresh_issued(&String::from(key), turn.out, turn.now);
+    }
+}
+
+impl Turn<'_> {
+    fn apply(&mut self, issued: Issued, reply: &Reply) {
+        let key = issued.claims.subject.clone();
+        self.woken.extend(self.router.set_issued(issued, self.out, self.now));
+        self.succeed(reply, &key, "jwt updated");
+    }
+
+    fn succeed(&mut self, reply: &Reply, account: &str, message: &str) {
+        respond(self.router, self.mail, reply, Answer::Data { account, code: 200, message }, self.now);
+    }
+
+    fn fail(&mut self, reply: &Reply, account: &str, what: &str, why: &str) {
+        let parts: Vec<_> = [what, account, why].into_iter().filter(|part| !part.is_empty()).collect();
+        self.out.log(Level::Error, parts.join(" - ").escape_debug().to_string());
+        let description = format!("{what} - {why}");
+        respond(self.router, self.mail, reply, Answer::Error { account, code: 500, description }, self.now);
+    }
+}
+
+fn respond(router: &Router, mail: &mut Mail, reply: &Reply, answer: Answer<'_>, now: Time) {
+    send(router, mail, reply, &json::to_vec(&Response { server: ServerInfo::next(router, now), answer }));
+}
+
+fn send(router: &Router, mail: &mut Mail, reply: &Reply, payload: &[u8]) {
+    if let (Some(system), Some(subject)) = (router.system_account(), reply) {
+        mail.publish(system, Message { subject, reply: None, headers: b"", payload });
+    }
+}
+
+fn operators(router: &Router) -> &Operators {
+    router.gate.operators.as_ref().expect("a resolver has work only in operator mode")
+}
+
+fn full(router: &Router) -> Option<&FullResolver> {
+    match (&router.options().trust.resolver, &router.gate.operators) {
+        (Some(config::Resolver::Full(settings)), Some(_)) => Some(settings),
+        _ => None,
+    }
+}

@@ -1,0 +1,163 @@
+//! The users that the configuration lists.
+
+use alloc::collections::BTreeMap;
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use super::applicant::{Admission, Applicant, Judgement};
+use super::certificate::DistinguishedName;
+use super::entrance::Entrance;
+use super::refusal::Refusal;
+use crate::config::{Account, ConnectionType, Credential, Options, Secret, User};
+use crate::router::UserLimits;
+use crate::transport::{Certificate, TransportKind};
+
+#[derive(Debug, Default)]
+pub(super) struct Users {
+    by_name: BTreeMap<String, Member>,
+    /// The users whose names are distinguished names, by those in no particular order.
+    by_subject: BTreeMap<DistinguishedName, Vec<(DistinguishedName, String)>>,
+    pub(super) any_nkeys: bool,
+    /// Only the system account has users, so everyone else stays as welcome as without it.
+    pub(super) leave_global_open: bool,
+}
+
+#[derive(Debug)]
+struct Member {
+    account: String,
+    /// With its account's default permissions filled in.
+    user: User,
+}
+
+impl Users {
+    pub(super) fn new(options: &Options) -> Self {
+        let mut users = Self::default();
+        for account in options.accounts.iter().chain([&options.global_account()]) {
+            for mut user in account.users.iter().cloned() {
+                user.permissions = user.permissions.or_else(|| account.default_permissions.clone());
+                users.any_nkeys |= user.credential == Credential::NKey;
+                if let Some(subject) = DistinguishedName::parse(&user.name) {
+                    let alike = users.by_subject.entry(subject.unordered()).or_default();
+                    alike.push((subject, user.name.clone()));
+                }
+                users.by_name.insert(user.name.clone(), Member { account: account.name.clone(), user });
+            }
+        }
+        let system = options.system_account.as_deref().unwrap_or(Account::DEFAULT_SYSTEM);
+        users.leave_global_open = matches!(&options.accounts[..], [only] if only.name == system)
+            && options.no_auth_user.is_none()
+            && !options.authorization.is_declared();
+        users
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.by_name.is_empty()
+    }
+
+    /// The users that a certificate names, best first.
+    fn named_by<'a>(&'a self, certificate: &'a Certificate) -> impl Iterator<Item = &'a Member> {
+        let subject = DistinguishedName::of(certificate);
+        let mut alike: Vec<_> = self.by_subject.get(&subject.unordered()).into_iter().flatten().collect();
+        alike.sort_by_key(|(written, _)| *written != subject);
+        let alternatives = [&certificate.emails, &certificate.dns_names, &certificate.uris];
+        let names = alternatives.into_iter().flatten().chain(alike.into_iter().map(|(_, name)| name));
+        names.filter_map(|name| self.by_name.get(name))
+    }
+}
+
+impl Member {
+    fn allows(&self, kind: ConnectionType) -> bool {
+        self.user.connection_types.is_empty() || self.user.connection_types.contains(&kind)
+    }
+
+    fn password(&self) -> Option<&Secret> {
+        match &self.user.credential {
+            Credential::Password(password) => Some(password),
+            Credential::NKey => None,
+        }
+    }
+
+    fn admission(&self) -> Admission {
+        let User { name, permissions, max_connections, max_publish_rate, .. } = self.user.clone();
+        let limits = UserLimits { max_connections, publish_rate: max_publish_rate, ..UserLimits::default() };
+        Admission { permissions, limits, ..Admission::new(&self.account, &name) }
+    }
+}
+
+impl Applicant<'_> {
+    /// Judges by what the configuration lists.
+    pub(super) fn judge_by_configuration(&self) -> Judgement {
+        let (users, given) = (&self.gate.users, &self.login.credentials);
+        if self.entrance.has_shared_secret() {
+            return self.judge_shared_secret();
+        }
+        let member = if users.any_nkeys && !given.nkey.is_empty() {
+            self.member_by_nkey()?
+        } else if self.entrance.maps_certificates {
+            self.member_by_certificate()?
+        } else if !given.is_anonymous() {
+            self.member_by_password()?
+        } else if let Some(name) = self.entrance.no_auth_user {
+            self.member(name)?
+        } else if users.leave_global_open {
+            return Ok(Admission::new(Account::GLOBAL, ""));
+        } else {
+            return Err(Refusal::NoCredentials.into());
+        };
+        Ok(member.admission())
+    }
+
+    fn judge_shared_secret(&self) -> Judgement {
+        let given = &self.login.credentials;
+        match (self.entrance.token, self.entrance.login) {
+            (Some(token), _) => self.compare(token, &given.token)?,
+            (None, Some((user, password))) if user == given.user => {
+                self.compare(password.unwrap_or(&Secret::default()), &given.password)?;
+            }
+            _ => return Err(Refusal::WrongSecret.into()),
+        }
+        // Whatever else it sent is unproven, and must not become its name.
+        let name = self.entrance.token.map_or(&*given.user, |_| "[REDACTED]");
+        Ok(Admission::new(Account::GLOBAL, name))
+    }
+
+    fn member(&self, name: &str) -> Judgement<&Member> {
+        let member = self.gate.users.by_name.get(name).ok_or(Refusal::UnknownUser)?;
+        Refusal::ConnectionType.unless(member.allows(self.entrance.connection_type))?;
+        Ok(member)
+    }
+
+    fn member_by_nkey(&self) -> Judgement<&Member> {
+        let member = self.member(&self.login.credentials.nkey)?;
+        Refusal::UnknownUser.unless(member.password().is_none())?;
+        Refusal::WrongSignature.unless(self.login.holds_key)?;
+        Ok(member)
+    }
+
+    fn member_by_certificate(&self) -> Judgement<&Member> {
+        let certificate = self.peer.tls().and_then(|tls| tls.peer_certificates.first());
+        let mut named = certificate.into_iter().flat_map(|it| self.gate.users.named_by(it));
+        let member = named.find(|member| member.allows(self.entrance.connection_type));
+        let (member, password) =
+            member.zip(member.and_then(Member::password)).ok_or(Refusal::UnknownCertificate)?;
+        self.compare(password, &self.login.credentials.password)?;
+        Ok(member)
+    }
+
+    fn member_by_password(&self) -> Judgement<&Member> {
+        let given = &self.login.credentials;
+        Refusal::NoCredentials.unless(!given.user.is_empty())?;
+        let member = self.member(&given.user)?;
+        let password = member.password().ok_or(Refusal::UnknownUser)?;
+        // Such a name is public, and here no certificate vouches for it.
+        let is_for_certificates = password.expose().is_empty()
+            && self.entrance.no_auth_user != Some(&given.user)
+            && [TransportKind::Tcp, TransportKind::WebSocket].into_iter().any(|kind| {
+                let entrance = Entrance::for_clients(self.router.options(), kind);
+                entrance.maps_certificates && member.allows(entrance.connection_type)
+            });
+        Refusal::NeedsCertificate.unless(!is_for_certificates)?;
+        self.compare(password, &given.password)?;
+        Ok(member)
+    }
+}
