@@ -7,6 +7,7 @@ mod cli;
 mod client;
 mod copy_loop;
 mod delivery;
+mod layers;
 mod load;
 mod metric;
 mod report;

@@ -55,6 +55,9 @@ pub(crate) fn all() -> Vec<Row> {
     let throughput = |name, rate, cpu, workload| {
         Section::Throughput.row(name, &[(Rate, rate), (Cpu, cpu)], workload)
     };
+    let over = |setup, name, workload| Row { setup, ..throughput(name, 1.0, 1.0, workload) };
+    let small: Workload = |on, time| stream::fan_out(on, time, 1, 128);
+    let large: Workload = |on, time| stream::fan_out(on, time, 1, 64 * 1024);
     let no_worse = [(P50, 1.0), (P99, 1.0), (P999, 1.0)];
     vec![
         throughput("Publish only, 16 B", 6.0, 6.0, |on, time| stream::fan_out(on, time, 0, 16)),
@@ -112,6 +115,11 @@ pub(crate) fn all() -> Vec<Row> {
                 |on, time| jetstream::large(on, time, 10_000_000),
             )
         },
+        over(Setup::TLS, "TLS, 1 → 1, 128 B", small),
+        over(Setup::TLS, "TLS, 1 → 1, 64 KiB", large),
+        over(Setup::WEBSOCKET, "WebSocket, 1 → 1, 128 B", small),
+        over(Setup::WEBSOCKET, "WebSocket, 1 → 1, 64 KiB", large),
+        over(Setup::SECURE_WEBSOCKET, "WebSocket with TLS, 1 → 1, 128 B", small),
         Section::Memory.row("Memory per idle connection, at 10,000", &[(Memory, 10.0)], |on, _| {
             memory::connections(on, 10_000)
         }),

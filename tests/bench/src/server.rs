@@ -17,7 +17,10 @@ use nix::{
 };
 use tempfile::TempDir;
 
-use crate::client::{Client, PATIENCE};
+use crate::{
+    client::{Client, PATIENCE},
+    layers::identity_pem,
+};
 
 /// An executable that can be measured.
 #[derive(Debug)]
@@ -32,7 +35,8 @@ pub(crate) struct Program {
 /// What a row asks of the server and of its clients.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Setup {
-    /// The text of a configuration file, the same for both servers.
+    /// The text of a configuration file, the same for both servers. `$BENCH_PORT` is the port that
+    /// clients connect to, and `$BENCH_IDENTITY` a file with a certificate and its key.
     pub(crate) config: Option<&'static str>,
     pub(crate) connect: fn(SocketAddr) -> Result<Client>,
 }
@@ -40,6 +44,24 @@ pub(crate) struct Setup {
 impl Setup {
     /// The default configuration, over TCP.
     pub(crate) const PLAIN: Self = Self { config: None, connect: Client::nats };
+
+    pub(crate) const TLS: Self = Self {
+        config: Some("tls { cert_file: $BENCH_IDENTITY, key_file: $BENCH_IDENTITY }"),
+        connect: Client::tls,
+    };
+
+    pub(crate) const WEBSOCKET: Self = Self {
+        config: Some("websocket { host: '127.0.0.1', port: $BENCH_PORT, no_tls: true }"),
+        connect: Client::websocket,
+    };
+
+    pub(crate) const SECURE_WEBSOCKET: Self = Self {
+        config: Some(
+            "websocket { host: '127.0.0.1', port: $BENCH_PORT
+                tls { cert_file: $BENCH_IDENTITY, key_file: $BENCH_IDENTITY } }",
+        ),
+        connect: Client::secure_websocket,
+    };
 }
 
 /// Starts fresh processes of one program in one set-up.
@@ -107,14 +129,22 @@ impl Launcher<'_> {
         let directory = TempDir::new()?;
         let log = File::create(directory.path().join("log"))?;
         let mut command = Command::new(&self.program.path);
-        command.args(self.program.args).arg(address.port().to_string());
+        let port = address.port().to_string();
+        let port_is_taken = self.setup.config.is_some_and(|config| config.contains("$BENCH_PORT"));
+        command.args(self.program.args).arg(if port_is_taken { "-1" } else { &port });
         if let Some(runtime) = &self.program.runtime {
             command.args(["--runtime", runtime]);
         }
         if let Some(config) = self.setup.config {
             let path = directory.path().join("server.conf");
             fs::write(&path, config)?;
-            command.arg("-c").arg(path);
+            let identity = directory.path().join("identity.pem");
+            fs::write(&identity, identity_pem())?;
+            command
+                .arg("-c")
+                .arg(path)
+                .env("BENCH_PORT", port)
+                .env("BENCH_IDENTITY", format!("{identity:?}"));
         }
         command.env("BENCH_STORE", format!("{:?}", directory.path().join("store")));
         command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);

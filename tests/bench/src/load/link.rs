@@ -76,7 +76,7 @@ impl<F: Frames> Link<F> {
             };
             self.checker.feed(&buffer[..read])?;
             // A short read has drained the socket, which saves a system call.
-            if read < buffer.len() {
+            if read < buffer.len() && self.transport.short_read_drains() {
                 break;
             }
         }
@@ -88,14 +88,21 @@ impl<F: Frames> Link<F> {
     pub(crate) fn send(&mut self, commands: &[u8]) -> Result<()> {
         let written = if self.flush()? { write(&mut *self.transport, commands)? } else { 0 };
         self.backlog.extend_from_slice(&commands[written..]);
-        Ok(())
+        self.flush_layers().map(drop)
     }
 
     /// Returns whether everything sent has been written.
     pub(crate) fn flush(&mut self) -> Result<bool> {
         let written = write(&mut *self.transport, &self.backlog)?;
         self.backlog.drain(..written);
-        Ok(self.backlog.is_empty())
+        Ok(self.flush_layers()? && self.backlog.is_empty())
+    }
+
+    fn flush_layers(&mut self) -> Result<bool> {
+        match self.transport.flush() {
+            Err(error) if error.kind() == WouldBlock => Ok(false),
+            flushed => flushed.map(|()| true).context("cannot write"),
+        }
     }
 
     pub(crate) fn ping(&mut self) -> Result<()> {
