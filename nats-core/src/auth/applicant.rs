@@ -125,7 +125,8 @@ impl Applicant<'_> {
         admission.end_by(self.end_of_allowed_times(terms)?, CloseReason::UserExpired);
         let is_own = self.login.vouched.is_none();
         admission.principal = Some(Arc::new(Principal {
-            jwt: (is_own && !terms.bearer_token).then(|| self.login.credentials.jwt.expose().into()),
+            jwt: (is_own && !terms.bearer_token)
+                .then(|| self.login.credentials.jwt.expose().into()),
             issuer_key: claims.account().into(),
             name_tag: claims.name.clone(),
             tags: claims.nats.tags.clone(),
@@ -134,7 +135,8 @@ impl Applicant<'_> {
         // Go leaves a zero out, so a user's own JWT without a limit allows nothing. A scope
         // without one allows all, and so does a callout, whose limits nats-server ignores.
         let absent = (is_own && scope.is_none()).then_some(0);
-        let limit = |given: Option<i64>| given.filter(|&it| is_own || it != 0).or(absent)?.try_into().ok();
+        let limit =
+            |given: Option<i64>| given.filter(|&it| is_own || it != 0).or(absent)?.try_into().ok();
         admission.limits.max_subscriptions = limit(terms.subs);
         admission.limits.max_payload = limit(terms.payload);
         Ok(admission)

@@ -40,11 +40,15 @@ impl Applicant<'_> {
         let AuthCallout { account, issuer, xkey, auth_users, allowed_accounts } = callout;
         let is_auth_user = |name: &str| auth_users.iter().any(|user| user == name);
         let is_left_to_service = |account: &String| {
-            allowed_accounts.is_empty() || allowed_accounts.contains(account) || account == Account::GLOBAL
+            allowed_accounts.is_empty()
+                || allowed_accounts.contains(account)
+                || account == Account::GLOBAL
         };
         let own = self.judge_by_configuration();
         let stands = match &own {
-            Ok(admission) => is_auth_user(&admission.user) || !is_left_to_service(&admission.account),
+            Ok(admission) => {
+                is_auth_user(&admission.user) || !is_left_to_service(&admission.account)
+            }
             Err(Halt::Refuse(_)) => is_auth_user(self.login.credentials.shown_name()),
             Err(Halt::Ask(_)) => true,
         };
@@ -56,7 +60,8 @@ impl Applicant<'_> {
     }
 
     fn admit_vouched(&self, callout: &AuthCallout, user: &Claims<UserBody>) -> Judgement {
-        Refusal::CalloutIssuer.unless(user.issuer == callout.issuer && user.nats.issuer_account.is_empty())?;
+        Refusal::CalloutIssuer
+            .unless(user.issuer == callout.issuer && user.nats.issuer_account.is_empty())?;
         let permissions = user.nats.terms.permissions.to_permissions();
         Ok(self.admit_on_terms(&user.audience, user, None, permissions)?.under_name(user))
     }

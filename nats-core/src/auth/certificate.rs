@@ -30,7 +30,9 @@ pub(super) struct DistinguishedName(Vec<Vec<Attribute>>);
 impl DistinguishedName {
     pub(super) fn of(certificate: &Certificate) -> Self {
         let parts = certificate.subject.iter().rev();
-        Self::new(parts.map(|part| part.iter().map(|it| (it.oid.clone(), it.value.clone())).collect()))
+        Self::new(
+            parts.map(|part| part.iter().map(|it| (it.oid.clone(), it.value.clone())).collect()),
+        )
     }
 
     /// Reads the text form of RFC 4514.

@@ -115,7 +115,13 @@ impl Router {
 
     /// Judges a connection by `credentials`, in place of any before. Its
     /// [`standing`](Peer::standing) tells the result.
-    pub(crate) fn log_in(&mut self, id: ConnectionId, credentials: Credentials, out: &mut Outbox, now: Time) {
+    pub(crate) fn log_in(
+        &mut self,
+        id: ConnectionId,
+        credentials: Credentials,
+        out: &mut Outbox,
+        now: Time,
+    ) {
         let nonce = self.peer_mut(id).login.take().and_then(|login| login.nonce);
         let mut login = Login::new(credentials, nonce);
         if self.gate.operators.is_some() {
@@ -141,7 +147,9 @@ impl Router {
         out: &mut Outbox,
         now: Time,
     ) -> Vec<ConnectionId> {
-        let admitted = self.clients().filter(|peer| peer.admitted && !matches!(peer.standing(), Standing::Waiting | Standing::Refused));
+        let admitted = self.clients().filter(|peer| {
+            peer.admitted && !matches!(peer.standing(), Standing::Waiting | Standing::Refused)
+        });
         let mut ids: Vec<_> = admitted.filter(|peer| concerned(peer)).map(|peer| peer.id).collect();
         // Whoever is judged first goes first, if a lowered limit is exceeded.
         ids.sort_unstable_by(|a, b| b.cmp(a));

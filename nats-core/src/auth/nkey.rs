@@ -40,7 +40,8 @@ impl PublicKey {
     }
 
     pub(super) fn verifies(&self, message: &[u8], signature: &[u8]) -> bool {
-        let parsed = VerifyingKey::from_bytes(&self.0).ok().zip(Signature::from_slice(signature).ok());
+        let parsed =
+            VerifyingKey::from_bytes(&self.0).ok().zip(Signature::from_slice(signature).ok());
         parsed.is_some_and(|(key, signature)| key.verify_strict(message, &signature).is_ok())
     }
 

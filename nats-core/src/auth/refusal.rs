@@ -74,7 +74,9 @@ impl Refusal {
             }
             Self::Revoked => Parting::Told(CloseReason::CredentialsRevoked),
             Self::UserExpired | Self::OutsideTimes => Parting::Told(CloseReason::UserExpired),
-            Self::AccountExpired | Self::UnknownAccount => Parting::Told(CloseReason::AccountExpired),
+            Self::AccountExpired | Self::UnknownAccount => {
+                Parting::Told(CloseReason::AccountExpired)
+            }
             _ => Parting::Told(CloseReason::AuthenticationFailure),
         }
     }

@@ -40,7 +40,9 @@ impl Users {
                     let alike = users.by_subject.entry(subject.unordered()).or_default();
                     alike.push((subject, user.name.clone()));
                 }
-                users.by_name.insert(user.name.clone(), Member { account: account.name.clone(), user });
+                users
+                    .by_name
+                    .insert(user.name.clone(), Member { account: account.name.clone(), user });
             }
         }
         let system = options.system_account.as_deref().unwrap_or(Account::DEFAULT_SYSTEM);
@@ -57,10 +59,12 @@ impl Users {
     /// The users that a certificate names, best first.
     fn named_by<'a>(&'a self, certificate: &'a Certificate) -> impl Iterator<Item = &'a Member> {
         let subject = DistinguishedName::of(certificate);
-        let mut alike: Vec<_> = self.by_subject.get(&subject.unordered()).into_iter().flatten().collect();
+        let mut alike: Vec<_> =
+            self.by_subject.get(&subject.unordered()).into_iter().flatten().collect();
         alike.sort_by_key(|(written, _)| *written != subject);
         let alternatives = [&certificate.emails, &certificate.dns_names, &certificate.uris];
-        let names = alternatives.into_iter().flatten().chain(alike.into_iter().map(|(_, name)| name));
+        let names =
+            alternatives.into_iter().flatten().chain(alike.into_iter().map(|(_, name)| name));
         names.filter_map(|name| self.by_name.get(name))
     }
 }
@@ -79,7 +83,8 @@ impl Member {
 
     fn admission(&self) -> Admission {
         let User { name, permissions, max_connections, max_publish_rate, .. } = self.user.clone();
-        let limits = UserLimits { max_connections, publish_rate: max_publish_rate, ..UserLimits::default() };
+        let limits =
+            UserLimits { max_connections, publish_rate: max_publish_rate, ..UserLimits::default() };
         Admission { permissions, limits, ..Admission::new(&self.account, &name) }
     }
 }

@@ -24,7 +24,12 @@ impl CurvePair {
         Self { public: PublicKey(secret.public_key().to_bytes()).encode(KeyKind::Curve), secret }
     }
 
-    pub(super) fn seal(&self, message: &[u8], to: PublicKey, entropy: &mut impl RngCore) -> Vec<u8> {
+    pub(super) fn seal(
+        &self,
+        message: &[u8],
+        to: PublicKey,
+        entropy: &mut impl RngCore,
+    ) -> Vec<u8> {
         let nonce: [u8; NONCE_LEN] = random(entropy);
         let sealed = self.shared_with(to).encrypt(&nonce.into(), message);
         [VERSION, &nonce, &sealed.expect("a box takes any message")].concat()

@@ -23,11 +23,14 @@ pub(super) struct Directory {
 
 impl Directory {
     pub(super) fn open(settings: &FullResolver) -> io::Result<Self> {
-        let directory = Self { path: PathBuf::from(&settings.dir), hard_delete: settings.hard_delete };
+        let directory =
+            Self { path: PathBuf::from(&settings.dir), hard_delete: settings.hard_delete };
         fs::create_dir_all(&directory.path)?;
         match fs::read_to_string(directory.path.join(FORMAT_FILE)) {
             Ok(format) if format.trim() == FORMAT => {}
-            Ok(_) => return Err(io::Error::other("it has a format that this version does not know")),
+            Ok(_) => {
+                return Err(io::Error::other("it has a format that this version does not know"));
+            }
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 directory.write(FORMAT_FILE, FORMAT)?;
                 // Any folder on the way may be new. One that cannot be read was there before.
@@ -59,9 +62,11 @@ impl Directory {
         let mut accounts = BTreeMap::new();
         for entry in fs::read_dir(&self.path)? {
             let entry = entry?;
-            if let Some(key) = entry.file_name().to_str().and_then(|name| name.strip_suffix(".jwt")) {
+            if let Some(key) = entry.file_name().to_str().and_then(|name| name.strip_suffix(".jwt"))
+            {
                 // Damage shows when the signature is checked, and costs only that account.
-                accounts.insert(key.into(), String::from_utf8_lossy(&fs::read(entry.path())?).into());
+                accounts
+                    .insert(key.into(), String::from_utf8_lossy(&fs::read(entry.path())?).into());
             }
         }
         Ok(accounts)

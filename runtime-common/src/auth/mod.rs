@@ -27,15 +27,23 @@ pub(crate) fn start(shared: &Arc<Shared>) -> Result<(), StartError> {
     let resolver = shared.state.read().router.options().trust.resolver.clone();
     let directory = match resolver {
         Some(Resolver::Full(settings)) => Some(
-            Directory::open(&settings).map_err(|source| StartError::Resolver { dir: settings.dir, source })?,
+            Directory::open(&settings)
+                .map_err(|source| StartError::Resolver { dir: settings.dir, source })?,
         ),
         _ => None,
     };
     let mailbox = Mailbox::open(shared);
     // Strangers can cause hashing, so half of the processors are kept from it.
-    let half = thread::available_parallelism().ok().and_then(|all| NonZeroUsize::new(all.get() / 2));
+    let half =
+        thread::available_parallelism().ok().and_then(|all| NonZeroUsize::new(all.get() / 2));
     let service = shared.write(|state, out, now| {
-        AuthService::new(&mut state.router, mailbox.id(), half.unwrap_or(NonZeroUsize::MIN), out, now)
+        AuthService::new(
+            &mut state.router,
+            mailbox.id(),
+            half.unwrap_or(NonZeroUsize::MIN),
+            out,
+            now,
+        )
     });
     let workshop = Arc::new(Workshop { directory, finished: Mutex::default() });
     let mut driver = Driver { shared: shared.clone(), service, mailbox, workshop };
@@ -68,10 +76,14 @@ impl Driver {
     fn load_accounts(&mut self) -> Result<(), StartError> {
         loop {
             while self.step() {}
-            let (Some(Job { id, task, .. }), Some(directory)) = (self.service.poll_job(), &self.workshop.directory) else {
+            let (Some(Job { id, task, .. }), Some(directory)) =
+                (self.service.poll_job(), &self.workshop.directory)
+            else {
                 return Ok(());
             };
-            let outcome = directory.perform(task).map_err(|source| StartError::Resolver { dir: directory.name(), source })?;
+            let outcome = directory
+                .perform(task)
+                .map_err(|source| StartError::Resolver { dir: directory.name(), source })?;
             self.service.handle_outcome(id, outcome);
         }
     }
@@ -98,7 +110,11 @@ impl Driver {
         let input = poll_fn(|cx| {
             let mut finished = self.workshop.finished.lock();
             finished.task = Some(cx.waker().clone());
-            if finished.outcomes.is_empty() { self.mailbox.poll_notices(cx) } else { Poll::Ready(()) }
+            if finished.outcomes.is_empty() {
+                self.mailbox.poll_notices(cx)
+            } else {
+                Poll::Ready(())
+            }
         });
         match self.service.poll_timeout() {
             Some(deadline) => future::or(input, self.shared.sleep_until(deadline)).await,
@@ -122,7 +138,8 @@ impl Driver {
 
     fn start_job(&self, Job { id, task, .. }: Job) {
         let workshop = self.workshop.clone();
-        let now = Timestamp::from_nanosecond(self.shared.now().unix_nanos().into()).unwrap_or(Timestamp::MAX);
+        let now = Timestamp::from_nanosecond(self.shared.now().unix_nanos().into())
+            .unwrap_or(Timestamp::MAX);
         self.shared.runtime.spawn_blocking(Box::new(move || {
             let outcome = workshop.perform(task, now);
             let mut finished = workshop.finished.lock();

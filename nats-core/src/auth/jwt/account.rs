@@ -167,7 +167,9 @@ impl AccountBody {
     pub(in crate::auth) fn scope_of(&self, wanted: &str) -> Option<Option<&Terms>> {
         self.signing_keys.iter().find_map(|signer| match signer {
             SigningKey::Plain(key) => (key == wanted).then_some(None),
-            SigningKey::Scoped { key, template, .. } => (key == wanted).then_some(Some(&**template)),
+            SigningKey::Scoped { key, template, .. } => {
+                (key == wanted).then_some(Some(&**template))
+            }
         })
     }
 
@@ -183,7 +185,10 @@ impl Claims<AccountBody> {
     pub(in crate::auth) fn to_account(&self) -> Account {
         let AccountBody { limits, exports, mappings, default_permissions, .. } = &self.nats;
         let mappings = mappings.iter().map(|(source, destinations)| {
-            Mapping::new(source, destinations.iter().map(DestinationClaim::to_destination).collect())
+            Mapping::new(
+                source,
+                destinations.iter().map(DestinationClaim::to_destination).collect(),
+            )
         });
         Account {
             default_permissions: default_permissions.to_permissions(),
@@ -283,7 +288,10 @@ impl ExportClaim {
 
 impl ImportClaim {
     /// Its token, which must be for this very import. Whether that counts is up to the exporter.
-    pub(crate) fn activation(&self, importer: &str) -> Result<Option<Claims<ActivationBody>>, String> {
+    pub(crate) fn activation(
+        &self,
+        importer: &str,
+    ) -> Result<Option<Claims<ActivationBody>>, String> {
         if self.token.is_empty() {
             return Ok(None);
         }

@@ -138,7 +138,11 @@ impl<T> Claims<T> {
 
     /// The next time at which it comes into force, or expires.
     pub(super) fn next_change(&self, now: Time) -> Option<Time> {
-        [self.not_before, self.expires].into_iter().filter_map(moment).filter(|&time| time > now).min()
+        [self.not_before, self.expires]
+            .into_iter()
+            .filter_map(moment)
+            .filter(|&time| time > now)
+            .min()
     }
 
     pub(crate) fn has_expired(&self, now: Time) -> bool {
@@ -182,7 +186,9 @@ fn upgrade(fields: &mut Map<String, Value>) {
     if let Some(kind) = nats.remove("type") {
         nats.insert("kind".into(), kind);
     }
-    nats.extend(["type", "tags", "issuer_account"].iter().filter_map(|&it| fields.remove_entry(it)));
+    nats.extend(
+        ["type", "tags", "issuer_account"].iter().filter_map(|&it| fields.remove_entry(it)),
+    );
     if nats["type"] == UserBody::TYPE {
         for limit in ["subs", "payload"] {
             nats.entry(limit).or_insert((-1).into());

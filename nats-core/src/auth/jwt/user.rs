@@ -109,7 +109,8 @@ impl PermissionClaims {
             expires: if ttl == 0 { usual.expires } else { limit(ttl).map(Duration::from_nanos) },
         });
         let (publish, subscribe) = (rules(&self.publish), rules(&self.subscribe));
-        Some(Permissions { publish, subscribe, responses }).filter(|it| *it != Permissions::default())
+        Some(Permissions { publish, subscribe, responses })
+            .filter(|it| *it != Permissions::default())
     }
 }
 

@@ -23,7 +23,8 @@ impl Router {
     /// With the memory resolver, makes the accounts those of `resolver_preload`.
     pub(in crate::auth) fn load_preloaded_accounts(&mut self, out: &mut Outbox, now: Time) {
         let trust = &self.options().trust;
-        let (Some(operators), Some(Resolver::Memory)) = (&self.gate.operators, &trust.resolver) else {
+        let (Some(operators), Some(Resolver::Memory)) = (&self.gate.operators, &trust.resolver)
+        else {
             return;
         };
         let wanted = operators.verify_all(&trust.preload, out);
@@ -37,13 +38,21 @@ impl Router {
     }
 
     /// Adds or changes an account. Returns its connections, which may now expire at another time.
-    pub(in crate::auth) fn set_issued(&mut self, issued: Issued, out: &mut Outbox, now: Time) -> Vec<ConnectionId> {
+    pub(in crate::auth) fn set_issued(
+        &mut self,
+        issued: Issued,
+        out: &mut Outbox,
+        now: Time,
+    ) -> Vec<ConnectionId> {
         let key = issued.claims.subject.clone();
         if self.account_claims(&key).is_some_and(|known| known.jwt == issued.jwt) {
             return Vec::new();
         }
         for field in issued.claims.nats.unsupported() {
-            out.log(Level::Warn, format!("Account [{key}] asks for {field}, which is not supported"));
+            out.log(
+                Level::Warn,
+                format!("Account [{key}] asks for {field}, which is not supported"),
+            );
         }
         self.close_users_of_changed_scopes(&issued, out);
         self.operators_mut().accounts.insert(key.clone(), issued);
@@ -108,7 +117,8 @@ impl Router {
                 names.extend(other.imports.iter().map(|import| &import.account));
             }
         }
-        let has_cycle = |account: &Account| find_cycle(reachable.values().copied().chain([account])).is_some();
+        let has_cycle =
+            |account: &Account| find_cycle(reachable.values().copied().chain([account])).is_some();
         if !has_cycle(account) {
             return;
         }
@@ -129,9 +139,9 @@ impl Router {
         };
         let affected = self.clients().filter(|peer| {
             let claims = peer.login.as_ref().and_then(|login| login.deciding_claims());
-            claims.filter(|it| peer.admitted && it.account() == new.claims.subject).is_some_and(|it| {
-                old.claims.nats.scope_of(&it.issuer) != new.claims.nats.scope_of(&it.issuer)
-            })
+            claims.filter(|it| peer.admitted && it.account() == new.claims.subject).is_some_and(
+                |it| old.claims.nats.scope_of(&it.issuer) != new.claims.nats.scope_of(&it.issuer),
+            )
         });
         for id in affected.map(|peer| peer.id).collect::<Vec<_>>() {
             self.turn_away(id, Refusal::ScopeChanged, out);
@@ -151,7 +161,9 @@ impl Operators {
         out: &mut Outbox,
     ) -> BTreeMap<String, Issued> {
         let verified = jwts.iter().filter_map(|(key, jwt)| {
-            let log = |why| out.log(Level::Error, format!("Account [{}] not valid: {why}", key.escape_debug()));
+            let log = |why| {
+                out.log(Level::Error, format!("Account [{}] not valid: {why}", key.escape_debug()))
+            };
             Some((key.clone(), self.verify(jwt, Some(key)).map_err(log).ok()?))
         });
         verified.collect()
@@ -163,7 +175,8 @@ impl Issued {
     fn allows(&self, import: &Import, token: Option<&Claims<ActivationBody>>, now: Time) -> bool {
         let Claims { subject: own_key, nats: body, .. } = &self.claims;
         let token = token.filter(|token| {
-            token.is_in_force(now) && (token.issuer == *own_key || body.scope_of(&token.issuer).is_some())
+            token.is_in_force(now)
+                && (token.issuer == *own_key || body.scope_of(&token.issuer).is_some())
         });
         body.exports.iter().any(|export| {
             let needs_token = export.token_req && export.account_token_position == 0;

@@ -51,12 +51,14 @@ pub(super) enum Rejection {
 impl Operators {
     /// `None` unless something is trusted.
     pub(super) fn new(trust: &Trust) -> Option<Self> {
-        let mut signers: BTreeMap<_, _> = trust.keys.iter().map(|key| (key.clone(), false)).collect();
+        let mut signers: BTreeMap<_, _> =
+            trust.keys.iter().map(|key| (key.clone(), false)).collect();
         let mut identities = Vec::new();
         for operator in trust.operators.iter().flat_map(|jwt| Claims::<OperatorBody>::decode(jwt)) {
             let strict = operator.nats.strict_signing_key_usage;
             let own = (!strict).then(|| operator.subject.clone());
-            signers.extend(operator.nats.signing_keys.into_iter().chain(own).map(|key| (key, strict)));
+            signers
+                .extend(operator.nats.signing_keys.into_iter().chain(own).map(|key| (key, strict)));
             identities.push(operator.subject);
         }
         let (accounts, reviews) = Default::default();
@@ -77,10 +79,15 @@ impl Operators {
         }
         if !self.signers.contains_key(&claims.issuer) {
             let is_identity = self.is_operator(&claims.issuer);
-            return Err(if is_identity { Rejection::NeedsSigningKey } else { Rejection::Untrusted });
+            return Err(if is_identity {
+                Rejection::NeedsSigningKey
+            } else {
+                Rejection::Untrusted
+            });
         }
         claims.check().map_err(Rejection::Invalid)?;
-        let activations = claims.nats.imports.iter().map(|import| import.activation(&claims.subject));
+        let activations =
+            claims.nats.imports.iter().map(|import| import.activation(&claims.subject));
         let activations = activations.collect::<Result<_, _>>().map_err(Rejection::Invalid)?;
         Ok(Issued { jwt: jwt.into(), claims, activations })
     }

@@ -20,7 +20,8 @@ pub(super) struct Subject<'a> {
 impl Subject<'_> {
     /// `None` if a placeholder is unknown, or a deny cannot be filled in.
     pub(super) fn fill(&self, template: Permissions) -> Option<Permissions> {
-        let (publish, subscribe) = (self.rules(&template.publish)?, self.rules(&template.subscribe)?);
+        let (publish, subscribe) =
+            (self.rules(&template.publish)?, self.rules(&template.subscribe)?);
         Some(Permissions { publish, subscribe, ..template })
     }
 
@@ -105,7 +106,9 @@ mod tests {
 
     #[test]
     fn value_that_does_not_fit_never_widens_the_permissions() {
-        for (entry, name) in [("{{tag(none)}}.x", "ann"), ("x.{{name()}}", "a b"), ("x.{{name()}}", "")] {
+        for (entry, name) in
+            [("{{tag(none)}}.x", "ann"), ("x.{{name()}}", "a b"), ("x.{{name()}}", "")]
+        {
             assert_eq!(fill(&[entry], &[], name), Some(("".into(), ">".into())));
             assert_eq!(fill(&[], &[entry], name), None);
         }

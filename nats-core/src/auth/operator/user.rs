@@ -15,7 +15,11 @@ impl Operators {
     }
 
     /// Checks that `account` issued `user`, and gives the scope of the key that it did so with.
-    fn scope<'a>(&self, account: &'a Issued, user: &Claims<UserBody>) -> Result<Option<&'a Terms>, Refusal> {
+    fn scope<'a>(
+        &self,
+        account: &'a Issued,
+        user: &Claims<UserBody>,
+    ) -> Result<Option<&'a Terms>, Refusal> {
         let is_strict = self.signers.get(&account.claims.issuer) == Some(&true);
         match account.claims.nats.scope_of(&user.issuer) {
             Some(Some(_)) if !user.nats.terms.is_empty() => Err(Refusal::BeyondScope),
@@ -56,7 +60,11 @@ impl Applicant<'_> {
         }
     }
 
-    fn judge_vouched(&self, operators: &Operators, Vouched { by, claims: user }: &Vouched) -> Judgement {
+    fn judge_vouched(
+        &self,
+        operators: &Operators,
+        Vouched { by, claims: user }: &Vouched,
+    ) -> Judgement {
         let service = operators.accounts.get(by).ok_or(Refusal::CalloutIssuer)?;
         let mut allowed = service.claims.nats.authorization.allowed_accounts.iter().chain([by]);
         Refusal::CalloutIssuer.unless(allowed.any(|key| key == "*" || key == user.account()))?;
@@ -65,12 +73,19 @@ impl Applicant<'_> {
         Ok(callout::shield(admission, by).under_name(user))
     }
 
-    fn admit_issued(&self, account: &Issued, user: &Claims<UserBody>, scope: Option<&Terms>) -> Judgement {
+    fn admit_issued(
+        &self,
+        account: &Issued,
+        user: &Claims<UserBody>,
+        scope: Option<&Terms>,
+    ) -> Judgement {
         let account = &account.claims;
         Refusal::AccountExpired.unless(account.is_in_force(self.now))?;
         Refusal::Revoked.unless(!account.nats.revocations.covers(user))?;
         let permissions = match scope.and_then(|scope| scope.permissions.to_permissions()) {
-            Some(template) => Some(Subject { user, account }.fill(template).ok_or(Refusal::Permissions)?),
+            Some(template) => {
+                Some(Subject { user, account }.fill(template).ok_or(Refusal::Permissions)?)
+            }
             None => user.nats.terms.permissions.to_permissions(),
         };
         let mut admission = self.admit_on_terms(&account.subject, user, scope, permissions)?;

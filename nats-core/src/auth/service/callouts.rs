@@ -60,13 +60,17 @@ enum Violation {
 impl Callouts {
     pub(super) fn ask(&mut self, asker: Asker, callout: Callout, turn: &mut Turn<'_>) {
         let router = &mut *turn.router;
-        let (Some(account), Some(_)) = (router.account_id(&callout.account), router.still_asking(asker)) else {
+        let (Some(account), Some(_)) =
+            (router.account_id(&callout.account), router.still_asking(asker))
+        else {
             return turn.give_up(asker);
         };
         let entropy = &mut router.gate.entropy;
         let user_key = KeyPair::generate(KeyKind::User, entropy).public().into();
         let unique = BASE32_NOPAD.encode(&random::<15>(entropy));
-        let sealing = callout.curve_key().map(|theirs| (&*self.curve.get_or_insert_with(|| CurvePair::generate(entropy)), theirs));
+        let sealing = callout.curve_key().map(|theirs| {
+            (&*self.curve.get_or_insert_with(|| CurvePair::generate(entropy)), theirs)
+        });
         let deadline = turn.now + router.options().authorization.timeout;
         let pending = Pending { asker, callout, user_key, deadline };
 
@@ -80,7 +84,8 @@ impl Callouts {
         let reply = format!("$SYS._INBOX.{}.{}", &unique[..8], &unique[8..]);
         let (subject, reply, headers) = (SUBJECT.as_bytes(), reply.as_bytes(), headers.as_bytes());
         turn.mail.subscribe(account, reply, None, asker.question);
-        turn.mail.publish(account, Message { subject, reply: Some(reply), headers, payload: &payload });
+        turn.mail
+            .publish(account, Message { subject, reply: Some(reply), headers, payload: &payload });
         self.pending.insert(asker.question, pending);
     }
 
@@ -117,7 +122,9 @@ impl Callouts {
 
 impl Callout {
     fn curve_key(&self) -> Option<PublicKey> {
-        self.xkey.as_ref().map(|key| PublicKey::parse(key, KeyKind::Curve).expect("it was validated"))
+        self.xkey
+            .as_ref()
+            .map(|key| PublicKey::parse(key, KeyKind::Curve).expect("it was validated"))
     }
 }
 
@@ -132,7 +139,12 @@ impl Pending {
             name: String::new(),
             not_before: 0,
             subject: self.callout.issuer.clone(),
-            nats: AuthorizationRequest::new(router, router.peer(self.asker.id), &self.user_key, xkey),
+            nats: AuthorizationRequest::new(
+                router,
+                router.peer(self.asker.id),
+                &self.user_key,
+                xkey,
+            ),
         };
         claims.encode(&router.gate.key).into()
     }
@@ -155,7 +167,8 @@ impl Pending {
         let text = String::from_utf8_lossy(opened.as_deref().unwrap_or(payload));
         let response = Claims::<AuthorizationResponse>::decode(&text)?;
         let is_stranger = router.account_claims(&self.callout.account).is_some_and(|account| {
-            response.issuer != account.claims.subject && account.claims.nats.scope_of(&response.issuer).is_none()
+            response.issuer != account.claims.subject
+                && account.claims.nats.scope_of(&response.issuer).is_none()
         });
         if response.subject != self.user_key {
             Err(Violation::OtherUser)

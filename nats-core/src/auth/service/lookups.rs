@@ -46,7 +46,10 @@ impl Lookups {
                 turn.give_up(asker);
             } else if self.running.len() < self.parallelism.get() {
                 let lookup = self.queued.pop_front()?;
-                self.jobs.push(Job { id: JobId(Lane::Lookup(asker.question)), task: lookup.task.clone() });
+                self.jobs.push(Job {
+                    id: JobId(Lane::Lookup(asker.question)),
+                    task: lookup.task.clone(),
+                });
                 self.running.insert(asker.question, lookup);
             } else {
                 return Some(deadline);
@@ -78,14 +81,19 @@ impl Lookup {
     fn conclude(&self, outcome: &Outcome, turn: &mut Turn<'_>) {
         match (&self.task, outcome) {
             (Task::CheckPassword(check), &Outcome::Matches(matches)) => {
-                turn.answer(self.asker, |login| login.checked = Some((check.hash.clone(), matches)));
+                turn.answer(self.asker, |login| {
+                    login.checked = Some((check.hash.clone(), matches))
+                });
             }
             (Task::FindUtcOffset(_), &Outcome::UtcOffset(offset)) => {
                 turn.answer(self.asker, |login| login.utc_offset = Some(offset));
             }
             _ => {
                 if let Outcome::Failed(why) = outcome {
-                    turn.out.log(Level::Error, alloc::format!("Cannot check a login: {}", why.escape_debug()));
+                    turn.out.log(
+                        Level::Error,
+                        alloc::format!("Cannot check a login: {}", why.escape_debug()),
+                    );
                 }
                 turn.give_up(self.asker);
             }

@@ -77,7 +77,13 @@ pub(super) fn wake(service: ConnectionId, out: &mut Outbox) {
 impl AuthService {
     /// The service behind the [`Port`](crate::parts::Port) with this `id`. At most `parallelism`
     /// of its jobs are for logins at any time.
-    pub fn new(router: &mut Router, id: ConnectionId, parallelism: NonZeroUsize, out: &mut Outbox, now: Time) -> Self {
+    pub fn new(
+        router: &mut Router,
+        id: ConnectionId,
+        parallelism: NonZeroUsize,
+        out: &mut Outbox,
+        now: Time,
+    ) -> Self {
         router.gate.service = Some(id);
         router.load_preloaded_accounts(out, now);
         let mut mail = Mail::default();
@@ -113,19 +119,35 @@ impl AuthService {
         let (errand, input) = (turn.router.gate.errands.pop_front(), self.inputs.pop_front());
         let busy = errand.is_some() || input.is_some();
         match errand {
-            Some(Errand::Ask(asker, Question::Callout(callout))) => self.callouts.ask(asker, callout, &mut turn),
-            Some(Errand::Ask(asker, Question::Password(check))) => self.lookups.ask(asker, Task::CheckPassword(check), now),
+            Some(Errand::Ask(asker, Question::Callout(callout))) => {
+                self.callouts.ask(asker, callout, &mut turn)
+            }
+            Some(Errand::Ask(asker, Question::Password(check))) => {
+                self.lookups.ask(asker, Task::CheckPassword(check), now)
+            }
             Some(Errand::Ask(asker, Question::UtcOffset(zone))) => {
-                self.lookups.ask(asker, Task::FindUtcOffset(Some(zone).filter(|it| !it.is_empty())), now);
+                self.lookups.ask(
+                    asker,
+                    Task::FindUtcOffset(Some(zone).filter(|it| !it.is_empty())),
+                    now,
+                );
             }
             Some(Errand::Reloaded) => self.resolver.read_directory(turn.router),
             None => {}
         }
         match input {
-            Some(Input::Message(tag @ RESOLVER_TAGS.., request)) => self.resolver.handle_request(tag, request, &mut turn),
-            Some(Input::Message(tag, response)) => self.callouts.handle_response(tag, &response.payload, &mut turn),
-            Some(Input::Outcome(JobId(Lane::Lookup(number)), outcome)) => self.lookups.handle_outcome(number, &outcome, &mut turn),
-            Some(Input::Outcome(JobId(Lane::Directory), outcome)) => self.resolver.handle_outcome(outcome, &mut turn),
+            Some(Input::Message(tag @ RESOLVER_TAGS.., request)) => {
+                self.resolver.handle_request(tag, request, &mut turn)
+            }
+            Some(Input::Message(tag, response)) => {
+                self.callouts.handle_response(tag, &response.payload, &mut turn)
+            }
+            Some(Input::Outcome(JobId(Lane::Lookup(number)), outcome)) => {
+                self.lookups.handle_outcome(number, &outcome, &mut turn)
+            }
+            Some(Input::Outcome(JobId(Lane::Directory), outcome)) => {
+                self.resolver.handle_outcome(outcome, &mut turn)
+            }
             None => {}
         }
         let deadlines = [

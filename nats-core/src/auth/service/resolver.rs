@@ -57,9 +57,16 @@ pub(super) struct Resolver {
 
 enum Change {
     Read,
-    Save { issued: Box<Issued>, reply: Reply },
+    Save {
+        issued: Box<Issued>,
+        reply: Reply,
+    },
     /// `keys` is never empty. The last is the next to go.
-    Delete { keys: Vec<String>, deleted: usize, reply: Reply },
+    Delete {
+        keys: Vec<String>,
+        deleted: usize,
+        reply: Reply,
+    },
 }
 
 #[derive(Default, Deserialize)]
@@ -132,8 +139,13 @@ impl Resolver {
     pub(super) fn handle_request(&mut self, tag: u64, request: Request, turn: &mut Turn<'_>) {
         let (pattern, endpoint) = ENDPOINTS[(tag - RESOLVER_TAGS) as usize];
         let Request { subject, reply, payload } = request;
-        let (subject, body) = (String::from_utf8_lossy(&subject), String::from_utf8_lossy(&payload));
-        let key = pattern.split('.').zip(subject.split('.')).find(|(it, _)| *it == "*").map(|(_, key)| key);
+        let (subject, body) =
+            (String::from_utf8_lossy(&subject), String::from_utf8_lossy(&payload));
+        let key = pattern
+            .split('.')
+            .zip(subject.split('.'))
+            .find(|(it, _)| *it == "*")
+            .map(|(_, key)| key);
         let accounts = &operators(turn.router).accounts;
         match endpoint {
             Endpoint::Update => self.update(key, &body, reply, turn),
@@ -168,14 +180,23 @@ impl Resolver {
                 turn.router.delete_issued(&key, turn.out, turn.now);
                 match keys.is_empty() {
                     true => turn.succeed(&reply, "", &format!("deleted {} accounts", deleted + 1)),
-                    false => self.changes.push_front(Change::Delete { keys, deleted: deleted + 1, reply }),
+                    false => self.changes.push_front(Change::Delete {
+                        keys,
+                        deleted: deleted + 1,
+                        reply,
+                    }),
                 }
             }
             (change, outcome) => {
-                let why = if let Outcome::Failed(why) = &outcome { why } else { "unexpected outcome" };
+                let why =
+                    if let Outcome::Failed(why) = &outcome { why } else { "unexpected outcome" };
                 match change {
-                    Change::Read => turn.fail(&None, "", "cannot read the resolver's directory", why),
-                    Change::Save { issued, reply } => turn.fail(&reply, &issued.claims.subject, UPDATE_FAILED, why),
+                    Change::Read => {
+                        turn.fail(&None, "", "cannot read the resolver's directory", why)
+                    }
+                    Change::Save { issued, reply } => {
+                        turn.fail(&reply, &issued.claims.subject, UPDATE_FAILED, why)
+                    }
                     Change::Delete { keys, deleted, reply } => {
                         let what = format!("deleted {deleted} accounts, failed for {}", keys.len());
                         turn.fail(&reply, "", &what, why);
@@ -205,8 +226,13 @@ impl Resolver {
         let issued = match operators.verify(jwt, key) {
             Ok(issued) => issued,
             Err(why) => {
-                let claimed = Claims::<AccountBody>::decode(jwt).map_or("n/a".into(), |it| it.subject);
-                let what = if let Rejection::Invalid(_) = why { "jwt validation failed" } else { UPDATE_FAILED };
+                let claimed =
+                    Claims::<AccountBody>::decode(jwt).map_or("n/a".into(), |it| it.subject);
+                let what = if let Rejection::Invalid(_) = why {
+                    "jwt validation failed"
+                } else {
+                    UPDATE_FAILED
+                };
                 return turn.fail(&reply, key.unwrap_or(&claimed), what, &why.to_string());
             }
         };
@@ -218,7 +244,9 @@ impl Resolver {
             Some(_) if self.changes.len() >= MAX_BACKLOG => {
                 turn.fail(&reply, key, UPDATE_FAILED, "too many updates are waiting");
             }
-            Some(&FullResolver { limit: Some(limit), .. }) if is_new && self.count(operators) >= limit => {
+            Some(&FullResolver { limit: Some(limit), .. })
+                if is_new && self.count(operators) >= limit =>
+            {
                 turn.fail(&reply, key, UPDATE_FAILED, "jwt store is full");
             }
             Some(_) => self.changes.push_back(Change::Save { issued: issued.into(), reply }),
@@ -227,9 +255,7 @@ impl Resolver {
 
     /// How many accounts there are, with those that are about to be stored.
     fn count(&self, operators: &Operators) -> usize {
-        let is_new = |change: &&Change| {
-            matches!(change, Change::Save { issued, .. } if !operators.accounts.contains_key(&issued.claims.subject))
-        };
+        let is_new = |change: &&Change| matches!(change, Change::Save { issued, .. } if !operators.accounts.contains_key(&issued.claims.subject));
         operators.accounts.len() + self.changes.iter().filter(is_new).count()
     }
 
@@ -237,7 +263,8 @@ impl Resolver {
         let request = Claims::<DeleteBody>::decode(jwt.trim());
         let signer = request.as_ref().map_or("", |it| &it.subject);
         let what = format!("delete accounts request by {signer} failed");
-        match request.map_err(|why| why.to_string()).and_then(|it| Ok(deletable(it, turn.router)?)) {
+        match request.map_err(|why| why.to_string()).and_then(|it| Ok(deletable(it, turn.router)?))
+        {
             Ok(keys) if keys.is_empty() => turn.succeed(&reply, "", "deleted 0 accounts"),
             Ok(keys) => self.changes.push_back(Change::Delete { keys, deleted: 0, reply }),
             Err(why) => turn.fail(&reply, "", &what, &why),
@@ -247,10 +274,13 @@ impl Resolver {
 
 /// The accounts that a request names, if it may delete them all.
 fn deletable(request: Claims<DeleteBody>, router: &Router) -> Result<Vec<String>, &'static str> {
-    let keys = request.nats.accounts.filter(|keys| keys.iter().all(|key| KeyKind::Account.fits(key)));
+    let keys =
+        request.nats.accounts.filter(|keys| keys.iter().all(|key| KeyKind::Account.fits(key)));
     let is_system = |key: &String| router.options().system_account.as_ref() == Some(key);
     match keys {
-        _ if !full(router).is_some_and(|it| it.allow_delete) => Err("delete must be enabled in server config"),
+        _ if !full(router).is_some_and(|it| it.allow_delete) => {
+            Err("delete must be enabled in server config")
+        }
         _ if request.subject != request.issuer => Err("not self signed"),
         _ if !operators(router).is_operator(&request.issuer) => Err("not trusted"),
         None => Err("malformed request"),
@@ -278,19 +308,37 @@ impl Turn<'_> {
     }
 
     fn succeed(&mut self, reply: &Reply, account: &str, message: &str) {
-        respond(self.router, self.mail, reply, Answer::Data { account, code: 200, message }, self.now);
+        respond(
+            self.router,
+            self.mail,
+            reply,
+            Answer::Data { account, code: 200, message },
+            self.now,
+        );
     }
 
     fn fail(&mut self, reply: &Reply, account: &str, what: &str, why: &str) {
-        let parts: Vec<_> = [what, account, why].into_iter().filter(|part| !part.is_empty()).collect();
+        let parts: Vec<_> =
+            [what, account, why].into_iter().filter(|part| !part.is_empty()).collect();
         self.out.log(Level::Error, parts.join(" - ").escape_debug().to_string());
         let description = format!("{what} - {why}");
-        respond(self.router, self.mail, reply, Answer::Error { account, code: 500, description }, self.now);
+        respond(
+            self.router,
+            self.mail,
+            reply,
+            Answer::Error { account, code: 500, description },
+            self.now,
+        );
     }
 }
 
 fn respond(router: &Router, mail: &mut Mail, reply: &Reply, answer: Answer<'_>, now: Time) {
-    send(router, mail, reply, &json::to_vec(&Response { server: ServerInfo::next(router, now), answer }));
+    send(
+        router,
+        mail,
+        reply,
+        &json::to_vec(&Response { server: ServerInfo::next(router, now), answer }),
+    );
 }
 
 fn send(router: &Router, mail: &mut Mail, reply: &Reply, payload: &[u8]) {

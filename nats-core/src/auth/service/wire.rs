@@ -106,7 +106,12 @@ impl Body for AuthorizationResponse {
 }
 
 impl<'a> AuthorizationRequest<'a> {
-    pub(super) fn new(router: &'a Router, peer: &'a Peer, user_nkey: &'a str, xkey: Option<&'a str>) -> Self {
+    pub(super) fn new(
+        router: &'a Router,
+        peer: &'a Peer,
+        user_nkey: &'a str,
+        xkey: Option<&'a str>,
+    ) -> Self {
         let login = peer.login.as_deref().expect("it asked");
         Self {
             server_id: ServerId {

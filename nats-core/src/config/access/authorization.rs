@@ -77,8 +77,14 @@ impl AuthCallout {
     }
 
     pub(in crate::config) fn check(&self) -> Rule {
-        require(KeyKind::Account.fits(&self.issuer), "the issuer must be a valid public account nkey")?;
+        require(
+            KeyKind::Account.fits(&self.issuer),
+            "the issuer must be a valid public account nkey",
+        )?;
         require(!self.auth_users.is_empty(), "callouts require authorized users to be specified")?;
-        require(self.xkey.iter().all(|key| KeyKind::Curve.fits(key)), "the xkey must be a valid public xkey")
+        require(
+            self.xkey.iter().all(|key| KeyKind::Curve.fits(key)),
+            "the xkey must be a valid public xkey",
+        )
     }
 }

@@ -36,7 +36,10 @@ pub(in crate::config) fn check_access(options: &Options) -> Verdict {
 
     let require_account = |key: &str, name: &String| {
         let is_implied = [Account::GLOBAL, Account::DEFAULT_SYSTEM].contains(&&**name);
-        match is_implied || options.trust.is_on() || options.accounts.iter().any(|it| it.name == *name) {
+        match is_implied
+            || options.trust.is_on()
+            || options.accounts.iter().any(|it| it.name == *name)
+        {
             true => Ok(()),
             false => Err(format!("{key}: error resolving account {name:?}: account missing")),
         }
@@ -57,9 +60,15 @@ fn check_listener(
 ) -> Verdict {
     token.iter().chain(password).try_for_each(check_secret)?;
     match no_auth_user {
-        _ if !names.is_empty() && user.is_some() => Err("Can not have a single user/pass and a users array".into()),
-        _ if !names.is_empty() && token.is_some() => Err("Can not have a token and a users array".into()),
-        Some(name) if !names.contains(&**name) => Err(format!("no_auth_user: {name:?} not present as user or nkey")),
+        _ if !names.is_empty() && user.is_some() => {
+            Err("Can not have a single user/pass and a users array".into())
+        }
+        _ if !names.is_empty() && token.is_some() => {
+            Err("Can not have a token and a users array".into())
+        }
+        Some(name) if !names.contains(&**name) => {
+            Err(format!("no_auth_user: {name:?} not present as user or nkey"))
+        }
         _ => Ok(()),
     }
 }
@@ -132,9 +141,7 @@ impl User {
         if self.name.is_empty() {
             return Err("User entry requires a user".into());
         }
-        if self.credential == Credential::NKey
-            && !KeyKind::User.fits(&self.name)
-        {
+        if self.credential == Credential::NKey && !KeyKind::User.fits(&self.name) {
             return Err("Not a valid public nkey for a user".into());
         }
         if let Credential::Password(password) = &self.credential {

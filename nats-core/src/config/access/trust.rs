@@ -71,14 +71,32 @@ pub(super) fn check_trust(options: &Options) -> Result<(), String> {
         let why = "resolvers and default_sentinel require an operator";
         return Ok(require(*trust == Trust::default(), why)?);
     }
-    require(trust.operators.is_empty() || trust.keys.is_empty(), "conflicting options for trusted_keys and operator")?;
-    require(options.accounts.is_empty(), "operators do not allow Accounts to be configured directly")?;
+    require(
+        trust.operators.is_empty() || trust.keys.is_empty(),
+        "conflicting options for trusted_keys and operator",
+    )?;
+    require(
+        options.accounts.is_empty(),
+        "operators do not allow Accounts to be configured directly",
+    )?;
     require(auth.users.is_empty(), "operators do not allow users to be configured directly")?;
-    require(auth.user.is_none() && auth.token.is_none(), "operators do not allow a user or token to be configured directly")?;
-    require(auth.callout.is_none(), "operators do not allow authorization callouts to be configured directly")?;
+    require(
+        auth.user.is_none() && auth.token.is_none(),
+        "operators do not allow a user or token to be configured directly",
+    )?;
+    require(
+        auth.callout.is_none(),
+        "operators do not allow authorization callouts to be configured directly",
+    )?;
     require(options.no_auth_user.is_none(), "no_auth_user not compatible with Trusted Operator")?;
-    require(trust.keys.iter().all(|key| KeyKind::Operator.fits(key)), "trusted_keys must be valid public operator nkeys")?;
-    require(trust.pinned_accounts.iter().all(|key| KeyKind::Account.fits(key)), "pinned accounts must be valid public account nkeys")?;
+    require(
+        trust.keys.iter().all(|key| KeyKind::Operator.fits(key)),
+        "trusted_keys must be valid public operator nkeys",
+    )?;
+    require(
+        trust.pinned_accounts.iter().all(|key| KeyKind::Account.fits(key)),
+        "pinned accounts must be valid public account nkeys",
+    )?;
     check_operators(options)?;
     check_resolver(options)?;
     trust.default_sentinel.iter().try_for_each(|jwt| Ok(check_sentinel(jwt)?))
@@ -87,22 +105,28 @@ pub(super) fn check_trust(options: &Options) -> Result<(), String> {
 fn check_operators(options: &Options) -> Result<(), String> {
     let mut systems = Vec::new();
     for jwt in &options.trust.operators {
-        let Claims { subject, nats: body, .. } =
-            Claims::<OperatorBody>::decode(jwt).map_err(|why| format!("error parsing operator JWT: {why}"))?;
+        let Claims { subject, nats: body, .. } = Claims::<OperatorBody>::decode(jwt)
+            .map_err(|why| format!("error parsing operator JWT: {why}"))?;
         let wanted = &body.assert_server_version;
-        if !wanted.is_empty() && version(wanted).is_none_or(|it| Some(it) > version(COMPATIBLE_VERSION)) {
-            return Err(format!("operator {subject} expects version {wanted:?}, and this server is {COMPATIBLE_VERSION}"));
+        if !wanted.is_empty()
+            && version(wanted).is_none_or(|it| Some(it) > version(COMPATIBLE_VERSION))
+        {
+            return Err(format!(
+                "operator {subject} expects version {wanted:?}, and this server is {COMPATIBLE_VERSION}"
+            ));
         }
         systems.extend(Some(body.system_account).filter(|key| !key.is_empty()));
     }
-    let agrees = options.system_account.iter().all(|key| systems.is_empty() || systems.contains(key));
+    let agrees =
+        options.system_account.iter().all(|key| systems.is_empty() || systems.contains(key));
     Ok(require(agrees, "system_account in config and operator JWT must be identical")?)
 }
 
 fn check_resolver(options: &Options) -> Result<(), String> {
     let trust = &options.trust;
     for (key, jwt) in &trust.preload {
-        Claims::<AccountBody>::decode(jwt).map_err(|why| format!("preload account error for {key:?}: {why}"))?;
+        Claims::<AccountBody>::decode(jwt)
+            .map_err(|why| format!("preload account error for {key:?}: {why}"))?;
     }
     let system = options.system_account.clone().or_else(|| trust.system_account());
     Ok(match &trust.resolver {
@@ -113,15 +137,23 @@ fn check_resolver(options: &Options) -> Result<(), String> {
         ),
         Some(Resolver::Full(full)) => {
             require(!full.dir.is_empty(), "the full resolver needs a dir")?;
-            require(full.allow_delete || !full.hard_delete, "hard_delete has no effect without allow_delete")?;
-            require(system.is_some(), "the full resolver needs a system account, in the configuration or the operator JWT")
+            require(
+                full.allow_delete || !full.hard_delete,
+                "hard_delete has no effect without allow_delete",
+            )?;
+            require(
+                system.is_some(),
+                "the full resolver needs a system account, in the configuration or the operator JWT",
+            )
         }
     }?)
 }
 
 /// Nobody holds the sentinel's key, so it is a bearer token, or its scope may make it one.
 fn check_sentinel(jwt: &Secret) -> Rule {
-    let user = Claims::<UserBody>::decode(jwt.expose()).map_err(|_| "default sentinel JWT not valid")?.nats;
+    let user = Claims::<UserBody>::decode(jwt.expose())
+        .map_err(|_| "default sentinel JWT not valid")?
+        .nats;
     let may_be_scoped = !user.issuer_account.is_empty() && user.terms.is_empty();
     require(user.terms.bearer_token || may_be_scoped, "default sentinel must be a bearer token")
 }

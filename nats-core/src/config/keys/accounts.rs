@@ -58,8 +58,8 @@ pub(super) const ACCOUNT: Table<Account> = Table(&[&[
     }),
     // As in nats-server, the key is checked and has no further use.
     Key::new(&["nkey"], |_, value, _| match KeyKind::Account.fits(value.string()?) {
- true => Ok(()),
- false => Err(value.error("Not a valid public nkey for an account")),
+        true => Ok(()),
+        false => Err(value.error("Not a valid public nkey for an account")),
     }),
     Key::new(&["jetstream"], |account, value, warnings| {
         account.jetstream = jetstream::account(value, warnings)?;

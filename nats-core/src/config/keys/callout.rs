@@ -29,7 +29,10 @@ pub(super) const CALLOUT: Table<AuthCallout> = Table(&[&[
     }),
 ]]);
 
-pub(super) fn callout(block: &Value, warnings: &mut Vec<Warning>) -> Result<AuthCallout, ConfigError> {
+pub(super) fn callout(
+    block: &Value,
+    warnings: &mut Vec<Warning>,
+) -> Result<AuthCallout, ConfigError> {
     let callout = CALLOUT.read(AuthCallout::new("", Vec::new()), block, warnings)?;
     callout.check().map_err(|why| block.error(why))?;
     Ok(callout)

@@ -99,9 +99,14 @@ fn resolver_type(value: &Value) -> Result<Resolver, ConfigError> {
 }
 
 /// Replaces each operator that is given as a file name with the JWT in that file.
-pub(in crate::config) fn read_operators(options: &mut Options, source: &dyn Source) -> Result<(), ConfigError> {
+pub(in crate::config) fn read_operators(
+    options: &mut Options,
+    source: &dyn Source,
+) -> Result<(), ConfigError> {
     // `nsc` may put lines of dashes around it.
-    let find = |text: &str| text.split_whitespace().find(|word| word.starts_with(jwt::PREFIX)).map(String::from);
+    let find = |text: &str| {
+        text.split_whitespace().find(|word| word.starts_with(jwt::PREFIX)).map(String::from)
+    };
     for operator in &mut options.trust.operators {
         let found = match find(operator) {
             Some(jwt) => Ok(jwt),
@@ -110,7 +115,8 @@ pub(in crate::config) fn read_operators(options: &mut Options, source: &dyn Sour
             }),
         };
         *operator = found.map_err(|why| {
-            ConfigError::new(format!("error parsing operator JWT: cannot read its file: {why}")).within("operator")
+            ConfigError::new(format!("error parsing operator JWT: cannot read its file: {why}"))
+                .within("operator")
         })?;
     }
     Ok(())
