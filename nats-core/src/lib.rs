@@ -64,6 +64,8 @@ pub mod parts {
     pub use crate::connection::{Access, Connection, Flow};
     #[cfg(feature = "jetstream")]
     pub use crate::jetstream::store::{Disk, DiskError, FileName};
+    #[cfg(feature = "jetstream")]
+    pub use crate::jetstream::{Capacity, JetStream, OpenError, RouterAccess};
     pub use crate::monitor::{Metric, MetricKind, Query, QueryError, Report, Survey, Vitals};
     pub use crate::output::{Batch, BufferPool, MAX_PAUSE, Outbound, Outbox, Write, WriteOutcome};
     pub use crate::output::{Culprits, Unsent};
@@ -75,6 +77,9 @@ pub mod parts {
 
 /// The `nats-server` release that natsd is tested against, and reports as its version.
 pub const COMPATIBLE_VERSION: &str = "2.15.1";
+
+/// The feature level of that release's JetStream API, which clients may ask for in a header.
+const JETSTREAM_API_LEVEL: u32 = 5;
 
 /// The version of natsd itself.
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");

@@ -4,7 +4,10 @@ use core::net::SocketAddr;
 use core::num::NonZeroUsize;
 
 use crate::config::{ConfigError, Options};
-use crate::parts::{Access, AuthService, Notices, Port, Connection, Flow, Outbound, Outbox, Reload, Router, WriteOutcome};
+use crate::parts::{
+    Access, AuthService, Connection, Flow, Notices, Outbound, Outbox, Port, Reload, Router,
+    WriteOutcome,
+};
 use crate::{CloseReason, ConnectionId, Event, Job, JobId, Outcome, Time};
 
 /// A whole server for one thread, with the sockets left out.

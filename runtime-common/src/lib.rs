@@ -10,7 +10,7 @@ mod accept;
 mod auth;
 mod config;
 mod connection;
-#[cfg(feature = "jetstream")]
+#[cfg_attr(not(feature = "jetstream"), path = "jetstream/absent.rs")]
 mod jetstream;
 mod lame_duck;
 mod link;

@@ -45,6 +45,13 @@ pub enum StartError {
         /// What is wrong.
         source: io::Error,
     },
+    /// The JetStream store cannot be used, or the build lacks JetStream.
+    #[error("Can't start JetStream: {cause}")]
+    #[non_exhaustive]
+    JetStream {
+        /// What is wrong.
+        cause: String,
+    },
     /// The system gave no random bytes.
     #[error("no source of entropy: {0}")]
     Entropy(#[source] io::Error),
@@ -76,6 +83,7 @@ impl Server {
         introduce(&shared);
         crate::auth::start(&shared)?;
         system::start(&shared);
+        crate::jetstream::start(&shared)?;
         transports.start(&shared)?;
         server.monitoring_address = monitor.map(|monitor| monitor.serve(&shared));
         log::info!(target: "natsd", "Listening for client connections on {address}");
@@ -175,6 +183,7 @@ impl Server {
 
     /// Stops listening, writes what is queued for each client, and closes the connections.
     pub async fn shutdown(&self) {
+        self.shared.jetstream.say_goodbye().await;
         self.stop();
         self.shared.tasks.finished().await;
     }

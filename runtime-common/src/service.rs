@@ -51,14 +51,19 @@ impl Mailbox {
 
     /// Takes all the notices that wait, which may be none. The router is not borrowed meanwhile.
     pub(crate) fn receive(&self, mut handle: impl FnMut(Notice<'_>)) {
-        let Some(mut notices): Option<Write> = self.link.update(Outbound::start_write) else {
-            return;
-        };
-        let mut size = 0;
-        for slice in notices.slices() {
-            size += slice.len();
-            Notices::new(slice).for_each(&mut handle);
+        if let Some(notices) = self.take() {
+            notices.slices().flat_map(Notices::new).for_each(&mut handle);
+            self.release(notices);
         }
+    }
+
+    /// The same in two parts, for a service that sends mail in between.
+    pub(crate) fn take(&self) -> Option<Write> {
+        self.link.update(Outbound::start_write)
+    }
+
+    pub(crate) fn release(&self, mut notices: Write) {
+        let size = notices.slices().map(<[u8]>::len).sum();
         Workspace::with(|workspace| notices.advance(size, workspace.courier.out.pool()));
         let now = self.shared.now();
         self.link.update(|queue| queue.finish_write(notices, WriteOutcome::Flushed, now));
@@ -74,6 +79,18 @@ impl Mailbox {
             {}
             mem::take(&mut courier.congested)
         });
+    }
+
+    /// Whether there are notices, for a service that is on no executor.
+    #[cfg(feature = "jetstream")]
+    pub(crate) fn has_notices(&self) -> bool {
+        self.poll_notices(&mut Context::from_waker(std::task::Waker::noop())).is_ready()
+    }
+
+    /// Whether [`pause`](Self::pause) has anyone to wait for.
+    #[cfg(feature = "jetstream")]
+    pub(crate) fn is_congested(&self) -> bool {
+        self.congested.iter().any(|link| !link.is_service)
     }
 
     /// Gives the subscribers that the last mail found congested a moment, as a publisher does.

@@ -28,6 +28,7 @@ pub(crate) struct Shared {
     pub(crate) reloader: Reloader,
     pub(crate) reload_handler: parking_lot::Mutex<Option<ReloadHandler>>,
     pub(crate) meters: Meters,
+    pub(crate) jetstream: crate::jetstream::Handle,
     pub(crate) transports: Transports,
     /// The same moment on both clocks.
     epoch: (Instant, Time),
@@ -52,6 +53,7 @@ impl Shared {
             reloader: Reloader::default(),
             reload_handler: parking_lot::Mutex::default(),
             meters: Meters::new(epoch.1),
+            jetstream: crate::jetstream::Handle::default(),
             transports: Transports::default(),
             epoch,
         })

@@ -87,9 +87,7 @@ impl Courier {
             link.write(self.out.pool(), now);
         }
         while let Some(event) = self.out.poll_event() {
-            if let Event::Log(level, line) = event {
-                log::log!(target: "natsd", log_level(level), "{line}");
-            }
+            log_event(event);
         }
     }
 
@@ -104,6 +102,12 @@ impl Courier {
                 self.congested.push(link.clone());
             }
         }
+    }
+}
+
+pub(crate) fn log_event(event: Event) {
+    if let Event::Log(level, line) = event {
+        log::log!(target: "natsd", log_level(level), "{line}");
     }
 }
 

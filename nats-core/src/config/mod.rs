@@ -6,7 +6,7 @@
 
 pub(crate) mod access;
 pub(crate) mod advertise;
-mod duration;
+pub(crate) mod duration;
 mod error;
 mod jetstream;
 mod keys;
@@ -25,8 +25,8 @@ mod validate;
 mod value;
 
 pub use access::{
-    Account, AccountLimits, AuthCallout, Authorization, ConnectionType, Credential, Destination, Export,
-    FullResolver, Import, Mapping, Permissions, Resolver, ResponseType, Responses, Rules,
+    Account, AccountLimits, AuthCallout, Authorization, ConnectionType, Credential, Destination,
+    Export, FullResolver, Import, Mapping, Permissions, Resolver, ResponseType, Responses, Rules,
     ShareKind, Trust, User,
 };
 pub use error::{ConfigError, Warning};

@@ -70,8 +70,12 @@ impl CloseReason {
                 ("Authentication Failure", Some("Authorization Violation"))
             }
             Self::UserExpired => ("Authentication Expired", Some("User Authentication Expired")),
-            Self::AccountExpired => ("Authentication Expired", Some("Account Authentication Expired")),
-            Self::CredentialsRevoked => ("Credentials Revoked", Some("User Authentication Revoked")),
+            Self::AccountExpired => {
+                ("Authentication Expired", Some("Account Authentication Expired"))
+            }
+            Self::CredentialsRevoked => {
+                ("Credentials Revoked", Some("User Authentication Revoked"))
+            }
             Self::TlsHandshakeFailure => ("TLS Handshake Failure", None),
             Self::SlowConsumerPendingBytes => {
                 ("Slow Consumer (Pending Bytes)", Some("Slow Consumer"))

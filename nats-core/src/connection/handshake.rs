@@ -78,7 +78,8 @@ impl Connection {
         let Connect { name, lang, version, .. } = connect;
         let peer = router.peer_mut(self.id);
         peer.understands_headers = headers;
-        peer.identity = Some(Arc::new(Identity { name, lang, version, accepts_info: connect.protocol == 1 }));
+        peer.identity =
+            Some(Arc::new(Identity { name, lang, version, accepts_info: connect.protocol == 1 }));
 
         self.phase = Phase::LoggingIn(if !matches!(connect.protocol, 0 | 1) {
             AfterLogin::Fail(CloseReason::BadClientProtocolVersion)
@@ -113,7 +114,9 @@ impl Connection {
                 match next {
                     AfterLogin::Proceed => {}
                     AfterLogin::Acknowledge => self.acknowledge(out),
-                    AfterLogin::Fail(reason) => self.fail(router, out, reason, format_args!("{reason}")),
+                    AfterLogin::Fail(reason) => {
+                        self.fail(router, out, reason, format_args!("{reason}"))
+                    }
                 }
             }
             (Phase::Open, _, Some((time, reason))) if time <= now => {

@@ -155,14 +155,18 @@ impl Connection {
                 Phase::Open => self.publish_run(input, access, out, now),
                 // Anything but CONNECT is judged at its first byte, so a stranger can make the
                 // server hold no more than one control line.
-                Phase::Authenticating { .. } if input.first().is_some_and(|first| !first.eq_ignore_ascii_case(&b'C')) => {
+                Phase::Authenticating { .. }
+                    if input.first().is_some_and(|first| !first.eq_ignore_ascii_case(&b'C')) =>
+                {
                     let Access::Exclusive(router) = access else {
                         return Stop::Yield(Flow::Exclusive);
                     };
                     self.skip_connect(router, out, now);
                     continue;
                 }
-                Phase::Authenticating { .. } => Next::Parsed(self.parse(input, &router.limits_of(self.id))),
+                Phase::Authenticating { .. } => {
+                    Next::Parsed(self.parse(input, &router.limits_of(self.id)))
+                }
                 Phase::LoggingIn(_) => return Stop::Hold(None),
                 Phase::Negotiating | Phase::Closing => {
                     *input = &[];

@@ -131,7 +131,7 @@ impl Connection {
             Phase::Open => {
                 let keepalive = self.keepalive.deadline(router.options());
                 let expiry = router.peer(self.id).expiry().map(|(time, _)| time);
- Some(self.held_until().into_iter().chain(expiry).fold(keepalive, Time::min))
+                Some(self.held_until().into_iter().chain(expiry).fold(keepalive, Time::min))
             }
             Phase::Negotiating | Phase::LoggingIn(_) | Phase::Closing => None,
         }
@@ -154,7 +154,10 @@ impl Connection {
                 }
                 None => {}
             },
-            Phase::Negotiating | Phase::Authenticating { .. } | Phase::LoggingIn(_) | Phase::Closing => {}
+            Phase::Negotiating
+            | Phase::Authenticating { .. }
+            | Phase::LoggingIn(_)
+            | Phase::Closing => {}
         }
         router.settle(self.id, out, now);
     }

@@ -1,5 +1,25 @@
 //! JetStream: streams and consumers, on top of a store.
+//!
+//! [`JetStream`] is a service of the router. It works in steps, and each step is a function of the
+//! notices that it is given, the time, and the answers of the router:
+//!
+//! - `request` answers the JSON API, whose types are in `api`.
+//! - `stream` takes messages in, keeps them within limits, and owns its consumers.
+//! - `consumer` sends them out, and tracks what is acknowledged.
+//! - `store` keeps all of that. What a step wants sent is held back until the store has committed.
 
-#![allow(dead_code, unused_imports)]
-
+mod account;
+mod address;
+mod agenda;
+mod api;
+mod consumer;
+mod context;
+mod header;
+mod machine;
+mod post;
+mod request;
 pub(crate) mod store;
+mod stream;
+
+pub use context::{Capacity, RouterAccess};
+pub use machine::{JetStream, OpenError};

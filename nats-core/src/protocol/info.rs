@@ -44,6 +44,15 @@ pub struct Info {
     pub tls_available: bool,
     /// The largest message that it accepts, in bytes.
     pub max_payload: i64,
+    /// Whether it runs JetStream.
+    #[serde(skip_serializing_if = "is_default")]
+    pub jetstream: bool,
+    /// Its JetStream domain.
+    #[serde(skip_serializing_if = "is_default")]
+    pub domain: String,
+    /// The feature level of its JetStream API.
+    #[serde(skip_serializing_if = "is_default")]
+    pub api_lvl: u32,
     /// The server's number for this connection.
     #[serde(skip_serializing_if = "is_default")]
     pub client_id: u64,

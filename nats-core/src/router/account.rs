@@ -21,8 +21,8 @@ use super::watches::Watches;
 use super::{ConnectionId, Router};
 use crate::config::Account;
 use crate::output::Outbox;
-use crate::subject::SubjectMap;
 use crate::service;
+use crate::subject::SubjectMap;
 
 /// The most accounts that other servers may make this one keep a place for.
 const MAX_ACCOUNTS: usize = 1 << 20;

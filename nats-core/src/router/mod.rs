@@ -64,13 +64,13 @@ use self::remote::Remotes;
 use self::stats::Totals;
 use self::subscriptions::Subscriptions;
 use self::watches::Change;
+use crate::auth::Gate;
 use crate::config::{ConfigError, Options};
 use crate::output::{Level, Outbox};
 use crate::protocol::Info;
 use crate::system::Voice;
-use crate::{COMPATIBLE_VERSION, CloseReason, Time, VERSION};
-use crate::auth::Gate;
 use crate::transport::TransportKind;
+use crate::{COMPATIBLE_VERSION, CloseReason, Time, VERSION};
 
 /// The state that all connections of a server share.
 ///
@@ -153,6 +153,9 @@ impl Router {
             tls_available: options.tls.is_some() && options.allow_non_tls,
             max_payload: options.max_payload as i64,
             lame_duck: self.lame_duck,
+            jetstream: options.jetstream.enabled,
+            domain: options.jetstream.domain.clone().unwrap_or_default(),
+            api_lvl: crate::JETSTREAM_API_LEVEL,
             ..Info::default()
         }
     }
@@ -167,7 +170,9 @@ impl Router {
     }
 
     /// The server's public key.
-    pub(crate) fn id(&self) -> &str { self.gate.key.public() }
+    pub(crate) fn id(&self) -> &str {
+        self.gate.key.public()
+    }
 
     pub(crate) fn is_stopping(&self) -> bool {
         self.stopping

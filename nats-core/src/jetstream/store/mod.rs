@@ -36,7 +36,9 @@ pub use disk::{Disk, DiskError, FileName};
 pub(crate) use filter::Filter;
 use folder::Folder;
 use frame::Salt;
-pub(crate) use index::{Entry, Index, State, SubjectState};
+pub(crate) use index::Index;
+#[cfg(test)]
+use index::{State, SubjectState};
 use log::Log;
 pub(crate) use recover::Loss;
 use segment::Condition;
@@ -185,6 +187,11 @@ impl Store {
     /// Each stream with the bytes that were saved for it, oldest first.
     pub(crate) fn streams(&self) -> impl Iterator<Item = (StreamId, &[u8])> {
         self.streams.iter().map(|(&id, stream)| (id, &*stream.meta))
+    }
+
+    /// The bytes that were saved for a stream.
+    pub(crate) fn meta(&self, id: StreamId) -> &[u8] {
+        &self.streams[&id].meta
     }
 
     pub(crate) fn create_stream(&mut self, storage: Storage, meta: &[u8]) -> StreamId {

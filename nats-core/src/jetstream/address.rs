@@ -1,0 +1,78 @@
+//! How a notice finds the stream or consumer that it is for, without a look-up by name.
+
+/// Names a stream while the server runs. None is used twice, since notices can come late.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct StreamKey(u32);
+
+/// Names a consumer among those of its stream.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct ConsumerKey(u32);
+
+const STREAM_BITS: u32 = 28;
+
+impl StreamKey {
+    pub(super) fn next(self) -> Self {
+        Self((self.0 + 1) % (1 << STREAM_BITS))
+    }
+}
+
+impl ConsumerKey {
+    pub(super) fn next(self) -> Self {
+        Self(self.0.wrapping_add(1))
+    }
+}
+
+/// A stream, or one of its consumers.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Address(pub(super) StreamKey, pub(super) Option<ConsumerKey>);
+
+/// What a subscription is for. A plain number tells apart those with the same purpose.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Tag {
+    /// Requests to the API of the account with that number.
+    Api(u32, u32),
+    /// The same, under the name of the domain.
+    Domain(u32),
+    Publish(StreamKey, u32),
+    DirectGet(StreamKey, u32),
+    Pull(StreamKey, ConsumerKey),
+    Ack(StreamKey, ConsumerKey),
+    FlowControl(StreamKey, ConsumerKey),
+    /// The watch on a push consumer's subject.
+    Listener(StreamKey, ConsumerKey),
+}
+
+impl From<Tag> for u64 {
+    fn from(tag: Tag) -> Self {
+        let (kind, owner, part): (u32, _, _) = match tag {
+            Tag::Api(account, number) => (0, account, number),
+            Tag::Domain(account) => (1, account, 0),
+            Tag::Publish(stream, number) => (2, stream.0, number),
+            Tag::DirectGet(stream, number) => (3, stream.0, number),
+            Tag::Pull(stream, consumer) => (4, stream.0, consumer.0),
+            Tag::Ack(stream, consumer) => (5, stream.0, consumer.0),
+            Tag::FlowControl(stream, consumer) => (6, stream.0, consumer.0),
+            Tag::Listener(stream, consumer) => (7, stream.0, consumer.0),
+        };
+        Self::from(kind << STREAM_BITS | owner) << 32 | Self::from(part)
+    }
+}
+
+impl From<u64> for Tag {
+    #[inline]
+    fn from(bits: u64) -> Self {
+        let (high, part) = ((bits >> 32) as u32, bits as u32);
+        let owner = high % (1 << STREAM_BITS);
+        let (stream, consumer) = (StreamKey(owner), ConsumerKey(part));
+        match high >> STREAM_BITS {
+            0 => Self::Api(owner, part),
+            1 => Self::Domain(owner),
+            2 => Self::Publish(stream, part),
+            3 => Self::DirectGet(stream, part),
+            4 => Self::Pull(stream, consumer),
+            5 => Self::Ack(stream, consumer),
+            6 => Self::FlowControl(stream, consumer),
+            _ => Self::Listener(stream, consumer),
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! The events that JetStream publishes under `$JS.EVENT`.
+
+use alloc::borrow::Cow;
+use alloc::string::String;
+
+use serde::Serialize;
+
+use super::{Nanos, Timestamp};
+use crate::protocol::json::is_default;
+
+/// A kind of event: its subject after `$JS.EVENT.`, and its schema after `io.nats.jetstream.`.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Topic(pub(crate) &'static str, pub(crate) &'static str);
+
+impl Topic {
+    pub(crate) const API: Self = Self("ADVISORY.API", "advisory.v1.api_audit");
+    pub(crate) const ACK: Self = Self("METRIC.CONSUMER.ACK", "metric.v1.consumer_ack");
+    pub(crate) const NAK: Self = Self("ADVISORY.CONSUMER.MSG_NAKED", "advisory.v1.nak");
+    pub(crate) const TERMINATED: Self =
+        Self("ADVISORY.CONSUMER.MSG_TERMINATED", "advisory.v1.terminated");
+    pub(crate) const MAX_DELIVERIES: Self =
+        Self("ADVISORY.CONSUMER.MAX_DELIVERIES", "advisory.v1.max_deliver");
+    pub(crate) const PAUSE: Self = Self("ADVISORY.CONSUMER.PAUSE", "advisory.v1.consumer_pause");
+    pub(crate) const PINNED: Self =
+        Self("ADVISORY.CONSUMER.PINNED", "advisory.v1.consumer_group_pinned");
+    pub(crate) const UNPINNED: Self =
+        Self("ADVISORY.CONSUMER.UNPINNED", "advisory.v1.consumer_group_unpinned");
+}
+
+/// What is around every event. `stream` and `consumer` also end its subject.
+#[derive(Debug, Serialize)]
+pub(crate) struct Advisory<'a, T> {
+    #[serde(rename = "type")]
+    pub(crate) schema: String,
+    pub(crate) id: String,
+    pub(crate) timestamp: Timestamp,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) stream: &'a str,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) consumer: &'a str,
+    #[serde(flatten)]
+    pub(crate) body: T,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) domain: Option<&'a str>,
+}
+
+#[derive(Debug, Clone, Copy, Serialize)]
+#[serde(tag = "action", rename_all = "snake_case")]
+pub(crate) enum Action {
+    Create,
+    Modify,
+    Delete,
+}
+
+impl Action {
+    pub(crate) fn on_stream(self) -> Topic {
+        let subject = match self {
+            Self::Create => "ADVISORY.STREAM.CREATED",
+            Self::Modify => "ADVISORY.STREAM.UPDATED",
+            Self::Delete => "ADVISORY.STREAM.DELETED",
+        };
+        Topic(subject, "advisory.v1.stream_action")
+    }
+
+    pub(crate) fn on_consumer(self) -> Topic {
+        let subject = match self {
+            Self::Create | Self::Modify => "ADVISORY.CONSUMER.CREATED",
+            Self::Delete => "ADVISORY.CONSUMER.DELETED",
+        };
+        Topic(subject, "advisory.v1.consumer_action")
+    }
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Audit<'a> {
+    pub(crate) server: &'a str,
+    pub(crate) client: AuditedClient<'a>,
+    pub(crate) subject: Cow<'a, str>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) request: Cow<'a, str>,
+    pub(crate) response: Cow<'a, str>,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct AuditedClient<'a> {
+    pub(crate) acc: &'a str,
+}
+
+/// What became of one delivery.
+#[derive(Debug, Default, Serialize)]
+pub(crate) struct DeliveryEvent<'a> {
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) consumer_seq: u64,
+    pub(crate) stream_seq: u64,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) ack_time: Option<Nanos>,
+    pub(crate) deliveries: u64,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) reason: &'a str,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct PauseEvent {
+    pub(crate) paused: bool,
+    pub(crate) pause_until: Timestamp,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct PinEvent<'a> {
+    pub(crate) account: &'a str,
+    pub(crate) group: &'a str,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) pinned_id: &'a str,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) reason: &'a str,
+}

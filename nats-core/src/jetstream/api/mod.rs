@@ -1,0 +1,39 @@
+//! The JSON of the JetStream API, with the field names and order of `nats-server`.
+
+mod account;
+mod advisory;
+mod consumer;
+mod error;
+mod json;
+mod request;
+mod response;
+mod stream;
+mod time;
+
+pub(crate) use account::*;
+pub(crate) use advisory::*;
+pub(crate) use consumer::*;
+pub(crate) use error::{ApiError, ApiResult, require};
+pub(crate) use json::{Body, Metadata};
+pub(crate) use request::*;
+pub(crate) use response::*;
+pub(crate) use stream::*;
+pub(crate) use time::Timestamp;
+
+pub(crate) use crate::protocol::Nanos;
+
+pub(crate) const LEVEL: u32 = crate::JETSTREAM_API_LEVEL;
+
+pub(crate) const MAX_NAME: usize = 255;
+pub(crate) const MAX_DESCRIPTION: usize = 4 << 10;
+pub(crate) const MAX_METADATA: usize = 128 << 10;
+
+/// Whether a stream or consumer may be called `name`, which becomes one token of many subjects.
+pub(crate) fn is_valid_name(name: &str) -> bool {
+    !name.is_empty() && !name.contains([' ', '\t', '\r', '\n', '\x0c', '.', '*', '>', '\\', '/'])
+}
+
+/// A limit of the API, where zero or less means none.
+pub(crate) fn limit(value: i64) -> Option<u64> {
+    u64::try_from(value).ok().filter(|&limit| limit > 0)
+}

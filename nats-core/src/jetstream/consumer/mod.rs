@@ -1,0 +1,440 @@
+//! A consumer: a view of a stream that sends its messages out, until they are acknowledged.
+
+mod acks;
+mod config;
+mod cursor;
+mod delivery;
+mod pace;
+mod priority;
+mod progress;
+mod pull;
+mod push;
+
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::mem;
+use core::time::Duration;
+
+pub(super) use config::{Bounds, is_valid_group};
+use serde::{Deserialize, Serialize};
+
+use self::cursor::Cursor;
+use self::pace::Pace;
+use self::progress::{Position, Progress};
+use self::pull::Pulls;
+use self::push::Push;
+use super::address::{Address, ConsumerKey, StreamKey, Tag};
+use super::agenda::{Alarm, earliest};
+use super::api::{
+    Action, ApiError, ApiResult, ConsumerConfig, ConsumerInfo, DeliverPolicy, Nanos, PauseEvent,
+    SequenceInfo, Timestamp, Topic, require,
+};
+use super::context::Context;
+use super::store::{ConsumerId, SavedConsumer, StreamId};
+use crate::Time;
+use crate::protocol::json;
+use crate::router::AccountId;
+
+/// A pull consumer outlives its threshold by this much, for a client that pulls just that often.
+const PULL_GRACE: Duration = Duration::from_millis(100);
+
+/// Where a consumer belongs.
+#[derive(Debug, Clone)]
+pub(super) struct Home {
+    pub(super) account: AccountId,
+    pub(super) stream: StreamId,
+    pub(super) stream_name: String,
+    pub(super) stream_key: StreamKey,
+    pub(super) key: ConsumerKey,
+}
+
+/// What is saved of a consumer, beside its progress.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Definition {
+    pub(super) name: String,
+    pub(super) created: Timestamp,
+    pub(super) config: ConsumerConfig,
+    /// For [`DeliverPolicy::LastPerSubject`], where the stream ended when the consumer was made.
+    picked_through: u64,
+}
+
+#[derive(Debug)]
+pub(super) struct Consumer {
+    home: Home,
+    definition: Definition,
+    /// Its place in the store, unless it is kept in memory alone.
+    saved: Option<ConsumerId>,
+    progress: Progress,
+    cursor: Cursor,
+    mode: Mode,
+    pace: Pace,
+    alarm: Alarm,
+    /// What the reply subject of each delivery starts with.
+    ack_prefix: String,
+    /// The messages that it has stopped needing, for the stream to take.
+    pub(super) released: Vec<u64>,
+    /// Whether the last advisory said that it is paused.
+    announced_pause: bool,
+    last_delivery: Option<Time>,
+    last_ack: Option<Time>,
+    /// When a client last showed interest in it.
+    last_use: Time,
+}
+
+#[derive(Debug)]
+enum Mode {
+    Pull(Pulls),
+    Push(Push),
+}
+
+/// Whether a consumer goes on after a run.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Life {
+    Alive,
+    /// Nobody has used it for its `inactive_threshold`.
+    Abandoned,
+}
+
+impl Consumer {
+    /// Makes a new consumer from normalized settings. `on_disk` says whether its stream is.
+    pub(super) fn create(
+        home: Home,
+        name: String,
+        config: ConsumerConfig,
+        on_disk: bool,
+        cx: &mut Context,
+    ) -> Self {
+        let index = cx.store.index(home.stream);
+        let progress = Progress::starting_at(cursor::start(&config, index));
+        let picks = config.deliver_policy == DeliverPolicy::LastPerSubject;
+        let picked_through = if picks { index.last_seq() } else { 0 };
+        let is_saved = on_disk && !config.mem_storage && !config.direct;
+        let definition = Definition { name, created: cx.now.into(), config, picked_through };
+        let saved =
+            is_saved.then(|| cx.store.create_consumer(home.stream, &json::to_vec(&definition)));
+        let mut consumer = Self::new(home, definition, saved, progress, cx);
+        consumer.save_snapshot(cx);
+        consumer.advise(Action::Create.on_consumer(), Action::Create, cx);
+        consumer
+    }
+
+    pub(super) fn restore(
+        home: Home,
+        id: ConsumerId,
+        saved: &SavedConsumer,
+        cx: &Context,
+    ) -> serde_json::Result<Self> {
+        let definition = serde_json::from_slice(saved.meta())?;
+        let progress = Progress::restore([saved.snapshot()].into_iter().chain(saved.records()));
+        let mut consumer = Self::new(home, definition, Some(id), progress, cx);
+        consumer.announced_pause = consumer.paused_until(cx.now).is_some();
+        Ok(consumer)
+    }
+
+    fn new(
+        home: Home,
+        definition: Definition,
+        saved: Option<ConsumerId>,
+        progress: Progress,
+        cx: &Context,
+    ) -> Self {
+        let Definition { name, config, picked_through, .. } = &definition;
+        let index = cx.store.index(home.stream);
+        Self {
+            saved,
+            cursor: Cursor::new(config, index, progress.delivered().stream, *picked_through),
+            progress,
+            mode: match config.is_push() {
+                true => Mode::Push(Push::new(config, cx.now)),
+                false => Mode::Pull(Pulls::default()),
+            },
+            pace: Pace::new(config, index.last_seq()),
+            alarm: Alarm::new(Address(home.stream_key, Some(home.key))),
+            ack_prefix: format!("$JS.ACK.{}.{name}", home.stream_name),
+            released: Vec::new(),
+            announced_pause: false,
+            last_delivery: None,
+            last_ack: None,
+            last_use: cx.now,
+            home,
+            definition,
+        }
+    }
+
+    pub(super) fn name(&self) -> &str {
+        &self.definition.name
+    }
+
+    pub(super) fn config(&self) -> &ConsumerConfig {
+        &self.definition.config
+    }
+
+    pub(super) fn saved(&self) -> Option<ConsumerId> {
+        self.saved
+    }
+
+    /// Starts to listen to its clients.
+    pub(super) fn attach(&mut self, cx: &mut Context) {
+        let Home { account, ref stream_name, stream_key, key, .. } = self.home;
+        let names = format!("{stream_name}.{}", self.name());
+        cx.post.subscribe(
+            account,
+            &format!("$JS.API.CONSUMER.MSG.NEXT.{names}"),
+            Tag::Pull(stream_key, key),
+        );
+        cx.post.subscribe(
+            account,
+            &format!("$JS.ACK.{names}.*.*.*.*.*"),
+            Tag::Ack(stream_key, key),
+        );
+        if self.config().flow_control {
+            cx.post.subscribe(
+                account,
+                &format!("$JS.FC.{names}.*"),
+                Tag::FlowControl(stream_key, key),
+            );
+        }
+        self.watch_listener(cx);
+        self.alarm.wake(&mut cx.agenda);
+    }
+
+    /// Stops listening, and ends the waiting pulls with `status`.
+    pub(super) fn detach(&mut self, status: &str, cx: &mut Context) {
+        let Home { stream_key, key, .. } = self.home;
+        for tag in [Tag::Pull, Tag::Ack, Tag::FlowControl] {
+            cx.post.unsubscribe(tag(stream_key, key));
+        }
+        self.unwatch_listener(cx);
+        self.end_pulls(status, cx);
+        self.alarm.rest_until(None, &mut cx.agenda);
+    }
+
+    pub(super) fn delete(mut self, cx: &mut Context) {
+        self.detach("409 Consumer Deleted", cx);
+        if let Some(id) = self.saved {
+            cx.store.delete_consumer(self.home.stream, id);
+        }
+        self.advise(Action::Delete.on_consumer(), Action::Delete, cx);
+    }
+
+    /// Takes new settings, which are normalized and may follow the old.
+    pub(super) fn update(&mut self, config: ConsumerConfig, cx: &mut Context) -> ApiResult {
+        let moves = config.deliver_subject != self.config().deliver_subject;
+        if moves {
+            require(!self.has_listener(cx), ApiError::CONSUMER_NAME_IN_USE)?;
+            self.unwatch_listener(cx);
+        }
+        let old = mem::replace(&mut self.definition.config, config);
+        if moves {
+            self.watch_listener(cx);
+            self.resend_pending(cx.now);
+        } else if (old.ack_wait, &old.backoff) != (self.config().ack_wait, &self.config().backoff) {
+            self.apply_ack_wait();
+        }
+        if old.filters() != self.config().filters() {
+            self.rewind_cursor(self.cursor.passed(), cx);
+        }
+        if old.pause_until != self.config().pause_until {
+            self.announce_pause(cx);
+        }
+        if let Some(id) = self.saved.filter(|_| old != *self.config()) {
+            cx.store.update_consumer(self.home.stream, id, &json::to_vec(&self.definition));
+        }
+        self.note_use(cx);
+        Ok(())
+    }
+
+    /// Starts over at `seq`, or with zero at the first message that is not acknowledged.
+    pub(super) fn reset(&mut self, seq: u64, cx: &mut Context) -> ApiResult<u64> {
+        let (config, index) = (self.config(), cx.store.index(self.home.stream));
+        let allowed = |holds, why| require(holds, ApiError::invalid_reset(why));
+        match config.deliver_policy {
+            _ if seq == 0 => {}
+            DeliverPolicy::All => {}
+            DeliverPolicy::ByStartSequence => {
+                allowed(seq >= config.opt_start_seq, "below start seq")?
+            }
+            DeliverPolicy::ByStartTime => {
+                allowed(seq >= cursor::start(config, index), "below start time")?
+            }
+            _ => allowed(false, "not allowed")?,
+        }
+        let first = if seq == 0 { self.progress.floor().stream + 1 } else { seq };
+        self.progress = Progress::starting_at(first);
+        (self.last_delivery, self.last_ack) = (None, None);
+        self.rewind_cursor(first - 1, cx);
+        self.save_snapshot(cx);
+        self.note_use(cx);
+        Ok(first)
+    }
+
+    pub(super) fn info(&mut self, cx: &mut Context) -> ConsumerInfo {
+        if let Mode::Pull(pulls) = &mut self.mode {
+            pulls.drop_unheard(self.home.account, cx);
+        }
+        let sequences = |Position { consumer, stream }, time: Option<Time>| SequenceInfo {
+            consumer_seq: consumer,
+            stream_seq: stream,
+            last_active: time.map(Timestamp::from),
+        };
+        let paused_until = self.paused_until(cx.now);
+        let (num_waiting, push_bound, priority_groups) = match &self.mode {
+            Mode::Pull(pulls) => (pulls.len(), false, pulls.groups(self.config())),
+            Mode::Push(_) => (0, self.has_listener(cx), Vec::new()),
+        };
+        ConsumerInfo {
+            stream_name: self.home.stream_name.clone(),
+            name: self.name().into(),
+            created: self.definition.created,
+            config: Some(self.config().clone()),
+            delivered: sequences(self.progress.delivered(), self.last_delivery),
+            ack_floor: sequences(self.progress.floor(), self.last_ack),
+            num_ack_pending: self.progress.pending_count(),
+            num_redelivered: if self.config().max_deliver == 1 {
+                0
+            } else {
+                self.progress.redelivered_count()
+            },
+            num_waiting,
+            num_pending: self.cursor.count(),
+            push_bound,
+            paused: paused_until.is_some(),
+            pause_remaining: paused_until.map_or(Nanos::ZERO, |until| (until - cx.now).into()),
+            ts: cx.now.into(),
+            priority_groups,
+        }
+    }
+
+    /// Does all that is due: timeouts, deliveries, and saving its progress.
+    pub(super) fn run(&mut self, cx: &mut Context) -> Life {
+        let paused_until = self.paused_until(cx.now);
+        if self.announced_pause != paused_until.is_some() {
+            self.announce_pause(cx);
+        }
+        self.expire_acks(cx);
+        self.expire_pulls(cx);
+        let resume = self.deliver(paused_until, cx);
+        let clients_due = match self.mode {
+            Mode::Pull(_) => self.tend_pulls(cx),
+            Mode::Push(_) => self.tend_listener(cx),
+        };
+        self.save_progress(cx);
+        let abandoned = self.abandoned_at(cx);
+        if abandoned.is_some_and(|time| time <= cx.now) {
+            return Life::Abandoned;
+        }
+        let acks_due = self.progress.deadlines().map(|(first, _)| first);
+        self.alarm.rest_until(earliest([resume, clients_due, acks_due, abandoned]), &mut cx.agenda);
+        Life::Alive
+    }
+
+    /// Whether the message `seq`, which matches its filters, is yet to be sent or acknowledged.
+    pub(super) fn needs(&self, seq: u64) -> bool {
+        self.cursor.is_ahead(seq) || self.progress.is_unsettled(seq)
+    }
+
+    /// A sequence below which it needs no message.
+    pub(super) fn first_needed(&self) -> u64 {
+        self.progress.first_unsettled().unwrap_or(self.cursor.passed() + 1)
+    }
+
+    /// Notes a new message that matches its filters.
+    #[inline]
+    pub(super) fn handle_added(&mut self, seq: u64, cx: &mut Context) {
+        self.cursor.note_added(seq);
+        self.alarm.wake(&mut cx.agenda);
+    }
+
+    /// Notes that the stream has changed in more ways than it could announce.
+    pub(super) fn reconcile(&mut self, cx: &mut Context) {
+        let index = cx.store.index(self.home.stream);
+        let gone: Vec<_> = self.progress.unsettled().filter(|&seq| !index.contains(seq)).collect();
+        for seq in gone {
+            self.progress.settle(seq);
+        }
+        self.cursor.recount(index);
+        self.alarm.wake(&mut cx.agenda);
+    }
+
+    /// Notes that no message before `first` is left.
+    pub(super) fn handle_purge(&mut self, first: u64, cx: &mut Context) {
+        self.progress.skip_through(first.saturating_sub(1));
+        self.alarm.wake(&mut cx.agenda);
+    }
+
+    /// Fits its progress to a stream that was read from disk, and so may have lost its tail.
+    pub(super) fn fit_to_stream(&mut self, cx: &mut Context) {
+        let last = cx.store.index(self.home.stream).last_seq();
+        // One that has sent nothing may have been told to start further on.
+        if self.progress.delivered().consumer > 0 || self.config().opt_start_seq == 0 {
+            self.progress.cut_back(last);
+        }
+        if self.cursor.passed() > last {
+            self.rewind_cursor(self.progress.delivered().stream, cx);
+        }
+        self.reconcile(cx);
+    }
+
+    fn rewind_cursor(&mut self, passed: u64, cx: &Context) {
+        let index = cx.store.index(self.home.stream);
+        let picked_through = self.definition.picked_through.min(index.last_seq());
+        self.cursor = Cursor::new(self.config(), index, passed, picked_through);
+    }
+
+    fn note_use(&mut self, cx: &mut Context) {
+        self.last_use = cx.now;
+        self.alarm.wake(&mut cx.agenda);
+    }
+
+    /// When it is to be deleted, unless a client turns up before.
+    fn abandoned_at(&mut self, cx: &mut Context) -> Option<Time> {
+        let threshold = self.config().inactive_threshold.positive()?;
+        match &mut self.mode {
+            Mode::Push(push) => (!push.is_bound).then_some(self.last_use + threshold),
+            Mode::Pull(pulls) => {
+                if self.last_use + threshold <= cx.now {
+                    pulls.drop_unheard(self.home.account, cx);
+                }
+                if !pulls.is_empty() {
+                    self.last_use = cx.now;
+                }
+                // A client may still be at work on a message.
+                let busy_until = self.progress.deadlines().map_or(self.last_use, |(_, last)| last);
+                Some(self.last_use.max(busy_until) + threshold + PULL_GRACE)
+            }
+        }
+    }
+
+    fn paused_until(&self, now: Time) -> Option<Time> {
+        self.config().pause_until.map(Timestamp::time).filter(|&until| until > now)
+    }
+
+    fn announce_pause(&mut self, cx: &mut Context) {
+        self.announced_pause = self.paused_until(cx.now).is_some();
+        let pause_until = self.config().pause_until.unwrap_or_default();
+        self.advise(Topic::PAUSE, PauseEvent { paused: self.announced_pause, pause_until }, cx);
+    }
+
+    fn advise(&self, topic: Topic, body: impl Serialize, cx: &mut Context) {
+        cx.advise(self.home.account, topic, (&self.home.stream_name, self.name()), body);
+    }
+
+    fn save_progress(&mut self, cx: &mut Context) {
+        if let Some(id) = self.saved {
+            cx.header_buffer = self.progress.record(mem::take(&mut cx.header_buffer));
+            let record = &cx.header_buffer;
+            if !record.is_empty() && cx.store.save_record(self.home.stream, id, record) {
+                self.save_snapshot(cx);
+            }
+        }
+        self.progress.mark_saved();
+    }
+
+    fn save_snapshot(&mut self, cx: &mut Context) {
+        if let Some(id) = self.saved {
+            cx.store.save_snapshot(self.home.stream, id, &self.progress.snapshot());
+        }
+        self.progress.mark_saved();
+    }
+}

@@ -1,0 +1,297 @@
+//! How far a consumer has come, and which messages it still waits to have acknowledged.
+//!
+//! This is all of a consumer's state that outlives a restart. It is saved as records, each of which
+//! holds the two positions and the new fate of the messages that changed.
+
+use alloc::collections::{BTreeMap, BTreeSet};
+use alloc::vec::Vec;
+use core::mem;
+
+use serde::{Deserialize, Serialize};
+
+use crate::Time;
+
+/// A delivery's number among those of the consumer, and its message's sequence in the stream.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Position {
+    pub(super) consumer: u64,
+    pub(super) stream: u64,
+}
+
+/// A message that was sent, and is not yet acknowledged.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Pending {
+    /// The number of its first delivery.
+    pub(super) consumer_seq: u64,
+    pub(super) deliveries: u64,
+    #[serde(with = "unix_nanos")]
+    pub(super) sent: Time,
+    /// When it is to be sent again.
+    #[serde(with = "unix_nanos")]
+    pub(super) due: Time,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+enum Fate {
+    Pending(Pending),
+    Exhausted,
+    Settled,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+struct Record {
+    delivered: Position,
+    floor: Position,
+    fates: Vec<(u64, Fate)>,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Progress {
+    delivered: Position,
+    /// Nothing up to here is pending.
+    floor: Position,
+    pending: BTreeMap<u64, Pending>,
+    /// Each pending message is in one of these two, by when it is due.
+    waiting: BTreeSet<(Time, u64)>,
+    overdue: BTreeSet<(Time, u64)>,
+    /// Messages that were sent as often as allowed. They stay in the stream until acknowledged.
+    exhausted: BTreeSet<u64>,
+    /// What has changed since the last record, and the positions in that.
+    unsaved: Record,
+}
+
+impl Progress {
+    /// The progress of a consumer whose first message has the sequence `first`.
+    pub(super) fn starting_at(first: u64) -> Self {
+        let start = Position { consumer: 0, stream: first.saturating_sub(1) };
+        Self { delivered: start, floor: start, ..Self::default() }
+    }
+
+    /// Replays saved records. One that cannot be read is skipped, so that at worst some messages
+    /// are sent again.
+    pub(super) fn restore<'a>(records: impl Iterator<Item = &'a [u8]>) -> Self {
+        let mut progress = Self::default();
+        for record in records.filter_map(|bytes| postcard::from_bytes::<Record>(bytes).ok()) {
+            record.fates.into_iter().for_each(|(seq, fate)| progress.decide(seq, fate));
+            (progress.delivered, progress.floor) = (record.delivered, record.floor);
+        }
+        progress.mark_saved();
+        progress
+    }
+
+    /// The record of what has changed since [`mark_saved`](Self::mark_saved), if anything has.
+    pub(super) fn record(&mut self, mut buffer: Vec<u8>) -> Vec<u8> {
+        buffer.clear();
+        let Record { delivered, floor, fates } = &mut self.unsaved;
+        if fates.is_empty() && (*delivered, *floor) == (self.delivered, self.floor) {
+            return buffer;
+        }
+        (*delivered, *floor) = (self.delivered, self.floor);
+        encode(&self.unsaved, buffer)
+    }
+
+    /// One record that stands for all so far.
+    pub(super) fn snapshot(&self) -> Vec<u8> {
+        let pending = self.pending().map(|(seq, pending)| (seq, Fate::Pending(pending)));
+        let exhausted = self.exhausted.iter().map(|&seq| (seq, Fate::Exhausted));
+        let fates = pending.chain(exhausted).collect();
+        encode(&Record { delivered: self.delivered, floor: self.floor, fates }, Vec::new())
+    }
+
+    pub(super) fn mark_saved(&mut self) {
+        let mut fates = mem::take(&mut self.unsaved.fates);
+        fates.clear();
+        self.unsaved = Record { delivered: self.delivered, floor: self.floor, fates };
+    }
+
+    pub(super) fn delivered(&self) -> Position {
+        self.delivered
+    }
+
+    pub(super) fn floor(&self) -> Position {
+        self.floor
+    }
+
+    pub(super) fn get(&self, seq: u64) -> Option<Pending> {
+        self.pending.get(&seq).copied()
+    }
+
+    pub(super) fn pending(&self) -> impl Iterator<Item = (u64, Pending)> {
+        self.pending.iter().map(|(&seq, &pending)| (seq, pending))
+    }
+
+    /// The messages that were sent and not acknowledged, whether or not they will be sent again.
+    pub(super) fn unsettled(&self) -> impl Iterator<Item = u64> {
+        self.pending.keys().chain(&self.exhausted).copied()
+    }
+
+    pub(super) fn is_unsettled(&self, seq: u64) -> bool {
+        self.pending.contains_key(&seq) || self.exhausted.contains(&seq)
+    }
+
+    /// The first unsettled message.
+    pub(super) fn first_unsettled(&self) -> Option<u64> {
+        self.pending.keys().next().into_iter().chain(self.exhausted.first()).min().copied()
+    }
+
+    pub(super) fn pending_count(&self) -> usize {
+        self.pending.len()
+    }
+
+    pub(super) fn overdue_count(&self) -> usize {
+        self.overdue.len()
+    }
+
+    pub(super) fn redelivered_count(&self) -> usize {
+        self.exhausted.len() + self.pending().filter(|(_, pending)| pending.deliveries > 1).count()
+    }
+
+    /// The message that has waited longest to be sent again.
+    #[inline]
+    pub(super) fn next_overdue(&self) -> Option<(u64, Pending)> {
+        self.overdue.first().map(|&(_, seq)| (seq, self.pending[&seq]))
+    }
+
+    /// When the first and the last of the messages that are not yet overdue will be.
+    pub(super) fn deadlines(&self) -> Option<(Time, Time)> {
+        Some((self.waiting.first()?.0, self.waiting.last()?.0))
+    }
+
+    /// Makes one message overdue, if its time has come.
+    pub(super) fn pop_due(&mut self, now: Time) -> Option<(u64, Pending)> {
+        let &(due, seq) = self.waiting.first().filter(|(due, _)| *due <= now)?;
+        self.waiting.pop_first();
+        self.overdue.insert((due, seq));
+        Some((seq, self.pending[&seq]))
+    }
+
+    /// Counts a delivery of `seq`, which then is `pending` or needs no acknowledgement.
+    #[inline]
+    pub(super) fn deliver(&mut self, seq: u64, pending: Option<Pending>) {
+        self.delivered.consumer += 1;
+        self.delivered.stream = self.delivered.stream.max(seq);
+        match pending {
+            Some(pending) => self.reschedule(seq, pending),
+            None => self.floor = self.delivered,
+        }
+    }
+
+    pub(super) fn reschedule(&mut self, seq: u64, pending: Pending) {
+        self.decide(seq, Fate::Pending(pending));
+    }
+
+    /// Stops waiting for `seq`, and says whether it did.
+    pub(super) fn settle(&mut self, seq: u64) -> bool {
+        let was_unsettled = self.is_unsettled(seq);
+        if was_unsettled {
+            self.decide(seq, Fate::Settled);
+        }
+        was_unsettled
+    }
+
+    pub(super) fn exhaust(&mut self, seq: u64) {
+        self.decide(seq, Fate::Exhausted);
+    }
+
+    /// Passes over the messages through `seq`, which are gone.
+    pub(super) fn skip_through(&mut self, seq: u64) {
+        self.delivered.stream = self.delivered.stream.max(seq);
+        self.floor.stream = self.floor.stream.max(seq);
+    }
+
+    /// Forgets all that lies past `last`, where a stream ends after it has lost its tail.
+    pub(super) fn cut_back(&mut self, last: u64) {
+        self.delivered.stream = self.delivered.stream.min(last);
+        self.floor.stream = self.floor.stream.min(last);
+    }
+
+    fn decide(&mut self, seq: u64, fate: Fate) {
+        self.unsaved.fates.push((seq, fate));
+        let old = match fate {
+            Fate::Pending(pending) => self.pending.insert(seq, pending),
+            Fate::Exhausted | Fate::Settled => self.pending.remove(&seq),
+        };
+        if let Some(Pending { due, .. }) = old
+            && !self.waiting.remove(&(due, seq))
+        {
+            self.overdue.remove(&(due, seq));
+        }
+        match fate {
+            Fate::Pending(pending) => {
+                self.waiting.insert((pending.due, seq));
+                return;
+            }
+            Fate::Exhausted => self.exhausted.insert(seq),
+            Fate::Settled => self.exhausted.remove(&seq),
+        };
+        self.floor = match self.pending.first_key_value() {
+            None => self.delivered,
+            Some((&first, pending)) if old.is_some() && seq < first => {
+                Position { consumer: pending.consumer_seq - 1, stream: first - 1 }
+            }
+            Some(_) => self.floor,
+        };
+    }
+}
+
+fn encode(record: &Record, buffer: Vec<u8>) -> Vec<u8> {
+    postcard::to_extend(record, buffer).expect("a vector takes any record")
+}
+
+mod unix_nanos {
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    use crate::Time;
+
+    pub(super) fn serialize<S: Serializer>(time: &Time, to: S) -> Result<S::Ok, S::Error> {
+        to.serialize_u64(time.unix_nanos())
+    }
+
+    pub(super) fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Time, D::Error> {
+        u64::deserialize(from).map(Time::from_unix_nanos)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn state(progress: &Progress) -> impl PartialEq + core::fmt::Debug + use<> {
+        let Progress { delivered, floor, pending, exhausted, .. } = progress;
+        (*delivered, *floor, pending.clone(), exhausted.clone())
+    }
+
+    #[test]
+    fn records_and_snapshots_rebuild_the_same_state_and_the_floor_stays_below_all_pending() {
+        let mut rng = fastrand::Rng::with_seed(7);
+        let mut progress = Progress::starting_at(5);
+        let mut journal = alloc::vec![progress.snapshot()];
+        for step in 0..2000 {
+            let (now, Position { consumer, stream }) =
+                (Time::from_unix_nanos(step), progress.delivered);
+            let recent = stream.saturating_sub(rng.u64(..12));
+            match rng.u8(..8) {
+                0..3 => {
+                    let due = Time::from_unix_nanos(step + rng.u64(..20));
+                    let pending =
+                        Pending { consumer_seq: consumer + 1, deliveries: 1, sent: now, due };
+                    progress.deliver(stream + rng.u64(1..3), Some(pending));
+                }
+                3..6 => drop(progress.settle(recent)),
+                _ => progress.pop_due(now).into_iter().for_each(|(seq, _)| progress.exhaust(seq)),
+            }
+            assert!(progress.pending().all(|(seq, _)| seq > progress.floor.stream));
+            assert_eq!(progress.waiting.len() + progress.overdue.len(), progress.pending.len());
+            if rng.bool() {
+                continue;
+            }
+            journal.push(progress.record(Vec::new()));
+            progress.mark_saved();
+            if rng.u8(..20) == 0 {
+                journal = alloc::vec![progress.snapshot()];
+            }
+            let restored = Progress::restore(journal.iter().map(Vec::as_slice));
+            assert_eq!(state(&restored), state(&progress));
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! What streams and consumers share.
+
+use alloc::boxed::Box;
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::fmt;
+
+use serde::Serialize;
+
+use super::account::{Accounts, PerStorage};
+use super::agenda::Agenda;
+use super::api::{Advisory, Storage, Topic};
+use super::post::Post;
+use super::store::Store;
+use crate::protocol::{Message, json};
+use crate::router::{AccountId, Router};
+use crate::{Time, config};
+
+/// Lends the router for a moment, so that JetStream never holds it while it waits for a disk.
+pub trait RouterAccess: Send {
+    /// Calls `look` once.
+    fn lend(&self, look: &mut dyn FnMut(&Router));
+}
+
+/// What JetStream may use of the machine, where the options set no limit.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Capacity {
+    /// Bytes for memory streams.
+    pub memory: u64,
+    /// Bytes for file streams.
+    pub storage: u64,
+}
+
+#[derive(Debug)]
+pub(super) struct Context {
+    /// The time of the current step.
+    pub(super) now: Time,
+    pub(super) store: Store,
+    pub(super) post: Post,
+    pub(super) agenda: Agenda,
+    pub(super) accounts: Accounts,
+    pub(super) router: Neighbour,
+    pub(super) settings: config::JetStream,
+    pub(super) capacity: Capacity,
+    pub(super) server_name: String,
+    pub(super) rng: fastrand::Rng,
+    /// Consumers whose progress is saved wait until then, after the store has failed to save it.
+    pub(super) store_retry: Time,
+    /// Buffers for the parts of a message that is being made.
+    pub(super) subject_buffer: Vec<u8>,
+    pub(super) header_buffer: Vec<u8>,
+}
+
+/// The questions that JetStream has for the router.
+pub(super) struct Neighbour(pub(super) Box<dyn RouterAccess>);
+
+impl fmt::Debug for Neighbour {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Neighbour").finish_non_exhaustive()
+    }
+}
+
+impl Neighbour {
+    pub(super) fn ask<T>(&self, question: impl FnOnce(&Router) -> T) -> T {
+        let (mut question, mut answer) = (Some(question), None);
+        self.0.lend(&mut |router| answer = question.take().map(|question| question(router)));
+        answer.expect("the router is lent once")
+    }
+
+    pub(super) fn has_interest(&self, account: AccountId, subject: &[u8], now: Time) -> bool {
+        self.ask(|router| router.has_interest(account, subject, now))
+    }
+}
+
+impl Context {
+    /// The most bytes that all streams of a kind may hold.
+    pub(super) fn max_bytes(&self, storage: Storage) -> u64 {
+        let memory = self.settings.max_memory.unwrap_or(self.capacity.memory);
+        let file = self.settings.max_storage.unwrap_or(self.capacity.storage);
+        PerStorage { memory, file }[storage]
+    }
+
+    pub(super) fn random_name(&mut self, len: usize) -> String {
+        random_name(&mut self.rng, len)
+    }
+
+    /// Publishes an event about `stream` and `consumer`, which may be empty, if anyone listens.
+    pub(super) fn advise(
+        &mut self,
+        account: AccountId,
+        Topic(topic, schema): Topic,
+        (stream, consumer): (&str, &str),
+        body: impl Serialize,
+    ) {
+        let mut subject = format!("$JS.EVENT.{topic}");
+        for name in [stream, consumer].into_iter().filter(|name| !name.is_empty()) {
+            subject.extend([".", name]);
+        }
+        if self.router.has_interest(account, subject.as_bytes(), self.now) {
+            let event = json::to_vec(&Advisory {
+                schema: format!("io.nats.jetstream.{schema}"),
+                id: random_name(&mut self.rng, ID_LENGTH),
+                timestamp: self.now.into(),
+                stream,
+                consumer,
+                body,
+                domain: self.settings.domain.as_deref(),
+            });
+            self.post.mail.publish(account, Message::new(subject.as_bytes(), &event));
+        }
+    }
+}
+
+/// The length of the ids that `nats-server` makes up.
+pub(super) const ID_LENGTH: usize = 22;
+
+fn random_name(rng: &mut fastrand::Rng, len: usize) -> String {
+    (0..len).map(|_| rng.alphanumeric()).collect()
+}

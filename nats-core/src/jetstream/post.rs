@@ -1,0 +1,83 @@
+//! What a step wants sent and logged.
+
+use alloc::collections::VecDeque;
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::fmt::Display;
+
+use super::address::Tag;
+use super::header::Builder;
+use crate::protocol::Message;
+use crate::router::AccountId;
+use crate::service::Mail;
+use crate::subject::tokens;
+use crate::{Event, Level};
+
+#[derive(Debug, Default)]
+pub(super) struct Post {
+    pub(super) mail: Mail,
+    /// What is sent in place of the mail if the store fails to commit.
+    pub(super) fallback: Mail,
+    /// Whether some of the mail promises that something is on disk.
+    pub(super) awaits_sync: bool,
+    pub(super) events: VecDeque<Event>,
+    buffer: Vec<u8>,
+}
+
+/// Whether a message to `subject` would be an order to JetStream.
+///
+/// Clients name the subjects that JetStream sends to. If those could be orders, a client could have
+/// JetStream give one that the client itself has no permission for.
+#[inline]
+pub(super) fn is_order(subject: &[u8]) -> bool {
+    subject.strip_prefix(b"$JS.").is_some_and(|rest| {
+        let mut tokens = tokens(rest);
+        matches!(tokens.next(), Some(b"API" | b"ACK" | b"FC")) || tokens.next() == Some(b"API")
+    })
+}
+
+impl Post {
+    pub(super) fn subscribe(&mut self, account: AccountId, pattern: &str, tag: Tag) {
+        self.mail.subscribe(account, pattern.as_bytes(), None, tag.into());
+    }
+
+    pub(super) fn unsubscribe(&mut self, tag: Tag) {
+        self.mail.unsubscribe(tag.into());
+    }
+
+    /// Sends a message with no payload, whose headers start with `status`.
+    pub(super) fn status(&mut self, account: AccountId, to: &[u8], status: impl Display) {
+        self.status_with(account, to, status, |fields| fields);
+    }
+
+    pub(super) fn status_with(
+        &mut self,
+        account: AccountId,
+        to: &[u8],
+        status: impl Display,
+        fields: impl FnOnce(Builder<'_>) -> Builder<'_>,
+    ) {
+        let headers = fields(Builder::status(&mut self.buffer, status)).finish();
+        self.mail.publish(account, Message::new(to, b"").with_headers(headers));
+    }
+
+    /// Sends the payload that `parts` make up. If that is true only once the store has committed,
+    /// `otherwise` is what to send should it fail.
+    #[inline]
+    pub(super) fn reply(
+        &mut self,
+        account: AccountId,
+        to: &[u8],
+        parts: &[&[u8]],
+        otherwise: Option<&[u8]>,
+    ) {
+        self.buffer.clear();
+        parts.iter().for_each(|part| self.buffer.extend_from_slice(part));
+        self.mail.publish(account, Message::new(to, &self.buffer));
+        self.fallback.publish(account, Message::new(to, otherwise.unwrap_or(&self.buffer)));
+    }
+
+    pub(super) fn log(&mut self, level: Level, line: String) {
+        self.events.push_back(Event::Log(level, line));
+    }
+}

@@ -1,0 +1,64 @@
+//! What an account holds, and whether it has room for a stream.
+
+use super::Call;
+use crate::jetstream::JetStream;
+use crate::jetstream::account::PerStorage;
+use crate::jetstream::api::{self, AccountInfo, ApiError, ApiResult, StreamConfig, require};
+use crate::jetstream::stream::Stream;
+use crate::router::AccountId;
+
+impl JetStream {
+    pub(super) fn account_info(&self, call: Call<'_>) -> ApiResult<Option<AccountInfo>> {
+        let account = &self.cx.accounts[call.account];
+        Ok(Some(AccountInfo {
+            usage: account.share.into(),
+            streams: account.streams.len(),
+            consumers: self.streams_of(call.account).map(Stream::consumer_count).sum(),
+            limits: account.limits.into(),
+            domain: self.cx.settings.domain.clone(),
+            api: account.api,
+        }))
+    }
+
+    /// Checks that a stream with `config` fits beside the other streams of the account.
+    pub(super) fn check_fits(&self, id: AccountId, config: &StreamConfig) -> ApiResult {
+        let (account, storage) = (&self.cx.accounts[id], config.storage);
+        let (limits, wanted) = (&account.limits, api::limit(config.max_bytes));
+        let (own, others): (alloc::vec::Vec<_>, alloc::vec::Vec<_>) =
+            self.streams_of(id).map(Stream::config).partition(|other| other.name == config.name);
+        let has_slot = limits.max_streams.is_none_or(|most| (others.len() as u64) < most);
+        require(has_slot || !own.is_empty(), ApiError::TOO_MANY_STREAMS)?;
+        require(
+            limits.max_consumers.is_none_or(|most| api::limit(config.max_consumers) <= Some(most)),
+            ApiError::TOO_MANY_CONSUMERS,
+        )?;
+
+        // Even a stream that reserves nothing needs some room to begin with.
+        let had = own.first().map_or(0, |own| api::limit(own.max_bytes).unwrap_or(1));
+        let growth = wanted.unwrap_or(1).saturating_sub(had);
+        let fits =
+            |reserved: u64, most: u64| growth == 0 || growth <= most.saturating_sub(reserved);
+        let exceeded =
+            PerStorage { memory: ApiError::MEMORY_EXCEEDED, file: ApiError::STORAGE_EXCEEDED };
+        require(
+            account
+                .max_bytes(storage)
+                .is_none_or(|most| fits(account.share[storage].reserved, most))
+                && fits(self.cx.accounts.total[storage].reserved, self.cx.max_bytes(storage)),
+            exceeded[storage].clone(),
+        )?;
+
+        let largest = PerStorage {
+            memory: limits.memory_max_stream_bytes,
+            file: limits.storage_max_stream_bytes,
+        };
+        require(wanted.is_some() || !limits.max_bytes_required, ApiError::MAX_BYTES_REQUIRED)?;
+        require(
+            largest[storage].is_none_or(|most| wanted <= Some(most)),
+            ApiError::MAX_BYTES_TOO_HIGH,
+        )?;
+        let overlaps =
+            |other: &&StreamConfig| config.subjects.iter().any(|pattern| other.overlaps(pattern));
+        require(!others.iter().any(overlaps), ApiError::SUBJECTS_OVERLAP)
+    }
+}

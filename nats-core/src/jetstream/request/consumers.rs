@@ -1,0 +1,198 @@
+//! Requests about consumers.
+
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use super::{Call, LIST_PAGE, NAMES_PAGE};
+use crate::jetstream::JetStream;
+use crate::jetstream::address::ConsumerKey;
+use crate::jetstream::api::{
+    ApiError, ApiResult, ConsumerConfig, ConsumerInfo, ConsumerList, ConsumerNames, ConsumerPaused,
+    ConsumerReset, CreateConsumer, Done, ListConsumers, Page, PauseConsumer, ResetConsumer,
+    Timestamp, UnpinConsumer, require,
+};
+use crate::jetstream::consumer::is_valid_group;
+use crate::jetstream::context::Context;
+use crate::jetstream::stream::Stream;
+
+/// What the subject of a request to create a consumer says. Permissions see only the subject, so
+/// the request must agree with it.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Target<'a> {
+    stream: &'a str,
+    name: Option<&'a str>,
+    must_be_durable: bool,
+    /// The tokens of the filter.
+    filter: &'a [&'a str],
+}
+
+impl<'a> Target<'a> {
+    /// Reads the tokens after `$JS.API`.
+    pub(super) fn parse(tokens: &'a [&'a str]) -> Option<Self> {
+        let (stream, name, must_be_durable, filter) = match *tokens {
+            ["CONSUMER", "CREATE", stream] => (stream, None, false, &[][..]),
+            ["CONSUMER", "CREATE", stream, name, ref filter @ ..] => {
+                (stream, Some(name), false, filter)
+            }
+            ["CONSUMER", "DURABLE", "CREATE", stream, name] => (stream, Some(name), true, &[][..]),
+            _ => return None,
+        };
+        Some(Self { stream, name, must_be_durable, filter })
+    }
+
+    /// Checks `config` against it, and gives that its name.
+    fn apply(self, config: &mut ConsumerConfig) -> ApiResult {
+        let is_durable = !config.durable_name.is_empty();
+        require(
+            !self.name.unwrap_or(&config.name).contains(['/', '\\']),
+            ApiError::CONSUMER_NAME_IS_PATH,
+        )?;
+        require(is_durable || !self.must_be_durable, ApiError::DURABLE_NAME_MISSING)?;
+        match self.name {
+            Some(name) => {
+                require(
+                    !is_durable || config.durable_name == name,
+                    ApiError::DURABLE_NAME_MISMATCH,
+                )?;
+                config.name = name.into();
+            }
+            None => require(!is_durable, ApiError::EPHEMERAL_WITH_DURABLE_NAME)?,
+        }
+        if !self.filter.is_empty() {
+            require(config.filter_subjects.is_empty(), ApiError::FILTERS_IN_SUBJECT)?;
+            require(config.filter_subject == self.filter.join("."), ApiError::FILTER_MISMATCH)?;
+        }
+        require(config.num_replicas <= 1, ApiError::REPLICAS_NOT_SUPPORTED)
+    }
+}
+
+/// A consumer's description, as a reply about that consumer alone has it.
+fn describe(stream: &mut Stream, key: ConsumerKey, cx: &mut Context) -> Option<ConsumerInfo> {
+    let mut info = stream.consumer_mut(key).info(cx);
+    info.config.as_mut()?.metadata.describe_server();
+    Some(info)
+}
+
+impl JetStream {
+    pub(super) fn create_consumer(
+        &mut self,
+        call: Call<'_>,
+        target: Target<'_>,
+    ) -> ApiResult<Option<ConsumerInfo>> {
+        let mut request: CreateConsumer = call.body.parse()?;
+        require(request.stream_name == target.stream, ApiError::STREAM_NAME_MISMATCH)?;
+        target.apply(&mut request.config)?;
+        let (stream, cx) = self.stream(call, target.stream)?;
+        let key = stream.put_consumer(request, cx)?;
+        Ok(describe(stream, key, cx))
+    }
+
+    pub(super) fn consumer_info(
+        &mut self,
+        call: Call<'_>,
+        stream: &str,
+        name: &str,
+    ) -> ApiResult<Option<ConsumerInfo>> {
+        require(call.body.is_empty(), ApiError::REQUEST_NOT_EMPTY)?;
+        let (stream, key, cx) = self.consumer(call, stream, name)?;
+        Ok(describe(stream, key, cx))
+    }
+
+    pub(super) fn delete_consumer(
+        &mut self,
+        call: Call<'_>,
+        stream: &str,
+        name: &str,
+    ) -> ApiResult<Done> {
+        require(call.body.is_empty(), ApiError::REQUEST_NOT_EMPTY)?;
+        let (stream, key, cx) = self.consumer(call, stream, name)?;
+        stream.delete_consumer(key, cx);
+        Ok(Done { success: true })
+    }
+
+    pub(super) fn consumer_names(
+        &mut self,
+        call: Call<'_>,
+        stream: &str,
+    ) -> ApiResult<ConsumerNames> {
+        let (page, consumers) = self.page_of_consumers(call, stream, NAMES_PAGE)?;
+        Ok(ConsumerNames { page, consumers: consumers.into_iter().map(|(name, _)| name).collect() })
+    }
+
+    pub(super) fn consumer_list(
+        &mut self,
+        call: Call<'_>,
+        stream: &str,
+    ) -> ApiResult<ConsumerList> {
+        let (page, consumers) = self.page_of_consumers(call, stream, LIST_PAGE)?;
+        let (stream, cx) = self.stream(call, stream)?;
+        let consumers = consumers.into_iter().map(|(_, key)| stream.consumer_mut(key).info(cx));
+        Ok(ConsumerList { page, consumers: consumers.collect() })
+    }
+
+    pub(super) fn pause_consumer(
+        &mut self,
+        call: Call<'_>,
+        stream: &str,
+        name: &str,
+    ) -> ApiResult<ConsumerPaused> {
+        let PauseConsumer { pause_until } = call.body.parse_optional()?;
+        let (stream, key, cx) = self.consumer(call, stream, name)?;
+        let mut config = stream.consumer_mut(key).config().clone();
+        config.pause_until = Some(pause_until).filter(|&until| until != Timestamp::default());
+        config.note_required_level();
+        stream.update_consumer(key, config, cx)?;
+        let remaining = pause_until.time() - cx.now;
+        Ok(ConsumerPaused {
+            paused: !remaining.is_zero(),
+            pause_until,
+            pause_remaining: remaining.into(),
+        })
+    }
+
+    pub(super) fn unpin_consumer(
+        &mut self,
+        call: Call<'_>,
+        stream: &str,
+        name: &str,
+    ) -> ApiResult<Done> {
+        let UnpinConsumer { group } = call.body.parse()?;
+        require(!group.is_empty(), ApiError::invalid_json("consumer group not specified"))?;
+        require(is_valid_group(&group), ApiError::GROUP_NAME_INVALID)?;
+        let (stream, key, cx) = self.consumer(call, stream, name)?;
+        stream.consumer_mut(key).unpin(&group, cx).map(|()| Done::default())
+    }
+
+    pub(super) fn reset_consumer(
+        &mut self,
+        call: Call<'_>,
+        stream: &str,
+        name: &str,
+    ) -> ApiResult<ConsumerReset> {
+        let ResetConsumer { seq } = call.body.parse()?;
+        let (stream, key, cx) = self.consumer(call, stream, name)?;
+        let reset_seq = stream.reset_consumer(key, seq, cx)?;
+        Ok(ConsumerReset { info: describe(stream, key, cx), reset_seq })
+    }
+
+    fn consumer(
+        &mut self,
+        call: Call<'_>,
+        stream: &str,
+        name: &str,
+    ) -> ApiResult<(&mut Stream, ConsumerKey, &mut Context)> {
+        let (stream, cx) = self.stream(call, stream)?;
+        let key = stream.find_consumer(name)?;
+        Ok((stream, key, cx))
+    }
+
+    fn page_of_consumers(
+        &mut self,
+        call: Call<'_>,
+        stream: &str,
+        limit: usize,
+    ) -> ApiResult<(Page, Vec<(String, ConsumerKey)>)> {
+        let ListConsumers { offset } = call.body.parse_optional()?;
+        Ok(Page::of(self.stream(call, stream)?.0.listed_consumers(), offset, limit))
+    }
+}

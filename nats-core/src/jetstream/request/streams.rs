@@ -1,0 +1,150 @@
+//! Requests about streams and their messages.
+
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use super::{Call, LIST_PAGE, NAMES_PAGE};
+use crate::jetstream::JetStream;
+use crate::jetstream::api::{
+    ApiError, ApiResult, ClusterInfo, DeleteMessage, Done, FoundMessage, GetMessage, GetStreamInfo,
+    ListStreams, Page, Purge, Purged, StreamConfig, StreamCreated, StreamDetails, StreamInfo,
+    StreamList, StreamNames, require,
+};
+use crate::jetstream::context::Context;
+use crate::jetstream::store::Filter;
+use crate::jetstream::stream::Stream;
+
+/// The most subjects, and the most deleted sequences, in one reply.
+const SUBJECTS_PAGE: usize = 100_000;
+const MAX_DELETED: usize = 1_000_000;
+
+/// A stream's description, as a reply about that stream alone has it.
+fn describe(stream: &Stream, cx: &Context) -> StreamInfo {
+    let mut info = stream.info(cx);
+    info.config.metadata.describe_server();
+    info
+}
+
+impl JetStream {
+    pub(super) fn create_stream(&mut self, call: Call<'_>, name: &str) -> ApiResult<StreamCreated> {
+        let mut config: StreamConfig = call.body.parse()?;
+        require(config.name == name, ApiError::STREAM_NAME_MISMATCH)?;
+        require(!name.contains(['/', '\\']), ApiError::STREAM_NAME_IS_PATH)?;
+        require(
+            !config.sealed,
+            ApiError::invalid_config("stream configuration for create can not be sealed"),
+        )?;
+        require(
+            config.mirror.is_some() || !config.mirror_direct,
+            ApiError::invalid_config("stream has no mirror but does have mirror direct"),
+        )?;
+        config.normalize(&self.cx.settings)?;
+        match self.find_stream(call.account, name) {
+            Ok(key) => require(*self.streams[&key].config() == config, ApiError::STREAM_EXISTS)?,
+            Err(_) => {
+                self.check_fits(call.account, &config)?;
+                let key = self.new_key();
+                let stream = Stream::create(key, call.account, config, &mut self.cx);
+                self.insert_stream(key, stream);
+            }
+        }
+        let (stream, cx) = self.stream(call, name)?;
+        Ok(StreamCreated {
+            info: Some(StreamInfo { domain: None, ..describe(stream, cx) }),
+            did_create: true,
+        })
+    }
+
+    pub(super) fn update_stream(
+        &mut self,
+        call: Call<'_>,
+        name: &str,
+    ) -> ApiResult<Option<StreamInfo>> {
+        let mut config: StreamConfig = call.body.parse()?;
+        config.normalize(&self.cx.settings)?;
+        require(config.name == name, ApiError::STREAM_NAME_MISMATCH)?;
+        config.follow(self.stream(call, name)?.0.config())?;
+        self.check_fits(call.account, &config)?;
+        let (stream, cx) = self.stream(call, name)?;
+        stream.check_consumers_fit(&config)?;
+        stream.update(config, cx);
+        Ok(Some(describe(stream, cx)))
+    }
+
+    pub(super) fn delete_stream(&mut self, call: Call<'_>, name: &str) -> ApiResult<Done> {
+        require(call.body.is_empty(), ApiError::REQUEST_NOT_EMPTY)?;
+        let key = self.find_stream(call.account, name)?;
+        self.streams.remove(&key).ok_or(ApiError::STREAM_NOT_FOUND)?.delete(&mut self.cx);
+        Ok(Done { success: true })
+    }
+
+    pub(super) fn stream_info(&mut self, call: Call<'_>, name: &str) -> ApiResult<StreamDetails> {
+        let request: GetStreamInfo = call.body.parse_optional()?;
+        let (stream, cx) = self.stream(call, name)?;
+        let (mut info, mut page, index) =
+            (describe(stream, cx), Page::default(), cx.store.index(stream.id()));
+        info.cluster = Some(ClusterInfo { leader: cx.server_name.clone() });
+        if request.deleted_details {
+            info.state.deleted = index.deleted().take(MAX_DELETED).collect();
+        }
+        if !request.subjects_filter.is_empty() {
+            let filter = Filter::new([&request.subjects_filter]);
+            let mut counts: Vec<_> =
+                index.subjects(&filter).map(|(subject, state)| (subject, state.count)).collect();
+            counts.sort_unstable();
+            if !counts.is_empty() {
+                (page, counts) = Page::of(counts, request.offset, SUBJECTS_PAGE);
+            }
+            let named = counts
+                .into_iter()
+                .map(|(subject, count)| (String::from_utf8_lossy(subject).into(), count));
+            info.state.subjects = named.collect();
+        }
+        Ok(StreamDetails { page, info: Some(info) })
+    }
+
+    pub(super) fn stream_names(&self, call: Call<'_>) -> ApiResult<StreamNames> {
+        let (page, streams) = self.page_of_streams(call, NAMES_PAGE)?;
+        let names: Vec<_> = streams.iter().map(|stream| stream.config().name.clone()).collect();
+        Ok(StreamNames { page, streams: (!names.is_empty()).then_some(names) })
+    }
+
+    pub(super) fn stream_list(&self, call: Call<'_>) -> ApiResult<StreamList> {
+        let (page, streams) = self.page_of_streams(call, LIST_PAGE)?;
+        Ok(StreamList {
+            page,
+            streams: streams.iter().map(|stream| stream.info(&self.cx)).collect(),
+        })
+    }
+
+    pub(super) fn purge_stream(&mut self, call: Call<'_>, name: &str) -> ApiResult<Purged> {
+        let request: Purge = call.body.parse_optional()?;
+        require(request.seq == 0 || request.keep == 0, ApiError::BAD_REQUEST)?;
+        let (stream, cx) = self.stream(call, name)?;
+        Ok(Purged { success: true, purged: stream.purge(&request, cx)? })
+    }
+
+    pub(super) fn get_message(
+        &mut self,
+        call: Call<'_>,
+        name: &str,
+    ) -> ApiResult<Option<FoundMessage>> {
+        let request: GetMessage = call.body.parse()?;
+        request.check_single()?;
+        let (stream, cx) = self.stream(call, name)?;
+        Ok(Some(FoundMessage { message: stream.get_message(&request, cx)? }))
+    }
+
+    pub(super) fn delete_message(&mut self, call: Call<'_>, name: &str) -> ApiResult<Done> {
+        require(!call.body.is_empty(), ApiError::BAD_REQUEST)?;
+        let request: DeleteMessage = call.body.parse()?;
+        let (stream, cx) = self.stream(call, name)?;
+        stream.delete_message(&request, cx).map(|()| Done { success: true })
+    }
+
+    fn page_of_streams(&self, call: Call<'_>, limit: usize) -> ApiResult<(Page, Vec<&Stream>)> {
+        let ListStreams { offset, subject } = call.body.parse_optional()?;
+        let wanted = |stream: &&Stream| subject.is_empty() || stream.config().overlaps(&subject);
+        Ok(Page::of(self.streams_of(call.account).filter(wanted).collect(), offset, limit))
+    }
+}

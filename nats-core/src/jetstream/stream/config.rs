@@ -1,0 +1,290 @@
+//! The defaults and rules of a stream's settings. Their order decides which error a client sees.
+
+use alloc::format;
+use alloc::string::String;
+use core::fmt::Display;
+
+use crate::config::JetStream as Settings;
+use crate::jetstream::api::{
+    self, ApiError, ApiResult, Discard, Nanos, PersistMode, Retention, Storage, StreamConfig,
+    require,
+};
+use crate::subject::{self, Transform};
+
+const MAX_REPLICAS: i64 = 5;
+const DEFAULT_WINDOW: Nanos = Nanos::millis(120_000);
+const SHORTEST_AGE: Nanos = Nanos::millis(100);
+
+fn rule(holds: bool, otherwise: impl Display) -> ApiResult {
+    if holds { Ok(()) } else { Err(ApiError::invalid_config(otherwise)) }
+}
+
+fn overlap(one: &str, other: &str) -> bool {
+    subject::overlaps(one.as_bytes(), other.as_bytes())
+}
+
+/// The transform from `source`, where nothing stands for everything, to `destination`.
+pub(super) fn transform(
+    source: &str,
+    destination: &str,
+) -> Result<Transform, impl Display + use<>> {
+    Transform::new(if source.is_empty() { ">" } else { source }, destination)
+}
+
+impl StreamConfig {
+    /// Fills in the defaults, and checks all that does not depend on other streams.
+    pub(in crate::jetstream) fn normalize(&mut self, settings: &Settings) -> ApiResult {
+        self.check_labels()?;
+        self.normalize_limits()?;
+        self.normalize_window(settings)?;
+        self.normalize_features()?;
+        self.refuse_missing_features()?;
+        self.normalize_subjects()?;
+        self.normalize_transforms()?;
+        rule(self.placement.preferred.is_empty(), "preferred server not permitted in placement")?;
+        require(self.num_replicas == 1, ApiError::REPLICAS_NOT_SUPPORTED)?;
+        self.metadata.require_level(self.required_level());
+        self.pedantic = false;
+        Ok(())
+    }
+
+    /// Checks that these normalized settings may replace `old`, and applies what sealing implies.
+    pub(in crate::jetstream) fn follow(&mut self, old: &Self) -> ApiResult {
+        let keeps =
+            |holds, what| rule(holds, format_args!("stream configuration update can not {what}"));
+        let is_queue = |config: &Self| config.retention == Retention::Workqueue;
+        keeps(self.storage == old.storage, "change storage type")?;
+        keeps(is_queue(self) == is_queue(old), "change retention policy to/from workqueue")?;
+        keeps(self.sealed || !old.sealed, "unseal a sealed stream")?;
+        keeps(self.deny_delete || !old.deny_delete, "cancel deny message deletes")?;
+        keeps(self.deny_purge || !old.deny_purge, "cancel deny purge")?;
+        rule(self.allow_msg_ttl || !old.allow_msg_ttl, "message TTL status can not be disabled")?;
+        keeps(self.allow_msg_counter == old.allow_msg_counter, "change message counter setting")?;
+        keeps(self.persist_mode == old.persist_mode, "change persist mode")?;
+        if self.sealed {
+            (self.max_age, self.discard) = (Nanos::ZERO, Discard::New);
+            (self.deny_delete, self.deny_purge, self.allow_rollup_hdrs) = (true, true, false);
+        }
+        Ok(())
+    }
+
+    /// Whether the stream listens to some subject that `pattern` matches.
+    pub(in crate::jetstream) fn overlaps(&self, pattern: &str) -> bool {
+        self.subjects.iter().any(|own| overlap(own, pattern))
+    }
+
+    fn check_labels(&self) -> ApiResult {
+        rule(
+            api::is_valid_name(&self.name),
+            r"stream name is required and can not contain '.', '*', '>', '\', '/'",
+        )?;
+        for (what, text, most) in [
+            ("name", &self.name, api::MAX_NAME),
+            ("description", &self.description, api::MAX_DESCRIPTION),
+        ] {
+            rule(
+                text.len() <= most,
+                format_args!("stream {what} is too long, maximum allowed is {most}"),
+            )?;
+        }
+        rule(
+            self.metadata.size() <= api::MAX_METADATA,
+            format_args!("stream metadata exceeds maximum size of {} bytes", api::MAX_METADATA),
+        )
+    }
+
+    fn normalize_limits(&mut self) -> ApiResult {
+        rule(
+            self.num_replicas <= MAX_REPLICAS,
+            format_args!("maximum replicas is {MAX_REPLICAS}"),
+        )?;
+        require(self.num_replicas >= 0, ApiError::REPLICAS_NEGATIVE)?;
+        self.num_replicas = self.num_replicas.max(1);
+        for (name, limit) in [
+            ("max_msgs", &mut self.max_msgs),
+            ("max_msgs_per_subject", &mut self.max_msgs_per_subject),
+            ("max_bytes", &mut self.max_bytes),
+            ("max_msg_size", &mut self.max_msg_size),
+            ("max_consumers", &mut self.max_consumers),
+        ] {
+            if self.pedantic && *limit < -1 {
+                return Err(ApiError::pedantic(format!("{name} must be set to -1")));
+            }
+            if *limit <= 0 {
+                *limit = -1;
+            }
+        }
+        rule(self.max_age >= Nanos::ZERO, "max age can not be negative")?;
+        rule(!self.max_age.is_under(SHORTEST_AGE), "max age needs to be >= 100ms")
+    }
+
+    fn normalize_window(&mut self, settings: &Settings) -> ApiResult {
+        let server_limit = settings.max_duplicate_window.map(Nanos::from);
+        let max_age = self.max_age.positive().map(Nanos::from);
+        if self.duplicate_window == Nanos::ZERO && self.mirror.is_none() && self.sources.is_empty()
+        {
+            self.duplicate_window = DEFAULT_WINDOW;
+            for (limit, why) in [
+                (server_limit, "duplicate window limits are higher than current limits"),
+                (max_age, "duplicate window cannot be bigger than max age"),
+            ] {
+                if let Some(limit) = limit.filter(|&limit| limit < self.duplicate_window) {
+                    require(!self.pedantic, ApiError::pedantic(why))?;
+                    self.duplicate_window = limit;
+                }
+            }
+        }
+        let window = self.duplicate_window;
+        rule(window >= Nanos::ZERO, "duplicates window can not be negative")?;
+        rule(
+            max_age.is_none_or(|age| window <= age),
+            "duplicates window can not be larger then max age",
+        )?;
+        if let Some(limit) = server_limit {
+            rule(
+                window <= limit,
+                format_args!("duplicates window can not be larger then server limit of {limit}"),
+            )?;
+        }
+        rule(!window.is_under(SHORTEST_AGE), "duplicates window needs to be >= 100ms")
+    }
+
+    fn normalize_features(&mut self) -> ApiResult {
+        rule(
+            !(self.deny_purge && self.allow_rollup_hdrs),
+            "roll-ups require the purge permission",
+        )?;
+        if self.discard_new_per_subject {
+            let needs =
+                |holds, what| rule(holds, format_args!("discard new per subject requires {what}"));
+            needs(self.discard == Discard::New, "discard new policy to be set")?;
+            needs(self.max_msgs_per_subject > 0, "max msgs per subject > 0")?;
+        }
+        let marker_ttl = self.subject_delete_marker_ttl;
+        rule(marker_ttl >= Nanos::ZERO, "subject delete marker TTL must not be negative")?;
+        if marker_ttl > Nanos::ZERO {
+            rule(
+                marker_ttl >= Nanos::SECOND,
+                "subject delete marker TTL must be at least 1 second",
+            )?;
+            for (allowed, what) in
+                [(self.allow_msg_ttl, "message TTLs"), (self.allow_rollup_hdrs, "roll-ups")]
+            {
+                rule(
+                    allowed || !self.pedantic,
+                    format_args!("subject delete marker cannot be set if {what} are disabled"),
+                )?;
+            }
+            (self.allow_msg_ttl, self.allow_rollup_hdrs, self.deny_purge) = (true, true, false);
+        }
+        if self.persist_mode == PersistMode::Async {
+            let mode = |holds, what| rule(holds, format_args!("async persist mode is {what}"));
+            mode(self.storage == Storage::File, "only supported on file storage")?;
+            mode(self.num_replicas == 1, "not supported on replicated streams")?;
+            mode(!self.allow_atomic, "not supported with atomic batch publish")?;
+        }
+        Ok(())
+    }
+
+    fn refuse_missing_features(&self) -> ApiResult {
+        [
+            ("mirror", self.mirror.is_some()),
+            ("sources", !self.sources.is_empty()),
+            ("allow_msg_counter", self.allow_msg_counter),
+            ("allow_atomic", self.allow_atomic),
+            ("allow_msg_schedules", self.allow_msg_schedules),
+            ("allow_batched", self.allow_batched),
+        ]
+        .into_iter()
+        .try_for_each(|(name, used)| rule(!used, format_args!("{name} is not supported")))
+    }
+
+    fn normalize_subjects(&mut self) -> ApiResult {
+        if self.subjects.is_empty() && self.mirror.is_none() && self.sources.is_empty() {
+            self.subjects.push(self.name.clone());
+        }
+        for (index, pattern) in self.subjects.iter().enumerate() {
+            rule(subject::is_well_formed(pattern), "invalid subject")?;
+            if !self.no_ack {
+                check_leaves_apis_alone(pattern)?;
+            }
+            if let Some(other) =
+                self.subjects[index + 1..].iter().find(|other| overlap(pattern, other))
+            {
+                return Err(ApiError::invalid_config(format!(
+                    "subject {pattern:?} overlaps with {other:?}"
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    fn normalize_transforms(&mut self) -> ApiResult {
+        if let Some(api::SubjectTransform { src, dest }) = &self.subject_transform {
+            if !src.is_empty() && !subject::is_well_formed(src) {
+                return Err(ApiError::transform_source(format!("invalid subject {src}")));
+            }
+            if !dest.is_empty() {
+                transform(src, dest).map_err(ApiError::transform_destination)?;
+            }
+        }
+        let Some(api::Republish { src, dest, .. }) = &mut self.republish else {
+            return Ok(());
+        };
+        if src.is_empty() {
+            require(!self.pedantic, ApiError::pedantic("republish source can not be empty"))?;
+            *src = String::from(">");
+        }
+        // When every message is renamed on its way in, "everything" means the new names.
+        if let Some(renaming) = &self.subject_transform
+            && (src.as_str(), dest.as_str()) == (">", ">")
+            && self.subjects == [renaming.src.as_str()]
+        {
+            require(
+                !self.pedantic,
+                ApiError::pedantic("implicit republish based on subject transform"),
+            )?;
+            (*src, *dest) = (renaming.dest.clone(), renaming.dest.clone());
+        }
+        let built = transform(src, dest);
+        // A computed token can be anything, so it counts as a wildcard.
+        let reach = built.as_ref().map_or_else(|_| dest.clone(), Transform::destination_pattern);
+        rule(
+            !self.subjects.iter().any(|own| overlap(own, &reach)),
+            "stream configuration for republish destination forms a cycle",
+        )?;
+        rule(
+            built.is_ok(),
+            format_args!(
+                "stream configuration for republish with transform from '{src}' to '{dest}' not valid"
+            ),
+        )
+    }
+
+    fn required_level(&self) -> u32 {
+        let level_2 = self.allow_msg_counter
+            || self.allow_atomic
+            || self.allow_msg_schedules
+            || self.persist_mode == PersistMode::Async;
+        match () {
+            () if self.allow_batched => 4,
+            () if level_2 => 2,
+            () => self.allow_msg_ttl.into(),
+        }
+    }
+}
+
+/// A stream that acknowledges would answer requests that are meant for the server.
+fn check_leaves_apis_alone(pattern: &str) -> ApiResult {
+    let within = |events: &str| subject::covers(events.as_bytes(), pattern.as_bytes());
+    rule(pattern != ">", "capturing all subjects requires no-ack to be true")?;
+    rule(
+        within("$JS.EVENT.>")
+            || !["$JS.>", "$JSC.>", "$NRG.>"].iter().any(|api| overlap(api, pattern)),
+        "subjects that overlap with jetstream api require no-ack to be true",
+    )?;
+    rule(
+        within("$SYS.ACCOUNT.>") || !overlap("$SYS.>", pattern),
+        "subjects that overlap with system api require no-ack to be true",
+    )
+}

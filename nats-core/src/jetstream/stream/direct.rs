@@ -1,0 +1,277 @@
+//! Reading messages without a consumer.
+
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use data_encoding::BASE64;
+
+use super::Stream;
+use crate::jetstream::api::{
+    self, ApiError, ApiResult, Body, GetMessage, StoredMessage, Timestamp, require,
+};
+use crate::jetstream::context::Context;
+use crate::jetstream::header::{self, Builder};
+use crate::jetstream::store::{Filter, StoreError, Stored};
+use crate::protocol::Message;
+use crate::subject;
+
+/// The most subjects that one request may ask for the last message of.
+const MAX_MULTI: usize = 1024;
+
+const NUM_PENDING: &str = "Nats-Num-Pending";
+
+/// Why a direct get fails, as the status that says so.
+type Status = &'static str;
+
+const BAD_REQUEST: Status = "408 Bad Request";
+const NOT_FOUND: Status = "404 Message Not Found";
+
+/// Starts the headers of a copy of `message`, which say where it is from.
+pub(super) fn describe<'a>(
+    buffer: &'a mut Vec<u8>,
+    stream: &str,
+    message: &Stored<'_>,
+) -> Builder<'a> {
+    Builder::extending(buffer, message.headers)
+        .add_bytes("Nats-Stream", stream.as_bytes())
+        .add_bytes("Nats-Subject", message.subject)
+        .add("Nats-Sequence", message.seq)
+        .add("Nats-Time-Stamp", Timestamp::from(message.time))
+}
+
+impl GetMessage {
+    fn is_empty(&self) -> bool {
+        self.seq == 0
+            && self.last_by_subj.is_empty()
+            && self.next_by_subj.is_empty()
+            && self.start_time.is_none()
+    }
+
+    fn is_contradictory(&self) -> bool {
+        let starts = [self.seq > 0, self.start_time.is_some(), !self.last_by_subj.is_empty()];
+        let picks = [
+            !self.last_by_subj.is_empty(),
+            !self.next_by_subj.is_empty(),
+            !self.multi_last.is_empty(),
+        ];
+        let batches = [self.batch > 0, !self.last_by_subj.is_empty()];
+        let ends = [self.up_to_seq > 0, self.up_to_time.is_some()];
+        [&starts[..], &picks, &batches, &ends]
+            .iter()
+            .any(|one_of| one_of.iter().filter(|&&is_set| is_set).count() > 1)
+    }
+
+    /// Checks a request to the API, which gives one message.
+    pub(in crate::jetstream) fn check_single(&self) -> ApiResult {
+        let is_single = self.batch <= 0 && self.max_bytes <= 0;
+        require(is_single && !self.is_empty() && !self.is_contradictory(), ApiError::BAD_REQUEST)
+    }
+}
+
+impl Stream {
+    /// The last message whose subject matches `pattern`.
+    #[inline]
+    pub(super) fn last_on(&self, pattern: &[u8], cx: &Context) -> Option<u64> {
+        let index = cx.store.index(self.id);
+        match pattern.is_empty() || subject::has_wildcard(pattern) {
+            true => index.last(&Filter::new([pattern]), index.last_seq()),
+            false => index.subject(pattern).map(|state| state.last),
+        }
+    }
+
+    /// Shows `visit` each message from `from` on.
+    pub(super) fn scan(
+        &self,
+        mut from: u64,
+        cx: &mut Context,
+        mut visit: impl FnMut(Stored<'_>),
+    ) -> Result<(), StoreError> {
+        while let Some(seq) = cx.store.index(self.id).next(&Filter::ALL, from) {
+            match cx.store.load(self.id, seq) {
+                Ok(Some(message)) => visit(message),
+                Ok(None) | Err(StoreError::Lost(_)) => {}
+                Err(error) => return Err(error),
+            }
+            from = seq + 1;
+        }
+        Ok(())
+    }
+
+    pub(in crate::jetstream) fn get_message(
+        &self,
+        request: &GetMessage,
+        cx: &mut Context,
+    ) -> ApiResult<StoredMessage> {
+        let seq = self.find(request, cx).ok_or(ApiError::NO_MESSAGE)?;
+        let message = cx
+            .store
+            .load(self.id, seq)
+            .map_err(ApiError::stream_failed)?
+            .ok_or(ApiError::NO_MESSAGE)?;
+        Ok(StoredMessage {
+            subject: String::from_utf8_lossy(message.subject).into(),
+            seq,
+            hdrs: BASE64.encode(if request.no_hdr { b"" } else { message.headers }),
+            data: BASE64.encode(message.payload),
+            time: message.time.into(),
+        })
+    }
+
+    /// Answers a request on `$JS.API.DIRECT.GET`. `last_on` is what its subject has after the name.
+    pub(in crate::jetstream) fn handle_direct_get(
+        &self,
+        message: Message<'_>,
+        last_on: Option<&[u8]>,
+        cx: &mut Context,
+    ) {
+        if let Some(reply) = message.reply
+            && let Err(status) = self.direct_get(message, last_on, reply, cx)
+        {
+            cx.post.status(self.account, reply, status);
+        }
+    }
+
+    fn direct_get(
+        &self,
+        message: Message<'_>,
+        last_on: Option<&[u8]>,
+        reply: &[u8],
+        cx: &mut Context,
+    ) -> Result<(), Status> {
+        if header::needs_newer_api(message.headers) {
+            return Err("412 Required Api Level");
+        }
+        let body = Body { bytes: message.payload, strict: false };
+        let request: GetMessage = body.parse().map_err(|_| "408 Malformed Request")?;
+        let plain = GetMessage {
+            no_hdr: request.no_hdr,
+            max_bytes: request.max_bytes,
+            ..GetMessage::default()
+        };
+        let seq = match last_on {
+            Some(pattern) if request == plain => self.last_on(pattern, cx),
+            Some(_) => return Err(BAD_REQUEST),
+            None if request.is_empty() && request.multi_last.is_empty() => {
+                return Err("408 Empty Request");
+            }
+            None if request.is_contradictory() => return Err(BAD_REQUEST),
+            None if !request.multi_last.is_empty() => {
+                return self.send_last_of_each(&request, reply, cx);
+            }
+            None if request.batch > 0 => return self.send_range(&request, reply, cx),
+            None => self.find(&request, cx),
+        };
+        self.send_copy(seq.ok_or(NOT_FOUND)?, None, &request, reply, cx).map(drop)
+    }
+
+    fn start_of(&self, request: &GetMessage, cx: &Context) -> u64 {
+        request.start_time.map_or(request.seq, |time| cx.store.index(self.id).seq_at(time.time()))
+    }
+
+    fn find(&self, request: &GetMessage, cx: &Context) -> Option<u64> {
+        let start = self.start_of(request, cx);
+        match request.next_by_subj.as_str() {
+            "" if start > 0 => Some(start),
+            "" => self.last_on(request.last_by_subj.as_bytes(), cx),
+            pattern => cx.store.index(self.id).next(&Filter::new([pattern]), start),
+        }
+    }
+
+    fn send_range(
+        &self,
+        request: &GetMessage,
+        reply: &[u8],
+        cx: &mut Context,
+    ) -> Result<(), Status> {
+        let (filter, start) = (Filter::new([&request.next_by_subj]), self.start_of(request, cx));
+        let total = cx.store.index(self.id).count(&filter, start);
+        let next =
+            |last: u64, cx: &Context| cx.store.index(self.id).next(&filter, start.max(last + 1));
+        match total {
+            0 => Err(NOT_FOUND),
+            _ => self.send_batch(total, next, None, request, reply, cx),
+        }
+    }
+
+    fn send_last_of_each(
+        &self,
+        request: &GetMessage,
+        reply: &[u8],
+        cx: &mut Context,
+    ) -> Result<(), Status> {
+        let index = cx.store.index(self.id);
+        let up_to = match (request.up_to_time, request.up_to_seq) {
+            (Some(time), _) => index.seq_at(time.time()) - 1,
+            (None, 0) => index.last_seq(),
+            (None, seq) => seq,
+        };
+        let mut seqs = index.last_per_subject(&Filter::new(&request.multi_last), up_to);
+        if seqs.len() > MAX_MULTI {
+            return Err("413 Too Many Results");
+        }
+        seqs.retain(|&seq| seq >= request.seq);
+        let next = |last, _: &Context| seqs.get(seqs.partition_point(|&seq| seq <= last)).copied();
+        match seqs.len() {
+            0 => Err("404 No Results"),
+            total => self.send_batch(total as u64, next, Some(up_to), request, reply, cx),
+        }
+    }
+
+    /// Sends as many of `total` messages as the request allows, and then the end of the batch.
+    fn send_batch(
+        &self,
+        total: u64,
+        next: impl Fn(u64, &Context) -> Option<u64>,
+        up_to: Option<u64>,
+        request: &GetMessage,
+        reply: &[u8],
+        cx: &mut Context,
+    ) -> Result<(), Status> {
+        // More than this would make the client a slow consumer.
+        let most = cx.router.ask(|router| router.options().max_pending as u64 / 2);
+        let end = cx.post.mail.size() as u64 + most;
+        let (mut room, mut left, mut last) =
+            (api::limit(request.max_bytes).unwrap_or(most), total, 0);
+        for _ in 0..api::limit(request.batch).unwrap_or(total) {
+            let has_room = room > 0 && (cx.post.mail.size() as u64) < end;
+            let Some(seq) = next(last, cx).filter(|_| has_room) else {
+                break;
+            };
+            left = left.saturating_sub(1);
+            room =
+                room.saturating_sub(self.send_copy(seq, Some((left, last)), request, reply, cx)?);
+            last = seq;
+        }
+        cx.post.status_with(self.account, reply, "204 EOB", |fields| {
+            let fields = fields.add(NUM_PENDING, left).add(header::LAST_SEQUENCE, last);
+            up_to.into_iter().fold(fields, |fields, seq| fields.add("Nats-UpTo-Sequence", seq))
+        });
+        Ok(())
+    }
+
+    /// Sends one message and returns its size. In a batch, `place` is how many are left, and the
+    /// sequence of the one before.
+    fn send_copy(
+        &self,
+        seq: u64,
+        place: Option<(u64, u64)>,
+        request: &GetMessage,
+        reply: &[u8],
+        cx: &mut Context,
+    ) -> Result<u64, Status> {
+        let message = cx
+            .store
+            .load(self.id, seq)
+            .map_err(|_| "500 Message Could Not Be Read")?
+            .ok_or(NOT_FOUND)?;
+        let mut headers = describe(&mut cx.header_buffer, &self.config().name, &message);
+        if let Some((left, last)) = place {
+            headers = headers.add(NUM_PENDING, left).add(header::LAST_SEQUENCE, last);
+        }
+        let headers = if request.no_hdr { b"" } else { headers.finish() };
+        cx.post
+            .mail
+            .publish(self.account, Message::new(reply, message.payload).with_headers(headers));
+        Ok((message.subject.len() + message.headers.len() + message.payload.len()) as u64)
+    }
+}

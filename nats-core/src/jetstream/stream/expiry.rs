@@ -1,0 +1,166 @@
+//! Messages that have had their time: by the stream's `max_age`, or by their own TTL.
+
+use alloc::collections::BTreeSet;
+use alloc::format;
+use alloc::vec::Vec;
+use core::time::Duration;
+
+use super::Stream;
+use super::publish::Arrival;
+use crate::config::duration;
+use crate::jetstream::agenda::earliest;
+use crate::jetstream::api::{ApiError, ApiResult, Nanos};
+use crate::jetstream::context::Context;
+use crate::jetstream::header::{self, Builder};
+use crate::jetstream::store::Filter;
+use crate::protocol::Message;
+use crate::{Level, Time};
+
+/// How long to wait after the store has refused a marker.
+const RETRY: Duration = Duration::from_secs(1);
+
+/// How long a message asks to be kept.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Ttl {
+    For(Duration),
+    /// Even past the stream's `max_age`.
+    Forever,
+}
+
+impl Ttl {
+    /// Reads `never`, a number of seconds, or a duration. Zero seconds ask for nothing.
+    pub(super) fn parse(text: &[u8]) -> ApiResult<Option<Self>> {
+        if text.eq_ignore_ascii_case(b"never") {
+            return Ok(Some(Self::Forever));
+        }
+        let seconds = match str::from_utf8(text).ok().and_then(duration::parse) {
+            Some(duration) => Some(duration.as_secs()).filter(|&seconds| seconds > 0),
+            None => header::parse(text),
+        };
+        let seconds = seconds.ok_or(ApiError::TTL_INVALID)?;
+        Ok((seconds > 0).then(|| Self::For(Duration::from_secs(seconds))))
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Expiry {
+    /// When messages end by their own TTL.
+    deadlines: BTreeSet<(Time, u64)>,
+    immortal: BTreeSet<u64>,
+    /// Only immortal messages are left before this sequence.
+    aged_until: u64,
+    /// How many entries there may be before those of removed messages are dropped.
+    prune_at: usize,
+}
+
+impl Expiry {
+    pub(super) fn note(&mut self, seq: u64, time: Time, ttl: Ttl) {
+        match ttl {
+            Ttl::For(span) => self.deadlines.insert((time + span, seq)),
+            Ttl::Forever => self.immortal.insert(seq),
+        };
+    }
+
+    fn len(&self) -> usize {
+        self.deadlines.len() + self.immortal.len()
+    }
+}
+
+impl Stream {
+    pub(super) fn recover_ttls(&mut self, cx: &mut Context) {
+        if !self.config().allow_msg_ttl {
+            return;
+        }
+        let mut expiry = Expiry::default();
+        let scanned = self.scan(0, cx, |message| {
+            if let Some(Ok(Some(ttl))) = header::get(message.headers, header::TTL).map(Ttl::parse) {
+                expiry.note(message.seq, message.time, ttl);
+            }
+        });
+        if let Err(error) = scanned {
+            cx.post.log(
+                Level::Error,
+                format!("Stream {:?} could not read its TTLs: {error}", self.config().name),
+            );
+        }
+        self.expiry = expiry;
+    }
+
+    /// Removes what has expired, and says when the next message does.
+    pub(super) fn expire(&mut self, cx: &mut Context) -> Option<Time> {
+        let due = self
+            .expire_by_age(cx)
+            .and_then(|by_age| Ok(earliest([by_age, self.expire_by_ttl(cx)?])));
+        if self.expiry.len() > self.expiry.prune_at {
+            let index = cx.store.index(self.id);
+            self.expiry.deadlines.retain(|&(_, seq)| index.contains(seq));
+            self.expiry.immortal.retain(|&seq| index.contains(seq));
+            self.expiry.prune_at = 2 * self.expiry.len() + 1024;
+        }
+        due.unwrap_or(Some(cx.now + RETRY))
+    }
+
+    fn expire_by_age(&mut self, cx: &mut Context) -> ApiResult<Option<Time>> {
+        let Some(max_age) = self.config().max_age.positive() else {
+            return Ok(None);
+        };
+        loop {
+            let index = cx.store.index(self.id);
+            let first = index.next(&Filter::ALL, self.expiry.aged_until);
+            let Some((seq, entry)) = first.and_then(|seq| Some((seq, index.entry(seq)?))) else {
+                return Ok(None);
+            };
+            if entry.time + max_age > cx.now {
+                return Ok(Some(entry.time + max_age));
+            }
+            if !self.config().allow_msg_ttl {
+                let young = Time::UNIX_EPOCH + (cx.now - (Time::UNIX_EPOCH + max_age));
+                self.remove_before(&Filter::ALL, index.seq_at(young).max(seq + 1), cx);
+            } else if !self.expiry.immortal.contains(&seq) {
+                self.retire(seq, cx)?;
+            }
+            self.expiry.aged_until = seq + 1;
+        }
+    }
+
+    fn expire_by_ttl(&mut self, cx: &mut Context) -> ApiResult<Option<Time>> {
+        while let Some(&(due, seq)) = self.expiry.deadlines.first() {
+            if due > cx.now {
+                return Ok(Some(due));
+            }
+            self.retire(seq, cx)?;
+            self.expiry.deadlines.remove(&(due, seq));
+        }
+        Ok(None)
+    }
+
+    /// Removes an expired message. If it is the last of its subject, a marker may take its place.
+    fn retire(&mut self, seq: u64, cx: &mut Context) -> ApiResult {
+        let marker_ttl = self.config().subject_delete_marker_ttl.duration().as_secs();
+        let index = cx.store.index(self.id);
+        let is_last = |subject| index.subject(subject).is_some_and(|state| state.count == 1);
+        if marker_ttl > 0
+            && !self.config().sealed
+            && index.entry(seq).is_some_and(|entry| is_last(entry.subject))
+            && let Ok(Some(message)) = cx.store.load(self.id, seq)
+            && !is_marker(message.headers)
+        {
+            let (subject, marker_ttl) = (message.subject.to_vec(), Duration::from_secs(marker_ttl));
+            let buffer = &mut Vec::new();
+            let headers = Builder::extending(buffer, b"")
+                .add(header::MARKER_REASON, "MaxAge")
+                .add(header::TTL, Nanos::from(marker_ttl))
+                .add(header::ROLLUP, "sub")
+                .finish();
+            let message = Message::new(&subject, b"").with_headers(headers);
+            self.append(Arrival { ttl: Some(Ttl::For(marker_ttl)), ..Arrival::new(message) }, cx)?;
+        }
+        self.remove(seq, cx);
+        Ok(())
+    }
+}
+
+fn is_marker(headers: &[u8]) -> bool {
+    header::get(headers, header::MARKER_REASON).is_some()
+        || header::get(headers, "KV-Operation") == Some(b"PURGE")
+}

@@ -1,0 +1,282 @@
+//! A stream: an ordered log of messages, with the rules for what enters and leaves it.
+
+mod audience;
+mod config;
+mod consumers;
+mod dedupe;
+mod direct;
+mod expiry;
+mod publish;
+mod removal;
+
+use alloc::collections::BTreeMap;
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::mem;
+
+use serde::{Deserialize, Serialize};
+
+use self::audience::Audience;
+use self::dedupe::Dedupe;
+use self::expiry::Expiry;
+use self::publish::Replies;
+use super::account::Share;
+use super::address::{Address, ConsumerKey, StreamKey, Tag};
+use super::agenda::Alarm;
+use super::api::{
+    self, Action, Compression, LostMessages, Retention, Storage, StreamConfig, StreamInfo,
+    StreamState, Timestamp,
+};
+use super::consumer::Consumer;
+use super::context::Context;
+use super::store::{self, StreamId};
+use crate::Time;
+use crate::protocol::json;
+use crate::router::AccountId;
+use crate::subject::Transform;
+
+/// What is saved of a stream, beside its messages and consumers.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Definition {
+    pub(super) account: String,
+    created: Timestamp,
+    pub(super) config: StreamConfig,
+}
+
+#[derive(Debug)]
+pub(super) struct Stream {
+    key: StreamKey,
+    id: StreamId,
+    account: AccountId,
+    definition: Definition,
+    /// Renames messages on their way in.
+    transform: Option<Transform>,
+    /// Names the copies that are published of stored messages.
+    republish: Option<Transform>,
+    replies: Replies,
+    dedupe: Dedupe,
+    expiry: Expiry,
+    consumers: BTreeMap<ConsumerKey, Consumer>,
+    consumer_keys: BTreeMap<String, ConsumerKey>,
+    last_consumer_key: ConsumerKey,
+    audience: Audience,
+    /// The time of the last message. Each has a later one, so that a time names one message.
+    last_time: Time,
+    /// What damage has taken since the start.
+    lost: Option<LostMessages>,
+    /// What its account has been told that it holds.
+    share: Share,
+    alarm: Alarm,
+}
+
+fn store_kind(config: &StreamConfig) -> store::Storage {
+    match (config.storage, config.compression) {
+        (Storage::Memory, _) => store::Storage::Memory,
+        (Storage::File, Compression::None) => store::Storage::File,
+        (Storage::File, Compression::S2) => store::Storage::Compressed,
+    }
+}
+
+impl Stream {
+    /// Makes a new stream from normalized settings.
+    pub(super) fn create(
+        key: StreamKey,
+        account: AccountId,
+        config: StreamConfig,
+        cx: &mut Context,
+    ) -> Self {
+        let definition = Definition {
+            account: cx.accounts[account].name.clone(),
+            created: cx.now.into(),
+            config,
+        };
+        let id = cx.store.create_stream(store_kind(&definition.config), &json::to_vec(&definition));
+        if definition.config.first_seq > 0 {
+            cx.store.skip_to(id, definition.config.first_seq - 1, None);
+        }
+        let stream = Self::open(key, id, account, definition, None, cx);
+        stream.advise(Action::Create, cx);
+        stream
+    }
+
+    /// Takes up a stream that is in the store, with its consumers. It is yet to be attached.
+    ///
+    /// `earlier` is the same stream from before a failed commit.
+    pub(super) fn open(
+        key: StreamKey,
+        id: StreamId,
+        account: AccountId,
+        definition: Definition,
+        earlier: Option<Self>,
+        cx: &mut Context,
+    ) -> Self {
+        let mut stream = Self {
+            key,
+            id,
+            account,
+            transform: None,
+            republish: None,
+            replies: Replies::new(&definition.config.name, cx.settings.domain.as_deref()),
+            dedupe: Dedupe::new(cx.rng.u64(..)),
+            expiry: Expiry::default(),
+            consumers: BTreeMap::new(),
+            consumer_keys: BTreeMap::new(),
+            last_consumer_key: ConsumerKey::default(),
+            audience: Audience::new(cx.rng.u64(..)),
+            last_time: cx.store.index(id).state().last_time.unwrap_or(Time::UNIX_EPOCH),
+            lost: None,
+            share: Share::default(),
+            alarm: Alarm::new(Address(key, None)),
+            definition,
+        };
+        stream.compile_transforms();
+        stream.recover_ttls(cx);
+        stream.restore_consumers(earlier, cx);
+        stream
+    }
+
+    pub(super) fn id(&self) -> StreamId {
+        self.id
+    }
+
+    pub(super) fn account(&self) -> AccountId {
+        self.account
+    }
+
+    pub(super) fn config(&self) -> &StreamConfig {
+        &self.definition.config
+    }
+
+    pub(super) fn is_on_disk(&self) -> bool {
+        self.config().storage == Storage::File
+    }
+
+    /// Enters it in its account, and starts to listen to its clients.
+    pub(super) fn attach(&mut self, cx: &mut Context) {
+        cx.accounts[self.account].streams.insert(self.config().name.clone(), self.key);
+        self.settle_share(cx);
+        self.subscribe(cx);
+        self.consumers.values_mut().for_each(|consumer| consumer.attach(cx));
+        self.alarm.wake(&mut cx.agenda);
+    }
+
+    /// Undoes [`attach`](Self::attach), without a look at the store. Pulls end with `status`.
+    pub(super) fn detach(&mut self, status: &str, cx: &mut Context) {
+        cx.accounts[self.account].streams.remove(&self.config().name);
+        self.set_share(Share::default(), cx);
+        self.unsubscribe(cx);
+        self.consumers.values_mut().for_each(|consumer| consumer.detach(status, cx));
+        self.alarm.rest_until(None, &mut cx.agenda);
+    }
+
+    pub(super) fn delete(mut self, cx: &mut Context) {
+        mem::take(&mut self.consumers).into_values().for_each(|consumer| consumer.delete(cx));
+        self.detach("", cx);
+        cx.store.delete_stream(self.id);
+        self.advise(Action::Delete, cx);
+    }
+
+    /// Takes new settings, which are normalized and may follow the old.
+    pub(super) fn update(&mut self, config: StreamConfig, cx: &mut Context) {
+        let listens_elsewhere = self.subscriptions() != subscriptions(self.key, &config);
+        if listens_elsewhere {
+            self.unsubscribe(cx);
+        }
+        let old = mem::replace(&mut self.definition.config, config);
+        if listens_elsewhere {
+            self.subscribe(cx);
+        }
+        cx.store.update_stream(self.id, store_kind(self.config()), &json::to_vec(&self.definition));
+        self.compile_transforms();
+        if old.max_msgs_per_subject != self.config().max_msgs_per_subject {
+            self.trim_all_subjects(cx);
+        }
+        self.trim(cx);
+        if old.retention == Retention::Limits && self.config().retention == Retention::Interest {
+            self.remove_unwanted(0, cx);
+        }
+        self.run(cx);
+        self.advise(Action::Modify, cx);
+    }
+
+    /// Does all that is due.
+    pub(super) fn run(&mut self, cx: &mut Context) {
+        let due = [
+            self.expire(cx),
+            self.dedupe.expire(self.config().duplicate_window.duration(), cx.now),
+        ];
+        self.settle_share(cx);
+        self.alarm.rest_until(super::agenda::earliest(due), &mut cx.agenda);
+    }
+
+    pub(super) fn info(&self, cx: &Context) -> StreamInfo {
+        let state = cx.store.index(self.id).state();
+        StreamInfo {
+            config: self.config().clone(),
+            created: self.definition.created,
+            state: StreamState {
+                messages: state.messages,
+                bytes: state.bytes,
+                first_seq: state.first_seq,
+                first_ts: state.first_time.into(),
+                last_seq: state.last_seq,
+                last_ts: state.last_time.into(),
+                num_subjects: state.subjects,
+                num_deleted: state.deleted,
+                lost: self.lost.clone(),
+                consumer_count: self.consumer_count(),
+                ..StreamState::default()
+            },
+            domain: cx.settings.domain.clone(),
+            cluster: None,
+            ts: cx.now.into(),
+        }
+    }
+
+    fn subscriptions(&self) -> Vec<(String, Tag)> {
+        subscriptions(self.key, self.config())
+    }
+
+    fn subscribe(&self, cx: &mut Context) {
+        for (pattern, tag) in self.subscriptions() {
+            cx.post.subscribe(self.account, &pattern, tag);
+        }
+    }
+
+    fn unsubscribe(&self, cx: &mut Context) {
+        self.subscriptions().into_iter().for_each(|(_, tag)| cx.post.unsubscribe(tag));
+    }
+
+    fn compile_transforms(&mut self) {
+        let StreamConfig { subject_transform, republish, .. } = &self.definition.config;
+        let compile = |source: &str, destination: &str| {
+            config::transform(source, destination).ok().filter(|_| !destination.is_empty())
+        };
+        self.transform = subject_transform.as_ref().and_then(|it| compile(&it.src, &it.dest));
+        self.republish = republish.as_ref().and_then(|it| compile(&it.src, &it.dest));
+    }
+
+    /// Tells its account how much it holds now.
+    #[inline]
+    fn settle_share(&mut self, cx: &mut Context) {
+        let reserved = api::limit(self.config().max_bytes).unwrap_or(0);
+        self.set_share(Share { used: cx.store.index(self.id).bytes(), reserved }, cx);
+    }
+
+    fn set_share(&mut self, share: Share, cx: &mut Context) {
+        let old = mem::replace(&mut self.share, share);
+        cx.accounts.exchange(self.account, self.config().storage, old, share);
+    }
+
+    fn advise(&self, action: Action, cx: &mut Context) {
+        cx.advise(self.account, action.on_stream(), (&self.config().name, ""), action);
+    }
+}
+
+fn subscriptions(key: StreamKey, config: &StreamConfig) -> Vec<(String, Tag)> {
+    let subjects = config.subjects.iter().cloned().zip((0..).map(|n| Tag::Publish(key, n)));
+    let direct = ["", ".>"].map(|rest| format!("$JS.API.DIRECT.GET.{}{rest}", config.name));
+    let direct = direct.into_iter().zip((0..).map(|n| Tag::DirectGet(key, n)));
+    subjects.chain(direct.filter(|_| config.allow_direct)).collect()
+}

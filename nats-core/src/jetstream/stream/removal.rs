@@ -1,0 +1,166 @@
+//! Taking messages out: for limits, for lack of interest, and on request.
+
+use alloc::vec::Vec;
+use core::iter;
+
+use super::Stream;
+use crate::jetstream::api::{self, ApiError, ApiResult, DeleteMessage, Purge, require};
+use crate::jetstream::context::Context;
+use crate::jetstream::store::{Filter, Loss, Store, StreamId};
+
+/// Up to this many removals are announced one by one. After more, consumers count afresh.
+const FEW: usize = 256;
+
+impl Stream {
+    /// Carries out a request to delete one message.
+    pub(in crate::jetstream) fn delete_message(
+        &mut self,
+        request: &DeleteMessage,
+        cx: &mut Context,
+    ) -> ApiResult {
+        require(!self.config().sealed, ApiError::SEALED)?;
+        require(
+            !self.config().deny_delete,
+            ApiError::delete_failed("message delete not permitted"),
+        )?;
+        let is_past_end = request.seq > cx.store.index(self.id).last_seq();
+        let remove = if request.no_erase { Store::remove } else { Store::erase };
+        let missing = if is_past_end { "stream store EOF" } else { "no message found" };
+        require(self.remove_with(remove, request.seq, cx), ApiError::delete_failed(missing))
+    }
+
+    /// Carries out a request to purge, and says how many messages went.
+    pub(in crate::jetstream) fn purge(
+        &mut self,
+        request: &Purge,
+        cx: &mut Context,
+    ) -> ApiResult<u64> {
+        require(!self.config().sealed, ApiError::SEALED)?;
+        require(!self.config().deny_purge, ApiError::purge_failed("stream purge not permitted"))?;
+        let filter = Filter::new([&request.filter]);
+        let purged = match *request {
+            Purge { keep: keep @ 1.., .. } => cx.store.purge_keeping(self.id, &filter, keep),
+            Purge { seq: 0, .. } => cx.store.purge(self.id, &filter, u64::MAX),
+            Purge { seq, .. } => cx.store.purge(self.id, &filter, seq),
+        };
+        // A purge up to a sequence that is yet to come makes that the next.
+        if filter.is_all() && request.seq > cx.store.index(self.id).last_seq() + 1 {
+            cx.store.skip_to(self.id, request.seq - 1, None);
+        }
+        self.reconcile(cx);
+        let first = cx.store.index(self.id).state().first_seq;
+        self.consumers.values_mut().for_each(|consumer| consumer.handle_purge(first, cx));
+        Ok(purged)
+    }
+
+    /// Removes the oldest messages until the stream is within its limits.
+    #[inline]
+    pub(super) fn trim(&mut self, cx: &mut Context) {
+        let (max_msgs, max_bytes) =
+            (api::limit(self.config().max_msgs), api::limit(self.config().max_bytes));
+        let index = cx.store.index(self.id);
+        let (mut messages, mut bytes, mut before) = (index.messages(), index.bytes(), 0);
+        while (max_msgs.is_some_and(|most| messages > most)
+            || max_bytes.is_some_and(|most| bytes > most))
+            && let Some(seq) = index.next(&Filter::ALL, before)
+        {
+            messages -= 1;
+            bytes -= index.entry(seq).map_or(0, |entry| entry.bytes);
+            before = seq + 1;
+        }
+        if before > 0 {
+            self.remove_before(&Filter::ALL, before, cx);
+        }
+    }
+
+    /// Removes all but the last `keep` messages of a literal subject.
+    #[inline]
+    pub(super) fn trim_subject(&mut self, subject: &[u8], keep: u64, cx: &mut Context) {
+        while let Some(state) =
+            cx.store.index(self.id).subject(subject).filter(|state| state.count > keep)
+        {
+            self.remove(state.first, cx);
+        }
+    }
+
+    pub(super) fn trim_all_subjects(&mut self, cx: &mut Context) {
+        let Some(most) = api::limit(self.config().max_msgs_per_subject) else {
+            return;
+        };
+        let all = Filter::ALL;
+        let subjects = cx.store.index(self.id).subjects(&all);
+        let full: Vec<_> = subjects
+            .filter(|(_, state)| state.count > most)
+            .map(|(subject, _)| subject.to_vec())
+            .collect();
+        full.iter().for_each(|subject| self.trim_subject(subject, most, cx));
+    }
+
+    /// Removes the messages from `from` on that no consumer needs.
+    pub(super) fn remove_unwanted(&mut self, mut from: u64, cx: &mut Context) {
+        if self.consumers.is_empty() {
+            return self.remove_before(&Filter::ALL, u64::MAX, cx);
+        }
+        while let Some(seq) = cx.store.index(self.id).next(&Filter::ALL, from) {
+            self.remove_if_unwanted(seq, cx);
+            from = seq + 1;
+        }
+    }
+
+    pub(super) fn remove_if_unwanted(&mut self, seq: u64, cx: &mut Context) {
+        let entry = cx.store.index(self.id).entry(seq);
+        let needs = |key| self.consumers[&key].needs(seq);
+        if entry.is_some_and(|entry| !self.audience.of(entry.subject).into_iter().any(needs)) {
+            self.remove(seq, cx);
+        }
+    }
+
+    /// Removes the matching messages before the sequence `before`.
+    pub(super) fn remove_before(&mut self, filter: &Filter, before: u64, cx: &mut Context) {
+        let index = cx.store.index(self.id);
+        let seqs = iter::successors(index.next(filter, 0), |seq| index.next(filter, seq + 1));
+        let few: smallvec::SmallVec<[u64; 4]> =
+            seqs.take_while(|&seq| seq < before).take(FEW + 1).collect();
+        if few.len() <= FEW {
+            few.into_iter().for_each(|seq| self.remove(seq, cx));
+        } else {
+            cx.store.purge(self.id, filter, before);
+            self.reconcile(cx);
+        }
+    }
+
+    pub(super) fn remove(&mut self, seq: u64, cx: &mut Context) {
+        self.remove_with(Store::remove, seq, cx);
+    }
+
+    fn remove_with(
+        &mut self,
+        remove: fn(&mut Store, StreamId, u64) -> bool,
+        seq: u64,
+        cx: &mut Context,
+    ) -> bool {
+        let Some(entry) = cx.store.index(self.id).entry(seq) else {
+            return false;
+        };
+        for key in self.audience.of(entry.subject) {
+            self.consumer_mut(key).handle_removed(seq, cx);
+        }
+        remove(&mut cx.store, self.id, seq);
+        self.settle_share(cx);
+        true
+    }
+
+    /// Notes that damage has taken messages.
+    pub(in crate::jetstream) fn handle_loss(&mut self, loss: Loss, cx: &mut Context) {
+        let lost = self.lost.get_or_insert_default();
+        lost.msgs.extend(loss.seqs);
+        lost.bytes += loss.bytes;
+        self.reconcile(cx);
+    }
+
+    /// Catches up with removals that were not announced.
+    fn reconcile(&mut self, cx: &mut Context) {
+        self.consumers.values_mut().for_each(|consumer| consumer.reconcile(cx));
+        self.settle_share(cx);
+    }
+}

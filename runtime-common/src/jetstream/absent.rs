@@ -1,0 +1,20 @@
+//! Stands in for JetStream in a build without it.
+
+use crate::StartError;
+use crate::shared::Shared;
+
+#[derive(Default)]
+pub(crate) struct Handle {}
+
+impl Handle {
+    pub(crate) async fn say_goodbye(&self) {}
+}
+
+pub(crate) fn start(shared: &Shared) -> Result<(), StartError> {
+    match shared.with_options(|options| options.jetstream.enabled) {
+        true => {
+            Err(StartError::JetStream { cause: "this build lacks the `jetstream` feature".into() })
+        }
+        false => Ok(()),
+    }
+}

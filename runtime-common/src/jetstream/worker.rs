@@ -1,0 +1,107 @@
+//! The loop around the JetStream machine.
+
+use std::future::{pending, poll_fn};
+use std::sync::Arc;
+
+use futures_lite::FutureExt;
+use nats_core::parts::{JetStream, Notices};
+
+use crate::service::Mailbox;
+use crate::shared::Shared;
+use crate::workspace::log_event;
+
+/// How many steps in a row may keep a thread. Only then are shutdown and congestion looked at.
+const STEPS_IN_A_ROW: usize = 64;
+
+pub(super) struct Worker {
+    running: Running,
+    machine: JetStream,
+    mailbox: Mailbox,
+}
+
+/// Marks JetStream as running for as long as it lives, so that nobody waits for it in vain.
+struct Running(Arc<Shared>);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.0.jetstream.set_running(false);
+    }
+}
+
+impl Worker {
+    pub(super) fn new(shared: &Arc<Shared>, machine: JetStream) -> Self {
+        shared.jetstream.set_running(true);
+        Self { running: Running(shared.clone()), machine, mailbox: Mailbox::open(shared) }
+    }
+
+    /// Waits on the executor, and moves to a blocking thread for as long as there is work.
+    pub(super) async fn run(mut self: Box<Self>) {
+        let shared = self.running.0.clone();
+        while self.wait_for_work().await {
+            self = shared.blocking(move || self.catch_up()).await;
+            self.mailbox.pause().await;
+        }
+        shared
+            .blocking(move || {
+                // What clients sent before the end is still stored.
+                self.step();
+                self.machine.close().into_iter().for_each(log_event);
+            })
+            .await;
+    }
+
+    /// False once the server stops.
+    async fn wait_for_work(&mut self) -> bool {
+        let shared = &self.running.0;
+        let timeout = self.machine.poll_timeout().map(|due| shared.sleep_until(due));
+        let timeout = timeout.unwrap_or_else(|| Box::pin(pending()));
+        let mailbox = &self.mailbox;
+        let work = async {
+            poll_fn(|cx| mailbox.poll_notices(cx))
+                .or(timeout)
+                .or(shared.jetstream.has_jobs())
+                .await;
+            true
+        };
+        let stop = async {
+            shared.tasks.stopping().await;
+            false
+        };
+        stop.or(work).await
+    }
+
+    fn catch_up(mut self: Box<Self>) -> Box<Self> {
+        for _ in 0..STEPS_IN_A_ROW {
+            self.step();
+            let is_due = self.machine.poll_timeout().is_some_and(|due| due <= self.running.0.now());
+            if self.mailbox.is_congested() || !(is_due || self.mailbox.has_notices()) {
+                break;
+            }
+        }
+        self
+    }
+
+    /// Takes all the notices that wait, commits once, and sends the mail.
+    pub(super) fn step(&mut self) {
+        let Self { running: Running(shared), machine, mailbox } = self;
+        let notices = mailbox.take();
+        machine.begin(shared.now());
+        let answers: Vec<_> =
+            shared.jetstream.take_jobs().into_iter().map(|job| job(machine)).collect();
+        if let Some(notices) = notices {
+            for notice in notices.slices().flat_map(Notices::new) {
+                machine.handle_notice(notice);
+                if machine.is_full() {
+                    mailbox.send(machine.commit());
+                    machine.begin(shared.now());
+                }
+            }
+            // Before the disk is waited for, so that publishers can fill the next step meanwhile.
+            mailbox.release(notices);
+        }
+        mailbox.send(machine.commit());
+        answers.into_iter().for_each(|answer| answer());
+        machine.maintain();
+        std::iter::from_fn(|| machine.poll_event()).for_each(log_event);
+    }
+}
