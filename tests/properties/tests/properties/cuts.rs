@@ -11,8 +11,12 @@ use proptest::sample::select;
 
 use crate::noise::{CONNECT, noise};
 
-const CONFIGS: &[&str] =
-    &["", "max_control_line: 64, max_subscriptions: 2", "authorization { token: t }"];
+const CONFIGS: &[&str] = &[
+    "",
+    "max_control_line: 64, max_subscriptions: 2",
+    "authorization { token: t }",
+    r#"mappings { "*": [{destination: x, weight: 50}, {destination: y, weight: 50}] }"#,
+];
 
 const LISTEN: &[u8] = b"SUB > all\r\nSUB > a one\r\nSUB > a other\r\n";
 
