@@ -50,7 +50,8 @@ fn exchange(client: &mut Client, server: &mut TestServer, id: ConnectionId, cuts
 }
 
 fn main() {
-    proptest!(|(subject in subject(), payload: Vec<u8>, cuts in cuts())| {
+    let config = ProptestConfig { failure_persistence: None, ..ProptestConfig::default() };
+    proptest!(config, |(subject in subject(), payload: Vec<u8>, cuts in cuts())| {
         let (mut client, mut server) = (Client::default(), TestServer::default());
         let id = server.connect();
         client.send(ClientOp::Connect(b"{}"));
