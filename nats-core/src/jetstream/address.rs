@@ -40,6 +40,8 @@ pub(super) enum Tag {
     FlowControl(StreamKey, ConsumerKey),
     /// The watch on a push consumer's subject.
     Listener(StreamKey, ConsumerKey),
+    /// The snapshot or restore with that number.
+    Transfer(u32),
 }
 
 impl From<Tag> for u64 {
@@ -53,6 +55,7 @@ impl From<Tag> for u64 {
             Tag::Ack(stream, consumer) => (5, stream.0, consumer.0),
             Tag::FlowControl(stream, consumer) => (6, stream.0, consumer.0),
             Tag::Listener(stream, consumer) => (7, stream.0, consumer.0),
+            Tag::Transfer(number) => (15, 0, number),
         };
         Self::from(kind << STREAM_BITS | owner) << 32 | Self::from(part)
     }
@@ -72,6 +75,7 @@ impl From<u64> for Tag {
             4 => Self::Pull(stream, consumer),
             5 => Self::Ack(stream, consumer),
             6 => Self::FlowControl(stream, consumer),
+            15 => Self::Transfer(part),
             _ => Self::Listener(stream, consumer),
         }
     }

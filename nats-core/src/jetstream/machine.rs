@@ -14,6 +14,7 @@ use rand_chacha::rand_core::{RngCore, SeedableRng};
 use super::account::{Account, Accounts};
 use super::address::{Address, ConsumerKey, StreamKey, Tag};
 use super::agenda::{Agenda, earliest};
+use super::backup::Transfers;
 use super::consumer::Consumer;
 use super::context::{Capacity, Context, Neighbour, RouterAccess};
 use super::post::{self, Post};
@@ -53,6 +54,7 @@ pub struct OpenError(StoreError);
 pub struct JetStream {
     pub(super) cx: Context,
     pub(super) streams: BTreeMap<StreamKey, Stream>,
+    pub(super) transfers: Transfers,
     last_key: StreamKey,
     /// The streams in the store whose accounts may not use JetStream now, by account.
     dormant: BTreeMap<String, Vec<StreamId>>,
@@ -95,6 +97,7 @@ impl JetStream {
         let mut machine = Self {
             cx,
             streams: BTreeMap::new(),
+            transfers: Transfers::default(),
             last_key: StreamKey::default(),
             dormant: BTreeMap::new(),
             known: Vec::new(),
@@ -150,6 +153,7 @@ impl JetStream {
 
     /// Ends a step: saves its changes, and gives the mail that may then be sent.
     pub fn commit(&mut self) -> &mut Mail {
+        self.run_transfers();
         self.run_ready();
         let flush = self.choose_flush();
         if let Err(error) = self.cx.store.commit(flush) {
@@ -176,7 +180,12 @@ impl JetStream {
 
     /// When a step is due even if no notice comes.
     pub fn poll_timeout(&self) -> Option<Time> {
-        earliest([self.cx.agenda.next_due(), self.sync_due, self.maintenance_due])
+        earliest([
+            self.cx.agenda.next_due(),
+            self.transfers.next_due(),
+            self.sync_due,
+            self.maintenance_due,
+        ])
     }
 
     /// The next line for the log.
@@ -231,6 +240,7 @@ impl JetStream {
                 self.handle_request(account, message);
             }
             Tag::Domain(_) => self.handle_domain_request(account, message),
+            Tag::Transfer(number) => self.handle_transfer(number, message)?,
             Tag::Listener(..) => {}
         }
         Some(())
@@ -282,6 +292,7 @@ impl JetStream {
             stream.detach(MOVED, cx);
             earlier.insert(stream.id(), (key, stream));
         }
+        self.abort_transfers(error);
         self.list_dormant();
         for id in self.known.clone() {
             request::listen(id, &mut self.cx);
@@ -319,6 +330,7 @@ impl JetStream {
     }
 
     fn list_dormant(&mut self) {
+        self.drop_unfinished();
         self.dormant.clear();
         for (id, saved) in self.cx.store.streams() {
             match serde_json::from_slice::<Definition>(saved) {

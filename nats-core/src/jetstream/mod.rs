@@ -6,14 +6,18 @@
 //! - `request` answers the JSON API, whose types are in `api`.
 //! - `stream` takes messages in, keeps them within limits, and owns its consumers.
 //! - `consumer` sends them out, and tracks what is acknowledged.
+//! - `backup` sends a whole stream to a client, or takes one from it.
 //! - `store` keeps all of that. What a step wants sent is held back until the store has committed.
 
 mod account;
 mod address;
 mod agenda;
 mod api;
+mod backup;
 mod consumer;
 mod context;
+#[cfg(test)]
+mod crash_tests;
 mod header;
 mod machine;
 mod post;

@@ -32,7 +32,8 @@ pub(super) struct Post {
 pub(super) fn is_order(subject: &[u8]) -> bool {
     subject.strip_prefix(b"$JS.").is_some_and(|rest| {
         let mut tokens = tokens(rest);
-        matches!(tokens.next(), Some(b"API" | b"ACK" | b"FC")) || tokens.next() == Some(b"API")
+        matches!(tokens.next(), Some(b"API" | b"ACK" | b"FC" | b"SNAPSHOT"))
+            || tokens.next() == Some(b"API")
     })
 }
 

@@ -11,7 +11,7 @@ pub use mail::Mail;
 pub use notice::{Notice, Notices};
 pub(crate) use notice::{encode_account, encode_interest, encode_message};
 
-use self::mail::{Change, Item};
+pub(crate) use self::mail::{Change, Item};
 use crate::connection::{Access, Flow, WRITE_AFTER};
 use crate::output::Outbox;
 use crate::router::{Matches, Publisher, Router, Sender};

@@ -70,6 +70,10 @@ fixed! {
     SEALED = 400 10109 "invalid operation on sealed stream";
     STREAM_NAME_IS_PATH = 400 10128 "Stream name can not contain path separators";
 
+    // Backups
+    SNAPSHOT_SUBJECT_INVALID = 400 10015 "deliver subject not valid";
+    RESTORE_NAME_IN_USE = 400 10130 "stream name already in use, cannot restore";
+
     // Publishing
     MESSAGE_TOO_LARGE = 400 10054 "message size exceeds maximum allowed";
     WRONG_STREAM = 400 10060 "expected stream does not match";
@@ -146,6 +150,8 @@ detailed! {
     stream_failed = 500 10051 "{}";
     invalid_config = 500 10052 "{}";
     delete_failed = 500 10057 "{}";
+    restore_failed = 500 10062 "restore failed: {}";
+    snapshot_failed = 500 10064 "snapshot failed: {}";
     wrong_last_id = 400 10070 "wrong last msg ID: {}";
     wrong_last_sequence = 400 10071 "wrong last sequence: {}";
     store_failed = 503 10077 "{}";

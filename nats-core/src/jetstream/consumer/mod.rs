@@ -1,6 +1,7 @@
 //! A consumer: a view of a stream that sends its messages out, until they are acknowledged.
 
 mod acks;
+mod backup;
 mod config;
 mod cursor;
 mod delivery;

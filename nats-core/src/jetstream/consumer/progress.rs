@@ -67,6 +67,19 @@ impl Progress {
         Self { delivered: start, floor: start, ..Self::default() }
     }
 
+    /// The progress with these positions. A message that is not pending is exhausted.
+    pub(super) fn with(
+        delivered: Position,
+        floor: Position,
+        unsettled: impl Iterator<Item = (u64, Option<Pending>)>,
+    ) -> Self {
+        let mut progress = Self::default();
+        for (seq, pending) in unsettled {
+            progress.decide(seq, pending.map_or(Fate::Exhausted, Fate::Pending));
+        }
+        Self { delivered, floor, ..progress }
+    }
+
     /// Replays saved records. One that cannot be read is skipped, so that at worst some messages
     /// are sent again.
     pub(super) fn restore<'a>(records: impl Iterator<Item = &'a [u8]>) -> Self {

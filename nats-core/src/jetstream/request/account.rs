@@ -21,7 +21,11 @@ impl JetStream {
     }
 
     /// Checks that a stream with `config` fits beside the other streams of the account.
-    pub(super) fn check_fits(&self, id: AccountId, config: &StreamConfig) -> ApiResult {
+    pub(in crate::jetstream) fn check_fits(
+        &self,
+        id: AccountId,
+        config: &StreamConfig,
+    ) -> ApiResult {
         let (account, storage) = (&self.cx.accounts[id], config.storage);
         let (limits, wanted) = (&account.limits, api::limit(config.max_bytes));
         let (own, others): (alloc::vec::Vec<_>, alloc::vec::Vec<_>) =

@@ -115,16 +115,12 @@ impl JetStream {
             ["STREAM", "MSG", "DELETE", name] => {
                 self.answer(call, "stream_msg_delete", Changes, |js| js.delete_message(call, name))
             }
-            ["STREAM", "SNAPSHOT", _] => self.refuse(
-                call,
-                "stream_snapshot",
-                ApiError::stream_failed("snapshots are not supported"),
-            ),
-            ["STREAM", "RESTORE", _] => self.refuse(
-                call,
-                "stream_restore",
-                ApiError::stream_failed("snapshots are not supported"),
-            ),
+            ["STREAM", "SNAPSHOT", name] => self.answer(call, "stream_snapshot", Describes, |js| {
+                js.start_snapshot(account, name, call.body)
+            }),
+            ["STREAM", "RESTORE", name] => self.answer(call, "stream_restore", Describes, |js| {
+                js.start_restore(account, name, call.body)
+            }),
             ["STREAM", "LEADER", "STEPDOWN", _] => {
                 self.refuse(call, "stream_leader_stepdown", ApiError::CLUSTER_REQUIRED)
             }
@@ -228,7 +224,7 @@ impl JetStream {
         }
     }
 
-    fn find_stream(&self, account: AccountId, name: &str) -> ApiResult<StreamKey> {
+    pub(super) fn find_stream(&self, account: AccountId, name: &str) -> ApiResult<StreamKey> {
         let streams = self.cx.accounts.enabled.get(&account).map(|account| &account.streams);
         streams.and_then(|streams| streams.get(name)).copied().ok_or(ApiError::STREAM_NOT_FOUND)
     }

@@ -14,9 +14,25 @@ use super::image::Image;
 use super::segment::{Condition, Segment, SegmentWriter};
 use super::stream::Stream;
 use super::tail::Tail;
-use super::upkeep::Sizes;
 use super::{DiskError, Storage, Store, StreamId};
 use crate::Time;
+
+/// The sizes that shape the files.
+pub(super) struct Sizes {
+    /// A checkpoint is due once the log is this long.
+    pub(super) log: u64,
+    /// A stream's newest messages stay in the catalog while they take less than this.
+    inline_tail: u64,
+    /// Segments are merged up to this size.
+    merged_segment: u64,
+}
+
+/// Unit tests have small ones, to reach every path with little data.
+pub(super) const SIZES: Sizes = if cfg!(test) {
+    Sizes { log: 2048, inline_tail: 256, merged_segment: 4096 }
+} else {
+    Sizes { log: 16 << 20, inline_tail: 32 << 10, merged_segment: 4 << 20 }
+};
 
 /// What a checkpoint is for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -94,9 +110,9 @@ impl Store {
 
     /// Writes the new files, and the catalog that names them.
     fn draft(&mut self, occasion: Occasion) -> Result<Vec<(StreamId, Plan)>, Failure> {
-        let Self { folder, streams, sizes, .. } = self;
-        let budget = if occasion == Occasion::Routine { 2 * sizes.log } else { 0 };
-        let mut planner = Planner { folder, sizes, occasion, budget };
+        let Self { folder, streams, .. } = self;
+        let budget = if occasion == Occasion::Routine { 2 * SIZES.log } else { 0 };
+        let mut planner = Planner { folder, occasion, budget };
         let mut plans = Vec::new();
         for (&id, stream) in streams.iter().filter(|(_, stream)| stream.is_on_disk()) {
             plans.push((id, planner.plan(id, stream)?));
@@ -145,7 +161,6 @@ fn save<'a>(id: StreamId, stream: &'a Stream, plan: &'a Plan) -> SavedStream<'a>
 
 struct Planner<'a> {
     folder: &'a mut Folder,
-    sizes: &'a Sizes,
     occasion: Occasion,
     /// How many more bytes may be copied just to tidy up, which bounds the pause.
     budget: u64,
@@ -154,7 +169,7 @@ struct Planner<'a> {
 impl Planner<'_> {
     fn plan(&mut self, id: StreamId, stream: &Stream) -> Result<Plan, Failure> {
         let tail = stream.tail.live_bytes() as u64;
-        let keeps_tail = tail < self.sizes.inline_tail;
+        let keeps_tail = tail < SIZES.inline_tail;
         let mut segments = Vec::new();
         for group in self.groups(&stream.segments, (!keeps_tail).then_some(tail)) {
             if !group.is_new {
@@ -178,7 +193,7 @@ impl Planner<'_> {
             let mut group = Group { members: at..at + 1, live, is_new };
             while let Some(before) = groups.pop_if(|before| {
                 before.live <= group.live + group.live / 2
-                    && before.live + group.live <= self.sizes.merged_segment
+                    && before.live + group.live <= SIZES.merged_segment
                     && self.afford(before.live + if group.is_new { 0 } else { group.live })
             }) {
                 let members = before.members.start..group.members.end;
@@ -229,7 +244,7 @@ impl Planner<'_> {
         let old = stream.image.filter(|image| image.is_useful_for(index));
         let covered = old.map_or(0, |image| image.last_seq);
         let uncovered = segments.iter().filter(|segment| segment.seqs.end > covered + 1);
-        let (floor, size) = (self.sizes.log, Image::size_for(index));
+        let (floor, size) = (SIZES.log, Image::size_for(index));
         let threshold = match self.occasion {
             Occasion::Routine => 4 * floor.max(size),
             Occasion::Closing => floor.max(size) / 4,

@@ -44,7 +44,7 @@ pub(crate) use recover::Loss;
 use segment::Condition;
 use serde::{Deserialize, Serialize};
 use stream::Stream;
-use upkeep::{Health, Sizes, Upkeep};
+use upkeep::{Health, Upkeep};
 
 use crate::{Level, Time};
 
@@ -131,7 +131,6 @@ pub(crate) struct Store {
     folder: Folder,
     log: Log,
     cache: Cache,
-    sizes: Sizes,
     health: Health,
     upkeep: Upkeep,
     /// The file streams that the next commit has changes for.
@@ -144,16 +143,6 @@ pub(crate) struct Store {
 impl Store {
     /// Opens what is on `disk`, or starts a new store there. `seed` must be hard to guess.
     pub(crate) fn open(disk: Box<dyn Disk>, seed: u64) -> Result<Self, StoreError> {
-        Self::with_sizes(disk, seed, Sizes::NORMAL)
-    }
-
-    /// A store that makes checkpoints, merges and images every few kilobytes.
-    #[cfg(test)]
-    pub(crate) fn open_small(disk: Box<dyn Disk>, seed: u64) -> Result<Self, StoreError> {
-        Self::with_sizes(disk, seed, Sizes { log: 2048, inline_tail: 256, merged_segment: 4096 })
-    }
-
-    fn with_sizes(disk: Box<dyn Disk>, seed: u64, sizes: Sizes) -> Result<Self, StoreError> {
         let salt = Salt(seed);
         let mut store = Self {
             streams: BTreeMap::new(),
@@ -162,7 +151,6 @@ impl Store {
             folder: Folder { disk, salt, last_number: 0, reports: Vec::new() },
             log: Log::new(0, salt),
             cache: Cache::default(),
-            sizes,
             health: Health::Good,
             upkeep: Upkeep::default(),
             touched: Vec::new(),

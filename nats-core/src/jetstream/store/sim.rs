@@ -288,3 +288,12 @@ impl Disk for SimDisk {
         Ok(())
     }
 }
+
+/// Runs `test` with as many seeds as `NATSD_STORE_SEEDS` says, or else `default`.
+pub(crate) fn for_each_seed(default: u64, test: impl Fn(u64)) {
+    let count = std::env::var("NATSD_STORE_SEEDS").map_or(default, |count| count.parse().unwrap());
+    for seed in 0..count {
+        std::println!("seed {seed}");
+        test(seed);
+    }
+}

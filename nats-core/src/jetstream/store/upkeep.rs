@@ -4,29 +4,13 @@ use alloc::vec::Vec;
 use alloc::{format, string::ToString};
 use core::time::Duration;
 
-use super::checkpoint::Occasion;
+use super::checkpoint::{Occasion, SIZES};
 use super::command::Command;
 use super::{DiskError, FileName, Flush, Store, StoreError};
 use crate::{Level, Time};
 
 /// How often waste is added up, and a failing disk is tried again.
 const REVIEW: Duration = Duration::from_secs(1);
-
-/// The sizes that shape the files. Tests shrink them, to reach every path with little data.
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Sizes {
-    /// A checkpoint is due once the log is this long.
-    pub(super) log: u64,
-    /// A stream's newest messages stay in the catalog while they take less than this.
-    pub(super) inline_tail: u64,
-    /// Segments are merged up to this size.
-    pub(super) merged_segment: u64,
-}
-
-impl Sizes {
-    pub(super) const NORMAL: Self =
-        Self { log: 16 << 20, inline_tail: 32 << 10, merged_segment: 4 << 20 };
-}
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) enum Health {
@@ -91,7 +75,7 @@ impl Store {
         if !self.log.has_pending() {
             if is_due
                 && core::mem::take(&mut self.upkeep.has_changed)
-                && self.waste() > self.sizes.log / 2
+                && self.waste() > SIZES.log / 2
             {
                 (self.upkeep.wants_checkpoint, self.upkeep.has_changed) = (true, true);
             }
@@ -125,7 +109,7 @@ impl Store {
 
     /// The log may grow with the catalog, so that checkpoints stay a small part of the work.
     pub(super) fn log_limit(&self) -> u64 {
-        self.sizes.log.max(4 * self.upkeep.catalog_size)
+        SIZES.log.max(4 * self.upkeep.catalog_size)
     }
 
     /// Forgets whatever the disk does not hold.
@@ -156,7 +140,7 @@ impl Store {
         }
         self.log.vouch(&mut *self.folder.disk);
         // On a full disk, this room is what lets messages be acknowledged and deleted.
-        let room = self.log.len().clamp(self.sizes.log / 128, self.sizes.log / 16);
+        let room = self.log.len().clamp(SIZES.log / 128, SIZES.log / 16);
         self.log.reserve(&mut *self.folder.disk, room)
     }
 

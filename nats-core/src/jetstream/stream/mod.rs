@@ -1,6 +1,7 @@
 //! A stream: an ordered log of messages, with the rules for what enters and leaves it.
 
 mod audience;
+mod backup;
 mod config;
 mod consumers;
 mod dedupe;
@@ -70,7 +71,7 @@ pub(super) struct Stream {
     alarm: Alarm,
 }
 
-fn store_kind(config: &StreamConfig) -> store::Storage {
+pub(super) fn store_kind(config: &StreamConfig) -> store::Storage {
     match (config.storage, config.compression) {
         (Storage::Memory, _) => store::Storage::Memory,
         (Storage::File, Compression::None) => store::Storage::File,

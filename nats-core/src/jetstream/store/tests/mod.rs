@@ -1,7 +1,4 @@
-//! The store against a naive model, on a disk that misbehaves. `NATSD_STORE_SEEDS` sets how many
-//! seeds each random test tries.
-
-extern crate std;
+//! The store against a naive model, on a disk that misbehaves.
 
 mod crashes;
 mod damage;
@@ -14,21 +11,13 @@ use core::time::Duration;
 use fastrand::Rng;
 use model::Model;
 
-use super::sim::SimDisk;
+use super::sim::{SimDisk, for_each_seed};
 use super::*;
 
 const ON_DISK: &[Storage] = &[Storage::File, Storage::Compressed];
 
-fn for_each_seed(default: u64, test: impl Fn(u64)) {
-    let count = std::env::var("NATSD_STORE_SEEDS").map_or(default, |count| count.parse().unwrap());
-    for seed in 0..count {
-        std::println!("seed {seed}");
-        test(seed);
-    }
-}
-
 fn open(disk: &SimDisk) -> Store {
-    Store::open_small(disk.boxed(), 7).unwrap()
+    Store::open(disk.boxed(), 7).unwrap()
 }
 
 /// A store, its disk, and what it should hold.

@@ -1,0 +1,226 @@
+//! The backup format of nats-server 2.15, so that streams can move either way between the two.
+//!
+//! Inside an S2 stream is a magic word and then entries: the stream's state, each consumer, each
+//! message, and an empty entry. An entry is laid out as a message, whose subject is its name.
+
+use alloc::vec::Vec;
+
+use super::s2;
+use crate::Time;
+use crate::jetstream::store::Stored;
+
+const MAGIC: &[u8] = b"NATSARC1";
+
+/// How much is compressed at a time.
+const BLOCK: usize = 256 << 10;
+
+/// The most that an entry may hold. A consumer with a million pending messages fits.
+const MAX_ENTRY: u64 = 96 << 20;
+
+/// The entry that ends an archive.
+pub(super) const END: Stored<'static> =
+    Stored { seq: 0, time: Time::UNIX_EPOCH, subject: b"", headers: b"", payload: b"" };
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub(super) enum ArchiveError {
+    #[error("s2: corrupt input")]
+    Corrupt,
+    #[error(
+        "the backup is not in the format of nats-server 2.15: restore it to that release, and \
+         take a new backup from there"
+    )]
+    Format,
+    #[error("the backup holds an invalid entry")]
+    Entry,
+}
+
+#[derive(Debug)]
+pub(super) struct Writer {
+    plain: Vec<u8>,
+    /// The part of the archive that is ready to be sent.
+    pub(super) output: Vec<u8>,
+}
+
+impl Writer {
+    pub(super) fn new() -> Self {
+        Self { plain: MAGIC.into(), output: s2::START.into() }
+    }
+
+    /// Adds an entry, and returns its size before compression.
+    pub(super) fn push(&mut self, entry: &Stored<'_>) -> usize {
+        let Stored { seq, time, subject, headers, payload } = *entry;
+        let [name, headers_len, payload_len] =
+            [subject, headers, payload].map(|it| it.len() as u64);
+        // The time is signed, with its sign in the lowest bit.
+        let head = [name, time.unix_nanos() << 1, seq, headers_len, payload_len];
+        let start = self.plain.len();
+        self.plain =
+            postcard::to_extend(&head, core::mem::take(&mut self.plain)).expect("numbers encode");
+        [subject, headers, payload].iter().for_each(|part| self.plain.extend_from_slice(part));
+        let size = self.plain.len() - start;
+        if self.plain.len() >= BLOCK || *entry == END {
+            s2::encode(&self.plain, &mut self.output);
+            self.plain.clear();
+        }
+        size
+    }
+}
+
+/// Takes an archive in pieces of any size, and inflates no more of it than its next entry needs.
+#[derive(Debug, Default)]
+pub(super) struct Reader {
+    packed: Queue,
+    plain: Queue,
+    has_begun: bool,
+}
+
+#[derive(Debug, Default)]
+struct Queue {
+    bytes: Vec<u8>,
+    taken: usize,
+}
+
+impl Queue {
+    fn rest(&self) -> &[u8] {
+        &self.bytes[self.taken..]
+    }
+
+    fn back(&mut self) -> &mut Vec<u8> {
+        self.bytes.drain(..core::mem::take(&mut self.taken));
+        &mut self.bytes
+    }
+}
+
+impl Reader {
+    pub(super) fn feed(&mut self, bytes: &[u8]) {
+        self.packed.back().extend_from_slice(bytes);
+    }
+
+    /// How much was fed and is not yet inflated.
+    pub(super) fn backlog(&self) -> usize {
+        self.packed.rest().len()
+    }
+
+    /// The next entry, or `None` if more must be fed.
+    pub(super) fn next(&mut self) -> Result<Option<Stored<'_>>, ArchiveError> {
+        loop {
+            if let Some(magic) = self.plain.rest().get(..MAGIC.len()).filter(|_| !self.has_begun) {
+                if magic != MAGIC {
+                    return Err(ArchiveError::Format);
+                }
+                (self.has_begun, self.plain.taken) = (true, self.plain.taken + MAGIC.len());
+            }
+            if self.has_begun && parse(self.plain.rest())?.is_some() {
+                break;
+            }
+            let Some(len) = s2::decode(self.packed.rest(), self.plain.back())? else {
+                return Ok(None);
+            };
+            self.packed.taken += len;
+        }
+        let Queue { bytes, taken } = &mut self.plain;
+        let entry = parse(&bytes[*taken..])?;
+        Ok(entry.map(|(entry, len)| {
+            *taken += len;
+            entry
+        }))
+    }
+}
+
+/// The entry that `bytes` starts with and its length, if it has all come.
+fn parse(bytes: &[u8]) -> Result<Option<(Stored<'_>, usize)>, ArchiveError> {
+    let ([name, time, seq, headers, payload], mut rest) =
+        match postcard::take_from_bytes::<[u64; 5]>(bytes) {
+            Ok(head) => head,
+            Err(postcard::Error::DeserializeUnexpectedEnd) => return Ok(None),
+            Err(_) => return Err(ArchiveError::Entry),
+        };
+    if name.saturating_add(headers).saturating_add(payload) > MAX_ENTRY || time & 1 == 1 {
+        return Err(ArchiveError::Entry);
+    }
+    let [Some(subject), Some(headers), Some(payload)] =
+        [name, headers, payload].map(|len| rest.split_off(..len as usize))
+    else {
+        return Ok(None);
+    };
+    let entry = Stored { seq, time: Time::from_unix_nanos(time >> 1), subject, headers, payload };
+    Ok(Some((entry, bytes.len() - rest.len())))
+}
+
+#[cfg(test)]
+mod tests {
+    use alloc::vec;
+
+    use super::*;
+
+    fn read(archive: &[u8], piece: usize) -> Result<Vec<(u64, Vec<u8>)>, ArchiveError> {
+        let (mut reader, mut entries) = (Reader::default(), Vec::new());
+        for piece in archive.chunks(piece) {
+            reader.feed(piece);
+            while let Some(Stored { seq, subject, headers, payload, .. }) = reader.next()? {
+                entries.push((seq, [subject, headers, payload].concat()));
+            }
+        }
+        Ok(entries)
+    }
+
+    fn packed(plain: &[u8]) -> Vec<u8> {
+        let mut archive = s2::START.into();
+        s2::encode(plain, &mut archive);
+        archive
+    }
+
+    #[test]
+    fn entries_come_back_however_the_archive_is_cut() {
+        let (mut rng, mut writer, mut expected) =
+            (fastrand::Rng::with_seed(1), Writer::new(), Vec::new());
+        for seq in 1..60 {
+            let longest = if seq % 20 == 0 { 400_000 } else { 300 };
+            let mut payload = vec![seq as u8; rng.usize(..longest)];
+            let noisy = rng.usize(..=payload.len());
+            rng.fill(&mut payload[..noisy]);
+            writer.push(&Stored {
+                seq,
+                subject: b"a.b",
+                headers: b"head",
+                payload: &payload,
+                ..END
+            });
+            expected.push((seq, [&b"a.bhead"[..], &payload].concat()));
+        }
+        writer.push(&END);
+        expected.push((0, Vec::new()));
+        for piece in [7, 1000, usize::MAX] {
+            assert!(read(&writer.output, piece).as_ref() == Ok(&expected), "{piece}");
+        }
+    }
+
+    #[test]
+    fn a_changed_byte_never_yields_a_changed_entry() {
+        let mut writer = Writer::new();
+        writer.push(&Stored { seq: 1, subject: b"a", payload: &b"some words ".repeat(30), ..END });
+        writer.push(&END);
+        let whole = read(&writer.output, 50).unwrap();
+        for at in 0..writer.output.len() {
+            for byte in 0..=u8::MAX {
+                let mut archive = writer.output.clone();
+                archive[at] = byte;
+                assert!(whole.starts_with(&read(&archive, 50).unwrap_or_default()));
+            }
+        }
+    }
+
+    #[test]
+    fn declared_sizes_beyond_the_limits_are_refused_before_their_bytes_come() {
+        let huge_entry = [MAGIC, &[1, 0, 1, 0, 0xff, 0xff, 0xff, 0xff, 0x0f]].concat();
+        assert_eq!(read(&packed(&huge_entry), 100), Err(ArchiveError::Entry));
+        let huge_block =
+            [s2::START, &[0, 9, 0, 0, 0, 0, 0, 0, 0xff, 0xff, 0xff, 0xff, 0x07]].concat();
+        assert_eq!(read(&huge_block, 100), Err(ArchiveError::Corrupt));
+    }
+
+    #[test]
+    fn the_tar_format_of_older_servers_is_refused_by_name() {
+        assert_eq!(read(&packed(b"meta.inf\0\0\0\0"), 100), Err(ArchiveError::Format));
+    }
+}

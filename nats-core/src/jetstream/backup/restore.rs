@@ -1,0 +1,212 @@
+//! Fills a stream from the chunks of an archive. Until the last has come, no client can see it.
+
+use alloc::format;
+use alloc::vec::Vec;
+use core::mem;
+
+use super::api::{CONSUMER_ENTRY, ConsumerBackup, STATE_ENTRY};
+use super::archive::{END, Reader};
+use super::{Ended, PATIENCE, STEP_BUDGET, UNFINISHED};
+use crate::Time;
+use crate::jetstream::api::{
+    ApiError, ApiResult, Response, Storage, StreamConfig, StreamInfo, StreamState, require,
+};
+use crate::jetstream::context::Context;
+use crate::jetstream::store::{Stored, StreamId};
+use crate::jetstream::stream::store_kind;
+use crate::protocol::{Message, json};
+use crate::router::AccountId;
+
+/// The most that may wait to be inflated, and the most that all consumers' entries may take.
+const MAX_HELD: usize = 128 << 20;
+
+/// The server may have added this much to the headers of a message of the largest size.
+const ADDED_HEADERS: usize = 64 << 10;
+
+#[derive(Debug)]
+pub(super) struct Restore {
+    account: AccountId,
+    archive: Reader,
+    pub(super) contents: Contents,
+    /// The reply subjects of the chunks that are not yet stored.
+    waiting: Vec<Vec<u8>>,
+    /// Whether the empty chunk has come.
+    has_all: bool,
+    /// What was wrong with a chunk.
+    refusal: Option<&'static str>,
+    received: u64,
+    last_heard: Time,
+}
+
+/// What has been read of the archive.
+#[derive(Debug)]
+pub(super) struct Contents {
+    pub(super) id: StreamId,
+    pub(super) config: StreamConfig,
+    pub(super) consumers: Vec<ConsumerBackup>,
+    consumer_bytes: usize,
+    max_message: usize,
+    stage: Stage,
+}
+
+#[derive(Debug)]
+enum Stage {
+    Start,
+    /// The stream's state has been read.
+    Entries(StreamState),
+    Ended,
+}
+
+impl Restore {
+    /// `config` is normalized.
+    pub(super) fn new(account: AccountId, config: StreamConfig, cx: &mut Context) -> Self {
+        let contents = Contents {
+            id: cx.store.create_stream(store_kind(&config), UNFINISHED),
+            config,
+            consumers: Vec::new(),
+            consumer_bytes: 0,
+            max_message: cx.router.ask(|router| router.options().max_payload) + ADDED_HEADERS,
+            stage: Stage::Start,
+        };
+        let (archive, waiting) = (Reader::default(), Vec::new());
+        Self {
+            account,
+            archive,
+            contents,
+            waiting,
+            has_all: false,
+            refusal: None,
+            received: 0,
+            last_heard: cx.now,
+        }
+    }
+
+    pub(super) fn handle_chunk(&mut self, chunk: Message<'_>, now: Time) {
+        self.waiting.extend(chunk.reply.map(Vec::from));
+        if chunk.reply.is_none() {
+            self.refusal = Some("each chunk needs a reply subject");
+        } else if self.archive.backlog() > MAX_HELD {
+            self.refusal = Some("chunks come without waiting for their answers");
+        } else if !matches!(self.contents.stage, Stage::Ended) {
+            self.archive.feed(chunk.payload);
+        }
+        self.has_all |= chunk.payload.is_empty();
+        (self.received, self.last_heard) = (self.received + chunk.payload.len() as u64, now);
+    }
+
+    /// Stores what has come, and returns when to run again, or `None` when the stream is whole.
+    /// It may hold up to `room` bytes.
+    pub(super) fn run(&mut self, room: u64, cx: &mut Context) -> ApiResult<Option<Time>> {
+        if let Some(why) = self.refusal {
+            return Err(ApiError::restore_failed(why));
+        }
+        let mut budget = STEP_BUDGET;
+        while !matches!(self.contents.stage, Stage::Ended)
+            && let Some(entry) = self.archive.next().map_err(ApiError::restore_failed)?
+        {
+            self.contents.add(&entry, room, cx)?;
+            let size = store_kind(&self.contents.config).size_of(
+                entry.subject,
+                entry.headers,
+                entry.payload,
+            );
+            match budget.checked_sub(size as usize) {
+                Some(left) => budget = left,
+                None => return Ok(Some(cx.now)),
+            }
+        }
+        if self.has_all {
+            let is_whole = matches!(self.contents.stage, Stage::Ended);
+            return is_whole
+                .then_some(None)
+                .ok_or(ApiError::restore_failed("backup was truncated"));
+        }
+        for reply in mem::take(&mut self.waiting) {
+            cx.post.reply(self.account, &reply, &[], Some(&response(Err(ApiError::NOT_SAVED))));
+            self.last_heard = cx.now;
+        }
+        let due = self.last_heard + PATIENCE;
+        (cx.now < due).then_some(Some(due)).ok_or(ApiError::restore_failed("no chunk has come"))
+    }
+
+    /// Answers the chunks that wait, the last of them with `outcome`.
+    pub(super) fn end(&self, outcome: ApiResult<StreamInfo>, cx: &mut Context) -> Ended {
+        let error = outcome.as_ref().err().map(|error| error.description.clone().into_owned());
+        let (last, not_saved) = (response(outcome), response(Err(ApiError::NOT_SAVED)));
+        for (reply, count) in self.waiting.iter().zip(1..) {
+            let answer: &[u8] = if count == self.waiting.len() { &last } else { b"" };
+            cx.post.reply(self.account, reply, &[answer], Some(&not_saved));
+        }
+        Ended::Restore { bytes: self.received, error }
+    }
+}
+
+impl Contents {
+    fn add(&mut self, entry: &Stored<'_>, room: u64, cx: &mut Context) -> ApiResult {
+        match &self.stage {
+            Stage::Entries(state) if *entry == END => {
+                let time = Some(state.last_ts.time()).filter(|&time| time > Time::UNIX_EPOCH);
+                cx.store.skip_to(
+                    self.id,
+                    state.last_seq.max(state.first_seq.saturating_sub(1)),
+                    time,
+                );
+                self.stage = Stage::Ended;
+            }
+            Stage::Entries(_) if entry.seq == 0 => self.add_consumer(entry)?,
+            Stage::Entries(_) => self.add_message(entry, room, cx)?,
+            Stage::Start | Stage::Ended => {
+                let is_state = entry.subject == STATE_ENTRY.as_bytes();
+                require(is_state, ApiError::restore_failed("expected state.json first"))?;
+                self.stage = Stage::Entries(parse(entry)?);
+            }
+        }
+        Ok(())
+    }
+
+    fn add_consumer(&mut self, entry: &Stored<'_>) -> ApiResult {
+        let name =
+            str::from_utf8(entry.subject).ok().and_then(|name| name.strip_prefix(CONSUMER_ENTRY));
+        let name = name.ok_or(ApiError::restore_failed("expected a consumer or a message"))?;
+        let mut consumer: ConsumerBackup = parse(entry)?;
+        consumer.config.name = name.into();
+        self.consumer_bytes += size_of_val(&consumer) + entry.subject.len() + entry.payload.len();
+        self.consumers.push(consumer);
+        require(
+            self.consumer_bytes <= MAX_HELD,
+            ApiError::restore_failed("the consumers are too large"),
+        )
+    }
+
+    fn add_message(&self, message: &Stored<'_>, room: u64, cx: &mut Context) -> ApiResult {
+        let Stored { seq, subject, headers, payload, .. } = *message;
+        let refuse = |why| Err(ApiError::restore_failed(format!("message sequence {seq} {why}")));
+        // It goes into the frames that readers are sent.
+        if subject.is_empty() || subject.iter().any(|byte| b" \t\r\n".contains(byte)) {
+            return refuse("has an invalid subject");
+        }
+        if headers.len() + payload.len() > self.max_message {
+            return refuse("exceeds maximum payload size");
+        }
+        cx.store.append(self.id, message).map_err(ApiError::restore_failed)?;
+        require(cx.store.index(self.id).bytes() <= room, exceeded(self.config.storage))
+    }
+}
+
+pub(super) fn exceeded(storage: Storage) -> ApiError {
+    match storage {
+        Storage::Memory => ApiError::MEMORY_EXCEEDED,
+        Storage::File => ApiError::STORAGE_EXCEEDED,
+    }
+}
+
+fn response(outcome: ApiResult<StreamInfo>) -> Vec<u8> {
+    let schema = "io.nats.jetstream.api.v1.stream_create_response".into();
+    json::to_vec(&Response { schema, error: outcome.as_ref().err().cloned(), body: outcome.ok() })
+}
+
+fn parse<T: serde::de::DeserializeOwned>(entry: &Stored<'_>) -> ApiResult<T> {
+    serde_json::from_slice(entry.payload).map_err(|error| {
+        ApiError::restore_failed(format!("error in {}: {error}", entry.subject.escape_ascii()))
+    })
+}

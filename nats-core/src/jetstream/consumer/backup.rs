@@ -1,0 +1,87 @@
+//! A consumer's progress, as a backup holds it.
+
+use super::Consumer;
+use super::progress::{Pending, Position, Progress};
+use crate::Time;
+use crate::jetstream::api::ConsumerConfig;
+use crate::jetstream::backup::{ConsumerBackup, ConsumerState, Delivery, Sequences};
+use crate::jetstream::context::Context;
+use crate::protocol::json;
+
+/// No real count is larger, and counting on from it cannot overflow.
+const MAX_COUNT: u64 = i64::MAX as u64;
+
+impl Consumer {
+    pub(in crate::jetstream) fn back_up(&self) -> ConsumerBackup {
+        let sequences = |Position { consumer, stream }| Sequences {
+            consumer_seq: consumer,
+            stream_seq: stream,
+        };
+        let mut state = ConsumerState {
+            delivered: sequences(self.progress.delivered()),
+            ack_floor: sequences(self.progress.floor()),
+            ..ConsumerState::default()
+        };
+        for seq in self.progress.unsettled() {
+            let pending = self.progress.get(seq);
+            if let Some(Pending { consumer_seq, sent, .. }) = pending {
+                state.pending.insert(
+                    seq,
+                    Delivery { sequence: consumer_seq, timestamp: sent.unix_nanos() as i64 },
+                );
+            }
+            let repeats =
+                pending.map_or(self.config().max_deliver.max(1) as u64, |it| it.deliveries - 1);
+            if repeats > 0 {
+                state.redelivered.insert(seq, repeats.try_into().unwrap_or(u32::MAX));
+            }
+        }
+        ConsumerBackup {
+            config: ConsumerConfig { name: self.name().into(), ..self.config().clone() },
+            state,
+        }
+    }
+
+    /// Takes the progress in `state`, which a client sent, as far as it makes sense.
+    pub(in crate::jetstream) fn resume_from(&mut self, state: &ConsumerState, cx: &mut Context) {
+        let within = |sequences: Sequences, most: Position| Position {
+            consumer: sequences.consumer_seq.min(most.consumer),
+            stream: sequences.stream_seq.min(most.stream),
+        };
+        let delivered =
+            within(state.delivered, Position { consumer: MAX_COUNT, stream: MAX_COUNT });
+        let was_sent = |seq: &u64| (1..=delivered.stream).contains(seq);
+        let pending =
+            state.pending.iter().filter(|(seq, _)| was_sent(seq)).map(|(&seq, delivery)| {
+                let sent = Time::from_unix_nanos(delivery.timestamp.max(0) as u64).min(cx.now);
+                let deliveries = 1 + u64::from(state.redelivered.get(&seq).copied().unwrap_or(0));
+                (
+                    seq,
+                    Some(Pending {
+                        consumer_seq: delivery.sequence.max(1),
+                        deliveries,
+                        sent,
+                        due: sent,
+                    }),
+                )
+            });
+        let exhausted = state
+            .redelivered
+            .keys()
+            .filter(|seq| was_sent(seq) && !state.pending.contains_key(seq));
+        let unsettled = pending.chain(exhausted.map(|&seq| (seq, None)));
+        self.progress = Progress::with(delivered, within(state.ack_floor, delivered), unsettled);
+        self.apply_ack_wait();
+
+        // Where the stream ended when it was made is not in a backup, so it now skips nothing.
+        if delivered.consumer > 0
+            && core::mem::take(&mut self.definition.picked_through) > 0
+            && let Some(id) = self.saved
+        {
+            cx.store.update_consumer(self.home.stream, id, &json::to_vec(&self.definition));
+        }
+        self.rewind_cursor(delivered.stream, cx);
+        self.fit_to_stream(cx);
+        self.save_snapshot(cx);
+    }
+}

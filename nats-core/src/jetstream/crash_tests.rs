@@ -1,0 +1,298 @@
+//! Power cuts and disk failures under the whole machine, judged by what its clients were told.
+
+extern crate std;
+
+use alloc::boxed::Box;
+use alloc::collections::{BTreeMap, BTreeSet};
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::time::Duration;
+use std::sync::Mutex;
+
+use fastrand::Rng;
+use serde_json::Value;
+
+use super::store::sim::{SimDisk, for_each_seed};
+use super::{Capacity, JetStream, RouterAccess};
+use crate::config::Options;
+use crate::output::Outbox;
+use crate::protocol::Message;
+use crate::router::{AccountId, Router};
+use crate::service::{Change, Item, Notice, Port};
+use crate::{ConnectionId, Time, subject};
+
+/// Each takes the subject of its name, and has one durable consumer, `c`.
+const STREAMS: [(&str, &str); 3] =
+    [("log", "limits"), ("jobs", "workqueue"), ("events", "interest")];
+
+const ACK_WAIT: Duration = Duration::from_secs(30);
+
+#[derive(Debug)]
+struct OwnRouter(Mutex<Router>);
+
+impl RouterAccess for OwnRouter {
+    fn lend(&self, look: &mut dyn FnMut(&Router)) {
+        look(&self.0.lock().unwrap());
+    }
+}
+
+/// A message that JetStream sent.
+#[derive(Debug)]
+struct Sent {
+    to: String,
+    reply: String,
+    payload: String,
+}
+
+/// JetStream with just enough of a router around it.
+struct Node {
+    machine: JetStream,
+    subscriptions: BTreeMap<u64, Vec<u8>>,
+    sender: ConnectionId,
+    now: Time,
+}
+
+impl Node {
+    fn open(disk: &SimDisk, now: Time) -> Self {
+        let mut router = Router::new(Options::default(), [1; 32], now).unwrap();
+        let sender = Port::open(&mut router, &mut Outbox::new(), now).id();
+        // A pull is served only if someone listens for its reply.
+        router.subscribe_service(sender, AccountId::GLOBAL, b"pulled", None, b"1");
+        let router = OwnRouter(Mutex::new(router));
+        let capacity = Capacity { memory: 1 << 30, storage: 1 << 30 };
+        let mut machine =
+            JetStream::open(disk.boxed(), Box::new(router), capacity, [2; 32], now).unwrap();
+        machine.handle_notice(Notice::Account(AccountId::GLOBAL));
+        let mut node = Self { machine, subscriptions: BTreeMap::new(), sender, now };
+        node.step(&[]);
+        node
+    }
+
+    /// Hands over messages, each a subject, a reply subject and a payload, and commits once.
+    fn step(&mut self, messages: &[[String; 3]]) -> Vec<Sent> {
+        self.machine.begin(self.now);
+        for [subject, reply, payload] in messages {
+            let message = Message::new(subject.as_bytes(), payload.as_bytes());
+            let message =
+                if reply.is_empty() { message } else { message.with_reply(reply.as_bytes()) };
+            for (&tag, pattern) in &self.subscriptions {
+                if subject::matches(pattern, message.subject) {
+                    self.machine.handle_notice(Notice::Message {
+                        tag,
+                        account: AccountId::GLOBAL,
+                        message,
+                        sender: self.sender,
+                    });
+                }
+            }
+        }
+        let (mail, mut sent) = (self.machine.commit(), Vec::new());
+        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+        for item in mail.unsent() {
+            match item {
+                // A status has headers and no payload, and says nothing of what is stored.
+                Item::Message { to, message, .. } if message.headers.is_empty() => {
+                    sent.push(Sent {
+                        to: text(to.unwrap_or(message.subject)),
+                        reply: text(message.reply.unwrap_or_default()),
+                        payload: text(message.payload),
+                    })
+                }
+                Item::Change(Change::Subscribe { pattern, tag, .. }) => {
+                    drop(self.subscriptions.insert(tag, pattern.into()))
+                }
+                Item::Change(Change::Unsubscribe { tag }) => drop(self.subscriptions.remove(&tag)),
+                _ => {}
+            }
+        }
+        mail.clear();
+        sent
+    }
+
+    fn call(&mut self, api: &str, body: &str) -> Value {
+        let sent = self.step(&[[format!("$JS.API.{api}"), "inbox".into(), body.into()]]);
+        let reply: Value = serde_json::from_str(&sent[0].payload).unwrap();
+        assert_eq!(reply["error"], Value::Null, "{api}");
+        reply
+    }
+
+    /// The messages that a consumer has for a client now, by sequence.
+    fn drain(&mut self, stream: &str, consumer: &str) -> BTreeMap<u64, String> {
+        let sent = self.step(&[pull(stream, consumer, 100_000)]);
+        sent.into_iter().map(|message| (delivered(&message.reply).1, message.payload)).collect()
+    }
+}
+
+fn pull(stream: &str, consumer: &str, batch: u32) -> [String; 3] {
+    let subject = format!("$JS.API.CONSUMER.MSG.NEXT.{stream}.{consumer}");
+    [subject, "pulled".into(), format!(r#"{{"batch":{batch},"no_wait":true}}"#)]
+}
+
+/// The stream and the sequence in a delivery's reply subject.
+fn delivered(reply: &str) -> (String, u64) {
+    let tokens: Vec<_> = reply.split('.').collect();
+    (tokens[2].into(), tokens[5].parse().unwrap())
+}
+
+/// What the clients have done and been told. Messages go by stream and sequence.
+#[derive(Debug, Clone, Default)]
+struct Clients {
+    published: u64,
+    /// From acknowledgements and deliveries.
+    known: BTreeMap<(String, u64), String>,
+    /// The reply subjects of the deliveries that are yet to be acknowledged.
+    unanswered: Vec<String>,
+    acked: BTreeSet<(String, u64)>,
+    confirmed: BTreeSet<(String, u64)>,
+    refusals: u64,
+}
+
+impl Clients {
+    fn speak(&mut self, rng: &mut Rng) -> Vec<[String; 3]> {
+        (0..rng.usize(1..8)).map(|_| self.request(rng)).collect()
+    }
+
+    fn request(&mut self, rng: &mut Rng) -> [String; 3] {
+        let (stream, _) = STREAMS[rng.usize(..STREAMS.len())];
+        match rng.u8(..10) {
+            0..2 => pull(stream, "c", rng.u32(1..6)),
+            2..5 if !self.unanswered.is_empty() => {
+                let subject = self.unanswered.swap_remove(rng.usize(..self.unanswered.len()));
+                self.acked.insert(delivered(&subject));
+                let reply = if rng.bool() { format!("confirm{subject}") } else { String::new() };
+                [subject, reply, "+ACK".into()]
+            }
+            _ => {
+                self.published += 1;
+                let payload = format!("{:060}", self.published);
+                [
+                    stream.into(),
+                    if rng.u8(..4) > 0 { payload.clone() } else { String::new() },
+                    payload,
+                ]
+            }
+        }
+    }
+
+    fn hear(&mut self, sent: Vec<Sent>) {
+        for Sent { to, reply, payload } in sent {
+            if to == "pulled" {
+                assert!(!self.confirmed.contains(&delivered(&reply)), "{reply} came again");
+                self.learn(delivered(&reply), payload);
+                self.unanswered.push(reply);
+            } else if payload.contains("\"error\"") {
+                self.refusals += 1;
+            } else if let Some(subject) = to.strip_prefix("confirm") {
+                self.confirmed.insert(delivered(subject));
+            } else {
+                let ack: Value = serde_json::from_str(&payload).unwrap();
+                self.learn(
+                    (ack["stream"].as_str().unwrap().into(), ack["seq"].as_u64().unwrap()),
+                    to,
+                );
+            }
+        }
+    }
+
+    fn learn(&mut self, message: (String, u64), payload: String) {
+        let known = self.known.entry(message.clone()).or_insert_with(|| payload.clone());
+        assert_eq!(*known, payload, "{message:?} stands for two messages");
+    }
+
+    /// Starts a server on what a power cut left, and holds it to all that the clients were told.
+    fn audit(&self, disk: &SimDisk, now: Time) {
+        let mut node = Node::open(disk, now + ACK_WAIT + ACK_WAIT);
+        for (stream, retention) in STREAMS {
+            let last = node.call(&format!("STREAM.INFO.{stream}"), "")["state"]["last_seq"]
+                .as_u64()
+                .unwrap();
+            let owed = node.drain(stream, "c");
+            let stored = (retention == "limits").then(|| {
+                let config =
+                    r#"{"stream_name":"log","config":{"name":"audit","ack_policy":"none"}}"#;
+                node.call("CONSUMER.CREATE.log.audit", config);
+                node.drain(stream, "audit")
+            });
+            for (message @ (_, seq), payload) in
+                self.known.iter().filter(|((name, _), _)| name == stream)
+            {
+                assert!(*seq <= last, "{message:?} would be used again");
+                assert!(
+                    stored.as_ref().is_none_or(|stored| stored.get(seq) == Some(payload)),
+                    "{message:?} is lost"
+                );
+                match owed.get(seq) {
+                    Some(again) => assert!(
+                        again == payload && !self.confirmed.contains(message),
+                        "{message:?} is back"
+                    ),
+                    None => assert!(self.acked.contains(message), "{message:?} is never delivered"),
+                }
+            }
+        }
+    }
+}
+
+fn set_up(disk: &SimDisk) -> Node {
+    let mut node = Node::open(disk, Time::from_unix_nanos(1 << 60));
+    for (name, retention) in STREAMS {
+        node.call(
+            &format!("STREAM.CREATE.{name}"),
+            &format!(r#"{{"name":"{name}","retention":"{retention}"}}"#),
+        );
+        let config = r#"{"durable_name":"c","ack_policy":"explicit"}"#;
+        node.call(
+            &format!("CONSUMER.CREATE.{name}.c"),
+            &format!(r#"{{"stream_name":"{name}","config":{config}}}"#),
+        );
+    }
+    node
+}
+
+/// One step and its upkeep. A power cut before the mail goes out is judged by what was known before.
+fn turn(node: &mut Node, disk: &SimDisk, clients: &mut Clients, rng: &mut Rng) {
+    let longest = if rng.u8(..10) == 0 { 40_000 } else { 300 };
+    node.now = node.now + Duration::from_millis(rng.u64(..longest));
+    let sent = node.step(&clients.speak(rng));
+    disk.take_power_cuts().iter().for_each(|cut| clients.audit(cut, node.now));
+    clients.hear(sent);
+    clients.audit(&disk.after_power_cut(rng), node.now);
+    node.machine.maintain();
+    disk.take_power_cuts().iter().for_each(|cut| clients.audit(cut, node.now));
+}
+
+#[test]
+fn a_power_cut_at_any_step_loses_no_acknowledged_message_or_confirmed_ack() {
+    for_each_seed(1, |seed| {
+        let (disk, mut rng, mut clients) =
+            (SimDisk::default(), Rng::with_seed(seed), Clients::default());
+        let mut node = set_up(&disk);
+        disk.record_power_cuts(seed);
+        (0..40).for_each(|_| turn(&mut node, &disk, &mut clients, &mut rng));
+        assert!(!clients.confirmed.is_empty() && clients.refusals == 0);
+    });
+}
+
+#[test]
+fn promises_hold_through_a_series_of_power_cuts_failed_syncs_and_full_disks() {
+    for_each_seed(3, |seed| {
+        let (mut disk, mut rng, mut clients) =
+            (SimDisk::default(), Rng::with_seed(seed), Clients::default());
+        let mut node = set_up(&disk);
+        for _ in 0..100 {
+            match rng.u8(..20) {
+                0..3 => disk.fail(rng.u64(..6), rng.u64(1..4)),
+                3 => disk.set_capacity(Some(disk.used())),
+                4..7 => disk.set_capacity(None),
+                7 => {
+                    disk = disk.after_power_cut(&mut rng);
+                    node = Node::open(&disk, node.now);
+                }
+                _ => {}
+            }
+            turn(&mut node, &disk, &mut clients, &mut rng);
+        }
+        assert!(!clients.confirmed.is_empty() && clients.refusals > 0);
+    });
+}

@@ -1,0 +1,71 @@
+//! A stream's part in snapshots and restores.
+
+use alloc::vec::Vec;
+
+use super::{Definition, Stream, store_kind};
+use crate::jetstream::address::StreamKey;
+use crate::jetstream::api::{
+    self, Action, ApiError, ApiResult, ConsumerAction, CreateConsumer, StreamConfig, require,
+};
+use crate::jetstream::backup::ConsumerBackup;
+use crate::jetstream::consumer::Consumer;
+use crate::jetstream::context::Context;
+use crate::jetstream::store::StreamId;
+use crate::protocol::json;
+use crate::router::AccountId;
+
+impl Stream {
+    pub(in crate::jetstream) fn back_up_consumers(&self) -> Vec<ConsumerBackup> {
+        self.consumers
+            .values()
+            .filter(|consumer| !consumer.config().direct)
+            .map(Consumer::back_up)
+            .collect()
+    }
+
+    /// Makes a stream of the messages that a restore has put in the store.
+    pub(in crate::jetstream) fn from_backup(
+        key: StreamKey,
+        id: StreamId,
+        account: AccountId,
+        config: StreamConfig,
+        cx: &mut Context,
+    ) -> Self {
+        let definition = Definition {
+            account: cx.accounts[account].name.clone(),
+            created: cx.now.into(),
+            config,
+        };
+        cx.store.update_stream(id, store_kind(&definition.config), &json::to_vec(&definition));
+        let stream = Self::open(key, id, account, definition, None, cx);
+        stream.advise(Action::Create, cx);
+        stream
+    }
+
+    /// Adds the consumers of a backup, which pass the same checks as new ones. It must be attached.
+    pub(in crate::jetstream) fn finish_restore(
+        &mut self,
+        consumers: Vec<ConsumerBackup>,
+        cx: &mut Context,
+    ) -> ApiResult {
+        // The settings may have been changed since the snapshot.
+        self.trim_all_subjects(cx);
+        self.trim(cx);
+        for ConsumerBackup { config, state } in consumers {
+            let name = &config.name;
+            let is_valid = api::is_valid_name(name) && name.len() <= api::MAX_NAME;
+            require(
+                is_valid && (config.durable_name.is_empty() || config.durable_name == *name),
+                ApiError::restore_failed(format_args!("invalid consumer name {name:?}")),
+            )?;
+            let request = CreateConsumer {
+                config,
+                action: ConsumerAction::Create,
+                ..CreateConsumer::default()
+            };
+            let key = self.put_consumer(request, cx)?;
+            self.consumer_mut(key).resume_from(&state, cx);
+        }
+        Ok(())
+    }
+}
