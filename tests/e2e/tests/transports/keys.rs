@@ -15,7 +15,8 @@ pub(crate) fn pkcs8(authority: &Authority, algorithm: &'static SignatureAlgorith
 
 /// As `openssl ecparam -genkey` writes it, with the curve in a section ahead of the key.
 pub(crate) fn sec1(authority: &Authority) -> Identity {
-    let key = KeyPair::generate().unwrap();
+    let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
+    // In this PKCS#8 the secret has a fixed place.
     let pkcs8 = key.serialize_der();
     let secret = &pkcs8[36..68];
     let curve = ObjectIdentifier::from_slice(P256);

@@ -19,6 +19,7 @@ on_every_server!(
     secure_listener_takes_a_new_certificate_at_reload,
     client_counts_toward_max_connections_once_upgraded,
     ping_interval_is_the_listeners_own,
+    credentials_are_the_listeners_own_and_may_come_as_cookies,
 );
 on_every_runtime!(
     half_open_upgrade_times_out,
@@ -148,6 +149,19 @@ fn ping_interval_is_the_listeners_own(target: Target) {
     client.send(format!("CONNECT {QUIET}\r\n"));
     client.expect_error("Stale Connection");
     by_tcp.barrier();
+}
+
+fn credentials_are_the_listeners_own_and_may_come_as_cookies(target: Target) {
+    let keys =
+        "authorization { user: web, password: pw, timeout: 600 }, user_cookie: u, pass_cookie: p";
+    let server = launch(target, keys, "").start();
+    server.client();
+    connect(&server, "Cookie: other=1; u=web; p=\"pw\"\r\n");
+    for cookies in ["", "Cookie: u=web; p=guess\r\n", "Cookie: u=web; xp=pw\r\n"] {
+        let mut client = Client::over(WebSocket::open(dial(&server), cookies));
+        client.send(format!("CONNECT {QUIET}\r\n"));
+        client.expect_error("Authorization Violation");
+    }
 }
 
 fn half_open_upgrade_times_out(target: Target) {
