@@ -5,6 +5,8 @@
 
 mod negotiate;
 mod proxy;
+#[cfg(all(test, any(feature = "tls", feature = "websocket")))]
+mod testing;
 #[cfg_attr(not(feature = "tls"), path = "tls/absent.rs")]
 mod tls;
 #[cfg(unix)]

@@ -13,9 +13,11 @@ use rustls::server::{
     ClientHello, NoServerSessionStorage, ParsedCertificate, ResolvesServerCert,
     WebPkiClientVerifier,
 };
-use rustls::sign::CertifiedKey;
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::version::{TLS12, TLS13};
-use rustls::{RootCertStore, ServerConfig, SupportedCipherSuite};
+use rustls::{
+    ClientConfig, RootCertStore, ServerConfig, SupportedCipherSuite, SupportedProtocolVersion,
+};
 
 use super::certificate;
 use crate::config::read_file;
@@ -53,17 +55,9 @@ pub(super) struct Configs {
 impl Configs {
     pub(super) fn new(options: &Tls, files: &Files) -> Result<Self, String> {
         let provider = Arc::new(crypto(options)?);
-        let keys = options.key_pairs().zip(&files.pairs).map(|((name, _), [chain, key])| {
-            key_pair(chain, key)
-                .map_err(|why| format!("error parsing X509 certificate/key pair {name}: {why}"))
-        });
-        let keys = Arc::new(KeyPairs(keys.collect::<Result<_, _>>()?));
-        let versions = match options.min_version {
-            TlsVersion::V1_2 => &[&TLS13, &TLS12][..],
-            _ => &[&TLS13],
-        };
+        let keys = Arc::new(KeyPairs::new(options, files)?);
         let builder = ServerConfig::builder_with_provider(provider.clone())
-            .with_protocol_versions(versions)
+            .with_protocol_versions(versions(options))
             .map_err(|error| error.to_string())?;
         let config = |verifier| {
             let builder = builder.clone().with_client_cert_verifier(verifier);
@@ -78,6 +72,27 @@ impl Configs {
             as_configured: config(client_verifier(options, files, provider)?),
             anonymous: config(WebPkiClientVerifier::no_client_auth()),
         })
+    }
+}
+
+/// The settings with which to dial another server.
+pub(super) fn for_client(options: &Tls, files: &Files) -> Result<ClientConfig, String> {
+    let roots = files.authorities.as_deref().map(authorities).transpose()?;
+    let builder = ClientConfig::builder_with_provider(Arc::new(crypto(options)?))
+        .with_protocol_versions(versions(options))
+        .map_err(|error| error.to_string())?
+        .with_root_certificates(roots.unwrap_or_else(system_authorities));
+    Ok(match KeyPairs::new(options, files)?.0.into_iter().next() {
+        Some(pair) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(pair))),
+        None => builder.with_no_client_auth(),
+    })
+}
+
+fn versions(options: &Tls) -> &'static [&'static SupportedProtocolVersion] {
+    static NEWEST_FIRST: [&SupportedProtocolVersion; 2] = [&TLS13, &TLS12];
+    match options.min_version {
+        TlsVersion::V1_2 => &NEWEST_FIRST,
+        _ => &NEWEST_FIRST[..1],
     }
 }
 
@@ -132,6 +147,16 @@ fn key_pair(chain: &[u8], key: &[u8]) -> Result<Arc<CertifiedKey>, &'static str>
 
 #[derive(Debug)]
 struct KeyPairs(Vec<Arc<CertifiedKey>>);
+
+impl KeyPairs {
+    fn new(options: &Tls, files: &Files) -> Result<Self, String> {
+        let pairs = options.key_pairs().zip(&files.pairs).map(|((name, _), [chain, key])| {
+            key_pair(chain, key)
+                .map_err(|why| format!("error parsing X509 certificate/key pair {name}: {why}"))
+        });
+        pairs.collect::<Result<_, _>>().map(Self)
+    }
+}
 
 impl ResolvesServerCert for KeyPairs {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {

@@ -1,8 +1,12 @@
 //! TLS, as a layer over any socket.
 
 mod certificate;
+#[cfg_attr(not(test), expect(dead_code, reason = "only links to other servers dial"))]
+pub(crate) mod client;
 mod config;
 mod socket;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 use std::sync::Arc;
@@ -55,13 +59,7 @@ impl Acceptor {
             ClientAuth::Never => (self.configs.read().anonymous.clone(), &[][..]),
         };
         let connection = ServerConnection::new(config).map_err(io::Error::other)?;
-        let (socket, session) = TlsSocket::handshake(socket, connection.into()).await?;
-        let key = session.peer_certificates.first().map(|own| own.public_key_sha256);
-        if !pins.is_empty() && !key.is_some_and(|key| pins.contains(&key)) {
-            socket.shutdown_write();
-            return Err(io::Error::other("certificate not pinned"));
-        }
-        Ok((Box::new(socket), session))
+        TlsSocket::establish(socket, connection.into(), pins).await
     }
 
     /// Follows the files for as long as the acceptor is in use.

@@ -27,8 +27,23 @@ struct State {
 }
 
 impl TlsSocket {
-    /// Runs the handshake. rustls keeps its order, and takes no message above 64 KiB.
-    pub(super) async fn handshake(
+    /// Runs the handshake, and holds the peer to `pins` if there are any.
+    pub(super) async fn establish(
+        inner: Box<dyn Socket>,
+        tls: Connection,
+        pins: &[[u8; 32]],
+    ) -> io::Result<(Box<dyn Socket>, TlsSession)> {
+        let (socket, session) = Self::handshake(inner, tls).await?;
+        let key = session.peer_certificates.first().map(|own| own.public_key_sha256);
+        if !pins.is_empty() && !key.is_some_and(|key| pins.contains(&key)) {
+            socket.shutdown_write();
+            return Err(io::Error::other("certificate not pinned"));
+        }
+        Ok((Box::new(socket), session))
+    }
+
+    /// rustls keeps the order of the steps, and takes no message above 64 KiB.
+    async fn handshake(
         inner: Box<dyn Socket>,
         mut tls: Connection,
     ) -> io::Result<(Self, TlsSession)> {

@@ -2,8 +2,8 @@
 
 use std::io::{self, ErrorKind, IoSlice};
 
-use super::frame::{Header, MAX_HEADER, Opcode};
-use super::{Framing, deflate};
+use super::frame::{Header, MAX_HEADER, Mask, Opcode};
+use super::{Framing, deflate, random};
 use crate::runtime::Socket;
 use crate::transport::wire::would_block;
 
@@ -26,10 +26,6 @@ pub(super) struct Encoder {
 impl Encoder {
     pub(super) fn new(framing: Framing) -> Self {
         Self { framing, backlog: Vec::new() }
-    }
-
-    pub(super) fn has_backlog(&self) -> bool {
-        !self.backlog.is_empty()
     }
 
     /// Sends the start of `slices` as one message, and gives its length.
@@ -62,11 +58,23 @@ impl Encoder {
     }
 
     /// Queues a pong or a close, unless the peer has left a great many of them unread.
-    pub(super) fn queue_control(&mut self, opcode: Opcode, payload: &[u8]) {
-        if self.backlog.len() < MAX_PAYLOAD + (4 << 10) {
-            self.backlog.extend(Header::whole(opcode, payload.len()).encode(&mut [0; MAX_HEADER]));
-            self.backlog.extend(payload);
+    pub(super) fn queue_control(&mut self, opcode: Opcode, payload: &[u8]) -> io::Result<()> {
+        match self.backlog.len() < MAX_PAYLOAD + (4 << 10) {
+            true => self.queue(Header::whole(opcode, payload.len()), &[IoSlice::new(payload)]),
+            false => Ok(()),
         }
+    }
+
+    /// Copies a frame to the backlog, where it can be masked.
+    fn queue(&mut self, mut header: Header, payload: &[IoSlice<'_>]) -> io::Result<()> {
+        header.mask = self.framing.masks_output.then(random).transpose()?.map(Mask);
+        self.backlog.extend(header.encode(&mut [0; MAX_HEADER]));
+        let start = self.backlog.len();
+        payload.iter().for_each(|part| self.backlog.extend_from_slice(part));
+        if let Some(mut mask) = header.mask {
+            mask.apply(&mut self.backlog[start..]);
+        }
+        Ok(())
     }
 
     pub(super) fn flush(&mut self, socket: &dyn Socket) -> io::Result<()> {
@@ -84,6 +92,9 @@ impl Encoder {
         header: Header,
         payload: &[IoSlice<'_>],
     ) -> io::Result<()> {
+        if self.framing.masks_output {
+            return self.queue(header, payload);
+        }
         let mut encoded = [0; MAX_HEADER];
         let mut frame = [IoSlice::new(header.encode(&mut encoded)); 1 + MAX_SLICES];
         let mut frame = &mut frame[..=payload.len()];
@@ -98,7 +109,7 @@ impl Encoder {
     }
 
     fn send_backlog(&mut self, socket: &dyn Socket) -> io::Result<()> {
-        while self.has_backlog() {
+        while !self.backlog.is_empty() {
             match socket.try_write(&[IoSlice::new(&self.backlog)])? {
                 0 => return Err(ErrorKind::WriteZero.into()),
                 written => drop(self.backlog.drain(..written)),

@@ -1,11 +1,15 @@
 //! WebSocket, as a layer over any socket.
 
+#[cfg_attr(not(test), expect(dead_code, reason = "only links to other servers dial"))]
+pub(crate) mod client;
 mod close;
 mod decoder;
 mod deflate;
 mod encoder;
 mod frame;
 mod socket;
+#[cfg(test)]
+mod tests;
 mod upgrade;
 
 use std::io;
@@ -17,6 +21,7 @@ use nats_core::config::WebSocket;
 use nats_core::transport::Transport;
 
 use self::socket::FramedSocket;
+use self::upgrade::Upgrade;
 use super::wire::{Wire, write_all};
 use super::{ClientAuth, severity, timed};
 use crate::runtime::{Listener, Socket};
@@ -27,6 +32,7 @@ use crate::{accept, connection};
 #[derive(Debug, Clone, Copy)]
 struct Framing {
     input_is_masked: bool,
+    masks_output: bool,
     compression: bool,
     /// The most that one compressed message may inflate to.
     max_inflated: usize,
@@ -77,18 +83,41 @@ async fn open(
     };
     let max_payload = shared.with_options(|options| options.max_payload);
     let wire = Wire::new(socket);
-    match wire.peek(|input| upgrade::answer(input, options, max_payload)).await? {
-        Ok(mut upgrade) => {
-            wire.skip(upgrade.request_len).await?;
-            write_all(&wire, upgrade.response.as_bytes()).await?;
-            upgrade.transport.tls = tls;
-            Ok((Box::new(FramedSocket::new(Box::new(wire), upgrade.framing)), upgrade.transport))
+    match accept(&wire, options, max_payload).await {
+        Ok((socket, mut transport)) => {
+            transport.tls = tls;
+            Ok((socket, transport))
         }
-        Err(refusal) => {
-            write_all(&wire, refusal.response().as_bytes()).await?;
+        Err(error) => {
             wire.shutdown_write();
             connection::linger(shared, &wire).await;
+            Err(error)
+        }
+    }
+}
+
+/// Reads the upgrade request, and answers it.
+async fn accept(
+    wire: &Wire,
+    options: &WebSocket,
+    max_inflated: usize,
+) -> io::Result<(Box<dyn Socket>, Transport)> {
+    match wire.peek(|input| upgrade::answer(input, options, max_inflated)).await? {
+        Ok(Upgrade { request_len, response, framing, transport }) => {
+            wire.skip(request_len).await?;
+            write_all(wire, response.as_bytes()).await?;
+            Ok((Box::new(FramedSocket::new(Box::new(wire.clone()), framing)), transport))
+        }
+        Err(refusal) => {
+            write_all(wire, refusal.response().as_bytes()).await?;
             Err(io::Error::other(refusal))
         }
     }
+}
+
+/// Bytes that a proxy on the way cannot foresee, as RFC 6455 asks of a client's keys.
+fn random<const N: usize>() -> io::Result<[u8; N]> {
+    let mut bytes = [0; N];
+    getrandom::fill(&mut bytes).map_err(|error| io::Error::other(error.to_string()))?;
+    Ok(bytes)
 }

@@ -42,10 +42,10 @@ impl FramedSocket {
             return;
         }
         let mut encoder = self.encoder.lock();
-        for ping in std::mem::take(&mut reading.decoder.pings) {
-            encoder.queue_control(Opcode::Pong, &ping);
-        }
-        reading.owes_pongs = encoder.flush(&*self.inner).is_err_and(|error| would_block(&error));
+        let pings = std::mem::take(&mut reading.decoder.pings);
+        let queued = pings.iter().try_for_each(|ping| encoder.queue_control(Opcode::Pong, ping));
+        let sent = queued.and_then(|()| encoder.flush(&*self.inner));
+        reading.owes_pongs = sent.is_err_and(|error| would_block(&error));
         if reading.owes_pongs && matches!(self.inner.poll_writable(cx), Poll::Ready(Ok(()))) {
             cx.waker().wake_by_ref();
         }
@@ -104,9 +104,10 @@ impl Socket for FramedSocket {
             None => close::for_reason(reason),
         };
         let mut encoder = self.encoder.lock();
-        encoder.queue_control(Opcode::Close, &payload);
         // A peer that has stopped reading does without.
-        let _ = encoder.flush(&*self.inner);
+        let _ = encoder
+            .queue_control(Opcode::Close, &payload)
+            .and_then(|()| encoder.flush(&*self.inner));
         self.inner.shutdown_write();
     }
 }

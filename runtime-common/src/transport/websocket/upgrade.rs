@@ -10,13 +10,14 @@ use nats_core::transport::{Cookies, Transport, TransportKind};
 use super::Framing;
 
 /// Browsers send all of a site's cookies, so this leaves room for several JWTs.
-const MAX_REQUEST: usize = 32 << 10;
-const MAX_HEADERS: usize = 128;
+pub(super) const MAX_HEAD: usize = 32 << 10;
+pub(super) const MAX_HEADERS: usize = 128;
 
 /// The constant of RFC 6455 that an accepted key is hashed with.
 const KEY_SUFFIX: &str = "258EAFA5-E914-47DA-95CA-C5AB0DC85B11";
 
-const DEFLATE: &str = "permessage-deflate; server_no_context_takeover; client_no_context_takeover";
+pub(super) const DEFLATE: &str =
+    "permessage-deflate; server_no_context_takeover; client_no_context_takeover";
 
 const BAD_REQUEST: &str = "400 Bad Request";
 const TOO_LARGE: &str = "431 Request Header Fields Too Large";
@@ -62,8 +63,8 @@ pub(super) fn answer(
 ) -> Option<Result<Upgrade, Refusal>> {
     let mut headers = [EMPTY_HEADER; MAX_HEADERS];
     let mut request = httparse::Request::new(&mut headers);
-    Some(match request.parse(&input[..input.len().min(MAX_REQUEST)]) {
-        Ok(Status::Partial) if input.len() < MAX_REQUEST => return None,
+    Some(match request.parse(&input[..input.len().min(MAX_HEAD)]) {
+        Ok(Status::Partial) if input.len() < MAX_HEAD => return None,
         Ok(Status::Complete(len)) => Request { head: request, len }.grant(options, max_inflated),
         Ok(Status::Partial) | Err(httparse::Error::TooManyHeaders) => {
             Err(Refusal::new(TOO_LARGE, "request too large"))
@@ -85,6 +86,7 @@ impl Request<'_> {
             .map_err(|why| Refusal::new("403 Forbidden", format!("origin not allowed: {why}")))?;
         let framing = Framing {
             input_is_masked: self.header("Nats-No-Masking") != Some("true"),
+            masks_output: false,
             compression: options.compression && self.offers_deflate(),
             max_inflated,
         };
@@ -172,8 +174,13 @@ impl Request<'_> {
     }
 }
 
+/// The server's proof that it has read the client's `key`.
+pub(super) fn accept_key(key: &str) -> String {
+    BASE64.encode(&sha1_smol::Sha1::from([key, KEY_SUFFIX].concat()).digest().bytes())
+}
+
 fn response(key: &str, framing: Framing, options: &WebSocket) -> String {
-    let accept = BASE64.encode(&sha1_smol::Sha1::from([key, KEY_SUFFIX].concat()).digest().bytes());
+    let accept = accept_key(key);
     let headers = [
         Some(("Upgrade", "websocket")),
         Some(("Connection", "Upgrade")),

@@ -1,0 +1,61 @@
+use std::io;
+
+use futures_lite::future::{block_on, zip};
+use nats_core::config::Tls;
+use nats_core::transport::{NameAttribute, TlsSession};
+use rcgen::{CertificateParams, DnType, DnValue, KeyPair, SanType};
+
+use super::Acceptor;
+use super::client::Connector;
+use crate::MemoryStream;
+use crate::runtime::Socket;
+use crate::transport::ClientAuth;
+use crate::transport::testing::assert_carries_bytes;
+
+type End = io::Result<(Box<dyn Socket>, TlsSession)>;
+
+/// A handshake in which both ends present, and trust, the same certificate.
+fn handshake(host: &str) -> (End, End) {
+    let mut params = CertificateParams::new(["nats.test".into()]).unwrap();
+    params.subject_alt_names.push(SanType::Rfc822Name("app@nats.test".try_into().unwrap()));
+    params.subject_alt_names.push(SanType::URI("spiffe://nats.test/app".try_into().unwrap()));
+    params.distinguished_name.push(DnType::CommonName, "app,O=other");
+    params
+        .distinguished_name
+        .push(DnType::OrganizationName, DnValue::BmpString("Ä".try_into().unwrap()));
+    let key = KeyPair::generate().unwrap();
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, params.self_signed(&key).unwrap().pem() + &key.serialize_pem()).unwrap();
+    let path = file.path().to_str().unwrap();
+    let mut options = Tls::new(path, path);
+    (options.ca_file, options.verify) = (Some(path.into()), true);
+
+    let (near, far) = MemoryStream::pair();
+    block_on(zip(
+        Connector::load(&options).unwrap().connect(Box::new(near), host),
+        Acceptor::load(&options).unwrap().accept(Box::new(far), ClientAuth::AsConfigured),
+    ))
+}
+
+#[test]
+fn records_carry_the_same_bytes_whatever_the_size_of_a_read() {
+    let (client, server) = handshake("nats.test");
+    assert_carries_bytes(&*client.unwrap().0, &*server.unwrap().0);
+}
+
+#[test]
+fn client_refuses_a_server_of_another_name() {
+    let error = handshake("other.test").0.err().unwrap();
+    assert!(error.to_string().contains("not valid for name"), "{error}");
+}
+
+#[test]
+fn names_of_the_peer_keep_their_structure() {
+    let (_, session) = handshake("nats.test").1.unwrap();
+    let [certificate] = &session.peer_certificates[..] else { panic!("one certificate") };
+    let name = |oid: &str, value: &str| [NameAttribute { oid: oid.into(), value: value.into() }];
+    assert_eq!(certificate.subject, [name("2.5.4.3", "app,O=other"), name("2.5.4.10", "Ä")]);
+    assert_eq!(certificate.dns_names, ["nats.test"]);
+    assert_eq!(certificate.emails, ["app@nats.test"]);
+    assert_eq!(certificate.uris, ["spiffe://nats.test/app"]);
+}

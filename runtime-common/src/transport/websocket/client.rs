@@ -1,0 +1,81 @@
+//! The client's side of the upgrade, for a link to another server.
+
+use std::io;
+
+use data_encoding::BASE64;
+use httparse::{EMPTY_HEADER, Status};
+
+use super::Framing;
+use super::socket::FramedSocket;
+use super::upgrade::{DEFLATE, MAX_HEAD, MAX_HEADERS, accept_key};
+use crate::runtime::Socket;
+use crate::transport::wire::{Wire, write_all};
+
+/// What to ask a server for.
+#[derive(Clone, Copy)]
+pub(crate) struct Request<'a> {
+    pub(crate) host: &'a str,
+    pub(crate) path: &'a str,
+    pub(crate) compression: bool,
+    /// The most that one compressed message may inflate to.
+    pub(crate) max_inflated: usize,
+}
+
+/// Upgrades the connection on `socket`. The caller sets the time limit.
+pub(crate) async fn connect(
+    socket: Box<dyn Socket>,
+    request: Request<'_>,
+) -> io::Result<Box<dyn Socket>> {
+    let Request { host, path, compression, .. } = request;
+    let key = BASE64.encode(&super::random::<16>()?);
+    let offer = if compression {
+        format!("Sec-WebSocket-Extensions: {DEFLATE}\r\n")
+    } else {
+        String::new()
+    };
+    let head = format!(
+        "GET {path} HTTP/1.1\r\nHost: {host}\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n\
+         Sec-WebSocket-Key: {key}\r\nSec-WebSocket-Version: 13\r\n{offer}\r\n"
+    );
+    let wire = Wire::new(socket);
+    write_all(&wire, head.as_bytes()).await?;
+    let response = wire.peek(|input| read_response(input, &key, request).transpose()).await?;
+    let (len, framing) = response.map_err(io::Error::other)?;
+    wire.skip(len).await?;
+    Ok(Box::new(FramedSocket::new(Box::new(wire), framing)))
+}
+
+/// The response's length and what it agrees to, or `None` while more of it may come.
+fn read_response(
+    input: &[u8],
+    key: &str,
+    request: Request<'_>,
+) -> Result<Option<(usize, Framing)>, String> {
+    let mut headers = [EMPTY_HEADER; MAX_HEADERS];
+    let mut response = httparse::Response::new(&mut headers);
+    let len = match response.parse(input).map_err(|error| error.to_string())? {
+        Status::Complete(len) => len,
+        Status::Partial if input.len() < MAX_HEAD => return Ok(None),
+        Status::Partial => return Err("the response is too large".into()),
+    };
+    let header = |name: &str| {
+        let found = response.headers.iter().find(|header| header.name.eq_ignore_ascii_case(name));
+        found.map(|header| String::from_utf8_lossy(header.value))
+    };
+    let extension = header("Sec-WebSocket-Extensions");
+    let was_offered =
+        |agreed: &str| request.compression && agreed.contains("server_no_context_takeover");
+    if let Some(status) = response.code.filter(|status| *status != 101) {
+        Err(format!("the upgrade was answered with status {status}"))
+    } else if header("Sec-WebSocket-Accept").as_deref() != Some(&accept_key(key)) {
+        Err("the response does not fit the key".into())
+    } else if !extension.as_deref().is_none_or(was_offered) {
+        Err("the response names an extension that was not offered".into())
+    } else {
+        let (compression, max_inflated) = (extension.is_some(), request.max_inflated);
+        Ok(Some((
+            len,
+            Framing { input_is_masked: false, masks_output: true, compression, max_inflated },
+        )))
+    }
+}
