@@ -26,6 +26,8 @@ struct Route<'a> {
     subject: &'a [u8],
     matches: Matches<'a>,
     refusal: Option<Refusal>,
+    /// Whether it is worth trying a streak when the subject repeats.
+    may_streak: bool,
     /// Whether the subject is mapped to `mapped`. That is worked out for each message anew.
     is_mapped: bool,
     mapped: Vec<u8>,
@@ -55,6 +57,8 @@ impl Connection {
         let allowance = WRITE_AFTER.min(options.max_pending / 16);
         let pace = peer.rights.as_ref().and_then(|rights| rights.pace.as_ref());
         let most = pace.map_or(u64::MAX, |pace| pace.allowance(now));
+        let is_unobserved =
+            pace.is_none() && !options.trace && !self.flags.contains(Flags::VERBOSE);
         let echo = self.flags.contains(Flags::ECHO);
         let sender = Sender { id: self.id, echo, exclusive: access.is_exclusive(), now };
         let mut publisher = Publisher::new(router, out, sender, self.rng.clone());
@@ -78,14 +82,17 @@ impl Connection {
                 break Next::Stop(Stop::Hold(None));
             }
             let unrolled = publisher.rng.clone();
-            if message.subject != route.subject {
+            let repeats = message.subject == route.subject;
+            if !repeats {
                 self.aim(&mut route, message.subject, peer, account, &mut publisher.rng);
+                route.may_streak = is_unobserved && route.refusal.is_none();
             }
             if publisher.must_wait(&route.matches, &message) {
                 // The second try must pick the same of a mapping's destinations.
                 publisher.rng = unrolled;
                 break Next::Stop(Stop::Yield(Flow::Exclusive));
             }
+            let frame = &rest[..rest.len() - after.len()];
             rest = after;
             received.add_message(message.size());
             if options.trace {
@@ -93,6 +100,12 @@ impl Connection {
             }
             let subject = if route.is_mapped { &route.mapped } else { message.subject };
             self.publish(&mut publisher, &route, Message { subject, ..message }, tail, now);
+            if let (true, Some(tail), None) = (repeats && route.may_streak, tail, message.reply) {
+                let lead = (&frame[..frame.len() - tail.len()], subject);
+                let streak = publisher.streak(&route.matches, lead, &mut rest, &limits, allowance);
+                received += streak.unwrap_or_default();
+                route.may_streak = streak.is_some();
+            }
         };
         *input = rest;
         self.rng = publisher.rng.clone();

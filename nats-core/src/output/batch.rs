@@ -8,7 +8,7 @@ use crate::router::Sid;
 use crate::{CloseReason, ConnectionId, Traffic};
 
 /// From this size on, sharing a payload between subscribers beats copying it for each.
-const SHARE_FROM: usize = 8 << 10;
+pub(crate) const SHARE_FROM: usize = 8 << 10;
 
 /// Whole frames for one connection, on their way to its [`Outbound`](super::Outbound) queue.
 #[derive(Debug)]
@@ -33,6 +33,7 @@ impl Batch {
     }
 
     /// Where frames that share no payload are appended.
+    #[inline(always)]
     pub(crate) fn bytes(&mut self) -> &mut Vec<u8> {
         &mut self.frames.bytes
     }

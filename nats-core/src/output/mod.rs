@@ -8,7 +8,7 @@ mod pool;
 mod unsent;
 
 pub use batch::Batch;
-pub(crate) use batch::Frame;
+pub(crate) use batch::{Frame, SHARE_FROM};
 pub use event::{Event, Level};
 pub use outbound::{MAX_PAUSE, Outbound, Write, WriteOutcome};
 pub use outbox::Outbox;

@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 
 use super::{Batch, BufferPool, Event, Level};
 use crate::protocol::ServerOp;
-use crate::router::Note;
+use crate::router::{Lane, Note};
 use crate::{CloseReason, ConnectionId};
 
 /// Collects the output of a call: one batch of frames per destination, and events.
@@ -23,6 +23,8 @@ pub struct Outbox {
     pub(crate) size: usize,
     /// Changes to the router that wait for an exclusive borrow.
     pub(crate) notes: Vec<Note>,
+    /// Empty between streaks, and kept for its capacity.
+    pub(crate) lanes: Vec<Lane>,
 }
 
 impl Outbox {
@@ -76,8 +78,14 @@ impl Outbox {
         index: usize,
         id: impl FnOnce() -> ConnectionId,
     ) -> &mut Batch {
-        let position = self.position(index).unwrap_or_else(|| self.open(id()));
+        let position = self.position_of(index, id);
         &mut self.batches[position]
+    }
+
+    /// Where among [`batches_mut`](Self::batches_mut) that batch is, until the call ends.
+    #[inline(always)]
+    pub(crate) fn position_of(&mut self, index: usize, id: impl FnOnce() -> ConnectionId) -> usize {
+        self.position(index).unwrap_or_else(|| self.open(id()))
     }
 
     #[inline(always)]
@@ -101,7 +109,13 @@ impl Outbox {
     /// The allowance grows with the destinations, or a wide fan-out would write frame by frame.
     #[inline(always)]
     pub(crate) fn is_full(&self, allowance: usize) -> bool {
-        self.size > allowance + self.batches.len() * (allowance / 16)
+        self.room(allowance) == 0
+    }
+
+    /// How many more bytes make it [full](Self::is_full).
+    #[inline(always)]
+    pub(crate) fn room(&self, allowance: usize) -> usize {
+        (1 + allowance + self.batches.len() * (allowance / 16)).saturating_sub(self.size)
     }
 
     /// Makes the batch for `id` the last to be polled, so that no other thread can write its

@@ -64,6 +64,48 @@ impl<'a> PlainPub<'a> {
     }
 }
 
+/// What plain frames for one subject start with: all that comes before their `tail`.
+#[derive(Debug)]
+pub(crate) struct Lead<'a> {
+    len: usize,
+    /// Its first 16 bytes as a number, which takes no call to compare, and the bits that count.
+    start: u128,
+    mask: u128,
+    end: &'a [u8],
+    /// The smallest size that is left to the general parser.
+    too_large: usize,
+}
+
+impl<'a> Lead<'a> {
+    pub(crate) fn new(lead: &'a [u8], limits: &Limits, too_large: usize) -> Self {
+        let (first, end) = lead.split_at(lead.len().min(16));
+        let (mut start, mut mask) = ([0; 16], [0; 16]);
+        start[..first.len()].copy_from_slice(first);
+        mask[..first.len()].fill(0xff);
+        let line_fits = lead.len() + MAX_DIGITS < limits.max_control_line;
+        let too_large = if line_fits { too_large.min(limits.max_payload) } else { 0 };
+        let (start, mask) = (u128::from_le_bytes(start), u128::from_le_bytes(mask));
+        Self { len: lead.len(), start, mask, end, too_large }
+    }
+
+    /// The size and tail of the frame that `input` starts with, and the input after it, if that
+    /// frame has this lead and no reply subject.
+    #[inline(always)]
+    pub(crate) fn parse<'i>(&self, input: &'i [u8]) -> Option<(usize, &'i [u8], &'i [u8])> {
+        let (start, rest) = input.split_first_chunk()?;
+        if u128::from_le_bytes(*start) & self.mask != self.start
+            || !(self.end.is_empty() || rest.starts_with(self.end))
+        {
+            return None;
+        }
+        let tail = input.get(self.len..)?;
+        let (size, body) =
+            size(tail.strip_prefix(b" ")?).filter(|&(size, _)| size < self.too_large)?;
+        let after = body.get(size..)?.strip_prefix(b"\r\n")?;
+        Some((size, &tail[..tail.len() - after.len()], after))
+    }
+}
+
 /// Splits before the first space or control character, if that leaves a word.
 #[inline(always)]
 fn word(input: &[u8]) -> Option<(&[u8], &[u8])> {

@@ -50,7 +50,7 @@ pub(crate) struct Publisher<'a> {
     /// The service imports that the current message has come through.
     pub(super) crossed: SmallVec<[Crossed<'a>; 2]>,
     /// The connection that must not hear these messages, if any.
-    deaf: PeerIndex,
+    pub(super) deaf: PeerIndex,
     pub(super) tallies: Tallies<'a>,
 }
 
@@ -87,7 +87,7 @@ impl<'a> Publisher<'a> {
     #[inline(always)]
     pub(crate) fn deliver(&mut self, matches: &Matches<'_>, mut frame: Frame<'_>) -> bool {
         frame.fans_out = matches.fans_out;
-        let mut care = Care::COUNTED | Care::OVERLAPS_DENY | Care::ROLE;
+        let mut care = Care::ALWAYS;
         care.set(Care::NOTES_REPLIES, frame.message.reply.is_some());
         care.set(Care::OWNER_HAS_DENIES, frame.routed_by.is_some());
         let mut delivered = false;

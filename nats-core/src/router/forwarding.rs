@@ -121,7 +121,7 @@ impl<'a> Publisher<'a> {
     }
 
     #[inline]
-    fn may_forward(&self, subscription: &Subscription, frame: &Frame<'_>) -> bool {
+    pub(super) fn may_forward(&self, subscription: &Subscription, frame: &Frame<'_>) -> bool {
         let link = &self.router.peers[subscription.owner.get()];
         let queue = subscription.queue().map(|queue| &**queue);
         if let Some(permits) = link.permits()

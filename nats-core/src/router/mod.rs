@@ -24,6 +24,7 @@ mod round_trip;
 mod services;
 mod sid;
 mod stats;
+mod streak;
 mod subscription;
 mod subscriptions;
 mod tallies;
@@ -56,6 +57,7 @@ pub(crate) use remote::{LOOP_PREFIX, Relation, Remote};
 pub use report::ConnectionReport;
 pub(crate) use sid::Sid;
 pub use stats::{Stats, Traffic};
+pub(crate) use streak::Lane;
 pub(crate) use subscription::SubscriptionKey;
 
 use self::account::Accounts;

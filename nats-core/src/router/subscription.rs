@@ -45,6 +45,9 @@ bitflags::bitflags! {
         const NOTES_REPLIES = 1 << 3;
         /// Its role is other than [`Role::Client`].
         const ROLE = 1 << 4;
+
+        /// The reasons that hold whatever the message.
+        const ALWAYS = Self::COUNTED.bits() | Self::OVERLAPS_DENY.bits() | Self::ROLE.bits();
     }
 }
 

@@ -1,0 +1,173 @@
+//! The short cut for many messages in a row on one subject.
+//!
+//! Once the subject is known to repeat, all that delivery decides is decided for the whole streak.
+//! Each message then costs a look at its size, and two copies for each subscriber. The frames,
+//! their order and the counters are those that [`Publisher::deliver`] would give.
+
+use alloc::vec::Vec;
+use core::mem;
+
+use super::subscription::Care;
+use super::{Matches, Publisher, SubscriptionKey};
+use crate::Traffic;
+use crate::output::{Frame, SHARE_FROM};
+use crate::protocol::{Lead, Limits, Message};
+
+/// The longest start of a frame that a lane holds. A copy of this fixed size needs no call.
+const MAX_HEAD: usize = 64;
+
+/// The largest queue group that is worth a lane for each member.
+const MAX_GROUP: usize = 32;
+
+/// The way to one subscription.
+#[derive(Debug)]
+pub(crate) struct Lane {
+    key: SubscriptionKey,
+    /// Where its connection's batch is in the outbox.
+    batch: usize,
+    /// What each of its frames starts with, up to the blank before the size.
+    head: [u8; MAX_HEAD],
+    head_len: usize,
+    /// What it got as a member of a queue group.
+    picked: Traffic,
+}
+
+impl Lane {
+    #[inline(always)]
+    fn write(&self, tail: &[u8], out: &mut Vec<u8>) {
+        let end = out.len() + self.head_len;
+        out.extend_from_slice(&self.head);
+        out.truncate(end);
+        out.extend_from_slice(tail);
+    }
+}
+
+impl Publisher<'_> {
+    /// Delivers the small messages without a reply subject that follow each other at the start of
+    /// `input` and begin with `lead`. With `None`, some of `matches` need more care than this takes.
+    #[inline(never)]
+    pub(crate) fn streak(
+        &mut self,
+        matches: &Matches<'_>,
+        (lead, subject): (&[u8], &[u8]),
+        input: &mut &[u8],
+        limits: &Limits,
+        allowance: usize,
+    ) -> Option<Traffic> {
+        if !input.starts_with(lead) {
+            return Some(Traffic::default());
+        }
+        let mut lanes = mem::take(&mut self.out.lanes);
+        let lead = Lead::new(lead, limits, SHARE_FROM);
+        let all = self.lay_lanes(matches, subject, &mut lanes).map(|for_all| {
+            let (plain, group) = lanes.split_at_mut(for_all);
+            let all = self.drive(&lead, plain, group, input, allowance);
+            plain.iter_mut().for_each(|lane| lane.picked = all);
+            all
+        });
+        for Lane { key, batch, picked, .. } in lanes.drain(..).filter(|it| it.picked.messages > 0) {
+            self.router.subscriptions[key].count(picked.messages);
+            self.out.batches_mut()[batch].traffic += picked;
+        }
+        self.out.lanes = lanes;
+        all
+    }
+
+    #[inline(never)]
+    fn drive(
+        &mut self,
+        lead: &Lead<'_>,
+        plain: &[Lane],
+        group: &mut [Lane],
+        input: &mut &[u8],
+        allowance: usize,
+    ) -> Traffic {
+        let copies = plain.len() + usize::from(!group.is_empty());
+        let room = self.out.room(allowance).checked_div(copies).unwrap_or(usize::MAX);
+        let stop = input.len().saturating_sub(room);
+        let (mut rest, mut all, mut rng) = (*input, Traffic::default(), self.rng.clone());
+        let batches = self.out.batches_mut();
+        while rest.len() > stop
+            && let Some((size, tail, after)) = lead.parse(rest)
+        {
+            rest = after;
+            all.add_message(size);
+            for lane in plain {
+                lane.write(tail, batches[lane.batch].bytes());
+            }
+            if !group.is_empty() {
+                let lane = &mut group[rng.u32(..group.len() as u32) as usize];
+                lane.write(tail, batches[lane.batch].bytes());
+                lane.picked.add_message(size);
+            }
+        }
+        self.out.size += copies * (input.len() - rest.len());
+        (*input, self.rng) = (rest, rng);
+        all
+    }
+
+    /// Adds the lanes that get every message, then those of the one queue group if there is one.
+    /// Returns how many the first are.
+    fn lay_lanes(
+        &mut self,
+        matches: &Matches<'_>,
+        subject: &[u8],
+        lanes: &mut Vec<Lane>,
+    ) -> Option<usize> {
+        let group = match &matches.queues[..] {
+            [] => &[],
+            [only] if !self.serves(only.name) => &[],
+            [only] if only.remote.is_empty() && only.members.len() <= MAX_GROUP => only.members,
+            _ => return None,
+        };
+        for key in matches.plain() {
+            lanes.push(self.lane_to_client(key, subject)?);
+        }
+        let (local, frame) = (lanes.len(), Frame::new(Message::new(subject, b""), None));
+        for &key in matches.remote.iter().copied().flatten() {
+            if self.may_forward(&self.router.subscriptions[key], &frame) {
+                let lane = self.lane_to_link(key, subject)?;
+                // A link gets one copy, however many of its patterns match.
+                if lanes[local..].iter().all(|other| other.batch != lane.batch) {
+                    lanes.push(lane);
+                }
+            }
+        }
+        let for_all = lanes.len();
+        for &key in group {
+            lanes.push(self.lane_to_client(key, subject)?);
+        }
+        Some(for_all)
+    }
+
+    fn lane_to_client(&mut self, key: SubscriptionKey, subject: &[u8]) -> Option<Lane> {
+        let subscription = &self.router.subscriptions[key];
+        if subscription.owner == self.deaf || subscription.care.intersects(Care::ALWAYS) {
+            return None;
+        }
+        self.lane(key, &[b"MSG", subject, &subscription.sid])
+    }
+
+    fn lane_to_link(&mut self, key: SubscriptionKey, subject: &[u8]) -> Option<Lane> {
+        let subscription = &self.router.subscriptions[key];
+        let link = &self.router.peers[subscription.owner.get()];
+        let origin = self.arrival.and_then(|arrival| arrival.origin);
+        let scope = self.router.scope(link, subscription.account, origin);
+        match (scope.origin, scope.account) {
+            (None, Some(account)) => self.lane(key, &[b"RMSG", account, subject]),
+            (None, None) => self.lane(key, &[b"LMSG", subject]),
+            (Some(_), _) => None,
+        }
+    }
+
+    fn lane(&mut self, key: SubscriptionKey, words: &[&[u8]]) -> Option<Lane> {
+        let (mut head, mut next) = ([b' '; MAX_HEAD], 0);
+        for word in words {
+            head.get_mut(next..next + word.len())?.copy_from_slice(word);
+            next += word.len() + 1;
+        }
+        let owner = self.router.subscriptions[key].owner.get();
+        let batch = self.out.position_of(owner, || self.router.peers[owner].id);
+        Some(Lane { key, batch, head, head_len: next - 1, picked: Traffic::default() })
+    }
+}
