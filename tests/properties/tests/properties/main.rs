@@ -7,3 +7,4 @@ mod limits;
 mod memory;
 mod noise;
 mod sessions;
+mod streaks;
