@@ -28,6 +28,7 @@
 extern crate alloc;
 
 mod auth;
+mod cluster;
 pub mod config;
 mod connection;
 #[cfg(feature = "jetstream")]
@@ -60,6 +61,7 @@ pub use time::Time;
 /// [`Outbox`](parts::Outbox), through which every call yields its output.
 pub mod parts {
     pub use crate::auth::AuthService;
+    pub use crate::cluster::{Dial, LinkKind, LinkingStep};
     pub use crate::config::reload::Reload;
     pub use crate::connection::{Access, Connection, Flow};
     #[cfg(feature = "jetstream")]

@@ -8,6 +8,7 @@
 
 mod accept;
 mod auth;
+mod cluster;
 mod config;
 mod connection;
 #[cfg_attr(not(feature = "jetstream"), path = "jetstream/absent.rs")]

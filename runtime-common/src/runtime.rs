@@ -2,7 +2,7 @@
 
 use std::fmt::Debug;
 use std::io::{self, IoSlice};
-use std::net::{SocketAddr, TcpListener};
+use std::net::{IpAddr, SocketAddr, TcpListener};
 #[cfg(unix)]
 use std::os::unix::net::UnixListener;
 use std::pin::Pin;
@@ -37,6 +37,12 @@ pub trait Runtime: Debug + Send + Sync + 'static {
 
     /// Makes a TCP connection.
     fn connect(&self, address: SocketAddr) -> BoxFuture<io::Result<Box<dyn Socket>>>;
+
+    /// The addresses by which other machines may reach this one. Only a simulation replaces them.
+    fn local_addresses(&self) -> Vec<IpAddr> {
+        let all = if_addrs::get_if_addrs().unwrap_or_default();
+        all.iter().filter(|it| !it.is_loopback() && !it.is_link_local()).map(|it| it.ip()).collect()
+    }
 
     /// Arranges for the current task to be polled again after the others have had their turn.
     fn reschedule(&self, cx: &mut Context<'_>) {

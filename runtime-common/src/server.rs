@@ -7,6 +7,7 @@ use nats_core::protocol::Info;
 use nats_core::transport::TransportKind;
 use nats_core::{ConnectionReport, Stats};
 
+use crate::cluster::route::RouteListener;
 use crate::monitor::Monitor;
 use crate::shared::Shared;
 use crate::system;
@@ -65,6 +66,7 @@ pub struct Server {
     address: SocketAddr,
     websocket_address: Option<SocketAddr>,
     monitoring_address: Option<SocketAddr>,
+    cluster_address: Option<SocketAddr>,
 }
 
 impl Server {
@@ -75,10 +77,16 @@ impl Server {
         let transports = transport::Prepared::new(&runtime, &mut options)?;
         let websocket_address = transports.websocket_address();
         let monitor = Monitor::bind(&runtime, &mut options)?;
+        let routes = RouteListener::bind(&runtime, &mut options)?;
         let shared = Arc::new(Shared::new(Box::new(runtime), options)?);
         // If a later step fails, dropping it stops what the earlier ones have started.
-        let mut server =
-            Self { shared: shared.clone(), address, websocket_address, monitoring_address: None };
+        let mut server = Self {
+            shared: shared.clone(),
+            address,
+            websocket_address,
+            monitoring_address: None,
+            cluster_address: None,
+        };
         shared.reloader.set_given(given);
         introduce(&shared);
         crate::auth::start(&shared)?;
@@ -86,6 +94,8 @@ impl Server {
         crate::jetstream::start(&shared)?;
         transports.start(&shared)?;
         server.monitoring_address = monitor.map(|monitor| monitor.serve(&shared));
+        crate::cluster::start(&shared);
+        server.cluster_address = routes.map(|routes| routes.serve(&shared));
         log::info!(target: "natsd", "Listening for client connections on {address}");
         if shared.with_options(|options| options.requires_tls(TransportKind::Tcp)) {
             log::info!(target: "natsd", "TLS required for client connections");
@@ -122,6 +132,16 @@ impl Server {
     pub fn monitoring_url(&self) -> Option<String> {
         let is_secure = self.shared.with_options(|options| options.monitoring.https_port.is_some());
         Some(local_url(if is_secure { "https" } else { "http" }, self.monitoring_address?))
+    }
+
+    /// The address that the route listener is bound to, if there is one.
+    pub fn cluster_address(&self) -> Option<SocketAddr> {
+        self.cluster_address
+    }
+
+    /// A `nats://` URL that a server on this machine can have among its routes, if there is one.
+    pub fn cluster_url(&self) -> Option<String> {
+        Some(local_url("nats", self.cluster_address?))
     }
 
     /// Opens a client connection that uses no socket. The server's INFO is the first thing on it.

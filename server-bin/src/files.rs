@@ -29,15 +29,21 @@ struct Ports {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     monitoring: Vec<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
+    cluster: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
     websocket: Vec<String>,
 }
 
 impl Ports {
     fn of(server: &Server) -> Self {
         let scheme = if server.info().tls_required { "tls" } else { "nats" };
+        let of_routes = if server.options().cluster.tls.is_some() { "tls" } else { "nats" };
         Self {
             nats: [server.url().replacen("nats", scheme, 1)],
             monitoring: Vec::from_iter(server.monitoring_url()),
+            cluster: Vec::from_iter(
+                server.cluster_url().map(|url| url.replacen("nats", of_routes, 1)),
+            ),
             websocket: Vec::from_iter(server.websocket_url()),
         }
     }

@@ -83,6 +83,7 @@ impl Applicant<'_> {
             return Ok(Admission::new(Account::GLOBAL, ""));
         }
         match (&self.gate.operators, &self.router.options().authorization.callout) {
+            _ if self.entrance.is_for_routes => self.judge_route(),
             (Some(operators), _) => self.judge_by_operators(operators),
             (None, Some(callout)) => self.judge_by_callout(callout),
             (None, None) => self.judge_by_configuration(),

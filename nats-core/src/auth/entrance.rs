@@ -2,7 +2,7 @@
 
 use core::time::Duration;
 
-use crate::config::{ConnectionType, Options, Secret, Tls};
+use crate::config::{Cluster, ConnectionType, Options, Secret, Tls};
 use crate::transport::TransportKind;
 
 /// What one listener asks of those who come in by it. Users and operators apply to all.
@@ -16,6 +16,8 @@ pub(crate) struct Entrance<'a> {
     pub(super) no_auth_user: Option<&'a str>,
     /// Whether the client's certificate names its user.
     pub(super) maps_certificates: bool,
+    /// Whether `login` is the only one, whatever users and operators there are.
+    pub(super) is_for_routes: bool,
 }
 
 impl<'a> Entrance<'a> {
@@ -33,6 +35,7 @@ impl<'a> Entrance<'a> {
             login: auth.user.as_deref().map(|user| (user, auth.password.as_ref())),
             no_auth_user: options.no_auth_user.as_deref(),
             maps_certificates: maps(&options.tls),
+            is_for_routes: false,
         };
         if let (TransportKind::WebSocket, Some(websocket)) = (kind, &options.websocket) {
             let own = &websocket.authorization;
@@ -45,6 +48,18 @@ impl<'a> Entrance<'a> {
             }
         }
         entrance
+    }
+
+    pub(super) fn for_routes(cluster: &'a Cluster) -> Self {
+        Self {
+            timeout: cluster.auth_timeout,
+            connection_type: ConnectionType::Standard,
+            token: None,
+            login: cluster.user.as_deref().map(|user| (user, cluster.password.as_ref())),
+            no_auth_user: None,
+            maps_certificates: cluster.tls.as_ref().is_some_and(|tls| tls.verify_and_map),
+            is_for_routes: true,
+        }
     }
 
     pub(super) fn has_shared_secret(&self) -> bool {

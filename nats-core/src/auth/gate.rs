@@ -17,12 +17,12 @@ use super::nkey::{KeyKind, KeyPair, random};
 use super::operator::Operators;
 use super::refusal::{Parting, Refusal};
 use super::users::Users;
-use super::{Credentials, Login, Principal, Standing, service};
+use super::{Credentials, Login, Principal, Standing};
 use crate::config::Options;
 use crate::output::{Level, Outbox};
 use crate::router::{Grant, Peer, Router};
 use crate::transport::TransportKind;
-use crate::{CloseReason, ConnectionId, Time};
+use crate::{CloseReason, ConnectionId, Time, service};
 
 /// The part of the router that knows who may come in.
 pub(crate) struct Gate {
@@ -67,6 +67,9 @@ impl Gate {
 
     /// Whether those who come in by `entrance` are judged at all.
     pub(super) fn guards(&self, options: &Options, entrance: &Entrance<'_>) -> bool {
+        if entrance.is_for_routes {
+            return entrance.has_shared_secret() || entrance.maps_certificates;
+        }
         entrance.has_shared_secret()
             || !self.users.is_empty()
             || self.operators.is_some()
@@ -84,7 +87,10 @@ impl Gate {
 
 impl Router {
     fn entrance_of(&self, peer: &Peer) -> Entrance<'_> {
-        Entrance::for_clients(self.options(), peer.transport_kind())
+        match peer.is_route() {
+            true => Entrance::for_routes(&self.options().cluster),
+            false => Entrance::for_clients(self.options(), peer.transport_kind()),
+        }
     }
 
     /// What INFO tells a client that comes in by `kind`.
@@ -138,6 +144,11 @@ impl Router {
         self.load_preloaded_accounts(out, now);
         self.gate.send(Errand::Reloaded, out);
         self.judge_again(|_| true, out, now);
+        let routes = self.links().filter(|peer| peer.is_route() && peer.login.is_some());
+        let admitted = routes.filter(|peer| peer.standing() == Standing::Admitted);
+        for id in admitted.map(|peer| peer.id).collect::<Vec<_>>() {
+            self.judge(id, out, now);
+        }
     }
 
     /// Judges the admitted connections that are `concerned`, and returns them.
@@ -190,6 +201,11 @@ impl Router {
     }
 
     fn let_in(&mut self, id: ConnectionId, admission: Admission, out: &mut Outbox, now: Time) {
+        if self.peer(id).is_route() {
+            // It is in no account, and its permissions are those of the cluster.
+            self.login_mut(id).standing = Standing::Admitted;
+            return;
+        }
         let Admission { account, user, permissions, limits, expiry, principal } = admission;
         let Some(account) = self.account_id(&account) else {
             return self.turn_away(id, Refusal::UnknownAccount, out);

@@ -112,6 +112,21 @@ impl Applicant<'_> {
         Ok(member.admission())
     }
 
+    /// A route has the cluster's password, or a certificate that names the cluster's user.
+    pub(super) fn judge_route(&self) -> Judgement {
+        if !self.entrance.maps_certificates {
+            return self.judge_shared_secret();
+        }
+        let certificate = self.peer.tls().and_then(|tls| tls.peer_certificates.first());
+        let (own, (user, _)) =
+            certificate.zip(self.entrance.login).ok_or(Refusal::UnknownCertificate)?;
+        let is_subject = DistinguishedName::parse(user)
+            .is_some_and(|name| name.unordered() == DistinguishedName::of(own).unordered());
+        let mut names = [&own.emails, &own.dns_names, &own.uris].into_iter().flatten();
+        Refusal::UnknownCertificate.unless(is_subject || names.any(|name| name == user))?;
+        Ok(Admission::new(Account::GLOBAL, user))
+    }
+
     fn judge_shared_secret(&self) -> Judgement {
         let given = &self.login.credentials;
         match (self.entrance.token, self.entrance.login) {

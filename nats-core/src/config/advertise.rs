@@ -1,5 +1,7 @@
 //! The address that a server gives out as its own.
 
+use alloc::format;
+use alloc::string::String;
 use core::net::Ipv6Addr;
 
 use super::Options;
@@ -8,8 +10,20 @@ use super::validate::Rule;
 impl Options {
     /// The host and port that clients are told.
     pub(crate) fn advertised(&self) -> (&str, u16) {
-        let given = self.client_advertise.as_deref().and_then(split);
-        given.map_or((&self.host, self.port), |(host, port)| (host, port.unwrap_or(self.port)))
+        apply(self.client_advertise.as_deref(), &self.host, self.port)
+    }
+}
+
+/// The host and port of a listener, with what is `advertised` in their place.
+pub(crate) fn apply<'a>(advertised: Option<&'a str>, host: &'a str, port: u16) -> (&'a str, u16) {
+    let given = advertised.and_then(split);
+    given.map_or((host, port), |(host, given)| (host, given.unwrap_or(port)))
+}
+
+pub(crate) fn join(host: &str, port: u16) -> String {
+    match host.parse::<Ipv6Addr>() {
+        Ok(_) => format!("[{host}]:{port}"),
+        Err(_) => format!("{host}:{port}"),
     }
 }
 
@@ -18,7 +32,7 @@ pub(super) fn check(address: &str) -> Rule {
 }
 
 /// A host and, unless it is left out, `0` or `-1`, a port.
-fn split(address: &str) -> Option<(&str, Option<u16>)> {
+pub(super) fn split(address: &str) -> Option<(&str, Option<u16>)> {
     let address = address.trim();
     let (host, port) = match address.rsplit_once(':') {
         Some(parts) if !address.ends_with(']') && address.parse::<Ipv6Addr>().is_err() => parts,

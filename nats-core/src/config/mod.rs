@@ -6,6 +6,7 @@
 
 pub(crate) mod access;
 pub(crate) mod advertise;
+pub(crate) mod cluster;
 pub(crate) mod duration;
 mod error;
 mod jetstream;
@@ -21,6 +22,7 @@ mod table;
 #[cfg(test)]
 mod testing;
 mod transports;
+mod url;
 mod validate;
 mod value;
 
@@ -29,6 +31,7 @@ pub use access::{
     Export, FullResolver, Import, Mapping, Permissions, Resolver, ResponseType, Responses, Rules,
     ShareKind, Trust, User,
 };
+pub use cluster::Cluster;
 pub use error::{ConfigError, Warning};
 pub use jetstream::{AccountJetStream, JetStream};
 pub use load::{Loaded, Source};
@@ -37,3 +40,4 @@ pub use options::Options;
 pub use process::{LogFormat, LogOutput, Process};
 pub use secret::Secret;
 pub use transports::{Tls, TlsStart, WebSocket, WebSocketAuthorization};
+pub use url::ServerUrl;

@@ -66,6 +66,12 @@ pub struct Options {
     pub monitoring: Monitoring,
     /// Streams and their consumers.
     pub jetstream: super::JetStream,
+    /// Routes to the other servers of a cluster.
+    pub cluster: super::Cluster,
+    /// Of the failures to dial a server that was never reached, one in this many is logged.
+    pub connect_error_reports: u32,
+    /// The same for a server that was.
+    pub reconnect_error_reports: u32,
     /// Whether debug lines are logged.
     pub debug: bool,
     /// Whether each protocol operation is logged.
@@ -123,6 +129,9 @@ impl Default for Options {
             trust: Trust::default(),
             monitoring: Monitoring::default(),
             jetstream: super::JetStream::default(),
+            cluster: super::Cluster::default(),
+            connect_error_reports: 3600,
+            reconnect_error_reports: 1,
             debug: false,
             trace: false,
             trace_verbose: false,

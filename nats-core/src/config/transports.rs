@@ -24,6 +24,8 @@ pub struct Tls {
     pub verify: bool,
     /// Whether that certificate also names the client's user. It implies `verify`.
     pub verify_and_map: bool,
+    /// Whether a server that is dialled may present any certificate.
+    pub insecure: bool,
     /// How long a handshake may take.
     pub timeout: Duration,
     /// Whether the handshake comes before or after INFO.
@@ -83,6 +85,7 @@ impl Default for Tls {
             ca_file: None,
             verify: false,
             verify_and_map: false,
+            insecure: false,
             timeout: Duration::from_secs(2),
             start: TlsStart::default(),
             min_version: TlsVersion::default(),

@@ -27,6 +27,12 @@ impl Options {
             )));
         }
         self.validate_transports()?;
+        self.cluster.validate()?;
+        check("connect_error_reports", require(self.connect_error_reports > 0, "cannot be zero"))?;
+        check(
+            "reconnect_error_reports",
+            require(self.reconnect_error_reports > 0, "cannot be zero"),
+        )?;
         check("monitoring", self.monitoring.validate())?;
         check("jetstream.domain", self.jetstream.domain.as_deref().map_or(Ok(()), domain))?;
         check(

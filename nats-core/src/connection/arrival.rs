@@ -9,7 +9,7 @@ use crate::Time;
 use crate::config::TlsStart;
 use crate::output::{Level, Outbox};
 use crate::protocol::Info;
-use crate::router::Router;
+use crate::router::{Kind, Router};
 use crate::transport::{Transport, TransportKind};
 
 impl Connection {
@@ -31,7 +31,7 @@ impl Connection {
         out: &mut Outbox,
         now: Time,
     ) -> Self {
-        let mut connection = Self::register(router, address, transport, out, now);
+        let mut connection = Self::register_client(router, address, transport, out, now);
         // Even a client that is refused waits for INFO before it reads an error.
         connection.send_info(connection.info(router), out);
         if connection.find_room(router, out) {
@@ -53,7 +53,7 @@ impl Connection {
         out: &mut Outbox,
         now: Time,
     ) -> Self {
-        let mut connection = Self::register(router, address, kind.into(), out, now);
+        let mut connection = Self::register_client(router, address, kind.into(), out, now);
         if router.options().tls_start(kind) == TlsStart::AfterInfo {
             connection.greet(router, out);
         }
@@ -87,7 +87,7 @@ impl Connection {
         let owes_info = transport.tls.as_ref().is_some_and(|tls| tls.handshake_first);
         router.peer_mut(self.id).address = address;
         self.set_transport(router, transport, out);
-        if owes_info {
+        if owes_info && self.link.is_none() {
             self.send_info(self.info(router), out);
         }
         self.begin(router, out, now);
@@ -105,6 +105,20 @@ impl Connection {
     ) {
         router.log(out, level, self.id, format_args!("{cause}"));
         self.end(reason, out);
+    }
+
+    fn register_client(
+        router: &mut Router,
+        address: Option<SocketAddr>,
+        transport: Transport,
+        out: &mut Outbox,
+        now: Time,
+    ) -> Self {
+        let connection = Self::register(router, Kind::Client, address, now);
+        connection.set_transport(router, transport, out);
+        router.challenge(connection.id);
+        router.log(out, Level::Debug, connection.id, format_args!("Client connection created"));
+        connection
     }
 
     /// Whether the server takes another connection. If not, this one is closed.
@@ -142,6 +156,7 @@ impl Connection {
         if let (TransportKind::WebSocket, Some(websocket)) = (kind, &options.websocket) {
             info.tls_available = info.tls_required;
             info.tls_verify = websocket.tls.as_ref().is_some_and(|tls| tls.verifies());
+            info.connect_urls.clone_from(&router.linking.mesh.urls().websocket);
             (info.host, info.port) = (websocket.host.clone(), websocket.port);
         }
         info

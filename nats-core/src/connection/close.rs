@@ -54,6 +54,16 @@ pub enum CloseReason {
     NoRespondersRequiresHeaders,
     /// A request in the system account closed it.
     Kicked,
+    /// There is another route to the same server, or it leads to this one.
+    DuplicateRoute,
+    /// A reload took the route out of the options.
+    RouteRemoved,
+    /// The other server is in another cluster, or this one has changed its name.
+    ClusterNameConflict,
+    /// The other server has the name of this one.
+    DuplicateServerName,
+    /// One end is not what that port is for.
+    WrongPort,
     /// The server stopped.
     ServerShutdown,
 }
@@ -116,6 +126,11 @@ impl CloseReason {
             Self::NoRespondersRequiresHeaders => {
                 ("No Responders Requires Headers", Some("no responders requires headers support"))
             }
+            Self::DuplicateRoute => ("Duplicate Route", None),
+            Self::RouteRemoved => ("Route Removed", None),
+            Self::ClusterNameConflict => ("Cluster Name Conflict", None),
+            Self::DuplicateServerName => ("Duplicate Server Name", None),
+            Self::WrongPort => ("Incorrect Port", None),
             Self::Kicked => ("Kicked", None),
             Self::ServerShutdown => ("Server Shutdown", None),
         }
@@ -134,7 +149,7 @@ impl CloseReason {
         matches!(self, Self::SlowConsumerPendingBytes | Self::SlowConsumerWriteDeadline)
     }
 
-    pub(super) fn of(error: ParseError) -> Self {
+    pub(crate) fn of(error: ParseError) -> Self {
         match error {
             ParseError::UnknownVerb | ParseError::UnterminatedPayload => Self::ProtocolViolation,
             ParseError::Forbidden(Verb::HPub) => Self::MessageHeaderViolation,

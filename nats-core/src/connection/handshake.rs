@@ -119,7 +119,8 @@ impl Connection {
                     }
                 }
             }
-            (Phase::Open, _, Some((time, reason))) if time <= now => {
+            (Phase::Linking { .. }, standing, _) => self.heed_link_login(standing),
+            (Phase::Open | Phase::Relaying, _, Some((time, reason))) if time <= now => {
                 self.fail(router, out, reason, format_args!("{reason}"));
             }
             _ => {}
@@ -129,7 +130,7 @@ impl Connection {
     /// Whether it is yet to be admitted. Until then, read little at a time: what follows CONNECT
     /// in the same read is kept while the login is judged.
     pub fn is_stranger(&self) -> bool {
-        self.phase != Phase::Open
+        !matches!(self.phase, Phase::Open | Phase::Relaying)
     }
 
     fn refuse_credentials(&mut self, router: &Router, out: &mut Outbox) {

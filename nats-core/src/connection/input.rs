@@ -167,6 +167,15 @@ impl Connection {
                 Phase::Authenticating { .. } => {
                     Next::Parsed(self.parse(input, &router.limits_of(self.id)))
                 }
+                Phase::Linking { .. } | Phase::Relaying => {
+                    match self.step_link(input, access, out, now) {
+                        Ok(()) if access.is_exclusive() && input.len() < turn_ends => {
+                            return Stop::Yield(Flow::Again);
+                        }
+                        Ok(()) => continue,
+                        Err(stop) => return stop,
+                    }
+                }
                 Phase::LoggingIn(_) => return Stop::Hold(None),
                 Phase::Negotiating | Phase::Closing => {
                     *input = &[];

@@ -1,5 +1,9 @@
+use core::time::Duration;
+
+use super::Connection;
 use crate::Time;
-use crate::config::Options;
+use crate::router::Router;
+use crate::transport::TransportKind;
 
 /// Decides when a silent client is sent a PING, and when it is given up.
 #[derive(Debug)]
@@ -7,8 +11,26 @@ pub(super) struct Keepalive {
     /// When the client was last heard, or last sent a PING.
     quiet_since: Time,
     unanswered: u32,
-    /// WebSocket clients may have an interval of their own.
-    websocket: bool,
+}
+
+/// How long a connection may be silent, and how many PINGs it may leave unanswered.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Pings {
+    interval: Duration,
+    max: u32,
+}
+
+impl Connection {
+    pub(super) fn pings(&self, router: &Router) -> Pings {
+        let options = router.options();
+        if let Some((kind, _)) = self.link {
+            let terms = kind.protocol().terms(options);
+            return Pings { interval: terms.ping_interval, max: terms.ping_max };
+        }
+        let own = options.websocket.as_ref().and_then(|websocket| websocket.ping_interval);
+        let own = own.filter(|_| router.peer(self.id).transport_kind() == TransportKind::WebSocket);
+        Pings { interval: own.unwrap_or(options.ping_interval), max: options.ping_max }
+    }
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -18,8 +40,8 @@ pub(super) enum Verdict {
 }
 
 impl Keepalive {
-    pub(super) fn new(websocket: bool, now: Time) -> Self {
-        Self { quiet_since: now, unanswered: 0, websocket }
+    pub(super) fn new(now: Time) -> Self {
+        Self { quiet_since: now, unanswered: 0 }
     }
 
     /// Any input shows that the client is alive.
@@ -28,17 +50,15 @@ impl Keepalive {
         self.unanswered = 0;
     }
 
-    pub(super) fn deadline(&self, options: &Options) -> Time {
-        let websocket = options.websocket.as_ref().filter(|_| self.websocket);
-        self.quiet_since
-            + websocket.and_then(|ws| ws.ping_interval).unwrap_or(options.ping_interval)
+    pub(super) fn deadline(&self, pings: Pings) -> Time {
+        self.quiet_since + pings.interval
     }
 
-    pub(super) fn handle_timeout(&mut self, options: &Options, now: Time) -> Option<Verdict> {
-        if now < self.deadline(options) {
+    pub(super) fn handle_timeout(&mut self, pings: Pings, now: Time) -> Option<Verdict> {
+        if now < self.deadline(pings) {
             return None;
         }
-        if self.unanswered >= options.ping_max {
+        if self.unanswered >= pings.max {
             return Some(Verdict::Stale);
         }
         self.unanswered += 1;

@@ -6,6 +6,7 @@ mod handshake;
 mod hold;
 mod input;
 mod keepalive;
+mod link;
 mod notice;
 mod publish;
 mod relay;
@@ -24,11 +25,12 @@ pub(crate) use publish::WRITE_AFTER;
 use self::handshake::AfterLogin;
 use self::hold::Hold;
 use self::keepalive::{Keepalive, Verdict};
+use self::link::Stage;
 use self::unfinished::Unfinished;
+use crate::cluster::LinkKind;
 use crate::output::{Level, Outbox};
 use crate::protocol::ServerOp;
-use crate::router::{Grant, Router};
-use crate::transport::{Transport, TransportKind};
+use crate::router::{Grant, Kind, Router};
 use crate::{ConnectionId, Time};
 
 /// The protocol machine of one connection.
@@ -45,6 +47,8 @@ pub struct Connection {
     id: ConnectionId,
     phase: Phase,
     flags: Flags,
+    /// If another server is at the other end.
+    link: Option<(LinkKind, Stage)>,
     unfinished: Unfinished,
     hold: Option<Box<Hold>>,
     keepalive: Keepalive,
@@ -63,6 +67,12 @@ enum Phase {
     /// It has presented its credentials, and its input waits until they are judged.
     LoggingIn(AfterLogin),
     Open,
+    /// It is a link, whose handshake must be over by the deadline.
+    Linking {
+        deadline: Time,
+    },
+    /// It is an open link.
+    Relaying,
     /// Input is ignored, and the last frames are queued.
     Closing,
 }
@@ -83,30 +93,24 @@ bitflags::bitflags! {
 }
 
 impl Connection {
-    fn register(
-        router: &mut Router,
-        address: Option<SocketAddr>,
-        transport: Transport,
-        out: &mut Outbox,
-        now: Time,
-    ) -> Self {
-        let connection = Self {
-            id: router.register(address, now),
+    fn register(router: &mut Router, kind: Kind, address: Option<SocketAddr>, now: Time) -> Self {
+        Self {
+            id: router.register(kind, address, now),
+            link: None,
             phase: Phase::Negotiating,
             flags: Flags::VERBOSE | Flags::PEDANTIC | Flags::ECHO,
             unfinished: Unfinished::default(),
             hold: None,
-            keepalive: Keepalive::new(transport.kind == TransportKind::WebSocket, now),
+            keepalive: Keepalive::new(now),
             rng: router.fork_rng(),
-        };
-        connection.set_transport(router, transport, out);
-        router.challenge(connection.id);
-        router.log(out, Level::Debug, connection.id, format_args!("Client connection created"));
-        connection
+        }
     }
 
     /// Starts to take input. The time for credentials runs from here, after any TLS handshake.
     fn begin(&mut self, router: &mut Router, out: &mut Outbox, now: Time) {
+        if self.link.is_some() {
+            return self.begin_link(router, out, now);
+        }
         self.phase = match router.time_to_log_in(self.id) {
             Some(timeout) => Phase::Authenticating { deadline: now + timeout },
             None => Phase::Open,
@@ -127,9 +131,9 @@ impl Connection {
     /// except the input that ends authentication.
     pub fn poll_timeout(&self, router: &Router) -> Option<Time> {
         match self.phase {
-            Phase::Authenticating { deadline } => Some(deadline),
-            Phase::Open => {
-                let keepalive = self.keepalive.deadline(router.options());
+            Phase::Authenticating { deadline } | Phase::Linking { deadline } => Some(deadline),
+            Phase::Open | Phase::Relaying => {
+                let keepalive = self.keepalive.deadline(self.pings(router));
                 let expiry = router.peer(self.id).expiry().map(|(time, _)| time);
                 Some(self.held_until().into_iter().chain(expiry).fold(keepalive, Time::min))
             }
@@ -146,17 +150,21 @@ impl Connection {
                 let reason = CloseReason::AuthenticationTimeout;
                 self.fail(router, out, reason, format_args!("{reason}"));
             }
-            Phase::Open => match self.keepalive.handle_timeout(router.options(), now) {
-                Some(Verdict::Ping) => router.peer(self.id).ping(out, now),
-                Some(Verdict::Stale) => {
-                    let text = format_args!("Stale Client Connection - Closing");
-                    self.fail(router, out, CloseReason::StaleConnection, text);
+            Phase::Linking { deadline } if deadline <= now => self.time_out_handshake(router, out),
+            Phase::Open | Phase::Relaying => {
+                match self.keepalive.handle_timeout(self.pings(router), now) {
+                    Some(Verdict::Ping) => router.peer(self.id).ping(out, now),
+                    Some(Verdict::Stale) => {
+                        let text = format_args!("Stale Client Connection - Closing");
+                        self.fail(router, out, CloseReason::StaleConnection, text);
+                    }
+                    None => {}
                 }
-                None => {}
-            },
+            }
             Phase::Negotiating
             | Phase::Authenticating { .. }
             | Phase::LoggingIn(_)
+            | Phase::Linking { .. }
             | Phase::Closing => {}
         }
         router.settle(self.id, out, now);
@@ -166,7 +174,15 @@ impl Connection {
     ///
     /// `reason` is what [`Outbound::close`](crate::parts::Outbound::close) returns.
     pub fn close(self, router: &mut Router, reason: CloseReason, out: &mut Outbox, now: Time) {
-        router.log(out, Level::Debug, self.id, format_args!("Client connection closed: {reason}"));
+        match self.link {
+            Some(_) => self.close_link(router, reason, out, now),
+            None => router.log(
+                out,
+                Level::Debug,
+                self.id,
+                format_args!("Client connection closed: {reason}"),
+            ),
+        }
         router.deregister(self.id, reason, out, now);
     }
 

@@ -9,6 +9,9 @@ impl Connection {
     /// Holds the connection to the settings of a [`Router::reload`]. Its
     /// [`poll_timeout`](Self::poll_timeout) may be earlier afterwards.
     pub fn handle_reload(&mut self, router: &mut Router, out: &mut Outbox, now: Time) {
+        if self.link.is_some() {
+            return self.announce(router, out, now);
+        }
         if self.phase != Phase::Open {
             return;
         }
@@ -20,9 +23,12 @@ impl Connection {
         router.settle(self.id, out, now);
     }
 
-    /// Sends INFO again, if the client is able to take one unasked.
-    pub fn announce(&self, router: &Router, out: &mut Outbox) {
-        if self.flags.contains(Flags::ACCEPTS_INFO | Flags::FIRST_PONG_SENT) {
+    /// Sends INFO again, if the other end is able to take one unasked.
+    pub fn announce(&mut self, router: &mut Router, out: &mut Outbox, now: Time) {
+        if matches!(self.phase, Phase::Linking { .. } | Phase::Relaying) {
+            self.consult(router, out, now, |protocol, call| protocol.handle_change(call));
+            router.settle(self.id, out, now);
+        } else if self.flags.contains(Flags::ACCEPTS_INFO | Flags::FIRST_PONG_SENT) {
             self.send_info(self.info(router), out);
         }
     }

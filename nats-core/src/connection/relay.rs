@@ -4,7 +4,8 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 use super::input::Stop;
-use super::{Access, Connection, Flow, WRITE_AFTER};
+use super::{Access, CloseReason, Connection, Flow, WRITE_AFTER};
+use crate::cluster::{Call, Dismissal, Verdict};
 use crate::output::{Frame, Level, Outbox};
 use crate::protocol::{
     Limits, LinkOp, Message, ParseError, Parsed, PlainPub, Queues, Scope, Verbs,
@@ -24,6 +25,8 @@ struct Way<'a> {
     key: (Option<&'a [u8]>, &'a [u8]),
     matches: Matches<'a>,
     is_permitted: bool,
+    /// Whether it is worth trying a streak when the subject repeats.
+    may_streak: bool,
     is_mapped: bool,
     mapped: Vec<u8>,
 }
@@ -41,8 +44,13 @@ impl Connection {
         let peer = router.peer(self.id);
         let remote = peer.remote.as_ref().expect("the link is open");
         let (relation, dialect) = (remote.relation, remote.relation.dialect());
-        let max_payload = router.limits_of(self.id).max_payload.saturating_add(HEADER_ROOM);
-        let limits = Limits::new(MAX_LINK_LINE, max_payload);
+        let max_payload = match relation {
+            // Another member may have a higher limit, as while a change of it is rolled out.
+            Relation::Route => router.options().max_pending,
+            Relation::Leaf | Relation::Hub => router.limits_of(self.id).max_payload,
+        };
+        let limits = Limits::new(MAX_LINK_LINE, max_payload.saturating_add(HEADER_ROOM));
+        let traces = router.options().trace;
         let allowance = WRITE_AFTER.min(router.options().max_pending / 16);
         let sender = Sender { id: self.id, echo: true, exclusive: access.is_exclusive(), now };
         let mut publisher = Publisher::new(router, out, sender, self.rng.clone());
@@ -65,12 +73,19 @@ impl Connection {
                         other => break Ok(other),
                     },
                 };
-            if way.key != (scope.account, message.subject) {
+            let repeats = way.key == (scope.account, message.subject);
+            if !repeats {
                 way.aim(router, peer, scope, message.subject, &mut publisher.rng);
+                way.may_streak = way.is_permitted && !traces;
             }
             if publisher.must_wait(&way.matches, &message) {
                 break Err(Stop::Yield(Flow::Exclusive));
             }
+            if traces {
+                let op = LinkOp::Msg { scope, queues, message };
+                router.trace_link_op(publisher.out, self.id, "<<-", &op, input);
+            }
+            let frame = &input[..input.len() - after.len()];
             *input = after;
             received.add_message(message.size());
             if !way.is_permitted && !peer.take_response(message.subject, now) {
@@ -83,6 +98,12 @@ impl Connection {
             publisher.arrival = Some(Arrival { relation, origin, queues });
             let subject = if way.is_mapped { &way.mapped } else { message.subject };
             publisher.deliver(&way.matches, Frame::from_link(Message { subject, ..message }, tail));
+            if let (true, Some(tail), None) = (repeats && way.may_streak, tail, message.reply) {
+                let lead = (&frame[..frame.len() - tail.len()], subject);
+                let streak = publisher.streak(&way.matches, lead, input, &limits, allowance);
+                received += streak.unwrap_or_default();
+                way.may_streak = streak.is_some();
+            }
         };
         self.rng = publisher.rng.clone();
         if received.messages > 0 {
@@ -90,26 +111,6 @@ impl Connection {
             peer.touch(now);
         }
         next
-    }
-
-    /// Carries out a [`LinkOp::Interest`]. An error says why the link must close.
-    pub(super) fn handle_interest(
-        &self,
-        scope: Scope<'_>,
-        (pattern, queue, weight): (&[u8], Option<&[u8]>, u32),
-        router: &mut Router,
-    ) -> Result<(), &'static str> {
-        if !subject::is_valid(pattern) {
-            return Err("Invalid Subscription");
-        }
-        let account = match scope.account.map(str::from_utf8) {
-            None => router.peer(self.id).account,
-            // The account may yet be loaded, and its interest is not sent twice.
-            Some(Ok(name)) => router.reserve_account(name).ok_or("Too Many Accounts")?,
-            Some(Err(_)) => return Err("Invalid Account"),
-        };
-        router.set_remote_interest(self.id, (account, scope.origin), pattern, queue, weight);
-        Ok(())
     }
 
     #[cold]
@@ -122,6 +123,28 @@ impl Connection {
             format_args!("Not permitted to publish to {subject:?}"),
         );
     }
+}
+
+/// Carries out a [`LinkOp::Interest`].
+pub(super) fn handle_interest(
+    call: &mut Call<'_>,
+    scope: Scope<'_>,
+    (pattern, queue, weight): (&[u8], Option<&[u8]>, u32),
+) -> Verdict {
+    let refuse = |why| Dismissal::told(CloseReason::ProtocolViolation, why);
+    if !subject::is_valid(pattern) {
+        return Err(refuse("Invalid Subscription"));
+    }
+    let account = match scope.account.map(str::from_utf8) {
+        None => call.peer().account,
+        // The account may yet be loaded, and its interest is not sent twice.
+        Some(Ok(name)) => {
+            call.router.reserve_account(name).ok_or_else(|| refuse("Too Many Accounts"))?
+        }
+        Some(Err(_)) => return Err(refuse("Invalid Account")),
+    };
+    call.router.set_remote_interest(call.id, (account, scope.origin), pattern, queue, weight);
+    Ok(())
 }
 
 impl<'a> Way<'a> {

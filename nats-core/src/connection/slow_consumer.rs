@@ -23,7 +23,7 @@ impl Connection {
             CloseReason::SlowConsumerPendingBytes => {
                 format!("MaxPending of {} Exceeded", options.max_pending)
             }
-            _ => format!("WriteDeadline of {:?} exceeded", options.write_deadline),
+            _ => format!("WriteDeadline of {:?} exceeded", self.write_deadline(router)),
         };
         let text = format_args!("Slow Consumer Detected: {limit}{culprits}");
         router.log(out, Level::Info, self.id, text);

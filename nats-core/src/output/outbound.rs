@@ -104,6 +104,12 @@ impl Outbound {
         }
     }
 
+    /// Replaces the `write_deadline` of the options, until the next
+    /// [`set_limits`](Self::set_limits).
+    pub fn set_write_deadline(&mut self, deadline: Duration) {
+        self.write_deadline = deadline;
+    }
+
     /// Queues a batch, unless the connection is closing or is cut off by this one.
     pub fn push(&mut self, mut batch: Batch, pool: &mut BufferPool) {
         if self.close.is_some() {

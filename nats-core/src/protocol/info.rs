@@ -62,6 +62,15 @@ pub struct Info {
     /// What the client must sign to log in with an NKey or a JWT.
     #[serde(skip_serializing_if = "is_default")]
     pub nonce: String,
+    /// The name of its cluster.
+    #[serde(skip_serializing_if = "is_default")]
+    pub cluster: String,
+    /// Whether that name was made up, and may change as servers meet.
+    #[serde(skip_serializing_if = "is_default")]
+    pub cluster_dynamic: bool,
+    /// The `host:port` of each server of the cluster that takes clients.
+    #[serde(skip_serializing_if = "is_default")]
+    pub connect_urls: Vec<String>,
     /// Whether this INFO answers the client's CONNECT.
     #[serde(skip_serializing_if = "is_default")]
     pub connect_info: bool,

@@ -112,6 +112,8 @@ impl fmt::Display for Verb {
 pub(crate) struct Verbs(u32);
 
 impl Verbs {
+    pub(crate) const ALL: Self = Self(u32::MAX);
+
     const FROM_ANYONE: Self = Self(0).and(&[Verb::Ping, Verb::Pong, Verb::Err]);
 
     pub(crate) const FROM_CLIENT_WITHOUT_HEADERS: Self =
@@ -122,12 +124,14 @@ impl Verbs {
     pub(crate) const FROM_SERVER: Self =
         Self::FROM_ANYONE.and(&[Verb::Info, Verb::Msg, Verb::HMsg, Verb::Ok]);
 
-    /// What another server may send until its link is open.
-    pub(crate) const FROM_STRANGE_SERVER: Self =
-        Self::FROM_ANYONE.and(&[Verb::Connect, Verb::Info, Verb::Ok]);
+    /// What a server that has dialled may send until it is admitted.
+    pub(crate) const FROM_STRANGE_SERVER: Self = Self(0).and(&[Verb::Connect, Verb::Err]);
+
+    /// What another server may send from then until its link is open.
+    pub(crate) const FROM_KNOWN_SERVER: Self = Self::FROM_ANYONE.and(&[Verb::Info, Verb::Ok]);
 
     const FROM_LEAF: Self =
-        Self::FROM_STRANGE_SERVER.and(&[Verb::LeafMsg, Verb::HMsg, Verb::LeafSub, Verb::LeafUnsub]);
+        Self::FROM_KNOWN_SERVER.and(&[Verb::LeafMsg, Verb::HMsg, Verb::LeafSub, Verb::LeafUnsub]);
 
     const FROM_ROUTE: Self =
         Self::FROM_LEAF.and(&[Verb::RouteMsg, Verb::RouteSub, Verb::RouteUnsub]);

@@ -189,9 +189,12 @@ impl Router {
         self.account_changed(id, out);
     }
 
-    /// The cluster that this server is in, which mappings may single out.
-    pub(crate) fn cluster_name(&self) -> Option<&str> {
-        None
+    /// Makes the mappings anew, as they may single out a cluster and that has changed its name.
+    pub(crate) fn compile_mappings(&mut self) {
+        let cluster = self.cluster_name().map(String::from);
+        for account in &mut self.accounts.all {
+            account.mappings = Mappings::new(&account.config.mappings, cluster.as_deref());
+        }
     }
 
     fn create_account(&mut self, config: Arc<Account>) -> AccountId {

@@ -99,6 +99,22 @@ impl Router {
         }
     }
 
+    /// Gives a link that is in no account its permissions, or changes them.
+    pub(crate) fn set_link_permissions(
+        &mut self,
+        id: ConnectionId,
+        permissions: Option<Permissions>,
+        out: &mut Outbox,
+    ) {
+        if self.peer(id).rights.as_ref().is_some_and(|it| it.grant.permissions == permissions) {
+            return;
+        }
+        let permits = permissions.as_ref().map(|it| Permits::new(it, self.entropy.next_u64()));
+        let rights =
+            Rights { grant: Grant { permissions, ..Grant::default() }, permits, pace: None };
+        self.retell_after(id, out, |peer| peer.rights = Some(Arc::new(rights)));
+    }
+
     /// Takes a connection off the counts of its account and user.
     pub(super) fn release(&mut self, id: ConnectionId) {
         let peer = &mut self.peers[id.index()];

@@ -32,6 +32,7 @@ impl LameDuck {
     /// Makes `router` refuse new clients, and say so in INFO.
     pub fn begin(router: &mut Router, out: &mut Outbox, now: Time) -> Self {
         router.lame_duck = true;
+        router.update_urls();
         out.log(Level::Info, "Entering lame duck mode, stop accepting new clients".into());
         router.publish_farewell("LAMEDUCK", out, now);
         let clients: Vec<_> = router.clients().map(|peer| peer.id).collect();

@@ -67,6 +67,7 @@ use self::stats::Totals;
 use self::subscriptions::Subscriptions;
 use self::watches::Change;
 use crate::auth::Gate;
+use crate::cluster::Linking;
 use crate::config::{ConfigError, Options};
 use crate::output::{Level, Outbox};
 use crate::protocol::Info;
@@ -87,6 +88,9 @@ pub struct Router {
     peers: Slab<Peer>,
     /// The peers that are machines inside the server.
     services: Vec<ConnectionId>,
+    pub(crate) linking: Linking,
+    /// How many of the peers are other servers.
+    link_count: usize,
     remotes: Remotes,
     accounts: Accounts,
     subscriptions: Subscriptions,
@@ -110,6 +114,8 @@ impl Router {
         options.system_account = options.system_account.or_else(|| options.trust.system_account());
         let mut router = Self {
             gate: Gate::new(&options, &mut entropy),
+            linking: Linking::new(&options, fastrand::Rng::with_seed(entropy.next_u64())),
+            link_count: 0,
             options,
             started: now,
             config_loaded: now,
@@ -158,6 +164,9 @@ impl Router {
             jetstream: options.jetstream.enabled,
             domain: options.jetstream.domain.clone().unwrap_or_default(),
             api_lvl: crate::JETSTREAM_API_LEVEL,
+            cluster: self.cluster_name().unwrap_or_default().into(),
+            cluster_dynamic: self.has_dynamic_cluster_name(),
+            connect_urls: self.linking.mesh.urls().clients.clone(),
             ..Info::default()
         }
     }
@@ -166,7 +175,7 @@ impl Router {
     pub fn shutdown(&mut self, out: &mut Outbox, now: Time) {
         self.publish_farewell("SHUTDOWN", out, now);
         self.stopping = true;
-        for peer in self.clients() {
+        for peer in self.clients().chain(self.links()) {
             out.close(peer.id, CloseReason::ServerShutdown);
         }
     }
@@ -194,8 +203,13 @@ impl Router {
         self.peers.iter().map(|(_, peer)| peer).filter(|peer| peer.is_client())
     }
 
+    /// The connections to other servers, open or not.
+    pub(crate) fn links(&self) -> impl Iterator<Item = &Peer> {
+        self.peers.iter().map(|(_, peer)| peer).filter(|peer| matches!(peer.kind, Kind::Link(_)))
+    }
+
     pub(crate) fn client_count(&self) -> usize {
-        self.peers.len() - self.services.len()
+        self.peers.len() - self.services.len() - self.link_count
     }
 
     /// The connection, unless it has closed since `id` was noted.
@@ -215,10 +229,19 @@ impl Router {
         fastrand::Rng::with_seed(self.entropy.next_u64())
     }
 
-    pub(crate) fn register(&mut self, address: Option<SocketAddr>, now: Time) -> ConnectionId {
+    pub(crate) fn register(
+        &mut self,
+        kind: Kind,
+        address: Option<SocketAddr>,
+        now: Time,
+    ) -> ConnectionId {
         self.totals.connections += 1;
         let id = ConnectionId::new(self.totals.connections, self.peers.vacant_key());
-        self.peers.insert(Peer::new(id, Kind::Client, address, now));
+        self.peers.insert(Peer::new(id, kind, address, now));
+        if let Kind::Link(_) = kind {
+            (self.link_count, self.totals.links_made) =
+                (self.link_count + 1, self.totals.links_made + 1);
+        }
         id
     }
 
@@ -240,16 +263,26 @@ impl Router {
         out: &mut Outbox,
         now: Time,
     ) {
-        let report = self.remember_close(id, reason, now);
+        let report = match self.peer(id).is_route() {
+            true => {
+                self.totals.count_route_close(reason);
+                None
+            }
+            false => Some(self.remember_close(id, reason, now)),
+        };
         let was_in = Some(self.peer(id)).filter(|peer| peer.admitted).map(|peer| peer.account);
         if self.peer(id).remote.is_some() {
             self.close_link(id);
         }
         self.unsubscribe_all(id);
         self.release(id);
-        self.peers.remove(id.index());
+        if let Kind::Link(_) = self.peers.remove(id.index()).kind {
+            self.link_count -= 1;
+        }
         self.announce(out);
-        self.publish_disconnect(&report, was_in, out, now);
+        if let Some(report) = report {
+            self.publish_disconnect(&report, was_in, out, now);
+        }
     }
 
     /// Logs a line about a connection, if the options ask for lines of that level.

@@ -17,6 +17,7 @@ use super::subscription::Care;
 use super::{AccountId, SubscriptionKey};
 use crate::Time;
 use crate::auth::Login;
+use crate::cluster::LinkKind;
 use crate::transport::{TlsSession, Transport, TransportKind};
 
 /// Names one connection of one server, and is never given to another.
@@ -68,6 +69,8 @@ impl From<ConnectionId> for PeerIndex {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
     Client,
+    /// Another server.
+    Link(LinkKind),
     /// A machine inside the server.
     Service,
 }
@@ -152,6 +155,10 @@ impl Peer {
         self.kind == Kind::Client
     }
 
+    pub(crate) fn is_route(&self) -> bool {
+        self.kind == Kind::Link(LinkKind::Route)
+    }
+
     /// The name that it was admitted under, which may be empty.
     pub(crate) fn user(&self) -> &str {
         self.rights.as_ref().map_or("", |rights| &rights.grant.user)
@@ -223,9 +230,13 @@ impl fmt::Display for Peer {
             write!(f, "{client}/")?;
         }
         let cid = self.id.cid;
+        let label = match (self.kind, self.transport_kind()) {
+            (Kind::Link(kind), _) => kind.wording().1,
+            (_, TransportKind::WebSocket) => "wid",
+            _ => "cid",
+        };
         match (self.address, self.transport_kind()) {
-            (Some(address), TransportKind::WebSocket) => write!(f, "{address} - wid:{cid}")?,
-            (Some(address), _) => write!(f, "{address} - cid:{cid}")?,
+            (Some(address), _) => write!(f, "{address} - {label}:{cid}")?,
             (None, TransportKind::Unix) => write!(f, "unix - cid:{cid}")?,
             (None, _) => write!(f, "pipe - cid:{cid}")?,
         }

@@ -26,6 +26,7 @@ impl Router {
             .drain(..self.closed.len().saturating_sub(self.options.monitoring.max_closed_clients));
         self.configure_accounts(&before.accounts, out);
         self.reload_logins(out, now);
+        self.configure_links(out, now);
         self.shed_excess_clients(out);
         Ok(())
     }

@@ -42,7 +42,7 @@ impl Relation {
 /// A link whose handshake is over.
 ///
 /// The peer's publish permissions say what may come in, and its subscribe permissions what may go
-/// out. They must not change while the link lasts.
+/// out. They may only change under [`Router::retell_after`].
 #[derive(Debug)]
 pub(crate) struct Remote {
     pub(crate) relation: Relation,
@@ -86,16 +86,53 @@ impl Router {
             true => self.remotes.routes.push(id),
             false => self.remotes.leaves.entry(bound).or_default().push(id),
         }
+        self.tell_all_interest(id, out);
+    }
+
+    /// Sends an open link all the interest that it should know of.
+    pub(crate) fn tell_all_interest(&mut self, id: ConnectionId, out: &mut Outbox) {
+        self.send_interest(out);
         let (link, bytes) = (self.peer(id), out.batch(id).bytes());
-        for account in self.accounts.iter().filter(|account| is_route || account.id == bound) {
+        self.each_told(link, |key, weight| {
+            self.encode_interest(link, &self.subscriptions[key], weight, bytes);
+        });
+    }
+
+    /// Makes a `change` to what a link may be told, and sends it the difference if it is open.
+    pub(super) fn retell_after(
+        &mut self,
+        id: ConnectionId,
+        out: &mut Outbox,
+        change: impl FnOnce(&mut Peer),
+    ) {
+        if self.peer(id).remote.is_none() {
+            return change(self.peer_mut(id));
+        }
+        self.send_interest(out);
+        let mut before = BTreeMap::new();
+        self.each_told(self.peer(id), |key, weight| _ = before.insert(key, weight));
+        change(self.peer_mut(id));
+        let (link, bytes) = (self.peer(id), out.batch(id).bytes());
+        self.each_told(link, |key, weight| {
+            if before.remove(&key) != Some(weight) {
+                self.encode_interest(link, &self.subscriptions[key], weight, bytes);
+            }
+        });
+        for key in before.into_keys() {
+            self.encode_interest(link, &self.subscriptions[key], 0, bytes);
+        }
+    }
+
+    /// Visits one subscription for each interest that `link` should know of, with its weight.
+    fn each_told(&self, link: &Peer, mut visit: impl FnMut(SubscriptionKey, u32)) {
+        for account in self.accounts.iter().filter(|it| link.is_route() || it.id == link.account) {
             for interest in account.index.values() {
                 let mut told = Vec::new();
-                for member in interest.members().map(|key| &self.subscriptions[key]) {
+                for (key, member) in interest.members().map(|key| (key, &self.subscriptions[key])) {
                     let as_told = (member.queue(), self.origin_told(link, member));
                     if !told.contains(&as_told) && self.is_told(link, member) {
                         told.push(as_told);
-                        let weight = self.weight(link, member, interest, None);
-                        self.encode_interest(link, member, weight, bytes);
+                        visit(key, self.weight(link, member, interest, None));
                     }
                 }
             }

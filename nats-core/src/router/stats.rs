@@ -68,8 +68,25 @@ pub(super) struct Totals {
     /// The traffic with other servers.
     links: Usage,
     pub(super) connections: u64,
+    /// How many of those were links.
+    pub(super) links_made: u64,
+    route_losses: Losses,
     /// How many connections have closed, by the name of the reason.
     pub(super) closes: BTreeMap<&'static str, u64>,
+}
+
+/// How many links of a kind this server has given up.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Losses {
+    pub(crate) slow: u64,
+    pub(crate) stale: u64,
+}
+
+impl Totals {
+    pub(super) fn count_route_close(&mut self, reason: CloseReason) {
+        self.route_losses.slow += u64::from(reason.is_slow_consumer());
+        self.route_losses.stale += u64::from(reason == CloseReason::StaleConnection);
+    }
 }
 
 /// A server's counters at one moment.
@@ -101,7 +118,7 @@ impl Router {
         let mut stats = Stats {
             started: self.started,
             connections: self.client_count(),
-            total_connections: self.totals.connections,
+            total_connections: self.totals.connections - self.totals.links_made,
             subscriptions: 0,
             received: Traffic::default(),
             sent: Traffic::default(),
@@ -123,6 +140,10 @@ impl Router {
         received += self.totals.links.received.get();
         sent += self.totals.links.sent.get();
         (received, sent)
+    }
+
+    pub(crate) fn route_losses(&self) -> Losses {
+        self.totals.route_losses
     }
 
     /// How many connections have closed for each reason that has occurred.

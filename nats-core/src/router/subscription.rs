@@ -12,7 +12,7 @@ use super::{AccountId, Sid};
 use crate::subject;
 
 /// Names a subscription until it is removed.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct SubscriptionKey(pub(super) u32);
 
 /// Interest in one pattern of one account. There may be millions, so what few need is boxed.

@@ -3,9 +3,13 @@
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use super::{ConnectionId, Router};
+use super::{ConnectionId, Kind, Router};
 use crate::output::{Level, Outbox};
-use crate::protocol::{ClientOp, Connect, Limits, Message, Parsed, ServerOp};
+use crate::protocol::{
+    ClientOp, Connect, Dialect, Limits, LinkOp, Message, Parsed, ServerOp, Verbs,
+};
+
+const NO_LIMITS: Limits = Limits::new(usize::MAX, usize::MAX);
 
 impl Router {
     pub(crate) fn trace_input(&self, out: &mut Outbox, from: ConnectionId, op: &ClientOp<'_>) {
@@ -26,26 +30,63 @@ impl Router {
         self.trace(out, from, "<<-", &frame, message);
     }
 
+    /// `frame` starts with `op`.
+    pub(crate) fn trace_link_op(
+        &self,
+        out: &mut Outbox,
+        link: ConnectionId,
+        arrow: &str,
+        op: &LinkOp<'_>,
+        frame: &[u8],
+    ) {
+        match op {
+            _ if !self.options.trace => {}
+            LinkOp::Msg { scope, .. } | LinkOp::Interest { scope, .. }
+                if self.is_hushed(scope.account) => {}
+            LinkOp::Msg { message, .. } => self.trace(out, link, arrow, frame, Some(message)),
+            // Its fields differ by the kind of link, and several are secret.
+            LinkOp::Connect(_) => self.trace(out, link, arrow, b"CONNECT", None),
+            _ => self.trace(out, link, arrow, frame, None),
+        }
+    }
+
+    fn is_hushed(&self, account: Option<&[u8]>) -> bool {
+        let system = self.system_account().map(|id| self.account_name(id).as_bytes());
+        !self.options.trace_verbose && system.is_some() && system == account
+    }
+
     /// Reads the batches back, so that the code that fills them needs no thought for tracing.
     pub(super) fn trace_output(&self, out: &mut Outbox) {
-        let batches = out.batches_mut().iter().filter(|batch| self.peer(batch.to).is_client());
+        let batches = out.batches_mut().iter().filter(|it| self.peer(it.to).kind != Kind::Service);
         let batches: Vec<_> = batches
             .map(|batch| (batch.to, batch.frames.slices().collect::<Vec<_>>().concat()))
             .collect();
-        let limits = Limits::new(usize::MAX, usize::MAX);
         for (to, bytes) in batches {
-            let mut rest = &bytes[..];
-            while let Ok(Parsed::Complete { op, len }) = ServerOp::parse(rest, &limits) {
-                match op {
-                    ServerOp::Info(_) => {}
-                    ServerOp::Ok => self.trace(out, to, "->>", b"OK", None),
-                    ServerOp::Msg { message, .. } => {
-                        self.trace(out, to, "->>", rest, Some(&message))
-                    }
-                    _ => self.trace(out, to, "->>", rest, None),
-                }
-                rest = &rest[len..];
+            match self.peer(to).kind {
+                Kind::Link(kind) => self.trace_to_link(out, to, kind.dialect(), &bytes),
+                _ => self.trace_to_client(out, to, &bytes),
             }
+        }
+    }
+
+    fn trace_to_client(&self, out: &mut Outbox, to: ConnectionId, mut rest: &[u8]) {
+        while let Ok(Parsed::Complete { op, len }) = ServerOp::parse(rest, &NO_LIMITS) {
+            match op {
+                ServerOp::Info(_) => {}
+                ServerOp::Ok => self.trace(out, to, "->>", b"OK", None),
+                ServerOp::Msg { message, .. } => self.trace(out, to, "->>", rest, Some(&message)),
+                _ => self.trace(out, to, "->>", rest, None),
+            }
+            rest = &rest[len..];
+        }
+    }
+
+    fn trace_to_link(&self, out: &mut Outbox, to: ConnectionId, dialect: Dialect, mut rest: &[u8]) {
+        while let Ok(Parsed::Complete { op, len }) =
+            LinkOp::parse(rest, dialect, Verbs::ALL, &NO_LIMITS)
+        {
+            self.trace_link_op(out, to, "->>", &op, rest);
+            rest = &rest[len..];
         }
     }
 

@@ -9,7 +9,7 @@ mod notice;
 
 pub use mail::Mail;
 pub use notice::{Notice, Notices};
-pub(crate) use notice::{encode_account, encode_interest, encode_message};
+pub(crate) use notice::{encode_account, encode_interest, encode_message, wake};
 
 pub(crate) use self::mail::{Change, Item};
 use crate::connection::{Access, Flow, WRITE_AFTER};

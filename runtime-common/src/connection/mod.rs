@@ -1,6 +1,7 @@
 //! The task that drives one connection.
 
 mod alarm;
+mod link;
 mod negotiated;
 mod reader;
 
@@ -15,6 +16,7 @@ use nats_core::transport::Transport;
 use nats_core::{CloseReason, Time};
 
 use self::alarm::Alarm;
+pub(crate) use self::link::serve_link;
 use self::reader::Reader;
 use crate::link::{Link, Status};
 use crate::runtime::Socket;
@@ -98,7 +100,7 @@ impl Driver {
                 return Poll::Ready(reason);
             }
             if status.has_notices {
-                reader.handle_notices(&self.shared, self.link.take_notices());
+                reader.handle_notices(&self.shared, &self.link);
                 continue;
             }
             let read = reader.poll(&self.shared, &self.link, cx);

@@ -1,10 +1,12 @@
 //! The start of a connection that has a PROXY header or a TLS handshake to get through.
 
 use std::future::poll_fn;
+use std::net::SocketAddr;
 use std::pin::pin;
 use std::task::Poll;
 
 use nats_core::parts::Connection;
+use nats_core::transport::Transport;
 
 use super::{Driver, Reader};
 use crate::transport::{Failure, Negotiation};
@@ -23,17 +25,29 @@ impl Driver {
     /// If it fails, the link has a close reason afterwards.
     async fn negotiate(
         &mut self,
-        mut connection: Connection,
+        connection: Connection,
         mut negotiation: Box<Negotiation>,
     ) -> Reader {
         let shared = self.shared.clone();
         let greet = || shared.read(|state, out, _| connection.greet(&state.router, out));
         let outcome = self.unless_closed(negotiation.run(&shared, greet)).await;
         let Negotiation { address, transport, .. } = *negotiation;
-        let deadline = shared.write(|state, out, now| {
+        self.end_negotiation(connection, address, outcome.map(|it| it.map(|()| transport)))
+    }
+
+    /// There is no `outcome` if the connection was closed first.
+    pub(super) fn end_negotiation(
+        &self,
+        mut connection: Connection,
+        address: Option<SocketAddr>,
+        outcome: Option<Result<Transport, Failure>>,
+    ) -> Reader {
+        let deadline = self.shared.write(|state, out, now| {
             let router = &mut state.router;
             match outcome {
-                Some(Ok(())) => connection.handle_negotiated(router, address, transport, out, now),
+                Some(Ok(transport)) => {
+                    connection.handle_negotiated(router, address, transport, out, now)
+                }
                 Some(Err(Failure { reason, level, cause })) => {
                     connection.handle_transport_error(router, reason, level, &cause, out);
                 }
@@ -45,7 +59,7 @@ impl Driver {
     }
 
     /// Polls `work` only while the queue is empty, so that INFO is on the wire before a record is.
-    async fn unless_closed<T>(&mut self, work: impl Future<Output = T>) -> Option<T> {
+    pub(super) async fn unless_closed<T>(&mut self, work: impl Future<Output = T>) -> Option<T> {
         let mut work = pin!(work);
         poll_fn(move |cx| match self.poll_write(cx) {
             status if status.close_reason.is_some() => Poll::Ready(None),

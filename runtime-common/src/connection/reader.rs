@@ -64,13 +64,16 @@ impl Reader {
         });
     }
 
-    pub(super) fn handle_notices(&mut self, shared: &Shared, notices: Notices) {
+    pub(super) fn handle_notices(&mut self, shared: &Shared, link: &Link) {
+        let notices = link.take_notices();
         shared.write(|state, out, now| {
             if notices.contains(Notices::RELOADED) {
                 self.connection.handle_reload(&mut state.router, out, now);
+                let deadline = self.connection.write_deadline(&state.router);
+                link.update(|outbound| outbound.set_write_deadline(deadline));
             }
             if notices.contains(Notices::INFO_CHANGED) {
-                self.connection.announce(&state.router, out);
+                self.connection.announce(&mut state.router, out, now);
             }
             self.deadline = self.connection.poll_timeout(&state.router);
         });

@@ -21,14 +21,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use nats_core::config::{Options, Tls};
+use nats_core::transport::TlsSession;
 use nats_core::{Level, Time};
 use parking_lot::{Mutex, RwLock};
 
 pub(crate) use self::negotiate::{Failure, Negotiation};
-use self::tls::Acceptor;
+use self::tls::{Acceptor, Connector};
 use crate::runtime::{Listener, Runtime, Socket};
 use crate::shared::Shared;
 use crate::{StartError, accept};
+
+/// A TLS layer, and what its handshake found.
+pub(crate) type Secured = (Box<dyn Socket>, TlsSession);
 
 /// What the handshakes of one server share.
 #[derive(Default)]
@@ -48,6 +52,7 @@ impl Transports {
 struct Acceptors {
     client: Option<Arc<Acceptor>>,
     websocket: Option<Arc<Acceptor>>,
+    route: Option<Arc<Acceptor>>,
 }
 
 impl Acceptors {
@@ -61,12 +66,16 @@ impl Acceptors {
         Ok(Self {
             client: load("tls", options.tls.as_ref())?,
             websocket: load("websocket.tls", websocket)?,
+            route: load("cluster.tls", options.cluster.tls.as_ref())?,
         })
     }
 
     /// Handshakes from now on use these. Established sessions go on as they are.
     fn install(self, shared: &Arc<Shared>) {
-        self.client.iter().chain(&self.websocket).for_each(|acceptor| acceptor.watch(shared));
+        [&self.client, &self.websocket, &self.route]
+            .into_iter()
+            .flatten()
+            .for_each(|acceptor| acceptor.watch(shared));
         *shared.transports.acceptors.write() = self;
     }
 }
@@ -142,6 +151,32 @@ pub(crate) async fn accept_https(
     let tls = shared.transports.client_tls().ok_or_else(|| io::Error::other("TLS is off"))?;
     let handshake = tls.accept(socket, ClientAuth::Never);
     Ok(timed(shared, tls.options().timeout, handshake).await?.0)
+}
+
+/// Secures a connection to the route port.
+pub(crate) async fn accept_route_tls(
+    shared: &Shared,
+    socket: Box<dyn Socket>,
+) -> io::Result<Secured> {
+    let tls = shared.transports.acceptors.read().route.clone();
+    let tls = tls.ok_or_else(|| io::Error::other("TLS is off"))?;
+    timed(shared, tls.options().timeout, tls.accept(socket, ClientAuth::AsConfigured)).await
+}
+
+/// Secures a connection to a server whose certificate must be for one of `names`.
+///
+/// The files are read each time, so a renewed certificate needs no reload.
+pub(crate) async fn connect_tls(
+    shared: &Shared,
+    socket: Box<dyn Socket>,
+    options: Tls,
+    names: Vec<String>,
+) -> io::Result<Secured> {
+    let limit = options.timeout;
+    let connector = shared.blocking(move || Connector::load(&options, &names)).await;
+    let secured = timed(shared, limit, connector.map_err(io::Error::other)?.connect(socket)).await;
+    // A server that hangs up is news, though a client that does is not.
+    secured.map_err(io::Error::other)
 }
 
 async fn timed<T>(

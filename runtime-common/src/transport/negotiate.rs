@@ -53,6 +53,16 @@ pub(crate) struct Failure {
     pub(crate) cause: String,
 }
 
+impl Failure {
+    pub(crate) fn of_tls(error: io::Error) -> Self {
+        Self {
+            reason: CloseReason::TlsHandshakeFailure,
+            level: super::severity(&error, Level::Error),
+            cause: format!("TLS handshake error: {error}"),
+        }
+    }
+}
+
 impl Negotiation {
     /// Whether `options` leave anything to negotiate with a client that comes in by `kind`.
     pub(crate) fn is_needed(options: &Options, kind: TransportKind) -> bool {
@@ -148,11 +158,7 @@ impl Negotiation {
     }
 
     async fn secure(&mut self, shared: &Shared, first: bool) -> Result<(), Failure> {
-        let failure = |error: io::Error| Failure {
-            reason: CloseReason::TlsHandshakeFailure,
-            level: super::severity(&error, Level::Error),
-            cause: format!("TLS handshake error: {error}"),
-        };
+        let failure = Failure::of_tls;
         let tls = self.tls.as_ref().ok_or_else(|| failure(io::Error::other("no certificate")))?;
         if !shared.transports.handshakes.admits(tls.options().connection_rate_limit, shared.now()) {
             return Err(self.throttle(shared, tls.options().timeout).await);

@@ -42,8 +42,6 @@ pub(crate) struct Flags {
 pub(crate) enum FlagError {
     #[error("flag provided but not defined: -{0} (see -h)")]
     Unknown(String),
-    #[error("flag is not supported: -{0}")]
-    Unsupported(String),
     #[error("flag needs an argument: -{0}")]
     MissingValue(String),
     // Any value may be a secret, so none is shown.
@@ -68,8 +66,6 @@ enum Action {
     Switch(fn(&mut Flags, bool) -> Applied),
     /// Takes a value, which the help calls by the given word.
     Value(&'static str, fn(&mut Flags, &str) -> Applied),
-    /// A flag of `nats-server` for something that this server lacks.
-    Unsupported,
 }
 
 impl Flags {
@@ -130,7 +126,6 @@ impl Flags {
                 let value = given.map(String::from).or_else(|| rest.next());
                 apply(self, &value.ok_or_else(|| FlagError::MissingValue(name.into()))?)
             }
-            Action::Unsupported => return Err(FlagError::Unsupported(name.into())),
         };
         applied.map_err(|cause| FlagError::BadValue { name: name.into(), cause })
     }

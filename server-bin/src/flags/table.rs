@@ -1,8 +1,8 @@
 //! What each flag means. A new flag is one row.
 
-use nats_core::config::Options;
+use nats_core::config::{Options, ServerUrl};
 
-use super::value::{integer, limit, port, text};
+use super::value::{integer, limit, listen_url, port, text, urls};
 use super::{Action, Applied, Command, Flag, Flags};
 use crate::runtime::RUNTIMES;
 
@@ -29,10 +29,6 @@ const fn value(
     apply: fn(&mut Flags, &str) -> Applied,
 ) -> Flag {
     Flag { names, help, action: Action::Value(value, apply) }
-}
-
-const fn unsupported(names: Names) -> Flag {
-    Flag { names, help: "Not supported", action: Action::Unsupported }
 }
 
 const SERVER: &[Flag] = &[
@@ -166,12 +162,41 @@ const TLS: &[Flag] = &[
 ];
 
 const CLUSTER: &[Flag] = &[
-    unsupported(&["routes"]),
-    unsupported(&["cluster", "cluster_listen"]),
-    unsupported(&["cluster_name"]),
-    unsupported(&["no_advertise"]),
-    unsupported(&["cluster_advertise"]),
-    unsupported(&["connect_retries"]),
+    value(&["routes"], "url,url", "Servers to dial", |f, v| {
+        f.set(urls(v)?, |o, routes| o.cluster.routes = routes)
+    }),
+    value(
+        &["cluster", "cluster_listen"],
+        "url",
+        "Where to listen for routes, and their login",
+        |f, v| {
+            f.set(listen_url(v)?, |o, url| {
+                o.cluster.port = url.as_ref().map(|url| url.port);
+                if let Some(ServerUrl { host, user, password, .. }) = url {
+                    (o.cluster.host, o.cluster.user) = (host, text(user.expose()));
+                    o.cluster.password = password;
+                }
+            })
+        },
+    ),
+    value(&["cluster_name"], "name", "Name of the cluster (default: made up)", |f, v| {
+        f.set(text(v), |o, name| o.cluster.name = name)
+    }),
+    switch(&["no_advertise"], "Keep the servers' addresses from clients", |f, on| {
+        f.set(on, |o, on| o.cluster.no_advertise = on)
+    }),
+    value(&["cluster_advertise"], "host[:port]", "Address that other servers are told", |f, v| {
+        f.set(text(v), |o, address| o.cluster.advertise = address)
+    }),
+    value(
+        &["connect_retries"],
+        "number",
+        "Further attempts to dial a discovered server",
+        |f, v| {
+            let retries = integer(v)?.max(0).try_into().unwrap_or(u32::MAX);
+            f.set(retries, |o, retries| o.cluster.connect_retries = retries)
+        },
+    ),
 ];
 
 const COMMON: &[Flag] = &[

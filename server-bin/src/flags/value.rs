@@ -1,5 +1,7 @@
 //! The values of flags, in the forms that Go accepts.
 
+use nats_core::config::{ConfigError, ServerUrl};
+
 pub(super) fn boolean(text: &str) -> Result<bool, String> {
     match text {
         "1" | "t" | "T" | "true" | "True" | "TRUE" => Ok(true),
@@ -40,6 +42,31 @@ pub(super) fn limit(text: &str) -> Result<Option<usize>, String> {
 /// A string, where an empty one takes back what the file has set.
 pub(super) fn text<T: for<'a> From<&'a str>>(text: &str) -> Option<T> {
     (!text.is_empty()).then(|| text.into())
+}
+
+/// URLs with commas between them.
+pub(super) fn urls(text: &str) -> Result<Vec<ServerUrl>, String> {
+    let urls = text.split(',').filter(|url| !url.trim().is_empty());
+    urls.map(|url| url.parse().map_err(|error: ConfigError| error.to_string())).collect()
+}
+
+/// The URL of a listener, whose host may be left out and whose port may be `-1`. An empty one, or
+/// one with the port 0, is no listener.
+pub(super) fn listen_url(text: &str) -> Result<Option<ServerUrl>, String> {
+    if text.is_empty() {
+        return Ok(None);
+    }
+    let (start, number) = text.trim_end_matches('/').rsplit_once(':').ok_or("not a URL")?;
+    let any_host = if start.ends_with(['/', '@']) { "0.0.0.0" } else { "" };
+    let mut url: ServerUrl =
+        format!("{start}{any_host}").parse().map_err(|_| "not a URL with a port")?;
+    if url.password.is_none() && !url.user.expose().is_empty() {
+        return Err("expected cluster password to be set".into());
+    }
+    Ok(port(number)?.map(|port| {
+        url.port = port;
+        url
+    }))
 }
 
 #[cfg(test)]

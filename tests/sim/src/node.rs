@@ -128,6 +128,10 @@ impl Runtime for Process {
         Box::pin(async move { Ok(Box::new(network.connect(ip?, address).await?) as _) })
     }
 
+    fn local_addresses(&self) -> Vec<IpAddr> {
+        vec![self.id.0]
+    }
+
     fn now(&self) -> Instant {
         self.sim.epoch + self.sim.elapsed()
     }

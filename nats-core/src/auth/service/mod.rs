@@ -22,7 +22,7 @@ use super::gate::{Asker, Errand};
 use super::refusal::Refusal;
 use crate::output::Outbox;
 use crate::router::Router;
-use crate::service::{self, Mail, Notice};
+use crate::service::{Mail, Notice};
 use crate::{ConnectionId, Time};
 
 /// Tags from here up are the resolver's. Those below are the numbers of questions.
@@ -67,11 +67,6 @@ struct Turn<'a> {
     mail: &'a mut Mail,
     woken: &'a mut Vec<ConnectionId>,
     now: Time,
-}
-
-/// Makes the driver step the service. Any notice does that.
-pub(super) fn wake(service: ConnectionId, out: &mut Outbox) {
-    service::encode_interest(0, true, out.batch(service).bytes());
 }
 
 impl AuthService {

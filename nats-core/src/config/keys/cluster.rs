@@ -1,12 +1,23 @@
 //! Links to other servers: routes, leaves and gateways.
 
+use super::{routes, unless_zero};
 use crate::config::Options;
 use crate::config::table::Key;
 
 pub(super) const KEYS: &[Key<Options>] = &[
-    Key::unsupported(&["cluster"]),
+    Key::new(&["cluster"], |options, value, warnings| {
+        routes::BLOCK.apply(&mut options.cluster, value, warnings)
+    }),
     Key::unsupported(&["leafnodes", "leaf"]),
     Key::unsupported(&["gateway"]),
-    Key::unsupported(&["connect_error_reports"]),
-    Key::unsupported(&["reconnect_error_reports"]),
+    Key::new(&["connect_error_reports"], |options, value, _| {
+        let default = Options::default().connect_error_reports;
+        options.connect_error_reports = unless_zero(value.integer_in(0..=u32::MAX)?, default);
+        Ok(())
+    }),
+    Key::new(&["reconnect_error_reports"], |options, value, _| {
+        let default = Options::default().reconnect_error_reports;
+        options.reconnect_error_reports = unless_zero(value.integer_in(0..=u32::MAX)?, default);
+        Ok(())
+    }),
 ];

@@ -3,7 +3,8 @@
 use super::unless_zero;
 use crate::config::table::Key;
 use crate::config::validate::{self, MAX_LENGTH};
-use crate::config::{Options, advertise};
+use crate::config::value::Value;
+use crate::config::{ConfigError, Options, advertise};
 
 pub(super) const KEYS: &[Key<Options>] = &[
     Key::new(&["listen"], |options, value, _| {
@@ -78,12 +79,16 @@ pub(super) const KEYS: &[Key<Options>] = &[
         options.max_subscription_tokens = Some(value.integer_in(1..=255)?);
         Ok(())
     }),
-    Key::new(&["write_timeout"], |_, value, _| match value.string()? {
-        "default" | "close" => Ok(()),
-        _ => Err(value.error("only \"default\" and \"close\" are supported")),
-    }),
+    Key::new(&["write_timeout"], |_, value, _| write_timeout(value)),
     Key::new(&["no_fast_producer_stall"], |_, value, _| match value.bool()? {
         true => Err(value.error("not supported")),
         false => Ok(()),
     }),
 ];
+
+pub(super) fn write_timeout(value: &Value) -> Result<(), ConfigError> {
+    match value.string()? {
+        "default" | "close" => Ok(()),
+        _ => Err(value.error("only \"default\" and \"close\" are supported")),
+    }
+}

@@ -13,6 +13,7 @@ mod monitoring;
 mod operator;
 mod other;
 mod process;
+mod routes;
 mod sharing;
 #[cfg(test)]
 mod tests;

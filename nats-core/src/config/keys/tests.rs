@@ -182,6 +182,7 @@ fn names_are_unique_lower_case_and_documented() {
         TOP_LEVEL.rows().map(|(name, _)| name).collect(),
         super::tls::BLOCK.rows().map(|(name, _)| name).collect(),
         super::websocket::BLOCK.rows().map(|(name, _)| name).collect(),
+        super::routes::BLOCK.rows().map(|(name, _)| name).collect(),
         authorization::BLOCK.rows().map(|(name, _)| name).collect(),
     ];
     for names in tables {

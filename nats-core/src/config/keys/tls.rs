@@ -44,6 +44,9 @@ pub(super) fn for_listener(block: &Value, warnings: &mut Vec<Warning>) -> Result
     let mut tls = Tls::default();
     BLOCK.apply(&mut tls, block, warnings)?;
     tls.check_for_listener().map_err(|why| block.error(why))?;
+    if tls.insecure {
+        warnings.push(block.position.warning("insecure has no effect on a listener"));
+    }
     Ok(tls)
 }
 
@@ -118,8 +121,9 @@ const BLOCK_KEYS: &[Key<Tls>] = &[
         tls.connection_rate_limit = value.limit()?;
         Ok(())
     }),
-    Key::new(&["insecure"], |_, value, warnings| {
-        warn_if_set(value, "has no effect on a listener", warnings)
+    Key::new(&["insecure"], |tls, value, _| {
+        tls.insecure = value.bool()?;
+        Ok(())
     }),
     Key::new(&["allow_insecure_cipher_suites"], |_, value, warnings| {
         warn_if_set(value, "has no effect, as no insecure cipher suite is built in", warnings)

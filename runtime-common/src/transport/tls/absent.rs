@@ -34,3 +34,16 @@ impl Acceptor {
         match **self {}
     }
 }
+
+/// There is never one.
+pub(crate) enum Connector {}
+
+impl Connector {
+    pub(crate) fn load(_: &Tls, _: &[String]) -> Result<Self, String> {
+        Err("this build lacks the feature `tls`".into())
+    }
+
+    pub(crate) async fn connect(self, _: Box<dyn Socket>) -> io::Result<super::Secured> {
+        match self {}
+    }
+}

@@ -5,7 +5,10 @@ use std::sync::Arc;
 use nats_core::config::Tls;
 use nats_core::transport::TlsVersion;
 use ring::digest;
-use rustls::crypto::{CryptoProvider, SupportedKxGroup, ring as provider};
+use rustls::client::danger::ServerCertVerifier;
+use rustls::crypto::{
+    CryptoProvider, SupportedKxGroup, WebPkiSupportedAlgorithms, ring as provider,
+};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::server::danger::ClientCertVerifier;
@@ -37,6 +40,11 @@ impl Files {
             pairs: pairs.collect::<Result<_, String>>()?,
             authorities: options.ca_file.as_deref().map(read).transpose()?,
         })
+    }
+
+    /// The authorities in the file or, without one, the system's.
+    pub(super) fn roots(&self) -> Result<RootCertStore, String> {
+        self.authorities.as_deref().map_or_else(|| Ok(system_authorities()), authorities)
     }
 
     pub(super) fn digest(&self) -> Vec<u8> {
@@ -76,12 +84,18 @@ impl Configs {
 }
 
 /// The settings with which to dial another server.
-pub(super) fn for_client(options: &Tls, files: &Files) -> Result<ClientConfig, String> {
-    let roots = files.authorities.as_deref().map(authorities).transpose()?;
-    let builder = ClientConfig::builder_with_provider(Arc::new(crypto(options)?))
+pub(super) fn for_client(
+    options: &Tls,
+    files: &Files,
+    verifier: impl FnOnce(WebPkiSupportedAlgorithms) -> Arc<dyn ServerCertVerifier>,
+) -> Result<ClientConfig, String> {
+    let provider = crypto(options)?;
+    let verifier = verifier(provider.signature_verification_algorithms);
+    let builder = ClientConfig::builder_with_provider(Arc::new(provider))
         .with_protocol_versions(versions(options))
         .map_err(|error| error.to_string())?
-        .with_root_certificates(roots.unwrap_or_else(system_authorities));
+        .dangerous()
+        .with_custom_certificate_verifier(verifier);
     Ok(match KeyPairs::new(options, files)?.0.into_iter().next() {
         Some(pair) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(pair))),
         None => builder.with_no_client_auth(),

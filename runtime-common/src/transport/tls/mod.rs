@@ -1,8 +1,7 @@
 //! TLS, as a layer over any socket.
 
 mod certificate;
-#[cfg_attr(not(test), expect(dead_code, reason = "only links to other servers dial"))]
-pub(crate) mod client;
+mod client;
 mod config;
 mod socket;
 #[cfg(test)]
@@ -17,6 +16,7 @@ use nats_core::transport::TlsSession;
 use parking_lot::RwLock;
 use rustls::ServerConnection;
 
+pub(crate) use self::client::Connector;
 use self::config::{Configs, Files};
 use self::socket::TlsSocket;
 use super::ClientAuth;

@@ -32,7 +32,7 @@ fn handshake(host: &str) -> (End, End) {
 
     let (near, far) = MemoryStream::pair();
     block_on(zip(
-        Connector::load(&options).unwrap().connect(Box::new(near), host),
+        Connector::load(&options, &[host.into()]).unwrap().connect(Box::new(near)),
         Acceptor::load(&options).unwrap().accept(Box::new(far), ClientAuth::AsConfigured),
     ))
 }

@@ -1,0 +1,143 @@
+//! What a kind of link must decide for itself.
+
+use alloc::string::{String, ToString};
+use core::fmt;
+use core::time::Duration;
+
+use super::Dial;
+use super::route::RouteProtocol;
+use crate::config::Options;
+use crate::output::{Level, Outbox};
+use crate::protocol::{ClientOp, Dialect, ParseError, ServerOp};
+use crate::router::{Peer, Router};
+use crate::{CloseReason, ConnectionId, Time};
+
+/// What a connection to another server is for. A driver must know how to set up each kind.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum LinkKind {
+    /// It joins two members of a cluster.
+    Route,
+}
+
+impl LinkKind {
+    pub(crate) fn protocol(self) -> &'static dyn Protocol {
+        match self {
+            Self::Route => &RouteProtocol,
+        }
+    }
+
+    pub(crate) fn dialect(self) -> Dialect {
+        match self {
+            Self::Route => Dialect::Route,
+        }
+    }
+
+    /// What it is called in the log, and what its number is called.
+    pub(crate) fn wording(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Route => ("Route", "rid"),
+        }
+    }
+}
+
+/// The handshake of a kind of link, and what it does about INFO later.
+///
+/// The calls come in the order in which they are listed, but for the operations. The handshake is
+/// over once one of them has called [`Router::open_link`].
+pub(crate) trait Protocol: Sync {
+    fn terms(&self, options: &Options) -> Terms;
+
+    /// The socket is there, by `dial` or from the listener. What is sent now precedes TLS.
+    fn handle_created(&self, call: &mut Call<'_>, dial: Option<&Dial>) -> Verdict;
+
+    /// The transport is established.
+    fn begin(&self, call: &mut Call<'_>) -> Verdict;
+
+    /// Only for the first operation of an accepted link. It must call [`Router::log_in`].
+    fn handle_connect(&self, call: &mut Call<'_>, json: &[u8]) -> Verdict;
+
+    /// That login has succeeded.
+    fn handle_admitted(&self, call: &mut Call<'_>) -> Verdict;
+
+    fn handle_info(&self, call: &mut Call<'_>, json: &[u8]) -> Verdict;
+
+    /// The other server has sent `-ERR`.
+    fn handle_error(&self, call: &mut Call<'_>, text: &str) -> Verdict;
+
+    /// A look at each change of interest, before it is carried out.
+    fn check_interest(&self, _: &mut Call<'_>, _pattern: &[u8], _weight: u32) -> Verdict {
+        Ok(())
+    }
+
+    /// The options have changed, or something else that INFO says.
+    fn handle_change(&self, call: &mut Call<'_>) -> Verdict;
+
+    /// It is about to be removed. If it was dialled, this must say how dialling goes on.
+    fn handle_close(&self, call: &mut Call<'_>, reason: CloseReason);
+}
+
+/// The time limits of a kind of link.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Terms {
+    pub(crate) handshake_timeout: Duration,
+    pub(crate) ping_interval: Duration,
+    pub(crate) ping_max: u32,
+    pub(crate) write_deadline: Duration,
+}
+
+/// One link, and the means to act for it.
+pub(crate) struct Call<'a> {
+    pub(crate) id: ConnectionId,
+    pub(crate) router: &'a mut Router,
+    pub(crate) out: &'a mut Outbox,
+    pub(crate) now: Time,
+}
+
+impl Call<'_> {
+    pub(crate) fn peer(&self) -> &Peer {
+        self.router.peer(self.id)
+    }
+
+    pub(crate) fn log(&mut self, level: Level, text: fmt::Arguments<'_>) {
+        self.router.log(self.out, level, self.id, text);
+    }
+
+    pub(crate) fn send_connect(&mut self, json: &[u8]) {
+        ClientOp::Connect(json).encode(self.out.batch(self.id).bytes());
+    }
+
+    pub(crate) fn send_info(&mut self, json: &[u8]) {
+        self.out.send(self.id, ServerOp::Info(json));
+    }
+}
+
+/// Whether a link may go on.
+pub(crate) type Verdict = Result<(), Dismissal>;
+
+/// Why a link must close.
+#[derive(Debug)]
+pub(crate) struct Dismissal {
+    pub(crate) reason: CloseReason,
+    pub(crate) level: Level,
+    /// For the log. Text from the other server must be escaped.
+    pub(crate) cause: String,
+    /// Whether the other server is sent `cause` as an `-ERR`.
+    pub(crate) is_told: bool,
+}
+
+impl Dismissal {
+    /// An error that both servers log.
+    pub(crate) fn told(reason: CloseReason, cause: impl fmt::Display) -> Self {
+        Self { is_told: true, ..Self::logged(reason, Level::Error, cause) }
+    }
+
+    pub(crate) fn logged(reason: CloseReason, level: Level, cause: impl fmt::Display) -> Self {
+        Self { reason, level, cause: cause.to_string(), is_told: false }
+    }
+}
+
+impl From<ParseError> for Dismissal {
+    fn from(error: ParseError) -> Self {
+        Self::told(CloseReason::of(error), error)
+    }
+}

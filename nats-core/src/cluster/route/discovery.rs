@@ -1,0 +1,179 @@
+//! Which servers are dialled: those in the options, and those that members tell of.
+//!
+//! A new member is made known to all others, who dial it. As any such word or dial can be lost,
+//! the members are also reminded of each other in turn.
+
+use alloc::vec;
+use alloc::vec::Vec;
+use core::time::Duration;
+
+use super::RouteInfo;
+use crate::cluster::{Call, DialId, LinkKind, Schedule, State, Target};
+use crate::config::{Cluster, ServerUrl};
+use crate::output::{Level, Outbox};
+use crate::protocol::ServerOp;
+use crate::router::Router;
+use crate::{CloseReason, ConnectionId, Time};
+
+const REMINDER_INTERVAL: Duration = Duration::from_secs(5);
+
+/// Far more than any cluster has members, and few enough that gossip cannot fill the memory.
+const MAX_TARGETS: usize = 1024;
+
+/// A server that answers is there, so it gets more tries than one that does not: its route may
+/// have lost to another that failed too, or the cluster may have changed its name.
+const SPARE_HANDSHAKES: u32 = 3;
+
+fn schedule(cluster: &Cluster, is_configured: bool) -> Schedule {
+    Schedule {
+        timeout: Duration::from_secs(1),
+        first_pause: Duration::from_millis(100),
+        longest_pause: Duration::from_secs(if cluster.connect_backoff { 30 } else { 1 }),
+        retries: (!is_configured).then_some(cluster.connect_retries),
+    }
+}
+
+impl Target {
+    fn is_route(&self) -> bool {
+        self.kind == LinkKind::Route
+    }
+
+    /// Whether the options list it as a route.
+    pub(crate) fn is_configured(&self) -> bool {
+        self.is_route() && self.schedule.retries.is_none()
+    }
+
+    pub(crate) fn leads_to(&self, server: &str) -> bool {
+        self.is_route() && self.server.as_deref() == Some(server)
+    }
+}
+
+impl Router {
+    /// Makes the targets those of the options. A route that they no longer list is closed.
+    pub(in crate::cluster) fn configure_routes(&mut self, out: &mut Outbox, now: Time) {
+        let cluster = self.options().cluster.clone();
+        let (dials, mesh) = (&mut self.linking.dials, &self.linking.mesh);
+        dials.targets.retain(|_, it| !it.is_configured() || cluster.routes.contains(&it.urls[0]));
+        for (&id, route) in &mesh.routes {
+            if route.dial.as_ref().is_some_and(|(dial, _)| !dials.targets.contains_key(dial)) {
+                out.close(id, CloseReason::RouteRemoved);
+            }
+        }
+        for target in dials.targets.values_mut().filter(|target| target.is_route()) {
+            target.schedule = schedule(&cluster, target.is_configured());
+        }
+        for url in &cluster.routes {
+            if !dials.targets.values().any(|it| it.is_configured() && it.urls[0] == *url) {
+                dials.add(LinkKind::Route, vec![url.clone()], schedule(&cluster, true), now);
+            }
+        }
+        self.announce_urls(out);
+    }
+
+    /// Reminds the next member of all others if it is time to, and tells when it next is.
+    pub(in crate::cluster) fn gossip_if_due(
+        &mut self,
+        out: &mut Outbox,
+        now: Time,
+    ) -> Option<Time> {
+        let mesh = &mut self.linking.mesh;
+        let ids: Vec<_> = mesh.members().map(|(id, _)| id).collect();
+        let [first, _, ..] = ids[..] else {
+            mesh.next_reminder = None;
+            return None;
+        };
+        if mesh.next_reminder.take_if(|due| *due <= now).is_some() {
+            let next = ids.into_iter().find(|&id| Some(id) > mesh.last_reminded).unwrap_or(first);
+            mesh.last_reminded = Some(next);
+            for (_, member) in mesh.members().filter(|&(id, _)| id != next) {
+                out.send(next, ServerOp::Info(&member.as_gossip()));
+            }
+        }
+        Some(*mesh.next_reminder.get_or_insert(now + REMINDER_INTERVAL))
+    }
+
+    fn target_of(&mut self, route: ConnectionId) -> Option<&mut Target> {
+        let (dial, _) = self.linking.mesh.route(route).dial.as_ref()?;
+        self.linking.dials.targets.get_mut(dial)
+    }
+}
+
+/// Notes which server a route has led to, which may be this one.
+pub(super) fn identify(call: &mut Call<'_>, server: &str) {
+    let own_address = call.peer().address.filter(|_| server == call.router.id());
+    if let Some(target) = call.router.target_of(call.id) {
+        target.server = Some(server.into());
+        target.own_addresses.extend(own_address);
+    }
+}
+
+/// Stops dialling a new member, and tells the others of it.
+pub(super) fn welcome(call: &mut Call<'_>, member: &RouteInfo) {
+    // If this server was told of it, so were the others.
+    let is_news = call.router.target_of(call.id).is_none_or(|target| target.is_configured());
+    let linking = &mut call.router.linking;
+    for target in linking.dials.targets.values_mut() {
+        if target.leads_to(member.id()) && target.state != State::Busy {
+            target.state = State::Resting;
+        }
+    }
+    let gossip = member.as_gossip();
+    for (other, _) in linking.mesh.members().filter(|&(other, _)| is_news && other != call.id) {
+        call.out.send(other, ServerOp::Info(&gossip));
+    }
+    linking.wake(call.out);
+}
+
+/// Dials a server that a member has told of, unless that is taken care of.
+pub(super) fn follow_gossip(call: &mut Call<'_>, told: &RouteInfo) {
+    let is_known =
+        told.id() == call.router.id() || call.router.linking.mesh.route_to(told.id()).is_some();
+    if is_known {
+        return;
+    }
+    let Some(url) = told.ip.parse().ok().filter(|url: &ServerUrl| url.port != 0) else {
+        return call.log(Level::Error, format_args!("Error parsing URL from INFO"));
+    };
+    let schedule = schedule(&call.router.options().cluster, false);
+    let dials = &mut call.router.linking.dials;
+    let has_room = dials.targets.len() < MAX_TARGETS;
+    let is_it = |target: &&mut Target| {
+        let is_there = target.is_route() && target.urls[0].address() == url.address();
+        // One that rests leads to some other server, whatever its address.
+        (is_there || target.leads_to(told.id())) && target.state != State::Resting
+    };
+    match dials.targets.values_mut().find(is_it) {
+        Some(Target { state: State::Due(due), .. }) => *due = call.now.min(*due),
+        None if has_room => {
+            let (_, target) = dials.add(LinkKind::Route, vec![url], schedule, call.now);
+            target.server = Some(told.id().into());
+        }
+        _ => return,
+    }
+    call.router.linking.wake(call.out);
+}
+
+/// Dials a member again that has left, if this server ever did.
+pub(super) fn miss(call: &mut Call<'_>, member: &RouteInfo) {
+    let dials = &mut call.router.linking.dials;
+    let resting = dials.targets.iter().filter(|(_, target)| target.state == State::Resting);
+    let ids: Vec<_> =
+        resting.filter(|(_, it)| it.leads_to(member.id())).map(|(&id, _)| id).collect();
+    ids.into_iter().for_each(|id| dials.start_over(id, Duration::ZERO, call.now));
+}
+
+/// Decides how dialling goes on after the route that `dial` led to has closed.
+pub(super) fn dial_again(call: &mut Call<'_>, dial: DialId, has_worked: bool) {
+    let Some(target) = call.router.linking.dials.targets.get(&dial) else { return };
+    // A name may come to stand for other servers as well.
+    let is_own = target.leads_to(call.router.id()) && target.urls[0].ip().is_some();
+    let linking = &mut call.router.linking;
+    let target = linking.dials.targets.get_mut(&dial).expect("it was just found");
+    if is_own || target.server.as_ref().is_some_and(|id| linking.mesh.route_to(id).is_some()) {
+        target.state = State::Resting;
+    } else if has_worked {
+        linking.dials.start_over(dial, Duration::ZERO, call.now);
+    } else {
+        linking.dials.back_off(dial, SPARE_HANDSHAKES, call.now);
+    }
+}

@@ -1,0 +1,70 @@
+//! How servers agree on the name of their cluster.
+
+use alloc::format;
+use alloc::string::String;
+
+use crate::CloseReason;
+use crate::cluster::{Call, Dismissal, Verdict};
+use crate::config::{self, Cluster};
+use crate::output::Level;
+use crate::router::Router;
+
+/// As long as the names that the Go server makes up.
+const MADE_UP_LEN: usize = 22;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(super) struct ClusterName {
+    pub(super) text: String,
+    /// Whether it was made up. Such a name gives way to a configured one, or to a greater one.
+    pub(super) is_dynamic: bool,
+}
+
+impl ClusterName {
+    pub(super) fn at_start(cluster: &Cluster, rng: &mut fastrand::Rng) -> Option<Self> {
+        let made_up =
+            || cluster.port.map(|_| (0..MADE_UP_LEN).map(|_| rng.alphanumeric()).collect());
+        Some(Self {
+            text: cluster.name.clone().or_else(made_up)?,
+            is_dynamic: cluster.name.is_none(),
+        })
+    }
+
+    fn gives_way_to(&self, other: &Self) -> bool {
+        self.is_dynamic && (!other.is_dynamic || self.text < other.text)
+    }
+}
+
+impl Router {
+    /// The cluster that this server is in.
+    pub(crate) fn cluster_name(&self) -> Option<&str> {
+        self.linking.mesh.name.as_ref().map(|name| &*name.text)
+    }
+
+    pub(crate) fn has_dynamic_cluster_name(&self) -> bool {
+        self.linking.mesh.name.as_ref().is_some_and(|name| name.is_dynamic)
+    }
+}
+
+/// Takes the other server's name, or leaves it to take this one's, or refuses it.
+pub(super) fn agree_on(call: &mut Call<'_>, theirs: ClusterName) -> Verdict {
+    let ours = call.router.linking.mesh.name.as_ref().expect("a server with routes has a name");
+    if ours.text == theirs.text || theirs.gives_way_to(ours) {
+        return Ok(());
+    }
+    if !ours.gives_way_to(&theirs) || config::cluster::name(&theirs.text).is_err() {
+        let (theirs, ours) = (&theirs.text, &ours.text);
+        let cause =
+            format!("Rejecting connection, cluster name {theirs:?} does not match {ours:?}");
+        return Err(Dismissal::told(CloseReason::ClusterNameConflict, cause));
+    }
+    call.out.log(Level::Info, format!("Cluster name updated to {}", theirs.text));
+    let mesh = &mut call.router.linking.mesh;
+    mesh.name = Some(theirs);
+    // They were told the old name, and learn the new one as they come back.
+    for &other in mesh.routes.keys().filter(|&&other| other != call.id) {
+        call.out.close(other, CloseReason::ClusterNameConflict);
+    }
+    call.router.compile_mappings();
+    call.router.linking.announce(call.out);
+    Ok(())
+}

@@ -1,0 +1,79 @@
+//! The addresses of the cluster that clients and leaves are told.
+
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use super::Mesh;
+use crate::config::advertise;
+use crate::output::Outbox;
+use crate::router::Router;
+
+/// Lists of `host:port`, one for each kind of listener.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub(crate) struct Urls {
+    pub(crate) clients: Vec<String>,
+    pub(crate) websocket: Vec<String>,
+    pub(crate) leaves: Vec<String>,
+}
+
+impl Mesh {
+    /// Those of this server first, and then those of the other members.
+    pub(crate) fn urls(&self) -> &Urls {
+        static NONE: Urls = Urls { clients: Vec::new(), websocket: Vec::new(), leaves: Vec::new() };
+        self.urls.as_ref().unwrap_or(&NONE)
+    }
+}
+
+impl Router {
+    /// Where this server would have others connect, which in lame duck mode is nowhere.
+    pub(super) fn own_urls(&self) -> Urls {
+        let options = self.options();
+        let listed = |advertised: Option<&str>, host: &str, port| {
+            let (host, port) = advertise::apply(advertised, host, port);
+            self.addresses_of(host, port)
+        };
+        let mut urls = Urls::default();
+        if self.is_accepting() && !options.cluster.no_advertise {
+            urls.clients = listed(options.client_advertise.as_deref(), &options.host, options.port);
+            if let Some(websocket) = &options.websocket {
+                let advertised = websocket.advertise.as_deref();
+                urls.websocket = listed(advertised, &websocket.host, websocket.port);
+            }
+        }
+        urls
+    }
+
+    /// Works the lists out anew, and tells whether they have changed.
+    pub(crate) fn update_urls(&mut self) -> bool {
+        let mesh = &self.linking.mesh;
+        if mesh.urls.is_none() && mesh.members().next().is_none() {
+            return false;
+        }
+        let mut urls = self.own_urls();
+        for (_, member) in mesh.members().filter(|(_, member)| !member.server.lame_duck) {
+            if !self.options().cluster.no_advertise {
+                add_new(&mut urls.clients, &member.server.connect_urls);
+                add_new(&mut urls.websocket, &member.ws_connect_urls);
+            }
+            add_new(&mut urls.leaves, &member.leafnode_urls);
+        }
+        let has_changed = urls != *mesh.urls();
+        self.linking.mesh.urls = Some(urls);
+        has_changed
+    }
+
+    pub(super) fn announce_urls(&mut self, out: &mut Outbox) {
+        if self.update_urls() {
+            self.linking.announce(out);
+        }
+    }
+}
+
+/// Members behind one load balancer all give its address.
+fn add_new(known: &mut Vec<String>, more: &[String]) {
+    for url in more {
+        if !known.contains(url) {
+            known.push(url.clone());
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! The `cluster` block.
+
+use alloc::vec::Vec;
+use core::time::Duration;
+
+use super::{authorization, tls, unless_zero, users};
+use crate::config::table::{Key, Table};
+use crate::config::value::Value;
+use crate::config::{
+    Authorization, Cluster, ConfigError, Permissions, ServerUrl, Tls, TlsStart, Warning, advertise,
+    cluster,
+};
+
+pub(super) const BLOCK: Table<Cluster> = Table(&[BLOCK_KEYS]);
+
+const BLOCK_KEYS: &[Key<Cluster>] = &[
+    Key::new(&["name"], |cluster, value, _| {
+        cluster.name = value.non_empty()?;
+        cluster.name.iter().try_for_each(|name| cluster::name(name)).map_err(|why| value.error(why))
+    }),
+    Key::new(&["listen"], |cluster, value, _| {
+        let (host, port) = value.host_port()?;
+        if let Some(host) = host {
+            cluster.host = host.into();
+        }
+        cluster.port = port.number();
+        Ok(())
+    }),
+    Key::new(&["host", "net"], |cluster, value, _| {
+        cluster.host = value.non_empty()?.unwrap_or(Cluster::default().host);
+        Ok(())
+    }),
+    Key::new(&["port"], |cluster, value, _| {
+        cluster.port = value.port()?.number();
+        Ok(())
+    }),
+    Key::new(&["advertise", "cluster_advertise"], |cluster, value, _| {
+        cluster.advertise = value.non_empty()?;
+        let address = cluster.advertise.as_deref();
+        address.map_or(Ok(()), advertise::check).map_err(|why| value.error(why))
+    }),
+    Key::new(&["no_advertise"], |cluster, value, _| {
+        cluster.no_advertise = value.bool()?;
+        Ok(())
+    }),
+    Key::new(&["routes"], |cluster, value, _| {
+        cluster.routes = value.list_of(|item| {
+            let url = server_url(item)?;
+            cluster::route(&url).map(|()| url).map_err(|why| item.error(why))
+        })?;
+        Ok(())
+    }),
+    Key::new(&["authorization"], read_authorization),
+    Key::new(&["permissions"], |cluster, value, warnings| {
+        cluster.permissions = Some(for_routes(users::permissions(value, warnings)?, value)?);
+        Ok(())
+    }),
+    Key::new(&["tls"], |cluster, value, warnings| {
+        let tls = tls::BLOCK.read(Tls::default(), value, warnings)?;
+        tls.check_for_listener().map_err(|why| value.error(why))?;
+        if tls.insecure {
+            let text = "the certificates of dialled servers will not be verified";
+            warnings.push(value.position.warning(text));
+        }
+        cluster.tls = Some(Tls { verify: true, start: TlsStart::First, ..tls });
+        Ok(())
+    }),
+    Key::new(&["connect_retries"], |cluster, value, _| {
+        cluster.connect_retries = value.integer()?.max(0).try_into().unwrap_or(u32::MAX);
+        Ok(())
+    }),
+    Key::new(&["connect_backoff"], |cluster, value, _| {
+        cluster.connect_backoff = value.bool()?;
+        Ok(())
+    }),
+    Key::new(&["ping_interval"], |cluster, value, warnings| {
+        cluster.ping_interval = unless_default(value, warnings)?;
+        Ok(())
+    }),
+    Key::new(&["ping_max"], |cluster, value, _| {
+        cluster.ping_max = Some(value.integer_in(0..=u32::MAX)?).filter(|&most| most > 0);
+        Ok(())
+    }),
+    Key::new(&["write_deadline"], |cluster, value, warnings| {
+        cluster.write_deadline = unless_default(value, warnings)?;
+        Ok(())
+    }),
+    Key::new(&["write_timeout"], |_, value, _| super::listener::write_timeout(value)),
+    Key::go_only(&["pool_size"]),
+    Key::go_only(&["accounts"]),
+    Key::go_only(&["compression"]),
+];
+
+pub(super) fn server_url(value: &Value) -> Result<ServerUrl, ConfigError> {
+    value.string()?.parse().map_err(|_| value.error(ServerUrl::EXPECTED))
+}
+
+fn read_authorization(
+    cluster: &mut Cluster,
+    block: &Value,
+    warnings: &mut Vec<Warning>,
+) -> Result<(), ConfigError> {
+    let auth = authorization::BLOCK.read(Authorization::default(), block, warnings)?;
+    let misfits = [
+        (!auth.users.is_empty(), "cluster authorization does not allow multiple users"),
+        (auth.token.is_some(), "cluster authorization does not support tokens"),
+        (auth.callout.is_some(), "cluster authorization does not support callouts"),
+    ];
+    if let Some((_, why)) = misfits.into_iter().find(|(is_there, _)| *is_there) {
+        return Err(block.error(why));
+    }
+    if let Some(permissions) = auth.default_permissions {
+        warnings.push(block.position.warning("permissions belong in the cluster block itself"));
+        cluster.permissions.get_or_insert(for_routes(permissions, block)?);
+    }
+    (cluster.user, cluster.password) = (auth.user, auth.password);
+    cluster.auth_timeout = unless_zero(auth.timeout, Cluster::default().auth_timeout);
+    Ok(())
+}
+
+fn for_routes(permissions: Permissions, block: &Value) -> Result<Permissions, ConfigError> {
+    cluster::permissions(&permissions).map(|()| permissions).map_err(|why| block.error(why))
+}
+
+fn unless_default(
+    value: &Value,
+    warnings: &mut Vec<Warning>,
+) -> Result<Option<Duration>, ConfigError> {
+    Ok(Some(value.duration(warnings)?).filter(|time| !time.is_zero()))
+}

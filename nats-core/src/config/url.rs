@@ -1,0 +1,112 @@
+//! The URL of another server.
+
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::fmt;
+use core::net::IpAddr;
+use core::str::FromStr;
+
+use data_encoding::HEXLOWER_PERMISSIVE;
+
+use super::{ConfigError, Secret, advertise};
+
+/// Where another server listens, as in `nats://user:password@host:6222`.
+///
+/// It displays without its credentials.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ServerUrl {
+    /// In lower case.
+    pub scheme: String,
+    /// Empty if there is none. Without a password, it may be a token.
+    pub user: Secret,
+    /// The password of `user`.
+    pub password: Option<Secret>,
+    /// A name or an address, without brackets.
+    pub host: String,
+    /// Zero if it is left out.
+    pub port: u16,
+    /// Empty, or from the first slash on.
+    pub path: String,
+}
+
+impl ServerUrl {
+    /// The host, if it needs no look-up.
+    pub fn ip(&self) -> Option<IpAddr> {
+        self.host.parse().ok()
+    }
+
+    /// `host:port`
+    pub(crate) fn address(&self) -> String {
+        advertise::join(&self.host, self.port)
+    }
+
+    fn parse(text: &str) -> Option<Self> {
+        let (scheme, rest) = text.trim().split_once("://")?;
+        let (authority, path) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
+        let (login, address) = authority.rsplit_once('@').unwrap_or(("", authority));
+        let (host, port) = advertise::split(address)?;
+        let mut login = login.splitn(2, ':').map(|part| unescape(part).map(Secret::from));
+        // A slash in a password would make the start of that password the host.
+        let is_sound = !path.contains('@') && !rest.contains(char::is_control);
+        is_sound.then_some(Self {
+            scheme: scheme.to_ascii_lowercase(),
+            user: login.next()??,
+            password: login.next().map_or(Some(None), |password| password.map(Some))?,
+            host: host.into(),
+            port: port.unwrap_or(0),
+            path: path.into(),
+        })
+    }
+}
+
+fn unescape(text: &str) -> Option<String> {
+    let mut parts = text.as_bytes().split(|&byte| byte == b'%');
+    let mut bytes: Vec<u8> = parts.next()?.into();
+    for part in parts {
+        let (digits, rest) = part.split_at_checked(2)?;
+        bytes.extend(HEXLOWER_PERMISSIVE.decode(digits).ok()?.iter().chain(rest));
+    }
+    String::from_utf8(bytes).ok()
+}
+
+impl FromStr for ServerUrl {
+    type Err = ConfigError;
+
+    fn from_str(text: &str) -> Result<Self, ConfigError> {
+        Self::parse(text).ok_or_else(|| ConfigError::new(Self::EXPECTED))
+    }
+}
+
+impl ServerUrl {
+    /// The text may hold a password, so no error quotes it.
+    pub(super) const EXPECTED: &str = "expected a URL such as nats://user:password@host:port";
+}
+
+impl fmt::Display for ServerUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}://{}{}", self.scheme, self.address(), self.path)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use alloc::string::ToString;
+
+    use super::*;
+
+    #[test]
+    fn credentials_are_unescaped_and_never_shown() {
+        let url: ServerUrl = "NATS-Route://ann:p%2Fa:s@s@[::1]:6222/".parse().unwrap();
+        assert_eq!((&url.user, &url.password), (&"ann".into(), &Some("p/a:s@s".into())));
+        assert_eq!(url.to_string(), "nats-route://[::1]:6222/");
+        assert!(url.ip().is_some());
+    }
+
+    #[test]
+    fn malformed_urls_are_refused() {
+        for bad in ["", "h:1", "n://", "n://h:x", "n://u:%zz@h:1", "n://u:%2@h", "n://u:1/2@h:1"] {
+            assert!(bad.parse::<ServerUrl>().is_err(), "{bad}");
+        }
+    }
+}

@@ -1,0 +1,214 @@
+//! A connection to another server: its handshake, and all but its messages afterwards.
+
+use alloc::string::String;
+use core::net::SocketAddr;
+use core::time::Duration;
+
+use super::input::Stop;
+use super::{Access, CloseReason, Connection, Flow, Phase};
+use crate::Time;
+use crate::auth::Standing;
+use crate::cluster::{Call, Dial, Dismissal, LinkKind, Protocol, Verdict};
+use crate::output::Outbox;
+use crate::protocol::{Limits, LinkOp, Parsed, ServerOp, Verbs};
+use crate::router::{Kind, Router};
+
+/// All that a server can make this one hold before its link is open.
+const HANDSHAKE_LIMITS: Limits = Limits::new(64 << 10, 0);
+
+/// How far the handshake of a link has come.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Stage {
+    /// It was accepted, and may send nothing but CONNECT.
+    Stranger,
+    /// Its input waits until its credentials are judged.
+    LoggingIn,
+    /// Its protocol is yet to hear that they were good.
+    Admitted,
+    /// It was admitted or dialled, and its protocol takes it from here.
+    Known,
+}
+
+impl Connection {
+    /// Registers a connection to another server, which `dial` has led to or a listener accepted.
+    ///
+    /// It takes no input and has no timeout until [`handle_negotiated`](Self::handle_negotiated).
+    pub fn link(
+        router: &mut Router,
+        kind: LinkKind,
+        dial: Option<&Dial>,
+        address: SocketAddr,
+        out: &mut Outbox,
+        now: Time,
+    ) -> Self {
+        let mut link = Self::register(router, Kind::Link(kind), Some(address), now);
+        link.link = Some((kind, if dial.is_some() { Stage::Known } else { Stage::Stranger }));
+        link.consult(router, out, now, |protocol, call| protocol.handle_created(call, dial));
+        if router.is_stopping() {
+            link.end(CloseReason::ServerShutdown, out);
+        }
+        router.settle(link.id, out, now);
+        link
+    }
+
+    /// How long the other end may take to accept what waits for it, for
+    /// [`Outbound::set_write_deadline`](crate::parts::Outbound::set_write_deadline).
+    pub fn write_deadline(&self, router: &Router) -> Duration {
+        let terms = self.link.map(|(kind, _)| kind.protocol().terms(router.options()));
+        terms.map_or(router.options().write_deadline, |terms| terms.write_deadline)
+    }
+
+    pub(super) fn begin_link(&mut self, router: &mut Router, out: &mut Outbox, now: Time) {
+        let terms = self.kind().protocol().terms(router.options());
+        self.phase = Phase::Linking { deadline: now + terms.handshake_timeout };
+        self.consult(router, out, now, |protocol, call| protocol.begin(call));
+    }
+
+    pub(super) fn close_link(
+        &self,
+        router: &mut Router,
+        reason: CloseReason,
+        out: &mut Outbox,
+        now: Time,
+    ) {
+        self.kind().protocol().handle_close(&mut Call { id: self.id, router, out, now }, reason);
+        router.linking.wake(out);
+    }
+
+    /// Goes on if its login has been accepted.
+    pub(super) fn heed_link_login(&mut self, standing: Standing) {
+        if let (Some((_, stage @ Stage::LoggingIn)), Standing::Admitted) =
+            (&mut self.link, standing)
+        {
+            *stage = Stage::Admitted;
+            self.release();
+        }
+    }
+
+    /// Carries out the messages at the start of `input`, and the operation that follows them.
+    pub(super) fn step_link(
+        &mut self,
+        input: &mut &[u8],
+        access: &mut Access<'_>,
+        out: &mut Outbox,
+        now: Time,
+    ) -> Result<(), Stop> {
+        let (kind, stage) = self.link.expect("only links come to this phase");
+        let parse = |allowed| LinkOp::parse(input, kind.dialect(), allowed, &HANDSHAKE_LIMITS);
+        let parsed = match stage {
+            _ if self.phase == Phase::Relaying => self.relay_run(input, access, out, now)?,
+            Stage::Stranger => parse(Verbs::FROM_STRANGE_SERVER),
+            Stage::Known => parse(Verbs::FROM_KNOWN_SERVER),
+            Stage::LoggingIn => return Err(Stop::Hold(None)),
+            Stage::Admitted => {
+                let router = exclusive(access)?;
+                self.link = Some((kind, Stage::Known));
+                self.consult(router, out, now, |protocol, call| protocol.handle_admitted(call));
+                return Ok(());
+            }
+        };
+        match parsed {
+            Ok(Parsed::Complete { op, len }) => {
+                self.dispatch_link_op(op, &input[..len], access, out, now)?;
+                *input = &input[len..];
+            }
+            Ok(Parsed::Incomplete { missing }) => return Err(Stop::Starved { missing }),
+            Err(error) => self.dismiss(access.router(), error.into(), out),
+        }
+        Ok(())
+    }
+
+    fn dispatch_link_op(
+        &mut self,
+        op: LinkOp<'_>,
+        frame: &[u8],
+        access: &mut Access<'_>,
+        out: &mut Outbox,
+        now: Time,
+    ) -> Result<(), Stop> {
+        if !matches!(op, LinkOp::Ping | LinkOp::Pong | LinkOp::Ok) {
+            exclusive(access)?;
+        }
+        access.router().trace_link_op(out, self.id, "<<-", &op, frame);
+        match op {
+            LinkOp::Ping => self.send(ServerOp::Pong, out),
+            LinkOp::Pong => access.router().peer(self.id).handle_pong(now),
+            LinkOp::Ok => {}
+            LinkOp::Connect(json) => {
+                let router = exclusive(access)?;
+                self.link = Some((self.kind(), Stage::LoggingIn));
+                self.consult(router, out, now, |protocol, call| {
+                    protocol.handle_connect(call, json)
+                });
+                self.heed_login(router, out, now);
+            }
+            LinkOp::Info(json) => self.consult(exclusive(access)?, out, now, |protocol, call| {
+                protocol.handle_info(call, json)
+            }),
+            LinkOp::Err(text) => self.consult(exclusive(access)?, out, now, |protocol, call| {
+                protocol.handle_error(call, &String::from_utf8_lossy(text))
+            }),
+            LinkOp::Interest { scope, pattern, queue, weight } => {
+                self.consult(exclusive(access)?, out, now, |protocol, call| {
+                    protocol.check_interest(call, pattern, weight)?;
+                    super::relay::handle_interest(call, scope, (pattern, queue, weight))
+                });
+            }
+            LinkOp::Msg { .. } => unreachable!("`relay_run` takes every message"),
+        }
+        Ok(())
+    }
+
+    /// Makes one call of its protocol, and follows what comes of that.
+    pub(super) fn consult(
+        &mut self,
+        router: &mut Router,
+        out: &mut Outbox,
+        now: Time,
+        ask: impl FnOnce(&dyn Protocol, &mut Call<'_>) -> Verdict,
+    ) {
+        match ask(self.kind().protocol(), &mut Call { id: self.id, router, out, now }) {
+            Err(dismissal) => self.dismiss(router, dismissal, out),
+            Ok(()) if matches!(self.phase, Phase::Linking { .. }) => {
+                let peer = router.peer(self.id);
+                if peer.remote.is_some() {
+                    self.phase = Phase::Relaying;
+                    peer.ping(out, now);
+                }
+            }
+            Ok(()) => {}
+        }
+        router.catch_up(out, now);
+    }
+
+    pub(super) fn time_out_handshake(&mut self, router: &Router, out: &mut Outbox) {
+        let cause = match self.link {
+            Some((_, Stage::Known)) => {
+                "Handshake timeout: is that the right port, and TLS setting?"
+            }
+            _ => "Authentication Timeout",
+        };
+        self.dismiss(router, Dismissal::told(CloseReason::AuthenticationTimeout, cause), out);
+    }
+
+    #[cold]
+    fn dismiss(&mut self, router: &Router, dismissal: Dismissal, out: &mut Outbox) {
+        let Dismissal { reason, level, cause, is_told } = dismissal;
+        router.log(out, level, self.id, format_args!("{cause}"));
+        if is_told {
+            self.send(ServerOp::Err(cause.as_bytes()), out);
+        }
+        self.end(reason, out);
+    }
+
+    fn kind(&self) -> LinkKind {
+        self.link.expect("the caller knows it for a link").0
+    }
+}
+
+fn exclusive<'a>(access: &'a mut Access<'_>) -> Result<&'a mut Router, Stop> {
+    match access {
+        Access::Exclusive(router) => Ok(router),
+        Access::Shared(_) => Err(Stop::Yield(Flow::Exclusive)),
+    }
+}

@@ -1,0 +1,76 @@
+//! Links to other servers: the core says whom to dial and when, and this looks up and connects.
+
+pub(crate) mod route;
+
+use std::future::poll_fn;
+use std::io::{self, ErrorKind};
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::sync::Arc;
+
+use futures_lite::future;
+use nats_core::parts::{Dial, LinkKind};
+
+use crate::link::Notices;
+use crate::runtime::Socket;
+use crate::service::Mailbox;
+use crate::shared::Shared;
+
+/// A connection, and the address at its other end.
+pub(crate) type Connected = (Box<dyn Socket>, SocketAddr);
+
+/// Starts to dial, for as long as the server runs.
+pub(crate) fn start(shared: &Arc<Shared>) {
+    let mailbox = Mailbox::open(shared);
+    let local = shared.runtime.local_addresses();
+    shared.write(|state, out, now| state.router.start_linking(mailbox.id(), local, out, now));
+    shared.spawn_until_shutdown(run(shared.clone(), mailbox));
+}
+
+async fn run(shared: Arc<Shared>, mailbox: Mailbox) {
+    loop {
+        // They only say that a step is due.
+        mailbox.receive(|_| {});
+        let step = shared.write(|state, out, now| {
+            let step = state.router.step_linking(out, now);
+            if step.info_changed {
+                state.links.iter().for_each(|link| link.notify(Notices::INFO_CHANGED));
+            }
+            step
+        });
+        for dial in step.dials {
+            shared.spawn_until_shutdown(carry_out(shared.clone(), dial));
+        }
+        let woken = poll_fn(|cx| mailbox.poll_notices(cx));
+        match step.due {
+            Some(due) => future::or(woken, shared.sleep_until(due)).await,
+            None => woken.await,
+        }
+    }
+}
+
+async fn carry_out(shared: Arc<Shared>, dial: Dial) {
+    match (connect(&shared, &dial).await, dial.kind) {
+        (Ok(connected), LinkKind::Route) => route::serve(&shared, connected, Some(&dial)),
+        (Err(error), _) => shared.write(|state, out, now| {
+            state.router.handle_dial_failure(&dial, &error, out, now);
+        }),
+    }
+}
+
+/// Tries each address of the host, and fails as the last one did.
+async fn connect(shared: &Shared, dial: &Dial) -> io::Result<Connected> {
+    let (host, port) = (dial.url.host.clone(), dial.url.port);
+    let addresses = match dial.url.ip() {
+        Some(ip) => vec![SocketAddr::new(ip, port)],
+        None => shared.blocking(move || (host, port).to_socket_addrs()).await?.collect(),
+    };
+    let mut failure = io::Error::other("no address but this server's own");
+    for address in dial.order(addresses) {
+        match shared.within(dial.timeout, shared.runtime.connect(address)).await {
+            Some(Ok(socket)) => return Ok((socket, address)),
+            Some(Err(error)) => failure = error,
+            None => failure = ErrorKind::TimedOut.into(),
+        }
+    }
+    Err(failure)
+}

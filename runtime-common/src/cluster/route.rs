@@ -1,0 +1,80 @@
+//! The route listener, and TLS on routes, where it always comes first.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use nats_core::config::{Cluster, Options};
+use nats_core::parts::{Dial, LinkKind};
+use nats_core::transport::Transport;
+
+use super::Connected;
+use crate::runtime::{Listener, Runtime};
+use crate::shared::Shared;
+use crate::transport::wire::Upgradable;
+use crate::transport::{self, Failure};
+use crate::{StartError, accept, connection};
+
+/// The route listener, bound but not yet accepting.
+pub(crate) struct RouteListener(SocketAddr, Box<dyn Listener>);
+
+impl RouteListener {
+    /// Binds the port if there is to be one, and puts its number in `options`.
+    pub(crate) fn bind(
+        runtime: &dyn Runtime,
+        options: &mut Options,
+    ) -> Result<Option<Self>, StartError> {
+        let Cluster { host, port, .. } = &mut options.cluster;
+        let bound = port.as_mut().map(|port| accept::bind(runtime, host, port)).transpose()?;
+        Ok(bound.map(|(address, listener)| Self(address, listener)))
+    }
+
+    /// Accepts routes until shutdown, also in lame duck mode, when the last clients need them.
+    pub(crate) fn serve(self, shared: &Arc<Shared>) -> SocketAddr {
+        let Self(address, listener) = self;
+        let info = shared.state.read().router.info();
+        log::info!(target: "natsd", "Cluster name is {}", info.cluster);
+        if info.cluster_dynamic {
+            log::warn!(target: "natsd", "Cluster name was dynamically generated, consider setting one");
+        }
+        log::info!(target: "natsd", "Listening for route connections on {address}");
+        shared.spawn_until_shutdown(accept::each(
+            shared.clone(),
+            move |cx| listener.poll_accept(cx),
+            |shared, accepted| serve(shared, accepted, None),
+        ));
+        address
+    }
+}
+
+pub(super) fn serve(shared: &Arc<Shared>, connected: Connected, dial: Option<&Dial>) {
+    let names = dial.map(|dial| shared.with_options(|options| names(&options.cluster, dial)));
+    connection::serve_link(shared, connected, LinkKind::Route, dial, |socket| {
+        secure(shared.clone(), socket, names)
+    });
+}
+
+/// What the certificate of a dialled server may be for. Gossip gives only addresses, and few
+/// certificates list those, so the name of a configured route will do for one.
+fn names(cluster: &Cluster, dial: &Dial) -> Vec<String> {
+    let named = cluster.routes.iter().filter(|url| url.ip().is_none() && dial.url.ip().is_some());
+    [&dial.url].into_iter().chain(named).map(|url| url.host.clone()).collect()
+}
+
+/// `names` are given on the side that dialled.
+async fn secure(
+    shared: Arc<Shared>,
+    socket: Upgradable,
+    names: Option<Vec<String>>,
+) -> Result<Transport, Failure> {
+    let wire = Box::new(socket.wire().clone());
+    let secured = match (names, shared.with_options(|options| options.cluster.tls.clone())) {
+        (_, None) => return Ok(Transport::default()),
+        (Some(names), Some(tls)) => transport::connect_tls(&shared, wire, tls, names).await,
+        (None, Some(_)) => transport::accept_route_tls(&shared, wire).await,
+    };
+    let (layer, session) = secured.map_err(Failure::of_tls)?;
+    socket.upgrade(layer);
+    let mut transport = Transport::default();
+    transport.tls = Some(session);
+    Ok(transport)
+}
