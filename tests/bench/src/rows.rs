@@ -58,6 +58,7 @@ pub(crate) fn all() -> Vec<Row> {
     let over = |setup, name, workload| Row { setup, ..throughput(name, 1.0, 1.0, workload) };
     let small: Workload = |on, time| stream::fan_out(on, time, 1, 128);
     let large: Workload = |on, time| stream::fan_out(on, time, 1, 64 * 1024);
+    let mixed: Workload = |on, time| stream::mixed(on, time, 16, 256);
     let no_worse = [(P50, 1.0), (P99, 1.0), (P999, 1.0)];
     vec![
         throughput("Publish only, 16 B", 6.0, 6.0, |on, time| stream::fan_out(on, time, 0, 16)),
@@ -67,9 +68,7 @@ pub(crate) fn all() -> Vec<Row> {
             ..throughput("1 → 1, 128 B", 4.0, 5.0, |on, time| stream::fan_out(on, time, 1, 128))
         },
         throughput("1 → 1, 64 KiB", 1.8, 2.5, |on, time| stream::fan_out(on, time, 1, 64 * 1024)),
-        Section::Throughput.row("1 → 1, 1–256 B over 16 subjects", &[], |on, time| {
-            stream::mixed(on, time, 16, 256)
-        }),
+        Section::Throughput.row("1 → 1, 1–256 B over 16 subjects", &[], mixed),
         throughput("1 → 10, 128 B", 5.0, 5.0, |on, time| stream::fan_out(on, time, 10, 128)),
         throughput("Queue group of 8, 128 B", 4.0, 5.0, |on, time| {
             stream::queue_group(on, time, 8, 128)
@@ -115,6 +114,8 @@ pub(crate) fn all() -> Vec<Row> {
                 |on, time| jetstream::large(on, time, 10_000_000),
             )
         },
+        over(Setup::PERMISSIONS, "Permissions, 1 → 1, 128 B", small),
+        over(Setup::PERMISSIONS, "Permissions, 1 → 1, 1–256 B over 16 subjects", mixed),
         over(Setup::TLS, "TLS, 1 → 1, 128 B", small),
         over(Setup::TLS, "TLS, 1 → 1, 64 KiB", large),
         over(Setup::WEBSOCKET, "WebSocket, 1 → 1, 128 B", small),

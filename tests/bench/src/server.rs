@@ -45,6 +45,18 @@ impl Setup {
     /// The default configuration, over TCP.
     pub(crate) const PLAIN: Self = Self { config: None, connect: Client::nats };
 
+    /// Every client is a user with allow and deny lists, none of which refuses the load.
+    pub(crate) const PERMISSIONS: Self = Self {
+        config: Some(
+            "no_auth_user: load
+            authorization { users: [{user: load, password: pw, permissions: {
+                publish: {allow: ['bench', 'bench.>', 'orders.*', '_INBOX.>'], deny: ['bench.secret.>']}
+                subscribe: {allow: ['bench', 'bench.>', 'orders.*', '_INBOX.>'], deny: ['bench.secret.>']}
+            }}] }",
+        ),
+        ..Self::PLAIN
+    };
+
     pub(crate) const TLS: Self = Self {
         config: Some("tls { cert_file: $BENCH_IDENTITY, key_file: $BENCH_IDENTITY }"),
         connect: Client::tls,
