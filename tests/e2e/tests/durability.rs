@@ -1,0 +1,222 @@
+//! JetStream's files, with real processes on a real disk. `NATSD_KILLS` sets the number of kills.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+use std::path::Path;
+
+use natsd_e2e::{Client, Launch, Message, Process, Target, on_every_runtime};
+use serde_json::{Value, json};
+
+on_every_runtime!(kills_lose_no_acknowledged_message_or_confirmed_ack);
+
+fn launch(target: Target) -> Launch {
+    target.launch().args(["-js", "-sd", "data"])
+}
+
+#[track_caller]
+fn call(client: &mut Client, api: &str, body: &Value) -> Value {
+    let reply = client.request(&format!("$JS.API.{api}"), body.to_string()).json();
+    assert_eq!(reply["error"], Value::Null, "{api}");
+    reply
+}
+
+fn add_stream(client: &mut Client, config: &Value) {
+    call(client, &format!("STREAM.CREATE.{}", config["name"].as_str().unwrap()), config);
+}
+
+fn add_consumer(client: &mut Client, stream: &str, config: &Value) {
+    let api = format!("CONSUMER.CREATE.{stream}.{}", config["name"].as_str().unwrap());
+    call(client, &api, &json!({"stream_name": stream, "config": config}));
+}
+
+/// Every message of a stream, by sequence.
+fn contents(server: &Process, stream: &str) -> BTreeMap<u64, Message> {
+    let (mut client, name) = (server.client(), format!("reader{}", fastrand::u64(..)));
+    client.subscribe("read 1");
+    add_consumer(
+        &mut client,
+        stream,
+        &json!({"name": name, "ack_policy": "none", "mem_storage": true}),
+    );
+    let mut messages = BTreeMap::new();
+    loop {
+        let before = messages.len();
+        client.publish(
+            &format!("$JS.API.CONSUMER.MSG.NEXT.{stream}.{name} read"),
+            r#"{"batch":500,"no_wait":true}"#,
+        );
+        let deliveries = std::iter::repeat_with(|| client.message()).take(500);
+        messages.extend(
+            deliveries.map_while(|message| Some((seq_in(message.reply.as_ref()?), message))),
+        );
+        if messages.len() == before {
+            return messages;
+        }
+    }
+}
+
+fn seq_in(ack_subject: &str) -> u64 {
+    ack_subject.rsplit('.').nth(3).unwrap().parse().unwrap()
+}
+
+/// Large enough for checkpoints to fall among the kills.
+fn payload(number: u64) -> String {
+    format!("{number:010}").repeat(if number.is_multiple_of(8) { 6000 } else { 3 })
+}
+
+/// What a client that publishes, pulls and acknowledges all at once has been told.
+#[derive(Default)]
+struct Witness {
+    published: u64,
+    /// The number of the payload that each sequence stands for.
+    stored: BTreeMap<u64, u64>,
+    confirmed: BTreeSet<u64>,
+}
+
+impl Witness {
+    fn publish(&mut self, client: &mut Client) {
+        self.published += 1;
+        client.publish(&format!("log in.stored.{}", self.published), payload(self.published));
+    }
+
+    /// Notes a message, and keeps the load going.
+    fn hear(&mut self, message: &Message, client: &mut Client) {
+        if let Some(number) = message.subject.strip_prefix("in.stored.") {
+            self.learn(message.json()["seq"].as_u64().unwrap(), number.parse().unwrap());
+            self.publish(client);
+            client.publish(
+                "$JS.API.CONSUMER.MSG.NEXT.log.worker in.job.0",
+                r#"{"batch":2,"no_wait":true}"#,
+            );
+        } else if let Some(seq) = message.subject.strip_prefix("in.confirmed.") {
+            self.confirmed.insert(seq.parse().unwrap());
+        } else if let Some(reply) = &message.reply {
+            self.learn(seq_in(reply), message.text()[..10].parse().unwrap());
+            client.publish(&format!("{reply} in.confirmed.{}", seq_in(reply)), "+ACK");
+        }
+    }
+
+    fn learn(&mut self, seq: u64, number: u64) {
+        assert_eq!(*self.stored.entry(seq).or_insert(number), number, "{seq} was used twice");
+    }
+}
+
+fn kills_lose_no_acknowledged_message_or_confirmed_ack(target: Target) {
+    let kills = std::env::var("NATSD_KILLS").map_or(6, |kills| kills.parse().unwrap());
+    let (mut server, mut rng) = (launch(target).start(), fastrand::Rng::with_seed(target as u64));
+    let (mut client, mut witness) = (server.client(), Witness::default());
+    add_stream(&mut client, &json!({"name": "log"}));
+    // An ack that was lost shows at once, as a redelivery.
+    add_consumer(
+        &mut client,
+        "log",
+        &json!({"name": "worker", "durable_name": "worker", "ack_policy": "explicit", "ack_wait": 200_000_000}),
+    );
+    for _ in 0..kills {
+        let (mut client, confirmed) = (server.client(), witness.confirmed.clone());
+        client.subscribe("in.*.* 1");
+        (0..50).for_each(|_| witness.publish(&mut client));
+        for _ in 0..rng.u32(1..4000) {
+            let message = client.message();
+            assert!(message.reply.as_ref().is_none_or(|reply| !confirmed.contains(&seq_in(reply))));
+            witness.hear(&message, &mut client);
+        }
+        server.restart();
+        assert!(!server.log().contains("[ERR]"), "a kill is not damage");
+    }
+    let stored = contents(&server, "log");
+    for (seq, &number) in &witness.stored {
+        assert!(
+            stored.get(seq).is_some_and(|message| message.text() == payload(number)),
+            "{seq} is lost"
+        );
+    }
+    assert!(!witness.confirmed.is_empty());
+}
+
+#[test]
+fn a_flipped_bit_is_logged_and_set_aside_and_the_other_messages_survive() {
+    let mut server = launch(Target::Tokio).start();
+    let mut client = server.client();
+    add_stream(&mut client, &json!({"name": "log"}));
+    for number in 1..=100 {
+        client.request("log", format!("message {number:03} {}", "x".repeat(1000)));
+    }
+    assert!(server.stop().success());
+    let segment = server.path("data/jetstream/1.segment");
+    let mut bytes = fs::read(&segment).unwrap();
+    let at = bytes.windows(11).position(|text| text == b"message 042").unwrap();
+    bytes[at] ^= 1;
+    fs::write(&segment, &bytes).unwrap();
+
+    server.restart();
+    server.wait_for_log("1.segment is damaged, and kept as 1.damaged");
+    assert_eq!(fs::read(server.path("data/jetstream/1.damaged")).unwrap(), bytes);
+    assert!(contents(&server, "log").into_keys().eq((1..=100).filter(|&seq| seq != 42)));
+    let state = &call(&mut server.client(), "STREAM.INFO.log", &json!({}))["state"];
+    assert_eq!((&state["lost"]["msgs"], &state["last_seq"]), (&json!([42]), &json!(100)));
+}
+
+#[test]
+fn a_second_server_on_the_same_folder_is_refused() {
+    let first = launch(Target::Tokio).start();
+    let second = Target::Tokio.launch().args(["-js", "-sd"]).args([first.path("data")]).refused();
+    assert!(second.contains("is in use by another server"), "{second}");
+    add_stream(&mut first.client(), &json!({"name": "log"}));
+}
+
+#[test]
+fn a_folder_of_the_go_server_is_refused_with_the_way_to_move_it_and_left_untouched() {
+    let folder = tempfile::tempdir().unwrap();
+    let stream = folder.path().join("jetstream/$G/streams/ORDERS");
+    fs::create_dir_all(&stream).unwrap();
+    fs::write(stream.join("meta.inf"), "{}").unwrap();
+    let log = Target::Tokio.launch().args(["-js", "-sd"]).args([folder.path()]).refused();
+    assert!(log.contains("Go nats-server") && log.contains("nats account backup"), "{log}");
+    assert_eq!(fs::read_dir(folder.path().join("jetstream")).unwrap().count(), 1);
+    assert_eq!(fs::read(stream.join("meta.inf")).unwrap(), b"{}");
+}
+
+#[test]
+fn no_name_that_a_client_chose_becomes_a_path() {
+    let server = launch(Target::Tokio).start();
+    let mut client = server.client();
+    add_stream(&mut client, &json!({"name": "CON:~", "subjects": ["a"]}));
+    add_consumer(&mut client, "CON:~", &json!({"name": "%2e%2e", "durable_name": "%2e%2e"}));
+    let entries = fs::read_dir(server.path("data/jetstream")).unwrap();
+    let names: BTreeSet<_> = entries.map(|entry| entry.unwrap().file_name()).collect();
+    assert_eq!(Vec::from_iter(names), ["0.catalog", "0.log", "1.catalog", "lock"]);
+}
+
+/// The files in `fixtures/store-1` were left by a kill, and are never to be written again: they
+/// stand for the stores that users have.
+#[test]
+fn a_store_of_format_1_still_opens() {
+    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/store-1");
+    let files = fs::read_dir(fixture).unwrap().map(Result::unwrap);
+    let server = files.fold(launch(Target::Tokio), |launch, file| {
+        launch.file(
+            &format!("data/jetstream/{}", file.file_name().display()),
+            fs::read(file.path()).unwrap(),
+        )
+    });
+    let server = server.start();
+    let mut client = server.client();
+
+    let orders = contents(&server, "ORDERS");
+    assert!(orders.keys().copied().eq([2, 3, 4, 5, 6, 8, 9, 11, 12]));
+    assert_eq!((&*orders[&4].subject, orders[&4].text()), ("orders.1", "order 4 "));
+    assert!(orders[&4].headers.contains("Nats-Msg-Id: four"));
+    let billing = call(&mut client, "CONSUMER.INFO.ORDERS.billing", &json!({}));
+    assert_eq!(billing["delivered"]["stream_seq"], 5);
+    assert_eq!(
+        (&billing["ack_floor"]["stream_seq"], &billing["num_ack_pending"]),
+        (&json!(4), &json!(1))
+    );
+
+    let plain = contents(&server, "PLAIN");
+    assert!(plain.len() == 33 && plain.values().all(|message| message.payload == [b'p'; 1000]));
+    let packed = contents(&server, "PACKED");
+    assert!(packed.len() == 6 && packed.values().all(|message| message.payload == [b'z'; 900_000]));
+    assert!(!server.log().contains("[ERR]"));
+}
