@@ -144,6 +144,7 @@ fn check_build(options: &Options) -> Result<(), StartError> {
 }
 
 /// Secures a connection to the HTTPS port with the server's certificate, asking for none in return.
+#[cfg_attr(not(feature = "monitoring"), allow(dead_code))]
 pub(crate) async fn accept_https(
     shared: &Shared,
     socket: Box<dyn Socket>,
