@@ -4,7 +4,7 @@ use std::future::{pending, poll_fn};
 use std::sync::Arc;
 
 use futures_lite::future;
-use nats_core::parts::{Mail, System, SystemJob, SystemRequest};
+use nats_core::parts::{Mail, Query, System, SystemJob, SystemRequest, Vitals};
 
 use crate::service::Mailbox;
 use crate::shared::Shared;
@@ -32,14 +32,15 @@ impl Driver {
     async fn run(mut self, mut requests: Vec<SystemRequest>) {
         loop {
             for request in requests {
-                let shared = self.shared.clone();
-                let mut answer = self.shared.blocking(move || carry_out(&shared, request)).await;
+                let query = request.for_jetstream();
+                let work = |shared: &Shared, vitals| carry_out(shared, &vitals, request);
+                let mut answer = self.shared.with_vitals(query, work).await;
                 self.mailbox.send(&mut answer);
                 self.mailbox.pause().await;
             }
             self.wait().await;
             requests = self.receive();
-            self.beat();
+            self.beat().await;
             future::yield_now().await;
         }
     }
@@ -64,20 +65,21 @@ impl Driver {
         requests
     }
 
-    fn beat(&mut self) {
+    async fn beat(&mut self) {
         let now = self.shared.now();
         if self.system.poll_timeout().is_some_and(|due| due <= now) {
-            let (vitals, mut mail) = (self.shared.vitals(), Mail::default());
+            let vitals = self.shared.with_vitals(Some(Query::jetstream_totals()), |_, it| it).await;
+            let mut mail = Mail::default();
             self.system.handle_timeout(&self.shared.state.read().router, &vitals, &mut mail, now);
             self.mailbox.send(&mut mail);
         }
     }
 }
 
-fn carry_out(shared: &Shared, request: SystemRequest) -> Mail {
-    let (vitals, mut mail) = (shared.vitals(), Mail::default());
+fn carry_out(shared: &Shared, vitals: &Vitals, request: SystemRequest) -> Mail {
+    let mut mail = Mail::default();
     let job = shared
-        .read(|state, out, now| request.carry_out(&state.router, &vitals, out, &mut mail, now));
+        .read(|state, out, now| request.carry_out(&state.router, vitals, out, &mut mail, now));
     match job {
         Some(SystemJob::Survey(survey, reply)) => {
             reply.send_report(&shared.complete(survey), &mut mail);

@@ -1,14 +1,14 @@
 //! The driver's share of the server's reports.
 
 use std::collections::BTreeMap;
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::thread;
 use std::time::Duration;
 
 use cpu_time::ProcessTime;
 use nats_core::Time;
-use nats_core::parts::{Report, Survey, Vitals};
+use nats_core::parts::{Query, Report, Survey, Vitals};
 use parking_lot::Mutex;
 
 use crate::shared::Shared;
@@ -63,10 +63,23 @@ fn cpu_time() -> Duration {
 }
 
 impl Shared {
-    /// Measures the process, which may read a file.
-    pub(crate) fn vitals(&self) -> Vitals {
+    /// Runs `work` on a blocking thread, with fresh vitals. JetStream is asked only with a `query`.
+    pub(crate) async fn with_vitals<T: Send + 'static>(
+        self: &Arc<Self>,
+        query: Option<Query>,
+        work: impl FnOnce(&Self, Vitals) -> T + Send + 'static,
+    ) -> T {
+        let jetstream = match query {
+            Some(query) => crate::jetstream::report(self, query).await,
+            None => None,
+        };
+        let shared = self.clone();
+        self.blocking(move || work(&shared, shared.measure(jetstream.unwrap_or_default()))).await
+    }
+
+    /// Adds the figures of the process to what JetStream gave.
+    fn measure(&self, mut vitals: Vitals) -> Vitals {
         let (meters, used) = (&self.meters, cpu_time());
-        let mut vitals = Vitals::default();
         vitals.memory = memory_stats::memory_stats().map_or(0, |it| it.physical_mem as u64);
         vitals.cpu = meters.cpu_percent(used, self.now());
         vitals.cpu_seconds = used.as_secs_f64();

@@ -21,6 +21,7 @@ mod crash_tests;
 mod header;
 mod machine;
 mod post;
+mod report;
 mod request;
 pub(crate) mod store;
 mod stream;

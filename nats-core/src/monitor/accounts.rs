@@ -7,7 +7,7 @@ use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 
 use super::subsz::IndexStats;
-use super::{Origin, Parameters, QueryError};
+use super::{Origin, Parameters, QueryError, Vitals};
 use crate::config::{Destination, Export, Import, Mapping, ResponseType, ShareKind};
 use crate::protocol::json::is_default;
 use crate::router::{AccountState, Router};
@@ -16,7 +16,7 @@ use crate::{Time, Traffic};
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default)]
 pub(crate) struct AccountzOptions {
-    account: String,
+    pub(super) account: String,
 }
 
 impl AccountzOptions {
@@ -42,10 +42,11 @@ impl Accountz {
         options: &AccountzOptions,
         origin: Origin,
         router: &Router,
+        vitals: &Vitals,
     ) -> Result<Self, QueryError> {
         let (accounts, account_detail) = match options.account.as_str() {
             "" => (router.accounts().map(|account| account.config.name.clone()).collect(), None),
-            name => (Vec::new(), Some(AccountInfo::new(name, router)?)),
+            name => (Vec::new(), Some(AccountInfo::new(name, router, vitals)?)),
         };
         let system_account = router.system_account().map(|id| router.account_name(id).into());
         Ok(Self { origin, system_account, accounts, account_detail })
@@ -75,7 +76,7 @@ pub(crate) struct AccountInfo {
 }
 
 impl AccountInfo {
-    pub(crate) fn new(name: &str, router: &Router) -> Result<Self, QueryError> {
+    pub(crate) fn new(name: &str, router: &Router, vitals: &Vitals) -> Result<Self, QueryError> {
         let account = router.accounts().find(|account| account.config.name == name);
         let account = account.ok_or_else(|| QueryError::NoAccount(name.into()))?;
         let config = &account.config;
@@ -89,7 +90,10 @@ impl AccountInfo {
             // The router holds no account that has expired.
             expired: false,
             complete: config.imports.iter().all(|it| router.account_id(&it.account).is_some()),
-            jetstream_enabled: config.jetstream.is_some(),
+            jetstream_enabled: vitals
+                .jetstream
+                .as_ref()
+                .is_some_and(|it| it.account(name).is_some()),
             leafnode_connections: 0,
             client_connections: account.connections,
             subscriptions: account.subscriptions,

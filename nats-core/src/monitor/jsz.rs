@@ -1,75 +1,155 @@
-//! `/jsz`: the state of JetStream.
+//! `/jsz`: the state of JetStream, which has to be asked for it.
+
+use alloc::string::String;
+use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use super::{Origin, Parameters, QueryError};
+use crate::protocol::Nanos;
+use crate::protocol::json::is_default;
 
+/// How much a report needs to know of JetStream. The default is its totals.
 #[derive(Debug, Clone, Default, Deserialize)]
-pub(crate) struct JszOptions {}
+#[serde(default)]
+pub(crate) struct JetStreamScope {
+    pub(crate) account: String,
+    pub(crate) accounts: bool,
+    pub(crate) streams: bool,
+    pub(crate) consumer: bool,
+    pub(crate) config: bool,
+    pub(crate) offset: i64,
+    pub(crate) limit: i64,
+}
 
-impl JszOptions {
-    pub(super) fn read(url: Parameters<'_>) -> Result<Self, QueryError> {
-        for detail in ["accounts", "streams", "consumers", "config", "leader-only", "raft"] {
-            url.flag(detail)?;
-        }
-        url.int("offset")?;
-        url.int("limit")?;
-        Ok(Self {})
+impl JetStreamScope {
+    pub(crate) fn of_account(name: &str) -> Self {
+        Self { account: name.into(), ..Self::default() }
     }
+
+    pub(super) fn read(url: Parameters<'_>) -> Result<Self, QueryError> {
+        // A server that replicates nothing leads all its streams, and has no Raft groups.
+        for unneeded in ["leader-only", "stream-leader-only", "raft"] {
+            url.flag(unneeded)?;
+        }
+        Ok(Self {
+            account: url.text("acc").into(),
+            accounts: url.flag("accounts")?,
+            streams: url.flag("streams")?,
+            consumer: url.flag("consumers")?,
+            config: url.flag("config")?,
+            offset: url.int("offset")?,
+            limit: url.int("limit")?,
+        })
+    }
+}
+
+/// What JetStream says of itself, for [`Vitals`](super::Vitals).
+#[derive(Debug, Clone, Default, PartialEq, Serialize)]
+pub(crate) struct JetStreamReport {
+    #[serde(flatten)]
+    pub(crate) stats: Totals,
+    pub(crate) config: Settings,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) limits: Option<Limits>,
+    pub(crate) streams: usize,
+    pub(crate) consumers: usize,
+    pub(crate) messages: u64,
+    pub(crate) bytes: u64,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) account_details: Vec<AccountDetail>,
+    pub(crate) total: usize,
+}
+
+impl JetStreamReport {
+    pub(crate) fn account(&self, name: &str) -> Option<&AccountDetail> {
+        self.account_details.iter().find(|account| account.id == name)
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
+pub(crate) struct Totals {
+    pub(crate) memory: u64,
+    pub(crate) storage: u64,
+    pub(crate) reserved_memory: u64,
+    pub(crate) reserved_storage: u64,
+    pub(crate) accounts: usize,
+    /// How many streams and consumers are replicated.
+    pub(crate) ha_assets: usize,
+    pub(crate) api: ApiCalls,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
+pub(crate) struct ApiCalls {
+    pub(crate) level: u32,
+    pub(crate) total: u64,
+    pub(crate) errors: u64,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize)]
+pub(crate) struct Settings {
+    pub(crate) max_memory: u64,
+    pub(crate) max_storage: u64,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) store_dir: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) sync_interval: Option<Nanos>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) sync_always: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) domain: Option<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) strict: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize)]
+pub(crate) struct Limits {
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) max_request_batch: Option<u64>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) max_ack_pending: Option<u64>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) max_duplicate_window: Option<Nanos>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize)]
+pub(crate) struct AccountDetail {
+    pub(crate) name: String,
+    pub(crate) id: String,
+    #[serde(flatten)]
+    pub(crate) stats: Totals,
+    /// Already JSON, since their types exist only in a build with JetStream.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) stream_detail: Vec<Value>,
 }
 
 #[derive(Debug, Serialize)]
 pub(crate) struct Jsz {
     #[serde(flatten)]
-    stats: JetStreamStats,
-    #[serde(flatten)]
     origin: Origin,
+    #[serde(skip_serializing_if = "is_default")]
     disabled: bool,
-    config: JetStreamConfig,
-    streams: usize,
-    consumers: usize,
-    messages: u64,
-    bytes: u64,
-    total: usize,
-}
-
-#[derive(Debug, Default, Serialize)]
-struct JetStreamStats {
-    memory: u64,
-    storage: u64,
-    reserved_memory: u64,
-    reserved_storage: u64,
-    accounts: usize,
-    ha_assets: usize,
-    api: ApiStats,
-}
-
-#[derive(Debug, Default, Serialize)]
-struct ApiStats {
-    level: u32,
-    total: u64,
-    errors: u64,
-}
-
-#[derive(Debug, Default, Serialize)]
-struct JetStreamConfig {
-    max_memory: u64,
-    max_storage: u64,
+    #[serde(flatten)]
+    report: JetStreamReport,
 }
 
 impl Jsz {
-    /// The report of a server that runs no JetStream.
-    pub(super) fn disabled(origin: Origin) -> Self {
-        Self {
-            stats: JetStreamStats::default(),
-            origin,
-            disabled: true,
-            config: JetStreamConfig::default(),
-            streams: 0,
-            consumers: 0,
-            messages: 0,
-            bytes: 0,
-            total: 0,
-        }
+    pub(super) fn new(origin: Origin, report: Option<JetStreamReport>) -> Self {
+        Self { origin, disabled: report.is_none(), report: report.unwrap_or_default() }
+    }
+}
+
+/// JetStream's part of `/varz` and of the heartbeat.
+#[derive(Debug, Serialize)]
+pub(crate) struct JetStreamVarz {
+    config: Settings,
+    stats: Totals,
+    limits: Option<Limits>,
+}
+
+impl From<&JetStreamReport> for JetStreamVarz {
+    fn from(report: &JetStreamReport) -> Self {
+        Self { config: report.config.clone(), stats: report.stats, limits: report.limits }
     }
 }

@@ -5,7 +5,7 @@ use alloc::vec;
 use alloc::vec::Vec;
 
 use self::MetricKind::{Counter, Gauge};
-use super::Vitals;
+use super::{JetStreamReport, Vitals};
 use crate::Time;
 use crate::router::{AccountState, Router};
 
@@ -72,15 +72,21 @@ impl Metric {
                 .map(|account| by("account", &account.config.name, value(account)));
             (name, kind, help, samples.collect())
         });
-        let rows = rows.into_iter().chain(of_accounts);
+        let of_jetstream = vitals.jetstream.iter().flat_map(|report| {
+            JETSTREAM_ROWS
+                .iter()
+                .map(|&(name, kind, help, value)| (name, kind, help, one(value(report))))
+        });
+        let rows = rows.into_iter().chain(of_accounts).chain(of_jetstream);
         rows.map(|(name, kind, help, samples)| Self { name, kind, help, samples }).collect()
     }
 }
 
-type OfAccount = fn(&AccountState) -> u64;
+/// A name, a kind, a help text, and how to read the value.
+type Row<Source> = (&'static str, MetricKind, &'static str, fn(&Source) -> u64);
 
 #[rustfmt::skip]
-const ACCOUNT_ROWS: &[(&str, MetricKind, &str, OfAccount)] = &[
+const ACCOUNT_ROWS: &[Row<AccountState>] = &[
     ("nats_account_connections", Gauge, "Clients in the account.", |it| it.connections as u64),
     ("nats_account_subscriptions", Gauge, "Subscriptions of its clients.", |it| it.subscriptions as u64),
     ("nats_account_in_msgs_total", Counter, "Messages received from its clients.", |it| it.usage.received.get().messages),
@@ -88,6 +94,19 @@ const ACCOUNT_ROWS: &[(&str, MetricKind, &str, OfAccount)] = &[
     ("nats_account_out_msgs_total", Counter, "Messages sent to its clients.", |it| it.usage.sent.get().messages),
     ("nats_account_out_bytes_total", Counter, "Bytes sent to its clients.", |it| it.usage.sent.get().bytes),
     ("nats_account_slow_consumers_total", Counter, "Its clients cut off for reading too slowly.", |it| it.usage.slow_consumers),
+];
+
+#[rustfmt::skip]
+const JETSTREAM_ROWS: &[Row<JetStreamReport>] = &[
+    ("nats_jetstream_streams", Gauge, "Streams.", |it| it.streams as u64),
+    ("nats_jetstream_consumers", Gauge, "Consumers.", |it| it.consumers as u64),
+    ("nats_jetstream_messages", Gauge, "Messages in streams.", |it| it.messages),
+    ("nats_jetstream_memory_bytes", Gauge, "Bytes in memory streams.", |it| it.stats.memory),
+    ("nats_jetstream_storage_bytes", Gauge, "Bytes in file streams.", |it| it.stats.storage),
+    ("nats_jetstream_max_memory_bytes", Gauge, "The limit on memory streams.", |it| it.config.max_memory),
+    ("nats_jetstream_max_storage_bytes", Gauge, "The limit on file streams.", |it| it.config.max_storage),
+    ("nats_jetstream_api_requests_total", Counter, "Requests to the API.", |it| it.stats.api.total),
+    ("nats_jetstream_api_errors_total", Counter, "Requests that failed.", |it| it.stats.api.errors),
 ];
 
 type Sample = (Vec<(&'static str, String)>, f64);

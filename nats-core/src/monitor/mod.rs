@@ -8,7 +8,7 @@ mod accounts;
 mod connz;
 mod format;
 mod healthz;
-mod jsz;
+pub(crate) mod jsz;
 mod metrics;
 mod parameters;
 mod remotes;
@@ -24,12 +24,15 @@ use serde::Serialize;
 
 pub(crate) use accounts::{AccountInfo, AccountStat, AccstatzOptions, DataStats};
 pub(crate) use connz::ConnzOptions;
+pub(crate) use healthz::HealthzOptions;
+pub(crate) use jsz::JetStreamVarz;
+pub(crate) use jsz::{JetStreamReport, JetStreamScope};
 pub use metrics::{Metric, MetricKind};
 pub(crate) use remotes::LeafzOptions;
 pub(crate) use subsz::{SubDetail, SubszOptions};
 pub use survey::Survey;
+pub(crate) use varz::ByKind;
 pub use varz::Vitals;
-pub(crate) use varz::{ByKind, JetStreamVarz};
 
 use self::parameters::Parameters;
 use crate::Time;
@@ -49,8 +52,8 @@ pub(crate) enum Topic {
     Routez(remotes::RoutezOptions),
     Leafz(LeafzOptions),
     Gatewayz,
-    Jsz(jsz::JszOptions),
-    Healthz(healthz::HealthzOptions),
+    Jsz(JetStreamScope),
+    Healthz(HealthzOptions),
 }
 
 impl Query {
@@ -70,11 +73,28 @@ impl Query {
             "/routez" => ("/routez", remotes::RoutezOptions::read(url).map(Topic::Routez)),
             "/leafz" => ("/leafz", LeafzOptions::read(url).map(Topic::Leafz)),
             "/gatewayz" => ("/gatewayz", Ok(Topic::Gatewayz)),
-            "/jsz" => ("/jsz", jsz::JszOptions::read(url).map(Topic::Jsz)),
-            "/healthz" => ("/healthz", healthz::HealthzOptions::read(url).map(Topic::Healthz)),
+            "/jsz" => ("/jsz", JetStreamScope::read(url).map(Topic::Jsz)),
+            "/healthz" => ("/healthz", HealthzOptions::read(url).map(Topic::Healthz)),
             _ => return None,
         };
         Some((page, topic.map(Self)))
+    }
+
+    /// What JetStream must be asked for the [`Vitals`] of this report, if anything.
+    pub fn for_jetstream(&self) -> Option<Self> {
+        let scope = match &self.0 {
+            Topic::Varz => Some(JetStreamScope::default()),
+            Topic::Jsz(scope) => Some(scope.clone()),
+            Topic::Healthz(options) => options.jetstream_scope(),
+            Topic::Accountz(options) => Some(JetStreamScope::of_account(&options.account)),
+            _ => None,
+        };
+        scope.map(|scope| Self(Topic::Jsz(scope)))
+    }
+
+    /// What JetStream must be asked for the [`Vitals`] of the metrics and of the heartbeat.
+    pub fn jetstream_totals() -> Self {
+        Self(Topic::Jsz(JetStreamScope::default()))
     }
 
     /// Whether the report grows with the server's load, so that few should be made at once.
@@ -133,7 +153,7 @@ pub(crate) enum Body {
     Routez(remotes::Routez),
     Leafz(remotes::Leafz),
     Gatewayz(remotes::Gatewayz),
-    Jsz(jsz::Jsz),
+    Jsz(Box<jsz::Jsz>),
     Healthz(healthz::Healthz),
 }
 
@@ -164,7 +184,7 @@ impl Origin {
 
 /// The part of a long list that is asked for.
 #[derive(Debug, Clone, Copy, Serialize)]
-struct Page {
+pub(crate) struct Page {
     offset: usize,
     limit: usize,
 }
@@ -173,9 +193,13 @@ impl Page {
     const DEFAULT_LIMIT: usize = 1024;
 
     /// Numbers that make no sense mean the defaults.
-    fn new(offset: i64, limit: i64) -> Self {
+    pub(crate) fn new(offset: i64, limit: i64) -> Self {
         let limit = usize::try_from(limit).ok().filter(|&limit| limit > 0);
         Self { offset: offset.try_into().unwrap_or(0), limit: limit.unwrap_or(Self::DEFAULT_LIMIT) }
+    }
+
+    pub(crate) fn of<T>(self, all: Vec<T>) -> impl Iterator<Item = T> {
+        all.into_iter().skip(self.offset).take(self.limit)
     }
 
     fn holds(self, index: usize) -> bool {

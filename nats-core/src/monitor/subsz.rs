@@ -89,11 +89,7 @@ impl Subsz {
                 continue;
             }
             if self.page.holds(self.total) {
-                self.subscriptions_list.push(SubDetail {
-                    account: account.into(),
-                    account_tag: router.account_state(subscription.account).config.tag().into(),
-                    ..subscription.into()
-                });
+                self.subscriptions_list.push(SubDetail::with_account(subscription, router));
             }
             self.total += 1;
         }
@@ -114,6 +110,17 @@ pub(crate) struct SubDetail {
     #[serde(skip_serializing_if = "is_default")]
     max: u32,
     cid: u64,
+}
+
+impl SubDetail {
+    pub(crate) fn with_account(subscription: SubscriptionReport<'_>, router: &Router) -> Self {
+        let account = &router.account_state(subscription.account).config;
+        Self {
+            account: account.name.clone(),
+            account_tag: account.tag().into(),
+            ..subscription.into()
+        }
+    }
 }
 
 impl From<SubscriptionReport<'_>> for SubDetail {

@@ -48,14 +48,14 @@ impl Survey {
             }
             Topic::Varz => Body::Varz(Varz::new(router, vitals, now).into()),
             Topic::Accountz(options) => {
-                Body::Accountz(Accountz::new(&options, origin, router)?.into())
+                Body::Accountz(Accountz::new(&options, origin, router, vitals)?.into())
             }
             Topic::Accstatz(options) => Body::Accstatz(Accstatz::new(&options, origin, router)),
             Topic::Routez(_) => Body::Routez(Routez::new(origin, router)),
             Topic::Leafz(_) => Body::Leafz(Leafz::new(origin)),
             Topic::Gatewayz => Body::Gatewayz(Gatewayz::new(origin)),
-            Topic::Jsz(_) => Body::Jsz(Jsz::disabled(origin)),
-            Topic::Healthz(options) => Body::Healthz(Healthz::new(&options, router)),
+            Topic::Jsz(_) => Body::Jsz(Jsz::new(origin, vitals.jetstream.clone()).into()),
+            Topic::Healthz(options) => Body::Healthz(Healthz::new(&options, router, vitals)),
         };
         Ok(Self(Progress::Complete(body)))
     }

@@ -7,9 +7,9 @@ use alloc::vec::Vec;
 use data_encoding::HEXLOWER;
 use serde::Serialize;
 
-use super::Origin;
 use super::format::uptime;
 use super::remotes::Off;
+use super::{JetStreamReport, JetStreamVarz, Origin};
 use crate::Time;
 use crate::config::{Options, Tls, WebSocket};
 use crate::protocol::Nanos;
@@ -33,6 +33,8 @@ pub struct Vitals {
     pub stalls: u64,
     /// How often each monitoring page was asked for.
     pub http_requests: BTreeMap<&'static str, u64>,
+    /// What JetStream said, if it runs and the report has a scope for it.
+    pub(crate) jetstream: Option<JetStreamReport>,
 }
 
 #[derive(Debug, Serialize)]
@@ -55,7 +57,7 @@ pub(crate) struct Varz {
     leaf: Off,
     mqtt: Off,
     websocket: WebSocketVarz,
-    jetstream: JetStreamVarz,
+    jetstream: Part<JetStreamVarz>,
     start: Time,
     uptime: String,
     config_load_time: Time,
@@ -105,7 +107,7 @@ impl Varz {
             leaf: Off {},
             mqtt: Off {},
             websocket: options.websocket.as_ref().map(WebSocketVarz::new).unwrap_or_default(),
-            jetstream: JetStreamVarz {},
+            jetstream: Part { on: vitals.jetstream.as_ref().map(Into::into) },
             start: stats.started,
             uptime: uptime(now - stats.started),
             config_load_time: router.config_loaded(),
@@ -245,8 +247,12 @@ impl WebSocketVarz {
     }
 }
 
+/// `{}` for a part that is off.
 #[derive(Debug, Serialize)]
-pub(crate) struct JetStreamVarz {}
+struct Part<T> {
+    #[serde(flatten)]
+    on: Option<T>,
+}
 
 /// A count, split by the kind of connection.
 #[derive(Debug, Default, PartialEq, Serialize)]

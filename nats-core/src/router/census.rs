@@ -88,7 +88,8 @@ impl Router {
             self.options.monitoring.port().is_some() || self.options.system_account.is_some();
         let kept = if can_be_asked { MAX_CLOSED_SUBSCRIPTIONS } else { 0 };
         let own = peer.subscriptions.iter().take(kept).map(|&key| &self.subscriptions[key]);
-        let subscriptions = own.filter_map(|it| self.report_subscription(it)).map(Into::into);
+        let subscriptions = own.filter_map(|it| self.report_subscription(it));
+        let subscriptions = subscriptions.map(|it| SubDetail::with_account(it, self));
         let mut report = self.report(peer);
         report.closed = Some((now, reason));
         let closed = Closed { report: report.clone(), subscriptions: subscriptions.collect() };

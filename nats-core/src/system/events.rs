@@ -119,6 +119,18 @@ impl Advisory<ClientEvent> {
     }
 }
 
+/// Where an account's counters are published: the old subject and the new. `$G` has none.
+pub(super) fn connections_subjects(
+    account: AccountId,
+    router: &Router,
+) -> impl Iterator<Item = String> + use<> {
+    let subjects = (account != AccountId::GLOBAL).then(|| {
+        let name = router.account_name(account);
+        [format!("$SYS.SERVER.ACCOUNT.{name}.CONNS"), format!("$SYS.ACCOUNT.{name}.SERVER.CONNS")]
+    });
+    subjects.into_iter().flatten()
+}
+
 impl Router {
     /// Tells of a client whose CONNECT was accepted.
     pub(crate) fn publish_connect(&mut self, id: ConnectionId, out: &mut Outbox, now: Time) {
@@ -157,14 +169,7 @@ impl Router {
     }
 
     fn publish_account_connections(&mut self, account: AccountId, out: &mut Outbox, now: Time) {
-        if account == AccountId::GLOBAL {
-            return;
-        }
-        let name = self.account_name(account);
-        for subject in [
-            format!("$SYS.SERVER.ACCOUNT.{name}.CONNS"),
-            format!("$SYS.ACCOUNT.{name}.SERVER.CONNS"),
-        ] {
+        for subject in connections_subjects(account, self) {
             self.publish_event(&subject, out, now, |it| Advisory::of_account(account, it, now));
         }
     }

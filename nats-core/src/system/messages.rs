@@ -154,7 +154,7 @@ impl Statsz {
             stale_connection_stats: ByKind::clients(stats.stale_connections),
             stalled_clients: vitals.stalls,
             active_servers: 1,
-            jetstream: None,
+            jetstream: vitals.jetstream.as_ref().map(Into::into),
             gomaxprocs: vitals.cores,
         };
         Self { server: ServerInfo::next(router, now), statsz }

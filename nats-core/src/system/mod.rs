@@ -7,29 +7,23 @@
 
 mod endpoint;
 mod events;
+mod heartbeat;
 mod messages;
 mod request;
 mod user;
 
 use alloc::collections::BTreeSet;
-use alloc::format;
-use alloc::string::String;
-use core::time::Duration;
 
 pub(crate) use self::messages::ServerInfo;
 pub(crate) use events::Voice;
 pub use request::{Reply, SystemJob, SystemRequest};
 
 use self::endpoint::Tag;
-use self::messages::Statsz;
+use self::heartbeat::Heartbeats;
 use crate::Time;
 use crate::monitor::Vitals;
-use crate::protocol::{Message, json};
 use crate::router::{AccountId, Router};
 use crate::service::{Mail, Notice, Port};
-
-/// How often a server publishes its counters.
-const HEARTBEAT: Duration = Duration::from_secs(10);
 
 /// The service that answers `$SYS` requests.
 ///
@@ -40,15 +34,14 @@ const HEARTBEAT: Duration = Duration::from_secs(10);
 pub struct System {
     /// The accounts that it has subscribed in.
     served: BTreeSet<AccountId>,
-    /// When the counters are next published, while anyone listens.
-    heartbeat: Option<Time>,
+    heartbeats: Heartbeats,
 }
 
 impl System {
     /// Makes `port` the one that the server's events come from.
     pub fn new(router: &mut Router, port: &Port) -> Self {
         router.voice.sender = Some(port.id());
-        Self { served: BTreeSet::new(), heartbeat: None }
+        Self { served: BTreeSet::new(), heartbeats: Heartbeats::default() }
     }
 
     /// Takes a notice, and returns the request in it, if there is one.
@@ -63,7 +56,7 @@ impl System {
             Notice::Message { tag, account, sender, message } => {
                 return Some(SystemRequest::new(Tag(tag).endpoint(), account, sender, message));
             }
-            Notice::Interest { present, .. } => self.heartbeat = present.then(|| now + HEARTBEAT),
+            Notice::Interest { tag, present } => self.heartbeats.handle_interest(tag, present, now),
             // The system account may come after others, from a resolver.
             Notice::Account(id) if Some(id) == router.system_account() => {
                 router.accounts().for_each(|account| self.serve(account.id, router, mail));
@@ -75,15 +68,12 @@ impl System {
 
     /// When [`handle_timeout`](Self::handle_timeout) is next due.
     pub fn poll_timeout(&self) -> Option<Time> {
-        self.heartbeat
+        self.heartbeats.poll_timeout()
     }
 
-    /// Publishes the server's counters, if it is time to.
+    /// Publishes the counters of the server and of its accounts, if it is time to.
     pub fn handle_timeout(&mut self, router: &Router, vitals: &Vitals, mail: &mut Mail, now: Time) {
-        if self.heartbeat.is_some_and(|due| due <= now) {
-            self.heartbeat = Some(now + HEARTBEAT);
-            publish_statsz(router, vitals, mail, now);
-        }
+        self.heartbeats.handle_timeout(router, vitals, mail, now);
     }
 
     fn serve(&mut self, account: AccountId, router: &Router, mail: &mut Mail) {
@@ -96,19 +86,6 @@ impl System {
         for (subject, tag) in endpoint::subscriptions(account, account == system, router.id()) {
             mail.subscribe(account, subject.as_bytes(), None, tag.0);
         }
-        if account == system {
-            mail.watch(system, statsz_subject(router).as_bytes(), 0);
-        }
-    }
-}
-
-fn statsz_subject(router: &Router) -> String {
-    format!("$SYS.SERVER.{}.STATSZ", router.id())
-}
-
-fn publish_statsz(router: &Router, vitals: &Vitals, mail: &mut Mail, now: Time) {
-    if let Some(system) = router.system_account() {
-        let payload = json::to_vec(&Statsz::new(router, vitals, now));
-        mail.publish(system, Message::new(statsz_subject(router).as_bytes(), &payload));
+        Heartbeats::watch(account, system, router, mail);
     }
 }

@@ -12,8 +12,8 @@ use super::events::Advisory;
 use super::messages::{ServerFilter, ServerId, ServerInfo, Statsz};
 use super::user::UserInfo;
 use crate::monitor::{
-    AccountInfo, AccstatzOptions, ConnzOptions, Query, QueryError, Report, SubszOptions, Survey,
-    Topic, Vitals,
+    AccountInfo, AccstatzOptions, ConnzOptions, HealthzOptions, JetStreamScope, Query, QueryError,
+    Report, SubszOptions, Survey, Topic, Vitals,
 };
 use crate::output::Outbox;
 use crate::protocol::{Info, Message, ServerOp, json};
@@ -57,6 +57,8 @@ enum Failure {
     Malformed,
     #[error(transparent)]
     Query(#[from] QueryError),
+    #[error("account {0:?} not jetstream enabled")]
+    NoJetStream(String),
     #[error("{0}")]
     Refused(&'static str),
 }
@@ -79,6 +81,20 @@ impl SystemRequest {
         Self { endpoint, account, sender, subject, reply, body }
     }
 
+    /// What JetStream must be asked for the [`Vitals`] of this request, if anything.
+    pub fn for_jetstream(&self) -> Option<Query> {
+        let scope = match (self.endpoint.action, self.endpoint.scope) {
+            (Action::Statsz | Action::Varz, _) => Some(JetStreamScope::default()),
+            (Action::Healthz, _) => self.options::<HealthzOptions>().ok()?.jetstream_scope(),
+            (Action::Jsz | Action::AccountInfo, Scope::NamedAccount) => {
+                Some(JetStreamScope { account: self.named_account(), ..self.options().ok()? })
+            }
+            (Action::Jsz | Action::Accountz, _) => self.options().ok(),
+            _ => None,
+        };
+        scope.map(|scope| Query(Topic::Jsz(scope)))
+    }
+
     /// Does what can be done at once, and returns what is left.
     pub fn carry_out(
         self,
@@ -91,7 +107,7 @@ impl SystemRequest {
         let Some(subject) = self.reply.clone() else {
             // Servers introduce themselves with a PING that has no reply subject.
             if self.endpoint.action == Action::Statsz {
-                super::publish_statsz(router, vitals, mail, now);
+                super::heartbeat::publish_statsz(router, vitals, mail, now);
             }
             return None;
         };
@@ -148,7 +164,7 @@ impl SystemRequest {
             Action::Idz => return Ok(answer(&ServerId::new(router))),
             Action::Statsz => return Ok(answer(&Statsz::new(router, vitals, now))),
             Action::AccountInfo => {
-                let info = AccountInfo::new(&about.unwrap_or_default(), router)?;
+                let info = AccountInfo::new(&about.unwrap_or_default(), router, vitals)?;
                 return Ok(respond(Some(info), router, now));
             }
             Action::AccountConns => {
@@ -180,8 +196,12 @@ impl SystemRequest {
                 options.account = about.unwrap_or(options.account);
                 Topic::Subsz(options)
             }
-            Action::Jsz if about.is_some() => {
-                return Err(Failure::Refused("jetstream not enabled"));
+            Action::Jsz if let Some(name) = &about => {
+                let report =
+                    vitals.jetstream.as_ref().ok_or(Failure::Refused("jetstream not enabled"))?;
+                let detail =
+                    report.account(name).ok_or_else(|| Failure::NoJetStream(name.clone()))?;
+                return Ok(respond(Some(detail), router, now));
             }
             Action::Jsz => Topic::Jsz(self.options()?),
             Action::Varz => Topic::Varz,
@@ -199,11 +219,12 @@ impl SystemRequest {
         match self.endpoint.scope {
             Scope::Server => None,
             Scope::OwnAccount => Some(router.account_name(self.account).into()),
-            Scope::NamedAccount => {
-                let name = subject::tokens(&self.subject).nth(3).unwrap_or(b"*");
-                Some(String::from_utf8_lossy(name).into())
-            }
+            Scope::NamedAccount => Some(self.named_account()),
         }
+    }
+
+    fn named_account(&self) -> String {
+        String::from_utf8_lossy(subject::tokens(&self.subject).nth(3).unwrap_or(b"*")).into()
     }
 
     fn options<T: DeserializeOwned + Default>(&self) -> Result<T, Failure> {

@@ -1,5 +1,7 @@
 //! Stands in for JetStream in a build without it.
 
+use nats_core::parts::{Query, Vitals};
+
 use crate::StartError;
 use crate::shared::Shared;
 
@@ -17,4 +19,8 @@ pub(crate) fn start(shared: &Shared) -> Result<(), StartError> {
         }
         false => Ok(()),
     }
+}
+
+pub(crate) async fn report(_: &Shared, _: Query) -> Option<Vitals> {
+    None
 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use event_listener::Event;
 use nats_core::config;
-use nats_core::parts::{JetStream, Router, RouterAccess};
+use nats_core::parts::{JetStream, Query, Router, RouterAccess, Vitals};
 use parking_lot::Mutex;
 
 use self::disk::FolderDisk;
@@ -127,4 +127,10 @@ pub(crate) fn start(shared: &Arc<Shared>) -> Result<(), StartError> {
     worker.step();
     shared.spawn(worker.run());
     Ok(())
+}
+
+/// What monitoring shows of JetStream, if it runs.
+pub(crate) async fn report(shared: &Shared, query: Query) -> Option<Vitals> {
+    let folder = shared.with_options(|options| folder(&options.jetstream)).display().to_string();
+    shared.jetstream.ask(move |machine| machine.report(&query, folder)).await
 }

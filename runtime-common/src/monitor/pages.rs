@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use nats_core::parts::{Metric, Query, QueryError, Survey};
+use nats_core::parts::{Metric, Query, QueryError, Survey, Vitals};
 
 use super::http::{Request, Response, TEXT};
 use super::{dashboard, metrics, password};
@@ -25,15 +25,17 @@ impl Page {
         let Some(path) = below(&options.base_path, &request.path) else {
             return Self::not_found();
         };
-        // Probes seldom have a way to send a password, and learn nothing from this page.
-        if path != "/healthz" && !password::admits(&options, request.authorization.as_deref()) {
+        let parameters: Vec<_> =
+            form_urlencoded::parse(request.query.as_bytes()).into_owned().collect();
+        // Probes seldom have a way to send a password, and learn nothing from this page unless
+        // they name an account.
+        let is_probe = path == "/healthz" && parameters.iter().all(|(name, _)| name != "account");
+        if !is_probe && !password::admits(&options, request.authorization.as_deref()) {
             return Self::Ready(password::challenge());
         }
         if let Some(name) = path.strip_prefix("/dashboard/") {
             return dashboard::file(name).map_or_else(Self::not_found, Self::Ready);
         }
-        let parameters: Vec<_> =
-            form_urlencoded::parse(request.query.as_bytes()).into_owned().collect();
         let (name, page) = match (path, Query::from_url(path, &parameters)) {
             ("" | "/", _) => ("/", Self::Ready(dashboard::page(&request.path))),
             ("/metrics", _) => ("/metrics", Self::Metrics),
@@ -52,12 +54,15 @@ impl Page {
     }
 
     pub(super) async fn render(self, shared: &Arc<Shared>) -> Response {
-        let own = shared.clone();
         match self {
             Self::Ready(response) => response,
-            Self::Metrics => shared.blocking(move || collect_metrics(&own)).await,
+            Self::Metrics => {
+                shared.with_vitals(Some(Query::jetstream_totals()), collect_metrics).await
+            }
             Self::Report { query, is_public } => {
-                let response = shared.blocking(move || report(&own, query)).await;
+                let part = query.for_jetstream();
+                let response =
+                    shared.with_vitals(part, |shared, vitals| report(shared, vitals, query)).await;
                 if is_public { response.with("Access-Control-Allow-Origin", "*") } else { response }
             }
         }
@@ -74,14 +79,12 @@ fn below<'a>(base: &str, path: &'a str) -> Option<&'a str> {
     folders.try_fold(path, |rest, folder| rest.strip_prefix('/')?.strip_prefix(folder))
 }
 
-fn collect_metrics(shared: &Shared) -> Response {
-    let vitals = shared.vitals();
+fn collect_metrics(shared: &Shared, vitals: Vitals) -> Response {
     let figures = Metric::collect(&shared.state.read().router, &vitals);
     metrics::page(&figures)
 }
 
-fn report(shared: &Shared, query: Query) -> Response {
-    let vitals = shared.vitals();
+fn report(shared: &Shared, vitals: Vitals, query: Query) -> Response {
     match shared.read(|state, _, now| Survey::start(query, &state.router, &vitals, now)) {
         Ok(survey) => {
             let (status, body) = shared.complete(survey).into_http();

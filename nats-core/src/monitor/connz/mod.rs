@@ -140,8 +140,8 @@ impl ConnectionList {
         let mut rows: Vec<_> = rows.into_values().filter(|row| row.passes_filter).collect();
         // Stable, so that equals stay in the order of their ids from page to page.
         rows.sort_by(|a, b| order(a, b, now));
-        let shown = rows.into_iter().skip(page.offset).take(page.limit);
-        let connections: Vec<_> = shown.map(|row| ConnInfo::new(row, &options, now)).collect();
+        let connections: Vec<_> =
+            page.of(rows).map(|row| ConnInfo::new(row, &options, now)).collect();
         Connz { origin, num_connections: connections.len(), total, page, connections }
     }
 

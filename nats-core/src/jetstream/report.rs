@@ -1,0 +1,124 @@
+//! What monitoring shows of JetStream.
+
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use serde::Serialize;
+use serde_json::Value;
+
+use super::JetStream;
+use super::account::{PerStorage, Share};
+use super::api::{
+    ApiStats, ConsumerInfo, Storage, StreamConfig, StreamInfo, StreamState, Timestamp,
+};
+use super::context::Context;
+use super::stream::Stream;
+use crate::monitor::jsz::{
+    AccountDetail, ApiCalls, JetStreamReport, JetStreamScope, Limits, Settings, Totals,
+};
+use crate::monitor::{Page, Query, Topic, Vitals};
+use crate::router::AccountId;
+
+impl JetStream {
+    /// Its part of the vitals for a query from [`Query::for_jetstream`]. `store_dir` is only shown.
+    pub fn report(&mut self, query: &Query, store_dir: String) -> Vitals {
+        let jetstream = match &query.0 {
+            Topic::Jsz(scope) => Some(self.describe(scope, store_dir)),
+            _ => None,
+        };
+        Vitals { jetstream, ..Vitals::default() }
+    }
+
+    fn describe(&mut self, scope: &JetStreamScope, store_dir: String) -> JetStreamReport {
+        let (accounts, settings) = (&self.cx.accounts, &self.cx.settings);
+        let total = accounts.enabled.len();
+        let mut report = JetStreamReport {
+            stats: Totals { accounts: total, ..totals(accounts.total, accounts.api) },
+            config: Settings {
+                max_memory: self.cx.max_bytes(Storage::Memory),
+                max_storage: self.cx.max_bytes(Storage::File),
+                store_dir,
+                sync_interval: settings.sync_interval.map(Into::into),
+                sync_always: settings.sync_interval.is_none(),
+                domain: settings.domain.clone(),
+                strict: settings.strict,
+            },
+            limits: Some(Limits {
+                max_request_batch: settings.max_request_batch,
+                max_ack_pending: settings.max_ack_pending,
+                max_duplicate_window: settings.max_duplicate_window.map(Into::into),
+            }),
+            streams: self.streams.len(),
+            total,
+            ..JetStreamReport::default()
+        };
+        for stream in self.streams.values() {
+            let state = self.cx.store.index(stream.id()).state();
+            report.consumers += stream.consumer_count();
+            report.messages += state.messages;
+            report.bytes += state.bytes;
+        }
+        let shown = self.accounts_in(scope).into_iter();
+        report.account_details = shown.map(|id| self.account_detail(id, scope)).collect();
+        report
+    }
+
+    fn accounts_in(&self, scope: &JetStreamScope) -> Vec<AccountId> {
+        let lists_all = scope.accounts || scope.streams || scope.consumer;
+        let is_asked =
+            |name: &str| name == scope.account || (scope.account.is_empty() && lists_all);
+        let all = self.cx.accounts.enabled.iter().map(|(&id, account)| (&account.name, id));
+        let mut asked: Vec<_> = all.filter(|(name, _)| is_asked(name)).collect();
+        asked.sort_unstable();
+        // With one account, the page would be of that alone.
+        let page = Page::new(if scope.account.is_empty() { scope.offset } else { 0 }, scope.limit);
+        page.of(asked).map(|(_, id)| id).collect()
+    }
+
+    fn account_detail(&mut self, id: AccountId, scope: &JetStreamScope) -> AccountDetail {
+        let account = &self.cx.accounts[id];
+        let listed = account.streams.values().filter(|_| scope.streams || scope.consumer);
+        let keys: Vec<_> = listed.copied().collect();
+        AccountDetail {
+            name: self.cx.router.ask(|router| router.account_state(id).config.tag().into()),
+            id: account.name.clone(),
+            stats: totals(account.share, account.api),
+            stream_detail: (keys.iter())
+                .filter_map(|key| stream_detail(self.streams.get_mut(key)?, scope, &mut self.cx))
+                .collect(),
+        }
+    }
+}
+
+fn totals(PerStorage { memory, file }: PerStorage<Share>, api: ApiStats) -> Totals {
+    Totals {
+        memory: memory.used,
+        storage: file.used,
+        reserved_memory: memory.reserved,
+        reserved_storage: file.reserved,
+        api: ApiCalls { level: api.level, total: api.total, errors: api.errors },
+        ..Totals::default()
+    }
+}
+
+#[derive(Serialize)]
+struct StreamDetail {
+    name: String,
+    created: Timestamp,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    config: Option<StreamConfig>,
+    state: StreamState,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    consumer_detail: Vec<ConsumerInfo>,
+}
+
+fn stream_detail(stream: &mut Stream, scope: &JetStreamScope, cx: &mut Context) -> Option<Value> {
+    let StreamInfo { config, created, state, .. } = stream.info(cx);
+    let listed = stream.consumers_mut().filter(|it| scope.consumer && !it.config().direct);
+    let mut consumer_detail: Vec<_> = listed.map(|consumer| consumer.info(cx)).collect();
+    for info in &mut consumer_detail {
+        info.config.take_if(|_| !scope.config);
+    }
+    let (name, config) = (config.name.clone(), scope.config.then_some(config));
+    serde_json::to_value(StreamDetail { name, created, config, state, consumer_detail }).ok()
+}
