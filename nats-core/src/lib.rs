@@ -60,7 +60,7 @@ pub use time::Time;
 /// [`Outbound`](parts::Outbound) queue, which any publisher may fill. Each thread has one
 /// [`Outbox`](parts::Outbox), through which every call yields its output.
 pub mod parts {
-    pub use crate::auth::AuthService;
+    pub use crate::auth::{AuthService, BadgeError};
     pub use crate::cluster::{Dial, LinkKind, LinkingStep};
     pub use crate::config::reload::Reload;
     pub use crate::connection::{Access, Connection, Flow};

@@ -7,6 +7,7 @@ use nats_core::protocol::Info;
 use nats_core::transport::TransportKind;
 use nats_core::{ConnectionReport, Stats};
 
+use crate::cluster::leaf::LeafListener;
 use crate::cluster::route::RouteListener;
 use crate::monitor::Monitor;
 use crate::shared::Shared;
@@ -67,6 +68,7 @@ pub struct Server {
     websocket_address: Option<SocketAddr>,
     monitoring_address: Option<SocketAddr>,
     cluster_address: Option<SocketAddr>,
+    leafnode_address: Option<SocketAddr>,
 }
 
 impl Server {
@@ -78,6 +80,7 @@ impl Server {
         let websocket_address = transports.websocket_address();
         let monitor = Monitor::bind(&runtime, &mut options)?;
         let routes = RouteListener::bind(&runtime, &mut options)?;
+        let leaves = LeafListener::bind(&runtime, &mut options)?;
         let shared = Arc::new(Shared::new(Box::new(runtime), options)?);
         // If a later step fails, dropping it stops what the earlier ones have started.
         let mut server = Self {
@@ -86,6 +89,7 @@ impl Server {
             websocket_address,
             monitoring_address: None,
             cluster_address: None,
+            leafnode_address: None,
         };
         shared.reloader.set_given(given);
         introduce(&shared);
@@ -96,6 +100,7 @@ impl Server {
         server.monitoring_address = monitor.map(|monitor| monitor.serve(&shared));
         crate::cluster::start(&shared);
         server.cluster_address = routes.map(|routes| routes.serve(&shared));
+        server.leafnode_address = leaves.map(|leaves| leaves.serve(&shared));
         log::info!(target: "natsd", "Listening for client connections on {address}");
         if shared.with_options(|options| options.requires_tls(TransportKind::Tcp)) {
             log::info!(target: "natsd", "TLS required for client connections");
@@ -126,6 +131,11 @@ impl Server {
         let secure =
             self.shared.with_options(|options| options.requires_tls(TransportKind::WebSocket));
         Some(local_url(if secure { "wss" } else { "ws" }, self.websocket_address?))
+    }
+
+    /// A `nats://` URL that a server on this machine can have as a remote, if leaves are accepted.
+    pub fn leafnode_url(&self) -> Option<String> {
+        Some(local_url("nats", self.leafnode_address?))
     }
 
     /// The `http://` or `https://` URL of the monitoring listener, if there is one.

@@ -8,7 +8,7 @@ use super::entrance::Entrance;
 use super::jwt::{Claims, Terms, UserBody};
 use super::refusal::Refusal;
 use super::{Gate, Login, PasswordCheck, Principal};
-use crate::config::{Account, Permissions, Secret};
+use crate::config::{Permissions, Secret};
 use crate::router::{Peer, Router, UserLimits};
 use crate::{CloseReason, Time};
 
@@ -80,10 +80,11 @@ impl Admission {
 impl Applicant<'_> {
     pub(super) fn judge(&self) -> Judgement {
         if !self.gate.guards(self.router.options(), &self.entrance) {
-            return Ok(Admission::new(Account::GLOBAL, ""));
+            return Ok(Admission::new(self.entrance.open_account, ""));
         }
         match (&self.gate.operators, &self.router.options().authorization.callout) {
             _ if self.entrance.is_for_routes => self.judge_route(),
+            _ if self.entrance.has_leaf_users => self.judge_by_configuration(),
             (Some(operators), _) => self.judge_by_operators(operators),
             (None, Some(callout)) => self.judge_by_callout(callout),
             (None, None) => self.judge_by_configuration(),

@@ -2,7 +2,7 @@
 
 use core::time::Duration;
 
-use crate::config::{Cluster, ConnectionType, Options, Secret, Tls};
+use crate::config::{Account, Cluster, ConnectionType, Options, Secret, Tls};
 use crate::transport::TransportKind;
 
 /// What one listener asks of those who come in by it. Users and operators apply to all.
@@ -18,6 +18,10 @@ pub(crate) struct Entrance<'a> {
     pub(super) maps_certificates: bool,
     /// Whether `login` is the only one, whatever users and operators there are.
     pub(super) is_for_routes: bool,
+    /// Whether the users of `leafnodes` are the only ones.
+    pub(super) has_leaf_users: bool,
+    /// The account of those who are asked for no credentials.
+    pub(super) open_account: &'a str,
 }
 
 impl<'a> Entrance<'a> {
@@ -36,6 +40,8 @@ impl<'a> Entrance<'a> {
             no_auth_user: options.no_auth_user.as_deref(),
             maps_certificates: maps(&options.tls),
             is_for_routes: false,
+            has_leaf_users: false,
+            open_account: Account::GLOBAL,
         };
         if let (TransportKind::WebSocket, Some(websocket)) = (kind, &options.websocket) {
             let own = &websocket.authorization;
@@ -59,6 +65,28 @@ impl<'a> Entrance<'a> {
             no_auth_user: None,
             maps_certificates: cluster.tls.as_ref().is_some_and(|tls| tls.verify_and_map),
             is_for_routes: true,
+            has_leaf_users: false,
+            open_account: Account::GLOBAL,
+        }
+    }
+
+    /// Without users of their own, leaves log in as clients do, but none is the `no_auth_user`.
+    pub(super) fn for_leaves(options: &'a Options, kind: TransportKind) -> Self {
+        let (own, clients) = (&options.leafnodes, Self::for_clients(options, TransportKind::Tcp));
+        let has_leaf_users = !own.authorization.users.is_empty();
+        Self {
+            timeout: own.authorization.timeout,
+            connection_type: match kind {
+                TransportKind::WebSocket => ConnectionType::LeafnodeWebSocket,
+                _ => ConnectionType::Leafnode,
+            },
+            token: clients.token.filter(|_| !has_leaf_users),
+            login: clients.login.filter(|_| !has_leaf_users),
+            no_auth_user: None,
+            maps_certificates: own.tls.as_ref().is_some_and(|tls| tls.verify_and_map),
+            is_for_routes: false,
+            has_leaf_users,
+            open_account: &own.authorization.account,
         }
     }
 

@@ -18,9 +18,10 @@ use super::operator::Operators;
 use super::refusal::{Parting, Refusal};
 use super::users::Users;
 use super::{Credentials, Login, Principal, Standing};
+use crate::cluster::LinkKind;
 use crate::config::Options;
 use crate::output::{Level, Outbox};
-use crate::router::{Grant, Peer, Router};
+use crate::router::{Grant, Kind, Peer, Router};
 use crate::transport::TransportKind;
 use crate::{CloseReason, ConnectionId, Time, service};
 
@@ -31,6 +32,7 @@ pub(crate) struct Gate {
     /// For nonces and keys, which must not be guessed.
     pub(super) entropy: ChaCha20Rng,
     pub(super) users: Users,
+    pub(super) leaf_users: Users,
     pub(super) operators: Option<Operators>,
     /// The [`AuthService`](super::AuthService), and what it has yet to pick up.
     pub(super) service: Option<ConnectionId>,
@@ -58,6 +60,7 @@ impl Gate {
             key: KeyPair::generate(KeyKind::Server, &mut entropy),
             entropy,
             users: Users::new(options),
+            leaf_users: Users::of_leaves(options),
             operators: Operators::new(&options.trust),
             service: None,
             errands: VecDeque::new(),
@@ -71,6 +74,7 @@ impl Gate {
             return entrance.has_shared_secret() || entrance.maps_certificates;
         }
         entrance.has_shared_secret()
+            || entrance.has_leaf_users
             || !self.users.is_empty()
             || self.operators.is_some()
             || options.authorization.callout.is_some()
@@ -87,9 +91,12 @@ impl Gate {
 
 impl Router {
     fn entrance_of(&self, peer: &Peer) -> Entrance<'_> {
-        match peer.is_route() {
-            true => Entrance::for_routes(&self.options().cluster),
-            false => Entrance::for_clients(self.options(), peer.transport_kind()),
+        match peer.kind {
+            Kind::Link(LinkKind::Route) => Entrance::for_routes(&self.options().cluster),
+            Kind::Link(LinkKind::Leaf) => {
+                Entrance::for_leaves(self.options(), peer.transport_kind())
+            }
+            _ => Entrance::for_clients(self.options(), peer.transport_kind()),
         }
     }
 
@@ -99,10 +106,10 @@ impl Router {
         self.gate.guards(self.options(), &entrance) && entrance.no_auth_user.is_none()
     }
 
-    /// Gives a new connection a nonce to sign, if any user has a key.
+    /// Gives a new connection a nonce to sign, if it is a leaf or any user has a key.
     pub(crate) fn challenge(&mut self, id: ConnectionId) {
-        let gate = &mut self.gate;
-        if gate.users.any_nkeys || gate.operators.is_some() {
+        let (is_leaf, gate) = (self.peer(id).is_leaf(), &mut self.gate);
+        if is_leaf || gate.users.any_nkeys || gate.operators.is_some() {
             let nonce = Some(BASE64URL_NOPAD.encode(&random::<11>(&mut gate.entropy)).into());
             self.peer_mut(id).login = Some(Box::new(Login { nonce, ..Login::default() }));
         }
@@ -141,6 +148,7 @@ impl Router {
     /// Holds every connection to the options of a reload.
     pub(crate) fn reload_logins(&mut self, out: &mut Outbox, now: Time) {
         self.gate.users = Users::new(self.options());
+        self.gate.leaf_users = Users::of_leaves(self.options());
         self.load_preloaded_accounts(out, now);
         self.gate.send(Errand::Reloaded, out);
         self.judge_again(|_| true, out, now);
@@ -161,6 +169,8 @@ impl Router {
         let admitted = self.clients().filter(|peer| {
             peer.admitted && !matches!(peer.standing(), Standing::Waiting | Standing::Refused)
         });
+        let leaves = self.links().filter(|peer| peer.is_leaf() && peer.login.is_some());
+        let admitted = admitted.chain(leaves.filter(|peer| peer.standing() == Standing::Admitted));
         let mut ids: Vec<_> = admitted.filter(|peer| concerned(peer)).map(|peer| peer.id).collect();
         // Whoever is judged first goes first, if a lowered limit is exceeded.
         ids.sort_unstable_by(|a, b| b.cmp(a));
@@ -215,13 +225,21 @@ impl Router {
         if !is_new && peer.account != account {
             return self.turn_away(id, Refusal::Moved, out);
         }
-        if let Err(reason) = self.admit(id, Grant { account, user, permissions, limits }, out) {
+        let (is_leaf, grant) = (peer.is_leaf(), Grant { account, user, permissions, limits });
+        if is_leaf && !self.grant_leaf(id, grant.clone()) {
+            return self.turn_away(id, Refusal::TermsChanged, out);
+        }
+        if !is_leaf && let Err(reason) = self.admit(id, grant, out) {
             self.log(out, Level::Error, id, format_args!("{reason}"));
             return self.part(id, Parting::Told(reason), out);
         }
         let is_open = self.time_to_log_in(id).is_none();
         let login = self.login_mut(id);
         (login.standing, login.expiry, login.principal) = (Standing::Admitted, expiry, principal);
+        if is_leaf {
+            // It is announced once its link is open.
+            return;
+        }
         if is_open && login.credentials == Credentials::default() {
             self.peer_mut(id).login = None;
         }

@@ -6,6 +6,7 @@
 //! again. A reload or a changed account is just one more reason to judge again.
 
 mod applicant;
+mod badge;
 mod callout;
 mod certificate;
 mod entrance;
@@ -20,8 +21,10 @@ mod service;
 mod users;
 mod xkey;
 
+pub(crate) use badge::Badge;
+pub use badge::BadgeError;
 pub(crate) use gate::Gate;
 pub(crate) use login::{Credentials, Login, Principal, Standing};
-pub(crate) use nkey::KeyKind;
+pub(crate) use nkey::{KeyKind, KeyPair};
 pub use password::PasswordCheck;
 pub use service::{AuthService, Job, JobId, Outcome, Task};

@@ -33,10 +33,7 @@ pub(super) struct PublicKey(pub(super) [u8; 32]);
 
 impl PublicKey {
     pub(super) fn parse(text: &str, kind: KeyKind) -> Option<Self> {
-        let raw = BASE32_NOPAD.decode(text.as_bytes()).ok()?;
-        let (body, checksum) = raw.split_last_chunk()?;
-        let key = body.strip_prefix(&[kind as u8])?.try_into().ok()?;
-        (CHECKSUM.checksum(body).to_le_bytes() == *checksum).then_some(Self(key))
+        decode(text, &[kind as u8]).map(Self)
     }
 
     pub(super) fn verifies(&self, message: &[u8], signature: &[u8]) -> bool {
@@ -53,6 +50,14 @@ impl PublicKey {
     }
 }
 
+/// The key in `text`, if it has that `prefix` and its checksum is right.
+fn decode(text: &str, prefix: &[u8]) -> Option<[u8; 32]> {
+    let raw = BASE32_NOPAD.decode(text.as_bytes()).ok()?;
+    let (body, checksum) = raw.split_last_chunk()?;
+    let key = body.strip_prefix(prefix)?.try_into().ok()?;
+    (CHECKSUM.checksum(body).to_le_bytes() == *checksum).then_some(key)
+}
+
 /// A key that can sign.
 pub(crate) struct KeyPair {
     secret: SigningKey,
@@ -61,7 +66,17 @@ pub(crate) struct KeyPair {
 
 impl KeyPair {
     pub(crate) fn generate(kind: KeyKind, entropy: &mut impl RngCore) -> Self {
-        let secret = SigningKey::from_bytes(&random(entropy));
+        Self::from_bytes(&random(entropy), kind)
+    }
+
+    /// Reads a seed, whose first letters are `S` and that of its kind.
+    pub(crate) fn from_seed(text: &str, kind: KeyKind) -> Option<Self> {
+        let prefix = [((b'S' - b'A') << 3) | (kind as u8 >> 5), (kind as u8) << 3];
+        decode(text, &prefix).map(|seed| Self::from_bytes(&seed, kind))
+    }
+
+    fn from_bytes(seed: &[u8; 32], kind: KeyKind) -> Self {
+        let secret = SigningKey::from_bytes(seed);
         Self { public: PublicKey(secret.verifying_key().to_bytes()).encode(kind), secret }
     }
 

@@ -9,6 +9,8 @@ pub(super) enum Refusal {
     UnknownUser,
     #[error("User is now in another account")]
     Moved,
+    #[error("The permissions or limits of the leaf have changed")]
+    TermsChanged,
     #[error("Wrong password or token")]
     WrongSecret,
     #[error("Signature not verified")]
@@ -68,7 +70,9 @@ impl Refusal {
     /// What `nats-server` does to a connection that it had admitted.
     pub(super) fn for_admitted(self) -> Parting {
         match self {
-            Self::UnknownUser | Self::Moved => Parting::Silent(CloseReason::ClientClosed),
+            Self::UnknownUser | Self::Moved | Self::TermsChanged => {
+                Parting::Silent(CloseReason::ClientClosed)
+            }
             Self::UnknownIssuer | Self::ScopeChanged => {
                 Parting::Silent(CloseReason::AuthenticationFailure)
             }

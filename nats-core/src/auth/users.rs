@@ -35,14 +35,7 @@ impl Users {
         for account in options.accounts.iter().chain([&options.global_account()]) {
             for mut user in account.users.iter().cloned() {
                 user.permissions = user.permissions.or_else(|| account.default_permissions.clone());
-                users.any_nkeys |= user.credential == Credential::NKey;
-                if let Some(subject) = DistinguishedName::parse(&user.name) {
-                    let alike = users.by_subject.entry(subject.unordered()).or_default();
-                    alike.push((subject, user.name.clone()));
-                }
-                users
-                    .by_name
-                    .insert(user.name.clone(), Member { account: account.name.clone(), user });
+                users.add(user, &account.name);
             }
         }
         let system = options.system_account.as_deref().unwrap_or(Account::DEFAULT_SYSTEM);
@@ -50,6 +43,24 @@ impl Users {
             && options.no_auth_user.is_none()
             && !options.authorization.is_declared();
         users
+    }
+
+    /// Those that are for leaves alone.
+    pub(super) fn of_leaves(options: &Options) -> Self {
+        let mut users = Self::default();
+        for (user, account) in &options.leafnodes.authorization.users {
+            users.add(user.clone(), account);
+        }
+        users
+    }
+
+    fn add(&mut self, user: User, account: &str) {
+        self.any_nkeys |= user.credential == Credential::NKey;
+        if let Some(subject) = DistinguishedName::parse(&user.name) {
+            let alike = self.by_subject.entry(subject.unordered()).or_default();
+            alike.push((subject, user.name.clone()));
+        }
+        self.by_name.insert(user.name.clone(), Member { account: account.into(), user });
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -92,7 +103,7 @@ impl Member {
 impl Applicant<'_> {
     /// Judges by what the configuration lists.
     pub(super) fn judge_by_configuration(&self) -> Judgement {
-        let (users, given) = (&self.gate.users, &self.login.credentials);
+        let (users, given) = (self.users(), &self.login.credentials);
         if self.entrance.has_shared_secret() {
             return self.judge_shared_secret();
         }
@@ -105,7 +116,7 @@ impl Applicant<'_> {
         } else if let Some(name) = self.entrance.no_auth_user {
             self.member(name)?
         } else if users.leave_global_open {
-            return Ok(Admission::new(Account::GLOBAL, ""));
+            return Ok(Admission::new(self.entrance.open_account, ""));
         } else {
             return Err(Refusal::NoCredentials.into());
         };
@@ -141,8 +152,12 @@ impl Applicant<'_> {
         Ok(Admission::new(Account::GLOBAL, name))
     }
 
+    fn users(&self) -> &Users {
+        if self.entrance.has_leaf_users { &self.gate.leaf_users } else { &self.gate.users }
+    }
+
     fn member(&self, name: &str) -> Judgement<&Member> {
-        let member = self.gate.users.by_name.get(name).ok_or(Refusal::UnknownUser)?;
+        let member = self.users().by_name.get(name).ok_or(Refusal::UnknownUser)?;
         Refusal::ConnectionType.unless(member.allows(self.entrance.connection_type))?;
         Ok(member)
     }
@@ -156,7 +171,7 @@ impl Applicant<'_> {
 
     fn member_by_certificate(&self) -> Judgement<&Member> {
         let certificate = self.peer.tls().and_then(|tls| tls.peer_certificates.first());
-        let mut named = certificate.into_iter().flat_map(|it| self.gate.users.named_by(it));
+        let mut named = certificate.into_iter().flat_map(|it| self.users().named_by(it));
         let member = named.find(|member| member.allows(self.entrance.connection_type));
         let (member, password) =
             member.zip(member.and_then(Member::password)).ok_or(Refusal::UnknownCertificate)?;
@@ -169,12 +184,17 @@ impl Applicant<'_> {
         Refusal::NoCredentials.unless(!given.user.is_empty())?;
         let member = self.member(&given.user)?;
         let password = member.password().ok_or(Refusal::UnknownUser)?;
+        let options = self.router.options();
+        let entrances = [TransportKind::Tcp, TransportKind::WebSocket].map(|kind| {
+            [Entrance::for_clients(options, kind), Entrance::for_leaves(options, kind)]
+        });
         // Such a name is public, and here no certificate vouches for it.
         let is_for_certificates = password.expose().is_empty()
             && self.entrance.no_auth_user != Some(&given.user)
-            && [TransportKind::Tcp, TransportKind::WebSocket].into_iter().any(|kind| {
-                let entrance = Entrance::for_clients(self.router.options(), kind);
-                entrance.maps_certificates && member.allows(entrance.connection_type)
+            && entrances.into_iter().flatten().any(|entrance| {
+                entrance.has_leaf_users == self.entrance.has_leaf_users
+                    && entrance.maps_certificates
+                    && member.allows(entrance.connection_type)
             });
         Refusal::NeedsCertificate.unless(!is_for_certificates)?;
         self.compare(password, &given.password)?;

@@ -34,6 +34,13 @@ pub struct Dial {
 }
 
 impl Dial {
+    /// What the server's certificate may be for. Servers give each other only addresses, which few
+    /// certificates list, so the name in a `configured` URL will do for one.
+    pub fn names(&self, configured: &[ServerUrl]) -> Vec<String> {
+        let named = configured.iter().filter(|url| url.ip().is_none() && self.url.ip().is_some());
+        [&self.url].into_iter().chain(named).map(|url| url.host.clone()).collect()
+    }
+
     /// Of the `addresses` that the host has, those to try and their order.
     pub fn order(&self, mut addresses: Vec<SocketAddr>) -> Vec<SocketAddr> {
         addresses.retain(|address| !self.own_addresses.contains(address));

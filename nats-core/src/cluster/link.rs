@@ -5,6 +5,7 @@ use core::fmt;
 use core::time::Duration;
 
 use super::Dial;
+use super::leaf::LeafProtocol;
 use super::route::RouteProtocol;
 use crate::config::Options;
 use crate::output::{Level, Outbox};
@@ -17,18 +18,22 @@ use crate::{CloseReason, ConnectionId, Time};
 pub enum LinkKind {
     /// It joins two members of a cluster.
     Route,
+    /// It joins an account of a leaf to one of its hub.
+    Leaf,
 }
 
 impl LinkKind {
     pub(crate) fn protocol(self) -> &'static dyn Protocol {
         match self {
             Self::Route => &RouteProtocol,
+            Self::Leaf => &LeafProtocol,
         }
     }
 
     pub(crate) fn dialect(self) -> Dialect {
         match self {
             Self::Route => Dialect::Route,
+            Self::Leaf => Dialect::Leaf,
         }
     }
 
@@ -36,6 +41,7 @@ impl LinkKind {
     pub(crate) fn wording(self) -> (&'static str, &'static str) {
         match self {
             Self::Route => ("Route", "rid"),
+            Self::Leaf => ("Leafnode", "lid"),
         }
     }
 }

@@ -6,6 +6,7 @@
 //! without it.
 
 mod dial;
+mod leaf;
 mod link;
 pub(crate) mod route;
 
@@ -40,6 +41,7 @@ pub struct LinkingStep {
 pub(crate) struct Linking {
     pub(crate) dials: Dials,
     pub(crate) mesh: route::Mesh,
+    leaves: leaf::Leaves,
     /// Those of this machine, for a listener that is bound to all of them.
     local_addresses: Vec<IpAddr>,
     info_changed: bool,
@@ -51,6 +53,7 @@ impl Linking {
     pub(crate) fn new(options: &Options, mut rng: fastrand::Rng) -> Self {
         Self {
             mesh: route::Mesh::new(&options.cluster, &mut rng),
+            leaves: leaf::Leaves::default(),
             dials: Dials::new(rng),
             local_addresses: Vec::new(),
             info_changed: false,
@@ -98,6 +101,7 @@ impl Router {
     /// Follows the options, at start and after a reload.
     pub(crate) fn configure_links(&mut self, out: &mut Outbox, now: Time) {
         self.configure_routes(out, now);
+        self.configure_hubs(out, now);
         self.linking.wake(out);
     }
 

@@ -11,6 +11,7 @@ pub(crate) mod duration;
 mod error;
 mod jetstream;
 mod keys;
+mod leaf;
 mod load;
 mod monitoring;
 mod options;
@@ -34,6 +35,8 @@ pub use access::{
 pub use cluster::Cluster;
 pub use error::{ConfigError, Warning};
 pub use jetstream::{AccountJetStream, JetStream};
+pub(crate) use leaf::Version;
+pub use leaf::{LeafAuthorization, LeafRemote, Leafnodes};
 pub use load::{Loaded, Source};
 pub use monitoring::Monitoring;
 pub use options::Options;

@@ -1,3 +1,4 @@
+use alloc::collections::BTreeMap;
 use alloc::string::String;
 use alloc::vec::Vec;
 use core::time::Duration;
@@ -68,6 +69,11 @@ pub struct Options {
     pub jetstream: super::JetStream,
     /// Routes to the other servers of a cluster.
     pub cluster: super::Cluster,
+    /// The leaves that connect here, and the hubs that this server connects to.
+    pub leafnodes: super::Leafnodes,
+    /// By account, the JetStream domain that its requests go to if they name none. With an empty
+    /// one, they cross leaf connections as they are.
+    pub default_js_domain: BTreeMap<String, String>,
     /// Of the failures to dial a server that was never reached, one in this many is logged.
     pub connect_error_reports: u32,
     /// The same for a server that was.
@@ -130,6 +136,8 @@ impl Default for Options {
             monitoring: Monitoring::default(),
             jetstream: super::JetStream::default(),
             cluster: super::Cluster::default(),
+            leafnodes: super::Leafnodes::default(),
+            default_js_domain: BTreeMap::new(),
             connect_error_reports: 3600,
             reconnect_error_reports: 1,
             debug: false,

@@ -36,8 +36,18 @@ impl ServerUrl {
         self.host.parse().ok()
     }
 
+    /// Whether the scheme is `ws` or `wss`.
+    pub fn is_websocket(&self) -> bool {
+        matches!(&*self.scheme, "ws" | "wss")
+    }
+
+    /// Whether the scheme is `tls` or `wss`.
+    pub fn is_secure(&self) -> bool {
+        matches!(&*self.scheme, "tls" | "wss")
+    }
+
     /// `host:port`
-    pub(crate) fn address(&self) -> String {
+    pub fn address(&self) -> String {
         advertise::join(&self.host, self.port)
     }
 

@@ -28,6 +28,7 @@ impl Options {
         }
         self.validate_transports()?;
         self.cluster.validate()?;
+        self.validate_leafnodes()?;
         check("connect_error_reports", require(self.connect_error_reports > 0, "cannot be zero"))?;
         check(
             "reconnect_error_reports",

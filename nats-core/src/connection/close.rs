@@ -64,6 +64,14 @@ pub enum CloseReason {
     DuplicateServerName,
     /// One end is not what that port is for.
     WrongPort,
+    /// The same leaf has connected again.
+    DuplicateLeafnode,
+    /// A leaf is in a cluster with the name of its hub's.
+    ClusterNamesIdentical,
+    /// A leaf is older than `min_version`.
+    MinimumVersionRequired,
+    /// The account that a remote names does not exist.
+    MissingAccount,
     /// The server stopped.
     ServerShutdown,
 }
@@ -131,6 +139,13 @@ impl CloseReason {
             Self::ClusterNameConflict => ("Cluster Name Conflict", None),
             Self::DuplicateServerName => ("Duplicate Server Name", None),
             Self::WrongPort => ("Incorrect Port", None),
+            Self::DuplicateLeafnode => {
+                let name = "Duplicate Remote LeafNode Connection";
+                (name, Some(name))
+            }
+            Self::ClusterNamesIdentical => ("Cluster Names Identical", None),
+            Self::MinimumVersionRequired => ("Minimum Version Required", None),
+            Self::MissingAccount => ("Missing Account", None),
             Self::Kicked => ("Kicked", None),
             Self::ServerShutdown => ("Server Shutdown", None),
         }

@@ -67,7 +67,7 @@ impl AccountState {
     }
 }
 
-fn random_token(prefix: &[u8], len: usize, rng: &mut fastrand::Rng) -> Vec<u8> {
+pub(super) fn random_token(prefix: &[u8], len: usize, rng: &mut fastrand::Rng) -> Vec<u8> {
     prefix.iter().copied().chain((0..len).map(|_| rng.alphanumeric() as u8)).collect()
 }
 
@@ -166,7 +166,8 @@ impl Router {
     }
 
     /// Adds or changes an account. Live subscriptions follow its imports and exports at once.
-    pub(crate) fn set_account(&mut self, config: Account, out: &mut Outbox) -> AccountId {
+    pub(crate) fn set_account(&mut self, mut config: Account, out: &mut Outbox) -> AccountId {
+        config.mappings.extend(self.options.default_domain_mappings(&config));
         let config = Arc::new(config);
         let id = match self.accounts.by_name.get(&config.name).copied() {
             Some(id) if self.account(id) == Some(&config) => return id,

@@ -115,6 +115,17 @@ impl Router {
         self.retell_after(id, out, |peer| peer.rights = Some(Arc::new(rights)));
     }
 
+    /// Puts a leaf connection that is not yet open in its account, where it counts as no client.
+    pub(crate) fn bind_link(&mut self, id: ConnectionId, grant: Grant) {
+        let permits =
+            grant.permissions.as_ref().map(|it| Permits::new(it, self.entropy.next_u64()));
+        let peer = self.peer_mut(id);
+        peer.account = grant.account;
+        peer.responses =
+            permits.as_ref().and_then(|it| it.responses).map(|_| Expected::default().into());
+        peer.rights = Some(Arc::new(Rights { grant, permits, pace: None }));
+    }
+
     /// Takes a connection off the counts of its account and user.
     pub(super) fn release(&mut self, id: ConnectionId) {
         let peer = &mut self.peers[id.index()];

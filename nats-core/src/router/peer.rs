@@ -159,6 +159,11 @@ impl Peer {
         self.kind == Kind::Link(LinkKind::Route)
     }
 
+    /// Whether it is a leaf connection, with a leaf or a hub at the other end.
+    pub(crate) fn is_leaf(&self) -> bool {
+        self.kind == Kind::Link(LinkKind::Leaf)
+    }
+
     /// The name that it was admitted under, which may be empty.
     pub(crate) fn user(&self) -> &str {
         self.rights.as_ref().map_or("", |rights| &rights.grant.user)

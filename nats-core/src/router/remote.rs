@@ -5,10 +5,12 @@
 
 use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
+use alloc::string::String;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::mem;
 
+use super::account::random_token;
 use super::interest::{Audience, Interest};
 use super::peer::PeerIndex;
 use super::subscription::{Draft, Role, Subscription};
@@ -137,6 +139,34 @@ impl Router {
                 }
             }
         }
+    }
+
+    /// The open leaf connections of an account, in either direction.
+    pub(crate) fn leaves_of(&self, account: AccountId) -> impl Iterator<Item = &Peer> {
+        self.remotes.leaves.get(&account).into_iter().flatten().map(|&id| self.peer(id))
+    }
+
+    /// Gives an account interest in a subject that no other server has, and returns both.
+    pub(crate) fn raise_loop_beacon(&mut self, account: AccountId) -> (Vec<u8>, SubscriptionKey) {
+        let subject = random_token(LOOP_PREFIX, 22, &mut self.fork_rng());
+        let key = self.file_own(account, &subject, Role::Beacon);
+        (subject, key)
+    }
+
+    pub(crate) fn lower_loop_beacon(&mut self, key: SubscriptionKey) {
+        self.unfile(key);
+    }
+
+    /// The patterns that a link has asked for.
+    pub(crate) fn patterns_of(&self, link: ConnectionId) -> Vec<String> {
+        let asked = self.subscriptions_of(link).into_iter().map(|key| &self.subscriptions[key]);
+        asked.map(|it| String::from_utf8_lossy(self.pattern(it)).into()).collect()
+    }
+
+    /// Ends at once all interest to and from a link that is about to close.
+    pub(crate) fn cut_link(&mut self, id: ConnectionId) {
+        self.close_link(id);
+        self.unsubscribe_all(id);
     }
 
     /// Stops telling a link of interest.

@@ -1,5 +1,6 @@
 //! Links to other servers: the core says whom to dial and when, and this looks up and connects.
 
+pub(crate) mod leaf;
 pub(crate) mod route;
 
 use std::future::poll_fn;
@@ -51,6 +52,7 @@ async fn run(shared: Arc<Shared>, mailbox: Mailbox) {
 async fn carry_out(shared: Arc<Shared>, dial: Dial) {
     match (connect(&shared, &dial).await, dial.kind) {
         (Ok(connected), LinkKind::Route) => route::serve(&shared, connected, Some(&dial)),
+        (Ok(connected), LinkKind::Leaf) => leaf::serve_dialled(&shared, connected, &dial),
         (Err(error), _) => shared.write(|state, out, now| {
             state.router.handle_dial_failure(&dial, &error, out, now);
         }),

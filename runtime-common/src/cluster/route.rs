@@ -47,17 +47,10 @@ impl RouteListener {
 }
 
 pub(super) fn serve(shared: &Arc<Shared>, connected: Connected, dial: Option<&Dial>) {
-    let names = dial.map(|dial| shared.with_options(|options| names(&options.cluster, dial)));
-    connection::serve_link(shared, connected, LinkKind::Route, dial, |socket| {
+    let names = dial.map(|dial| shared.with_options(|options| dial.names(&options.cluster.routes)));
+    connection::serve_link(shared, connected, LinkKind::Route, dial, |socket, _| {
         secure(shared.clone(), socket, names)
     });
-}
-
-/// What the certificate of a dialled server may be for. Gossip gives only addresses, and few
-/// certificates list those, so the name of a configured route will do for one.
-fn names(cluster: &Cluster, dial: &Dial) -> Vec<String> {
-    let named = cluster.routes.iter().filter(|url| url.ip().is_none() && dial.url.ip().is_some());
-    [&dial.url].into_iter().chain(named).map(|url| url.host.clone()).collect()
 }
 
 /// `names` are given on the side that dialled.

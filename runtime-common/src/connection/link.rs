@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use nats_core::ConnectionId;
 use nats_core::parts::{Connection, Dial, LinkKind, Outbound};
 use nats_core::transport::Transport;
 
@@ -22,7 +23,7 @@ pub(crate) fn serve_link<F>(
     (socket, address): (Box<dyn Socket>, SocketAddr),
     kind: LinkKind,
     dial: Option<&Dial>,
-    negotiate: impl FnOnce(Upgradable) -> F,
+    negotiate: impl FnOnce(Upgradable, ConnectionId) -> F,
 ) where
     F: Future<Output = Result<Transport, Failure>> + Send + 'static,
 {
@@ -36,7 +37,7 @@ pub(crate) fn serve_link<F>(
         (connection, link)
     });
     let mut driver = Driver { shared: shared.clone(), link, alarm: Alarm::default() };
-    let negotiation = negotiate(socket);
+    let negotiation = negotiate(socket, connection.id());
     shared.spawn(async move {
         let outcome = driver.unless_closed(negotiation).await;
         let reader = driver.end_negotiation(connection, Some(address), outcome);

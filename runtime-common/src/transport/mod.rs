@@ -12,7 +12,7 @@ mod tls;
 #[cfg(unix)]
 mod unix;
 #[cfg(feature = "websocket")]
-mod websocket;
+pub(crate) mod websocket;
 pub(crate) mod wire;
 
 use std::io::{self, ErrorKind};
@@ -20,7 +20,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use nats_core::config::{Options, Tls};
+use nats_core::config::{Options, ServerUrl, Tls};
 use nats_core::transport::TlsSession;
 use nats_core::{Level, Time};
 use parking_lot::{Mutex, RwLock};
@@ -53,6 +53,7 @@ struct Acceptors {
     client: Option<Arc<Acceptor>>,
     websocket: Option<Arc<Acceptor>>,
     route: Option<Arc<Acceptor>>,
+    leaf: Option<Arc<Acceptor>>,
 }
 
 impl Acceptors {
@@ -62,17 +63,26 @@ impl Acceptors {
                 .transpose()
                 .map_err(|cause| StartError::Transport { key, cause })
         };
+        // Each dial reads these files again, but a mistake in them had better show now.
+        for remote in options.leafnodes.remotes.iter().filter(|remote| !remote.disabled) {
+            let names: Vec<_> = remote.urls.iter().map(|url| url.host.clone()).collect();
+            let loaded =
+                remote.tls.iter().try_for_each(|tls| Connector::load(tls, &names).map(drop));
+            loaded
+                .map_err(|cause| StartError::Transport { key: "leafnodes.remotes.tls", cause })?;
+        }
         let websocket = options.websocket.as_ref().and_then(|websocket| websocket.tls.as_ref());
         Ok(Self {
             client: load("tls", options.tls.as_ref())?,
             websocket: load("websocket.tls", websocket)?,
             route: load("cluster.tls", options.cluster.tls.as_ref())?,
+            leaf: load("leafnodes.tls", options.leafnodes.tls.as_ref())?,
         })
     }
 
     /// Handshakes from now on use these. Established sessions go on as they are.
     fn install(self, shared: &Arc<Shared>) {
-        [&self.client, &self.websocket, &self.route]
+        [&self.client, &self.websocket, &self.route, &self.leaf]
             .into_iter()
             .flatten()
             .for_each(|acceptor| acceptor.watch(shared));
@@ -133,8 +143,13 @@ pub fn check_transports(options: &Options) -> Result<(), StartError> {
 }
 
 fn check_build(options: &Options) -> Result<(), StartError> {
+    let hubs = || options.leafnodes.remotes.iter().flat_map(|remote| &remote.urls);
     let (key, cause) = if options.websocket.is_some() && !cfg!(feature = "websocket") {
         ("websocket", "this build lacks the feature `websocket`")
+    } else if hubs().any(ServerUrl::is_websocket) && !cfg!(feature = "websocket") {
+        ("leafnodes.remotes.url", "this build lacks the feature `websocket`")
+    } else if hubs().any(ServerUrl::is_secure) && !cfg!(feature = "tls") {
+        ("leafnodes.remotes.url", "this build lacks the feature `tls`")
     } else if options.unix_socket.is_some() && !cfg!(unix) {
         ("unix_socket", "this system has no Unix sockets")
     } else {
@@ -180,7 +195,7 @@ pub(crate) async fn connect_tls(
     secured.map_err(io::Error::other)
 }
 
-async fn timed<T>(
+pub(crate) async fn timed<T>(
     shared: &Shared,
     limit: Duration,
     step: impl Future<Output = io::Result<T>>,

@@ -88,6 +88,25 @@ impl Negotiation {
         }
     }
 
+    /// That of a connection to the leaf node port, if it has TLS.
+    pub(crate) fn for_leaf(socket: Upgradable, transports: &Transports) -> Option<Self> {
+        let tls = transports.acceptors.read().leaf.clone()?;
+        Some(Self {
+            socket,
+            address: None,
+            transport: Transport::default(),
+            expects_proxy_header: false,
+            requires_tls: true,
+            start: tls.options().start,
+            tls: Some(tls),
+        })
+    }
+
+    /// Whether INFO must be on its way before [`run`](Self::run).
+    pub(crate) fn follows_info(&self) -> bool {
+        self.start == TlsStart::AfterInfo
+    }
+
     /// Takes all the steps. It calls `greet` if INFO was held back in vain.
     pub(crate) async fn run(&mut self, shared: &Shared, greet: impl Fn()) -> Result<(), Failure> {
         let mut step = match self.start {

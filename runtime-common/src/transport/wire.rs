@@ -22,7 +22,12 @@ struct Peekable {
 
 impl Wire {
     pub(crate) fn new(socket: Box<dyn Socket>) -> Self {
-        Self(Arc::new(Peekable { socket, ahead: Mutex::default() }))
+        Self::starting_with(Vec::new(), socket)
+    }
+
+    /// A wire whose input is `bytes`, and then that of `socket`.
+    pub(crate) fn starting_with(bytes: Vec<u8>, socket: Box<dyn Socket>) -> Self {
+        Self(Arc::new(Peekable { socket, ahead: Mutex::new(bytes.into()) }))
     }
 
     /// Shows the input to `look` as it grows, until that gives an answer. It must do so within a
@@ -91,6 +96,10 @@ impl Socket for Wire {
 
     fn shutdown_write(&self) {
         self.0.socket.shutdown_write();
+    }
+
+    fn close(&self, reason: CloseReason) {
+        self.0.socket.close(reason);
     }
 }
 

@@ -62,6 +62,12 @@ impl From<&Rules> for SubjectRules {
     }
 }
 
+impl From<SubjectRules> for Rules {
+    fn from(SubjectRules { allow, deny }: SubjectRules) -> Self {
+        Self { allow, deny }
+    }
+}
+
 impl RouteInfo {
     pub(super) fn of(router: &Router) -> Self {
         let (cluster, for_clients) = (&router.options().cluster, router.info());

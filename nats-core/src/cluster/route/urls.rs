@@ -40,6 +40,9 @@ impl Router {
                 urls.websocket = listed(advertised, &websocket.host, websocket.port);
             }
         }
+        if self.is_accepting() && !options.leafnodes.no_advertise {
+            urls.leaves.extend(self.leafnode_address());
+        }
         urls
     }
 
@@ -70,7 +73,7 @@ impl Router {
 }
 
 /// Members behind one load balancer all give its address.
-fn add_new(known: &mut Vec<String>, more: &[String]) {
+pub(in crate::cluster) fn add_new(known: &mut Vec<String>, more: &[String]) {
     for url in more {
         if !known.contains(url) {
             known.push(url.clone());

@@ -1,4 +1,4 @@
-//! Links to other servers: routes, leaves and gateways.
+//! Links to other servers: routes and gateways.
 
 use super::{routes, unless_zero};
 use crate::config::Options;
@@ -8,7 +8,6 @@ pub(super) const KEYS: &[Key<Options>] = &[
     Key::new(&["cluster"], |options, value, warnings| {
         routes::BLOCK.apply(&mut options.cluster, value, warnings)
     }),
-    Key::unsupported(&["leafnodes", "leaf"]),
     Key::unsupported(&["gateway"]),
     Key::new(&["connect_error_reports"], |options, value, _| {
         let default = Options::default().connect_error_reports;

@@ -17,7 +17,6 @@ pub(super) const KEYS: &[Key<Options>] = &[
     Key::new(&["store_dir", "storedir"], |options, value, _| {
         store_dir(&mut options.jetstream, value)
     }),
-    Key::unsupported(&["default_js_domain"]),
 ];
 
 const SERVER: Table<JetStream> = Table(&[&[

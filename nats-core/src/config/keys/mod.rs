@@ -6,6 +6,7 @@ mod authorization;
 mod callout;
 mod cluster;
 mod jetstream;
+mod leafnodes;
 mod listener;
 mod logging;
 mod mappings;
@@ -36,6 +37,7 @@ pub(super) const TOP_LEVEL: Table<Options> = Table(&[
     accounts::KEYS,
     operator::KEYS,
     cluster::KEYS,
+    leafnodes::KEYS,
     jetstream::KEYS,
     other::KEYS,
 ]);

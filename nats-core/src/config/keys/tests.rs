@@ -183,6 +183,9 @@ fn names_are_unique_lower_case_and_documented() {
         super::tls::BLOCK.rows().map(|(name, _)| name).collect(),
         super::websocket::BLOCK.rows().map(|(name, _)| name).collect(),
         super::routes::BLOCK.rows().map(|(name, _)| name).collect(),
+        super::leafnodes::BLOCK.rows().map(|(name, _)| name).collect(),
+        super::leafnodes::REMOTE.rows().map(|(name, _)| name).collect(),
+        super::leafnodes::AUTHORIZATION.rows().map(|(name, _)| name).collect(),
         authorization::BLOCK.rows().map(|(name, _)| name).collect(),
     ];
     for names in tables {

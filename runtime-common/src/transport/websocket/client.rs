@@ -17,6 +17,8 @@ pub(crate) struct Request<'a> {
     pub(crate) host: &'a str,
     pub(crate) path: &'a str,
     pub(crate) compression: bool,
+    /// Whether to ask for leave to send frames unmasked.
+    pub(crate) no_masking: bool,
     /// The most that one compressed message may inflate to.
     pub(crate) max_inflated: usize,
 }
@@ -26,16 +28,17 @@ pub(crate) async fn connect(
     socket: Box<dyn Socket>,
     request: Request<'_>,
 ) -> io::Result<Box<dyn Socket>> {
-    let Request { host, path, compression, .. } = request;
+    let Request { host, path, compression, no_masking, .. } = request;
     let key = BASE64.encode(&super::random::<16>()?);
     let offer = if compression {
         format!("Sec-WebSocket-Extensions: {DEFLATE}\r\n")
     } else {
         String::new()
     };
+    let unmasked = if no_masking { "Nats-No-Masking: true\r\n" } else { "" };
     let head = format!(
         "GET {path} HTTP/1.1\r\nHost: {host}\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n\
-         Sec-WebSocket-Key: {key}\r\nSec-WebSocket-Version: 13\r\n{offer}\r\n"
+         Sec-WebSocket-Key: {key}\r\nSec-WebSocket-Version: 13\r\n{offer}{unmasked}\r\n"
     );
     let wire = Wire::new(socket);
     write_all(&wire, head.as_bytes()).await?;
@@ -73,9 +76,7 @@ fn read_response(
         Err("the response names an extension that was not offered".into())
     } else {
         let (compression, max_inflated) = (extension.is_some(), request.max_inflated);
-        Ok(Some((
-            len,
-            Framing { input_is_masked: false, masks_output: true, compression, max_inflated },
-        )))
+        let masks_output = header("Nats-No-Masking").is_none_or(|granted| granted != "true");
+        Ok(Some((len, Framing { input_is_masked: false, masks_output, compression, max_inflated })))
     }
 }

@@ -1,6 +1,5 @@
 //! WebSocket, as a layer over any socket.
 
-#[cfg_attr(not(test), expect(dead_code, reason = "only links to other servers dial"))]
 pub(crate) mod client;
 mod close;
 mod decoder;
@@ -18,6 +17,7 @@ use std::sync::Arc;
 
 use nats_core::Level;
 use nats_core::config::WebSocket;
+use nats_core::parts::LinkKind;
 use nats_core::transport::Transport;
 
 use self::socket::FramedSocket;
@@ -27,6 +27,16 @@ use super::{ClientAuth, severity, timed};
 use crate::runtime::{Listener, Socket};
 use crate::shared::Shared;
 use crate::{accept, connection};
+
+/// Ends the path that a leaf asks for.
+pub(crate) const LEAF_PATH: &str = "/leafnode";
+
+/// An upgraded connection.
+struct Opened {
+    socket: Box<dyn Socket>,
+    transport: Transport,
+    is_leaf: bool,
+}
 
 /// What the two ends agreed on in the upgrade.
 #[derive(Debug, Clone, Copy)]
@@ -60,7 +70,13 @@ fn options(shared: &Shared) -> WebSocket {
 async fn serve(shared: Arc<Shared>, socket: Box<dyn Socket>, address: SocketAddr) {
     let options = options(&shared);
     match timed(&shared, options.handshake_timeout, open(&shared, socket, &options)).await {
-        Ok((socket, transport)) => connection::serve(&shared, socket, Some(address), transport),
+        Ok(Opened { socket, transport, is_leaf: false }) => {
+            connection::serve(&shared, socket, Some(address), transport)
+        }
+        Ok(Opened { socket, transport, is_leaf: true }) => {
+            let negotiated = |_, _| async { Ok(transport) };
+            connection::serve_link(&shared, (socket, address), LinkKind::Leaf, None, negotiated);
+        }
         Err(error) if severity(&error, Level::Error) == Level::Error => {
             log::error!(target: "natsd", "{address} - websocket handshake error: {error}");
         }
@@ -68,11 +84,7 @@ async fn serve(shared: Arc<Shared>, socket: Box<dyn Socket>, address: SocketAddr
     }
 }
 
-async fn open(
-    shared: &Shared,
-    socket: Box<dyn Socket>,
-    options: &WebSocket,
-) -> io::Result<(Box<dyn Socket>, Transport)> {
+async fn open(shared: &Shared, socket: Box<dyn Socket>, options: &WebSocket) -> io::Result<Opened> {
     let acceptor = shared.transports.acceptors.read().websocket.clone();
     let (socket, tls) = match acceptor {
         Some(acceptor) => {
@@ -81,12 +93,13 @@ async fn open(
         }
         None => (socket, None),
     };
-    let max_payload = shared.with_options(|options| options.max_payload);
+    let (max_payload, takes_leaves) =
+        shared.with_options(|options| (options.max_payload, options.leafnodes.port.is_some()));
     let wire = Wire::new(socket);
-    match accept(&wire, options, max_payload).await {
-        Ok((socket, mut transport)) => {
-            transport.tls = tls;
-            Ok((socket, transport))
+    match accept(&wire, options, max_payload, takes_leaves).await {
+        Ok(mut opened) => {
+            opened.transport.tls = tls;
+            Ok(opened)
         }
         Err(error) => {
             wire.shutdown_write();
@@ -101,12 +114,14 @@ async fn accept(
     wire: &Wire,
     options: &WebSocket,
     max_inflated: usize,
-) -> io::Result<(Box<dyn Socket>, Transport)> {
-    match wire.peek(|input| upgrade::answer(input, options, max_inflated)).await? {
-        Ok(Upgrade { request_len, response, framing, transport }) => {
+    takes_leaves: bool,
+) -> io::Result<Opened> {
+    match wire.peek(|input| upgrade::answer(input, options, max_inflated, takes_leaves)).await? {
+        Ok(Upgrade { request_len, response, framing, transport, is_leaf }) => {
             wire.skip(request_len).await?;
             write_all(wire, response.as_bytes()).await?;
-            Ok((Box::new(FramedSocket::new(Box::new(wire.clone()), framing)), transport))
+            let socket = Box::new(FramedSocket::new(Box::new(wire.clone()), framing));
+            Ok(Opened { socket, transport, is_leaf })
         }
         Err(refusal) => {
             write_all(wire, refusal.response().as_bytes()).await?;

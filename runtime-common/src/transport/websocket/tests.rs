@@ -85,6 +85,7 @@ fn client_and_server_understand_each_other() {
         options.compression = compression;
         let (near, far) = MemoryStream::pair();
         let request = client::Request {
+            no_masking: false,
             host: "nats.test",
             path: "/",
             compression: true,
@@ -92,9 +93,9 @@ fn client_and_server_understand_each_other() {
         };
         let (client, server) = block_on(zip(
             client::connect(Box::new(near), request),
-            accept(&Wire::new(Box::new(far)), &options, 1 << 20),
+            accept(&Wire::new(Box::new(far)), &options, 1 << 20, true),
         ));
-        let (client, (server, _)) = (client.unwrap(), server.unwrap());
+        let (client, server) = (client.unwrap(), server.unwrap().socket);
         assert_carries_bytes(&*client, &*server);
     }
 }
@@ -102,12 +103,17 @@ fn client_and_server_understand_each_other() {
 #[test]
 fn client_reports_a_refusal() {
     let (near, far) = MemoryStream::pair();
-    let request =
-        client::Request { host: "nats.test", path: "/mqtt", compression: false, max_inflated: 1 };
+    let request = client::Request {
+        host: "nats.test",
+        path: "/mqtt",
+        compression: false,
+        no_masking: false,
+        max_inflated: 1,
+    };
     let options = WebSocket::default();
     let (client, _) = block_on(zip(
         client::connect(Box::new(near), request),
-        accept(&Wire::new(Box::new(far)), &options, 1),
+        accept(&Wire::new(Box::new(far)), &options, 1, true),
     ));
     assert_eq!(client.err().unwrap().to_string(), "the upgrade was answered with status 404");
 }

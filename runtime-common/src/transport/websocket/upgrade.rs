@@ -7,7 +7,7 @@ use httparse::{EMPTY_HEADER, Status};
 use nats_core::config::WebSocket;
 use nats_core::transport::{Cookies, Transport, TransportKind};
 
-use super::Framing;
+use super::{Framing, LEAF_PATH};
 
 /// Browsers send all of a site's cookies, so this leaves room for several JWTs.
 pub(super) const MAX_HEAD: usize = 32 << 10;
@@ -28,6 +28,7 @@ pub(super) struct Upgrade {
     pub(super) response: String,
     pub(super) framing: Framing,
     pub(super) transport: Transport,
+    pub(super) is_leaf: bool,
 }
 
 /// A request that was not.
@@ -60,12 +61,15 @@ pub(super) fn answer(
     input: &[u8],
     options: &WebSocket,
     max_inflated: usize,
+    takes_leaves: bool,
 ) -> Option<Result<Upgrade, Refusal>> {
     let mut headers = [EMPTY_HEADER; MAX_HEADERS];
     let mut request = httparse::Request::new(&mut headers);
     Some(match request.parse(&input[..input.len().min(MAX_HEAD)]) {
         Ok(Status::Partial) if input.len() < MAX_HEAD => return None,
-        Ok(Status::Complete(len)) => Request { head: request, len }.grant(options, max_inflated),
+        Ok(Status::Complete(len)) => {
+            Request { head: request, len }.grant(options, max_inflated, takes_leaves)
+        }
         Ok(Status::Partial) | Err(httparse::Error::TooManyHeaders) => {
             Err(Refusal::new(TOO_LARGE, "request too large"))
         }
@@ -79,8 +83,14 @@ struct Request<'a> {
 }
 
 impl Request<'_> {
-    fn grant(&self, options: &WebSocket, max_inflated: usize) -> Result<Upgrade, Refusal> {
-        self.check_target()?;
+    fn grant(
+        &self,
+        options: &WebSocket,
+        max_inflated: usize,
+        takes_leaves: bool,
+    ) -> Result<Upgrade, Refusal> {
+        self.check_target(takes_leaves)?;
+        let is_leaf = self.path().ends_with(LEAF_PATH);
         let key = self.key().map_err(|why| Refusal::new(BAD_REQUEST, why))?;
         self.check_origin(options)
             .map_err(|why| Refusal::new("403 Forbidden", format!("origin not allowed: {why}")))?;
@@ -88,18 +98,22 @@ impl Request<'_> {
             input_is_masked: self.header("Nats-No-Masking") != Some("true"),
             masks_output: false,
             compression: options.compression && self.offers_deflate(),
-            max_inflated,
+            // A server compresses all that it has to send as one message.
+            max_inflated: if is_leaf { usize::MAX } else { max_inflated },
         };
         let mut transport = Transport::from(TransportKind::WebSocket);
         transport.cookies = self.cookies(options);
         transport.forwarded_for = self.header("X-Forwarded-For").and_then(|ip| ip.parse().ok());
         let response = response(key, framing, options);
-        Ok(Upgrade { request_len: self.len, response, framing, transport })
+        Ok(Upgrade { request_len: self.len, response, framing, transport, is_leaf })
     }
 
-    fn check_target(&self) -> Result<(), Refusal> {
-        let path = self.head.path.and_then(|target| target.split('?').next()).unwrap_or_default();
-        if path.ends_with("/mqtt") || path.ends_with("/leafnode") {
+    fn path(&self) -> &str {
+        self.head.path.and_then(|target| target.split('?').next()).unwrap_or_default()
+    }
+
+    fn check_target(&self, takes_leaves: bool) -> Result<(), Refusal> {
+        if self.path().ends_with("/mqtt") || (self.path().ends_with(LEAF_PATH) && !takes_leaves) {
             Err(Refusal::new("404 Not Found", "only NATS clients are served"))
         } else if self.head.method != Some("GET") {
             Err(Refusal::new("405 Method Not Allowed", "request method must be GET"))

@@ -1,0 +1,61 @@
+//! The keys with which this server logs in to another.
+
+use core::fmt;
+
+use data_encoding::BASE64URL_NOPAD;
+
+use super::nkey::{KeyKind, KeyPair};
+use crate::config::Secret;
+use crate::protocol::Connect;
+
+/// Why a credentials file cannot be used.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum BadgeError {
+    /// It lacks the block with the JWT, or that with the seed.
+    #[error("malformed: expected a user JWT and a seed, each between lines of dashes")]
+    Malformed,
+    /// The seed is damaged, or not that of a user.
+    #[error("malformed seed")]
+    Seed,
+}
+
+/// A user's key and, under an operator, its JWT.
+pub(crate) struct Badge {
+    key: KeyPair,
+    jwt: Option<Secret>,
+}
+
+impl Badge {
+    pub(crate) fn from_seed(seed: &str) -> Result<Self, BadgeError> {
+        Ok(Self {
+            key: KeyPair::from_seed(seed, KeyKind::User).ok_or(BadgeError::Seed)?,
+            jwt: None,
+        })
+    }
+
+    /// Reads a file as `nsc` writes it.
+    pub(crate) fn from_credentials(text: &str) -> Result<Self, BadgeError> {
+        let lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
+        let opens = |line: &str| line.starts_with("---") && line.contains("BEGIN");
+        let mut blocks = lines.clone().zip(lines.skip(1)).filter(|(before, _)| opens(before));
+        let ((_, jwt), (_, seed)) =
+            blocks.next().zip(blocks.next()).ok_or(BadgeError::Malformed)?;
+        Ok(Self { jwt: Some(jwt.into()), ..Self::from_seed(seed)? })
+    }
+
+    /// Answers the `nonce` of the other server.
+    pub(crate) fn present(&self, nonce: &str, connect: &mut Connect) {
+        connect.sig = BASE64URL_NOPAD.encode(&self.key.sign(nonce.as_bytes())).into();
+        match &self.jwt {
+            Some(jwt) => connect.jwt = jwt.clone(),
+            None => connect.nkey = self.key.public().into(),
+        }
+    }
+}
+
+impl fmt::Debug for Badge {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Badge").field("key", &self.key.public()).finish_non_exhaustive()
+    }
+}

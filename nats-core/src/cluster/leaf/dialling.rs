@@ -1,0 +1,247 @@
+//! The side of a leaf connection that dials.
+
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::time::Duration;
+
+use serde::Serialize;
+
+use super::wire::{LOOP, LeafConnect, LeafInfo, NO_COMPRESSION, SAME_CLUSTER, TOO_OLD};
+use super::{Counterpart, Side, opening};
+use crate::auth::{Badge, BadgeError};
+use crate::cluster::{Call, Dial, DialId, Dismissal, LinkKind, Schedule, Verdict};
+use crate::config::{LeafRemote, Leafnodes, Permissions, ServerUrl};
+use crate::output::{Level, Outbox};
+use crate::protocol::{Connect, json};
+use crate::router::{AccountId, Grant, Router};
+use crate::{COMPATIBLE_VERSION, CloseReason, ConnectionId, Time};
+
+/// The most servers of a hub that are remembered beside those that the options name.
+const MAX_DISCOVERED: usize = 256;
+
+/// The pause after each error that only a change of configuration mends.
+const DELAYS: [(&str, Duration); 3] = [
+    (LOOP, Duration::from_secs(30)),
+    (SAME_CLUSTER, Duration::from_secs(30)),
+    (TOO_OLD, Duration::from_secs(5)),
+];
+
+/// A remote of the options, which has at most one link at a time.
+#[derive(Debug)]
+pub(super) struct Hub {
+    remote: LeafRemote,
+    /// Those of the remote, in the order in which they are tried.
+    urls: Vec<ServerUrl>,
+    badge: Option<Badge>,
+    link: Option<(ConnectionId, ServerUrl)>,
+    delay: Option<Duration>,
+}
+
+impl Router {
+    /// The remote that `dial` is for, unless a reload has removed it.
+    pub fn leaf_remote(&self, dial: &Dial) -> Option<&LeafRemote> {
+        self.linking.leaves.hubs.get(&dial.id).map(|hub| &hub.remote)
+    }
+
+    /// Takes the text of the `credentials` file of that remote, before its link is negotiated.
+    pub fn handle_leaf_credentials(&mut self, dial: &Dial, text: &str) -> Result<(), BadgeError> {
+        if let Some(hub) = self.linking.leaves.hubs.get_mut(&dial.id) {
+            hub.badge = Some(Badge::from_credentials(text)?);
+        }
+        Ok(())
+    }
+
+    /// Dials the remotes that are new, and hangs up on those that are gone or changed.
+    pub(crate) fn configure_hubs(&mut self, out: &mut Outbox, now: Time) {
+        let leafnodes = self.options().leafnodes.clone();
+        let (dials, hubs) = (&mut self.linking.dials, &mut self.linking.leaves.hubs);
+        let mut wanted: Vec<_> = leafnodes.remotes.iter().filter(|it| !it.disabled).collect();
+        hubs.retain(|id, hub| match dials.targets.get_mut(id) {
+            Some(target) if wanted.contains(&&hub.remote) => {
+                target.schedule = schedule(&leafnodes, &hub.remote);
+                wanted.retain(|remote| **remote != hub.remote);
+                true
+            }
+            _ => {
+                hub.link.iter().for_each(|&(link, _)| out.close(link, CloseReason::ClientClosed));
+                dials.targets.remove(id);
+                false
+            }
+        });
+        for remote in wanted {
+            let mut urls = remote.urls_with_ports();
+            if !remote.no_randomize {
+                dials.rng.shuffle(&mut urls);
+            }
+            let (id, _) =
+                dials.add(LinkKind::Leaf, urls.clone(), schedule(&leafnodes, remote), now);
+            let badge = remote.nkey.as_ref().and_then(|seed| Badge::from_seed(seed.expose()).ok());
+            hubs.insert(id, Hub { remote: remote.clone(), urls, badge, link: None, delay: None });
+        }
+    }
+}
+
+fn schedule(leafnodes: &Leafnodes, remote: &LeafRemote) -> Schedule {
+    Schedule {
+        timeout: remote.dial_timeout.unwrap_or(leafnodes.dial_timeout),
+        first_pause: leafnodes.reconnect_interval,
+        longest_pause: leafnodes.reconnect_interval.saturating_mul(2),
+        retries: None,
+    }
+}
+
+impl Call<'_> {
+    fn hub(&mut self, id: DialId) -> Result<&mut Hub, Dismissal> {
+        let gone = || Dismissal::logged(CloseReason::ClientClosed, Level::Debug, "Remote removed");
+        self.router.linking.leaves.hubs.get_mut(&id).ok_or_else(gone)
+    }
+
+    /// An operator's account may be missing at one attempt, and there at the next.
+    fn local_account(&mut self, id: DialId) -> Result<AccountId, Dismissal> {
+        let name = self.hub(id)?.remote.account.clone();
+        self.router.account_id(&name).ok_or_else(|| {
+            let cause =
+                format!("Unable to lookup account {name} for solicited leafnode connection");
+            Dismissal::logged(CloseReason::MissingAccount, Level::Error, cause)
+        })
+    }
+}
+
+pub(super) fn handle_created(call: &mut Call<'_>, dial: &Dial) -> Verdict {
+    call.hub(dial.id)?.link = Some((call.id, dial.url.clone()));
+    let account = call.hub(dial.id)?.remote.account.clone();
+    call.log(Level::Info, format_args!("Leafnode connection created for account: {account}"));
+    Ok(())
+}
+
+pub(super) fn handle_info(call: &mut Call<'_>, id: DialId, info: LeafInfo) -> Verdict {
+    let is_first = !core::mem::replace(&mut call.leaf().is_greeted, true);
+    if is_first {
+        introduce(call, id, &info)?;
+    }
+    discover(call, id, &info)?;
+    let is_answer = if is_first { !info.info_on_connect } else { info.server.connect_info };
+    if !is_answer || call.peer().remote.is_some() {
+        return Ok(());
+    }
+    let account = call.local_account(id)?;
+    let remote = &call.hub(id)?.remote;
+    let (publish, subscribe) = (info.import.into(), info.export.into());
+    let mut permissions = Permissions { publish, subscribe, responses: None };
+    permissions.publish.deny.extend_from_slice(&remote.deny_imports);
+    permissions.subscribe.deny.extend_from_slice(&remote.deny_exports);
+    call.leaf().other.account = info.server.remote_account;
+    opening::open(call, Grant { account, permissions: Some(permissions), ..Grant::default() }, None)
+}
+
+/// Answers the first INFO with CONNECT.
+fn introduce(call: &mut Call<'_>, id: DialId, info: &LeafInfo) -> Verdict {
+    let LeafInfo { server, leafnode_urls, .. } = info;
+    if server.client_id == 0 || leafnode_urls.is_none() {
+        let cause = "attempted to connect to wrong port: it is not one for leaf nodes";
+        return Err(Dismissal::logged(CloseReason::WrongPort, Level::Error, cause));
+    }
+    let account = call.local_account(id)?;
+    let remote = &call.hub(id)?.remote;
+    let other = Counterpart {
+        id: server.server_id.clone(),
+        name: server.server_name.clone(),
+        cluster: server.cluster.clone(),
+        is_hub: !remote.hub,
+        wants_isolation: remote.isolate,
+        ..Counterpart::default()
+    };
+    opening::meet(call, other, &server.version, server.headers)?;
+    let router = &*call.router;
+    let connect = connect(router, &router.linking.leaves.hubs[&id], account, &server.nonce);
+    call.send_connect(&connect);
+    Ok(())
+}
+
+fn connect(router: &Router, hub: &Hub, account: AccountId, nonce: &str) -> Vec<u8> {
+    #[derive(Serialize)]
+    struct Both {
+        #[serde(flatten)]
+        login: Connect,
+        #[serde(flatten)]
+        leaf: LeafConnect,
+    }
+
+    let (options, remote) = (router.options(), &hub.remote);
+    let mut login = Connect {
+        verbose: false,
+        pedantic: false,
+        echo: false,
+        headers: options.headers,
+        name: router.name().into(),
+        version: COMPATIBLE_VERSION.into(),
+        ..Connect::default()
+    };
+    hub.badge.iter().for_each(|badge| badge.present(nonce, &mut login));
+    // The addresses that the hub names come without credentials.
+    let mut urls = hub.link.iter().map(|(_, url)| url).chain(&remote.urls);
+    if let Some(url) = urls.find(|url| !url.user.expose().is_empty()) {
+        login.user = url.user.expose().into();
+        match &url.password {
+            Some(password) => login.pass = password.clone(),
+            None => login.auth_token = url.user.clone(),
+        }
+    }
+    let leaf = LeafConnect {
+        server_id: router.id().into(),
+        cluster: router.cluster_for_leaves().into(),
+        domain: options.jetstream.domain.clone().unwrap_or_default(),
+        jetstream: router.account(account).is_some_and(|it| it.jetstream.is_some()),
+        remote_account: remote.account.clone(),
+        is_hub: remote.hub,
+        isolate: remote.request_isolation,
+        deny_pub: remote.deny_imports.clone(),
+        compress_mode: NO_COMPRESSION.into(),
+        gateway: String::new(),
+    };
+    json::to_vec(&Both { login, leaf })
+}
+
+/// Has the hub's other servers dialled too, should this link end.
+fn discover(call: &mut Call<'_>, id: DialId, info: &LeafInfo) -> Verdict {
+    let Hub { remote, urls, .. } = call.hub(id)?;
+    let (mut urls, model) = (urls.clone(), urls[0].clone());
+    let named = match model.is_websocket() {
+        true => &info.ws_connect_urls[..],
+        false => info.leafnode_urls.as_deref().unwrap_or_default(),
+    };
+    if remote.ignore_discovered_servers || named.is_empty() {
+        return Ok(());
+    }
+    for address in named.iter().take(MAX_DISCOVERED) {
+        let url = format!("{}://{address}{}", model.scheme, model.path).parse::<ServerUrl>();
+        let is_new = |url: &ServerUrl| urls.iter().all(|known| known.address() != url.address());
+        urls.extend(url.ok().filter(is_new));
+    }
+    call.router.linking.dials.targets.entry(id).and_modify(|target| target.urls = urls);
+    Ok(())
+}
+
+/// Puts off the next attempt if `error` calls for that, and gives words that say so for the log.
+pub(super) fn delay_after(call: &mut Call<'_>, error: &str) -> String {
+    let delay = DELAYS.into_iter().find(|(part, _)| error.contains(part));
+    if let (&Side::Dialled(id), Some((_, delay))) = (&call.leaf().side, delay)
+        && let Ok(hub) = call.hub(id)
+    {
+        hub.delay = Some(delay);
+        return format!(". Delaying attempt to reconnect for {delay:?}");
+    }
+    String::new()
+}
+
+pub(super) fn handle_close(call: &mut Call<'_>, id: DialId) {
+    let was_open = call.peer().remote.is_some();
+    let usual = call.router.options().leafnodes.reconnect_interval / 2;
+    let Ok(hub) = call.hub(id) else { return };
+    hub.link = None;
+    match hub.delay.take().or(was_open.then_some(usual)) {
+        Some(delay) => call.router.linking.dials.start_over(id, delay, call.now),
+        None => call.router.linking.dials.back_off(id, 0, call.now),
+    }
+}

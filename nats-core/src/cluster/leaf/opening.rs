@@ -1,0 +1,130 @@
+//! What both sides of a leaf connection do: bind it to its account, and watch for loops.
+
+use alloc::format;
+use alloc::string::String;
+use alloc::sync::Arc;
+
+use super::wire::{LOOP, LeafInfo};
+use super::{Counterpart, Side, dialling};
+use crate::CloseReason;
+use crate::cluster::{Call, Dismissal, Verdict};
+use crate::config::Permissions;
+use crate::router::{AccountId, Grant, Identity, Relation, Remote, Router};
+
+/// What JetStream's clients publish to. Another server's JetStream is reached by its domain.
+const JETSTREAM_API: &[&str] = &["$JS.API.>", "$KV.>", "$OBJ.>"];
+
+/// What Go servers replicate streams by, which they would take this server to have a part in.
+const JETSTREAM_REPLICATION: &[&str] = &["$JSC.>", "$NRG.>"];
+
+/// Takes note of who is at the other end.
+pub(super) fn meet(
+    call: &mut Call<'_>,
+    other: Counterpart,
+    version: &str,
+    headers: bool,
+) -> Verdict {
+    // It becomes a word of the lines that routes carry.
+    if other.cluster.contains(|c: char| c.is_whitespace() || c.is_control()) {
+        let cause = "cluster name cannot contain spaces";
+        return Err(Dismissal::told(CloseReason::ProtocolViolation, cause));
+    }
+    let headers = headers && call.router.options().headers;
+    let identity =
+        Identity { name: other.name.clone(), version: version.into(), ..Identity::default() };
+    let peer = call.router.peer_mut(call.id);
+    (peer.identity, peer.understands_headers) = (Some(Arc::new(identity)), headers);
+    call.leaf().other = other;
+    Ok(())
+}
+
+/// Ends the handshake. The grant's `publish` is what may come in, and `subscribe` what may go out.
+pub(super) fn open(call: &mut Call<'_>, mut grant: Grant, answer: Option<&LeafInfo>) -> Verdict {
+    let account = grant.account;
+    let most = call.router.account(account).and_then(|it| it.limits.max_leafnodes);
+    if most.is_some_and(|most| call.router.leaves_of(account).count() >= most) {
+        let cause = "maximum account active connections exceeded";
+        return Err(Dismissal::told(CloseReason::MaxAccountConnectionsExceeded, cause));
+    }
+    if is_dialled_back(call, account) {
+        return Err(end_loop(call, account));
+    }
+    fence_jetstream(call.router, account, grant.permissions.get_or_insert_default());
+    let isolates_all = call.router.options().leafnodes.isolate;
+    let Counterpart { cluster, is_hub, wants_isolation, .. } = &call.leaf().other;
+    let remote = Remote {
+        origin: (!cluster.is_empty()).then(|| cluster.as_bytes().into()),
+        isolated: isolates_all || *wants_isolation,
+        ..Remote::new(if *is_hub { Relation::Hub } else { Relation::Leaf })
+    };
+    if !call.router.linking.leaves.beacons.contains_key(&account) {
+        let beacon = call.router.raise_loop_beacon(account);
+        call.router.linking.leaves.beacons.insert(account, beacon);
+    }
+    answer.iter().for_each(|info| call.send_info(&info.to_json()));
+    call.router.bind_link(call.id, grant);
+    call.router.open_link(call.id, remote, call.out);
+    call.router.publish_connect(call.id, call.out, call.now);
+    Ok(())
+}
+
+/// Keeps each server's JetStream to itself, but for the requests that name its domain.
+fn fence_jetstream(router: &Router, account: AccountId, permissions: &mut Permissions) {
+    let options = router.options();
+    let domain = options.default_js_domain.get(router.account_name(account));
+    if domain.is_some_and(String::is_empty) {
+        return;
+    }
+    let is_system = router.system_account() == Some(account);
+    let fenced = JETSTREAM_API.iter().chain(JETSTREAM_REPLICATION.iter().filter(|_| is_system));
+    for rules in [&mut permissions.publish, &mut permissions.subscribe] {
+        rules.deny.extend(fenced.clone().map(|&subject| subject.into()));
+    }
+    let own = options.jetstream.domain.as_ref().filter(|_| options.jetstream.enabled);
+    permissions.subscribe.deny.extend(own.map(|domain| format!("$JS.{domain}.API.>")));
+}
+
+/// Whether the same two accounts are already joined by a link in the other direction. No beacon
+/// finds that loop if the servers have names, as nothing is sent back to the name it came from.
+fn is_dialled_back(call: &Call<'_>, account: AccountId) -> bool {
+    let links = &call.router.linking.leaves.links;
+    let new = &links[&call.id];
+    call.router.leaves_of(account).map(|peer| &links[&peer.id]).any(|old| {
+        matches!(old.side, Side::Dialled(_)) != matches!(new.side, Side::Dialled(_))
+            && (&old.other.id, &old.other.account) == (&new.other.id, &new.other.account)
+    })
+}
+
+pub(super) fn check_interest(call: &mut Call<'_>, pattern: &[u8]) -> Verdict {
+    let peer = call.peer();
+    let (account, held) = (peer.account, peer.subscription_count());
+    let beacon = call.router.linking.leaves.beacons.get(&account);
+    if beacon.is_some_and(|(subject, _)| subject == pattern) {
+        return Err(end_loop(call, account));
+    }
+    // A hub is trusted, and its interest is that of a whole cluster.
+    let is_limited = matches!(call.leaf().side, Side::Accepted(_));
+    if is_limited && call.router.max_subscriptions(call.id).is_some_and(|most| held >= most) {
+        let cause = "maximum subscriptions exceeded";
+        return Err(Dismissal::told(CloseReason::MaxSubscriptionsExceeded, cause));
+    }
+    Ok(())
+}
+
+fn end_loop(call: &mut Call<'_>, account: AccountId) -> Dismissal {
+    let delay = dialling::delay_after(call, LOOP);
+    let account = call.router.account_name(account);
+    let cause = format_args!("{LOOP} for leafnode account={account:?}{delay}");
+    Dismissal::told(CloseReason::ProtocolViolation, cause)
+}
+
+/// Drops an account's beacon with its last link. A hub that has yet to notice the end of that link
+/// still holds the old one, which must not pass for a loop when this server comes back.
+pub(super) fn retire_beacon(call: &mut Call<'_>) {
+    let account = call.peer().account;
+    if call.router.leaves_of(account).all(|peer| peer.id == call.id)
+        && let Some((_, key)) = call.router.linking.leaves.beacons.remove(&account)
+    {
+        call.router.lower_loop_beacon(key);
+    }
+}

@@ -1,0 +1,269 @@
+//! The settings of leaf nodes: those that connect here, and the hubs that this server connects to.
+
+use alloc::collections::BTreeSet;
+use alloc::format;
+use alloc::string::String;
+use alloc::vec;
+use alloc::vec::Vec;
+use core::time::Duration;
+
+use super::validate::{Rule, require};
+use super::{
+    Account, ConfigError, Destination, Mapping, Options, Secret, ServerUrl, Tls, User, advertise,
+};
+use crate::auth::{KeyKind, KeyPair};
+use crate::subject;
+
+/// The port of a hub whose URL names none.
+const DEFAULT_PORT: u16 = 7422;
+
+/// The oldest release that tells a hub its version.
+const OLDEST_VERSION: Version = Version([2, 8, 0]);
+
+/// A `leafnodes` block.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Leafnodes {
+    /// The address or host name to bind.
+    pub host: String,
+    /// The port that leaves connect to. Zero picks a free one, and without one none is accepted.
+    pub port: Option<u16>,
+    /// The `host` or `host:port` that leaves are told to use.
+    pub advertise: Option<String>,
+    /// Whether that address is kept from the leaves of the other servers in the cluster.
+    pub no_advertise: bool,
+    /// The listener's TLS settings.
+    pub tls: Option<Tls>,
+    /// Which leaves may connect.
+    pub authorization: LeafAuthorization,
+    /// The oldest `nats-server` release that may connect, such as `2.10.0`.
+    pub min_version: Option<String>,
+    /// Whether no leaf hears of the subscriptions of another.
+    pub isolate: bool,
+    /// The hubs to connect to.
+    pub remotes: Vec<LeafRemote>,
+    /// The pause between two attempts to reach a hub.
+    pub reconnect_interval: Duration,
+    /// How long the TCP connection to a hub may take.
+    pub dial_timeout: Duration,
+    /// Replaces the server's `write_deadline` for leaf connections.
+    pub write_deadline: Option<Duration>,
+}
+
+impl Default for Leafnodes {
+    fn default() -> Self {
+        Self {
+            host: "0.0.0.0".into(),
+            port: None,
+            advertise: None,
+            no_advertise: false,
+            tls: None,
+            authorization: LeafAuthorization::default(),
+            min_version: None,
+            isolate: false,
+            remotes: Vec::new(),
+            reconnect_interval: Duration::from_secs(1),
+            dial_timeout: Duration::from_secs(1),
+            write_deadline: None,
+        }
+    }
+}
+
+/// The `authorization` block inside a `leafnodes` block.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct LeafAuthorization {
+    /// Users that are for leaves alone, each with the name of its account. Without any, a leaf
+    /// logs in as a client would.
+    pub users: Vec<(User, String)>,
+    /// The account of the leaves that need no credentials.
+    pub account: String,
+    /// How long a leaf has to present its credentials.
+    pub timeout: Duration,
+}
+
+impl Default for LeafAuthorization {
+    fn default() -> Self {
+        Self { users: Vec::new(), account: Account::GLOBAL.into(), timeout: Duration::from_secs(2) }
+    }
+}
+
+/// A hub, and the account of this server that is joined to it.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct LeafRemote {
+    /// The servers of the hub. One is connected at a time, at port 7422 unless it has another.
+    pub urls: Vec<ServerUrl>,
+    /// Whether they are tried in the order given.
+    pub no_randomize: bool,
+    /// Whether the further servers that the hub names are passed over.
+    pub ignore_discovered_servers: bool,
+    /// The local account.
+    pub account: String,
+    /// The path of a file with a user JWT and its seed. It is read at each attempt.
+    pub credentials: Option<String>,
+    /// The seed of a user NKey.
+    pub nkey: Option<Secret>,
+    /// TLS, which is then required of the hub.
+    pub tls: Option<Tls>,
+    /// Whether the roles are reversed, so that this server is the hub of the one that it dials.
+    pub hub: bool,
+    /// The subjects that do not come in.
+    pub deny_imports: Vec<String>,
+    /// The subjects that do not go out.
+    pub deny_exports: Vec<String>,
+    /// Whether this link hears nothing of the subscriptions of this server's leaves.
+    pub isolate: bool,
+    /// Whether the hub is asked to tell nothing of the subscriptions of its other leaves.
+    pub request_isolation: bool,
+    /// Whether a WebSocket asks for `permessage-deflate`.
+    pub ws_compression: bool,
+    /// Whether a WebSocket asks to send its frames unmasked.
+    pub ws_no_masking: bool,
+    /// How long the hub may take to send its INFO.
+    pub first_info_timeout: Duration,
+    /// Replaces [`Leafnodes::dial_timeout`].
+    pub dial_timeout: Option<Duration>,
+    /// Whether it is left unconnected.
+    pub disabled: bool,
+}
+
+impl LeafRemote {
+    /// Joins the global account to the hub at `urls`.
+    pub fn new(urls: impl IntoIterator<Item = ServerUrl>) -> Self {
+        Self {
+            urls: urls.into_iter().collect(),
+            no_randomize: false,
+            ignore_discovered_servers: false,
+            account: Account::GLOBAL.into(),
+            credentials: None,
+            nkey: None,
+            tls: None,
+            hub: false,
+            deny_imports: Vec::new(),
+            deny_exports: Vec::new(),
+            isolate: false,
+            request_isolation: false,
+            ws_compression: false,
+            ws_no_masking: false,
+            first_info_timeout: Duration::from_secs(1),
+            dial_timeout: None,
+            disabled: false,
+        }
+    }
+
+    pub(crate) fn urls_with_ports(&self) -> Vec<ServerUrl> {
+        let port = |url: &ServerUrl| if url.port == 0 { DEFAULT_PORT } else { url.port };
+        self.urls.iter().map(|url| ServerUrl { port: port(url), ..url.clone() }).collect()
+    }
+
+    /// Whether both would connect the same account to the same servers, as the same user.
+    fn repeats(&self, other: &Self) -> bool {
+        (&self.urls, &self.account, &self.credentials, &self.nkey)
+            == (&other.urls, &other.account, &other.credentials, &other.nkey)
+    }
+
+    pub(super) fn check(&self) -> Rule {
+        require(!self.urls.is_empty(), "a remote needs a url")?;
+        let websockets = self.urls.iter().filter(|url| url.is_websocket()).count();
+        require(
+            websockets == 0 || websockets == self.urls.len(),
+            "cannot have a mix of websocket and non-websocket urls",
+        )?;
+        require(
+            self.credentials.is_none() || self.nkey.is_none(),
+            "can not have both creds and nkey defined",
+        )?;
+        let is_seed = |seed: &Secret| KeyPair::from_seed(seed.expose(), KeyKind::User).is_some();
+        require(self.nkey.iter().all(is_seed), "nkey is not a valid seed of a user")?;
+        let mut denied = self.deny_imports.iter().chain(&self.deny_exports);
+        require(denied.all(|it| subject::is_well_formed(it)), "a denied subject is not valid")?;
+        require(!self.first_info_timeout.is_zero(), "first_info_timeout cannot be zero")
+    }
+}
+
+/// The major, minor and patch numbers of a release.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Version([u32; 3]);
+
+impl Version {
+    /// Reads `2.10.1` or `v2.11.0-beta`.
+    pub(crate) fn parse(text: &str) -> Option<Self> {
+        let mut parts = text.trim_start_matches('v').split(['.', '-', '+']);
+        let mut number = || parts.next()?.parse().ok();
+        Some(Self([number()?, number()?, number()?]))
+    }
+}
+
+pub(super) fn min_version(text: &str) -> Rule {
+    let version = Version::parse(text).ok_or("expected a version such as \"2.10.0\"")?;
+    require(version >= OLDEST_VERSION, "the minimum version should be at least 2.8.0")
+}
+
+impl Leafnodes {
+    fn check(&self) -> Result<(), String> {
+        self.tls.iter().try_for_each(Tls::check_for_listener)?;
+        self.advertise.as_deref().map_or(Ok(()), advertise::check)?;
+        self.min_version.as_deref().map_or(Ok(()), min_version)?;
+        let times = [self.reconnect_interval, self.dial_timeout, self.authorization.timeout];
+        let mut times = times.iter().chain(&self.write_deadline);
+        require(times.all(|time| !time.is_zero()), "no interval or timeout can be zero")?;
+        let mut names = BTreeSet::new();
+        for (user, _) in &self.authorization.users {
+            user.check()?;
+            if !names.insert(&user.name) {
+                return Err(format!("duplicate user {:?} detected", user.name));
+            }
+        }
+        for (index, remote) in self.remotes.iter().enumerate() {
+            remote.check()?;
+            if self.remotes[..index].iter().any(|earlier| earlier.repeats(remote)) {
+                return Err(format!("duplicate remote for account {:?}", remote.account));
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Options {
+    /// The mappings that send an account's JetStream requests to its default domain.
+    pub(crate) fn default_domain_mappings(&self, account: &Account) -> Vec<Mapping> {
+        let domain = self.default_js_domain.get(&account.name);
+        let Some(domain) = domain.filter(|it| !it.is_empty() && account.jetstream.is_none()) else {
+            return Vec::new();
+        };
+        let ways = [("$JS.API.>", ">"), ("$KV.>", "$KV.>"), ("$OBJ.>", "$OBJ.>")];
+        ways.map(|(source, rest)| {
+            Mapping::new(source, vec![Destination::new(format!("$JS.{domain}.API.{rest}"), 100)])
+        })
+        .into()
+    }
+
+    pub(super) fn validate_leafnodes(&self) -> Result<(), ConfigError> {
+        let checked = self.leafnodes.check().and_then(|()| self.check_leaf_accounts());
+        checked.map_err(|why| ConfigError::new(why).within("leafnodes"))
+    }
+
+    fn check_leaf_accounts(&self) -> Result<(), String> {
+        let Leafnodes { authorization, remotes, .. } = &self.leafnodes;
+        let of_remotes = remotes.iter().map(|remote| &remote.account);
+        if self.trust.is_on() {
+            let of_users = authorization.users.iter().map(|(_, account)| account);
+            return Ok(require(
+                of_remotes.chain(of_users).all(|account| KeyKind::Account.fits(account)),
+                "operator mode requires account nkeys: set `account` to the public key of one",
+            )?);
+        }
+        let of_users = authorization.users.iter().map(|(_, account)| account);
+        let has_default_system = self.system_account.is_none() && !self.no_system_account;
+        let exists = |name: &str| {
+            name == Account::GLOBAL
+                || (name == Account::DEFAULT_SYSTEM && has_default_system)
+                || self.accounts.iter().any(|account| account.name == name)
+        };
+        match of_remotes.chain(of_users).chain([&authorization.account]).find(|it| !exists(it)) {
+            Some(name) => Err(format!("cannot find local account {name:?}")),
+            None => Ok(()),
+        }
+    }
+}

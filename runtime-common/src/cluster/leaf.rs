@@ -1,0 +1,190 @@
+//! The leaf node listener, and the layers of a leaf connection in either direction.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::{env, fs, io};
+
+use nats_core::config::{LeafRemote, Leafnodes, Options, TlsStart};
+use nats_core::parts::{Dial, LinkKind};
+use nats_core::protocol::{Info, Limits, Parsed, ServerOp};
+use nats_core::transport::{TlsSession, Transport};
+use nats_core::{CloseReason, ConnectionId, Level};
+
+use super::Connected;
+use crate::runtime::{Listener, Runtime, Socket};
+use crate::shared::Shared;
+use crate::transport::wire::{Upgradable, Wire};
+use crate::transport::{self, Failure, Negotiation};
+use crate::{StartError, accept, connection};
+
+/// The most that is read of a hub's first INFO.
+const INFO_LIMITS: Limits = Limits::new(64 << 10, 0);
+
+/// The leaf node listener, bound but not yet accepting.
+pub(crate) struct LeafListener(SocketAddr, Box<dyn Listener>);
+
+impl LeafListener {
+    /// Binds the port if there is to be one, and puts its number in `options`.
+    pub(crate) fn bind(
+        runtime: &dyn Runtime,
+        options: &mut Options,
+    ) -> Result<Option<Self>, StartError> {
+        let Leafnodes { host, port, .. } = &mut options.leafnodes;
+        let bound = port.as_mut().map(|port| accept::bind(runtime, host, port)).transpose()?;
+        Ok(bound.map(|(address, listener)| Self(address, listener)))
+    }
+
+    /// Accepts leaves until lame duck mode, when they had better dial another server.
+    pub(crate) fn serve(self, shared: &Arc<Shared>) -> SocketAddr {
+        let Self(address, listener) = self;
+        log::info!(target: "natsd", "Listening for leafnode connections on {address}");
+        accept::spawn(shared, listener, |shared, socket, address| {
+            connection::serve_link(
+                shared,
+                (socket, address),
+                LinkKind::Leaf,
+                None,
+                |socket, id| secure_accepted(shared.clone(), socket, id),
+            );
+        });
+        address
+    }
+}
+
+async fn secure_accepted(
+    shared: Arc<Shared>,
+    socket: Upgradable,
+    id: ConnectionId,
+) -> Result<Transport, Failure> {
+    let Some(mut negotiation) = Negotiation::for_leaf(socket, &shared.transports) else {
+        return Ok(Transport::default());
+    };
+    let greet = || shared.write(|state, out, _| state.router.greet_leaf(id, out));
+    if negotiation.follows_info() {
+        greet();
+    }
+    negotiation.run(&shared, greet).await?;
+    Ok(negotiation.transport)
+}
+
+/// Serves the hub that `dial` has led to, unless a reload has removed its remote meanwhile.
+pub(super) fn serve_dialled(shared: &Arc<Shared>, connected: Connected, dial: &Dial) {
+    let Some(remote) = shared.state.read().router.leaf_remote(dial).cloned() else { return };
+    let approach = Approach { shared: shared.clone(), dial: dial.clone(), remote };
+    connection::serve_link(shared, connected, LinkKind::Leaf, Some(dial), |socket, _| {
+        approach.negotiate(socket)
+    });
+}
+
+/// The way from a TCP connection with a hub to the point where its INFO can be answered.
+struct Approach {
+    shared: Arc<Shared>,
+    dial: Dial,
+    remote: LeafRemote,
+}
+
+impl Approach {
+    async fn negotiate(self, socket: Upgradable) -> Result<Transport, Failure> {
+        self.read_credentials().await?;
+        let (url, tls) = (&self.dial.url, self.remote.tls.as_ref());
+        let wants_tls = tls.is_some() || url.is_secure();
+        let comes_first =
+            url.is_websocket() || tls.is_some_and(|tls| tls.start != TlsStart::AfterInfo);
+        let mut transport = Transport::default();
+        let mut layer: Box<dyn Socket> = Box::new(socket.wire().clone());
+        if wants_tls && comes_first {
+            (layer, transport.tls) = self.secure(layer, true).await?;
+        }
+        #[cfg(feature = "websocket")]
+        if url.is_websocket() {
+            layer = self.upgrade(layer).await?;
+            transport.kind = nats_core::transport::TransportKind::WebSocket;
+        }
+        let mut wire = Wire::new(layer);
+        let (line, info) = self.first_info(&wire).await?;
+        if info.tls_required && !comes_first {
+            wire.skip(line.len()).await.map_err(Failure::of_tls)?;
+            (layer, transport.tls) = self.secure(Box::new(wire), false).await?;
+            // The hub does not say it again.
+            wire = Wire::starting_with(line, layer);
+        } else if wants_tls && !comes_first {
+            return Err(Failure::of_tls(io::Error::other("the hub does not offer TLS")));
+        }
+        socket.upgrade(Box::new(wire));
+        Ok(transport)
+    }
+
+    /// The file is read for each link, so that one which has been renewed needs no reload.
+    async fn read_credentials(&self) -> Result<(), Failure> {
+        let Some(path) = self.remote.credentials.clone() else { return Ok(()) };
+        let file = path.strip_prefix("~/").zip(env::home_dir());
+        let file = file.map_or_else(|| path.as_str().into(), |(rest, home)| home.join(rest));
+        let taken = self.shared.blocking(move || fs::read_to_string(file)).await.and_then(|text| {
+            let taken = self
+                .shared
+                .write(|state, _, _| state.router.handle_leaf_credentials(&self.dial, &text));
+            taken.map_err(io::Error::other)
+        });
+        taken.map_err(|error| {
+            failure(
+                CloseReason::AuthenticationFailure,
+                format!("Credentials file {path:?}: {error}"),
+            )
+        })
+    }
+
+    async fn secure(
+        &self,
+        socket: Box<dyn Socket>,
+        first: bool,
+    ) -> Result<(Box<dyn Socket>, Option<TlsSession>), Failure> {
+        let (tls, names) =
+            (self.remote.tls.clone().unwrap_or_default(), self.dial.names(&self.remote.urls));
+        let secured = transport::connect_tls(&self.shared, socket, tls, names).await;
+        let (layer, mut session) = secured.map_err(Failure::of_tls)?;
+        session.handshake_first = first;
+        Ok((layer, Some(session)))
+    }
+
+    #[cfg(feature = "websocket")]
+    async fn upgrade(&self, socket: Box<dyn Socket>) -> Result<Box<dyn Socket>, Failure> {
+        use crate::transport::websocket::{LEAF_PATH, client};
+
+        let request = client::Request {
+            host: &self.dial.url.address(),
+            path: &[self.dial.url.path.trim_end_matches('/'), LEAF_PATH].concat(),
+            compression: self.remote.ws_compression,
+            no_masking: self.remote.ws_no_masking,
+            max_inflated: usize::MAX,
+        };
+        let limit = self.remote.first_info_timeout;
+        transport::timed(&self.shared, limit, client::connect(socket, request)).await.map_err(
+            |error| {
+                failure(
+                    CloseReason::ReadError,
+                    format!("Error soliciting websocket connection: {error}"),
+                )
+            },
+        )
+    }
+
+    /// The hub's INFO and the line that it came in, which stays in the input.
+    async fn first_info(&self, wire: &Wire) -> Result<(Vec<u8>, Info), Failure> {
+        let peek = wire.peek(|input| match ServerOp::parse(input, &INFO_LIMITS) {
+            Ok(Parsed::Incomplete { .. }) => None,
+            Ok(Parsed::Complete { op: ServerOp::Info(json), len }) => {
+                Some(Info::from_json(json).ok().map(|info| (input[..len].into(), info)))
+            }
+            _ => Some(None),
+        });
+        let found = transport::timed(&self.shared, self.remote.first_info_timeout, peek).await;
+        found.and_then(|found| found.ok_or(io::ErrorKind::InvalidData.into())).map_err(|error| {
+            let advice = "is that the right port, and TLS setting?";
+            failure(CloseReason::ReadError, format!("No INFO from the hub ({error}): {advice}"))
+        })
+    }
+}
+
+fn failure(reason: CloseReason, cause: String) -> Failure {
+    Failure { reason, level: Level::Error, cause }
+}
