@@ -53,6 +53,7 @@ impl Metric {
             ("nats_connections_total", Counter, "Clients that have connected.", one(stats.total_connections)),
             ("nats_connections_closed_total", Counter, "Connections that have closed.", closes.collect()),
             ("nats_max_connections", Gauge, "The most clients allowed.", one(router.options().max_connections as u64)),
+            ("nats_leafnodes", Gauge, "Open leaf connections, in either direction.", one(router.leaf_links().count() as u64)),
             ("nats_subscriptions", Gauge, "Subscriptions of clients.", one(stats.subscriptions as u64)),
             ("nats_in_msgs_total", Counter, "Messages received.", one(received.messages)),
             ("nats_in_bytes_total", Counter, "Bytes of headers and payload received.", one(received.bytes)),

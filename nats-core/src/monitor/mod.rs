@@ -9,6 +9,7 @@ mod connz;
 mod format;
 mod healthz;
 pub(crate) mod jsz;
+mod leafz;
 mod metrics;
 mod parameters;
 mod remotes;
@@ -27,8 +28,8 @@ pub(crate) use connz::ConnzOptions;
 pub(crate) use healthz::HealthzOptions;
 pub(crate) use jsz::JetStreamVarz;
 pub(crate) use jsz::{JetStreamReport, JetStreamScope};
+pub(crate) use leafz::LeafzOptions;
 pub use metrics::{Metric, MetricKind};
-pub(crate) use remotes::LeafzOptions;
 pub(crate) use subsz::{SubDetail, SubszOptions};
 pub use survey::Survey;
 pub(crate) use varz::ByKind;
@@ -151,7 +152,7 @@ pub(crate) enum Body {
     Accountz(Box<accounts::Accountz>),
     Accstatz(accounts::Accstatz),
     Routez(remotes::Routez),
-    Leafz(remotes::Leafz),
+    Leafz(leafz::Leafz),
     Gatewayz(remotes::Gatewayz),
     Jsz(Box<jsz::Jsz>),
     Healthz(healthz::Healthz),

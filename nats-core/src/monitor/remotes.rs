@@ -1,4 +1,4 @@
-//! `/routez`, `/leafz` and `/gatewayz`: the links to other servers.
+//! `/routez` and `/gatewayz`: the links to other servers.
 
 use alloc::string::String;
 
@@ -13,15 +13,6 @@ pub(crate) struct RoutezOptions {}
 impl RoutezOptions {
     pub(super) fn read(url: Parameters<'_>) -> Result<Self, QueryError> {
         url.subs().map(|_| Self {})
-    }
-}
-
-#[derive(Debug, Clone, Default, Deserialize)]
-pub(crate) struct LeafzOptions {}
-
-impl LeafzOptions {
-    pub(super) fn read(url: Parameters<'_>) -> Result<Self, QueryError> {
-        url.flag("subs").map(|_| Self {})
     }
 }
 
@@ -41,20 +32,6 @@ pub(crate) struct Routez {
 impl Routez {
     pub(super) fn new(origin: Origin, router: &Router) -> Self {
         Self { origin, server_name: router.name().into(), num_routes: 0, routes: [] }
-    }
-}
-
-#[derive(Debug, Serialize)]
-pub(crate) struct Leafz {
-    #[serde(flatten)]
-    origin: Origin,
-    leafnodes: usize,
-    leafs: [Off; 0],
-}
-
-impl Leafz {
-    pub(super) fn new(origin: Origin) -> Self {
-        Self { origin, leafnodes: 0, leafs: [] }
     }
 }
 

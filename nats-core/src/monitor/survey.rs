@@ -4,7 +4,8 @@ use super::accounts::{Accountz, Accstatz};
 use super::connz::ConnectionList;
 use super::healthz::Healthz;
 use super::jsz::Jsz;
-use super::remotes::{Gatewayz, Leafz, Routez};
+use super::leafz::Leafz;
+use super::remotes::{Gatewayz, Routez};
 use super::subsz::Subsz;
 use super::varz::Varz;
 use super::{Body, Origin, Query, QueryError, Report, Topic, Vitals};
@@ -52,7 +53,7 @@ impl Survey {
             }
             Topic::Accstatz(options) => Body::Accstatz(Accstatz::new(&options, origin, router)),
             Topic::Routez(_) => Body::Routez(Routez::new(origin, router)),
-            Topic::Leafz(_) => Body::Leafz(Leafz::new(origin)),
+            Topic::Leafz(options) => Body::Leafz(Leafz::new(&options, origin, router)),
             Topic::Gatewayz => Body::Gatewayz(Gatewayz::new(origin)),
             Topic::Jsz(_) => Body::Jsz(Jsz::new(origin, vitals.jetstream.clone()).into()),
             Topic::Healthz(options) => Body::Healthz(Healthz::new(&options, router, vitals)),

@@ -1,0 +1,165 @@
+//! `/leafz`, and the part of `/varz` about leaf nodes.
+
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use serde::{Deserialize, Serialize};
+
+use super::format::round_trip;
+use super::{Origin, Parameters, QueryError};
+use crate::config::{LeafRemote, Leafnodes, ServerUrl, Tls};
+use crate::protocol::Nanos;
+use crate::protocol::json::is_default;
+use crate::router::{Peer, Relation, Router};
+
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default)]
+pub(crate) struct LeafzOptions {
+    subscriptions: bool,
+    /// With none, the links of all accounts are listed.
+    pub(crate) account: String,
+}
+
+impl LeafzOptions {
+    pub(super) fn read(url: Parameters<'_>) -> Result<Self, QueryError> {
+        Ok(Self { subscriptions: url.flag("subs")?, account: url.text("acc").into() })
+    }
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Leafz {
+    #[serde(flatten)]
+    origin: Origin,
+    leafnodes: usize,
+    leafs: Vec<LeafInfo>,
+}
+
+impl Leafz {
+    pub(super) fn new(options: &LeafzOptions, origin: Origin, router: &Router) -> Self {
+        let is_asked = |peer: &&Peer| {
+            options.account.is_empty() || options.account == router.account_name(peer.account)
+        };
+        let asked = router.leaf_links().filter(is_asked);
+        let leafs: Vec<_> = asked.map(|peer| LeafInfo::new(peer, options, router)).collect();
+        Self { origin, leafnodes: leafs.len(), leafs }
+    }
+}
+
+#[derive(Debug, Serialize)]
+struct LeafInfo {
+    id: u64,
+    name: String,
+    /// Whether this server is the leaf.
+    is_spoke: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    is_isolated: bool,
+    account: String,
+    ip: String,
+    port: u16,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    rtt: Option<String>,
+    in_msgs: u64,
+    out_msgs: u64,
+    in_bytes: u64,
+    out_bytes: u64,
+    subscriptions: usize,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    subscriptions_list: Vec<String>,
+    compression: &'static str,
+}
+
+impl LeafInfo {
+    fn new(peer: &Peer, options: &LeafzOptions, router: &Router) -> Self {
+        let (report, remote) = (router.report(peer), peer.remote.as_deref());
+        let patterns = options.subscriptions.then(|| router.patterns_of(peer.id));
+        Self {
+            id: peer.id.cid(),
+            name: report.name().into(),
+            is_spoke: remote.is_some_and(|remote| remote.relation == Relation::Hub),
+            is_isolated: remote.is_some_and(|remote| remote.isolated),
+            account: report.account().into(),
+            ip: report.host(),
+            port: peer.address.map_or(0, |address| address.port()),
+            rtt: report.rtt.map(round_trip),
+            in_msgs: report.received.messages,
+            out_msgs: report.sent.messages,
+            in_bytes: report.received.bytes,
+            out_bytes: report.sent.bytes,
+            subscriptions: report.subscriptions,
+            subscriptions_list: patterns.unwrap_or_default(),
+            compression: "off",
+        }
+    }
+}
+
+#[derive(Debug, Serialize)]
+pub(super) struct LeafVarz {
+    #[serde(flatten)]
+    listener: Option<ListenerVarz>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    remotes: Vec<RemoteVarz>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    write_deadline: Option<Nanos>,
+}
+
+#[derive(Debug, Serialize)]
+struct ListenerVarz {
+    host: String,
+    port: u16,
+    auth_timeout: f64,
+    tls_timeout: f64,
+    #[serde(skip_serializing_if = "is_default")]
+    tls_required: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    tls_verify: bool,
+}
+
+impl LeafVarz {
+    pub(super) fn new(leafnodes: &Leafnodes) -> Self {
+        let tls = leafnodes.tls.as_ref();
+        Self {
+            listener: leafnodes.port.map(|port| ListenerVarz {
+                host: leafnodes.host.clone(),
+                port,
+                auth_timeout: leafnodes.authorization.timeout.as_secs_f64(),
+                tls_timeout: tls.unwrap_or(&Tls::default()).timeout.as_secs_f64(),
+                tls_required: tls.is_some(),
+                tls_verify: tls.is_some_and(Tls::verifies),
+            }),
+            remotes: leafnodes.remotes.iter().map(RemoteVarz::new).collect(),
+            write_deadline: leafnodes.write_deadline.map(Into::into),
+        }
+    }
+}
+
+#[derive(Debug, Serialize)]
+struct RemoteVarz {
+    local_account: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    tls_timeout: Option<f64>,
+    urls: Vec<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    deny: Denied,
+}
+
+#[derive(Debug, Default, PartialEq, Serialize)]
+struct Denied {
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    exports: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    imports: Vec<String>,
+}
+
+impl RemoteVarz {
+    fn new(remote: &LeafRemote) -> Self {
+        Self {
+            local_account: remote.account.clone(),
+            tls_timeout: remote.tls.as_ref().map(|tls| tls.timeout.as_secs_f64()),
+            urls: remote.urls_with_ports().iter().map(ServerUrl::address).collect(),
+            deny: Denied {
+                exports: remote.deny_exports.clone(),
+                imports: remote.deny_imports.clone(),
+            },
+        }
+    }
+}
