@@ -5,7 +5,9 @@ use alloc::vec::Vec;
 
 use crate::transport::Certificate;
 
-const ATTRIBUTE_TYPES: &[(&str, &str)] = &[
+const DOMAIN_COMPONENT: &str = "0.9.2342.19200300.100.1.25";
+
+const USUAL_TYPES: &[(&str, &str)] = &[
     ("CN", "2.5.4.3"),
     ("SERIALNUMBER", "2.5.4.5"),
     ("C", "2.5.4.6"),
@@ -15,8 +17,11 @@ const ATTRIBUTE_TYPES: &[(&str, &str)] = &[
     ("O", "2.5.4.10"),
     ("OU", "2.5.4.11"),
     ("POSTALCODE", "2.5.4.17"),
+];
+
+const OTHER_TYPES: &[(&str, &str)] = &[
     ("UID", "0.9.2342.19200300.100.1.1"),
-    ("DC", "0.9.2342.19200300.100.1.25"),
+    ("DC", DOMAIN_COMPONENT),
     ("EMAILADDRESS", "1.2.840.113549.1.9.1"),
 ];
 
@@ -28,7 +33,22 @@ type Attribute = (String, String);
 pub(super) struct DistinguishedName(Vec<Vec<Attribute>>);
 
 impl DistinguishedName {
-    pub(super) fn of(certificate: &Certificate) -> Self {
+    /// The names that a certificate's subject goes by, fullest first.
+    ///
+    /// `nats-server` also takes the summary that Go makes: only the usual types, with the values
+    /// of each in one part, and with or without the domain components.
+    pub(super) fn forms_of(certificate: &Certificate) -> [Self; 3] {
+        let whole = Self::of(certificate);
+        let of_type =
+            |oid| whole.0.iter().flatten().filter(move |(other, _)| other == oid).cloned();
+        let usual = USUAL_TYPES.iter().map(|(_, oid)| of_type(*oid).collect::<Vec<_>>());
+        let summary = usual.filter(|part| !part.is_empty());
+        let domain = of_type(DOMAIN_COMPONENT).map(|component| alloc::vec![component]);
+        let (with_domain, without) = (Self::new(summary.clone().chain(domain)), Self::new(summary));
+        [whole, with_domain, without]
+    }
+
+    fn of(certificate: &Certificate) -> Self {
         let parts = certificate.subject.iter().rev();
         Self::new(
             parts.map(|part| part.iter().map(|it| (it.oid.clone(), it.value.clone())).collect()),
@@ -68,7 +88,8 @@ fn split_unescaped(text: &str, separator: char) -> impl Iterator<Item = &str> {
 fn attribute(text: &str) -> Option<Attribute> {
     let (kind, value) = text.split_once('=')?;
     let kind = kind.trim();
-    let known = ATTRIBUTE_TYPES.iter().find(|(name, _)| name.eq_ignore_ascii_case(kind));
+    let known =
+        USUAL_TYPES.iter().chain(OTHER_TYPES).find(|(name, _)| name.eq_ignore_ascii_case(kind));
     let value = value.trim_start_matches(' ');
     let bytes = match value.strip_prefix('#') {
         Some(hex) => short_der_content(hex.trim_end())?,

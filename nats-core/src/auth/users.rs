@@ -69,13 +69,14 @@ impl Users {
 
     /// The users that a certificate names, best first.
     fn named_by<'a>(&'a self, certificate: &'a Certificate) -> impl Iterator<Item = &'a Member> {
-        let subject = DistinguishedName::of(certificate);
-        let mut alike: Vec<_> =
-            self.by_subject.get(&subject.unordered()).into_iter().flatten().collect();
-        alike.sort_by_key(|(written, _)| *written != subject);
+        let by_subject = DistinguishedName::forms_of(certificate).into_iter().flat_map(|subject| {
+            let mut alike: Vec<_> =
+                self.by_subject.get(&subject.unordered()).into_iter().flatten().collect();
+            alike.sort_by_key(|(written, _)| *written != subject);
+            alike.into_iter().map(|(_, name)| name)
+        });
         let alternatives = [&certificate.emails, &certificate.dns_names, &certificate.uris];
-        let names =
-            alternatives.into_iter().flatten().chain(alike.into_iter().map(|(_, name)| name));
+        let names = alternatives.into_iter().flatten().chain(by_subject);
         names.filter_map(|name| self.by_name.get(name))
     }
 }

@@ -7,6 +7,8 @@ mod cycle;
 mod mapping;
 mod permissions;
 mod sharing;
+#[cfg(test)]
+mod tests;
 mod trust;
 mod user;
 
