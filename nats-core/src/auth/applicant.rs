@@ -129,10 +129,9 @@ impl Applicant<'_> {
         admission.principal = Some(Arc::new(Principal {
             jwt: (is_own && !terms.bearer_token)
                 .then(|| self.login.credentials.jwt.expose().into()),
-            issuer_key: claims.account().into(),
-            name_tag: claims.name.clone(),
+            issuer_key: claims.issuer.clone(),
+            name: claims.name.clone(),
             tags: claims.nats.tags.clone(),
-            expires: admission.expiry.map(|(time, _)| time),
         }));
         // Go leaves a zero out, so a user's own JWT without a limit allows nothing. A scope
         // without one allows all, and so does a callout, whose limits nats-server ignores.

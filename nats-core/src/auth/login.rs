@@ -6,6 +6,7 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use data_encoding::{BASE64, BASE64URL_NOPAD};
+use serde::Serialize;
 
 use super::jwt::{Claims, UserBody};
 use super::nkey::{KeyKind, PublicKey};
@@ -106,14 +107,16 @@ pub(super) struct Vouched {
 }
 
 /// What monitoring may show of a user that a JWT describes.
-#[derive(Debug, Default)]
+#[derive(Debug, Serialize)]
 pub(crate) struct Principal {
     /// Left out if it would be enough to log in with.
-    pub(crate) jwt: Option<String>,
-    pub(crate) issuer_key: String,
-    pub(crate) name_tag: String,
-    pub(crate) tags: Vec<String>,
-    pub(crate) expires: Option<Time>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) jwt: Option<String>,
+    pub(super) issuer_key: String,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(super) tags: Vec<String>,
+    #[serde(skip)]
+    pub(crate) name: String,
 }
 
 impl Login {

@@ -26,5 +26,6 @@ pub use badge::BadgeError;
 pub(crate) use gate::Gate;
 pub(crate) use login::{Credentials, Login, Principal, Standing};
 pub(crate) use nkey::{KeyKind, KeyPair};
+pub(crate) use operator::Issued;
 pub use password::PasswordCheck;
 pub use service::{AuthService, Job, JobId, Outcome, Task};

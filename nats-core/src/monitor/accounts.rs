@@ -8,6 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::subsz::IndexStats;
 use super::{Origin, Parameters, QueryError, Vitals};
+use crate::auth::Issued;
+use crate::auth::jwt::claims_as_written;
 use crate::config::{Destination, Export, Import, Mapping, ResponseType, ShareKind};
 use crate::protocol::json::is_default;
 use crate::router::{AccountState, Router};
@@ -46,7 +48,7 @@ impl Accountz {
     ) -> Result<Self, QueryError> {
         let (accounts, account_detail) = match options.account.as_str() {
             "" => (router.accounts().map(|account| account.config.name.clone()).collect(), None),
-            name => (Vec::new(), Some(AccountInfo::new(name, router, vitals)?)),
+            name => (Vec::new(), Some(AccountInfo::new(name, router, vitals, origin.now)?)),
         };
         let system_account = router.system_account().map(|id| router.account_name(id).into());
         Ok(Self { origin, system_account, accounts, account_detail })
@@ -72,11 +74,43 @@ pub(crate) struct AccountInfo {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     imports: Vec<ImportInfo>,
     name_tag: String,
+    #[serde(flatten)]
+    claims: Option<ClaimsInfo>,
     sublist_stats: IndexStats,
 }
 
+/// What an account's JWT adds.
+#[derive(Debug, Serialize)]
+struct ClaimsInfo {
+    jwt: String,
+    issuer_key: String,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    tags: Vec<String>,
+    decoded_jwt: Option<serde_json::Value>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    revoked_user: BTreeMap<String, Time>,
+}
+
+impl ClaimsInfo {
+    fn new(Issued { jwt, claims, .. }: &Issued) -> Self {
+        Self {
+            jwt: jwt.clone(),
+            issuer_key: claims.issuer.clone(),
+            tags: claims.nats.tags.clone(),
+            decoded_jwt: claims_as_written(jwt),
+            revoked_user: claims.nats.revocations.times(),
+        }
+    }
+}
+
 impl AccountInfo {
-    pub(crate) fn new(name: &str, router: &Router, vitals: &Vitals) -> Result<Self, QueryError> {
+    pub(crate) fn new(
+        name: &str,
+        router: &Router,
+        vitals: &Vitals,
+        now: Time,
+    ) -> Result<Self, QueryError> {
+        let issued = router.account_claims(name);
         let account = router.accounts().find(|account| account.config.name == name);
         let account = account.ok_or_else(|| QueryError::NoAccount(name.into()))?;
         let config = &account.config;
@@ -87,9 +121,8 @@ impl AccountInfo {
             account_name: name.into(),
             update_time: router.config_loaded(),
             is_system: router.system_account() == Some(account.id),
-            // The router holds no account that has expired.
-            expired: false,
-            complete: config.imports.iter().all(|it| router.account_id(&it.account).is_some()),
+            expired: issued.is_some_and(|issued| issued.claims.has_expired(now)),
+            complete: issued.is_none_or(|it| it.claims.nats.imports.len() == config.imports.len()),
             jetstream_enabled: vitals
                 .jetstream
                 .as_ref()
@@ -101,6 +134,7 @@ impl AccountInfo {
             exports: config.exports.iter().map(ExportInfo::new).collect(),
             imports: config.imports.iter().map(|it| ImportInfo::new(it, name, router)).collect(),
             name_tag: config.tag().into(),
+            claims: issued.map(ClaimsInfo::new),
             sublist_stats: IndexStats::new(router, |other| other.id == account.id),
         })
     }

@@ -11,6 +11,7 @@ use super::format::uptime;
 use super::remotes::Off;
 use super::{JetStreamReport, JetStreamVarz, Origin};
 use crate::Time;
+use crate::auth::jwt::claims_as_written;
 use crate::config::{Options, Tls, WebSocket};
 use crate::protocol::Nanos;
 use crate::protocol::json::is_default;
@@ -52,6 +53,10 @@ pub(crate) struct Varz {
     settings: Settings,
     #[serde(skip_serializing_if = "Option::is_none")]
     system_account: Option<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    trusted_operators_jwt: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    trusted_operators_claim: Vec<serde_json::Value>,
     cluster: Off,
     gateway: Off,
     leaf: Off,
@@ -102,6 +107,13 @@ impl Varz {
             auth_required: info.auth_required,
             settings: Settings::new(options),
             system_account: router.system_account().map(|id| router.account_name(id).into()),
+            trusted_operators_jwt: options.trust.operators.clone(),
+            trusted_operators_claim: options
+                .trust
+                .operators
+                .iter()
+                .filter_map(|jwt| claims_as_written(jwt))
+                .collect(),
             cluster: Off {},
             gateway: Off {},
             leaf: Off {},

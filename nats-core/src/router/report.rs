@@ -6,6 +6,7 @@ use core::time::Duration;
 
 use super::admission::Rights;
 use super::{ConnectionId, Identity, Peer, Router, Traffic};
+use crate::auth::Principal;
 use crate::config::Account;
 use crate::transport::{TlsSession, Transport, TransportKind};
 use crate::{CloseReason, Time};
@@ -35,6 +36,7 @@ pub struct ConnectionReport {
     identity: Option<Arc<Identity>>,
     account: Arc<Account>,
     rights: Option<Arc<Rights>>,
+    pub(crate) principal: Option<Arc<Principal>>,
     transport: Option<Arc<Transport>>,
 }
 
@@ -108,6 +110,7 @@ impl Router {
             identity: peer.identity.clone(),
             account: self.accounts[peer.account].config.clone(),
             rights: peer.rights.clone(),
+            principal: peer.principal().cloned(),
             transport: peer.transport.clone(),
         }
     }

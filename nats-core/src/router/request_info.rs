@@ -7,6 +7,7 @@ use serde::Serialize;
 
 use super::imports::Bridge;
 use super::{ConnectionId, Router};
+use crate::auth::Principal;
 use crate::protocol::CRLF;
 
 const HEADER: &str = "Nats-Request-Info";
@@ -41,6 +42,10 @@ struct Details<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     cluster: Option<&'a str>,
     kind: &'static str,
+    #[serde(flatten)]
+    principal: Option<&'a Principal>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    name_tag: Option<&'a str>,
 }
 
 impl<'a> RequestInfo<'a> {
@@ -57,6 +62,8 @@ impl<'a> RequestInfo<'a> {
             ver: &identity.version,
             server: router.name(),
             cluster: router.cluster_name(),
+            principal: peer.principal().map(|it| &**it),
+            name_tag: peer.principal().map(|it| &*it.name),
             kind: "Client",
         });
         Self {

@@ -2,11 +2,13 @@
 
 use alloc::format;
 use alloc::string::String;
+use alloc::sync::Arc;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use serde::Serialize;
 
 use super::messages::ServerInfo;
+use crate::auth::Principal;
 use crate::monitor::{AccountStat, DataStats};
 use crate::output::Outbox;
 use crate::protocol::json::{self, is_default};
@@ -91,6 +93,8 @@ struct ClientInfo {
     #[serde(skip_serializing_if = "is_default")]
     stop: Option<Time>,
     name_tag: String,
+    #[serde(flatten)]
+    principal: Option<Arc<Principal>>,
     kind: &'static str,
     client_type: &'static str,
 }
@@ -109,6 +113,7 @@ impl Advisory<ClientEvent> {
             rtt: report.closed.and(report.rtt).map(Into::into),
             stop: report.closed.map(|(stop, _)| stop),
             name_tag: report.account_tag().into(),
+            principal: report.principal.clone(),
             kind: "Client",
             client_type: report.client_type(),
         };

@@ -164,7 +164,7 @@ impl SystemRequest {
             Action::Idz => return Ok(answer(&ServerId::new(router))),
             Action::Statsz => return Ok(answer(&Statsz::new(router, vitals, now))),
             Action::AccountInfo => {
-                let info = AccountInfo::new(&about.unwrap_or_default(), router, vitals)?;
+                let info = AccountInfo::new(&about.unwrap_or_default(), router, vitals, now)?;
                 return Ok(respond(Some(info), router, now));
             }
             Action::AccountConns => {
@@ -238,7 +238,7 @@ impl SystemRequest {
     fn describe_sender(&self, router: &Router, now: Time) -> Outcome {
         let sender = router.peer_if_open(self.sender);
         match sender.filter(|peer| peer.is_client() && peer.account == self.account) {
-            Some(peer) => respond(Some(UserInfo::new(peer, router)), router, now),
+            Some(peer) => respond(Some(UserInfo::new(peer, router, now)), router, now),
             None => Outcome::Silence,
         }
     }

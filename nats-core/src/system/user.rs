@@ -5,6 +5,7 @@ use alloc::vec::Vec;
 
 use serde::Serialize;
 
+use crate::Time;
 use crate::config::{Permissions, Rules};
 use crate::protocol::Nanos;
 use crate::router::{Peer, Router};
@@ -14,18 +15,24 @@ pub(super) struct UserInfo<'a> {
     user: &'a str,
     account: &'a str,
     account_name: &'a str,
+    #[serde(skip_serializing_if = "str::is_empty")]
+    user_name: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    expires: Option<Nanos>,
     #[serde(skip_serializing_if = "Option::is_none")]
     permissions: Option<PermissionsInfo<'a>>,
 }
 
 impl<'a> UserInfo<'a> {
-    pub(super) fn new(peer: &'a Peer, router: &'a Router) -> Self {
+    pub(super) fn new(peer: &'a Peer, router: &'a Router, now: Time) -> Self {
         let account = &router.account_state(peer.account).config;
         let grant = peer.rights.as_ref().map(|rights| &rights.grant);
         Self {
             user: peer.user(),
             account: &account.name,
             account_name: account.tag(),
+            user_name: peer.principal().map_or("", |principal| &principal.name),
+            expires: peer.expiry().map(|(time, _)| (time - now).into()),
             permissions: grant.and_then(|it| it.permissions.as_ref()).map(PermissionsInfo::new),
         }
     }

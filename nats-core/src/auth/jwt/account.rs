@@ -22,7 +22,7 @@ use crate::subject;
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
 pub(crate) struct AccountBody {
-    pub(in crate::auth) imports: Vec<ImportClaim>,
+    pub(crate) imports: Vec<ImportClaim>,
     pub(in crate::auth) exports: Vec<ExportClaim>,
     pub(in crate::auth) limits: LimitClaims,
     signing_keys: Vec<SigningKey>,

@@ -164,6 +164,11 @@ impl<T: Serialize> Claims<T> {
     }
 }
 
+/// All the claims of a JWT as they were written, to show.
+pub(crate) fn claims_as_written(token: &str) -> Option<Value> {
+    decode_chunk(token.split('.').nth(1)?).ok()
+}
+
 fn moment(seconds: i64) -> Option<Time> {
     (seconds > 0).then(|| Time::UNIX_EPOCH + Duration::from_secs(seconds as u64))
 }
@@ -216,9 +221,13 @@ fn limit<T: TryFrom<i64>>(value: i64) -> Option<T> {
 
 /// For each key, or `*` for all, the time up to which JWTs about it are void.
 #[derive(Debug, Clone, Default, Deserialize)]
-pub(crate) struct Revocations(pub(crate) BTreeMap<String, i64>);
+pub(crate) struct Revocations(BTreeMap<String, i64>);
 
 impl Revocations {
+    pub(crate) fn times(&self) -> BTreeMap<String, Time> {
+        self.0.iter().filter_map(|(key, &until)| Some((key.clone(), moment(until)?))).collect()
+    }
+
     pub(super) fn covers<T>(&self, claims: &Claims<T>) -> bool {
         let times = [&claims.subject, "*"].map(|key| self.0.get(key));
         times.into_iter().flatten().any(|&until| claims.issued_at <= until)

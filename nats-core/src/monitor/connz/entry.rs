@@ -1,10 +1,12 @@
 use alloc::string::{String, ToString};
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use data_encoding::HEXLOWER;
 use serde::Serialize;
 
 use super::{ConnzOptions, Row};
+use crate::auth::Principal;
 use crate::config::Account;
 use crate::monitor::format::{round_trip, uptime};
 use crate::monitor::subsz::SubDetail;
@@ -97,6 +99,8 @@ struct Login {
     #[serde(skip_serializing_if = "is_default")]
     account: String,
     name_tag: String,
+    #[serde(flatten)]
+    principal: Option<Arc<Principal>>,
 }
 
 impl Login {
@@ -106,6 +110,7 @@ impl Login {
             authorized_user: report.user().into(),
             account: account.unwrap_or_default().into(),
             name_tag: report.account_tag().into(),
+            principal: report.principal.clone(),
         }
     }
 }

@@ -24,6 +24,7 @@ on_every_server!(
     private_export_needs_a_good_activation,
     activation_ends_when_it_expires,
     service_import_and_mapping_come_from_the_jwt,
+    monitoring_shows_the_jwts_but_no_bearer_token,
 );
 
 /// Long enough to log in on a loaded machine.
@@ -345,4 +346,32 @@ fn service_import_and_mapping_come_from_the_jwt(target: Target) {
     client.publish("spy.x", "");
     client.publish("old", "");
     assert_eq!(service.message().subject, format!("help.{}.new", importer.public_key()));
+}
+
+fn monitoring_shows_the_jwts_but_no_bearer_token(target: Target) {
+    let claims = json!({"name": "shop", "nats": {"revocations": {"*": 1}}});
+    let (server, operator, account) = serve(target, claims);
+    let signed =
+        user(&account, json!({"name": "ann", "exp": now() + 3600, "nats": {"tags": ["a:b"]}}));
+    let bearer = user(&account, json!({"nats": {"bearer_token": true}}));
+    let [mut client, _bearer] = [&signed, &bearer].map(|login| login.enter(&server));
+    let own = client.request("$SYS.REQ.USER.INFO", "").json()["data"].take();
+    assert_eq!((&own["user_name"], &own["account_name"]), (&json!("ann"), &json!("shop")));
+    assert!(own["expires"].as_u64().is_some_and(|nanos| nanos > 3_000_000_000_000), "{own}");
+
+    let (mut admin, key) = (operator.admin(&server), account.public_key());
+    let mut ask =
+        |subject: &str, body: Value| admin.request(subject, body.to_string()).json()["data"].take();
+    let listed =
+        ask("$SYS.REQ.SERVER.PING.CONNZ", json!({"auth": true, "acc": key}))["connections"].take();
+    assert_eq!((&listed[0]["jwt"], &listed[0]["tags"]), (&signed.fields["jwt"], &json!(["a:b"])));
+    assert_eq!((&listed[1]["jwt"], &listed[1]["issuer_key"]), (&Value::Null, &json!(key)));
+    let detail = ask(&format!("$SYS.REQ.ACCOUNT.{key}.INFO"), json!({}));
+    assert_eq!(detail["decoded_jwt"]["name"], "shop");
+    assert_eq!(detail["issuer_key"], operator.signer.public_key());
+    assert!(detail["revoked_user"]["*"].is_string());
+    assert_eq!(
+        ask("$SYS.REQ.SERVER.PING.VARZ", json!({}))["trusted_operators_jwt"],
+        json!([operator.jwt])
+    );
 }
