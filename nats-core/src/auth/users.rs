@@ -132,8 +132,9 @@ impl Applicant<'_> {
         let certificate = self.peer.tls().and_then(|tls| tls.peer_certificates.first());
         let (own, (user, _)) =
             certificate.zip(self.entrance.login).ok_or(Refusal::UnknownCertificate)?;
-        let is_subject = DistinguishedName::parse(user)
-            .is_some_and(|name| name.unordered() == DistinguishedName::of(own).unordered());
+        let subjects = DistinguishedName::forms_of(own).map(|form| form.unordered());
+        let is_subject =
+            DistinguishedName::parse(user).is_some_and(|name| subjects.contains(&name.unordered()));
         let mut names = [&own.emails, &own.dns_names, &own.uris].into_iter().flatten();
         Refusal::UnknownCertificate.unless(is_subject || names.any(|name| name == user))?;
         Ok(Admission::new(Account::GLOBAL, user))

@@ -187,6 +187,18 @@ fn names_are_unique_lower_case_and_documented() {
         super::leafnodes::REMOTE.rows().map(|(name, _)| name).collect(),
         super::leafnodes::AUTHORIZATION.rows().map(|(name, _)| name).collect(),
         authorization::BLOCK.rows().map(|(name, _)| name).collect(),
+        super::accounts::ACCOUNT.rows().map(|(name, _)| name).collect(),
+        super::accounts::LIMITS.rows().map(|(name, _)| name).collect(),
+        super::callout::CALLOUT.rows().map(|(name, _)| name).collect(),
+        super::mappings::DESTINATION.rows().map(|(name, _)| name).collect(),
+        super::operator::RESOLVER.rows().map(|(name, _)| name).collect(),
+        super::sharing::EXPORT.rows().map(|(name, _)| name).collect(),
+        super::sharing::IMPORT.rows().map(|(name, _)| name).collect(),
+        super::sharing::ORIGIN.rows().map(|(name, _)| name).collect(),
+        super::users::USER.rows().map(|(name, _)| name).collect(),
+        super::users::PERMISSIONS.rows().map(|(name, _)| name).collect(),
+        super::users::RULES.rows().map(|(name, _)| name).collect(),
+        super::users::RESPONSES.rows().map(|(name, _)| name).collect(),
     ];
     for names in tables {
         for (index, name) in names.iter().enumerate() {

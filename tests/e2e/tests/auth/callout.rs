@@ -20,7 +20,7 @@ on_every_server!(
     users_outside_the_allowed_accounts_log_in_by_themselves,
     operators_service_places_users_only_where_allowed,
 );
-on_every_runtime!(vouched_user_stays_until_the_issuer_changes);
+on_every_runtime!(vouched_user_stays_until_the_issuer_changes, limits_in_the_services_jwt_apply);
 
 pub(crate) struct Service<S = TcpStream> {
     client: Client<S>,
@@ -197,6 +197,18 @@ fn vouched_user_stays_until_the_issuer_changes(target: Target) {
     client.barrier();
     server.reload(config(&KeyPair::new_account(), "", PATIENT));
     expect_violation(&mut client);
+}
+
+fn limits_in_the_services_jwt_apply(target: Target) {
+    let (server, mut service) = serve(target, "");
+    let mut far = Login::password("ann", "").attempt(&server);
+    service.grant(json!({"aud": "APP", "nats": {"src": ["192.0.2.0/24"]}}));
+    expect_violation(&mut far);
+    let mut client = Login::password("ann", "").attempt(&server);
+    service.grant(json!({"aud": "APP", "nats": {"subs": 0, "payload": 1}}));
+    client.subscribe("a 1");
+    client.publish("a", "12");
+    expect_end(&mut client, "Maximum Payload Violation");
 }
 
 fn operators_service_places_users_only_where_allowed(target: Target) {

@@ -1,7 +1,7 @@
 //! Credentials that the configuration lists.
 
-use async_nats::ConnectOptions;
-use natsd_e2e::{Target, on_every_runtime, on_every_server};
+use async_nats::{ConnectErrorKind, ConnectOptions};
+use natsd_e2e::{PATIENCE, Target, on_every_runtime, on_every_server};
 use nkeys::KeyPair;
 use serde_json::json;
 
@@ -16,6 +16,7 @@ on_every_server!(
     many_hashed_logins_each_get_their_own_verdict,
     nkey_must_sign_this_connections_nonce,
     connection_type_must_be_allowed,
+    websocket_has_credentials_of_its_own,
     no_auth_user_needs_no_connect,
     system_account_alone_leaves_the_global_one_open,
     system_account_does_not_open_a_guarded_server,
@@ -110,6 +111,25 @@ fn connection_type_must_be_allowed(target: Target) {
         .start();
     Login::password("web", "pw").is_refused(&server);
     Login::password("any", "pw").enter(&server);
+}
+
+async fn websocket_has_credentials_of_its_own(target: Target) {
+    let server = target
+        .config(format!(
+            "authorization {{ token: plain, {PATIENT} }}
+             websocket {{ listen: '127.0.0.1:-1', no_tls: true, authorization {{ token: web, {PATIENT} }} }}"
+        ))
+        .start();
+    let url = format!("ws://{}", server.logged_address("Listening for websocket clients on ws://"));
+    let connect = |token: &str| {
+        ConnectOptions::with_token(token.into()).connection_timeout(PATIENCE).connect(&url)
+    };
+    connect("web").await.unwrap();
+    assert_eq!(
+        connect("plain").await.unwrap_err().kind(),
+        ConnectErrorKind::AuthorizationViolation
+    );
+    Login::of(json!({"auth_token": "web"})).is_refused(&server);
 }
 
 fn no_auth_user_needs_no_connect(target: Target) {
