@@ -1,5 +1,6 @@
 //! Distinguished names, compared part by part rather than as text.
 
+use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
@@ -7,16 +8,17 @@ use crate::transport::Certificate;
 
 const DOMAIN_COMPONENT: &str = "0.9.2342.19200300.100.1.25";
 
+/// In the order in which Go writes them.
 const USUAL_TYPES: &[(&str, &str)] = &[
-    ("CN", "2.5.4.3"),
     ("SERIALNUMBER", "2.5.4.5"),
-    ("C", "2.5.4.6"),
+    ("CN", "2.5.4.3"),
+    ("OU", "2.5.4.11"),
+    ("O", "2.5.4.10"),
+    ("POSTALCODE", "2.5.4.17"),
+    ("STREET", "2.5.4.9"),
     ("L", "2.5.4.7"),
     ("ST", "2.5.4.8"),
-    ("STREET", "2.5.4.9"),
-    ("O", "2.5.4.10"),
-    ("OU", "2.5.4.11"),
-    ("POSTALCODE", "2.5.4.17"),
+    ("C", "2.5.4.6"),
 ];
 
 const OTHER_TYPES: &[(&str, &str)] = &[
@@ -33,22 +35,7 @@ type Attribute = (String, String);
 pub(super) struct DistinguishedName(Vec<Vec<Attribute>>);
 
 impl DistinguishedName {
-    /// The names that a certificate's subject goes by, fullest first.
-    ///
-    /// `nats-server` also takes the summary that Go makes: only the usual types, with the values
-    /// of each in one part, and with or without the domain components.
-    pub(super) fn forms_of(certificate: &Certificate) -> [Self; 3] {
-        let whole = Self::of(certificate);
-        let of_type =
-            |oid| whole.0.iter().flatten().filter(move |(other, _)| other == oid).cloned();
-        let usual = USUAL_TYPES.iter().map(|(_, oid)| of_type(*oid).collect::<Vec<_>>());
-        let summary = usual.filter(|part| !part.is_empty());
-        let domain = of_type(DOMAIN_COMPONENT).map(|component| alloc::vec![component]);
-        let (with_domain, without) = (Self::new(summary.clone().chain(domain)), Self::new(summary));
-        [whole, with_domain, without]
-    }
-
-    fn of(certificate: &Certificate) -> Self {
+    pub(super) fn of(certificate: &Certificate) -> Self {
         let parts = certificate.subject.iter().rev();
         Self::new(
             parts.map(|part| part.iter().map(|it| (it.oid.clone(), it.value.clone())).collect()),
@@ -74,6 +61,30 @@ impl DistinguishedName {
         parts.iter_mut().for_each(|part| part.sort());
         Self(parts)
     }
+}
+
+/// The subject as Go sums it up, with and without its domain components. `nats-server` takes a
+/// user whose name is exactly one of these, although they leave out the unusual attributes.
+pub(super) fn summaries(certificate: &Certificate) -> [String; 2] {
+    let written = |name: &str, oid: &str| -> Vec<String> {
+        let attributes = certificate.subject.iter().flatten().filter(|it| it.oid == oid);
+        attributes.map(|it| format!("{name}={}", escape(&it.value))).collect()
+    };
+    let usual = USUAL_TYPES.iter().map(|(name, oid)| written(name, oid).join("+"));
+    let parts: Vec<_> = usual.filter(|part| !part.is_empty()).collect();
+    [[&parts[..], &written("DC", DOMAIN_COMPONENT)].concat().join(","), parts.join(",")]
+}
+
+fn escape(value: &str) -> String {
+    let characters = value.char_indices().flat_map(|(at, c)| {
+        let is_special = match c {
+            ' ' => at == 0 || at + 1 == value.len(),
+            '#' => at == 0,
+            _ => r#",+"\<>;"#.contains(c),
+        };
+        is_special.then_some('\\').into_iter().chain([c])
+    });
+    characters.collect()
 }
 
 fn split_unescaped(text: &str, separator: char) -> impl Iterator<Item = &str> {

@@ -5,7 +5,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 use super::applicant::{Admission, Applicant, Judgement};
-use super::certificate::DistinguishedName;
+use super::certificate::{DistinguishedName, summaries};
 use super::entrance::Entrance;
 use super::refusal::Refusal;
 use crate::config::{Account, ConnectionType, Credential, Options, Secret, User};
@@ -69,15 +69,15 @@ impl Users {
 
     /// The users that a certificate names, best first.
     fn named_by<'a>(&'a self, certificate: &'a Certificate) -> impl Iterator<Item = &'a Member> {
-        let by_subject = DistinguishedName::forms_of(certificate).into_iter().flat_map(|subject| {
-            let mut alike: Vec<_> =
-                self.by_subject.get(&subject.unordered()).into_iter().flatten().collect();
-            alike.sort_by_key(|(written, _)| *written != subject);
-            alike.into_iter().map(|(_, name)| name)
-        });
+        let subject = DistinguishedName::of(certificate);
+        let mut alike: Vec<_> =
+            self.by_subject.get(&subject.unordered()).into_iter().flatten().collect();
+        alike.sort_by_key(|(written, _)| *written != subject);
         let alternatives = [&certificate.emails, &certificate.dns_names, &certificate.uris];
-        let names = alternatives.into_iter().flatten().chain(by_subject);
-        names.filter_map(|name| self.by_name.get(name))
+        let names =
+            alternatives.into_iter().flatten().chain(alike.into_iter().map(|(_, name)| name));
+        let by_summary = summaries(certificate).map(|name| self.by_name.get(&name));
+        names.map(|name| self.by_name.get(name)).chain(by_summary).flatten()
     }
 }
 
@@ -132,9 +132,8 @@ impl Applicant<'_> {
         let certificate = self.peer.tls().and_then(|tls| tls.peer_certificates.first());
         let (own, (user, _)) =
             certificate.zip(self.entrance.login).ok_or(Refusal::UnknownCertificate)?;
-        let subjects = DistinguishedName::forms_of(own).map(|form| form.unordered());
-        let is_subject =
-            DistinguishedName::parse(user).is_some_and(|name| subjects.contains(&name.unordered()));
+        let is_subject = DistinguishedName::parse(user)
+            .is_some_and(|name| name.unordered() == DistinguishedName::of(own).unordered());
         let mut names = [&own.emails, &own.dns_names, &own.uris].into_iter().flatten();
         Refusal::UnknownCertificate.unless(is_subject || names.any(|name| name == user))?;
         Ok(Admission::new(Account::GLOBAL, user))

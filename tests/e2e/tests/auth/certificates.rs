@@ -25,6 +25,7 @@ const USERS: &str = r#"
     {user: "app.example.com", permissions: {publish: dns}}
     {user: "spiffe://example.com/app", permissions: {publish: uri}}
     {user: "CN=bob, O=Shop", permissions: {publish: subject}}
+    {user: 'CN=di,O=Mill\, Inc', permissions: {publish: summary}}
     {user: "O=Mill,CN=cy", permissions: {publish: [reordered, echo]}}"#;
 
 fn serve(target: Target) -> (Process, Authority) {
@@ -44,6 +45,13 @@ fn with_subject(parts: &[(DnType, &str)]) -> CertificateParams {
 
 fn person(name: &str, organization: &str) -> CertificateParams {
     with_subject(&[(DnType::OrganizationName, organization), (DnType::CommonName, name)])
+}
+
+fn with_email(mut params: CertificateParams) -> CertificateParams {
+    params
+        .distinguished_name
+        .push(DnType::from_oid(&[1, 2, 840, 113_549, 1, 9, 1]), "x@example.com");
+    params
 }
 
 fn with_alternative(name: SanType) -> CertificateParams {
@@ -68,16 +76,12 @@ fn attempt(
 
 fn each_kind_of_name_maps_to_its_user(target: Target) {
     let (server, authority) = serve(target);
-    let mut with_email = person("bob", "Shop");
-    with_email
-        .distinguished_name
-        .push(DnType::from_oid(&[1, 2, 840, 113_549, 1, 9, 1]), "bob@example.com");
     for (params, own) in [
         (with_alternative(SanType::Rfc822Name("ann@example.com".try_into().unwrap())), "email"),
         (named("app", &["other.example.com", "app.example.com"]), "dns"),
         (with_alternative(SanType::URI("spiffe://example.com/app".try_into().unwrap())), "uri"),
         (person("bob", "Shop"), "subject"),
-        (with_email, "subject"),
+        (with_email(person("di", "Mill, Inc")), "summary"),
         (person("cy", "Mill"), "reordered"),
     ] {
         let mut client =
@@ -91,6 +95,7 @@ fn lookalike_names_map_to_nobody(target: Target) {
     let only_name = |name| with_subject(&[(DnType::CommonName, name)]);
     for params in [
         person("bob", "Mill"),
+        with_email(person("bob", "Shop")),
         only_name("bob"),
         only_name("bob, O=Shop"),
         only_name("ann@example.com"),
