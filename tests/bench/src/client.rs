@@ -118,6 +118,14 @@ impl Client {
         Ok(())
     }
 
+    /// Whether a message comes before the answer to a PING. Of no use once that is so.
+    pub(crate) fn has_received(&mut self) -> Result<bool> {
+        self.write(b"PING\r\n")?;
+        let mut line = [0; 6];
+        self.0.read_exact(&mut line).context("no answer from the server")?;
+        Ok(line.starts_with(b"MSG "))
+    }
+
     /// Ends the connection and waits for the server to end its side.
     pub(crate) fn close(mut self) -> Result<()> {
         self.0.socket().shutdown(Shutdown::Write)?;

@@ -38,12 +38,15 @@ pub(crate) struct Setup {
     /// The text of a configuration file, the same for both servers. `$BENCH_PORT` is the port that
     /// clients connect to, and `$BENCH_IDENTITY` a file with a certificate and its key.
     pub(crate) config: Option<&'static str>,
+    /// The same for a second server, which the subscribers connect to. In both, `$BENCH_LINK_PORT`
+    /// is for the first to listen on, and `$BENCH_LINK_URL` for the second to dial.
+    pub(crate) far_config: Option<&'static str>,
     pub(crate) connect: fn(SocketAddr) -> Result<Client>,
 }
 
 impl Setup {
     /// The default configuration, over TCP.
-    pub(crate) const PLAIN: Self = Self { config: None, connect: Client::nats };
+    pub(crate) const PLAIN: Self = Self { config: None, far_config: None, connect: Client::nats };
 
     /// Every client is a user with allow and deny lists, none of which refuses the load.
     pub(crate) const PERMISSIONS: Self = Self {
@@ -60,11 +63,13 @@ impl Setup {
     pub(crate) const TLS: Self = Self {
         config: Some("tls { cert_file: $BENCH_IDENTITY, key_file: $BENCH_IDENTITY }"),
         connect: Client::tls,
+        ..Self::PLAIN
     };
 
     pub(crate) const WEBSOCKET: Self = Self {
         config: Some("websocket { host: '127.0.0.1', port: $BENCH_PORT, no_tls: true }"),
         connect: Client::websocket,
+        ..Self::PLAIN
     };
 
     pub(crate) const SECURE_WEBSOCKET: Self = Self {
@@ -73,6 +78,15 @@ impl Setup {
                 tls { cert_file: $BENCH_IDENTITY, key_file: $BENCH_IDENTITY } }",
         ),
         connect: Client::secure_websocket,
+        ..Self::PLAIN
+    };
+
+    pub(crate) const ROUTE: Self = Self {
+        config: Some("cluster { name: bench, host: '127.0.0.1', port: $BENCH_LINK_PORT }"),
+        far_config: Some(
+            "cluster { name: bench, listen: '127.0.0.1:-1', routes: [$BENCH_LINK_URL] }",
+        ),
+        ..Self::PLAIN
     };
 }
 
@@ -91,6 +105,8 @@ pub(crate) struct Server {
     address: SocketAddr,
     setup: Setup,
     directory: TempDir,
+    /// The server at the other end of its link, if the set-up has one.
+    far: Option<Box<Server>>,
 }
 
 impl Program {
@@ -131,13 +147,25 @@ impl Launcher<'_> {
         self,
         measure: impl FnOnce(&mut Server) -> Result<T>,
     ) -> Result<T> {
-        let mut server = self.spawn()?;
-        (server.await_listener().and_then(|()| measure(&mut server)))
-            .with_context(|| format!("the server's log ends:\n{}", server.log_tail()))
+        let link = free_address()?;
+        let mut server = self.spawn(link)?;
+        (server
+            .await_listener()
+            .and_then(|()| self.add_far(&mut server, link))
+            .and_then(|()| measure(&mut server)))
+        .with_context(|| format!("the server's log ends:\n{}", server.log_tail()))
     }
 
-    fn spawn(self) -> Result<Server> {
-        let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
+    fn add_far(self, near: &mut Server, link: SocketAddr) -> Result<()> {
+        if let config @ Some(_) = self.setup.far_config {
+            let far = Self { setup: Setup { config, ..self.setup }, ..self }.spawn(link)?;
+            near.far.insert(far.into()).await_listener()?;
+        }
+        Ok(())
+    }
+
+    fn spawn(self, link: SocketAddr) -> Result<Server> {
+        let address = free_address()?;
         let directory = TempDir::new()?;
         let log = File::create(directory.path().join("log"))?;
         let mut command = Command::new(&self.program.path);
@@ -156,14 +184,20 @@ impl Launcher<'_> {
                 .arg("-c")
                 .arg(path)
                 .env("BENCH_PORT", port)
+                .env("BENCH_LINK_PORT", link.port().to_string())
+                .env("BENCH_LINK_URL", format!("'nats://{link}'"))
                 .env("BENCH_IDENTITY", format!("{identity:?}"));
         }
         command.env("BENCH_STORE", format!("{:?}", directory.path().join("store")));
         command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
         let child = (command.spawn())
             .with_context(|| format!("cannot run {}", self.program.path.display()))?;
-        Ok(Server { command, child, address, setup: self.setup, directory })
+        Ok(Server { command, child, address, setup: self.setup, directory, far: None })
     }
+}
+
+fn free_address() -> Result<SocketAddr> {
+    Ok(TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?)
 }
 
 impl Server {
@@ -171,9 +205,15 @@ impl Server {
         (self.setup.connect)(self.address)
     }
 
+    pub(crate) fn far(&self) -> Option<&Self> {
+        self.far.as_deref()
+    }
+
     /// CPU time used so far by all threads, in user and kernel mode, from the scheduler's clock.
+    /// It includes that of the far server.
     pub(crate) fn cpu(&self) -> Result<Duration> {
-        Ok(clock_getcpuclockid(self.pid()?)?.now()?.into())
+        let far = self.far().map(Self::cpu).transpose()?.unwrap_or_default();
+        Ok(far + Duration::from(clock_getcpuclockid(self.pid()?)?.now()?))
     }
 
     /// Ends the process as an operator would.

@@ -7,12 +7,15 @@ pub(crate) mod memory;
 pub(crate) mod request_reply;
 pub(crate) mod stream;
 
-use std::time::{Duration, Instant};
+use std::{
+    thread,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Result, ensure};
 
 use crate::{
-    client::Client,
+    client::{Client, PATIENCE},
     metric::{Metric, Sample},
     server::Server,
 };
@@ -44,6 +47,18 @@ fn subscriber(server: &Server, commands: &str) -> Result<Client> {
     let mut client = server.connect()?;
     client.send(commands.as_bytes())?;
     Ok(client)
+}
+
+/// Waits until `near` has a link to `far`, and so knows of the subscriptions there.
+fn await_interest(near: &Server, far: &Server) -> Result<()> {
+    let (mut publisher, mut subscriber) = (near.connect()?, subscriber(far, "SUB linked 1\r\n")?);
+    let deadline = Instant::now() + PATIENCE;
+    while !subscriber.has_received()? {
+        ensure!(Instant::now() < deadline, "the two servers do not link up");
+        publisher.send(b"PUB linked 0\r\n\r\n")?;
+        thread::sleep(Duration::from_millis(10));
+    }
+    Ok(())
 }
 
 /// One of many distinct subjects, a hundred to each prefix.

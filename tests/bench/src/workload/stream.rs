@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::{device, device_subscriptions, subscriber, warmed};
+use super::{await_interest, device, device_subscriptions, subscriber, warmed};
 use crate::{
     client::Client,
     delivery::{Cycle, InOrder, Shared, Subscription},
@@ -75,7 +75,7 @@ pub(crate) fn mixed(
 /// The load of a 1 → 1 [`fan_out`], for a program that passes bytes on unchanged.
 pub(crate) fn copied(launcher: Launcher, duration: Duration, size: usize) -> Result<Sample> {
     let cycle = Traffic::block(SUBJECT, size).delivered;
-    let setup = Setup { config: None, connect: Client::silent };
+    let setup = Setup { connect: Client::silent, ..Setup::PLAIN };
     Launcher { setup, ..launcher }.with_server(|server| {
         let subscribers = vec![(server.connect()?, InOrder::new(&cycle))];
         measure(server, duration, &mut Flow::new(&cycle, subscribers, server.connect()?)?)
@@ -99,8 +99,11 @@ pub(super) fn connect<'a, S: Subscription>(
     expect: fn(&'a Cycle) -> S,
 ) -> Result<Flow<'a, S>> {
     let subscribers = (commands.iter())
-        .map(|commands| Ok((subscriber(server, commands)?, expect(&traffic.delivered))))
+        .map(|commands| {
+            Ok((subscriber(server.far().unwrap_or(server), commands)?, expect(&traffic.delivered)))
+        })
         .collect::<Result<_>>()?;
+    server.far().map_or(Ok(()), |far| await_interest(server, far))?;
     Flow::new(&traffic.published, subscribers, server.connect()?)
 }
 
