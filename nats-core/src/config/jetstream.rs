@@ -25,6 +25,14 @@ pub struct JetStream {
     pub max_request_batch: Option<u64>,
     /// The longest duplicate window that a stream may have.
     pub max_duplicate_window: Option<Duration>,
+    /// The most messages in an atomic batch. Without a limit, 1,000.
+    pub max_batch_messages: Option<u64>,
+    /// The most unfinished batches of each kind. Without a limit, 1,000 atomic and 50,000 fast ones.
+    pub max_batches: Option<u64>,
+    /// The same for one stream. Without a limit, 50 atomic and 1,000 fast ones.
+    pub max_batches_per_stream: Option<u64>,
+    /// How long a batch may go without a message. Without one, 10 seconds.
+    pub batch_timeout: Option<Duration>,
 }
 
 impl Default for JetStream {
@@ -40,6 +48,10 @@ impl Default for JetStream {
             max_ack_pending: None,
             max_request_batch: None,
             max_duplicate_window: None,
+            max_batch_messages: None,
+            max_batches: None,
+            max_batches_per_stream: None,
+            batch_timeout: None,
         }
     }
 }

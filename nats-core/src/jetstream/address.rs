@@ -35,6 +35,10 @@ pub(super) enum Tag {
     Domain(u32),
     Publish(StreamKey, u32),
     DirectGet(StreamKey, u32),
+    /// The direct gets of the stream that this one mirrors.
+    MirrorGet(StreamKey, u32),
+    /// What the origin of a mirror or source sends.
+    Feed(StreamKey, u32),
     Pull(StreamKey, ConsumerKey),
     Ack(StreamKey, ConsumerKey),
     FlowControl(StreamKey, ConsumerKey),
@@ -55,6 +59,8 @@ impl From<Tag> for u64 {
             Tag::Ack(stream, consumer) => (5, stream.0, consumer.0),
             Tag::FlowControl(stream, consumer) => (6, stream.0, consumer.0),
             Tag::Listener(stream, consumer) => (7, stream.0, consumer.0),
+            Tag::MirrorGet(stream, number) => (13, stream.0, number),
+            Tag::Feed(stream, number) => (14, stream.0, number),
             Tag::Transfer(number) => (15, 0, number),
         };
         Self::from(kind << STREAM_BITS | owner) << 32 | Self::from(part)
@@ -75,6 +81,8 @@ impl From<u64> for Tag {
             4 => Self::Pull(stream, consumer),
             5 => Self::Ack(stream, consumer),
             6 => Self::FlowControl(stream, consumer),
+            13 => Self::MirrorGet(stream, part),
+            14 => Self::Feed(stream, part),
             15 => Self::Transfer(part),
             _ => Self::Listener(stream, consumer),
         }

@@ -13,6 +13,7 @@ use super::agenda::Agenda;
 use super::api::{Advisory, Storage, Topic};
 use super::post::Post;
 use super::store::Store;
+use super::stream::BatchTotals;
 use crate::protocol::{Message, json};
 use crate::router::{AccountId, Router};
 use crate::{Time, config};
@@ -32,6 +33,9 @@ pub struct Capacity {
     pub storage: u64,
 }
 
+/// Finds a time zone by a name that a client gave, such as `Asia/Tokyo`. It may block.
+pub(super) type TimeZones = fn(&str) -> Option<jiff::tz::TimeZone>;
+
 #[derive(Debug)]
 pub(super) struct Context {
     /// The time of the current step.
@@ -47,6 +51,9 @@ pub(super) struct Context {
     pub(super) rng: fastrand::Rng,
     /// Consumers whose progress is saved wait until then, after the store has failed to save it.
     pub(super) store_retry: Time,
+    pub(super) time_zones: TimeZones,
+    pub(super) batches: BatchTotals,
+    pub(super) last_feed_number: u32,
     /// Buffers for the parts of a message that is being made.
     pub(super) subject_buffer: Vec<u8>,
     pub(super) header_buffer: Vec<u8>,
@@ -79,6 +86,12 @@ impl Context {
         let memory = self.settings.max_memory.unwrap_or(self.capacity.memory);
         let file = self.settings.max_storage.unwrap_or(self.capacity.storage);
         PerStorage { memory, file }[storage]
+    }
+
+    /// Tags one attempt of a mirror or source to reach its origin.
+    pub(super) fn new_feed_number(&mut self) -> u32 {
+        self.last_feed_number = self.last_feed_number.wrapping_add(1);
+        self.last_feed_number
     }
 
     pub(super) fn random_name(&mut self, len: usize) -> String {

@@ -14,7 +14,10 @@ pub(super) const ROLLUP: &str = "Nats-Rollup";
 pub(super) const TTL: &str = "Nats-TTL";
 pub(super) const MARKER_REASON: &str = "Nats-Marker-Reason";
 pub(super) const INCREMENT: &str = "Nats-Incr";
+pub(super) const COUNTER_SOURCES: &str = "Nats-Counter-Sources";
 pub(super) const BATCH_ID: &str = "Nats-Batch-Id";
+pub(super) const BATCH_SEQUENCE: &str = "Nats-Batch-Sequence";
+pub(super) const BATCH_COMMIT: &str = "Nats-Batch-Commit";
 pub(super) const SCHEDULE: &str = "Nats-Schedule";
 pub(super) const STREAM_SOURCE: &str = "Nats-Stream-Source";
 pub(super) const REQUEST_INFO: &str = "Nats-Request-Info";
@@ -22,6 +25,12 @@ pub(super) const MSG_SIZE: &str = "Nats-Msg-Size";
 pub(super) const LAST_SEQUENCE: &str = "Nats-Last-Sequence";
 pub(super) const LAST_CONSUMER: &str = "Nats-Last-Consumer";
 pub(super) const LAST_STREAM: &str = "Nats-Last-Stream";
+pub(super) const STALLED: &str = "Nats-Consumer-Stalled";
+pub(super) const STREAM_IDENTITY: &str = "Nats-Stream-Identity";
+pub(super) const REQUIRED_LEVEL: &str = "Nats-Required-Api-Level";
+
+pub(super) const EXPECTED_PREFIX: &[u8] = b"Nats-Expected-";
+pub(super) const BATCH_PREFIX: &[u8] = b"Nats-Batch-";
 
 const VERSION: &[u8] = b"NATS/1.0";
 
@@ -53,7 +62,7 @@ pub(super) fn parse<T: FromStr>(text: &[u8]) -> Option<T> {
 
 /// Whether a request asks for a higher API level than this server has.
 pub(super) fn needs_newer_api(block: &[u8]) -> bool {
-    get(block, "Nats-Required-Api-Level")
+    get(block, REQUIRED_LEVEL)
         .is_some_and(|level| parse::<i64>(level).is_none_or(|n| n > super::api::LEVEL.into()))
 }
 
@@ -76,9 +85,16 @@ impl<'a> Builder<'a> {
 
     /// Starts with the fields of `block` that have none of the `names`.
     pub(super) fn without(buffer: &'a mut Vec<u8>, block: &[u8], names: &[&str]) -> Self {
-        let is_dropped = |line: &[u8]| {
-            field(line).is_some_and(|(key, _)| names.iter().any(|name| name.as_bytes() == key))
-        };
+        Self::keeping(buffer, block, |key| names.iter().all(|name| name.as_bytes() != key))
+    }
+
+    /// Starts with the fields of `block` whose names pass a test.
+    pub(super) fn keeping(
+        buffer: &'a mut Vec<u8>,
+        block: &[u8],
+        is_kept: impl Fn(&[u8]) -> bool,
+    ) -> Self {
+        let is_dropped = |line: &[u8]| field(line).is_some_and(|(key, _)| !is_kept(key));
         buffer.clear();
         let mut lines = lines(block);
         let first = lines.next().unwrap_or(VERSION);

@@ -16,11 +16,11 @@ use super::address::{Address, ConsumerKey, StreamKey, Tag};
 use super::agenda::{Agenda, earliest};
 use super::backup::Transfers;
 use super::consumer::Consumer;
-use super::context::{Capacity, Context, Neighbour, RouterAccess};
+use super::context::{Capacity, Context, Neighbour, RouterAccess, TimeZones};
 use super::post::{self, Post};
 use super::request;
 use super::store::{Disk, Flush, Store, StoreError, StreamId};
-use super::stream::{Definition, Stream};
+use super::stream::{BatchTotals, Definition, Stream};
 use crate::config::{AccountJetStream, Trust};
 use crate::protocol::Message;
 use crate::router::{AccountId, Router};
@@ -91,6 +91,9 @@ impl JetStream {
             server_name,
             rng,
             store_retry: Time::UNIX_EPOCH,
+            time_zones: |_| None,
+            batches: BatchTotals::default(),
+            last_feed_number: 0,
             subject_buffer: Vec::new(),
             header_buffer: Vec::new(),
         };
@@ -107,6 +110,11 @@ impl JetStream {
         };
         machine.list_dormant();
         Ok(machine)
+    }
+
+    /// Says how to find a time zone by its name, for schedules. Otherwise only UTC is known.
+    pub fn set_time_zones(&mut self, find: TimeZones) {
+        self.cx.time_zones = find;
     }
 
     /// Starts a step, and does what has become due.
@@ -128,7 +136,10 @@ impl JetStream {
         self.has_acted = true;
         match notice {
             Notice::Message { tag, account, mut message, .. } => {
-                message.reply.take_if(|reply| post::is_order(reply));
+                // A feed reads where a message is in its stream from the reply subject.
+                message
+                    .reply
+                    .take_if(|reply| post::is_order(reply) && !matches!(tag.into(), Tag::Feed(..)));
                 if self.handle_message(tag.into(), account, message).is_none() {
                     // Its owner is gone. If that happened in a step that failed, it is still there.
                     self.cx.post.mail.unsubscribe(tag);
@@ -221,6 +232,14 @@ impl JetStream {
             Tag::DirectGet(stream, _) => {
                 let last_on = message.subject.splitn(6, |&byte| byte == b'.').nth(5);
                 self.streams.get(&stream)?.handle_direct_get(message, last_on, &mut self.cx);
+            }
+            Tag::MirrorGet(mirror, number) => self.handle_message(
+                Tag::DirectGet(self.nearest_copy(mirror)?, number),
+                account,
+                message,
+            )?,
+            Tag::Feed(stream, number) => {
+                self.streams.get_mut(&stream)?.handle_feed(number, message, &mut self.cx)?
             }
             Tag::Pull(stream, key) => {
                 // Whether there is anything for it depends on the requests before it being served.

@@ -39,7 +39,9 @@ pub(super) fn is_order(subject: &[u8]) -> bool {
 
 impl Post {
     pub(super) fn subscribe(&mut self, account: AccountId, pattern: &str, tag: Tag) {
-        self.mail.subscribe(account, pattern.as_bytes(), None, tag.into());
+        // A stream and its mirrors share direct gets, under the name that `nats-server` uses.
+        let queue = matches!(tag, Tag::DirectGet(..) | Tag::MirrorGet(..)).then_some(&b"_sys_"[..]);
+        self.mail.subscribe(account, pattern.as_bytes(), queue, tag.into());
     }
 
     pub(super) fn unsubscribe(&mut self, tag: Tag) {

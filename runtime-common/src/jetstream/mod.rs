@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use event_listener::Event;
+use jiff::tz::TimeZone;
 use nats_core::config;
 use nats_core::parts::{JetStream, Query, Router, RouterAccess, Vitals};
 use parking_lot::Mutex;
@@ -88,6 +89,10 @@ impl RouterAccess for SharedRouter {
     }
 }
 
+fn time_zone(name: &str) -> Option<TimeZone> {
+    if name == "Local" { Some(TimeZone::system()) } else { TimeZone::get(name).ok() }
+}
+
 /// The store's own folder.
 fn folder(settings: &config::JetStream) -> PathBuf {
     let parent = settings
@@ -123,7 +128,9 @@ pub(crate) fn start(shared: &Arc<Shared>) -> Result<(), StartError> {
     let seed = shared.runtime.seed().map_err(StartError::Entropy)?;
     let router = Box::new(SharedRouter(shared.clone()));
     let machine = JetStream::open(Box::new(disk), router, capacity, seed, shared.now());
-    let mut worker = Box::new(Worker::new(shared, machine.map_err(|error| failed(&error))?));
+    let mut machine = machine.map_err(|error| failed(&error))?;
+    machine.set_time_zones(time_zone);
+    let mut worker = Box::new(Worker::new(shared, machine));
     worker.step();
     shared.spawn(worker.run());
     Ok(())

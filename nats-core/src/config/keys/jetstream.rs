@@ -85,7 +85,26 @@ const LIMITS: Table<JetStream> = Table(&[&[
     }),
     // It limits replicated streams and consumers, of which there are none.
     Key::new(&["max_ha_assets"], |_, value, _| value.integer().map(drop)),
-    Key::unsupported(&["batch"]),
+    Key::new(&["batch"], |jetstream, value, warnings| BATCH.apply(jetstream, value, warnings)),
+]]);
+
+const BATCH: Table<JetStream> = Table(&[&[
+    Key::new(&["max_msgs"], |jetstream, value, _| {
+        jetstream.max_batch_messages = count(value)?;
+        Ok(())
+    }),
+    Key::new(&["max_inflight_total"], |jetstream, value, _| {
+        jetstream.max_batches = count(value)?;
+        Ok(())
+    }),
+    Key::new(&["max_inflight_per_stream"], |jetstream, value, _| {
+        jetstream.max_batches_per_stream = count(value)?;
+        Ok(())
+    }),
+    Key::new(&["timeout"], |jetstream, value, warnings| {
+        jetstream.batch_timeout = Some(value.duration(warnings)?).filter(|span| !span.is_zero());
+        Ok(())
+    }),
 ]]);
 
 const ACCOUNT: Table<AccountJetStream> = Table(&[&[

@@ -86,6 +86,62 @@ fixed! {
     EXPECTED_SEQUENCE_MISSING = 400 10193 "missing sequence for expected last sequence per subject";
     SOURCE_HEADER_FORBIDDEN = 400 10227 "message stream source header is not allowed";
 
+    // Batches
+    ATOMIC_SEQUENCE_MISSING = 400 10175 "atomic publish sequence is missing";
+    ATOMIC_INCOMPLETE = 400 10176 "atomic publish batch is incomplete";
+    ATOMIC_ID_INVALID = 400 10179 "atomic publish batch ID is invalid";
+    ATOMIC_COMMIT_INVALID = 400 10200 "atomic publish batch commit is invalid";
+    ATOMIC_DUPLICATE = 400 10201 "atomic publish batch contains duplicate message id";
+    BATCHES_DISABLED = 400 10205 "batch publish is disabled";
+    BATCH_PATTERN_INVALID = 400 10206 "batch publish pattern is invalid";
+    BATCH_ID_INVALID = 400 10207 "batch publish ID is invalid";
+    BATCH_UNKNOWN = 400 10208 "batch publish ID unknown";
+    TOO_MANY_ATOMIC_BATCHES = 429 10210 "atomic publish too many inflight";
+    TOO_MANY_BATCHES = 429 10211 "batch publish too many inflight";
+    SEQUENCE_OVERTAKEN = 400 10164 "wrong last sequence";
+
+    // Counters
+    INCREMENT_MISSING = 400 10169 "message counter increment is missing";
+    COUNTER_HAS_PAYLOAD = 400 10170 "message counter has payload";
+    INCREMENT_INVALID = 400 10171 "message counter increment is invalid";
+    COUNTER_BROKEN = 400 10172 "message counter is broken";
+
+    // Schedules
+    SCHEDULE_PATTERN_INVALID = 400 10189 "message schedules pattern is invalid";
+    SCHEDULE_TARGET_INVALID = 400 10190 "message schedules target is invalid";
+    SCHEDULE_TTL_INVALID = 400 10191 "message schedules invalid per-message TTL";
+    SCHEDULE_ROLLUP_INVALID = 400 10192 "message schedules invalid rollup";
+    SCHEDULE_SOURCE_INVALID = 400 10203 "message schedules source is invalid";
+    SCHEDULER_INVALID = 400 10212 "message schedules invalid scheduler";
+    SCHEDULE_ZONE_INVALID = 400 10223 "message schedules time zone is invalid";
+
+    // Mirrors
+    MIRROR_MESSAGES_TOO_LARGE = 400 10030 "stream mirror must have max message size >= source";
+    MIRROR_WITH_SOURCES = 400 10031 "stream mirrors can not also contain other sources";
+    MIRROR_WITH_SUBJECTS = 400 10034 "stream mirrors can not contain subjects";
+    MIRROR_CHANGED = 400 10055 "stream mirror configuration can not be updated";
+    MIRROR_NAME_INVALID = 400 10142 "mirrored stream name is invalid";
+    MIRROR_WITH_FIRST_SEQ = 400 10143 "stream mirrors can not have first sequence configured";
+    MIRROR_FILTER_AND_TRANSFORMS = 400 10150 "mirror with multiple subject transforms cannot also have a single subject filter";
+    MIRROR_FILTERS_OVERLAP = 400 10152 "mirror subject filters can not overlap";
+    MIRROR_WITH_COUNTERS = 400 10173 "stream mirrors can not also calculate counters";
+    MIRROR_WITH_SCHEDULES = 400 10186 "stream mirrors can not also schedule messages";
+    MIRROR_WITH_ATOMIC = 400 10198 "stream mirrors can not also use atomic publishing";
+    MIRROR_WITH_BATCHES = 400 10209 "stream mirrors can not also use batch publishing";
+    MIRROR_CONSUMER_INVALID = 400 10213 "stream mirror consumer config is invalid";
+    MIRROR_NEEDS_FLOW_ACKS = 400 10214 "stream mirror consumer requires flow control ack policy";
+
+    // Sources
+    SOURCE_MESSAGES_TOO_LARGE = 400 10046 "stream source must have max message size >= target";
+    SOURCE_TWICE = 400 10140 "duplicate source configuration detected";
+    SOURCE_NAME_INVALID = 400 10141 "sourced stream name is invalid";
+    SOURCE_FILTER_AND_TRANSFORMS = 400 10144 "source with multiple subject transforms cannot also have a single subject filter";
+    SOURCE_FILTERS_OVERLAP = 400 10147 "source filters can not overlap";
+    SOURCE_WITH_SCHEDULES = 400 10187 "stream source can not also schedule messages";
+    SOURCE_CONSUMER_INVALID = 400 10215 "stream source consumer config is invalid";
+    SOURCE_CONSUMER_TWICE = 400 10216 "duplicate stream source consumer detected";
+    SOURCE_NEEDS_FLOW_ACKS = 400 10217 "stream source consumer requires flow control ack policy";
+
     // Naming a consumer
     CONSUMER_NAME_IN_USE = 400 10013 "consumer name already in use";
     CONSUMER_NOT_FOUND = 404 10014 "consumer not found";
@@ -169,4 +225,18 @@ detailed! {
     transform_destination = 400 10156 "stream transform: {}";
     pedantic = 400 10157 "pedantic mode: {}";
     invalid_reset = 400 10204 "invalid reset: {}";
+
+    // Batches, mirrors and sources
+    api_prefix_overlaps = 400 10021 "stream external api prefix {} must not overlap with $JS.API";
+    deliver_prefix_overlaps = 400 10022 "stream external delivery prefix {}";
+    deliver_prefix_invalid = 400 10024 "stream external delivery prefix {} must not contain wildcards";
+    mirror_failed = 500 10029 "{}";
+    source_failed = 500 10045 "{}";
+    source_filter = 400 10145 "source transform source: {}";
+    source_destination = 400 10146 "source transform: {}";
+    mirror_filter = 400 10151 "mirror transform source: {}";
+    mirror_destination = 400 10154 "mirror transform: {}";
+    atomic_unsupported_header = 400 10177 "atomic publish unsupported header used: {}";
+    atomic_too_large = 400 10199 "atomic publish batch is too large: {}";
+    other_stream = 400 10225 "consumer's stream identity does not match: {}";
 }

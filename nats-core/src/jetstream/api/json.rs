@@ -76,6 +76,12 @@ fn normalize(value: Value) -> Value {
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Metadata(BTreeMap<String, String>);
 
+impl FromIterator<(String, String)> for Metadata {
+    fn from_iter<I: IntoIterator<Item = (String, String)>>(notes: I) -> Self {
+        Self(notes.into_iter().collect())
+    }
+}
+
 impl Metadata {
     const VERSION: &str = "_nats.ver";
     const LEVEL: &str = "_nats.level";

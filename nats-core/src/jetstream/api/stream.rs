@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Metadata, Nanos, Timestamp};
+use super::{ApiError, Metadata, Nanos, Timestamp};
 use crate::protocol::json::is_default;
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -193,6 +193,10 @@ pub(crate) struct StreamInfo {
     pub(crate) domain: Option<String>,
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) cluster: Option<ClusterInfo>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) mirror: Option<SourceInfo>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) sources: Vec<SourceInfo>,
     pub(crate) ts: Timestamp,
 }
 
@@ -223,6 +227,23 @@ pub(crate) struct StreamState {
 pub(crate) struct LostMessages {
     pub(crate) msgs: Vec<u64>,
     pub(crate) bytes: u64,
+}
+
+/// How the copying of another stream goes.
+#[derive(Debug, Clone, PartialEq, Serialize)]
+pub(crate) struct SourceInfo {
+    pub(crate) name: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) external: Option<ExternalStream>,
+    pub(crate) lag: u64,
+    /// How long ago the origin was last heard, or -1.
+    pub(crate) active: Nanos,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) error: Option<ApiError>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) filter_subject: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) subject_transforms: Vec<SubjectTransform>,
 }
 
 #[derive(Debug, PartialEq, Serialize)]

@@ -25,6 +25,12 @@ impl Default for Timestamp {
     }
 }
 
+impl From<jiff::Timestamp> for Timestamp {
+    fn from(date: jiff::Timestamp) -> Self {
+        Self(date)
+    }
+}
+
 impl From<Time> for Timestamp {
     fn from(time: Time) -> Self {
         let date = jiff::Timestamp::from_nanosecond(time.unix_nanos().into());

@@ -79,9 +79,7 @@ impl Heartbeat {
             let fields = fields
                 .add(header::LAST_CONSUMER, self.consumer_seq)
                 .add(header::LAST_STREAM, self.stream_seq);
-            stalled
-                .into_iter()
-                .fold(fields, |fields, subject| fields.add("Nats-Consumer-Stalled", subject))
+            stalled.into_iter().fold(fields, |fields, subject| fields.add(header::STALLED, subject))
         });
     }
 }

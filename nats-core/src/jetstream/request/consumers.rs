@@ -19,7 +19,7 @@ use crate::jetstream::stream::Stream;
 /// the request must agree with it.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Target<'a> {
-    stream: &'a str,
+    pub(super) stream: &'a str,
     name: Option<&'a str>,
     must_be_durable: bool,
     /// The tokens of the filter.
@@ -83,7 +83,10 @@ impl JetStream {
         require(request.stream_name == target.stream, ApiError::STREAM_NAME_MISMATCH)?;
         target.apply(&mut request.config)?;
         let (stream, cx) = self.stream(call, target.stream)?;
-        let key = stream.put_consumer(request, cx)?;
+        let key = match request.config.direct || request.config.sourcing {
+            true => stream.serve_feed(request, call.message.headers, cx)?,
+            false => stream.put_consumer(request, cx)?,
+        };
         Ok(describe(stream, key, cx))
     }
 

@@ -61,6 +61,8 @@ struct Call<'a> {
     account: AccountId,
     message: Message<'a>,
     body: Body<'a>,
+    /// The headers of its answer.
+    answer_headers: &'a [u8],
 }
 
 /// What a request does, beside giving an answer.
@@ -85,6 +87,7 @@ impl JetStream {
             account,
             message,
             body: Body { bytes: message.payload, strict: self.cx.settings.strict },
+            answer_headers: b"",
         };
         match subject.split('.').collect::<Vec<_>>()[..] {
             ["INFO"] => self.answer(call, "account_info", Describes, |js| js.account_info(call)),
@@ -157,14 +160,18 @@ impl JetStream {
                 })
             }
             ["CONSUMER", "RESET", stream, name] => {
-                self.answer(call, "consumer_reset", Changes, |js| {
+                let answer_headers = &self.identify_origin(account, stream, message);
+                self.answer(Call { answer_headers, ..call }, "consumer_reset", Changes, |js| {
                     js.reset_consumer(call, stream, name)
                 })
             }
             ref other => match consumers::Target::parse(other) {
-                Some(target) => self.answer(call, "consumer_create", Changes, |js| {
-                    js.create_consumer(call, target)
-                }),
+                Some(target) => {
+                    let answer_headers = &self.identify_origin(account, target.stream, message);
+                    self.answer(Call { answer_headers, ..call }, "consumer_create", Changes, |js| {
+                        js.create_consumer(call, target)
+                    })
+                }
                 None => self.refuse(call, "system", ApiError::BAD_REQUEST),
             },
         }
@@ -177,7 +184,7 @@ impl JetStream {
     /// Answers with what `handler` returns. Beside an error goes the default of that.
     fn answer<T: Serialize + Default>(
         &mut self,
-        Call { account, message, .. }: Call<'_>,
+        Call { account, message, answer_headers, .. }: Call<'_>,
         name: &str,
         effect: Effect,
         handler: impl FnOnce(&mut Self) -> ApiResult<T>,
@@ -202,7 +209,9 @@ impl JetStream {
         if let Some(reply) = message.reply {
             // Even a description may tell of what this step has changed.
             let not_saved = encode(Some(ApiError::NOT_SAVED), T::default());
-            self.cx.post.reply(account, reply, &[&response], Some(&not_saved));
+            let answer = Message::new(reply, &response).with_headers(answer_headers);
+            self.cx.post.mail.publish(account, answer);
+            self.cx.post.fallback.publish(account, Message::new(reply, &not_saved));
         }
         if effect != Effect::Fetches || failed {
             self.audit(account, message, &response, failed);

@@ -38,7 +38,7 @@ impl JetStream {
             config.mirror.is_some() || !config.mirror_direct,
             ApiError::invalid_config("stream has no mirror but does have mirror direct"),
         )?;
-        config.normalize(&self.cx.settings)?;
+        self.normalize_stream(call.account, &mut config)?;
         match self.find_stream(call.account, name) {
             Ok(key) => require(*self.streams[&key].config() == config, ApiError::STREAM_EXISTS)?,
             Err(_) => {
@@ -61,7 +61,7 @@ impl JetStream {
         name: &str,
     ) -> ApiResult<Option<StreamInfo>> {
         let mut config: StreamConfig = call.body.parse()?;
-        config.normalize(&self.cx.settings)?;
+        self.normalize_stream(call.account, &mut config)?;
         require(config.name == name, ApiError::STREAM_NAME_MISMATCH)?;
         config.follow(self.stream(call, name)?.0.config())?;
         self.check_fits(call.account, &config)?;

@@ -15,11 +15,11 @@ const MAX_REPLICAS: i64 = 5;
 const DEFAULT_WINDOW: Nanos = Nanos::millis(120_000);
 const SHORTEST_AGE: Nanos = Nanos::millis(100);
 
-fn rule(holds: bool, otherwise: impl Display) -> ApiResult {
+pub(super) fn rule(holds: bool, otherwise: impl Display) -> ApiResult {
     if holds { Ok(()) } else { Err(ApiError::invalid_config(otherwise)) }
 }
 
-fn overlap(one: &str, other: &str) -> bool {
+pub(super) fn overlap(one: &str, other: &str) -> bool {
     subject::overlaps(one.as_bytes(), other.as_bytes())
 }
 
@@ -38,7 +38,7 @@ impl StreamConfig {
         self.normalize_limits()?;
         self.normalize_window(settings)?;
         self.normalize_features()?;
-        self.refuse_missing_features()?;
+        self.check_sourcing()?;
         self.normalize_subjects()?;
         self.normalize_transforms()?;
         rule(self.placement.preferred.is_empty(), "preferred server not permitted in placement")?;
@@ -58,8 +58,13 @@ impl StreamConfig {
         keeps(self.sealed || !old.sealed, "unseal a sealed stream")?;
         keeps(self.deny_delete || !old.deny_delete, "cancel deny message deletes")?;
         keeps(self.deny_purge || !old.deny_purge, "cancel deny purge")?;
+        require(self.mirror.is_none() || self.mirror == old.mirror, ApiError::MIRROR_CHANGED)?;
         rule(self.allow_msg_ttl || !old.allow_msg_ttl, "message TTL status can not be disabled")?;
         keeps(self.allow_msg_counter == old.allow_msg_counter, "change message counter setting")?;
+        rule(
+            self.allow_msg_schedules || !old.allow_msg_schedules,
+            "message schedules can not be disabled",
+        )?;
         keeps(self.persist_mode == old.persist_mode, "change persist mode")?;
         if self.sealed {
             (self.max_age, self.discard) = (Nanos::ZERO, Discard::New);
@@ -154,6 +159,9 @@ impl StreamConfig {
             !(self.deny_purge && self.allow_rollup_hdrs),
             "roll-ups require the purge permission",
         )?;
+        if self.allow_msg_counter {
+            self.check_counters()?;
+        }
         if self.discard_new_per_subject {
             let needs =
                 |holds, what| rule(holds, format_args!("discard new per subject requires {what}"));
@@ -177,6 +185,9 @@ impl StreamConfig {
             }
             (self.allow_msg_ttl, self.allow_rollup_hdrs, self.deny_purge) = (true, true, false);
         }
+        if self.allow_msg_schedules {
+            self.normalize_schedules()?;
+        }
         if self.persist_mode == PersistMode::Async {
             let mode = |holds, what| rule(holds, format_args!("async persist mode is {what}"));
             mode(self.storage == Storage::File, "only supported on file storage")?;
@@ -186,17 +197,20 @@ impl StreamConfig {
         Ok(())
     }
 
-    fn refuse_missing_features(&self) -> ApiResult {
-        [
-            ("mirror", self.mirror.is_some()),
-            ("sources", !self.sources.is_empty()),
-            ("allow_msg_counter", self.allow_msg_counter),
-            ("allow_atomic", self.allow_atomic),
-            ("allow_msg_schedules", self.allow_msg_schedules),
-            ("allow_batched", self.allow_batched),
-        ]
-        .into_iter()
-        .try_for_each(|(name, used)| rule(!used, format_args!("{name} is not supported")))
+    fn check_counters(&self) -> ApiResult {
+        let holds = |holds, what| rule(holds, format_args!("counter stream {what}"));
+        holds(self.discard != Discard::New, "cannot use discard new")?;
+        holds(!self.allow_msg_ttl, "cannot use message TTLs")?;
+        holds(!self.allow_msg_schedules, "cannot use message schedules")?;
+        holds(self.retention == Retention::Limits, "can only use limits retention")
+    }
+
+    fn normalize_schedules(&mut self) -> ApiResult {
+        let holds = |holds, what| rule(holds, format_args!("message scheduling cannot {what}"));
+        holds(self.discard != Discard::New, "use discard new")?;
+        holds(self.allow_rollup_hdrs || !self.pedantic, "be set if roll-ups are disabled")?;
+        (self.allow_rollup_hdrs, self.deny_purge) = (true, false);
+        Ok(())
     }
 
     fn normalize_subjects(&mut self) -> ApiResult {

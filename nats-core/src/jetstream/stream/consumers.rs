@@ -7,6 +7,7 @@ use alloc::vec::Vec;
 use core::mem;
 
 use super::Stream;
+use super::sourcing::is_bookmark;
 use crate::Level;
 use crate::jetstream::address::ConsumerKey;
 use crate::jetstream::api::{
@@ -111,7 +112,9 @@ impl Stream {
         let most =
             api::limit(self.config().max_consumers).into_iter().chain(limits.max_consumers).min();
         require(
-            most.is_none_or(|most| (self.sharers(None).count() as u64) < most),
+            config.direct
+                || config.sourcing
+                || most.is_none_or(|most| (self.sharers(None).count() as u64) < most),
             ApiError::TOO_MANY_CONSUMERS,
         )?;
         self.check_work_queue(&config)?;
@@ -185,7 +188,7 @@ impl Stream {
                 None => self.insert_consumer(key, consumer),
             }
         }
-        for (id, saved) in cx.store.consumers(self.id) {
+        for (id, saved) in cx.store.consumers(self.id).filter(|(_, saved)| !is_bookmark(saved)) {
             let key = keys.get(&id).copied().unwrap_or_else(|| self.new_consumer_key());
             match Consumer::restore(self.home(key), id, saved, cx) {
                 Ok(consumer) => self.insert_consumer(key, consumer),

@@ -79,6 +79,16 @@ impl Stream {
         }
     }
 
+    /// The last message on a literal subject.
+    pub(super) fn load_last<'a>(
+        &self,
+        subject: &[u8],
+        cx: &'a mut Context,
+    ) -> ApiResult<Option<Stored<'a>>> {
+        let last = cx.store.index(self.id).subject(subject).map_or(0, |state| state.last);
+        cx.store.load(self.id, last).map_err(ApiError::store_failed)
+    }
+
     /// Shows `visit` each message from `from` on.
     pub(super) fn scan(
         &self,

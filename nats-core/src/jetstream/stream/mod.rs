@@ -2,13 +2,18 @@
 
 mod audience;
 mod backup;
+mod batch;
 mod config;
 mod consumers;
+mod counter;
 mod dedupe;
 mod direct;
+mod draft;
 mod expiry;
 mod publish;
 mod removal;
+mod schedule;
+mod sourcing;
 
 use alloc::collections::BTreeMap;
 use alloc::format;
@@ -19,9 +24,13 @@ use core::mem;
 use serde::{Deserialize, Serialize};
 
 use self::audience::Audience;
+pub(super) use self::batch::BatchTotals;
+use self::batch::Batches;
 use self::dedupe::Dedupe;
 use self::expiry::Expiry;
 use self::publish::Replies;
+use self::schedule::Timetable;
+use self::sourcing::Sourcing;
 use super::account::Share;
 use super::address::{Address, ConsumerKey, StreamKey, Tag};
 use super::agenda::Alarm;
@@ -58,6 +67,9 @@ pub(super) struct Stream {
     replies: Replies,
     dedupe: Dedupe,
     expiry: Expiry,
+    batches: Batches,
+    timetable: Timetable,
+    sourcing: Sourcing,
     consumers: BTreeMap<ConsumerKey, Consumer>,
     consumer_keys: BTreeMap<String, ConsumerKey>,
     last_consumer_key: ConsumerKey,
@@ -121,6 +133,9 @@ impl Stream {
             replies: Replies::new(&definition.config.name, cx.settings.domain.as_deref()),
             dedupe: Dedupe::new(cx.rng.u64(..)),
             expiry: Expiry::default(),
+            batches: Batches::default(),
+            timetable: Timetable::default(),
+            sourcing: Sourcing::default(),
             consumers: BTreeMap::new(),
             consumer_keys: BTreeMap::new(),
             last_consumer_key: ConsumerKey::default(),
@@ -133,6 +148,8 @@ impl Stream {
         };
         stream.compile_transforms();
         stream.recover_ttls(cx);
+        stream.recover_schedules(cx);
+        stream.open_feeds(cx);
         stream.restore_consumers(earlier, cx);
         stream
     }
@@ -167,12 +184,15 @@ impl Stream {
         cx.accounts[self.account].streams.remove(&self.config().name);
         self.set_share(Share::default(), cx);
         self.unsubscribe(cx);
+        self.drop_batches(cx);
+        self.hang_up(cx);
         self.consumers.values_mut().for_each(|consumer| consumer.detach(status, cx));
         self.alarm.rest_until(None, &mut cx.agenda);
     }
 
     pub(super) fn delete(mut self, cx: &mut Context) {
         mem::take(&mut self.consumers).into_values().for_each(|consumer| consumer.delete(cx));
+        self.delete_feeds(cx);
         self.detach("", cx);
         cx.store.delete_stream(self.id);
         self.advise(Action::Delete, cx);
@@ -190,6 +210,10 @@ impl Stream {
         }
         cx.store.update_stream(self.id, store_kind(self.config()), &json::to_vec(&self.definition));
         self.compile_transforms();
+        self.arrange_feeds(cx);
+        if !old.allow_msg_schedules {
+            self.recover_schedules(cx);
+        }
         if old.max_msgs_per_subject != self.config().max_msgs_per_subject {
             self.trim_all_subjects(cx);
         }
@@ -205,6 +229,9 @@ impl Stream {
     pub(super) fn run(&mut self, cx: &mut Context) {
         let due = [
             self.expire(cx),
+            self.run_schedules(cx),
+            self.expire_batches(cx),
+            self.tend_feeds(cx),
             self.dedupe.expire(self.config().duplicate_window.duration(), cx.now),
         ];
         self.settle_share(cx);
@@ -213,6 +240,7 @@ impl Stream {
 
     pub(super) fn info(&self, cx: &Context) -> StreamInfo {
         let state = cx.store.index(self.id).state();
+        let (mirror, sources) = self.describe_feeds(cx.now);
         StreamInfo {
             config: self.config().clone(),
             created: self.definition.created,
@@ -231,6 +259,8 @@ impl Stream {
             },
             domain: cx.settings.domain.clone(),
             cluster: None,
+            mirror,
+            sources,
             ts: cx.now.into(),
         }
     }
@@ -275,9 +305,13 @@ impl Stream {
     }
 }
 
+fn direct_subjects(stream: &str) -> [String; 2] {
+    ["", ".>"].map(|rest| format!("$JS.API.DIRECT.GET.{stream}{rest}"))
+}
+
 fn subscriptions(key: StreamKey, config: &StreamConfig) -> Vec<(String, Tag)> {
     let subjects = config.subjects.iter().cloned().zip((0..).map(|n| Tag::Publish(key, n)));
-    let direct = ["", ".>"].map(|rest| format!("$JS.API.DIRECT.GET.{}{rest}", config.name));
-    let direct = direct.into_iter().zip((0..).map(|n| Tag::DirectGet(key, n)));
+    let direct =
+        direct_subjects(&config.name).into_iter().zip((0..).map(|n| Tag::DirectGet(key, n)));
     subjects.chain(direct.filter(|_| config.allow_direct)).collect()
 }

@@ -6,14 +6,15 @@ use alloc::vec::Vec;
 use core::mem;
 use core::time::Duration;
 
+use super::draft::{ALONE, Ahead, Directives, Draft};
 use super::expiry::Ttl;
-use super::{Stream, direct, store_kind};
+use super::{Stream, batch, direct, store_kind};
 use crate::Time;
 use crate::jetstream::api::{
     self, ApiError, ApiResult, Discard, PersistMode, PubAck, Retention, require,
 };
 use crate::jetstream::context::Context;
-use crate::jetstream::header::{self, Builder};
+use crate::jetstream::header;
 use crate::jetstream::post;
 use crate::jetstream::store::{Filter, Stored};
 use crate::protocol::{Message, json};
@@ -64,28 +65,31 @@ pub(super) enum Rollup {
     All,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Accepted {
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(super) enum Accepted {
     New(u64),
+    /// It has brought a counter to this total.
+    Counted(u64, String),
     /// It has the id of this recent message.
     Duplicate(u64),
 }
 
-/// The headers of a message that are addressed to the stream.
-#[derive(Debug, Default)]
-struct Directives<'a>(smallvec::SmallVec<[(&'a [u8], &'a [u8]); 8]>);
-
-impl<'a> Directives<'a> {
-    fn read(headers: &'a [u8]) -> Self {
-        Self(header::fields(headers).filter(|(name, _)| name.starts_with(b"Nats-")).collect())
-    }
-
-    #[inline]
-    fn get(&self, wanted: &str) -> Option<&'a [u8]> {
-        let (_, value) = self.0.iter().find(|(name, _)| *name == wanted.as_bytes())?;
-        (!value.is_empty()).then_some(value)
+impl Accepted {
+    pub(super) fn seq(&self) -> u64 {
+        let (Self::New(seq) | Self::Counted(seq, _) | Self::Duplicate(seq)) = self;
+        *seq
     }
 }
+
+/// What the checks of its headers make of a message.
+#[derive(Debug)]
+pub(super) enum Verdict<'a> {
+    New(Draft<'a>),
+    Duplicate(u64),
+}
+
+/// How an acknowledgement ends, unless it is for a batch.
+const END: &[u8] = b"}";
 
 impl Stream {
     #[inline]
@@ -94,80 +98,131 @@ impl Stream {
         let is_renamed = (self.transform.as_ref())
             .is_some_and(|it| it.apply(message.subject, &mut cx.rng, &mut renamed));
         let subject = if is_renamed { &renamed } else { message.subject };
-        let outcome =
-            self.publish(Message::new(subject, message.payload).with_headers(message.headers), cx);
+        self.receive(Message { subject, ..message }, cx);
         cx.subject_buffer = renamed;
-
-        let Some(reply) = message.reply.filter(|_| !self.config().no_ack) else {
-            return;
-        };
-        let (seq, end): (_, &[u8]) = match outcome {
-            Ok(Accepted::New(seq)) => (seq, b"}"),
-            Ok(Accepted::Duplicate(seq)) => (seq, br#","duplicate": true}"#),
-            Err(error) => {
-                return cx.post.reply(
-                    self.account,
-                    reply,
-                    &[&refusal(&self.config().name, error)],
-                    None,
-                );
-            }
-        };
-        let digits = &mut itoa::Buffer::new();
-        let parts = [self.replies.start.as_bytes(), digits.format(seq).as_bytes(), end];
-        cx.post.reply(
-            self.account,
-            reply,
-            &parts,
-            self.is_on_disk().then_some(&self.replies.not_saved),
-        );
     }
 
     #[inline]
-    fn publish(&mut self, message: Message<'_>, cx: &mut Context) -> ApiResult<Accepted> {
-        require(!self.config().sealed, ApiError::SEALED)?;
-        if message.headers.is_empty() {
-            return self.admit(Arrival::new(message), cx);
+    fn receive(&mut self, message: Message<'_>, cx: &mut Context) {
+        if let Some(reply) = message.reply.filter(|reply| reply.ends_with(batch::REPLY_SUFFIX)) {
+            return self.handle_fast_batch(message, reply, cx);
         }
-        let directives = Directives::read(message.headers);
-        self.check_features(&directives)?;
-        self.check_sequences(message.subject, &directives, cx)?;
-        if let Some(seq) = self.check_ids(&directives, cx)? {
-            return Ok(Accepted::Duplicate(seq));
-        }
-        let mut arrival = Arrival {
-            message,
-            id: directives.get(header::MSG_ID),
-            rollup: directives
-                .get(header::ROLLUP)
-                .map(|value| self.read_rollup(value))
-                .transpose()?,
-            ttl: directives.get(header::TTL).map(Ttl::parse).transpose()?.flatten(),
+        let outcome = if message.headers.is_empty() && !self.config().allow_msg_counter {
+            self.publish_plain(Arrival::new(message), cx)
+        } else {
+            let directives = Directives::read(message.headers);
+            if let Some(id) = directives.get(header::BATCH_ID) {
+                return self.handle_atomic_batch(id, message, &directives, cx);
+            }
+            self.publish(message, &directives, cx)
         };
+        self.acknowledge(message.reply, outcome, END, cx);
+    }
+
+    /// Tells a publisher what became of its message. `end` closes the JSON of a success.
+    #[inline]
+    pub(super) fn acknowledge(
+        &self,
+        reply: Option<&[u8]>,
+        outcome: ApiResult<Accepted>,
+        end: &[u8],
+        cx: &mut Context,
+    ) {
+        let (start, digits) = (self.replies.start.as_bytes(), &mut itoa::Buffer::new());
+        match outcome {
+            Ok(Accepted::Counted(seq, total)) if end == END => {
+                let rest = format!(r#"{seq},"val":"{total}"}}"#);
+                self.answer(reply, &[start, rest.as_bytes()], cx)
+            }
+            Ok(Accepted::New(seq) | Accepted::Counted(seq, _)) => {
+                self.answer(reply, &[start, digits.format(seq).as_bytes(), end], cx)
+            }
+            Ok(Accepted::Duplicate(seq)) => {
+                let seq = digits.format(seq).as_bytes();
+                self.answer(reply, &[start, seq, br#","duplicate": true"#, end], cx)
+            }
+            Err(error) => self.refuse(reply, error, cx),
+        }
+    }
+
+    /// Sends a publisher what `parts` make up, or an error if the store then fails to commit.
+    #[inline]
+    pub(super) fn answer(&self, reply: Option<&[u8]>, parts: &[&[u8]], cx: &mut Context) {
+        if let Some(reply) = reply.filter(|_| !self.config().no_ack) {
+            let otherwise = self.is_on_disk().then_some(&self.replies.not_saved[..]);
+            cx.post.reply(self.account, reply, parts, otherwise);
+        }
+    }
+
+    pub(super) fn refuse(&self, reply: Option<&[u8]>, error: ApiError, cx: &mut Context) {
+        if let Some(reply) = reply.filter(|_| !self.config().no_ack) {
+            cx.post.reply(self.account, reply, &[&refusal(&self.config().name, error)], None);
+        }
+    }
+
+    #[inline]
+    fn publish_plain(&mut self, arrival: Arrival<'_>, cx: &mut Context) -> ApiResult<Accepted> {
+        require(!self.config().sealed, ApiError::SEALED)?;
+        self.check_limits(&arrival, &ALONE, cx)?;
+        self.append(arrival, cx).map(Accepted::New)
+    }
+
+    pub(super) fn publish<'a>(
+        &mut self,
+        message: Message<'a>,
+        directives: &Directives<'a>,
+        cx: &mut Context,
+    ) -> ApiResult<Accepted> {
+        require(!self.config().sealed, ApiError::SEALED)?;
+        match self.vet(message, directives, &ALONE, cx)? {
+            Verdict::New(draft) => self.admit(draft, cx),
+            Verdict::Duplicate(seq) => Ok(Accepted::Duplicate(seq)),
+        }
+    }
+
+    /// Makes the checks that a publisher's headers ask for, and changes nothing in the stream.
+    pub(super) fn vet<'a>(
+        &mut self,
+        message: Message<'a>,
+        directives: &Directives<'a>,
+        ahead: &Ahead<'_>,
+        cx: &mut Context,
+    ) -> ApiResult<Verdict<'a>> {
+        let mut draft = Draft { id: directives.get(header::MSG_ID), ..Draft::new(message) };
+        let increment = self.read_increment(message.payload, directives)?;
+        self.check_features(directives)?;
+        self.check_sequences(message.subject, directives, ahead, cx)?;
+        self.plan(&mut draft, directives, ahead, cx)?;
+        require(
+            directives.get(header::STREAM_SOURCE).is_none(),
+            ApiError::SOURCE_HEADER_FORBIDDEN,
+        )?;
+        if let Some(seq) = self.find_duplicate(draft.id, cx)? {
+            return Ok(Verdict::Duplicate(seq));
+        }
+        if let Some(expected) = directives.get(header::EXPECTED_LAST_ID) {
+            self.check_last_id(expected, cx)?;
+        }
+        if let Some(value) = directives.get(header::ROLLUP) {
+            draft.rollup = Some(self.read_rollup(value)?);
+        }
+        draft.ttl = directives.get(header::TTL).map(Ttl::parse).transpose()?.flatten();
         // An import adds the sender's identity, which is not for the readers of the stream.
-        let (without_sender, with_ttl) = (&mut Vec::new(), &mut Vec::new());
         if directives.get(header::REQUEST_INFO).is_some() {
-            arrival.message.headers =
-                Builder::without(without_sender, message.headers, &[header::REQUEST_INFO]).finish();
+            draft.remove_header(header::REQUEST_INFO);
         }
-        if let Some(raised) = self.raise_ttl(arrival.ttl) {
-            let headers = Builder::without(with_ttl, arrival.message.headers, &[header::TTL]);
-            arrival.message.headers = headers.add(header::TTL, raised.as_secs()).finish();
-            arrival.ttl = Some(Ttl::For(raised));
+        if let Some(raised) = self.raise_ttl(draft.ttl) {
+            draft.set_header(header::TTL, raised.as_secs());
+            draft.ttl = Some(Ttl::For(raised));
         }
-        self.admit(arrival, cx)
+        if self.config().allow_msg_counter {
+            self.count(&mut draft, increment, ahead, cx)?;
+        }
+        Ok(Verdict::New(draft))
     }
 
     fn check_features(&self, directives: &Directives<'_>) -> ApiResult {
         let config = self.config();
-        for (name, refusal) in [
-            (header::BATCH_ID, ApiError::ATOMIC_DISABLED),
-            (header::INCREMENT, ApiError::COUNTERS_DISABLED),
-            (header::SCHEDULE, ApiError::SCHEDULES_DISABLED),
-            (header::STREAM_SOURCE, ApiError::SOURCE_HEADER_FORBIDDEN),
-        ] {
-            require(directives.get(name).is_none(), refusal)?;
-        }
         let expected = directives.get(header::EXPECTED_STREAM);
         require(
             expected.is_none_or(|name| name == config.name.as_bytes()),
@@ -177,10 +232,12 @@ impl Stream {
         require(config.allow_msg_ttl || !has_ttl, ApiError::TTL_DISABLED)
     }
 
+    /// A publisher cannot know the sequences that its own batch will get, so it may expect none.
     fn check_sequences(
         &self,
         subject: &[u8],
         directives: &Directives<'_>,
+        ahead: &Ahead<'_>,
         cx: &Context,
     ) -> ApiResult {
         let index = cx.store.index(self.id);
@@ -193,37 +250,38 @@ impl Stream {
             directives.get(header::EXPECTED_SUBJECT),
         ) {
             (Some(seq), other) => {
+                require(!ahead.writes_to(other.unwrap_or(subject)), ApiError::SEQUENCE_OVERTAKEN)?;
                 expect(seq, self.last_on(other.unwrap_or(subject), cx).unwrap_or(0))?
             }
             (None, Some(_)) => return Err(ApiError::EXPECTED_SEQUENCE_MISSING),
             (None, None) => {}
         }
-        directives
-            .get(header::EXPECTED_LAST_SEQ)
-            .map_or(Ok(()), |seq| expect(seq, index.last_seq()))
+        directives.get(header::EXPECTED_LAST_SEQ).map_or(Ok(()), |seq| {
+            expect(seq, index.last_seq() + ahead.count())?;
+            require(ahead.count() == 0, ApiError::SEQUENCE_OVERTAKEN)
+        })
     }
 
-    /// The message that this one is a copy of, if it is one.
-    fn check_ids(
+    /// The recent message that had `id`, if there is one.
+    pub(super) fn find_duplicate(
         &mut self,
-        directives: &Directives<'_>,
+        id: Option<&[u8]>,
         cx: &mut Context,
     ) -> ApiResult<Option<u64>> {
-        let (id, expected) =
-            (directives.get(header::MSG_ID), directives.get(header::EXPECTED_LAST_ID));
-        if id.is_none() && expected.is_none() {
-            return Ok(None);
-        }
-        let recent = self.recent_ids(cx).map_err(ApiError::store_failed)?;
-        match id.and_then(|id| recent.get(id)) {
-            None if expected.is_some_and(|id| id != recent.last_id()) => {
-                Err(ApiError::wrong_last_id(String::from_utf8_lossy(recent.last_id())))
-            }
-            original => Ok(original),
+        match id.filter(|_| self.config().duplicate_window.positive().is_some()) {
+            Some(id) => Ok(self.recent_ids(cx).map_err(ApiError::store_failed)?.get(id)),
+            None => Ok(None),
         }
     }
 
-    fn read_rollup(&self, value: &[u8]) -> ApiResult<Rollup> {
+    fn check_last_id(&mut self, expected: &[u8], cx: &mut Context) -> ApiResult {
+        match self.recent_ids(cx).map_err(ApiError::store_failed)?.last_id() {
+            last if last == expected => Ok(()),
+            last => Err(ApiError::wrong_last_id(String::from_utf8_lossy(last))),
+        }
+    }
+
+    pub(super) fn read_rollup(&self, value: &[u8]) -> ApiResult<Rollup> {
         match String::from_utf8_lossy(value).to_lowercase().as_str() {
             _ if !self.config().allow_rollup_hdrs => {
                 Err(ApiError::rollup_failed("rollup not permitted"))
@@ -244,8 +302,46 @@ impl Stream {
     }
 
     /// Stores a message, unless a limit forbids it.
+    pub(super) fn admit(&mut self, draft: Draft<'_>, cx: &mut Context) -> ApiResult<Accepted> {
+        self.check_limits(&draft.arrival(), &ALONE, cx)?;
+        self.enter(draft, cx)
+    }
+
+    /// Stores a message that has passed every check.
+    pub(super) fn enter(&mut self, draft: Draft<'_>, cx: &mut Context) -> ApiResult<Accepted> {
+        let seq = self.append(draft.arrival(), cx)?;
+        if let Some(plan) = draft.plan {
+            self.follow_plan(plan, seq, cx);
+        }
+        Ok(match draft.counter {
+            Some(counter) => Accepted::Counted(seq, counter.total.to_string()),
+            None => Accepted::New(seq),
+        })
+    }
+
+    /// Checks that a message fits after those `ahead`, and gives the bytes that it counts for.
     #[inline]
-    fn admit(&mut self, arrival: Arrival<'_>, cx: &mut Context) -> ApiResult<Accepted> {
+    pub(super) fn check_limits(
+        &self,
+        arrival: &Arrival<'_>,
+        ahead: &Ahead<'_>,
+        cx: &Context,
+    ) -> ApiResult<u64> {
+        let size = self.check_size(arrival, ahead, cx)?;
+        if self.config().discard == Discard::New {
+            self.check_room(arrival, size, ahead, cx).map_err(ApiError::store_failed)?;
+        }
+        Ok(size)
+    }
+
+    /// The same, for the limits that no older message's going would meet.
+    #[inline]
+    pub(super) fn check_size(
+        &self,
+        arrival: &Arrival<'_>,
+        ahead: &Ahead<'_>,
+        cx: &Context,
+    ) -> ApiResult<u64> {
         let (config, message) = (self.config(), arrival.message);
         let max_size = api::limit(config.max_msg_size);
         require(
@@ -257,23 +353,20 @@ impl Stream {
         let size = store_kind(config).size_of(message.subject, message.headers, message.payload);
         let (storage, account) = (config.storage, &cx.accounts[self.account]);
         require(
-            cx.accounts.total[storage].used <= cx.max_bytes(storage),
+            cx.accounts.total[storage].used + ahead.bytes <= cx.max_bytes(storage),
             ApiError::INSUFFICIENT_RESOURCES,
         )?;
         require(
             account
                 .max_bytes(storage)
-                .is_none_or(|most| account.share[storage].used + size <= most),
+                .is_none_or(|most| account.share[storage].used + ahead.bytes + size <= most),
             ApiError::ACCOUNT_RESOURCES_EXCEEDED,
         )?;
         // Making room for it would empty the stream, and then drop it too.
         if api::limit(config.max_bytes).is_some_and(|most| size > most) {
             return Err(ApiError::store_failed("maximum bytes exceeded"));
         }
-        if config.discard == Discard::New {
-            self.check_room(&arrival, size, cx).map_err(ApiError::store_failed)?;
-        }
-        self.append(arrival, cx).map(Accepted::New)
+        Ok(size)
     }
 
     /// Whether a message fits without pushing out any but the oldest of its own full subject.
@@ -281,21 +374,23 @@ impl Stream {
         &self,
         arrival: &Arrival<'_>,
         size: u64,
+        ahead: &Ahead<'_>,
         cx: &Context,
     ) -> Result<(), &'static str> {
         let (config, index) = (self.config(), cx.store.index(self.id));
-        let replaced = api::limit(config.max_msgs_per_subject)
-            .and_then(|most| {
-                index.subject(arrival.message.subject).filter(|state| state.count >= most)
-            })
-            .and_then(|state| index.entry(state.first));
-        let (fewer, freed) = replaced.map_or((0, 0), |entry| (1, entry.bytes));
+        let (state, unstored) =
+            (|| index.subject(arrival.message.subject), ahead.count_on(arrival.message.subject));
+        let is_full = api::limit(config.max_msgs_per_subject)
+            .is_some_and(|most| state().map_or(0, |state| state.count) + unstored >= most);
+        // What the messages ahead replace is not counted, which errs on the side of refusing.
+        let replaced = (is_full && unstored == 0).then(|| index.entry(state()?.first)).flatten();
+        let (fewer, freed) = (u64::from(is_full), replaced.map_or(0, |entry| entry.bytes));
         let exceeds = |limit, amount| api::limit(limit).is_some_and(|most| amount > most);
-        if replaced.is_some() && config.discard_new_per_subject && arrival.rollup.is_none() {
+        if is_full && config.discard_new_per_subject && arrival.rollup.is_none() {
             Err("maximum messages per subject exceeded")
-        } else if exceeds(config.max_msgs, index.messages() + 1 - fewer) {
+        } else if exceeds(config.max_msgs, index.messages() + ahead.count() + 1 - fewer) {
             Err("maximum messages exceeded")
-        } else if exceeds(config.max_bytes, index.bytes() + size - freed) {
+        } else if exceeds(config.max_bytes, index.bytes() + ahead.bytes + size - freed) {
             Err("maximum bytes exceeded")
         } else {
             Ok(())
@@ -305,9 +400,21 @@ impl Stream {
     /// Gives a message the next sequence, and does all that follows from its being there.
     #[inline]
     pub(super) fn append(&mut self, arrival: Arrival<'_>, cx: &mut Context) -> ApiResult<u64> {
-        let Message { subject, headers, payload, .. } = arrival.message;
         let seq = cx.store.index(self.id).last_seq() + 1;
         let time = cx.now.max(self.last_time + Duration::from_nanos(1));
+        self.append_as(seq, time, arrival, cx).map(|()| seq)
+    }
+
+    /// The same with a given sequence and time, which must not be before the last.
+    #[inline]
+    pub(super) fn append_as(
+        &mut self,
+        seq: u64,
+        time: Time,
+        arrival: Arrival<'_>,
+        cx: &mut Context,
+    ) -> ApiResult {
+        let Message { subject, headers, payload, .. } = arrival.message;
         let stored = Stored { seq, time, subject, headers, payload };
         let audience = self.audience.of(subject);
         if self.config().retention == Retention::Interest && audience.is_empty() {
@@ -338,7 +445,7 @@ impl Stream {
         self.trim(cx);
         self.settle_share(cx);
         self.alarm.wake(&mut cx.agenda);
-        Ok(seq)
+        Ok(())
     }
 
     #[inline]

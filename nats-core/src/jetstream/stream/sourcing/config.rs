@@ -1,0 +1,205 @@
+//! The rules for the settings of mirrors and sources.
+
+use alloc::collections::BTreeSet;
+use alloc::format;
+use alloc::string::String;
+use alloc::vec;
+
+use super::names::or_all;
+use crate::jetstream::JetStream;
+use crate::jetstream::api::{
+    self, ApiError, ApiResult, ExternalStream, Nanos, StreamConfig, StreamSource, require,
+};
+use crate::jetstream::stream::config::{overlap, rule, transform};
+use crate::router::AccountId;
+use crate::subject;
+
+/// The same faults have one error for a mirror, and another for a source.
+struct Errors {
+    name: ApiError,
+    consumer: ApiError,
+    filter_and_transforms: ApiError,
+    filter: fn(String) -> ApiError,
+    destination: fn(String) -> ApiError,
+    overlap: ApiError,
+    too_large: ApiError,
+}
+
+static OF_MIRROR: Errors = Errors {
+    name: ApiError::MIRROR_NAME_INVALID,
+    consumer: ApiError::MIRROR_CONSUMER_INVALID,
+    filter_and_transforms: ApiError::MIRROR_FILTER_AND_TRANSFORMS,
+    filter: ApiError::mirror_filter,
+    destination: ApiError::mirror_destination,
+    overlap: ApiError::MIRROR_FILTERS_OVERLAP,
+    too_large: ApiError::MIRROR_MESSAGES_TOO_LARGE,
+};
+
+static OF_SOURCE: Errors = Errors {
+    name: ApiError::SOURCE_NAME_INVALID,
+    consumer: ApiError::SOURCE_CONSUMER_INVALID,
+    filter_and_transforms: ApiError::SOURCE_FILTER_AND_TRANSFORMS,
+    filter: ApiError::source_filter,
+    destination: ApiError::source_destination,
+    overlap: ApiError::SOURCE_FILTERS_OVERLAP,
+    too_large: ApiError::SOURCE_MESSAGES_TOO_LARGE,
+};
+
+fn is_literal(text: &str) -> bool {
+    subject::is_well_formed(text) && !subject::has_wildcard(text.as_bytes())
+}
+
+impl StreamSource {
+    fn check(&self, errors: &Errors) -> ApiResult {
+        require(api::is_valid_name(&self.name), errors.name.clone())?;
+        if let Some(consumer) = &self.consumer {
+            // The user's own consumer decides where to start and what to send.
+            let decides_nothing = (self.opt_start_seq, self.opt_start_time) == (0, None)
+                && self.filter_subject.is_empty();
+            let is_named =
+                api::is_valid_name(&consumer.name) && is_literal(&consumer.deliver_subject);
+            require(is_named && decides_nothing, errors.consumer.clone())?;
+        }
+        require(
+            self.filter_subject.is_empty() || self.subject_transforms.is_empty(),
+            errors.filter_and_transforms.clone(),
+        )?;
+        let filters = self.filters();
+        if let Some(filter) = filters.iter().find(|filter| !subject::is_well_formed(filter)) {
+            return Err((errors.filter)(format!("invalid subject {filter}")));
+        }
+        for (place, renaming) in self.subject_transforms.iter().enumerate() {
+            if !renaming.dest.is_empty() {
+                transform(&renaming.src, &renaming.dest)
+                    .map_err(|why| (errors.destination)(format!("{why}")))?;
+            }
+            let collides = |other: &String| overlap(or_all(&renaming.src), other);
+            require(!filters[place + 1..].iter().any(collides), errors.overlap.clone())?;
+        }
+        self.external.as_ref().map_or(Ok(()), ExternalStream::check)
+    }
+}
+
+impl ExternalStream {
+    fn check(&self) -> ApiResult {
+        let Self { api, deliver } = self;
+        require(
+            deliver.is_empty() || is_literal(deliver),
+            ApiError::deliver_prefix_invalid(deliver),
+        )?;
+        rule(
+            api.is_empty() || is_literal(api),
+            format_args!(
+                "stream external api prefix {api:?} must be a valid subject without wildcards"
+            ),
+        )?;
+        // Below that, it would turn the feed's requests into others.
+        let is_own = subject::matches(b"$JS.API.>", format!("{api}.x").as_bytes());
+        require(!is_own, ApiError::api_prefix_overlaps(api))
+    }
+}
+
+impl StreamConfig {
+    /// Checks its mirror or sources, as far as that does not depend on other streams.
+    pub(in crate::jetstream::stream) fn check_sourcing(&self) -> ApiResult {
+        if let Some(mirror) = &self.mirror {
+            // A mirror holds its origin's messages under their own sequences, and no others.
+            for (is_set, error) in [
+                (self.first_seq > 0, ApiError::MIRROR_WITH_FIRST_SEQ),
+                (!self.subjects.is_empty(), ApiError::MIRROR_WITH_SUBJECTS),
+                (!self.sources.is_empty(), ApiError::MIRROR_WITH_SOURCES),
+                (self.allow_msg_counter, ApiError::MIRROR_WITH_COUNTERS),
+                (self.allow_atomic, ApiError::MIRROR_WITH_ATOMIC),
+                (self.allow_batched, ApiError::MIRROR_WITH_BATCHES),
+                (self.allow_msg_schedules, ApiError::MIRROR_WITH_SCHEDULES),
+            ] {
+                require(!is_set, error)?;
+            }
+            let has_markers = self.subject_delete_marker_ttl > Nanos::ZERO;
+            rule(!has_markers, "subject delete markers forbidden on mirrors")?;
+            mirror.check(&OF_MIRROR)?;
+        }
+        require(
+            self.sources.is_empty() || !self.allow_msg_schedules,
+            ApiError::SOURCE_WITH_SCHEDULES,
+        )?;
+        let (mut identifiers, mut consumers) = (BTreeSet::new(), BTreeSet::new());
+        for source in &self.sources {
+            source.check(&OF_SOURCE)?;
+            require(identifiers.insert(source.identifier()), ApiError::SOURCE_TWICE)?;
+            if let Some(consumer) = &source.consumer {
+                let place = source.external.as_ref().map(|external| &external.api);
+                let is_new = consumers.insert((place, &source.name, &consumer.name));
+                require(is_new, ApiError::SOURCE_CONSUMER_TWICE)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Its mirror or sources that are in its own account on this server.
+    fn local_sources(&self) -> impl Iterator<Item = &StreamSource> {
+        self.mirror.iter().chain(&self.sources).filter(|source| source.external.is_none())
+    }
+}
+
+impl JetStream {
+    /// Normalizes a stream's settings, and fits them to the streams that it copies.
+    pub(in crate::jetstream) fn normalize_stream(
+        &self,
+        account: AccountId,
+        config: &mut StreamConfig,
+    ) -> ApiResult {
+        let is_pedantic = config.pedantic;
+        config.normalize(&self.cx.settings)?;
+        let find = |name: &str| Some(self.streams[&self.find_stream(account, name).ok()?].config());
+        let errors = if config.mirror.is_some() { &OF_MIRROR } else { &OF_SOURCE };
+        let mut mirror_direct = config.mirror_direct;
+        for origin in config.local_sources().filter_map(|source| find(&source.name)) {
+            let fits = config.max_msg_size <= 0 || origin.max_msg_size <= config.max_msg_size;
+            require(fits, errors.too_large.clone())?;
+            check_deliveries_miss(origin, config)?;
+            if config.mirror.is_some() {
+                mirror_direct = origin.allow_direct;
+            }
+        }
+        require(
+            !is_pedantic || mirror_direct == config.mirror_direct,
+            ApiError::pedantic("origin stream has direct get set, mirror has it disabled"),
+        )?;
+        config.mirror_direct = mirror_direct;
+        rule(!forms_cycle(config, find), "detected cycle")
+    }
+}
+
+/// Checks that `origin` would not store what other origins deliver to the stream with `config`.
+fn check_deliveries_miss(origin: &StreamConfig, config: &StreamConfig) -> ApiResult {
+    let externals = config.sources.iter().filter_map(|source| source.external.as_ref());
+    for prefix in externals.map(|external| &external.deliver).filter(|it| !it.is_empty()) {
+        if let Some(own) =
+            origin.subjects.iter().find(|own| overlap(own, &format!("{prefix}.{own}")))
+        {
+            let detail = format_args!("{prefix} overlaps with stream subject {own}");
+            return Err(ApiError::deliver_prefix_overlaps(detail));
+        }
+    }
+    Ok(())
+}
+
+/// Whether a stream would get its own messages back. Two streams may copy each other if each
+/// takes only subjects that it does not listen to itself.
+fn forms_cycle<'a>(
+    start: &'a StreamConfig,
+    find: impl Fn(&str) -> Option<&'a StreamConfig>,
+) -> bool {
+    let (mut waiting, mut seen) = (vec![start], BTreeSet::new());
+    while let Some(config) = waiting.pop() {
+        for StreamSource { name, filter_subject: filter, .. } in config.local_sources() {
+            if *name != start.name {
+                waiting.extend(find(name).filter(|_| seen.insert(name)));
+            } else if filter.is_empty() || config.mirror.is_some() || config.overlaps(filter) {
+                return true;
+            }
+        }
+    }
+    false
+}

@@ -1,0 +1,425 @@
+//! The link to one origin: a push consumer there, whose messages must come without a gap. After
+//! any fault the feed asks for a new one, from just past the last message that it has stored.
+
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::time::Duration;
+
+use super::bookmark::Bookmark;
+use super::wire::{Answer, Delivery, Position, Request};
+use crate::jetstream::address::{StreamKey, Tag};
+use crate::jetstream::api::{
+    AckPolicy, ApiError, ApiResult, ConsumerConfig, DeliverPolicy, Nanos, SourceInfo, StreamSource,
+    require,
+};
+use crate::jetstream::context::Context;
+use crate::jetstream::header::{self, Builder};
+use crate::jetstream::stream::config::transform;
+use crate::protocol::{Message, json};
+use crate::router::AccountId;
+use crate::subject::Transform;
+use crate::{Level, Time};
+
+/// The wait after a fault doubles, from the first to the longest.
+const FIRST_WAIT: Duration = Duration::from_millis(50);
+const LONGEST_WAIT: Duration = Duration::from_secs(5);
+
+/// So does the wait for an answer.
+const FIRST_PATIENCE: Duration = Duration::from_secs(1);
+const LONGEST_PATIENCE: Duration = Duration::from_secs(8);
+
+/// An origin that sends not even its heartbeats, one a second, for this long is gone.
+const SILENCE: Duration = Duration::from_secs(5);
+
+/// How long an origin keeps a consumer that is not durable, once nobody listens.
+const INACTIVITY: Nanos = Nanos::millis(10_000);
+
+/// The level of the API that knows `sourcing` consumers.
+const SOURCING_LEVEL: u32 = 4;
+
+const INBOX_LENGTH: usize = 12;
+
+/// The stream that a feed fills.
+#[derive(Debug, Clone)]
+pub(super) struct Owner {
+    pub(super) account: AccountId,
+    pub(super) key: StreamKey,
+    pub(super) name: String,
+}
+
+#[derive(Debug)]
+pub(super) struct Feed {
+    owner: Owner,
+    pub(super) source: StreamSource,
+    pub(super) transforms: Vec<Transform>,
+    /// A mirror has none.
+    pub(super) bookmark: Option<Bookmark>,
+    /// The name that it asks for, and the one that the origin gave.
+    consumer: String,
+    granted: Option<String>,
+    /// Whether the origin is from before `sourcing` consumers.
+    is_origin_old: bool,
+    state: State,
+    /// Tags its subscription. Each attempt has a new one, so that latecomers find no feed.
+    number: Option<u32>,
+    /// When it gives up on its present state.
+    deadline: Time,
+    failures: u32,
+    heard: Option<Time>,
+    lag: u64,
+    error: Option<ApiError>,
+}
+
+#[derive(Debug)]
+enum State {
+    Resting,
+    /// It has asked for a consumer that delivers to this subject.
+    Asking(String),
+    /// It has dealt with all messages through this one.
+    Flowing(Position),
+}
+
+/// What a message from the origin means for the stream.
+#[derive(Debug)]
+pub(super) enum News {
+    Nothing,
+    /// A mirror will get no message through this sequence.
+    StartsAfter(u64),
+    /// It is the next to store. The feed must be told how that went.
+    Message(Delivery),
+}
+
+impl Feed {
+    pub(super) fn new(
+        owner: Owner,
+        source: &StreamSource,
+        consumer: String,
+        bookmark: Option<Bookmark>,
+    ) -> Self {
+        let renamings = source.subject_transforms.iter().filter(|it| !it.dest.is_empty());
+        Self {
+            owner,
+            source: source.clone(),
+            transforms: renamings.filter_map(|it| transform(&it.src, &it.dest).ok()).collect(),
+            consumer: bookmark.as_ref().map_or(consumer, |it| it.consumer().into()),
+            bookmark,
+            granted: None,
+            is_origin_old: false,
+            state: State::Resting,
+            number: None,
+            deadline: Time::UNIX_EPOCH,
+            failures: 0,
+            heard: None,
+            lag: 0,
+            error: None,
+        }
+    }
+
+    /// Takes new settings for the same origin and subjects.
+    pub(super) fn with_source(mut self, source: &StreamSource, cx: &mut Context) -> Self {
+        if self.source != *source {
+            self.source = source.clone();
+            self.hang_up(cx);
+        }
+        self
+    }
+
+    /// Ends it for good, and asks the origin to delete the consumer that was made for it.
+    pub(super) fn delete(mut self, cx: &mut Context) {
+        self.hang_up(cx);
+        if self.source.consumer.is_none() {
+            let name = self.granted.as_ref().unwrap_or(&self.consumer);
+            let subject = format!("CONSUMER.DELETE.{}.{name}", self.source.name);
+            let (subject, inbox) = (self.source.api_subject(&subject), inbox("$JSC.R", cx));
+            let request = Message::new(subject.as_bytes(), b"").with_reply(inbox.as_bytes());
+            cx.post.mail.publish(self.owner.account, request);
+        }
+    }
+
+    pub(super) fn listens_as(&self, number: u32) -> bool {
+        self.number == Some(number)
+    }
+
+    pub(super) fn is_within(&self, lag: u64) -> bool {
+        matches!(self.state, State::Flowing(_)) && self.lag < lag
+    }
+
+    pub(super) fn info(&self, now: Time) -> SourceInfo {
+        SourceInfo {
+            name: self.source.name.clone(),
+            external: self.source.external.clone(),
+            lag: self.lag,
+            active: self.heard.map_or(Nanos(-1), |heard| (now - heard).into()),
+            error: self.error.clone(),
+            filter_subject: self.source.filter_subject.clone(),
+            subject_transforms: self.source.subject_transforms.clone(),
+        }
+    }
+
+    /// Does what is due, and says when to call again. `last_seq` is that of its own stream.
+    pub(super) fn tend(&mut self, last_seq: u64, cx: &mut Context) -> Time {
+        if let Some(bookmark) = &mut self.bookmark {
+            bookmark.save(cx);
+        }
+        if self.deadline <= cx.now {
+            self.failures += u32::from(matches!(self.state, State::Asking(_)));
+            self.ask(self.copied(last_seq), cx);
+        }
+        self.deadline
+    }
+
+    pub(super) fn hang_up(&mut self, cx: &mut Context) {
+        if let Some(number) = self.number.take() {
+            cx.post.unsubscribe(Tag::Feed(self.owner.key, number));
+        }
+        (self.state, self.deadline) = (State::Resting, cx.now);
+    }
+
+    pub(super) fn handle(&mut self, message: Message<'_>, last_seq: u64, cx: &mut Context) -> News {
+        let outcome = match &self.state {
+            State::Resting => Ok(News::Nothing),
+            State::Asking(deliver) => self.handle_answer(message, &deliver.clone(), cx),
+            &State::Flowing(position) => Ok(self.handle_flow(message, position, last_seq, cx)),
+        };
+        outcome.unwrap_or_else(|error| {
+            self.fail(Some(error), cx);
+            News::Nothing
+        })
+    }
+
+    /// Takes the outcome of storing a message. One that was refused is asked for again.
+    pub(super) fn settle(&mut self, delivery: Delivery, outcome: ApiResult, cx: &mut Context) {
+        if let Err(error) = outcome {
+            self.lag += 1;
+            return self.fail(Some(error), cx);
+        }
+        if let Some(bookmark) = &mut self.bookmark {
+            bookmark.advance_to(delivery.seq);
+        }
+        (self.failures, self.error) = (0, None);
+    }
+
+    /// The origin's sequence of the last message that was copied.
+    fn copied(&self, last_seq: u64) -> u64 {
+        self.bookmark.as_ref().map_or(last_seq, Bookmark::seq)
+    }
+
+    /// One of two things, for a mirror and for a source.
+    fn by_kind<T>(&self, mirror: T, source: T) -> T {
+        if self.bookmark.is_none() { mirror } else { source }
+    }
+
+    fn backed_off(&self, first: Duration, longest: Duration) -> Duration {
+        longest.min(first * (1 << self.failures.min(16)))
+    }
+
+    fn fail(&mut self, error: Option<ApiError>, cx: &mut Context) {
+        self.hang_up(cx);
+        self.deadline = cx.now + self.backed_off(FIRST_WAIT, LONGEST_WAIT);
+        self.failures += 1;
+        // A gap mends itself, and a fault that lasts is logged once.
+        if let Some(error) = error.filter(|error| self.error.as_ref() != Some(error)) {
+            let (own, origin) = (&self.owner.name, &self.source.name);
+            cx.post.log(Level::Warn, format!("Stream {own:?} cannot copy {origin:?}: {error}"));
+            self.error = Some(error);
+        }
+    }
+
+    fn listen(&mut self, subject: &str, cx: &mut Context) {
+        self.hang_up(cx);
+        let number = *self.number.insert(cx.new_feed_number());
+        cx.post.subscribe(self.owner.account, subject, Tag::Feed(self.owner.key, number));
+    }
+
+    /// Asks for a consumer that starts past `copied`, or has the user's own start again.
+    fn ask(&mut self, copied: u64, cx: &mut Context) {
+        let origin = &self.source.name;
+        let (subject, body, deliver) = match &self.source.consumer {
+            Some(own) => {
+                let subject = format!("CONSUMER.RESET.{origin}.{}", own.name);
+                (subject, Vec::new(), own.deliver_subject.clone())
+            }
+            None => {
+                let config = self.consumer_config(copied, cx);
+                // With the filter in the subject, an export or a permission can require it.
+                let subject = match config.filter_subject.as_str() {
+                    "" => format!("CONSUMER.CREATE.{origin}"),
+                    filter => format!("CONSUMER.CREATE.{origin}.{}.{filter}", config.name),
+                };
+                let deliver = config.deliver_subject.clone();
+                (subject, json::to_vec(&Request { stream_name: origin, config }), deliver)
+            }
+        };
+        let (subject, inbox) = (self.source.api_subject(&subject), inbox("$JSC.R", cx));
+        self.listen(&inbox, cx);
+        self.state = State::Asking(deliver);
+        self.deadline = cx.now + self.backed_off(FIRST_PATIENCE, LONGEST_PATIENCE);
+
+        let mut headers = Builder::extending(&mut cx.header_buffer, b"");
+        if !self.is_origin_old {
+            headers = headers.add(header::REQUIRED_LEVEL, SOURCING_LEVEL);
+        }
+        if let Some(bookmark) = &self.bookmark {
+            headers = headers.add(header::STREAM_IDENTITY, bookmark.identity());
+        }
+        let request = Message::new(subject.as_bytes(), &body).with_reply(inbox.as_bytes());
+        cx.post.mail.publish(self.owner.account, request.with_headers(headers.finish()));
+    }
+
+    fn consumer_config(&self, copied: u64, cx: &mut Context) -> ConsumerConfig {
+        let StreamSource { opt_start_seq, opt_start_time, ref external, .. } = self.source;
+        let (deliver_policy, opt_start_seq, opt_start_time) = match (copied, opt_start_seq) {
+            (0, 0) if opt_start_time.is_some() => (DeliverPolicy::ByStartTime, 0, opt_start_time),
+            (0, 0) => (DeliverPolicy::All, 0, None),
+            _ => {
+                (DeliverPolicy::ByStartSequence, opt_start_seq.max(copied.saturating_add(1)), None)
+            }
+        };
+        let (filter_subject, filter_subjects) = match <[_; 1]>::try_from(self.source.filters()) {
+            Ok([only]) => (only, Vec::new()),
+            Err(filters) => (String::new(), filters),
+        };
+        let prefix = external.as_ref().map(|it| it.deliver.as_str()).filter(|it| !it.is_empty());
+        let prefix = format!("{}.{}", prefix.unwrap_or("$JS"), self.by_kind("M", "S"));
+        let name = match self.is_origin_old {
+            true => format!("{}_{}", self.consumer, cx.random_name(INBOX_LENGTH)),
+            false => self.consumer.clone(),
+        };
+        let deliver_subject = inbox(&prefix, cx);
+        let labels = [
+            ("stream", Some(&self.owner.name)),
+            ("acc", Some(&cx.accounts[self.owner.account].name)),
+            ("domain", cx.settings.domain.as_ref()),
+        ];
+        let label = |(key, value): (_, Option<&String>)| {
+            Some((format!("_nats.{}.{key}", self.by_kind("mirror", "src")), value?.clone()))
+        };
+        ConsumerConfig {
+            name,
+            deliver_subject,
+            deliver_policy,
+            opt_start_seq,
+            opt_start_time,
+            filter_subject,
+            filter_subjects,
+            flow_control: true,
+            idle_heartbeat: Nanos::SECOND,
+            inactive_threshold: INACTIVITY,
+            direct: true,
+            sourcing: !self.is_origin_old,
+            metadata: labels.into_iter().filter_map(label).collect(),
+            ..ConsumerConfig::default()
+        }
+    }
+
+    fn handle_answer(
+        &mut self,
+        message: Message<'_>,
+        deliver: &str,
+        cx: &mut Context,
+    ) -> ApiResult<News> {
+        let failed = self.by_kind(ApiError::mirror_failed as fn(_) -> _, ApiError::source_failed);
+        if message.payload.is_empty() {
+            return Err(failed("no responders"));
+        }
+        let answer: Answer = serde_json::from_slice(message.payload).unwrap_or_default();
+        if let Some(error) = answer.error {
+            return self.adapt(error, cx).map(|()| News::Nothing);
+        }
+        let acks = answer.config.filter(|_| crate::jetstream::api::is_valid_name(&answer.name));
+        let acks = acks.ok_or_else(|| failed("invalid consumer create response"))?;
+        require(
+            self.source.consumer.is_none() || acks.ack_policy == AckPolicy::FlowControl,
+            self.by_kind(ApiError::MIRROR_NEEDS_FLOW_ACKS, ApiError::SOURCE_NEEDS_FLOW_ACKS),
+        )?;
+        let identity = header::get(message.headers, header::STREAM_IDENTITY);
+        let identity = identity.filter(|text| text.iter().all(u8::is_ascii_alphanumeric));
+        if let (Some(bookmark), Some(identity)) = (&mut self.bookmark, identity) {
+            bookmark.identify(&String::from_utf8_lossy(identity));
+        }
+        // The origin sends nothing until it sees this subscription.
+        self.listen(deliver, cx);
+        self.state = State::Flowing(Position::default());
+        (self.heard, self.deadline) = (Some(cx.now), cx.now + SILENCE);
+        (self.granted, self.lag) = (Some(answer.name), answer.num_pending);
+        self.error.take_if(|_| answer.num_pending == 0);
+        Ok(match answer.delivered {
+            Position { consumer_seq: 0, stream_seq } if self.bookmark.is_none() => {
+                News::StartsAfter(stream_seq)
+            }
+            _ => News::Nothing,
+        })
+    }
+
+    /// Asks again at once if the origin's error says how to ask better.
+    fn adapt(&mut self, error: ApiError, cx: &mut Context) -> ApiResult {
+        let is = |other: ApiError| error.err_code == other.err_code;
+        let is_too_new = is(ApiError::API_LEVEL_TOO_LOW) || is(ApiError::invalid_json(""));
+        match &mut self.bookmark {
+            Some(bookmark) if is(ApiError::other_stream("")) && !bookmark.identity().is_empty() => {
+                bookmark.identify("")
+            }
+            _ if is_too_new && !self.is_origin_old => self.is_origin_old = true,
+            _ => {
+                // It may have been upgraded by the next attempt.
+                self.is_origin_old = false;
+                return Err(error);
+            }
+        }
+        self.hang_up(cx);
+        Ok(())
+    }
+
+    fn handle_flow(
+        &mut self,
+        message: Message<'_>,
+        position: Position,
+        last_seq: u64,
+        cx: &mut Context,
+    ) -> News {
+        (self.heard, self.deadline) = (Some(cx.now), cx.now + SILENCE);
+        let Some(delivery) = message.reply.and_then(Delivery::parse) else {
+            self.handle_status(message, position, cx);
+            return News::Nothing;
+        };
+        let Delivery { consumer_seq, seq, pending, .. } = delivery;
+        if consumer_seq != position.consumer_seq + 1 {
+            self.fail(None, cx);
+            return News::Nothing;
+        }
+        (self.state, self.lag) =
+            (State::Flowing(Position { consumer_seq, stream_seq: seq }), pending);
+        // A durable consumer starts again from its last acknowledgement, which may be far back.
+        if seq > self.copied(last_seq) { News::Message(delivery) } else { News::Nothing }
+    }
+
+    fn handle_status(&mut self, message: Message<'_>, position: Position, cx: &mut Context) {
+        let sent =
+            header::get(message.headers, header::LAST_CONSUMER).and_then(header::parse::<u64>);
+        if message.headers.starts_with(b"NATS/1.0 4")
+            || sent.is_some_and(|it| it != position.consumer_seq)
+        {
+            return self.fail(None, cx);
+        }
+        if sent.is_some() {
+            (self.failures, self.error) = (0, None);
+        }
+        // Anyone may publish to a deliver subject, and must not get to choose where this goes.
+        let request = message.reply.or(header::get(message.headers, header::STALLED));
+        let is_flow_control =
+            |it: &&[u8]| it.starts_with(b"$JS.FC.") && it.iter().all(|&byte| byte > b' ');
+        if let Some(subject) = request.filter(is_flow_control) {
+            // This lets a work queue drop the messages. Like all mail, it waits for the commit.
+            let headers = Builder::extending(&mut cx.header_buffer, b"")
+                .add(header::LAST_CONSUMER, position.consumer_seq)
+                .add(header::LAST_STREAM, position.stream_seq);
+            let answer = Message::new(subject, b"").with_headers(headers.finish());
+            cx.post.mail.publish(self.owner.account, answer);
+        }
+    }
+}
+
+fn inbox(prefix: &str, cx: &mut Context) -> String {
+    format!("{prefix}.{}", cx.random_name(INBOX_LENGTH))
+}

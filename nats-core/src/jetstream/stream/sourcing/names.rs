@@ -1,0 +1,97 @@
+//! How sources and their consumers are named. The names end up in stored messages and on other
+//! servers, so they are those of `nats-server`, and a stream can move between the two.
+
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::fmt;
+
+use sha2::{Digest, Sha256};
+
+use crate::jetstream::api::{StreamConfig, StreamSource, SubjectTransform};
+use crate::jetstream::context::Context;
+
+const DIGITS: &[u8; 62] = b"0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz";
+
+pub(super) fn short_hash(text: &str) -> String {
+    let digit = |&byte: &u8| char::from(DIGITS[usize::from(byte) % DIGITS.len()]);
+    Sha256::digest(text)[..8].iter().map(digit).collect()
+}
+
+pub(super) fn or_all(pattern: &str) -> &str {
+    if pattern.is_empty() { ">" } else { pattern }
+}
+
+impl StreamSource {
+    /// What tells it from a stream's other sources: its origin, filters and destinations.
+    pub(super) fn identifier(&self) -> String {
+        let mut origin = self.name.clone();
+        origin.extend(self.external.iter().map(|it| format!(":{}", short_hash(&it.api))));
+        origin.extend(self.consumer.iter().map(|it| format!(":C={}", short_hash(&it.name))));
+        let list = |part: fn(&SubjectTransform) -> &str| {
+            let parts = self.subject_transforms.iter().map(|it| or_all(part(it)));
+            parts.collect::<Vec<_>>().join("\x0c")
+        };
+        match self.subject_transforms.is_empty() {
+            true => format!("{origin} {} >", or_all(&self.filter_subject)),
+            false => format!("{origin} {} {}", list(|it| &it.src), list(|it| &it.dest)),
+        }
+    }
+}
+
+impl StreamConfig {
+    /// The name of the consumer that this stream of `account` asks the origin of `source` for.
+    pub(super) fn consumer_name(
+        &self,
+        source: &StreamSource,
+        account: &str,
+        cx: &Context,
+    ) -> String {
+        let domain = cx.settings.domain.as_ref().map(|domain| format!(" {domain}"));
+        let own = short_hash(&format!("{} {account}{}", self.name, domain.unwrap_or_default()));
+        match self.sources.iter().filter(|other| other.name == source.name).count() {
+            0 => format!("JS_MIRROR_{own}"),
+            1 => format!("JS_SRC_{}", short_hash(&own)),
+            _ => format!("JS_SRC_{}", short_hash(&format!("{own} {}", source.identifier()))),
+        }
+    }
+}
+
+/// The value of `Nats-Stream-Source`, which says where a sourced message came from.
+#[derive(Debug, Clone, Copy)]
+pub(in crate::jetstream::stream) struct Provenance<'a> {
+    pub(in crate::jetstream::stream) origin: &'a str,
+    pub(super) seq: u64,
+    pub(super) filters: &'a str,
+    pub(super) destinations: &'a str,
+    /// The subject that it had in the origin.
+    pub(in crate::jetstream::stream) subject: &'a str,
+    /// What tells the origin from earlier streams of its name. An old server gives none.
+    pub(super) identity: &'a str,
+}
+
+impl<'a> Provenance<'a> {
+    pub(super) fn parse(text: &'a [u8]) -> Option<Self> {
+        let mut words = str::from_utf8(text).ok()?.split(' ');
+        Some(Self {
+            origin: words.next()?,
+            seq: words.next()?.parse().ok()?,
+            filters: words.next()?,
+            destinations: words.next()?,
+            subject: words.next().unwrap_or_default(),
+            identity: words.next().unwrap_or_default(),
+        })
+    }
+
+    pub(super) fn is_from(&self, identifier: &str) -> bool {
+        identifier.split(' ').eq([self.origin, self.filters, self.destinations])
+    }
+}
+
+impl fmt::Display for Provenance<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { origin, seq, filters, destinations, subject, identity } = self;
+        let space = if identity.is_empty() { "" } else { " " };
+        write!(f, "{origin} {seq} {filters} {destinations} {subject}{space}{identity}")
+    }
+}

@@ -1,0 +1,96 @@
+//! The other end of a feed: what a stream does for those that copy it.
+
+use alloc::format;
+use alloc::string::{String, ToString};
+use alloc::vec::Vec;
+
+use super::names::short_hash;
+use crate::jetstream::JetStream;
+use crate::jetstream::address::{ConsumerKey, StreamKey};
+use crate::jetstream::api::{
+    AckPolicy, ApiError, ApiResult, ConsumerConfig, CreateConsumer, Nanos, Retention, require,
+};
+use crate::jetstream::context::Context;
+use crate::jetstream::header::{self, Builder};
+use crate::jetstream::stream::Stream;
+use crate::protocol::Message;
+use crate::router::AccountId;
+
+const SUFFIX_LENGTH: usize = 8;
+
+impl Stream {
+    /// What tells it from other streams that had or will have its name.
+    fn identity(&self) -> String {
+        short_hash(&self.definition.created.to_string())
+    }
+
+    /// Creates or updates the consumer that a feed asks for, in a request with `headers`.
+    pub(in crate::jetstream) fn serve_feed(
+        &mut self,
+        mut request: CreateConsumer,
+        headers: &[u8],
+        cx: &mut Context,
+    ) -> ApiResult<ConsumerKey> {
+        let (identity, config) = (self.identity(), &mut request.config);
+        let expected = header::get(headers, header::STREAM_IDENTITY);
+        require(
+            expected.is_none_or(|expected| expected == identity.as_bytes()),
+            ApiError::other_stream(&identity),
+        )?;
+        if config.direct && config.sourcing && !config.name.is_empty() {
+            match self.config().retention {
+                Retention::Limits => {
+                    config.name = format!("{}-{}", config.name, cx.random_name(SUFFIX_LENGTH))
+                }
+                // Messages must stay until they are copied, however long the feed is away.
+                Retention::Interest | Retention::Workqueue => make_durable(config),
+            }
+        }
+        let existing = self.find_consumer(&config.name).ok().filter(|_| config.sourcing);
+        if let Some(old) = existing.map(|key| self.consumers[&key].config()) {
+            (config.deliver_policy, config.opt_start_seq, config.opt_start_time) =
+                (old.deliver_policy, old.opt_start_seq, old.opt_start_time);
+        }
+        let key = self.put_consumer(request, cx)?;
+        if existing.is_some() {
+            self.reset_consumer(key, 0, cx)?;
+        }
+        Ok(key)
+    }
+}
+
+fn make_durable(config: &mut ConsumerConfig) {
+    (config.direct, config.durable_name) = (false, config.name.clone());
+    (config.ack_policy, config.max_deliver) = (AckPolicy::FlowControl, 0);
+    (config.ack_wait, config.inactive_threshold) = (Nanos::ZERO, Nanos::ZERO);
+}
+
+impl JetStream {
+    /// The headers of the answer to a `request` about a consumer of `stream`. A source asks in it
+    /// which stream that is.
+    pub(in crate::jetstream) fn identify_origin(
+        &self,
+        account: AccountId,
+        stream: &str,
+        request: Message<'_>,
+    ) -> Vec<u8> {
+        let mut headers = Vec::new();
+        if header::fields(request.headers)
+            .any(|(name, _)| name == header::STREAM_IDENTITY.as_bytes())
+            && let Ok(key) = self.find_stream(account, stream)
+        {
+            let identity = self.streams[&key].identity();
+            Builder::extending(&mut headers, b"").add(header::STREAM_IDENTITY, identity).finish();
+        }
+        headers
+    }
+
+    /// The stream that answers a direct get which has reached `mirror` in place of its origin. An
+    /// origin on this server costs no more to ask, and is never behind.
+    pub(in crate::jetstream) fn nearest_copy(&self, mirror: StreamKey) -> Option<StreamKey> {
+        let stream = self.streams.get(&mirror)?;
+        let source = stream.config().mirror.as_ref().filter(|source| source.external.is_none());
+        let origin = source.and_then(|source| self.find_stream(stream.account, &source.name).ok());
+        Some(origin.filter(|key| self.streams[key].config().allow_direct).unwrap_or(mirror))
+    }
+}
