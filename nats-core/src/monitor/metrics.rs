@@ -1,5 +1,6 @@
 //! The figures for `/metrics`. A new one is one more row.
 
+use alloc::collections::BTreeMap;
 use alloc::string::String;
 use alloc::vec;
 use alloc::vec::Vec;
@@ -7,7 +8,7 @@ use alloc::vec::Vec;
 use self::MetricKind::{Counter, Gauge};
 use super::{JetStreamReport, Vitals};
 use crate::Time;
-use crate::router::{AccountState, Router};
+use crate::router::{AccountState, ConnectionReport, Router};
 
 /// A figure, with one value for each set of labels.
 #[derive(Debug, Clone, PartialEq)]
@@ -46,6 +47,14 @@ impl Metric {
         let closes = router.close_counts().map(|(reason, count)| by("reason", reason, count));
         let requests = vitals.http_requests.iter().map(|(page, &count)| by("path", page, count));
         let started = (stats.started - Time::UNIX_EPOCH).as_secs_f64();
+        let routes: Vec<_> = router
+            .linking
+            .mesh
+            .members()
+            .map(|(id, member)| (&member.server.server_name, router.report(router.peer(id))))
+            .collect();
+        // A member that has restarted has two for a while, and a label must not repeat.
+        let by_name: BTreeMap<_, _> = routes.iter().map(|(name, report)| (name, report)).collect();
         #[rustfmt::skip]
         let rows = [
             ("nats_server_info", Gauge, "Who the server is. Always 1.", vec![(identity, 1.0)]),
@@ -55,6 +64,7 @@ impl Metric {
             ("nats_max_connections", Gauge, "The most clients allowed.", one(router.options().max_connections as u64)),
             ("nats_leafnodes", Gauge, "Open leaf connections, in either direction.", one(router.leaf_links().count() as u64)),
             ("nats_subscriptions", Gauge, "Subscriptions of clients.", one(stats.subscriptions as u64)),
+            ("nats_routes", Gauge, "Routes to other members of the cluster.", one(routes.len() as u64)),
             ("nats_in_msgs_total", Counter, "Messages received.", one(received.messages)),
             ("nats_in_bytes_total", Counter, "Bytes of headers and payload received.", one(received.bytes)),
             ("nats_out_msgs_total", Counter, "Messages sent.", one(sent.messages)),
@@ -78,7 +88,12 @@ impl Metric {
                 .iter()
                 .map(|&(name, kind, help, value)| (name, kind, help, one(value(report))))
         });
-        let rows = rows.into_iter().chain(of_accounts).chain(of_jetstream);
+        let of_routes = ROUTE_ROWS.iter().map(|&(name, kind, help, value)| {
+            let samples =
+                by_name.iter().map(|(remote, report)| by("remote", remote, value(report)));
+            (name, kind, help, samples.collect())
+        });
+        let rows = rows.into_iter().chain(of_accounts).chain(of_routes).chain(of_jetstream);
         rows.map(|(name, kind, help, samples)| Self { name, kind, help, samples }).collect()
     }
 }
@@ -108,6 +123,17 @@ const JETSTREAM_ROWS: &[Row<JetStreamReport>] = &[
     ("nats_jetstream_max_storage_bytes", Gauge, "The limit on file streams.", |it| it.config.max_storage),
     ("nats_jetstream_api_requests_total", Counter, "Requests to the API.", |it| it.stats.api.total),
     ("nats_jetstream_api_errors_total", Counter, "Requests that failed.", |it| it.stats.api.errors),
+];
+
+type OfLink = fn(&ConnectionReport) -> u64;
+
+#[rustfmt::skip]
+const ROUTE_ROWS: &[(&str, MetricKind, &str, OfLink)] = &[
+    ("nats_route_subscriptions", Gauge, "Subjects that the other member has interest in.", |it| it.subscriptions as u64),
+    ("nats_route_in_msgs_total", Counter, "Messages received over the route.", |it| it.received.messages),
+    ("nats_route_in_bytes_total", Counter, "Bytes received over the route.", |it| it.received.bytes),
+    ("nats_route_out_msgs_total", Counter, "Messages sent over the route.", |it| it.sent.messages),
+    ("nats_route_out_bytes_total", Counter, "Bytes sent over the route.", |it| it.sent.bytes),
 ];
 
 type Sample = (Vec<(&'static str, String)>, f64);

@@ -13,6 +13,7 @@ mod leafz;
 mod metrics;
 mod parameters;
 mod remotes;
+mod routez;
 mod subsz;
 mod survey;
 mod varz;
@@ -30,6 +31,7 @@ pub(crate) use jsz::JetStreamVarz;
 pub(crate) use jsz::{JetStreamReport, JetStreamScope};
 pub(crate) use leafz::LeafzOptions;
 pub use metrics::{Metric, MetricKind};
+pub(crate) use routez::RouteStat;
 pub(crate) use subsz::{SubDetail, SubszOptions};
 pub use survey::Survey;
 pub(crate) use varz::ByKind;
@@ -50,7 +52,7 @@ pub(crate) enum Topic {
     Subsz(SubszOptions),
     Accountz(accounts::AccountzOptions),
     Accstatz(AccstatzOptions),
-    Routez(remotes::RoutezOptions),
+    Routez(routez::RoutezOptions),
     Leafz(LeafzOptions),
     Gatewayz,
     Jsz(JetStreamScope),
@@ -71,7 +73,7 @@ impl Query {
             "/subsz" | "/subscriptionsz" => ("/subsz", SubszOptions::read(url).map(Topic::Subsz)),
             "/accountz" => ("/accountz", Ok(Topic::Accountz(accounts::AccountzOptions::read(url)))),
             "/accstatz" => ("/accstatz", AccstatzOptions::read(url).map(Topic::Accstatz)),
-            "/routez" => ("/routez", remotes::RoutezOptions::read(url).map(Topic::Routez)),
+            "/routez" => ("/routez", routez::RoutezOptions::read(url).map(Topic::Routez)),
             "/leafz" => ("/leafz", LeafzOptions::read(url).map(Topic::Leafz)),
             "/gatewayz" => ("/gatewayz", Ok(Topic::Gatewayz)),
             "/jsz" => ("/jsz", JetStreamScope::read(url).map(Topic::Jsz)),
@@ -151,7 +153,7 @@ pub(crate) enum Body {
     Subsz(subsz::Subsz),
     Accountz(Box<accounts::Accountz>),
     Accstatz(accounts::Accstatz),
-    Routez(remotes::Routez),
+    Routez(routez::Routez),
     Leafz(leafz::Leafz),
     Gatewayz(remotes::Gatewayz),
     Jsz(Box<jsz::Jsz>),

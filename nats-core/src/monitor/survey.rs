@@ -5,7 +5,8 @@ use super::connz::ConnectionList;
 use super::healthz::Healthz;
 use super::jsz::Jsz;
 use super::leafz::Leafz;
-use super::remotes::{Gatewayz, Routez};
+use super::remotes::Gatewayz;
+use super::routez::Routez;
 use super::subsz::Subsz;
 use super::varz::Varz;
 use super::{Body, Origin, Query, QueryError, Report, Topic, Vitals};
@@ -27,6 +28,7 @@ pub struct Survey(Progress);
 enum Progress {
     Connections(Box<ConnectionList>),
     Subscriptions(Subsz),
+    Routes(Routez),
     Complete(Body),
 }
 
@@ -52,7 +54,9 @@ impl Survey {
                 Body::Accountz(Accountz::new(&options, origin, router, vitals)?.into())
             }
             Topic::Accstatz(options) => Body::Accstatz(Accstatz::new(&options, origin, router)),
-            Topic::Routez(_) => Body::Routez(Routez::new(origin, router)),
+            Topic::Routez(options) => {
+                return Ok(Self(Progress::Routes(Routez::new(options, origin, router))));
+            }
             Topic::Leafz(options) => Body::Leafz(Leafz::new(&options, origin, router)),
             Topic::Gatewayz => Body::Gatewayz(Gatewayz::new(origin)),
             Topic::Jsz(_) => Body::Jsz(Jsz::new(origin, vitals.jetstream.clone()).into()),
@@ -66,6 +70,7 @@ impl Survey {
         match &self.0 {
             Progress::Connections(list) => list.is_complete(),
             Progress::Subscriptions(subsz) => subsz.is_complete(),
+            Progress::Routes(routez) => routez.is_complete(),
             Progress::Complete(_) => true,
         }
     }
@@ -82,6 +87,7 @@ impl Survey {
         match &mut self.0 {
             Progress::Connections(list) => list.advance(router, &pending, out, now),
             Progress::Subscriptions(subsz) => subsz.advance(router),
+            Progress::Routes(routez) => routez.advance(router, &pending),
             Progress::Complete(_) => {}
         }
     }
@@ -91,6 +97,7 @@ impl Survey {
         Report(match self.0 {
             Progress::Connections(list) => Body::Connz(list.finish()),
             Progress::Subscriptions(subsz) => Body::Subsz(subsz),
+            Progress::Routes(routez) => Body::Routez(routez),
             Progress::Complete(body) => body,
         })
     }

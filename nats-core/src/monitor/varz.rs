@@ -9,13 +9,14 @@ use serde::Serialize;
 
 use super::format::uptime;
 use super::remotes::Off;
+use super::routez::ClusterVarz;
 use super::{JetStreamReport, JetStreamVarz, Origin};
 use crate::Time;
 use crate::auth::jwt::claims_as_written;
 use crate::config::{Options, Tls, WebSocket};
 use crate::protocol::Nanos;
 use crate::protocol::json::is_default;
-use crate::router::Router;
+use crate::router::{Router, Stats};
 use crate::transport::TransportKind;
 
 /// What only the driver can know of a server.
@@ -57,7 +58,11 @@ pub(crate) struct Varz {
     trusted_operators_jwt: Vec<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     trusted_operators_claim: Vec<serde_json::Value>,
-    cluster: Off,
+    #[serde(skip_serializing_if = "is_default")]
+    connect_urls: Vec<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    ws_connect_urls: Vec<String>,
+    cluster: ClusterVarz,
     gateway: Off,
     leaf: Off,
     mqtt: Off,
@@ -96,6 +101,7 @@ pub(crate) struct Varz {
 impl Varz {
     pub(super) fn new(router: &Router, vitals: &Vitals, now: Time) -> Self {
         let (info, stats, options) = (router.info(), router.stats(), router.options());
+        let routes = router.linking.mesh.members().count();
         let (received, sent) = router.traffic_with_links(&stats);
         Self {
             origin: Origin::new(router, now),
@@ -114,7 +120,9 @@ impl Varz {
                 .iter()
                 .filter_map(|jwt| claims_as_written(jwt))
                 .collect(),
-            cluster: Off {},
+            connect_urls: info.connect_urls,
+            ws_connect_urls: router.linking.mesh.urls().websocket.clone(),
+            cluster: ClusterVarz::new(router),
             gateway: Off {},
             leaf: Off {},
             mqtt: Off {},
@@ -129,8 +137,8 @@ impl Varz {
             cpu: vitals.cpu,
             connections: stats.connections,
             total_connections: stats.total_connections,
-            routes: 0,
-            remotes: 0,
+            routes,
+            remotes: routes,
             leafnodes: 0,
             in_msgs: received.messages,
             in_bytes: received.bytes,
@@ -141,9 +149,9 @@ impl Varz {
             out_client_msgs: stats.sent.messages,
             out_client_bytes: stats.sent.bytes,
             slow_consumers: stats.slow_consumers,
-            slow_consumer_stats: ByKind::clients(stats.slow_consumers),
+            slow_consumer_stats: ByKind::slow(router, &stats),
             stale_connections: stats.stale_connections,
-            stale_connection_stats: ByKind::clients(stats.stale_connections),
+            stale_connection_stats: ByKind::stale(router, &stats),
             stalled_clients: vitals.stalls,
             subscriptions: stats.subscriptions,
             http_req_stats: vitals.http_requests.clone(),
@@ -276,7 +284,19 @@ pub(crate) struct ByKind {
 }
 
 impl ByKind {
-    pub(crate) fn clients(clients: u64) -> Self {
-        Self { clients, ..Self::default() }
+    pub(crate) fn slow(router: &Router, stats: &Stats) -> Self {
+        Self {
+            clients: stats.slow_consumers,
+            routes: router.route_losses().slow,
+            ..Self::default()
+        }
+    }
+
+    pub(crate) fn stale(router: &Router, stats: &Stats) -> Self {
+        Self {
+            clients: stats.stale_connections,
+            routes: router.route_losses().stale,
+            ..Self::default()
+        }
     }
 }

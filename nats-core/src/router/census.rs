@@ -66,6 +66,19 @@ impl Router {
         step(cursor, 0..all.capacity()).filter_map(|at| self.report_subscription(all.get(at)?))
     }
 
+    /// The same walk, for what other servers have subscribed to.
+    pub(crate) fn next_remote_interest<'r>(
+        &'r self,
+        cursor: &mut Option<Cursor>,
+    ) -> impl Iterator<Item = SubscriptionReport<'r>> + use<'r> {
+        let all = &self.subscriptions.all;
+        let remote = step(cursor, 0..all.capacity())
+            .filter_map(|at| all.get(at))
+            .filter(|it| it.is_remote());
+        // Its sid is made up here, and no text.
+        remote.map(|it| SubscriptionReport { sid: &[], ..self.describe(it) })
+    }
+
     /// The places are counted from the first close ever, so they stay as old ones are forgotten.
     pub(crate) fn next_closed<'r>(
         &'r self,
@@ -106,7 +119,11 @@ impl Router {
 
     fn report_subscription<'r>(&'r self, it: &'r Subscription) -> Option<SubscriptionReport<'r>> {
         let is_listed = matches!(it.role(), Role::Client) && !it.is_spent();
-        is_listed.then(|| SubscriptionReport {
+        is_listed.then(|| self.describe(it))
+    }
+
+    fn describe<'r>(&'r self, it: &'r Subscription) -> SubscriptionReport<'r> {
+        SubscriptionReport {
             owner: self.peers[it.owner.get()].id,
             account: it.account,
             pattern: self.pattern(it),
@@ -114,6 +131,6 @@ impl Router {
             sid: &it.sid,
             delivered: it.delivered(),
             max: it.max.map_or(0, Into::into),
-        })
+        }
     }
 }

@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
-use crate::monitor::{ByKind, DataStats, JetStreamVarz, Vitals};
+use crate::monitor::{ByKind, DataStats, JetStreamVarz, RouteStat, Vitals};
 use crate::protocol::json::is_default;
 use crate::router::Router;
 use crate::{COMPATIBLE_VERSION, Time};
@@ -125,6 +125,8 @@ struct Counters {
     stale_connection_stats: ByKind,
     #[serde(skip_serializing_if = "is_default")]
     stalled_clients: u64,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    routes: Vec<RouteStat>,
     active_servers: usize,
     #[serde(skip_serializing_if = "Option::is_none")]
     jetstream: Option<JetStreamVarz>,
@@ -135,6 +137,7 @@ impl Statsz {
     pub(super) fn new(router: &Router, vitals: &Vitals, now: Time) -> Self {
         let stats = router.stats();
         let (received, sent) = router.traffic_with_links(&stats);
+        let routes = RouteStat::of_all(router);
         let statsz = Counters {
             start: stats.started,
             mem: vitals.memory,
@@ -149,11 +152,12 @@ impl Statsz {
             received: received.into(),
             received_from_clients: stats.received.into(),
             slow_consumers: stats.slow_consumers,
-            slow_consumer_stats: ByKind::clients(stats.slow_consumers),
+            slow_consumer_stats: ByKind::slow(router, &stats),
             stale_connections: stats.stale_connections,
-            stale_connection_stats: ByKind::clients(stats.stale_connections),
+            stale_connection_stats: ByKind::stale(router, &stats),
             stalled_clients: vitals.stalls,
-            active_servers: 1,
+            active_servers: routes.len() + 1,
+            routes,
             jetstream: vitals.jetstream.as_ref().map(Into::into),
             gomaxprocs: vitals.cores,
         };

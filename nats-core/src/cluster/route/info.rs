@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
-use crate::config::{Rules, Secret, advertise};
+use crate::config::{Cluster, Rules, Secret, advertise};
 use crate::protocol::json::{self, is_default};
 use crate::protocol::{Info, ParseError, Verb};
 use crate::router::Router;
@@ -56,15 +56,23 @@ pub(crate) struct SubjectRules {
     deny: Vec<String>,
 }
 
+impl From<SubjectRules> for Rules {
+    fn from(SubjectRules { allow, deny }: SubjectRules) -> Self {
+        Self { allow, deny }
+    }
+}
+
 impl From<&Rules> for SubjectRules {
     fn from(rules: &Rules) -> Self {
         Self { allow: rules.allow.clone(), deny: rules.deny.clone() }
     }
 }
 
-impl From<SubjectRules> for Rules {
-    fn from(SubjectRules { allow, deny }: SubjectRules) -> Self {
-        Self { allow, deny }
+impl SubjectRules {
+    /// What `cluster` imports, and what it exports.
+    pub(crate) fn of(cluster: &Cluster) -> (Self, Self) {
+        let permissions = cluster.permissions.as_ref();
+        permissions.map(|it| ((&it.publish).into(), (&it.subscribe).into())).unwrap_or_default()
     }
 }
 
@@ -73,13 +81,13 @@ impl RouteInfo {
         let (cluster, for_clients) = (&router.options().cluster, router.info());
         let advertised = cluster.advertise.as_deref();
         let (host, port) = advertise::apply(advertised, &cluster.host, cluster.port.unwrap_or(0));
-        let (urls, permissions) = (router.own_urls(), cluster.permissions.as_ref());
+        let (urls, (import, export)) = (router.own_urls(), SubjectRules::of(cluster));
         Self {
             ip: advertised.map(|_| route_url(host, port)).unwrap_or_default(),
             ws_connect_urls: urls.websocket,
             leafnode_urls: urls.leaves,
-            import: permissions.map(|it| (&it.publish).into()).unwrap_or_default(),
-            export: permissions.map(|it| (&it.subscribe).into()).unwrap_or_default(),
+            import,
+            export,
             lnoc: true,
             lnocu: true,
             natsd_jetstream: router.options().jetstream.enabled,

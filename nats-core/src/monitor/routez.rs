@@ -1,0 +1,223 @@
+//! `/routez`, and what other reports say of the cluster.
+
+use alloc::string::{String, ToString};
+use alloc::vec::Vec;
+
+use serde::{Deserialize, Serialize};
+
+use super::format::{round_trip, uptime};
+use super::{DataStats, Origin, Parameters, QueryError, SubDetail};
+use crate::cluster::route::{RouteInfo, SubjectRules};
+use crate::config::ServerUrl;
+use crate::protocol::Nanos;
+use crate::protocol::json::is_default;
+use crate::router::{Cursor, Router};
+use crate::{ConnectionId, Time};
+
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default)]
+pub(crate) struct RoutezOptions {
+    subscriptions: bool,
+    subscriptions_detail: bool,
+}
+
+impl RoutezOptions {
+    pub(super) fn read(url: Parameters<'_>) -> Result<Self, QueryError> {
+        let (subscriptions, subscriptions_detail) = url.subs()?;
+        Ok(Self { subscriptions, subscriptions_detail })
+    }
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Routez {
+    #[serde(flatten)]
+    origin: Origin,
+    server_name: String,
+    #[serde(skip_serializing_if = "is_default")]
+    import: SubjectRules,
+    #[serde(skip_serializing_if = "is_default")]
+    export: SubjectRules,
+    num_routes: usize,
+    /// In the order of their ids.
+    routes: Vec<RouteEntry>,
+    #[serde(skip)]
+    options: RoutezOptions,
+    /// Where the listing goes on, until it is complete.
+    #[serde(skip)]
+    cursor: Option<Cursor>,
+}
+
+#[derive(Debug, Serialize)]
+struct RouteEntry {
+    #[serde(skip)]
+    id: ConnectionId,
+    rid: u64,
+    remote_id: String,
+    remote_name: String,
+    did_solicit: bool,
+    is_configured: bool,
+    ip: String,
+    port: u16,
+    start: Time,
+    last_activity: Time,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    rtt: Option<String>,
+    uptime: String,
+    idle: String,
+    #[serde(skip_serializing_if = "is_default")]
+    import: SubjectRules,
+    #[serde(skip_serializing_if = "is_default")]
+    export: SubjectRules,
+    pending_size: usize,
+    in_msgs: u64,
+    out_msgs: u64,
+    in_bytes: u64,
+    out_bytes: u64,
+    subscriptions: usize,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    subscriptions_list: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    subscriptions_list_detail: Vec<SubDetail>,
+    compression: &'static str,
+}
+
+impl Routez {
+    pub(super) fn new(options: RoutezOptions, origin: Origin, router: &Router) -> Self {
+        let members = router.linking.mesh.members();
+        let routes: Vec<_> =
+            members.map(|(id, member)| RouteEntry::new(id, member, router, origin.now)).collect();
+        let (import, export) = SubjectRules::of(&router.options().cluster);
+        let (server_name, cursor) = (router.name().into(), Some(Cursor::default()));
+        Self {
+            origin,
+            server_name,
+            import,
+            export,
+            num_routes: routes.len(),
+            routes,
+            options,
+            cursor,
+        }
+    }
+
+    pub(super) fn is_complete(&self) -> bool {
+        self.cursor.is_none()
+    }
+
+    pub(super) fn advance(&mut self, router: &Router, pending: &impl Fn(ConnectionId) -> usize) {
+        let RoutezOptions { subscriptions, subscriptions_detail } = self.options;
+        self.cursor.take_if(|_| !subscriptions && !subscriptions_detail);
+        for interest in router.next_remote_interest(&mut self.cursor) {
+            let Ok(at) = self.routes.binary_search_by_key(&interest.owner, |it| it.id) else {
+                continue;
+            };
+            match subscriptions_detail {
+                true => self.routes[at]
+                    .subscriptions_list_detail
+                    .push(SubDetail::with_account(interest, router)),
+                false => self.routes[at]
+                    .subscriptions_list
+                    .push(String::from_utf8_lossy(interest.pattern).to_string()),
+            }
+        }
+        if self.is_complete() {
+            let open = self.routes.iter_mut().filter(|it| router.peer_if_open(it.id).is_some());
+            open.for_each(|route| route.pending_size = pending(route.id));
+        }
+    }
+}
+
+impl RouteEntry {
+    fn new(id: ConnectionId, member: &RouteInfo, router: &Router, now: Time) -> Self {
+        let (report, linking) = (router.report(router.peer(id)), &router.linking);
+        let mut targets = linking.dials.targets.values();
+        Self {
+            id,
+            rid: id.cid(),
+            remote_id: member.id().into(),
+            remote_name: member.server.server_name.clone(),
+            did_solicit: linking.mesh.route(id).dial.is_some(),
+            is_configured: targets.any(|it| it.is_configured() && it.leads_to(member.id())),
+            ip: report.host(),
+            port: report.address.map_or(0, |address| address.port()),
+            start: report.started,
+            last_activity: report.last_active,
+            rtt: report.rtt.map(round_trip),
+            uptime: uptime(now - report.started),
+            idle: uptime(now - report.last_active),
+            import: member.import.clone(),
+            export: member.export.clone(),
+            pending_size: 0,
+            in_msgs: report.received.messages,
+            out_msgs: report.sent.messages,
+            in_bytes: report.received.bytes,
+            out_bytes: report.sent.bytes,
+            subscriptions: report.subscriptions,
+            subscriptions_list: Vec::new(),
+            subscriptions_list_detail: Vec::new(),
+            compression: "not supported",
+        }
+    }
+}
+
+/// The `cluster` of `/varz`, which is empty on a server that stands alone.
+#[derive(Debug, Serialize)]
+pub(super) struct ClusterVarz {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    name: Option<String>,
+    #[serde(flatten)]
+    listener: Option<ListenerVarz>,
+}
+
+#[derive(Debug, Serialize)]
+struct ListenerVarz {
+    addr: String,
+    cluster_port: u16,
+    auth_timeout: f64,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    urls: Vec<String>,
+    tls_timeout: f64,
+    #[serde(skip_serializing_if = "is_default")]
+    tls_required: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    tls_verify: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    write_deadline: Option<Nanos>,
+}
+
+impl ClusterVarz {
+    pub(super) fn new(router: &Router) -> Self {
+        let cluster = &router.options().cluster;
+        let listener = cluster.port.map(|cluster_port| ListenerVarz {
+            addr: cluster.host.clone(),
+            cluster_port,
+            auth_timeout: cluster.auth_timeout.as_secs_f64(),
+            urls: cluster.routes.iter().map(ServerUrl::address).collect(),
+            tls_timeout: cluster.tls.clone().unwrap_or_default().timeout.as_secs_f64(),
+            tls_required: cluster.tls.is_some(),
+            tls_verify: cluster.tls.is_some(),
+            write_deadline: cluster.write_deadline.map(Into::into),
+        });
+        Self { name: router.cluster_name().map(Into::into), listener }
+    }
+}
+
+/// A route in the heartbeat.
+#[derive(Debug, Serialize)]
+pub(crate) struct RouteStat {
+    rid: u64,
+    name: String,
+    sent: DataStats,
+    received: DataStats,
+}
+
+impl RouteStat {
+    pub(crate) fn of_all(router: &Router) -> Vec<Self> {
+        let stats = router.linking.mesh.members().map(|(id, member)| {
+            let (report, name) =
+                (router.report(router.peer(id)), member.server.server_name.clone());
+            Self { rid: id.cid(), name, sent: report.sent.into(), received: report.received.into() }
+        });
+        stats.collect()
+    }
+}
