@@ -86,6 +86,7 @@ impl Shared {
         vitals.cores =
             *meters.cores.get_or_init(|| thread::available_parallelism().map_or(1, Into::into));
         vitals.stalls = meters.stalls.load(Relaxed);
+        vitals.jetstream_fault = self.jetstream.fault();
         vitals.http_requests = meters.http_requests.lock().clone();
         vitals
     }

@@ -23,6 +23,8 @@ pub struct JetStream {
     pub max_ack_pending: Option<u64>,
     /// The largest batch that a pull consumer may be set to allow.
     pub max_request_batch: Option<u64>,
+    /// The most consumers of a stream for which neither it nor its account sets a limit.
+    pub default_max_consumers: Option<u64>,
     /// The longest duplicate window that a stream may have.
     pub max_duplicate_window: Option<Duration>,
     /// The most messages in an atomic batch. Without a limit, 1,000.
@@ -47,6 +49,7 @@ impl Default for JetStream {
             strict: true,
             max_ack_pending: None,
             max_request_batch: None,
+            default_max_consumers: Some(1000),
             max_duplicate_window: None,
             max_batch_messages: None,
             max_batches: None,

@@ -19,11 +19,10 @@ use super::consumer::Consumer;
 use super::context::{Capacity, Context, Neighbour, RouterAccess, TimeZones};
 use super::post::{self, Post};
 use super::request;
-use super::store::{Disk, Flush, Store, StoreError, StreamId};
+use super::store::{Disk, DiskError, Flush, Store, StoreError, StreamId};
 use super::stream::{BatchTotals, Definition, Stream};
-use crate::config::{AccountJetStream, Trust};
 use crate::protocol::Message;
-use crate::router::{AccountId, Router};
+use crate::router::AccountId;
 use crate::service::{Mail, Notice};
 use crate::{Event, Level, Time};
 
@@ -199,6 +198,11 @@ impl JetStream {
         ])
     }
 
+    /// Why file streams take no messages for now, if they do not.
+    pub fn fault(&self) -> Option<&DiskError> {
+        self.cx.store.fault()
+    }
+
     /// The next line for the log.
     pub fn poll_event(&mut self) -> Option<Event> {
         self.cx.post.events.pop_front()
@@ -323,7 +327,7 @@ impl JetStream {
         let (name, limits) = self
             .cx
             .router
-            .ask(|router| (router.account_name(id).to_string(), limits_of(router, id)));
+            .ask(|router| (router.account_name(id).to_string(), router.jetstream_limits(id)));
         match (limits, self.cx.accounts.enabled.get_mut(&id)) {
             (Some(limits), Some(account)) => return account.limits = limits,
             (Some(limits), None) => {
@@ -409,14 +413,3 @@ impl JetStream {
 
 /// Clients know this status as a sign to ask again.
 const MOVED: &str = "409 Leadership Change";
-
-/// What an account may keep, if it may use JetStream. The global account may while it is alone.
-fn limits_of(router: &Router, id: AccountId) -> Option<AccountJetStream> {
-    let system = router.system_account();
-    let is_alone = || {
-        router.options().trust == Trust::default()
-            && router.accounts().all(|other| other.id == id || Some(other.id) == system)
-    };
-    let implied = (id == AccountId::GLOBAL && is_alone()).then(AccountJetStream::default);
-    router.account(id).filter(|_| Some(id) != system)?.jetstream.or(implied)
-}

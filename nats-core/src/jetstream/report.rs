@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::JetStream;
 use super::account::{PerStorage, Share};
 use super::api::{
-    ApiStats, ConsumerInfo, Storage, StreamConfig, StreamInfo, StreamState, Timestamp,
+    ApiStats, ClusterInfo, ConsumerInfo, Storage, StreamConfig, StreamInfo, StreamState, Timestamp,
 };
 use super::context::Context;
 use super::stream::Stream;
@@ -21,7 +21,7 @@ use crate::router::AccountId;
 
 impl JetStream {
     /// Its part of the vitals for a query from [`Query::for_jetstream`]. `store_dir` is only shown.
-    pub fn report(&mut self, query: &Query, store_dir: String) -> Vitals {
+    pub fn report(&self, query: &Query, store_dir: String) -> Vitals {
         let jetstream = match &query.0 {
             Topic::Jsz(scope) => Some(self.describe(scope, store_dir)),
             _ => None,
@@ -29,7 +29,7 @@ impl JetStream {
         Vitals { jetstream, ..Vitals::default() }
     }
 
-    fn describe(&mut self, scope: &JetStreamScope, store_dir: String) -> JetStreamReport {
+    fn describe(&self, scope: &JetStreamScope, store_dir: String) -> JetStreamReport {
         let (accounts, settings) = (&self.cx.accounts, &self.cx.settings);
         let total = accounts.enabled.len();
         let mut report = JetStreamReport {
@@ -47,6 +47,7 @@ impl JetStream {
                 max_request_batch: settings.max_request_batch,
                 max_ack_pending: settings.max_ack_pending,
                 max_duplicate_window: settings.max_duplicate_window.map(Into::into),
+                default_max_consumers: settings.default_max_consumers.map_or(-1, u64::cast_signed),
             }),
             streams: self.streams.len(),
             total,
@@ -75,16 +76,15 @@ impl JetStream {
         page.of(asked).map(|(_, id)| id).collect()
     }
 
-    fn account_detail(&mut self, id: AccountId, scope: &JetStreamScope) -> AccountDetail {
+    fn account_detail(&self, id: AccountId, scope: &JetStreamScope) -> AccountDetail {
         let account = &self.cx.accounts[id];
-        let listed = account.streams.values().filter(|_| scope.streams || scope.consumer);
-        let keys: Vec<_> = listed.copied().collect();
+        let listed = self.streams_of(id).filter(|_| scope.streams || scope.consumer);
         AccountDetail {
             name: self.cx.router.ask(|router| router.account_state(id).config.tag().into()),
             id: account.name.clone(),
             stats: totals(account.share, account.api),
-            stream_detail: (keys.iter())
-                .filter_map(|key| stream_detail(self.streams.get_mut(key)?, scope, &mut self.cx))
+            stream_detail: listed
+                .filter_map(|stream| stream_detail(stream, scope, &self.cx))
                 .collect(),
         }
     }
@@ -105,6 +105,7 @@ fn totals(PerStorage { memory, file }: PerStorage<Share>, api: ApiStats) -> Tota
 struct StreamDetail {
     name: String,
     created: Timestamp,
+    cluster: ClusterInfo,
     #[serde(skip_serializing_if = "Option::is_none")]
     config: Option<StreamConfig>,
     state: StreamState,
@@ -112,13 +113,15 @@ struct StreamDetail {
     consumer_detail: Vec<ConsumerInfo>,
 }
 
-fn stream_detail(stream: &mut Stream, scope: &JetStreamScope, cx: &mut Context) -> Option<Value> {
+fn stream_detail(stream: &Stream, scope: &JetStreamScope, cx: &Context) -> Option<Value> {
     let StreamInfo { config, created, state, .. } = stream.info(cx);
-    let listed = stream.consumers_mut().filter(|it| scope.consumer && !it.config().direct);
+    let listed = stream.listed_consumers().into_iter().filter(|_| scope.consumer);
     let mut consumer_detail: Vec<_> = listed.map(|consumer| consumer.info(cx)).collect();
     for info in &mut consumer_detail {
         info.config.take_if(|_| !scope.config);
     }
+    let cluster = ClusterInfo { leader: cx.server_name.clone() };
     let (name, config) = (config.name.clone(), scope.config.then_some(config));
-    serde_json::to_value(StreamDetail { name, created, config, state, consumer_detail }).ok()
+    serde_json::to_value(StreamDetail { name, created, cluster, config, state, consumer_detail })
+        .ok()
 }

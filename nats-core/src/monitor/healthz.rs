@@ -37,12 +37,15 @@ impl HealthzOptions {
 
     /// Streams are open before the server listens, so a plain probe need not wait for JetStream.
     pub(crate) fn jetstream_scope(&self) -> Option<JetStreamScope> {
-        let is_shallow = self.js_enabled || self.js_enabled_only || self.js_server_only;
-        (!is_shallow && !self.account.is_empty()).then(|| JetStreamScope {
+        (!self.is_shallow() && !self.account.is_empty()).then(|| JetStreamScope {
             streams: !self.stream.is_empty(),
             consumer: !self.consumer.is_empty(),
             ..JetStreamScope::of_account(&self.account)
         })
+    }
+
+    fn is_shallow(&self) -> bool {
+        self.js_enabled || self.js_enabled_only || self.js_server_only
     }
 
     /// The first thing that is wrong, and the HTTP status for it.
@@ -53,6 +56,8 @@ impl HealthzOptions {
             (400, "BAD_REQUEST", r#""stream" must not be empty when checking consumer health"#)
         } else if !router.is_accepting() {
             (500, "CONNECTION", "failed to be ready for connections after 1ms: server")
+        } else if let Some(fault) = vitals.jetstream_fault.as_ref().filter(|_| !self.is_shallow()) {
+            (503, "JETSTREAM", fault.as_str())
         } else {
             return Some((404, self.missing(vitals.jetstream.as_ref()?)?));
         };
@@ -104,7 +109,7 @@ impl Healthz {
         let failed = Self { status: "error", status_code, ..Self::default() };
         match (options.details, status_code) {
             (true, _) => Self { errors: alloc::vec![fault], ..failed },
-            (false, 404) => Self { status: "unavailable", error: fault.error, ..failed },
+            (false, 404 | 503) => Self { status: "unavailable", error: fault.error, ..failed },
             (false, _) => Self { error: fault.error, ..failed },
         }
     }

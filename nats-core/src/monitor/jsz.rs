@@ -111,6 +111,7 @@ pub(crate) struct Limits {
     pub(crate) max_ack_pending: Option<u64>,
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) max_duplicate_window: Option<Nanos>,
+    pub(crate) default_max_consumers: i64,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize)]

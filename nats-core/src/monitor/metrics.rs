@@ -5,6 +5,8 @@ use alloc::string::String;
 use alloc::vec;
 use alloc::vec::Vec;
 
+use serde_json::Value;
+
 use self::MetricKind::{Counter, Gauge};
 use super::{JetStreamReport, Vitals};
 use crate::Time;
@@ -94,6 +96,7 @@ impl Metric {
             (name, kind, help, samples.collect())
         });
         let rows = rows.into_iter().chain(of_accounts).chain(of_routes).chain(of_jetstream);
+        let rows = rows.chain(vitals.jetstream.iter().flat_map(of_streams));
         rows.map(|(name, kind, help, samples)| Self { name, kind, help, samples }).collect()
     }
 }
@@ -124,6 +127,51 @@ const JETSTREAM_ROWS: &[Row<JetStreamReport>] = &[
     ("nats_jetstream_api_requests_total", Counter, "Requests to the API.", |it| it.stats.api.total),
     ("nats_jetstream_api_errors_total", Counter, "Requests that failed.", |it| it.stats.api.errors),
 ];
+
+/// A name, a help text, and where the figure is in what `/jsz` shows of a stream or consumer.
+type DetailRow = (&'static str, &'static str, &'static str);
+
+#[rustfmt::skip]
+const STREAM_ROWS: &[DetailRow] = &[
+    ("nats_stream_messages", "Messages in the stream.", "/state/messages"),
+    ("nats_stream_bytes", "Bytes in the stream.", "/state/bytes"),
+    ("nats_stream_last_sequence", "The last sequence that it has given out.", "/state/last_seq"),
+    ("nats_stream_consumers", "Its consumers.", "/state/consumer_count"),
+];
+
+#[rustfmt::skip]
+const CONSUMER_ROWS: &[DetailRow] = &[
+    ("nats_consumer_pending_messages", "Messages that the consumer has yet to send.", "/num_pending"),
+    ("nats_consumer_ack_pending_messages", "Messages that it has sent and that await an ack.", "/num_ack_pending"),
+    ("nats_consumer_redelivered_messages", "Unacknowledged messages that it has sent again.", "/num_redelivered"),
+    ("nats_consumer_waiting_requests", "Pull requests that wait for messages.", "/num_waiting"),
+];
+
+/// The figures of each stream and each consumer.
+fn of_streams(
+    report: &JetStreamReport,
+) -> Vec<(&'static str, MetricKind, &'static str, Vec<Sample>)> {
+    let name = |detail: &Value| String::from(detail["name"].as_str().unwrap_or_default());
+    let (mut streams, mut consumers) = (Vec::new(), Vec::new());
+    for account in &report.account_details {
+        for stream in &account.stream_detail {
+            let labels = vec![("account", account.id.clone()), ("stream", name(stream))];
+            for consumer in stream["consumer_detail"].as_array().into_iter().flatten() {
+                consumers.push(([&labels[..], &[("consumer", name(consumer))]].concat(), consumer));
+            }
+            streams.push((labels, stream));
+        }
+    }
+    let rows = STREAM_ROWS.iter().map(|row| (row, &streams));
+    let rows = rows.chain(CONSUMER_ROWS.iter().map(|row| (row, &consumers)));
+    rows.map(|(&(name, help, path), details)| {
+        let sample = |(labels, detail): &(Vec<_>, &Value)| {
+            Some((labels.clone(), detail.pointer(path)?.as_f64()?))
+        };
+        (name, Gauge, help, details.iter().filter_map(sample).collect())
+    })
+    .collect()
+}
 
 type OfLink = fn(&ConnectionReport) -> u64;
 

@@ -95,9 +95,18 @@ impl Query {
         scope.map(|scope| Self(Topic::Jsz(scope)))
     }
 
-    /// What JetStream must be asked for the [`Vitals`] of the metrics and of the heartbeat.
+    /// What JetStream must be asked for the [`Vitals`] of the heartbeat.
     pub fn jetstream_totals() -> Self {
         Self(Topic::Jsz(JetStreamScope::default()))
+    }
+
+    /// The same for the metrics, which cover every stream and consumer.
+    pub fn jetstream_details() -> Self {
+        Self(Topic::Jsz(JetStreamScope {
+            consumer: true,
+            limit: i64::MAX,
+            ..JetStreamScope::default()
+        }))
     }
 
     /// Whether the report grows with the server's load, so that few should be made at once.

@@ -37,6 +37,8 @@ pub struct Vitals {
     pub http_requests: BTreeMap<&'static str, u64>,
     /// What JetStream said, if it runs and the report has a scope for it.
     pub(crate) jetstream: Option<JetStreamReport>,
+    /// Why JetStream takes no messages for its file streams, if it does not.
+    pub jetstream_fault: Option<String>,
 }
 
 #[derive(Debug, Serialize)]

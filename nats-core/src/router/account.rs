@@ -174,7 +174,7 @@ impl Router {
             Some(id) => id,
             None => self.create_account(config.clone()),
         };
-        let mappings = Mappings::new(&config.mappings, self.cluster_name());
+        let mappings = Mappings::new(&self.mappings_of(&config), self.cluster_name());
         let account = &mut self.accounts[id];
         (account.config, account.removed, account.mappings) = (config, false, mappings);
         self.account_changed(id, out);

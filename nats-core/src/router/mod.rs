@@ -9,6 +9,7 @@ mod expected;
 mod forwarding;
 mod imports;
 mod interest;
+mod jetstream;
 mod lame_duck;
 mod mappings;
 mod matches;

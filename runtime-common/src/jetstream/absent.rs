@@ -10,6 +10,10 @@ pub(crate) struct Handle {}
 
 impl Handle {
     pub(crate) async fn say_goodbye(&self) {}
+
+    pub(crate) fn fault(&self) -> Option<String> {
+        None
+    }
 }
 
 pub(crate) fn start(shared: &Shared) -> Result<(), StartError> {

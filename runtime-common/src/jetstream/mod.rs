@@ -28,6 +28,8 @@ pub(crate) struct Handle {
     jobs: Mutex<Option<Vec<Job>>>,
     /// Signals each new job, and each that has ended.
     changed: Arc<Event>,
+    /// What the last step found wrong, for health checks, which must not wait for a disk.
+    fault: Mutex<Option<String>>,
 }
 
 impl Handle {
@@ -61,6 +63,11 @@ impl Handle {
         self.ask(JetStream::handle_shutdown).await;
     }
 
+    /// Why file streams take no messages, if they do not.
+    pub(crate) fn fault(&self) -> Option<String> {
+        self.fault.lock().clone()
+    }
+
     fn take_jobs(&self) -> Vec<Job> {
         self.jobs.lock().as_mut().map(std::mem::take).unwrap_or_default()
     }
@@ -76,6 +83,7 @@ impl Handle {
     }
 
     fn set_running(&self, is_running: bool) {
+        *self.fault.lock() = (!is_running).then(|| "JetStream has stopped".into());
         *self.jobs.lock() = is_running.then(Vec::new);
         self.changed.notify(usize::MAX);
     }

@@ -102,6 +102,8 @@ impl Worker {
         mailbox.send(machine.commit());
         answers.into_iter().for_each(|answer| answer());
         machine.maintain();
+        *shared.jetstream.fault.lock() =
+            machine.fault().map(|why| format!("JetStream cannot write: {why}"));
         std::iter::from_fn(|| machine.poll_event()).for_each(log_event);
     }
 }

@@ -57,7 +57,7 @@ impl Page {
         match self {
             Self::Ready(response) => response,
             Self::Metrics => {
-                shared.with_vitals(Some(Query::jetstream_totals()), collect_metrics).await
+                shared.with_vitals(Some(Query::jetstream_details()), collect_metrics).await
             }
             Self::Report { query, is_public } => {
                 let part = query.for_jetstream();

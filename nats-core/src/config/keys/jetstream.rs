@@ -78,6 +78,12 @@ const LIMITS: Table<JetStream> = Table(&[&[
         jetstream.max_request_batch = count(value)?;
         Ok(())
     }),
+    Key::new(&["default_max_consumers"], |jetstream, value, _| {
+        if value.integer()? != 0 {
+            jetstream.default_max_consumers = count(value)?;
+        }
+        Ok(())
+    }),
     Key::new(&["duplicate_window"], |jetstream, value, warnings| {
         jetstream.max_duplicate_window =
             Some(value.duration(warnings)?).filter(|window| !window.is_zero());
@@ -144,7 +150,6 @@ const ACCOUNT: Table<AccountJetStream> = Table(&[&[
 ]]);
 
 /// The `jetstream` key of an account.
-#[allow(dead_code)]
 pub(super) fn account(
     value: &Value,
     warnings: &mut Vec<Warning>,

@@ -203,6 +203,7 @@ detailed! {
     consumer_create = 500 10012 "{}";
     invalid_json = 400 10025 "invalid JSON: {}";
     stream_update = 500 10069 "{}";
+    sequence_not_found = 400 10043 "sequence {} not found";
     stream_failed = 500 10051 "{}";
     invalid_config = 500 10052 "{}";
     delete_failed = 500 10057 "{}";

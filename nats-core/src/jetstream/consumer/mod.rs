@@ -32,10 +32,10 @@ use super::api::{
     SequenceInfo, Timestamp, Topic, require,
 };
 use super::context::Context;
-use super::store::{ConsumerId, SavedConsumer, StreamId};
-use crate::Time;
+use super::store::{ConsumerId, Filter, SavedConsumer, StreamId};
 use crate::protocol::json;
 use crate::router::AccountId;
+use crate::{Time, subject};
 
 /// A pull consumer outlives its threshold by this much, for a client that pulls just that often.
 const PULL_GRACE: Duration = Duration::from_millis(100);
@@ -270,10 +270,7 @@ impl Consumer {
         Ok(first)
     }
 
-    pub(super) fn info(&mut self, cx: &mut Context) -> ConsumerInfo {
-        if let Mode::Pull(pulls) = &mut self.mode {
-            pulls.drop_unheard(self.home.account, cx);
-        }
+    pub(super) fn info(&self, cx: &Context) -> ConsumerInfo {
         let sequences = |Position { consumer, stream }, time: Option<Time>| SequenceInfo {
             consumer_seq: consumer,
             stream_seq: stream,
@@ -281,7 +278,9 @@ impl Consumer {
         };
         let paused_until = self.paused_until(cx.now);
         let (num_waiting, push_bound, priority_groups) = match &self.mode {
-            Mode::Pull(pulls) => (pulls.len(), false, pulls.groups(self.config())),
+            Mode::Pull(pulls) => {
+                (pulls.count_heard(self.home.account, cx), false, pulls.groups(self.config()))
+            }
             Mode::Push(_) => (0, self.has_listener(cx), Vec::new()),
         };
         ConsumerInfo {
@@ -358,8 +357,19 @@ impl Consumer {
         self.alarm.wake(&mut cx.agenda);
     }
 
-    /// Notes that no message before `first` is left.
-    pub(super) fn handle_purge(&mut self, first: u64, cx: &mut Context) {
+    /// Moves past what a purge of `pattern`, or with none of everything, has left empty.
+    pub(super) fn handle_purge(&mut self, pattern: &[u8], cx: &mut Context) {
+        let (filters, index) = (self.config().filters(), cx.store.index(self.home.stream));
+        let filters = || filters.iter().map(String::as_bytes);
+        let first = if pattern.is_empty() || filters().len() == 0 {
+            index.state().first_seq
+        } else if filters().all(|own| subject::covers(pattern, own)) {
+            index.next(&Filter::new([pattern]), 0).unwrap_or(index.last_seq() + 1)
+        } else if filters().any(|own| subject::matches(own, pattern)) {
+            index.state().first_seq
+        } else {
+            return;
+        };
         self.progress.skip_through(first.saturating_sub(1));
         self.alarm.wake(&mut cx.agenda);
     }

@@ -74,6 +74,14 @@ impl Pulls {
         self.waiting.is_empty()
     }
 
+    /// How many requests have a client that still listens.
+    pub(super) fn count_heard(&self, account: AccountId, cx: &Context) -> usize {
+        self.waiting
+            .iter()
+            .filter(|request| cx.router.has_interest(account, &request.reply, cx.now))
+            .count()
+    }
+
     pub(super) fn drop_unheard(&mut self, account: AccountId, cx: &Context) {
         self.waiting.retain_mut(|request| request.is_heard(account, cx));
     }
@@ -121,10 +129,13 @@ impl Pulls {
 /// Reads a request, which is JSON, a bare count or nothing. An error is a status.
 fn parse(payload: &[u8]) -> Result<Pull, String> {
     let pull: Pull = match payload.trim_ascii() {
-        // Going by way of a tree, as Go's laxness needs, is too slow for the usual request.
-        bytes @ [b'{', ..] => serde_json::from_slice(bytes)
-            .or_else(|_| Body { bytes, strict: false }.parse())
-            .map_err(|error| format!("400 Bad Request - {}", error.description.escape_debug()))?,
+        bytes @ [b'{', ..] => {
+            // Being as lax as Go needs a tree, which is too slow for the usual request.
+            let is_usual = !bytes.iter().any(u8::is_ascii_uppercase);
+            let usual = is_usual.then(|| serde_json::from_slice(bytes).ok()).flatten();
+            let pull = usual.map_or_else(|| Body { bytes, strict: false }.parse(), Ok);
+            pull.map_err(|error| format!("400 Bad Request - {}", error.description.escape_debug()))?
+        }
         count => Pull { batch: header::parse(count).unwrap_or(1), ..Pull::default() },
     };
     if pull.idle_heartbeat.duration() * 2 > pull.expires.duration() {

@@ -1,6 +1,5 @@
 //! Requests about consumers.
 
-use alloc::string::String;
 use alloc::vec::Vec;
 
 use super::{Call, LIST_PAGE, NAMES_PAGE};
@@ -11,7 +10,7 @@ use crate::jetstream::api::{
     ConsumerReset, CreateConsumer, Done, ListConsumers, Page, PauseConsumer, ResetConsumer,
     Timestamp, UnpinConsumer, require,
 };
-use crate::jetstream::consumer::is_valid_group;
+use crate::jetstream::consumer::{Consumer, is_valid_group};
 use crate::jetstream::context::Context;
 use crate::jetstream::stream::Stream;
 
@@ -113,24 +112,14 @@ impl JetStream {
         Ok(Done { success: true })
     }
 
-    pub(super) fn consumer_names(
-        &mut self,
-        call: Call<'_>,
-        stream: &str,
-    ) -> ApiResult<ConsumerNames> {
+    pub(super) fn consumer_names(&self, call: Call<'_>, stream: &str) -> ApiResult<ConsumerNames> {
         let (page, consumers) = self.page_of_consumers(call, stream, NAMES_PAGE)?;
-        Ok(ConsumerNames { page, consumers: consumers.into_iter().map(|(name, _)| name).collect() })
+        Ok(ConsumerNames { page, consumers: consumers.iter().map(|it| it.name().into()).collect() })
     }
 
-    pub(super) fn consumer_list(
-        &mut self,
-        call: Call<'_>,
-        stream: &str,
-    ) -> ApiResult<ConsumerList> {
+    pub(super) fn consumer_list(&self, call: Call<'_>, stream: &str) -> ApiResult<ConsumerList> {
         let (page, consumers) = self.page_of_consumers(call, stream, LIST_PAGE)?;
-        let (stream, cx) = self.stream(call, stream)?;
-        let consumers = consumers.into_iter().map(|(_, key)| stream.consumer_mut(key).info(cx));
-        Ok(ConsumerList { page, consumers: consumers.collect() })
+        Ok(ConsumerList { page, consumers: consumers.iter().map(|it| it.info(&self.cx)).collect() })
     }
 
     pub(super) fn pause_consumer(
@@ -190,12 +179,13 @@ impl JetStream {
     }
 
     fn page_of_consumers(
-        &mut self,
+        &self,
         call: Call<'_>,
         stream: &str,
         limit: usize,
-    ) -> ApiResult<(Page, Vec<(String, ConsumerKey)>)> {
+    ) -> ApiResult<(Page, Vec<&Consumer>)> {
         let ListConsumers { offset } = call.body.parse_optional()?;
-        Ok(Page::of(self.stream(call, stream)?.0.listed_consumers(), offset, limit))
+        let stream = &self.streams[&self.find_stream(call.account, stream)?];
+        Ok(Page::of(stream.listed_consumers(), offset, limit))
     }
 }

@@ -2,7 +2,6 @@
 
 use alloc::collections::BTreeMap;
 use alloc::format;
-use alloc::string::String;
 use alloc::vec::Vec;
 use core::mem;
 
@@ -27,10 +26,9 @@ impl Stream {
     }
 
     /// The same consumers, by name.
-    pub(in crate::jetstream) fn listed_consumers(&self) -> Vec<(String, ConsumerKey)> {
-        let listed =
-            self.consumer_keys.iter().filter(|(_, key)| !self.consumers[key].config().direct);
-        listed.map(|(name, &key)| (name.clone(), key)).collect()
+    pub(in crate::jetstream) fn listed_consumers(&self) -> Vec<&Consumer> {
+        let by_name = self.consumer_keys.values().map(|key| &self.consumers[key]);
+        by_name.filter(|consumer| !consumer.config().direct).collect()
     }
 
     pub(in crate::jetstream) fn find_consumer(&self, name: &str) -> ApiResult<ConsumerKey> {
@@ -111,6 +109,7 @@ impl Stream {
         require(action != ConsumerAction::Update, ApiError::CONSUMER_DOES_NOT_EXIST)?;
         let most =
             api::limit(self.config().max_consumers).into_iter().chain(limits.max_consumers).min();
+        let most = most.or(cx.settings.default_max_consumers);
         require(
             config.direct
                 || config.sourcing

@@ -71,7 +71,7 @@ impl Stream {
             let start = Time::UNIX_EPOCH + (cx.now - (Time::UNIX_EPOCH + window));
             let (from, last) = (index.seq_at(start).min(index.last_seq()), index.last_seq());
             let mut recovered = Dedupe { is_recovered: true, ..Dedupe::new(cx.rng.u64(..)) };
-            self.scan(from, cx, |message| {
+            self.scan_headers(from, cx, |message| {
                 recovered.note(
                     header::get(message.headers, header::MSG_ID),
                     message.seq,

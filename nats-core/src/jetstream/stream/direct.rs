@@ -89,14 +89,14 @@ impl Stream {
         cx.store.load(self.id, last).map_err(ApiError::store_failed)
     }
 
-    /// Shows `visit` each message from `from` on.
-    pub(super) fn scan(
+    /// Shows `visit` each message from `from` on that has headers.
+    pub(super) fn scan_headers(
         &self,
         mut from: u64,
         cx: &mut Context,
         mut visit: impl FnMut(Stored<'_>),
     ) -> Result<(), StoreError> {
-        while let Some(seq) = cx.store.index(self.id).next(&Filter::ALL, from) {
+        while let Some(seq) = cx.store.index(self.id).next_with_headers(from) {
             match cx.store.load(self.id, seq) {
                 Ok(Some(message)) => visit(message),
                 Ok(None) | Err(StoreError::Lost(_)) => {}
@@ -216,15 +216,13 @@ impl Stream {
             (None, seq) => seq,
         };
         let mut seqs = index.last_per_subject(&Filter::new(&request.multi_last), up_to);
-        if seqs.len() > MAX_MULTI {
-            return Err("413 Too Many Results");
-        }
-        seqs.retain(|&seq| seq >= request.seq);
-        let next = |last, _: &Context| seqs.get(seqs.partition_point(|&seq| seq <= last)).copied();
         match seqs.len() {
-            0 => Err("404 No Results"),
-            total => self.send_batch(total as u64, next, Some(up_to), request, reply, cx),
+            0 => return Err("404 No Results"),
+            1..=MAX_MULTI => seqs.retain(|&seq| seq >= request.seq),
+            _ => return Err("413 Too Many Results"),
         }
+        let next = |last, _: &Context| seqs.get(seqs.partition_point(|&seq| seq <= last)).copied();
+        self.send_batch(seqs.len() as u64, next, Some(up_to), request, reply, cx)
     }
 
     /// Sends as many of `total` messages as the request allows, and then the end of the batch.

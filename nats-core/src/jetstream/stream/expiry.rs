@@ -72,7 +72,7 @@ impl Stream {
             return;
         }
         let mut expiry = Expiry::default();
-        let scanned = self.scan(0, cx, |message| {
+        let scanned = self.scan_headers(0, cx, |message| {
             if let Some(Ok(Some(ttl))) = header::get(message.headers, header::TTL).map(Ttl::parse) {
                 expiry.note(message.seq, message.time, ttl);
             }

@@ -214,10 +214,10 @@ impl Stream {
         if !old.allow_msg_schedules {
             self.recover_schedules(cx);
         }
+        self.trim(cx);
         if old.max_msgs_per_subject != self.config().max_msgs_per_subject {
             self.trim_all_subjects(cx);
         }
-        self.trim(cx);
         if old.retention == Retention::Limits && self.config().retention == Retention::Interest {
             self.remove_unwanted(0, cx);
         }

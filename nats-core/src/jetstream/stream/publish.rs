@@ -16,7 +16,7 @@ use crate::jetstream::api::{
 use crate::jetstream::context::Context;
 use crate::jetstream::header;
 use crate::jetstream::post;
-use crate::jetstream::store::{Filter, Stored};
+use crate::jetstream::store::Stored;
 use crate::protocol::{Message, json};
 use crate::subject;
 
@@ -174,6 +174,7 @@ impl Stream {
         cx: &mut Context,
     ) -> ApiResult<Accepted> {
         require(!self.config().sealed, ApiError::SEALED)?;
+        self.check_max_msg_size(message)?;
         match self.vet(message, directives, &ALONE, cx)? {
             Verdict::New(draft) => self.admit(draft, cx),
             Verdict::Duplicate(seq) => Ok(Accepted::Duplicate(seq)),
@@ -334,7 +335,13 @@ impl Stream {
         Ok(size)
     }
 
-    /// The same, for the limits that no older message's going would meet.
+    #[inline]
+    fn check_max_msg_size(&self, message: Message<'_>) -> ApiResult {
+        let most = api::limit(self.config().max_msg_size);
+        require(most.is_none_or(|most| message.size() as u64 <= most), ApiError::MESSAGE_TOO_LARGE)
+    }
+
+    /// The same as [`check_limits`](Self::check_limits), for the limits that no older message's going would meet.
     #[inline]
     pub(super) fn check_size(
         &self,
@@ -343,11 +350,7 @@ impl Stream {
         cx: &Context,
     ) -> ApiResult<u64> {
         let (config, message) = (self.config(), arrival.message);
-        let max_size = api::limit(config.max_msg_size);
-        require(
-            max_size.is_none_or(|most| message.size() as u64 <= most),
-            ApiError::MESSAGE_TOO_LARGE,
-        )?;
+        self.check_max_msg_size(message)?;
         require(message.headers.len() <= u16::MAX.into(), ApiError::HEADERS_TOO_LARGE)?;
 
         let size = store_kind(config).size_of(message.subject, message.headers, message.payload);
@@ -384,13 +387,15 @@ impl Stream {
             .is_some_and(|most| state().map_or(0, |state| state.count) + unstored >= most);
         // What the messages ahead replace is not counted, which errs on the side of refusing.
         let replaced = (is_full && unstored == 0).then(|| index.entry(state()?.first)).flatten();
-        let (fewer, freed) = (u64::from(is_full), replaced.map_or(0, |entry| entry.bytes));
+        let freed = replaced.map_or(0, |entry| entry.bytes);
         let exceeds = |limit, amount| api::limit(limit).is_some_and(|most| amount > most);
         if is_full && config.discard_new_per_subject && arrival.rollup.is_none() {
             Err("maximum messages per subject exceeded")
-        } else if exceeds(config.max_msgs, index.messages() + ahead.count() + 1 - fewer) {
+        } else if !is_full && exceeds(config.max_msgs, index.messages() + ahead.count() + 1) {
             Err("maximum messages exceeded")
-        } else if exceeds(config.max_bytes, index.bytes() + ahead.bytes + size - freed) {
+        } else if size > freed
+            && exceeds(config.max_bytes, index.bytes() + ahead.bytes + size - freed)
+        {
             Err("maximum bytes exceeded")
         } else {
             Ok(())
@@ -432,12 +437,8 @@ impl Stream {
         for key in audience {
             self.consumer_mut(key).handle_added(seq, cx);
         }
-        match arrival.rollup {
-            Some(Rollup::Subject) => {
-                self.trim_subject(subject, u64::from(cx.store.index(self.id).contains(seq)), cx)
-            }
-            Some(Rollup::All) => self.remove_before(&Filter::ALL, seq, cx),
-            None => {}
+        if let Some(rollup) = arrival.rollup {
+            self.roll_up(rollup, subject, seq, cx);
         }
         if let Some(most) = api::limit(self.config().max_msgs_per_subject) {
             self.trim_subject(subject, most, cx);

@@ -4,9 +4,11 @@ use alloc::vec::Vec;
 use core::iter;
 
 use super::Stream;
-use crate::jetstream::api::{self, ApiError, ApiResult, DeleteMessage, Purge, require};
+use super::publish::Rollup;
+use crate::jetstream::api::{self, ApiError, ApiResult, DeleteMessage, Discard, Purge, require};
 use crate::jetstream::context::Context;
 use crate::jetstream::store::{Filter, Loss, Store, StreamId};
+use crate::subject;
 
 /// Up to this many removals are announced one by one. After more, consumers count afresh.
 const FEW: usize = 256;
@@ -23,10 +25,15 @@ impl Stream {
             !self.config().deny_delete,
             ApiError::delete_failed("message delete not permitted"),
         )?;
-        let is_past_end = request.seq > cx.store.index(self.id).last_seq();
         let remove = if request.no_erase { Store::remove } else { Store::erase };
-        let missing = if is_past_end { "stream store EOF" } else { "no message found" };
-        require(self.remove_with(remove, request.seq, cx), ApiError::delete_failed(missing))
+        let state = cx.store.index(self.id).state();
+        let missing = match request.seq {
+            seq if !self.is_on_disk() => ApiError::sequence_not_found(seq),
+            seq if seq > state.last_seq => ApiError::delete_failed("stream store EOF"),
+            seq if seq < state.first_seq.max(1) => ApiError::delete_failed("no message found"),
+            seq => ApiError::sequence_not_found(seq),
+        };
+        require(self.remove_with(remove, request.seq, cx), missing)
     }
 
     /// Carries out a request to purge, and says how many messages went.
@@ -48,14 +55,38 @@ impl Stream {
             cx.store.skip_to(self.id, request.seq - 1, None);
         }
         self.reconcile(cx);
-        let first = cx.store.index(self.id).state().first_seq;
-        self.consumers.values_mut().for_each(|consumer| consumer.handle_purge(first, cx));
+        for consumer in self.consumers.values_mut() {
+            consumer.handle_purge(request.filter.as_bytes(), cx);
+        }
         Ok(purged)
     }
 
-    /// Removes the oldest messages until the stream is within its limits.
+    /// Removes the messages that the new message `seq` replaces.
+    pub(super) fn roll_up(&mut self, rollup: Rollup, subject: &[u8], seq: u64, cx: &mut Context) {
+        let (pattern, concerned) = match rollup {
+            // Key-value clients purge many keys this way.
+            Rollup::Subject if subject::has_wildcard(subject) => {
+                self.remove_before(&Filter::new([subject]), seq, cx);
+                (subject, self.consumers.keys().copied().collect())
+            }
+            Rollup::Subject => {
+                self.trim_subject(subject, cx.store.index(self.id).contains(seq).into(), cx);
+                (subject, self.audience.of(subject))
+            }
+            Rollup::All => {
+                self.remove_before(&Filter::ALL, seq, cx);
+                (&b""[..], self.consumers.keys().copied().collect())
+            }
+        };
+        concerned.into_iter().for_each(|key| self.consumer_mut(key).handle_purge(pattern, cx));
+    }
+
+    /// Removes the oldest messages until the stream is within its limits, if it may.
     #[inline]
     pub(super) fn trim(&mut self, cx: &mut Context) {
+        if self.config().discard == Discard::New {
+            return;
+        }
         let (max_msgs, max_bytes) =
             (api::limit(self.config().max_msgs), api::limit(self.config().max_bytes));
         let index = cx.store.index(self.id);

@@ -17,6 +17,10 @@ import { Table } from "./table.js";
  * @typedef {{subject: string, qgroup?: string, account?: string, cid: number, msgs: number}} Subscription
  * @typedef {{acc: string, name: string, conns: number, num_subscriptions: number,
  *   sent: {msgs: number}, received: {msgs: number}}} Account
+ * @typedef {{name: string, stream_name: string, num_pending: number, num_ack_pending: number,
+ *   num_redelivered: number}} Consumer
+ * @typedef {{name: string, consumer_detail?: Consumer[],
+ *   state: {messages: number, bytes: number, last_seq: number, consumer_count: number}}} Stream
  */
 
 const ROWS = "100";
@@ -169,6 +173,28 @@ function servers(title, counter, path, list) {
   });
 }
 
+/**
+ * The streams of all accounts.
+ * @param {"streams" | "consumers"} detail
+ */
+async function streams(detail) {
+  /** @type {{account_details?: {name: string, stream_detail?: Stream[]}[]}} */
+  const { account_details: accounts = [] } = await get("jsz", { [detail]: "true" });
+  return accounts.flatMap(({ name, stream_detail: own = [] }) =>
+    own.map((stream) => ({ ...stream, account: name })));
+}
+
+/**
+ * The rows with the highest `measure`.
+ * @template Row
+ * @param {Row[]} all
+ * @param {(row: Row) => number} measure
+ */
+function top(all, measure) {
+  const rows = all.sort((one, other) => measure(other) - measure(one)).slice(0, Number(ROWS));
+  return { rows, total: all.length };
+}
+
 export const tables = [
   new Table({
     id: "connections",
@@ -253,6 +279,37 @@ export const tables = [
       { title: "Subs", style: "number", cell: (account) => exact(account.num_subscriptions) },
       { title: "Msgs in", style: "number", cell: (account) => count(account.received.msgs) },
       { title: "Msgs out", style: "number", cell: (account) => count(account.sent.msgs) },
+    ],
+  }),
+  new Table({
+    id: "streams",
+    title: "Streams",
+    empty: "No streams.",
+    when: (varz) => Boolean(varz.jetstream.stats),
+    load: async () => top(await streams("streams"), (stream) => stream.state.bytes),
+    columns: [
+      { title: "Stream", cell: (stream) => stream.name },
+      { title: "Account", style: "dim", cell: (stream) => stream.account },
+      { title: "Messages", style: "number", cell: (stream) => count(stream.state.messages) },
+      { title: "Size", style: "number", cell: (stream) => bytes(stream.state.bytes) },
+      { title: "Consumers", style: "number", cell: (stream) => exact(stream.state.consumer_count) },
+    ],
+  }),
+  new Table({
+    id: "consumers",
+    title: "Consumer lag",
+    empty: "No consumers.",
+    when: (varz) => Boolean(varz.jetstream.stats),
+    async load() {
+      const all = (await streams("consumers")).flatMap((stream) => stream.consumer_detail ?? []);
+      return top(all, (consumer) => consumer.num_pending + consumer.num_ack_pending);
+    },
+    columns: [
+      { title: "Consumer", cell: (consumer) => consumer.name },
+      { title: "Stream", style: "dim", cell: (consumer) => consumer.stream_name },
+      { title: "Not sent", style: "number", cell: (consumer) => count(consumer.num_pending) },
+      { title: "Not acked", style: "number", cell: (consumer) => count(consumer.num_ack_pending) },
+      { title: "Resent", style: "number", cell: (consumer) => count(consumer.num_redelivered) },
     ],
   }),
   servers("Routes", "routes", "routez", "routes"),

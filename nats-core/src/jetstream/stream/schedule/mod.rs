@@ -206,7 +206,7 @@ impl Stream {
             return;
         }
         let (mut due, zones) = (BTreeSet::new(), cx.time_zones);
-        let scanned = self.scan(0, cx, |Stored { seq, time, subject, headers, .. }| {
+        let scanned = self.scan_headers(0, cx, |Stored { seq, time, subject, headers, .. }| {
             // One that cannot be read, as when its time zone is gone, is reported when it is due.
             let next = match Schedule::read(subject, &Directives::read(headers), zones) {
                 Some(Ok(schedule)) => schedule.timing.next(time, self.last_time),

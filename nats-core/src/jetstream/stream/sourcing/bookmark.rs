@@ -107,7 +107,7 @@ impl Stream {
         cx: &mut Context,
     ) -> Bookmark {
         let mut place = Place::default();
-        let scanned = self.scan(0, cx, |message| {
+        let scanned = self.scan_headers(0, cx, |message| {
             let from =
                 header::get(message.headers, header::STREAM_SOURCE).and_then(Provenance::parse);
             if let Some(from) = from.filter(|from| from.is_from(&source)) {

@@ -1,0 +1,39 @@
+//! Which accounts may use JetStream, and what its domain means for their subjects.
+
+use alloc::vec::Vec;
+use alloc::{format, vec};
+
+use super::{AccountId, Router};
+use crate::config::{Account, AccountJetStream, Destination, Mapping};
+
+impl Router {
+    /// What an account may keep, if it may use JetStream. The global one may while it is alone.
+    pub(crate) fn jetstream_limits(&self, id: AccountId) -> Option<AccountJetStream> {
+        let system = self.system_account();
+        let account =
+            self.account(id).filter(|_| self.options.jetstream.enabled && Some(id) != system)?;
+        let is_alone = || {
+            let mut accounts = self.options.accounts.iter();
+            !self.options.trust.is_on()
+                && accounts.all(|it| it.name == account.name || self.account_id(&it.name) == system)
+        };
+        account
+            .jetstream
+            .or((id == AccountId::GLOBAL && is_alone()).then(AccountJetStream::default))
+    }
+
+    /// An account's own mappings, and then those that take the domain out of JetStream requests.
+    ///
+    /// As that comes before permissions are checked, no rule can be dodged by naming the domain.
+    pub(super) fn mappings_of(&self, account: &Account) -> Vec<Mapping> {
+        let settings = &self.options.jetstream;
+        let may_use =
+            settings.enabled && (account.jetstream.is_some() || account.name == Account::GLOBAL);
+        let of_domain = settings.domain.iter().filter(|_| may_use).flat_map(|domain| {
+            [("$KV.>", "$KV.>"), ("$OBJ.>", "$OBJ.>"), (">", "$JS.API.>")].map(|(from, to)| {
+                Mapping::new(format!("$JS.{domain}.API.{from}"), vec![Destination::new(to, 100)])
+            })
+        });
+        account.mappings.iter().cloned().chain(of_domain).collect()
+    }
+}

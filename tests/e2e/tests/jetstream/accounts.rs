@@ -1,0 +1,141 @@
+//! Accounts, their limits, and domains.
+
+use natsd_e2e::{Client, Process, Target, eventually, on_every_server};
+use serde_json::json;
+
+use crate::support::{Api, CONFIG, connect, fetch, fill, pull_config, status, stream_config};
+
+on_every_server!(
+    each_account_has_its_own_streams_or_none,
+    an_account_is_held_to_its_limits,
+    the_server_is_held_to_its_limits,
+    an_account_that_loses_jetstream_finds_its_streams_again,
+    the_api_is_served_under_the_domain_too,
+    permissions_hold_under_the_domain_too,
+    another_account_uses_a_stream_through_imports,
+);
+
+fn accounts(first: &str, second: &str) -> String {
+    format!(
+        "{CONFIG}accounts {{
+           A {{ users: [{{user: a, password: a}}]\n {first} }}
+           B {{ users: [{{user: b, password: b}}]\n {second} }}
+         }}"
+    )
+}
+
+fn log_in(server: &Process, user: &str) -> Client {
+    let connect = json!({"verbose": false, "headers": true, "no_responders": true, "user": user, "pass": user});
+    server.dial().handshake(&connect.to_string())
+}
+
+fn each_account_has_its_own_streams_or_none(target: Target) {
+    let server = target.config(accounts("jetstream: enabled", "jetstream: enabled")).start();
+    let [mut a, mut b] = ["a", "b"].map(|user| log_in(&server, user));
+    a.ok("STREAM.CREATE.S", json!({"name": "S"}));
+    assert_eq!(b.error("STREAM.DELETE.S", json!({})), 10059);
+    assert_eq!(status(&b.request("S", "")), "503");
+
+    let server = target.config(accounts("jetstream: enabled", "")).start();
+    assert_eq!(log_in(&server, "b").error("INFO", json!({})), 10039);
+}
+
+fn an_account_is_held_to_its_limits(target: Target) {
+    let limits = "jetstream { max_mem: 0, max_file: 100, max_streams: 1, max_consumers: 1, max_ack_pending: 5 }";
+    let server = target.config(accounts(limits, "")).start();
+    let mut client = log_in(&server, "a");
+    assert_eq!(client.error("STREAM.CREATE.S", json!({"name": "S", "storage": "memory"})), 10028);
+    assert_eq!(client.error("STREAM.CREATE.S", json!({"name": "S", "max_bytes": 101})), 10047);
+    client.ok("STREAM.CREATE.S", json!({"name": "S"}));
+    assert_eq!(client.error("STREAM.CREATE.T", json!({"name": "T"})), 10027);
+
+    let consumer = json!({"stream_name": "S", "config": {"ack_policy": "explicit"}});
+    assert_eq!(client.ok("CONSUMER.CREATE.S.c", consumer.clone())["config"]["max_ack_pending"], 5);
+    assert_eq!(client.error("CONSUMER.CREATE.S.d", consumer), 10026);
+
+    assert_eq!(client.request("S", [0; 50]).json()["seq"], 1);
+    assert_eq!(client.request("S", [0; 50]).json()["error"]["err_code"], 10002);
+    client.ok("STREAM.PURGE.S", json!({}));
+    assert_eq!(client.request("S", [0; 50]).json()["seq"], 2);
+}
+
+fn the_server_is_held_to_its_limits(target: Target) {
+    let server = target
+        .config("jetstream { store_dir: data, max_mem: 1000, limits { default_max_consumers: 1 } }")
+        .start();
+    let mut client = server.client();
+    client.ok("STREAM.CREATE.R", json!({"name": "R", "storage": "memory", "max_bytes": 600}));
+    assert_eq!(
+        client
+            .error("STREAM.CREATE.S", json!({"name": "S", "storage": "memory", "max_bytes": 600})),
+        10028
+    );
+    client.ok("STREAM.CREATE.S", json!({"name": "S", "storage": "memory"}));
+    assert_eq!(client.request("S", [0; 1000]).json()["seq"], 1);
+    assert_eq!(client.request("S", "").json()["error"]["err_code"], 10023);
+    client.ok("CONSUMER.CREATE.R.c", json!({"stream_name": "R", "config": {"durable_name": "c"}}));
+    assert_eq!(client.error("CONSUMER.CREATE.R.d", json!({"stream_name": "R"})), 10026);
+}
+
+fn an_account_that_loses_jetstream_finds_its_streams_again(target: Target) {
+    let server = target.config(accounts("jetstream: enabled", "")).start();
+    let mut client = log_in(&server, "a");
+    client.ok("STREAM.CREATE.S", json!({"name": "S"}));
+    client.request("S", "");
+    server.reload(accounts("", ""));
+    eventually("it is off", || client.call("INFO", json!({}))["error"]["err_code"] == 10039);
+    assert_eq!(status(&client.request("S", "")), "503");
+    server.reload(accounts("jetstream: enabled", ""));
+    eventually("it is on", || client.call("INFO", json!({}))["streams"] == 1);
+    assert_eq!(client.request("S", "").json()["seq"], 2);
+}
+
+async fn the_api_is_served_under_the_domain_too(target: Target) {
+    let server = target.config("jetstream { store_dir: data, domain: hub }").start();
+    let js = async_nats::jetstream::with_domain(connect(&server).await.client(), "hub");
+    let stream = js.create_stream(stream_config()).await.unwrap();
+    fill(&js, &["s.a"]).await;
+    assert_eq!(js.publish("s.a", "".into()).await.unwrap().await.unwrap().domain, "hub");
+    assert_eq!(fetch(&stream.create_consumer(pull_config()).await.unwrap(), 5).await.len(), 2);
+
+    let config = async_nats::jetstream::kv::Config { bucket: "b".into(), ..Default::default() };
+    let bucket = js.create_key_value(config).await.unwrap();
+    bucket.put("k", "v".into()).await.unwrap();
+    assert_eq!(bucket.get("k").await.unwrap().unwrap(), "v");
+}
+
+fn permissions_hold_under_the_domain_too(target: Target) {
+    let config = r#"jetstream { store_dir: data, domain: hub }
+        authorization { users: [{user: a, password: a, permissions: {publish: {deny: "$JS.API.STREAM.DELETE.>"}}}] }"#;
+    let server = target.config(config).start();
+    let mut client = log_in(&server, "a");
+    client.ok("STREAM.CREATE.S", json!({"name": "S"}));
+    client.publish("$JS.hub.API.STREAM.DELETE.S in", "");
+    assert!(client.frame().unwrap().starts_with(b"-ERR 'Permissions Violation"));
+    client.ok("STREAM.INFO.S", json!({}));
+}
+
+fn another_account_uses_a_stream_through_imports(target: Target) {
+    let owner = r#"jetstream: enabled
+        exports: [{service: "$JS.API.>", response_type: stream}, {service: "$JS.ACK.>"}, {service: S}]"#;
+    let guest = r#"imports: [{service: {account: A, subject: "$JS.API.>"}, to: "a.API.>"},
+        {service: {account: A, subject: "$JS.ACK.>"}}, {service: {account: A, subject: S}}]"#;
+    let server = target.config(accounts(owner, guest)).start();
+    let mut client = log_in(&server, "b");
+    client.request(
+        "a.API.STREAM.CREATE.S",
+        json!({"name": "S", "retention": "workqueue"}).to_string(),
+    );
+    assert_eq!(client.request("S", "work").json()["seq"], 1);
+    let consumer =
+        json!({"stream_name": "S", "config": {"durable_name": "c", "ack_policy": "explicit"}});
+    client.request("a.API.CONSUMER.CREATE.S.c", consumer.to_string());
+
+    let message = client.request("a.API.CONSUMER.MSG.NEXT.S.c", "1");
+    assert_eq!(
+        (message.subject.as_str(), message.headers.as_str(), message.text()),
+        ("S", "", "work")
+    );
+    client.request(&message.reply.unwrap(), "+ACK");
+    assert_eq!(log_in(&server, "a").ok("STREAM.INFO.S", json!({}))["state"]["messages"], 0);
+}

@@ -1,0 +1,13 @@
+//! JetStream, as the official Rust client and raw sockets see it.
+
+mod accounts;
+mod buckets;
+mod comparison;
+mod monitoring;
+mod pull;
+mod push;
+mod python;
+mod recovery;
+mod retention;
+mod streams;
+mod support;

@@ -1,0 +1,137 @@
+//! Push consumers.
+
+use std::time::{Duration, Instant};
+
+use async_nats::jetstream::consumer::push;
+use futures_lite::StreamExt;
+use natsd_e2e::{Client, Process, Target, eventually, on_every_server};
+use serde_json::{Value, json};
+
+use crate::support::{Api, fill, header, seq, start, status, stream_config, with_stream};
+
+on_every_server!(
+    messages_wait_for_a_subscriber,
+    an_ordered_consumer_gets_everything_in_order,
+    a_queue_group_shares_the_messages,
+    an_idle_consumer_sends_heartbeats,
+    flow_control_stops_a_client_that_does_not_answer,
+    a_rate_limit_slows_delivery,
+    an_ephemeral_consumer_goes_with_its_subscriber,
+);
+
+/// A server whose stream `S` holds `count` messages of `size` bytes, and a client that gets them
+/// through the consumer `c`.
+fn with_consumer(
+    target: Target,
+    count: usize,
+    size: usize,
+    mut config: Value,
+) -> (Process, Client) {
+    let server = start(target);
+    let (mut admin, mut client) = (server.client(), server.client());
+    admin.ok("STREAM.CREATE.S", json!({"name": "S", "storage": "memory"}));
+    (0..count).for_each(|_| drop(admin.request("S", vec![b'x'; size])));
+    client.subscribe("out 1");
+    config["deliver_subject"] = "out".into();
+    admin.ok("CONSUMER.CREATE.S.c", json!({"stream_name": "S", "config": config}));
+    (server, client)
+}
+
+async fn messages_wait_for_a_subscriber(target: Target) {
+    let (_server, js, stream) = with_stream(target, stream_config()).await;
+    let config = push::Config {
+        deliver_subject: "out".into(),
+        durable_name: Some("c".into()),
+        headers_only: true,
+        ..Default::default()
+    };
+    let mut consumer = stream.create_consumer(config).await.unwrap();
+    fill(&js, &["s.a"]).await;
+    let info = consumer.info().await.unwrap();
+    assert_eq!((info.push_bound, info.delivered.consumer_sequence), (false, 0));
+
+    let message = consumer.messages().await.unwrap().next().await.unwrap().unwrap();
+    assert_eq!((message.subject.as_str(), message.payload.len()), ("s.a", 0));
+    assert_eq!(message.headers.as_ref().unwrap().get("Nats-Msg-Size").unwrap().as_str(), "3");
+}
+
+async fn an_ordered_consumer_gets_everything_in_order(target: Target) {
+    let (_server, js, stream) = with_stream(target, stream_config()).await;
+    let mut acks = Vec::new();
+    for _ in 0..600 {
+        acks.push(js.publish("s.a", vec![0; 10_000].into()).await.unwrap());
+    }
+    for ack in acks {
+        ack.await.unwrap();
+    }
+    let config = push::OrderedConfig { deliver_subject: "out".into(), ..Default::default() };
+    let messages = stream.create_consumer(config).await.unwrap().messages().await.unwrap();
+    let seqs: Vec<_> = messages.take(600).map(|message| seq(&message.unwrap())).collect().await;
+    assert_eq!(seqs, Vec::from_iter(1..=600));
+}
+
+fn a_queue_group_shares_the_messages(target: Target) {
+    let server = start(target);
+    let mut client = server.client();
+    client.ok("STREAM.CREATE.S", json!({"name": "S"}));
+    client.subscribe("out g 1");
+    client.subscribe("out g 2");
+    client.ok(
+        "CONSUMER.CREATE.S.c",
+        json!({"stream_name": "S", "config": {"deliver_subject": "out", "deliver_group": "g"}}),
+    );
+    (0..60).for_each(|number| client.publish("S", number.to_string()));
+    let messages: Vec<_> = (0..60).map(|_| client.message()).collect();
+    assert!(messages.iter().zip(0..).all(|(message, number)| message.text() == number.to_string()));
+    assert!(["1", "2"].iter().all(|sid| messages.iter().any(|message| message.sid == *sid)));
+}
+
+fn an_idle_consumer_sends_heartbeats(target: Target) {
+    let (_server, mut client) = with_consumer(target, 1, 1, json!({"idle_heartbeat": 100_000_000}));
+    while client.message().reply.is_none() {}
+    let heartbeat = client.message();
+    assert_eq!(
+        (status(&heartbeat), header(&heartbeat, "Nats-Last-Stream")),
+        ("100 Idle Heartbeat", Some("1"))
+    );
+}
+
+fn flow_control_stops_a_client_that_does_not_answer(target: Target) {
+    let (_server, mut client) = with_consumer(
+        target,
+        40,
+        100_000,
+        json!({"idle_heartbeat": 100_000_000, "flow_control": true}),
+    );
+    let (mut received, mut was_stalled) = (0, false);
+    while received < 40 {
+        let message = client.message();
+        received += usize::from(status(&message).is_empty());
+        if let Some(subject) = header(&message, "Nats-Consumer-Stalled") {
+            was_stalled = true;
+            client.publish(subject, "");
+        }
+    }
+    assert!(was_stalled);
+}
+
+fn a_rate_limit_slows_delivery(target: Target) {
+    let started = Instant::now();
+    // One MiB may go at once, and the second takes half a second.
+    let (_server, mut client) =
+        with_consumer(target, 8, 256 << 10, json!({"rate_limit_bps": 16 << 20}));
+    (0..8).for_each(|_| drop(client.message()));
+    assert!(started.elapsed() >= Duration::from_millis(500));
+}
+
+fn an_ephemeral_consumer_goes_with_its_subscriber(target: Target) {
+    let (server, mut client) =
+        with_consumer(target, 1, 1, json!({"inactive_threshold": 50_000_000}));
+    let mut admin = server.client();
+    client.message();
+    assert_eq!(admin.ok("CONSUMER.INFO.S.c", json!({}))["push_bound"], true);
+    drop(client);
+    eventually("it is gone", || {
+        admin.call("CONSUMER.INFO.S.c", json!({}))["error"]["err_code"] == 10014
+    });
+}

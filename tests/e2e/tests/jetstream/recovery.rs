@@ -1,0 +1,108 @@
+//! What is still there after the server has been killed, and which stores it refuses.
+
+use std::time::Duration;
+
+use async_nats::jetstream::AckKind;
+use async_nats::jetstream::consumer::{DeliverPolicy, PullConsumer, pull};
+use async_nats::jetstream::message::PublishMessage;
+use async_nats::jetstream::stream::{Config, StorageType};
+use natsd_e2e::{Signal, Target, eventually_async, on_every_runtime, on_every_server};
+use serde_json::json;
+
+use crate::support::{
+    Api, CONFIG, connect, contents, fetch, fill, next, pull_config, seq, seqs, start, status,
+    stream_config, with_stream,
+};
+
+on_every_runtime!(
+    messages_ids_and_ttls_outlive_the_server,
+    a_consumer_goes_on_where_it_was,
+    a_consumer_of_the_last_of_each_subject_still_skips_the_rest,
+    a_store_serves_one_server,
+);
+on_every_server!(waiting_clients_hear_of_a_shutdown, a_store_dir_that_is_a_file_is_refused);
+
+async fn messages_ids_and_ttls_outlive_the_server(target: Target) {
+    let (mut server, js, stream) =
+        with_stream(target, Config { allow_message_ttl: true, ..stream_config() }).await;
+    js.create_stream(Config {
+        name: "M".into(),
+        storage: StorageType::Memory,
+        ..Config::default()
+    })
+    .await
+    .unwrap();
+    fill(&js, &["s.a", "s.b"]).await;
+    let with_id = || PublishMessage::build().message_id("id");
+    for message in [PublishMessage::build().ttl(Duration::from_secs(1)), with_id()] {
+        js.send_publish("s.c", message).await.unwrap().await.unwrap();
+    }
+    stream.delete_message(1).await.unwrap();
+
+    server.restart();
+    let js = connect(&server).await;
+    let stream = js.get_stream("S").await.unwrap();
+    assert!(js.get_stream("M").await.is_err());
+    assert!(js.send_publish("s.c", with_id()).await.unwrap().await.unwrap().duplicate);
+    fill(&js, &["s.d"]).await;
+    eventually_async("the TTL ends", async || contents(&stream).await == [2, 4, 5]).await;
+}
+
+async fn a_consumer_goes_on_where_it_was(target: Target) {
+    let (mut server, js, stream) = with_stream(target, stream_config()).await;
+    fill(&js, &["s.a"; 4]).await;
+    let consumer = stream
+        .create_consumer(pull::Config { ack_wait: Duration::from_secs(3600), ..pull_config() })
+        .await
+        .unwrap();
+    let messages = fetch(&consumer, 3).await;
+    messages[2].ack_with(AckKind::Nak(None)).await.unwrap();
+    messages[1].double_ack().await.unwrap();
+
+    server.restart();
+    let consumer: PullConsumer =
+        connect(&server).await.get_consumer_from_stream("c", "S").await.unwrap();
+    assert_eq!(consumer.cached_info().num_ack_pending, 2);
+    let again = fetch(&consumer, 4).await;
+    assert_eq!((seqs(&again), again[0].info().unwrap().delivered), (vec![3, 4], 2));
+}
+
+async fn a_consumer_of_the_last_of_each_subject_still_skips_the_rest(target: Target) {
+    let (mut server, js, stream) = with_stream(target, stream_config()).await;
+    fill(&js, &["s.a", "s.b", "s.b"]).await;
+    let config = pull::Config {
+        deliver_policy: DeliverPolicy::LastPerSubject,
+        filter_subject: "s.*".into(),
+        ..pull_config()
+    };
+    next(&stream.create_consumer(config).await.unwrap()).await.double_ack().await.unwrap();
+
+    server.restart();
+    let consumer = connect(&server).await.get_consumer_from_stream("c", "S").await.unwrap();
+    assert_eq!(seq(&next(&consumer).await), 3);
+}
+
+fn a_store_serves_one_server(target: Target) {
+    let server = start(target);
+    let log = target.launch().args(["-js".into(), "-sd".into(), server.path("data")]).refused();
+    assert!(log.contains("in use by another server"), "{log}");
+}
+
+fn waiting_clients_hear_of_a_shutdown(target: Target) {
+    let server = start(target);
+    let mut client = server.client();
+    client.ok("STREAM.CREATE.S", json!({"name": "S"}));
+    client.ok("CONSUMER.CREATE.S.c", json!({"stream_name": "S"}));
+    client.subscribe("in 1");
+    client.publish("$JS.API.CONSUMER.MSG.NEXT.S.c in", "1");
+    natsd_e2e::eventually("it waits", || {
+        client.ok("CONSUMER.INFO.S.c", json!({}))["num_waiting"] == 1
+    });
+    server.signal(Signal::INT);
+    assert_eq!(status(&client.message()), "409 Server Shutdown");
+}
+
+fn a_store_dir_that_is_a_file_is_refused(target: Target) {
+    let log = target.config(CONFIG).file("data/jetstream", "").refused();
+    assert!(log.contains("storage directory is not a directory"), "{log}");
+}

@@ -1,0 +1,112 @@
+use async_nats::jetstream::consumer::{PullConsumer, pull};
+use async_nats::jetstream::{self, Context, stream};
+use futures_lite::StreamExt;
+use natsd_e2e::{Client, Message, PATIENCE, Process, Target};
+use serde_json::Value;
+
+pub(crate) const CONFIG: &str = "jetstream { store_dir: data }\n";
+
+pub(crate) fn start(target: Target) -> Process {
+    target.config(CONFIG).start()
+}
+
+pub(crate) async fn connect(server: &Process) -> Context {
+    let options = async_nats::ConnectOptions::new().request_timeout(Some(PATIENCE));
+    let client = options.connect(server.url()).await.unwrap();
+    jetstream::ContextBuilder::new().timeout(PATIENCE).build(client)
+}
+
+/// The settings of the stream `S`, on the subjects `s.>`.
+pub(crate) fn stream_config() -> stream::Config {
+    stream::Config { name: "S".into(), subjects: vec!["s.>".into()], ..Default::default() }
+}
+
+/// A server with one stream, and a client of it.
+pub(crate) async fn with_stream(
+    target: Target,
+    config: stream::Config,
+) -> (Process, Context, stream::Stream) {
+    let server = start(target);
+    let js = connect(&server).await;
+    let stream = js.create_stream(config).await.unwrap();
+    (server, js, stream)
+}
+
+/// Publishes each subject as its own payload, and waits for the acknowledgements.
+pub(crate) async fn fill(js: &Context, subjects: &[&str]) {
+    for &subject in subjects {
+        js.publish(subject.to_owned(), subject.to_owned().into()).await.unwrap().await.unwrap();
+    }
+}
+
+/// The settings of the durable pull consumer `c`.
+pub(crate) fn pull_config() -> pull::Config {
+    pull::Config { durable_name: Some("c".into()), ..Default::default() }
+}
+
+/// What a consumer has to send now.
+pub(crate) async fn fetch(consumer: &PullConsumer, most: usize) -> Vec<jetstream::Message> {
+    let batch = consumer.fetch().max_messages(most).messages().await.unwrap();
+    batch.map(Result::unwrap).collect().await
+}
+
+/// The next message of a consumer, whenever it comes.
+pub(crate) async fn next(consumer: &PullConsumer) -> jetstream::Message {
+    let mut batch = consumer.batch().max_messages(1).expires(PATIENCE).messages().await.unwrap();
+    batch.next().await.expect("a message comes").unwrap()
+}
+
+pub(crate) fn seq(message: &jetstream::Message) -> u64 {
+    message.info().unwrap().stream_sequence
+}
+
+pub(crate) fn seqs(messages: &[jetstream::Message]) -> Vec<u64> {
+    messages.iter().map(seq).collect()
+}
+
+/// The sequences that a stream holds.
+pub(crate) async fn contents(stream: &stream::Stream) -> Vec<u64> {
+    let state = stream.get_info().await.unwrap().state;
+    let mut found = Vec::new();
+    for seq in state.first_sequence.max(1)..=state.last_sequence {
+        found.extend(stream.get_raw_message(seq).await.ok().map(|_| seq));
+    }
+    found
+}
+
+/// The API over a raw connection.
+pub(crate) trait Api {
+    /// Sends a request to `$JS.API.<subject>`.
+    fn call(&mut self, subject: &str, request: Value) -> Value;
+
+    /// The same, for a request that must succeed.
+    #[track_caller]
+    fn ok(&mut self, subject: &str, request: Value) -> Value {
+        let reply = self.call(subject, request);
+        assert_eq!(reply["error"], Value::Null, "{subject}");
+        reply
+    }
+
+    /// The number of the error that a request gets.
+    #[track_caller]
+    fn error(&mut self, subject: &str, request: Value) -> u64 {
+        let reply = self.call(subject, request);
+        reply["error"]["err_code"].as_u64().unwrap_or_else(|| panic!("no error: {reply}"))
+    }
+}
+
+impl Api for Client {
+    #[track_caller]
+    fn call(&mut self, subject: &str, request: Value) -> Value {
+        self.request(&format!("$JS.API.{subject}"), request.to_string()).json()
+    }
+}
+
+/// The code and text that a message's headers start with.
+pub(crate) fn status(message: &Message) -> &str {
+    message.headers.lines().next().and_then(|line| line.strip_prefix("NATS/1.0 ")).unwrap_or("")
+}
+
+pub(crate) fn header<'a>(message: &'a Message, name: &str) -> Option<&'a str> {
+    message.headers.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
+}
