@@ -1,0 +1,11 @@
+//! What streams do beyond keeping messages: batches, counters, schedules, mirrors and sources.
+
+mod atomic;
+mod counters;
+mod fast;
+mod mirrors;
+mod remote;
+mod schedules;
+mod session;
+mod settings;
+mod sources;

@@ -1,0 +1,131 @@
+//! Mirrors of a stream on the same server.
+
+use async_nats::jetstream::{self, kv, stream};
+use natsd_e2e::{PATIENCE, Target, eventually, eventually_async, on_every_server};
+use serde_json::{Value, json};
+
+use crate::session::{Session, places};
+
+on_every_server!(
+    a_mirror_keeps_sequences_and_times_and_resumes_after_a_crash,
+    a_mirror_filters_renames_and_starts_where_it_is_told,
+    a_mirror_waits_for_its_origin_and_says_so,
+    a_mirror_answers_direct_gets_for_its_origin,
+    a_mirror_becomes_a_stream_of_its_own,
+    more_than_a_window_of_messages_is_copied,
+    a_bucket_is_mirrored_and_sourced
+);
+
+fn a_mirror_keeps_sequences_and_times_and_resumes_after_a_crash(target: Target) {
+    let js = &mut Session::with_stream(target, json!({}));
+    js.fill(&["s.a", "s.b", "s.c"]);
+    js.ok("STREAM.MSG.DELETE.S", json!({"seq": 2}));
+    js.create("M", json!({"mirror": {"name": "S"}}));
+    js.publish("s.d", &[("Own", "kept")], "");
+    assert_eq!(js.wait_for("M", 3), js.contents("S"));
+    js.restart();
+    js.fill(&["s.e"]);
+    assert_eq!(js.wait_for("M", 4), js.contents("S"));
+
+    let mut info = js.info("M")["mirror"].take();
+    assert!(info["active"].take().as_i64().unwrap() >= 0);
+    assert_eq!(info, json!({"name": "S", "lag": 0, "active": null}));
+    assert_eq!(js.info("S")["state"]["consumer_count"], 0);
+}
+
+fn a_mirror_filters_renames_and_starts_where_it_is_told(target: Target) {
+    let js = &mut Session::with_stream(target, json!({}));
+    js.fill(&["s.a.1", "s.b.2", "s.c.3", "s.a.4"]);
+    let third = js.contents("S").remove(2).time;
+    let transforms =
+        json!([{"src": "s.a.*", "dest": "x.{{wildcard(1)}}"}, {"src": "s.c.*", "dest": ""}]);
+    for (name, mirror, expected) in [
+        ("F", json!({"name": "S", "filter_subject": "s.a.*"}), vec![(1, "s.a.1"), (4, "s.a.4")]),
+        ("N", json!({"name": "S", "opt_start_seq": 4}), vec![(4, "s.a.4")]),
+        ("T", json!({"name": "S", "opt_start_time": third}), vec![(3, "s.c.3"), (4, "s.a.4")]),
+        (
+            "R",
+            json!({"name": "S", "subject_transforms": transforms}),
+            vec![(1, "x.1"), (3, "s.c.3"), (4, "x.4")],
+        ),
+    ] {
+        js.create(name, json!({"mirror": mirror}));
+        assert_eq!(places(&js.wait_for(name, expected.len() as u64)), expected);
+    }
+    assert_eq!(js.info("F")["mirror"]["filter_subject"], "s.a.*");
+    assert_eq!(js.info("R")["mirror"]["subject_transforms"], transforms);
+}
+
+fn a_mirror_waits_for_its_origin_and_says_so(target: Target) {
+    let js = &mut Session::start(target);
+    js.create("M", json!({"mirror": {"name": "S"}}));
+    eventually("the fault shows", || js.info("M")["mirror"]["error"]["err_code"] == 10059);
+    assert_eq!(js.info("M")["mirror"]["active"], -1);
+    js.create_origin("S", json!({}));
+    js.fill(&["s.a"]);
+    js.wait_for("M", 1);
+    assert_eq!(js.info("M")["mirror"]["error"], Value::Null);
+}
+
+fn a_mirror_answers_direct_gets_for_its_origin(target: Target) {
+    let js = &mut Session::with_stream(target, json!({"allow_direct": true}));
+    js.fill(&["s.a"]);
+    assert_eq!(js.create("M", json!({"mirror": {"name": "S"}}))["config"]["mirror_direct"], true);
+    js.wait_for("M", 1);
+    // A second answer would be taken for that of the next request.
+    js.client.subscribe("got 1");
+    js.client.publish("$JS.API.DIRECT.GET.S.s.a got", "");
+    assert_eq!(js.client.message().text(), "s.a");
+    js.ok("STREAM.DELETE.S", Value::Null);
+    let answer = js.client.request("$JS.API.DIRECT.GET.S.s.a", "");
+    assert!(answer.headers.contains("Nats-Stream: M\r\n"), "{answer:?}");
+}
+
+fn a_mirror_becomes_a_stream_of_its_own(target: Target) {
+    let js = &mut Session::with_stream(target, json!({}));
+    js.create("M", json!({"mirror": {"name": "S"}}));
+    js.fill(&["s.a"]);
+    js.wait_for("M", 1);
+    assert_eq!(js.update("M", json!({"subjects": ["m"]}))["mirror"], Value::Null);
+    js.fill(&["s.b", "m"]);
+    js.restart();
+    assert_eq!(places(&js.contents("M")), [(1, "s.a"), (2, "m")]);
+}
+
+fn more_than_a_window_of_messages_is_copied(target: Target) {
+    let js = &mut Session::with_stream(target, json!({}));
+    let payload = "x".repeat(100_000);
+    (0..80).for_each(|_| js.post("s.a", &[], &payload));
+    js.wait_until("S", "messages", 80);
+    js.create("M", json!({"mirror": {"name": "S"}, "storage": "memory"}));
+    js.wait_until("M", "messages", 80);
+}
+
+async fn a_bucket_is_mirrored_and_sourced(target: Target) {
+    let server = Session::start(target).server;
+    let client = async_nats::connect(server.url()).await.unwrap();
+    let js = jetstream::ContextBuilder::new().timeout(PATIENCE).build(client);
+    let named = |bucket: &str| kv::Config { bucket: bucket.into(), ..Default::default() };
+    let origin = js.create_key_value(named("origin")).await.unwrap();
+    origin.put("k", "1".into()).await.unwrap();
+
+    let source = stream::Source { name: "origin".into(), ..Default::default() };
+    js.create_key_value(kv::Config { mirror: Some(source.clone()), ..named("mirror") })
+        .await
+        .unwrap();
+    let renaming =
+        stream::SubjectTransform { source: "$KV.origin.>".into(), destination: "$KV.sum.>".into() };
+    let sources = Some(vec![stream::Source { subject_transforms: vec![renaming], ..source }]);
+    let sum = js.create_key_value(kv::Config { sources, ..named("sum") }).await.unwrap();
+    let mirror = js.get_stream("KV_mirror").await.unwrap();
+
+    origin.put("k", "2".into()).await.unwrap();
+    eventually_async("the value is copied", async || {
+        let mirrored = mirror.get_last_raw_message_by_subject("$KV.origin.k").await;
+        mirrored.is_ok_and(|it| it.payload == "2")
+            && sum.get("k").await.unwrap() == Some("2".into())
+    })
+    .await;
+    origin.purge("k").await.unwrap();
+    eventually_async("the purge is copied", async || sum.get("k").await.unwrap().is_none()).await;
+}
