@@ -53,8 +53,8 @@ impl Setup {
         config: Some(
             "no_auth_user: load
             authorization { users: [{user: load, password: pw, permissions: {
-                publish: {allow: ['bench', 'bench.>', 'orders.*', '_INBOX.>'], deny: ['bench.secret.>']}
-                subscribe: {allow: ['bench', 'bench.>', 'orders.*', '_INBOX.>'], deny: ['bench.secret.>']}
+                publish: {allow: ['bench', 'device.>', 'orders.*', '_INBOX.>'], deny: ['device.secret.>']}
+                subscribe: {allow: ['bench', 'device.>', 'orders.*', '_INBOX.>'], deny: ['device.secret.>']}
             }}] }",
         ),
         ..Self::PLAIN
