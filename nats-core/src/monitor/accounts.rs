@@ -127,7 +127,7 @@ impl AccountInfo {
                 .jetstream
                 .as_ref()
                 .is_some_and(|it| it.account(name).is_some()),
-            leafnode_connections: 0,
+            leafnode_connections: account.leaves,
             client_connections: account.connections,
             subscriptions: account.subscriptions,
             mappings: config.mappings.iter().map(mapping).collect(),
@@ -229,7 +229,7 @@ impl AccstatzOptions {
     }
 
     pub(crate) fn covers(&self, account: &AccountState) -> bool {
-        (self.include_unused || account.connections > 0)
+        (self.include_unused || account.is_in_use())
             && (self.accounts.is_empty() || self.accounts.contains(&account.config.name))
     }
 }
@@ -263,16 +263,19 @@ pub(crate) struct AccountStat {
 
 impl AccountStat {
     pub(crate) fn new(account: &AccountState) -> Self {
-        let by_link = |all: Traffic| TrafficByLink { all: all.into(), ..TrafficByLink::default() };
+        let by_link = |mut all: Traffic, leaves: Traffic| {
+            all += leaves;
+            TrafficByLink { all: all.into(), leafs: leaves.into(), ..TrafficByLink::default() }
+        };
         Self {
             acc: account.config.name.clone(),
             name: account.config.tag().into(),
             conns: account.connections,
-            leafnodes: 0,
-            total_conns: account.connections,
+            leafnodes: account.leaves,
+            total_conns: account.connections + account.leaves,
             num_subscriptions: account.subscriptions,
-            sent: by_link(account.usage.sent.get()),
-            received: by_link(account.usage.received.get()),
+            sent: by_link(account.usage.sent.get(), account.leaf_usage.sent.get()),
+            received: by_link(account.usage.received.get(), account.leaf_usage.received.get()),
             slow_consumers: account.usage.slow_consumers,
         }
     }

@@ -10,7 +10,7 @@ use super::{Origin, Parameters, QueryError};
 use crate::config::{LeafRemote, Leafnodes, ServerUrl, Tls};
 use crate::protocol::Nanos;
 use crate::protocol::json::is_default;
-use crate::router::{Peer, Relation, Router};
+use crate::router::{Cursor, Peer, Relation, Router};
 
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default)]
@@ -31,7 +31,11 @@ pub(crate) struct Leafz {
     #[serde(flatten)]
     origin: Origin,
     leafnodes: usize,
+    /// In the order of their ids.
     leafs: Vec<LeafInfo>,
+    /// Where the listing of subscriptions goes on, until it is complete.
+    #[serde(skip)]
+    cursor: Option<Cursor>,
 }
 
 impl Leafz {
@@ -40,8 +44,26 @@ impl Leafz {
             options.account.is_empty() || options.account == router.account_name(peer.account)
         };
         let asked = router.leaf_links().filter(is_asked);
-        let leafs: Vec<_> = asked.map(|peer| LeafInfo::new(peer, options, router)).collect();
-        Self { origin, leafnodes: leafs.len(), leafs }
+        let leafs: Vec<_> = asked.map(|peer| LeafInfo::new(peer, router)).collect();
+        Self {
+            origin,
+            leafnodes: leafs.len(),
+            leafs,
+            cursor: options.subscriptions.then(Cursor::default),
+        }
+    }
+
+    pub(super) fn is_complete(&self) -> bool {
+        self.cursor.is_none()
+    }
+
+    pub(super) fn advance(&mut self, router: &Router) {
+        for interest in router.next_remote_interest(&mut self.cursor) {
+            if let Ok(at) = self.leafs.binary_search_by_key(&interest.owner.cid(), |it| it.id) {
+                let pattern = String::from_utf8_lossy(interest.pattern);
+                self.leafs[at].subscriptions_list.push(pattern.into());
+            }
+        }
     }
 }
 
@@ -69,9 +91,8 @@ struct LeafInfo {
 }
 
 impl LeafInfo {
-    fn new(peer: &Peer, options: &LeafzOptions, router: &Router) -> Self {
+    fn new(peer: &Peer, router: &Router) -> Self {
         let (report, remote) = (router.report(peer), peer.remote.as_deref());
-        let patterns = options.subscriptions.then(|| router.patterns_of(peer.id));
         Self {
             id: peer.id.cid(),
             name: report.name().into(),
@@ -86,7 +107,7 @@ impl LeafInfo {
             in_bytes: report.received.bytes,
             out_bytes: report.sent.bytes,
             subscriptions: report.subscriptions,
-            subscriptions_list: patterns.unwrap_or_default(),
+            subscriptions_list: Vec::new(),
             compression: "off",
         }
     }

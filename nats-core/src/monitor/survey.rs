@@ -29,6 +29,7 @@ enum Progress {
     Connections(Box<ConnectionList>),
     Subscriptions(Subsz),
     Routes(Routez),
+    Leaves(Leafz),
     Complete(Body),
 }
 
@@ -57,7 +58,9 @@ impl Survey {
             Topic::Routez(options) => {
                 return Ok(Self(Progress::Routes(Routez::new(options, origin, router))));
             }
-            Topic::Leafz(options) => Body::Leafz(Leafz::new(&options, origin, router)),
+            Topic::Leafz(options) => {
+                return Ok(Self(Progress::Leaves(Leafz::new(&options, origin, router))));
+            }
             Topic::Gatewayz => Body::Gatewayz(Gatewayz::new(origin)),
             Topic::Jsz(_) => Body::Jsz(Jsz::new(origin, vitals.jetstream.clone()).into()),
             Topic::Healthz(options) => Body::Healthz(Healthz::new(&options, router, vitals)),
@@ -71,6 +74,7 @@ impl Survey {
             Progress::Connections(list) => list.is_complete(),
             Progress::Subscriptions(subsz) => subsz.is_complete(),
             Progress::Routes(routez) => routez.is_complete(),
+            Progress::Leaves(leafz) => leafz.is_complete(),
             Progress::Complete(_) => true,
         }
     }
@@ -88,6 +92,7 @@ impl Survey {
             Progress::Connections(list) => list.advance(router, &pending, out, now),
             Progress::Subscriptions(subsz) => subsz.advance(router),
             Progress::Routes(routez) => routez.advance(router, &pending),
+            Progress::Leaves(leafz) => leafz.advance(router),
             Progress::Complete(_) => {}
         }
     }
@@ -98,6 +103,7 @@ impl Survey {
             Progress::Connections(list) => Body::Connz(list.finish()),
             Progress::Subscriptions(subsz) => Body::Subsz(subsz),
             Progress::Routes(routez) => Body::Routez(routez),
+            Progress::Leaves(leafz) => Body::Leafz(leafz),
             Progress::Complete(body) => body,
         })
     }

@@ -8,6 +8,7 @@ use data_encoding::HEXLOWER;
 use serde::Serialize;
 
 use super::format::uptime;
+use super::leafz::LeafVarz;
 use super::remotes::Off;
 use super::routez::ClusterVarz;
 use super::{JetStreamReport, JetStreamVarz, Origin};
@@ -66,7 +67,7 @@ pub(crate) struct Varz {
     ws_connect_urls: Vec<String>,
     cluster: ClusterVarz,
     gateway: Off,
-    leaf: Off,
+    leaf: LeafVarz,
     mqtt: Off,
     websocket: WebSocketVarz,
     jetstream: Part<JetStreamVarz>,
@@ -126,7 +127,7 @@ impl Varz {
             ws_connect_urls: router.linking.mesh.urls().websocket.clone(),
             cluster: ClusterVarz::new(router),
             gateway: Off {},
-            leaf: Off {},
+            leaf: LeafVarz::new(&options.leafnodes),
             mqtt: Off {},
             websocket: options.websocket.as_ref().map(WebSocketVarz::new).unwrap_or_default(),
             jetstream: Part { on: vitals.jetstream.as_ref().map(Into::into) },
@@ -141,7 +142,7 @@ impl Varz {
             total_connections: stats.total_connections,
             routes,
             remotes: routes,
-            leafnodes: 0,
+            leafnodes: router.leaf_links().count(),
             in_msgs: received.messages,
             in_bytes: received.bytes,
             in_client_msgs: stats.received.messages,
@@ -288,7 +289,8 @@ pub(crate) struct ByKind {
 impl ByKind {
     pub(crate) fn slow(router: &Router, stats: &Stats) -> Self {
         Self {
-            clients: stats.slow_consumers,
+            clients: stats.slow_consumers - router.leaf_losses().slow,
+            leafs: router.leaf_losses().slow,
             routes: router.route_losses().slow,
             ..Self::default()
         }
@@ -296,7 +298,8 @@ impl ByKind {
 
     pub(crate) fn stale(router: &Router, stats: &Stats) -> Self {
         Self {
-            clients: stats.stale_connections,
+            clients: stats.stale_connections - router.leaf_losses().stale,
+            leafs: router.leaf_losses().stale,
             routes: router.route_losses().stale,
             ..Self::default()
         }

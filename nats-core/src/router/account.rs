@@ -58,9 +58,17 @@ pub(crate) struct AccountState {
     /// How many subscriptions they hold.
     pub(crate) subscriptions: usize,
     pub(crate) usage: Box<Usage>,
+    /// How many leaf connections are open in it, and their traffic.
+    pub(crate) leaves: usize,
+    pub(crate) leaf_usage: Box<Usage>,
 }
 
 impl AccountState {
+    /// Whether any client or leaf is in it.
+    pub(crate) fn is_in_use(&self) -> bool {
+        self.connections + self.leaves > 0
+    }
+
     /// A reply subject for a request that comes from another account.
     pub(super) fn new_reply(&self, rng: &mut fastrand::Rng) -> Box<[u8]> {
         random_token(&self.reply_prefix, 10, rng).into()
@@ -217,6 +225,8 @@ impl Router {
             connections: 0,
             subscriptions: 0,
             usage: Box::default(),
+            leaves: 0,
+            leaf_usage: Box::default(),
         });
         id
     }

@@ -48,13 +48,13 @@ pub(crate) use account::AccountState;
 pub(crate) use admission::{Grant, UserLimits};
 pub(crate) use census::{Cursor, SubscriptionReport};
 pub(crate) use delivery::{ACK_PREFIX, Publisher, Sender};
-pub(crate) use forwarding::{Arrival, STAND_IN_PREFIX};
+pub(crate) use forwarding::Arrival;
 pub use lame_duck::LameDuck;
 pub(crate) use matches::Matches;
 pub(crate) use notes::Note;
 pub use peer::ConnectionId;
 pub(crate) use peer::{Identity, Kind, Peer};
-pub(crate) use remote::{LOOP_PREFIX, Relation, Remote};
+pub(crate) use remote::{Relation, Remote};
 pub use report::ConnectionReport;
 pub(crate) use sid::Sid;
 pub use stats::{Stats, Traffic};
@@ -266,12 +266,17 @@ impl Router {
     ) {
         let report = match self.peer(id).is_route() {
             true => {
-                self.totals.count_route_close(reason);
+                self.totals.route_losses.count(reason);
                 None
             }
             false => Some(self.remember_close(id, reason, now)),
         };
-        let was_in = Some(self.peer(id)).filter(|peer| peer.admitted).map(|peer| peer.account);
+        if self.peer(id).is_leaf() {
+            self.totals.leaf_losses.count(reason);
+        }
+        let was_in = Some(self.peer(id))
+            .filter(|peer| peer.admitted || peer.remote.is_some())
+            .map(|peer| peer.account);
         if self.peer(id).remote.is_some() {
             self.close_link(id);
         }

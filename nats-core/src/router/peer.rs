@@ -75,6 +75,13 @@ pub(crate) enum Kind {
     Service,
 }
 
+impl Kind {
+    /// What monitoring and events call it.
+    pub(crate) fn name(self) -> &'static str {
+        if self == Self::Link(LinkKind::Leaf) { "Leafnode" } else { "Client" }
+    }
+}
+
 /// What a client said of itself.
 #[derive(Debug, Default)]
 pub(crate) struct Identity {

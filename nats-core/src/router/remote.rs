@@ -5,7 +5,6 @@
 
 use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
-use alloc::string::String;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::mem;
@@ -88,6 +87,7 @@ impl Router {
             true => self.remotes.routes.push(id),
             false => self.remotes.leaves.entry(bound).or_default().push(id),
         }
+        self.accounts[bound].leaves = self.leaves_of(bound).count();
         self.tell_all_interest(id, out);
     }
 
@@ -157,12 +157,6 @@ impl Router {
         self.unfile(key);
     }
 
-    /// The patterns that a link has asked for.
-    pub(crate) fn patterns_of(&self, link: ConnectionId) -> Vec<String> {
-        let asked = self.subscriptions_of(link).into_iter().map(|key| &self.subscriptions[key]);
-        asked.map(|it| String::from_utf8_lossy(self.pattern(it)).into()).collect()
-    }
-
     /// Ends at once all interest to and from a link that is about to close.
     pub(crate) fn cut_link(&mut self, id: ConnectionId) {
         self.close_link(id);
@@ -176,6 +170,7 @@ impl Router {
         routes.retain(|&other| other != id);
         leaves.entry(account).and_modify(|leaves| leaves.retain(|&other| other != id));
         unsent.remove(&id);
+        self.accounts[account].leaves = self.leaves_of(account).count();
     }
 
     /// Notes that a link has `weight` subscribers to a valid `pattern`, which may be none.

@@ -5,7 +5,7 @@ use core::net::SocketAddr;
 use core::time::Duration;
 
 use super::admission::Rights;
-use super::{ConnectionId, Identity, Peer, Router, Traffic};
+use super::{ConnectionId, Identity, Kind, Peer, Router, Traffic};
 use crate::auth::Principal;
 use crate::config::Account;
 use crate::transport::{TlsSession, Transport, TransportKind};
@@ -33,6 +33,7 @@ pub struct ConnectionReport {
     pub sent: Traffic,
     /// When and why it closed, if it has.
     pub closed: Option<(Time, CloseReason)>,
+    pub(crate) kind: Kind,
     identity: Option<Arc<Identity>>,
     account: Arc<Account>,
     rights: Option<Arc<Rights>>,
@@ -107,6 +108,7 @@ impl Router {
             received: peer.received.get(),
             sent: peer.sent.get(),
             closed: None,
+            kind: peer.kind,
             identity: peer.identity.clone(),
             account: self.accounts[peer.account].config.clone(),
             rights: peer.rights.clone(),

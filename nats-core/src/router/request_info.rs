@@ -64,7 +64,7 @@ impl<'a> RequestInfo<'a> {
             cluster: router.cluster_name(),
             principal: peer.principal().map(|it| &**it),
             name_tag: peer.principal().map(|it| &*it.name),
-            kind: "Client",
+            kind: peer.kind.name(),
         });
         Self {
             details,

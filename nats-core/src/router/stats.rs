@@ -3,7 +3,8 @@ use core::ops::AddAssign;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use core::{mem, ptr};
 
-use super::{ConnectionId, Peer, Router};
+use super::{ConnectionId, Kind, Peer, Router};
+use crate::cluster::LinkKind;
 use crate::output::Outbox;
 use crate::{CloseReason, Time};
 
@@ -65,12 +66,13 @@ pub(crate) struct Usage {
 /// The counters that belong to no account.
 #[derive(Debug, Default)]
 pub(super) struct Totals {
-    /// The traffic with other servers.
+    /// The traffic on routes.
     links: Usage,
     pub(super) connections: u64,
     /// How many of those were links.
     pub(super) links_made: u64,
-    route_losses: Losses,
+    pub(super) route_losses: Losses,
+    pub(super) leaf_losses: Losses,
     /// How many connections have closed, by the name of the reason.
     pub(super) closes: BTreeMap<&'static str, u64>,
 }
@@ -82,10 +84,10 @@ pub(crate) struct Losses {
     pub(crate) stale: u64,
 }
 
-impl Totals {
-    pub(super) fn count_route_close(&mut self, reason: CloseReason) {
-        self.route_losses.slow += u64::from(reason.is_slow_consumer());
-        self.route_losses.stale += u64::from(reason == CloseReason::StaleConnection);
+impl Losses {
+    pub(super) fn count(&mut self, reason: CloseReason) {
+        self.slow += u64::from(reason.is_slow_consumer());
+        self.stale += u64::from(reason == CloseReason::StaleConnection);
     }
 }
 
@@ -137,13 +139,20 @@ impl Router {
     /// All that was received and all that was sent, other servers included.
     pub(crate) fn traffic_with_links(&self, stats: &Stats) -> (Traffic, Traffic) {
         let (mut received, mut sent) = (stats.received, stats.sent);
-        received += self.totals.links.received.get();
-        sent += self.totals.links.sent.get();
+        for usage in self.accounts.iter().map(|it| &*it.leaf_usage).chain([&self.totals.links]) {
+            received += usage.received.get();
+            sent += usage.sent.get();
+        }
         (received, sent)
     }
 
     pub(crate) fn route_losses(&self) -> Losses {
         self.totals.route_losses
+    }
+
+    /// These count among the [`Stats`] too, as leaves are listed with the closed clients.
+    pub(crate) fn leaf_losses(&self) -> Losses {
+        self.totals.leaf_losses
     }
 
     /// How many connections have closed for each reason that has occurred.
@@ -178,6 +187,10 @@ impl Router {
     }
 
     fn usage_of(&self, peer: &Peer) -> &Usage {
-        if peer.remote.is_some() { &self.totals.links } else { &self.accounts[peer.account].usage }
+        match peer.kind {
+            Kind::Link(LinkKind::Route) => &self.totals.links,
+            Kind::Link(LinkKind::Leaf) => &self.accounts[peer.account].leaf_usage,
+            Kind::Client | Kind::Service => &self.accounts[peer.account].usage,
+        }
     }
 }

@@ -114,7 +114,7 @@ impl Advisory<ClientEvent> {
             stop: report.closed.map(|(stop, _)| stop),
             name_tag: report.account_tag().into(),
             principal: report.principal.clone(),
-            kind: "Client",
+            kind: report.kind.name(),
             client_type: report.client_type(),
         };
         let (sent, received) = (report.received.into(), report.sent.into());

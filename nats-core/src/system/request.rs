@@ -12,8 +12,8 @@ use super::events::Advisory;
 use super::messages::{ServerFilter, ServerId, ServerInfo, Statsz};
 use super::user::UserInfo;
 use crate::monitor::{
-    AccountInfo, AccstatzOptions, ConnzOptions, HealthzOptions, JetStreamScope, Query, QueryError,
-    Report, SubszOptions, Survey, Topic, Vitals,
+    AccountInfo, AccstatzOptions, ConnzOptions, HealthzOptions, JetStreamScope, LeafzOptions,
+    Query, QueryError, Report, SubszOptions, Survey, Topic, Vitals,
 };
 use crate::output::Outbox;
 use crate::protocol::{Info, Message, ServerOp, json};
@@ -169,7 +169,7 @@ impl SystemRequest {
             }
             Action::AccountConns => {
                 let account = about.and_then(|name| router.account_id(&name));
-                let in_use = account.filter(|&id| router.account_state(id).connections > 0);
+                let in_use = account.filter(|&id| router.account_state(id).is_in_use());
                 let advisory = in_use.map(|id| Advisory::of_account(id, router, now));
                 return Ok(advisory.as_ref().map_or(Outcome::Silence, answer));
             }
@@ -207,7 +207,11 @@ impl SystemRequest {
             Action::Varz => Topic::Varz,
             Action::Accountz => Topic::Accountz(self.options()?),
             Action::Routez => Topic::Routez(self.options()?),
-            Action::Leafz => Topic::Leafz(self.options()?),
+            Action::Leafz => {
+                let mut options: LeafzOptions = self.options()?;
+                options.account = about.unwrap_or(options.account);
+                Topic::Leafz(options)
+            }
             Action::Gatewayz => Topic::Gatewayz,
             Action::Healthz => Topic::Healthz(self.options()?),
         };
@@ -249,7 +253,11 @@ impl SystemRequest {
         unknown: &'static str,
     ) -> Result<&'r Peer, Failure> {
         let ClientChoice { cid } = self.options()?;
-        router.clients().find(|peer| peer.id.cid() == cid).ok_or(Failure::Refused(unknown))
+        router
+            .clients()
+            .chain(router.leaf_links())
+            .find(|peer| peer.id.cid() == cid)
+            .ok_or(Failure::Refused(unknown))
     }
 
     fn kick(&self, router: &Router, out: &mut Outbox, now: Time) -> Result<Outcome, Failure> {

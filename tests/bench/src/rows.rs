@@ -117,6 +117,7 @@ pub(crate) fn all() -> Vec<Row> {
         over(Setup::PERMISSIONS, "Permissions, 1 → 1, 128 B", small),
         over(Setup::PERMISSIONS, "Permissions, 1 → 1, 1–256 B over 16 subjects", mixed),
         Row { setup: Setup::ROUTE, ..throughput("Route hop, 1 → 1, 128 B", 3.0, 3.0, small) },
+        Row { setup: Setup::LEAF, ..throughput("Leaf hop, 1 → 1, 128 B", 3.0, 3.0, small) },
         over(Setup::TLS, "TLS, 1 → 1, 128 B", small),
         over(Setup::TLS, "TLS, 1 → 1, 64 KiB", large),
         over(Setup::WEBSOCKET, "WebSocket, 1 → 1, 128 B", small),

@@ -88,6 +88,13 @@ impl Setup {
         ),
         ..Self::PLAIN
     };
+
+    /// The reference is spared the compression that it would use by default.
+    pub(crate) const LEAF: Self = Self {
+        config: Some("leafnodes { host: '127.0.0.1', port: $BENCH_LINK_PORT, compression: off }"),
+        far_config: Some("leafnodes { remotes: [{ url: $BENCH_LINK_URL }] }"),
+        ..Self::PLAIN
+    };
 }
 
 /// Starts fresh processes of one program in one set-up.

@@ -20,6 +20,7 @@
 
 mod client;
 mod http;
+pub mod issuing;
 pub mod pki;
 mod port;
 mod process;

@@ -147,7 +147,7 @@ impl<'a> ClientInformation<'a> {
             name: peer.identity.as_ref().map_or("", |identity| &identity.name),
             tags: claims.map_or(&[], |claims| &claims.nats.tags),
             name_tag: claims.map_or("", |claims| &claims.name),
-            kind: "Client",
+            kind: peer.kind.name(),
             transport: match peer.transport_kind() {
                 TransportKind::WebSocket => "websocket",
                 _ => "nats",

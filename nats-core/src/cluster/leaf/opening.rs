@@ -42,7 +42,7 @@ pub(super) fn meet(
 pub(super) fn open(call: &mut Call<'_>, mut grant: Grant, answer: Option<&LeafInfo>) -> Verdict {
     let account = grant.account;
     let most = call.router.account(account).and_then(|it| it.limits.max_leafnodes);
-    if most.is_some_and(|most| call.router.leaves_of(account).count() >= most) {
+    if most.is_some_and(|most| call.router.account_state(account).leaves >= most) {
         let cause = "maximum account active connections exceeded";
         return Err(Dismissal::told(CloseReason::MaxAccountConnectionsExceeded, cause));
     }

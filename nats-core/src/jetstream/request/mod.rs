@@ -43,9 +43,13 @@ const LIST_PAGE: usize = 256;
 /// Subscribes to an account's requests. One without JetStream may only ask whether it has it.
 pub(super) fn listen(id: AccountId, cx: &mut Context) {
     let is_enabled = cx.accounts.enabled.contains_key(&id);
+    // With a default domain, another server answers for it.
+    let is_served_elsewhere = cx
+        .router
+        .ask(|router| router.options().default_js_domain.contains_key(router.account_name(id)));
     for (subject, number) in SUBJECTS.into_iter().zip(0..) {
         cx.post.unsubscribe(Tag::Api(id.0, number));
-        if is_enabled || subject == "INFO" {
+        if is_enabled || (subject == "INFO" && !is_served_elsewhere) {
             cx.post.subscribe(id, &format!("$JS.API.{subject}"), Tag::Api(id.0, number));
         }
     }

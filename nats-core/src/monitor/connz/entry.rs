@@ -63,7 +63,7 @@ impl ConnInfo {
         };
         Self {
             cid: report.id.cid(),
-            kind: "Client",
+            kind: report.kind.name(),
             client_type: report.client_type(),
             ip: report.host(),
             port: report.address.map_or(0, |address| address.port()),

@@ -4,11 +4,12 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 
 use async_nats::ConnectOptions;
+use natsd_e2e::issuing::{Operator, claims_of, issue, now, user_jwt};
 use natsd_e2e::{Client, Process, Target, on_every_runtime, on_every_server};
 use nkeys::{KeyPair, XKey};
 use serde_json::{Value, json};
 
-use crate::issuing::{Operator, claims_of, issue, now, user, user_jwt};
+use crate::issuing::{Administer, user};
 use crate::{Login, PATIENT, expect_end, expect_publish_rights, expect_violation, round_trip};
 
 on_every_server!(

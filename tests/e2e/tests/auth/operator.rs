@@ -1,11 +1,14 @@
 //! Users and accounts that an operator issues.
 
 use async_nats::ConnectOptions;
+use natsd_e2e::issuing::{
+    Operator, account_jwt, credentials_file, decorated, issue, now, user_jwt,
+};
 use natsd_e2e::{Client, Process, Target, eventually, on_every_server};
 use nkeys::KeyPair;
 use serde_json::{Value, json};
 
-use crate::issuing::{Operator, account_jwt, issue, now, scoped_user, user, user_jwt};
+use crate::issuing::{Administer, scoped_user, user};
 use crate::{Login, expect_end, expect_publish_rights, expect_violation, round_trip};
 
 on_every_server!(
@@ -42,13 +45,10 @@ fn scope(key: &KeyPair, template: Value) -> Value {
 
 async fn official_client_logs_in_with_a_credentials_file(target: Target) {
     let (operator, account, key) = (Operator::new(), KeyPair::new_account(), KeyPair::new_user());
-    let decorated =
-        |kind, text: &str| format!("-----BEGIN {kind}-----\n{text}\n------END {kind}------\n\n");
     let config = operator.config("MEMORY", &[operator.account(&account, json!({}))]);
     let launch = target.config(config.replace(&operator.jwt, "op.jwt"));
     let server = launch.file("op.jwt", decorated("NATS OPERATOR JWT", &operator.jwt)).start();
-    let credentials = decorated("NATS USER JWT", &user_jwt(&account, &key.public_key(), json!({})))
-        + &decorated("USER NKEY SEED", &key.seed().unwrap());
+    let credentials = credentials_file(&user_jwt(&account, &key.public_key(), json!({})), &key);
     round_trip(&server, ConnectOptions::with_credentials(&credentials).unwrap()).await;
 }
 

@@ -1,10 +1,11 @@
 //! What a reload does to the connections that are already there.
 
+use natsd_e2e::issuing::{Operator, now};
 use natsd_e2e::{Target, on_every_runtime, on_every_server};
 use nkeys::KeyPair;
 use serde_json::json;
 
-use crate::issuing::{Operator, now, user};
+use crate::issuing::user;
 use crate::{
     HASH, Login, OTHER_HASH, SECOND_HASH, expect_end, expect_publish_rights, expect_violation,
 };

@@ -2,12 +2,13 @@
 
 use std::fs;
 
+use natsd_e2e::issuing::{Operator, account_jwt, issue, now};
 use natsd_e2e::{Client, Process, Target, on_every_runtime, on_every_server};
 use nkeys::KeyPair;
 use serde_json::{Value, json};
 
 use crate::expect_end;
-use crate::issuing::{Operator, account_jwt, issue, now, user};
+use crate::issuing::{Administer, user};
 
 on_every_server!(
     pushed_account_works_at_once_and_after_a_kill,

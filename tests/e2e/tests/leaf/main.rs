@@ -1,0 +1,155 @@
+//! Leaf nodes, with natsd or the Go server at either end.
+
+mod access;
+mod faults;
+mod jetstream;
+mod manual;
+mod monitoring;
+mod topology;
+mod traffic;
+mod transports;
+
+use natsd_e2e::{Client, Launch, Message, Process, Target, eventually, free_port};
+use serde_json::Value;
+
+/// Makes a test of each function for every pairing of servers. That of two Go servers shows that
+/// the test asks for nothing but what they do.
+macro_rules! in_both_roles {
+    ($($name:ident),+ $(,)?) => {
+        $(mod $name {
+            $crate::in_both_roles!(@ $name: natsd Tokio Smol, other_runtimes AsyncStd Tokio,
+                #[ignore = "needs nats-server"] go_hub Reference Tokio,
+                #[ignore = "needs nats-server"] go_leaf Tokio Reference,
+                #[ignore = "needs nats-server"] go_both Reference Reference);
+        })+
+    };
+    (@ $name:ident: $($(#[$attribute:meta])? $test:ident $hub:ident $leaf:ident),+) => {
+        $(#[test] $(#[$attribute])? fn $test() {
+            super::$name($crate::Pair::new(natsd_e2e::Target::$hub, natsd_e2e::Target::$leaf));
+        })+
+    };
+}
+use in_both_roles;
+
+/// The servers that play hub and leaf, and the hub's port for leaves.
+#[derive(Clone, Copy)]
+struct Pair {
+    hub: Target,
+    leaf: Target,
+    port: u16,
+}
+
+impl Pair {
+    fn new(hub: Target, leaf: Target) -> Self {
+        Self { hub, leaf, port: free_port() }
+    }
+
+    /// A hub with `rest` at the top level, and `block` in its `leafnodes`.
+    fn hub(self, rest: &str, block: &str) -> Launch {
+        self.hub.config(config(rest, &format!("{}\n{block}", listen(self.port))))
+    }
+
+    /// A leaf with `rest` at the top level, and `keys` in its remote.
+    fn leaf(self, rest: &str, keys: &str) -> Launch {
+        self.leaf_at(&self.url(""), rest, keys)
+    }
+
+    fn leaf_at(self, url: &str, rest: &str, keys: &str) -> Launch {
+        self.leaf.config(config(rest, &remotes(&[&format!("url: '{url}'\n{keys}")])))
+    }
+
+    /// The hub's URL, with `login` before its host.
+    fn url(self, login: &str) -> String {
+        format!("nats-leaf://{login}127.0.0.1:{}", self.port)
+    }
+
+    /// A hub and its leaf, with nothing else set.
+    fn start(self) -> (Process, Process) {
+        joined(self.hub("", ""), self.leaf("", ""))
+    }
+}
+
+/// A file with monitoring, and with time limits that a loaded machine keeps.
+fn config(rest: &str, leafnodes: &str) -> String {
+    let patient =
+        if leafnodes.contains("authorization") { "" } else { "authorization { timeout: 30 }" };
+    format!(
+        "http: '127.0.0.1:-1'\n{rest}\nleafnodes {{\nreconnect: '50ms'\n{patient}\n{leafnodes}\n}}"
+    )
+}
+
+fn listen(port: u16) -> String {
+    format!("listen: '127.0.0.1:{port}'")
+}
+
+fn remotes(each: &[&str]) -> String {
+    let blocks: String =
+        each.iter().map(|keys| format!("{{ first_info_timeout: '30s'\n{keys}\n}}\n")).collect();
+    format!("remotes: [\n{blocks}]")
+}
+
+#[track_caller]
+fn joined(hub: Launch, leaf: Launch) -> (Process, Process) {
+    let (hub, leaf) = (hub.start(), leaf.start());
+    wait_for_links(&leaf, 1);
+    wait_for_links(&hub, 1);
+    (hub, leaf)
+}
+
+#[track_caller]
+fn wait_for_links(server: &Process, count: usize) {
+    eventually(&format!("there are {count} leaf connections"), || links(server).len() == count);
+}
+
+fn links(server: &Process) -> Vec<Value> {
+    server.get("/leafz").json()["leafs"].as_array().cloned().unwrap_or_default()
+}
+
+/// Waits until each server has handled all the interest and messages that the other has sent it.
+#[track_caller]
+fn settle(one: &Process, other: &Process) {
+    for (from, to) in [(one, other), (other, one)] {
+        settle_between(&mut from.client(), &mut to.client());
+    }
+}
+
+/// Waits until a message gets from one client to a new subscription of the other.
+#[track_caller]
+fn settle_between(from: &mut Client, to: &mut Client) {
+    let subject = format!("settle.{:x}", fastrand::u64(..));
+    to.subscribe(&format!("{subject} settle"));
+    to.send("UNSUB settle 1\r\n");
+    to.barrier();
+    eventually("a message crosses the link", || {
+        from.publish(&subject, "");
+        !to.drain().is_empty()
+    });
+}
+
+/// A new client with a subscription of these arguments.
+#[track_caller]
+fn subscriber(server: &Process, arguments: &str) -> Client {
+    let mut client = server.client();
+    client.subscribe(arguments);
+    client
+}
+
+#[track_caller]
+fn publish_each(server: &Process, subjects: &[&str]) {
+    let mut client = server.client();
+    subjects.iter().for_each(|subject| client.publish(subject, ""));
+    client.barrier();
+}
+
+/// The messages that have reached a client so far.
+#[track_caller]
+fn received(client: &mut Client) -> Vec<Message> {
+    client.drain().iter().map(|frame| Message::parse(frame).expect("a message")).collect()
+}
+
+/// Their subjects, but for those that tests and servers use for their own ends.
+#[track_caller]
+fn subjects(client: &mut Client) -> Vec<String> {
+    let all = received(client).into_iter().map(|message| message.subject);
+    all.filter(|subject| !subject.starts_with("settle.") && !subject.starts_with('$')).collect()
+}
