@@ -1,0 +1,342 @@
+//! The system account: its events, and the requests that it answers.
+
+use natsd_e2e::{
+    Client, Message, Process, Signal, Target, field_differences, on_every_runtime, on_every_server,
+};
+use serde_json::{Value, json};
+
+on_every_server!(
+    connects_and_disconnects_are_announced,
+    a_failed_login_is_announced_without_its_password,
+    a_ping_is_answered_with_counters,
+    reports_are_served_by_ping_and_by_id,
+    filters_pick_the_servers_that_answer,
+    bad_requests_get_errors,
+    a_user_sees_only_its_own_account,
+    a_user_can_ask_who_it_is,
+    a_client_can_be_kicked_or_sent_away,
+    a_reload_can_be_requested,
+    lame_duck_mode_is_announced,
+    without_a_system_account_nobody_answers,
+);
+on_every_runtime!(
+    shutdown_is_the_last_event,
+    the_server_answers_only_where_the_asker_has_rights,
+    an_embedded_server_refuses_a_reload_until_it_is_told_how,
+);
+
+const CONFIG: &str = r#"
+server_name: alpha
+server_tags: [eu, ssd]
+system_account: SYS
+accounts {
+  SYS { users: [{user: sys, password: hunter2}] }
+  A { users: [{user: a, password: hunter2}] }
+  B {
+    users: [{
+      user: b, password: hunter2
+      permissions: {publish: {allow: "$SYS.REQ.>"}, subscribe: {deny: secret}, allow_responses: true}
+    }]
+  }
+}
+"#;
+
+fn hello(user: &str, password: &str) -> String {
+    let mut hello =
+        json!({"verbose": false, "headers": true, "no_responders": true, "protocol": 1});
+    for (field, text) in [("user", user), ("pass", password), ("name", user), ("lang", "c")] {
+        hello[field] = text.into();
+    }
+    hello.to_string()
+}
+
+fn login(server: &Process, user: &str) -> Client {
+    server.dial().handshake(&hello(user, "hunter2"))
+}
+
+fn listener(server: &Process, pattern: &str) -> Client {
+    let mut client = login(server, "sys");
+    client.subscribe(&format!("{pattern} 1"));
+    client
+}
+
+fn ask(client: &mut Client, subject: &str, body: &str) -> Value {
+    client.request(&format!("$SYS.REQ.{subject}"), body).json()
+}
+
+fn server_id(sys: &mut Client) -> String {
+    ask(sys, "SERVER.PING.IDZ", "")["id"].as_str().unwrap().into()
+}
+
+fn has_no_responders(answer: &Message) -> bool {
+    answer.headers.starts_with("NATS/1.0 503")
+}
+
+fn names(connz: &Value) -> Vec<&str> {
+    let connections = connz["data"]["connections"].as_array().unwrap();
+    connections.iter().map(|connection| connection["name"].as_str().unwrap()).collect()
+}
+
+fn connects_and_disconnects_are_announced(target: Target) {
+    let server = target.config(CONFIG).start();
+    let mut events = listener(&server, "$SYS.ACCOUNT.A.*");
+    let mut counts = listener(&server, "$SYS.ACCOUNT.A.SERVER.CONNS");
+    let mut client = login(&server, "a");
+    let connect = events.message();
+    assert_eq!(connect.subject, "$SYS.ACCOUNT.A.CONNECT");
+    let connect = connect.json();
+    assert_eq!(connect["type"], "io.nats.server.advisory.v1.client_connect");
+    assert_eq!(["acc", "user", "host"].map(|it| &connect["client"][it]), ["A", "a", "127.0.0.1"]);
+    assert_eq!(counts.message().json()["conns"], 1);
+
+    client.publish("x", "abc");
+    client.barrier();
+    drop(client);
+    let disconnect = events.message().json();
+    assert_eq!(disconnect["reason"], "Client Closed");
+    assert_eq!(disconnect["client"]["id"], connect["client"]["id"]);
+    assert_eq!(disconnect["sent"], json!({"msgs": 1, "bytes": 3}));
+    assert_ne!(disconnect["id"], connect["id"]);
+    assert!(disconnect["server"]["seq"].as_u64() > connect["server"]["seq"].as_u64());
+    assert_eq!(counts.message().json()["conns"], 0);
+}
+
+fn fail_to_log_in(server: &Process) {
+    let mut stranger = server.dial();
+    stranger.send(format!("CONNECT {}\r\n", hello("a", "guess123")));
+    stranger.expect_error("Authorization Violation");
+}
+
+fn a_failed_login_is_announced_without_its_password(target: Target) {
+    let server = target.config(CONFIG).start();
+    let mut events = listener(&server, "$SYS.SERVER.*.CLIENT.AUTH.ERR");
+    fail_to_log_in(&server);
+    let event = events.message();
+    assert_eq!(event.json()["reason"], "Authentication Failure");
+    assert_eq!(event.json()["client"]["name"], "a");
+    assert!(!event.text().contains("guess123"));
+}
+
+fn a_ping_is_answered_with_counters(target: Target) {
+    let server = target.config(CONFIG).start();
+    let (mut sys, _other) = (login(&server, "sys"), login(&server, "a"));
+    let answer = ask(&mut sys, "SERVER.PING", "");
+    assert_eq!(["name", "ver"].map(|it| &answer["server"][it]), ["alpha", "2.15.1"]);
+    assert_eq!(["connections", "active_servers"].map(|it| &answer["statsz"][it]), [2, 1]);
+
+    let mut heartbeats = listener(&server, "$SYS.SERVER.*.STATSZ");
+    sys.publish("$SYS.REQ.SERVER.PING", "");
+    assert_eq!(heartbeats.message().json()["server"]["id"], answer["server"]["id"]);
+}
+
+fn reports_are_served_by_ping_and_by_id(target: Target) {
+    let server = target.config(CONFIG).start();
+    let (mut sys, mut a) = (login(&server, "sys"), login(&server, "a"));
+    a.subscribe("orders.* 1");
+    let id = server_id(&mut sys);
+    assert_eq!(ask(&mut sys, &format!("SERVER.{id}.VARZ"), "")["data"]["server_id"], *id);
+    assert_eq!(ask(&mut sys, "SERVER.PING.HEALTHZ", "")["data"]["status_code"], 200);
+    assert_eq!(names(&ask(&mut sys, "SERVER.PING.CONNZ", r#"{"offset":1,"state":2}"#)), ["a"]);
+    for (pattern, expected) in [("orders.new", &["a"][..]), ("other.>", &[])] {
+        let body = json!({"filter_subject": pattern}).to_string();
+        assert_eq!(names(&ask(&mut sys, "ACCOUNT.A.CONNZ", &body)), expected);
+    }
+    let subsz = ask(&mut sys, "ACCOUNT.A.SUBSZ", r#"{"test":"orders.new"}"#);
+    assert_eq!(subsz["data"]["subscriptions_list"][0]["subject"], "orders.*");
+    assert_eq!(ask(&mut sys, "ACCOUNT.A.INFO", "")["data"]["client_connections"], 1);
+    assert_eq!(ask(&mut sys, "ACCOUNT.A.CONNS", "")["conns"], 1);
+    assert!(has_no_responders(&sys.request("$SYS.REQ.SERVER.OTHER.VARZ", "")));
+}
+
+fn filters_pick_the_servers_that_answer(target: Target) {
+    let server = target.config(CONFIG).start();
+    let mut sys = listener(&server, "answers.*");
+    for other in [
+        r#"{"server_name":"beta"}"#,
+        r#"{"server_name":"alp","exact_match":true}"#,
+        r#"{"tags":["eu","hdd"]}"#,
+        r#"{"cluster":"east"}"#,
+        r#"{"domain":"hub"}"#,
+        r#"{"host":"10."}"#,
+    ] {
+        sys.publish("$SYS.REQ.SERVER.PING.VARZ answers.unwanted", other);
+    }
+    sys.publish("$SYS.REQ.ACCOUNT.B.STATZ answers.unused", "");
+    sys.publish(
+        "$SYS.REQ.SERVER.PING.VARZ answers.wanted",
+        r#"{"server_name":"alp","tags":["EU"]}"#,
+    );
+    assert_eq!(sys.message().subject, "answers.wanted");
+}
+
+fn bad_requests_get_errors(target: Target) {
+    let server = target.config(CONFIG).start();
+    let mut sys = login(&server, "sys");
+    for body in ["{", "[1]", r#"{"limit":"many"}"#] {
+        assert_eq!(ask(&mut sys, "SERVER.PING.CONNZ", body)["error"]["code"], 400, "{body}");
+    }
+    for (subject, body, description) in [
+        ("SERVER.PING.CONNZ", r#"{"sort":"x"}"#, "invalid sorting option: x"),
+        ("ACCOUNT.C.INFO", "", "Account C does not exist"),
+        ("ACCOUNT.A.JSZ", "", "jetstream not enabled"),
+    ] {
+        let expected = json!({"code": 500, "description": description});
+        assert_eq!(ask(&mut sys, subject, body)["error"], expected);
+    }
+}
+
+fn a_user_sees_only_its_own_account(target: Target) {
+    let server = target.config(CONFIG).start();
+    let (mut a, _b) = (login(&server, "a"), login(&server, "b"));
+    for subject in ["SERVER.PING.CONNZ", "ACCOUNT.PING.CONNZ"] {
+        assert_eq!(names(&ask(&mut a, subject, r#"{"acc":"B"}"#)), ["a"]);
+    }
+    let statz = ask(&mut a, "ACCOUNT.PING.STATZ", r#"{"accounts":["B"],"include_unused":true}"#);
+    let [only] = &statz["data"]["account_statz"].as_array().unwrap()[..] else { panic!("{statz}") };
+    assert_eq!(only["acc"], "A");
+    for subject in ["SERVER.PING", "SERVER.PING.VARZ", "ACCOUNT.B.CONNZ"] {
+        assert!(has_no_responders(&a.request(&format!("$SYS.REQ.{subject}"), "")), "{subject}");
+    }
+}
+
+fn a_user_can_ask_who_it_is(target: Target) {
+    let server = target.config(CONFIG).start();
+    let permissions = json!({
+        "publish": {"allow": ["$SYS.REQ.>"]},
+        "subscribe": {"deny": ["secret"]},
+        "responses": {"max": 1, "ttl": 120_000_000_000_u64},
+    });
+    assert_eq!(
+        ask(&mut login(&server, "b"), "USER.INFO", "")["data"],
+        json!({"user": "b", "account": "B", "account_name": "B", "permissions": permissions})
+    );
+    assert_eq!(ask(&mut target.start().client(), "USER.INFO", "")["data"]["account"], "$G");
+}
+
+fn a_client_can_be_kicked_or_sent_away(target: Target) {
+    let server = target.config(CONFIG).start();
+    let (mut sys, mut a) = (login(&server, "sys"), login(&server, "a"));
+    a.barrier();
+    let id = server_id(&mut sys);
+    let cid = ask(&mut sys, "ACCOUNT.A.CONNZ", "")["data"]["connections"][0]["cid"].take();
+    let mut order = |verb: &str, cid: &Value| {
+        ask(&mut sys, &format!("SERVER.{id}.{verb}"), &json!({"cid": cid}).to_string())["error"]
+            .take()
+    };
+    assert_eq!(order("KICK", &999.into())["description"], "no such client or leafnode id");
+    assert_eq!(order("LDM", &999.into())["description"], "no such client id");
+    assert_eq!(order("LDM", &cid), Value::Null);
+    assert_eq!(a.info()["ldm"], true);
+
+    let mut events = listener(&server, "$SYS.ACCOUNT.A.DISCONNECT");
+    assert_eq!(order("KICK", &cid), Value::Null);
+    a.expect_closed();
+    assert_eq!(events.message().json()["reason"], "Kicked");
+}
+
+fn a_reload_can_be_requested(target: Target) {
+    let server = target.config(CONFIG).start();
+    let mut sys = login(&server, "sys");
+    let reload = format!("SERVER.{}.RELOAD", server_id(&mut sys));
+    server.write_config(format!("{CONFIG}no_such_key: 1"));
+    assert!(ask(&mut sys, &reload, "")["error"]["description"].to_string().contains("no_such_key"));
+
+    server.write_config(
+        CONFIG.replace("  A {", "  C { users: [{user: c, password: hunter2}] }\nA {"),
+    );
+    assert_eq!(ask(&mut sys, &reload, "")["error"], Value::Null);
+    assert_eq!(ask(&mut sys, "ACCOUNT.C.INFO", "")["data"]["account_name"], "C");
+    assert_eq!(ask(&mut login(&server, "c"), "USER.INFO", "")["data"]["account"], "C");
+}
+
+fn lame_duck_mode_is_announced(target: Target) {
+    let server = target.config(CONFIG).start();
+    let mut events = listener(&server, "$SYS.SERVER.*.LAMEDUCK");
+    server.signal(Signal::USR2);
+    assert_eq!(events.message().json()["name"], "alpha");
+}
+
+fn shutdown_is_the_last_event(target: Target) {
+    let mut server = target.config(CONFIG).start();
+    let _other = login(&server, "a");
+    let mut events = listener(&server, "$SYS.*.*.*");
+    server.stop();
+    let last = std::iter::from_fn(|| events.frame()).last().unwrap();
+    assert!(Message::parse(&last).unwrap().subject.ends_with(".SHUTDOWN"));
+}
+
+fn without_a_system_account_nobody_answers(target: Target) {
+    let server = target.config("no_system_account: true").start();
+    assert!(has_no_responders(&server.client().request("$SYS.REQ.USER.INFO", "")));
+}
+
+fn the_server_answers_only_where_the_asker_has_rights(target: Target) {
+    let server = target
+        .config(CONFIG.replace("user: b,", "user: all, password: hunter2}, {user: b,"))
+        .start();
+    let (mut b, mut witness) = (login(&server, "b"), login(&server, "all"));
+    witness.subscribe("secret 1");
+    witness.subscribe("$JS.> 2");
+    witness.subscribe("inbox 3");
+    for reply in ["secret", "$JS.X", "inbox"] {
+        b.publish(&format!("$SYS.REQ.USER.INFO {reply}"), "");
+    }
+    assert_eq!(witness.message().subject, "inbox");
+}
+
+fn an_embedded_server_refuses_a_reload_until_it_is_told_how(target: Target) {
+    let server = target.embed_config(CONFIG);
+    let mut sys = Client::dial(server.address()).handshake(&hello("sys", "hunter2"));
+    let reload = format!("SERVER.{}.RELOAD", server.info().server_id);
+    assert_eq!(ask(&mut sys, &reload, "")["error"]["code"], 500);
+    server.on_reload_request(|| Ok(()));
+    assert_eq!(ask(&mut sys, &reload, "")["error"], Value::Null);
+}
+
+/// One message of each kind, by name.
+fn samples(target: Target) -> Vec<(&'static str, Value)> {
+    const REQUESTS: &[&str] = &[
+        "SERVER.PING",
+        "SERVER.PING.IDZ",
+        "SERVER.PING.VARZ",
+        "SERVER.PING.CONNZ",
+        "SERVER.PING.SUBSZ",
+        "SERVER.PING.ACCOUNTZ",
+        "SERVER.PING.ROUTEZ",
+        "SERVER.PING.LEAFZ",
+        "SERVER.PING.GATEWAYZ",
+        "SERVER.PING.JSZ",
+        "SERVER.PING.HEALTHZ",
+        "ACCOUNT.PING.STATZ",
+        "ACCOUNT.SYS.STATZ",
+        "ACCOUNT.SYS.CONNS",
+        "ACCOUNT.SYS.LEAFZ",
+        "USER.INFO",
+    ];
+    let server = target.config(CONFIG).start();
+    let mut sys = login(&server, "sys");
+    let mut samples: Vec<_> = REQUESTS.iter().map(|&it| (it, ask(&mut sys, it, ""))).collect();
+    let events = [
+        "$SYS.ACCOUNT.A.CONNECT",
+        "$SYS.ACCOUNT.A.DISCONNECT",
+        "$SYS.SERVER.ACCOUNT.A.CONNS",
+        "$SYS.SERVER.*.CLIENT.AUTH.ERR",
+        "$SYS.SERVER.*.STATSZ",
+    ];
+    let listeners = events.map(|pattern| (pattern, listener(&server, pattern)));
+    drop(login(&server, "a"));
+    fail_to_log_in(&server);
+    samples.extend(listeners.map(|(pattern, mut client)| (pattern, client.message().json())));
+    samples
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn each_message_has_the_fields_and_types_of_the_reference() {
+    let [theirs, ours] = [Target::Reference, Target::Tokio].map(samples);
+    for ((name, theirs), (_, ours)) in theirs.iter().zip(&ours) {
+        // natsd does not keep the user that a refused client claimed to be.
+        let known = name.ends_with("AUTH.ERR").then_some("-.client.user: string");
+        assert_eq!(field_differences(theirs, ours), known.as_slice(), "{name}");
+    }
+}
