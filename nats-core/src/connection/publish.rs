@@ -8,7 +8,7 @@ use super::input::{Next, Stop};
 use super::{Access, Connection, Flags, Flow};
 use crate::output::{Frame, Outbox};
 use crate::protocol::{ClientOp, Message, Parsed, PlainPub};
-use crate::router::{ACK_PREFIX, AccountState, Matches, Peer, Publisher, Sender};
+use crate::router::{ACK_PREFIX, AccountState, Inquiry, Matches, Peer, Publisher, Sender};
 use crate::{Time, Traffic, subject};
 
 /// The most output that is gathered before it is written: about what stays in a core's cache.
@@ -98,10 +98,9 @@ impl Connection {
             if options.trace {
                 router.trace_input(publisher.out, self.id, &ClientOp::Pub(message));
             }
-            let subject = if route.is_mapped { &route.mapped } else { message.subject };
-            self.publish(&mut publisher, &route, Message { subject, ..message }, tail, now);
+            self.publish(&mut publisher, &route, message, tail, now);
             if let (true, Some(tail), None) = (repeats && route.may_streak, tail, message.reply) {
-                let lead = (&frame[..frame.len() - tail.len()], subject);
+                let lead = (&frame[..frame.len() - tail.len()], message.subject);
                 let streak = publisher.streak(&route.matches, lead, &mut rest, &limits, allowance);
                 received += streak.unwrap_or_default();
                 route.may_streak = streak.is_some();
@@ -154,10 +153,12 @@ impl Connection {
         &self,
         publisher: &mut Publisher<'_>,
         route: &Route<'_>,
-        message: Message<'_>,
+        published: Message<'_>,
         tail: Option<&[u8]>,
         now: Time,
     ) {
+        let subject = if route.is_mapped { &route.mapped } else { published.subject };
+        let message = Message { subject, ..published };
         if route
             .refusal
             .is_some_and(|refusal| self.upholds(refusal, publisher, message.subject, now))
@@ -169,9 +170,21 @@ impl Connection {
             let text = violation("Publish with Reply of", reply);
             return self.report_violation(publisher.router, publisher.out, &text);
         }
+        let inquiry = Inquiry::of(message.headers);
+        if let Some(destination) = inquiry.and_then(|inquiry| inquiry.destination)
+            && !may_publish(publisher.router.peer(self.id), destination)
+        {
+            let text = violation("Publish to", destination);
+            return self.report_violation(publisher.router, publisher.out, &text);
+        }
         self.acknowledge(publisher.out);
-        let delivered = !route.matches.is_empty()
-            && publisher.deliver(&route.matches, Frame::new(message, tail));
+        let delivered = match inquiry {
+            None => {
+                !route.matches.is_empty()
+                    && publisher.deliver(&route.matches, Frame::new(message, tail))
+            }
+            Some(it) => publisher.deliver_traced(&route.matches, message, published.subject, it),
+        };
         if let (false, Some(reply)) = (delivered, message.reply)
             && self.flags.contains(Flags::NO_RESPONDERS)
         {
@@ -200,6 +213,12 @@ impl Connection {
         }
         true
     }
+}
+
+#[cold]
+fn may_publish(peer: &Peer, subject: &[u8]) -> bool {
+    !has_any_prefix(subject, &RESERVED_SUBJECTS)
+        && peer.permits().is_none_or(|permits| permits.allows_publish(subject))
 }
 
 #[inline(always)]

@@ -1,0 +1,240 @@
+//! Message tracing: a publisher asks, in headers, to be told where its message goes on this server.
+
+use alloc::borrow::Cow;
+use alloc::collections::BTreeMap;
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::mem;
+
+use serde::Serialize;
+
+use super::peer::PeerIndex;
+use super::subscription::{Role, Subscription};
+use super::{Matches, Peer, Publisher, SubscriptionKey};
+use crate::output::Frame;
+use crate::protocol::{Message, json};
+use crate::system::ServerInfo;
+use crate::{Time, subject};
+
+/// What the headers of a traced message ask for.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Inquiry<'a> {
+    /// The subject that the report goes to.
+    pub(crate) destination: Option<&'a [u8]>,
+    /// Whether the message itself must reach nobody.
+    is_dry: bool,
+}
+
+impl<'a> Inquiry<'a> {
+    #[inline]
+    pub(crate) fn of(headers: &'a [u8]) -> Option<Self> {
+        let is_ours = |end: usize| headers[end + 1..].starts_with(b"Nats-Trace-");
+        if headers.is_empty() || !memchr::memchr_iter(b'\n', headers).any(is_ours) {
+            return None;
+        }
+        let value = |wanted: &[u8]| Some(fields(headers).find(|(name, _)| *name == wanted)?.1);
+        let is_on = |value: &[u8]| {
+            ["1", "true", "on"].iter().any(|word| value.eq_ignore_ascii_case(word.as_bytes()))
+        };
+        let is_subject =
+            |to: &&[u8]| subject::is_literal(to) && !to.iter().any(u8::is_ascii_whitespace);
+        let destination = value(b"Nats-Trace-Dest").filter(is_subject);
+        let inquiry = Self { destination, is_dry: value(b"Nats-Trace-Only").is_some_and(is_on) };
+        (inquiry != Self::default()).then_some(inquiry)
+    }
+}
+
+fn fields(headers: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
+    headers.split(|&byte| byte == b'\n').skip(1).filter_map(|line| {
+        let (name, rest) = line.split_at(memchr::memchr(b':', line)?);
+        Some((name, rest[1..].trim_ascii()))
+    })
+}
+
+#[derive(Serialize)]
+struct Report<'a> {
+    server: ServerInfo,
+    request: Request<'a>,
+    events: Vec<Event<'a>>,
+}
+
+#[derive(Serialize)]
+struct Request<'a> {
+    header: BTreeMap<Cow<'a, str>, Vec<Cow<'a, str>>>,
+    msgsize: usize,
+}
+
+impl<'a> Request<'a> {
+    fn new(message: &Message<'a>) -> Self {
+        let mut header = BTreeMap::<_, Vec<_>>::new();
+        for (name, value) in fields(message.headers) {
+            header.entry(text(name)).or_default().push(text(value));
+        }
+        Self { header, msgsize: message.size() }
+    }
+}
+
+#[derive(Serialize)]
+struct Event<'a> {
+    ts: Time,
+    #[serde(flatten)]
+    step: Step<'a>,
+}
+
+#[derive(Serialize)]
+#[serde(tag = "type")]
+enum Step<'a> {
+    #[serde(rename = "in")]
+    Ingress {
+        #[serde(flatten)]
+        from: Party<'a>,
+        acc: &'a str,
+        subj: Cow<'a, str>,
+    },
+    #[serde(rename = "sm")]
+    Mapping { to: Cow<'a, str> },
+    #[serde(rename = "se")]
+    StreamExport { acc: &'a str, to: String },
+    #[serde(rename = "si")]
+    ServiceImport { acc: &'a str, from: String, to: String },
+    #[serde(rename = "eg")]
+    Egress {
+        #[serde(flatten)]
+        to: Party<'a>,
+        sub: Cow<'a, str>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        queue: Option<Cow<'a, str>>,
+    },
+}
+
+#[derive(Serialize)]
+struct Party<'a> {
+    /// The number that `nats-server` has for this kind of connection.
+    kind: u8,
+    cid: u64,
+    #[serde(skip_serializing_if = "str::is_empty")]
+    name: &'a str,
+}
+
+impl<'a> Party<'a> {
+    fn new(peer: &'a Peer) -> Self {
+        let kind = match peer {
+            _ if peer.is_route() => 1,
+            _ if peer.is_leaf() => 4,
+            _ => 0,
+        };
+        Self { kind, cid: peer.id.cid(), name: peer.identity.as_ref().map_or("", |it| &it.name) }
+    }
+}
+
+fn text(bytes: &[u8]) -> Cow<'_, str> {
+    String::from_utf8_lossy(bytes)
+}
+
+impl<'a> Publisher<'a> {
+    /// Like [`deliver`](Self::deliver), for a client's message that makes an `inquiry`. It was
+    /// `published_to` another subject than its own if that is mapped.
+    #[cold]
+    pub(crate) fn deliver_traced(
+        &mut self,
+        matches: &Matches<'_>,
+        message: Message<'_>,
+        published_to: &[u8],
+        inquiry: Inquiry<'_>,
+    ) -> bool {
+        let takers = self.find_takers(matches, &Frame::new(message, None), inquiry.is_dry);
+        if let Some(destination) = inquiry.destination {
+            let report = self.report(&message, published_to, &takers);
+            let account = self.router.peer(self.sender.id).account;
+            // The report is the server's message, so it is no echo.
+            let deaf = mem::replace(&mut self.deaf, PeerIndex::NEVER);
+            self.route(account, Frame::new(Message::new(destination, &report), None));
+            self.deaf = deaf;
+        }
+        !takers.is_empty()
+    }
+
+    /// The subscriptions that get `frame` or, if `is_dry`, would have.
+    fn find_takers(
+        &mut self,
+        matches: &Matches<'_>,
+        frame: &Frame<'_>,
+        is_dry: bool,
+    ) -> Vec<SubscriptionKey> {
+        let everyone = matches.plain().chain(matches.remote.iter().copied().flatten().copied());
+        let mut takers: Vec<_> = everyone.filter(|&key| self.takes(key, frame, is_dry)).collect();
+        for group in matches.queues.chunk_by(|a, b| a.name == b.name) {
+            let mut members: Vec<_> = group.iter().flat_map(|queue| queue.members).collect();
+            self.rng.shuffle(&mut members);
+            members.extend(group.iter().flat_map(|queue| queue.remote));
+            takers.extend(members.into_iter().find(|&&key| self.takes(key, frame, is_dry)));
+        }
+        self.send_to_targets(frame);
+        takers
+    }
+
+    fn takes(&mut self, key: SubscriptionKey, frame: &Frame<'_>, is_dry: bool) -> bool {
+        let subscription = &self.router.subscriptions[key];
+        match subscription.role() {
+            _ if subscription.owner == self.deaf => false,
+            _ if !is_dry => self.offer_with_care(key, frame),
+            Role::Client => {
+                let permits = self.router.peers[subscription.owner.get()].permits();
+                let queue = subscription.queue().map(|queue| &**queue);
+                !subscription.is_spent()
+                    && !permits.is_some_and(|it| it.denies_delivery(frame.route(), queue))
+            }
+            Role::Remote { .. } => self.may_forward(subscription, frame),
+            Role::Beacon => false,
+            Role::Service | Role::Shadow { .. } | Role::Request(_) | Role::Response => true,
+        }
+    }
+
+    fn report(
+        &mut self,
+        message: &Message<'_>,
+        published_to: &[u8],
+        takers: &[SubscriptionKey],
+    ) -> Vec<u8> {
+        let (router, now) = (self.router, self.sender.now);
+        let peer = router.peer(self.sender.id);
+        let (acc, subj) = (router.account_name(peer.account), text(published_to));
+        let mut steps = alloc::vec![Step::Ingress { from: Party::new(peer), acc, subj }];
+        if published_to != message.subject {
+            steps.push(Step::Mapping { to: text(message.subject) });
+        }
+        for &key in takers {
+            steps.extend(self.step_to(&router.subscriptions[key], message.subject));
+        }
+        let events = steps.into_iter().map(|step| Event { ts: now, step }).collect();
+        let server = ServerInfo::next(router, now);
+        json::to_vec(&Report { server, request: Request::new(message), events })
+    }
+
+    /// What happens beyond an import is the other account's business, and is not shown.
+    fn step_to(&mut self, subscription: &'a Subscription, subject: &[u8]) -> Option<Step<'a>> {
+        let router = self.router;
+        let mut renamed = |transform: &subject::Transform| {
+            let mut to = Vec::new();
+            transform.apply(subject, &mut self.rng, &mut to);
+            text(&to).into_owned()
+        };
+        Some(match subscription.role() {
+            Role::Client | Role::Remote { .. } => Step::Egress {
+                to: Party::new(&router.peers[subscription.owner.get()]),
+                sub: text(router.pattern(subscription)),
+                queue: subscription.queue().map(|queue| text(queue)),
+            },
+            Role::Shadow { import, .. } => Step::StreamExport {
+                acc: router.account_name(import.importer),
+                to: renamed(&import.transform),
+            },
+            Role::Request(import) => Step::ServiceImport {
+                acc: router.account_name(import.exporter),
+                from: text(subject).into_owned(),
+                to: renamed(&import.transform),
+            },
+            Role::Service | Role::Response | Role::Beacon => return None,
+        })
+    }
+}
