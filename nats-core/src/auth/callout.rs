@@ -8,7 +8,7 @@ use super::refusal::Refusal;
 use crate::config::{Account, AuthCallout};
 
 /// Where the service listens.
-pub(super) const SUBJECT: &str = "$SYS.REQ.USER.AUTH";
+pub(crate) const SUBJECT: &str = "$SYS.REQ.USER.AUTH";
 
 /// Whom to ask about a login.
 #[derive(Debug, Clone, PartialEq)]

@@ -23,6 +23,7 @@ mod xkey;
 
 pub(crate) use badge::Badge;
 pub use badge::BadgeError;
+pub(crate) use callout::SUBJECT as CALLOUT_SUBJECT;
 pub(crate) use gate::Gate;
 pub(crate) use login::{Credentials, Login, Principal, Standing};
 pub(crate) use nkey::{KeyKind, KeyPair};

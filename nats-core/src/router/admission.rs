@@ -11,10 +11,10 @@ use super::expected::Expected;
 use super::pace::Pace;
 use super::permits::Permits;
 use super::{AccountId, ConnectionId, Router};
-use crate::CloseReason;
 use crate::config::Permissions;
 use crate::output::Outbox;
 use crate::protocol::{Limits, ServerOp};
+use crate::{CloseReason, subject};
 
 /// What authentication has found a connection to be.
 #[derive(Debug, Clone, PartialEq)]
@@ -51,7 +51,7 @@ pub(crate) struct Rights {
     pub(crate) pace: Option<Pace>,
 }
 
-/// A user with connections.
+/// A user with connections, or with a publish rate.
 #[derive(Debug)]
 pub(super) struct Tenant {
     connections: usize,
@@ -85,7 +85,11 @@ impl Router {
             return Err(CloseReason::MaxUserConnectionsExceeded);
         }
 
-        let account = grant.account;
+        let (account, peer) = (grant.account, self.peer_mut(id));
+        if (peer.account, peer.user()) != (account, &grant.user) {
+            // Those requests were sent to somebody else.
+            peer.responses = None;
+        }
         let rights = self.lodge(grant);
         self.accounts[account].connections += 1;
         let peer = self.peer_mut(id);
@@ -134,10 +138,33 @@ impl Router {
             account.connections -= 1;
             let tenant = account.tenants.get_mut(peer.user()).expect("it was lodged");
             tenant.connections -= 1;
-            if tenant.connections == 0 {
+            // A publish rate outlives its connections, or logging in again would get around it.
+            if tenant.connections == 0 && tenant.rights.pace.is_none() {
                 account.tenants.remove(peer.user());
             }
         }
+    }
+
+    /// Whether a service in `account` may answer a request of `sender` at `reply`.
+    ///
+    /// A client must not get the server to publish where it has no business itself. An inbox it
+    /// may only subscribe to is its business, unless that is a subject which servers act on.
+    pub(crate) fn may_answer(
+        &self,
+        sender: ConnectionId,
+        account: AccountId,
+        reply: &[u8],
+    ) -> bool {
+        let Some(sender) = self.peer_if_open(sender) else {
+            return false;
+        };
+        // Across an import, the reply subject is one that the server made up.
+        let permits = sender.permits().filter(|_| sender.account == account);
+        subject::is_literal(reply)
+            && permits.is_none_or(|permits| {
+                permits.allows_publish(reply)
+                    || (permits.allows_subscription(reply, None) && !reply.starts_with(b"$"))
+            })
     }
 
     /// The sizes past which a connection's input is refused.

@@ -4,6 +4,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 use super::{ConnectionId, Kind, Router};
+use crate::auth::CALLOUT_SUBJECT;
 use crate::output::{Level, Outbox};
 use crate::protocol::{
     ClientOp, Connect, Dialect, Limits, LinkOp, Message, Parsed, ServerOp, Verbs,
@@ -109,6 +110,10 @@ impl Router {
     fn trace_body(&self, out: &mut Outbox, id: ConnectionId, arrow: &str, message: &Message<'_>) {
         let parts = match self.options.trace_headers {
             true => [message.headers.trim_ascii_end(), &[]],
+            // It holds the credentials of the client that it is about.
+            false if message.subject == CALLOUT_SUBJECT.as_bytes() => {
+                [message.headers, b"[REDACTED]"]
+            }
             false => [message.headers, message.payload],
         };
         let mut bytes = parts.into_iter().flatten().copied();

@@ -111,7 +111,7 @@ impl SystemRequest {
             }
             return None;
         };
-        if !self.may_be_answered_at(&subject, router) {
+        if !router.may_answer(self.sender, self.account, &subject) {
             return None;
         }
         let account = self.account;
@@ -128,21 +128,6 @@ impl SystemRequest {
             }
         }
         None
-    }
-
-    /// A client must not get the server to publish where it has no business itself. An inbox it
-    /// may only subscribe to is its business, unless that is a subject which servers act on.
-    fn may_be_answered_at(&self, reply: &[u8], router: &Router) -> bool {
-        let Some(sender) = router.peer_if_open(self.sender) else {
-            return false;
-        };
-        // Across an import, the reply subject is one that the server made up.
-        let permits = sender.permits().filter(|_| sender.account == self.account);
-        subject::is_literal(reply)
-            && permits.is_none_or(|permits| {
-                permits.allows_publish(reply)
-                    || (permits.allows_subscription(reply, None) && !reply.starts_with(b"$"))
-            })
     }
 
     fn act(

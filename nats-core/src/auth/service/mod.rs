@@ -21,7 +21,7 @@ use super::applicant::Question;
 use super::gate::{Asker, Errand};
 use super::refusal::Refusal;
 use crate::output::Outbox;
-use crate::router::Router;
+use crate::router::{AccountId, Router};
 use crate::service::{Mail, Notice};
 use crate::{ConnectionId, Time};
 
@@ -55,6 +55,8 @@ enum Input {
 
 /// A message to the service.
 struct Request {
+    account: AccountId,
+    sender: ConnectionId,
     subject: Vec<u8>,
     reply: Option<Vec<u8>>,
     payload: Vec<u8>,
@@ -96,9 +98,10 @@ impl AuthService {
 
     /// Takes a notice from its queue.
     pub fn handle_notice(&mut self, notice: Notice<'_>) {
-        if let Notice::Message { tag, message, .. } = notice {
+        if let Notice::Message { tag, account, sender, message } = notice {
             let (subject, payload) = (message.subject.into(), message.payload.into());
-            let request = Request { subject, reply: message.reply.map(Vec::from), payload };
+            let reply = message.reply.map(Vec::from);
+            let request = Request { account, sender, subject, reply, payload };
             self.inputs.push_back(Input::Message(tag, request));
         }
     }
