@@ -2,6 +2,7 @@ use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::vec::Vec;
 use core::net::SocketAddr;
 use core::num::NonZeroUsize;
+use core::time::Duration;
 
 use crate::config::{ConfigError, Options};
 use crate::parts::{
@@ -9,6 +10,9 @@ use crate::parts::{
     WriteOutcome,
 };
 use crate::{CloseReason, ConnectionId, Event, Job, JobId, Outcome, Time};
+
+/// How long a client that can no longer be written to may be silent before it is given up.
+const LINGER: Duration = Duration::from_secs(2);
 
 /// A whole server for one thread, with the sockets left out.
 ///
@@ -40,6 +44,9 @@ struct Client {
     /// Gone once the connection has left the router, and only its last frames remain.
     connection: Option<Connection>,
     outbound: Outbound,
+    /// Set while its input is still taken after a failed write: a client may publish and leave
+    /// without reading, and what it sent still counts.
+    lingers_until: Option<Time>,
 }
 
 impl Server {
@@ -70,13 +77,17 @@ impl Server {
         let connection = Connection::accept(&mut self.router, address, &mut self.out, now);
         let id = connection.id();
         let outbound = Outbound::new(self.router.options());
-        self.clients.insert(id, Client { connection: Some(connection), outbound });
+        self.clients
+            .insert(id, Client { connection: Some(connection), outbound, lingers_until: None });
         self.hand_over(now);
         id
     }
 
     /// Takes bytes that a client sent, cut anywhere.
     pub fn handle_input(&mut self, id: ConnectionId, input: &[u8], now: Time) {
+        if let Some(Client { lingers_until: Some(until), .. }) = self.clients.get_mut(&id) {
+            *until = now + LINGER;
+        }
         self.feed(id, input, now);
         if self.auth_notices.wants_write() {
             self.run_auth(now);
@@ -138,6 +149,7 @@ impl Server {
     pub fn handle_close(&mut self, id: ConnectionId, reason: CloseReason, now: Time) {
         if let Some(client) = self.clients.get_mut(&id) {
             client.outbound.close(reason);
+            client.lingers_until = None;
             self.ready.insert(id);
             self.reap(id, now);
         }
@@ -145,11 +157,13 @@ impl Server {
 
     /// When [`handle_timeout`](Self::handle_timeout) is next due. Both look at every connection.
     pub fn poll_timeout(&self) -> Option<Time> {
-        let deadlines = self.clients.values().flat_map(|Client { connection, outbound }| {
-            let own =
-                connection.as_ref().and_then(|connection| connection.poll_timeout(&self.router));
-            [own, outbound.poll_timeout()]
-        });
+        let deadlines =
+            self.clients.values().flat_map(|Client { connection, outbound, lingers_until }| {
+                let own = connection
+                    .as_ref()
+                    .and_then(|connection| connection.poll_timeout(&self.router));
+                [own, outbound.poll_timeout(), *lingers_until]
+            });
         deadlines.flatten().chain(self.auth.poll_timeout()).min()
     }
 
@@ -157,9 +171,14 @@ impl Server {
     pub fn handle_timeout(&mut self, now: Time) {
         self.run_auth(now);
         for id in self.clients.keys().copied().collect::<Vec<_>>() {
-            let Some(Client { connection, outbound }) = self.clients.get_mut(&id) else {
+            let Some(Client { connection, outbound, lingers_until }) = self.clients.get_mut(&id)
+            else {
                 continue;
             };
+            let is_held = connection.as_ref().is_some_and(|it| !it.wants_input());
+            if lingers_until.take_if(|until| *until <= now && !is_held).is_some() {
+                self.ready.insert(id);
+            }
             if outbound.poll_timeout().is_some_and(|due| due <= now) {
                 outbound.handle_timeout(now);
                 self.ready.insert(id);
@@ -207,14 +226,15 @@ impl Server {
 
     /// Offers a connection's output to `write`, piece by piece, until it takes less than offered.
     ///
-    /// `write` returns how many bytes the socket took, or `None` if the socket is broken.
+    /// `write` returns how many bytes the socket took, or `None` if the socket is broken. Even
+    /// then the connection stays open for the rest of its input.
     pub fn write_with(
         &mut self,
         id: ConnectionId,
         now: Time,
         mut write: impl FnMut(&[u8]) -> Option<usize>,
     ) {
-        let Some(Client { outbound, .. }) = self.clients.get_mut(&id) else {
+        let Some(Client { outbound, lingers_until, .. }) = self.clients.get_mut(&id) else {
             return;
         };
         let Some(mut bytes) = outbound.start_write() else {
@@ -233,6 +253,9 @@ impl Server {
                 break WriteOutcome::Blocked;
             }
         };
+        if outcome == WriteOutcome::Failed && outbound.close_reason().is_none() {
+            *lingers_until = Some(now + LINGER);
+        }
         outbound.finish_write(bytes, outcome, now);
         self.reap(id, now);
     }
@@ -264,6 +287,7 @@ impl Server {
             if id == self.auth_port.id() {
                 self.auth_notices.push(batch, self.out.pool());
             } else if let Some(client) = self.clients.get_mut(&id) {
+                client.lingers_until.take_if(|_| batch.close.is_some());
                 client.outbound.push(batch, self.out.pool());
                 self.ready.insert(id);
                 self.reap(id, now);
@@ -273,7 +297,8 @@ impl Server {
 
     /// Takes a closing connection out of the router, and forgets it once nothing is left to write.
     fn reap(&mut self, id: ConnectionId, now: Time) {
-        let Some(Client { connection, outbound }) = self.clients.get_mut(&id) else {
+        let Some(Client { connection, outbound, lingers_until: None }) = self.clients.get_mut(&id)
+        else {
             return;
         };
         if let Some(reason) = outbound.close_reason()
