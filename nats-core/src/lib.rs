@@ -68,7 +68,9 @@ pub mod parts {
     pub use crate::jetstream::store::{Disk, DiskError, FileName};
     #[cfg(feature = "jetstream")]
     pub use crate::jetstream::{Capacity, JetStream, OpenError, RouterAccess};
-    pub use crate::monitor::{Metric, MetricKind, Query, QueryError, Report, Survey, Vitals};
+    pub use crate::monitor::{
+        Expiries, Metric, MetricKind, Query, QueryError, Report, Survey, Vitals,
+    };
     pub use crate::output::{Batch, BufferPool, MAX_PAUSE, Outbound, Outbox, Write, WriteOutcome};
     pub use crate::output::{Culprits, Unsent};
     pub use crate::router::LameDuck;

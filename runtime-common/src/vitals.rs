@@ -85,6 +85,7 @@ impl Shared {
         vitals.cpu_seconds = used.as_secs_f64();
         vitals.cores =
             *meters.cores.get_or_init(|| thread::available_parallelism().map_or(1, Into::into));
+        vitals.expiries = self.transports.expiries();
         vitals.stalls = meters.stalls.load(Relaxed);
         vitals.jetstream_fault = self.jetstream.fault();
         vitals.http_requests = meters.http_requests.lock().clone();

@@ -29,7 +29,7 @@ impl<'a> Entrance<'a> {
         let auth = &options.authorization;
         let maps = |tls: &Option<Tls>| tls.as_ref().is_some_and(|tls| tls.verify_and_map);
         let mut entrance = Self {
-            timeout: auth.timeout,
+            timeout: options.time_to_log_in(),
             connection_type: match kind {
                 TransportKind::Tcp | TransportKind::Unix => ConnectionType::Standard,
                 TransportKind::WebSocket => ConnectionType::WebSocket,
@@ -45,7 +45,7 @@ impl<'a> Entrance<'a> {
         };
         if let (TransportKind::WebSocket, Some(websocket)) = (kind, &options.websocket) {
             let own = &websocket.authorization;
-            entrance.timeout = own.timeout.unwrap_or(auth.timeout);
+            entrance.timeout = own.timeout.unwrap_or(entrance.timeout);
             entrance.maps_certificates = maps(&websocket.tls);
             if own.token.is_some() || own.user.is_some() || websocket.no_auth_user.is_some() {
                 entrance.token = own.token.as_ref();
@@ -58,7 +58,7 @@ impl<'a> Entrance<'a> {
 
     pub(super) fn for_routes(cluster: &'a Cluster) -> Self {
         Self {
-            timeout: cluster.auth_timeout,
+            timeout: cluster.time_to_log_in(),
             connection_type: ConnectionType::Standard,
             token: None,
             login: cluster.user.as_deref().map(|user| (user, cluster.password.as_ref())),
@@ -75,7 +75,7 @@ impl<'a> Entrance<'a> {
         let (own, clients) = (&options.leafnodes, Self::for_clients(options, TransportKind::Tcp));
         let has_leaf_users = !own.authorization.users.is_empty();
         Self {
-            timeout: own.authorization.timeout,
+            timeout: own.time_to_log_in(),
             connection_type: match kind {
                 TransportKind::WebSocket => ConnectionType::LeafnodeWebSocket,
                 _ => ConnectionType::Leafnode,

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use super::validate::{Rule, require};
-use super::{ConfigError, Permissions, Secret, ServerUrl, Tls, advertise};
+use super::{ConfigError, Permissions, Secret, ServerUrl, Tls, advertise, transports};
 
 /// The `cluster` block. Without a port, the server stands alone.
 #[derive(Debug, Clone, PartialEq)]
@@ -27,8 +27,8 @@ pub struct Cluster {
     pub user: Option<String>,
     /// The password of `user`.
     pub password: Option<Secret>,
-    /// How long a handshake may take after TLS.
-    pub auth_timeout: Duration,
+    /// How long a handshake may take after TLS. The default is found as for clients.
+    pub auth_timeout: Option<Duration>,
     /// TLS for routes. Both ends always present a certificate.
     pub tls: Option<Tls>,
     /// What comes in over routes (`publish`) and what goes out (`subscribe`).
@@ -56,7 +56,7 @@ impl Default for Cluster {
             routes: Vec::new(),
             user: None,
             password: None,
-            auth_timeout: Duration::from_secs(2),
+            auth_timeout: None,
             tls: None,
             permissions: None,
             connect_retries: 0,
@@ -69,6 +69,10 @@ impl Default for Cluster {
 }
 
 impl Cluster {
+    pub(crate) fn time_to_log_in(&self) -> Duration {
+        transports::time_to_log_in(self.auth_timeout, self.tls.as_ref())
+    }
+
     pub(super) fn validate(&self) -> Result<(), ConfigError> {
         let refuse = |why: &str| ConfigError::new(why).within("cluster");
         self.check().map_err(refuse)?;
@@ -86,7 +90,7 @@ impl Cluster {
         self.advertise.iter().try_for_each(|address| advertise::check(address))?;
         self.tls.iter().try_for_each(Tls::check_for_listener)?;
         self.permissions.iter().try_for_each(permissions)?;
-        let spans = [Some(self.auth_timeout), self.ping_interval, self.write_deadline];
+        let spans = [self.auth_timeout, self.ping_interval, self.write_deadline];
         require(!spans.contains(&Some(Duration::ZERO)), "a duration cannot be zero")?;
         require(self.ping_max != Some(0), "ping_max cannot be zero")
     }

@@ -10,6 +10,7 @@ use core::time::Duration;
 use super::validate::{Rule, require};
 use super::{
     Account, ConfigError, Destination, Mapping, Options, Secret, ServerUrl, Tls, User, advertise,
+    transports,
 };
 use crate::auth::{KeyKind, KeyPair};
 use crate::subject;
@@ -78,13 +79,13 @@ pub struct LeafAuthorization {
     pub users: Vec<(User, String)>,
     /// The account of the leaves that need no credentials.
     pub account: String,
-    /// How long a leaf has to present its credentials.
-    pub timeout: Duration,
+    /// How long a leaf has to present its credentials. The default is found as for clients.
+    pub timeout: Option<Duration>,
 }
 
 impl Default for LeafAuthorization {
     fn default() -> Self {
-        Self { users: Vec::new(), account: Account::GLOBAL.into(), timeout: Duration::from_secs(2) }
+        Self { users: Vec::new(), account: Account::GLOBAL.into(), timeout: None }
     }
 }
 
@@ -201,12 +202,16 @@ pub(super) fn min_version(text: &str) -> Rule {
 }
 
 impl Leafnodes {
+    pub(crate) fn time_to_log_in(&self) -> Duration {
+        transports::time_to_log_in(self.authorization.timeout, self.tls.as_ref())
+    }
+
     fn check(&self) -> Result<(), String> {
         self.tls.iter().try_for_each(Tls::check_for_listener)?;
         self.advertise.as_deref().map_or(Ok(()), advertise::check)?;
         self.min_version.as_deref().map_or(Ok(()), min_version)?;
-        let times = [self.reconnect_interval, self.dial_timeout, self.authorization.timeout];
-        let mut times = times.iter().chain(&self.write_deadline);
+        let times = [self.reconnect_interval, self.dial_timeout];
+        let mut times = times.iter().chain(&self.write_deadline).chain(&self.authorization.timeout);
         require(times.all(|time| !time.is_zero()), "no interval or timeout can be zero")?;
         let mut names = BTreeSet::new();
         for (user, _) in &self.authorization.users {

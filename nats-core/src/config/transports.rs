@@ -265,7 +265,18 @@ pub(super) fn response_header(name: &str, value: &str) -> Rule {
     )
 }
 
+/// The time for credentials on a listener: what is `set`, or else what its `tls` implies.
+pub(super) fn time_to_log_in(set: Option<Duration>, tls: Option<&Tls>) -> Duration {
+    let implied = tls.map(|tls| tls.timeout.saturating_add(Duration::from_secs(1)));
+    set.or(implied).unwrap_or(Duration::from_secs(2))
+}
+
 impl Options {
+    /// How long a client has to send its credentials.
+    pub(crate) fn time_to_log_in(&self) -> Duration {
+        time_to_log_in(self.authorization.timeout, self.tls.as_ref())
+    }
+
     /// Whether a client that comes in by `kind` must use TLS.
     pub fn requires_tls(&self, kind: TransportKind) -> bool {
         let tls = self.tls.as_ref().filter(|_| !self.allow_non_tls);

@@ -49,7 +49,7 @@ impl Options {
         for (key, interval) in [
             ("ping_interval", self.ping_interval),
             ("write_deadline", self.write_deadline),
-            ("authorization.timeout", self.authorization.timeout),
+            ("authorization.timeout", self.time_to_log_in()),
         ] {
             check(key, require(!interval.is_zero(), "cannot be zero"))?;
             check(key, require(interval <= duration::MAX, "is too long"))?;
@@ -117,7 +117,7 @@ mod tests {
         refused(|o| o.ping_max = 0, "ping_max");
         refused(|o| o.ping_interval = Duration::ZERO, "ping_interval");
         refused(|o| o.write_deadline = Duration::MAX, "write_deadline: is too long");
-        refused(|o| o.authorization.timeout = Duration::ZERO, "authorization.timeout");
+        refused(|o| o.authorization.timeout = Some(Duration::ZERO), "authorization.timeout");
     }
 
     #[test]

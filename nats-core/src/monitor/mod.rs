@@ -35,7 +35,7 @@ pub(crate) use routez::RouteStat;
 pub(crate) use subsz::{SubDetail, SubszOptions};
 pub use survey::Survey;
 pub(crate) use varz::ByKind;
-pub use varz::Vitals;
+pub use varz::{Expiries, Vitals};
 
 use self::parameters::Parameters;
 use crate::Time;

@@ -36,10 +36,26 @@ pub struct Vitals {
     pub stalls: u64,
     /// How often each monitoring page was asked for.
     pub http_requests: BTreeMap<&'static str, u64>,
+    /// When the certificates in use run out.
+    pub expiries: Expiries,
     /// What JetStream said, if it runs and the report has a scope for it.
     pub(crate) jetstream: Option<JetStreamReport>,
     /// Why JetStream takes no messages for its file streams, if it does not.
     pub jetstream_fault: Option<String>,
+}
+
+/// The end of the validity of each listener's first certificate.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Expiries {
+    /// That of the client port.
+    pub client: Option<Time>,
+    /// That of the WebSocket port.
+    pub websocket: Option<Time>,
+    /// That of the route port.
+    pub route: Option<Time>,
+    /// That of the leaf node port.
+    pub leaf: Option<Time>,
 }
 
 #[derive(Debug, Serialize)]
@@ -56,6 +72,8 @@ pub(crate) struct Varz {
     #[serde(flatten)]
     settings: Settings,
     #[serde(skip_serializing_if = "Option::is_none")]
+    tls_cert_not_after: Option<Time>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     system_account: Option<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     trusted_operators_jwt: Vec<String>,
@@ -65,11 +83,11 @@ pub(crate) struct Varz {
     connect_urls: Vec<String>,
     #[serde(skip_serializing_if = "is_default")]
     ws_connect_urls: Vec<String>,
-    cluster: ClusterVarz,
+    cluster: Listening<ClusterVarz>,
     gateway: Off,
-    leaf: LeafVarz,
+    leaf: Listening<LeafVarz>,
     mqtt: Off,
-    websocket: WebSocketVarz,
+    websocket: Listening<WebSocketVarz>,
     jetstream: Part<JetStreamVarz>,
     start: Time,
     uptime: String,
@@ -106,6 +124,8 @@ impl Varz {
         let (info, stats, options) = (router.info(), router.stats(), router.options());
         let routes = router.linking.mesh.members().count();
         let (received, sent) = router.traffic_with_links(&stats);
+        let websocket = options.websocket.as_ref().map(WebSocketVarz::new).unwrap_or_default();
+        let expiries = vitals.expiries;
         Self {
             origin: Origin::new(router, now),
             server_name: info.server_name,
@@ -115,6 +135,7 @@ impl Varz {
             go: info.go,
             auth_required: info.auth_required,
             settings: Settings::new(options),
+            tls_cert_not_after: expiries.client,
             system_account: router.system_account().map(|id| router.account_name(id).into()),
             trusted_operators_jwt: options.trust.operators.clone(),
             trusted_operators_claim: options
@@ -125,11 +146,11 @@ impl Varz {
                 .collect(),
             connect_urls: info.connect_urls,
             ws_connect_urls: router.linking.mesh.urls().websocket.clone(),
-            cluster: ClusterVarz::new(router),
+            cluster: Listening::new(ClusterVarz::new(router), expiries.route),
             gateway: Off {},
-            leaf: LeafVarz::new(&options.leafnodes),
+            leaf: Listening::new(LeafVarz::new(&options.leafnodes), expiries.leaf),
             mqtt: Off {},
-            websocket: options.websocket.as_ref().map(WebSocketVarz::new).unwrap_or_default(),
+            websocket: Listening::new(websocket, expiries.websocket),
             jetstream: Part { on: vitals.jetstream.as_ref().map(Into::into) },
             start: stats.started,
             uptime: uptime(now - stats.started),
@@ -200,7 +221,7 @@ impl Settings {
             tls_required: options.requires_tls(TransportKind::Tcp),
             tls_verify: tls.is_some_and(Tls::verifies),
             tls_timeout: tls.map_or(Tls::default().timeout, |tls| tls.timeout).as_secs_f64(),
-            auth_timeout: options.authorization.timeout.as_secs_f64(),
+            auth_timeout: options.time_to_log_in().as_secs_f64(),
             max_connections: options.max_connections,
             max_subscriptions: options.max_subscriptions,
             max_control_line: options.max_control_line,
@@ -267,6 +288,21 @@ impl WebSocketVarz {
             allowed_origins: websocket.allowed_origins.clone(),
             compression: websocket.compression,
         }
+    }
+}
+
+/// A listener's settings, and when its certificate runs out.
+#[derive(Debug, Serialize)]
+struct Listening<T> {
+    #[serde(flatten)]
+    settings: T,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    tls_cert_not_after: Option<Time>,
+}
+
+impl<T> Listening<T> {
+    fn new(settings: T, tls_cert_not_after: Option<Time>) -> Self {
+        Self { settings, tls_cert_not_after }
     }
 }
 

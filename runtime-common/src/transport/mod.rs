@@ -21,6 +21,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use nats_core::config::{Options, ServerUrl, Tls};
+use nats_core::parts::Expiries;
 use nats_core::transport::TlsSession;
 use nats_core::{Level, Time};
 use parking_lot::{Mutex, RwLock};
@@ -42,6 +43,14 @@ pub(crate) struct Transports {
 }
 
 impl Transports {
+    pub(crate) fn expiries(&self) -> Expiries {
+        let Acceptors { client, websocket, route, leaf } = &*self.acceptors.read();
+        let mut all = Expiries::default();
+        [all.client, all.websocket, all.route, all.leaf] =
+            [client, websocket, route, leaf].map(|acceptor| acceptor.as_ref()?.expiry());
+        all
+    }
+
     fn client_tls(&self) -> Option<Arc<Acceptor>> {
         self.acceptors.read().client.clone()
     }

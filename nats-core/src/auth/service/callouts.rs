@@ -71,7 +71,7 @@ impl Callouts {
         let sealing = callout.curve_key().map(|theirs| {
             (&*self.curve.get_or_insert_with(|| CurvePair::generate(entropy)), theirs)
         });
-        let deadline = turn.now + router.options().authorization.timeout;
+        let deadline = turn.now + router.options().time_to_log_in();
         let pending = Pending { asker, callout, user_key, deadline };
 
         let own_xkey = sealing.map(|(own, _)| &*own.public);

@@ -9,7 +9,7 @@ use crate::config::validate::{Rule, require};
 
 /// The credentials that lead to the global account. With none set here or in any account,
 /// anyone may connect.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Authorization {
     /// A token shared by all clients, or its bcrypt hash.
@@ -22,27 +22,13 @@ pub struct Authorization {
     pub users: Vec<User>,
     /// The permissions of those `users` that have none.
     pub default_permissions: Option<Permissions>,
-    /// How long a client has to send its credentials.
-    pub timeout: Duration,
+    /// How long a client has to send its credentials. By default two seconds or, with TLS, a
+    /// second more than its handshake may take.
+    pub timeout: Option<Duration>,
     /// A service that decides on all clients but its own.
     pub callout: Option<AuthCallout>,
     /// It comes from a block that names no credentials.
     pub(crate) is_bare_block: bool,
-}
-
-impl Default for Authorization {
-    fn default() -> Self {
-        Self {
-            token: None,
-            user: None,
-            password: None,
-            users: Vec::new(),
-            default_permissions: None,
-            timeout: Duration::from_secs(2),
-            callout: None,
-            is_bare_block: false,
-        }
-    }
 }
 
 impl Authorization {

@@ -3,7 +3,7 @@
 use alloc::format;
 use core::time::Duration;
 
-use super::{callout, unless_zero, users};
+use super::{callout, users};
 use crate::config::table::{Key, Table};
 use crate::config::{Authorization, Options, validate};
 
@@ -23,9 +23,10 @@ pub(super) const KEYS: &[Key<Options>] =
         Ok(())
     })];
 
-pub(super) const BLOCK: Table<Authorization> = Table(&[BLOCK_KEYS]);
+pub(super) const BLOCK: Table<Authorization> = Table(&[SHARED_KEYS, BLOCK_KEYS]);
 
-const BLOCK_KEYS: &[Key<Authorization>] = &[
+/// One secret for all, and the time to present it: all that the WebSocket listener's block has.
+pub(super) const SHARED_KEYS: &[Key<Authorization>] = &[
     Key::new(&["token"], |auth, value, _| {
         auth.token = value.non_empty()?;
         Ok(())
@@ -44,9 +45,12 @@ const BLOCK_KEYS: &[Key<Authorization>] = &[
             let advice = format!("{time:?} is long; a duration such as \"1m\" needs its quotes");
             warnings.push(value.position.warning(advice));
         }
-        auth.timeout = unless_zero(time, Authorization::default().timeout);
+        auth.timeout = Some(time).filter(|time| !time.is_zero());
         Ok(())
     }),
+];
+
+const BLOCK_KEYS: &[Key<Authorization>] = &[
     Key::new(&["users"], |auth, value, warnings| {
         auth.users = users::users(value, warnings)?;
         Ok(())

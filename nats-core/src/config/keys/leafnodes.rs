@@ -210,7 +210,7 @@ const AUTHORIZATION_KEYS: &[Key<Draft>] = &[
         Ok(())
     }),
     Key::new(&["timeout"], |draft, value, _| {
-        draft.rest.timeout = unless_zero(value.seconds()?, draft.rest.timeout);
+        draft.rest.timeout = Some(value.seconds()?).filter(|time| !time.is_zero());
         Ok(())
     }),
     Key::new(&["users"], |draft, value, warnings| {

@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use super::{authorization, tls, unless_zero, users};
+use super::{authorization, tls, users};
 use crate::config::table::{Key, Table};
 use crate::config::value::Value;
 use crate::config::{
@@ -114,7 +114,7 @@ fn read_authorization(
         cluster.permissions.get_or_insert(for_routes(permissions, block)?);
     }
     (cluster.user, cluster.password) = (auth.user, auth.password);
-    cluster.auth_timeout = unless_zero(auth.timeout, Cluster::default().auth_timeout);
+    cluster.auth_timeout = auth.timeout;
     Ok(())
 }
 

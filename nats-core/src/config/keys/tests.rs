@@ -51,7 +51,7 @@ fn each_key_fills_its_field() {
             token: None,
             user: Some("ann".into()),
             password: Some("pw".into()),
-            timeout: Duration::from_millis(500),
+            timeout: Some(Duration::from_millis(500)),
             ..Authorization::default()
         },
         ..Options::default()

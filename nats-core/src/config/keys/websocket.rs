@@ -2,11 +2,11 @@
 
 use alloc::string::String;
 
-use super::{tls, unless_zero};
+use super::{authorization, tls, unless_zero};
 use crate::config::table::{Key, Table};
 use crate::config::transports::{allowed_origin, response_header};
 use crate::config::value::{Entry, Port};
-use crate::config::{ConfigError, Options, WebSocket, WebSocketAuthorization};
+use crate::config::{Authorization, ConfigError, Options, WebSocket, WebSocketAuthorization};
 
 pub(super) const KEYS: &[Key<Options>] =
     &[Key::new(&["websocket", "ws"], |options, value, warnings| {
@@ -97,7 +97,10 @@ const LISTENER_KEYS: &[Key<Draft>] = &[
 
 const CREDENTIAL_KEYS: &[Key<Draft>] = &[
     Key::new(&["authorization", "authentication"], |draft, value, warnings| {
-        AUTHORIZATION.apply(&mut draft.rest.authorization, value, warnings)
+        let Authorization { token, user, password, timeout, .. } =
+            Table(&[authorization::SHARED_KEYS]).read(Authorization::default(), value, warnings)?;
+        draft.rest.authorization = WebSocketAuthorization { token, user, password, timeout };
+        Ok(())
     }),
     Key::new(&["no_auth_user"], |draft, value, _| {
         draft.rest.no_auth_user = value.non_empty()?;
@@ -117,27 +120,6 @@ const CREDENTIAL_KEYS: &[Key<Draft>] = &[
     }),
     Key::new(&["token_cookie"], |draft, value, _| {
         draft.rest.token_cookie = value.non_empty()?;
-        Ok(())
-    }),
-];
-
-const AUTHORIZATION: Table<WebSocketAuthorization> = Table(&[AUTHORIZATION_KEYS]);
-
-const AUTHORIZATION_KEYS: &[Key<WebSocketAuthorization>] = &[
-    Key::new(&["token"], |auth, value, _| {
-        auth.token = value.non_empty()?;
-        Ok(())
-    }),
-    Key::new(&["user", "username"], |auth, value, _| {
-        auth.user = value.non_empty()?;
-        Ok(())
-    }),
-    Key::new(&["password", "pass"], |auth, value, _| {
-        auth.password = value.non_empty()?;
-        Ok(())
-    }),
-    Key::new(&["timeout"], |auth, value, _| {
-        auth.timeout = Some(value.seconds()?).filter(|time| !time.is_zero());
         Ok(())
     }),
 ];

@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
+use nats_core::Time;
 use nats_core::config::Tls;
 use nats_core::transport::TlsSession;
 
@@ -19,6 +20,10 @@ impl Acceptor {
     }
 
     pub(crate) fn options(&self) -> &Tls {
+        match *self {}
+    }
+
+    pub(crate) fn expiry(&self) -> Option<Time> {
         match *self {}
     }
 

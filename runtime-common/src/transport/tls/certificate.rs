@@ -1,5 +1,6 @@
 //! Reading the names in a certificate. Whether it is to be trusted is decided by rustls.
 
+use nats_core::Time;
 use nats_core::transport::{Certificate, NameAttribute};
 use ring::digest::{SHA256, digest};
 use x509_cert::attr::AttributeTypeAndValue;
@@ -32,6 +33,11 @@ pub(super) fn describe(der: &[u8]) -> Result<Certificate> {
 /// The certificate's SubjectPublicKeyInfo.
 pub(super) fn public_key(der: &[u8]) -> Result<Vec<u8>> {
     x509_cert::Certificate::from_der(der)?.tbs_certificate.subject_public_key_info.to_der()
+}
+
+pub(super) fn expiry(der: &[u8]) -> Option<Time> {
+    let validity = x509_cert::Certificate::from_der(der).ok()?.tbs_certificate.validity;
+    Some(Time::UNIX_EPOCH + validity.not_after.to_unix_duration())
 }
 
 /// Text that does not decode is an error, since a lossy reading could make two names equal.

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use nats_core::Time;
 use nats_core::config::Tls;
 use nats_core::transport::TlsVersion;
 use ring::digest;
@@ -58,6 +59,7 @@ impl Files {
 pub(super) struct Configs {
     pub(super) as_configured: Arc<ServerConfig>,
     pub(super) anonymous: Arc<ServerConfig>,
+    pub(super) expiry: Option<Time>,
 }
 
 impl Configs {
@@ -79,6 +81,7 @@ impl Configs {
         Ok(Self {
             as_configured: config(client_verifier(options, files, provider)?),
             anonymous: config(WebPkiClientVerifier::no_client_auth()),
+            expiry: keys.0.first().and_then(|pair| certificate::expiry(&pair.cert[0])),
         })
     }
 }

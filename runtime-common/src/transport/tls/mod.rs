@@ -11,6 +11,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use nats_core::Time;
 use nats_core::config::Tls;
 use nats_core::transport::TlsSession;
 use parking_lot::RwLock;
@@ -44,6 +45,11 @@ impl Acceptor {
 
     pub(crate) fn options(&self) -> &Tls {
         &self.options
+    }
+
+    /// When the certificate runs out. Of several, it is the one listed first.
+    pub(crate) fn expiry(&self) -> Option<Time> {
+        self.configs.read().expiry
     }
 
     /// Shakes hands with the client on `socket`. The caller sets the time limit.
