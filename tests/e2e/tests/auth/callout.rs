@@ -21,7 +21,11 @@ on_every_server!(
     users_outside_the_allowed_accounts_log_in_by_themselves,
     operators_service_places_users_only_where_allowed,
 );
-on_every_runtime!(vouched_user_stays_until_the_issuer_changes, limits_in_the_services_jwt_apply);
+on_every_runtime!(
+    vouched_user_stays_until_the_issuer_changes,
+    limits_in_the_services_jwt_apply,
+    trace_leaves_the_request_out
+);
 
 pub(crate) struct Service<S = TcpStream> {
     client: Client<S>,
@@ -237,4 +241,14 @@ fn operators_service_places_users_only_where_allowed(target: Target) {
     expect_publish_rights(&mut client, "a", "b");
     operator.update(&server, &app, json!({"nats": {"revocations": {request.user_key(): now()}}}));
     expect_end(&mut client, "User Authentication Revoked");
+}
+
+fn trace_leaves_the_request_out(target: Target) {
+    let issuer = KeyPair::new_account();
+    let server = target.config(config(&issuer, "", PATIENT)).args(["-V"]).start();
+    let mut service = Service::new(Login::password("auth", "pw").enter(&server), issuer);
+    let _client = Login::password("ann", "s3cret").attempt(&server);
+    let request = service.client.message();
+    server.wait_for_log("MSG_PAYLOAD");
+    assert!(!server.log().contains(request.text()));
 }

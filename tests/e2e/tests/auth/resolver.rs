@@ -23,6 +23,7 @@ on_every_runtime!(
     update_that_cannot_be_stored_changes_nothing,
     directory_of_a_later_format_is_refused,
     import_that_closes_a_cycle_is_left_out,
+    answer_goes_only_where_the_asker_has_business,
 );
 
 const FULL: &str =
@@ -217,4 +218,17 @@ fn import_that_closes_a_cycle_is_left_out(target: Target) {
     client.subscribe("help 1");
     client.publish("help", "");
     assert_eq!(client.drain().len(), 1);
+}
+
+fn answer_goes_only_where_the_asker_has_business(target: Target) {
+    let Resolver { server, operator, mut admin } = Resolver::start(target);
+    admin.subscribe("answer.* 1");
+    let rights = json!({
+        "pub": {"allow": ["$SYS.REQ.CLAIMS.LIST", "answer.own"]},
+        "sub": {"deny": [">"]},
+    });
+    let mut lister = user(&operator.system, json!({"nats": rights})).enter(&server);
+    lister.publish("$SYS.REQ.CLAIMS.LIST answer.foreign", "");
+    lister.publish("$SYS.REQ.CLAIMS.LIST answer.own", "");
+    assert_eq!(admin.message().subject, "answer.own");
 }

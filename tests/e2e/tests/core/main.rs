@@ -6,6 +6,7 @@ mod flow;
 mod keepalive;
 mod messaging;
 mod program;
+mod tracing;
 
 use std::io::{Read, Write};
 

@@ -146,3 +146,39 @@ fn a_users_connection_limit_counts_only_those_that_are_open() {
     let third = server.log_in("ann");
     assert!(server.heard(third).is_empty() && server.0.is_open(third));
 }
+
+#[test]
+fn logging_in_again_does_not_reset_a_publish_rate() {
+    let mut server = configured(
+        "authorization { users: [
+            {user: ann, password: pw, max_publish_rate: 1}, {user: bob, password: pw}
+        ] }",
+    );
+    let bob = server.log_in("bob");
+    server.send(bob, "SUB > 1");
+    for subject in ["first", "second"] {
+        let ann = server.log_in("ann");
+        server.publish(ann, subject);
+        server.0.hang_up(ann);
+    }
+    assert_eq!(subjects(server.heard(bob)), ["first"]);
+}
+
+#[test]
+fn a_right_to_respond_does_not_pass_to_the_next_user_of_a_connection() {
+    let mut server = configured(
+        "ANSWERS: {allow_responses: true}
+         accounts {
+           A { users: [{user: ann, password: pw, permissions: $ANSWERS}, {user: asker, password: pw}] }
+           B { users: [{user: bob, password: pw, permissions: $ANSWERS}] }
+         }",
+    );
+    let (shared, asker) = (server.log_in("ann"), server.log_in("asker"));
+    server.send(shared, "SUB help 1");
+    server.publish(asker, "help orders");
+    request(&mut server, shared);
+    server.send(shared, r#"CONNECT {"verbose":false,"user":"bob","pass":"pw"}"#);
+    server.publish(shared, "orders");
+    let refusal = r#"Permissions Violation for Publish to "orders""#;
+    assert_eq!(server.heard(shared), [Heard::Error(refusal.into())]);
+}
