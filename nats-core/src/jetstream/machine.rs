@@ -246,8 +246,6 @@ impl JetStream {
                 self.streams.get_mut(&stream)?.handle_feed(number, message, &mut self.cx)?
             }
             Tag::Pull(stream, key) => {
-                // Whether there is anything for it depends on the requests before it being served.
-                self.run_ready();
                 self.with_consumer(stream, key, |consumer, cx| consumer.handle_pull(message, cx))?;
             }
             Tag::Ack(stream, key) => {

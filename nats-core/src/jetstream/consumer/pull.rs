@@ -177,21 +177,32 @@ impl Consumer {
         reply: &[u8],
         cx: &mut Context,
     ) -> Result<(), String> {
-        self.note_use(cx);
-        self.expire_acks(cx);
-        let (available, account, config) =
-            (self.available(), self.home.account, &self.definition.config);
-        let Mode::Pull(pulls) = &mut self.mode else {
+        if self.config().is_push() {
             return Err("409 Consumer is push based".into());
-        };
+        }
+        self.note_use(cx);
         if header::needs_newer_api(message.headers) {
             return Err("412 Required Api Level".into());
         }
         let pull = parse(message.payload)?;
-        check_limits(&pull, config)?;
+        check_limits(&pull, self.config())?;
+        // Requests that come together are served together, so that priorities count. Only one that
+        // might be refused for those before it has them served first.
+        let most = self.config().max_waiting as usize;
+        if pull.no_wait || matches!(&self.mode, Mode::Pull(pulls) if pulls.len() >= most) {
+            self.expire_acks(cx);
+            self.expire_pulls(cx);
+            self.deliver(self.paused_until(cx.now), cx);
+            self.tend_pulls(cx);
+        }
+        let (available, account, config) =
+            (self.available(), self.home.account, &self.definition.config);
+        let Mode::Pull(pulls) = &mut self.mode else {
+            return Ok(());
+        };
         let claim = pulls.admit(&pull, config, cx.now)?;
 
-        let is_full = |pulls: &Pulls| pulls.len() as u64 >= config.max_waiting as u64;
+        let is_full = |pulls: &Pulls| pulls.len() >= most;
         if pull.no_wait || is_full(pulls) {
             pulls.drop_unheard(account, cx);
         }
@@ -261,11 +272,15 @@ impl Consumer {
         };
         let mut due = pulls.pin.as_ref().map(|pin| pin.expires);
         pulls.waiting.retain_mut(|request| {
-            if is_drained && request.no_wait && (request.was_served || request.expires.is_none()) {
+            let is_idle = request.heartbeat_due().is_some_and(|due| due <= cx.now);
+            if (is_drained || is_idle)
+                && request.no_wait
+                && (request.was_served || request.expires.is_none())
+            {
                 cx.post.status(account, &request.reply, "404 No Messages");
                 return false;
             }
-            if request.heartbeat_due().is_some_and(|due| due <= cx.now) {
+            if is_idle {
                 if !request.is_heard(account, cx) {
                     return false;
                 }

@@ -166,7 +166,8 @@ impl Session {
     fn configure_stream(&mut self, verb: &str) {
         let fields = json!({
             "max_msgs": [3, 10], "max_bytes": [600], "max_msgs_per_subject": [1, 2], "max_msg_size": [70],
-            "discard": ["new"], "storage": ["memory"], "retention": ["interest", "workqueue"],
+            "discard": ["new"], "storage": ["memory"],
+            "retention": [if verb == "CREATE" { "interest" } else { "limits" }, "workqueue"],
         });
         let mut config = some_of(&mut self.rng, 3, fields);
         let always = json!({"name": "S", "subjects": ["s.>"], "allow_direct": true, "allow_rollup_hdrs": true});

@@ -23,6 +23,7 @@ on_every_server!(
     replay_keeps_the_original_gaps,
     requests_end_with_the_status_that_says_why,
     a_request_whose_client_has_left_takes_no_message,
+    a_request_that_will_not_wait_ends_in_place_of_a_heartbeat,
     an_unused_consumer_is_deleted,
     a_paused_consumer_sends_nothing_until_resumed,
     a_reset_consumer_starts_over,
@@ -209,6 +210,17 @@ fn requests_end_with_the_status_that_says_why(target: Target) {
     other.ok("CONSUMER.DELETE.S.c", json!({}));
     while status(&client.message()) != "409 Consumer Deleted" {}
     assert_eq!(status(&other.request(NEXT, "1")), "503");
+}
+
+fn a_request_that_will_not_wait_ends_in_place_of_a_heartbeat(target: Target) {
+    let (_server, mut client) = with_consumer(target, json!({"max_ack_pending": 1}));
+    (0..2).for_each(|_| drop(client.request("S", "")));
+    let request = json!({"batch": 2, "no_wait": true, "expires": 600_000_000_000_i64, "idle_heartbeat": 100_000_000});
+    client.publish(&format!("{NEXT} in.a"), request.to_string());
+    assert_eq!(
+        [client.message(), client.message()].each_ref().map(status),
+        ["", "404 No Messages"]
+    );
 }
 
 fn a_request_whose_client_has_left_takes_no_message(target: Target) {

@@ -20,6 +20,19 @@ on_every_server!(
     consumers_of_a_work_queue_may_not_overlap_in_either_order,
 );
 
+natsd_e2e::on_every_runtime!(a_stream_that_turns_to_interest_drops_what_nobody_wants);
+
+async fn a_stream_that_turns_to_interest_drops_what_nobody_wants(target: Target) {
+    let (_server, js, stream) = with_stream(target, stream_config()).await;
+    fill(&js, &["s.a", "s.a", "s.b"]).await;
+    let config = pull::Config { filter_subject: "s.a".into(), ..pull_config() };
+    fetch(&stream.create_consumer(config).await.unwrap(), 1).await[0].double_ack().await.unwrap();
+    js.update_stream(Config { retention: RetentionPolicy::Interest, ..stream_config() })
+        .await
+        .unwrap();
+    assert_eq!(contents(&stream).await, [2]);
+}
+
 async fn limits_push_the_oldest_messages_out(target: Target) {
     let config = Config { max_messages: 4, max_messages_per_subject: 2, ..stream_config() };
     let (_server, js, stream) = with_stream(target, config.clone()).await;

@@ -254,7 +254,9 @@ fn changes_are_announced(target: Target) {
     }
     watcher.subscribe("$JS.EVENT.ADVISORY.API 2");
     client.ok("STREAM.NAMES", json!({}));
-    while watcher.message().json()["subject"] != "$JS.API.STREAM.NAMES" {}
+    let mut audits = std::iter::repeat_with(|| watcher.message().json());
+    let audit = audits.find(|audit| audit["subject"] == "$JS.API.STREAM.NAMES").unwrap();
+    assert_eq!(audit["client"]["acc"], "$G");
 }
 
 fn more_than_one_replica_and_unknown_fields_are_refused(target: Target) {
