@@ -51,6 +51,12 @@ impl Connection {
         link
     }
 
+    /// Whether reading pauses while a subscriber is behind. A link carries the messages of many
+    /// publishers to many subscribers, so it waits for services only.
+    pub fn waits_for_subscribers(&self) -> bool {
+        self.link.is_none()
+    }
+
     /// How long the other end may take to accept what waits for it, for
     /// [`Outbound::set_write_deadline`](crate::parts::Outbound::set_write_deadline).
     pub fn write_deadline(&self, router: &Router) -> Duration {

@@ -65,9 +65,6 @@ pub struct Info {
     /// The name of its cluster.
     #[serde(skip_serializing_if = "is_default")]
     pub cluster: String,
-    /// Whether that name was made up, and may change as servers meet.
-    #[serde(skip_serializing_if = "is_default")]
-    pub cluster_dynamic: bool,
     /// The `host:port` of each server of the cluster that takes clients.
     #[serde(skip_serializing_if = "is_default")]
     pub connect_urls: Vec<String>,

@@ -168,7 +168,6 @@ impl Router {
             domain: options.jetstream.domain.clone().unwrap_or_default(),
             api_lvl: crate::JETSTREAM_API_LEVEL,
             cluster: self.cluster_name().unwrap_or_default().into(),
-            cluster_dynamic: self.has_dynamic_cluster_name(),
             connect_urls: self.linking.mesh.urls().clients.clone(),
             ..Info::default()
         }

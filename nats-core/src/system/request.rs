@@ -142,7 +142,10 @@ impl SystemRequest {
         let is_twin = self.endpoint.action == Action::Accstatz
             && self.endpoint.scope == Scope::NamedAccount
             && about.as_deref() == Some("PING");
-        if is_twin || !self.options::<ServerFilter>()?.picks(router) {
+        // A Go member sends such a request on in the system account as well.
+        let is_repeated = self.endpoint.scope == Scope::OwnAccount
+            && router.linking.mesh.leads_to_go(self.sender);
+        if is_twin || is_repeated || !self.options::<ServerFilter>()?.picks(router) {
             return Ok(Outcome::Silence);
         }
         let topic = match self.endpoint.action {

@@ -33,7 +33,7 @@ impl RouteListener {
         let Self(address, listener) = self;
         let info = shared.state.read().router.info();
         log::info!(target: "natsd", "Cluster name is {}", info.cluster);
-        if info.cluster_dynamic {
+        if shared.with_options(|options| options.cluster.name.is_none()) {
             log::warn!(target: "natsd", "Cluster name was dynamically generated, consider setting one");
         }
         log::info!(target: "natsd", "Listening for route connections on {address}");

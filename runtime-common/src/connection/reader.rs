@@ -156,6 +156,9 @@ impl Reader {
             flow
         };
         while courier.step(shared, now, &mut step) != Flow::Done {}
+        if !self.connection.waits_for_subscribers() {
+            courier.congested.retain(|link| link.is_service);
+        }
         if !courier.congested.is_empty() {
             if !courier.congested.iter().all(|link| link.is_service) {
                 self.read_size = self.read_size.min(THROTTLED_READ);

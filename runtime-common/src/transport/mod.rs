@@ -81,10 +81,13 @@ impl Acceptors {
                 .map_err(|cause| StartError::Transport { key: "leafnodes.remotes.tls", cause })?;
         }
         let websocket = options.websocket.as_ref().and_then(|websocket| websocket.tls.as_ref());
+        // A route reaches every account, so its certificate is checked whatever the block says.
+        let mut route = options.cluster.tls.clone();
+        route.iter_mut().for_each(|tls| tls.verify = true);
         Ok(Self {
             client: load("tls", options.tls.as_ref())?,
             websocket: load("websocket.tls", websocket)?,
-            route: load("cluster.tls", options.cluster.tls.as_ref())?,
+            route: load("cluster.tls", route.as_ref())?,
             leaf: load("leafnodes.tls", options.leafnodes.tls.as_ref())?,
         })
     }

@@ -69,7 +69,7 @@ impl Protocol for RouteProtocol {
                 headers: info.headers,
                 name: info.server_id,
                 cluster: info.cluster,
-                cluster_dynamic: info.cluster_dynamic,
+                cluster_dynamic: call.router.has_dynamic_cluster_name(),
                 lnoc: true,
                 lnocu: true,
                 ..RouteConnect::default()
@@ -206,7 +206,7 @@ fn meet(call: &mut Call<'_>, info: RouteInfo) -> Verdict {
         return Err(Dismissal::logged(CloseReason::DuplicateRoute, Level::Debug, "Route to self"));
     }
     if route(call).dial.is_some() {
-        let (text, is_dynamic) = (server.cluster.clone(), server.cluster_dynamic);
+        let (text, is_dynamic) = (server.cluster.clone(), info.cluster_dynamic);
         name::agree_on(call, ClusterName { text, is_dynamic })?;
     }
     if server.server_name == call.router.name() {
@@ -220,6 +220,7 @@ fn meet(call: &mut Call<'_>, info: RouteInfo) -> Verdict {
             return Err(quietly(CloseReason::DuplicateRoute));
         }
         call.router.linking.mesh.route_mut(rival).member = None;
+        call.router.cut_link(rival);
         call.out.close(rival, CloseReason::DuplicateRoute);
     }
     open(call, info);
@@ -233,8 +234,7 @@ fn prevails(call: &Call<'_>, rival: ConnectionId, info: &RouteInfo) -> bool {
     let has_dialled = route(call).dial.is_some();
     let have_crossed = has_dialled != call.router.linking.mesh.route(rival).dial.is_some()
         && !is_confirmed(call, rival);
-    let is_natsd = !info.server.natsd_version.is_empty();
-    is_natsd && have_crossed && has_dialled == (call.router.id() < info.id())
+    info.is_natsd() && have_crossed && has_dialled == (call.router.id() < info.id())
 }
 
 fn open(call: &mut Call<'_>, mut info: RouteInfo) {

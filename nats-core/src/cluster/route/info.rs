@@ -22,6 +22,9 @@ pub(crate) struct RouteInfo {
     /// With the host and port of the route listener.
     #[serde(flatten)]
     pub(crate) server: Info,
+    /// Whether the name of its cluster was made up.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(super) cluster_dynamic: bool,
     /// The URL of that listener, where the address of the connection will not do.
     #[serde(skip_serializing_if = "is_default")]
     pub(super) ip: String,
@@ -88,6 +91,7 @@ impl RouteInfo {
             leafnode_urls: urls.leaves,
             import,
             export,
+            cluster_dynamic: router.has_dynamic_cluster_name(),
             lnoc: true,
             lnocu: true,
             natsd_jetstream: router.options().jetstream.enabled,
@@ -121,6 +125,10 @@ impl RouteInfo {
 
     pub(crate) fn id(&self) -> &str {
         &self.server.server_id
+    }
+
+    pub(crate) fn is_natsd(&self) -> bool {
+        !self.server.natsd_version.is_empty()
     }
 
     pub(super) fn runs_jetstream(&self) -> bool {

@@ -58,6 +58,14 @@ impl Mesh {
         self.routes.iter().filter_map(|(&id, route)| Some((id, route.member.as_ref()?)))
     }
 
+    /// Whether `id` is the route to a Go server.
+    pub(crate) fn leads_to_go(&self, id: ConnectionId) -> bool {
+        self.routes
+            .get(&id)
+            .and_then(|route| route.member.as_ref())
+            .is_some_and(|it| !it.is_natsd())
+    }
+
     pub(crate) fn route(&self, id: ConnectionId) -> &Route {
         &self.routes[&id]
     }

@@ -2,12 +2,17 @@
 
 use alloc::format;
 use alloc::string::String;
+use core::iter;
 
 use crate::CloseReason;
 use crate::cluster::{Call, Dismissal, Verdict};
 use crate::config::{self, Cluster};
 use crate::output::Level;
 use crate::router::Router;
+
+/// A Go server goes on calling its name made up after it has taken a configured one, and then
+/// refuses any other. So a name that is made up here starts low, and gives way to it regardless.
+const MADE_UP_START: char = '0';
 
 /// As long as the names that the Go server makes up.
 const MADE_UP_LEN: usize = 22;
@@ -21,8 +26,8 @@ pub(super) struct ClusterName {
 
 impl ClusterName {
     pub(super) fn at_start(cluster: &Cluster, rng: &mut fastrand::Rng) -> Option<Self> {
-        let made_up =
-            || cluster.port.map(|_| (0..MADE_UP_LEN).map(|_| rng.alphanumeric()).collect());
+        let letters = iter::once(MADE_UP_START).chain(iter::repeat_with(|| rng.alphanumeric()));
+        let made_up = || cluster.port.map(|_| letters.take(MADE_UP_LEN).collect());
         Some(Self {
             text: cluster.name.clone().or_else(made_up)?,
             is_dynamic: cluster.name.is_none(),
@@ -40,7 +45,7 @@ impl Router {
         self.linking.mesh.name.as_ref().map(|name| &*name.text)
     }
 
-    pub(crate) fn has_dynamic_cluster_name(&self) -> bool {
+    pub(super) fn has_dynamic_cluster_name(&self) -> bool {
         self.linking.mesh.name.as_ref().is_some_and(|name| name.is_dynamic)
     }
 }

@@ -7,8 +7,7 @@ use super::{authorization, tls, users};
 use crate::config::table::{Key, Table};
 use crate::config::value::Value;
 use crate::config::{
-    Authorization, Cluster, ConfigError, Permissions, ServerUrl, Tls, TlsStart, Warning, advertise,
-    cluster,
+    Authorization, Cluster, ConfigError, Permissions, ServerUrl, Tls, Warning, advertise, cluster,
 };
 
 pub(super) const BLOCK: Table<Cluster> = Table(&[BLOCK_KEYS]);
@@ -62,7 +61,7 @@ const BLOCK_KEYS: &[Key<Cluster>] = &[
             let text = "the certificates of dialled servers will not be verified";
             warnings.push(value.position.warning(text));
         }
-        cluster.tls = Some(Tls { verify: true, start: TlsStart::First, ..tls });
+        cluster.tls = Some(tls);
         Ok(())
     }),
     Key::new(&["connect_retries"], |cluster, value, _| {
