@@ -1,0 +1,163 @@
+//! Accounts, the system account and JetStream across members.
+
+use std::collections::BTreeSet;
+
+use futures_lite::StreamExt;
+use natsd_e2e::Target::{self, Reference, Tokio};
+use natsd_e2e::{block_on, eventually};
+
+use crate::nodes::{Node, PLAIN, Settings, await_interest, await_mesh, has_responders};
+use crate::{Mix, in_every_mix};
+
+in_every_mix!(
+    accounts_stay_apart_but_for_what_they_share,
+    every_member_answers_the_system_account_once,
+    each_natsd_member_answers_an_account_about_itself_once,
+);
+
+const ACCOUNTS: Settings<'_> = Settings {
+    top: "system_account: SYS
+          accounts {
+            SYS { users: [{ user: sys, password: p }] }
+            A { users: [{ user: a, password: p }]
+                exports: [{ stream: 'news.>' }, { service: help }]
+                mappings { old: new } }
+            B { users: [{ user: b, password: p }]
+                imports: [{ stream: { account: A, subject: 'news.>' }, prefix: a }
+                          { service: { account: A, subject: help }, to: ask }] }
+          }",
+    ..PLAIN
+};
+
+fn accounts_stay_apart_but_for_what_they_share(mix: Mix) {
+    let nodes = ACCOUNTS.mesh(mix);
+    for (near, far) in [(0, 1), (1, 0), (1, 2)] {
+        let [mut a_near, mut b_near] = ["a", "b"].map(|user| nodes[near].client_of(user));
+        let [mut a_far, mut b_far] = ["a", "b"].map(|user| nodes[far].client_of(user));
+        let topic = format!("news.{near}{far}");
+        b_far.send(format!("SUB private 1\r\nSUB a.{topic} q 2\r\nSUB a.{topic}.end 3\r\n"));
+        a_far.send("SUB help 1\r\nSUB new 2\r\n");
+        await_interest(&mut b_far, &mut b_near);
+        await_interest(&mut a_far, &mut a_near);
+
+        for subject in ["private", &topic, &format!("{topic}.end"), "old"] {
+            a_near.publish(subject, "");
+        }
+        b_far.expect(format!("MSG a.{topic} 2 0\r\n\r\nMSG a.{topic}.end 3 0\r\n\r\n"));
+        a_far.expect("MSG new 2 0\r\n\r\n");
+
+        b_near.send("SUB inbox 1\r\nPUB ask inbox 1\r\n?\r\n");
+        let request = a_far.message();
+        a_far.publish(&request.reply.unwrap(), "!");
+        b_near.expect("MSG inbox 1 1\r\n!\r\n");
+        await_interest(&mut a_far, &mut a_near);
+        await_interest(&mut b_near, &mut b_far);
+    }
+}
+
+fn every_member_answers_the_system_account_once(mix: Mix) {
+    let nodes = ACCOUNTS.mesh(mix);
+    let ids: BTreeSet<_> = nodes.iter().map(Node::id).collect();
+    for (at, node) in nodes.iter().enumerate() {
+        let mut client = node.client_of("sys");
+        for other in (0..3).filter(|&other| other != at) {
+            await_interest(&mut nodes[other].client_of("sys"), &mut client);
+        }
+        client.send(format!("SUB inbox.{at} 1\r\nPUB $SYS.REQ.SERVER.PING inbox.{at} 0\r\n\r\n"));
+        let answers = [(); 3].map(|()| client.message().json());
+        assert_eq!(
+            ids,
+            answers.iter().map(|it| it["server"]["id"].as_str().unwrap().into()).collect()
+        );
+        assert!(
+            answers
+                .iter()
+                .all(|it| it["server"]["cluster"] == "c" && it["statsz"]["routes"].is_array())
+        );
+        for id in &ids {
+            let varz = client.request(&format!("$SYS.REQ.SERVER.{id}.VARZ"), "").json();
+            assert_eq!(varz["data"]["server_id"], **id);
+        }
+    }
+}
+
+/// A Go member answers these only for the clients of Go members.
+fn each_natsd_member_answers_an_account_about_itself_once(mix: Mix) {
+    let nodes = ACCOUNTS.mesh(mix);
+    let mut clients = nodes.each_ref().map(|node| node.client_of("a"));
+    let [asking, others @ ..] = &mut clients;
+    others.iter_mut().for_each(|other| await_interest(other, asking));
+    for other in &nodes[1..] {
+        await_interest(&mut other.client_of("sys"), &mut nodes[0].client_of("sys"));
+    }
+    let answering = if mix[1] == Reference { 1 } else { 3 };
+    // An answer too many would be taken for one of the next round.
+    for round in 0..5 {
+        asking.send(format!(
+            "SUB inbox.{round} {round}\r\nPUB $SYS.REQ.ACCOUNT.PING.CONNZ inbox.{round} 0\r\n\r\n"
+        ));
+        for answer in (0..answering).map(|_| asking.message()) {
+            assert_eq!(answer.sid, round.to_string());
+            assert_eq!(answer.json()["data"]["total"], 1);
+        }
+    }
+}
+
+const WITH_JETSTREAM: Settings<'_> = Settings { top: "jetstream { store_dir: store }", ..PLAIN };
+
+#[test]
+fn jetstream_serves_the_clients_of_other_members() {
+    use_jetstream_through(Tokio);
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn jetstream_serves_the_clients_of_a_go_member() {
+    use_jetstream_through(Reference);
+}
+
+fn use_jetstream_through(target: Target) {
+    use async_nats::jetstream::consumer::{pull, push};
+    use async_nats::jetstream::{self, stream};
+
+    let store = WITH_JETSTREAM.node(Tokio, &[]);
+    let edge = PLAIN.node(target, &[store.port]);
+    await_mesh([&store, &edge]);
+    await_interest(&mut store.process.client(), &mut edge.process.client());
+    block_on(async {
+        let context = jetstream::new(async_nats::connect(edge.process.url()).await.unwrap());
+        let subjects = vec!["orders.*".into()];
+        let config = stream::Config { name: "S".into(), subjects, ..Default::default() };
+        let stream = context.create_stream(config).await.unwrap();
+        let stored = context.publish("orders.new", "one".into()).await.unwrap().await.unwrap();
+        assert_eq!(stored.sequence, 1);
+
+        let mut puller = stream.create_consumer(pull::Config::default()).await.unwrap();
+        let pulled = puller.messages().await.unwrap().next().await.unwrap().unwrap();
+        pulled.double_ack().await.unwrap();
+        assert_eq!(puller.info().await.unwrap().ack_floor.stream_sequence, 1);
+
+        let config = push::Config { deliver_subject: "pushed".into(), ..Default::default() };
+        let pusher = stream.create_consumer(config).await.unwrap();
+        let pushed = pusher.messages().await.unwrap().next().await.unwrap().unwrap();
+        for message in [pulled, pushed] {
+            assert_eq!(
+                (message.subject.as_str(), &message.payload[..]),
+                ("orders.new", &b"one"[..])
+            );
+        }
+    });
+}
+
+#[test]
+fn members_that_both_run_jetstream_each_serve_their_own_clients() {
+    let nodes = WITH_JETSTREAM.mesh_of([Tokio.launch(), Tokio.launch()]);
+    nodes[0].process.wait_for_log("runs JetStream too: streams are not replicated");
+    let [mut one, mut other] = nodes.each_ref().map(|node| node.process.client());
+    await_interest(&mut other, &mut one);
+    let created = one.request("$JS.API.STREAM.CREATE.S", r#"{"name":"S"}"#).json();
+    assert_eq!(created["config"]["name"], "S");
+    await_interest(&mut one, &mut other);
+    assert_eq!(other.request("$JS.API.INFO", "").json()["streams"], 0);
+    eventually("the stream takes messages from all", || has_responders(&mut other, "S"));
+}

@@ -1,0 +1,43 @@
+//! Clusters of real processes: of natsd alone and, with `-- --ignored`, mixed with Go nodes.
+
+mod accounts;
+mod admission;
+mod links;
+mod manual;
+mod membership;
+mod nodes;
+mod reports;
+mod traffic;
+
+use natsd_e2e::Target;
+
+/// The servers of a test. The first is the seed, which the others dial.
+type Mix = [Target; 3];
+
+/// Runs each function on natsd alone, with natsd dialling Go, and with Go dialling natsd.
+macro_rules! in_every_mix {
+    ($($name:ident),+ $(,)?) => {
+        $(mod $name {
+            use natsd_e2e::Target::{AsyncStd, Reference, Smol, Tokio};
+
+            #[test]
+            fn natsd() {
+                super::$name([Tokio, Smol, AsyncStd]);
+            }
+
+            #[test]
+            #[ignore = "needs nats-server"]
+            fn natsd_dials_go() {
+                super::$name([Reference, Tokio, Tokio]);
+            }
+
+            #[test]
+            #[ignore = "needs nats-server"]
+            fn go_dials_natsd() {
+                super::$name([Tokio, Reference, Reference]);
+            }
+        })+
+    };
+}
+
+use in_every_mix;

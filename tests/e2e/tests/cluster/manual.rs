@@ -1,0 +1,33 @@
+//! The example in the manual.
+
+use std::collections::BTreeMap;
+
+use natsd_e2e::Target::Tokio;
+use natsd_e2e::free_port;
+
+use crate::nodes::{Node, await_mesh};
+use crate::traffic::check_traffic;
+
+/// Only the ports are replaced, by free ones.
+#[test]
+fn the_three_nodes_of_the_manual_form_a_cluster() {
+    let manual = include_str!("../../../../docs/clustering.md");
+    let mut ports = BTreeMap::new();
+    let mut with_free_port = |word: &str| {
+        let (start, end) = word.split_at(word.rfind(':').map_or(0, |colon| colon + 1));
+        match end.parse::<u16>() {
+            Ok(port) => format!("{start}{}", ports.entry(port).or_insert_with(free_port)),
+            Err(_) => word.into(),
+        }
+    };
+    let commands = manual.lines().filter_map(|line| line.strip_prefix("natsd ")).take(3);
+    let start = |flags: &str| {
+        let flags = flags.trim_end_matches('&').split_whitespace().map(&mut with_free_port);
+        let process = Tokio.launch().own_address().args(flags).start();
+        Node { port: process.logged_address("Listening for route connections on ").port(), process }
+    };
+    let nodes: Vec<_> = commands.map(start).collect();
+    assert_eq!(nodes.len(), 3);
+    await_mesh(&nodes);
+    check_traffic(&nodes);
+}

@@ -1,0 +1,246 @@
+//! Clusters of 3 to 25 nodes, through partitions, resets and restarts.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use fastrand::Rng;
+use nats_core::subject;
+use natsd_sim::{Client, Message, Node, Options, Server, Sim, each_seed};
+
+const SUBJECTS: [&str; 4] = ["a.x", "a.y", "b.x", "c"];
+const PATTERNS: [&str; 7] = ["a.x", "a.y", "b.x", "c", "a.*", "*.x", "b.>"];
+const GROUPS: [&str; 4] = ["", "", "red", "green"];
+
+const STEPS: usize = 40;
+const SECOND: Duration = Duration::from_secs(1);
+
+/// How many probes a healed cluster may fail, each of which takes two seconds.
+const MAX_PROBES: usize = 100;
+
+#[test]
+fn interest_converges_and_no_message_is_doubled() {
+    each_seed(async |sim| {
+        let mut cluster = Cluster::start(sim).await;
+        for _ in 0..STEPS {
+            cluster.step().await;
+        }
+        cluster.sim.heal();
+        cluster.converge().await;
+        cluster.unsubscribe_all().await;
+        cluster.await_no_interest().await;
+        cluster.await_one_route_a_pair().await;
+    });
+}
+
+/// A server, and a client on the same machine.
+struct Member {
+    node: Node,
+    options: Options,
+    server: Server,
+    client: Client,
+    /// Patterns and queue groups by sid.
+    subscriptions: BTreeMap<usize, (&'static str, &'static str)>,
+}
+
+/// Who is due one copy of a message.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Recipient {
+    Plain { sid: usize },
+    Group(&'static str),
+}
+
+struct Cluster {
+    sim: Sim,
+    rng: Rng,
+    members: Vec<Member>,
+    /// By sid, of every subscription there has been.
+    recipients: Vec<Recipient>,
+    /// By the number in each message, which member published it.
+    publishers: Vec<usize>,
+    delivered: BTreeSet<(usize, Recipient)>,
+    /// The number of the latest message, by sid and publisher.
+    latest: BTreeMap<(usize, usize), usize>,
+}
+
+impl Cluster {
+    async fn start(sim: Sim) -> Self {
+        let mut rng = sim.rng();
+        // The work grows with the square of the size, so most clusters are small.
+        let size = if rng.u8(..10) == 0 { rng.usize(8..=25) } else { rng.usize(3..8) };
+        let nodes: Vec<_> = (0..size).map(|_| sim.node()).collect();
+        let (shape, is_named) = (rng.u8(..3), rng.u8(..4) > 0);
+        let mut members = Vec::new();
+        for (index, node) in nodes.iter().enumerate() {
+            let seeds = match shape {
+                0 => &nodes[..1],
+                1 => &nodes[rng.usize(..index.max(1))..][..1],
+                _ => &nodes[..size.min(5)],
+            };
+            let options = options(seeds, is_named);
+            let server = node.serve(options.clone());
+            let client = connect(node, &server).await;
+            let subscriptions = BTreeMap::new();
+            members.push(Member { node: node.clone(), options, server, client, subscriptions });
+        }
+        let (recipients, publishers, delivered, latest) = Default::default();
+        Self { sim, rng, members, recipients, publishers, delivered, latest }
+    }
+
+    async fn step(&mut self) {
+        let at = self.rng.usize(..self.members.len());
+        match self.rng.u8(..20) {
+            0..6 => self.subscribe(at).await,
+            6..8 => {
+                let member = &mut self.members[at];
+                if let Some((sid, _)) = member.subscriptions.pop_first() {
+                    member.client.send(format!("UNSUB {sid}\r\n")).await;
+                }
+            }
+            8..13 => _ = self.publish(at).await,
+            13 | 14 => self.partition(),
+            15 => self.sim.heal(),
+            16 | 17 => {
+                let (member, crashes) = (&mut self.members[at], self.rng.bool());
+                member.node.reset_connections();
+                if crashes {
+                    member.node.crash();
+                    member.server = member.node.serve(member.options.clone());
+                }
+                member.client = connect(&member.node, &member.server).await;
+                member.subscriptions.clear();
+            }
+            _ => self.sim.sleep(SECOND * self.rng.u32(..8)).await,
+        }
+        self.sim.sleep(Duration::from_millis(self.rng.u64(..100))).await;
+        self.receive(at).await;
+    }
+
+    /// Cuts some off from some others, which may both still reach the rest.
+    fn partition(&mut self) {
+        let mut nodes: Vec<_> = self.members.iter().map(|member| member.node.clone()).collect();
+        self.rng.shuffle(&mut nodes);
+        let (some, others) = nodes.split_at(self.rng.usize(1..nodes.len()));
+        self.sim.partition(some, &others[..self.rng.usize(1..=others.len())]);
+    }
+
+    async fn subscribe(&mut self, at: usize) {
+        let (pattern, group) =
+            (self.rng.choice(PATTERNS).unwrap(), self.rng.choice(GROUPS).unwrap());
+        let (member, sid) = (&mut self.members[at], self.recipients.len());
+        self.recipients.push(if group.is_empty() {
+            Recipient::Plain { sid }
+        } else {
+            Recipient::Group(group)
+        });
+        member.subscriptions.insert(sid, (pattern, group));
+        member.client.send(format!("SUB {pattern} {group} {sid}\r\n")).await;
+    }
+
+    /// Publishes to each subject, and returns the deliveries that a whole cluster would make.
+    async fn publish(&mut self, at: usize) -> Vec<(usize, Recipient)> {
+        let mut due = Vec::new();
+        for subject in SUBJECTS {
+            let number = self.publishers.len();
+            self.publishers.push(at);
+            self.members[at].client.publish(subject, number.to_string().as_bytes()).await;
+            let all = self.members.iter().flat_map(|member| &member.subscriptions);
+            let matching =
+                all.filter(|(_, (it, _))| subject::matches(it.as_bytes(), subject.as_bytes()));
+            due.extend(matching.map(|(&sid, _)| (number, self.recipients[sid])));
+        }
+        due
+    }
+
+    /// Whatever the network does, nothing comes twice or out of order.
+    async fn receive(&mut self, at: usize) {
+        for Message { sid, payload, .. } in self.members[at].client.drain().await {
+            let sid: usize = sid.parse().unwrap();
+            let number: usize = String::from_utf8(payload).unwrap().parse().unwrap();
+            let recipient = self.recipients[sid];
+            assert!(self.delivered.insert((number, recipient)), "{recipient:?} got {number} twice");
+            let before = self.latest.insert((sid, self.publishers[number]), number);
+            assert!(before < Some(number), "{sid} got {number} after {before:?}");
+        }
+    }
+
+    /// Waits until what each member publishes reaches everyone who is due it.
+    async fn converge(&mut self) {
+        for _ in 0..MAX_PROBES {
+            let mut due = Vec::new();
+            for at in 0..self.members.len() {
+                due.extend(self.publish(at).await);
+            }
+            self.sim.sleep(2 * SECOND).await;
+            for at in 0..self.members.len() {
+                self.receive(at).await;
+            }
+            if due.iter().all(|delivery| self.delivered.contains(delivery)) {
+                return;
+            }
+        }
+        panic!("interest does not converge");
+    }
+
+    async fn unsubscribe_all(&mut self) {
+        for at in 0..self.members.len() {
+            let Member { client, subscriptions, .. } = &mut self.members[at];
+            while let Some((sid, _)) = subscriptions.pop_first() {
+                client.send(format!("UNSUB {sid}\r\n")).await;
+            }
+            self.receive(at).await;
+        }
+    }
+
+    /// A server says that there are no responders only if it knows of no interest anywhere.
+    async fn await_no_interest(&mut self) {
+        let requests =
+            SUBJECTS.map(|subject| format!("PUB {subject} no.body.there 0\r\n\r\n")).concat();
+        for Member { client, .. } in &mut self.members {
+            for probes in 0.. {
+                client.send(format!("SUB no.body.there 0\r\n{requests}UNSUB 0\r\n")).await;
+                if client.drain().await.len() == SUBJECTS.len() {
+                    break;
+                }
+                assert!(probes < MAX_PROBES, "interest is left over");
+                self.sim.sleep(2 * SECOND).await;
+            }
+        }
+    }
+
+    async fn await_one_route_a_pair(&self) {
+        let (size, name) = (self.members.len(), |member: &Member| member.server.info().cluster);
+        // Both ends of its client's connection are on the machine too.
+        let is_whole = |member: &Member| {
+            (member.server.info().connect_urls.len(), member.node.open_sockets())
+                == (size, size + 1)
+                && name(member) == name(&self.members[0])
+        };
+        for _ in 0..MAX_PROBES {
+            if self.members.iter().all(is_whole) {
+                return;
+            }
+            self.sim.sleep(2 * SECOND).await;
+        }
+        panic!("the mesh is not whole, or has connections to spare");
+    }
+}
+
+fn options(seeds: &[Node], is_named: bool) -> Options {
+    let mut options = Options::default();
+    // The clients read only now and then.
+    (options.ping_interval, options.write_deadline) = (3600 * SECOND, 3600 * SECOND);
+    // Its subjects would be most of all traffic.
+    options.no_system_account = true;
+    let cluster = &mut options.cluster;
+    (cluster.port, cluster.name) = (Some(6222), is_named.then(|| "sim".into()));
+    cluster.routes =
+        seeds.iter().map(|it| format!("nats://{}:6222", it.ip()).parse().unwrap()).collect();
+    (cluster.ping_interval, cluster.write_deadline) = (Some(2 * SECOND), Some(10 * SECOND));
+    options
+}
+
+async fn connect(node: &Node, server: &Server) -> Client {
+    let mut client = Client::connect(node, server.address()).await;
+    client.send("CONNECT {\"verbose\":false,\"headers\":true,\"no_responders\":true}\r\n").await;
+    client
+}
