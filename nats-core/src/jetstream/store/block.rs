@@ -83,6 +83,7 @@ impl Block {
         &self.bytes
     }
 
+    #[inline]
     pub(super) fn first_seq(&self) -> Option<u64> {
         self.places.first().map(|&(seq, _)| seq)
     }

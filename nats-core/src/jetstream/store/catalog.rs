@@ -113,8 +113,12 @@ impl Catalog<'_> {
 
     /// Writes both copies as drafts, and returns the size of one.
     pub(super) fn draft(&self, folder: &mut Folder) -> Result<u64, DiskError> {
-        let mut bytes = Vec::new();
-        SALT.frame(&mut bytes, |body| encode(self, body));
+        let (mut body, mut bytes) = (Vec::new(), Vec::new());
+        encode(self, &mut body);
+        if u32::try_from(body.len()).is_err() {
+            return Err(DiskError::Other("the streams' and consumers' state passes 4 GiB".into()));
+        }
+        SALT.frame(&mut bytes, |out| out.extend(body));
         for draft in COPIES.map(draft_of) {
             folder.disk.create(draft)?;
             folder.disk.write(draft, 0, &bytes)?;

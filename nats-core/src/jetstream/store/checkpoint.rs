@@ -38,6 +38,8 @@ pub(super) const SIZES: Sizes = if cfg!(test) {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Occasion {
     Routine,
+    /// Nothing has happened for a moment, so the log can give back its space.
+    Lull,
     /// The disk may be full, so it writes no more than it must.
     Shortage,
     Closing,
@@ -102,17 +104,20 @@ impl Store {
             self.upkeep.garbage.extend(old.iter().filter(|file| kept.binary_search(file).is_err()));
         }
         let is_bloated = self.log.capacity() > 2 * self.log_limit();
-        self.log
-            .restart(self.folder.salt, has_erased || is_bloated || occasion == Occasion::Closing);
-        self.upkeep.wants_checkpoint = false;
+        self.log.restart(
+            self.folder.salt,
+            has_erased || is_bloated || matches!(occasion, Occasion::Lull | Occasion::Closing),
+        );
+        self.upkeep.wanted = None;
         Ok(())
     }
 
     /// Writes the new files, and the catalog that names them.
     fn draft(&mut self, occasion: Occasion) -> Result<Vec<(StreamId, Plan)>, Failure> {
         let Self { folder, streams, .. } = self;
-        let budget = if occasion == Occasion::Routine { 2 * SIZES.log } else { 0 };
-        let mut planner = Planner { folder, occasion, budget };
+        let budget =
+            if matches!(occasion, Occasion::Routine | Occasion::Lull) { 2 * SIZES.log } else { 0 };
+        let mut planner = Planner { folder, occasion, budget, inline_room: SIZES.log };
         let mut plans = Vec::new();
         for (&id, stream) in streams.iter().filter(|(_, stream)| stream.is_on_disk()) {
             plans.push((id, planner.plan(id, stream)?));
@@ -164,12 +169,14 @@ struct Planner<'a> {
     occasion: Occasion,
     /// How many more bytes may be copied just to tidy up, which bounds the pause.
     budget: u64,
+    /// How many more bytes of messages the catalog may hold.
+    inline_room: u64,
 }
 
 impl Planner<'_> {
     fn plan(&mut self, id: StreamId, stream: &Stream) -> Result<Plan, Failure> {
         let tail = stream.tail.live_bytes() as u64;
-        let keeps_tail = tail < SIZES.inline_tail;
+        let keeps_tail = tail < SIZES.inline_tail && spend(&mut self.inline_room, tail);
         let mut segments = Vec::new();
         for group in self.groups(&stream.segments, (!keeps_tail).then_some(tail)) {
             if !group.is_new {
@@ -188,13 +195,17 @@ impl Planner<'_> {
         let mut groups = Vec::<Group>::new();
         for (at, live) in segments.iter().map(|segment| segment.live).chain(tail).enumerate() {
             let is_new = segments.get(at).is_none_or(|segment| {
-                segment.condition != Condition::Sound || segment.is_wasteful() && self.afford(live)
+                segment.condition != Condition::Sound
+                    || segment.is_wasteful() && spend(&mut self.budget, live)
             });
             let mut group = Group { members: at..at + 1, live, is_new };
             while let Some(before) = groups.pop_if(|before| {
                 before.live <= group.live + group.live / 2
                     && before.live + group.live <= SIZES.merged_segment
-                    && self.afford(before.live + if group.is_new { 0 } else { group.live })
+                    && spend(
+                        &mut self.budget,
+                        before.live + if group.is_new { 0 } else { group.live },
+                    )
             }) {
                 let members = before.members.start..group.members.end;
                 group = Group { members, live: before.live + group.live, is_new: true };
@@ -202,10 +213,6 @@ impl Planner<'_> {
             groups.push(group);
         }
         groups
-    }
-
-    fn afford(&mut self, bytes: u64) -> bool {
-        self.budget.checked_sub(bytes).inspect(|&left| self.budget = left).is_some()
     }
 
     fn write(
@@ -247,6 +254,7 @@ impl Planner<'_> {
         let (floor, size) = (SIZES.log, Image::size_for(index));
         let threshold = match self.occasion {
             Occasion::Routine => 4 * floor.max(size),
+            Occasion::Lull => floor.max(size),
             Occasion::Closing => floor.max(size) / 4,
             Occasion::Shortage => u64::MAX,
         };
@@ -255,4 +263,9 @@ impl Planner<'_> {
         }
         Image::write(self.folder, index).map(Some)
     }
+}
+
+/// Takes `bytes` from `budget`, if it has that many.
+fn spend(budget: &mut u64, bytes: u64) -> bool {
+    budget.checked_sub(bytes).inspect(|&left| *budget = left).is_some()
 }

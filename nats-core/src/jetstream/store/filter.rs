@@ -10,6 +10,7 @@ use crate::subject::{has_wildcard, matches, tokens};
 pub(crate) struct Filter {
     /// Sorted, and matched by none of the wildcards.
     literals: Vec<Box<[u8]>>,
+    /// Sorted by prefix.
     wildcards: Vec<Wildcard>,
 }
 
@@ -24,6 +25,10 @@ impl Wildcard {
     fn new(pattern: Box<[u8]>) -> Self {
         let literal = tokens(&pattern).take_while(|token| !has_wildcard(token));
         Self { prefix: literal.map(|token| token.len() + 1).sum(), pattern }
+    }
+
+    fn prefix(&self) -> &[u8] {
+        &self.pattern[..self.prefix]
     }
 
     #[inline]
@@ -51,6 +56,7 @@ impl Filter {
         literals.retain(|literal| !wildcards.iter().any(|wildcard| wildcard.matches(literal)));
         literals.sort_unstable();
         literals.dedup();
+        wildcards.sort_by(|one, other| one.prefix().cmp(other.prefix()));
         filter
     }
 
@@ -66,9 +72,20 @@ impl Filter {
             || self.literals.binary_search_by(|literal| (**literal).cmp(subject)).is_ok()
     }
 
-    /// The subjects that match, if they can be listed.
-    pub(super) fn literals(&self) -> Option<&[Box<[u8]>]> {
-        (self.wildcards.is_empty() && !self.is_all()).then_some(&self.literals)
+    /// The subjects that it names, which none of its wildcards matches.
+    pub(super) fn literals(&self) -> &[Box<[u8]>] {
+        &self.literals
+    }
+
+    /// Every other subject that matches starts with just one of these.
+    pub(super) fn prefixes(&self) -> impl Iterator<Item = &[u8]> + Clone {
+        let mut last: Option<&[u8]> = None;
+        let own = self.wildcards.iter().map(Wildcard::prefix).filter(move |&prefix| {
+            let is_new = !last.is_some_and(|last| prefix.starts_with(last));
+            last = if is_new { Some(prefix) } else { last };
+            is_new
+        });
+        own.chain(self.is_all().then_some(&[][..]))
     }
 
     pub(super) fn patterns(&self) -> impl Iterator<Item = &[u8]> {

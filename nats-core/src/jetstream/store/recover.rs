@@ -8,6 +8,7 @@ use core::ops::Range;
 use super::block::Stored;
 use super::cache::Cache;
 use super::catalog::{Catalog, Found, SavedStream, VERSION};
+use super::checkpoint::Occasion;
 use super::command::Command;
 use super::disk::FileKind;
 use super::folder::Folder;
@@ -106,7 +107,7 @@ impl Store {
         for &seq in &lost {
             self.remove(id, seq);
         }
-        self.upkeep.wants_checkpoint = true;
+        self.upkeep.wanted = Some(Occasion::Routine);
         if !lost.is_empty() {
             self.losses.push(Loss {
                 stream: id,

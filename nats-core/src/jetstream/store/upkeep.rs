@@ -26,7 +26,10 @@ pub(super) struct Upkeep {
     /// Files that nothing needs, once the log is mended.
     pub(super) garbage: Vec<FileName>,
     pub(super) catalog_size: u64,
-    pub(super) wants_checkpoint: bool,
+    /// A checkpoint that is due, whatever the length of the log.
+    pub(super) wanted: Option<Occasion>,
+    /// Whether anything was committed since the last review.
+    is_busy: bool,
     /// Whether a commit may have left waste in a segment since the last review.
     has_changed: bool,
     next_review: Option<Time>,
@@ -34,7 +37,12 @@ pub(super) struct Upkeep {
 
 impl Upkeep {
     pub(super) fn new(garbage: Vec<FileName>, catalog_size: u64, wants_checkpoint: bool) -> Self {
-        Self { garbage, catalog_size, wants_checkpoint, ..Self::default() }
+        Self {
+            garbage,
+            catalog_size,
+            wanted: wants_checkpoint.then_some(Occasion::Routine),
+            ..Self::default()
+        }
     }
 }
 
@@ -49,6 +57,7 @@ impl Store {
             return Err(error.into());
         }
         let has_erased = self.finish_commit();
+        self.upkeep.is_busy |= self.log.has_pending();
         // A file may go only once the record of its going is durable.
         let flush = if has_erased || !self.doomed.is_empty() { Flush::Sync } else { flush };
         if let Err(error) = self.log.commit(&mut *self.folder.disk, flush) {
@@ -62,7 +71,7 @@ impl Store {
             self.upkeep.next_review.take_if(|_| self.health != Health::Good);
         }
         if has_erased {
-            self.upkeep.wants_checkpoint = true;
+            self.upkeep.wanted = Some(Occasion::Routine);
             self.tend();
         }
         Ok(())
@@ -73,11 +82,8 @@ impl Store {
         let is_due = self.upkeep.next_review.take_if(|review| *review <= now).is_some();
         // Work that fails may read the disk again, which would undo changes behind the caller's back.
         if !self.log.has_pending() {
-            if is_due
-                && core::mem::take(&mut self.upkeep.has_changed)
-                && self.waste() > SIZES.log / 2
-            {
-                (self.upkeep.wants_checkpoint, self.upkeep.has_changed) = (true, true);
+            if is_due {
+                self.review();
             }
             match self.health {
                 Health::Good => self.tend(),
@@ -85,7 +91,11 @@ impl Store {
                 Health::Failing(_) | Health::Adrift(_) => {}
             }
         }
-        if self.health != Health::Good || self.upkeep.has_changed || self.log.has_pending() {
+        if self.health != Health::Good
+            || self.upkeep.has_changed
+            || self.log.has_pending()
+            || self.log_is_large()
+        {
             self.upkeep.next_review.get_or_insert(now + REVIEW);
         }
         self.upkeep.next_review
@@ -131,11 +141,29 @@ impl Store {
         self.note(outcome);
     }
 
+    fn review(&mut self) {
+        // One checkpoint may not free it all, so the waste is then added up again.
+        self.upkeep.has_changed = self.upkeep.has_changed && self.waste() > SIZES.log / 2;
+        if !core::mem::take(&mut self.upkeep.is_busy) && self.log_is_large() {
+            self.upkeep.wanted = Some(Occasion::Lull);
+        } else if self.upkeep.has_changed {
+            self.upkeep.wanted = Some(Occasion::Routine);
+        }
+    }
+
+    fn log_is_large(&self) -> bool {
+        self.log.capacity() > self.log_limit() / 8
+    }
+
     fn try_tend(&mut self) -> Result<(), DiskError> {
         self.collect_garbage()?;
-        let is_good = self.health == Health::Good;
-        if !is_good || self.upkeep.wants_checkpoint || self.log.len() >= self.log_limit() {
-            self.checkpoint(if is_good { Occasion::Routine } else { Occasion::Shortage })?;
+        let is_full = self.log.len() >= self.log_limit();
+        let occasion = match self.health {
+            Health::Good => self.upkeep.wanted.or(is_full.then_some(Occasion::Routine)),
+            _ => Some(Occasion::Shortage),
+        };
+        if let Some(occasion) = occasion {
+            self.checkpoint(occasion)?;
             self.collect_garbage()?;
         }
         self.log.vouch(&mut *self.folder.disk);

@@ -4,6 +4,7 @@
 //! search by subject can thus follow chains or read rows in order. Which is shorter is not known
 //! beforehand, so it takes a step of each in turn.
 
+mod order;
 mod page;
 mod pages;
 mod piece;
@@ -20,6 +21,9 @@ use subjects::Subjects;
 
 use super::Filter;
 use crate::Time;
+
+/// How many rows a search reads before it looks at subjects at all.
+const NEARBY: usize = 8;
 
 /// A stream's totals, as nats-server reports them.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -92,7 +96,7 @@ impl Index {
 
     #[inline]
     pub(crate) fn contains(&self, seq: u64) -> bool {
-        self.pages.get(seq).is_some()
+        self.pages.contains(seq)
     }
 
     #[inline]
@@ -148,11 +152,14 @@ impl Index {
         if filter.is_all() {
             return self.pages.count_from(from);
         }
-        if self.last_seq.saturating_sub(from) < self.cost_of_matching(filter) as u64 {
-            let hits = self.pages.iter(from).filter(|(_, row)| self.is_match(filter, row));
-            return hits.count() as u64;
+        // The rows from there on may be fewer than the subjects to try.
+        let mut rows = self.pages.iter(from);
+        let (mut hits, mut ids) = (0, Vec::new());
+        for id in self.subjects.candidates(filter) {
+            let Some((_, row)) = rows.next() else { return hits };
+            hits += u64::from(self.is_match(filter, &row));
+            ids.extend(filter.matches(self.subjects.name(id)).then_some(id));
         }
-        let ids: Vec<_> = self.matching(filter).collect();
         if ids.len() == self.subjects.len() {
             return self.pages.count_from(from);
         }
@@ -179,17 +186,21 @@ impl Index {
 
     fn search(&self, filter: &Filter, from: u64) -> Option<u64> {
         let mut rows = self.pages.iter(from).map(|(seq, row)| (seq, self.is_match(filter, &row)));
-        for _ in 0..self.cost_of_matching(filter) {
-            if let (seq, true) = rows.next()? {
-                return Some(seq);
-            }
+        if let Some((seq, _)) = rows.by_ref().take(NEARBY).find(|&(_, is_match)| is_match) {
+            return Some(seq);
         }
         // A reader usually asks for what follows the message that it just had.
         let before = from.saturating_sub(1);
         let subject_before = self.pages.get(before).map(|row| row.subject);
         let mut best = None;
-        for id in self.matching(filter).filter(|&id| self.subjects.state(id).last >= from) {
-            let first = self.subjects.state(id).first;
+        for id in self.subjects.candidates(filter) {
+            if let (seq, true) = rows.next()? {
+                return Some(seq);
+            }
+            let SubjectState { first, last, .. } = self.subjects.state(id);
+            if last < from || !filter.matches(self.subjects.name(id)) {
+                continue;
+            }
             for seq in self.chain(if subject_before == Some(id) { before } else { first }) {
                 if seq >= from {
                     best = Some(seq.min(best.unwrap_or(seq)));
@@ -249,16 +260,7 @@ impl Index {
     }
 
     fn matching(&self, filter: &Filter) -> impl Iterator<Item = u32> {
-        let listed = filter.literals().into_iter().flatten();
-        let searched = filter.literals().is_none().then(|| self.subjects.ids());
-        listed.filter_map(|subject| self.subjects.find(subject)).chain(
-            searched.into_iter().flatten().filter(|&id| filter.matches(self.subjects.name(id))),
-        )
-    }
-
-    /// How many subjects [`Self::matching`] looks at.
-    fn cost_of_matching(&self, filter: &Filter) -> usize {
-        filter.literals().map_or(self.subjects.len(), <[_]>::len)
+        self.subjects.candidates(filter).filter(|&id| filter.matches(self.subjects.name(id)))
     }
 }
 

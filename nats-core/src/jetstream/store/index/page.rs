@@ -73,6 +73,7 @@ impl Page {
         Self { start: seq - seq % PAGE, count: 0, live, stored, dense: true, open: true, rows }
     }
 
+    #[inline]
     pub(super) fn start(&self) -> u64 {
         self.start
     }
@@ -92,6 +93,11 @@ impl Page {
         self.stored.flip(bit);
         self.count += 1;
         self.rows.push(row);
+    }
+
+    #[inline]
+    pub(super) fn contains(&self, seq: u64) -> bool {
+        self.live.has(self.bit(seq))
     }
 
     #[inline]

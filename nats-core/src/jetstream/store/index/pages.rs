@@ -28,6 +28,11 @@ impl Pages {
     }
 
     #[inline]
+    pub(super) fn contains(&self, seq: u64) -> bool {
+        self.locate(seq).is_ok_and(|at| self.0[at].contains(seq))
+    }
+
+    #[inline]
     pub(super) fn get(&self, seq: u64) -> Option<Row> {
         self.0[self.locate(seq).ok()?].get(seq)
     }

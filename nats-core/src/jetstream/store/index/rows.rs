@@ -85,17 +85,12 @@ impl Rows {
 
     #[inline]
     pub(super) fn get(&self, at: usize) -> Row {
-        let [subject, size, time, link] = core::array::from_fn(|field| {
+        let field = |field| {
             let (start, mask) = self.place(at, field);
             self.bases[field] + (self.word(start) & mask)
-        });
-        Row {
-            subject: subject as u32,
-            bytes: (size >> 1) as u32,
-            has_headers: size & 1 == 1,
-            time,
-            link,
-        }
+        };
+        let (subject, size, time, link) = (field(0) as u32, field(1), field(2), field(LINK));
+        Row { subject, bytes: (size >> 1) as u32, has_headers: size & 1 == 1, time, link }
     }
 
     pub(super) fn set_link(&mut self, at: usize, link: u64) {

@@ -1,11 +1,18 @@
 //! The subjects that have messages, each under a small number.
 
 use alloc::vec::Vec;
+use core::cell::OnceCell;
 use core::hash::BuildHasher;
 
 use foldhash::fast::FixedState;
 use hashbrown::HashTable;
 use serde::{Deserialize, Serialize};
+
+use super::order::Order;
+use crate::jetstream::store::Filter;
+
+/// How many subjects are looked at to tell whether a filter is narrow.
+const SAMPLE: usize = 32;
 
 /// The messages on one subject.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -46,6 +53,8 @@ pub(super) struct Subjects {
     waste: usize,
     ids: HashTable<u32>,
     hasher: FixedState,
+    /// Made for the first narrow filter, and kept up from then on.
+    order: OnceCell<Order>,
 }
 
 impl Subjects {
@@ -57,6 +66,7 @@ impl Subjects {
             waste: 0,
             ids: HashTable::new(),
             hasher: FixedState::with_seed(seed),
+            order: OnceCell::new(),
         }
     }
 
@@ -102,6 +112,9 @@ impl Subjects {
     pub(super) fn remove(&mut self, id: u32) {
         let hash = self.hasher.hash_one(self.name(id));
         self.ids.find_entry(hash, |&other| other == id).expect("the subject is there").remove();
+        if let Some(order) = self.order.get_mut() {
+            order.remove(id, |id| self.slots[id as usize].name(&self.names));
+        }
         self.waste += self.name(id).len();
         self.slots[id as usize] = Slot { name: 0, state: SubjectState::default() };
         self.free.push(id);
@@ -125,14 +138,42 @@ impl Subjects {
         &mut self.slots[id as usize].state
     }
 
-    pub(super) fn ids(&self) -> impl Iterator<Item = u32> {
+    /// The subjects that `filter` may match, each once.
+    pub(super) fn candidates(&self, filter: &Filter) -> impl Iterator<Item = u32> {
+        let prefixes = filter.prefixes();
+        let is_under = {
+            let prefixes = prefixes.clone();
+            move |name: &[u8]| prefixes.clone().any(|prefix| name.starts_with(prefix))
+        };
+        // Going through all slots is much quicker than jumping about among a large part of them.
+        let is_narrow = prefixes.clone().next().is_none() || {
+            let sample = self.slots.iter().step_by(self.slots.len() / SAMPLE + 1);
+            let hits = sample.filter(|slot| is_under(slot.name(&self.names)));
+            self.len() > 2 * SAMPLE && hits.count() <= SAMPLE / 8
+        };
+        let narrow = is_narrow.then(|| {
+            let listed = filter.literals().iter().filter(move |name| !is_under(name));
+            let under = prefixes.flat_map(|prefix| self.order().under(prefix, |id| self.name(id)));
+            listed.filter_map(|name| self.find(name)).chain(under)
+        });
+        narrow.into_iter().flatten().chain((!is_narrow).then(|| self.ids()).into_iter().flatten())
+    }
+
+    fn order(&self) -> &Order {
+        self.order.get_or_init(|| Order::new(self.ids().map(|id| (self.name(id), id))))
+    }
+
+    fn ids(&self) -> impl Iterator<Item = u32> {
         (0..).zip(&self.slots).filter(|(_, slot)| slot.state.count > 0).map(|(id, _)| id)
     }
 
     fn file(&mut self, id: u32) {
-        let Self { slots, names, ids, hasher, .. } = self;
+        let Self { slots, names, ids, hasher, order, .. } = self;
         let hash_of = |&id: &u32| hasher.hash_one(slots[id as usize].name(names));
         ids.insert_unique(hash_of(&id), id, hash_of);
+        if let Some(order) = order.get_mut() {
+            order.insert(id, |id| slots[id as usize].name(names));
+        }
     }
 
     fn drop_waste(&mut self) {

@@ -28,6 +28,8 @@ fn cut_everywhere(seed: u64, flush: impl Fn(&mut Rng) -> Flush) {
         rig.maintain();
         if turn % 25 == 0 {
             rig.restart();
+        } else if turn % 7 == 0 {
+            rig.rest();
         }
         rig.disk.take_power_cuts().iter().for_each(|cut| drop(assert_recovers(cut, &allowed)));
     }

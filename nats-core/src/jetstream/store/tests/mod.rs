@@ -51,6 +51,13 @@ impl Rig {
         self.store.maintain(self.now);
     }
 
+    /// Lets time pass until the store has nothing left to do.
+    fn rest(&mut self) {
+        while let Some(next) = self.store.maintain(self.now) {
+            self.now = next;
+        }
+    }
+
     /// Commits, and does the upkeep that follows.
     fn settle(&mut self) {
         self.store.commit(Flush::Sync).unwrap();

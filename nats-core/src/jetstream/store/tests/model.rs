@@ -247,14 +247,18 @@ impl Stream {
 
 /// A few subjects are common, and many are rare.
 fn subject(rng: &mut Rng) -> Vec<u8> {
+    let prefix = ["e.1", "e.1.x", "e.2", "a", "b", "c.d"]
+        [if rng.u8(..8) == 0 { rng.usize(..3) } else { rng.usize(3..6) }];
     let spread = if rng.bool() { 3 } else { 300 };
-    format!("{}.{}", ["a", "b", "c.d"][rng.usize(..3)], rng.u16(..spread)).into()
+    format!("{}.{}", prefix, rng.u16(..spread)).into()
 }
 
 fn patterns(rng: &mut Rng) -> Vec<Vec<u8>> {
-    let wildcards = ["a.*", "*.1", "c.>", "*.*.7", "*.*", "x.>"];
+    let wildcards =
+        ["a.*", "*.1", "c.>", "*.*.7", "*.*", "x.>", "e.1.*", "e.1.>", "e.2.*", "e.*.1"];
     let count = rng.usize(..4);
-    let pattern = |_| if rng.bool() { subject(rng) } else { wildcards[rng.usize(..6)].into() };
+    let pattern =
+        |_| if rng.bool() { subject(rng) } else { wildcards[rng.usize(..wildcards.len())].into() };
     (0..count).map(pattern).collect()
 }
 

@@ -82,10 +82,20 @@ fn an_idle_store_gives_back_the_space_of_removed_messages() {
     let full = rig.disk.used();
     rig.store.purge(id, &Filter::new(["purged"]), u64::MAX);
     rig.store.commit(Flush::Sync).unwrap();
-    while let Some(next) = rig.store.maintain(rig.now) {
-        rig.now = next;
-    }
+    rig.rest();
     assert!(rig.disk.used() < full / 3, "{} of {full}", rig.disk.used());
+}
+
+#[test]
+fn a_lull_gives_back_the_space_of_the_log() {
+    let mut rig = Rig::new(1);
+    let id = rig.store.create_stream(Storage::File, b"");
+    rig.publish(id, "a", "deleted ".repeat(100).as_bytes()).unwrap();
+    rig.store.delete_stream(id);
+    rig.store.commit(Flush::Sync).unwrap();
+    assert!(holds(&rig.disk, "deleted"));
+    rig.rest();
+    assert!(!holds(&rig.disk, "deleted") && rig.disk.used() < 200);
 }
 
 #[test]

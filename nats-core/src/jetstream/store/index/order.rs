@@ -1,0 +1,55 @@
+//! Subjects in the order of their names, so that those with one prefix lie together.
+
+use alloc::vec::Vec;
+
+/// A run is split when it grows past this.
+const RUN: usize = if cfg!(test) { 8 } else { 512 };
+
+/// Ids in short sorted runs, none empty. A `BTreeSet` would need a second copy of every name.
+#[derive(Debug)]
+pub(super) struct Order(Vec<Vec<u32>>);
+
+impl Order {
+    pub(super) fn new<'n>(subjects: impl Iterator<Item = (&'n [u8], u32)>) -> Self {
+        let mut sorted: Vec<_> = subjects.collect();
+        sorted.sort_unstable();
+        Self(sorted.chunks(RUN).map(|run| run.iter().map(|&(_, id)| id).collect()).collect())
+    }
+
+    pub(super) fn insert<'n>(&mut self, id: u32, name_of: impl Fn(u32) -> &'n [u8]) {
+        let (at, place) = self.first_not(|other| name_of(other) < name_of(id));
+        let Some(run) = self.0.get_mut(at) else { return self.0.push([id].into()) };
+        run.insert(place, id);
+        if run.len() > RUN {
+            let upper = run.split_off(RUN / 2);
+            run.shrink_to(RUN);
+            self.0.insert(at + 1, upper);
+        }
+    }
+
+    pub(super) fn remove<'n>(&mut self, id: u32, name_of: impl Fn(u32) -> &'n [u8]) {
+        let (at, place) = self.first_not(|other| name_of(other) < name_of(id));
+        self.0[at].remove(place);
+        if self.0[at].is_empty() {
+            self.0.remove(at);
+        }
+    }
+
+    /// The subjects whose names start with `prefix`.
+    pub(super) fn under<'n>(
+        &self,
+        prefix: &[u8],
+        name_of: impl Fn(u32) -> &'n [u8],
+    ) -> impl Iterator<Item = u32> {
+        let (at, place) = self.first_not(|other| name_of(other) < prefix);
+        let from_there = self.0[at..].iter().flatten().skip(place).copied();
+        from_there.take_while(move |&id| name_of(id).starts_with(prefix))
+    }
+
+    /// The run, and the place in it, where `is_before` stops holding.
+    fn first_not(&self, is_before: impl Fn(u32) -> bool) -> (usize, usize) {
+        let at = self.0.partition_point(|run| is_before(run[run.len() - 1]));
+        let at = at.min(self.0.len().saturating_sub(1));
+        (at, self.0.get(at).map_or(0, |run| run.partition_point(|&id| is_before(id))))
+    }
+}
