@@ -7,7 +7,7 @@ use alloc::vec;
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use super::validate::{Rule, require};
+use super::validate::{Rule, domain, require};
 use super::{
     Account, ConfigError, Destination, Mapping, Options, Secret, ServerUrl, Tls, User, advertise,
     transports,
@@ -39,7 +39,7 @@ pub struct Leafnodes {
     pub authorization: LeafAuthorization,
     /// The oldest `nats-server` release that may connect, such as `2.10.0`.
     pub min_version: Option<String>,
-    /// Whether no leaf hears of the subscriptions of another.
+    /// Whether no leaf or hub hears of the subscriptions of another.
     pub isolate: bool,
     /// The hubs to connect to.
     pub remotes: Vec<LeafRemote>,
@@ -113,7 +113,7 @@ pub struct LeafRemote {
     pub deny_imports: Vec<String>,
     /// The subjects that do not go out.
     pub deny_exports: Vec<String>,
-    /// Whether this link hears nothing of the subscriptions of this server's leaves.
+    /// Whether this link hears nothing of the subscriptions of other leaves and hubs.
     pub isolate: bool,
     /// Whether the hub is asked to tell nothing of the subscriptions of its other leaves.
     pub request_isolation: bool,
@@ -174,6 +174,11 @@ impl LeafRemote {
         require(
             self.credentials.is_none() || self.nkey.is_none(),
             "can not have both creds and nkey defined",
+        )?;
+        let is_paired = |tls: &Tls| tls.cert_file.is_some() == tls.key_file.is_some();
+        require(
+            self.tls.iter().all(is_paired),
+            "tls needs both 'cert_file' and 'key_file', or neither",
         )?;
         let is_seed = |seed: &Secret| KeyPair::from_seed(seed.expose(), KeyKind::User).is_some();
         require(self.nkey.iter().all(is_seed), "nkey is not a valid seed of a user")?;
@@ -245,30 +250,30 @@ impl Options {
     }
 
     pub(super) fn validate_leafnodes(&self) -> Result<(), ConfigError> {
-        let checked = self.leafnodes.check().and_then(|()| self.check_leaf_accounts());
-        checked.map_err(|why| ConfigError::new(why).within("leafnodes"))
+        let within = |key| move |why: String| ConfigError::new(why).within(key);
+        self.leafnodes.check().map_err(within("leafnodes"))?;
+        let Leafnodes { authorization, remotes, .. } = &self.leafnodes;
+        // Under an operator, every leaf needs credentials.
+        let open = Some(&authorization.account).filter(|_| !self.trust.is_on());
+        let of_users = authorization.users.iter().map(|(_, account)| account);
+        let mut named = remotes.iter().map(|remote| &remote.account).chain(of_users).chain(open);
+        named.try_for_each(|name| self.check_local_account(name)).map_err(within("leafnodes"))?;
+        for (name, default) in &self.default_js_domain {
+            let checked = self.check_local_account(name).and_then(|()| Ok(domain(default)?));
+            checked.map_err(within("default_js_domain"))?;
+        }
+        Ok(())
     }
 
-    fn check_leaf_accounts(&self) -> Result<(), String> {
-        let Leafnodes { authorization, remotes, .. } = &self.leafnodes;
-        let of_remotes = remotes.iter().map(|remote| &remote.account);
+    fn check_local_account(&self, name: &str) -> Result<(), String> {
         if self.trust.is_on() {
-            let of_users = authorization.users.iter().map(|(_, account)| account);
-            return Ok(require(
-                of_remotes.chain(of_users).all(|account| KeyKind::Account.fits(account)),
-                "operator mode requires account nkeys: set `account` to the public key of one",
-            )?);
+            let why = "operator mode requires account nkeys: name each account by its public key";
+            return Ok(require(KeyKind::Account.fits(name), why)?);
         }
-        let of_users = authorization.users.iter().map(|(_, account)| account);
         let has_default_system = self.system_account.is_none() && !self.no_system_account;
-        let exists = |name: &str| {
-            name == Account::GLOBAL
-                || (name == Account::DEFAULT_SYSTEM && has_default_system)
-                || self.accounts.iter().any(|account| account.name == name)
-        };
-        match of_remotes.chain(of_users).chain([&authorization.account]).find(|it| !exists(it)) {
-            Some(name) => Err(format!("cannot find local account {name:?}")),
-            None => Ok(()),
-        }
+        let exists = name == Account::GLOBAL
+            || (name == Account::DEFAULT_SYSTEM && has_default_system)
+            || self.accounts.iter().any(|account| account.name == name);
+        if exists { Ok(()) } else { Err(format!("cannot find local account {name:?}")) }
     }
 }

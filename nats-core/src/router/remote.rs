@@ -51,7 +51,7 @@ pub(crate) struct Remote {
     pub(crate) origin: Option<Origin>,
     /// Whether a route passes origins on, as `lnoc` and `lnocu` in its INFO say.
     pub(crate) knows_origins: bool,
-    /// Whether a leaf is kept from the interest of other leaves.
+    /// Whether a leaf or hub is kept from the interest of all other leaves and hubs.
     pub(crate) isolated: bool,
 }
 
@@ -272,14 +272,13 @@ impl Router {
                 let source = self.relation(subscription.owner);
                 let is_own = subscription.owner == link.id.into()
                     || (origin.is_some() && *origin == remote.origin);
+                let is_from_leaf = source != Some(Relation::Route) || origin.is_some();
                 !is_own
+                    && (!(remote.isolated && is_from_leaf) || finds_loops)
                     && match remote.relation {
                         Relation::Route => source == Some(Relation::Leaf),
                         Relation::Hub => source == Some(Relation::Leaf) || finds_loops,
-                        Relation::Leaf => {
-                            let from_leaf = source == Some(Relation::Leaf) || origin.is_some();
-                            !(remote.isolated && from_leaf) || finds_loops
-                        }
+                        Relation::Leaf => true,
                     }
             }
         };

@@ -85,7 +85,7 @@ fn fence_jetstream(router: &Router, account: AccountId, permissions: &mut Permis
 }
 
 /// Whether the same two accounts are already joined by a link in the other direction. No beacon
-/// finds that loop if the servers have names, as nothing is sent back to the name it came from.
+/// finds that loop if the servers have names, as no interest goes back to the name it came from.
 fn is_dialled_back(call: &Call<'_>, account: AccountId) -> bool {
     let links = &call.router.linking.leaves.links;
     let new = &links[&call.id];

@@ -276,6 +276,7 @@ mod tests {
             ("remotes: [{ url: 'nats://h', nkey: SUAhunter2 }]", "not a valid seed"),
             ("remotes: [{ url: 'nats://h', deny_imports: 'a..b' }]", "subject is not valid"),
             ("remotes: [{ url: 'ws://h', proxy {} }]", "remotes.proxy: not supported"),
+            ("remotes: [{ url: 'tls://h', tls { cert_file: c } }]", "and 'key_file', or neither"),
             ("authorization { account: B }", "cannot find local account \"B\""),
             ("authorization { user: u, users: [{ user: v }] }", "and a users array"),
             ("authorization { users: [{ user: v }, { user: v }] }", "duplicate user \"v\""),

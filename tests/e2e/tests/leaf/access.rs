@@ -1,7 +1,7 @@
 //! Who may connect as a leaf, to which account, and what may cross.
 
-use natsd_e2e::issuing::{Operator, credentials_file, user_jwt};
-use natsd_e2e::{Process, Target};
+use natsd_e2e::issuing::{Operator, credentials_file, now, user_jwt};
+use natsd_e2e::{Process, Target, eventually};
 use nkeys::KeyPair;
 use serde_json::{Value, json};
 
@@ -244,8 +244,38 @@ fn revoked_user_loses_its_link() {
     let file = credentials_file(&user_jwt(&account, &key.public_key(), json!({})), &key);
     let leaf = pair.leaf("", "credentials: edge.creds").file("edge.creds", file);
     let (hub, leaf) = joined(pair.hub(&trust(json!({})), ""), leaf);
-    let revoked = json!({"nats": {"revocations": {key.public_key(): natsd_e2e::issuing::now()}}});
+    let revoked = json!({"nats": {"revocations": {key.public_key(): now()}}});
     hub.reload(config(&trust(revoked), &listen(pair.port)));
     leaf.wait_for_log("User Authentication Revoked");
     wait_for_links(&hub, 0);
+}
+
+#[test]
+fn link_ends_when_its_user_expires() {
+    let pair = Pair::new(Target::Tokio, Target::Tokio);
+    let (operator, account, key) = (Operator::new(), KeyPair::new_account(), KeyPair::new_user());
+    let hub = pair.hub(&operator.config("MEMORY", &[operator.account(&account, json!({}))]), "");
+    let (hub, leaf) = (hub.start(), pair.leaf("", "credentials: edge.creds").start());
+    // A loaded machine may miss one short life, so there is a new one until the link is up.
+    eventually("the link is up", || {
+        let jwt = user_jwt(&account, &key.public_key(), json!({"exp": now() + 2}));
+        leaf.write_file("edge.creds", credentials_file(&jwt, &key));
+        !links(&hub).is_empty()
+    });
+    leaf.wait_for_log("User Authentication Expired");
+}
+
+#[test]
+fn leaf_that_may_only_respond_does_just_that() {
+    let pair = Pair::new(Target::Tokio, Target::Tokio);
+    let users = users("publish: 'settle.*', allow_responses: true");
+    let (hub, leaf) = joined(pair.hub(&users, ""), pair.leaf_at(&pair.url("edge:p@"), "", ""));
+    let (mut service, mut asker) = (subscriber(&leaf, "ask 1"), subscriber(&hub, "inbox.* 1"));
+    settle(&hub, &leaf);
+    asker.publish("ask inbox.due", "");
+    service.message();
+    ["inbox.other", "inbox.due", "inbox.due"].iter().for_each(|it| service.publish(it, ""));
+    service.barrier();
+    settle(&hub, &leaf);
+    assert_eq!(subjects(&mut asker), ["inbox.due"]);
 }

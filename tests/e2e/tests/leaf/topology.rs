@@ -11,11 +11,14 @@ use crate::{
 in_both_roles!(
     leaves_reach_each_other_through_the_hub_and_down_a_chain,
     isolated_leaves_reach_only_the_hub,
+    isolation_holds_up_and_down_a_chain,
+    two_named_servers_that_dial_each_other_are_a_loop,
     remote_that_says_hub_reverses_the_roles,
     loop_is_found_and_broken,
     leaf_in_a_cluster_of_the_same_name_is_refused,
     leaf_moves_to_a_server_that_the_hub_named,
     clusters_joined_by_several_links_double_no_message,
+    mixed_clusters_double_no_message_either,
     reload_adds_and_removes_a_remote,
 );
 
@@ -41,6 +44,18 @@ fn isolated_leaves_reach_only_the_hub(pair: Pair) {
     assert_eq!(reader.message().subject, "news");
 }
 
+fn isolation_holds_up_and_down_a_chain(pair: Pair) {
+    let (top, lower) = (pair.hub("", "").start(), Pair::new(pair.leaf, pair.hub));
+    let middle = lower.hub("", &format!("isolate: true\n{}", dialling(pair.port))).start();
+    let end = lower.leaf("", "").start();
+    for (one, other) in [(&top, &end), (&end, &top)] {
+        let _service = subscriber(one, &format!("ask.{} 1", one.pid()));
+        settle(one, &middle);
+        settle(&middle, other);
+        assert!(other.client().request(&format!("ask.{}", one.pid()), "").headers.contains("503"));
+    }
+}
+
 fn remote_that_says_hub_reverses_the_roles(pair: Pair) {
     let (listening, dialling) = joined(pair.hub("", ""), pair.leaf("", "hub: true"));
     assert_eq!([&listening, &dialling].map(|it| links(it)[0]["is_spoke"].clone()), [true, false]);
@@ -62,11 +77,11 @@ fn loop_is_found_and_broken(pair: Pair) {
 }
 
 /// Two members of the cluster `name`, each with its own `leafnodes` block.
-fn cluster(target: Target, name: &str, blocks: [String; 2]) -> [Process; 2] {
+fn cluster(targets: [Target; 2], name: &str, blocks: [String; 2]) -> [Process; 2] {
     let seed = free_port();
-    let mut ports = [seed, free_port()].into_iter();
+    let mut each = targets.into_iter().zip([seed, free_port()]);
     let members = blocks.map(|block| {
-        let (port, route) = (ports.next().unwrap(), format!("'nats://127.0.0.1:{seed}'"));
+        let ((target, port), route) = (each.next().unwrap(), format!("'nats://127.0.0.1:{seed}'"));
         let rest = format!("cluster {{ name: {name}, {}, routes: [{route}] }}", listen(port));
         target.config(config(&rest, &block)).start()
     });
@@ -82,7 +97,8 @@ fn leaf_in_a_cluster_of_the_same_name_is_refused(pair: Pair) {
 }
 
 fn leaf_moves_to_a_server_that_the_hub_named(pair: Pair) {
-    let [mut first, second] = cluster(pair.hub, "hub", [listen(pair.port), listen(free_port())]);
+    let [mut first, second] =
+        cluster([pair.hub; 2], "hub", [listen(pair.port), listen(free_port())]);
     let leaf = pair.leaf("", "").start();
     check_both_ways(&second, &leaf, "before");
     first.kill();
@@ -91,9 +107,17 @@ fn leaf_moves_to_a_server_that_the_hub_named(pair: Pair) {
 }
 
 fn clusters_joined_by_several_links_double_no_message(pair: Pair) {
+    check_two_clusters([pair.hub; 2], [pair.leaf; 2]);
+}
+
+fn mixed_clusters_double_no_message_either(pair: Pair) {
+    check_two_clusters([pair.hub, pair.leaf], [pair.leaf, pair.hub]);
+}
+
+fn check_two_clusters(of_hub: [Target; 2], of_edge: [Target; 2]) {
     let ports = [free_port(), free_port()];
-    let hubs = cluster(pair.hub, "hub", ports.map(listen));
-    let leaves = cluster(pair.leaf, "edge", ports.map(dialling));
+    let hubs = cluster(of_hub, "hub", ports.map(listen));
+    let leaves = cluster(of_edge, "edge", ports.map(dialling));
     let all: Vec<_> = hubs.iter().chain(&leaves).collect();
     all.iter().for_each(|server| wait_for_links(server, 1));
     let settle_all = || {
@@ -133,12 +157,11 @@ fn reload_adds_and_removes_a_remote(pair: Pair) {
     settle(&leaf, &other);
 }
 
-#[test]
-fn two_named_servers_that_dial_each_other_are_a_loop() {
+fn two_named_servers_that_dial_each_other_are_a_loop(pair: Pair) {
     let ports = [free_port(), free_port()];
     let both = [0, 1].map(|at| {
         let block = format!("{}\n{}", listen(ports[at]), dialling(ports[1 - at]));
-        Target::Tokio.config(config(&format!("server_name: s{at}"), &block)).start()
+        [pair.hub, pair.leaf][at].config(config(&format!("server_name: s{at}"), &block)).start()
     });
     both.iter().for_each(|server| drop(server.wait_for_log("Loop detected")));
 }
