@@ -55,7 +55,9 @@ struct Node {
 
 impl Node {
     fn open(disk: &SimDisk, now: Time) -> Self {
-        let mut router = Router::new(Options::default(), [1; 32], now).unwrap();
+        let mut options = Options::default();
+        options.jetstream.enabled = true;
+        let mut router = Router::new(options, [1; 32], now).unwrap();
         let sender = Port::open(&mut router, &mut Outbox::new(), now).id();
         // A pull is served only if someone listens for its reply.
         router.subscribe_service(sender, AccountId::GLOBAL, b"pulled", None, b"1");

@@ -106,6 +106,17 @@ fn a_failed_write_or_sync_undoes_its_commit_in_memory_and_on_disk() {
 }
 
 #[test]
+fn a_commit_whose_sync_failed_does_not_come_back_after_a_kill() {
+    let mut rig = Rig::new(1);
+    let id = rig.store.create_stream(Storage::File, b"");
+    rig.publish(id, "a", b"kept").unwrap();
+    let kept = [Model::of(&mut rig.store)];
+    rig.disk.fail(1, 1);
+    assert!(rig.publish(id, "a", b"refused").is_err());
+    assert_recovers(&rig.disk.after_kill(), &kept);
+}
+
+#[test]
 fn a_failed_commit_leaves_memory_streams_as_they_are() {
     let mut rig = Rig::new(1);
     let memory = rig.store.create_stream(Storage::Memory, b"");
