@@ -262,7 +262,8 @@ impl Server {
     }
 
     fn await_listener(&mut self) -> Result<()> {
-        let deadline = Instant::now() + PATIENCE;
+        // A server with a large store reads it before it listens.
+        let deadline = Instant::now() + 12 * PATIENCE;
         while TcpStream::connect(self.address).is_err() {
             if let Some(status) = self.child.try_wait()? {
                 bail!("the server ended at start with {status}");
