@@ -179,6 +179,7 @@ impl Connection {
                 let peer = router.peer(self.id);
                 if peer.remote.is_some() {
                     self.phase = Phase::Relaying;
+                    out.batch(self.id).opens_link = true;
                     peer.ping(out, now);
                 }
             }

@@ -19,12 +19,14 @@ pub struct Batch {
     pub(crate) close: Option<CloseReason>,
     /// The messages among the frames.
     pub(crate) traffic: Traffic,
+    /// Whether it has all the interest for a new link, which may be more than `max_pending`.
+    pub(crate) opens_link: bool,
 }
 
 impl Batch {
     pub(super) fn new(to: ConnectionId, buffer: Vec<u8>) -> Self {
         let frames = Frames { bytes: buffer, shared: Vec::new() };
-        Self { to, frames, close: None, traffic: Traffic::default() }
+        Self { to, frames, close: None, traffic: Traffic::default(), opens_link: false }
     }
 
     /// The connection that the frames are for.

@@ -36,6 +36,8 @@ pub struct Outbound {
     waiting: Write,
     /// All unwritten bytes, including those that a write holds.
     pending: usize,
+    /// How many of those opened a link, and so are held against no limit on size.
+    exempt: usize,
     writing: bool,
     backlog: Option<Backlog>,
     close: Option<CloseReason>,
@@ -70,6 +72,7 @@ impl Outbound {
         Self {
             waiting: Write::default(),
             pending: 0,
+            exempt: 0,
             writing: false,
             backlog: None,
             close: None,
@@ -116,8 +119,13 @@ impl Outbound {
             return pool.give(batch.frames.bytes);
         }
         let len = batch.frames.len();
+        if batch.opens_link {
+            self.exempt = self.pending + len;
+        }
         // Last frames are a short -ERR at most, and their reason came first.
-        if self.pending + len > self.max_pending && batch.close.is_none() {
+        if (self.pending + len).saturating_sub(self.exempt) > self.max_pending
+            && batch.close.is_none()
+        {
             return self.cut_off(CloseReason::SlowConsumerPendingBytes, Some(batch.frames));
         }
         self.close = batch.close;
@@ -155,6 +163,7 @@ impl Outbound {
         let written = mem::take(&mut write.written);
         self.writing = false;
         self.pending -= written;
+        self.exempt = self.exempt.saturating_sub(written);
         write.queue.append(&mut self.waiting.queue);
         self.waiting = write;
         self.backlog = match (outcome, self.backlog) {
@@ -208,7 +217,7 @@ impl Outbound {
 
     /// Whether publishers to this connection should pause, for at most [`MAX_PAUSE`] a read.
     pub fn is_congested(&self) -> bool {
-        self.close.is_none() && self.pending > self.congested_from
+        self.close.is_none() && self.pending.saturating_sub(self.exempt) > self.congested_from
     }
 
     /// How many bytes are not yet written.

@@ -128,3 +128,14 @@ fn a_subscriber_that_does_not_read_holds_up_no_route() {
     assert_eq!(route.drain(), [b"RS+ $G flood\r\n", b"RS- $G flood\r\n"]);
     assert_eq!(node.varz()["stalled_clients"], 0);
 }
+
+#[test]
+fn a_new_route_gets_all_interest_though_that_exceeds_max_pending() {
+    let node = Settings { top: "max_payload: 1KB, max_pending: 16KB", ..PLAIN }.node(Tokio, &[]);
+    let mut client = node.process.client();
+    client.send((0..5000).map(|sid| format!("SUB many.{sid} {sid}\r\n")).collect::<String>());
+    client.barrier();
+    let mut route = Client::dial(node.route_address());
+    route.send([CONNECT, INFO].concat());
+    assert_eq!(route.drain().iter().filter(|line| line.starts_with(b"RS+ $G many.")).count(), 5000);
+}
