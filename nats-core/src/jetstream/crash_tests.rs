@@ -39,22 +39,23 @@ impl RouterAccess for OwnRouter {
 
 /// A message that JetStream sent.
 #[derive(Debug)]
-struct Sent {
-    to: String,
-    reply: String,
-    payload: String,
+pub(super) struct Sent {
+    pub(super) to: String,
+    pub(super) reply: String,
+    pub(super) headers: String,
+    pub(super) payload: String,
 }
 
 /// JetStream with just enough of a router around it.
-struct Node {
+pub(super) struct Node {
     machine: JetStream,
     subscriptions: BTreeMap<u64, Vec<u8>>,
     sender: ConnectionId,
-    now: Time,
+    pub(super) now: Time,
 }
 
 impl Node {
-    fn open(disk: &SimDisk, now: Time) -> Self {
+    pub(super) fn open(disk: &SimDisk, now: Time) -> Self {
         let mut options = Options::default();
         options.jetstream.enabled = true;
         let mut router = Router::new(options, [1; 32], now).unwrap();
@@ -72,12 +73,19 @@ impl Node {
     }
 
     /// Hands over messages, each a subject, a reply subject and a payload, and commits once.
-    fn step(&mut self, messages: &[[String; 3]]) -> Vec<Sent> {
-        self.machine.begin(self.now);
-        for [subject, reply, payload] in messages {
+    pub(super) fn step(&mut self, messages: &[[String; 3]]) -> Vec<Sent> {
+        self.take(messages.iter().map(|[subject, reply, payload]| {
             let message = Message::new(subject.as_bytes(), payload.as_bytes());
-            let message =
-                if reply.is_empty() { message } else { message.with_reply(reply.as_bytes()) };
+            if reply.is_empty() { message } else { message.with_reply(reply.as_bytes()) }
+        }))
+    }
+
+    pub(super) fn take<'a>(
+        &mut self,
+        messages: impl IntoIterator<Item = Message<'a>>,
+    ) -> Vec<Sent> {
+        self.machine.begin(self.now);
+        for message in messages {
             for (&tag, pattern) in &self.subscriptions {
                 if subject::matches(pattern, message.subject) {
                     self.machine.handle_notice(Notice::Message {
@@ -93,11 +101,12 @@ impl Node {
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
         for item in mail.unsent() {
             match item {
-                // A status has headers and no payload, and says nothing of what is stored.
-                Item::Message { to, message, .. } if message.headers.is_empty() => {
+                // A status says nothing of what is stored.
+                Item::Message { to, message, .. } if !message.headers.starts_with(b"NATS/1.0 ") => {
                     sent.push(Sent {
                         to: text(to.unwrap_or(message.subject)),
                         reply: text(message.reply.unwrap_or_default()),
+                        headers: text(message.headers),
                         payload: text(message.payload),
                     })
                 }
@@ -112,7 +121,7 @@ impl Node {
         sent
     }
 
-    fn call(&mut self, api: &str, body: &str) -> Value {
+    pub(super) fn call(&mut self, api: &str, body: &str) -> Value {
         let sent = self.step(&[[format!("$JS.API.{api}"), "inbox".into(), body.into()]]);
         let reply: Value = serde_json::from_str(&sent[0].payload).unwrap();
         assert_eq!(reply["error"], Value::Null, "{api}");
@@ -178,7 +187,7 @@ impl Clients {
     }
 
     fn hear(&mut self, sent: Vec<Sent>) {
-        for Sent { to, reply, payload } in sent {
+        for Sent { to, reply, payload, .. } in sent {
             if to == "pulled" {
                 assert!(!self.confirmed.contains(&delivered(&reply)), "{reply} came again");
                 self.learn(delivered(&reply), payload);
@@ -297,4 +306,66 @@ fn promises_hold_through_a_series_of_power_cuts_failed_syncs_and_full_disks() {
         }
         assert!(!clients.confirmed.is_empty() && clients.refusals > 0);
     });
+}
+
+#[test]
+fn an_atomic_batch_is_whole_or_absent_after_a_power_cut_or_a_failed_sync() {
+    const SIZE: u64 = 7;
+    for_each_seed(2, |seed| {
+        let (disk, mut rng) = (SimDisk::default(), Rng::with_seed(seed));
+        let mut node = Node::open(&disk, Time::from_unix_nanos(1 << 60));
+        node.call("STREAM.CREATE.log", r#"{"name":"log","allow_atomic":true}"#);
+        let stored = |disk: &SimDisk, now| {
+            let info = Node::open(disk, now).call("STREAM.INFO.log", "");
+            info["state"]["messages"].as_u64().unwrap()
+        };
+        disk.record_power_cuts(seed);
+        let (mut acknowledged, mut refused) = (0, 0);
+        for round in 0..12 {
+            node.now = node.now + Duration::from_secs(2);
+            let mut answer = String::new();
+            for seq in 1..=SIZE {
+                if round % 4 == 3 && seq == SIZE {
+                    disk.fail(rng.u64(..2), 1);
+                }
+                let commit = if seq == SIZE { "Nats-Batch-Commit: 1\r\n" } else { "" };
+                let headers = format!(
+                    "NATS/1.0\r\nNats-Batch-Id: b\r\nNats-Batch-Sequence: {seq}\r\n{commit}\r\n"
+                );
+                let payload = alloc::vec![0; rng.usize(..3000)];
+                let message = Message::new(b"log", &payload).with_headers(headers.as_bytes());
+                answer = node.take([message.with_reply(b"inbox")]).remove(0).payload;
+                node.machine.maintain();
+            }
+            for cut in disk.take_power_cuts() {
+                let count = stored(&cut, node.now);
+                assert!(count % SIZE == 0 && count >= acknowledged, "{count} of {acknowledged}");
+            }
+            match answer.contains("error") {
+                true => refused += 1,
+                false => acknowledged += SIZE,
+            }
+            assert!(stored(&disk.after_power_cut(&mut rng), node.now) >= acknowledged);
+        }
+        assert!(acknowledged > 0 && refused > 0);
+    });
+}
+
+#[test]
+fn a_schedule_makes_up_once_for_the_times_that_it_missed_and_repeats_none() {
+    let (mut disk, mut rng) = (SimDisk::default(), Rng::with_seed(1));
+    let (start, minute) = (Time::from_unix_nanos(1 << 60), Duration::from_secs(60));
+    let mut node = Node::open(&disk, start);
+    node.call("STREAM.CREATE.s", r#"{"name":"s","subjects":["s.*"],"allow_msg_schedules":true}"#);
+    let headers = b"NATS/1.0\r\nNats-Schedule: @every 1h\r\nNats-Schedule-Target: s.out\r\n\r\n";
+    node.take([Message::new(b"s.hourly", b"").with_headers(headers)]);
+    for (minutes, made) in [(30, 0), (61, 1), (62, 0), (610, 1), (611, 0), (661, 1)] {
+        disk = disk.after_power_cut(&mut rng);
+        node = Node::open(&disk, start + minute * minutes);
+        assert_eq!(
+            node.call("STREAM.PURGE.s", r#"{"filter":"s.out"}"#)["purged"],
+            made,
+            "{minutes}"
+        );
+    }
 }

@@ -18,6 +18,8 @@ mod consumer;
 mod context;
 #[cfg(test)]
 mod crash_tests;
+#[cfg(test)]
+mod feed_tests;
 mod header;
 mod machine;
 mod post;

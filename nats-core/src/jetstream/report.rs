@@ -9,7 +9,8 @@ use serde_json::Value;
 use super::JetStream;
 use super::account::{PerStorage, Share};
 use super::api::{
-    ApiStats, ClusterInfo, ConsumerInfo, Storage, StreamConfig, StreamInfo, StreamState, Timestamp,
+    ApiStats, ClusterInfo, ConsumerInfo, SourceInfo, Storage, StreamConfig, StreamInfo,
+    StreamState, Timestamp,
 };
 use super::context::Context;
 use super::stream::Stream;
@@ -111,10 +112,14 @@ struct StreamDetail {
     state: StreamState,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     consumer_detail: Vec<ConsumerInfo>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    mirror: Option<SourceInfo>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    sources: Vec<SourceInfo>,
 }
 
 fn stream_detail(stream: &Stream, scope: &JetStreamScope, cx: &Context) -> Option<Value> {
-    let StreamInfo { config, created, state, .. } = stream.info(cx);
+    let StreamInfo { config, created, state, mirror, sources, .. } = stream.info(cx);
     let listed = stream.listed_consumers().into_iter().filter(|_| scope.consumer);
     let mut consumer_detail: Vec<_> = listed.map(|consumer| consumer.info(cx)).collect();
     for info in &mut consumer_detail {
@@ -122,6 +127,15 @@ fn stream_detail(stream: &Stream, scope: &JetStreamScope, cx: &Context) -> Optio
     }
     let cluster = ClusterInfo { leader: cx.server_name.clone() };
     let (name, config) = (config.name.clone(), scope.config.then_some(config));
-    serde_json::to_value(StreamDetail { name, created, cluster, config, state, consumer_detail })
-        .ok()
+    serde_json::to_value(StreamDetail {
+        name,
+        created,
+        cluster,
+        config,
+        state,
+        consumer_detail,
+        mirror,
+        sources,
+    })
+    .ok()
 }

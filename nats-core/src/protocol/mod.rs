@@ -47,3 +47,6 @@ pub use verb::Verb;
 pub(crate) use verb::Verbs;
 
 pub(crate) const CRLF: &[u8] = b"\r\n";
+
+/// What the reply subjects of a fast batch end with.
+pub(crate) const FAST_BATCH_SUFFIX: &[u8] = b".$FI";

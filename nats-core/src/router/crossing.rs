@@ -62,6 +62,7 @@ impl<'a> Publisher<'a> {
         if first.is_some() {
             info.came_through(self.router.account_name(import.importer));
         }
+        info.keep_batch_reply(frame.message.reply);
         let headers = info.stamp(frame.message.headers);
         let message = frame.message.with_headers(&headers);
         let frame = Frame::routed(message, frame.routed_by);

@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::imports::Bridge;
 use super::{ConnectionId, Router};
 use crate::auth::Principal;
-use crate::protocol::CRLF;
+use crate::protocol::{CRLF, FAST_BATCH_SUFFIX};
 
 const HEADER: &str = "Nats-Request-Info";
 
@@ -21,6 +21,8 @@ pub(super) struct RequestInfo<'a> {
     svc: &'a str,
     #[serde(skip_serializing_if = "Option::is_none")]
     rtt: Option<u64>,
+    #[serde(skip_serializing_if = "str::is_empty")]
+    reply: &'a str,
 }
 
 /// What is shown only if the import says `share`.
@@ -70,6 +72,7 @@ impl<'a> RequestInfo<'a> {
             details,
             acc: router.account_name(import.importer),
             svc: "",
+            reply: "",
             rtt: peer.rtt().map(|rtt| rtt.as_nanos() as u64),
         }
     }
@@ -77,6 +80,12 @@ impl<'a> RequestInfo<'a> {
     /// Notes the account that passed the request on.
     pub(super) fn came_through(&mut self, account: &'a str) {
         self.svc = account;
+    }
+
+    /// Keeps the reply subject of a message in a fast batch, which tells the stream its place there.
+    pub(super) fn keep_batch_reply(&mut self, reply: Option<&'a [u8]>) {
+        let reply = reply.filter(|reply| reply.ends_with(FAST_BATCH_SUFFIX));
+        self.reply = reply.and_then(|reply| str::from_utf8(reply).ok()).unwrap_or_default();
     }
 
     /// `headers` with this one in place of any that the sender made up.

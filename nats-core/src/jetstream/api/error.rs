@@ -233,6 +233,7 @@ detailed! {
     deliver_prefix_invalid = 400 10024 "stream external delivery prefix {} must not contain wildcards";
     mirror_failed = 500 10029 "{}";
     source_failed = 500 10045 "{}";
+    stream_create = 500 10049 "{}";
     source_filter = 400 10145 "source transform source: {}";
     source_destination = 400 10146 "source transform: {}";
     mirror_filter = 400 10151 "mirror transform source: {}";

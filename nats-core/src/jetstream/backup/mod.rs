@@ -144,7 +144,7 @@ impl JetStream {
         }
         require(config.name == name, ApiError::STREAM_NAME_MISMATCH)?;
         require(!name.contains(['/', '\\']), ApiError::STREAM_NAME_IS_PATH)?;
-        config.normalize(&self.cx.settings)?;
+        self.normalize_stream(account, &mut config)?;
         self.check_restorable(account, &config)?;
         require(
             state.bytes <= self.room_for_restore(account, config.storage),

@@ -11,6 +11,7 @@ use super::publish::{Arrival, Rollup};
 use super::schedule::Plan;
 use crate::jetstream::header::{self, Builder};
 use crate::protocol::Message;
+use crate::subject;
 
 /// The headers of a message that are addressed to the stream.
 #[derive(Debug, Default)]
@@ -115,8 +116,8 @@ impl<'a> Ahead<'a> {
     }
 
     pub(super) fn writes_to(&self, pattern: &[u8]) -> bool {
-        match crate::subject::has_wildcard(pattern) {
-            true => self.subjects.keys().any(|subject| crate::subject::matches(pattern, subject)),
+        match subject::has_wildcard(pattern) {
+            true => self.subjects.keys().any(|own| subject::matches(pattern, own)),
             false => self.subjects.contains_key(pattern),
         }
     }

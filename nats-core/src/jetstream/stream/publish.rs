@@ -17,7 +17,7 @@ use crate::jetstream::context::Context;
 use crate::jetstream::header;
 use crate::jetstream::post;
 use crate::jetstream::store::Stored;
-use crate::protocol::{Message, json};
+use crate::protocol::{FAST_BATCH_SUFFIX, Message, json};
 use crate::subject;
 
 /// The parts of a stream's answers to publishers that are always the same.
@@ -104,13 +104,16 @@ impl Stream {
 
     #[inline]
     fn receive(&mut self, message: Message<'_>, cx: &mut Context) {
-        if let Some(reply) = message.reply.filter(|reply| reply.ends_with(batch::REPLY_SUFFIX)) {
+        if let Some(reply) = message.reply.filter(|reply| reply.ends_with(FAST_BATCH_SUFFIX)) {
             return self.handle_fast_batch(message, reply, cx);
         }
         let outcome = if message.headers.is_empty() && !self.config().allow_msg_counter {
             self.publish_plain(Arrival::new(message), cx)
         } else {
             let directives = Directives::read(message.headers);
+            if let Some(control) = batch::imported_control(&directives) {
+                return self.handle_fast_batch(message, control.as_bytes(), cx);
+            }
             if let Some(id) = directives.get(header::BATCH_ID) {
                 return self.handle_atomic_batch(id, message, &directives, cx);
             }

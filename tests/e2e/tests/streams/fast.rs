@@ -3,13 +3,14 @@
 use natsd_e2e::{Target, on_every_server};
 use serde_json::{Value, json};
 
-use crate::session::{Headers, Session, code, payloads};
+use crate::session::{CONFIG, Headers, Session, code, payloads};
 
 on_every_server!(
     one_acknowledgement_covers_many_messages,
     a_gap_or_an_error_ends_a_strict_batch,
     a_lenient_batch_reports_gaps_and_errors_and_goes_on,
     a_second_batch_starts_slowly,
+    a_batch_crosses_an_import,
     a_malformed_reply_subject_is_refused
 );
 
@@ -90,6 +91,22 @@ fn a_second_batch_starts_slowly(target: Target) {
     send(js, "b.3.ok.1.0", &[], &[ack(0, 1), ack(1, 2)]);
     send(js, "b.3.ok.2.1", &[], &[]);
     send(js, "b.3.ok.3.1", &[], &[ack(3, 3)]);
+}
+
+fn a_batch_crosses_an_import(target: Target) {
+    let accounts = r#"
+        no_auth_user: owner
+        accounts {
+          OWNER { jetstream: true, users: [{user: owner}], exports: [{service: "s.a", response_type: stream}] }
+          OTHER { users: [{user: other}], imports: [{service: {account: OWNER, subject: "s.a"}}] }
+        }
+    "#;
+    let js = &mut Session::with_config(target, &[CONFIG, accounts].concat());
+    js.create_origin("S", json!({"allow_batched": true}));
+    js.client = js.server.dial().handshake(r#"{"verbose":false,"user":"other"}"#);
+    js.client.subscribe("in.> 1");
+    send(js, "b.9.fail.1.0", &[], &[ack(0, 9)]);
+    send(js, "b.9.fail.2.2", &[], &[end("b", 2, 2)]);
 }
 
 fn a_malformed_reply_subject_is_refused(target: Target) {

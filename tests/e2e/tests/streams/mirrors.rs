@@ -1,7 +1,9 @@
 //! Mirrors of a stream on the same server.
 
 use async_nats::jetstream::{self, kv, stream};
-use natsd_e2e::{PATIENCE, Target, eventually, eventually_async, on_every_server};
+use natsd_e2e::{
+    PATIENCE, Target, eventually, eventually_async, on_every_runtime, on_every_server,
+};
 use serde_json::{Value, json};
 
 use crate::session::{Session, places};
@@ -15,6 +17,8 @@ on_every_server!(
     more_than_a_window_of_messages_is_copied,
     a_bucket_is_mirrored_and_sourced
 );
+
+on_every_runtime!(a_mirror_leaves_direct_gets_to_an_origin_on_its_own_server);
 
 fn a_mirror_keeps_sequences_and_times_and_resumes_after_a_crash(target: Target) {
     let js = &mut Session::with_stream(target, json!({}));
@@ -79,6 +83,15 @@ fn a_mirror_answers_direct_gets_for_its_origin(target: Target) {
     js.ok("STREAM.DELETE.S", Value::Null);
     let answer = js.client.request("$JS.API.DIRECT.GET.S.s.a", "");
     assert!(answer.headers.contains("Nats-Stream: M\r\n"), "{answer:?}");
+}
+
+fn a_mirror_leaves_direct_gets_to_an_origin_on_its_own_server(target: Target) {
+    let js = &mut Session::with_stream(target, json!({"allow_direct": true}));
+    js.create("M", json!({"mirror": {"name": "S", "filter_subject": "s.a"}}));
+    js.fill(&["s.a", "s.b"]);
+    js.wait_for("M", 1);
+    (0..30)
+        .for_each(|_| assert_eq!(js.client.request("$JS.API.DIRECT.GET.S.s.b", "").text(), "s.b"));
 }
 
 fn a_mirror_becomes_a_stream_of_its_own(target: Target) {

@@ -49,6 +49,7 @@ fn settings_that_conflict_are_refused(target: Target) {
         (json!({"name": "a.b"}), 10142, 10141),
         (json!({"name": "S", "consumer": {"name": "c"}}), 10213, 10215),
         (json!({"name": "S", "filter_subject": "s.a", "subject_transforms": [{}]}), 10150, 10144),
+        (json!({"name": "S", "filter_subject": "a..b"}), 10049, 10049),
         (transforms(json!([{"src": "a..b"}])), 10151, 10145),
         (transforms(json!([{"src": "s.*", "dest": "{{wildcard(2)}}"}])), 10154, 10146),
         (transforms(json!([{"src": "s.*"}, {"src": "s.a"}])), 10152, 10147),

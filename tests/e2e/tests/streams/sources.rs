@@ -13,7 +13,11 @@ on_every_server!(
     a_full_stream_holds_its_sources_back,
     a_source_uses_the_consumer_that_it_is_given
 );
-on_every_runtime!(nothing_is_copied_twice_even_if_no_copy_is_left, crashes_lose_and_double_nothing);
+on_every_runtime!(
+    a_refused_copy_shows_in_stream_info,
+    nothing_is_copied_twice_even_if_no_copy_is_left,
+    crashes_lose_and_double_nothing
+);
 
 fn a_copy_says_where_it_came_from(target: Target) {
     let js = &mut Session::with_stream(target, json!({}));
@@ -101,6 +105,14 @@ fn a_full_stream_holds_its_sources_back(target: Target) {
     js.ok("STREAM.MSG.DELETE.T", json!({"seq": 1}));
     js.wait_for("S", 0);
     assert_eq!(payloads(&js.contents("T")), ["s.2", "s.3"]);
+}
+
+fn a_refused_copy_shows_in_stream_info(target: Target) {
+    let js = &mut Session::with_stream(target, json!({}));
+    js.fill(&["s.1", "s.2", "s.3"]);
+    js.create("T", json!({"sources": [{"name": "S"}], "max_msgs": 1, "discard": "new"}));
+    eventually("the fault shows", || js.info("T")["sources"][0]["error"]["err_code"] == 10077);
+    assert_eq!(js.info("T")["sources"][0]["lag"], 2);
 }
 
 fn a_source_uses_the_consumer_that_it_is_given(target: Target) {

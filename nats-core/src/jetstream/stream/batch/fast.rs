@@ -1,7 +1,9 @@
 //! Fast batches. The reply subject of each message says where in its batch it is:
 //! `<prefix>.<id>.<messages per ack>.<ok or fail on a gap>.<sequence>.<operation>.$FI`.
 
-use serde::Serialize;
+use alloc::string::String;
+
+use serde::{Deserialize, Serialize};
 
 use super::{MAX_ID, deadline, has_room, receipt};
 use crate::Time;
@@ -11,10 +13,8 @@ use crate::jetstream::header;
 use crate::jetstream::stream::Stream;
 use crate::jetstream::stream::draft::Directives;
 use crate::jetstream::stream::publish::Accepted;
-use crate::protocol::{Message, json};
+use crate::protocol::{FAST_BATCH_SUFFIX, Message, json};
 use crate::subject::tokens;
-
-pub(in crate::jetstream::stream) const REPLY_SUFFIX: &[u8] = b".$FI";
 
 /// The limits that hold unless the server's settings say otherwise.
 const MAX_PER_STREAM: u64 = 1000;
@@ -79,6 +79,20 @@ impl<'a> Control<'a> {
     }
 }
 
+/// Across an import the reply subject is one that the server made up, and this has the client's.
+#[derive(Debug, Deserialize)]
+struct RequestInfo {
+    reply: String,
+}
+
+/// The reply subject that the publisher gave, if it came through an import and names a batch.
+pub(in crate::jetstream::stream) fn imported_control(
+    directives: &Directives<'_>,
+) -> Option<String> {
+    let info: RequestInfo = serde_json::from_slice(directives.get(header::REQUEST_INFO)?).ok()?;
+    info.reply.as_bytes().ends_with(FAST_BATCH_SUFFIX).then_some(info.reply)
+}
+
 /// What a publisher is told before its batch ends.
 #[derive(Debug, Serialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
@@ -114,12 +128,13 @@ impl Stream {
     pub(in crate::jetstream::stream) fn handle_fast_batch(
         &mut self,
         message: Message<'_>,
-        reply: &[u8],
+        control: &[u8],
         cx: &mut Context,
     ) {
-        let (control, mut batch) = match self.find_fast_batch(reply, cx) {
+        let reply = message.reply;
+        let (control, mut batch) = match self.find_fast_batch(control, cx) {
             Ok(found) => found,
-            Err(error) => return self.refuse(Some(reply), error, cx),
+            Err(error) => return self.refuse(reply, error, cx),
         };
         let outcome = match control.operation {
             _ if header::needs_newer_api(message.headers) => Some(Err(ApiError::API_LEVEL_TOO_LOW)),
@@ -129,12 +144,7 @@ impl Stream {
         if let Some(outcome) = outcome {
             self.batches.fast.remove(control.id);
             cx.batches.fast -= 1;
-            self.acknowledge(
-                Some(reply),
-                outcome,
-                receipt(control.id, batch.handled).as_bytes(),
-                cx,
-            );
+            self.acknowledge(reply, outcome, receipt(control.id, batch.handled).as_bytes(), cx);
         } else if let Some(place) = self.batches.fast.get_mut(control.id) {
             *place = FastBatch { deadline: deadline(cx), ..batch };
         }
@@ -177,18 +187,18 @@ impl Stream {
         &self,
         batch: &mut FastBatch,
         Control { seq, .. }: Control<'_>,
-        reply: &[u8],
+        reply: Option<&[u8]>,
         cx: &mut Context,
     ) -> Option<ApiResult<Accepted>> {
         if seq > batch.handled {
-            self.tell(Some(reply), &Flow::Gap { last_seq: batch.handled + 1, seq: seq + 1 }, cx);
+            self.tell(reply, &Flow::Gap { last_seq: batch.handled + 1, seq: seq + 1 }, cx);
             if !batch.allows_gaps {
                 return batch.outcome();
             }
             batch.handled = seq;
             batch.advance(self.batches.fast.len());
         }
-        self.tell(Some(reply), &batch.ack(), cx);
+        self.tell(reply, &batch.ack(), cx);
         None
     }
 
@@ -214,16 +224,16 @@ impl Stream {
         if seq == 1 && !is_last {
             self.tell(message.reply, &batch.ack(), cx);
         }
-        let is_only = seq == 1 && !batch.allows_gaps;
+        let is_strict_start = seq == 1 && !batch.allows_gaps;
         match self.publish(message, &Directives::read(message.headers), cx) {
-            Err(error) if is_only => return Some(Err(error)),
+            Err(error) if is_strict_start => return Some(Err(error)),
             Err(error) => {
                 self.tell(message.reply, &Flow::Err { seq, error }, cx);
                 if is_last || !batch.allows_gaps {
                     return batch.outcome();
                 }
             }
-            Ok(Accepted::Duplicate(_)) if !(is_last && is_only) => {}
+            Ok(Accepted::Duplicate(_)) if !(is_last && is_strict_start) => {}
             Ok(accepted) if is_last => {
                 batch.handled = seq;
                 return Some(Ok(accepted));

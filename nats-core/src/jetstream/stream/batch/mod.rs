@@ -12,7 +12,7 @@ use core::time::Duration;
 
 use self::atomic::{AtomicBatch, Reason};
 use self::fast::FastBatch;
-pub(super) use self::fast::REPLY_SUFFIX;
+pub(super) use self::fast::imported_control;
 use super::Stream;
 use crate::Time;
 use crate::jetstream::context::Context;

@@ -16,6 +16,7 @@ use crate::subject;
 
 /// The same faults have one error for a mirror, and another for a source.
 struct Errors {
+    kind: &'static str,
     name: ApiError,
     consumer: ApiError,
     filter_and_transforms: ApiError,
@@ -26,6 +27,7 @@ struct Errors {
 }
 
 static OF_MIRROR: Errors = Errors {
+    kind: "mirror",
     name: ApiError::MIRROR_NAME_INVALID,
     consumer: ApiError::MIRROR_CONSUMER_INVALID,
     filter_and_transforms: ApiError::MIRROR_FILTER_AND_TRANSFORMS,
@@ -36,6 +38,7 @@ static OF_MIRROR: Errors = Errors {
 };
 
 static OF_SOURCE: Errors = Errors {
+    kind: "source",
     name: ApiError::SOURCE_NAME_INVALID,
     consumer: ApiError::SOURCE_CONSUMER_INVALID,
     filter_and_transforms: ApiError::SOURCE_FILTER_AND_TRANSFORMS,
@@ -64,7 +67,13 @@ impl StreamSource {
             self.filter_subject.is_empty() || self.subject_transforms.is_empty(),
             errors.filter_and_transforms.clone(),
         )?;
-        let filters = self.filters();
+        let (filter, filters) = (&self.filter_subject, self.filters());
+        let why =
+            format_args!("subject filter '{filter}' for the {}: invalid subject", errors.kind);
+        require(
+            filter.is_empty() || subject::is_well_formed(filter),
+            ApiError::stream_create(why),
+        )?;
         if let Some(filter) = filters.iter().find(|filter| !subject::is_well_formed(filter)) {
             return Err((errors.filter)(format!("invalid subject {filter}")));
         }

@@ -10,8 +10,8 @@ use super::bookmark::Bookmark;
 use super::wire::{Answer, Delivery, Position, Request};
 use crate::jetstream::address::{StreamKey, Tag};
 use crate::jetstream::api::{
-    AckPolicy, ApiError, ApiResult, ConsumerConfig, DeliverPolicy, Nanos, SourceInfo, StreamSource,
-    require,
+    self, AckPolicy, ApiError, ApiResult, ConsumerConfig, DeliverPolicy, Nanos, SourceInfo,
+    StreamSource, require,
 };
 use crate::jetstream::context::Context;
 use crate::jetstream::header::{self, Builder};
@@ -327,7 +327,7 @@ impl Feed {
         if let Some(error) = answer.error {
             return self.adapt(error, cx).map(|()| News::Nothing);
         }
-        let acks = answer.config.filter(|_| crate::jetstream::api::is_valid_name(&answer.name));
+        let acks = answer.config.filter(|_| api::is_valid_name(&answer.name));
         let acks = acks.ok_or_else(|| failed("invalid consumer create response"))?;
         require(
             self.source.consumer.is_none() || acks.ack_policy == AckPolicy::FlowControl,
