@@ -2,7 +2,7 @@
 
 use std::future::poll_fn;
 use std::io::{self, ErrorKind};
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -28,14 +28,39 @@ pub(crate) fn bind(
 }
 
 /// Binds `host`, preferring IPv4 if it is a name with several addresses.
-pub(crate) fn listen(
-    runtime: &dyn Runtime,
-    host: &str,
-    port: u16,
-) -> io::Result<Box<dyn Listener>> {
+fn listen(runtime: &dyn Runtime, host: &str, port: u16) -> io::Result<Box<dyn Listener>> {
     let host = host.trim_start_matches('[').trim_end_matches(']');
     let address = (host, port).to_socket_addrs()?.min_by_key(SocketAddr::is_ipv6);
-    runtime.listen(address.ok_or(ErrorKind::AddrNotAvailable)?)
+    let address = address.ok_or(ErrorKind::AddrNotAvailable)?;
+    // As in Go, `0.0.0.0` takes IPv6 too where there is any: to many clients `localhost` is `::1`.
+    let both = (address.ip() == Ipv4Addr::UNSPECIFIED)
+        .then(|| runtime.listen((Ipv6Addr::UNSPECIFIED, port).into()));
+    let inner = both.and_then(Result::ok).map_or_else(|| runtime.listen(address), Ok)?;
+    Ok(Box::new(DualStack { inner, host: address.ip() }))
+}
+
+/// Hides that IPv4 may arrive on an IPv6 socket.
+struct DualStack {
+    inner: Box<dyn Listener>,
+    /// The address that was asked for.
+    host: IpAddr,
+}
+
+impl Listener for DualStack {
+    fn poll_accept(&self, cx: &mut Context<'_>) -> Poll<io::Result<(Box<dyn Socket>, SocketAddr)>> {
+        self.inner.poll_accept(cx).map_ok(|(socket, mut address)| {
+            address.set_ip(address.ip().to_canonical());
+            (socket, address)
+        })
+    }
+
+    fn local_addr(&self) -> io::Result<SocketAddr> {
+        let mut address = self.inner.local_addr()?;
+        if address.ip().is_unspecified() {
+            address.set_ip(self.host);
+        }
+        Ok(address)
+    }
 }
 
 /// Gives each connection to `serve`, until the server stops.

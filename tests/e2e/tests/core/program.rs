@@ -1,11 +1,13 @@
 //! The server as a process.
 
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, TcpListener};
+
 use futures_lite::StreamExt;
-use natsd_e2e::{Signal, Target, eventually, on_every_runtime, on_every_server};
+use natsd_e2e::{Client, Signal, Target, eventually, on_every_runtime, on_every_server};
 
 use crate::numbered;
 
-on_every_server!(a_real_client_subscribes_again_after_a_restart);
+on_every_server!(a_real_client_subscribes_again_after_a_restart, default_host_takes_ipv4_and_ipv6);
 on_every_runtime!(shutdown_delivers_what_is_queued);
 #[cfg(target_os = "linux")]
 on_every_runtime!(running_out_of_descriptors_hurts_nobody_who_is_connected);
@@ -23,6 +25,17 @@ async fn a_real_client_subscribes_again_after_a_restart(target: Target) {
         }
     });
     eventually("the responder is back", || asker.request("help", "").text() == "here");
+}
+
+fn default_host_takes_ipv4_and_ipv6(target: Target) {
+    let server = target.launch().own_address().args(["-p", "-1"]).start();
+    let listener = server.logged_address("Listening for client connections");
+    assert_eq!(listener.ip(), Ipv4Addr::UNSPECIFIED);
+    let loopbacks: [IpAddr; 2] = [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()];
+    // Not every machine has IPv6.
+    for ip in loopbacks.into_iter().filter(|ip| TcpListener::bind((*ip, 0)).is_ok()) {
+        assert_eq!(Client::dial((ip, listener.port()).into()).info()["client_ip"], ip.to_string());
+    }
 }
 
 fn shutdown_delivers_what_is_queued(target: Target) {
