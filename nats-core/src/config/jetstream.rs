@@ -79,4 +79,11 @@ pub struct AccountJetStream {
     pub storage_max_stream_bytes: Option<u64>,
     /// Whether each stream must set `max_bytes`.
     pub max_bytes_required: bool,
+    /// Whether a JWT gave these as the limits of streams with one replica.
+    pub(crate) is_tiered: bool,
+}
+
+impl AccountJetStream {
+    /// What a JWT calls the limits of streams with one replica.
+    pub(crate) const TIER: &str = "R1";
 }

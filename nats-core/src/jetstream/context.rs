@@ -11,6 +11,7 @@ use serde::Serialize;
 use super::account::{Accounts, PerStorage};
 use super::agenda::Agenda;
 use super::api::{Advisory, Storage, Topic};
+use super::caller::Caller;
 use super::post::Post;
 use super::store::Store;
 use super::stream::BatchTotals;
@@ -40,6 +41,7 @@ pub(super) type TimeZones = fn(&str) -> Option<jiff::tz::TimeZone>;
 pub(super) struct Context {
     /// The time of the current step.
     pub(super) now: Time,
+    pub(super) caller: Caller,
     pub(super) store: Store,
     pub(super) post: Post,
     pub(super) agenda: Agenda,

@@ -13,6 +13,7 @@ use std::sync::Mutex;
 use fastrand::Rng;
 use serde_json::Value;
 
+use super::machine::MAIL_BUDGET;
 use super::store::sim::{SimDisk, for_each_seed};
 use super::{Capacity, JetStream, RouterAccess};
 use crate::config::Options;
@@ -93,6 +94,7 @@ impl Node {
                         account: AccountId::GLOBAL,
                         message,
                         sender: self.sender,
+                        is_restricted: false,
                     });
                 }
             }
@@ -368,4 +370,26 @@ fn a_schedule_makes_up_once_for_the_times_that_it_missed_and_repeats_none() {
             "{minutes}"
         );
     }
+}
+
+#[test]
+fn a_step_sends_a_bounded_amount_and_every_consumer_gets_its_turn() {
+    const CONSUMERS: usize = 20;
+    const SIZE: usize = MAIL_BUDGET / 8;
+    let mut node = Node::open(&SimDisk::default(), Time::UNIX_EPOCH + ACK_WAIT);
+    node.call("STREAM.CREATE.wide", r#"{"name":"wide","storage":"memory"}"#);
+    for name in 0..CONSUMERS {
+        node.call(&format!("CONSUMER.CREATE.wide.{name}"), r#"{"stream_name":"wide"}"#);
+        let subject = format!("$JS.API.CONSUMER.MSG.NEXT.wide.{name}");
+        node.step(&[[subject, "pulled".into(), "9".into()]]);
+    }
+    let mut publishes = alloc::vec![["wide".into(), String::new(), "x".repeat(SIZE)]; 9];
+    let mut served = BTreeSet::new();
+    for _ in 0..CONSUMERS.div_ceil(8) {
+        node.now = node.now + Duration::from_millis(1);
+        let sent = node.step(&core::mem::take(&mut publishes));
+        assert_eq!(sent.len(), 8);
+        served.extend(sent.iter().map(|it| it.reply.split('.').nth(3).map(String::from)));
+    }
+    assert_eq!(served.len(), CONSUMERS);
 }

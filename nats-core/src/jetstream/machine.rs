@@ -15,6 +15,7 @@ use super::account::{Account, Accounts};
 use super::address::{Address, ConsumerKey, StreamKey, Tag};
 use super::agenda::{Agenda, earliest};
 use super::backup::Transfers;
+use super::caller::Caller;
 use super::consumer::Consumer;
 use super::context::{Capacity, Context, Neighbour, RouterAccess, TimeZones};
 use super::post::{self, Post};
@@ -80,6 +81,7 @@ impl JetStream {
             router.ask(|router| (router.options().jetstream.clone(), router.name().to_string()));
         let cx = Context {
             now,
+            caller: Caller::Unrestricted,
             store: Store::open(disk, rng.u64(..)).map_err(OpenError)?,
             post: Post::default(),
             agenda: Agenda::default(),
@@ -134,11 +136,10 @@ impl JetStream {
     pub fn handle_notice(&mut self, notice: Notice<'_>) {
         self.has_acted = true;
         match notice {
-            Notice::Message { tag, account, mut message, .. } => {
-                // A feed reads where a message is in its stream from the reply subject.
-                message
-                    .reply
-                    .take_if(|reply| post::is_order(reply) && !matches!(tag.into(), Tag::Feed(..)));
+            Notice::Message { tag, account, sender, is_restricted, mut message } => {
+                self.cx.caller =
+                    if is_restricted { Caller::Restricted(sender) } else { Caller::Unrestricted };
+                message.reply.take_if(|reply| !self.may_answer(tag.into(), reply));
                 if self.handle_message(tag.into(), account, message).is_none() {
                     // Its owner is gone. If that happened in a step that failed, it is still there.
                     self.cx.post.mail.unsubscribe(tag);
@@ -219,6 +220,20 @@ impl JetStream {
     pub fn close(self) -> Option<Event> {
         let error = self.cx.store.close().err()?;
         Some(Event::Log(Level::Error, format!("JetStream could not close its store: {error}")))
+    }
+
+    /// Whether a message for `tag` keeps its reply subject.
+    #[inline]
+    fn may_answer(&self, tag: Tag, reply: &[u8]) -> bool {
+        match tag {
+            // A feed reads from it where a message is in its stream.
+            Tag::Feed(..) => true,
+            // These are answered with stored messages, whose contents a client can choose.
+            Tag::Pull(..) | Tag::Ack(..) | Tag::DirectGet(..) | Tag::MirrorGet(..) => {
+                !post::is_order(reply) && self.cx.may_deliver(reply, None)
+            }
+            _ => !post::is_order(reply),
+        }
     }
 
     /// `None` if nothing has that tag.

@@ -14,6 +14,7 @@ mod address;
 mod agenda;
 mod api;
 mod backup;
+mod caller;
 mod consumer;
 mod context;
 #[cfg(test)]

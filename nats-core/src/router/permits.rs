@@ -110,6 +110,22 @@ impl Permits {
             && !self.publish_deny.matches(subject, None)
     }
 
+    /// Whether every subject of `pattern` may be published to.
+    #[cfg(feature = "jetstream")]
+    pub(crate) fn allows_publishing_all(&self, pattern: &[u8]) -> bool {
+        self.publish_allow.as_ref().is_none_or(|allow| allow.any_covering(pattern, |_| true))
+            && !self.publish_deny.overlaps(pattern, None)
+    }
+
+    /// Whether the server may be asked to send to `subject`. Few users may publish to their own
+    /// inboxes, so it is enough that they may subscribe, unless another subject is denied by name.
+    #[cfg(feature = "jetstream")]
+    pub(crate) fn allows_as_destination(&self, subject: &[u8], queue: Option<&[u8]>) -> bool {
+        let is_denied =
+            || !subject.starts_with(b"_INBOX") && self.publish_deny.matches(subject, None);
+        self.allows_publish(subject) || (self.allows_delivery(subject, queue) && !is_denied())
+    }
+
     /// Whether any subject of `pattern` may be published to.
     pub(super) fn allows_publishing_within(&self, pattern: &[u8]) -> bool {
         self.publish_allow

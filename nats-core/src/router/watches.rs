@@ -8,17 +8,20 @@ use core::ops::Bound;
 use super::subscription::Role;
 use super::{AccountId, ConnectionId, Matches, Router, SubscriptionKey};
 use crate::output::Outbox;
-use crate::{Time, service, subject};
+use crate::service::{self, Wanted};
+use crate::{Time, subject};
 
 /// The watched subjects of one account.
 #[derive(Debug, Default)]
-pub(super) struct Watches(BTreeMap<Box<[u8]>, Watch>);
+pub(super) struct Watches(BTreeMap<Box<[u8]>, Vec<Watch>>);
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 struct Watch {
-    /// What the watchers were last told.
+    /// The service, and its tag.
+    watcher: (ConnectionId, u64),
+    wanted: Wanted,
+    /// What the service was last told.
     present: bool,
-    watchers: Vec<(ConnectionId, u64)>,
 }
 
 /// A pattern whose subscriptions have changed since others were last told.
@@ -48,19 +51,46 @@ impl Router {
         !Matches::of(&self.accounts[account], subject).is_empty()
     }
 
+    /// Whether a subscription names `subject` with no wildcard, and is in `queue`.
+    pub(crate) fn has_exact_interest(
+        &self,
+        account: AccountId,
+        subject: &[u8],
+        queue: Option<&[u8]>,
+    ) -> bool {
+        let matches = Matches::of(&self.accounts[account], subject);
+        let counts = |&key: &SubscriptionKey| {
+            let subscription = &self.subscriptions[key];
+            self.pattern(subscription) == subject && !subscription.is_spent()
+        };
+        match queue {
+            None => matches.plain.iter().chain(&matches.remote).copied().flatten().any(counts),
+            Some(name) => {
+                let groups = matches.queues.iter().filter(|group| group.name == name);
+                groups.flat_map(|group| group.members.iter().chain(group.remote)).any(counts)
+            }
+        }
+    }
+
+    fn is_present(&self, account: AccountId, subject: &[u8], wanted: &Wanted) -> bool {
+        match wanted {
+            Wanted::Any => self.is_subscribed_to(account, subject),
+            Wanted::Exact { queue } => self.has_exact_interest(account, subject, queue.as_deref()),
+        }
+    }
+
     /// Tells `service` whether `subject` has subscribers, now and whenever that changes.
     pub(crate) fn watch(
         &mut self,
         account: AccountId,
-        subject: &[u8],
+        (subject, wanted): (&[u8], Wanted),
         (service, tag): (ConnectionId, u64),
         out: &mut Outbox,
     ) {
         self.announce(out);
-        let present = self.is_subscribed_to(account, subject);
-        let watch = self.accounts[account].watches.0.entry(subject.into()).or_default();
-        watch.present = present;
-        watch.watchers.push((service, tag));
+        let present = self.is_present(account, subject, &wanted);
+        let watches = self.accounts[account].watches.0.entry(subject.into()).or_default();
+        watches.push(Watch { watcher: (service, tag), wanted, present });
         service::encode_interest(tag, present, out.batch(service).bytes());
     }
 
@@ -71,9 +101,9 @@ impl Router {
         watcher: (ConnectionId, u64),
     ) {
         let watches = &mut self.accounts[account].watches.0;
-        if let Some(watch) = watches.get_mut(subject) {
-            watch.watchers.retain(|&other| other != watcher);
-            if watch.watchers.is_empty() {
+        if let Some(of_subject) = watches.get_mut(subject) {
+            of_subject.retain(|watch| watch.watcher != watcher);
+            if of_subject.is_empty() {
                 watches.remove(subject);
             }
         }
@@ -99,16 +129,20 @@ impl Router {
             let changed: Vec<_> = near
                 .take_while(|(subject, _)| subject.starts_with(fixed))
                 .filter(|(subject, _)| subject::matches(&pattern, subject))
-                .filter(|(subject, watch)| watch.present != self.is_subscribed_to(account, subject))
-                .map(|(subject, _)| subject.clone())
+                .flat_map(|(subject, watches)| {
+                    watches.iter().enumerate().map(move |it| (subject, it))
+                })
+                .filter(|(subject, (_, watch))| {
+                    watch.present != self.is_present(account, subject, &watch.wanted)
+                })
+                .map(|(subject, (place, _))| (subject.clone(), place))
                 .collect();
-            for subject in changed {
+            for (subject, place) in changed {
                 let watches = &mut self.accounts[account].watches.0;
-                let watch = watches.get_mut(&subject).expect("just found");
+                let watch = &mut watches.get_mut(&subject).expect("just found")[place];
                 watch.present = !watch.present;
-                for &(service, tag) in &watch.watchers {
-                    service::encode_interest(tag, watch.present, out.batch(service).bytes());
-                }
+                let (service, tag) = watch.watcher;
+                service::encode_interest(tag, watch.present, out.batch(service).bytes());
             }
         }
     }

@@ -1,3 +1,4 @@
+use alloc::boxed::Box;
 use alloc::vec::Vec;
 
 use crate::protocol::Message;
@@ -27,21 +28,32 @@ enum Verb {
     Subscribe(u64),
     Unsubscribe(u64),
     Watch(u64),
+    WatchExactly(u64),
     Unwatch(u64),
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum Item<'a> {
     Message { account: AccountId, to: Option<&'a [u8]>, message: Message<'a> },
     Change(Change<'a>),
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum Change<'a> {
     Subscribe { account: AccountId, pattern: &'a [u8], queue: Option<&'a [u8]>, tag: u64 },
     Unsubscribe { tag: u64 },
-    Watch { account: AccountId, subject: &'a [u8], tag: u64 },
+    Watch { account: AccountId, subject: &'a [u8], wanted: Wanted, tag: u64 },
     Unwatch { account: AccountId, subject: &'a [u8], tag: u64 },
+}
+
+/// Which subscriptions count for a watch.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum Wanted {
+    Any,
+    /// Those that name the subject with no wildcard, and are in this queue group or in none.
+    Exact {
+        queue: Option<Box<[u8]>>,
+    },
 }
 
 impl Mail {
@@ -87,6 +99,21 @@ impl Mail {
         self.push(Verb::Watch(tag), account, [subject, b"", b"", b"", b""]);
     }
 
+    /// The same, for the subscriptions that name `subject` with no wildcard, and are in `queue`.
+    pub fn watch_exactly(
+        &mut self,
+        account: AccountId,
+        subject: &[u8],
+        queue: Option<&[u8]>,
+        tag: u64,
+    ) {
+        self.push(
+            Verb::WatchExactly(tag),
+            account,
+            [subject, queue.unwrap_or_default(), b"", b"", b""],
+        );
+    }
+
     /// Ends a watch.
     pub fn unwatch(&mut self, account: AccountId, subject: &[u8], tag: u64) {
         self.push(Verb::Unwatch(tag), account, [subject, b"", b"", b"", b""]);
@@ -125,7 +152,11 @@ impl Mail {
                     Change::Subscribe { account, pattern: subject, queue: second, tag }
                 }
                 Verb::Unsubscribe(tag) => Change::Unsubscribe { tag },
-                Verb::Watch(tag) => Change::Watch { account, subject, tag },
+                Verb::Watch(tag) => Change::Watch { account, subject, wanted: Wanted::Any, tag },
+                Verb::WatchExactly(tag) => {
+                    let wanted = Wanted::Exact { queue: second.map(Into::into) };
+                    Change::Watch { account, subject, wanted, tag }
+                }
                 Verb::Unwatch(tag) => Change::Unwatch { account, subject, tag },
             })
         })

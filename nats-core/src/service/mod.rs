@@ -11,7 +11,7 @@ pub use mail::Mail;
 pub use notice::{Notice, Notices};
 pub(crate) use notice::{encode_account, encode_interest, encode_message, wake};
 
-pub(crate) use self::mail::{Change, Item};
+pub(crate) use self::mail::{Change, Item, Wanted};
 use crate::connection::{Access, Flow, WRITE_AFTER};
 use crate::output::Outbox;
 use crate::router::{Matches, Publisher, Router, Sender};
@@ -101,8 +101,8 @@ impl Port {
             Change::Subscribe { tag, .. } | Change::Unsubscribe { tag } => {
                 router.unsubscribe(self.id, &tag.to_le_bytes(), None);
             }
-            Change::Watch { account, subject, tag } => {
-                router.watch(account, subject, (self.id, tag), out)
+            Change::Watch { account, subject, wanted, tag } => {
+                router.watch(account, (subject, wanted), (self.id, tag), out)
             }
             Change::Unwatch { account, subject, tag } => {
                 router.unwatch(account, subject, (self.id, tag))

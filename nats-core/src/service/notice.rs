@@ -13,8 +13,8 @@ const MESSAGE: u8 = 0;
 const INTEREST: u8 = 1;
 const ACCOUNT: u8 = 2;
 
-/// The fixed part of a message: kind, tag, account, sender and four lengths.
-const MESSAGE_HEAD: usize = 1 + 8 + 4 + 12 + 4 * 4;
+/// The fixed part of a message: kind, tag, account, sender, a flag and four lengths.
+const MESSAGE_HEAD: usize = 1 + 8 + 4 + 12 + 1 + 4 * 4;
 
 /// Something that a service is told.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -28,6 +28,8 @@ pub enum Notice<'a> {
         account: AccountId,
         /// The connection that the message came in on, which may be gone by now.
         sender: ConnectionId,
+        /// Whether the sender is a client of that account, and has permissions.
+        is_restricted: bool,
         /// The message.
         message: Message<'a>,
     },
@@ -63,6 +65,7 @@ impl<'a> Iterator for Notices<'a> {
             MESSAGE => {
                 let (tag, account) = (rest.get_u64_le(), AccountId(rest.get_u32_le()));
                 let sender = ConnectionId::new(rest.get_u64_le(), rest.get_u32_le() as usize);
+                let is_restricted = rest.get_u8() != 0;
                 let lens = [(); 4].map(|()| rest.get_u32_le() as usize);
                 let [subject, reply, headers, payload] =
                     lens.map(|len| rest.split_off(..len).expect("notices are queued whole"));
@@ -71,6 +74,7 @@ impl<'a> Iterator for Notices<'a> {
                     tag,
                     account,
                     sender,
+                    is_restricted,
                     message: Message { subject, reply, headers, payload },
                 }
             }
@@ -84,7 +88,7 @@ impl<'a> Iterator for Notices<'a> {
 pub(crate) fn encode_message(
     tag: &[u8],
     account: AccountId,
-    sender: ConnectionId,
+    (sender, is_restricted): (ConnectionId, bool),
     message: &Message<'_>,
     out: &mut Vec<u8>,
 ) {
@@ -96,6 +100,7 @@ pub(crate) fn encode_message(
     rest.put_u32_le(account.0);
     rest.put_u64_le(sender.cid());
     rest.put_u32_le(sender.index() as u32);
+    rest.put_u8(is_restricted.into());
     parts.iter().for_each(|part| rest.put_u32_le(part.len() as u32));
     out.extend_from_slice(&head);
     parts.iter().filter(|part| !part.is_empty()).for_each(|part| out.extend_from_slice(part));

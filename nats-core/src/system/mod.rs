@@ -53,7 +53,7 @@ impl System {
         now: Time,
     ) -> Option<SystemRequest> {
         match notice {
-            Notice::Message { tag, account, sender, message } => {
+            Notice::Message { tag, account, sender, message, .. } => {
                 return Some(SystemRequest::new(Tag(tag).endpoint(), account, sender, message));
             }
             Notice::Interest { tag, present } => self.heartbeats.handle_interest(tag, present, now),

@@ -201,7 +201,10 @@ impl Claims<AccountBody> {
                 max_leafnodes: limit(limits.leaf),
             },
             // Streams here have one replica, so only that tier applies.
-            jetstream: limits.tiered_limits.get("R1").unwrap_or(&limits.jetstream).to_limits(),
+            jetstream: match limits.tiered_limits.get(AccountJetStream::TIER) {
+                Some(tier) => tier.to_limits(true),
+                None => limits.jetstream.to_limits(false),
+            },
             name_in_jwt: Some(self.name.clone()).filter(|name| !name.is_empty()),
             ..Account::new(&self.subject)
         }
@@ -245,7 +248,7 @@ impl Claims<AccountBody> {
 }
 
 impl JetStreamClaims {
-    fn to_limits(&self) -> Option<AccountJetStream> {
+    fn to_limits(&self, is_tiered: bool) -> Option<AccountJetStream> {
         let positive = |value| limit(value).filter(|&value: &u64| value > 0);
         (self.mem_storage != 0 || self.disk_storage != 0).then(|| AccountJetStream {
             max_memory: limit(self.mem_storage),
@@ -256,6 +259,7 @@ impl JetStreamClaims {
             memory_max_stream_bytes: positive(self.mem_max_stream_bytes),
             storage_max_stream_bytes: positive(self.disk_max_stream_bytes),
             max_bytes_required: self.max_bytes_required,
+            is_tiered,
         })
     }
 }

@@ -98,7 +98,7 @@ impl AuthService {
 
     /// Takes a notice from its queue.
     pub fn handle_notice(&mut self, notice: Notice<'_>) {
-        if let Notice::Message { tag, account, sender, message } = notice {
+        if let Notice::Message { tag, account, sender, message, .. } = notice {
             let (subject, payload) = (message.subject.into(), message.payload.into());
             let reply = message.reply.map(Vec::from);
             let request = Request { account, sender, subject, reply, payload };

@@ -1,3 +1,4 @@
+use alloc::collections::BTreeMap;
 use alloc::string::String;
 
 use serde::Serialize;
@@ -8,13 +9,22 @@ use crate::protocol::json::is_default;
 #[derive(Debug, Serialize)]
 pub(crate) struct AccountInfo {
     #[serde(flatten)]
+    pub(crate) total: Tier,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) domain: Option<String>,
+    pub(crate) api: ApiStats,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) tiers: BTreeMap<&'static str, Tier>,
+}
+
+/// What some streams of an account hold, and may hold.
+#[derive(Debug, Clone, Copy, Serialize)]
+pub(crate) struct Tier {
+    #[serde(flatten)]
     pub(crate) usage: Usage,
     pub(crate) streams: usize,
     pub(crate) consumers: usize,
     pub(crate) limits: AccountLimits,
-    #[serde(skip_serializing_if = "is_default")]
-    pub(crate) domain: Option<String>,
-    pub(crate) api: ApiStats,
 }
 
 /// The bytes that streams hold, and that their `max_bytes` reserve.
@@ -26,7 +36,7 @@ pub(crate) struct Usage {
     pub(crate) reserved_storage: u64,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Clone, Copy, Default, Serialize)]
 pub(crate) struct AccountLimits {
     pub(crate) max_memory: i64,
     pub(crate) max_storage: i64,

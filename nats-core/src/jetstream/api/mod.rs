@@ -28,6 +28,14 @@ pub(crate) const MAX_NAME: usize = 255;
 pub(crate) const MAX_DESCRIPTION: usize = 4 << 10;
 pub(crate) const MAX_METADATA: usize = 128 << 10;
 
+/// The most subjects, filters, transforms or sources in one list. They are compared in pairs.
+pub(crate) const MAX_LIST: usize = 4096;
+
+pub(crate) fn check_length<T>(what: &str, list: &[T]) -> ApiResult {
+    let why = format_args!("too many {what}, maximum allowed is {MAX_LIST}");
+    require(list.len() <= MAX_LIST, ApiError::invalid_config(why))
+}
+
 /// Whether a stream or consumer may be called `name`, which becomes one token of many subjects.
 pub(crate) fn is_valid_name(name: &str) -> bool {
     !name.is_empty() && !name.contains([' ', '\t', '\r', '\n', '\x0c', '.', '*', '>', '\\', '/'])

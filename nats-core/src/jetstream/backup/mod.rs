@@ -21,6 +21,7 @@ use super::address::Tag;
 use super::api::{
     ApiError, ApiResult, AuditedClient, Body, Storage, StreamConfig, StreamInfo, Topic, require,
 };
+use super::caller::Caller;
 use super::context::{Context, ID_LENGTH};
 use super::store::{StoreError, StreamId};
 use super::stream::Stream;
@@ -51,6 +52,7 @@ pub(super) struct Transfers {
 #[derive(Debug)]
 struct Transfer {
     account: AccountId,
+    caller: Caller,
     stream: String,
     started: Time,
     due: Time,
@@ -83,8 +85,14 @@ impl Transfers {
     ) {
         self.last_number = self.last_number.wrapping_add(1);
         cx.post.subscribe(account, pattern, Tag::Transfer(self.last_number));
-        let transfer =
-            Transfer { account, stream: stream.into(), started: cx.now, due: cx.now, work };
+        let transfer = Transfer {
+            account,
+            caller: cx.caller,
+            stream: stream.into(),
+            started: cx.now,
+            due: cx.now,
+            work,
+        };
         self.by_number.insert(self.last_number, transfer);
     }
 
@@ -110,7 +118,8 @@ impl JetStream {
         let to = request.deliver_subject.as_bytes();
         let is_valid = subject::is_well_formed(&request.deliver_subject)
             && subject::is_literal(to)
-            && !post::is_order(to);
+            && !post::is_order(to)
+            && self.cx.may_deliver(to, None);
         require(is_valid, ApiError::SNAPSHOT_SUBJECT_INVALID)?;
         self.transfers.check_room(account).map_err(ApiError::snapshot_failed)?;
 
@@ -145,6 +154,7 @@ impl JetStream {
         require(config.name == name, ApiError::STREAM_NAME_MISMATCH)?;
         require(!name.contains(['/', '\\']), ApiError::STREAM_NAME_IS_PATH)?;
         self.normalize_stream(account, &mut config)?;
+        self.cx.check_republish(&config)?;
         self.check_restorable(account, &config)?;
         require(
             state.bytes <= self.room_for_restore(account, config.storage),
@@ -213,6 +223,7 @@ impl JetStream {
 
     /// Returns when it is to run again, or `None` once it has ended.
     fn run_transfer(&mut self, transfer: &mut Transfer) -> Option<Time> {
+        self.cx.caller = transfer.caller;
         let ended = match &mut transfer.work {
             Work::Snapshot(snapshot) => {
                 let stream = self.streams.get(&snapshot.stream).ok_or(Abort::StreamGone);

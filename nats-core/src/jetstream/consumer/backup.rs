@@ -3,7 +3,7 @@
 use super::Consumer;
 use super::progress::{Pending, Position, Progress};
 use crate::Time;
-use crate::jetstream::api::ConsumerConfig;
+use crate::jetstream::api::{AckPolicy, ConsumerConfig};
 use crate::jetstream::backup::{ConsumerBackup, ConsumerState, Delivery, Sequences};
 use crate::jetstream::context::Context;
 use crate::protocol::json;
@@ -50,7 +50,9 @@ impl Consumer {
         };
         let delivered =
             within(state.delivered, Position { consumer: MAX_COUNT, stream: MAX_COUNT });
-        let was_sent = |seq: &u64| (1..=delivered.stream).contains(seq);
+        // Without acknowledgements, a pending message would be sent again for ever.
+        let takes_acks = self.config().ack_policy != AckPolicy::None;
+        let was_sent = |seq: &u64| takes_acks && (1..=delivered.stream).contains(seq);
         let pending =
             state.pending.iter().filter(|(seq, _)| was_sent(seq)).map(|(&seq, delivery)| {
                 let sent = Time::from_unix_nanos(delivery.timestamp.max(0) as u64).min(cx.now);

@@ -102,6 +102,11 @@ impl ConsumerConfig {
         !self.deliver_subject.is_empty()
     }
 
+    /// The queue group that its subscribers must be in.
+    pub(in crate::jetstream) fn queue(&self) -> Option<&[u8]> {
+        Some(self.deliver_group.as_bytes()).filter(|name| !name.is_empty())
+    }
+
     /// The patterns of the subjects that it wants. None stands for all.
     pub(in crate::jetstream) fn filters(&self) -> &[String] {
         match self.filter_subject.is_empty() {
@@ -275,6 +280,7 @@ impl ConsumerConfig {
             ApiError::FILTER_AND_FILTERS,
         )?;
         let filters = self.filters();
+        api::check_length("filter subjects", filters)?;
         require(!filters.iter().any(String::is_empty), ApiError::FILTER_EMPTY)?;
         for (index, filter) in filters.iter().enumerate() {
             if !subject::is_well_formed(filter) {

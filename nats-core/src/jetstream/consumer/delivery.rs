@@ -44,11 +44,11 @@ impl Consumer {
         if let Some(until) = paused_until.max(store_retry) {
             return Some(until);
         }
-        let start = cx.post.mail.size();
-        let end = if start < MAIL_BUDGET { start + TURN } else { start };
+        let end = MAIL_BUDGET.min(cx.post.mail.size() + TURN);
         while let Some(next) = self.next(cx) {
-            if cx.post.mail.size() > end {
-                return Some(cx.now);
+            if cx.post.mail.size() >= end {
+                // In the next step, those who have waited longest go first.
+                return Some(self.last_delivery.unwrap_or(Time::UNIX_EPOCH));
             }
             match self.send(next, cx) {
                 Ok(()) => {}

@@ -28,8 +28,8 @@ use self::push::Push;
 use super::address::{Address, ConsumerKey, StreamKey, Tag};
 use super::agenda::{Alarm, earliest};
 use super::api::{
-    Action, ApiError, ApiResult, ConsumerConfig, ConsumerInfo, DeliverPolicy, Nanos, PauseEvent,
-    SequenceInfo, Timestamp, Topic, require,
+    AckPolicy, Action, ApiError, ApiResult, ConsumerConfig, ConsumerInfo, DeliverPolicy, Nanos,
+    PauseEvent, SequenceInfo, Timestamp, Topic, require,
 };
 use super::context::Context;
 use super::store::{ConsumerId, Filter, SavedConsumer, StreamId};
@@ -184,11 +184,13 @@ impl Consumer {
             &format!("$JS.API.CONSUMER.MSG.NEXT.{names}"),
             Tag::Pull(stream_key, key),
         );
-        cx.post.subscribe(
-            account,
-            &format!("$JS.ACK.{names}.*.*.*.*.*"),
-            Tag::Ack(stream_key, key),
-        );
+        if matches!(self.config().ack_policy, AckPolicy::Explicit | AckPolicy::All) {
+            cx.post.subscribe(
+                account,
+                &format!("$JS.ACK.{names}.*.*.*.*.*"),
+                Tag::Ack(stream_key, key),
+            );
+        }
         if self.config().flow_control {
             cx.post.subscribe(
                 account,
@@ -222,13 +224,16 @@ impl Consumer {
     /// Takes new settings, which are normalized and may follow the old.
     pub(super) fn update(&mut self, config: ConsumerConfig, cx: &mut Context) -> ApiResult {
         let moves = config.deliver_subject != self.config().deliver_subject;
-        if moves {
-            require(!self.has_listener(cx), ApiError::CONSUMER_NAME_IN_USE)?;
+        require(!moves || !self.has_listener(cx), ApiError::CONSUMER_NAME_IN_USE)?;
+        let has_other_listeners = moves || config.queue() != self.config().queue();
+        if has_other_listeners {
             self.unwatch_listener(cx);
         }
         let old = mem::replace(&mut self.definition.config, config);
-        if moves {
+        if has_other_listeners {
             self.watch_listener(cx);
+        }
+        if moves {
             self.resend_pending(cx.now);
         } else if (old.ack_wait, &old.backoff) != (self.config().ack_wait, &self.config().backoff) {
             self.apply_ack_wait();

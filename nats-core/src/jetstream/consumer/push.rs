@@ -93,14 +93,16 @@ impl Consumer {
         }
     }
 
+    /// One who merely overhears the deliver subject does not count, as it would use up deliveries.
     pub(super) fn has_listener(&self, cx: &Context) -> bool {
-        cx.router.has_interest(self.home.account, self.config().deliver_subject.as_bytes(), cx.now)
+        let (subject, queue) = (self.config().deliver_subject.as_bytes(), self.config().queue());
+        cx.router.ask(|router| router.has_exact_interest(self.home.account, subject, queue))
     }
 
     pub(super) fn watch_listener(&mut self, cx: &mut Context) {
         if self.config().is_push() {
             let (subject, tag) = self.watch();
-            cx.post.mail.watch(self.home.account, subject, tag);
+            cx.post.mail.watch_exactly(self.home.account, subject, self.config().queue(), tag);
         }
     }
 

@@ -1,22 +1,36 @@
 //! What an account holds, and whether it has room for a stream.
 
 use super::Call;
+use crate::config::AccountJetStream;
 use crate::jetstream::JetStream;
 use crate::jetstream::account::PerStorage;
-use crate::jetstream::api::{self, AccountInfo, ApiError, ApiResult, StreamConfig, require};
+use crate::jetstream::api::{
+    self, AccountInfo, AccountLimits, ApiError, ApiResult, StreamConfig, Tier, require,
+};
 use crate::jetstream::stream::Stream;
 use crate::router::AccountId;
 
 impl JetStream {
     pub(super) fn account_info(&self, call: Call<'_>) -> ApiResult<Option<AccountInfo>> {
         let account = &self.cx.accounts[call.account];
-        Ok(Some(AccountInfo {
+        let tier = Tier {
             usage: account.share.into(),
             streams: account.streams.len(),
             consumers: self.streams_of(call.account).map(Stream::consumer_count).sum(),
             limits: account.limits.into(),
+        };
+        let (total, tiers) = match account.limits.is_tiered {
+            true => (
+                Tier { limits: AccountLimits::default(), ..tier },
+                [(AccountJetStream::TIER, tier)].into(),
+            ),
+            false => (tier, [].into()),
+        };
+        Ok(Some(AccountInfo {
+            total,
             domain: self.cx.settings.domain.clone(),
             api: account.api,
+            tiers,
         }))
     }
 

@@ -42,6 +42,7 @@ impl JetStream {
         match self.find_stream(call.account, name) {
             Ok(key) => require(*self.streams[&key].config() == config, ApiError::STREAM_EXISTS)?,
             Err(_) => {
+                self.cx.check_republish(&config)?;
                 self.check_fits(call.account, &config)?;
                 let key = self.new_key();
                 let stream = Stream::create(key, call.account, config, &mut self.cx);
@@ -66,6 +67,9 @@ impl JetStream {
         config.follow(self.stream(call, name)?.0.config())?;
         self.check_fits(call.account, &config)?;
         let (stream, cx) = self.stream(call, name)?;
+        if config.republish != stream.config().republish {
+            cx.check_republish(&config)?;
+        }
         stream.check_consumers_fit(&config)?;
         stream.update(config, cx);
         Ok(Some(describe(stream, cx)))

@@ -24,7 +24,7 @@ pub(super) fn overlap(one: &str, other: &str) -> bool {
 }
 
 /// The transform from `source`, where nothing stands for everything, to `destination`.
-pub(super) fn transform(
+pub(in crate::jetstream) fn transform(
     source: &str,
     destination: &str,
 ) -> Result<Transform, impl Display + use<>> {
@@ -217,6 +217,7 @@ impl StreamConfig {
         if self.subjects.is_empty() && self.mirror.is_none() && self.sources.is_empty() {
             self.subjects.push(self.name.clone());
         }
+        api::check_length("subjects", &self.subjects)?;
         for (index, pattern) in self.subjects.iter().enumerate() {
             rule(subject::is_well_formed(pattern), "invalid subject")?;
             if !self.no_ack {

@@ -101,6 +101,14 @@ impl Stream {
             Bounds { server: &cx.settings, account: &limits, stream: self.config() },
             pedantic,
         )?;
+        let target = &config.deliver_subject;
+        require(
+            !config.is_push()
+                || existing
+                    .is_some_and(|key| self.consumers[&key].config().deliver_subject == *target)
+                || cx.may_deliver(target.as_bytes(), config.queue()),
+            ApiError::consumer_create(format_args!("no permission to deliver to {target:?}")),
+        )?;
         if let Some(key) = existing {
             let is_same = config == *self.consumers[&key].config();
             require(is_same || action != ConsumerAction::Create, ApiError::CONSUMER_EXISTS)?;

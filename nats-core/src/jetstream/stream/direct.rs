@@ -165,6 +165,9 @@ impl Stream {
                 return Err("408 Empty Request");
             }
             None if request.is_contradictory() => return Err(BAD_REQUEST),
+            None if request.multi_last.len() > api::MAX_LIST => {
+                return Err("413 Too Many Subjects");
+            }
             None if !request.multi_last.is_empty() => {
                 return self.send_last_of_each(&request, reply, cx);
             }

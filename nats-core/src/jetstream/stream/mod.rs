@@ -26,6 +26,7 @@ use serde::{Deserialize, Serialize};
 use self::audience::Audience;
 pub(super) use self::batch::BatchTotals;
 use self::batch::Batches;
+pub(super) use self::config::transform;
 use self::dedupe::Dedupe;
 use self::expiry::Expiry;
 use self::publish::Replies;

@@ -1,6 +1,8 @@
 //! Accounts, their limits, and domains.
 
+use natsd_e2e::issuing::{Operator, user_jwt};
 use natsd_e2e::{Client, Process, Target, eventually, on_every_server};
+use nkeys::KeyPair;
 use serde_json::json;
 
 use crate::support::{Api, CONFIG, connect, fetch, fill, pull_config, status, stream_config};
@@ -8,6 +10,7 @@ use crate::support::{Api, CONFIG, connect, fetch, fill, pull_config, status, str
 on_every_server!(
     each_account_has_its_own_streams_or_none,
     an_account_is_held_to_its_limits,
+    the_limits_of_a_tier_are_shown_under_its_name,
     the_server_is_held_to_its_limits,
     an_account_that_loses_jetstream_finds_its_streams_again,
     the_api_is_served_under_the_domain_too,
@@ -57,6 +60,20 @@ fn an_account_is_held_to_its_limits(target: Target) {
     assert_eq!(client.request("S", [0; 50]).json()["error"]["err_code"], 10002);
     client.ok("STREAM.PURGE.S", json!({}));
     assert_eq!(client.request("S", [0; 50]).json()["seq"], 2);
+}
+
+fn the_limits_of_a_tier_are_shown_under_its_name(target: Target) {
+    let (operator, account) = (Operator::new(), KeyPair::new_account());
+    let limits = json!({"tiered_limits": {"R1": {"disk_storage": 1000, "streams": 2}}});
+    let jwt = operator.account(&account, json!({"nats": {"limits": limits}}));
+    let server = target.config(format!("{CONFIG}{}", operator.config("MEMORY", &[jwt]))).start();
+    let user = KeyPair::new_user().public_key();
+    let jwt = user_jwt(&account, &user, json!({"nats": {"bearer_token": true}}));
+    let mut client = server.dial().handshake(&json!({"verbose": false, "jwt": jwt}).to_string());
+    client.ok("STREAM.CREATE.S", json!({"name": "S"}));
+    let info = client.ok("INFO", json!({}));
+    let shown = |part: &serde_json::Value| json!([part["streams"], part["limits"]["max_storage"]]);
+    assert_eq!([shown(&info), shown(&info["tiers"]["R1"])], [json!([1, 0]), json!([1, 1000])]);
 }
 
 fn the_server_is_held_to_its_limits(target: Target) {

@@ -1,9 +1,11 @@
 //! JetStream, as the official Rust client and raw sockets see it.
 
 mod accounts;
+mod bounds;
 mod buckets;
 mod comparison;
 mod monitoring;
+mod permissions;
 mod pull;
 mod push;
 mod python;

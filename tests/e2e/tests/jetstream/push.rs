@@ -13,6 +13,8 @@ on_every_server!(
     messages_wait_for_a_subscriber,
     an_ordered_consumer_gets_everything_in_order,
     a_queue_group_shares_the_messages,
+    only_a_subscriber_to_the_very_subject_and_group_gets_delivery_going,
+    nobody_confirms_an_ack_that_a_consumer_does_not_take,
     an_idle_consumer_sends_heartbeats,
     flow_control_stops_a_client_that_does_not_answer,
     a_rate_limit_slows_delivery,
@@ -134,4 +136,35 @@ fn an_ephemeral_consumer_goes_with_its_subscriber(target: Target) {
     eventually("it is gone", || {
         admin.call("CONSUMER.INFO.S.c", json!({}))["error"]["err_code"] == 10014
     });
+}
+
+fn only_a_subscriber_to_the_very_subject_and_group_gets_delivery_going(target: Target) {
+    for (group, bystanders, subscriber) in
+        [("", ["out.* 1", "out.a g 2"], "out.a 1"), ("g", ["out.a 1", "out.a h 2"], "out.a g 1")]
+    {
+        let server = start(target);
+        let [mut admin, mut bystander, mut client] = [(); 3].map(|()| server.client());
+        admin.ok("STREAM.CREATE.S", json!({"name": "S"}));
+        bystander.subscribe(bystanders[0]);
+        let config =
+            json!({"durable_name": "c", "deliver_subject": "out.a", "deliver_group": group});
+        admin.ok("CONSUMER.CREATE.S.c", json!({"stream_name": "S", "config": config}));
+        bystander.subscribe(bystanders[1]);
+        admin.request("S", "first");
+        let info = admin.ok("CONSUMER.INFO.S.c", json!({}));
+        assert_eq!((&info["push_bound"], &info["num_pending"]), (&Value::Null, &json!(1)));
+
+        client.send(format!("SUB {subscriber}\r\n"));
+        assert_eq!(client.message().text(), "first");
+        drop(client);
+        eventually("it is unbound", || {
+            admin.ok("CONSUMER.INFO.S.c", json!({}))["push_bound"] != true
+        });
+    }
+}
+
+fn nobody_confirms_an_ack_that_a_consumer_does_not_take(target: Target) {
+    let (_server, mut client) = with_consumer(target, 1, 1, json!({"ack_policy": "none"}));
+    let reply = client.message().reply.unwrap();
+    assert_eq!(status(&client.request(&reply, "+ACK")), "503");
 }

@@ -132,7 +132,9 @@ impl Stream {
             || require(self.config().allow_msg_schedules, ApiError::SCHEDULES_DISABLED);
         if let Some(schedule) = Schedule::read(draft.subject, directives, cx.time_zones) {
             is_allowed()?;
-            self.plan_start(&schedule?, draft, directives, cx.now)?;
+            let schedule = schedule?;
+            self.plan_start(&schedule, draft, directives, cx.now)?;
+            require(cx.may_publish(schedule.target), ApiError::SCHEDULE_TARGET_INVALID)?;
         }
         match (directives.get(NEXT), directives.get(SCHEDULER)) {
             (None, None) => Ok(()),
@@ -146,7 +148,7 @@ impl Stream {
                 draft.plan = Some(Plan::End(scheduler));
                 // Otherwise a publisher could purge any subject.
                 require(
-                    self.holds_only_schedule(scheduler, ahead, cx)?,
+                    cx.may_publish(scheduler) && self.holds_only_schedule(scheduler, ahead, cx)?,
                     ApiError::SCHEDULER_INVALID,
                 )
             }

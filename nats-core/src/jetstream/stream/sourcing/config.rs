@@ -74,6 +74,7 @@ impl StreamSource {
             filter.is_empty() || subject::is_well_formed(filter),
             ApiError::stream_create(why),
         )?;
+        api::check_length("subject transforms", &self.subject_transforms)?;
         if let Some(filter) = filters.iter().find(|filter| !subject::is_well_formed(filter)) {
             return Err((errors.filter)(format!("invalid subject {filter}")));
         }
@@ -132,6 +133,7 @@ impl StreamConfig {
             self.sources.is_empty() || !self.allow_msg_schedules,
             ApiError::SOURCE_WITH_SCHEDULES,
         )?;
+        api::check_length("sources", &self.sources)?;
         let (mut identifiers, mut consumers) = (BTreeSet::new(), BTreeSet::new());
         for source in &self.sources {
             source.check(&OF_SOURCE)?;
