@@ -126,7 +126,7 @@ impl<'a> Publisher<'a> {
         let queue = subscription.queue().map(|queue| &**queue);
         if let Some(permits) = link.permits()
             && (!permits.allows_delivery(frame.route(), queue)
-                || permits.denies_delivery(frame.message.subject, queue))
+                || permits.denies_replay(frame.message.subject, queue))
         {
             return false;
         }

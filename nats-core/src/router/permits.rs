@@ -7,6 +7,9 @@ use super::expected::Allowance;
 use crate::config::{Permissions, Rules};
 use crate::subject::{self, SubjectMap};
 
+/// What links deny, so that a write to a bucket stays with the JetStream that it was meant for.
+const BUCKETS: [&[u8]; 3] = [b"$KV.>", b"$OBJ.>", b"$O.>"];
+
 /// What one user may publish and subscribe to.
 #[derive(Debug)]
 pub(crate) struct Permits {
@@ -78,9 +81,14 @@ impl List {
     }
 
     fn matches(&self, subject: &[u8], queue: Option<&[u8]>) -> bool {
+        self.any_matching(subject, |rule| rule.holds_for(queue))
+    }
+
+    #[inline]
+    fn any_matching(&self, subject: &[u8], test: impl Fn(&Rule) -> bool) -> bool {
         let mut found = false;
         self.index.matching(subject, |positions| {
-            found |= positions.iter().any(|&position| self.rules[position].holds_for(queue));
+            found |= positions.iter().any(|&position| test(&self.rules[position]));
         });
         found
     }
@@ -154,6 +162,12 @@ impl Permits {
 
     pub(crate) fn denies_delivery(&self, subject: &[u8], queue: Option<&[u8]>) -> bool {
         self.subscribe_deny.matches(subject, queue)
+    }
+
+    /// Whether a link is denied the message that a consumer has stored under `subject`.
+    pub(super) fn denies_replay(&self, subject: &[u8], queue: Option<&[u8]>) -> bool {
+        let holds = |rule: &Rule| rule.holds_for(queue) && !BUCKETS.contains(&&*rule.pattern);
+        self.subscribe_deny.any_matching(subject, holds)
     }
 
     pub(super) fn denies_anything(&self) -> bool {

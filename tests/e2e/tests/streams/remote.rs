@@ -78,9 +78,10 @@ fn copy_over_a_leaf_link(hub: Target, leaf: Target) {
         let config =
             format!("jetstream {{ store_dir: data, domain: {domain} }}\nleafnodes {{ {link} }}");
         let mut js = Session::with_config(target, &config);
-        js.create("LOG", json!({"subjects": [format!("{domain}.log")]}));
+        // A link carries no write to a bucket, but it does carry what a consumer reads of one.
+        js.create("LOG", json!({"subjects": [format!("{domain}.log"), "$KV.LOG.>"]}));
         js.create("JOBS", json!({"subjects": [format!("{domain}.job")], "retention": "workqueue"}));
-        js.fill(&[&format!("{domain}.log"), &format!("{domain}.job")]);
+        js.fill(&[&format!("{domain}.log"), "$KV.LOG.key", &format!("{domain}.job")]);
         js
     };
     let mut hub = start(hub, "hub", format!("listen: '{address}'"));
@@ -96,8 +97,8 @@ fn copy_over_a_leaf_link(hub: Target, leaf: Target) {
         js.create("M", json!({"mirror": {"name": "LOG", "external": external}}));
         js.create("S", json!({"sources": [{"name": "JOBS", "external": external}]}));
     }
-    assert_eq!(hub.wait_for("M", 1), leaf.contents("LOG"));
-    assert_eq!(leaf.wait_for("M", 1), hub.contents("LOG"));
+    assert_eq!(hub.wait_for("M", 2), leaf.contents("LOG"));
+    assert_eq!(leaf.wait_for("M", 2), hub.contents("LOG"));
     for (js, job) in [(&mut hub, "leaf.job"), (&mut leaf, "hub.job")] {
         let copies = js.wait_for("S", 1);
         assert_eq!((payloads(&copies), &*copies[0].subject), (vec![job], job));
