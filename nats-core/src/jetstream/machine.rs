@@ -228,11 +228,9 @@ impl JetStream {
         match tag {
             // A feed reads from it where a message is in its stream.
             Tag::Feed(..) => true,
-            // These are answered with stored messages, whose contents a client can choose.
-            Tag::Pull(..) | Tag::Ack(..) | Tag::DirectGet(..) | Tag::MirrorGet(..) => {
-                !post::is_order(reply) && self.cx.may_deliver(reply, None)
-            }
-            _ => !post::is_order(reply),
+            // An acknowledgement does no harm in any inbox, so the router need not be asked.
+            Tag::Publish(..) if reply.starts_with(b"_INBOX.") => true,
+            _ => !post::is_order(reply) && self.cx.may_deliver(reply, None),
         }
     }
 

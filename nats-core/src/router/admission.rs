@@ -146,9 +146,6 @@ impl Router {
     }
 
     /// Whether a service in `account` may answer a request of `sender` at `reply`.
-    ///
-    /// A client must not get the server to publish where it has no business itself. An inbox it
-    /// may only subscribe to is its business, unless that is a subject which servers act on.
     pub(crate) fn may_answer(
         &self,
         sender: ConnectionId,
@@ -161,10 +158,7 @@ impl Router {
         // Across an import, the reply subject is one that the server made up.
         let permits = sender.permits().filter(|_| sender.account == account);
         subject::is_literal(reply)
-            && permits.is_none_or(|permits| {
-                permits.allows_publish(reply)
-                    || (permits.allows_subscription(reply, None) && !reply.starts_with(b"$"))
-            })
+            && permits.is_none_or(|permits| permits.allows_as_destination(reply, None))
     }
 
     /// The sizes past which a connection's input is refused.

@@ -125,13 +125,17 @@ impl Permits {
             && !self.publish_deny.overlaps(pattern, None)
     }
 
-    /// Whether the server may be asked to send to `subject`. Few users may publish to their own
-    /// inboxes, so it is enough that they may subscribe, unless another subject is denied by name.
-    #[cfg(feature = "jetstream")]
+    /// Whether the server may be asked to send to `subject`.
+    ///
+    /// A client must not get the server to publish where it has no business itself. An inbox that
+    /// it may only subscribe to is its business, unless servers act on it or it is denied by name.
     pub(crate) fn allows_as_destination(&self, subject: &[u8], queue: Option<&[u8]>) -> bool {
-        let is_denied =
-            || !subject.starts_with(b"_INBOX") && self.publish_deny.matches(subject, None);
-        self.allows_publish(subject) || (self.allows_delivery(subject, queue) && !is_denied())
+        let is_off_limits = || {
+            subject.starts_with(b"$")
+                || (!subject.starts_with(b"_INBOX") && self.publish_deny.matches(subject, None))
+        };
+        self.allows_publish(subject)
+            || (self.allows_subscription(subject, queue) && !is_off_limits())
     }
 
     /// Whether any subject of `pattern` may be published to.

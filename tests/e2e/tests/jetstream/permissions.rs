@@ -1,6 +1,6 @@
 //! JetStream sends for a client only where that client's permissions reach.
 
-use natsd_e2e::{Client, Process, Target, on_every_runtime};
+use natsd_e2e::{Client, Process, Target, eventually, on_every_runtime};
 use serde_json::{Value, json};
 
 use crate::support::{Api, CONFIG};
@@ -8,7 +8,7 @@ use crate::support::{Api, CONFIG};
 on_every_runtime!(
     a_consumer_or_snapshot_is_delivered_only_where_its_maker_may_go,
     a_stream_republishes_only_where_its_maker_may_publish,
-    stored_messages_are_not_sent_to_a_forbidden_reply_subject,
+    nothing_is_sent_to_a_forbidden_reply_subject,
     a_schedule_reaches_only_subjects_that_its_publisher_may,
     leaving_before_the_request_is_handled_does_not_help,
 );
@@ -72,13 +72,15 @@ fn a_stream_republishes_only_where_its_maker_may_publish(target: Target) {
     });
 }
 
-fn stored_messages_are_not_sent_to_a_forbidden_reply_subject(target: Target) {
+fn nothing_is_sent_to_a_forbidden_reply_subject(target: Target) {
     with_each_user(target, |_, admin, mut user| {
         user.ok(
             "CONSUMER.CREATE.S.c",
             json!({"stream_name": "S", "config": {"durable_name": "c", "ack_policy": "explicit"}}),
         );
         admin.subscribe("secret.> 1");
+        user.publish("s.own.b secret.a", "");
+        user.publish("$JS.API.INFO secret.a", "");
         user.publish("$JS.API.DIRECT.GET.S secret.a", r#"{"seq":1}"#);
         user.publish("$JS.API.CONSUMER.MSG.NEXT.S.c secret.a", "");
         user.publish("$JS.ACK.S.c.0.0.0.0.0 secret.a", "+NXT");
@@ -109,13 +111,13 @@ fn a_schedule_reaches_only_subjects_that_its_publisher_may(target: Target) {
 
 fn leaving_before_the_request_is_handled_does_not_help(target: Target) {
     with_each_user(target, |server, admin, _| {
-        admin.subscribe("open.answer 1");
         let request = push_to("secret.a").to_string();
         for _ in 0..10 {
             let mut user = log_in(server, "user");
-            let line = format!("PUB $JS.API.CONSUMER.CREATE.S open.answer {}", request.len());
+            let line = format!("PUB $JS.API.CONSUMER.CREATE.S _INBOX.own {}", request.len());
             user.send(format!("{line}\r\n{request}\r\nNONSENSE\r\n"));
-            assert_eq!(admin.message().json()["error"]["err_code"], 10012);
+            while user.frame().is_some() {}
         }
+        eventually("all are refused", || admin.ok("INFO", json!({}))["api"]["errors"] == 10);
     });
 }
