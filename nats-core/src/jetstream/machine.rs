@@ -25,7 +25,7 @@ use super::stream::{BatchTotals, Definition, Stream};
 use crate::protocol::Message;
 use crate::router::AccountId;
 use crate::service::{Mail, Notice};
-use crate::{Event, Level, Time};
+use crate::{ConnectionId, Event, Level, Time};
 
 /// How many bytes of mail a step makes before it should end.
 pub(super) const MAIL_BUDGET: usize = 8 << 20;
@@ -55,6 +55,8 @@ pub struct JetStream {
     pub(super) cx: Context,
     pub(super) streams: BTreeMap<StreamKey, Stream>,
     pub(super) transfers: Transfers,
+    /// Where the last message came from.
+    pub(super) sender: Option<ConnectionId>,
     last_key: StreamKey,
     /// The streams in the store whose accounts may not use JetStream now, by account.
     dormant: BTreeMap<String, Vec<StreamId>>,
@@ -102,6 +104,7 @@ impl JetStream {
             cx,
             streams: BTreeMap::new(),
             transfers: Transfers::default(),
+            sender: None,
             last_key: StreamKey::default(),
             dormant: BTreeMap::new(),
             known: Vec::new(),
@@ -137,6 +140,7 @@ impl JetStream {
         self.has_acted = true;
         match notice {
             Notice::Message { tag, account, sender, is_restricted, mut message } => {
+                self.sender = Some(sender);
                 self.cx.caller =
                     if is_restricted { Caller::Restricted(sender) } else { Caller::Unrestricted };
                 message.reply.take_if(|reply| !self.may_answer(tag.into(), reply));

@@ -74,7 +74,7 @@ struct End {
 }
 
 #[derive(Debug, Serialize)]
-struct ClientInfo {
+pub(crate) struct ClientInfo {
     start: Time,
     #[serde(skip_serializing_if = "is_default")]
     host: String,
@@ -99,9 +99,9 @@ struct ClientInfo {
     client_type: &'static str,
 }
 
-impl Advisory<ClientEvent> {
-    fn of_client(report: &ConnectionReport, router: &Router, now: Time) -> Self {
-        let client = ClientInfo {
+impl From<&ConnectionReport> for ClientInfo {
+    fn from(report: &ConnectionReport) -> Self {
+        Self {
             start: report.started,
             host: report.host(),
             id: report.id.cid(),
@@ -116,7 +116,13 @@ impl Advisory<ClientEvent> {
             principal: report.principal.clone(),
             kind: report.kind.name(),
             client_type: report.client_type(),
-        };
+        }
+    }
+}
+
+impl Advisory<ClientEvent> {
+    fn of_client(report: &ConnectionReport, router: &Router, now: Time) -> Self {
+        let client = ClientInfo::from(report);
         let (sent, received) = (report.received.into(), report.sent.into());
         let end = report.closed.map(|(_, reason)| End { sent, received, reason: reason.name() });
         let kind = if end.is_some() { "client_disconnect" } else { "client_connect" };

@@ -15,6 +15,8 @@ mod user;
 use alloc::collections::BTreeSet;
 
 pub(crate) use self::messages::ServerInfo;
+#[cfg(feature = "jetstream")]
+pub(crate) use events::ClientInfo;
 pub(crate) use events::Voice;
 pub use request::{Reply, SystemJob, SystemRequest};
 

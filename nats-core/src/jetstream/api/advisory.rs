@@ -1,12 +1,14 @@
 //! The events that JetStream publishes under `$JS.EVENT`.
 
 use alloc::borrow::Cow;
+use alloc::boxed::Box;
 use alloc::string::String;
 
 use serde::Serialize;
 
 use super::{Nanos, Timestamp};
 use crate::protocol::json::is_default;
+use crate::system::ClientInfo;
 
 /// A kind of event: its subject after `$JS.EVENT.`, and its schema after `io.nats.jetstream.`.
 #[derive(Debug, Clone, Copy)]
@@ -82,8 +84,13 @@ pub(crate) struct Audit<'a> {
 }
 
 #[derive(Debug, Serialize)]
-pub(crate) struct AuditedClient<'a> {
-    pub(crate) acc: &'a str,
+#[serde(untagged)]
+pub(crate) enum AuditedClient<'a> {
+    Connection(Box<ClientInfo>),
+    /// One that has left, or whose details are not for this account to see.
+    InAccount {
+        acc: &'a str,
+    },
 }
 
 /// What became of one delivery.

@@ -338,6 +338,6 @@ fn announce(
 ) {
     let account = cx.router.ask(|router| router.account_name(id).to_string());
     cx.post.log(level, format!("{news} for stream '{account} > {}'", stream.escape_debug()));
-    let event = TransferEvent { client: Some(AuditedClient { acc: &account }), ..event };
+    let event = TransferEvent { client: Some(AuditedClient::InAccount { acc: &account }), ..event };
     cx.advise(id, topic, (stream, ""), event);
 }

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use super::Consumer;
-use super::progress::Pending;
+use super::progress::{Pending, Position};
 use crate::Time;
 use crate::config::duration;
 use crate::jetstream::api::{self, AckPolicy, Body, DeliveryEvent, Nak, Topic};
@@ -78,10 +78,10 @@ impl Consumer {
                     let ack_time = Some((cx.now - pending.sent).into());
                     self.advise(Topic::ACK, DeliveryEvent { ack_time, ..receipt }, cx);
                 }
-                self.acknowledge(seq);
+                self.acknowledge(Position { consumer: receipt.consumer_seq, stream: seq });
             }
             (Verdict::Terminate(reason), _) => {
-                self.acknowledge(seq);
+                self.acknowledge(Position { consumer: receipt.consumer_seq, stream: seq });
                 let reason = &String::from_utf8_lossy(reason);
                 self.advise(Topic::TERMINATED, DeliveryEvent { reason, ..receipt }, cx);
             }
@@ -122,16 +122,12 @@ impl Consumer {
         }
     }
 
-    /// Settles `seq`, and under some policies all before it.
-    pub(super) fn acknowledge(&mut self, seq: u64) {
+    /// Settles a delivery, and under some policies all before it.
+    pub(super) fn acknowledge(&mut self, delivery: Position) {
         if self.config().ack_policy != AckPolicy::Explicit {
-            while let Some(first) = self.progress.first_unsettled().filter(|&first| first < seq) {
-                self.progress.settle(first);
-                self.released.push(first);
-            }
-        }
-        if self.progress.settle(seq) {
-            self.released.push(seq);
+            self.progress.settle_through(delivery, &mut self.released);
+        } else if self.progress.settle(delivery.stream) {
+            self.released.push(delivery.stream);
         }
     }
 

@@ -202,6 +202,21 @@ impl Progress {
         was_unsettled
     }
 
+    /// Stops waiting for a delivery and all messages before it, and adds them to `settled`.
+    pub(super) fn settle_through(&mut self, last: Position, settled: &mut Vec<u64>) {
+        let floor = self.floor;
+        while let Some(first) = self.first_unsettled().filter(|&first| first <= last.stream) {
+            self.decide(first, Fate::Settled);
+            settled.push(first);
+        }
+        if last.stream > floor.stream {
+            self.floor = Position {
+                consumer: last.consumer.min(self.delivered.consumer).max(floor.consumer),
+                stream: last.stream.min(self.delivered.stream),
+            };
+        }
+    }
+
     pub(super) fn exhaust(&mut self, seq: u64) {
         self.decide(seq, Fate::Exhausted);
     }

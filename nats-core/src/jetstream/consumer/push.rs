@@ -3,6 +3,7 @@
 use alloc::format;
 use alloc::string::String;
 
+use super::progress::Position;
 use super::{Consumer, Mode};
 use crate::Time;
 use crate::jetstream::address::Tag;
@@ -192,12 +193,13 @@ impl Consumer {
         if flow.unconfirmed > flow.window {
             self.request_flow_control(cx);
         }
-        if self.acks_by_flow_control()
-            && let Some(seq) =
-                header::get(message.headers, header::LAST_STREAM).and_then(header::parse)
-        {
+        let number = |name| header::get(message.headers, name).and_then(header::parse);
+        if let Some(stream) = number(header::LAST_STREAM).filter(|_| self.acks_by_flow_control()) {
             self.last_ack = Some(cx.now);
-            self.acknowledge(seq);
+            self.acknowledge(Position {
+                consumer: number(header::LAST_CONSUMER).unwrap_or(0),
+                stream,
+            });
         }
         self.note_use(cx);
     }

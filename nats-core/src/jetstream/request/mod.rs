@@ -5,6 +5,7 @@ mod consumers;
 mod domain;
 mod streams;
 
+use alloc::boxed::Box;
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -17,7 +18,7 @@ use super::context::Context;
 use super::stream::Stream;
 use super::{JetStream, header};
 use crate::protocol::{Message, json};
-use crate::router::AccountId;
+use crate::router::{AccountId, Kind};
 
 /// What follows `$JS.API.` in the requests that an account gets answers to. Pulls and direct gets
 /// are left to each consumer and stream, so that a client hears at once if there is none.
@@ -226,9 +227,15 @@ impl JetStream {
         let cx = &mut self.cx;
         cx.accounts.count_request(account, failed);
         if let Some(name) = cx.accounts.enabled.get(&account).map(|account| account.name.clone()) {
+            let connection = cx.router.ask(|router| {
+                let peer = router
+                    .peer_if_open(self.sender?)
+                    .filter(|peer| peer.account == account && peer.kind == Kind::Client)?;
+                Some(AuditedClient::Connection(Box::new((&router.report(peer)).into())))
+            });
             let audit = Audit {
                 server: &cx.server_name.clone(),
-                client: AuditedClient { acc: &name },
+                client: connection.unwrap_or(AuditedClient::InAccount { acc: &name }),
                 subject: String::from_utf8_lossy(request.subject),
                 request: String::from_utf8_lossy(request.payload),
                 response: String::from_utf8_lossy(response),

@@ -256,7 +256,10 @@ fn changes_are_announced(target: Target) {
     client.ok("STREAM.NAMES", json!({}));
     let mut audits = std::iter::repeat_with(|| watcher.message().json());
     let audit = audits.find(|audit| audit["subject"] == "$JS.API.STREAM.NAMES").unwrap();
-    assert_eq!(audit["client"]["acc"], "$G");
+    assert_eq!(
+        (&audit["client"]["acc"], &audit["client"]["host"]),
+        (&json!("$G"), &json!("127.0.0.1"))
+    );
 }
 
 fn more_than_one_replica_and_unknown_fields_are_refused(target: Target) {
