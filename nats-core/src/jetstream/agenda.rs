@@ -9,15 +9,28 @@ use crate::Time;
 pub(super) struct Agenda {
     ready: VecDeque<Address>,
     timers: BTreeSet<(Time, Address)>,
+    /// Consumers whose time has come, and that wait for the end of the step.
+    deferred: VecDeque<Address>,
 }
 
 impl Agenda {
-    /// Makes all whose time has come ready.
+    /// Makes the streams whose time has come ready.
+    ///
+    /// Consumers first hear what their clients have sent meanwhile, or a slow disk would make acks
+    /// that came in time look late.
     pub(super) fn advance(&mut self, now: Time) {
         while let Some(&(_, address)) = self.timers.first().filter(|(due, _)| *due <= now) {
             self.timers.pop_first();
-            self.ready.push_back(address);
+            match address {
+                Address(_, None) => self.ready.push_back(address),
+                Address(_, Some(_)) => self.deferred.push_back(address),
+            }
         }
+    }
+
+    /// Makes those consumers ready.
+    pub(super) fn release_deferred(&mut self) {
+        self.ready.append(&mut self.deferred);
     }
 
     /// The next to run. It may be gone by now.

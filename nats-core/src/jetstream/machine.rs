@@ -168,6 +168,7 @@ impl JetStream {
 
     /// Ends a step: saves its changes, and gives the mail that may then be sent.
     pub fn commit(&mut self) -> &mut Mail {
+        self.cx.agenda.release_deferred();
         self.run_transfers();
         self.run_ready();
         let flush = self.choose_flush();

@@ -407,7 +407,14 @@ impl Consumer {
     fn abandoned_at(&mut self, cx: &mut Context) -> Option<Time> {
         let threshold = self.config().inactive_threshold.positive()?;
         match &mut self.mode {
-            Mode::Push(push) => (!push.is_bound).then_some(self.last_use + threshold),
+            Mode::Push(push) if push.is_bound => None,
+            Mode::Push(_) => {
+                // Word of a subscriber may still be on its way.
+                if self.last_use + threshold <= cx.now && self.has_listener(cx) {
+                    self.last_use = cx.now;
+                }
+                Some(self.last_use + threshold)
+            }
             Mode::Pull(pulls) => {
                 if self.last_use + threshold <= cx.now {
                     pulls.drop_unheard(self.home.account, cx);

@@ -125,7 +125,7 @@ struct Session {
     /// The reply subjects of deliveries, from both servers.
     receipts: Vec<[String; 2]>,
     log: Vec<String>,
-    /// After a purge, the Go server shows positions in the stream that depend on how far it had
+    /// After a purge, the Go server shows positions and floors that depend on how far it had
     /// searched, and miscounts for `last_per_subject`. Sessions that purge leave those out.
     purges: bool,
 }
@@ -351,7 +351,8 @@ fn blank_out(value: &mut Value, purges: bool) {
         Value::Object(fields) => {
             let varies = ["ts", "created", "time", "first_ts", "last_ts", "last_active", "leader"];
             fields.retain(|name, _| {
-                !(varies.contains(&name.as_str()) || purges && name == "stream_seq")
+                !(varies.contains(&name.as_str())
+                    || purges && (name == "stream_seq" || name == "ack_floor"))
             });
             fields.values_mut().for_each(|inner| blank_out(inner, purges));
         }
