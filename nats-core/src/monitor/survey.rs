@@ -22,7 +22,7 @@ use crate::{ConnectionId, Time};
 ///
 /// Whatever exists from start to finish is listed exactly once.
 #[derive(Debug)]
-pub struct Survey(Progress);
+pub struct Survey(Box<Progress>);
 
 #[derive(Debug)]
 enum Progress {
@@ -45,10 +45,12 @@ impl Survey {
         let body = match query.0 {
             Topic::Connz(options) => {
                 let list = ConnectionList::new(options, router, now)?;
-                return Ok(Self(Progress::Connections(list.into())));
+                return Ok(Self(Box::new(Progress::Connections(list.into()))));
             }
             Topic::Subsz(options) => {
-                return Ok(Self(Progress::Subscriptions(Subsz::new(options, origin, router)?)));
+                return Ok(Self(Box::new(Progress::Subscriptions(Subsz::new(
+                    options, origin, router,
+                )?))));
             }
             Topic::Varz => Body::Varz(Varz::new(router, vitals, now).into()),
             Topic::Accountz(options) => {
@@ -56,21 +58,21 @@ impl Survey {
             }
             Topic::Accstatz(options) => Body::Accstatz(Accstatz::new(&options, origin, router)),
             Topic::Routez(options) => {
-                return Ok(Self(Progress::Routes(Routez::new(options, origin, router))));
+                return Ok(Self(Box::new(Progress::Routes(Routez::new(options, origin, router)))));
             }
             Topic::Leafz(options) => {
-                return Ok(Self(Progress::Leaves(Leafz::new(&options, origin, router))));
+                return Ok(Self(Box::new(Progress::Leaves(Leafz::new(&options, origin, router)))));
             }
             Topic::Gatewayz => Body::Gatewayz(Gatewayz::new(origin)),
             Topic::Jsz(_) => Body::Jsz(Jsz::new(origin, vitals.jetstream.clone()).into()),
             Topic::Healthz(options) => Body::Healthz(Healthz::new(&options, router, vitals)),
         };
-        Ok(Self(Progress::Complete(body)))
+        Ok(Self(Box::new(Progress::Complete(body))))
     }
 
     /// Whether all that the report needs is copied.
     pub fn is_complete(&self) -> bool {
-        match &self.0 {
+        match &*self.0 {
             Progress::Connections(list) => list.is_complete(),
             Progress::Subscriptions(subsz) => subsz.is_complete(),
             Progress::Routes(routez) => routez.is_complete(),
@@ -88,7 +90,7 @@ impl Survey {
         out: &mut Outbox,
         now: Time,
     ) {
-        match &mut self.0 {
+        match &mut *self.0 {
             Progress::Connections(list) => list.advance(router, &pending, out, now),
             Progress::Subscriptions(subsz) => subsz.advance(router),
             Progress::Routes(routez) => routez.advance(router, &pending),
@@ -99,7 +101,7 @@ impl Survey {
 
     /// The report.
     pub fn finish(self) -> Report {
-        Report(match self.0 {
+        Report(match *self.0 {
             Progress::Connections(list) => Body::Connz(list.finish()),
             Progress::Subscriptions(subsz) => Body::Subsz(subsz),
             Progress::Routes(routez) => Body::Routez(routez),

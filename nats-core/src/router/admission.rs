@@ -153,7 +153,8 @@ impl Router {
         reply: &[u8],
     ) -> bool {
         let Some(sender) = self.peer_if_open(sender) else {
-            return false;
+            // Its permissions have gone with it, but an answer does no harm in an inbox.
+            return reply.starts_with(b"_INBOX.") && subject::is_literal(reply);
         };
         // Across an import, the reply subject is one that the server made up.
         let permits = sender.permits().filter(|_| sender.account == account);

@@ -3,11 +3,16 @@
 use alloc::vec::Vec;
 use alloc::{format, vec};
 
-use super::{AccountId, Router};
-use crate::config::{Account, AccountJetStream, Destination, Mapping};
+#[cfg(feature = "jetstream")]
+use super::AccountId;
+use super::Router;
+#[cfg(feature = "jetstream")]
+use crate::config::AccountJetStream;
+use crate::config::{Account, Destination, Mapping};
 
 impl Router {
     /// What an account may keep, if it may use JetStream. The global one may while it is alone.
+    #[cfg(feature = "jetstream")]
     pub(crate) fn jetstream_limits(&self, id: AccountId) -> Option<AccountJetStream> {
         let system = self.system_account();
         let account =

@@ -12,7 +12,6 @@ pub(crate) enum Sid {
         bytes: [u8; INLINE],
     },
     /// Boxed twice for a thin pointer.
-    #[expect(clippy::redundant_allocation)]
     Long(Box<Box<[u8]>>),
 }
 
