@@ -3,8 +3,10 @@
 use std::{
     fs::{self, File},
     net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream},
+    ops::Range,
     path::{Path, PathBuf},
     process::{Child, Command, Stdio},
+    sync::atomic::{AtomicUsize, Ordering::Relaxed},
     thread,
     time::{Duration, Instant},
 };
@@ -204,7 +206,12 @@ impl Launcher<'_> {
 }
 
 fn free_address() -> Result<SocketAddr> {
-    Ok(TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?)
+    // Below the ports that the system hands out, so that no other listener or client takes it first.
+    const PORTS: Range<u16> = 20_000..30_000;
+    static TRIED: AtomicUsize = AtomicUsize::new(0);
+    let next = |_| PORTS.start + (TRIED.fetch_add(1, Relaxed) % PORTS.len()) as u16;
+    let free = PORTS.map(next).find_map(|port| TcpListener::bind((Ipv4Addr::LOCALHOST, port)).ok());
+    Ok(free.context("no port is free")?.local_addr()?)
 }
 
 impl Server {

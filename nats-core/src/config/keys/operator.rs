@@ -70,8 +70,11 @@ pub(super) const RESOLVER: Table<Draft> = Table(&[&[
         draft.full.limit = value.limit()?;
         Ok(())
     }),
-    // `nsc` writes these into every configuration, and a single server has no use for them.
-    Key::new(&["interval", "timeout"], |_, value, _| value.seconds().map(drop)),
+    // `nsc` writes these into every configuration, so they cannot be refused.
+    Key::new(&["interval", "timeout"], |_, value, warnings| {
+        warnings.push(value.position.warning("has no effect, as servers do not exchange JWTs"));
+        value.seconds().map(drop)
+    }),
     Key::unsupported(&["ttl"]),
 ]]);
 
