@@ -27,6 +27,7 @@ mod process;
 mod tap;
 mod target;
 mod wait;
+pub mod websocket;
 
 pub use client::{Client, Message, frame_length, split_frames};
 pub use http::{Page, field_differences};

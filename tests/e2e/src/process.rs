@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::fs::{self, File};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::process::{Child, ExitStatus, Stdio};
+use std::process::{Child, Command, ExitStatus, Stdio};
 use std::thread;
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -20,11 +20,18 @@ const OUTPUT: &str = "server.out";
 /// How much of the log a failing test shows.
 const LOG_TAIL: usize = 40;
 
+#[derive(Debug)]
+enum Program {
+    Target(Target),
+    /// A file, and its first arguments.
+    Other(OsString, Vec<OsString>),
+}
+
 /// How to start a server. It runs in a temporary directory, so relative paths are safe to use.
 #[derive(Debug)]
 #[must_use]
 pub struct Launch {
-    target: Target,
+    program: Program,
     dir: TempDir,
     port: Option<Reservation>,
     args: Vec<OsString>,
@@ -33,8 +40,17 @@ pub struct Launch {
 
 impl Launch {
     pub(crate) fn new(target: Target) -> Self {
+        Self::with(Program::Target(target))
+    }
+
+    /// Prepares a server that is no [`Target`]: `program`, with `args` ahead of all other flags.
+    pub fn of(program: impl Into<OsString>, args: Vec<OsString>) -> Self {
+        Self::with(Program::Other(program.into(), args))
+    }
+
+    fn with(program: Program) -> Self {
         let dir = TempDir::with_prefix("natsd-").expect("a temporary directory is made");
-        Self { target, dir, port: Some(Reservation::new()), args: Vec::new(), env: Vec::new() }
+        Self { program, dir, port: Some(Reservation::new()), args: Vec::new(), env: Vec::new() }
     }
 
     /// Gives the server a configuration file, `server.conf`.
@@ -100,7 +116,14 @@ impl Launch {
 
     fn child(&self) -> Child {
         let output = File::create(self.dir().join(OUTPUT)).expect("the output file opens");
-        let mut command = self.target.command();
+        let mut command = match &self.program {
+            Program::Target(target) => target.command(),
+            Program::Other(file, args) => {
+                let mut command = Command::new(file);
+                command.args(args);
+                command
+            }
+        };
         if let Some(port) = &self.port {
             command.args(["-a", "127.0.0.1", "-p", &port.address().port().to_string()]);
         }
@@ -109,7 +132,7 @@ impl Launch {
         command.env("TMPDIR", self.dir());
         command.stdin(Stdio::null()).stdout(output.try_clone().expect("a file is shared"));
         let spawned = command.stderr(output).spawn();
-        spawned.unwrap_or_else(|error| panic!("cannot run {:?}: {error}", self.target.program()))
+        spawned.unwrap_or_else(|error| panic!("cannot run {:?}: {error}", command.get_program()))
     }
 }
 
