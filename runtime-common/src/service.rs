@@ -81,12 +81,6 @@ impl Mailbox {
         });
     }
 
-    /// Whether there are notices, for a service that is on no executor.
-    #[cfg(feature = "jetstream")]
-    pub(crate) fn has_notices(&self) -> bool {
-        self.poll_notices(&mut Context::from_waker(std::task::Waker::noop())).is_ready()
-    }
-
     /// Whether [`pause`](Self::pause) has anyone to wait for.
     #[cfg(feature = "jetstream")]
     pub(crate) fn is_congested(&self) -> bool {

@@ -1,7 +1,9 @@
 //! The store's files, in a real folder.
 
 use std::fs::{self, DirBuilder, File, TryLockError};
-use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
+use std::io::{self, ErrorKind};
+#[cfg(unix)]
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -103,10 +105,9 @@ impl Disk for FolderDisk {
 
     fn read(&mut self, name: FileName, offset: u64, buffer: &mut [u8]) -> Result<usize, DiskError> {
         self.with_file(name, |file| {
-            file.seek(SeekFrom::Start(offset))?;
             let mut filled = 0;
             while filled < buffer.len() {
-                match file.read(&mut buffer[filled..]) {
+                match file.read_at(&mut buffer[filled..], offset + filled as u64) {
                     Ok(0) => break,
                     Ok(read) => filled += read,
                     Err(error) if error.kind() == ErrorKind::Interrupted => {}
@@ -130,10 +131,7 @@ impl Disk for FolderDisk {
     }
 
     fn write(&mut self, name: FileName, offset: u64, bytes: &[u8]) -> Result<(), DiskError> {
-        self.with_file(name, |file| {
-            file.seek(SeekFrom::Start(offset))?;
-            file.write_all(bytes)
-        })
+        self.with_file(name, |file| file.write_all_at(bytes, offset))
     }
 
     fn sync(&mut self, name: FileName) -> Result<(), DiskError> {
@@ -155,6 +153,23 @@ impl Disk for FolderDisk {
         sync_folder(&self.folder).map_err(|error| self.about_folder(&error))
     }
 }
+
+/// What Unix does in one system call.
+#[cfg(not(unix))]
+trait FileExt: io::Read + io::Write + io::Seek {
+    fn read_at(&mut self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        self.seek(io::SeekFrom::Start(offset))?;
+        self.read(buffer)
+    }
+
+    fn write_all_at(&mut self, bytes: &[u8], offset: u64) -> io::Result<()> {
+        self.seek(io::SeekFrom::Start(offset))?;
+        self.write_all(bytes)
+    }
+}
+
+#[cfg(not(unix))]
+impl FileExt for File {}
 
 fn about(name: FileName, error: &io::Error) -> DiskError {
     match error.kind() {

@@ -2,6 +2,9 @@
 
 use std::future::{pending, poll_fn};
 use std::sync::Arc;
+use std::task::{Context, Wake, Waker};
+use std::thread::{self, Thread};
+use std::time::{Duration, Instant};
 
 use futures_lite::FutureExt;
 use nats_core::parts::{JetStream, Notices};
@@ -12,6 +15,17 @@ use crate::workspace::log_event;
 
 /// How many steps in a row may keep a thread. Only then are shutdown and congestion looked at.
 const STEPS_IN_A_ROW: usize = 64;
+
+/// How long a thread is kept for the next request, which then need not go by way of the executor.
+const LINGER: Duration = Duration::from_millis(1);
+
+struct Unpark(Thread);
+
+impl Wake for Unpark {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
+    }
+}
 
 pub(super) struct Worker {
     running: Running,
@@ -71,14 +85,28 @@ impl Worker {
     }
 
     fn catch_up(mut self: Box<Self>) -> Box<Self> {
+        let waker = Waker::from(Arc::new(Unpark(thread::current())));
         for _ in 0..STEPS_IN_A_ROW {
             self.step();
-            let is_due = self.machine.poll_timeout().is_some_and(|due| due <= self.running.0.now());
-            if self.mailbox.is_congested() || !(is_due || self.mailbox.has_notices()) {
+            if self.mailbox.is_congested() || !self.linger(&waker) {
                 break;
             }
         }
         self
+    }
+
+    /// Waits a moment on this thread, and says whether there is then work.
+    fn linger(&self, waker: &Waker) -> bool {
+        let until_due = self.machine.poll_timeout().map(|due| due - self.running.0.now());
+        let until_due = until_due.filter(|&span| span < LINGER);
+        let end = Instant::now() + until_due.unwrap_or(LINGER);
+        while self.mailbox.poll_notices(&mut Context::from_waker(waker)).is_pending() {
+            match end.saturating_duration_since(Instant::now()) {
+                Duration::ZERO => return until_due.is_some(),
+                left => thread::park_timeout(left),
+            }
+        }
+        true
     }
 
     /// Takes all the notices that wait, commits once, and sends the mail.
