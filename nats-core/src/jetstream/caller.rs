@@ -1,33 +1,46 @@
-//! The subjects that a client may have JetStream send to.
-//!
-//! JetStream itself may publish anywhere in an account. Without these checks, a client could use it
-//! to reach the subjects that its own permissions keep from it.
+//! The checks of a request against the permissions of the connection that it came in on.
 
 use super::api::{ApiError, ApiResult, StreamConfig, require};
 use super::context::Context;
+use super::store::StreamId;
 use super::stream::transform;
 use crate::ConnectionId;
-use crate::router::Peer;
+use crate::router::{AccountId, Router};
+
+/// The status that stands in for a message whose subject the caller is denied.
+pub(super) const DENIED: &str = "403 Permissions Violation";
 
 /// Who sent the request that is being handled.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Caller {
-    /// A client with no permissions, the server, or one that an import or a link has let in.
+    /// A connection with no permissions, or the server.
     Unrestricted,
-    Restricted(ConnectionId),
+    /// A client or link with permissions, and the account that its request has reached.
+    Restricted(ConnectionId, AccountId),
 }
 
 impl Context {
+    /// Whether the caller may be answered at `reply`.
+    #[inline]
+    pub(super) fn may_answer(&self, reply: &[u8]) -> bool {
+        self.caller_passes(|router, id, account| router.may_answer(id, account, reply, self.now))
+    }
+
     /// Whether the caller may publish to every subject of `pattern`.
     pub(super) fn may_publish(&self, pattern: &[u8]) -> bool {
-        self.caller_passes(|peer| peer.permits().is_none_or(|it| it.allows_publishing_all(pattern)))
+        self.caller_passes(|router, id, account| router.may_publish(id, account, pattern))
     }
 
     /// Whether the caller may have messages sent to `subject`, for the members of `queue`.
-    #[inline]
     pub(super) fn may_deliver(&self, subject: &[u8], queue: Option<&[u8]>) -> bool {
-        self.caller_passes(|peer| {
-            peer.permits().is_none_or(|it| it.allows_as_destination(subject, queue))
+        self.caller_passes(|router, id, account| router.may_deliver(id, account, subject, queue))
+    }
+
+    /// Whether the caller may be shown the message `seq`. One that is not there is no secret.
+    #[inline]
+    pub(super) fn may_read(&self, stream: StreamId, seq: u64) -> bool {
+        self.caller_passes(|router, id, _| {
+            self.store.index(stream).entry(seq).is_none_or(|it| router.may_read(id, it.subject))
         })
     }
 
@@ -44,14 +57,11 @@ impl Context {
         )
     }
 
-    /// A caller that has left passes no test, or leaving quickly would be a way around them.
     #[inline]
-    fn caller_passes(&self, test: impl FnOnce(&Peer) -> bool) -> bool {
+    fn caller_passes(&self, test: impl FnOnce(&Router, ConnectionId, AccountId) -> bool) -> bool {
         match self.caller {
             Caller::Unrestricted => true,
-            Caller::Restricted(id) => {
-                self.router.ask(|router| router.peer_if_open(id).is_some_and(test))
-            }
+            Caller::Restricted(id, account) => self.router.ask(|router| test(router, id, account)),
         }
     }
 }

@@ -43,6 +43,8 @@ pub(super) struct Context {
     pub(super) now: Time,
     pub(super) caller: Caller,
     pub(super) store: Store,
+    /// Whether a stream has taken a message in this step.
+    pub(super) has_stored: bool,
     pub(super) post: Post,
     pub(super) agenda: Agenda,
     pub(super) accounts: Accounts,

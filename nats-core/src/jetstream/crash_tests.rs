@@ -49,7 +49,7 @@ pub(super) struct Sent {
 
 /// JetStream with just enough of a router around it.
 pub(super) struct Node {
-    machine: JetStream,
+    pub(super) machine: JetStream,
     subscriptions: BTreeMap<u64, Vec<u8>>,
     sender: ConnectionId,
     pub(super) now: Time,

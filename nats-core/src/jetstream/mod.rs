@@ -19,6 +19,7 @@ mod consumer;
 mod context;
 #[cfg(test)]
 mod crash_tests;
+mod dispatch;
 #[cfg(test)]
 mod feed_tests;
 mod header;
@@ -26,6 +27,7 @@ mod machine;
 mod post;
 mod report;
 mod request;
+mod roster;
 pub(crate) mod store;
 mod stream;
 

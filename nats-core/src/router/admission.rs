@@ -11,10 +11,10 @@ use super::expected::Expected;
 use super::pace::Pace;
 use super::permits::Permits;
 use super::{AccountId, ConnectionId, Router};
+use crate::CloseReason;
 use crate::config::Permissions;
 use crate::output::Outbox;
 use crate::protocol::{Limits, ServerOp};
-use crate::{CloseReason, subject};
 
 /// What authentication has found a connection to be.
 #[derive(Debug, Clone, PartialEq)]
@@ -143,23 +143,6 @@ impl Router {
                 account.tenants.remove(peer.user());
             }
         }
-    }
-
-    /// Whether a service in `account` may answer a request of `sender` at `reply`.
-    pub(crate) fn may_answer(
-        &self,
-        sender: ConnectionId,
-        account: AccountId,
-        reply: &[u8],
-    ) -> bool {
-        let Some(sender) = self.peer_if_open(sender) else {
-            // Its permissions have gone with it, but an answer does no harm in an inbox.
-            return reply.starts_with(b"_INBOX.") && subject::is_literal(reply);
-        };
-        // Across an import, the reply subject is one that the server made up.
-        let permits = sender.permits().filter(|_| sender.account == account);
-        subject::is_literal(reply)
-            && permits.is_none_or(|permits| permits.allows_as_destination(reply, None))
     }
 
     /// The sizes past which a connection's input is refused.

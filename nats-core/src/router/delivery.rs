@@ -179,11 +179,8 @@ impl<'a> Publisher<'a> {
                 let service = self.router.peers[subscription.owner.get()].id;
                 self.out.size += FRAME_OVERHEAD + frame.message.size();
                 let bytes = self.out.batch(service).bytes();
-                let is_restricted = self.router.peer_if_open(self.sender.id).is_some_and(|peer| {
-                    peer.permits().is_some()
-                        && peer.is_client()
-                        && peer.account == subscription.account
-                });
+                let peer = self.router.peer_if_open(self.sender.id);
+                let is_restricted = peer.is_some_and(|peer| peer.permits().is_some());
                 let (sid, sender) = (&subscription.sid, (self.sender.id, is_restricted));
                 service::encode_message(sid, subscription.account, sender, &frame.message, bytes);
                 true

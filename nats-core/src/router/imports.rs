@@ -99,6 +99,32 @@ fn narrow(one: &[u8], other: &[u8]) -> Option<Vec<u8>> {
     })
 }
 
+#[cfg(feature = "jetstream")]
+impl Router {
+    /// What the stream imports of `importer` make of the subjects of `pattern` in `exporter`.
+    pub(super) fn imported_as(
+        &self,
+        importer: AccountId,
+        exporter: AccountId,
+        pattern: &[u8],
+    ) -> impl Iterator<Item = Vec<u8>> {
+        let imports = self.accounts[importer].imports.streams.iter();
+        imports.filter(move |import| import.exporter == exporter).filter_map(move |import| {
+            let (transform, mut name) = (&import.transform, Vec::new());
+            let taken = narrow(transform.source().as_bytes(), pattern)?;
+            transform.apply(&taken, &mut fastrand::Rng::with_seed(0), &mut name).then_some(name)
+        })
+    }
+
+    /// Whether a service import takes some of the requests of `pattern` out of `account`.
+    pub(crate) fn imports_service(&self, account: AccountId, pattern: &[u8]) -> bool {
+        self.accounts[account].imports.own.iter().any(|&key| {
+            matches!(self.subscriptions[key].role(), Role::Request(import)
+                if subject::overlaps(import.transform.source().as_bytes(), pattern))
+        })
+    }
+}
+
 impl Router {
     /// Brings an account's imports in line with its settings and with those of its exporters.
     pub(super) fn resolve_imports(&mut self, account: AccountId) {

@@ -5,6 +5,7 @@ mod admission;
 mod census;
 mod crossing;
 mod delivery;
+mod errands;
 mod expected;
 mod forwarding;
 mod imports;
@@ -49,6 +50,8 @@ pub(crate) use account::AccountState;
 pub(crate) use admission::{Grant, UserLimits};
 pub(crate) use census::{Cursor, SubscriptionReport};
 pub(crate) use delivery::{ACK_PREFIX, Publisher, Sender};
+#[cfg(feature = "jetstream")]
+pub(crate) use errands::is_inbox;
 pub(crate) use forwarding::Arrival;
 pub(crate) use journey::Inquiry;
 pub use lame_duck::LameDuck;

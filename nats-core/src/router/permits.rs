@@ -118,11 +118,16 @@ impl Permits {
             && !self.publish_deny.matches(subject, None)
     }
 
-    /// Whether every subject of `pattern` may be published to.
+    /// Whether every subject of `pattern` may be published to. What a link denies only to keep
+    /// two JetStreams apart does not count.
     #[cfg(feature = "jetstream")]
-    pub(crate) fn allows_publishing_all(&self, pattern: &[u8]) -> bool {
+    pub(super) fn allows_publishing_all(&self, pattern: &[u8], is_link: bool) -> bool {
+        let is_fence = |rule: &[u8]| rule == b"$JS.API.>" || BUCKETS.contains(&rule);
+        let stands_in_the_way = |rule: &Rule| {
+            subject::overlaps(&rule.pattern, pattern) && !(is_link && is_fence(&rule.pattern))
+        };
         self.publish_allow.as_ref().is_none_or(|allow| allow.any_covering(pattern, |_| true))
-            && !self.publish_deny.overlaps(pattern, None)
+            && !self.publish_deny.rules.iter().any(stands_in_the_way)
     }
 
     /// Whether the server may be asked to send to `subject`.

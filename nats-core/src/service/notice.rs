@@ -28,7 +28,7 @@ pub enum Notice<'a> {
         account: AccountId,
         /// The connection that the message came in on, which may be gone by now.
         sender: ConnectionId,
-        /// Whether the sender is a client of that account, and has permissions.
+        /// Whether the sender has permissions.
         is_restricted: bool,
         /// The message.
         message: Message<'a>,

@@ -111,7 +111,7 @@ impl SystemRequest {
             }
             return None;
         };
-        if !router.may_answer(self.sender, self.account, &subject) {
+        if !router.may_answer(self.sender, self.account, &subject, now) {
             return None;
         }
         let account = self.account;

@@ -139,7 +139,7 @@ impl Resolver {
     pub(super) fn handle_request(&mut self, tag: u64, request: Request, turn: &mut Turn<'_>) {
         let (pattern, endpoint) = ENDPOINTS[(tag - RESOLVER_TAGS) as usize];
         let Request { account, sender, subject, reply, payload } = request;
-        let reply = reply.filter(|reply| turn.router.may_answer(sender, account, reply));
+        let reply = reply.filter(|reply| turn.router.may_answer(sender, account, reply, turn.now));
         let (subject, body) =
             (String::from_utf8_lossy(&subject), String::from_utf8_lossy(&payload));
         let key = pattern

@@ -53,6 +53,8 @@ fixed! {
     MEMORY_EXCEEDED = 500 10028 "insufficient memory resources available";
     REQUEST_NOT_EMPTY = 400 10038 "expected an empty request payload";
     NOT_ENABLED_FOR_ACCOUNT = 503 10039 "JetStream not enabled for account";
+    MESSAGE_DENIED = 403 10051 "no permission to read the subject of that message";
+    ACCOUNT_NAME_IS_PATH = 500 10051 "account name can not contain path separators";
     STORAGE_EXCEEDED = 500 10047 "insufficient storage resources available";
     REPLICAS_NOT_SUPPORTED = 500 10074 "replicas > 1 not supported in non-clustered mode";
     MAX_BYTES_REQUIRED = 400 10113 "account requires a stream config to have max bytes set";

@@ -87,6 +87,12 @@ pub(crate) struct Purged {
     pub(crate) purged: u64,
 }
 
+#[derive(Debug, Default, Serialize)]
+pub(crate) struct AccountPurged {
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) initiated: bool,
+}
+
 #[derive(Debug, Serialize)]
 pub(crate) struct FoundMessage {
     pub(crate) message: StoredMessage,

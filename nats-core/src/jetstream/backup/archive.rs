@@ -86,7 +86,10 @@ impl Queue {
     }
 
     fn back(&mut self) -> &mut Vec<u8> {
-        self.bytes.drain(..core::mem::take(&mut self.taken));
+        if self.taken > 0 {
+            self.bytes.drain(..core::mem::take(&mut self.taken));
+            self.bytes.shrink_to(2 * self.bytes.len().max(BLOCK));
+        }
         &mut self.bytes
     }
 }
@@ -96,9 +99,9 @@ impl Reader {
         self.packed.back().extend_from_slice(bytes);
     }
 
-    /// How much was fed and is not yet inflated.
-    pub(super) fn backlog(&self) -> usize {
-        self.packed.rest().len()
+    /// How much memory it takes.
+    pub(super) fn held(&self) -> usize {
+        self.packed.bytes.capacity() + self.plain.bytes.capacity()
     }
 
     /// The next entry, or `None` if more must be fed.

@@ -5,6 +5,8 @@ mod archive;
 mod restore;
 mod s2;
 mod snapshot;
+#[cfg(test)]
+mod tests;
 
 use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
@@ -38,6 +40,10 @@ const STEP_BUDGET: usize = 4 << 20;
 
 /// How many transfers an account may have under way.
 const MAX_TRANSFERS: usize = 32;
+
+/// The memory that all restores together may take for what they have not yet stored, unless that
+/// is more than a quarter of what memory streams may have.
+const MAX_HELD: u64 = 256 << 20;
 
 /// What is saved, in place of its definition, for a stream that is being restored.
 const UNFINISHED: &[u8] = b"";
@@ -94,6 +100,27 @@ impl Transfers {
             work,
         };
         self.by_number.insert(self.last_number, transfer);
+    }
+
+    /// Refuses the restores that take the most memory, until the rest are within the limit.
+    fn shed_excess(&mut self, cx: &Context) {
+        let most = MAX_HELD.min(cx.capacity.memory / 4) as usize;
+        let restores =
+            self.by_number.values_mut().filter_map(|transfer| match &mut transfer.work {
+                Work::Restore(restore) => Some((&mut transfer.due, restore)),
+                Work::Snapshot(_) => None,
+            });
+        let mut restores: Vec<_> = restores.collect();
+        restores.sort_by_key(|(_, restore)| restore.held());
+        let mut total = 0;
+        for (due, restore) in restores {
+            total += restore.held();
+            if total > most {
+                restore
+                    .refuse("restores take too much memory: send fewer, or fewer chunks, at once");
+                *due = cx.now;
+            }
+        }
     }
 
     /// The streams that are being filled, with their accounts.
@@ -182,7 +209,10 @@ impl JetStream {
         transfer.due = self.cx.now;
         match &mut transfer.work {
             Work::Snapshot(snapshot) => snapshot.handle_answer(self.cx.now),
-            Work::Restore(restore) => restore.handle_chunk(message, self.cx.now),
+            Work::Restore(restore) => {
+                restore.handle_chunk(message, self.cx.now);
+                self.transfers.shed_excess(&self.cx);
+            }
         }
         Some(())
     }
@@ -194,7 +224,8 @@ impl JetStream {
             let Some(mut transfer) = self.transfers.by_number.remove(&number) else { continue };
             match self.run_transfer(&mut transfer) {
                 Some(due) => {
-                    drop(self.transfers.by_number.insert(number, Transfer { due, ..transfer }))
+                    self.transfers.by_number.insert(number, Transfer { due, ..transfer });
+                    self.transfers.shed_excess(&self.cx);
                 }
                 None => self.cx.post.unsubscribe(Tag::Transfer(number)),
             }
@@ -260,7 +291,7 @@ impl JetStream {
         let key = self.new_key();
         let cx = &mut self.cx;
         let mut stream =
-            Stream::from_backup(key, contents.id, account, contents.config.clone(), cx);
+            Stream::create(key, Some(contents.id), account, contents.config.clone(), cx);
         stream.attach(cx);
         if let Err(error) = stream.finish_restore(core::mem::take(&mut contents.consumers), cx) {
             stream.delete(cx);

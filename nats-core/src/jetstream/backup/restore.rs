@@ -17,9 +17,6 @@ use crate::jetstream::stream::store_kind;
 use crate::protocol::{Message, json};
 use crate::router::AccountId;
 
-/// The most that may wait to be inflated, and the most that all consumers' entries may take.
-const MAX_HELD: usize = 128 << 20;
-
 /// The server may have added this much to the headers of a message of the largest size.
 const ADDED_HEADERS: usize = 64 << 10;
 
@@ -30,9 +27,11 @@ pub(super) struct Restore {
     pub(super) contents: Contents,
     /// The reply subjects of the chunks that are not yet stored.
     waiting: Vec<Vec<u8>>,
+    /// The memory that those take.
+    waiting_bytes: usize,
     /// Whether the empty chunk has come.
     has_all: bool,
-    /// What was wrong with a chunk.
+    /// Why it cannot go on.
     refusal: Option<&'static str>,
     received: u64,
     last_heard: Time,
@@ -74,6 +73,7 @@ impl Restore {
             archive,
             contents,
             waiting,
+            waiting_bytes: 0,
             has_all: false,
             refusal: None,
             received: 0,
@@ -82,23 +82,40 @@ impl Restore {
     }
 
     pub(super) fn handle_chunk(&mut self, chunk: Message<'_>, now: Time) {
-        self.waiting.extend(chunk.reply.map(Vec::from));
-        if chunk.reply.is_none() {
-            self.refusal = Some("each chunk needs a reply subject");
-        } else if self.archive.backlog() > MAX_HELD {
-            self.refusal = Some("chunks come without waiting for their answers");
-        } else if !matches!(self.contents.stage, Stage::Ended) {
+        match chunk.reply {
+            Some(reply) => {
+                self.waiting_bytes += size_of::<Vec<u8>>() + reply.len();
+                self.waiting.push(reply.into());
+            }
+            None => self.refuse("each chunk needs a reply subject"),
+        }
+        if self.refusal.is_none() && !matches!(self.contents.stage, Stage::Ended) {
             self.archive.feed(chunk.payload);
         }
         self.has_all |= chunk.payload.is_empty();
         (self.received, self.last_heard) = (self.received + chunk.payload.len() as u64, now);
     }
 
+    /// The memory that it takes for what is not yet stored.
+    pub(super) fn held(&self) -> usize {
+        self.archive.held() + self.waiting_bytes + self.contents.consumer_bytes
+    }
+
+    /// Gives up its memory at once. It ends when there is a chunk to answer with the reason.
+    pub(super) fn refuse(&mut self, why: &'static str) {
+        self.refusal = Some(why);
+        self.waiting = self.waiting.pop().into_iter().collect();
+        (self.archive, self.contents.consumers) = Default::default();
+        (self.waiting_bytes, self.contents.consumer_bytes) = (0, 0);
+    }
+
     /// Stores what has come, and returns when to run again, or `None` when the stream is whole.
     /// It may hold up to `room` bytes.
     pub(super) fn run(&mut self, room: u64, cx: &mut Context) -> ApiResult<Option<Time>> {
         if let Some(why) = self.refusal {
-            return Err(ApiError::restore_failed(why));
+            let due = self.last_heard + PATIENCE;
+            let may_be_told = self.waiting.is_empty() && cx.now < due;
+            return may_be_told.then_some(Some(due)).ok_or(ApiError::restore_failed(why));
         }
         let mut budget = STEP_BUDGET;
         while !matches!(self.contents.stage, Stage::Ended)
@@ -125,6 +142,7 @@ impl Restore {
             cx.post.reply(self.account, &reply, &[], Some(&response(Err(ApiError::NOT_SAVED))));
             self.last_heard = cx.now;
         }
+        self.waiting_bytes = 0;
         let due = self.last_heard + PATIENCE;
         (cx.now < due).then_some(Some(due)).ok_or(ApiError::restore_failed("no chunk has come"))
     }
@@ -172,10 +190,7 @@ impl Contents {
         consumer.config.name = name.into();
         self.consumer_bytes += size_of_val(&consumer) + entry.subject.len() + entry.payload.len();
         self.consumers.push(consumer);
-        require(
-            self.consumer_bytes <= MAX_HELD,
-            ApiError::restore_failed("the consumers are too large"),
-        )
+        Ok(())
     }
 
     fn add_message(&self, message: &Stored<'_>, room: u64, cx: &mut Context) -> ApiResult {

@@ -10,6 +10,7 @@ use super::{Ended, PATIENCE, STEP_BUDGET};
 use crate::Time;
 use crate::jetstream::address::StreamKey;
 use crate::jetstream::api::StreamState;
+use crate::jetstream::caller::DENIED;
 use crate::jetstream::context::Context;
 use crate::jetstream::store::{Filter, StoreError, Stored, StreamId};
 use crate::jetstream::stream::Stream;
@@ -27,10 +28,12 @@ pub(super) enum Abort {
     NoInterest,
     #[error("408 No Flow Response")]
     NoFlowResponse,
+    #[error("{DENIED}")]
+    Denied,
     #[error("500 stream was deleted")]
     StreamGone,
     #[error("500 {0}")]
-    Store(StoreError),
+    Store(#[from] StoreError),
 }
 
 #[derive(Debug)]
@@ -110,7 +113,7 @@ impl Snapshot {
                 if budget == 0 {
                     return Ok(Some(cx.now));
                 }
-                budget = budget.saturating_sub(self.read_next(stream, cx).map_err(Abort::Store)?);
+                budget = budget.saturating_sub(self.read_next(stream, cx)?);
             }
             if !self.send_chunk(cx) {
                 return Ok(None);
@@ -132,7 +135,7 @@ impl Snapshot {
     }
 
     /// Adds a message or the end to the archive, and returns its size.
-    fn read_next(&mut self, stream: StreamId, cx: &mut Context) -> Result<usize, StoreError> {
+    fn read_next(&mut self, stream: StreamId, cx: &mut Context) -> Result<usize, Abort> {
         let next = self.unread.take().and_then(|unread| {
             let seq = cx.store.index(stream).next(&Filter::ALL, *unread.start())?;
             unread.contains(&seq).then(|| seq..=*unread.end())
@@ -140,6 +143,9 @@ impl Snapshot {
         let Some((seq, last)) = next.map(|unread| unread.into_inner()) else {
             return Ok(self.archive.push(&END));
         };
+        if !cx.may_read(stream, seq) {
+            return Err(Abort::Denied);
+        }
         self.unread = Some(seq + 1..=last);
         Ok(cx.store.load(stream, seq)?.map_or(0, |message| self.archive.push(&message)))
     }

@@ -108,20 +108,6 @@ impl Consumer {
         }
     }
 
-    /// Notes that the stream has removed a message that matches its filters.
-    pub(in crate::jetstream) fn handle_removed(&mut self, seq: u64, cx: &mut Context) {
-        self.cursor.note_removed(seq);
-        if let Some(Pending { consumer_seq, deliveries, .. }) = self.progress.get(seq) {
-            let reason = "Unacknowledged message was deleted";
-            let event =
-                DeliveryEvent { consumer_seq, stream_seq: seq, ack_time: None, deliveries, reason };
-            self.advise(Topic::TERMINATED, event, cx);
-        }
-        if self.progress.settle(seq) {
-            self.alarm.wake(&mut cx.agenda);
-        }
-    }
-
     /// Settles a delivery, and under some policies all before it.
     pub(super) fn acknowledge(&mut self, delivery: Position) {
         if self.config().ack_policy != AckPolicy::Explicit {

@@ -17,6 +17,10 @@ use crate::protocol::Message;
 /// How many bytes a consumer sends before the others get their turn.
 const TURN: usize = 512 << 10;
 
+/// The same in a step that is cheap and holds up nobody, so that the client reads the first part
+/// of a batch while the next is made.
+const SHORT_TURN: usize = 64 << 10;
+
 /// How long to wait after the store could not read a message.
 const READ_RETRY: Duration = Duration::from_secs(1);
 
@@ -44,7 +48,8 @@ impl Consumer {
         if let Some(until) = paused_until.max(store_retry) {
             return Some(until);
         }
-        let end = MAIL_BUDGET.min(cx.post.mail.size() + TURN);
+        let turn = if cx.post.awaits_sync || cx.has_stored { TURN } else { SHORT_TURN };
+        let end = MAIL_BUDGET.min(cx.post.mail.size() + turn);
         while let Some(next) = self.next(cx) {
             if cx.post.mail.size() >= end {
                 // In the next step, those who have waited longest go first.

@@ -5,17 +5,18 @@ mod backup;
 mod config;
 mod cursor;
 mod delivery;
+mod inactivity;
 mod pace;
 mod priority;
 mod progress;
 mod pull;
 mod push;
+mod tracking;
 
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 use core::mem;
-use core::time::Duration;
 
 pub(super) use config::{Bounds, is_valid_group};
 use serde::{Deserialize, Serialize};
@@ -32,13 +33,10 @@ use super::api::{
     PauseEvent, SequenceInfo, Timestamp, Topic, require,
 };
 use super::context::Context;
-use super::store::{ConsumerId, Filter, SavedConsumer, StreamId};
+use super::store::{ConsumerId, SavedConsumer, StreamId};
+use crate::Time;
 use crate::protocol::json;
 use crate::router::AccountId;
-use crate::{Time, subject};
-
-/// A pull consumer outlives its threshold by this much, for a client that pulls just that often.
-const PULL_GRACE: Duration = Duration::from_millis(100);
 
 /// Where a consumer belongs.
 #[derive(Debug, Clone)]
@@ -332,101 +330,6 @@ impl Consumer {
         let acks_due = self.progress.deadlines().map(|(first, _)| first);
         self.alarm.rest_until(earliest([resume, clients_due, acks_due, abandoned]), &mut cx.agenda);
         Life::Alive
-    }
-
-    /// Whether the message `seq`, which matches its filters, is yet to be sent or acknowledged.
-    pub(super) fn needs(&self, seq: u64) -> bool {
-        self.cursor.is_ahead(seq) || self.progress.is_unsettled(seq)
-    }
-
-    /// A sequence below which it needs no message.
-    pub(super) fn first_needed(&self) -> u64 {
-        self.progress.first_unsettled().unwrap_or(self.cursor.passed() + 1)
-    }
-
-    /// Notes a new message that matches its filters.
-    #[inline]
-    pub(super) fn handle_added(&mut self, seq: u64, cx: &mut Context) {
-        self.cursor.note_added(seq);
-        self.alarm.wake(&mut cx.agenda);
-    }
-
-    /// Notes that the stream has changed in more ways than it could announce.
-    pub(super) fn reconcile(&mut self, cx: &mut Context) {
-        let index = cx.store.index(self.home.stream);
-        let gone: Vec<_> = self.progress.unsettled().filter(|&seq| !index.contains(seq)).collect();
-        for seq in gone {
-            self.progress.settle(seq);
-        }
-        self.cursor.recount(index);
-        self.alarm.wake(&mut cx.agenda);
-    }
-
-    /// Moves past what a purge of `pattern`, or with none of everything, has left empty.
-    pub(super) fn handle_purge(&mut self, pattern: &[u8], cx: &mut Context) {
-        let (filters, index) = (self.config().filters(), cx.store.index(self.home.stream));
-        let filters = || filters.iter().map(String::as_bytes);
-        let first = if pattern.is_empty() || filters().len() == 0 {
-            index.state().first_seq
-        } else if filters().all(|own| subject::covers(pattern, own)) {
-            index.next(&Filter::new([pattern]), 0).unwrap_or(index.last_seq() + 1)
-        } else if filters().any(|own| subject::matches(own, pattern)) {
-            index.state().first_seq
-        } else {
-            return;
-        };
-        self.progress.skip_through(first.saturating_sub(1));
-        self.alarm.wake(&mut cx.agenda);
-    }
-
-    /// Fits its progress to a stream that was read from disk, and so may have lost its tail.
-    pub(super) fn fit_to_stream(&mut self, cx: &mut Context) {
-        let last = cx.store.index(self.home.stream).last_seq();
-        // One that has sent nothing may have been told to start further on.
-        if self.progress.delivered().consumer > 0 || self.config().opt_start_seq == 0 {
-            self.progress.cut_back(last);
-        }
-        if self.cursor.passed() > last {
-            self.rewind_cursor(self.progress.delivered().stream, cx);
-        }
-        self.reconcile(cx);
-    }
-
-    fn rewind_cursor(&mut self, passed: u64, cx: &Context) {
-        let index = cx.store.index(self.home.stream);
-        let picked_through = self.definition.picked_through.min(index.last_seq());
-        self.cursor = Cursor::new(self.config(), index, passed, picked_through);
-    }
-
-    fn note_use(&mut self, cx: &mut Context) {
-        self.last_use = cx.now;
-        self.alarm.wake(&mut cx.agenda);
-    }
-
-    /// When it is to be deleted, unless a client turns up before.
-    fn abandoned_at(&mut self, cx: &mut Context) -> Option<Time> {
-        let threshold = self.config().inactive_threshold.positive()?;
-        match &mut self.mode {
-            Mode::Push(push) if push.is_bound => None,
-            Mode::Push(_) => {
-                // Word of a subscriber may still be on its way.
-                if self.last_use + threshold <= cx.now && self.has_listener(cx) {
-                    self.last_use = cx.now;
-                }
-                Some(self.last_use + threshold)
-            }
-            Mode::Pull(pulls) => {
-                if self.last_use + threshold <= cx.now {
-                    pulls.drop_unheard(self.home.account, cx);
-                }
-                if !pulls.is_empty() {
-                    self.last_use = cx.now;
-                }
-                // A client may still be at work on a message.
-                let busy_until = self.progress.deadlines().map_or(self.last_use, |(_, last)| last);
-                Some(self.last_use.max(busy_until) + threshold + PULL_GRACE)
-            }
-        }
     }
 
     fn paused_until(&self, now: Time) -> Option<Time> {

@@ -38,6 +38,7 @@ enum Fate {
     Settled,
 }
 
+/// Its fields and the variants of [`Fate`] are stored by position. Bytes after them are ignored.
 #[derive(Debug, Default, Serialize, Deserialize)]
 struct Record {
     delivered: Position,

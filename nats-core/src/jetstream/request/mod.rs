@@ -4,6 +4,7 @@ mod account;
 mod consumers;
 mod domain;
 mod streams;
+mod system;
 
 use alloc::boxed::Box;
 use alloc::format;
@@ -18,7 +19,7 @@ use super::context::Context;
 use super::stream::Stream;
 use super::{JetStream, header};
 use crate::protocol::{Message, json};
-use crate::router::{AccountId, Kind};
+use crate::router::{AccountId, Kind, Router};
 
 /// What follows `$JS.API.` in the requests that an account gets answers to. Pulls and direct gets
 /// are left to each consumer and stream, so that a client hears at once if there is none.
@@ -41,23 +42,30 @@ const SUBJECTS: [&str; 12] = [
 const NAMES_PAGE: usize = 1024;
 const LIST_PAGE: usize = 256;
 
-/// Subscribes to an account's requests. One without JetStream may only ask whether it has it.
+/// Subscribes to an account's requests. One without JetStream is told so, unless another answers.
 pub(super) fn listen(id: AccountId, cx: &mut Context) {
     let is_enabled = cx.accounts.enabled.contains_key(&id);
-    // With a default domain, another server answers for it.
-    let is_served_elsewhere = cx
-        .router
-        .ask(|router| router.options().default_js_domain.contains_key(router.account_name(id)));
-    for (subject, number) in SUBJECTS.into_iter().zip(0..) {
-        cx.post.unsubscribe(Tag::Api(id.0, number));
-        if is_enabled || (subject == "INFO" && !is_served_elsewhere) {
-            cx.post.subscribe(id, &format!("$JS.API.{subject}"), Tag::Api(id.0, number));
+    for (subject, number) in SUBJECTS.into_iter().chain(system::SUBJECTS).zip(0..) {
+        let (pattern, tag) = (format!("$JS.API.{subject}"), Tag::Api(id.0, number));
+        let listens = cx.router.ask(|router| match system::SUBJECTS.contains(&subject) {
+            true => router.system_account() == Some(id),
+            false => is_enabled || !is_served_elsewhere(router, id, &pattern),
+        });
+        match listens {
+            true => cx.post.subscribe(id, &pattern, tag),
+            false => cx.post.unsubscribe(tag),
         }
     }
     cx.post.unsubscribe(Tag::Domain(id.0));
     if let Some(domain) = cx.settings.domain.as_ref().filter(|_| is_enabled) {
         cx.post.subscribe(id, &format!("$JS.{domain}.API.>"), Tag::Domain(id.0));
     }
+}
+
+/// Whether a default domain or an import takes such requests to another JetStream.
+fn is_served_elsewhere(router: &Router, id: AccountId, pattern: &str) -> bool {
+    router.options().default_js_domain.contains_key(router.account_name(id))
+        || router.imports_service(id, pattern.as_bytes())
 }
 
 /// A request that is being answered.
@@ -96,6 +104,7 @@ impl JetStream {
         };
         match subject.split('.').collect::<Vec<_>>()[..] {
             ["INFO"] => self.answer(call, "account_info", Describes, |js| js.account_info(call)),
+            ref tokens if self.is_system_account(account) => self.serve_operator(call, tokens),
             ["STREAM", "NAMES"] => {
                 self.answer(call, "stream_names", Describes, |js| js.stream_names(call))
             }
@@ -132,7 +141,13 @@ impl JetStream {
             ["STREAM", "LEADER", "STEPDOWN", _] => {
                 self.refuse(call, "stream_leader_stepdown", ApiError::CLUSTER_REQUIRED)
             }
-            ["STREAM", "PEER", "REMOVE" | "EVACUATE", _] => {
+            ["STREAM", "CANCEL_MOVE", _] => {
+                self.refuse(call, "stream_cancel_move", ApiError::CLUSTER_REQUIRED)
+            }
+            ["STREAM", "PEER", "EVACUATE", _] => {
+                self.refuse(call, "stream_evacuate_peer", ApiError::CLUSTER_REQUIRED)
+            }
+            ["STREAM", "PEER", "REMOVE", _] => {
                 self.refuse(call, "stream_remove_peer", ApiError::CLUSTER_REQUIRED)
             }
             ["CONSUMER", "LEADER", "STEPDOWN", _, _] => {
@@ -183,22 +198,33 @@ impl JetStream {
     }
 
     fn refuse(&mut self, call: Call<'_>, name: &str, error: ApiError) {
-        self.answer::<Option<()>>(call, name, Effect::Describes, |_| Err(error));
+        self.respond::<Option<()>>(call, name, Effect::Describes, Err(error));
     }
 
-    /// Answers with what `handler` returns. Beside an error goes the default of that.
+    /// Answers with what `handler` returns, if the account and the server can take the request.
     fn answer<T: Serialize + Default>(
         &mut self,
-        Call { account, message, answer_headers, .. }: Call<'_>,
+        call: Call<'_>,
         name: &str,
         effect: Effect,
         handler: impl FnOnce(&mut Self) -> ApiResult<T>,
     ) {
-        let is_enabled = self.cx.accounts.enabled.contains_key(&account);
+        let is_enabled = self.cx.accounts.enabled.contains_key(&call.account);
         let outcome =
-            require(!header::needs_newer_api(message.headers), ApiError::API_LEVEL_TOO_LOW)
+            require(!header::needs_newer_api(call.message.headers), ApiError::API_LEVEL_TOO_LOW)
                 .and(require(is_enabled, ApiError::NOT_ENABLED_FOR_ACCOUNT))
                 .and_then(|()| handler(self));
+        self.respond(call, name, effect, outcome);
+    }
+
+    /// Sends `outcome`. Beside an error goes the default of `T`.
+    fn respond<T: Serialize + Default>(
+        &mut self,
+        Call { account, message, answer_headers, .. }: Call<'_>,
+        name: &str,
+        effect: Effect,
+        outcome: ApiResult<T>,
+    ) {
         let encode = |error, body| {
             json::to_vec(&Response {
                 schema: format!("io.nats.jetstream.api.v1.{name}_response"),

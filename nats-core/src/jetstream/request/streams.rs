@@ -45,7 +45,7 @@ impl JetStream {
                 self.cx.check_republish(&config)?;
                 self.check_fits(call.account, &config)?;
                 let key = self.new_key();
-                let stream = Stream::create(key, call.account, config, &mut self.cx);
+                let stream = Stream::create(key, None, call.account, config, &mut self.cx);
                 self.insert_stream(key, stream);
             }
         }

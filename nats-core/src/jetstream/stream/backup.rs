@@ -2,17 +2,11 @@
 
 use alloc::vec::Vec;
 
-use super::{Definition, Stream, store_kind};
-use crate::jetstream::address::StreamKey;
-use crate::jetstream::api::{
-    self, Action, ApiError, ApiResult, ConsumerAction, CreateConsumer, StreamConfig, require,
-};
+use super::Stream;
+use crate::jetstream::api::{self, ApiError, ApiResult, ConsumerAction, CreateConsumer, require};
 use crate::jetstream::backup::ConsumerBackup;
 use crate::jetstream::consumer::Consumer;
 use crate::jetstream::context::Context;
-use crate::jetstream::store::StreamId;
-use crate::protocol::json;
-use crate::router::AccountId;
 
 impl Stream {
     pub(in crate::jetstream) fn back_up_consumers(&self) -> Vec<ConsumerBackup> {
@@ -21,25 +15,6 @@ impl Stream {
             .filter(|consumer| !consumer.config().direct)
             .map(Consumer::back_up)
             .collect()
-    }
-
-    /// Makes a stream of the messages that a restore has put in the store.
-    pub(in crate::jetstream) fn from_backup(
-        key: StreamKey,
-        id: StreamId,
-        account: AccountId,
-        config: StreamConfig,
-        cx: &mut Context,
-    ) -> Self {
-        let definition = Definition {
-            account: cx.accounts[account].name.clone(),
-            created: cx.now.into(),
-            config,
-        };
-        cx.store.update_stream(id, store_kind(&definition.config), &json::to_vec(&definition));
-        let stream = Self::open(key, id, account, definition, None, cx);
-        stream.advise(Action::Create, cx);
-        stream
     }
 
     /// Adds the consumers of a backup, which pass the same checks as new ones. It must be attached.

@@ -9,6 +9,7 @@ use super::Stream;
 use crate::jetstream::api::{
     self, ApiError, ApiResult, Body, GetMessage, StoredMessage, Timestamp, require,
 };
+use crate::jetstream::caller::DENIED;
 use crate::jetstream::context::Context;
 use crate::jetstream::header::{self, Builder};
 use crate::jetstream::store::{Filter, StoreError, Stored};
@@ -113,6 +114,7 @@ impl Stream {
         cx: &mut Context,
     ) -> ApiResult<StoredMessage> {
         let seq = self.find(request, cx).ok_or(ApiError::NO_MESSAGE)?;
+        require(cx.may_read(self.id, seq), ApiError::MESSAGE_DENIED)?;
         let message = cx
             .store
             .load(self.id, seq)
@@ -174,7 +176,12 @@ impl Stream {
             None if request.batch > 0 => return self.send_range(&request, reply, cx),
             None => self.find(&request, cx),
         };
-        self.send_copy(seq.ok_or(NOT_FOUND)?, None, &request, reply, cx).map(drop)
+        match seq.ok_or(NOT_FOUND)? {
+            seq if cx.may_read(self.id, seq) => {
+                self.send_copy(seq, None, &request, reply, cx).map(drop)
+            }
+            _ => Err(DENIED),
+        }
     }
 
     fn start_of(&self, request: &GetMessage, cx: &Context) -> u64 {
@@ -229,6 +236,7 @@ impl Stream {
     }
 
     /// Sends as many of `total` messages as the request allows, and then the end of the batch.
+    /// Those that the caller is denied are left out, but count, as they do in a pull.
     fn send_batch(
         &self,
         total: u64,
@@ -249,9 +257,11 @@ impl Stream {
                 break;
             };
             left = left.saturating_sub(1);
-            room =
-                room.saturating_sub(self.send_copy(seq, Some((left, last)), request, reply, cx)?);
-            last = seq;
+            let size = match cx.may_read(self.id, seq) {
+                true => self.send_copy(seq, Some((left, last)), request, reply, cx)?,
+                false => cx.store.index(self.id).entry(seq).map_or(0, |entry| entry.bytes),
+            };
+            (room, last) = (room.saturating_sub(size), seq);
         }
         cx.post.status_with(self.account, reply, "204 EOB", |fields| {
             let fields = fields.add(NUM_PENDING, left).add(header::LAST_SEQUENCE, last);

@@ -10,10 +10,12 @@ mod dedupe;
 mod direct;
 mod draft;
 mod expiry;
+mod limits;
 mod publish;
 mod removal;
 mod schedule;
 mod sourcing;
+mod vetting;
 
 use alloc::collections::BTreeMap;
 use alloc::format;
@@ -77,6 +79,8 @@ pub(super) struct Stream {
     audience: Audience,
     /// The time of the last message. Each has a later one, so that a time names one message.
     last_time: Time,
+    /// Whether all of it was purged since the start. Even one that is unused then begins at 1.
+    was_purged: bool,
     /// What damage has taken since the start.
     lost: Option<LostMessages>,
     /// What its account has been told that it holds.
@@ -93,9 +97,10 @@ pub(super) fn store_kind(config: &StreamConfig) -> store::Storage {
 }
 
 impl Stream {
-    /// Makes a new stream from normalized settings.
+    /// Makes a new stream from normalized settings, and any messages that a restore has stored.
     pub(super) fn create(
         key: StreamKey,
+        restored: Option<StreamId>,
         account: AccountId,
         config: StreamConfig,
         cx: &mut Context,
@@ -105,9 +110,12 @@ impl Stream {
             created: cx.now.into(),
             config,
         };
-        let id = cx.store.create_stream(store_kind(&definition.config), &json::to_vec(&definition));
-        if definition.config.first_seq > 0 {
-            cx.store.skip_to(id, definition.config.first_seq - 1, None);
+        let (kind, saved) = (store_kind(&definition.config), json::to_vec(&definition));
+        let id = restored.unwrap_or_else(|| cx.store.create_stream(kind, &saved));
+        match (restored, definition.config.first_seq) {
+            (Some(_), _) => cx.store.update_stream(id, kind, &saved),
+            (None, 0) => {}
+            (None, first) => cx.store.skip_to(id, first - 1, None),
         }
         let stream = Self::open(key, id, account, definition, None, cx);
         stream.advise(Action::Create, cx);
@@ -142,6 +150,7 @@ impl Stream {
             last_consumer_key: ConsumerKey::default(),
             audience: Audience::new(cx.rng.u64(..)),
             last_time: cx.store.index(id).state().last_time.unwrap_or(Time::UNIX_EPOCH),
+            was_purged: false,
             lost: None,
             share: Share::default(),
             alarm: Alarm::new(Address(key, None)),
@@ -241,6 +250,7 @@ impl Stream {
 
     pub(super) fn info(&self, cx: &Context) -> StreamInfo {
         let state = cx.store.index(self.id).state();
+        let begins_at_one = self.was_purged || self.config().first_seq == 1;
         let (mirror, sources) = self.describe_feeds(cx.now);
         StreamInfo {
             config: self.config().clone(),
@@ -248,7 +258,7 @@ impl Stream {
             state: StreamState {
                 messages: state.messages,
                 bytes: state.bytes,
-                first_seq: state.first_seq,
+                first_seq: state.first_seq.max(begins_at_one.into()),
                 first_ts: state.first_time.into(),
                 last_seq: state.last_seq,
                 last_ts: state.last_time.into(),

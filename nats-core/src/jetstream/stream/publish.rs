@@ -1,4 +1,4 @@
-//! Taking a message in: the checks that its headers ask for, storing it, and the answer.
+//! Taking a message in: storing it once it has passed its checks, and the answer.
 
 use alloc::format;
 use alloc::string::{String, ToString};
@@ -6,13 +6,12 @@ use alloc::vec::Vec;
 use core::mem;
 use core::time::Duration;
 
-use super::draft::{ALONE, Ahead, Directives, Draft};
+use super::draft::{ALONE, Directives, Draft};
 use super::expiry::Ttl;
-use super::{Stream, batch, direct, store_kind};
+use super::vetting::Verdict;
+use super::{Stream, batch, direct};
 use crate::Time;
-use crate::jetstream::api::{
-    self, ApiError, ApiResult, Discard, PersistMode, PubAck, Retention, require,
-};
+use crate::jetstream::api::{self, ApiError, ApiResult, PersistMode, PubAck, Retention, require};
 use crate::jetstream::context::Context;
 use crate::jetstream::header;
 use crate::jetstream::post;
@@ -79,13 +78,6 @@ impl Accepted {
         let (Self::New(seq) | Self::Counted(seq, _) | Self::Duplicate(seq)) = self;
         *seq
     }
-}
-
-/// What the checks of its headers make of a message.
-#[derive(Debug)]
-pub(super) enum Verdict<'a> {
-    New(Draft<'a>),
-    Duplicate(u64),
 }
 
 /// How an acknowledgement ends, unless it is for a batch.
@@ -184,127 +176,6 @@ impl Stream {
         }
     }
 
-    /// Makes the checks that a publisher's headers ask for, and changes nothing in the stream.
-    pub(super) fn vet<'a>(
-        &mut self,
-        message: Message<'a>,
-        directives: &Directives<'a>,
-        ahead: &Ahead<'_>,
-        cx: &mut Context,
-    ) -> ApiResult<Verdict<'a>> {
-        let mut draft = Draft { id: directives.get(header::MSG_ID), ..Draft::new(message) };
-        let increment = self.read_increment(message.payload, directives)?;
-        self.check_features(directives)?;
-        self.check_sequences(message.subject, directives, ahead, cx)?;
-        self.plan(&mut draft, directives, ahead, cx)?;
-        require(
-            directives.get(header::STREAM_SOURCE).is_none(),
-            ApiError::SOURCE_HEADER_FORBIDDEN,
-        )?;
-        if let Some(seq) = self.find_duplicate(draft.id, cx)? {
-            return Ok(Verdict::Duplicate(seq));
-        }
-        if let Some(expected) = directives.get(header::EXPECTED_LAST_ID) {
-            self.check_last_id(expected, cx)?;
-        }
-        if let Some(value) = directives.get(header::ROLLUP) {
-            draft.rollup = Some(self.read_rollup(value)?);
-        }
-        draft.ttl = directives.get(header::TTL).map(Ttl::parse).transpose()?.flatten();
-        // An import adds the sender's identity, which is not for the readers of the stream.
-        if directives.get(header::REQUEST_INFO).is_some() {
-            draft.remove_header(header::REQUEST_INFO);
-        }
-        if let Some(raised) = self.raise_ttl(draft.ttl) {
-            draft.set_header(header::TTL, raised.as_secs());
-            draft.ttl = Some(Ttl::For(raised));
-        }
-        if self.config().allow_msg_counter {
-            self.count(&mut draft, increment, ahead, cx)?;
-        }
-        Ok(Verdict::New(draft))
-    }
-
-    fn check_features(&self, directives: &Directives<'_>) -> ApiResult {
-        let config = self.config();
-        let expected = directives.get(header::EXPECTED_STREAM);
-        require(
-            expected.is_none_or(|name| name == config.name.as_bytes()),
-            ApiError::WRONG_STREAM,
-        )?;
-        let has_ttl = matches!(directives.get(header::TTL).map(Ttl::parse), Some(Ok(Some(_))));
-        require(config.allow_msg_ttl || !has_ttl, ApiError::TTL_DISABLED)
-    }
-
-    /// A publisher cannot know the sequences that its own batch will get, so it may expect none.
-    fn check_sequences(
-        &self,
-        subject: &[u8],
-        directives: &Directives<'_>,
-        ahead: &Ahead<'_>,
-        cx: &Context,
-    ) -> ApiResult {
-        let index = cx.store.index(self.id);
-        let expect = |text, actual: u64| match header::parse(text) == Some(actual) {
-            true => Ok(()),
-            false => Err(ApiError::wrong_last_sequence(actual)),
-        };
-        match (
-            directives.get(header::EXPECTED_SUBJECT_SEQ),
-            directives.get(header::EXPECTED_SUBJECT),
-        ) {
-            (Some(seq), other) => {
-                require(!ahead.writes_to(other.unwrap_or(subject)), ApiError::SEQUENCE_OVERTAKEN)?;
-                expect(seq, self.last_on(other.unwrap_or(subject), cx).unwrap_or(0))?
-            }
-            (None, Some(_)) => return Err(ApiError::EXPECTED_SEQUENCE_MISSING),
-            (None, None) => {}
-        }
-        directives.get(header::EXPECTED_LAST_SEQ).map_or(Ok(()), |seq| {
-            expect(seq, index.last_seq() + ahead.count())?;
-            require(ahead.count() == 0, ApiError::SEQUENCE_OVERTAKEN)
-        })
-    }
-
-    /// The recent message that had `id`, if there is one.
-    pub(super) fn find_duplicate(
-        &mut self,
-        id: Option<&[u8]>,
-        cx: &mut Context,
-    ) -> ApiResult<Option<u64>> {
-        match id.filter(|_| self.config().duplicate_window.positive().is_some()) {
-            Some(id) => Ok(self.recent_ids(cx).map_err(ApiError::store_failed)?.get(id)),
-            None => Ok(None),
-        }
-    }
-
-    fn check_last_id(&mut self, expected: &[u8], cx: &mut Context) -> ApiResult {
-        match self.recent_ids(cx).map_err(ApiError::store_failed)?.last_id() {
-            last if last == expected => Ok(()),
-            last => Err(ApiError::wrong_last_id(String::from_utf8_lossy(last))),
-        }
-    }
-
-    pub(super) fn read_rollup(&self, value: &[u8]) -> ApiResult<Rollup> {
-        match String::from_utf8_lossy(value).to_lowercase().as_str() {
-            _ if !self.config().allow_rollup_hdrs => {
-                Err(ApiError::rollup_failed("rollup not permitted"))
-            }
-            "sub" => Ok(Rollup::Subject),
-            "all" => Ok(Rollup::All),
-            other => Err(ApiError::rollup_failed(format!("rollup value invalid: {other:?}"))),
-        }
-    }
-
-    /// A longer TTL for a message that would end too soon for watchers to see it, and bring an
-    /// older one of its subject back.
-    fn raise_ttl(&self, ttl: Option<Ttl>) -> Option<Duration> {
-        let least =
-            Duration::from_secs(self.config().subject_delete_marker_ttl.duration().as_secs());
-        let is_short = matches!(ttl, Some(Ttl::For(span)) if span < least);
-        (is_short && self.config().max_msgs_per_subject != 1).then_some(least)
-    }
-
     /// Stores a message, unless a limit forbids it.
     pub(super) fn admit(&mut self, draft: Draft<'_>, cx: &mut Context) -> ApiResult<Accepted> {
         self.check_limits(&draft.arrival(), &ALONE, cx)?;
@@ -321,88 +192,6 @@ impl Stream {
             Some(counter) => Accepted::Counted(seq, counter.total.to_string()),
             None => Accepted::New(seq),
         })
-    }
-
-    /// Checks that a message fits after those `ahead`, and gives the bytes that it counts for.
-    #[inline]
-    pub(super) fn check_limits(
-        &self,
-        arrival: &Arrival<'_>,
-        ahead: &Ahead<'_>,
-        cx: &Context,
-    ) -> ApiResult<u64> {
-        let size = self.check_size(arrival, ahead, cx)?;
-        if self.config().discard == Discard::New {
-            self.check_room(arrival, size, ahead, cx).map_err(ApiError::store_failed)?;
-        }
-        Ok(size)
-    }
-
-    #[inline]
-    fn check_max_msg_size(&self, message: Message<'_>) -> ApiResult {
-        let most = api::limit(self.config().max_msg_size);
-        require(most.is_none_or(|most| message.size() as u64 <= most), ApiError::MESSAGE_TOO_LARGE)
-    }
-
-    /// The same as [`check_limits`](Self::check_limits), for the limits that no older message's going would meet.
-    #[inline]
-    pub(super) fn check_size(
-        &self,
-        arrival: &Arrival<'_>,
-        ahead: &Ahead<'_>,
-        cx: &Context,
-    ) -> ApiResult<u64> {
-        let (config, message) = (self.config(), arrival.message);
-        self.check_max_msg_size(message)?;
-        require(message.headers.len() <= u16::MAX.into(), ApiError::HEADERS_TOO_LARGE)?;
-
-        let size = store_kind(config).size_of(message.subject, message.headers, message.payload);
-        let (storage, account) = (config.storage, &cx.accounts[self.account]);
-        require(
-            cx.accounts.total[storage].used + ahead.bytes <= cx.max_bytes(storage),
-            ApiError::INSUFFICIENT_RESOURCES,
-        )?;
-        require(
-            account
-                .max_bytes(storage)
-                .is_none_or(|most| account.share[storage].used + ahead.bytes + size <= most),
-            ApiError::ACCOUNT_RESOURCES_EXCEEDED,
-        )?;
-        // Making room for it would empty the stream, and then drop it too.
-        if api::limit(config.max_bytes).is_some_and(|most| size > most) {
-            return Err(ApiError::store_failed("maximum bytes exceeded"));
-        }
-        Ok(size)
-    }
-
-    /// Whether a message fits without pushing out any but the oldest of its own full subject.
-    fn check_room(
-        &self,
-        arrival: &Arrival<'_>,
-        size: u64,
-        ahead: &Ahead<'_>,
-        cx: &Context,
-    ) -> Result<(), &'static str> {
-        let (config, index) = (self.config(), cx.store.index(self.id));
-        let (state, unstored) =
-            (|| index.subject(arrival.message.subject), ahead.count_on(arrival.message.subject));
-        let is_full = api::limit(config.max_msgs_per_subject)
-            .is_some_and(|most| state().map_or(0, |state| state.count) + unstored >= most);
-        // What the messages ahead replace is not counted, which errs on the side of refusing.
-        let replaced = (is_full && unstored == 0).then(|| index.entry(state()?.first)).flatten();
-        let freed = replaced.map_or(0, |entry| entry.bytes);
-        let exceeds = |limit, amount| api::limit(limit).is_some_and(|most| amount > most);
-        if is_full && config.discard_new_per_subject && arrival.rollup.is_none() {
-            Err("maximum messages per subject exceeded")
-        } else if !is_full && exceeds(config.max_msgs, index.messages() + ahead.count() + 1) {
-            Err("maximum messages exceeded")
-        } else if size > freed
-            && exceeds(config.max_bytes, index.bytes() + ahead.bytes + size - freed)
-        {
-            Err("maximum bytes exceeded")
-        } else {
-            Ok(())
-        }
     }
 
     /// Gives a message the next sequence, and does all that follows from its being there.
@@ -436,6 +225,7 @@ impl Stream {
         }
         cx.post.awaits_sync |=
             self.is_on_disk() && self.config().persist_mode != PersistMode::Async;
+        cx.has_stored = true;
         self.note_arrival(&arrival, seq, time);
         for key in audience {
             self.consumer_mut(key).handle_added(seq, cx);

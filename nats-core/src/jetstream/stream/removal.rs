@@ -50,6 +50,7 @@ impl Stream {
             Purge { seq: 0, .. } => cx.store.purge(self.id, &filter, u64::MAX),
             Purge { seq, .. } => cx.store.purge(self.id, &filter, seq),
         };
+        self.was_purged |= filter.is_all() && (request.keep, request.seq) == (0, 0);
         // A purge up to a sequence that is yet to come makes that the next.
         if filter.is_all() && request.seq > cx.store.index(self.id).last_seq() + 1 {
             cx.store.skip_to(self.id, request.seq - 1, None);

@@ -1,11 +1,13 @@
 //! Accounts, their limits, and domains.
 
 use natsd_e2e::issuing::{Operator, user_jwt};
-use natsd_e2e::{Client, Process, Target, eventually, on_every_server};
+use natsd_e2e::{Target, eventually, on_every_server};
 use nkeys::KeyPair;
 use serde_json::json;
 
-use crate::support::{Api, CONFIG, connect, fetch, fill, pull_config, status, stream_config};
+use crate::support::{
+    Api, CONFIG, connect, fetch, fill, log_in, pull_config, status, stream_config,
+};
 
 on_every_server!(
     each_account_has_its_own_streams_or_none,
@@ -25,11 +27,6 @@ fn accounts(first: &str, second: &str) -> String {
            B {{ users: [{{user: b, password: b}}]\n {second} }}
          }}"
     )
-}
-
-fn log_in(server: &Process, user: &str) -> Client {
-    let connect = json!({"verbose": false, "headers": true, "no_responders": true, "user": user, "pass": user});
-    server.dial().handshake(&connect.to_string())
 }
 
 fn each_account_has_its_own_streams_or_none(target: Target) {

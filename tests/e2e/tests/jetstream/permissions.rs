@@ -3,7 +3,7 @@
 use natsd_e2e::{Client, Process, Target, eventually, on_every_runtime};
 use serde_json::{Value, json};
 
-use crate::support::{Api, CONFIG};
+use crate::support::{Api, CONFIG, log_in};
 
 on_every_runtime!(
     a_consumer_or_snapshot_is_delivered_only_where_its_maker_may_go,
@@ -34,11 +34,6 @@ fn with_each_user(target: Target, check: impl Fn(&Process, &mut Client, Client))
         admin.request("s.own.a", "stored");
         check(&server, &mut admin, log_in(&server, "user"));
     }
-}
-
-fn log_in(server: &Process, user: &str) -> Client {
-    let connect = json!({"verbose": false, "headers": true, "user": user, "pass": user});
-    server.dial().handshake(&connect.to_string())
 }
 
 fn push_to(subject: &str) -> Value {

@@ -2,12 +2,18 @@ use async_nats::jetstream::consumer::{PullConsumer, pull};
 use async_nats::jetstream::{self, Context, stream};
 use futures_lite::StreamExt;
 use natsd_e2e::{Client, Message, PATIENCE, Process, Target};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 pub(crate) const CONFIG: &str = "jetstream { store_dir: data }\n";
 
 pub(crate) fn start(target: Target) -> Process {
     target.config(CONFIG).start()
+}
+
+/// A client of a user whose password is its name.
+pub(crate) fn log_in(server: &Process, user: &str) -> Client {
+    let connect = json!({"verbose": false, "headers": true, "no_responders": true, "user": user, "pass": user});
+    server.dial().handshake(&connect.to_string())
 }
 
 pub(crate) async fn connect(server: &Process) -> Context {

@@ -16,7 +16,8 @@ use crate::jetstream::header;
 use crate::jetstream::store::Stored;
 use crate::jetstream::stream::Stream;
 use crate::jetstream::stream::draft::{ALONE, Ahead, Directives, Draft};
-use crate::jetstream::stream::publish::{Accepted, Arrival, Verdict};
+use crate::jetstream::stream::publish::{Accepted, Arrival};
+use crate::jetstream::stream::vetting::Verdict;
 use crate::protocol::Message;
 use crate::router::AccountId;
 

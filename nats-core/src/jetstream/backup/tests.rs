@@ -1,0 +1,50 @@
+//! The memory that restores may take.
+
+use alloc::string::String;
+use alloc::vec::Vec;
+use alloc::{format, vec};
+
+use super::api::STATE_ENTRY;
+use super::archive::{END, Writer};
+use super::s2;
+use crate::Time;
+use crate::jetstream::crash_tests::Node;
+use crate::jetstream::store::Stored;
+use crate::jetstream::store::sim::SimDisk;
+use crate::protocol::Message;
+
+const LIMIT: usize = 1 << 20;
+
+fn begin(node: &mut Node, name: &str) -> String {
+    let reply = node.call(&format!("STREAM.RESTORE.{name}"), r#"{"config":{}}"#);
+    reply["deliver_subject"].as_str().unwrap().into()
+}
+
+fn send(node: &mut Node, subject: &str, chunk: &[u8]) -> String {
+    node.take([Message::new(subject.as_bytes(), chunk).with_reply(b"inbox")]).remove(0).payload
+}
+
+/// A small archive that inflates to `size` bytes of an entry that has yet to end.
+fn unfinished(size: usize) -> Vec<u8> {
+    let head = postcard::to_extend(&[1_u64, 0, 1, 0, 64 << 20], b"NATSARC1".to_vec()).unwrap();
+    let mut archive = s2::START.into();
+    s2::encode(&[head, vec![0; size]].concat(), &mut archive);
+    archive
+}
+
+#[test]
+fn restores_share_one_limit_and_those_that_take_the_most_are_told_so() {
+    let mut node = Node::open(&SimDisk::default(), Time::from_unix_nanos(1 << 60));
+    node.machine.cx.capacity.memory = 4 * LIMIT as u64;
+    let [large, medium, small] = ["L", "M", "S"].map(|name| begin(&mut node, name));
+    assert_eq!(send(&mut node, &large, &unfinished(LIMIT / 4 * 3)), "");
+    assert_eq!(send(&mut node, &medium, &unfinished(LIMIT / 2)), "");
+    assert!(send(&mut node, &large, b"more").contains("restores take too much memory"));
+
+    let mut archive = Writer::new();
+    archive.push(&Stored { subject: STATE_ENTRY.as_bytes(), payload: b"{}", ..END });
+    archive.push(&END);
+    assert_eq!(send(&mut node, &small, &archive.output), "");
+    assert!(send(&mut node, &small, b"").contains("created"));
+    assert_eq!(node.call("STREAM.NAMES", "")["total"], 1);
+}
