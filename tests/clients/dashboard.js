@@ -74,8 +74,10 @@ try {
   (await client("nightly-report")).end();
   (await client("legacy-import")).write("HELLO\r\n");
   (await client("thumbnailer", ["uploads"])).pause();
-  const uploads = setInterval(() => orders.write(messages("uploads", 1 << 16, 4)), 200);
+  // More than the sockets hold and less than the limit, so it stays behind until the page shows it.
+  orders.write(messages("uploads", 1 << 16, 90));
   await shows("#behind td", "thumbnailer");
+  const uploads = setInterval(() => orders.write(messages("uploads", 1 << 16, 4)), 200);
   await shows("#closed .badge", "Slow Consumer (Pending Bytes)");
   clearInterval(uploads);
   await shows("#closed .badge", "Protocol Violation");

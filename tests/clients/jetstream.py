@@ -50,7 +50,7 @@ async def objects(js: JetStreamContext) -> None:
 
 
 async def main(url: str) -> None:
-    async with await nats.connect(url) as client:
+    async with await nats.connect(url, connect_timeout=PATIENCE) as client:
         for scenario in (pull, push, key_value, objects):
             await scenario(client.jetstream(timeout=PATIENCE))
 

@@ -25,6 +25,7 @@ async function checkFrom(browser, origin) {
     ignoreHTTPSErrors: true,
     permissions: ["local-network-access"],
   });
+  page.setDefaultTimeout(60_000);
   await page.route("**/*", (route) => route.fulfill({ contentType: "text/html", body: "" }));
   await page.goto(origin);
   await page.addScriptTag({ content: bundle.outputFiles[0].text });

@@ -107,10 +107,16 @@ impl<S: Read + Write> Client<S> {
     }
 
     /// Sends a SUB with these arguments, and waits until the server has accepted it.
+    ///
+    /// Messages may come ahead of the PONG that says so. They are kept for the next read.
     #[track_caller]
     pub fn subscribe(&mut self, arguments: &str) {
         self.send(format!("SUB {arguments}\r\n"));
-        self.barrier();
+        let early = self.drain();
+        for frame in &early {
+            assert!(Message::parse(frame).is_some(), "SUB {arguments} got {}", show(frame));
+        }
+        self.buffer.splice(self.taken..self.taken, early.concat());
     }
 
     /// Publishes with a reply subject, and returns the next message, which must be the reply.

@@ -118,7 +118,7 @@ impl Operator {
         let preload: String =
             entries.map(|jwt| format!("{}: {jwt}\n", claims_of(jwt)["sub"])).collect();
         format!(
-            "operator: {}\nauthorization {{ timeout: 30 }}\nresolver: {resolver}\nresolver_preload {{\n{preload}}}\n",
+            "operator: {}\nauthorization {{}}\nresolver: {resolver}\nresolver_preload {{\n{preload}}}\n",
             self.jwt
         )
     }

@@ -18,9 +18,12 @@
 //!
 //! Whatever waits gives up with a panic after [`PATIENCE`].
 
+mod api;
 mod client;
 mod http;
 pub mod issuing;
+pub mod official;
+mod patience;
 pub mod pki;
 mod port;
 mod process;
@@ -29,11 +32,13 @@ mod target;
 mod wait;
 pub mod websocket;
 
+pub use api::{Api, error_code};
 pub use client::{Client, Message, frame_length, split_frames};
 pub use http::{Page, field_differences};
 pub use nats_runtime_common::{Options, Server};
+pub use patience::{VERBATIM, patient};
 pub use port::free_port;
-pub use process::{Launch, Process};
+pub use process::{Launch, Process, while_nothing_spawns};
 pub use rustix::process::Signal;
 pub use tap::Tap;
 pub use target::Target;

@@ -2,23 +2,33 @@
 
 use std::ffi::OsString;
 use std::fs::{self, File};
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::{PoisonError, RwLock};
 use std::thread;
 
 use rustix::process::{Pid, Signal, kill_process};
-use tempfile::TempDir;
+use serde_json::{Value, json};
+use tempfile::{NamedTempFile, TempDir};
 
-use crate::port::Reservation;
 use crate::wait::poll;
-use crate::{Client, Target};
+use crate::{Client, Target, free_port, patient};
 
 const CONFIG: &str = "server.conf";
 const OUTPUT: &str = "server.out";
 
 /// How much of the log a failing test shows.
 const LOG_TAIL: usize = 40;
+
+static SPAWNING: RwLock<()> = RwLock::new(());
+
+/// Runs `work` while no server process starts. Until its `exec`, a child holds a copy of every
+/// socket of this process, which keeps a listener open that its owner has closed.
+pub fn while_nothing_spawns(work: impl FnOnce()) {
+    let _alone = SPAWNING.write().unwrap_or_else(PoisonError::into_inner);
+    work();
+}
 
 #[derive(Debug)]
 enum Program {
@@ -33,7 +43,7 @@ enum Program {
 pub struct Launch {
     program: Program,
     dir: TempDir,
-    port: Option<Reservation>,
+    port: Option<u16>,
     args: Vec<OsString>,
     env: Vec<(String, String)>,
 }
@@ -50,12 +60,12 @@ impl Launch {
 
     fn with(program: Program) -> Self {
         let dir = TempDir::with_prefix("natsd-").expect("a temporary directory is made");
-        Self { program, dir, port: Some(Reservation::new()), args: Vec::new(), env: Vec::new() }
+        Self { program, dir, port: Some(free_port()), args: Vec::new(), env: Vec::new() }
     }
 
-    /// Gives the server a configuration file, `server.conf`.
+    /// Gives the server a configuration file, `server.conf`, made [`patient`].
     pub fn config(self, text: impl AsRef<[u8]>) -> Self {
-        self.file(CONFIG, text).args(["-c", CONFIG])
+        self.file(CONFIG, patient(text.as_ref())).args(["-c", CONFIG])
     }
 
     /// Puts a file in the server's directory.
@@ -74,6 +84,15 @@ impl Launch {
     pub fn env(mut self, name: &str, value: &str) -> Self {
         self.env.push((name.into(), value.into()));
         self
+    }
+
+    /// Gives the server a time zone that is `seconds` ahead of UTC, so that it needs no tzdata.
+    pub fn time_zone(self, name: &str, seconds: i32) -> Self {
+        // TZif version 1 (RFC 8536), with no transition and one kind of local time.
+        let counts = [0, 0, 0, 0, 1, 4].map(u32::to_be_bytes);
+        let header = [&b"TZif"[..], &[0; 16], counts.as_flattened()].concat();
+        let zone = [&header[..], &seconds.to_be_bytes(), b"\0\0FIX\0"].concat();
+        self.file(&format!("zones/{name}"), zone).env("TZDIR", "zones").env("ZONEINFO", "zones")
     }
 
     /// Leaves out `-a 127.0.0.1 -p PORT`, for a test that chooses the address itself.
@@ -108,10 +127,13 @@ impl Launch {
         process.log()
     }
 
+    /// A running server sees the old file or the new one, never a part.
     fn write(&self, name: &str, contents: &[u8]) {
         let path = self.dir().join(name);
         fs::create_dir_all(path.parent().expect("a file has a folder")).expect("a folder is made");
-        fs::write(path, contents).expect("the file is written");
+        let draft = NamedTempFile::new_in(self.dir()).expect("a temporary file opens");
+        fs::write(&draft, contents).expect("the file is written");
+        draft.persist(path).expect("the file is renamed");
     }
 
     fn child(&self) -> Child {
@@ -125,12 +147,13 @@ impl Launch {
             }
         };
         if let Some(port) = &self.port {
-            command.args(["-a", "127.0.0.1", "-p", &port.address().port().to_string()]);
+            command.args(["-a", "127.0.0.1", "-p", &port.to_string()]);
         }
         command.args(&self.args).envs(self.env.iter().cloned()).current_dir(self.dir());
         // A store with no directory of its own goes under `TMPDIR`.
         command.env("TMPDIR", self.dir());
         command.stdin(Stdio::null()).stdout(output.try_clone().expect("a file is shared"));
+        let _spawning = SPAWNING.read().unwrap_or_else(PoisonError::into_inner);
         let spawned = command.stderr(output).spawn();
         spawned.unwrap_or_else(|error| panic!("cannot run {:?}: {error}", command.get_program()))
     }
@@ -146,8 +169,8 @@ pub struct Process {
 impl Process {
     /// The client listener's address.
     pub fn address(&self) -> SocketAddr {
-        match &self.launch.port {
-            Some(port) => port.address(),
+        match self.launch.port {
+            Some(port) => (Ipv4Addr::LOCALHOST, port).into(),
             None => self.logged_address("Listening for client connections on "),
         }
     }
@@ -171,6 +194,15 @@ impl Process {
         Client::connect(self.address())
     }
 
+    /// Like [`Process::client`], with a user and a password.
+    #[track_caller]
+    pub fn log_in(&self, user: &str, password: &str) -> Client {
+        let connect = json!({
+            "verbose": false, "headers": true, "no_responders": true, "user": user, "pass": password
+        });
+        self.dial().handshake(&connect.to_string())
+    }
+
     /// A raw connection on which nothing has been read or sent.
     #[track_caller]
     pub fn dial(&self) -> Client {
@@ -187,6 +219,15 @@ impl Process {
         self.launch.dir().join(name)
     }
 
+    /// Waits for the ports file in the server's directory, which follows the line that it is ready.
+    #[track_caller]
+    pub fn ports_file(&self) -> Value {
+        let read = |program| fs::read(self.path(&format!("{program}_{}.ports", self.pid()))).ok();
+        let parsed =
+            || serde_json::from_slice(&read("natsd").or_else(|| read("nats-server"))?).ok();
+        poll(parsed).expect("the server wrote no ports file")
+    }
+
     /// Replaces a file in the server's directory.
     pub fn write_file(&self, name: &str, contents: impl AsRef<[u8]>) {
         self.launch.write(name, contents.as_ref());
@@ -194,7 +235,7 @@ impl Process {
 
     /// Replaces the configuration file. The server is not told.
     pub fn write_config(&self, text: impl AsRef<[u8]>) {
-        self.write_file(CONFIG, text);
+        self.write_file(CONFIG, patient(text.as_ref()));
     }
 
     /// Replaces the configuration file, sends SIGHUP, and waits until the server has taken it.

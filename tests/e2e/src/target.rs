@@ -1,6 +1,7 @@
 //! What a test runs against.
 
 use std::env;
+use std::fmt::Debug;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
@@ -11,7 +12,8 @@ use nats_runtime_smol::Smol;
 use nats_runtime_tokio::Tokio;
 
 use crate::tap::Tapped;
-use crate::{Launch, Process, Tap, block_on};
+use crate::wait::poll;
+use crate::{Launch, Process, Tap, block_on, patient};
 
 /// natsd on one of its runtimes, or the Go server.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -77,12 +79,25 @@ impl Target {
     /// Starts a server inside this process, on a free port, from the text of a configuration file.
     pub fn embed_config(self, text: &str) -> Server {
         let file = tempfile::NamedTempFile::new().expect("a temporary file opens");
-        std::fs::write(&file, text).expect("the file is written");
+        std::fs::write(&file, patient(text.as_bytes())).expect("the file is written");
         let loaded = nats_runtime_common::load_config(&file.path().to_string_lossy());
         let mut options = loaded.expect("the configuration is valid").options;
         let Options { host, port, .. } = Options::ephemeral();
         (options.host, options.port) = (host, port);
         self.embed(options)
+    }
+
+    /// Asserts that `probe` gives `expected`: at once on natsd, and in the end on the Go server,
+    /// which updates its counters after it has answered.
+    #[track_caller]
+    pub fn assert_settled<T, U>(self, mut probe: impl FnMut() -> T, expected: U)
+    where
+        T: PartialEq<U> + Debug,
+        U: Debug,
+    {
+        if self != Self::Reference || poll(|| (probe() == expected).then_some(())).is_none() {
+            assert_eq!(probe(), expected);
+        }
     }
 
     fn embed_behind(self, tap: Option<Arc<Tap>>, options: Options) -> Server {

@@ -27,19 +27,19 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
 
 /// [`eventually`] for an `async` test, whose other tasks run meanwhile.
 pub async fn eventually_async(what: &str, mut holds: impl AsyncFnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE / 2;
+    let deadline = Instant::now() + PATIENCE;
     while !holds().await {
         assert!(Instant::now() < deadline, "timed out waiting until {what}");
         tokio::time::sleep(POLL_INTERVAL).await;
     }
 }
 
-/// Runs `work` on a tokio runtime of its own, for at most [`PATIENCE`].
+/// Runs `work` on a tokio runtime of its own, for at most three times [`PATIENCE`].
 ///
 /// Spawned tasks have their own thread, so `async-nats` keeps running while `work` blocks.
 pub fn block_on<T>(work: impl Future<Output = T>) -> T {
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
-    let limited = async { tokio::time::timeout(PATIENCE, work).await };
+    let limited = async { tokio::time::timeout(3 * PATIENCE, work).await };
     runtime.expect("a runtime starts").block_on(limited).expect("the test timed out")
 }

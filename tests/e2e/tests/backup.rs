@@ -1,6 +1,6 @@
 //! Snapshots and restores, as the `nats` command line makes them.
 
-use natsd_e2e::{Client, Process, Target, on_every_server};
+use natsd_e2e::{Api, Client, Process, Target, on_every_server};
 use serde_json::{Value, json};
 
 on_every_server!(
@@ -13,16 +13,11 @@ fn start(target: Target) -> Process {
     target.launch().args(["-js", "-sd", "data"]).start()
 }
 
-fn call(client: &mut Client, api: &str, body: &Value) -> Value {
-    client.request(&format!("$JS.API.{api}"), body.to_string()).json()
-}
-
 /// A stream with gaps at its start, middle and end, and a consumer in the midst of its work.
 fn fill(client: &mut Client, storage: &str) {
-    call(
-        client,
+    client.call(
         "STREAM.CREATE.ORDERS",
-        &json!({"name": "ORDERS", "subjects": ["orders.*"], "storage": storage}),
+        json!({"name": "ORDERS", "subjects": ["orders.*"], "storage": storage}),
     );
     let mut rng = fastrand::Rng::with_seed(1);
     for seq in 1..=40 {
@@ -35,14 +30,11 @@ fn fill(client: &mut Client, storage: &str) {
     client.send("HPUB orders.1 18 20\r\nNATS/1.0\r\nA: b\r\n\r\nhi\r\n");
     client.request("orders.2", "the last");
     for seq in [1, 7, 42] {
-        call(client, "STREAM.MSG.DELETE.ORDERS", &json!({"seq": seq}));
+        client.call("STREAM.MSG.DELETE.ORDERS", json!({"seq": seq}));
     }
     let config = json!({"durable_name": "billing", "ack_policy": "explicit", "ack_wait": 3_600_000_000_000_u64});
-    call(
-        client,
-        "CONSUMER.CREATE.ORDERS.billing",
-        &json!({"stream_name": "ORDERS", "config": config}),
-    );
+    client
+        .call("CONSUMER.CREATE.ORDERS.billing", json!({"stream_name": "ORDERS", "config": config}));
     for answer in ["+ACK", "+WPI", "+ACK", "-NAK", "+WPI"] {
         let delivery = client.request("$JS.API.CONSUMER.MSG.NEXT.ORDERS.billing", "1");
         client.request(&delivery.reply.unwrap(), answer);
@@ -51,11 +43,11 @@ fn fill(client: &mut Client, storage: &str) {
 
 /// All that a client can learn of the stream, less what a restore changes.
 fn describe(client: &mut Client) -> Value {
-    let mut stream = call(client, "STREAM.INFO.ORDERS", &json!({"deleted_details": true}));
+    let mut stream = client.call("STREAM.INFO.ORDERS", json!({"deleted_details": true}));
     stream["state"]["last_ts"].take();
-    let messages = (1..=42).map(|seq| call(client, "STREAM.MSG.GET.ORDERS", &json!({"seq": seq})));
+    let messages = (1..=42).map(|seq| client.call("STREAM.MSG.GET.ORDERS", json!({"seq": seq})));
     let messages: Vec<_> = messages.collect();
-    let consumer = call(client, "CONSUMER.INFO.ORDERS.billing", &json!({}));
+    let consumer = client.call("CONSUMER.INFO.ORDERS.billing", json!({}));
     let progress = ["delivered", "ack_floor"]
         .map(|at| [&consumer[at]["consumer_seq"], &consumer[at]["stream_seq"]]);
     let counts =
@@ -71,7 +63,7 @@ struct Backup {
 impl Backup {
     fn take(client: &mut Client, mut request: Value) -> Self {
         request["deliver_subject"] = "chunks".into();
-        let mut reply = call(client, "STREAM.SNAPSHOT.ORDERS", &request);
+        let mut reply = client.call("STREAM.SNAPSHOT.ORDERS", request);
         let description = json!({"config": reply["config"].take(), "state": reply["state"].take()});
         // A server waits a little for this.
         client.send("SUB chunks chunks\r\n");
@@ -93,7 +85,7 @@ impl Backup {
 
     /// The subject for the chunks, or the refusal.
     fn begin_restore(&self, client: &mut Client) -> Result<String, Value> {
-        let reply = call(client, "STREAM.RESTORE.ORDERS", &self.description);
+        let reply = client.call("STREAM.RESTORE.ORDERS", self.description.clone());
         if reply["error"].is_null() {
             Ok(reply["deliver_subject"].as_str().unwrap().into())
         } else {
@@ -173,12 +165,12 @@ fn bad_requests_are_refused(target: Target) {
         ("RESTORE.OTHER", backup.description.clone(), 10056),
     ] {
         assert_eq!(
-            call(&mut client, &format!("STREAM.{api}"), &body)["error"]["err_code"],
+            client.call(&format!("STREAM.{api}"), body.clone())["error"]["err_code"],
             code,
             "{api} {body}"
         );
     }
-    call(&mut client, "STREAM.DELETE.ORDERS", &json!({}));
+    client.call("STREAM.DELETE.ORDERS", json!({}));
     let junk =
         Backup { archive: b"no archive at all".into(), description: backup.description.clone() };
     assert_eq!(
@@ -194,7 +186,7 @@ fn a_snapshot_waits_for_its_chunks_to_be_answered(target: Target) {
     fill(&mut client, "file");
     reader.subscribe("chunks 1");
     let request = json!({"deliver_subject": "chunks", "chunk_size": 1024, "window_size": 2048});
-    call(&mut client, "STREAM.SNAPSHOT.ORDERS", &request);
+    client.call("STREAM.SNAPSHOT.ORDERS", request);
     assert_eq!(
         [(); 3].map(|()| reader.message()).map(|chunk| (chunk.payload.len(), chunk.headers)),
         [
@@ -217,7 +209,7 @@ fn a_restore_that_is_cut_short_or_killed_leaves_nothing_behind() {
 
     let subject = backup.begin_restore(&mut client).unwrap();
     assert!(client.request(&subject, &backup.archive).payload.is_empty());
-    assert_eq!(call(&mut client, "STREAM.NAMES", &json!({}))["total"], 0);
+    assert_eq!(client.call("STREAM.NAMES", json!({}))["total"], 0);
     server.restart();
     assert!(server.stop().success());
     let files = std::fs::read_dir(server.path("data/jetstream")).unwrap();
@@ -237,7 +229,7 @@ fn a_restore_cannot_pass_the_storage_limit_by_understating_its_size() {
     assert_eq!(backup.begin_restore(&mut client).unwrap_err()["error"]["err_code"], 10047);
     backup.description["state"]["bytes"] = 1.into();
     assert_eq!(backup.restore(&mut client)["error"]["err_code"], 10047);
-    assert_eq!(call(&mut client, "STREAM.NAMES", &json!({}))["total"], 0);
+    assert_eq!(client.call("STREAM.NAMES", json!({}))["total"], 0);
 }
 
 #[test]
@@ -246,8 +238,7 @@ fn a_snapshot_cannot_be_sent_to_the_api() {
     let mut client = server.client();
     fill(&mut client, "file");
     for subject in ["$JS.API.STREAM.DELETE.ORDERS", "$JS.SNAPSHOT.RESTORE.ORDERS.x"] {
-        let reply =
-            call(&mut client, "STREAM.SNAPSHOT.ORDERS", &json!({"deliver_subject": subject}));
+        let reply = client.call("STREAM.SNAPSHOT.ORDERS", json!({"deliver_subject": subject}));
         assert_eq!(reply["error"]["err_code"], 10015);
     }
 }

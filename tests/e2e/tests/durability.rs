@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::Path;
 
-use natsd_e2e::{Client, Launch, Message, Process, Target, on_every_runtime};
+use natsd_e2e::{Api, Client, Launch, Message, Process, Target, on_every_runtime};
 use serde_json::{Value, json};
 
 on_every_runtime!(kills_lose_no_acknowledged_message_or_confirmed_ack);
@@ -13,20 +13,13 @@ fn launch(target: Target) -> Launch {
     target.launch().args(["-js", "-sd", "data"])
 }
 
-#[track_caller]
-fn call(client: &mut Client, api: &str, body: &Value) -> Value {
-    let reply = client.request(&format!("$JS.API.{api}"), body.to_string()).json();
-    assert_eq!(reply["error"], Value::Null, "{api}");
-    reply
-}
-
 fn add_stream(client: &mut Client, config: &Value) {
-    call(client, &format!("STREAM.CREATE.{}", config["name"].as_str().unwrap()), config);
+    client.ok(&format!("STREAM.CREATE.{}", config["name"].as_str().unwrap()), config.clone());
 }
 
 fn add_consumer(client: &mut Client, stream: &str, config: &Value) {
     let api = format!("CONSUMER.CREATE.{stream}.{}", config["name"].as_str().unwrap());
-    call(client, &api, &json!({"stream_name": stream, "config": config}));
+    client.ok(&api, json!({"stream_name": stream, "config": config}));
 }
 
 /// Every message of a stream, by sequence.
@@ -153,7 +146,7 @@ fn a_flipped_bit_is_logged_and_set_aside_and_the_other_messages_survive() {
     server.wait_for_log("1.segment is damaged, and kept as 1.damaged");
     assert_eq!(fs::read(server.path("data/jetstream/1.damaged")).unwrap(), bytes);
     assert!(contents(&server, "log").into_keys().eq((1..=100).filter(|&seq| seq != 42)));
-    let state = &call(&mut server.client(), "STREAM.INFO.log", &json!({}))["state"];
+    let state = &server.client().ok("STREAM.INFO.log", json!({}))["state"];
     assert_eq!((&state["lost"]["msgs"], &state["last_seq"]), (&json!([42]), &json!(100)));
 }
 
@@ -207,7 +200,7 @@ fn a_store_of_format_1_still_opens() {
     assert!(orders.keys().copied().eq([2, 3, 4, 5, 6, 8, 9, 11, 12]));
     assert_eq!((&*orders[&4].subject, orders[&4].text()), ("orders.1", "order 4 "));
     assert!(orders[&4].headers.contains("Nats-Msg-Id: four"));
-    let billing = call(&mut client, "CONSUMER.INFO.ORDERS.billing", &json!({}));
+    let billing = client.ok("CONSUMER.INFO.ORDERS.billing", json!({}));
     assert_eq!(billing["delivered"]["stream_seq"], 5);
     assert_eq!(
         (&billing["ack_floor"]["stream_seq"], &billing["num_ack_pending"]),

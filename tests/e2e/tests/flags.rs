@@ -5,7 +5,6 @@ use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Command, Output};
 
 use natsd_e2e::{Signal, Target, eventually, on_every_runtime, on_every_server};
-use serde_json::Value;
 
 on_every_server!(
     flags_override_the_file_in_each_of_gos_forms,
@@ -40,7 +39,7 @@ fn credentials_can_be_given_as_flags(target: Target) {
         (&["--auth", "t0ken"][..], r#"{"verbose":false,"auth_token":"t0ken"}"#),
         (&["--user", "ann", "--pass", "pw"], r#"{"verbose":false,"user":"ann","pass":"pw"}"#),
     ] {
-        let server = target.launch().args(flags).start();
+        let server = target.config("authorization {}").args(flags).start();
         server.dial().handshake(connect).barrier();
         let mut stranger = server.dial();
         stranger.info();
@@ -66,11 +65,11 @@ fn pid_and_ports_files_lead_to_the_server(target: Target) {
 
     let program = if target == Target::Reference { "nats-server" } else { "natsd" };
     let path = server.path(&format!("{program}_{}.ports", server.pid()));
-    let read = || serde_json::from_slice::<Value>(&fs::read(&path).ok()?).ok();
-    eventually("the ports file is written", || read().is_some());
-    assert_eq!(read().unwrap()["nats"][0], server.url());
+    let ports = server.ports_file();
+    assert!(path.exists());
+    assert_eq!(ports["nats"][0], server.url());
     let websocket = server.logged_address("Listening for websocket clients");
-    assert_eq!(read().unwrap()["websocket"][0], format!("ws://{websocket}"));
+    assert_eq!(ports["websocket"][0], format!("ws://{websocket}"));
     server.stop();
     assert!(!path.exists());
 }

@@ -22,6 +22,7 @@ on_every_server!(
 on_every_runtime!(
     shutdown_is_the_last_event,
     the_server_answers_only_where_the_asker_has_rights,
+    an_asker_that_has_left_is_answered_only_in_an_inbox,
     an_embedded_server_refuses_a_reload_until_it_is_told_how,
 );
 
@@ -270,10 +271,13 @@ fn without_a_system_account_nobody_answers(target: Target) {
     assert!(has_no_responders(&server.client().request("$SYS.REQ.USER.INFO", "")));
 }
 
+/// A server on which `b` shares its account with `all`, who may do anything.
+fn with_witness(target: Target) -> Process {
+    target.config(CONFIG.replace("user: b,", "user: all, password: hunter2}, {user: b,")).start()
+}
+
 fn the_server_answers_only_where_the_asker_has_rights(target: Target) {
-    let server = target
-        .config(CONFIG.replace("user: b,", "user: all, password: hunter2}, {user: b,"))
-        .start();
+    let server = with_witness(target);
     let (mut b, mut witness) = (login(&server, "b"), login(&server, "all"));
     witness.subscribe("secret 1");
     witness.subscribe("$JS.> 2");
@@ -282,6 +286,22 @@ fn the_server_answers_only_where_the_asker_has_rights(target: Target) {
         b.publish(&format!("$SYS.REQ.USER.INFO {reply}"), "");
     }
     assert_eq!(witness.message().subject, "inbox");
+}
+
+fn an_asker_that_has_left_is_answered_only_in_an_inbox(target: Target) {
+    let server = with_witness(target);
+    let mut witness = login(&server, "all");
+    witness.subscribe("secret 1");
+    witness.subscribe("_INBOX.* 2");
+    let request = |reply| format!("PUB $SYS.REQ.ACCOUNT.PING.STATZ {reply} 0\r\n\r\n");
+    for _ in 0..10 {
+        // The fault ends the connection in the same read, before the requests have their turn.
+        let mut leaver = login(&server, "b");
+        leaver.send([request("secret"), request("_INBOX.left"), "NONSENSE\r\n".into()].concat());
+        let answer = witness.message();
+        assert_eq!(answer.subject, "_INBOX.left");
+        assert_eq!(answer.json()["data"]["account_statz"][0]["acc"], "B");
+    }
 }
 
 fn an_embedded_server_refuses_a_reload_until_it_is_told_how(target: Target) {

@@ -10,7 +10,7 @@ use nkeys::{KeyPair, XKey};
 use serde_json::{Value, json};
 
 use crate::issuing::{Administer, user};
-use crate::{Login, PATIENT, expect_end, expect_publish_rights, expect_violation, round_trip};
+use crate::{Login, expect_end, expect_publish_rights, expect_violation, round_trip};
 
 on_every_server!(
     service_decides_the_account_and_permissions,
@@ -101,7 +101,7 @@ fn config(issuer: &KeyPair, callout: &str, timeout: &str) -> String {
 
 fn serve(target: Target, callout: &str) -> (Process, Service) {
     let issuer = KeyPair::new_account();
-    let server = target.config(config(&issuer, callout, PATIENT)).start();
+    let server = target.config(config(&issuer, callout, "")).start();
     let service = Service::new(Login::password("auth", "pw").enter(&server), issuer);
     (server, service)
 }
@@ -200,7 +200,7 @@ fn vouched_user_stays_until_the_issuer_changes(target: Target) {
     client.barrier();
     server.reload(config(&service.issuer, "", "timeout: 31"));
     client.barrier();
-    server.reload(config(&KeyPair::new_account(), "", PATIENT));
+    server.reload(config(&KeyPair::new_account(), "", ""));
     expect_violation(&mut client);
 }
 
@@ -245,7 +245,7 @@ fn operators_service_places_users_only_where_allowed(target: Target) {
 
 fn trace_leaves_the_request_out(target: Target) {
     let issuer = KeyPair::new_account();
-    let server = target.config(config(&issuer, "", PATIENT)).args(["-V"]).start();
+    let server = target.config(config(&issuer, "", "")).args(["-V"]).start();
     let mut service = Service::new(Login::password("auth", "pw").enter(&server), issuer);
     let _client = Login::password("ann", "s3cret").attempt(&server);
     let request = service.client.message();

@@ -10,7 +10,7 @@ use nkeys::KeyPair;
 use serde_json::json;
 
 use crate::callout::Service;
-use crate::{Login, PATIENT, expect_publish_rights, expect_violation, round_trip};
+use crate::{Login, expect_publish_rights, expect_violation, round_trip};
 
 on_every_server!(
     each_kind_of_name_maps_to_its_user,
@@ -31,7 +31,7 @@ const USERS: &str = r#"
 fn serve(target: Target) -> (Process, Authority) {
     let authority = Authority::default();
     let config = format!(
-        "tls {{ {TLS_FILES}, verify_and_map: true, {PATIENT} }}, authorization {{ {PATIENT}, users: [{USERS}\n] }}"
+        "tls {{ {TLS_FILES}, verify_and_map: true }}, authorization {{  users: [{USERS}\n] }}"
     );
     (authority.equip(target.config(config)).start(), authority)
 }
@@ -114,8 +114,8 @@ async fn official_client_logs_in_by_certificate(target: Target) {
 fn callout_is_shown_the_certificate(target: Target) {
     let (authority, issuer) = (Authority::default(), KeyPair::new_account());
     let config = format!(
-        "tls {{ {TLS_FILES}, verify: true, {PATIENT} }}
-         authorization {{ {PATIENT}, users: [{{user: auth}}], auth_callout {{ issuer: {}, auth_users: [auth] }} }}",
+        "tls {{ {TLS_FILES}, verify: true }}
+         authorization {{  users: [{{user: auth}}], auth_callout {{ issuer: {}, auth_users: [auth] }} }}",
         issuer.public_key()
     );
     let server = authority.equip(target.config(config)).start();

@@ -1,13 +1,12 @@
 //! Credentials that the configuration lists.
 
 use async_nats::{ConnectErrorKind, ConnectOptions};
-use natsd_e2e::{PATIENCE, Target, on_every_runtime, on_every_server};
+use natsd_e2e::official::connect_with;
+use natsd_e2e::{Target, VERBATIM, on_every_runtime, on_every_server};
 use nkeys::KeyPair;
 use serde_json::json;
 
-use crate::{
-    HASH, Login, PATIENT, expect_end, expect_publish_rights, expect_violation, round_trip,
-};
+use crate::{HASH, Login, expect_end, expect_publish_rights, expect_violation, round_trip};
 
 on_every_server!(
     official_client_logs_in_by_token_password_and_nkey,
@@ -40,20 +39,20 @@ async fn official_client_logs_in_by_token_password_and_nkey(target: Target) {
             ConnectOptions::with_nkey(key.seed().unwrap()),
         ),
     ] {
-        let server = target.config(format!("authorization {{ {settings}, {PATIENT} }}")).start();
+        let server = target.config(format!("authorization {{ {settings} }}")).start();
         round_trip(&server, options).await;
         Login::of(json!({})).is_refused(&server);
     }
 }
 
 fn hash_is_not_itself_the_token(target: Target) {
-    let server = target.config(format!("authorization {{ token: '{HASH}', {PATIENT} }}")).start();
+    let server = target.config(format!("authorization {{ token: '{HASH}' }}")).start();
     Login::of(json!({"auth_token": HASH})).is_refused(&server);
 }
 
 fn what_follows_a_hashed_login_waits_for_it(target: Target) {
     let users = format!("{{user: ann, password: '{HASH}'}}, {{user: bob, password: pw}}");
-    let server = target.config(format!("authorization {{ users: [{users}], {PATIENT} }}")).start();
+    let server = target.config(format!("authorization {{ users: [{users}] }}")).start();
     let mut listener = Login::password("bob", "pw").enter(&server);
     listener.subscribe("news 1");
     let payload = "x".repeat(100_000);
@@ -71,9 +70,8 @@ fn what_follows_a_hashed_login_waits_for_it(target: Target) {
 }
 
 fn many_hashed_logins_each_get_their_own_verdict(target: Target) {
-    let server = target
-        .config(format!("authorization {{ user: ann, password: '{HASH}', {PATIENT} }}"))
-        .start();
+    let server =
+        target.config(format!("authorization {{ user: ann, password: '{HASH}' }}")).start();
     let passwords = ["s3cret", "wrong"].repeat(12);
     let clients: Vec<_> =
         passwords.iter().map(|it| Login::password("ann", it).attempt(&server)).collect();
@@ -85,8 +83,7 @@ fn many_hashed_logins_each_get_their_own_verdict(target: Target) {
 fn nkey_must_sign_this_connections_nonce(target: Target) {
     let (key, stranger) = (KeyPair::new_user(), KeyPair::new_user());
     let name = key.public_key();
-    let server =
-        target.config(format!("authorization {{ users: [{{nkey: {name}}}], {PATIENT} }}")).start();
+    let server = target.config(format!("authorization {{ users: [{{nkey: {name}}}] }}")).start();
     Login::nkey(&stranger).is_refused(&server);
     Login::nkey(&key).signed_by(&stranger).is_refused(&server);
     Login::of(json!({"nkey": name})).is_refused(&server);
@@ -116,14 +113,12 @@ fn connection_type_must_be_allowed(target: Target) {
 async fn websocket_has_credentials_of_its_own(target: Target) {
     let server = target
         .config(format!(
-            "authorization {{ token: plain, {PATIENT} }}
-             websocket {{ listen: '127.0.0.1:-1', no_tls: true, authorization {{ token: web, {PATIENT} }} }}"
+            "authorization {{ token: plain }}
+             websocket {{ listen: '127.0.0.1:-1', no_tls: true, authorization {{ token: web }} }}"
         ))
         .start();
     let url = format!("ws://{}", server.logged_address("Listening for websocket clients on ws://"));
-    let connect = |token: &str| {
-        ConnectOptions::with_token(token.into()).connection_timeout(PATIENCE).connect(&url)
-    };
+    let connect = |token: &str| connect_with(ConnectOptions::with_token(token.into()), url.clone());
     connect("web").await.unwrap();
     assert_eq!(
         connect("plain").await.unwrap_err().kind(),
@@ -146,15 +141,16 @@ const SYSTEM_ONLY: &str =
     "accounts { SYS { users: [{user: admin, password: pw}] } }, system_account: SYS\n";
 
 fn system_account_alone_leaves_the_global_one_open(target: Target) {
-    let server = target.config(SYSTEM_ONLY).start();
+    let config = [VERBATIM, SYSTEM_ONLY].concat();
+    let server = target.config(&config).start();
     let mut anonymous = server.client();
     Login::password("admin", "wrong").is_refused(&server);
-    server.reload(SYSTEM_ONLY.replace("pw", "changed"));
+    server.reload(config.replace("pw", "changed"));
     anonymous.barrier();
 }
 
 fn system_account_does_not_open_a_guarded_server(target: Target) {
-    for block in [PATIENT, "users: [{user: ann, password: pw}]"] {
+    for block in ["", "users: [{user: ann, password: pw}]"] {
         let server = target.config(format!("{SYSTEM_ONLY}authorization {{ {block} }}")).start();
         Login::of(json!({})).is_refused(&server);
     }

@@ -13,7 +13,7 @@ use std::io::{Read, Write};
 use async_nats::ConnectOptions;
 use data_encoding::BASE64URL_NOPAD;
 use futures_lite::StreamExt;
-use natsd_e2e::{Client, PATIENCE, Process};
+use natsd_e2e::{Client, Process, official};
 use nkeys::KeyPair;
 use serde_json::{Value, json};
 
@@ -21,9 +21,6 @@ use serde_json::{Value, json};
 const HASH: &str = "$2a$04$fEKgzQ57wul1wA.VD0kN2Oxbp9DJcu.8tuFp1eij.ln.4dqmJ/NXu";
 const SECOND_HASH: &str = "$2b$05$abcdefghijklmnopqrstuuLK7U1u6pVRmL7L1BBM2aS35PSZnDXlK";
 const OTHER_HASH: &str = "$2b$04$zyxwvutsrqponmlkjihgfeoEG75ieRiMxivbt62jo80oWmRUDHZ.e";
-
-/// So that a loaded machine does not make a login late.
-const PATIENT: &str = "timeout: 30";
 
 /// The fields of a CONNECT, and the key that signs the nonce.
 #[derive(Clone)]
@@ -107,7 +104,7 @@ fn expect_publish_rights(client: &mut Client<impl Read + Write>, allowed: &str, 
 
 /// Logs the official client in, and has it send itself a message.
 async fn round_trip(server: &Process, options: ConnectOptions) {
-    let client = options.connection_timeout(PATIENCE).connect(server.url()).await.unwrap();
+    let client = official::connect_with(options, server.url()).await.unwrap();
     let mut subscriber = client.subscribe("echo").await.unwrap();
     client.publish("echo", "hi".into()).await.unwrap();
     assert_eq!(subscriber.next().await.unwrap().payload, "hi");

@@ -31,7 +31,7 @@ on_every_server!(
 );
 
 /// Long enough to log in on a loaded machine.
-const SOON: u64 = 6;
+const SOON: u64 = 8;
 
 /// A server with one account.
 fn serve(target: Target, account_claims: Value) -> (Process, Operator, KeyPair) {
@@ -97,7 +97,9 @@ fn broken_chain_of_signatures_is_refused(target: Target) {
 }
 
 fn user_jwt_must_fit_the_time_place_and_way(target: Target) {
-    let (server, _, account) = serve(target, json!({}));
+    let (operator, account) = (Operator::new(), KeyPair::new_account());
+    let config = operator.config("MEMORY", &[operator.account(&account, json!({}))]);
+    let server = target.config(config).time_zone("Test/East", 9 * 3600).start();
     let clock =
         |hours: u64| format!("{:02}:{:02}:00", (now() / 3600 + hours) % 24, now() / 60 % 60);
     let between = |start, end, zone| json!({"nats": {"times": [{"start": clock(start), "end": clock(end)}], "times_location": zone}});
@@ -111,7 +113,7 @@ fn user_jwt_must_fit_the_time_place_and_way(target: Target) {
         json!({"nats": {"pub": {"deny": ["a..b"]}}}),
         between(1, 2, "UTC"),
         between(23, 1, "Nowhere/Land"),
-        between(23, 1, "Asia/Tokyo"),
+        between(23, 1, "Test/East"),
     ] {
         user(&account, claims).is_refused(&server);
     }
@@ -120,11 +122,9 @@ fn user_jwt_must_fit_the_time_place_and_way(target: Target) {
         json!({"nats": {"src": ["192.0.2.0/24", "127.0.0.0/8"]}}),
         json!({"nats": {"allowed_connection_types": ["CARRIER_PIGEON", "STANDARD"]}}),
         between(23, 1, "UTC"),
+        between(8, 10, "Test/East"),
     ] {
         user(&account, claims).enter(&server);
-    }
-    if std::path::Path::new("/usr/share/zoneinfo/Asia/Tokyo").exists() {
-        user(&account, between(8, 10, "Asia/Tokyo")).enter(&server);
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use futures_lite::StreamExt;
 use natsd_e2e::Target::{self, Reference, Tokio};
-use natsd_e2e::{block_on, eventually};
+use natsd_e2e::{block_on, eventually, official};
 
 use crate::nodes::{Node, PLAIN, Settings, await_interest, await_mesh, has_responders};
 use crate::{Mix, in_every_mix};
@@ -118,14 +118,14 @@ fn jetstream_serves_the_clients_of_a_go_member() {
 
 fn use_jetstream_through(target: Target) {
     use async_nats::jetstream::consumer::{pull, push};
-    use async_nats::jetstream::{self, stream};
+    use async_nats::jetstream::stream;
 
     let store = WITH_JETSTREAM.node(Tokio, &[]);
     let edge = PLAIN.node(target, &[store.port]);
     await_mesh([&store, &edge]);
     await_interest(&mut store.process.client(), &mut edge.process.client());
     block_on(async {
-        let context = jetstream::new(async_nats::connect(edge.process.url()).await.unwrap());
+        let context = official::jetstream(edge.process.url(), None).await;
         let subjects = vec!["orders.*".into()];
         let config = stream::Config { name: "S".into(), subjects, ..Default::default() };
         let stream = context.create_stream(config).await.unwrap();

@@ -11,7 +11,7 @@ use crate::{Mix, in_every_mix};
 in_every_mix!(members_that_gossip_tells_of_get_the_password_too, routes_run_over_tls);
 
 const GUARDED: Settings<'_> = Settings {
-    cluster: "name: c, authorization { user: r, password: s3cret, timeout: 30 }",
+    cluster: "name: c, authorization { user: r, password: s3cret }",
     seed_host: "r:s3cret@127.0.0.1",
     top: "",
 };
@@ -20,8 +20,9 @@ fn members_that_gossip_tells_of_get_the_password_too(mix: Mix) {
     let nodes = Settings { top: "debug: true, trace: true", ..GUARDED }.mesh(mix);
     check_traffic(&nodes);
     for (node, _) in nodes.iter().zip(mix).filter(|(_, it)| *it != Reference) {
+        node.process.wait_for_log("<<- [RS+ $G mark.");
+        node.process.wait_for_log("->> [RMSG $G mark.");
         let log = node.process.log();
-        assert!(log.contains("<<- [RS+ $G mark.") && log.contains("->> [RMSG $G mark."));
         assert!(!log.contains("s3cret") && !node.varz().to_string().contains("s3cret"));
     }
 }
@@ -29,7 +30,7 @@ fn members_that_gossip_tells_of_get_the_password_too(mix: Mix) {
 #[test]
 fn the_password_may_be_a_hash() {
     let hash = "$2a$04$fEKgzQ57wul1wA.VD0kN2Oxbp9DJcu.8tuFp1eij.ln.4dqmJ/NXu";
-    let cluster = &format!("name: c, authorization {{ user: r, password: '{hash}', timeout: 30 }}");
+    let cluster = &format!("name: c, authorization {{ user: r, password: '{hash}' }}");
     check_traffic(&Settings { cluster, ..GUARDED }.mesh([Tokio; 3]));
 }
 
@@ -63,7 +64,7 @@ fn with_certificate(authority: &Authority, launch: Launch) -> Launch {
 }
 
 fn secure(more: &str) -> String {
-    format!("name: c, tls {{ {TLS_FILES}, timeout: 30, {more} }}")
+    format!("name: c, tls {{ {TLS_FILES}, {more} }}")
 }
 
 fn routes_run_over_tls(mix: Mix) {

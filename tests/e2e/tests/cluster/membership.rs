@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use futures_lite::StreamExt;
 use natsd_e2e::Target::{Reference, Tokio};
-use natsd_e2e::{Client, Signal, Target, block_on, eventually, eventually_async, free_port};
+use natsd_e2e::{
+    Client, Signal, Target, block_on, eventually, eventually_async, free_port, official,
+};
 use serde_json::Value;
 
 use crate::nodes::{Node, PLAIN, Settings, await_mesh};
@@ -70,7 +72,8 @@ fn await_urls(client: &mut Client, nodes: &[&Node]) -> Value {
 fn clients_learn_of_members_that_come_and_go([first, second, third]: Mix) {
     let seed = PLAIN.node(first, &[]);
     let mut client = listening(&seed);
-    let leaving = PLAIN.node(second, &[seed.port]);
+    let top = "lame_duck_grace_period: '1h', lame_duck_duration: '2h'";
+    let leaving = Settings { top, ..PLAIN }.node(second, &[seed.port]);
     await_urls(&mut client, &[&seed, &leaving]);
     let mut dying = PLAIN.node(third, &[seed.port]);
     await_urls(&mut client, &[&seed, &leaving, &dying]);
@@ -124,9 +127,7 @@ fn flags_make_a_cluster_and_the_ports_file_names_its_listener() {
     };
     let seed = start(&["--no_advertise", "--connect_retries", "3"]);
     let address = seed.logged_address("Listening for route connections on ");
-    let ports = std::fs::read(seed.path(&format!("natsd_{}.ports", seed.pid()))).unwrap();
-    let ports: Value = serde_json::from_slice(&ports).unwrap();
-    assert_eq!(ports["cluster"][0], format!("nats://{address}"));
+    assert_eq!(seed.ports_file()["cluster"][0], format!("nats://{address}"));
     let _other = start(&["--routes", &format!("nats-route://u:p@{address}, nats://u:p@{address}")]);
     seed.wait_for_log("Route connection created");
     let refusal = Tokio.launch().args(["--routes", &format!("nats://{address}")]).refused();
@@ -150,11 +151,7 @@ fn swap_each_for_natsd(old: Target) {
     let mut nodes = ports.map(|port| PLAIN.start(old.launch(), port, &ports));
     await_mesh(&nodes);
     block_on(async {
-        let connect = async || {
-            let options =
-                async_nats::ConnectOptions::new().request_timeout(Some(Duration::from_secs(5)));
-            options.connect(nodes[0].process.url()).await.unwrap()
-        };
+        let connect = || official::connect(nodes[0].process.url());
         let (responder, requester) = (connect().await, connect().await);
         let mut requests = responder.queue_subscribe("echo", "q".into()).await.unwrap();
         tokio::spawn(async move {
@@ -165,7 +162,8 @@ fn swap_each_for_natsd(old: Target) {
         // A request that is under way when a connection ends is lost, as on any NATS server.
         let check = async || {
             eventually_async("it answers", async || {
-                requester.request("echo", "".into()).await.is_ok()
+                let request = async_nats::Request::new().timeout(Some(Duration::from_secs(2)));
+                requester.send_request("echo", request).await.is_ok()
             })
             .await;
             for number in 0..20 {
@@ -175,6 +173,7 @@ fn swap_each_for_natsd(old: Target) {
         };
         for at in 0..3 {
             nodes[at].process.stop();
+            await_mesh([&nodes[(at + 1) % 3], &nodes[(at + 2) % 3]]);
             check().await;
             nodes[at] = PLAIN.start(Tokio.launch(), ports[at], &ports);
             await_mesh(&nodes);

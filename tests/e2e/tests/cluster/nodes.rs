@@ -27,7 +27,7 @@ impl Settings<'_> {
             seeds.iter().map(|seed| format!("nats://{seed_host}:{seed}")).collect();
         format!(
             "server_name: n{port}\nhttp: '127.0.0.1:-1'\n{top}
-             cluster {{ listen: '127.0.0.1:{port}', routes: {routes:?}\n{cluster}\n}}",
+             cluster {{ listen: '127.0.0.1:{port}', routes: {routes:?}, authorization {{}}\n{cluster}\n}}",
         )
     }
 
@@ -87,9 +87,7 @@ impl Node {
     }
 
     pub(crate) fn client_of(&self, user: &str) -> Client {
-        let login = format!(r#""user":"{user}","pass":"p""#);
-        let connect = format!(r#"{{"verbose":false,"headers":true,"no_responders":true,{login}}}"#);
-        self.process.dial().handshake(&connect)
+        self.process.log_in(user, "p")
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures_lite::StreamExt;
 use nats_runtime_common::CloseReason::*;
-use natsd_e2e::{Client, Options, Tap, Target, on_every_runtime};
+use natsd_e2e::{Client, Options, Tap, Target, official, on_every_runtime};
 use socket2::SockRef;
 
 use crate::{PLAIN, close_reason, numbered};
@@ -60,7 +60,7 @@ async fn bad_input_ends_its_own_connection_and_costs_the_others_nothing(target: 
     ];
 
     let server = target.embed_config("");
-    let bystander = async_nats::connect(server.url()).await.unwrap();
+    let bystander = official::connect(server.url()).await;
     let mut steady = bystander.subscribe("steady").await.unwrap();
     for (number, &(input, (error, reason))) in inputs.iter().enumerate() {
         let mut offender = Client::dial(server.address());

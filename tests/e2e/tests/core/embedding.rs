@@ -5,7 +5,10 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::thread;
 
 use futures_lite::StreamExt;
-use natsd_e2e::{Client, Options, Target, eventually, free_port, on_every_runtime};
+use natsd_e2e::{
+    Client, Options, Target, block_on, eventually, free_port, official, on_every_runtime,
+    while_nothing_spawns,
+};
 
 use crate::{PLAIN, in_memory, numbered};
 
@@ -35,7 +38,7 @@ async fn an_in_memory_client_talks_to_one_on_a_socket(target: Target) {
     let server = target.embed(Options::ephemeral());
     let mut inside = in_memory(&server).handshake(PLAIN);
     inside.subscribe("in 1");
-    let outside = async_nats::connect(server.url()).await.unwrap();
+    let outside = official::connect(server.url()).await;
     let mut replies = outside.subscribe("out").await.unwrap();
 
     // Larger than the in-memory buffer, in both directions.
@@ -49,14 +52,16 @@ async fn an_in_memory_client_talks_to_one_on_a_socket(target: Target) {
     eventually("the in-memory client is gone", || server.stats().connections == 1);
 }
 
-async fn the_port_is_free_again_after_shutdown(target: Target) {
+fn the_port_is_free_again_after_shutdown(target: Target) {
     let mut options = Options::ephemeral();
     options.port = free_port();
-    for _ in 0..3 {
-        let server = target.embed(options.clone());
-        Client::connect(server.address()).barrier();
-        server.shutdown().await;
-    }
+    while_nothing_spawns(|| {
+        for _ in 0..3 {
+            let server = target.embed(options.clone());
+            Client::connect(server.address()).barrier();
+            block_on(server.shutdown());
+        }
+    });
 }
 
 fn dropping_the_server_closes_its_connections(target: Target) {

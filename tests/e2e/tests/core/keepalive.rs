@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use nats_runtime_common::CloseReason;
-use natsd_e2e::{Client, Target, eventually, eventually_async, on_every_runtime};
+use natsd_e2e::{Client, Target, eventually, eventually_async, official, on_every_runtime};
 
 use crate::{PLAIN, close_reason};
 
@@ -27,9 +27,9 @@ fn a_silent_client_is_pinged_and_then_given_up(target: Target) {
 
 fn an_answer_resets_the_count_of_unanswered_pings(target: Target) {
     // Many short intervals rather than two long ones, so that a slow test has time to answer.
-    let server = target.embed_config(r#"ping_interval: "10ms", ping_max: 150"#);
+    let server = target.embed_config(r#"ping_interval: "10ms", ping_max: 400"#);
     let mut client = Client::connect(server.address());
-    for _ in 0..160 {
+    for _ in 0..410 {
         client.expect("PING\r\n");
         client.send("PONG\r\n");
     }
@@ -55,7 +55,7 @@ fn a_client_that_keeps_talking_is_not_pinged(target: Target) {
 
 async fn an_idle_real_client_stays_and_its_round_trip_is_measured(target: Target) {
     let server = target.embed_config(r#"ping_interval: "20ms", ping_max: 1000"#);
-    let _client = async_nats::connect(server.url()).await.unwrap();
+    let _client = official::connect(server.url()).await;
     let rtt = || server.connections()[0].rtt.unwrap();
     let of_greeting = rtt();
     eventually_async("a PONG has been timed", async || rtt() != of_greeting).await;

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use async_nats::{Client, ConnectOptions, HeaderMap, RequestErrorKind, Subscriber};
 use futures_lite::{StreamExt, stream};
+use natsd_e2e::official::{connect, connect_with};
 use natsd_e2e::{Target, eventually_async, on_every_runtime, on_every_server};
 
 use crate::{PLAIN, numbered};
@@ -26,10 +27,6 @@ on_every_runtime!(
     counters_add_up,
     a_client_that_leaves_takes_its_subscriptions_along,
 );
-
-async fn connect(url: String) -> Client {
-    async_nats::connect(url).await.unwrap()
-}
 
 /// Waits until the server has handled all that `client` sent. `flush` waits only for the socket.
 async fn settle(client: &Client) {
@@ -140,7 +137,7 @@ async fn a_queue_group_shares_the_work(target: Target) {
 
 async fn a_client_without_echo_hears_only_others(target: Target) {
     let server = target.start();
-    let client = ConnectOptions::new().no_echo().connect(server.url()).await.unwrap();
+    let client = connect_with(ConnectOptions::new().no_echo(), server.url()).await.unwrap();
     let mut chat = subscribe(&client, "chat").await;
     publish(&client, "chat", "mine").await;
     settle(&client).await;
@@ -182,10 +179,10 @@ async fn credentials_decide_who_connects(target: Target) {
         ("token: sesame", token("sesame"), token("sesam")),
         ("user: ann, password: sesame", password("sesame"), password("Sesame")),
     ] {
-        let server = target.config(format!("authorization {{ {config}, timeout: 60 }}")).start();
-        settle(&right.connect(server.url()).await.unwrap()).await;
+        let server = target.config(format!("authorization {{ {config} }}")).start();
+        settle(&connect_with(right, server.url()).await.unwrap()).await;
         for stranger in [wrong, ConnectOptions::new()] {
-            let refusal = stranger.connect(server.url()).await.unwrap_err();
+            let refusal = connect_with(stranger, server.url()).await.unwrap_err();
             assert_eq!(refusal.kind(), async_nats::ConnectErrorKind::AuthorizationViolation);
         }
     }
@@ -216,7 +213,8 @@ fn only_a_pedantic_client_is_stopped_from_publishing_to_a_wildcard(target: Targe
 
 async fn counters_add_up(target: Target) {
     let server = target.embed_config("");
-    let named = async |name| ConnectOptions::new().name(name).connect(server.url()).await.unwrap();
+    let named =
+        async |name| connect_with(ConnectOptions::new().name(name), server.url()).await.unwrap();
     let (publisher, listener) = (named("publisher").await, named("listener").await);
     let copies = [listener.subscribe("n").await.unwrap(), listener.subscribe("*").await.unwrap()];
     let report = |name| server.connections().into_iter().find(|it| it.name() == name).unwrap();

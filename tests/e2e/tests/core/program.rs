@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, TcpListener};
 
 use futures_lite::StreamExt;
-use natsd_e2e::{Client, Signal, Target, eventually, on_every_runtime, on_every_server};
+use natsd_e2e::{Client, Signal, Target, eventually, official, on_every_runtime, on_every_server};
 
 use crate::numbered;
 
@@ -14,7 +14,7 @@ on_every_runtime!(running_out_of_descriptors_hurts_nobody_who_is_connected);
 
 async fn a_real_client_subscribes_again_after_a_restart(target: Target) {
     let mut server = target.start();
-    let client = async_nats::connect(server.url()).await.unwrap();
+    let client = official::connect(server.url()).await;
     let mut requests = client.subscribe("help").await.unwrap();
     server.restart();
 

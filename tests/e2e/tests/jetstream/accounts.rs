@@ -1,13 +1,11 @@
 //! Accounts, their limits, and domains.
 
 use natsd_e2e::issuing::{Operator, user_jwt};
-use natsd_e2e::{Target, eventually, on_every_server};
+use natsd_e2e::{Target, eventually, official, on_every_server};
 use nkeys::KeyPair;
 use serde_json::json;
 
-use crate::support::{
-    Api, CONFIG, connect, fetch, fill, log_in, pull_config, status, stream_config,
-};
+use crate::support::{Api, CONFIG, fetch, fill, pull_config, status, stream_config};
 
 on_every_server!(
     each_account_has_its_own_streams_or_none,
@@ -31,19 +29,19 @@ fn accounts(first: &str, second: &str) -> String {
 
 fn each_account_has_its_own_streams_or_none(target: Target) {
     let server = target.config(accounts("jetstream: enabled", "jetstream: enabled")).start();
-    let [mut a, mut b] = ["a", "b"].map(|user| log_in(&server, user));
+    let [mut a, mut b] = ["a", "b"].map(|user| server.log_in(user, user));
     a.ok("STREAM.CREATE.S", json!({"name": "S"}));
     assert_eq!(b.error("STREAM.DELETE.S", json!({})), 10059);
     assert_eq!(status(&b.request("S", "")), "503");
 
     let server = target.config(accounts("jetstream: enabled", "")).start();
-    assert_eq!(log_in(&server, "b").error("INFO", json!({})), 10039);
+    assert_eq!(server.log_in("b", "b").error("INFO", json!({})), 10039);
 }
 
 fn an_account_is_held_to_its_limits(target: Target) {
     let limits = "jetstream { max_mem: 0, max_file: 100, max_streams: 1, max_consumers: 1, max_ack_pending: 5 }";
     let server = target.config(accounts(limits, "")).start();
-    let mut client = log_in(&server, "a");
+    let mut client = server.log_in("a", "a");
     assert_eq!(client.error("STREAM.CREATE.S", json!({"name": "S", "storage": "memory"})), 10028);
     assert_eq!(client.error("STREAM.CREATE.S", json!({"name": "S", "max_bytes": 101})), 10047);
     client.ok("STREAM.CREATE.S", json!({"name": "S"}));
@@ -93,7 +91,7 @@ fn the_server_is_held_to_its_limits(target: Target) {
 
 fn an_account_that_loses_jetstream_finds_its_streams_again(target: Target) {
     let server = target.config(accounts("jetstream: enabled", "")).start();
-    let mut client = log_in(&server, "a");
+    let mut client = server.log_in("a", "a");
     client.ok("STREAM.CREATE.S", json!({"name": "S"}));
     client.request("S", "");
     server.reload(accounts("", ""));
@@ -106,7 +104,7 @@ fn an_account_that_loses_jetstream_finds_its_streams_again(target: Target) {
 
 async fn the_api_is_served_under_the_domain_too(target: Target) {
     let server = target.config("jetstream { store_dir: data, domain: hub }").start();
-    let js = async_nats::jetstream::with_domain(connect(&server).await.client(), "hub");
+    let js = official::jetstream(server.url(), Some("hub")).await;
     let stream = js.create_stream(stream_config()).await.unwrap();
     fill(&js, &["s.a"]).await;
     assert_eq!(js.publish("s.a", "".into()).await.unwrap().await.unwrap().domain, "hub");
@@ -122,7 +120,7 @@ fn permissions_hold_under_the_domain_too(target: Target) {
     let config = r#"jetstream { store_dir: data, domain: hub }
         authorization { users: [{user: a, password: a, permissions: {publish: {deny: "$JS.API.STREAM.DELETE.>"}}}] }"#;
     let server = target.config(config).start();
-    let mut client = log_in(&server, "a");
+    let mut client = server.log_in("a", "a");
     client.ok("STREAM.CREATE.S", json!({"name": "S"}));
     client.publish("$JS.hub.API.STREAM.DELETE.S in", "");
     assert!(client.frame().unwrap().starts_with(b"-ERR 'Permissions Violation"));
@@ -135,7 +133,7 @@ fn another_account_uses_a_stream_through_imports(target: Target) {
     let guest = r#"imports: [{service: {account: A, subject: "$JS.API.>"}, to: "a.API.>"},
         {service: {account: A, subject: "$JS.ACK.>"}}, {service: {account: A, subject: S}}]"#;
     let server = target.config(accounts(owner, guest)).start();
-    let mut client = log_in(&server, "b");
+    let mut client = server.log_in("b", "b");
     client.request(
         "a.API.STREAM.CREATE.S",
         json!({"name": "S", "retention": "workqueue"}).to_string(),
@@ -151,5 +149,5 @@ fn another_account_uses_a_stream_through_imports(target: Target) {
         ("S", "", "work")
     );
     client.request(&message.reply.unwrap(), "+ACK");
-    assert_eq!(log_in(&server, "a").ok("STREAM.INFO.S", json!({}))["state"]["messages"], 0);
+    assert_eq!(server.log_in("a", "a").ok("STREAM.INFO.S", json!({}))["state"]["messages"], 0);
 }

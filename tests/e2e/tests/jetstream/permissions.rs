@@ -28,11 +28,11 @@ fn with_each_user(target: Target, check: impl Fn(&Process, &mut Client, Client))
                    {{user: user, password: user, permissions: {{{permissions}}}}}] }}"
             ))
             .start();
-        let mut admin = log_in(&server, "admin");
+        let mut admin = server.log_in("admin", "admin");
         let config = json!({"name": "S", "subjects": ["s.>"], "allow_direct": true, "allow_msg_schedules": true});
         admin.ok("STREAM.CREATE.S", config);
         admin.request("s.own.a", "stored");
-        check(&server, &mut admin, log_in(&server, "user"));
+        check(&server, &mut admin, server.log_in("user", "user"));
     }
 }
 
@@ -108,7 +108,7 @@ fn leaving_before_the_request_is_handled_does_not_help(target: Target) {
     with_each_user(target, |server, admin, _| {
         let request = push_to("secret.a").to_string();
         for _ in 0..10 {
-            let mut user = log_in(server, "user");
+            let mut user = server.log_in("user", "user");
             let line = format!("PUB $JS.API.CONSUMER.CREATE.S _INBOX.own {}", request.len());
             user.send(format!("{line}\r\n{request}\r\nNONSENSE\r\n"));
             while user.frame().is_some() {}

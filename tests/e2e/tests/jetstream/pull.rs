@@ -119,6 +119,7 @@ async fn a_message_comes_again_until_max_deliver(target: Target) {
     let (server, js, stream) = with_stream(target, stream_config()).await;
     let mut watcher = server.client();
     watcher.subscribe("$JS.EVENT.ADVISORY.CONSUMER.MAX_DELIVERIES.S.c 1");
+    watcher.subscribe("in 2");
     fill(&js, &["s.a"]).await;
     let backoff = [20, 150].map(Duration::from_millis).into();
     let consumer =
@@ -129,7 +130,6 @@ async fn a_message_comes_again_until_max_deliver(target: Target) {
     }
     assert!(started.elapsed() >= Duration::from_millis(170));
     // Were there a fourth delivery, this request would get it, and it would come first.
-    watcher.subscribe("in 2");
     watcher.publish(&format!("{NEXT} in"), "1");
     assert_eq!(watcher.message().json()["deliveries"], 3);
 }
@@ -178,11 +178,11 @@ async fn replay_keeps_the_original_gaps(target: Target) {
     fill(&js, &["s.a"]).await;
     tokio::time::sleep(gap).await;
     fill(&js, &["s.a"]).await;
+    let started = Instant::now();
     let consumer = stream
         .create_consumer(Config { replay_policy: ReplayPolicy::Original, ..pull_config() })
         .await
         .unwrap();
-    let started = Instant::now();
     assert_eq!([seq(&next(&consumer).await), seq(&next(&consumer).await)], [1, 2]);
     assert!(started.elapsed() >= gap);
 }
@@ -215,6 +215,7 @@ fn requests_end_with_the_status_that_says_why(target: Target) {
 fn a_request_that_will_not_wait_ends_in_place_of_a_heartbeat(target: Target) {
     let (_server, mut client) = with_consumer(target, json!({"max_ack_pending": 1}));
     (0..2).for_each(|_| drop(client.request("S", "")));
+    target.assert_settled(|| client.ok("CONSUMER.INFO.S.c", json!({}))["num_pending"].take(), 2);
     let request = json!({"batch": 2, "no_wait": true, "expires": 600_000_000_000_i64, "idle_heartbeat": 100_000_000});
     client.publish(&format!("{NEXT} in.a"), request.to_string());
     assert_eq!(
@@ -250,7 +251,7 @@ fn a_paused_consumer_sends_nothing_until_resumed(target: Target) {
     client.request("S", "held");
     client.publish(&format!("{NEXT} in.a"), "1");
     await_waiting(&server, 1);
-    assert_eq!(client.ok("CONSUMER.INFO.S.c", json!({}))["num_pending"], 1);
+    target.assert_settled(|| client.ok("CONSUMER.INFO.S.c", json!({}))["num_pending"].take(), 1);
     assert_eq!(server.client().ok("CONSUMER.PAUSE.S.c", json!({}))["paused"], false);
     if target == Target::Reference {
         // It looks at its waiting requests only when something else happens.

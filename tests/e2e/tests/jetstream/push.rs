@@ -151,8 +151,9 @@ fn only_a_subscriber_to_the_very_subject_and_group_gets_delivery_going(target: T
         admin.ok("CONSUMER.CREATE.S.c", json!({"stream_name": "S", "config": config}));
         bystander.subscribe(bystanders[1]);
         admin.request("S", "first");
-        let info = admin.ok("CONSUMER.INFO.S.c", json!({}));
-        assert_eq!((&info["push_bound"], &info["num_pending"]), (&Value::Null, &json!(1)));
+        let mut info = || admin.ok("CONSUMER.INFO.S.c", json!({}));
+        target.assert_settled(|| info()["num_pending"].take(), 1);
+        assert_eq!(info()["push_bound"], Value::Null);
 
         client.send(format!("SUB {subscriber}\r\n"));
         assert_eq!(client.message().text(), "first");

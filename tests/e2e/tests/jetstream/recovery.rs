@@ -19,8 +19,9 @@ on_every_runtime!(
     a_consumer_goes_on_where_it_was,
     a_consumer_of_the_last_of_each_subject_still_skips_the_rest,
     a_store_serves_one_server,
+    waiting_clients_hear_of_a_shutdown,
 );
-on_every_server!(waiting_clients_hear_of_a_shutdown, a_store_dir_that_is_a_file_is_refused);
+on_every_server!(a_store_dir_that_is_a_file_is_refused);
 
 async fn messages_ids_and_ttls_outlive_the_server(target: Target) {
     let (mut server, js, stream) =
@@ -88,6 +89,7 @@ fn a_store_serves_one_server(target: Target) {
     assert!(log.contains("in use by another server"), "{log}");
 }
 
+/// The Go server means to say this too, but may close the connection first.
 fn waiting_clients_hear_of_a_shutdown(target: Target) {
     let server = start(target);
     let mut client = server.client();

@@ -8,7 +8,9 @@ use async_nats::jetstream::stream::{Config, DiscardPolicy, RetentionPolicy};
 use natsd_e2e::{Target, eventually_async, on_every_server};
 use serde_json::json;
 
-use crate::support::{Api, contents, fetch, fill, pull_config, start, stream_config, with_stream};
+use crate::support::{
+    Api, contents, fetch, fill, next, pull_config, start, stream_config, with_stream,
+};
 
 on_every_server!(
     limits_push_the_oldest_messages_out,
@@ -118,8 +120,8 @@ async fn an_interest_stream_keeps_a_message_until_every_consumer_is_done(target:
     };
     stream.create_consumer(some).await.unwrap();
     fill(&js, &["s.a", "s.b", "s.a"]).await;
-    for message in fetch(&all, 2).await {
-        message.double_ack().await.unwrap();
+    for _ in 0..2 {
+        next(&all).await.double_ack().await.unwrap();
     }
     assert_eq!(contents(&stream).await, [3, 4]);
     stream.delete_consumer("some").await.unwrap();

@@ -1,8 +1,8 @@
 use async_nats::jetstream::consumer::{PullConsumer, pull};
 use async_nats::jetstream::{self, Context, stream};
 use futures_lite::StreamExt;
-use natsd_e2e::{Client, Message, PATIENCE, Process, Target};
-use serde_json::{Value, json};
+pub(crate) use natsd_e2e::Api;
+use natsd_e2e::{Message, PATIENCE, Process, Target, official};
 
 pub(crate) const CONFIG: &str = "jetstream { store_dir: data }\n";
 
@@ -17,9 +17,7 @@ pub(crate) fn log_in(server: &Process, user: &str) -> Client {
 }
 
 pub(crate) async fn connect(server: &Process) -> Context {
-    let options = async_nats::ConnectOptions::new().request_timeout(Some(PATIENCE));
-    let client = options.connect(server.url()).await.unwrap();
-    jetstream::ContextBuilder::new().timeout(PATIENCE).build(client)
+    official::jetstream(server.url(), None).await
 }
 
 /// The settings of the stream `S`, on the subjects `s.>`.
@@ -78,34 +76,6 @@ pub(crate) async fn contents(stream: &stream::Stream) -> Vec<u64> {
         found.extend(stream.get_raw_message(seq).await.ok().map(|_| seq));
     }
     found
-}
-
-/// The API over a raw connection.
-pub(crate) trait Api {
-    /// Sends a request to `$JS.API.<subject>`.
-    fn call(&mut self, subject: &str, request: Value) -> Value;
-
-    /// The same, for a request that must succeed.
-    #[track_caller]
-    fn ok(&mut self, subject: &str, request: Value) -> Value {
-        let reply = self.call(subject, request);
-        assert_eq!(reply["error"], Value::Null, "{subject}");
-        reply
-    }
-
-    /// The number of the error that a request gets.
-    #[track_caller]
-    fn error(&mut self, subject: &str, request: Value) -> u64 {
-        let reply = self.call(subject, request);
-        reply["error"]["err_code"].as_u64().unwrap_or_else(|| panic!("no error: {reply}"))
-    }
-}
-
-impl Api for Client {
-    #[track_caller]
-    fn call(&mut self, subject: &str, request: Value) -> Value {
-        self.request(&format!("$JS.API.{subject}"), request.to_string()).json()
-    }
 }
 
 /// The code and text that a message's headers start with.

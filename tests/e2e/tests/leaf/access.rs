@@ -34,24 +34,21 @@ const TWO_ACCOUNTS: &str = "no_auth_user: a
 fn users(permissions: &str) -> String {
     format!(
         "no_auth_user: a
-         authorization {{ timeout: 30, users: [
+         authorization {{ users: [
             {{ user: a }}, {{ user: edge, password: p, permissions {{ {permissions} }} }}
          ] }}"
     )
 }
 
 fn leaf_user_binds_the_link_to_its_account(pair: Pair) {
-    let block = "authorization { timeout: 30, users: [{ user: edge, password: p, account: A }] }";
+    let block = "authorization { users: [{ user: edge, password: p, account: A }] }";
     let leaf = pair.leaf_at(&pair.url("edge:p@"), TWO_ACCOUNTS, "account: A");
     let (hub, leaf) = joined(pair.hub(TWO_ACCOUNTS, block), leaf);
     for (from, to) in [(&hub, &leaf), (&leaf, &hub)] {
-        let log_in = |server: &Process| {
-            server.dial().handshake(r#"{"verbose":false,"user":"b","pass":"p"}"#)
-        };
-        let (mut inside, mut outside) = (subscriber(to, "> 1"), log_in(to));
+        let (mut inside, mut outside) = (subscriber(to, "> 1"), to.log_in("b", "p"));
         outside.subscribe("> 1");
         settle(from, to);
-        let mut stranger = log_in(from);
+        let mut stranger = from.log_in("b", "p");
         stranger.publish("of-b", "");
         stranger.barrier();
         publish_each(from, &["of-a"]);
@@ -62,7 +59,7 @@ fn leaf_user_binds_the_link_to_its_account(pair: Pair) {
 }
 
 fn wrong_password_is_logged_at_both_ends(pair: Pair) {
-    let hub = pair.hub("", "authorization { timeout: 30, user: edge, password: right }").start();
+    let hub = pair.hub("", "authorization { user: edge, password: right }").start();
     let leaf = pair.leaf_at(&pair.url("edge:hunter2@"), "debug: true", "").start();
     hub.wait_for_log("authentication error");
     assert!(leaf.wait_for_log("Leafnode Error").contains("Authorization Violation"));
@@ -72,7 +69,7 @@ fn wrong_password_is_logged_at_both_ends(pair: Pair) {
 fn hashed_password_token_and_nkey_are_accepted(pair: Pair) {
     let key = KeyPair::new_user();
     let (public, seed) = (key.public_key(), format!("nkey: {}", key.seed().unwrap()));
-    let own = |keys: &str| format!("authorization {{ timeout: 30, {keys} }}");
+    let own = |keys: &str| format!("authorization {{ {keys} }}");
     for (rest, block, login, keys) in [
         (String::new(), own(&format!("user: u, password: '{HASH}'")), "u:s3cret@", ""),
         (String::new(), own(&format!("nkey: {public}")), "", &*seed),
@@ -167,7 +164,7 @@ fn sharing(pair: Pair) -> (Process, Process) {
 }
 
 fn settle_in_edge(hub: &Process, leaf: &Process) {
-    let mut edge = hub.dial().handshake(r#"{"verbose":false,"user":"edge","pass":"p"}"#);
+    let mut edge = hub.log_in("edge", "p");
     crate::settle_between(&mut edge, &mut leaf.client());
     crate::settle_between(&mut leaf.client(), &mut edge);
 }

@@ -1,8 +1,8 @@
 //! JetStream across a link: each server's own is reached from afar only by its domain.
 
-use async_nats::jetstream::{self, consumer, kv, stream};
+use async_nats::jetstream::{consumer, kv, stream};
 use futures_lite::StreamExt;
-use natsd_e2e::{PATIENCE, Process, block_on, eventually};
+use natsd_e2e::{Process, block_on, eventually, official};
 
 use serde_json::json;
 
@@ -26,13 +26,7 @@ fn start(pair: Pair, of_hub: &str, of_leaf: &str) -> (Process, Process) {
 /// Publishes, consumes in both manners, and uses a bucket, all with the official client.
 fn use_jetstream(server: &Process, domain: Option<&str>) {
     block_on(async {
-        let options = async_nats::ConnectOptions::new().connection_timeout(PATIENCE);
-        let client = options.connect(server.url()).await.unwrap();
-        let mut context = match domain {
-            Some(domain) => jetstream::with_domain(client, domain),
-            None => jetstream::new(client),
-        };
-        context.set_timeout(PATIENCE);
+        let context = official::jetstream(server.url(), domain).await;
         context.query_account().await.unwrap();
         let config =
             stream::Config { name: "S".into(), subjects: vec!["s.*".into()], ..Default::default() };

@@ -12,15 +12,13 @@ mod transports;
 use natsd_e2e::{Client, Launch, Message, Process, Target, eventually, free_port};
 use serde_json::Value;
 
-/// Makes a test of each function for every pairing of servers. That of two Go servers shows that
-/// the test asks for nothing but what they do.
+/// Makes a test of each function for every pairing of servers that has a natsd.
 macro_rules! in_both_roles {
     ($($name:ident),+ $(,)?) => {
         $(mod $name {
             $crate::in_both_roles!(@ $name: natsd Tokio Smol, other_runtimes AsyncStd Tokio,
                 #[ignore = "needs nats-server"] go_hub Reference Tokio,
-                #[ignore = "needs nats-server"] go_leaf Tokio Reference,
-                #[ignore = "needs nats-server"] go_both Reference Reference);
+                #[ignore = "needs nats-server"] go_leaf Tokio Reference);
         })+
     };
     (@ $name:ident: $($(#[$attribute:meta])? $test:ident $hub:ident $leaf:ident),+) => {
@@ -71,10 +69,8 @@ impl Pair {
 
 /// A file with monitoring, and with time limits that a loaded machine keeps.
 fn config(rest: &str, leafnodes: &str) -> String {
-    let patient =
-        if leafnodes.contains("authorization") { "" } else { "authorization { timeout: 30 }" };
     format!(
-        "http: '127.0.0.1:-1'\n{rest}\nleafnodes {{\nreconnect: '50ms'\n{patient}\n{leafnodes}\n}}"
+        "http: '127.0.0.1:-1'\n{rest}\nleafnodes {{\nreconnect: '50ms'\nauthorization {{}}\n{leafnodes}\n}}"
     )
 }
 

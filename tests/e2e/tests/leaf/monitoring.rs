@@ -41,12 +41,12 @@ fn pages_show_the_link_and_its_traffic(pair: Pair) {
         );
         assert_eq!(server.get("/leafz?acc=$SYS").json()["leafnodes"], 0);
     }
-    let of_accounts = leaf.get("/accstatz").json()["account_statz"].clone();
-    let global = of_accounts.as_array().unwrap().iter().find(|it| it["acc"] == "$G").unwrap();
-    assert_eq!(
-        json!([global["leafnodes"], global["received"]["leafs"]["bytes"]]),
-        json!([1, 1000])
-    );
+    let of_global_account = || {
+        let all = leaf.get("/accstatz").json()["account_statz"].take();
+        let global = all.as_array().unwrap().iter().find(|it| it["acc"] == "$G").unwrap();
+        json!([global["leafnodes"], global["received"]["leafs"]["bytes"]])
+    };
+    pair.leaf.assert_settled(of_global_account, json!([1, 1000]));
     assert_eq!(hub.get("/varz").json()["leaf"]["port"], pair.port);
 }
 

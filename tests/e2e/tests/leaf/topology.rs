@@ -120,10 +120,10 @@ fn check_two_clusters(of_hub: [Target; 2], of_edge: [Target; 2]) {
     let leaves = cluster(of_edge, "edge", ports.map(dialling));
     let all: Vec<_> = hubs.iter().chain(&leaves).collect();
     all.iter().for_each(|server| wait_for_links(server, 1));
+    // A round vouches for one hop whichever way its own messages take, and a way has up to two.
     let settle_all = || {
-        (0..4)
-            .flat_map(|to| (0..to).map(move |from| (from, to)))
-            .for_each(|(a, b)| settle(all[a], all[b]));
+        let pairs = (0..4).flat_map(|to| (0..to).map(move |from| (from, to)));
+        pairs.clone().chain(pairs).for_each(|(a, b)| settle(all[a], all[b]));
     };
     let mut readers: Vec<_> = all.iter().map(|server| subscriber(server, "from.* 1")).collect();
     let groups = [("of-hub", &hubs), ("of-edge", &leaves)];

@@ -14,7 +14,7 @@ in_both_roles!(
 );
 
 fn tls(keys: &str) -> String {
-    format!("tls {{ timeout: 30, {keys} }}")
+    format!("tls {{ {keys} }}")
 }
 
 fn tls_comes_after_or_before_info(pair: Pair) {
@@ -29,7 +29,7 @@ fn tls_comes_after_or_before_info(pair: Pair) {
 
 fn certificate_of_the_leaf_names_its_user(pair: Pair) {
     let authority = Authority::default();
-    let users = "authorization { timeout: 30, users: [{ user: edge.example, account: A }] }";
+    let users = "authorization { users: [{ user: edge.example, account: A }] }";
     let block = format!("{users}\n{}", tls(&format!("{TLS_FILES}, verify_and_map: true")));
     let leaf = |host: &str| -> Launch {
         let identity = authority.issue(&named("Edge", &[host]));

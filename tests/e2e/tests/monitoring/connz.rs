@@ -3,7 +3,7 @@ use std::collections::BTreeSet;
 use natsd_e2e::{Client, Process, Target, eventually, on_every_runtime, on_every_server};
 use serde_json::{Value, json};
 
-use crate::{ACCOUNTS, column, connect, login, named, start};
+use crate::{ACCOUNTS, column, connect, drain_and_count, login, named, start};
 
 on_every_server!(
     a_connection_shows_its_traffic_and_subscriptions,
@@ -26,13 +26,13 @@ fn a_connection_shows_its_traffic_and_subscriptions(target: Target) {
     let server = start(target, "");
     let mut client = connect(&server, r#""name":"<\"ü\">","lang":"c","version":"1.2""#);
     client.send("SUB a.* crew 7\r\nUNSUB 7 5\r\nPUB a.b 3\r\nabc\r\nPUB b 2\r\nde\r\n");
-    client.drain();
-
+    drain_and_count(&mut client);
+    target.assert_settled(|| list(&server, "", "pending_bytes"), [0]);
     let shown = &server.get("/connz?subs=detail").json()["connections"][0];
     let expected = json!({
         "kind": "Client", "type": "nats", "ip": "127.0.0.1",
         "port": client.stream().local_addr().unwrap().port(),
-        "name": "<\"ü\">", "lang": "c", "version": "1.2", "pending_bytes": 0, "subscriptions": 1,
+        "name": "<\"ü\">", "lang": "c", "version": "1.2",  "subscriptions": 1,
         "in_msgs": 2, "in_bytes": 5, "out_msgs": 1, "out_bytes": 3,
         "subscriptions_list_detail": [
             {"subject": "a.*", "qgroup": "crew", "sid": "7", "msgs": 1, "max": 5, "cid": shown["cid"]},
@@ -55,7 +55,7 @@ fn connections_are_sorted_and_paged(target: Target) {
     ];
     for (client, input) in clients.iter_mut().zip(inputs) {
         client.send(input);
-        client.drain();
+        drain_and_count(client);
     }
     for (parameters, names) in [
         ("", "xyz"),
@@ -113,7 +113,7 @@ fn closed_connections_keep_their_reasons_up_to_the_limit(target: Target) {
     );
     assert_eq!(list(&server, "state=closed&sort=stop", "name"), ["big", "left", "junk"]);
     assert_eq!(list(&server, "state=closed&subs=1", "subscriptions_list")[0], json!(["junk"]));
-    assert_eq!(list(&server, "state=ALL", "name"), ["open", "junk", "left", "big"]);
+    target.assert_settled(|| list(&server, "state=ALL", "name"), ["open", "junk", "left", "big"]);
 }
 
 fn bad_parameters_are_refused(target: Target) {

@@ -18,7 +18,11 @@ fn streams_and_consumers_are_counted_listed_and_probed(target: Target) {
     assert_eq!((&jsz["config"]["max_storage"], &jsz["disabled"]), (&json!(1 << 30), &json!(null)));
     let stream = &jsz["account_details"][0]["stream_detail"][0];
     assert_eq!(stream["state"]["bytes"], jsz["bytes"]);
-    assert_eq!(stream["consumer_detail"][0]["num_pending"], 1);
+    let lag = "/account_details/0/stream_detail/0/consumer_detail/0/num_pending";
+    target.assert_settled(
+        || server.get("/jsz?consumers=true").json().pointer(lag).cloned(),
+        Some(json!(1)),
+    );
     assert!(server.get("/jsz").json()["account_details"].is_null());
     assert_eq!(server.get("/varz").json()["jetstream"]["stats"]["storage"], jsz["bytes"]);
     assert_eq!(server.get("/accountz?acc=$G").json()["account_detail"]["jetstream_enabled"], true);

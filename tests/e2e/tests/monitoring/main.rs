@@ -46,6 +46,12 @@ fn login(server: &Process, user: &str) -> Client {
     connect(server, &format!(r#""name":"{user}","user":"{user}","pass":"hunter2""#))
 }
 
+/// The Go server counts what it has read after it has handled it, so that takes a second PONG.
+fn drain_and_count(client: &mut Client) {
+    client.drain();
+    client.barrier();
+}
+
 /// One field of each item of a list.
 fn column(list: &Value, field: &str) -> Vec<Value> {
     list.as_array().into_iter().flatten().map(|item| item[field].clone()).collect()

@@ -1,7 +1,7 @@
 use natsd_e2e::{Signal, Target, eventually, on_every_runtime, on_every_server};
 use serde_json::{Value, json};
 
-use crate::{ACCOUNTS, column, login, start};
+use crate::{ACCOUNTS, column, drain_and_count, login, start};
 
 on_every_server!(
     varz_shows_settings_and_counters,
@@ -24,7 +24,7 @@ fn varz_shows_settings_and_counters(target: Target) {
     let server = start(target, config);
     let mut client = server.client();
     client.send("SUB a 1\r\nSUB a 2\r\nPUB a 5\r\nhello\r\n");
-    client.drain();
+    drain_and_count(&mut client);
     server.get("/subscriptionsz").json();
 
     let varz = server.get("/varz").json();

@@ -11,7 +11,7 @@ on_every_server!(
 
 fn https_needs_no_client_certificate_and_shows_those_of_clients(target: Target) {
     let authority = Authority::default();
-    let config = format!("https: '127.0.0.1:-1', tls {{ {TLS_FILES}, verify: true, timeout: 60 }}");
+    let config = format!("https: '127.0.0.1:-1', tls {{ {TLS_FILES}, verify: true }}");
     let server = authority.equip(target.config(config)).start();
     let get = |path: &str| {
         let stream = secure(server.dial_monitor(), authority.client(None), "localhost").unwrap();
@@ -38,7 +38,7 @@ fn https_needs_no_client_certificate_and_shows_those_of_clients(target: Target) 
 fn flags_set_up_https_and_client_certificates(target: Target) {
     let authority = Authority::default();
     let flags = "-ms -1 --tlsverify --tlscert server.pem --tlskey server.key --tlscacert ca.pem";
-    let launch = target.config("tls { cert_file: server.pem, key_file: server.key, timeout: 60 }");
+    let launch = target.config("tls { cert_file: server.pem, key_file: server.key }");
     let server = authority.equip(launch).args(flags.split(' ')).start();
     let stream = secure(server.dial_monitor(), authority.client(None), "localhost").unwrap();
     assert_eq!(Page::exchange(stream, "GET /varz HTTP/1.0\r\n\r\n").json()["tls_verify"], true);

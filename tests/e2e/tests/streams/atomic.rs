@@ -1,6 +1,6 @@
 //! Atomic batches.
 
-use natsd_e2e::{Target, on_every_server};
+use natsd_e2e::{Api, Target, on_every_server};
 use serde_json::{Value, json};
 
 use crate::session::{Headers, Session, code, payloads, places};
@@ -12,7 +12,8 @@ on_every_server!(
     one_failed_check_refuses_the_whole_batch,
     a_batch_that_does_not_fit_is_refused_whole,
     a_malformed_batch_is_refused,
-    batches_are_limited_and_their_ends_announced
+    batches_are_limited_and_their_ends_announced,
+    an_idle_batch_is_abandoned
 );
 
 /// Sends a message of the batch `id`, whose payload is its sequence.
@@ -101,18 +102,24 @@ fn a_malformed_batch_is_refused(target: Target) {
     assert_eq!(js.contents("S"), []);
 }
 
-fn batches_are_limited_and_their_ends_announced(target: Target) {
-    let limits = "max_msgs: 2, max_inflight_per_stream: 2, max_inflight_total: 3, timeout: '3s'";
+/// A server with the streams `S` and `T`, and a check of the next batch that `S` abandons, and why.
+fn with_limits(target: Target, limits: &str) -> (Session, impl FnMut(&str, &str) + use<>) {
     let config = format!("jetstream {{ store_dir: data, limits {{ batch {{ {limits} }} }} }}");
     let mut js = Session::with_config(target, &config);
     ["S", "T"].into_iter().for_each(|name| js.create_origin(name, json!({"allow_atomic": true})));
     let mut watcher = js.server.client();
     watcher.subscribe("$JS.EVENT.ADVISORY.STREAM.BATCH_ABANDONED.S 1");
-    let mut expect = |id: &str, reason: &str| {
+    let expect = move |id: &str, reason: &str| {
         let event = watcher.message().json();
         assert_eq!(event["type"], "io.nats.jetstream.advisory.v1.stream_batch_abandoned");
         assert_eq!([&event["stream"], &event["batch"], &event["reason"]], ["S", id, reason]);
     };
+    (js, expect)
+}
+
+fn batches_are_limited_and_their_ends_announced(target: Target) {
+    let limits = "max_msgs: 2, max_inflight_per_stream: 2, max_inflight_total: 3, timeout: '1h'";
+    let (mut js, mut expect) = with_limits(target, limits);
 
     send(&mut js, "long", 1, "s.a", &[]);
     send(&mut js, "long", 2, "s.a", &[]);
@@ -129,6 +136,12 @@ fn batches_are_limited_and_their_ends_announced(target: Target) {
     assert_eq!(code(&send(&mut js, "over", 1, "s.a", &[])), 10210);
     assert_eq!(code(&send(&mut js, "gap", 1, "s.a", &[])), 10176);
     expect("gap", "incomplete");
+    assert_eq!(send(&mut js, "room", 1, "s.a", &[COMMIT])["seq"], 1);
+}
+
+fn an_idle_batch_is_abandoned(target: Target) {
+    let (mut js, mut expect) = with_limits(target, "max_inflight_per_stream: 1, timeout: '1s'");
+    assert_eq!(send(&mut js, "idle", 1, "s.a", &[]), Value::Null);
     expect("idle", "timeout");
     assert_eq!(code(&send(&mut js, "idle", 2, "s.a", &[COMMIT])), 10176);
     assert_eq!(send(&mut js, "room", 1, "s.a", &[COMMIT])["seq"], 1);

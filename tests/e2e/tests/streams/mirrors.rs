@@ -1,8 +1,8 @@
 //! Mirrors of a stream on the same server.
 
-use async_nats::jetstream::{self, kv, stream};
+use async_nats::jetstream::{kv, stream};
 use natsd_e2e::{
-    PATIENCE, Target, eventually, eventually_async, on_every_runtime, on_every_server,
+    Api, Target, eventually, eventually_async, official, on_every_runtime, on_every_server,
 };
 use serde_json::{Value, json};
 
@@ -116,8 +116,7 @@ fn more_than_a_window_of_messages_is_copied(target: Target) {
 
 async fn a_bucket_is_mirrored_and_sourced(target: Target) {
     let server = Session::start(target).server;
-    let client = async_nats::connect(server.url()).await.unwrap();
-    let js = jetstream::ContextBuilder::new().timeout(PATIENCE).build(client);
+    let js = official::jetstream(server.url(), None).await;
     let named = |bucket: &str| kv::Config { bucket: bucket.into(), ..Default::default() };
     let origin = js.create_key_value(named("origin")).await.unwrap();
     origin.put("k", "1".into()).await.unwrap();

@@ -33,7 +33,7 @@ fn a_stream_of_another_account_is_copied(target: Target) {
     js.create_origin("S", json!({}));
     js.create_origin("Q", json!({"retention": "workqueue"}));
     js.fill(&["s.1", "s.2", "q.1"]);
-    let copier = js.server.dial().handshake(r#"{"verbose":false,"user":"copier","pass":"x"}"#);
+    let copier = js.server.log_in("copier", "x");
     let owner = std::mem::replace(&mut js.client, copier);
 
     let external = json!({"api": "owner.API", "deliver": "copies"});

@@ -1,9 +1,9 @@
 //! Scheduled messages.
 
-use natsd_e2e::{Target, eventually, on_every_server};
+use natsd_e2e::{Api, Target, eventually, on_every_server};
 use serde_json::{Value, json};
 
-use crate::session::{Headers, Session, Stored, code, places};
+use crate::session::{CONFIG, Headers, Session, Stored, code, places};
 
 on_every_server!(
     a_single_message_takes_the_place_of_its_schedule,
@@ -78,7 +78,7 @@ fn a_schedule_samples_another_subject(target: Target) {
     assert_eq!(made(js, 1)[0].data, "s.sample");
     js.publish("s.sensor", &[("Unit", "K")], "273");
     eventually("the sample is taken", || made(js, 1).pop().unwrap().data == "273");
-    assert_eq!(js.info("S")["state"]["messages"], 3);
+    target.assert_settled(|| js.info("S")["state"]["messages"].take(), 3);
     assert_eq!(made(js, 1)[0].headers["Unit"], "K");
 }
 
@@ -98,10 +98,11 @@ fn a_schedule_ends_when_it_is_replaced_purged_or_cancelled(target: Target) {
 }
 
 fn a_cron_schedule_follows_its_time_zone(target: Target) {
-    let js = &mut start(target);
-    // Nepal is three quarters of an hour off, so its half hours are not those of UTC.
+    // It is three quarters of an hour off, so its half hours are not those of UTC.
+    let js = &mut Session::on(target.config(CONFIG).time_zone("Test/Odd", 45 * 60));
+    js.create_origin("S", json!({"allow_msg_schedules": true}));
     for (subject, minutes) in [("s.first", "0-29"), ("s.second", "30-59")] {
-        let zone = [("Nats-Schedule-Time-Zone", "Asia/Kathmandu")];
+        let zone = [("Nats-Schedule-Time-Zone", "Test/Odd")];
         assert_eq!(
             schedule(js, subject, &format!("* {minutes} * * * *"), &zone)["error"],
             Value::Null

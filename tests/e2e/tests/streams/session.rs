@@ -1,6 +1,7 @@
 use std::collections::BTreeMap;
 
-use natsd_e2e::{Client, Process, Target, eventually};
+pub(crate) use natsd_e2e::error_code as code;
+use natsd_e2e::{Api, Client, Launch, Process, Target, eventually};
 use serde_json::{Value, json};
 
 pub(crate) const CONFIG: &str = "jetstream { store_dir: data }\n";
@@ -29,7 +30,11 @@ impl Session {
     }
 
     pub(crate) fn with_config(target: Target, config: &str) -> Self {
-        let server = target.config(config).start();
+        Self::on(target.config(config))
+    }
+
+    pub(crate) fn on(launch: Launch) -> Self {
+        let server = launch.start();
         Self { client: server.client(), server }
     }
 
@@ -44,20 +49,6 @@ impl Session {
     pub(crate) fn restart(&mut self) {
         self.server.restart();
         self.client = self.server.client();
-    }
-
-    #[track_caller]
-    pub(crate) fn call(&mut self, subject: &str, request: Value) -> Value {
-        let body = if request.is_null() { String::new() } else { request.to_string() };
-        self.client.request(&format!("$JS.API.{subject}"), body).json()
-    }
-
-    /// The same, for a request that must succeed.
-    #[track_caller]
-    pub(crate) fn ok(&mut self, subject: &str, request: Value) -> Value {
-        let reply = self.call(subject, request);
-        assert_eq!(reply["error"], Value::Null, "{subject}");
-        reply
     }
 
     #[track_caller]
@@ -158,10 +149,11 @@ impl Session {
     }
 }
 
-/// The number of the error in a reply.
-#[track_caller]
-pub(crate) fn code(reply: &Value) -> u64 {
-    reply["error"]["err_code"].as_u64().unwrap_or_else(|| panic!("no error: {reply}"))
+impl Api for Session {
+    #[track_caller]
+    fn call(&mut self, subject: &str, request: Value) -> Value {
+        self.client.call(subject, request)
+    }
 }
 
 pub(crate) fn payloads(messages: &[Stored]) -> Vec<&str> {

@@ -1,6 +1,6 @@
 //! Which settings of these features go together.
 
-use natsd_e2e::{Target, on_every_server};
+use natsd_e2e::{Api, Target, on_every_server};
 use serde_json::{Value, json};
 
 use crate::session::{Session, code};

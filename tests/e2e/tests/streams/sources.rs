@@ -1,6 +1,6 @@
 //! Sources on the same server.
 
-use natsd_e2e::{Target, eventually, on_every_runtime, on_every_server};
+use natsd_e2e::{Api, Target, eventually, on_every_runtime, on_every_server};
 use serde_json::{Value, json};
 
 use crate::session::{Session, payloads, places};

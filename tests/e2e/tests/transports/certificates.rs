@@ -29,7 +29,7 @@ fn every_key_format_serves(target: Target) {
         keys::pkcs8(&authority, &rcgen::PKCS_ED25519),
     ] {
         // One file may hold both.
-        let launch = target.config("tls { cert_file: both.pem, key_file: both.pem, timeout: 600 }");
+        let launch = target.config("tls { cert_file: both.pem, key_file: both.pem }");
         connect(&launch.file("both.pem", cert + &key).start(), &authority);
     }
 }
@@ -38,7 +38,7 @@ fn certificate_is_chosen_by_sni(target: Target) {
     let authority = Authority::default();
     let hosts = ["a.test", "b.test"];
     let pairs = hosts.map(|host| format!("{{ cert_file: {host}, key_file: {host} }}")).join(",");
-    let mut launch = target.config(format!("tls {{ timeout: 600, certs: [{pairs}] }}"));
+    let mut launch = target.config(format!("tls {{ certs: [{pairs}] }}"));
     for host in hosts {
         let Identity { cert, key } = authority.issue(&named(host, &[host]));
         launch = launch.file(host, cert + &key);
@@ -85,7 +85,7 @@ fn reload_takes_a_new_certificate_and_keeps_connections(target: Target) {
     let new = Authority::default();
     let Identity { cert, key } = new.issue(&localhost());
     server.write_file("new.pem", cert + &key);
-    server.reload("tls { cert_file: new.pem, key_file: new.pem, timeout: 600 }");
+    server.reload("tls { cert_file: new.pem, key_file: new.pem }");
     connect(&server, &new);
     client.barrier();
 }

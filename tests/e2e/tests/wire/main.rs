@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::{env, panic, thread};
 
 use nats_core::config::Source;
-use natsd_e2e::{Options, Tap, Target, on_every_runtime, on_every_server};
+use natsd_e2e::{Options, Tap, Target, on_every_runtime, on_every_server, patient};
 
 use crate::case::Case;
 
@@ -67,7 +67,7 @@ fn each_case(play: impl Fn(&Case) + Sync + panic::RefUnwindSafe) {
 
 impl Source for Case {
     fn read(&self, _: &str) -> Result<Vec<u8>, String> {
-        Ok(self.config.clone())
+        Ok(patient(&self.config))
     }
 
     fn env(&self, name: &str) -> Option<String> {
