@@ -12,8 +12,7 @@ use std::time::{Duration, Instant, SystemTime};
 use mio::net::{TcpListener, TcpStream};
 use mio::{Events, Interest, Poll, Token};
 use nats_core::config::Options;
-use nats_core::parts::MAX_PAUSE;
-use nats_core::{CloseReason, ConnectionId, Event, Server, Time};
+use nats_core::{CloseReason, ConnectionId, Event, Outcome, Server, Task, Time};
 
 const LISTENER: Token = Token(0);
 
@@ -45,7 +44,7 @@ impl Driver {
         options.host = address.ip().to_string();
         options.port = listener.local_addr()?.port();
         let mut seed = [0; 32];
-        getrandom::fill(&mut seed).map_err(|error| error.to_string())?;
+        getrandom::getrandom(&mut seed).map_err(|error| error.to_string())?;
         let epoch = (Instant::now(), Time::UNIX_EPOCH + SystemTime::UNIX_EPOCH.elapsed()?);
         let server = Server::new(options, seed, epoch.1)?;
         Ok(Self {
@@ -80,6 +79,7 @@ impl Driver {
                 self.read(token, &mut buffer);
             }
             self.server.handle_timeout(self.now());
+            self.do_jobs();
             while let Some(id) = self.server.poll_ready() {
                 self.write(token_of(id));
             }
@@ -95,13 +95,24 @@ impl Driver {
         self.epoch.1 + self.epoch.0.elapsed()
     }
 
+    /// Checks logins in place. With bcrypt hashes, another thread had better do that.
+    fn do_jobs(&mut self) {
+        while let Some(job) = self.server.poll_job() {
+            let outcome = match job.task {
+                Task::Compute(computation) => computation.run(),
+                _ => Outcome::Failed("this loop only computes".into()),
+            };
+            self.server.handle_outcome(job.id, outcome, self.now());
+        }
+    }
+
     /// How long to wait for the sockets.
     fn timeout(&self) -> Option<Duration> {
         let mut readable = self.readable.iter().filter_map(|token| self.clients.get(token));
         if !readable.any(|(id, _)| self.server.wants_input(*id)) {
             self.server.poll_timeout().map(|due| due - self.now())
         } else if self.server.is_congested() {
-            Some(MAX_PAUSE)
+            Some(Server::MAX_PAUSE)
         } else {
             Some(Duration::ZERO)
         }

@@ -5,7 +5,8 @@
 //!
 //! - [`protocol`] is the codec for both directions, enough to write a client or a proxy.
 //! - [`Server`] is a whole server for one thread: feed it bytes and time, and write what it yields.
-//! - [`parts`] holds the machines inside it, for drivers that use many threads.
+//! - [`config`] has its options, and reads them from `nats-server`'s files.
+//! - [`subject`] checks and matches subjects.
 //! - `testing`, behind the feature of that name, helps to test a client with no socket.
 //!
 //! ```
@@ -35,6 +36,8 @@ mod connection;
 mod jetstream;
 mod monitor;
 mod output;
+#[doc(hidden)]
+pub mod parts;
 pub mod protocol;
 mod router;
 mod server;
@@ -44,40 +47,14 @@ mod system;
 #[cfg(feature = "testing")]
 pub mod testing;
 mod time;
-pub mod transport;
+mod transport;
 
-pub use auth::{Job, JobId, Outcome, PasswordCheck, Task};
+pub use auth::{Computation, Computed, Job, JobId, Outcome, Task};
 pub use connection::CloseReason;
 pub use output::{Event, Level};
 pub use router::{ConnectionId, ConnectionReport, Stats, Traffic};
 pub use server::Server;
 pub use time::Time;
-
-/// The machines that make up a server, for drivers that spread connections over threads.
-///
-/// A driver shares one [`Router`](parts::Router) behind a read-write lock. For each socket it
-/// keeps a [`Connection`](parts::Connection), which only that socket's task touches, and an
-/// [`Outbound`](parts::Outbound) queue, which any publisher may fill. Each thread has one
-/// [`Outbox`](parts::Outbox), through which every call yields its output.
-pub mod parts {
-    pub use crate::auth::{AuthService, BadgeError};
-    pub use crate::cluster::{Dial, LinkKind, LinkingStep};
-    pub use crate::config::reload::Reload;
-    pub use crate::connection::{Access, Connection, Flow};
-    #[cfg(feature = "jetstream")]
-    pub use crate::jetstream::store::{Disk, DiskError, FileName};
-    #[cfg(feature = "jetstream")]
-    pub use crate::jetstream::{Capacity, JetStream, OpenError, RouterAccess};
-    pub use crate::monitor::{
-        Expiries, Metric, MetricKind, Query, QueryError, Report, Survey, Vitals,
-    };
-    pub use crate::output::{Batch, BufferPool, MAX_PAUSE, Outbound, Outbox, Write, WriteOutcome};
-    pub use crate::output::{Culprits, Unsent};
-    pub use crate::router::LameDuck;
-    pub use crate::router::{AccountId, Router};
-    pub use crate::service::{Mail, Notice, Notices, Port};
-    pub use crate::system::{Reply, System, SystemJob, SystemRequest};
-}
 
 /// The `nats-server` release that natsd is tested against, and reports as its version.
 pub const COMPATIBLE_VERSION: &str = "2.15.1";

@@ -6,10 +6,11 @@ use core::time::Duration;
 
 use crate::config::{ConfigError, Options};
 use crate::parts::{
-    Access, AuthService, Connection, Flow, Notices, Outbound, Outbox, Port, Reload, Router,
-    WriteOutcome,
+    Access, AuthService, Connection, Flow, MAX_PAUSE, Notices, Outbound, Outbox, Port, Reload,
+    Router, WriteOutcome,
 };
-use crate::{CloseReason, ConnectionId, Event, Job, JobId, Outcome, Time};
+use crate::protocol::Info;
+use crate::{CloseReason, ConnectionId, ConnectionReport, Event, Job, JobId, Outcome, Stats, Time};
 
 /// How long a client that can no longer be written to may be silent before it is given up.
 const LINGER: Duration = Duration::from_secs(2);
@@ -24,8 +25,11 @@ const LINGER: Duration = Duration::from_secs(2);
 /// 2. For each connection from [`poll_ready`](Self::poll_ready), and each whose socket has become
 ///    writable again, call [`write_with`](Self::write_with). Then drop the socket unless
 ///    [`is_open`](Self::is_open).
-/// 3. Drain [`poll_event`](Self::poll_event). If the options have bcrypt hashes or an operator,
-///    also do what [`poll_job`](Self::poll_job) yields.
+/// 3. Drain [`poll_event`](Self::poll_event), and do what [`poll_job`](Self::poll_job) yields.
+///    Logins with a hashed password, an NKey or a JWT wait for that.
+///
+/// It serves clients, with users, accounts and permissions. Options that need IO of their own, such
+/// as TLS, JetStream and a cluster, are refused, and nothing answers `$SYS` monitoring requests.
 ///
 /// Calls that name a connection which is gone do nothing.
 #[derive(Debug)]
@@ -37,6 +41,8 @@ pub struct Server {
     auth: AuthService,
     auth_port: Port,
     auth_notices: Outbound,
+    /// The options as they were given, before the router filled any in.
+    given: Options,
 }
 
 #[derive(Debug)]
@@ -50,14 +56,22 @@ struct Client {
 }
 
 impl Server {
-    /// A server with no connections. See [`Router::new`] for `seed`.
+    /// The longest that one read should wait while the server [is congested](Self::is_congested).
+    pub const MAX_PAUSE: Duration = MAX_PAUSE;
+
+    /// A server with no connections. `options.port` is the port that INFO names.
+    ///
+    /// Its key, nonces, hash order and choice of queue members all derive from `seed`, so outside
+    /// tests that must be random and secret.
     pub fn new(options: Options, seed: [u8; 32], now: Time) -> Result<Self, ConfigError> {
-        let (mut router, mut out) = (Router::new(options, seed, now)?, Outbox::new());
+        options.check_needs_no_io()?;
+        let (mut router, mut out) = (Router::new(options.clone(), seed, now)?, Outbox::new());
         let auth_port = Port::open(&mut router, &mut out, now);
         let mut server = Self {
             auth: AuthService::new(&mut router, auth_port.id(), NonZeroUsize::MIN, &mut out, now),
             auth_port,
             auth_notices: Outbound::for_service(),
+            given: options,
             router,
             out,
             clients: BTreeMap::new(),
@@ -67,9 +81,24 @@ impl Server {
         Ok(server)
     }
 
-    /// The settings, counters and reports of the server.
-    pub fn router(&self) -> &Router {
-        &self.router
+    /// What the server tells its clients in INFO.
+    pub fn info(&self) -> Info {
+        self.router.info()
+    }
+
+    /// The server's counters.
+    pub fn stats(&self) -> Stats {
+        self.router.stats()
+    }
+
+    /// The open connections, in no particular order.
+    pub fn connections(&self) -> Vec<ConnectionReport> {
+        self.router.connections()
+    }
+
+    /// The most recently closed connections with their reasons, oldest first.
+    pub fn closed_connections(&self) -> Vec<ConnectionReport> {
+        self.router.closed_connections()
     }
 
     /// Adds a client that connected from `address`.
@@ -196,8 +225,10 @@ impl Server {
 
     /// Puts `options` in force, for open connections too. After an error nothing has changed.
     pub fn reload(&mut self, options: &Options, now: Time) -> Result<(), ConfigError> {
-        let running = self.router.options();
-        self.router.reload(Reload::plan(running, running, options)?, &mut self.out, now)?;
+        options.check_needs_no_io()?;
+        let plan = Reload::plan(self.router.options(), &self.given, options)?;
+        self.router.reload(plan, &mut self.out, now)?;
+        self.given.clone_from(options);
         for Client { connection, outbound, .. } in self.clients.values_mut() {
             outbound.set_limits(self.router.options());
             if let Some(connection) = connection {
@@ -205,6 +236,7 @@ impl Server {
             }
         }
         self.hand_over(now);
+        self.run_auth(now);
         Ok(())
     }
 
@@ -276,7 +308,7 @@ impl Server {
     }
 
     /// Whether some subscriber is so far behind that reading should pause, for at most
-    /// [`MAX_PAUSE`](crate::parts::MAX_PAUSE) a read. It looks at every connection.
+    /// [`MAX_PAUSE`](Self::MAX_PAUSE) a read. It looks at every connection.
     pub fn is_congested(&self) -> bool {
         self.clients.values().any(|client| client.outbound.is_congested())
     }

@@ -2,10 +2,9 @@
 
 use alloc::string::String;
 use alloc::vec::Vec;
-use core::fmt;
 use core::net::IpAddr;
 
-use crate::config::Secret;
+use crate::config::{Options, Secret, Tls, TlsStart, TlsVersion};
 
 /// How a connection reaches the server. The default is plain TCP.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -42,6 +41,34 @@ pub enum TransportKind {
     Memory,
 }
 
+impl TransportKind {
+    /// Whether a client that comes in this way must use TLS.
+    pub fn requires_tls(self, options: &Options) -> bool {
+        let tls = options.tls.as_ref().filter(|_| !options.allow_non_tls);
+        match self {
+            Self::Tcp => tls.is_some(),
+            Self::WebSocket => options.websocket.as_ref().is_some_and(|ws| ws.tls.is_some()),
+            // Nobody can listen in, but a certificate may be all that keeps local users out.
+            Self::Unix => tls.is_some_and(Tls::verifies),
+            Self::Memory => false,
+        }
+    }
+
+    /// When such a client's TLS handshake takes place, if it has one.
+    pub fn tls_start(self, options: &Options) -> TlsStart {
+        match options.tls.as_ref().map(|tls| tls.start).unwrap_or_default() {
+            // A local client that needs no TLS waits for INFO.
+            TlsStart::First if self != Self::Tcp && !self.requires_tls(options) => TlsStart::AUTO,
+            start => start,
+        }
+    }
+
+    /// Whether such a client may start with a PROXY header.
+    pub fn expects_proxy_header(self, options: &Options) -> bool {
+        options.proxy_protocol && matches!(self, Self::Tcp | Self::Unix)
+    }
+}
+
 /// The values of the cookies that the `websocket` block names.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Cookies {
@@ -66,26 +93,6 @@ pub struct TlsSession {
     pub handshake_first: bool,
     /// The peer's verified chain, its own certificate first. Empty unless one was asked for.
     pub peer_certificates: Vec<Certificate>,
-}
-
-/// A version of TLS. It displays as `1.2` or `1.3`.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-#[non_exhaustive]
-pub enum TlsVersion {
-    /// TLS 1.2.
-    #[default]
-    V1_2,
-    /// TLS 1.3.
-    V1_3,
-}
-
-impl fmt::Display for TlsVersion {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::V1_2 => "1.2",
-            Self::V1_3 => "1.3",
-        })
-    }
 }
 
 /// The names in an X.509 certificate.

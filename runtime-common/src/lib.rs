@@ -1,16 +1,17 @@
 //! The natsd driver: it runs the machines of [`nats_core`] on any executor that implements
 //! [`Runtime`].
 //!
-//! To embed a server, depend on `nats-runtime-tokio` or `nats-runtime-smol`, which re-export what
-//! is needed from here. Log lines go to the [`log`] crate.
+//! To embed a server, depend on `nats-runtime-tokio` or `nats-runtime-smol`, which re-export all
+//! of this. Log lines go to the [`log`] crate, with the target `natsd`.
 
 #![forbid(unsafe_code)]
 
 mod accept;
 mod auth;
 mod cluster;
-mod config;
+mod config_file;
 mod connection;
+mod features;
 #[cfg_attr(not(feature = "jetstream"), path = "jetstream/absent.rs")]
 mod jetstream;
 mod lame_duck;
@@ -23,17 +24,30 @@ pub mod runtime;
 mod server;
 mod service;
 mod shared;
+mod start_error;
 mod system;
 mod tasks;
 mod transport;
 mod vitals;
 mod workspace;
 
-pub use config::load_config;
+pub use config_file::load_config;
 pub use memory::MemoryStream;
+#[doc(inline)]
 pub use nats_core::config::Options;
-pub use nats_core::{CloseReason, ConnectionReport, Stats};
+#[doc(inline)]
+pub use nats_core::{
+    COMPATIBLE_VERSION, CloseReason, ConnectionId, ConnectionReport, Stats, Time, Traffic, VERSION,
+    config, protocol, subject,
+};
 pub use reload::ReloadError;
 pub use runtime::Runtime;
-pub use server::{Server, StartError};
-pub use transport::check_transports;
+pub use server::Server;
+pub use start_error::StartError;
+
+/// For the `natsd` program alone. **This is no API**, and may change in any release.
+#[doc(hidden)]
+pub mod parts {
+    pub use crate::features::check_features;
+    pub use crate::transport::check_transports;
+}

@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind, IoSlice};
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
-use nats_core::parts::{Batch, BufferPool, Outbound, Write, WriteOutcome};
+use nats_core::parts::{Batch, BufferPool, Outbound, Write, WriteOutcome, index_of};
 use nats_core::{CloseReason, ConnectionId, Time};
 use parking_lot::{Mutex, MutexGuard};
 
@@ -192,14 +192,14 @@ pub(crate) struct Links(Vec<Option<Arc<Link>>>);
 
 impl Links {
     pub(crate) fn insert(&mut self, id: ConnectionId, link: Arc<Link>) {
-        if self.0.len() <= id.index() {
-            self.0.resize(id.index() + 1, None);
+        if self.0.len() <= index_of(id) {
+            self.0.resize(index_of(id) + 1, None);
         }
-        self.0[id.index()] = Some(link);
+        self.0[index_of(id)] = Some(link);
     }
 
     pub(crate) fn remove(&mut self, id: ConnectionId) {
-        self.0[id.index()] = None;
+        self.0[index_of(id)] = None;
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = &Arc<Link>> {
@@ -207,6 +207,6 @@ impl Links {
     }
 
     pub(crate) fn get(&self, id: ConnectionId) -> &Arc<Link> {
-        self.0[id.index()].as_ref().expect("links and the router change under one lock")
+        self.0[index_of(id)].as_ref().expect("links and the router change under one lock")
     }
 }

@@ -60,6 +60,7 @@ impl Shared {
     }
 
     fn try_reload(self: &Arc<Self>, options: Options) -> Result<(), StartError> {
+        crate::features::check_features(&options)?;
         let mut reloader = self.reloader.0.lock();
         let running = self.state.read().router.options().clone();
         let plan = Reload::plan(&running, &reloader.given, &options)?;

@@ -62,7 +62,7 @@ pub trait Runtime: Debug + Send + Sync + 'static {
     /// Secret random bytes. Only a simulation replaces them.
     fn seed(&self) -> io::Result<[u8; 32]> {
         let mut seed = [0; 32];
-        getrandom::fill(&mut seed).map_err(|error| io::Error::other(error.to_string()))?;
+        getrandom::getrandom(&mut seed).map_err(|error| io::Error::other(error.to_string()))?;
         Ok(seed)
     }
 }

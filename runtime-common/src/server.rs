@@ -1,63 +1,21 @@
+use std::fmt;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
-use std::{fmt, io};
 
-use nats_core::config::{ConfigError, Options};
+use nats_core::config::Options;
+use nats_core::parts::TransportKind;
 use nats_core::protocol::Info;
-use nats_core::transport::TransportKind;
 use nats_core::{ConnectionReport, Stats};
 
 use crate::cluster::leaf::LeafListener;
 use crate::cluster::route::RouteListener;
+use crate::features::check_features;
 use crate::monitor::Monitor;
 use crate::shared::Shared;
-use crate::system;
-use crate::transport;
-use crate::{MemoryStream, ReloadError, Runtime, accept, connection, lame_duck};
-
-/// Why a server did not start.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum StartError {
-    /// The options contradict each other.
-    #[error(transparent)]
-    Config(#[from] ConfigError),
-    /// A listener could not be opened.
-    #[error("Error listening on port: {address}, {source}")]
-    Listen {
-        /// The host and port that were asked for.
-        address: String,
-        /// What the system said.
-        source: io::Error,
-    },
-    /// A certificate, a key or the Unix socket cannot be used, or the build lacks a transport.
-    #[error("{key}: {cause}")]
-    #[non_exhaustive]
-    Transport {
-        /// The setting at fault.
-        key: &'static str,
-        /// What is wrong with it.
-        cause: String,
-    },
-    /// The full resolver's directory cannot be used.
-    #[error("cannot use the resolver's directory {dir}: {source}")]
-    Resolver {
-        /// Its path.
-        dir: String,
-        /// What is wrong.
-        source: io::Error,
-    },
-    /// The JetStream store cannot be used, or the build lacks JetStream.
-    #[error("Can't start JetStream: {cause}")]
-    #[non_exhaustive]
-    JetStream {
-        /// What is wrong.
-        cause: String,
-    },
-    /// The system gave no random bytes.
-    #[error("no source of entropy: {0}")]
-    Entropy(#[source] io::Error),
-}
+use crate::{
+    MemoryStream, ReloadError, Runtime, StartError, accept, connection, lame_duck, system,
+    transport,
+};
 
 /// A running server. Any number can live in one process.
 ///
@@ -73,7 +31,10 @@ pub struct Server {
 
 impl Server {
     /// Starts a server on `runtime`. When this returns, clients can connect.
+    ///
+    /// It blocks while it reads certificates and opens the JetStream store.
     pub fn start(runtime: impl Runtime, mut options: Options) -> Result<Self, StartError> {
+        check_features(&options)?;
         let given = options.clone();
         let (address, listener) = accept::bind(&runtime, &options.host, &mut options.port)?;
         let transports = transport::Prepared::new(&runtime, &mut options)?;
@@ -102,7 +63,7 @@ impl Server {
         server.cluster_address = routes.map(|routes| routes.serve(&shared));
         server.leafnode_address = leaves.map(|leaves| leaves.serve(&shared));
         log::info!(target: "natsd", "Listening for client connections on {address}");
-        if shared.with_options(|options| options.requires_tls(TransportKind::Tcp)) {
+        if shared.with_options(|options| TransportKind::Tcp.requires_tls(options)) {
             log::info!(target: "natsd", "TLS required for client connections");
         }
         accept::spawn(&shared, listener, |shared, socket, address| {
@@ -129,7 +90,7 @@ impl Server {
     /// A `ws://` or `wss://` URL that a client on this machine can connect to, if there is one.
     pub fn websocket_url(&self) -> Option<String> {
         let secure =
-            self.shared.with_options(|options| options.requires_tls(TransportKind::WebSocket));
+            self.shared.with_options(|options| TransportKind::WebSocket.requires_tls(options));
         Some(local_url(if secure { "wss" } else { "ws" }, self.websocket_address?))
     }
 
@@ -155,6 +116,8 @@ impl Server {
     }
 
     /// Opens a client connection that uses no socket. The server's INFO is the first thing on it.
+    ///
+    /// It has the `AsyncRead` and `AsyncWrite` of `futures-io`.
     pub fn connect_in_memory(&self) -> MemoryStream {
         let (client, server) = MemoryStream::pair();
         connection::serve(&self.shared, Box::new(server), None, TransportKind::Memory.into());

@@ -9,6 +9,9 @@
 //! smol::block_on(server.shutdown());
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
+//!
+//! [`Options`] are those of `nats-server`. Parse them from its syntax, read them with
+//! [`load_config`], or set their fields with the types in [`config`].
 
 #![forbid(unsafe_code)]
 

@@ -11,6 +11,22 @@
 //! # Ok(())
 //! # }
 //! ```
+//!
+//! [`Options`] are those of `nats-server`. Parse them from its syntax, read them with
+//! [`load_config`], or set their fields with the types in [`config`]:
+//!
+//! ```no_run
+//! use nats_runtime_tokio::config::User;
+//! use nats_runtime_tokio::{Options, Server, Tokio};
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let mut options: Options = "listen: 127.0.0.1:4222, jetstream { store_dir: data }".parse()?;
+//! options.authorization.users.push(User::with_password("ann", "secret"));
+//! let server = Server::start(Tokio::current(), options)?;
+//! # Ok(())
+//! # }
+//! ```
 
 #![forbid(unsafe_code)]
 

@@ -16,7 +16,7 @@ use std::io::{self, Write};
 use std::path::Path;
 use std::process::ExitCode;
 
-use nats_core::{COMPATIBLE_VERSION, VERSION};
+use nats_runtime_common::{COMPATIBLE_VERSION, VERSION, parts};
 
 use crate::flags::{Command, Flags};
 
@@ -55,7 +55,8 @@ fn check(flags: &Flags, program: &str) -> Result<(), Box<dyn Error>> {
         path.ok_or("must specify [-c, --config] option to check configuration file syntax")?;
     let (options, warnings) = flags.options()?;
     options.process.log.remote_syslog.as_deref().map(logging::SyslogAddress::parse).transpose()?;
-    nats_runtime_common::check_transports(&options)?;
+    parts::check_features(&options)?;
+    parts::check_transports(&options)?;
     for warning in warnings {
         writeln!(io::stderr(), "{program}: warning: {warning}")?;
     }

@@ -7,8 +7,8 @@ use std::thread;
 
 use futures_lite::future::block_on;
 use log::{error, info, warn};
-use nats_core::{COMPATIBLE_VERSION, VERSION};
-use nats_runtime_common::{Options, Server};
+use nats_runtime_common::{COMPATIBLE_VERSION, Options, Server, VERSION};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2};
 use signal_hook::iterator::Signals;
 use signal_hook::low_level::raise;
@@ -38,9 +38,7 @@ pub(crate) fn serve(flags: &Flags) -> Result<ExitCode, Box<dyn Error>> {
         info!("Using configuration file: {path}");
     }
     warnings.iter().for_each(|warning| warn!("{warning}"));
-    if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
-        warn!("Could not raise the limit on open files: {error}");
-    }
+    allow_most_open_files();
 
     match run(flags, options, &log, signals) {
         Ok(()) => Ok(ExitCode::SUCCESS),
@@ -48,6 +46,13 @@ pub(crate) fn serve(flags: &Flags) -> Result<ExitCode, Box<dyn Error>> {
             error!(target: logging::FATAL, "{cause}");
             Ok(ExitCode::FAILURE)
         }
+    }
+}
+
+fn allow_most_open_files() {
+    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
+        warn!("Could not raise the limit on open files: {error}");
     }
 }
 

@@ -4,10 +4,12 @@ use alloc::string::String;
 use alloc::sync::Arc;
 
 use super::callout::Callout;
+use super::computation::Check;
 use super::entrance::Entrance;
 use super::jwt::{Claims, Terms, UserBody};
+use super::password::PasswordCheck;
 use super::refusal::Refusal;
-use super::{Gate, Login, PasswordCheck, Principal};
+use super::{Gate, Login, Principal};
 use crate::config::{Permissions, Secret};
 use crate::router::{Peer, Router, UserLimits};
 use crate::{CloseReason, Time};
@@ -45,7 +47,7 @@ pub(super) enum Halt {
 /// What cannot be found out at once.
 #[derive(Debug, Clone, PartialEq)]
 pub(super) enum Question {
-    Password(PasswordCheck),
+    Check(Check),
     /// For the time zone of that name or, if it is empty, the server's own.
     UtcOffset(String),
     Callout(Callout),
@@ -82,8 +84,13 @@ impl Applicant<'_> {
         if !self.gate.guards(self.router.options(), &self.entrance) {
             return Ok(Admission::new(self.entrance.open_account, ""));
         }
+        if self.entrance.is_for_routes {
+            return self.judge_route();
+        }
+        if let Some(check) = self.login.unchecked_signatures(&self.router.options().trust) {
+            return Err(Halt::Ask(Question::Check(Check::Signatures(check))));
+        }
         match (&self.gate.operators, &self.router.options().authorization.callout) {
-            _ if self.entrance.is_for_routes => self.judge_route(),
             _ if self.entrance.has_leaf_users => self.judge_by_configuration(),
             (Some(operators), _) => self.judge_by_operators(operators),
             (None, Some(callout)) => self.judge_by_callout(callout),
@@ -98,7 +105,7 @@ impl Applicant<'_> {
             Some((hash, matches)) if hash == expected => *matches,
             _ => {
                 let check = PasswordCheck { hash: expected.clone(), password: given.clone() };
-                return Err(Halt::Ask(Question::Password(check)));
+                return Err(Halt::Ask(Question::Check(Check::Password(check))));
             }
         };
         Ok(Refusal::WrongSecret.unless(matches)?)

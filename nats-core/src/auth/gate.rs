@@ -136,12 +136,7 @@ impl Router {
         now: Time,
     ) {
         let nonce = self.peer_mut(id).login.take().and_then(|login| login.nonce);
-        let mut login = Login::new(credentials, nonce);
-        if self.gate.operators.is_some() {
-            login.read_jwt(self.options().trust.default_sentinel.as_ref());
-        }
-        login.check_signature();
-        self.peer_mut(id).login = Some(Box::new(login));
+        self.peer_mut(id).login = Some(Box::new(Login::new(credentials, nonce)));
         self.judge(id, out, now);
     }
 

@@ -5,11 +5,9 @@ use alloc::string::String;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 
-use data_encoding::{BASE64, BASE64URL_NOPAD};
 use serde::Serialize;
 
 use super::jwt::{Claims, UserBody};
-use super::nkey::{KeyKind, PublicKey};
 use crate::config::Secret;
 use crate::protocol::Connect;
 use crate::transport::Cookies;
@@ -85,6 +83,8 @@ pub(crate) struct Login {
     pub(crate) expiry: Option<(Time, CloseReason)>,
     pub(crate) principal: Option<Arc<Principal>>,
     pub(super) credentials: Credentials,
+    /// Until they are, it has no `claims` and holds no key.
+    pub(super) are_signatures_checked: bool,
     /// The content of `credentials.jwt`, if its issuer did sign it.
     pub(super) claims: Option<Box<Claims<UserBody>>>,
     /// Whether it signed the nonce with the key that its JWT or NKey names.
@@ -122,25 +122,6 @@ pub(crate) struct Principal {
 impl Login {
     pub(super) fn new(credentials: Credentials, nonce: Option<Box<str>>) -> Self {
         Self { standing: Standing::Waiting, nonce, credentials, ..Self::default() }
-    }
-
-    /// Reads its JWT or, failing that, takes `sentinel` for it.
-    pub(super) fn read_jwt(&mut self, sentinel: Option<&Secret>) {
-        let decode = |jwt: &Secret| Claims::decode(jwt.expose()).ok().map(Box::new);
-        self.claims = decode(&self.credentials.jwt);
-        if let (None, Some(sentinel)) = (&self.claims, sentinel) {
-            (self.claims, self.credentials.jwt) = (decode(sentinel), sentinel.clone());
-        }
-    }
-
-    pub(super) fn check_signature(&mut self) {
-        let key = self.claims.as_ref().map_or(&self.credentials.nkey, |claims| &claims.subject);
-        let text = self.credentials.signature.expose().as_bytes();
-        let signature = BASE64URL_NOPAD.decode(text).or_else(|_| BASE64.decode(text));
-        self.holds_key = match (PublicKey::parse(key, KeyKind::User), &self.nonce, signature) {
-            (Some(key), Some(nonce), Ok(signature)) => key.verifies(nonce.as_bytes(), &signature),
-            _ => false,
-        };
     }
 
     /// The JWT that its admission rests on.

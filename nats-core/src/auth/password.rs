@@ -14,14 +14,14 @@ const MAX_KEY_LEN: usize = 72;
 
 /// A password to compare with a bcrypt hash.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct PasswordCheck {
+pub(super) struct PasswordCheck {
     pub(super) hash: Secret,
     pub(super) password: Secret,
 }
 
 impl PasswordCheck {
-    /// Whether they match. This is slow by design: a tenth of a second at the usual cost.
-    pub fn run(&self) -> bool {
+    /// Whether they match. This is slow by design.
+    pub(super) fn run(&self) -> bool {
         let Some(Hash { cost, salt, digest }) = Hash::parse(self.hash.expose()) else {
             return false;
         };

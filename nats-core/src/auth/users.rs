@@ -8,7 +8,7 @@ use super::applicant::{Admission, Applicant, Judgement};
 use super::certificate::{DistinguishedName, summaries};
 use super::entrance::Entrance;
 use super::refusal::Refusal;
-use crate::config::{Account, ConnectionType, Credential, Options, Secret, User};
+use crate::config::{Account, ConnectionType, Credential, LeafUser, Options, Secret, User};
 use crate::router::UserLimits;
 use crate::transport::{Certificate, TransportKind};
 
@@ -48,7 +48,7 @@ impl Users {
     /// Those that are for leaves alone.
     pub(super) fn of_leaves(options: &Options) -> Self {
         let mut users = Self::default();
-        for (user, account) in &options.leafnodes.authorization.users {
+        for LeafUser { user, account } in &options.leafnodes.authorization.users {
             users.add(user.clone(), account);
         }
         users

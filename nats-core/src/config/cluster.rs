@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use super::validate::{Rule, require};
-use super::{ConfigError, Permissions, Secret, ServerUrl, Tls, advertise, transports};
+use super::{ConfigError, Permissions, Secret, ServerUrl, Tls, advertise, tls};
 
 /// The `cluster` block. Without a port, the server stands alone.
 #[derive(Debug, Clone, PartialEq)]
@@ -70,7 +70,7 @@ impl Default for Cluster {
 
 impl Cluster {
     pub(crate) fn time_to_log_in(&self) -> Duration {
-        transports::time_to_log_in(self.auth_timeout, self.tls.as_ref())
+        tls::time_to_log_in(self.auth_timeout, self.tls.as_ref())
     }
 
     pub(super) fn validate(&self) -> Result<(), ConfigError> {

@@ -7,7 +7,8 @@ use core::time::Duration;
 pub struct JetStream {
     /// Whether it runs.
     pub enabled: bool,
-    /// The folder that holds the store's own folder, `jetstream`. Without one, a temporary folder.
+    /// The folder that holds the store's own folder, `jetstream`. Without one, `nats` in the
+    /// system's temporary folder, which outlasts the server and serves only one at a time.
     pub store_dir: Option<String>,
     /// The most bytes in memory streams. Without a limit, three quarters of the machine's memory.
     pub max_memory: Option<u64>,

@@ -10,7 +10,7 @@ use core::time::Duration;
 use super::validate::{Rule, domain, require};
 use super::{
     Account, ConfigError, Destination, Mapping, Options, Secret, ServerUrl, Tls, User, advertise,
-    transports,
+    tls,
 };
 use crate::auth::{KeyKind, KeyPair};
 use crate::subject;
@@ -74,9 +74,8 @@ impl Default for Leafnodes {
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct LeafAuthorization {
-    /// Users that are for leaves alone, each with the name of its account. Without any, a leaf
-    /// logs in as a client would.
-    pub users: Vec<(User, String)>,
+    /// Users that are for leaves alone. Without any, a leaf logs in as a client would.
+    pub users: Vec<LeafUser>,
     /// The account of the leaves that need no credentials.
     pub account: String,
     /// How long a leaf has to present its credentials. The default is found as for clients.
@@ -86,6 +85,23 @@ pub struct LeafAuthorization {
 impl Default for LeafAuthorization {
     fn default() -> Self {
         Self { users: Vec::new(), account: Account::GLOBAL.into(), timeout: None }
+    }
+}
+
+/// A user that only leaves can log in as.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct LeafUser {
+    /// Its credentials and permissions.
+    pub user: User,
+    /// The local account that its leaves are joined to.
+    pub account: String,
+}
+
+impl LeafUser {
+    /// Joins the leaves that log in as `user` to `account`.
+    pub fn new(user: User, account: impl Into<String>) -> Self {
+        Self { user, account: account.into() }
     }
 }
 
@@ -208,7 +224,7 @@ pub(super) fn min_version(text: &str) -> Rule {
 
 impl Leafnodes {
     pub(crate) fn time_to_log_in(&self) -> Duration {
-        transports::time_to_log_in(self.authorization.timeout, self.tls.as_ref())
+        tls::time_to_log_in(self.authorization.timeout, self.tls.as_ref())
     }
 
     fn check(&self) -> Result<(), String> {
@@ -219,7 +235,7 @@ impl Leafnodes {
         let mut times = times.iter().chain(&self.write_deadline).chain(&self.authorization.timeout);
         require(times.all(|time| !time.is_zero()), "no interval or timeout can be zero")?;
         let mut names = BTreeSet::new();
-        for (user, _) in &self.authorization.users {
+        for LeafUser { user, .. } in &self.authorization.users {
             user.check()?;
             if !names.insert(&user.name) {
                 return Err(format!("duplicate user {:?} detected", user.name));
@@ -255,7 +271,7 @@ impl Options {
         let Leafnodes { authorization, remotes, .. } = &self.leafnodes;
         // Under an operator, every leaf needs credentials.
         let open = Some(&authorization.account).filter(|_| !self.trust.is_on());
-        let of_users = authorization.users.iter().map(|(_, account)| account);
+        let of_users = authorization.users.iter().map(|it| &it.account);
         let mut named = remotes.iter().map(|remote| &remote.account).chain(of_users).chain(open);
         named.try_for_each(|name| self.check_local_account(name)).map_err(within("leafnodes"))?;
         for (name, default) in &self.default_js_domain {

@@ -1,8 +1,25 @@
 //! Server settings, and the `nats-server` configuration files that fill them.
 //!
-//! A file is read in two steps. `syntax` turns it into a tree of positioned values, with includes
-//! and variables resolved. The tables under `keys` then say what each key means: a new key is one
-//! row, and a new block is one file.
+//! [`Options`] is the root. Parse it from text, [load](Options::load) it from files, or start from
+//! its defaults and set fields. Later releases add fields, so each struct comes from `new` or
+//! `default` rather than from a literal:
+//!
+//! ```
+//! use nats_core::config::{Account, ConfigError, Options, User};
+//!
+//! let mut shop = Account::new("SHOP");
+//! shop.users.push(User::with_password("ann", "secret"));
+//! let mut options = Options::default();
+//! options.accounts.push(shop);
+//!
+//! let text = "accounts { SHOP { users: [{ user: ann, password: secret }] } }";
+//! assert_eq!(options, text.parse()?);
+//! # Ok::<(), ConfigError>(())
+//! ```
+
+// A file is read in two steps. `syntax` turns it into a tree of positioned values, with includes
+// and variables resolved. The tables under `keys` then say what each key means: a new key is one
+// row, and a new block is one file.
 
 pub(crate) mod access;
 pub(crate) mod advertise;
@@ -14,7 +31,9 @@ mod keys;
 mod leaf;
 mod load;
 mod monitoring;
+mod no_io;
 mod options;
+pub(crate) mod origin;
 mod process;
 pub(crate) mod reload;
 mod secret;
@@ -22,10 +41,11 @@ mod syntax;
 mod table;
 #[cfg(test)]
 mod testing;
-mod transports;
+mod tls;
 mod url;
 mod validate;
 mod value;
+mod websocket;
 
 pub use access::{
     Account, AccountLimits, AuthCallout, Authorization, ConnectionType, Credential, Destination,
@@ -36,11 +56,12 @@ pub use cluster::Cluster;
 pub use error::{ConfigError, Warning};
 pub use jetstream::{AccountJetStream, JetStream};
 pub(crate) use leaf::Version;
-pub use leaf::{LeafAuthorization, LeafRemote, Leafnodes};
+pub use leaf::{LeafAuthorization, LeafRemote, LeafUser, Leafnodes};
 pub use load::{Loaded, Source};
 pub use monitoring::Monitoring;
 pub use options::Options;
 pub use process::{LogFormat, LogOutput, Process};
 pub use secret::Secret;
-pub use transports::{Tls, TlsStart, WebSocket, WebSocketAuthorization};
+pub use tls::{Tls, TlsCertificate, TlsStart, TlsVersion};
 pub use url::ServerUrl;
+pub use websocket::{WebSocket, WebSocketAuthorization};

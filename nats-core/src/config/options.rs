@@ -101,6 +101,11 @@ impl Options {
     pub fn ephemeral() -> Self {
         Self { host: "127.0.0.1".into(), port: 0, ..Self::default() }
     }
+
+    /// How long a client has to send its credentials.
+    pub(crate) fn time_to_log_in(&self) -> Duration {
+        super::tls::time_to_log_in(self.authorization.timeout, self.tls.as_ref())
+    }
 }
 
 impl Default for Options {

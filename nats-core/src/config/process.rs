@@ -1,6 +1,8 @@
 use alloc::string::String;
 use core::str::FromStr;
 
+use super::ConfigError;
+
 /// The settings that concern a whole process, and so are for the program around a server to act
 /// on. `natsd` does; an embedded server writes no such files, and logs through the `log` crate.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -63,13 +65,13 @@ pub enum LogFormat {
 }
 
 impl FromStr for LogFormat {
-    type Err = &'static str;
+    type Err = ConfigError;
 
     fn from_str(name: &str) -> Result<Self, Self::Err> {
         match name.to_ascii_lowercase().as_str() {
             "text" => Ok(Self::Text),
             "json" => Ok(Self::Json),
-            _ => Err("expected \"text\" or \"json\""),
+            _ => Err(ConfigError::new("expected \"text\" or \"json\"")),
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use alloc::format;
 
-use super::{Authorization, ConfigError, Options, advertise, duration};
+use super::{Authorization, ConfigError, Options, Tls, WebSocket, advertise, duration};
 
 /// Clients hold the lengths that a server announces in signed 32-bit integers.
 pub(super) const MAX_LENGTH: usize = i32::MAX as usize;
@@ -26,7 +26,8 @@ impl Options {
                 self.max_payload, self.max_pending
             )));
         }
-        self.validate_transports()?;
+        check("tls", self.tls.iter().try_for_each(Tls::check_for_listener))?;
+        check("websocket", self.websocket.iter().try_for_each(WebSocket::check))?;
         self.cluster.validate()?;
         self.validate_leafnodes()?;
         check("connect_error_reports", require(self.connect_error_reports > 0, "cannot be zero"))?;

@@ -54,7 +54,7 @@ impl Connection {
         now: Time,
     ) -> Self {
         let mut connection = Self::register_client(router, address, kind.into(), out, now);
-        if router.options().tls_start(kind) == TlsStart::AfterInfo {
+        if kind.tls_start(router.options()) == TlsStart::AfterInfo {
             connection.greet(router, out);
         }
         connection.find_room(router, out);
@@ -150,7 +150,7 @@ impl Connection {
     pub(super) fn fit_to_transport(&self, router: &Router, mut info: Info) -> Info {
         let (options, peer) = (router.options(), router.peer(self.id));
         let kind = peer.transport_kind();
-        info.tls_required = options.requires_tls(kind);
+        info.tls_required = kind.requires_tls(options);
         info.tls_available = options.tls.is_some() && !info.tls_required;
         info.tls_required |= peer.tls().is_some_and(|tls| tls.handshake_first);
         if let (TransportKind::WebSocket, Some(websocket)) = (kind, &options.websocket) {

@@ -218,7 +218,7 @@ impl Settings {
         Self {
             host: options.host.clone(),
             port: options.port,
-            tls_required: options.requires_tls(TransportKind::Tcp),
+            tls_required: TransportKind::Tcp.requires_tls(options),
             tls_verify: tls.is_some_and(Tls::verifies),
             tls_timeout: tls.map_or(Tls::default().timeout, |tls| tls.timeout).as_secs_f64(),
             auth_timeout: options.time_to_log_in().as_secs_f64(),

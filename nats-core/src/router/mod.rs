@@ -57,7 +57,7 @@ pub(crate) use journey::Inquiry;
 pub use lame_duck::LameDuck;
 pub(crate) use matches::Matches;
 pub(crate) use notes::Note;
-pub use peer::ConnectionId;
+pub use peer::{ConnectionId, index_of};
 pub(crate) use peer::{Identity, Kind, Peer};
 pub(crate) use remote::{Relation, Remote};
 pub use report::ConnectionReport;

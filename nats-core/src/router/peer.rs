@@ -37,10 +37,15 @@ impl ConnectionId {
         self.cid
     }
 
-    /// A small number, unique among open connections, for a driver to index its tables by.
-    pub fn index(self) -> usize {
+    pub(crate) fn index(self) -> usize {
         self.index as usize
     }
+}
+
+/// A small number, unique among the router's connections, for the driver to index its tables by.
+#[inline]
+pub fn index_of(id: ConnectionId) -> usize {
+    id.index()
 }
 
 /// [`ConnectionId::index`] alone, for what cannot outlive the connection.

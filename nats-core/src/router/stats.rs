@@ -10,6 +10,7 @@ use crate::{CloseReason, Time};
 
 /// A count of messages and of their bytes, headers included.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Traffic {
     /// How many messages.
     pub messages: u64,

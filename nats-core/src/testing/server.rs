@@ -2,7 +2,7 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use crate::config::{ConfigError, Options};
-use crate::{CloseReason, ConnectionId, Server, Stats, Time};
+use crate::{CloseReason, ConnectionId, Job, Outcome, Server, Stats, Task, Time};
 
 /// A [`Server`] with a fixed seed, and a clock that moves only when told to.
 ///
@@ -66,10 +66,17 @@ impl TestServer {
 
     /// The server's counters.
     pub fn stats(&self) -> Stats {
-        self.server.router().stats()
+        self.server.stats()
     }
 
     fn settle(&mut self) {
+        while let Some(Job { id, task }) = self.server.poll_job() {
+            let outcome = match task {
+                Task::Compute(computation) => computation.run(),
+                _ => Outcome::Failed("a test server has no files and no time zones".into()),
+            };
+            self.server.handle_outcome(id, outcome, self.now);
+        }
         while self.server.poll_event().is_some() {}
         while self.server.poll_ready().is_some() {}
     }

@@ -51,8 +51,8 @@ impl Directory {
     pub(super) fn perform(&self, task: Task) -> io::Result<Outcome> {
         match task {
             Task::ReadAccounts => return self.read().map(Outcome::Accounts),
-            Task::SaveAccount { key, jwt } => self.write(&format!("{key}.jwt"), &jwt)?,
-            Task::DeleteAccount { key } => self.delete(&format!("{key}.jwt"))?,
+            Task::SaveAccount { key, jwt, .. } => self.write(&format!("{key}.jwt"), &jwt)?,
+            Task::DeleteAccount { key, .. } => self.delete(&format!("{key}.jwt"))?,
             _ => return Err(ErrorKind::Unsupported.into()),
         }
         Ok(Outcome::Done)

@@ -154,7 +154,7 @@ impl Driver {
 impl Workshop {
     fn perform(&self, task: Task, now: Timestamp) -> Outcome {
         let result = match (task, &self.directory) {
-            (Task::CheckPassword(check), _) => Ok(Outcome::Matches(check.run())),
+            (Task::Compute(computation), _) => Ok(computation.run()),
             (Task::FindUtcOffset(name), _) => name
                 .map_or_else(|| Ok(TimeZone::system()), |name| TimeZone::get(&name))
                 .map(|zone| Outcome::UtcOffset(zone.to_offset(now).seconds()))

@@ -5,9 +5,8 @@ use std::sync::Arc;
 use std::{env, fs, io};
 
 use nats_core::config::{LeafRemote, Leafnodes, Options, TlsStart};
-use nats_core::parts::{Dial, LinkKind};
+use nats_core::parts::{Dial, LinkKind, TlsSession, Transport};
 use nats_core::protocol::{Info, Limits, Parsed, ServerOp};
-use nats_core::transport::{TlsSession, Transport};
 use nats_core::{CloseReason, ConnectionId, Level};
 
 use super::Connected;
@@ -98,7 +97,7 @@ impl Approach {
         #[cfg(feature = "websocket")]
         if url.is_websocket() {
             layer = self.upgrade(layer).await?;
-            transport.kind = nats_core::transport::TransportKind::WebSocket;
+            transport.kind = nats_core::parts::TransportKind::WebSocket;
         }
         let mut wire = Wire::new(layer);
         let (line, info) = self.first_info(&wire).await?;

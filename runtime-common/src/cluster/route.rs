@@ -4,8 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use nats_core::config::{Cluster, Options};
-use nats_core::parts::{Dial, LinkKind};
-use nats_core::transport::Transport;
+use nats_core::parts::{Dial, LinkKind, Transport};
 
 use super::Connected;
 use crate::runtime::{Listener, Runtime};

@@ -4,8 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use nats_core::ConnectionId;
-use nats_core::parts::{Connection, Dial, LinkKind, Outbound};
-use nats_core::transport::Transport;
+use nats_core::parts::{Connection, Dial, LinkKind, Outbound, Transport};
 
 use super::Driver;
 use super::alarm::Alarm;

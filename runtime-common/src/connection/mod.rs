@@ -11,8 +11,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use nats_core::parts::{Connection, Outbound};
-use nats_core::transport::Transport;
+use nats_core::parts::{Connection, Outbound, Transport};
 use nats_core::{CloseReason, Time};
 
 use self::alarm::Alarm;

@@ -5,8 +5,7 @@ use std::net::SocketAddr;
 use std::pin::pin;
 use std::task::Poll;
 
-use nats_core::parts::Connection;
-use nats_core::transport::Transport;
+use nats_core::parts::{Connection, Transport};
 
 use super::{Driver, Reader};
 use crate::transport::{Failure, Negotiation};

@@ -16,13 +16,8 @@ impl Handle {
     }
 }
 
-pub(crate) fn start(shared: &Shared) -> Result<(), StartError> {
-    match shared.with_options(|options| options.jetstream.enabled) {
-        true => {
-            Err(StartError::JetStream { cause: "this build lacks the `jetstream` feature".into() })
-        }
-        false => Ok(()),
-    }
+pub(crate) fn start(_: &Shared) -> Result<(), StartError> {
+    Ok(())
 }
 
 pub(crate) async fn report(_: &Shared, _: Query) -> Option<Vitals> {

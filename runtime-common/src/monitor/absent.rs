@@ -11,14 +11,8 @@ use crate::{Runtime, StartError};
 pub(crate) enum Monitor {}
 
 impl Monitor {
-    pub(crate) fn bind(_: &dyn Runtime, options: &mut Options) -> Result<Option<Self>, StartError> {
-        match options.monitoring.port() {
-            Some(_) => Err(StartError::Transport {
-                key: "http_port",
-                cause: "this build lacks the feature `monitoring`".into(),
-            }),
-            None => Ok(None),
-        }
+    pub(crate) fn bind(_: &dyn Runtime, _: &mut Options) -> Result<Option<Self>, StartError> {
+        Ok(None)
     }
 
     pub(crate) fn serve(self, _: &Arc<Shared>) -> SocketAddr {

@@ -20,9 +20,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use nats_core::config::{Options, ServerUrl, Tls};
-use nats_core::parts::Expiries;
-use nats_core::transport::TlsSession;
+use nats_core::config::{Options, Tls};
+use nats_core::parts::{Expiries, TlsSession};
 use nats_core::{Level, Time};
 use parking_lot::{Mutex, RwLock};
 
@@ -118,7 +117,10 @@ pub(crate) struct Prepared {
 impl Prepared {
     /// Reads the certificates, binds the WebSocket port, and puts its number in `options`.
     pub(crate) fn new(runtime: &dyn Runtime, options: &mut Options) -> Result<Self, StartError> {
-        check_build(options)?;
+        if options.unix_socket.is_some() && !cfg!(unix) {
+            let cause = "this system has no Unix sockets".into();
+            return Err(StartError::Transport { key: "unix_socket", cause });
+        }
         let acceptors = Acceptors::load(options)?;
         let websocket = options.websocket.as_mut();
         let websocket = websocket.map(|ws| accept::bind(runtime, &ws.host, &mut ws.port));
@@ -147,27 +149,9 @@ impl Prepared {
     }
 }
 
-/// Checks what [`Options::validate`] cannot: that this build has the transports that `options`
-/// ask for, and that their certificates and keys can be used.
+/// Checks that the certificates and keys which `options` name can be used.
 pub fn check_transports(options: &Options) -> Result<(), StartError> {
-    check_build(options)?;
     Acceptors::load(options).map(drop)
-}
-
-fn check_build(options: &Options) -> Result<(), StartError> {
-    let hubs = || options.leafnodes.remotes.iter().flat_map(|remote| &remote.urls);
-    let (key, cause) = if options.websocket.is_some() && !cfg!(feature = "websocket") {
-        ("websocket", "this build lacks the feature `websocket`")
-    } else if hubs().any(ServerUrl::is_websocket) && !cfg!(feature = "websocket") {
-        ("leafnodes.remotes.url", "this build lacks the feature `websocket`")
-    } else if hubs().any(ServerUrl::is_secure) && !cfg!(feature = "tls") {
-        ("leafnodes.remotes.url", "this build lacks the feature `tls`")
-    } else if options.unix_socket.is_some() && !cfg!(unix) {
-        ("unix_socket", "this system has no Unix sockets")
-    } else {
-        return Ok(());
-    };
-    Err(StartError::Transport { key, cause: cause.into() })
 }
 
 /// Secures a connection to the HTTPS port with the server's certificate, asking for none in return.

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use nats_core::config::{Options, TlsStart};
+use nats_core::parts::{Transport, TransportKind};
 use nats_core::protocol::ServerOp;
-use nats_core::transport::{Transport, TransportKind};
 use nats_core::{CloseReason, Level};
 
 use super::tls::Acceptor;
@@ -67,7 +67,7 @@ impl Negotiation {
     /// Whether `options` leave anything to negotiate with a client that comes in by `kind`.
     pub(crate) fn is_needed(options: &Options, kind: TransportKind) -> bool {
         kind != TransportKind::WebSocket
-            && (options.tls.is_some() || options.expects_proxy_header(kind))
+            && (options.tls.is_some() || kind.expects_proxy_header(options))
     }
 
     pub(crate) fn new(
@@ -81,10 +81,10 @@ impl Negotiation {
             socket,
             address,
             transport: kind.into(),
-            expects_proxy_header: options.expects_proxy_header(kind),
+            expects_proxy_header: kind.expects_proxy_header(options),
             tls: transports.client_tls(),
-            requires_tls: options.requires_tls(kind),
-            start: options.tls_start(kind),
+            requires_tls: kind.requires_tls(options),
+            start: kind.tls_start(options),
         }
     }
 

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::task::Context;
 
-use nats_core::transport::TransportKind;
+use nats_core::parts::TransportKind;
 use socket2::{Domain, SockAddr, Type};
 
 use crate::shared::Shared;

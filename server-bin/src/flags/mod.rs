@@ -7,7 +7,7 @@ use std::error::Error;
 use std::ffi::OsString;
 use std::fmt::Write;
 
-use nats_core::config::Options;
+use nats_runtime_common::config::Options;
 
 use self::table::SECTIONS;
 use crate::runtime::{RUNTIMES, Runtime};

@@ -1,6 +1,6 @@
 //! What each flag means. A new flag is one row.
 
-use nats_core::config::{Options, ServerUrl};
+use nats_runtime_common::config::{ConfigError, Options, ServerUrl};
 
 use super::value::{integer, limit, listen_url, port, text, urls};
 use super::{Action, Applied, Command, Flag, Flags};
@@ -91,7 +91,8 @@ const LOGGING: &[Flag] = &[
         f.set(limit(v)?, |o, bytes| o.process.log.size_limit = bytes)
     }),
     value(&["log_format"], "format", "text or json (default: text)", |f, v| {
-        f.set(v.parse()?, |o, format| o.process.log.format = format)
+        let format = v.parse().map_err(|error: ConfigError| error.to_string())?;
+        f.set(format, |o, format| o.process.log.format = format)
     }),
     switch(&["T", "logtime"], "Give each line its time (default: true)", |f, on| {
         f.set(on, |o, on| o.process.log.time = on)

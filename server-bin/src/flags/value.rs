@@ -1,6 +1,6 @@
 //! The values of flags, in the forms that Go accepts.
 
-use nats_core::config::{ConfigError, ServerUrl};
+use nats_runtime_common::config::{ConfigError, ServerUrl};
 
 pub(super) fn boolean(text: &str) -> Result<bool, String> {
     match text {

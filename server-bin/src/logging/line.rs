@@ -5,7 +5,7 @@ use std::process;
 use jiff::tz::TimeZone;
 use jiff::{Timestamp, Zoned};
 use log::{Level, Record};
-use nats_core::config::{LogFormat, LogOutput};
+use nats_runtime_common::config::{LogFormat, LogOutput};
 use serde::Serialize;
 
 #[derive(Debug, Clone, Copy, Serialize)]

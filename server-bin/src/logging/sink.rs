@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use nats_core::config::LogOutput;
+use nats_runtime_common::config::LogOutput;
 
 use super::file::LogFile;
 use super::line::{Layout, Line};

@@ -80,7 +80,7 @@ impl Target {
     pub fn embed_config(self, text: &str) -> Server {
         let file = tempfile::NamedTempFile::new().expect("a temporary file opens");
         std::fs::write(&file, patient(text.as_bytes())).expect("the file is written");
-        let loaded = nats_runtime_common::load_config(&file.path().to_string_lossy());
+        let loaded = nats_runtime_common::load_config(file.path());
         let mut options = loaded.expect("the configuration is valid").options;
         let Options { host, port, .. } = Options::ephemeral();
         (options.host, options.port) = (host, port);

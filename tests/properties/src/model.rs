@@ -261,7 +261,10 @@ impl Model {
 }
 
 fn traffic(message: &Message) -> Traffic {
-    Traffic { messages: 1, bytes: (message.headers.len() + message.payload.len()) as u64 }
+    let mut traffic = Traffic::default();
+    traffic.messages = 1;
+    traffic.bytes = (message.headers.len() + message.payload.len()) as u64;
+    traffic
 }
 
 /// Whether a pedantic client may publish to `subject`.

@@ -3,7 +3,7 @@
 use alloc::collections::BTreeMap;
 use alloc::string::String;
 
-use crate::auth::PasswordCheck;
+use crate::auth::{Computation, Computed};
 
 /// Work that takes time, and so belongs on a thread that may block.
 #[derive(Debug)]
@@ -28,16 +28,19 @@ pub(super) enum Lane {
 }
 
 /// What a [`Job`] does. Only the full resolver has tasks for accounts, and only one at a time.
+///
+/// Answer a task that you do not know or cannot do with [`Outcome::Failed`].
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Task {
-    /// [Run](PasswordCheck::run) it, for [`Outcome::Matches`].
-    CheckPassword(PasswordCheck),
+    /// [Run](Computation::run) it, which gives the outcome.
+    Compute(Computation),
     /// Find [`Outcome::UtcOffset`] for the IANA time zone of this name, or the machine's own.
     FindUtcOffset(Option<String>),
     /// Read the directory, for [`Outcome::Accounts`].
     ReadAccounts,
     /// Store an account's JWT so that it survives a crash, for [`Outcome::Done`].
+    #[non_exhaustive]
     SaveAccount {
         /// The account's public key, which is safe as a file name.
         key: String,
@@ -45,6 +48,7 @@ pub enum Task {
         jwt: String,
     },
     /// Remove an account in the same way, if it is stored.
+    #[non_exhaustive]
     DeleteAccount {
         /// The account's public key.
         key: String,
@@ -55,8 +59,8 @@ pub enum Task {
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Outcome {
-    /// Whether the password matches.
-    Matches(bool),
+    /// What a [`Computation`] found.
+    Computed(Computed),
     /// How many seconds the zone is ahead of UTC now.
     UtcOffset(i32),
     /// The stored JWTs, by public key.

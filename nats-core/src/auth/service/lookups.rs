@@ -16,6 +16,8 @@ const PATIENCE: Duration = Duration::from_secs(30);
 
 pub(super) struct Lookups {
     parallelism: NonZeroUsize,
+    /// Whether one job answers all who ask the same, so that many clients of a user cost one hash.
+    merges: bool,
     queued: VecDeque<Lookup>,
     /// By the number of the question.
     running: BTreeMap<u64, Lookup>,
@@ -30,7 +32,12 @@ struct Lookup {
 
 impl Lookups {
     pub(super) fn new(parallelism: NonZeroUsize) -> Self {
-        Self { parallelism, queued: VecDeque::new(), running: BTreeMap::new(), jobs: Vec::new() }
+        let (queued, running, jobs) = Default::default();
+        Self { parallelism, merges: false, queued, running, jobs }
+    }
+
+    pub(super) fn merging(parallelism: NonZeroUsize) -> Self {
+        Self { merges: true, ..Self::new(parallelism) }
     }
 
     pub(super) fn ask(&mut self, asker: Asker, task: Task, now: Time) {
@@ -61,12 +68,15 @@ impl Lookups {
         self.jobs.pop()
     }
 
-    /// Answers all who ask the same, so that many clients of one user cost one hash.
+    /// Does nothing if the job is not among its own.
     pub(super) fn handle_outcome(&mut self, number: u64, outcome: &Outcome, turn: &mut Turn<'_>) {
         let Some(done) = self.running.remove(&number) else {
             return;
         };
         done.conclude(outcome, turn);
+        if !self.merges {
+            return;
+        }
         self.queued.retain(|other| {
             let is_same = other.task == done.task;
             if is_same {
@@ -80,10 +90,8 @@ impl Lookups {
 impl Lookup {
     fn conclude(&self, outcome: &Outcome, turn: &mut Turn<'_>) {
         match (&self.task, outcome) {
-            (Task::CheckPassword(check), &Outcome::Matches(matches)) => {
-                turn.answer(self.asker, |login| {
-                    login.checked = Some((check.hash.clone(), matches))
-                });
+            (Task::Compute(_), Outcome::Computed(computed)) => {
+                turn.answer(self.asker, |login| login.note(computed.clone()));
             }
             (Task::FindUtcOffset(_), &Outcome::UtcOffset(offset)) => {
                 turn.answer(self.asker, |login| login.utc_offset = Some(offset));

@@ -1,4 +1,4 @@
-//! The part of authentication that waits: for a hash, a callout service, a disk or the clock.
+//! The part of authentication that waits: for a check, a callout service, a disk or the clock.
 
 mod callouts;
 mod job;
@@ -16,10 +16,11 @@ use self::job::Lane;
 pub use self::job::{Job, JobId, Outcome, Task};
 use self::lookups::Lookups;
 use self::resolver::Resolver;
-use super::Login;
 use super::applicant::Question;
+use super::computation::Check;
 use super::gate::{Asker, Errand};
 use super::refusal::Refusal;
+use super::{Computation, Login};
 use crate::output::Outbox;
 use crate::router::{AccountId, Router};
 use crate::service::{Mail, Notice};
@@ -41,6 +42,8 @@ pub struct AuthService {
     id: ConnectionId,
     inputs: VecDeque<Input>,
     lookups: Lookups,
+    /// Apart from the other lookups, so that they never wait behind bcrypt.
+    signatures: Lookups,
     callouts: Callouts,
     resolver: Resolver,
     mail: Mail,
@@ -73,7 +76,7 @@ struct Turn<'a> {
 
 impl AuthService {
     /// The service behind the [`Port`](crate::parts::Port) with this `id`. At most `parallelism`
-    /// of its jobs are for logins at any time.
+    /// of its jobs check signatures at any time, and as many more do the rest for logins.
     pub fn new(
         router: &mut Router,
         id: ConnectionId,
@@ -87,7 +90,8 @@ impl AuthService {
         Self {
             id,
             inputs: VecDeque::new(),
-            lookups: Lookups::new(parallelism),
+            lookups: Lookups::merging(parallelism),
+            signatures: Lookups::new(parallelism),
             callouts: Callouts::default(),
             resolver: Resolver::new(router, &mut mail),
             mail,
@@ -120,15 +124,16 @@ impl AuthService {
             Some(Errand::Ask(asker, Question::Callout(callout))) => {
                 self.callouts.ask(asker, callout, &mut turn)
             }
-            Some(Errand::Ask(asker, Question::Password(check))) => {
-                self.lookups.ask(asker, Task::CheckPassword(check), now)
+            Some(Errand::Ask(asker, Question::Check(check))) => {
+                let queue = match check {
+                    Check::Password(_) => &mut self.lookups,
+                    Check::Signatures(_) => &mut self.signatures,
+                };
+                queue.ask(asker, Task::Compute(Computation(check)), now);
             }
             Some(Errand::Ask(asker, Question::UtcOffset(zone))) => {
-                self.lookups.ask(
-                    asker,
-                    Task::FindUtcOffset(Some(zone).filter(|it| !it.is_empty())),
-                    now,
-                );
+                let zone = Some(zone).filter(|it| !it.is_empty());
+                self.lookups.ask(asker, Task::FindUtcOffset(zone), now);
             }
             Some(Errand::Reloaded) => self.resolver.read_directory(turn.router),
             None => {}
@@ -141,7 +146,8 @@ impl AuthService {
                 self.callouts.handle_response(tag, &response.payload, &mut turn)
             }
             Some(Input::Outcome(JobId(Lane::Lookup(number)), outcome)) => {
-                self.lookups.handle_outcome(number, &outcome, &mut turn)
+                self.lookups.handle_outcome(number, &outcome, &mut turn);
+                self.signatures.handle_outcome(number, &outcome, &mut turn);
             }
             Some(Input::Outcome(JobId(Lane::Directory), outcome)) => {
                 self.resolver.handle_outcome(outcome, &mut turn)
@@ -150,6 +156,7 @@ impl AuthService {
         }
         let deadlines = [
             self.lookups.advance(&mut turn),
+            self.signatures.advance(&mut turn),
             self.callouts.expire(&mut turn),
             resolver::review_imports(&mut turn),
         ];
@@ -165,7 +172,8 @@ impl AuthService {
 
     /// The next job to start.
     pub fn poll_job(&mut self) -> Option<Job> {
-        self.lookups.poll_job().or_else(|| self.resolver.poll_job())
+        let for_login = self.signatures.poll_job().or_else(|| self.lookups.poll_job());
+        for_login.or_else(|| self.resolver.poll_job())
     }
 
     /// A connection that is due an empty [`handle_input`](crate::parts::Connection::handle_input),

@@ -11,6 +11,7 @@ use crate::subject::{self, Transform, TransformError};
 
 /// Which way messages flow between an exporter and an importer.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum ShareKind {
     /// The importer receives what the exporter publishes.
     Stream,

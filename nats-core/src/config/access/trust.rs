@@ -51,6 +51,13 @@ pub struct FullResolver {
     pub limit: Option<usize>,
 }
 
+impl FullResolver {
+    /// A resolver in `dir` that holds any number of accounts, and deletes none.
+    pub fn new(dir: impl Into<String>) -> Self {
+        Self { dir: dir.into(), ..Self::default() }
+    }
+}
+
 impl Trust {
     /// Whether the server is in operator mode.
     pub(crate) fn is_on(&self) -> bool {

@@ -7,8 +7,8 @@ use super::{tls, unless_zero};
 use crate::config::table::{Key, Table};
 use crate::config::value::Value;
 use crate::config::{
-    Account, ConfigError, LeafAuthorization, LeafRemote, Leafnodes, Options, Secret, Tls, User,
-    Warning, leaf, validate,
+    Account, ConfigError, LeafAuthorization, LeafRemote, LeafUser, Leafnodes, Options, Secret, Tls,
+    User, Warning, leaf, validate,
 };
 
 pub(super) const KEYS: &[Key<Options>] = &[
@@ -219,7 +219,7 @@ const AUTHORIZATION_KEYS: &[Key<Draft>] = &[
                 Table(&[USER_KEYS]).read(Draft::default(), block, warnings)?;
             let user = User::with_password(name.unwrap_or_default(), password);
             user.check().map_err(|why| block.error(why))?;
-            Ok((user, rest.account))
+            Ok(LeafUser::new(user, rest.account))
         })?;
         Ok(())
     }),
@@ -237,7 +237,7 @@ fn authorization(
             return Err(block.error("can not have a single user/pass or nkey and a users array"));
         }
         user.check().map_err(|why| block.error(why))?;
-        rest.users.push((user, rest.account.clone()));
+        rest.users.push(LeafUser::new(user, &rest.account));
     }
     Ok(rest)
 }
@@ -262,7 +262,7 @@ mod tests {
     fn single_user_is_a_list_of_one() {
         let single = read("authorization { user: u, pass: p, account: A }").unwrap();
         let listed = read("authorization { users: [{ user: u, pass: p, account: A }] }").unwrap();
-        assert_eq!(single.authorization.users, [(User::with_password("u", "p"), "A".into())]);
+        assert_eq!(single.authorization.users, [LeafUser::new(User::with_password("u", "p"), "A")]);
         assert_eq!(single.authorization.users, listed.authorization.users);
     }
 

@@ -1,7 +1,9 @@
 //! What is logged, and where.
 
-use crate::config::Options;
+use alloc::string::ToString;
+
 use crate::config::table::Key;
+use crate::config::{ConfigError, Options};
 
 pub(super) const KEYS: &[Key<Options>] = &[
     Key::new(&["debug"], |options, value, _| {
@@ -35,7 +37,9 @@ pub(super) const KEYS: &[Key<Options>] = &[
         Ok(())
     }),
     Key::new(&["log_format"], |options, value, _| {
-        options.process.log.format = value.string()?.parse().map_err(|why| value.error(why))?;
+        let format = value.string()?.parse();
+        options.process.log.format =
+            format.map_err(|why: ConfigError| value.error(why.to_string()))?;
         Ok(())
     }),
     Key::new(&["log_file", "logfile"], |options, value, _| {

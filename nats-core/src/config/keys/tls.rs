@@ -9,8 +9,7 @@ use data_encoding::HEXLOWER_PERMISSIVE;
 use super::unless_zero;
 use crate::config::table::{Key, Table};
 use crate::config::value::{Kind, Value};
-use crate::config::{ConfigError, Options, Tls, TlsStart, Warning};
-use crate::transport::TlsVersion;
+use crate::config::{ConfigError, Options, Tls, TlsCertificate, TlsStart, TlsVersion, Warning};
 
 pub(super) const KEYS: &[Key<Options>] = &[
     Key::new(&["tls"], |options, value, warnings| {
@@ -68,7 +67,8 @@ const BLOCK_KEYS: &[Key<Tls>] = &[
         tls.certificates = value.list_of(|item| {
             let mut pair = Tls::default();
             Table(&[KEY_PAIR]).apply(&mut pair, item, warnings)?;
-            let pair = pair.cert_file.zip(pair.key_file);
+            let pair =
+                pair.cert_file.zip(pair.key_file).map(|(cert, key)| TlsCertificate::new(cert, key));
             pair.ok_or_else(|| item.error("both 'cert_file' and 'key_file' are required"))
         })?;
         Ok(())

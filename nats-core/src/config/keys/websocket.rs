@@ -3,9 +3,10 @@
 use alloc::string::String;
 
 use super::{authorization, tls, unless_zero};
+use crate::config::origin::allowed_origin;
 use crate::config::table::{Key, Table};
-use crate::config::transports::{allowed_origin, response_header};
 use crate::config::value::{Entry, Port};
+use crate::config::websocket::response_header;
 use crate::config::{Authorization, ConfigError, Options, WebSocket, WebSocketAuthorization};
 
 pub(super) const KEYS: &[Key<Options>] =

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use nats_core::Time;
 use nats_core::config::Tls;
-use nats_core::transport::TlsSession;
+use nats_core::parts::TlsSession;
 
 use super::ClientAuth;
 use crate::runtime::Socket;

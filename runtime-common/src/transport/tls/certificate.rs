@@ -1,7 +1,7 @@
 //! Reading the names in a certificate. Whether it is to be trusted is decided by rustls.
 
 use nats_core::Time;
-use nats_core::transport::{Certificate, NameAttribute};
+use nats_core::parts::{Certificate, NameAttribute};
 use ring::digest::{SHA256, digest};
 use x509_cert::attr::AttributeTypeAndValue;
 use x509_cert::der::{Decode, Encode, Result, Tag, Tagged};

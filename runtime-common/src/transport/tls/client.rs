@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use nats_core::config::Tls;
-use nats_core::transport::TlsSession;
+use nats_core::parts::TlsSession;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
 use rustls::crypto::{self, WebPkiSupportedAlgorithms};

@@ -3,8 +3,7 @@
 use std::sync::Arc;
 
 use nats_core::Time;
-use nats_core::config::Tls;
-use nats_core::transport::TlsVersion;
+use nats_core::config::{Tls, TlsVersion};
 use ring::digest;
 use rustls::client::danger::ServerCertVerifier;
 use rustls::crypto::{
@@ -24,7 +23,7 @@ use rustls::{
 };
 
 use super::certificate;
-use crate::config::read_file;
+use crate::config_file::read_file;
 
 /// The contents of the files that a `tls` block names, read at one time.
 pub(super) struct Files {

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use nats_core::Time;
 use nats_core::config::Tls;
-use nats_core::transport::TlsSession;
+use nats_core::parts::TlsSession;
 use parking_lot::RwLock;
 use rustls::ServerConnection;
 

@@ -4,7 +4,8 @@ use std::future::poll_fn;
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::task::{Context, Poll, ready};
 
-use nats_core::transport::{TlsSession, TlsVersion};
+use nats_core::config::TlsVersion;
+use nats_core::parts::TlsSession;
 use parking_lot::Mutex;
 use rustls::{Connection, ProtocolVersion};
 

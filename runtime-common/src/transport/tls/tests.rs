@@ -2,7 +2,7 @@ use std::io;
 
 use futures_lite::future::{block_on, zip};
 use nats_core::config::Tls;
-use nats_core::transport::{NameAttribute, TlsSession};
+use nats_core::parts::{NameAttribute, TlsSession};
 use rcgen::{CertificateParams, DnType, DnValue, KeyPair, SanType};
 
 use super::Acceptor;

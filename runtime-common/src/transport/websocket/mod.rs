@@ -17,8 +17,7 @@ use std::sync::Arc;
 
 use nats_core::Level;
 use nats_core::config::WebSocket;
-use nats_core::parts::LinkKind;
-use nats_core::transport::Transport;
+use nats_core::parts::{LinkKind, Transport};
 
 use self::socket::FramedSocket;
 use self::upgrade::Upgrade;
@@ -133,6 +132,6 @@ async fn accept(
 /// Bytes that a proxy on the way cannot foresee, as RFC 6455 asks of a client's keys.
 fn random<const N: usize>() -> io::Result<[u8; N]> {
     let mut bytes = [0; N];
-    getrandom::fill(&mut bytes).map_err(|error| io::Error::other(error.to_string()))?;
+    getrandom::getrandom(&mut bytes).map_err(|error| io::Error::other(error.to_string()))?;
     Ok(bytes)
 }

@@ -5,7 +5,7 @@ use std::fmt::Write;
 use data_encoding::BASE64;
 use httparse::{EMPTY_HEADER, Status};
 use nats_core::config::WebSocket;
-use nats_core::transport::{Cookies, Transport, TransportKind};
+use nats_core::parts::{Cookies, Transport, TransportKind, check_origin};
 
 use super::{Framing, LEAF_PATH};
 
@@ -140,7 +140,7 @@ impl Request<'_> {
     fn check_origin(&self, options: &WebSocket) -> Result<(), &'static str> {
         let host = self.header("Host").unwrap_or_default();
         let mut origins = self.values("Origin").chain(self.values("Sec-WebSocket-Origin"));
-        origins.try_for_each(|origin| options.check_origin(&String::from_utf8_lossy(origin), host))
+        origins.try_for_each(|origin| check_origin(options, &String::from_utf8_lossy(origin), host))
     }
 
     /// An offer that asks the server for a smaller window is passed over.

@@ -51,12 +51,12 @@ proptest! {
         server.write_with(client, start, |_| Some(0));
 
         for second in 1..=10 {
-            prop_assert_eq!(server.router().stats().slow_consumers, 0);
+            prop_assert_eq!(server.stats().slow_consumers, 0);
             let now = start + Duration::from_secs(second);
             read_at_most(&mut server, client, bytes_per_second, now);
             server.handle_timeout(now);
         }
         let is_late = pings * "PONG\r\n".len() > 10 * bytes_per_second;
-        prop_assert_eq!(server.router().stats().slow_consumers, u64::from(is_late));
+        prop_assert_eq!(server.stats().slow_consumers, u64::from(is_late));
     }
 }

@@ -1,5 +1,8 @@
+//! Configuration from this process's files and environment.
+
 use std::fs::File;
 use std::io::Read;
+use std::path::Path;
 
 use nats_core::config::{ConfigError, Loaded, Options, Source};
 
@@ -7,8 +10,8 @@ use nats_core::config::{ConfigError, Loaded, Options, Source};
 const MAX_FILE_SIZE: u64 = 128 << 20;
 
 /// Reads a `nats-server` configuration file, with its includes and environment variables.
-pub fn load_config(path: &str) -> Result<Loaded, ConfigError> {
-    Options::load(path, &Process)
+pub fn load_config(path: impl AsRef<Path>) -> Result<Loaded, ConfigError> {
+    Options::load(&path.as_ref().to_string_lossy(), &Process)
 }
 
 /// The contents of a file that a configuration is in or names.

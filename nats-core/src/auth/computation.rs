@@ -1,0 +1,45 @@
+//! The checks that take too long to make while the router is held.
+
+use super::password::PasswordCheck;
+use super::signatures::{Proof, SignatureCheck};
+use super::{Login, Outcome};
+use crate::config::Secret;
+
+/// Work that needs nothing but a processor, such as checking a password or a signature.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Computation(pub(super) Check);
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(super) enum Check {
+    Password(PasswordCheck),
+    Signatures(SignatureCheck),
+}
+
+/// The result of a [`Computation`], which only the server can read.
+#[derive(Debug, Clone)]
+pub struct Computed(Finding);
+
+#[derive(Debug, Clone)]
+enum Finding {
+    Password { hash: Secret, matches: bool },
+    Signatures(Proof),
+}
+
+impl Computation {
+    /// Does the work, on any thread. A bcrypt hash takes a tenth of a second at the usual cost.
+    pub fn run(self) -> Outcome {
+        Outcome::Computed(Computed(match self.0 {
+            Check::Password(check) => Finding::Password { matches: check.run(), hash: check.hash },
+            Check::Signatures(check) => Finding::Signatures(check.run()),
+        }))
+    }
+}
+
+impl Login {
+    pub(super) fn note(&mut self, computed: Computed) {
+        match computed.0 {
+            Finding::Password { hash, matches } => self.checked = Some((hash, matches)),
+            Finding::Signatures(proof) => self.note_proof(proof),
+        }
+    }
+}

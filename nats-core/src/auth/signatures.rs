@@ -1,0 +1,69 @@
+//! The signatures in a login: the issuer's on its JWT, and the client's on the nonce.
+
+use alloc::boxed::Box;
+use alloc::string::String;
+
+use data_encoding::{BASE64, BASE64URL_NOPAD};
+
+use super::jwt::{Claims, UserBody};
+use super::nkey::{KeyKind, PublicKey};
+use super::{Credentials, Login};
+use crate::config::{Secret, Trust};
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(super) struct SignatureCheck {
+    /// The client's own JWT, and the sentinel that stands in if that is not sound.
+    jwts: [Option<Secret>; 2],
+    nkey: String,
+    nonce: Option<Box<str>>,
+    signature: Secret,
+}
+
+/// What the signatures show.
+#[derive(Debug, Clone)]
+pub(super) struct Proof {
+    /// The JWT that its issuer did sign, and its content.
+    jwt: Option<(Secret, Box<Claims<UserBody>>)>,
+    holds_key: bool,
+}
+
+impl SignatureCheck {
+    pub(super) fn run(self) -> Proof {
+        let jwt = self.jwts.into_iter().flatten().find_map(|jwt| {
+            let claims = Claims::<UserBody>::decode(jwt.expose()).ok()?;
+            Some((jwt, Box::new(claims)))
+        });
+        let key = jwt.as_ref().map_or(&self.nkey, |(_, claims)| &claims.subject);
+        let text = self.signature.expose().as_bytes();
+        let signature = BASE64URL_NOPAD.decode(text).or_else(|_| BASE64.decode(text));
+        let holds_key = match (PublicKey::parse(key, KeyKind::User), self.nonce, signature) {
+            (Some(key), Some(nonce), Ok(signature)) => key.verifies(nonce.as_bytes(), &signature),
+            _ => false,
+        };
+        Proof { jwt, holds_key }
+    }
+}
+
+impl Login {
+    /// The check that it is yet to have, if it presents anything that is signed.
+    pub(super) fn unchecked_signatures(&self, trust: &Trust) -> Option<SignatureCheck> {
+        let Credentials { jwt, nkey, signature, .. } = &self.credentials;
+        let own = Some(jwt).filter(|jwt| trust.is_on() && !jwt.expose().is_empty());
+        let jwts = [own, trust.default_sentinel.as_ref()];
+        let answers_nonce = self.nonce.is_some() && !nkey.is_empty();
+        let is_signed = answers_nonce || jwts.iter().any(Option::is_some);
+        (is_signed && !self.are_signatures_checked).then(|| SignatureCheck {
+            jwts: jwts.map(Option::<&Secret>::cloned),
+            nkey: nkey.clone(),
+            nonce: self.nonce.clone(),
+            signature: signature.clone(),
+        })
+    }
+
+    pub(super) fn note_proof(&mut self, proof: Proof) {
+        (self.are_signatures_checked, self.holds_key) = (true, proof.holds_key);
+        if let Some((jwt, claims)) = proof.jwt {
+            (self.credentials.jwt, self.claims) = (jwt, Some(claims));
+        }
+    }
+}
