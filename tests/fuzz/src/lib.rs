@@ -1,4 +1,5 @@
 //! What must hold for any input at all. Each `check` panics if it does not.
 
 pub mod config;
+pub mod link;
 pub mod protocol;

@@ -21,9 +21,11 @@ pub fn check(input: &[u8]) {
     let whole = answers([input]);
     let piece = 1 + input.len() % 7;
     assert_eq!(whole, answers(input.chunks(piece)), "in pieces of {piece}");
-    for output in &whole {
-        assert_eq!(read_server_ops(output, &ROOMY), b"", "in {}", output.escape_ascii());
-    }
+    whole.iter().for_each(|output| assert_whole_frames(output));
+}
+
+pub(crate) fn assert_whole_frames(output: &[u8]) {
+    assert_eq!(read_server_ops(output, &ROOMY), b"", "in {}", output.escape_ascii());
 }
 
 fn read_as_client_ops(mut input: &[u8]) {

@@ -1,11 +1,21 @@
 //! The inputs that the fuzzers start from, and those that once failed, pass the checks.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-fn replay(target: &str, check: fn(&[u8])) {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("seeds").join(target);
-    let files: Vec<_> = fs::read_dir(folder).unwrap().map(|file| file.unwrap().path()).collect();
+use nats_core::config::Options;
+
+fn folder(target: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("seeds").join(target)
+}
+
+fn seed(target: &str, name: &str) -> Vec<u8> {
+    fs::read(folder(target).join(name)).unwrap()
+}
+
+fn replay<T>(target: &str, check: fn(&[u8]) -> T) {
+    let files = fs::read_dir(folder(target)).unwrap();
+    let files: Vec<_> = files.map(|file| file.unwrap().path()).collect();
     assert!(!files.is_empty());
     for file in files {
         println!("{}", file.display());
@@ -19,6 +29,30 @@ fn protocol_seeds_pass() {
 }
 
 #[test]
+fn link_seeds_pass() {
+    replay("link", natsd_fuzz::link::check);
+}
+
+#[test]
 fn config_seeds_pass() {
     replay("config", natsd_fuzz::config::check);
+}
+
+/// A seed that is refused early leads the fuzzer nowhere.
+#[test]
+fn seeds_for_each_kind_of_link_get_messages_through() {
+    for name in ["route-accepted", "route-dialled", "leaf-accepted", "leaf-dialled"] {
+        let effect = natsd_fuzz::link::check(&seed("link", name)).unwrap();
+        let outputs = [effect.delivered, effect.relayed].map(|it| String::from_utf8(it).unwrap());
+        assert!(effect.is_open, "{name}");
+        assert!(outputs.iter().all(|it| it.contains("\r\nhi\r\n")), "{name}: {outputs:?}");
+    }
+}
+
+#[test]
+fn seeds_for_each_block_are_valid_configurations() {
+    for name in ["cluster", "jetstream", "leafnodes", "operator", "sharing", "tls", "websocket"] {
+        let options = String::from_utf8(seed("config", name)).unwrap().parse::<Options>();
+        assert_eq!(options.and_then(|options| options.validate()), Ok(()), "{name}");
+    }
 }

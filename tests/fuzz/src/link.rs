@@ -1,0 +1,174 @@
+//! Arbitrary bytes from another server, from the handshake on.
+
+use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, SocketAddr};
+
+use nats_core::parts::{
+    Access, Connection, Dial, Flow, LinkKind, Outbound, Outbox, Port, Router, Transport,
+    WriteOutcome,
+};
+use nats_core::{CloseReason, ConnectionId, Time};
+
+use crate::protocol::assert_whole_frames;
+
+const NOW: Time = Time::UNIX_EPOCH;
+
+/// Nothing is bound or dialled: the core only names addresses.
+const CONFIG: &str = "
+    cluster { name: c, listen: 127.0.0.1:6222, routes: ['nats://127.0.0.1:6223'] }
+    leafnodes { listen: 127.0.0.1:7422, remotes: [{ url: 'nats://127.0.0.1:7423' }] }
+    accounts { A {} }
+";
+
+/// Small enough for short inputs to reach.
+const TIGHT: &str = "max_control_line: 512, max_payload: 64";
+
+/// What came of an input.
+#[derive(Debug, PartialEq)]
+pub struct Effect {
+    /// Whether the link is still there.
+    pub is_open: bool,
+    /// What a client that hears everything was sent.
+    pub delivered: Vec<u8>,
+    /// What a link of the other kind, which also hears everything, was sent.
+    pub relayed: Vec<u8>,
+}
+
+/// The first byte picks the link by its two lowest bits: `0` is a route and `1` a leaf that was
+/// accepted, and `2` and `3` are the same when dialled. The rest is what the link sends.
+///
+/// However that is cut, it has the same effect, and harms no other connection. A client gets
+/// whole frames, and another server can read all that is relayed to it.
+pub fn check(input: &[u8]) -> Option<Effect> {
+    let (mode, input) = input.split_first()?;
+    let (kind, other_kind) = match mode & 1 {
+        0 => (LinkKind::Route, LinkKind::Leaf),
+        _ => (LinkKind::Leaf, LinkKind::Route),
+    };
+    let play = |piece| play((kind, other_kind), mode & 2 != 0, input.chunks(piece));
+    let (whole, piece) = (play(usize::MAX), 1 + input.len() % 7);
+    assert_eq!(whole, play(piece), "in pieces of {piece}");
+    assert_whole_frames(&whole.delivered);
+
+    let mut next = Node::new("", 1);
+    let link = next.neighbour(other_kind);
+    next.send(link, &whole.relayed);
+    assert!(next.is_open(link), "cannot read {}", whole.relayed.escape_ascii());
+    Some(whole)
+}
+
+fn play<'a>(
+    (kind, other_kind): (LinkKind, LinkKind),
+    is_dialled: bool,
+    pieces: impl Iterator<Item = &'a [u8]>,
+) -> Effect {
+    let mut node = Node::new(TIGHT, 0);
+    let client = Connection::accept(&mut node.router, None, &mut node.out, NOW);
+    let client = node.add(client);
+    node.send(client, b"CONNECT {\"headers\":true}\r\nSUB > all\r\nSUB > q one\r\n");
+    let neighbour = node.neighbour(other_kind);
+    let subscriptions = node.router.stats().subscriptions;
+    for id in [client, neighbour] {
+        node.take_output(id);
+    }
+
+    let dial = node.dials.iter().find(|dial| is_dialled && dial.kind == kind).cloned();
+    assert_eq!(dial.is_some(), is_dialled);
+    let link = node.link(kind, dial.as_ref());
+    pieces.for_each(|piece| node.send(link, piece));
+    let is_open = node.is_open(link);
+    node.hang_up(link);
+
+    assert!(node.is_open(client) && node.is_open(neighbour), "it closed another connection");
+    assert_eq!(node.router.stats().subscriptions, subscriptions, "its interest outlasts it");
+    Effect { is_open, delivered: node.take_output(client), relayed: node.take_output(neighbour) }
+}
+
+/// A server whose connections write to memory.
+struct Node {
+    router: Router,
+    out: Outbox,
+    connections: BTreeMap<ConnectionId, (Connection, Outbound)>,
+    dials: Vec<Dial>,
+}
+
+impl Node {
+    fn new(limits: &str, seed: u8) -> Self {
+        let options = [CONFIG, limits].concat().parse().expect("the text is sound");
+        let mut router = Router::new(options, [seed; 32], NOW).expect("the options are valid");
+        let mut out = Outbox::new();
+        let dialler = Port::open(&mut router, &mut out, NOW);
+        router.start_linking(dialler.id(), Vec::new(), &mut out, NOW);
+        let dials = router.step_linking(&mut out, NOW).dials;
+        Self { router, out, connections: BTreeMap::new(), dials }
+    }
+
+    fn add(&mut self, connection: Connection) -> ConnectionId {
+        let id = connection.id();
+        self.connections.insert(id, (connection, Outbound::new(self.router.options())));
+        self.hand_over();
+        id
+    }
+
+    fn link(&mut self, kind: LinkKind, dial: Option<&Dial>) -> ConnectionId {
+        let Self { router, out, .. } = self;
+        let address = SocketAddr::from((Ipv4Addr::LOCALHOST, 1));
+        let mut link = Connection::link(router, kind, dial, address, out, NOW);
+        link.handle_negotiated(router, Some(address), Transport::default(), out, NOW);
+        self.add(link)
+    }
+
+    /// An open link that wants every message.
+    fn neighbour(&mut self, kind: LinkKind) -> ConnectionId {
+        let handshake = match kind {
+            LinkKind::Route => concat!(
+                "CONNECT {\"cluster\":\"c\"}\r\n",
+                "INFO {\"server_id\":\"N\",\"headers\":true,\"lnoc\":true,\"lnocu\":true}\r\n",
+                "RS+ $G >\r\nRS+ $G > far 1\r\n",
+            ),
+            LinkKind::Leaf => "CONNECT {\"headers\":true}\r\nLS+ >\r\nLS+ > far 1\r\n",
+        };
+        let id = self.link(kind, None);
+        self.send(id, handshake.as_bytes());
+        id
+    }
+
+    fn send(&mut self, id: ConnectionId, mut input: &[u8]) {
+        let mut flow = Flow::Again;
+        while flow != Flow::Done && self.is_open(id) {
+            let (connection, _) = self.connections.get_mut(&id).expect("it is open");
+            let access = Access::Exclusive(&mut self.router);
+            flow = connection.handle_input(&mut input, access, &mut self.out, NOW);
+            self.hand_over();
+        }
+    }
+
+    fn is_open(&self, id: ConnectionId) -> bool {
+        self.connections.get(&id).is_some_and(|(_, queue)| queue.close_reason().is_none())
+    }
+
+    fn hang_up(&mut self, id: ConnectionId) {
+        let (connection, mut queue) = self.connections.remove(&id).expect("it was added");
+        let reason = queue.close(CloseReason::ClientClosed);
+        connection.close(&mut self.router, reason, &mut self.out, NOW);
+        self.hand_over();
+    }
+
+    fn hand_over(&mut self) {
+        while let Some(batch) = self.out.poll_batch() {
+            if let Some((_, queue)) = self.connections.get_mut(&batch.destination()) {
+                queue.push(batch, self.out.pool());
+            }
+        }
+        while self.out.poll_event().is_some() {}
+    }
+
+    fn take_output(&mut self, id: ConnectionId) -> Vec<u8> {
+        let (_, queue) = self.connections.get_mut(&id).expect("it was added");
+        let Some(mut write) = queue.start_write() else { return Vec::new() };
+        let output = write.slices().collect::<Vec<_>>().concat();
+        write.advance(output.len(), self.out.pool());
+        queue.finish_write(write, WriteOutcome::Flushed, NOW);
+        output
+    }
+}
