@@ -14,17 +14,25 @@ use crate::shared::Shared;
 const FIRST_RETRY: Duration = Duration::from_millis(10);
 const LAST_RETRY: Duration = Duration::from_secs(1);
 
+/// A listener that is not yet accepting, and its address.
+pub(crate) type Bound = (SocketAddr, Box<dyn Listener>);
+
 /// Listens on `host` and `port`, and puts the number of the port that was picked in `port`.
-pub(crate) fn bind(
-    runtime: &dyn Runtime,
-    host: &str,
-    port: &mut u16,
-) -> Result<(SocketAddr, Box<dyn Listener>), StartError> {
+pub(crate) fn bind(runtime: &dyn Runtime, host: &str, port: &mut u16) -> Result<Bound, StartError> {
     let (address, listener) = listen(runtime, host, *port)
         .and_then(|listener| Ok((listener.local_addr()?, listener)))
         .map_err(|source| StartError::Listen { address: format!("{host}:{port}"), source })?;
     *port = address.port();
     Ok((address, listener))
+}
+
+/// The same for a listener that is off unless it has a port.
+pub(crate) fn bind_if_set(
+    runtime: &dyn Runtime,
+    host: &str,
+    port: Option<&mut u16>,
+) -> Result<Option<Bound>, StartError> {
+    port.map(|port| bind(runtime, host, port)).transpose()
 }
 
 /// Binds `host`, preferring IPv4 if it is a name with several addresses.

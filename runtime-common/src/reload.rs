@@ -47,7 +47,6 @@ impl Reloader {
 impl Shared {
     /// Has `prepare` called at each reload, even one that changes no option, as the files that
     /// the options name may have changed.
-    #[allow(dead_code, reason = "only optional features have parts")]
     pub(crate) fn on_reload(
         &self,
         prepare: impl Fn(&Arc<Self>, &Options) -> Result<Commit, StartError> + Send + 'static,

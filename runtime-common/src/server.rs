@@ -7,8 +7,7 @@ use nats_core::parts::TransportKind;
 use nats_core::protocol::Info;
 use nats_core::{ConnectionReport, Stats};
 
-use crate::cluster::leaf::LeafListener;
-use crate::cluster::route::RouteListener;
+use crate::cluster::{leaf, route};
 use crate::features::check_features;
 use crate::monitor::Monitor;
 use crate::shared::Shared;
@@ -40,8 +39,9 @@ impl Server {
         let transports = transport::Prepared::new(&runtime, &mut options)?;
         let websocket_address = transports.websocket_address();
         let monitor = Monitor::bind(&runtime, &mut options)?;
-        let routes = RouteListener::bind(&runtime, &mut options)?;
-        let leaves = LeafListener::bind(&runtime, &mut options)?;
+        let Options { cluster, leafnodes, .. } = &mut options;
+        let routes = accept::bind_if_set(&runtime, &cluster.host, cluster.port.as_mut())?;
+        let leaves = accept::bind_if_set(&runtime, &leafnodes.host, leafnodes.port.as_mut())?;
         let shared = Arc::new(Shared::new(Box::new(runtime), options)?);
         // If a later step fails, dropping it stops what the earlier ones have started.
         let mut server = Self {
@@ -60,8 +60,8 @@ impl Server {
         transports.start(&shared)?;
         server.monitoring_address = monitor.map(|monitor| monitor.serve(&shared));
         crate::cluster::start(&shared);
-        server.cluster_address = routes.map(|routes| routes.serve(&shared));
-        server.leafnode_address = leaves.map(|leaves| leaves.serve(&shared));
+        server.cluster_address = routes.map(|bound| route::listen(&shared, bound));
+        server.leafnode_address = leaves.map(|bound| leaf::listen(&shared, bound));
         log::info!(target: "natsd", "Listening for client connections on {address}");
         if shared.with_options(|options| TransportKind::Tcp.requires_tls(options)) {
             log::info!(target: "natsd", "TLS required for client connections");

@@ -9,8 +9,8 @@ use core::time::Duration;
 
 use super::validate::{Rule, domain, require};
 use super::{
-    Account, ConfigError, Destination, Mapping, Options, Secret, ServerUrl, Tls, User, advertise,
-    tls,
+    Account, ConfigError, Destination, Mapping, Options, Secret, ServerUrl, Tls, User, Version,
+    advertise, tls,
 };
 use crate::auth::{KeyKind, KeyPair};
 use crate::subject;
@@ -201,19 +201,6 @@ impl LeafRemote {
         let mut denied = self.deny_imports.iter().chain(&self.deny_exports);
         require(denied.all(|it| subject::is_well_formed(it)), "a denied subject is not valid")?;
         require(!self.first_info_timeout.is_zero(), "first_info_timeout cannot be zero")
-    }
-}
-
-/// The major, minor and patch numbers of a release.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Version([u32; 3]);
-
-impl Version {
-    /// Reads `2.10.1` or `v2.11.0-beta`.
-    pub(crate) fn parse(text: &str) -> Option<Self> {
-        let mut parts = text.trim_start_matches('v').split(['.', '-', '+']);
-        let mut number = || parts.next()?.parse().ok();
-        Some(Self([number()?, number()?, number()?]))
     }
 }
 

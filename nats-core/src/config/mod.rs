@@ -45,6 +45,7 @@ mod tls;
 mod url;
 mod validate;
 mod value;
+mod version;
 mod websocket;
 
 pub use access::{
@@ -55,7 +56,6 @@ pub use access::{
 pub use cluster::Cluster;
 pub use error::{ConfigError, Warning};
 pub use jetstream::{AccountJetStream, JetStream};
-pub(crate) use leaf::Version;
 pub use leaf::{LeafAuthorization, LeafRemote, LeafUser, Leafnodes};
 pub use load::{Loaded, Source};
 pub use monitoring::Monitoring;
@@ -64,4 +64,5 @@ pub use process::{LogFormat, LogOutput, Process};
 pub use secret::Secret;
 pub use tls::{Tls, TlsCertificate, TlsStart, TlsVersion};
 pub use url::ServerUrl;
+pub(crate) use version::Version;
 pub use websocket::{WebSocket, WebSocketAuthorization};

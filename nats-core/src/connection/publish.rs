@@ -8,7 +8,9 @@ use super::input::{Next, Stop};
 use super::{Access, Connection, Flags, Flow};
 use crate::output::{Frame, Outbox};
 use crate::protocol::{ClientOp, Message, Parsed, PlainPub};
-use crate::router::{ACK_PREFIX, AccountState, Inquiry, Matches, Peer, Publisher, Sender};
+use crate::router::{
+    ACK_PREFIX, AccountState, Inquiry, Matches, Peer, Publisher, STAND_IN_PREFIX, Sender,
+};
 use crate::{Time, Traffic, subject};
 
 /// The most output that is gathered before it is written: about what stays in a core's cache.
@@ -18,7 +20,7 @@ pub(crate) const WRITE_AFTER: usize = 384 << 10;
 const RESERVED_SUBJECTS: [&[u8]; 2] = [b"_GR_.", b"$NRG."];
 
 /// Prefixes that only servers may ask for replies on.
-const RESERVED_REPLIES: [&[u8]; 3] = [b"_GR_.", b"_R_.", ACK_PREFIX];
+const RESERVED_REPLIES: [&[u8]; 3] = [b"_GR_.", STAND_IN_PREFIX, ACK_PREFIX];
 
 /// What a run of publishes has worked out for its latest subject.
 #[derive(Default)]

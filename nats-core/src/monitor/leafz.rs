@@ -6,6 +6,7 @@ use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 
 use super::format::round_trip;
+use super::volume::Volume;
 use super::{Origin, Parameters, QueryError};
 use crate::config::{LeafRemote, Leafnodes, ServerUrl, Tls};
 use crate::protocol::Nanos;
@@ -80,11 +81,8 @@ struct LeafInfo {
     port: u16,
     #[serde(skip_serializing_if = "Option::is_none")]
     rtt: Option<String>,
-    in_msgs: u64,
-    out_msgs: u64,
-    in_bytes: u64,
-    out_bytes: u64,
-    subscriptions: usize,
+    #[serde(flatten)]
+    volume: Volume,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     subscriptions_list: Vec<String>,
     compression: &'static str,
@@ -102,11 +100,7 @@ impl LeafInfo {
             ip: report.host(),
             port: peer.address.map_or(0, |address| address.port()),
             rtt: report.rtt.map(round_trip),
-            in_msgs: report.received.messages,
-            out_msgs: report.sent.messages,
-            in_bytes: report.received.bytes,
-            out_bytes: report.sent.bytes,
-            subscriptions: report.subscriptions,
+            volume: Volume::from(&report),
             subscriptions_list: Vec::new(),
             compression: "off",
         }

@@ -7,16 +7,17 @@
 mod accounts;
 mod connz;
 mod format;
+mod gatewayz;
 mod healthz;
 pub(crate) mod jsz;
 mod leafz;
 mod metrics;
 mod parameters;
-mod remotes;
 mod routez;
 mod subsz;
 mod survey;
 mod varz;
+mod volume;
 
 use alloc::boxed::Box;
 use alloc::string::String;
@@ -164,7 +165,7 @@ pub(crate) enum Body {
     Accstatz(accounts::Accstatz),
     Routez(routez::Routez),
     Leafz(leafz::Leafz),
-    Gatewayz(remotes::Gatewayz),
+    Gatewayz(gatewayz::Gatewayz),
     Jsz(Box<jsz::Jsz>),
     Healthz(healthz::Healthz),
 }

@@ -6,6 +6,7 @@ use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 
 use super::format::{round_trip, uptime};
+use super::volume::Volume;
 use super::{DataStats, Origin, Parameters, QueryError, SubDetail};
 use crate::cluster::route::{RouteInfo, SubjectRules};
 use crate::config::ServerUrl;
@@ -69,11 +70,8 @@ struct RouteEntry {
     #[serde(skip_serializing_if = "is_default")]
     export: SubjectRules,
     pending_size: usize,
-    in_msgs: u64,
-    out_msgs: u64,
-    in_bytes: u64,
-    out_bytes: u64,
-    subscriptions: usize,
+    #[serde(flatten)]
+    volume: Volume,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     subscriptions_list: Vec<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -148,11 +146,7 @@ impl RouteEntry {
             import: member.import.clone(),
             export: member.export.clone(),
             pending_size: 0,
-            in_msgs: report.received.messages,
-            out_msgs: report.sent.messages,
-            in_bytes: report.received.bytes,
-            out_bytes: report.sent.bytes,
-            subscriptions: report.subscriptions,
+            volume: Volume::from(&report),
             subscriptions_list: Vec::new(),
             subscriptions_list_detail: Vec::new(),
             compression: "not supported",

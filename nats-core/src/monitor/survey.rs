@@ -2,10 +2,10 @@ use alloc::boxed::Box;
 
 use super::accounts::{Accountz, Accstatz};
 use super::connz::ConnectionList;
+use super::gatewayz::Gatewayz;
 use super::healthz::Healthz;
 use super::jsz::Jsz;
 use super::leafz::Leafz;
-use super::remotes::Gatewayz;
 use super::routez::Routez;
 use super::subsz::Subsz;
 use super::varz::Varz;

@@ -8,8 +8,8 @@ use data_encoding::HEXLOWER;
 use serde::Serialize;
 
 use super::format::uptime;
+use super::gatewayz::Off;
 use super::leafz::LeafVarz;
-use super::remotes::Off;
 use super::routez::ClusterVarz;
 use super::{JetStreamReport, JetStreamVarz, Origin};
 use crate::Time;

@@ -52,7 +52,7 @@ pub(crate) use census::{Cursor, SubscriptionReport};
 pub(crate) use delivery::{ACK_PREFIX, Publisher, Sender};
 #[cfg(feature = "jetstream")]
 pub(crate) use errands::is_inbox;
-pub(crate) use forwarding::Arrival;
+pub(crate) use forwarding::{Arrival, STAND_IN_PREFIX};
 pub(crate) use journey::Inquiry;
 pub use lame_duck::LameDuck;
 pub(crate) use matches::Matches;
@@ -151,6 +151,7 @@ impl Router {
     pub fn info(&self) -> Info {
         let options = &self.options;
         let (host, port) = options.advertised();
+        let tls_required = TransportKind::Tcp.requires_tls(options);
         Info {
             server_id: self.id().into(),
             server_name: self.name().into(),
@@ -162,9 +163,9 @@ impl Router {
             port,
             headers: options.headers,
             auth_required: self.auth_required(TransportKind::Tcp),
-            tls_required: options.tls.is_some() && !options.allow_non_tls,
+            tls_required,
             tls_verify: options.tls.as_ref().is_some_and(|tls| tls.verifies()),
-            tls_available: options.tls.is_some() && options.allow_non_tls,
+            tls_available: options.tls.is_some() && !tls_required,
             max_payload: options.max_payload as i64,
             lame_duck: self.lame_duck,
             jetstream: options.jetstream.enabled,

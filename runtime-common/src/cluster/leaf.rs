@@ -4,50 +4,31 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::{env, fs, io};
 
-use nats_core::config::{LeafRemote, Leafnodes, Options, TlsStart};
+use nats_core::config::{LeafRemote, TlsStart};
 use nats_core::parts::{Dial, LinkKind, TlsSession, Transport};
 use nats_core::protocol::{Info, Limits, Parsed, ServerOp};
 use nats_core::{CloseReason, ConnectionId, Level};
 
 use super::Connected;
-use crate::runtime::{Listener, Runtime, Socket};
+use crate::accept::{self, Bound};
+use crate::connection;
+use crate::runtime::Socket;
 use crate::shared::Shared;
 use crate::transport::wire::{Upgradable, Wire};
 use crate::transport::{self, Failure, Negotiation};
-use crate::{StartError, accept, connection};
 
 /// The most that is read of a hub's first INFO.
 const INFO_LIMITS: Limits = Limits::new(64 << 10, 0);
 
-/// The leaf node listener, bound but not yet accepting.
-pub(crate) struct LeafListener(SocketAddr, Box<dyn Listener>);
-
-impl LeafListener {
-    /// Binds the port if there is to be one, and puts its number in `options`.
-    pub(crate) fn bind(
-        runtime: &dyn Runtime,
-        options: &mut Options,
-    ) -> Result<Option<Self>, StartError> {
-        let Leafnodes { host, port, .. } = &mut options.leafnodes;
-        let bound = port.as_mut().map(|port| accept::bind(runtime, host, port)).transpose()?;
-        Ok(bound.map(|(address, listener)| Self(address, listener)))
-    }
-
-    /// Accepts leaves until lame duck mode, when they had better dial another server.
-    pub(crate) fn serve(self, shared: &Arc<Shared>) -> SocketAddr {
-        let Self(address, listener) = self;
-        log::info!(target: "natsd", "Listening for leafnode connections on {address}");
-        accept::spawn(shared, listener, |shared, socket, address| {
-            connection::serve_link(
-                shared,
-                (socket, address),
-                LinkKind::Leaf,
-                None,
-                |socket, id| secure_accepted(shared.clone(), socket, id),
-            );
+/// Accepts leaves until lame duck mode, when they had better dial another server.
+pub(crate) fn listen(shared: &Arc<Shared>, (address, listener): Bound) -> SocketAddr {
+    log::info!(target: "natsd", "Listening for leafnode connections on {address}");
+    accept::spawn(shared, listener, |shared, socket, address| {
+        connection::serve_link(shared, (socket, address), LinkKind::Leaf, None, |socket, id| {
+            secure_accepted(shared.clone(), socket, id)
         });
-        address
-    }
+    });
+    address
 }
 
 async fn secure_accepted(

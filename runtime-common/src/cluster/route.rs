@@ -3,46 +3,29 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use nats_core::config::{Cluster, Options};
 use nats_core::parts::{Dial, LinkKind, Transport};
 
 use super::Connected;
-use crate::runtime::{Listener, Runtime};
+use crate::accept::{self, Bound};
+use crate::connection;
 use crate::shared::Shared;
 use crate::transport::wire::Upgradable;
 use crate::transport::{self, Failure};
-use crate::{StartError, accept, connection};
 
-/// The route listener, bound but not yet accepting.
-pub(crate) struct RouteListener(SocketAddr, Box<dyn Listener>);
-
-impl RouteListener {
-    /// Binds the port if there is to be one, and puts its number in `options`.
-    pub(crate) fn bind(
-        runtime: &dyn Runtime,
-        options: &mut Options,
-    ) -> Result<Option<Self>, StartError> {
-        let Cluster { host, port, .. } = &mut options.cluster;
-        let bound = port.as_mut().map(|port| accept::bind(runtime, host, port)).transpose()?;
-        Ok(bound.map(|(address, listener)| Self(address, listener)))
+/// Accepts routes until shutdown, also in lame duck mode, when the last clients need them.
+pub(crate) fn listen(shared: &Arc<Shared>, (address, listener): Bound) -> SocketAddr {
+    let info = shared.state.read().router.info();
+    log::info!(target: "natsd", "Cluster name is {}", info.cluster);
+    if shared.with_options(|options| options.cluster.name.is_none()) {
+        log::warn!(target: "natsd", "Cluster name was dynamically generated, consider setting one");
     }
-
-    /// Accepts routes until shutdown, also in lame duck mode, when the last clients need them.
-    pub(crate) fn serve(self, shared: &Arc<Shared>) -> SocketAddr {
-        let Self(address, listener) = self;
-        let info = shared.state.read().router.info();
-        log::info!(target: "natsd", "Cluster name is {}", info.cluster);
-        if shared.with_options(|options| options.cluster.name.is_none()) {
-            log::warn!(target: "natsd", "Cluster name was dynamically generated, consider setting one");
-        }
-        log::info!(target: "natsd", "Listening for route connections on {address}");
-        shared.spawn_until_shutdown(accept::each(
-            shared.clone(),
-            move |cx| listener.poll_accept(cx),
-            |shared, accepted| serve(shared, accepted, None),
-        ));
-        address
-    }
+    log::info!(target: "natsd", "Listening for route connections on {address}");
+    shared.spawn_until_shutdown(accept::each(
+        shared.clone(),
+        move |cx| listener.poll_accept(cx),
+        |shared, accepted| serve(shared, accepted, None),
+    ));
+    address
 }
 
 pub(super) fn serve(shared: &Arc<Shared>, connected: Connected, dial: Option<&Dial>) {

@@ -27,7 +27,7 @@ use parking_lot::{Mutex, RwLock};
 
 pub(crate) use self::negotiate::{Failure, Negotiation};
 use self::tls::{Acceptor, Connector};
-use crate::runtime::{Listener, Runtime, Socket};
+use crate::runtime::{Runtime, Socket};
 use crate::shared::Shared;
 use crate::{StartError, accept};
 
@@ -111,7 +111,7 @@ pub(crate) enum ClientAuth {
 /// What was made ready before the server's state exists, since INFO names the ports.
 pub(crate) struct Prepared {
     acceptors: Acceptors,
-    websocket: Option<(SocketAddr, Box<dyn Listener>)>,
+    websocket: Option<accept::Bound>,
 }
 
 impl Prepared {

@@ -7,7 +7,7 @@ use crate::COMPATIBLE_VERSION;
 use crate::auth::KeyKind;
 use crate::auth::jwt::{AccountBody, Claims, OperatorBody, UserBody};
 use crate::config::validate::{Rule, require};
-use crate::config::{Options, Secret};
+use crate::config::{Options, Secret, Version};
 
 /// Operator mode: accounts and users come as JWTs, signed in a chain that ends at a trusted key.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -116,7 +116,7 @@ fn check_operators(options: &Options) -> Result<(), String> {
             .map_err(|why| format!("error parsing operator JWT: {why}"))?;
         let wanted = &body.assert_server_version;
         if !wanted.is_empty()
-            && version(wanted).is_none_or(|it| Some(it) > version(COMPATIBLE_VERSION))
+            && Version::parse(wanted).is_none_or(|it| Some(it) > Version::parse(COMPATIBLE_VERSION))
         {
             return Err(format!(
                 "operator {subject} expects version {wanted:?}, and this server is {COMPATIBLE_VERSION}"
@@ -163,8 +163,4 @@ fn check_sentinel(jwt: &Secret) -> Rule {
         .nats;
     let may_be_scoped = !user.issuer_account.is_empty() && user.terms.is_empty();
     require(user.terms.bearer_token || may_be_scoped, "default sentinel must be a bearer token")
-}
-
-fn version(text: &str) -> Option<[u32; 3]> {
-    text.split('.').map(|part| part.parse().ok()).collect::<Option<Vec<_>>>()?.try_into().ok()
 }

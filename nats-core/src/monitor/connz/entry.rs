@@ -10,6 +10,7 @@ use crate::auth::Principal;
 use crate::config::Account;
 use crate::monitor::format::{round_trip, uptime};
 use crate::monitor::subsz::SubDetail;
+use crate::monitor::volume::Volume;
 use crate::protocol::json::is_default;
 use crate::transport::{Certificate, TlsSession};
 use crate::{ConnectionReport, Time};
@@ -32,11 +33,8 @@ pub(super) struct ConnInfo {
     uptime: String,
     idle: String,
     pending_bytes: usize,
-    in_msgs: u64,
-    out_msgs: u64,
-    in_bytes: u64,
-    out_bytes: u64,
-    subscriptions: usize,
+    #[serde(flatten)]
+    volume: Volume,
     #[serde(skip_serializing_if = "is_default")]
     name: String,
     #[serde(skip_serializing_if = "is_default")]
@@ -75,11 +73,7 @@ impl ConnInfo {
             uptime: uptime(age),
             idle: uptime(idle),
             pending_bytes: pending,
-            in_msgs: report.received.messages,
-            out_msgs: report.sent.messages,
-            in_bytes: report.received.bytes,
-            out_bytes: report.sent.bytes,
-            subscriptions: report.subscriptions,
+            volume: Volume::from(report),
             name: report.name().into(),
             lang: report.lang().into(),
             version: report.version().into(),

@@ -1,4 +1,4 @@
-//! `/routez` and `/gatewayz`: the links to other servers.
+//! `/gatewayz`, which is empty, as there are no gateways.
 
 use serde::Serialize;
 
