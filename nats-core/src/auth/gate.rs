@@ -250,7 +250,8 @@ impl Router {
             _ => Parting::Told(CloseReason::AuthenticationFailure),
         };
         if let Parting::Told(CloseReason::AuthenticationFailure) = parting {
-            let label = self.login_mut(id).label().map(|label| format!(" - {label}"));
+            let label =
+                self.login_mut(id).claim().map(|(kind, name)| format!(" - {kind} {name:?}"));
             let label = label.unwrap_or_default();
             self.log(out, Level::Error, id, format_args!("authentication error{label}"));
         }
@@ -281,6 +282,12 @@ impl Peer {
     pub(crate) fn nonce_to_sign(&self) -> &str {
         let login = self.login.as_ref().filter(|login| login.standing == Standing::Greeted);
         login.and_then(|login| login.nonce.as_deref()).unwrap_or_default()
+    }
+
+    /// Who it claimed to be, if it was refused at once.
+    pub(crate) fn refused_user(&self) -> Option<&str> {
+        let login = self.login.as_ref().filter(|login| login.standing == Standing::Refused)?;
+        login.claim().filter(|_| self.user().is_empty()).map(|(_, name)| name)
     }
 
     /// What a JWT says of its user, if it was admitted by one.

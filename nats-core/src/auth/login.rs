@@ -129,8 +129,8 @@ impl Login {
         self.vouched.as_ref().map(|vouched| &vouched.claims).or(self.claims.as_deref())
     }
 
-    /// Who it claims to be, for the log.
-    pub(super) fn label(&self) -> Option<String> {
+    /// What kind of user it claims to be, and which, in a form that may be shown.
+    pub(super) fn claim(&self) -> Option<(&'static str, &str)> {
         let Credentials { user, nkey, token, .. } = &self.credentials;
         let (kind, name) = match &self.claims {
             Some(claims) => ("JWT User", &*claims.subject),
@@ -141,6 +141,6 @@ impl Login {
         };
         // A client that mixes up its keys sends the seed, which is two characters longer.
         let is_seed = name.starts_with('S') && name.len() == 58;
-        Some(alloc::format!("{kind} {:?}", if is_seed { "[REDACTED]" } else { name }))
+        Some((kind, if is_seed { "[REDACTED]" } else { name }))
     }
 }

@@ -182,7 +182,7 @@ impl Router {
             Some(id) => id,
             None => self.create_account(config.clone()),
         };
-        let mappings = Mappings::new(&self.mappings_of(&config), self.cluster_name());
+        let mappings = self.compiled_mappings(&config);
         let account = &mut self.accounts[id];
         (account.config, account.removed, account.mappings) = (config, false, mappings);
         self.account_changed(id, out);
@@ -200,10 +200,13 @@ impl Router {
 
     /// Makes the mappings anew, as they may single out a cluster and that has changed its name.
     pub(crate) fn compile_mappings(&mut self) {
-        let cluster = self.cluster_name().map(String::from);
-        for account in &mut self.accounts.all {
-            account.mappings = Mappings::new(&account.config.mappings, cluster.as_deref());
+        for id in self.accounts().map(|account| account.id).collect::<Vec<_>>() {
+            self.accounts[id].mappings = self.compiled_mappings(&self.accounts[id].config);
         }
+    }
+
+    fn compiled_mappings(&self, account: &Account) -> Mappings {
+        Mappings::new(&self.mappings_of(account), self.cluster_name())
     }
 
     fn create_account(&mut self, config: Arc<Account>) -> AccountId {

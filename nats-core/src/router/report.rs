@@ -1,3 +1,4 @@
+use alloc::boxed::Box;
 use alloc::string::{String, ToString};
 use alloc::sync::Arc;
 use alloc::vec::Vec;
@@ -38,6 +39,7 @@ pub struct ConnectionReport {
     account: Arc<Account>,
     rights: Option<Arc<Rights>>,
     pub(crate) principal: Option<Arc<Principal>>,
+    pub(crate) refused_user: Option<Box<str>>,
     transport: Option<Arc<Transport>>,
 }
 
@@ -113,6 +115,7 @@ impl Router {
             account: self.accounts[peer.account].config.clone(),
             rights: peer.rights.clone(),
             principal: peer.principal().cloned(),
+            refused_user: peer.refused_user().map(Box::from),
             transport: peer.transport.clone(),
         }
     }

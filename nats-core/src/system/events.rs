@@ -106,7 +106,7 @@ impl From<&ConnectionReport> for ClientInfo {
             host: report.host(),
             id: report.id.cid(),
             acc: report.account().into(),
-            user: report.user().into(),
+            user: report.refused_user.as_deref().unwrap_or(report.user()).into(),
             name: report.name().into(),
             lang: report.lang().into(),
             ver: report.version().into(),

@@ -118,8 +118,13 @@ impl Approach {
         socket: Box<dyn Socket>,
         first: bool,
     ) -> Result<(Box<dyn Socket>, Option<TlsSession>), Failure> {
-        let (tls, names) =
-            (self.remote.tls.clone().unwrap_or_default(), self.dial.names(&self.remote.urls));
+        let mut tls = self.remote.tls.clone().unwrap_or_default();
+        if tls.pinned_certs.is_empty() {
+            // That is where `nats-server` takes them from.
+            let of_listener = self.shared.with_options(|options| options.leafnodes.tls.clone());
+            tls.pinned_certs = of_listener.unwrap_or_default().pinned_certs;
+        }
+        let names = self.dial.names(&self.remote.urls);
         let secured = transport::connect_tls(&self.shared, socket, tls, names).await;
         let (layer, mut session) = secured.map_err(Failure::of_tls)?;
         session.handshake_first = first;

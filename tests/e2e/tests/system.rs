@@ -114,7 +114,7 @@ fn a_failed_login_is_announced_without_its_password(target: Target) {
     fail_to_log_in(&server);
     let event = events.message();
     assert_eq!(event.json()["reason"], "Authentication Failure");
-    assert_eq!(event.json()["client"]["name"], "a");
+    assert_eq!(["name", "user"].map(|it| event.json()["client"][it].clone()), ["a", "a"]);
     assert!(!event.text().contains("guess123"));
 }
 
@@ -355,8 +355,6 @@ fn samples(target: Target) -> Vec<(&'static str, Value)> {
 fn each_message_has_the_fields_and_types_of_the_reference() {
     let [theirs, ours] = [Target::Reference, Target::Tokio].map(samples);
     for ((name, theirs), (_, ours)) in theirs.iter().zip(&ours) {
-        // natsd does not keep the user that a refused client claimed to be.
-        let known = name.ends_with("AUTH.ERR").then_some("-.client.user: string");
-        assert_eq!(field_differences(theirs, ours), known.as_slice(), "{name}");
+        assert_eq!(field_differences(theirs, ours), [""; 0], "{name}");
     }
 }

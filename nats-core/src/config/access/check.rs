@@ -3,6 +3,7 @@
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::format;
 use alloc::string::{String, ToString};
+use core::fmt::Display;
 
 use super::cycle::find_cycle;
 use super::trust::check_trust;
@@ -58,7 +59,10 @@ fn check_listener(
     user: &Option<String>,
     no_auth_user: &Option<String>,
 ) -> Verdict {
-    token.iter().chain(password).try_for_each(check_secret)?;
+    token
+        .iter()
+        .chain(password)
+        .try_for_each(|it| check_secret(it, "the shared password or token"))?;
     match no_auth_user {
         _ if !names.is_empty() && user.is_some() => {
             Err("Can not have a single user/pass and a users array".into())
@@ -122,8 +126,12 @@ fn check_account(account: &Account, accounts: &Accounts<'_>) -> Verdict {
     Ok(())
 }
 
-fn check_secret(secret: &Secret) -> Verdict {
-    if secret.is_broken_hash() { Err("not a valid bcrypt hash".into()) } else { Ok(()) }
+fn check_secret(secret: &Secret, which: impl Display) -> Verdict {
+    if secret.is_broken_hash() {
+        Err(format!("{which} is not a valid bcrypt hash"))
+    } else {
+        Ok(())
+    }
 }
 
 impl Account {
@@ -145,7 +153,7 @@ impl User {
             return Err("Not a valid public nkey for a user".into());
         }
         if let Credential::Password(password) = &self.credential {
-            check_secret(password)?;
+            check_secret(password, format_args!("the password of user {:?}", self.name))?;
         }
         self.permissions.iter().try_for_each(|permissions| permissions.check())
     }

@@ -118,6 +118,7 @@ fn mistakes_are_refused_with_their_reason() {
         ("authorization { users: [{user: u, permissions: {pub: 'a q'}}] }", "not a valid subject"),
         ("authorization { token: t, users: [{user: u}] }", "a token and a users array"),
         ("authorization { token: '$2a$11$short' }", "not a valid bcrypt hash"),
+        ("authorization { users: [{user: u, pass: '$2a$11$short'}] }", "password of user \"u\""),
         ("authorization { auth_callout { users: [u] } }", "valid public account nkey"),
         (&callout, "auth_callout: error resolving account"),
         ("no_auth_user: nobody", "not present as user"),

@@ -161,3 +161,12 @@ fn members_that_both_run_jetstream_each_serve_their_own_clients() {
     assert_eq!(other.request("$JS.API.INFO", "").json()["streams"], 0);
     eventually("the stream takes messages from all", || has_responders(&mut other, "S"));
 }
+
+#[test]
+fn jetstream_keeps_its_domain_when_the_cluster_takes_another_name() {
+    let named = PLAIN.node(Tokio, &[]);
+    let top = "jetstream { store_dir: store, domain: d }";
+    let nameless = Settings { top, cluster: "", ..PLAIN }.node(Tokio, &[named.port]);
+    nameless.process.wait_for_log("Cluster name updated to c");
+    assert_eq!(nameless.process.client().request("$JS.d.API.INFO", "").json()["domain"], "d");
+}
