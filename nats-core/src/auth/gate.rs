@@ -44,6 +44,8 @@ pub(crate) struct Gate {
 pub(super) enum Errand {
     Ask(Asker, Question),
     Reloaded,
+    /// A link that carries the system account has opened.
+    Linked,
 }
 
 /// A connection, and the number of its question.
@@ -78,6 +80,13 @@ impl Gate {
             || !self.users.is_empty()
             || self.operators.is_some()
             || options.authorization.callout.is_some()
+    }
+
+    /// Lets the resolver know that it can reach another server.
+    pub(crate) fn handle_link(&mut self, out: &mut Outbox) {
+        if self.operators.is_some() {
+            self.send(Errand::Linked, out);
+        }
     }
 
     fn send(&mut self, errand: Errand, out: &mut Outbox) -> bool {

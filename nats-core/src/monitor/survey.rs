@@ -1,5 +1,6 @@
 use alloc::boxed::Box;
 
+use self::Progress::{Complete, Connections, Leaves, Routes, Subscriptions};
 use super::accounts::{Accountz, Accstatz};
 use super::connz::ConnectionList;
 use super::gatewayz::Gatewayz;
@@ -42,42 +43,35 @@ impl Survey {
         now: Time,
     ) -> Result<Self, QueryError> {
         let origin = Origin::new(router, now);
-        let body = match query.0 {
-            Topic::Connz(options) => {
-                let list = ConnectionList::new(options, router, now)?;
-                return Ok(Self(Box::new(Progress::Connections(list.into()))));
-            }
-            Topic::Subsz(options) => {
-                return Ok(Self(Box::new(Progress::Subscriptions(Subsz::new(
-                    options, origin, router,
-                )?))));
-            }
-            Topic::Varz => Body::Varz(Varz::new(router, vitals, now).into()),
+        let progress = match query.0 {
+            Topic::Connz(options) => Connections(ConnectionList::new(options, router, now)?.into()),
+            Topic::Subsz(options) => Subscriptions(Subsz::new(options, origin, router)?),
+            Topic::Routez(options) => Routes(Routez::new(options, origin, router)),
+            Topic::Leafz(options) => Leaves(Leafz::new(&options, origin, router)),
+            Topic::Varz => Complete(Body::Varz(Varz::new(router, vitals, now).into())),
             Topic::Accountz(options) => {
-                Body::Accountz(Accountz::new(&options, origin, router, vitals)?.into())
+                Complete(Body::Accountz(Accountz::new(&options, origin, router, vitals)?.into()))
             }
-            Topic::Accstatz(options) => Body::Accstatz(Accstatz::new(&options, origin, router)),
-            Topic::Routez(options) => {
-                return Ok(Self(Box::new(Progress::Routes(Routez::new(options, origin, router)))));
+            Topic::Accstatz(options) => {
+                Complete(Body::Accstatz(Accstatz::new(&options, origin, router)))
             }
-            Topic::Leafz(options) => {
-                return Ok(Self(Box::new(Progress::Leaves(Leafz::new(&options, origin, router)))));
+            Topic::Gatewayz => Complete(Body::Gatewayz(Gatewayz::new(origin))),
+            Topic::Jsz(_) => Complete(Body::Jsz(Jsz::new(origin, vitals.jetstream.clone()).into())),
+            Topic::Healthz(options) => {
+                Complete(Body::Healthz(Healthz::new(&options, router, vitals)))
             }
-            Topic::Gatewayz => Body::Gatewayz(Gatewayz::new(origin)),
-            Topic::Jsz(_) => Body::Jsz(Jsz::new(origin, vitals.jetstream.clone()).into()),
-            Topic::Healthz(options) => Body::Healthz(Healthz::new(&options, router, vitals)),
         };
-        Ok(Self(Box::new(Progress::Complete(body))))
+        Ok(Self(Box::new(progress)))
     }
 
     /// Whether all that the report needs is copied.
     pub fn is_complete(&self) -> bool {
         match &*self.0 {
-            Progress::Connections(list) => list.is_complete(),
-            Progress::Subscriptions(subsz) => subsz.is_complete(),
-            Progress::Routes(routez) => routez.is_complete(),
-            Progress::Leaves(leafz) => leafz.is_complete(),
-            Progress::Complete(_) => true,
+            Connections(list) => list.is_complete(),
+            Subscriptions(subsz) => subsz.is_complete(),
+            Routes(routez) => routez.is_complete(),
+            Leaves(leafz) => leafz.is_complete(),
+            Complete(_) => true,
         }
     }
 
@@ -91,22 +85,22 @@ impl Survey {
         now: Time,
     ) {
         match &mut *self.0 {
-            Progress::Connections(list) => list.advance(router, &pending, out, now),
-            Progress::Subscriptions(subsz) => subsz.advance(router),
-            Progress::Routes(routez) => routez.advance(router, &pending),
-            Progress::Leaves(leafz) => leafz.advance(router),
-            Progress::Complete(_) => {}
+            Connections(list) => list.advance(router, &pending, out, now),
+            Subscriptions(subsz) => subsz.advance(router),
+            Routes(routez) => routez.advance(router, &pending),
+            Leaves(leafz) => leafz.advance(router),
+            Complete(_) => {}
         }
     }
 
     /// The report.
     pub fn finish(self) -> Report {
         Report(match *self.0 {
-            Progress::Connections(list) => Body::Connz(list.finish()),
-            Progress::Subscriptions(subsz) => Body::Subsz(subsz),
-            Progress::Routes(routez) => Body::Routez(routez),
-            Progress::Leaves(leafz) => Body::Leafz(leafz),
-            Progress::Complete(body) => body,
+            Connections(list) => Body::Connz(list.finish()),
+            Subscriptions(subsz) => Body::Subsz(subsz),
+            Routes(routez) => Body::Routez(routez),
+            Leaves(leafz) => Body::Leafz(leafz),
+            Complete(body) => body,
         })
     }
 }

@@ -89,6 +89,9 @@ impl Router {
         }
         self.accounts[bound].leaves = self.leaves_of(bound).count();
         self.tell_all_interest(id, out);
+        if is_route || self.system_account() == Some(bound) {
+            self.gate.handle_link(out);
+        }
     }
 
     /// Sends an open link all the interest that it should know of.

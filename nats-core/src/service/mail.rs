@@ -11,6 +11,7 @@ pub struct Mail {
     bytes: Vec<u8>,
     /// How many entries are carried out.
     sent: usize,
+    pub(super) skips_sender: bool,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -57,7 +58,12 @@ pub(crate) enum Wanted {
 }
 
 impl Mail {
-    /// Publishes `message`. The service's own subscriptions get it too.
+    /// Mail whose messages the service's own subscriptions do not get, as they otherwise do.
+    pub(crate) fn without_echo() -> Self {
+        Self { skips_sender: true, ..Self::default() }
+    }
+
+    /// Publishes `message`.
     #[inline]
     pub fn publish(&mut self, account: AccountId, message: Message<'_>) {
         self.deliver(account, b"", message);

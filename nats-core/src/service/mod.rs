@@ -66,7 +66,8 @@ impl Port {
         out: &mut Outbox,
         now: Time,
     ) -> Flow {
-        let sender = Sender { id: self.id, echo: true, exclusive: access.is_exclusive(), now };
+        let (echo, exclusive) = (!mail.skips_sender, access.is_exclusive());
+        let sender = Sender { id: self.id, echo, exclusive, now };
         let router = access.router();
         let allowance = WRITE_AFTER.min(router.options().max_pending / 16);
         let mut publisher = Publisher::new(router, out, sender, self.rng.clone());

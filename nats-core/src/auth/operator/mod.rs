@@ -8,6 +8,8 @@ use alloc::collections::BTreeMap;
 use alloc::string::String;
 use alloc::vec::Vec;
 
+use sha2::{Digest, Sha256};
+
 use super::jwt::{AccountBody, ActivationBody, Claims, JwtError, OperatorBody};
 use crate::Time;
 use crate::config::Trust;
@@ -29,6 +31,8 @@ pub(super) struct Operators {
 pub(crate) struct Issued {
     pub(crate) jwt: String,
     pub(crate) claims: Claims<AccountBody>,
+    /// The SHA-256 of `jwt`.
+    digest: [u8; 32],
     /// One for each import.
     activations: Vec<Option<Claims<ActivationBody>>>,
 }
@@ -89,7 +93,13 @@ impl Operators {
         let activations =
             claims.nats.imports.iter().map(|import| import.activation(&claims.subject));
         let activations = activations.collect::<Result<_, _>>().map_err(Rejection::Invalid)?;
-        Ok(Issued { jwt: jwt.into(), claims, activations })
+        Ok(Issued { jwt: jwt.into(), digest: Sha256::digest(jwt).into(), claims, activations })
+    }
+
+    /// What `nats-server` compares two sets of accounts by: the XOR of their digests.
+    pub(super) fn digest(&self) -> [u8; 32] {
+        let all = self.accounts.values();
+        all.fold([0; 32], |sum, issued| core::array::from_fn(|at| sum[at] ^ issued.digest[at]))
     }
 
     /// The account whose imports are the next to need another look, and when.

@@ -6,16 +6,14 @@ use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use data_encoding::BASE32_NOPAD;
-
-use super::Turn;
 use super::wire::{AuthorizationRequest, AuthorizationResponse};
+use super::{Turn, new_inbox};
 use crate::Time;
 use crate::auth::callout::{Callout, SUBJECT};
 use crate::auth::gate::Asker;
 use crate::auth::jwt::{self, Claims, JwtError, UserBody, unix_seconds};
 use crate::auth::login::Vouched;
-use crate::auth::nkey::{KeyKind, KeyPair, PublicKey, random};
+use crate::auth::nkey::{KeyKind, KeyPair, PublicKey};
 use crate::auth::xkey::CurvePair;
 use crate::output::Level;
 use crate::protocol::Message;
@@ -67,7 +65,7 @@ impl Callouts {
         };
         let entropy = &mut router.gate.entropy;
         let user_key = KeyPair::generate(KeyKind::User, entropy).public().into();
-        let unique = BASE32_NOPAD.encode(&random::<15>(entropy));
+        let (reply, unique) = new_inbox(entropy);
         let sealing = callout.curve_key().map(|theirs| {
             (&*self.curve.get_or_insert_with(|| CurvePair::generate(entropy)), theirs)
         });
@@ -81,7 +79,6 @@ impl Callouts {
             payload = own.seal(&payload, theirs, &mut router.gate.entropy);
             headers = format!("NATS/1.0\r\nNats-Server-Xkey: {}\r\n\r\n", own.public);
         }
-        let reply = format!("$SYS._INBOX.{}.{}", &unique[..8], &unique[8..]);
         let (subject, reply, headers) = (SUBJECT.as_bytes(), reply.as_bytes(), headers.as_bytes());
         turn.mail.subscribe(account, reply, None, asker.question);
         turn.mail

@@ -1,15 +1,21 @@
 //! The part of authentication that waits: for a check, a callout service, a disk or the clock.
 
 mod callouts;
+mod exchange;
 mod job;
 mod lookups;
 mod resolver;
 mod wire;
 
 use alloc::collections::VecDeque;
+use alloc::format;
+use alloc::string::String;
 use alloc::vec::Vec;
 use core::fmt;
 use core::num::NonZeroUsize;
+
+use data_encoding::BASE32_NOPAD;
+use rand_chacha::rand_core::RngCore;
 
 use self::callouts::Callouts;
 use self::job::Lane;
@@ -19,6 +25,7 @@ use self::resolver::Resolver;
 use super::applicant::Question;
 use super::computation::Check;
 use super::gate::{Asker, Errand};
+use super::nkey::random;
 use super::refusal::Refusal;
 use super::{Computation, Login};
 use crate::output::Outbox;
@@ -86,16 +93,19 @@ impl AuthService {
     ) -> Self {
         router.gate.service = Some(id);
         router.load_preloaded_accounts(out, now);
-        let mut mail = Mail::default();
+        // Its question to the other resolvers must not go to its own.
+        let (mut mail, mut woken) = (Mail::without_echo(), Vec::new());
+        let resolver =
+            Resolver::new(&mut Turn { router, out, mail: &mut mail, woken: &mut woken, now });
         Self {
             id,
             inputs: VecDeque::new(),
             lookups: Lookups::merging(parallelism),
             signatures: Lookups::new(parallelism),
             callouts: Callouts::default(),
-            resolver: Resolver::new(router, &mut mail),
+            resolver,
             mail,
-            woken: Vec::new(),
+            woken,
             deadline: None,
         }
     }
@@ -136,6 +146,7 @@ impl AuthService {
                 self.lookups.ask(asker, Task::FindUtcOffset(zone), now);
             }
             Some(Errand::Reloaded) => self.resolver.read_directory(turn.router),
+            Some(Errand::Linked) => self.resolver.handle_link(now),
             None => {}
         }
         match input {
@@ -158,11 +169,12 @@ impl AuthService {
             self.lookups.advance(&mut turn),
             self.signatures.advance(&mut turn),
             self.callouts.expire(&mut turn),
+            self.resolver.advance(&mut turn),
             resolver::review_imports(&mut turn),
         ];
         self.deadline = deadlines.into_iter().flatten().min();
         router.settle(self.id, out, now);
-        busy
+        busy || self.resolver.has_offer_in_turn()
     }
 
     /// When the next step is due, if nothing happens before.
@@ -194,6 +206,12 @@ impl fmt::Debug for AuthService {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("AuthService").field("id", &self.id).finish_non_exhaustive()
     }
+}
+
+/// A reply subject that nobody can guess, and its random part.
+fn new_inbox(entropy: &mut impl RngCore) -> (String, String) {
+    let unique = BASE32_NOPAD.encode(&random::<15>(entropy));
+    (format!("$SYS._INBOX.{}.{}", &unique[..8], &unique[8..]), unique)
 }
 
 impl Turn<'_> {

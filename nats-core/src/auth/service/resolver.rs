@@ -8,6 +8,7 @@ use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
+use super::exchange::{self, Exchange};
 use super::job::Lane;
 use super::{Job, JobId, Outcome, RESOLVER_TAGS, Request, Task, Turn};
 use crate::Time;
@@ -37,9 +38,12 @@ const ENDPOINTS: &[(&str, Endpoint)] = &[
     ("$SYS.REQ.CLAIMS.UPDATE", Endpoint::Update),
     ("$SYS.REQ.ACCOUNT.*.CLAIMS.LOOKUP", Endpoint::Lookup),
     ("$SYS.REQ.CLAIMS.LIST", Endpoint::List),
-    ("$SYS.REQ.CLAIMS.PACK", Endpoint::Pack),
+    (exchange::SUBJECT, Endpoint::Pack),
     ("$SYS.REQ.CLAIMS.DELETE", Endpoint::Delete),
 ];
+
+/// For the answers of other servers.
+const EXCHANGE_TAG: u64 = RESOLVER_TAGS + ENDPOINTS.len() as u64;
 
 /// The most changes that may wait for the disk.
 const MAX_BACKLOG: usize = 1 << 14;
@@ -53,6 +57,7 @@ pub(super) struct Resolver {
     changes: VecDeque<Change>,
     /// Whether the first of them has been given out as a job.
     busy: bool,
+    exchange: Option<Exchange>,
 }
 
 enum Change {
@@ -107,17 +112,39 @@ struct Response<'a> {
 }
 
 impl Resolver {
-    pub(super) fn new(router: &Router, mail: &mut Mail) -> Self {
+    pub(super) fn new(turn: &mut Turn<'_>) -> Self {
+        let router = &*turn.router;
         if let (Some(system), Some(_)) = (router.system_account(), &router.gate.operators) {
             let offered = if full(router).is_some() { ENDPOINTS } else { &ENDPOINTS[..2] };
             for (tag, (pattern, endpoint)) in (RESOLVER_TAGS..).zip(offered) {
                 let queue = matches!(endpoint, Endpoint::Pack).then_some(&b"responder"[..]);
-                mail.subscribe(system, pattern.as_bytes(), queue, tag);
+                turn.mail.subscribe(system, pattern.as_bytes(), queue, tag);
             }
         }
-        let mut resolver = Self { changes: VecDeque::new(), busy: false };
-        resolver.read_directory(router);
+        let exchange = full(router).cloned().and_then(|it| Exchange::new(&it, EXCHANGE_TAG, turn));
+        let mut resolver = Self { changes: VecDeque::new(), busy: false, exchange };
+        resolver.read_directory(turn.router);
         resolver
+    }
+
+    pub(super) fn handle_link(&mut self, now: Time) {
+        self.exchange.iter_mut().for_each(|exchange| exchange.handle_link(now));
+    }
+
+    /// Whether a JWT of another server can be looked at. That waits for all other changes, or it
+    /// might undo one that is newer.
+    pub(super) fn has_offer_in_turn(&self) -> bool {
+        self.changes.is_empty() && self.exchange.as_ref().is_some_and(Exchange::has_offers)
+    }
+
+    /// Goes on with the exchange. Returns when it is next due.
+    pub(super) fn advance(&mut self, turn: &mut Turn<'_>) -> Option<Time> {
+        if self.has_offer_in_turn()
+            && let Some(issued) = self.exchange.as_mut()?.examine_offer(turn)
+        {
+            self.save(issued, None, turn);
+        }
+        self.exchange.as_mut()?.advance(turn)
     }
 
     pub(super) fn read_directory(&mut self, router: &Router) {
@@ -137,6 +164,10 @@ impl Resolver {
     }
 
     pub(super) fn handle_request(&mut self, tag: u64, request: Request, turn: &mut Turn<'_>) {
+        if let (EXCHANGE_TAG, Some(exchange)) = (tag, &mut self.exchange) {
+            let lines = String::from_utf8_lossy(&request.payload);
+            return exchange.handle_answer(&lines, operators(turn.router));
+        }
         let (pattern, endpoint) = ENDPOINTS[(tag - RESOLVER_TAGS) as usize];
         let Request { account, sender, subject, reply, payload } = request;
         let reply = reply.filter(|reply| turn.router.may_answer(sender, account, reply, turn.now));
@@ -160,7 +191,9 @@ impl Resolver {
                 respond(turn.router, turn.mail, &reply, keys, turn.now);
             }
             Endpoint::Pack => {
-                let lines = accounts.iter().map(|(key, issued)| format!("{key}|{}", issued.jwt));
+                let differs = payload != operators(turn.router).digest();
+                let wanted = accounts.iter().take_while(|_| differs);
+                let lines = wanted.map(|(key, issued)| format!("{key}|{}", issued.jwt));
                 for line in lines.chain([String::new()]) {
                     send(turn.router, turn.mail, &reply, line.as_bytes());
                 }
@@ -179,6 +212,7 @@ impl Resolver {
             (Change::Delete { mut keys, deleted, reply }, Outcome::Done) => {
                 let key = keys.pop().expect("it was given out");
                 turn.router.delete_issued(&key, turn.out, turn.now);
+                self.exchange.iter_mut().for_each(|exchange| exchange.forget(&key));
                 match keys.is_empty() {
                     true => turn.succeed(&reply, "", &format!("deleted {} accounts", deleted + 1)),
                     false => self.changes.push_front(Change::Delete {
@@ -223,8 +257,7 @@ impl Resolver {
     }
 
     fn update(&mut self, key: Option<&str>, jwt: &str, reply: Reply, turn: &mut Turn<'_>) {
-        let operators = operators(turn.router);
-        let issued = match operators.verify(jwt, key) {
+        let issued = match operators(turn.router).verify(jwt, key) {
             Ok(issued) => issued,
             Err(why) => {
                 let claimed =
@@ -237,7 +270,11 @@ impl Resolver {
                 return turn.fail(&reply, key.unwrap_or(&claimed), what, &why.to_string());
             }
         };
-        let key = &issued.claims.subject;
+        self.save(issued, reply, turn);
+    }
+
+    fn save(&mut self, issued: Issued, reply: Reply, turn: &mut Turn<'_>) {
+        let (key, operators) = (&issued.claims.subject, operators(turn.router));
         let is_new = !operators.accounts.contains_key(key);
         match full(turn.router) {
             None if is_new => turn.succeed(&reply, key, "jwt update skipped"),
@@ -256,7 +293,10 @@ impl Resolver {
 
     /// How many accounts there are, with those that are about to be stored.
     fn count(&self, operators: &Operators) -> usize {
-        let is_new = |change: &&Change| matches!(change, Change::Save { issued, .. } if !operators.accounts.contains_key(&issued.claims.subject));
+        let is_new = |change: &&Change| match change {
+            Change::Save { issued, .. } => !operators.accounts.contains_key(&issued.claims.subject),
+            Change::Read | Change::Delete { .. } => false,
+        };
         operators.accounts.len() + self.changes.iter().filter(is_new).count()
     }
 

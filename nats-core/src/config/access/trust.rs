@@ -2,6 +2,7 @@ use alloc::collections::BTreeMap;
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
+use core::time::Duration;
 
 use crate::COMPATIBLE_VERSION;
 use crate::auth::KeyKind;
@@ -49,6 +50,8 @@ pub struct FullResolver {
     pub hard_delete: bool,
     /// The most accounts to hold.
     pub limit: Option<usize>,
+    /// How often it asks another server for JWTs that it has missed. Without one, every minute.
+    pub interval: Option<Duration>,
 }
 
 impl FullResolver {
@@ -144,6 +147,10 @@ fn check_resolver(options: &Options) -> Result<(), String> {
         ),
         Some(Resolver::Full(full)) => {
             require(!full.dir.is_empty(), "the full resolver needs a dir")?;
+            require(
+                full.interval != Some(Duration::ZERO),
+                "the resolver's interval cannot be zero",
+            )?;
             require(
                 full.allow_delete || !full.hard_delete,
                 "hard_delete has no effect without allow_delete",

@@ -70,9 +70,14 @@ pub(super) const RESOLVER: Table<Draft> = Table(&[&[
         draft.full.limit = value.limit()?;
         Ok(())
     }),
-    // `nsc` writes these into every configuration, so they cannot be refused.
-    Key::new(&["interval", "timeout"], |_, value, warnings| {
-        warnings.push(value.position.warning("has no effect, as servers do not exchange JWTs"));
+    Key::new(&["interval"], |draft, value, _| {
+        draft.full.interval = Some(value.seconds()?).filter(|it| !it.is_zero());
+        Ok(())
+    }),
+    // `nsc` writes it into every configuration, so it cannot be refused.
+    Key::new(&["timeout"], |_, value, warnings| {
+        warnings
+            .push(value.position.warning("has no effect, as no login waits for another server"));
         value.seconds().map(drop)
     }),
     Key::unsupported(&["ttl"]),
@@ -85,7 +90,11 @@ fn resolver(value: &Value, warnings: &mut Vec<Warning>) -> Result<Resolver, Conf
     };
     match kind {
         None => Err(value.error("expected a type: full or memory")),
-        Some(Resolver::Memory) if full == FullResolver::default() => Ok(Resolver::Memory),
+        Some(Resolver::Memory)
+            if full == (FullResolver { interval: full.interval, ..FullResolver::default() }) =>
+        {
+            Ok(Resolver::Memory)
+        }
         Some(Resolver::Memory) => Err(value.error("the memory resolver has no settings")),
         Some(Resolver::Full(_)) => Ok(Resolver::Full(full)),
     }

@@ -73,7 +73,7 @@ impl ConnInfo {
             uptime: uptime(age),
             idle: uptime(idle),
             pending_bytes: pending,
-            volume: Volume::from(report),
+            volume: Volume::from(&report),
             name: report.name().into(),
             lang: report.lang().into(),
             version: report.version().into(),

@@ -7,6 +7,7 @@ mod manual;
 mod membership;
 mod nodes;
 mod reports;
+mod resolvers;
 mod traffic;
 
 use natsd_e2e::Target;

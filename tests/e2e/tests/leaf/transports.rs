@@ -4,13 +4,14 @@ use natsd_e2e::pki::{Authority, TLS_FILES, named};
 use natsd_e2e::{Launch, Target, free_port};
 
 use crate::traffic::check_both_ways;
-use crate::{Pair, in_both_roles, joined, links};
+use crate::{Pair, config, in_both_roles, joined, links, remotes};
 
 in_both_roles!(
     tls_comes_after_or_before_info,
     certificate_of_the_leaf_names_its_user,
     hub_of_an_unknown_authority_is_refused_unless_insecure,
     websocket_carries_a_link_in_each_of_its_forms,
+    pins_of_the_leafnodes_block_hold_for_a_dialled_hub,
 );
 
 fn tls(keys: &str) -> String {
@@ -84,4 +85,14 @@ fn websocket_takes_no_leaf_where_leaves_have_no_port() {
         .start();
     let leaf = pair.leaf_at(&format!("ws://127.0.0.1:{port}"), "", "").start();
     leaf.wait_for_log("status 404");
+}
+
+fn pins_of_the_leafnodes_block_hold_for_a_dialled_hub(pair: Pair) {
+    let authority = Authority::default();
+    let hub = authority.equip(pair.hub("", &tls(TLS_FILES))).start();
+    let pins = tls(&format!("{TLS_FILES}, pinned_certs: ['{}']", "ab".repeat(32)));
+    let remote = format!("url: '{}'\n{}", pair.url(""), tls("ca_file: ca.pem"));
+    let leaf = pair.leaf.config(config("", &format!("{pins}\n{}", remotes(&[&remote]))));
+    authority.equip(leaf).start().wait_for_log("not pinned");
+    assert!(links(&hub).is_empty());
 }

@@ -1,0 +1,97 @@
+//! How the full resolvers of linked servers catch up with each other.
+//!
+//! Each now and then publishes a digest of its JWTs. One other server gets that and, unless it has
+//! the same digest, answers with all of its own, one `KEY|JWT` to a message, and an empty message.
+
+use alloc::collections::BTreeMap;
+use alloc::format;
+use alloc::string::String;
+use core::time::Duration;
+
+use super::{Turn, new_inbox};
+use crate::Time;
+use crate::auth::operator::{Issued, Operators};
+use crate::config::FullResolver;
+use crate::output::Level;
+use crate::protocol::Message;
+
+pub(super) const SUBJECT: &str = "$SYS.REQ.CLAIMS.PACK";
+
+const DEFAULT_INTERVAL: Duration = Duration::from_secs(60);
+
+/// The pause after a link has opened, in which it tells of its subscriptions. It then doubles.
+const FIRST_PAUSE: Duration = Duration::from_millis(250);
+
+/// The most JWTs that wait to be looked at. The rest come again in the next round.
+const MAX_OFFERS: usize = 1 << 14;
+
+pub(super) struct Exchange {
+    inbox: String,
+    interval: Duration,
+    pause: Duration,
+    next_round: Time,
+    /// By account, the JWTs of other servers that differ from those here.
+    offers: BTreeMap<String, String>,
+}
+
+impl Exchange {
+    /// Subscribes to the answers with `tag`.
+    pub(super) fn new(settings: &FullResolver, tag: u64, turn: &mut Turn<'_>) -> Option<Self> {
+        let (inbox, _) = new_inbox(&mut turn.router.gate.entropy);
+        turn.mail.subscribe(turn.router.system_account()?, inbox.as_bytes(), None, tag);
+        let interval = settings.interval.unwrap_or(DEFAULT_INTERVAL);
+        let next_round = turn.now + interval;
+        Some(Self { inbox, interval, pause: interval, next_round, offers: BTreeMap::new() })
+    }
+
+    /// Brings the next rounds forward, as one of two servers that meet may have been away.
+    pub(super) fn handle_link(&mut self, now: Time) {
+        self.pause = FIRST_PAUSE;
+        self.next_round = self.next_round.min(now + self.pause);
+    }
+
+    /// Asks if it is time to, and returns when it is next.
+    pub(super) fn advance(&mut self, turn: &mut Turn<'_>) -> Option<Time> {
+        if self.next_round <= turn.now {
+            self.pause = self.pause.saturating_mul(2).min(self.interval);
+            self.next_round = turn.now + self.pause;
+            let digest = turn.router.gate.operators.as_ref()?.digest();
+            let request = Message::new(SUBJECT.as_bytes(), &digest);
+            turn.mail
+                .publish(turn.router.system_account()?, request.with_reply(self.inbox.as_bytes()));
+        }
+        Some(self.next_round)
+    }
+
+    pub(super) fn handle_answer(&mut self, lines: &str, operators: &Operators) {
+        for (key, jwt) in lines.lines().filter_map(|line| line.trim().split_once('|')) {
+            let is_known = operators.accounts.get(key).is_some_and(|own| own.jwt == jwt);
+            if !is_known && self.offers.len() < MAX_OFFERS {
+                self.offers.insert(key.into(), jwt.into());
+            }
+        }
+    }
+
+    /// Keeps an answer that has already come from bringing back a deleted account.
+    pub(super) fn forget(&mut self, key: &str) {
+        self.offers.remove(key);
+    }
+
+    pub(super) fn has_offers(&self) -> bool {
+        !self.offers.is_empty()
+    }
+
+    /// Takes one offer, and returns it if it is sound, and was issued after the JWT here.
+    pub(super) fn examine_offer(&mut self, turn: &mut Turn<'_>) -> Option<Issued> {
+        let (key, jwt) = self.offers.pop_first()?;
+        let operators = turn.router.gate.operators.as_ref()?;
+        let complain = |why| {
+            let line =
+                format!("Account [{}] of another server not valid: {why}", key.escape_debug());
+            turn.out.log(Level::Warn, line);
+        };
+        let offered = operators.verify(&jwt, Some(&key)).map_err(complain).ok()?;
+        let own = operators.accounts.get(&key);
+        own.is_none_or(|own| own.claims.issued_at < offered.claims.issued_at).then_some(offered)
+    }
+}
