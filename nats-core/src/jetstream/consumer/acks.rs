@@ -139,6 +139,17 @@ impl Consumer {
         self.reschedule_all(|_, _| now);
     }
 
+    /// Has the messages that are lined up early wait out their time, as in nats-server after a purge.
+    pub(super) fn forget_naks(&mut self, now: Time) {
+        let postponed = |(seq, pending): (u64, Pending)| {
+            let due = pending.sent + self.config().ack_wait(pending.deliveries)?;
+            (due > now).then_some((seq, Pending { due, ..pending }))
+        };
+        for (seq, pending) in self.progress.overdue().filter_map(postponed).collect::<Vec<_>>() {
+            self.progress.reschedule(seq, pending);
+        }
+    }
+
     /// Moves the deadlines of the pending messages to where the current settings put them.
     pub(super) fn apply_ack_wait(&mut self) {
         self.reschedule_all(|this, pending| this.ack_deadline(pending.deliveries, pending.sent));

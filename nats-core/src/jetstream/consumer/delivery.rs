@@ -83,7 +83,8 @@ impl Consumer {
             Mode::Pull(pulls) => !pulls.is_empty(),
             Mode::Push(push) => push.is_open(),
         };
-        match self.progress.next_overdue() {
+        let overdue = self.progress.overdue().next();
+        match overdue {
             _ if !has_taker => None,
             Some((seq, pending)) => Some(Next { seq, before: Some(pending) }),
             None if self.is_at_max_ack_pending() => None,

@@ -30,7 +30,7 @@ use super::address::{Address, ConsumerKey, StreamKey, Tag};
 use super::agenda::{Alarm, earliest};
 use super::api::{
     AckPolicy, Action, ApiError, ApiResult, ConsumerConfig, ConsumerInfo, DeliverPolicy, Nanos,
-    PauseEvent, SequenceInfo, Timestamp, Topic, require,
+    PauseEvent, SequenceInfo, Storage, StreamConfig, Timestamp, Topic, require,
 };
 use super::context::Context;
 use super::store::{ConsumerId, SavedConsumer, StreamId};
@@ -96,19 +96,23 @@ pub(super) enum Life {
 }
 
 impl Consumer {
-    /// Makes a new consumer from normalized settings. `on_disk` says whether its stream is.
+    /// Makes a new consumer from normalized settings, for a stream with the settings `stream`.
     pub(super) fn create(
         home: Home,
         name: String,
         config: ConsumerConfig,
-        on_disk: bool,
+        stream: &StreamConfig,
         cx: &mut Context,
     ) -> Self {
         let index = cx.store.index(home.stream);
-        let progress = Progress::starting_at(cursor::start(&config, index));
-        let picks = config.deliver_policy == DeliverPolicy::LastPerSubject;
-        let picked_through = if picks { index.last_seq() } else { 0 };
-        let is_saved = on_disk && !config.mem_storage && !config.direct;
+        // Where each subject has one message, all are the last.
+        let (start, picked_through) = match (config.deliver_policy, stream.max_msgs_per_subject) {
+            (DeliverPolicy::LastPerSubject, 1) => (index.state().first_seq, 0),
+            (DeliverPolicy::LastPerSubject, _) => (cursor::start(&config, index), index.last_seq()),
+            _ => (cursor::start(&config, index), 0),
+        };
+        let progress = Progress::starting_at(start);
+        let is_saved = stream.storage == Storage::File && !config.mem_storage && !config.direct;
         let definition = Definition { name, created: cx.now.into(), config, picked_through };
         let saved =
             is_saved.then(|| cx.store.create_consumer(home.stream, &json::to_vec(&definition)));

@@ -160,10 +160,10 @@ impl Progress {
         self.exhausted.len() + self.pending().filter(|(_, pending)| pending.deliveries > 1).count()
     }
 
-    /// The message that has waited longest to be sent again.
+    /// The messages that are to be sent again, from the one that has waited longest.
     #[inline]
-    pub(super) fn next_overdue(&self) -> Option<(u64, Pending)> {
-        self.overdue.first().map(|&(_, seq)| (seq, self.pending[&seq]))
+    pub(super) fn overdue(&self) -> impl Iterator<Item = (u64, Pending)> {
+        self.overdue.iter().map(|&(_, seq)| (seq, self.pending[&seq]))
     }
 
     /// When the first and the last of the messages that are not yet overdue will be.

@@ -5,8 +5,8 @@ use alloc::vec::Vec;
 
 use super::Consumer;
 use super::cursor::Cursor;
-use super::progress::Pending;
-use crate::jetstream::api::{DeliveryEvent, Topic};
+use super::progress::{Pending, Position};
+use crate::jetstream::api::{AckPolicy, DeliveryEvent, Topic};
 use crate::jetstream::context::Context;
 use crate::jetstream::store::Filter;
 use crate::subject;
@@ -37,6 +37,14 @@ impl Consumer {
             let event =
                 DeliveryEvent { consumer_seq, stream_seq: seq, ack_time: None, deliveries, reason };
             self.advise(Topic::TERMINATED, event, cx);
+            // It counts as acknowledged, unless under ack-all that would pass over others.
+            if self.config().ack_policy != AckPolicy::Explicit
+                && self.progress.first_unsettled() == Some(seq)
+            {
+                let delivery = Position { consumer: consumer_seq, stream: seq };
+                self.progress.settle_through(delivery, &mut Vec::new());
+                self.alarm.wake(&mut cx.agenda);
+            }
         }
         if self.progress.settle(seq) {
             self.alarm.wake(&mut cx.agenda);
@@ -68,6 +76,7 @@ impl Consumer {
             return;
         };
         self.progress.skip_through(first.saturating_sub(1));
+        self.forget_naks(cx.now);
         self.alarm.wake(&mut cx.agenda);
     }
 

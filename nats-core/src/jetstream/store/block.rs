@@ -103,12 +103,17 @@ impl Block {
 
     #[inline]
     pub(super) fn get(&self, seq: u64) -> Option<Stored<'_>> {
+        Stored::decode(&self.bytes[self.offset_of(seq)?..])
+    }
+
+    #[inline]
+    pub(super) fn offset_of(&self, seq: u64) -> Option<usize> {
         let guess = usize::try_from(seq.checked_sub(self.first_seq()?)?).unwrap_or(usize::MAX);
         let at = match self.places.get(guess) {
             Some(&(found, _)) if found == seq => guess,
             _ => self.places.binary_search_by_key(&seq, |&(seq, _)| seq).ok()?,
         };
-        Stored::decode(&self.bytes[self.places[at].1..])
+        Some(self.places[at].1)
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = Stored<'_>> {

@@ -32,7 +32,19 @@ impl Cache {
     /// The message, if it is in the current block.
     #[inline]
     pub(super) fn get(&self, stream: StreamId, seq: u64) -> Option<Stored<'_>> {
-        self.slots.get(self.current).filter(|slot| slot.stream == Some(stream))?.block.get(seq)
+        self.block_of(stream)?.get(seq)
+    }
+
+    /// Whether [`get`](Self::get) would find it.
+    #[inline]
+    pub(super) fn has(&self, stream: StreamId, seq: u64) -> bool {
+        self.block_of(stream).is_some_and(|block| block.offset_of(seq).is_some())
+    }
+
+    #[inline]
+    fn block_of(&self, stream: StreamId) -> Option<&Block> {
+        let slot = self.slots.get(self.current)?;
+        (slot.stream == Some(stream)).then_some(&slot.block)
     }
 
     /// Makes the block with `seq` the current one, and says whether it is whole.
@@ -49,7 +61,7 @@ impl Cache {
             self.slots[self.current] = Slot::default();
         }
         self.current = (Self::spread(file.number << 32 ^ place.start) % SLOTS as u64) as usize;
-        if self.get(stream, seq).is_some() {
+        if self.has(stream, seq) {
             return Ok(true);
         }
         let len = place.end - place.start;
@@ -63,7 +75,7 @@ impl Cache {
         if self.buffer.len() > LARGE {
             self.buffer = Vec::new();
         }
-        Ok(whole == len && self.get(stream, seq).is_some())
+        Ok(whole == len && self.has(stream, seq))
     }
 
     fn spread(key: u64) -> u64 {

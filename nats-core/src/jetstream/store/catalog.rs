@@ -14,7 +14,7 @@ use super::image::Image;
 use super::segment::Segment;
 use super::{ConsumerId, DiskError, FileName, SavedConsumer, StoreError, StreamId};
 
-/// The format of every file in the store.
+/// The format that this release writes. Every file names its own.
 pub(super) const VERSION: u32 = 1;
 
 const COPIES: [FileName; 2] = [FileKind::Catalog.file(0), FileKind::Catalog.file(1)];

@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use super::ConsumerId;
 
-/// A change to one stream. The order of variants and fields is the log's format.
+/// A change to one stream. The order of variants and fields is the log's format: add variants at
+/// the end, with a new version.
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) enum Command<'a> {
     /// Creates the stream, or replaces its settings.

@@ -7,6 +7,7 @@ use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
+use super::catalog::VERSION;
 use super::disk::FileKind;
 use super::folder::Folder;
 use super::frame::{HEAD, encode};
@@ -42,7 +43,7 @@ impl Image {
         let mut writer = folder.create(FileKind::Index)?;
         for piece in index.pieces() {
             writer.spill(folder)?;
-            writer.frame(|body| encode(&piece, body));
+            writer.frame(|body| encode(&(VERSION, piece), body));
         }
         let (number, size) = (writer.file.number, writer.finish(folder)?);
         let (last_seq, messages) = (index.last_seq(), index.messages());
@@ -59,7 +60,7 @@ impl Image {
             let len = salt.frame_len(&head).unwrap_or(0).min((self.size - offset) as usize);
             folder.read(file, offset, len, &mut frame)?;
             match salt.body(&frame).map(postcard::from_bytes) {
-                Some(Ok(piece)) => index.absorb(piece),
+                Some(Ok((VERSION, piece))) => index.absorb(piece),
                 _ => return Ok(None),
             }
             offset += len as u64;

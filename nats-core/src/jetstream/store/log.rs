@@ -7,11 +7,12 @@ use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
+use super::catalog::VERSION;
 use super::command::Command;
 use super::disk::FileKind;
 use super::folder::Folder;
 use super::frame::{Salt, encode};
-use super::{Disk, DiskError, FileName, Flush, StreamId};
+use super::{Disk, DiskError, FileName, Flush, StoreError, StreamId};
 
 pub(super) const FILE: FileName = FileKind::Log.file(0);
 
@@ -23,6 +24,7 @@ enum Entry<C> {
     Command(StreamId, C),
     /// Ends a commit. A gap before `durable` is damage, and one after it is an unfinished write.
     End {
+        version: u32,
         durable: u64,
     },
 }
@@ -84,7 +86,7 @@ impl Log {
         folder: &mut Folder,
         limit: Option<Position>,
         mut apply: impl FnMut(StreamId, &Command<'_>),
-    ) -> Result<bool, DiskError> {
+    ) -> Result<bool, StoreError> {
         let mut bytes = folder.read_whole(FILE)?.unwrap_or_default();
         self.capacity = bytes.len() as u64;
         if let Some(limit) = limit.filter(|limit| limit.epoch == self.epoch) {
@@ -97,7 +99,11 @@ impl Log {
         };
         let (mut durable, mut last) = (0, 0);
         for (place, entry) in entries(&bytes) {
-            if let Entry::End { durable: vouched } = entry {
+            if let Entry::End { version, durable: vouched } = entry {
+                // Its commands would pass for damage, or for an unfinished write.
+                if version != VERSION {
+                    return Err(StoreError::Version(version));
+                }
                 (durable, last) = (durable.max(vouched as usize).min(place.start), place.end);
             }
         }
@@ -216,7 +222,7 @@ impl Log {
 
     /// Writes what is pending as a commit, and returns where it ends.
     fn write(&mut self, disk: &mut dyn Disk) -> Result<u64, DiskError> {
-        self.push_entry(&Entry::End { durable: self.durable });
+        self.push_entry(&Entry::End { version: VERSION, durable: self.durable });
         let end = self.written + self.pending.len() as u64;
         let result = disk.write(FILE, self.written, &self.pending);
         self.pending.clear();

@@ -286,7 +286,7 @@ impl Store {
         if stream.tail.covers(seq) {
             return Ok(self.streams[&id].tail.get(seq));
         }
-        if self.cache.get(id, seq).is_none() {
+        if !self.cache.has(id, seq) {
             self.fetch(id, seq)?;
         }
         self.cache.get(id, seq).map(Some).ok_or(StoreError::Lost(seq))
@@ -355,8 +355,7 @@ impl Store {
         let segment = stream_mut(&mut self.streams, id).segment_of(seq);
         let segment = segment.expect("a live message is in the tail or in a segment");
         let is_whole = self.cache.fetch(&mut self.folder, id, segment, seq)?;
-        let is_known =
-            segment.condition == Condition::Salvaged && self.cache.get(id, seq).is_some();
+        let is_known = segment.condition == Condition::Salvaged && self.cache.has(id, seq);
         let number = segment.number;
         if is_whole || is_known { Ok(()) } else { self.salvage(id, number, Vec::new()) }
     }

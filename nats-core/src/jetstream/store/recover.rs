@@ -133,7 +133,7 @@ impl Store {
         log: &mut Log,
         limit: Option<Position>,
         streams: &mut BTreeMap<StreamId, Stream>,
-    ) -> Result<bool, DiskError> {
+    ) -> Result<bool, StoreError> {
         let Self { folder, last_id, seed, .. } = self;
         let is_damaged = log.replay(folder, limit, |id, command| {
             *last_id = id.0.max(*last_id);

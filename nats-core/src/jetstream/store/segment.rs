@@ -6,6 +6,7 @@ use core::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::block::{Block, Stored};
+use super::catalog::VERSION;
 use super::disk::FileKind;
 use super::folder::{Folder, Writer};
 use super::frame::{Salt, encode};
@@ -15,7 +16,7 @@ use super::{DiskError, FileName, Storage};
 const PLAIN: u8 = 0;
 /// A block's records follow, compressed.
 const PACKED: u8 = 1;
-/// Each block's first sequence and offset follow. This frame ends the file.
+/// The version, and each block's first sequence and offset follow. This frame ends the file.
 const TABLE: u8 = 2;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -65,8 +66,9 @@ impl Segment {
         if self.table.is_empty() {
             let (mut bytes, len) = (Vec::new(), self.size - self.table_offset);
             folder.read(self.file(), self.table_offset, len as usize, &mut bytes)?;
-            if let Some([TABLE, table @ ..]) = folder.salt_of(self.file()).body(&bytes) {
-                self.table = postcard::from_bytes(table).unwrap_or_default();
+            let body = folder.salt_of(self.file()).body(&bytes);
+            if let Some(Ok((TABLE, VERSION, table))) = body.map(postcard::from_bytes) {
+                self.table = table;
             }
         }
         let after = self.table.partition_point(|&(first, _)| first <= seq);
@@ -148,7 +150,7 @@ impl SegmentWriter {
         self.end_block();
         let Self { mut writer, table, last_seq, bytes, .. } = self;
         let (number, table_offset) = (writer.file.number, writer.offset());
-        writer.frame(|body| encode(&(TABLE, &table), body));
+        writer.frame(|body| encode(&(TABLE, VERSION, &table), body));
         Ok(Segment {
             number,
             seqs: table.first().map_or(0, |&(first, _)| first)..last_seq + 1,

@@ -131,7 +131,7 @@ impl Stream {
             name = cx.random_name(GENERATED_NAME);
         }
         let key = self.new_consumer_key();
-        let mut consumer = Consumer::create(self.home(key), name, config, self.is_on_disk(), cx);
+        let mut consumer = Consumer::create(self.home(key), name, config, self.config(), cx);
         consumer.attach(cx);
         self.insert_consumer(key, consumer);
         Ok(key)

@@ -5,7 +5,7 @@
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
-use natsd_e2e::{Client, Message, Target};
+use natsd_e2e::{Client, Message, PATIENCE, Target};
 use serde_json::{Map, Value, json};
 
 use crate::support::{self, Api, status};
@@ -51,7 +51,7 @@ fn play_sessions(play: impl Fn(&mut Session)) {
             clients,
             rng: Rng::with_seed(seed),
             receipts: Vec::new(),
-            purges: seed % 2 == 0,
+            theme: [Theme::Purges, Theme::Removals, Theme::AckAll][seed as usize % 3],
             log: vec![format!("seed {seed}")],
         };
         play(&mut session);
@@ -125,9 +125,20 @@ struct Session {
     /// The reply subjects of deliveries, from both servers.
     receipts: Vec<[String; 2]>,
     log: Vec<String>,
+    theme: Theme,
+}
+
+/// What a session plays beside the usual. Mixed, these meet the differences that are on purpose.
+#[derive(Clone, Copy, PartialEq)]
+enum Theme {
     /// After a purge, the Go server shows positions and floors that depend on how far it had
-    /// searched, and miscounts for `last_per_subject`. Sessions that purge leave those out.
-    purges: bool,
+    /// searched, and miscounts for `last_per_subject`. These sessions leave those out.
+    Purges,
+    /// Messages leave from the midst of the stream, and consumers start at the last of each subject.
+    Removals,
+    /// Under ack-all, the Go server gives up all before a message that is removed, and after a
+    /// redelivery ignores older acks. So here messages leave in order, and none is sent again.
+    AckAll,
 }
 
 impl Session {
@@ -145,12 +156,14 @@ impl Session {
                 self.request(&format!("CONSUMER.DELETE.S.{name}"), &json!({}));
             }
             31 => self.configure_stream("UPDATE"),
-            32 if self.purges => {
+            32 if self.theme == Theme::Purges => {
                 let request =
                     some_of(&mut self.rng, 2, json!({"filter": [filter], "keep": [1, 3]}));
                 self.request("STREAM.PURGE.S", &request.into());
             }
-            33 => self.request("STREAM.MSG.DELETE.S", &json!({"seq": seq, "no_erase": true})),
+            33 if self.theme != Theme::AckAll => {
+                self.request("STREAM.MSG.DELETE.S", &json!({"seq": seq, "no_erase": true}))
+            }
             34 => self.request("STREAM.INFO.S", &json!({"subjects_filter": filter})),
             35 | 36 => {
                 let fields =
@@ -170,6 +183,9 @@ impl Session {
             "retention": [if verb == "CREATE" { "interest" } else { "limits" }, "workqueue"],
         });
         let mut config = some_of(&mut self.rng, 3, fields);
+        if self.theme == Theme::AckAll {
+            config.remove("max_msgs_per_subject");
+        }
         let always = json!({"name": "S", "subjects": ["s.>"], "allow_direct": true, "allow_rollup_hdrs": true});
         config.extend(always.as_object().unwrap().clone());
         self.request(&format!("STREAM.{verb}.S"), &config.into());
@@ -177,12 +193,13 @@ impl Session {
 
     fn configure_consumer(&mut self, name: &str) {
         let fields = json!({
-            "deliver_policy": ["last", "new", if self.purges { "all" } else { "last_per_subject" }],
-            "ack_policy": ["all", "none"],
+            "deliver_policy": ["last", "new", if self.theme == Theme::Purges { "all" } else { "last_per_subject" }],
+            "ack_policy": ["explicit", "none"],
             "filter_subject": FILTERS, "max_ack_pending": [50], "headers_only": [true],
         });
         let mut config = some_of(&mut self.rng, 3, fields);
-        config.entry("ack_policy").or_insert("explicit".into());
+        let usual = if self.theme == Theme::AckAll { "all" } else { "explicit" };
+        config.entry("ack_policy").or_insert(usual.into());
         config.extend([
             ("durable_name".into(), name.into()),
             ("ack_wait".into(), 3_600_000_000_000_i64.into()),
@@ -196,7 +213,7 @@ impl Session {
     fn publish(&mut self, seq: u64) {
         let fields = json!({
             "Nats-Msg-Id": ["1", "2", "3"], "Nats-Expected-Stream": ["S", "T"],
-            "Nats-Rollup": if self.purges { ["sub", "all"] } else { ["odd"; 2] },
+            "Nats-Rollup": if self.theme == Theme::Purges { ["sub", "all"] } else { ["odd"; 2] },
             "Nats-Expected-Last-Sequence": [seq.to_string()], "Nats-Expected-Last-Msg-Id": ["1"],
             "Nats-Expected-Last-Subject-Sequence": ["0", seq.to_string()], "Nats-TTL": ["5s"], "Own": ["text"],
         });
@@ -216,21 +233,19 @@ impl Session {
             &json!({"batch": batch, "no_wait": true}).to_string(),
             batch,
         );
-        let policy = self.clients[0].call(&format!("CONSUMER.INFO.S.{name}"), json!({}))["config"]
-            ["ack_policy"]
-            .take();
-        self.clients[1].call(&format!("CONSUMER.INFO.S.{name}"), json!({}));
+        let info = self.clients[0].call(&format!("CONSUMER.INFO.S.{name}"), json!({}));
         let receipts = ours
             .into_iter()
             .zip(theirs)
             .filter_map(|(ours, theirs)| Some([ours.reply?, theirs.reply?]));
-        self.receipts.extend(receipts.filter(|_| policy != "none"));
+        self.receipts.extend(receipts.filter(|_| info["config"]["ack_policy"] != "none"));
     }
 
     fn acknowledge(&mut self) {
         if !self.receipts.is_empty() {
             let [ours, theirs] = self.receipts.swap_remove(self.rng.usize(..self.receipts.len()));
-            let verdict = pick(&mut self.rng, &["+ACK", "+ACK", "", "-NAK", "+TERM", "+WPI"]);
+            let nak = if self.theme == Theme::AckAll { "+ACK" } else { "-NAK" };
+            let verdict = pick(&mut self.rng, &["+ACK", "+ACK", "", nak, "+TERM", "+WPI"]);
             self.exchange([&ours, &theirs], "", verdict, 1);
         }
     }
@@ -283,26 +298,28 @@ impl Session {
         self.assert_same(
             replies
                 .each_ref()
-                .map(|replies| replies.iter().map(|it| essence(it, self.purges)).collect()),
+                .map(|replies| replies.iter().map(|it| essence(it, self.theme)).collect()),
         );
         replies
     }
 
-    /// The Go server updates its consumers in the background, so it gets some time.
+    /// The Go server updates its consumers in the background. natsd has done so before it answers,
+    /// so its state is the one to wait for.
     fn await_same_state(&mut self) {
-        let deadline = Instant::now() + Duration::from_secs(5);
+        let deadline = Instant::now() + PATIENCE;
         loop {
             let states = self.clients.each_mut().map(|client| {
                 let mut state = json!([
                     client.call("STREAM.INFO.S", json!({})),
                     client.call("CONSUMER.LIST.S", json!({}))
                 ]);
-                blank_out(&mut state, self.purges);
+                blank_out(&mut state, self.theme);
                 state
             });
             if states[0] == states[1] || Instant::now() > deadline {
                 return self.assert_same(states);
             }
+            std::thread::sleep(Duration::from_millis(2));
         }
     }
 
@@ -334,10 +351,10 @@ fn difference(path: &str, ours: &Value, theirs: &Value) -> String {
 }
 
 /// A message, less its times.
-fn essence(message: &Message, purges: bool) -> Value {
+fn essence(message: &Message, theme: Theme) -> Value {
     let mut payload =
         serde_json::from_slice(&message.payload).unwrap_or_else(|_| Value::from(message.text()));
-    blank_out(&mut payload, purges);
+    blank_out(&mut payload, theme);
     let headers: Vec<_> =
         message.headers.lines().filter(|line| !line.starts_with("Nats-Time-Stamp")).collect();
     let receipt =
@@ -345,16 +362,16 @@ fn essence(message: &Message, purges: bool) -> Value {
     json!({"subject": message.subject, "receipt": receipt.collect::<Vec<_>>(), "headers": headers, "payload": payload})
 }
 
-fn blank_out(value: &mut Value, purges: bool) {
+fn blank_out(value: &mut Value, theme: Theme) {
     match value {
-        Value::Array(items) => items.iter_mut().for_each(|inner| blank_out(inner, purges)),
+        Value::Array(items) => items.iter_mut().for_each(|inner| blank_out(inner, theme)),
         Value::Object(fields) => {
             let varies = ["ts", "created", "time", "first_ts", "last_ts", "last_active", "leader"];
             fields.retain(|name, _| {
                 !(varies.contains(&name.as_str())
-                    || purges && (name == "stream_seq" || name == "ack_floor"))
+                    || theme == Theme::Purges && (name == "stream_seq" || name == "ack_floor"))
             });
-            fields.values_mut().for_each(|inner| blank_out(inner, purges));
+            fields.values_mut().for_each(|inner| blank_out(inner, theme));
         }
         _ => {}
     }

@@ -140,6 +140,21 @@ fn a_store_of_a_later_format_is_refused_and_left_untouched() {
 }
 
 #[test]
+fn a_log_with_a_commit_of_a_later_format_is_refused_and_left_untouched() {
+    let rig = used_store(1, Storage::File);
+    let (salt, end) = (rig.store.folder.salt.with(rig.store.log.epoch()), rig.store.log.len());
+    rig.disk.damage(log::FILE, |bytes| {
+        bytes.truncate(end as usize);
+        let (unknown_command, end_of_version_2) = ([0, 1, 99], [1, 2, 0]);
+        salt.frame(bytes, |body| body.extend(unknown_command));
+        salt.frame(bytes, |body| body.extend(end_of_version_2));
+    });
+    let files = rig.disk.files();
+    assert_eq!(Store::open(rig.disk.boxed(), 1).unwrap_err(), StoreError::Version(2));
+    assert_eq!(rig.disk.files(), files);
+}
+
+#[test]
 fn a_read_that_fails_is_an_error_and_no_loss() {
     let mut rig = used_store(1, Storage::File);
     let (id, _) = rig.store.streams().next().unwrap();
