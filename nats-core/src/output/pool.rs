@@ -3,18 +3,39 @@ use alloc::vec::Vec;
 /// The most memory that one pool holds on to.
 const MAX_POOLED: usize = 8 << 20;
 
-/// Spare buffers, so that steady traffic allocates nothing.
+/// The fewest takes that a spare must have sat out before it is freed.
+const SHORTEST_PERIOD: usize = 1024;
+
+/// Spare buffers, so that steady traffic allocates nothing. Those that only a burst needed are
+/// freed again, or each thread would creep up to its limit.
 #[derive(Debug, Default)]
 pub struct BufferPool {
     spare: Vec<Vec<u8>>,
     capacity: usize,
+    /// How many of the oldest spares no take of this period has reached.
+    untouched: usize,
+    takes_left: usize,
 }
 
 impl BufferPool {
     pub(crate) fn take(&mut self) -> Vec<u8> {
         let buffer = self.spare.pop().unwrap_or_default();
         self.capacity -= buffer.capacity();
+        self.untouched = self.untouched.min(self.spare.len());
+        match self.takes_left {
+            0 => self.end_period(),
+            _ => self.takes_left -= 1,
+        }
         buffer
+    }
+
+    #[cold]
+    fn end_period(&mut self) {
+        let freed = self.spare.drain(..self.untouched).map(|buffer| buffer.capacity());
+        self.capacity -= freed.sum::<usize>();
+        self.untouched = self.spare.len();
+        // Long enough for a wide fan-out to reach the last of them.
+        self.takes_left = SHORTEST_PERIOD + 4 * self.spare.len();
     }
 
     pub(crate) fn give(&mut self, mut buffer: Vec<u8>) {
@@ -23,5 +44,37 @@ impl BufferPool {
             self.capacity += buffer.capacity();
             self.spare.push(buffer);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Has `count` buffers out at once, and tells how many of them were new.
+    fn burst(pool: &mut BufferPool, count: usize) -> usize {
+        let taken: Vec<_> = (0..count).map(|_| pool.take()).collect();
+        let new = taken.iter().filter(|buffer| buffer.capacity() == 0).count();
+        for mut buffer in taken {
+            buffer.reserve_exact(64);
+            pool.give(buffer);
+        }
+        new
+    }
+
+    #[test]
+    fn steady_bursts_of_any_width_allocate_only_once() {
+        for width in [1, 100, SHORTEST_PERIOD + 1, 5000] {
+            let mut pool = BufferPool::default();
+            assert_eq!((0..50).map(|_| burst(&mut pool, width)).sum::<usize>(), width);
+        }
+    }
+
+    #[test]
+    fn what_only_a_burst_needed_is_freed() {
+        let mut pool = BufferPool::default();
+        burst(&mut pool, 100);
+        assert!((0..2 * SHORTEST_PERIOD).all(|_| burst(&mut pool, 2) == 0));
+        assert_eq!((pool.spare.len(), pool.capacity), (2, 2 * 64));
     }
 }
