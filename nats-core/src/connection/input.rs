@@ -122,17 +122,19 @@ impl Connection {
                 Stop::Yield(flow) => (Some(0), Some(flow)),
                 Stop::Hold(until) => (Some(0), Some(self.hold_back(input, until))),
             };
-            if !rest.is_empty() {
-                unfinished.set_missing(missing);
-                self.unfinished = unfinished;
+            match rest {
+                [_, ..] => unfinished.set_missing(missing),
+                [] if input.is_empty() => unfinished = Unfinished::default(),
+                [] => unfinished.clear(),
             }
+            self.unfinished = unfinished;
             if let Some(flow) = flow {
                 return flow;
             }
         }
         match self.run(input, access, out, now) {
             Stop::Starved { missing } => {
-                self.unfinished = Unfinished::start(mem::take(input), missing);
+                self.unfinished.start(mem::take(input), missing);
                 Flow::Done
             }
             Stop::Yield(flow) => flow,

@@ -2,6 +2,7 @@
 
 mod arrival;
 mod close;
+mod course;
 mod handshake;
 mod hold;
 mod input;
@@ -20,7 +21,6 @@ use core::net::SocketAddr;
 
 pub use close::CloseReason;
 pub use input::{Access, Flow};
-pub(crate) use publish::WRITE_AFTER;
 
 use self::handshake::AfterLogin;
 use self::hold::Hold;

@@ -2,38 +2,20 @@
 
 use alloc::format;
 use alloc::string::String;
-use alloc::vec::Vec;
 
+use super::course::Course;
 use super::input::{Next, Stop};
 use super::{Access, Connection, Flags, Flow};
 use crate::output::{Frame, Outbox};
 use crate::protocol::{ClientOp, Message, Parsed, PlainPub};
-use crate::router::{
-    ACK_PREFIX, AccountState, Inquiry, Matches, Peer, Publisher, STAND_IN_PREFIX, Sender,
-};
+use crate::router::{ACK_PREFIX, Inquiry, Peer, Publisher, STAND_IN_PREFIX, Sender};
 use crate::{Time, Traffic, subject};
-
-/// The most output that is gathered before it is written: about what stays in a core's cache.
-pub(crate) const WRITE_AFTER: usize = 384 << 10;
 
 /// Prefixes that only servers may publish to.
 const RESERVED_SUBJECTS: [&[u8]; 2] = [b"_GR_.", b"$NRG."];
 
 /// Prefixes that only servers may ask for replies on.
 const RESERVED_REPLIES: [&[u8]; 3] = [b"_GR_.", STAND_IN_PREFIX, ACK_PREFIX];
-
-/// What a run of publishes has worked out for its latest subject.
-#[derive(Default)]
-struct Route<'a> {
-    subject: &'a [u8],
-    matches: Matches<'a>,
-    refusal: Option<Refusal>,
-    /// Whether it is worth trying a streak when the subject repeats.
-    may_streak: bool,
-    /// Whether the subject is mapped to `mapped`. That is worked out for each message anew.
-    is_mapped: bool,
-    mapped: Vec<u8>,
-}
 
 #[derive(Clone, Copy)]
 enum Refusal {
@@ -56,7 +38,6 @@ impl Connection {
         let (options, limits, peer) =
             (router.options(), router.limits_of(self.id), router.peer(self.id));
         let account = router.account_of(self.id);
-        let allowance = WRITE_AFTER.min(options.max_pending / 16);
         let pace = peer.rights.as_ref().and_then(|rights| rights.pace.as_ref());
         let most = pace.map_or(u64::MAX, |pace| pace.allowance(now));
         let is_unobserved =
@@ -64,11 +45,11 @@ impl Connection {
         let echo = self.flags.contains(Flags::ECHO);
         let sender = Sender { id: self.id, echo, exclusive: access.is_exclusive(), now };
         let mut publisher = Publisher::new(router, out, sender, self.rng.clone());
-        let mut route = Route::default();
+        let (mut course, mut refusal) = (Course::default(), None);
         let mut received = Traffic::default();
         let mut rest = *input;
         let mut next = loop {
-            if publisher.out.is_full(allowance) {
+            if publisher.is_full() {
                 break Next::Stop(Stop::Yield(Flow::Again));
             }
             let (message, tail, after) = match PlainPub::parse(rest, &limits) {
@@ -83,15 +64,13 @@ impl Connection {
             if received.messages == most {
                 break Next::Stop(Stop::Hold(None));
             }
-            let unrolled = publisher.rng.clone();
-            let repeats = message.subject == route.subject;
+            let repeats = course.holds_for(message.subject);
             if !repeats {
-                self.aim(&mut route, message.subject, peer, account, &mut publisher.rng);
-                route.may_streak = is_unobserved && route.refusal.is_none();
+                course.map_and_set(account, message.subject, &mut publisher.rng);
+                refusal = self.judge(message.subject, course.subject(), peer);
+                course.may_streak = is_unobserved && refusal.is_none();
             }
-            if publisher.must_wait(&route.matches, &message) {
-                // The second try must pick the same of a mapping's destinations.
-                publisher.rng = unrolled;
+            if course.defers(&mut publisher, &message) {
                 break Next::Stop(Stop::Yield(Flow::Exclusive));
             }
             let frame = &rest[..rest.len() - after.len()];
@@ -100,12 +79,12 @@ impl Connection {
             if options.trace {
                 router.trace_input(publisher.out, self.id, &ClientOp::Pub(message));
             }
-            self.publish(&mut publisher, &route, message, tail, now);
-            if let (true, Some(tail), None) = (repeats && route.may_streak, tail, message.reply) {
-                let lead = (&frame[..frame.len() - tail.len()], message.subject);
-                let streak = publisher.streak(&route.matches, lead, &mut rest, &limits, allowance);
-                received += streak.unwrap_or_default();
-                route.may_streak = streak.is_some();
+            if !refusal.is_some_and(|it| self.upholds(it, &mut publisher, course.subject(), now)) {
+                self.publish(&mut publisher, &course, message, tail);
+            }
+            if let (true, Some(tail), None) = (repeats && course.may_streak, tail, message.reply) {
+                let lead = &frame[..frame.len() - tail.len()];
+                received += course.streak(&mut publisher, lead, &mut rest, &limits);
             }
         };
         *input = rest;
@@ -123,23 +102,12 @@ impl Connection {
         next
     }
 
+    /// Why the client may not publish to `subject`, which its account's mappings turn into `used`.
     #[inline(always)]
-    fn aim<'a>(
-        &self,
-        route: &mut Route<'a>,
-        subject: &'a [u8],
-        peer: &Peer,
-        account: &'a AccountState,
-        rng: &mut fastrand::Rng,
-    ) {
-        let mappings = &account.mappings;
-        route.is_mapped = !mappings.is_empty() && mappings.apply(subject, rng, &mut route.mapped);
-        route.subject = if route.is_mapped { b"" } else { subject };
-        let used = if route.is_mapped { &route.mapped } else { subject };
-        route.matches.find(account, used);
+    fn judge(&self, subject: &[u8], used: &[u8], peer: &Peer) -> Option<Refusal> {
         // A message that its mapping drops is judged by the subject that it came with.
         let judged = if used.is_empty() { subject } else { used };
-        route.refusal = if self.flags.contains(Flags::PEDANTIC) && !subject::is_literal(subject) {
+        if self.flags.contains(Flags::PEDANTIC) && !subject::is_literal(subject) {
             Some(Refusal::Invalid)
         } else if has_any_prefix(judged, &RESERVED_SUBJECTS) {
             Some(Refusal::Reserved)
@@ -147,26 +115,18 @@ impl Connection {
             Some(Refusal::NotPermitted)
         } else {
             None
-        };
+        }
     }
 
     #[inline(always)]
     fn publish(
         &self,
         publisher: &mut Publisher<'_>,
-        route: &Route<'_>,
+        course: &Course<'_>,
         published: Message<'_>,
         tail: Option<&[u8]>,
-        now: Time,
     ) {
-        let subject = if route.is_mapped { &route.mapped } else { published.subject };
-        let message = Message { subject, ..published };
-        if route
-            .refusal
-            .is_some_and(|refusal| self.upholds(refusal, publisher, message.subject, now))
-        {
-            return;
-        }
+        let message = Message { subject: course.subject(), ..published };
         if let Some(reply) = message.reply.filter(|reply| has_any_prefix(reply, &RESERVED_REPLIES))
         {
             let text = violation("Publish with Reply of", reply);
@@ -182,10 +142,10 @@ impl Connection {
         self.acknowledge(publisher.out);
         let delivered = match inquiry {
             None => {
-                !route.matches.is_empty()
-                    && publisher.deliver(&route.matches, Frame::new(message, tail))
+                !course.matches.is_empty()
+                    && publisher.deliver(&course.matches, Frame::new(message, tail))
             }
-            Some(it) => publisher.deliver_traced(&route.matches, message, published.subject, it),
+            Some(it) => publisher.deliver_traced(&course.matches, message, published.subject, it),
         };
         if let (false, Some(reply)) = (delivered, message.reply)
             && self.flags.contains(Flags::NO_RESPONDERS)

@@ -1,16 +1,16 @@
 //! Messages and interest from another server.
 
 use alloc::string::String;
-use alloc::vec::Vec;
 
+use super::course::Course;
 use super::input::Stop;
-use super::{Access, CloseReason, Connection, Flow, WRITE_AFTER};
+use super::{Access, CloseReason, Connection, Flow};
 use crate::cluster::{Call, Dismissal, Verdict};
 use crate::output::{Frame, Level, Outbox};
 use crate::protocol::{
     Limits, LinkOp, Message, ParseError, Parsed, PlainPub, Queues, Scope, Verbs,
 };
-use crate::router::{AccountId, Arrival, Matches, Peer, Publisher, Relation, Router, Sender};
+use crate::router::{AccountState, Arrival, Peer, Publisher, Relation, Router, Sender};
 use crate::{Time, Traffic, subject};
 
 /// What the headers that servers add, such as the one that names a requester, may take.
@@ -18,18 +18,6 @@ const HEADER_ROOM: usize = 64 << 10;
 
 /// The longest line from a server. Its INFO lists addresses, and its messages queue groups.
 const MAX_LINK_LINE: usize = 256 << 10;
-
-/// What a run of messages has worked out for its latest account and subject.
-#[derive(Default)]
-struct Way<'a> {
-    key: (Option<&'a [u8]>, &'a [u8]),
-    matches: Matches<'a>,
-    is_permitted: bool,
-    /// Whether it is worth trying a streak when the subject repeats.
-    may_streak: bool,
-    is_mapped: bool,
-    mapped: Vec<u8>,
-}
 
 impl Connection {
     /// Delivers the messages at the start of an open link's `input`, and returns what follows.
@@ -51,12 +39,12 @@ impl Connection {
         };
         let limits = Limits::new(MAX_LINK_LINE, max_payload.saturating_add(HEADER_ROOM));
         let traces = router.options().trace;
-        let allowance = WRITE_AFTER.min(router.options().max_pending / 16);
         let sender = Sender { id: self.id, echo: true, exclusive: access.is_exclusive(), now };
         let mut publisher = Publisher::new(router, out, sender, self.rng.clone());
-        let (mut way, mut received) = (Way::default(), Traffic::default());
+        let (mut course, mut account, mut is_permitted) = (Course::default(), None, false);
+        let mut received = Traffic::default();
         let next = loop {
-            if publisher.out.is_full(allowance) {
+            if publisher.is_full() {
                 break Err(Stop::Yield(Flow::Again));
             }
             let (scope, queues, message, tail, after) =
@@ -73,12 +61,21 @@ impl Connection {
                         other => break Ok(other),
                     },
                 };
-            let repeats = way.key == (scope.account, message.subject);
+            let repeats = course.holds_for(message.subject) && account == scope.account;
             if !repeats {
-                way.aim(router, peer, scope, message.subject, &mut publisher.rng);
-                way.may_streak = way.is_permitted && !traces;
+                account = scope.account;
+                match (account_of(router, peer, scope), relation) {
+                    (None, _) => course = Course::default(),
+                    // Within a cluster, the server that a message enters at maps it.
+                    (Some(account), Relation::Route) => course.set(account, message.subject),
+                    (Some(account), Relation::Leaf | Relation::Hub) => {
+                        course.map_and_set(account, message.subject, &mut publisher.rng);
+                    }
+                }
+                is_permitted = peer.permits().is_none_or(|it| it.allows_publish(message.subject));
+                course.may_streak = is_permitted && !traces;
             }
-            if publisher.must_wait(&way.matches, &message) {
+            if course.defers(&mut publisher, &message) {
                 break Err(Stop::Yield(Flow::Exclusive));
             }
             if traces {
@@ -88,21 +85,19 @@ impl Connection {
             let frame = &input[..input.len() - after.len()];
             *input = after;
             received.add_message(message.size());
-            if !way.is_permitted && !peer.take_response(message.subject, now) {
+            if !is_permitted && !peer.take_response(message.subject, now) {
                 self.drop_unpermitted(router, publisher.out, message.subject);
                 continue;
             }
             // The other server picked groups for the subject that it knew.
-            let queues = (!way.is_mapped || !queues.0.is_empty()).then_some(queues);
+            let queues = (!course.is_mapped() || !queues.0.is_empty()).then_some(queues);
             let origin = scope.origin.or(remote.origin.as_deref());
             publisher.arrival = Some(Arrival { relation, origin, queues });
-            let subject = if way.is_mapped { &way.mapped } else { message.subject };
-            publisher.deliver(&way.matches, Frame::from_link(Message { subject, ..message }, tail));
-            if let (true, Some(tail), None) = (repeats && way.may_streak, tail, message.reply) {
-                let lead = (&frame[..frame.len() - tail.len()], subject);
-                let streak = publisher.streak(&way.matches, lead, input, &limits, allowance);
-                received += streak.unwrap_or_default();
-                way.may_streak = streak.is_some();
+            let routed = Message { subject: course.subject(), ..message };
+            publisher.deliver(&course.matches, Frame::from_link(routed, tail));
+            if let (true, Some(tail), None) = (repeats && course.may_streak, tail, message.reply) {
+                let lead = &frame[..frame.len() - tail.len()];
+                received += course.streak(&mut publisher, lead, input, &limits);
             }
         };
         self.rng = publisher.rng.clone();
@@ -147,31 +142,11 @@ pub(super) fn handle_interest(
     Ok(())
 }
 
-impl<'a> Way<'a> {
-    fn aim(
-        &mut self,
-        router: &'a Router,
-        link: &Peer,
-        scope: Scope<'a>,
-        subject: &'a [u8],
-        rng: &mut fastrand::Rng,
-    ) {
-        let account: Option<AccountId> = match scope.account {
-            None => Some(link.account),
-            Some(name) => str::from_utf8(name).ok().and_then(|name| router.account_id(name)),
-        };
-        self.key = (scope.account, subject);
-        self.is_permitted = link.permits().is_none_or(|permits| permits.allows_publish(subject));
-        self.is_mapped = false;
-        let Some(account) = account.map(|id| router.account_state(id)) else {
-            self.matches = Matches::default();
-            return;
-        };
-        // Within a cluster, the server that a message enters at maps it.
-        let is_route = link.remote.as_ref().is_some_and(|it| it.relation == Relation::Route);
-        if !is_route && account.mappings.apply(subject, rng, &mut self.mapped) {
-            (self.is_mapped, self.key) = (true, Default::default());
-        }
-        self.matches.find(account, if self.is_mapped { &self.mapped } else { subject });
-    }
+/// The account that a link's message is in, if this server knows it.
+fn account_of<'a>(router: &'a Router, link: &Peer, scope: Scope<'_>) -> Option<&'a AccountState> {
+    let id = match scope.account {
+        None => link.account,
+        Some(name) => router.account_id(str::from_utf8(name).ok()?)?,
+    };
+    Some(router.account_state(id))
 }

@@ -38,7 +38,17 @@ impl Unfinished {
         self.missing = missing;
     }
 
-    pub(super) fn start(bytes: &[u8], missing: Option<usize>) -> Self {
-        Self { bytes: bytes.to_vec(), missing }
+    /// Forgets the operation, and keeps its room for the one that the same read cuts short.
+    pub(super) fn clear(&mut self) {
+        self.bytes.clear();
+    }
+
+    /// Takes what is left of a read. With nothing left, it holds no memory.
+    pub(super) fn start(&mut self, rest: &[u8], missing: Option<usize>) {
+        self.missing = missing;
+        match rest {
+            [] => self.bytes = Vec::new(),
+            _ => self.bytes.extend_from_slice(rest),
+        }
     }
 }

@@ -104,15 +104,9 @@ impl Outbox {
         self.batches.len() - 1
     }
 
-    /// Whether the batches are worth a write each, so that reading should wait for them.
+    /// How many more bytes make the batches worth a write each.
     ///
     /// The allowance grows with the destinations, or a wide fan-out would write frame by frame.
-    #[inline(always)]
-    pub(crate) fn is_full(&self, allowance: usize) -> bool {
-        self.room(allowance) == 0
-    }
-
-    /// How many more bytes make it [full](Self::is_full).
     #[inline(always)]
     pub(crate) fn room(&self, allowance: usize) -> usize {
         (1 + allowance + self.batches.len() * (allowance / 16)).saturating_sub(self.size)

@@ -21,6 +21,9 @@ use crate::service;
 /// What a MSG adds to its message, near enough to decide when to write.
 const FRAME_OVERHEAD: usize = 16;
 
+/// The most output that is gathered before it is written: about what stays in a core's cache.
+const WRITE_AFTER: usize = 384 << 10;
+
 /// Starts the reply subject of each message that JetStream delivers.
 pub(crate) const ACK_PREFIX: &[u8] = b"$JS.ACK.";
 
@@ -52,6 +55,8 @@ pub(crate) struct Publisher<'a> {
     /// The connection that must not hear these messages, if any.
     pub(super) deaf: PeerIndex,
     pub(super) tallies: Tallies<'a>,
+    /// How much output is worth a write. One turn must not take a subscriber past `max_pending`.
+    allowance: usize,
 }
 
 impl<'a> Publisher<'a> {
@@ -73,7 +78,19 @@ impl<'a> Publisher<'a> {
             crossed,
             deaf,
             tallies,
+            allowance: WRITE_AFTER.min(router.options().max_pending / 16),
         }
+    }
+
+    /// Whether the output so far should be written before any more is added.
+    #[inline(always)]
+    pub(crate) fn is_full(&self) -> bool {
+        self.room() == 0
+    }
+
+    #[inline(always)]
+    pub(super) fn room(&self) -> usize {
+        self.out.room(self.allowance)
     }
 
     /// Whether `message` must wait until the router is borrowed exclusively.

@@ -52,7 +52,6 @@ impl Publisher<'_> {
         (lead, subject): (&[u8], &[u8]),
         input: &mut &[u8],
         limits: &Limits,
-        allowance: usize,
     ) -> Option<Traffic> {
         if !input.starts_with(lead) {
             return Some(Traffic::default());
@@ -61,7 +60,7 @@ impl Publisher<'_> {
         let lead = Lead::new(lead, limits, SHARE_FROM);
         let all = self.lay_lanes(matches, subject, &mut lanes).map(|for_all| {
             let (plain, group) = lanes.split_at_mut(for_all);
-            let all = self.drive(&lead, plain, group, input, allowance);
+            let all = self.drive(&lead, plain, group, input);
             plain.iter_mut().for_each(|lane| lane.picked = all);
             all
         });
@@ -80,10 +79,9 @@ impl Publisher<'_> {
         plain: &[Lane],
         group: &mut [Lane],
         input: &mut &[u8],
-        allowance: usize,
     ) -> Traffic {
         let copies = plain.len() + usize::from(!group.is_empty());
-        let room = self.out.room(allowance).checked_div(copies).unwrap_or(usize::MAX);
+        let room = self.room().checked_div(copies).unwrap_or(usize::MAX);
         let stop = input.len().saturating_sub(room);
         let (mut rest, mut all, mut rng) = (*input, Traffic::default(), self.rng.clone());
         let batches = self.out.batches_mut();

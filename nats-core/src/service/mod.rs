@@ -12,7 +12,7 @@ pub use notice::{Notice, Notices};
 pub(crate) use notice::{encode_account, encode_interest, encode_message, wake};
 
 pub(crate) use self::mail::{Change, Item, Wanted};
-use crate::connection::{Access, Flow, WRITE_AFTER};
+use crate::connection::{Access, Flow};
 use crate::output::Outbox;
 use crate::router::{Matches, Publisher, Router, Sender};
 use crate::{ConnectionId, Time, subject};
@@ -69,7 +69,6 @@ impl Port {
         let (echo, exclusive) = (!mail.skips_sender, access.is_exclusive());
         let sender = Sender { id: self.id, echo, exclusive, now };
         let router = access.router();
-        let allowance = WRITE_AFTER.min(router.options().max_pending / 16);
         let mut publisher = Publisher::new(router, out, sender, self.rng.clone());
         let (mut found, mut last_way) = (Matches::default(), None);
         let (mut flow, mut sent) = (Flow::Done, 0);
@@ -77,7 +76,7 @@ impl Port {
             let Item::Message { account, to, message } = item else {
                 break;
             };
-            if publisher.out.is_full(allowance) {
+            if publisher.is_full() {
                 flow = Flow::Again;
                 break;
             }

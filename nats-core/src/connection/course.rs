@@ -1,0 +1,85 @@
+//! What a run of messages, from a client or from a link, has worked out for its latest subject.
+
+use alloc::vec::Vec;
+
+use crate::Traffic;
+use crate::protocol::{Limits, Message};
+use crate::router::{AccountState, Matches, Publisher};
+
+#[derive(Default)]
+pub(super) struct Course<'a> {
+    /// The subject that it holds for. Empty if that is mapped, since each message rolls anew.
+    subject: &'a [u8],
+    pub(super) matches: Matches<'a>,
+    /// Whether it is worth trying a streak when the subject repeats.
+    pub(super) may_streak: bool,
+    /// Set if the subject became `mapped`: the generator as it was before it chose that.
+    unrolled: Option<fastrand::Rng>,
+    mapped: Vec<u8>,
+}
+
+impl<'a> Course<'a> {
+    #[inline(always)]
+    pub(super) fn holds_for(&self, subject: &[u8]) -> bool {
+        self.subject == subject
+    }
+
+    /// Finds who gets a message on `subject`.
+    #[inline(always)]
+    pub(super) fn set(&mut self, account: &'a AccountState, subject: &'a [u8]) {
+        (self.subject, self.unrolled) = (subject, None);
+        self.matches.find(account, subject);
+    }
+
+    /// The same, after the account's mappings have had their say.
+    #[inline(always)]
+    pub(super) fn map_and_set(
+        &mut self,
+        account: &'a AccountState,
+        subject: &'a [u8],
+        rng: &mut fastrand::Rng,
+    ) {
+        let (mappings, unrolled) = (&account.mappings, rng.clone());
+        if mappings.is_empty() || !mappings.apply(subject, rng, &mut self.mapped) {
+            return self.set(account, subject);
+        }
+        (self.subject, self.unrolled) = (b"", Some(unrolled));
+        self.matches.find(account, &self.mapped);
+    }
+
+    #[inline(always)]
+    pub(super) fn is_mapped(&self) -> bool {
+        self.unrolled.is_some()
+    }
+
+    /// The subject that the message goes out on. It is empty if a mapping drops the message.
+    #[inline(always)]
+    pub(super) fn subject(&self) -> &[u8] {
+        if self.is_mapped() { &self.mapped } else { self.subject }
+    }
+
+    /// Whether `message` must wait until the router is borrowed exclusively. If so, that second
+    /// try will pick the same of a mapping's destinations.
+    #[inline(always)]
+    pub(super) fn defers(&self, publisher: &mut Publisher<'_>, message: &Message<'_>) -> bool {
+        let must_wait = publisher.must_wait(&self.matches, message);
+        if let (true, Some(unrolled)) = (must_wait, &self.unrolled) {
+            publisher.rng = unrolled.clone();
+        }
+        must_wait
+    }
+
+    /// Delivers the frames at the start of `input` that begin with `lead`, as the last one did.
+    #[inline(always)]
+    pub(super) fn streak(
+        &mut self,
+        publisher: &mut Publisher<'_>,
+        lead: &[u8],
+        input: &mut &[u8],
+        limits: &Limits,
+    ) -> Traffic {
+        let streak = publisher.streak(&self.matches, (lead, self.subject), input, limits);
+        self.may_streak = streak.is_some();
+        streak.unwrap_or_default()
+    }
+}
