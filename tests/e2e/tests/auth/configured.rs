@@ -112,10 +112,10 @@ fn connection_type_must_be_allowed(target: Target) {
 
 async fn websocket_has_credentials_of_its_own(target: Target) {
     let server = target
-        .config(format!(
-            "authorization {{ token: plain }}
-             websocket {{ listen: '127.0.0.1:-1', no_tls: true, authorization {{ token: web }} }}"
-        ))
+        .config(
+            "authorization { token: plain }
+             websocket { listen: '127.0.0.1:-1', no_tls: true, authorization { token: web } }",
+        )
         .start();
     let url = format!("ws://{}", server.logged_address("Listening for websocket clients on ws://"));
     let connect = |token: &str| connect_with(ConnectOptions::with_token(token.into()), url.clone());

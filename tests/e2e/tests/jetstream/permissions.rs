@@ -3,7 +3,7 @@
 use natsd_e2e::{Client, Process, Target, eventually, on_every_runtime};
 use serde_json::{Value, json};
 
-use crate::support::{Api, CONFIG, log_in};
+use crate::support::{Api, CONFIG};
 
 on_every_runtime!(
     a_consumer_or_snapshot_is_delivered_only_where_its_maker_may_go,

@@ -3,7 +3,7 @@
 use natsd_e2e::{Client, Process, Target, eventually, on_every_runtime};
 use serde_json::{Value, json};
 
-use crate::support::{Api, CONFIG, header, log_in, status};
+use crate::support::{Api, CONFIG, header, status};
 
 on_every_runtime!(
     gets_and_snapshots_show_no_subject_that_is_denied,
@@ -27,8 +27,8 @@ fn start_with(target: Target, permissions: &str) -> (Process, Client) {
                {{user: user, password: user, permissions: {{{permissions}}}}}] }}"
         ))
         .start();
-    fill(&mut log_in(&server, "admin"));
-    let user = log_in(&server, "user");
+    fill(&mut server.log_in("admin", "admin"));
+    let user = server.log_in("user", "user");
     (server, user)
 }
 
@@ -97,7 +97,7 @@ fn an_importer_is_held_to_its_permissions_under_its_own_names(target: Target) {
     }"#;
     let server = target.config(format!("{CONFIG}{accounts}")).start();
     let [mut admin, mut user, mut watcher] =
-        ["admin", "user", "watcher"].map(|it| log_in(&server, it));
+        ["admin", "user", "watcher"].map(|it| server.log_in(it, it));
     fill(&mut admin);
     assert_held_to_permissions(&mut user, "a.API", &mut watcher);
 }
@@ -111,13 +111,13 @@ fn a_leaf_is_held_to_its_permissions(target: Target) {
                 publish: ["$JS.>", "out.open.>"], subscribe: {allow: ["_INBOX.>", "$JSC.R.>"], deny: s.secret}}}] }"#,
         )
         .start();
-    let mut admin = log_in(&hub, "admin");
+    let mut admin = hub.log_in("admin", "admin");
     fill(&mut admin);
     let address = hub.logged_address("Listening for leafnode connections on ");
     let leaf = target
         .config(format!(r#"leafnodes {{ remotes: [{{url: "nats://leaf:leaf@{address}"}}] }}"#))
         .start();
-    let mut user = log_in(&leaf, "anyone");
+    let mut user = leaf.log_in("anyone", "anyone");
     eventually("the hub is reached", || status(&user.request("$JS.hub.API.INFO", "")).is_empty());
     assert_held_to_permissions(&mut user, "$JS.hub.API", &mut admin);
 

@@ -10,12 +10,6 @@ pub(crate) fn start(target: Target) -> Process {
     target.config(CONFIG).start()
 }
 
-/// A client of a user whose password is its name.
-pub(crate) fn log_in(server: &Process, user: &str) -> Client {
-    let connect = json!({"verbose": false, "headers": true, "no_responders": true, "user": user, "pass": user});
-    server.dial().handshake(&connect.to_string())
-}
-
 pub(crate) async fn connect(server: &Process) -> Context {
     official::jetstream(server.url(), None).await
 }

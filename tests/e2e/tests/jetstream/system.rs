@@ -3,7 +3,7 @@
 use natsd_e2e::{Process, Target, eventually, on_every_runtime, on_every_server};
 use serde_json::json;
 
-use crate::support::{Api, CONFIG, log_in, status};
+use crate::support::{Api, CONFIG, status};
 
 on_every_server!(
     the_system_account_purges_an_account,
@@ -33,18 +33,19 @@ fn config(of_a: &str) -> String {
 fn start(target: Target) -> Process {
     let server = target.config(config("jetstream: enabled")).start();
     for user in ["a", "b"] {
-        log_in(&server, user).ok("STREAM.CREATE.S", json!({"name": "S"}));
+        server.log_in(user, user).ok("STREAM.CREATE.S", json!({"name": "S"}));
     }
     server
 }
 
 fn stream_counts(server: &Process) -> [u64; 2] {
-    ["a", "b"].map(|user| log_in(server, user).ok("INFO", json!({}))["streams"].as_u64().unwrap())
+    ["a", "b"]
+        .map(|user| server.log_in(user, user).ok("INFO", json!({}))["streams"].as_u64().unwrap())
 }
 
 fn the_system_account_purges_an_account(target: Target) {
     let mut server = start(target);
-    let mut system = log_in(&server, "sys");
+    let mut system = server.log_in("sys", "sys");
     let done =
         json!({"type": "io.nats.jetstream.api.v1.account_purge_response", "initiated": true});
     assert_eq!(system.call("ACCOUNT.PURGE.A", json!({})), done);
@@ -59,9 +60,9 @@ fn the_system_account_purges_an_account(target: Target) {
 fn a_purge_reaches_the_streams_of_an_account_that_has_lost_jetstream(target: Target) {
     let mut server = start(target);
     server.reload(config(""));
-    let mut client = log_in(&server, "a");
+    let mut client = server.log_in("a", "a");
     eventually("it is off", || client.call("INFO", json!({}))["error"]["err_code"] == 10039);
-    log_in(&server, "sys").ok("ACCOUNT.PURGE.A", json!({}));
+    server.log_in("sys", "sys").ok("ACCOUNT.PURGE.A", json!({}));
     server.write_config(config("jetstream: enabled"));
     server.restart();
     assert_eq!(stream_counts(&server), [0, 1]);
@@ -70,7 +71,7 @@ fn a_purge_reaches_the_streams_of_an_account_that_has_lost_jetstream(target: Tar
 fn only_the_system_account_may_purge(target: Target) {
     let import = r#"imports: [{service: {account: SYS, subject: "$JS.API.ACCOUNT.>"}}]"#;
     let server = target.config(config(&format!("jetstream: enabled, {import}"))).start();
-    let [mut a, mut b] = ["a", "b"].map(|user| log_in(&server, user));
+    let [mut a, mut b] = ["a", "b"].map(|user| server.log_in(user, user));
     b.ok("STREAM.CREATE.S", json!({"name": "S"}));
     assert_eq!(status(&b.request("$JS.API.ACCOUNT.PURGE.B", "")), "503");
     a.publish("$JS.API.ACCOUNT.PURGE.B in", "");
@@ -80,7 +81,7 @@ fn only_the_system_account_may_purge(target: Target) {
 
 fn an_account_without_jetstream_is_told_so(target: Target) {
     let server = target.config(config("")).start();
-    let mut client = log_in(&server, "a");
+    let mut client = server.log_in("a", "a");
     for api in ["STREAM.NAMES", "STREAM.INFO.S", "CONSUMER.INFO.S.c"] {
         assert_eq!(client.error(api, json!({})), 10039, "{api}");
     }
@@ -89,7 +90,7 @@ fn an_account_without_jetstream_is_told_so(target: Target) {
 fn an_account_that_imports_the_api_hears_only_its_exporter(target: Target) {
     let import = r#"imports: [{service: {account: B, subject: "$JS.API.>"}}]"#;
     let server = target.config(config(import)).start();
-    let mut client = log_in(&server, "a");
+    let mut client = server.log_in("a", "a");
     client.subscribe("in 1");
     for api in ["INFO", "STREAM.NAMES", "INFO"] {
         client.publish(&format!("$JS.API.{api} in"), "");
@@ -99,7 +100,7 @@ fn an_account_that_imports_the_api_hears_only_its_exporter(target: Target) {
 
 fn requests_about_peers_need_a_cluster(target: Target) {
     let server = target.config(config("")).start();
-    for mut client in ["a", "b"].map(|user| log_in(&server, user)) {
+    for mut client in ["a", "b"].map(|user| server.log_in(user, user)) {
         for (api, name) in [
             ("STREAM.PEER.REMOVE.S", "stream_remove_peer"),
             ("STREAM.PEER.EVACUATE.S", "stream_evacuate_peer"),
@@ -116,7 +117,7 @@ fn requests_about_peers_need_a_cluster(target: Target) {
 
 fn requests_about_the_cluster_are_refused_by_name(target: Target) {
     let server = start(target);
-    let mut system = log_in(&server, "sys");
+    let mut system = server.log_in("sys", "sys");
     for api in ["META.LEADER.STEPDOWN", "META.RESCUE", "SERVER.REMOVE", "ACCOUNT.STREAM.MOVE.A.S"] {
         assert_eq!(system.error(api, json!({})), 10010, "{api}");
     }
