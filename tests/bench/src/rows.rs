@@ -65,9 +65,12 @@ pub(crate) fn all() -> Vec<Row> {
         throughput("1 → 1, 16 B", 6.0, 6.0, |on, time| stream::fan_out(on, time, 1, 16)),
         Row {
             floor: Some(|on, time| stream::copied(on, time, 128)),
-            ..throughput("1 → 1, 128 B", 4.0, 5.0, |on, time| stream::fan_out(on, time, 1, 128))
+            ..throughput("1 → 1, 128 B", 4.0, 5.0, small)
         },
-        throughput("1 → 1, 64 KiB", 1.8, 2.5, |on, time| stream::fan_out(on, time, 1, 64 * 1024)),
+        Row {
+            floor: Some(|on, time| stream::copied(on, time, 64 * 1024)),
+            ..throughput("1 → 1, 64 KiB", 1.8, 2.5, large)
+        },
         Section::Throughput.row("1 → 1, 1–256 B over 16 subjects", &[], mixed),
         throughput("1 → 10, 128 B", 5.0, 5.0, |on, time| stream::fan_out(on, time, 10, 128)),
         throughput("Queue group of 8, 128 B", 4.0, 5.0, |on, time| {
