@@ -1,5 +1,6 @@
 //! The part of authentication that waits: for a check, a callout service, a disk or the clock.
 
+mod answer;
 mod callouts;
 mod exchange;
 mod job;

@@ -6,8 +6,9 @@ use alloc::format;
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
 
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
+use super::answer::{Answer, Reply, respond, send};
 use super::exchange::{self, Exchange};
 use super::job::Lane;
 use super::{Job, JobId, Outcome, RESOLVER_TAGS, Request, Task, Turn};
@@ -16,11 +17,7 @@ use crate::auth::KeyKind;
 use crate::auth::jwt::{AccountBody, Body, Claims};
 use crate::auth::operator::{Issued, Operators, Rejection};
 use crate::config::{self, FullResolver};
-use crate::output::Level;
-use crate::protocol::{Message, json};
 use crate::router::Router;
-use crate::service::Mail;
-use crate::system::ServerInfo;
 
 #[derive(Debug, Clone, Copy)]
 enum Endpoint {
@@ -49,8 +46,6 @@ const EXCHANGE_TAG: u64 = RESOLVER_TAGS + ENDPOINTS.len() as u64;
 const MAX_BACKLOG: usize = 1 << 14;
 
 const UPDATE_FAILED: &str = "jwt update resulted in error";
-
-type Reply = Option<Vec<u8>>;
 
 /// A change takes effect, and is acknowledged, only once it is on disk.
 pub(super) struct Resolver {
@@ -83,32 +78,6 @@ struct DeleteBody {
 impl Body for DeleteBody {
     const TYPE: &str = "";
     const ISSUERS: &[KeyKind] = &[KeyKind::Operator];
-}
-
-#[derive(Serialize)]
-#[serde(rename_all = "lowercase")]
-enum Answer<'a> {
-    Data {
-        #[serde(skip_serializing_if = "str::is_empty")]
-        account: &'a str,
-        code: u16,
-        message: &'a str,
-    },
-    Error {
-        #[serde(skip_serializing_if = "str::is_empty")]
-        account: &'a str,
-        code: u16,
-        description: String,
-    },
-    #[serde(rename = "data")]
-    Keys(Vec<&'a str>),
-}
-
-#[derive(Serialize)]
-struct Response<'a> {
-    server: ServerInfo,
-    #[serde(flatten)]
-    answer: Answer<'a>,
 }
 
 impl Resolver {
@@ -346,45 +315,6 @@ impl Turn<'_> {
         let key = issued.claims.subject.clone();
         self.woken.extend(self.router.set_issued(issued, self.out, self.now));
         self.succeed(reply, &key, "jwt updated");
-    }
-
-    fn succeed(&mut self, reply: &Reply, account: &str, message: &str) {
-        respond(
-            self.router,
-            self.mail,
-            reply,
-            Answer::Data { account, code: 200, message },
-            self.now,
-        );
-    }
-
-    fn fail(&mut self, reply: &Reply, account: &str, what: &str, why: &str) {
-        let parts: Vec<_> =
-            [what, account, why].into_iter().filter(|part| !part.is_empty()).collect();
-        self.out.log(Level::Error, parts.join(" - ").escape_debug().to_string());
-        let description = format!("{what} - {why}");
-        respond(
-            self.router,
-            self.mail,
-            reply,
-            Answer::Error { account, code: 500, description },
-            self.now,
-        );
-    }
-}
-
-fn respond(router: &Router, mail: &mut Mail, reply: &Reply, answer: Answer<'_>, now: Time) {
-    send(
-        router,
-        mail,
-        reply,
-        &json::to_vec(&Response { server: ServerInfo::next(router, now), answer }),
-    );
-}
-
-fn send(router: &Router, mail: &mut Mail, reply: &Reply, payload: &[u8]) {
-    if let (Some(system), Some(subject)) = (router.system_account(), reply) {
-        mail.publish(system, Message { subject, reply: None, headers: b"", payload });
     }
 }
 
