@@ -17,6 +17,7 @@ mod routez;
 mod subsz;
 mod survey;
 mod varz;
+mod vitals;
 mod volume;
 
 use alloc::boxed::Box;
@@ -28,15 +29,14 @@ use serde::Serialize;
 pub(crate) use accounts::{AccountInfo, AccountStat, AccstatzOptions, DataStats};
 pub(crate) use connz::ConnzOptions;
 pub(crate) use healthz::HealthzOptions;
-pub(crate) use jsz::JetStreamVarz;
-pub(crate) use jsz::{JetStreamReport, JetStreamScope};
+pub(crate) use jsz::{JetStreamReport, JetStreamScope, JetStreamVarz};
 pub(crate) use leafz::LeafzOptions;
 pub use metrics::{Metric, MetricKind};
 pub(crate) use routez::RouteStat;
 pub(crate) use subsz::{SubDetail, SubszOptions};
 pub use survey::Survey;
 pub(crate) use varz::ByKind;
-pub use varz::{Expiries, Vitals};
+pub use vitals::{Expiries, Vitals};
 
 use self::parameters::Parameters;
 use crate::Time;

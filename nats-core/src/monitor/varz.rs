@@ -11,7 +11,7 @@ use super::format::uptime;
 use super::gatewayz::Off;
 use super::leafz::LeafVarz;
 use super::routez::ClusterVarz;
-use super::{JetStreamReport, JetStreamVarz, Origin};
+use super::{JetStreamVarz, Origin, Vitals};
 use crate::Time;
 use crate::auth::jwt::claims_as_written;
 use crate::config::{Options, Tls, WebSocket};
@@ -19,44 +19,6 @@ use crate::protocol::Nanos;
 use crate::protocol::json::is_default;
 use crate::router::{Router, Stats};
 use crate::transport::TransportKind;
-
-/// What only the driver can know of a server.
-#[derive(Debug, Clone, Default, PartialEq)]
-#[non_exhaustive]
-pub struct Vitals {
-    /// The resident memory of the process, in bytes.
-    pub memory: u64,
-    /// The recent use of the processor, in percent of one core.
-    pub cpu: f64,
-    /// The processor time that the process has used, in seconds.
-    pub cpu_seconds: f64,
-    /// How many cores the process may use.
-    pub cores: usize,
-    /// How often a publisher was paused for a subscriber that was behind.
-    pub stalls: u64,
-    /// How often each monitoring page was asked for.
-    pub http_requests: BTreeMap<&'static str, u64>,
-    /// When the certificates in use run out.
-    pub expiries: Expiries,
-    /// What JetStream said, if it runs and the report has a scope for it.
-    pub(crate) jetstream: Option<JetStreamReport>,
-    /// Why JetStream takes no messages for its file streams, if it does not.
-    pub jetstream_fault: Option<String>,
-}
-
-/// The end of the validity of each listener's first certificate.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Expiries {
-    /// That of the client port.
-    pub client: Option<Time>,
-    /// That of the WebSocket port.
-    pub websocket: Option<Time>,
-    /// That of the route port.
-    pub route: Option<Time>,
-    /// That of the leaf node port.
-    pub leaf: Option<Time>,
-}
 
 #[derive(Debug, Serialize)]
 pub(crate) struct Varz {
