@@ -7,11 +7,10 @@ mod s2;
 mod snapshot;
 #[cfg(test)]
 mod tests;
+mod transfer;
 
 use alloc::boxed::Box;
-use alloc::collections::BTreeMap;
 use alloc::format;
-use alloc::string::{String, ToString};
 use alloc::vec::Vec;
 use core::time::Duration;
 
@@ -19,11 +18,12 @@ pub(super) use self::api::{ConsumerBackup, ConsumerState, Delivery, Sequences};
 use self::api::{Description, RestoreStarted, TakeSnapshot, TransferEvent};
 use self::restore::{Contents, Restore};
 use self::snapshot::{Abort, Snapshot};
+pub(super) use self::transfer::Transfers;
+use self::transfer::{Transfer, Work, announce};
 use super::address::Tag;
 use super::api::{
-    ApiError, ApiResult, AuditedClient, Body, Storage, StreamConfig, StreamInfo, Topic, require,
+    ApiError, ApiResult, Body, Storage, StreamConfig, StreamInfo, require,
 };
-use super::caller::Caller;
 use super::context::{Context, ID_LENGTH};
 use super::store::{StoreError, StreamId};
 use super::stream::Stream;
@@ -38,99 +38,8 @@ const PATIENCE: Duration = Duration::from_secs(5);
 /// How many bytes a transfer handles in one step, so that other clients wait little.
 const STEP_BUDGET: usize = 4 << 20;
 
-/// How many transfers an account may have under way.
-const MAX_TRANSFERS: usize = 32;
-
-/// The memory that all restores together may take for what they have not yet stored, unless that
-/// is more than a quarter of what memory streams may have.
-const MAX_HELD: u64 = 256 << 20;
-
 /// What is saved, in place of its definition, for a stream that is being restored.
 const UNFINISHED: &[u8] = b"";
-
-/// The snapshots and restores that are under way.
-#[derive(Debug, Default)]
-pub(super) struct Transfers {
-    by_number: BTreeMap<u32, Transfer>,
-    last_number: u32,
-}
-
-#[derive(Debug)]
-struct Transfer {
-    account: AccountId,
-    caller: Caller,
-    stream: String,
-    started: Time,
-    due: Time,
-    work: Work,
-}
-
-#[derive(Debug)]
-enum Work {
-    Snapshot(Box<Snapshot>),
-    Restore(Box<Restore>),
-}
-
-impl Transfers {
-    pub(super) fn next_due(&self) -> Option<Time> {
-        self.by_number.values().map(|transfer| transfer.due).min()
-    }
-
-    fn check_room(&self, account: AccountId) -> Result<(), &'static str> {
-        let count = self.by_number.values().filter(|transfer| transfer.account == account).count();
-        if count < MAX_TRANSFERS { Ok(()) } else { Err("too many snapshots and restores at once") }
-    }
-
-    /// Adds a transfer, which gets the messages that match `pattern`.
-    fn start(
-        &mut self,
-        (account, stream): (AccountId, &str),
-        pattern: &str,
-        work: Work,
-        cx: &mut Context,
-    ) {
-        self.last_number = self.last_number.wrapping_add(1);
-        cx.post.subscribe(account, pattern, Tag::Transfer(self.last_number));
-        let transfer = Transfer {
-            account,
-            caller: cx.caller,
-            stream: stream.into(),
-            started: cx.now,
-            due: cx.now,
-            work,
-        };
-        self.by_number.insert(self.last_number, transfer);
-    }
-
-    /// Refuses the restores that take the most memory, until the rest are within the limit.
-    fn shed_excess(&mut self, cx: &Context) {
-        let most = MAX_HELD.min(cx.capacity.memory / 4) as usize;
-        let restores =
-            self.by_number.values_mut().filter_map(|transfer| match &mut transfer.work {
-                Work::Restore(restore) => Some((&mut transfer.due, restore)),
-                Work::Snapshot(_) => None,
-            });
-        let mut restores: Vec<_> = restores.collect();
-        restores.sort_by_key(|(_, restore)| restore.held());
-        let mut total = 0;
-        for (due, restore) in restores {
-            total += restore.held();
-            if total > most {
-                restore
-                    .refuse("restores take too much memory: send fewer, or fewer chunks, at once");
-                *due = cx.now;
-            }
-        }
-    }
-
-    /// The streams that are being filled, with their accounts.
-    fn restores(&self) -> impl Iterator<Item = (AccountId, &Contents)> {
-        self.by_number.values().filter_map(|transfer| match &transfer.work {
-            Work::Restore(restore) => Some((transfer.account, &restore.contents)),
-            Work::Snapshot(_) => None,
-        })
-    }
-}
 
 impl JetStream {
     pub(super) fn start_snapshot(
@@ -224,7 +133,8 @@ impl JetStream {
             let Some(mut transfer) = self.transfers.by_number.remove(&number) else { continue };
             match self.run_transfer(&mut transfer) {
                 Some(due) => {
-                    self.transfers.by_number.insert(number, Transfer { due, ..transfer });
+                    transfer.due = due;
+                    self.transfers.by_number.insert(number, transfer);
                     self.transfers.shed_excess(&self.cx);
                 }
                 None => self.cx.post.unsubscribe(Tag::Transfer(number)),
@@ -327,48 +237,4 @@ impl JetStream {
         let left = account.max_bytes(storage).unwrap_or(u64::MAX).saturating_sub(own);
         left.min(self.cx.max_bytes(storage).saturating_sub(all))
     }
-}
-
-/// How a transfer ended.
-enum Ended {
-    Snapshot { error: Option<String> },
-    Restore { bytes: u64, error: Option<String> },
-}
-
-impl Transfer {
-    fn announce_end(&self, ended: &Ended, cx: &mut Context) {
-        let (start, end) = (Some(self.started.into()), Some(cx.now.into()));
-        let event = TransferEvent { start, end, ..TransferEvent::default() };
-        let (what, topic, error, event) = match ended {
-            Ended::Snapshot { error } => {
-                let event = TransferEvent { error: error.as_deref().unwrap_or_default(), ..event };
-                ("snapshot", api::SNAPSHOT_ENDED, error, event)
-            }
-            Ended::Restore { bytes, error } => (
-                "restore",
-                api::RESTORE_ENDED,
-                error,
-                TransferEvent { bytes: Some(*bytes), ..event },
-            ),
-        };
-        let (level, news) = match error {
-            None => (Level::Info, format!("Completed {what}")),
-            Some(error) => (Level::Warn, format!("Failed {what} ({})", error.escape_debug())),
-        };
-        announce((self.account, &self.stream), (level, &news), topic, event, cx);
-    }
-}
-
-/// Tells the log and whoever listens for advisories.
-fn announce(
-    (id, stream): (AccountId, &str),
-    (level, news): (Level, &str),
-    topic: Topic,
-    event: TransferEvent<'_>,
-    cx: &mut Context,
-) {
-    let account = cx.router.ask(|router| router.account_name(id).to_string());
-    cx.post.log(level, format!("{news} for stream '{account} > {}'", stream.escape_debug()));
-    let event = TransferEvent { client: Some(AuditedClient::InAccount { acc: &account }), ..event };
-    cx.advise(id, topic, (stream, ""), event);
 }

@@ -6,7 +6,8 @@ use core::mem;
 
 use super::api::{CONSUMER_ENTRY, ConsumerBackup, STATE_ENTRY};
 use super::archive::{END, Reader};
-use super::{Ended, PATIENCE, STEP_BUDGET, UNFINISHED};
+use super::transfer::Ended;
+use super::{PATIENCE, STEP_BUDGET, UNFINISHED};
 use crate::Time;
 use crate::jetstream::api::{
     ApiError, ApiResult, Response, Storage, StreamConfig, StreamInfo, StreamState, require,

@@ -6,7 +6,8 @@ use core::time::Duration;
 
 use super::api::{CONSUMER_ENTRY, Description, STATE_ENTRY, TakeSnapshot};
 use super::archive::{END, Writer};
-use super::{Ended, PATIENCE, STEP_BUDGET};
+use super::transfer::Ended;
+use super::{PATIENCE, STEP_BUDGET};
 use crate::Time;
 use crate::jetstream::address::StreamKey;
 use crate::jetstream::api::StreamState;
