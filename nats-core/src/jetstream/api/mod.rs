@@ -21,6 +21,7 @@ pub(crate) use stream::*;
 pub(crate) use time::Timestamp;
 
 pub(crate) use crate::protocol::Nanos;
+use crate::subject;
 
 pub(crate) const LEVEL: u32 = crate::JETSTREAM_API_LEVEL;
 
@@ -39,6 +40,11 @@ pub(crate) fn check_length<T>(what: &str, list: &[T]) -> ApiResult {
 /// Whether a stream or consumer may be called `name`, which becomes one token of many subjects.
 pub(crate) fn is_valid_name(name: &str) -> bool {
     !name.is_empty() && !name.contains([' ', '\t', '\r', '\n', '\x0c', '.', '*', '>', '\\', '/'])
+}
+
+/// Whether `text` names one subject: it has no wildcard, no blank and no empty token.
+pub(crate) fn is_literal_subject(text: &str) -> bool {
+    subject::is_well_formed(text) && !subject::has_wildcard(text.as_bytes())
 }
 
 /// A limit of the API, where zero or less means none.

@@ -22,7 +22,7 @@ pub(super) use self::transfer::Transfers;
 use self::transfer::{Transfer, Work, announce};
 use super::address::Tag;
 use super::api::{
-    ApiError, ApiResult, Body, Storage, StreamConfig, StreamInfo, require,
+    ApiError, ApiResult, Body, Storage, StreamConfig, StreamInfo, is_literal_subject, require,
 };
 use super::context::{Context, ID_LENGTH};
 use super::store::{StoreError, StreamId};
@@ -30,7 +30,7 @@ use super::stream::Stream;
 use super::{JetStream, post};
 use crate::protocol::Message;
 use crate::router::AccountId;
-use crate::{Level, Time, subject};
+use crate::{Level, Time};
 
 /// How long a client may be silent.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -52,8 +52,7 @@ impl JetStream {
         let key = self.find_stream(account, name)?;
         let request: TakeSnapshot = body.parse()?;
         let to = request.deliver_subject.as_bytes();
-        let is_valid = subject::is_well_formed(&request.deliver_subject)
-            && subject::is_literal(to)
+        let is_valid = is_literal_subject(&request.deliver_subject)
             && !post::is_order(to)
             && self.cx.may_deliver(to, None);
         require(is_valid, ApiError::SNAPSHOT_SUBJECT_INVALID)?;

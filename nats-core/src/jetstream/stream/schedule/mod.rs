@@ -14,7 +14,7 @@ use super::Stream;
 use super::draft::{Ahead, Directives, Draft};
 use super::expiry::Ttl;
 use super::publish::Rollup;
-use crate::jetstream::api::{ApiError, ApiResult, require};
+use crate::jetstream::api::{ApiError, ApiResult, is_literal_subject, require};
 use crate::jetstream::context::{Context, TimeZones};
 use crate::jetstream::header::{self, Builder};
 use crate::jetstream::store::{Filter, Stored};
@@ -66,7 +66,7 @@ struct Schedule<'a> {
 }
 
 fn is_publishable(subject: &[u8]) -> bool {
-    str::from_utf8(subject).is_ok_and(subject::is_well_formed) && !subject::has_wildcard(subject)
+    str::from_utf8(subject).is_ok_and(is_literal_subject)
 }
 
 impl<'a> Schedule<'a> {

@@ -8,7 +8,8 @@ use alloc::vec;
 use super::names::or_all;
 use crate::jetstream::JetStream;
 use crate::jetstream::api::{
-    self, ApiError, ApiResult, ExternalStream, Nanos, StreamConfig, StreamSource, require,
+    self, ApiError, ApiResult, ExternalStream, Nanos, StreamConfig, StreamSource,
+    is_literal_subject, require,
 };
 use crate::jetstream::stream::config::{overlap, rule, transform};
 use crate::router::AccountId;
@@ -48,10 +49,6 @@ static OF_SOURCE: Errors = Errors {
     too_large: ApiError::SOURCE_MESSAGES_TOO_LARGE,
 };
 
-fn is_literal(text: &str) -> bool {
-    subject::is_well_formed(text) && !subject::has_wildcard(text.as_bytes())
-}
-
 impl StreamSource {
     fn check(&self, errors: &Errors) -> ApiResult {
         require(api::is_valid_name(&self.name), errors.name.clone())?;
@@ -60,7 +57,7 @@ impl StreamSource {
             let decides_nothing = (self.opt_start_seq, self.opt_start_time) == (0, None)
                 && self.filter_subject.is_empty();
             let is_named =
-                api::is_valid_name(&consumer.name) && is_literal(&consumer.deliver_subject);
+                api::is_valid_name(&consumer.name) && is_literal_subject(&consumer.deliver_subject);
             require(is_named && decides_nothing, errors.consumer.clone())?;
         }
         require(
@@ -94,11 +91,11 @@ impl ExternalStream {
     fn check(&self) -> ApiResult {
         let Self { api, deliver } = self;
         require(
-            deliver.is_empty() || is_literal(deliver),
+            deliver.is_empty() || is_literal_subject(deliver),
             ApiError::deliver_prefix_invalid(deliver),
         )?;
         rule(
-            api.is_empty() || is_literal(api),
+            api.is_empty() || is_literal_subject(api),
             format_args!(
                 "stream external api prefix {api:?} must be a valid subject without wildcards"
             ),
