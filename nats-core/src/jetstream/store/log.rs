@@ -157,14 +157,21 @@ impl Log {
         self.push_entry(&Entry::Command(stream, command));
     }
 
-    /// After an error the log must be replayed up to its [`position`](Self::position).
-    pub(super) fn commit(&mut self, disk: &mut dyn Disk, flush: Flush) -> Result<(), DiskError> {
+    /// Fails unless the file then has `spare` bytes left. After an error the log must be replayed
+    /// up to its [`position`](Self::position).
+    pub(super) fn commit(
+        &mut self,
+        disk: &mut dyn Disk,
+        flush: Flush,
+        spare: u64,
+    ) -> Result<(), DiskError> {
         let is_new = self.has_pending();
         if !is_new && (flush == Flush::Write || !self.has_unsynced_commit) {
             return Ok(());
         }
         self.mend(disk)?;
         let end = if is_new { self.write(disk)? } else { self.written };
+        self.grow_to(disk, end + spare)?;
         if flush == Flush::Sync {
             disk.sync(FILE)?;
             self.durable = end;
@@ -185,10 +192,14 @@ impl Log {
     /// Sees to it that `room` bytes can be added without the file growing.
     pub(super) fn reserve(&mut self, disk: &mut dyn Disk, room: u64) -> Result<(), DiskError> {
         if self.capacity < self.written + room {
-            let end = self.written + 2 * room;
-            write_zeros(disk, self.capacity, end)?;
-            self.capacity = end;
+            self.grow_to(disk, self.written + 2 * room)?;
         }
+        Ok(())
+    }
+
+    fn grow_to(&mut self, disk: &mut dyn Disk, len: u64) -> Result<(), DiskError> {
+        write_zeros(disk, self.capacity, len)?;
+        self.capacity = self.capacity.max(len);
         Ok(())
     }
 

@@ -56,11 +56,13 @@ impl Store {
             self.reload();
             return Err(error.into());
         }
+        let has_appended = |id| self.streams.get(id).is_some_and(|stream| stream.has_appended);
+        let spare = if self.touched.iter().any(has_appended) { SIZES.spare_log } else { 0 };
         let has_erased = self.finish_commit();
         self.upkeep.is_busy |= self.log.has_pending();
         // A file may go only once the record of its going is durable.
         let flush = if has_erased || !self.doomed.is_empty() { Flush::Sync } else { flush };
-        if let Err(error) = self.log.commit(&mut *self.folder.disk, flush) {
+        if let Err(error) = self.log.commit(&mut *self.folder.disk, flush, spare) {
             self.note(Err(error.clone()));
             self.reload();
             return Err(error.into());
@@ -167,8 +169,8 @@ impl Store {
             self.collect_garbage()?;
         }
         self.log.vouch(&mut *self.folder.disk);
-        // On a full disk, this room is what lets messages be acknowledged and deleted.
-        let room = self.log.len().clamp(SIZES.log / 128, SIZES.log / 16);
+        // Ahead of need, so that a commit seldom has to grow the file.
+        let room = SIZES.spare_log + self.log.len().clamp(SIZES.spare_log, SIZES.log / 16);
         self.log.reserve(&mut *self.folder.disk, room)
     }
 

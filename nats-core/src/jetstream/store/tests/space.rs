@@ -8,7 +8,7 @@ fn holds(disk: &SimDisk, text: &str) -> bool {
 
 #[test]
 fn a_full_disk_refuses_messages_loses_none_and_recovers_once_a_purge_makes_room() {
-    for capacity in (20_000..40_000).step_by(1_700) {
+    for capacity in (20_000..24_000).step_by(53).chain((24_000..40_000).step_by(1_700)) {
         let mut rig = Rig::new(1);
         rig.disk.set_capacity(Some(capacity));
         let id = rig.store.create_stream(Storage::File, b"");
