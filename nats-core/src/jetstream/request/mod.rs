@@ -103,8 +103,8 @@ impl JetStream {
             answer_headers: b"",
         };
         match subject.split('.').collect::<Vec<_>>()[..] {
-            ["INFO"] => self.answer(call, "account_info", Describes, |js| js.account_info(call)),
             ref tokens if self.is_system_account(account) => self.serve_operator(call, tokens),
+            ["INFO"] => self.answer(call, "account_info", Describes, |js| js.account_info(call)),
             ["STREAM", "NAMES"] => {
                 self.answer(call, "stream_names", Describes, |js| js.stream_names(call))
             }

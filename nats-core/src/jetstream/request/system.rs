@@ -6,7 +6,7 @@ use super::{Call, Effect};
 use crate::Level;
 use crate::jetstream::api::{AccountPurged, ApiError, ApiResult, require};
 use crate::jetstream::{JetStream, header};
-use crate::router::AccountId;
+use crate::router::{AccountId, Router};
 
 /// What follows `$JS.API.` in the requests that it alone gets answers to.
 pub(super) const SUBJECTS: [&str; 3] = ["ACCOUNT.>", "META.>", "SERVER.>"];
@@ -17,11 +17,13 @@ impl JetStream {
     }
 
     pub(super) fn serve_operator(&mut self, call: Call<'_>, tokens: &[&str]) {
-        // Another account's requests pass through here on their way to a nats-server.
-        if header::get(call.message.headers, header::REQUEST_INFO).is_some() {
+        if self.may_be_passing_through(call) {
             return;
         }
         match *tokens {
+            ["INFO"] => {
+                self.answer(call, "account_info", Effect::Describes, |js| js.account_info(call))
+            }
             ["ACCOUNT", "PURGE", name] => {
                 let outcome = self.purge_account(name);
                 self.respond(call, "account_purge", Effect::Changes, outcome);
@@ -31,6 +33,17 @@ impl JetStream {
             }
             _ => self.refuse(call, "system", ApiError::NOT_ENABLED_FOR_ACCOUNT),
         }
+    }
+
+    /// A nats-server sends every account's requests through the system account, and marks them with
+    /// a header. A client can keep that from being a line of its own, and a link can drop it.
+    fn may_be_passing_through(&self, call: Call<'_>) -> bool {
+        let drops_headers = |router: &Router| {
+            let sender = self.sender.and_then(|id| router.peer_if_open(id));
+            sender.is_some_and(|peer| !peer.is_client() && !peer.understands_headers)
+        };
+        memchr::memmem::find(call.message.headers, header::REQUEST_INFO.as_bytes()).is_some()
+            || self.cx.router.ask(drops_headers)
     }
 
     fn purge_account(&mut self, name: &str) -> ApiResult<AccountPurged> {

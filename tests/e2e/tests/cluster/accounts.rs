@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 
 use futures_lite::StreamExt;
 use natsd_e2e::Target::{self, Reference, Tokio};
-use natsd_e2e::{block_on, eventually, official};
+use natsd_e2e::{Api, block_on, eventually, official};
+use serde_json::json;
 
 use crate::nodes::{Node, PLAIN, Settings, await_interest, await_mesh, has_responders};
 use crate::{Mix, in_every_mix};
@@ -147,6 +148,30 @@ fn use_jetstream_through(target: Target) {
             );
         }
     });
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn requests_that_a_go_member_sends_through_the_system_account_are_not_taken_for_its_own() {
+    let accounts = "system_account: SYS
+        accounts {
+          SYS { users: [{ user: sys, password: p }] }
+          A { users: [{ user: a, password: p }], jetstream: enabled }
+          B { users: [{ user: b, password: p }], jetstream: enabled }
+        }";
+    let top = format!("{}\n{accounts}", WITH_JETSTREAM.top);
+    let store = Settings { top: &top, ..PLAIN }.node(Tokio, &[]);
+    let edge = Settings { top: accounts, ..PLAIN }.node(Reference, &[store.port]);
+    await_mesh([&store, &edge]);
+    let (mut a, mut b) = (edge.client_of("a"), store.client_of("b"));
+    b.ok("STREAM.CREATE.S", json!({"name": "S"}));
+    await_interest(&mut store.client_of("sys"), &mut edge.client_of("sys"));
+    await_interest(&mut store.client_of("a"), &mut a);
+
+    // With no blank line, the header that nats-server adds becomes part of the first line.
+    a.send("HPUB $JS.API.ACCOUNT.PURGE.B unheard 10 10\r\nNATS/1.0\r\n\r\n");
+    assert_eq!(a.ok("INFO", json!({}))["streams"], 0);
+    assert_eq!(b.ok("INFO", json!({}))["streams"], 1);
 }
 
 #[test]
