@@ -84,7 +84,7 @@ impl Driver {
                 self.write(token_of(id));
             }
             while let Some(event) = self.server.poll_event() {
-                if let Event::Log(level, line) = event {
+                if let Event::Log { level, line, .. } = event {
                     eprintln!("{level:?}: {line}");
                 }
             }

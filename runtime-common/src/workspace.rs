@@ -106,7 +106,7 @@ impl Courier {
 }
 
 pub(crate) fn log_event(event: Event) {
-    if let Event::Log(level, line) = event {
+    if let Event::Log { level, line, .. } = event {
         log::log!(target: "natsd", log_level(level), "{line}");
     }
 }

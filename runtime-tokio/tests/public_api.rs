@@ -2,7 +2,9 @@
 
 use std::error::Error;
 use std::panic::UnwindSafe;
+use std::time::Duration;
 
+use futures_lite::FutureExt;
 use futures_lite::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use futures_lite::stream::StreamExt;
 use nats_runtime_tokio::config::{
@@ -92,6 +94,30 @@ async fn every_part_of_a_report_has_a_name() -> Result<(), Box<dyn Error>> {
     let Stats { started, .. } = server.stats();
     assert_eq!((report.user(), received.bytes, reason), ("ann", 2, CloseReason::ServerShutdown));
     assert!(id.cid() > 0 && started <= closed);
+    Ok(())
+}
+
+#[tokio::test]
+async fn one_embedded_server_can_be_the_leaf_of_another() -> Result<(), Box<dyn Error>> {
+    let options = "listen: '127.0.0.1:-1', leafnodes { listen: '127.0.0.1:-1' }".parse()?;
+    let hub = Server::start(Tokio::current(), options)?;
+    let mut options = Options::ephemeral();
+    let url = hub.leafnode_url().ok_or("it takes no leaves")?;
+    options.leafnodes.remotes.push(LeafRemote::new([url.parse()?]));
+    let leaf = Server::start(Tokio::current(), options)?;
+
+    let (mut near, mut far) = (BufReader::new(hub.connect_in_memory()), leaf.connect_in_memory());
+    near.write_all(b"CONNECT {\"verbose\":false}\r\nSUB a 1\r\n").await?;
+    far.write_all(b"CONNECT {\"verbose\":false}\r\n").await?;
+    let publish = async {
+        for _ in 0..3000 {
+            far.write_all(b"PUB a 0\r\n\r\n").await?;
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+        Ok(None)
+    };
+    let heard = async { near.lines().nth(1).await.transpose() }.or(publish).await?;
+    assert_eq!(heard.as_deref(), Some("MSG a 1 0"));
     Ok(())
 }
 

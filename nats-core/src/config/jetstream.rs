@@ -61,7 +61,7 @@ impl Default for JetStream {
 }
 
 /// What one account may keep in JetStream. The default sets no limit.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct AccountJetStream {
     /// The most bytes in all its memory streams.

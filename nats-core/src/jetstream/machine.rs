@@ -196,7 +196,8 @@ impl JetStream {
     /// Syncs the store, and leaves it such that the next start is quick.
     pub fn close(self) -> Option<Event> {
         let error = self.cx.store.close().err()?;
-        Some(Event::Log(Level::Error, format!("JetStream could not close its store: {error}")))
+        let line = format!("JetStream could not close its store: {error}");
+        Some(Event::Log { level: Level::Error, line })
     }
 
     pub(super) fn run_ready(&mut self) {

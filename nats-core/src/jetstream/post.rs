@@ -81,6 +81,6 @@ impl Post {
     }
 
     pub(super) fn log(&mut self, level: Level, line: String) {
-        self.events.push_back(Event::Log(level, line));
+        self.events.push_back(Event::Log { level, line });
     }
 }

@@ -4,8 +4,14 @@ use alloc::string::String;
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Event {
-    /// A line for the log. Text that came from a client is escaped, and secrets are left out.
-    Log(Level, String),
+    /// A line for the log.
+    #[non_exhaustive]
+    Log {
+        /// How much it matters.
+        level: Level,
+        /// What came from a client is escaped in it, and secrets are left out.
+        line: String,
+    },
 }
 
 /// How much a log line matters. `Debug` and `Trace` lines appear only if the options ask for them.

@@ -126,6 +126,6 @@ impl Outbox {
     }
 
     pub(crate) fn log(&mut self, level: Level, line: String) {
-        self.events.push_back(Event::Log(level, line));
+        self.events.push_back(Event::Log { level, line });
     }
 }

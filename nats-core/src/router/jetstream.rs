@@ -24,6 +24,7 @@ impl Router {
         };
         account
             .jetstream
+            .clone()
             .or((id == AccountId::GLOBAL && is_alone()).then(AccountJetStream::default))
     }
 

@@ -93,7 +93,7 @@ impl Losses {
 }
 
 /// A server's counters at one moment.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stats {
     /// When the server started.

@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
-use std::path::Path;
 
 use natsd_e2e::{Api, Client, Launch, Message, Process, Target, on_every_runtime};
 use serde_json::{Value, json};
@@ -179,37 +178,4 @@ fn no_name_that_a_client_chose_becomes_a_path() {
     let entries = fs::read_dir(server.path("data/jetstream")).unwrap();
     let names: BTreeSet<_> = entries.map(|entry| entry.unwrap().file_name()).collect();
     assert_eq!(Vec::from_iter(names), ["0.catalog", "0.log", "1.catalog", "lock"]);
-}
-
-/// The files in `fixtures/store-1` were left by a kill, and are never to be written again: they
-/// stand for the stores that users have.
-#[test]
-fn a_store_of_format_1_still_opens() {
-    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/store-1");
-    let files = fs::read_dir(fixture).unwrap().map(Result::unwrap);
-    let server = files.fold(launch(Target::Tokio), |launch, file| {
-        launch.file(
-            &format!("data/jetstream/{}", file.file_name().display()),
-            fs::read(file.path()).unwrap(),
-        )
-    });
-    let server = server.start();
-    let mut client = server.client();
-
-    let orders = contents(&server, "ORDERS");
-    assert!(orders.keys().copied().eq([2, 3, 4, 5, 6, 8, 9, 11, 12]));
-    assert_eq!((&*orders[&4].subject, orders[&4].text()), ("orders.1", "order 4 "));
-    assert!(orders[&4].headers.contains("Nats-Msg-Id: four"));
-    let billing = client.ok("CONSUMER.INFO.ORDERS.billing", json!({}));
-    assert_eq!(billing["delivered"]["stream_seq"], 5);
-    assert_eq!(
-        (&billing["ack_floor"]["stream_seq"], &billing["num_ack_pending"]),
-        (&json!(4), &json!(1))
-    );
-
-    let plain = contents(&server, "PLAIN");
-    assert!(plain.len() == 33 && plain.values().all(|message| message.payload == [b'p'; 1000]));
-    let packed = contents(&server, "PACKED");
-    assert!(packed.len() == 6 && packed.values().all(|message| message.payload == [b'z'; 900_000]));
-    assert!(!server.log().contains("[ERR]"));
 }

@@ -92,6 +92,12 @@ impl Exchange {
         };
         let offered = operators.verify(&jwt, Some(&key)).map_err(complain).ok()?;
         let own = operators.accounts.get(&key);
+        if own.is_some_and(|own| own.claims.issued_at == offered.claims.issued_at && own.jwt != jwt)
+        {
+            let line =
+                format!("Account [{key}] has two JWTs of one second: push the right one again");
+            turn.out.log(Level::Warn, line);
+        }
         own.is_none_or(|own| own.claims.issued_at < offered.claims.issued_at).then_some(offered)
     }
 }

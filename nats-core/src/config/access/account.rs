@@ -29,7 +29,7 @@ pub struct Account {
 }
 
 /// The limits of an account. `None` leaves only the server's own limit.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct AccountLimits {
     /// The most clients at one time.

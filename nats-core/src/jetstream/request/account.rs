@@ -17,7 +17,7 @@ impl JetStream {
             usage: account.share.into(),
             streams: account.streams.len(),
             consumers: self.streams_of(call.account).map(Stream::consumer_count).sum(),
-            limits: account.limits.into(),
+            limits: account.limits.clone().into(),
         };
         let (total, tiers) = match account.limits.is_tiered {
             true => (

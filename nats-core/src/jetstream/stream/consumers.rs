@@ -96,7 +96,7 @@ impl Stream {
             // Only a request to pause changes that.
             config.pause_until = self.consumers[&key].config().pause_until;
         }
-        let limits = cx.accounts[self.account].limits;
+        let limits = cx.accounts[self.account].limits.clone();
         config.normalize(
             Bounds { server: &cx.settings, account: &limits, stream: self.config() },
             pedantic,
