@@ -10,7 +10,7 @@ use crate::{rounds::Plan, server::Program};
 /// Measures natsd against the Go nats-server and prints Markdown tables.
 #[derive(Debug, Parser)]
 pub(crate) struct Args {
-    /// Run only the rows whose name contains one of these, in any letter case
+    /// Run only the rows whose name contains one of these, in any letter case; `^` is its start
     filters: Vec<String>,
     /// The natsd binary [default: build it in release mode]
     #[arg(long, value_name = "PATH")]
@@ -42,7 +42,7 @@ impl Args {
     pub(crate) fn selects(&self, row: &str) -> bool {
         // The names hold an arrow, which few keyboards do.
         let plain = |text: &str| text.to_lowercase().replace('→', "->");
-        let row = plain(row);
+        let row = format!("^{}", plain(row));
         self.filters.is_empty() || self.filters.iter().any(|part| row.contains(&plain(part)))
     }
 

@@ -45,7 +45,9 @@ fn seeds_for_each_kind_of_link_get_messages_through() {
         let effect = natsd_fuzz::link::check(&seed("link", name)).unwrap();
         let outputs = [effect.delivered, effect.relayed].map(|it| String::from_utf8(it).unwrap());
         assert!(effect.is_open, "{name}");
-        assert!(outputs.iter().all(|it| it.contains("\r\nhi\r\n")), "{name}: {outputs:?}");
+        // What a hub sends stays off the routes: each member has a link of its own to it.
+        let expected = [true, name != "leaf-dialled"];
+        assert_eq!(outputs.map(|it| it.contains("\r\nhi\r\n")), expected, "{name}");
     }
 }
 
