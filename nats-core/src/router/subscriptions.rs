@@ -24,8 +24,12 @@ impl Subscriptions {
         Self { all: Slab::new(), hasher: FixedState::with_seed(seed) }
     }
 
+    /// Clients count their sids up. Those that differ only in their last byte get neighbouring
+    /// buckets, so that a large table misses the cache once for ten of them.
     fn sid_hash(&self, sid: &[u8]) -> u64 {
-        self.hasher.hash_one(sid)
+        let (&last, stem) = sid.split_last().unwrap_or((&0, sid));
+        // The top seven bits tell the entries of a bucket group apart.
+        self.hasher.hash_one(stem).wrapping_add(u64::from(last).wrapping_mul(1 << 57 | 1))
     }
 }
 
