@@ -39,6 +39,7 @@ pub(crate) fn serve(flags: &Flags) -> Result<ExitCode, Box<dyn Error>> {
     }
     warnings.iter().for_each(|warning| warn!("{warning}"));
     allow_most_open_files();
+    keep_freed_memory();
 
     match run(flags, options, &log, signals) {
         Ok(()) => Ok(ExitCode::SUCCESS),
@@ -54,6 +55,12 @@ fn allow_most_open_files() {
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
         warn!("Could not raise the limit on open files: {error}");
     }
+}
+
+/// glibc gives back free memory above twice the largest mapping that was ever freed, or 128 KiB.
+/// That little is what one write of TLS records takes, so each would fault its pages in again.
+fn keep_freed_memory() {
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(512 << 10)));
 }
 
 fn run(flags: &Flags, options: Options, log: &Log, signals: Signals) -> Result<(), Box<dyn Error>> {
