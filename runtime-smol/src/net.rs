@@ -74,7 +74,9 @@ impl Socket for SmolSocket {
                 ready!(self.stream.poll_readable(cx))?;
             }
             let result = self.stream.get_ref().read(buffer);
-            self.drained.store(!matches!(result, Ok(len) if len == buffer.len()), Relaxed);
+            // The end of the stream can be read again without a wait.
+            let is_ready = matches!(result, Ok(len) if len == 0 || len == buffer.len());
+            self.drained.store(!is_ready, Relaxed);
             match result {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
                 result => return Poll::Ready(result),

@@ -10,6 +10,8 @@ mod logging;
 mod runtime;
 mod serve;
 mod signal;
+#[cfg(feature = "smol")]
+mod smol_threads;
 
 use std::error::Error;
 use std::io::{self, Write};

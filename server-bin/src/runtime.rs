@@ -35,12 +35,7 @@ fn on_tokio(options: Options) -> Started {
 
 #[cfg(feature = "smol")]
 fn on_smol(options: Options) -> Started {
-    let executor = std::sync::Arc::new(smol::Executor::new());
-    for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
-        let executor = executor.clone();
-        let work = move || smol::block_on(executor.run(std::future::pending::<()>()));
-        std::thread::Builder::new().name("smol".into()).spawn(work)?;
-    }
+    let executor = crate::smol_threads::start()?;
     Ok(Server::start(nats_runtime_smol::Smol::from(executor), options)?)
 }
 
