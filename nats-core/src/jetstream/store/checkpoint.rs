@@ -21,8 +21,7 @@ use crate::Time;
 pub(super) struct Sizes {
     /// A checkpoint is due once the log is this long.
     pub(super) log: u64,
-    /// The room that new messages must leave in the log. On a full disk, it is what lets them be
-    /// acknowledged and deleted.
+    /// The least room that new messages must leave in the log.
     pub(super) spare_log: u64,
     /// A stream's newest messages stay in the catalog while they take less than this.
     inline_tail: u64,
@@ -32,7 +31,7 @@ pub(super) struct Sizes {
 
 /// Unit tests have small ones, to reach every path with little data.
 pub(super) const SIZES: Sizes = if cfg!(test) {
-    Sizes { log: 2048, spare_log: 128, inline_tail: 256, merged_segment: 4096 }
+    Sizes { log: 2048, spare_log: 64, inline_tail: 256, merged_segment: 4096 }
 } else {
     Sizes { log: 16 << 20, spare_log: 64 << 10, inline_tail: 32 << 10, merged_segment: 4 << 20 }
 };
@@ -106,6 +105,7 @@ impl Store {
             kept.sort_unstable();
             self.upkeep.garbage.extend(old.iter().filter(|file| kept.binary_search(file).is_err()));
         }
+        self.count_files();
         let is_bloated = self.log.capacity() > 2 * self.log_limit();
         self.log.restart(
             self.folder.salt,

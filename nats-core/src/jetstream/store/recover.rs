@@ -75,6 +75,7 @@ impl Store {
         self.streams.append(&mut streams);
         (self.log, self.cache, self.doomed) = (log, Cache::default(), Vec::new());
         self.upkeep = Upkeep::new(garbage, size, is_damaged || !has_twin);
+        self.count_files();
         for Suspect { stream, number, absent } in suspects {
             self.salvage(stream, number, absent)?;
         }

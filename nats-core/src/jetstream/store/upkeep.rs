@@ -6,11 +6,15 @@ use core::time::Duration;
 
 use super::checkpoint::{Occasion, SIZES};
 use super::command::Command;
+use super::stream::Stream;
 use super::{DiskError, FileName, Flush, Store, StoreError};
 use crate::{Level, Time};
 
 /// How often waste is added up, and a failing disk is tried again.
 const REVIEW: Duration = Duration::from_secs(1);
+
+/// What the record of a file's going takes in the log, with numbers of up to four bytes.
+const DROP_FILE_SIZE: u64 = 20;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) enum Health {
@@ -26,6 +30,8 @@ pub(super) struct Upkeep {
     /// Files that nothing needs, once the log is mended.
     pub(super) garbage: Vec<FileName>,
     pub(super) catalog_size: u64,
+    /// How many files the streams had at the last checkpoint.
+    files: u64,
     /// A checkpoint that is due, whatever the length of the log.
     pub(super) wanted: Option<Occasion>,
     /// Whether anything was committed since the last review.
@@ -57,7 +63,7 @@ impl Store {
             return Err(error.into());
         }
         let has_appended = |id| self.streams.get(id).is_some_and(|stream| stream.has_appended);
-        let spare = if self.touched.iter().any(has_appended) { SIZES.spare_log } else { 0 };
+        let spare = if self.touched.iter().any(has_appended) { self.spare_log() } else { 0 };
         let has_erased = self.finish_commit();
         self.upkeep.is_busy |= self.log.has_pending();
         // A file may go only once the record of its going is durable.
@@ -154,7 +160,17 @@ impl Store {
     }
 
     fn log_is_large(&self) -> bool {
-        self.log.capacity() > self.log_limit() / 8
+        self.log.capacity() > (self.log_limit() / 8).max(4 * self.spare_log())
+    }
+
+    pub(super) fn count_files(&mut self) {
+        self.upkeep.files = self.streams.values().flat_map(Stream::files).count() as u64;
+    }
+
+    /// The room that new messages must leave in the log. On a full disk, it is what lets them be
+    /// acknowledged and deleted, however many files that frees.
+    fn spare_log(&self) -> u64 {
+        SIZES.spare_log + self.upkeep.files * DROP_FILE_SIZE
     }
 
     fn try_tend(&mut self) -> Result<(), DiskError> {
@@ -170,7 +186,7 @@ impl Store {
         }
         self.log.vouch(&mut *self.folder.disk);
         // Ahead of need, so that a commit seldom has to grow the file.
-        let room = SIZES.spare_log + self.log.len().clamp(SIZES.spare_log, SIZES.log / 16);
+        let room = self.log.len().min(SIZES.log / 16).max(2 * self.spare_log());
         self.log.reserve(&mut *self.folder.disk, room)
     }
 

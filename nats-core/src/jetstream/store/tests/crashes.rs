@@ -154,6 +154,7 @@ fn a_commit_is_one_write_and_one_sync() {
         let message = Stored { seq: 1, time: rig.now, subject: b"a", headers: b"", payload: b"" };
         rig.store.append(id, &message).unwrap();
     }
+    rig.store.log.reserve(&mut *rig.store.folder.disk, 1000).unwrap();
     let before = rig.disk.steps();
     rig.store.commit(Flush::Sync).unwrap();
     rig.store.commit(Flush::Sync).unwrap();

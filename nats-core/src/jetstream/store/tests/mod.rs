@@ -53,9 +53,11 @@ impl Rig {
 
     /// Lets time pass until the store has nothing left to do.
     fn rest(&mut self) {
-        while let Some(next) = self.store.maintain(self.now) {
+        for _ in 0..1000 {
+            let Some(next) = self.store.maintain(self.now) else { return };
             self.now = next;
         }
+        panic!("the store never comes to rest");
     }
 
     /// Commits, and does the upkeep that follows.

@@ -95,7 +95,7 @@ fn a_lull_gives_back_the_space_of_the_log() {
     rig.store.commit(Flush::Sync).unwrap();
     assert!(holds(&rig.disk, "deleted"));
     rig.rest();
-    assert!(!holds(&rig.disk, "deleted") && rig.disk.used() < 200);
+    assert!(!holds(&rig.disk, "deleted") && rig.disk.used() < 400);
 }
 
 #[test]
