@@ -33,9 +33,22 @@ impl Heartbeats {
         if account == system {
             mail.watch(system, statsz_subject(router).as_bytes(), SERVER_TAG);
         }
-        for (subject, tag) in connections_subjects(account, router).zip(u64::from(account.0) * 2..)
-        {
+        for (subject, tag) in tagged_subjects(account, router) {
             mail.watch(system, subject.as_bytes(), tag);
+        }
+    }
+
+    /// Undoes [`watch`](Self::watch), for an account other than the system's.
+    pub(super) fn unwatch(
+        &mut self,
+        account: AccountId,
+        system: AccountId,
+        router: &Router,
+        mail: &mut Mail,
+    ) {
+        for (subject, tag) in tagged_subjects(account, router) {
+            mail.unwatch(system, subject.as_bytes(), tag);
+            self.forget(tag);
         }
     }
 
@@ -46,9 +59,13 @@ impl Heartbeats {
             self.heard.insert(tag);
             self.accounts_due.get_or_insert(now + ACCOUNT_INTERVAL);
         } else {
-            self.heard.remove(&tag);
-            self.accounts_due.take_if(|_| self.heard.is_empty());
+            self.forget(tag);
         }
+    }
+
+    fn forget(&mut self, tag: u64) {
+        self.heard.remove(&tag);
+        self.accounts_due.take_if(|_| self.heard.is_empty());
     }
 
     pub(super) fn poll_timeout(&self) -> Option<Time> {
@@ -71,6 +88,10 @@ impl Heartbeats {
             self.heard.iter().for_each(|&tag| publish_account(tag, router, mail, now));
         }
     }
+}
+
+fn tagged_subjects(account: AccountId, router: &Router) -> impl Iterator<Item = (String, u64)> {
+    connections_subjects(account, router).zip(u64::from(account.0) * 2..)
 }
 
 fn statsz_subject(router: &Router) -> String {

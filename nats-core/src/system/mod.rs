@@ -78,16 +78,22 @@ impl System {
         self.heartbeats.handle_timeout(router, vitals, mail, now);
     }
 
+    /// Subscribes in an account that is new, and leaves one that was removed.
     fn serve(&mut self, account: AccountId, router: &Router, mail: &mut Mail) {
         let Some(system) = router.system_account() else {
             return;
         };
-        if !self.served.insert(account) {
-            return;
+        let subscriptions = || endpoint::subscriptions(account, account == system, router.id());
+        if router.account(account).is_none() {
+            if self.served.remove(&account) {
+                subscriptions().into_iter().for_each(|(_, tag)| mail.unsubscribe(tag.0));
+                self.heartbeats.unwatch(account, system, router, mail);
+            }
+        } else if self.served.insert(account) {
+            for (subject, tag) in subscriptions() {
+                mail.subscribe(account, subject.as_bytes(), None, tag.0);
+            }
+            Heartbeats::watch(account, system, router, mail);
         }
-        for (subject, tag) in endpoint::subscriptions(account, account == system, router.id()) {
-            mail.subscribe(account, subject.as_bytes(), None, tag.0);
-        }
-        Heartbeats::watch(account, system, router, mail);
     }
 }

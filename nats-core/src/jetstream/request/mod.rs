@@ -49,7 +49,10 @@ pub(super) fn listen(id: AccountId, cx: &mut Context) {
         let (pattern, tag) = (format!("$JS.API.{subject}"), Tag::Api(id.0, number));
         let listens = cx.router.ask(|router| match system::SUBJECTS.contains(&subject) {
             true => router.system_account() == Some(id),
-            false => is_enabled || !is_served_elsewhere(router, id, &pattern),
+            false => {
+                is_enabled
+                    || router.account(id).is_some() && !is_served_elsewhere(router, id, &pattern)
+            }
         });
         match listens {
             true => cx.post.subscribe(id, &pattern, tag),

@@ -175,6 +175,36 @@ fn requests_that_a_go_member_sends_through_the_system_account_are_not_taken_for_
 }
 
 #[test]
+fn a_removed_account_leaves_no_interest_on_the_routes_and_is_served_when_it_returns() {
+    let with = |accounts| format!("{}\naccounts {{ {accounts} }}", WITH_JETSTREAM.top);
+    let (without, with) = (with(""), with("A { users: [{ user: a, password: p }] }"));
+    let node = Settings { top: &without, ..PLAIN }.node(Tokio, &[]);
+    let other = PLAIN.node(Tokio, &[node.port]);
+    await_mesh([&node, &other]);
+    let reload = |top| node.process.reload(Settings { top, ..PLAIN }.config(node.port, &[]));
+    let accounts_with = |subject: &str| {
+        let listed = other.routes().remove(0)["subscriptions_list"].take();
+        listed.as_array().into_iter().flatten().filter(|it| *it == subject).count()
+    };
+    let await_accounts = |count| {
+        eventually("the interest follows", || {
+            ["$SYS.REQ.USER.INFO", "$JS.API.INFO"].map(accounts_with) == [count; 2]
+        });
+    };
+    for _ in 0..2 {
+        await_accounts(2);
+        reload(&with);
+        await_accounts(3);
+        assert_eq!(
+            node.client_of("a").request("$SYS.REQ.USER.INFO", "").json()["data"]["account"],
+            "A"
+        );
+        reload(&without);
+    }
+    await_accounts(2);
+}
+
+#[test]
 fn members_that_both_run_jetstream_each_serve_their_own_clients() {
     let nodes = WITH_JETSTREAM.mesh_of([Tokio.launch(), Tokio.launch()]);
     nodes[0].process.wait_for_log("runs JetStream too: streams are not replicated");
