@@ -302,3 +302,30 @@ impl Write {
         self.queue.is_empty()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use alloc::vec::Vec;
+
+    use super::*;
+
+    #[test]
+    fn vectored_writes_go_on_wherever_the_last_one_ended() {
+        let runs: [&[u8]; 4] = [b"abc", b"d", b"efghi", b"jk"];
+        let all = runs.concat();
+        for room in 1..=all.len() {
+            let mut write = Write::default();
+            for run in runs {
+                let mut frames = Frames::default();
+                frames.bytes.extend_from_slice(run);
+                write.queue.push_back(frames);
+            }
+            for expected in all.chunks(room) {
+                let taken: Vec<u8> = write.slices().flatten().copied().take(room).collect();
+                assert_eq!(taken, expected, "{room} bytes at a time");
+                write.advance(taken.len(), &mut BufferPool::default());
+            }
+            assert!(write.is_empty());
+        }
+    }
+}
