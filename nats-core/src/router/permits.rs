@@ -10,6 +10,9 @@ use crate::subject::{self, SubjectMap};
 /// What links deny, so that a write to a bucket stays with the JetStream that it was meant for.
 const BUCKETS: [&[u8]; 3] = [b"$KV.>", b"$OBJ.>", b"$O.>"];
 
+/// Up to this many rules, trying each is quicker than the index.
+const FEW_RULES: usize = 8;
+
 /// What one user may publish and subscribe to.
 #[derive(Debug)]
 pub(crate) struct Permits {
@@ -33,10 +36,27 @@ struct List {
 #[derive(Debug)]
 struct Rule {
     pattern: Box<[u8]>,
+    /// The length of the pattern before its first wildcard.
+    stem: usize,
     queue: Option<Box<[u8]>>,
 }
 
 impl Rule {
+    fn new(pattern: &[u8], queue: Option<&[u8]>) -> Self {
+        Self { pattern: pattern.into(), stem: subject::stem(pattern), queue: queue.map(Box::from) }
+    }
+
+    #[inline]
+    fn matches(&self, subject: &[u8]) -> bool {
+        let (stem, wild) = self.pattern.split_at(self.stem);
+        // The first byte turns most subjects away, without a call to compare the rest.
+        stem.first().is_none_or(|first| subject.first() == Some(first))
+            && subject.strip_prefix(stem).is_some_and(|rest| match wild {
+                [] => rest.is_empty(),
+                _ => subject::matches(wild, rest),
+            })
+    }
+
     fn holds_for(&self, queue: Option<&[u8]>) -> bool {
         self.queue.as_ref().is_none_or(|wanted| {
             queue.is_some_and(|queue| **wanted == *queue || subject::matches(wanted, queue))
@@ -53,8 +73,7 @@ impl List {
             if let Some(pattern) = words.next().filter(|pattern| subject::is_valid(pattern)) {
                 let key = list.index.entry(pattern);
                 list.index[key].push(list.rules.len());
-                list.rules
-                    .push(Rule { pattern: pattern.into(), queue: words.next().map(Box::from) });
+                list.rules.push(Rule::new(pattern, words.next()));
             }
         }
         list
@@ -86,6 +105,9 @@ impl List {
 
     #[inline]
     fn any_matching(&self, subject: &[u8], test: impl Fn(&Rule) -> bool) -> bool {
+        if self.rules.len() <= FEW_RULES {
+            return self.rules.iter().any(|rule| rule.matches(subject) && test(rule));
+        }
         let mut found = false;
         self.index.matching(subject, |positions| {
             found |= positions.iter().any(|&position| test(&self.rules[position]));
@@ -185,5 +207,39 @@ impl Permits {
 
     pub(super) fn denies_part_of(&self, pattern: &[u8], queue: Option<&[u8]>) -> bool {
         self.subscribe_deny.overlaps(pattern, queue)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use alloc::string::String;
+
+    use super::*;
+
+    fn subject(rng: &mut fastrand::Rng) -> String {
+        let words = ["a", "a", "ab", "b", "a*", "*", ">", ""];
+        let tokens: Vec<_> = (0..rng.usize(1..4)).filter_map(|_| rng.choice(words)).collect();
+        tokens.join(".")
+    }
+
+    #[test]
+    fn short_and_long_lists_agree_with_the_plain_matcher() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..2000 {
+            let entries: Vec<_> =
+                (0..rng.usize(..3 * FEW_RULES)).map(|_| subject(&mut rng)).collect();
+            let list = List::new(&entries, 1);
+            for _ in 0..20 {
+                let given = subject(&mut rng);
+                let mut valid =
+                    entries.iter().map(String::as_bytes).filter(|it| subject::is_valid(it));
+                let expected = valid.any(|pattern| subject::matches(pattern, given.as_bytes()));
+                assert_eq!(
+                    list.matches(given.as_bytes(), None),
+                    expected,
+                    "{given} in {entries:?}"
+                );
+            }
+        }
     }
 }

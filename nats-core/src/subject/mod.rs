@@ -19,6 +19,12 @@ pub(crate) fn has_wildcard(pattern: &[u8]) -> bool {
     tokens(pattern).any(is_wildcard)
 }
 
+/// How many bytes of `pattern` come before its first wildcard.
+pub(crate) fn stem(pattern: &[u8]) -> usize {
+    let literals = tokens(pattern).take_while(|token| !is_wildcard(token));
+    literals.map(|token| token.len() + 1).sum::<usize>().min(pattern.len())
+}
+
 fn has_empty_token(subject: &[u8]) -> bool {
     tokens(subject).any(<[u8]>::is_empty)
 }
