@@ -4,13 +4,16 @@
 //! costs. So one thread works alone, and calls the others in when tasks queue up.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{io, thread};
 
-use smol::{Executor, Timer, channel};
+use smol::{Executor, Timer, channel, future};
 
 /// How long all threads work before one tries alone again.
 const SHIFT: Duration = Duration::from_millis(50);
+
+/// How long a busy thread may go without a look at the sockets.
+const STRETCH: Duration = Duration::from_micros(100);
 
 /// An executor with a thread for each core. They last as long as the process.
 pub(crate) fn start() -> io::Result<Arc<Executor<'static>>> {
@@ -21,7 +24,7 @@ pub(crate) fn start() -> io::Result<Arc<Executor<'static>>> {
         helpers.push(call);
         spawn(move || {
             while calls.recv_blocking().is_ok() {
-                smol::block_on(executor.run(Timer::after(SHIFT)));
+                smol::block_on(work_a_shift(&executor));
             }
         })?;
     }
@@ -38,9 +41,23 @@ async fn lead(executor: &Executor<'static>, helpers: &[channel::Sender<()>]) {
                 // It fails if that one has been called already.
                 let _ = helper.try_send(());
             }
-            executor.run(Timer::after(SHIFT)).await;
+            work_a_shift(executor).await;
         }
     }
+}
+
+/// Unlike `Executor::run`, which looks at the sockets only after 200 tasks, however long they are.
+async fn work_a_shift(executor: &Executor<'static>) {
+    let work = async {
+        loop {
+            let start = Instant::now();
+            while start.elapsed() < STRETCH {
+                executor.tick().await;
+            }
+            future::yield_now().await;
+        }
+    };
+    future::or(Timer::after(SHIFT), work).await;
 }
 
 fn spawn(work: impl FnOnce() + Send + 'static) -> io::Result<()> {
