@@ -12,6 +12,9 @@ const SHORTEST_PERIOD: usize = 1024;
 pub struct BufferPool {
     spare: Vec<Vec<u8>>,
     capacity: usize,
+    /// How many more were taken than given. It keeps no others, or a thread that writes what
+    /// another encodes would hoard them.
+    lent: usize,
     /// How many of the oldest spares no take of this period has reached.
     untouched: usize,
     takes_left: usize,
@@ -21,6 +24,7 @@ impl BufferPool {
     pub(crate) fn take(&mut self) -> Vec<u8> {
         let buffer = self.spare.pop().unwrap_or_default();
         self.capacity -= buffer.capacity();
+        self.lent = self.lent.saturating_add(1);
         self.untouched = self.untouched.min(self.spare.len());
         match self.takes_left {
             0 => self.end_period(),
@@ -39,6 +43,10 @@ impl BufferPool {
     }
 
     pub(crate) fn give(&mut self, mut buffer: Vec<u8>) {
+        let Some(lent) = self.lent.checked_sub(1) else {
+            return;
+        };
+        self.lent = lent;
         if buffer.capacity() > 0 && self.capacity + buffer.capacity() <= MAX_POOLED {
             buffer.clear();
             self.capacity += buffer.capacity();
@@ -67,6 +75,16 @@ mod tests {
         for width in [1, 100, SHORTEST_PERIOD + 1, 5000] {
             let mut pool = BufferPool::default();
             assert_eq!((0..50).map(|_| burst(&mut pool, width)).sum::<usize>(), width);
+        }
+    }
+
+    #[test]
+    fn buffers_from_another_pool_are_kept_only_in_place_of_its_own() {
+        let mut pool = BufferPool::default();
+        for _ in 0..100 {
+            drop([pool.take(), pool.take()]);
+            (0..5).for_each(|_| pool.give(Vec::with_capacity(64)));
+            assert_eq!(pool.spare.len(), 2);
         }
     }
 
