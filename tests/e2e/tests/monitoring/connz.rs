@@ -27,7 +27,8 @@ fn a_connection_shows_its_traffic_and_subscriptions(target: Target) {
     let mut client = connect(&server, r#""name":"<\"ü\">","lang":"c","version":"1.2""#);
     client.send("SUB a.* crew 7\r\nUNSUB 7 5\r\nPUB a.b 3\r\nabc\r\nPUB b 2\r\nde\r\n");
     drain_and_count(&mut client);
-    target.assert_settled(|| list(&server, "", "pending_bytes"), [0]);
+    // A client may read bytes before the write that sent them has returned.
+    eventually("nothing is pending", || list(&server, "", "pending_bytes") == [0]);
     let shown = &server.get("/connz?subs=detail").json()["connections"][0];
     let expected = json!({
         "kind": "Client", "type": "nats", "ip": "127.0.0.1",
