@@ -33,12 +33,12 @@ pub(crate) struct SubjectMap<T> {
 
 impl<T> SubjectMap<T> {
     pub(crate) fn new(seed: u64) -> Self {
-        Self {
-            entries: Slab::new(),
-            literals: HashTable::new(),
-            wildcards: Trie::new(seed),
-            hasher: FixedState::with_seed(seed),
-        }
+        Self::with_hasher(FixedState::with_seed(seed))
+    }
+
+    fn with_hasher(hasher: FixedState) -> Self {
+        let wildcards = Trie::new(hasher.clone());
+        Self { entries: Slab::new(), literals: HashTable::new(), wildcards, hasher }
     }
 
     /// The key of a valid `pattern`, which is added with a default value if it is new.
@@ -73,6 +73,10 @@ impl<T> SubjectMap<T> {
             Ok(literal) => drop(literal.remove()),
             Err(_) => self.wildcards.remove(&pattern),
         }
+        if self.entries.is_empty() {
+            // The map may never be used again, as that of a removed account.
+            *self = Self::with_hasher(self.hasher.clone());
+        }
         value
     }
 
@@ -100,11 +104,6 @@ impl<T> SubjectMap<T> {
                 found(&self[key]);
             }
         });
-    }
-
-    #[cfg(test)]
-    fn is_empty(&self) -> bool {
-        self.entries.is_empty() && self.literals.is_empty() && self.wildcards.is_empty()
     }
 }
 
@@ -161,8 +160,11 @@ mod tests {
             expected.sort();
             assert_eq!(found, expected, "{}", published.escape_ascii());
         }
+        let last = map.entry(b"last");
         keys.into_iter().for_each(|key| drop(map.remove(key)));
-        assert!(map.is_empty());
+        assert!(map.wildcards.is_empty() && map.literals.len() == 1);
+        map.remove(last);
+        assert_eq!((map.entries.capacity(), map.literals.capacity()), (0, 0));
     }
 
     #[test]
@@ -172,7 +174,8 @@ mod tests {
         let mut hits = 0;
         map.matching(("a.".repeat(200_000) + "a").as_bytes(), |()| hits += 1);
         assert_eq!(hits, 1);
+        map.entry(b"other");
         map.remove(key);
-        assert!(map.is_empty());
+        assert!(map.wildcards.is_empty());
     }
 }

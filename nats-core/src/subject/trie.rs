@@ -42,10 +42,10 @@ pub(super) struct Trie {
 }
 
 impl Trie {
-    pub(super) fn new(seed: u64) -> Self {
-        let mut nodes = Slab::new();
+    pub(super) fn new(hasher: FixedState) -> Self {
+        let mut nodes = Slab::with_capacity(1);
         nodes.insert(Node::default());
-        Self { nodes, edges: HashTable::new(), hasher: FixedState::with_seed(seed) }
+        Self { nodes, edges: HashTable::new(), hasher }
     }
 
     pub(super) fn is_empty(&self) -> bool {
