@@ -52,6 +52,9 @@ impl Site {
     async fn listen(&mut self, sim: &Sim) {
         let (mut client, heard) = (self.client().await, self.heard.clone());
         client.send("SUB news.* 1\r\nSUB jobs workers 2\r\n").await;
+        // A new client may hear what the last one did, if that was still on its way to another hub.
+        once_each(self.payloads("news"), "");
+        heard.borrow_mut().retain(|message| message.subject == "jobs");
         self.reader = Some(sim.spawn(async move {
             while let Some(frame) = client.frame().await {
                 match frame {
