@@ -174,8 +174,11 @@ mod tests {
         let mut hits = 0;
         map.matching(("a.".repeat(200_000) + "a").as_bytes(), |()| hits += 1);
         assert_eq!(hits, 1);
-        map.entry(b"other");
+        // It keeps the map from being made anew, which would hide what the trie left behind.
+        let other = map.entry(b"other");
         map.remove(key);
         assert!(map.wildcards.is_empty());
+        map.remove(other);
+        assert!(map.entries.is_empty() && map.literals.is_empty());
     }
 }
