@@ -3,7 +3,7 @@
 use alloc::boxed::Box;
 use alloc::vec::Vec;
 
-use crate::subject::{has_wildcard, matches, tokens};
+use crate::subject::{has_wildcard, matches, stem};
 
 /// A set of subject patterns, which may overlap.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -23,8 +23,7 @@ struct Wildcard {
 
 impl Wildcard {
     fn new(pattern: Box<[u8]>) -> Self {
-        let literal = tokens(&pattern).take_while(|token| !has_wildcard(token));
-        Self { prefix: literal.map(|token| token.len() + 1).sum(), pattern }
+        Self { prefix: stem(&pattern), pattern }
     }
 
     fn prefix(&self) -> &[u8] {
