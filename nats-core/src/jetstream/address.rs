@@ -1,5 +1,7 @@
 //! How a notice finds the stream or consumer that it is for, without a look-up by name.
 
+use crate::router::AccountId;
+
 /// Names a stream while the server runs. None is used twice, since notices can come late.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct StreamKey(u32);
@@ -29,10 +31,10 @@ pub(super) struct Address(pub(super) StreamKey, pub(super) Option<ConsumerKey>);
 /// What a subscription is for. A plain number tells apart those with the same purpose.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Tag {
-    /// Requests to the API of the account with that number.
-    Api(u32, u32),
+    /// Requests to the API of an account.
+    Api(AccountId, u32),
     /// The same, under the name of the domain.
-    Domain(u32),
+    Domain(AccountId),
     Publish(StreamKey, u32),
     DirectGet(StreamKey, u32),
     /// The direct gets of the stream that this one mirrors.
@@ -51,8 +53,8 @@ pub(super) enum Tag {
 impl From<Tag> for u64 {
     fn from(tag: Tag) -> Self {
         let (kind, owner, part): (u32, _, _) = match tag {
-            Tag::Api(account, number) => (0, account, number),
-            Tag::Domain(account) => (1, account, 0),
+            Tag::Api(account, number) => (0, number, account.0),
+            Tag::Domain(account) => (1, 0, account.0),
             Tag::Publish(stream, number) => (2, stream.0, number),
             Tag::DirectGet(stream, number) => (3, stream.0, number),
             Tag::Pull(stream, consumer) => (4, stream.0, consumer.0),
@@ -74,8 +76,8 @@ impl From<u64> for Tag {
         let owner = high % (1 << STREAM_BITS);
         let (stream, consumer) = (StreamKey(owner), ConsumerKey(part));
         match high >> STREAM_BITS {
-            0 => Self::Api(owner, part),
-            1 => Self::Domain(owner),
+            0 => Self::Api(AccountId(part), owner),
+            1 => Self::Domain(AccountId(part)),
             2 => Self::Publish(stream, part),
             3 => Self::DirectGet(stream, part),
             4 => Self::Pull(stream, consumer),

@@ -1,7 +1,7 @@
 //! The steps of JetStream: notices in, a commit, mail out.
 
 use alloc::boxed::Box;
-use alloc::collections::BTreeMap;
+use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::format;
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
@@ -58,7 +58,7 @@ pub struct JetStream {
     /// The streams in the store whose accounts may not use JetStream now, by account.
     pub(super) dormant: BTreeMap<String, Vec<StreamId>>,
     /// The accounts whose requests it hears.
-    pub(super) known: Vec<AccountId>,
+    pub(super) known: BTreeSet<AccountId>,
     /// Whether this step may have changed something.
     pub(super) has_acted: bool,
     sync_due: Option<Time>,
@@ -105,7 +105,7 @@ impl JetStream {
             sender: None,
             last_key: StreamKey::default(),
             dormant: BTreeMap::new(),
-            known: Vec::new(),
+            known: BTreeSet::new(),
             has_acted: false,
             sync_due: None,
             maintenance_due: None,

@@ -44,8 +44,10 @@ impl Post {
         self.mail.subscribe(account, pattern.as_bytes(), queue, tag.into());
     }
 
+    /// It holds if the commit fails too, as all that goes on then subscribes anew.
     pub(super) fn unsubscribe(&mut self, tag: Tag) {
         self.mail.unsubscribe(tag.into());
+        self.fallback.unsubscribe(tag.into());
     }
 
     /// Sends a message with no payload, whose headers start with `status`.

@@ -2,7 +2,6 @@
 
 use alloc::collections::BTreeMap;
 use alloc::format;
-use alloc::string::ToString;
 use alloc::vec::Vec;
 use core::mem;
 
@@ -33,17 +32,17 @@ impl JetStream {
     }
 
     pub(super) fn handle_account(&mut self, id: AccountId) {
-        let (name, limits) = self
-            .cx
-            .router
-            .ask(|router| (router.account_name(id).to_string(), router.jetstream_limits(id)));
-        match (limits, self.cx.accounts.enabled.get_mut(&id)) {
-            (Some(limits), Some(account)) => return account.limits = limits,
-            (Some(limits), None) => {
+        let (config, limits) =
+            self.cx.router.ask(|router| (router.account(id).cloned(), router.jetstream_limits(id)));
+        match (config.as_ref().zip(limits), self.cx.accounts.enabled.get_mut(&id)) {
+            (Some((_, limits)), Some(account)) => return account.limits = limits,
+            (Some((config, limits)), None) => {
+                let name = config.name.clone();
                 self.cx.accounts.enabled.insert(id, Account { name, limits, ..Account::default() });
                 self.wake_streams(id, &mut BTreeMap::new());
             }
-            (None, Some(_)) => {
+            (None, Some(account)) => {
+                let name = account.name.clone();
                 self.run_ready();
                 for (_, mut stream) in
                     self.streams.extract_if(.., |_, stream| stream.account() == id)
@@ -55,9 +54,10 @@ impl JetStream {
             }
             (None, None) => {}
         }
-        if let Err(place) = self.known.binary_search(&id) {
-            self.known.insert(place, id);
-        }
+        match config {
+            Some(_) => self.known.insert(id),
+            None => self.known.remove(&id),
+        };
         request::listen(id, &mut self.cx);
     }
 

@@ -5,7 +5,6 @@ use alloc::collections::BTreeMap;
 use alloc::string::String;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
-use core::ops::{Index, IndexMut};
 
 use rand_chacha::rand_core::RngCore;
 
@@ -18,30 +17,18 @@ use super::interest::Interest;
 use super::mappings::Mappings;
 use super::stats::Usage;
 use super::watches::Watches;
-use super::{ConnectionId, Router};
+use super::{AccountId, ConnectionId, Router};
 use crate::config::Account;
 use crate::output::Outbox;
 use crate::service;
 use crate::subject::SubjectMap;
-
-/// The most accounts that other servers may make this one keep a place for.
-const MAX_ACCOUNTS: usize = 1 << 20;
-
-/// Names an account of one server. An account that is removed and set again gets the same.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct AccountId(pub(crate) u32);
-
-impl AccountId {
-    /// The account of the users that name none.
-    pub const GLOBAL: Self = Self(0);
-}
 
 /// An account's settings, and all that happens in it.
 #[derive(Debug)]
 pub(crate) struct AccountState {
     pub(crate) id: AccountId,
     pub(crate) config: Arc<Account>,
-    /// A removed account keeps its place, for other servers and for connections yet to close.
+    /// A removed account keeps its place while a connection or a subscription is in it.
     pub(super) removed: bool,
     pub(super) index: SubjectMap<Interest>,
     pub(crate) mappings: Mappings,
@@ -64,6 +51,32 @@ pub(crate) struct AccountState {
 }
 
 impl AccountState {
+    /// An account that counts as removed until it is set.
+    pub(super) fn new(
+        id: AccountId,
+        config: Arc<Account>,
+        reply_prefix: Box<[u8]>,
+        seed: u64,
+    ) -> Self {
+        Self {
+            id,
+            config,
+            removed: true,
+            index: SubjectMap::new(seed),
+            mappings: Mappings::default(),
+            imports: Imports::default(),
+            awaited: Expected::default(),
+            reply_prefix,
+            watches: Watches::default(),
+            tenants: BTreeMap::new(),
+            connections: 0,
+            subscriptions: 0,
+            usage: Box::default(),
+            leaves: 0,
+            leaf_usage: Box::default(),
+        }
+    }
+
     /// Whether any client or leaf is in it.
     pub(crate) fn is_in_use(&self) -> bool {
         self.connections + self.leaves > 0
@@ -79,41 +92,13 @@ pub(super) fn random_token(prefix: &[u8], len: usize, rng: &mut fastrand::Rng) -
     prefix.iter().copied().chain((0..len).map(|_| rng.alphanumeric() as u8)).collect()
 }
 
-#[derive(Debug, Default)]
-pub(super) struct Accounts {
-    all: Vec<AccountState>,
-    by_name: BTreeMap<String, AccountId>,
-}
-
-impl Index<AccountId> for Accounts {
-    type Output = AccountState;
-
-    #[inline(always)]
-    fn index(&self, id: AccountId) -> &AccountState {
-        &self.all[id.0 as usize]
-    }
-}
-
-impl IndexMut<AccountId> for Accounts {
-    fn index_mut(&mut self, id: AccountId) -> &mut AccountState {
-        &mut self.all[id.0 as usize]
-    }
-}
-
-impl Accounts {
-    /// Every account that ever was.
-    pub(super) fn iter(&self) -> impl Iterator<Item = &AccountState> {
-        self.all.iter()
-    }
-}
-
 impl Router {
     /// The account of that name, if there is one.
     pub fn account_id(&self, name: &str) -> Option<AccountId> {
-        self.accounts.by_name.get(name).copied().filter(|&id| !self.accounts[id].removed)
+        self.accounts.find(name).filter(|&id| !self.accounts[id].removed)
     }
 
-    /// The name of an account, even of one that was removed.
+    /// The name of an account. A removed one has it for as long as anything is in it.
     pub fn account_name(&self, id: AccountId) -> &str {
         &self.accounts[id].config.name
     }
@@ -134,7 +119,7 @@ impl Router {
         self.options.system_account.as_deref().or(default)
     }
 
-    /// The accounts that exist, oldest first.
+    /// The accounts that exist.
     pub(crate) fn accounts(&self) -> impl Iterator<Item = &AccountState> {
         self.accounts.iter().filter(|account| !account.removed)
     }
@@ -143,10 +128,15 @@ impl Router {
         &self.accounts[id]
     }
 
-    /// The id that an account has, or will have if it is ever set.
+    /// Whether an account can be subscribed in, as a removed one can until its place is freed.
+    pub(crate) fn has_place_for(&self, id: AccountId) -> bool {
+        self.accounts.get(id).is_some()
+    }
+
+    /// The id that an account has, or will have if it is set while something is in it.
     pub(crate) fn reserve_account(&mut self, name: &str) -> Option<AccountId> {
-        let known = self.accounts.by_name.get(name).copied();
-        let has_room = self.accounts.all.len() < MAX_ACCOUNTS;
+        let known = self.find_or_make_room(name);
+        let has_room = self.accounts.can_reserve();
         known.or_else(|| has_room.then(|| self.create_account(Arc::new(Account::new(name)))))
     }
 
@@ -177,7 +167,7 @@ impl Router {
     pub(crate) fn set_account(&mut self, mut config: Account, out: &mut Outbox) -> AccountId {
         config.mappings.extend(self.options.default_domain_mappings(&config));
         let config = Arc::new(config);
-        let id = match self.accounts.by_name.get(&config.name).copied() {
+        let id = match self.find_or_make_room(&config.name) {
             Some(id) if self.account(id) == Some(&config) => return id,
             Some(id) => id,
             None => self.create_account(config.clone()),
@@ -210,28 +200,19 @@ impl Router {
     }
 
     fn create_account(&mut self, config: Arc<Account>) -> AccountId {
-        let id = AccountId(self.accounts.all.len() as u32);
         let mut reply_prefix = random_token(STAND_IN_PREFIX, 8, &mut self.fork_rng());
         reply_prefix.push(b'.');
-        self.accounts.by_name.insert(config.name.clone(), id);
-        self.accounts.all.push(AccountState {
-            id,
-            config,
-            removed: true,
-            index: SubjectMap::new(self.entropy.next_u64()),
-            mappings: Mappings::default(),
-            imports: Imports::default(),
-            awaited: Expected::default(),
-            reply_prefix: reply_prefix.into(),
-            watches: Watches::default(),
-            tenants: BTreeMap::new(),
-            connections: 0,
-            subscriptions: 0,
-            usage: Box::default(),
-            leaves: 0,
-            leaf_usage: Box::default(),
-        });
-        id
+        let seed = self.entropy.next_u64();
+        self.accounts.add(|id| AccountState::new(id, config, reply_prefix.into(), seed))
+    }
+
+    /// The id of an account, even of a removed one. If there is none, it makes room for one.
+    fn find_or_make_room(&mut self, name: &str) -> Option<AccountId> {
+        let known = self.accounts.find(name);
+        if known.is_none() && self.accounts.is_due_a_sweep() {
+            self.accounts.sweep(self.peers.iter().map(|(_, peer)| peer.account));
+        }
+        known
     }
 
     fn account_changed(&mut self, id: AccountId, out: &mut Outbox) {

@@ -141,10 +141,6 @@ impl Router {
             // A publish rate outlives its connections, or logging in again would get around it.
             if tenant.connections == 0 && tenant.rights.pace.is_none() {
                 account.tenants.remove(peer.user());
-                if account.tenants.is_empty() {
-                    // Frees the last node, since a removed account is kept.
-                    account.tenants.clear();
-                }
             }
         }
     }

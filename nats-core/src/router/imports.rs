@@ -24,8 +24,8 @@ pub(super) struct Imports {
     streams: Vec<Arc<Bridge>>,
     /// The subscriptions of its service imports, and the beacons of its mappings.
     own: Vec<SubscriptionKey>,
-    /// Whether it has the subscription for answers to requests from other accounts.
-    hears_answers: bool,
+    /// The subscription for answers to requests from other accounts, once one is needed.
+    answers: Option<SubscriptionKey>,
 }
 
 /// An import that an export allows.
@@ -131,8 +131,9 @@ impl Router {
         let imports = &mut self.accounts[account].imports;
         let had_streams = !mem::take(&mut imports.streams).is_empty();
         // They go last, so that other servers see no gap in interest that stays.
-        let outdated = mem::take(&mut imports.own);
+        let mut outdated = mem::take(&mut imports.own);
         let config = self.account(account).cloned();
+        outdated.extend(self.accounts[account].imports.answers.take_if(|_| config.is_none()));
         for import in config.iter().flat_map(|config| &config.imports) {
             let Some(bridge) = self.bridge(account, import).map(Arc::new) else {
                 continue;
@@ -166,10 +167,11 @@ impl Router {
 
     /// Makes sure that answers to requests from other accounts are heard in `account`.
     pub(super) fn open_ways_back(&mut self, account: AccountId) {
-        let state = &mut self.accounts[account];
-        if !mem::replace(&mut state.imports.hears_answers, true) {
+        let state = &self.accounts[account];
+        if state.imports.answers.is_none() {
             let pattern = [&state.reply_prefix[..], b">"].concat();
-            self.file_own(account, &pattern, Role::Response);
+            let key = self.file_own(account, &pattern, Role::Response);
+            self.accounts[account].imports.answers = Some(key);
         }
     }
 

@@ -1,6 +1,7 @@
 //! The state that connections share: who is connected, and who wants which subjects.
 
 mod account;
+mod accounts;
 mod admission;
 mod census;
 mod crossing;
@@ -45,8 +46,8 @@ use rand_chacha::ChaCha20Rng;
 use rand_chacha::rand_core::{RngCore, SeedableRng};
 use slab::Slab;
 
-pub use account::AccountId;
 pub(crate) use account::AccountState;
+pub use accounts::AccountId;
 pub(crate) use admission::{Grant, UserLimits};
 pub(crate) use census::{Cursor, SubscriptionReport};
 pub(crate) use delivery::{ACK_PREFIX, Publisher, Sender};
@@ -66,7 +67,7 @@ pub use stats::{Stats, Traffic};
 pub(crate) use streak::Lane;
 pub(crate) use subscription::SubscriptionKey;
 
-use self::account::Accounts;
+use self::accounts::Accounts;
 use self::census::Closed;
 use self::remote::Remotes;
 use self::stats::Totals;

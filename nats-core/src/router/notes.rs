@@ -31,6 +31,7 @@ impl Router {
                 Note::MayRespond { responder, reply } => {
                     self.peer_mut(responder).allow_response(reply, now);
                 }
+                Note::AwaitAnswer { exporter, .. } if self.account(exporter).is_none() => {}
                 Note::AwaitAnswer { exporter, stand_in, way, terms } => {
                     let single = terms.kind == ResponseType::Singleton;
                     let allowance = Allowance {

@@ -5,6 +5,7 @@
 
 use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
+use alloc::collections::btree_map::Entry;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::mem;
@@ -171,7 +172,12 @@ impl Router {
         let account = self.peer(id).account;
         let Remotes { routes, leaves, unsent } = &mut self.remotes;
         routes.retain(|&other| other != id);
-        leaves.entry(account).and_modify(|leaves| leaves.retain(|&other| other != id));
+        if let Entry::Occupied(mut others) = leaves.entry(account) {
+            others.get_mut().retain(|&other| other != id);
+            if others.get().is_empty() {
+                others.remove();
+            }
+        }
         unsent.remove(&id);
         self.accounts[account].leaves = self.leaves_of(account).count();
     }

@@ -64,6 +64,15 @@ pub(crate) struct Usage {
     pub(crate) slow_consumers: u64,
 }
 
+impl Usage {
+    pub(super) fn absorb(&mut self, other: &Self) {
+        self.received.add(other.received.get());
+        self.sent.add(other.sent.get());
+        self.unsubscribed += other.unsubscribed;
+        self.slow_consumers += other.slow_consumers;
+    }
+}
+
 /// The counters that belong to no account.
 #[derive(Debug, Default)]
 pub(super) struct Totals {
@@ -128,7 +137,7 @@ impl Router {
             slow_consumers: 0,
             stale_connections: stale.copied().unwrap_or(0),
         };
-        for account in self.accounts.iter() {
+        for account in self.accounts.ever() {
             stats.subscriptions += account.subscriptions;
             stats.received += account.usage.received.get();
             stats.sent += account.usage.sent.get();
@@ -140,7 +149,7 @@ impl Router {
     /// All that was received and all that was sent, other servers included.
     pub(crate) fn traffic_with_links(&self, stats: &Stats) -> (Traffic, Traffic) {
         let (mut received, mut sent) = (stats.received, stats.sent);
-        for usage in self.accounts.iter().map(|it| &*it.leaf_usage).chain([&self.totals.links]) {
+        for usage in self.accounts.ever().map(|it| &*it.leaf_usage).chain([&self.totals.links]) {
             received += usage.received.get();
             sent += usage.sent.get();
         }

@@ -95,12 +95,16 @@ impl Port {
 
     fn apply(&self, change: Change<'_>, router: &mut Router, out: &mut Outbox) {
         match change {
-            Change::Subscribe { account, pattern, queue, tag } if subject::is_valid(pattern) => {
+            Change::Subscribe { account, pattern, queue, tag }
+                if subject::is_valid(pattern) && router.has_place_for(account) =>
+            {
                 router.subscribe_service(self.id, account, pattern, queue, &tag.to_le_bytes());
             }
             Change::Subscribe { tag, .. } | Change::Unsubscribe { tag } => {
                 router.unsubscribe(self.id, &tag.to_le_bytes(), None);
             }
+            Change::Watch { account, .. } | Change::Unwatch { account, .. }
+                if !router.has_place_for(account) => {}
             Change::Watch { account, subject, wanted, tag } => {
                 router.watch(account, (subject, wanted), (self.id, tag), out)
             }

@@ -33,10 +33,7 @@ pub(crate) struct SubjectMap<T> {
 
 impl<T> SubjectMap<T> {
     pub(crate) fn new(seed: u64) -> Self {
-        Self::with_hasher(FixedState::with_seed(seed))
-    }
-
-    fn with_hasher(hasher: FixedState) -> Self {
+        let hasher = FixedState::with_seed(seed);
         let wildcards = Trie::new(hasher.clone());
         Self { entries: Slab::new(), literals: HashTable::new(), wildcards, hasher }
     }
@@ -73,11 +70,11 @@ impl<T> SubjectMap<T> {
             Ok(literal) => drop(literal.remove()),
             Err(_) => self.wildcards.remove(&pattern),
         }
-        if self.entries.is_empty() {
-            // The map may never be used again, as that of a removed account.
-            *self = Self::with_hasher(self.hasher.clone());
-        }
         value
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.entries.is_empty()
     }
 
     pub(crate) fn pattern(&self, key: Key) -> &[u8] {
@@ -160,11 +157,8 @@ mod tests {
             expected.sort();
             assert_eq!(found, expected, "{}", published.escape_ascii());
         }
-        let last = map.entry(b"last");
         keys.into_iter().for_each(|key| drop(map.remove(key)));
-        assert!(map.wildcards.is_empty() && map.literals.len() == 1);
-        map.remove(last);
-        assert_eq!((map.entries.capacity(), map.literals.capacity()), (0, 0));
+        assert!(map.is_empty() && map.wildcards.is_empty() && map.literals.is_empty());
     }
 
     #[test]
@@ -174,11 +168,7 @@ mod tests {
         let mut hits = 0;
         map.matching(("a.".repeat(200_000) + "a").as_bytes(), |()| hits += 1);
         assert_eq!(hits, 1);
-        // It keeps the map from being made anew, which would hide what the trie left behind.
-        let other = map.entry(b"other");
         map.remove(key);
-        assert!(map.wildcards.is_empty());
-        map.remove(other);
-        assert!(map.entries.is_empty() && map.literals.is_empty());
+        assert!(map.is_empty() && map.wildcards.is_empty());
     }
 }

@@ -9,6 +9,7 @@ use serde::Serialize;
 
 use super::messages::ServerInfo;
 use crate::auth::Principal;
+use crate::config::Account;
 use crate::monitor::{AccountStat, DataStats};
 use crate::output::Outbox;
 use crate::protocol::json::{self, is_default};
@@ -131,12 +132,8 @@ impl Advisory<ClientEvent> {
 }
 
 /// Where an account's counters are published: the old subject and the new. `$G` has none.
-pub(super) fn connections_subjects(
-    account: AccountId,
-    router: &Router,
-) -> impl Iterator<Item = String> + use<> {
-    let subjects = (account != AccountId::GLOBAL).then(|| {
-        let name = router.account_name(account);
+pub(super) fn connections_subjects(name: &str) -> impl Iterator<Item = String> + use<> {
+    let subjects = (name != Account::GLOBAL).then(|| {
         [format!("$SYS.SERVER.ACCOUNT.{name}.CONNS"), format!("$SYS.ACCOUNT.{name}.SERVER.CONNS")]
     });
     subjects.into_iter().flatten()
@@ -180,7 +177,7 @@ impl Router {
     }
 
     fn publish_account_connections(&mut self, account: AccountId, out: &mut Outbox, now: Time) {
-        for subject in connections_subjects(account, self) {
+        for subject in connections_subjects(self.account_name(account)) {
             self.publish_event(&subject, out, now, |it| Advisory::of_account(account, it, now));
         }
     }

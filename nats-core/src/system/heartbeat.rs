@@ -33,7 +33,7 @@ impl Heartbeats {
         if account == system {
             mail.watch(system, statsz_subject(router).as_bytes(), SERVER_TAG);
         }
-        for (subject, tag) in tagged_subjects(account, router) {
+        for (subject, tag) in tagged_subjects(account, router.account_name(account)) {
             mail.watch(system, subject.as_bytes(), tag);
         }
     }
@@ -41,12 +41,11 @@ impl Heartbeats {
     /// Undoes [`watch`](Self::watch), for an account other than the system's.
     pub(super) fn unwatch(
         &mut self,
-        account: AccountId,
+        (account, name): (AccountId, &str),
         system: AccountId,
-        router: &Router,
         mail: &mut Mail,
     ) {
-        for (subject, tag) in tagged_subjects(account, router) {
+        for (subject, tag) in tagged_subjects(account, name) {
             mail.unwatch(system, subject.as_bytes(), tag);
             self.forget(tag);
         }
@@ -90,8 +89,8 @@ impl Heartbeats {
     }
 }
 
-fn tagged_subjects(account: AccountId, router: &Router) -> impl Iterator<Item = (String, u64)> {
-    connections_subjects(account, router).zip(u64::from(account.0) * 2..)
+fn tagged_subjects(account: AccountId, name: &str) -> impl Iterator<Item = (String, u64)> {
+    connections_subjects(name).zip(u64::from(account.0) * 2..)
 }
 
 fn statsz_subject(router: &Router) -> String {
@@ -108,7 +107,8 @@ pub(super) fn publish_statsz(router: &Router, vitals: &Vitals, mail: &mut Mail, 
 fn publish_account(tag: u64, router: &Router, mail: &mut Mail, now: Time) {
     let account = AccountId((tag / 2) as u32);
     if let Some(system) = router.system_account()
-        && let Some(subject) = connections_subjects(account, router).nth((tag % 2) as usize)
+        && let Some(subject) =
+            connections_subjects(router.account_name(account)).nth((tag % 2) as usize)
         && router.account_state(account).connections > 0
     {
         let payload = json::to_vec(&Advisory::of_account(account, router, now));

@@ -12,7 +12,9 @@ mod messages;
 mod request;
 mod user;
 
-use alloc::collections::BTreeSet;
+use alloc::collections::BTreeMap;
+use alloc::collections::btree_map::Entry;
+use alloc::string::String;
 
 pub(crate) use self::messages::ServerInfo;
 #[cfg(feature = "jetstream")]
@@ -34,8 +36,8 @@ use crate::service::{Mail, Notice, Port};
 /// [`poll_timeout`](Self::poll_timeout). Send the [`Mail`] after each call.
 #[derive(Debug)]
 pub struct System {
-    /// The accounts that it has subscribed in.
-    served: BTreeSet<AccountId>,
+    /// The accounts that it has subscribed in, with the names that the router may forget first.
+    served: BTreeMap<AccountId, String>,
     heartbeats: Heartbeats,
 }
 
@@ -43,7 +45,7 @@ impl System {
     /// Makes `port` the one that the server's events come from.
     pub fn new(router: &mut Router, port: &Port) -> Self {
         router.voice.sender = Some(port.id());
-        Self { served: BTreeSet::new(), heartbeats: Heartbeats::default() }
+        Self { served: BTreeMap::new(), heartbeats: Heartbeats::default() }
     }
 
     /// Takes a notice, and returns the request in it, if there is one.
@@ -85,11 +87,12 @@ impl System {
         };
         let subscriptions = || endpoint::subscriptions(account, account == system, router.id());
         if router.account(account).is_none() {
-            if self.served.remove(&account) {
+            if let Some(name) = self.served.remove(&account) {
                 subscriptions().into_iter().for_each(|(_, tag)| mail.unsubscribe(tag.0));
-                self.heartbeats.unwatch(account, system, router, mail);
+                self.heartbeats.unwatch((account, &name), system, mail);
             }
-        } else if self.served.insert(account) {
+        } else if let Entry::Vacant(entry) = self.served.entry(account) {
+            entry.insert(router.account_name(account).into());
             for (subject, tag) in subscriptions() {
                 mail.subscribe(account, subject.as_bytes(), None, tag.0);
             }

@@ -48,7 +48,7 @@ impl JetStream {
             let stream = self.find_stream(account, names.split('.').next()?).ok()?;
             self.streams[&stream].config().allow_direct.then_some(Tag::DirectGet(stream, 0))
         } else {
-            Some(Tag::Api(account.0, 0))
+            Some(Tag::Api(account, 0))
         }
     }
 }

@@ -46,7 +46,7 @@ const LIST_PAGE: usize = 256;
 pub(super) fn listen(id: AccountId, cx: &mut Context) {
     let is_enabled = cx.accounts.enabled.contains_key(&id);
     for (subject, number) in SUBJECTS.into_iter().chain(system::SUBJECTS).zip(0..) {
-        let (pattern, tag) = (format!("$JS.API.{subject}"), Tag::Api(id.0, number));
+        let (pattern, tag) = (format!("$JS.API.{subject}"), Tag::Api(id, number));
         let listens = cx.router.ask(|router| match system::SUBJECTS.contains(&subject) {
             true => router.system_account() == Some(id),
             false => {
@@ -59,9 +59,9 @@ pub(super) fn listen(id: AccountId, cx: &mut Context) {
             false => cx.post.unsubscribe(tag),
         }
     }
-    cx.post.unsubscribe(Tag::Domain(id.0));
+    cx.post.unsubscribe(Tag::Domain(id));
     if let Some(domain) = cx.settings.domain.as_ref().filter(|_| is_enabled) {
-        cx.post.subscribe(id, &format!("$JS.{domain}.API.>"), Tag::Domain(id.0));
+        cx.post.subscribe(id, &format!("$JS.{domain}.API.>"), Tag::Domain(id));
     }
 }
 

@@ -1,39 +1,16 @@
 //! Publishing in steady state allocates nothing per message, from socket to socket.
 
-use std::alloc::{GlobalAlloc, Layout, System};
-use std::cell::Cell;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 
 use natsd_e2e::{Client, Options, Target};
+
+use crate::{SERVER_ALLOCATIONS, take_turn};
 
 const MESSAGES_PER_ROUND: usize = 500;
 const ROUNDS: usize = 10;
 
 /// What each connection may cost in a round: smol's reactor allocates whenever it wakes a task.
 const WAKE_UP_ALLOWANCE: usize = 10;
-
-static SERVER_ALLOCATIONS: AtomicUsize = AtomicUsize::new(0);
-
-thread_local! {
-    static IS_CLIENT: Cell<bool> = const { Cell::new(false) };
-}
-
-struct Counting;
-
-#[global_allocator]
-static ALLOCATOR: Counting = Counting;
-
-// SAFETY: both calls go to the system allocator unchanged.
-unsafe impl GlobalAlloc for Counting {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        SERVER_ALLOCATIONS.fetch_add(usize::from(!IS_CLIENT.get()), SeqCst);
-        unsafe { System.alloc(layout) }
-    }
-
-    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
-        unsafe { System.dealloc(pointer, layout) }
-    }
-}
 
 struct Workload {
     name: &'static str,
@@ -69,10 +46,9 @@ const WORKLOADS: [Workload; 6] = [
     },
 ];
 
-/// One test, since the count is the whole process's.
 #[test]
 fn steady_publishing_allocates_nothing_per_message() {
-    IS_CLIENT.set(true);
+    let _turn = take_turn();
     for target in [Target::Tokio, Target::Smol, Target::AsyncStd] {
         for workload in WORKLOADS {
             let count = allocations(target, &workload);
