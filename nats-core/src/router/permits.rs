@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 
 use super::expected::Allowance;
 use crate::config::{Permissions, Rules};
-use crate::subject::{self, SubjectMap};
+use crate::subject::{self, Pattern, SubjectMap};
 
 /// What links deny, so that a write to a bucket stays with the JetStream that it was meant for.
 const BUCKETS: [&[u8]; 3] = [b"$KV.>", b"$OBJ.>", b"$O.>"];
@@ -35,28 +35,11 @@ struct List {
 
 #[derive(Debug)]
 struct Rule {
-    pattern: Box<[u8]>,
-    /// The length of the pattern before its first wildcard.
-    stem: usize,
+    pattern: Pattern,
     queue: Option<Box<[u8]>>,
 }
 
 impl Rule {
-    fn new(pattern: &[u8], queue: Option<&[u8]>) -> Self {
-        Self { pattern: pattern.into(), stem: subject::stem(pattern), queue: queue.map(Box::from) }
-    }
-
-    #[inline]
-    fn matches(&self, subject: &[u8]) -> bool {
-        let (stem, wild) = self.pattern.split_at(self.stem);
-        // The first byte turns most subjects away, without a call to compare the rest.
-        stem.first().is_none_or(|first| subject.first() == Some(first))
-            && subject.strip_prefix(stem).is_some_and(|rest| match wild {
-                [] => rest.is_empty(),
-                _ => subject::matches(wild, rest),
-            })
-    }
-
     fn holds_for(&self, queue: Option<&[u8]>) -> bool {
         self.queue.as_ref().is_none_or(|wanted| {
             queue.is_some_and(|queue| **wanted == *queue || subject::matches(wanted, queue))
@@ -73,7 +56,10 @@ impl List {
             if let Some(pattern) = words.next().filter(|pattern| subject::is_valid(pattern)) {
                 let key = list.index.entry(pattern);
                 list.index[key].push(list.rules.len());
-                list.rules.push(Rule::new(pattern, words.next()));
+                list.rules.push(Rule {
+                    pattern: Pattern::new(pattern),
+                    queue: words.next().map(Box::from),
+                });
             }
         }
         list
@@ -106,7 +92,7 @@ impl List {
     #[inline]
     fn any_matching(&self, subject: &[u8], test: impl Fn(&Rule) -> bool) -> bool {
         if self.rules.len() <= FEW_RULES {
-            return self.rules.iter().any(|rule| rule.matches(subject) && test(rule));
+            return self.rules.iter().any(|rule| rule.pattern.matches(subject) && test(rule));
         }
         let mut found = false;
         self.index.matching(subject, |positions| {

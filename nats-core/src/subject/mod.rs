@@ -1,10 +1,12 @@
 //! Subjects: tokens joined by dots, where `*` stands for one token and a final `>` for the rest.
 
 mod map;
+mod pattern;
 mod transform;
 mod trie;
 
 pub(crate) use map::{Key, SubjectMap};
+pub(crate) use pattern::Pattern;
 pub(crate) use transform::{Transform, TransformError};
 
 pub(crate) fn tokens(subject: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> + Clone {
@@ -17,12 +19,6 @@ fn is_wildcard(token: &[u8]) -> bool {
 
 pub(crate) fn has_wildcard(pattern: &[u8]) -> bool {
     tokens(pattern).any(is_wildcard)
-}
-
-/// How many bytes of `pattern` come before its first wildcard.
-pub(crate) fn stem(pattern: &[u8]) -> usize {
-    let literals = tokens(pattern).take_while(|token| !is_wildcard(token));
-    literals.map(|token| token.len() + 1).sum::<usize>().min(pattern.len())
 }
 
 fn has_empty_token(subject: &[u8]) -> bool {

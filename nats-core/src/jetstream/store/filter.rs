@@ -3,38 +3,15 @@
 use alloc::boxed::Box;
 use alloc::vec::Vec;
 
-use crate::subject::{has_wildcard, matches, stem};
+use crate::subject::{Pattern, has_wildcard};
 
 /// A set of subject patterns, which may overlap.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Filter {
     /// Sorted, and matched by none of the wildcards.
     literals: Vec<Box<[u8]>>,
-    /// Sorted by prefix.
-    wildcards: Vec<Wildcard>,
-}
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-struct Wildcard {
-    pattern: Box<[u8]>,
-    /// The length of the literal tokens that it starts with, which rule most subjects out.
-    prefix: usize,
-}
-
-impl Wildcard {
-    fn new(pattern: Box<[u8]>) -> Self {
-        Self { prefix: stem(&pattern), pattern }
-    }
-
-    fn prefix(&self) -> &[u8] {
-        &self.pattern[..self.prefix]
-    }
-
-    #[inline]
-    fn matches(&self, subject: &[u8]) -> bool {
-        let (prefix, rest) = self.pattern.split_at(self.prefix);
-        subject.strip_prefix(prefix).is_some_and(|subject| matches(rest, subject))
-    }
+    /// Sorted by stem.
+    wildcards: Vec<Pattern>,
 }
 
 impl Filter {
@@ -47,7 +24,7 @@ impl Filter {
         for pattern in patterns {
             match pattern.as_ref() {
                 b"" | b">" => return Self::ALL,
-                wild if has_wildcard(wild) => filter.wildcards.push(Wildcard::new(wild.into())),
+                wild if has_wildcard(wild) => filter.wildcards.push(Pattern::new(wild)),
                 literal => filter.literals.push(literal.into()),
             }
         }
@@ -55,7 +32,7 @@ impl Filter {
         literals.retain(|literal| !wildcards.iter().any(|wildcard| wildcard.matches(literal)));
         literals.sort_unstable();
         literals.dedup();
-        wildcards.sort_by(|one, other| one.prefix().cmp(other.prefix()));
+        wildcards.sort_by(|one, other| one.stem().cmp(other.stem()));
         filter
     }
 
@@ -79,7 +56,7 @@ impl Filter {
     /// Every other subject that matches starts with just one of these.
     pub(super) fn prefixes(&self) -> impl Iterator<Item = &[u8]> + Clone {
         let mut last: Option<&[u8]> = None;
-        let own = self.wildcards.iter().map(Wildcard::prefix).filter(move |&prefix| {
+        let own = self.wildcards.iter().map(Pattern::stem).filter(move |&prefix| {
             let is_new = !last.is_some_and(|last| prefix.starts_with(last));
             last = if is_new { Some(prefix) } else { last };
             is_new
@@ -88,7 +65,7 @@ impl Filter {
     }
 
     pub(super) fn patterns(&self) -> impl Iterator<Item = &[u8]> {
-        let wildcards = self.wildcards.iter().map(|wildcard| &wildcard.pattern);
-        self.literals.iter().chain(wildcards).map(|pattern| &**pattern)
+        let wildcards = self.wildcards.iter().map(|wildcard| &**wildcard);
+        self.literals.iter().map(|literal| &**literal).chain(wildcards)
     }
 }
