@@ -23,7 +23,7 @@ impl JetStream {
                 };
                 message.reply.take_if(|reply| !self.may_answer(tag.into(), reply));
                 if self.handle_message(tag.into(), account, message).is_none() {
-                    // Its owner is gone. If that happened in a step that failed, it is still there.
+                    // Its owner is gone.
                     self.cx.post.mail.unsubscribe(tag);
                 }
             }

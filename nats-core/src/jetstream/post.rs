@@ -50,6 +50,12 @@ impl Post {
         self.fallback.unsubscribe(tag.into());
     }
 
+    /// The same for a watch.
+    pub(super) fn unwatch(&mut self, account: AccountId, subject: &[u8], tag: u64) {
+        self.mail.unwatch(account, subject, tag);
+        self.fallback.unwatch(account, subject, tag);
+    }
+
     /// Sends a message with no payload, whose headers start with `status`.
     pub(super) fn status(&mut self, account: AccountId, to: &[u8], status: impl Display) {
         self.status_with(account, to, status, |fields| fields);

@@ -82,6 +82,14 @@ impl AccountState {
         self.connections + self.leaves > 0
     }
 
+    /// Frees the tables of a removed account that has emptied, as its place may stay for long.
+    pub(super) fn shed_tables(&mut self) {
+        if self.removed && self.index.is_empty() {
+            self.index.clear();
+            self.awaited = Expected::default();
+        }
+    }
+
     /// A reply subject for a request that comes from another account.
     pub(super) fn new_reply(&self, rng: &mut fastrand::Rng) -> Box<[u8]> {
         random_token(&self.reply_prefix, 10, rng).into()
@@ -185,6 +193,7 @@ impl Router {
             return;
         };
         self.accounts[id].removed = true;
+        self.accounts[id].shed_tables();
         self.account_changed(id, out);
     }
 

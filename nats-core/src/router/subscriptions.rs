@@ -176,9 +176,10 @@ impl Router {
         self.tell_links(key, Some(key));
         self.leave(key);
         let gone = self.subscriptions.all.remove(key.0 as usize);
-        let index = &mut self.accounts[gone.account].index;
-        if index[gone.pattern].is_empty() {
-            index.remove(gone.pattern);
+        let account = &mut self.accounts[gone.account];
+        if account.index[gone.pattern].is_empty() {
+            account.index.remove(gone.pattern);
+            account.shed_tables();
         }
         gone
     }

@@ -33,7 +33,10 @@ pub(crate) struct SubjectMap<T> {
 
 impl<T> SubjectMap<T> {
     pub(crate) fn new(seed: u64) -> Self {
-        let hasher = FixedState::with_seed(seed);
+        Self::with_hasher(FixedState::with_seed(seed))
+    }
+
+    fn with_hasher(hasher: FixedState) -> Self {
         let wildcards = Trie::new(hasher.clone());
         Self { entries: Slab::new(), literals: HashTable::new(), wildcards, hasher }
     }
@@ -71,6 +74,11 @@ impl<T> SubjectMap<T> {
             Err(_) => self.wildcards.remove(&pattern),
         }
         value
+    }
+
+    /// Removes every pattern, and frees the room that they took.
+    pub(crate) fn clear(&mut self) {
+        *self = Self::with_hasher(self.hasher.clone());
     }
 
     pub(crate) fn is_empty(&self) -> bool {

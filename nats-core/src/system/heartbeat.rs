@@ -93,6 +93,11 @@ fn tagged_subjects(account: AccountId, name: &str) -> impl Iterator<Item = (Stri
     connections_subjects(name).zip(u64::from(account.0) * 2..)
 }
 
+/// The account that a watch is for, unless it is for the server.
+pub(super) fn account_of(tag: u64) -> Option<AccountId> {
+    (tag != SERVER_TAG).then_some(AccountId((tag / 2) as u32))
+}
+
 fn statsz_subject(router: &Router) -> String {
     format!("$SYS.SERVER.{}.STATSZ", router.id())
 }
@@ -105,8 +110,8 @@ pub(super) fn publish_statsz(router: &Router, vitals: &Vitals, mail: &mut Mail, 
 }
 
 fn publish_account(tag: u64, router: &Router, mail: &mut Mail, now: Time) {
-    let account = AccountId((tag / 2) as u32);
     if let Some(system) = router.system_account()
+        && let Some(account) = account_of(tag)
         && let Some(subject) =
             connections_subjects(router.account_name(account)).nth((tag % 2) as usize)
         && router.account_state(account).connections > 0

@@ -60,6 +60,9 @@ impl System {
             Notice::Message { tag, account, sender, message, .. } => {
                 return Some(SystemRequest::new(Tag(tag).endpoint(), account, sender, message));
             }
+            // It was on its way when its account was removed.
+            Notice::Interest { tag, .. }
+                if heartbeat::account_of(tag).is_some_and(|id| !self.served.contains_key(&id)) => {}
             Notice::Interest { tag, present } => self.heartbeats.handle_interest(tag, present, now),
             // The system account may come after others, from a resolver.
             Notice::Account(id) if Some(id) == router.system_account() => {

@@ -111,7 +111,7 @@ impl Consumer {
         if let Mode::Push(push) = &mut self.mode {
             push.is_bound = false;
             let (subject, tag) = self.watch();
-            cx.post.mail.unwatch(self.home.account, subject, tag);
+            cx.post.unwatch(self.home.account, subject, tag);
         }
     }
 

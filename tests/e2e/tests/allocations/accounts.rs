@@ -1,4 +1,4 @@
-//! A cluster keeps nothing of the accounts that it once had.
+//! The accounts that a cluster once had do not pile up.
 
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -46,7 +46,7 @@ fn log_in(server: &Server, user: &str) -> Client {
 }
 
 #[test]
-fn accounts_that_come_and_go_leave_nothing_behind() {
+fn accounts_that_come_and_go_do_not_pile_up() {
     let (_turn, store) = (take_turn(), tempfile::tempdir().unwrap());
     let cluster = "cluster { name: c, listen: '127.0.0.1:-1'";
     let near =
@@ -81,8 +81,8 @@ fn accounts_that_come_and_go_leave_nothing_behind() {
     (0..WARM_UP).for_each(&mut visit);
     let before = LIVE_ALLOCATIONS.load(SeqCst);
     (WARM_UP..WARM_UP + GUESTS).for_each(&mut visit);
-    let kept = LIVE_ALLOCATIONS.load(SeqCst).saturating_sub(before);
+    let kept = LIVE_ALLOCATIONS.load(SeqCst).cast_signed() - before.cast_signed();
     println!("{kept} allocations kept after {GUESTS} accounts");
-    assert!(kept < SLACK);
+    assert!(kept < SLACK.cast_signed());
     [near, far, third].iter().for_each(|server| block_on(server.shutdown()));
 }

@@ -1,7 +1,7 @@
 //! Accounts, their limits, and domains.
 
 use natsd_e2e::issuing::{Operator, user_jwt};
-use natsd_e2e::{Target, eventually, official, on_every_server};
+use natsd_e2e::{Target, eventually, official, on_every_runtime, on_every_server};
 use nkeys::KeyPair;
 use serde_json::json;
 
@@ -17,6 +17,8 @@ on_every_server!(
     permissions_hold_under_the_domain_too,
     another_account_uses_a_stream_through_imports,
 );
+
+on_every_runtime!(an_account_that_returns_after_many_others_finds_its_streams);
 
 fn accounts(first: &str, second: &str) -> String {
     format!(
@@ -100,6 +102,33 @@ fn an_account_that_loses_jetstream_finds_its_streams_again(target: Target) {
     server.reload(accounts("jetstream: enabled", ""));
     eventually("it is on", || client.call("INFO", json!({}))["streams"] == 1);
     assert_eq!(client.request("S", "").json()["seq"], 2);
+}
+
+fn an_account_that_returns_after_many_others_finds_its_streams(target: Target) {
+    let only = |name: &str| {
+        let users = format!("users: [{{user: {name}, password: p}}]");
+        format!("{CONFIG}accounts {{ {name} {{ {users}, jetstream: enabled }} }}")
+    };
+    let server = target.config(only("A")).start();
+    let streams = |name: &str, count: usize| {
+        let mut client = server.log_in(name, "p");
+        eventually("JetStream serves it", || client.request("$JS.API.INFO", "").headers.is_empty());
+        assert_eq!(client.ok("INFO", json!({}))["streams"], count);
+        client
+    };
+    let kinds = ["file", "memory"];
+    let mut client = streams("A", 0);
+    for kind in kinds {
+        client.ok(&format!("STREAM.CREATE.{kind}"), json!({"name": kind, "storage": kind}));
+        client.request(kind, "");
+    }
+    for guest in (0..20).map(|number| format!("G{number}")) {
+        server.reload(only(&guest));
+        assert_eq!(status(&streams(&guest, 0).request("file", "")), "503");
+    }
+    server.reload(only("A"));
+    let mut client = streams("A", 2);
+    assert_eq!(kinds.map(|kind| client.request(kind, "").json()["seq"].clone()), [2, 2]);
 }
 
 async fn the_api_is_served_under_the_domain_too(target: Target) {
