@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 use super::block::{Block, Stored};
 use super::folder::Folder;
 use super::segment::{Segment, unpack};
-use super::{DiskError, StreamId};
+use super::{DiskError, FileName, StreamId};
 
 /// Enough for as many readers to have a block each, in about 5 MiB.
 const SLOTS: usize = 256;
@@ -16,7 +16,8 @@ const LARGE: usize = 2 * Block::SIZE;
 
 #[derive(Debug, Default)]
 struct Slot {
-    stream: Option<StreamId>,
+    /// Whose block it is, and where it was read.
+    source: Option<(StreamId, FileName)>,
     block: Block,
 }
 
@@ -44,7 +45,7 @@ impl Cache {
     #[inline]
     fn block_of(&self, stream: StreamId) -> Option<&Block> {
         let slot = self.slots.get(self.current)?;
-        (slot.stream == Some(stream)).then_some(&slot.block)
+        slot.source.is_some_and(|(owner, _)| owner == stream).then_some(&slot.block)
     }
 
     /// Makes the block with `seq` the current one, and says whether it is whole.
@@ -67,7 +68,7 @@ impl Cache {
         let len = place.end - place.start;
         folder.read(file, place.start, len as usize, &mut self.buffer)?;
         let slot = &mut self.slots[self.current];
-        slot.stream = Some(stream);
+        slot.source = Some((stream, file));
         slot.block.clear();
         let whole = unpack(&self.buffer, folder.salt_of(file), |message| {
             slot.block.push(&message);
@@ -76,6 +77,18 @@ impl Cache {
             self.buffer = Vec::new();
         }
         Ok(whole == len && self.has(stream, seq))
+    }
+
+    /// Frees the blocks of a file that is gone. Otherwise they would come to fill every slot.
+    pub(super) fn forget(&mut self, file: FileName) {
+        let is_its = |slot: &&mut Slot| slot.source.is_some_and(|(_, source)| source == file);
+        self.slots.iter_mut().filter(is_its).for_each(|slot| *slot = Slot::default());
+    }
+
+    /// The files that it holds blocks of.
+    #[cfg(test)]
+    pub(super) fn files(&self) -> impl Iterator<Item = FileName> {
+        self.slots.iter().filter_map(|slot| Some(slot.source?.1))
     }
 
     fn spread(key: u64) -> u64 {

@@ -193,6 +193,7 @@ impl Store {
     fn collect_garbage(&mut self) -> Result<(), DiskError> {
         self.log.mend(&mut *self.folder.disk)?;
         while let Some(file) = self.upkeep.garbage.pop() {
+            self.cache.forget(file);
             self.folder.remove(file)?;
         }
         Ok(())

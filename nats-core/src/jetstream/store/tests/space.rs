@@ -130,3 +130,16 @@ fn no_file_holds_an_erased_message_once_it_is_committed() {
     }
     assert_eq!(Rig::on(rig.disk, 0).model.0[&id].messages.len(), 199);
 }
+
+#[test]
+fn no_block_stays_cached_once_its_file_is_gone() {
+    let (mut rig, mut most) = (Rig::new(1), 0);
+    for _ in 0..200 {
+        rig.run(1, ON_DISK);
+        let files = rig.disk.files();
+        assert!(rig.store.cache.files().all(|file| files.contains_key(&file)));
+        assert_eq!(Model::of(&mut rig.store), rig.model);
+        most = most.max(rig.store.cache.files().count());
+    }
+    assert!(most > 0, "nothing was read from a segment");
+}
