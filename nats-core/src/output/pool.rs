@@ -1,4 +1,5 @@
 use alloc::vec::Vec;
+use core::mem;
 
 /// The most memory that one pool holds on to.
 const MAX_POOLED: usize = 8 << 20;
@@ -6,8 +7,14 @@ const MAX_POOLED: usize = 8 << 20;
 /// The fewest takes that a spare must have sat out before it is freed.
 const SHORTEST_PERIOD: usize = 1024;
 
-/// Spare buffers, so that steady traffic allocates nothing. Those that only a burst needed are
-/// freed again, or each thread would creep up to its limit.
+/// How many times the longest contents of a period a spare may have room for.
+const MAX_SLACK: usize = 4;
+
+/// The room that is never worth an allocation to get rid of.
+const SMALL: usize = 16 << 10;
+
+/// Spare buffers, so that steady traffic allocates nothing. Those that only a burst needed, or
+/// made that large, are freed again, or each thread would creep up to its limit.
 #[derive(Debug, Default)]
 pub struct BufferPool {
     spare: Vec<Vec<u8>>,
@@ -17,26 +24,30 @@ pub struct BufferPool {
     lent: usize,
     /// How many of the oldest spares no take of this period has reached.
     untouched: usize,
+    /// The most that a buffer of this period has held.
+    longest: usize,
     takes_left: usize,
 }
 
 impl BufferPool {
     pub(crate) fn take(&mut self) -> Vec<u8> {
-        let buffer = self.spare.pop().unwrap_or_default();
-        self.capacity -= buffer.capacity();
-        self.lent = self.lent.saturating_add(1);
-        self.untouched = self.untouched.min(self.spare.len());
         match self.takes_left {
             0 => self.end_period(),
             _ => self.takes_left -= 1,
         }
+        let buffer = self.spare.pop().unwrap_or_default();
+        self.capacity -= buffer.capacity();
+        self.lent = self.lent.saturating_add(1);
+        self.untouched = self.untouched.min(self.spare.len());
         buffer
     }
 
     #[cold]
     fn end_period(&mut self) {
-        let freed = self.spare.drain(..self.untouched).map(|buffer| buffer.capacity());
-        self.capacity -= freed.sum::<usize>();
+        let most = SMALL.max(MAX_SLACK * mem::take(&mut self.longest));
+        self.spare.drain(..self.untouched);
+        self.spare.retain(|buffer| buffer.capacity() <= most);
+        self.capacity = self.spare.iter().map(Vec::capacity).sum();
         self.untouched = self.spare.len();
         // Long enough for a wide fan-out to reach the last of them.
         self.takes_left = SHORTEST_PERIOD + 4 * self.spare.len();
@@ -47,6 +58,7 @@ impl BufferPool {
             return;
         };
         self.lent = lent;
+        self.longest = self.longest.max(buffer.len());
         if buffer.capacity() > 0 && self.capacity + buffer.capacity() <= MAX_POOLED {
             buffer.clear();
             self.capacity += buffer.capacity();
@@ -86,6 +98,21 @@ mod tests {
             (0..5).for_each(|_| pool.give(Vec::with_capacity(64)));
             assert_eq!(pool.spare.len(), 2);
         }
+    }
+
+    #[test]
+    fn a_buffer_stays_large_only_while_it_is_filled() {
+        let mut pool = BufferPool::default();
+        let mut fill = |len: usize| {
+            let mut buffer = pool.take();
+            let found = buffer.capacity();
+            buffer.resize(len, 0);
+            pool.give(buffer);
+            found
+        };
+        fill(10 * SMALL);
+        assert!((0..3 * SHORTEST_PERIOD).all(|nth| fill([1, 10 * SMALL][nth % 2]) >= 10 * SMALL));
+        assert!((0..3 * SHORTEST_PERIOD).any(|_| fill(1) < SMALL));
     }
 
     #[test]
