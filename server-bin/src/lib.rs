@@ -2,10 +2,12 @@
 //!
 //! This package is the program. To embed a server, use `nats-runtime-tokio` or `nats-runtime-smol`.
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
 mod files;
 mod flags;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod heap;
 mod logging;
 mod runtime;
 mod serve;

@@ -29,6 +29,8 @@ const TRAPPED: [(i32, &str); 5] = [
 /// Runs a server until it is told to stop. An error comes from before there was a log.
 pub(crate) fn serve(flags: &Flags) -> Result<ExitCode, Box<dyn Error>> {
     let signals = Signals::new(TRAPPED.map(|(signal, _)| signal))?;
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    crate::heap::tend()?;
     let (options, warnings) = flags.options()?;
     let log = Log::start(Sink::open(&options.process.log)?)?;
     info!("Starting nats-server");
@@ -39,7 +41,6 @@ pub(crate) fn serve(flags: &Flags) -> Result<ExitCode, Box<dyn Error>> {
     }
     warnings.iter().for_each(|warning| warn!("{warning}"));
     allow_most_open_files();
-    keep_freed_memory();
 
     match run(flags, options, &log, signals) {
         Ok(()) => Ok(ExitCode::SUCCESS),
@@ -55,12 +56,6 @@ fn allow_most_open_files() {
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
         warn!("Could not raise the limit on open files: {error}");
     }
-}
-
-/// glibc gives back free memory above twice the largest mapping that was ever freed, or 128 KiB.
-/// That little is what one write of TLS records takes, so each would fault its pages in again.
-fn keep_freed_memory() {
-    drop(std::hint::black_box(Vec::<u8>::with_capacity(512 << 10)));
 }
 
 fn run(flags: &Flags, options: Options, log: &Log, signals: Signals) -> Result<(), Box<dyn Error>> {
