@@ -9,6 +9,7 @@ const DESCRIPTOR_SLACK: u64 = 4;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Usage {
+    /// Without the pages of code, which the kernel may drop, and so hide growth.
     pub(crate) resident_kib: u64,
     pub(crate) descriptors: u64,
 }
@@ -16,7 +17,7 @@ pub(crate) struct Usage {
 impl Usage {
     pub(crate) fn of(pid: u32) -> Self {
         let descriptors = fs::read_dir(format!("/proc/{pid}/fd")).expect("the server runs").count();
-        Self { resident_kib: status_kib(pid, "VmRSS:"), descriptors: descriptors as u64 }
+        Self { resident_kib: status_kib(pid, "RssAnon:"), descriptors: descriptors as u64 }
     }
 
     /// The median of each figure, which a passing peak does not move.
