@@ -167,6 +167,8 @@ mod tests {
         }
         keys.into_iter().for_each(|key| drop(map.remove(key)));
         assert!(map.is_empty() && map.wildcards.is_empty() && map.literals.is_empty());
+        map.clear();
+        assert_eq!((map.entries.capacity(), map.literals.capacity()), (0, 0));
     }
 
     #[test]
