@@ -56,8 +56,7 @@ fn accounts_that_come_and_go_do_not_pile_up() {
     // This one only hears of the guests.
     let third = start("third", &format!("{cluster}, routes: ['{route}'] }}"));
 
-    let mut published = 0;
-    let mut visit = |guest: usize| {
+    let visit = |guest: usize| {
         for server in [&near, &far] {
             let mut options = server.options();
             options.accounts = accounts(guest).accounts;
@@ -75,12 +74,12 @@ fn accounts_that_come_and_go_do_not_pile_up() {
             host.publish("news", "");
             !client.drain().is_empty()
         });
-        published += 3;
+        let published = 3 * (guest as u64 + 1);
         assert!(near.stats().received.messages >= published, "the counters forget nothing");
     };
-    (0..WARM_UP).for_each(&mut visit);
+    (0..WARM_UP).for_each(visit);
     let before = LIVE_ALLOCATIONS.load(SeqCst);
-    (WARM_UP..WARM_UP + GUESTS).for_each(&mut visit);
+    (WARM_UP..WARM_UP + GUESTS).for_each(visit);
     let kept = LIVE_ALLOCATIONS.load(SeqCst).cast_signed() - before.cast_signed();
     println!("{kept} allocations kept after {GUESTS} accounts");
     assert!(kept < SLACK.cast_signed());
