@@ -56,6 +56,8 @@ pub use router::{ConnectionId, ConnectionReport, Stats, Traffic};
 pub use server::Server;
 pub use time::Time;
 
+use time::{Date, WallClock};
+
 /// The `nats-server` release that natsd is tested against, and reports as its version.
 pub const COMPATIBLE_VERSION: &str = "2.15.1";
 

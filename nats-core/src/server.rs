@@ -240,6 +240,15 @@ impl Server {
         Ok(())
     }
 
+    /// Notes that the system's clock shows `date` at `now`, which differ once that clock is set.
+    ///
+    /// JWTs and the times in reports follow the date. Deadlines, such as those of PINGs, do not.
+    pub fn set_date(&mut self, date: Time, now: Time) {
+        self.router.set_date(date, &mut self.out, now);
+        self.hand_over(now);
+        self.run_auth(now);
+    }
+
     /// Closes every connection once its output is written, and refuses new ones.
     pub fn shutdown(&mut self, now: Time) {
         self.router.shutdown(&mut self.out, now);

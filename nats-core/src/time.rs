@@ -1,8 +1,11 @@
+//! The two clocks: a monotonic [`Time`] for deadlines, and the system's [`Date`], which can be set.
+
 use core::fmt;
 use core::ops::{Add, Sub};
 use core::time::Duration;
 
-/// A moment, counted from the Unix epoch. Successive calls must be given times that never go back.
+/// A moment, counted from the Unix epoch. Successive calls must be given times that never go back:
+/// add the time of a monotonic clock to the date at the start.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Time(u64);
 
@@ -50,5 +53,89 @@ impl Sub for Time {
 
     fn sub(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.0.saturating_sub(earlier.0))
+    }
+}
+
+/// A reading of the system's clock, for what is stored, shown, or agreed with other machines.
+///
+/// Unlike a [`Time`], the date jumps when the clock is set, so deadlines are not dates.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize)]
+pub(crate) struct Date(Time);
+
+impl Date {
+    pub(crate) const UNIX_EPOCH: Self = Self(Time::UNIX_EPOCH);
+
+    pub(crate) const fn from_unix_nanos(nanos: u64) -> Self {
+        Self(Time(nanos))
+    }
+
+    pub(crate) const fn unix_nanos(self) -> u64 {
+        self.0.0
+    }
+}
+
+/// The public API has one type for both clocks.
+impl From<Date> for Time {
+    fn from(date: Date) -> Self {
+        date.0
+    }
+}
+
+impl fmt::Display for Date {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl Add<Duration> for Date {
+    type Output = Self;
+
+    fn add(self, span: Duration) -> Self {
+        Self(self.0 + span)
+    }
+}
+
+/// Saturates at the epoch.
+impl Sub<Duration> for Date {
+    type Output = Self;
+
+    fn sub(self, span: Duration) -> Self {
+        Self::UNIX_EPOCH + (self - (Self::UNIX_EPOCH + span))
+    }
+}
+
+/// Saturates at zero.
+impl Sub for Date {
+    type Output = Duration;
+
+    fn sub(self, earlier: Self) -> Duration {
+        self.0 - earlier.0
+    }
+}
+
+/// Converts between [`Time`] and [`Date`]. The two are equal until the system's clock is set.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct WallClock {
+    /// How many nanoseconds the date is ahead of the time.
+    offset: i64,
+}
+
+impl WallClock {
+    /// The clock that shows `date` at `now`.
+    pub(crate) fn showing(date: Date, now: Time) -> Self {
+        let offset = i128::from(date.unix_nanos()) - i128::from(now.0);
+        Self { offset: offset.clamp((-i64::MAX).into(), i64::MAX.into()) as i64 }
+    }
+
+    /// The date that the clock shows at `time`.
+    #[inline]
+    pub(crate) fn date(self, time: Time) -> Date {
+        Date::from_unix_nanos(time.0.saturating_add_signed(self.offset))
+    }
+
+    /// When the clock shows `date`, unless it is set before then.
+    #[inline]
+    pub(crate) fn time(self, date: Date) -> Time {
+        Time(date.unix_nanos().saturating_add_signed(-self.offset))
     }
 }

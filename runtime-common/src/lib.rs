@@ -11,6 +11,7 @@ mod auth;
 mod cluster;
 mod config_file;
 mod connection;
+mod date;
 mod features;
 #[cfg_attr(not(feature = "jetstream"), path = "jetstream/absent.rs")]
 mod jetstream;

@@ -38,7 +38,7 @@ bitflags::bitflags! {
     pub(crate) struct Notices: u8 {
         const RELOADED = 1 << 0;
         const INFO_CHANGED = 1 << 1;
-        /// Its login was judged anew.
+        /// Its login was judged anew, or expires at another time.
         const JUDGED = 1 << 2;
     }
 }

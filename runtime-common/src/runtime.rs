@@ -54,7 +54,7 @@ pub trait Runtime: Debug + Send + Sync + 'static {
         Instant::now()
     }
 
-    /// The date, which is read once, at start. Only a simulation replaces it.
+    /// The date, which is read at least once a second. Only a simulation replaces it.
     fn system_time(&self) -> SystemTime {
         SystemTime::now()
     }

@@ -54,6 +54,7 @@ impl Server {
         };
         shared.reloader.set_given(given);
         introduce(&shared);
+        crate::date::start(&shared);
         crate::auth::start(&shared)?;
         system::start(&shared);
         crate::jetstream::start(&shared)?;

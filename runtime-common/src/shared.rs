@@ -1,5 +1,5 @@
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use futures_lite::future;
 use nats_core::Time;
@@ -42,8 +42,7 @@ pub(crate) struct State {
 
 impl Shared {
     pub(crate) fn new(runtime: Box<dyn Runtime>, options: Options) -> Result<Self, StartError> {
-        let date = runtime.system_time().duration_since(SystemTime::UNIX_EPOCH);
-        let epoch = (runtime.now(), Time::UNIX_EPOCH + date.unwrap_or_default());
+        let epoch = (runtime.now(), crate::date::read(&*runtime));
         let seed = runtime.seed().map_err(StartError::Entropy)?;
         let state = State { router: Router::new(options, seed, epoch.1)?, links: Links::default() };
         Ok(Self {
@@ -59,6 +58,16 @@ impl Shared {
         })
     }
 
+    pub(crate) fn start_date(&self) -> Time {
+        self.epoch.1
+    }
+
+    /// The date that the system's clock shows, as of the last check.
+    pub(crate) fn date(&self) -> Time {
+        self.state.read().router.expected_date(self.now())
+    }
+
+    /// The monotonic time, which began as the date of the start.
     pub(crate) fn now(&self) -> Time {
         self.epoch.1 + self.runtime.now().saturating_duration_since(self.epoch.0)
     }

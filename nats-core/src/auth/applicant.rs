@@ -12,7 +12,7 @@ use super::refusal::Refusal;
 use super::{Gate, Login, Principal};
 use crate::config::{Permissions, Secret};
 use crate::router::{Peer, Router, UserLimits};
-use crate::{CloseReason, Time};
+use crate::{CloseReason, Date};
 
 /// A login, and all that it is judged by.
 pub(super) struct Applicant<'a> {
@@ -21,7 +21,7 @@ pub(super) struct Applicant<'a> {
     pub(super) peer: &'a Peer,
     pub(super) login: &'a Login,
     pub(super) entrance: Entrance<'a>,
-    pub(super) now: Time,
+    pub(super) date: Date,
 }
 
 pub(super) type Judgement<T = Admission> = Result<T, Halt>;
@@ -33,7 +33,7 @@ pub(super) struct Admission {
     pub(super) user: String,
     pub(super) permissions: Option<Permissions>,
     pub(super) limits: UserLimits,
-    pub(super) expiry: Option<(Time, CloseReason)>,
+    pub(super) expiry: Option<(Date, CloseReason)>,
     pub(super) principal: Option<Arc<Principal>>,
 }
 
@@ -73,7 +73,7 @@ impl Admission {
     }
 
     /// Makes it end at `time`, unless it ends sooner.
-    pub(super) fn end_by(&mut self, time: Option<Time>, reason: CloseReason) {
+    pub(super) fn end_by(&mut self, time: Option<Date>, reason: CloseReason) {
         let ends = self.expiry.into_iter().chain(time.map(|time| (time, reason)));
         self.expiry = ends.min_by_key(|(time, _)| *time);
     }
@@ -122,7 +122,7 @@ impl Applicant<'_> {
         let terms = scope.unwrap_or(&claims.nats.terms);
         let id = self.router.account_id(account);
         let settings = id.and_then(|id| self.router.account(id)).ok_or(Refusal::UnknownAccount)?;
-        Refusal::UserExpired.unless(claims.is_in_force(self.now))?;
+        Refusal::UserExpired.unless(claims.is_in_force(self.date))?;
         Refusal::NeedsProxy.unless(!terms.proxy_required)?;
         Refusal::ConnectionType.unless(terms.allows_type(self.entrance.connection_type))?;
         Refusal::Source.unless(terms.allows_source(self.peer.address.map(|it| it.ip())))?;
@@ -150,7 +150,7 @@ impl Applicant<'_> {
         Ok(admission)
     }
 
-    fn end_of_allowed_times(&self, terms: &Terms) -> Judgement<Option<Time>> {
+    fn end_of_allowed_times(&self, terms: &Terms) -> Judgement<Option<Date>> {
         let Some(zone) = terms.time_zone() else {
             return Ok(None);
         };
@@ -159,6 +159,6 @@ impl Applicant<'_> {
             Some(offset) => offset,
             None => return Err(Halt::Ask(Question::UtcOffset(zone.into()))),
         };
-        Ok(Some(terms.allowed_until(self.now, offset).ok_or(Refusal::OutsideTimes)?))
+        Ok(Some(terms.allowed_until(self.date, offset).ok_or(Refusal::OutsideTimes)?))
     }
 }

@@ -23,7 +23,7 @@ use crate::config::Options;
 use crate::output::{Level, Outbox};
 use crate::router::{Grant, Kind, Peer, Router};
 use crate::transport::TransportKind;
-use crate::{CloseReason, ConnectionId, Time, service};
+use crate::{CloseReason, ConnectionId, Date, Time, service};
 
 /// The part of the router that knows who may come in.
 pub(crate) struct Gate {
@@ -199,8 +199,8 @@ impl Router {
         self.login_mut(id).question = 0;
         let peer = self.peer(id);
         let login = peer.login.as_deref().expect("it was just made");
-        let entrance = self.entrance_of(peer);
-        match (Applicant { router: self, gate: &self.gate, peer, login, entrance, now }).judge() {
+        let (entrance, date) = (self.entrance_of(peer), self.date(now));
+        match (Applicant { router: self, gate: &self.gate, peer, login, entrance, date }).judge() {
             Ok(admission) => self.let_in(id, admission, out, now),
             Err(Halt::Refuse(refusal)) => self.turn_away(id, refusal, out),
             Err(Halt::Ask(question)) => {
@@ -283,7 +283,7 @@ impl Peer {
     }
 
     /// When its admission ends, and why.
-    pub(crate) fn expiry(&self) -> Option<(Time, CloseReason)> {
+    pub(crate) fn expiry(&self) -> Option<(Date, CloseReason)> {
         self.login.as_ref()?.expiry
     }
 

@@ -11,7 +11,7 @@ use super::jwt::{Claims, UserBody};
 use crate::config::Secret;
 use crate::protocol::Connect;
 use crate::transport::Cookies;
-use crate::{CloseReason, Time};
+use crate::{CloseReason, Date};
 
 /// What a client presents. Whatever it leaves out is empty.
 #[derive(Debug, Default, PartialEq)]
@@ -80,7 +80,7 @@ pub(crate) struct Login {
     /// What the client was given to sign.
     pub(crate) nonce: Option<Box<str>>,
     /// When its admission ends, and why.
-    pub(crate) expiry: Option<(Time, CloseReason)>,
+    pub(crate) expiry: Option<(Date, CloseReason)>,
     pub(crate) principal: Option<Arc<Principal>>,
     pub(super) credentials: Credentials,
     /// Until they are, it has no `claims` and holds no key.

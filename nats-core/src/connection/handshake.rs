@@ -120,7 +120,9 @@ impl Connection {
                 }
             }
             (Phase::Linking { .. }, standing, _) => self.heed_link_login(standing),
-            (Phase::Open | Phase::Relaying, _, Some((time, reason))) if time <= now => {
+            (Phase::Open | Phase::Relaying, _, Some((expiry, reason)))
+                if expiry <= router.date(now) =>
+            {
                 self.fail(router, out, reason, format_args!("{reason}"));
             }
             _ => {}

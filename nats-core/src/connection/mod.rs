@@ -134,7 +134,8 @@ impl Connection {
             Phase::Authenticating { deadline } | Phase::Linking { deadline } => Some(deadline),
             Phase::Open | Phase::Relaying => {
                 let keepalive = self.keepalive.deadline(self.pings(router));
-                let expiry = router.peer(self.id).expiry().map(|(time, _)| time);
+                let expiry =
+                    router.peer(self.id).expiry().map(|(date, _)| router.clock().time(date));
                 Some(self.held_until().into_iter().chain(expiry).fold(keepalive, Time::min))
             }
             Phase::Negotiating | Phase::LoggingIn(_) | Phase::Closing => None,

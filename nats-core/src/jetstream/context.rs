@@ -5,6 +5,7 @@ use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 use core::fmt;
+use core::time::Duration;
 
 use serde::Serialize;
 
@@ -17,7 +18,7 @@ use super::store::Store;
 use super::stream::BatchTotals;
 use crate::protocol::{Message, json};
 use crate::router::{AccountId, Router};
-use crate::{Time, config};
+use crate::{Date, Time, WallClock, config};
 
 /// Lends the router for a moment, so that JetStream never holds it while it waits for a disk.
 pub trait RouterAccess: Send {
@@ -41,6 +42,7 @@ pub(super) type TimeZones = fn(&str) -> Option<jiff::tz::TimeZone>;
 pub(super) struct Context {
     /// The time of the current step.
     pub(super) now: Time,
+    pub(super) clock: WallClock,
     pub(super) caller: Caller,
     pub(super) store: Store,
     /// Whether a stream has taken a message in this step.
@@ -85,6 +87,19 @@ impl Neighbour {
 }
 
 impl Context {
+    /// The date of the current step.
+    #[inline]
+    pub(super) fn date(&self) -> Date {
+        self.clock.date(self.now)
+    }
+
+    /// When `span` has passed since a message got the stamp `stored`. A stamp that is ahead of the
+    /// date, as after the clock was set back, counts as now.
+    #[inline]
+    pub(super) fn deadline_after(&self, stored: Date, span: Duration) -> Time {
+        self.clock.time(stored.min(self.date()) + span)
+    }
+
     /// The most bytes that all streams of a kind may hold.
     pub(super) fn max_bytes(&self, storage: Storage) -> u64 {
         let memory = self.settings.max_memory.unwrap_or(self.capacity.memory);
@@ -118,7 +133,7 @@ impl Context {
             let event = json::to_vec(&Advisory {
                 schema: format!("io.nats.jetstream.{schema}"),
                 id: random_name(&mut self.rng, ID_LENGTH),
-                timestamp: self.now.into(),
+                timestamp: self.clock.date(self.now).into(),
                 stream,
                 consumer,
                 body,

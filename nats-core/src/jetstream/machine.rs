@@ -76,10 +76,12 @@ impl JetStream {
     ) -> Result<Self, OpenError> {
         let (router, mut rng) =
             (Neighbour(router), fastrand::Rng::with_seed(ChaCha8Rng::from_seed(seed).next_u64()));
-        let (settings, server_name) =
-            router.ask(|router| (router.options().jetstream.clone(), router.name().to_string()));
+        let (settings, server_name, clock) = router.ask(|router| {
+            (router.options().jetstream.clone(), router.name().to_string(), router.clock())
+        });
         let cx = Context {
             now,
+            clock,
             caller: Caller::Unrestricted,
             store: Store::open(disk, rng.u64(..)).map_err(OpenError)?,
             has_stored: false,
@@ -122,12 +124,19 @@ impl JetStream {
     /// Starts a step, and does what has become due.
     pub fn begin(&mut self, now: Time) {
         let Context { router, settings, .. } = &mut self.cx;
-        router.ask(|router| {
+        let clock = router.ask(|router| {
             if *settings != router.options().jetstream {
                 settings.clone_from(&router.options().jetstream);
             }
+            router.clock()
         });
         (self.cx.now, self.cx.has_stored) = (now, false);
+        let earlier = mem::replace(&mut self.cx.clock, clock);
+        if earlier != clock {
+            for stream in self.streams.values_mut() {
+                stream.handle_clock_change(earlier, &mut self.cx);
+            }
+        }
         self.cx.agenda.advance(now);
         self.run_ready();
     }

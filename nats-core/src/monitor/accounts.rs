@@ -13,7 +13,7 @@ use crate::auth::jwt::claims_as_written;
 use crate::config::{Destination, Export, Import, Mapping, ResponseType, ShareKind};
 use crate::protocol::json::is_default;
 use crate::router::{AccountState, Router};
-use crate::{Time, Traffic};
+use crate::{Date, Traffic};
 
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default)]
@@ -58,7 +58,7 @@ impl Accountz {
 #[derive(Debug, Serialize)]
 pub(crate) struct AccountInfo {
     account_name: String,
-    update_time: Time,
+    update_time: Date,
     #[serde(skip_serializing_if = "is_default")]
     is_system: bool,
     expired: bool,
@@ -88,7 +88,7 @@ struct ClaimsInfo {
     tags: Vec<String>,
     decoded_jwt: Option<serde_json::Value>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    revoked_user: BTreeMap<String, Time>,
+    revoked_user: BTreeMap<String, Date>,
 }
 
 impl ClaimsInfo {
@@ -108,7 +108,7 @@ impl AccountInfo {
         name: &str,
         router: &Router,
         vitals: &Vitals,
-        now: Time,
+        now: Date,
     ) -> Result<Self, QueryError> {
         let issued = router.account_claims(name);
         let account = router.accounts().find(|account| account.config.name == name);

@@ -39,8 +39,8 @@ pub(crate) use varz::ByKind;
 pub use vitals::{Expiries, Vitals};
 
 use self::parameters::Parameters;
-use crate::Time;
 use crate::router::Router;
+use crate::{Date, Time};
 
 /// A request for a report.
 #[derive(Debug, Clone)]
@@ -186,12 +186,12 @@ impl Report {
 #[derive(Debug, Serialize)]
 struct Origin {
     server_id: String,
-    now: Time,
+    now: Date,
 }
 
 impl Origin {
     fn new(router: &Router, now: Time) -> Self {
-        Self { server_id: router.id().into(), now }
+        Self { server_id: router.id().into(), now: router.date(now) }
     }
 }
 

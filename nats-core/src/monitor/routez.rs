@@ -13,7 +13,7 @@ use crate::config::ServerUrl;
 use crate::protocol::Nanos;
 use crate::protocol::json::is_default;
 use crate::router::{Cursor, Router};
-use crate::{ConnectionId, Time};
+use crate::{ConnectionId, Date, Time};
 
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default)]
@@ -59,8 +59,8 @@ struct RouteEntry {
     is_configured: bool,
     ip: String,
     port: u16,
-    start: Time,
-    last_activity: Time,
+    start: Date,
+    last_activity: Date,
     #[serde(skip_serializing_if = "Option::is_none")]
     rtt: Option<String>,
     uptime: String,
@@ -82,8 +82,11 @@ struct RouteEntry {
 impl Routez {
     pub(super) fn new(options: RoutezOptions, origin: Origin, router: &Router) -> Self {
         let members = router.linking.mesh.members();
-        let routes: Vec<_> =
-            members.map(|(id, member)| RouteEntry::new(id, member, router, origin.now)).collect();
+        let routes: Vec<_> = members
+            .map(|(id, member)| {
+                RouteEntry::new(id, member, router, router.clock().time(origin.now))
+            })
+            .collect();
         let (import, export) = SubjectRules::of(&router.options().cluster);
         let (server_name, cursor) = (router.name().into(), Some(Cursor::default()));
         Self {
@@ -138,8 +141,8 @@ impl RouteEntry {
             is_configured: targets.any(|it| it.is_configured() && it.leads_to(member.id())),
             ip: report.host(),
             port: report.address.map_or(0, |address| address.port()),
-            start: report.started,
-            last_activity: report.last_active,
+            start: router.date(report.started),
+            last_activity: router.date(report.last_active),
             rtt: report.rtt.map(round_trip),
             uptime: uptime(now - report.started),
             idle: uptime(now - report.last_active),

@@ -12,13 +12,13 @@ use super::gatewayz::Off;
 use super::leafz::LeafVarz;
 use super::routez::ClusterVarz;
 use super::{JetStreamVarz, Origin, Vitals};
-use crate::Time;
 use crate::auth::jwt::claims_as_written;
 use crate::config::{Options, Tls, WebSocket};
 use crate::protocol::Nanos;
 use crate::protocol::json::is_default;
 use crate::router::{Router, Stats};
 use crate::transport::TransportKind;
+use crate::{Date, Time};
 
 #[derive(Debug, Serialize)]
 pub(crate) struct Varz {
@@ -53,7 +53,7 @@ pub(crate) struct Varz {
     jetstream: Part<JetStreamVarz>,
     start: Time,
     uptime: String,
-    config_load_time: Time,
+    config_load_time: Date,
     mem: u64,
     cores: usize,
     /// How many threads can run at once.
@@ -115,7 +115,7 @@ impl Varz {
             websocket: Listening::new(websocket, expiries.websocket),
             jetstream: Part { on: vitals.jetstream.as_ref().map(Into::into) },
             start: stats.started,
-            uptime: uptime(now - stats.started),
+            uptime: uptime(router.expected_date(now) - stats.started),
             config_load_time: router.config_loaded(),
             mem: vitals.memory,
             cores: vitals.cores,

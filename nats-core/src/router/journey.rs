@@ -14,7 +14,7 @@ use super::{Matches, Peer, Publisher, SubscriptionKey};
 use crate::output::Frame;
 use crate::protocol::{Message, json};
 use crate::system::ServerInfo;
-use crate::{Time, subject};
+use crate::{Date, subject};
 
 /// What the headers of a traced message ask for.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -76,7 +76,7 @@ impl<'a> Request<'a> {
 
 #[derive(Serialize)]
 struct Event<'a> {
-    ts: Time,
+    ts: Date,
     #[serde(flatten)]
     step: Step<'a>,
 }
@@ -206,7 +206,7 @@ impl<'a> Publisher<'a> {
         for &key in takers {
             steps.extend(self.step_to(&router.subscriptions[key], message.subject));
         }
-        let events = steps.into_iter().map(|step| Event { ts: now, step }).collect();
+        let events = steps.into_iter().map(|step| Event { ts: router.date(now), step }).collect();
         let server = ServerInfo::next(router, now);
         json::to_vec(&Report { server, request: Request::new(message), events })
     }

@@ -5,6 +5,7 @@ mod accounts;
 mod admission;
 mod census;
 mod crossing;
+mod date;
 mod delivery;
 mod errands;
 mod expected;
@@ -80,7 +81,7 @@ use crate::output::{Level, Outbox};
 use crate::protocol::Info;
 use crate::system::Voice;
 use crate::transport::TransportKind;
-use crate::{COMPATIBLE_VERSION, CloseReason, Time, VERSION};
+use crate::{COMPATIBLE_VERSION, CloseReason, Time, VERSION, WallClock};
 
 /// The state that all connections of a server share.
 ///
@@ -91,6 +92,7 @@ pub struct Router {
     pub(crate) gate: Gate,
     started: Time,
     config_loaded: Time,
+    clock: WallClock,
     entropy: ChaCha20Rng,
     peers: Slab<Peer>,
     /// The peers that are machines inside the server.
@@ -126,6 +128,7 @@ impl Router {
             options,
             started: now,
             config_loaded: now,
+            clock: WallClock::default(),
             subscriptions: Subscriptions::new(entropy.next_u64()),
             entropy,
             peers: Slab::new(),

@@ -7,7 +7,7 @@ use super::Router;
 use crate::config::ConfigError;
 use crate::config::reload::Reload;
 use crate::output::{Level, Outbox};
-use crate::{CloseReason, Time};
+use crate::{CloseReason, Date, Time};
 
 impl Router {
     /// Puts new settings in force: all of them or, with an error, none.
@@ -32,8 +32,8 @@ impl Router {
     }
 
     /// When the settings in force were given: at start, or by the last reload.
-    pub fn config_loaded(&self) -> Time {
-        self.config_loaded
+    pub(crate) fn config_loaded(&self) -> Date {
+        self.date(self.config_loaded)
     }
 
     /// Closes the newest clients, who would have been refused under the new limit.

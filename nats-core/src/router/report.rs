@@ -91,12 +91,23 @@ impl ConnectionReport {
 impl Router {
     /// The open connections, in no particular order.
     pub fn connections(&self) -> Vec<ConnectionReport> {
-        self.clients().map(|peer| self.report(peer)).collect()
+        self.clients().map(|peer| self.with_dates(self.report(peer))).collect()
     }
 
     /// The most recently closed connections, oldest first.
     pub fn closed_connections(&self) -> Vec<ConnectionReport> {
-        self.closed.iter().map(|closed| closed.report.clone()).collect()
+        self.closed.iter().map(|closed| self.with_dates(closed.report.clone())).collect()
+    }
+
+    /// Turns the times of a report into dates, which is what the public API gives.
+    fn with_dates(&self, report: ConnectionReport) -> ConnectionReport {
+        let date = |time| self.date(time).into();
+        ConnectionReport {
+            started: date(report.started),
+            last_active: date(report.last_active),
+            closed: report.closed.map(|(time, reason)| (date(time), reason)),
+            ..report
+        }
     }
 
     pub(crate) fn report(&self, peer: &Peer) -> ConnectionReport {

@@ -55,7 +55,7 @@ impl<'a> RequestInfo<'a> {
     pub(super) fn of(router: &'a Router, id: ConnectionId, import: &Bridge) -> Self {
         let peer = router.peer(id);
         let details = peer.identity.as_deref().filter(|_| import.share).map(|identity| Details {
-            start: peer.started.to_string(),
+            start: router.date(peer.started).to_string(),
             host: peer.address.map(|address| address.ip().to_canonical().to_string()),
             id: id.cid(),
             user: peer.user(),

@@ -128,7 +128,7 @@ impl Router {
     pub fn stats(&self) -> Stats {
         let stale = self.totals.closes.get(CloseReason::StaleConnection.name());
         let mut stats = Stats {
-            started: self.started,
+            started: self.date(self.started).into(),
             connections: self.client_count(),
             total_connections: self.totals.connections - self.totals.links_made,
             subscriptions: 0,

@@ -15,7 +15,7 @@ use crate::output::Outbox;
 use crate::protocol::json::{self, is_default};
 use crate::protocol::{Message, Nanos};
 use crate::router::{AccountId, Matches, Publisher, Router, Sender};
-use crate::{CloseReason, ConnectionId, ConnectionReport, Time};
+use crate::{CloseReason, ConnectionId, ConnectionReport, Date, Time};
 
 /// What a server needs in order to speak of itself.
 #[derive(Debug, Default)]
@@ -36,7 +36,7 @@ pub(super) struct Advisory<Detail> {
     #[serde(rename = "type")]
     kind: String,
     id: String,
-    timestamp: Time,
+    timestamp: Date,
     server: ServerInfo,
     #[serde(flatten)]
     detail: Detail,
@@ -48,7 +48,7 @@ impl<Detail> Advisory<Detail> {
         // 22 characters, as a NUID has. The end of the server's key is random.
         let id = format!("{}{:010}", &router.id()[router.id().len() - 12..], server.seq);
         let kind = format!("io.nats.server.advisory.v1.{kind}");
-        Self { kind, id, timestamp: now, server, detail }
+        Self { kind, id, timestamp: router.date(now), server, detail }
     }
 }
 
@@ -76,7 +76,7 @@ struct End {
 
 #[derive(Debug, Serialize)]
 pub(crate) struct ClientInfo {
-    start: Time,
+    start: Date,
     #[serde(skip_serializing_if = "is_default")]
     host: String,
     id: u64,
@@ -92,7 +92,7 @@ pub(crate) struct ClientInfo {
     #[serde(skip_serializing_if = "is_default")]
     rtt: Option<Nanos>,
     #[serde(skip_serializing_if = "is_default")]
-    stop: Option<Time>,
+    stop: Option<Date>,
     name_tag: String,
     #[serde(flatten)]
     principal: Option<Arc<Principal>>,
@@ -100,10 +100,10 @@ pub(crate) struct ClientInfo {
     client_type: &'static str,
 }
 
-impl From<&ConnectionReport> for ClientInfo {
-    fn from(report: &ConnectionReport) -> Self {
+impl ClientInfo {
+    pub(crate) fn new(report: &ConnectionReport, router: &Router) -> Self {
         Self {
-            start: report.started,
+            start: router.date(report.started),
             host: report.host(),
             id: report.id.cid(),
             acc: report.account().into(),
@@ -112,7 +112,7 @@ impl From<&ConnectionReport> for ClientInfo {
             lang: report.lang().into(),
             ver: report.version().into(),
             rtt: report.closed.and(report.rtt).map(Into::into),
-            stop: report.closed.map(|(stop, _)| stop),
+            stop: report.closed.map(|(stop, _)| router.date(stop)),
             name_tag: report.account_tag().into(),
             principal: report.principal.clone(),
             kind: report.kind.name(),
@@ -123,7 +123,7 @@ impl From<&ConnectionReport> for ClientInfo {
 
 impl Advisory<ClientEvent> {
     fn of_client(report: &ConnectionReport, router: &Router, now: Time) -> Self {
-        let client = ClientInfo::from(report);
+        let client = ClientInfo::new(report, router);
         let (sent, received) = (report.received.into(), report.sent.into());
         let end = report.closed.map(|(_, reason)| End { sent, received, reason: reason.name() });
         let kind = if end.is_some() { "client_disconnect" } else { "client_connect" };

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::monitor::{ByKind, DataStats, JetStreamVarz, RouteStat, Vitals};
 use crate::protocol::json::is_default;
 use crate::router::Router;
-use crate::{COMPATIBLE_VERSION, Time};
+use crate::{COMPATIBLE_VERSION, Date, Time};
 
 /// The answer to `IDZ`.
 #[derive(Debug, Serialize)]
@@ -44,7 +44,7 @@ pub(crate) struct ServerInfo {
     /// The lowest bit repeats `jetstream`. The others are about its replication.
     flags: u64,
     pub(super) seq: u64,
-    time: Time,
+    time: Date,
 }
 
 impl ServerInfo {
@@ -61,7 +61,7 @@ impl ServerInfo {
             jetstream: options.jetstream.enabled,
             flags: options.jetstream.enabled.into(),
             seq: router.voice.next_number(),
-            time: now,
+            time: router.date(now),
         }
     }
 }

@@ -152,7 +152,8 @@ impl SystemRequest {
             Action::Idz => return Ok(answer(&ServerId::new(router))),
             Action::Statsz => return Ok(answer(&Statsz::new(router, vitals, now))),
             Action::AccountInfo => {
-                let info = AccountInfo::new(&about.unwrap_or_default(), router, vitals, now)?;
+                let info =
+                    AccountInfo::new(&about.unwrap_or_default(), router, vitals, router.date(now))?;
                 return Ok(respond(Some(info), router, now));
             }
             Action::AccountConns => {

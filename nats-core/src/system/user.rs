@@ -32,7 +32,7 @@ impl<'a> UserInfo<'a> {
             account: &account.name,
             account_name: account.tag(),
             user_name: peer.principal().map_or("", |principal| &principal.name),
-            expires: peer.expiry().map(|(time, _)| (time - now).into()),
+            expires: peer.expiry().map(|(expiry, _)| (expiry - router.date(now)).into()),
             permissions: grant.and_then(|it| it.permissions.as_ref()).map(PermissionsInfo::new),
         }
     }

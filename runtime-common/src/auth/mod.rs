@@ -138,7 +138,7 @@ impl Driver {
 
     fn start_job(&self, Job { id, task, .. }: Job) {
         let workshop = self.workshop.clone();
-        let now = Timestamp::from_nanosecond(self.shared.now().unix_nanos().into())
+        let now = Timestamp::from_nanosecond(self.shared.date().unix_nanos().into())
             .unwrap_or(Timestamp::MAX);
         self.shared.runtime.spawn_blocking(Box::new(move || {
             let outcome = workshop.perform(task, now);

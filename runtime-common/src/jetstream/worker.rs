@@ -113,6 +113,8 @@ impl Worker {
     pub(super) fn step(&mut self) {
         let Self { running: Running(shared), machine, mailbox } = self;
         let notices = mailbox.take();
+        // A message must not be stamped with a date that has just been corrected.
+        crate::date::follow(shared);
         machine.begin(shared.now());
         let answers: Vec<_> =
             shared.jetstream.take_jobs().into_iter().map(|job| job(machine)).collect();

@@ -1,11 +1,11 @@
-//! Watching and disturbing the sockets of an embedded server.
+//! Watching and disturbing the sockets and the date of an embedded server.
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize, Ordering::SeqCst};
 use std::task::{Context, Poll};
-use std::time::Instant;
+use std::time::{Duration, Instant, SystemTime};
 
 use nats_runtime_common::runtime::{BoxFuture, Listener, Runtime, Socket};
 
@@ -20,6 +20,8 @@ pub struct Tap {
     pub writes: AtomicUsize,
     /// Makes every write fail.
     pub broken: AtomicBool,
+    /// How many seconds the server's system clock is ahead.
+    pub date_error: AtomicI64,
 }
 
 /// A runtime or listener behind a tap.
@@ -49,6 +51,12 @@ impl<R: Runtime> Runtime for Tapped<R> {
 
     fn reschedule(&self, cx: &mut Context<'_>) {
         self.0.reschedule(cx);
+    }
+
+    fn system_time(&self) -> SystemTime {
+        let (date, error) = (self.0.system_time(), self.1.date_error.load(SeqCst));
+        let span = Duration::from_secs(error.unsigned_abs());
+        if error < 0 { date - span } else { date + span }
     }
 }
 

@@ -78,13 +78,18 @@ impl Target {
 
     /// Starts a server inside this process, on a free port, from the text of a configuration file.
     pub fn embed_config(self, text: &str) -> Server {
+        self.embed(Self::options(text))
+    }
+
+    /// The options in the text of a configuration file, with a free port.
+    pub fn options(text: &str) -> Options {
         let file = tempfile::NamedTempFile::new().expect("a temporary file opens");
         std::fs::write(&file, patient(text.as_bytes())).expect("the file is written");
         let loaded = nats_runtime_common::load_config(file.path());
         let mut options = loaded.expect("the configuration is valid").options;
         let Options { host, port, .. } = Options::ephemeral();
         (options.host, options.port) = (host, port);
-        self.embed(options)
+        options
     }
 
     /// Asserts that `probe` gives `expected`: at once on natsd, and in the end on the Go server,

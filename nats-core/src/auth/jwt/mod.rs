@@ -18,7 +18,7 @@ pub(crate) use self::account::AccountBody;
 pub(super) use self::account::ActivationBody;
 pub(crate) use self::user::{Terms, UserBody};
 use super::nkey::{KeyKind, KeyPair, PublicKey};
-use crate::Time;
+use crate::Date;
 use crate::protocol::json::{self, is_default};
 
 const MAX_LEN: usize = 1 << 20;
@@ -132,12 +132,12 @@ impl<T: Body> Claims<T> {
 }
 
 impl<T> Claims<T> {
-    pub(crate) fn expiry(&self) -> Option<Time> {
+    pub(crate) fn expiry(&self) -> Option<Date> {
         moment(self.expires)
     }
 
     /// The next time at which it comes into force, or expires.
-    pub(super) fn next_change(&self, now: Time) -> Option<Time> {
+    pub(super) fn next_change(&self, now: Date) -> Option<Date> {
         [self.not_before, self.expires]
             .into_iter()
             .filter_map(moment)
@@ -145,11 +145,11 @@ impl<T> Claims<T> {
             .min()
     }
 
-    pub(crate) fn has_expired(&self, now: Time) -> bool {
+    pub(crate) fn has_expired(&self, now: Date) -> bool {
         self.expiry().is_some_and(|expiry| expiry <= now)
     }
 
-    pub(super) fn is_in_force(&self, now: Time) -> bool {
+    pub(super) fn is_in_force(&self, now: Date) -> bool {
         self.not_before <= unix_seconds(now) && !self.has_expired(now)
     }
 }
@@ -169,12 +169,12 @@ pub(crate) fn claims_as_written(token: &str) -> Option<Value> {
     decode_chunk(token.split('.').nth(1)?).ok()
 }
 
-fn moment(seconds: i64) -> Option<Time> {
-    (seconds > 0).then(|| Time::UNIX_EPOCH + Duration::from_secs(seconds as u64))
+fn moment(seconds: i64) -> Option<Date> {
+    (seconds > 0).then(|| Date::UNIX_EPOCH + Duration::from_secs(seconds as u64))
 }
 
-pub(super) fn unix_seconds(time: Time) -> i64 {
-    (time - Time::UNIX_EPOCH).as_secs() as i64
+pub(super) fn unix_seconds(time: Date) -> i64 {
+    (time - Date::UNIX_EPOCH).as_secs() as i64
 }
 
 fn decode_chunk<T: DeserializeOwned>(chunk: &str) -> Result<T, JwtError> {
@@ -224,7 +224,7 @@ fn limit<T: TryFrom<i64>>(value: i64) -> Option<T> {
 pub(crate) struct Revocations(BTreeMap<String, i64>);
 
 impl Revocations {
-    pub(crate) fn times(&self) -> BTreeMap<String, Time> {
+    pub(crate) fn times(&self) -> BTreeMap<String, Date> {
         self.0.iter().filter_map(|(key, &until)| Some((key.clone(), moment(until)?))).collect()
     }
 

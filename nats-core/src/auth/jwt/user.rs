@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use serde::Deserialize;
 
 use super::{Body, Claims, limit, unix_seconds};
-use crate::Time;
+use crate::Date;
 use crate::auth::KeyKind;
 use crate::config::{ConnectionType, Permissions, Responses, Rules};
 
@@ -145,7 +145,7 @@ impl Terms {
     }
 
     /// The latest end of the allowed times of day that `now` lies in.
-    pub(crate) fn allowed_until(&self, now: Time, utc_offset: i32) -> Option<Time> {
+    pub(crate) fn allowed_until(&self, now: Date, utc_offset: i32) -> Option<Date> {
         let second = unix_seconds(now);
         let of_day = second + i64::from(utc_offset);
         let left = self.times.iter().filter_map(|range| {
@@ -153,7 +153,7 @@ impl Terms {
             let left = (end - start).rem_euclid(DAY) - (of_day - start).rem_euclid(DAY);
             (left > 0).then_some(left)
         });
-        Some(Time::UNIX_EPOCH + Duration::from_secs((second + left.max()?) as u64))
+        Some(Date::UNIX_EPOCH + Duration::from_secs((second + left.max()?) as u64))
     }
 }
 
@@ -175,8 +175,8 @@ mod tests {
         serde_json::from_str(json).unwrap()
     }
 
-    fn hour(hours: u64) -> Time {
-        Time::UNIX_EPOCH + Duration::from_secs(hours * 3600)
+    fn hour(hours: u64) -> Date {
+        Date::UNIX_EPOCH + Duration::from_secs(hours * 3600)
     }
 
     #[test]

@@ -12,7 +12,7 @@ use crate::config::access::find_cycle;
 use crate::config::{Account, Import, Resolver};
 use crate::output::{Level, Outbox};
 use crate::router::Router;
-use crate::{ConnectionId, Time, subject};
+use crate::{ConnectionId, Date, Time, subject};
 
 impl Router {
     /// The JWT of an account, if an operator issued it.
@@ -77,23 +77,34 @@ impl Router {
     /// Gives the router an account, with those imports that are in force now.
     pub(in crate::auth) fn refresh_issued(&mut self, key: &str, out: &mut Outbox, now: Time) {
         let issued = self.account_claims(key).expect("only known accounts are refreshed");
-        let mut account = issued.claims.to_account();
+        let (mut account, date) = (issued.claims.to_account(), self.date(now));
         for (claim, token) in issued.claims.nats.imports.iter().zip(&issued.activations) {
             let import = claim.to_import();
             let exporter = self.account_claims(&import.account);
-            if exporter.is_some_and(|exporter| exporter.allows(&import, token.as_ref(), now))
+            if exporter.is_some_and(|exporter| exporter.allows(&import, token.as_ref(), date))
                 && !account.imports.iter().any(|earlier| earlier.repeats(&import))
             {
                 account.imports.push(import);
             }
         }
-        let review = issued.activations.iter().flatten().filter_map(|it| it.next_change(now)).min();
+        let review =
+            issued.activations.iter().flatten().filter_map(|it| it.next_change(date)).min();
         match review {
             Some(time) => self.operators_mut().reviews.insert(key.into(), time),
             None => self.operators_mut().reviews.remove(key),
         };
         self.drop_cyclic_imports(&mut account, out);
         self.set_account(account, out);
+    }
+
+    /// Has every import with an activation token checked again, as is due when the date jumps.
+    pub(crate) fn review_activations(&mut self) {
+        let Some(Operators { accounts, reviews, .. }) = &mut self.gate.operators else {
+            return;
+        };
+        let activated =
+            accounts.iter().filter(|(_, it)| it.activations.iter().any(Option::is_some));
+        reviews.extend(activated.map(|(key, _)| (key.clone(), Date::UNIX_EPOCH)));
     }
 
     fn refresh_importers(&mut self, exporter: &str, out: &mut Outbox, now: Time) {
@@ -172,7 +183,7 @@ impl Operators {
 
 impl Issued {
     /// Whether this account exports what `import` asks for, and `token` is good if one is needed.
-    fn allows(&self, import: &Import, token: Option<&Claims<ActivationBody>>, now: Time) -> bool {
+    fn allows(&self, import: &Import, token: Option<&Claims<ActivationBody>>, now: Date) -> bool {
         let Claims { subject: own_key, nats: body, .. } = &self.claims;
         let token = token.filter(|token| {
             token.is_in_force(now)

@@ -11,7 +11,7 @@ use alloc::vec::Vec;
 use sha2::{Digest, Sha256};
 
 use super::jwt::{AccountBody, ActivationBody, Claims, JwtError, OperatorBody};
-use crate::Time;
+use crate::Date;
 use crate::config::Trust;
 
 /// The trusted keys, and the accounts that they have signed.
@@ -23,7 +23,7 @@ pub(super) struct Operators {
     identities: Vec<String>,
     pub(super) accounts: BTreeMap<String, Issued>,
     /// For each account with an activation token that starts or ends later, the first such time.
-    reviews: BTreeMap<String, Time>,
+    reviews: BTreeMap<String, Date>,
 }
 
 /// An account JWT that was found in order.
@@ -103,7 +103,7 @@ impl Operators {
     }
 
     /// The account whose imports are the next to need another look, and when.
-    pub(super) fn next_review(&self) -> Option<(&str, Time)> {
+    pub(super) fn next_review(&self) -> Option<(&str, Date)> {
         self.reviews.iter().map(|(key, &time)| (&**key, time)).min_by_key(|(_, time)| *time)
     }
 }

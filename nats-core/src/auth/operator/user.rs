@@ -80,7 +80,7 @@ impl Applicant<'_> {
         scope: Option<&Terms>,
     ) -> Judgement {
         let account = &account.claims;
-        Refusal::AccountExpired.unless(account.is_in_force(self.now))?;
+        Refusal::AccountExpired.unless(account.is_in_force(self.date))?;
         Refusal::Revoked.unless(!account.nats.revocations.covers(user))?;
         let permissions = match scope.and_then(|scope| scope.permissions.to_permissions()) {
             Some(template) => {

@@ -129,9 +129,9 @@ impl Pending {
     fn request(&self, router: &Router, id: &str, xkey: Option<&str>, now: Time) -> Vec<u8> {
         let claims = Claims {
             audience: "nats-authorization-request".into(),
-            expires: unix_seconds(self.deadline),
+            expires: unix_seconds(router.date(self.deadline)),
             id: id.into(),
-            issued_at: unix_seconds(now),
+            issued_at: unix_seconds(router.date(now)),
             issuer: router.gate.key.public().into(),
             name: String::new(),
             not_before: 0,
@@ -171,7 +171,7 @@ impl Pending {
             Err(Violation::OtherUser)
         } else if response.audience != router.gate.key.public() {
             Err(Violation::OtherServer)
-        } else if !response.is_in_force(now) {
+        } else if !response.is_in_force(router.date(now)) {
             Err(Violation::Expired)
         } else if !response.nats.error.is_empty() {
             Err(Violation::Denied(response.nats.error))

@@ -303,8 +303,8 @@ fn deletable(request: Claims<DeleteBody>, router: &Router) -> Result<Vec<String>
 pub(super) fn review_imports(turn: &mut Turn<'_>) -> Option<Time> {
     loop {
         let (key, due) = turn.router.gate.operators.as_ref()?.next_review()?;
-        if due > turn.now {
-            return Some(due);
+        if due > turn.router.date(turn.now) {
+            return Some(turn.router.clock().time(due));
         }
         turn.router.refresh_issued(&String::from(key), turn.out, turn.now);
     }

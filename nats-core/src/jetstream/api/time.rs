@@ -3,7 +3,7 @@ use core::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::Time;
+use crate::Date;
 use crate::protocol::Nanos;
 
 /// A date in RFC 3339. The default is Go's zero time, which stands for "never".
@@ -13,9 +13,9 @@ pub(crate) struct Timestamp(jiff::Timestamp);
 impl Timestamp {
     const NEVER: Self = Self(jiff::Timestamp::constant(-62_135_596_800, 0));
 
-    /// The nearest moment that the server's clock can show.
-    pub(crate) fn time(self) -> Time {
-        Time::from_unix_nanos(self.0.as_nanosecond().clamp(0, u64::MAX.into()) as u64)
+    /// The nearest date that the server's clock can show.
+    pub(crate) fn date(self) -> Date {
+        Date::from_unix_nanos(self.0.as_nanosecond().clamp(0, u64::MAX.into()) as u64)
     }
 }
 
@@ -31,15 +31,15 @@ impl From<jiff::Timestamp> for Timestamp {
     }
 }
 
-impl From<Time> for Timestamp {
-    fn from(time: Time) -> Self {
+impl From<Date> for Timestamp {
+    fn from(time: Date) -> Self {
         let date = jiff::Timestamp::from_nanosecond(time.unix_nanos().into());
         Self(date.expect("64 bits of nanoseconds end before the year 9999"))
     }
 }
 
-impl From<Option<Time>> for Timestamp {
-    fn from(time: Option<Time>) -> Self {
+impl From<Option<Date>> for Timestamp {
+    fn from(time: Option<Date>) -> Self {
         time.map_or(Self::NEVER, Self::from)
     }
 }

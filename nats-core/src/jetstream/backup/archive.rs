@@ -6,7 +6,7 @@
 use alloc::vec::Vec;
 
 use super::s2;
-use crate::Time;
+use crate::Date;
 use crate::jetstream::store::Stored;
 
 const MAGIC: &[u8] = b"NATSARC1";
@@ -19,7 +19,7 @@ const MAX_ENTRY: u64 = 96 << 20;
 
 /// The entry that ends an archive.
 pub(super) const END: Stored<'static> =
-    Stored { seq: 0, time: Time::UNIX_EPOCH, subject: b"", headers: b"", payload: b"" };
+    Stored { seq: 0, time: Date::UNIX_EPOCH, subject: b"", headers: b"", payload: b"" };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub(super) enum ArchiveError {
@@ -146,7 +146,7 @@ fn parse(bytes: &[u8]) -> Result<Option<(Stored<'_>, usize)>, ArchiveError> {
     else {
         return Ok(None);
     };
-    let entry = Stored { seq, time: Time::from_unix_nanos(time >> 1), subject, headers, payload };
+    let entry = Stored { seq, time: Date::from_unix_nanos(time >> 1), subject, headers, payload };
     Ok(Some((entry, bytes.len() - rest.len())))
 }
 

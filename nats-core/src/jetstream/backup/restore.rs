@@ -8,7 +8,6 @@ use super::api::{CONSUMER_ENTRY, ConsumerBackup, STATE_ENTRY};
 use super::archive::{END, Reader};
 use super::transfer::Ended;
 use super::{PATIENCE, STEP_BUDGET, UNFINISHED};
-use crate::Time;
 use crate::jetstream::api::{
     ApiError, ApiResult, Response, Storage, StreamConfig, StreamInfo, StreamState, require,
 };
@@ -17,6 +16,7 @@ use crate::jetstream::store::{Stored, StreamId};
 use crate::jetstream::stream::store_kind;
 use crate::protocol::{Message, json};
 use crate::router::AccountId;
+use crate::{Date, Time};
 
 /// The server may have added this much to the headers of a message of the largest size.
 const ADDED_HEADERS: usize = 64 << 10;
@@ -164,7 +164,7 @@ impl Contents {
     fn add(&mut self, entry: &Stored<'_>, room: u64, cx: &mut Context) -> ApiResult {
         match &self.stage {
             Stage::Entries(state) if *entry == END => {
-                let time = Some(state.last_ts.time()).filter(|&time| time > Time::UNIX_EPOCH);
+                let time = Some(state.last_ts.date()).filter(|&date| date > Date::UNIX_EPOCH);
                 cx.store.skip_to(
                     self.id,
                     state.last_seq.max(state.first_seq.saturating_sub(1)),

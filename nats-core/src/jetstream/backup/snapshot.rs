@@ -64,11 +64,11 @@ impl Snapshot {
         ack_prefix: String,
         cx: &Context,
     ) -> (Self, Description) {
-        let consumers = if request.no_consumers { [].into() } else { stream.back_up_consumers() };
+        let consumers = if request.no_consumers { [].into() } else { stream.back_up_consumers(cx) };
         let info = stream.info(cx);
         let mut archive = Writer::new();
         let mut add = |name: &str, payload: &[u8]| {
-            archive.push(&Stored { time: cx.now, subject: name.as_bytes(), payload, ..END });
+            archive.push(&Stored { time: cx.date(), subject: name.as_bytes(), payload, ..END });
         };
         let state = StreamState { consumer_count: consumers.len(), ..info.state.clone() };
         add(STATE_ENTRY, &json::to_vec(&state));

@@ -14,7 +14,7 @@ use crate::jetstream::api::{AuditedClient, Topic};
 use crate::jetstream::caller::Caller;
 use crate::jetstream::context::Context;
 use crate::router::AccountId;
-use crate::{Level, Time};
+use crate::{Date, Level, Time};
 
 /// How many transfers an account may have under way.
 const MAX_TRANSFERS: usize = 32;
@@ -35,7 +35,7 @@ pub(super) struct Transfer {
     pub(super) account: AccountId,
     pub(super) caller: Caller,
     stream: String,
-    started: Time,
+    started: Date,
     pub(super) due: Time,
     pub(super) work: Work,
 }
@@ -70,7 +70,7 @@ impl Transfers {
             account,
             caller: cx.caller,
             stream: stream.into(),
-            started: cx.now,
+            started: cx.date(),
             due: cx.now,
             work,
         };
@@ -115,7 +115,7 @@ pub(super) enum Ended {
 
 impl Transfer {
     pub(super) fn announce_end(&self, ended: &Ended, cx: &mut Context) {
-        let (start, end) = (Some(self.started.into()), Some(cx.now.into()));
+        let (start, end) = (Some(self.started.into()), Some(cx.date().into()));
         let event = TransferEvent { start, end, ..TransferEvent::default() };
         let (what, topic, error, event) = match ended {
             Ended::Snapshot { error } => {

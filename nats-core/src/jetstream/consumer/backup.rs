@@ -2,7 +2,7 @@
 
 use super::Consumer;
 use super::progress::{Pending, Position, Progress};
-use crate::Time;
+use crate::Date;
 use crate::jetstream::api::{AckPolicy, ConsumerConfig};
 use crate::jetstream::backup::{ConsumerBackup, ConsumerState, Delivery, Sequences};
 use crate::jetstream::context::Context;
@@ -12,7 +12,7 @@ use crate::protocol::json;
 const MAX_COUNT: u64 = i64::MAX as u64;
 
 impl Consumer {
-    pub(in crate::jetstream) fn back_up(&self) -> ConsumerBackup {
+    pub(in crate::jetstream) fn back_up(&self, cx: &Context) -> ConsumerBackup {
         let sequences = |Position { consumer, stream }| Sequences {
             consumer_seq: consumer,
             stream_seq: stream,
@@ -27,7 +27,10 @@ impl Consumer {
             if let Some(Pending { consumer_seq, sent, .. }) = pending {
                 state.pending.insert(
                     seq,
-                    Delivery { sequence: consumer_seq, timestamp: sent.unix_nanos() as i64 },
+                    Delivery {
+                        sequence: consumer_seq,
+                        timestamp: cx.clock.date(sent).unix_nanos() as i64,
+                    },
                 );
             }
             let repeats =
@@ -55,7 +58,8 @@ impl Consumer {
         let was_sent = |seq: &u64| takes_acks && (1..=delivered.stream).contains(seq);
         let pending =
             state.pending.iter().filter(|(seq, _)| was_sent(seq)).map(|(&seq, delivery)| {
-                let sent = Time::from_unix_nanos(delivery.timestamp.max(0) as u64).min(cx.now);
+                let sent = Date::from_unix_nanos(delivery.timestamp.max(0) as u64);
+                let sent = cx.clock.time(sent).min(cx.now);
                 let deliveries = 1 + u64::from(state.redelivered.get(&seq).copied().unwrap_or(0));
                 (
                     seq,

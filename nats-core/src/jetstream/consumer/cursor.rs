@@ -30,7 +30,7 @@ pub(super) fn start(config: &ConsumerConfig, index: &Index) -> u64 {
         }
         DeliverPolicy::ByStartSequence => config.opt_start_seq,
         DeliverPolicy::ByStartTime => {
-            index.seq_at(config.opt_start_time.unwrap_or_default().time())
+            index.seq_at(config.opt_start_time.unwrap_or_default().date())
         }
     };
     start.max(first).max(1)

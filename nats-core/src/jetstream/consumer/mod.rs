@@ -113,7 +113,7 @@ impl Consumer {
         };
         let progress = Progress::starting_at(start);
         let is_saved = stream.storage == Storage::File && !config.mem_storage && !config.direct;
-        let definition = Definition { name, created: cx.now.into(), config, picked_through };
+        let definition = Definition { name, created: cx.date().into(), config, picked_through };
         let saved =
             is_saved.then(|| cx.store.create_consumer(home.stream, &json::to_vec(&definition)));
         let mut consumer = Self::new(home, definition, saved, progress, cx);
@@ -129,9 +129,10 @@ impl Consumer {
         cx: &Context,
     ) -> serde_json::Result<Self> {
         let definition = serde_json::from_slice(saved.meta())?;
-        let progress = Progress::restore([saved.snapshot()].into_iter().chain(saved.records()));
+        let records = [saved.snapshot()].into_iter().chain(saved.records());
+        let progress = Progress::restore(records, cx.clock, cx.now);
         let mut consumer = Self::new(home, definition, Some(id), progress, cx);
-        consumer.announced_pause = consumer.paused_until(cx.now).is_some();
+        consumer.announced_pause = consumer.paused_until(cx).is_some();
         Ok(consumer)
     }
 
@@ -281,9 +282,9 @@ impl Consumer {
         let sequences = |Position { consumer, stream }, time: Option<Time>| SequenceInfo {
             consumer_seq: consumer,
             stream_seq: stream,
-            last_active: time.map(Timestamp::from),
+            last_active: time.map(|time| cx.clock.date(time).into()),
         };
-        let paused_until = self.paused_until(cx.now);
+        let paused_until = self.paused_until(cx);
         let (num_waiting, push_bound, priority_groups) = match &self.mode {
             Mode::Pull(pulls) => {
                 (pulls.count_heard(self.home.account, cx), false, pulls.groups(self.config()))
@@ -308,14 +309,14 @@ impl Consumer {
             push_bound,
             paused: paused_until.is_some(),
             pause_remaining: paused_until.map_or(Nanos::ZERO, |until| (until - cx.now).into()),
-            ts: cx.now.into(),
+            ts: cx.date().into(),
             priority_groups,
         }
     }
 
     /// Does all that is due: timeouts, deliveries, and saving its progress.
     pub(super) fn run(&mut self, cx: &mut Context) -> Life {
-        let paused_until = self.paused_until(cx.now);
+        let paused_until = self.paused_until(cx);
         if self.announced_pause != paused_until.is_some() {
             self.announce_pause(cx);
         }
@@ -336,12 +337,19 @@ impl Consumer {
         Life::Alive
     }
 
-    fn paused_until(&self, now: Time) -> Option<Time> {
-        self.config().pause_until.map(Timestamp::time).filter(|&until| until > now)
+    /// Runs before the step ends, if it has a pause whose end must be worked out again.
+    pub(super) fn handle_clock_change(&mut self, cx: &mut Context) {
+        if self.config().pause_until.is_some() {
+            self.alarm.wake(&mut cx.agenda);
+        }
+    }
+
+    fn paused_until(&self, cx: &Context) -> Option<Time> {
+        Some(cx.clock.time(self.config().pause_until?.date())).filter(|&until| until > cx.now)
     }
 
     fn announce_pause(&mut self, cx: &mut Context) {
-        self.announced_pause = self.paused_until(cx.now).is_some();
+        self.announced_pause = self.paused_until(cx).is_some();
         let pause_until = self.config().pause_until.unwrap_or_default();
         self.advise(Topic::PAUSE, PauseEvent { paused: self.announced_pause, pause_until }, cx);
     }
@@ -352,7 +360,7 @@ impl Consumer {
 
     fn save_progress(&mut self, cx: &mut Context) {
         if let Some(id) = self.saved {
-            cx.header_buffer = self.progress.record(mem::take(&mut cx.header_buffer));
+            cx.header_buffer = self.progress.record(cx.clock, mem::take(&mut cx.header_buffer));
             let record = &cx.header_buffer;
             if !record.is_empty() && cx.store.save_record(self.home.stream, id, record) {
                 self.save_snapshot(cx);
@@ -363,7 +371,7 @@ impl Consumer {
 
     fn save_snapshot(&mut self, cx: &mut Context) {
         if let Some(id) = self.saved {
-            cx.store.save_snapshot(self.home.stream, id, &self.progress.snapshot());
+            cx.store.save_snapshot(self.home.stream, id, &self.progress.snapshot(cx.clock));
         }
         self.progress.mark_saved();
     }

@@ -2,9 +2,9 @@
 
 use core::time::Duration;
 
-use crate::Time;
 use crate::jetstream::api::{ConsumerConfig, ReplayPolicy};
 use crate::jetstream::store::Stored;
+use crate::{Date, Time};
 
 /// How many bytes a consumer with a rate limit may send at once.
 const BURST: u64 = 1 << 20;
@@ -14,7 +14,7 @@ pub(super) struct Pace {
     /// The last message that is replayed at its original pace.
     replay_through: u64,
     /// When the previous message was stored, and when it was due to be sent.
-    previous: Option<(Time, Time)>,
+    previous: Option<(Date, Time)>,
     /// When the bytes sent so far are paid for, at the rate limit.
     paid_at: Time,
 }

@@ -5,19 +5,19 @@ use alloc::vec::Vec;
 
 use super::pull::Pulls;
 use super::{Consumer, Mode};
-use crate::Time;
 use crate::jetstream::api::{
     self, ApiError, ApiResult, ConsumerConfig, PinEvent, PriorityGroupState, PriorityPolicy, Pull,
     Topic, require,
 };
 use crate::jetstream::context::{Context, ID_LENGTH};
+use crate::{Date, Time};
 
 /// The client that alone gets messages, for as long as it keeps pulling.
 #[derive(Debug)]
 pub(super) struct Pin {
     id: String,
     group: String,
-    since: Time,
+    since: Date,
     pub(super) expires: Time,
 }
 
@@ -180,7 +180,7 @@ impl Consumer {
         let (id, group) = (cx.random_name(ID_LENGTH), claim.group.clone());
         let expires = cx.now + self.definition.config.priority_timeout.duration();
         claim.pin_id.clone_from(&id);
-        *pin = Some(Pin { id: id.clone(), group: group.clone(), since: cx.now, expires });
+        *pin = Some(Pin { id: id.clone(), group: group.clone(), since: cx.date(), expires });
         self.advise_pin(Topic::PINNED, &group, &id, "", cx);
     }
 

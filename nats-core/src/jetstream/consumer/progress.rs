@@ -9,7 +9,7 @@ use core::mem;
 
 use serde::{Deserialize, Serialize};
 
-use crate::Time;
+use crate::{Date, Time, WallClock};
 
 /// A delivery's number among those of the consumer, and its message's sequence in the stream.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -19,31 +19,51 @@ pub(super) struct Position {
 }
 
 /// A message that was sent, and is not yet acknowledged.
+///
+/// Its times are monotonic in memory, and are saved as nanoseconds of the date.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Pending {
+pub(super) struct Pending<T = Time> {
     /// The number of its first delivery.
     pub(super) consumer_seq: u64,
     pub(super) deliveries: u64,
-    #[serde(with = "unix_nanos")]
-    pub(super) sent: Time,
+    pub(super) sent: T,
     /// When it is to be sent again.
-    #[serde(with = "unix_nanos")]
-    pub(super) due: Time,
+    pub(super) due: T,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-enum Fate {
-    Pending(Pending),
+enum Fate<T = Time> {
+    Pending(Pending<T>),
     Exhausted,
     Settled,
 }
 
+impl<T> Fate<T> {
+    /// Converts the times `sent` and `due` of a pending message.
+    fn map<U>(self, convert: impl FnOnce(T, T) -> [U; 2]) -> Fate<U> {
+        match self {
+            Self::Pending(Pending { consumer_seq, deliveries, sent, due }) => {
+                let [sent, due] = convert(sent, due);
+                Fate::Pending(Pending { consumer_seq, deliveries, sent, due })
+            }
+            Self::Exhausted => Fate::Exhausted,
+            Self::Settled => Fate::Settled,
+        }
+    }
+}
+
 /// Its fields and the variants of [`Fate`] are stored by position. Bytes after them are ignored.
-#[derive(Debug, Default, Serialize, Deserialize)]
-struct Record {
+#[derive(Debug, Deserialize)]
+struct Record<T> {
     delivered: Position,
     floor: Position,
-    fates: Vec<(u64, Fate)>,
+    fates: Vec<(u64, Fate<T>)>,
+}
+
+impl Default for Record<Time> {
+    fn default() -> Self {
+        Self { delivered: Position::default(), floor: Position::default(), fates: Vec::new() }
+    }
 }
 
 #[derive(Debug, Default)]
@@ -58,7 +78,7 @@ pub(super) struct Progress {
     /// Messages that were sent as often as allowed. They stay in the stream until acknowledged.
     exhausted: BTreeSet<u64>,
     /// What has changed since the last record, and the positions in that.
-    unsaved: Record,
+    unsaved: Record<Time>,
 }
 
 impl Progress {
@@ -83,10 +103,22 @@ impl Progress {
 
     /// Replays saved records. One that cannot be read is skipped, so that at worst some messages
     /// are sent again.
-    pub(super) fn restore<'a>(records: impl Iterator<Item = &'a [u8]>) -> Self {
+    pub(super) fn restore<'a>(
+        records: impl Iterator<Item = &'a [u8]>,
+        clock: WallClock,
+        now: Time,
+    ) -> Self {
+        let to_times = |sent, due| {
+            let dates = [sent, due].map(Date::from_unix_nanos);
+            // If the clock has been set back since the delivery, the wait starts now.
+            let ahead = dates[0] - clock.date(now);
+            dates.map(|date| clock.time(date - ahead))
+        };
         let mut progress = Self::default();
-        for record in records.filter_map(|bytes| postcard::from_bytes::<Record>(bytes).ok()) {
-            record.fates.into_iter().for_each(|(seq, fate)| progress.decide(seq, fate));
+        for record in records.filter_map(|bytes| postcard::from_bytes::<Record<u64>>(bytes).ok()) {
+            for (seq, fate) in record.fates {
+                progress.decide(seq, fate.map(to_times));
+            }
             (progress.delivered, progress.floor) = (record.delivered, record.floor);
         }
         progress.mark_saved();
@@ -94,22 +126,22 @@ impl Progress {
     }
 
     /// The record of what has changed since [`mark_saved`](Self::mark_saved), if anything has.
-    pub(super) fn record(&mut self, mut buffer: Vec<u8>) -> Vec<u8> {
+    pub(super) fn record(&mut self, clock: WallClock, mut buffer: Vec<u8>) -> Vec<u8> {
         buffer.clear();
         let Record { delivered, floor, fates } = &mut self.unsaved;
         if fates.is_empty() && (*delivered, *floor) == (self.delivered, self.floor) {
             return buffer;
         }
         (*delivered, *floor) = (self.delivered, self.floor);
-        encode(&self.unsaved, buffer)
+        encode(&self.unsaved, clock, buffer)
     }
 
     /// One record that stands for all so far.
-    pub(super) fn snapshot(&self) -> Vec<u8> {
+    pub(super) fn snapshot(&self, clock: WallClock) -> Vec<u8> {
         let pending = self.pending().map(|(seq, pending)| (seq, Fate::Pending(pending)));
         let exhausted = self.exhausted.iter().map(|&seq| (seq, Fate::Exhausted));
         let fates = pending.chain(exhausted).collect();
-        encode(&Record { delivered: self.delivered, floor: self.floor, fates }, Vec::new())
+        encode(&Record { delivered: self.delivered, floor: self.floor, fates }, clock, Vec::new())
     }
 
     pub(super) fn mark_saved(&mut self) {
@@ -263,22 +295,17 @@ impl Progress {
     }
 }
 
-fn encode(record: &Record, buffer: Vec<u8>) -> Vec<u8> {
-    postcard::to_extend(record, buffer).expect("a vector takes any record")
-}
-
-mod unix_nanos {
-    use serde::{Deserialize, Deserializer, Serializer};
-
-    use crate::Time;
-
-    pub(super) fn serialize<S: Serializer>(time: &Time, to: S) -> Result<S::Ok, S::Error> {
-        to.serialize_u64(time.unix_nanos())
-    }
-
-    pub(super) fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Time, D::Error> {
-        u64::deserialize(from).map(Time::from_unix_nanos)
-    }
+/// Appends the bytes of a `Record<u64>`, without first making one.
+fn encode(record: &Record<Time>, clock: WallClock, buffer: Vec<u8>) -> Vec<u8> {
+    let put = "a vector takes any record";
+    let head = (record.delivered, record.floor, record.fates.len());
+    record.fates.iter().fold(
+        postcard::to_extend(&head, buffer).expect(put),
+        |buffer, (seq, fate)| {
+            let saved = fate.map(|sent, due| [sent, due].map(|time| clock.date(time).unix_nanos()));
+            postcard::to_extend(&(seq, saved), buffer).expect(put)
+        },
+    )
 }
 
 #[cfg(test)]
@@ -294,7 +321,8 @@ mod tests {
     fn records_and_snapshots_rebuild_the_same_state_and_the_floor_stays_below_all_pending() {
         let mut rng = fastrand::Rng::with_seed(7);
         let mut progress = Progress::starting_at(5);
-        let mut journal = alloc::vec![progress.snapshot()];
+        let clock = WallClock::showing(Date::from_unix_nanos(1 << 60), Time::UNIX_EPOCH);
+        let mut journal = alloc::vec![progress.snapshot(clock)];
         for step in 0..2000 {
             let (now, Position { consumer, stream }) =
                 (Time::from_unix_nanos(step), progress.delivered);
@@ -314,12 +342,12 @@ mod tests {
             if rng.bool() {
                 continue;
             }
-            journal.push(progress.record(Vec::new()));
+            journal.push(progress.record(clock, Vec::new()));
             progress.mark_saved();
             if rng.u8(..20) == 0 {
-                journal = alloc::vec![progress.snapshot()];
+                journal = alloc::vec![progress.snapshot(clock)];
             }
-            let restored = Progress::restore(journal.iter().map(Vec::as_slice));
+            let restored = Progress::restore(journal.iter().map(Vec::as_slice), clock, now);
             assert_eq!(state(&restored), state(&progress));
         }
     }

@@ -192,7 +192,7 @@ impl Consumer {
         if pull.no_wait || matches!(&self.mode, Mode::Pull(pulls) if pulls.len() >= most) {
             self.expire_acks(cx);
             self.expire_pulls(cx);
-            self.deliver(self.paused_until(cx.now), cx);
+            self.deliver(self.paused_until(cx), cx);
             self.tend_pulls(cx);
         }
         let (available, account, config) =
@@ -265,7 +265,7 @@ impl Consumer {
     /// Tells the requests that are left after the deliveries how things stand, and says when they
     /// next need a look.
     pub(super) fn tend_pulls(&mut self, cx: &mut Context) -> Option<Time> {
-        let is_drained = self.available() == 0 || self.paused_until(cx.now).is_some();
+        let is_drained = self.available() == 0 || self.paused_until(cx).is_some();
         let (account, heartbeat) = (self.home.account, self.heartbeat());
         let Mode::Pull(pulls) = &mut self.mode else {
             return None;

@@ -134,7 +134,7 @@ impl JetStream {
         config.pause_until = Some(pause_until).filter(|&until| until != Timestamp::default());
         config.note_required_level();
         stream.update_consumer(key, config, cx)?;
-        let remaining = pause_until.time() - cx.now;
+        let remaining = pause_until.date() - cx.date();
         Ok(ConsumerPaused {
             paused: !remaining.is_zero(),
             pause_until,

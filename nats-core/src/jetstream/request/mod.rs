@@ -20,6 +20,7 @@ use super::stream::Stream;
 use super::{JetStream, header};
 use crate::protocol::{Message, json};
 use crate::router::{AccountId, Kind, Router};
+use crate::system::ClientInfo;
 
 /// What follows `$JS.API.` in the requests that an account gets answers to. Pulls and direct gets
 /// are left to each consumer and stream, so that a client hears at once if there is none.
@@ -260,7 +261,10 @@ impl JetStream {
                 let peer = router
                     .peer_if_open(self.sender?)
                     .filter(|peer| peer.account == account && peer.kind == Kind::Client)?;
-                Some(AuditedClient::Connection(Box::new((&router.report(peer)).into())))
+                Some(AuditedClient::Connection(Box::new(ClientInfo::new(
+                    &router.report(peer),
+                    router,
+                ))))
             });
             let audit = Audit {
                 server: &cx.server_name.clone(),

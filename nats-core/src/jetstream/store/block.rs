@@ -2,13 +2,13 @@
 
 use alloc::vec::Vec;
 
-use crate::Time;
+use crate::Date;
 
 /// A message of a stream.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Stored<'a> {
     pub(crate) seq: u64,
-    pub(crate) time: Time,
+    pub(crate) time: Date,
     pub(crate) subject: &'a [u8],
     /// From `NATS/1.0` through the empty line, or empty.
     pub(crate) headers: &'a [u8],
@@ -49,7 +49,7 @@ impl<'a> Stored<'a> {
         let (subject, rest) = rest.split_at_checked(u16::from_le_bytes(*subject).into())?;
         let (headers, rest) = rest.split_at_checked(u32::from_le_bytes(*headers) as usize)?;
         let payload = rest.get(..u32::from_le_bytes(*payload) as usize)?;
-        let time = Time::from_unix_nanos(u64::from_le_bytes(*time));
+        let time = Date::from_unix_nanos(u64::from_le_bytes(*time));
         Some(Self { seq: u64::from_le_bytes(*seq), time, subject, headers, payload })
     }
 

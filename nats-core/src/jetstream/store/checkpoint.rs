@@ -15,7 +15,7 @@ use super::segment::{Condition, Segment, SegmentWriter};
 use super::stream::Stream;
 use super::tail::Tail;
 use super::{DiskError, Storage, Store, StreamId};
-use crate::Time;
+use crate::Date;
 
 /// The sizes that shape the files.
 pub(super) struct Sizes {
@@ -159,7 +159,7 @@ fn save<'a>(id: StreamId, stream: &'a Stream, plan: &'a Plan) -> SavedStream<'a>
         meta: stream.meta.clone(),
         consumers: Cow::Borrowed(&stream.consumers),
         last_seq: stream.index.last_seq(),
-        last_time: stream.index.last_time().map(Time::unix_nanos),
+        last_time: stream.index.last_time().map(Date::unix_nanos),
         live: Runs::new(stream.index.runs()),
         segments: Cow::Borrowed(&plan.segments),
         image: plan.image,

@@ -46,7 +46,7 @@ use serde::{Deserialize, Serialize};
 use stream::Stream;
 use upkeep::{Health, Upkeep};
 
-use crate::{Level, Time};
+use crate::{Date, Level};
 
 /// Leaves room to count past the last sequence, and is exact in a signed integer.
 const MAX_SEQ: u64 = i64::MAX as u64;
@@ -243,8 +243,8 @@ impl Store {
     }
 
     /// Uses up every sequence through `to`. With a `time`, that becomes the stream's last.
-    pub(crate) fn skip_to(&mut self, id: StreamId, to: u64, time: Option<Time>) {
-        self.execute(id, &Command::Skip { to: to.min(MAX_SEQ), time: time.map(Time::unix_nanos) });
+    pub(crate) fn skip_to(&mut self, id: StreamId, to: u64, time: Option<Date>) {
+        self.execute(id, &Command::Skip { to: to.min(MAX_SEQ), time: time.map(Date::unix_nanos) });
     }
 
     /// Removes a message, and says whether it was there.

@@ -18,7 +18,7 @@ use super::segment::Condition;
 use super::stream::Stream;
 use super::upkeep::Upkeep;
 use super::{DiskError, FileName, Filter, Storage, Store, StoreError, StreamId, stream_mut};
-use crate::Time;
+use crate::Date;
 
 /// Messages that damage has taken from a stream.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -196,7 +196,7 @@ fn restore(
         }
         stream.tail.push(&message);
     }
-    stream.index.skip_to(saved.last_seq, saved.last_time.map(Time::from_unix_nanos));
+    stream.index.skip_to(saved.last_seq, saved.last_time.map(Date::from_unix_nanos));
     (stream.meta, stream.consumers) = (saved.meta, saved.consumers.into_owned());
     stream.segments = saved.segments.into_owned();
     Ok(stream)

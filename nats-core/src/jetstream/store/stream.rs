@@ -10,7 +10,7 @@ use super::index::{Entry, Index};
 use super::segment::{Condition, Segment};
 use super::tail::Tail;
 use super::{ConsumerId, FileName, Filter, SavedConsumer, Storage};
-use crate::Time;
+use crate::Date;
 
 #[derive(Debug)]
 pub(super) struct Stream {
@@ -98,7 +98,7 @@ impl Stream {
                     self.append(&message);
                 }
             }
-            Command::Skip { to, time } => self.index.skip_to(to, time.map(Time::from_unix_nanos)),
+            Command::Skip { to, time } => self.index.skip_to(to, time.map(Date::from_unix_nanos)),
             Command::Remove(seq) => self.remove(seq),
             Command::Erase(seq) => self.erase(seq),
             Command::Purge { ref patterns, before } => self.purge(&Filter::new(patterns), before),

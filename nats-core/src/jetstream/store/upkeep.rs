@@ -8,7 +8,7 @@ use super::checkpoint::{Occasion, SIZES};
 use super::command::Command;
 use super::stream::Stream;
 use super::{DiskError, FileName, Flush, Store, StoreError};
-use crate::{Level, Time};
+use crate::{Date, Level, Time};
 
 /// How often waste is added up, and a failing disk is tried again.
 const REVIEW: Duration = Duration::from_secs(1);
@@ -221,7 +221,7 @@ impl Store {
             if core::mem::take(&mut stream.has_appended) {
                 // Even if the last message's own frame is damaged, its sequence stays used.
                 let (to, time) = (stream.index.last_seq(), stream.index.last_time());
-                self.log.push(id, &Command::Skip { to, time: time.map(Time::unix_nanos) });
+                self.log.push(id, &Command::Skip { to, time: time.map(Date::unix_nanos) });
             }
             for file in stream.take_unused_files() {
                 self.log.push(id, &Command::DropFile(file.number));

@@ -5,15 +5,14 @@ use alloc::vec::Vec;
 use super::Stream;
 use crate::jetstream::api::{self, ApiError, ApiResult, ConsumerAction, CreateConsumer, require};
 use crate::jetstream::backup::ConsumerBackup;
-use crate::jetstream::consumer::Consumer;
 use crate::jetstream::context::Context;
 
 impl Stream {
-    pub(in crate::jetstream) fn back_up_consumers(&self) -> Vec<ConsumerBackup> {
+    pub(in crate::jetstream) fn back_up_consumers(&self, cx: &Context) -> Vec<ConsumerBackup> {
         self.consumers
             .values()
             .filter(|consumer| !consumer.config().direct)
-            .map(Consumer::back_up)
+            .map(|consumer| consumer.back_up(cx))
             .collect()
     }
 

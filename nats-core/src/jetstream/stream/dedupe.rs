@@ -68,14 +68,14 @@ impl Stream {
         let window = self.config().duplicate_window.duration();
         if !self.dedupe.is_recovered {
             let index = cx.store.index(self.id);
-            let start = Time::UNIX_EPOCH + (cx.now - (Time::UNIX_EPOCH + window));
+            let (start, clock, now) = (cx.date() - window, cx.clock, cx.now);
             let (from, last) = (index.seq_at(start).min(index.last_seq()), index.last_seq());
             let mut recovered = Dedupe { is_recovered: true, ..Dedupe::new(cx.rng.u64(..)) };
             self.scan_headers(from, cx, |message| {
                 recovered.note(
                     header::get(message.headers, header::MSG_ID),
                     message.seq,
-                    message.time,
+                    clock.time(message.time).min(now),
                 );
                 recovered.last.take_if(|_| message.seq != last);
             })?;

@@ -185,7 +185,7 @@ impl Stream {
     }
 
     fn start_of(&self, request: &GetMessage, cx: &Context) -> u64 {
-        request.start_time.map_or(request.seq, |time| cx.store.index(self.id).seq_at(time.time()))
+        request.start_time.map_or(request.seq, |time| cx.store.index(self.id).seq_at(time.date()))
     }
 
     fn find(&self, request: &GetMessage, cx: &Context) -> Option<u64> {
@@ -221,7 +221,7 @@ impl Stream {
     ) -> Result<(), Status> {
         let index = cx.store.index(self.id);
         let up_to = match (request.up_to_time, request.up_to_seq) {
-            (Some(time), _) => index.seq_at(time.time()) - 1,
+            (Some(time), _) => index.seq_at(time.date()) - 1,
             (None, 0) => index.last_seq(),
             (None, seq) => seq,
         };

@@ -1,6 +1,6 @@
 //! Messages that have had their time: by the stream's `max_age`, or by their own TTL.
 
-use alloc::collections::BTreeSet;
+use alloc::collections::{BTreeSet, VecDeque};
 use alloc::format;
 use alloc::vec::Vec;
 use core::time::Duration;
@@ -14,10 +14,13 @@ use crate::jetstream::context::Context;
 use crate::jetstream::header::{self, Builder};
 use crate::jetstream::store::Filter;
 use crate::protocol::Message;
-use crate::{Level, Time};
+use crate::{Date, Level, Time, WallClock};
 
 /// How long to wait after the store has refused a marker.
 const RETRY: Duration = Duration::from_secs(1);
+
+/// How many settings of the system's clock a stream remembers.
+const MAX_EARLIER_CLOCKS: usize = 16;
 
 /// How long a message asks to be kept.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -51,14 +54,43 @@ pub(super) struct Expiry {
     aged_until: u64,
     /// How many entries there may be before those of removed messages are dropped.
     prune_at: usize,
+    /// Oldest first.
+    earlier_clocks: VecDeque<ClockSpan>,
+}
+
+/// One setting of the system's clock. A message ages by the setting that stamped it, so that
+/// correcting a clock that was behind does not expire fresh messages.
+#[derive(Debug, Clone, Copy)]
+struct ClockSpan {
+    clock: WallClock,
+    /// The stream's last sequence, and the time, when the clock was set again.
+    last_seq: u64,
+    ended: Time,
 }
 
 impl Expiry {
-    pub(super) fn note(&mut self, seq: u64, time: Time, ttl: Ttl) {
+    pub(super) fn note(&mut self, seq: u64, stored: Date, ttl: Ttl, cx: &Context) {
         match ttl {
-            Ttl::For(span) => self.deadlines.insert((time + span, seq)),
+            Ttl::For(span) => self.deadlines.insert((cx.deadline_after(stored, span), seq)),
             Ttl::Forever => self.immortal.insert(seq),
         };
+    }
+
+    /// Notes that `clock` has stamped the messages through `last_seq`, and is replaced at `now`.
+    pub(super) fn end_clock(&mut self, clock: WallClock, last_seq: u64, now: Time) {
+        if self.earlier_clocks.back().is_none_or(|earlier| earlier.last_seq < last_seq) {
+            if self.earlier_clocks.len() == MAX_EARLIER_CLOCKS {
+                self.earlier_clocks.pop_front();
+            }
+            self.earlier_clocks.push_back(ClockSpan { clock, last_seq, ended: now });
+        }
+    }
+
+    /// The setting that stamped the message `seq`.
+    fn clock_of(&self, seq: u64, cx: &Context) -> ClockSpan {
+        let current =
+            ClockSpan { clock: cx.clock, last_seq: u64::MAX - 1, ended: cx.now + Duration::MAX };
+        self.earlier_clocks.iter().copied().find(|span| seq <= span.last_seq).unwrap_or(current)
     }
 
     fn len(&self) -> usize {
@@ -71,10 +103,10 @@ impl Stream {
         if !self.config().allow_msg_ttl {
             return;
         }
-        let mut expiry = Expiry::default();
+        let mut ttls = Vec::new();
         let scanned = self.scan_headers(0, cx, |message| {
             if let Some(Ok(Some(ttl))) = header::get(message.headers, header::TTL).map(Ttl::parse) {
-                expiry.note(message.seq, message.time, ttl);
+                ttls.push((message.seq, message.time, ttl));
             }
         });
         if let Err(error) = scanned {
@@ -83,7 +115,7 @@ impl Stream {
                 format!("Stream {:?} could not read its TTLs: {error}", self.config().name),
             );
         }
-        self.expiry = expiry;
+        ttls.into_iter().for_each(|(seq, stored, ttl)| self.expiry.note(seq, stored, ttl, cx));
     }
 
     /// Removes what has expired, and says when the next message does.
@@ -110,12 +142,17 @@ impl Stream {
             let Some((seq, entry)) = first.and_then(|seq| Some((seq, index.entry(seq)?))) else {
                 return Ok(None);
             };
-            if entry.time + max_age > cx.now {
-                return Ok(Some(entry.time + max_age));
+            let ClockSpan { clock, last_seq, ended } = self.expiry.clock_of(seq, cx);
+            let due = clock.time(entry.time + max_age).min(ended + max_age);
+            if due > cx.now {
+                return Ok(Some(due));
             }
             if !self.config().allow_msg_ttl {
-                let young = Time::UNIX_EPOCH + (cx.now - (Time::UNIX_EPOCH + max_age));
-                self.remove_before(&Filter::ALL, index.seq_at(young).max(seq + 1), cx);
+                let first_young = match ended + max_age <= cx.now {
+                    true => u64::MAX,
+                    false => index.seq_at(clock.date(cx.now) - max_age),
+                };
+                self.remove_before(&Filter::ALL, first_young.clamp(seq + 1, last_seq + 1), cx);
             } else if !self.expiry.immortal.contains(&seq) {
                 self.retire(seq, cx)?;
             }

@@ -44,10 +44,10 @@ use super::api::{
 use super::consumer::Consumer;
 use super::context::Context;
 use super::store::{self, StreamId};
-use crate::Time;
 use crate::protocol::json;
 use crate::router::AccountId;
 use crate::subject::Transform;
+use crate::{Date, WallClock};
 
 /// What is saved of a stream, beside its messages and consumers.
 #[derive(Debug, Serialize, Deserialize)]
@@ -78,7 +78,7 @@ pub(super) struct Stream {
     last_consumer_key: ConsumerKey,
     audience: Audience,
     /// The time of the last message. Each has a later one, so that a time names one message.
-    last_time: Time,
+    last_time: Date,
     /// Whether all of it was purged since the start. Even one that is unused then begins at 1.
     was_purged: bool,
     /// What damage has taken since the start.
@@ -107,7 +107,7 @@ impl Stream {
     ) -> Self {
         let definition = Definition {
             account: cx.accounts[account].name.clone(),
-            created: cx.now.into(),
+            created: cx.date().into(),
             config,
         };
         let (kind, saved) = (store_kind(&definition.config), json::to_vec(&definition));
@@ -149,7 +149,7 @@ impl Stream {
             consumer_keys: BTreeMap::new(),
             last_consumer_key: ConsumerKey::default(),
             audience: Audience::new(cx.rng.u64(..)),
-            last_time: cx.store.index(id).state().last_time.unwrap_or(Time::UNIX_EPOCH),
+            last_time: cx.store.index(id).state().last_time.unwrap_or(Date::UNIX_EPOCH),
             was_purged: false,
             lost: None,
             share: Share::default(),
@@ -235,6 +235,16 @@ impl Stream {
         self.advise(Action::Modify, cx);
     }
 
+    /// Works out anew what depends on the date, after the system's clock was set.
+    pub(super) fn handle_clock_change(&mut self, earlier: WallClock, cx: &mut Context) {
+        self.expiry.end_clock(earlier, cx.store.index(self.id).last_seq(), cx.now);
+        if self.is_far_ahead_of(cx.date()) {
+            self.recover_schedules(cx);
+        }
+        self.consumers.values_mut().for_each(|consumer| consumer.handle_clock_change(cx));
+        self.alarm.wake(&mut cx.agenda);
+    }
+
     /// Does all that is due.
     pub(super) fn run(&mut self, cx: &mut Context) {
         let due = [
@@ -272,7 +282,7 @@ impl Stream {
             cluster: None,
             mirror,
             sources,
-            ts: cx.now.into(),
+            ts: cx.date().into(),
         }
     }
 

@@ -10,7 +10,7 @@ use super::draft::{ALONE, Directives, Draft};
 use super::expiry::Ttl;
 use super::vetting::Verdict;
 use super::{Stream, batch, direct};
-use crate::Time;
+use crate::Date;
 use crate::jetstream::api::{self, ApiError, ApiResult, PersistMode, PubAck, Retention, require};
 use crate::jetstream::context::Context;
 use crate::jetstream::header;
@@ -198,7 +198,7 @@ impl Stream {
     #[inline]
     pub(super) fn append(&mut self, arrival: Arrival<'_>, cx: &mut Context) -> ApiResult<u64> {
         let seq = cx.store.index(self.id).last_seq() + 1;
-        let time = cx.now.max(self.last_time + Duration::from_nanos(1));
+        let time = cx.date().max(self.last_time + Duration::from_nanos(1));
         self.append_as(seq, time, arrival, cx).map(|()| seq)
     }
 
@@ -207,7 +207,7 @@ impl Stream {
     pub(super) fn append_as(
         &mut self,
         seq: u64,
-        time: Time,
+        time: Date,
         arrival: Arrival<'_>,
         cx: &mut Context,
     ) -> ApiResult {
@@ -226,7 +226,7 @@ impl Stream {
         cx.post.awaits_sync |=
             self.is_on_disk() && self.config().persist_mode != PersistMode::Async;
         cx.has_stored = true;
-        self.note_arrival(&arrival, seq, time);
+        self.note_arrival(&arrival, seq, time, cx);
         for key in audience {
             self.consumer_mut(key).handle_added(seq, cx);
         }
@@ -243,11 +243,11 @@ impl Stream {
     }
 
     #[inline]
-    fn note_arrival(&mut self, arrival: &Arrival<'_>, seq: u64, time: Time) {
+    fn note_arrival(&mut self, arrival: &Arrival<'_>, seq: u64, time: Date, cx: &Context) {
         self.last_time = time;
-        self.dedupe.note(arrival.id, seq, time);
+        self.dedupe.note(arrival.id, seq, cx.deadline_after(time, Duration::ZERO));
         if let Some(ttl) = arrival.ttl {
-            self.expiry.note(seq, time, ttl);
+            self.expiry.note(seq, time, ttl, cx);
         }
     }
 

@@ -13,7 +13,7 @@ use crate::monitor::subsz::SubDetail;
 use crate::monitor::volume::Volume;
 use crate::protocol::json::is_default;
 use crate::transport::{Certificate, TlsSession};
-use crate::{ConnectionReport, Time};
+use crate::{ConnectionReport, Date, Time, WallClock};
 
 #[derive(Debug, Serialize)]
 pub(super) struct ConnInfo {
@@ -23,10 +23,10 @@ pub(super) struct ConnInfo {
     client_type: &'static str,
     ip: String,
     port: u16,
-    start: Time,
-    last_activity: Time,
+    start: Date,
+    last_activity: Date,
     #[serde(skip_serializing_if = "Option::is_none")]
-    stop: Option<Time>,
+    stop: Option<Date>,
     #[serde(skip_serializing_if = "is_default")]
     reason: &'static str,
     rtt: String,
@@ -52,7 +52,7 @@ pub(super) struct ConnInfo {
 }
 
 impl ConnInfo {
-    pub(super) fn new(row: Row, options: &ConnzOptions, now: Time) -> Self {
+    pub(super) fn new(row: Row, options: &ConnzOptions, clock: WallClock, now: Time) -> Self {
         let (reason, age, idle) = (row.reason(), row.uptime(now), row.idle(now));
         let Row { report, pending, subscriptions, .. } = row;
         let (subjects, details) = match options.subscriptions_detail {
@@ -65,9 +65,9 @@ impl ConnInfo {
             client_type: report.client_type(),
             ip: report.host(),
             port: report.address.map_or(0, |address| address.port()),
-            start: report.started,
-            last_activity: report.last_active,
-            stop: report.closed.map(|(stop, _)| stop),
+            start: clock.date(report.started),
+            last_activity: clock.date(report.last_active),
+            stop: report.closed.map(|(stop, _)| clock.date(stop)),
             reason,
             rtt: round_trip(report.rtt.unwrap_or_default()),
             uptime: uptime(age),

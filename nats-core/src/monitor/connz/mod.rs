@@ -18,7 +18,7 @@ use super::subsz::SubDetail;
 use super::{Origin, Page, QueryError};
 use crate::output::Outbox;
 use crate::router::{Cursor, Router};
-use crate::{ConnectionId, ConnectionReport, Time, subject};
+use crate::{ConnectionId, ConnectionReport, Time, WallClock, subject};
 
 #[derive(Debug, Serialize)]
 pub(crate) struct Connz {
@@ -65,6 +65,7 @@ pub(super) struct ConnectionList {
     options: ConnzOptions,
     order: Order,
     origin: Origin,
+    clock: WallClock,
     now: Time,
     /// Three walks, made in this order. One that is over or not needed has no cursor.
     open: Option<Cursor>,
@@ -91,6 +92,7 @@ impl ConnectionList {
         Ok(Self {
             order: options.order()?,
             origin: Origin::new(router, now),
+            clock: router.clock(),
             now,
             open: lists_open.then(Cursor::default),
             subscriptions: (lists_open && needs_subscriptions).then(Cursor::default),
@@ -134,14 +136,14 @@ impl ConnectionList {
     }
 
     pub(super) fn finish(self) -> Connz {
-        let Self { options, order, origin, now, rows, passed_over, .. } = self;
+        let Self { options, order, origin, clock, now, rows, passed_over, .. } = self;
         let page = Page::new(options.offset, if options.cid > 0 { 1 } else { options.limit });
         let total = rows.len() + passed_over;
         let mut rows: Vec<_> = rows.into_values().filter(|row| row.passes_filter).collect();
         // Stable, so that equals stay in the order of their ids from page to page.
         rows.sort_by(|a, b| order(a, b, now));
         let connections: Vec<_> =
-            page.of(rows).map(|row| ConnInfo::new(row, &options, now)).collect();
+            page.of(rows).map(|row| ConnInfo::new(row, &options, clock, now)).collect();
         Connz { origin, num_connections: connections.len(), total, page, connections }
     }
 

@@ -20,7 +20,7 @@ pub(crate) use subjects::SubjectState;
 use subjects::Subjects;
 
 use super::Filter;
-use crate::Time;
+use crate::Date;
 
 /// How many rows a search reads before it looks at subjects at all.
 const NEARBY: usize = 8;
@@ -32,10 +32,10 @@ pub(crate) struct State {
     pub(crate) bytes: u64,
     /// With no messages, one past `last_seq`, or 0 if that is 0.
     pub(crate) first_seq: u64,
-    pub(crate) first_time: Option<Time>,
+    pub(crate) first_time: Option<Date>,
     /// The last sequence that was used, even if its message is gone.
     pub(crate) last_seq: u64,
-    pub(crate) last_time: Option<Time>,
+    pub(crate) last_time: Option<Date>,
     pub(crate) subjects: u64,
     /// How many sequences between the first and the last have no message.
     pub(crate) deleted: u64,
@@ -45,7 +45,7 @@ pub(crate) struct State {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Entry<'a> {
     pub(crate) subject: &'a [u8],
-    pub(crate) time: Time,
+    pub(crate) time: Date,
     /// What it adds to [`State::bytes`].
     pub(crate) bytes: u64,
     pub(crate) has_headers: bool,
@@ -58,7 +58,7 @@ pub(crate) struct Index {
     messages: u64,
     bytes: u64,
     last_seq: u64,
-    last_time: Option<Time>,
+    last_time: Option<Date>,
     seed: u64,
 }
 
@@ -70,7 +70,7 @@ impl Index {
             messages: self.messages,
             bytes: self.bytes,
             first_seq: first.map_or(after_last, |(seq, _)| seq),
-            first_time: first.map(|(_, row)| Time::from_unix_nanos(row.time)),
+            first_time: first.map(|(_, row)| Date::from_unix_nanos(row.time)),
             last_seq: self.last_seq,
             last_time: self.last_time,
             subjects: self.subjects.len() as u64,
@@ -90,7 +90,7 @@ impl Index {
         self.last_seq
     }
 
-    pub(crate) fn last_time(&self) -> Option<Time> {
+    pub(crate) fn last_time(&self) -> Option<Date> {
         self.last_time
     }
 
@@ -103,7 +103,7 @@ impl Index {
     pub(crate) fn entry(&self, seq: u64) -> Option<Entry<'_>> {
         self.pages.get(seq).map(|row| Entry {
             subject: self.subjects.name(row.subject),
-            time: Time::from_unix_nanos(row.time),
+            time: Date::from_unix_nanos(row.time),
             bytes: row.bytes.into(),
             has_headers: row.has_headers,
         })
@@ -167,7 +167,7 @@ impl Index {
     }
 
     /// The first message stored at or after `time`, or else one past the last sequence.
-    pub(crate) fn seq_at(&self, time: Time) -> u64 {
+    pub(crate) fn seq_at(&self, time: Date) -> u64 {
         let (mut low, mut high) = (0, self.last_seq + 1);
         while low < high {
             let middle = low + (high - low) / 2;
@@ -293,7 +293,7 @@ impl Index {
     }
 
     /// Uses up every sequence through `seq`.
-    pub(super) fn skip_to(&mut self, seq: u64, time: Option<Time>) {
+    pub(super) fn skip_to(&mut self, seq: u64, time: Option<Date>) {
         if seq > self.last_seq {
             (self.last_seq, self.last_time) = (seq, time.or(self.last_time));
         }

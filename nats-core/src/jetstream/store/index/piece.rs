@@ -9,7 +9,7 @@ use serde_bytes::Bytes;
 
 use super::page::Page;
 use super::{Index, SubjectState};
-use crate::Time;
+use crate::Date;
 
 const PAGES: usize = 64;
 const SUBJECTS: usize = 8192;
@@ -35,7 +35,7 @@ impl Index {
     pub(in super::super) fn pieces(&self) -> impl Iterator<Item = Piece<'_>> {
         let Self { messages, bytes, last_seq, .. } = *self;
         let (last_time, subjects) =
-            (self.last_time.map(Time::unix_nanos), self.subjects.id_limit());
+            (self.last_time.map(Date::unix_nanos), self.subjects.id_limit());
         let totals = Part::Totals { messages, bytes, last_seq, last_time, subjects };
         let subject = |id| (Bytes::new(self.subjects.name(id)), self.subjects.state(id));
         let subjects = batches((0..subjects as u32).map(subject), SUBJECTS).map(Part::Subjects);
@@ -48,7 +48,7 @@ impl Index {
         match piece.0 {
             Part::Totals { messages, bytes, last_seq, last_time, subjects } => {
                 (self.messages, self.bytes, self.last_seq) = (messages, bytes, last_seq);
-                self.last_time = last_time.map(Time::from_unix_nanos);
+                self.last_time = last_time.map(Date::from_unix_nanos);
                 self.subjects.reserve(subjects);
             }
             Part::Subjects(subjects) => {

@@ -13,6 +13,7 @@ use model::Model;
 
 use super::sim::{SimDisk, for_each_seed};
 use super::*;
+use crate::Time;
 
 const ON_DISK: &[Storage] = &[Storage::File, Storage::Compressed];
 

@@ -11,7 +11,7 @@ use crate::subject::matches;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) struct Message {
-    pub(super) time: Time,
+    pub(super) time: Date,
     pub(super) subject: Vec<u8>,
     pub(super) headers: Vec<u8>,
     pub(super) payload: Vec<u8>,
@@ -29,7 +29,7 @@ pub(super) struct Stream {
     pub(super) meta: Vec<u8>,
     pub(super) messages: BTreeMap<u64, Message>,
     pub(super) last_seq: u64,
-    pub(super) last_time: Option<Time>,
+    pub(super) last_time: Option<Date>,
     pub(super) consumers: BTreeMap<ConsumerId, Consumer>,
 }
 
@@ -239,9 +239,9 @@ impl Stream {
         near.map_or(0, |seq| seq + [0, 1, 1, 1, 1, 2][rng.usize(..6)] - 1)
     }
 
-    fn later(&self, rng: &mut Rng) -> Time {
+    fn later(&self, rng: &mut Rng) -> Date {
         let step = 1 << rng.u8(..40);
-        Time::from_unix_nanos(self.last_time.map_or(1 << 60, Time::unix_nanos) + rng.u64(..step))
+        Date::from_unix_nanos(self.last_time.map_or(1 << 60, Date::unix_nanos) + rng.u64(..step))
     }
 }
 

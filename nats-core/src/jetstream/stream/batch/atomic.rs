@@ -190,7 +190,7 @@ impl Stream {
             let size = self.check_limits(&draft.arrival(), &ahead, cx)?;
             let seq = cx.store.index(self.id).last_seq() + ahead.count() + 1;
             let (headers, payload) = (&draft.headers, &draft.payload);
-            let stored = Stored { seq, time: cx.now, subject, headers, payload };
+            let stored = Stored { seq, time: cx.date(), subject, headers, payload };
             cx.store.admits(self.id, &stored).map_err(ApiError::store_failed)?;
             ahead.push(draft, size);
         }

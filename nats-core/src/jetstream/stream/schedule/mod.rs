@@ -19,7 +19,7 @@ use crate::jetstream::context::{Context, TimeZones};
 use crate::jetstream::header::{self, Builder};
 use crate::jetstream::store::{Filter, Stored};
 use crate::protocol::Message;
-use crate::{Level, Time, subject};
+use crate::{Date, Level, Time, subject};
 
 const TARGET: &str = "Nats-Schedule-Target";
 const SOURCE: &str = "Nats-Schedule-Source";
@@ -37,11 +37,14 @@ const TURN: usize = 1024;
 /// How long a schedule waits after the stream has refused its message.
 const RETRY: Duration = Duration::from_secs(1);
 
+/// After the clock is set back by less than this, schedules wait rather than fire twice.
+const MAX_CATCH_UP: Duration = Duration::from_secs(60);
+
 /// What a message means for the schedules, once it is stored.
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Plan<'a> {
     /// It is a schedule, first due then.
-    Start(Time),
+    Start(Date),
     /// It ends the schedule on this subject.
     End(&'a [u8]),
 }
@@ -49,7 +52,7 @@ pub(super) enum Plan<'a> {
 #[derive(Debug, Default)]
 pub(super) struct Timetable {
     /// When the schedule with each sequence is due. Some may have been removed since.
-    due: BTreeSet<(Time, u64)>,
+    due: BTreeSet<(Date, u64)>,
     /// How many entries there may be before those of removed schedules are dropped.
     prune_at: usize,
 }
@@ -94,7 +97,7 @@ impl<'a> Schedule<'a> {
     }
 
     /// The headers of the message that the schedule on `subject` makes from one with `headers`.
-    fn headers(&self, subject: &[u8], headers: &[u8], next: Option<Time>) -> Vec<u8> {
+    fn headers(&self, subject: &[u8], headers: &[u8], next: Option<Date>) -> Vec<u8> {
         let is_kept = |name: &[u8]| {
             let is = |other: &str| name == other.as_bytes();
             !(name.starts_with(header::SCHEDULE.as_bytes())
@@ -133,7 +136,7 @@ impl Stream {
         if let Some(schedule) = Schedule::read(draft.subject, directives, cx.time_zones) {
             is_allowed()?;
             let schedule = schedule?;
-            self.plan_start(&schedule, draft, directives, cx.now)?;
+            self.plan_start(&schedule, draft, directives, cx.date())?;
             require(cx.may_publish(schedule.target), ApiError::SCHEDULE_TARGET_INVALID)?;
         }
         match (directives.get(NEXT), directives.get(SCHEDULER)) {
@@ -161,7 +164,7 @@ impl Stream {
         schedule: &Schedule<'_>,
         draft: &mut Draft<'_>,
         directives: &Directives<'_>,
-        now: Time,
+        now: Date,
     ) -> ApiResult {
         let config = self.config();
         let due = schedule.timing.next(now, now).ok_or(ApiError::SCHEDULE_PATTERN_INVALID)?;
@@ -201,6 +204,12 @@ impl Stream {
         }
     }
 
+    /// Whether the system's clock has been set so far back that schedules should start over from
+    /// `date`, and not wait for it to catch up with the last message.
+    pub(super) fn is_far_ahead_of(&self, date: Date) -> bool {
+        self.last_time - date > MAX_CATCH_UP
+    }
+
     /// Finds the stored schedules. What was due before the last message came has been made, since
     /// a step begins with its timers. What has become due since is made once, however often it was.
     pub(super) fn recover_schedules(&mut self, cx: &mut Context) {
@@ -208,11 +217,12 @@ impl Stream {
             return;
         }
         let (mut due, zones) = (BTreeSet::new(), cx.time_zones);
+        let done = if self.is_far_ahead_of(cx.date()) { cx.date() } else { self.last_time };
         let scanned = self.scan_headers(0, cx, |Stored { seq, time, subject, headers, .. }| {
             // One that cannot be read, as when its time zone is gone, is reported when it is due.
             let next = match Schedule::read(subject, &Directives::read(headers), zones) {
-                Some(Ok(schedule)) => schedule.timing.next(time, self.last_time),
-                other => other.map(|_| time),
+                Some(Ok(schedule)) => schedule.timing.next(time, done),
+                other => other.map(|_| time.min(done)),
             };
             due.extend(next.map(|next| (next, seq)));
         });
@@ -237,12 +247,12 @@ impl Stream {
             *prune_at = 2 * due.len() + TURN;
         }
         let first = due.first()?.0;
-        if first > cx.now {
-            return Some(first);
+        if first > cx.date() {
+            return Some(cx.clock.time(first));
         }
-        let turn = self.timetable.due.extract_if(..=(cx.now, u64::MAX), |_| true).take(TURN);
+        let turn = self.timetable.due.extract_if(..=(cx.date(), u64::MAX), |_| true).take(TURN);
         for (_, seq) in turn.collect::<Vec<_>>() {
-            let next = self.fire(seq, cx).unwrap_or(Some(cx.now + RETRY));
+            let next = self.fire(seq, cx).unwrap_or(Some(cx.date() + RETRY));
             self.timetable.due.extend(next.map(|next| (next, seq)));
         }
         // The new messages may have lifetimes, which the next run sees.
@@ -250,7 +260,7 @@ impl Stream {
     }
 
     /// Makes the message of the schedule `seq`, if that still holds, and says when it is next due.
-    fn fire(&mut self, seq: u64, cx: &mut Context) -> ApiResult<Option<Time>> {
+    fn fire(&mut self, seq: u64, cx: &mut Context) -> ApiResult<Option<Date>> {
         let Some(subject) = cx.store.index(self.id).entry(seq).map(|it| it.subject.to_vec()) else {
             return Ok(None);
         };
@@ -268,7 +278,7 @@ impl Stream {
             }
             None => return Ok(None),
         };
-        let next = schedule.timing.next(start, cx.now).filter(|_| schedule.timing.repeats());
+        let next = schedule.timing.next(start, cx.date()).filter(|_| schedule.timing.repeats());
         let sample = schedule.source.map(|it| self.load_last(it, cx)).transpose()?.flatten();
         let (headers, payload) = match sample {
             Some(it) => (schedule.headers(&subject, it.headers, next), it.payload.to_vec()),

@@ -5,7 +5,7 @@ use core::time::Duration;
 use jiff::tz::TimeZone;
 
 use super::cron::Cron;
-use crate::Time;
+use crate::Date;
 use crate::config::duration;
 use crate::jetstream::api::{ApiError, ApiResult, Timestamp};
 use crate::jetstream::context::TimeZones;
@@ -14,7 +14,7 @@ const SECOND: u64 = 1_000_000_000;
 
 #[derive(Debug, Clone)]
 pub(super) enum Timing {
-    At(Time),
+    At(Date),
     Every(Duration),
     Cron(Cron, TimeZone),
 }
@@ -33,7 +33,7 @@ impl Timing {
             (Some(("@at", date)), None) => date
                 .parse::<jiff::Timestamp>()
                 .ok()
-                .map(|date| Self::At(Timestamp::from(date).time())),
+                .map(|date| Self::At(Timestamp::from(date).date())),
             (Some(("@every", span)), None) => {
                 duration::parse(span).filter(|span| span.as_secs() > 0).map(Self::Every)
             }
@@ -49,18 +49,19 @@ impl Timing {
     }
 
     /// When a schedule that was stored at `start` is next due. One that repeats is due past `after`.
-    pub(super) fn next(&self, start: Time, after: Time) -> Option<Time> {
+    pub(super) fn next(&self, start: Date, after: Date) -> Option<Date> {
         match self {
             Self::At(time) => Some(*time),
             Self::Every(span) => {
-                let start = start.unix_nanos().checked_add(SECOND / 2)? / SECOND * SECOND;
+                let start =
+                    start.min(after).unix_nanos().checked_add(SECOND / 2)? / SECOND * SECOND;
                 let span = u64::try_from(span.as_nanos()).ok()?;
                 let rounds = after.unix_nanos().saturating_sub(start) / span + 1;
-                rounds.checked_mul(span)?.checked_add(start).map(Time::from_unix_nanos)
+                rounds.checked_mul(span)?.checked_add(start).map(Date::from_unix_nanos)
             }
             Self::Cron(cron, zone) => {
                 let after = jiff::Timestamp::from_nanosecond(after.unix_nanos().into()).ok()?;
-                Some(Timestamp::from(cron.next(after, zone)?).time())
+                Some(Timestamp::from(cron.next(after, zone)?).date())
             }
         }
     }

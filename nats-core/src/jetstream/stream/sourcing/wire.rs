@@ -4,7 +4,7 @@ use alloc::string::String;
 
 use serde::{Deserialize, Serialize};
 
-use crate::Time;
+use crate::Date;
 use crate::jetstream::api::{AckPolicy, ApiError, ConsumerConfig};
 use crate::jetstream::header;
 use crate::subject::tokens;
@@ -42,7 +42,7 @@ pub(super) struct Position {
 pub(super) struct Delivery {
     pub(super) seq: u64,
     pub(super) consumer_seq: u64,
-    pub(super) time: Time,
+    pub(super) time: Date,
     pub(super) pending: u64,
 }
 
@@ -55,7 +55,7 @@ impl Delivery {
         Some(Self {
             seq: numbers.next()??,
             consumer_seq: numbers.next()??,
-            time: Time::from_unix_nanos(numbers.next()??),
+            time: Date::from_unix_nanos(numbers.next()??),
             pending: numbers.next()??,
         })
     }
@@ -68,7 +68,7 @@ mod tests {
     #[test]
     fn both_forms_of_an_ack_subject_are_read() {
         let expected =
-            Delivery { seq: 2, consumer_seq: 3, time: Time::from_unix_nanos(4), pending: 5 };
+            Delivery { seq: 2, consumer_seq: 3, time: Date::from_unix_nanos(4), pending: 5 };
         for reply in ["$JS.ACK.S.c.1.2.3.4.5", "$JS.ACK._.hash.S.c.1.2.3.4.5.more"] {
             assert_eq!(Delivery::parse(reply.as_bytes()), Some(expected));
         }
