@@ -13,6 +13,7 @@ mod config_file;
 mod connection;
 mod date;
 mod features;
+mod file_system;
 #[cfg_attr(not(feature = "jetstream"), path = "jetstream/absent.rs")]
 mod jetstream;
 mod lame_duck;

@@ -2,6 +2,7 @@
 
 use std::error::Error;
 use std::process::ExitCode;
+use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread;
 
@@ -9,7 +10,7 @@ use futures_lite::future::block_on;
 use log::{error, info, warn};
 use nats_runtime_common::{COMPATIBLE_VERSION, Options, Server, VERSION};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2, SIGXFSZ};
 use signal_hook::iterator::Signals;
 use signal_hook::low_level::raise;
 
@@ -29,6 +30,8 @@ const TRAPPED: [(i32, &str); 5] = [
 /// Runs a server until it is told to stop. An error comes from before there was a log.
 pub(crate) fn serve(flags: &Flags) -> Result<ExitCode, Box<dyn Error>> {
     let signals = Signals::new(TRAPPED.map(|(signal, _)| signal))?;
+    // With any handler, a write past `ulimit -f` fails with an error instead of ending the process.
+    signal_hook::flag::register(SIGXFSZ, Arc::default())?;
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     crate::heap::tend()?;
     let (options, warnings) = flags.options()?;

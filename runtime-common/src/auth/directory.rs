@@ -8,6 +8,8 @@ use std::path::PathBuf;
 use nats_core::config::FullResolver;
 use nats_core::{Outcome, Task};
 
+use crate::file_system::{FolderSync, sync_folder};
+
 /// Names the layout, so that no version of natsd misreads a later one's. A directory without it
 /// comes from `nats-server`, and has the same layout as the first.
 const FORMAT_FILE: &str = "natsd-format";
@@ -19,12 +21,14 @@ const DRAFT_FILE: &str = "natsd-draft";
 pub(super) struct Directory {
     path: PathBuf,
     hard_delete: bool,
+    folder_sync: FolderSync,
 }
 
 impl Directory {
     pub(super) fn open(settings: &FullResolver) -> io::Result<Self> {
+        let path = PathBuf::from(&settings.dir);
         let directory =
-            Self { path: PathBuf::from(&settings.dir), hard_delete: settings.hard_delete };
+            Self { folder_sync: FolderSync::new(&path), path, hard_delete: settings.hard_delete };
         fs::create_dir_all(&directory.path)?;
         match fs::read_to_string(directory.path.join(FORMAT_FILE)) {
             Ok(format) if format.trim() == FORMAT => {}
@@ -35,7 +39,7 @@ impl Directory {
                 directory.write(FORMAT_FILE, FORMAT)?;
                 // Any folder on the way may be new. One that cannot be read was there before.
                 for parent in fs::canonicalize(&directory.path)?.ancestors().skip(1) {
-                    let _ = File::open(parent).and_then(|folder| folder.sync_all());
+                    let _ = sync_folder(parent);
                 }
             }
             Err(error) => return Err(error),
@@ -77,9 +81,9 @@ impl Directory {
         let draft = self.path.join(DRAFT_FILE);
         let mut file = File::create(&draft)?;
         file.write_all(content.as_bytes())?;
-        file.sync_all()?;
+        file.sync_data()?;
         fs::rename(draft, self.path.join(name))?;
-        self.sync()
+        self.folder_sync.sync()
     }
 
     fn delete(&self, name: &str) -> io::Result<()> {
@@ -90,12 +94,7 @@ impl Directory {
         };
         match result {
             Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
-            _ => self.sync(),
+            _ => self.folder_sync.sync(),
         }
-    }
-
-    /// Makes the names durable. Only Unix needs that, or allows it.
-    fn sync(&self) -> io::Result<()> {
-        if cfg!(unix) { File::open(&self.path)?.sync_all() } else { Ok(()) }
     }
 }

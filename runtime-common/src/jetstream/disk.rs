@@ -1,6 +1,6 @@
 //! The store's files, in a real folder.
 
-use std::fs::{self, DirBuilder, File, TryLockError};
+use std::fs::{self, DirBuilder, DirEntry, File, TryLockError};
 use std::io::{self, ErrorKind};
 #[cfg(unix)]
 use std::os::unix::fs::FileExt;
@@ -9,11 +9,16 @@ use std::time::{Duration, Instant};
 
 use nats_core::parts::{Disk, DiskError, FileName};
 
+use crate::file_system::{FolderSync, is_unsupported, sync_failure, sync_folder};
+
 /// The most files that are open at once, so that sockets get the rest.
 const OPEN_FILES: usize = 32;
 
 /// How long to wait for the lock. A killed server holds it until its last write ends.
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+
+/// How many of nats-server's account folders an error names.
+const NAMED_ACCOUNTS: usize = 10;
 
 /// Why a folder cannot hold the store.
 #[derive(Debug, thiserror::Error)]
@@ -24,6 +29,8 @@ pub(crate) enum FolderError {
     Create(PathBuf, io::Error),
     #[error("storage directory {0:?} is not writable: {1}")]
     Unusable(PathBuf, io::Error),
+    #[error("could not lock storage directory {0:?}: {1}")]
+    Lock(PathBuf, io::Error),
     #[error("storage directory {0:?} is in use by another server")]
     Locked(PathBuf),
     #[error(
@@ -32,14 +39,24 @@ pub(crate) enum FolderError {
          nats-server, start natsd on an empty store_dir, and run `nats account restore DIR`"
     )]
     Foreign(PathBuf),
+    #[error(
+        "storage directory {folder:?} holds two stores, and both are left untouched: natsd's in \
+         the numbered files, and the Go nats-server's in {accounts}. Neither server reads the \
+         other's. To go on with natsd, move {accounts} out of the directory. To go on with \
+         nats-server, start it on the directory as it is. To take streams along, run `nats \
+         account backup DIR` against the server that has them, and `nats account restore DIR` \
+         against the other"
+    )]
+    TwoStores { folder: PathBuf, accounts: String },
 }
 
-/// A folder that no other server can use while this lives.
+/// A folder that no other server can use while this lives, if its file system has locks.
 #[derive(Debug)]
 pub(crate) struct FolderDisk {
     folder: PathBuf,
     /// The most recently used last.
     open: Vec<(FileName, File)>,
+    folder_sync: FolderSync,
     _lock: File,
 }
 
@@ -49,11 +66,10 @@ impl FolderDisk {
         if folder.ancestors().any(|path| path.exists() && !path.is_dir()) {
             return Err(FolderError::NotAFolder(folder.into()));
         }
-        if holds_go_streams(folder) {
-            return Err(FolderError::Foreign(folder.into()));
-        }
+        refuse_go_store(folder)?;
         create_folder(folder).map_err(|error| FolderError::Create(folder.into(), error))?;
-        Ok(Self { folder: folder.into(), open: Vec::new(), _lock: lock(folder)? })
+        let folder_sync = FolderSync::new(folder);
+        Ok(Self { folder: folder.into(), open: Vec::new(), folder_sync, _lock: lock(folder)? })
     }
 
     fn path(&self, name: FileName) -> PathBuf {
@@ -135,7 +151,9 @@ impl Disk for FolderDisk {
     }
 
     fn sync(&mut self, name: FileName) -> Result<(), DiskError> {
-        self.with_file(name, |file| file.sync_data())
+        let explain =
+            |error: io::Error| io::Error::new(error.kind(), format!("could not sync: {error}"));
+        self.with_file(name, |file| file.sync_data().map_err(explain))
     }
 
     fn rename(&mut self, from: FileName, to: FileName) -> Result<(), DiskError> {
@@ -150,7 +168,7 @@ impl Disk for FolderDisk {
     }
 
     fn sync_folder(&mut self) -> Result<(), DiskError> {
-        sync_folder(&self.folder).map_err(|error| self.about_folder(&error))
+        self.folder_sync.sync().map_err(|error| DiskError::Other(error.to_string()))
     }
 }
 
@@ -179,12 +197,28 @@ fn about(name: FileName, error: &io::Error) -> DiskError {
     }
 }
 
-/// nats-server keeps each stream in `ACCOUNT/streams/NAME`, and a cluster's state in `_js_`.
-fn holds_go_streams(folder: &Path) -> bool {
+/// Fails if `folder` holds streams of nats-server, which natsd would seem to have lost.
+fn refuse_go_store(folder: &Path) -> Result<(), FolderError> {
     let children = |path: &Path| fs::read_dir(path).into_iter().flatten().flatten();
-    children(folder).any(|account| {
-        ["streams", "_js_"].iter().any(|name| children(&account.path().join(name)).next().is_some())
-    })
+    // nats-server keeps each stream in `ACCOUNT/streams/NAME`, and a cluster's state in `_js_`.
+    let is_account = |entry: &DirEntry| {
+        ["streams", "_js_"].iter().any(|name| children(&entry.path().join(name)).next().is_some())
+    };
+    let quoted = |entry: DirEntry| format!("{:?}", entry.file_name());
+    let mut names: Vec<_> = children(folder).filter(is_account).map(quoted).collect();
+    if names.is_empty() {
+        return Ok(());
+    }
+    if !children(folder).any(|entry| entry.file_name().to_str().and_then(FileName::parse).is_some())
+    {
+        return Err(FolderError::Foreign(folder.into()));
+    }
+    names.sort();
+    let accounts = match names.len().saturating_sub(NAMED_ACCOUNTS) {
+        0 => names.join(", "),
+        more => format!("{} and {more} more folders", names[..NAMED_ACCOUNTS].join(", ")),
+    };
+    Err(FolderError::TwoStores { folder: folder.into(), accounts })
 }
 
 /// Creates `folder` and its parents durably, for the owner alone.
@@ -195,12 +229,14 @@ fn create_folder(folder: &Path) -> io::Result<()> {
     #[cfg(unix)]
     std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
     builder.recursive(true).create(&folder)?;
-    folder.ancestors().skip(1).take(missing).try_for_each(sync_folder)
-}
-
-fn sync_folder(folder: &Path) -> io::Result<()> {
-    // Elsewhere a folder cannot be opened as a file.
-    if cfg!(unix) { File::open(folder)?.sync_all() } else { Ok(()) }
+    for parent in folder.ancestors().skip(1).take(missing) {
+        match sync_folder(parent) {
+            // The first sync of `folder` itself, on the same file system, gives the warning.
+            Err(error) if is_unsupported(&error) => {}
+            outcome => outcome.map_err(|error| sync_failure(parent, &error))?,
+        }
+    }
+    Ok(())
 }
 
 fn lock(folder: &Path) -> Result<File, FolderError> {
@@ -211,7 +247,15 @@ fn lock(folder: &Path) -> Result<File, FolderError> {
     loop {
         match file.try_lock() {
             Ok(()) => return Ok(file),
-            Err(TryLockError::Error(error)) => return Err(unusable(error)),
+            Err(TryLockError::Error(error)) if is_unsupported(&error) => {
+                log::warn!(
+                    target: "natsd",
+                    "The file system of {folder:?} cannot lock files ({error}): nothing stops a \
+                     second server from using that directory, which would destroy the store"
+                );
+                return Ok(file);
+            }
+            Err(TryLockError::Error(error)) => return Err(FolderError::Lock(folder.into(), error)),
             Err(TryLockError::WouldBlock) if started.elapsed() > LOCK_PATIENCE => {
                 return Err(FolderError::Locked(folder.into()));
             }

@@ -170,6 +170,155 @@ fn a_folder_of_the_go_server_is_refused_with_the_way_to_move_it_and_left_untouch
 }
 
 #[test]
+fn a_folder_with_the_stores_of_both_servers_is_refused_with_the_way_to_go_on_with_either() {
+    let mut server = launch(Target::Tokio).start();
+    let mut client = server.client();
+    add_stream(&mut client, &json!({"name": "log"}));
+    client.request("log", "kept");
+    assert!(server.stop().success());
+    server.write_file("data/jetstream/$G/streams/ORDERS/meta.inf", "{}");
+
+    let log = Target::Tokio.launch().args(["-js", "-sd"]).args([server.path("data")]).refused();
+    for part in ["two stores", "To go on with natsd, move \"$G\"", "To go on with nats-server"] {
+        assert!(log.contains(part), "{log}");
+    }
+    assert!(!log.contains("empty store_dir"), "{log}");
+    fs::rename(server.path("data/jetstream/$G"), server.path("moved")).unwrap();
+    server.restart();
+    assert_eq!(contents(&server, "log")[&1].text(), "kept");
+}
+
+#[cfg(target_os = "linux")]
+mod file_size_limit {
+    use natsd_e2e::{Signal, eventually};
+    use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
+
+    use super::*;
+
+    /// Does to a running server what `ulimit -f` does. `None` lifts the limit.
+    fn limit_file_size(server: &Process, bytes: Option<u64>) {
+        let Rlimit { maximum, .. } = getrlimit(Resource::Fsize);
+        let limit = Rlimit { current: bytes.or(maximum), maximum };
+        prlimit(Pid::from_raw(server.pid() as i32), Resource::Fsize, limit).unwrap();
+    }
+
+    #[test]
+    fn a_store_file_at_the_limit_is_an_error_for_the_publisher_and_loses_nothing() {
+        let mut server = launch(Target::Tokio).start();
+        let mut client = server.client();
+        add_stream(&mut client, &json!({"name": "log"}));
+        limit_file_size(&server, Some(512 << 10));
+        let mut stored = BTreeMap::new();
+        let mut publish = |number: u64, size: usize| {
+            let payload = format!("{number:010}").repeat(size / 10);
+            let answer = client.request("log", &payload).json();
+            stored.extend(answer["seq"].as_u64().filter(|&seq| seq > 0).map(|seq| (seq, payload)));
+            answer["error"]["description"].as_str().map(String::from)
+        };
+        for number in 0..100 {
+            publish(number, 20_000);
+        }
+        eventually("the server says why", || {
+            assert!(publish(100, 600_000).is_some());
+            server.log().contains("File too large")
+        });
+        limit_file_size(&server, None);
+        eventually("publishing resumes", || publish(101, 600_000).is_none());
+
+        server.restart();
+        let found = contents(&server, "log");
+        assert!(found.keys().eq(stored.keys()));
+        assert!(found.values().map(Message::text).eq(stored.values()));
+    }
+
+    #[test]
+    fn a_log_file_at_the_limit_sends_its_lines_to_stderr() {
+        let server = launch(Target::Tokio).args(["-l", "server.log"]).spawn();
+        let log = || fs::read_to_string(server.path("server.log")).unwrap_or_default();
+        eventually("the server is ready", || log().contains("Server is ready"));
+        limit_file_size(&server, Some(log().len() as u64));
+        server.signal(Signal::USR1);
+        server.wait_for_log("File log re-opened");
+        server.client().barrier();
+    }
+}
+
+/// The system calls that some network and FUSE file systems do not offer.
+#[cfg(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64")))]
+mod unsupported_calls {
+    use libc::{EINVAL, EIO, ENOLCK, ENOSYS, ENOTSUP, SYS_fdatasync, SYS_flock, SYS_fsync};
+    use natsd_e2e::issuing::Operator;
+    use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
+
+    use super::*;
+
+    /// Runs `test` on a thread whose child processes get `errno` from the system call `call`. The
+    /// server syncs folders with `fsync`, and files with `fdatasync`.
+    fn with_failing(call: i64, errno: i32, test: impl FnOnce() + Send + 'static) {
+        let (pass, fail) = (SeccompAction::Allow, SeccompAction::Errno(errno as u32));
+        let arch = std::env::consts::ARCH.try_into().unwrap();
+        let filter = SeccompFilter::new([(call, Vec::new())].into(), pass, fail, arch).unwrap();
+        let thread = std::thread::spawn(move || {
+            seccompiler::apply_filter(&BpfProgram::try_from(filter).unwrap()).unwrap();
+            test();
+        });
+        thread.join().unwrap();
+    }
+
+    fn assert_stores_and_warns_once(warning: &str) {
+        let mut server = launch(Target::Tokio).start();
+        let mut client = server.client();
+        add_stream(&mut client, &json!({"name": "log"}));
+        client.request("log", "kept");
+        assert!(server.stop().success());
+        assert!(server.wait_for_log(warning).contains("[WRN]"));
+        assert_eq!(server.log().matches(warning).count(), 1);
+        assert!(!server.log().contains("[ERR]"));
+        server.restart();
+        assert_eq!(contents(&server, "log")[&1].text(), "kept");
+    }
+
+    #[test]
+    fn a_folder_that_cannot_be_synced_is_used_with_a_warning() {
+        for errno in [EINVAL, ENOTSUP, ENOSYS] {
+            with_failing(SYS_fsync, errno, || assert_stores_and_warns_once("cannot sync folders"));
+        }
+    }
+
+    #[test]
+    fn a_folder_that_cannot_be_locked_is_used_with_a_warning() {
+        for errno in [ENOLCK, EINVAL, ENOTSUP, ENOSYS] {
+            with_failing(SYS_flock, errno, || assert_stores_and_warns_once("cannot lock files"));
+        }
+    }
+
+    #[test]
+    fn a_resolver_folder_that_cannot_be_synced_is_used_with_a_warning() {
+        with_failing(SYS_fsync, EINVAL, || {
+            let config = Operator::new().config("{ type: full, dir: jwt }", &[]);
+            let server = Target::Tokio.config(config).start();
+            assert!(server.path("jwt/natsd-format").exists());
+            server.wait_for_log("cannot sync folders");
+            assert_eq!(server.log().matches("cannot sync folders").count(), 1);
+        });
+    }
+
+    #[test]
+    fn any_other_failure_stops_the_start_and_names_the_call() {
+        for (call, errno, cause) in [
+            (SYS_fsync, EIO, "could not sync folder"),
+            (SYS_flock, EIO, "could not lock storage directory"),
+            (SYS_fdatasync, EINVAL, "could not sync: Invalid argument"),
+        ] {
+            with_failing(call, errno, move || {
+                let log = launch(Target::Tokio).refused();
+                assert!(log.contains(cause), "{log}");
+            });
+        }
+    }
+}
+
+#[test]
 fn no_name_that_a_client_chose_becomes_a_path() {
     let server = launch(Target::Tokio).start();
     let mut client = server.client();
