@@ -32,6 +32,8 @@ impl JetStream {
                     self.with_consumer(stream, key, |consumer, cx| {
                         consumer.handle_interest(present, cx)
                     });
+                } else if let Tag::Transfer(number) = tag.into() {
+                    self.transfers.handle_interest(number, self.cx.now);
                 }
             }
             Notice::Account(id) => self.handle_account(id),

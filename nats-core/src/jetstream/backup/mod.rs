@@ -20,7 +20,6 @@ use self::restore::{Contents, Restore};
 use self::snapshot::{Abort, Snapshot};
 pub(super) use self::transfer::Transfers;
 use self::transfer::{Transfer, Work, announce};
-use super::address::Tag;
 use super::api::{
     ApiError, ApiResult, Body, Storage, StreamConfig, StreamInfo, is_literal_subject, require,
 };
@@ -136,7 +135,7 @@ impl JetStream {
                     self.transfers.by_number.insert(number, transfer);
                     self.transfers.shed_excess(&self.cx);
                 }
-                None => self.cx.post.unsubscribe(Tag::Transfer(number)),
+                None => transfer.unsubscribe(number, &mut self.cx),
             }
         }
     }
@@ -144,8 +143,8 @@ impl JetStream {
     /// Ends every transfer, as chunks and messages have been lost with a failed commit.
     pub(super) fn abort_transfers(&mut self, error: &StoreError) {
         for (number, transfer) in core::mem::take(&mut self.transfers.by_number) {
-            self.cx.post.unsubscribe(Tag::Transfer(number));
             let cx = &mut self.cx;
+            transfer.unsubscribe(number, cx);
             let ended = match &transfer.work {
                 Work::Snapshot(snapshot) => snapshot.end(Some(Abort::Store(error.clone())), cx),
                 Work::Restore(restore) => restore.end(Err(ApiError::restore_failed(error)), cx),

@@ -9,7 +9,7 @@ use super::archive::{END, Writer};
 use super::transfer::Ended;
 use super::{PATIENCE, STEP_BUDGET};
 use crate::Time;
-use crate::jetstream::address::StreamKey;
+use crate::jetstream::address::{StreamKey, Tag};
 use crate::jetstream::api::StreamState;
 use crate::jetstream::caller::DENIED;
 use crate::jetstream::context::Context;
@@ -18,9 +18,8 @@ use crate::jetstream::stream::Stream;
 use crate::protocol::{Message, json};
 use crate::router::AccountId;
 
-/// How long the client has to subscribe, and how often that is looked for.
+/// How long the client has to subscribe to the deliver subject with no wildcard.
 const SUBSCRIBE_WAIT: Duration = Duration::from_secs(2);
-const SUBSCRIBE_POLL: Duration = Duration::from_millis(50);
 
 /// Why a snapshot ends early. It displays as the status that tells the client so.
 #[derive(Debug, thiserror::Error)]
@@ -37,11 +36,25 @@ pub(super) enum Abort {
     Store(#[from] StoreError),
 }
 
+/// Whom the chunks are for.
+///
+/// The `nats` tool picks a deliver subject under the wildcard of its own replies, and subscribes to
+/// it only after the answer. Chunks that are sent before then match the wildcard, and are dropped.
+#[derive(Debug, Clone, Copy)]
+enum Subscriber {
+    /// Nothing is sent until there is a literal subscription, or until this time.
+    Awaited(Time),
+    Literal,
+    /// No literal subscription came in time, so a wildcard or a queue group has to do.
+    Other,
+}
+
 #[derive(Debug)]
 pub(super) struct Snapshot {
     account: AccountId,
     pub(super) stream: StreamKey,
     deliver_subject: String,
+    subscriber: Subscriber,
     /// What the reply subject of each chunk starts with.
     ack_prefix: String,
     archive: Writer,
@@ -82,6 +95,7 @@ impl Snapshot {
             account: stream.account(),
             stream: key,
             deliver_subject: request.deliver_subject,
+            subscriber: Subscriber::Awaited(cx.now + SUBSCRIBE_WAIT),
             ack_prefix,
             archive,
             unread: Some(state.first_seq..=state.last_seq),
@@ -94,6 +108,15 @@ impl Snapshot {
         (snapshot, Description { config: info.config, state: info.state })
     }
 
+    /// Has the router tell `tag` when a literal subscription to the deliver subject comes or goes.
+    pub(super) fn watch_subscriber(&self, tag: Tag, cx: &mut Context) {
+        cx.post.mail.watch_exactly(self.account, self.deliver_subject.as_bytes(), None, tag.into());
+    }
+
+    pub(super) fn unwatch_subscriber(&self, tag: Tag, cx: &mut Context) {
+        cx.post.unwatch(self.account, self.deliver_subject.as_bytes(), tag.into());
+    }
+
     pub(super) fn handle_answer(&mut self, now: Time) {
         (self.answered, self.last_heard) = (self.sent.min(self.answered + 1), now);
     }
@@ -104,10 +127,19 @@ impl Snapshot {
         stream: StreamId,
         cx: &mut Context,
     ) -> Result<Option<Time>, Abort> {
-        if !cx.router.has_interest(self.account, self.deliver_subject.as_bytes(), cx.now) {
-            let may_come = self.sent == 0 && cx.now < self.last_heard + SUBSCRIBE_WAIT;
-            return may_come.then_some(Some(cx.now + SUBSCRIBE_POLL)).ok_or(Abort::NoInterest);
-        }
+        let to = self.deliver_subject.as_bytes();
+        let is_literal = cx.router.ask(|router| router.has_exact_interest(self.account, to, None));
+        self.subscriber = match (self.subscriber, is_literal) {
+            (Subscriber::Awaited(due), false) if cx.now < due => return Ok(Some(due)),
+            (Subscriber::Awaited(_) | Subscriber::Literal, true) => Subscriber::Literal,
+            (Subscriber::Awaited(_) | Subscriber::Other, false)
+                if cx.router.has_interest(self.account, to, cx.now) =>
+            {
+                Subscriber::Other
+            }
+            // The subscriber has gone, never came, or came too late for the first chunks.
+            (_, false) | (Subscriber::Other, true) => return Err(Abort::NoInterest),
+        };
         let mut budget = STEP_BUDGET;
         while self.sent - self.answered < self.window {
             while self.archive.output.len() < self.chunk_size && self.unread.is_some() {

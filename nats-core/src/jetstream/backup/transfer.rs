@@ -65,7 +65,11 @@ impl Transfers {
         cx: &mut Context,
     ) {
         self.last_number = self.last_number.wrapping_add(1);
-        cx.post.subscribe(account, pattern, Tag::Transfer(self.last_number));
+        let tag = Tag::Transfer(self.last_number);
+        cx.post.subscribe(account, pattern, tag);
+        if let Work::Snapshot(snapshot) = &work {
+            snapshot.watch_subscriber(tag, cx);
+        }
         let transfer = Transfer {
             account,
             caller: cx.caller,
@@ -75,6 +79,13 @@ impl Transfers {
             work,
         };
         self.by_number.insert(self.last_number, transfer);
+    }
+
+    /// Has a snapshot look for its subscriber again in this step.
+    pub(in crate::jetstream) fn handle_interest(&mut self, number: u32, now: Time) {
+        if let Some(transfer) = self.by_number.get_mut(&number) {
+            transfer.due = now;
+        }
     }
 
     /// Refuses the restores that take the most memory, until the rest are within the limit.
@@ -114,6 +125,15 @@ pub(super) enum Ended {
 }
 
 impl Transfer {
+    /// Undoes what [`Transfers::start`] asked of the router for the transfer `number`.
+    pub(super) fn unsubscribe(&self, number: u32, cx: &mut Context) {
+        let tag = Tag::Transfer(number);
+        cx.post.unsubscribe(tag);
+        if let Work::Snapshot(snapshot) = &self.work {
+            snapshot.unwatch_subscriber(tag, cx);
+        }
+    }
+
     pub(super) fn announce_end(&self, ended: &Ended, cx: &mut Context) {
         let (start, end) = (Some(self.started.into()), Some(cx.date().into()));
         let event = TransferEvent { start, end, ..TransferEvent::default() };

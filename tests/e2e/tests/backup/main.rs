@@ -1,12 +1,19 @@
 //! Snapshots and restores, as the `nats` command line makes them.
 
+mod remote;
+mod tool;
+
 use natsd_e2e::{Api, Client, Process, Target, on_every_server};
 use serde_json::{Value, json};
+
+use crate::tool::{Backup, Tool};
 
 on_every_server!(
     a_restored_stream_has_the_messages_and_consumers_of_its_snapshot,
     bad_requests_are_refused,
     a_snapshot_waits_for_its_chunks_to_be_answered,
+    a_snapshot_ends_when_its_subscription_does_though_the_wildcard_stays,
+    a_snapshot_goes_to_a_wildcard_if_no_literal_subscription_comes,
 );
 
 fn start(target: Target) -> Process {
@@ -55,67 +62,14 @@ fn describe(client: &mut Client) -> Value {
     json!([stream["config"], stream["state"], progress, counts, messages])
 }
 
-struct Backup {
-    description: Value,
-    archive: Vec<u8>,
-}
-
-impl Backup {
-    fn take(client: &mut Client, mut request: Value) -> Self {
-        request["deliver_subject"] = "chunks".into();
-        let mut reply = client.call("STREAM.SNAPSHOT.ORDERS", request);
-        let description = json!({"config": reply["config"].take(), "state": reply["state"].take()});
-        // A server waits a little for this.
-        client.send("SUB chunks chunks\r\n");
-        let mut archive = Vec::new();
-        loop {
-            let chunk = client.message();
-            if chunk.payload.is_empty() {
-                assert!(
-                    chunk.headers.is_empty() || chunk.headers.starts_with("NATS/1.0 204"),
-                    "{chunk:?}"
-                );
-                client.send("UNSUB chunks\r\n");
-                return Self { description, archive };
-            }
-            archive.extend(chunk.payload);
-            chunk.reply.iter().for_each(|reply| client.publish(reply, ""));
-        }
-    }
-
-    /// The subject for the chunks, or the refusal.
-    fn begin_restore(&self, client: &mut Client) -> Result<String, Value> {
-        let reply = client.call("STREAM.RESTORE.ORDERS", self.description.clone());
-        if reply["error"].is_null() {
-            Ok(reply["deliver_subject"].as_str().unwrap().into())
-        } else {
-            Err(reply)
-        }
-    }
-
-    /// The first answer that is not empty.
-    fn restore(&self, client: &mut Client) -> Value {
-        self.begin_restore(client).map_or_else(
-            |refusal| refusal,
-            |subject| {
-                let mut answers = self
-                    .archive
-                    .chunks(9_000)
-                    .chain([&[][..]])
-                    .map(|chunk| client.request(&subject, chunk));
-                answers.find(|answer| !answer.payload.is_empty()).unwrap().json()
-            },
-        )
-    }
-}
-
 /// A backup from a server of its own, and what it should restore to.
 fn backup_from(target: Target, storage: &str) -> (Backup, Value) {
     let server = start(target);
     let mut client = server.client();
     fill(&mut client, storage);
     (
-        Backup::take(&mut client, json!({"chunk_size": 4096, "window_size": 8192})),
+        Tool::new(server.client())
+            .back_up("ORDERS", json!({"chunk_size": 4096, "window_size": 8192})),
         describe(&mut client),
     )
 }
@@ -123,7 +77,7 @@ fn backup_from(target: Target, storage: &str) -> (Backup, Value) {
 fn assert_moves(from: Target, to: Target) {
     for storage in ["file", "memory"] {
         let ((backup, expected), mut server) = (backup_from(from, storage), start(to));
-        assert_eq!(backup.restore(&mut server.client())["state"]["messages"], 39);
+        assert_eq!(Tool::new(server.client()).restore(&backup)["state"]["messages"], 39);
         if storage == "file" && to != Target::Reference {
             server.restart();
         }
@@ -150,11 +104,39 @@ fn streams_move_from_nats_server_and_back_to_it() {
     assert_moves(Target::Tokio, Target::Reference);
 }
 
+fn assert_empty_streams_move(from: Target, to: Target) {
+    let (old, new) = (start(from), start(to));
+    let mut client = old.client();
+    let (mut reader, mut writer) = (Tool::new(old.client()), Tool::new(new.client()));
+    for (name, published) in [("unused", 0), ("purged", 5)] {
+        client.ok(&format!("STREAM.CREATE.{name}"), json!({"name": name}));
+        for _ in 0..published {
+            client.request(name, "gone");
+            client.ok(&format!("STREAM.PURGE.{name}"), Value::Null);
+        }
+        assert_eq!(writer.restore(&reader.back_up(name, json!({})))["state"]["messages"], 0);
+        assert_eq!(new.client().request(name, "new").json()["seq"], published + 1);
+    }
+}
+
+#[test]
+fn an_empty_stream_is_restored_with_its_next_sequence() {
+    assert_empty_streams_move(Target::Tokio, Target::Tokio);
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn empty_streams_move_from_nats_server_and_back_to_it() {
+    assert_empty_streams_move(Target::Reference, Target::Tokio);
+    assert_empty_streams_move(Target::Tokio, Target::Reference);
+}
+
 fn bad_requests_are_refused(target: Target) {
     let server = start(target);
     let mut client = server.client();
     fill(&mut client, "file");
-    let backup = Backup::take(&mut client, json!({"no_consumers": true}));
+    let mut tool = Tool::new(server.client());
+    let backup = tool.back_up("ORDERS", json!({"no_consumers": true}));
     for (api, body, code) in [
         ("SNAPSHOT.ORDERS", json!({}), 10003),
         ("SNAPSHOT.OTHER", json!({"deliver_subject": "a"}), 10059),
@@ -173,11 +155,8 @@ fn bad_requests_are_refused(target: Target) {
     client.call("STREAM.DELETE.ORDERS", json!({}));
     let junk =
         Backup { archive: b"no archive at all".into(), description: backup.description.clone() };
-    assert_eq!(
-        junk.restore(&mut client)["error"]["description"],
-        "restore failed: s2: corrupt input"
-    );
-    assert_eq!(backup.restore(&mut client)["state"]["consumer_count"], 0);
+    assert_eq!(tool.restore(&junk)["error"]["description"], "restore failed: s2: corrupt input");
+    assert_eq!(tool.restore(&backup)["state"]["consumer_count"], 0);
 }
 
 fn a_snapshot_waits_for_its_chunks_to_be_answered(target: Target) {
@@ -197,18 +176,51 @@ fn a_snapshot_waits_for_its_chunks_to_be_answered(target: Target) {
     );
 }
 
+fn a_snapshot_ends_when_its_subscription_does_though_the_wildcard_stays(target: Target) {
+    let server = start(target);
+    fill(&mut server.client(), "file");
+    let mut tool = Tool::new(server.client());
+    tool.begin_backup("ORDERS", json!({"chunk_size": 1024, "window_size": 1024}));
+    assert_eq!(tool.next_chunk().payload.len(), 1024);
+    tool.client.send("UNSUB chunks\r\n");
+    let mut messages = std::iter::repeat_with(|| tool.client.message());
+    let end = messages.find(|message| message.payload.is_empty()).unwrap();
+    assert_eq!(end.headers, "NATS/1.0 408 No Interest\r\n\r\n");
+    assert!(!server.log().contains("Completed snapshot"));
+}
+
+fn a_snapshot_goes_to_a_wildcard_if_no_literal_subscription_comes(target: Target) {
+    let server = start(target);
+    let (mut client, mut reader) = (server.client(), server.client());
+    client.ok("STREAM.CREATE.S", json!({"name": "S"}));
+    reader.subscribe("chunks.* 1");
+    client.ok("STREAM.SNAPSHOT.S", json!({"deliver_subject": "chunks.S"}));
+    assert!(reader.message().payload.starts_with(b"\xff\x06\0\0S2sTwO"));
+    let end = reader.message();
+    assert!(end.payload.is_empty() && end.headers.is_empty(), "{end:?}");
+}
+
+#[test]
+fn a_snapshot_that_nobody_subscribes_to_is_logged_as_failed() {
+    let server = start(Target::Tokio);
+    let mut client = server.client();
+    client.ok("STREAM.CREATE.S", json!({"name": "S"}));
+    client.ok("STREAM.SNAPSHOT.S", json!({"deliver_subject": "nobody"}));
+    server.wait_for_log("Failed snapshot (408 No Interest)");
+}
+
 #[test]
 fn a_restore_that_is_cut_short_or_killed_leaves_nothing_behind() {
     let ((mut backup, _), mut server) = (backup_from(Target::Tokio, "file"), start(Target::Tokio));
-    let mut client = server.client();
+    let (mut client, mut tool) = (server.client(), Tool::new(server.client()));
     let last = backup.archive.split_off(backup.archive.len() - 10);
     assert_eq!(
-        backup.restore(&mut client)["error"]["description"],
+        tool.restore(&backup)["error"]["description"],
         "restore failed: backup was truncated"
     );
 
-    let subject = backup.begin_restore(&mut client).unwrap();
-    assert!(client.request(&subject, &backup.archive).payload.is_empty());
+    let subject = tool.begin_restore(&backup).unwrap();
+    assert!(tool.request(&subject, &backup.archive).payload.is_empty());
     assert_eq!(client.call("STREAM.NAMES", json!({}))["total"], 0);
     server.restart();
     assert!(server.stop().success());
@@ -217,7 +229,7 @@ fn a_restore_that_is_cut_short_or_killed_leaves_nothing_behind() {
 
     server.restart();
     backup.archive.extend(last);
-    assert_eq!(backup.restore(&mut server.client())["state"]["messages"], 39);
+    assert_eq!(Tool::new(server.client()).restore(&backup)["state"]["messages"], 39);
 }
 
 #[test]
@@ -225,10 +237,10 @@ fn a_restore_cannot_pass_the_storage_limit_by_understating_its_size() {
     let (mut backup, _) = backup_from(Target::Tokio, "file");
     let server =
         Target::Tokio.config("jetstream { store_dir: data, max_file_store: 100KB }").start();
-    let mut client = server.client();
-    assert_eq!(backup.begin_restore(&mut client).unwrap_err()["error"]["err_code"], 10047);
+    let (mut client, mut tool) = (server.client(), Tool::new(server.client()));
+    assert_eq!(tool.begin_restore(&backup).unwrap_err()["error"]["err_code"], 10047);
     backup.description["state"]["bytes"] = 1.into();
-    assert_eq!(backup.restore(&mut client)["error"]["err_code"], 10047);
+    assert_eq!(tool.restore(&backup)["error"]["err_code"], 10047);
     assert_eq!(client.call("STREAM.NAMES", json!({}))["total"], 0);
 }
 
