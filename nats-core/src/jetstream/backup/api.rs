@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::jetstream::api::{
     AuditedClient, ConsumerConfig, StreamConfig, StreamState, Timestamp, Topic,
 };
+use crate::jetstream::stream::Place;
 use crate::protocol::json::is_default;
 
 pub(super) const SNAPSHOT_STARTED: Topic =
@@ -63,6 +64,26 @@ pub(super) struct TransferEvent<'a> {
     pub(super) client: Option<AuditedClient<'a>>,
     #[serde(skip_serializing_if = "is_default")]
     pub(super) error: &'a str,
+}
+
+/// An archive's first entry, as it is written.
+#[derive(Debug, Serialize)]
+pub(super) struct StateEntry {
+    #[serde(flatten)]
+    pub(super) state: StreamState,
+    /// How far each source is. nats-server has no such field, and ignores it.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub(super) natsd_sources: BTreeMap<String, Place>,
+}
+
+/// What a restore needs of a [`StateEntry`].
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
+pub(super) struct RestoredState {
+    pub(super) first_seq: u64,
+    pub(super) last_seq: u64,
+    pub(super) last_ts: Timestamp,
+    pub(super) natsd_sources: BTreeMap<String, Place>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

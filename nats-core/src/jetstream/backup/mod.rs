@@ -200,6 +200,7 @@ impl JetStream {
         let cx = &mut self.cx;
         let mut stream =
             Stream::create(key, Some(contents.id), account, contents.config.clone(), cx);
+        stream.restore_sources(&contents.state.natsd_sources, cx);
         stream.attach(cx);
         if let Err(error) = stream.finish_restore(core::mem::take(&mut contents.consumers), cx) {
             stream.delete(cx);

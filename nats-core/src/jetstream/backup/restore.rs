@@ -1,25 +1,29 @@
 //! Fills a stream from the chunks of an archive. Until the last has come, no client can see it.
 
 use alloc::format;
+use alloc::string::String;
 use alloc::vec::Vec;
 use core::mem;
 
-use super::api::{CONSUMER_ENTRY, ConsumerBackup, STATE_ENTRY};
+use super::api::{CONSUMER_ENTRY, ConsumerBackup, RestoredState, STATE_ENTRY};
 use super::archive::{END, Reader};
 use super::transfer::Ended;
 use super::{PATIENCE, STEP_BUDGET, UNFINISHED};
 use crate::jetstream::api::{
-    ApiError, ApiResult, Response, Storage, StreamConfig, StreamInfo, StreamState, require,
+    ApiError, ApiResult, Response, Storage, StreamConfig, StreamInfo, require,
 };
 use crate::jetstream::context::Context;
 use crate::jetstream::store::{Stored, StreamId};
-use crate::jetstream::stream::store_kind;
+use crate::jetstream::stream::{Place, store_kind};
 use crate::protocol::{Message, json};
 use crate::router::AccountId;
 use crate::{Date, Time};
 
 /// The server may have added this much to the headers of a message of the largest size.
 const ADDED_HEADERS: usize = 64 << 10;
+
+/// How much the stream's state may exceed a message: room for the places of 4096 sources.
+const STATE_ALLOWANCE: usize = 2 << 20;
 
 #[derive(Debug)]
 pub(super) struct Restore {
@@ -43,8 +47,10 @@ pub(super) struct Restore {
 pub(super) struct Contents {
     pub(super) id: StreamId,
     pub(super) config: StreamConfig,
+    pub(super) state: RestoredState,
     pub(super) consumers: Vec<ConsumerBackup>,
-    consumer_bytes: usize,
+    /// About how much memory `state` and `consumers` take.
+    parsed_bytes: usize,
     max_message: usize,
     stage: Stage,
 }
@@ -53,7 +59,7 @@ pub(super) struct Contents {
 enum Stage {
     Start,
     /// The stream's state has been read.
-    Entries(StreamState),
+    Entries,
     Ended,
 }
 
@@ -63,8 +69,9 @@ impl Restore {
         let contents = Contents {
             id: cx.store.create_stream(store_kind(&config), UNFINISHED),
             config,
+            state: RestoredState::default(),
             consumers: Vec::new(),
-            consumer_bytes: 0,
+            parsed_bytes: 0,
             max_message: cx.router.ask(|router| router.options().max_payload) + ADDED_HEADERS,
             stage: Stage::Start,
         };
@@ -99,15 +106,15 @@ impl Restore {
 
     /// The memory that it takes for what is not yet stored.
     pub(super) fn held(&self) -> usize {
-        self.archive.held() + self.waiting_bytes + self.contents.consumer_bytes
+        self.archive.held() + self.waiting_bytes + self.contents.parsed_bytes
     }
 
     /// Gives up its memory at once. It ends when there is a chunk to answer with the reason.
     pub(super) fn refuse(&mut self, why: &'static str) {
         self.refusal = Some(why);
         self.waiting = self.waiting.pop().into_iter().collect();
-        (self.archive, self.contents.consumers) = Default::default();
-        (self.waiting_bytes, self.contents.consumer_bytes) = (0, 0);
+        (self.archive, self.contents.state, self.contents.consumers) = Default::default();
+        (self.waiting_bytes, self.contents.parsed_bytes) = (0, 0);
     }
 
     /// Stores what has come, and returns when to run again, or `None` when the stream is whole.
@@ -162,8 +169,9 @@ impl Restore {
 
 impl Contents {
     fn add(&mut self, entry: &Stored<'_>, room: u64, cx: &mut Context) -> ApiResult {
-        match &self.stage {
-            Stage::Entries(state) if *entry == END => {
+        match self.stage {
+            Stage::Entries if *entry == END => {
+                let state = &self.state;
                 let time = Some(state.last_ts.date()).filter(|&date| date > Date::UNIX_EPOCH);
                 cx.store.skip_to(
                     self.id,
@@ -172,12 +180,16 @@ impl Contents {
                 );
                 self.stage = Stage::Ended;
             }
-            Stage::Entries(_) if entry.seq == 0 => self.add_consumer(entry)?,
-            Stage::Entries(_) => self.add_message(entry, room, cx)?,
+            Stage::Entries if entry.seq == 0 => self.add_consumer(entry)?,
+            Stage::Entries => self.add_message(entry, room, cx)?,
             Stage::Start | Stage::Ended => {
                 let is_state = entry.subject == STATE_ENTRY.as_bytes();
                 require(is_state, ApiError::restore_failed("expected state.json first"))?;
-                self.stage = Stage::Entries(parse(entry)?);
+                let fits = entry.payload.len() <= self.max_message + STATE_ALLOWANCE;
+                require(fits, ApiError::restore_failed("state.json is too large"))?;
+                (self.state, self.stage) = (parse(entry)?, Stage::Entries);
+                let places = self.state.natsd_sources.len() * size_of::<(String, Place)>();
+                self.parsed_bytes += entry.payload.len() + places;
             }
         }
         Ok(())
@@ -189,7 +201,7 @@ impl Contents {
         let name = name.ok_or(ApiError::restore_failed("expected a consumer or a message"))?;
         let mut consumer: ConsumerBackup = parse(entry)?;
         consumer.config.name = name.into();
-        self.consumer_bytes += size_of_val(&consumer) + entry.subject.len() + entry.payload.len();
+        self.parsed_bytes += size_of_val(&consumer) + entry.subject.len() + entry.payload.len();
         self.consumers.push(consumer);
         Ok(())
     }

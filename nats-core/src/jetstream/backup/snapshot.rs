@@ -4,7 +4,7 @@ use alloc::format;
 use alloc::string::{String, ToString};
 use core::time::Duration;
 
-use super::api::{CONSUMER_ENTRY, Description, STATE_ENTRY, TakeSnapshot};
+use super::api::{CONSUMER_ENTRY, Description, STATE_ENTRY, StateEntry, TakeSnapshot};
 use super::archive::{END, Writer};
 use super::transfer::Ended;
 use super::{PATIENCE, STEP_BUDGET};
@@ -84,7 +84,9 @@ impl Snapshot {
             archive.push(&Stored { time: cx.date(), subject: name.as_bytes(), payload, ..END });
         };
         let state = StreamState { consumer_count: consumers.len(), ..info.state.clone() };
-        add(STATE_ENTRY, &json::to_vec(&state));
+        let unread = Some(state.first_seq..=state.last_seq);
+        let natsd_sources = stream.back_up_sources();
+        add(STATE_ENTRY, &json::to_vec(&StateEntry { state, natsd_sources }));
         for consumer in consumers {
             add(&format!("{CONSUMER_ENTRY}{}", consumer.config.name), &json::to_vec(&consumer));
         }
@@ -98,7 +100,7 @@ impl Snapshot {
             subscriber: Subscriber::Awaited(cx.now + SUBSCRIBE_WAIT),
             ack_prefix,
             archive,
-            unread: Some(state.first_seq..=state.last_seq),
+            unread,
             chunk_size: chunk_size as usize,
             window: (size(request.window_size, 8 << 20, 32 << 20) / chunk_size).max(1) as u64,
             sent: 0,

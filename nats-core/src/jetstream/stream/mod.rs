@@ -33,6 +33,7 @@ use self::dedupe::Dedupe;
 use self::expiry::Expiry;
 use self::publish::Replies;
 use self::schedule::Timetable;
+pub(super) use self::sourcing::Place;
 use self::sourcing::Sourcing;
 use super::account::Share;
 use super::address::{Address, ConsumerKey, StreamKey, Tag};

@@ -1,6 +1,7 @@
 //! Snapshots and restores, as the `nats` command line makes them.
 
 mod remote;
+mod sources;
 mod tool;
 
 use natsd_e2e::{Api, Client, Process, Target, on_every_server};

@@ -9,6 +9,7 @@ mod config;
 mod feed;
 mod names;
 mod origin;
+mod place;
 mod wire;
 
 use alloc::format;
@@ -20,6 +21,7 @@ use self::bookmark::Bookmark;
 pub(super) use self::bookmark::is_bookmark;
 use self::feed::{Feed, News, Owner};
 pub(super) use self::names::Provenance;
+pub(in crate::jetstream) use self::place::Place;
 use self::wire::Delivery;
 use super::Stream;
 use super::draft::{ALONE, Directives, Draft};
@@ -49,6 +51,7 @@ impl Stream {
         let config = &self.definition.config;
         let mut old = mem::take(&mut self.sourcing.feeds);
         let mut bookmarks = Bookmark::load_all(self.id, cx);
+        let mut last_copies = None;
         let owner = Owner { account: self.account, key: self.key, name: config.name.clone() };
         for source in config.mirror.iter().chain(&config.sources) {
             let identifier = source.identifier();
@@ -63,7 +66,12 @@ impl Stream {
                 None => {
                     let consumer = config.consumer_name(source, &self.definition.account, cx);
                     let bookmark = config.mirror.is_none().then(|| {
-                        saved.unwrap_or_else(|| self.find_place(identifier, consumer.clone(), cx))
+                        saved.unwrap_or_else(|| {
+                            let copies =
+                                last_copies.get_or_insert_with(|| self.find_last_copies(cx));
+                            let place = copies.place_of(&identifier);
+                            Bookmark::create(self.id, (identifier, consumer.clone()), place, cx)
+                        })
                     });
                     Feed::new(owner.clone(), source, consumer, bookmark)
                 }

@@ -76,16 +76,28 @@ impl<'a> Provenance<'a> {
         Some(Self {
             origin: words.next()?,
             seq: words.next()?.parse().ok()?,
-            filters: words.next()?,
-            destinations: words.next()?,
+            filters: words.next().unwrap_or_default(),
+            destinations: words.next().unwrap_or_default(),
             subject: words.next().unwrap_or_default(),
             identity: words.next().unwrap_or_default(),
         })
     }
 
-    pub(super) fn is_from(&self, identifier: &str) -> bool {
-        identifier.split(' ').eq([self.origin, self.filters, self.destinations])
+    /// What the header says of its source: one of that source's [`source_keys`].
+    pub(super) fn source_key(&self) -> String {
+        format!("{} {} {}", self.origin, self.filters, self.destinations).trim_end().into()
     }
+}
+
+/// How the copies of the source with `identifier` may name it, the more exact way first.
+///
+/// A header has room for three words, so a destination such as `{{ wildcard(1) }}` is cut short.
+/// Before nats-server 2.10 a header named only the origin.
+pub(super) fn source_keys(identifier: &str) -> [&str; 2] {
+    [3, 1].map(|words| {
+        let end = identifier.match_indices(' ').nth(words - 1).map(|(end, _)| end);
+        &identifier[..end.unwrap_or(identifier.len())]
+    })
 }
 
 impl fmt::Display for Provenance<'_> {
@@ -93,5 +105,19 @@ impl fmt::Display for Provenance<'_> {
         let Self { origin, seq, filters, destinations, subject, identity } = self;
         let space = if identity.is_empty() { "" } else { " " };
         write!(f, "{origin} {seq} {filters} {destinations} {subject}{space}{identity}")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_header_of_any_release_names_its_source() {
+        let keys = source_keys("S a.* b.{{ wildcard(1) }}");
+        let key = |header: &str| Provenance::parse(header.as_bytes()).unwrap().source_key();
+        assert_eq!([key("S 7 a.* b.{{ a.1 identity"), key("S 7")], keys);
+        assert_eq!(key("S 7 a.* b.{{"), keys[0]);
+        assert!(!keys.contains(&key("S 7 a.* >").as_str()));
     }
 }

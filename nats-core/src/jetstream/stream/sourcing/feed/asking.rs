@@ -13,6 +13,7 @@ use crate::jetstream::api::{
 };
 use crate::jetstream::context::Context;
 use crate::jetstream::header::{self, Builder};
+use crate::jetstream::stream::sourcing::place::is_identity;
 use crate::jetstream::stream::sourcing::wire::{Answer, Position, Request};
 use crate::protocol::{Message, json};
 
@@ -135,7 +136,7 @@ impl Feed {
             self.by_kind(ApiError::MIRROR_NEEDS_FLOW_ACKS, ApiError::SOURCE_NEEDS_FLOW_ACKS),
         )?;
         let identity = header::get(message.headers, header::STREAM_IDENTITY);
-        let identity = identity.filter(|text| text.iter().all(u8::is_ascii_alphanumeric));
+        let identity = identity.filter(|text| is_identity(text));
         if let (Some(bookmark), Some(identity)) = (&mut self.bookmark, identity) {
             bookmark.identify(&String::from_utf8_lossy(identity));
         }

@@ -184,7 +184,7 @@ impl Feed {
             return self.fail(Some(error), cx);
         }
         if let Some(bookmark) = &mut self.bookmark {
-            bookmark.advance_to(delivery.seq);
+            bookmark.advance_to(delivery);
         }
         (self.failures, self.error) = (0, None);
     }
@@ -230,7 +230,14 @@ impl Feed {
         (self.state, self.lag) =
             (State::Flowing(Position { consumer_seq, stream_seq: seq }), pending);
         // A durable consumer starts again from its last acknowledgement, which may be far back.
-        if seq > self.copied(last_seq) { News::Message(delivery) } else { News::Nothing }
+        if seq <= self.copied(last_seq) {
+            return News::Nothing;
+        }
+        if self.bookmark.as_ref().is_some_and(|bookmark| bookmark.has_copied(delivery)) {
+            self.settle(delivery, Ok(()), cx);
+            return News::Nothing;
+        }
+        News::Message(delivery)
     }
 
     fn handle_status(&mut self, message: Message<'_>, position: Position, cx: &mut Context) {
