@@ -38,6 +38,30 @@ fn config_seeds_pass() {
     replay("config", natsd_fuzz::config::check);
 }
 
+#[test]
+fn backup_seeds_pass() {
+    replay("backup", natsd_fuzz::backup::check);
+}
+
+#[test]
+fn the_backups_of_both_servers_are_restored_with_their_messages_and_consumers() {
+    for name in ["natsd", "natsd-inflated", "nats-server", "nats-server-inflated"] {
+        let state = natsd_fuzz::backup::check(&seed("backup", name)).unwrap();
+        assert_eq!([&state["messages"], &state["consumer_count"]], [6, 3], "{name}");
+    }
+}
+
+#[test]
+fn a_change_inside_a_backup_reaches_past_its_checksums() {
+    for name in ["natsd", "natsd-inflated"] {
+        let mut input = seed("backup", name);
+        let at = input.windows(10).position(|text| text == b"state.json").unwrap();
+        input[at] = b'S';
+        let error = natsd_fuzz::backup::check(&input).unwrap_err();
+        assert!(error.contains("expected state.json first"), "{name}: {error}");
+    }
+}
+
 /// A seed that is refused early leads the fuzzer nowhere.
 #[test]
 fn seeds_for_each_kind_of_link_get_messages_through() {

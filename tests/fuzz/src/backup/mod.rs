@@ -1,0 +1,114 @@
+//! Arbitrary bytes as the archive of a restore.
+
+mod disk;
+mod s2;
+mod server;
+
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use self::disk::MemoryDisk;
+use self::server::Server;
+
+/// What an archive starts with, inside its compression.
+const MAGIC: &[u8] = b"NATSARC1";
+
+/// The heap may hold this much, and [`HEAP_PER_BYTE`] for each byte that the archive inflates to.
+/// Sizes, counts and sequences that an archive merely declares must cost nothing.
+const HEAP_BASE: u64 = 16 << 20;
+const HEAP_PER_BYTE: u64 = 200;
+
+/// How many of the restored consumers are pulled from.
+const PULLED: usize = 4;
+
+/// A restore has the same outcome however its archive is cut, and takes bounded memory. One that
+/// fails leaves nothing. One that succeeds gives a stream that works, lasts, and can be backed up.
+///
+/// `input` is an S2 stream, whose checksums are also tried repaired, or an archive that is yet to
+/// be put in one. Gives the state of the restored file stream, or why it was refused.
+pub fn check(input: &[u8]) -> Result<Value, String> {
+    let framed = if input.starts_with(MAGIC) { s2::frame(input) } else { input.into() };
+    let (repaired, inflated_size) = s2::repair_checksums(&framed);
+    let on_disk = json!({
+        "name": "S", "subjects": ["s.>"], "allow_msg_ttl": true, "max_msgs_per_subject": 100,
+        "sources": [{"name": "ORIGIN"}],
+    });
+    let in_memory = json!({
+        "name": "S", "subjects": ["s.>"], "storage": "memory", "retention": "interest",
+        "allow_msg_schedules": true,
+    });
+    let piece = 1 + input.len() % 7 + input.len() / 32;
+    let try_with = |archive: &[u8], config: &Value| {
+        let mut whole = None;
+        let heap = allocation_counter::measure(|| whole = Some(run(archive, 1 << 20, config)));
+        let allowed = HEAP_BASE + HEAP_PER_BYTE * (inflated_size + archive.len()) as u64;
+        assert!(heap.bytes_max <= allowed, "the heap grew to {} bytes", heap.bytes_max);
+        let whole = whole.expect("the measured closure has run");
+        assert_eq!(whole, run(archive, piece, config), "in pieces of {piece}");
+        whole.map(|observed| observed.state)
+    };
+    if repaired != framed {
+        let _ = try_with(&framed, &on_disk);
+    }
+    let _ = try_with(&repaired, &in_memory);
+    try_with(&repaired, &on_disk)
+}
+
+/// What clients can learn of a restored stream.
+#[derive(Debug, PartialEq)]
+struct Observed {
+    state: Value,
+    consumers: Value,
+    snapshot: Vec<u8>,
+    pulled: Vec<Vec<u8>>,
+}
+
+fn run(archive: &[u8], piece: usize, config: &Value) -> Result<Observed, String> {
+    let disk = MemoryDisk::default();
+    let mut server = Server::open(&disk);
+    if let Err(error) = server.restore(config, archive.chunks(piece)) {
+        assert_has_no_stream(&mut server);
+        assert_has_no_stream(&mut Server::open(&disk));
+        return Err(error);
+    }
+    let state = server.call("STREAM.INFO.S", &json!({"deleted_details": true}))["state"].take();
+    let consumers = server.call("CONSUMER.LIST.S", &json!({}))["consumers"].take();
+    if config["storage"].is_null() {
+        assert_same_messages(&mut Server::open(&disk.copy()), &state, "after a restart");
+    }
+
+    // No consumer in the archive can guess this subject, and send its messages there.
+    let snapshot = server.snapshot(&format!("chunks.{}", s2::checksum(archive)));
+    let mut other = Server::open(&MemoryDisk::default());
+    other.restore(config, snapshot.chunks(64 << 10)).expect("a server's own backup is restored");
+    assert_same_messages(&mut other, &state, "after a second restore");
+
+    server.request("s.new", b"one more");
+    let mut pulled = Vec::new();
+    for wait in [Duration::ZERO, Duration::from_secs(3600)] {
+        server.advance(wait);
+        for consumer in consumers.as_array().expect("consumers are listed").iter().take(PULLED) {
+            let name = consumer["name"].as_str().expect("a consumer has a name");
+            let subject = format!("$JS.API.CONSUMER.MSG.NEXT.S.{name}");
+            pulled.extend(server.request(&subject, br#"{"batch":5,"no_wait":true}"#));
+        }
+    }
+    assert_eq!(server.call("STREAM.DELETE.S", &Value::Null)["success"], true);
+    assert_has_no_stream(&mut server);
+    Ok(Observed { state, consumers, snapshot, pulled })
+}
+
+fn assert_has_no_stream(server: &mut Server) {
+    let account = server.call("INFO", &Value::Null);
+    for count in ["streams", "consumers", "memory", "storage"] {
+        assert_eq!(account[count], 0, "{count}");
+    }
+}
+
+fn assert_same_messages(server: &mut Server, expected: &Value, when: &str) {
+    let found = server.call("STREAM.INFO.S", &Value::Null)["state"].take();
+    for field in ["messages", "bytes", "last_seq", "num_subjects"] {
+        assert_eq!(found[field], expected[field], "{field} {when}");
+    }
+}

@@ -1,0 +1,190 @@
+//! JetStream on a real router, with one client and a clock that the caller moves.
+
+use std::mem;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use nats_core::Time;
+use nats_core::config::Options;
+use nats_core::parts::{
+    Access, AccountId, Capacity, Flow, JetStream, Mail, Notice, Notices, Outbound, Outbox, Port,
+    Router, RouterAccess,
+};
+use nats_core::protocol::Message;
+use serde_json::{Value, json};
+
+use super::disk::MemoryDisk;
+
+/// In January 2027, which is later than the messages of the seeds.
+const START: Time = Time::from_unix_nanos(1_800_000_000_000_000_000);
+
+/// A server that is still busy after this many steps, with no new input, never rests.
+const MAX_STEPS: usize = 10_000;
+
+const INBOXES: u64 = 1;
+const CHUNKS: u64 = 2;
+
+#[derive(Clone)]
+struct SharedRouter(Arc<Mutex<Router>>);
+
+impl SharedRouter {
+    fn send(&self, port: &mut Port, mail: &mut Mail, out: &mut Outbox, now: Time) {
+        let mut router = self.0.lock().expect("no check goes on after a panic");
+        while port.send(mail, Access::Exclusive(&mut router), out, now) != Flow::Done {}
+    }
+}
+
+impl RouterAccess for SharedRouter {
+    fn lend(&self, look: &mut dyn FnMut(&Router)) {
+        look(&self.0.lock().expect("no check goes on after a panic"));
+    }
+}
+
+/// A message that reached the client.
+struct Received {
+    subject: Vec<u8>,
+    reply: Option<Vec<u8>>,
+    payload: Vec<u8>,
+}
+
+pub(super) struct Server {
+    router: SharedRouter,
+    jetstream: JetStream,
+    jetstream_port: Port,
+    /// The client is a service too, which spares it a connection.
+    client_port: Port,
+    out: Outbox,
+    now: Time,
+    requests: u64,
+    received: Vec<Received>,
+}
+
+impl Server {
+    pub(super) fn open(disk: &MemoryDisk) -> Self {
+        let mut options = Options::default();
+        options.jetstream.enabled = true;
+        options.jetstream.max_memory = Some(1 << 20);
+        options.jetstream.max_storage = Some(1 << 20);
+        let mut router = Router::new(options, [0; 32], START).expect("the options are valid");
+        let mut out = Outbox::new();
+        let [jetstream_port, client_port] =
+            [(); 2].map(|()| Port::open(&mut router, &mut out, START));
+        let router = SharedRouter(Arc::new(Mutex::new(router)));
+        let capacity = Capacity { memory: 1 << 32, storage: 1 << 32 };
+        let (disk, access) = (Box::new(disk.clone()), Box::new(router.clone()));
+        let jetstream = JetStream::open(disk, access, capacity, [1; 32], START);
+        let jetstream = jetstream.expect("a store opens whatever was restored to it");
+        let mut server = Self {
+            router,
+            jetstream,
+            jetstream_port,
+            client_port,
+            out,
+            now: START,
+            requests: 0,
+            received: Vec::new(),
+        };
+        server.send(|mail| mail.subscribe(AccountId::GLOBAL, b"_INBOX.*", None, INBOXES));
+        server
+    }
+
+    pub(super) fn advance(&mut self, span: Duration) {
+        self.now = self.now + span;
+        self.run_until_idle();
+    }
+
+    /// The payloads of all the replies.
+    pub(super) fn request(&mut self, subject: &str, payload: &[u8]) -> Vec<Vec<u8>> {
+        self.requests += 1;
+        let inbox = format!("_INBOX.{}", self.requests).into_bytes();
+        let message = Message::new(subject.as_bytes(), payload).with_reply(&inbox);
+        self.send(|mail| mail.publish(AccountId::GLOBAL, message));
+        let replies = self.received.extract_if(.., |message| message.subject == inbox);
+        replies.map(|message| message.payload).collect()
+    }
+
+    pub(super) fn call(&mut self, api: &str, body: &Value) -> Value {
+        let body = if body.is_null() { String::new() } else { body.to_string() };
+        let reply = only(self.request(&format!("$JS.API.{api}"), body.as_bytes()));
+        let reply: Value = serde_json::from_slice(&reply).expect("a reply is JSON");
+        assert_eq!(reply["error"], Value::Null, "{api}");
+        reply
+    }
+
+    /// Restores the stream `S`, or gives the description of the error.
+    pub(super) fn restore<'a>(
+        &mut self,
+        config: &Value,
+        chunks: impl Iterator<Item = &'a [u8]>,
+    ) -> Result<(), String> {
+        let started = self.call("STREAM.RESTORE.S", &json!({"config": config}));
+        let subject = started["deliver_subject"].as_str().expect("a restore names its subject");
+        let mut answers = chunks.chain([&[][..]]).map(|chunk| only(self.request(subject, chunk)));
+        let outcome = answers.find(|answer| !answer.is_empty()).expect("a restore has an outcome");
+        let outcome: Value = serde_json::from_slice(&outcome).expect("an outcome is JSON");
+        outcome["error"]["description"].as_str().map_or(Ok(()), |error| Err(error.into()))
+    }
+
+    /// The archive of the stream `S`, which is sent to `subject`.
+    pub(super) fn snapshot(&mut self, subject: &str) -> Vec<u8> {
+        self.send(|mail| mail.subscribe(AccountId::GLOBAL, subject.as_bytes(), None, CHUNKS));
+        self.call("STREAM.SNAPSHOT.S", &json!({"deliver_subject": subject}));
+        let mut archive = Vec::new();
+        while !self.received.is_empty() {
+            let received = mem::take(&mut self.received);
+            for chunk in received.into_iter().filter(|it| it.subject == subject.as_bytes()) {
+                archive.extend(chunk.payload);
+                if let Some(reply) = chunk.reply {
+                    self.send(|mail| mail.publish(AccountId::GLOBAL, Message::new(&reply, b"")));
+                }
+            }
+        }
+        archive
+    }
+
+    fn send(&mut self, write: impl FnOnce(&mut Mail)) {
+        let mut mail = Mail::default();
+        write(&mut mail);
+        self.router.send(&mut self.client_port, &mut mail, &mut self.out, self.now);
+        self.run_until_idle();
+    }
+
+    fn run_until_idle(&mut self) {
+        for _ in 0..MAX_STEPS {
+            let batches: Vec<_> = std::iter::from_fn(|| self.out.poll_batch()).collect();
+            if batches.is_empty() && self.jetstream.poll_timeout().is_none_or(|due| due > self.now)
+            {
+                return;
+            }
+            self.jetstream.begin(self.now);
+            for batch in batches {
+                let is_for_jetstream = batch.destination() == self.jetstream_port.id();
+                let mut queue = Outbound::for_service();
+                queue.push(batch, self.out.pool());
+                let Some(notices) = queue.start_write() else { continue };
+                for notice in notices.slices().flat_map(Notices::new) {
+                    if is_for_jetstream {
+                        self.jetstream.handle_notice(notice);
+                    } else if let Notice::Message { message, .. } = notice {
+                        self.received.push(Received {
+                            subject: message.subject.into(),
+                            reply: message.reply.map(Vec::from),
+                            payload: message.payload.into(),
+                        });
+                    }
+                }
+            }
+            let mail = self.jetstream.commit();
+            self.router.send(&mut self.jetstream_port, mail, &mut self.out, self.now);
+            self.jetstream.maintain();
+            while self.jetstream.poll_event().is_some() {}
+        }
+        panic!("JetStream never comes to rest");
+    }
+}
+
+#[track_caller]
+fn only(replies: Vec<Vec<u8>>) -> Vec<u8> {
+    let [reply] = replies.try_into().expect("a request has one reply");
+    reply
+}
