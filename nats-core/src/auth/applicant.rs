@@ -51,6 +51,8 @@ pub(super) enum Question {
     /// For the time zone of that name or, if it is empty, the server's own.
     UtcOffset(String),
     Callout(Callout),
+    /// For the account with this key, whose file may have been put in the resolver's directory.
+    Account(String),
 }
 
 impl From<Refusal> for Halt {

@@ -95,6 +95,8 @@ pub(crate) struct Login {
     pub(super) checked: Option<(Secret, bool)>,
     /// Of the zone that its allowed times are in, in seconds.
     pub(super) utc_offset: Option<i32>,
+    /// The account that the resolver's directory was last searched for.
+    pub(super) sought_account: Option<Box<str>>,
     pub(super) vouched: Option<Box<Vouched>>,
 }
 

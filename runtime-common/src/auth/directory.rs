@@ -55,6 +55,7 @@ impl Directory {
     pub(super) fn perform(&self, task: Task) -> io::Result<Outcome> {
         match task {
             Task::ReadAccounts => return self.read().map(Outcome::Accounts),
+            Task::ReadAccount { key, .. } => return self.read_one(key).map(Outcome::Accounts),
             Task::SaveAccount { key, jwt, .. } => self.write(&format!("{key}.jwt"), &jwt)?,
             Task::DeleteAccount { key, .. } => self.delete(&format!("{key}.jwt"))?,
             _ => return Err(ErrorKind::Unsupported.into()),
@@ -68,12 +69,20 @@ impl Directory {
             let entry = entry?;
             if let Some(key) = entry.file_name().to_str().and_then(|name| name.strip_suffix(".jwt"))
             {
-                // Damage shows when the signature is checked, and costs only that account.
-                accounts
-                    .insert(key.into(), String::from_utf8_lossy(&fs::read(entry.path())?).into());
+                accounts.extend(self.read_one(key.into())?);
             }
         }
         Ok(accounts)
+    }
+
+    /// The account `key`, or nothing if it has no file.
+    fn read_one(&self, key: String) -> io::Result<BTreeMap<String, String>> {
+        match fs::read(self.path.join(format!("{key}.jwt"))) {
+            // Damage shows when the signature is checked, and costs only that account.
+            Ok(bytes) => Ok([(key, String::from_utf8_lossy(&bytes).into())].into()),
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(BTreeMap::new()),
+            Err(error) => Err(error),
+        }
     }
 
     /// A crash at any point leaves either the old content or the new.

@@ -11,7 +11,7 @@ use core::time::Duration;
 use serde::Deserialize;
 
 use super::user::PermissionClaims;
-use super::{Body, Claims, Revocations, Terms, limit};
+use super::{Body, Claims, Revocations, Terms, is_allowed_subject, limit};
 use crate::auth::KeyKind;
 use crate::config::{
     Account, AccountJetStream, AccountLimits, Destination, Export, Import, Mapping, ResponseType,
@@ -173,6 +173,27 @@ impl AccountBody {
         })
     }
 
+    fn to_mappings(&self) -> impl Iterator<Item = Mapping> {
+        self.mappings.iter().map(|(source, destinations)| {
+            Mapping::new(
+                source,
+                destinations.iter().map(DestinationClaim::to_destination).collect(),
+            )
+        })
+    }
+
+    fn to_exports(&self) -> impl Iterator<Item = Export> {
+        self.exports.iter().map(ExportClaim::to_export)
+    }
+
+    /// Why each mapping, export and import that a JWT may hold, but that cannot work, is left out.
+    pub(in crate::auth) fn unusable_entries(&self) -> impl Iterator<Item = String> {
+        let imports = self.imports.iter().map(|claim| claim.to_import().check());
+        let exports = self.to_exports().map(|export| export.check());
+        let mappings = self.to_mappings().map(|mapping| mapping.check());
+        mappings.chain(exports).chain(imports).filter_map(Result::err)
+    }
+
     /// What it asks for that this server does not do.
     pub(in crate::auth) fn unsupported(&self) -> impl Iterator<Item = &'static str> {
         let latency = self.exports.iter().any(|export| export.service_latency.is_some());
@@ -183,17 +204,11 @@ impl AccountBody {
 impl Claims<AccountBody> {
     /// The account, without its imports, since those depend on other accounts.
     pub(in crate::auth) fn to_account(&self) -> Account {
-        let AccountBody { limits, exports, mappings, default_permissions, .. } = &self.nats;
-        let mappings = mappings.iter().map(|(source, destinations)| {
-            Mapping::new(
-                source,
-                destinations.iter().map(DestinationClaim::to_destination).collect(),
-            )
-        });
+        let AccountBody { limits, default_permissions, .. } = &self.nats;
         Account {
             default_permissions: default_permissions.to_permissions(),
-            exports: exports.iter().map(ExportClaim::to_export).collect(),
-            mappings: mappings.collect(),
+            exports: self.nats.to_exports().filter(|it| it.check().is_ok()).collect(),
+            mappings: self.nats.to_mappings().filter(|it| it.check().is_ok()).collect(),
             limits: AccountLimits {
                 max_connections: limit(limits.conn),
                 max_subscriptions: limit(limits.subs),
@@ -226,15 +241,33 @@ impl Claims<AccountBody> {
         } else if !authorization.xkey.is_empty() && !KeyKind::Curve.fits(&authorization.xkey) {
             "the xkey is not a valid public xkey"
         } else {
-            self.to_account().check_alone()?;
-            return self.check_sharing();
+            return self.check_entries();
         };
         Err(why.into())
     }
 
-    fn check_sharing(&self) -> Result<(), String> {
-        for import in self.nats.imports.iter().map(ImportClaim::to_import) {
-            import.transform().map_err(|why| import.error(&why.to_string()))?;
+    /// The rules of the JWT format. They let through some [entries that cannot
+    /// work](AccountBody::unusable_entries), which must not cost the whole account.
+    fn check_entries(&self) -> Result<(), String> {
+        let AccountBody { imports, mappings, default_permissions, .. } = &self.nats;
+        default_permissions.to_permissions().iter().try_for_each(|it| it.check())?;
+        imports.iter().try_for_each(ImportClaim::check)?;
+        for (source, destinations) in mappings {
+            check_subject(source)?;
+            let mut totals = BTreeMap::<_, usize>::new();
+            for destination in destinations.iter().map(DestinationClaim::to_destination) {
+                check_subject(&destination.subject)?;
+                *totals.entry(destination.cluster).or_default() += usize::from(destination.weight);
+            }
+            if totals.into_values().any(|total| total > 100) {
+                return Err(format!("the weights of mapping {source:?} exceed 100%"));
+            }
+        }
+        for export in self.nats.to_exports() {
+            check_subject(&export.subject)?;
+            if export.account_token_position.is_some() {
+                export.check()?;
+            }
         }
         let exports = self.nats.exports.iter().enumerate();
         for (index, ExportClaim { kind, subject: narrow, .. }) in exports.clone() {
@@ -245,6 +278,10 @@ impl Claims<AccountBody> {
         }
         Ok(())
     }
+}
+
+fn check_subject(subject: &str) -> Result<(), String> {
+    is_allowed_subject(subject).then_some(()).ok_or_else(|| format!("invalid subject {subject:?}"))
 }
 
 impl JetStreamClaims {
@@ -291,6 +328,26 @@ impl ExportClaim {
 }
 
 impl ImportClaim {
+    /// A local subject must have a place for each wildcard of the exporter's subject.
+    fn check(&self) -> Result<(), String> {
+        check_subject(&self.subject)?;
+        if self.local_subject.is_empty() {
+            return Ok(());
+        }
+        check_subject(&self.local_subject)?;
+        let stars = self.subject.split('.').filter(|&token| token == "*").count();
+        let places = self.local_subject.split('.').filter_map(|token| match token {
+            "*" => Some(0),
+            _ => token.strip_prefix('$')?.parse::<usize>().ok(),
+        });
+        let has_tail = |subject: &str| subject.rsplit('.').next() == Some(">");
+        let fits = places.clone().count() == stars
+            && places.max().is_none_or(|highest| highest <= stars)
+            && has_tail(&self.subject) == has_tail(&self.local_subject);
+        let why = "the wildcards of the local subject do not match";
+        fits.then_some(()).ok_or_else(|| self.to_import().error(why))
+    }
+
     /// Its token, which must be for this very import. Whether that counts is up to the exporter.
     pub(crate) fn activation(
         &self,

@@ -214,6 +214,11 @@ fn drop_nulls(json: &mut Value) {
     }
 }
 
+/// Whether the JWT format allows `subject`. That is so of some that match nothing, such as `a.>.b`.
+fn is_allowed_subject(subject: &str) -> bool {
+    subject.split('.').all(|token| !token.is_empty() && !token.contains(' '))
+}
+
 /// A limit in a JWT, where less than zero is none.
 fn limit<T: TryFrom<i64>>(value: i64) -> Option<T> {
     T::try_from(value).ok()

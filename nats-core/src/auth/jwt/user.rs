@@ -8,10 +8,11 @@ use core::time::Duration;
 use ipnet::IpNet;
 use serde::Deserialize;
 
-use super::{Body, Claims, limit, unix_seconds};
+use super::{Body, Claims, is_allowed_subject, limit, unix_seconds};
 use crate::Date;
 use crate::auth::KeyKind;
 use crate::config::{ConnectionType, Permissions, Responses, Rules};
+use crate::subject::is_well_formed;
 
 const DAY: i64 = 24 * 60 * 60;
 
@@ -102,15 +103,30 @@ struct TimeRange {
 impl PermissionClaims {
     /// `None` if it says nothing.
     pub(crate) fn to_permissions(&self) -> Option<Permissions> {
-        let rules = |it: &RuleClaims| Rules { allow: it.allow.clone(), deny: it.deny.clone() };
         let usual = Responses::default();
         let responses = self.resp.as_ref().map(|&ResponseClaims { max, ttl }| Responses {
             max: if max == 0 { usual.max } else { limit(max) },
             expires: if ttl == 0 { usual.expires } else { limit(ttl).map(Duration::from_nanos) },
         });
-        let (publish, subscribe) = (rules(&self.publish), rules(&self.subscribe));
+        let (publish, subscribe) = (self.publish.to_rules(), self.subscribe.to_rules());
         Some(Permissions { publish, subscribe, responses })
             .filter(|it| *it != Permissions::default())
+    }
+}
+
+impl RuleClaims {
+    /// Leaves out the entries that a JWT may hold, but that match nothing.
+    fn to_rules(&self) -> Rules {
+        let can_match = |entry: &&String| {
+            !is_allowed_subject(entry) || is_well_formed(entry) || entry.contains("{{")
+        };
+        let [allow, mut deny]: [Vec<_>; 2] =
+            [&self.allow, &self.deny].map(|list| list.iter().filter(can_match).cloned().collect());
+        // Empty, the list would allow everything.
+        if allow.is_empty() && !self.allow.is_empty() {
+            deny.push(">".into());
+        }
+        Rules { allow, deny }
     }
 }
 

@@ -54,6 +54,9 @@ impl Router {
                 format!("Account [{key}] asks for {field}, which is not supported"),
             );
         }
+        for why in issued.claims.nats.unusable_entries() {
+            out.log(Level::Warn, format!("Account [{key}]: skipped an entry: {why}"));
+        }
         self.close_users_of_changed_scopes(&issued, out);
         self.operators_mut().accounts.insert(key.clone(), issued);
         self.refresh_issued(&key, out, now);
@@ -82,6 +85,7 @@ impl Router {
             let import = claim.to_import();
             let exporter = self.account_claims(&import.account);
             if exporter.is_some_and(|exporter| exporter.allows(&import, token.as_ref(), date))
+                && import.check().is_ok()
                 && !account.imports.iter().any(|earlier| earlier.repeats(&import))
             {
                 account.imports.push(import);

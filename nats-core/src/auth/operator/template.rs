@@ -1,5 +1,7 @@
 //! The placeholders in a scoped signing key's permissions, such as `{{name()}}`.
 
+use alloc::collections::BTreeMap;
+use alloc::collections::btree_map::Entry;
 use alloc::string::String;
 use alloc::vec;
 use alloc::vec::Vec;
@@ -43,22 +45,33 @@ impl Subject<'_> {
     }
 
     /// One entry for each choice of values, which is `None` if that makes no valid subject.
-    fn expand(&self, mut rest: &str, room: usize) -> Option<Vec<Option<String>>> {
-        let mut starts = vec![Some(String::new())];
+    ///
+    /// A placeholder that is repeated, letter for letter, has the same value in each place.
+    fn expand(&self, entry: &str, room: usize) -> Option<Vec<Option<String>>> {
+        let (mut parts, mut rest) = (Vec::new(), entry);
         while let Some((text, after)) = rest.split_once("{{")
             && let Some((call, after)) = after.split_once("}}")
         {
-            let values = self.values(call.trim())?;
-            if starts.len() * values.len() > room {
-                return None;
-            }
-            let longer = starts.iter().flat_map(|start| {
-                values.iter().map(move |&value| Some([start.as_deref()?, text, value?].concat()))
-            });
-            (starts, rest) = (longer.collect(), after);
+            parts.push((text, call));
+            rest = after;
         }
-        let is_valid = |entry: &String| entry.split(' ').all(is_well_formed);
-        Some(starts.into_iter().map(|start| Some(start? + rest).filter(is_valid)).collect())
+        // For each placeholder, its values and how many entries in a row share one of them.
+        let (mut choices, mut count) = (BTreeMap::new(), 1_usize);
+        for &(_, call) in parts.iter().rev() {
+            if let Entry::Vacant(choice) = choices.entry(call) {
+                let (values, run) = choice.insert((self.values(call.trim())?, count));
+                count = run.checked_mul(values.len()).filter(|&count| count <= room)?;
+            }
+        }
+        let fill = |number: usize| {
+            let mut filled = String::new();
+            for (text, call) in &parts {
+                let (values, run) = &choices[call];
+                filled.extend([text, values[number / run % values.len()]?]);
+            }
+            Some(filled + rest).filter(|entry| entry.split(' ').all(is_well_formed))
+        };
+        Some((0..count).map(fill).collect())
     }
 
     /// A value is `None` if it is a missing tag, or if a blank in it would name a queue group.
@@ -105,6 +118,13 @@ mod tests {
     }
 
     #[test]
+    fn repeated_placeholder_has_one_value_in_an_entry() {
+        let entry = "{{tag(team)}}.{{tag(site)}}.{{tag(team)}}";
+        let expected = String::from("a.x.a,b.x.b");
+        assert_eq!(fill(&[entry], &[entry], "ann"), Some((expected.clone(), expected)));
+    }
+
+    #[test]
     fn value_that_does_not_fit_never_widens_the_permissions() {
         for (entry, name) in
             [("{{tag(none)}}.x", "ann"), ("x.{{name()}}", "a b"), ("x.{{name()}}", "")]
@@ -117,6 +137,7 @@ mod tests {
     #[test]
     fn unknown_or_explosive_template_is_refused() {
         assert_eq!(fill(&["{{nope()}}"], &[], "ann"), None);
-        assert_eq!(fill(&[&"{{tag(team)}}".repeat(13)], &[], "ann"), None);
+        let spellings = (0..13).map(|blanks| ["{{", &" ".repeat(blanks), "tag(team)}}"].concat());
+        assert_eq!(fill(&[&spellings.collect::<String>()], &[], "ann"), None);
     }
 }

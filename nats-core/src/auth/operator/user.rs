@@ -6,14 +6,11 @@ use crate::CloseReason;
 use crate::auth::applicant::{Applicant, Halt, Judgement, Question};
 use crate::auth::callout::{self, Callout};
 use crate::auth::jwt::{Claims, Terms, UserBody};
-use crate::auth::login::Vouched;
+use crate::auth::login::{Standing, Vouched};
 use crate::auth::refusal::Refusal;
+use crate::config::Resolver;
 
 impl Operators {
-    fn account_of(&self, user: &Claims<UserBody>) -> Result<&Issued, Refusal> {
-        self.accounts.get(user.account()).ok_or(Refusal::UnknownAccount)
-    }
-
     /// Checks that `account` issued `user`, and gives the scope of the key that it did so with.
     fn scope<'a>(
         &self,
@@ -36,7 +33,7 @@ impl Applicant<'_> {
             return self.judge_vouched(operators, vouched);
         }
         let user = self.login.claims.as_deref().ok_or(Refusal::NoJwt)?;
-        let account = operators.account_of(user)?;
+        let account = self.account_of(operators, user)?;
         let Claims { subject: key, nats: body, .. } = &account.claims;
         let options = self.router.options();
         let pinned = &options.trust.pinned_accounts;
@@ -60,6 +57,24 @@ impl Applicant<'_> {
         }
     }
 
+    fn account_of<'o>(
+        &self,
+        operators: &'o Operators,
+        user: &Claims<UserBody>,
+    ) -> Judgement<&'o Issued> {
+        let key = user.account();
+        operators.accounts.get(key).ok_or_else(|| {
+            let may_be_on_disk =
+                matches!(self.router.options().trust.resolver, Some(Resolver::Full(_)))
+                    && self.login.standing == Standing::Waiting
+                    && self.login.sought_account.as_deref() != Some(key);
+            match may_be_on_disk {
+                true => Halt::Ask(Question::Account(key.into())),
+                false => Refusal::UnknownAccount.into(),
+            }
+        })
+    }
+
     fn judge_vouched(
         &self,
         operators: &Operators,
@@ -68,7 +83,7 @@ impl Applicant<'_> {
         let service = operators.accounts.get(by).ok_or(Refusal::CalloutIssuer)?;
         let mut allowed = service.claims.nats.authorization.allowed_accounts.iter().chain([by]);
         Refusal::CalloutIssuer.unless(allowed.any(|key| key == "*" || key == user.account()))?;
-        let account = operators.account_of(user)?;
+        let account = self.account_of(operators, user)?;
         let admission = self.admit_issued(account, user, operators.scope(account, user)?)?;
         Ok(callout::shield(admission, by).under_name(user))
     }

@@ -39,6 +39,12 @@ pub enum Task {
     FindUtcOffset(Option<String>),
     /// Read the directory, for [`Outcome::Accounts`].
     ReadAccounts,
+    /// Read one account, for [`Outcome::Accounts`], which is empty if it is not stored.
+    #[non_exhaustive]
+    ReadAccount {
+        /// The account's public key, which is safe as a file name.
+        key: String,
+    },
     /// Store an account's JWT so that it survives a crash, for [`Outcome::Done`].
     #[non_exhaustive]
     SaveAccount {

@@ -6,6 +6,7 @@ mod exchange;
 mod job;
 mod lookups;
 mod resolver;
+mod search;
 mod wire;
 
 use alloc::collections::VecDeque;
@@ -23,6 +24,7 @@ use self::job::Lane;
 pub use self::job::{Job, JobId, Outcome, Task};
 use self::lookups::Lookups;
 use self::resolver::Resolver;
+use self::search::Seeker;
 use super::applicant::Question;
 use super::computation::Check;
 use super::gate::{Asker, Errand};
@@ -145,6 +147,9 @@ impl AuthService {
             Some(Errand::Ask(asker, Question::UtcOffset(zone))) => {
                 let zone = Some(zone).filter(|it| !it.is_empty());
                 self.lookups.ask(asker, Task::FindUtcOffset(zone), now);
+            }
+            Some(Errand::Ask(asker, Question::Account(key))) => {
+                self.resolver.find(key, Seeker::Login(asker), &mut turn)
             }
             Some(Errand::Reloaded) => self.resolver.read_directory(turn.router),
             Some(Errand::Linked) => self.resolver.handle_link(now),

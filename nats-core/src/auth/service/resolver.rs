@@ -11,6 +11,7 @@ use serde::Deserialize;
 use super::answer::{Answer, Reply, respond, send};
 use super::exchange::{self, Exchange};
 use super::job::Lane;
+use super::search::{Search, Seeker};
 use super::{Job, JobId, Outcome, RESOLVER_TAGS, Request, Task, Turn};
 use crate::Time;
 use crate::auth::KeyKind;
@@ -45,6 +46,9 @@ const EXCHANGE_TAG: u64 = RESOLVER_TAGS + ENDPOINTS.len() as u64;
 /// The most changes that may wait for the disk.
 const MAX_BACKLOG: usize = 1 << 14;
 
+/// Strangers can cause searches, so those get only a part of the backlog.
+const MAX_BACKLOG_FOR_SEARCH: usize = MAX_BACKLOG / 2;
+
 const UPDATE_FAILED: &str = "jwt update resulted in error";
 
 /// A change takes effect, and is acknowledged, only once it is on disk.
@@ -57,6 +61,8 @@ pub(super) struct Resolver {
 
 enum Change {
     Read,
+    /// It waits among the changes, so that it cannot bring back an account that is being deleted.
+    Search(Search),
     Save {
         issued: Box<Issued>,
         reply: Reply,
@@ -106,8 +112,9 @@ impl Resolver {
         self.changes.is_empty() && self.exchange.as_ref().is_some_and(Exchange::has_offers)
     }
 
-    /// Goes on with the exchange. Returns when it is next due.
+    /// Goes on with the searches and the exchange. Returns when the exchange is next due.
     pub(super) fn advance(&mut self, turn: &mut Turn<'_>) -> Option<Time> {
+        self.finish_searches(turn);
         if self.has_offer_in_turn()
             && let Some(issued) = self.exchange.as_mut()?.examine_offer(turn)
         {
@@ -120,9 +127,38 @@ impl Resolver {
         self.changes.extend(full(router).map(|_| Change::Read));
     }
 
+    /// Answers `seeker` once the account `key` is known, or is found not to be stored.
+    pub(super) fn find(&mut self, key: String, seeker: Seeker, turn: &mut Turn<'_>) {
+        let mut search = Search::new(key, seeker);
+        search.skip_needless(turn);
+        match search.next_key() {
+            Some(_) if self.changes.len() < MAX_BACKLOG_FOR_SEARCH => {
+                self.changes.push_back(Change::Search(search));
+            }
+            _ => search.finish(turn),
+        }
+    }
+
+    /// Ends the searches at the front of the queue that have nothing left to read.
+    fn finish_searches(&mut self, turn: &mut Turn<'_>) {
+        let is_over = |change: &mut Change, turn: &Turn<'_>| match change {
+            Change::Search(search) => {
+                search.skip_needless(turn);
+                search.next_key().is_none()
+            }
+            Change::Read | Change::Save { .. } | Change::Delete { .. } => false,
+        };
+        while !self.busy
+            && let Some(Change::Search(search)) = self.changes.pop_front_if(|it| is_over(it, turn))
+        {
+            search.finish(turn);
+        }
+    }
+
     pub(super) fn poll_job(&mut self) -> Option<Job> {
         let task = match self.changes.front().filter(|_| !self.busy)? {
             Change::Read => Task::ReadAccounts,
+            Change::Search(search) => Task::ReadAccount { key: search.next_key()?.clone() },
             Change::Save { issued, .. } => {
                 Task::SaveAccount { key: issued.claims.subject.clone(), jwt: issued.jwt.clone() }
             }
@@ -152,8 +188,7 @@ impl Resolver {
             Endpoint::Update => self.update(key, &body, reply, turn),
             Endpoint::Delete => self.delete(&body, reply, turn),
             Endpoint::Lookup => {
-                let jwt = key.and_then(|key| accounts.get(key)).map_or("", |issued| &issued.jwt);
-                send(turn.router, turn.mail, &reply, jwt.as_bytes());
+                self.find(key.unwrap_or_default().into(), Seeker::Lookup(reply), turn)
             }
             Endpoint::List => {
                 let keys = Answer::Keys(accounts.keys().map(String::as_str).collect());
@@ -177,6 +212,10 @@ impl Resolver {
         };
         match (change, outcome) {
             (Change::Read, Outcome::Accounts(stored)) => self.load(&stored, turn),
+            (Change::Search(mut search), Outcome::Accounts(stored)) => {
+                search.handle_read(&stored, turn);
+                self.changes.push_front(Change::Search(search));
+            }
             (Change::Save { issued, reply }, Outcome::Done) => turn.apply(*issued, &reply),
             (Change::Delete { mut keys, deleted, reply }, Outcome::Done) => {
                 let key = keys.pop().expect("it was given out");
@@ -197,6 +236,11 @@ impl Resolver {
                 match change {
                     Change::Read => {
                         turn.fail(&None, "", "cannot read the resolver's directory", why)
+                    }
+                    Change::Search(search) => {
+                        let key = search.next_key().map_or("", String::as_str);
+                        turn.fail(&None, key, "cannot read the account's file", why);
+                        search.finish(turn);
                     }
                     Change::Save { issued, reply } => {
                         turn.fail(&reply, &issued.claims.subject, UPDATE_FAILED, why)
@@ -264,7 +308,7 @@ impl Resolver {
     fn count(&self, operators: &Operators) -> usize {
         let is_new = |change: &&Change| match change {
             Change::Save { issued, .. } => !operators.accounts.contains_key(&issued.claims.subject),
-            Change::Read | Change::Delete { .. } => false,
+            Change::Read | Change::Search(_) | Change::Delete { .. } => false,
         };
         operators.accounts.len() + self.changes.iter().filter(is_new).count()
     }

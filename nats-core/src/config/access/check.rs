@@ -2,7 +2,7 @@
 
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::format;
-use alloc::string::{String, ToString};
+use alloc::string::String;
 use core::fmt::Display;
 
 use super::cycle::find_cycle;
@@ -115,7 +115,7 @@ fn check_account(account: &Account, accounts: &Accounts<'_>) -> Verdict {
         let exporter = accounts
             .get(name)
             .ok_or_else(|| format!("{name:?} account not defined for {kind} import"))?;
-        import.transform().map_err(|why| import.error(&why.to_string()))?;
+        import.check()?;
         if exporter.export_for(&account.name, import).is_none() {
             return Err(import.error(&format!("{kind} import not authorized")));
         }
@@ -136,7 +136,7 @@ fn check_secret(secret: &Secret, which: impl Display) -> Verdict {
 
 impl Account {
     /// Checks what does not depend on other accounts.
-    pub(crate) fn check_alone(&self) -> Verdict {
+    fn check_alone(&self) -> Verdict {
         self.users.iter().try_for_each(User::check)?;
         self.default_permissions.iter().try_for_each(|permissions| permissions.check())?;
         self.mappings.iter().try_for_each(|mapping| mapping.check())?;

@@ -1,7 +1,7 @@
 //! Exports and imports: the only ways between accounts.
 
 use alloc::format;
-use alloc::string::String;
+use alloc::string::{String, ToString};
 use alloc::vec::Vec;
 use core::fmt;
 use core::num::NonZeroUsize;
@@ -125,6 +125,10 @@ impl Import {
             (ShareKind::Stream, false) => Transform::constant(&self.subject, &self.to),
             (ShareKind::Service, false) => Transform::constant(&self.to, &self.subject),
         }
+    }
+
+    pub(crate) fn check(&self) -> Result<(), String> {
+        self.transform().map(drop).map_err(|why| self.error(&why.to_string()))
     }
 
     /// The subjects that it occupies in the importer.

@@ -19,6 +19,8 @@ on_every_server!(
     bearer_token_needs_no_signature_unless_disallowed,
     strict_operator_takes_only_signing_keys,
     scope_gives_permissions_from_its_template,
+    repeated_placeholder_has_one_value,
+    entries_that_cannot_work_cost_nothing_else,
     permissions_and_limits_come_from_the_jwts,
     pinned_accounts_and_sentinel_apply,
     live_user_and_account_expire,
@@ -152,6 +154,42 @@ fn strict_operator_takes_only_signing_keys(target: Target) {
     of(&account).enter(&server);
     of(&direct).is_refused(&server);
     user(&account, json!({})).is_refused(&server);
+}
+
+fn repeated_placeholder_has_one_value(target: Target) {
+    let signer = KeyPair::new_account();
+    let template = json!({"pub": {"allow": ["{{tag(t)}}.{{tag(t)}}"]}});
+    let scope = json!({"kind": "user_scope", "key": signer.public_key(), "template": template});
+    let (server, _, account) = serve(target, json!({"nats": {"signing_keys": [scope]}}));
+    let mut client = scoped_user(&signer, &account, "ann", &["t:a", "t:b"]).enter(&server);
+    expect_publish_rights(&mut client, "a.a", "a.b");
+    expect_publish_rights(&mut client, "b.b", "b.a");
+}
+
+fn entries_that_cannot_work_cost_nothing_else(target: Target) {
+    let (operator, account, other) =
+        (Operator::new(), KeyPair::new_account(), KeyPair::new_account());
+    let import = json!({"type": "stream", "account": other.public_key(), "subject": "x.*.*", "local_subject": "y.$1.$1"});
+    let claims = json!({"nats": {
+        "mappings": {
+            "a.>": [{"subject": "b"}],
+            "c.*": [{"subject": "d.{{nonsense(1)}}"}],
+            "e": [{"subject": "f", "weight": 5}, {"subject": "f", "weight": 5}],
+            "old": [{"subject": "new"}],
+        },
+        "exports": [{"type": "stream", "subject": "g.>.h"}],
+        "imports": [import],
+        "default_permissions": {"pub": {"allow": ["a.>", "old", "new", "i.>.j"]}},
+    }});
+    let exports = json!({"nats": {"exports": [{"type": "stream", "subject": "x.>"}]}});
+    let accounts = [operator.account(&account, claims), operator.account(&other, exports)];
+    let server = operator.start(target, &accounts);
+    let mut client = user(&account, json!({})).enter(&server);
+    client.send("SUB > 1\r\nPUB a.x 0\r\n\r\nPUB old 0\r\n\r\n");
+    client.expect("MSG a.x 1 0\r\n\r\nMSG new 1 0\r\n\r\n");
+    if target != Target::Reference {
+        server.wait_for_log("skipped an entry: error adding mapping for \"a.>\"");
+    }
 }
 
 fn scope_gives_permissions_from_its_template(target: Target) {

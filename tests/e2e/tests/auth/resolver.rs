@@ -16,6 +16,7 @@ on_every_server!(
     unsound_account_is_not_stored,
     only_the_operator_deletes_accounts,
     directory_of_plain_jwt_files_is_adopted,
+    file_that_is_copied_in_is_found_with_its_exporter,
     requests_from_other_accounts_reach_no_resolver,
 );
 on_every_runtime!(
@@ -158,6 +159,29 @@ fn directory_of_plain_jwt_files_is_adopted(target: Target) {
     // The stored JWT is newer than the preloaded one.
     user(&sound, json!({})).enter(&server);
     user(&damaged, json!({})).is_refused(&server);
+}
+
+fn file_that_is_copied_in_is_found_with_its_exporter(target: Target) {
+    let Resolver { server, operator, mut admin } = Resolver::start(target);
+    let [exporter, importer, other, forged] = [(); 4].map(|()| KeyPair::new_account());
+    let exports = json!([{"type": "stream", "subject": "news"}]);
+    let imports = json!([{"type": "stream", "subject": "news", "account": exporter.public_key()}]);
+    let copy_in = |account, jwt: &str| fs::write(server.path(&file_of(account)), jwt).unwrap();
+    copy_in(&exporter, &operator.account(&exporter, json!({"nats": {"exports": exports}})));
+    copy_in(&importer, &operator.account(&importer, json!({"nats": {"imports": imports}})));
+    let mut subscriber = user(&importer, json!({})).enter(&server);
+    subscriber.subscribe("news 1");
+    let mut publisher = user(&exporter, json!({})).enter(&server);
+    publisher.publish("news", "hi");
+    assert_eq!(subscriber.message().text(), "hi");
+
+    let jwt = operator.account(&other, json!({}));
+    copy_in(&other, &jwt);
+    let lookup = format!("$SYS.REQ.ACCOUNT.{}.CLAIMS.LOOKUP", other.public_key());
+    assert_eq!(admin.request(&lookup, "").text(), jwt);
+
+    copy_in(&forged, &account_jwt(&KeyPair::new_operator(), &forged, json!({})));
+    user(&forged, json!({})).is_refused(&server);
 }
 
 fn requests_from_other_accounts_reach_no_resolver(target: Target) {

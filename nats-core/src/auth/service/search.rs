@@ -1,0 +1,71 @@
+//! Looking in the resolver's directory for an account whose file was put there by hand.
+
+use alloc::collections::{BTreeMap, BTreeSet};
+use alloc::string::String;
+use alloc::vec;
+use alloc::vec::Vec;
+
+use super::Turn;
+use super::answer::{Reply, send};
+use crate::auth::KeyKind;
+use crate::auth::gate::Asker;
+
+/// Who waits for a search.
+pub(super) enum Seeker {
+    Login(Asker),
+    /// A `CLAIMS.LOOKUP` request.
+    Lookup(Reply),
+}
+
+/// A search for one account, and then for the unknown accounts that it imports from.
+pub(super) struct Search {
+    key: String,
+    seeker: Seeker,
+    /// The last is the next to be read.
+    unread: Vec<String>,
+    seen: BTreeSet<String>,
+}
+
+impl Search {
+    pub(super) fn new(key: String, seeker: Seeker) -> Self {
+        Self { unread: vec![key.clone()], seen: [key.clone()].into(), key, seeker }
+    }
+
+    /// The key whose file is to be read next, if any is left.
+    pub(super) fn next_key(&self) -> Option<&String> {
+        self.unread.last()
+    }
+
+    /// Drops the next keys for as long as they are known, or could not be a file's name.
+    pub(super) fn skip_needless(&mut self, turn: &Turn<'_>) {
+        let is_needless = |key: &mut String| {
+            !KeyKind::Account.fits(key) || turn.router.account_claims(key).is_some()
+        };
+        while self.unread.pop_if(is_needless).is_some() {}
+    }
+
+    /// Takes what was stored under the next key.
+    pub(super) fn handle_read(&mut self, stored: &BTreeMap<String, String>, turn: &mut Turn<'_>) {
+        self.unread.pop();
+        let operators = turn.router.gate.operators.as_ref();
+        let verified = operators.map(|operators| operators.verify_all(stored, turn.out));
+        for issued in verified.into_iter().flat_map(BTreeMap::into_values) {
+            let exporters = issued.claims.nats.imports.iter().map(|it| it.account.clone());
+            self.unread.extend(exporters.filter(|key| self.seen.insert(key.clone())));
+            turn.woken.extend(turn.router.set_issued(issued, turn.out, turn.now));
+        }
+    }
+
+    /// Answers the seeker with what is known by now.
+    pub(super) fn finish(self, turn: &mut Turn<'_>) {
+        match self.seeker {
+            Seeker::Login(asker) => {
+                turn.answer(asker, |login| login.sought_account = Some(self.key.into()));
+            }
+            Seeker::Lookup(reply) => {
+                let jwt = turn.router.account_claims(&self.key).map_or("", |issued| &issued.jwt);
+                send(turn.router, turn.mail, &reply, jwt.as_bytes());
+            }
+        }
+    }
+}
