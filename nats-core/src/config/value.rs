@@ -1,5 +1,6 @@
 //! The tree that a file parses to, and its conversions to the types of settings.
 
+use alloc::borrow::Cow;
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -7,7 +8,7 @@ use core::ops::RangeInclusive;
 use core::time::Duration;
 
 use super::error::Position;
-use super::{ConfigError, Warning, duration};
+use super::{ConfigError, Warning, duration, syntax};
 
 /// A value and the place where it was written.
 #[derive(Debug, Clone)]
@@ -102,16 +103,28 @@ impl Value {
         Ok((!text.is_empty()).then(|| text.into()))
     }
 
+    /// The value without its quotes, if it is a number or a boolean in quotes, as templates write.
+    fn unquoted(&self) -> Cow<'_, Kind> {
+        let inner = match &self.kind {
+            Kind::String(text) => syntax::unquote(text, &self.position),
+            _ => None,
+        };
+        inner.map_or(Cow::Borrowed(&self.kind), Cow::Owned)
+    }
+
     pub(super) fn bool(&self) -> Result<bool, ConfigError> {
-        match self.kind {
+        match *self.unquoted() {
             Kind::Bool(flag) => Ok(flag),
             _ => Err(self.expected("true or false")),
         }
     }
 
+    /// JSON encoders may write a whole number as `4222.0` or `1.048576e+06`.
     pub(super) fn integer(&self) -> Result<i64, ConfigError> {
-        match self.kind {
+        const EXACT: f64 = (1_u64 << f64::MANTISSA_DIGITS) as f64;
+        match *self.unquoted() {
             Kind::Integer(number) => Ok(number),
+            Kind::Float(number) if number % 1.0 == 0.0 && number.abs() < EXACT => Ok(number as i64),
             _ => Err(self.expected("an integer")),
         }
     }
@@ -145,7 +158,8 @@ impl Value {
     /// A duration such as `"2s"`, or a number of seconds: the form that timeouts take.
     pub(super) fn seconds(&self) -> Result<Duration, ConfigError> {
         let parsed = match &self.kind {
-            Kind::String(text) => duration::parse(text),
+            Kind::String(text) => duration::parse(text)
+                .or_else(|| Duration::try_from_secs_f64(text.parse().ok()?).ok()),
             Kind::Integer(seconds) => u64::try_from(*seconds).ok().map(Duration::from_secs),
             Kind::Float(seconds) => Duration::try_from_secs_f64(*seconds).ok(),
             _ => return Err(self.expected("a duration")),
@@ -174,9 +188,9 @@ impl Value {
 
     /// `host:port`, `[v6]:port`, `:port` or a port alone.
     pub(super) fn host_port(&self) -> Result<(Option<&str>, Port), ConfigError> {
-        match &self.kind {
-            Kind::Integer(_) => Ok((None, self.port()?)),
-            Kind::String(text) => split_address(text)
+        match (&self.kind, self.integer()) {
+            (_, Ok(_)) => Ok((None, self.port()?)),
+            (Kind::String(text), _) => split_address(text)
                 .ok_or_else(|| self.error("expected host:port, with a port up to 65535")),
             _ => Err(self.expected("a port or host:port")),
         }
@@ -243,9 +257,27 @@ mod tests {
         assert_eq!(value("80").host_port(), Ok((None, Port::Fixed(80))));
         assert_eq!(value("':0'").host_port(), Ok((None, Port::Unset)));
         assert_eq!(value("'[::1]:-1'").host_port(), Ok((Some("::1"), Port::Free)));
-        for bad in ["host", "'80'", "'::1:80'", "'[::1:80'", "h:65536", "h:-2", "h:http", "true"] {
+        for bad in ["host", "'::1:80'", "'[::1:80'", "h:65536", "h:-2", "h:http", "true"] {
             assert!(value(bad).host_port().is_err(), "{bad}");
         }
+    }
+
+    #[test]
+    fn numbers_and_booleans_may_be_quoted_or_written_as_fractions() {
+        for written in ["'2048'", "\"2KB\"", "2048.0", "2.048e+03", "'2.048E3'", "2048e0"] {
+            assert_eq!(value(written).integer(), Ok(2048), "{written}");
+        }
+        for bad in
+            ["''", "' 1'", "'1 2'", "'1#'", "'$N'", "'1.5'", "1.5", "1.0e30", "'inf'", "'on'"]
+        {
+            assert!(value(bad).integer().is_err(), "{bad}");
+        }
+        assert_eq!([value("'true'").bool(), value("'Off'").bool()], [Ok(true), Ok(false)]);
+        assert!(value("'1'").bool().is_err());
+        assert_eq!(value("'80'").host_port(), Ok((None, Port::Fixed(80))));
+        assert_eq!(value("'0.5'").seconds(), Ok(Duration::from_millis(500)));
+        assert_eq!(value("'2m'").seconds(), Ok(Duration::from_secs(120)));
+        assert!(value("'2k'").seconds().is_err());
     }
 
     #[test]

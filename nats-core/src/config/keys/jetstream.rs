@@ -168,7 +168,7 @@ fn is_enabled(value: &Value) -> Result<bool, ConfigError> {
         Kind::String(word) => match word.to_ascii_lowercase().as_str() {
             "enabled" | "enable" => Ok(true),
             "disabled" | "disable" => Ok(false),
-            _ => Err(value.error("expected \"enabled\" or \"disabled\"")),
+            _ => value.bool().map_err(|_| value.error("expected \"enabled\" or \"disabled\"")),
         },
         _ => Err(value.expected("a block, true, false, \"enabled\" or \"disabled\"")),
     }
@@ -191,7 +191,9 @@ fn bytes(value: &Value) -> Result<Option<u64>, ConfigError> {
         text.strip_suffix(suffix)?.parse::<u64>().ok()?.checked_mul(1_u64 << shift)
     };
     let size = [('K', 10), ('M', 20), ('G', 30), ('T', 40_u32)].into_iter().find_map(scaled);
-    size.map(Some).ok_or_else(|| value.error("sizes defined as strings must end in K, M, G, T"))
+    let unquoted = || value.integer().map(|size| size.try_into().ok());
+    size.map_or_else(unquoted, |size| Ok(Some(size)))
+        .map_err(|_| value.error("expected a size, such as 1024, 64MB or \"10G\""))
 }
 
 /// A limit where zero or less means none.

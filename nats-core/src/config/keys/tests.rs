@@ -97,7 +97,7 @@ fn no_connections_are_allowed_at_zero_or_less() {
 #[test]
 fn bad_values_are_refused_with_key_and_place() {
     for (text, error) in [
-        ("port: '4222'", "f:1:7: port: expected an integer, found a string"),
+        ("port: 'many'", "f:1:7: port: expected an integer, found a string"),
         ("port: 65536", "port: must be a port"),
         ("max_payload: 2GB", "max_payload: must be from 0 to 2147483647"),
         ("max_pending: -1", "max_pending: cannot be negative"),

@@ -62,9 +62,9 @@ pub(super) const PERMISSIONS: Table<Permissions> = Table(&[&[
         Ok(())
     }),
     Key::new(&["allow_responses", "publish_allow_responses"], |permissions, value, warnings| {
-        permissions.responses = match value.kind {
-            Kind::Bool(allowed) => allowed.then(Responses::default),
-            _ => Some(RESPONSES.read(Responses::default(), value, warnings)?),
+        permissions.responses = match value.bool() {
+            Ok(allowed) => allowed.then(Responses::default),
+            Err(_) => Some(RESPONSES.read(Responses::default(), value, warnings)?),
         };
         Ok(())
     }),

@@ -13,9 +13,12 @@ use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use super::value::Value;
+use super::error::Position;
+use super::value::{Kind, Value};
 use super::{ConfigError, Source};
+use cursor::{Cursor, Origin};
 use parser::Parser;
+use scalar::Scalar;
 
 /// Parses the file at `path` to a block, with includes and variables resolved.
 pub(super) fn parse_file(path: &str, source: &dyn Source) -> Result<Value, ConfigError> {
@@ -27,6 +30,19 @@ pub(super) fn parse_file(path: &str, source: &dyn Source) -> Result<Value, Confi
 /// Parses text that stands alone.
 pub(super) fn parse_text(text: &str) -> Result<Value, ConfigError> {
     Parser::new(&Isolated).file("<config>", text.as_bytes())
+}
+
+/// The number or boolean that `text` would be without its quotes, if it would be one.
+pub(super) fn unquote(text: &str, position: &Position) -> Option<Kind> {
+    let mut cursor = Cursor::new(text, position.clone(), Origin::Environment);
+    match scalar::scalar(&mut cursor).ok().filter(|_| cursor.peek().is_none())? {
+        Scalar::Literal(kind @ (Kind::Integer(_) | Kind::Float(_) | Kind::Bool(_))) => Some(kind),
+        // A number with an exponent and no dot is a bare string.
+        Scalar::Literal(Kind::String(_)) => {
+            text.parse().ok().filter(|number: &f64| number.is_finite()).map(Kind::Float)
+        }
+        Scalar::Literal(_) | Scalar::Variable(_) => None,
+    }
 }
 
 pub(super) struct Isolated;

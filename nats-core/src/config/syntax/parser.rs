@@ -89,7 +89,7 @@ impl<'a> Parser<'a> {
             Some(':' | '=' | ']') => return Err(cursor.error("expected a key")),
             next => matches!(next, Some('"' | '\'')),
         };
-        let key = scalar::name(cursor, |c| is_space(c) || c == ':' || c == '=')?;
+        let key = scalar::key(cursor)?;
         if !is_quoted && key.eq_ignore_ascii_case("include") && cursor.peek().is_some_and(is_space)
         {
             return self.include(cursor, scope);

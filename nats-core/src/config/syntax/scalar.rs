@@ -25,7 +25,7 @@ pub(super) fn scalar(cursor: &mut Cursor<'_>) -> Result<Scalar, ConfigError> {
     Ok(Scalar::Literal(kind))
 }
 
-/// Text with no escapes, as in keys and included paths: in quotes, or else up to `ends`.
+/// Text with no escapes, as in included paths: in quotes, or else up to `ends`.
 pub(super) fn name(
     cursor: &mut Cursor<'_>,
     ends: impl Fn(char) -> bool,
@@ -62,21 +62,27 @@ fn unescaped(cursor: &mut Cursor<'_>, ends: impl Fn(char) -> bool) -> Result<Str
     let mut bytes = Vec::new();
     loop {
         bytes.extend(decoded(cursor.take_while(|c| c != '\\' && !ends(c)), &start)?.bytes());
-        let (byte, length) = match cursor.rest().as_bytes() {
-            [b'\\', tail @ ..] => escape(tail).ok_or_else(|| {
-                cursor
-                    .error(r#"the only escapes are \t, \n, \r, \", \\ and \x with two hex digits"#)
-            })?,
-            _ => break,
+        let Some(tail) = cursor.rest().strip_prefix('\\') else {
+            break;
+        };
+        let length = if let Some((byte, length)) = byte_escape(tail.as_bytes()) {
+            bytes.push(byte);
+            length
+        } else if let Some((c, length)) = json_escape(tail) {
+            bytes.extend(c.encode_utf8(&mut [0; 4]).bytes());
+            length
+        } else {
+            return Err(cursor.error(UNKNOWN_ESCAPE));
         };
         cursor.take(1 + length);
-        bytes.push(byte);
     }
     String::from_utf8(bytes).map_err(|_| start.syntax_error(r"these \x escapes are not UTF-8"))
 }
 
+const UNKNOWN_ESCAPE: &str = r#"the only escapes are \t, \n, \r, \", \\, \/, \x with two hex digits, and \u with the four hex digits of a character"#;
+
 /// The byte that the text after a backslash stands for, and the length of that text.
-fn escape(text: &[u8]) -> Option<(u8, usize)> {
+fn byte_escape(text: &[u8]) -> Option<(u8, usize)> {
     let hex = |digit: u8| u8::try_from(char::from(digit).to_digit(16)?).ok();
     match *text {
         [b't', ..] => Some((b'\t', 1)),
@@ -86,6 +92,45 @@ fn escape(text: &[u8]) -> Option<(u8, usize)> {
         [b'x', high, low, ..] => Some((hex(high)? << 4 | hex(low)?, 3)),
         _ => None,
     }
+}
+
+/// The character that `/` or `uXXXX` stands for after a backslash, and the length of that text.
+///
+/// JSON encoders write these for ordinary characters. `\b` and `\f` stay errors: no setting takes
+/// those control characters, so they are far more likely part of a Windows path.
+fn json_escape(text: &str) -> Option<(char, usize)> {
+    const UNIT: usize = "uXXXX".len();
+    if text.starts_with('/') {
+        return Some(('/', 1));
+    }
+    let unit = |text: &str| {
+        let digits = text.get(..UNIT)?.strip_prefix('u').filter(|it| !it.starts_with('+'))?;
+        u16::from_str_radix(digits, 16).ok()
+    };
+    let first = unit(text)?;
+    let second = text[UNIT..].strip_prefix('\\').and_then(unit);
+    let c = char::decode_utf16([first].into_iter().chain(second)).next()?.ok()?;
+    Some((c, if c.len_utf16() == 2 { 2 * UNIT + 1 } else { UNIT }))
+}
+
+/// A key. In double quotes it may have [JSON's escapes](json_escape). Any other backslash stands
+/// for itself, as in `nats-server`.
+pub(super) fn key(cursor: &mut Cursor<'_>) -> Result<String, ConfigError> {
+    let has_escapes = cursor.peek() == Some('"');
+    let written = name(cursor, |c| is_space(c) || c == ':' || c == '=')?;
+    let (mut key, mut rest) = (String::new(), &*written);
+    while has_escapes && let Some((text, tail)) = rest.split_once('\\') {
+        key.push_str(text);
+        rest = if let Some((c, length)) = json_escape(tail) {
+            key.push(c);
+            &tail[length..]
+        } else {
+            let (second, after) = tail.split_at(tail.starts_with('\\').into());
+            key.extend(["\\", second]);
+            after
+        };
+    }
+    Ok(key + rest)
 }
 
 /// Everything from a `(` to a `)` that is alone on its line.
@@ -179,12 +224,14 @@ fn skip_digits(text: &str) -> &str {
     text.trim_start_matches(|c: char| c.is_ascii_digit())
 }
 
-/// A fraction, or with a second dot an address such as `127.0.0.1:4222`.
+/// A fraction, which may have an exponent, or with a second dot an address such as `127.0.0.1:4222`.
 fn dotted(text: &str, after_dot: &str) -> Option<Kind> {
     let in_address = |c: char| c.is_ascii_digit() || matches!(c, '.' | ':' | '-');
     match skip_digits(after_dot) {
         tail if tail.len() == after_dot.len() => None,
-        "" => text.parse().ok().filter(|number: &f64| number.is_finite()).map(Kind::Float),
+        tail if tail.is_empty() || tail.starts_with(['e', 'E']) => {
+            text.parse().ok().filter(|number: &f64| number.is_finite()).map(Kind::Float)
+        }
         tail => (tail.starts_with('.') && tail.chars().all(in_address))
             .then(|| Kind::String(text.into())),
     }

@@ -88,6 +88,16 @@ fn only_double_quoted_and_bare_strings_have_escapes() {
 }
 
 #[test]
+fn escapes_of_json_encoders_are_read_in_strings_and_keys() {
+    assert_values(&[(r#""Zo\u00eb\u003E\/\ud83d\ude00\u0041""#, "<Zoë>/😀A>")]);
+    let keys = r#"{"a.\u003e": 1, "b\/c": 2, "d\\u0041\e": 3, '\u0041': 4}"#;
+    assert_eq!(text(keys).unwrap(), r"{a.>=1 b/c=2 d\\u0041\e=3 \u0041=4}");
+    for bad in [r"\ud83d", r"\ude00", r"\ud83d\u0041", r"\u12", r"\u+123", r"\uééé", r"\users"] {
+        assert!(text(&format!("k: \"{bad}\"")).is_err(), "{bad}");
+    }
+}
+
+#[test]
 fn block_string_ends_at_a_parenthesis_alone_on_its_line() {
     assert_values(&[("(\n a (b)\n) c\n)\n", "<\n a (b)\n) c\n>"), ("(x\n)", "<x\n>")]);
 }
