@@ -159,8 +159,8 @@ impl IndexStats {
     pub(super) fn new(router: &Router, counts: impl Fn(&AccountState) -> bool) -> Self {
         let mut stats = Self::default();
         for account in router.accounts().filter(|account| counts(account)) {
-            stats.num_subscriptions += account.subscriptions;
-            stats.num_inserts += account.usage.unsubscribed + account.subscriptions as u64;
+            stats.num_subscriptions += account.all_subscriptions();
+            stats.num_inserts += account.usage.unsubscribed + account.all_subscriptions() as u64;
             stats.num_removes += account.usage.unsubscribed;
             stats.num_matches += account.usage.received.get().messages;
         }

@@ -139,7 +139,7 @@ impl Varz {
             stale_connections: stats.stale_connections,
             stale_connection_stats: ByKind::stale(router, &stats),
             stalled_clients: vitals.stalls,
-            subscriptions: stats.subscriptions,
+            subscriptions: router.all_subscriptions(),
             http_req_stats: vitals.http_requests.clone(),
         }
     }

@@ -44,6 +44,8 @@ pub(crate) struct AccountState {
     pub(crate) connections: usize,
     /// How many subscriptions they hold.
     pub(crate) subscriptions: usize,
+    /// How many subscriptions routes and leaf connections hold in it.
+    pub(crate) remote_subscriptions: usize,
     pub(crate) usage: Box<Usage>,
     /// How many leaf connections are open in it, and their traffic.
     pub(crate) leaves: usize,
@@ -51,6 +53,11 @@ pub(crate) struct AccountState {
 }
 
 impl AccountState {
+    /// The subscriptions of clients and of other servers, which is what `nats-server` reports.
+    pub(crate) fn all_subscriptions(&self) -> usize {
+        self.subscriptions + self.remote_subscriptions
+    }
+
     /// An account that counts as removed until it is set.
     pub(super) fn new(
         id: AccountId,
@@ -71,6 +78,7 @@ impl AccountState {
             tenants: BTreeMap::new(),
             connections: 0,
             subscriptions: 0,
+            remote_subscriptions: 0,
             usage: Box::default(),
             leaves: 0,
             leaf_usage: Box::default(),

@@ -39,7 +39,7 @@ pub struct ConnectionReport {
     account: Arc<Account>,
     rights: Option<Arc<Rights>>,
     pub(crate) principal: Option<Arc<Principal>>,
-    pub(crate) refused_user: Option<Box<str>>,
+    refused_user: Option<Box<str>>,
     transport: Option<Arc<Transport>>,
 }
 
@@ -57,6 +57,11 @@ impl ConnectionReport {
     /// The user that it was admitted as, which may be empty and is never a secret.
     pub fn user(&self) -> &str {
         self.rights.as_ref().map_or("", |rights| &rights.grant.user)
+    }
+
+    /// The user that it was admitted as or, if it was refused, that it claimed to be.
+    pub(crate) fn claimed_user(&self) -> &str {
+        self.refused_user.as_deref().unwrap_or(self.user())
     }
 
     pub(crate) fn account_tag(&self) -> &str {

@@ -111,7 +111,7 @@ pub struct Stats {
     pub connections: usize,
     /// Connections ever accepted.
     pub total_connections: u64,
-    /// Subscriptions that exist.
+    /// Subscriptions that clients hold.
     pub subscriptions: usize,
     /// What clients have published.
     pub received: Traffic,
@@ -144,6 +144,11 @@ impl Router {
             stats.slow_consumers += account.usage.slow_consumers;
         }
         stats
+    }
+
+    /// How many subscriptions clients and other servers hold.
+    pub(crate) fn all_subscriptions(&self) -> usize {
+        self.accounts.ever().map(|account| account.all_subscriptions()).sum()
     }
 
     /// All that was received and all that was sent, other servers included.

@@ -10,7 +10,7 @@ use foldhash::fast::FixedState;
 use slab::Slab;
 
 use super::subscription::{Care, Draft, Role, Subscription};
-use super::{ConnectionId, Router, SubscriptionKey};
+use super::{ConnectionId, Kind, Router, SubscriptionKey};
 
 /// Every subscription of a server. Each account has the index from its subjects to them.
 #[derive(Debug)]
@@ -71,7 +71,12 @@ impl Router {
     pub(super) fn add(&mut self, owner: ConnectionId, draft: Draft<'_>) {
         self.unsubscribe(owner, draft.sid, None);
         let hash = self.subscriptions.sid_hash(draft.sid);
-        self.accounts[draft.account].subscriptions += usize::from(self.peer(owner).is_client());
+        let account = &mut self.accounts[draft.account];
+        match self.peers[owner.index()].kind {
+            Kind::Client => account.subscriptions += 1,
+            Kind::Link(_) => account.remote_subscriptions += 1,
+            Kind::Service => {}
+        }
         let key = self.file(draft);
         let all = &self.subscriptions;
         let own = &mut self.peers[owner.index()].subscriptions;
@@ -149,11 +154,13 @@ impl Router {
         let gone = self.unfile(key);
         let peer = &mut self.peers[gone.owner.get()];
         *peer.spent.get_mut() -= usize::from(gone.is_spent());
-        if peer.is_client() {
-            let account = &mut self.accounts[gone.account];
-            account.subscriptions -= 1;
-            account.usage.unsubscribed += 1;
+        let account = &mut self.accounts[gone.account];
+        match peer.kind {
+            Kind::Client => account.subscriptions -= 1,
+            Kind::Link(_) => account.remote_subscriptions -= 1,
+            Kind::Service => return,
         }
+        account.usage.unsubscribed += 1;
     }
 
     /// Puts a subscription in its account's index.

@@ -107,7 +107,7 @@ impl ClientInfo {
             host: report.host(),
             id: report.id.cid(),
             acc: report.account().into(),
-            user: report.refused_user.as_deref().unwrap_or(report.user()).into(),
+            user: report.claimed_user().into(),
             name: report.name().into(),
             lang: report.lang().into(),
             ver: report.version().into(),

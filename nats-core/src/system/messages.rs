@@ -146,7 +146,7 @@ impl Statsz {
             connections: stats.connections,
             total_connections: stats.total_connections,
             active_accounts: router.accounts().filter(|account| account.connections > 0).count(),
-            subscriptions: stats.subscriptions,
+            subscriptions: router.all_subscriptions(),
             sent: sent.into(),
             sent_to_clients: stats.sent.into(),
             received: received.into(),

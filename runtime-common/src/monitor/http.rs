@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
+use super::target::Target;
 use crate::connection::linger;
 use crate::runtime::Socket;
 use crate::shared::Shared;
@@ -22,8 +23,7 @@ const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 pub(super) const TEXT: &str = "text/plain; charset=utf-8";
 
 pub(super) struct Request {
-    pub(super) path: String,
-    pub(super) query: String,
+    pub(super) target: Target,
     pub(super) authorization: Option<Vec<u8>>,
     pub(super) manner: Manner,
 }
@@ -64,11 +64,8 @@ impl Request {
             .iter()
             .flat_map(|options| options.split(|&byte| byte == b','))
             .any(|option| option.trim_ascii().eq_ignore_ascii_case(b"close"));
-        let target = head.path.unwrap_or_default();
-        let (path, query) = target.split_once('?').unwrap_or((target, ""));
         let request = Self {
-            path: path.into(),
-            query: query.into(),
+            target: Target::parse(head.path.unwrap_or_default()),
             authorization: values("authorization").first().map(|value| value.to_vec()),
             manner: Manner {
                 with_body: head.method != Some("HEAD"),

@@ -5,6 +5,7 @@ mod http;
 mod metrics;
 mod pages;
 mod password;
+mod target;
 
 use std::net::SocketAddr;
 use std::sync::Arc;

@@ -22,11 +22,11 @@ pub(super) enum Page {
 impl Page {
     pub(super) fn find(shared: &Shared, request: &Request) -> Self {
         let options = shared.with_options(|options| options.monitoring.clone());
-        let Some(path) = below(&options.base_path, &request.path) else {
+        let Some(path) = below(&options.base_path, &request.target.path) else {
             return Self::not_found();
         };
         let parameters: Vec<_> =
-            form_urlencoded::parse(request.query.as_bytes()).into_owned().collect();
+            form_urlencoded::parse(request.target.query.as_bytes()).into_owned().collect();
         // Probes seldom have a way to send a password, and learn nothing from this page unless
         // they name an account.
         let is_probe = path == "/healthz" && parameters.iter().all(|(name, _)| name != "account");
@@ -37,7 +37,7 @@ impl Page {
             return dashboard::file(name).map_or_else(Self::not_found, Self::Ready);
         }
         let (name, page) = match (path, Query::from_url(path, &parameters)) {
-            ("" | "/", _) => ("/", Self::Ready(dashboard::page(&request.path))),
+            ("" | "/", _) => ("/", Self::Ready(dashboard::page(&request.target.last_segment))),
             ("/metrics", _) => ("/metrics", Self::Metrics),
             (_, Some((name, Ok(query)))) => {
                 (name, Self::Report { query, is_public: options.password.is_none() })

@@ -101,7 +101,7 @@ impl Login {
     fn new(report: &ConnectionReport) -> Self {
         let account = Some(report.account()).filter(|&name| name != Account::GLOBAL);
         Self {
-            authorized_user: report.user().into(),
+            authorized_user: report.claimed_user().into(),
             account: account.unwrap_or_default().into(),
             name_tag: report.account_tag().into(),
             principal: report.principal.clone(),

@@ -154,7 +154,7 @@ impl ConnectionList {
         if !allows(acc, report.account()) {
             return None;
         }
-        let is_picked = [0, report.id.cid()].contains(cid) && allows(user, report.user());
+        let is_picked = [0, report.id.cid()].contains(cid) && allows(user, report.claimed_user());
         if !is_picked || !mqtt_client.is_empty() {
             self.passed_over += 1;
             return None;

@@ -21,10 +21,10 @@ const FILES: &[(&str, &str, &str)] = &[
     ("style.css", "text/css; charset=utf-8", include_str!("style.css")),
 ];
 
-/// The page, as it is served at `path`. Its links are relative, so that they work behind a proxy.
-pub(super) fn page(path: &str) -> Response {
+/// The page, for a path that ends in `last_segment`. Its links are relative, so that they work behind a proxy.
+pub(super) fn page(last_segment: &str) -> Response {
     // At `/nats`, unlike at `/nats/`, a browser would look for the files one folder up.
-    let base = match path.rsplit('/').next().unwrap_or_default() {
+    let base = match last_segment {
         "" => "./".into(),
         folder => format!("./{}/", folder.replace('"', "%22")),
     };

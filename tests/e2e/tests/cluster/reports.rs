@@ -1,10 +1,12 @@
 //! What monitoring shows of routes.
 
 use natsd_e2e::Target::{Reference, Tokio};
-use natsd_e2e::{Client, Target, field_differences};
+use natsd_e2e::{Client, Target, eventually, field_differences, on_every_server};
 use serde_json::{Value, json};
 
 use crate::nodes::{Node, PLAIN, Settings, await_interest};
+
+on_every_server!(subscriptions_of_a_route_are_counted);
 
 /// Two members, of which the second has sent the first one message of five bytes.
 fn pair(target: Target, settings: Settings<'_>) -> ([Node; 2], [Client; 2]) {
@@ -15,6 +17,27 @@ fn pair(target: Target, settings: Settings<'_>) -> ([Node; 2], [Client; 2]) {
     publisher.publish("greet", "hello");
     assert_eq!(subscriber.message().text(), "hello");
     (nodes, [subscriber, publisher])
+}
+
+fn subscriptions_of_a_route_are_counted(target: Target) {
+    let top = "no_sys_acc: true";
+    let ([_seed, node], [mut subscriber, _publisher]) = pair(target, Settings { top, ..PLAIN });
+    let counts = || {
+        let [subsz, accstatz] = ["/subsz", "/accstatz"].map(|page| node.process.get(page).json());
+        let of_account = &accstatz["account_statz"][0]["num_subscriptions"];
+        [&node.varz()["subscriptions"], &subsz["num_subscriptions"], of_account]
+            .map(|count| count.as_u64().unwrap())
+    };
+    // Interest arrives in order, so once this has, all that came and went before it has too.
+    subscriber.subscribe("last 2");
+    let has_last =
+        || node.routes().iter().any(|it| it["subscriptions_list"].to_string().contains("last"));
+    eventually("the route has the last subscription", has_last);
+    let before = counts();
+    subscriber.send("SUB a 3\r\nSUB a 4\r\nSUB b q 5\r\n");
+    eventually("two more are counted", || counts() == before.map(|count| count + 2));
+    subscriber.send("UNSUB 3\r\nUNSUB 4\r\nUNSUB 5\r\n");
+    eventually("they are gone", || counts() == before);
 }
 
 #[test]

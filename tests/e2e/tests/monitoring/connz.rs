@@ -11,6 +11,7 @@ on_every_server!(
     connections_are_filtered_by_id_user_and_account,
     closed_connections_keep_their_reasons_up_to_the_limit,
     bad_parameters_are_refused,
+    failed_login_shows_the_user_that_it_claimed,
 );
 on_every_runtime!(
     a_client_is_pinged_once_for_its_round_trip_time,
@@ -20,6 +21,20 @@ on_every_runtime!(
 
 fn list(server: &Process, parameters: &str, field: &str) -> Vec<Value> {
     column(&server.get(&format!("/connz?{parameters}")).json()["connections"], field)
+}
+
+fn failed_login_shows_the_user_that_it_claimed(target: Target) {
+    let server = start(target, ACCOUNTS);
+    let claims = [r#""user":"a","pass":"wrong""#, r#""user":"x""#, r#""auth_token":"secret""#];
+    for (earlier, claim) in claims.into_iter().enumerate() {
+        let mut client = server.dial();
+        client.info();
+        client.send(format!("CONNECT {{{claim}}}\r\n"));
+        client.expect_error("Authorization Violation");
+        eventually("it is listed", || list(&server, "state=closed", "cid").len() > earlier);
+    }
+    assert_eq!(list(&server, "state=closed&auth=1", "authorized_user"), ["a", "x", "[REDACTED]"]);
+    assert_eq!(list(&server, "state=closed&user=x", "cid").len(), 1);
 }
 
 fn a_connection_shows_its_traffic_and_subscriptions(target: Target) {

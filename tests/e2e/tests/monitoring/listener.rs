@@ -5,8 +5,13 @@ use natsd_e2e::{Options, Page, Process, Target, eventually, on_every_runtime, on
 
 use crate::start;
 
-on_every_server!(pages_move_under_the_base_path, a_connection_serves_requests_until_told_to_close);
+on_every_server!(
+    pages_move_under_the_base_path,
+    absolute_and_encoded_targets_are_served,
+    a_connection_serves_requests_until_told_to_close
+);
 on_every_runtime!(
+    path_that_is_not_clean_is_served,
     a_password_guards_every_page_but_health,
     a_request_that_is_too_large_or_not_http_is_refused,
     a_request_that_never_ends_is_given_up,
@@ -22,6 +27,23 @@ fn pages_move_under_the_base_path(target: Target) {
     for path in ["/", "/varz", "/ops/natsvarz", "/ops/nats/varz/", "/ops/nats/nothing"] {
         assert_eq!(server.get(path).status, 404, "{path}");
     }
+}
+
+fn absolute_and_encoded_targets_are_served(target: Target) {
+    let server = start(target, "http_base_path: 'ü'");
+    for path in ["http://host/%C3%BC/varz", "/%c3%bc/%76arz?x"] {
+        assert!(server.get(path).json()["server_id"].is_string(), "{path}");
+    }
+    assert_eq!(server.get("/%C3%BC%2Fvarz").status, 404);
+}
+
+/// The Go server redirects these, which its exporter follows.
+fn path_that_is_not_clean_is_served(target: Target) {
+    let server = start(target, "");
+    for path in ["//varz", "/./varz", "/connz/..//varz?x"] {
+        assert!(server.get(path).json()["max_payload"].is_u64(), "{path}");
+    }
+    assert_eq!(server.get("//healthz").status, 200);
 }
 
 fn a_connection_serves_requests_until_told_to_close(target: Target) {
