@@ -2,6 +2,7 @@
 
 mod capacity;
 mod disk;
+mod memory_limit;
 mod worker;
 
 use std::path::PathBuf;
