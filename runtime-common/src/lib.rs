@@ -22,6 +22,7 @@ mod memory;
 #[cfg_attr(not(feature = "monitoring"), path = "monitor/absent.rs")]
 mod monitor;
 mod reload;
+mod run_error;
 pub mod runtime;
 mod server;
 mod service;
@@ -43,13 +44,18 @@ pub use nats_core::{
     config, protocol, subject,
 };
 pub use reload::ReloadError;
+pub use run_error::RunError;
 pub use runtime::Runtime;
 pub use server::Server;
 pub use start_error::StartError;
 
-/// For the `natsd` program alone. **This is no API**, and may change in any release.
+/// For the `natsd` program and the fuzz targets alone. **This is no API**, and may change in any release.
 #[doc(hidden)]
 pub mod parts {
     pub use crate::features::check_features;
+    pub use crate::server::cautions;
     pub use crate::transport::check_transports;
+    pub use crate::transport::proxy::{Header as ProxyHeader, parse as parse_proxy_header};
+    #[cfg(feature = "websocket")]
+    pub use crate::transport::websocket::accept_websocket;
 }

@@ -12,8 +12,8 @@ use crate::features::check_features;
 use crate::monitor::Monitor;
 use crate::shared::Shared;
 use crate::{
-    MemoryStream, ReloadError, Runtime, StartError, accept, connection, lame_duck, system,
-    transport,
+    MemoryStream, ReloadError, RunError, Runtime, StartError, accept, connection, lame_duck,
+    system, transport,
 };
 
 /// A running server. Any number can live in one process.
@@ -178,13 +178,16 @@ impl Server {
     /// Stops listening, writes what is queued for each client, and closes the connections.
     pub async fn shutdown(&self) {
         self.shared.jetstream.say_goodbye().await;
-        self.stop();
+        self.shared.stop();
         self.shared.tasks.finished().await;
     }
 
-    fn stop(&self) {
-        self.shared.tasks.stop();
-        self.shared.write(|state, out, now| state.router.shutdown(out, now));
+    /// Waits until the server has stopped: after [`shutdown`](Self::shutdown), or by itself with
+    /// an error.
+    pub async fn stopped(&self) -> Result<(), RunError> {
+        self.shared.tasks.stopping().await;
+        self.shared.tasks.finished().await;
+        self.shared.failure.get().cloned().map_or(Ok(()), Err)
     }
 }
 
@@ -203,14 +206,31 @@ fn introduce(shared: &Shared) {
     let info = shared.state.read().router.info();
     log::info!(target: "natsd", "  Name:     {}", info.server_name);
     log::info!(target: "natsd", "  ID:       {}", info.server_id);
-    if info.max_payload > 8 << 20 {
-        log::warn!(target: "natsd", "Maximum payloads over 8.00 MB are generally discouraged and could lead to poor performance");
+    for caution in shared.with_options(cautions) {
+        log::warn!(target: "natsd", "{caution}");
     }
+}
+
+/// What a server accepts in `options`, but advises against.
+pub fn cautions(options: &Options) -> Vec<&'static str> {
+    let cautions = [
+        (
+            options.max_payload > 8 << 20,
+            "Maximum payloads over 8.00 MB are generally discouraged and could lead to poor performance",
+        ),
+        (
+            options.jetstream.enabled && options.cluster.port.is_some(),
+            "JetStream is not replicated: each cluster member that runs it keeps separate streams, \
+             consumers and key-value buckets, and its clients see only those. Enable JetStream on \
+             one member only",
+        ),
+    ];
+    cautions.into_iter().filter_map(|(applies, text)| applies.then_some(text)).collect()
 }
 
 impl Drop for Server {
     fn drop(&mut self) {
-        self.stop();
+        self.shared.stop();
     }
 }
 

@@ -1,13 +1,13 @@
-use std::sync::Arc;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use futures_lite::future;
+use futures_lite::{FutureExt, future};
 use nats_core::Time;
 use nats_core::config::Options;
 use nats_core::parts::{Outbox, Router};
 use parking_lot::RwLock;
 
-use crate::StartError;
 use crate::link::Links;
 use crate::reload::Reloader;
 use crate::runtime::{BoxFuture, Runtime};
@@ -16,6 +16,7 @@ use crate::tasks::Tasks;
 use crate::transport::Transports;
 use crate::vitals::Meters;
 use crate::workspace::Workspace;
+use crate::{RunError, StartError};
 
 /// Longer than any process lives, and short enough for every platform's `Instant`.
 const FOREVER: Duration = Duration::from_secs(86_400 * 365 * 20);
@@ -30,6 +31,7 @@ pub(crate) struct Shared {
     pub(crate) meters: Meters,
     pub(crate) jetstream: crate::jetstream::Handle,
     pub(crate) transports: Transports,
+    pub(crate) failure: OnceLock<RunError>,
     /// The same moment on both clocks.
     epoch: (Instant, Time),
 }
@@ -54,6 +56,7 @@ impl Shared {
             meters: Meters::new(epoch.1),
             jetstream: crate::jetstream::Handle::default(),
             transports: Transports::default(),
+            failure: OnceLock::new(),
             epoch,
         })
     }
@@ -93,32 +96,40 @@ impl Shared {
         future::or(async { Some(work.await) }, expired).await
     }
 
-    /// Runs a task that shutdown waits for.
-    pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        let running = self.tasks.enter();
+    /// Runs a task that shutdown waits for. If the task panics, the server stops.
+    pub(crate) fn spawn(self: &Arc<Self>, task: impl Future<Output = ()> + Send + 'static) {
+        let (running, shared) = (self.tasks.enter(), self.clone());
         // Boxed first, or the block below would hold it twice.
-        let task = Box::pin(task);
+        let task = AssertUnwindSafe(Box::pin(task)).catch_unwind();
         self.runtime.spawn(Box::pin(async move {
-            task.await;
-            drop(running);
+            if let Err(panic) = task.await {
+                shared.fail(RunError::of_panic(&*panic));
+            }
+            drop((shared, running));
         }));
     }
 
     /// Runs a task that shutdown cancels.
-    pub(crate) fn spawn_until_shutdown(&self, task: impl Future<Output = ()> + Send + 'static) {
+    pub(crate) fn spawn_until_shutdown(
+        self: &Arc<Self>,
+        task: impl Future<Output = ()> + Send + 'static,
+    ) {
         let tasks = self.tasks.clone();
         self.spawn(async move { future::or(tasks.stopping(), task).await });
     }
 
     /// Runs a task that lame duck mode cancels, as does shutdown.
-    pub(crate) fn spawn_until_lame_duck(&self, task: impl Future<Output = ()> + Send + 'static) {
+    pub(crate) fn spawn_until_lame_duck(
+        self: &Arc<Self>,
+        task: impl Future<Output = ()> + Send + 'static,
+    ) {
         let tasks = self.tasks.clone();
         self.spawn_until_shutdown(
             async move { future::or(tasks.no_longer_admitting(), task).await },
         );
     }
 
-    /// Runs `job` on a thread where it may block, and waits for its result.
+    /// Runs `job` on a thread where it may block, and waits for its result, or for its panic.
     pub(crate) async fn blocking<T: Send + 'static>(
         &self,
         job: impl FnOnce() -> T + Send + 'static,
@@ -126,12 +137,27 @@ impl Shared {
         let slot = Arc::new((parking_lot::Mutex::new(None), event_listener::Event::new()));
         let (done, job_slot) = (slot.1.listen(), slot.clone());
         self.runtime.spawn_blocking(Box::new(move || {
-            let result = job();
+            let result = catch_unwind(AssertUnwindSafe(job));
             *job_slot.0.lock() = Some(result);
             job_slot.1.notify(1);
         }));
         done.await;
-        slot.0.lock().take().expect("the job has ended")
+        let result = slot.0.lock().take().expect("the job has ended");
+        result.unwrap_or_else(|panic| resume_unwind(panic))
+    }
+
+    /// Tells every task to end, and closes the connections.
+    pub(crate) fn stop(&self) {
+        self.tasks.stop();
+        self.write(|state, out, now| state.router.shutdown(out, now));
+    }
+
+    /// Stops the server for good. Going on could serve from a state that is half changed.
+    fn fail(&self, error: RunError) {
+        if self.failure.set(error.clone()).is_ok() {
+            self.stop();
+            log::error!(target: "natsd", "Shutting down: {error}");
+        }
     }
 
     /// Looks at the options in force.

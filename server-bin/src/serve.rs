@@ -8,7 +8,7 @@ use std::thread;
 
 use futures_lite::future::block_on;
 use log::{error, info, warn};
-use nats_runtime_common::{COMPATIBLE_VERSION, Options, Server, VERSION};
+use nats_runtime_common::{COMPATIBLE_VERSION, Options, RunError, Server, VERSION};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2, SIGXFSZ};
 use signal_hook::iterator::Signals;
@@ -68,7 +68,7 @@ fn run(flags: &Flags, options: Options, log: &Log, signals: Signals) -> Result<(
     let mut running = Running { flags, log, server: &server, ports_file: None, reload_requests };
     running.write_ports_file();
     info!("Server is ready");
-    running.obey(signals);
+    running.obey(signals)?;
     info!("Server Exiting..");
     Ok(())
 }
@@ -98,13 +98,15 @@ struct Running<'a> {
 
 impl Running<'_> {
     /// Acts on signals, and returns when the server has shut down.
-    fn obey(&mut self, mut signals: Signals) {
+    fn obey(&mut self, mut signals: Signals) -> Result<(), RunError> {
         let (server, stop) = (self.server, signals.handle());
-        let mut lame_duck = Some(move || {
-            block_on(server.lame_duck());
-            stop.close();
-        });
+        let mut lame_duck = Some(move || block_on(server.lame_duck()));
         thread::scope(|threads| {
+            // The server also stops at the end of lame duck mode, and when it fails.
+            threads.spawn(move || {
+                let _ = block_on(server.stopped());
+                stop.close();
+            });
             for signal in &mut signals {
                 if let Some((_, name)) = TRAPPED.iter().find(|(trapped, _)| *trapped == signal) {
                     info!("Trapped {name:?} signal");
@@ -121,6 +123,7 @@ impl Running<'_> {
             info!("Initiating Shutdown...");
             block_on(server.shutdown());
         });
+        block_on(server.stopped())
     }
 
     fn reload(&mut self) {
@@ -180,5 +183,64 @@ impl Running<'_> {
         let folder = self.server.options().process.ports_file_dir;
         let written = folder.map(|folder| PortsFile::write(&folder, self.server));
         self.ports_file = written.and_then(|file| file.inspect_err(|cause| error!("{cause}")).ok());
+    }
+}
+
+#[cfg(all(test, feature = "tokio"))]
+mod tests {
+    use std::io;
+    use std::net::SocketAddr;
+    use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+    use std::time::{Instant, SystemTime};
+
+    use nats_runtime_common::runtime::{BoxFuture, Listener, Runtime, Socket};
+    use nats_runtime_tokio::Tokio;
+
+    use super::*;
+
+    /// Panics when the date is read for the second time, which a task of the server does.
+    #[derive(Debug)]
+    struct Faulty(Tokio, AtomicBool);
+
+    impl Runtime for Faulty {
+        fn spawn(&self, task: BoxFuture<()>) {
+            self.0.spawn(task);
+        }
+
+        fn spawn_blocking(&self, job: Box<dyn FnOnce() + Send>) {
+            self.0.spawn_blocking(job);
+        }
+
+        fn sleep_until(&self, deadline: Instant) -> BoxFuture<()> {
+            self.0.sleep_until(deadline)
+        }
+
+        fn listen(&self, address: SocketAddr) -> io::Result<Box<dyn Listener>> {
+            self.0.listen(address)
+        }
+
+        fn connect(&self, address: SocketAddr) -> BoxFuture<io::Result<Box<dyn Socket>>> {
+            self.0.connect(address)
+        }
+
+        fn system_time(&self) -> SystemTime {
+            assert!(!self.1.swap(true, SeqCst), "a fault on purpose");
+            SystemTime::now()
+        }
+    }
+
+    #[test]
+    fn panic_in_the_server_ends_the_program_with_an_error() {
+        let tokio = tokio::runtime::Runtime::new().unwrap();
+        let _context = tokio.enter();
+        let mut flags = Flags::parse([].into_iter()).unwrap();
+        flags.runtime = &crate::runtime::Runtime {
+            name: "faulty",
+            start: |options| Ok(Server::start(Faulty(Tokio::current(), false.into()), options)?),
+        };
+        let options = Options::ephemeral();
+        let log = Log::start(Sink::open(&options.process.log).unwrap()).unwrap();
+        let error = run(&flags, options, &log, Signals::new::<_, i32>([]).unwrap()).unwrap_err();
+        assert!(error.to_string().contains("a fault on purpose"), "{error}");
     }
 }

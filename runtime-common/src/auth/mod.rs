@@ -140,14 +140,16 @@ impl Driver {
         let workshop = self.workshop.clone();
         let now = Timestamp::from_nanosecond(self.shared.date().unix_nanos().into())
             .unwrap_or(Timestamp::MAX);
-        self.shared.runtime.spawn_blocking(Box::new(move || {
-            let outcome = workshop.perform(task, now);
+        let shared = self.shared.clone();
+        self.shared.spawn_until_shutdown(async move {
+            let own = workshop.clone();
+            let outcome = shared.blocking(move || own.perform(task, now)).await;
             let mut finished = workshop.finished.lock();
             finished.outcomes.push((id, outcome));
             let task = finished.task.take();
             drop(finished);
             task.into_iter().for_each(Waker::wake);
-        }));
+        });
     }
 }
 

@@ -4,7 +4,7 @@
 //! executor. A plain connection passes through none of this.
 
 mod negotiate;
-mod proxy;
+pub(crate) mod proxy;
 #[cfg(all(test, any(feature = "tls", feature = "websocket")))]
 mod testing;
 #[cfg_attr(not(feature = "tls"), path = "tls/absent.rs")]

@@ -9,15 +9,15 @@ const V2_SIGNATURE: &[u8] = b"\r\n\r\n\0\r\nQUIT\n";
 
 /// What the start of a stream turned out to be.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) struct Header {
+pub struct Header {
     /// How many bytes it takes, which need not all have arrived. Zero if there is no header.
-    pub(super) len: usize,
+    pub len: usize,
     /// The client, unless the proxy speaks for itself.
-    pub(super) source: Option<SocketAddr>,
+    pub source: Option<SocketAddr>,
 }
 
 /// Reads a header, or gives `None` until `input` is long enough to tell: 107 bytes at most.
-pub(super) fn parse(input: &[u8]) -> Option<Result<Header, &'static str>> {
+pub fn parse(input: &[u8]) -> Option<Result<Header, &'static str>> {
     if let Some(rest) = input.strip_prefix(V2_SIGNATURE) {
         binary(rest)
     } else if input.starts_with(V1_SIGNATURE) {

@@ -1,5 +1,6 @@
 //! Watching and disturbing the sockets and the date of an embedded server.
 
+use std::cell::Cell;
 use std::io::{self, ErrorKind, IoSlice};
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -22,6 +23,12 @@ pub struct Tap {
     pub broken: AtomicBool,
     /// How many seconds the server's system clock is ahead.
     pub date_error: AtomicI64,
+    /// Makes a blocking job panic when it reads the date, as JetStream's does in each step.
+    pub jobs_panic: AtomicBool,
+}
+
+thread_local! {
+    static IS_IN_JOB: Cell<bool> = const { Cell::new(false) };
 }
 
 /// A runtime or listener behind a tap.
@@ -34,7 +41,11 @@ impl<R: Runtime> Runtime for Tapped<R> {
     }
 
     fn spawn_blocking(&self, job: Box<dyn FnOnce() + Send>) {
-        self.0.spawn_blocking(job);
+        self.0.spawn_blocking(Box::new(|| {
+            IS_IN_JOB.set(true);
+            job();
+            IS_IN_JOB.set(false);
+        }));
     }
 
     fn sleep_until(&self, deadline: Instant) -> BoxFuture<()> {
@@ -54,6 +65,7 @@ impl<R: Runtime> Runtime for Tapped<R> {
     }
 
     fn system_time(&self) -> SystemTime {
+        assert!(!(IS_IN_JOB.get() && self.1.jobs_panic.load(SeqCst)), "the tap makes jobs panic");
         let (date, error) = (self.0.system_time(), self.1.date_error.load(SeqCst));
         let span = Duration::from_secs(error.unsigned_abs());
         if error < 0 { date - span } else { date + span }

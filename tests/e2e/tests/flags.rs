@@ -14,6 +14,7 @@ on_every_server!(
     check_passes_a_good_file_and_fails_a_bad_one,
     signal_flag_takes_a_pid_or_a_pid_file,
     subscription_with_too_many_tokens_is_refused,
+    gomemlimit_bounds_the_default_memory_store,
 );
 on_every_runtime!(interrupt_and_terminate_write_what_is_queued_and_exit_cleanly);
 
@@ -82,6 +83,12 @@ fn check_passes_a_good_file_and_fails_a_bad_one(target: Target) {
     let error = target.config("\nmax_paylod: 1").args(["-t"]).refused();
     assert!(error.contains("server.conf:2:") && error.contains("max_paylod"), "{error}");
     assert!(target.launch().args(["-t"]).refused().contains("must specify [-c, --config]"));
+}
+
+fn gomemlimit_bounds_the_default_memory_store(target: Target) {
+    let launch = target.config("http: '127.0.0.1:-1', jetstream { store_dir: data }");
+    let server = launch.env("GOMEMLIMIT", "400MiB").start();
+    assert_eq!(server.get("/jsz").json()["config"]["max_memory"], 300 << 20);
 }
 
 fn signal_flag_takes_a_pid_or_a_pid_file(target: Target) {
@@ -206,6 +213,32 @@ fn check_prints_warnings_and_still_passes() {
     let mut check = NATSD.config("prof_port: 1").args(["-t", "--profile", "1"]).spawn();
     assert!(check.wait().success());
     assert_eq!(check.log().matches("has no effect").count(), 2);
+}
+
+#[test]
+fn check_and_start_warn_that_jetstream_is_not_replicated() {
+    const WARNING: &str = "each cluster member that runs it keeps separate streams";
+    let jetstream = "jetstream { store_dir: data }\n";
+    let member =
+        format!("{jetstream}server_name: a, cluster {{ name: c, listen: '127.0.0.1:-1' }}");
+    for (config, warns) in [(jetstream, false), (&*member, true)] {
+        let mut check = NATSD.config(config).args(["-t"]).spawn();
+        assert!(check.wait().success());
+        assert_eq!(check.log().contains(WARNING), warns);
+        assert_eq!(NATSD.config(config).start().log().contains(WARNING), warns);
+    }
+}
+
+#[test]
+fn json_as_encoders_and_templates_write_it_is_read_as_meant() {
+    let config = r#"{"server_name": "Zo\u00eb", "max_payload": "2048", "max_pending": 1.048576e+06,
+        "debug": "false", "mappings": {"old.\u003e": "new.\u003e"}}"#;
+    let server = NATSD.config(config).start();
+    let info = server.dial().info();
+    assert_eq!((&info["server_name"], &info["max_payload"]), (&"Zoë".into(), &2048.into()));
+    let mut client = server.client();
+    client.send("SUB new.a 1\r\nPUB old.a 0\r\n\r\n");
+    client.expect("MSG new.a 1 0\r\n\r\n");
 }
 
 #[test]

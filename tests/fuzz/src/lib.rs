@@ -4,3 +4,5 @@ pub mod backup;
 pub mod config;
 pub mod link;
 pub mod protocol;
+pub mod proxy;
+pub mod websocket;

@@ -62,6 +62,23 @@ fn a_change_inside_a_backup_reaches_past_its_checksums() {
     }
 }
 
+#[test]
+fn websocket_seeds_pass_and_carry_their_bytes() {
+    replay("websocket", natsd_fuzz::websocket::check);
+    for name in ["browser", "compressed", "fragments"] {
+        let carried = natsd_fuzz::websocket::check(&seed("websocket", name));
+        assert!(carried.is_some_and(|bytes| bytes.ends_with(b"PING\r\n")), "{name}");
+    }
+}
+
+#[test]
+fn proxy_seeds_pass_and_name_their_clients() {
+    replay("proxy", natsd_fuzz::proxy::check);
+    for name in ["v1-tcp4", "v1-tcp6", "v2-tcp4", "v2-tcp6"] {
+        assert_eq!(natsd_fuzz::proxy::check(&seed("proxy", name)).map(|it| it.port()), Some(7));
+    }
+}
+
 /// A seed that is refused early leads the fuzzer nowhere.
 #[test]
 fn seeds_for_each_kind_of_link_get_messages_through() {

@@ -6,8 +6,9 @@ use data_encoding::BASE64;
 use httparse::{EMPTY_HEADER, Status};
 
 use super::Framing;
+use super::extension::{DEFLATE, is_acceptance};
 use super::socket::FramedSocket;
-use super::upgrade::{DEFLATE, MAX_HEAD, MAX_HEADERS, accept_key};
+use super::upgrade::{MAX_HEAD, MAX_HEADERS, accept_key};
 use crate::runtime::Socket;
 use crate::transport::wire::{Wire, write_all};
 
@@ -66,8 +67,7 @@ fn read_response(
         found.map(|header| String::from_utf8_lossy(header.value))
     };
     let extension = header("Sec-WebSocket-Extensions");
-    let was_offered =
-        |agreed: &str| request.compression && agreed.contains("server_no_context_takeover");
+    let was_offered = |agreed: &str| request.compression && is_acceptance(agreed);
     if let Some(status) = response.code.filter(|status| *status != 101) {
         Err(format!("the upgrade was answered with status {status}"))
     } else if header("Sec-WebSocket-Accept").as_deref() != Some(&accept_key(key)) {

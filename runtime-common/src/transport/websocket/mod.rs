@@ -5,6 +5,7 @@ mod close;
 mod decoder;
 mod deflate;
 mod encoder;
+mod extension;
 mod frame;
 mod socket;
 #[cfg(test)]
@@ -127,6 +128,15 @@ async fn accept(
             Err(io::Error::other(refusal))
         }
     }
+}
+
+/// Upgrades a client's connection with no server behind it, for the fuzz target.
+pub async fn accept_websocket(
+    socket: Box<dyn Socket>,
+    options: &WebSocket,
+    max_inflated: usize,
+) -> io::Result<Box<dyn Socket>> {
+    Ok(accept(&Wire::new(socket), options, max_inflated, false).await?.socket)
 }
 
 /// Bytes that a proxy on the way cannot foresee, as RFC 6455 asks of a client's keys.

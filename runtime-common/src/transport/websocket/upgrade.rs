@@ -7,7 +7,7 @@ use httparse::{EMPTY_HEADER, Status};
 use nats_core::config::WebSocket;
 use nats_core::parts::{Cookies, Transport, TransportKind, check_origin};
 
-use super::{Framing, LEAF_PATH};
+use super::{Framing, LEAF_PATH, extension};
 
 /// Browsers send all of a site's cookies, so this leaves room for several JWTs.
 pub(super) const MAX_HEAD: usize = 32 << 10;
@@ -15,9 +15,6 @@ pub(super) const MAX_HEADERS: usize = 128;
 
 /// The constant of RFC 6455 that an accepted key is hashed with.
 const KEY_SUFFIX: &str = "258EAFA5-E914-47DA-95CA-C5AB0DC85B11";
-
-pub(super) const DEFLATE: &str =
-    "permessage-deflate; server_no_context_takeover; client_no_context_takeover";
 
 const BAD_REQUEST: &str = "400 Bad Request";
 const TOO_LARGE: &str = "431 Request Header Fields Too Large";
@@ -94,17 +91,20 @@ impl Request<'_> {
         let key = self.key().map_err(|why| Refusal::new(BAD_REQUEST, why))?;
         self.check_origin(options)
             .map_err(|why| Refusal::new("403 Forbidden", format!("origin not allowed: {why}")))?;
+        let mut offers =
+            self.items("Sec-WebSocket-Extensions", ',').filter(|_| options.compression);
+        let deflate = offers.find_map(extension::accept);
         let framing = Framing {
             input_is_masked: self.header("Nats-No-Masking") != Some("true"),
             masks_output: false,
-            compression: options.compression && self.offers_deflate(),
+            compression: deflate.is_some(),
             // A server compresses all that it has to send as one message.
             max_inflated: if is_leaf { usize::MAX } else { max_inflated },
         };
         let mut transport = Transport::from(TransportKind::WebSocket);
         transport.cookies = self.cookies(options);
         transport.forwarded_for = self.header("X-Forwarded-For").and_then(|ip| ip.parse().ok());
-        let response = response(key, framing, options);
+        let response = response(key, framing, deflate.as_deref(), options);
         Ok(Upgrade { request_len: self.len, response, framing, transport, is_leaf })
     }
 
@@ -141,17 +141,6 @@ impl Request<'_> {
         let host = self.header("Host").unwrap_or_default();
         let mut origins = self.values("Origin").chain(self.values("Sec-WebSocket-Origin"));
         origins.try_for_each(|origin| check_origin(options, &String::from_utf8_lossy(origin), host))
-    }
-
-    /// An offer that asks the server for a smaller window is passed over.
-    fn offers_deflate(&self) -> bool {
-        self.items("Sec-WebSocket-Extensions", ',').any(|offer| {
-            let offer = offer.to_ascii_lowercase();
-            let mut parts = offer.split(';').map(str::trim);
-            parts.next() == Some("permessage-deflate")
-                && !parts
-                    .any(|part| part.starts_with("server_max_window_bits") && !part.contains("15"))
-        })
     }
 
     fn cookies(&self, options: &WebSocket) -> Cookies {
@@ -193,13 +182,13 @@ pub(super) fn accept_key(key: &str) -> String {
     BASE64.encode(&sha1_smol::Sha1::from([key, KEY_SUFFIX].concat()).digest().bytes())
 }
 
-fn response(key: &str, framing: Framing, options: &WebSocket) -> String {
+fn response(key: &str, framing: Framing, deflate: Option<&str>, options: &WebSocket) -> String {
     let accept = accept_key(key);
     let headers = [
         Some(("Upgrade", "websocket")),
         Some(("Connection", "Upgrade")),
         Some(("Sec-WebSocket-Accept", &*accept)),
-        framing.compression.then_some(("Sec-WebSocket-Extensions", DEFLATE)),
+        deflate.map(|answer| ("Sec-WebSocket-Extensions", answer)),
         (!framing.input_is_masked).then_some(("Nats-No-Masking", "true")),
     ];
     let configured = options.headers.iter().map(|(name, value)| (&**name, &**value));

@@ -5,6 +5,7 @@ mod embedding;
 mod flow;
 mod keepalive;
 mod messaging;
+mod panics;
 mod program;
 mod tracing;
 

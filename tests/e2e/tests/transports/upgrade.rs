@@ -50,6 +50,15 @@ fn upgrade_is_answered_with_what_was_agreed(target: Target) {
     assert_eq!(info["port"], address(&server).port());
 }
 
+#[test]
+fn first_valid_offer_is_taken_and_its_window_is_repeated() {
+    let server = launch(Target::Tokio, "compression: true", "").start();
+    let offers = "Sec-WebSocket-Extensions: permessage-deflate; server_max_window_bits=10, \
+                  permessage-deflate; server_max_window_bits=15\r\n";
+    let head = exchange(&mut dial(&server), &request(offers));
+    assert!(head.contains("_takeover; server_max_window_bits=15\r\n"), "{head}");
+}
+
 fn request_that_is_no_upgrade_is_refused(target: Target) {
     let server = launch(target, "", "").start();
     for (good, bad, expected) in [

@@ -151,7 +151,8 @@ fn a_commit_is_one_write_and_one_sync() {
     let ids = [(); 3].map(|()| rig.store.create_stream(Storage::File, b"meta"));
     for id in ids {
         rig.store.create_consumer(id, b"meta");
-        let message = Stored { seq: 1, time: rig.now, subject: b"a", headers: b"", payload: b"" };
+        let message =
+            Stored { seq: 1, time: Date::UNIX_EPOCH, subject: b"a", headers: b"", payload: b"" };
         rig.store.append(id, &message).unwrap();
     }
     rig.store.log.reserve(&mut *rig.store.folder.disk, 1000).unwrap();

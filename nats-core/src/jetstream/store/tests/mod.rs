@@ -13,7 +13,7 @@ use model::Model;
 
 use super::sim::{SimDisk, for_each_seed};
 use super::*;
-use crate::Time;
+use crate::{Date, Time};
 
 const ON_DISK: &[Storage] = &[Storage::File, Storage::Compressed];
 
@@ -82,7 +82,8 @@ impl Rig {
     /// Adds a message on `subject`, with no regard to the model.
     fn publish(&mut self, id: StreamId, subject: &str, payload: &[u8]) -> Result<u64, StoreError> {
         let (seq, subject) = (self.store.index(id).last_seq() + 1, subject.as_bytes());
-        self.store.append(id, &Stored { seq, time: self.now, subject, headers: &[], payload })?;
+        self.store
+            .append(id, &Stored { seq, time: Date::UNIX_EPOCH, subject, headers: &[], payload })?;
         self.store.commit(Flush::Sync)?;
         self.maintain();
         Ok(seq)

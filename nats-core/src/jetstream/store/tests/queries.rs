@@ -59,7 +59,8 @@ fn a_used_sequence_or_an_endless_subject_is_refused_and_changes_nothing() {
     let id = rig.store.create_stream(Storage::File, b"");
     rig.publish(id, "a", b"first").unwrap();
     let before = Model::of(&mut rig.store);
-    let message = Stored { seq: 2, time: rig.now, subject: b"a", headers: b"", payload: b"" };
+    let message =
+        Stored { seq: 2, time: Date::UNIX_EPOCH, subject: b"a", headers: b"", payload: b"" };
     for seq in [0, 1, u64::MAX] {
         assert_eq!(
             rig.store.append(id, &Stored { seq, ..message }),

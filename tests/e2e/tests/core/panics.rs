@@ -1,0 +1,49 @@
+//! A panic inside the server.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use natsd_e2e::{Api, Client, Options, Tap, Target, on_every_runtime};
+use serde_json::{Value, json};
+
+on_every_runtime!(
+    panic_in_jetstream_stops_the_server_and_loses_nothing,
+    panic_in_a_reload_handler_stops_the_server,
+    server_that_is_shut_down_stops_with_no_error,
+);
+
+async fn panic_in_jetstream_stops_the_server_and_loses_nothing(target: Target) {
+    let (store, tap) = (tempfile::tempdir().unwrap(), Arc::<Tap>::default());
+    let options = Target::options(&format!("jetstream {{ store_dir: {:?} }}", store.path()));
+    let server = target.embed_tapped(options.clone(), tap.clone());
+    let mut client = Client::connect(server.address());
+    client.ok("STREAM.CREATE.S", json!({"name": "S"}));
+    assert_eq!(client.request("S", "kept").json()["seq"], 1);
+
+    tap.jobs_panic.store(true, SeqCst);
+    client.publish("S", "never acknowledged");
+    let error = server.stopped().await.unwrap_err().to_string();
+    assert!(error.contains("the tap makes jobs panic"), "{error}");
+    client.expect_closed();
+    server.shutdown().await;
+
+    let server = target.embed(options);
+    let info = Client::connect(server.address()).ok("STREAM.INFO.S", Value::Null);
+    assert_eq!(info["state"]["messages"], 1);
+}
+
+async fn panic_in_a_reload_handler_stops_the_server(target: Target) {
+    let server = target.embed_config(
+        "accounts { S { users: [{user: s, password: s}] } }, system_account: S, no_auth_user: s",
+    );
+    server.on_reload_request(|| panic!("no reload today"));
+    let mut client = Client::connect(server.address());
+    client.publish(&format!("$SYS.REQ.SERVER.{}.RELOAD inbox", server.info().server_id), "");
+    assert!(server.stopped().await.unwrap_err().to_string().contains("no reload today"));
+}
+
+async fn server_that_is_shut_down_stops_with_no_error(target: Target) {
+    let server = target.embed(Options::ephemeral());
+    let (stopped, ()) = futures_lite::future::zip(server.stopped(), server.shutdown()).await;
+    stopped.unwrap();
+}
