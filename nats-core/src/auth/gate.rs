@@ -293,10 +293,9 @@ impl Peer {
         login.and_then(|login| login.nonce.as_deref()).unwrap_or_default()
     }
 
-    /// Who it claimed to be, if it was refused at once.
-    pub(crate) fn refused_user(&self) -> Option<&str> {
-        let login = self.login.as_ref().filter(|login| login.standing == Standing::Refused)?;
-        login.claim().filter(|_| self.user().is_empty()).map(|(_, name)| name)
+    /// Who it claimed to be, if it was refused, or came in where no login is required.
+    pub(crate) fn unverified_user(&self) -> Option<&str> {
+        self.login.as_ref()?.claim().filter(|_| self.user().is_empty()).map(|(_, name)| name)
     }
 
     /// What a JWT says of its user, if it was admitted by one.

@@ -244,7 +244,7 @@ pub(crate) struct Accstatz {
 impl Accstatz {
     pub(super) fn new(options: &AccstatzOptions, origin: Origin, router: &Router) -> Self {
         let asked = router.accounts().filter(|account| options.covers(account));
-        Self { origin, account_statz: asked.map(AccountStat::new).collect() }
+        Self { origin, account_statz: asked.map(|it| AccountStat::new(it, router)).collect() }
     }
 }
 
@@ -262,10 +262,16 @@ pub(crate) struct AccountStat {
 }
 
 impl AccountStat {
-    pub(crate) fn new(account: &AccountState) -> Self {
+    pub(crate) fn new(account: &AccountState, router: &Router) -> Self {
+        let routes = router.options().cluster.port.is_none().then(DataStats::default);
         let by_link = |mut all: Traffic, leaves: Traffic| {
             all += leaves;
-            TrafficByLink { all: all.into(), leafs: leaves.into(), ..TrafficByLink::default() }
+            TrafficByLink {
+                all: all.into(),
+                gateways: DataStats::default(),
+                routes,
+                leafs: leaves.into(),
+            }
         };
         Self {
             acc: account.config.name.clone(),
@@ -282,12 +288,14 @@ impl AccountStat {
 }
 
 /// All traffic, and the parts of it that went over links to other servers.
-#[derive(Debug, Clone, Copy, Default, Serialize)]
+#[derive(Debug, Clone, Copy, Serialize)]
 struct TrafficByLink {
     #[serde(flatten)]
     all: DataStats,
     gateways: DataStats,
-    routes: DataStats,
+    /// Left out in a cluster, since the traffic of routes is not counted by account.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    routes: Option<DataStats>,
     leafs: DataStats,
 }
 

@@ -39,7 +39,7 @@ pub struct ConnectionReport {
     account: Arc<Account>,
     rights: Option<Arc<Rights>>,
     pub(crate) principal: Option<Arc<Principal>>,
-    refused_user: Option<Box<str>>,
+    unverified_user: Option<Box<str>>,
     transport: Option<Arc<Transport>>,
 }
 
@@ -59,9 +59,9 @@ impl ConnectionReport {
         self.rights.as_ref().map_or("", |rights| &rights.grant.user)
     }
 
-    /// The user that it was admitted as or, if it was refused, that it claimed to be.
+    /// The user that it was admitted as or, failing that, that it claimed to be.
     pub(crate) fn claimed_user(&self) -> &str {
-        self.refused_user.as_deref().unwrap_or(self.user())
+        self.unverified_user.as_deref().unwrap_or(self.user())
     }
 
     pub(crate) fn account_tag(&self) -> &str {
@@ -131,7 +131,7 @@ impl Router {
             account: self.accounts[peer.account].config.clone(),
             rights: peer.rights.clone(),
             principal: peer.principal().cloned(),
-            refused_user: peer.refused_user().map(Box::from),
+            unverified_user: peer.unverified_user().map(Box::from),
             transport: peer.transport.clone(),
         }
     }

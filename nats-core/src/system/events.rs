@@ -54,7 +54,7 @@ impl<Detail> Advisory<Detail> {
 
 impl Advisory<AccountStat> {
     pub(super) fn of_account(account: AccountId, router: &Router, now: Time) -> Self {
-        let stat = AccountStat::new(router.account_state(account));
+        let stat = AccountStat::new(router.account_state(account), router);
         Self::new("account_connections", stat, router, now)
     }
 }

@@ -92,6 +92,7 @@ struct Login {
     authorized_user: String,
     #[serde(skip_serializing_if = "is_default")]
     account: String,
+    #[serde(skip_serializing_if = "is_default")]
     name_tag: String,
     #[serde(flatten)]
     principal: Option<Arc<Principal>>,
@@ -100,10 +101,11 @@ struct Login {
 impl Login {
     fn new(report: &ConnectionReport) -> Self {
         let account = Some(report.account()).filter(|&name| name != Account::GLOBAL);
+        let has_tag = account.is_some() || report.closed.is_none();
         Self {
             authorized_user: report.claimed_user().into(),
             account: account.unwrap_or_default().into(),
-            name_tag: report.account_tag().into(),
+            name_tag: if has_tag { report.account_tag().into() } else { String::new() },
             principal: report.principal.clone(),
         }
     }

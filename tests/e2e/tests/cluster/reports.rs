@@ -60,6 +60,10 @@ fn routes_are_listed_and_counted_apart_from_clients() {
     assert_eq!(varz["cluster"]["name"], "c");
     assert_eq!(varz["cluster"]["urls"], json!([format!("127.0.0.1:{}", seed.port)]));
     assert_eq!(other.process.get("/connz?state=any").json()["total"], 1);
+    assert_eq!(
+        other.process.get("/accstatz").json()["account_statz"][0]["sent"].get("routes"),
+        None
+    );
     let metrics = other.process.get("/metrics").body;
     let sent = format!("nats_route_out_bytes_total{{remote=\"n{}\"}} 5\n", seed.port);
     assert!(metrics.contains("nats_routes 1\n") && metrics.contains(&sent), "{metrics}");

@@ -34,7 +34,11 @@ fn failed_login_shows_the_user_that_it_claimed(target: Target) {
         eventually("it is listed", || list(&server, "state=closed", "cid").len() > earlier);
     }
     assert_eq!(list(&server, "state=closed&auth=1", "authorized_user"), ["a", "x", "[REDACTED]"]);
-    assert_eq!(list(&server, "state=closed&user=x", "cid").len(), 1);
+    assert_eq!(list(&server, "state=closed&auth=1&user=x", "name_tag"), [Value::Null]);
+
+    let open = start(target, "");
+    let _client = connect(&open, r#""user":"anyone""#);
+    assert_eq!(list(&open, "auth=1", "authorized_user"), ["anyone"]);
 }
 
 fn a_connection_shows_its_traffic_and_subscriptions(target: Target) {
