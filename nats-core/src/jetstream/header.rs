@@ -56,6 +56,11 @@ pub(super) fn get<'a>(block: &'a [u8], name: &str) -> Option<&'a [u8]> {
     (!value.is_empty()).then_some(value)
 }
 
+/// Whether some clients would take the field name `key` for `name`, as they fold case and trim.
+pub(super) fn is_alike(key: &[u8], name: &str) -> bool {
+    key.trim_ascii().eq_ignore_ascii_case(name.as_bytes())
+}
+
 pub(super) fn parse<T: FromStr>(text: &[u8]) -> Option<T> {
     str::from_utf8(text).ok()?.parse().ok()
 }
@@ -83,9 +88,9 @@ impl<'a> Builder<'a> {
         Self::without(buffer, block, &[])
     }
 
-    /// Starts with the fields of `block` that have none of the `names`.
+    /// Starts with the fields of `block` that no client would take for one of the `names`.
     pub(super) fn without(buffer: &'a mut Vec<u8>, block: &[u8], names: &[&str]) -> Self {
-        Self::keeping(buffer, block, |key| names.iter().all(|name| name.as_bytes() != key))
+        Self::keeping(buffer, block, |key| !names.iter().any(|name| is_alike(key, name)))
     }
 
     /// Starts with the fields of `block` whose names pass a test.
@@ -153,7 +158,7 @@ mod tests {
     #[test]
     fn fields_are_dropped_and_added_and_an_empty_block_vanishes() {
         let buffer = &mut Vec::new();
-        let block = Builder::without(buffer, BLOCK, &["A", "B"]).add("C", 3).finish();
+        let block = Builder::without(buffer, BLOCK, &["A", "b"]).add("C", 3).finish();
         assert_eq!(block, b"NATS/1.0\r\nX-A: A: 0\r\nC: 3\r\n\r\n");
         assert_eq!(Builder::without(buffer, BLOCK, &["X-A", "A", "B"]).finish(), b"");
     }

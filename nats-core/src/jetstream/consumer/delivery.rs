@@ -24,6 +24,8 @@ const SHORT_TURN: usize = 64 << 10;
 /// How long to wait after the store could not read a message.
 const READ_RETRY: Duration = Duration::from_secs(1);
 
+const PIN_ID: &str = "Nats-Pin-Id";
+
 /// The next message to send.
 #[derive(Debug, Clone, Copy)]
 struct Next {
@@ -199,13 +201,15 @@ fn decorate<'a>(
     pin: Option<&str>,
     buffer: &'a mut Vec<u8>,
 ) -> Message<'a> {
-    let mut headers = Builder::extending(buffer, message.headers);
+    let added = [headers_only.then_some(header::MSG_SIZE), pin.map(|_| PIN_ID)];
+    let is_kept = |key: &[u8]| !added.iter().flatten().any(|name| header::is_alike(key, name));
+    let mut headers = Builder::keeping(buffer, message.headers, is_kept);
     if headers_only {
         headers = headers.add(header::MSG_SIZE, message.payload.len());
         message.payload = b"";
     }
     if let Some(pin) = pin {
-        headers = headers.add("Nats-Pin-Id", pin);
+        headers = headers.add(PIN_ID, pin);
     }
     message.with_headers(headers.finish())
 }

@@ -19,6 +19,10 @@ use crate::subject;
 /// The most subjects that one request may ask for the last message of.
 const MAX_MULTI: usize = 1024;
 
+const STREAM: &str = "Nats-Stream";
+const SUBJECT: &str = "Nats-Subject";
+const SEQUENCE: &str = "Nats-Sequence";
+const TIME_STAMP: &str = "Nats-Time-Stamp";
 const NUM_PENDING: &str = "Nats-Num-Pending";
 
 /// Why a direct get fails, as the status that says so.
@@ -28,16 +32,25 @@ const BAD_REQUEST: Status = "408 Bad Request";
 const NOT_FOUND: Status = "404 Message Not Found";
 
 /// Starts the headers of a copy of `message`, which say where it is from.
+///
+/// A message that was itself such a copy has headers about another stream, which are left out.
+/// So is its `Nats-Msg-Size` if the copy is `headers_only`, and will get its own.
 pub(super) fn describe<'a>(
     buffer: &'a mut Vec<u8>,
     stream: &str,
     message: &Stored<'_>,
+    headers_only: bool,
 ) -> Builder<'a> {
-    Builder::extending(buffer, message.headers)
-        .add_bytes("Nats-Stream", stream.as_bytes())
-        .add_bytes("Nats-Subject", message.subject)
-        .add("Nats-Sequence", message.seq)
-        .add("Nats-Time-Stamp", Timestamp::from(message.time))
+    let origin = [STREAM, SUBJECT, SEQUENCE, TIME_STAMP, header::LAST_SEQUENCE, NUM_PENDING];
+    let is_kept = |key: &[u8]| {
+        let mut replaced = origin.into_iter().chain(headers_only.then_some(header::MSG_SIZE));
+        !replaced.any(|name| header::is_alike(key, name))
+    };
+    Builder::keeping(buffer, message.headers, is_kept)
+        .add_bytes(STREAM, stream.as_bytes())
+        .add_bytes(SUBJECT, message.subject)
+        .add(SEQUENCE, message.seq)
+        .add(TIME_STAMP, Timestamp::from(message.time))
 }
 
 impl GetMessage {
@@ -285,7 +298,7 @@ impl Stream {
             .load(self.id, seq)
             .map_err(|_| "500 Message Could Not Be Read")?
             .ok_or(NOT_FOUND)?;
-        let mut headers = describe(&mut cx.header_buffer, &self.config().name, &message);
+        let mut headers = describe(&mut cx.header_buffer, &self.config().name, &message, false);
         if let Some((left, last)) = place {
             headers = headers.add(NUM_PENDING, left).add(header::LAST_SEQUENCE, last);
         }

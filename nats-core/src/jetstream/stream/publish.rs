@@ -264,7 +264,12 @@ impl Stream {
         {
             return;
         }
-        let headers = direct::describe(&mut cx.header_buffer, &self.config().name, stored);
+        let headers = direct::describe(
+            &mut cx.header_buffer,
+            &self.config().name,
+            stored,
+            settings.headers_only,
+        );
         let headers = headers.add(header::LAST_SEQUENCE, previous);
         let (headers, payload) = match settings.headers_only {
             true => (headers.add(header::MSG_SIZE, stored.payload.len()), &[][..]),

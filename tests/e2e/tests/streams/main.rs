@@ -3,6 +3,7 @@
 mod atomic;
 mod counters;
 mod fast;
+mod headers;
 mod mirrors;
 mod remote;
 mod schedules;

@@ -99,10 +99,12 @@ impl<'a> Schedule<'a> {
     /// The headers of the message that the schedule on `subject` makes from one with `headers`.
     fn headers(&self, subject: &[u8], headers: &[u8], next: Option<Date>) -> Vec<u8> {
         let is_kept = |name: &[u8]| {
-            let is = |other: &str| name == other.as_bytes();
+            let is = |other: &str| header::is_alike(name, other);
             !(name.starts_with(header::SCHEDULE.as_bytes())
                 || name.starts_with(header::EXPECTED_PREFIX)
-                || [header::MSG_ID, header::TTL, header::ROLLUP].into_iter().any(is))
+                || [SCHEDULER, NEXT, header::MSG_ID, header::TTL, header::ROLLUP]
+                    .into_iter()
+                    .any(is))
         };
         let mut buffer = Vec::new();
         let mut fields =

@@ -180,7 +180,7 @@ impl Stream {
             let is_spent = name.starts_with(header::EXPECTED_PREFIX)
                 || name.starts_with(header::BATCH_PREFIX)
                 || name == header::REQUEST_INFO.as_bytes();
-            !is_spent && (provenance.is_none() || name != header::STREAM_SOURCE.as_bytes())
+            !is_spent && (provenance.is_none() || !header::is_alike(name, header::STREAM_SOURCE))
         };
         let buffer = &mut Vec::new();
         let headers = Builder::keeping(buffer, message.headers, is_kept);
