@@ -8,7 +8,7 @@ use core::time::Duration;
 use crate::config::{AccountJetStream, JetStream as Settings};
 use crate::jetstream::api::{
     self, AckPolicy, ApiError, ApiResult, ConsumerConfig, DeliverPolicy, Nanos, PriorityPolicy,
-    Retention, StreamConfig, require,
+    Retention, StreamConfig, Timestamp, require,
 };
 use crate::jetstream::post;
 use crate::subject;
@@ -93,7 +93,8 @@ impl ConsumerConfig {
     }
 
     pub(in crate::jetstream) fn note_required_level(&mut self) {
-        let level_1 = self.pause_until.is_some() || self.priority_policy != PriorityPolicy::None;
+        let has_pause = self.pause_until.is_some_and(|until| until != Timestamp::default());
+        let level_1 = has_pause || self.priority_policy != PriorityPolicy::None;
         let level = if self.ack_policy == AckPolicy::FlowControl { 4 } else { level_1.into() };
         self.metadata.require_level(level);
     }

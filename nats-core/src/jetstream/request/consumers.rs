@@ -129,6 +129,7 @@ impl JetStream {
         name: &str,
     ) -> ApiResult<ConsumerPaused> {
         let PauseConsumer { pause_until } = call.body.parse_optional()?;
+        let pause_until = pause_until.in_utc();
         let (stream, key, cx) = self.consumer(call, stream, name)?;
         let mut config = stream.consumer_mut(key).config().clone();
         config.pause_until = Some(pause_until).filter(|&until| until != Timestamp::default());

@@ -11,7 +11,7 @@ use crate::Level;
 use crate::jetstream::address::ConsumerKey;
 use crate::jetstream::api::{
     self, AckPolicy, ApiError, ApiResult, ConsumerAction, ConsumerConfig, ConsumerLimits,
-    CreateConsumer, DeliverPolicy, Retention, StreamConfig, require,
+    CreateConsumer, DeliverPolicy, Retention, StreamConfig, Timestamp, require,
 };
 use crate::jetstream::consumer::{Bounds, Consumer, Home, Life};
 use crate::jetstream::context::Context;
@@ -94,7 +94,7 @@ impl Stream {
         let existing = self.find_consumer(&config.name).ok();
         if let Some(key) = existing {
             // Only a request to pause changes that.
-            config.pause_until = self.consumers[&key].config().pause_until;
+            config.pause_until = self.consumers[&key].config().pause_until.map(Timestamp::in_utc);
         }
         let limits = cx.accounts[self.account].limits.clone();
         config.normalize(

@@ -38,7 +38,7 @@ impl Ttl {
         }
         let seconds = match str::from_utf8(text).ok().and_then(duration::parse) {
             Some(duration) => Some(duration.as_secs()).filter(|&seconds| seconds > 0),
-            None => header::parse(text),
+            None => header::parse(text).filter(|&n: &u64| text[0] != b'+' && n <= i64::MAX as u64),
         };
         let seconds = seconds.ok_or(ApiError::TTL_INVALID)?;
         Ok((seconds > 0).then(|| Self::For(Duration::from_secs(seconds))))

@@ -10,3 +10,4 @@ mod schedules;
 mod session;
 mod settings;
 mod sources;
+mod times;

@@ -30,10 +30,7 @@ impl Timing {
         });
         let (pattern, zone) = (str::from_utf8(pattern).unwrap_or_default(), zone.transpose()?);
         let timing = match (pattern.split_once(' '), zone) {
-            (Some(("@at", date)), None) => date
-                .parse::<jiff::Timestamp>()
-                .ok()
-                .map(|date| Self::At(Timestamp::from(date).date())),
+            (Some(("@at", date)), None) => Timestamp::parse(date).map(|date| Self::At(date.date())),
             (Some(("@every", span)), None) => {
                 duration::parse(span).filter(|span| span.as_secs() > 0).map(Self::Every)
             }
