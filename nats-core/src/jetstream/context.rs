@@ -14,6 +14,7 @@ use super::agenda::Agenda;
 use super::api::{Advisory, Storage, Topic};
 use super::caller::Caller;
 use super::post::Post;
+use super::refusals::Refusals;
 use super::store::Store;
 use super::stream::BatchTotals;
 use crate::protocol::{Message, json};
@@ -48,6 +49,7 @@ pub(super) struct Context {
     /// Whether a stream has taken a message in this step.
     pub(super) has_stored: bool,
     pub(super) post: Post,
+    pub(super) refusals: Refusals,
     pub(super) agenda: Agenda,
     pub(super) accounts: Accounts,
     pub(super) router: Neighbour,

@@ -18,6 +18,7 @@ use super::backup::Transfers;
 use super::caller::Caller;
 use super::context::{Capacity, Context, Neighbour, RouterAccess, TimeZones};
 use super::post::Post;
+use super::refusals::Refusals;
 use super::store::{Disk, DiskError, Flush, Store, StoreError, StreamId};
 use super::stream::{BatchTotals, Stream};
 use crate::router::AccountId;
@@ -86,6 +87,7 @@ impl JetStream {
             store: Store::open(disk, rng.u64(..)).map_err(OpenError)?,
             has_stored: false,
             post: Post::default(),
+            refusals: Refusals::default(),
             agenda: Agenda::default(),
             accounts: Accounts::default(),
             router,

@@ -25,6 +25,7 @@ mod feed_tests;
 mod header;
 mod machine;
 mod post;
+mod refusals;
 mod report;
 mod request;
 mod roster;

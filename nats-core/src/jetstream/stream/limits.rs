@@ -5,6 +5,7 @@ use super::publish::Arrival;
 use super::{Stream, store_kind};
 use crate::jetstream::api::{self, ApiError, ApiResult, Discard, require};
 use crate::jetstream::context::Context;
+use crate::jetstream::refusals::Limit;
 use crate::protocol::Message;
 
 impl Stream {
@@ -14,7 +15,7 @@ impl Stream {
         &self,
         arrival: &Arrival<'_>,
         ahead: &Ahead<'_>,
-        cx: &Context,
+        cx: &mut Context,
     ) -> ApiResult<u64> {
         let size = self.check_size(arrival, ahead, cx)?;
         if self.config().discard == Discard::New {
@@ -35,7 +36,7 @@ impl Stream {
         &self,
         arrival: &Arrival<'_>,
         ahead: &Ahead<'_>,
-        cx: &Context,
+        cx: &mut Context,
     ) -> ApiResult<u64> {
         let (config, message) = (self.config(), arrival.message);
         self.check_max_msg_size(message)?;
@@ -43,16 +44,15 @@ impl Stream {
 
         let size = store_kind(config).size_of(message.subject, message.headers, message.payload);
         let (storage, account) = (config.storage, &cx.accounts[self.account]);
-        require(
-            cx.accounts.total[storage].used + ahead.bytes <= cx.max_bytes(storage),
-            ApiError::INSUFFICIENT_RESOURCES,
-        )?;
-        require(
-            account
-                .max_bytes(storage)
-                .is_none_or(|most| account.share[storage].used + ahead.bytes + size <= most),
-            ApiError::ACCOUNT_RESOURCES_EXCEEDED,
-        )?;
+        if cx.accounts.total[storage].used + ahead.bytes > cx.max_bytes(storage) {
+            cx.log_refusal(Limit::Server(storage));
+            return Err(ApiError::INSUFFICIENT_RESOURCES);
+        }
+        let held = account.share[storage].used + ahead.bytes;
+        if account.max_bytes(storage).is_some_and(|most| held + size > most) {
+            cx.log_refusal(Limit::Account(self.account, storage));
+            return Err(ApiError::ACCOUNT_RESOURCES_EXCEEDED);
+        }
         // Making room for it would empty the stream, and then drop it too.
         if api::limit(config.max_bytes).is_some_and(|most| size > most) {
             return Err(ApiError::store_failed("maximum bytes exceeded"));

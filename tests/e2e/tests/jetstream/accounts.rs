@@ -12,6 +12,7 @@ on_every_server!(
     an_account_is_held_to_its_limits,
     the_limits_of_a_tier_are_shown_under_its_name,
     the_server_is_held_to_its_limits,
+    a_limit_that_refuses_messages_is_logged_at_a_bounded_rate,
     an_account_that_loses_jetstream_finds_its_streams_again,
     the_api_is_served_under_the_domain_too,
     permissions_hold_under_the_domain_too,
@@ -89,6 +90,25 @@ fn the_server_is_held_to_its_limits(target: Target) {
     assert_eq!(client.request("S", "").json()["error"]["err_code"], 10023);
     client.ok("CONSUMER.CREATE.R.c", json!({"stream_name": "R", "config": {"durable_name": "c"}}));
     assert_eq!(client.error("CONSUMER.CREATE.R.d", json!({"stream_name": "R"})), 10026);
+}
+
+fn a_limit_that_refuses_messages_is_logged_at_a_bounded_rate(target: Target) {
+    let config = accounts("jetstream { max_file: 500, max_mem: 500 }", "jetstream: enabled");
+    let server = target.config(config.replace("data }", "data, max_mem: 5000 }")).start();
+    for (user, storage, error, line) in [
+        ("a", "file", 10002, r#"file resource limits exceeded for account: "A""#),
+        ("a", "memory", 10002, r#"memory resource limits exceeded for account: "A""#),
+        ("b", "memory", 10023, "memory resource limits exceeded for server"),
+    ] {
+        let mut client = server.log_in(user, user);
+        let settings = json!({"name": storage, "storage": storage});
+        client.ok(&format!("STREAM.CREATE.{storage}"), settings);
+        let started = std::time::Instant::now();
+        (0..200).for_each(|_| client.publish(storage, [0; 100]));
+        assert_eq!(client.request(storage, [0; 100]).json()["error"]["err_code"], error);
+        server.wait_for_log(line);
+        assert!(server.log().matches(line).count() as u64 <= 2 + started.elapsed().as_secs());
+    }
 }
 
 fn an_account_that_loses_jetstream_finds_its_streams_again(target: Target) {
