@@ -1,3 +1,4 @@
+use alloc::collections::BTreeMap;
 use alloc::string::String;
 use core::time::Duration;
 
@@ -36,6 +37,8 @@ pub struct JetStream {
     pub max_batches_per_stream: Option<u64>,
     /// How long a batch may go without a message. Without one, 10 seconds.
     pub batch_timeout: Option<Duration>,
+    /// The most replicated streams and consumers. There are none, so reports alone show it.
+    pub(crate) max_ha_assets: Option<u64>,
 }
 
 impl Default for JetStream {
@@ -56,6 +59,7 @@ impl Default for JetStream {
             max_batches: None,
             max_batches_per_stream: None,
             batch_timeout: None,
+            max_ha_assets: None,
         }
     }
 }
@@ -82,6 +86,21 @@ pub struct AccountJetStream {
     pub max_bytes_required: bool,
     /// Whether a JWT gave these as the limits of streams with one replica.
     pub(crate) is_tiered: bool,
+    /// The limits as a JWT states them, by tier. Those that are for no tier have an empty name.
+    pub(crate) claimed: BTreeMap<String, StatedLimits>,
+}
+
+/// An account's limits as `$JS.API.INFO` gives them, where -1 means none.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Serialize)]
+pub(crate) struct StatedLimits {
+    pub(crate) max_memory: i64,
+    pub(crate) max_storage: i64,
+    pub(crate) max_streams: i64,
+    pub(crate) max_consumers: i64,
+    pub(crate) max_ack_pending: i64,
+    pub(crate) memory_max_stream_bytes: i64,
+    pub(crate) storage_max_stream_bytes: i64,
+    pub(crate) max_bytes_required: bool,
 }
 
 impl AccountJetStream {

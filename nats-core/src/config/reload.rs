@@ -149,6 +149,7 @@ const SETTINGS: &[Setting] = &[
     live!("jetstream.limits.max_ack_pending", jetstream.max_ack_pending),
     live!("jetstream.limits.max_request_batch", jetstream.max_request_batch),
     live!("jetstream.limits.default_max_consumers", jetstream.default_max_consumers),
+    live!("jetstream.limits.max_ha_assets", jetstream.max_ha_assets),
     live!("jetstream.limits.duplicate_window", jetstream.max_duplicate_window),
     live!("jetstream.limits.batch.max_msgs", jetstream.max_batch_messages),
     live!("jetstream.limits.batch.max_inflight_total", jetstream.max_batches),

@@ -92,9 +92,10 @@ impl Accounts {
         self.total[storage].exchange(old, new);
     }
 
+    /// Counts a request to the API, unless its account has no JetStream.
     pub(super) fn count_request(&mut self, id: AccountId, failed: bool) {
-        let own = self.enabled.get_mut(&id).map(|account| &mut account.api);
-        for stats in own.into_iter().chain([&mut self.api]) {
+        let Some(account) = self.enabled.get_mut(&id) else { return };
+        for stats in [&mut account.api, &mut self.api] {
             stats.total += 1;
             stats.errors += u64::from(failed);
         }

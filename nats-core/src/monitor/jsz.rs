@@ -18,7 +18,9 @@ pub(crate) struct JetStreamScope {
     pub(crate) accounts: bool,
     pub(crate) streams: bool,
     pub(crate) consumer: bool,
+    pub(crate) direct_consumer: bool,
     pub(crate) config: bool,
+    pub(crate) raft: bool,
     pub(crate) offset: i64,
     pub(crate) limit: i64,
 }
@@ -29,8 +31,8 @@ impl JetStreamScope {
     }
 
     pub(super) fn read(url: Parameters<'_>) -> Result<Self, QueryError> {
-        // A server that replicates nothing leads all its streams, and has no Raft groups.
-        for unneeded in ["leader-only", "stream-leader-only", "raft"] {
+        // A server that replicates nothing leads all its streams.
+        for unneeded in ["leader-only", "stream-leader-only"] {
             url.flag(unneeded)?;
         }
         Ok(Self {
@@ -38,7 +40,9 @@ impl JetStreamScope {
             accounts: url.flag("accounts")?,
             streams: url.flag("streams")?,
             consumer: url.flag("consumers")?,
+            direct_consumer: url.flag("direct-consumers")?,
             config: url.flag("config")?,
+            raft: url.flag("raft")?,
             offset: url.int("offset")?,
             limit: url.int("limit")?,
         })
@@ -54,7 +58,11 @@ pub(crate) struct JetStreamReport {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) limits: Option<Limits>,
     pub(crate) streams: usize,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) streams_leader: usize,
     pub(crate) consumers: usize,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) consumers_leader: usize,
     pub(crate) messages: u64,
     pub(crate) bytes: u64,
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -110,7 +118,17 @@ pub(crate) struct Limits {
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) max_ack_pending: Option<u64>,
     #[serde(skip_serializing_if = "is_default")]
+    pub(crate) max_ha_assets: Option<u64>,
+    #[serde(skip_serializing_if = "is_default")]
     pub(crate) max_duplicate_window: Option<Nanos>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) max_batch_inflight_per_stream: Option<u64>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) max_batch_inflight_total: Option<u64>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) max_batch_size: Option<u64>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) max_batch_timeout: Option<Nanos>,
     pub(crate) default_max_consumers: i64,
 }
 

@@ -15,7 +15,7 @@ use super::{Body, Claims, Revocations, Terms, is_allowed_subject, limit};
 use crate::auth::KeyKind;
 use crate::config::{
     Account, AccountJetStream, AccountLimits, Destination, Export, Import, Mapping, ResponseType,
-    ShareKind,
+    ShareKind, StatedLimits,
 };
 use crate::subject;
 
@@ -217,8 +217,8 @@ impl Claims<AccountBody> {
             },
             // Streams here have one replica, so only that tier applies.
             jetstream: match limits.tiered_limits.get(AccountJetStream::TIER) {
-                Some(tier) => tier.to_limits(true),
-                None => limits.jetstream.to_limits(false),
+                Some(tier) => tier.to_limits(true, &limits.tiered_limits),
+                None => limits.jetstream.to_limits(false, [(&String::new(), &limits.jetstream)]),
             },
             name_in_jwt: Some(self.name.clone()).filter(|name| !name.is_empty()),
             ..Account::new(&self.subject)
@@ -285,7 +285,24 @@ fn check_subject(subject: &str) -> Result<(), String> {
 }
 
 impl JetStreamClaims {
-    fn to_limits(&self, is_tiered: bool) -> Option<AccountJetStream> {
+    fn to_stated(&self) -> StatedLimits {
+        StatedLimits {
+            max_memory: self.mem_storage,
+            max_storage: self.disk_storage,
+            max_streams: self.streams,
+            max_consumers: self.consumer,
+            max_ack_pending: self.max_ack_pending,
+            memory_max_stream_bytes: self.mem_max_stream_bytes,
+            storage_max_stream_bytes: self.disk_max_stream_bytes,
+            max_bytes_required: self.max_bytes_required,
+        }
+    }
+
+    fn to_limits<'a>(
+        &self,
+        is_tiered: bool,
+        tiers: impl IntoIterator<Item = (&'a String, &'a Self)>,
+    ) -> Option<AccountJetStream> {
         let positive = |value| limit(value).filter(|&value: &u64| value > 0);
         (self.mem_storage != 0 || self.disk_storage != 0).then(|| AccountJetStream {
             max_memory: limit(self.mem_storage),
@@ -297,6 +314,7 @@ impl JetStreamClaims {
             storage_max_stream_bytes: positive(self.disk_max_stream_bytes),
             max_bytes_required: self.max_bytes_required,
             is_tiered,
+            claimed: tiers.into_iter().map(|(name, it)| (name.clone(), it.to_stated())).collect(),
         })
     }
 }

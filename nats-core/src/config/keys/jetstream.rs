@@ -89,8 +89,10 @@ const LIMITS: Table<JetStream> = Table(&[&[
             Some(value.duration(warnings)?).filter(|window| !window.is_zero());
         Ok(())
     }),
-    // It limits replicated streams and consumers, of which there are none.
-    Key::new(&["max_ha_assets"], |_, value, _| value.integer().map(drop)),
+    Key::new(&["max_ha_assets"], |jetstream, value, _| {
+        jetstream.max_ha_assets = count(value)?;
+        Ok(())
+    }),
     Key::new(&["batch"], |jetstream, value, warnings| BATCH.apply(jetstream, value, warnings)),
 ]]);
 

@@ -3,7 +3,7 @@ use alloc::string::String;
 
 use serde::Serialize;
 
-use crate::config::AccountJetStream;
+use crate::config::{AccountJetStream, StatedLimits};
 use crate::protocol::json::is_default;
 
 #[derive(Debug, Serialize)]
@@ -14,17 +14,17 @@ pub(crate) struct AccountInfo {
     pub(crate) domain: Option<String>,
     pub(crate) api: ApiStats,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    pub(crate) tiers: BTreeMap<&'static str, Tier>,
+    pub(crate) tiers: BTreeMap<String, Tier>,
 }
 
 /// What some streams of an account hold, and may hold.
-#[derive(Debug, Clone, Copy, Serialize)]
+#[derive(Debug, Clone, Copy, Default, Serialize)]
 pub(crate) struct Tier {
     #[serde(flatten)]
     pub(crate) usage: Usage,
     pub(crate) streams: usize,
     pub(crate) consumers: usize,
-    pub(crate) limits: AccountLimits,
+    pub(crate) limits: StatedLimits,
 }
 
 /// The bytes that streams hold, and that their `max_bytes` reserve.
@@ -36,30 +36,22 @@ pub(crate) struct Usage {
     pub(crate) reserved_storage: u64,
 }
 
-#[derive(Debug, Clone, Copy, Default, Serialize)]
-pub(crate) struct AccountLimits {
-    pub(crate) max_memory: i64,
-    pub(crate) max_storage: i64,
-    pub(crate) max_streams: i64,
-    pub(crate) max_consumers: i64,
-    pub(crate) max_ack_pending: i64,
-    pub(crate) memory_max_stream_bytes: i64,
-    pub(crate) storage_max_stream_bytes: i64,
-    pub(crate) max_bytes_required: bool,
-}
-
-impl From<AccountJetStream> for AccountLimits {
-    fn from(limits: AccountJetStream) -> Self {
+impl AccountJetStream {
+    /// The limits that are for no tier. An account with tiers has zeros here.
+    pub(crate) fn stated(&self) -> StatedLimits {
+        if !self.claimed.is_empty() {
+            return self.claimed.get("").copied().unwrap_or_default();
+        }
         let shown = |limit: Option<u64>| limit.map_or(-1, |n| n.try_into().unwrap_or(i64::MAX));
-        Self {
-            max_memory: shown(limits.max_memory),
-            max_storage: shown(limits.max_storage),
-            max_streams: shown(limits.max_streams),
-            max_consumers: shown(limits.max_consumers),
-            max_ack_pending: shown(limits.max_ack_pending),
-            memory_max_stream_bytes: shown(limits.memory_max_stream_bytes),
-            storage_max_stream_bytes: shown(limits.storage_max_stream_bytes),
-            max_bytes_required: limits.max_bytes_required,
+        StatedLimits {
+            max_memory: shown(self.max_memory),
+            max_storage: shown(self.max_storage),
+            max_streams: shown(self.max_streams),
+            max_consumers: shown(self.max_consumers),
+            max_ack_pending: shown(self.max_ack_pending),
+            memory_max_stream_bytes: shown(self.memory_max_stream_bytes),
+            storage_max_stream_bytes: shown(self.storage_max_stream_bytes),
+            max_bytes_required: self.max_bytes_required,
         }
     }
 }

@@ -4,28 +4,29 @@ use super::Call;
 use crate::config::AccountJetStream;
 use crate::jetstream::JetStream;
 use crate::jetstream::account::PerStorage;
-use crate::jetstream::api::{
-    self, AccountInfo, AccountLimits, ApiError, ApiResult, StreamConfig, Tier, require,
-};
+use crate::jetstream::api::{self, AccountInfo, ApiError, ApiResult, StreamConfig, Tier, require};
 use crate::jetstream::stream::Stream;
 use crate::router::AccountId;
 
 impl JetStream {
     pub(super) fn account_info(&self, call: Call<'_>) -> ApiResult<Option<AccountInfo>> {
         let account = &self.cx.accounts[call.account];
-        let tier = Tier {
+        let consumers =
+            |stream: &Stream| stream.consumer_count() + stream.direct_consumers().count();
+        let total = Tier {
             usage: account.share.into(),
             streams: account.streams.len(),
-            consumers: self.streams_of(call.account).map(Stream::consumer_count).sum(),
-            limits: account.limits.clone().into(),
+            consumers: self.streams_of(call.account).map(consumers).sum(),
+            limits: account.limits.stated(),
         };
-        let (total, tiers) = match account.limits.is_tiered {
-            true => (
-                Tier { limits: AccountLimits::default(), ..tier },
-                [(AccountJetStream::TIER, tier)].into(),
-            ),
-            false => (tier, [].into()),
-        };
+        // Every stream has one replica, so the other tiers are unused.
+        let claimed = account.limits.claimed.iter().filter(|_| account.limits.is_tiered);
+        let tiers = claimed
+            .map(|(name, &limits)| {
+                let usage = if name == AccountJetStream::TIER { total } else { Tier::default() };
+                (name.clone(), Tier { limits, ..usage })
+            })
+            .collect();
         Ok(Some(AccountInfo {
             total,
             domain: self.cx.settings.domain.clone(),

@@ -31,6 +31,11 @@ impl Stream {
         by_name.filter(|consumer| !consumer.config().direct).collect()
     }
 
+    /// The consumers that mirrors and sources made for themselves, which no list shows.
+    pub(in crate::jetstream) fn direct_consumers(&self) -> impl Iterator<Item = &Consumer> {
+        self.consumers.values().filter(|consumer| consumer.config().direct)
+    }
+
     pub(in crate::jetstream) fn find_consumer(&self, name: &str) -> ApiResult<ConsumerKey> {
         self.consumer_keys.get(name).copied().ok_or(ApiError::CONSUMER_NOT_FOUND)
     }

@@ -62,7 +62,8 @@ fn an_account_is_held_to_its_limits(target: Target) {
 
 fn the_limits_of_a_tier_are_shown_under_its_name(target: Target) {
     let (operator, account) = (Operator::new(), KeyPair::new_account());
-    let limits = json!({"tiered_limits": {"R1": {"disk_storage": 1000, "streams": 2}}});
+    let limits = json!({"tiered_limits": {
+        "R1": {"disk_storage": 1000, "streams": 2}, "R3": {"disk_storage": 3000}}});
     let jwt = operator.account(&account, json!({"nats": {"limits": limits}}));
     let server = target.config(format!("{CONFIG}{}", operator.config("MEMORY", &[jwt]))).start();
     let user = KeyPair::new_user().public_key();
@@ -72,6 +73,8 @@ fn the_limits_of_a_tier_are_shown_under_its_name(target: Target) {
     let info = client.ok("INFO", json!({}));
     let shown = |part: &serde_json::Value| json!([part["streams"], part["limits"]["max_storage"]]);
     assert_eq!([shown(&info), shown(&info["tiers"]["R1"])], [json!([1, 0]), json!([1, 1000])]);
+    assert_eq!(shown(&info["tiers"]["R3"]), json!([0, 3000]));
+    assert_eq!(info["tiers"]["R1"]["limits"]["max_consumers"], 0, "as the JWT has it");
 }
 
 fn the_server_is_held_to_its_limits(target: Target) {

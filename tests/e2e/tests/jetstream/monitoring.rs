@@ -1,11 +1,14 @@
 //! JetStream on the monitoring pages.
 
-use natsd_e2e::{Process, Target, field_differences, on_every_runtime};
+use natsd_e2e::{
+    Process, Target, eventually, field_differences, on_every_runtime, on_every_server,
+};
 use serde_json::json;
 
 use crate::support::{Api, CONFIG};
 
 on_every_runtime!(metrics_show_streams_and_consumer_lag);
+on_every_server!(jsz_gives_limits_leaders_and_direct_consumers);
 
 /// A server whose stream `S` has three messages, of which the consumer `c` has sent one.
 fn with_lag(target: Target) -> Process {
@@ -30,6 +33,34 @@ fn metrics_show_streams_and_consumer_lag(target: Target) {
             "{line} in {metrics}"
         );
     }
+}
+
+fn jsz_gives_limits_leaders_and_direct_consumers(target: Target) {
+    let config = r#"http: "127.0.0.1:-1"
+        jetstream { store_dir: data, limits { max_ha_assets: 3, batch { max_msgs: 10 } } }
+        accounts {
+          A { users: [{user: a, password: a}], jetstream { max_file: 5000 } }
+          B { users: [{user: b, password: b}] }
+        }"#;
+    let server = target.config(config).start();
+    let mut client = server.log_in("a", "a");
+    client.ok("STREAM.CREATE.S", json!({"name": "S", "max_bytes": 700}));
+    client.ok("CONSUMER.CREATE.S.c", json!({"stream_name": "S", "config": {"durable_name": "c"}}));
+    assert_eq!(server.log_in("b", "b").error("INFO", json!({})), 10039);
+
+    let jsz = server.get("/jsz?accounts=1&raft=1").json();
+    let account = &jsz["account_details"][0];
+    assert_eq!([&jsz["reserved_storage"], &account["reserved_storage"]], [700, 5000]);
+    assert_eq!(account["reserved_memory"], u64::MAX);
+    assert_eq!([&jsz["streams_leader"], &jsz["consumers_leader"]], [1, 1]);
+    assert_eq!([&jsz["limits"]["max_ha_assets"], &jsz["limits"]["max_batch_size"]], [3, 10]);
+    assert_eq!(jsz["api"]["errors"], 0);
+    assert_eq!(client.ok("INFO", json!({}))["reserved_storage"], 700);
+
+    client.ok("STREAM.CREATE.M", json!({"name": "M", "mirror": {"name": "S"}}));
+    eventually("the mirror has its consumer", || client.ok("INFO", json!({}))["consumers"] == 2);
+    let direct = |query| server.get(query).body.matches("direct_consumer_detail").count();
+    assert_eq!([direct("/jsz?consumers=1"), direct("/jsz?consumers=1&direct-consumers=1")], [0, 1]);
 }
 
 #[test]
