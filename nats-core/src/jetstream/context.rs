@@ -16,7 +16,7 @@ use super::caller::Caller;
 use super::post::Post;
 use super::refusals::Refusals;
 use super::store::Store;
-use super::stream::BatchTotals;
+use super::stream::{BatchTotals, IdJournals};
 use crate::protocol::{Message, json};
 use crate::router::{AccountId, Router};
 use crate::{Date, Time, WallClock, config};
@@ -46,6 +46,7 @@ pub(super) struct Context {
     pub(super) clock: WallClock,
     pub(super) caller: Caller,
     pub(super) store: Store,
+    pub(super) id_journals: IdJournals,
     /// Whether a stream has taken a message in this step.
     pub(super) has_stored: bool,
     pub(super) post: Post,

@@ -20,7 +20,7 @@ use super::context::{Capacity, Context, Neighbour, RouterAccess, TimeZones};
 use super::post::Post;
 use super::refusals::Refusals;
 use super::store::{Disk, DiskError, Flush, Store, StoreError, StreamId};
-use super::stream::{BatchTotals, Stream};
+use super::stream::{BatchTotals, IdJournals, Stream};
 use crate::router::AccountId;
 use crate::service::Mail;
 use crate::{ConnectionId, Event, Level, Time};
@@ -85,6 +85,7 @@ impl JetStream {
             clock,
             caller: Caller::Unrestricted,
             store: Store::open(disk, rng.u64(..)).map_err(OpenError)?,
+            id_journals: IdJournals::default(),
             has_stored: false,
             post: Post::default(),
             refusals: Refusals::default(),

@@ -19,6 +19,8 @@ mod consumer;
 mod context;
 #[cfg(test)]
 mod crash_tests;
+#[cfg(test)]
+mod dedupe_tests;
 mod dispatch;
 #[cfg(test)]
 mod feed_tests;

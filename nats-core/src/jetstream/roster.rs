@@ -8,7 +8,7 @@ use core::mem;
 use super::account::Account;
 use super::address::StreamKey;
 use super::store::StreamId;
-use super::stream::{Definition, Stream};
+use super::stream::{Definition, IdJournals, Stream};
 use super::{JetStream, request};
 use crate::Level;
 use crate::router::AccountId;
@@ -64,7 +64,10 @@ impl JetStream {
     /// Deletes every stream of an account, even of one that is gone, and says how many there were.
     pub(super) fn delete_streams_of(&mut self, name: &str) -> usize {
         let dormant = self.dormant.remove(name).unwrap_or_default();
-        dormant.iter().for_each(|&id| self.cx.store.delete_stream(id));
+        for &id in &dormant {
+            self.cx.id_journals.delete(id, &mut self.cx.store);
+            self.cx.store.delete_stream(id);
+        }
         let is_its = |_: &_, stream: &mut Stream| self.cx.accounts[stream.account()].name == name;
         let running: Vec<_> = self.streams.extract_if(.., is_its).collect();
         let count = dormant.len() + running.len();
@@ -74,10 +77,12 @@ impl JetStream {
 
     pub(super) fn list_dormant(&mut self) {
         self.drop_unfinished();
+        self.cx.id_journals = IdJournals::open(&mut self.cx.store);
         self.dormant.clear();
         for (id, saved) in self.cx.store.streams() {
             match serde_json::from_slice::<Definition>(saved) {
                 Ok(definition) => self.dormant.entry(definition.account).or_default().push(id),
+                Err(_) if IdJournals::is_journal(saved) => {}
                 Err(error) => {
                     self.cx.post.log(Level::Error, format!("A stream could not be read: {error}"))
                 }

@@ -1,88 +1,242 @@
 //! The ids of recent messages, by which a second copy is known.
 
-use alloc::boxed::Box;
+use alloc::borrow::ToOwned;
 use alloc::collections::VecDeque;
-use alloc::sync::Arc;
+use alloc::format;
+use alloc::vec::Vec;
+use core::mem;
 use core::time::Duration;
 
 use foldhash::fast::FixedState;
 use hashbrown::HashMap;
+use sha2::{Digest, Sha256};
 
 use super::Stream;
-use crate::Time;
+use super::id_journal::{Entry, IdHash};
+use crate::jetstream::agenda::earliest;
 use crate::jetstream::context::Context;
 use crate::jetstream::header;
 use crate::jetstream::store::StoreError;
+use crate::{Level, Time, WallClock};
 
 /// Ids that have had their time are freed in bunches this far apart.
 const SWEEP: Duration = Duration::from_secs(1);
 
+/// Tables with room for fewer ids than this are not worth shrinking.
+const SMALL: usize = 1024;
+
 #[derive(Debug)]
 pub(super) struct Dedupe {
-    /// Whether the stored messages have been read. That waits until a publisher uses an id.
-    is_recovered: bool,
-    seqs: HashMap<Arc<[u8]>, u64, FixedState>,
-    by_age: VecDeque<(Time, Arc<[u8]>)>,
-    /// The id of the last message, if it had one.
-    last: Option<Box<[u8]>>,
+    /// Whether the journal has been read into the tables. That waits until a publisher uses an id.
+    is_loaded: bool,
+    seqs: HashMap<IdHash, u64, FixedState>,
+    by_age: VecDeque<Entry>,
+    /// The entries that this step has yet to add to the journal.
+    unsaved: Vec<Entry>,
+    /// The id of the last message, which is empty if it had none, once that is known.
+    last: Option<Vec<u8>>,
+    /// The id that was hashed last, since a new one is first looked up and then noted.
+    hashed: (Vec<u8>, IdHash),
+}
+
+fn hash(id: &[u8]) -> IdHash {
+    *Sha256::digest(id).first_chunk().expect("SHA-256 has 32 bytes")
 }
 
 impl Dedupe {
     pub(super) fn new(seed: u64) -> Self {
-        let seqs = HashMap::with_hasher(FixedState::with_seed(seed));
-        Self { is_recovered: false, seqs, by_age: VecDeque::new(), last: None }
-    }
-
-    /// The sequence of the message that had `id`.
-    pub(super) fn get(&self, id: &[u8]) -> Option<u64> {
-        self.seqs.get(id).copied()
-    }
-
-    pub(super) fn last_id(&self) -> &[u8] {
-        self.last.as_deref().unwrap_or_default()
-    }
-
-    /// Notes a new message.
-    #[inline]
-    pub(super) fn note(&mut self, id: Option<&[u8]>, seq: u64, time: Time) {
-        self.last = id.map(Box::from);
-        if let Some(id) = id.filter(|id| self.is_recovered && !self.seqs.contains_key(*id)) {
-            let id = Arc::<[u8]>::from(id);
-            self.seqs.insert(id.clone(), seq);
-            self.by_age.push_back((time, id));
+        Self {
+            is_loaded: false,
+            seqs: HashMap::with_hasher(FixedState::with_seed(seed)),
+            by_age: VecDeque::new(),
+            unsaved: Vec::new(),
+            last: None,
+            hashed: Default::default(),
         }
+    }
+
+    /// The hash of an `id`, which is never empty.
+    fn hash_of(&mut self, id: &[u8]) -> IdHash {
+        if self.hashed.0 != id {
+            id.clone_into(&mut self.hashed.0);
+            self.hashed.1 = hash(id);
+        }
+        self.hashed.1
+    }
+
+    fn insert(&mut self, entry: Entry) {
+        self.seqs.insert(entry.hash, entry.seq);
+        self.by_age.push_back(entry);
     }
 
     /// Forgets the ids that are older than `window`, and says when to call again.
-    pub(super) fn expire(&mut self, window: Duration, now: Time) -> Option<Time> {
-        while let Some((_, id)) = self.by_age.pop_front_if(|(time, _)| *time + window <= now) {
-            self.seqs.remove(&id);
+    fn expire(&mut self, window: Duration, now: Time) -> Option<Time> {
+        while let Some(old) = self.by_age.pop_front_if(|entry| entry.time + window <= now) {
+            // A later message may have had the id too, if the window was shorter then.
+            if self.seqs.get(&old.hash) == Some(&old.seq) {
+                self.seqs.remove(&old.hash);
+            }
         }
-        self.by_age.front().map(|(time, _)| *time + window + SWEEP)
+        let room = 2 * self.by_age.len() + SMALL;
+        if self.by_age.capacity() > 2 * room {
+            self.by_age.shrink_to(room);
+            self.seqs.shrink_to(room);
+        }
+        self.by_age.front().map(|entry| entry.time + window + SWEEP)
     }
 }
 
 impl Stream {
-    /// The ids in the duplicate window.
-    pub(super) fn recent_ids(&mut self, cx: &mut Context) -> Result<&Dedupe, StoreError> {
-        let window = self.config().duplicate_window.duration();
-        if !self.dedupe.is_recovered {
-            let index = cx.store.index(self.id);
-            let (start, clock, now) = (cx.date() - window, cx.clock, cx.now);
-            let (from, last) = (index.seq_at(start).min(index.last_seq()), index.last_seq());
-            let mut recovered = Dedupe { is_recovered: true, ..Dedupe::new(cx.rng.u64(..)) };
-            self.scan_headers(from, cx, |message| {
-                recovered.note(
-                    header::get(message.headers, header::MSG_ID),
-                    message.seq,
-                    clock.time(message.time).min(now),
-                );
-                recovered.last.take_if(|_| message.seq != last);
+    /// The sequence of the message in the duplicate window that had `id`.
+    pub(super) fn find_id(
+        &mut self,
+        id: &[u8],
+        cx: &mut Context,
+    ) -> Result<Option<u64>, StoreError> {
+        self.load_ids(cx.clock, cx)?;
+        self.dedupe.expire(self.duplicate_window(), cx.now);
+        let hash = self.dedupe.hash_of(id);
+        Ok(self.dedupe.seqs.get(&hash).copied())
+    }
+
+    /// The id of the last message, or nothing if it had none.
+    pub(super) fn last_id(&mut self, cx: &mut Context) -> Result<&[u8], StoreError> {
+        if self.dedupe.last.is_none() {
+            let mut last = Vec::new();
+            self.scan_headers(cx.store.index(self.id).last_seq(), cx, |message| {
+                last = header::get(message.headers, header::MSG_ID).unwrap_or_default().into();
             })?;
-            self.dedupe = recovered;
+            self.dedupe.last = Some(last);
+        }
+        Ok(self.dedupe.last.as_deref().unwrap_or_default())
+    }
+
+    /// Notes the id of a new message. The stream must run before the commit, to save it.
+    #[inline]
+    pub(super) fn note_id(&mut self, id: Option<&[u8]>, seq: u64, time: Time) {
+        let last = self.dedupe.last.get_or_insert_default();
+        last.clear();
+        let Some(id) = id else { return };
+        last.extend_from_slice(id);
+        if self.duplicate_window().is_zero() {
+            return;
+        }
+        let entry = Entry { hash: self.dedupe.hash_of(id), seq, time };
+        if self.dedupe.is_loaded {
+            self.dedupe.insert(entry);
+        }
+        if self.is_on_disk() {
+            self.dedupe.unsaved.push(entry);
+        }
+    }
+
+    /// Saves the new ids and drops the old, and says when to call again.
+    pub(super) fn maintain_ids(&mut self, cx: &mut Context) -> Option<Time> {
+        if !self.dedupe.unsaved.is_empty() {
+            // The store has taken their messages in this step, so it takes these too.
+            let saved =
+                cx.id_journals.append(self.id, &self.dedupe.unsaved, cx.clock, &mut cx.store);
+            self.log_id_failure(saved, cx);
+            self.dedupe.unsaved.clear();
+            self.dedupe.unsaved.shrink_to(SMALL);
+        }
+        let window = self.duplicate_window();
+        let journal_due = |cx: &Context| {
+            let oldest = cx.id_journals.oldest(self.id, &cx.store)?;
+            Some(cx.store_retry.max(cx.clock.time(oldest + window + SWEEP)))
+        };
+        if journal_due(cx).is_some_and(|due| due <= cx.now) {
+            cx.id_journals.drop_before(self.id, cx.date() - window, &mut cx.store);
+        }
+        earliest([journal_due(cx), self.dedupe.expire(window, cx.now)])
+    }
+
+    /// Brings the ids of a stream that was just opened in line with its messages and the date.
+    pub(super) fn open_ids(&mut self, cx: &mut Context) {
+        if !self.definition.has_saved_ids {
+            self.collect_ids(cx);
+        } else if cx.id_journals.newest(self.id, &cx.store) > Some(cx.date() + SWEEP) {
+            self.redate_ids(cx.clock, cx);
+        }
+    }
+
+    /// Saves the ids under the current date, after the clock that dated them was set.
+    pub(super) fn redate_ids(&mut self, earlier: WallClock, cx: &mut Context) {
+        if cx.id_journals.newest(self.id, &cx.store).is_some() {
+            let saved = self.load_ids(earlier, cx).and_then(|()| self.rewrite_journal(cx));
+            self.log_id_failure(saved.map(drop), cx);
+        }
+    }
+
+    /// Adds the ids of the stored messages in the window to those that are known, and saves all.
+    ///
+    /// A journal lacks them in a stream that was restored, that comes from a store without
+    /// journals, or whose window has grown. A memory stream has no journal.
+    pub(super) fn collect_ids(&mut self, cx: &mut Context) {
+        if self.duplicate_window().is_zero() {
+            return;
+        }
+        let saved = self.scan_ids(cx).and_then(|()| self.rewrite_journal(cx));
+        if saved == Ok(true) && !mem::replace(&mut self.definition.has_saved_ids, true) {
+            self.save_definition(cx);
+        }
+        self.log_id_failure(saved.map(drop), cx);
+    }
+
+    fn scan_ids(&mut self, cx: &mut Context) -> Result<(), StoreError> {
+        self.load_ids(cx.clock, cx)?;
+        let first = cx.store.index(self.id).seq_at(cx.date() - self.duplicate_window());
+        let (clock, now, mut found) = (cx.clock, cx.now, Vec::new());
+        self.scan_headers(first, cx, |message| {
+            let (seq, time) = (message.seq, clock.time(message.time).min(now));
+            let id = header::get(message.headers, header::MSG_ID);
+            found.extend(id.map(|id| Entry { hash: hash(id), seq, time }));
+        })?;
+        let mut entries = Vec::from(mem::take(&mut self.dedupe.by_age));
+        entries.append(&mut found);
+        entries.sort_by_key(|entry| entry.seq);
+        entries.dedup_by_key(|entry| entry.seq);
+        entries.into_iter().for_each(|entry| self.dedupe.insert(entry));
+        Ok(())
+    }
+
+    /// Replaces the journal with the loaded ids, and says whether it did.
+    fn rewrite_journal(&mut self, cx: &mut Context) -> Result<bool, StoreError> {
+        if !self.is_on_disk() || cx.store.fault().is_some() {
+            return Ok(false);
+        }
+        self.dedupe.unsaved.clear();
+        cx.id_journals.delete(self.id, &mut cx.store);
+        let entries = self.dedupe.by_age.make_contiguous();
+        cx.id_journals.append(self.id, entries, cx.clock, &mut cx.store).map(|()| true)
+    }
+
+    /// Reads the journal, which `clock` has dated, unless that is done.
+    fn load_ids(&mut self, clock: WallClock, cx: &mut Context) -> Result<(), StoreError> {
+        if !self.dedupe.is_loaded {
+            let mut entries = Vec::new();
+            cx.id_journals.read(self.id, clock, &mut cx.store, |entry| entries.push(entry))?;
+            entries.extend_from_slice(&self.dedupe.unsaved);
+            for entry in entries {
+                self.dedupe.insert(Entry { time: entry.time.min(cx.now), ..entry });
+            }
+            self.dedupe.is_loaded = true;
             self.alarm.wake(&mut cx.agenda);
         }
-        self.dedupe.expire(window, cx.now);
-        Ok(&self.dedupe)
+        Ok(())
+    }
+
+    fn duplicate_window(&self) -> Duration {
+        self.config().duplicate_window.duration()
+    }
+
+    fn log_id_failure(&self, outcome: Result<(), StoreError>, cx: &mut Context) {
+        if let Err(error) = outcome {
+            let name = &self.config().name;
+            cx.post.log(
+                Level::Error,
+                format!("Stream {name:?} could not keep its message ids: {error}"),
+            );
+        }
     }
 }

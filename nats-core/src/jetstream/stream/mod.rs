@@ -10,6 +10,7 @@ mod dedupe;
 mod direct;
 mod draft;
 mod expiry;
+mod id_journal;
 mod limits;
 mod publish;
 mod removal;
@@ -31,6 +32,7 @@ use self::batch::Batches;
 pub(super) use self::config::transform;
 use self::dedupe::Dedupe;
 use self::expiry::Expiry;
+pub(super) use self::id_journal::IdJournals;
 use self::publish::Replies;
 use self::schedule::Timetable;
 pub(super) use self::sourcing::Place;
@@ -56,6 +58,9 @@ pub(super) struct Definition {
     pub(super) account: String,
     created: Timestamp,
     pub(super) config: StreamConfig,
+    /// Whether the ids of all its recent messages are in its journal.
+    #[serde(default)]
+    has_saved_ids: bool,
 }
 
 #[derive(Debug)]
@@ -109,6 +114,7 @@ impl Stream {
         let definition = Definition {
             account: cx.accounts[account].name.clone(),
             created: cx.date().into(),
+            has_saved_ids: restored.is_none() && config.storage == Storage::File,
             config,
         };
         let (kind, saved) = (store_kind(&definition.config), json::to_vec(&definition));
@@ -158,6 +164,7 @@ impl Stream {
             definition,
         };
         stream.compile_transforms();
+        stream.open_ids(cx);
         stream.recover_ttls(cx);
         stream.recover_schedules(cx);
         stream.open_feeds(cx);
@@ -205,6 +212,7 @@ impl Stream {
         mem::take(&mut self.consumers).into_values().for_each(|consumer| consumer.delete(cx));
         self.delete_feeds(cx);
         self.detach("", cx);
+        cx.id_journals.delete(self.id, &mut cx.store);
         cx.store.delete_stream(self.id);
         self.advise(Action::Delete, cx);
     }
@@ -219,7 +227,10 @@ impl Stream {
         if listens_elsewhere {
             self.subscribe(cx);
         }
-        cx.store.update_stream(self.id, store_kind(self.config()), &json::to_vec(&self.definition));
+        self.save_definition(cx);
+        if old.duplicate_window < self.config().duplicate_window {
+            self.collect_ids(cx);
+        }
         self.compile_transforms();
         self.arrange_feeds(cx);
         if !old.allow_msg_schedules {
@@ -239,6 +250,7 @@ impl Stream {
     /// Works out anew what depends on the date, after the system's clock was set.
     pub(super) fn handle_clock_change(&mut self, earlier: WallClock, cx: &mut Context) {
         self.expiry.end_clock(earlier, cx.store.index(self.id).last_seq(), cx.now);
+        self.redate_ids(earlier, cx);
         if self.is_far_ahead_of(cx.date()) {
             self.recover_schedules(cx);
         }
@@ -253,7 +265,7 @@ impl Stream {
             self.run_schedules(cx),
             self.expire_batches(cx),
             self.tend_feeds(cx),
-            self.dedupe.expire(self.config().duplicate_window.duration(), cx.now),
+            self.maintain_ids(cx),
         ];
         self.settle_share(cx);
         self.alarm.rest_until(super::agenda::earliest(due), &mut cx.agenda);
@@ -285,6 +297,10 @@ impl Stream {
             sources,
             ts: cx.date().into(),
         }
+    }
+
+    fn save_definition(&self, cx: &mut Context) {
+        cx.store.update_stream(self.id, store_kind(self.config()), &json::to_vec(&self.definition));
     }
 
     fn subscriptions(&self) -> Vec<(String, Tag)> {

@@ -245,7 +245,7 @@ impl Stream {
     #[inline]
     fn note_arrival(&mut self, arrival: &Arrival<'_>, seq: u64, time: Date, cx: &Context) {
         self.last_time = time;
-        self.dedupe.note(arrival.id, seq, cx.deadline_after(time, Duration::ZERO));
+        self.note_id(arrival.id, seq, cx.deadline_after(time, Duration::ZERO));
         if let Some(ttl) = arrival.ttl {
             self.expiry.note(seq, time, ttl, cx);
         }

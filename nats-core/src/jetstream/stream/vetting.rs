@@ -110,13 +110,13 @@ impl Stream {
         cx: &mut Context,
     ) -> ApiResult<Option<u64>> {
         match id.filter(|_| self.config().duplicate_window.positive().is_some()) {
-            Some(id) => Ok(self.recent_ids(cx).map_err(ApiError::store_failed)?.get(id)),
+            Some(id) => self.find_id(id, cx).map_err(ApiError::store_failed),
             None => Ok(None),
         }
     }
 
     fn check_last_id(&mut self, expected: &[u8], cx: &mut Context) -> ApiResult {
-        match self.recent_ids(cx).map_err(ApiError::store_failed)?.last_id() {
+        match self.last_id(cx).map_err(ApiError::store_failed)? {
             last if last == expected => Ok(()),
             last => Err(ApiError::wrong_last_id(String::from_utf8_lossy(last))),
         }

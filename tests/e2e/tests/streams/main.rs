@@ -2,6 +2,7 @@
 
 mod atomic;
 mod counters;
+mod duplicates;
 mod fast;
 mod headers;
 mod mirrors;
