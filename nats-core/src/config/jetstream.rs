@@ -37,6 +37,9 @@ pub struct JetStream {
     pub max_batches_per_stream: Option<u64>,
     /// How long a batch may go without a message. Without one, 10 seconds.
     pub batch_timeout: Option<Duration>,
+    /// Whether ack and flow control subjects name the domain and the account. Without a choice, an
+    /// ack subject does only where another server's consumer would otherwise take the ack too.
+    pub ack_subjects_v2: Option<bool>,
     /// The most replicated streams and consumers. There are none, so reports alone show it.
     pub(crate) max_ha_assets: Option<u64>,
 }
@@ -59,6 +62,7 @@ impl Default for JetStream {
             max_batches: None,
             max_batches_per_stream: None,
             batch_timeout: None,
+            ack_subjects_v2: None,
             max_ha_assets: None,
         }
     }

@@ -142,6 +142,7 @@ const SETTINGS: &[Setting] = &[
     fixed!("jetstream", jetstream.enabled),
     fixed!("jetstream.store_dir", jetstream.store_dir),
     fixed!("jetstream.domain", jetstream.domain),
+    fixed!("feature_flags.js_ack_fc_v2", jetstream.ack_subjects_v2),
     live!("jetstream.max_memory_store", jetstream.max_memory),
     live!("jetstream.max_file_store", jetstream.max_storage),
     live!("jetstream.sync_interval", jetstream.sync_interval),

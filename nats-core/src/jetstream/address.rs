@@ -43,6 +43,8 @@ pub(super) enum Tag {
     Feed(StreamKey, u32),
     Pull(StreamKey, ConsumerKey),
     Ack(StreamKey, ConsumerKey),
+    /// Acks whose subjects name the domain and the account.
+    AckV2(StreamKey, ConsumerKey),
     FlowControl(StreamKey, ConsumerKey),
     /// The watch on a push consumer's subject.
     Listener(StreamKey, ConsumerKey),
@@ -61,6 +63,7 @@ impl From<Tag> for u64 {
             Tag::Ack(stream, consumer) => (5, stream.0, consumer.0),
             Tag::FlowControl(stream, consumer) => (6, stream.0, consumer.0),
             Tag::Listener(stream, consumer) => (7, stream.0, consumer.0),
+            Tag::AckV2(stream, consumer) => (8, stream.0, consumer.0),
             Tag::MirrorGet(stream, number) => (13, stream.0, number),
             Tag::Feed(stream, number) => (14, stream.0, number),
             Tag::Transfer(number) => (15, 0, number),
@@ -83,6 +86,7 @@ impl From<u64> for Tag {
             4 => Self::Pull(stream, consumer),
             5 => Self::Ack(stream, consumer),
             6 => Self::FlowControl(stream, consumer),
+            8 => Self::AckV2(stream, consumer),
             13 => Self::MirrorGet(stream, part),
             14 => Self::Feed(stream, part),
             15 => Self::Transfer(part),

@@ -79,7 +79,7 @@ impl JetStream {
             Tag::Pull(stream, key) => {
                 self.with_consumer(stream, key, |consumer, cx| consumer.handle_pull(message, cx))?;
             }
-            Tag::Ack(stream, key) => {
+            Tag::Ack(stream, key) | Tag::AckV2(stream, key) => {
                 self.with_consumer(stream, key, |consumer, cx| consumer.handle_ack(message, cx))?
             }
             Tag::FlowControl(stream, key) => {

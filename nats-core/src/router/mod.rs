@@ -2,6 +2,8 @@
 
 mod account;
 mod accounts;
+#[cfg(feature = "jetstream")]
+mod acks;
 mod admission;
 mod census;
 mod crossing;

@@ -6,6 +6,5 @@ use crate::config::table::Key;
 pub(super) const KEYS: &[Key<Options>] = &[
     Key::unsupported(&["mqtt"]),
     Key::unsupported(&["proxies"]),
-    Key::unsupported(&["feature_flags"]),
     Key::go_only(&["disable_sublist_cache", "no_sublist_cache"]),
 ];

@@ -10,9 +10,7 @@ use crate::Time;
 use crate::config::duration;
 use crate::jetstream::api::{self, AckPolicy, Body, DeliveryEvent, Nak, Topic};
 use crate::jetstream::context::Context;
-use crate::jetstream::header;
 use crate::protocol::Message;
-use crate::subject::tokens;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Verdict<'a> {
@@ -50,24 +48,19 @@ fn parse_delay(text: &[u8]) -> Option<Duration> {
     }
 }
 
-/// What the reply subject of a delivery says about it.
-fn parse_receipt(subject: &[u8]) -> Option<DeliveryEvent<'static>> {
-    let mut numbers = tokens(subject).rev().skip(2).map(header::parse);
-    let (consumer_seq, stream_seq, deliveries) =
-        (numbers.next()??, numbers.next()??, numbers.next()??);
-    Some(DeliveryEvent { consumer_seq, stream_seq, deliveries, ..DeliveryEvent::default() })
-}
-
 impl Consumer {
     pub(in crate::jetstream) fn handle_ack(&mut self, message: Message<'_>, cx: &mut Context) {
-        let (Some(receipt), Some(verdict)) =
-            (parse_receipt(message.subject), Verdict::parse(message.payload))
+        let (Some((receipt, time)), Some(verdict)) =
+            (self.ack_subjects.parse(message.subject), Verdict::parse(message.payload))
         else {
             return;
         };
         let seq = receipt.stream_seq;
         // It is from before a reset or a power cut. The message will come again, so no promise.
         if seq > self.progress.delivered().stream {
+            return;
+        }
+        if !self.is_own_ack(seq, time, cx) {
             return;
         }
         self.last_ack = Some(cx.now);

@@ -104,6 +104,7 @@ impl Consumer {
             ack_pending: self.progress.pending_count() as u64,
         };
         self.choose_taker(backlog, cx).ok_or(Hold::Refused)?;
+        let ack_form = self.choose_ack_form(cx);
         let stored = match cx.store.load(self.home.stream, seq) {
             Ok(Some(stored)) => stored,
             Ok(None) | Err(StoreError::Lost(_)) => {
@@ -121,7 +122,7 @@ impl Consumer {
         let deliveries = before.map_or(1, |pending| pending.deliveries + 1);
         let remaining = backlog.pending - u64::from(before.is_none());
         let numbers = [deliveries, seq, consumer_seq, stored.time.unix_nanos(), remaining];
-        let reply = ack_subject(&self.ack_prefix, numbers, &mut cx.subject_buffer);
+        let reply = self.ack_subjects.write(ack_form, numbers, &mut cx.subject_buffer);
         let mut message = Message::new(stored.subject, stored.payload)
             .with_headers(stored.headers)
             .with_reply(reply);
@@ -182,17 +183,6 @@ impl Consumer {
             self.request_flow_control_if_due(cx);
         }
     }
-}
-
-#[inline]
-fn ack_subject<'a>(prefix: &str, numbers: [u64; 5], buffer: &'a mut Vec<u8>) -> &'a [u8] {
-    buffer.clear();
-    buffer.extend_from_slice(prefix.as_bytes());
-    for number in numbers {
-        buffer.push(b'.');
-        buffer.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
-    }
-    buffer
 }
 
 fn decorate<'a>(

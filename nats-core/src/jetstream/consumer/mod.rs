@@ -1,5 +1,6 @@
 //! A consumer: a view of a stream that sends its messages out, until they are acknowledged.
 
+mod ack_subjects;
 mod acks;
 mod backup;
 mod config;
@@ -21,6 +22,7 @@ use core::mem;
 pub(super) use config::{Bounds, is_valid_group};
 use serde::{Deserialize, Serialize};
 
+use self::ack_subjects::AckSubjects;
 use self::cursor::Cursor;
 use self::pace::Pace;
 use self::progress::{Position, Progress};
@@ -29,8 +31,8 @@ use self::push::Push;
 use super::address::{Address, ConsumerKey, StreamKey, Tag};
 use super::agenda::{Alarm, earliest};
 use super::api::{
-    AckPolicy, Action, ApiError, ApiResult, ConsumerConfig, ConsumerInfo, DeliverPolicy, Nanos,
-    PauseEvent, SequenceInfo, Storage, StreamConfig, Timestamp, Topic, require,
+    Action, ApiError, ApiResult, ConsumerConfig, ConsumerInfo, DeliverPolicy, Nanos, PauseEvent,
+    SequenceInfo, Storage, StreamConfig, Timestamp, Topic, require,
 };
 use super::context::Context;
 use super::store::{ConsumerId, SavedConsumer, StreamId};
@@ -46,6 +48,8 @@ pub(super) struct Home {
     pub(super) stream_name: String,
     pub(super) stream_key: StreamKey,
     pub(super) key: ConsumerKey,
+    /// Whether the stream has messages with the times that another stream gave them.
+    pub(super) has_copied_times: bool,
 }
 
 /// What is saved of a consumer, beside its progress.
@@ -69,8 +73,7 @@ pub(super) struct Consumer {
     mode: Mode,
     pace: Pace,
     alarm: Alarm,
-    /// What the reply subject of each delivery starts with.
-    ack_prefix: String,
+    ack_subjects: AckSubjects,
     /// The messages that it has stopped needing, for the stream to take.
     pub(super) released: Vec<u64>,
     /// Whether the last advisory said that it is paused.
@@ -155,7 +158,7 @@ impl Consumer {
             },
             pace: Pace::new(config, index.last_seq()),
             alarm: Alarm::new(Address(home.stream_key, Some(home.key))),
-            ack_prefix: format!("$JS.ACK.{}.{name}", home.stream_name),
+            ack_subjects: AckSubjects::new(&home, name, cx),
             released: Vec::new(),
             announced_pause: false,
             last_delivery: None,
@@ -187,20 +190,7 @@ impl Consumer {
             &format!("$JS.API.CONSUMER.MSG.NEXT.{names}"),
             Tag::Pull(stream_key, key),
         );
-        if matches!(self.config().ack_policy, AckPolicy::Explicit | AckPolicy::All) {
-            cx.post.subscribe(
-                account,
-                &format!("$JS.ACK.{names}.*.*.*.*.*"),
-                Tag::Ack(stream_key, key),
-            );
-        }
-        if self.config().flow_control {
-            cx.post.subscribe(
-                account,
-                &format!("$JS.FC.{names}.*"),
-                Tag::FlowControl(stream_key, key),
-            );
-        }
+        self.subscribe_to_acks(cx);
         self.watch_listener(cx);
         self.alarm.wake(&mut cx.agenda);
     }
@@ -208,7 +198,7 @@ impl Consumer {
     /// Stops listening, and ends the waiting pulls with `status`.
     pub(super) fn detach(&mut self, status: &str, cx: &mut Context) {
         let Home { stream_key, key, .. } = self.home;
-        for tag in [Tag::Pull, Tag::Ack, Tag::FlowControl] {
+        for tag in [Tag::Pull, Tag::Ack, Tag::AckV2, Tag::FlowControl] {
             cx.post.unsubscribe(tag(stream_key, key));
         }
         self.unwatch_listener(cx);

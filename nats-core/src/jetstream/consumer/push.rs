@@ -213,12 +213,7 @@ impl Consumer {
         else {
             return;
         };
-        let reply = format!(
-            "$JS.FC.{}.{}.{}",
-            self.home.stream_name,
-            self.definition.name,
-            cx.random_name(4)
-        );
+        let reply = format!("{}.{}", self.ack_subjects.flow_control_prefix(cx), cx.random_name(4));
         let request = Message::new(self.definition.config.deliver_subject.as_bytes(), b"")
             .with_reply(reply.as_bytes())
             .with_headers(b"NATS/1.0 100 FlowControl Request\r\n\r\n");

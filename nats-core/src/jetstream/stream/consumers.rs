@@ -136,7 +136,7 @@ impl Stream {
             name = cx.random_name(GENERATED_NAME);
         }
         let key = self.new_consumer_key();
-        let mut consumer = Consumer::create(self.home(key), name, config, self.config(), cx);
+        let mut consumer = Consumer::create(self.home(key, cx), name, config, self.config(), cx);
         consumer.attach(cx);
         self.insert_consumer(key, consumer);
         Ok(key)
@@ -202,7 +202,7 @@ impl Stream {
         }
         for (id, saved) in cx.store.consumers(self.id).filter(|(_, saved)| !is_bookmark(saved)) {
             let key = keys.get(&id).copied().unwrap_or_else(|| self.new_consumer_key());
-            match Consumer::restore(self.home(key), id, saved, cx) {
+            match Consumer::restore(self.home(key, cx), id, saved, cx) {
                 Ok(consumer) => self.insert_consumer(key, consumer),
                 Err(error) => {
                     let line = format!(
@@ -225,8 +225,11 @@ impl Stream {
         key
     }
 
-    fn home(&self, key: ConsumerKey) -> Home {
+    fn home(&self, key: ConsumerKey, cx: &Context) -> Home {
+        let first_time = cx.store.index(self.id).state().first_time;
+        let was_restored = first_time.is_some_and(|first| first < self.definition.created.date());
         Home {
+            has_copied_times: was_restored || self.config().mirror.is_some(),
             account: self.account,
             stream: self.id,
             stream_name: self.config().name.clone(),

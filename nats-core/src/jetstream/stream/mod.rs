@@ -37,6 +37,7 @@ use self::publish::Replies;
 use self::schedule::Timetable;
 pub(super) use self::sourcing::Place;
 use self::sourcing::Sourcing;
+pub(super) use self::sourcing::short_hash;
 use super::account::Share;
 use super::address::{Address, ConsumerKey, StreamKey, Tag};
 use super::agenda::Alarm;

@@ -1,6 +1,7 @@
 //! JetStream, as the official Rust client and raw sockets see it.
 
 mod accounts;
+mod ack_subjects;
 mod bounds;
 mod buckets;
 mod comparison;

@@ -2,11 +2,11 @@
 
 use async_nats::jetstream::{consumer, kv, stream};
 use futures_lite::StreamExt;
-use natsd_e2e::{Process, block_on, eventually, official};
+use natsd_e2e::{Api, Process, Target, block_on, eventually, official};
 
 use serde_json::json;
 
-use crate::{Pair, in_both_roles, joined, settle};
+use crate::{Pair, in_both_roles, joined, settle, wait_for_links};
 
 in_both_roles!(
     leaf_without_jetstream_uses_that_of_the_hub_by_its_domain,
@@ -15,6 +15,9 @@ in_both_roles!(
     each_end_keeps_its_own_streams,
     api_without_a_domain_does_not_cross,
     mirror_follows_a_stream_across_the_link,
+    an_ack_settles_only_the_consumer_that_sent_the_message,
+    a_mirror_and_its_origin_keep_their_acks_apart,
+    a_user_who_may_only_ack_in_the_old_form_gets_that,
 );
 
 fn start(pair: Pair, of_hub: &str, of_leaf: &str) -> (Process, Process) {
@@ -98,4 +101,97 @@ fn mirror_follows_a_stream_across_the_link(pair: Pair) {
             answer["message"]["subject"] == format!("{domain}.after")
         });
     }
+}
+
+const HUB: &str = "jetstream { domain: hub }";
+const EDGE: &str = "jetstream { domain: edge }";
+
+/// Gives a server the stream `S` with two messages, and its consumer `C`. With no `subject` of its
+/// own, the stream mirrors the hub's.
+fn add_consumer(server: &Process, subject: Option<&str>) {
+    let mut client = server.client();
+    let mirror = json!({"name": "S", "mirror": {"name": "S", "external": {"api": "$JS.hub.API"}}});
+    let own = subject.map(|subject| json!({"name": "S", "subjects": [subject]}));
+    client.ok("STREAM.CREATE.S", own.unwrap_or(mirror));
+    subject.iter().cycle().take(2).for_each(|subject| drop(client.request(subject, "")));
+    eventually("both are stored", || {
+        client.ok("STREAM.INFO.S", json!({}))["state"]["messages"] == 2
+    });
+    let config = json!({"durable_name": "C", "ack_policy": "explicit", "ack_wait": 1_u64 << 42});
+    client.ok("CONSUMER.CREATE.S.C", json!({"stream_name": "S", "config": config}));
+}
+
+/// The ack subject of the next message that `C` in `domain` has for a client of `server`.
+fn pull(server: &Process, domain: &str) -> String {
+    let subject = format!("$JS.{domain}.API.CONSUMER.MSG.NEXT.S.C");
+    server.client().request(&subject, "1").reply.unwrap()
+}
+
+fn ack_pending(server: &Process) -> u64 {
+    server.client().ok("CONSUMER.INFO.S.C", json!({}))["num_ack_pending"].as_u64().unwrap()
+}
+
+/// Has a client of the leaf ack the hub's first message, and then the leaf's second.
+fn ack_one_of_each(hub: &Process, leaf: &Process) -> [String; 2] {
+    settle(hub, leaf);
+    let [[of_hub, _], [_, of_leaf]] = ["hub", "edge"].map(|it| [(); 2].map(|()| pull(leaf, it)));
+    for (ack, expected) in [(&of_hub, [1, 2]), (&of_leaf, [1, 1])] {
+        leaf.client().request(ack, "+ACK");
+        settle(hub, leaf);
+        assert_eq!([hub, leaf].map(ack_pending), expected, "after {ack}");
+    }
+    [of_hub, of_leaf]
+}
+
+fn an_ack_settles_only_the_consumer_that_sent_the_message(pair: Pair) {
+    let (hub, leaf) = start(pair, HUB, EDGE);
+    add_consumer(&hub, Some("on.hub"));
+    add_consumer(&leaf, Some("on.edge"));
+    let tokens = ack_one_of_each(&hub, &leaf).map(|subject| subject.split('.').count());
+    let expected =
+        [pair.leaf, pair.hub].map(|other| if other == Target::Reference { 11 } else { 9 });
+    assert_eq!(tokens, expected);
+}
+
+fn a_mirror_and_its_origin_keep_their_acks_apart(pair: Pair) {
+    // A Go server's acks in the old form would fit both, since their messages have the same times.
+    let flag =
+        |it| if it == Target::Reference { "feature_flags { js_ack_fc_v2: true }" } else { "" };
+    let (hub, leaf) =
+        start(pair, &format!("{HUB}\n{}", flag(pair.hub)), &format!("{EDGE}\n{}", flag(pair.leaf)));
+    add_consumer(&hub, Some("on.hub"));
+    add_consumer(&leaf, None);
+    ack_one_of_each(&hub, &leaf);
+}
+
+fn a_user_who_may_only_ack_in_the_old_form_gets_that(pair: Pair) {
+    let users = r#"no_auth_user: any
+        authorization { users: [{user: any, password: p}, {user: old, password: p,
+            permissions: {publish: ["$JS.API.>", "$JS.ACK.S.C.>"]}}] }"#;
+    let (hub, leaf) = start(pair, HUB, &format!("{EDGE}\n{users}"));
+    add_consumer(&hub, Some("on.hub"));
+    add_consumer(&leaf, None);
+    settle(&hub, &leaf);
+    let mut client = leaf.log_in("old", "p");
+    let message = client.request("$JS.API.CONSUMER.MSG.NEXT.S.C", "1");
+    client.request(&message.reply.unwrap(), "+ACK");
+    assert_eq!(ack_pending(&leaf), 0);
+}
+
+#[test]
+fn two_leaves_of_a_hub_keep_their_acks_apart_even_without_domains() {
+    let pair = Pair::new(Target::Tokio, Target::Tokio);
+    let hub = pair.hub("", "").start();
+    let leaves = ["one", "two"].map(|subject| {
+        let leaf = pair.leaf("jetstream {}", "").start();
+        add_consumer(&leaf, Some(subject));
+        leaf
+    });
+    wait_for_links(&hub, 2);
+    settle(&leaves[0], &leaves[1]);
+    let next = |leaf: &Process| leaf.client().request("$JS.API.CONSUMER.MSG.NEXT.S.C", "1");
+    let [first, _] = leaves.each_ref().map(next);
+    leaves[0].client().request(&first.reply.unwrap(), "+ACK");
+    settle(&leaves[0], &leaves[1]);
+    assert_eq!(leaves.each_ref().map(ack_pending), [0, 1]);
 }

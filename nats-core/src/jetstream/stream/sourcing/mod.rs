@@ -21,6 +21,7 @@ use self::bookmark::Bookmark;
 pub(super) use self::bookmark::is_bookmark;
 use self::feed::{Feed, News, Owner};
 pub(super) use self::names::Provenance;
+pub(in crate::jetstream) use self::names::short_hash;
 pub(in crate::jetstream) use self::place::Place;
 use self::wire::Delivery;
 use super::Stream;

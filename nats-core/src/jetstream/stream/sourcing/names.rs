@@ -13,7 +13,7 @@ use crate::jetstream::context::Context;
 
 const DIGITS: &[u8; 62] = b"0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz";
 
-pub(super) fn short_hash(text: &str) -> String {
+pub(in crate::jetstream) fn short_hash(text: &str) -> String {
     let digit = |&byte: &u8| char::from(DIGITS[usize::from(byte) % DIGITS.len()]);
     Sha256::digest(text)[..8].iter().map(digit).collect()
 }
