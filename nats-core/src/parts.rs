@@ -28,5 +28,5 @@ pub use crate::router::{AccountId, LameDuck, Router, index_of};
 pub use crate::service::{Mail, Notice, Notices, Port};
 pub use crate::system::{Reply, System, SystemJob, SystemRequest};
 pub use crate::transport::{
-    Certificate, Cookies, NameAttribute, TlsSession, Transport, TransportKind,
+    Certificate, Cookies, NameAttribute, PinList, TlsSession, Transport, TransportKind,
 };

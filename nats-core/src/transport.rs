@@ -1,6 +1,7 @@
 //! What the driver found out about a connection before its first protocol byte.
 
 use alloc::string::String;
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::net::IpAddr;
 
@@ -91,8 +92,31 @@ pub struct TlsSession {
     pub cipher_suite: &'static str,
     /// Whether the handshake came before INFO.
     pub handshake_first: bool,
-    /// The peer's verified chain, its own certificate first. Empty unless one was asked for.
+    /// What the peer sent, its own certificate first. The others may have nothing to do with it.
     pub peer_certificates: Vec<Certificate>,
+    /// Each path that was verified, in DER, from the peer's own certificate to a root.
+    pub verified_chains: Vec<Vec<Arc<[u8]>>>,
+    /// Which `pinned_certs` hold for the peer.
+    pub pinned_by: PinList,
+}
+
+/// The `tls` block whose `pinned_certs` a peer is held to.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum PinList {
+    /// That of the listener for the peer's kind of connection.
+    Listener,
+    /// That of `leafnodes`, for a hub whose remote lists no pins.
+    Leafnodes,
+    /// That of the remote by which a hub was dialled.
+    Remote,
+}
+
+impl TlsSession {
+    /// Whether a list of `pinned_certs` admits the peer. An empty one admits all.
+    pub fn satisfies_pins(&self, pins: &[[u8; 32]]) -> bool {
+        let own = self.peer_certificates.first();
+        pins.is_empty() || own.is_some_and(|own| pins.contains(&own.public_key_sha256))
+    }
 }
 
 /// The names in an X.509 certificate.
@@ -109,9 +133,7 @@ pub struct Certificate {
     pub dns_names: Vec<String>,
     /// The URIs among them.
     pub uris: Vec<String>,
-    /// The whole certificate.
-    pub der: Vec<u8>,
-    /// The SHA-256 of that.
+    /// The SHA-256 of the whole certificate.
     pub sha256: [u8; 32],
     /// The SHA-256 of its SubjectPublicKeyInfo, which is what `pinned_certs` lists.
     pub public_key_sha256: [u8; 32],

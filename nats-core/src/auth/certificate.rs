@@ -70,7 +70,11 @@ pub(super) fn summaries(certificate: &Certificate) -> [String; 2] {
         let attributes = certificate.subject.iter().flatten().filter(|it| it.oid == oid);
         attributes.map(|it| format!("{name}={}", escape(&it.value))).collect()
     };
-    let usual = USUAL_TYPES.iter().map(|(name, oid)| written(name, oid).join("+"));
+    let usual = USUAL_TYPES.iter().map(|(name, oid)| match *name {
+        // Go keeps only the last of these, as of `CN=Users` and `CN=ann` in Active Directory.
+        "CN" | "SERIALNUMBER" => written(name, oid).pop().unwrap_or_default(),
+        _ => written(name, oid).join("+"),
+    });
     let parts: Vec<_> = usual.filter(|part| !part.is_empty()).collect();
     [[&parts[..], &written("DC", DOMAIN_COMPONENT)].concat().join(","), parts.join(",")]
 }

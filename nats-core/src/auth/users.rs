@@ -133,7 +133,8 @@ impl Applicant<'_> {
         let (own, (user, _)) =
             certificate.zip(self.entrance.login).ok_or(Refusal::UnknownCertificate)?;
         let is_subject = DistinguishedName::parse(user)
-            .is_some_and(|name| name.unordered() == DistinguishedName::of(own).unordered());
+            .is_some_and(|name| name.unordered() == DistinguishedName::of(own).unordered())
+            || summaries(own).iter().any(|summary| summary == user);
         let mut names = [&own.emails, &own.dns_names, &own.uris].into_iter().flatten();
         Refusal::UnknownCertificate.unless(is_subject || names.any(|name| name == user))?;
         Ok(Admission::new(Account::GLOBAL, user))

@@ -3,10 +3,11 @@
 use alloc::format;
 use alloc::vec::Vec;
 
-use super::Router;
+use super::{Peer, Router};
 use crate::config::ConfigError;
 use crate::config::reload::Reload;
 use crate::output::{Level, Outbox};
+use crate::transport::{PinList, TransportKind};
 use crate::{CloseReason, Date, Time};
 
 impl Router {
@@ -25,6 +26,7 @@ impl Router {
         self.closed
             .drain(..self.closed.len().saturating_sub(self.options.monitoring.max_closed_clients));
         self.configure_accounts(&before.accounts, out);
+        self.close_unpinned(out);
         self.reload_logins(out, now);
         self.configure_links(out, now);
         self.shed_excess_clients(out);
@@ -34,6 +36,31 @@ impl Router {
     /// When the settings in force were given: at start, or by the last reload.
     pub(crate) fn config_loaded(&self) -> Date {
         self.date(self.config_loaded)
+    }
+
+    /// Closes the TLS connections whose key their `pinned_certs` do not list.
+    fn close_unpinned(&self, out: &mut Outbox) {
+        let options = &self.options;
+        let is_unpinned = |peer: &&Peer| {
+            let Some(session) = peer.tls() else { return false };
+            let tls = match session.pinned_by {
+                // A remote that has changed is dialled anew.
+                PinList::Remote => None,
+                PinList::Leafnodes => options.leafnodes.tls.as_ref(),
+                PinList::Listener if peer.transport_kind() == TransportKind::WebSocket => {
+                    options.websocket.as_ref().and_then(|websocket| websocket.tls.as_ref())
+                }
+                PinList::Listener if peer.is_route() => options.cluster.tls.as_ref(),
+                PinList::Listener if peer.is_leaf() => options.leafnodes.tls.as_ref(),
+                PinList::Listener => options.tls.as_ref(),
+            };
+            tls.is_some_and(|tls| !session.satisfies_pins(&tls.pinned_certs))
+        };
+        let unpinned: Vec<_> = self.clients().chain(self.links()).filter(is_unpinned).collect();
+        unpinned.iter().for_each(|peer| out.close(peer.id, CloseReason::TlsHandshakeFailure));
+        if let count @ 1.. = unpinned.len() {
+            out.log(Level::Info, format!("Disconnect {count} clients due to pinned certs reload"));
+        }
     }
 
     /// Closes the newest clients, who would have been refused under the new limit.

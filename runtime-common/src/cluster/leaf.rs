@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::{env, fs, io};
 
 use nats_core::config::{LeafRemote, TlsStart};
-use nats_core::parts::{Dial, LinkKind, TlsSession, Transport};
+use nats_core::parts::{Dial, LinkKind, PinList, TlsSession, Transport};
 use nats_core::protocol::{Info, Limits, Parsed, ServerOp};
 use nats_core::{CloseReason, ConnectionId, Level};
 
@@ -119,7 +119,9 @@ impl Approach {
         first: bool,
     ) -> Result<(Box<dyn Socket>, Option<TlsSession>), Failure> {
         let mut tls = self.remote.tls.clone().unwrap_or_default();
-        if tls.pinned_certs.is_empty() {
+        let pinned_by =
+            if tls.pinned_certs.is_empty() { PinList::Leafnodes } else { PinList::Remote };
+        if pinned_by == PinList::Leafnodes {
             // That is where `nats-server` takes them from.
             let of_listener = self.shared.with_options(|options| options.leafnodes.tls.clone());
             tls.pinned_certs = of_listener.unwrap_or_default().pinned_certs;
@@ -127,7 +129,7 @@ impl Approach {
         let names = self.dial.names(&self.remote.urls);
         let secured = transport::connect_tls(&self.shared, socket, tls, names).await;
         let (layer, mut session) = secured.map_err(Failure::of_tls)?;
-        session.handshake_first = first;
+        (session.handshake_first, session.pinned_by) = (first, pinned_by);
         Ok((layer, Some(session)))
     }
 

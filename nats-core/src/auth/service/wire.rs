@@ -2,6 +2,7 @@
 
 use alloc::format;
 use alloc::string::{String, ToString};
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use data_encoding::BASE64;
@@ -177,11 +178,11 @@ impl<'a> ConnectOptions<'a> {
 
 impl ClientTls {
     fn new(session: &TlsSession) -> Self {
-        let chain: Vec<_> = session.peer_certificates.iter().map(|it| pem(&it.der)).collect();
+        let in_pem = |chain: &Vec<_>| chain.iter().map(|der: &Arc<[u8]>| pem(der)).collect();
         Self {
             version: session.version.to_string(),
             cipher: session.cipher_suite,
-            verified_chains: Vec::from_iter((!chain.is_empty()).then_some(chain)),
+            verified_chains: session.verified_chains.iter().map(in_pem).collect(),
         }
     }
 }

@@ -5,24 +5,19 @@ use std::sync::Arc;
 use nats_core::Time;
 use nats_core::config::{Tls, TlsVersion};
 use ring::digest;
-use rustls::client::danger::ServerCertVerifier;
-use rustls::crypto::{
-    CryptoProvider, SupportedKxGroup, WebPkiSupportedAlgorithms, ring as provider,
-};
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::crypto::{CryptoProvider, SupportedKxGroup, ring as provider};
 use rustls::server::danger::ClientCertVerifier;
-use rustls::server::{
-    ClientHello, NoServerSessionStorage, ParsedCertificate, ResolvesServerCert,
-    WebPkiClientVerifier,
-};
-use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::server::{NoClientAuth, NoServerSessionStorage};
 use rustls::version::{TLS12, TLS13};
 use rustls::{
-    ClientConfig, RootCertStore, ServerConfig, SupportedCipherSuite, SupportedProtocolVersion,
+    ClientConfig, ConfigBuilder, ServerConfig, SupportedCipherSuite, SupportedProtocolVersion,
+    WantsVerifier,
 };
 
-use super::certificate;
+use super::ClientAuth;
+use super::authorities::Authorities;
+use super::key_pairs::{KeyPair, KeyPairs};
+use super::verifier::Verifier;
 use crate::config_file::read_file;
 
 /// The contents of the files that a `tls` block names, read at one time.
@@ -43,8 +38,17 @@ impl Files {
     }
 
     /// The authorities in the file or, without one, the system's.
-    pub(super) fn roots(&self) -> Result<RootCertStore, String> {
-        self.authorities.as_deref().map_or_else(|| Ok(system_authorities()), authorities)
+    pub(super) fn authorities(&self) -> Result<Arc<Authorities>, String> {
+        let listed = self.authorities.as_deref().map(Authorities::parse).transpose()?;
+        Ok(Arc::new(listed.unwrap_or_else(Authorities::of_system)))
+    }
+
+    fn key_pairs(&self, options: &Tls) -> Result<Arc<KeyPairs>, String> {
+        let pairs = options.key_pairs().zip(&self.pairs).map(|((name, _), [chain, key])| {
+            KeyPair::parse(chain, key)
+                .map_err(|why| format!("error parsing X509 certificate/key pair {name}: {why}"))
+        });
+        Ok(Arc::new(KeyPairs(pairs.collect::<Result<_, _>>()?)))
     }
 
     pub(super) fn digest(&self) -> Vec<u8> {
@@ -54,54 +58,82 @@ impl Files {
     }
 }
 
-/// The same certificates, with and without the block's demands on clients.
+/// The settings with which to accept handshakes.
 pub(super) struct Configs {
-    pub(super) as_configured: Arc<ServerConfig>,
-    pub(super) anonymous: Arc<ServerConfig>,
-    pub(super) expiry: Option<Time>,
+    builder: ConfigBuilder<ServerConfig, WantsVerifier>,
+    keys: Arc<KeyPairs>,
+    /// Who vouches for clients, if they must present a certificate.
+    authorities: Option<Arc<Authorities>>,
+    /// Shared by the handshakes that ask for no certificate.
+    anonymous: Arc<ServerConfig>,
 }
 
 impl Configs {
     pub(super) fn new(options: &Tls, files: &Files) -> Result<Self, String> {
-        let provider = Arc::new(crypto(options)?);
-        let keys = Arc::new(KeyPairs::new(options, files)?);
-        let builder = ServerConfig::builder_with_provider(provider.clone())
+        let builder = ServerConfig::builder_with_provider(Arc::new(crypto(options)?))
             .with_protocol_versions(versions(options))
             .map_err(|error| error.to_string())?;
-        let config = |verifier| {
-            let builder = builder.clone().with_client_cert_verifier(verifier);
-            let mut config = builder.with_cert_resolver(keys.clone());
-            config.ignore_client_order = true;
-            // Connections last long, and a resumed one would skip the check of its certificate.
-            config.session_storage = Arc::new(NoServerSessionStorage {});
-            config.send_tls13_tickets = 0;
-            Arc::new(config)
-        };
-        Ok(Self {
-            as_configured: config(client_verifier(options, files, provider)?),
-            anonymous: config(WebPkiClientVerifier::no_client_auth()),
-            expiry: keys.0.first().and_then(|pair| certificate::expiry(&pair.cert[0])),
-        })
+        let keys = files.key_pairs(options)?;
+        // A mistake in a `ca_file` shows even while nothing uses it.
+        let is_read = options.verifies() || files.authorities.is_some();
+        let authorities = is_read.then(|| files.authorities()).transpose()?;
+        let authorities = authorities.filter(|_| options.verifies());
+        if authorities.as_ref().is_some_and(|it| it.roots.is_empty()) {
+            return Err(
+                "cannot verify clients: there is no ca_file, and the system has no roots".into()
+            );
+        }
+        let anonymous = for_server(&builder, &keys, Arc::new(NoClientAuth));
+        Ok(Self { builder, keys, authorities, anonymous })
     }
+
+    pub(super) fn expiry(&self) -> Option<Time> {
+        self.keys.expiry()
+    }
+
+    /// The settings for one handshake, and its verifier if the client must present a certificate.
+    pub(super) fn for_handshake(
+        &self,
+        auth: ClientAuth,
+    ) -> (Arc<ServerConfig>, Option<Arc<Verifier>>) {
+        match (auth, &self.authorities) {
+            (ClientAuth::AsConfigured, Some(authorities)) => {
+                let verifier = Verifier::of_client(authorities.clone());
+                (for_server(&self.builder, &self.keys, verifier.clone()), Some(verifier))
+            }
+            (ClientAuth::AsConfigured, None) | (ClientAuth::Never, _) => {
+                (self.anonymous.clone(), None)
+            }
+        }
+    }
+}
+
+fn for_server(
+    builder: &ConfigBuilder<ServerConfig, WantsVerifier>,
+    keys: &Arc<KeyPairs>,
+    verifier: Arc<dyn ClientCertVerifier>,
+) -> Arc<ServerConfig> {
+    let builder = builder.clone().with_client_cert_verifier(verifier);
+    let mut config = builder.with_cert_resolver(keys.clone());
+    config.ignore_client_order = true;
+    // Connections last long, and a resumed one would skip the check of its certificate.
+    config.session_storage = Arc::new(NoServerSessionStorage {});
+    config.send_tls13_tickets = 0;
+    Arc::new(config)
 }
 
 /// The settings with which to dial another server.
 pub(super) fn for_client(
     options: &Tls,
     files: &Files,
-    verifier: impl FnOnce(WebPkiSupportedAlgorithms) -> Arc<dyn ServerCertVerifier>,
+    verifier: Arc<Verifier>,
 ) -> Result<ClientConfig, String> {
-    let provider = crypto(options)?;
-    let verifier = verifier(provider.signature_verification_algorithms);
-    let builder = ClientConfig::builder_with_provider(Arc::new(provider))
+    let builder = ClientConfig::builder_with_provider(Arc::new(crypto(options)?))
         .with_protocol_versions(versions(options))
         .map_err(|error| error.to_string())?
         .dangerous()
         .with_custom_certificate_verifier(verifier);
-    Ok(match KeyPairs::new(options, files)?.0.into_iter().next() {
-        Some(pair) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(pair))),
-        None => builder.with_no_client_auth(),
-    })
+    Ok(builder.with_client_cert_resolver(files.key_pairs(options)?))
 }
 
 fn versions(options: &Tls) -> &'static [&'static SupportedProtocolVersion] {
@@ -109,83 +141,6 @@ fn versions(options: &Tls) -> &'static [&'static SupportedProtocolVersion] {
     match options.min_version {
         TlsVersion::V1_2 => &NEWEST_FIRST,
         _ => &NEWEST_FIRST[..1],
-    }
-}
-
-fn client_verifier(
-    options: &Tls,
-    files: &Files,
-    provider: Arc<CryptoProvider>,
-) -> Result<Arc<dyn ClientCertVerifier>, String> {
-    let configured = files.authorities.as_deref().map(authorities).transpose()?;
-    if !options.verifies() {
-        return Ok(WebPkiClientVerifier::no_client_auth());
-    }
-    let builder = |roots| WebPkiClientVerifier::builder_with_provider(Arc::new(roots), provider);
-    let builder = match configured {
-        Some(roots) => builder(roots),
-        // Their names would fill a handshake message.
-        None => builder(system_authorities()).clear_root_hint_subjects(),
-    };
-    builder.build().map_err(|error| format!("cannot verify clients: {error}"))
-}
-
-fn authorities(pem: &[u8]) -> Result<RootCertStore, String> {
-    let mut roots = RootCertStore::empty();
-    match roots.add_parsable_certificates(CertificateDer::pem_slice_iter(pem).flatten()) {
-        (0, _) => Err("failed to parse root ca certificate".into()),
-        _ => Ok(roots),
-    }
-}
-
-fn system_authorities() -> RootCertStore {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    roots
-}
-
-/// The errors of the PEM reader quote their input, so none is passed on.
-fn key_pair(chain: &[u8], key: &[u8]) -> Result<Arc<CertifiedKey>, &'static str> {
-    let chain: Vec<_> = CertificateDer::pem_slice_iter(chain)
-        .collect::<Result<_, _>>()
-        .map_err(|_| "the certificate file is not valid PEM")?;
-    let own = chain.first().ok_or("the certificate file holds no certificate")?;
-    let public_key = certificate::public_key(own).map_err(|_| "the certificate is malformed")?;
-    let key = PrivateKeyDer::from_pem_slice(key)
-        .map_err(|_| "the key file holds no unencrypted PKCS#1, PKCS#8 or SEC1 key")?;
-    let key = provider::sign::any_supported_type(&key)
-        .map_err(|_| "the key is none of RSA with 2048 to 4096 bits, P-256, P-384 and Ed25519")?;
-    if key.public_key().is_some_and(|derived| *derived != *public_key) {
-        return Err("private key does not match public key");
-    }
-    Ok(Arc::new(CertifiedKey::new(chain, key)))
-}
-
-#[derive(Debug)]
-struct KeyPairs(Vec<Arc<CertifiedKey>>);
-
-impl KeyPairs {
-    fn new(options: &Tls, files: &Files) -> Result<Self, String> {
-        let pairs = options.key_pairs().zip(&files.pairs).map(|((name, _), [chain, key])| {
-            key_pair(chain, key)
-                .map_err(|why| format!("error parsing X509 certificate/key pair {name}: {why}"))
-        });
-        pairs.collect::<Result<_, _>>().map(Self)
-    }
-}
-
-impl ResolvesServerCert for KeyPairs {
-    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        let name = hello.server_name().and_then(|name| ServerName::try_from(name).ok());
-        let fits = |pair: &&Arc<CertifiedKey>| {
-            pair.key.choose_scheme(hello.signature_schemes()).is_some()
-                && name.as_ref().is_none_or(|name| {
-                    ParsedCertificate::try_from(&pair.cert[0])
-                        .and_then(|own| rustls::client::verify_server_name(&own, name))
-                        .is_ok()
-                })
-        };
-        self.0.iter().find(fits).or(self.0.first()).cloned()
     }
 }
 

@@ -1,11 +1,16 @@
 //! TLS, as a layer over any socket.
 
+mod authorities;
 mod certificate;
 mod client;
 mod config;
+mod key_pairs;
+mod private_key;
 mod socket;
 #[cfg(test)]
 mod tests;
+mod verifier;
+mod x509;
 
 use std::io;
 use std::sync::Arc;
@@ -49,7 +54,7 @@ impl Acceptor {
 
     /// When the certificate runs out. Of several, it is the one listed first.
     pub(crate) fn expiry(&self) -> Option<Time> {
-        self.configs.read().expiry
+        self.configs.read().expiry()
     }
 
     /// Shakes hands with the client on `socket`. The caller sets the time limit.
@@ -58,14 +63,17 @@ impl Acceptor {
         socket: Box<dyn Socket>,
         auth: ClientAuth,
     ) -> io::Result<(Box<dyn Socket>, TlsSession)> {
-        let (config, pins) = match auth {
-            ClientAuth::AsConfigured => {
-                (self.configs.read().as_configured.clone(), &self.options.pinned_certs[..])
-            }
-            ClientAuth::Never => (self.configs.read().anonymous.clone(), &[][..]),
+        let pins = match auth {
+            ClientAuth::AsConfigured => &self.options.pinned_certs[..],
+            ClientAuth::Never => &[],
         };
+        let (config, verifier) = self.configs.read().for_handshake(auth);
         let connection = ServerConnection::new(config).map_err(io::Error::other)?;
-        TlsSocket::establish(socket, connection.into(), pins).await
+        let handshake = TlsSocket::establish(socket, connection.into(), pins).await;
+        match verifier {
+            Some(verifier) => verifier.conclude(handshake),
+            None => handshake,
+        }
     }
 
     /// Follows the files for as long as the acceptor is in use.

@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::task::{Context, Poll, ready};
 
 use nats_core::config::TlsVersion;
-use nats_core::parts::TlsSession;
+use nats_core::parts::{PinList, TlsSession};
 use parking_lot::Mutex;
 use rustls::{Connection, ProtocolVersion};
 
@@ -35,8 +35,7 @@ impl TlsSocket {
         pins: &[[u8; 32]],
     ) -> io::Result<(Box<dyn Socket>, TlsSession)> {
         let (socket, session) = Self::handshake(inner, tls).await?;
-        let key = session.peer_certificates.first().map(|own| own.public_key_sha256);
-        if !pins.is_empty() && !key.is_some_and(|key| pins.contains(&key)) {
+        if !session.satisfies_pins(pins) {
             socket.shutdown_write();
             return Err(io::Error::other("certificate not pinned"));
         }
@@ -191,7 +190,8 @@ fn describe(tls: &Connection) -> io::Result<TlsSession> {
         },
         cipher_suite: tls.negotiated_cipher_suite().map_or("", config::suite_name),
         handshake_first: false,
-        peer_certificates: chain
-            .map_err(|error| io::Error::other(format!("malformed certificate: {error}")))?,
+        peer_certificates: chain.map_err(io::Error::other)?,
+        verified_chains: Vec::new(),
+        pinned_by: PinList::Listener,
     })
 }

@@ -3,10 +3,14 @@ use std::io;
 use futures_lite::future::{block_on, zip};
 use nats_core::config::Tls;
 use nats_core::parts::{NameAttribute, TlsSession};
-use rcgen::{CertificateParams, DnType, DnValue, KeyPair, SanType};
+use rcgen::{
+    BasicConstraints, CertificateParams, CertifiedIssuer, DnType, DnValue, GeneralSubtree, IsCa,
+    KeyPair, KeyUsagePurpose, NameConstraints, SanType,
+};
 
 use super::Acceptor;
 use super::client::Connector;
+use super::x509::{Certificate, Pool, Role, verified_paths};
 use crate::MemoryStream;
 use crate::runtime::Socket;
 use crate::transport::ClientAuth;
@@ -58,4 +62,31 @@ fn names_of_the_peer_keep_their_structure() {
     assert_eq!(certificate.dns_names, ["nats.test"]);
     assert_eq!(certificate.emails, ["app@nats.test"]);
     assert_eq!(certificate.uris, ["spiffe://nats.test/app"]);
+}
+
+#[test]
+fn certificate_with_any_byte_changed_or_cut_off_is_refused() {
+    let (root_key, key) = (KeyPair::generate().unwrap(), KeyPair::generate().unwrap());
+    let mut params = CertificateParams::new(["nats.test".into(), "10.0.0.1".into()]).unwrap();
+    params.is_ca = IsCa::Ca(BasicConstraints::Constrained(1));
+    params.key_usages.push(KeyUsagePurpose::KeyCertSign);
+    let permitted_subtrees = vec![GeneralSubtree::DnsName("nats.test".into())];
+    params.name_constraints =
+        Some(NameConstraints { permitted_subtrees, excluded_subtrees: vec![] });
+    let root = CertifiedIssuer::self_signed(params.clone(), root_key).unwrap();
+    let (own, roots) = (params.signed_by(&key, &root).unwrap(), Pool::new([root.der()]));
+    let is_trusted = |der: &[u8]| {
+        Certificate::parse(der).is_ok_and(|own| {
+            verified_paths(&own, &Pool::default(), &roots, Role::Client, 1 << 30).is_ok()
+        })
+    };
+    assert!(is_trusted(own.der()));
+    for at in 0..own.der().len() {
+        assert!(!is_trusted(&own.der()[..at]));
+        for flipped in [0x01, 0x80] {
+            let mut changed = own.der().to_vec();
+            changed[at] ^= flipped;
+            assert!(!is_trusted(&changed), "byte {at}");
+        }
+    }
 }

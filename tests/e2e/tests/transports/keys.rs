@@ -38,16 +38,22 @@ pub(crate) fn sec1(authority: &Authority) -> Identity {
     }
 }
 
-/// An RSA key of two fixed primes, since a search for them is slow in a debug build.
 pub(crate) fn pkcs1(authority: &Authority) -> Identity {
+    let (private, public) = rsa_key();
+    let cert = authority.certify(&localhost(), &RsaPublicKey(public));
+    Identity { cert, key: pem("RSA PRIVATE KEY", private) }
+}
+
+/// A private and a public key in PKCS#1. The primes are fixed, since a search for them is slow in
+/// a debug build.
+pub(crate) fn rsa_key() -> (Vec<u8>, Vec<u8>) {
     let [zero, one, e] = [0u32, 1, 65_537].map(BigUint::from);
     let [p, q] = [(4u32, 105u32), (3, 91)].map(|(top, gap)| (BigUint::from(top) << 1022u32) - gap);
     let (n, p1, q1) = (&p * &q, &p - &one, &q - &one);
     let d = e.modinv(&(&p1 * &q1)).unwrap();
     let key =
         integers(&[&zero, &n, &e, &d, &p, &q, &(&d % p1), &(&d % q1), &q.modinv(&p).unwrap()]);
-    let cert = authority.certify(&localhost(), &RsaPublicKey(integers(&[&n, &e])));
-    Identity { cert, key: pem("RSA PRIVATE KEY", key) }
+    (key, integers(&[&n, &e]))
 }
 
 struct RsaPublicKey(Vec<u8>);
@@ -72,7 +78,8 @@ fn integers(values: &[&BigUint]) -> Vec<u8> {
     })
 }
 
-fn pem(label: &str, der: Vec<u8>) -> String {
-    let body = data_encoding::BASE64_MIME.encode(&der);
+pub(crate) fn pem(label: &str, der: Vec<u8>) -> String {
+    let body: String =
+        der.chunks(48).map(|line| data_encoding::BASE64.encode(line) + "\n").collect();
     format!("-----BEGIN {label}-----\n{body}-----END {label}-----\n")
 }

@@ -1,6 +1,7 @@
 //! TLS, WebSocket, the PROXY protocol and the Unix socket.
 
 mod certificates;
+mod chains;
 mod clients;
 mod frames;
 mod keys;

@@ -1,0 +1,82 @@
+//! The server's own certificates, and which of them a peer gets.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use nats_core::Time;
+use rustls::SignatureScheme;
+use rustls::client::ResolvesClientCert;
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+use rustls::server::{ClientHello, ResolvesServerCert};
+use rustls::sign::CertifiedKey;
+
+use super::private_key;
+use super::x509::Certificate;
+
+/// A certificate chain and its key.
+#[derive(Debug)]
+pub(super) struct KeyPair {
+    own: Certificate,
+    /// The issuer of each certificate in the chain, as it is encoded.
+    issuers: Vec<Vec<u8>>,
+    certified: Arc<CertifiedKey>,
+}
+
+impl KeyPair {
+    /// The errors of the PEM reader quote their input, so none is passed on.
+    pub(super) fn parse(chain: &[u8], key: &[u8]) -> Result<Self, String> {
+        let chain: Vec<_> = CertificateDer::pem_slice_iter(chain)
+            .collect::<Result<_, _>>()
+            .map_err(|_| "the certificate file is not valid PEM")?;
+        let own = chain.first().ok_or("the certificate file holds no certificate")?;
+        let own = Certificate::parse(own).map_err(|error| error.to_string())?;
+        let key = private_key::load(key, &own)?;
+        let parsed = chain.iter().filter_map(|der| Certificate::parse(der).ok());
+        let issuers = parsed.map(|certificate| certificate.issuer.encoded).collect();
+        Ok(Self { own, issuers, certified: Arc::new(CertifiedKey::new(chain, key)) })
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct KeyPairs(pub(super) Vec<KeyPair>);
+
+impl KeyPairs {
+    /// When the first certificate runs out.
+    pub(super) fn expiry(&self) -> Option<Time> {
+        let seconds = self.0.first()?.own.not_after.try_into().unwrap_or(0);
+        Some(Time::UNIX_EPOCH + Duration::from_secs(seconds))
+    }
+
+    /// The first pair that `fits` and signs with one of the `schemes`, or else the first of all.
+    fn choose(
+        &self,
+        schemes: &[SignatureScheme],
+        fits: impl Fn(&KeyPair) -> bool,
+    ) -> Option<Arc<CertifiedKey>> {
+        let signs = |pair: &KeyPair| pair.certified.key.choose_scheme(schemes).is_some();
+        let chosen = self.0.iter().find(|pair| fits(pair) && signs(pair)).or(self.0.first());
+        chosen.map(|pair| pair.certified.clone())
+    }
+}
+
+impl ResolvesServerCert for KeyPairs {
+    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        let host = hello.server_name();
+        self.choose(hello.signature_schemes(), |pair| {
+            host.is_none_or(|it| pair.own.is_for_host(it))
+        })
+    }
+}
+
+impl ResolvesClientCert for KeyPairs {
+    fn resolve(&self, trusted: &[&[u8]], schemes: &[SignatureScheme]) -> Option<Arc<CertifiedKey>> {
+        self.choose(schemes, |pair| {
+            trusted.is_empty() || pair.issuers.iter().any(|issuer| trusted.contains(&&issuer[..]))
+        })
+    }
+
+    fn has_certs(&self) -> bool {
+        !self.0.is_empty()
+    }
+}

@@ -1,0 +1,110 @@
+//! A certificate, parsed.
+
+use std::sync::Arc;
+
+use jiff::civil::DateTime;
+use jiff::tz::Offset;
+
+use super::der::{Fields, INTEGER, SEQUENCE, constructed, primitive};
+use super::extensions::Extensions;
+use super::name::Name;
+use super::signature::{Algorithm, PublicKey};
+
+/// What is wrong with bytes that should be a certificate.
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("malformed certificate: {0}")]
+pub(crate) struct Malformed(pub(super) &'static str);
+
+#[derive(Debug)]
+pub(crate) struct Certificate {
+    pub(crate) der: Arc<[u8]>,
+    /// 1, 2 or 3.
+    pub(super) version: u64,
+    pub(crate) issuer: Name,
+    pub(crate) subject: Name,
+    /// In seconds since 1970.
+    pub(super) not_before: i64,
+    /// In seconds since 1970.
+    pub(crate) not_after: i64,
+    /// The SubjectPublicKeyInfo, as it is encoded.
+    pub(crate) key_info: Vec<u8>,
+    pub(crate) key: PublicKey,
+    pub(crate) extensions: Extensions,
+    /// The part that the issuer signed.
+    pub(super) signed: Vec<u8>,
+    pub(super) algorithm: Algorithm,
+    pub(super) signature: Vec<u8>,
+}
+
+impl Certificate {
+    pub(crate) fn parse(der: &[u8]) -> Result<Self, Malformed> {
+        let outer = Fields::of_sequence(der).and_then(|mut fields| {
+            Some((fields.field(SEQUENCE)?, fields.value(SEQUENCE)?, fields.bit_string()?))
+        });
+        let (signed, algorithm, signature) = outer.ok_or(Malformed("it is not X.509 in DER"))?;
+        let mut fields = Fields(signed.value);
+        let version = version(&mut fields).ok_or(Malformed("invalid version"))?;
+        match fields.value(INTEGER) {
+            Some([0..0x80, ..]) => {}
+            Some([_, ..]) => return Err(Malformed("negative serial number")),
+            _ => return Err(Malformed("invalid serial number")),
+        }
+        if fields.value(SEQUENCE) != Some(algorithm) {
+            return Err(Malformed("it names two signature algorithms"));
+        }
+        let issuer = Name::read(&mut fields).ok_or(Malformed("invalid issuer"))?;
+        let validity = fields.nested(SEQUENCE).and_then(|mut it| time(&mut it).zip(time(&mut it)));
+        let (not_before, not_after) = validity.ok_or(Malformed("invalid validity"))?;
+        let subject = Name::read(&mut fields).ok_or(Malformed("invalid subject"))?;
+        let key = fields.field(SEQUENCE).and_then(|it| Some((it, PublicKey::parse(it.value)?)));
+        let (key_info, key) = key.ok_or(Malformed("invalid public key"))?;
+        let extensions = match extensions(&mut fields).ok_or(Malformed("invalid extensions"))? {
+            Some(_) if version < 3 => return Err(Malformed("only version 3 may have extensions")),
+            Some(list) => Extensions::parse(list)?,
+            None => Extensions::default(),
+        };
+        Ok(Self {
+            der: der.into(),
+            version,
+            issuer,
+            subject,
+            not_before,
+            not_after,
+            key_info: key_info.encoded.into(),
+            key,
+            extensions,
+            signed: signed.encoded.into(),
+            algorithm: Algorithm::parse(algorithm).ok_or(Malformed("invalid algorithm"))?,
+            signature: signature.into(),
+        })
+    }
+}
+
+fn version(fields: &mut Fields<'_>) -> Option<u64> {
+    let Some(explicit) = fields.optional(constructed(0))? else { return Some(1) };
+    Fields(explicit).count(INTEGER)?.filter(|number| *number < 3).map(|number| number + 1)
+}
+
+/// The last field, which comes after two unique identifiers that nothing uses.
+fn extensions<'a>(fields: &mut Fields<'a>) -> Option<Option<&'a [u8]>> {
+    fields.optional(primitive(1))?;
+    fields.optional(primitive(2))?;
+    fields.optional(constructed(3)).filter(|_| fields.0.is_empty())
+}
+
+fn time(fields: &mut Fields<'_>) -> Option<i64> {
+    const UTC_TIME: u8 = 0x17;
+    const GENERALIZED_TIME: u8 = 0x18;
+    let field = fields.any()?;
+    let digits = field.value.strip_suffix(b"Z").filter(|it| it.iter().all(u8::is_ascii_digit))?;
+    let digits = str::from_utf8(digits).ok()?;
+    let century = match (field.tag, digits.len()) {
+        (UTC_TIME, 12) if digits < "50" => "20",
+        (UTC_TIME, 12) => "19",
+        (GENERALIZED_TIME, 14) => "",
+        _ => return None,
+    };
+    let time = DateTime::strptime("%Y%m%d%H%M%S", format!("{century}{digits}")).ok()?;
+    // A `Timestamp` cannot hold the last day of 9999, which RFC 5280 gives to mean no expiry.
+    Some(time.duration_since(Offset::UTC.to_datetime(jiff::Timestamp::UNIX_EPOCH)).as_secs())
+}

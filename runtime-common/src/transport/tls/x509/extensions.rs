@@ -1,0 +1,153 @@
+//! The extensions of a certificate that verification depends on.
+
+use std::collections::HashSet;
+use std::net::IpAddr;
+
+use super::certificate::Malformed;
+use super::der::{
+    BIT_STRING, Fields, INTEGER, OCTET_STRING, OID, SEQUENCE, constructed, oid_text, primitive,
+};
+use super::name::{Name, ascii};
+use super::name_constraints::NameConstraints;
+use super::policy::Policies;
+
+/// The tags of the kinds of GeneralName.
+pub(super) const EMAIL: u8 = primitive(1);
+pub(super) const DNS_NAME: u8 = primitive(2);
+pub(super) const DIRECTORY_NAME: u8 = constructed(4);
+pub(super) const URI: u8 = primitive(6);
+pub(super) const IP_ADDRESS: u8 = primitive(7);
+
+/// A field is `None` or empty if its extension is not there.
+#[derive(Debug, Default)]
+pub(crate) struct Extensions {
+    /// From the basic constraints.
+    pub(super) is_ca: Option<bool>,
+    /// From the basic constraints.
+    pub(super) max_path_length: Option<u64>,
+    /// Whether the key usage has `keyCertSign`.
+    pub(super) signs_certificates: Option<bool>,
+    /// The object identifiers of the extended key usage.
+    pub(super) purposes: Option<Vec<Vec<u8>>>,
+    pub(crate) names: AlternativeNames,
+    pub(super) name_constraints: Option<NameConstraints>,
+    pub(super) policies: Policies,
+    pub(super) key_id: Option<Vec<u8>>,
+    pub(super) issuer_key_id: Option<Vec<u8>>,
+    /// The first extension that is critical and not understood in full.
+    pub(super) unhandled: Option<String>,
+}
+
+/// The subject alternative names.
+#[derive(Debug, Default)]
+pub(crate) struct AlternativeNames {
+    /// Empty if the extension is not there.
+    pub(super) encoded: Vec<u8>,
+    pub(crate) emails: Vec<String>,
+    pub(crate) dns_names: Vec<String>,
+    pub(crate) uris: Vec<String>,
+    pub(super) addresses: Vec<IpAddr>,
+    pub(super) directory_names: Vec<Name>,
+}
+
+impl Extensions {
+    pub(super) fn parse(encoded: &[u8]) -> Result<Self, Malformed> {
+        let list = Fields::of_sequence(encoded).and_then(|list| {
+            list.each(|list| {
+                let mut fields = list.nested(SEQUENCE)?;
+                Some((fields.value(OID)?, fields.flag()?, fields.value(OCTET_STRING)?))
+            })
+        });
+        let (mut extensions, mut seen) = (Self::default(), HashSet::new());
+        for (oid, is_critical, value) in list.ok_or(Malformed("invalid extensions"))? {
+            if !seen.insert(oid) {
+                return Err(Malformed("it has an extension twice"));
+            }
+            if !extensions.read(oid, value)? && is_critical {
+                extensions.unhandled.get_or_insert_with(|| oid_text(oid));
+            }
+        }
+        Ok(extensions)
+    }
+
+    /// Takes in one extension, and tells whether it may be critical.
+    fn read(&mut self, oid: &[u8], value: &[u8]) -> Result<bool, Malformed> {
+        // The standard extensions are under 2.5.29.
+        let [0x55, 0x1d, number] = *oid else { return Ok(false) };
+        let (read, problem) = match number {
+            14 => (self.read_key_id(value).map(|()| false), "invalid subject key identifier"),
+            15 => (self.read_key_usage(value).map(|()| true), "invalid key usage"),
+            17 => (self.names.read(value), "invalid subject alternative name"),
+            19 => (self.read_basic_constraints(value).map(|()| true), "invalid basic constraints"),
+            30 => (self.read_name_constraints(value), "invalid name constraints"),
+            // CRL distribution points. Like the Go server, natsd reads no revocation lists.
+            31 => return Ok(true),
+            32 => (self.policies.read_list(value).map(|()| true), "invalid certificate policies"),
+            33 => (self.policies.read_mappings(value).map(|()| true), "invalid policy mappings"),
+            35 => {
+                (self.read_issuer_key_id(value).map(|()| false), "invalid authority key identifier")
+            }
+            36 => (self.policies.read_limits(value).map(|()| true), "invalid policy constraints"),
+            37 => (self.read_purposes(value).map(|()| true), "invalid extended key usage"),
+            54 => (self.policies.read_any_limit(value).map(|()| true), "invalid inhibitAnyPolicy"),
+            _ => return Ok(false),
+        };
+        read.ok_or(Malformed(problem))
+    }
+
+    fn read_key_id(&mut self, value: &[u8]) -> Option<()> {
+        self.key_id = Some(Fields(value).value(OCTET_STRING)?.into());
+        Some(())
+    }
+
+    fn read_issuer_key_id(&mut self, value: &[u8]) -> Option<()> {
+        self.issuer_key_id = Fields::of_sequence(value)?.optional(primitive(0))?.map(Vec::from);
+        Some(())
+    }
+
+    fn read_key_usage(&mut self, value: &[u8]) -> Option<()> {
+        const KEY_CERT_SIGN: u8 = 0x80 >> 5;
+        let (_unused_bits, bits) = Fields(value).value(BIT_STRING)?.split_first()?;
+        self.signs_certificates = Some(bits.first().is_some_and(|it| it & KEY_CERT_SIGN != 0));
+        Some(())
+    }
+
+    fn read_basic_constraints(&mut self, value: &[u8]) -> Option<()> {
+        let mut fields = Fields::of_sequence(value)?;
+        (self.is_ca, self.max_path_length) = (Some(fields.flag()?), fields.count(INTEGER)?);
+        Some(())
+    }
+
+    fn read_purposes(&mut self, value: &[u8]) -> Option<()> {
+        self.purposes = Some(Fields::of_sequence(value)?.each(|it| it.value(OID).map(Vec::from))?);
+        Some(())
+    }
+
+    fn read_name_constraints(&mut self, value: &[u8]) -> Option<bool> {
+        Some(self.name_constraints.insert(NameConstraints::parse(value)?).may_be_critical())
+    }
+}
+
+impl AlternativeNames {
+    /// Tells whether any name is of a kind that a peer can be known by.
+    fn read(&mut self, value: &[u8]) -> Option<bool> {
+        self.encoded = value.into();
+        for name in Fields::of_sequence(value)?.each(Fields::any)? {
+            match name.tag {
+                EMAIL => self.emails.push(ascii(name.value)?),
+                DNS_NAME => self.dns_names.push(ascii(name.value)?),
+                URI => self.uris.push(ascii(name.value)?),
+                IP_ADDRESS => self.addresses.push(address(name.value)?),
+                DIRECTORY_NAME => self.directory_names.push(Name::read(&mut Fields(name.value))?),
+                _ => {}
+            }
+        }
+        let texts = [&self.emails, &self.dns_names, &self.uris];
+        Some(!self.addresses.is_empty() || texts.iter().any(|names| !names.is_empty()))
+    }
+}
+
+pub(super) fn address(bytes: &[u8]) -> Option<IpAddr> {
+    let v4 = <[u8; 4]>::try_from(bytes).map(IpAddr::from);
+    v4.or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok()
+}

@@ -1,0 +1,228 @@
+//! What becomes of a certificate besides its path: the server's own, and a peer's once verified.
+
+use std::net::TcpStream;
+
+use data_encoding::{BASE64URL_NOPAD, HEXLOWER};
+use natsd_e2e::pki::rustls::version::TLS13;
+use natsd_e2e::pki::{Authority, TLS_FILES, TlsStream};
+use natsd_e2e::{Client, Launch, Process, Target, eventually, free_port, on_every_runtime};
+use serde_json::{Value, json};
+
+use super::draft::{COMMON_NAME, Draft, ORGANIZATION};
+use super::key::{Hash, Key, Kind};
+use super::table::Chain;
+use super::{in_pem, on_both_servers, present};
+use crate::{assert_hangs_up, connect_after_info};
+
+on_both_servers!(
+    one_self_signed_authority_serves_a_whole_cluster,
+    elliptic_curve_keys_need_no_public_part,
+    dial_presents_the_certificate_that_the_hub_trusts,
+    callout_gets_each_verified_path_and_nothing_else,
+    names_map_to_users_as_go_writes_them,
+    reload_closes_a_route_that_is_no_longer_pinned,
+);
+on_every_runtime!(
+    reload_closes_only_the_clients_that_are_no_longer_pinned,
+    key_without_its_public_part_must_fit_the_certificate,
+);
+
+fn equip(launch: Launch, chain: &str, key: &str, trusted: &str) -> Launch {
+    launch.file("server.pem", chain).file("server.key", key).file("ca.pem", trusted)
+}
+
+fn member_config(port: u16, routes: &str, more: &str) -> String {
+    let tls = format!("tls {{ {TLS_FILES}, {more} }}");
+    format!("cluster {{ name: c, listen: '127.0.0.1:{port}', routes: [{routes}], {tls} }}")
+}
+
+/// Starts two members with the same files, and waits until a message crosses between them. Gives
+/// the first one's route port too.
+pub(super) fn assert_cluster_forms(
+    target: Target,
+    [chain, key, trusted]: [&str; 3],
+) -> ([Process; 2], u16) {
+    let port = free_port();
+    let configs = [(port, String::new()), (free_port(), format!("'nats://127.0.0.1:{port}'"))];
+    let members = configs.map(|(port, routes)| {
+        equip(target.config(member_config(port, &routes, "")), chain, key, trusted).start()
+    });
+    assert_message_crosses(&members);
+    (members, port)
+}
+
+fn assert_message_crosses(servers: &[Process; 2]) {
+    let [mut subscriber, mut publisher] = servers.each_ref().map(Process::client);
+    subscriber.subscribe("across 1");
+    eventually("a message crosses", || {
+        publisher.publish("across", "hi");
+        subscriber.drain().iter().any(|frame| frame.starts_with(b"MSG"))
+    });
+}
+
+fn pin(key: &Key) -> String {
+    let digest = ring::digest::digest(&ring::digest::SHA256, &key.info());
+    format!("'{}'", HEXLOWER.encode(digest.as_ref()))
+}
+
+/// A client that has shaken hands, and sent no CONNECT.
+fn arrive(
+    server: &Process,
+    authority: &Authority,
+    chain: &[Vec<u8>],
+    key: &Key,
+) -> TlsStream<TcpStream> {
+    let mut plain = server.dial();
+    plain.info();
+    present(plain.into_stream(), authority, &TLS13, chain, key).unwrap()
+}
+
+fn one_self_signed_authority_serves_a_whole_cluster(target: Target) {
+    let mut own = Draft::leaf("member");
+    own.make_authority(None);
+    let file = in_pem([&own.self_signed()]);
+    assert_cluster_forms(target, [&file, &own.key.bare_sec1(), &file]);
+}
+
+fn elliptic_curve_keys_need_no_public_part(target: Target) {
+    for kind in [Kind::P256, Kind::P384, Kind::P521] {
+        let Chain { mut leaf, root, .. } = Chain::new(0);
+        (leaf.key, leaf.hash) = (Key::new(kind), Hash::Sha512);
+        let [own, trusted] = [leaf.signed_by(&root), root.self_signed()].map(|it| in_pem([&it]));
+        let mislabelled = leaf.key.bare_pkcs8().replace("PRIVATE", "EC PRIVATE");
+        for key in [leaf.key.bare_sec1(), leaf.key.bare_pkcs8(), mislabelled] {
+            assert_cluster_forms(target, [&own, &key, &trusted]);
+        }
+    }
+}
+
+fn key_without_its_public_part_must_fit_the_certificate(target: Target) {
+    for (of_certificate, of_file) in
+        [(Kind::P256, Kind::P256), (Kind::P384, Kind::P256), (Kind::P521, Kind::P521)]
+    {
+        let own = Draft { key: Key::new(of_certificate), ..Draft::leaf("server") };
+        let (file, key) = (in_pem([&own.self_signed()]), Key::new(of_file).bare_pkcs8());
+        let log =
+            equip(target.config(format!("tls {{ {TLS_FILES} }}")), &file, &key, &file).refused();
+        assert!(log.contains("private key does not match public key"), "{log}");
+    }
+}
+
+fn dial_presents_the_certificate_that_the_hub_trusts(target: Target) {
+    let [foreign, known] = [0, 1].map(Chain::new);
+    let file = |chain: &Chain| in_pem(&chain.signed()[..2]) + &chain.leaf.key.bare_sec1();
+    let (port, trusted) = (free_port(), in_pem([&known.root.self_signed()]));
+    let hub =
+        format!("leafnodes {{ listen: '127.0.0.1:{port}', tls {{ {TLS_FILES}, verify: true }} }}");
+    let hub = equip(target.config(hub), &file(&known), &file(&known), &trusted).start();
+    let certs = "{ cert_file: a, key_file: a }, { cert_file: b, key_file: b }";
+    let remote =
+        format!("url: 'tls://127.0.0.1:{port}', tls {{ ca_file: ca.pem, certs: [{certs}] }}");
+    let leaf = target.config(format!("leafnodes {{ remotes: [{{ {remote} }}] }}"));
+    let leaf = leaf.file("a", file(&foreign)).file("b", file(&known)).file("ca.pem", trusted);
+    assert_message_crosses(&[hub, leaf.start()]);
+}
+
+fn callout_gets_each_verified_path_and_nothing_else(target: Target) {
+    let (authority, chain) = (Authority::default(), Chain::new(0));
+    let [leaf, middle, root] = chain.signed();
+    let [other, mut expired, unrelated] =
+        ["other", "expired", "unrelated"].map(|name| chain.another_authority(name));
+    expired.expire();
+    let [crossed, dead_end] = [&other, &expired].map(|issuer| chain.middle.signed_by(issuer));
+    let [other, expired, unrelated] = [other, expired, unrelated].map(|it| it.self_signed());
+    let listed = Draft::leaf("listed");
+    let own = listed.self_signed();
+
+    let issuer = nkeys::KeyPair::new_account().public_key();
+    let callout = format!("auth_callout {{ issuer: {issuer}, auth_users: [auth] }}");
+    let config = format!(
+        "tls {{ {TLS_FILES}, verify: true }}, authorization {{ users: [{{user: auth}}], {callout} }}"
+    );
+    let trusted = in_pem([&root, &other, &expired, &own]);
+    let server = authority.equip(target.config(config)).file("ca.pem", trusted).start();
+    let mut service =
+        Client::over(arrive(&server, &authority, std::slice::from_ref(&own), &listed.key));
+    service.send("CONNECT {\"verbose\":false,\"user\":\"auth\"}\r\n");
+    service.subscribe("$SYS.REQ.USER.AUTH 1");
+
+    let usual = vec![&leaf, &middle, &root];
+    for (sent, key, paths) in [
+        (vec![&leaf, &middle, &unrelated], &chain.leaf.key, vec![usual.clone()]),
+        (vec![&leaf, &root, &middle, &middle], &chain.leaf.key, vec![usual.clone()]),
+        (
+            vec![&leaf, &dead_end, &crossed, &middle],
+            &chain.leaf.key,
+            vec![vec![&leaf, &crossed, &other], usual.clone()],
+        ),
+        (vec![&own, &root], &listed.key, vec![vec![&own]]),
+    ] {
+        let sent = Vec::from_iter(sent.into_iter().cloned());
+        let mut waiting = Client::over(arrive(&server, &authority, &sent, key));
+        waiting.send("CONNECT {}\r\n");
+        let request = service.message();
+        let claims = BASE64URL_NOPAD.decode(request.text().split('.').nth(1).unwrap().as_bytes());
+        let claims: Value = serde_json::from_slice(&claims.unwrap()).unwrap();
+        let paths =
+            paths.into_iter().map(|path| Vec::from_iter(path.into_iter().map(|it| in_pem([it]))));
+        let expected = json!({
+            "version": "1.3",
+            "cipher": claims["nats"]["client_tls"]["cipher"].as_str().filter(|it| it.starts_with("TLS_")),
+            "verified_chains": Vec::from_iter(paths),
+        });
+        assert_eq!(claims["nats"]["client_tls"], expected);
+    }
+}
+
+fn names_map_to_users_as_go_writes_them(target: Target) {
+    let (authority, root) = (Authority::default(), Draft::authority("root"));
+    let users = "{user: 'CN=ann,O=Shop'}, {user: 'CN=old'}, {user: 'spiffe://a.test/App'}";
+    let config = format!(
+        "tls {{ {TLS_FILES}, verify_and_map: true }}, authorization {{ users: [{users}] }}"
+    );
+    let trusted = in_pem([&root.self_signed()]);
+    let server = authority.equip(target.config(config)).file("ca.pem", trusted).start();
+    let [mut nested, mut old, mut workload] = ["Users", "old", "workload"].map(Draft::leaf);
+    nested.subject.extend([(ORGANIZATION, "Shop".into()), (COMMON_NAME, "ann".into())]);
+    old.make_version_1();
+    workload.names(&["URI:SPIFFE://a.test/App"]);
+    for own in [nested, old.clone(), workload] {
+        connect_after_info(arrive(&server, &authority, &[own.signed_by(&root)], &own.key));
+    }
+    let stranger = Draft::leaf("stranger");
+    let chain = [stranger.signed_by(&root), old.signed_by(&root)];
+    let mut client = Client::over(arrive(&server, &authority, &chain, &stranger.key));
+    client.send("CONNECT {}\r\n");
+    client.expect_error("Authorization Violation");
+}
+
+fn reload_closes_only_the_clients_that_are_no_longer_pinned(target: Target) {
+    let (authority, root) = (Authority::default(), Draft::authority("root"));
+    let [kept, dropped] = ["kept", "dropped"].map(Draft::leaf);
+    let config =
+        |pins: String| format!("tls {{ {TLS_FILES}, verify: true, pinned_certs: [{pins}] }}");
+    let launch = target.config(config(format!("{}, {}", pin(&kept.key), pin(&dropped.key))));
+    let server = authority.equip(launch).file("ca.pem", in_pem([&root.self_signed()])).start();
+    let [mut staying, leaving] = [&kept, &dropped].map(|own| {
+        connect_after_info(arrive(&server, &authority, &[own.signed_by(&root)], &own.key))
+    });
+    server.reload(config(pin(&kept.key)));
+    assert_hangs_up(leaving.into_stream());
+    staying.barrier();
+    // Only the peer's own key counts, and not that of a certificate that it adds.
+    let chain = [dropped.signed_by(&root), kept.signed_by(&root)];
+    assert_hangs_up(arrive(&server, &authority, &chain, &dropped.key));
+}
+
+fn reload_closes_a_route_that_is_no_longer_pinned(target: Target) {
+    let own = Draft::leaf("member");
+    let file = in_pem([&own.self_signed()]);
+    let (members, port) = assert_cluster_forms(target, [&file, &own.key.bare_sec1(), &file]);
+    let pinning = |key| member_config(port, "", &format!("pinned_certs: [{}]", pin(key)));
+    members[0].reload(pinning(&own.key));
+    assert!(!members[0].log().contains("due to pinned certs"));
+    let other = Key::new(Kind::P256);
+    members[0].reload(pinning(&other));
+    members[0].wait_for_log("due to pinned certs reload");
+    members[0].wait_for_log("certificate not pinned");
+}

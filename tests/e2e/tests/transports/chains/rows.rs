@@ -1,0 +1,342 @@
+//! Chains of certificates, and what a server must make of each.
+
+use super::der::{NULL, bits, integer, oid, sequence, tagged};
+use super::draft::{ALTERNATIVE_NAMES, BASIC_CONSTRAINTS, COMMON_NAME, Draft, KEY_USAGE};
+use super::key::{Hash, Key, Kind};
+use super::table::Outcome::{Admitted, Refused, RefusedByNatsd};
+use super::table::{Chain, Outcome, Table};
+
+const UNKNOWN: Outcome = Refused("unknown authority");
+const EXPIRED: Outcome = Refused("has expired");
+const NO_AUTHORITY: Outcome = Refused("is no authority");
+const NO_HOST: Outcome = Refused("lists no host");
+
+pub(super) fn add_all(table: &mut Table) {
+    fields(table);
+    authority(table);
+    extensions(table);
+    algorithms(table);
+    listed_directly(table);
+    paths(table);
+    policies(table);
+    hosts(table);
+}
+
+fn fields(table: &mut Table) {
+    table.row("the usual chain", Admitted, |_| {});
+    table.at_each_level("expired", [EXPIRED; 3], Draft::expire);
+    table.at_each_level("valid from 2049", [Refused("not yet valid"); 3], |it| {
+        it.validity[0] = "490101000000";
+    });
+    table.at_each_level("valid from 1950 to the end of 9999", [Admitted; 3], |it| {
+        it.validity = ["500101000000", "99991231235959"];
+    });
+    table.at_each_level("a 13th month", [Refused("invalid validity"); 3], |it| {
+        it.validity[0] = "991301000000";
+    })[2]
+        .expects(UNKNOWN);
+    table.at_each_level("serial number zero", [Admitted; 3], |it| it.serial = vec![0]);
+    table.at_each_level("a serial number of 32 bytes", [Admitted; 3], |it| it.serial = vec![7; 32]);
+    table.at_each_level("a negative serial number", [Refused("negative serial"); 3], |it| {
+        it.serial = vec![0x80];
+    })[2]
+        .expects(UNKNOWN);
+    let outcomes = [Admitted, NO_AUTHORITY, Admitted];
+    table.at_each_level("version 1", outcomes, Draft::make_version_1)[0].of_server = NO_HOST;
+    table.row("an empty subject", Admitted, |it| it.leaf.subject.clear());
+    table.row("a line break in a name", Refused(r#"CN=a\\0a[ERR] b" has expired"#), |it| {
+        it.leaf.subject = vec![(COMMON_NAME, "a\n[ERR] b".into())];
+        it.leaf.expire();
+    });
+}
+
+fn authority(table: &mut Table) {
+    let outcomes = [Admitted, NO_AUTHORITY, NO_AUTHORITY];
+    table.at_each_level("CA:FALSE", outcomes, Draft::deny_authority);
+    table.at_each_level("no basic constraints", outcomes, |it| it.remove(BASIC_CONSTRAINTS));
+    let outcomes = [Admitted, Admitted, Refused("path length")];
+    table.at_each_level("CA:TRUE, path length 0", outcomes, |it| it.make_authority(Some(0)));
+    table.at_each_level("path length 1", [Admitted; 3], |it| it.make_authority(Some(1)));
+    table.at_each_level("path length 1000", [Admitted; 3], |it| it.make_authority(Some(1000)));
+    table.custom("an intermediate below one of path length 0", Refused("path length"), |chain| {
+        let lower = chain.another_authority("lower");
+        chain.middle.make_authority(Some(0));
+        let [_, middle, root] = chain.signed();
+        (vec![chain.leaf.signed_by(&lower), lower.signed_by(&chain.middle), middle], vec![root])
+    });
+
+    let usage = |first: u8| move |it: &mut Draft| it.set(KEY_USAGE, true, bits(&[first]));
+    let lacking = Refused("without keyCertSign");
+    table.at_each_level("only digitalSignature", [Admitted, lacking, lacking], usage(0x80));
+    table.at_each_level("only cRLSign", [Admitted, lacking, lacking], usage(0x02));
+    table.at_each_level("only keyCertSign", [Admitted; 3], usage(0x04));
+    let lacking = RefusedByNatsd("without keyCertSign");
+    table.at_each_level("an empty key usage", [Admitted, lacking, lacking], usage(0));
+
+    const SERVER: &str = "1.3.6.1.5.5.7.3.1";
+    const CLIENT: &str = "1.3.6.1.5.5.7.3.2";
+    let (no_client, no_server) = (Refused("without clientAuth"), Refused("without serverAuth"));
+    for (purposes, of_client, of_server) in [
+        (&[SERVER, CLIENT][..], Admitted, Admitted),
+        (&["2.5.29.37.0"], Admitted, Admitted),
+        (&[SERVER], no_client, Admitted),
+        (&[CLIENT], Admitted, no_server),
+        (&["1.3.6.1.5.5.7.3.3"], no_client, no_server),
+    ] {
+        let rows = table.at_each_level(&format!("purposes {purposes:?}"), [of_client; 3], |it| {
+            it.set("2.5.29.37", true, sequence(purposes.iter().copied().map(oid)));
+        });
+        rows.iter_mut().for_each(|row| row.of_server = of_server);
+    }
+}
+
+fn extensions(table: &mut Table) {
+    const LONG: &str = "1.3.6.1.4.1.311.21.8.16777215.16777215.16777215.16777215.16777215.\
+                        16777215.16777215.16777215.16777215";
+    table.at_each_level("an unknown extension", [Admitted; 3], |it| {
+        it.set(LONG, false, NULL.into())
+    });
+    table.at_each_level(
+        "an unknown critical extension",
+        [Refused("not handled: 1.2.3.4"); 3],
+        |it| {
+            it.set("1.2.3.4", true, NULL.into());
+        },
+    );
+    table.at_each_level("critical distribution points", [Admitted; 3], |it| {
+        let point = sequence([tagged(0xa0, tagged(0xa0, tagged(0x86, "http://crl.test/")))]);
+        it.set("2.5.29.31", true, sequence([point]));
+    });
+    table.at_each_level("an extension twice", [Refused("an extension twice"); 3], |it| {
+        it.extensions.push(it.extensions[0].clone());
+    })[2]
+        .expects(UNKNOWN);
+    table.row("alternative names that are no list", Refused("invalid subject alternative"), |it| {
+        it.leaf.set(ALTERNATIVE_NAMES, false, NULL.into());
+    });
+    table.row("key identifiers that differ", Admitted, |it| {
+        it.leaf.set("2.5.29.35", false, sequence([tagged(0x80, "one")]));
+        it.middle.set("2.5.29.14", false, tagged(4, "another"));
+    });
+}
+
+fn algorithms(table: &mut Table) {
+    let weak = Refused("signed with SHA-1");
+    // Nothing depends on a root's own signature.
+    table.at_each_level("SHA-1", [weak, weak, Admitted], |it| it.hash = Hash::Sha1);
+    for kind in [Kind::P256, Kind::P384, Kind::P521, Kind::Ed25519, Kind::Rsa] {
+        let key = Key::new(kind);
+        table.row(&format!("{kind:?} in the leaf"), Admitted, |it| it.leaf.key = key.clone());
+        table.row(&format!("{kind:?} in the intermediate"), Admitted, |it| {
+            it.middle.key = key.clone()
+        });
+        let hashes = match kind {
+            Kind::Ed25519 => &[Hash::Sha512][..],
+            Kind::Rsa => &[Hash::Sha256, Hash::Sha384, Hash::Sha512, Hash::Pss],
+            Kind::P256 | Kind::P384 | Kind::P521 => &[Hash::Sha256, Hash::Sha384, Hash::Sha512],
+        };
+        for &hash in hashes {
+            table.row(&format!("a root that signs with {kind:?} and {hash:?}"), Admitted, |it| {
+                (it.root.key, it.middle.hash) = (key.clone(), hash);
+            });
+        }
+        table.custom(&format!("a changed certificate under {kind:?}"), UNKNOWN, |chain| {
+            (chain.root.key, chain.leaf.hash) = (key.clone(), Hash::Sha512);
+            let mut leaf = chain.leaf.signed_by(&chain.root);
+            let at = leaf.windows(4).position(|it| it == b"leaf").unwrap();
+            leaf[at] = b'd';
+            (vec![leaf], vec![chain.root.self_signed()])
+        });
+    }
+    for kind in [Kind::P256, Kind::P521] {
+        let outcome = Refused("signature of the handshake");
+        let name = format!("someone else's certificate for {kind:?}");
+        table.row(&name, outcome, |it| it.leaf.key = Key::new(kind)).key = Key::new(kind);
+    }
+}
+
+fn listed_directly(table: &mut Table) {
+    type Change = fn(&mut Draft);
+    let changes: [(_, Change, _, _); 5] = [
+        ("as it is", |_| {}, Admitted, Admitted),
+        ("with CA:TRUE", |it| it.make_authority(None), Admitted, Admitted),
+        ("with CA:FALSE", Draft::deny_authority, Admitted, Admitted),
+        ("of version 1", Draft::make_version_1, Admitted, NO_HOST),
+        ("expired", Draft::expire, EXPIRED, EXPIRED),
+    ];
+    for (name, change, of_client, of_server) in changes {
+        let row = table.custom(&format!("self-signed and listed, {name}"), of_client, |chain| {
+            change(&mut chain.leaf);
+            let own = chain.leaf.self_signed();
+            (vec![own.clone()], vec![own])
+        });
+        row.of_server = of_server;
+    }
+    table.custom("self-signed and not listed", UNKNOWN, |it| (vec![it.leaf.self_signed()], vec![]));
+    table.custom("the leaf is listed, and its issuer is not", Admitted, |chain| {
+        let [leaf, ..] = chain.signed();
+        (vec![leaf.clone()], vec![leaf])
+    });
+    table.custom("the intermediate is listed, and the root is not", Admitted, |chain| {
+        let [leaf, middle, _] = chain.signed();
+        (vec![leaf], vec![middle])
+    });
+    for (name, sends_issuer) in [("signed by a listed leaf", false), ("and that is sent", true)] {
+        table.custom(name, NO_AUTHORITY, |chain| {
+            chain.root.deny_authority();
+            let listed = chain.root.self_signed();
+            let issuer = sends_issuer.then(|| listed.clone());
+            ([chain.leaf.signed_by(&chain.root)].into_iter().chain(issuer).collect(), vec![listed])
+        });
+    }
+}
+
+fn paths(table: &mut Table) {
+    for (name, outcome, order) in [
+        ("the intermediate is missing", UNKNOWN, &[0][..]),
+        ("the root is sent too", Admitted, &[0, 1, 2]),
+        ("out of order", Admitted, &[0, 2, 1]),
+        ("with repeats", Admitted, &[0, 0, 1, 1, 2, 2]),
+        ("with an unrelated authority", Admitted, &[0, 3, 1]),
+        ("with an expired copy of the intermediate", Admitted, &[0, 4, 1]),
+        ("with only that copy", EXPIRED, &[0, 4]),
+        ("with something that is no certificate", Refused("malformed"), &[0, 1, 5]),
+    ] {
+        table.custom(name, outcome, |chain| {
+            let mut all = chain.signed().to_vec();
+            chain.middle.expire();
+            let unrelated = chain.another_authority("unrelated").self_signed();
+            all.extend([unrelated, chain.middle.signed_by(&chain.root), sequence([integer(1)])]);
+            (order.iter().map(|at| all[*at].clone()).collect(), vec![all[2].clone()])
+        });
+    }
+    table.custom("the root is only sent", UNKNOWN, |chain| (chain.signed().into(), vec![]));
+    table.custom("a root of the same name and another key", UNKNOWN, |chain| {
+        (chain.signed().into(), vec![chain.another_authority("root").self_signed()])
+    });
+    table.custom("the right root after fifty of its name", Admitted, |chain| {
+        let [leaf, middle, root] = chain.signed();
+        let others = (0..50).map(|_| chain.another_authority("root").self_signed());
+        (vec![leaf, middle], others.chain([root]).collect())
+    });
+    table.custom("an expired root beside its renewal", Admitted, |chain| {
+        let [leaf, middle, renewed] = chain.signed();
+        chain.root.expire();
+        (vec![leaf, middle], vec![chain.root.self_signed(), renewed])
+    });
+    table.custom("cross-signed by a root that has expired", Admitted, |chain| {
+        let ([leaf, middle, root], mut old) = (chain.signed(), chain.another_authority("old"));
+        old.expire();
+        (vec![leaf, middle, chain.root.signed_by(&old)], vec![old.self_signed(), root])
+    });
+    for (is_trusted, outcome) in [(true, Admitted), (false, UNKNOWN)] {
+        table.custom("two authorities that certify each other", outcome, |chain| {
+            let ([leaf, middle, _], other) = (chain.signed(), chain.another_authority("other"));
+            let sent =
+                vec![leaf, middle, chain.root.signed_by(&other), other.signed_by(&chain.root)];
+            (sent, Vec::from_iter(is_trusted.then(|| other.self_signed())))
+        });
+    }
+    table.custom("a root's new key, certified by its old one", Admitted, |chain| {
+        let ([leaf, middle, _], old) = (chain.signed(), chain.another_authority("root"));
+        (vec![leaf, middle, chain.root.signed_by(&old)], vec![old.self_signed()])
+    });
+    for (count, outcome) in [(30, Admitted), (31, RefusedByNatsd("more than 32 certificates"))] {
+        table.custom(&format!("{count} intermediates"), outcome, |chain| {
+            let issuers = (0..count).map(|at| chain.another_authority(&format!("level {at} of")));
+            let all: Vec<_> = [chain.leaf.clone()]
+                .into_iter()
+                .chain(issuers)
+                .chain([chain.root.clone()])
+                .collect();
+            (
+                all.windows(2).map(|it| it[0].signed_by(&it[1])).collect(),
+                vec![chain.root.self_signed()],
+            )
+        });
+    }
+    table.custom("forty issuers of one name", Refused("too many possible paths"), |chain| {
+        let alike = (0..40).map(|_| chain.another_authority("intermediate").self_signed());
+        ([chain.leaf.signed_by(&chain.middle)].into_iter().chain(alike).collect(), vec![])
+    });
+}
+
+fn policies(table: &mut Table) {
+    const ANY: &str = "2.5.29.32.0";
+    const ONE: &str = "1.2.3.1";
+    const TWO: &str = "1.2.3.2";
+    let list = |it: &mut Draft, policies: &[&str]| {
+        if !policies.is_empty() {
+            it.set("2.5.29.32", true, sequence(policies.iter().map(|it| sequence([oid(it)]))));
+        }
+    };
+    let require =
+        |it: &mut Draft, after: u8| it.set("2.5.29.36", true, sequence([tagged(0x80, [after])]));
+    let map =
+        |it: &mut Draft| it.set("2.5.29.33", true, sequence([sequence([oid(ONE), oid(TWO)])]));
+    let none = Refused("no certificate policy");
+    table.at_each_level("critical policies", [Admitted; 3], |it| list(it, &[ONE]));
+    table.at_each_level("a policy is required", [none, none, Admitted], |it| require(it, 0));
+    table.row("a policy is required after one more", none, |it| require(&mut it.middle, 1));
+    table.row("a policy is required after two more", Admitted, |it| require(&mut it.middle, 2));
+    let strict = |chain: &mut Chain, of_issuer, of_leaf| {
+        require(&mut chain.middle, 0);
+        list(&mut chain.middle, &[of_issuer]);
+        list(&mut chain.leaf, &[of_leaf]);
+    };
+    for (of_issuer, of_leaf, plain, mapped, without_any) in [
+        (ONE, ONE, Admitted, none, Admitted),
+        (ONE, TWO, none, Admitted, none),
+        (ANY, TWO, Admitted, Admitted, Admitted),
+        (ONE, ANY, Admitted, Admitted, none),
+    ] {
+        let name = format!("the policy {of_leaf} under {of_issuer}");
+        table.row(&name, plain, |it| strict(it, of_issuer, of_leaf));
+        table.row(&format!("{name}, with a mapping"), mapped, |it| {
+            strict(it, of_issuer, of_leaf);
+            map(&mut it.middle);
+        });
+        table.row(&format!("{name}, with anyPolicy inhibited"), without_any, |it| {
+            strict(it, of_issuer, of_leaf);
+            it.middle.set("2.5.29.54", true, integer(0));
+        });
+    }
+    table.custom("a mapping that is inhibited", none, |chain| {
+        let mut upper = chain.another_authority("upper");
+        strict(chain, ONE, TWO);
+        map(&mut chain.middle);
+        list(&mut upper, &[ONE]);
+        upper.set("2.5.29.36", true, sequence([tagged(0x81, [0])]));
+        let [leaf, _, root] = chain.signed();
+        (vec![leaf, chain.middle.signed_by(&upper), upper.signed_by(&chain.root)], vec![root])
+    });
+}
+
+/// A client's certificate need not be for any host.
+fn hosts(table: &mut Table) {
+    let other = Refused("not valid for name");
+    for (host, name, outcome) in [
+        ("localhost", "DNS:localhost", Admitted),
+        ("localhost", "DNS:LocalHost", Admitted),
+        ("localhost", "DNS:localhost.", other),
+        ("localhost", "DNS:other.test", other),
+        ("localhost", "DNS:*", other),
+        ("localhost", "DNS:local*", other),
+        ("localhost", "DNS:*.localhost", other),
+        ("localhost", "IP:127.0.0.1", other),
+        ("localhost", "URI:nats://localhost", other),
+        ("127.0.0.1", "IP:127.0.0.1", Admitted),
+        ("127.0.0.1", "IP:127.0.0.2", other),
+        ("127.0.0.1", "IP:::1", other),
+        ("127.0.0.1", "DNS:127.0.0.1", other),
+        ("127.0.0.1", "DNS:localhost", other),
+    ] {
+        let row = table.row(&format!("{name} for {host}"), Admitted, |it| it.leaf.names(&[name]));
+        (row.host, row.of_server) = (host, outcome);
+    }
+    let row = table.row("the host as common name only", Admitted, |it| {
+        it.leaf.subject = vec![(COMMON_NAME, "localhost".into())];
+        it.leaf.remove(ALTERNATIVE_NAMES);
+    });
+    (row.host, row.of_server) = ("localhost", NO_HOST);
+}
