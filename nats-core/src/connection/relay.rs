@@ -31,7 +31,7 @@ impl Connection {
         let router = access.router();
         let peer = router.peer(self.id);
         let remote = peer.remote.as_ref().expect("the link is open");
-        let (relation, dialect) = (remote.relation, remote.relation.dialect());
+        let (relation, dialect) = (remote.relation, remote.dialect());
         let max_payload = match relation {
             // Another member may have a higher limit, as while a change of it is rolled out.
             Relation::Route => router.options().max_pending,

@@ -11,6 +11,8 @@ use super::{Limits, Message, ParseError, Parsed, Verb, Verbs};
 pub(crate) enum Dialect {
     /// Each operation names its account, and `LMSG`, `LS+` and `LS-` an origin before that.
     Route,
+    /// A route without `lnocu`, whose `LS-` names no origin.
+    OldRoute,
     /// The connection is bound to one account.
     Leaf,
 }
@@ -78,7 +80,8 @@ impl<'a> Words<'a> {
         if dialect == Dialect::Leaf {
             return Some(Scope::default());
         }
-        let has_origin = matches!(verb, Verb::LeafMsg | Verb::LeafSub | Verb::LeafUnsub);
+        let has_origin = matches!(verb, Verb::LeafMsg | Verb::LeafSub)
+            || (verb == Verb::LeafUnsub && dialect == Dialect::Route);
         let origin = if has_origin { Some(self.first()?) } else { None };
         Some(Scope { origin, account: Some(self.first()?) })
     }
@@ -268,6 +271,14 @@ mod tests {
                 );
             }
         }
+    }
+
+    #[test]
+    fn end_of_leaf_interest_names_no_origin_on_an_old_route() {
+        let (wire, limits) = (b"LS- A a q\r\n", Limits::default());
+        let op = LinkOp::Interest { scope: ROUTED, pattern: b"a", queue: Some(b"q"), weight: 0 };
+        let parsed = LinkOp::parse(wire, Dialect::OldRoute, Verbs::ALL, &limits);
+        assert_eq!(parsed, Ok(Parsed::Complete { op, len: wire.len() }));
     }
 
     #[test]

@@ -32,7 +32,7 @@ impl<'a> PlainPub<'a> {
     ) -> Option<(Scope<'a>, Self, &'a [u8])> {
         let (account, arguments) = match dialect {
             Dialect::Leaf => (None, input.strip_prefix(b"LMSG ")?),
-            Dialect::Route => {
+            Dialect::Route | Dialect::OldRoute => {
                 let (account, rest) = word(input.strip_prefix(b"RMSG ")?)?;
                 (Some(account), rest.strip_prefix(b" ")?)
             }

@@ -140,7 +140,7 @@ impl Verbs {
         Self(0).and(&[Verb::Ping, Verb::Pong, Verb::Ok, Verb::Connect, Verb::Info]);
 
     pub(crate) fn from_link(dialect: Dialect) -> Self {
-        if dialect == Dialect::Route { Self::FROM_ROUTE } else { Self::FROM_LEAF }
+        if dialect == Dialect::Leaf { Self::FROM_LEAF } else { Self::FROM_ROUTE }
     }
 
     const fn and(self, verbs: &[Verb]) -> Self {

@@ -74,7 +74,7 @@ impl Router {
         let all = &self.subscriptions.all;
         let remote = step(cursor, 0..all.capacity())
             .filter_map(|at| all.get(at))
-            .filter(|it| it.is_remote());
+            .filter(|it| matches!(it.role(), Role::Remote { .. }));
         // Its sid is made up here, and no text.
         remote.map(|it| SubscriptionReport { sid: &[], ..self.describe(it) })
     }

@@ -36,8 +36,9 @@ impl<'a> Publisher<'a> {
         import: &Bridge,
         frame: &Frame<'_>,
     ) -> bool {
-        // What came in through a service import is for the exporter alone.
-        if !self.crossed.is_empty() {
+        // What came in through a service import is for no other account's clients. Leaves and hubs
+        // get it, as they do from the Go server.
+        if !self.crossed.is_empty() && !self.router.subscriptions[to].is_remote() {
             return false;
         }
         let mut subject = Vec::new();

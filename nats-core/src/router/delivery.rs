@@ -202,7 +202,7 @@ impl<'a> Publisher<'a> {
                 service::encode_message(sid, subscription.account, sender, &frame.message, bytes);
                 true
             }
-            Role::Shadow { of, import } => self.cross_stream(*of, import, frame),
+            Role::Shadow { of, import, .. } => self.cross_stream(*of, import, frame),
             Role::Request(import) => self.cross_service(import, frame),
             Role::Response => self.cross_back(subscription.account, frame),
             Role::Remote { .. } => self.forward(key, frame),

@@ -8,7 +8,7 @@ use super::delivery::ACK_PREFIX;
 use super::matches::Queue;
 use super::notes::Note;
 use super::remote::Relation;
-use super::subscription::{Care, Subscription};
+use super::subscription::{Care, Role, Subscription};
 use super::{AccountId, Peer, Publisher, SubscriptionKey};
 use crate::output::Frame;
 use crate::protocol::{Message, Queues};
@@ -68,6 +68,11 @@ impl<'a> Publisher<'a> {
         self.crossed.is_empty() && self.arrival.is_some_and(|it| it.relation == Relation::Route)
     }
 
+    /// Whether the current message is an answer that has just crossed back over a service import.
+    fn is_answer(&self) -> bool {
+        matches!(self.crossed.last(), Some(None))
+    }
+
     /// Offers `frame` to one member of a group that has members on other servers.
     ///
     /// Every member in this cluster has the same chance. Those behind leaves and hubs come last.
@@ -80,25 +85,43 @@ impl<'a> Publisher<'a> {
         let all = &self.router.subscriptions;
         let remote = group.iter().flat_map(|queue| queue.remote).map(|&key| (key, &all[key]));
         let (mut near, mut far) = (SmallVec::<[_; 8]>::new(), SmallVec::<[_; 8]>::new());
-        for (key, member) in remote.filter(|(_, member)| self.may_forward(member, frame)) {
-            let is_near = self.router.relation(member.owner) == Some(Relation::Route);
-            if is_near && member.origin().is_none() { &mut near } else { &mut far }
-                .push((key, u64::from(member.weight())));
+        for (key, member) in remote {
+            let weighted = (key, u64::from(self.router.source(member).weight()));
+            let is_routed = self.router.relation(member.owner) == Some(Relation::Route);
+            if !is_routed || member.origin().is_some() {
+                far.push(weighted);
+            } else if self.may_forward(member, frame) {
+                near.push(weighted);
+            }
         }
         let local = group.iter().map(|queue| queue.members.len() as u64).sum();
         let picked = pick(&near, local, &mut self.rng);
         if picked.is_none() && local > 0 && self.offer_to_one(group, frame, care) {
             return true;
         }
-        let picked = picked.or_else(|| pick(&near, 0, &mut self.rng));
-        let picked = picked.or_else(|| pick(&far, 0, &mut self.rng));
-        picked.is_some_and(|key| self.forward(key, frame))
+        if let Some(key) = picked.or_else(|| pick(&near, 0, &mut self.rng)) {
+            return self.forward(key, frame);
+        }
+        // Whether a link takes an imported message is known only once the import has renamed it.
+        far.retain(|(key, _)| {
+            matches!(all[*key].role(), Role::Shadow { .. }) || self.may_forward(&all[*key], frame)
+        });
+        while let Some(key) = pick(&far, 0, &mut self.rng) {
+            if self.forward(key, frame) {
+                return true;
+            }
+            far.retain(|(other, _)| *other != key);
+        }
+        false
     }
 
     /// Notes that the link of a subscription is to get `frame`, unless it must not.
     #[inline]
     pub(super) fn forward(&mut self, key: SubscriptionKey, frame: &Frame<'_>) -> bool {
         let subscription = &self.router.subscriptions[key];
+        if let Role::Shadow { .. } = subscription.role() {
+            return self.offer_with_care(key, frame);
+        }
         if !self.may_forward(subscription, frame) {
             return false;
         }
@@ -133,18 +156,22 @@ impl<'a> Publisher<'a> {
         let (Some(arrival), Some(to)) = (self.arrival, &link.remote) else {
             return true;
         };
-        let is_answer = matches!(self.crossed.last(), Some(None));
-        let returns = link.id == self.sender.id && !is_answer
-            || arrival.origin.is_some() && arrival.origin == subscription.origin() && !is_answer;
-        !returns
-            && match (arrival.relation, to.relation) {
-                (Relation::Route | Relation::Hub, Relation::Route) => is_answer,
-                // The server that it came from has a link of its own to the hub.
-                (Relation::Route, Relation::Hub) => {
-                    is_answer || frame.route().starts_with(STAND_IN_PREFIX)
-                }
-                _ => true,
-            }
+        let returns = link.id == self.sender.id
+            || if frame.is_renamed || !self.crossed.is_empty() {
+                // In another account, the message is new to a leaf. A hub has sent it to each
+                // member of this cluster, and would get it back from each.
+                let from = self.router.peer(self.sender.id).remote.as_ref();
+                to.hub.is_some() && from.is_some_and(|from| from.hub == to.hub)
+            } else {
+                arrival.origin.is_some() && arrival.origin == subscription.origin()
+            };
+        // Each member of a cluster has a link of its own to each other member, and to the hub.
+        let has_shorter_way = matches!(
+            (arrival.relation, to.relation),
+            (Relation::Route | Relation::Hub, Relation::Route) | (Relation::Route, Relation::Hub)
+        );
+        // Only this server can take an answer back across its import.
+        !(returns || has_shorter_way) || self.is_answer()
     }
 
     /// Writes `frame` to each link that was noted for it.

@@ -204,9 +204,9 @@ impl Router {
         let pattern = self.pattern(subscription);
         let fed_by = streams.iter().filter_map(|it| Some((it.upstream(pattern)?, it.clone())));
         let (owner, queue) = (subscription.owner, subscription.queue().cloned());
-        let care = subscription.care & Care::NOTES_REPLIES;
+        let (care, is_remote) = (subscription.care & Care::NOTES_REPLIES, subscription.is_remote());
         for (pattern, import) in fed_by.collect::<Vec<_>>() {
-            let (account, role) = (import.exporter, Role::Shadow { of, import });
+            let (account, role) = (import.exporter, Role::Shadow { of, import, is_remote });
             let (pattern, queue) = (&pattern[..], queue.as_deref());
             let shadow = self.file(Draft { owner, account, pattern, queue, sid: b"", care, role });
             self.subscriptions[of].add_shadow(shadow);

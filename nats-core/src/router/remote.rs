@@ -12,6 +12,7 @@ use core::mem;
 
 use super::account::random_token;
 use super::interest::{Audience, Interest};
+use super::origins::{self, OriginSupport};
 use super::peer::PeerIndex;
 use super::subscription::{Draft, Role, Subscription};
 use super::{AccountId, ConnectionId, Peer, Router, SubscriptionKey};
@@ -35,10 +36,14 @@ pub(crate) enum Relation {
     Hub,
 }
 
-impl Relation {
-    pub(crate) fn dialect(self) -> Dialect {
-        if self == Self::Route { Dialect::Route } else { Dialect::Leaf }
-    }
+/// What has happened to a subscription that links may know of.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum InterestChange {
+    Added,
+    /// Another server has given a new number of members for its queue group.
+    Reweighted,
+    /// The subscription is still in its index, and about to leave.
+    Removed,
 }
 
 /// A link whose handshake is over.
@@ -48,17 +53,33 @@ impl Relation {
 #[derive(Debug)]
 pub(crate) struct Remote {
     pub(crate) relation: Relation,
-    /// Of a leaf or hub. What came from a cluster is never sent back into it.
+    /// Of a leaf or hub. What came from a cluster goes back into it only through an import.
     pub(crate) origin: Option<Origin>,
-    /// Whether a route passes origins on, as `lnoc` and `lnocu` in its INFO say.
-    pub(crate) knows_origins: bool,
+    /// Of a hub: the name of its cluster or, if it has none, its id.
+    pub(crate) hub: Option<Box<str>>,
+    pub(crate) origin_support: OriginSupport,
     /// Whether a leaf or hub is kept from the interest of all other leaves and hubs.
     pub(crate) isolated: bool,
 }
 
 impl Remote {
     pub(crate) fn new(relation: Relation) -> Self {
-        Self { relation, origin: None, knows_origins: false, isolated: false }
+        Self {
+            relation,
+            origin: None,
+            hub: None,
+            origin_support: OriginSupport::None,
+            isolated: false,
+        }
+    }
+
+    /// How the other end spells what it sends.
+    pub(crate) fn dialect(&self) -> Dialect {
+        match (self.relation, self.origin_support) {
+            (Relation::Leaf | Relation::Hub, _) => Dialect::Leaf,
+            (Relation::Route, OriginSupport::Separate { .. }) => Dialect::Route,
+            (Relation::Route, OriginSupport::Merged | OriginSupport::None) => Dialect::OldRoute,
+        }
     }
 }
 
@@ -100,7 +121,7 @@ impl Router {
         self.send_interest(out);
         let (link, bytes) = (self.peer(id), out.batch(id).bytes());
         self.each_told(link, |key, weight| {
-            self.encode_interest(link, &self.subscriptions[key], weight, bytes);
+            self.encode_interest(link, &self.subscriptions[key], weight, None, bytes);
         });
     }
 
@@ -121,11 +142,11 @@ impl Router {
         let (link, bytes) = (self.peer(id), out.batch(id).bytes());
         self.each_told(link, |key, weight| {
             if before.remove(&key) != Some(weight) {
-                self.encode_interest(link, &self.subscriptions[key], weight, bytes);
+                self.encode_interest(link, &self.subscriptions[key], weight, None, bytes);
             }
         });
         for key in before.into_keys() {
-            self.encode_interest(link, &self.subscriptions[key], 0, bytes);
+            self.encode_interest(link, &self.subscriptions[key], 0, None, bytes);
         }
     }
 
@@ -135,7 +156,7 @@ impl Router {
             for interest in account.index.values() {
                 let mut told = Vec::new();
                 for (key, member) in interest.members().map(|key| (key, &self.subscriptions[key])) {
-                    let as_told = (member.queue(), self.origin_told(link, member));
+                    let as_told = (member.queue(), origins::separate(link, member));
                     if !told.contains(&as_told) && self.is_told(link, member) {
                         told.push(as_told);
                         visit(key, self.weight(link, member, interest, None));
@@ -191,34 +212,45 @@ impl Router {
         queue: Option<&[u8]>,
         weight: u32,
     ) {
-        let number = account.0.to_le_bytes();
+        let peer = self.peer(link);
+        let is_merged = peer.remote.as_ref().is_some_and(|it| it.dialect() == Dialect::OldRoute);
+        let (number, in_key) = (account.0.to_le_bytes(), origin.filter(|_| !is_merged));
         let sid =
-            [&number, origin.unwrap_or_default(), pattern, queue.unwrap_or_default()].join(&b' ');
+            [&number, in_key.unwrap_or_default(), pattern, queue.unwrap_or_default()].join(&b' ');
         if weight == 0 {
             return self.unsubscribe(link, &sid, None);
         }
-        let peer = self.peer(link);
-        if let Some(key) = self.find(link, &sid) {
-            self.subscriptions[key].set_weight(weight);
-            return self.tell_links(key, None);
-        }
+        let known = self.find(link, &sid);
+        let origin = match known {
+            _ if !is_merged => origin,
+            Some(key) => origins::next_merged(self.subscriptions[key].origin(), origin),
+            None => origin.map(|it| origins::first_merged(it, pattern, queue.is_some())),
+        };
         let origin = origin.map(Origin::from).or_else(|| peer.remote.as_ref()?.origin.clone());
-        let (care, role) = (peer.care(pattern, queue), Role::Remote { weight, origin });
-        self.add(
-            link,
-            Draft { owner: link.into(), account, pattern, queue, sid: &sid, care, role },
-        );
+        match known {
+            None => {
+                let (care, role) = (peer.care(pattern, queue), Role::Remote { weight, origin });
+                let owner = link.into();
+                self.add(link, Draft { owner, account, pattern, queue, sid: &sid, care, role });
+            }
+            Some(key) => {
+                self.subscriptions[key].update_remote(weight, origin);
+                for key in [&[key], self.subscriptions[key].shadows()].concat() {
+                    self.tell_links(key, InterestChange::Reweighted);
+                }
+            }
+        }
     }
 
-    /// Works out what the links must be told of a subscription that has come or changed, or that
-    /// is `leaving`.
-    pub(super) fn tell_links(&mut self, key: SubscriptionKey, leaving: Option<SubscriptionKey>) {
+    /// Works out what the links must be told of a change to a subscription.
+    pub(super) fn tell_links(&mut self, key: SubscriptionKey, change: InterestChange) {
         let subscription = &self.subscriptions[key];
         if self.remotes.of(subscription.account).next().is_none() {
             return;
         }
         let mut unsent = mem::take(&mut self.remotes.unsent);
         let interest = &self.accounts[subscription.account].index[subscription.pattern];
+        let leaving = (change == InterestChange::Removed).then_some(key);
         for link in self.remotes.of(subscription.account).map(|id| self.peer(id)) {
             if !self.is_told(link, subscription) {
                 continue;
@@ -229,7 +261,17 @@ impl Router {
                 None if self.weight(link, subscription, interest, Some(key)) > 0 => continue,
                 None => leaving.is_none().into(),
             };
-            self.encode_interest(link, subscription, weight, unsent.entry(link.id).or_default());
+            let lines = unsent.entry(link.id).or_default();
+            if link.origin_support() == OriginSupport::Merged
+                && change != InterestChange::Reweighted
+            {
+                // Such a route takes a new origin only for interest that it does not have yet.
+                let origin = |without| self.merged_origin(subscription, interest, without);
+                if origin(Some(key)).is_some_and(|others| Some(others) != origin(None)) {
+                    self.encode_interest(link, subscription, 0, leaving, lines);
+                }
+            }
+            self.encode_interest(link, subscription, weight, leaving, lines);
         }
         self.remotes.unsent = unsent;
     }
@@ -250,11 +292,11 @@ impl Router {
         without: Option<SubscriptionKey>,
     ) -> u32 {
         let Audience { local, remote } = interest.audience(like.queue());
-        let origin = self.origin_told(link, like);
+        let origin = origins::separate(link, like);
         let counts = |key: &&SubscriptionKey| {
             let other = &self.subscriptions[**key];
             Some(**key) != without
-                && self.origin_told(link, other) == origin
+                && origins::separate(link, other) == origin
                 && self.is_told(link, other)
         };
         let local = if origin.is_none() { local } else { &[] };
@@ -264,7 +306,8 @@ impl Router {
         // Every link is told of all local members, so a large group need not be walked.
         let leaves = without.is_some() && origin.is_none() && !like.is_remote();
         let local = local.len() as u32 - u32::from(leaves);
-        let remote = remote.iter().filter(counts).map(|&key| self.subscriptions[key].weight());
+        let remote =
+            remote.iter().filter(counts).map(|&key| self.source(&self.subscriptions[key]).weight());
         remote.fold(local, u32::saturating_add)
     }
 
@@ -274,13 +317,14 @@ impl Router {
         let pattern = self.pattern(subscription);
         let finds_loops = pattern.starts_with(LOOP_PREFIX);
         let passes = match subscription.role() {
-            Role::Client | Role::Service | Role::Response | Role::Shadow { .. } => true,
+            Role::Client | Role::Service | Role::Response => true,
+            Role::Shadow { is_remote: false, .. } => true,
             // In a cluster, the server that a message enters at applies imports and mappings.
             Role::Request(_) | Role::Beacon => remote.relation != Relation::Route,
-            Role::Remote { origin, .. } => {
-                let source = self.relation(subscription.owner);
+            Role::Remote { .. } | Role::Shadow { is_remote: true, .. } => {
+                let (source, origin) = (self.relation(subscription.owner), subscription.origin());
                 let is_own = subscription.owner == link.id.into()
-                    || (origin.is_some() && *origin == remote.origin);
+                    || (origin.is_some() && origin == remote.origin.as_deref());
                 let is_from_leaf = source != Some(Relation::Route) || origin.is_some();
                 !is_own
                     && (!(remote.isolated && is_from_leaf) || finds_loops)
@@ -299,19 +343,28 @@ impl Router {
         Some(self.peers.get(peer.get())?.remote.as_ref()?.relation)
     }
 
-    fn origin_told<'s>(&self, link: &Peer, subscription: &'s Subscription) -> Option<&'s [u8]> {
-        subscription.origin().filter(|_| link.remote.as_ref().is_some_and(|it| it.knows_origins))
-    }
-
+    /// Tells `link` the weight of the interest that `subscription` is part of, or is `leaving`.
     fn encode_interest(
         &self,
         link: &Peer,
         subscription: &Subscription,
         weight: u32,
+        leaving: Option<SubscriptionKey>,
         out: &mut Vec<u8>,
     ) {
-        let scope = self.scope(link, subscription.account, subscription.origin());
+        let origin = if link.origin_support() == OriginSupport::Merged && weight > 0 {
+            let interest = &self.accounts[subscription.account].index[subscription.pattern];
+            self.merged_origin(subscription, interest, leaving).flatten()
+        } else {
+            origins::separate(link, subscription)
+        };
+        let scope = self.scope(link, subscription.account, origin);
         let queue = subscription.queue().map(|queue| &**queue);
+        if link.origin_support() == OriginSupport::Merged && queue.is_some() && weight != 1 {
+            // Such a server tells its leaves of one member when a group comes or goes, whatever
+            // the weight is. Only a change of weight is passed on in full.
+            scope.encode_interest(self.pattern(subscription), queue, 1, out);
+        }
         scope.encode_interest(self.pattern(subscription), queue, weight, out);
     }
 
@@ -324,8 +377,8 @@ impl Router {
         origin: Option<&'a [u8]>,
     ) -> Scope<'a> {
         match link.remote.as_deref() {
-            Some(Remote { relation: Relation::Route, knows_origins, .. }) => Scope {
-                origin: origin.filter(|_| *knows_origins),
+            Some(Remote { relation: Relation::Route, origin_support, .. }) => Scope {
+                origin: origin.filter(|_| *origin_support != OriginSupport::None),
                 account: Some(self.account_name(account).as_bytes()),
             },
             _ => Scope::default(),

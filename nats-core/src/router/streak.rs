@@ -7,7 +7,7 @@
 use alloc::vec::Vec;
 use core::mem;
 
-use super::subscription::Care;
+use super::subscription::{Care, Role};
 use super::{Matches, Publisher, SubscriptionKey};
 use crate::Traffic;
 use crate::output::{Frame, SHARE_FROM};
@@ -123,7 +123,11 @@ impl Publisher<'_> {
         }
         let (local, frame) = (lanes.len(), Frame::new(Message::new(subject, b""), None));
         for &key in matches.remote.iter().copied().flatten() {
-            if self.may_forward(&self.router.subscriptions[key], &frame) {
+            let subscription = &self.router.subscriptions[key];
+            if let Role::Shadow { .. } = subscription.role() {
+                return None;
+            }
+            if self.may_forward(subscription, &frame) {
                 let lane = self.lane_to_link(key, subject)?;
                 // A link gets one copy, however many of its patterns match.
                 if lanes[local..].iter().all(|other| other.batch != lane.batch) {

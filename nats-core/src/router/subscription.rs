@@ -60,7 +60,8 @@ pub(super) enum Role {
     /// It goes to the owner, a service, as a notice.
     Service,
     /// It crosses a stream import, to the subscription of the importer that this one stands for.
-    Shadow { of: SubscriptionKey, import: Arc<Bridge> },
+    /// `is_remote` if that is the subscription of a leaf or hub.
+    Shadow { of: SubscriptionKey, import: Arc<Bridge>, is_remote: bool },
     /// It crosses a service import, and is published in the exporter's account.
     Request(Arc<Bridge>),
     /// It answers a request that crossed a service import, and goes back.
@@ -110,8 +111,9 @@ impl Subscription {
         self.extra.as_ref().map_or(&Role::Client, |extra| &extra.role)
     }
 
+    /// Whether what it matches goes to another server, directly or across a stream import.
     pub(super) fn is_remote(&self) -> bool {
-        matches!(self.role(), Role::Remote { .. })
+        matches!(self.role(), Role::Remote { .. } | Role::Shadow { is_remote: true, .. })
     }
 
     /// The leaf cluster that it comes from, if it does.
@@ -124,11 +126,13 @@ impl Subscription {
         if let Role::Remote { weight, .. } = self.role() { *weight } else { 1 }
     }
 
-    pub(super) fn set_weight(&mut self, new: u32) {
-        if let Some(Role::Remote { weight, .. }) = self.extra.as_mut().map(|extra| &mut extra.role)
-        {
-            *weight = new;
-        }
+    /// Changes the subscription of another server.
+    pub(super) fn update_remote(&mut self, weight: u32, origin: Option<Origin>) {
+        self.extra.get_or_insert_default().role = Role::Remote { weight, origin };
+    }
+
+    pub(super) fn shadows(&self) -> &[SubscriptionKey] {
+        self.extra.as_ref().map_or(&[], |extra| &extra.shadows)
     }
 
     pub(super) fn add_shadow(&mut self, shadow: SubscriptionKey) {

@@ -9,6 +9,7 @@ use core::ops::{Index, IndexMut};
 use foldhash::fast::FixedState;
 use slab::Slab;
 
+use super::remote::InterestChange;
 use super::subscription::{Care, Draft, Role, Subscription};
 use super::{ConnectionId, Kind, Router, SubscriptionKey};
 
@@ -125,6 +126,14 @@ impl Router {
         self.accounts[subscription.account].index.pattern(subscription.pattern)
     }
 
+    /// The subscription that a shadow stands for, and any other subscription itself.
+    pub(super) fn source<'a>(&'a self, subscription: &'a Subscription) -> &'a Subscription {
+        match subscription.role() {
+            Role::Shadow { of, .. } => &self.subscriptions[*of],
+            _ => subscription,
+        }
+    }
+
     /// Changes what delivering to a subscription takes, as when its owner's permissions change.
     pub(super) fn set_care(&mut self, key: SubscriptionKey, care: Care) {
         self.leave(key);
@@ -170,7 +179,7 @@ impl Router {
         let key = SubscriptionKey(key as u32);
         self.join(key);
         self.note_interest(key);
-        self.tell_links(key, None);
+        self.tell_links(key, InterestChange::Added);
         key
     }
 
@@ -180,7 +189,7 @@ impl Router {
             self.unfile(shadow);
         }
         self.note_interest(key);
-        self.tell_links(key, Some(key));
+        self.tell_links(key, InterestChange::Removed);
         self.leave(key);
         let gone = self.subscriptions.all.remove(key.0 as usize);
         let account = &mut self.accounts[gone.account];

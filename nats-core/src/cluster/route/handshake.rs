@@ -15,7 +15,7 @@ use crate::cluster::{Call, Dial, Dismissal, Protocol, Terms, Verdict};
 use crate::config::{Cluster, Options, Permissions, Secret, ServerUrl};
 use crate::output::Level;
 use crate::protocol::{Connect, ParseError, Verb, json};
-use crate::router::{Relation, Remote};
+use crate::router::{OriginSupport, Relation, Remote};
 use crate::{CloseReason, ConnectionId};
 
 /// A dead member swallows its share of each queue group, so it must be found out soon.
@@ -252,7 +252,12 @@ fn open(call: &mut Call<'_>, mut info: RouteInfo) {
     call.router.peer_mut(call.id).understands_headers = headers && info.server.headers;
     call.router.set_link_permissions(call.id, permissions, call.out);
     tell_info(call);
-    let remote = Remote { knows_origins: info.lnoc && info.lnocu, ..Remote::new(Relation::Route) };
+    let origin_support = match (info.lnoc, info.lnocu) {
+        (true, true) => OriginSupport::Separate { takes_no_origin: info.ln },
+        (true, false) => OriginSupport::Merged,
+        (false, _) => OriginSupport::None,
+    };
+    let remote = Remote { origin_support, ..Remote::new(Relation::Route) };
     call.router.open_link(call.id, remote, call.out);
     discovery::welcome(call, &info);
     route_mut(call).member = Some(info);

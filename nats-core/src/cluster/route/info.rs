@@ -39,6 +39,8 @@ pub(crate) struct RouteInfo {
     /// Whether it reads the cluster of a leaf in messages and interest, and in the end of interest.
     pub(super) lnoc: bool,
     pub(super) lnocu: bool,
+    /// Whether it reads `_` as the origin of a leaf's interest that has none.
+    pub(super) ln: bool,
     /// `jetstream` would make the Go server count on this one for replication.
     #[serde(skip_serializing_if = "is_default")]
     pub(super) natsd_jetstream: bool,
@@ -94,6 +96,7 @@ impl RouteInfo {
             cluster_dynamic: router.has_dynamic_cluster_name(),
             lnoc: true,
             lnocu: true,
+            ln: true,
             natsd_jetstream: router.options().jetstream.enabled,
             server: Info {
                 proto: PROTOCOL_LEVEL,

@@ -6,6 +6,7 @@ mod links;
 mod manual;
 mod membership;
 mod nodes;
+mod origins;
 mod reports;
 mod resolvers;
 mod traffic;

@@ -2,6 +2,7 @@
 
 mod access;
 mod faults;
+mod imports;
 mod jetstream;
 mod manual;
 mod monitoring;

@@ -11,6 +11,7 @@ use crate::{
 in_both_roles!(
     leaves_reach_each_other_through_the_hub_and_down_a_chain,
     isolated_leaves_reach_only_the_hub,
+    isolated_leaves_without_names_stay_apart_on_different_members,
     isolation_holds_up_and_down_a_chain,
     two_named_servers_that_dial_each_other_are_a_loop,
     remote_that_says_hub_reverses_the_roles,
@@ -42,6 +43,23 @@ fn isolated_leaves_reach_only_the_hub(pair: Pair) {
     assert!(one.client().request("news", "").headers.contains("503"));
     publish_each(&hub, &["news"]);
     assert_eq!(reader.message().subject, "news");
+}
+
+fn isolated_leaves_without_names_stay_apart_on_different_members(pair: Pair) {
+    let ports = [free_port(), free_port()];
+    let blocks = ports.map(|port| format!("{}, isolate: true", listen(port)));
+    let hubs = cluster([pair.hub, pair.leaf], "hub", blocks);
+    let leaves = ports.map(|port| pair.leaf.config(config("", &dialling(port))).start());
+    for (near, far) in [(0, 1), (1, 0)] {
+        let subject = format!("news.{near}");
+        let mut reader = subscriber(&leaves[near], &format!("{subject} 1"));
+        settle(&leaves[near], &hubs[near]);
+        settle(&hubs[near], &hubs[far]);
+        settle(&hubs[far], &leaves[far]);
+        assert!(leaves[far].client().request(&subject, "").headers.contains("503"));
+        publish_each(&hubs[far], &[&subject]);
+        assert_eq!(reader.message().subject, subject);
+    }
 }
 
 fn isolation_holds_up_and_down_a_chain(pair: Pair) {
@@ -76,13 +94,23 @@ fn loop_is_found_and_broken(pair: Pair) {
     });
 }
 
-/// Two members of the cluster `name`, each with its own `leafnodes` block.
 fn cluster(targets: [Target; 2], name: &str, blocks: [String; 2]) -> [Process; 2] {
+    cluster_with(targets, name, "", blocks)
+}
+
+/// Two members of the cluster `name` with `rest` at the top level, each with its own `leafnodes`.
+pub(crate) fn cluster_with(
+    targets: [Target; 2],
+    name: &str,
+    rest: &str,
+    blocks: [String; 2],
+) -> [Process; 2] {
     let seed = free_port();
     let mut each = targets.into_iter().zip([seed, free_port()]);
     let members = blocks.map(|block| {
         let ((target, port), route) = (each.next().unwrap(), format!("'nats://127.0.0.1:{seed}'"));
-        let rest = format!("cluster {{ name: {name}, {}, routes: [{route}] }}", listen(port));
+        let rest =
+            format!("{rest}\ncluster {{ name: {name}, {}, routes: [{route}] }}", listen(port));
         target.config(config(&rest, &block)).start()
     });
     settle(&members[0], &members[1]);

@@ -1,0 +1,81 @@
+//! The leaf cluster that interest comes from, as routes of each generation exchange it.
+//!
+//! A server with `lnoc` but no `lnocu` keeps one entry for each account, pattern and queue group,
+//! whatever the origins of its subscribers. It names the origin of the subscription that last
+//! changed the entry, and keeps the origin that it was first told.
+
+use super::interest::{Audience, Interest};
+use super::remote::{LOOP_PREFIX, Relation};
+use super::subscription::Subscription;
+use super::{Peer, Router, SubscriptionKey};
+
+/// The origin of interest that comes from leaves, but from no one cluster of them. No cluster may
+/// have this name, so no message has it for its origin.
+pub(crate) const NO_ORIGIN: &[u8] = b"_";
+
+/// How much the other end of a link knows of origins.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum OriginSupport {
+    /// A leaf, a hub, or a route without `lnoc`.
+    None,
+    /// A route with only `lnoc`: messages have origins, but interest of all origins is one.
+    Merged,
+    /// A route with `lnoc` and `lnocu`: the interest of each origin comes and goes by itself.
+    Separate {
+        /// Whether it has `ln` too, and so takes [`NO_ORIGIN`].
+        takes_no_origin: bool,
+    },
+}
+
+impl Peer {
+    pub(super) fn origin_support(&self) -> OriginSupport {
+        self.remote.as_ref().map_or(OriginSupport::None, |remote| remote.origin_support)
+    }
+}
+
+/// Whether merged interest can have an origin. Plain interest changes its origins without a word
+/// on the route, except for that which finds loops, as only one server has each such subject.
+fn keeps_origin(pattern: &[u8], has_queue: bool) -> bool {
+    has_queue || pattern.starts_with(LOOP_PREFIX)
+}
+
+/// The origin to store for merged interest that is new.
+pub(super) fn first_merged<'a>(origin: &'a [u8], pattern: &[u8], has_queue: bool) -> &'a [u8] {
+    if keeps_origin(pattern, has_queue) { origin } else { NO_ORIGIN }
+}
+
+/// The origin to store for merged interest that had the `stored` one, and is `told` another.
+pub(super) fn next_merged<'a>(stored: Option<&[u8]>, told: Option<&'a [u8]>) -> Option<&'a [u8]> {
+    stored.zip(told).map(|(stored, told)| if stored == told { told } else { NO_ORIGIN })
+}
+
+/// The origin by which `link` tells `subscription` from others to the same pattern.
+///
+/// A shadow has no origin, as its leaf's own messages may reach it through the import.
+pub(super) fn separate<'a>(link: &Peer, subscription: &'a Subscription) -> Option<&'a [u8]> {
+    let OriginSupport::Separate { takes_no_origin } = link.origin_support() else {
+        return None;
+    };
+    subscription.origin().or((takes_no_origin && subscription.is_remote()).then_some(NO_ORIGIN))
+}
+
+impl Router {
+    /// The origins of the subscriptions that a route with merged interest knows as one with `like`,
+    /// reduced to the one that all share. The outer `None` means that there are no subscriptions.
+    pub(super) fn merged_origin(
+        &self,
+        like: &Subscription,
+        interest: &Interest,
+        without: Option<SubscriptionKey>,
+    ) -> Option<Option<&[u8]>> {
+        let Audience { local, remote } = interest.audience(like.queue());
+        let keeps = keeps_origin(self.pattern(like), like.queue().is_some());
+        let others = local.iter().chain(remote).filter(|&&key| Some(key) != without);
+        let mut origins = others
+            .map(|&key| &self.subscriptions[key])
+            .filter(|it| !it.is_remote() || self.relation(it.owner) == Some(Relation::Leaf))
+            .map(Subscription::origin);
+        let first = origins.next()?;
+        Some(first.filter(|_| keeps && origins.all(|origin| origin == first)))
+    }
+}
