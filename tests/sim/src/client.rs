@@ -48,6 +48,8 @@ pub struct Message {
     pub subject: String,
     /// The subscription it was delivered to.
     pub sid: String,
+    /// The subject for its answers.
+    pub reply: Option<String>,
     /// The bytes after the headers.
     pub payload: Vec<u8>,
 }
@@ -55,9 +57,20 @@ pub struct Message {
 impl Client {
     /// Connects from `node`, and waits until the server has accepted CONNECT.
     pub async fn connect(node: &Node, server: SocketAddr) -> Self {
+        Self::connect_with(node, server, "").await
+    }
+
+    /// Connects as a user, and asks to be told of requests that have no responders.
+    pub async fn log_in(node: &Node, server: SocketAddr, user: &str, password: &str) -> Self {
+        let fields =
+            format!(r#","headers":true,"no_responders":true,"user":"{user}","pass":"{password}""#);
+        Self::connect_with(node, server, &fields).await
+    }
+
+    async fn connect_with(node: &Node, server: SocketAddr, fields: &str) -> Self {
         let stream = node.dial(server).await.expect("the server listens");
         let mut client = Self { sim: node.sim.clone(), stream, unparsed: Vec::new() };
-        client.send("CONNECT {\"verbose\":false}\r\n").await;
+        client.send(format!("CONNECT {{\"verbose\":false{fields}}}\r\n")).await;
         assert_eq!(client.drain().await, []);
         client
     }
@@ -157,6 +170,7 @@ impl Frame {
             ServerOp::Msg { sid, message } => Self::Message(Message {
                 subject: text(message.subject),
                 sid: text(sid),
+                reply: message.reply.map(text),
                 payload: message.payload.into(),
             }),
             ServerOp::Ok => Self::Ok,

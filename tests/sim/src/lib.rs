@@ -16,6 +16,7 @@
 //! });
 //! ```
 
+pub mod accounts;
 mod client;
 mod clock;
 mod executor;

@@ -2,6 +2,7 @@
 
 mod access;
 mod faults;
+mod generated;
 mod imports;
 mod jetstream;
 mod manual;
