@@ -72,7 +72,7 @@ fn run(archive: &[u8], piece: usize, config: &Value) -> Result<Observed, String>
         assert_has_no_stream(&mut Server::open(&disk));
         return Err(error);
     }
-    let state = server.call("STREAM.INFO.S", &json!({"deleted_details": true}))["state"].take();
+    let state = server.call("STREAM.INFO.S", &Value::Null)["state"].take();
     let consumers = server.call("CONSUMER.LIST.S", &json!({}))["consumers"].take();
     if config["storage"].is_null() {
         assert_same_messages(&mut Server::open(&disk.copy()), &state, "after a restart");
