@@ -2,4 +2,6 @@
 
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| _ = natsd_fuzz::websocket::check(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    natsd_fuzz::websocket::check(input);
+});
