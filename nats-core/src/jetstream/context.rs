@@ -44,6 +44,7 @@ pub(super) struct Context {
     /// The time of the current step.
     pub(super) now: Time,
     pub(super) clock: WallClock,
+    pub(super) last_stamp: Date,
     pub(super) caller: Caller,
     pub(super) store: Store,
     pub(super) id_journals: IdJournals,
@@ -94,6 +95,13 @@ impl Context {
     #[inline]
     pub(super) fn date(&self) -> Date {
         self.clock.date(self.now)
+    }
+
+    /// The date for a new message. No two are equal, since consumers tell their acks apart by it.
+    #[inline]
+    pub(super) fn next_stamp(&mut self) -> Date {
+        self.last_stamp = self.date().max(self.last_stamp + Duration::from_nanos(1));
+        self.last_stamp
     }
 
     /// When `span` has passed since a message got the stamp `stored`. A stamp that is ahead of the

@@ -23,7 +23,7 @@ use super::store::{Disk, DiskError, Flush, Store, StoreError, StreamId};
 use super::stream::{BatchTotals, IdJournals, Stream};
 use crate::router::AccountId;
 use crate::service::Mail;
-use crate::{ConnectionId, Event, Level, Time};
+use crate::{ConnectionId, Date, Event, Level, Time};
 
 /// How many bytes of mail a step makes before it should end.
 pub(super) const MAIL_BUDGET: usize = 8 << 20;
@@ -83,6 +83,7 @@ impl JetStream {
         let cx = Context {
             now,
             clock,
+            last_stamp: Date::UNIX_EPOCH,
             caller: Caller::Unrestricted,
             store: Store::open(disk, rng.u64(..)).map_err(OpenError)?,
             id_journals: IdJournals::default(),
@@ -136,6 +137,7 @@ impl JetStream {
         (self.cx.now, self.cx.has_stored) = (now, false);
         let earlier = mem::replace(&mut self.cx.clock, clock);
         if earlier != clock {
+            self.cx.last_stamp = Date::UNIX_EPOCH;
             for stream in self.streams.values_mut() {
                 stream.handle_clock_change(earlier, &mut self.cx);
             }

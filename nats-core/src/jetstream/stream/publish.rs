@@ -198,7 +198,7 @@ impl Stream {
     #[inline]
     pub(super) fn append(&mut self, arrival: Arrival<'_>, cx: &mut Context) -> ApiResult<u64> {
         let seq = cx.store.index(self.id).last_seq() + 1;
-        let time = cx.date().max(self.last_time + Duration::from_nanos(1));
+        let time = cx.next_stamp().max(self.last_time + Duration::from_nanos(1));
         self.append_as(seq, time, arrival, cx).map(|()| seq)
     }
 

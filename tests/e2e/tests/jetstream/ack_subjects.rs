@@ -9,7 +9,10 @@ on_every_server!(
     either_form_of_an_ack_is_taken_whichever_was_sent,
     flow_control_subjects_name_the_domain_on_request,
 );
-on_every_runtime!(an_ack_through_an_import_leaves_the_importers_own_consumer_alone);
+on_every_runtime!(
+    an_ack_through_an_import_leaves_the_importers_own_consumer_alone,
+    copies_of_one_message_have_different_times
+);
 
 /// The domain `hub` and the hash of `$G`.
 const ORIGIN: &str = "hub.szMpdrwD";
@@ -92,4 +95,22 @@ fn an_ack_through_an_import_leaves_the_importers_own_consumer_alone(target: Targ
     assert_eq!([ack_pending(&mut owner), ack_pending(&mut guest)], [1, 1]);
     guest.request(&own[2], "+ACK");
     assert_eq!([ack_pending(&mut owner), ack_pending(&mut guest)], [1, 0]);
+}
+
+/// Otherwise the acks of consumers with equal names could not be told apart.
+fn copies_of_one_message_have_different_times(target: Target) {
+    let accounts = "accounts {
+        A { users: [{user: a, password: a}], jetstream: enabled, exports: [{stream: S}] }
+        B { users: [{user: b, password: b}], jetstream: enabled
+            imports: [{stream: {account: A, subject: S}}] }
+    }";
+    let server = target.config(format!("{CONFIG}{accounts}")).start();
+    let mut clients = ["a", "b"].map(|user| server.log_in(user, user));
+    clients.iter_mut().for_each(|client| drop(client.ok("STREAM.CREATE.S", json!({"name": "S"}))));
+    clients[0].publish("S", "");
+    clients[0].barrier();
+    let [own, copy] = clients.map(|mut client| {
+        client.ok("STREAM.MSG.GET.S", json!({"seq": 1}))["message"]["time"].take()
+    });
+    assert_ne!(own, copy);
 }
