@@ -108,20 +108,24 @@ impl PermissionClaims {
             max: if max == 0 { usual.max } else { limit(max) },
             expires: if ttl == 0 { usual.expires } else { limit(ttl).map(Duration::from_nanos) },
         });
-        let (publish, subscribe) = (self.publish.to_rules(), self.subscribe.to_rules());
+        let (publish, subscribe) = (self.publish.to_rules(1), self.subscribe.to_rules(2));
         Some(Permissions { publish, subscribe, responses })
             .filter(|it| *it != Permissions::default())
     }
 }
 
 impl RuleClaims {
-    /// Leaves out the entries that a JWT may hold, but that match nothing.
-    fn to_rules(&self) -> Rules {
-        let can_match = |entry: &&String| {
-            !is_allowed_subject(entry) || is_well_formed(entry) || entry.contains("{{")
+    /// Leaves out the entries that a JWT may hold, but that match nothing. The second of an
+    /// entry's `most_words` is a queue group.
+    fn to_rules(&self, most_words: usize) -> Rules {
+        let is_kept = |entry: &&String| {
+            let is_allowed = entry.splitn(most_words, ' ').all(is_allowed_subject);
+            // Any white space ends a word, so a stray line break does not void a deny.
+            let can_match = entry.split_ascii_whitespace().all(is_well_formed);
+            !is_allowed || can_match || entry.contains("{{")
         };
         let [allow, mut deny]: [Vec<_>; 2] =
-            [&self.allow, &self.deny].map(|list| list.iter().filter(can_match).cloned().collect());
+            [&self.allow, &self.deny].map(|list| list.iter().filter(is_kept).cloned().collect());
         // Empty, the list would allow everything.
         if allow.is_empty() && !self.allow.is_empty() {
             deny.push(">".into());
@@ -203,6 +207,16 @@ mod tests {
         assert_eq!(night.allowed_until(hour(30), 0), None);
         assert_eq!(night.allowed_until(hour(20), 2 * 3600), Some(hour(28)));
         assert_eq!(night.allowed_until(hour(22), -3600), None);
+    }
+
+    #[test]
+    fn only_permissions_that_match_nothing_are_left_out() {
+        let deny = r#"{"deny":["a\n","b\tq","c q","d.>.x","e.>.x q","f q.>.x"]}"#;
+        let claims = terms(&alloc::format!(r#"{{"pub":{deny},"sub":{deny}}}"#)).permissions;
+        let Permissions { publish, subscribe, .. } = claims.to_permissions().unwrap();
+        assert_eq!(subscribe.deny, ["a\n", "b\tq", "c q"]);
+        // No JWT may name a queue group here, so those entries stay, and the user is refused.
+        assert_eq!(publish.deny, ["a\n", "b\tq", "c q", "e.>.x q", "f q.>.x"]);
     }
 
     #[test]
