@@ -19,6 +19,8 @@ mod pool;
 mod rejection;
 mod rules;
 mod signature;
+#[cfg(test)]
+mod tests;
 
 pub(super) use self::certificate::Certificate;
 pub(super) use self::path::{Path, verified_paths};

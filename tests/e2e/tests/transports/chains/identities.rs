@@ -24,6 +24,7 @@ on_both_servers!(
 );
 on_every_runtime!(
     reload_closes_only_the_clients_that_are_no_longer_pinned,
+    reload_closes_a_leaf_connection_that_is_no_longer_pinned,
     key_without_its_public_part_must_fit_the_certificate,
 );
 
@@ -225,4 +226,31 @@ fn reload_closes_a_route_that_is_no_longer_pinned(target: Target) {
     members[0].reload(pinning(&other));
     members[0].wait_for_log("due to pinned certs reload");
     members[0].wait_for_log("certificate not pinned");
+}
+
+fn reload_closes_a_leaf_connection_that_is_no_longer_pinned(target: Target) {
+    let own = Draft::leaf("node");
+    let (file, key) = (in_pem([&own.self_signed()]), own.key.bare_sec1());
+    let pins = [&own.key, &Key::new(Kind::P256)].map(pin);
+    for (scheme, block) in [("tls", "leafnodes"), ("wss", "websocket")] {
+        let (port, other_port) = (free_port(), free_port());
+        let hub_config = |pins: &str| {
+            let tls = format!("tls {{ {TLS_FILES}, verify: true, pinned_certs: [{pins}] }}");
+            // A WebSocket listener takes leaves only if there is a leaf port. The later block wins.
+            format!(
+                "leafnodes {{ listen: '127.0.0.1:{other_port}' }}
+                 {block} {{ listen: '127.0.0.1:{port}', {tls} }}"
+            )
+        };
+        let remote = format!("url: '{scheme}://127.0.0.1:{port}', tls {{ {TLS_FILES} }}");
+        let servers = [hub_config(&pins[0]), format!("leafnodes {{ remotes: [{{ {remote} }}] }}")]
+            .map(|config| equip(target.config(config), &file, &key, &file).start());
+        assert_message_crosses(&servers);
+        let hub = &servers[0];
+        hub.reload(hub_config(&pins.join(", ")));
+        assert!(!hub.log().contains("due to pinned certs"), "{block}");
+        hub.reload(hub_config(&pins[1]));
+        hub.wait_for_log("Disconnect 1 clients due to pinned certs reload");
+        hub.wait_for_log("certificate not pinned");
+    }
 }
