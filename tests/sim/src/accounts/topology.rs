@@ -230,7 +230,7 @@ impl Topology {
     }
 
     /// Whether a message might get from `import` to the subjects and accounts of `goal`. If those
-    /// are the import's own, it would go round for ever.
+    /// are the import's own, the imports form a cycle, which the model does not follow.
     fn leads_to(&self, goal: (Place, &str), cluster: usize, import: &Import) -> bool {
         let reached = (self.root(Place { cluster, account: import.to }), import.new_head());
         reached == goal
