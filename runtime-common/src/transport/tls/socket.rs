@@ -57,14 +57,7 @@ impl TlsSocket {
                     session,
                 ));
             }
-            if poll_fn(|cx| poll_receive(&mut tls, &*inner, cx)).await? == 0 {
-                return Err(ErrorKind::UnexpectedEof.into());
-            }
-            if let Err(error) = tls.process_new_packets() {
-                // The alert is a courtesy.
-                let _ = send(&mut tls, &*inner);
-                return Err(io::Error::other(error));
-            }
+            poll_fn(|cx| poll_receive(&mut tls, &*inner, cx)).await?;
             // A peer that keeps sending must not keep the thread, or the time limit from ringing.
             futures_lite::future::yield_now().await;
         }
@@ -141,17 +134,28 @@ fn decrypt(tls: &mut Connection, buffer: &mut [u8], received: usize) -> io::Resu
     }
 }
 
+/// Reads and processes the next bytes of a handshake.
 fn poll_receive(
     tls: &mut Connection,
     socket: &dyn Socket,
     cx: &mut Context<'_>,
-) -> Poll<io::Result<usize>> {
+) -> Poll<io::Result<()>> {
     // rustls takes this much at a time.
     let mut buffer = [0; 4 << 10];
     let len = ready!(socket.poll_read(cx, &mut buffer))?;
+    if len == 0 {
+        return Poll::Ready(Err(ErrorKind::UnexpectedEof.into()));
+    }
     let mut records = &buffer[..len];
-    while !records.is_empty() && tls.read_tls(&mut records)? > 0 {}
-    Poll::Ready(Ok(len))
+    // rustls makes room for a message of several records only once it has processed the first.
+    while !records.is_empty() && tls.read_tls(&mut records)? > 0 {
+        if let Err(error) = tls.process_new_packets() {
+            // The handshake has failed whether or not the alert can be sent.
+            let _ = send(tls, socket);
+            return Poll::Ready(Err(io::Error::other(error)));
+        }
+    }
+    Poll::Ready(Ok(()))
 }
 
 /// Writes the records that are ready, or fails with `WouldBlock`.

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use jiff::civil::DateTime;
+use jiff::fmt::strtime;
 use jiff::tz::Offset;
 
 use super::der::{Fields, INTEGER, SEQUENCE, constructed, primitive};
@@ -39,7 +40,8 @@ pub(crate) struct Certificate {
 impl Certificate {
     pub(crate) fn parse(der: &[u8]) -> Result<Self, Malformed> {
         let outer = Fields::of_sequence(der).and_then(|mut fields| {
-            Some((fields.field(SEQUENCE)?, fields.value(SEQUENCE)?, fields.bit_string()?))
+            let parts = (fields.field(SEQUENCE)?, fields.value(SEQUENCE)?, fields.bit_string()?);
+            fields.0.is_empty().then_some(parts)
         });
         let (signed, algorithm, signature) = outer.ok_or(Malformed("it is not X.509 in DER"))?;
         let mut fields = Fields(signed.value);
@@ -92,19 +94,26 @@ fn extensions<'a>(fields: &mut Fields<'a>) -> Option<Option<&'a [u8]>> {
     fields.optional(constructed(3)).filter(|_| fields.0.is_empty())
 }
 
+/// Like Go, this also takes an offset in place of the `Z`, and a UTCTime without seconds.
 fn time(fields: &mut Fields<'_>) -> Option<i64> {
     const UTC_TIME: u8 = 0x17;
     const GENERALIZED_TIME: u8 = 0x18;
     let field = fields.any()?;
-    let digits = field.value.strip_suffix(b"Z").filter(|it| it.iter().all(u8::is_ascii_digit))?;
-    let digits = str::from_utf8(digits).ok()?;
-    let century = match (field.tag, digits.len()) {
-        (UTC_TIME, 12) if digits < "50" => "20",
-        (UTC_TIME, 12) => "19",
-        (GENERALIZED_TIME, 14) => "",
+    let text = str::from_utf8(field.value).ok()?;
+    let (digits, zone) = text.split_at(text.find(|c: char| !c.is_ascii_digit())?);
+    let century = if digits < "50" { "20" } else { "19" };
+    let whole = match (field.tag, digits.len()) {
+        (UTC_TIME, 10) => format!("{century}{digits}00"),
+        (UTC_TIME, 12) => format!("{century}{digits}"),
+        (GENERALIZED_TIME, 14) => digits.into(),
         _ => return None,
     };
-    let time = DateTime::strptime("%Y%m%d%H%M%S", format!("{century}{digits}")).ok()?;
+    let offset = match (zone, zone.len()) {
+        ("Z", _) => Offset::UTC,
+        (_, 5) => strtime::parse("%z", zone).ok()?.offset()?,
+        _ => return None,
+    };
+    let time = DateTime::strptime("%Y%m%d%H%M%S", whole).ok()?;
     // A `Timestamp` cannot hold the last day of 9999, which RFC 5280 gives to mean no expiry.
-    Some(time.duration_since(Offset::UTC.to_datetime(jiff::Timestamp::UNIX_EPOCH)).as_secs())
+    Some(time.duration_since(offset.to_datetime(jiff::Timestamp::UNIX_EPOCH)).as_secs())
 }

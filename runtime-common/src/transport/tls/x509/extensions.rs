@@ -119,7 +119,9 @@ impl Extensions {
     }
 
     fn read_purposes(&mut self, value: &[u8]) -> Option<()> {
-        self.purposes = Some(Fields::of_sequence(value)?.each(|it| it.value(OID).map(Vec::from))?);
+        let purposes = Fields::of_sequence(value)?.each(|it| it.value(OID).map(Vec::from))?;
+        // Go takes an empty list for no limit.
+        self.purposes = Some(purposes).filter(|list| !list.is_empty());
         Some(())
     }
 

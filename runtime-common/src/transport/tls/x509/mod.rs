@@ -5,7 +5,8 @@
 //! refuses version 1, an authority's certificate as a peer's own, and URI name constraints.
 //!
 //! A path must pass the checks of RFC 5280, section 6, and those of Go's `crypto/x509`, which
-//! holds the root to the rules for any other issuer. Libraries decode DER and check signatures.
+//! holds the root to the rules for any other issuer. One rule is Go's alone: a name constraint on
+//! URIs or email addresses covers subdomains too. Libraries decode DER and check signatures.
 
 mod certificate;
 pub(super) mod der;

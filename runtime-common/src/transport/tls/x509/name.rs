@@ -78,8 +78,9 @@ impl Attribute {
     }
 }
 
-/// Text that does not decode is an error, since a lossy reading could make two names equal.
-fn text(Field { tag, value, .. }: Field<'_>) -> Option<String> {
+/// Text that does not decode is an error, since a lossy reading could make two names equal. A value
+/// that is no text is given in hex, as RFC 4514 says.
+fn text(Field { tag, value, encoded }: Field<'_>) -> Option<String> {
     const UTF8: u8 = 0x0c;
     const NUMERIC: u8 = 0x12;
     const PRINTABLE: u8 = 0x13;
@@ -94,7 +95,8 @@ fn text(Field { tag, value, .. }: Field<'_>) -> Option<String> {
             let units = units.iter().copied().map(u16::from_be_bytes);
             char::decode_utf16(units).map(Result::ok).collect()
         }
-        _ => None,
+        (BMP, _) => None,
+        _ => Some(encoded.iter().fold("#".into(), |text, byte| text + &format!("{byte:02x}"))),
     }
 }
 

@@ -15,6 +15,8 @@ use super::{Cause, Certificate, Pool, Rejection};
 const MAX_PATH_LENGTH: usize = 32;
 /// How often a certificate is tried as an issuer, for one handshake.
 const MAX_STEPS: usize = 1000;
+/// How many valid paths are kept. An auth callout is sent each of them in full.
+const MAX_PATHS: usize = 8;
 /// For one handshake. Go has the same limit.
 const MAX_SIGNATURE_CHECKS: usize = 100;
 /// For one handshake: enough for a thousand names under a thousand constraints.
@@ -23,7 +25,7 @@ const MAX_COMPARED_BYTES: usize = 64 << 20;
 /// Certificates in DER, from the peer's own to a root.
 pub(crate) type Path = Vec<Arc<[u8]>>;
 
-/// Every valid path from `own` through any of the `intermediates` to one of the `roots`. There is
+/// The valid paths from `own` through any of the `intermediates` to one of the `roots`. There is
 /// at least one. `now` is in seconds since 1970.
 pub(crate) fn verified_paths(
     own: &Certificate,
@@ -98,7 +100,7 @@ impl<'a> Search<'a> {
             }
             has_issuer = true;
             self.steps += 1;
-            if self.steps > MAX_STEPS {
+            if self.steps > MAX_STEPS || self.found.len() == MAX_PATHS {
                 return Err(Cause::TooManyPaths);
             }
             self.path.push(issuer);

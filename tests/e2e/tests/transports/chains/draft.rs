@@ -7,6 +7,8 @@ use super::key::{Hash, Key, Kind};
 
 pub(super) const COMMON_NAME: &str = "2.5.4.3";
 pub(super) const ORGANIZATION: &str = "2.5.4.10";
+/// The one attribute here whose value is a BIT STRING.
+pub(super) const UNIQUE_ID: &str = "2.5.4.45";
 
 pub(super) const KEY_USAGE: &str = "2.5.29.15";
 pub(super) const ALTERNATIVE_NAMES: &str = "2.5.29.17";
@@ -20,7 +22,7 @@ pub(super) struct Draft {
     pub(super) serial: Vec<u8>,
     /// Types and values.
     pub(super) subject: Vec<(&'static str, String)>,
-    /// In the digits of UTCTime or GeneralizedTime.
+    /// In the digits of UTCTime or GeneralizedTime, with an offset unless they are in UTC.
     pub(super) validity: [&'static str; 2],
     pub(super) key: Key,
     /// What the issuer signs this certificate with.
@@ -96,8 +98,10 @@ impl Draft {
 
     pub(super) fn signed_by(&self, issuer: &Self) -> Vec<u8> {
         let algorithm = issuer.key.algorithm_with(self.hash);
-        let time = |digits: &str| {
-            tagged(if digits.len() == 12 { 0x17 } else { 0x18 }, format!("{digits}Z"))
+        let time = |text: &str| {
+            let digits = text.bytes().take_while(u8::is_ascii_digit).count();
+            let zone = if digits == text.len() { "Z" } else { "" };
+            tagged(if digits <= 12 { 0x17 } else { 0x18 }, format!("{text}{zone}"))
         };
         let extensions = self.extensions.iter().map(|(kind, is_critical, value)| {
             sequence([oid(kind), if *is_critical { TRUE.into() } else { vec![] }, tagged(4, value)])
@@ -122,8 +126,10 @@ impl Draft {
 }
 
 fn name(attributes: &[(&str, String)]) -> Vec<u8> {
-    let part =
-        |(kind, value): &(&str, String)| tagged(0x31, sequence([oid(kind), tagged(12, value)]));
+    let part = |(kind, value): &(&str, String)| {
+        let value = if *kind == UNIQUE_ID { bits(value.as_bytes()) } else { tagged(12, value) };
+        tagged(0x31, sequence([oid(kind), value]))
+    };
     sequence(attributes.iter().map(part))
 }
 

@@ -124,6 +124,13 @@ fn dial_presents_the_certificate_that_the_hub_trusts(target: Target) {
     assert_message_crosses(&[hub, leaf.start()]);
 }
 
+/// The `nats` claims of the next request that a callout service gets.
+fn next_request(service: &mut Client<impl std::io::Read + std::io::Write>) -> Value {
+    let request = service.message();
+    let claims = BASE64URL_NOPAD.decode(request.text().split('.').nth(1).unwrap().as_bytes());
+    serde_json::from_slice::<Value>(&claims.unwrap()).unwrap()["nats"].take()
+}
+
 fn callout_gets_each_verified_path_and_nothing_else(target: Target) {
     let (authority, chain) = (Authority::default(), Chain::new(0));
     let [leaf, middle, root] = chain.signed();
@@ -161,18 +168,25 @@ fn callout_gets_each_verified_path_and_nothing_else(target: Target) {
         let sent = Vec::from_iter(sent.into_iter().cloned());
         let mut waiting = Client::over(arrive(&server, &authority, &sent, key));
         waiting.send("CONNECT {}\r\n");
-        let request = service.message();
-        let claims = BASE64URL_NOPAD.decode(request.text().split('.').nth(1).unwrap().as_bytes());
-        let claims: Value = serde_json::from_slice(&claims.unwrap()).unwrap();
+        let request = next_request(&mut service);
         let paths =
             paths.into_iter().map(|path| Vec::from_iter(path.into_iter().map(|it| in_pem([it]))));
         let expected = json!({
             "version": "1.3",
-            "cipher": claims["nats"]["client_tls"]["cipher"].as_str().filter(|it| it.starts_with("TLS_")),
+            "cipher": request["client_tls"]["cipher"].as_str().filter(|it| it.starts_with("TLS_")),
             "verified_chains": Vec::from_iter(paths),
         });
-        assert_eq!(claims["nats"]["client_tls"], expected);
+        assert_eq!(request["client_tls"], expected);
     }
+
+    // Intermediates that differ only in their serial numbers each give a path.
+    let copy =
+        |serial| Draft { serial: vec![serial], ..chain.middle.clone() }.signed_by(&chain.root);
+    let sent = Vec::from_iter([leaf].into_iter().chain((1..=20).map(copy)));
+    let mut waiting = Client::over(arrive(&server, &authority, &sent, &chain.leaf.key));
+    waiting.send("CONNECT {}\r\n");
+    let paths = next_request(&mut service)["client_tls"]["verified_chains"].take();
+    assert_eq!(paths.as_array().unwrap().len(), if target == Target::Reference { 20 } else { 8 });
 }
 
 fn names_map_to_users_as_go_writes_them(target: Target) {

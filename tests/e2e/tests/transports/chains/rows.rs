@@ -1,7 +1,9 @@
 //! Chains of certificates, and what a server must make of each.
 
 use super::der::{NULL, bits, integer, oid, sequence, tagged};
-use super::draft::{ALTERNATIVE_NAMES, BASIC_CONSTRAINTS, COMMON_NAME, Draft, KEY_USAGE};
+use super::draft::{
+    ALTERNATIVE_NAMES, BASIC_CONSTRAINTS, COMMON_NAME, Draft, KEY_USAGE, UNIQUE_ID,
+};
 use super::key::{Hash, Key, Kind};
 use super::table::Outcome::{Admitted, Refused, RefusedByNatsd};
 use super::table::{Chain, Outcome, Table};
@@ -35,6 +37,25 @@ fn fields(table: &mut Table) {
         it.validity[0] = "991301000000";
     })[2]
         .expects(UNKNOWN);
+    table.at_each_level("times without seconds, or with an offset", [Admitted; 3], |it| {
+        it.validity = ["9901010000", "20990101000000-0130"];
+    });
+    table.at_each_level("expired, by a time with an offset", [EXPIRED; 3], |it| {
+        it.validity[1] = "0101010000+0100";
+    });
+    table.at_each_level("a name with a value that is no text", [Admitted; 3], |it| {
+        it.subject.push((UNIQUE_ID, "id".into()));
+    });
+    for size in [16_000, 21_000, 55_000] {
+        table.row(&format!("a leaf of {size} bytes"), Admitted, |it| {
+            it.leaf.set("1.2.3.4", false, tagged(4, vec![0; size]));
+        });
+    }
+    table.custom("a field after the signature", RefusedByNatsd("not X.509"), |chain| {
+        let [leaf, middle, root] = chain.signed();
+        // The tag and a length of two bytes come first.
+        (vec![sequence([leaf[4..].into(), NULL.into()]), middle], vec![root])
+    });
     table.at_each_level("serial number zero", [Admitted; 3], |it| it.serial = vec![0]);
     table.at_each_level("a serial number of 32 bytes", [Admitted; 3], |it| it.serial = vec![7; 32]);
     table.at_each_level("a negative serial number", [Refused("negative serial"); 3], |it| {
@@ -79,6 +100,7 @@ fn authority(table: &mut Table) {
     for (purposes, of_client, of_server) in [
         (&[SERVER, CLIENT][..], Admitted, Admitted),
         (&["2.5.29.37.0"], Admitted, Admitted),
+        (&[], Admitted, Admitted),
         (&[SERVER], no_client, Admitted),
         (&[CLIENT], Admitted, no_server),
         (&["1.3.6.1.5.5.7.3.3"], no_client, no_server),
