@@ -329,6 +329,13 @@ impl DestinationClaim {
 }
 
 impl ExportClaim {
+    /// Whether `importer` may use this export, given any activation that it needs. An export that
+    /// cannot work allows nothing.
+    pub(in crate::auth) fn is_open_to(&self, importer: &str, import: &Import) -> bool {
+        let export = self.to_export();
+        export.check().is_ok() && export.is_open_to(importer, import)
+    }
+
     /// Open to all: an import that lacks the token it needs never reaches the router.
     fn to_export(&self) -> Export {
         let mut export = Export::new(self.kind, &self.subject);
@@ -346,10 +353,10 @@ impl ExportClaim {
 }
 
 impl ImportClaim {
-    /// A local subject must have a place for each wildcard of the exporter's subject.
+    /// A local subject must work, or at least have a place for each wildcard of the exporter's.
     fn check(&self) -> Result<(), String> {
         check_subject(&self.subject)?;
-        if self.local_subject.is_empty() {
+        if self.local_subject.is_empty() || self.to_import().check().is_ok() {
             return Ok(());
         }
         check_subject(&self.local_subject)?;

@@ -84,7 +84,7 @@ impl Router {
         for (claim, token) in issued.claims.nats.imports.iter().zip(&issued.activations) {
             let import = claim.to_import();
             let exporter = self.account_claims(&import.account);
-            if exporter.is_some_and(|exporter| exporter.allows(&import, token.as_ref(), date))
+            if exporter.is_some_and(|exporter| exporter.allows(key, &import, token.as_ref(), date))
                 && import.check().is_ok()
                 && !account.imports.iter().any(|earlier| earlier.repeats(&import))
             {
@@ -187,7 +187,13 @@ impl Operators {
 
 impl Issued {
     /// Whether this account exports what `import` asks for, and `token` is good if one is needed.
-    fn allows(&self, import: &Import, token: Option<&Claims<ActivationBody>>, now: Date) -> bool {
+    fn allows(
+        &self,
+        importer: &str,
+        import: &Import,
+        token: Option<&Claims<ActivationBody>>,
+        now: Date,
+    ) -> bool {
         let Claims { subject: own_key, nats: body, .. } = &self.claims;
         let token = token.filter(|token| {
             token.is_in_force(now)
@@ -197,6 +203,7 @@ impl Issued {
             let needs_token = export.token_req && export.account_token_position == 0;
             export.kind == import.kind
                 && subject::covers(export.subject.as_bytes(), import.subject.as_bytes())
+                && export.is_open_to(importer, import)
                 && (!needs_token || token.is_some_and(|token| !export.revocations.covers(token)))
         })
     }

@@ -21,6 +21,7 @@ on_every_server!(
     scope_gives_permissions_from_its_template,
     repeated_placeholder_has_one_value,
     entries_that_cannot_work_cost_nothing_else,
+    another_export_does_not_open_a_private_one,
     permissions_and_limits_come_from_the_jwts,
     pinned_accounts_and_sentinel_apply,
     live_user_and_account_expire,
@@ -190,6 +191,30 @@ fn entries_that_cannot_work_cost_nothing_else(target: Target) {
     if target != Target::Reference {
         server.wait_for_log("skipped an entry: error adding mapping for \"a.>\"");
     }
+}
+
+fn another_export_does_not_open_a_private_one(target: Target) {
+    let (operator, exporter, importer) =
+        (Operator::new(), KeyPair::new_account(), KeyPair::new_account());
+    let exports = json!([
+        {"type": "stream", "subject": "*.secret", "token_req": true},
+        {"type": "stream", "subject": "malformed.>.x"},
+        {"type": "stream", "subject": "by_key.*", "account_token_position": 2},
+        {"type": "stream", "subject": "public"},
+    ]);
+    let subjects = ["malformed.secret", "by_key.secret", "public"];
+    let imports = subjects
+        .map(|it| json!({"type": "stream", "account": exporter.public_key(), "subject": it}));
+    let accounts = [
+        operator.account(&exporter, json!({"nats": {"exports": exports}})),
+        operator.account(&importer, json!({"nats": {"imports": imports}})),
+    ];
+    let server = operator.start(target, &accounts);
+    let [mut sender, mut receiver] =
+        [&exporter, &importer].map(|it| user(it, json!({})).enter(&server));
+    receiver.subscribe("> 1");
+    subjects.into_iter().for_each(|subject| sender.publish(subject, ""));
+    assert_eq!(receiver.message().subject, "public");
 }
 
 fn scope_gives_permissions_from_its_template(target: Target) {
