@@ -14,6 +14,8 @@ on_every_runtime!(
     message_stored_after_a_correction_outlives_a_restart,
     step_forward_cuts_no_lifetime_short,
     step_back_keeps_stamps_in_order_and_deadlines_running,
+    messages_expire_while_their_stamps_are_ahead_of_the_date,
+    source_copies_an_origin_that_is_made_again_after_a_step_back,
     ack_wait_starts_over_if_the_clock_went_back_between_two_runs,
     schedules_and_pauses_follow_the_date,
     jwts_follow_the_date,
@@ -155,6 +157,45 @@ fn step_back_keeps_stamps_in_order_and_deadlines_running(target: Target) {
     assert!(date(&state(client)["last_ts"]) > first);
     assert_eq!(days_ahead(date(&client.ok("STREAM.INFO.S", Value::Null)["ts"])), 0);
     eventually("the TTL has passed", || state(client)["messages"] == 1);
+}
+
+fn messages_expire_while_their_stamps_are_ahead_of_the_date(target: Target) {
+    let mut machine = Machine::with_jetstream(target, 30 * DAY);
+    let client = &mut machine.with_stream(json!({"max_age": NANOS / 2}));
+    publish(client, "s.a", "");
+    machine.set_date_error(0);
+    for _ in 0..2 {
+        publish(client, "s.b", "");
+        eventually("the messages have expired", || state(client)["messages"] == 0);
+    }
+    assert_eq!(days_ahead(date(&state(client)["last_ts"])), 30);
+
+    publish(client, "s.c", "");
+    machine.restart(0);
+    let client = &mut machine.client();
+    eventually("the message of the first run has expired", || state(client)["messages"] == 0);
+}
+
+fn source_copies_an_origin_that_is_made_again_after_a_step_back(target: Target) {
+    let machine = Machine::with_jetstream(target, 0);
+    let client = &mut machine.with_stream(json!({}));
+    client.ok("STREAM.CREATE.ALL", json!({"name": "ALL", "sources": [{"name": "S"}]}));
+    let wait_for_copies = |client: &mut Client, count: u64| {
+        eventually("the messages are copied", || {
+            client.ok("STREAM.INFO.ALL", Value::Null)["state"]["messages"] == count
+        })
+    };
+    for date_error in [0, 0, DAY] {
+        machine.set_date_error(date_error);
+        publish(client, "s.old", "");
+    }
+    wait_for_copies(client, 3);
+
+    machine.set_date_error(0);
+    client.ok("STREAM.DELETE.S", Value::Null);
+    let client = &mut machine.with_stream(json!({}));
+    (0..2).for_each(|_| drop(publish(client, "s.new", "")));
+    wait_for_copies(client, 5);
 }
 
 fn ack_wait_starts_over_if_the_clock_went_back_between_two_runs(target: Target) {

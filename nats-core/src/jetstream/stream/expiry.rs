@@ -19,8 +19,11 @@ use crate::{Date, Level, Time, WallClock};
 /// How long to wait after the store has refused a marker.
 const RETRY: Duration = Duration::from_secs(1);
 
-/// How many settings of the system's clock a stream remembers.
-const MAX_EARLIER_CLOCKS: usize = 16;
+/// How many [`ClockSpan`]s a stream remembers.
+const MAX_SPANS: usize = 2 * SPANS_PER_MAX_AGE as usize;
+
+/// Messages whose stamps are ahead of the date expire late by at most `max_age` divided by this.
+const SPANS_PER_MAX_AGE: u32 = 100;
 
 /// How long a message asks to be kept.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -55,16 +58,19 @@ pub(super) struct Expiry {
     /// How many entries there may be before those of removed messages are dropped.
     prune_at: usize,
     /// Oldest first.
-    earlier_clocks: VecDeque<ClockSpan>,
+    spans: VecDeque<ClockSpan>,
 }
 
-/// One setting of the system's clock. A message ages by the setting that stamped it, so that
-/// correcting a clock that was behind does not expire fresh messages.
+/// Consecutive messages that were stored under one setting of the system's clock.
+///
+/// A message ages by the setting that stamped it, so that correcting a clock that was behind does
+/// not expire fresh messages. It ages from `ended` at the latest, so that it still expires if its
+/// stamp is far ahead, as stamps are after the clock was set back.
 #[derive(Debug, Clone, Copy)]
 struct ClockSpan {
     clock: WallClock,
-    /// The stream's last sequence, and the time, when the clock was set again.
     last_seq: u64,
+    /// No message of the span was stored after this.
     ended: Time,
 }
 
@@ -78,19 +84,43 @@ impl Expiry {
 
     /// Notes that `clock` has stamped the messages through `last_seq`, and is replaced at `now`.
     pub(super) fn end_clock(&mut self, clock: WallClock, last_seq: u64, now: Time) {
-        if self.earlier_clocks.back().is_none_or(|earlier| earlier.last_seq < last_seq) {
-            if self.earlier_clocks.len() == MAX_EARLIER_CLOCKS {
-                self.earlier_clocks.pop_front();
-            }
-            self.earlier_clocks.push_back(ClockSpan { clock, last_seq, ended: now });
+        self.push_span(ClockSpan { clock, last_seq, ended: now });
+    }
+
+    /// Keeps the spans of the same stream from before a failed commit, which has undone the
+    /// messages after `last_seq`.
+    pub(super) fn inherit_spans(&mut self, earlier: &Self, last_seq: u64) {
+        for &span in &earlier.spans {
+            self.push_span(ClockSpan { last_seq: span.last_seq.min(last_seq), ..span });
         }
     }
 
-    /// The setting that stamped the message `seq`.
-    fn clock_of(&self, seq: u64, cx: &Context) -> ClockSpan {
+    /// Notes that the messages through `last_seq` are stored by now, whatever their stamps say. Those
+    /// that follow within `length` share their span.
+    fn note_stored(&mut self, last_seq: u64, length: Duration, cx: &Context) {
+        let span = ClockSpan { clock: cx.clock, last_seq, ended: cx.now + length };
+        match self.spans.back_mut() {
+            Some(open) if open.clock == cx.clock && cx.now <= open.ended => {
+                *open = ClockSpan { ended: open.ended.min(span.ended), ..span };
+            }
+            _ => self.push_span(span),
+        }
+    }
+
+    fn push_span(&mut self, span: ClockSpan) {
+        if self.spans.back().is_none_or(|earlier| earlier.last_seq < span.last_seq) {
+            if self.spans.len() == MAX_SPANS {
+                self.spans.pop_front();
+            }
+            self.spans.push_back(span);
+        }
+    }
+
+    fn span_of(&self, seq: u64, cx: &Context) -> ClockSpan {
         let current =
             ClockSpan { clock: cx.clock, last_seq: u64::MAX - 1, ended: cx.now + Duration::MAX };
-        self.earlier_clocks.iter().copied().find(|span| seq <= span.last_seq).unwrap_or(current)
+        let at = self.spans.partition_point(|span| span.last_seq < seq);
+        self.spans.get(at).copied().unwrap_or(current)
     }
 
     fn len(&self) -> usize {
@@ -136,13 +166,17 @@ impl Stream {
         let Some(max_age) = self.config().max_age.positive() else {
             return Ok(None);
         };
+        let length = max_age / SPANS_PER_MAX_AGE;
+        if self.last_time > cx.date() + length {
+            self.expiry.note_stored(cx.store.index(self.id).last_seq(), length, cx);
+        }
         loop {
             let index = cx.store.index(self.id);
             let first = index.next(&Filter::ALL, self.expiry.aged_until);
             let Some((seq, entry)) = first.and_then(|seq| Some((seq, index.entry(seq)?))) else {
                 return Ok(None);
             };
-            let ClockSpan { clock, last_seq, ended } = self.expiry.clock_of(seq, cx);
+            let ClockSpan { clock, last_seq, ended } = self.expiry.span_of(seq, cx);
             let due = clock.time(entry.time + max_age).min(ended + max_age);
             if due > cx.now {
                 return Ok(Some(due));

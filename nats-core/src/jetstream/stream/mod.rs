@@ -164,6 +164,9 @@ impl Stream {
             alarm: Alarm::new(Address(key, None)),
             definition,
         };
+        if let Some(earlier) = &earlier {
+            stream.expiry.inherit_spans(&earlier.expiry, cx.store.index(id).last_seq());
+        }
         stream.compile_transforms();
         stream.open_ids(cx);
         stream.recover_ttls(cx);

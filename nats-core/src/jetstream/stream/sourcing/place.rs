@@ -6,15 +6,19 @@
 //! and the messages of a new stream have later times, so those two numbers tell the cases apart.
 
 use alloc::string::String;
+use alloc::vec::Vec;
+use core::mem;
 
 use serde::{Deserialize, Serialize};
 
 use super::wire::Delivery;
 use crate::Date;
-use crate::protocol::json::is_default;
 
 /// No server's identity of a stream is longer.
 const MAX_IDENTITY: usize = 64;
+
+/// For how many earlier identities of an origin a source remembers what it has copied.
+const MAX_EARLIER: usize = 8;
 
 /// How far a source is. The store and backups hold it as JSON.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -23,28 +27,43 @@ pub(in crate::jetstream) struct Place {
     /// The origin's sequence of the last message that was copied.
     seq: u64,
     identity: String,
-    times: Times,
-    /// What was copied while the origin had its previous identity.
-    #[serde(skip_serializing_if = "is_default")]
-    earlier: Copied,
+    bounds: Bounds,
+    /// What was copied while the origin had other identities, oldest first.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    earlier: Vec<Copied>,
 }
 
-/// Bounds on the times that the copied messages have in the origin, in nanoseconds since 1970.
+/// Where the copied messages lie in the origin. Times are in nanoseconds since 1970.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-struct Times {
-    first: u64,
-    last: u64,
+struct Bounds {
+    /// Zero, like `first_time`, if the first message is not known.
+    first_seq: u64,
+    first_time: u64,
+    last_time: u64,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 struct Copied {
     last_seq: u64,
-    times: Times,
+    bounds: Bounds,
+    /// Whether the origin, as it is now, has shown itself to be another stream.
+    is_unrelated: bool,
 }
 
 impl Copied {
-    fn contains(self, seq: u64, time: u64) -> bool {
-        seq <= self.last_seq && (self.times.first..=self.times.last).contains(&time)
+    fn contains(&self, seq: u64, time: u64) -> bool {
+        let Bounds { first_time, last_time, .. } = self.bounds;
+        !self.is_unrelated
+            && !self.is_contradicted_by(seq, time)
+            && seq <= self.last_seq
+            && (first_time..=last_time).contains(&time)
+    }
+
+    /// Whether the stream that was copied cannot have held such a message. This finds a new stream
+    /// out even if its times lie among the old ones, as after a clock was set back.
+    fn is_contradicted_by(&self, seq: u64, time: u64) -> bool {
+        let Bounds { first_seq, first_time, .. } = self.bounds;
+        (seq == first_seq && time != first_time) || (seq < first_seq && time > first_time)
     }
 }
 
@@ -56,8 +75,8 @@ pub(super) fn is_identity(text: &[u8]) -> bool {
 impl Place {
     /// The place after a copy that was stored at `time`, and so later than its original.
     pub(super) fn after_copy(seq: u64, identity: &str, time: Date) -> Self {
-        let times = Times { first: 0, last: time.unix_nanos() };
-        Self { seq, identity: identity.into(), times, earlier: Copied::default() }
+        let bounds = Bounds { last_time: time.unix_nanos(), ..Bounds::default() };
+        Self { seq, identity: identity.into(), bounds, earlier: Vec::new() }
     }
 
     pub(super) fn seq(&self) -> u64 {
@@ -70,23 +89,33 @@ impl Place {
 
     /// Whether the message was copied before the origin was restored from a backup.
     pub(super) fn has_copied(&self, delivery: Delivery) -> bool {
-        self.earlier.contains(delivery.seq, delivery.time.unix_nanos())
+        self.was_copied(delivery.seq, delivery.time.unix_nanos())
+    }
+
+    fn was_copied(&self, seq: u64, time: u64) -> bool {
+        self.earlier.iter().any(|copied| copied.contains(seq, time))
     }
 
     pub(super) fn advance_to(&mut self, delivery: Delivery) {
-        let (time, Times { first, last }) = (delivery.time.unix_nanos(), self.times);
-        let first = if self.seq == 0 { time } else { first.min(time) };
-        (self.seq, self.times) = (delivery.seq, Times { first, last: last.max(time) });
+        let (seq, time) = (delivery.seq, delivery.time.unix_nanos());
+        if self.seq == 0 {
+            (self.bounds.first_seq, self.bounds.first_time) = (seq, time);
+        }
+        (self.seq, self.bounds.last_time) = (seq, self.bounds.last_time.max(time));
+        for copied in &mut self.earlier {
+            copied.is_unrelated |= copied.is_contradicted_by(seq, time);
+        }
     }
 
     /// Notes which stream the origin is. If it is another than before, reading starts over.
     pub(super) fn identify(&mut self, identity: &str) {
         if !self.identity.is_empty() && self.identity != identity {
-            let copied = Copied { last_seq: self.seq, times: self.times };
-            if self.seq > 0 && !self.earlier.contains(self.seq, self.times.last) {
-                self.earlier = copied;
+            let (last_seq, bounds) = (mem::take(&mut self.seq), mem::take(&mut self.bounds));
+            if last_seq > 0 && !self.was_copied(last_seq, bounds.last_time) {
+                self.earlier.push(Copied { last_seq, bounds, is_unrelated: false });
+                self.forget_oldest();
             }
-            (self.seq, self.times) = Default::default();
+            self.earlier.iter_mut().for_each(|copied| copied.is_unrelated = false);
         }
         self.identity = identity.into();
     }
@@ -94,11 +123,16 @@ impl Place {
     /// Takes the place that a backup gives, in which nothing can be trusted.
     pub(super) fn restore(&mut self, saved: &Self) {
         // A store of an earlier release has no times, for which those of the copies stand in.
-        let lacks_times = saved.times == Times::default() && saved.seq == self.seq;
+        let lacks_times = saved.bounds == Bounds::default() && saved.seq == self.seq;
         if is_identity(saved.identity.as_bytes()) {
-            let times = if lacks_times { self.times } else { saved.times };
-            *self = Self { times, ..saved.clone() };
+            let bounds = if lacks_times { self.bounds } else { saved.bounds };
+            *self = Self { bounds, ..saved.clone() };
+            self.forget_oldest();
         }
+    }
+
+    fn forget_oldest(&mut self) {
+        self.earlier.drain(..self.earlier.len().saturating_sub(MAX_EARLIER));
     }
 }
 
@@ -111,13 +145,14 @@ mod tests {
     }
 
     /// Reads the origin `identity` from its start, and gives the sequences that are new.
-    fn read(place: &mut Place, identity: &str, times: &[u64]) -> alloc::vec::Vec<u64> {
+    fn read(place: &mut Place, identity: &str, times: &[u64]) -> Vec<u64> {
         place.identify(identity);
         assert_eq!(place.seq(), 0);
         let messages = (1..).zip(times).map(|(seq, &time)| message(seq, time));
         let is_new = |message: &Delivery| {
+            let was_copied = place.has_copied(*message);
             place.advance_to(*message);
-            !place.has_copied(*message)
+            !was_copied
         };
         messages.filter(is_new).map(|message| message.seq).collect()
     }
@@ -131,6 +166,22 @@ mod tests {
         assert_eq!(read(place, "d", &[10, 20, 30, 40]), [4]);
         assert_eq!(read(place, "e", &[10, 20, 50]), [3]);
         assert_eq!(read(place, "f", &[60, 70]), [1, 2]);
+        assert_eq!(read(place, "g", &[10, 20, 30, 40]), [0; 0]);
+    }
+
+    #[test]
+    fn a_new_origin_is_copied_whole_even_if_its_times_lie_among_the_old_ones() {
+        let place = &mut Place::default();
+        assert_eq!(read(place, "a", &[10, 20, 90]), [1, 2, 3]);
+        assert_eq!(read(place, "b", &[30, 40]), [1, 2]);
+        assert_eq!(read(place, "c", &[10, 20, 90, 95]), [4]);
+    }
+
+    #[test]
+    fn only_the_last_identities_are_remembered() {
+        let place = &mut Place::default();
+        (1..100).for_each(|time| assert_eq!(read(place, &alloc::format!("{time}"), &[time]), [1]));
+        assert_eq!(place.earlier.len(), MAX_EARLIER);
     }
 
     #[test]
