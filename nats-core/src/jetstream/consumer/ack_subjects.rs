@@ -9,9 +9,15 @@
 //! exports and permissions know no other form. So deliveries have it, and a consumer tells its own
 //! acks by the message's time, which is one of the numbers.
 //!
-//! Two kinds of consumer cannot do that: those of `nats-server`, and those of a mirror or restored
-//! stream, whose times another stream has too. Their v1 subscriptions end in `*`, and all others'
-//! in `>`. A consumer that would be mixed up with one on another server sends v2.
+//! Three kinds of consumer cannot rely on that:
+//!
+//! - those of `nats-server`;
+//! - those of a mirror or restored stream, whose times another stream has too;
+//! - those with the ack policy `all`, for which the ack of a removed message, whose time is no
+//!   longer known, settles other messages.
+//!
+//! Their v1 subscriptions end in `*`, and all others' in `>`. A consumer that would be mixed up with
+//! one on another server sends v2.
 
 use alloc::format;
 use alloc::string::String;
@@ -126,7 +132,8 @@ impl Consumer {
         let Home { account, stream_key, key, has_copied_times, .. } = self.home;
         let AckSubjects { v1, v2, .. } = &self.ack_subjects;
         if self.takes_acks() {
-            let end = if has_copied_times { UNCHECKED } else { CHECKED };
+            let may_be_misled = has_copied_times || self.config().ack_policy == AckPolicy::All;
+            let end = if may_be_misled { UNCHECKED } else { CHECKED };
             cx.post.subscribe(account, &format!("{v1}{end}"), Tag::Ack(stream_key, key));
             cx.post.subscribe(account, &format!("{v2}{CHECKED}"), Tag::AckV2(stream_key, key));
         }

@@ -179,6 +179,25 @@ fn a_user_who_may_only_ack_in_the_old_form_gets_that(pair: Pair) {
 }
 
 #[test]
+fn an_ack_that_fits_a_removed_message_settles_nothing_under_the_policy_all() {
+    let (hub, leaf) = start(Pair::new(Target::Tokio, Target::Tokio), HUB, EDGE);
+    let mut client = leaf.client();
+    client.ok("STREAM.CREATE.S", json!({"name": "S", "subjects": ["on.edge"]}));
+    let config = json!({"durable_name": "C", "ack_policy": "all", "ack_wait": 1_u64 << 42});
+    client.ok("CONSUMER.CREATE.S.C", json!({"stream_name": "S", "config": config}));
+    // The hub's stamps lie between those of the leaf's first and third messages.
+    (0..2).for_each(|_| drop(client.request("on.edge", "")));
+    add_consumer(&hub, Some("on.hub"));
+    client.request("on.edge", "");
+    settle(&hub, &leaf);
+    let [[_, of_hub], _] = ["hub", "edge"].map(|it| [(); 2].map(|()| pull(&leaf, it)));
+    client.ok("STREAM.MSG.DELETE.S", json!({"seq": 2}));
+    client.request(&of_hub, "+ACK");
+    settle(&hub, &leaf);
+    assert_eq!([&hub, &leaf].map(ack_pending), [1, 1]);
+}
+
+#[test]
 fn two_leaves_of_a_hub_keep_their_acks_apart_even_without_domains() {
     let pair = Pair::new(Target::Tokio, Target::Tokio);
     let hub = pair.hub("", "").start();
