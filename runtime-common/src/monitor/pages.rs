@@ -5,7 +5,7 @@ use std::sync::Arc;
 use nats_core::parts::{Metric, Query, QueryError, Survey, Vitals};
 
 use super::http::{Request, Response, TEXT};
-use super::{dashboard, metrics, password};
+use super::{dashboard, metrics, password, target};
 use crate::shared::Shared;
 
 /// What a request has turned out to ask for.
@@ -22,7 +22,8 @@ pub(super) enum Page {
 impl Page {
     pub(super) fn find(shared: &Shared, request: &Request) -> Self {
         let options = shared.with_options(|options| options.monitoring.clone());
-        let Some(path) = below(&options.base_path, &request.target.path) else {
+        let Some(path) = request.target.path.strip_prefix(&target::clean(&options.base_path))
+        else {
             return Self::not_found();
         };
         let parameters: Vec<_> =
@@ -71,12 +72,6 @@ impl Page {
     fn not_found() -> Self {
         Self::Ready(Response::new(404, TEXT, b"404 page not found\n"))
     }
-}
-
-/// What follows `base` in `path`. However `base` is written, only its folders count.
-fn below<'a>(base: &str, path: &'a str) -> Option<&'a str> {
-    let mut folders = base.split('/').filter(|folder| !matches!(*folder, "" | "."));
-    folders.try_fold(path, |rest, folder| rest.strip_prefix('/')?.strip_prefix(folder))
 }
 
 fn collect_metrics(shared: &Shared, vitals: Vitals) -> Response {

@@ -4,7 +4,7 @@ use percent_encoding::percent_decode_str;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Target {
-    /// Decoded, with no empty, `.` or `..` segment, but for an empty one at the end.
+    /// As [`clean`] gives it, but with any slash at the end kept.
     pub(super) path: String,
     /// The last segment as it was written, which browsers resolve relative links against.
     pub(super) last_segment: String,
@@ -21,24 +21,24 @@ impl Target {
             }
             _ => location,
         };
-        let mut path = String::new();
-        for segment in written.split('/') {
-            match segment {
-                "" | "." => {}
-                ".." => path.truncate(path.rfind('/').unwrap_or(0)),
-                // An encoded slash separates nothing, so it stays encoded.
-                _ => path.extend([
-                    "/",
-                    &percent_decode_str(segment).decode_utf8_lossy().replace('/', "%2F"),
-                ]),
-            }
-        }
+        let mut path = clean(written);
         let last_segment = written.rsplit('/').next().unwrap_or_default();
         if last_segment.is_empty() {
             path.push('/');
         }
         Self { path, last_segment: last_segment.into(), query: query.into() }
     }
+}
+
+/// Decodes the segments of `path`, and drops those that are empty or `.`.
+///
+/// A `..` stays, and so names no page: a proxy that lets only `/healthz` through must not have
+/// `/healthz/../connz` served.
+pub(super) fn clean(path: &str) -> String {
+    // An encoded slash separates nothing, so it stays encoded.
+    let decode = |segment| percent_decode_str(segment).decode_utf8_lossy().replace('/', "%2F");
+    let segments = path.split('/').filter(|segment| !matches!(*segment, "" | "."));
+    segments.flat_map(|segment| ["/".into(), decode(segment)]).collect()
 }
 
 #[cfg(test)]
@@ -51,8 +51,7 @@ mod tests {
             ("/", "/"),
             ("//", "/"),
             ("//varz?a=//", "/varz"),
-            ("/a//./b/../c/", "/a/c/"),
-            ("/../../varz", "/varz"),
+            ("/a//./b/../c/", "/a/b/../c/"),
             ("/%76ar%7A", "/varz"),
             ("/a%2Fb/%2e%2e", "/a%2Fb/.."),
             ("http://host:8222//varz", "/varz"),

@@ -35,15 +35,17 @@ fn absolute_and_encoded_targets_are_served(target: Target) {
         assert!(server.get(path).json()["server_id"].is_string(), "{path}");
     }
     assert_eq!(server.get("/%C3%BC%2Fvarz").status, 404);
+    assert_eq!(start(target, "http_base_path: '/a%20b'").get("/a%20b/varz").status, 200);
 }
 
 /// The Go server redirects these, which its exporter follows.
 fn path_that_is_not_clean_is_served(target: Target) {
     let server = start(target, "");
-    for path in ["//varz", "/./varz", "/connz/..//varz?x"] {
+    for path in ["//varz", "/./varz", "/.//varz?x"] {
         assert!(server.get(path).json()["max_payload"].is_u64(), "{path}");
     }
     assert_eq!(server.get("//healthz").status, 200);
+    assert_eq!(server.get("/healthz/../connz").status, 404);
 }
 
 fn a_connection_serves_requests_until_told_to_close(target: Target) {
