@@ -99,7 +99,6 @@ impl Cluster {
 pub(crate) fn name(name: &str) -> Rule {
     require(!name.is_empty(), "cluster name cannot be empty")?;
     let is_word = !name.contains(|c: char| c.is_whitespace() || c.is_control());
-    require(name.as_bytes() != crate::router::NO_ORIGIN, "cluster name is reserved")?;
     require(is_word, "cluster name cannot contain spaces")
 }
 

@@ -62,7 +62,7 @@ pub(crate) use journey::Inquiry;
 pub use lame_duck::LameDuck;
 pub(crate) use matches::Matches;
 pub(crate) use notes::Note;
-pub(crate) use origins::{NO_ORIGIN, OriginSupport};
+pub(crate) use origins::{OriginSupport, origin_of};
 pub use peer::{ConnectionId, index_of};
 pub(crate) use peer::{Identity, Kind, Peer};
 pub(crate) use remote::{Relation, Remote};

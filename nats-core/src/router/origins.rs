@@ -9,9 +9,19 @@ use super::remote::{LOOP_PREFIX, Relation};
 use super::subscription::Subscription;
 use super::{Peer, Router, SubscriptionKey};
 
-/// The origin of interest that comes from leaves, but from no one cluster of them. No cluster may
-/// have this name, so no message has it for its origin.
-pub(crate) const NO_ORIGIN: &[u8] = b"_";
+/// The origin of interest that comes from leaves, but from no one cluster of them. No message has
+/// this origin.
+const NO_ORIGIN: &[u8] = b"_";
+
+/// The origin of what comes from a leaf in the cluster of that name.
+pub(crate) fn origin_of(cluster: &str) -> Option<&[u8]> {
+    match cluster.as_bytes() {
+        b"" => None,
+        // `nats-server` refuses such a leaf, so only natsd members must agree on the substitute.
+        NO_ORIGIN => Some(b"$underscore"),
+        name => Some(name),
+    }
+}
 
 /// How much the other end of a link knows of origins.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -9,7 +9,7 @@ use super::{Counterpart, Side, dialling};
 use crate::CloseReason;
 use crate::cluster::{Call, Dismissal, Verdict};
 use crate::config::Permissions;
-use crate::router::{AccountId, Grant, Identity, NO_ORIGIN, Relation, Remote, Router};
+use crate::router::{AccountId, Grant, Identity, Relation, Remote, Router, origin_of};
 
 /// What JetStream's clients publish to. Another server's JetStream is reached by its domain.
 const JETSTREAM_API: &[&str] = &["$JS.API.>", "$KV.>", "$OBJ.>"];
@@ -28,9 +28,6 @@ pub(super) fn meet(
     if other.cluster.contains(|c: char| c.is_whitespace() || c.is_control()) {
         let cause = "cluster name cannot contain spaces";
         return Err(Dismissal::told(CloseReason::ProtocolViolation, cause));
-    }
-    if other.cluster.as_bytes() == NO_ORIGIN {
-        return Err(Dismissal::told(CloseReason::ProtocolViolation, "cluster name is reserved"));
     }
     let headers = headers && call.router.options().headers;
     let identity =
@@ -56,7 +53,7 @@ pub(super) fn open(call: &mut Call<'_>, mut grant: Grant, answer: Option<&LeafIn
     let isolates_all = call.router.options().leafnodes.isolate;
     let Counterpart { id, cluster, is_hub, wants_isolation, .. } = &call.leaf().other;
     let remote = Remote {
-        origin: (!cluster.is_empty()).then(|| cluster.as_bytes().into()),
+        origin: origin_of(cluster).map(Into::into),
         hub: is_hub.then(|| if cluster.is_empty() { id } else { cluster }.as_str().into()),
         isolated: isolates_all || *wants_isolation,
         ..Remote::new(if *is_hub { Relation::Hub } else { Relation::Leaf })

@@ -105,7 +105,6 @@ fn bad_values_are_refused_with_key_and_place() {
         ("write_deadline: -1", "write_deadline: expected a duration"),
         ("debug: 1", "debug: expected true or false"),
         ("server_name: 'a b'", "cannot contain spaces"),
-        ("cluster { name: '_' }", "cluster name is reserved"),
         ("authorization: yes", "authorization: expected a block"),
         ("authorization {\n token: 1234 }", "f:2:9: authorization.token: expected a string"),
         ("authorization { token: t, user: u }", "cannot have a user/pass and token"),

@@ -29,11 +29,20 @@ pub(super) struct Parser<'a> {
     files: Vec<String>,
     /// The environment variables being read, outermost first.
     env_names: Vec<String>,
+    /// Whether the innermost file starts with a brace.
+    is_json: bool,
 }
 
 impl<'a> Parser<'a> {
     pub(super) fn new(source: &'a dyn Source) -> Self {
-        Self { source, nesting: 0, expanded: 0, files: Vec::new(), env_names: Vec::new() }
+        Self {
+            source,
+            nesting: 0,
+            expanded: 0,
+            files: Vec::new(),
+            env_names: Vec::new(),
+            is_json: false,
+        }
     }
 
     pub(super) fn file(&mut self, name: &str, bytes: &[u8]) -> Result<Value, ConfigError> {
@@ -41,7 +50,9 @@ impl<'a> Parser<'a> {
         self.charge(bytes.len().max(MIN_FILE_COST), &position)?;
         let text = encoding::decode(bytes);
         self.files.push(path::normalize(name));
+        let was_json = core::mem::replace(&mut self.is_json, text.trim_start().starts_with('{'));
         let entries = self.document(&mut Cursor::new(&text, position.clone(), Origin::File))?;
+        self.is_json = was_json;
         self.files.pop();
         Ok(Value { kind: Kind::Block(entries), position })
     }
@@ -89,7 +100,7 @@ impl<'a> Parser<'a> {
             Some(':' | '=' | ']') => return Err(cursor.error("expected a key")),
             next => matches!(next, Some('"' | '\'')),
         };
-        let key = scalar::key(cursor)?;
+        let key = scalar::key(cursor, self.is_json)?;
         if !is_quoted && key.eq_ignore_ascii_case("include") && cursor.peek().is_some_and(is_space)
         {
             return self.include(cursor, scope);

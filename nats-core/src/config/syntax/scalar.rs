@@ -113,10 +113,10 @@ fn json_escape(text: &str) -> Option<(char, usize)> {
     Some((c, if c.len_utf16() == 2 { 2 * UNIT + 1 } else { UNIT }))
 }
 
-/// A key. In double quotes it may have [JSON's escapes](json_escape). Any other backslash stands
+/// A key. In a JSON file it may have [JSON's escapes](json_escape). Any other backslash stands
 /// for itself, as in `nats-server`.
-pub(super) fn key(cursor: &mut Cursor<'_>) -> Result<String, ConfigError> {
-    let has_escapes = cursor.peek() == Some('"');
+pub(super) fn key(cursor: &mut Cursor<'_>, is_json: bool) -> Result<String, ConfigError> {
+    let has_escapes = is_json && cursor.peek() == Some('"');
     let written = name(cursor, |c| is_space(c) || c == ':' || c == '=')?;
     let (mut key, mut rest) = (String::new(), &*written);
     while has_escapes && let Some((text, tail)) = rest.split_once('\\') {

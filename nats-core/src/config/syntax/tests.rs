@@ -92,6 +92,7 @@ fn escapes_of_json_encoders_are_read_in_strings_and_keys() {
     assert_values(&[(r#""Zo\u00eb\u003E\/\ud83d\ude00\u0041""#, "<Zoë>/😀A>")]);
     let keys = r#"{"a.\u003e": 1, "b\/c": 2, "d\\u0041\e": 3, '\u0041': 4}"#;
     assert_eq!(text(keys).unwrap(), r"{a.>=1 b/c=2 d\\u0041\e=3 \u0041=4}");
+    assert_eq!(text(r#""CORP\uface": 1, "a\/b": 2"#).unwrap(), r"{CORP\uface=1 a\/b=2}");
     for bad in [r"\ud83d", r"\ude00", r"\ud83d\u0041", r"\u12", r"\u+123", r"\uééé", r"\users"] {
         assert!(text(&format!("k: \"{bad}\"")).is_err(), "{bad}");
     }

@@ -29,14 +29,9 @@ impl Hub {
         route
     }
 
-    fn dial_as_leaf(&self, cluster: &str) -> Client {
+    fn leaf(&self, cluster: &str) -> Client {
         let mut leaf = Client::dial((Ipv4Addr::LOCALHOST, self.leaf_port).into());
         leaf.send(format!("CONNECT {{\"cluster\":\"{cluster}\"}}\r\n"));
-        leaf
-    }
-
-    fn leaf(&self, cluster: &str) -> Client {
-        let mut leaf = self.dial_as_leaf(cluster);
         leaf.drain();
         leaf
     }
@@ -113,9 +108,8 @@ fn interest_of_a_leaf_without_a_name_is_marked_for_a_route_that_reads_the_mark()
 }
 
 #[test]
-fn leaf_cannot_take_the_mark_for_its_cluster_name() {
+fn leaf_cluster_named_like_the_mark_keeps_an_origin_of_its_own() {
     let hub = Hub::start();
-    let mut leaf = hub.dial_as_leaf("_");
-    let last = std::iter::from_fn(|| leaf.frame()).last().unwrap();
-    assert_eq!(last, b"-ERR 'cluster name is reserved'\r\n");
+    let (mut route, mut leaf) = (hub.route(r#""lnoc":true,"lnocu":true,"ln":true"#), hub.leaf("_"));
+    assert_eq!(caused(&mut leaf, &["LS+ a"], &mut route), ["LS+ $underscore $G a"]);
 }
