@@ -32,8 +32,10 @@ mod auth;
 mod cluster;
 pub mod config;
 mod connection;
+mod internal;
 #[cfg(feature = "jetstream")]
 mod jetstream;
+mod jwt;
 mod monitor;
 mod output;
 #[doc(hidden)]
@@ -41,22 +43,20 @@ pub mod parts;
 pub mod protocol;
 mod router;
 mod server;
-mod service;
+#[cfg(feature = "jetstream")]
+mod store;
 pub mod subject;
 mod system;
 #[cfg(feature = "testing")]
 pub mod testing;
-mod time;
 mod transport;
+mod types;
 
 pub use auth::{Computation, Computed, Job, JobId, Outcome, Task};
-pub use connection::CloseReason;
-pub use output::{Event, Level};
-pub use router::{ConnectionId, ConnectionReport, Stats, Traffic};
+pub use router::{ConnectionReport, Stats};
 pub use server::Server;
-pub use time::Time;
-
-use time::{Date, WallClock};
+pub use types::Time;
+pub use types::{CloseReason, ConnectionId, Event, Level, Traffic};
 
 /// The `nats-server` release that natsd is tested against, and reports as its version.
 pub const COMPATIBLE_VERSION: &str = "2.15.1";

@@ -16,17 +16,18 @@ pub use crate::cluster::{Dial, LinkKind, LinkingStep};
 pub use crate::config::origin::check_origin;
 pub use crate::config::reload::Reload;
 pub use crate::connection::{Access, Connection, Flow};
-#[cfg(feature = "jetstream")]
-pub use crate::jetstream::store::{Disk, DiskError, FileName};
+pub use crate::internal::{Inbound, InboundIter, InternalClient, SendQueue};
 #[cfg(feature = "jetstream")]
 pub use crate::jetstream::{Capacity, JetStream, OpenError, RouterAccess};
 pub use crate::monitor::{Expiries, Metric, MetricKind, Query, QueryError, Report, Survey, Vitals};
 pub use crate::output::{
     Batch, BufferPool, Culprits, MAX_PAUSE, Outbound, Outbox, Unsent, Write, WriteOutcome,
 };
-pub use crate::router::{AccountId, LameDuck, Router, index_of};
-pub use crate::service::{Mail, Notice, Notices, Port};
+pub use crate::router::{LameDuck, Router, index_of};
+#[cfg(feature = "jetstream")]
+pub use crate::store::{Disk, DiskError, FileName};
 pub use crate::system::{Reply, System, SystemJob, SystemRequest};
 pub use crate::transport::{
     Certificate, Cookies, NameAttribute, PinList, TlsSession, Transport, TransportKind,
 };
+pub use crate::types::AccountId;

@@ -6,11 +6,13 @@ use core::time::Duration;
 
 use crate::config::{ConfigError, Options};
 use crate::parts::{
-    Access, AuthService, Connection, Flow, MAX_PAUSE, Notices, Outbound, Outbox, Port, Reload,
-    Router, WriteOutcome,
+    Access, AuthService, Connection, Flow, InboundIter, InternalClient, MAX_PAUSE, Outbound,
+    Outbox, Reload, Router, WriteOutcome,
 };
 use crate::protocol::Info;
-use crate::{CloseReason, ConnectionId, ConnectionReport, Event, Job, JobId, Outcome, Stats, Time};
+use crate::router::ConnectionReport;
+use crate::types::{CloseReason, ConnectionId, Event, Time};
+use crate::{Job, JobId, Outcome, Stats};
 
 /// How long a client that can no longer be written to may be silent before it is given up.
 const LINGER: Duration = Duration::from_secs(2);
@@ -39,7 +41,7 @@ pub struct Server {
     clients: BTreeMap<ConnectionId, Client>,
     ready: BTreeSet<ConnectionId>,
     auth: AuthService,
-    auth_port: Port,
+    auth_port: InternalClient,
     auth_notices: Outbound,
     /// The options as they were given, before the router filled any in.
     given: Options,
@@ -66,7 +68,7 @@ impl Server {
     pub fn new(options: Options, seed: [u8; 32], now: Time) -> Result<Self, ConfigError> {
         options.check_needs_no_io()?;
         let (mut router, mut out) = (Router::new(options.clone(), seed, now)?, Outbox::new());
-        let auth_port = Port::open(&mut router, &mut out, now);
+        let auth_port = InternalClient::open(&mut router, &mut out, now);
         let mut server = Self {
             auth: AuthService::new(&mut router, auth_port.id(), NonZeroUsize::MIN, &mut out, now),
             auth_port,
@@ -138,7 +140,10 @@ impl Server {
         let mut busy = true;
         while busy || self.auth_notices.wants_write() {
             if let Some(mut write) = self.auth_notices.start_write() {
-                write.slices().flat_map(Notices::new).for_each(|it| self.auth.handle_notice(it));
+                write
+                    .slices()
+                    .flat_map(InboundIter::new)
+                    .for_each(|it| self.auth.handle_notice(it));
                 write.advance(write.slices().map(<[u8]>::len).sum(), self.out.pool());
                 self.auth_notices.finish_write(write, WriteOutcome::Flushed, now);
             }

@@ -4,7 +4,9 @@ use std::iter;
 
 use nats_core::Time;
 use nats_core::config::Options;
-use nats_core::parts::{Access, Connection, Flow, Mail, Outbox, Port, Reload, Router};
+use nats_core::parts::{
+    Access, Connection, Flow, InternalClient, Outbox, Reload, Router, SendQueue,
+};
 use nats_core::protocol::Message;
 
 const NOW: Time = Time::UNIX_EPOCH;
@@ -16,8 +18,8 @@ fn with_guest(guest: usize) -> Options {
 #[test]
 fn mail_for_a_removed_account_never_reaches_one_that_came_later() {
     let mut router = Router::new(with_guest(0), [7; 32], NOW).unwrap();
-    let (out, mut mail, mut earlier) = (&mut Outbox::new(), Mail::default(), Vec::new());
-    let mut port = Port::open(&mut router, out, NOW);
+    let (out, mut mail, mut earlier) = (&mut Outbox::new(), SendQueue::default(), Vec::new());
+    let mut port = InternalClient::open(&mut router, out, NOW);
     for guest in 1..40 {
         earlier.push(router.account_id(&format!("G{}", guest - 1)).unwrap());
         let plan = Reload::plan(router.options(), &with_guest(guest - 1), &with_guest(guest));

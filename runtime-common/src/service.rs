@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use nats_core::parts::{
-    Flow, MAX_PAUSE, Mail, Notice, Notices, Outbound, Port, Write, WriteOutcome,
+    Flow, Inbound, InboundIter, InternalClient, MAX_PAUSE, Outbound, SendQueue, Write, WriteOutcome,
 };
 
 use crate::link::Link;
@@ -18,7 +18,7 @@ use crate::workspace::Workspace;
 /// A service's way to and from the router. It may move between threads.
 pub(crate) struct Mailbox {
     shared: Arc<Shared>,
-    port: Port,
+    port: InternalClient,
     link: Arc<Link>,
     /// Subscribers that the last mail found far behind.
     congested: Vec<Arc<Link>>,
@@ -29,14 +29,14 @@ impl Mailbox {
     pub(crate) fn open(shared: &Arc<Shared>) -> Self {
         let link = Arc::new(Link::new(Box::new(NoSocket), Outbound::for_service()));
         let port = shared.write(|state, out, now| {
-            let port = Port::open(&mut state.router, out, now);
+            let port = InternalClient::open(&mut state.router, out, now);
             state.links.insert(port.id(), link.clone());
             port
         });
         Self { shared: shared.clone(), port, link, congested: Vec::new() }
     }
 
-    pub(crate) fn port(&self) -> &Port {
+    pub(crate) fn port(&self) -> &InternalClient {
         &self.port
     }
 
@@ -50,9 +50,9 @@ impl Mailbox {
     }
 
     /// Takes all the notices that wait, which may be none. The router is not borrowed meanwhile.
-    pub(crate) fn receive(&self, mut handle: impl FnMut(Notice<'_>)) {
+    pub(crate) fn receive(&self, mut handle: impl FnMut(Inbound<'_>)) {
         if let Some(notices) = self.take() {
-            notices.slices().flat_map(Notices::new).for_each(&mut handle);
+            notices.slices().flat_map(InboundIter::new).for_each(&mut handle);
             self.release(notices);
         }
     }
@@ -70,7 +70,7 @@ impl Mailbox {
     }
 
     /// Carries out `mail` and leaves it empty. It never waits for a subscriber.
-    pub(crate) fn send(&mut self, mail: &mut Mail) {
+    pub(crate) fn send(&mut self, mail: &mut SendQueue) {
         let Self { shared, port, .. } = self;
         self.congested = Workspace::with(|Workspace { courier, .. }| {
             let now = shared.now();

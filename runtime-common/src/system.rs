@@ -4,7 +4,7 @@ use std::future::{pending, poll_fn};
 use std::sync::Arc;
 
 use futures_lite::future;
-use nats_core::parts::{Mail, Query, System, SystemJob, SystemRequest, Vitals};
+use nats_core::parts::{Query, SendQueue, System, SystemJob, SystemRequest, Vitals};
 
 use crate::service::Mailbox;
 use crate::shared::Shared;
@@ -56,7 +56,7 @@ impl Driver {
     }
 
     fn receive(&mut self) -> Vec<SystemRequest> {
-        let (mut requests, mut mail, now) = (Vec::new(), Mail::default(), self.shared.now());
+        let (mut requests, mut mail, now) = (Vec::new(), SendQueue::default(), self.shared.now());
         self.mailbox.receive(|notice| {
             let router = &self.shared.state.read().router;
             requests.extend(self.system.handle_notice(notice, router, &mut mail, now));
@@ -69,15 +69,15 @@ impl Driver {
         let now = self.shared.now();
         if self.system.poll_timeout().is_some_and(|due| due <= now) {
             let vitals = self.shared.with_vitals(Some(Query::jetstream_totals()), |_, it| it).await;
-            let mut mail = Mail::default();
+            let mut mail = SendQueue::default();
             self.system.handle_timeout(&self.shared.state.read().router, &vitals, &mut mail, now);
             self.mailbox.send(&mut mail);
         }
     }
 }
 
-fn carry_out(shared: &Shared, vitals: &Vitals, request: SystemRequest) -> Mail {
-    let mut mail = Mail::default();
+fn carry_out(shared: &Shared, vitals: &Vitals, request: SystemRequest) -> SendQueue {
+    let mut mail = SendQueue::default();
     let job = shared
         .read(|state, out, now| request.carry_out(&state.router, vitals, out, &mut mail, now));
     match job {

@@ -6,13 +6,13 @@ use alloc::sync::Arc;
 use super::callout::Callout;
 use super::computation::Check;
 use super::entrance::Entrance;
-use super::jwt::{Claims, Terms, UserBody};
 use super::password::PasswordCheck;
 use super::refusal::Refusal;
 use super::{Gate, Login, Principal};
 use crate::config::{Permissions, Secret};
+use crate::jwt::{Claims, Terms, UserBody};
 use crate::router::{Peer, Router, UserLimits};
-use crate::{CloseReason, Date};
+use crate::types::{CloseReason, Date};
 
 /// A login, and all that it is judged by.
 pub(super) struct Applicant<'a> {

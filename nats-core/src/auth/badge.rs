@@ -4,8 +4,8 @@ use core::fmt;
 
 use data_encoding::BASE64URL_NOPAD;
 
-use super::nkey::{KeyKind, KeyPair};
 use crate::config::Secret;
+use crate::jwt::nkey::{KeyKind, KeyPair};
 use crate::protocol::Connect;
 
 /// Why a credentials file cannot be used.

@@ -3,9 +3,9 @@
 use alloc::string::String;
 
 use super::applicant::{Admission, Applicant, Halt, Judgement, Question};
-use super::jwt::{Claims, UserBody};
 use super::refusal::Refusal;
 use crate::config::{Account, AuthCallout};
+use crate::jwt::{Claims, UserBody};
 
 /// Where the service listens.
 pub(crate) const SUBJECT: &str = "$SYS.REQ.USER.AUTH";

@@ -13,17 +13,18 @@ use rand_chacha::rand_core::SeedableRng;
 
 use super::applicant::{Admission, Applicant, Halt, Question};
 use super::entrance::Entrance;
-use super::nkey::{KeyKind, KeyPair, random};
 use super::operator::Operators;
 use super::refusal::{Parting, Refusal};
 use super::users::Users;
 use super::{Credentials, Login, Principal, Standing};
 use crate::cluster::LinkKind;
 use crate::config::Options;
-use crate::output::{Level, Outbox};
+use crate::internal;
+use crate::jwt::nkey::{KeyKind, KeyPair, random};
+use crate::output::Outbox;
 use crate::router::{Grant, Kind, Peer, Router};
 use crate::transport::TransportKind;
-use crate::{CloseReason, ConnectionId, Date, Time, service};
+use crate::types::{CloseReason, ConnectionId, Date, Level, Time};
 
 /// The part of the router that knows who may come in.
 pub(crate) struct Gate {
@@ -92,7 +93,7 @@ impl Gate {
     fn send(&mut self, errand: Errand, out: &mut Outbox) -> bool {
         if let Some(id) = self.service {
             self.errands.push_back(errand);
-            service::wake(id, out);
+            internal::wake(id, out);
         }
         self.service.is_some()
     }

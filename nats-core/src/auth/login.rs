@@ -7,11 +7,11 @@ use alloc::vec::Vec;
 
 use serde::Serialize;
 
-use super::jwt::{Claims, UserBody};
 use crate::config::Secret;
+use crate::jwt::{Claims, UserBody};
 use crate::protocol::Connect;
 use crate::transport::Cookies;
-use crate::{CloseReason, Date};
+use crate::types::{CloseReason, Date};
 
 /// What a client presents. Whatever it leaves out is empty.
 #[derive(Debug, Default, PartialEq)]

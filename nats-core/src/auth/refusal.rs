@@ -1,4 +1,4 @@
-use crate::CloseReason;
+use crate::types::CloseReason;
 
 /// Why a login is refused. Only the debug log says: a client is not told which part was wrong.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]

@@ -5,10 +5,10 @@ use alloc::string::String;
 
 use data_encoding::{BASE64, BASE64URL_NOPAD};
 
-use super::jwt::{Claims, UserBody};
-use super::nkey::{KeyKind, PublicKey};
 use super::{Credentials, Login};
 use crate::config::{Secret, Trust};
+use crate::jwt::nkey::{KeyKind, PublicKey};
+use crate::jwt::{Claims, UserBody};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) struct SignatureCheck {

@@ -9,10 +9,10 @@ use core::net::SocketAddr;
 use core::time::Duration;
 
 use super::LinkKind;
-use crate::Time;
 use crate::config::ServerUrl;
-use crate::output::{Level, Outbox};
+use crate::output::Outbox;
 use crate::router::Router;
+use crate::types::{Level, Time};
 
 /// Names a [`Target`], and is never given to another.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

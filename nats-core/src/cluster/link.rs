@@ -8,10 +8,10 @@ use super::Dial;
 use super::leaf::LeafProtocol;
 use super::route::RouteProtocol;
 use crate::config::Options;
-use crate::output::{Level, Outbox};
+use crate::output::Outbox;
 use crate::protocol::{ClientOp, Dialect, ParseError, ServerOp};
 use crate::router::{Peer, Router};
-use crate::{CloseReason, ConnectionId, Time};
+use crate::types::{CloseReason, ConnectionId, Level, Time};
 
 /// What a connection to another server is for. A driver must know how to set up each kind.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -19,9 +19,10 @@ pub(crate) use self::dial::{DialId, Dials, Schedule, State, Target};
 pub use self::link::LinkKind;
 pub(crate) use self::link::{Call, Dismissal, Protocol, Terms, Verdict};
 use crate::config::{Options, advertise};
+use crate::internal;
 use crate::output::Outbox;
 use crate::router::Router;
-use crate::{ConnectionId, Time, service};
+use crate::types::{ConnectionId, Time};
 
 /// What the driver is to do for the links. [`Router::step_linking`] yields it.
 #[derive(Debug)]
@@ -63,7 +64,7 @@ impl Linking {
 
     /// Has the driver take a step, as a target may have become due.
     pub(crate) fn wake(&self, out: &mut Outbox) {
-        self.service.into_iter().for_each(|id| service::wake(id, out));
+        self.service.into_iter().for_each(|id| internal::wake(id, out));
     }
 
     /// Has every connection told what INFO now says.
@@ -74,7 +75,7 @@ impl Linking {
 }
 
 impl Router {
-    /// Starts to dial the servers that the options name. Whenever the [`Port`](crate::parts::Port)
+    /// Starts to dial the servers that the options name. Whenever the [`InternalClient`](crate::parts::InternalClient)
     /// with the id `service` has notices, call [`step_linking`](Self::step_linking).
     pub fn start_linking(
         &mut self,

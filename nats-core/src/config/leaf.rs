@@ -12,7 +12,7 @@ use super::{
     Account, ConfigError, Destination, Mapping, Options, Secret, ServerUrl, Tls, User, Version,
     advertise, tls,
 };
-use crate::auth::{KeyKind, KeyPair};
+use crate::jwt::{KeyKind, KeyPair};
 use crate::subject;
 
 /// The port of a hub whose URL names none.

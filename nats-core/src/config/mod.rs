@@ -36,7 +36,6 @@ mod options;
 pub(crate) mod origin;
 mod process;
 pub(crate) mod reload;
-mod secret;
 mod syntax;
 mod table;
 #[cfg(test)]
@@ -48,6 +47,7 @@ mod value;
 mod version;
 mod websocket;
 
+pub use crate::types::Secret;
 pub use access::{
     Account, AccountLimits, AuthCallout, Authorization, ConnectionType, Credential, Destination,
     Export, FullResolver, Import, Mapping, Permissions, Resolver, ResponseType, Responses, Rules,
@@ -62,7 +62,6 @@ pub use load::{Loaded, Source};
 pub use monitoring::Monitoring;
 pub use options::Options;
 pub use process::{LogFormat, LogOutput, Process};
-pub use secret::Secret;
 pub use tls::{Tls, TlsCertificate, TlsStart, TlsVersion};
 pub use url::ServerUrl;
 pub(crate) use version::Version;

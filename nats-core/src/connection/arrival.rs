@@ -5,12 +5,12 @@ use core::fmt;
 use core::net::SocketAddr;
 
 use super::{CloseReason, Connection, Phase};
-use crate::Time;
 use crate::config::TlsStart;
-use crate::output::{Level, Outbox};
+use crate::output::Outbox;
 use crate::protocol::Info;
 use crate::router::{Kind, Router};
 use crate::transport::{Transport, TransportKind};
+use crate::types::{Level, Time};
 
 impl Connection {
     /// Registers a client that connected from `address` by plain TCP, and greets it.

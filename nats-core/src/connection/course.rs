@@ -2,9 +2,9 @@
 
 use alloc::vec::Vec;
 
-use crate::Traffic;
 use crate::protocol::{Limits, Message};
 use crate::router::{AccountState, Matches, Publisher};
+use crate::types::Traffic;
 
 #[derive(Default)]
 pub(super) struct Course<'a> {

@@ -4,11 +4,11 @@ use alloc::string::ToString;
 use alloc::sync::Arc;
 
 use super::{CloseReason, Connection, Flags, Phase};
-use crate::Time;
 use crate::auth::{Credentials, Standing};
 use crate::output::Outbox;
 use crate::protocol::{Connect, Info, ServerOp};
 use crate::router::{Identity, Router};
+use crate::types::Time;
 
 /// What a connection does once it is admitted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -5,8 +5,8 @@ use alloc::vec::Vec;
 use core::mem;
 
 use super::{Access, Connection, Flow};
-use crate::Time;
 use crate::output::Outbox;
+use crate::types::Time;
 
 #[derive(Debug)]
 pub(super) struct Hold {

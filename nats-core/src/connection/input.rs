@@ -5,10 +5,10 @@ use core::mem;
 
 use super::unfinished::Unfinished;
 use super::{CloseReason, Connection, Flags, Phase};
-use crate::output::{Level, Outbox};
+use crate::output::Outbox;
 use crate::protocol::{ClientOp, Limits, ParseError, Parsed, Verbs};
 use crate::router::Router;
-use crate::{ConnectionId, Time};
+use crate::types::{ConnectionId, Level, Time};
 
 /// How much input one exclusive borrow works through before it lets publishers back in.
 const EXCLUSIVE_TURN: usize = 8 << 10;

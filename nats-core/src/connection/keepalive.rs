@@ -1,9 +1,9 @@
 use core::time::Duration;
 
 use super::Connection;
-use crate::Time;
 use crate::router::Router;
 use crate::transport::TransportKind;
+use crate::types::Time;
 
 /// Decides when a silent client is sent a PING, and when it is given up.
 #[derive(Debug)]

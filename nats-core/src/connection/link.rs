@@ -6,12 +6,12 @@ use core::time::Duration;
 
 use super::input::Stop;
 use super::{Access, CloseReason, Connection, Flow, Phase};
-use crate::Time;
 use crate::auth::Standing;
 use crate::cluster::{Call, Dial, Dismissal, LinkKind, Protocol, Verdict};
 use crate::output::Outbox;
 use crate::protocol::{Limits, LinkOp, Parsed, ServerOp, Verbs};
 use crate::router::{Kind, Router};
+use crate::types::Time;
 
 /// All that a server can make this one hold before its link is open.
 const HANDSHAKE_LIMITS: Limits = Limits::new(64 << 10, 0);

@@ -28,10 +28,10 @@ use self::keepalive::{Keepalive, Verdict};
 use self::link::Stage;
 use self::unfinished::Unfinished;
 use crate::cluster::LinkKind;
-use crate::output::{Level, Outbox};
+use crate::output::Outbox;
 use crate::protocol::ServerOp;
 use crate::router::{Grant, Kind, Router};
-use crate::{ConnectionId, Time};
+use crate::types::{ConnectionId, Level, Time};
 
 /// The protocol machine of one connection.
 ///

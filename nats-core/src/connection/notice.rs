@@ -1,9 +1,9 @@
 //! What a connection does when the server changes around it.
 
 use super::{CloseReason, Connection, Flags, Phase};
-use crate::Time;
 use crate::output::Outbox;
 use crate::router::Router;
+use crate::types::Time;
 
 impl Connection {
     /// Holds the connection to the settings of a [`Router::reload`]. Its

@@ -9,7 +9,8 @@ use super::{Access, Connection, Flags, Flow};
 use crate::output::{Frame, Outbox};
 use crate::protocol::{ClientOp, Message, Parsed, PlainPub};
 use crate::router::{ACK_PREFIX, Inquiry, Peer, Publisher, STAND_IN_PREFIX, Sender};
-use crate::{Time, Traffic, subject};
+use crate::subject;
+use crate::types::{Time, Traffic};
 
 /// Prefixes that only servers may publish to.
 const RESERVED_SUBJECTS: [&[u8]; 2] = [b"_GR_.", b"$NRG."];

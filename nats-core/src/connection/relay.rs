@@ -6,12 +6,13 @@ use super::course::Course;
 use super::input::Stop;
 use super::{Access, CloseReason, Connection, Flow};
 use crate::cluster::{Call, Dismissal, Verdict};
-use crate::output::{Frame, Level, Outbox};
+use crate::output::{Frame, Outbox};
 use crate::protocol::{
     Limits, LinkOp, Message, ParseError, Parsed, PlainPub, Queues, Scope, Verbs,
 };
 use crate::router::{AccountState, Arrival, Peer, Publisher, Relation, Router, Sender};
-use crate::{Time, Traffic, subject};
+use crate::subject;
+use crate::types::{Level, Time, Traffic};
 
 /// What the headers that servers add, such as the one that names a requester, may take.
 const HEADER_ROOM: usize = 64 << 10;

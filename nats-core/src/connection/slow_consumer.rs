@@ -3,8 +3,9 @@
 use alloc::format;
 
 use super::{CloseReason, Connection};
-use crate::output::{Culprits, Level, Outbox};
+use crate::output::{Culprits, Outbox};
 use crate::router::Router;
+use crate::types::Level;
 
 impl Connection {
     /// Logs that the connection was cut off for `reason`, and what had filled its queue.

@@ -7,7 +7,7 @@ use core::ops::{Index, IndexMut};
 use super::address::StreamKey;
 use super::api::{ApiStats, Storage};
 use crate::config::AccountJetStream;
-use crate::router::AccountId;
+use crate::types::AccountId;
 
 /// A value for each kind of storage.
 #[derive(Debug, Clone, Copy, Default)]

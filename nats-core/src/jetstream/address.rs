@@ -1,6 +1,6 @@
 //! How a notice finds the stream or consumer that it is for, without a look-up by name.
 
-use crate::router::AccountId;
+use crate::types::AccountId;
 
 /// Names a stream while the server runs. None is used twice, since notices can come late.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]

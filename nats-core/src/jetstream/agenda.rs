@@ -3,7 +3,7 @@
 use alloc::collections::{BTreeSet, VecDeque};
 
 use super::address::Address;
-use crate::Time;
+use crate::types::Time;
 
 #[derive(Debug, Default)]
 pub(super) struct Agenda {

@@ -2,10 +2,10 @@
 
 use super::api::{ApiError, ApiResult, StreamConfig, require};
 use super::context::Context;
-use super::store::StreamId;
 use super::stream::transform;
-use crate::ConnectionId;
-use crate::router::{AccountId, Router};
+use crate::router::Router;
+use crate::store::StreamId;
+use crate::types::{AccountId, ConnectionId};
 
 /// The status that stands in for a message whose subject the caller is denied.
 pub(super) const DENIED: &str = "403 Permissions Violation";

@@ -15,11 +15,12 @@ use super::api::{Advisory, Storage, Topic};
 use super::caller::Caller;
 use super::post::Post;
 use super::refusals::Refusals;
-use super::store::Store;
 use super::stream::{BatchTotals, IdJournals};
+use crate::config;
 use crate::protocol::{Message, json};
-use crate::router::{AccountId, Router};
-use crate::{Date, Time, WallClock, config};
+use crate::router::Router;
+use crate::store::Store;
+use crate::types::{AccountId, Date, Time, WallClock};
 
 /// Lends the router for a moment, so that JetStream never holds it while it waits for a disk.
 pub trait RouterAccess: Send {

@@ -14,14 +14,15 @@ use fastrand::Rng;
 use serde_json::Value;
 
 use super::machine::MAIL_BUDGET;
-use super::store::sim::{SimDisk, for_each_seed};
 use super::{Capacity, JetStream, RouterAccess};
 use crate::config::Options;
+use crate::internal::{Change, Inbound, InternalClient, Item};
 use crate::output::Outbox;
 use crate::protocol::Message;
-use crate::router::{AccountId, Router};
-use crate::service::{Change, Item, Notice, Port};
-use crate::{ConnectionId, Time, subject};
+use crate::router::Router;
+use crate::store::sim::{SimDisk, for_each_seed};
+use crate::subject;
+use crate::types::{AccountId, ConnectionId, Time};
 
 /// Each takes the subject of its name, and has one durable consumer, `c`.
 const STREAMS: [(&str, &str); 3] =
@@ -60,14 +61,14 @@ impl Node {
         let mut options = Options::default();
         options.jetstream.enabled = true;
         let mut router = Router::new(options, [1; 32], now).unwrap();
-        let sender = Port::open(&mut router, &mut Outbox::new(), now).id();
+        let sender = InternalClient::open(&mut router, &mut Outbox::new(), now).id();
         // A pull is served only if someone listens for its reply.
         router.subscribe_service(sender, AccountId::GLOBAL, b"pulled", None, b"1");
         let router = OwnRouter(Mutex::new(router));
         let capacity = Capacity { memory: 1 << 30, storage: 1 << 30 };
         let mut machine =
             JetStream::open(disk.boxed(), Box::new(router), capacity, [2; 32], now).unwrap();
-        machine.handle_notice(Notice::Account(AccountId::GLOBAL));
+        machine.handle_notice(Inbound::Account(AccountId::GLOBAL));
         let mut node = Self { machine, subscriptions: BTreeMap::new(), sender, now };
         node.step(&[]);
         node
@@ -89,7 +90,7 @@ impl Node {
         for message in messages {
             for (&tag, pattern) in &self.subscriptions {
                 if subject::matches(pattern, message.subject) {
-                    self.machine.handle_notice(Notice::Message {
+                    self.machine.handle_notice(Inbound::Message {
                         tag,
                         account: AccountId::GLOBAL,
                         message,

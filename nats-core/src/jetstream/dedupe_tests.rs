@@ -9,9 +9,9 @@ use fastrand::Rng;
 use serde_json::Value;
 
 use super::crash_tests::Node;
-use super::store::sim::{SimDisk, for_each_seed};
-use crate::Time;
 use crate::protocol::{Message, json};
+use crate::store::sim::{SimDisk, for_each_seed};
+use crate::types::Time;
 
 const START: Time = Time::from_unix_nanos(1 << 60);
 const WINDOW: Duration = Duration::from_secs(120);
@@ -114,7 +114,7 @@ fn ids_that_are_only_in_stored_messages_are_saved_at_the_next_start() {
     let (id, saved) = cx.store.streams().next().unwrap();
     let mut definition: Value = serde_json::from_slice(saved).unwrap();
     definition.as_object_mut().unwrap().remove("has_saved_ids").unwrap();
-    cx.store.update_stream(id, super::store::Storage::File, &json::to_vec(&definition));
+    cx.store.update_stream(id, crate::store::Storage::File, &json::to_vec(&definition));
     cx.id_journals.delete(id, &mut cx.store);
     node.step(&[]);
 

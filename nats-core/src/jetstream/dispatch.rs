@@ -5,17 +5,18 @@ use super::caller::Caller;
 use super::consumer::Consumer;
 use super::context::Context;
 use super::{JetStream, post};
+use crate::internal::Inbound;
 use crate::protocol::Message;
-use crate::router::{AccountId, is_inbox};
-use crate::service::Notice;
+use crate::router::is_inbox;
+use crate::types::AccountId;
 
 impl JetStream {
     /// Acts on a notice from the router.
     #[inline]
-    pub fn handle_notice(&mut self, notice: Notice<'_>) {
+    pub fn handle_notice(&mut self, notice: Inbound<'_>) {
         self.has_acted = true;
         match notice {
-            Notice::Message { tag, account, sender, is_restricted, mut message } => {
+            Inbound::Message { tag, account, sender, is_restricted, mut message } => {
                 self.sender = Some(sender);
                 self.cx.caller = match is_restricted {
                     true => Caller::Restricted(sender, account),
@@ -27,7 +28,7 @@ impl JetStream {
                     self.cx.post.mail.unsubscribe(tag);
                 }
             }
-            Notice::Interest { tag, present } => {
+            Inbound::Interest { tag, present } => {
                 if let Tag::Listener(stream, key) = tag.into() {
                     self.with_consumer(stream, key, |consumer, cx| {
                         consumer.handle_interest(present, cx)
@@ -36,7 +37,7 @@ impl JetStream {
                     self.transfers.handle_interest(number, self.cx.now);
                 }
             }
-            Notice::Account(id) => self.handle_account(id),
+            Inbound::Account(id) => self.handle_account(id),
         }
     }
 

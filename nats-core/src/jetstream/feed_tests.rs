@@ -10,9 +10,9 @@ use serde_json::Value;
 
 use super::crash_tests::{Node, Sent};
 use super::header;
-use super::store::sim::{SimDisk, for_each_seed};
-use crate::Time;
 use crate::protocol::Message;
+use crate::store::sim::{SimDisk, for_each_seed};
+use crate::types::Time;
 
 const FLOW_CONTROL: &[u8] = b"NATS/1.0 100 FlowControl Request\r\n\r\n";
 

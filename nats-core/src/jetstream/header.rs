@@ -1,8 +1,6 @@
-//! Reading and writing header blocks, and the names that JetStream gives a meaning.
+//! The names of JetStream's headers, beside the functions that read and write header blocks.
 
-use alloc::vec::Vec;
-use core::fmt::{self, Display, Write};
-use core::str::FromStr;
+pub(super) use crate::protocol::header::{Builder, REQUEST_INFO, fields, get, is_alike, parse};
 
 pub(super) const MSG_ID: &str = "Nats-Msg-Id";
 pub(super) const EXPECTED_STREAM: &str = "Nats-Expected-Stream";
@@ -20,7 +18,6 @@ pub(super) const BATCH_SEQUENCE: &str = "Nats-Batch-Sequence";
 pub(super) const BATCH_COMMIT: &str = "Nats-Batch-Commit";
 pub(super) const SCHEDULE: &str = "Nats-Schedule";
 pub(super) const STREAM_SOURCE: &str = "Nats-Stream-Source";
-pub(super) const REQUEST_INFO: &str = "Nats-Request-Info";
 pub(super) const MSG_SIZE: &str = "Nats-Msg-Size";
 pub(super) const LAST_SEQUENCE: &str = "Nats-Last-Sequence";
 pub(super) const LAST_CONSUMER: &str = "Nats-Last-Consumer";
@@ -32,134 +29,8 @@ pub(super) const REQUIRED_LEVEL: &str = "Nats-Required-Api-Level";
 pub(super) const EXPECTED_PREFIX: &[u8] = b"Nats-Expected-";
 pub(super) const BATCH_PREFIX: &[u8] = b"Nats-Batch-";
 
-const VERSION: &[u8] = b"NATS/1.0";
-
-/// The lines of `block` that are not empty, without their ends.
-fn lines(block: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let lines = block.split(|&byte| byte == b'\n');
-    lines.map(|line| line.strip_suffix(b"\r").unwrap_or(line)).filter(|line| !line.is_empty())
-}
-
-fn field(line: &[u8]) -> Option<(&[u8], &[u8])> {
-    let colon = memchr::memchr(b':', line)?;
-    Some((&line[..colon], line[colon + 1..].trim_ascii_start()))
-}
-
-/// The names and values in `block`.
-pub(super) fn fields(block: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
-    lines(block).skip(1).filter_map(field)
-}
-
-/// The first value of the field `name`, unless it is empty. Names are case-sensitive.
-pub(super) fn get<'a>(block: &'a [u8], name: &str) -> Option<&'a [u8]> {
-    let (_, value) = fields(block).find(|(key, _)| *key == name.as_bytes())?;
-    (!value.is_empty()).then_some(value)
-}
-
-/// Whether some clients would take the field name `key` for `name`, as they fold case and trim.
-pub(super) fn is_alike(key: &[u8], name: &str) -> bool {
-    key.trim_ascii().eq_ignore_ascii_case(name.as_bytes())
-}
-
-pub(super) fn parse<T: FromStr>(text: &[u8]) -> Option<T> {
-    str::from_utf8(text).ok()?.parse().ok()
-}
-
 /// Whether a request asks for a higher API level than this server has.
 pub(super) fn needs_newer_api(block: &[u8]) -> bool {
     get(block, REQUIRED_LEVEL)
         .is_some_and(|level| parse::<i64>(level).is_none_or(|n| n > super::api::LEVEL.into()))
-}
-
-/// Writes a header block over what a buffer held.
-#[derive(Debug)]
-pub(super) struct Builder<'a>(&'a mut Vec<u8>);
-
-impl<'a> Builder<'a> {
-    /// Starts a block such as `NATS/1.0 404 No Messages`.
-    pub(super) fn status(buffer: &'a mut Vec<u8>, status: impl Display) -> Self {
-        buffer.clear();
-        buffer.extend_from_slice(VERSION);
-        Self(buffer).print(format_args!(" {status}\r\n"))
-    }
-
-    /// Starts with the fields of `block`, which may be empty.
-    pub(super) fn extending(buffer: &'a mut Vec<u8>, block: &[u8]) -> Self {
-        Self::without(buffer, block, &[])
-    }
-
-    /// Starts with the fields of `block` that no client would take for one of the `names`.
-    pub(super) fn without(buffer: &'a mut Vec<u8>, block: &[u8], names: &[&str]) -> Self {
-        Self::keeping(buffer, block, |key| !names.iter().any(|name| is_alike(key, name)))
-    }
-
-    /// Starts with the fields of `block` whose names pass a test.
-    pub(super) fn keeping(
-        buffer: &'a mut Vec<u8>,
-        block: &[u8],
-        is_kept: impl Fn(&[u8]) -> bool,
-    ) -> Self {
-        let is_dropped = |line: &[u8]| field(line).is_some_and(|(key, _)| !is_kept(key));
-        buffer.clear();
-        let mut lines = lines(block);
-        let first = lines.next().unwrap_or(VERSION);
-        for line in [first].into_iter().chain(lines.filter(|line| !is_dropped(line))) {
-            buffer.extend_from_slice(line);
-            buffer.extend_from_slice(b"\r\n");
-        }
-        Self(buffer)
-    }
-
-    pub(super) fn add(self, name: &str, value: impl Display) -> Self {
-        self.print(format_args!("{name}: {value}\r\n"))
-    }
-
-    pub(super) fn add_bytes(self, name: &str, value: &[u8]) -> Self {
-        for part in [name.as_bytes(), b": ", value, b"\r\n"] {
-            self.0.extend_from_slice(part);
-        }
-        self
-    }
-
-    /// Ends the block. One with no status and no field is left empty.
-    pub(super) fn finish(self) -> &'a [u8] {
-        match self.0.strip_suffix(b"\r\n") {
-            Some(VERSION) => self.0.clear(),
-            _ => self.0.extend_from_slice(b"\r\n"),
-        }
-        self.0
-    }
-
-    fn print(mut self, text: fmt::Arguments<'_>) -> Self {
-        self.write_fmt(text).expect("writing to a vector cannot fail");
-        self
-    }
-}
-
-impl Write for Builder<'_> {
-    fn write_str(&mut self, text: &str) -> fmt::Result {
-        self.0.extend_from_slice(text.as_bytes());
-        Ok(())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    const BLOCK: &[u8] = b"NATS/1.0\r\nX-A: A: 0\r\nA:1\r\nA: 2\r\nB: \r\n\r\n";
-
-    #[test]
-    fn a_field_is_found_by_its_whole_name_and_first_value() {
-        assert_eq!(get(BLOCK, "A"), Some(&b"1"[..]));
-        assert_eq!((get(BLOCK, "a"), get(BLOCK, "B"), get(b"", "A")), (None, None, None));
-    }
-
-    #[test]
-    fn fields_are_dropped_and_added_and_an_empty_block_vanishes() {
-        let buffer = &mut Vec::new();
-        let block = Builder::without(buffer, BLOCK, &["A", "b"]).add("C", 3).finish();
-        assert_eq!(block, b"NATS/1.0\r\nX-A: A: 0\r\nC: 3\r\n\r\n");
-        assert_eq!(Builder::without(buffer, BLOCK, &["X-A", "A", "B"]).finish(), b"");
-    }
 }

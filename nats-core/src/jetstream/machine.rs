@@ -19,11 +19,10 @@ use super::caller::Caller;
 use super::context::{Capacity, Context, Neighbour, RouterAccess, TimeZones};
 use super::post::Post;
 use super::refusals::Refusals;
-use super::store::{Disk, DiskError, Flush, Store, StoreError, StreamId};
 use super::stream::{BatchTotals, IdJournals, Stream};
-use crate::router::AccountId;
-use crate::service::Mail;
-use crate::{ConnectionId, Date, Event, Level, Time};
+use crate::internal::SendQueue;
+use crate::store::{Disk, DiskError, Flush, Store, StoreError, StreamId};
+use crate::types::{AccountId, ConnectionId, Date, Event, Level, Time};
 
 /// How many bytes of mail a step makes before it should end.
 pub(super) const MAIL_BUDGET: usize = 8 << 20;
@@ -153,7 +152,7 @@ impl JetStream {
     }
 
     /// Ends a step: saves its changes, and gives the mail that may then be sent.
-    pub fn commit(&mut self) -> &mut Mail {
+    pub fn commit(&mut self) -> &mut SendQueue {
         self.cx.agenda.release_deferred();
         self.run_transfers();
         self.run_ready();

@@ -31,7 +31,6 @@ mod refusals;
 mod report;
 mod request;
 mod roster;
-pub(crate) mod store;
 mod stream;
 
 pub use context::{Capacity, RouterAccess};

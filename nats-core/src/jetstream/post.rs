@@ -7,17 +7,16 @@ use core::fmt::Display;
 
 use super::address::Tag;
 use super::header::Builder;
+use crate::internal::SendQueue;
 use crate::protocol::Message;
-use crate::router::AccountId;
-use crate::service::Mail;
 use crate::subject::tokens;
-use crate::{Event, Level};
+use crate::types::{AccountId, Event, Level};
 
 #[derive(Debug, Default)]
 pub(super) struct Post {
-    pub(super) mail: Mail,
+    pub(super) mail: SendQueue,
     /// What is sent in place of the mail if the store fails to commit.
-    pub(super) fallback: Mail,
+    pub(super) fallback: SendQueue,
     /// Whether some of the mail promises that something is on disk.
     pub(super) awaits_sync: bool,
     pub(super) events: VecDeque<Event>,

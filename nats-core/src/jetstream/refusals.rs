@@ -6,8 +6,7 @@ use core::time::Duration;
 
 use super::api::Storage;
 use super::context::Context;
-use crate::router::AccountId;
-use crate::{Level, Time};
+use crate::types::{AccountId, Level, Time};
 
 /// The least time between two lines about one limit.
 const INTERVAL: Duration = Duration::from_secs(10);

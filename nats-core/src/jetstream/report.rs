@@ -19,7 +19,7 @@ use crate::monitor::jsz::{
     AccountDetail, ApiCalls, JetStreamReport, JetStreamScope, Limits, Settings, Totals,
 };
 use crate::monitor::{Page, Query, Topic, Vitals};
-use crate::router::AccountId;
+use crate::types::AccountId;
 
 impl JetStream {
     /// Its part of the vitals for a query from [`Query::for_jetstream`]. `store_dir` is only shown.

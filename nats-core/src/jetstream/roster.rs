@@ -7,11 +7,10 @@ use core::mem;
 
 use super::account::Account;
 use super::address::StreamKey;
-use super::store::StreamId;
 use super::stream::{Definition, IdJournals, Stream};
 use super::{JetStream, request};
-use crate::Level;
-use crate::router::AccountId;
+use crate::store::StreamId;
+use crate::types::{AccountId, Level};
 
 /// Clients know this status as a sign to ask again.
 const MOVED: &str = "409 Leadership Change";

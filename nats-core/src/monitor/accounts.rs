@@ -9,11 +9,11 @@ use serde::{Deserialize, Serialize};
 use super::subsz::IndexStats;
 use super::{Origin, Parameters, QueryError, Vitals};
 use crate::auth::Issued;
-use crate::auth::jwt::claims_as_written;
 use crate::config::{Destination, Export, Import, Mapping, ResponseType, ShareKind};
+use crate::jwt::claims_as_written;
 use crate::protocol::json::is_default;
 use crate::router::{AccountState, Router};
-use crate::{Date, Traffic};
+use crate::types::{Date, Traffic};
 
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default)]

@@ -9,8 +9,8 @@ use serde_json::Value;
 
 use self::MetricKind::{Counter, Gauge};
 use super::{JetStreamReport, Vitals};
-use crate::Time;
 use crate::router::{AccountState, ConnectionReport, Router};
+use crate::types::Time;
 
 /// A figure, with one value for each set of labels.
 #[derive(Debug, Clone, PartialEq)]

@@ -40,7 +40,7 @@ pub use vitals::{Expiries, Vitals};
 
 use self::parameters::Parameters;
 use crate::router::Router;
-use crate::{Date, Time};
+use crate::types::{Date, Time};
 
 /// A request for a report.
 #[derive(Debug, Clone)]

@@ -13,7 +13,7 @@ use crate::config::ServerUrl;
 use crate::protocol::Nanos;
 use crate::protocol::json::is_default;
 use crate::router::{Cursor, Router};
-use crate::{ConnectionId, Date, Time};
+use crate::types::{ConnectionId, Date, Time};
 
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default)]

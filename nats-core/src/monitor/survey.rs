@@ -13,7 +13,7 @@ use super::varz::Varz;
 use super::{Body, Origin, Query, QueryError, Report, Topic, Vitals};
 use crate::output::Outbox;
 use crate::router::Router;
-use crate::{ConnectionId, Time};
+use crate::types::{ConnectionId, Time};
 
 /// A report in the making.
 ///

@@ -12,13 +12,13 @@ use super::gatewayz::Off;
 use super::leafz::LeafVarz;
 use super::routez::ClusterVarz;
 use super::{JetStreamVarz, Origin, Vitals};
-use crate::auth::jwt::claims_as_written;
 use crate::config::{Options, Tls, WebSocket};
+use crate::jwt::claims_as_written;
 use crate::protocol::Nanos;
 use crate::protocol::json::is_default;
 use crate::router::{Router, Stats};
 use crate::transport::TransportKind;
-use crate::{Date, Time};
+use crate::types::{Date, Time};
 
 #[derive(Debug, Serialize)]
 pub(crate) struct Varz {

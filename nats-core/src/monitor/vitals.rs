@@ -4,7 +4,7 @@ use alloc::collections::BTreeMap;
 use alloc::string::String;
 
 use super::JetStreamReport;
-use crate::Time;
+use crate::types::Time;
 
 /// What only the driver can know of a server.
 #[derive(Debug, Clone, Default, PartialEq)]

@@ -1,6 +1,6 @@
 use serde::Serialize;
 
-use crate::ConnectionReport;
+use crate::router::ConnectionReport;
 
 /// What has passed through a client, route or leaf connection, as each of their lists shows it.
 #[derive(Debug, Serialize)]

@@ -5,7 +5,7 @@ use bytes::Bytes;
 
 use crate::protocol::{CRLF, Message, ServerOp};
 use crate::router::Sid;
-use crate::{CloseReason, ConnectionId, Traffic};
+use crate::types::{CloseReason, ConnectionId, Traffic};
 
 /// From this size on, sharing a payload between subscribers beats copying it for each.
 pub(crate) const SHARE_FROM: usize = 8 << 10;

@@ -1,7 +1,6 @@
 //! What leaves the core: frames gathered per destination, the queues they wait in, and events.
 
 mod batch;
-mod event;
 mod outbound;
 mod outbox;
 mod pool;
@@ -9,7 +8,6 @@ mod unsent;
 
 pub use batch::Batch;
 pub(crate) use batch::{Frame, SHARE_FROM};
-pub use event::{Event, Level};
 pub use outbound::{MAX_PAUSE, Outbound, Write, WriteOutcome};
 pub use outbox::Outbox;
 pub use pool::BufferPool;

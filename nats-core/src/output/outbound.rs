@@ -6,7 +6,7 @@ use core::time::Duration;
 use super::batch::Frames;
 use super::{Batch, BufferPool, Unsent};
 use crate::config::Options;
-use crate::{CloseReason, Time};
+use crate::types::{CloseReason, Time};
 
 /// The longest that a publisher waits for congested subscribers after one read.
 ///

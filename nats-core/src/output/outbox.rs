@@ -2,10 +2,10 @@ use alloc::collections::VecDeque;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use super::{Batch, BufferPool, Event, Level};
+use super::{Batch, BufferPool};
 use crate::protocol::ServerOp;
 use crate::router::{Lane, Note};
-use crate::{CloseReason, ConnectionId};
+use crate::types::{CloseReason, ConnectionId, Event, Level};
 
 /// Collects the output of a call: one batch of frames per destination, and events.
 ///

@@ -7,8 +7,8 @@ use core::cmp::Reverse;
 use core::fmt;
 
 use super::batch::Frames;
-use crate::Traffic;
 use crate::protocol::{Limits, Parsed, ServerOp};
+use crate::types::Traffic;
 
 /// How many subjects the log line names.
 const NAMED: usize = 5;

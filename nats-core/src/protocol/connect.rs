@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::json::{self, is_default};
 use super::{ParseError, Verb};
-use crate::config::Secret;
+use crate::types::Secret;
 
 /// What a client says of itself in `CONNECT`. The default is what `CONNECT {}` means.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

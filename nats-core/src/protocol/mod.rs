@@ -21,6 +21,7 @@
 mod client_op;
 mod connect;
 mod error;
+pub(crate) mod header;
 mod info;
 pub(crate) mod json;
 mod line;

@@ -19,8 +19,8 @@ use super::stats::Usage;
 use super::watches::Watches;
 use super::{AccountId, ConnectionId, Router};
 use crate::config::Account;
+use crate::internal;
 use crate::output::Outbox;
-use crate::service;
 use crate::subject::SubjectMap;
 
 /// An account's settings, and all that happens in it.
@@ -242,7 +242,7 @@ impl Router {
             self.resolve_imports(importer);
         }
         for &service in &self.services {
-            service::encode_account(id, out.batch(service).bytes());
+            internal::encode_account(id, out.batch(service).bytes());
         }
         self.announce(out);
     }

@@ -11,10 +11,10 @@ use super::expected::Expected;
 use super::pace::Pace;
 use super::permits::Permits;
 use super::{AccountId, ConnectionId, Router};
-use crate::CloseReason;
 use crate::config::Permissions;
 use crate::output::Outbox;
 use crate::protocol::{Limits, ServerOp};
+use crate::types::CloseReason;
 
 /// What authentication has found a connection to be.
 #[derive(Debug, Clone, PartialEq)]

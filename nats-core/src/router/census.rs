@@ -6,9 +6,8 @@ use core::ops::Range;
 
 use super::subscription::{Role, Subscription};
 use super::{AccountId, ConnectionId, ConnectionReport, Router};
-use crate::CloseReason;
-use crate::Time;
 use crate::monitor::SubDetail;
+use crate::types::{CloseReason, Time};
 
 /// How many places one step of a walk looks at.
 const SLICE: usize = 256;

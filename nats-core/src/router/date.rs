@@ -4,8 +4,9 @@ use alloc::format;
 use alloc::vec::Vec;
 
 use super::Router;
-use crate::output::{Level, Outbox};
-use crate::{ConnectionId, Date, Time, WallClock, service};
+use crate::output::Outbox;
+use crate::types::{Date, Level, Time, WallClock};
+use crate::{ConnectionId, internal};
 
 impl Router {
     /// Notes that the system's clock shows `date` at `now`.
@@ -20,7 +21,7 @@ impl Router {
         out.log(Level::Info, format!("The system's date has changed from {expected} to {date}"));
         self.clock = WallClock::showing(date, now);
         self.review_activations();
-        self.services.iter().for_each(|&id| service::wake(id, out));
+        self.services.iter().for_each(|&id| internal::wake(id, out));
         let expiring = self.clients().chain(self.links()).filter(|peer| peer.expiry().is_some());
         expiring.map(|peer| peer.id).collect()
     }

@@ -13,10 +13,10 @@ use super::peer::PeerIndex;
 use super::subscription::{Care, Role, Subscription};
 use super::tallies::Tallies;
 use super::{AccountId, ConnectionId, Matches, Router, SubscriptionKey};
-use crate::Time;
+use crate::internal;
 use crate::output::{Frame, Outbox};
 use crate::protocol::{Message, ServerOp};
-use crate::service;
+use crate::types::Time;
 
 /// What a MSG adds to its message, near enough to decide when to write.
 const FRAME_OVERHEAD: usize = 16;
@@ -199,7 +199,7 @@ impl<'a> Publisher<'a> {
                 let peer = self.router.peer_if_open(self.sender.id);
                 let is_restricted = peer.is_some_and(|peer| peer.permits().is_some());
                 let (sid, sender) = (&subscription.sid, (self.sender.id, is_restricted));
-                service::encode_message(sid, subscription.account, sender, &frame.message, bytes);
+                internal::encode_message(sid, subscription.account, sender, &frame.message, bytes);
                 true
             }
             Role::Shadow { of, import, .. } => self.cross_stream(*of, import, frame),

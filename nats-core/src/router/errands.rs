@@ -5,7 +5,8 @@
 
 use super::permits::Permits;
 use super::{AccountId, ConnectionId, Peer, Router};
-use crate::{Time, subject};
+use crate::subject;
+use crate::types::Time;
 
 /// Where servers listen for what they have asked of each other.
 const SERVER_INBOXES: [&[u8]; 4] = [b"$SYS._INBOX.", b"$JSC.R.", b"$JS.M.", b"$JS.S."];

@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use core::time::Duration;
 
-use crate::Time;
+use crate::types::Time;
 
 /// The most unanswered requests that one table holds. Past it, those that expire first are dropped.
 const MAX_EXPECTED: usize = 1 << 18;

@@ -13,8 +13,9 @@ use super::subscription::{Role, Subscription};
 use super::{Matches, Peer, Publisher, SubscriptionKey};
 use crate::output::Frame;
 use crate::protocol::{Message, json};
+use crate::subject;
 use crate::system::ServerInfo;
-use crate::{Date, subject};
+use crate::types::Date;
 
 /// What the headers of a traced message ask for.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]

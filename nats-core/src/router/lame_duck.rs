@@ -4,8 +4,8 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use super::{ConnectionId, Router};
-use crate::output::{Level, Outbox};
-use crate::{CloseReason, Time};
+use crate::output::Outbox;
+use crate::types::{CloseReason, Level, Time};
 
 /// The longest gap between two closes, so that a few clients do not take the whole duration.
 const LONGEST_GAP: Duration = Duration::from_secs(1);

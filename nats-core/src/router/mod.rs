@@ -81,11 +81,12 @@ use self::watches::Change;
 use crate::auth::Gate;
 use crate::cluster::Linking;
 use crate::config::{ConfigError, Options};
-use crate::output::{Level, Outbox};
+use crate::output::Outbox;
 use crate::protocol::Info;
 use crate::system::Voice;
 use crate::transport::TransportKind;
-use crate::{COMPATIBLE_VERSION, CloseReason, Time, VERSION, WallClock};
+use crate::types::{CloseReason, Level, Time, WallClock};
+use crate::{COMPATIBLE_VERSION, VERSION};
 
 /// The state that all connections of a server share.
 ///

@@ -6,9 +6,9 @@ use super::crossing::WayBack;
 use super::expected::Allowance;
 use super::imports::Answers;
 use super::{AccountId, ConnectionId, Router, SubscriptionKey};
-use crate::Time;
 use crate::config::ResponseType;
 use crate::output::Outbox;
+use crate::types::Time;
 
 /// Only [`Spent`](Self::Spent) is made under a shared borrow. The others must be applied before
 /// the request that caused them is written, or its answer could come first.

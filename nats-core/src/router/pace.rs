@@ -2,7 +2,7 @@ use core::num::NonZeroU32;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use core::time::Duration;
 
-use crate::Time;
+use crate::types::Time;
 
 /// How far a user may run ahead of its rate, and so the burst that passes unslowed.
 const BURST: Duration = Duration::from_millis(100);

@@ -15,10 +15,10 @@ use super::round_trip::RoundTrip;
 use super::stats::SharedTraffic;
 use super::subscription::Care;
 use super::{AccountId, SubscriptionKey};
-use crate::Time;
 use crate::auth::Login;
 use crate::cluster::LinkKind;
 use crate::transport::{TlsSession, Transport, TransportKind};
+use crate::types::Time;
 
 /// Names one connection of one server, and is never given to another.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -6,9 +6,9 @@ use alloc::vec::Vec;
 use super::{Peer, Router};
 use crate::config::ConfigError;
 use crate::config::reload::Reload;
-use crate::output::{Level, Outbox};
+use crate::output::Outbox;
 use crate::transport::{PinList, TransportKind};
-use crate::{CloseReason, Date, Time};
+use crate::types::{CloseReason, Date, Level, Time};
 
 impl Router {
     /// Puts new settings in force: all of them or, with an error, none.

@@ -6,11 +6,11 @@ use core::net::SocketAddr;
 use core::time::Duration;
 
 use super::admission::Rights;
-use super::{ConnectionId, Identity, Kind, Peer, Router, Traffic};
+use super::{ConnectionId, Identity, Kind, Peer, Router};
 use crate::auth::Principal;
 use crate::config::Account;
 use crate::transport::{TlsSession, Transport, TransportKind};
-use crate::{CloseReason, Time};
+use crate::types::{CloseReason, Time, Traffic};
 
 /// One connection at one moment.
 #[derive(Debug, Clone)]

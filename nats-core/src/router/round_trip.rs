@@ -4,9 +4,9 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use core::time::Duration;
 
 use super::Peer;
-use crate::Time;
 use crate::output::Outbox;
 use crate::protocol::ServerOp;
+use crate::types::Time;
 
 /// Some clients fail if a PING comes before their first PONG. After this long, none waits for that.
 const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(2);

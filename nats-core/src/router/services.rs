@@ -3,11 +3,11 @@
 use super::peer::Kind;
 use super::subscription::{Care, Draft, Role};
 use super::{AccountId, ConnectionId, Peer, Publisher, Router};
-use crate::Time;
+use crate::internal;
 use crate::output::{Frame, Outbox};
 use crate::protocol::Message;
 use crate::router::Matches;
-use crate::service;
+use crate::types::Time;
 
 impl Router {
     /// Adds a service, and tells it of every account. Unlike a client, it is in no count or list.
@@ -16,7 +16,7 @@ impl Router {
         self.peers.insert(Peer::new(id, Kind::Service, None, now));
         self.services.push(id);
         for account in self.accounts() {
-            service::encode_account(account.id, out.batch(id).bytes());
+            internal::encode_account(account.id, out.batch(id).bytes());
         }
         id
     }

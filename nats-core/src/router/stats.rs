@@ -6,7 +6,7 @@ use core::{mem, ptr};
 use super::{ConnectionId, Kind, Peer, Router};
 use crate::cluster::LinkKind;
 use crate::output::Outbox;
-use crate::{CloseReason, Time};
+use crate::types::{CloseReason, Time};
 
 /// A count of messages and of their bytes, headers included.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]

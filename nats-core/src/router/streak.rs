@@ -9,9 +9,9 @@ use core::mem;
 
 use super::subscription::{Care, Role};
 use super::{Matches, Publisher, SubscriptionKey};
-use crate::Traffic;
 use crate::output::{Frame, SHARE_FROM};
 use crate::protocol::{Lead, Limits, Message};
+use crate::types::Traffic;
 
 /// The longest start of a frame that a lane holds. A copy of this fixed size needs no call.
 const MAX_HEAD: usize = 64;

@@ -5,10 +5,11 @@ use alloc::vec::Vec;
 
 use super::{ConnectionId, Kind, Router};
 use crate::auth::CALLOUT_SUBJECT;
-use crate::output::{Level, Outbox};
+use crate::output::Outbox;
 use crate::protocol::{
     ClientOp, Connect, Dialect, Limits, LinkOp, Message, Parsed, ServerOp, Verbs,
 };
+use crate::types::Level;
 
 const NO_LIMITS: Limits = Limits::new(usize::MAX, usize::MAX);
 

@@ -7,9 +7,10 @@ use core::ops::Bound;
 
 use super::subscription::Role;
 use super::{AccountId, ConnectionId, Matches, Router, SubscriptionKey};
+use crate::internal::{self, Wanted};
 use crate::output::Outbox;
-use crate::service::{self, Wanted};
-use crate::{Time, subject};
+use crate::subject;
+use crate::types::Time;
 
 /// The watched subjects of one account.
 #[derive(Debug, Default)]
@@ -91,7 +92,7 @@ impl Router {
         let present = self.is_present(account, subject, &wanted);
         let watches = self.accounts[account].watches.0.entry(subject.into()).or_default();
         watches.push(Watch { watcher: (service, tag), wanted, present });
-        service::encode_interest(tag, present, out.batch(service).bytes());
+        internal::encode_interest(tag, present, out.batch(service).bytes());
     }
 
     pub(crate) fn unwatch(
@@ -142,7 +143,7 @@ impl Router {
                 let watch = &mut watches.get_mut(&subject).expect("just found")[place];
                 watch.present = !watch.present;
                 let (service, tag) = watch.watcher;
-                service::encode_interest(tag, watch.present, out.batch(service).bytes());
+                internal::encode_interest(tag, watch.present, out.batch(service).bytes());
             }
         }
     }

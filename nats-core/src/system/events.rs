@@ -14,8 +14,8 @@ use crate::monitor::{AccountStat, DataStats};
 use crate::output::Outbox;
 use crate::protocol::json::{self, is_default};
 use crate::protocol::{Message, Nanos};
-use crate::router::{AccountId, Matches, Publisher, Router, Sender};
-use crate::{CloseReason, ConnectionId, ConnectionReport, Date, Time};
+use crate::router::{ConnectionReport, Matches, Publisher, Router, Sender};
+use crate::types::{AccountId, CloseReason, ConnectionId, Date, Time};
 
 /// What a server needs in order to speak of itself.
 #[derive(Debug, Default)]

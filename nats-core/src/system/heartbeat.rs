@@ -7,11 +7,11 @@ use core::time::Duration;
 
 use super::events::{Advisory, connections_subjects};
 use super::messages::Statsz;
-use crate::Time;
+use crate::internal::SendQueue;
 use crate::monitor::Vitals;
 use crate::protocol::{Message, json};
-use crate::router::{AccountId, Router};
-use crate::service::Mail;
+use crate::router::Router;
+use crate::types::{AccountId, Time};
 
 const SERVER_INTERVAL: Duration = Duration::from_secs(10);
 const ACCOUNT_INTERVAL: Duration = Duration::from_secs(30);
@@ -29,7 +29,12 @@ pub(super) struct Heartbeats {
 
 impl Heartbeats {
     /// Asks to be told who listens to the heartbeats of `account`.
-    pub(super) fn watch(account: AccountId, system: AccountId, router: &Router, mail: &mut Mail) {
+    pub(super) fn watch(
+        account: AccountId,
+        system: AccountId,
+        router: &Router,
+        mail: &mut SendQueue,
+    ) {
         if account == system {
             mail.watch(system, statsz_subject(router).as_bytes(), SERVER_TAG);
         }
@@ -43,7 +48,7 @@ impl Heartbeats {
         &mut self,
         (account, name): (AccountId, &str),
         system: AccountId,
-        mail: &mut Mail,
+        mail: &mut SendQueue,
     ) {
         for (subject, tag) in tagged_subjects(account, name) {
             mail.unwatch(system, subject.as_bytes(), tag);
@@ -75,7 +80,7 @@ impl Heartbeats {
         &mut self,
         router: &Router,
         vitals: &Vitals,
-        mail: &mut Mail,
+        mail: &mut SendQueue,
         now: Time,
     ) {
         if let Some(due) = self.server_due.as_mut().filter(|due| **due <= now) {
@@ -102,14 +107,14 @@ fn statsz_subject(router: &Router) -> String {
     format!("$SYS.SERVER.{}.STATSZ", router.id())
 }
 
-pub(super) fn publish_statsz(router: &Router, vitals: &Vitals, mail: &mut Mail, now: Time) {
+pub(super) fn publish_statsz(router: &Router, vitals: &Vitals, mail: &mut SendQueue, now: Time) {
     if let Some(system) = router.system_account() {
         let payload = json::to_vec(&Statsz::new(router, vitals, now));
         mail.publish(system, Message::new(statsz_subject(router).as_bytes(), &payload));
     }
 }
 
-fn publish_account(tag: u64, router: &Router, mail: &mut Mail, now: Time) {
+fn publish_account(tag: u64, router: &Router, mail: &mut SendQueue, now: Time) {
     if let Some(system) = router.system_account()
         && let Some(account) = account_of(tag)
         && let Some(subject) =
@@ -137,7 +142,7 @@ mod tests {
         beats.handle_interest(tag, true, start);
 
         let mut publishes_after = |seconds, router: &Router| {
-            let (mut mail, now) = (Mail::default(), start + Duration::from_secs(seconds));
+            let (mut mail, now) = (SendQueue::default(), start + Duration::from_secs(seconds));
             beats.handle_timeout(router, &Vitals::default(), &mut mail, now);
             !mail.is_empty()
         };

@@ -6,10 +6,11 @@ use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
+use crate::COMPATIBLE_VERSION;
 use crate::monitor::{ByKind, DataStats, JetStreamVarz, RouteStat, Vitals};
 use crate::protocol::json::is_default;
 use crate::router::Router;
-use crate::{COMPATIBLE_VERSION, Date, Time};
+use crate::types::{Date, Time};
 
 /// The answer to `IDZ`.
 #[derive(Debug, Serialize)]

@@ -24,16 +24,16 @@ pub use request::{Reply, SystemJob, SystemRequest};
 
 use self::endpoint::Tag;
 use self::heartbeat::Heartbeats;
-use crate::Time;
+use crate::internal::{Inbound, InternalClient, SendQueue};
 use crate::monitor::Vitals;
-use crate::router::{AccountId, Router};
-use crate::service::{Mail, Notice, Port};
+use crate::router::Router;
+use crate::types::{AccountId, Time};
 
 /// The service that answers `$SYS` requests.
 ///
-/// Give it each [`Notice`] of its [`Port`], and [`carry_out`](SystemRequest::carry_out) the
+/// Give it each [`Inbound`] of its [`InternalClient`], and [`carry_out`](SystemRequest::carry_out) the
 /// requests that it returns. Call [`handle_timeout`](Self::handle_timeout) at
-/// [`poll_timeout`](Self::poll_timeout). Send the [`Mail`] after each call.
+/// [`poll_timeout`](Self::poll_timeout). Send the [`SendQueue`] after each call.
 #[derive(Debug)]
 pub struct System {
     /// The accounts that it has subscribed in, with the names that the router may forget first.
@@ -43,7 +43,7 @@ pub struct System {
 
 impl System {
     /// Makes `port` the one that the server's events come from.
-    pub fn new(router: &mut Router, port: &Port) -> Self {
+    pub fn new(router: &mut Router, port: &InternalClient) -> Self {
         router.voice.sender = Some(port.id());
         Self { served: BTreeMap::new(), heartbeats: Heartbeats::default() }
     }
@@ -51,24 +51,26 @@ impl System {
     /// Takes a notice, and returns the request in it, if there is one.
     pub fn handle_notice(
         &mut self,
-        notice: Notice<'_>,
+        notice: Inbound<'_>,
         router: &Router,
-        mail: &mut Mail,
+        mail: &mut SendQueue,
         now: Time,
     ) -> Option<SystemRequest> {
         match notice {
-            Notice::Message { tag, account, sender, message, .. } => {
+            Inbound::Message { tag, account, sender, message, .. } => {
                 return Some(SystemRequest::new(Tag(tag).endpoint(), account, sender, message));
             }
             // It was on its way when its account was removed.
-            Notice::Interest { tag, .. }
+            Inbound::Interest { tag, .. }
                 if heartbeat::account_of(tag).is_some_and(|id| !self.served.contains_key(&id)) => {}
-            Notice::Interest { tag, present } => self.heartbeats.handle_interest(tag, present, now),
+            Inbound::Interest { tag, present } => {
+                self.heartbeats.handle_interest(tag, present, now)
+            }
             // The system account may come after others, from a resolver.
-            Notice::Account(id) if Some(id) == router.system_account() => {
+            Inbound::Account(id) if Some(id) == router.system_account() => {
                 router.accounts().for_each(|account| self.serve(account.id, router, mail));
             }
-            Notice::Account(id) => self.serve(id, router, mail),
+            Inbound::Account(id) => self.serve(id, router, mail),
         }
         None
     }
@@ -79,12 +81,18 @@ impl System {
     }
 
     /// Publishes the counters of the server and of its accounts, if it is time to.
-    pub fn handle_timeout(&mut self, router: &Router, vitals: &Vitals, mail: &mut Mail, now: Time) {
+    pub fn handle_timeout(
+        &mut self,
+        router: &Router,
+        vitals: &Vitals,
+        mail: &mut SendQueue,
+        now: Time,
+    ) {
         self.heartbeats.handle_timeout(router, vitals, mail, now);
     }
 
     /// Subscribes in an account that is new, and leaves one that was removed.
-    fn serve(&mut self, account: AccountId, router: &Router, mail: &mut Mail) {
+    fn serve(&mut self, account: AccountId, router: &Router, mail: &mut SendQueue) {
         let Some(system) = router.system_account() else {
             return;
         };

@@ -11,15 +11,16 @@ use super::endpoint::{Action, Endpoint, Scope};
 use super::events::Advisory;
 use super::messages::{ServerFilter, ServerId, ServerInfo, Statsz};
 use super::user::UserInfo;
+use crate::internal::SendQueue;
 use crate::monitor::{
     AccountInfo, AccstatzOptions, ConnzOptions, HealthzOptions, JetStreamScope, LeafzOptions,
     Query, QueryError, Report, SubszOptions, Survey, Topic, Vitals,
 };
 use crate::output::Outbox;
 use crate::protocol::{Info, Message, ServerOp, json};
-use crate::router::{AccountId, Peer, Router};
-use crate::service::Mail;
-use crate::{CloseReason, ConnectionId, Time, subject};
+use crate::router::{Peer, Router};
+use crate::subject;
+use crate::types::{AccountId, CloseReason, ConnectionId, Time};
 
 /// A `$SYS` request that waits for its turn.
 #[derive(Debug)]
@@ -101,7 +102,7 @@ impl SystemRequest {
         router: &Router,
         vitals: &Vitals,
         out: &mut Outbox,
-        mail: &mut Mail,
+        mail: &mut SendQueue,
         now: Time,
     ) -> Option<SystemJob> {
         let Some(subject) = self.reply.clone() else {
@@ -302,17 +303,17 @@ pub struct Reply {
 
 impl Reply {
     /// Answers with a report.
-    pub fn send_report(self, report: &Report, mail: &mut Mail) {
+    pub fn send_report(self, report: &Report, mail: &mut SendQueue) {
         self.send(Some(report), None, mail);
     }
 
     /// Answers that the job is done, or why it is not.
-    pub fn send_outcome(self, outcome: Result<(), String>, mail: &mut Mail) {
+    pub fn send_outcome(self, outcome: Result<(), String>, mail: &mut SendQueue) {
         let error = outcome.err().map(|description| ApiError { code: 500, description });
         self.send(None::<()>, error, mail);
     }
 
-    fn send(self, data: Option<impl Serialize>, error: Option<ApiError>, mail: &mut Mail) {
+    fn send(self, data: Option<impl Serialize>, error: Option<ApiError>, mail: &mut SendQueue) {
         let payload = json::to_vec(&Response { server: self.server, data, error });
         mail.publish(self.account, Message::new(&self.subject, &payload));
     }

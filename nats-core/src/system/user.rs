@@ -5,10 +5,10 @@ use alloc::vec::Vec;
 
 use serde::Serialize;
 
-use crate::Time;
 use crate::config::{Permissions, Rules};
 use crate::protocol::Nanos;
 use crate::router::{Peer, Router};
+use crate::types::Time;
 
 #[derive(Debug, Serialize)]
 pub(super) struct UserInfo<'a> {

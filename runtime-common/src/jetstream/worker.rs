@@ -7,7 +7,7 @@ use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
 use futures_lite::FutureExt;
-use nats_core::parts::{JetStream, Notices};
+use nats_core::parts::{InboundIter, JetStream};
 
 use crate::service::Mailbox;
 use crate::shared::Shared;
@@ -119,7 +119,7 @@ impl Worker {
         let answers: Vec<_> =
             shared.jetstream.take_jobs().into_iter().map(|job| job(machine)).collect();
         if let Some(notices) = notices {
-            for notice in notices.slices().flat_map(Notices::new) {
+            for notice in notices.slices().flat_map(InboundIter::new) {
                 machine.handle_notice(notice);
                 if machine.is_full() {
                     mailbox.send(machine.commit());

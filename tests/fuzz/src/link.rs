@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
 
 use nats_core::parts::{
-    Access, Connection, Dial, Flow, LinkKind, Outbound, Outbox, Port, Router, Transport,
+    Access, Connection, Dial, Flow, InternalClient, LinkKind, Outbound, Outbox, Router, Transport,
     WriteOutcome,
 };
 use nats_core::{CloseReason, ConnectionId, Time};
@@ -97,7 +97,7 @@ impl Node {
         let options = [CONFIG, limits].concat().parse().expect("the text is sound");
         let mut router = Router::new(options, [seed; 32], NOW).expect("the options are valid");
         let mut out = Outbox::new();
-        let dialler = Port::open(&mut router, &mut out, NOW);
+        let dialler = InternalClient::open(&mut router, &mut out, NOW);
         router.start_linking(dialler.id(), Vec::new(), &mut out, NOW);
         let dials = router.step_linking(&mut out, NOW).dials;
         Self { router, out, connections: BTreeMap::new(), dials }

@@ -6,13 +6,14 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 use super::{Issued, Operators};
-use crate::auth::jwt::{ActivationBody, Claims};
 use crate::auth::refusal::Refusal;
 use crate::config::access::find_cycle;
 use crate::config::{Account, Import, Resolver};
-use crate::output::{Level, Outbox};
+use crate::jwt::{ActivationBody, Claims};
+use crate::output::Outbox;
 use crate::router::Router;
-use crate::{ConnectionId, Date, Time, subject};
+use crate::subject;
+use crate::types::{ConnectionId, Date, Level, Time};
 
 impl Router {
     /// The JWT of an account, if an operator issued it.

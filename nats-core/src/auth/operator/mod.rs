@@ -10,9 +10,9 @@ use alloc::vec::Vec;
 
 use sha2::{Digest, Sha256};
 
-use super::jwt::{AccountBody, ActivationBody, Claims, JwtError, OperatorBody};
-use crate::Date;
 use crate::config::Trust;
+use crate::jwt::{AccountBody, ActivationBody, Claims, JwtError, OperatorBody};
+use crate::types::Date;
 
 /// The trusted keys, and the accounts that they have signed.
 #[derive(Debug)]

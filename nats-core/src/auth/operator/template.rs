@@ -6,8 +6,8 @@ use alloc::string::String;
 use alloc::vec;
 use alloc::vec::Vec;
 
-use crate::auth::jwt::{AccountBody, Claims, UserBody};
 use crate::config::{Permissions, Rules};
+use crate::jwt::{AccountBody, Claims, UserBody};
 use crate::subject::is_well_formed;
 
 /// The most entries that one list may grow to.

@@ -2,13 +2,13 @@
 
 use super::template::Subject;
 use super::{Issued, Operators};
-use crate::CloseReason;
 use crate::auth::applicant::{Applicant, Halt, Judgement, Question};
 use crate::auth::callout::{self, Callout};
-use crate::auth::jwt::{Claims, Terms, UserBody};
 use crate::auth::login::{Standing, Vouched};
 use crate::auth::refusal::Refusal;
 use crate::config::Resolver;
+use crate::jwt::{Claims, Terms, UserBody};
+use crate::types::CloseReason;
 
 impl Operators {
     /// Checks that `account` issued `user`, and gives the scope of the key that it did so with.

@@ -7,12 +7,11 @@ use alloc::vec::Vec;
 use serde::Serialize;
 
 use super::Turn;
-use crate::Time;
-use crate::output::Level;
+use crate::internal::SendQueue;
 use crate::protocol::{Message, json};
 use crate::router::Router;
-use crate::service::Mail;
 use crate::system::ServerInfo;
+use crate::types::{Level, Time};
 
 /// The subject on which a request is to be answered, if any.
 pub(super) type Reply = Option<Vec<u8>>;
@@ -60,7 +59,7 @@ impl Turn<'_> {
 
 pub(super) fn respond(
     router: &Router,
-    mail: &mut Mail,
+    mail: &mut SendQueue,
     reply: &Reply,
     answer: Answer<'_>,
     now: Time,
@@ -69,7 +68,7 @@ pub(super) fn respond(
     send(router, mail, reply, &json::to_vec(&response));
 }
 
-pub(super) fn send(router: &Router, mail: &mut Mail, reply: &Reply, payload: &[u8]) {
+pub(super) fn send(router: &Router, mail: &mut SendQueue, reply: &Reply, payload: &[u8]) {
     if let (Some(system), Some(subject)) = (router.system_account(), reply) {
         mail.publish(system, Message { subject, reply: None, headers: b"", payload });
     }

@@ -8,16 +8,15 @@ use alloc::vec::Vec;
 
 use super::wire::{AuthorizationRequest, AuthorizationResponse};
 use super::{Turn, new_inbox};
-use crate::Time;
 use crate::auth::callout::{Callout, SUBJECT};
 use crate::auth::gate::Asker;
-use crate::auth::jwt::{self, Claims, JwtError, UserBody, unix_seconds};
 use crate::auth::login::Vouched;
-use crate::auth::nkey::{KeyKind, KeyPair, PublicKey};
-use crate::auth::xkey::CurvePair;
-use crate::output::Level;
+use crate::jwt::nkey::{KeyKind, KeyPair, PublicKey};
+use crate::jwt::xkey::CurvePair;
+use crate::jwt::{self, Claims, JwtError, UserBody, unix_seconds};
 use crate::protocol::Message;
 use crate::router::Router;
+use crate::types::{Level, Time};
 
 #[derive(Default)]
 pub(super) struct Callouts {

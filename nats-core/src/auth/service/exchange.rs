@@ -9,11 +9,10 @@ use alloc::string::String;
 use core::time::Duration;
 
 use super::{Turn, new_inbox};
-use crate::Time;
 use crate::auth::operator::{Issued, Operators};
 use crate::config::FullResolver;
-use crate::output::Level;
 use crate::protocol::Message;
+use crate::types::{Level, Time};
 
 pub(super) const SUBJECT: &str = "$SYS.REQ.CLAIMS.PACK";
 

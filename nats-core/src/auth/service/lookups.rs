@@ -7,9 +7,8 @@ use core::time::Duration;
 
 use super::job::Lane;
 use super::{Job, JobId, Outcome, Task, Turn};
-use crate::Time;
 use crate::auth::gate::Asker;
-use crate::output::Level;
+use crate::types::{Level, Time};
 
 /// How long a question may wait for its turn. By then its client has given up.
 const PATIENCE: Duration = Duration::from_secs(30);

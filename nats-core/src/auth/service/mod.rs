@@ -28,13 +28,13 @@ use self::search::Seeker;
 use super::applicant::Question;
 use super::computation::Check;
 use super::gate::{Asker, Errand};
-use super::nkey::random;
 use super::refusal::Refusal;
 use super::{Computation, Login};
+use crate::internal::{Inbound, SendQueue};
+use crate::jwt::nkey::random;
 use crate::output::Outbox;
-use crate::router::{AccountId, Router};
-use crate::service::{Mail, Notice};
-use crate::{ConnectionId, Time};
+use crate::router::Router;
+use crate::types::{AccountId, ConnectionId, Time};
 
 /// Tags from here up are the resolver's. Those below are the numbers of questions.
 const RESOLVER_TAGS: u64 = 1 << 63;
@@ -56,7 +56,7 @@ pub struct AuthService {
     signatures: Lookups,
     callouts: Callouts,
     resolver: Resolver,
-    mail: Mail,
+    mail: SendQueue,
     woken: Vec<ConnectionId>,
     deadline: Option<Time>,
 }
@@ -79,13 +79,13 @@ struct Request {
 struct Turn<'a> {
     router: &'a mut Router,
     out: &'a mut Outbox,
-    mail: &'a mut Mail,
+    mail: &'a mut SendQueue,
     woken: &'a mut Vec<ConnectionId>,
     now: Time,
 }
 
 impl AuthService {
-    /// The service behind the [`Port`](crate::parts::Port) with this `id`. At most `parallelism`
+    /// The service behind the [`InternalClient`](crate::parts::InternalClient) with this `id`. At most `parallelism`
     /// of its jobs check signatures at any time, and as many more do the rest for logins.
     pub fn new(
         router: &mut Router,
@@ -97,7 +97,7 @@ impl AuthService {
         router.gate.service = Some(id);
         router.load_preloaded_accounts(out, now);
         // Its question to the other resolvers must not go to its own.
-        let (mut mail, mut woken) = (Mail::without_echo(), Vec::new());
+        let (mut mail, mut woken) = (SendQueue::without_echo(), Vec::new());
         let resolver =
             Resolver::new(&mut Turn { router, out, mail: &mut mail, woken: &mut woken, now });
         Self {
@@ -114,8 +114,8 @@ impl AuthService {
     }
 
     /// Takes a notice from its queue.
-    pub fn handle_notice(&mut self, notice: Notice<'_>) {
-        if let Notice::Message { tag, account, sender, message, .. } = notice {
+    pub fn handle_notice(&mut self, notice: Inbound<'_>) {
+        if let Inbound::Message { tag, account, sender, message, .. } = notice {
             let (subject, payload) = (message.subject.into(), message.payload.into());
             let reply = message.reply.map(Vec::from);
             let request = Request { account, sender, subject, reply, payload };
@@ -202,7 +202,7 @@ impl AuthService {
     }
 
     /// What to send through its port.
-    pub fn mail(&mut self) -> &mut Mail {
+    pub fn mail(&mut self) -> &mut SendQueue {
         &mut self.mail
     }
 }

@@ -13,12 +13,11 @@ use super::exchange::{self, Exchange};
 use super::job::Lane;
 use super::search::{Search, Seeker};
 use super::{Job, JobId, Outcome, RESOLVER_TAGS, Request, Task, Turn};
-use crate::Time;
-use crate::auth::KeyKind;
-use crate::auth::jwt::{AccountBody, Body, Claims};
 use crate::auth::operator::{Issued, Operators, Rejection};
 use crate::config::{self, FullResolver};
+use crate::jwt::{AccountBody, Body, Claims, KeyKind};
 use crate::router::Router;
+use crate::types::Time;
 
 #[derive(Debug, Clone, Copy)]
 enum Endpoint {

@@ -7,8 +7,8 @@ use alloc::vec::Vec;
 
 use super::Turn;
 use super::answer::{Reply, send};
-use crate::auth::KeyKind;
 use crate::auth::gate::Asker;
+use crate::jwt::KeyKind;
 
 /// Who waits for a search.
 pub(super) enum Seeker {

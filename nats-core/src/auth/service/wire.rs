@@ -9,8 +9,8 @@ use data_encoding::BASE64;
 use serde::{Deserialize, Serialize};
 
 use crate::COMPATIBLE_VERSION;
-use crate::auth::jwt::Body;
-use crate::auth::{KeyKind, Login};
+use crate::auth::Login;
+use crate::jwt::{Body, KeyKind};
 use crate::protocol::json::is_default;
 use crate::router::{Identity, Peer, Router};
 use crate::transport::{TlsSession, TransportKind};

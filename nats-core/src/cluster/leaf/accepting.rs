@@ -10,10 +10,10 @@ use crate::auth::Credentials;
 use crate::cluster::route::add_new;
 use crate::cluster::{Call, Dismissal, Verdict};
 use crate::config::{Permissions, Tls, Version, advertise};
-use crate::output::{Level, Outbox};
+use crate::output::Outbox;
 use crate::protocol::{Connect, Info, ParseError, ServerOp, Verb, json};
 use crate::router::{Grant, Router};
-use crate::{CloseReason, ConnectionId};
+use crate::types::{CloseReason, ConnectionId, Level};
 
 impl Router {
     /// Sends an accepted leaf connection its first INFO, unless it has had that.

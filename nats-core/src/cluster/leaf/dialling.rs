@@ -9,13 +9,14 @@ use serde::Serialize;
 
 use super::wire::{LOOP, LeafConnect, LeafInfo, NO_COMPRESSION, SAME_CLUSTER, TOO_OLD};
 use super::{Counterpart, Side, opening};
+use crate::COMPATIBLE_VERSION;
 use crate::auth::{Badge, BadgeError};
 use crate::cluster::{Call, Dial, DialId, Dismissal, LinkKind, Schedule, Verdict};
 use crate::config::{LeafRemote, Leafnodes, Permissions, ServerUrl};
-use crate::output::{Level, Outbox};
+use crate::output::Outbox;
 use crate::protocol::{Connect, json};
-use crate::router::{AccountId, Grant, Router};
-use crate::{COMPATIBLE_VERSION, CloseReason, ConnectionId, Time};
+use crate::router::{Grant, Router};
+use crate::types::{AccountId, CloseReason, ConnectionId, Level, Time};
 
 /// The most servers of a hub that are remembered beside those that the options name.
 const MAX_DISCOVERED: usize = 256;

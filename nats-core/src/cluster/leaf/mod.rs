@@ -23,9 +23,8 @@ use alloc::vec::Vec;
 use self::dialling::Hub;
 use super::{Call, Dial, DialId, Dismissal, Protocol, Terms, Verdict};
 use crate::config::Options;
-use crate::output::Level;
-use crate::router::{AccountId, Grant, Peer, Router, SubscriptionKey};
-use crate::{CloseReason, ConnectionId};
+use crate::router::{Grant, Peer, Router, SubscriptionKey};
+use crate::types::{AccountId, CloseReason, ConnectionId, Level};
 
 /// A server's leaf connections, and the hubs that it dials.
 #[derive(Debug, Default)]

@@ -6,10 +6,10 @@ use alloc::sync::Arc;
 
 use super::wire::{LOOP, LeafInfo};
 use super::{Counterpart, Side, dialling};
-use crate::CloseReason;
 use crate::cluster::{Call, Dismissal, Verdict};
 use crate::config::Permissions;
-use crate::router::{AccountId, Grant, Identity, Relation, Remote, Router, origin_of};
+use crate::router::{Grant, Identity, Relation, Remote, Router, origin_of};
+use crate::types::{AccountId, CloseReason};
 
 /// What JetStream's clients publish to. Another server's JetStream is reached by its domain.
 const JETSTREAM_API: &[&str] = &["$JS.API.>", "$KV.>", "$OBJ.>"];

@@ -10,10 +10,10 @@ use core::time::Duration;
 use super::RouteInfo;
 use crate::cluster::{Call, DialId, LinkKind, Schedule, State, Target};
 use crate::config::{Cluster, ServerUrl};
-use crate::output::{Level, Outbox};
+use crate::output::Outbox;
 use crate::protocol::ServerOp;
 use crate::router::Router;
-use crate::{CloseReason, ConnectionId, Time};
+use crate::types::{CloseReason, ConnectionId, Level, Time};
 
 const REMINDER_INTERVAL: Duration = Duration::from_secs(5);
 

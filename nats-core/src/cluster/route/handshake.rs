@@ -13,10 +13,9 @@ use super::{Route, RouteInfo, discovery};
 use crate::auth::Credentials;
 use crate::cluster::{Call, Dial, Dismissal, Protocol, Terms, Verdict};
 use crate::config::{Cluster, Options, Permissions, Secret, ServerUrl};
-use crate::output::Level;
 use crate::protocol::{Connect, ParseError, Verb, json};
 use crate::router::{OriginSupport, Relation, Remote};
-use crate::{CloseReason, ConnectionId};
+use crate::types::{CloseReason, ConnectionId, Level};
 
 /// A dead member swallows its share of each queue group, so it must be found out soon.
 const LONGEST_PING_INTERVAL: Duration = Duration::from_secs(30);

@@ -15,7 +15,7 @@ use self::urls::Urls;
 pub(super) use self::urls::add_new;
 use super::DialId;
 use crate::config::{Cluster, ServerUrl};
-use crate::{ConnectionId, Time};
+use crate::types::{ConnectionId, Time};
 
 /// The cluster as this server sees it.
 #[derive(Debug)]

@@ -4,11 +4,10 @@ use alloc::format;
 use alloc::string::String;
 use core::iter;
 
-use crate::CloseReason;
 use crate::cluster::{Call, Dismissal, Verdict};
 use crate::config::{self, Cluster};
-use crate::output::Level;
 use crate::router::Router;
+use crate::types::{CloseReason, Level};
 
 /// A Go server goes on calling its name made up after it has taken a configured one, and then
 /// refuses any other. So a name that is made up here starts low, and gives way to it regardless.

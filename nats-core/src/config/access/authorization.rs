@@ -3,9 +3,9 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use super::{Account, Permissions, User};
-use crate::auth::KeyKind;
 use crate::config::Secret;
 use crate::config::validate::{Rule, require};
+use crate::jwt::KeyKind;
 
 /// The credentials that lead to the global account. With none set here or in any account,
 /// anyone may connect.

@@ -8,8 +8,8 @@ use core::fmt::Display;
 use super::cycle::find_cycle;
 use super::trust::check_trust;
 use super::{Account, Credential, User};
-use crate::auth::KeyKind;
 use crate::config::{Options, Secret};
+use crate::jwt::KeyKind;
 
 type Verdict = Result<(), String>;
 type Accounts<'a> = BTreeMap<&'a str, &'a Account>;

@@ -5,10 +5,10 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use crate::COMPATIBLE_VERSION;
-use crate::auth::KeyKind;
-use crate::auth::jwt::{AccountBody, Claims, OperatorBody, UserBody};
 use crate::config::validate::{Rule, require};
 use crate::config::{Options, Secret, Version};
+use crate::jwt::KeyKind;
+use crate::jwt::{AccountBody, Claims, OperatorBody, UserBody};
 
 /// Operator mode: accounts and users come as JWTs, signed in a chain that ends at a trusted key.
 #[derive(Debug, Clone, Default, PartialEq)]

@@ -3,11 +3,11 @@
 use alloc::vec::Vec;
 
 use super::{jetstream, mappings, sharing, users};
-use crate::auth::KeyKind;
 use crate::config::access::check_accounts;
 use crate::config::table::{Key, Table};
 use crate::config::value::{Kind, Value};
 use crate::config::{Account, AccountLimits, ConfigError, Options, Warning};
+use crate::jwt::KeyKind;
 
 pub(super) const KEYS: &[Key<Options>] = &[
     Key::new(&["accounts"], |options, value, warnings| {

@@ -4,10 +4,10 @@ use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use crate::auth::jwt;
 use crate::config::table::{Key, Table};
 use crate::config::value::{Kind, Value};
 use crate::config::{ConfigError, FullResolver, Options, Resolver, Source, Warning};
+use crate::jwt;
 
 pub(super) const KEYS: &[Key<Options>] = &[
     Key::new(

@@ -6,8 +6,8 @@ use jiff::SignedDuration;
 use jiff::civil::{self, DateTime};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-use crate::Date;
 use crate::protocol::Nanos;
+use crate::types::Date;
 
 const UNIX_EPOCH: DateTime = civil::datetime(1970, 1, 1, 0, 0, 0, 0);
 const YEAR_ZERO: DateTime = civil::datetime(0, 1, 1, 0, 0, 0, 0);

@@ -6,8 +6,8 @@
 use alloc::vec::Vec;
 
 use super::s2;
-use crate::Date;
-use crate::jetstream::store::Stored;
+use crate::store::Stored;
+use crate::types::Date;
 
 const MAGIC: &[u8] = b"NATSARC1";
 

@@ -24,12 +24,11 @@ use super::api::{
     ApiError, ApiResult, Body, Storage, StreamConfig, StreamInfo, is_literal_subject, require,
 };
 use super::context::{Context, ID_LENGTH};
-use super::store::{StoreError, StreamId};
 use super::stream::Stream;
 use super::{JetStream, post};
 use crate::protocol::Message;
-use crate::router::AccountId;
-use crate::{Level, Time};
+use crate::store::{StoreError, StreamId};
+use crate::types::{AccountId, Level, Time};
 
 /// How long a client may be silent.
 const PATIENCE: Duration = Duration::from_secs(5);

@@ -13,11 +13,10 @@ use crate::jetstream::api::{
     ApiError, ApiResult, Response, Storage, StreamConfig, StreamInfo, require,
 };
 use crate::jetstream::context::Context;
-use crate::jetstream::store::{Stored, StreamId};
 use crate::jetstream::stream::{Place, store_kind};
 use crate::protocol::{Message, json};
-use crate::router::AccountId;
-use crate::{Date, Time};
+use crate::store::{Stored, StreamId};
+use crate::types::{AccountId, Date, Time};
 
 /// The server may have added this much to the headers of a message of the largest size.
 const ADDED_HEADERS: usize = 64 << 10;

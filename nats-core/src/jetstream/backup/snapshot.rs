@@ -8,15 +8,14 @@ use super::api::{CONSUMER_ENTRY, Description, STATE_ENTRY, StateEntry, TakeSnaps
 use super::archive::{END, Writer};
 use super::transfer::Ended;
 use super::{PATIENCE, STEP_BUDGET};
-use crate::Time;
 use crate::jetstream::address::{StreamKey, Tag};
 use crate::jetstream::api::StreamState;
 use crate::jetstream::caller::DENIED;
 use crate::jetstream::context::Context;
-use crate::jetstream::store::{Filter, StoreError, Stored, StreamId};
 use crate::jetstream::stream::Stream;
 use crate::protocol::{Message, json};
-use crate::router::AccountId;
+use crate::store::{Filter, StoreError, Stored, StreamId};
+use crate::types::{AccountId, Time};
 
 /// How long the client has to subscribe to the deliver subject with no wildcard.
 const SUBSCRIBE_WAIT: Duration = Duration::from_secs(2);

@@ -7,11 +7,11 @@ use alloc::{format, vec};
 use super::api::STATE_ENTRY;
 use super::archive::{END, Writer};
 use super::s2;
-use crate::Time;
 use crate::jetstream::crash_tests::Node;
-use crate::jetstream::store::Stored;
-use crate::jetstream::store::sim::SimDisk;
 use crate::protocol::Message;
+use crate::store::Stored;
+use crate::store::sim::SimDisk;
+use crate::types::Time;
 
 const LIMIT: usize = 1 << 20;
 

@@ -13,8 +13,7 @@ use crate::jetstream::address::Tag;
 use crate::jetstream::api::{AuditedClient, Topic};
 use crate::jetstream::caller::Caller;
 use crate::jetstream::context::Context;
-use crate::router::AccountId;
-use crate::{Date, Level, Time};
+use crate::types::{AccountId, Date, Level, Time};
 
 /// How many transfers an account may have under way.
 const MAX_TRANSFERS: usize = 32;

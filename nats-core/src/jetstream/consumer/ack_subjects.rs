@@ -28,10 +28,10 @@ use crate::jetstream::address::Tag;
 use crate::jetstream::api::{AckPolicy, DeliveryEvent};
 use crate::jetstream::context::Context;
 use crate::jetstream::header;
-use crate::jetstream::store::{Filter, Index};
 use crate::jetstream::stream::short_hash;
+use crate::store::{Filter, Index};
 use crate::subject::tokens;
-use crate::{Date, Level, Time};
+use crate::types::{Date, Level, Time};
 
 /// The ends of the patterns of consumers that take every ack, and of those that check its time.
 const UNCHECKED: &str = ".*.*.*.*.*";

@@ -6,11 +6,11 @@ use core::time::Duration;
 
 use super::Consumer;
 use super::progress::{Pending, Position};
-use crate::Time;
 use crate::config::duration;
 use crate::jetstream::api::{self, AckPolicy, Body, DeliveryEvent, Nak, Topic};
 use crate::jetstream::context::Context;
 use crate::protocol::Message;
+use crate::types::Time;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Verdict<'a> {

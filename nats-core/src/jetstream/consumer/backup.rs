@@ -2,11 +2,11 @@
 
 use super::Consumer;
 use super::progress::{Pending, Position, Progress};
-use crate::Date;
 use crate::jetstream::api::{AckPolicy, ConsumerConfig};
 use crate::jetstream::backup::{ConsumerBackup, ConsumerState, Delivery, Sequences};
 use crate::jetstream::context::Context;
 use crate::protocol::json;
+use crate::types::Date;
 
 /// No real count is larger, and counting on from it cannot overflow.
 const MAX_COUNT: u64 = i64::MAX as u64;

@@ -3,7 +3,7 @@
 use alloc::collections::BTreeSet;
 
 use crate::jetstream::api::{ConsumerConfig, DeliverPolicy};
-use crate::jetstream::store::{Filter, Index};
+use crate::store::{Filter, Index};
 
 #[derive(Debug)]
 pub(super) struct Cursor {

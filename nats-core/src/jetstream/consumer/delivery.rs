@@ -6,13 +6,13 @@ use core::time::Duration;
 use super::priority::Backlog;
 use super::progress::Pending;
 use super::{Consumer, Mode};
-use crate::Time;
 use crate::jetstream::api::{self, AckPolicy};
 use crate::jetstream::context::Context;
 use crate::jetstream::header::{self, Builder};
 use crate::jetstream::machine::MAIL_BUDGET;
-use crate::jetstream::store::StoreError;
 use crate::protocol::Message;
+use crate::store::StoreError;
+use crate::types::Time;
 
 /// How many bytes a consumer sends before the others get their turn.
 const TURN: usize = 512 << 10;

@@ -3,8 +3,8 @@
 use core::time::Duration;
 
 use super::{Consumer, Mode};
-use crate::Time;
 use crate::jetstream::context::Context;
+use crate::types::Time;
 
 /// A pull consumer outlives its threshold by this much, for a client that pulls just that often.
 const PULL_GRACE: Duration = Duration::from_millis(100);

@@ -35,10 +35,9 @@ use super::api::{
     SequenceInfo, Storage, StreamConfig, Timestamp, Topic, require,
 };
 use super::context::Context;
-use super::store::{ConsumerId, SavedConsumer, StreamId};
-use crate::Time;
 use crate::protocol::json;
-use crate::router::AccountId;
+use crate::store::{ConsumerId, SavedConsumer, StreamId};
+use crate::types::{AccountId, Time};
 
 /// Where a consumer belongs.
 #[derive(Debug, Clone)]

@@ -3,8 +3,8 @@
 use core::time::Duration;
 
 use crate::jetstream::api::{ConsumerConfig, ReplayPolicy};
-use crate::jetstream::store::Stored;
-use crate::{Date, Time};
+use crate::store::Stored;
+use crate::types::{Date, Time};
 
 /// How many bytes a consumer with a rate limit may send at once.
 const BURST: u64 = 1 << 20;

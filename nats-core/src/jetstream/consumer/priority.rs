@@ -10,7 +10,7 @@ use crate::jetstream::api::{
     Topic, require,
 };
 use crate::jetstream::context::{Context, ID_LENGTH};
-use crate::{Date, Time};
+use crate::types::{Date, Time};
 
 /// The client that alone gets messages, for as long as it keeps pulling.
 #[derive(Debug)]

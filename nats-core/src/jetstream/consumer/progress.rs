@@ -9,7 +9,7 @@ use core::mem;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Date, Time, WallClock};
+use crate::types::{Date, Time, WallClock};
 
 /// A delivery's number among those of the consumer, and its message's sequence in the stream.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -8,14 +8,13 @@ use core::time::Duration;
 
 use super::priority::{Claim, Pin};
 use super::{Consumer, Mode};
-use crate::Time;
 use crate::jetstream::agenda::earliest;
 use crate::jetstream::api::{self, Body, ConsumerConfig, Nanos, Pull};
 use crate::jetstream::context::Context;
 use crate::jetstream::header;
 use crate::jetstream::post::Post;
 use crate::protocol::Message;
-use crate::router::AccountId;
+use crate::types::{AccountId, Time};
 
 #[derive(Debug, Default)]
 pub(super) struct Pulls {

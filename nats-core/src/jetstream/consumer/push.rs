@@ -5,14 +5,13 @@ use alloc::string::String;
 
 use super::progress::Position;
 use super::{Consumer, Mode};
-use crate::Time;
 use crate::jetstream::address::Tag;
 use crate::jetstream::api::{AckPolicy, ConsumerConfig};
 use crate::jetstream::context::Context;
 use crate::jetstream::header;
 use crate::jetstream::post::Post;
 use crate::protocol::Message;
-use crate::router::AccountId;
+use crate::types::{AccountId, Time};
 
 /// How many bytes may be unconfirmed. The window doubles with each answer of the client.
 const FIRST_WINDOW: u64 = 2 << 20;

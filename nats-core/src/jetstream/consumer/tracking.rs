@@ -8,7 +8,7 @@ use super::cursor::Cursor;
 use super::progress::{Pending, Position};
 use crate::jetstream::api::{AckPolicy, DeliveryEvent, Topic};
 use crate::jetstream::context::Context;
-use crate::jetstream::store::Filter;
+use crate::store::Filter;
 use crate::subject;
 
 impl Consumer {

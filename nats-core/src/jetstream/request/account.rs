@@ -6,7 +6,7 @@ use crate::jetstream::JetStream;
 use crate::jetstream::account::PerStorage;
 use crate::jetstream::api::{self, AccountInfo, ApiError, ApiResult, StreamConfig, Tier, require};
 use crate::jetstream::stream::Stream;
-use crate::router::AccountId;
+use crate::types::AccountId;
 
 impl JetStream {
     pub(super) fn account_info(&self, call: Call<'_>) -> ApiResult<Option<AccountInfo>> {

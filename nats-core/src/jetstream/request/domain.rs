@@ -5,7 +5,7 @@ use alloc::format;
 use crate::jetstream::JetStream;
 use crate::jetstream::address::Tag;
 use crate::protocol::Message;
-use crate::router::AccountId;
+use crate::types::AccountId;
 
 impl JetStream {
     /// Handles a request here, rather than publishing it again, which other servers would hear too.

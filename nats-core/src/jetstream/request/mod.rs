@@ -19,8 +19,9 @@ use super::context::Context;
 use super::stream::Stream;
 use super::{JetStream, header};
 use crate::protocol::{Message, json};
-use crate::router::{AccountId, Kind, Router};
+use crate::router::{Kind, Router};
 use crate::system::ClientInfo;
+use crate::types::AccountId;
 
 /// What follows `$JS.API.` in the requests that an account gets answers to. Pulls and direct gets
 /// are left to each consumer and stream, so that a client hears at once if there is none.

@@ -11,8 +11,8 @@ use crate::jetstream::api::{
     StreamList, StreamNames, require,
 };
 use crate::jetstream::context::Context;
-use crate::jetstream::store::Filter;
 use crate::jetstream::stream::Stream;
+use crate::store::Filter;
 
 /// The most subjects, and the most deleted sequences, in one reply.
 const SUBJECTS_PAGE: usize = 100_000;

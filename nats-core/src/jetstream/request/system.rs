@@ -3,10 +3,10 @@
 use alloc::format;
 
 use super::{Call, Effect};
-use crate::Level;
 use crate::jetstream::api::{AccountPurged, ApiError, ApiResult, require};
 use crate::jetstream::{JetStream, header};
-use crate::router::{AccountId, Router};
+use crate::router::Router;
+use crate::types::{AccountId, Level};
 
 /// What follows `$JS.API.` in the requests that it alone gets answers to.
 pub(super) const SUBJECTS: [&str; 3] = ["ACCOUNT.>", "META.>", "SERVER.>"];

@@ -7,7 +7,6 @@ use core::mem;
 
 use super::Stream;
 use super::sourcing::is_bookmark;
-use crate::Level;
 use crate::jetstream::address::ConsumerKey;
 use crate::jetstream::api::{
     self, AckPolicy, ApiError, ApiResult, ConsumerAction, ConsumerConfig, ConsumerLimits,
@@ -16,6 +15,7 @@ use crate::jetstream::api::{
 use crate::jetstream::consumer::{Bounds, Consumer, Home, Life};
 use crate::jetstream::context::Context;
 use crate::subject;
+use crate::types::Level;
 
 const GENERATED_NAME: usize = 8;
 

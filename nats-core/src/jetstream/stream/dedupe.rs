@@ -16,8 +16,8 @@ use super::id_journal::{Entry, IdHash};
 use crate::jetstream::agenda::earliest;
 use crate::jetstream::context::Context;
 use crate::jetstream::header;
-use crate::jetstream::store::StoreError;
-use crate::{Level, Time, WallClock};
+use crate::store::StoreError;
+use crate::types::{Level, Time, WallClock};
 
 /// Ids that have had their time are freed in bunches this far apart.
 const SWEEP: Duration = Duration::from_secs(1);

@@ -12,8 +12,8 @@ use crate::jetstream::api::{
 use crate::jetstream::caller::DENIED;
 use crate::jetstream::context::Context;
 use crate::jetstream::header::{self, Builder};
-use crate::jetstream::store::{Filter, StoreError, Stored};
 use crate::protocol::Message;
+use crate::store::{Filter, StoreError, Stored};
 use crate::subject;
 
 /// The most subjects that one request may ask for the last message of.

@@ -12,9 +12,9 @@ use crate::jetstream::agenda::earliest;
 use crate::jetstream::api::{ApiError, ApiResult, Nanos};
 use crate::jetstream::context::Context;
 use crate::jetstream::header::{self, Builder};
-use crate::jetstream::store::Filter;
 use crate::protocol::Message;
-use crate::{Date, Level, Time, WallClock};
+use crate::store::Filter;
+use crate::types::{Date, Level, Time, WallClock};
 
 /// How long to wait after the store has refused a marker.
 const RETRY: Duration = Duration::from_secs(1);

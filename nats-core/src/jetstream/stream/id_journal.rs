@@ -9,9 +9,9 @@ use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
-use crate::jetstream::store::{Filter, Storage, Store, StoreError, Stored, StreamId};
 use crate::protocol::json;
-use crate::{Date, Time, WallClock};
+use crate::store::{Filter, Storage, Store, StoreError, Stored, StreamId};
+use crate::types::{Date, Time, WallClock};
 
 /// The start of an id's SHA-256. Its size is fixed, and it keeps no text of an erased message.
 pub(super) type IdHash = [u8; 16];

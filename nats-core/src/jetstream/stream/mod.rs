@@ -47,11 +47,10 @@ use super::api::{
 };
 use super::consumer::Consumer;
 use super::context::Context;
-use super::store::{self, StreamId};
 use crate::protocol::json;
-use crate::router::AccountId;
+use crate::store::{self, StreamId};
 use crate::subject::Transform;
-use crate::{Date, WallClock};
+use crate::types::{AccountId, Date, WallClock};
 
 /// What is saved of a stream, beside its messages and consumers.
 #[derive(Debug, Serialize, Deserialize)]

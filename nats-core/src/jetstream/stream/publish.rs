@@ -10,14 +10,13 @@ use super::draft::{ALONE, Directives, Draft};
 use super::expiry::Ttl;
 use super::vetting::Verdict;
 use super::{Stream, batch, direct};
-use crate::Date;
 use crate::jetstream::api::{self, ApiError, ApiResult, PersistMode, PubAck, Retention, require};
 use crate::jetstream::context::Context;
-use crate::jetstream::header;
-use crate::jetstream::post;
-use crate::jetstream::store::Stored;
+use crate::jetstream::{header, post};
 use crate::protocol::{FAST_BATCH_SUFFIX, Message, json};
+use crate::store::Stored;
 use crate::subject;
+use crate::types::Date;
 
 /// The parts of a stream's answers to publishers that are always the same.
 #[derive(Debug)]

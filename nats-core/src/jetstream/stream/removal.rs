@@ -7,7 +7,7 @@ use super::Stream;
 use super::publish::Rollup;
 use crate::jetstream::api::{self, ApiError, ApiResult, DeleteMessage, Discard, Purge, require};
 use crate::jetstream::context::Context;
-use crate::jetstream::store::{Filter, Loss, Store, StreamId};
+use crate::store::{Filter, Loss, Store, StreamId};
 use crate::subject;
 
 /// Up to this many removals are announced one by one. After more, consumers count afresh.

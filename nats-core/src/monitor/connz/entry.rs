@@ -12,8 +12,9 @@ use crate::monitor::format::{round_trip, uptime};
 use crate::monitor::subsz::SubDetail;
 use crate::monitor::volume::Volume;
 use crate::protocol::json::is_default;
+use crate::router::ConnectionReport;
 use crate::transport::{Certificate, TlsSession};
-use crate::{ConnectionReport, Date, Time, WallClock};
+use crate::types::{Date, Time, WallClock};
 
 #[derive(Debug, Serialize)]
 pub(super) struct ConnInfo {

@@ -17,8 +17,9 @@ use self::options::{Order, State};
 use super::subsz::SubDetail;
 use super::{Origin, Page, QueryError};
 use crate::output::Outbox;
-use crate::router::{Cursor, Router};
-use crate::{ConnectionId, ConnectionReport, Time, WallClock, subject};
+use crate::router::{ConnectionReport, Cursor, Router};
+use crate::subject;
+use crate::types::{ConnectionId, Time, WallClock};
 
 #[derive(Debug, Serialize)]
 pub(crate) struct Connz {

@@ -4,8 +4,8 @@ use core::cmp::Ordering;
 use serde::Deserialize;
 
 use super::Row;
-use crate::Time;
 use crate::monitor::{Parameters, QueryError};
+use crate::types::Time;
 
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default)]

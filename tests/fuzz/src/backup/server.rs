@@ -7,8 +7,8 @@ use std::time::Duration;
 use nats_core::Time;
 use nats_core::config::Options;
 use nats_core::parts::{
-    Access, AccountId, Capacity, Flow, JetStream, Mail, Notice, Notices, Outbound, Outbox, Port,
-    Router, RouterAccess,
+    Access, AccountId, Capacity, Flow, Inbound, InboundIter, InternalClient, JetStream, Outbound,
+    Outbox, Router, RouterAccess, SendQueue,
 };
 use nats_core::protocol::Message;
 use serde_json::{Value, json};
@@ -28,7 +28,7 @@ const CHUNKS: u64 = 2;
 struct SharedRouter(Arc<Mutex<Router>>);
 
 impl SharedRouter {
-    fn send(&self, port: &mut Port, mail: &mut Mail, out: &mut Outbox, now: Time) {
+    fn send(&self, port: &mut InternalClient, mail: &mut SendQueue, out: &mut Outbox, now: Time) {
         let mut router = self.0.lock().expect("no check goes on after a panic");
         while port.send(mail, Access::Exclusive(&mut router), out, now) != Flow::Done {}
     }
@@ -50,9 +50,9 @@ struct Received {
 pub(super) struct Server {
     router: SharedRouter,
     jetstream: JetStream,
-    jetstream_port: Port,
+    jetstream_port: InternalClient,
     /// The client is a service too, which spares it a connection.
-    client_port: Port,
+    client_port: InternalClient,
     out: Outbox,
     now: Time,
     requests: u64,
@@ -68,7 +68,7 @@ impl Server {
         let mut router = Router::new(options, [0; 32], START).expect("the options are valid");
         let mut out = Outbox::new();
         let [jetstream_port, client_port] =
-            [(); 2].map(|()| Port::open(&mut router, &mut out, START));
+            [(); 2].map(|()| InternalClient::open(&mut router, &mut out, START));
         let router = SharedRouter(Arc::new(Mutex::new(router)));
         let capacity = Capacity { memory: 1 << 32, storage: 1 << 32 };
         let (disk, access) = (Box::new(disk.clone()), Box::new(router.clone()));
@@ -142,8 +142,8 @@ impl Server {
         archive
     }
 
-    fn send(&mut self, write: impl FnOnce(&mut Mail)) {
-        let mut mail = Mail::default();
+    fn send(&mut self, write: impl FnOnce(&mut SendQueue)) {
+        let mut mail = SendQueue::default();
         write(&mut mail);
         self.router.send(&mut self.client_port, &mut mail, &mut self.out, self.now);
         self.run_until_idle();
@@ -162,10 +162,10 @@ impl Server {
                 let mut queue = Outbound::for_service();
                 queue.push(batch, self.out.pool());
                 let Some(notices) = queue.start_write() else { continue };
-                for notice in notices.slices().flat_map(Notices::new) {
+                for notice in notices.slices().flat_map(InboundIter::new) {
                     if is_for_jetstream {
                         self.jetstream.handle_notice(notice);
-                    } else if let Notice::Message { message, .. } = notice {
+                    } else if let Inbound::Message { message, .. } = notice {
                         self.received.push(Received {
                             subject: message.subject.into(),
                             reply: message.reply.map(Vec::from),

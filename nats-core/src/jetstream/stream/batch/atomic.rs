@@ -9,17 +9,16 @@ use alloc::vec::Vec;
 use serde::Serialize;
 
 use super::{MAX_ID, deadline, has_room, receipt};
-use crate::Time;
 use crate::jetstream::api::{ApiError, ApiResult, Topic, require};
 use crate::jetstream::context::Context;
 use crate::jetstream::header;
-use crate::jetstream::store::Stored;
 use crate::jetstream::stream::Stream;
 use crate::jetstream::stream::draft::{ALONE, Ahead, Directives, Draft};
 use crate::jetstream::stream::publish::{Accepted, Arrival};
 use crate::jetstream::stream::vetting::Verdict;
 use crate::protocol::Message;
-use crate::router::AccountId;
+use crate::store::Stored;
+use crate::types::{AccountId, Time};
 
 /// The limits that hold unless the server's settings say otherwise.
 const MAX_MESSAGES: u64 = 1000;

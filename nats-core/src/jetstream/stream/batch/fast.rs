@@ -6,7 +6,6 @@ use alloc::string::String;
 use serde::{Deserialize, Serialize};
 
 use super::{MAX_ID, deadline, has_room, receipt};
-use crate::Time;
 use crate::jetstream::api::{ApiError, ApiResult, require};
 use crate::jetstream::context::Context;
 use crate::jetstream::header;
@@ -15,6 +14,7 @@ use crate::jetstream::stream::draft::Directives;
 use crate::jetstream::stream::publish::Accepted;
 use crate::protocol::{FAST_BATCH_SUFFIX, Message, json};
 use crate::subject::tokens;
+use crate::types::Time;
 
 /// The limits that hold unless the server's settings say otherwise.
 const MAX_PER_STREAM: u64 = 1000;

@@ -14,8 +14,8 @@ use self::atomic::{AtomicBatch, Reason};
 use self::fast::FastBatch;
 pub(super) use self::fast::imported_control;
 use super::Stream;
-use crate::Time;
 use crate::jetstream::context::Context;
+use crate::types::Time;
 
 const MAX_ID: usize = 64;
 

@@ -17,9 +17,10 @@ use super::publish::Rollup;
 use crate::jetstream::api::{ApiError, ApiResult, is_literal_subject, require};
 use crate::jetstream::context::{Context, TimeZones};
 use crate::jetstream::header::{self, Builder};
-use crate::jetstream::store::{Filter, Stored};
 use crate::protocol::Message;
-use crate::{Date, Level, Time, subject};
+use crate::store::{Filter, Stored};
+use crate::subject;
+use crate::types::{Date, Level, Time};
 
 const TARGET: &str = "Nats-Schedule-Target";
 const SOURCE: &str = "Nats-Schedule-Source";

@@ -5,10 +5,10 @@ use core::time::Duration;
 use jiff::tz::TimeZone;
 
 use super::cron::Cron;
-use crate::Date;
 use crate::config::duration;
 use crate::jetstream::api::{ApiError, ApiResult, Timestamp};
 use crate::jetstream::context::TimeZones;
+use crate::types::Date;
 
 const SECOND: u64 = 1_000_000_000;
 

@@ -13,12 +13,12 @@ use serde::{Deserialize, Serialize};
 use super::names::{self, Provenance};
 use super::place::{Place, is_identity};
 use super::wire::Delivery;
-use crate::Level;
 use crate::jetstream::context::Context;
 use crate::jetstream::header;
-use crate::jetstream::store::{ConsumerId, SavedConsumer, StreamId};
 use crate::jetstream::stream::Stream;
 use crate::protocol::json;
+use crate::store::{ConsumerId, SavedConsumer, StreamId};
+use crate::types::Level;
 
 #[derive(Debug)]
 pub(super) struct Bookmark {

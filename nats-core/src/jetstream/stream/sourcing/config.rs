@@ -12,8 +12,8 @@ use crate::jetstream::api::{
     is_literal_subject, require,
 };
 use crate::jetstream::stream::config::{overlap, rule, transform};
-use crate::router::AccountId;
 use crate::subject;
+use crate::types::AccountId;
 
 /// The same faults have one error for a mirror, and another for a source.
 struct Errors {

@@ -27,13 +27,13 @@ use self::wire::Delivery;
 use super::Stream;
 use super::draft::{ALONE, Directives, Draft};
 use super::expiry::Ttl;
-use crate::Time;
 use crate::jetstream::address::Tag;
 use crate::jetstream::agenda::earliest;
 use crate::jetstream::api::{ApiError, ApiResult, SourceInfo, StreamSource, require};
 use crate::jetstream::context::Context;
 use crate::jetstream::header::{self, Builder};
 use crate::protocol::Message;
+use crate::types::Time;
 
 /// A mirror answers for its origin once it has been fewer messages behind than this.
 const CAUGHT_UP: u64 = 10;

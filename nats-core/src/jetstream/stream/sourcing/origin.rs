@@ -14,7 +14,7 @@ use crate::jetstream::context::Context;
 use crate::jetstream::header::{self, Builder};
 use crate::jetstream::stream::Stream;
 use crate::protocol::Message;
-use crate::router::AccountId;
+use crate::types::AccountId;
 
 const SUFFIX_LENGTH: usize = 8;
 

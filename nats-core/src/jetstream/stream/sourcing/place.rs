@@ -12,7 +12,7 @@ use core::mem;
 use serde::{Deserialize, Serialize};
 
 use super::wire::Delivery;
-use crate::Date;
+use crate::types::Date;
 
 /// No server's identity of a stream is longer.
 const MAX_IDENTITY: usize = 64;

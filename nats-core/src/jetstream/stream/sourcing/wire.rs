@@ -4,10 +4,10 @@ use alloc::string::String;
 
 use serde::{Deserialize, Serialize};
 
-use crate::Date;
 use crate::jetstream::api::{AckPolicy, ApiError, ConsumerConfig};
 use crate::jetstream::header;
 use crate::subject::tokens;
+use crate::types::Date;
 
 #[derive(Debug, Serialize)]
 pub(super) struct Request<'a> {

@@ -16,9 +16,8 @@ use crate::jetstream::context::Context;
 use crate::jetstream::header::{self, Builder};
 use crate::jetstream::stream::config::transform;
 use crate::protocol::Message;
-use crate::router::AccountId;
 use crate::subject::Transform;
-use crate::{Level, Time};
+use crate::types::{AccountId, Level, Time};
 
 /// The wait after a fault doubles, from the first to the longest.
 const FIRST_WAIT: Duration = Duration::from_millis(50);

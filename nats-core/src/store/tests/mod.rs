@@ -13,7 +13,7 @@ use model::Model;
 
 use super::sim::{SimDisk, for_each_seed};
 use super::*;
-use crate::{Date, Time};
+use crate::types::{Date, Time};
 
 const ON_DISK: &[Storage] = &[Storage::File, Storage::Compressed];
 

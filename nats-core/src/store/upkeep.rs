@@ -8,7 +8,7 @@ use super::checkpoint::{Occasion, SIZES};
 use super::command::Command;
 use super::stream::Stream;
 use super::{DiskError, FileName, Flush, Store, StoreError};
-use crate::{Date, Level, Time};
+use crate::types::{Date, Level, Time};
 
 /// How often waste is added up, and a failing disk is tried again.
 const REVIEW: Duration = Duration::from_secs(1);

@@ -4,10 +4,9 @@ use alloc::vec::Vec;
 
 use bytes::{Buf, BufMut};
 
-use crate::ConnectionId;
 use crate::output::Outbox;
 use crate::protocol::Message;
-use crate::router::AccountId;
+use crate::types::{AccountId, ConnectionId};
 
 const MESSAGE: u8 = 0;
 const INTEREST: u8 = 1;
@@ -19,7 +18,7 @@ const MESSAGE_HEAD: usize = 1 + 8 + 4 + 12 + 1 + 4 * 4;
 /// Something that a service is told.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum Notice<'a> {
+pub enum Inbound<'a> {
     /// A message matched one of its subscriptions.
     Message {
         /// The tag of the subscription.
@@ -46,20 +45,20 @@ pub enum Notice<'a> {
 
 /// The notices in one slice of a [`Write`](crate::parts::Write) from a service's queue.
 #[derive(Debug, Clone)]
-pub struct Notices<'a>(&'a [u8]);
+pub struct InboundIter<'a>(&'a [u8]);
 
-impl<'a> Notices<'a> {
+impl<'a> InboundIter<'a> {
     /// Reads `slice`. Anything but a slice of a service's queue may make it panic.
     pub fn new(slice: &'a [u8]) -> Self {
         Self(slice)
     }
 }
 
-impl<'a> Iterator for Notices<'a> {
-    type Item = Notice<'a>;
+impl<'a> Iterator for InboundIter<'a> {
+    type Item = Inbound<'a>;
 
     #[inline]
-    fn next(&mut self) -> Option<Notice<'a>> {
+    fn next(&mut self) -> Option<Inbound<'a>> {
         let rest = &mut self.0;
         Some(match *rest.split_off_first()? {
             MESSAGE => {
@@ -70,7 +69,7 @@ impl<'a> Iterator for Notices<'a> {
                 let [subject, reply, headers, payload] =
                     lens.map(|len| rest.split_off(..len).expect("notices are queued whole"));
                 let reply = (!reply.is_empty()).then_some(reply);
-                Notice::Message {
+                Inbound::Message {
                     tag,
                     account,
                     sender,
@@ -78,8 +77,8 @@ impl<'a> Iterator for Notices<'a> {
                     message: Message { subject, reply, headers, payload },
                 }
             }
-            INTEREST => Notice::Interest { tag: rest.get_u64_le(), present: rest.get_u8() != 0 },
-            _ => Notice::Account(AccountId(rest.get_u32_le())),
+            INTEREST => Inbound::Interest { tag: rest.get_u64_le(), present: rest.get_u8() != 0 },
+            _ => Inbound::Account(AccountId(rest.get_u32_le())),
         })
     }
 }

@@ -29,20 +29,20 @@ impl KeyKind {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct PublicKey(pub(super) [u8; 32]);
+pub(crate) struct PublicKey(pub(super) [u8; 32]);
 
 impl PublicKey {
-    pub(super) fn parse(text: &str, kind: KeyKind) -> Option<Self> {
+    pub(crate) fn parse(text: &str, kind: KeyKind) -> Option<Self> {
         decode(text, &[kind as u8]).map(Self)
     }
 
-    pub(super) fn verifies(&self, message: &[u8], signature: &[u8]) -> bool {
+    pub(crate) fn verifies(&self, message: &[u8], signature: &[u8]) -> bool {
         let parsed =
             VerifyingKey::from_bytes(&self.0).ok().zip(Signature::from_slice(signature).ok());
         parsed.is_some_and(|(key, signature)| key.verify_strict(message, &signature).is_ok())
     }
 
-    pub(super) fn encode(&self, kind: KeyKind) -> String {
+    pub(crate) fn encode(&self, kind: KeyKind) -> String {
         let mut raw = alloc::vec![kind as u8];
         raw.extend(self.0);
         raw.extend(CHECKSUM.checksum(&raw).to_le_bytes());
@@ -84,12 +84,12 @@ impl KeyPair {
         &self.public
     }
 
-    pub(super) fn sign(&self, message: &[u8]) -> [u8; 64] {
+    pub(crate) fn sign(&self, message: &[u8]) -> [u8; 64] {
         self.secret.sign(message).to_bytes()
     }
 }
 
-pub(super) fn random<const N: usize>(entropy: &mut impl RngCore) -> [u8; N] {
+pub(crate) fn random<const N: usize>(entropy: &mut impl RngCore) -> [u8; N] {
     let mut bytes = [0; N];
     entropy.fill_bytes(&mut bytes);
     bytes

@@ -15,7 +15,7 @@ use super::segment::{Condition, Segment, SegmentWriter};
 use super::stream::Stream;
 use super::tail::Tail;
 use super::{DiskError, Storage, Store, StreamId};
-use crate::Date;
+use crate::types::Date;
 
 /// The sizes that shape the files.
 pub(super) struct Sizes {

@@ -46,7 +46,7 @@ use serde::{Deserialize, Serialize};
 use stream::Stream;
 use upkeep::{Health, Upkeep};
 
-use crate::{Date, Level};
+use crate::types::{Date, Level};
 
 /// Leaves room to count past the last sequence, and is exact in a signed integer.
 const MAX_SEQ: u64 = i64::MAX as u64;

@@ -13,18 +13,18 @@ const VERSION: &[u8] = b"xkv1";
 const NONCE_LEN: usize = 24;
 
 /// The server's own curve key.
-pub(super) struct CurvePair {
+pub(crate) struct CurvePair {
     secret: SecretKey,
-    pub(super) public: String,
+    pub(crate) public: String,
 }
 
 impl CurvePair {
-    pub(super) fn generate(entropy: &mut impl RngCore) -> Self {
+    pub(crate) fn generate(entropy: &mut impl RngCore) -> Self {
         let secret = SecretKey::from_bytes(random(entropy));
         Self { public: PublicKey(secret.public_key().to_bytes()).encode(KeyKind::Curve), secret }
     }
 
-    pub(super) fn seal(
+    pub(crate) fn seal(
         &self,
         message: &[u8],
         to: PublicKey,
@@ -35,7 +35,7 @@ impl CurvePair {
         [VERSION, &nonce, &sealed.expect("a box takes any message")].concat()
     }
 
-    pub(super) fn open(&self, envelope: &[u8], from: PublicKey) -> Option<Vec<u8>> {
+    pub(crate) fn open(&self, envelope: &[u8], from: PublicKey) -> Option<Vec<u8>> {
         let (nonce, sealed) = envelope.strip_prefix(VERSION)?.split_first_chunk::<NONCE_LEN>()?;
         self.shared_with(from).decrypt(nonce.into(), sealed).ok()
     }

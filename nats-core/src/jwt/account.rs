@@ -12,24 +12,24 @@ use serde::Deserialize;
 
 use super::user::PermissionClaims;
 use super::{Body, Claims, Revocations, Terms, is_allowed_subject, limit};
-use crate::auth::KeyKind;
 use crate::config::{
     Account, AccountJetStream, AccountLimits, Destination, Export, Import, Mapping, ResponseType,
     ShareKind, StatedLimits,
 };
+use crate::jwt::KeyKind;
 use crate::subject;
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
 pub(crate) struct AccountBody {
     pub(crate) imports: Vec<ImportClaim>,
-    pub(in crate::auth) exports: Vec<ExportClaim>,
-    pub(in crate::auth) limits: LimitClaims,
+    pub(crate) exports: Vec<ExportClaim>,
+    pub(crate) limits: LimitClaims,
     signing_keys: Vec<SigningKey>,
     pub(crate) revocations: Revocations,
     default_permissions: PermissionClaims,
     mappings: BTreeMap<String, Vec<DestinationClaim>>,
-    pub(in crate::auth) authorization: CalloutClaims,
+    pub(crate) authorization: CalloutClaims,
     pub(crate) tags: Vec<String>,
     trace: Option<serde::de::IgnoredAny>,
 }
@@ -164,7 +164,7 @@ impl Body for ActivationBody {
 
 impl AccountBody {
     /// `Some` if `key` is one of its signing keys, with that key's scope if it has one.
-    pub(in crate::auth) fn scope_of(&self, wanted: &str) -> Option<Option<&Terms>> {
+    pub(crate) fn scope_of(&self, wanted: &str) -> Option<Option<&Terms>> {
         self.signing_keys.iter().find_map(|signer| match signer {
             SigningKey::Plain(key) => (key == wanted).then_some(None),
             SigningKey::Scoped { key, template, .. } => {
@@ -187,7 +187,7 @@ impl AccountBody {
     }
 
     /// Why each mapping, export and import that a JWT may hold, but that cannot work, is left out.
-    pub(in crate::auth) fn unusable_entries(&self) -> impl Iterator<Item = String> {
+    pub(crate) fn unusable_entries(&self) -> impl Iterator<Item = String> {
         let imports = self.imports.iter().map(|claim| claim.to_import().check());
         let exports = self.to_exports().map(|export| export.check());
         let mappings = self.to_mappings().map(|mapping| mapping.check());
@@ -195,7 +195,7 @@ impl AccountBody {
     }
 
     /// What it asks for that this server does not do.
-    pub(in crate::auth) fn unsupported(&self) -> impl Iterator<Item = &'static str> {
+    pub(crate) fn unsupported(&self) -> impl Iterator<Item = &'static str> {
         let latency = self.exports.iter().any(|export| export.service_latency.is_some());
         [latency.then_some("service_latency"), self.trace.map(|_| "trace")].into_iter().flatten()
     }
@@ -203,7 +203,7 @@ impl AccountBody {
 
 impl Claims<AccountBody> {
     /// The account, without its imports, since those depend on other accounts.
-    pub(in crate::auth) fn to_account(&self) -> Account {
+    pub(crate) fn to_account(&self) -> Account {
         let AccountBody { limits, default_permissions, .. } = &self.nats;
         Account {
             default_permissions: default_permissions.to_permissions(),
@@ -226,7 +226,7 @@ impl Claims<AccountBody> {
     }
 
     /// Checks what the signature cannot: that the content makes sense, and keeps its own limits.
-    pub(in crate::auth) fn check(&self) -> Result<(), String> {
+    pub(crate) fn check(&self) -> Result<(), String> {
         let AccountBody { limits, imports, exports, authorization, .. } = &self.nats;
         let exceeds = |count, max| limit::<usize>(max).is_some_and(|max| count > max);
         let has_wildcard = exports.iter().any(|it| subject::has_wildcard(it.subject.as_bytes()));
@@ -331,7 +331,7 @@ impl DestinationClaim {
 impl ExportClaim {
     /// Whether `importer` may use this export, given any activation that it needs. An export that
     /// cannot work allows nothing.
-    pub(in crate::auth) fn is_open_to(&self, importer: &str, import: &Import) -> bool {
+    pub(crate) fn is_open_to(&self, importer: &str, import: &Import) -> bool {
         let export = self.to_export();
         export.check().is_ok() && export.is_open_to(importer, import)
     }

@@ -18,7 +18,7 @@ use super::segment::Condition;
 use super::stream::Stream;
 use super::upkeep::Upkeep;
 use super::{DiskError, FileName, Filter, Storage, Store, StoreError, StreamId, stream_mut};
-use crate::Date;
+use crate::types::Date;
 
 /// Messages that damage has taken from a stream.
 #[derive(Debug, Clone, PartialEq, Eq)]

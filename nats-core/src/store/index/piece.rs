@@ -9,7 +9,7 @@ use serde_bytes::Bytes;
 
 use super::page::Page;
 use super::{Index, SubjectState};
-use crate::Date;
+use crate::types::Date;
 
 const PAGES: usize = 64;
 const SUBJECTS: usize = 8192;

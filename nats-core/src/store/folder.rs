@@ -8,7 +8,7 @@ use alloc::{format, vec};
 use super::disk::FileKind;
 use super::frame::Salt;
 use super::{Disk, DiskError, FileName};
-use crate::Level;
+use crate::types::Level;
 
 /// How much of a long file is read or written at a time.
 const CHUNK: usize = 256 << 10;

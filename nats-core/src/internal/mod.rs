@@ -1,31 +1,32 @@
 //! How a machine inside the server, such as JetStream, meets the router.
 //!
-//! A service is a hidden connection that spans all accounts. It reads [`Notice`]s from its
-//! [`Outbound`](crate::parts::Outbound) queue, writes what it wants done into [`Mail`], and sends
-//! that through its [`Port`]. It never holds the router, so it may take as long as a disk does.
+//! A service is a hidden connection that spans all accounts. It reads [`Inbound`]s from its
+//! [`Outbound`](crate::parts::Outbound) queue, writes what it wants done into [`SendQueue`], and sends
+//! that through its [`InternalClient`]. It never holds the router, so it may take as long as a disk does.
 
-mod mail;
-mod notice;
+mod inbound;
+mod send_queue;
 
-pub use mail::Mail;
-pub use notice::{Notice, Notices};
-pub(crate) use notice::{encode_account, encode_interest, encode_message, wake};
+pub use inbound::{Inbound, InboundIter};
+pub(crate) use inbound::{encode_account, encode_interest, encode_message, wake};
+pub use send_queue::SendQueue;
 
-pub(crate) use self::mail::{Change, Item, Wanted};
+pub(crate) use self::send_queue::{Change, Item, Wanted};
 use crate::connection::{Access, Flow};
 use crate::output::Outbox;
 use crate::router::{Matches, Publisher, Router, Sender};
-use crate::{ConnectionId, Time, subject};
+use crate::subject;
+use crate::types::{ConnectionId, Time};
 
 /// A service's place in the router. It stays for as long as the router does.
 #[derive(Debug)]
-pub struct Port {
+pub struct InternalClient {
     id: ConnectionId,
     rng: fastrand::Rng,
 }
 
-impl Port {
-    /// Adds a service. Its first notices are one [`Notice::Account`] for each account.
+impl InternalClient {
+    /// Adds a service. Its first notices are one [`Inbound::Account`] for each account.
     pub fn open(router: &mut Router, out: &mut Outbox, now: Time) -> Self {
         Self { id: router.register_service(out, now), rng: router.fork_rng() }
     }
@@ -38,7 +39,7 @@ impl Port {
     /// Carries out `mail` in order, and leaves it empty once the result is [`Flow::Done`].
     pub fn send(
         &mut self,
-        mail: &mut Mail,
+        mail: &mut SendQueue,
         mut access: Access<'_>,
         out: &mut Outbox,
         now: Time,
@@ -61,7 +62,7 @@ impl Port {
 
     fn publish_run(
         &mut self,
-        mail: &mut Mail,
+        mail: &mut SendQueue,
         access: &Access<'_>,
         out: &mut Outbox,
         now: Time,

@@ -2,11 +2,11 @@ use alloc::boxed::Box;
 use alloc::vec::Vec;
 
 use crate::protocol::Message;
-use crate::router::AccountId;
+use crate::types::AccountId;
 
 /// What a service wants done, in order. Filling it again allocates nothing.
 #[derive(Debug, Default)]
-pub struct Mail {
+pub struct SendQueue {
     entries: Vec<Entry>,
     bytes: Vec<u8>,
     /// How many entries are carried out.
@@ -57,7 +57,7 @@ pub(crate) enum Wanted {
     },
 }
 
-impl Mail {
+impl SendQueue {
     /// Mail whose messages the service's own subscriptions do not get, as they otherwise do.
     pub(crate) fn without_echo() -> Self {
         Self { skips_sender: true, ..Self::default() }
@@ -100,7 +100,7 @@ impl Mail {
         self.push(Verb::Unsubscribe(tag), AccountId::GLOBAL, [b""; 5]);
     }
 
-    /// Asks for a [`Notice::Interest`](super::Notice::Interest) now, and whenever it changes.
+    /// Asks for a [`Inbound::Interest`](super::Notice::Interest) now, and whenever it changes.
     pub fn watch(&mut self, account: AccountId, subject: &[u8], tag: u64) {
         self.push(Verb::Watch(tag), account, [subject, b"", b"", b"", b""]);
     }

@@ -20,7 +20,7 @@ pub(crate) use subjects::SubjectState;
 use subjects::Subjects;
 
 use super::Filter;
-use crate::Date;
+use crate::types::Date;
 
 /// How many rows a search reads before it looks at subjects at all.
 const NEARBY: usize = 8;

@@ -9,10 +9,10 @@ use ipnet::IpNet;
 use serde::Deserialize;
 
 use super::{Body, Claims, is_allowed_subject, limit, unix_seconds};
-use crate::Date;
-use crate::auth::KeyKind;
 use crate::config::{ConnectionType, Permissions, Responses, Rules};
+use crate::jwt::KeyKind;
 use crate::subject::is_well_formed;
+use crate::types::Date;
 
 const DAY: i64 = 24 * 60 * 60;
 

@@ -2,7 +2,7 @@
 
 use alloc::vec::Vec;
 
-use crate::Date;
+use crate::types::Date;
 
 /// A message of a stream.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

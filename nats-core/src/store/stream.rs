@@ -10,7 +10,7 @@ use super::index::{Entry, Index};
 use super::segment::{Condition, Segment};
 use super::tail::Tail;
 use super::{ConsumerId, FileName, Filter, SavedConsumer, Storage};
-use crate::Date;
+use crate::types::Date;
 
 #[derive(Debug)]
 pub(super) struct Stream {

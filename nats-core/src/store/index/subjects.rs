@@ -9,7 +9,7 @@ use hashbrown::HashTable;
 use serde::{Deserialize, Serialize};
 
 use super::order::Order;
-use crate::jetstream::store::Filter;
+use crate::store::Filter;
 
 /// How many subjects are looked at to tell whether a filter is narrow.
 const SAMPLE: usize = 32;

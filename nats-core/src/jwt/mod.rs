@@ -1,7 +1,9 @@
 //! NATS's JWTs: claims about one NKey, signed by another.
 
 mod account;
+pub(crate) mod nkey;
 mod user;
+pub(crate) mod xkey;
 
 use alloc::collections::BTreeMap;
 use alloc::format;
@@ -15,11 +17,12 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 pub(crate) use self::account::AccountBody;
-pub(super) use self::account::ActivationBody;
+pub(crate) use self::account::ActivationBody;
+use self::nkey::PublicKey;
+pub(crate) use self::nkey::{KeyKind, KeyPair};
 pub(crate) use self::user::{Terms, UserBody};
-use super::nkey::{KeyKind, KeyPair, PublicKey};
-use crate::Date;
 use crate::protocol::json::{self, is_default};
+use crate::types::Date;
 
 const MAX_LEN: usize = 1 << 20;
 
@@ -137,7 +140,7 @@ impl<T> Claims<T> {
     }
 
     /// The next time at which it comes into force, or expires.
-    pub(super) fn next_change(&self, now: Date) -> Option<Date> {
+    pub(crate) fn next_change(&self, now: Date) -> Option<Date> {
         [self.not_before, self.expires]
             .into_iter()
             .filter_map(moment)
@@ -149,13 +152,13 @@ impl<T> Claims<T> {
         self.expiry().is_some_and(|expiry| expiry <= now)
     }
 
-    pub(super) fn is_in_force(&self, now: Date) -> bool {
+    pub(crate) fn is_in_force(&self, now: Date) -> bool {
         self.not_before <= unix_seconds(now) && !self.has_expired(now)
     }
 }
 
 impl<T: Serialize> Claims<T> {
-    pub(super) fn encode(&self, key: &KeyPair) -> String {
+    pub(crate) fn encode(&self, key: &KeyPair) -> String {
         let header = Header { typ: "JWT".into(), alg: "ed25519-nkey".into() };
         let [header, payload] =
             [json::to_vec(&header), json::to_vec(self)].map(|json| BASE64URL_NOPAD.encode(&json));
@@ -173,7 +176,7 @@ fn moment(seconds: i64) -> Option<Date> {
     (seconds > 0).then(|| Date::UNIX_EPOCH + Duration::from_secs(seconds as u64))
 }
 
-pub(super) fn unix_seconds(time: Date) -> i64 {
+pub(crate) fn unix_seconds(time: Date) -> i64 {
     (time - Date::UNIX_EPOCH).as_secs() as i64
 }
 
@@ -233,7 +236,7 @@ impl Revocations {
         self.0.iter().filter_map(|(key, &until)| Some((key.clone(), moment(until)?))).collect()
     }
 
-    pub(super) fn covers<T>(&self, claims: &Claims<T>) -> bool {
+    pub(crate) fn covers<T>(&self, claims: &Claims<T>) -> bool {
         let times = [&claims.subject, "*"].map(|key| self.0.get(key));
         times.into_iter().flatten().any(|&until| claims.issued_at <= until)
     }
