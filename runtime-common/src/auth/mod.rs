@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 
 use self::directory::Directory;
 use crate::StartError;
-use crate::link::InboundIter;
+use crate::link::Notices;
 use crate::service::Mailbox;
 use crate::shared::Shared;
 
@@ -126,7 +126,7 @@ impl Driver {
         let busy = self.shared.write(|state, out, now| {
             let busy = self.service.step(&mut state.router, out, now);
             while let Some(id) = self.service.poll_woken() {
-                state.links.get(id).notify(InboundIter::JUDGED);
+                state.links.get(id).notify(Notices::JUDGED);
             }
             busy
         });
