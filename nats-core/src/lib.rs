@@ -32,6 +32,7 @@ mod auth;
 mod cluster;
 pub mod config;
 mod connection;
+mod events;
 mod internal;
 #[cfg(feature = "jetstream")]
 mod jetstream;
@@ -43,6 +44,7 @@ pub mod parts;
 pub mod protocol;
 mod router;
 mod server;
+mod state;
 #[cfg(feature = "jetstream")]
 mod store;
 pub mod subject;

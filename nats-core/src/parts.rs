@@ -3,7 +3,7 @@
 //! **This is no API.** Anything here may change in any release, which is why the crates of natsd
 //! require each other's exact version.
 //!
-//! The driver shares one [`Router`] behind a read-write lock. For each socket it keeps a
+//! The driver shares one [`ServerState`] behind a read-write lock. For each socket it keeps a
 //! [`Connection`], which only that socket's task touches, and an [`Outbound`] queue, which any
 //! publisher may fill. Each thread has one [`Outbox`], through which every call yields its output.
 //!
@@ -12,22 +12,23 @@
 //! [`Outbox::poll_batch`]. Sockets are written afterwards, so that no system call holds up a `SUB`.
 
 pub use crate::auth::{AuthService, BadgeError};
-pub use crate::cluster::{Dial, LinkKind, LinkingStep};
+pub use crate::cluster::{ClusterActions, Dial};
 pub use crate::config::origin::check_origin;
 pub use crate::config::reload::Reload;
-pub use crate::connection::{Access, Connection, Flow};
+pub use crate::connection::Connection;
 pub use crate::internal::{Inbound, InboundIter, InternalClient, SendQueue};
 #[cfg(feature = "jetstream")]
 pub use crate::jetstream::{Capacity, JetStream, OpenError, RouterAccess};
 pub use crate::monitor::{Expiries, Metric, MetricKind, Query, QueryError, Report, Survey, Vitals};
 pub use crate::output::{
-    Batch, BufferPool, Culprits, MAX_PAUSE, Outbound, Outbox, Unsent, Write, WriteOutcome,
+    Batch, BufferPool, Culprits, MAX_PAUSE, Outbound, Outbox, Signals, Unsent, Write, WriteOutcome,
 };
-pub use crate::router::{LameDuck, Router, index_of};
+pub use crate::router::{Access, Flow, LameDuck, Router};
+pub use crate::state::ServerState;
 #[cfg(feature = "jetstream")]
 pub use crate::store::{Disk, DiskError, FileName};
 pub use crate::system::{Reply, System, SystemJob, SystemRequest};
 pub use crate::transport::{
     Certificate, Cookies, NameAttribute, PinList, TlsSession, Transport, TransportKind,
 };
-pub use crate::types::AccountId;
+pub use crate::types::{AccountId, LinkKind, index_of};

@@ -4,15 +4,16 @@ use core::net::SocketAddr;
 use core::num::NonZeroUsize;
 use core::time::Duration;
 
+use crate::auth::{AuthService, Job, JobId, Outcome};
+use crate::config::reload::Reload;
 use crate::config::{ConfigError, Options};
-use crate::parts::{
-    Access, AuthService, Connection, Flow, InboundIter, InternalClient, MAX_PAUSE, Outbound,
-    Outbox, Reload, Router, WriteOutcome,
-};
+use crate::connection::Connection;
+use crate::internal::{InboundIter, InternalClient};
+use crate::output::{MAX_PAUSE, Outbound, Outbox, WriteOutcome};
 use crate::protocol::Info;
-use crate::router::ConnectionReport;
+use crate::router::{Access, ConnectionReport, Flow, Stats};
+use crate::state::ServerState;
 use crate::types::{CloseReason, ConnectionId, Event, Time};
-use crate::{Job, JobId, Outcome, Stats};
 
 /// How long a client that can no longer be written to may be silent before it is given up.
 const LINGER: Duration = Duration::from_secs(2);
@@ -36,16 +37,24 @@ const LINGER: Duration = Duration::from_secs(2);
 /// Calls that name a connection which is gone do nothing.
 #[derive(Debug)]
 pub struct Server {
-    router: Router,
+    state: ServerState,
     out: Outbox,
     clients: BTreeMap<ConnectionId, Client>,
     ready: BTreeSet<ConnectionId>,
+    /// The clients whose queues have signals.
+    signalled: BTreeSet<ConnectionId>,
     auth: AuthService,
     auth_port: InternalClient,
     auth_notices: Outbound,
     /// The options as they were given, before the router filled any in.
     given: Options,
 }
+
+// Programs move a server between threads, and share it behind a lock.
+const _: () = {
+    const fn is_send_and_sync<T: Send + Sync>() {}
+    is_send_and_sync::<Server>();
+};
 
 #[derive(Debug)]
 struct Client {
@@ -67,17 +76,18 @@ impl Server {
     /// tests that must be random and secret.
     pub fn new(options: Options, seed: [u8; 32], now: Time) -> Result<Self, ConfigError> {
         options.check_needs_no_io()?;
-        let (mut router, mut out) = (Router::new(options.clone(), seed, now)?, Outbox::new());
-        let auth_port = InternalClient::open(&mut router, &mut out, now);
+        let (mut state, mut out) = (ServerState::new(options.clone(), seed, now)?, Outbox::new());
+        let auth_port = InternalClient::open(&mut state.router, &mut out, now);
         let mut server = Self {
-            auth: AuthService::new(&mut router, auth_port.id(), NonZeroUsize::MIN, &mut out, now),
+            auth: state.start_auth(auth_port.id(), NonZeroUsize::MIN, &mut out, now),
             auth_port,
-            auth_notices: Outbound::for_service(),
+            auth_notices: Outbound::for_internal_client(),
             given: options,
-            router,
+            state,
             out,
             clients: BTreeMap::new(),
             ready: BTreeSet::new(),
+            signalled: BTreeSet::new(),
         };
         server.run_auth(now);
         Ok(server)
@@ -85,29 +95,29 @@ impl Server {
 
     /// What the server tells its clients in INFO.
     pub fn info(&self) -> Info {
-        self.router.info()
+        self.state.info()
     }
 
     /// The server's counters.
     pub fn stats(&self) -> Stats {
-        self.router.stats()
+        self.state.router.stats()
     }
 
     /// The open connections, in no particular order.
     pub fn connections(&self) -> Vec<ConnectionReport> {
-        self.router.connections()
+        self.state.router.connections()
     }
 
     /// The most recently closed connections with their reasons, oldest first.
     pub fn closed_connections(&self) -> Vec<ConnectionReport> {
-        self.router.closed_connections()
+        self.state.router.closed_connections()
     }
 
     /// Adds a client that connected from `address`.
     pub fn accept(&mut self, address: Option<SocketAddr>, now: Time) -> ConnectionId {
-        let connection = Connection::accept(&mut self.router, address, &mut self.out, now);
+        let connection = Connection::accept(&mut self.state, address, &mut self.out, now);
         let id = connection.id();
-        let outbound = Outbound::new(self.router.options());
+        let outbound = Outbound::new(self.state.router.options());
         self.clients
             .insert(id, Client { connection: Some(connection), outbound, lingers_until: None });
         self.hand_over(now);
@@ -120,7 +130,7 @@ impl Server {
             *until = now + LINGER;
         }
         self.feed(id, input, now);
-        if self.auth_notices.wants_write() {
+        if self.auth_has_input() {
             self.run_auth(now);
         }
     }
@@ -138,7 +148,8 @@ impl Server {
 
     fn run_auth(&mut self, now: Time) {
         let mut busy = true;
-        while busy || self.auth_notices.wants_write() {
+        while busy || self.auth_has_input() {
+            self.auth_notices.take_signals();
             if let Some(mut write) = self.auth_notices.start_write() {
                 write
                     .slices()
@@ -147,16 +158,33 @@ impl Server {
                 write.advance(write.slices().map(<[u8]>::len).sum(), self.out.pool());
                 self.auth_notices.finish_write(write, WriteOutcome::Flushed, now);
             }
-            busy = self.auth.step(&mut self.router, &mut self.out, now);
+            busy = self.state.step_auth(&mut self.auth, &mut self.out, now);
             loop {
-                let access = Access::Exclusive(&mut self.router);
+                let access = Access::Exclusive(&mut self.state.router);
                 let flow = self.auth_port.send(self.auth.mail(), access, &mut self.out, now);
                 self.hand_over(now);
                 if flow == Flow::Done {
                     break;
                 }
             }
-            while let Some(id) = self.auth.poll_woken() {
+            self.deliver_signals(now);
+        }
+    }
+
+    fn auth_has_input(&self) -> bool {
+        self.auth_notices.wants_write() || self.auth_notices.has_signals()
+    }
+
+    fn deliver_signals(&mut self, now: Time) {
+        while let Some(id) = self.signalled.pop_first() {
+            let Some(Client { connection: Some(connection), outbound, .. }) =
+                self.clients.get_mut(&id)
+            else {
+                continue;
+            };
+            connection.handle_signals(outbound.take_signals(), &mut self.state, &mut self.out, now);
+            self.hand_over(now);
+            if !self.wants_input(id) {
                 self.feed(id, &[], now);
             }
         }
@@ -164,7 +192,7 @@ impl Server {
 
     fn feed(&mut self, id: ConnectionId, mut input: &[u8], now: Time) {
         while let Some(Client { connection: Some(connection), .. }) = self.clients.get_mut(&id) {
-            let access = Access::Exclusive(&mut self.router);
+            let access = Access::Exclusive(&mut self.state);
             let flow = connection.handle_input(&mut input, access, &mut self.out, now);
             self.hand_over(now);
             if flow == Flow::Done {
@@ -193,9 +221,8 @@ impl Server {
     pub fn poll_timeout(&self) -> Option<Time> {
         let deadlines =
             self.clients.values().flat_map(|Client { connection, outbound, lingers_until }| {
-                let own = connection
-                    .as_ref()
-                    .and_then(|connection| connection.poll_timeout(&self.router));
+                let own =
+                    connection.as_ref().and_then(|connection| connection.poll_timeout(&self.state));
                 [own, outbound.poll_timeout(), *lingers_until]
             });
         deadlines.flatten().chain(self.auth.poll_timeout()).min()
@@ -218,7 +245,7 @@ impl Server {
                 self.ready.insert(id);
             }
             if let Some(connection) = connection {
-                connection.handle_timeout(&self.router, &mut self.out, now);
+                connection.handle_timeout(&self.state, &mut self.out, now);
             }
             self.hand_over(now);
             if !self.wants_input(id) {
@@ -231,14 +258,11 @@ impl Server {
     /// Puts `options` in force, for open connections too. After an error nothing has changed.
     pub fn reload(&mut self, options: &Options, now: Time) -> Result<(), ConfigError> {
         options.check_needs_no_io()?;
-        let plan = Reload::plan(self.router.options(), &self.given, options)?;
-        self.router.reload(plan, &mut self.out, now)?;
+        let plan = Reload::plan(self.state.router.options(), &self.given, options)?;
+        self.state.reload(plan, &mut self.out, now)?;
         self.given.clone_from(options);
-        for Client { connection, outbound, .. } in self.clients.values_mut() {
-            outbound.set_limits(self.router.options());
-            if let Some(connection) = connection {
-                connection.handle_reload(&mut self.router, &mut self.out, now);
-            }
+        for client in self.clients.values_mut() {
+            client.outbound.set_limits(self.state.router.options());
         }
         self.hand_over(now);
         self.run_auth(now);
@@ -249,14 +273,14 @@ impl Server {
     ///
     /// JWTs and the times in reports follow the date. Deadlines, such as those of PINGs, do not.
     pub fn set_date(&mut self, date: Time, now: Time) {
-        self.router.set_date(date, &mut self.out, now);
+        self.state.set_date(date, &mut self.out, now);
         self.hand_over(now);
         self.run_auth(now);
     }
 
     /// Closes every connection once its output is written, and refuses new ones.
     pub fn shutdown(&mut self, now: Time) {
-        self.router.shutdown(&mut self.out, now);
+        self.state.shutdown(&mut self.out, now);
         self.hand_over(now);
     }
 
@@ -339,6 +363,14 @@ impl Server {
                 self.reap(id, now);
             }
         }
+        while let Some((id, signals)) = self.out.poll_signals() {
+            if id == self.auth_port.id() {
+                self.auth_notices.signal(signals);
+            } else if let Some(client) = self.clients.get_mut(&id) {
+                client.outbound.signal(signals);
+                self.signalled.insert(id);
+            }
+        }
     }
 
     /// Takes a closing connection out of the router, and forgets it once nothing is left to write.
@@ -351,9 +383,14 @@ impl Server {
             && let Some(connection) = connection.take()
         {
             if let Some(unsent) = outbound.take_unsent() {
-                connection.log_cut_off(&self.router, reason, &unsent.culprits(), &mut self.out);
+                connection.log_cut_off(
+                    &self.state.router,
+                    reason,
+                    &unsent.culprits(),
+                    &mut self.out,
+                );
             }
-            connection.close(&mut self.router, reason, &mut self.out, now);
+            connection.close(&mut self.state, reason, &mut self.out, now);
         }
         if outbound.is_finished() {
             self.clients.remove(&id);

@@ -4,17 +4,17 @@ use std::iter;
 
 use nats_core::Time;
 use nats_core::config::Options;
-use nats_core::parts::{Access, Connection, Flow, Outbox, Router};
+use nats_core::parts::{Access, Connection, Flow, Outbox, ServerState};
 
 /// Were the PONG queued first, another thread could write it before the messages are queued.
 #[test]
 fn a_pong_is_handed_over_after_the_messages_that_it_vouches_for() {
     let (now, mut out) = (Time::UNIX_EPOCH, Outbox::new());
-    let mut router = Router::new(Options::default(), [7; 32], now).unwrap();
-    let mut connections = [(); 3].map(|()| Connection::accept(&mut router, None, &mut out, now));
+    let mut state = ServerState::new(Options::default(), [7; 32], now).unwrap();
+    let mut connections = [(); 3].map(|()| Connection::accept(&mut state, None, &mut out, now));
     let [first, second, publisher] = connections.each_ref().map(Connection::id);
     let mut destinations = |from: usize, input: &str| {
-        let access = Access::Exclusive(&mut router);
+        let access = Access::Exclusive(&mut state);
         let flow = connections[from].handle_input(&mut input.as_bytes(), access, &mut out, now);
         assert_eq!(flow, Flow::Done);
         iter::from_fn(|| out.poll_batch()).map(|batch| batch.destination()).collect::<Vec<_>>()

@@ -6,7 +6,6 @@ use std::time::{Duration, SystemTime};
 use nats_core::Time;
 
 use crate::Runtime;
-use crate::link::Notices;
 use crate::shared::Shared;
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
@@ -37,12 +36,10 @@ pub(crate) fn follow(shared: &Shared) {
     if date == shared.start_date() || after - before > TOLERANCE {
         return;
     }
-    let expected = shared.state.read().router.expected_date(after);
+    let expected = shared.state.read().server.router.expected_date(after);
     if (date - expected).max(expected - date) > TOLERANCE + (after - before) {
         shared.write(|state, out, _| {
-            for id in state.router.set_date(date, out, after) {
-                state.links.get(id).notify(Notices::JUDGED);
-            }
+            state.server.set_date(date, out, after);
         });
     }
 }

@@ -1,22 +1,17 @@
 //! Drives the core's lame duck schedule.
 
 use futures_lite::future;
-use nats_core::parts::LameDuck;
 
-use crate::link::Notices;
 use crate::shared::Shared;
 
 /// Stops listening for clients, and lets go of those there are. It ends early at a shutdown.
 pub(crate) async fn dismiss_clients(shared: &Shared) {
     shared.tasks.stop_admitting();
-    let mut schedule = shared.write(|state, out, now| {
-        state.links.iter().for_each(|link| link.notify(Notices::INFO_CHANGED));
-        LameDuck::begin(&mut state.router, out, now)
-    });
+    let mut schedule = shared.write(|state, out, now| state.server.enter_lame_duck(out, now));
     let closing = async {
         while let Some(due) = schedule.poll_timeout() {
             shared.sleep_until(due).await;
-            shared.read(|state, out, now| schedule.handle_timeout(&state.router, out, now));
+            shared.read(|state, out, now| schedule.handle_timeout(&state.server.router, out, now));
         }
     };
     future::or(shared.tasks.stopping(), closing).await;

@@ -11,13 +11,15 @@ mod auth;
 mod cluster;
 mod config_file;
 mod connection;
+mod connection_handle;
 mod date;
 mod features;
 mod file_system;
+mod internal;
 #[cfg_attr(not(feature = "jetstream"), path = "jetstream/absent.rs")]
 mod jetstream;
 mod lame_duck;
-mod link;
+
 mod memory;
 #[cfg_attr(not(feature = "monitoring"), path = "monitor/absent.rs")]
 mod monitor;
@@ -25,7 +27,7 @@ mod reload;
 mod run_error;
 pub mod runtime;
 mod server;
-mod service;
+
 mod shared;
 mod start_error;
 mod system;

@@ -10,7 +10,6 @@ use nats_core::parts::Reload;
 use parking_lot::Mutex;
 
 use crate::StartError;
-use crate::link::Notices;
 use crate::shared::Shared;
 
 /// Why a reload was refused. The server keeps all of its old settings.
@@ -61,16 +60,15 @@ impl Shared {
     fn try_reload(self: &Arc<Self>, options: Options) -> Result<(), StartError> {
         crate::features::check_features(&options)?;
         let mut reloader = self.reloader.0.lock();
-        let running = self.state.read().router.options().clone();
+        let running = self.state.read().server.router.options().clone();
         let plan = Reload::plan(&running, &reloader.given, &options)?;
         let prepared = reloader.parts.iter().map(|prepare| prepare(self, plan.options()));
         let commits = prepared.collect::<Result<Vec<_>, _>>()?;
 
         self.write(|state, out, now| {
-            state.router.reload(plan, out, now)?;
+            state.server.reload(plan, out, now)?;
             for link in state.links.iter() {
-                link.update(|outbound| outbound.set_limits(state.router.options()));
-                link.notify(Notices::RELOADED);
+                link.update(|outbound| outbound.set_limits(state.server.router.options()));
             }
             Ok::<_, StartError>(())
         })?;

@@ -127,22 +127,22 @@ impl Server {
 
     /// What the server tells its clients in INFO.
     pub fn info(&self) -> Info {
-        self.shared.state.read().router.info()
+        self.shared.state.read().server.info()
     }
 
     /// The server's counters.
     pub fn stats(&self) -> Stats {
-        self.shared.state.read().router.stats()
+        self.shared.state.read().server.router.stats()
     }
 
     /// The open connections, in no particular order.
     pub fn connections(&self) -> Vec<ConnectionReport> {
-        self.shared.state.read().router.connections()
+        self.shared.state.read().server.router.connections()
     }
 
     /// The most recently closed connections with their reasons, oldest first.
     pub fn closed_connections(&self) -> Vec<ConnectionReport> {
-        self.shared.state.read().router.closed_connections()
+        self.shared.state.read().server.router.closed_connections()
     }
 
     /// The options as they were given, at start or to the last [`reload`](Self::reload).
@@ -177,7 +177,7 @@ impl Server {
 
     /// Stops listening, writes what is queued for each client, and closes the connections.
     pub async fn shutdown(&self) {
-        self.shared.jetstream.say_goodbye().await;
+        self.shared.jetstream.announce_shutdown().await;
         self.shared.stop();
         self.shared.tasks.finished().await;
     }
@@ -203,7 +203,7 @@ fn local_url(scheme: &str, mut address: SocketAddr) -> String {
 
 /// Logs who the server is, and what in its options it advises against.
 fn introduce(shared: &Shared) {
-    let info = shared.state.read().router.info();
+    let info = shared.state.read().server.info();
     log::info!(target: "natsd", "  Name:     {}", info.server_name);
     log::info!(target: "natsd", "  ID:       {}", info.server_id);
     for caution in shared.with_options(cautions) {

@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 use futures_lite::{FutureExt, future};
 use nats_core::Time;
 use nats_core::config::Options;
-use nats_core::parts::{Outbox, Router};
+use nats_core::parts::{Outbox, ServerState};
 use parking_lot::RwLock;
 
-use crate::link::Links;
+use crate::connection_handle::Links;
 use crate::reload::Reloader;
 use crate::runtime::{BoxFuture, Runtime};
 use crate::system::ReloadHandler;
@@ -38,7 +38,7 @@ pub(crate) struct Shared {
 
 /// The router, and beside it the way to each of its connections.
 pub(crate) struct State {
-    pub(crate) router: Router,
+    pub(crate) server: ServerState,
     pub(crate) links: Links,
 }
 
@@ -46,7 +46,8 @@ impl Shared {
     pub(crate) fn new(runtime: Box<dyn Runtime>, options: Options) -> Result<Self, StartError> {
         let epoch = (runtime.now(), crate::date::read(&*runtime));
         let seed = runtime.seed().map_err(StartError::Entropy)?;
-        let state = State { router: Router::new(options, seed, epoch.1)?, links: Links::default() };
+        let state =
+            State { server: ServerState::new(options, seed, epoch.1)?, links: Links::default() };
         Ok(Self {
             runtime,
             state: RwLock::new(state),
@@ -67,7 +68,7 @@ impl Shared {
 
     /// The date that the system's clock shows, as of the last check.
     pub(crate) fn date(&self) -> Time {
-        self.state.read().router.expected_date(self.now())
+        self.state.read().server.router.expected_date(self.now())
     }
 
     /// The monotonic time, which began as the date of the start.
@@ -134,22 +135,22 @@ impl Shared {
         &self,
         job: impl FnOnce() -> T + Send + 'static,
     ) -> T {
-        let slot = Arc::new((parking_lot::Mutex::new(None), event_listener::Event::new()));
-        let (done, job_slot) = (slot.1.listen(), slot.clone());
+        let (sender, receiver) = async_channel::bounded(1);
         self.runtime.spawn_blocking(Box::new(move || {
-            let result = catch_unwind(AssertUnwindSafe(job));
-            *job_slot.0.lock() = Some(result);
-            job_slot.1.notify(1);
+            // Sending fails only if the waiting task was cancelled.
+            let _ = sender.try_send(catch_unwind(AssertUnwindSafe(job)));
         }));
-        done.await;
-        let result = slot.0.lock().take().expect("the job has ended");
-        result.unwrap_or_else(|panic| resume_unwind(panic))
+        match receiver.recv().await {
+            Ok(result) => result.unwrap_or_else(|panic| resume_unwind(panic)),
+            // An executor that shuts down drops the jobs that it has not started, and then this task.
+            Err(_) => future::pending().await,
+        }
     }
 
     /// Tells every task to end, and closes the connections.
     pub(crate) fn stop(&self) {
         self.tasks.stop();
-        self.write(|state, out, now| state.router.shutdown(out, now));
+        self.write(|state, out, now| state.server.shutdown(out, now));
     }
 
     /// Stops the server for good. Going on could serve from a state that is half changed.
@@ -162,7 +163,7 @@ impl Shared {
 
     /// Looks at the options in force.
     pub(crate) fn with_options<T>(&self, look: impl FnOnce(&Options) -> T) -> T {
-        look(self.state.read().router.options())
+        look(self.state.read().server.router.options())
     }
 
     /// Calls the core with the router shared, and sends what it yields.

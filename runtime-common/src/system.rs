@@ -1,12 +1,11 @@
 //! Drives the service that answers `$SYS` requests.
 
-use std::future::{pending, poll_fn};
 use std::sync::Arc;
 
 use futures_lite::future;
 use nats_core::parts::{Query, SendQueue, System, SystemJob, SystemRequest, Vitals};
 
-use crate::service::Mailbox;
+use crate::internal::InternalHandle;
 use crate::shared::Shared;
 
 /// What the program does to read its configuration again.
@@ -14,8 +13,8 @@ pub(crate) type ReloadHandler = Arc<dyn Fn() -> Result<(), String> + Send + Sync
 
 /// Starts the service. When this returns, it has subscribed in every account.
 pub(crate) fn start(shared: &Arc<Shared>) {
-    let mailbox = Mailbox::open(shared);
-    let system = shared.write(|state, _, _| System::new(&mut state.router, mailbox.port()));
+    let mailbox = InternalHandle::open(shared);
+    let system = shared.write(|state, _, _| System::new(&mut state.server, mailbox.id()));
     let mut driver = Driver { shared: shared.clone(), mailbox, system };
     let requests = driver.receive();
     shared.spawn_until_shutdown(driver.run(requests));
@@ -23,7 +22,7 @@ pub(crate) fn start(shared: &Arc<Shared>) {
 
 struct Driver {
     shared: Arc<Shared>,
-    mailbox: Mailbox,
+    mailbox: InternalHandle,
     system: System,
 }
 
@@ -38,27 +37,17 @@ impl Driver {
                 self.mailbox.send(&mut answer);
                 self.mailbox.pause().await;
             }
-            self.wait().await;
+            self.mailbox.wait(self.system.poll_timeout()).await;
             requests = self.receive();
             self.beat().await;
             future::yield_now().await;
         }
     }
 
-    async fn wait(&self) {
-        let heartbeat = async {
-            match self.system.poll_timeout() {
-                Some(due) => self.shared.sleep_until(due).await,
-                None => pending().await,
-            }
-        };
-        future::or(poll_fn(|cx| self.mailbox.poll_notices(cx)), heartbeat).await;
-    }
-
     fn receive(&mut self) -> Vec<SystemRequest> {
         let (mut requests, mut mail, now) = (Vec::new(), SendQueue::default(), self.shared.now());
         self.mailbox.receive(|notice| {
-            let router = &self.shared.state.read().router;
+            let router = &self.shared.state.read().server.router;
             requests.extend(self.system.handle_notice(notice, router, &mut mail, now));
         });
         self.mailbox.send(&mut mail);
@@ -70,7 +59,7 @@ impl Driver {
         if self.system.poll_timeout().is_some_and(|due| due <= now) {
             let vitals = self.shared.with_vitals(Some(Query::jetstream_totals()), |_, it| it).await;
             let mut mail = SendQueue::default();
-            self.system.handle_timeout(&self.shared.state.read().router, &vitals, &mut mail, now);
+            self.system.handle_timeout(&self.shared.state.read().server, &vitals, &mut mail, now);
             self.mailbox.send(&mut mail);
         }
     }
@@ -79,7 +68,7 @@ impl Driver {
 fn carry_out(shared: &Shared, vitals: &Vitals, request: SystemRequest) -> SendQueue {
     let mut mail = SendQueue::default();
     let job = shared
-        .read(|state, out, now| request.carry_out(&state.router, vitals, out, &mut mail, now));
+        .read(|state, out, now| request.carry_out(&state.server, vitals, out, &mut mail, now));
     match job {
         Some(SystemJob::Survey(survey, reply)) => {
             reply.send_report(&shared.complete(survey), &mut mail);

@@ -97,7 +97,7 @@ impl Shared {
         while !survey.is_complete() {
             self.read(|state, out, now| {
                 let pending = |id| state.links.get(id).update(|queue| queue.pending());
-                survey.advance(&state.router, pending, out, now);
+                survey.advance(&state.server.router, pending, out, now);
             });
         }
         survey.finish()

@@ -3,10 +3,10 @@
 use std::cell::Cell;
 use std::sync::Arc;
 
-use nats_core::parts::{Access, Flow, Outbox};
+use nats_core::parts::{Access, Flow, Outbox, ServerState};
 use nats_core::{Event, Level, Time};
 
-use crate::link::{Link, Links};
+use crate::connection_handle::{Link, Links};
 use crate::shared::{Shared, State};
 
 thread_local! {
@@ -70,12 +70,12 @@ impl Courier {
         &mut self,
         shared: &Shared,
         now: Time,
-        mut call: impl FnMut(Access<'_>, &mut Outbox) -> Flow,
+        mut call: impl FnMut(Access<'_, ServerState>, &mut Outbox) -> Flow,
     ) -> Flow {
-        let mut flow = self.shared(shared, |state, out| call(Access::Shared(&state.router), out));
+        let mut flow = self.shared(shared, |state, out| call(Access::Shared(&state.server), out));
         if flow == Flow::Exclusive {
             flow = self
-                .exclusive(shared, |state, out| call(Access::Exclusive(&mut state.router), out));
+                .exclusive(shared, |state, out| call(Access::Exclusive(&mut state.server), out));
         }
         self.finish(now);
         flow
@@ -101,6 +101,9 @@ impl Courier {
             if queued.congested {
                 self.congested.push(link.clone());
             }
+        }
+        while let Some((id, signals)) = self.out.poll_signals() {
+            links.get(id).signal(signals);
         }
     }
 }

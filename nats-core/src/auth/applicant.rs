@@ -8,16 +8,17 @@ use super::computation::Check;
 use super::entrance::Entrance;
 use super::password::PasswordCheck;
 use super::refusal::Refusal;
-use super::{Gate, Login, Principal};
+use super::{Authenticator, Login};
+use crate::config::claims::allows_connection_type;
 use crate::config::{Permissions, Secret};
 use crate::jwt::{Claims, Terms, UserBody};
-use crate::router::{Peer, Router, UserLimits};
+use crate::router::{Peer, Principal, Router, UserLimits};
 use crate::types::{CloseReason, Date};
 
 /// A login, and all that it is judged by.
 pub(super) struct Applicant<'a> {
     pub(super) router: &'a Router,
-    pub(super) gate: &'a Gate,
+    pub(super) gate: &'a Authenticator,
     pub(super) peer: &'a Peer,
     pub(super) login: &'a Login,
     pub(super) entrance: Entrance<'a>,
@@ -83,7 +84,7 @@ impl Admission {
 
 impl Applicant<'_> {
     pub(super) fn judge(&self) -> Judgement {
-        if !self.gate.guards(self.router.options(), &self.entrance) {
+        if !self.gate.is_required(self.router.options(), &self.entrance) {
             return Ok(Admission::new(self.entrance.open_account, ""));
         }
         if self.entrance.is_for_routes {
@@ -126,7 +127,8 @@ impl Applicant<'_> {
         let settings = id.and_then(|id| self.router.account(id)).ok_or(Refusal::UnknownAccount)?;
         Refusal::UserExpired.unless(claims.is_in_force(self.date))?;
         Refusal::NeedsProxy.unless(!terms.proxy_required)?;
-        Refusal::ConnectionType.unless(terms.allows_type(self.entrance.connection_type))?;
+        Refusal::ConnectionType
+            .unless(allows_connection_type(terms, self.entrance.connection_type))?;
         Refusal::Source.unless(terms.allows_source(self.peer.address.map(|it| it.ip())))?;
         Refusal::Permissions.unless(permissions.iter().all(|it| it.check().is_ok()))?;
 

@@ -4,11 +4,10 @@ use alloc::string::String;
 
 use super::applicant::{Admission, Applicant, Halt, Judgement, Question};
 use super::refusal::Refusal;
+use crate::config::claims::to_permissions;
 use crate::config::{Account, AuthCallout};
 use crate::jwt::{Claims, UserBody};
-
-/// Where the service listens.
-pub(crate) const SUBJECT: &str = "$SYS.REQ.USER.AUTH";
+use crate::protocol::AUTH_CALLOUT_SUBJECT;
 
 /// Whom to ask about a login.
 #[derive(Debug, Clone, PartialEq)]
@@ -22,7 +21,12 @@ pub(super) struct Callout {
 /// Keeps the clients in the service's account from passing for the server.
 pub(super) fn shield(mut admission: Admission, service_account: &str) -> Admission {
     if admission.account == service_account {
-        admission.permissions.get_or_insert_default().publish.deny.push(SUBJECT.into());
+        admission
+            .permissions
+            .get_or_insert_default()
+            .publish
+            .deny
+            .push(AUTH_CALLOUT_SUBJECT.into());
     }
     admission
 }
@@ -62,7 +66,7 @@ impl Applicant<'_> {
     fn admit_vouched(&self, callout: &AuthCallout, user: &Claims<UserBody>) -> Judgement {
         Refusal::CalloutIssuer
             .unless(user.issuer == callout.issuer && user.nats.issuer_account.is_empty())?;
-        let permissions = user.nats.terms.permissions.to_permissions();
+        let permissions = to_permissions(&user.nats.terms.permissions);
         Ok(self.admit_on_terms(&user.audience, user, None, permissions)?.under_name(user))
     }
 }

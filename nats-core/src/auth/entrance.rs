@@ -3,7 +3,9 @@
 use core::time::Duration;
 
 use crate::config::{Account, Cluster, ConnectionType, Options, Secret, Tls};
+use crate::router::Peer;
 use crate::transport::TransportKind;
+use crate::types::AuthSettings;
 
 /// What one listener asks of those who come in by it. Users and operators apply to all.
 #[derive(Debug, Clone, Copy)]
@@ -25,6 +27,15 @@ pub(crate) struct Entrance<'a> {
 }
 
 impl<'a> Entrance<'a> {
+    /// The settings of the listener that accepted `peer`.
+    pub(super) fn of(options: &'a Options, peer: &Peer) -> Self {
+        match peer.kind.rules().auth_settings.expect("internal clients do not log in") {
+            AuthSettings::Clients => Self::for_clients(options, peer.transport_kind()),
+            AuthSettings::Routes => Self::for_routes(&options.cluster),
+            AuthSettings::Leaves => Self::for_leaves(options, peer.transport_kind()),
+        }
+    }
+
     pub(crate) fn for_clients(options: &'a Options, kind: TransportKind) -> Self {
         let auth = &options.authorization;
         let maps = |tls: &Option<Tls>| tls.as_ref().is_some_and(|tls| tls.verify_and_map);

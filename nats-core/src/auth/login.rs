@@ -3,13 +3,11 @@
 use alloc::boxed::Box;
 use alloc::string::String;
 use alloc::sync::Arc;
-use alloc::vec::Vec;
-
-use serde::Serialize;
 
 use crate::config::Secret;
 use crate::jwt::{Claims, UserBody};
 use crate::protocol::Connect;
+use crate::router::{Grant, Principal};
 use crate::transport::Cookies;
 use crate::types::{CloseReason, Date};
 
@@ -98,6 +96,8 @@ pub(crate) struct Login {
     /// The account that the resolver's directory was last searched for.
     pub(super) sought_account: Option<Box<str>>,
     pub(super) vouched: Option<Box<Vouched>>,
+    /// The first grant of a leaf. The leaf enforces the permissions that it was sent, so they cannot change.
+    pub(super) fixed_grant: Option<Box<Grant>>,
 }
 
 /// A user JWT from an auth callout.
@@ -106,19 +106,6 @@ pub(super) struct Vouched {
     /// The account of the service that answered.
     pub(super) by: String,
     pub(super) claims: Claims<UserBody>,
-}
-
-/// What monitoring may show of a user that a JWT describes.
-#[derive(Debug, Serialize)]
-pub(crate) struct Principal {
-    /// Left out if it would be enough to log in with.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(super) jwt: Option<String>,
-    pub(super) issuer_key: String,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub(super) tags: Vec<String>,
-    #[serde(skip)]
-    pub(crate) name: String,
 }
 
 impl Login {

@@ -5,13 +5,15 @@
 //! that take time go to the [`AuthService`], which adds the answer to the login and has it judged
 //! again. A reload or a changed account is just one more reason to judge again.
 
+mod admission;
 mod applicant;
+mod authenticator;
 mod badge;
 mod callout;
 mod certificate;
 mod computation;
 mod entrance;
-mod gate;
+
 mod login;
 mod operator;
 mod password;
@@ -22,9 +24,9 @@ mod users;
 
 pub(crate) use badge::Badge;
 pub use badge::BadgeError;
-pub(crate) use callout::SUBJECT as CALLOUT_SUBJECT;
+
+pub(crate) use authenticator::{AuthContext, Authenticator};
 pub use computation::{Computation, Computed};
-pub(crate) use gate::Gate;
-pub(crate) use login::{Credentials, Login, Principal, Standing};
+pub(crate) use login::{Credentials, Login, Standing};
 pub(crate) use operator::Issued;
 pub use service::{AuthService, Job, JobId, Outcome, Task};

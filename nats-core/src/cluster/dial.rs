@@ -8,11 +8,10 @@ use core::fmt;
 use core::net::SocketAddr;
 use core::time::Duration;
 
-use super::LinkKind;
-use crate::config::ServerUrl;
+use crate::cluster::ClusterState;
+use crate::config::{Options, ServerUrl};
 use crate::output::Outbox;
-use crate::router::Router;
-use crate::types::{Level, Time};
+use crate::types::{Level, LinkKind, Time};
 
 /// Names a [`Target`], and is never given to another.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -172,17 +171,18 @@ fn share_of(span: Duration, rng: &mut fastrand::Rng) -> Duration {
     span / 1000 * rng.u32(..=1000)
 }
 
-impl Router {
+impl ClusterState {
     /// Takes note that `dial` has led to no connection.
-    pub fn handle_dial_failure(
+    pub(crate) fn handle_dial_failure(
         &mut self,
         dial: &Dial,
         cause: &dyn fmt::Display,
+        options: &Options,
         out: &mut Outbox,
         now: Time,
     ) {
-        let Some(target) = self.linking.dials.targets.get(&dial.id) else { return };
-        let (options, attempt) = (self.options(), target.failures.saturating_add(1));
+        let Some(target) = self.dials.targets.get(&dial.id) else { return };
+        let attempt = target.failures.saturating_add(1);
         let every = match target.has_linked {
             true => options.reconnect_error_reports,
             false => options.connect_error_reports,
@@ -190,7 +190,7 @@ impl Router {
         // A name that stands for this server may well stand for no other.
         let is_news = target.own_addresses.is_empty() && (attempt == 1 || attempt % every == 0);
         if is_news || options.debug {
-            let (kind, address) = (dial.kind.wording().0.to_lowercase(), dial.url.address());
+            let (kind, address) = (dial.kind.name(), dial.url.address());
             out.log(
                 if is_news { Level::Error } else { Level::Debug },
                 format!(
@@ -198,8 +198,8 @@ impl Router {
                 ),
             );
         }
-        self.linking.dials.back_off(dial.id, 0, now);
-        self.linking.wake(out);
+        self.dials.back_off(dial.id, 0, now);
+        self.request_step(out);
     }
 }
 

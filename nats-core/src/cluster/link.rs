@@ -4,52 +4,29 @@ use alloc::string::{String, ToString};
 use core::fmt;
 use core::time::Duration;
 
-use super::Dial;
 use super::leaf::LeafProtocol;
 use super::route::RouteProtocol;
+use super::{ClusterState, Dial};
+use crate::auth::{AuthContext, Authenticator, Credentials};
 use crate::config::Options;
+use crate::events::EventPublisher;
 use crate::output::Outbox;
-use crate::protocol::{ClientOp, Dialect, ParseError, ServerOp};
-use crate::router::{Peer, Router};
-use crate::types::{CloseReason, ConnectionId, Level, Time};
+use crate::protocol::{ClientOp, ParseError, ServerOp};
+use crate::router::{Peer, Remote, Router};
+use crate::types::{CloseReason, ConnectionId, Level, LinkKind, Time};
 
-/// What a connection to another server is for. A driver must know how to set up each kind.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum LinkKind {
-    /// It joins two members of a cluster.
-    Route,
-    /// It joins an account of a leaf to one of its hub.
-    Leaf,
-}
-
-impl LinkKind {
-    pub(crate) fn protocol(self) -> &'static dyn Protocol {
-        match self {
-            Self::Route => &RouteProtocol,
-            Self::Leaf => &LeafProtocol,
-        }
-    }
-
-    pub(crate) fn dialect(self) -> Dialect {
-        match self {
-            Self::Route => Dialect::Route,
-            Self::Leaf => Dialect::Leaf,
-        }
-    }
-
-    /// What it is called in the log, and what its number is called.
-    pub(crate) fn wording(self) -> (&'static str, &'static str) {
-        match self {
-            Self::Route => ("Route", "rid"),
-            Self::Leaf => ("Leafnode", "lid"),
-        }
+/// The protocol that links of `kind` follow.
+pub(crate) fn protocol_of(kind: LinkKind) -> &'static dyn Protocol {
+    match kind {
+        LinkKind::Route => &RouteProtocol,
+        LinkKind::Leaf => &LeafProtocol,
     }
 }
 
 /// The handshake of a kind of link, and what it does about INFO later.
 ///
 /// The calls come in the order in which they are listed, but for the operations. The handshake is
-/// over once one of them has called [`Router::open_link`].
+/// over once one of them has called [`Call::open_link`].
 pub(crate) trait Protocol: Sync {
     fn terms(&self, options: &Options) -> Terms;
 
@@ -59,7 +36,7 @@ pub(crate) trait Protocol: Sync {
     /// The transport is established.
     fn begin(&self, call: &mut Call<'_>) -> Verdict;
 
-    /// Only for the first operation of an accepted link. It must call [`Router::log_in`].
+    /// Only for the first operation of an accepted link. It must call [`Call::log_in`].
     fn handle_connect(&self, call: &mut Call<'_>, json: &[u8]) -> Verdict;
 
     /// That login has succeeded.
@@ -94,6 +71,9 @@ pub(crate) struct Terms {
 /// One link, and the means to act for it.
 pub(crate) struct Call<'a> {
     pub(crate) id: ConnectionId,
+    pub(crate) cluster: &'a mut ClusterState,
+    pub(crate) auth: &'a mut Authenticator,
+    pub(crate) events: &'a EventPublisher,
     pub(crate) router: &'a mut Router,
     pub(crate) out: &'a mut Outbox,
     pub(crate) now: Time,
@@ -106,6 +86,26 @@ impl Call<'_> {
 
     pub(crate) fn log(&mut self, level: Level, text: fmt::Arguments<'_>) {
         self.router.log(self.out, level, self.id, text);
+    }
+
+    /// Authenticates the remote server.
+    pub(super) fn log_in(&mut self, credentials: Credentials) {
+        let cx = &mut AuthContext {
+            router: self.router,
+            events: self.events,
+            out: self.out,
+            now: self.now,
+        };
+        self.auth.log_in(self.id, credentials, cx);
+    }
+
+    /// Ends the handshake: from here on, the link carries messages and interest.
+    pub(super) fn open_link(&mut self, remote: Remote) {
+        self.router.open_link(self.id, remote, self.out);
+        let peer = self.router.peer(self.id);
+        if peer.kind.rules().spans_accounts || self.router.system_account() == Some(peer.account) {
+            self.auth.handle_system_link_opened(self.out);
+        }
     }
 
     pub(crate) fn send_connect(&mut self, json: &[u8]) {
@@ -144,6 +144,6 @@ impl Dismissal {
 
 impl From<ParseError> for Dismissal {
     fn from(error: ParseError) -> Self {
-        Self::told(CloseReason::of(error), error)
+        Self::told(error.close_reason(), error)
     }
 }

@@ -1,9 +1,9 @@
 //! Links to other servers: whom to dial, what to say first, and who belongs to the cluster.
 //!
-//! A link is a [`Connection`](crate::parts::Connection) of another [`LinkKind`] than a client's.
+//! A link is a `Connection` to another server.
 //! The connection parses, keeps time and relays. What differs between the kinds is a `Protocol`,
-//! whose state is in the router. Once that calls `Router::open_link`, messages and interest flow
-//! without it.
+//! whose state is in [`ClusterState`]. Once the protocol has opened the link, the router forwards
+//! messages and interest without it.
 
 mod dial;
 mod leaf;
@@ -16,41 +16,38 @@ use core::net::{IpAddr, SocketAddr};
 
 pub use self::dial::Dial;
 pub(crate) use self::dial::{DialId, Dials, Schedule, State, Target};
-pub use self::link::LinkKind;
-pub(crate) use self::link::{Call, Dismissal, Protocol, Terms, Verdict};
+
+pub(crate) use self::link::{Call, Dismissal, Protocol, Terms, Verdict, protocol_of};
 use crate::config::{Options, advertise};
-use crate::internal;
-use crate::output::Outbox;
+use crate::output::{Outbox, Signals};
 use crate::router::Router;
 use crate::types::{ConnectionId, Time};
 
-/// What the driver is to do for the links. [`Router::step_linking`] yields it.
+/// The driver's work after one step of the cluster.
 #[derive(Debug)]
 #[non_exhaustive]
-pub struct LinkingStep {
-    /// Each must end in [`Connection::link`](crate::parts::Connection::link) or
-    /// [`Router::handle_dial_failure`].
+pub struct ClusterActions {
+    /// Connections to make. Each must end in `Connection::link` or `ServerState::handle_dial_failure`.
     pub dials: Vec<Dial>,
-    /// Whether each connection is due an [`announce`](crate::parts::Connection::announce).
-    pub info_changed: bool,
-    /// When the next step is due, unless the service gets a notice first.
+    /// When the next step is due, unless the cluster's internal client is signalled first.
     pub due: Option<Time>,
 }
 
-/// The part of the router that looks after links.
+/// The routes, the leaf connections and the schedule for dialling other servers.
 #[derive(Debug)]
-pub(crate) struct Linking {
+pub(crate) struct ClusterState {
     pub(crate) dials: Dials,
     pub(crate) mesh: route::Mesh,
     leaves: leaf::Leaves,
-    /// Those of this machine, for a listener that is bound to all of them.
+    /// The IP addresses of this machine, which a listener that is bound to all of them advertises.
     local_addresses: Vec<IpAddr>,
+    /// Whether the next step must signal every connection that INFO has changed.
     info_changed: bool,
-    /// Whose notices wake the driver for a step.
-    service: Option<ConnectionId>,
+    /// The internal client that is signalled when a step is due.
+    internal_client: Option<ConnectionId>,
 }
 
-impl Linking {
+impl ClusterState {
     pub(crate) fn new(options: &Options, mut rng: fastrand::Rng) -> Self {
         Self {
             mesh: route::Mesh::new(&options.cluster, &mut rng),
@@ -58,52 +55,51 @@ impl Linking {
             dials: Dials::new(rng),
             local_addresses: Vec::new(),
             info_changed: false,
-            service: None,
+            internal_client: None,
         }
     }
 
-    /// Has the driver take a step, as a target may have become due.
-    pub(crate) fn wake(&self, out: &mut Outbox) {
-        self.service.into_iter().for_each(|id| internal::wake(id, out));
-    }
-
-    /// Has every connection told what INFO now says.
-    pub(crate) fn announce(&mut self, out: &mut Outbox) {
-        self.info_changed = true;
-        self.wake(out);
-    }
-}
-
-impl Router {
-    /// Starts to dial the servers that the options name. Whenever the [`InternalClient`](crate::parts::InternalClient)
-    /// with the id `service` has notices, call [`step_linking`](Self::step_linking).
-    pub fn start_linking(
+    /// Schedules the dials that the options ask for.
+    pub(crate) fn start(
         &mut self,
-        service: ConnectionId,
+        internal_client: ConnectionId,
         local_addresses: Vec<IpAddr>,
+        router: &Router,
         out: &mut Outbox,
         now: Time,
     ) {
-        (self.linking.service, self.linking.local_addresses) = (Some(service), local_addresses);
-        self.configure_links(out, now);
+        (self.internal_client, self.local_addresses) = (Some(internal_client), local_addresses);
+        self.configure(router, out, now);
     }
 
-    /// Does what is due, and tells what the driver must do. An early call does no harm.
-    pub fn step_linking(&mut self, out: &mut Outbox, now: Time) -> LinkingStep {
+    /// Sends the gossip and INFO updates that are due, and returns the dials that are.
+    pub(crate) fn step(&mut self, router: &Router, out: &mut Outbox, now: Time) -> ClusterActions {
         let next_gossip = self.gossip_if_due(out, now);
-        let Linking { dials, info_changed, .. } = &mut self.linking;
-        LinkingStep {
-            dials: dials.take_due(now),
-            info_changed: core::mem::take(info_changed),
-            due: dials.next_due().into_iter().chain(next_gossip).min(),
+        if core::mem::take(&mut self.info_changed) {
+            router.signal_connections(Signals::INFO_CHANGED, out);
+        }
+        ClusterActions {
+            dials: self.dials.take_due(now),
+            due: self.dials.next_due().into_iter().chain(next_gossip).min(),
         }
     }
 
-    /// Follows the options, at start and after a reload.
-    pub(crate) fn configure_links(&mut self, out: &mut Outbox, now: Time) {
-        self.configure_routes(out, now);
-        self.configure_hubs(out, now);
-        self.linking.wake(out);
+    /// Applies the options to routes and leaf remotes, at the start and after a reload.
+    pub(crate) fn configure(&mut self, router: &Router, out: &mut Outbox, now: Time) {
+        self.configure_routes(router, out, now);
+        self.configure_hubs(&router.options().leafnodes, out, now);
+        self.request_step(out);
+    }
+
+    /// Signals the driver to take a step, since a dial may have become due.
+    pub(crate) fn request_step(&self, out: &mut Outbox) {
+        self.internal_client.into_iter().for_each(|id| out.signal(id, Signals::LINKS_CHANGED));
+    }
+
+    /// Makes the next step send every connection a new INFO. Changes until then share that INFO.
+    fn request_info_update(&mut self, out: &mut Outbox) {
+        self.info_changed = true;
+        self.request_step(out);
     }
 
     /// The `host:port` of a listener, as many as this machine has addresses if it is bound to all.
@@ -111,7 +107,7 @@ impl Router {
         let bare = host.trim_matches(['[', ']']);
         match bare.parse::<IpAddr>() {
             Ok(ip) if ip.is_unspecified() => {
-                let local = self.linking.local_addresses.iter();
+                let local = self.local_addresses.iter();
                 let reached = local.filter(|local| local.is_ipv4() || ip.is_ipv6());
                 reached.map(|&local| SocketAddr::new(local, port).to_string()).collect()
             }

@@ -23,6 +23,7 @@
 
 pub(crate) mod access;
 pub(crate) mod advertise;
+pub(crate) mod claims;
 pub(crate) mod cluster;
 pub(crate) mod duration;
 mod error;

@@ -4,40 +4,41 @@ use alloc::sync::Arc;
 use core::fmt;
 use core::net::SocketAddr;
 
-use super::{CloseReason, Connection, Phase};
+use super::{Connection, Phase};
 use crate::config::TlsStart;
 use crate::output::Outbox;
 use crate::protocol::Info;
-use crate::router::{Kind, Router};
+use crate::router::Router;
+use crate::state::ServerState;
 use crate::transport::{Transport, TransportKind};
-use crate::types::{Level, Time};
+use crate::types::{CloseReason, Kind, Level, Time};
 
 impl Connection {
     /// Registers a client that connected from `address` by plain TCP, and greets it.
     pub fn accept(
-        router: &mut Router,
+        state: &mut ServerState,
         address: Option<SocketAddr>,
         out: &mut Outbox,
         now: Time,
     ) -> Self {
-        Self::accept_over(router, address, Transport::default(), out, now)
+        Self::accept_over(state, address, Transport::default(), out, now)
     }
 
     /// Like [`accept`](Self::accept), for a client whose `transport` is established.
     pub fn accept_over(
-        router: &mut Router,
+        state: &mut ServerState,
         address: Option<SocketAddr>,
         transport: Transport,
         out: &mut Outbox,
         now: Time,
     ) -> Self {
-        let mut connection = Self::register_client(router, address, transport, out, now);
+        let mut connection = Self::register_client(state, address, transport, out, now);
         // Even a client that is refused waits for INFO before it reads an error.
-        connection.send_info(connection.info(router), out);
-        if connection.find_room(router, out) {
-            connection.begin(router, out, now);
+        connection.send_info(connection.info(state), out);
+        if connection.find_room(&state.router, out) {
+            connection.begin(state, out, now);
         }
-        router.settle(connection.id, out, now);
+        state.router.settle(connection.id, out, now);
         connection
     }
 
@@ -47,25 +48,25 @@ impl Connection {
     /// It counts as a connection, but takes no input and has no timeout until
     /// [`handle_negotiated`](Self::handle_negotiated).
     pub fn accept_to_negotiate(
-        router: &mut Router,
+        state: &mut ServerState,
         address: Option<SocketAddr>,
         kind: TransportKind,
         out: &mut Outbox,
         now: Time,
     ) -> Self {
-        let mut connection = Self::register_client(router, address, kind.into(), out, now);
-        if kind.tls_start(router.options()) == TlsStart::AfterInfo {
-            connection.greet(router, out);
+        let mut connection = Self::register_client(state, address, kind.into(), out, now);
+        if kind.tls_start(state.router.options()) == TlsStart::AfterInfo {
+            connection.greet(state, out);
         }
-        connection.find_room(router, out);
-        router.settle(connection.id, out, now);
+        connection.find_room(&state.router, out);
+        state.router.settle(connection.id, out, now);
         connection
     }
 
     /// Sends the INFO that was held back for a handshake which the client did not start.
-    pub fn greet(&self, router: &Router, out: &mut Outbox) {
-        let mut info = self.info(router);
-        if router.options().proxy_protocol {
+    pub fn greet(&self, state: &ServerState, out: &mut Outbox) {
+        let mut info = self.info(state);
+        if state.router.options().proxy_protocol {
             // So far it is the address of the proxy.
             info.client_ip.clear();
         }
@@ -75,7 +76,7 @@ impl Connection {
     /// Ends the negotiation with what it found. INFO follows a handshake that came first.
     pub fn handle_negotiated(
         &mut self,
-        router: &mut Router,
+        state: &mut ServerState,
         address: Option<SocketAddr>,
         transport: Transport,
         out: &mut Outbox,
@@ -85,13 +86,13 @@ impl Connection {
             return;
         }
         let owes_info = transport.tls.as_ref().is_some_and(|tls| tls.handshake_first);
-        router.peer_mut(self.id).address = address;
-        self.set_transport(router, transport, out);
+        state.router.peer_mut(self.id).address = address;
+        self.set_transport(&mut state.router, transport, out);
         if owes_info && self.link.is_none() {
-            self.send_info(self.info(router), out);
+            self.send_info(self.info(state), out);
         }
-        self.begin(router, out, now);
-        router.settle(self.id, out, now);
+        self.begin(state, out, now);
+        state.router.settle(self.id, out, now);
     }
 
     /// Ends a connection whose transport has failed, and logs `cause`. It sends no `-ERR`.
@@ -108,16 +109,21 @@ impl Connection {
     }
 
     fn register_client(
-        router: &mut Router,
+        state: &mut ServerState,
         address: Option<SocketAddr>,
         transport: Transport,
         out: &mut Outbox,
         now: Time,
     ) -> Self {
-        let connection = Self::register(router, Kind::Client, address, now);
-        connection.set_transport(router, transport, out);
-        router.challenge(connection.id);
-        router.log(out, Level::Debug, connection.id, format_args!("Client connection created"));
+        let connection = Self::register(&mut state.router, Kind::Client, address, now);
+        connection.set_transport(&mut state.router, transport, out);
+        state.auth.issue_nonce(state.router.peer(connection.id));
+        state.router.log(
+            out,
+            Level::Debug,
+            connection.id,
+            format_args!("Client connection created"),
+        );
         connection
     }
 
@@ -147,8 +153,8 @@ impl Connection {
     }
 
     /// Fits `info`, which is about the client port, to the way that this connection came in.
-    pub(super) fn fit_to_transport(&self, router: &Router, mut info: Info) -> Info {
-        let (options, peer) = (router.options(), router.peer(self.id));
+    pub(super) fn fit_to_transport(&self, state: &ServerState, mut info: Info) -> Info {
+        let (options, peer) = (state.router.options(), state.router.peer(self.id));
         let kind = peer.transport_kind();
         info.tls_required = kind.requires_tls(options);
         info.tls_available = options.tls.is_some() && !info.tls_required;
@@ -156,7 +162,7 @@ impl Connection {
         if let (TransportKind::WebSocket, Some(websocket)) = (kind, &options.websocket) {
             info.tls_available = info.tls_required;
             info.tls_verify = websocket.tls.as_ref().is_some_and(|tls| tls.verifies());
-            info.connect_urls.clone_from(&router.linking.mesh.urls().websocket);
+            info.connect_urls.clone_from(&state.cluster.mesh.urls().websocket);
             (info.host, info.port) = (websocket.host.clone(), websocket.port);
         }
         info

@@ -3,12 +3,13 @@
 use alloc::string::ToString;
 use alloc::sync::Arc;
 
-use super::{CloseReason, Connection, Flags, Phase};
+use super::{Connection, Flags, Phase};
 use crate::auth::{Credentials, Standing};
 use crate::output::Outbox;
 use crate::protocol::{Connect, Info, ServerOp};
 use crate::router::{Identity, Router};
-use crate::types::Time;
+use crate::state::ServerState;
+use crate::types::{CloseReason, Time};
 
 /// What a connection does once it is admitted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -21,18 +22,18 @@ pub(super) enum AfterLogin {
 }
 
 impl Connection {
-    pub(super) fn info(&self, router: &Router) -> Info {
-        let peer = router.peer(self.id);
+    pub(super) fn info(&self, state: &ServerState) -> Info {
+        let peer = state.router.peer(self.id);
         let address = peer.address;
         Info {
-            auth_required: router.auth_required(peer.transport_kind()),
-            nonce: peer.nonce_to_sign().into(),
-            max_payload: router.limits_of(self.id).max_payload as i64,
+            auth_required: state.auth.auth_required(state.router.options(), peer.transport_kind()),
+            nonce: state.auth.nonce_to_sign(self.id).into(),
+            max_payload: state.router.limits_of(self.id).max_payload as i64,
             client_id: self.id.cid(),
             client_ip: address
                 .map(|address| address.ip().to_canonical().to_string())
                 .unwrap_or_default(),
-            ..self.fit_to_transport(router, router.info())
+            ..self.fit_to_transport(state, state.info())
         }
     }
 
@@ -43,31 +44,36 @@ impl Connection {
     pub(super) fn handle_connect(
         &mut self,
         json: &[u8],
-        router: &mut Router,
+        state: &mut ServerState,
         out: &mut Outbox,
         now: Time,
     ) {
         let connect = match Connect::from_json(json) {
             Ok(connect) => connect,
             Err(error) => {
-                return self.fail(router, out, CloseReason::of(error), format_args!("{error}"));
+                return self.fail(
+                    &state.router,
+                    out,
+                    error.close_reason(),
+                    format_args!("{error}"),
+                );
             }
         };
-        let peer = router.peer(self.id);
+        let peer = state.router.peer(self.id);
         let is_first = !self.flags.contains(Flags::CONNECT_RECEIVED);
         if is_first {
             peer.set_rtt(now - peer.started);
         }
         let credentials = Credentials::new(&connect, peer.transport.as_ref().map(|it| &it.cookies));
-        if !is_first || peer.login.is_some() {
+        if !is_first || state.auth.login(self.id).is_some() {
             // They were made under credentials that this CONNECT replaces.
-            router.unsubscribe_all(self.id);
+            state.router.unsubscribe_all(self.id);
         }
         if connect.new_account || !connect.account.is_empty() {
-            return self.refuse_credentials(router, out);
+            return self.refuse_credentials(&state.router, out);
         }
 
-        let headers = connect.headers && router.options().headers;
+        let headers = connect.headers && state.router.options().headers;
         self.flags.insert(Flags::CONNECT_RECEIVED);
         self.flags.set(Flags::VERBOSE, connect.verbose);
         self.flags.set(Flags::PEDANTIC, connect.pedantic);
@@ -76,7 +82,7 @@ impl Connection {
         self.flags.set(Flags::NO_RESPONDERS, connect.no_responders);
         self.flags.set(Flags::ACCEPTS_INFO, connect.protocol == 1);
         let Connect { name, lang, version, .. } = connect;
-        let peer = router.peer_mut(self.id);
+        let peer = state.router.peer_mut(self.id);
         peer.understands_headers = headers;
         peer.identity =
             Some(Arc::new(Identity { name, lang, version, accepts_info: connect.protocol == 1 }));
@@ -88,25 +94,24 @@ impl Connection {
         } else {
             AfterLogin::Acknowledge
         });
-        router.log_in(self.id, credentials, out, now);
-        self.heed_login(router, out, now);
+        state.log_in(self.id, credentials, out, now);
+        self.heed_login(state, out, now);
     }
 
     /// Judges a client whose first operation is not CONNECT.
-    pub(super) fn skip_connect(&mut self, router: &mut Router, out: &mut Outbox, now: Time) {
-        if !router.takes_anonymous(self.id) {
-            return self.refuse_credentials(router, out);
+    pub(super) fn skip_connect(&mut self, state: &mut ServerState, out: &mut Outbox, now: Time) {
+        if !state.auth.may_skip_connect(state.router.options(), state.router.peer(self.id)) {
+            return self.refuse_credentials(&state.router, out);
         }
         self.phase = Phase::LoggingIn(AfterLogin::Proceed);
-        router.log_in(self.id, Credentials::default(), out, now);
-        self.heed_login(router, out, now);
+        state.log_in(self.id, Credentials::default(), out, now);
+        self.heed_login(state, out, now);
     }
 
     /// Catches up with what has become of its login, which others may change at any time.
     #[inline]
-    pub(super) fn heed_login(&mut self, router: &Router, out: &mut Outbox, now: Time) {
-        let peer = router.peer(self.id);
-        match (self.phase, peer.standing(), peer.expiry()) {
+    pub(super) fn heed_login(&mut self, state: &ServerState, out: &mut Outbox, now: Time) {
+        match (self.phase, state.auth.login_state(self.id), state.auth.expiry(self.id)) {
             (_, Standing::Refused, _) => self.phase = Phase::Closing,
             (Phase::LoggingIn(next), Standing::Admitted, _) => {
                 self.phase = Phase::Open;
@@ -115,15 +120,15 @@ impl Connection {
                     AfterLogin::Proceed => {}
                     AfterLogin::Acknowledge => self.acknowledge(out),
                     AfterLogin::Fail(reason) => {
-                        self.fail(router, out, reason, format_args!("{reason}"))
+                        self.fail(&state.router, out, reason, format_args!("{reason}"))
                     }
                 }
             }
             (Phase::Linking { .. }, standing, _) => self.heed_link_login(standing),
             (Phase::Open | Phase::Relaying, _, Some((expiry, reason)))
-                if expiry <= router.date(now) =>
+                if expiry <= state.router.date(now) =>
             {
-                self.fail(router, out, reason, format_args!("{reason}"));
+                self.fail(&state.router, out, reason, format_args!("{reason}"));
             }
             _ => {}
         }
@@ -141,7 +146,7 @@ impl Connection {
     }
 
     /// The first PONG after CONNECT ends the handshake, and only then may INFO come unasked.
-    pub(super) fn handle_ping(&mut self, router: &Router, out: &mut Outbox) {
+    pub(super) fn handle_ping(&mut self, state: &ServerState, out: &mut Outbox) {
         self.send(ServerOp::Pong, out);
         if !self.flags.contains(Flags::CONNECT_RECEIVED)
             || self.flags.contains(Flags::FIRST_PONG_SENT)
@@ -149,14 +154,14 @@ impl Connection {
             return;
         }
         self.flags.insert(Flags::FIRST_PONG_SENT);
-        router.peer(self.id).end_handshake(self.flags.contains(Flags::ACCEPTS_INFO));
+        state.router.peer(self.id).end_handshake(self.flags.contains(Flags::ACCEPTS_INFO));
         if self.flags.contains(Flags::ACCEPTS_INFO) {
-            let account = router.peer(self.id).account;
+            let account = state.router.peer(self.id).account;
             let info = Info {
                 connect_info: true,
-                remote_account: router.account_name(account).into(),
-                is_system_account: router.system_account() == Some(account),
-                ..self.info(router)
+                remote_account: state.router.account_name(account).into(),
+                is_system_account: state.router.system_account() == Some(account),
+                ..self.info(state)
             };
             self.send_info(info, out);
         }

@@ -4,8 +4,10 @@ use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::mem;
 
-use super::{Access, Connection, Flow};
+use super::Connection;
 use crate::output::Outbox;
+use crate::router::{Access, Flow};
+use crate::state::ServerState;
 use crate::types::Time;
 
 #[derive(Debug)]
@@ -58,7 +60,7 @@ impl Connection {
         &mut self,
         mut hold: Box<Hold>,
         input: &mut &[u8],
-        access: &mut Access<'_>,
+        access: &mut Access<'_, ServerState>,
         out: &mut Outbox,
         now: Time,
     ) -> Flow {

@@ -4,72 +4,15 @@ use alloc::string::String;
 use core::mem;
 
 use super::unfinished::Unfinished;
-use super::{CloseReason, Connection, Flags, Phase};
+use super::{Connection, Flags, Phase};
 use crate::output::Outbox;
 use crate::protocol::{ClientOp, Limits, ParseError, Parsed, Verbs};
-use crate::router::Router;
-use crate::types::{ConnectionId, Level, Time};
+use crate::router::{Access, Flow};
+use crate::state::ServerState;
+use crate::types::{CloseReason, Level, Time};
 
 /// How much input one exclusive borrow works through before it lets publishers back in.
 const EXCLUSIVE_TURN: usize = 8 << 10;
-
-/// A borrow of the router.
-#[derive(Debug)]
-pub enum Access<'a> {
-    /// Enough to publish, and to PING.
-    Shared(&'a Router),
-    /// Enough for anything.
-    Exclusive(&'a mut Router),
-}
-
-impl Access<'_> {
-    /// The same borrow, for a shorter time.
-    pub fn reborrow(&mut self) -> Access<'_> {
-        match self {
-            Self::Shared(router) => Access::Shared(router),
-            Self::Exclusive(router) => Access::Exclusive(router),
-        }
-    }
-
-    /// The router, to read.
-    pub fn router(&self) -> &Router {
-        match self {
-            Self::Shared(router) => router,
-            Self::Exclusive(router) => router,
-        }
-    }
-
-    pub(crate) fn is_exclusive(&self) -> bool {
-        matches!(self, Self::Exclusive(_))
-    }
-
-    /// Ends a call on behalf of `caller`, which would go on with `flow`.
-    pub(crate) fn finish(
-        mut self,
-        caller: ConnectionId,
-        flow: Flow,
-        out: &mut Outbox,
-        now: Time,
-    ) -> Flow {
-        if let Self::Exclusive(router) = &mut self {
-            router.catch_up(out, now);
-        }
-        self.router().settle(caller, out, now);
-        if out.notes.is_empty() { flow } else { Flow::Exclusive }
-    }
-}
-
-/// What to do once the outbox is emptied.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[must_use]
-pub enum Flow {
-    /// Read more: the input is used up.
-    Done,
-    /// Write what is queued, then call again with the rest of the input.
-    Again,
-    /// Call again with the rest of the input, the same outbox and [`Access::Exclusive`].
-    Exclusive,
-}
 
 /// Why a run of operations ended.
 pub(super) enum Stop {
@@ -93,23 +36,23 @@ impl Connection {
     pub fn handle_input(
         &mut self,
         input: &mut &[u8],
-        mut access: Access<'_>,
+        mut access: Access<'_, ServerState>,
         out: &mut Outbox,
         now: Time,
     ) -> Flow {
         self.keepalive.handle_input(now);
-        self.heed_login(access.router(), out, now);
+        self.heed_login(access.get(), out, now);
         let flow = match self.hold.take() {
             None => self.consume(input, &mut access, out, now),
             Some(hold) => self.consume_held(hold, input, &mut access, out, now),
         };
-        access.finish(self.id, flow, out, now)
+        access.finish(self.id, &mut self.deferred, flow, out, now)
     }
 
     pub(super) fn consume(
         &mut self,
         input: &mut &[u8],
-        access: &mut Access<'_>,
+        access: &mut Access<'_, ServerState>,
         out: &mut Outbox,
         now: Time,
     ) -> Flow {
@@ -146,7 +89,7 @@ impl Connection {
     fn run(
         &mut self,
         input: &mut &[u8],
-        access: &mut Access<'_>,
+        access: &mut Access<'_, ServerState>,
         out: &mut Outbox,
         now: Time,
     ) -> Stop {
@@ -160,10 +103,10 @@ impl Connection {
                 Phase::Authenticating { .. }
                     if input.first().is_some_and(|first| !first.eq_ignore_ascii_case(&b'C')) =>
                 {
-                    let Access::Exclusive(router) = access else {
+                    let Access::Exclusive(state) = access else {
                         return Stop::Yield(Flow::Exclusive);
                     };
-                    self.skip_connect(router, out, now);
+                    self.skip_connect(state, out, now);
                     continue;
                 }
                 Phase::Authenticating { .. } => {
@@ -191,7 +134,7 @@ impl Connection {
                 }
                 Next::Stop(stop) => return stop,
                 Next::Parsed(Err(error)) => {
-                    self.fail(router, out, CloseReason::of(error), format_args!("{error}"));
+                    self.fail(router, out, error.close_reason(), format_args!("{error}"));
                     continue;
                 }
             };
@@ -221,7 +164,7 @@ impl Connection {
     fn dispatch(
         &mut self,
         op: ClientOp<'_>,
-        access: &mut Access<'_>,
+        access: &mut Access<'_, ServerState>,
         out: &mut Outbox,
         now: Time,
     ) -> bool {
@@ -234,7 +177,7 @@ impl Connection {
             access.router().trace_input(out, self.id, &op);
         }
         match (op, access) {
-            (ClientOp::Ping, access) => self.handle_ping(access.router(), out),
+            (ClientOp::Ping, access) => self.handle_ping(access.get(), out),
             (ClientOp::Pong, access) => access.router().peer(self.id).handle_pong(now),
             (ClientOp::Err(text), access) => {
                 let text = String::from_utf8_lossy(text);
@@ -246,17 +189,19 @@ impl Connection {
                 );
                 self.end(CloseReason::ParseError, out);
             }
-            (op, Access::Exclusive(router)) => {
-                router.peer(self.id).touch(now);
+            (op, Access::Exclusive(state)) => {
+                state.router.peer(self.id).touch(now);
                 match op {
-                    ClientOp::Connect(json) => self.handle_connect(json, router, out, now),
+                    ClientOp::Connect(json) => self.handle_connect(json, state, out, now),
                     ClientOp::Sub { subject, queue, sid } => {
-                        self.handle_sub(subject, queue, sid, router, out)
+                        self.handle_sub(subject, queue, sid, &mut state.router, out)
                     }
-                    ClientOp::Unsub { sid, max } => self.handle_unsub(sid, max, router, out),
+                    ClientOp::Unsub { sid, max } => {
+                        self.handle_unsub(sid, max, &mut state.router, out)
+                    }
                     _ => unreachable!("`publish_run` takes every PUB"),
                 }
-                router.catch_up(out, now);
+                state.router.catch_up(&mut self.deferred, out, now);
             }
             (_, Access::Shared(_)) => unreachable!("turned away above"),
         }

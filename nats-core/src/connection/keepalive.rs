@@ -1,6 +1,7 @@
 use core::time::Duration;
 
 use super::Connection;
+use crate::cluster::protocol_of;
 use crate::router::Router;
 use crate::transport::TransportKind;
 use crate::types::Time;
@@ -24,7 +25,7 @@ impl Connection {
     pub(super) fn pings(&self, router: &Router) -> Pings {
         let options = router.options();
         if let Some((kind, _)) = self.link {
-            let terms = kind.protocol().terms(options);
+            let terms = protocol_of(kind).terms(options);
             return Pings { interval: terms.ping_interval, max: terms.ping_max };
         }
         let own = options.websocket.as_ref().and_then(|websocket| websocket.ping_interval);

@@ -5,13 +5,14 @@ use core::net::SocketAddr;
 use core::time::Duration;
 
 use super::input::Stop;
-use super::{Access, CloseReason, Connection, Flow, Phase};
+use super::{Connection, Phase};
 use crate::auth::Standing;
-use crate::cluster::{Call, Dial, Dismissal, LinkKind, Protocol, Verdict};
+use crate::cluster::{Call, Dial, Dismissal, Protocol, Verdict, protocol_of};
 use crate::output::Outbox;
-use crate::protocol::{Limits, LinkOp, Parsed, ServerOp, Verbs};
-use crate::router::{Kind, Router};
-use crate::types::Time;
+use crate::protocol::{Dialect, Limits, LinkOp, Parsed, ServerOp, Verbs};
+use crate::router::{Access, Flow, Router};
+use crate::state::ServerState;
+use crate::types::{CloseReason, Kind, LinkKind, Time};
 
 /// All that a server can make this one hold before its link is open.
 const HANDSHAKE_LIMITS: Limits = Limits::new(64 << 10, 0);
@@ -34,20 +35,20 @@ impl Connection {
     ///
     /// It takes no input and has no timeout until [`handle_negotiated`](Self::handle_negotiated).
     pub fn link(
-        router: &mut Router,
+        state: &mut ServerState,
         kind: LinkKind,
         dial: Option<&Dial>,
         address: SocketAddr,
         out: &mut Outbox,
         now: Time,
     ) -> Self {
-        let mut link = Self::register(router, Kind::Link(kind), Some(address), now);
+        let mut link = Self::register(&mut state.router, Kind::Link(kind), Some(address), now);
         link.link = Some((kind, if dial.is_some() { Stage::Known } else { Stage::Stranger }));
-        link.consult(router, out, now, |protocol, call| protocol.handle_created(call, dial));
-        if router.is_stopping() {
+        link.consult(state, out, now, |protocol, call| protocol.handle_created(call, dial));
+        if state.router.is_stopping() {
             link.end(CloseReason::ServerShutdown, out);
         }
-        router.settle(link.id, out, now);
+        state.router.settle(link.id, out, now);
         link
     }
 
@@ -60,25 +61,25 @@ impl Connection {
     /// How long the other end may take to accept what waits for it, for
     /// [`Outbound::set_write_deadline`](crate::parts::Outbound::set_write_deadline).
     pub fn write_deadline(&self, router: &Router) -> Duration {
-        let terms = self.link.map(|(kind, _)| kind.protocol().terms(router.options()));
+        let terms = self.link.map(|(kind, _)| protocol_of(kind).terms(router.options()));
         terms.map_or(router.options().write_deadline, |terms| terms.write_deadline)
     }
 
-    pub(super) fn begin_link(&mut self, router: &mut Router, out: &mut Outbox, now: Time) {
-        let terms = self.kind().protocol().terms(router.options());
+    pub(super) fn begin_link(&mut self, state: &mut ServerState, out: &mut Outbox, now: Time) {
+        let terms = protocol_of(self.kind()).terms(state.router.options());
         self.phase = Phase::Linking { deadline: now + terms.handshake_timeout };
-        self.consult(router, out, now, |protocol, call| protocol.begin(call));
+        self.consult(state, out, now, |protocol, call| protocol.begin(call));
     }
 
     pub(super) fn close_link(
         &self,
-        router: &mut Router,
+        state: &mut ServerState,
         reason: CloseReason,
         out: &mut Outbox,
         now: Time,
     ) {
-        self.kind().protocol().handle_close(&mut Call { id: self.id, router, out, now }, reason);
-        router.linking.wake(out);
+        protocol_of(self.kind()).handle_close(&mut state.link_context(self.id, out, now), reason);
+        state.cluster.request_step(out);
     }
 
     /// Goes on if its login has been accepted.
@@ -95,21 +96,21 @@ impl Connection {
     pub(super) fn step_link(
         &mut self,
         input: &mut &[u8],
-        access: &mut Access<'_>,
+        access: &mut Access<'_, ServerState>,
         out: &mut Outbox,
         now: Time,
     ) -> Result<(), Stop> {
         let (kind, stage) = self.link.expect("only links come to this phase");
-        let parse = |allowed| LinkOp::parse(input, kind.dialect(), allowed, &HANDSHAKE_LIMITS);
+        let parse = |allowed| LinkOp::parse(input, Dialect::of(kind), allowed, &HANDSHAKE_LIMITS);
         let parsed = match stage {
             _ if self.phase == Phase::Relaying => self.relay_run(input, access, out, now)?,
             Stage::Stranger => parse(Verbs::FROM_STRANGE_SERVER),
             Stage::Known => parse(Verbs::FROM_KNOWN_SERVER),
             Stage::LoggingIn => return Err(Stop::Hold(None)),
             Stage::Admitted => {
-                let router = exclusive(access)?;
+                let state = exclusive(access)?;
                 self.link = Some((kind, Stage::Known));
-                self.consult(router, out, now, |protocol, call| protocol.handle_admitted(call));
+                self.consult(state, out, now, |protocol, call| protocol.handle_admitted(call));
                 return Ok(());
             }
         };
@@ -128,7 +129,7 @@ impl Connection {
         &mut self,
         op: LinkOp<'_>,
         frame: &[u8],
-        access: &mut Access<'_>,
+        access: &mut Access<'_, ServerState>,
         out: &mut Outbox,
         now: Time,
     ) -> Result<(), Stop> {
@@ -141,12 +142,10 @@ impl Connection {
             LinkOp::Pong => access.router().peer(self.id).handle_pong(now),
             LinkOp::Ok => {}
             LinkOp::Connect(json) => {
-                let router = exclusive(access)?;
+                let state = exclusive(access)?;
                 self.link = Some((self.kind(), Stage::LoggingIn));
-                self.consult(router, out, now, |protocol, call| {
-                    protocol.handle_connect(call, json)
-                });
-                self.heed_login(router, out, now);
+                self.consult(state, out, now, |protocol, call| protocol.handle_connect(call, json));
+                self.heed_login(state, out, now);
             }
             LinkOp::Info(json) => self.consult(exclusive(access)?, out, now, |protocol, call| {
                 protocol.handle_info(call, json)
@@ -168,15 +167,15 @@ impl Connection {
     /// Makes one call of its protocol, and follows what comes of that.
     pub(super) fn consult(
         &mut self,
-        router: &mut Router,
+        state: &mut ServerState,
         out: &mut Outbox,
         now: Time,
         ask: impl FnOnce(&dyn Protocol, &mut Call<'_>) -> Verdict,
     ) {
-        match ask(self.kind().protocol(), &mut Call { id: self.id, router, out, now }) {
-            Err(dismissal) => self.dismiss(router, dismissal, out),
+        match ask(protocol_of(self.kind()), &mut state.link_context(self.id, out, now)) {
+            Err(dismissal) => self.dismiss(&state.router, dismissal, out),
             Ok(()) if matches!(self.phase, Phase::Linking { .. }) => {
-                let peer = router.peer(self.id);
+                let peer = state.router.peer(self.id);
                 if peer.remote.is_some() {
                     self.phase = Phase::Relaying;
                     out.batch(self.id).opens_link = true;
@@ -185,7 +184,7 @@ impl Connection {
             }
             Ok(()) => {}
         }
-        router.catch_up(out, now);
+        state.router.catch_up(&mut self.deferred, out, now);
     }
 
     pub(super) fn time_out_handshake(&mut self, router: &Router, out: &mut Outbox) {
@@ -213,9 +212,9 @@ impl Connection {
     }
 }
 
-fn exclusive<'a>(access: &'a mut Access<'_>) -> Result<&'a mut Router, Stop> {
+fn exclusive<'a>(access: &'a mut Access<'_, ServerState>) -> Result<&'a mut ServerState, Stop> {
     match access {
-        Access::Exclusive(router) => Ok(router),
+        Access::Exclusive(state) => Ok(state),
         Access::Shared(_) => Err(Stop::Yield(Flow::Exclusive)),
     }
 }

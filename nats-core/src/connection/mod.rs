@@ -1,16 +1,17 @@
 //! One connection's life, from INFO to its close.
 
 mod arrival;
-mod close;
+
 mod course;
 mod handshake;
 mod hold;
 mod input;
 mod keepalive;
 mod link;
-mod notice;
+
 mod publish;
 mod relay;
+mod signals;
 mod slow_consumer;
 mod subscribe;
 mod unfinished;
@@ -19,25 +20,23 @@ use alloc::boxed::Box;
 use core::fmt;
 use core::net::SocketAddr;
 
-pub use close::CloseReason;
-pub use input::{Access, Flow};
-
 use self::handshake::AfterLogin;
 use self::hold::Hold;
 use self::keepalive::{Keepalive, Verdict};
 use self::link::Stage;
 use self::unfinished::Unfinished;
-use crate::cluster::LinkKind;
 use crate::output::Outbox;
 use crate::protocol::ServerOp;
-use crate::router::{Grant, Kind, Router};
-use crate::types::{ConnectionId, Level, Time};
+use crate::router::{DeferredChanges, Grant, Router};
+use crate::state::ServerState;
+use crate::types::{CloseReason, ConnectionId, Kind, Level, LinkKind, Time};
 
 /// The protocol machine of one connection.
 ///
 /// 1. [`accept`](Self::accept) makes it, and greets the client.
 /// 2. [`handle_input`](Self::handle_input) takes what the socket gives, and
 ///    [`handle_timeout`](Self::handle_timeout) is due at [`poll_timeout`](Self::poll_timeout).
+///    [`handle_signals`](Self::handle_signals) takes the signals in its queue.
 /// 3. When the socket ends, or its [`Outbound`](crate::parts::Outbound) queue has a close
 ///    reason, [`close`](Self::close) removes it from the router.
 ///
@@ -54,6 +53,7 @@ pub struct Connection {
     keepalive: Keepalive,
     /// Picks queue members.
     rng: fastrand::Rng,
+    deferred: DeferredChanges,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -103,22 +103,24 @@ impl Connection {
             hold: None,
             keepalive: Keepalive::new(now),
             rng: router.fork_rng(),
+            deferred: DeferredChanges::default(),
         }
     }
 
     /// Starts to take input. The time for credentials runs from here, after any TLS handshake.
-    fn begin(&mut self, router: &mut Router, out: &mut Outbox, now: Time) {
+    fn begin(&mut self, state: &mut ServerState, out: &mut Outbox, now: Time) {
         if self.link.is_some() {
-            return self.begin_link(router, out, now);
+            return self.begin_link(state, out, now);
         }
-        self.phase = match router.time_to_log_in(self.id) {
-            Some(timeout) => Phase::Authenticating { deadline: now + timeout },
-            None => Phase::Open,
-        };
+        self.phase =
+            match state.auth.auth_timeout(state.router.options(), state.router.peer(self.id)) {
+                Some(timeout) => Phase::Authenticating { deadline: now + timeout },
+                None => Phase::Open,
+            };
         if self.phase == Phase::Open
-            && let Err(reason) = router.admit(self.id, Grant::default(), out)
+            && let Err(reason) = state.router.admit(self.id, Grant::default(), out)
         {
-            self.fail(router, out, reason, format_args!("{reason}"));
+            self.fail(&state.router, out, reason, format_args!("{reason}"));
         }
     }
 
@@ -129,13 +131,13 @@ impl Connection {
 
     /// When [`handle_timeout`](Self::handle_timeout) is next due. Input only ever delays it,
     /// except the input that ends authentication.
-    pub fn poll_timeout(&self, router: &Router) -> Option<Time> {
+    pub fn poll_timeout(&self, state: &ServerState) -> Option<Time> {
         match self.phase {
             Phase::Authenticating { deadline } | Phase::Linking { deadline } => Some(deadline),
             Phase::Open | Phase::Relaying => {
-                let keepalive = self.keepalive.deadline(self.pings(router));
+                let keepalive = self.keepalive.deadline(self.pings(&state.router));
                 let expiry =
-                    router.peer(self.id).expiry().map(|(date, _)| router.clock().time(date));
+                    state.auth.expiry(self.id).map(|(date, _)| state.router.clock().time(date));
                 Some(self.held_until().into_iter().chain(expiry).fold(keepalive, Time::min))
             }
             Phase::Negotiating | Phase::LoggingIn(_) | Phase::Closing => None,
@@ -143,21 +145,23 @@ impl Connection {
     }
 
     /// Sends a PING, or gives the client up, if it is time to. An early call does nothing.
-    pub fn handle_timeout(&mut self, router: &Router, out: &mut Outbox, now: Time) {
+    pub fn handle_timeout(&mut self, state: &ServerState, out: &mut Outbox, now: Time) {
         self.release_if_due(now);
-        self.heed_login(router, out, now);
+        self.heed_login(state, out, now);
         match self.phase {
             Phase::Authenticating { deadline } if deadline <= now => {
                 let reason = CloseReason::AuthenticationTimeout;
-                self.fail(router, out, reason, format_args!("{reason}"));
+                self.fail(&state.router, out, reason, format_args!("{reason}"));
             }
-            Phase::Linking { deadline } if deadline <= now => self.time_out_handshake(router, out),
+            Phase::Linking { deadline } if deadline <= now => {
+                self.time_out_handshake(&state.router, out)
+            }
             Phase::Open | Phase::Relaying => {
-                match self.keepalive.handle_timeout(self.pings(router), now) {
-                    Some(Verdict::Ping) => router.peer(self.id).ping(out, now),
+                match self.keepalive.handle_timeout(self.pings(&state.router), now) {
+                    Some(Verdict::Ping) => state.router.peer(self.id).ping(out, now),
                     Some(Verdict::Stale) => {
                         let text = format_args!("Stale Client Connection - Closing");
-                        self.fail(router, out, CloseReason::StaleConnection, text);
+                        self.fail(&state.router, out, CloseReason::StaleConnection, text);
                     }
                     None => {}
                 }
@@ -168,23 +172,23 @@ impl Connection {
             | Phase::Linking { .. }
             | Phase::Closing => {}
         }
-        router.settle(self.id, out, now);
+        state.router.settle(self.id, out, now);
     }
 
     /// Removes the connection and its subscriptions from the router.
     ///
     /// `reason` is what [`Outbound::close`](crate::parts::Outbound::close) returns.
-    pub fn close(self, router: &mut Router, reason: CloseReason, out: &mut Outbox, now: Time) {
+    pub fn close(self, state: &mut ServerState, reason: CloseReason, out: &mut Outbox, now: Time) {
         match self.link {
-            Some(_) => self.close_link(router, reason, out, now),
-            None => router.log(
+            Some(_) => self.close_link(state, reason, out, now),
+            None => state.router.log(
                 out,
                 Level::Debug,
                 self.id,
                 format_args!("Client connection closed: {reason}"),
             ),
         }
-        router.deregister(self.id, reason, out, now);
+        state.remove_connection(self.id, reason, out, now);
     }
 
     fn send(&self, op: ServerOp<'_>, out: &mut Outbox) {

@@ -2,13 +2,16 @@
 
 use alloc::format;
 use alloc::string::String;
+use alloc::vec::Vec;
 
 use super::course::Course;
 use super::input::{Next, Stop};
-use super::{Access, Connection, Flags, Flow};
+use super::{Connection, Flags};
 use crate::output::{Frame, Outbox};
+use crate::protocol::header::Builder;
 use crate::protocol::{ClientOp, Message, Parsed, PlainPub};
-use crate::router::{ACK_PREFIX, Inquiry, Peer, Publisher, STAND_IN_PREFIX, Sender};
+use crate::router::{ACK_PREFIX, Access, Flow, Inquiry, Peer, Publisher, STAND_IN_PREFIX, Sender};
+use crate::state::ServerState;
 use crate::subject;
 use crate::types::{Time, Traffic};
 
@@ -31,7 +34,7 @@ impl Connection {
     pub(super) fn publish_run<'i>(
         &mut self,
         input: &mut &'i [u8],
-        access: &Access<'_>,
+        access: &Access<'_, ServerState>,
         out: &mut Outbox,
         now: Time,
     ) -> Next<'i> {
@@ -89,7 +92,7 @@ impl Connection {
             }
         };
         *input = rest;
-        self.rng = publisher.rng.clone();
+        self.rng = publisher.finish(&mut self.deferred);
         if received.messages > 0 {
             router.count_received(self.id, received);
             peer.touch(now);
@@ -196,6 +199,7 @@ pub(super) fn violation(action: &str, subject: &[u8]) -> String {
 
 #[cold]
 fn report_no_responders(publisher: &mut Publisher<'_>, subject: &[u8], reply: &[u8]) {
-    let headers = [b"NATS/1.0 503\r\nNats-Subject: ", subject, b"\r\n\r\n"].concat();
-    publisher.answer_self(Message::new(reply, b"").with_headers(&headers));
+    let buffer = &mut Vec::with_capacity(subject.len() + 32);
+    let headers = Builder::status(buffer, 503).add_bytes("Nats-Subject", subject).finish();
+    publisher.answer_self(Message::new(reply, b"").with_headers(headers));
 }

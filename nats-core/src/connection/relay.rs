@@ -2,17 +2,20 @@
 
 use alloc::string::String;
 
+use super::Connection;
 use super::course::Course;
 use super::input::Stop;
-use super::{Access, CloseReason, Connection, Flow};
 use crate::cluster::{Call, Dismissal, Verdict};
-use crate::output::{Frame, Outbox};
+use crate::output::Outbox;
 use crate::protocol::{
     Limits, LinkOp, Message, ParseError, Parsed, PlainPub, Queues, Scope, Verbs,
 };
-use crate::router::{AccountState, Arrival, Peer, Publisher, Relation, Router, Sender};
+use crate::router::{
+    Access, AccountState, Arrival, Flow, Peer, Publisher, Relation, Router, Sender, frame_from_link,
+};
+use crate::state::ServerState;
 use crate::subject;
-use crate::types::{Level, Time, Traffic};
+use crate::types::{CloseReason, Level, Time, Traffic};
 
 /// What the headers that servers add, such as the one that names a requester, may take.
 const HEADER_ROOM: usize = 64 << 10;
@@ -25,7 +28,7 @@ impl Connection {
     pub(super) fn relay_run<'i>(
         &mut self,
         input: &mut &'i [u8],
-        access: &Access<'_>,
+        access: &Access<'_, ServerState>,
         out: &mut Outbox,
         now: Time,
     ) -> Result<Result<Parsed<LinkOp<'i>>, ParseError>, Stop> {
@@ -65,11 +68,13 @@ impl Connection {
             let repeats = course.holds_for(message.subject) && account == scope.account;
             if !repeats {
                 account = scope.account;
-                match (account_of(router, peer, scope), relation) {
-                    (None, _) => course = Course::default(),
+                match account_of(router, peer, scope) {
+                    None => course = Course::default(),
                     // Within a cluster, the server that a message enters at maps it.
-                    (Some(account), Relation::Route) => course.set(account, message.subject),
-                    (Some(account), Relation::Leaf | Relation::Hub) => {
+                    Some(account) if relation.applies_imports() => {
+                        course.set(account, message.subject)
+                    }
+                    Some(account) => {
                         course.map_and_set(account, message.subject, &mut publisher.rng);
                     }
                 }
@@ -95,13 +100,13 @@ impl Connection {
             let origin = scope.origin.or(remote.origin.as_deref());
             publisher.arrival = Some(Arrival { relation, origin, queues });
             let routed = Message { subject: course.subject(), ..message };
-            publisher.deliver(&course.matches, Frame::from_link(routed, tail));
+            publisher.deliver(&course.matches, frame_from_link(routed, tail));
             if let (true, Some(tail), None) = (repeats && course.may_streak, tail, message.reply) {
                 let lead = &frame[..frame.len() - tail.len()];
                 received += course.streak(&mut publisher, lead, input, &limits);
             }
         };
-        self.rng = publisher.rng.clone();
+        self.rng = publisher.finish(&mut self.deferred);
         if received.messages > 0 {
             router.count_received(self.id, received);
             peer.touch(now);

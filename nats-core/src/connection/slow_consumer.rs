@@ -2,10 +2,10 @@
 
 use alloc::format;
 
-use super::{CloseReason, Connection};
+use super::Connection;
 use crate::output::{Culprits, Outbox};
 use crate::router::Router;
-use crate::types::Level;
+use crate::types::{CloseReason, Level};
 
 impl Connection {
     /// Logs that the connection was cut off for `reason`, and what had filled its queue.

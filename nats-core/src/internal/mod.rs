@@ -4,17 +4,15 @@
 //! [`Outbound`](crate::parts::Outbound) queue, writes what it wants done into [`SendQueue`], and sends
 //! that through its [`InternalClient`]. It never holds the router, so it may take as long as a disk does.
 
-mod inbound;
 mod send_queue;
 
-pub use inbound::{Inbound, InboundIter};
-pub(crate) use inbound::{encode_account, encode_interest, encode_message, wake};
+pub use crate::output::{Inbound, InboundIter};
+
 pub use send_queue::SendQueue;
 
-pub(crate) use self::send_queue::{Change, Item, Wanted};
-use crate::connection::{Access, Flow};
+pub(crate) use self::send_queue::{Change, Item};
 use crate::output::Outbox;
-use crate::router::{Matches, Publisher, Router, Sender};
+use crate::router::{Access, DeferredChanges, Flow, Matches, Publisher, Router, Sender};
 use crate::subject;
 use crate::types::{ConnectionId, Time};
 
@@ -23,12 +21,17 @@ use crate::types::{ConnectionId, Time};
 pub struct InternalClient {
     id: ConnectionId,
     rng: fastrand::Rng,
+    deferred: DeferredChanges,
 }
 
 impl InternalClient {
     /// Adds a service. Its first notices are one [`Inbound::Account`] for each account.
     pub fn open(router: &mut Router, out: &mut Outbox, now: Time) -> Self {
-        Self { id: router.register_service(out, now), rng: router.fork_rng() }
+        Self {
+            id: router.register_service(out, now),
+            rng: router.fork_rng(),
+            deferred: DeferredChanges::default(),
+        }
     }
 
     /// The destination of the batches that hold its notices.
@@ -40,7 +43,7 @@ impl InternalClient {
     pub fn send(
         &mut self,
         mail: &mut SendQueue,
-        mut access: Access<'_>,
+        mut access: Access<'_, Router>,
         out: &mut Outbox,
         now: Time,
     ) -> Flow {
@@ -50,20 +53,20 @@ impl InternalClient {
             match (next, &mut access) {
                 (Some(Item::Change(change)), Access::Exclusive(router)) => {
                     self.apply(change, router, out);
-                    router.catch_up(out, now);
+                    router.catch_up(&mut self.deferred, out, now);
                     mail.advance_by(1);
                 }
                 (Some(Item::Change(_)), Access::Shared(_)) => break Flow::Exclusive,
                 _ => break flow,
             }
         };
-        access.finish(self.id, flow, out, now)
+        access.finish(self.id, &mut self.deferred, flow, out, now)
     }
 
     fn publish_run(
         &mut self,
         mail: &mut SendQueue,
-        access: &Access<'_>,
+        access: &Access<'_, Router>,
         out: &mut Outbox,
         now: Time,
     ) -> Flow {
@@ -89,7 +92,7 @@ impl InternalClient {
             last_way = way;
             sent += 1;
         }
-        self.rng = publisher.rng.clone();
+        self.rng = publisher.finish(&mut self.deferred);
         mail.advance_by(sent);
         flow
     }

@@ -1,7 +1,7 @@
-use alloc::boxed::Box;
 use alloc::vec::Vec;
 
 use crate::protocol::Message;
+use crate::router::Wanted;
 use crate::types::AccountId;
 
 /// What a service wants done, in order. Filling it again allocates nothing.
@@ -47,16 +47,6 @@ pub(crate) enum Change<'a> {
     Unwatch { account: AccountId, subject: &'a [u8], tag: u64 },
 }
 
-/// Which subscriptions count for a watch.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) enum Wanted {
-    Any,
-    /// Those that name the subject with no wildcard, and are in this queue group or in none.
-    Exact {
-        queue: Option<Box<[u8]>>,
-    },
-}
-
 impl SendQueue {
     /// Mail whose messages the service's own subscriptions do not get, as they otherwise do.
     pub(crate) fn without_echo() -> Self {
@@ -100,7 +90,7 @@ impl SendQueue {
         self.push(Verb::Unsubscribe(tag), AccountId::GLOBAL, [b""; 5]);
     }
 
-    /// Asks for a [`Inbound::Interest`](super::Notice::Interest) now, and whenever it changes.
+    /// Asks for a [`Inbound::Interest`](super::Inbound::Interest) now, and whenever it changes.
     pub fn watch(&mut self, account: AccountId, subject: &[u8], tag: u64) {
         self.push(Verb::Watch(tag), account, [subject, b"", b"", b"", b""]);
     }

@@ -60,7 +60,7 @@ impl Node {
     pub(super) fn open(disk: &SimDisk, now: Time) -> Self {
         let mut options = Options::default();
         options.jetstream.enabled = true;
-        let mut router = Router::new(options, [1; 32], now).unwrap();
+        let mut router = Router::for_test(options, now);
         let sender = InternalClient::open(&mut router, &mut Outbox::new(), now).id();
         // A pull is served only if someone listens for its reply.
         router.subscribe_service(sender, AccountId::GLOBAL, b"pulled", None, b"1");

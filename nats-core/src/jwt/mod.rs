@@ -16,11 +16,13 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-pub(crate) use self::account::AccountBody;
-pub(crate) use self::account::ActivationBody;
+pub(crate) use self::account::{
+    AccountBody, ActivationBody, DestinationClaim, ExportClaim, ExportKind, ImportClaim,
+    JetStreamClaims,
+};
 use self::nkey::PublicKey;
 pub(crate) use self::nkey::{KeyKind, KeyPair};
-pub(crate) use self::user::{Terms, UserBody};
+pub(crate) use self::user::{PermissionClaims, ResponseClaims, RuleClaims, Terms, UserBody};
 use crate::protocol::json::{self, is_default};
 use crate::types::Date;
 
@@ -218,12 +220,12 @@ fn drop_nulls(json: &mut Value) {
 }
 
 /// Whether the JWT format allows `subject`. That is so of some that match nothing, such as `a.>.b`.
-fn is_allowed_subject(subject: &str) -> bool {
+pub(crate) fn is_allowed_subject(subject: &str) -> bool {
     subject.split('.').all(|token| !token.is_empty() && !token.contains(' '))
 }
 
 /// A limit in a JWT, where less than zero is none.
-fn limit<T: TryFrom<i64>>(value: i64) -> Option<T> {
+pub(crate) fn limit<T: TryFrom<i64>>(value: i64) -> Option<T> {
     T::try_from(value).ok()
 }
 

@@ -8,10 +8,8 @@ use core::time::Duration;
 use ipnet::IpNet;
 use serde::Deserialize;
 
-use super::{Body, Claims, is_allowed_subject, limit, unix_seconds};
-use crate::config::{ConnectionType, Permissions, Responses, Rules};
+use super::{Body, Claims, unix_seconds};
 use crate::jwt::KeyKind;
-use crate::subject::is_well_formed;
 use crate::types::Date;
 
 const DAY: i64 = 24 * 60 * 60;
@@ -52,32 +50,32 @@ pub(crate) struct Terms {
     data: i64,
     pub(crate) bearer_token: bool,
     pub(crate) proxy_required: bool,
-    allowed_connection_types: Vec<String>,
+    pub(crate) allowed_connection_types: Vec<String>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Deserialize)]
 #[serde(default)]
 pub(crate) struct PermissionClaims {
     #[serde(rename = "pub")]
-    publish: RuleClaims,
+    pub(crate) publish: RuleClaims,
     #[serde(rename = "sub")]
-    subscribe: RuleClaims,
-    resp: Option<ResponseClaims>,
+    pub(crate) subscribe: RuleClaims,
+    pub(crate) resp: Option<ResponseClaims>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Deserialize)]
 #[serde(default)]
-struct RuleClaims {
-    allow: Vec<String>,
-    deny: Vec<String>,
+pub(crate) struct RuleClaims {
+    pub(crate) allow: Vec<String>,
+    pub(crate) deny: Vec<String>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Deserialize)]
 #[serde(default)]
-struct ResponseClaims {
-    max: i64,
+pub(crate) struct ResponseClaims {
+    pub(crate) max: i64,
     /// In nanoseconds.
-    ttl: i64,
+    pub(crate) ttl: i64,
 }
 
 #[derive(Debug, Clone, PartialEq, Deserialize)]
@@ -100,51 +98,11 @@ struct TimeRange {
     end: String,
 }
 
-impl PermissionClaims {
-    /// `None` if it says nothing.
-    pub(crate) fn to_permissions(&self) -> Option<Permissions> {
-        let usual = Responses::default();
-        let responses = self.resp.as_ref().map(|&ResponseClaims { max, ttl }| Responses {
-            max: if max == 0 { usual.max } else { limit(max) },
-            expires: if ttl == 0 { usual.expires } else { limit(ttl).map(Duration::from_nanos) },
-        });
-        let (publish, subscribe) = (self.publish.to_rules(1), self.subscribe.to_rules(2));
-        Some(Permissions { publish, subscribe, responses })
-            .filter(|it| *it != Permissions::default())
-    }
-}
-
-impl RuleClaims {
-    /// Leaves out the entries that a JWT may hold, but that match nothing. The second of an
-    /// entry's `most_words` is a queue group.
-    fn to_rules(&self, most_words: usize) -> Rules {
-        let is_kept = |entry: &&String| {
-            let is_allowed = entry.splitn(most_words, ' ').all(is_allowed_subject);
-            // Any white space ends a word, so a stray line break does not void a deny.
-            let can_match = entry.split_ascii_whitespace().all(is_well_formed);
-            !is_allowed || can_match || entry.contains("{{")
-        };
-        let [allow, mut deny]: [Vec<_>; 2] =
-            [&self.allow, &self.deny].map(|list| list.iter().filter(is_kept).cloned().collect());
-        // Empty, the list would allow everything.
-        if allow.is_empty() && !self.allow.is_empty() {
-            deny.push(">".into());
-        }
-        Rules { allow, deny }
-    }
-}
-
 impl Terms {
     /// Whether it sets nothing, as the JWT of a scoped user must.
     pub(crate) fn is_empty(&self) -> bool {
         let [subs, payload] = [self.subs, self.payload].map(|it| it.filter(|&limit| limit != 0));
         Self { subs, payload, ..self.clone() } == Self::default()
-    }
-
-    /// Names that this server does not know allow nothing.
-    pub(crate) fn allows_type(&self, kind: ConnectionType) -> bool {
-        let names = &self.allowed_connection_types;
-        names.is_empty() || names.iter().any(|name| ConnectionType::from_name(name) == Some(kind))
     }
 
     pub(crate) fn allows_source(&self, address: Option<IpAddr>) -> bool {
@@ -207,16 +165,6 @@ mod tests {
         assert_eq!(night.allowed_until(hour(30), 0), None);
         assert_eq!(night.allowed_until(hour(20), 2 * 3600), Some(hour(28)));
         assert_eq!(night.allowed_until(hour(22), -3600), None);
-    }
-
-    #[test]
-    fn only_permissions_that_match_nothing_are_left_out() {
-        let deny = r#"{"deny":["a\n","b\tq","c q","d.>.x","e.>.x q","f q.>.x"]}"#;
-        let claims = terms(&alloc::format!(r#"{{"pub":{deny},"sub":{deny}}}"#)).permissions;
-        let Permissions { publish, subscribe, .. } = claims.to_permissions().unwrap();
-        assert_eq!(subscribe.deny, ["a\n", "b\tq", "c q"]);
-        // No JWT may name a queue group here, so those entries stay, and the user is refused.
-        assert_eq!(publish.deny, ["a\n", "b\tq", "c q", "e.>.x q", "f q.>.x"]);
     }
 
     #[test]

@@ -10,10 +10,12 @@ use super::subsz::IndexStats;
 use super::{Origin, Parameters, QueryError, Vitals};
 use crate::auth::Issued;
 use crate::config::{Destination, Export, Import, Mapping, ResponseType, ShareKind};
+use crate::events::AccountStat;
 use crate::jwt::claims_as_written;
 use crate::protocol::json::is_default;
 use crate::router::{AccountState, Router};
-use crate::types::{Date, Traffic};
+use crate::state::ServerState;
+use crate::types::Date;
 
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default)]
@@ -43,12 +45,13 @@ impl Accountz {
     pub(super) fn new(
         options: &AccountzOptions,
         origin: Origin,
-        router: &Router,
+        state: &ServerState,
         vitals: &Vitals,
     ) -> Result<Self, QueryError> {
+        let router = &state.router;
         let (accounts, account_detail) = match options.account.as_str() {
             "" => (router.accounts().map(|account| account.config.name.clone()).collect(), None),
-            name => (Vec::new(), Some(AccountInfo::new(name, router, vitals, origin.now)?)),
+            name => (Vec::new(), Some(AccountInfo::new(name, state, vitals, origin.now)?)),
         };
         let system_account = router.system_account().map(|id| router.account_name(id).into());
         Ok(Self { origin, system_account, accounts, account_detail })
@@ -106,11 +109,12 @@ impl ClaimsInfo {
 impl AccountInfo {
     pub(crate) fn new(
         name: &str,
-        router: &Router,
+        state: &ServerState,
         vitals: &Vitals,
         now: Date,
     ) -> Result<Self, QueryError> {
-        let issued = router.account_claims(name);
+        let router = &state.router;
+        let issued = state.auth.account_claims(name);
         let account = router.accounts().find(|account| account.config.name == name);
         let account = account.ok_or_else(|| QueryError::NoAccount(name.into()))?;
         let config = &account.config;
@@ -245,68 +249,5 @@ impl Accstatz {
     pub(super) fn new(options: &AccstatzOptions, origin: Origin, router: &Router) -> Self {
         let asked = router.accounts().filter(|account| options.covers(account));
         Self { origin, account_statz: asked.map(|it| AccountStat::new(it, router)).collect() }
-    }
-}
-
-#[derive(Debug, Clone, Serialize)]
-pub(crate) struct AccountStat {
-    acc: String,
-    name: String,
-    conns: usize,
-    leafnodes: usize,
-    total_conns: usize,
-    num_subscriptions: usize,
-    sent: TrafficByLink,
-    received: TrafficByLink,
-    slow_consumers: u64,
-}
-
-impl AccountStat {
-    pub(crate) fn new(account: &AccountState, router: &Router) -> Self {
-        let routes = router.options().cluster.port.is_none().then(DataStats::default);
-        let by_link = |mut all: Traffic, leaves: Traffic| {
-            all += leaves;
-            TrafficByLink {
-                all: all.into(),
-                gateways: DataStats::default(),
-                routes,
-                leafs: leaves.into(),
-            }
-        };
-        Self {
-            acc: account.config.name.clone(),
-            name: account.config.tag().into(),
-            conns: account.connections,
-            leafnodes: account.leaves,
-            total_conns: account.connections + account.leaves,
-            num_subscriptions: account.all_subscriptions(),
-            sent: by_link(account.usage.sent.get(), account.leaf_usage.sent.get()),
-            received: by_link(account.usage.received.get(), account.leaf_usage.received.get()),
-            slow_consumers: account.usage.slow_consumers,
-        }
-    }
-}
-
-/// All traffic, and the parts of it that went over links to other servers.
-#[derive(Debug, Clone, Copy, Serialize)]
-struct TrafficByLink {
-    #[serde(flatten)]
-    all: DataStats,
-    gateways: DataStats,
-    /// Left out in a cluster, since the traffic of routes is not counted by account.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    routes: Option<DataStats>,
-    leafs: DataStats,
-}
-
-#[derive(Debug, Clone, Copy, Default, Serialize)]
-pub(crate) struct DataStats {
-    msgs: u64,
-    bytes: u64,
-}
-
-impl From<Traffic> for DataStats {
-    fn from(Traffic { messages, bytes }: Traffic) -> Self {
-        Self { msgs: messages, bytes }
     }
 }

@@ -12,6 +12,7 @@ use crate::config::{LeafRemote, Leafnodes, ServerUrl, Tls};
 use crate::protocol::Nanos;
 use crate::protocol::json::is_default;
 use crate::router::{Cursor, Peer, Relation, Router};
+use crate::state::ServerState;
 
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default)]
@@ -40,11 +41,12 @@ pub(crate) struct Leafz {
 }
 
 impl Leafz {
-    pub(super) fn new(options: &LeafzOptions, origin: Origin, router: &Router) -> Self {
+    pub(super) fn new(options: &LeafzOptions, origin: Origin, state: &ServerState) -> Self {
+        let router = &state.router;
         let is_asked = |peer: &&Peer| {
             options.account.is_empty() || options.account == router.account_name(peer.account)
         };
-        let asked = router.leaf_links().filter(is_asked);
+        let asked = state.cluster.leaf_links(router).filter(is_asked);
         let leafs: Vec<_> = asked.map(|peer| LeafInfo::new(peer, router)).collect();
         Self {
             origin,
@@ -94,7 +96,7 @@ impl LeafInfo {
         Self {
             id: peer.id.cid(),
             name: report.name().into(),
-            is_spoke: remote.is_some_and(|remote| remote.relation == Relation::Hub),
+            is_spoke: remote.is_some_and(|remote| matches!(remote.relation, Relation::Hub)),
             is_isolated: remote.is_some_and(|remote| remote.isolated),
             account: report.account().into(),
             ip: report.host(),

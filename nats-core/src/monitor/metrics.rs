@@ -9,7 +9,8 @@ use serde_json::Value;
 
 use self::MetricKind::{Counter, Gauge};
 use super::{JetStreamReport, Vitals};
-use crate::router::{AccountState, ConnectionReport, Router};
+use crate::router::{AccountState, ConnectionReport};
+use crate::state::ServerState;
 use crate::types::Time;
 
 /// A figure, with one value for each set of labels.
@@ -37,8 +38,9 @@ pub enum MetricKind {
 
 impl Metric {
     /// All the figures of a server.
-    pub fn collect(router: &Router, vitals: &Vitals) -> Vec<Self> {
-        let (info, stats) = (router.info(), router.stats());
+    pub fn collect(state: &ServerState, vitals: &Vitals) -> Vec<Self> {
+        let router = &state.router;
+        let (info, stats) = (state.info(), router.stats());
         let (received, sent) = router.traffic_with_links(&stats);
         let identity = vec![
             ("server_id", info.server_id),
@@ -49,8 +51,8 @@ impl Metric {
         let closes = router.close_counts().map(|(reason, count)| by("reason", reason, count));
         let requests = vitals.http_requests.iter().map(|(page, &count)| by("path", page, count));
         let started = (stats.started - Time::UNIX_EPOCH).as_secs_f64();
-        let routes: Vec<_> = router
-            .linking
+        let routes: Vec<_> = state
+            .cluster
             .mesh
             .members()
             .map(|(id, member)| (&member.server.server_name, router.report(router.peer(id))))
@@ -64,7 +66,7 @@ impl Metric {
             ("nats_connections_total", Counter, "Clients that have connected.", one(stats.total_connections)),
             ("nats_connections_closed_total", Counter, "Connections that have closed.", closes.collect()),
             ("nats_max_connections", Gauge, "The most clients allowed.", one(router.options().max_connections as u64)),
-            ("nats_leafnodes", Gauge, "Open leaf connections, in either direction.", one(router.leaf_links().count() as u64)),
+            ("nats_leafnodes", Gauge, "Open leaf connections, in either direction.", one(state.cluster.leaf_links(router).count() as u64)),
             ("nats_subscriptions", Gauge, "Subscriptions of clients.", one(stats.subscriptions as u64)),
             ("nats_routes", Gauge, "Routes to other members of the cluster.", one(routes.len() as u64)),
             ("nats_in_msgs_total", Counter, "Messages received.", one(received.messages)),

@@ -26,14 +26,14 @@ use alloc::vec::Vec;
 
 use serde::Serialize;
 
-pub(crate) use accounts::{AccountInfo, AccountStat, AccstatzOptions, DataStats};
+pub(crate) use accounts::{AccountInfo, AccstatzOptions};
 pub(crate) use connz::ConnzOptions;
 pub(crate) use healthz::HealthzOptions;
 pub(crate) use jsz::{JetStreamReport, JetStreamScope, JetStreamVarz};
 pub(crate) use leafz::LeafzOptions;
 pub use metrics::{Metric, MetricKind};
 pub(crate) use routez::RouteStat;
-pub(crate) use subsz::{SubDetail, SubszOptions};
+pub(crate) use subsz::SubszOptions;
 pub use survey::Survey;
 pub(crate) use varz::ByKind;
 pub use vitals::{Expiries, Vitals};

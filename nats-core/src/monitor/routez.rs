@@ -7,12 +7,14 @@ use serde::{Deserialize, Serialize};
 
 use super::format::{round_trip, uptime};
 use super::volume::Volume;
-use super::{DataStats, Origin, Parameters, QueryError, SubDetail};
+use super::{Origin, Parameters, QueryError};
 use crate::cluster::route::{RouteInfo, SubjectRules};
 use crate::config::ServerUrl;
+use crate::events::DataStats;
 use crate::protocol::Nanos;
 use crate::protocol::json::is_default;
-use crate::router::{Cursor, Router};
+use crate::router::{Cursor, Router, SubDetail};
+use crate::state::ServerState;
 use crate::types::{ConnectionId, Date, Time};
 
 #[derive(Debug, Clone, Default, Deserialize)]
@@ -80,12 +82,11 @@ struct RouteEntry {
 }
 
 impl Routez {
-    pub(super) fn new(options: RoutezOptions, origin: Origin, router: &Router) -> Self {
-        let members = router.linking.mesh.members();
+    pub(super) fn new(options: RoutezOptions, origin: Origin, state: &ServerState) -> Self {
+        let router = &state.router;
+        let members = state.cluster.mesh.members();
         let routes: Vec<_> = members
-            .map(|(id, member)| {
-                RouteEntry::new(id, member, router, router.clock().time(origin.now))
-            })
+            .map(|(id, member)| RouteEntry::new(id, member, state, router.clock().time(origin.now)))
             .collect();
         let (import, export) = SubjectRules::of(&router.options().cluster);
         let (server_name, cursor) = (router.name().into(), Some(Cursor::default()));
@@ -129,15 +130,16 @@ impl Routez {
 }
 
 impl RouteEntry {
-    fn new(id: ConnectionId, member: &RouteInfo, router: &Router, now: Time) -> Self {
-        let (report, linking) = (router.report(router.peer(id)), &router.linking);
-        let mut targets = linking.dials.targets.values();
+    fn new(id: ConnectionId, member: &RouteInfo, state: &ServerState, now: Time) -> Self {
+        let router = &state.router;
+        let (report, cluster) = (router.report(router.peer(id)), &state.cluster);
+        let mut targets = cluster.dials.targets.values();
         Self {
             id,
             rid: id.cid(),
             remote_id: member.id().into(),
             remote_name: member.server.server_name.clone(),
-            did_solicit: linking.mesh.route(id).dial.is_some(),
+            did_solicit: cluster.mesh.route(id).dial.is_some(),
             is_configured: targets.any(|it| it.is_configured() && it.leads_to(member.id())),
             ip: report.host(),
             port: report.address.map_or(0, |address| address.port()),
@@ -209,8 +211,9 @@ pub(crate) struct RouteStat {
 }
 
 impl RouteStat {
-    pub(crate) fn of_all(router: &Router) -> Vec<Self> {
-        let stats = router.linking.mesh.members().map(|(id, member)| {
+    pub(crate) fn of_all(state: &ServerState) -> Vec<Self> {
+        let router = &state.router;
+        let stats = state.cluster.mesh.members().map(|(id, member)| {
             let (report, name) =
                 (router.report(router.peer(id)), member.server.server_name.clone());
             Self { rid: id.cid(), name, sent: report.sent.into(), received: report.received.into() }

@@ -6,8 +6,7 @@ use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 
 use super::{Origin, Page, Parameters, QueryError};
-use crate::protocol::json::is_default;
-use crate::router::{AccountState, Cursor, Router, SubscriptionReport};
+use crate::router::{AccountState, Cursor, Router, SubDetail};
 use crate::subject;
 
 #[derive(Debug, Clone, Default, Deserialize)]
@@ -92,49 +91,6 @@ impl Subsz {
                 self.subscriptions_list.push(SubDetail::with_account(subscription, router));
             }
             self.total += 1;
-        }
-    }
-}
-
-#[derive(Debug, Clone, Serialize)]
-pub(crate) struct SubDetail {
-    #[serde(skip_serializing_if = "is_default")]
-    account: String,
-    #[serde(skip_serializing_if = "is_default")]
-    account_tag: String,
-    pub(super) subject: String,
-    #[serde(skip_serializing_if = "is_default")]
-    qgroup: String,
-    sid: String,
-    msgs: u64,
-    #[serde(skip_serializing_if = "is_default")]
-    max: u32,
-    cid: u64,
-}
-
-impl SubDetail {
-    pub(crate) fn with_account(subscription: SubscriptionReport<'_>, router: &Router) -> Self {
-        let account = &router.account_state(subscription.account).config;
-        Self {
-            account: account.name.clone(),
-            account_tag: account.tag().into(),
-            ..subscription.into()
-        }
-    }
-}
-
-impl From<SubscriptionReport<'_>> for SubDetail {
-    fn from(subscription: SubscriptionReport<'_>) -> Self {
-        let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
-        Self {
-            account: String::new(),
-            account_tag: String::new(),
-            subject: text(subscription.pattern),
-            qgroup: text(subscription.queue),
-            sid: text(subscription.sid),
-            msgs: subscription.delivered,
-            max: subscription.max,
-            cid: subscription.owner.cid(),
         }
     }
 }

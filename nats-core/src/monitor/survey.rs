@@ -13,6 +13,7 @@ use super::varz::Varz;
 use super::{Body, Origin, Query, QueryError, Report, Topic, Vitals};
 use crate::output::Outbox;
 use crate::router::Router;
+use crate::state::ServerState;
 use crate::types::{ConnectionId, Time};
 
 /// A report in the making.
@@ -38,19 +39,20 @@ impl Survey {
     /// Begins the report that `query` asks for.
     pub fn start(
         query: Query,
-        router: &Router,
+        state: &ServerState,
         vitals: &Vitals,
         now: Time,
     ) -> Result<Self, QueryError> {
+        let router = &state.router;
         let origin = Origin::new(router, now);
         let progress = match query.0 {
             Topic::Connz(options) => Connections(ConnectionList::new(options, router, now)?.into()),
             Topic::Subsz(options) => Subscriptions(Subsz::new(options, origin, router)?),
-            Topic::Routez(options) => Routes(Routez::new(options, origin, router)),
-            Topic::Leafz(options) => Leaves(Leafz::new(&options, origin, router)),
-            Topic::Varz => Complete(Body::Varz(Varz::new(router, vitals, now).into())),
+            Topic::Routez(options) => Routes(Routez::new(options, origin, state)),
+            Topic::Leafz(options) => Leaves(Leafz::new(&options, origin, state)),
+            Topic::Varz => Complete(Body::Varz(Varz::new(state, vitals, now).into())),
             Topic::Accountz(options) => {
-                Complete(Body::Accountz(Accountz::new(&options, origin, router, vitals)?.into()))
+                Complete(Body::Accountz(Accountz::new(&options, origin, state, vitals)?.into()))
             }
             Topic::Accstatz(options) => {
                 Complete(Body::Accstatz(Accstatz::new(&options, origin, router)))

@@ -17,6 +17,7 @@ use crate::jwt::claims_as_written;
 use crate::protocol::Nanos;
 use crate::protocol::json::is_default;
 use crate::router::{Router, Stats};
+use crate::state::ServerState;
 use crate::transport::TransportKind;
 use crate::types::{Date, Time};
 
@@ -82,9 +83,10 @@ pub(crate) struct Varz {
 }
 
 impl Varz {
-    pub(super) fn new(router: &Router, vitals: &Vitals, now: Time) -> Self {
-        let (info, stats, options) = (router.info(), router.stats(), router.options());
-        let routes = router.linking.mesh.members().count();
+    pub(super) fn new(state: &ServerState, vitals: &Vitals, now: Time) -> Self {
+        let router = &state.router;
+        let (info, stats, options) = (state.info(), router.stats(), router.options());
+        let routes = state.cluster.mesh.members().count();
         let (received, sent) = router.traffic_with_links(&stats);
         let websocket = options.websocket.as_ref().map(WebSocketVarz::new).unwrap_or_default();
         let expiries = vitals.expiries;
@@ -107,7 +109,7 @@ impl Varz {
                 .filter_map(|jwt| claims_as_written(jwt))
                 .collect(),
             connect_urls: info.connect_urls,
-            ws_connect_urls: router.linking.mesh.urls().websocket.clone(),
+            ws_connect_urls: state.cluster.mesh.urls().websocket.clone(),
             cluster: Listening::new(ClusterVarz::new(router), expiries.route),
             gateway: Off {},
             leaf: Listening::new(LeafVarz::new(&options.leafnodes), expiries.leaf),
@@ -125,7 +127,7 @@ impl Varz {
             total_connections: stats.total_connections,
             routes,
             remotes: routes,
-            leafnodes: router.leaf_links().count(),
+            leafnodes: state.cluster.leaf_links(router).count(),
             in_msgs: received.messages,
             in_bytes: received.bytes,
             in_client_msgs: stats.received.messages,

@@ -4,8 +4,7 @@ use core::cell::OnceCell;
 use bytes::Bytes;
 
 use crate::protocol::{CRLF, Message, ServerOp};
-use crate::router::Sid;
-use crate::types::{CloseReason, ConnectionId, Traffic};
+use crate::types::{CloseReason, ConnectionId, Sid, Traffic};
 
 /// From this size on, sharing a payload between subscribers beats copying it for each.
 pub(crate) const SHARE_FROM: usize = 8 << 10;

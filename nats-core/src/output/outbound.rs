@@ -4,8 +4,9 @@ use core::mem;
 use core::time::Duration;
 
 use super::batch::Frames;
-use super::{Batch, BufferPool, Unsent};
+use super::{Batch, BufferPool, Signals, Unsent};
 use crate::config::Options;
+use crate::protocol::ServerOp;
 use crate::types::{CloseReason, Time};
 
 /// The longest that a publisher waits for congested subscribers after one read.
@@ -42,6 +43,9 @@ pub struct Outbound {
     backlog: Option<Backlog>,
     close: Option<CloseReason>,
     unsent: Option<Box<Unsent>>,
+    signals: Signals,
+    /// Whether the queue is an internal client's, which `max_pending` does not apply to.
+    is_internal: bool,
     max_pending: usize,
     congested_from: usize,
     write_deadline: Duration,
@@ -77,6 +81,8 @@ impl Outbound {
             backlog: None,
             close: None,
             unsent: None,
+            signals: Signals::empty(),
+            is_internal: false,
             max_pending: options.max_pending,
             congested_from: options.max_pending - options.max_pending / 4,
             write_deadline: options.write_deadline,
@@ -85,22 +91,17 @@ impl Outbound {
 
     /// A queue of notices for a service. It is never cut off, so publishers must wait for as long
     /// as it is congested.
-    pub fn for_service() -> Self {
+    pub fn for_internal_client() -> Self {
         Self {
-            max_pending: usize::MAX,
+            is_internal: true,
             congested_from: SERVICE_BACKLOG,
             ..Self::new(&Options::default())
         }
     }
 
-    /// Whether this is a queue [`for_service`](Self::for_service).
-    pub fn is_for_service(&self) -> bool {
-        self.max_pending == usize::MAX
-    }
-
     /// Takes the limits in `options`, after a reload. A service's queue has none.
     pub fn set_limits(&mut self, options: &Options) {
-        if !self.is_for_service() {
+        if !self.is_internal {
             let Self { max_pending, congested_from, write_deadline, .. } = Self::new(options);
             (self.max_pending, self.congested_from) = (max_pending, congested_from);
             self.write_deadline = write_deadline;
@@ -123,7 +124,8 @@ impl Outbound {
             self.exempt = self.pending + len;
         }
         // Last frames are a short -ERR at most, and their reason came first.
-        if (self.pending + len).saturating_sub(self.exempt) > self.max_pending
+        if !self.is_internal
+            && (self.pending + len).saturating_sub(self.exempt) > self.max_pending
             && batch.close.is_none()
         {
             return self.cut_off(CloseReason::SlowConsumerPendingBytes, Some(batch.frames));
@@ -144,6 +146,21 @@ impl Outbound {
             queue.push_back(batch.frames);
         }
         self.pending += len;
+    }
+
+    /// Adds signals for the queue's owner, whom the driver must then wake.
+    pub fn signal(&mut self, signals: Signals) {
+        self.signals |= signals;
+    }
+
+    /// Whether there are signals to take.
+    pub fn has_signals(&self) -> bool {
+        !self.signals.is_empty()
+    }
+
+    /// Returns the signals raised since the last call.
+    pub fn take_signals(&mut self) -> Signals {
+        mem::replace(&mut self.signals, Signals::empty())
     }
 
     /// Takes no more batches, and returns the reason for that: `reason`, unless there was one.
@@ -249,8 +266,8 @@ impl Outbound {
         let unsent = self.waiting.queue.iter().cloned().chain(dropped).chain(last_straw);
         self.unsent = Some(Box::new(Unsent(unsent.collect())));
         let mut farewell = Frames::default();
-        if let Some(error) = reason.farewell() {
-            error.encode(&mut farewell.bytes);
+        if let Some(text) = reason.error_text() {
+            ServerOp::Err(text.as_bytes()).encode(&mut farewell.bytes);
         }
         self.pending += farewell.len();
         self.waiting.queue.push_back(farewell);

@@ -2,12 +2,14 @@ use alloc::collections::VecDeque;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use super::{Batch, BufferPool};
+use super::{Batch, BufferPool, Lane, Signals};
 use crate::protocol::ServerOp;
-use crate::router::{Lane, Note};
 use crate::types::{CloseReason, ConnectionId, Event, Level};
 
-/// Collects the output of a call: one batch of frames per destination, and events.
+/// How many signals an emptied outbox keeps room for.
+const KEPT_SIGNALS: usize = 16;
+
+/// Collects the output of a call: one batch of frames per destination, signals and events.
 ///
 /// Empty it after every call, and move the batches to their queues before the borrow of the
 /// router ends. That makes an exclusive borrow a barrier: nothing is delivered to a subscription
@@ -17,12 +19,12 @@ pub struct Outbox {
     batches: Vec<Batch>,
     /// By connection index, where its batch is. An entry counts only if that batch agrees.
     positions: Vec<u32>,
+    signals: Vec<(ConnectionId, Signals)>,
     events: VecDeque<Event>,
     pool: BufferPool,
     /// Roughly how many bytes the batches hold.
     pub(crate) size: usize,
-    /// Changes to the router that wait for an exclusive borrow.
-    pub(crate) notes: Vec<Note>,
+
     /// Empty between streaks, and kept for its capacity.
     pub(crate) lanes: Vec<Lane>,
 }
@@ -37,6 +39,18 @@ impl Outbox {
     pub fn poll_batch(&mut self) -> Option<Batch> {
         self.size = 0;
         self.batches.pop()
+    }
+
+    /// The next signals for [`Outbound::signal`](super::Outbound::signal), with their recipient.
+    /// Take them after the batches, during the same borrow of the router.
+    #[inline]
+    pub fn poll_signals(&mut self) -> Option<(ConnectionId, Signals)> {
+        let next = self.signals.pop()?;
+        if self.signals.is_empty() {
+            // A reload signals every connection, and a thread should not keep that much memory.
+            self.signals.shrink_to(KEPT_SIGNALS);
+        }
+        Some(next)
     }
 
     /// The next event.
@@ -57,10 +71,17 @@ impl Outbox {
         self.size += bytes.len() - before;
     }
 
+    /// Wakes the owner of the queue of `to`.
+    pub(crate) fn signal(&mut self, to: ConnectionId, signals: Signals) {
+        self.signals.push((to, signals));
+    }
+
     /// Tells a connection why it is closed, and makes that its last frame.
     pub(crate) fn close(&mut self, to: ConnectionId, reason: CloseReason) {
         if self.batch(to).close.is_none() {
-            reason.farewell().into_iter().for_each(|farewell| self.send(to, farewell));
+            if let Some(text) = reason.error_text() {
+                self.send(to, ServerOp::Err(text.as_bytes()));
+            }
             self.batch(to).close = Some(reason);
         }
     }

@@ -1,4 +1,5 @@
 use super::Verb;
+use crate::types::CloseReason;
 
 /// Why input is not the NATS protocol. The stream cannot be resumed after one.
 ///
@@ -41,4 +42,21 @@ pub enum ParseError {
         /// The limit.
         max: usize,
     },
+}
+
+impl ParseError {
+    /// The reason with which this error closes a connection.
+    pub(crate) fn close_reason(self) -> CloseReason {
+        match self {
+            Self::UnknownVerb | Self::UnterminatedPayload => CloseReason::ProtocolViolation,
+            Self::Forbidden(Verb::HPub) => CloseReason::MessageHeaderViolation,
+            Self::ControlLineTooLong { .. } => CloseReason::MaxControlLineExceeded,
+            Self::PayloadTooLarge { .. } => CloseReason::MaxPayloadExceeded,
+            Self::Forbidden(_)
+            | Self::ArgumentCount(_)
+            | Self::BadNumber(_)
+            | Self::HeaderSize(_)
+            | Self::BadJson(_) => CloseReason::ParseError,
+        }
+    }
 }

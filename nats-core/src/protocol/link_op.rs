@@ -5,6 +5,7 @@ use alloc::vec::Vec;
 use super::line::{Line, LineWriter};
 use super::server_op::error_text;
 use super::{Limits, Message, ParseError, Parsed, Verb, Verbs};
+use crate::types::LinkKind;
 
 /// How a link spells its operations.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -216,6 +217,16 @@ impl Scope<'_> {
         }
         line.number(message.size()).end();
         message.encode_body(out);
+    }
+}
+
+impl Dialect {
+    /// The dialect in which this server writes to a link of `kind`.
+    pub(crate) fn of(kind: LinkKind) -> Self {
+        match kind {
+            LinkKind::Route => Self::Route,
+            LinkKind::Leaf => Self::Leaf,
+        }
     }
 }
 

@@ -49,5 +49,8 @@ pub(crate) use verb::Verbs;
 
 pub(crate) const CRLF: &[u8] = b"\r\n";
 
+/// The subject on which the server sends auth callout requests.
+pub(crate) const AUTH_CALLOUT_SUBJECT: &str = "$SYS.REQ.USER.AUTH";
+
 /// What the reply subjects of a fast batch end with.
 pub(crate) const FAST_BATCH_SUFFIX: &[u8] = b".$FI";

@@ -8,6 +8,7 @@ use alloc::vec::Vec;
 
 use rand_chacha::rand_core::RngCore;
 
+use super::Router;
 use super::admission::Tenant;
 use super::crossing::WayBack;
 use super::expected::Expected;
@@ -17,11 +18,11 @@ use super::interest::Interest;
 use super::mappings::Mappings;
 use super::stats::Usage;
 use super::watches::Watches;
-use super::{AccountId, ConnectionId, Router};
 use crate::config::Account;
-use crate::internal;
+use crate::output;
 use crate::output::Outbox;
 use crate::subject::SubjectMap;
+use crate::types::{AccountId, ConnectionId};
 
 /// An account's settings, and all that happens in it.
 #[derive(Debug)]
@@ -206,7 +207,7 @@ impl Router {
     }
 
     /// Makes the mappings anew, as they may single out a cluster and that has changed its name.
-    pub(crate) fn compile_mappings(&mut self) {
+    pub(super) fn compile_mappings(&mut self) {
         for id in self.accounts().map(|account| account.id).collect::<Vec<_>>() {
             self.accounts[id].mappings = self.compiled_mappings(&self.accounts[id].config);
         }
@@ -242,7 +243,7 @@ impl Router {
             self.resolve_imports(importer);
         }
         for &service in &self.services {
-            internal::encode_account(id, out.batch(service).bytes());
+            output::encode_account(id, out.batch(service).bytes());
         }
         self.announce(out);
     }

@@ -11,36 +11,13 @@ use core::ops::{Index, IndexMut};
 
 use super::AccountState;
 use crate::config::Account;
-
-/// How many bits of an id are its place. The rest count the accounts that were there before.
-const PLACE_BITS: u32 = 22;
+use crate::types::AccountId;
 
 /// The most places that other servers may make this one keep.
 const MAX_RESERVED: usize = 1 << 20;
 
 /// How many accounts are added between sweeps, beside a quarter of those that the last one kept.
 const SWEEP_EVERY: usize = 8;
-
-/// Names an account of one server, and never another.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct AccountId(pub(crate) u32);
-
-impl AccountId {
-    /// The account of the users that name none.
-    pub const GLOBAL: Self = Self(0);
-
-    const GONE: Self = Self(u32::MAX);
-
-    #[inline(always)]
-    fn place(self) -> usize {
-        (self.0 % (1 << PLACE_BITS)) as usize
-    }
-
-    /// The id of the next account in the same place, unless that place has used up its ids.
-    fn successor(self) -> Option<Self> {
-        self.0.checked_add(1 << PLACE_BITS).map(Self)
-    }
-}
 
 #[derive(Debug)]
 pub(super) struct Accounts {

@@ -1,7 +1,8 @@
 //! What JetStream asks in order to keep the acks of consumers with equal names apart.
 
 use super::subscription::Role;
-use super::{AccountId, Matches, Router, SubscriptionKey};
+use super::{Matches, Router};
+use crate::types::{AccountId, SubscriptionKey};
 
 impl Router {
     /// Whether no link and no import can ever carry a message into or out of `account`.
@@ -37,8 +38,9 @@ impl Router {
             match subscription.role() {
                 Role::Client | Role::Remote { .. } => {
                     let peer = &self.peers[subscription.owner.get()];
-                    peer.permits()
-                        .is_none_or(|it| it.allows_publishing_all(pattern, !peer.is_client()))
+                    peer.permits().is_none_or(|it| {
+                        it.allows_publishing_all(pattern, peer.kind.link().is_some())
+                    })
                 }
                 Role::Service | Role::Beacon => true,
                 Role::Shadow { .. } | Role::Request(_) | Role::Response => false,

@@ -7,14 +7,14 @@ use core::num::NonZeroU32;
 
 use rand_chacha::rand_core::RngCore;
 
+use super::Router;
 use super::expected::Expected;
 use super::pace::Pace;
 use super::permits::Permits;
-use super::{AccountId, ConnectionId, Router};
 use crate::config::Permissions;
 use crate::output::Outbox;
 use crate::protocol::{Limits, ServerOp};
-use crate::types::CloseReason;
+use crate::types::{AccountId, CloseReason, ConnectionId};
 
 /// What authentication has found a connection to be.
 #[derive(Debug, Clone, PartialEq)]

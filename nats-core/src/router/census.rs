@@ -5,9 +5,8 @@ use alloc::vec::Vec;
 use core::ops::Range;
 
 use super::subscription::{Role, Subscription};
-use super::{AccountId, ConnectionId, ConnectionReport, Router};
-use crate::monitor::SubDetail;
-use crate::types::{CloseReason, Time};
+use super::{ConnectionReport, Router, SubDetail};
+use crate::types::{AccountId, CloseReason, ConnectionId, Time};
 
 /// How many places one step of a walk looks at.
 const SLICE: usize = 256;

@@ -4,14 +4,15 @@ use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::ptr;
 
+use super::Publisher;
 use super::delivery::ACK_PREFIX;
 use super::imports::Bridge;
 use super::notes::Note;
 use super::request_info::RequestInfo;
-use super::{AccountId, Publisher, SubscriptionKey};
 use crate::config::ResponseType;
 use crate::output::Frame;
 use crate::protocol::Message;
+use crate::types::{AccountId, SubscriptionKey};
 
 /// The most imports that one message passes through.
 const MAX_CROSSINGS: usize = 32;
@@ -108,7 +109,7 @@ impl<'a> Publisher<'a> {
             let terms = import.map(|import| import.answers).unwrap_or_default();
             let ends_empty = terms.kind != ResponseType::Singleton;
             let way = WayBack { account: from, reply: reply.into(), ends_empty };
-            self.out.notes.push(Note::AwaitAnswer { exporter: into, stand_in, way, terms });
+            self.deferred.push(Note::AwaitAnswer { exporter: into, stand_in, way, terms });
         }
         delivered
     }

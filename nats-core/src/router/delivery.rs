@@ -8,15 +8,15 @@ use smallvec::SmallVec;
 use super::crossing::Crossed;
 use super::forwarding::{Arrival, Target};
 use super::matches::Queue;
-use super::notes::Note;
+use super::notes::{DeferredChanges, Note};
 use super::peer::PeerIndex;
 use super::subscription::{Care, Role, Subscription};
 use super::tallies::Tallies;
-use super::{AccountId, ConnectionId, Matches, Router, SubscriptionKey};
-use crate::internal;
+use super::{Matches, Router};
+use crate::output;
 use crate::output::{Frame, Outbox};
 use crate::protocol::{Message, ServerOp};
-use crate::types::Time;
+use crate::types::{AccountId, ConnectionId, SubscriptionKey, Time};
 
 /// What a MSG adds to its message, near enough to decide when to write.
 const FRAME_OVERHEAD: usize = 16;
@@ -55,6 +55,7 @@ pub(crate) struct Publisher<'a> {
     /// The connection that must not hear these messages, if any.
     pub(super) deaf: PeerIndex,
     pub(super) tallies: Tallies<'a>,
+    pub(super) deferred: DeferredChanges,
     /// How much output is worth a write. One turn must not take a subscriber past `max_pending`.
     allowance: usize,
 }
@@ -78,8 +79,17 @@ impl<'a> Publisher<'a> {
             crossed,
             deaf,
             tallies,
+            deferred: DeferredChanges::default(),
             allowance: WRITE_AFTER.min(router.options().max_pending / 16),
         }
+    }
+
+    /// Ends the run: adds the changes that need the write lock to `deferred`, and returns the
+    /// generator for the next run.
+    #[inline]
+    pub(crate) fn finish(&mut self, deferred: &mut DeferredChanges) -> fastrand::Rng {
+        deferred.append(mem::take(&mut self.deferred));
+        self.rng.clone()
     }
 
     /// Whether the output so far should be written before any more is added.
@@ -199,7 +209,7 @@ impl<'a> Publisher<'a> {
                 let peer = self.router.peer_if_open(self.sender.id);
                 let is_restricted = peer.is_some_and(|peer| peer.permits().is_some());
                 let (sid, sender) = (&subscription.sid, (self.sender.id, is_restricted));
-                internal::encode_message(sid, subscription.account, sender, &frame.message, bytes);
+                output::encode_message(sid, subscription.account, sender, &frame.message, bytes);
                 true
             }
             Role::Shadow { of, import, .. } => self.cross_stream(*of, import, frame),
@@ -231,14 +241,14 @@ impl<'a> Publisher<'a> {
                 delivered if delivered > max.get().into() => return false,
                 _ => {
                     peer.spent.fetch_add(1, Relaxed);
-                    self.out.notes.push(Note::Spent(key));
+                    self.deferred.push(Note::Spent(key));
                 }
             },
         }
         if let Some(reply) = frame.message.reply
             && subscription.care.contains(Care::NOTES_REPLIES)
         {
-            self.out.notes.push(Note::MayRespond { responder: peer.id, reply: reply.into() });
+            self.deferred.push(Note::MayRespond { responder: peer.id, reply: reply.into() });
         }
         self.push(subscription, frame);
         true

@@ -4,9 +4,9 @@
 //! checks, a client or a link could use one to reach what its own permissions keep from it.
 
 use super::permits::Permits;
-use super::{AccountId, ConnectionId, Peer, Router};
+use super::{Peer, Router};
 use crate::subject;
-use crate::types::Time;
+use crate::types::{AccountId, ConnectionId, Kind, Time};
 
 /// Where servers listen for what they have asked of each other.
 const SERVER_INBOXES: [&[u8]; 4] = [b"$SYS._INBOX.", b"$JSC.R.", b"$JS.M.", b"$JS.S."];
@@ -18,15 +18,10 @@ pub(crate) fn is_inbox(reply: &[u8]) -> bool {
 }
 
 impl Peer {
-    /// Whether its permissions are about the subjects of `account`.
-    fn speaks_in(&self, account: AccountId) -> bool {
-        self.account == account || self.is_route()
-    }
-
     /// Whether it may have messages sent to one of its own subjects.
     fn may_name(&self, permits: &Permits, subject: &[u8], queue: Option<&[u8]>) -> bool {
         let is_own_inbox = || {
-            !self.is_client()
+            self.kind.rules().may_use_server_inboxes
                 && SERVER_INBOXES.iter().any(|prefix| subject.starts_with(prefix))
                 && permits.allows_delivery(subject, queue)
         };
@@ -65,7 +60,7 @@ impl Router {
             Some((way.account, &*way.reply))
         };
         let mut ways = core::iter::successors(Some((account, reply)), before);
-        ways.find(|&(account, _)| peer.speaks_in(account)).map(|(_, reply)| reply)
+        ways.find(|&(account, _)| peer.carries(account)).map(|(_, reply)| reply)
     }
 
     /// One that has left passes no test, or leaving quickly would be a way around them.
@@ -100,7 +95,7 @@ impl Router {
     ) -> bool {
         self.passes(sender, |peer, permits| {
             self.holds_under_each_name(peer, account, pattern, |name| {
-                permits.allows_publishing_all(name, !peer.is_client())
+                permits.allows_publishing_all(name, peer.kind.link().is_some())
             })
         })
     }
@@ -108,9 +103,9 @@ impl Router {
     /// Whether `sender` may be shown a message stored under `subject`. As for what a consumer
     /// delivers, only a deny counts: to read a stream, it is enough to be allowed an inbox.
     pub(crate) fn may_read(&self, sender: ConnectionId, subject: &[u8]) -> bool {
-        self.passes(sender, |peer, permits| match peer.is_client() {
-            true => !permits.denies_delivery(subject, None),
-            false => !permits.denies_replay(subject, None),
+        self.passes(sender, |peer, permits| match peer.kind {
+            Kind::Client | Kind::Internal => !permits.denies_delivery(subject, None),
+            Kind::Link(_) => !permits.denies_replay(subject, None),
         })
     }
 
@@ -123,7 +118,7 @@ impl Router {
         pattern: &[u8],
         test: impl Fn(&[u8]) -> bool,
     ) -> bool {
-        match peer.speaks_in(account) {
+        match peer.carries(account) {
             true => test(pattern),
             false => self.imported_as(peer.account, account, pattern).all(|name| test(&name)),
         }

@@ -9,9 +9,10 @@ use super::matches::Queue;
 use super::notes::Note;
 use super::remote::Relation;
 use super::subscription::{Care, Role, Subscription};
-use super::{AccountId, Peer, Publisher, SubscriptionKey};
+use super::{Peer, Publisher};
 use crate::output::Frame;
 use crate::protocol::{Message, Queues};
+use crate::types::{AccountId, SubscriptionKey};
 
 /// Starts the reply subjects that stand in for those of another account.
 pub(crate) const STAND_IN_PREFIX: &[u8] = b"_R_.";
@@ -35,23 +36,21 @@ pub(super) struct Target<'a> {
     queues: SmallVec<[&'a [u8]; 2]>,
 }
 
-impl<'a> Frame<'a> {
-    /// The frame for a message from a link, which for a JetStream delivery has the subject that
-    /// subscribers are shown at the end of its reply subject.
-    #[inline(always)]
-    pub(crate) fn from_link(message: Message<'a>, tail: Option<&'a [u8]>) -> Self {
-        let Some(reply) = message.reply.filter(|reply| reply.starts_with(ACK_PREFIX)) else {
-            return Self::new(message, tail);
-        };
-        // The names of a stream and a consumer, which come first, may hold an `@` of their own.
-        let numbers = memchr::memchr_iter(b'.', reply).nth(7).unwrap_or(reply.len());
-        match memchr::memchr(b'@', &reply[numbers..]).map(|at| reply.split_at(numbers + at)) {
-            Some((reply, [_, shown @ ..])) if !shown.is_empty() => {
-                let routed_by = Some(message.subject);
-                Self::routed(Message { subject: shown, reply: Some(reply), ..message }, routed_by)
-            }
-            _ => Self::new(message, tail),
+/// The frame for a message from a link, which for a JetStream delivery has the subject that
+/// subscribers are shown at the end of its reply subject.
+#[inline(always)]
+pub(crate) fn frame_from_link<'a>(message: Message<'a>, tail: Option<&'a [u8]>) -> Frame<'a> {
+    let Some(reply) = message.reply.filter(|reply| reply.starts_with(ACK_PREFIX)) else {
+        return Frame::new(message, tail);
+    };
+    // The names of a stream and a consumer, which come first, may hold an `@` of their own.
+    let numbers = memchr::memchr_iter(b'.', reply).nth(7).unwrap_or(reply.len());
+    match memchr::memchr(b'@', &reply[numbers..]).map(|at| reply.split_at(numbers + at)) {
+        Some((reply, [_, shown @ ..])) if !shown.is_empty() => {
+            let routed_by = Some(message.subject);
+            Frame::routed(Message { subject: shown, reply: Some(reply), ..message }, routed_by)
         }
+        _ => Frame::new(message, tail),
     }
 }
 
@@ -65,7 +64,7 @@ impl<'a> Publisher<'a> {
 
     /// Whether the current message has come over a route, and has crossed no import since.
     pub(super) fn is_routed(&self) -> bool {
-        self.crossed.is_empty() && self.arrival.is_some_and(|it| it.relation == Relation::Route)
+        self.crossed.is_empty() && self.arrival.is_some_and(|it| it.relation.applies_imports())
     }
 
     /// Whether the current message is an answer that has just crossed back over a service import.
@@ -87,8 +86,11 @@ impl<'a> Publisher<'a> {
         let (mut near, mut far) = (SmallVec::<[_; 8]>::new(), SmallVec::<[_; 8]>::new());
         for (key, member) in remote {
             let weighted = (key, u64::from(self.router.source(member).weight()));
-            let is_routed = self.router.relation(member.owner) == Some(Relation::Route);
-            if !is_routed || member.origin().is_some() {
+            let is_in_cluster = match self.router.relation(member.owner) {
+                Some(Relation::Route) => member.origin().is_none(),
+                Some(Relation::Leaf | Relation::Hub) | None => false,
+            };
+            if !is_in_cluster {
                 far.push(weighted);
             } else if self.may_forward(member, frame) {
                 near.push(weighted);
@@ -165,13 +167,9 @@ impl<'a> Publisher<'a> {
             } else {
                 arrival.origin.is_some() && arrival.origin == subscription.origin()
             };
-        // Each member of a cluster has a link of its own to each other member, and to the hub.
-        let has_shorter_way = matches!(
-            (arrival.relation, to.relation),
-            (Relation::Route | Relation::Hub, Relation::Route) | (Relation::Route, Relation::Hub)
-        );
+
         // Only this server can take an answer back across its import.
-        !(returns || has_shorter_way) || self.is_answer()
+        (!returns && arrival.relation.forwards_messages_to(to.relation)) || self.is_answer()
     }
 
     /// Writes `frame` to each link that was noted for it.
@@ -194,7 +192,7 @@ impl<'a> Publisher<'a> {
             if let (Some(reply), Some(_), true) =
                 (message.reply, &link.responses, self.sender.exclusive)
             {
-                self.out.notes.push(Note::MayRespond { responder: link.id, reply: reply.into() });
+                self.deferred.push(Note::MayRespond { responder: link.id, reply: reply.into() });
             }
             let batch = self.out.batch(link.id);
             let before = batch.bytes().len();

@@ -11,12 +11,13 @@ use alloc::vec::Vec;
 use core::mem;
 use core::time::Duration;
 
+use super::Router;
 use super::peer::PeerIndex;
 use super::remote::Relation;
 use super::subscription::{Care, Draft, Role, Subscription};
-use super::{AccountId, Router, SubscriptionKey};
 use crate::config::{Import, ResponseType, ShareKind};
 use crate::subject::{self, Transform};
+use crate::types::{AccountId, SubscriptionKey};
 
 /// What an account's imports have come to.
 #[derive(Debug, Default)]
@@ -193,8 +194,10 @@ impl Router {
     fn can_import(&self, subscription: &Subscription) -> bool {
         match subscription.role() {
             Role::Client | Role::Service => true,
-            Role::Remote { .. } => self.relation(subscription.owner) != Some(Relation::Route),
-            _ => false,
+            Role::Remote { .. } => {
+                !self.relation(subscription.owner).is_some_and(Relation::applies_imports)
+            }
+            Role::Shadow { .. } | Role::Request(_) | Role::Response | Role::Beacon => false,
         }
     }
 

@@ -4,8 +4,8 @@ use alloc::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::SubscriptionKey;
 use super::subscription::{Care, Subscription};
+use crate::types::SubscriptionKey;
 
 pub(super) type QueueName = Arc<[u8]>;
 

@@ -8,14 +8,14 @@ use core::mem;
 
 use serde::Serialize;
 
+use super::ServerInfo;
 use super::peer::PeerIndex;
 use super::subscription::{Role, Subscription};
-use super::{Matches, Peer, Publisher, SubscriptionKey};
+use super::{Matches, Peer, Publisher};
 use crate::output::Frame;
-use crate::protocol::{Message, json};
+use crate::protocol::{Message, header, json};
 use crate::subject;
-use crate::system::ServerInfo;
-use crate::types::Date;
+use crate::types::{Date, SubscriptionKey};
 
 /// What the headers of a traced message ask for.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -45,11 +45,9 @@ impl<'a> Inquiry<'a> {
     }
 }
 
+/// The header fields, with no white space at the end of their values.
 fn fields(headers: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
-    headers.split(|&byte| byte == b'\n').skip(1).filter_map(|line| {
-        let (name, rest) = line.split_at(memchr::memchr(b':', line)?);
-        Some((name, rest[1..].trim_ascii()))
-    })
+    header::fields(headers).map(|(name, value)| (name, value.trim_ascii_end()))
 }
 
 #[derive(Serialize)]
@@ -119,11 +117,7 @@ struct Party<'a> {
 
 impl<'a> Party<'a> {
     fn new(peer: &'a Peer) -> Self {
-        let kind = match peer {
-            _ if peer.is_route() => 1,
-            _ if peer.is_leaf() => 4,
-            _ => 0,
-        };
+        let kind = peer.kind.rules().trace_kind;
         Self { kind, cid: peer.id.cid(), name: peer.identity.as_ref().map_or("", |it| &it.name) }
     }
 }

@@ -3,9 +3,9 @@
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use super::{ConnectionId, Router};
+use super::Router;
 use crate::output::Outbox;
-use crate::types::{CloseReason, Level, Time};
+use crate::types::{CloseReason, ConnectionId, Level, Time};
 
 /// The longest gap between two closes, so that a few clients do not take the whole duration.
 const LONGEST_GAP: Duration = Duration::from_secs(1);
@@ -15,8 +15,7 @@ const WATCH_INTERVAL: Duration = Duration::from_millis(100);
 
 /// The schedule by which a server in lame duck mode closes its clients.
 ///
-/// After [`begin`](Self::begin), stop listening for clients and give each connection
-/// [`announce`](crate::parts::Connection::announce). Then call
+/// After `ServerState::enter_lame_duck`, stop listening for clients. Then call
 /// [`handle_timeout`](Self::handle_timeout) at each [`poll_timeout`](Self::poll_timeout), and shut
 /// down once there is none.
 #[derive(Debug)]
@@ -30,11 +29,11 @@ pub struct LameDuck {
 
 impl LameDuck {
     /// Makes `router` refuse new clients, and say so in INFO.
-    pub fn begin(router: &mut Router, out: &mut Outbox, now: Time) -> Self {
+    pub(crate) fn begin(router: &mut Router, out: &mut Outbox, now: Time) -> Self {
         router.lame_duck = true;
-        router.update_urls();
+
         out.log(Level::Info, "Entering lame duck mode, stop accepting new clients".into());
-        router.publish_farewell("LAMEDUCK", out, now);
+
         let clients: Vec<_> = router.clients().map(|peer| peer.id).collect();
         let grace = router.options.lame_duck_grace_period;
         let window = router.options.lame_duck_duration.saturating_sub(grace);

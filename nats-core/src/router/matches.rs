@@ -1,7 +1,7 @@
 use smallvec::SmallVec;
 
-use super::SubscriptionKey;
 use super::account::AccountState;
+use crate::types::SubscriptionKey;
 
 /// The subscriptions that match one subject, borrowed from the router.
 #[derive(Debug, Default)]

@@ -1,5 +1,6 @@
 //! The state that connections share: who is connected, and who wants which subjects.
 
+mod access;
 mod account;
 mod accounts;
 #[cfg(feature = "jetstream")]
@@ -14,6 +15,7 @@ mod expected;
 mod forwarding;
 mod imports;
 mod interest;
+mod internal_clients;
 mod jetstream;
 mod journey;
 mod lame_duck;
@@ -29,11 +31,12 @@ mod remote;
 mod report;
 mod request_info;
 mod round_trip;
-mod services;
-mod sid;
+mod server_info;
+
 mod stats;
 mod streak;
 mod subscription;
+mod subscription_detail;
 mod subscriptions;
 mod tallies;
 mod trace;
@@ -42,35 +45,38 @@ mod watches;
 use alloc::boxed::Box;
 use alloc::collections::VecDeque;
 use alloc::format;
+use alloc::string::String;
 use alloc::vec::Vec;
 use core::fmt;
 use core::net::SocketAddr;
+use core::sync::atomic::AtomicU64;
 
 use rand_chacha::ChaCha20Rng;
-use rand_chacha::rand_core::{RngCore, SeedableRng};
+use rand_chacha::rand_core::RngCore;
 use slab::Slab;
 
+pub use access::{Access, Flow};
 pub(crate) use account::AccountState;
-pub use accounts::AccountId;
+
 pub(crate) use admission::{Grant, UserLimits};
 pub(crate) use census::{Cursor, SubscriptionReport};
 pub(crate) use delivery::{ACK_PREFIX, Publisher, Sender};
 #[cfg(feature = "jetstream")]
 pub(crate) use errands::is_inbox;
-pub(crate) use forwarding::{Arrival, STAND_IN_PREFIX};
+pub(crate) use forwarding::{Arrival, STAND_IN_PREFIX, frame_from_link};
 pub(crate) use journey::Inquiry;
 pub use lame_duck::LameDuck;
 pub(crate) use matches::Matches;
-pub(crate) use notes::Note;
+pub(crate) use notes::DeferredChanges;
 pub(crate) use origins::{OriginSupport, origin_of};
-pub use peer::{ConnectionId, index_of};
-pub(crate) use peer::{Identity, Kind, Peer};
+pub(crate) use subscription_detail::SubDetail;
+
+pub(crate) use peer::{AuthDetails, Identity, Peer, Principal};
 pub(crate) use remote::{Relation, Remote};
 pub use report::ConnectionReport;
-pub(crate) use sid::Sid;
-pub use stats::{Stats, Traffic};
-pub(crate) use streak::Lane;
-pub(crate) use subscription::SubscriptionKey;
+pub(crate) use server_info::{ServerId, ServerInfo};
+pub use stats::Stats;
+pub(crate) use watches::Wanted;
 
 use self::accounts::Accounts;
 use self::census::Closed;
@@ -78,14 +84,14 @@ use self::remote::Remotes;
 use self::stats::Totals;
 use self::subscriptions::Subscriptions;
 use self::watches::Change;
-use crate::auth::Gate;
-use crate::cluster::Linking;
-use crate::config::{ConfigError, Options};
+
+use crate::config::Options;
 use crate::output::Outbox;
 use crate::protocol::Info;
-use crate::system::Voice;
+
+use crate::output::Signals;
 use crate::transport::TransportKind;
-use crate::types::{CloseReason, Level, Time, WallClock};
+use crate::types::{AccountId, CloseReason, ConnectionId, Kind, Level, LinkKind, Time, WallClock};
 use crate::{COMPATIBLE_VERSION, VERSION};
 
 /// The state that all connections of a server share.
@@ -94,7 +100,10 @@ use crate::{COMPATIBLE_VERSION, VERSION};
 /// other. Connecting, subscribing, unsubscribing and closing need `&mut Router`.
 pub struct Router {
     options: Options,
-    pub(crate) gate: Gate,
+    /// The server's public NKey.
+    id: String,
+    /// A copy of the name that the cluster has agreed on, since mappings can depend on it.
+    cluster_name: Option<String>,
     started: Time,
     config_loaded: Time,
     clock: WallClock,
@@ -102,7 +111,7 @@ pub struct Router {
     peers: Slab<Peer>,
     /// The peers that are machines inside the server.
     services: Vec<ConnectionId>,
-    pub(crate) linking: Linking,
+
     /// How many of the peers are other servers.
     link_count: usize,
     remotes: Remotes,
@@ -111,24 +120,26 @@ pub struct Router {
     /// Changes of interest that are yet to be announced.
     changes: Vec<Change>,
     closed: VecDeque<Closed>,
-    pub(crate) voice: Voice,
+    /// The `seq` of the last [`ServerInfo`].
+    event_sequence: AtomicU64,
     totals: Box<Totals>,
     lame_duck: bool,
     stopping: bool,
 }
 
 impl Router {
-    /// A router with no connections. `options.port` is the port that INFO will name.
-    ///
-    /// The server's key, hash order and choice of queue members all derive from `seed`, so
-    /// outside tests it must be random and secret.
-    pub fn new(mut options: Options, seed: [u8; 32], now: Time) -> Result<Self, ConfigError> {
-        options.validate()?;
-        let mut entropy = ChaCha20Rng::from_seed(seed);
-        options.system_account = options.system_account.or_else(|| options.trust.system_account());
+    /// A router with no connections, for valid `options`. Hash order and the choice of queue members
+    /// derive from `entropy`.
+    pub(crate) fn new(
+        options: Options,
+        id: String,
+        cluster_name: Option<String>,
+        mut entropy: ChaCha20Rng,
+        now: Time,
+    ) -> Self {
         let mut router = Self {
-            gate: Gate::new(&options, &mut entropy),
-            linking: Linking::new(&options, fastrand::Rng::with_seed(entropy.next_u64())),
+            id,
+            cluster_name,
             link_count: 0,
             options,
             started: now,
@@ -142,13 +153,13 @@ impl Router {
             accounts: Accounts::default(),
             changes: Vec::new(),
             closed: VecDeque::new(),
-            voice: Voice::default(),
+            event_sequence: AtomicU64::new(0),
             totals: Box::default(),
             lame_duck: false,
             stopping: false,
         };
         router.configure_accounts(&[], &mut Outbox::new());
-        Ok(router)
+        router
     }
 
     /// The settings in force.
@@ -156,8 +167,8 @@ impl Router {
         &self.options
     }
 
-    /// What INFO says to every client.
-    pub fn info(&self) -> Info {
+    /// The fields of INFO that depend on neither authentication nor the cluster's members.
+    pub(crate) fn base_info(&self) -> Info {
         let options = &self.options;
         let (host, port) = options.advertised();
         let tls_required = TransportKind::Tcp.requires_tls(options);
@@ -171,7 +182,7 @@ impl Router {
             host: host.into(),
             port,
             headers: options.headers,
-            auth_required: self.auth_required(TransportKind::Tcp),
+
             tls_required,
             tls_verify: options.tls.as_ref().is_some_and(|tls| tls.verifies()),
             tls_available: options.tls.is_some() && !tls_required,
@@ -181,14 +192,13 @@ impl Router {
             domain: options.jetstream.domain.clone().unwrap_or_default(),
             api_lvl: crate::JETSTREAM_API_LEVEL,
             cluster: self.cluster_name().unwrap_or_default().into(),
-            connect_urls: self.linking.mesh.urls().clients.clone(),
+
             ..Info::default()
         }
     }
 
     /// Asks every connection to close once its queue is written, and refuses new ones.
-    pub fn shutdown(&mut self, out: &mut Outbox, now: Time) {
-        self.publish_farewell("SHUTDOWN", out, now);
+    pub(crate) fn shutdown(&mut self, out: &mut Outbox) {
         self.stopping = true;
         for peer in self.clients().chain(self.links()) {
             out.close(peer.id, CloseReason::ServerShutdown);
@@ -197,7 +207,18 @@ impl Router {
 
     /// The server's public key.
     pub(crate) fn id(&self) -> &str {
-        self.gate.key.public()
+        &self.id
+    }
+
+    /// The name of the cluster that this server is in.
+    pub(crate) fn cluster_name(&self) -> Option<&str> {
+        self.cluster_name.as_deref()
+    }
+
+    /// Takes a new name for the cluster, and applies the mappings that are limited to that cluster.
+    pub(crate) fn set_cluster_name(&mut self, name: &str) {
+        self.cluster_name = Some(name.into());
+        self.compile_mappings();
     }
 
     pub(crate) fn is_stopping(&self) -> bool {
@@ -220,7 +241,7 @@ impl Router {
 
     /// The connections to other servers, open or not.
     pub(crate) fn links(&self) -> impl Iterator<Item = &Peer> {
-        self.peers.iter().map(|(_, peer)| peer).filter(|peer| matches!(peer.kind, Kind::Link(_)))
+        self.peers.iter().map(|(_, peer)| peer).filter(|peer| peer.kind.link().is_some())
     }
 
     pub(crate) fn client_count(&self) -> usize {
@@ -253,7 +274,7 @@ impl Router {
         self.totals.connections += 1;
         let id = ConnectionId::new(self.totals.connections, self.peers.vacant_key());
         self.peers.insert(Peer::new(id, kind, address, now));
-        if let Kind::Link(_) = kind {
+        if kind.link().is_some() {
             (self.link_count, self.totals.links_made) =
                 (self.link_count + 1, self.totals.links_made + 1);
         }
@@ -271,22 +292,21 @@ impl Router {
         }
     }
 
+    /// Removes a connection and its subscriptions. If its kind reports closes, returns its last
+    /// report, and the account that it was counted in.
     pub(crate) fn deregister(
         &mut self,
         id: ConnectionId,
         reason: CloseReason,
         out: &mut Outbox,
         now: Time,
-    ) {
-        let report = match self.peer(id).is_route() {
-            true => {
-                self.totals.route_losses.count(reason);
-                None
-            }
-            false => Some(self.remember_close(id, reason, now)),
-        };
-        if self.peer(id).is_leaf() {
-            self.totals.leaf_losses.count(reason);
+    ) -> Option<(ConnectionReport, Option<AccountId>)> {
+        let kind = self.peer(id).kind;
+        let report = kind.rules().reports_close.then(|| self.remember_close(id, reason, now));
+        match kind.link() {
+            Some(LinkKind::Route) => self.totals.route_losses.count(reason),
+            Some(LinkKind::Leaf) => self.totals.leaf_losses.count(reason),
+            None => {}
         }
         let was_in = Some(self.peer(id))
             .filter(|peer| peer.admitted || peer.remote.is_some())
@@ -296,13 +316,16 @@ impl Router {
         }
         self.unsubscribe_all(id);
         self.release(id);
-        if let Kind::Link(_) = self.peers.remove(id.index()).kind {
+        if self.peers.remove(id.index()).kind.link().is_some() {
             self.link_count -= 1;
         }
         self.announce(out);
-        if let Some(report) = report {
-            self.publish_disconnect(&report, was_in, out, now);
-        }
+        report.map(|report| (report, was_in))
+    }
+
+    /// Raises `signals` for every client and link.
+    pub(crate) fn signal_connections(&self, signals: Signals, out: &mut Outbox) {
+        self.clients().chain(self.links()).for_each(|peer| out.signal(peer.id, signals));
     }
 
     /// Logs a line about a connection, if the options ask for lines of that level.
@@ -339,5 +362,19 @@ impl fmt::Debug for Router {
             .field("id", &self.id())
             .field("stats", &self.stats())
             .finish_non_exhaustive()
+    }
+}
+
+#[cfg(all(test, feature = "jetstream"))]
+impl Router {
+    /// A router with no server around it.
+    pub(crate) fn for_test(options: Options, now: Time) -> Self {
+        Self::new(
+            options,
+            "TEST".into(),
+            None,
+            rand_chacha::rand_core::SeedableRng::from_seed([1; 32]),
+            now,
+        )
     }
 }

@@ -2,18 +2,20 @@
 
 use alloc::boxed::Box;
 
+use smallvec::SmallVec;
+
+use super::Router;
 use super::crossing::WayBack;
 use super::expected::Allowance;
 use super::imports::Answers;
-use super::{AccountId, ConnectionId, Router, SubscriptionKey};
 use crate::config::ResponseType;
 use crate::output::Outbox;
-use crate::types::Time;
+use crate::types::{AccountId, ConnectionId, SubscriptionKey, Time};
 
 /// Only [`Spent`](Self::Spent) is made under a shared borrow. The others must be applied before
 /// the request that caused them is written, or its answer could come first.
 #[derive(Debug)]
-pub(crate) enum Note {
+pub(super) enum Note {
     /// The subscription has reached its UNSUB count.
     Spent(SubscriptionKey),
     /// A client with `allow_responses` was sent a request.
@@ -22,10 +24,43 @@ pub(crate) enum Note {
     AwaitAnswer { exporter: AccountId, stand_in: Box<[u8]>, way: WayBack, terms: Answers },
 }
 
+/// The changes that one publisher has deferred. Each connection has its own, so an empty list takes
+/// one word and no allocation.
+#[derive(Debug, Default)]
+pub(crate) struct DeferredChanges(Option<Box<SmallVec<[Note; 1]>>>);
+
+impl DeferredChanges {
+    #[inline]
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_none()
+    }
+
+    pub(super) fn push(&mut self, change: Note) {
+        self.0.get_or_insert_default().push(change);
+    }
+
+    /// Moves all of `other` to the end of this list.
+    #[inline]
+    pub(super) fn append(&mut self, other: Self) {
+        match (&mut self.0, other.0) {
+            (_, None) => {}
+            (None, more) => self.0 = more,
+            (Some(own), Some(more)) => own.extend(*more),
+        }
+    }
+}
+
 impl Router {
     /// Ends an exclusive call: applies its notes, and tells others of the interest it changed.
-    pub(crate) fn catch_up(&mut self, out: &mut Outbox, now: Time) {
-        for note in out.notes.drain(..) {
+    pub(crate) fn catch_up(&mut self, deferred: &mut DeferredChanges, out: &mut Outbox, now: Time) {
+        if let Some(changes) = deferred.0.take() {
+            self.apply_changes(*changes, now);
+        }
+        self.announce(out);
+    }
+
+    fn apply_changes(&mut self, changes: impl IntoIterator<Item = Note>, now: Time) {
+        for note in changes {
             match note {
                 Note::Spent(key) => self.remove_spent(key),
                 Note::MayRespond { responder, reply } => {
@@ -44,6 +79,5 @@ impl Router {
                 }
             }
         }
-        self.announce(out);
     }
 }

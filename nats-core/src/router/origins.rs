@@ -7,7 +7,8 @@
 use super::interest::{Audience, Interest};
 use super::remote::{LOOP_PREFIX, Relation};
 use super::subscription::Subscription;
-use super::{Peer, Router, SubscriptionKey};
+use super::{Peer, Router};
+use crate::types::SubscriptionKey;
 
 /// The origin of interest that comes from leaves, but from no one cluster of them. No message has
 /// this origin.
@@ -83,7 +84,7 @@ impl Router {
         let others = local.iter().chain(remote).filter(|&&key| Some(key) != without);
         let mut origins = others
             .map(|&key| &self.subscriptions[key])
-            .filter(|it| !it.is_remote() || self.relation(it.owner) == Some(Relation::Leaf))
+            .filter(|it| !it.is_remote() || self.is_passed_to(it, Relation::Route))
             .map(Subscription::origin);
         let first = origins.next()?;
         Some(first.filter(|_| keeps && origins.all(|origin| origin == first)))

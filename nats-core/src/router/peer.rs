@@ -1,11 +1,13 @@
 use alloc::boxed::Box;
 use alloc::string::String;
 use alloc::sync::Arc;
+use alloc::vec::Vec;
 use core::fmt;
 use core::net::SocketAddr;
 use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use hashbrown::HashTable;
+use serde::Serialize;
 
 use super::admission::Rights;
 use super::expected::Expected;
@@ -14,39 +16,10 @@ use super::remote::Remote;
 use super::round_trip::RoundTrip;
 use super::stats::SharedTraffic;
 use super::subscription::Care;
-use super::{AccountId, SubscriptionKey};
-use crate::auth::Login;
-use crate::cluster::LinkKind;
+use crate::types::{AccountId, SubscriptionKey};
+
 use crate::transport::{TlsSession, Transport, TransportKind};
-use crate::types::Time;
-
-/// Names one connection of one server, and is never given to another.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ConnectionId {
-    cid: u64,
-    index: u32,
-}
-
-impl ConnectionId {
-    pub(crate) fn new(cid: u64, index: usize) -> Self {
-        Self { cid, index: index as u32 }
-    }
-
-    /// The number that INFO, logs and monitoring show. It counts up from 1.
-    pub fn cid(self) -> u64 {
-        self.cid
-    }
-
-    pub(crate) fn index(self) -> usize {
-        self.index as usize
-    }
-}
-
-/// A small number, unique among the router's connections, for the driver to index its tables by.
-#[inline]
-pub fn index_of(id: ConnectionId) -> usize {
-    id.index()
-}
+use crate::types::{ConnectionId, Kind, Time};
 
 /// [`ConnectionId::index`] alone, for what cannot outlive the connection.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -66,24 +39,7 @@ impl PeerIndex {
 
 impl From<ConnectionId> for PeerIndex {
     fn from(id: ConnectionId) -> Self {
-        Self(id.index)
-    }
-}
-
-/// What is at the other end of a connection.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Kind {
-    Client,
-    /// Another server.
-    Link(LinkKind),
-    /// A machine inside the server.
-    Service,
-}
-
-impl Kind {
-    /// What monitoring and events call it.
-    pub(crate) fn name(self) -> &'static str {
-        if self == Self::Link(LinkKind::Leaf) { "Leafnode" } else { "Client" }
+        Self(id.index() as u32)
     }
 }
 
@@ -96,6 +52,27 @@ pub(crate) struct Identity {
     pub(crate) accepts_info: bool,
 }
 
+/// What monitoring may show of a user that a JWT describes.
+#[derive(Debug, Serialize)]
+pub(crate) struct Principal {
+    /// Left out if it would be enough to log in with.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) jwt: Option<String>,
+    pub(crate) issuer_key: String,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) tags: Vec<String>,
+    #[serde(skip)]
+    pub(crate) name: String,
+}
+
+/// The facts from authentication that reports show beside the user's name.
+#[derive(Debug)]
+pub(crate) struct AuthDetails {
+    pub(crate) principal: Option<Arc<Principal>>,
+    /// The name in the credentials, while the connection is authenticated as no user.
+    pub(crate) claimed_user: Option<Box<str>>,
+}
+
 /// What the rest of the server may know of a connection.
 #[derive(Debug)]
 pub(crate) struct Peer {
@@ -106,7 +83,8 @@ pub(crate) struct Peer {
     /// Whether it counts as one of its account and user.
     pub(crate) admitted: bool,
     pub(crate) account: AccountId,
-    pub(crate) login: Option<Box<Login>>,
+    /// Absent for most connections, so boxed.
+    pub(crate) auth_details: Option<Box<AuthDetails>>,
     pub(crate) rights: Option<Arc<Rights>>,
     /// The requests that `allow_responses` lets it answer.
     pub(super) responses: Option<Box<Expected<()>>>,
@@ -144,7 +122,7 @@ impl Peer {
             remote: None,
             admitted: false,
             account: AccountId::GLOBAL,
-            login: None,
+            auth_details: None,
             rights: None,
             responses: None,
             address,
@@ -164,21 +142,27 @@ impl Peer {
     }
 
     pub(crate) fn is_client(&self) -> bool {
-        self.kind == Kind::Client
+        self.kind.rules().is_client
     }
 
-    pub(crate) fn is_route(&self) -> bool {
-        self.kind == Kind::Link(LinkKind::Route)
-    }
-
-    /// Whether it is a leaf connection, with a leaf or a hub at the other end.
-    pub(crate) fn is_leaf(&self) -> bool {
-        self.kind == Kind::Link(LinkKind::Leaf)
+    /// Whether the connection sends and receives the subjects of `account`.
+    pub(crate) fn carries(&self, account: AccountId) -> bool {
+        self.account == account || self.kind.rules().spans_accounts
     }
 
     /// The name that it was admitted under, which may be empty.
     pub(crate) fn user(&self) -> &str {
         self.rights.as_ref().map_or("", |rights| &rights.grant.user)
+    }
+
+    /// The user that the credentials name, if they were refused or no authentication is required.
+    pub(super) fn unverified_user(&self) -> Option<&str> {
+        self.auth_details.as_ref()?.claimed_user.as_deref().filter(|_| self.user().is_empty())
+    }
+
+    /// The details from the user's JWT, if the connection was authenticated by one.
+    pub(crate) fn principal(&self) -> Option<&Arc<Principal>> {
+        self.auth_details.as_ref()?.principal.as_ref()
     }
 
     #[inline]
@@ -246,12 +230,10 @@ impl fmt::Display for Peer {
         if let Some(client) = self.transport.as_ref().and_then(|via| via.forwarded_for) {
             write!(f, "{client}/")?;
         }
-        let cid = self.id.cid;
-        let label = match (self.kind, self.transport_kind()) {
-            (Kind::Link(kind), _) => kind.wording().1,
-            (_, TransportKind::WebSocket) => "wid",
-            _ => "cid",
-        };
+        let cid = self.id.cid();
+        let rules = self.kind.rules();
+        let is_websocket = self.transport_kind() == TransportKind::WebSocket;
+        let label = if is_websocket { rules.websocket_log_label } else { rules.log_label };
         match (self.address, self.transport_kind()) {
             (Some(address), _) => write!(f, "{address} - {label}:{cid}")?,
             (None, TransportKind::Unix) => write!(f, "unix - cid:{cid}")?,

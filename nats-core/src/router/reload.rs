@@ -4,20 +4,15 @@ use alloc::format;
 use alloc::vec::Vec;
 
 use super::{Peer, Router};
-use crate::config::ConfigError;
 use crate::config::reload::Reload;
 use crate::output::Outbox;
 use crate::transport::{PinList, TransportKind};
-use crate::types::{CloseReason, Date, Level, Time};
+use crate::types::{CloseReason, Date, Kind, Level, LinkKind, Time};
 
 impl Router {
-    /// Puts new settings in force: all of them or, with an error, none.
-    ///
-    /// Afterwards, give each connection
-    /// [`handle_reload`](crate::parts::Connection::handle_reload), and each queue
-    /// [`set_limits`](crate::parts::Outbound::set_limits).
-    pub fn reload(&mut self, plan: Reload, out: &mut Outbox, now: Time) -> Result<(), ConfigError> {
-        plan.options.validate()?;
+    /// Applies the valid options of `plan` to accounts, and closes connections whose certificate is
+    /// no longer pinned.
+    pub(crate) fn reload(&mut self, plan: Reload, out: &mut Outbox, now: Time) {
         let before = core::mem::replace(&mut self.options, plan.options);
         self.config_loaded = now;
         for change in plan.changes {
@@ -27,10 +22,6 @@ impl Router {
             .drain(..self.closed.len().saturating_sub(self.options.monitoring.max_closed_clients));
         self.configure_accounts(&before.accounts, out);
         self.close_unpinned(out);
-        self.reload_logins(out, now);
-        self.configure_links(out, now);
-        self.shed_excess_clients(out);
-        Ok(())
     }
 
     /// When the settings in force were given: at start, or by the last reload.
@@ -50,9 +41,12 @@ impl Router {
                 PinList::Listener if peer.transport_kind() == TransportKind::WebSocket => {
                     options.websocket.as_ref().and_then(|websocket| websocket.tls.as_ref())
                 }
-                PinList::Listener if peer.is_route() => options.cluster.tls.as_ref(),
-                PinList::Listener if peer.is_leaf() => options.leafnodes.tls.as_ref(),
-                PinList::Listener => options.tls.as_ref(),
+                PinList::Listener => match peer.kind {
+                    Kind::Client => options.tls.as_ref(),
+                    Kind::Link(LinkKind::Route) => options.cluster.tls.as_ref(),
+                    Kind::Link(LinkKind::Leaf) => options.leafnodes.tls.as_ref(),
+                    Kind::Internal => None,
+                },
             };
             tls.is_some_and(|tls| !session.satisfies_pins(&tls.pinned_certs))
         };
@@ -64,7 +58,7 @@ impl Router {
     }
 
     /// Closes the newest clients, who would have been refused under the new limit.
-    fn shed_excess_clients(&self, out: &mut Outbox) {
+    pub(crate) fn shed_excess_clients(&self, out: &mut Outbox) {
         let mut clients: Vec<_> = self.clients().map(|peer| peer.id).collect();
         clients.sort_unstable();
         let Some(excess @ [_, ..]) = clients.get(self.options.max_connections..) else {

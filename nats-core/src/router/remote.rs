@@ -15,9 +15,10 @@ use super::interest::{Audience, Interest};
 use super::origins::{self, OriginSupport};
 use super::peer::PeerIndex;
 use super::subscription::{Draft, Role, Subscription};
-use super::{AccountId, ConnectionId, Peer, Router, SubscriptionKey};
+use super::{Peer, Router};
 use crate::output::Outbox;
 use crate::protocol::{Dialect, Scope};
+use crate::types::{AccountId, ConnectionId, SubscriptionKey};
 
 /// Starts the subjects whose interest finds loops of leaf connections. No permission stops it.
 pub(crate) const LOOP_PREFIX: &[u8] = b"$LDS.";
@@ -26,7 +27,9 @@ pub(crate) const LOOP_PREFIX: &[u8] = b"$LDS.";
 pub(crate) type Origin = Arc<[u8]>;
 
 /// What the other end of a link is to this server.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+///
+/// Like [`Kind`](crate::types::Kind), it has no `PartialEq`, so that every rule names every relation.
+#[derive(Debug, Clone, Copy)]
 pub(crate) enum Relation {
     /// A member of the same cluster. The link carries every account, for one hop.
     Route,
@@ -34,6 +37,45 @@ pub(crate) enum Relation {
     Leaf,
     /// A hub that this server dialled. Each member of this cluster has a link of its own to it.
     Hub,
+}
+
+impl Relation {
+    /// Whether the remote server has this server's accounts, and applies their imports and mappings
+    /// itself. Then this server must not apply them again to what comes over the link.
+    pub(crate) fn applies_imports(self) -> bool {
+        match self {
+            Self::Route => true,
+            Self::Leaf | Self::Hub => false,
+        }
+    }
+
+    /// Whether the link is a leaf connection, in either direction.
+    pub(super) fn is_leaf_connection(self) -> bool {
+        match self {
+            Self::Leaf | Self::Hub => true,
+            Self::Route => false,
+        }
+    }
+
+    /// Whether interest from a link of this relation is passed on to a link of relation `to`.
+    pub(super) fn passes_interest_to(self, to: Self) -> bool {
+        match (self, to) {
+            (Self::Leaf, Self::Route | Self::Hub | Self::Leaf)
+            | (Self::Route | Self::Hub, Self::Leaf) => true,
+            (Self::Route | Self::Hub, Self::Route | Self::Hub) => false,
+        }
+    }
+
+    /// Whether a message from a link of this relation may be forwarded to a link of relation `to`.
+    /// Each member of a cluster has a link of its own to each other member, and to the hub.
+    pub(super) fn forwards_messages_to(self, to: Self) -> bool {
+        match (self, to) {
+            (Self::Leaf, Self::Route | Self::Hub | Self::Leaf)
+            | (Self::Route | Self::Hub, Self::Leaf)
+            | (Self::Hub, Self::Hub) => true,
+            (Self::Route | Self::Hub, Self::Route) | (Self::Route, Self::Hub) => false,
+        }
+    }
 }
 
 /// What has happened to a subscription that links may know of.
@@ -101,19 +143,18 @@ impl Router {
     /// Makes a connection a link, and sends it all the interest that it should know of.
     /// A leaf or hub must have been admitted to its account.
     pub(crate) fn open_link(&mut self, id: ConnectionId, remote: Remote, out: &mut Outbox) {
-        let is_route = remote.relation == Relation::Route;
+        let relation = remote.relation;
         let peer = self.peer_mut(id);
         let bound = peer.account;
         peer.remote = Some(Box::new(remote));
-        match is_route {
-            true => self.remotes.routes.push(id),
-            false => self.remotes.leaves.entry(bound).or_default().push(id),
+        match relation {
+            Relation::Route => self.remotes.routes.push(id),
+            Relation::Leaf | Relation::Hub => {
+                self.remotes.leaves.entry(bound).or_default().push(id)
+            }
         }
         self.accounts[bound].leaves = self.leaves_of(bound).count();
         self.tell_all_interest(id, out);
-        if is_route || self.system_account() == Some(bound) {
-            self.gate.handle_link(out);
-        }
     }
 
     /// Sends an open link all the interest that it should know of.
@@ -152,7 +193,7 @@ impl Router {
 
     /// Visits one subscription for each interest that `link` should know of, with its weight.
     fn each_told(&self, link: &Peer, mut visit: impl FnMut(SubscriptionKey, u32)) {
-        for account in self.accounts.iter().filter(|it| link.is_route() || it.id == link.account) {
+        for account in self.accounts.iter().filter(|it| link.carries(it.id)) {
             for interest in account.index.values() {
                 let mut told = Vec::new();
                 for (key, member) in interest.members().map(|key| (key, &self.subscriptions[key])) {
@@ -320,23 +361,31 @@ impl Router {
             Role::Client | Role::Service | Role::Response => true,
             Role::Shadow { is_remote: false, .. } => true,
             // In a cluster, the server that a message enters at applies imports and mappings.
-            Role::Request(_) | Role::Beacon => remote.relation != Relation::Route,
+            Role::Request(_) | Role::Beacon => !remote.relation.applies_imports(),
             Role::Remote { .. } | Role::Shadow { is_remote: true, .. } => {
                 let (source, origin) = (self.relation(subscription.owner), subscription.origin());
                 let is_own = subscription.owner == link.id.into()
                     || (origin.is_some() && origin == remote.origin.as_deref());
-                let is_from_leaf = source != Some(Relation::Route) || origin.is_some();
+                let is_from_leaf =
+                    source.is_none_or(Relation::is_leaf_connection) || origin.is_some();
                 !is_own
                     && (!(remote.isolated && is_from_leaf) || finds_loops)
                     && match remote.relation {
-                        Relation::Route => source == Some(Relation::Leaf),
-                        Relation::Hub => source == Some(Relation::Leaf) || finds_loops,
+                        Relation::Route => self.is_passed_to(subscription, Relation::Route),
+                        Relation::Hub => {
+                            self.is_passed_to(subscription, Relation::Hub) || finds_loops
+                        }
                         Relation::Leaf => true,
                     }
             }
         };
         passes
             && (finds_loops || link.permits().is_none_or(|it| it.allows_publishing_within(pattern)))
+    }
+
+    /// Whether the remote interest `subscription` is passed on to links of relation `to`.
+    pub(super) fn is_passed_to(&self, subscription: &Subscription, to: Relation) -> bool {
+        self.relation(subscription.owner).is_some_and(|source| source.passes_interest_to(to))
     }
 
     pub(super) fn relation(&self, peer: PeerIndex) -> Option<Relation> {
@@ -381,7 +430,9 @@ impl Router {
                 origin: origin.filter(|_| *origin_support != OriginSupport::None),
                 account: Some(self.account_name(account).as_bytes()),
             },
-            _ => Scope::default(),
+            Some(Remote { relation: Relation::Leaf | Relation::Hub, .. }) | None => {
+                Scope::default()
+            }
         }
     }
 }

@@ -5,12 +5,12 @@ use alloc::vec::Vec;
 use core::net::SocketAddr;
 use core::time::Duration;
 
+use super::Principal;
 use super::admission::Rights;
-use super::{ConnectionId, Identity, Kind, Peer, Router};
-use crate::auth::Principal;
+use super::{Identity, Peer, Router};
 use crate::config::Account;
 use crate::transport::{TlsSession, Transport, TransportKind};
-use crate::types::{CloseReason, Time, Traffic};
+use crate::types::{CloseReason, ConnectionId, Kind, Time, Traffic};
 
 /// One connection at one moment.
 #[derive(Debug, Clone)]

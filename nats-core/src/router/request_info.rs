@@ -5,12 +5,12 @@ use alloc::vec::Vec;
 
 use serde::Serialize;
 
+use super::Principal;
+use super::Router;
 use super::imports::Bridge;
-use super::{ConnectionId, Router};
-use crate::auth::Principal;
-use crate::protocol::{CRLF, FAST_BATCH_SUFFIX};
-
-const HEADER: &str = "Nats-Request-Info";
+use crate::protocol::header::{Builder, REQUEST_INFO};
+use crate::protocol::{FAST_BATCH_SUFFIX, json};
+use crate::types::ConnectionId;
 
 #[derive(Debug, Default, Serialize)]
 pub(super) struct RequestInfo<'a> {
@@ -66,7 +66,7 @@ impl<'a> RequestInfo<'a> {
             cluster: router.cluster_name(),
             principal: peer.principal().map(|it| &**it),
             name_tag: peer.principal().map(|it| &*it.name),
-            kind: peer.kind.name(),
+            kind: peer.kind.rules().event_name,
         });
         Self {
             details,
@@ -88,19 +88,14 @@ impl<'a> RequestInfo<'a> {
         self.reply = reply.and_then(|reply| str::from_utf8(reply).ok()).unwrap_or_default();
     }
 
-    /// `headers` with this one in place of any that the sender made up.
+    /// Returns `headers` with `Nats-Request-Info` added, in place of any that the sender forged.
     pub(super) fn stamp(&self, headers: &[u8]) -> Vec<u8> {
-        let mut lines = headers.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii_end);
-        let mut stamped =
-            lines.next().filter(|line| !line.is_empty()).unwrap_or(b"NATS/1.0").to_vec();
-        for line in lines.filter(|line| !line.is_empty()) {
-            let name = line.split(|&byte| byte == b':').next().unwrap_or(line);
-            if !name.trim_ascii().eq_ignore_ascii_case(HEADER.as_bytes()) {
-                stamped.extend_from_slice(CRLF);
-                stamped.extend_from_slice(line);
-            }
-        }
-        let json = serde_json::to_vec(self).expect("text and numbers always serialise");
-        [&stamped, CRLF, HEADER.as_bytes(), b": ", &json, CRLF, CRLF].concat()
+        let json = json::to_vec(self);
+        // The rest of the new line, and a version line, take less than 64 bytes.
+        let mut block = Vec::with_capacity(headers.len() + json.len() + 64);
+        Builder::without(&mut block, headers, &[REQUEST_INFO])
+            .add_bytes(REQUEST_INFO, &json)
+            .finish();
+        block
     }
 }

@@ -1,37 +1,11 @@
 use alloc::collections::BTreeMap;
-use core::ops::AddAssign;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use core::{mem, ptr};
 
-use super::{ConnectionId, Kind, Peer, Router};
-use crate::cluster::LinkKind;
+use super::{Peer, Router};
 use crate::output::Outbox;
-use crate::types::{CloseReason, Time};
-
-/// A count of messages and of their bytes, headers included.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Traffic {
-    /// How many messages.
-    pub messages: u64,
-    /// Their sizes, added up.
-    pub bytes: u64,
-}
-
-impl Traffic {
-    #[inline(always)]
-    pub(crate) fn add_message(&mut self, size: usize) {
-        *self += Self { messages: 1, bytes: size as u64 };
-    }
-}
-
-impl AddAssign for Traffic {
-    #[inline(always)]
-    fn add_assign(&mut self, more: Self) {
-        self.messages += more.messages;
-        self.bytes += more.bytes;
-    }
-}
+use crate::types::Traffic;
+use crate::types::{CloseReason, ConnectionId, Time, TrafficCounter};
 
 /// [`Traffic`] that many threads add to, each once per read.
 #[derive(Debug, Default)]
@@ -179,7 +153,9 @@ impl Router {
     pub(crate) fn count_received(&self, from: ConnectionId, traffic: Traffic) {
         let peer = self.peer(from);
         peer.received.add(traffic);
-        self.usage_of(peer).received.add(traffic);
+        if let Some(usage) = self.usage_of(peer) {
+            usage.received.add(traffic);
+        }
     }
 
     /// Adds the messages in `out` to the shared counters, once for a run of one account's clients.
@@ -191,7 +167,8 @@ impl Router {
                 let peer = self.peer(batch.to);
                 peer.sent.add(traffic);
                 peer.touch(now);
-                let before = mem::replace(&mut usage, self.usage_of(peer));
+                let Some(next) = self.usage_of(peer) else { continue };
+                let before = mem::replace(&mut usage, next);
                 if !ptr::eq(before, usage) {
                     before.sent.add(mem::take(&mut run));
                 }
@@ -201,11 +178,11 @@ impl Router {
         usage.sent.add(run);
     }
 
-    fn usage_of(&self, peer: &Peer) -> &Usage {
-        match peer.kind {
-            Kind::Link(LinkKind::Route) => &self.totals.links,
-            Kind::Link(LinkKind::Leaf) => &self.accounts[peer.account].leaf_usage,
-            Kind::Client | Kind::Service => &self.accounts[peer.account].usage,
-        }
+    fn usage_of(&self, peer: &Peer) -> Option<&Usage> {
+        Some(match peer.kind.rules().traffic? {
+            TrafficCounter::Account => &self.accounts[peer.account].usage,
+            TrafficCounter::AccountLeaves => &self.accounts[peer.account].leaf_usage,
+            TrafficCounter::Server => &self.totals.links,
+        })
     }
 }

@@ -8,39 +8,13 @@ use alloc::vec::Vec;
 use core::mem;
 
 use super::subscription::{Care, Role};
-use super::{Matches, Publisher, SubscriptionKey};
-use crate::output::{Frame, SHARE_FROM};
+use super::{Matches, Publisher};
+use crate::output::{Frame, Lane, SHARE_FROM};
 use crate::protocol::{Lead, Limits, Message};
-use crate::types::Traffic;
-
-/// The longest start of a frame that a lane holds. A copy of this fixed size needs no call.
-const MAX_HEAD: usize = 64;
+use crate::types::{SubscriptionKey, Traffic};
 
 /// The largest queue group that is worth a lane for each member.
 const MAX_GROUP: usize = 32;
-
-/// The way to one subscription.
-#[derive(Debug)]
-pub(crate) struct Lane {
-    key: SubscriptionKey,
-    /// Where its connection's batch is in the outbox.
-    batch: usize,
-    /// What each of its frames starts with, up to the blank before the size.
-    head: [u8; MAX_HEAD],
-    head_len: usize,
-    /// What it got as a member of a queue group.
-    picked: Traffic,
-}
-
-impl Lane {
-    #[inline(always)]
-    fn write(&self, tail: &[u8], out: &mut Vec<u8>) {
-        let end = out.len() + self.head_len;
-        out.extend_from_slice(&self.head);
-        out.truncate(end);
-        out.extend_from_slice(tail);
-    }
-}
 
 impl Publisher<'_> {
     /// Delivers the small messages without a reply subject that follow each other at the start of
@@ -163,13 +137,7 @@ impl Publisher<'_> {
     }
 
     fn lane(&mut self, key: SubscriptionKey, words: &[&[u8]]) -> Option<Lane> {
-        let (mut head, mut next) = ([b' '; MAX_HEAD], 0);
-        for word in words {
-            head.get_mut(next..next + word.len())?.copy_from_slice(word);
-            next += word.len() + 1;
-        }
         let owner = self.router.subscriptions[key].owner.get();
-        let batch = self.out.position_of(owner, || self.router.peers[owner].id);
-        Some(Lane { key, batch, head, head_len: next - 1, picked: Traffic::default() })
+        Lane::new(key, words, || self.out.position_of(owner, || self.router.peers[owner].id))
     }
 }

@@ -8,12 +8,9 @@ use super::imports::Bridge;
 use super::interest::QueueName;
 use super::peer::PeerIndex;
 use super::remote::Origin;
-use super::{AccountId, Sid};
 use crate::subject;
-
-/// Names a subscription until it is removed.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct SubscriptionKey(pub(super) u32);
+use crate::types::SubscriptionKey;
+use crate::types::{AccountId, Sid};
 
 /// Interest in one pattern of one account. There may be millions, so what few need is boxed.
 #[derive(Debug)]

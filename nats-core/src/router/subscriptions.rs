@@ -9,9 +9,10 @@ use core::ops::{Index, IndexMut};
 use foldhash::fast::FixedState;
 use slab::Slab;
 
+use super::Router;
 use super::remote::InterestChange;
 use super::subscription::{Care, Draft, Role, Subscription};
-use super::{ConnectionId, Kind, Router, SubscriptionKey};
+use crate::types::{ConnectionId, Kind, SubscriptionKey};
 
 /// Every subscription of a server. Each account has the index from its subjects to them.
 #[derive(Debug)]
@@ -76,7 +77,7 @@ impl Router {
         match self.peers[owner.index()].kind {
             Kind::Client => account.subscriptions += 1,
             Kind::Link(_) => account.remote_subscriptions += 1,
-            Kind::Service => {}
+            Kind::Internal => {}
         }
         let key = self.file(draft);
         let all = &self.subscriptions;
@@ -167,7 +168,7 @@ impl Router {
         match peer.kind {
             Kind::Client => account.subscriptions -= 1,
             Kind::Link(_) => account.remote_subscriptions -= 1,
-            Kind::Service => return,
+            Kind::Internal => return,
         }
         account.usage.unsubscribed += 1;
     }

@@ -1,7 +1,7 @@
 use core::ptr;
 
-use super::SubscriptionKey;
 use super::subscription::Subscription;
+use crate::types::SubscriptionKey;
 
 const SLOTS: usize = 16;
 

@@ -3,13 +3,13 @@
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use super::{ConnectionId, Kind, Router};
-use crate::auth::CALLOUT_SUBJECT;
+use super::Router;
 use crate::output::Outbox;
 use crate::protocol::{
-    ClientOp, Connect, Dialect, Limits, LinkOp, Message, Parsed, ServerOp, Verbs,
+    AUTH_CALLOUT_SUBJECT, ClientOp, Connect, Dialect, Limits, LinkOp, Message, Parsed, ServerOp,
+    Verbs,
 };
-use crate::types::Level;
+use crate::types::{ConnectionId, Kind, Level};
 
 const NO_LIMITS: Limits = Limits::new(usize::MAX, usize::MAX);
 
@@ -59,14 +59,18 @@ impl Router {
 
     /// Reads the batches back, so that the code that fills them needs no thought for tracing.
     pub(super) fn trace_output(&self, out: &mut Outbox) {
-        let batches = out.batches_mut().iter().filter(|it| self.peer(it.to).kind != Kind::Service);
-        let batches: Vec<_> = batches
+        let is_traced = |to| match self.peer(to).kind {
+            Kind::Client | Kind::Link(_) => true,
+            Kind::Internal => false,
+        };
+        let batches: Vec<_> = (out.batches_mut().iter())
+            .filter(|batch| is_traced(batch.to))
             .map(|batch| (batch.to, batch.frames.slices().collect::<Vec<_>>().concat()))
             .collect();
         for (to, bytes) in batches {
-            match self.peer(to).kind {
-                Kind::Link(kind) => self.trace_to_link(out, to, kind.dialect(), &bytes),
-                _ => self.trace_to_client(out, to, &bytes),
+            match self.peer(to).kind.link() {
+                Some(kind) => self.trace_to_link(out, to, Dialect::of(kind), &bytes),
+                None => self.trace_to_client(out, to, &bytes),
             }
         }
     }
@@ -112,7 +116,7 @@ impl Router {
         let parts = match self.options.trace_headers {
             true => [message.headers.trim_ascii_end(), &[]],
             // It holds the credentials of the client that it is about.
-            false if message.subject == CALLOUT_SUBJECT.as_bytes() => {
+            false if message.subject == AUTH_CALLOUT_SUBJECT.as_bytes() => {
                 [message.headers, b"[REDACTED]"]
             }
             false => [message.headers, message.payload],

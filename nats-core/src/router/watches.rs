@@ -6,11 +6,20 @@ use alloc::vec::Vec;
 use core::ops::Bound;
 
 use super::subscription::Role;
-use super::{AccountId, ConnectionId, Matches, Router, SubscriptionKey};
-use crate::internal::{self, Wanted};
+use super::{Matches, Router};
 use crate::output::Outbox;
-use crate::subject;
-use crate::types::Time;
+use crate::types::{AccountId, ConnectionId, SubscriptionKey, Time};
+use crate::{output, subject};
+
+/// Which subscriptions count for a watch.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum Wanted {
+    Any,
+    /// Those that name the subject with no wildcard, and are in this queue group or in none.
+    Exact {
+        queue: Option<Box<[u8]>>,
+    },
+}
 
 /// The watched subjects of one account.
 #[derive(Debug, Default)]
@@ -92,7 +101,7 @@ impl Router {
         let present = self.is_present(account, subject, &wanted);
         let watches = self.accounts[account].watches.0.entry(subject.into()).or_default();
         watches.push(Watch { watcher: (service, tag), wanted, present });
-        internal::encode_interest(tag, present, out.batch(service).bytes());
+        output::encode_interest(tag, present, out.batch(service).bytes());
     }
 
     pub(crate) fn unwatch(
@@ -143,7 +152,7 @@ impl Router {
                 let watch = &mut watches.get_mut(&subject).expect("just found")[place];
                 watch.present = !watch.present;
                 let (service, tag) = watch.watcher;
-                internal::encode_interest(tag, watch.present, out.batch(service).bytes());
+                output::encode_interest(tag, watch.present, out.batch(service).bytes());
             }
         }
     }

@@ -5,12 +5,13 @@ use alloc::format;
 use alloc::string::String;
 use core::time::Duration;
 
-use super::events::{Advisory, connections_subjects};
 use super::messages::Statsz;
+use crate::events::{Advisory, connections_subjects};
 use crate::internal::SendQueue;
 use crate::monitor::Vitals;
 use crate::protocol::{Message, json};
 use crate::router::Router;
+use crate::state::ServerState;
 use crate::types::{AccountId, Time};
 
 const SERVER_INTERVAL: Duration = Duration::from_secs(10);
@@ -78,14 +79,15 @@ impl Heartbeats {
 
     pub(super) fn handle_timeout(
         &mut self,
-        router: &Router,
+        state: &ServerState,
         vitals: &Vitals,
         mail: &mut SendQueue,
         now: Time,
     ) {
+        let router = &state.router;
         if let Some(due) = self.server_due.as_mut().filter(|due| **due <= now) {
             *due = now + SERVER_INTERVAL;
-            publish_statsz(router, vitals, mail, now);
+            publish_statsz(state, vitals, mail, now);
         }
         if let Some(due) = self.accounts_due.as_mut().filter(|due| **due <= now) {
             *due = now + ACCOUNT_INTERVAL;
@@ -107,9 +109,15 @@ fn statsz_subject(router: &Router) -> String {
     format!("$SYS.SERVER.{}.STATSZ", router.id())
 }
 
-pub(super) fn publish_statsz(router: &Router, vitals: &Vitals, mail: &mut SendQueue, now: Time) {
+pub(super) fn publish_statsz(
+    state: &ServerState,
+    vitals: &Vitals,
+    mail: &mut SendQueue,
+    now: Time,
+) {
+    let router = &state.router;
     if let Some(system) = router.system_account() {
-        let payload = json::to_vec(&Statsz::new(router, vitals, now));
+        let payload = json::to_vec(&Statsz::new(state, vitals, now));
         mail.publish(system, Message::new(statsz_subject(router).as_bytes(), &payload));
     }
 }
@@ -129,30 +137,32 @@ fn publish_account(tag: u64, router: &Router, mail: &mut SendQueue, now: Time) {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::parts::{Access, Connection, Outbox};
+    use crate::connection::Connection;
+    use crate::output::Outbox;
+    use crate::router::Access;
 
     #[test]
     fn an_account_beats_only_while_it_is_heard_and_has_a_client() {
         let start = Time::UNIX_EPOCH;
         let options = "accounts { A { users: [{user: a, password: a}] } }".parse().unwrap();
-        let mut router = Router::new(options, [0; 32], start).unwrap();
-        let tag = u64::from(router.account_id("A").unwrap().0) * 2;
+        let mut state = ServerState::new(options, [0; 32], start).unwrap();
+        let tag = u64::from(state.router.account_id("A").unwrap().0) * 2;
         let mut beats = Heartbeats::default();
         assert_eq!(beats.poll_timeout(), None);
         beats.handle_interest(tag, true, start);
 
-        let mut publishes_after = |seconds, router: &Router| {
+        let mut publishes_after = |seconds, state: &ServerState| {
             let (mut mail, now) = (SendQueue::default(), start + Duration::from_secs(seconds));
-            beats.handle_timeout(router, &Vitals::default(), &mut mail, now);
+            beats.handle_timeout(state, &Vitals::default(), &mut mail, now);
             !mail.is_empty()
         };
-        assert!(!publishes_after(30, &router));
+        assert!(!publishes_after(30, &state));
         let out = &mut Outbox::new();
         let mut input = &b"CONNECT {\"user\":\"a\",\"pass\":\"a\"}\r\n"[..];
-        let mut client = Connection::accept(&mut router, None, out, start);
-        let _ = client.handle_input(&mut input, Access::Exclusive(&mut router), out, start);
-        assert!(!publishes_after(59, &router));
-        assert!(publishes_after(60, &router));
+        let mut client = Connection::accept(&mut state, None, out, start);
+        let _ = client.handle_input(&mut input, Access::Exclusive(&mut state), out, start);
+        assert!(!publishes_after(59, &state));
+        assert!(publishes_after(60, &state));
 
         beats.handle_interest(tag, false, start);
         assert_eq!(beats.poll_timeout(), None);

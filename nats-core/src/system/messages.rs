@@ -1,71 +1,16 @@
 //! What a server says of itself in the system account.
 
-use alloc::collections::BTreeMap;
 use alloc::string::String;
 use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
-use crate::COMPATIBLE_VERSION;
-use crate::monitor::{ByKind, DataStats, JetStreamVarz, RouteStat, Vitals};
+use crate::events::DataStats;
+use crate::monitor::{ByKind, JetStreamVarz, RouteStat, Vitals};
 use crate::protocol::json::is_default;
-use crate::router::Router;
-use crate::types::{Date, Time};
-
-/// The answer to `IDZ`.
-#[derive(Debug, Serialize)]
-pub(super) struct ServerId {
-    name: String,
-    host: String,
-    id: String,
-}
-
-impl ServerId {
-    pub(super) fn new(router: &Router) -> Self {
-        let host = router.options().host.clone();
-        Self { name: router.name().into(), host, id: router.id().into() }
-    }
-}
-
-/// The part of every message that says which server it is from.
-#[derive(Debug, Serialize)]
-pub(crate) struct ServerInfo {
-    #[serde(flatten)]
-    id: ServerId,
-    #[serde(skip_serializing_if = "is_default")]
-    cluster: Option<String>,
-    #[serde(skip_serializing_if = "is_default")]
-    domain: Option<String>,
-    ver: &'static str,
-    #[serde(skip_serializing_if = "is_default")]
-    tags: Vec<String>,
-    #[serde(skip_serializing_if = "is_default")]
-    metadata: BTreeMap<String, String>,
-    jetstream: bool,
-    /// The lowest bit repeats `jetstream`. The others are about its replication.
-    flags: u64,
-    pub(super) seq: u64,
-    time: Date,
-}
-
-impl ServerInfo {
-    /// Each one that is made has the next number.
-    pub(crate) fn next(router: &Router, now: Time) -> Self {
-        let options = router.options();
-        Self {
-            id: ServerId::new(router),
-            cluster: router.cluster_name().map(Into::into),
-            domain: options.jetstream.domain.clone(),
-            ver: COMPATIBLE_VERSION,
-            tags: options.monitoring.tags.clone(),
-            metadata: options.monitoring.metadata.clone(),
-            jetstream: options.jetstream.enabled,
-            flags: options.jetstream.enabled.into(),
-            seq: router.voice.next_number(),
-            time: router.date(now),
-        }
-    }
-}
+use crate::router::{Router, ServerInfo};
+use crate::state::ServerState;
+use crate::types::Time;
 
 /// The fields by which a request picks the servers that answer it.
 #[derive(Debug, Default, Deserialize)]
@@ -135,10 +80,11 @@ struct Counters {
 }
 
 impl Statsz {
-    pub(super) fn new(router: &Router, vitals: &Vitals, now: Time) -> Self {
+    pub(super) fn new(state: &ServerState, vitals: &Vitals, now: Time) -> Self {
+        let router = &state.router;
         let stats = router.stats();
         let (received, sent) = router.traffic_with_links(&stats);
-        let routes = RouteStat::of_all(router);
+        let routes = RouteStat::of_all(state);
         let statsz = Counters {
             start: stats.started,
             mem: vitals.memory,

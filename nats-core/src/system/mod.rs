@@ -1,12 +1,10 @@
-//! The system account: the events that a server publishes about itself, and the requests that it
-//! answers.
+//! The system account's requests and heartbeats, which the internal client [`System`] serves.
 //!
-//! Events are published by the router as they happen, so that they keep their order and the last
-//! one is out before the connections close. Requests go to a service, [`System`]. Nothing is
-//! built, and no timer runs, unless a subject has a subscriber.
+//! No heartbeat timer runs unless its subject has a subscriber. Connect and disconnect events are
+//! in `events`.
 
 mod endpoint;
-mod events;
+
 mod heartbeat;
 mod messages;
 mod request;
@@ -16,22 +14,20 @@ use alloc::collections::BTreeMap;
 use alloc::collections::btree_map::Entry;
 use alloc::string::String;
 
-pub(crate) use self::messages::ServerInfo;
-#[cfg(feature = "jetstream")]
-pub(crate) use events::ClientInfo;
-pub(crate) use events::Voice;
 pub use request::{Reply, SystemJob, SystemRequest};
 
 use self::endpoint::Tag;
 use self::heartbeat::Heartbeats;
-use crate::internal::{Inbound, InternalClient, SendQueue};
+use crate::internal::{Inbound, SendQueue};
 use crate::monitor::Vitals;
 use crate::router::Router;
+use crate::state::ServerState;
+use crate::types::ConnectionId;
 use crate::types::{AccountId, Time};
 
 /// The service that answers `$SYS` requests.
 ///
-/// Give it each [`Inbound`] of its [`InternalClient`], and [`carry_out`](SystemRequest::carry_out) the
+/// Give it each [`Inbound`] of its [`InternalClient`](crate::internal::InternalClient), and [`carry_out`](SystemRequest::carry_out) the
 /// requests that it returns. Call [`handle_timeout`](Self::handle_timeout) at
 /// [`poll_timeout`](Self::poll_timeout). Send the [`SendQueue`] after each call.
 #[derive(Debug)]
@@ -42,9 +38,9 @@ pub struct System {
 }
 
 impl System {
-    /// Makes `port` the one that the server's events come from.
-    pub fn new(router: &mut Router, port: &InternalClient) -> Self {
-        router.voice.sender = Some(port.id());
+    /// Creates the system for the internal client `id`, which becomes the sender of `$SYS` events.
+    pub fn new(state: &mut ServerState, id: ConnectionId) -> Self {
+        state.events.sender = Some(id);
         Self { served: BTreeMap::new(), heartbeats: Heartbeats::default() }
     }
 
@@ -83,12 +79,12 @@ impl System {
     /// Publishes the counters of the server and of its accounts, if it is time to.
     pub fn handle_timeout(
         &mut self,
-        router: &Router,
+        state: &ServerState,
         vitals: &Vitals,
         mail: &mut SendQueue,
         now: Time,
     ) {
-        self.heartbeats.handle_timeout(router, vitals, mail, now);
+        self.heartbeats.handle_timeout(state, vitals, mail, now);
     }
 
     /// Subscribes in an account that is new, and leaves one that was removed.

@@ -8,9 +8,9 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::endpoint::{Action, Endpoint, Scope};
-use super::events::Advisory;
-use super::messages::{ServerFilter, ServerId, ServerInfo, Statsz};
+use super::messages::{ServerFilter, Statsz};
 use super::user::UserInfo;
+use crate::events::Advisory;
 use crate::internal::SendQueue;
 use crate::monitor::{
     AccountInfo, AccstatzOptions, ConnzOptions, HealthzOptions, JetStreamScope, LeafzOptions,
@@ -18,7 +18,8 @@ use crate::monitor::{
 };
 use crate::output::Outbox;
 use crate::protocol::{Info, Message, ServerOp, json};
-use crate::router::{Peer, Router};
+use crate::router::{Peer, Router, ServerId, ServerInfo};
+use crate::state::ServerState;
 use crate::subject;
 use crate::types::{AccountId, CloseReason, ConnectionId, Time};
 
@@ -99,16 +100,17 @@ impl SystemRequest {
     /// Does what can be done at once, and returns what is left.
     pub fn carry_out(
         self,
-        router: &Router,
+        state: &ServerState,
         vitals: &Vitals,
         out: &mut Outbox,
         mail: &mut SendQueue,
         now: Time,
     ) -> Option<SystemJob> {
+        let router = &state.router;
         let Some(subject) = self.reply.clone() else {
             // Servers introduce themselves with a PING that has no reply subject.
             if self.endpoint.action == Action::Statsz {
-                super::heartbeat::publish_statsz(router, vitals, mail, now);
+                super::heartbeat::publish_statsz(state, vitals, mail, now);
             }
             return None;
         };
@@ -117,7 +119,7 @@ impl SystemRequest {
         }
         let account = self.account;
         let reply = |subject| Reply { account, subject, server: ServerInfo::next(router, now) };
-        match self.act(router, vitals, out, now) {
+        match self.act(state, vitals, out, now) {
             Ok(Outcome::Answer(answer)) => mail.publish(account, Message::new(&subject, &answer)),
             Ok(Outcome::Silence) => {}
             Ok(Outcome::Survey(survey)) => return Some(SystemJob::Survey(survey, reply(subject))),
@@ -133,28 +135,29 @@ impl SystemRequest {
 
     fn act(
         &self,
-        router: &Router,
+        state: &ServerState,
         vitals: &Vitals,
         out: &mut Outbox,
         now: Time,
     ) -> Result<Outcome, Failure> {
+        let router = &state.router;
         let about = self.subject_account(router);
         // The subject with `PING` in the place of an account has a subscription of its own.
         let is_twin = self.endpoint.action == Action::Accstatz
             && self.endpoint.scope == Scope::NamedAccount
             && about.as_deref() == Some("PING");
         // A Go member sends such a request on in the system account as well.
-        let is_repeated = self.endpoint.scope == Scope::OwnAccount
-            && router.linking.mesh.leads_to_go(self.sender);
+        let is_repeated =
+            self.endpoint.scope == Scope::OwnAccount && state.cluster.mesh.leads_to_go(self.sender);
         if is_twin || is_repeated || !self.options::<ServerFilter>()?.picks(router) {
             return Ok(Outcome::Silence);
         }
         let topic = match self.endpoint.action {
             Action::Idz => return Ok(answer(&ServerId::new(router))),
-            Action::Statsz => return Ok(answer(&Statsz::new(router, vitals, now))),
+            Action::Statsz => return Ok(answer(&Statsz::new(state, vitals, now))),
             Action::AccountInfo => {
                 let info =
-                    AccountInfo::new(&about.unwrap_or_default(), router, vitals, router.date(now))?;
+                    AccountInfo::new(&about.unwrap_or_default(), state, vitals, router.date(now))?;
                 return Ok(respond(Some(info), router, now));
             }
             Action::AccountConns => {
@@ -163,9 +166,9 @@ impl SystemRequest {
                 let advisory = in_use.map(|id| Advisory::of_account(id, router, now));
                 return Ok(advisory.as_ref().map_or(Outcome::Silence, answer));
             }
-            Action::UserInfo => return Ok(self.describe_sender(router, now)),
-            Action::Kick => return self.kick(router, out, now),
-            Action::LameDuck => return self.send_away(router, out, now),
+            Action::UserInfo => return Ok(self.describe_sender(state, now)),
+            Action::Kick => return self.kick(state, out, now),
+            Action::LameDuck => return self.send_away(state, out, now),
             Action::Reload => return Ok(Outcome::Reload),
             Action::Accstatz => {
                 let mut options: AccstatzOptions = self.options()?;
@@ -205,7 +208,7 @@ impl SystemRequest {
             Action::Gatewayz => Topic::Gatewayz,
             Action::Healthz => Topic::Healthz(self.options()?),
         };
-        Ok(Outcome::Survey(Survey::start(Query(topic), router, vitals, now)?))
+        Ok(Outcome::Survey(Survey::start(Query(topic), state, vitals, now)?))
     }
 
     /// The account that the request is confined to, whatever its body says. It is never empty.
@@ -229,42 +232,51 @@ impl SystemRequest {
     }
 
     /// Only the server that a user is connected to knows it.
-    fn describe_sender(&self, router: &Router, now: Time) -> Outcome {
+    fn describe_sender(&self, state: &ServerState, now: Time) -> Outcome {
+        let router = &state.router;
         let sender = router.peer_if_open(self.sender);
         match sender.filter(|peer| peer.is_client() && peer.account == self.account) {
-            Some(peer) => respond(Some(UserInfo::new(peer, router, now)), router, now),
+            Some(peer) => respond(Some(UserInfo::new(peer, state, now)), router, now),
             None => Outcome::Silence,
         }
     }
 
     fn chosen_client<'r>(
         &self,
-        router: &'r Router,
+        state: &'r ServerState,
         unknown: &'static str,
     ) -> Result<&'r Peer, Failure> {
+        let router = &state.router;
         let ClientChoice { cid } = self.options()?;
         router
             .clients()
-            .chain(router.leaf_links())
+            .chain(state.cluster.leaf_links(router))
             .find(|peer| peer.id.cid() == cid)
             .ok_or(Failure::Refused(unknown))
     }
 
-    fn kick(&self, router: &Router, out: &mut Outbox, now: Time) -> Result<Outcome, Failure> {
-        let client = self.chosen_client(router, "no such client or leafnode id")?;
+    fn kick(&self, state: &ServerState, out: &mut Outbox, now: Time) -> Result<Outcome, Failure> {
+        let router = &state.router;
+        let client = self.chosen_client(state, "no such client or leafnode id")?;
         out.close(client.id, CloseReason::Kicked);
         Ok(respond(None::<()>, router, now))
     }
 
     /// Tells one client that the server is in lame duck mode, so that it moves to another.
-    fn send_away(&self, router: &Router, out: &mut Outbox, now: Time) -> Result<Outcome, Failure> {
-        let client = self.chosen_client(router, "no such client id")?;
+    fn send_away(
+        &self,
+        state: &ServerState,
+        out: &mut Outbox,
+        now: Time,
+    ) -> Result<Outcome, Failure> {
+        let router = &state.router;
+        let client = self.chosen_client(state, "no such client id")?;
         if !client.accepts_info.load(Relaxed) {
             return Err(Failure::Refused(
                 "client does not support Lame Duck Mode or is not ready to receive the notification",
             ));
         }
-        let info = Info { lame_duck: true, client_id: client.id.cid(), ..router.info() };
+        let info = Info { lame_duck: true, client_id: client.id.cid(), ..state.info() };
         out.send(client.id, ServerOp::Info(&info.to_json()));
         Ok(respond(None::<()>, router, now))
     }

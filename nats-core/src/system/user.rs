@@ -7,7 +7,8 @@ use serde::Serialize;
 
 use crate::config::{Permissions, Rules};
 use crate::protocol::Nanos;
-use crate::router::{Peer, Router};
+use crate::router::Peer;
+use crate::state::ServerState;
 use crate::types::Time;
 
 #[derive(Debug, Serialize)]
@@ -24,7 +25,8 @@ pub(super) struct UserInfo<'a> {
 }
 
 impl<'a> UserInfo<'a> {
-    pub(super) fn new(peer: &'a Peer, router: &'a Router, now: Time) -> Self {
+    pub(super) fn new(peer: &'a Peer, state: &'a ServerState, now: Time) -> Self {
+        let router = &state.router;
         let account = &router.account_state(peer.account).config;
         let grant = peer.rights.as_ref().map(|rights| &rights.grant);
         Self {
@@ -32,7 +34,10 @@ impl<'a> UserInfo<'a> {
             account: &account.name,
             account_name: account.tag(),
             user_name: peer.principal().map_or("", |principal| &principal.name),
-            expires: peer.expiry().map(|(expiry, _)| (expiry - router.date(now)).into()),
+            expires: state
+                .auth
+                .expiry(peer.id)
+                .map(|(expiry, _)| (expiry - router.date(now)).into()),
             permissions: grant.and_then(|it| it.permissions.as_ref()).map(PermissionsInfo::new),
         }
     }

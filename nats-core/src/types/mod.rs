@@ -1,12 +1,22 @@
 //! Small types that every layer uses. This module imports no other.
 
+mod close_reason;
 mod event;
+mod ids;
+mod kind;
 mod secret;
+mod sid;
 mod time;
+mod traffic;
 
-pub use crate::connection::CloseReason;
-pub use crate::router::{AccountId, ConnectionId, Traffic};
+pub use close_reason::CloseReason;
 pub use event::{Event, Level};
+pub(crate) use ids::SubscriptionKey;
+pub use ids::{AccountId, ConnectionId, index_of};
+pub use kind::LinkKind;
+pub(crate) use kind::{AfterAuth, AuthSettings, Kind, TrafficCounter};
 pub use secret::Secret;
+pub(crate) use sid::Sid;
 pub use time::Time;
 pub(crate) use time::{Date, WallClock};
+pub use traffic::Traffic;

@@ -39,7 +39,7 @@ async fn secure_accepted(
     let Some(mut negotiation) = Negotiation::for_leaf(socket, &shared.transports) else {
         return Ok(Transport::default());
     };
-    let greet = || shared.write(|state, out, _| state.router.greet_leaf(id, out));
+    let greet = || shared.write(|state, out, _| state.server.greet_leaf(id, out));
     if negotiation.follows_info() {
         greet();
     }
@@ -49,7 +49,7 @@ async fn secure_accepted(
 
 /// Serves the hub that `dial` has led to, unless a reload has removed its remote meanwhile.
 pub(super) fn serve_dialled(shared: &Arc<Shared>, connected: Connected, dial: &Dial) {
-    let Some(remote) = shared.state.read().router.leaf_remote(dial).cloned() else { return };
+    let Some(remote) = shared.state.read().server.leaf_remote(dial).cloned() else { return };
     let approach = Approach { shared: shared.clone(), dial: dial.clone(), remote };
     connection::serve_link(shared, connected, LinkKind::Leaf, Some(dial), |socket, _| {
         approach.negotiate(socket)
@@ -102,7 +102,7 @@ impl Approach {
         let taken = self.shared.blocking(move || fs::read_to_string(file)).await.and_then(|text| {
             let taken = self
                 .shared
-                .write(|state, _, _| state.router.handle_leaf_credentials(&self.dial, &text));
+                .write(|state, _, _| state.server.handle_leaf_credentials(&self.dial, &text));
             taken.map_err(io::Error::other)
         });
         taken.map_err(|error| {

@@ -3,17 +3,14 @@
 pub(crate) mod leaf;
 pub(crate) mod route;
 
-use std::future::poll_fn;
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
 
-use futures_lite::future;
 use nats_core::parts::{Dial, LinkKind};
 
-use crate::link::Notices;
+use crate::internal::InternalHandle;
 use crate::runtime::Socket;
-use crate::service::Mailbox;
 use crate::shared::Shared;
 
 /// A connection, and the address at its other end.
@@ -21,31 +18,21 @@ pub(crate) type Connected = (Box<dyn Socket>, SocketAddr);
 
 /// Starts to dial, for as long as the server runs.
 pub(crate) fn start(shared: &Arc<Shared>) {
-    let mailbox = Mailbox::open(shared);
+    let mailbox = InternalHandle::open(shared);
     let local = shared.runtime.local_addresses();
-    shared.write(|state, out, now| state.router.start_linking(mailbox.id(), local, out, now));
+    shared.write(|state, out, now| state.server.start_cluster(mailbox.id(), local, out, now));
     shared.spawn_until_shutdown(run(shared.clone(), mailbox));
 }
 
-async fn run(shared: Arc<Shared>, mailbox: Mailbox) {
+async fn run(shared: Arc<Shared>, mailbox: InternalHandle) {
     loop {
-        // They only say that a step is due.
+        // The cluster subscribes to nothing, so its queue holds only signals and account changes.
         mailbox.receive(|_| {});
-        let step = shared.write(|state, out, now| {
-            let step = state.router.step_linking(out, now);
-            if step.info_changed {
-                state.links.iter().for_each(|link| link.notify(Notices::INFO_CHANGED));
-            }
-            step
-        });
-        for dial in step.dials {
+        let actions = shared.write(|state, out, now| state.server.step_cluster(out, now));
+        for dial in actions.dials {
             shared.spawn_until_shutdown(carry_out(shared.clone(), dial));
         }
-        let woken = poll_fn(|cx| mailbox.poll_notices(cx));
-        match step.due {
-            Some(due) => future::or(woken, shared.sleep_until(due)).await,
-            None => woken.await,
-        }
+        mailbox.wait(actions.due).await;
     }
 }
 
@@ -54,7 +41,7 @@ async fn carry_out(shared: Arc<Shared>, dial: Dial) {
         (Ok(connected), LinkKind::Route) => route::serve(&shared, connected, Some(&dial)),
         (Ok(connected), LinkKind::Leaf) => leaf::serve_dialled(&shared, connected, &dial),
         (Err(error), _) => shared.write(|state, out, now| {
-            state.router.handle_dial_failure(&dial, &error, out, now);
+            state.server.handle_dial_failure(&dial, &error, out, now);
         }),
     }
 }

@@ -14,7 +14,7 @@ use crate::transport::{self, Failure};
 
 /// Accepts routes until shutdown, also in lame duck mode, when the last clients need them.
 pub(crate) fn listen(shared: &Arc<Shared>, (address, listener): Bound) -> SocketAddr {
-    let info = shared.state.read().router.info();
+    let info = shared.state.read().server.info();
     log::info!(target: "natsd", "Cluster name is {}", info.cluster);
     if shared.with_options(|options| options.cluster.name.is_none()) {
         log::warn!(target: "natsd", "Cluster name was dynamically generated, consider setting one");

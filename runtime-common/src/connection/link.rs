@@ -8,7 +8,7 @@ use nats_core::parts::{Connection, Dial, LinkKind, Outbound, Transport};
 
 use super::Driver;
 use super::alarm::Alarm;
-use crate::link::Link;
+use crate::connection_handle::Link;
 use crate::runtime::Socket;
 use crate::shared::Shared;
 use crate::transport::Failure;
@@ -28,9 +28,9 @@ pub(crate) fn serve_link<F>(
 {
     let socket = Upgradable::new(socket);
     let (connection, link) = shared.write(|state, out, now| {
-        let connection = Connection::link(&mut state.router, kind, dial, address, out, now);
-        let mut outbound = Outbound::new(state.router.options());
-        outbound.set_write_deadline(connection.write_deadline(&state.router));
+        let connection = Connection::link(&mut state.server, kind, dial, address, out, now);
+        let mut outbound = Outbound::new(state.server.router.options());
+        outbound.set_write_deadline(connection.write_deadline(&state.server.router));
         let link = Arc::new(Link::new(Box::new(socket.clone()), outbound));
         state.links.insert(connection.id(), link.clone());
         (connection, link)

@@ -17,7 +17,7 @@ use nats_core::{CloseReason, Time};
 use self::alarm::Alarm;
 pub(crate) use self::link::serve_link;
 use self::reader::Reader;
-use crate::link::{Link, Status};
+use crate::connection_handle::{Link, Status};
 use crate::runtime::Socket;
 use crate::shared::Shared;
 use crate::transport::Negotiation;
@@ -39,20 +39,20 @@ pub(crate) fn serve(
 ) {
     let mut negotiation = None;
     let (connection, link, deadline) = shared.write(|state, out, now| {
-        let (router, kind) = (&mut state.router, transport.kind);
-        let connection = if Negotiation::is_needed(router.options(), kind) {
+        let (server, kind) = (&mut state.server, transport.kind);
+        let connection = if Negotiation::is_needed(server.router.options(), kind) {
             let upgradable = Upgradable::new(socket);
             socket = Box::new(upgradable.clone());
-            let (options, transports) = (router.options(), &shared.transports);
+            let (options, transports) = (server.router.options(), &shared.transports);
             negotiation =
                 Some(Box::new(Negotiation::new(upgradable, address, kind, options, transports)));
-            Connection::accept_to_negotiate(router, address, kind, out, now)
+            Connection::accept_to_negotiate(server, address, kind, out, now)
         } else {
-            Connection::accept_over(router, address, transport, out, now)
+            Connection::accept_over(server, address, transport, out, now)
         };
-        let link = Arc::new(Link::new(socket, Outbound::new(router.options())));
+        let link = Arc::new(Link::new(socket, Outbound::new(server.router.options())));
         state.links.insert(connection.id(), link.clone());
-        let deadline = connection.poll_timeout(router);
+        let deadline = connection.poll_timeout(server);
         (connection, link, deadline)
     });
     let driver = Driver { shared: shared.clone(), link, alarm: Alarm::default() };
@@ -78,17 +78,17 @@ impl Driver {
         if let Some(unsent) = self.link.update(Outbound::take_unsent) {
             let culprits = unsent.culprits();
             self.shared.read(|state, out, _| {
-                reader.connection.log_cut_off(&state.router, reason, &culprits, out);
+                reader.connection.log_cut_off(&state.server.router, reason, &culprits, out);
             });
         }
         self.shared.write(|state, out, now| {
             state.links.remove(reader.connection.id());
-            reader.connection.close(&mut state.router, reason, out, now);
+            reader.connection.close(&mut state.server, reason, out, now);
         });
         poll_fn(|cx| self.poll_last_frames(cx)).await;
-        self.link.socket.close(reason);
+        self.link.socket().close(reason);
         // Boxed, so that open connections do not carry its state.
-        Box::pin(linger(&self.shared, &*self.link.socket)).await;
+        Box::pin(linger(&self.shared, self.link.socket())).await;
     }
 
     /// Ready when the connection should close.
@@ -98,8 +98,8 @@ impl Driver {
             if let Some(reason) = status.close_reason {
                 return Poll::Ready(reason);
             }
-            if status.has_notices {
-                reader.handle_notices(&self.shared, &self.link);
+            if status.has_signals {
+                reader.handle_signals(&self.shared, &self.link);
                 continue;
             }
             let read = reader.poll(&self.shared, &self.link, cx);
@@ -137,7 +137,7 @@ impl Driver {
                 return Poll::Ready(());
             }
             // A peer that writes before it reads would otherwise never get to reading.
-            if let Poll::Ready(1..) = poll_discard(&*self.link.socket, cx) {
+            if let Poll::Ready(1..) = poll_discard(self.link.socket(), cx) {
                 self.shared.runtime.reschedule(cx);
             }
             ready!(self.poll_alarm(status.deadline, cx));
@@ -148,7 +148,7 @@ impl Driver {
     fn poll_write(&self, cx: &mut Context<'_>) -> Status {
         let status = self.link.poll_status(cx);
         if !status.wants_write
-            || (status.blocked && self.link.socket.poll_writable(cx).is_pending())
+            || (status.blocked && self.link.socket().poll_writable(cx).is_pending())
         {
             return status;
         }

@@ -28,7 +28,7 @@ impl Driver {
         mut negotiation: Box<Negotiation>,
     ) -> Reader {
         let shared = self.shared.clone();
-        let greet = || shared.read(|state, out, _| connection.greet(&state.router, out));
+        let greet = || shared.read(|state, out, _| connection.greet(&state.server, out));
         let outcome = self.unless_closed(negotiation.run(&shared, greet)).await;
         let Negotiation { address, transport, .. } = *negotiation;
         self.end_negotiation(connection, address, outcome.map(|it| it.map(|()| transport)))
@@ -42,17 +42,17 @@ impl Driver {
         outcome: Option<Result<Transport, Failure>>,
     ) -> Reader {
         let deadline = self.shared.write(|state, out, now| {
-            let router = &mut state.router;
+            let server = &mut state.server;
             match outcome {
                 Some(Ok(transport)) => {
-                    connection.handle_negotiated(router, address, transport, out, now)
+                    connection.handle_negotiated(server, address, transport, out, now)
                 }
                 Some(Err(Failure { reason, level, cause })) => {
-                    connection.handle_transport_error(router, reason, level, &cause, out);
+                    connection.handle_transport_error(&server.router, reason, level, &cause, out);
                 }
                 None => {}
             }
-            connection.poll_timeout(router)
+            connection.poll_timeout(server)
         });
         Reader::new(connection, deadline)
     }

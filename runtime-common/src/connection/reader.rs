@@ -3,10 +3,12 @@ use std::mem;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-use nats_core::parts::{Access, Connection, Flow, MAX_PAUSE, Outbox};
+use nats_core::parts::{
+    Access, Connection, Flow, MAX_PAUSE, Outbound, Outbox, ServerState, Signals,
+};
 use nats_core::{CloseReason, Level, Time};
 
-use crate::link::{Link, Notices};
+use crate::connection_handle::Link;
 use crate::shared::Shared;
 use crate::workspace::{Courier, Workspace};
 
@@ -57,25 +59,22 @@ impl Reader {
             if let Some(pause) = &mut self.pause
                 && pause.until.take_if(|until| *until <= now).is_some()
             {
-                pause.congested.retain(|link| link.is_service);
+                pause.congested.retain(|link| link.is_internal());
             }
-            self.connection.handle_timeout(&state.router, out, now);
-            self.deadline = self.connection.poll_timeout(&state.router);
+            self.connection.handle_timeout(&state.server, out, now);
+            self.deadline = self.connection.poll_timeout(&state.server);
         });
     }
 
-    pub(super) fn handle_notices(&mut self, shared: &Shared, link: &Link) {
-        let notices = link.take_notices();
+    pub(super) fn handle_signals(&mut self, shared: &Shared, link: &Link) {
+        let signals = link.update(Outbound::take_signals);
         shared.write(|state, out, now| {
-            if notices.contains(Notices::RELOADED) {
-                self.connection.handle_reload(&mut state.router, out, now);
-                let deadline = self.connection.write_deadline(&state.router);
+            self.connection.handle_signals(signals, &mut state.server, out, now);
+            if signals.contains(Signals::RELOADED) {
+                let deadline = self.connection.write_deadline(&state.server.router);
                 link.update(|outbound| outbound.set_write_deadline(deadline));
             }
-            if notices.contains(Notices::INFO_CHANGED) {
-                self.connection.announce(&mut state.router, out, now);
-            }
-            self.deadline = self.connection.poll_timeout(&state.router);
+            self.deadline = self.connection.poll_timeout(&state.server);
         });
     }
 
@@ -100,7 +99,7 @@ impl Reader {
                     }
                 }
                 let buffer = &mut read_buffer[..self.read_size];
-                let len = match ready!(link.socket.poll_read(cx, buffer)) {
+                let len = match ready!(link.socket().poll_read(cx, buffer)) {
                     Ok(0) => return Poll::Ready(CloseReason::ClientClosed),
                     Ok(len) => len,
                     Err(error) if error.kind() == ErrorKind::Interrupted => continue,
@@ -125,7 +124,7 @@ impl Reader {
             let cause = format!("read error: {error}");
             shared.read(|state, out, _| {
                 self.connection.handle_transport_error(
-                    &state.router,
+                    &state.server.router,
                     reason,
                     Level::Error,
                     &cause,
@@ -147,9 +146,9 @@ impl Reader {
     /// Gives one read to the machine, with as little access to the router as it needs.
     fn feed(&mut self, mut input: &[u8], shared: &Shared, courier: &mut Courier) {
         let now = shared.now();
-        let mut step = |mut access: Access<'_>, out: &mut Outbox| {
+        let mut step = |mut access: Access<'_, ServerState>, out: &mut Outbox| {
             let flow = self.connection.handle_input(&mut input, access.reborrow(), out, now);
-            self.deadline = self.connection.poll_timeout(access.router());
+            self.deadline = self.connection.poll_timeout(access.get());
             // One read must not take a subscriber from healthy to cut off.
             let most = if self.connection.is_stranger() { FIRST_READ } else { MAX_READ };
             self.read_size = (access.router().options().max_pending / 16).clamp(512, most);
@@ -157,10 +156,10 @@ impl Reader {
         };
         while courier.step(shared, now, &mut step) != Flow::Done {}
         if !self.connection.waits_for_subscribers() {
-            courier.congested.retain(|link| link.is_service);
+            courier.congested.retain(|link| link.is_internal());
         }
         if !courier.congested.is_empty() {
-            if !courier.congested.iter().all(|link| link.is_service) {
+            if !courier.congested.iter().all(|link| link.is_internal()) {
                 self.read_size = self.read_size.min(THROTTLED_READ);
                 shared.meters.count_stall();
             }

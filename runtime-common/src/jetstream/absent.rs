@@ -9,7 +9,7 @@ use crate::shared::Shared;
 pub(crate) struct Handle {}
 
 impl Handle {
-    pub(crate) async fn say_goodbye(&self) {}
+    pub(crate) async fn announce_shutdown(&self) {}
 
     pub(crate) fn fault(&self) -> Option<String> {
         None

@@ -6,9 +6,9 @@ mod memory_limit;
 mod worker;
 
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use event_listener::Event;
+use async_channel::Sender;
 use jiff::tz::TimeZone;
 use nats_core::config;
 use nats_core::parts::{JetStream, Query, Router, RouterAccess, Vitals};
@@ -17,76 +17,42 @@ use parking_lot::Mutex;
 use self::disk::FolderDisk;
 use self::worker::Worker;
 use crate::StartError;
+use crate::internal::CommandSender;
 use crate::shared::Shared;
 
-/// Runs between two steps, and returns what is to be done once the next step's mail is sent.
-type Job = Box<dyn FnOnce(&mut JetStream) -> Box<dyn FnOnce() + Send> + Send>;
+/// A request to JetStream from another task. It is answered after the step's commit and replies.
+enum Command {
+    /// Make the part of a monitoring report that is about JetStream.
+    Report { query: Query, folder: String, reply: Sender<Vitals> },
+    /// End the waiting pull requests, since the server is about to stop.
+    Shutdown { reply: Sender<()> },
+}
 
 /// The way to JetStream from the rest of the driver.
 #[derive(Default)]
 pub(crate) struct Handle {
-    /// `None` unless it runs.
-    jobs: Mutex<Option<Vec<Job>>>,
-    /// Signals each new job, and each that has ended.
-    changed: Arc<Event>,
+    /// Unset if JetStream is off.
+    commands: OnceLock<CommandSender<Command>>,
     /// What the last step found wrong, for health checks, which must not wait for a disk.
     fault: Mutex<Option<String>>,
 }
 
 impl Handle {
-    /// Has `job` run on JetStream's thread, and waits for its result. `None` if JetStream is off.
-    pub(crate) async fn ask<T: Send + 'static>(
-        &self,
-        job: impl FnOnce(&mut JetStream) -> T + Send + 'static,
-    ) -> Option<T> {
-        let answer = Arc::new(Mutex::new(None));
-        let (slot, changed) = (answer.clone(), self.changed.clone());
-        self.jobs.lock().as_mut()?.push(Box::new(move |machine| {
-            let result = job(machine);
-            Box::new(move || {
-                *slot.lock() = Some(result);
-                changed.notify(usize::MAX);
-            })
-        }));
-        self.changed.notify(usize::MAX);
-        loop {
-            let changed = self.changed.listen();
-            let result = answer.lock().take();
-            if result.is_some() || self.jobs.lock().is_none() {
-                return result;
-            }
-            changed.await;
-        }
+    /// Sends a command, and waits for its reply. Returns `None` if JetStream is off or has stopped.
+    async fn request<T>(&self, command: impl FnOnce(Sender<T>) -> Command) -> Option<T> {
+        let (reply, answer) = async_channel::bounded(1);
+        self.commands.get()?.send(command(reply));
+        answer.recv().await.ok()
     }
 
-    /// Tells the clients that wait for messages that the server is about to stop.
-    pub(crate) async fn say_goodbye(&self) {
-        self.ask(JetStream::handle_shutdown).await;
+    /// Tells the clients with waiting pull requests that the server is about to stop.
+    pub(crate) async fn announce_shutdown(&self) {
+        self.request(|reply| Command::Shutdown { reply }).await;
     }
 
     /// Why file streams take no messages, if they do not.
     pub(crate) fn fault(&self) -> Option<String> {
         self.fault.lock().clone()
-    }
-
-    fn take_jobs(&self) -> Vec<Job> {
-        self.jobs.lock().as_mut().map(std::mem::take).unwrap_or_default()
-    }
-
-    async fn has_jobs(&self) {
-        loop {
-            let changed = self.changed.listen();
-            if self.jobs.lock().as_ref().is_some_and(|jobs| !jobs.is_empty()) {
-                return;
-            }
-            changed.await;
-        }
-    }
-
-    fn set_running(&self, is_running: bool) {
-        *self.fault.lock() = (!is_running).then(|| "JetStream has stopped".into());
-        *self.jobs.lock() = is_running.then(Vec::new);
-        self.changed.notify(usize::MAX);
     }
 }
 
@@ -94,7 +60,7 @@ struct SharedRouter(Arc<Shared>);
 
 impl RouterAccess for SharedRouter {
     fn lend(&self, look: &mut dyn FnMut(&Router)) {
-        look(&self.0.state.read().router);
+        look(&self.0.state.read().server.router);
     }
 }
 
@@ -148,5 +114,5 @@ pub(crate) fn start(shared: &Arc<Shared>) -> Result<(), StartError> {
 /// What monitoring shows of JetStream, if it runs.
 pub(crate) async fn report(shared: &Shared, query: Query) -> Option<Vitals> {
     let folder = shared.with_options(|options| folder(&options.jetstream)).display().to_string();
-    shared.jetstream.ask(move |machine| machine.report(&query, folder)).await
+    shared.jetstream.request(|reply| Command::Report { query, folder, reply }).await
 }

@@ -1,15 +1,16 @@
 //! The loop around the JetStream machine.
 
-use std::future::{pending, poll_fn};
 use std::sync::Arc;
 use std::task::{Context, Wake, Waker};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
+use async_channel::Sender;
 use futures_lite::FutureExt;
-use nats_core::parts::{InboundIter, JetStream};
+use nats_core::parts::{InboundIter, JetStream, Vitals};
 
-use crate::service::Mailbox;
+use super::Command;
+use crate::internal::InternalHandle;
 use crate::shared::Shared;
 use crate::workspace::log_event;
 
@@ -30,22 +31,51 @@ impl Wake for Unpark {
 pub(super) struct Worker {
     running: Running,
     machine: JetStream,
-    mailbox: Mailbox,
+    mailbox: InternalHandle<Command>,
 }
 
-/// Marks JetStream as running for as long as it lives, so that nobody waits for it in vain.
+/// Makes health checks fail once the worker has ended, also by a panic.
 struct Running(Arc<Shared>);
 
 impl Drop for Running {
     fn drop(&mut self) {
-        self.0.jetstream.set_running(false);
+        *self.0.jetstream.fault.lock() = Some("JetStream has stopped".into());
+    }
+}
+
+/// The reply to a [`Command`], held until the step is committed.
+enum Reply {
+    Report(Sender<Vitals>, Box<Vitals>),
+    Shutdown(Sender<()>),
+}
+
+impl Reply {
+    fn to(command: Command, machine: &mut JetStream) -> Self {
+        match command {
+            Command::Report { query, folder, reply } => {
+                Self::Report(reply, machine.report(&query, folder).into())
+            }
+            Command::Shutdown { reply } => {
+                machine.handle_shutdown();
+                Self::Shutdown(reply)
+            }
+        }
+    }
+
+    /// Sending fails only if the requester has stopped waiting.
+    fn send(self) {
+        match self {
+            Self::Report(reply, vitals) => _ = reply.try_send(*vitals),
+            Self::Shutdown(reply) => _ = reply.try_send(()),
+        }
     }
 }
 
 impl Worker {
     pub(super) fn new(shared: &Arc<Shared>, machine: JetStream) -> Self {
-        shared.jetstream.set_running(true);
-        Self { running: Running(shared.clone()), machine, mailbox: Mailbox::open(shared) }
+        let mailbox = InternalHandle::open(shared);
+        shared.jetstream.commands.get_or_init(|| mailbox.command_sender());
+        Self { running: Running(shared.clone()), machine, mailbox }
     }
 
     /// Waits on the executor, and moves to a blocking thread for as long as there is work.
@@ -67,14 +97,9 @@ impl Worker {
     /// False once the server stops.
     async fn wait_for_work(&mut self) -> bool {
         let shared = &self.running.0;
-        let timeout = self.machine.poll_timeout().map(|due| shared.sleep_until(due));
-        let timeout = timeout.unwrap_or_else(|| Box::pin(pending()));
-        let mailbox = &self.mailbox;
+        let (mailbox, deadline) = (&self.mailbox, self.machine.poll_timeout());
         let work = async {
-            poll_fn(|cx| mailbox.poll_notices(cx))
-                .or(timeout)
-                .or(shared.jetstream.has_jobs())
-                .await;
+            mailbox.wait(deadline).await;
             true
         };
         let stop = async {
@@ -100,7 +125,7 @@ impl Worker {
         let until_due = self.machine.poll_timeout().map(|due| due - self.running.0.now());
         let until_due = until_due.filter(|&span| span < LINGER);
         let end = Instant::now() + until_due.unwrap_or(LINGER);
-        while self.mailbox.poll_notices(&mut Context::from_waker(waker)).is_pending() {
+        while self.mailbox.poll_input(&mut Context::from_waker(waker)).is_pending() {
             match end.saturating_duration_since(Instant::now()) {
                 Duration::ZERO => return until_due.is_some(),
                 left => thread::park_timeout(left),
@@ -112,12 +137,12 @@ impl Worker {
     /// Takes all the notices that wait, commits once, and sends the mail.
     pub(super) fn step(&mut self) {
         let Self { running: Running(shared), machine, mailbox } = self;
-        let notices = mailbox.take();
+        let notices = mailbox.take_input();
         // A message must not be stamped with a date that has just been corrected.
         crate::date::follow(shared);
         machine.begin(shared.now());
-        let answers: Vec<_> =
-            shared.jetstream.take_jobs().into_iter().map(|job| job(machine)).collect();
+        let replies: Vec<_> =
+            mailbox.commands().map(|command| Reply::to(command, machine)).collect();
         if let Some(notices) = notices {
             for notice in notices.slices().flat_map(InboundIter::new) {
                 machine.handle_notice(notice);
@@ -127,10 +152,10 @@ impl Worker {
                 }
             }
             // Before the disk is waited for, so that publishers can fill the next step meanwhile.
-            mailbox.release(notices);
+            mailbox.release_input(notices);
         }
         mailbox.send(machine.commit());
-        answers.into_iter().for_each(|answer| answer());
+        replies.into_iter().for_each(Reply::send);
         machine.maintain();
         *shared.jetstream.fault.lock() =
             machine.fault().map(|why| format!("JetStream cannot write: {why}"));

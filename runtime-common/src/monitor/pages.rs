@@ -75,12 +75,12 @@ impl Page {
 }
 
 fn collect_metrics(shared: &Shared, vitals: Vitals) -> Response {
-    let figures = Metric::collect(&shared.state.read().router, &vitals);
+    let figures = Metric::collect(&shared.state.read().server, &vitals);
     metrics::page(&figures)
 }
 
 fn report(shared: &Shared, vitals: Vitals, query: Query) -> Response {
-    match shared.read(|state, _, now| Survey::start(query, &state.router, &vitals, now)) {
+    match shared.read(|state, _, now| Survey::start(query, &state.server, &vitals, now)) {
         Ok(survey) => {
             let (status, body) = shared.complete(survey).into_http();
             Response::new(status, "application/json", body)

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
 
 use nats_core::parts::{
-    Access, Connection, Dial, Flow, InternalClient, LinkKind, Outbound, Outbox, Router, Transport,
-    WriteOutcome,
+    Access, Connection, Dial, Flow, InternalClient, LinkKind, Outbound, Outbox, ServerState,
+    Transport, WriteOutcome,
 };
 use nats_core::{CloseReason, ConnectionId, Time};
 
@@ -63,11 +63,11 @@ fn play<'a>(
     pieces: impl Iterator<Item = &'a [u8]>,
 ) -> Effect {
     let mut node = Node::new(TIGHT, 0);
-    let client = Connection::accept(&mut node.router, None, &mut node.out, NOW);
+    let client = Connection::accept(&mut node.state, None, &mut node.out, NOW);
     let client = node.add(client);
     node.send(client, b"CONNECT {\"headers\":true}\r\nSUB > all\r\nSUB > q one\r\n");
     let neighbour = node.neighbour(other_kind);
-    let subscriptions = node.router.stats().subscriptions;
+    let subscriptions = node.state.router.stats().subscriptions;
     for id in [client, neighbour] {
         node.take_output(id);
     }
@@ -80,13 +80,13 @@ fn play<'a>(
     node.hang_up(link);
 
     assert!(node.is_open(client) && node.is_open(neighbour), "it closed another connection");
-    assert_eq!(node.router.stats().subscriptions, subscriptions, "its interest outlasts it");
+    assert_eq!(node.state.router.stats().subscriptions, subscriptions, "its interest outlasts it");
     Effect { is_open, delivered: node.take_output(client), relayed: node.take_output(neighbour) }
 }
 
 /// A server whose connections write to memory.
 struct Node {
-    router: Router,
+    state: ServerState,
     out: Outbox,
     connections: BTreeMap<ConnectionId, (Connection, Outbound)>,
     dials: Vec<Dial>,
@@ -95,26 +95,26 @@ struct Node {
 impl Node {
     fn new(limits: &str, seed: u8) -> Self {
         let options = [CONFIG, limits].concat().parse().expect("the text is sound");
-        let mut router = Router::new(options, [seed; 32], NOW).expect("the options are valid");
+        let mut state = ServerState::new(options, [seed; 32], NOW).expect("the options are valid");
         let mut out = Outbox::new();
-        let dialler = InternalClient::open(&mut router, &mut out, NOW);
-        router.start_linking(dialler.id(), Vec::new(), &mut out, NOW);
-        let dials = router.step_linking(&mut out, NOW).dials;
-        Self { router, out, connections: BTreeMap::new(), dials }
+        let dialler = InternalClient::open(&mut state.router, &mut out, NOW);
+        state.start_cluster(dialler.id(), Vec::new(), &mut out, NOW);
+        let dials = state.step_cluster(&mut out, NOW).dials;
+        Self { state, out, connections: BTreeMap::new(), dials }
     }
 
     fn add(&mut self, connection: Connection) -> ConnectionId {
         let id = connection.id();
-        self.connections.insert(id, (connection, Outbound::new(self.router.options())));
+        self.connections.insert(id, (connection, Outbound::new(self.state.router.options())));
         self.hand_over();
         id
     }
 
     fn link(&mut self, kind: LinkKind, dial: Option<&Dial>) -> ConnectionId {
-        let Self { router, out, .. } = self;
+        let Self { state, out, .. } = self;
         let address = SocketAddr::from((Ipv4Addr::LOCALHOST, 1));
-        let mut link = Connection::link(router, kind, dial, address, out, NOW);
-        link.handle_negotiated(router, Some(address), Transport::default(), out, NOW);
+        let mut link = Connection::link(state, kind, dial, address, out, NOW);
+        link.handle_negotiated(state, Some(address), Transport::default(), out, NOW);
         self.add(link)
     }
 
@@ -137,7 +137,7 @@ impl Node {
         let mut flow = Flow::Again;
         while flow != Flow::Done && self.is_open(id) {
             let (connection, _) = self.connections.get_mut(&id).expect("it is open");
-            let access = Access::Exclusive(&mut self.router);
+            let access = Access::Exclusive(&mut self.state);
             flow = connection.handle_input(&mut input, access, &mut self.out, NOW);
             self.hand_over();
         }
@@ -150,7 +150,7 @@ impl Node {
     fn hang_up(&mut self, id: ConnectionId) {
         let (connection, mut queue) = self.connections.remove(&id).expect("it was added");
         let reason = queue.close(CloseReason::ClientClosed);
-        connection.close(&mut self.router, reason, &mut self.out, NOW);
+        connection.close(&mut self.state, reason, &mut self.out, NOW);
         self.hand_over();
     }
 
@@ -160,6 +160,7 @@ impl Node {
                 queue.push(batch, self.out.pool());
             }
         }
+        while self.out.poll_signals().is_some() {}
         while self.out.poll_event().is_some() {}
     }
 

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use criterion::{Criterion, Throughput};
 use nats_core::Time;
 use nats_core::config::Options;
-use nats_core::parts::{Access, Connection, Flow, Outbound, Outbox, Router, WriteOutcome};
+use nats_core::parts::{Access, Connection, Flow, Outbound, Outbox, ServerState, WriteOutcome};
 use parking_lot::RwLock;
 
 const NOW: Time = Time::UNIX_EPOCH;
@@ -36,11 +36,11 @@ fn publishing(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("publish");
     group.throughput(Throughput::Elements(READ as u64));
     for (name, subscribers, input, copies) in workloads {
-        let router = router();
-        subscribers.iter().for_each(|input| Client::connect(&router).feed(input));
-        let mut publisher = Client::connect(&router);
+        let state = new_state();
+        subscribers.iter().for_each(|input| Client::connect(&state).feed(input));
+        let mut publisher = Client::connect(&state);
         publisher.feed(input);
-        assert_eq!(router.read().stats().sent.messages, copies * READ as u64);
+        assert_eq!(state.read().router.stats().sent.messages, copies * READ as u64);
         group.bench_function(name, |bencher| bencher.iter(|| publisher.feed(input)));
     }
 }
@@ -52,9 +52,9 @@ fn subscribing(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("SUB and UNSUB");
     group.throughput(Throughput::Elements(READ as u64));
     for existing in [10_000, 100_000] {
-        let router = router();
-        Client::connect(&router).feed(&many_subscriptions(existing));
-        let mut client = Client::connect(&router);
+        let state = new_state();
+        Client::connect(&state).feed(&many_subscriptions(existing));
+        let mut client = Client::connect(&state);
         let name = format!("beside {existing}");
         group.bench_function(name, |bencher| bencher.iter(|| client.feed(&churn)));
     }
@@ -64,22 +64,22 @@ fn subscribing(criterion: &mut Criterion) {
 fn scaling(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("threads on one router");
     for threads in [1, 2] {
-        let router = router();
-        Client::connect(&router).feed("SUB feed.a 1\r\n");
+        let state = new_state();
+        Client::connect(&state).feed("SUB feed.a 1\r\n");
         let input = messages(|_| "feed.a".into());
         group.throughput(Throughput::Elements(threads * READ as u64));
         group.bench_function(threads.to_string(), |bencher| {
-            bencher.iter_custom(|reads| in_parallel(&router, threads, &input, reads));
+            bencher.iter_custom(|reads| in_parallel(&state, threads, &input, reads));
         });
     }
 }
 
-fn in_parallel(router: &RwLock<Router>, threads: u64, input: &str, reads: u64) -> Duration {
+fn in_parallel(state: &RwLock<ServerState>, threads: u64, input: &str, reads: u64) -> Duration {
     let started = Instant::now();
     thread::scope(|scope| {
         for _ in 0..threads {
             scope.spawn(|| {
-                let mut publisher = Client::connect(router);
+                let mut publisher = Client::connect(state);
                 (0..reads).for_each(|_| publisher.feed(input));
             });
         }
@@ -87,8 +87,8 @@ fn in_parallel(router: &RwLock<Router>, threads: u64, input: &str, reads: u64) -
     started.elapsed()
 }
 
-fn router() -> RwLock<Router> {
-    RwLock::new(Router::new(Options::default(), [7; 32], NOW).unwrap())
+fn new_state() -> RwLock<ServerState> {
+    RwLock::new(ServerState::new(Options::default(), [7; 32], NOW).unwrap())
 }
 
 /// A read of 128-byte messages.
@@ -103,7 +103,7 @@ fn many_subscriptions(count: usize) -> String {
 }
 
 struct Client<'a> {
-    router: &'a RwLock<Router>,
+    state: &'a RwLock<ServerState>,
     connection: Connection,
     out: Outbox,
     /// Stands in for the queue of every destination, and for a socket that takes everything.
@@ -111,11 +111,11 @@ struct Client<'a> {
 }
 
 impl<'a> Client<'a> {
-    fn connect(router: &'a RwLock<Router>) -> Self {
+    fn connect(state: &'a RwLock<ServerState>) -> Self {
         let mut out = Outbox::new();
-        let connection = Connection::accept(&mut router.write(), None, &mut out, NOW);
-        let sink = Outbound::new(router.read().options());
-        let mut client = Self { router, connection, out, sink };
+        let connection = Connection::accept(&mut state.write(), None, &mut out, NOW);
+        let sink = Outbound::new(state.read().router.options());
+        let mut client = Self { state, connection, out, sink };
         client.feed("CONNECT {\"verbose\":false,\"pedantic\":false}\r\n");
         client
     }
@@ -123,12 +123,13 @@ impl<'a> Client<'a> {
     fn feed(&mut self, input: &str) {
         let (mut input, mut flow) = (input.as_bytes(), Flow::Again);
         while flow != Flow::Done {
-            let Self { router, connection, out, .. } = self;
-            let mut call =
-                |access: Access<'_>| connection.handle_input(&mut input, access, out, NOW);
+            let Self { state, connection, out, .. } = self;
+            let mut call = |access: Access<'_, ServerState>| {
+                connection.handle_input(&mut input, access, out, NOW)
+            };
             flow = match flow {
-                Flow::Exclusive => call(Access::Exclusive(&mut router.write())),
-                _ => call(Access::Shared(&router.read())),
+                Flow::Exclusive => call(Access::Exclusive(&mut state.write())),
+                _ => call(Access::Shared(&state.read())),
             };
             self.discard_output();
         }

@@ -7,83 +7,79 @@ use alloc::vec::Vec;
 
 use super::{Issued, Operators};
 use crate::auth::refusal::Refusal;
+use crate::auth::{AuthContext, Authenticator};
 use crate::config::access::find_cycle;
+use crate::config::claims::{
+    is_export_open_to, to_account, to_import, to_share_kind, unusable_entries,
+};
 use crate::config::{Account, Import, Resolver};
 use crate::jwt::{ActivationBody, Claims};
 use crate::output::Outbox;
 use crate::router::Router;
 use crate::subject;
-use crate::types::{ConnectionId, Date, Level, Time};
+use crate::types::{Date, Level};
 
-impl Router {
+impl Authenticator {
     /// The JWT of an account, if an operator issued it.
     pub(crate) fn account_claims(&self, name: &str) -> Option<&Issued> {
-        self.gate.operators.as_ref()?.accounts.get(name)
+        self.operators.as_ref()?.accounts.get(name)
     }
 
     /// With the memory resolver, makes the accounts those of `resolver_preload`.
-    pub(in crate::auth) fn load_preloaded_accounts(&mut self, out: &mut Outbox, now: Time) {
-        let trust = &self.options().trust;
-        let (Some(operators), Some(Resolver::Memory)) = (&self.gate.operators, &trust.resolver)
-        else {
+    pub(in crate::auth) fn load_preloaded_accounts(&mut self, cx: &mut AuthContext<'_>) {
+        let trust = &cx.router.options().trust;
+        let (Some(operators), Some(Resolver::Memory)) = (&self.operators, &trust.resolver) else {
             return;
         };
-        let wanted = operators.verify_all(&trust.preload, out);
+        let wanted = operators.verify_all(&trust.preload, cx.out);
         let stale = operators.accounts.keys().filter(|key| !wanted.contains_key(*key));
         for key in stale.cloned().collect::<Vec<_>>() {
-            self.delete_issued(&key, out, now);
+            self.delete_issued(&key, cx);
         }
         for issued in wanted.into_values() {
-            self.set_issued(issued, out, now);
+            self.set_issued(issued, cx);
         }
     }
 
-    /// Adds or changes an account. Returns its connections, which may now expire at another time.
-    pub(in crate::auth) fn set_issued(
-        &mut self,
-        issued: Issued,
-        out: &mut Outbox,
-        now: Time,
-    ) -> Vec<ConnectionId> {
+    /// Adds or changes an account.
+    pub(in crate::auth) fn set_issued(&mut self, issued: Issued, cx: &mut AuthContext<'_>) {
         let key = issued.claims.subject.clone();
         if self.account_claims(&key).is_some_and(|known| known.jwt == issued.jwt) {
-            return Vec::new();
+            return;
         }
         for field in issued.claims.nats.unsupported() {
-            out.log(
+            cx.out.log(
                 Level::Warn,
                 format!("Account [{key}] asks for {field}, which is not supported"),
             );
         }
-        for why in issued.claims.nats.unusable_entries() {
-            out.log(Level::Warn, format!("Account [{key}]: skipped an entry: {why}"));
+        for why in unusable_entries(&issued.claims.nats) {
+            cx.out.log(Level::Warn, format!("Account [{key}]: skipped an entry: {why}"));
         }
-        self.close_users_of_changed_scopes(&issued, out);
+        self.close_users_of_changed_scopes(&issued, cx);
         self.operators_mut().accounts.insert(key.clone(), issued);
-        self.refresh_issued(&key, out, now);
-        self.refresh_importers(&key, out, now);
-        let account = self.account_id(&key);
-        self.judge_again(|peer| Some(peer.account) == account, out, now)
+        self.refresh_issued(&key, cx);
+        self.refresh_importers(&key, cx);
+        self.recheck_account(cx.router.account_id(&key), cx);
     }
 
     /// Removes an account, and closes its connections.
-    pub(in crate::auth) fn delete_issued(&mut self, key: &str, out: &mut Outbox, now: Time) {
+    pub(in crate::auth) fn delete_issued(&mut self, key: &str, cx: &mut AuthContext<'_>) {
         let operators = self.operators_mut();
         operators.reviews.remove(key);
         if operators.accounts.remove(key).is_some() {
-            let account = self.account_id(key);
-            self.judge_again(|peer| Some(peer.account) == account, out, now);
-            self.remove_account(key, out);
-            self.refresh_importers(key, out, now);
+            self.recheck_account(cx.router.account_id(key), cx);
+            cx.router.remove_account(key, cx.out);
+            self.refresh_importers(key, cx);
         }
     }
 
     /// Gives the router an account, with those imports that are in force now.
-    pub(in crate::auth) fn refresh_issued(&mut self, key: &str, out: &mut Outbox, now: Time) {
+    pub(in crate::auth) fn refresh_issued(&mut self, key: &str, cx: &mut AuthContext<'_>) {
         let issued = self.account_claims(key).expect("only known accounts are refreshed");
-        let (mut account, date) = (issued.claims.to_account(), self.date(now));
+        let (mut account, date) = (to_account(&issued.claims), cx.router.date(cx.now));
         for (claim, token) in issued.claims.nats.imports.iter().zip(&issued.activations) {
-            let import = claim.to_import();
+            let import = to_import(claim);
             let exporter = self.account_claims(&import.account);
             if exporter.is_some_and(|exporter| exporter.allows(key, &import, token.as_ref(), date))
                 && import.check().is_ok()
@@ -98,13 +94,13 @@ impl Router {
             Some(time) => self.operators_mut().reviews.insert(key.into(), time),
             None => self.operators_mut().reviews.remove(key),
         };
-        self.drop_cyclic_imports(&mut account, out);
-        self.set_account(account, out);
+        drop_cyclic_imports(&mut account, cx.router, cx.out);
+        cx.router.set_account(account, cx.out);
     }
 
     /// Has every import with an activation token checked again, as is due when the date jumps.
     pub(crate) fn review_activations(&mut self) {
-        let Some(Operators { accounts, reviews, .. }) = &mut self.gate.operators else {
+        let Some(Operators { accounts, reviews, .. }) = &mut self.operators else {
             return;
         };
         let activated =
@@ -112,60 +108,60 @@ impl Router {
         reviews.extend(activated.map(|(key, _)| (key.clone(), Date::UNIX_EPOCH)));
     }
 
-    fn refresh_importers(&mut self, exporter: &str, out: &mut Outbox, now: Time) {
+    fn refresh_importers(&mut self, exporter: &str, cx: &mut AuthContext<'_>) {
         let importers = self.operators_mut().accounts.iter().filter(|(_, issued)| {
             issued.claims.nats.imports.iter().any(|import| import.account == exporter)
         });
         for key in importers.map(|(key, _)| key.clone()).collect::<Vec<_>>() {
-            self.refresh_issued(&key, out, now);
-        }
-    }
-
-    /// The other accounts have no cycle among themselves, so any cycle is this one's doing.
-    fn drop_cyclic_imports(&self, account: &mut Account, out: &mut Outbox) {
-        let mut reachable = BTreeMap::new();
-        let mut names: Vec<_> = account.imports.iter().map(|import| &import.account).collect();
-        while let Some(name) = names.pop() {
-            let found = self.account_id(name).and_then(|id| self.account(id));
-            if let Some(other) = found.filter(|other| other.name != account.name)
-                && reachable.insert(&other.name, &**other).is_none()
-            {
-                names.extend(other.imports.iter().map(|import| &import.account));
-            }
-        }
-        let has_cycle =
-            |account: &Account| find_cycle(reachable.values().copied().chain([account])).is_some();
-        if !has_cycle(account) {
-            return;
-        }
-        for import in core::mem::take(&mut account.imports) {
-            let complaint = import.error("import forms a cycle");
-            account.imports.push(import);
-            if has_cycle(account) {
-                account.imports.pop();
-                out.log(Level::Warn, format!("Account [{}]: {complaint}", account.name));
-            }
+            self.refresh_issued(&key, cx);
         }
     }
 
     /// As in nats-server, such users connect again, rather than have their terms changed.
-    fn close_users_of_changed_scopes(&mut self, new: &Issued, out: &mut Outbox) {
+    fn close_users_of_changed_scopes(&mut self, new: &Issued, cx: &mut AuthContext<'_>) {
         let Some(old) = self.account_claims(&new.claims.subject) else {
             return;
         };
-        let affected = self.clients().filter(|peer| {
-            let claims = peer.login.as_ref().and_then(|login| login.deciding_claims());
+        let affected = cx.router.clients().filter(|peer| {
+            let claims = self.login(peer.id).and_then(|login| login.deciding_claims());
             claims.filter(|it| peer.admitted && it.account() == new.claims.subject).is_some_and(
                 |it| old.claims.nats.scope_of(&it.issuer) != new.claims.nats.scope_of(&it.issuer),
             )
         });
         for id in affected.map(|peer| peer.id).collect::<Vec<_>>() {
-            self.turn_away(id, Refusal::ScopeChanged, out);
+            self.refuse(id, Refusal::ScopeChanged, cx);
         }
     }
 
     fn operators_mut(&mut self) -> &mut Operators {
-        self.gate.operators.as_mut().expect("only operators issue accounts")
+        self.operators.as_mut().expect("only operators issue accounts")
+    }
+}
+
+/// The other accounts have no cycle among themselves, so any cycle is this one's doing.
+fn drop_cyclic_imports(account: &mut Account, router: &Router, out: &mut Outbox) {
+    let mut reachable = BTreeMap::new();
+    let mut names: Vec<_> = account.imports.iter().map(|import| &import.account).collect();
+    while let Some(name) = names.pop() {
+        let found = router.account_id(name).and_then(|id| router.account(id));
+        if let Some(other) = found.filter(|other| other.name != account.name)
+            && reachable.insert(&other.name, &**other).is_none()
+        {
+            names.extend(other.imports.iter().map(|import| &import.account));
+        }
+    }
+    let has_cycle =
+        |account: &Account| find_cycle(reachable.values().copied().chain([account])).is_some();
+    if !has_cycle(account) {
+        return;
+    }
+    for import in core::mem::take(&mut account.imports) {
+        let complaint = import.error("import forms a cycle");
+        account.imports.push(import);
+        if has_cycle(account) {
+            account.imports.pop();
+            out.log(Level::Warn, format!("Account [{}]: {complaint}", account.name));
+        }
     }
 }
 
@@ -202,9 +198,9 @@ impl Issued {
         });
         body.exports.iter().any(|export| {
             let needs_token = export.token_req && export.account_token_position == 0;
-            export.kind == import.kind
+            to_share_kind(export.kind) == import.kind
                 && subject::covers(export.subject.as_bytes(), import.subject.as_bytes())
-                && export.is_open_to(importer, import)
+                && is_export_open_to(export, importer, import)
                 && (!needs_token || token.is_some_and(|token| !export.revocations.covers(token)))
         })
     }

@@ -11,6 +11,7 @@ use alloc::vec::Vec;
 use sha2::{Digest, Sha256};
 
 use crate::config::Trust;
+use crate::config::claims::{check_account, check_activation};
 use crate::jwt::{AccountBody, ActivationBody, Claims, JwtError, OperatorBody};
 use crate::types::Date;
 
@@ -89,9 +90,9 @@ impl Operators {
                 Rejection::Untrusted
             });
         }
-        claims.check().map_err(Rejection::Invalid)?;
+        check_account(&claims).map_err(Rejection::Invalid)?;
         let activations =
-            claims.nats.imports.iter().map(|import| import.activation(&claims.subject));
+            claims.nats.imports.iter().map(|import| check_activation(import, &claims.subject));
         let activations = activations.collect::<Result<_, _>>().map_err(Rejection::Invalid)?;
         Ok(Issued { jwt: jwt.into(), digest: Sha256::digest(jwt).into(), claims, activations })
     }

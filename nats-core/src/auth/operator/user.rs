@@ -7,6 +7,7 @@ use crate::auth::callout::{self, Callout};
 use crate::auth::login::{Standing, Vouched};
 use crate::auth::refusal::Refusal;
 use crate::config::Resolver;
+use crate::config::claims::to_permissions;
 use crate::jwt::{Claims, Terms, UserBody};
 use crate::types::CloseReason;
 
@@ -97,11 +98,11 @@ impl Applicant<'_> {
         let account = &account.claims;
         Refusal::AccountExpired.unless(account.is_in_force(self.date))?;
         Refusal::Revoked.unless(!account.nats.revocations.covers(user))?;
-        let permissions = match scope.and_then(|scope| scope.permissions.to_permissions()) {
+        let permissions = match scope.and_then(|scope| to_permissions(&scope.permissions)) {
             Some(template) => {
                 Some(Subject { user, account }.fill(template).ok_or(Refusal::Permissions)?)
             }
-            None => user.nats.terms.permissions.to_permissions(),
+            None => to_permissions(&user.nats.terms.permissions),
         };
         let mut admission = self.admit_on_terms(&account.subject, user, scope, permissions)?;
         admission.end_by(account.expiry(), CloseReason::AccountExpired);

@@ -9,8 +9,7 @@ use serde::Serialize;
 use super::Turn;
 use crate::internal::SendQueue;
 use crate::protocol::{Message, json};
-use crate::router::Router;
-use crate::system::ServerInfo;
+use crate::router::{Router, ServerInfo};
 use crate::types::{Level, Time};
 
 /// The subject on which a request is to be answered, if any.
@@ -45,15 +44,15 @@ struct Response<'a> {
 impl Turn<'_> {
     pub(super) fn succeed(&mut self, reply: &Reply, account: &str, message: &str) {
         let answer = Answer::Data { account, code: 200, message };
-        respond(self.router, self.mail, reply, answer, self.now);
+        respond(self.cx.router, self.mail, reply, answer, self.cx.now);
     }
 
     pub(super) fn fail(&mut self, reply: &Reply, account: &str, what: &str, why: &str) {
         let parts: Vec<_> =
             [what, account, why].into_iter().filter(|part| !part.is_empty()).collect();
-        self.out.log(Level::Error, parts.join(" - ").escape_debug().to_string());
+        self.cx.out.log(Level::Error, parts.join(" - ").escape_debug().to_string());
         let answer = Answer::Error { account, code: 500, description: format!("{what} - {why}") };
-        respond(self.router, self.mail, reply, answer, self.now);
+        respond(self.cx.router, self.mail, reply, answer, self.cx.now);
     }
 }
 

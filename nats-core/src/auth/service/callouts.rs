@@ -8,13 +8,15 @@ use alloc::vec::Vec;
 
 use super::wire::{AuthorizationRequest, AuthorizationResponse};
 use super::{Turn, new_inbox};
-use crate::auth::callout::{Callout, SUBJECT};
-use crate::auth::gate::Asker;
+use crate::auth::Authenticator;
+use crate::auth::authenticator::AuthRequestId;
+use crate::auth::callout::Callout;
 use crate::auth::login::Vouched;
 use crate::jwt::nkey::{KeyKind, KeyPair, PublicKey};
 use crate::jwt::xkey::CurvePair;
 use crate::jwt::{self, Claims, JwtError, UserBody, unix_seconds};
-use crate::protocol::Message;
+use crate::protocol::header::Builder;
+use crate::protocol::{AUTH_CALLOUT_SUBJECT, Message};
 use crate::router::Router;
 use crate::types::{Level, Time};
 
@@ -27,7 +29,7 @@ pub(super) struct Callouts {
 }
 
 struct Pending {
-    asker: Asker,
+    asker: AuthRequestId,
     callout: Callout,
     /// Made up for this request. A response must be about it, so none can be used twice.
     user_key: String,
@@ -55,34 +57,35 @@ enum Violation {
 }
 
 impl Callouts {
-    pub(super) fn ask(&mut self, asker: Asker, callout: Callout, turn: &mut Turn<'_>) {
-        let router = &mut *turn.router;
-        let (Some(account), Some(_)) =
-            (router.account_id(&callout.account), router.still_asking(asker))
+    pub(super) fn ask(&mut self, asker: AuthRequestId, callout: Callout, turn: &mut Turn<'_>) {
+        let router = &*turn.cx.router;
+        let (Some(account), true) =
+            (router.account_id(&callout.account), turn.auth.is_pending(asker, router))
         else {
             return turn.give_up(asker);
         };
-        let entropy = &mut router.gate.entropy;
+        let entropy = &mut turn.auth.entropy;
         let user_key = KeyPair::generate(KeyKind::User, entropy).public().into();
         let (reply, unique) = new_inbox(entropy);
         let sealing = callout.curve_key().map(|theirs| {
             (&*self.curve.get_or_insert_with(|| CurvePair::generate(entropy)), theirs)
         });
-        let deadline = turn.now + router.options().time_to_log_in();
+        let deadline = turn.cx.now + router.options().time_to_log_in();
         let pending = Pending { asker, callout, user_key, deadline };
 
         let own_xkey = sealing.map(|(own, _)| &*own.public);
-        let mut payload = pending.request(router, &unique, own_xkey, turn.now);
-        let mut headers = String::new();
+        let mut payload = pending.request(turn.auth, router, &unique, own_xkey, turn.cx.now);
+        let mut headers = Vec::new();
         if let Some((own, theirs)) = sealing {
-            payload = own.seal(&payload, theirs, &mut router.gate.entropy);
-            headers = format!("NATS/1.0\r\nNats-Server-Xkey: {}\r\n\r\n", own.public);
+            payload = own.seal(&payload, theirs, &mut turn.auth.entropy);
+            Builder::extending(&mut headers, b"").add("Nats-Server-Xkey", &own.public).finish();
         }
-        let (subject, reply, headers) = (SUBJECT.as_bytes(), reply.as_bytes(), headers.as_bytes());
-        turn.mail.subscribe(account, reply, None, asker.question);
+        let (subject, reply, headers) =
+            (AUTH_CALLOUT_SUBJECT.as_bytes(), reply.as_bytes(), &headers[..]);
+        turn.mail.subscribe(account, reply, None, asker.number);
         turn.mail
             .publish(account, Message { subject, reply: Some(reply), headers, payload: &payload });
-        self.pending.insert(asker.question, pending);
+        self.pending.insert(asker.number, pending);
     }
 
     pub(super) fn handle_response(&mut self, number: u64, payload: &[u8], turn: &mut Turn<'_>) {
@@ -90,13 +93,19 @@ impl Callouts {
             return;
         };
         turn.mail.unsubscribe(number);
-        match pending.read_response(payload, self.curve.as_ref(), turn.router, turn.now) {
+        match pending.read_response(
+            payload,
+            self.curve.as_ref(),
+            turn.auth,
+            turn.cx.router,
+            turn.cx.now,
+        ) {
             Ok(claims) => {
                 let vouched = Vouched { by: pending.callout.account, claims };
                 turn.answer(pending.asker, |login| login.vouched = Some(Box::new(vouched)));
             }
             Err(violation) => {
-                turn.out.log(Level::Warn, format!("{violation}"));
+                turn.cx.out.log(Level::Warn, format!("{violation}"));
                 turn.give_up(pending.asker);
             }
         }
@@ -106,7 +115,7 @@ impl Callouts {
     pub(super) fn expire(&mut self, turn: &mut Turn<'_>) -> Option<Time> {
         loop {
             let oldest = self.pending.first_entry()?;
-            if oldest.get().deadline > turn.now {
+            if oldest.get().deadline > turn.cx.now {
                 return Some(oldest.get().deadline);
             }
             let (number, pending) = oldest.remove_entry();
@@ -125,24 +134,32 @@ impl Callout {
 }
 
 impl Pending {
-    fn request(&self, router: &Router, id: &str, xkey: Option<&str>, now: Time) -> Vec<u8> {
+    fn request(
+        &self,
+        auth: &Authenticator,
+        router: &Router,
+        id: &str,
+        xkey: Option<&str>,
+        now: Time,
+    ) -> Vec<u8> {
         let claims = Claims {
             audience: "nats-authorization-request".into(),
             expires: unix_seconds(router.date(self.deadline)),
             id: id.into(),
             issued_at: unix_seconds(router.date(now)),
-            issuer: router.gate.key.public().into(),
+            issuer: router.id().into(),
             name: String::new(),
             not_before: 0,
             subject: self.callout.issuer.clone(),
             nats: AuthorizationRequest::new(
                 router,
-                router.peer(self.asker.id),
+                router.peer(self.asker.connection),
+                auth.login(self.asker.connection).expect("a pending check belongs to a login"),
                 &self.user_key,
                 xkey,
             ),
         };
-        claims.encode(&router.gate.key).into()
+        claims.encode(&auth.key).into()
     }
 
     /// The user JWT in a response. Whether its issuer is trusted is judged with the login.
@@ -150,6 +167,7 @@ impl Pending {
         &self,
         payload: &[u8],
         curve: Option<&CurvePair>,
+        auth: &Authenticator,
         router: &Router,
         now: Time,
     ) -> Result<Claims<UserBody>, Violation> {
@@ -162,13 +180,13 @@ impl Pending {
         };
         let text = String::from_utf8_lossy(opened.as_deref().unwrap_or(payload));
         let response = Claims::<AuthorizationResponse>::decode(&text)?;
-        let is_stranger = router.account_claims(&self.callout.account).is_some_and(|account| {
+        let is_stranger = auth.account_claims(&self.callout.account).is_some_and(|account| {
             response.issuer != account.claims.subject
                 && account.claims.nats.scope_of(&response.issuer).is_none()
         });
         if response.subject != self.user_key {
             Err(Violation::OtherUser)
-        } else if response.audience != router.gate.key.public() {
+        } else if response.audience != router.id() {
             Err(Violation::OtherServer)
         } else if !response.is_in_force(router.date(now)) {
             Err(Violation::Expired)

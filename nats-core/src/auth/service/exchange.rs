@@ -36,10 +36,10 @@ pub(super) struct Exchange {
 impl Exchange {
     /// Subscribes to the answers with `tag`.
     pub(super) fn new(settings: &FullResolver, tag: u64, turn: &mut Turn<'_>) -> Option<Self> {
-        let (inbox, _) = new_inbox(&mut turn.router.gate.entropy);
-        turn.mail.subscribe(turn.router.system_account()?, inbox.as_bytes(), None, tag);
+        let (inbox, _) = new_inbox(&mut turn.auth.entropy);
+        turn.mail.subscribe(turn.cx.router.system_account()?, inbox.as_bytes(), None, tag);
         let interval = settings.interval.unwrap_or(DEFAULT_INTERVAL);
-        let next_round = turn.now + interval;
+        let next_round = turn.cx.now + interval;
         Some(Self { inbox, interval, pause: interval, next_round, offers: BTreeMap::new() })
     }
 
@@ -51,13 +51,15 @@ impl Exchange {
 
     /// Asks if it is time to, and returns when it is next.
     pub(super) fn advance(&mut self, turn: &mut Turn<'_>) -> Option<Time> {
-        if self.next_round <= turn.now {
+        if self.next_round <= turn.cx.now {
             self.pause = self.pause.saturating_mul(2).min(self.interval);
-            self.next_round = turn.now + self.pause;
-            let digest = turn.router.gate.operators.as_ref()?.digest();
+            self.next_round = turn.cx.now + self.pause;
+            let digest = turn.auth.operators.as_ref()?.digest();
             let request = Message::new(SUBJECT.as_bytes(), &digest);
-            turn.mail
-                .publish(turn.router.system_account()?, request.with_reply(self.inbox.as_bytes()));
+            turn.mail.publish(
+                turn.cx.router.system_account()?,
+                request.with_reply(self.inbox.as_bytes()),
+            );
         }
         Some(self.next_round)
     }
@@ -83,11 +85,11 @@ impl Exchange {
     /// Takes one offer, and returns it if it is sound, and was issued after the JWT here.
     pub(super) fn examine_offer(&mut self, turn: &mut Turn<'_>) -> Option<Issued> {
         let (key, jwt) = self.offers.pop_first()?;
-        let operators = turn.router.gate.operators.as_ref()?;
+        let operators = turn.auth.operators.as_ref()?;
         let complain = |why| {
             let line =
                 format!("Account [{}] of another server not valid: {why}", key.escape_debug());
-            turn.out.log(Level::Warn, line);
+            turn.cx.out.log(Level::Warn, line);
         };
         let offered = operators.verify(&jwt, Some(&key)).map_err(complain).ok()?;
         let own = operators.accounts.get(&key);
@@ -95,7 +97,7 @@ impl Exchange {
         {
             let line =
                 format!("Account [{key}] has two JWTs of one second: push the right one again");
-            turn.out.log(Level::Warn, line);
+            turn.cx.out.log(Level::Warn, line);
         }
         own.is_none_or(|own| own.claims.issued_at < offered.claims.issued_at).then_some(offered)
     }

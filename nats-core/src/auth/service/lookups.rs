@@ -7,7 +7,7 @@ use core::time::Duration;
 
 use super::job::Lane;
 use super::{Job, JobId, Outcome, Task, Turn};
-use crate::auth::gate::Asker;
+use crate::auth::authenticator::AuthRequestId;
 use crate::types::{Level, Time};
 
 /// How long a question may wait for its turn. By then its client has given up.
@@ -24,7 +24,7 @@ pub(super) struct Lookups {
 }
 
 struct Lookup {
-    asker: Asker,
+    asker: AuthRequestId,
     task: Task,
     deadline: Time,
 }
@@ -39,7 +39,7 @@ impl Lookups {
         Self { merges: true, ..Self::new(parallelism) }
     }
 
-    pub(super) fn ask(&mut self, asker: Asker, task: Task, now: Time) {
+    pub(super) fn ask(&mut self, asker: AuthRequestId, task: Task, now: Time) {
         self.queued.push_back(Lookup { asker, task, deadline: now + PATIENCE });
     }
 
@@ -47,16 +47,14 @@ impl Lookups {
     pub(super) fn advance(&mut self, turn: &mut Turn<'_>) -> Option<Time> {
         loop {
             let Lookup { asker, deadline, .. } = *self.queued.front()?;
-            if deadline <= turn.now || turn.router.still_asking(asker).is_none() {
+            if deadline <= turn.cx.now || !turn.auth.is_pending(asker, turn.cx.router) {
                 self.queued.pop_front();
                 turn.give_up(asker);
             } else if self.running.len() < self.parallelism.get() {
                 let lookup = self.queued.pop_front()?;
-                self.jobs.push(Job {
-                    id: JobId(Lane::Lookup(asker.question)),
-                    task: lookup.task.clone(),
-                });
-                self.running.insert(asker.question, lookup);
+                self.jobs
+                    .push(Job { id: JobId(Lane::Lookup(asker.number)), task: lookup.task.clone() });
+                self.running.insert(asker.number, lookup);
             } else {
                 return Some(deadline);
             }
@@ -97,7 +95,7 @@ impl Lookup {
             }
             _ => {
                 if let Outcome::Failed(why) = outcome {
-                    turn.out.log(
+                    turn.cx.out.log(
                         Level::Error,
                         alloc::format!("Cannot check a login: {}", why.escape_debug()),
                     );

@@ -26,14 +26,13 @@ use self::lookups::Lookups;
 use self::resolver::Resolver;
 use self::search::Seeker;
 use super::applicant::Question;
+use super::authenticator::{AuthCommand, AuthRequestId};
 use super::computation::Check;
-use super::gate::{Asker, Errand};
 use super::refusal::Refusal;
-use super::{Computation, Login};
+use super::{AuthContext, Authenticator, Computation, Login};
 use crate::internal::{Inbound, SendQueue};
 use crate::jwt::nkey::random;
-use crate::output::Outbox;
-use crate::router::Router;
+use crate::output::Signals;
 use crate::types::{AccountId, ConnectionId, Time};
 
 /// Tags from here up are the resolver's. Those below are the numbers of questions.
@@ -44,10 +43,10 @@ const RESOLVER_TAGS: u64 = 1 << 63;
 ///
 /// 1. Give it what happened: [`handle_notice`](Self::handle_notice) and
 ///    [`handle_outcome`](Self::handle_outcome).
-/// 2. Then, at first, and once [`poll_timeout`](Self::poll_timeout) has passed, call
-///    [`step`](Self::step) until it returns false.
-/// 3. After each step, send its [`mail`](Self::mail), start what [`poll_job`](Self::poll_job)
-///    yields, and wake what [`poll_woken`](Self::poll_woken) yields.
+/// 2. Then, at the start, on each signal, and once [`poll_timeout`](Self::poll_timeout) has passed,
+///    call `ServerState::step_auth` until it returns false.
+/// 3. After each step, send its [`mail`](Self::mail), and start the jobs that
+///    [`poll_job`](Self::poll_job) yields.
 pub struct AuthService {
     id: ConnectionId,
     inputs: VecDeque<Input>,
@@ -57,7 +56,7 @@ pub struct AuthService {
     callouts: Callouts,
     resolver: Resolver,
     mail: SendQueue,
-    woken: Vec<ConnectionId>,
+
     deadline: Option<Time>,
 }
 
@@ -77,29 +76,25 @@ struct Request {
 
 /// What the parts of the service act on in one step.
 struct Turn<'a> {
-    router: &'a mut Router,
-    out: &'a mut Outbox,
+    auth: &'a mut Authenticator,
+    cx: AuthContext<'a>,
     mail: &'a mut SendQueue,
-    woken: &'a mut Vec<ConnectionId>,
-    now: Time,
 }
 
 impl AuthService {
     /// The service behind the [`InternalClient`](crate::parts::InternalClient) with this `id`. At most `parallelism`
     /// of its jobs check signatures at any time, and as many more do the rest for logins.
-    pub fn new(
-        router: &mut Router,
+    pub(crate) fn new(
         id: ConnectionId,
         parallelism: NonZeroUsize,
-        out: &mut Outbox,
-        now: Time,
+        auth: &mut Authenticator,
+        mut cx: AuthContext<'_>,
     ) -> Self {
-        router.gate.service = Some(id);
-        router.load_preloaded_accounts(out, now);
+        auth.service = Some(id);
+        auth.load_preloaded_accounts(&mut cx);
         // Its question to the other resolvers must not go to its own.
-        let (mut mail, mut woken) = (SendQueue::without_echo(), Vec::new());
-        let resolver =
-            Resolver::new(&mut Turn { router, out, mail: &mut mail, woken: &mut woken, now });
+        let mut mail = SendQueue::without_echo();
+        let resolver = Resolver::new(&mut Turn { auth, cx, mail: &mut mail });
         Self {
             id,
             inputs: VecDeque::new(),
@@ -108,7 +103,6 @@ impl AuthService {
             callouts: Callouts::default(),
             resolver,
             mail,
-            woken,
             deadline: None,
         }
     }
@@ -129,30 +123,31 @@ impl AuthService {
     }
 
     /// Does a little work, so that the router is not held for long. True if there may be more.
-    pub fn step(&mut self, router: &mut Router, out: &mut Outbox, now: Time) -> bool {
-        let mut turn = Turn { router, out, mail: &mut self.mail, woken: &mut self.woken, now };
-        let (errand, input) = (turn.router.gate.errands.pop_front(), self.inputs.pop_front());
+    pub(crate) fn step(&mut self, auth: &mut Authenticator, cx: AuthContext<'_>) -> bool {
+        let now = cx.now;
+        let mut turn = Turn { auth, cx, mail: &mut self.mail };
+        let (errand, input) = (turn.auth.commands.pop_front(), self.inputs.pop_front());
         let busy = errand.is_some() || input.is_some();
         match errand {
-            Some(Errand::Ask(asker, Question::Callout(callout))) => {
+            Some(AuthCommand::Check(asker, Question::Callout(callout))) => {
                 self.callouts.ask(asker, callout, &mut turn)
             }
-            Some(Errand::Ask(asker, Question::Check(check))) => {
+            Some(AuthCommand::Check(asker, Question::Check(check))) => {
                 let queue = match check {
                     Check::Password(_) => &mut self.lookups,
                     Check::Signatures(_) => &mut self.signatures,
                 };
                 queue.ask(asker, Task::Compute(Computation(check)), now);
             }
-            Some(Errand::Ask(asker, Question::UtcOffset(zone))) => {
+            Some(AuthCommand::Check(asker, Question::UtcOffset(zone))) => {
                 let zone = Some(zone).filter(|it| !it.is_empty());
                 self.lookups.ask(asker, Task::FindUtcOffset(zone), now);
             }
-            Some(Errand::Ask(asker, Question::Account(key))) => {
+            Some(AuthCommand::Check(asker, Question::Account(key))) => {
                 self.resolver.find(key, Seeker::Login(asker), &mut turn)
             }
-            Some(Errand::Reloaded) => self.resolver.read_directory(turn.router),
-            Some(Errand::Linked) => self.resolver.handle_link(now),
+            Some(AuthCommand::Reloaded) => self.resolver.read_directory(turn.cx.router),
+            Some(AuthCommand::SystemLinkOpened) => self.resolver.handle_link(now),
             None => {}
         }
         match input {
@@ -179,7 +174,7 @@ impl AuthService {
             resolver::review_imports(&mut turn),
         ];
         self.deadline = deadlines.into_iter().flatten().min();
-        router.settle(self.id, out, now);
+        turn.cx.router.settle(self.id, turn.cx.out, now);
         busy || self.resolver.has_offer_in_turn()
     }
 
@@ -192,13 +187,6 @@ impl AuthService {
     pub fn poll_job(&mut self) -> Option<Job> {
         let for_login = self.signatures.poll_job().or_else(|| self.lookups.poll_job());
         for_login.or_else(|| self.resolver.poll_job())
-    }
-
-    /// A connection that is due an empty [`handle_input`](crate::parts::Connection::handle_input),
-    /// and whose [`poll_timeout`](crate::parts::Connection::poll_timeout) may have changed. It is
-    /// sure to be open only while the router is still borrowed for the step.
-    pub fn poll_woken(&mut self) -> Option<ConnectionId> {
-        self.woken.pop()
     }
 
     /// What to send through its port.
@@ -222,17 +210,17 @@ fn new_inbox(entropy: &mut impl RngCore) -> (String, String) {
 
 impl Turn<'_> {
     /// Adds an answer to the login that waits for it, and has that judged again.
-    fn answer(&mut self, asker: Asker, note: impl FnOnce(&mut Login)) {
-        if self.router.still_asking(asker).is_some() {
-            note(self.router.login_mut(asker.id));
-            self.router.judge(asker.id, self.out, self.now);
-            self.woken.push(asker.id);
+    fn answer(&mut self, asker: AuthRequestId, note: impl FnOnce(&mut Login)) {
+        if self.auth.is_pending(asker, self.cx.router) {
+            note(self.auth.login_mut(asker.connection));
+            self.auth.authenticate(asker.connection, &mut self.cx);
+            self.cx.out.signal(asker.connection, Signals::LOGIN_CHANGED);
         }
     }
 
-    fn give_up(&mut self, asker: Asker) {
-        if self.router.still_asking(asker).is_some() {
-            self.router.turn_away(asker.id, Refusal::NoAnswer, self.out);
+    fn give_up(&mut self, asker: AuthRequestId) {
+        if self.auth.is_pending(asker, self.cx.router) {
+            self.auth.refuse(asker.connection, Refusal::NoAnswer, &mut self.cx);
         }
     }
 }

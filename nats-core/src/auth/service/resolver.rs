@@ -13,6 +13,7 @@ use super::exchange::{self, Exchange};
 use super::job::Lane;
 use super::search::{Search, Seeker};
 use super::{Job, JobId, Outcome, RESOLVER_TAGS, Request, Task, Turn};
+use crate::auth::Authenticator;
 use crate::auth::operator::{Issued, Operators, Rejection};
 use crate::config::{self, FullResolver};
 use crate::jwt::{AccountBody, Body, Claims, KeyKind};
@@ -87,8 +88,8 @@ impl Body for DeleteBody {
 
 impl Resolver {
     pub(super) fn new(turn: &mut Turn<'_>) -> Self {
-        let router = &*turn.router;
-        if let (Some(system), Some(_)) = (router.system_account(), &router.gate.operators) {
+        let router = &*turn.cx.router;
+        if let (Some(system), Some(_)) = (router.system_account(), &turn.auth.operators) {
             let offered = if full(router).is_some() { ENDPOINTS } else { &ENDPOINTS[..2] };
             for (tag, (pattern, endpoint)) in (RESOLVER_TAGS..).zip(offered) {
                 let queue = matches!(endpoint, Endpoint::Pack).then_some(&b"responder"[..]);
@@ -97,7 +98,7 @@ impl Resolver {
         }
         let exchange = full(router).cloned().and_then(|it| Exchange::new(&it, EXCHANGE_TAG, turn));
         let mut resolver = Self { changes: VecDeque::new(), busy: false, exchange };
-        resolver.read_directory(turn.router);
+        resolver.read_directory(turn.cx.router);
         resolver
     }
 
@@ -170,11 +171,12 @@ impl Resolver {
     pub(super) fn handle_request(&mut self, tag: u64, request: Request, turn: &mut Turn<'_>) {
         if let (EXCHANGE_TAG, Some(exchange)) = (tag, &mut self.exchange) {
             let lines = String::from_utf8_lossy(&request.payload);
-            return exchange.handle_answer(&lines, operators(turn.router));
+            return exchange.handle_answer(&lines, operators(turn.auth));
         }
         let (pattern, endpoint) = ENDPOINTS[(tag - RESOLVER_TAGS) as usize];
         let Request { account, sender, subject, reply, payload } = request;
-        let reply = reply.filter(|reply| turn.router.may_answer(sender, account, reply, turn.now));
+        let reply =
+            reply.filter(|reply| turn.cx.router.may_answer(sender, account, reply, turn.cx.now));
         let (subject, body) =
             (String::from_utf8_lossy(&subject), String::from_utf8_lossy(&payload));
         let key = pattern
@@ -182,7 +184,7 @@ impl Resolver {
             .zip(subject.split('.'))
             .find(|(it, _)| *it == "*")
             .map(|(_, key)| key);
-        let accounts = &operators(turn.router).accounts;
+        let accounts = &operators(turn.auth).accounts;
         match endpoint {
             Endpoint::Update => self.update(key, &body, reply, turn),
             Endpoint::Delete => self.delete(&body, reply, turn),
@@ -191,14 +193,14 @@ impl Resolver {
             }
             Endpoint::List => {
                 let keys = Answer::Keys(accounts.keys().map(String::as_str).collect());
-                respond(turn.router, turn.mail, &reply, keys, turn.now);
+                respond(turn.cx.router, turn.mail, &reply, keys, turn.cx.now);
             }
             Endpoint::Pack => {
-                let differs = payload != operators(turn.router).digest();
+                let differs = payload != operators(turn.auth).digest();
                 let wanted = accounts.iter().take_while(|_| differs);
                 let lines = wanted.map(|(key, issued)| format!("{key}|{}", issued.jwt));
                 for line in lines.chain([String::new()]) {
-                    send(turn.router, turn.mail, &reply, line.as_bytes());
+                    send(turn.cx.router, turn.mail, &reply, line.as_bytes());
                 }
             }
         }
@@ -218,7 +220,7 @@ impl Resolver {
             (Change::Save { issued, reply }, Outcome::Done) => turn.apply(*issued, &reply),
             (Change::Delete { mut keys, deleted, reply }, Outcome::Done) => {
                 let key = keys.pop().expect("it was given out");
-                turn.router.delete_issued(&key, turn.out, turn.now);
+                turn.auth.delete_issued(&key, &mut turn.cx);
                 self.exchange.iter_mut().for_each(|exchange| exchange.forget(&key));
                 match keys.is_empty() {
                     true => turn.succeed(&reply, "", &format!("deleted {} accounts", deleted + 1)),
@@ -255,21 +257,23 @@ impl Resolver {
 
     /// Puts the stored accounts in force, and stores those preloaded ones that are newer.
     fn load(&mut self, stored: &BTreeMap<String, String>, turn: &mut Turn<'_>) {
-        let operators = operators(turn.router);
-        let stored = operators.verify_all(stored, turn.out);
-        for (key, issued) in operators.verify_all(&turn.router.options().trust.preload, turn.out) {
+        let operators = operators(turn.auth);
+        let stored = operators.verify_all(stored, turn.cx.out);
+        for (key, issued) in
+            operators.verify_all(&turn.cx.router.options().trust.preload, turn.cx.out)
+        {
             if stored.get(&key).is_none_or(|it| it.claims.issued_at < issued.claims.issued_at) {
                 // Ahead of any update that has come since, which is newer still.
                 self.changes.push_front(Change::Save { issued: issued.into(), reply: None });
             }
         }
         for issued in stored.into_values() {
-            turn.woken.extend(turn.router.set_issued(issued, turn.out, turn.now));
+            turn.auth.set_issued(issued, &mut turn.cx);
         }
     }
 
     fn update(&mut self, key: Option<&str>, jwt: &str, reply: Reply, turn: &mut Turn<'_>) {
-        let issued = match operators(turn.router).verify(jwt, key) {
+        let issued = match operators(turn.auth).verify(jwt, key) {
             Ok(issued) => issued,
             Err(why) => {
                 let claimed =
@@ -286,9 +290,9 @@ impl Resolver {
     }
 
     fn save(&mut self, issued: Issued, reply: Reply, turn: &mut Turn<'_>) {
-        let (key, operators) = (&issued.claims.subject, operators(turn.router));
+        let (key, operators) = (&issued.claims.subject, operators(turn.auth));
         let is_new = !operators.accounts.contains_key(key);
-        match full(turn.router) {
+        match full(turn.cx.router) {
             None if is_new => turn.succeed(&reply, key, "jwt update skipped"),
             None => turn.apply(issued, &reply),
             Some(_) if self.changes.len() >= MAX_BACKLOG => {
@@ -316,8 +320,7 @@ impl Resolver {
         let request = Claims::<DeleteBody>::decode(jwt.trim());
         let signer = request.as_ref().map_or("", |it| &it.subject);
         let what = format!("delete accounts request by {signer} failed");
-        match request.map_err(|why| why.to_string()).and_then(|it| Ok(deletable(it, turn.router)?))
-        {
+        match request.map_err(|why| why.to_string()).and_then(|it| Ok(deletable(it, turn)?)) {
             Ok(keys) if keys.is_empty() => turn.succeed(&reply, "", "deleted 0 accounts"),
             Ok(keys) => self.changes.push_back(Change::Delete { keys, deleted: 0, reply }),
             Err(why) => turn.fail(&reply, "", &what, &why),
@@ -326,7 +329,8 @@ impl Resolver {
 }
 
 /// The accounts that a request names, if it may delete them all.
-fn deletable(request: Claims<DeleteBody>, router: &Router) -> Result<Vec<String>, &'static str> {
+fn deletable(request: Claims<DeleteBody>, turn: &Turn<'_>) -> Result<Vec<String>, &'static str> {
+    let router = &*turn.cx.router;
     let keys =
         request.nats.accounts.filter(|keys| keys.iter().all(|key| KeyKind::Account.fits(key)));
     let is_system = |key: &String| router.options().system_account.as_ref() == Some(key);
@@ -335,7 +339,7 @@ fn deletable(request: Claims<DeleteBody>, router: &Router) -> Result<Vec<String>
             Err("delete must be enabled in server config")
         }
         _ if request.subject != request.issuer => Err("not self signed"),
-        _ if !operators(router).is_operator(&request.issuer) => Err("not trusted"),
+        _ if !operators(turn.auth).is_operator(&request.issuer) => Err("not trusted"),
         None => Err("malformed request"),
         Some(keys) if keys.iter().any(is_system) => Err("not allowed to delete system account"),
         Some(keys) => Ok(keys),
@@ -345,29 +349,30 @@ fn deletable(request: Claims<DeleteBody>, router: &Router) -> Result<Vec<String>
 /// Starts and ends imports as their activation tokens do. Returns when the next is due.
 pub(super) fn review_imports(turn: &mut Turn<'_>) -> Option<Time> {
     loop {
-        let (key, due) = turn.router.gate.operators.as_ref()?.next_review()?;
-        if due > turn.router.date(turn.now) {
-            return Some(turn.router.clock().time(due));
+        let (key, due) = turn.auth.operators.as_ref()?.next_review()?;
+        if due > turn.cx.router.date(turn.cx.now) {
+            return Some(turn.cx.router.clock().time(due));
         }
-        turn.router.refresh_issued(&String::from(key), turn.out, turn.now);
+        turn.auth.refresh_issued(&String::from(key), &mut turn.cx);
     }
 }
 
 impl Turn<'_> {
     fn apply(&mut self, issued: Issued, reply: &Reply) {
         let key = issued.claims.subject.clone();
-        self.woken.extend(self.router.set_issued(issued, self.out, self.now));
+        self.auth.set_issued(issued, &mut self.cx);
         self.succeed(reply, &key, "jwt updated");
     }
 }
 
-fn operators(router: &Router) -> &Operators {
-    router.gate.operators.as_ref().expect("a resolver has work only in operator mode")
+fn operators(auth: &Authenticator) -> &Operators {
+    auth.operators.as_ref().expect("a resolver has work only in operator mode")
 }
 
 fn full(router: &Router) -> Option<&FullResolver> {
-    match (&router.options().trust.resolver, &router.gate.operators) {
-        (Some(config::Resolver::Full(settings)), Some(_)) => Some(settings),
+    let trust = &router.options().trust;
+    match &trust.resolver {
+        Some(config::Resolver::Full(settings)) if trust.is_on() => Some(settings),
         _ => None,
     }
 }

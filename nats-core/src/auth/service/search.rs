@@ -7,12 +7,12 @@ use alloc::vec::Vec;
 
 use super::Turn;
 use super::answer::{Reply, send};
-use crate::auth::gate::Asker;
+use crate::auth::authenticator::AuthRequestId;
 use crate::jwt::KeyKind;
 
 /// Who waits for a search.
 pub(super) enum Seeker {
-    Login(Asker),
+    Login(AuthRequestId),
     /// A `CLAIMS.LOOKUP` request.
     Lookup(Reply),
 }
@@ -39,7 +39,7 @@ impl Search {
     /// Drops the next keys for as long as they are known, or could not be a file's name.
     pub(super) fn skip_needless(&mut self, turn: &Turn<'_>) {
         let is_needless = |key: &mut String| {
-            !KeyKind::Account.fits(key) || turn.router.account_claims(key).is_some()
+            !KeyKind::Account.fits(key) || turn.auth.account_claims(key).is_some()
         };
         while self.unread.pop_if(is_needless).is_some() {}
     }
@@ -47,12 +47,12 @@ impl Search {
     /// Takes what was stored under the next key.
     pub(super) fn handle_read(&mut self, stored: &BTreeMap<String, String>, turn: &mut Turn<'_>) {
         self.unread.pop();
-        let operators = turn.router.gate.operators.as_ref();
-        let verified = operators.map(|operators| operators.verify_all(stored, turn.out));
+        let operators = turn.auth.operators.as_ref();
+        let verified = operators.map(|operators| operators.verify_all(stored, turn.cx.out));
         for issued in verified.into_iter().flat_map(BTreeMap::into_values) {
             let exporters = issued.claims.nats.imports.iter().map(|it| it.account.clone());
             self.unread.extend(exporters.filter(|key| self.seen.insert(key.clone())));
-            turn.woken.extend(turn.router.set_issued(issued, turn.out, turn.now));
+            turn.auth.set_issued(issued, &mut turn.cx);
         }
     }
 
@@ -63,8 +63,8 @@ impl Search {
                 turn.answer(asker, |login| login.sought_account = Some(self.key.into()));
             }
             Seeker::Lookup(reply) => {
-                let jwt = turn.router.account_claims(&self.key).map_or("", |issued| &issued.jwt);
-                send(turn.router, turn.mail, &reply, jwt.as_bytes());
+                let jwt = turn.auth.account_claims(&self.key).map_or("", |issued| &issued.jwt);
+                send(turn.cx.router, turn.mail, &reply, jwt.as_bytes());
             }
         }
     }

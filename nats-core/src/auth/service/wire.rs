@@ -110,15 +110,15 @@ impl<'a> AuthorizationRequest<'a> {
     pub(super) fn new(
         router: &'a Router,
         peer: &'a Peer,
+        login: &'a Login,
         user_nkey: &'a str,
         xkey: Option<&'a str>,
     ) -> Self {
-        let login = peer.login.as_deref().expect("it asked");
         Self {
             server_id: ServerId {
                 name: router.name(),
                 host: router.options().advertised().0,
-                id: router.gate.key.public(),
+                id: router.id(),
                 version: COMPATIBLE_VERSION,
                 cluster: router.cluster_name(),
                 tags: &router.options().monitoring.tags,
@@ -148,7 +148,7 @@ impl<'a> ClientInformation<'a> {
             name: peer.identity.as_ref().map_or("", |identity| &identity.name),
             tags: claims.map_or(&[], |claims| &claims.nats.tags),
             name_tag: claims.map_or("", |claims| &claims.name),
-            kind: peer.kind.name(),
+            kind: peer.kind.rules().event_name,
             transport: match peer.transport_kind() {
                 TransportKind::WebSocket => "websocket",
                 _ => "nats",

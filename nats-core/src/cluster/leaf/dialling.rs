@@ -8,15 +8,15 @@ use core::time::Duration;
 use serde::Serialize;
 
 use super::wire::{LOOP, LeafConnect, LeafInfo, NO_COMPRESSION, SAME_CLUSTER, TOO_OLD};
-use super::{Counterpart, Side, opening};
+use super::{Counterpart, Side, cluster_for_leaves, opening};
 use crate::COMPATIBLE_VERSION;
 use crate::auth::{Badge, BadgeError};
-use crate::cluster::{Call, Dial, DialId, Dismissal, LinkKind, Schedule, Verdict};
+use crate::cluster::{Call, ClusterState, Dial, DialId, Dismissal, Schedule, Verdict};
 use crate::config::{LeafRemote, Leafnodes, Permissions, ServerUrl};
 use crate::output::Outbox;
 use crate::protocol::{Connect, json};
 use crate::router::{Grant, Router};
-use crate::types::{AccountId, CloseReason, ConnectionId, Level, Time};
+use crate::types::{AccountId, CloseReason, ConnectionId, Level, LinkKind, Time};
 
 /// The most servers of a hub that are remembered beside those that the options name.
 const MAX_DISCOVERED: usize = 256;
@@ -39,28 +39,31 @@ pub(super) struct Hub {
     delay: Option<Duration>,
 }
 
-impl Router {
+impl ClusterState {
     /// The remote that `dial` is for, unless a reload has removed it.
-    pub fn leaf_remote(&self, dial: &Dial) -> Option<&LeafRemote> {
-        self.linking.leaves.hubs.get(&dial.id).map(|hub| &hub.remote)
+    pub(crate) fn leaf_remote(&self, dial: &Dial) -> Option<&LeafRemote> {
+        self.leaves.hubs.get(&dial.id).map(|hub| &hub.remote)
     }
 
     /// Takes the text of the `credentials` file of that remote, before its link is negotiated.
-    pub fn handle_leaf_credentials(&mut self, dial: &Dial, text: &str) -> Result<(), BadgeError> {
-        if let Some(hub) = self.linking.leaves.hubs.get_mut(&dial.id) {
+    pub(crate) fn handle_leaf_credentials(
+        &mut self,
+        dial: &Dial,
+        text: &str,
+    ) -> Result<(), BadgeError> {
+        if let Some(hub) = self.leaves.hubs.get_mut(&dial.id) {
             hub.badge = Some(Badge::from_credentials(text)?);
         }
         Ok(())
     }
 
     /// Dials the remotes that are new, and hangs up on those that are gone or changed.
-    pub(crate) fn configure_hubs(&mut self, out: &mut Outbox, now: Time) {
-        let leafnodes = self.options().leafnodes.clone();
-        let (dials, hubs) = (&mut self.linking.dials, &mut self.linking.leaves.hubs);
+    pub(crate) fn configure_hubs(&mut self, leafnodes: &Leafnodes, out: &mut Outbox, now: Time) {
+        let (dials, hubs) = (&mut self.dials, &mut self.leaves.hubs);
         let mut wanted: Vec<_> = leafnodes.remotes.iter().filter(|it| !it.disabled).collect();
         hubs.retain(|id, hub| match dials.targets.get_mut(id) {
             Some(target) if wanted.contains(&&hub.remote) => {
-                target.schedule = schedule(&leafnodes, &hub.remote);
+                target.schedule = schedule(leafnodes, &hub.remote);
                 wanted.retain(|remote| **remote != hub.remote);
                 true
             }
@@ -75,8 +78,7 @@ impl Router {
             if !remote.no_randomize {
                 dials.rng.shuffle(&mut urls);
             }
-            let (id, _) =
-                dials.add(LinkKind::Leaf, urls.clone(), schedule(&leafnodes, remote), now);
+            let (id, _) = dials.add(LinkKind::Leaf, urls.clone(), schedule(leafnodes, remote), now);
             let badge = remote.nkey.as_ref().and_then(|seed| Badge::from_seed(seed.expose()).ok());
             hubs.insert(id, Hub { remote: remote.clone(), urls, badge, link: None, delay: None });
         }
@@ -95,7 +97,7 @@ fn schedule(leafnodes: &Leafnodes, remote: &LeafRemote) -> Schedule {
 impl Call<'_> {
     fn hub(&mut self, id: DialId) -> Result<&mut Hub, Dismissal> {
         let gone = || Dismissal::logged(CloseReason::ClientClosed, Level::Debug, "Remote removed");
-        self.router.linking.leaves.hubs.get_mut(&id).ok_or_else(gone)
+        self.cluster.leaves.hubs.get_mut(&id).ok_or_else(gone)
     }
 
     /// An operator's account may be missing at one attempt, and there at the next.
@@ -155,7 +157,7 @@ fn introduce(call: &mut Call<'_>, id: DialId, info: &LeafInfo) -> Verdict {
     };
     opening::meet(call, other, &server.version, server.headers)?;
     let router = &*call.router;
-    let connect = connect(router, &router.linking.leaves.hubs[&id], account, &server.nonce);
+    let connect = connect(router, &call.cluster.leaves.hubs[&id], account, &server.nonce);
     call.send_connect(&connect);
     Ok(())
 }
@@ -191,7 +193,7 @@ fn connect(router: &Router, hub: &Hub, account: AccountId, nonce: &str) -> Vec<u
     }
     let leaf = LeafConnect {
         server_id: router.id().into(),
-        cluster: router.cluster_for_leaves().into(),
+        cluster: cluster_for_leaves(router).into(),
         domain: options.jetstream.domain.clone().unwrap_or_default(),
         jetstream: router.account(account).is_some_and(|it| it.jetstream.is_some()),
         remote_account: remote.account.clone(),
@@ -220,7 +222,7 @@ fn discover(call: &mut Call<'_>, id: DialId, info: &LeafInfo) -> Verdict {
         let is_new = |url: &ServerUrl| urls.iter().all(|known| known.address() != url.address());
         urls.extend(url.ok().filter(is_new));
     }
-    call.router.linking.dials.targets.entry(id).and_modify(|target| target.urls = urls);
+    call.cluster.dials.targets.entry(id).and_modify(|target| target.urls = urls);
     Ok(())
 }
 
@@ -242,7 +244,7 @@ pub(super) fn handle_close(call: &mut Call<'_>, id: DialId) {
     let Ok(hub) = call.hub(id) else { return };
     hub.link = None;
     match hub.delay.take().or(was_open.then_some(usual)) {
-        Some(delay) => call.router.linking.dials.start_over(id, delay, call.now),
-        None => call.router.linking.dials.back_off(id, 0, call.now),
+        Some(delay) => call.cluster.dials.start_over(id, delay, call.now),
+        None => call.cluster.dials.back_off(id, 0, call.now),
     }
 }

@@ -22,9 +22,10 @@ use alloc::vec::Vec;
 
 use self::dialling::Hub;
 use super::{Call, Dial, DialId, Dismissal, Protocol, Terms, Verdict};
+use crate::cluster::ClusterState;
 use crate::config::Options;
-use crate::router::{Grant, Peer, Router, SubscriptionKey};
-use crate::types::{AccountId, CloseReason, ConnectionId, Level};
+use crate::router::{Peer, Router};
+use crate::types::{AccountId, CloseReason, ConnectionId, Level, SubscriptionKey};
 
 /// A server's leaf connections, and the hubs that it dials.
 #[derive(Debug, Default)]
@@ -48,8 +49,7 @@ struct Link {
 #[derive(Debug)]
 enum Side {
     Dialled(DialId),
-    /// With what its credentials are good for, once that is known.
-    Accepted(Option<Grant>),
+    Accepted,
 }
 
 /// What the server at the other end has said of itself.
@@ -67,25 +67,25 @@ struct Counterpart {
 
 impl Call<'_> {
     fn leaf(&mut self) -> &mut Link {
-        self.router.linking.leaves.links.get_mut(&self.id).expect("it is listed from its creation")
+        self.cluster.leaves.links.get_mut(&self.id).expect("it is listed from its creation")
     }
 }
 
-impl Router {
+impl ClusterState {
     /// The open leaf connections, in either direction, oldest first.
-    pub(crate) fn leaf_links(&self) -> impl Iterator<Item = &Peer> {
-        let peers = self.linking.leaves.links.keys().map(|&id| self.peer(id));
+    pub(crate) fn leaf_links<'a>(&'a self, router: &'a Router) -> impl Iterator<Item = &'a Peer> {
+        let peers = self.leaves.links.keys().map(|&id| router.peer(id));
         peers.filter(|peer| peer.remote.is_some())
     }
+}
 
-    /// What leaves and hubs know this server's cluster by, which is empty if there is none.
-    ///
-    /// A lone server that dials goes by its name, so that a hub never sends it its own messages.
-    fn cluster_for_leaves(&self) -> &str {
-        let Options { server_name, leafnodes, .. } = self.options();
-        let alone = server_name.as_deref().filter(|_| !leafnodes.remotes.is_empty());
-        self.cluster_name().or(alone).unwrap_or_default()
-    }
+/// What leaves and hubs know this server's cluster by, which is empty if there is none.
+///
+/// A lone server that dials goes by its name, so that a hub never sends it its own messages.
+fn cluster_for_leaves(router: &Router) -> &str {
+    let Options { server_name, leafnodes, .. } = router.options();
+    let alone = server_name.as_deref().filter(|_| !leafnodes.remotes.is_empty());
+    router.cluster_name().or(alone).unwrap_or_default()
 }
 
 pub(super) struct LeafProtocol;
@@ -102,16 +102,16 @@ impl Protocol for LeafProtocol {
 
     fn handle_created(&self, call: &mut Call<'_>, dial: Option<&Dial>) -> Verdict {
         let link = Link {
-            side: dial.map_or(Side::Accepted(None), |dial| Side::Dialled(dial.id)),
+            side: dial.map_or(Side::Accepted, |dial| Side::Dialled(dial.id)),
             is_greeted: false,
-            own_cluster: call.router.cluster_for_leaves().into(),
+            own_cluster: cluster_for_leaves(call.router).into(),
             other: Counterpart::default(),
         };
-        call.router.linking.leaves.links.insert(call.id, link);
+        call.cluster.leaves.links.insert(call.id, link);
         match dial {
             Some(dial) => dialling::handle_created(call, dial),
             None => {
-                call.router.challenge(call.id);
+                call.auth.issue_nonce(call.router.peer(call.id));
                 call.log(Level::Info, format_args!("Leafnode connection created"));
                 Ok(())
             }
@@ -119,8 +119,8 @@ impl Protocol for LeafProtocol {
     }
 
     fn begin(&self, call: &mut Call<'_>) -> Verdict {
-        if let Side::Accepted(_) = call.leaf().side {
-            call.router.greet_leaf(call.id, call.out);
+        if let Side::Accepted = call.leaf().side {
+            call.cluster.greet_leaf(call.id, call.auth, call.router, call.out);
         }
         Ok(())
     }
@@ -138,7 +138,7 @@ impl Protocol for LeafProtocol {
         match call.leaf().side {
             Side::Dialled(hub) => dialling::handle_info(call, hub, info),
             // A Go server that has leaves of its own sends its addresses to its hubs too.
-            Side::Accepted(_) => Ok(()),
+            Side::Accepted => Ok(()),
         }
     }
 
@@ -153,15 +153,15 @@ impl Protocol for LeafProtocol {
     }
 
     fn handle_change(&self, call: &mut Call<'_>) -> Verdict {
-        let cluster = String::from(call.router.cluster_for_leaves());
+        let cluster = String::from(cluster_for_leaves(call.router));
         let is_open = call.peer().remote.is_some();
         let link = call.leaf();
         if link.own_cluster != cluster {
             let cause = format_args!("Reconnecting, as the cluster is now {cluster:?}");
             return Err(Dismissal::logged(CloseReason::ClusterNameConflict, Level::Info, cause));
         }
-        if is_open && matches!(link.side, Side::Accepted(_)) {
-            call.send_info(&call.router.leaf_info(call.id).to_json());
+        if is_open && matches!(link.side, Side::Accepted) {
+            call.send_info(&call.cluster.leaf_info(call.id, call.auth, call.router).to_json());
         }
         Ok(())
     }
@@ -171,7 +171,7 @@ impl Protocol for LeafProtocol {
         if let Side::Dialled(hub) = call.leaf().side {
             dialling::handle_close(call, hub);
         }
-        call.router.linking.leaves.links.remove(&call.id);
+        call.cluster.leaves.links.remove(&call.id);
         opening::retire_beacon(call);
     }
 }

@@ -58,14 +58,14 @@ pub(super) fn open(call: &mut Call<'_>, mut grant: Grant, answer: Option<&LeafIn
         isolated: isolates_all || *wants_isolation,
         ..Remote::new(if *is_hub { Relation::Hub } else { Relation::Leaf })
     };
-    if !call.router.linking.leaves.beacons.contains_key(&account) {
+    if !call.cluster.leaves.beacons.contains_key(&account) {
         let beacon = call.router.raise_loop_beacon(account);
-        call.router.linking.leaves.beacons.insert(account, beacon);
+        call.cluster.leaves.beacons.insert(account, beacon);
     }
     answer.iter().for_each(|info| call.send_info(&info.to_json()));
     call.router.bind_link(call.id, grant);
-    call.router.open_link(call.id, remote, call.out);
-    call.router.publish_connect(call.id, call.out, call.now);
+    call.open_link(remote);
+    call.events.publish_connect(call.id, call.router, call.out, call.now);
     Ok(())
 }
 
@@ -88,7 +88,7 @@ fn fence_jetstream(router: &Router, account: AccountId, permissions: &mut Permis
 /// Whether the same two accounts are already joined by a link in the other direction. No beacon
 /// finds that loop if the servers have names, as no interest goes back to the name it came from.
 fn is_dialled_back(call: &Call<'_>, account: AccountId) -> bool {
-    let links = &call.router.linking.leaves.links;
+    let links = &call.cluster.leaves.links;
     let new = &links[&call.id];
     call.router.leaves_of(account).map(|peer| &links[&peer.id]).any(|old| {
         matches!(old.side, Side::Dialled(_)) != matches!(new.side, Side::Dialled(_))
@@ -99,12 +99,12 @@ fn is_dialled_back(call: &Call<'_>, account: AccountId) -> bool {
 pub(super) fn check_interest(call: &mut Call<'_>, pattern: &[u8]) -> Verdict {
     let peer = call.peer();
     let (account, held) = (peer.account, peer.subscription_count());
-    let beacon = call.router.linking.leaves.beacons.get(&account);
+    let beacon = call.cluster.leaves.beacons.get(&account);
     if beacon.is_some_and(|(subject, _)| subject == pattern) {
         return Err(end_loop(call, account));
     }
     // A hub is trusted, and its interest is that of a whole cluster.
-    let is_limited = matches!(call.leaf().side, Side::Accepted(_));
+    let is_limited = matches!(call.leaf().side, Side::Accepted);
     if is_limited && call.router.max_subscriptions(call.id).is_some_and(|most| held >= most) {
         let cause = "maximum subscriptions exceeded";
         return Err(Dismissal::told(CloseReason::MaxSubscriptionsExceeded, cause));
@@ -124,7 +124,7 @@ fn end_loop(call: &mut Call<'_>, account: AccountId) -> Dismissal {
 pub(super) fn retire_beacon(call: &mut Call<'_>) {
     let account = call.peer().account;
     if call.router.leaves_of(account).all(|peer| peer.id == call.id)
-        && let Some((_, key)) = call.router.linking.leaves.beacons.remove(&account)
+        && let Some((_, key)) = call.cluster.leaves.beacons.remove(&account)
     {
         call.router.lower_loop_beacon(key);
     }

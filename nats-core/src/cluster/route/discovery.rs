@@ -8,12 +8,12 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use super::RouteInfo;
-use crate::cluster::{Call, DialId, LinkKind, Schedule, State, Target};
+use crate::cluster::{Call, ClusterState, DialId, Schedule, State, Target};
 use crate::config::{Cluster, ServerUrl};
 use crate::output::Outbox;
 use crate::protocol::ServerOp;
 use crate::router::Router;
-use crate::types::{CloseReason, ConnectionId, Level, Time};
+use crate::types::{CloseReason, ConnectionId, Level, LinkKind, Time};
 
 const REMINDER_INTERVAL: Duration = Duration::from_secs(5);
 
@@ -35,7 +35,10 @@ fn schedule(cluster: &Cluster, is_configured: bool) -> Schedule {
 
 impl Target {
     fn is_route(&self) -> bool {
-        self.kind == LinkKind::Route
+        match self.kind {
+            LinkKind::Route => true,
+            LinkKind::Leaf => false,
+        }
     }
 
     /// Whether the options list it as a route.
@@ -48,11 +51,16 @@ impl Target {
     }
 }
 
-impl Router {
+impl ClusterState {
     /// Makes the targets those of the options. A route that they no longer list is closed.
-    pub(in crate::cluster) fn configure_routes(&mut self, out: &mut Outbox, now: Time) {
-        let cluster = self.options().cluster.clone();
-        let (dials, mesh) = (&mut self.linking.dials, &self.linking.mesh);
+    pub(in crate::cluster) fn configure_routes(
+        &mut self,
+        router: &Router,
+        out: &mut Outbox,
+        now: Time,
+    ) {
+        let cluster = &router.options().cluster;
+        let (dials, mesh) = (&mut self.dials, &self.mesh);
         dials.targets.retain(|_, it| !it.is_configured() || cluster.routes.contains(&it.urls[0]));
         for (&id, route) in &mesh.routes {
             if route.dial.as_ref().is_some_and(|(dial, _)| !dials.targets.contains_key(dial)) {
@@ -60,14 +68,14 @@ impl Router {
             }
         }
         for target in dials.targets.values_mut().filter(|target| target.is_route()) {
-            target.schedule = schedule(&cluster, target.is_configured());
+            target.schedule = schedule(cluster, target.is_configured());
         }
         for url in &cluster.routes {
             if !dials.targets.values().any(|it| it.is_configured() && it.urls[0] == *url) {
-                dials.add(LinkKind::Route, vec![url.clone()], schedule(&cluster, true), now);
+                dials.add(LinkKind::Route, vec![url.clone()], schedule(cluster, true), now);
             }
         }
-        self.announce_urls(out);
+        self.announce_urls(router, out);
     }
 
     /// Reminds the next member of all others if it is time to, and tells when it next is.
@@ -76,7 +84,7 @@ impl Router {
         out: &mut Outbox,
         now: Time,
     ) -> Option<Time> {
-        let mesh = &mut self.linking.mesh;
+        let mesh = &mut self.mesh;
         let ids: Vec<_> = mesh.members().map(|(id, _)| id).collect();
         let [first, _, ..] = ids[..] else {
             mesh.next_reminder = None;
@@ -93,15 +101,15 @@ impl Router {
     }
 
     fn target_of(&mut self, route: ConnectionId) -> Option<&mut Target> {
-        let (dial, _) = self.linking.mesh.route(route).dial.as_ref()?;
-        self.linking.dials.targets.get_mut(dial)
+        let (dial, _) = self.mesh.route(route).dial.as_ref()?;
+        self.dials.targets.get_mut(dial)
     }
 }
 
 /// Notes which server a route has led to, which may be this one.
 pub(super) fn identify(call: &mut Call<'_>, server: &str) {
     let own_address = call.peer().address.filter(|_| server == call.router.id());
-    if let Some(target) = call.router.target_of(call.id) {
+    if let Some(target) = call.cluster.target_of(call.id) {
         target.server = Some(server.into());
         target.own_addresses.extend(own_address);
     }
@@ -110,24 +118,23 @@ pub(super) fn identify(call: &mut Call<'_>, server: &str) {
 /// Stops dialling a new member, and tells the others of it.
 pub(super) fn welcome(call: &mut Call<'_>, member: &RouteInfo) {
     // If this server was told of it, so were the others.
-    let is_news = call.router.target_of(call.id).is_none_or(|target| target.is_configured());
-    let linking = &mut call.router.linking;
-    for target in linking.dials.targets.values_mut() {
+    let is_news = call.cluster.target_of(call.id).is_none_or(|target| target.is_configured());
+    let cluster = &mut *call.cluster;
+    for target in cluster.dials.targets.values_mut() {
         if target.leads_to(member.id()) && target.state != State::Busy {
             target.state = State::Resting;
         }
     }
     let gossip = member.as_gossip();
-    for (other, _) in linking.mesh.members().filter(|&(other, _)| is_news && other != call.id) {
+    for (other, _) in cluster.mesh.members().filter(|&(other, _)| is_news && other != call.id) {
         call.out.send(other, ServerOp::Info(&gossip));
     }
-    linking.wake(call.out);
+    cluster.request_step(call.out);
 }
 
 /// Dials a server that a member has told of, unless that is taken care of.
 pub(super) fn follow_gossip(call: &mut Call<'_>, told: &RouteInfo) {
-    let is_known =
-        told.id() == call.router.id() || call.router.linking.mesh.route_to(told.id()).is_some();
+    let is_known = told.id() == call.router.id() || call.cluster.mesh.route_to(told.id()).is_some();
     if is_known {
         return;
     }
@@ -135,7 +142,7 @@ pub(super) fn follow_gossip(call: &mut Call<'_>, told: &RouteInfo) {
         return call.log(Level::Error, format_args!("Error parsing URL from INFO"));
     };
     let schedule = schedule(&call.router.options().cluster, false);
-    let dials = &mut call.router.linking.dials;
+    let dials = &mut call.cluster.dials;
     let has_room = dials.targets.len() < MAX_TARGETS;
     let is_it = |target: &&mut Target| {
         let is_there = target.is_route() && target.urls[0].address() == url.address();
@@ -150,12 +157,12 @@ pub(super) fn follow_gossip(call: &mut Call<'_>, told: &RouteInfo) {
         }
         _ => return,
     }
-    call.router.linking.wake(call.out);
+    call.cluster.request_step(call.out);
 }
 
 /// Dials a member again that has left, if this server ever did.
 pub(super) fn miss(call: &mut Call<'_>, member: &RouteInfo) {
-    let dials = &mut call.router.linking.dials;
+    let dials = &mut call.cluster.dials;
     let resting = dials.targets.iter().filter(|(_, target)| target.state == State::Resting);
     let ids: Vec<_> =
         resting.filter(|(_, it)| it.leads_to(member.id())).map(|(&id, _)| id).collect();
@@ -164,16 +171,16 @@ pub(super) fn miss(call: &mut Call<'_>, member: &RouteInfo) {
 
 /// Decides how dialling goes on after the route that `dial` led to has closed.
 pub(super) fn dial_again(call: &mut Call<'_>, dial: DialId, has_worked: bool) {
-    let Some(target) = call.router.linking.dials.targets.get(&dial) else { return };
+    let Some(target) = call.cluster.dials.targets.get(&dial) else { return };
     // A name may come to stand for other servers as well.
     let is_own = target.leads_to(call.router.id()) && target.urls[0].ip().is_some();
-    let linking = &mut call.router.linking;
-    let target = linking.dials.targets.get_mut(&dial).expect("it was just found");
-    if is_own || target.server.as_ref().is_some_and(|id| linking.mesh.route_to(id).is_some()) {
+    let cluster = &mut *call.cluster;
+    let target = cluster.dials.targets.get_mut(&dial).expect("it was just found");
+    if is_own || target.server.as_ref().is_some_and(|id| cluster.mesh.route_to(id).is_some()) {
         target.state = State::Resting;
     } else if has_worked {
-        linking.dials.start_over(dial, Duration::ZERO, call.now);
+        cluster.dials.start_over(dial, Duration::ZERO, call.now);
     } else {
-        linking.dials.back_off(dial, SPARE_HANDSHAKES, call.now);
+        cluster.dials.back_off(dial, SPARE_HANDSHAKES, call.now);
     }
 }

@@ -45,8 +45,8 @@ impl Protocol for RouteProtocol {
 
     fn handle_created(&self, call: &mut Call<'_>, dial: Option<&Dial>) -> Verdict {
         let route = Route { dial: dial.map(|it| (it.id, it.url.clone())), ..Route::default() };
-        call.router.linking.mesh.routes.insert(call.id, route);
-        if dial.is_some_and(|dial| !call.router.linking.dials.targets.contains_key(&dial.id)) {
+        call.cluster.mesh.routes.insert(call.id, route);
+        if dial.is_some_and(|dial| !call.cluster.dials.targets.contains_key(&dial.id)) {
             return Err(quietly(CloseReason::RouteRemoved));
         }
         Ok(())
@@ -54,8 +54,8 @@ impl Protocol for RouteProtocol {
 
     fn begin(&self, call: &mut Call<'_>) -> Verdict {
         if let Some((dial, url)) = &route(call).dial {
-            let (info, cluster) = (call.router.info(), &call.router.options().cluster);
-            let target = call.router.linking.dials.targets.get(dial);
+            let (info, cluster) = (call.router.base_info(), &call.router.options().cluster);
+            let target = call.cluster.dials.targets.get(dial);
             let (user, pass) = match target.is_some_and(|target| target.is_configured()) {
                 true => credentials_in(url),
                 false => own_credentials(cluster),
@@ -68,7 +68,7 @@ impl Protocol for RouteProtocol {
                 headers: info.headers,
                 name: info.server_id,
                 cluster: info.cluster,
-                cluster_dynamic: call.router.has_dynamic_cluster_name(),
+                cluster_dynamic: call.cluster.has_dynamic_name(),
                 lnoc: true,
                 lnocu: true,
                 ..RouteConnect::default()
@@ -91,7 +91,7 @@ impl Protocol for RouteProtocol {
         route_mut(call).claimed_name = Some(claimed);
         let (user, pass) = (connect.user.expose().into(), connect.pass);
         let credentials = Credentials::new(&Connect { user, pass, ..Connect::default() }, None);
-        call.router.log_in(call.id, credentials, call.out, call.now);
+        call.log_in(credentials);
         Ok(())
     }
 
@@ -137,12 +137,12 @@ impl Protocol for RouteProtocol {
     }
 
     fn handle_close(&self, call: &mut Call<'_>, reason: CloseReason) {
-        let route = call.router.linking.mesh.routes.remove(&call.id).expect("it was created");
+        let route = call.cluster.mesh.routes.remove(&call.id).expect("it was created");
         let hung_up = matches!(reason, CloseReason::ClientClosed | CloseReason::ReadError);
         if let Some(member) = &route.member {
             call.log(Level::Info, format_args!("Router connection closed: {reason}"));
             discovery::miss(call, member);
-            call.router.announce_urls(call.out);
+            call.cluster.announce_urls(call.router, call.out);
         } else if hung_up && route.dial.is_some() {
             let text = "Route closed before its INFO: is that the right port, and TLS setting?";
             call.log(Level::Error, format_args!("{text}"));
@@ -156,11 +156,11 @@ impl Protocol for RouteProtocol {
 }
 
 fn route<'a>(call: &'a Call<'_>) -> &'a Route {
-    call.router.linking.mesh.route(call.id)
+    call.cluster.mesh.route(call.id)
 }
 
 fn route_mut<'a>(call: &'a mut Call<'_>) -> &'a mut Route {
-    call.router.linking.mesh.route_mut(call.id)
+    call.cluster.mesh.route_mut(call.id)
 }
 
 fn quietly(reason: CloseReason) -> Dismissal {
@@ -186,7 +186,7 @@ fn own_credentials(cluster: &Cluster) -> (Secret, Secret) {
 
 /// Sends INFO, unless it would be the same as last time.
 fn tell_info(call: &mut Call<'_>) {
-    let info = RouteInfo::of(call.router);
+    let info = RouteInfo::of(call.cluster, call.router);
     if route(call).told.as_ref() != Some(&info) {
         call.send_info(&json::to_vec(&info));
         route_mut(call).told = Some(info);
@@ -212,13 +212,13 @@ fn meet(call: &mut Call<'_>, info: RouteInfo) -> Verdict {
         let cause = format!("Remote server has a duplicate name: {:?}", server.server_name);
         return Err(Dismissal::told(CloseReason::DuplicateServerName, cause));
     }
-    if let Some(rival) = call.router.linking.mesh.route_to(info.id()) {
+    if let Some(rival) = call.cluster.mesh.route_to(info.id()) {
         if !prevails(call, rival, &info) {
             // The other side may have lost that one, which a write brings to light.
             call.router.peer(rival).ping(call.out, call.now);
             return Err(quietly(CloseReason::DuplicateRoute));
         }
-        call.router.linking.mesh.route_mut(rival).member = None;
+        call.cluster.mesh.route_mut(rival).member = None;
         call.router.cut_link(rival);
         call.out.close(rival, CloseReason::DuplicateRoute);
     }
@@ -231,8 +231,8 @@ fn meet(call: &mut Call<'_>, info: RouteInfo) -> Verdict {
 /// no such rule: there both may close, and are dialled again after a random pause.
 fn prevails(call: &Call<'_>, rival: ConnectionId, info: &RouteInfo) -> bool {
     let has_dialled = route(call).dial.is_some();
-    let have_crossed = has_dialled != call.router.linking.mesh.route(rival).dial.is_some()
-        && !is_confirmed(call, rival);
+    let have_crossed =
+        has_dialled != call.cluster.mesh.route(rival).dial.is_some() && !is_confirmed(call, rival);
     info.is_natsd() && have_crossed && has_dialled == (call.router.id() < info.id())
 }
 
@@ -257,10 +257,10 @@ fn open(call: &mut Call<'_>, mut info: RouteInfo) {
         (false, _) => OriginSupport::None,
     };
     let remote = Remote { origin_support, ..Remote::new(Relation::Route) };
-    call.router.open_link(call.id, remote, call.out);
+    call.open_link(remote);
     discovery::welcome(call, &info);
     route_mut(call).member = Some(info);
-    call.router.announce_urls(call.out);
+    call.cluster.announce_urls(call.router, call.out);
 }
 
 fn update(call: &mut Call<'_>, mut info: RouteInfo) {
@@ -273,7 +273,7 @@ fn update(call: &mut Call<'_>, mut info: RouteInfo) {
         call.router.tell_all_interest(call.id, call.out);
     }
     route_mut(call).member = Some(info);
-    call.router.announce_urls(call.out);
+    call.cluster.announce_urls(call.router, call.out);
 }
 
 fn permissions(options: &Options, member: &RouteInfo) -> Option<Permissions> {

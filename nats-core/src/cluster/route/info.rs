@@ -5,6 +5,7 @@ use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
+use crate::cluster::ClusterState;
 use crate::config::{Cluster, Rules, Secret, advertise};
 use crate::protocol::json::{self, is_default};
 use crate::protocol::{Info, ParseError, Verb};
@@ -82,18 +83,18 @@ impl SubjectRules {
 }
 
 impl RouteInfo {
-    pub(super) fn of(router: &Router) -> Self {
-        let (cluster, for_clients) = (&router.options().cluster, router.info());
+    pub(super) fn of(state: &ClusterState, router: &Router) -> Self {
+        let (cluster, for_clients) = (&router.options().cluster, router.base_info());
         let advertised = cluster.advertise.as_deref();
         let (host, port) = advertise::apply(advertised, &cluster.host, cluster.port.unwrap_or(0));
-        let (urls, (import, export)) = (router.own_urls(), SubjectRules::of(cluster));
+        let (urls, (import, export)) = (state.own_urls(router), SubjectRules::of(cluster));
         Self {
             ip: advertised.map(|_| route_url(host, port)).unwrap_or_default(),
             ws_connect_urls: urls.websocket,
             leafnode_urls: urls.leaves,
             import,
             export,
-            cluster_dynamic: router.has_dynamic_cluster_name(),
+            cluster_dynamic: state.has_dynamic_name(),
             lnoc: true,
             lnocu: true,
             ln: true,

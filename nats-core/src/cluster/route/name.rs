@@ -4,9 +4,8 @@ use alloc::format;
 use alloc::string::String;
 use core::iter;
 
-use crate::cluster::{Call, Dismissal, Verdict};
+use crate::cluster::{Call, ClusterState, Dismissal, Verdict};
 use crate::config::{self, Cluster};
-use crate::router::Router;
 use crate::types::{CloseReason, Level};
 
 /// A Go server goes on calling its name made up after it has taken a configured one, and then
@@ -38,20 +37,20 @@ impl ClusterName {
     }
 }
 
-impl Router {
+impl ClusterState {
     /// The cluster that this server is in.
-    pub(crate) fn cluster_name(&self) -> Option<&str> {
-        self.linking.mesh.name.as_ref().map(|name| &*name.text)
+    pub(crate) fn name(&self) -> Option<&str> {
+        self.mesh.name.as_ref().map(|name| &*name.text)
     }
 
-    pub(super) fn has_dynamic_cluster_name(&self) -> bool {
-        self.linking.mesh.name.as_ref().is_some_and(|name| name.is_dynamic)
+    pub(super) fn has_dynamic_name(&self) -> bool {
+        self.mesh.name.as_ref().is_some_and(|name| name.is_dynamic)
     }
 }
 
 /// Takes the other server's name, or leaves it to take this one's, or refuses it.
 pub(super) fn agree_on(call: &mut Call<'_>, theirs: ClusterName) -> Verdict {
-    let ours = call.router.linking.mesh.name.as_ref().expect("a server with routes has a name");
+    let ours = call.cluster.mesh.name.as_ref().expect("a server with routes has a name");
     if ours.text == theirs.text || theirs.gives_way_to(ours) {
         return Ok(());
     }
@@ -62,13 +61,14 @@ pub(super) fn agree_on(call: &mut Call<'_>, theirs: ClusterName) -> Verdict {
         return Err(Dismissal::told(CloseReason::ClusterNameConflict, cause));
     }
     call.out.log(Level::Info, format!("Cluster name updated to {}", theirs.text));
-    let mesh = &mut call.router.linking.mesh;
+    call.router.set_cluster_name(&theirs.text);
+    let mesh = &mut call.cluster.mesh;
     mesh.name = Some(theirs);
     // They were told the old name, and learn the new one as they come back.
     for &other in mesh.routes.keys().filter(|&&other| other != call.id) {
         call.out.close(other, CloseReason::ClusterNameConflict);
     }
-    call.router.compile_mappings();
-    call.router.linking.announce(call.out);
+
+    call.cluster.request_info_update(call.out);
     Ok(())
 }

@@ -4,6 +4,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 use super::Mesh;
+use crate::cluster::ClusterState;
 use crate::config::advertise;
 use crate::output::Outbox;
 use crate::router::Router;
@@ -24,50 +25,50 @@ impl Mesh {
     }
 }
 
-impl Router {
+impl ClusterState {
     /// Where this server would have others connect, which in lame duck mode is nowhere.
-    pub(super) fn own_urls(&self) -> Urls {
-        let options = self.options();
+    pub(super) fn own_urls(&self, router: &Router) -> Urls {
+        let options = router.options();
         let listed = |advertised: Option<&str>, host: &str, port| {
             let (host, port) = advertise::apply(advertised, host, port);
             self.addresses_of(host, port)
         };
         let mut urls = Urls::default();
-        if self.is_accepting() && !options.cluster.no_advertise {
+        if router.is_accepting() && !options.cluster.no_advertise {
             urls.clients = listed(options.client_advertise.as_deref(), &options.host, options.port);
             if let Some(websocket) = &options.websocket {
                 let advertised = websocket.advertise.as_deref();
                 urls.websocket = listed(advertised, &websocket.host, websocket.port);
             }
         }
-        if self.is_accepting() && !options.leafnodes.no_advertise {
-            urls.leaves.extend(self.leafnode_address());
+        if router.is_accepting() && !options.leafnodes.no_advertise {
+            urls.leaves.extend(self.leafnode_address(&options.leafnodes));
         }
         urls
     }
 
     /// Works the lists out anew, and tells whether they have changed.
-    pub(crate) fn update_urls(&mut self) -> bool {
-        let mesh = &self.linking.mesh;
+    pub(crate) fn update_urls(&mut self, router: &Router) -> bool {
+        let mesh = &self.mesh;
         if mesh.urls.is_none() && mesh.members().next().is_none() {
             return false;
         }
-        let mut urls = self.own_urls();
+        let mut urls = self.own_urls(router);
         for (_, member) in mesh.members().filter(|(_, member)| !member.server.lame_duck) {
-            if !self.options().cluster.no_advertise {
+            if !router.options().cluster.no_advertise {
                 add_new(&mut urls.clients, &member.server.connect_urls);
                 add_new(&mut urls.websocket, &member.ws_connect_urls);
             }
             add_new(&mut urls.leaves, &member.leafnode_urls);
         }
         let has_changed = urls != *mesh.urls();
-        self.linking.mesh.urls = Some(urls);
+        self.mesh.urls = Some(urls);
         has_changed
     }
 
-    pub(super) fn announce_urls(&mut self, out: &mut Outbox) {
-        if self.update_urls() {
-            self.linking.announce(out);
+    pub(super) fn announce_urls(&mut self, router: &Router, out: &mut Outbox) {
+        if self.update_urls(router) {
+            self.request_info_update(out);
         }
     }
 }

@@ -7,8 +7,8 @@ use alloc::string::String;
 use serde::Serialize;
 
 use super::{Nanos, Timestamp};
+use crate::events::ClientInfo;
 use crate::protocol::json::is_default;
-use crate::system::ClientInfo;
 
 /// A kind of event: its subject after `$JS.EVENT.`, and its schema after `io.nats.jetstream.`.
 #[derive(Debug, Clone, Copy)]

@@ -18,9 +18,9 @@ use super::api::{ApiError, ApiResult, Audit, AuditedClient, Body, Response, Topi
 use super::context::Context;
 use super::stream::Stream;
 use super::{JetStream, header};
+use crate::events::ClientInfo;
 use crate::protocol::{Message, json};
-use crate::router::{Kind, Router};
-use crate::system::ClientInfo;
+use crate::router::Router;
 use crate::types::AccountId;
 
 /// What follows `$JS.API.` in the requests that an account gets answers to. Pulls and direct gets
@@ -261,7 +261,7 @@ impl JetStream {
             let connection = cx.router.ask(|router| {
                 let peer = router
                     .peer_if_open(self.sender?)
-                    .filter(|peer| peer.account == account && peer.kind == Kind::Client)?;
+                    .filter(|peer| peer.account == account && peer.is_client())?;
                 Some(AuditedClient::Connection(Box::new(ClientInfo::new(
                     &router.report(peer),
                     router,

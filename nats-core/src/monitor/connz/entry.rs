@@ -6,13 +6,11 @@ use data_encoding::HEXLOWER;
 use serde::Serialize;
 
 use super::{ConnzOptions, Row};
-use crate::auth::Principal;
 use crate::config::Account;
 use crate::monitor::format::{round_trip, uptime};
-use crate::monitor::subsz::SubDetail;
 use crate::monitor::volume::Volume;
 use crate::protocol::json::is_default;
-use crate::router::ConnectionReport;
+use crate::router::{ConnectionReport, Principal, SubDetail};
 use crate::transport::{Certificate, TlsSession};
 use crate::types::{Date, Time, WallClock};
 
@@ -62,7 +60,7 @@ impl ConnInfo {
         };
         Self {
             cid: report.id.cid(),
-            kind: report.kind.name(),
+            kind: report.kind.rules().event_name,
             client_type: report.client_type(),
             ip: report.host(),
             port: report.address.map_or(0, |address| address.port()),

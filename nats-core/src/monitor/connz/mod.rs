@@ -14,10 +14,9 @@ pub(crate) use options::ConnzOptions;
 
 use self::entry::ConnInfo;
 use self::options::{Order, State};
-use super::subsz::SubDetail;
 use super::{Origin, Page, QueryError};
 use crate::output::Outbox;
-use crate::router::{ConnectionReport, Cursor, Router};
+use crate::router::{ConnectionReport, Cursor, Router, SubDetail};
 use crate::subject;
 use crate::types::{ConnectionId, Time, WallClock};
 

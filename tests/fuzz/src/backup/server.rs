@@ -8,7 +8,7 @@ use nats_core::Time;
 use nats_core::config::Options;
 use nats_core::parts::{
     Access, AccountId, Capacity, Flow, Inbound, InboundIter, InternalClient, JetStream, Outbound,
-    Outbox, Router, RouterAccess, SendQueue,
+    Outbox, Router, RouterAccess, SendQueue, ServerState,
 };
 use nats_core::protocol::Message;
 use serde_json::{Value, json};
@@ -65,7 +65,8 @@ impl Server {
         options.jetstream.enabled = true;
         options.jetstream.max_memory = Some(1 << 20);
         options.jetstream.max_storage = Some(1 << 20);
-        let mut router = Router::new(options, [0; 32], START).expect("the options are valid");
+        let mut router =
+            ServerState::new(options, [0; 32], START).expect("the options are valid").router;
         let mut out = Outbox::new();
         let [jetstream_port, client_port] =
             [(); 2].map(|()| InternalClient::open(&mut router, &mut out, START));

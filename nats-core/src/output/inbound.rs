@@ -4,7 +4,6 @@ use alloc::vec::Vec;
 
 use bytes::{Buf, BufMut};
 
-use crate::output::Outbox;
 use crate::protocol::Message;
 use crate::types::{AccountId, ConnectionId};
 
@@ -114,9 +113,4 @@ pub(crate) fn encode_interest(tag: u64, present: bool, out: &mut Vec<u8>) {
 pub(crate) fn encode_account(account: AccountId, out: &mut Vec<u8>) {
     out.put_u8(ACCOUNT);
     out.put_u32_le(account.0);
-}
-
-/// Sends a notice that means nothing, to a service that finds its work in the router.
-pub(crate) fn wake(service: ConnectionId, out: &mut Outbox) {
-    encode_interest(0, true, out.batch(service).bytes());
 }

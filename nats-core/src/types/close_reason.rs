@@ -1,7 +1,5 @@
 use core::fmt;
 
-use crate::protocol::{ParseError, ServerOp, Verb};
-
 /// Why a connection ended. It displays as the Go server's monitoring spells it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -155,27 +153,13 @@ impl CloseReason {
         self.wording().0
     }
 
-    /// The frame that tells the client.
-    pub(crate) fn farewell(self) -> Option<ServerOp<'static>> {
-        self.wording().1.map(|text| ServerOp::Err(text.as_bytes()))
+    /// The text of the `-ERR` that is sent before the connection closes, if one is sent.
+    pub(crate) fn error_text(self) -> Option<&'static str> {
+        self.wording().1
     }
 
     pub(crate) fn is_slow_consumer(self) -> bool {
         matches!(self, Self::SlowConsumerPendingBytes | Self::SlowConsumerWriteDeadline)
-    }
-
-    pub(crate) fn of(error: ParseError) -> Self {
-        match error {
-            ParseError::UnknownVerb | ParseError::UnterminatedPayload => Self::ProtocolViolation,
-            ParseError::Forbidden(Verb::HPub) => Self::MessageHeaderViolation,
-            ParseError::ControlLineTooLong { .. } => Self::MaxControlLineExceeded,
-            ParseError::PayloadTooLarge { .. } => Self::MaxPayloadExceeded,
-            ParseError::Forbidden(_)
-            | ParseError::ArgumentCount(_)
-            | ParseError::BadNumber(_)
-            | ParseError::HeaderSize(_)
-            | ParseError::BadJson(_) => Self::ParseError,
-        }
     }
 }
 

@@ -16,7 +16,7 @@ pub(crate) enum Sid {
 }
 
 impl Sid {
-    pub(super) fn new(sid: &[u8]) -> Self {
+    pub(crate) fn new(sid: &[u8]) -> Self {
         let mut bytes = [0; INLINE];
         match bytes.get_mut(..sid.len()) {
             Some(start) => start.copy_from_slice(sid),

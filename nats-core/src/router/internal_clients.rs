@@ -1,22 +1,21 @@
 //! What the router does for the machines inside the server.
 
-use super::peer::Kind;
 use super::subscription::{Care, Draft, Role};
-use super::{AccountId, ConnectionId, Peer, Publisher, Router};
-use crate::internal;
+use super::{Peer, Publisher, Router};
+use crate::output;
 use crate::output::{Frame, Outbox};
 use crate::protocol::Message;
 use crate::router::Matches;
-use crate::types::Time;
+use crate::types::{AccountId, ConnectionId, Kind, Time};
 
 impl Router {
     /// Adds a service, and tells it of every account. Unlike a client, it is in no count or list.
     pub(crate) fn register_service(&mut self, out: &mut Outbox, now: Time) -> ConnectionId {
         let id = ConnectionId::new(0, self.peers.vacant_key());
-        self.peers.insert(Peer::new(id, Kind::Service, None, now));
+        self.peers.insert(Peer::new(id, Kind::Internal, None, now));
         self.services.push(id);
         for account in self.accounts() {
-            internal::encode_account(account.id, out.batch(id).bytes());
+            output::encode_account(account.id, out.batch(id).bytes());
         }
         id
     }

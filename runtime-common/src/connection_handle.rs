@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind, IoSlice};
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
-use nats_core::parts::{Batch, BufferPool, Outbound, Write, WriteOutcome, index_of};
+use nats_core::parts::{Batch, BufferPool, Outbound, Signals, Write, WriteOutcome, index_of};
 use nats_core::{CloseReason, ConnectionId, Time};
 use parking_lot::{Mutex, MutexGuard};
 
@@ -18,29 +18,16 @@ const MAX_SLICES: usize = 64;
 /// A publisher that fills the queue writes to the socket itself. The connection's own task is
 /// woken only when that leaves something to do.
 pub(crate) struct Link {
-    pub(crate) socket: Box<dyn Socket>,
-    /// Whether its owner takes the queue itself, and publishers wait for it without limit.
-    pub(crate) is_service: bool,
+    /// An internal client has none: its owner takes the queue's content itself.
+    socket: Option<Box<dyn Socket>>,
     queue: Mutex<Queue>,
 }
 
 struct Queue {
     outbound: Outbound,
-    notices: Notices,
     owner: Option<Waker>,
     /// Publishers that wait for the congestion to end.
     paused: Vec<Waker>,
-}
-
-bitflags::bitflags! {
-    /// What has happened to the server that a connection's own task has yet to act on.
-    #[derive(Clone, Copy)]
-    pub(crate) struct Notices: u8 {
-        const RELOADED = 1 << 0;
-        const INFO_CHANGED = 1 << 1;
-        /// Its login was judged anew, or expires at another time.
-        const JUDGED = 1 << 2;
-    }
 }
 
 /// What a publisher should do about the batch that it queued.
@@ -56,22 +43,29 @@ pub(crate) struct Status {
     pub(crate) deadline: Option<Time>,
     pub(crate) close_reason: Option<CloseReason>,
     pub(crate) finished: bool,
-    pub(crate) has_notices: bool,
+    pub(crate) has_signals: bool,
 }
 
 impl Link {
     pub(crate) fn new(socket: Box<dyn Socket>, outbound: Outbound) -> Self {
-        let is_service = outbound.is_for_service();
-        Self {
-            socket,
-            is_service,
-            queue: Mutex::new(Queue {
-                outbound,
-                notices: Notices::empty(),
-                owner: None,
-                paused: Vec::new(),
-            }),
-        }
+        Self::with(Some(socket), outbound)
+    }
+
+    pub(crate) fn for_internal_client() -> Self {
+        Self::with(None, Outbound::for_internal_client())
+    }
+
+    fn with(socket: Option<Box<dyn Socket>>, outbound: Outbound) -> Self {
+        Self { socket, queue: Mutex::new(Queue { outbound, owner: None, paused: Vec::new() }) }
+    }
+
+    /// Whether this is an internal client's queue, which publishers wait for without a time limit.
+    pub(crate) fn is_internal(&self) -> bool {
+        self.socket.is_none()
+    }
+
+    pub(crate) fn socket(&self) -> &dyn Socket {
+        self.socket.as_deref().expect("only a connection's task and its publishers use the socket")
     }
 
     pub(crate) fn push(&self, batch: Batch, pool: &mut BufferPool) -> Queued {
@@ -80,11 +74,11 @@ impl Link {
         let was_idle = outbound.pending() == 0 && !outbound.is_blocked();
         outbound.push(batch, pool);
         let queued = Queued {
-            needs_writer: !self.is_service && was_idle && outbound.wants_write(),
+            needs_writer: !self.is_internal() && was_idle && outbound.wants_write(),
             congested: outbound.is_congested(),
         };
         let closing = outbound.close_reason().is_some();
-        Self::release(queue, closing || self.is_service);
+        Self::release(queue, closing || self.is_internal());
         queued
     }
 
@@ -109,14 +103,14 @@ impl Link {
             let mut slices = [IoSlice::new(&[]); MAX_SLICES];
             let filled = slices.iter_mut().zip(write.slices());
             let count = filled.map(|(slot, slice)| *slot = IoSlice::new(slice)).count();
-            match self.socket.try_write(&slices[..count]) {
+            match self.socket().try_write(&slices[..count]) {
                 Ok(0) => return Err(ErrorKind::WriteZero.into()),
                 Ok(written) => write.advance(written, pool),
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 Err(error) => return Err(error),
             }
         }
-        self.socket.try_flush()
+        self.socket().try_flush()
     }
 
     /// Reports to the owner, who is woken when there is more to report.
@@ -132,18 +126,15 @@ impl Link {
             deadline: outbound.poll_timeout(),
             close_reason: outbound.close_reason(),
             finished: outbound.is_finished(),
-            has_notices: !queue.notices.is_empty(),
+            has_signals: outbound.has_signals(),
         }
     }
 
-    pub(crate) fn notify(&self, notices: Notices) {
+    /// Adds signals to the queue, and wakes its owner.
+    pub(crate) fn signal(&self, signals: Signals) {
         let mut queue = self.queue.lock();
-        queue.notices |= notices;
+        queue.outbound.signal(signals);
         Self::release(queue, true);
-    }
-
-    pub(crate) fn take_notices(&self) -> Notices {
-        std::mem::replace(&mut self.queue.lock().notices, Notices::empty())
     }
 
     /// Changes the queue on behalf of its owner.

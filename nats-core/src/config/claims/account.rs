@@ -1,0 +1,137 @@
+//! Converts an account JWT to an [`Account`].
+
+use alloc::string::String;
+use core::num::NonZeroUsize;
+use core::time::Duration;
+
+use super::to_permissions;
+use crate::config::{
+    Account, AccountJetStream, AccountLimits, Destination, Export, Import, Mapping, ResponseType,
+    ShareKind, StatedLimits,
+};
+use crate::jwt::{
+    AccountBody, Claims, DestinationClaim, ExportClaim, ExportKind, ImportClaim, JetStreamClaims,
+    limit,
+};
+
+/// The account, without its imports, since those depend on other accounts.
+pub(crate) fn to_account(claims: &Claims<AccountBody>) -> Account {
+    let AccountBody { limits, default_permissions, .. } = &claims.nats;
+    Account {
+        default_permissions: to_permissions(default_permissions),
+        exports: exports_of(&claims.nats).filter(|it| it.check().is_ok()).collect(),
+        mappings: mappings_of(&claims.nats).filter(|it| it.check().is_ok()).collect(),
+        limits: AccountLimits {
+            max_connections: limit(limits.conn),
+            max_subscriptions: limit(limits.subs),
+            max_payload: limit(limits.payload),
+            max_leafnodes: limit(limits.leaf),
+        },
+        // Streams here have one replica, so only that tier applies.
+        jetstream: match limits.tiered_limits.get(AccountJetStream::TIER) {
+            Some(tier) => to_jetstream_limits(tier, true, &limits.tiered_limits),
+            None => {
+                to_jetstream_limits(&limits.jetstream, false, [(&String::new(), &limits.jetstream)])
+            }
+        },
+        name_in_jwt: Some(claims.name.clone()).filter(|name| !name.is_empty()),
+        ..Account::new(&claims.subject)
+    }
+}
+
+/// Why each mapping, export and import that a JWT may hold, but that cannot work, is left out.
+pub(crate) fn unusable_entries(body: &AccountBody) -> impl Iterator<Item = String> {
+    let imports = body.imports.iter().map(|claim| to_import(claim).check());
+    let exports = exports_of(body).map(|export| export.check());
+    let mappings = mappings_of(body).map(|mapping| mapping.check());
+    mappings.chain(exports).chain(imports).filter_map(Result::err)
+}
+
+fn mappings_of(body: &AccountBody) -> impl Iterator<Item = Mapping> {
+    body.mappings.iter().map(|(source, destinations)| {
+        Mapping::new(source, destinations.iter().map(to_destination).collect())
+    })
+}
+pub(super) fn exports_of(body: &AccountBody) -> impl Iterator<Item = Export> {
+    body.exports.iter().map(to_export)
+}
+
+fn to_stated_limits(claims: &JetStreamClaims) -> StatedLimits {
+    StatedLimits {
+        max_memory: claims.mem_storage,
+        max_storage: claims.disk_storage,
+        max_streams: claims.streams,
+        max_consumers: claims.consumer,
+        max_ack_pending: claims.max_ack_pending,
+        memory_max_stream_bytes: claims.mem_max_stream_bytes,
+        storage_max_stream_bytes: claims.disk_max_stream_bytes,
+        max_bytes_required: claims.max_bytes_required,
+    }
+}
+
+fn to_jetstream_limits<'a>(
+    claims: &JetStreamClaims,
+    is_tiered: bool,
+    tiers: impl IntoIterator<Item = (&'a String, &'a JetStreamClaims)>,
+) -> Option<AccountJetStream> {
+    let positive = |value| limit(value).filter(|&value: &u64| value > 0);
+    (claims.mem_storage != 0 || claims.disk_storage != 0).then(|| AccountJetStream {
+        max_memory: limit(claims.mem_storage),
+        max_storage: limit(claims.disk_storage),
+        max_streams: positive(claims.streams),
+        max_consumers: positive(claims.consumer),
+        max_ack_pending: positive(claims.max_ack_pending),
+        memory_max_stream_bytes: positive(claims.mem_max_stream_bytes),
+        storage_max_stream_bytes: positive(claims.disk_max_stream_bytes),
+        max_bytes_required: claims.max_bytes_required,
+        is_tiered,
+        claimed: tiers.into_iter().map(|(name, it)| (name.clone(), to_stated_limits(it))).collect(),
+    })
+}
+pub(super) fn to_destination(claim: &DestinationClaim) -> Destination {
+    Destination {
+        cluster: Some(claim.cluster.clone()).filter(|name| !name.is_empty()),
+        ..Destination::new(&claim.subject, if claim.weight == 0 { 100 } else { claim.weight })
+    }
+}
+
+/// Whether `importer` may use this export, given any activation that it needs. An export that
+/// cannot work allows nothing.
+pub(crate) fn is_export_open_to(claim: &ExportClaim, importer: &str, import: &Import) -> bool {
+    let export = to_export(claim);
+    export.check().is_ok() && export.is_open_to(importer, import)
+}
+
+/// Open to all: an import that lacks the token it needs never reaches the router.
+fn to_export(claim: &ExportClaim) -> Export {
+    let mut export = Export::new(to_share_kind(claim.kind), &claim.subject);
+    export.account_token_position = NonZeroUsize::new(claim.account_token_position);
+    export.response_type = match claim.response_type.as_str() {
+        "Stream" => ResponseType::Stream,
+        "Chunked" => ResponseType::Chunked,
+        _ => ResponseType::Singleton,
+    };
+    if claim.response_threshold > 0 {
+        export.response_threshold = Duration::from_nanos(claim.response_threshold);
+    }
+    export
+}
+
+pub(crate) fn to_import(claim: &ImportClaim) -> Import {
+    let mut import = Import::new(to_share_kind(claim.kind), &claim.account, &claim.subject);
+    import.share = claim.share;
+    match (claim.local_subject.as_str(), claim.to.as_str(), import.kind) {
+        ("", "", _) => {}
+        ("", prefix, ShareKind::Stream) => import.set_prefix(prefix),
+        ("", remote, ShareKind::Service) => import.subject = remote.into(),
+        (local, ..) => import.to = local.into(),
+    }
+    import
+}
+
+pub(crate) fn to_share_kind(kind: ExportKind) -> ShareKind {
+    match kind {
+        ExportKind::Stream => ShareKind::Stream,
+        ExportKind::Service => ShareKind::Service,
+    }
+}

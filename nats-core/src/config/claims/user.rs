@@ -1,0 +1,60 @@
+//! Converts the permissions in a user JWT, or in a signing key's scope, to [`Permissions`].
+
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::time::Duration;
+
+use crate::config::{ConnectionType, Permissions, Responses, Rules};
+use crate::jwt::{PermissionClaims, ResponseClaims, RuleClaims, Terms, is_allowed_subject, limit};
+use crate::subject::is_well_formed;
+
+/// `None` if it says nothing.
+pub(crate) fn to_permissions(claims: &PermissionClaims) -> Option<Permissions> {
+    let usual = Responses::default();
+    let responses = claims.resp.as_ref().map(|&ResponseClaims { max, ttl }| Responses {
+        max: if max == 0 { usual.max } else { limit(max) },
+        expires: if ttl == 0 { usual.expires } else { limit(ttl).map(Duration::from_nanos) },
+    });
+    let (publish, subscribe) = (to_rules(&claims.publish, 1), to_rules(&claims.subscribe, 2));
+    Some(Permissions { publish, subscribe, responses }).filter(|it| *it != Permissions::default())
+}
+
+/// Leaves out the entries that a JWT may hold, but that match nothing. The second of an
+/// entry's `most_words` is a queue group.
+fn to_rules(claims: &RuleClaims, most_words: usize) -> Rules {
+    let is_kept = |entry: &&String| {
+        let is_allowed = entry.splitn(most_words, ' ').all(is_allowed_subject);
+        // Any white space ends a word, so a stray line break does not void a deny.
+        let can_match = entry.split_ascii_whitespace().all(is_well_formed);
+        !is_allowed || can_match || entry.contains("{{")
+    };
+    let [allow, mut deny]: [Vec<_>; 2] =
+        [&claims.allow, &claims.deny].map(|list| list.iter().filter(is_kept).cloned().collect());
+    // Empty, the list would allow everything.
+    if allow.is_empty() && !claims.allow.is_empty() {
+        deny.push(">".into());
+    }
+    Rules { allow, deny }
+}
+
+/// Names that this server does not know allow nothing.
+pub(crate) fn allows_connection_type(terms: &Terms, kind: ConnectionType) -> bool {
+    let names = &terms.allowed_connection_types;
+    names.is_empty() || names.iter().any(|name| ConnectionType::from_name(name) == Some(kind))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_permissions_that_match_nothing_are_left_out() {
+        let deny = r#"{"deny":["a\n","b\tq","c q","d.>.x","e.>.x q","f q.>.x"]}"#;
+        let json = alloc::format!(r#"{{"pub":{deny},"sub":{deny}}}"#);
+        let claims = serde_json::from_str::<Terms>(&json).unwrap().permissions;
+        let Permissions { publish, subscribe, .. } = to_permissions(&claims).unwrap();
+        assert_eq!(subscribe.deny, ["a\n", "b\tq", "c q"]);
+        // No JWT may name a queue group here, so those entries stay, and the user is refused.
+        assert_eq!(publish.deny, ["a\n", "b\tq", "c q", "e.>.x q", "f q.>.x"]);
+    }
+}

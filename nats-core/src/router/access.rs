@@ -1,0 +1,89 @@
+//! Shared or exclusive access to the server's state, and how a call asks for more.
+
+use super::{DeferredChanges, Router};
+use crate::output::Outbox;
+use crate::types::{ConnectionId, Time};
+
+/// A borrow of `S`, which is the [`Router`] or a state that contains it.
+#[derive(Debug)]
+pub enum Access<'a, S> {
+    /// Under the read lock: enough to publish, and to answer PING.
+    Shared(&'a S),
+    /// Under the write lock: enough for any operation.
+    Exclusive(&'a mut S),
+}
+
+impl<S: AsRef<Router> + AsMut<Router>> Access<'_, S> {
+    /// The same borrow, for a shorter time.
+    pub fn reborrow(&mut self) -> Access<'_, S> {
+        match self {
+            Self::Shared(state) => Access::Shared(state),
+            Self::Exclusive(state) => Access::Exclusive(state),
+        }
+    }
+
+    /// The same borrow, narrowed to the router.
+    pub fn only_router(&mut self) -> Access<'_, Router> {
+        match self {
+            Self::Shared(state) => Access::Shared((**state).as_ref()),
+            Self::Exclusive(state) => Access::Exclusive((**state).as_mut()),
+        }
+    }
+
+    /// The state, to read.
+    pub fn get(&self) -> &S {
+        match self {
+            Self::Shared(state) => state,
+            Self::Exclusive(state) => state,
+        }
+    }
+
+    /// The router, to read.
+    pub fn router(&self) -> &Router {
+        self.get().as_ref()
+    }
+
+    pub(crate) fn is_exclusive(&self) -> bool {
+        matches!(self, Self::Exclusive(_))
+    }
+
+    /// Ends a call by `caller`. Returns `flow`, unless `deferred` changes need the write lock first.
+    pub(crate) fn finish(
+        mut self,
+        caller: ConnectionId,
+        deferred: &mut DeferredChanges,
+        flow: Flow,
+        out: &mut Outbox,
+        now: Time,
+    ) -> Flow {
+        if let Access::Exclusive(router) = self.only_router() {
+            router.catch_up(deferred, out, now);
+        }
+        self.router().settle(caller, out, now);
+        if deferred.is_empty() { flow } else { Flow::Exclusive }
+    }
+}
+
+impl AsRef<Self> for Router {
+    fn as_ref(&self) -> &Self {
+        self
+    }
+}
+
+impl AsMut<Self> for Router {
+    fn as_mut(&mut self) -> &mut Self {
+        self
+    }
+}
+
+/// What to do once the outbox is emptied.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[must_use]
+pub enum Flow {
+    /// Read more: the input is used up.
+    Done,
+    /// Write what is queued, then call again with the rest of the input.
+    Again,
+    /// Call again with the rest of the input and [`Access::Exclusive`].
+    Exclusive,
+}

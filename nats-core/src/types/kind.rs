@@ -1,0 +1,178 @@
+//! The kinds of connection, and the table of what each may do.
+//!
+//! To add a kind, add a variant and its [`KindRules`]. No rule has a default and every match on a
+//! kind is exhaustive, so the compiler then lists the other decisions to make.
+
+/// The kind of a connection. It has no `PartialEq`, since a comparison with one kind would put
+/// every later kind in the `else` branch unnoticed.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Kind {
+    Client,
+    /// A connection to another server.
+    Link(LinkKind),
+    /// A client inside this server, such as JetStream.
+    Internal,
+}
+
+/// The kind of a connection to another server. A driver must know how to set up each kind.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum LinkKind {
+    /// Joins two members of a cluster.
+    Route,
+    /// Joins an account of a leaf node to an account of its hub.
+    Leaf,
+}
+
+impl LinkKind {
+    /// The name of this kind in log lines.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Route => "route",
+            Self::Leaf => "leafnode",
+        }
+    }
+}
+
+/// How the server treats one kind of connection.
+#[derive(Debug)]
+pub(crate) struct KindRules {
+    /// The settings that the connection authenticates against, unless it never logs in.
+    pub(crate) auth_settings: Option<AuthSettings>,
+    pub(crate) after_auth: AfterAuth,
+    pub(crate) recheck: Recheck,
+    /// Whether the connection counts toward `max_connections`, and is listed in `/connz`.
+    pub(crate) is_client: bool,
+    /// Whether a close adds the connection to the closed list, and publishes a disconnect event.
+    pub(crate) reports_close: bool,
+    /// The counters that the connection's messages are added to, if any.
+    pub(crate) traffic: Option<TrafficCounter>,
+    /// Whether the connection carries the subjects of all accounts, rather than of one.
+    pub(crate) spans_accounts: bool,
+    /// Whether a request may ask for replies on the inboxes that servers use among themselves.
+    pub(crate) may_use_server_inboxes: bool,
+    /// The label of the connection's number in log lines, as in `cid:5`.
+    pub(crate) log_label: &'static str,
+    pub(crate) websocket_log_label: &'static str,
+    /// The `kind` field in `$SYS` events, auth callout requests and `Nats-Request-Info`.
+    pub(crate) event_name: &'static str,
+    /// The `kind` field in message traces.
+    pub(crate) trace_kind: u8,
+}
+
+/// The block of the configuration that holds a connection's authentication settings.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum AuthSettings {
+    Clients,
+    Routes,
+    Leaves,
+}
+
+/// The effect of a successful authentication.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum AfterAuth {
+    /// The connection joins its user's account, and follows later changes of permissions and limits.
+    JoinAccount,
+    /// The connection keeps its first account, permissions and limits, and closes if they change.
+    FixedGrant,
+    /// The connection is in no account, and authentication gives it no permissions.
+    NoAccount,
+}
+
+/// When an authenticated connection is authenticated again.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Recheck {
+    pub(crate) on_reload: bool,
+    /// When the JWT of the connection's account is updated or deleted.
+    pub(crate) on_account_change: bool,
+}
+
+/// A set of counters for messages sent and received.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum TrafficCounter {
+    /// The counters for the clients of the connection's account.
+    Account,
+    /// The counters for the leaf connections of the connection's account.
+    AccountLeaves,
+    /// The counters that belong to no account.
+    Server,
+}
+
+const CLIENT: KindRules = KindRules {
+    auth_settings: Some(AuthSettings::Clients),
+    after_auth: AfterAuth::JoinAccount,
+    recheck: Recheck { on_reload: true, on_account_change: true },
+    is_client: true,
+    reports_close: true,
+    traffic: Some(TrafficCounter::Account),
+    spans_accounts: false,
+    may_use_server_inboxes: false,
+    log_label: "cid",
+    websocket_log_label: "wid",
+    event_name: "Client",
+    trace_kind: 0,
+};
+
+const ROUTE: KindRules = KindRules {
+    auth_settings: Some(AuthSettings::Routes),
+    after_auth: AfterAuth::NoAccount,
+    recheck: Recheck { on_reload: true, on_account_change: false },
+    is_client: false,
+    reports_close: false,
+    traffic: Some(TrafficCounter::Server),
+    spans_accounts: true,
+    may_use_server_inboxes: true,
+    log_label: "rid",
+    websocket_log_label: "rid",
+    event_name: "Client",
+    trace_kind: 1,
+};
+
+const LEAF: KindRules = KindRules {
+    auth_settings: Some(AuthSettings::Leaves),
+    after_auth: AfterAuth::FixedGrant,
+    recheck: Recheck { on_reload: true, on_account_change: true },
+    is_client: false,
+    reports_close: true,
+    traffic: Some(TrafficCounter::AccountLeaves),
+    spans_accounts: false,
+    may_use_server_inboxes: true,
+    log_label: "lid",
+    websocket_log_label: "lid",
+    event_name: "Leafnode",
+    trace_kind: 4,
+};
+
+const INTERNAL: KindRules = KindRules {
+    auth_settings: None,
+    after_auth: AfterAuth::NoAccount,
+    recheck: Recheck { on_reload: false, on_account_change: false },
+    is_client: false,
+    reports_close: false,
+    traffic: None,
+    spans_accounts: true,
+    may_use_server_inboxes: true,
+    log_label: "cid",
+    websocket_log_label: "cid",
+    event_name: "Client",
+    trace_kind: 0,
+};
+
+impl Kind {
+    #[inline]
+    pub(crate) fn rules(self) -> &'static KindRules {
+        match self {
+            Self::Client => &CLIENT,
+            Self::Link(LinkKind::Route) => &ROUTE,
+            Self::Link(LinkKind::Leaf) => &LEAF,
+            Self::Internal => &INTERNAL,
+        }
+    }
+
+    /// The kind of link, if the connection is to another server.
+    pub(crate) fn link(self) -> Option<LinkKind> {
+        match self {
+            Self::Link(kind) => Some(kind),
+            Self::Client | Self::Internal => None,
+        }
+    }
+}

@@ -1,0 +1,154 @@
+//! The driver's end of an internal client: its queue, its commands, and the wait for both.
+//!
+//! An internal client waits for one thing, its queue. The core puts messages and signals there.
+//! Other tasks of the driver send typed commands through a channel, and signal the same queue.
+
+use std::convert::Infallible;
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::{iter, mem};
+
+use async_channel::{Receiver, Sender};
+use futures_lite::future;
+use nats_core::parts::{
+    Flow, Inbound, InboundIter, InternalClient, MAX_PAUSE, Outbound, SendQueue, Signals, Write,
+    WriteOutcome,
+};
+use nats_core::{CloseReason, ConnectionId, Time};
+
+use crate::connection_handle::Link;
+use crate::shared::Shared;
+use crate::workspace::Workspace;
+
+/// An internal client's connection to the router. It may move between threads.
+pub(crate) struct InternalHandle<Command = Infallible> {
+    shared: Arc<Shared>,
+    client: InternalClient,
+    queue: Arc<Link>,
+    commands: (Sender<Command>, Receiver<Command>),
+    /// The subscribers that were congested after the last [`send`](Self::send).
+    congested: Vec<Arc<Link>>,
+}
+
+/// Sends commands to an internal client from another task.
+pub(crate) struct CommandSender<Command> {
+    channel: Sender<Command>,
+    queue: Arc<Link>,
+}
+
+impl<Command> CommandSender<Command> {
+    /// Queues `command` and wakes the internal client. If that has ended, `command` is dropped.
+    ///
+    /// The channel needs no limit: it holds at most one command per job or waiting request.
+    pub(crate) fn send(&self, command: Command) {
+        if self.channel.try_send(command).is_ok() {
+            self.queue.signal(Signals::COMMAND);
+        }
+    }
+}
+
+impl<Command> InternalHandle<Command> {
+    /// Adds an internal client to the router.
+    pub(crate) fn open(shared: &Arc<Shared>) -> Self {
+        let queue = Arc::new(Link::for_internal_client());
+        let client = shared.write(|state, out, now| {
+            let client = InternalClient::open(&mut state.server.router, out, now);
+            state.links.insert(client.id(), queue.clone());
+            client
+        });
+        let commands = async_channel::unbounded();
+        Self { shared: shared.clone(), client, queue, commands, congested: Vec::new() }
+    }
+
+    pub(crate) fn id(&self) -> ConnectionId {
+        self.client.id()
+    }
+
+    pub(crate) fn command_sender(&self) -> CommandSender<Command> {
+        CommandSender { channel: self.commands.0.clone(), queue: self.queue.clone() }
+    }
+
+    /// Ready when the queue has messages or signals.
+    pub(crate) fn poll_input(&self, cx: &mut Context<'_>) -> Poll<()> {
+        let status = self.queue.poll_status(cx);
+        if status.wants_write || status.has_signals { Poll::Ready(()) } else { Poll::Pending }
+    }
+
+    /// Waits until the queue has messages or signals, or until `deadline`.
+    pub(crate) async fn wait(&self, deadline: Option<Time>) {
+        let input = poll_fn(|cx| self.poll_input(cx));
+        match deadline {
+            Some(deadline) => future::or(input, self.shared.sleep_until(deadline)).await,
+            None => input.await,
+        }
+    }
+
+    /// Passes all queued input to `handle`, with no lock held, and clears the signals.
+    pub(crate) fn receive(&self, mut handle: impl FnMut(Inbound<'_>)) {
+        if let Some(input) = self.take_input() {
+            input.slices().flat_map(InboundIter::new).for_each(&mut handle);
+            self.release_input(input);
+        }
+    }
+
+    /// The first half of [`receive`](Self::receive), for a client that sends while it reads.
+    ///
+    /// Every signal only asks for a step, so the caller must take one afterwards.
+    pub(crate) fn take_input(&self) -> Option<Write> {
+        self.queue.update(|queue| {
+            queue.take_signals();
+            Outbound::start_write(queue)
+        })
+    }
+
+    /// Frees the input from [`take_input`](Self::take_input), which lets paused publishers go on.
+    pub(crate) fn release_input(&self, mut input: Write) {
+        let size = input.slices().map(<[u8]>::len).sum();
+        Workspace::with(|workspace| input.advance(size, workspace.courier.out.pool()));
+        let now = self.shared.now();
+        self.queue.update(|queue| queue.finish_write(input, WriteOutcome::Flushed, now));
+    }
+
+    /// The queued commands. Call it after taking the input, which clears the signal for them.
+    pub(crate) fn commands(&self) -> impl Iterator<Item = Command> {
+        iter::from_fn(|| self.commands.1.try_recv().ok())
+    }
+
+    /// Publishes and subscribes as `send_queue` says, and empties it. Never waits for a subscriber.
+    pub(crate) fn send(&mut self, send_queue: &mut SendQueue) {
+        let Self { shared, client, .. } = self;
+        self.congested = Workspace::with(|Workspace { courier, .. }| {
+            let now = shared.now();
+            while courier.step(shared, now, |mut access, out| {
+                client.send(send_queue, access.only_router(), out, now)
+            }) != Flow::Done
+            {}
+            mem::take(&mut courier.congested)
+        });
+    }
+
+    /// Whether [`pause`](Self::pause) has a subscriber to wait for.
+    #[cfg(feature = "jetstream")]
+    pub(crate) fn is_congested(&self) -> bool {
+        self.congested.iter().any(|link| !link.is_internal())
+    }
+
+    /// Waits up to [`MAX_PAUSE`] for the subscribers that the last `send` found congested.
+    pub(crate) async fn pause(&mut self) {
+        self.congested.retain(|link| !link.is_internal());
+        if !self.congested.is_empty() {
+            let relieved = poll_fn(|cx| Link::poll_all_relieved(&mut self.congested, cx));
+            self.shared.within(MAX_PAUSE, relieved).await;
+        }
+    }
+}
+
+/// An internal client that has ended must keep no publisher, and no sender of a command, waiting.
+impl<Command> Drop for InternalHandle<Command> {
+    fn drop(&mut self) {
+        self.queue.update(|queue| queue.close(CloseReason::ServerShutdown));
+        self.commands.1.close();
+        self.commands().for_each(drop);
+    }
+}
