@@ -1,8 +1,9 @@
-//! Arbitrary bytes as configuration files.
+//! Fuzzes the configuration loader.
 
 use nats_core::config::{Options, Source};
 
-/// Separates the main file from the text of every other file and of the variable `ENV`.
+/// Splits the input. The first part is the main file. The second part is the content of every
+/// included file, and the value of the environment variable `ENV`.
 const SEPARATOR: u8 = b'\x0c';
 
 const MAIN: &str = "main.conf";
@@ -23,7 +24,7 @@ impl Source for Files<'_> {
     }
 }
 
-/// Loading and validating end in options or in an error that says something.
+/// Checks that loading and validating return either options or an error with a non-empty message.
 pub fn check(input: &[u8]) {
     let mut parts = input.splitn(2, |&byte| byte == SEPARATOR);
     let files = Files { main: parts.next().unwrap_or_default(), other: parts.next() };

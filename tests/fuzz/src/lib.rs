@@ -1,4 +1,4 @@
-//! What must hold for any input at all. Each `check` panics if it does not.
+//! The checks that the fuzz targets run. Each `check` panics if its input breaks an invariant.
 
 pub mod backup;
 pub mod config;

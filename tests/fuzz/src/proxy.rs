@@ -1,24 +1,28 @@
-//! Arbitrary bytes where a PROXY header may stand.
+//! Fuzzes the PROXY protocol header parser.
 
 use std::net::{IpAddr, SocketAddr};
 
 use nats_runtime_common::parts::{ProxyHeader, parse_proxy_header as parse};
 
-/// The most that the parser may need before it decides.
+/// The parser must return a result after at most this many bytes.
 const MAX_UNDECIDED: usize = 107;
 
-/// The parser decides within its limit, and more input never changes its decision. Gives the client
-/// that the header names, which reads the same from a header of either version.
+/// Checks that the parser returns a result within `MAX_UNDECIDED` bytes, and that more input
+/// never changes the result. Returns the header's source address, after checking that the address
+/// round-trips through a v1 and a v2 header.
 pub fn check(input: &[u8]) -> Option<SocketAddr> {
     let whole = parse(input);
     let mut is_decided = false;
-    for cut in 0..=input.len().min(MAX_UNDECIDED) {
-        let early = parse(&input[..cut]);
-        match early {
-            None => assert!(!is_decided && cut < MAX_UNDECIDED, "undecided after {cut} bytes"),
-            Some(_) => assert_eq!(early, whole, "after {cut} bytes"),
+    for prefix_len in 0..=input.len().min(MAX_UNDECIDED) {
+        let prefix_result = parse(&input[..prefix_len]);
+        match prefix_result {
+            None => assert!(
+                !is_decided && prefix_len < MAX_UNDECIDED,
+                "undecided after {prefix_len} bytes"
+            ),
+            Some(_) => assert_eq!(prefix_result, whole, "after {prefix_len} bytes"),
         }
-        is_decided = early.is_some();
+        is_decided = prefix_result.is_some();
     }
     let ProxyHeader { len, source } = whole?.ok()?;
     assert!(len <= 16 + usize::from(u16::MAX));
@@ -31,7 +35,7 @@ pub fn check(input: &[u8]) -> Option<SocketAddr> {
     source
 }
 
-/// A header of each version, for a client that connects to its own address.
+/// A v1 and a v2 header, with the IP address of `source` as both source and destination.
 fn encodings(source: SocketAddr) -> [Vec<u8>; 2] {
     let (ip, port) = (source.ip(), source.port());
     let (name, family, octets) = match ip {

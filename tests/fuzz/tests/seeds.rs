@@ -1,4 +1,4 @@
-//! The inputs that the fuzzers start from, and those that once failed, pass the checks.
+//! Replays the fuzzers' seed inputs, which include inputs that once failed, through the checks.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -52,7 +52,7 @@ fn the_backups_of_both_servers_are_restored_with_their_messages_and_consumers() 
 }
 
 #[test]
-fn a_change_inside_a_backup_reaches_past_its_checksums() {
+fn a_mutated_backup_passes_the_checksums_and_reaches_the_archive_parser() {
     for name in ["natsd", "natsd-inflated"] {
         let mut input = seed("backup", name);
         let at = input.windows(10).position(|text| text == b"state.json").unwrap();
@@ -63,30 +63,31 @@ fn a_change_inside_a_backup_reaches_past_its_checksums() {
 }
 
 #[test]
-fn websocket_seeds_pass_and_carry_their_bytes() {
+fn websocket_seeds_pass_and_decode_to_their_payloads() {
     replay("websocket", natsd_fuzz::websocket::check);
     for name in ["browser", "compressed", "fragments"] {
-        let carried = natsd_fuzz::websocket::check(&seed("websocket", name));
-        assert!(carried.is_some_and(|bytes| bytes.ends_with(b"PING\r\n")), "{name}");
+        let payload = natsd_fuzz::websocket::check(&seed("websocket", name));
+        assert!(payload.is_some_and(|bytes| bytes.ends_with(b"PING\r\n")), "{name}");
     }
 }
 
 #[test]
-fn proxy_seeds_pass_and_name_their_clients() {
+fn proxy_seeds_pass_and_yield_their_source_addresses() {
     replay("proxy", natsd_fuzz::proxy::check);
     for name in ["v1-tcp4", "v1-tcp6", "v2-tcp4", "v2-tcp6"] {
         assert_eq!(natsd_fuzz::proxy::check(&seed("proxy", name)).map(|it| it.port()), Some(7));
     }
 }
 
-/// A seed that is refused early leads the fuzzer nowhere.
+/// A seed that the server rejects early would give the fuzzer little coverage.
 #[test]
-fn seeds_for_each_kind_of_link_get_messages_through() {
+fn seeds_for_each_kind_of_link_deliver_messages() {
     for name in ["route-accepted", "route-dialled", "leaf-accepted", "leaf-dialled"] {
         let effect = natsd_fuzz::link::check(&seed("link", name)).unwrap();
         let outputs = [effect.delivered, effect.relayed].map(|it| String::from_utf8(it).unwrap());
         assert!(effect.is_open, "{name}");
-        // What a hub sends stays off the routes: each member has a link of its own to it.
+        // A message from a hub is not forwarded over routes, because each cluster member has its
+        // own leaf connection to the hub.
         let expected = [true, name != "leaf-dialled"];
         assert_eq!(outputs.map(|it| it.contains("\r\nhi\r\n")), expected, "{name}");
     }

@@ -1,22 +1,22 @@
-//! What a server sends, as text that reads well in a failure.
+//! Server operations as owned strings, which are readable in a test failure.
 
 use nats_core::protocol::{self, Limits, Parsed, ServerOp};
 
 /// A message, as published or as delivered.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Message {
-    /// Where it was published.
+    /// The subject that the message was published to.
     pub subject: String,
-    /// Where an answer should go.
+    /// The reply subject.
     pub reply: Option<String>,
-    /// The header block, or nothing.
+    /// The header block. Empty if the message has no headers.
     pub headers: String,
     /// The body.
     pub payload: String,
 }
 
 impl Message {
-    pub(crate) fn on_the_wire(&self) -> protocol::Message<'_> {
+    pub(crate) fn as_protocol_message(&self) -> protocol::Message<'_> {
         let mut message = protocol::Message::new(self.subject.as_bytes(), self.payload.as_bytes());
         message.reply = self.reply.as_deref().map(str::as_bytes);
         message.with_headers(self.headers.as_bytes())
@@ -26,11 +26,11 @@ impl Message {
 /// One operation from a server.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Frame {
-    /// `INFO`, whatever it says.
+    /// `INFO`, with its JSON ignored.
     Info,
     /// `MSG` or `HMSG`.
     Msg {
-        /// The subscription that it is for.
+        /// The subscription that the message is delivered to.
         sid: String,
         /// The message.
         message: Message,
@@ -46,7 +46,7 @@ pub enum Frame {
 }
 
 impl Frame {
-    /// The frames in `output`. Panics unless it is all whole frames.
+    /// Parses `output` into frames. Panics if any bytes are left over.
     pub fn all(output: &[u8]) -> Vec<Self> {
         let (mut frames, mut rest) = (Vec::new(), output);
         while let Ok(Parsed::Complete { op, len }) = ServerOp::parse(rest, &Limits::default()) {

@@ -1,4 +1,4 @@
-//! Generated sessions of several clients, and a model that says what each client must hear.
+//! Generated sessions of several clients, and a model of the frames that each client must receive.
 
 pub mod frame;
 pub mod model;
@@ -6,7 +6,8 @@ pub mod session;
 
 use proptest::test_runner::{Config, RngSeed};
 
-/// Runs the same cases every time. `PROPTEST_RNG_SEED` picks others, `PROPTEST_CASES` how many.
+/// A proptest configuration with a fixed seed. `PROPTEST_RNG_SEED` overrides the seed, and
+/// `PROPTEST_CASES` sets the number of cases.
 pub fn seeded() -> Config {
     let config = Config { failure_persistence: None, ..Config::default() };
     match config.rng_seed {

@@ -1,8 +1,8 @@
-//! A server as plain as can be: no index, no buffers, one operation at a time.
+//! A minimal model of a server: no index, no buffers, one operation at a time.
 //!
 //! A real server is free to choose a queue group's member, and the order among the copies of one
-//! message. So the model does not write out its own answer. It is given what the clients heard,
-//! crosses off what each operation calls for, and panics if that is not next.
+//! message. So the model does not generate output. Instead it is given the frames that the clients
+//! received, removes the frames that each operation requires, and panics if those are not next.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
@@ -18,15 +18,15 @@ use crate::session::{CLIENTS, Op, Profile};
 pub struct Model {
     options: Options,
     clients: BTreeMap<usize, Client>,
-    /// What each client heard that no operation has accounted for yet.
-    pub heard: [VecDeque<Frame>; CLIENTS],
+    /// For each client, the received frames that no operation has accounted for yet.
+    pub unchecked_frames: [VecDeque<Frame>; CLIENTS],
     /// Connections ever opened.
     pub total_connections: u64,
-    /// Connections closed for their silence.
+    /// Connections closed as stale.
     pub stale_connections: u64,
-    /// What was published.
+    /// Messages and bytes published.
     pub received: Traffic,
-    /// What was delivered.
+    /// Messages and bytes delivered.
     pub sent: Traffic,
 }
 
@@ -34,7 +34,7 @@ pub struct Model {
 struct Client {
     profile: Profile,
     subscriptions: BTreeMap<String, Subscription>,
-    silent_for: Duration,
+    idle_for: Duration,
 }
 
 #[derive(Debug)]
@@ -45,19 +45,19 @@ struct Subscription {
     max: Option<u32>,
 }
 
-/// Who is owed exactly one copy of a message.
+/// A plain subscription or a queue group, which must receive exactly one copy of a message.
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Audience {
-    Alone(usize, String),
+enum Recipient {
+    Plain(usize, String),
     Group(&'static str),
 }
 
 impl Subscription {
-    fn audience(&self, client: usize, sid: &str) -> Audience {
-        self.queue.map_or_else(|| Audience::Alone(client, sid.into()), Audience::Group)
+    fn recipient(&self, client: usize, sid: &str) -> Recipient {
+        self.queue.map_or_else(|| Recipient::Plain(client, sid.into()), Recipient::Group)
     }
 
-    fn is_spent(&self) -> bool {
+    fn has_reached_max(&self) -> bool {
         self.max.is_some_and(|max| self.delivered >= max)
     }
 }
@@ -85,17 +85,18 @@ impl Model {
         self.connect(client, profile);
     }
 
-    /// The connection of `client` ends.
+    /// Closes the connection of `client`.
     pub fn close(&mut self, client: usize) {
         self.clients.remove(&client);
     }
 
-    /// `client` sends `op`, perhaps on a connection that the server has just closed.
+    /// `client` sends `op`. The operation is ignored if the server has already closed the
+    /// connection.
     pub fn send(&mut self, client: usize, op: &Op) {
         let Some(sender) = self.clients.get_mut(&client) else {
             return;
         };
-        sender.silent_for = Duration::ZERO;
+        sender.idle_for = Duration::ZERO;
         match op {
             Op::Connect(profile) => self.connect(client, *profile),
             Op::Sub { pattern, queue, sid } => self.subscribe(client, pattern, *queue, sid),
@@ -103,94 +104,102 @@ impl Model {
                 if let Some(subscription) = sender.subscriptions.get_mut(sid) {
                     subscription.max = Some(max.unwrap_or(0));
                 }
-                self.acknowledge(client);
+                self.expect_ok(client);
             }
             Op::Pub(message) => self.publish(client, message),
             Op::Ping => self.expect(client, Frame::Pong),
             Op::Pong => {}
-            Op::Garbage => self.cut_off(client, "Unknown Protocol Operation"),
+            Op::Garbage => self.expect_error_and_close(client, "Unknown Protocol Operation"),
         }
         for client in self.clients.values_mut() {
-            client.subscriptions.retain(|_, subscription| !subscription.is_spent());
+            client.subscriptions.retain(|_, subscription| !subscription.has_reached_max());
         }
     }
 
-    /// Each whole interval of silence brings a PING, and the one after the last PING the end.
+    /// Advances time. A client is sent a PING after each whole idle `ping_interval`, and is closed
+    /// as stale one interval after the last of `ping_max` PINGs.
     pub fn wait(&mut self, span: Duration) {
         let (interval, ping_max) = (self.options.ping_interval, self.options.ping_max);
         for client in Vec::from_iter(self.clients.keys().copied()) {
-            let before = self.client(client).silent_for;
-            self.client(client).silent_for += span;
+            let before = self.client(client).idle_for;
+            self.client(client).idle_for += span;
             let reached = |count| before < interval * count && interval * count <= before + span;
             for _ in (1..=ping_max).filter(|&count| reached(count)) {
                 self.expect(client, Frame::Ping);
             }
             if reached(ping_max + 1) {
                 self.stale_connections += 1;
-                self.cut_off(client, "Stale Connection");
+                self.expect_error_and_close(client, "Stale Connection");
             }
         }
     }
 
-    /// Any CONNECT starts afresh.
+    /// Every CONNECT resets the client's options and subscriptions.
     fn connect(&mut self, client: usize, profile: Profile) {
-        let fresh = Client { profile, subscriptions: BTreeMap::new(), silent_for: Duration::ZERO };
+        let fresh = Client { profile, subscriptions: BTreeMap::new(), idle_for: Duration::ZERO };
         self.clients.insert(client, fresh);
-        self.acknowledge(client);
+        self.expect_ok(client);
     }
 
     fn subscribe(&mut self, client: usize, pattern: &str, queue: Option<&'static str>, sid: &str) {
         let limit = self.options.max_subscriptions;
         let own = &mut self.client(client).subscriptions;
         if Some(own.len()) == limit {
-            return self.refuse(client, "maximum subscriptions exceeded");
+            return self.expect_error(client, "maximum subscriptions exceeded");
         }
         if !own.contains_key(sid) {
             if !is_pattern(pattern) {
-                return self.refuse(client, "Invalid Subject");
+                return self.expect_error(client, "Invalid Subject");
             }
             let pattern = pattern.into();
             own.insert(sid.into(), Subscription { pattern, queue, delivered: 0, max: None });
         }
-        self.acknowledge(client);
+        self.expect_ok(client);
     }
 
     fn publish(&mut self, from: usize, message: &Message) {
         let profile = self.client(from).profile;
         if !message.headers.is_empty() && !profile.headers {
-            return self.cut_off(from, "message headers not supported");
+            return self.expect_error_and_close(from, "message headers not supported");
         }
-        if message.on_the_wire().size() > self.options.max_payload {
-            return self.cut_off(from, "Maximum Payload Violation");
+        if message.as_protocol_message().size() > self.options.max_payload {
+            return self.expect_error_and_close(from, "Maximum Payload Violation");
         }
         self.received += traffic(message);
         if profile.pedantic && !is_literal(&message.subject) {
-            return self.refuse(from, "Invalid Publish Subject");
+            return self.expect_error(from, "Invalid Publish Subject");
         }
-        self.acknowledge(from);
+        self.expect_ok(from);
 
-        let mut owed = BTreeSet::new();
+        let mut expected = BTreeSet::new();
         let mut reached = Vec::new();
         for to in Vec::from_iter(self.clients.keys().copied()) {
             if to != from || profile.echo {
-                let interested = self.interested(to, &message.subject);
-                owed.extend(interested.map(|(sid, subscription)| subscription.audience(to, sid)));
-                reached.extend(self.cross_off_copies(to, message));
+                let matching = self.matching(to, &message.subject);
+                expected
+                    .extend(matching.map(|(sid, subscription)| subscription.recipient(to, sid)));
+                reached.extend(self.take_copies(to, message));
             }
         }
         reached.sort();
-        assert_eq!(reached, Vec::from_iter(owed), "{message:?}; left: {:?}", self.heard);
+        assert_eq!(
+            reached,
+            Vec::from_iter(expected),
+            "{message:?}; left: {:?}",
+            self.unchecked_frames
+        );
 
         if let Some(reply) = &message.reply
             && reached.is_empty()
             && profile.no_responders
         {
-            self.report_no_responders(from, &message.subject, reply);
+            self.expect_no_responders(from, &message.subject, reply);
         }
     }
 
-    /// Crosses off the copies of `message` that `client` heard next, and says whom they reached.
-    fn cross_off_copies(&mut self, client: usize, message: &Message) -> Vec<Audience> {
+    /// Removes the copies of `message` at the front of `client`'s frames, and returns their
+    /// recipients.
+    fn take_copies(&mut self, client: usize, message: &Message) -> Vec<Recipient> {
         let mut copy = message.clone();
         if !self.client(client).profile.headers {
             copy.headers.clear();
@@ -198,36 +207,40 @@ impl Model {
         let is_copy =
             |frame: &mut Frame| matches!(frame, Frame::Msg { message, .. } if *message == copy);
         let mut reached = Vec::new();
-        while let Some(Frame::Msg { sid, .. }) = self.heard[client].pop_front_if(is_copy) {
+        while let Some(Frame::Msg { sid, .. }) = self.unchecked_frames[client].pop_front_if(is_copy)
+        {
             self.sent += traffic(&copy);
             let subscription = (self.client(client).subscriptions.get_mut(&sid))
                 .filter(|subscription| matches(&subscription.pattern, &copy.subject))
-                .unwrap_or_else(|| panic!("sid {sid} of client {client} did not want {copy:?}"));
+                .unwrap_or_else(|| {
+                    panic!("sid {sid} of client {client} has no subscription that matches {copy:?}")
+                });
             subscription.delivered += 1;
-            reached.push(subscription.audience(client, &sid));
+            reached.push(subscription.recipient(client, &sid));
         }
         reached
     }
 
-    /// The status goes to one of the client's plain subscriptions, and counts as no delivery.
-    fn report_no_responders(&mut self, client: usize, subject: &str, reply: &str) {
+    /// Expects a no-responders status on one of the client's plain subscriptions that match
+    /// `reply`. The status does not count as a delivery.
+    fn expect_no_responders(&mut self, client: usize, subject: &str, reply: &str) {
         let status = Message {
             subject: reply.into(),
             reply: None,
             headers: format!("NATS/1.0 503\r\nNats-Subject: {subject}\r\n\r\n"),
             payload: String::new(),
         };
-        let allowed: Vec<_> = (self.interested(client, reply))
+        let allowed: Vec<_> = (self.matching(client, reply))
             .filter(|(_, subscription)| subscription.queue.is_none())
             .map(|(sid, _)| Some(Frame::Msg { sid: sid.clone(), message: status.clone() }))
             .collect();
         if !allowed.is_empty() {
-            let next = self.heard[client].pop_front();
-            assert!(allowed.contains(&next), "client {client} heard {next:?}, not {status:?}");
+            let next = self.unchecked_frames[client].pop_front();
+            assert!(allowed.contains(&next), "client {client} received {next:?}, not {status:?}");
         }
     }
 
-    fn interested(
+    fn matching(
         &self,
         client: usize,
         subject: &str,
@@ -240,23 +253,27 @@ impl Model {
         self.clients.get_mut(&client).expect("the client is connected")
     }
 
-    fn acknowledge(&mut self, client: usize) {
+    fn expect_ok(&mut self, client: usize) {
         if self.client(client).profile.verbose {
             self.expect(client, Frame::Ok);
         }
     }
 
-    fn refuse(&mut self, client: usize, error: &str) {
+    fn expect_error(&mut self, client: usize, error: &str) {
         self.expect(client, Frame::Err(error.into()));
     }
 
-    fn cut_off(&mut self, client: usize, error: &str) {
-        self.refuse(client, error);
+    fn expect_error_and_close(&mut self, client: usize, error: &str) {
+        self.expect_error(client, error);
         self.close(client);
     }
 
     fn expect(&mut self, client: usize, frame: Frame) {
-        assert_eq!(self.heard[client].pop_front(), Some(frame), "next for client {client}");
+        assert_eq!(
+            self.unchecked_frames[client].pop_front(),
+            Some(frame),
+            "next for client {client}"
+        );
     }
 }
 
@@ -277,13 +294,14 @@ fn is_pattern(pattern: &str) -> bool {
     tokens.next_back() != Some("") && tokens.all(|token| !["", ">"].contains(&token))
 }
 
-/// The naive matcher.
+/// A naive subject matcher.
 pub fn matches(pattern: &str, subject: &str) -> bool {
     fn tokens_match(pattern: &[&str], subject: &[&str]) -> bool {
         match (pattern, subject) {
             ([], []) | ([">"], [_, ..]) => true,
-            ([wanted, pattern @ ..], [given, subject @ ..]) => {
-                (*wanted == "*" || wanted == given) && tokens_match(pattern, subject)
+            ([pattern_token, pattern @ ..], [subject_token, subject @ ..]) => {
+                (*pattern_token == "*" || pattern_token == subject_token)
+                    && tokens_match(pattern, subject)
             }
             _ => false,
         }

@@ -1,4 +1,4 @@
-//! What the clients of a session do, and the strategies that make it up.
+//! The steps of a session, and the proptest strategies that generate them.
 
 use std::time::Duration;
 
@@ -12,10 +12,10 @@ use proptest::sample::select;
 
 use crate::frame::Message;
 
-/// How many clients take part. One whose connection has closed opens another to go on.
+/// The number of clients in a session. A client whose connection has closed reconnects to send.
 pub const CLIENTS: usize = 4;
 
-/// The configuration that [`session`] is made for: it reaches both limits.
+/// The server configuration for [`session`], whose sessions exceed both limits.
 pub const CONFIG: &str = "max_subscriptions: 6, max_payload: 9000";
 
 const GROUPS: [&str; 2] = ["q", "r"];
@@ -25,16 +25,16 @@ pub fn group_of(sid: &str) -> Option<&'static str> {
     GROUPS.into_iter().find(|group| sid.starts_with(group))
 }
 
-/// Clients, and what they do in turn.
+/// The clients' options and a sequence of steps.
 #[derive(Debug, Clone)]
 pub struct Session {
-    /// What each client asks for when it opens a connection.
+    /// The CONNECT options that each client sends when it opens a connection.
     pub profiles: [Profile; CLIENTS],
-    /// Each is over before the next begins.
+    /// The steps, each of which completes before the next begins.
     pub steps: Vec<Step>,
 }
 
-/// The options of a CONNECT. Each means what it does in [`Connect`].
+/// The options of a CONNECT. The fields are those of [`Connect`].
 #[derive(Debug, Clone, Copy)]
 #[expect(missing_docs)]
 pub struct Profile {
@@ -45,10 +45,10 @@ pub struct Profile {
     pub no_responders: bool,
 }
 
-/// One turn in a session.
+/// One step of a session.
 #[derive(Debug, Clone)]
 pub enum Step {
-    /// A client sends operations without waiting between them. No two messages in it are alike.
+    /// A client sends pipelined operations. No two messages in one step are equal.
     Send(usize, Vec<Op>, Cuts),
     /// A client closes its connection.
     HangUp(usize),
@@ -56,7 +56,7 @@ pub enum Step {
     Wait(Duration),
 }
 
-/// An operation. Each field means what it does in [`ClientOp`].
+/// A client operation. The fields are those of [`ClientOp`].
 #[derive(Debug, Clone)]
 #[expect(missing_docs)]
 pub enum Op {
@@ -89,7 +89,7 @@ impl Op {
             Self::Unsub { sid, max } => {
                 ClientOp::Unsub { sid: sid.as_bytes(), max: *max }.encode(out);
             }
-            Self::Pub(message) => ClientOp::Pub(message.on_the_wire()).encode(out),
+            Self::Pub(message) => ClientOp::Pub(message.as_protocol_message()).encode(out),
             Self::Ping => ClientOp::Ping.encode(out),
             Self::Pong => ClientOp::Pong.encode(out),
             Self::Garbage => out.extend_from_slice(b"PUSH\r\n"),
@@ -97,7 +97,7 @@ impl Op {
     }
 }
 
-/// Sessions with a little of everything, mistakes included, on a few subjects.
+/// Sessions with every kind of operation, valid and invalid, on a few subjects.
 pub fn session() -> impl Strategy<Value = Session> {
     let subject = || {
         prop_oneof![
@@ -116,7 +116,7 @@ pub fn session() -> impl Strategy<Value = Session> {
         6 => Just(Op::Ping),
         2 => Just(Op::Pong),
         30 => subscribe(pattern, 3),
-        16 => (member(3), max).prop_map(|((_, sid), max)| Op::Unsub { sid, max }),
+        16 => (queue_and_sid(3), max).prop_map(|((_, sid), max)| Op::Unsub { sid, max }),
         44 => message(subject(), option::weighted(0.4, subject())).prop_map(Op::Pub),
         1 => profile().prop_map(Op::Connect),
         1 => Just(Op::Garbage),
@@ -126,11 +126,11 @@ pub fn session() -> impl Strategy<Value = Session> {
     of_steps(prop_oneof![20 => send(op, 8), 1 => hang_up(), 2 => wait])
 }
 
-/// Sessions that only subscribe, unsubscribe, publish and leave, with many subscriptions.
+/// Sessions that only subscribe, unsubscribe, publish and disconnect, with many subscriptions.
 pub fn routing_session() -> impl Strategy<Value = Session> {
     let op = prop_oneof![
         4 => subscribe(strategy::pattern(), 12),
-        3 => member(12).prop_map(|(_, sid)| Op::Unsub { sid, max: None }),
+        3 => queue_and_sid(12).prop_map(|(_, sid)| Op::Unsub { sid, max: None }),
         3 => strategy::subject().prop_map(|subject| {
             Op::Pub(Message { subject, reply: None, headers: "".into(), payload: "".into() })
         }),
@@ -155,8 +155,8 @@ fn profile() -> impl Strategy<Value = Profile> {
     )
 }
 
-fn send(op: impl Strategy<Value = Op>, most: usize) -> impl Strategy<Value = Step> {
-    (0..CLIENTS, vec(op, 1..=most), cuts()).prop_map(|(client, mut ops, cuts)| {
+fn send(op: impl Strategy<Value = Op>, max_ops: usize) -> impl Strategy<Value = Step> {
+    (0..CLIENTS, vec(op, 1..=max_ops), cuts()).prop_map(|(client, mut ops, cuts)| {
         for (position, op) in ops.iter_mut().enumerate().skip(1) {
             if let Op::Pub(message) = op {
                 message.payload += &format!("#{position}");
@@ -170,14 +170,18 @@ fn hang_up() -> impl Strategy<Value = Step> {
     (0..CLIENTS).prop_map(Step::HangUp)
 }
 
-/// A queue group or none, and one of the `sids` that go with that.
-fn member(sids: u8) -> impl Strategy<Value = (Option<&'static str>, String)> {
+/// An optional queue group, and one of `sids` sids for that group.
+fn queue_and_sid(sids: u8) -> impl Strategy<Value = (Option<&'static str>, String)> {
     (option::weighted(0.4, select(&GROUPS)), 0..sids)
         .prop_map(|(queue, number)| (queue, format!("{}{number}", queue.unwrap_or_default())))
 }
 
 fn subscribe(pattern: impl Strategy<Value = String>, sids: u8) -> impl Strategy<Value = Op> {
-    (pattern, member(sids)).prop_map(|(pattern, (queue, sid))| Op::Sub { pattern, queue, sid })
+    (pattern, queue_and_sid(sids)).prop_map(|(pattern, (queue, sid))| Op::Sub {
+        pattern,
+        queue,
+        sid,
+    })
 }
 
 fn message(
@@ -187,7 +191,7 @@ fn message(
     let headers = prop_oneof![6 => Just(""), 1 => Just("NATS/1.0\r\nKey: value\r\n\r\n")];
     let payload = prop_oneof![
         40 => select(&["", "hi", "\r\nPING\r\n"]).prop_map(String::from),
-        // Around `max_payload`, which is large enough for subscribers to share one copy.
+        // Sizes around `max_payload`, which are large enough for subscribers to share one buffer.
         1 => select(&[8500, 8998, 9000, 9001]).prop_map(|size| "x".repeat(size)),
     ];
     (subject, reply, headers, payload).prop_map(|(subject, reply, headers, payload)| Message {

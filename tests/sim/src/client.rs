@@ -12,9 +12,9 @@ use crate::{Node, Sim, Stream};
 
 const LIMITS: Limits = Limits::new(1 << 20, 64 << 20);
 
-/// How long an answer may take. It is less than the default `ping_interval`, or that timer would
-/// rouse a server that had lost a wake-up.
-const PATIENCE: Duration = Duration::from_secs(100);
+/// How long to wait for a frame or a writable socket. Less than the default `ping_interval`, or the
+/// ping timer would wake the server's task and hide a lost wake-up.
+const TIMEOUT: Duration = Duration::from_secs(100);
 
 /// A connection to a server.
 #[derive(Debug)]
@@ -24,7 +24,7 @@ pub struct Client {
     unparsed: Vec<u8>,
 }
 
-/// What a server sent.
+/// An operation sent by a server.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Frame {
     /// `INFO`, with its JSON.
@@ -44,11 +44,11 @@ pub enum Frame {
 /// A delivered message.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Message {
-    /// The subject it was published to.
+    /// The subject that the message was published to.
     pub subject: String,
-    /// The subscription it was delivered to.
+    /// The subscription that the message was delivered to.
     pub sid: String,
-    /// The subject for its answers.
+    /// The reply subject.
     pub reply: Option<String>,
     /// The bytes after the headers.
     pub payload: Vec<u8>,
@@ -60,7 +60,7 @@ impl Client {
         Self::connect_with(node, server, "").await
     }
 
-    /// Connects as a user, and asks to be told of requests that have no responders.
+    /// Connects as a user, with `headers` and `no_responders` enabled.
     pub async fn log_in(node: &Node, server: SocketAddr, user: &str, password: &str) -> Self {
         let fields =
             format!(r#","headers":true,"no_responders":true,"user":"{user}","pass":"{password}""#);
@@ -75,7 +75,7 @@ impl Client {
         client
     }
 
-    /// Writes `bytes`. That the connection is gone shows at the next read, not here.
+    /// Writes `bytes`. A write error is ignored: the next read reports the closed connection.
     pub async fn send(&mut self, bytes: impl AsRef<[u8]>) {
         let mut rest = bytes.as_ref();
         while !rest.is_empty() {
@@ -83,7 +83,7 @@ impl Client {
                 Ok(written) => rest = &rest[written..],
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {
                     let writable = poll_fn(|cx| self.stream.poll_writable(cx));
-                    assert!(self.sim.within(PATIENCE, writable).await.is_some(), "nobody reads");
+                    assert!(self.sim.within(TIMEOUT, writable).await.is_some(), "write timed out");
                 }
                 Err(_) => return,
             }
@@ -102,10 +102,11 @@ impl Client {
         assert_eq!(self.drain().await, []);
     }
 
-    /// The next frame, however long that takes, or `None` once the connection has ended.
+    /// The next frame, with no timeout, or `None` once the connection has closed.
     pub async fn frame(&mut self) -> Option<Frame> {
         loop {
-            let parsed = ServerOp::parse(&self.unparsed, &LIMITS).expect("the server speaks NATS");
+            let parsed =
+                ServerOp::parse(&self.unparsed, &LIMITS).expect("the server sends valid frames");
             if let Parsed::Complete { op, len } = parsed {
                 let frame = Frame::of(op);
                 self.unparsed.drain(..len);
@@ -119,8 +120,8 @@ impl Client {
         }
     }
 
-    /// The next frame that is neither INFO nor PING, which must come soon. PINGs are answered.
-    pub async fn answer(&mut self) -> Option<Frame> {
+    /// The next frame other than INFO or PING. Replies to PINGs, and panics on a timeout.
+    pub async fn response(&mut self) -> Option<Frame> {
         let sim = self.sim.clone();
         let next = async {
             loop {
@@ -131,18 +132,18 @@ impl Client {
                 }
             }
         };
-        sim.within(PATIENCE, next).await.expect("no frame came")
+        sim.within(TIMEOUT, next).await.expect("a frame arrives before the timeout")
     }
 
-    /// The next [`answer`](Self::answer), which must be a message.
+    /// The next [`response`](Self::response), which must be a message.
     pub async fn message(&mut self) -> Message {
-        match self.answer().await {
+        match self.response().await {
             Some(Frame::Message(message)) => message,
             other => panic!("expected a message, got {other:?}"),
         }
     }
 
-    /// Waits until the server has handled all that was sent, and returns the messages that came.
+    /// Sends a PING, and returns the messages that arrive before the PONG.
     pub async fn drain(&mut self) -> Vec<Message> {
         self.send("PING\r\n").await;
         let (messages, last) = self.messages().await;
@@ -150,11 +151,11 @@ impl Client {
         messages
     }
 
-    /// The messages up to the first other [`answer`](Self::answer), and that answer.
+    /// Reads messages until a [`response`](Self::response) that is not a message, and returns both.
     pub async fn messages(&mut self) -> (Vec<Message>, Option<Frame>) {
         let mut messages = Vec::new();
         loop {
-            match self.answer().await {
+            match self.response().await {
                 Some(Frame::Message(message)) => messages.push(message),
                 other => return (messages, other),
             }

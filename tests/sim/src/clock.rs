@@ -18,7 +18,7 @@ struct State {
     timers_made: u64,
 }
 
-/// When a timer is due, and a number that sets it apart from others due then.
+/// A timer's deadline, and a serial number that distinguishes timers with the same deadline.
 type TimerId = (Duration, u64);
 
 impl Clock {
@@ -41,7 +41,7 @@ impl Clock {
         self.0.lock().timers.first_key_value().map(|((due, _), _)| *due)
     }
 
-    /// Moves on to `time`, unless that is past, and fires the timers that are due.
+    /// Advances the clock to `time`, never backwards, and fires the timers that are due.
     pub(crate) fn advance_to(&self, time: Duration) {
         let state = &mut *self.0.lock();
         state.now = state.now.max(time);
@@ -80,7 +80,7 @@ impl Future for Sleep {
     }
 }
 
-/// A timer that outlived its sleep would wake a task for no reason, and hide a lost wake-up.
+/// Cancels the timer. A leftover timer would cause a spurious wake-up, which could hide a lost one.
 impl Drop for Sleep {
     fn drop(&mut self) {
         self.clock.0.lock().timers.remove(&self.id);

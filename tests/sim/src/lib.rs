@@ -1,9 +1,9 @@
 //! A deterministic simulator: the real driver on a [`Runtime`](nats_runtime_common::Runtime) with
 //! virtual time and an in-memory network.
 //!
-//! One seed decides which task runs next, how the network behaves, and the servers' entropy, so
-//! a run that fails can be repeated exactly. A scenario must take its own choices from
-//! [`Sim::rng`] too.
+//! One seed decides which task runs next, how the network behaves, and the servers' entropy, so a
+//! failed run can be repeated exactly. A scenario must take its own randomness from [`Sim::rng`]
+//! too.
 //!
 //! ```
 //! use natsd_sim::{Client, Options, Sim};

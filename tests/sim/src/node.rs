@@ -10,10 +10,10 @@ use nats_runtime_common::runtime::{BoxFuture, Listener, Runtime, Socket};
 
 use crate::{Options, Server, Sim, Stream};
 
-/// The date at the start of every run: that of 2030.
+/// The wall-clock time at the start of every run: 2030-01-01 UTC.
 const START_DATE: Duration = Duration::from_secs(1_893_456_000);
 
-/// The longest that a blocking job waits for its turn, in microseconds.
+/// The maximum delay before a blocking job runs, in microseconds.
 const MAX_BLOCKING_DELAY: u64 = 5_000;
 
 /// A machine with an address of its own.
@@ -26,10 +26,10 @@ pub struct Node {
 /// The tasks of each process that has not crashed.
 pub(crate) type Processes = BTreeMap<ProcessId, Vec<Task<()>>>;
 
-/// A node, and how often it had crashed when the process began.
+/// A node's address, and how many times the node had crashed when the process started.
 type ProcessId = (IpAddr, u32);
 
-/// What a server on a node runs on. After a crash it does nothing any more.
+/// The `Runtime` of a server on a node. After a crash, it runs no tasks and opens no sockets.
 #[derive(Debug)]
 struct Process {
     sim: Sim,
@@ -42,26 +42,27 @@ impl Node {
         Self { sim, ip }
     }
 
-    /// Its address.
+    /// The node's IP address.
     pub fn ip(&self) -> IpAddr {
         self.ip
     }
 
-    /// Starts a server here.
+    /// Starts a server on this node.
     pub fn serve(&self, options: Options) -> Server {
         let process = Process { sim: self.sim.clone(), id: self.process() };
         Server::start(process, options).expect("the server starts")
     }
 
-    /// Opens a connection from here.
+    /// Opens a connection from this node.
     pub async fn dial(&self, address: SocketAddr) -> io::Result<Stream> {
         self.sim.network.connect(self.ip, address).await
     }
 
-    /// Ends its servers' tasks where they stand, frees its ports and resets its connections.
-    /// It can [`serve`](Self::serve) again at once.
+    /// Cancels the tasks of the node's servers, frees its ports and resets its connections. The
+    /// node can [`serve`](Self::serve) again at once.
     ///
-    /// Behind a partition this is a power cut: the peers learn nothing until it heals.
+    /// Behind a partition this acts as a power failure: peers see no reset until the partition
+    /// heals.
     pub fn crash(&self) {
         let (ip, crashes) = self.process();
         let mut processes = self.sim.processes.lock();
@@ -71,12 +72,12 @@ impl Node {
         self.reset_connections();
     }
 
-    /// Resets every connection to and from it.
+    /// Resets every connection to and from this node.
     pub fn reset_connections(&self) {
         self.sim.network.reset_connections(self.ip);
     }
 
-    /// How many of its sockets are open, listeners apart.
+    /// How many sockets this node has open, excluding listeners.
     pub fn open_sockets(&self) -> usize {
         self.sim.network.open_sockets(self.ip)
     }
@@ -88,7 +89,7 @@ impl Node {
 }
 
 impl Process {
-    /// The node's address, if the process still runs there.
+    /// The node's address, or an error if this process has crashed.
     fn ip(&self) -> io::Result<IpAddr> {
         let alive = self.sim.processes.lock().contains_key(&self.id);
         alive.then_some(self.id.0).ok_or(ErrorKind::NetworkDown.into())
@@ -104,12 +105,12 @@ impl Runtime for Process {
         }
     }
 
-    /// The job runs on the one thread, so it must not wait for a task.
+    /// The job runs on the simulator's only thread, so it must not block on a task.
     fn spawn_blocking(&self, job: Box<dyn FnOnce() + Send>) {
         let delay = Duration::from_micros(self.sim.rng().u64(..MAX_BLOCKING_DELAY));
-        let turn = self.sleep_until(self.now() + delay);
+        let sleep = self.sleep_until(self.now() + delay);
         self.spawn(Box::pin(async move {
-            turn.await;
+            sleep.await;
             job();
         }));
     }
@@ -118,7 +119,7 @@ impl Runtime for Process {
         Box::pin(self.sim.clock.sleep_until(deadline.saturating_duration_since(self.sim.epoch)))
     }
 
-    /// A node has one address, so only the port counts.
+    /// A node has one IP address, so only the port of `address` is used.
     fn listen(&self, address: SocketAddr) -> io::Result<Box<dyn Listener>> {
         Ok(Box::new(self.sim.network.listen(SocketAddr::new(self.ip()?, address.port()))?))
     }

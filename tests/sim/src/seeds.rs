@@ -1,4 +1,4 @@
-//! Running a scenario on many seeds, or on one again.
+//! Runs a scenario on many seeds, or replays one seed.
 
 use std::{env, fmt, thread};
 
@@ -9,7 +9,7 @@ const DEFAULT_SEEDS: u64 = 20;
 /// A run in which the scenario or a server panicked.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Failure {
-    /// The seed that repeats it.
+    /// The seed that reproduces the failure.
     pub seed: u64,
     /// The panic's message.
     pub message: String,
@@ -21,7 +21,7 @@ impl fmt::Display for Failure {
     }
 }
 
-/// Runs `scenario` on as many seeds as `SIM_SEEDS` says, or on just `SIM_SEED`.
+/// Runs `scenario` on `SIM_SEEDS` seeds, or only on the seed `SIM_SEED` if that is set.
 #[track_caller]
 pub fn each_seed<F: Future<Output = ()> + 'static>(scenario: impl Fn(Sim) -> F + Sync) {
     let seeds = match setting("SIM_SEED") {
@@ -38,8 +38,9 @@ pub fn run<F>(seed: u64, scenario: impl FnOnce(Sim) -> F + Send) -> Result<Trace
 where
     F: Future<Output = ()> + 'static,
 {
-    // The driver keeps buffers with the thread, and those of an earlier run would sway this one.
-    let outcome = thread::scope(|scope| scope.spawn(|| Sim::play(seed, scenario)).join());
+    // Use a new thread: the driver's thread-local buffers from an earlier run would affect this
+    // run.
+    let outcome = thread::scope(|scope| scope.spawn(|| Sim::run(seed, scenario)).join());
     outcome.map_err(|panic| {
         let text = panic.downcast_ref::<&str>().map(|text| text.to_string());
         Failure {

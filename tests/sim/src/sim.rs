@@ -14,26 +14,27 @@ use crate::net::Network;
 use crate::node::Processes;
 use crate::{Conditions, Node};
 
-/// How much time one poll of a task takes. Without it, a task that yields would stop the clock.
+/// The virtual time that one poll of a task takes. If polls took no time, a task that keeps
+/// yielding would stop the clock.
 const STEP: Duration = Duration::from_micros(1);
 
-/// A scenario that is still running after either of these is taken to be stuck.
+/// A scenario that exceeds this many steps, or [`MAX_TIME`], fails as stuck.
 const MAX_STEPS: u64 = 10_000_000;
 const MAX_TIME: Duration = Duration::from_secs(7 * 86_400);
 
-/// A scenario's handle on its world.
+/// A scenario's handle to the simulated clock, executor and network.
 #[derive(Debug, Clone)]
 pub struct Sim {
     pub(crate) clock: Clock,
     pub(crate) executor: Executor,
     pub(crate) network: Network,
     pub(crate) processes: Arc<Mutex<Processes>>,
-    /// What the driver sees as the start of the run.
+    /// The `Instant` that the driver sees at the start of the run.
     pub(crate) epoch: Instant,
     rng: Arc<Mutex<Rng>>,
 }
 
-/// What a run did. Two runs with equal traces did the same.
+/// A fingerprint of a run. Two runs with equal traces behaved identically.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Trace {
     /// How many times a task was polled.
@@ -50,20 +51,22 @@ impl Sim {
         Node::new(self.clone(), self.network.add_host())
     }
 
-    /// A generator for the scenario's own choices.
+    /// A seeded random number generator for the scenario's own use.
     pub fn rng(&self) -> Rng {
         self.rng.lock().fork()
     }
 
-    /// Sets how connections made from now on behave. At first, the seed picks that.
+    /// Sets the conditions for connections opened from now on. The seed picks the initial
+    /// conditions.
     pub fn set_conditions(&self, conditions: Conditions) {
         self.network.set_conditions(conditions);
     }
 
-    /// Lets nothing pass between `some` nodes and the `others`. As in TCP, bytes wait and are not lost.
+    /// Blocks traffic between `some` nodes and the `others`. As in TCP, bytes are delayed, not
+    /// lost.
     pub fn partition(&self, some: &[Node], others: &[Node]) {
         for (one, other) in some.iter().flat_map(|one| others.iter().map(move |it| (one, it))) {
-            self.network.cut(one.ip(), other.ip());
+            self.network.partition(one.ip(), other.ip());
         }
     }
 
@@ -72,7 +75,7 @@ impl Sim {
         self.network.heal();
     }
 
-    /// Starts a task of the scenario, which lasts until its handle is dropped.
+    /// Spawns a task of the scenario, which is cancelled when its handle is dropped.
     pub fn spawn<T: 'static>(&self, work: impl Future<Output = T> + 'static) -> Task<T> {
         self.executor.spawn(work)
     }
@@ -93,12 +96,12 @@ impl Sim {
             self.sleep(limit).await;
             None
         };
-        // The limit comes first, or its wake-up would finish work that had lost its own.
+        // Poll the timeout first, or its wake-up could complete `work` and hide a lost wake-up.
         future::or(expired, async { Some(work.await) }).await
     }
 
     /// Runs `scenario` to its end on this thread.
-    pub(crate) fn play<F>(seed: u64, scenario: impl FnOnce(Self) -> F) -> Trace
+    pub(crate) fn run<F>(seed: u64, scenario: impl FnOnce(Self) -> F) -> Trace
     where
         F: Future<Output = ()> + 'static,
     {
@@ -130,7 +133,7 @@ impl Sim {
         }
         let trace = Trace { steps, elapsed: sim.elapsed(), traffic: sim.network.digest() };
 
-        // The tasks hold the world that holds them.
+        // Drop the tasks to break the reference cycle between them and the `Sim`.
         sim.processes.lock().clear();
         while sim.executor.step(&mut rng) {}
         sim.clock.clear();

@@ -1,4 +1,4 @@
-//! Generated topologies with accounts and imports, held against a model of who gets each message.
+//! Generated topologies with accounts and imports, checked against a model of the deliveries.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -6,14 +6,15 @@ use std::time::Duration;
 use natsd_sim::accounts::{Command, Listeners, Scenario};
 use natsd_sim::{Client, Node, Options, Server, Sim, each_seed};
 
-/// Longer than links take to open, and than anything takes to cross the whole tree.
-const TIME_TO_SPREAD: Duration = Duration::from_secs(20);
+/// Longer than links take to open, and than interest or a message takes to cross the whole tree.
+const PROPAGATION_TIME: Duration = Duration::from_secs(20);
 
-/// Clients read only when it is their turn, and must not be cut off for that.
-const PATIENCE: &str = "ping_interval: '1h', write_deadline: '1h'";
+/// The test reads from one client at a time, so the server must not close the others as stale or
+/// slow.
+const LONG_TIMEOUTS: &str = "ping_interval: '1h', write_deadline: '1h'";
 
 /// A scenario's servers and clients.
-struct World {
+struct Deployment {
     sim: Sim,
     scenario: Scenario,
     nodes: Vec<Node>,
@@ -21,21 +22,23 @@ struct World {
     clients: Vec<Client>,
 }
 
-impl World {
+impl Deployment {
     async fn start(sim: Sim) -> Self {
         let (scenario, mut rng) = (Scenario::new(sim.rng()), sim.rng());
         let nodes: Vec<_> = (0..scenario.servers()).map(|_| sim.node()).collect();
-        // Links that open late are told the interest all at once, and others as it comes.
+        // Partition at first, so that some links get the interest in bulk when they open, and
+        // others get it incrementally.
         let (some, others): (Vec<_>, _) = nodes.iter().cloned().partition(|_| rng.bool());
         sim.partition(&some, &others);
-        let mut world = Self { sim, scenario, nodes, servers: Vec::new(), clients: Vec::new() };
-        for server in 0..world.nodes.len() {
-            world.servers.push(world.nodes[server].serve(world.options(server)));
+        let mut deployment =
+            Self { sim, scenario, nodes, servers: Vec::new(), clients: Vec::new() };
+        for server in 0..deployment.nodes.len() {
+            deployment.servers.push(deployment.nodes[server].serve(deployment.options(server)));
         }
-        for (client, (server, user)) in world.scenario.clients().enumerate() {
-            world.clients.push(world.connect(client, server, &user).await);
+        for (client, (server, user)) in deployment.scenario.clients().enumerate() {
+            deployment.clients.push(deployment.connect(client, server, &user).await);
         }
-        world
+        deployment
     }
 
     fn options(&self, server: usize) -> Options {
@@ -43,7 +46,9 @@ impl World {
             routes: SocketAddr::new(node.ip(), 6222),
             leaves: SocketAddr::new(node.ip(), 7422),
         });
-        (self.scenario.config(server, &listeners.collect::<Vec<_>>()) + PATIENCE).parse().unwrap()
+        (self.scenario.config(server, &listeners.collect::<Vec<_>>()) + LONG_TIMEOUTS)
+            .parse()
+            .unwrap()
     }
 
     async fn connect(&self, number: usize, server: usize, user: &str) -> Client {
@@ -75,13 +80,13 @@ impl World {
         }
     }
 
-    async fn play_round(&mut self) {
-        self.sim.sleep(TIME_TO_SPREAD).await;
+    async fn run_round(&mut self) {
+        self.sim.sleep(PROPAGATION_TIME).await;
         let mut round = self.scenario.round();
         self.send(round.commands()).await;
         let mut is_quiet = false;
         while !is_quiet {
-            self.sim.sleep(TIME_TO_SPREAD).await;
+            self.sim.sleep(PROPAGATION_TIME).await;
             is_quiet = true;
             for client in &mut self.clients {
                 for message in client.drain().await {
@@ -90,29 +95,29 @@ impl World {
                 }
             }
         }
-        if let Err(fault) = round.check() {
-            panic!("{fault}\n{}", self.scenario);
+        if let Err(error) = round.check() {
+            panic!("{error}\n{}", self.scenario);
         }
     }
 }
 
 #[test]
-fn each_message_reaches_those_that_the_model_names_and_nobody_else() {
+fn each_message_reaches_exactly_the_subscriptions_that_the_model_predicts() {
     each_seed(|sim: Sim| async move {
-        let (mut world, mut rng) = (World::start(sim.clone()).await, sim.rng());
+        let (mut deployment, mut rng) = (Deployment::start(sim.clone()).await, sim.rng());
         for round in 0..5 {
-            let commands = world.scenario.change_subscriptions();
-            world.send(commands).await;
+            let commands = deployment.scenario.change_subscriptions();
+            deployment.send(commands).await;
             match rng.u8(..4) {
                 _ if round == 0 => sim.heal(),
-                0 => world.change_imports(),
-                1 => world.restart(rng.usize(..world.nodes.len())).await,
+                0 => deployment.change_imports(),
+                1 => deployment.restart(rng.usize(..deployment.nodes.len())).await,
                 _ => {}
             }
-            world.play_round().await;
+            deployment.run_round().await;
         }
-        let commands = world.scenario.unsubscribe_all();
-        world.send(commands).await;
-        world.play_round().await;
+        let commands = deployment.scenario.unsubscribe_all();
+        deployment.send(commands).await;
+        deployment.run_round().await;
     });
 }

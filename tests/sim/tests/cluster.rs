@@ -14,11 +14,11 @@ const GROUPS: [&str; 4] = ["", "", "red", "green"];
 const STEPS: usize = 40;
 const SECOND: Duration = Duration::from_secs(1);
 
-/// How many probes a healed cluster may fail, each of which takes two seconds.
+/// How many times to retry a check of a healed cluster, at intervals of two seconds.
 const MAX_PROBES: usize = 100;
 
 #[test]
-fn interest_converges_and_no_message_is_doubled() {
+fn interest_converges_and_no_message_is_duplicated() {
     each_seed(async |sim| {
         let mut cluster = Cluster::start(sim).await;
         for _ in 0..STEPS {
@@ -28,7 +28,7 @@ fn interest_converges_and_no_message_is_doubled() {
         cluster.converge().await;
         cluster.unsubscribe_all().await;
         cluster.await_no_interest().await;
-        cluster.await_one_route_a_pair().await;
+        cluster.await_one_route_per_pair().await;
     });
 }
 
@@ -42,7 +42,7 @@ struct Member {
     subscriptions: BTreeMap<usize, (&'static str, &'static str)>,
 }
 
-/// Who is due one copy of a message.
+/// A plain subscription or a queue group, which must receive one copy of a message.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Recipient {
     Plain { sid: usize },
@@ -53,9 +53,9 @@ struct Cluster {
     sim: Sim,
     rng: Rng,
     members: Vec<Member>,
-    /// By sid, of every subscription there has been.
+    /// The recipient of every subscription ever made, indexed by sid.
     recipients: Vec<Recipient>,
-    /// By the number in each message, which member published it.
+    /// The member that published each message, indexed by the number in the payload.
     publishers: Vec<usize>,
     delivered: BTreeSet<(usize, Recipient)>,
     /// The number of the latest message, by sid and publisher.
@@ -87,20 +87,20 @@ impl Cluster {
     }
 
     async fn step(&mut self) {
-        let at = self.rng.usize(..self.members.len());
+        let index = self.rng.usize(..self.members.len());
         match self.rng.u8(..20) {
-            0..6 => self.subscribe(at).await,
+            0..6 => self.subscribe(index).await,
             6..8 => {
-                let member = &mut self.members[at];
+                let member = &mut self.members[index];
                 if let Some((sid, _)) = member.subscriptions.pop_first() {
                     member.client.send(format!("UNSUB {sid}\r\n")).await;
                 }
             }
-            8..13 => _ = self.publish(at).await,
+            8..13 => _ = self.publish(index).await,
             13 | 14 => self.partition(),
             15 => self.sim.heal(),
             16 | 17 => {
-                let (member, crashes) = (&mut self.members[at], self.rng.bool());
+                let (member, crashes) = (&mut self.members[index], self.rng.bool());
                 member.node.reset_connections();
                 if crashes {
                     member.node.crash();
@@ -112,10 +112,11 @@ impl Cluster {
             _ => self.sim.sleep(SECOND * self.rng.u32(..8)).await,
         }
         self.sim.sleep(Duration::from_millis(self.rng.u64(..100))).await;
-        self.receive(at).await;
+        self.receive(index).await;
     }
 
-    /// Cuts some off from some others, which may both still reach the rest.
+    /// Partitions two random sets of nodes from each other. Both sets may still reach the other
+    /// nodes.
     fn partition(&mut self) {
         let mut nodes: Vec<_> = self.members.iter().map(|member| member.node.clone()).collect();
         self.rng.shuffle(&mut nodes);
@@ -123,10 +124,10 @@ impl Cluster {
         self.sim.partition(some, &others[..self.rng.usize(1..=others.len())]);
     }
 
-    async fn subscribe(&mut self, at: usize) {
+    async fn subscribe(&mut self, index: usize) {
         let (pattern, group) =
             (self.rng.choice(PATTERNS).unwrap(), self.rng.choice(GROUPS).unwrap());
-        let (member, sid) = (&mut self.members[at], self.recipients.len());
+        let (member, sid) = (&mut self.members[index], self.recipients.len());
         self.recipients.push(if group.is_empty() {
             Recipient::Plain { sid }
         } else {
@@ -136,24 +137,25 @@ impl Cluster {
         member.client.send(format!("SUB {pattern} {group} {sid}\r\n")).await;
     }
 
-    /// Publishes to each subject, and returns the deliveries that a whole cluster would make.
-    async fn publish(&mut self, at: usize) -> Vec<(usize, Recipient)> {
-        let mut due = Vec::new();
+    /// Publishes to each subject, and returns the deliveries that a fully connected cluster would
+    /// make.
+    async fn publish(&mut self, index: usize) -> Vec<(usize, Recipient)> {
+        let mut expected = Vec::new();
         for subject in SUBJECTS {
             let number = self.publishers.len();
-            self.publishers.push(at);
-            self.members[at].client.publish(subject, number.to_string().as_bytes()).await;
+            self.publishers.push(index);
+            self.members[index].client.publish(subject, number.to_string().as_bytes()).await;
             let all = self.members.iter().flat_map(|member| &member.subscriptions);
             let matching =
                 all.filter(|(_, (it, _))| subject::matches(it.as_bytes(), subject.as_bytes()));
-            due.extend(matching.map(|(&sid, _)| (number, self.recipients[sid])));
+            expected.extend(matching.map(|(&sid, _)| (number, self.recipients[sid])));
         }
-        due
+        expected
     }
 
-    /// Whatever the network does, nothing comes twice or out of order.
-    async fn receive(&mut self, at: usize) {
-        for Message { sid, payload, .. } in self.members[at].client.drain().await {
+    /// Drains one member's client, and asserts that no message is duplicated or out of order.
+    async fn receive(&mut self, index: usize) {
+        for Message { sid, payload, .. } in self.members[index].client.drain().await {
             let sid: usize = sid.parse().unwrap();
             let number: usize = String::from_utf8(payload).unwrap().parse().unwrap();
             let recipient = self.recipients[sid];
@@ -163,18 +165,18 @@ impl Cluster {
         }
     }
 
-    /// Waits until what each member publishes reaches everyone who is due it.
+    /// Publishes from every member until all expected deliveries arrive.
     async fn converge(&mut self) {
         for _ in 0..MAX_PROBES {
-            let mut due = Vec::new();
-            for at in 0..self.members.len() {
-                due.extend(self.publish(at).await);
+            let mut expected = Vec::new();
+            for index in 0..self.members.len() {
+                expected.extend(self.publish(index).await);
             }
             self.sim.sleep(2 * SECOND).await;
-            for at in 0..self.members.len() {
-                self.receive(at).await;
+            for index in 0..self.members.len() {
+                self.receive(index).await;
             }
-            if due.iter().all(|delivery| self.delivered.contains(delivery)) {
+            if expected.iter().all(|delivery| self.delivered.contains(delivery)) {
                 return;
             }
         }
@@ -182,16 +184,17 @@ impl Cluster {
     }
 
     async fn unsubscribe_all(&mut self) {
-        for at in 0..self.members.len() {
-            let Member { client, subscriptions, .. } = &mut self.members[at];
+        for index in 0..self.members.len() {
+            let Member { client, subscriptions, .. } = &mut self.members[index];
             while let Some((sid, _)) = subscriptions.pop_first() {
                 client.send(format!("UNSUB {sid}\r\n")).await;
             }
-            self.receive(at).await;
+            self.receive(index).await;
         }
     }
 
-    /// A server says that there are no responders only if it knows of no interest anywhere.
+    /// Waits until every server replies "no responders", which it does only if it has no local or
+    /// remote interest.
     async fn await_no_interest(&mut self) {
         let requests =
             SUBJECTS.map(|subject| format!("PUB {subject} no.body.there 0\r\n\r\n")).concat();
@@ -207,29 +210,30 @@ impl Cluster {
         }
     }
 
-    async fn await_one_route_a_pair(&self) {
+    async fn await_one_route_per_pair(&self) {
         let (size, name) = (self.members.len(), |member: &Member| member.server.info().cluster);
-        // Both ends of its client's connection are on the machine too.
-        let is_whole = |member: &Member| {
+        // Expect a socket per route, and two more: both ends of the client's connection are on this
+        // node.
+        let is_fully_meshed = |member: &Member| {
             (member.server.info().connect_urls.len(), member.node.open_sockets())
                 == (size, size + 1)
                 && name(member) == name(&self.members[0])
         };
         for _ in 0..MAX_PROBES {
-            if self.members.iter().all(is_whole) {
+            if self.members.iter().all(is_fully_meshed) {
                 return;
             }
             self.sim.sleep(2 * SECOND).await;
         }
-        panic!("the mesh is not whole, or has connections to spare");
+        panic!("the mesh is incomplete, or has extra connections");
     }
 }
 
 fn options(seeds: &[Node], is_named: bool) -> Options {
     let mut options = Options::default();
-    // The clients read only now and then.
+    // The clients read only occasionally, and must not be closed as stale or slow.
     (options.ping_interval, options.write_deadline) = (3600 * SECOND, 3600 * SECOND);
-    // Its subjects would be most of all traffic.
+    // The system account's subscriptions would make up most of the traffic.
     options.no_system_account = true;
     let cluster = &mut options.cluster;
     (cluster.port, cluster.name) = (Some(6222), is_named.then(|| "sim".into()));

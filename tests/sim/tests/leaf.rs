@@ -11,20 +11,21 @@ use natsd_sim::{Client, Frame, Message, Node, Server, Sim, each_seed};
 
 const SECOND: Duration = Duration::from_secs(1);
 
-/// Longer than a dead link goes unnoticed, and than the pause after a loop.
+/// Longer than it takes to detect a dead link, and than the reconnect delay after a detected loop.
 const TIME_TO_CONVERGE: Duration = Duration::from_secs(90);
 
-/// A server, and a client on the same machine that hears `news.*` and is in the group `workers`.
-struct Site {
+/// A server, and a client on the same node that subscribes to `news.*`, and to `jobs` in the queue
+/// group `workers`.
+struct Member {
     node: Node,
     config: String,
     server: Server,
-    heard: Rc<RefCell<Vec<Message>>>,
+    received: Rc<RefCell<Vec<Message>>>,
     reader: Option<Task<()>>,
 }
 
-impl Site {
-    /// `cluster` is a name and a seed, and `hubs` are the servers of the cluster above.
+impl Member {
+    /// `cluster` is a cluster name and its seed node. `hubs` are the servers of the parent cluster.
     fn new(node: Node, cluster: Option<(&str, &Node)>, hubs: &[Node], is_named: bool) -> Self {
         let mut config = String::from("ping_interval: '5s'\n");
         if is_named {
@@ -42,23 +43,24 @@ impl Site {
             if hubs.is_empty() { "" } else { &remote },
         );
         let server = node.serve(config.parse().unwrap());
-        Self { node, config, server, heard: Rc::default(), reader: None }
+        Self { node, config, server, received: Rc::default(), reader: None }
     }
 
     async fn client(&self) -> Client {
         Client::connect(&self.node, SocketAddr::new(self.node.ip(), 4222)).await
     }
 
-    async fn listen(&mut self, sim: &Sim) {
-        let (mut client, heard) = (self.client().await, self.heard.clone());
+    async fn subscribe(&mut self, sim: &Sim) {
+        let (mut client, received) = (self.client().await, self.received.clone());
         client.send("SUB news.* 1\r\nSUB jobs workers 2\r\n").await;
-        // A new client may hear what the last one did, if that was still on its way to another hub.
-        once_each(self.payloads("news"), "");
-        heard.borrow_mut().retain(|message| message.subject == "jobs");
+        // Check and clear the old client's news: the new client may receive a message again if it
+        // was still in flight to another hub.
+        unique_payloads(self.payloads("news"), "");
+        received.borrow_mut().retain(|message| message.subject == "jobs");
         self.reader = Some(sim.spawn(async move {
             while let Some(frame) = client.frame().await {
                 match frame {
-                    Frame::Message(message) => heard.borrow_mut().push(message),
+                    Frame::Message(message) => received.borrow_mut().push(message),
                     Frame::Ping => client.send("PONG\r\n").await,
                     _ => {}
                 }
@@ -71,14 +73,15 @@ impl Site {
         self.server = self.node.serve(self.config.parse().unwrap());
     }
 
-    /// The payloads that came on subjects which start with `prefix`.
+    /// The payloads received on subjects that start with `prefix`.
     fn payloads(&self, prefix: &str) -> Vec<String> {
-        let heard = self.heard.borrow();
-        let asked = heard.iter().filter(|message| message.subject.starts_with(prefix));
-        asked.map(|message| String::from_utf8(message.payload.clone()).unwrap()).collect()
+        let received = self.received.borrow();
+        let matching = received.iter().filter(|message| message.subject.starts_with(prefix));
+        matching.map(|message| String::from_utf8(message.payload.clone()).unwrap()).collect()
     }
 
-    /// Whether the server knows of nobody, however far away, who wants `subject`.
+    /// Whether a request to `subject` gets "no responders": the server has no local or remote
+    /// interest.
     async fn has_no_responders(&self, sim: &Sim, subject: &str) -> bool {
         let mut client = self.client().await;
         client
@@ -89,26 +92,29 @@ impl Site {
     }
 }
 
-/// Two to four groups, each a lone server or a cluster, and each but the first a leaf of another.
-fn grow_tree(sim: &Sim) -> Vec<Site> {
-    let (mut rng, mut sites) = (sim.rng(), Vec::new());
+/// Builds two to four groups, each a single server or a cluster. Each group but the first is a leaf
+/// of an earlier group.
+fn build_tree(sim: &Sim) -> Vec<Member> {
+    let (mut rng, mut members) = (sim.rng(), Vec::new());
     let mut groups: Vec<Vec<Node>> = Vec::new();
     for number in 0..rng.usize(2..=4) {
         let nodes: Vec<_> = (0..rng.usize(1..=3)).map(|_| sim.node()).collect();
         let (name, hubs) = (format!("group{number}"), rng.choice(&groups).cloned());
         let cluster = (nodes.len() > 1).then_some((&*name, &nodes[0]));
         let hubs = hubs.unwrap_or_default();
-        sites.extend(nodes.iter().map(|node| Site::new(node.clone(), cluster, &hubs, rng.bool())));
+        members
+            .extend(nodes.iter().map(|node| Member::new(node.clone(), cluster, &hubs, rng.bool())));
         groups.push(nodes);
     }
-    sites
+    members
 }
 
-/// Has every site publish one piece of news and one job, and returns their payloads.
-async fn publish_everywhere(sites: &[Site], round: &str) -> BTreeSet<String> {
+/// Publishes to `news.a` and `jobs` on every server, and returns the payloads.
+async fn publish_everywhere(members: &[Member], round: &str) -> BTreeSet<String> {
     let mut sent = BTreeSet::new();
-    for site in sites {
-        let (mut client, payload) = (site.client().await, format!("{round} {}", site.node.ip()));
+    for member in members {
+        let (mut client, payload) =
+            (member.client().await, format!("{round} {}", member.node.ip()));
         client.publish("news.a", payload.as_bytes()).await;
         client.publish("jobs", payload.as_bytes()).await;
         client.drain().await;
@@ -117,23 +123,23 @@ async fn publish_everywhere(sites: &[Site], round: &str) -> BTreeSet<String> {
     sent
 }
 
-async fn disturb(sim: &Sim, sites: &mut [Site]) {
+async fn inject_fault(sim: &Sim, members: &mut [Member]) {
     let mut rng = sim.rng();
     let (some, others): (Vec<_>, _) =
-        sites.iter().map(|it| it.node.clone()).partition(|_| rng.bool());
-    let victim = &mut sites[rng.usize(..sites.len())];
+        members.iter().map(|it| it.node.clone()).partition(|_| rng.bool());
+    let target = &mut members[rng.usize(..members.len())];
     match rng.u8(..4) {
         0 => return sim.partition(&some, &others),
         1 => return sim.heal(),
-        2 => victim.node.reset_connections(),
-        _ => victim.restart(),
+        2 => target.node.reset_connections(),
+        _ => target.restart(),
     }
-    victim.listen(sim).await;
+    target.subscribe(sim).await;
 }
 
-/// Those of `payloads` that start with `round`. None at all may be there twice.
+/// Asserts that `payloads` has no duplicates, and returns the payloads that start with `round`.
 #[track_caller]
-fn once_each(payloads: Vec<String>, round: &str) -> BTreeSet<String> {
+fn unique_payloads(payloads: Vec<String>, round: &str) -> BTreeSet<String> {
     let mut distinct = BTreeSet::new();
     for payload in payloads {
         assert!(distinct.insert(payload.clone()), "{payload} came twice");
@@ -141,48 +147,56 @@ fn once_each(payloads: Vec<String>, round: &str) -> BTreeSet<String> {
     distinct.into_iter().filter(|payload| payload.starts_with(round)).collect()
 }
 
-async fn assert_each_message_arrives_once(sim: &Sim, sites: &[Site], round: &str) {
-    let sent = publish_everywhere(sites, round).await;
+async fn assert_each_message_arrives_once(sim: &Sim, members: &[Member], round: &str) {
+    let sent = publish_everywhere(members, round).await;
     sim.sleep(10 * SECOND).await;
-    for site in sites {
-        assert_eq!(once_each(site.payloads("news"), round), sent, "at {}", site.node.ip());
+    for member in members {
+        assert_eq!(
+            unique_payloads(member.payloads("news"), round),
+            sent,
+            "at {}",
+            member.node.ip()
+        );
     }
-    assert_eq!(once_each(sites.iter().flat_map(|it| it.payloads("jobs")).collect(), round), sent);
+    assert_eq!(
+        unique_payloads(members.iter().flat_map(|it| it.payloads("jobs")).collect(), round),
+        sent
+    );
 }
 
 #[test]
-fn tree_heals_with_no_message_doubled_and_no_interest_left_over() {
+fn tree_heals_with_no_duplicate_message_and_no_stale_interest() {
     each_seed(|sim: Sim| async move {
-        let (mut sites, mut rng) = (grow_tree(&sim), sim.rng());
-        for site in &mut sites {
-            site.listen(&sim).await;
+        let (mut members, mut rng) = (build_tree(&sim), sim.rng());
+        for member in &mut members {
+            member.subscribe(&sim).await;
         }
         for round in 0..8 {
             sim.sleep(Duration::from_millis([1, 500, 20_000][rng.usize(..3)])).await;
-            publish_everywhere(&sites, &format!("troubled{round}")).await;
-            disturb(&sim, &mut sites).await;
+            publish_everywhere(&members, &format!("troubled{round}")).await;
+            inject_fault(&sim, &mut members).await;
         }
         sim.heal();
         sim.sleep(TIME_TO_CONVERGE).await;
-        assert_each_message_arrives_once(&sim, &sites, "healed").await;
+        assert_each_message_arrives_once(&sim, &members, "healed").await;
 
-        // With one member left, most jobs must cross links to reach it.
-        let last = rng.usize(..sites.len());
-        let kept = sites[last].reader.take();
-        sites.iter_mut().for_each(|site| site.reader = None);
+        // With one queue member left, most jobs must cross links to reach that member.
+        let last = rng.usize(..members.len());
+        let kept = members[last].reader.take();
+        members.iter_mut().for_each(|member| member.reader = None);
         sim.sleep(10 * SECOND).await;
-        let sent = publish_everywhere(&sites, "alone").await;
+        let sent = publish_everywhere(&members, "alone").await;
         sim.sleep(10 * SECOND).await;
-        assert_eq!(once_each(sites[last].payloads("jobs"), "alone"), sent);
+        assert_eq!(unique_payloads(members[last].payloads("jobs"), "alone"), sent);
 
         drop(kept);
         sim.sleep(10 * SECOND).await;
-        for site in &sites {
+        for member in &members {
             for subject in ["news.a", "jobs"] {
                 assert!(
-                    site.has_no_responders(&sim, subject).await,
+                    member.has_no_responders(&sim, subject).await,
                     "{subject} at {}",
-                    site.node.ip()
+                    member.node.ip()
                 );
             }
         }
@@ -190,27 +204,27 @@ fn tree_heals_with_no_message_doubled_and_no_interest_left_over() {
 }
 
 #[test]
-fn ring_is_broken_so_that_no_message_goes_round() {
+fn loop_detection_breaks_a_ring_so_that_no_message_is_duplicated() {
     each_seed(|sim: Sim| async move {
         let mut rng = sim.rng();
         let nodes: Vec<_> = (0..rng.usize(2..=5)).map(|_| sim.node()).collect();
         let next = nodes.iter().cycle().skip(1);
         let ring = nodes.iter().zip(next).map(|(node, next)| {
-            Site::new(node.clone(), None, std::slice::from_ref(next), rng.bool())
+            Member::new(node.clone(), None, std::slice::from_ref(next), rng.bool())
         });
-        let mut sites: Vec<_> = ring.collect();
-        for site in &mut sites {
-            site.listen(&sim).await;
+        let mut members: Vec<_> = ring.collect();
+        for member in &mut members {
+            member.subscribe(&sim).await;
         }
-        // Between the first loop that is found, and the next attempt to close it.
+        // Publish after the loop is first detected, and before the rejected leaf reconnects.
         sim.sleep(15 * SECOND).await;
-        let sent = publish_everywhere(&sites, "ring").await;
+        let sent = publish_everywhere(&members, "ring").await;
         sim.sleep(5 * SECOND).await;
-        for site in &sites {
-            let heard = once_each(site.payloads("news"), "ring");
-            assert!(heard.is_subset(&sent) && !heard.is_empty());
+        for member in &members {
+            let received = unique_payloads(member.payloads("news"), "ring");
+            assert!(received.is_subset(&sent) && !received.is_empty());
         }
-        let closed = sites.iter().flat_map(|site| site.server.closed_connections());
+        let closed = members.iter().flat_map(|member| member.server.closed_connections());
         assert!(closed.filter(|report| !report.name().is_empty()).count() > 0, "no link closed");
     });
 }

@@ -1,4 +1,4 @@
-//! A folder in memory, which never fails.
+//! An in-memory `Disk` with no IO faults.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -7,18 +7,18 @@ use nats_core::parts::{Disk, DiskError, FileName};
 
 type Files = BTreeMap<FileName, Vec<u8>>;
 
-/// Its clones share the files.
+/// Clones of a `MemoryDisk` share the same files.
 #[derive(Debug, Clone, Default)]
 pub(super) struct MemoryDisk(Arc<Mutex<Files>>);
 
 impl MemoryDisk {
-    /// Another folder with the same contents.
+    /// An independent disk with a copy of the files.
     pub(super) fn copy(&self) -> Self {
         Self(Arc::new(Mutex::new(self.files().clone())))
     }
 
     fn files(&self) -> MutexGuard<'_, Files> {
-        self.0.lock().expect("no check goes on after a panic")
+        self.0.lock().expect("the lock is not poisoned")
     }
 
     fn with_file<T>(

@@ -1,4 +1,4 @@
-//! Arbitrary bytes as the archive of a restore.
+//! Fuzzes stream restore with arbitrary bytes as the backup archive.
 
 mod disk;
 mod s2;
@@ -11,22 +11,24 @@ use serde_json::{Value, json};
 use self::disk::MemoryDisk;
 use self::server::Server;
 
-/// What an archive starts with, inside its compression.
+/// The first bytes of a decompressed archive.
 const MAGIC: &[u8] = b"NATSARC1";
 
-/// The heap may hold this much, and [`HEAP_PER_BYTE`] for each byte that the archive inflates to.
-/// Sizes, counts and sequences that an archive merely declares must cost nothing.
+/// The heap limit is this base plus [`HEAP_PER_BYTE`] for each byte of the archive, compressed and
+/// decompressed. Sizes, counts and sequences that an archive only declares must allocate nothing.
 const HEAP_BASE: u64 = 16 << 20;
 const HEAP_PER_BYTE: u64 = 200;
 
 /// How many of the restored consumers are pulled from.
-const PULLED: usize = 4;
+const CONSUMERS_TO_PULL: usize = 4;
 
-/// A restore has the same outcome however its archive is cut, and takes bounded memory. One that
-/// fails leaves nothing. One that succeeds gives a stream that works, lasts, and can be backed up.
+/// Checks that a restore has the same result however the archive is split into chunks, and uses
+/// bounded memory. A failed restore must leave no stream. A restored stream must work, survive a
+/// restart, and support another backup.
 ///
-/// `input` is an S2 stream, whose checksums are also tried repaired, or an archive that is yet to
-/// be put in one. Gives the state of the restored file stream, or why it was refused.
+/// `input` is either an S2 stream, which is also tried with its checksums repaired, or an
+/// uncompressed archive, which is first wrapped in an S2 stream. Returns the state of the restored
+/// file stream, or the restore's error.
 pub fn check(input: &[u8]) -> Result<Value, String> {
     let framed = if input.starts_with(MAGIC) { s2::frame(input) } else { input.into() };
     let (repaired, inflated_size) = s2::repair_checksums(&framed);
@@ -38,14 +40,14 @@ pub fn check(input: &[u8]) -> Result<Value, String> {
         "name": "S", "subjects": ["s.>"], "storage": "memory", "retention": "interest",
         "allow_msg_schedules": true,
     });
-    let piece = 1 + input.len() % 7 + input.len() / 32;
+    let chunk_size = 1 + input.len() % 7 + input.len() / 32;
     let try_with = |archive: &[u8], config: &Value| {
         let mut whole = None;
         let heap = allocation_counter::measure(|| whole = Some(run(archive, 1 << 20, config)));
         let allowed = HEAP_BASE + HEAP_PER_BYTE * (inflated_size + archive.len()) as u64;
         assert!(heap.bytes_max <= allowed, "the heap grew to {} bytes", heap.bytes_max);
         let whole = whole.expect("the measured closure has run");
-        assert_eq!(whole, run(archive, piece, config), "in pieces of {piece}");
+        assert_eq!(whole, run(archive, chunk_size, config), "in pieces of {chunk_size}");
         whole.map(|observed| observed.state)
     };
     if repaired != framed {
@@ -55,7 +57,7 @@ pub fn check(input: &[u8]) -> Result<Value, String> {
     try_with(&repaired, &on_disk)
 }
 
-/// What clients can learn of a restored stream.
+/// The state of a restored stream that is visible to clients.
 #[derive(Debug, PartialEq)]
 struct Observed {
     state: Value,
@@ -64,10 +66,10 @@ struct Observed {
     pulled: Vec<Vec<u8>>,
 }
 
-fn run(archive: &[u8], piece: usize, config: &Value) -> Result<Observed, String> {
+fn run(archive: &[u8], chunk_size: usize, config: &Value) -> Result<Observed, String> {
     let disk = MemoryDisk::default();
     let mut server = Server::open(&disk);
-    if let Err(error) = server.restore(config, archive.chunks(piece)) {
+    if let Err(error) = server.restore(config, archive.chunks(chunk_size)) {
         assert_has_no_stream(&mut server);
         assert_has_no_stream(&mut Server::open(&disk));
         return Err(error);
@@ -78,17 +80,20 @@ fn run(archive: &[u8], piece: usize, config: &Value) -> Result<Observed, String>
         assert_same_messages(&mut Server::open(&disk.copy()), &state, "after a restart");
     }
 
-    // No consumer in the archive can guess this subject, and send its messages there.
+    // The subject depends on the archive's checksum, so that no consumer in the archive can have it
+    // as its deliver subject.
     let snapshot = server.snapshot(&format!("chunks.{}", s2::checksum(archive)));
     let mut other = Server::open(&MemoryDisk::default());
-    other.restore(config, snapshot.chunks(64 << 10)).expect("a server's own backup is restored");
+    other.restore(config, snapshot.chunks(64 << 10)).expect("a server can restore its own backup");
     assert_same_messages(&mut other, &state, "after a second restore");
 
     server.request("s.new", b"one more");
     let mut pulled = Vec::new();
     for wait in [Duration::ZERO, Duration::from_secs(3600)] {
         server.advance(wait);
-        for consumer in consumers.as_array().expect("consumers are listed").iter().take(PULLED) {
+        for consumer in
+            consumers.as_array().expect("consumers are listed").iter().take(CONSUMERS_TO_PULL)
+        {
             let name = consumer["name"].as_str().expect("a consumer has a name");
             let subject = format!("$JS.API.CONSUMER.MSG.NEXT.S.{name}");
             pulled.extend(server.request(&subject, br#"{"batch":5,"no_wait":true}"#));

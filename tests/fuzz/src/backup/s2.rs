@@ -1,4 +1,4 @@
-//! Enough of S2's framing to get a fuzzer's changes past its checksums.
+//! Minimal S2 framing, so that a fuzzer's mutations pass the block checksums.
 
 use crc::{CRC_32_ISCSI, Crc};
 
@@ -7,7 +7,7 @@ const COMPRESSED: u8 = 0;
 const UNCOMPRESSED: u8 = 1;
 const MAX_BLOCK: usize = 4 << 20;
 
-/// Small, so that entries lie across blocks.
+/// The block size. Small, so that archive entries span blocks.
 const BLOCK: usize = 200;
 
 pub(super) fn checksum(block: &[u8]) -> u32 {
@@ -15,7 +15,7 @@ pub(super) fn checksum(block: &[u8]) -> u32 {
     CASTAGNOLI.checksum(block).rotate_right(15).wrapping_add(0xa282_ead8)
 }
 
-/// An S2 stream of `plain`, not compressed.
+/// Wraps `plain` in an S2 stream of uncompressed blocks.
 pub(super) fn frame(plain: &[u8]) -> Vec<u8> {
     let mut stream = START.to_vec();
     for block in plain.chunks(BLOCK) {
@@ -26,7 +26,8 @@ pub(super) fn frame(plain: &[u8]) -> Vec<u8> {
     stream
 }
 
-/// `stream` with the right checksum in each block that can be read, and the size of their contents.
+/// Returns `stream` with a correct checksum in each decodable block, and the total decoded size of
+/// those blocks.
 pub(super) fn repair_checksums(stream: &[u8]) -> (Vec<u8>, usize) {
     let (mut repaired, mut size) = (stream.to_vec(), 0);
     let mut rest = &mut repaired[..];

@@ -1,4 +1,4 @@
-//! A naive reader of RFC 6455 frames, which has all of its input at once.
+//! A naive decoder of RFC 6455 frames, which is given the whole input at once.
 
 use flate2::{Decompress, FlushDecompress};
 
@@ -7,9 +7,9 @@ const CLOSE: u8 = 8;
 const PING: u8 = 9;
 const PONG: u8 = 10;
 
-/// What the upgrade has settled.
+/// The options negotiated in the upgrade handshake.
 #[derive(Clone, Copy)]
-pub(super) struct Agreement {
+pub(super) struct Negotiated {
     pub(super) needs_mask: bool,
     /// `None` if messages may not be compressed.
     pub(super) max_inflated: Option<usize>,
@@ -27,7 +27,7 @@ pub(super) enum End {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Content {
+pub(super) struct Decoded {
     pub(super) bytes: Vec<u8>,
     pub(super) last_ping: Option<Vec<u8>>,
     pub(super) last_pong: Option<Vec<u8>>,
@@ -40,7 +40,7 @@ struct Frame {
     opcode: u8,
     is_masked: bool,
     len: u64,
-    /// Unmasked, and shorter than `len` if the input ends first.
+    /// The unmasked payload. Shorter than `len` if the input ends inside the frame.
     payload: Vec<u8>,
 }
 
@@ -50,14 +50,14 @@ struct Message {
     is_complete: bool,
 }
 
-pub(super) fn read(mut input: &[u8], agreement: Agreement) -> Content {
-    let (mut content, mut messages) = (Content::default(), Vec::new());
-    content.end = loop {
+pub(super) fn read(mut input: &[u8], negotiated: Negotiated) -> Decoded {
+    let (mut decoded, mut messages) = (Decoded::default(), Vec::new());
+    decoded.end = loop {
         let step = next_frame(&mut input).and_then(|frame| {
-            check_header(&frame, agreement)?;
+            check_header(&frame, negotiated)?;
             match frame.opcode {
-                CLOSE.. => take_control(frame, &mut content),
-                _ => take_data(frame, &mut messages),
+                CLOSE.. => handle_control(frame, &mut decoded),
+                _ => handle_data(frame, &mut messages),
             }
         });
         if let Err(end) = step {
@@ -65,13 +65,13 @@ pub(super) fn read(mut input: &[u8], agreement: Agreement) -> Content {
         }
     };
     for message in messages {
-        match agreement.max_inflated.filter(|_| message.is_compressed) {
-            None => content.bytes.extend(message.payload),
-            Some(limit) if inflate(message, limit, &mut content.bytes) => {}
-            Some(_) => return Content { end: End::BadDeflate, ..content },
+        match negotiated.max_inflated.filter(|_| message.is_compressed) {
+            None => decoded.bytes.extend(message.payload),
+            Some(limit) if inflate(message, limit, &mut decoded.bytes) => {}
+            Some(_) => return Decoded { end: End::BadDeflate, ..decoded },
         }
     }
-    content
+    decoded
 }
 
 fn next_frame(input: &mut &[u8]) -> Result<Frame, End> {
@@ -95,22 +95,22 @@ fn next_frame(input: &mut &[u8]) -> Result<Frame, End> {
     Ok(Frame { is_final, is_compressed, opcode, is_masked, len, payload })
 }
 
-fn check_header(frame: &Frame, agreement: Agreement) -> Result<(), End> {
-    let may_be_compressed = agreement.max_inflated.is_some() && matches!(frame.opcode, 1 | 2);
-    let is_valid = (frame.is_masked || !agreement.needs_mask)
+fn check_header(frame: &Frame, negotiated: Negotiated) -> Result<(), End> {
+    let may_be_compressed = negotiated.max_inflated.is_some() && matches!(frame.opcode, 1 | 2);
+    let is_valid = (frame.is_masked || !negotiated.needs_mask)
         && (may_be_compressed || !frame.is_compressed)
         && frame.len < 1 << 63
         && (frame.opcode < CLOSE || (frame.is_final && frame.len <= 125));
     is_valid.then_some(()).ok_or(End::Invalid)
 }
 
-fn take_control(frame: Frame, content: &mut Content) -> Result<(), End> {
+fn handle_control(frame: Frame, decoded: &mut Decoded) -> Result<(), End> {
     if frame.len > frame.payload.len() as u64 {
         return Err(End::Open);
     }
     match (frame.opcode, &frame.payload[..]) {
-        (PING, _) => content.last_ping = Some(frame.payload),
-        (PONG, _) => content.last_pong = Some(frame.payload),
+        (PING, _) => decoded.last_ping = Some(frame.payload),
+        (PONG, _) => decoded.last_pong = Some(frame.payload),
         (_, []) => return Err(End::Closed),
         (_, [high, low, text @ ..])
             if matches!(u16::from_be_bytes([*high, *low]), 1000..=1003 | 1007..=1014 | 3000..5000)
@@ -123,7 +123,7 @@ fn take_control(frame: Frame, content: &mut Content) -> Result<(), End> {
     Ok(())
 }
 
-fn take_data(frame: Frame, messages: &mut Vec<Message>) -> Result<(), End> {
+fn handle_data(frame: Frame, messages: &mut Vec<Message>) -> Result<(), End> {
     let is_complete = frame.is_final && frame.len == frame.payload.len() as u64;
     let Frame { is_compressed, opcode, payload, .. } = frame;
     match (messages.last_mut().filter(|message| !message.is_complete), opcode) {
@@ -137,14 +137,15 @@ fn take_data(frame: Frame, messages: &mut Vec<Message>) -> Result<(), End> {
     Ok(())
 }
 
-/// Appends what can be inflated, and says whether all of it could.
+/// Appends as much of `message` as can be decompressed. Returns whether the data was valid and
+/// within `limit`.
 fn inflate(mut message: Message, limit: usize, out: &mut Vec<u8>) -> bool {
     if message.is_complete {
         message.payload.extend([0, 0, 0xff, 0xff]);
     }
-    let (mut codec, mut room) = (Decompress::new(false), vec![0; limit + 1]);
-    let status = codec.decompress(&message.payload, &mut room, FlushDecompress::None);
-    let made = codec.total_out() as usize;
-    out.extend(&room[..made]);
-    status.is_ok() && made <= limit
+    let (mut codec, mut buffer) = (Decompress::new(false), vec![0; limit + 1]);
+    let status = codec.decompress(&message.payload, &mut buffer, FlushDecompress::None);
+    let inflated_len = codec.total_out() as usize;
+    out.extend(&buffer[..inflated_len]);
+    status.is_ok() && inflated_len <= limit
 }

@@ -1,7 +1,7 @@
-//! Generated trees of clusters with accounts and imports, and a model of who gets each message.
+//! Generated trees of clusters with accounts and imports, and a model of the expected deliveries.
 //!
-//! A [`Scenario`] does no IO. Whoever plays it starts its servers, connects its clients and passes
-//! text between them, in the simulator or over real sockets.
+//! A [`Scenario`] does no IO. The caller starts the servers, connects the clients and passes
+//! protocol text between them, in the simulator or over real sockets.
 
 mod model;
 mod round;
@@ -16,24 +16,24 @@ use fastrand::Rng;
 pub use self::round::Round;
 use self::topology::{ACCOUNTS, Topology, random_subject};
 
-/// What may follow the first token of a subscription's pattern.
+/// The possible tokens after the first in a subscription's pattern.
 const PATTERN_TAILS: [&str; 9] = ["x", "y", "*", ">", ">", "*.*", "x.*", "*.y", "a.>"];
 
-/// Where a server listens for other servers.
+/// The addresses on which a server accepts connections from other servers.
 #[derive(Debug, Clone, Copy)]
 pub struct Listeners {
-    /// The address for members of its cluster.
+    /// The address for route connections.
     pub routes: SocketAddr,
-    /// The address for leaves.
+    /// The address for leaf connections.
     pub leaves: SocketAddr,
 }
 
-/// Servers, one client for each account of each, and the subscriptions of those clients.
+/// A set of servers, one client per account per server, and the subscriptions of those clients.
 #[derive(Debug)]
 pub struct Scenario {
     rng: Rng,
     topology: Topology,
-    /// By sid, which no two clients share.
+    /// Keyed by sid. Sids are unique across all clients.
     subscriptions: BTreeMap<usize, Subscription>,
     next_sid: usize,
     rounds: usize,
@@ -61,7 +61,8 @@ impl Scenario {
         Self::random(rng, false)
     }
 
-    /// A scenario whose configuration the Go server takes, and that excuses its known faults.
+    /// A scenario whose configuration the Go server accepts, and whose model tolerates the Go
+    /// server's known bugs.
     pub fn for_go_servers(rng: Rng) -> Self {
         Self::random(rng, true)
     }
@@ -76,37 +77,38 @@ impl Scenario {
         self.topology.servers()
     }
 
-    /// The configuration file of a server, given the listeners of all.
+    /// The configuration file of `server`. `listeners` holds the addresses of every server.
     pub fn config(&self, server: usize, listeners: &[Listeners]) -> String {
         self.topology.config(server, listeners)
     }
 
-    /// The server of each client, and its user, whose password is `p`.
+    /// The server number and user name of each client. Every password is `p`.
     pub fn clients(&self) -> impl Iterator<Item = (usize, String)> + use<> {
         let users = |server| (0..ACCOUNTS).map(move |account| (server, format!("u{account}")));
         (0..self.servers()).flat_map(users)
     }
 
-    /// What a client sends on a new connection: its inbox, and the subscriptions that it has.
+    /// The SUBs that `client` sends on a new connection: its inbox and its current subscriptions.
     pub fn subscriptions_of(&self, client: usize) -> String {
         let own = self.subscriptions.iter().filter(|(_, it)| it.client == client);
         let inbox = format!("SUB _INBOX.{client}.* {}\r\n", round::INBOX);
         own.fold(inbox, |text, (&sid, subscription)| text + &subscription.command(sid).1)
     }
 
-    /// Ends about half of the subscriptions, and makes new ones.
+    /// Removes about half of the subscriptions, and adds new ones.
     pub fn change_subscriptions(&mut self) -> Vec<Command> {
         let sids: Vec<_> = self.subscriptions.keys().copied().filter(|_| self.rng.bool()).collect();
         let mut commands = self.unsubscribe(sids);
-        // With few subscriptions, each message depends on the interest of a single one.
-        let most = [3, 8, 20][self.rng.usize(..3)];
-        for _ in 0..self.rng.usize(1..=most) {
+        // With few subscriptions, a message's delivery depends on the interest of a single
+        // subscription.
+        let max = [3, 8, 20][self.rng.usize(..3)];
+        for _ in 0..self.rng.usize(1..=max) {
             commands.push(self.subscribe());
         }
         commands
     }
 
-    /// Ends all subscriptions but the inboxes.
+    /// Removes all subscriptions except the inboxes.
     pub fn unsubscribe_all(&mut self) -> Vec<Command> {
         self.unsubscribe(self.subscriptions.keys().copied().collect())
     }
@@ -116,22 +118,24 @@ impl Scenario {
         self.topology.change_imports(&mut self.rng)
     }
 
-    /// Messages and requests to publish once the interest has spread.
+    /// Messages and requests to publish once the interest has propagated.
     pub fn round(&mut self) -> Round {
         self.rounds += 1;
         let mut round = Round::new(self.rounds.to_string(), self.topology.has_go_servers);
         for _ in 0..40 {
-            // Most random messages reach nobody, so the best of several is taken.
+            // Most random messages reach no subscriber, so usually pick the candidate with the most
+            // hops.
             let tries = if self.rng.u8(..4) == 0 { 1 } else { 8 };
             let candidates = (0..tries).map(|_| {
                 let client = self.rng.usize(..self.topology.servers() * ACCOUNTS);
                 let subject = random_subject(&mut self.rng);
-                let outcome = model::outcome(&self.topology, &self.subscriptions, client, &subject);
-                (client, subject, outcome)
+                let expected =
+                    model::expected(&self.topology, &self.subscriptions, client, &subject);
+                (client, subject, expected)
             });
-            let best = candidates.max_by_key(|(.., outcome)| outcome.hops());
-            let (client, subject, outcome) = best.expect("one is tried at least");
-            round.add(client, subject, self.rng.bool(), outcome);
+            let best = candidates.max_by_key(|(.., expected)| expected.hops());
+            let (client, subject, expected) = best.expect("there is at least one candidate");
+            round.add(client, subject, self.rng.bool(), expected);
         }
         round
     }
@@ -155,7 +159,7 @@ impl Scenario {
     }
 }
 
-/// All that is needed to understand a failure.
+/// Prints the topology and the subscriptions, for failure messages.
 impl fmt::Display for Scenario {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}", self.topology)?;

@@ -1,27 +1,29 @@
-//! Who must get a message. The model follows it from cluster to cluster, and knows no routes.
+//! Computes which subscriptions must receive a message. The model follows the message from cluster
+//! to cluster, and does not model the routes within a cluster.
 //!
-//! - A stream import feeds the importer's subscribers and leaf connections, but no further import
-//!   of the same cluster.
-//! - A service import publishes anew in the exporter's account. From there, stream imports feed
-//!   only leaf connections.
-//! - Nothing goes straight back to a hub. A leaf that has a name gets its own messages back only
-//!   through an import.
-//! - Queue groups of one name are one group, up to the next service import.
+//! - A stream import delivers to the importer's subscribers and leaf connections, but not through
+//!   another import of the same cluster.
+//! - A service import republishes in the exporter's account. From there, stream imports deliver
+//!   only to leaf connections.
+//! - A message is never sent straight back to the hub it came from. A leaf with a cluster or server
+//!   name receives its own messages back only through an import.
+//! - Queue groups with the same name count as one group, up to the next service import.
 
 use std::collections::BTreeMap;
 
 use super::Subscription;
-use super::topology::{Place, Topology, matches};
+use super::topology::{ClusterAccount, Topology, matches};
 
-/// All that may come of one message.
+/// The possible deliveries of one message.
 #[derive(Debug, Clone, Default)]
-pub(super) struct Outcome {
+pub(super) struct Expected {
     pub(super) deliveries: Vec<Delivery>,
-    /// Whether the publisher's server knows of a subscriber or a service import for it.
+    /// Whether the publisher's server has a matching subscription, remote interest or service
+    /// import.
     pub(super) has_interest: bool,
 }
 
-/// One way by which a message reaches one subscription.
+/// One path by which a message reaches one subscription.
 #[derive(Debug, Clone)]
 pub(super) struct Delivery {
     pub(super) sid: usize,
@@ -30,81 +32,83 @@ pub(super) struct Delivery {
     pub(super) path: Path,
 }
 
-/// What a message has been through.
+/// The state that a message accumulates as it crosses leaf connections and imports.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Path {
-    /// If not, the message may or may not come this way.
-    pub(super) is_certain: bool,
-    pub(super) choice: Choice,
-    pub(super) answers: Answers,
+    /// Whether delivery by this path is required. If false, it is allowed but optional.
+    pub(super) is_required: bool,
+    pub(super) selection: QueueSelection,
+    pub(super) responses: Responses,
     hops: usize,
-    /// The choice that it was part of on the last leaf connection.
-    linked_choice: Option<Choice>,
-    /// What that was when it crossed the last service import.
-    choice_before_import: Option<Choice>,
-    /// The other end of the leaf connection by which it entered this cluster, and this end.
-    entry: Option<(Place, Place)>,
-    /// Whether it has crossed an import since then.
-    is_imported: bool,
+    /// The value of `selection` when the message last crossed a leaf connection.
+    leaf_selection: Option<QueueSelection>,
+    /// The value of `leaf_selection` when the message last crossed a service import.
+    selection_before_import: Option<QueueSelection>,
+    /// The sending and receiving ends of the leaf connection by which the message entered this
+    /// cluster.
+    entry: Option<(ClusterAccount, ClusterAccount)>,
+    /// Whether the message has crossed an import since it entered this cluster.
+    has_crossed_import: bool,
 }
 
-/// A publication for which one member of each queue group is chosen.
+/// One queue selection: a publish or republish, for which one member of each queue group is picked.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Choice {
+pub(super) struct QueueSelection {
     id: usize,
-    /// The most servers that each choose for themselves.
-    pub(super) times: usize,
+    /// The maximum number of servers that each pick a member independently.
+    pub(super) max_servers: usize,
 }
 
-/// Which answers get back to the requester.
+/// Which responses must reach the requester.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Answers {
-    /// A stream import has no way back, so an answer arrives only if some other way exists.
+pub(super) enum Responses {
+    /// A stream import has no response mapping, so a response arrives only if another path exists.
     Maybe,
     First,
     All,
 }
 
-impl Outcome {
-    /// The most links and imports on the way to one subscription.
+impl Expected {
+    /// The largest number of leaf connections and imports on the path to any one subscription.
     pub(super) fn hops(&self) -> Option<usize> {
         self.deliveries.iter().map(|delivery| delivery.path.hops).max()
     }
 }
 
-pub(super) fn outcome(
+pub(super) fn expected(
     topology: &Topology,
     subscriptions: &BTreeMap<usize, Subscription>,
     client: usize,
     subject: &str,
-) -> Outcome {
-    let choice = Choice { id: 0, times: 1 };
+) -> Expected {
+    let selection = QueueSelection { id: 0, max_servers: 1 };
     let path = Path {
-        is_certain: true,
-        choice,
-        answers: Answers::All,
+        is_required: true,
+        selection,
+        responses: Responses::All,
         hops: 0,
-        linked_choice: None,
-        choice_before_import: None,
+        leaf_selection: None,
+        selection_before_import: None,
         entry: None,
-        is_imported: false,
+        has_crossed_import: false,
     };
-    let mut walk = Walk { topology, subscriptions, deliveries: Vec::new(), choices: 0 };
-    let has_interest = walk.publish(topology.place_of(client), subject, path);
+    let mut walk = Walk { topology, subscriptions, deliveries: Vec::new(), selections: 0 };
+    let has_interest = walk.publish(topology.account_of(client), subject, path);
     let mut deliveries = walk.deliveries;
     if topology.has_go_servers {
-        excuse_imported_groups(&mut deliveries);
+        tolerate_go_queue_bug(&mut deliveries);
     }
-    Outcome { deliveries, has_interest }
+    Expected { deliveries, has_interest }
 }
 
-/// If a request comes over a leaf connection for some queue groups, the Go server serves no other
-/// groups, even beyond a service import.
-fn excuse_imported_groups(deliveries: &mut [Delivery]) {
+/// Marks as optional the queue deliveries that the Go server drops. If a request arrives over a
+/// leaf connection for some queue groups, the Go server delivers to no other groups, even beyond a
+/// service import.
+fn tolerate_go_queue_bug(deliveries: &mut [Delivery]) {
     let grouped = deliveries.iter().filter(|delivery| delivery.queue.is_some());
-    let choices: Vec<_> = grouped.map(|delivery| Some(delivery.path.choice)).collect();
+    let selections: Vec<_> = grouped.map(|delivery| Some(delivery.path.selection)).collect();
     for Delivery { queue, path, .. } in deliveries {
-        path.is_certain &= queue.is_none() || !choices.contains(&path.choice_before_import);
+        path.is_required &= queue.is_none() || !selections.contains(&path.selection_before_import);
     }
 }
 
@@ -112,44 +116,48 @@ struct Walk<'a> {
     topology: &'a Topology,
     subscriptions: &'a BTreeMap<usize, Subscription>,
     deliveries: Vec<Delivery>,
-    choices: usize,
+    selections: usize,
 }
 
-/// Each method returns whether it found interest that the sender is told of.
+/// The methods that return `bool` return whether they found interest that propagates to the sender.
 impl Walk<'_> {
-    fn publish(&mut self, place: Place, subject: &str, path: Path) -> bool {
-        let has_crossed_service = path.is_imported;
-        let cluster = &self.topology.clusters[place.cluster];
+    fn publish(&mut self, location: ClusterAccount, subject: &str, path: Path) -> bool {
+        let has_crossed_service = path.has_crossed_import;
+        let cluster = &self.topology.clusters[location.cluster];
         let mut has_interest =
-            self.deliver(place, subject, path) | self.forward_to_all(place, subject, path);
+            self.deliver(location, subject, path) | self.forward_to_all(location, subject, path);
         let mut forwarded = Vec::new();
-        let own = cluster.imports.iter().filter(|import| import.from == place.account);
+        let own = cluster.imports.iter().filter(|import| import.from == location.account);
         let crossed = own.filter_map(|import| Some((import, import.apply(subject)?)));
         for (import, subject) in crossed.clone() {
-            let next = Place { account: import.to, ..place };
-            let mut path = Path { hops: path.hops + 1, is_imported: true, ..path };
+            let next = ClusterAccount { account: import.to, ..location };
+            let mut path = Path { hops: path.hops + 1, has_crossed_import: true, ..path };
             if import.is_service {
-                self.choices += 1;
-                path.choice_before_import = path.linked_choice;
-                path.choice = Choice { id: self.choices, times: self.entries(place, path) };
-                if !cluster.streams_answers {
-                    path.answers = path.answers.min(Answers::First);
+                self.selections += 1;
+                path.selection_before_import = path.leaf_selection;
+                path.selection = QueueSelection {
+                    id: self.selections,
+                    max_servers: self.entry_servers(location, path),
+                };
+                if !cluster.streams_responses {
+                    path.responses = path.responses.min(Responses::First);
                 }
                 self.publish(next, &subject, path);
                 has_interest = true;
                 continue;
             }
-            path.answers = Answers::Maybe;
-            // A route does not say that a message has crossed a service import.
+            path.responses = Responses::Maybe;
+            // A message sent over a route carries no mark that it has crossed a service import.
             if !has_crossed_service || cluster.servers.len() > 1 {
-                let is_certain = path.is_certain && !has_crossed_service;
-                has_interest |= self.deliver(next, &subject, Path { is_certain, ..path });
+                let is_required = path.is_required && !has_crossed_service;
+                has_interest |= self.deliver(next, &subject, Path { is_required, ..path });
             }
-            // A link gets one copy, even if two imports give the same subject.
+            // A leaf connection gets one copy, even if two imports give the same subject.
             if !forwarded.contains(&(next, subject.clone())) {
-                // The Go server sends it one copy even if the subjects differ.
-                let rivals = crossed.clone().filter(|(it, _)| !it.is_service && it.to == import.to);
-                path.is_certain &= !self.topology.has_go_servers || rivals.count() == 1;
+                // The Go server sends a leaf connection one copy even if the subjects differ.
+                let parallel_imports =
+                    crossed.clone().filter(|(it, _)| !it.is_service && it.to == import.to);
+                path.is_required &= !self.topology.has_go_servers || parallel_imports.count() == 1;
                 has_interest |= self.forward_to_all(next, &subject, path);
                 forwarded.push((next, subject));
             }
@@ -157,60 +165,71 @@ impl Walk<'_> {
         has_interest
     }
 
-    fn deliver(&mut self, place: Place, subject: &str, path: Path) -> bool {
+    fn deliver(&mut self, location: ClusterAccount, subject: &str, path: Path) -> bool {
         let before = self.deliveries.len();
         for (&sid, &Subscription { client, ref pattern, queue }) in self.subscriptions {
-            if self.topology.place_of(client) == place && matches(pattern, subject) {
+            if self.topology.account_of(client) == location && matches(pattern, subject) {
                 self.deliveries.push(Delivery { sid, subject: subject.into(), queue, path });
             }
         }
         self.deliveries.len() > before
     }
 
-    fn forward_to_all(&mut self, place: Place, subject: &str, path: Path) -> bool {
+    fn forward_to_all(&mut self, location: ClusterAccount, subject: &str, path: Path) -> bool {
         let mut has_interest = false;
-        for next in self.topology.neighbours(place) {
-            has_interest |= self.forward(place, next, subject, path);
+        for next in self.topology.neighbours(location) {
+            has_interest |= self.forward(location, next, subject, path);
         }
         has_interest
     }
 
-    fn forward(&mut self, from: Place, to: Place, subject: &str, mut path: Path) -> bool {
-        let mut is_told = true;
+    fn forward(
+        &mut self,
+        from: ClusterAccount,
+        to: ClusterAccount,
+        subject: &str,
+        mut path: Path,
+    ) -> bool {
+        let mut propagates_interest = true;
         if let Some((source, entered)) = path.entry {
             let sender = &self.topology.clusters[source.cluster];
             let is_same_remote = (source, entered) == (to, from);
-            let is_stopped = match path.is_imported {
+            let is_blocked = match path.has_crossed_import {
                 _ if source.cluster != to.cluster => false,
                 _ if to.cluster < from.cluster => true,
                 true => is_same_remote && sender.servers.len() == 1,
                 false => is_same_remote || sender.has_name(),
             };
-            if is_stopped {
+            if is_blocked {
                 return false;
             }
-            // Of the sender's cluster, only the server that sent it is left out.
-            path.is_certain &= !is_same_remote;
-            is_told = !self.topology.clusters[from.cluster].isolates;
+            // Within the sender's cluster, only the server that sent the message is excluded.
+            path.is_required &= !is_same_remote;
+            propagates_interest = !self.topology.clusters[from.cluster].isolates;
         }
-        if !is_told {
-            // The message comes this way only if other interest has brought it to this cluster.
-            (path.is_certain, path.answers) = (false, Answers::Maybe);
+        if !propagates_interest {
+            // The message takes this path only if other interest has brought it to this cluster.
+            (path.is_required, path.responses) = (false, Responses::Maybe);
         }
-        let path =
-            Path { entry: Some((from, to)), is_imported: false, hops: path.hops + 1, ..path };
-        let path = Path { linked_choice: Some(path.choice), ..path };
+        let path = Path {
+            entry: Some((from, to)),
+            has_crossed_import: false,
+            hops: path.hops + 1,
+            ..path
+        };
+        let path = Path { leaf_selection: Some(path.selection), ..path };
         let before = self.deliveries.len();
         let has_interest = self.publish(to, subject, path);
         if !has_interest {
             self.deliveries.truncate(before);
         }
-        has_interest && is_told
+        has_interest && propagates_interest
     }
 
-    /// At how many servers a message enters a cluster. A hub sends it to each member by itself.
-    fn entries(&self, place: Place, path: Path) -> usize {
-        let is_from_hub = path.entry.is_some_and(|(source, _)| source.cluster < place.cluster);
-        if is_from_hub { self.topology.clusters[place.cluster].servers.len() } else { 1 }
+    /// The number of servers at which a message enters a cluster. A hub sends a separate copy to
+    /// each member of a leaf cluster.
+    fn entry_servers(&self, location: ClusterAccount, path: Path) -> usize {
+        let is_from_hub = path.entry.is_some_and(|(source, _)| source.cluster < location.cluster);
+        if is_from_hub { self.topology.clusters[location.cluster].servers.len() } else { 1 }
     }
 }

@@ -1,29 +1,30 @@
-//! A batch of messages and requests, and the check of what became of them.
+//! A batch of messages and requests, and the check of their deliveries against the model.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::model::{Answers, Delivery, Outcome};
+use super::model::{Delivery, Expected, Responses};
 use super::{Command, client_name};
 use crate::Message;
 
-/// The sid of each client's subscription to its answers.
+/// The sid of each client's inbox subscription.
 pub(super) const INBOX: &str = "inbox";
 
-/// How often in a row a message without a reply subject is sent, so that a server's short cut for
-/// repeated subjects is taken too.
+/// How many times in a row a message without a reply subject is published, so that the server's
+/// fast path for repeated subjects is covered too.
 const REPEATS: usize = 3;
 
-/// What to publish, and what has been received of it.
+/// The messages to publish, and the deliveries seen so far.
 #[derive(Debug)]
 pub struct Round {
-    /// Starts each payload, so that a late message of another round is known as such.
+    /// The prefix of each payload, which identifies late messages from another round.
     name: String,
     publications: Vec<Publication>,
-    /// The sid, subject and payload of each answer that anyone has received.
-    seen_answers: BTreeSet<(String, String, String)>,
-    /// Each member of a cluster of Go leaves that hears an answer sends it to the hub.
-    allows_double_answers: bool,
-    double_answer: Option<(String, String, String)>,
+    /// The sid, subject and payload of each response that any client has received.
+    seen_responses: BTreeSet<(String, String, String)>,
+    /// Set for Go servers, where each member of a leaf cluster that receives a response forwards it
+    /// to the hub.
+    allows_duplicate_responses: bool,
+    duplicate_response: Option<(String, String, String)>,
 }
 
 #[derive(Debug, Clone)]
@@ -31,16 +32,22 @@ struct Publication {
     client: usize,
     subject: String,
     is_request: bool,
-    outcome: Outcome,
-    /// The sid and subject of each delivery, and whether its answer has reached the requester.
+    expected: Expected,
+    /// The sid and subject of each delivery, and whether its response has reached the requester.
     received: Vec<(usize, String, bool)>,
     had_no_responders: bool,
 }
 
 impl Round {
-    pub(super) fn new(name: String, allows_double_answers: bool) -> Self {
-        let (publications, seen_answers) = (Vec::new(), BTreeSet::new());
-        Self { name, publications, seen_answers, allows_double_answers, double_answer: None }
+    pub(super) fn new(name: String, allows_duplicate_responses: bool) -> Self {
+        let (publications, seen_responses) = (Vec::new(), BTreeSet::new());
+        Self {
+            name,
+            publications,
+            seen_responses,
+            allows_duplicate_responses,
+            duplicate_response: None,
+        }
     }
 
     pub(super) fn add(
@@ -48,30 +55,30 @@ impl Round {
         client: usize,
         subject: String,
         is_request: bool,
-        outcome: Outcome,
+        expected: Expected,
     ) {
         for _ in 0..if is_request { 1 } else { REPEATS } {
             self.publications.push(Publication {
                 client,
                 subject: subject.clone(),
                 is_request,
-                outcome: outcome.clone(),
+                expected: expected.clone(),
                 received: Vec::new(),
                 had_no_responders: false,
             });
         }
     }
 
-    /// A round with the same publications, for a further `attempt`. Play only the copies.
+    /// A copy of this round for retry number `attempt`. When retrying, run only the copies.
     pub fn repeated(&self, attempt: usize) -> Self {
         let name = format!("{}:{attempt}", self.name);
         Self {
             publications: self.publications.clone(),
-            ..Self::new(name, self.allows_double_answers)
+            ..Self::new(name, self.allows_duplicate_responses)
         }
     }
 
-    /// All that each client must publish. Clients must have asked for `no_responders`.
+    /// The PUBs that each client must send. Clients must have set `no_responders` in CONNECT.
     pub fn commands(&self) -> Vec<Command> {
         let mut commands = BTreeMap::<_, String>::new();
         for (index, publication) in self.publications.iter().enumerate() {
@@ -84,7 +91,8 @@ impl Round {
         commands.into_iter().collect()
     }
 
-    /// Notes a message that a client has received, and returns what that client must send.
+    /// Records a message that a client has received. Returns the response that the client must
+    /// send.
     pub fn receive(&mut self, message: Message) -> Option<String> {
         let Message { subject, sid, reply, payload } = message;
         let payload = String::from_utf8(payload).expect("payloads are text");
@@ -94,32 +102,38 @@ impl Round {
             let (_, _, is_answered) =
                 &mut self.publication(id)?.received[delivery.parse::<usize>().ok()?];
             *is_answered |= sid == INBOX;
-            let twice = self.seen_answers.replace((sid, subject, payload));
-            self.double_answer = twice.or(self.double_answer.take());
+            let duplicate = self.seen_responses.replace((sid, subject, payload));
+            self.duplicate_response = duplicate.or(self.duplicate_response.take());
         } else {
             let received = &mut self.publication(&payload)?.received;
-            received.push((sid.parse().expect("only answers go to an inbox"), subject, false));
-            let answer = format!("{payload} answered by {}", received.len() - 1);
-            return reply.map(|reply| format!("PUB {reply} {}\r\n{answer}\r\n", answer.len()));
+            received.push((
+                sid.parse().expect("only responses are delivered to the inbox sid"),
+                subject,
+                false,
+            ));
+            let response = format!("{payload} answered by {}", received.len() - 1);
+            return reply.map(|reply| format!("PUB {reply} {}\r\n{response}\r\n", response.len()));
         }
         None
     }
 
-    /// The first way in which the messages received so far differ from the model.
+    /// Returns an error that describes the first difference between the deliveries and the model.
     pub fn check(&self) -> Result<(), String> {
         for (index, publication) in self.publications.iter().enumerate() {
-            let Publication { client, subject, received, outcome, .. } = publication;
-            publication.check().map_err(|fault| {
-                let expected: Vec<_> = outcome.deliveries.iter().map(describe).collect();
+            let Publication { client, subject, received, expected, .. } = publication;
+            publication.check().map_err(|error| {
+                let paths: Vec<_> = expected.deliveries.iter().map(describe).collect();
                 format!(
-                    "{}-{index} from {} on {subject}: {fault}\nreceived {received:?}\nways {expected:#?}",
+                    "{}-{index} from {} on {subject}: {error}\nreceived {received:?}\npaths {paths:#?}",
                     self.name,
                     client_name(*client),
                 )
             })?;
         }
-        match &self.double_answer {
-            Some(answer) if !self.allows_double_answers => Err(format!("{answer:?} came twice")),
+        match &self.duplicate_response {
+            Some(response) if !self.allows_duplicate_responses => {
+                Err(format!("{response:?} came twice"))
+            }
             _ => Ok(()),
         }
     }
@@ -132,54 +146,61 @@ impl Round {
 }
 
 fn describe(Delivery { sid, subject, path, .. }: &Delivery) -> String {
-    format!("sid {sid} on {subject}, certain {}, {:?}", path.is_certain, path.choice)
+    format!("sid {sid} on {subject}, required {}, {:?}", path.is_required, path.selection)
 }
 
 impl Publication {
     fn check(&self) -> Result<(), String> {
-        let mut ways = BTreeMap::<_, Vec<&Delivery>>::new();
-        for delivery in &self.outcome.deliveries {
-            ways.entry(recipient(delivery)).or_default().push(delivery);
+        let mut deliveries = BTreeMap::<_, Vec<&Delivery>>::new();
+        for delivery in &self.expected.deliveries {
+            deliveries.entry(recipient(delivery)).or_default().push(delivery);
         }
         let mut counts = BTreeMap::<_, usize>::new();
         for (sid, subject, _) in &self.received {
-            let way = self.ways_to(*sid, subject).next();
-            let way = way.ok_or_else(|| format!("sid {sid} must not get it on {subject}"))?;
-            *counts.entry(recipient(way)).or_default() += 1;
+            let delivery = self.deliveries_to(*sid, subject).next();
+            let delivery =
+                delivery.ok_or_else(|| format!("sid {sid} must not get it on {subject}"))?;
+            *counts.entry(recipient(delivery)).or_default() += 1;
         }
-        for (recipient, ways) in ways {
-            let (count, (least, most)) =
-                (counts.get(&recipient).map_or(0, |it| *it), bounds(&ways));
-            if !(least..=most).contains(&count) {
-                return Err(format!("{recipient} got {count} copies, not {least} to {most}"));
+        for (recipient, deliveries) in deliveries {
+            let (count, (min, max)) =
+                (counts.get(&recipient).map_or(0, |it| *it), bounds(&deliveries));
+            if !(min..=max).contains(&count) {
+                return Err(format!("{recipient} got {count} copies, not {min} to {max}"));
             }
         }
-        if self.is_request { self.check_answers() } else { Ok(()) }
+        if self.is_request { self.check_responses() } else { Ok(()) }
     }
 
-    fn check_answers(&self) -> Result<(), String> {
-        let has_answer = self.received.iter().any(|(.., is_answered)| *is_answered);
+    fn check_responses(&self) -> Result<(), String> {
+        let has_response = self.received.iter().any(|(.., is_answered)| *is_answered);
         for (sid, subject, is_answered) in &self.received {
-            let arrives = match self.ways_to(*sid, subject).map(|way| way.path.answers).min() {
-                Some(Answers::All) => *is_answered,
-                Some(Answers::First) => has_answer,
-                Some(Answers::Maybe) | None => true,
+            let arrives = match self
+                .deliveries_to(*sid, subject)
+                .map(|delivery| delivery.path.responses)
+                .min()
+            {
+                Some(Responses::All) => *is_answered,
+                Some(Responses::First) => has_response,
+                Some(Responses::Maybe) | None => true,
             };
             if !arrives {
-                return Err(format!("the answer of sid {sid} was lost"));
+                return Err(format!("the response of sid {sid} was lost"));
             }
         }
         match self.had_no_responders {
-            true if !self.received.is_empty() => Err("it was said to have no responders".into()),
-            false if !self.outcome.has_interest && self.outcome.deliveries.is_empty() => {
-                Err("interest in it is left over".into())
+            true if !self.received.is_empty() => {
+                Err("a delivered request got a no-responders status".into())
+            }
+            false if !self.expected.has_interest && self.expected.deliveries.is_empty() => {
+                Err("stale interest prevented a no-responders status".into())
             }
             _ => Ok(()),
         }
     }
 
-    fn ways_to(&self, sid: usize, subject: &str) -> impl Iterator<Item = &Delivery> {
-        self.outcome.deliveries.iter().filter(move |it| it.sid == sid && it.subject == subject)
+    fn deliveries_to(&self, sid: usize, subject: &str) -> impl Iterator<Item = &Delivery> {
+        self.expected.deliveries.iter().filter(move |it| it.sid == sid && it.subject == subject)
     }
 }
 
@@ -190,14 +211,14 @@ fn recipient(delivery: &Delivery) -> String {
     }
 }
 
-/// The fewest and the most copies that one recipient gets by all its `ways`.
-fn bounds(ways: &[&Delivery]) -> (usize, usize) {
-    let paths = ways.iter().map(|way| way.path);
-    let certain = paths.clone().filter(|path| path.is_certain);
-    if ways[0].queue.is_none() {
-        return (certain.count(), paths.count());
+/// The minimum and maximum number of copies that one recipient gets from its `deliveries`.
+fn bounds(deliveries: &[&Delivery]) -> (usize, usize) {
+    let paths = deliveries.iter().map(|delivery| delivery.path);
+    let required = paths.clone().filter(|path| path.is_required);
+    if deliveries[0].queue.is_none() {
+        return (required.count(), paths.count());
     }
-    let certain: BTreeSet<_> = certain.map(|path| path.choice).collect();
-    let all: BTreeSet<_> = paths.map(|path| path.choice).collect();
-    (certain.len(), all.iter().map(|choice| choice.times).sum())
+    let required: BTreeSet<_> = required.map(|path| path.selection).collect();
+    let all: BTreeSet<_> = paths.map(|path| path.selection).collect();
+    (required.len(), all.iter().map(|selection| selection.max_servers).sum())
 }

@@ -1,4 +1,4 @@
-//! A random tree of clusters, and the configuration files that make it.
+//! A random tree of clusters, and the configuration files of its servers.
 
 use std::fmt;
 use std::ops::Range;
@@ -20,21 +20,21 @@ pub(super) struct Topology {
     pub(super) has_go_servers: bool,
 }
 
-/// Servers with the same accounts. A server that is alone has no `cluster` block.
+/// Servers with the same accounts. A cluster of one server has no `cluster` block.
 #[derive(Debug)]
 pub(super) struct Cluster {
     pub(super) servers: Range<usize>,
     has_server_names: bool,
     pub(super) isolates: bool,
-    /// Whether its services may answer a request more than once.
-    pub(super) streams_answers: bool,
+    /// Whether the cluster's service exports have `response_type: stream`.
+    pub(super) streams_responses: bool,
     remotes: Vec<Remote>,
     pub(super) imports: Vec<Import>,
 }
 
 /// One account of one cluster.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Place {
+pub(super) struct ClusterAccount {
     pub(super) cluster: usize,
     pub(super) account: usize,
 }
@@ -42,12 +42,12 @@ pub(super) struct Place {
 #[derive(Debug)]
 struct Remote {
     account: usize,
-    hub: Place,
-    /// The server that each member dials.
+    hub: ClusterAccount,
+    /// For each member of the leaf cluster, the hub server that it dials.
     dialled: Vec<usize>,
 }
 
-/// An import, described in the direction in which messages or requests go.
+/// An import. `from` and `to` are accounts, in the direction in which messages or requests travel.
 #[derive(Debug, Clone)]
 pub(super) struct Import {
     pub(super) is_service: bool,
@@ -55,11 +55,11 @@ pub(super) struct Import {
     pub(super) to: usize,
     head: &'static str,
     tail: &'static str,
-    renaming: Renaming,
+    mapping: Mapping,
 }
 
 #[derive(Debug, Clone, Copy)]
-enum Renaming {
+enum Mapping {
     None,
     Prefix(&'static str),
     /// Replaces the first token, and swaps two wildcards.
@@ -73,10 +73,10 @@ pub(super) fn random_subject(rng: &mut Rng) -> String {
 
 pub(super) fn matches(pattern: &str, subject: &str) -> bool {
     let mut tokens = subject.split('.');
-    for wanted in pattern.split('.') {
+    for pattern_token in pattern.split('.') {
         match tokens.next() {
-            Some(_) if wanted == ">" => return true,
-            Some(token) if wanted == "*" || wanted == token => {}
+            Some(_) if pattern_token == ">" => return true,
+            Some(token) if pattern_token == "*" || pattern_token == token => {}
             _ => return false,
         }
     }
@@ -92,24 +92,24 @@ impl Import {
             to: (from + rng.usize(1..ACCOUNTS)) % ACCOUNTS,
             head: HEADS[rng.usize(..2)],
             tail: ["x", "*", ">", ">", "*.*"][rng.usize(..5)],
-            renaming: match rng.u8(..3) {
-                0 => Renaming::None,
-                1 if !is_service => Renaming::Prefix(head),
-                _ => Renaming::Head(head),
+            mapping: match rng.u8(..3) {
+                0 => Mapping::None,
+                1 if !is_service => Mapping::Prefix(head),
+                _ => Mapping::Head(head),
             },
         }
     }
 
-    /// The subject that a message has beyond the import, if the import takes it.
+    /// The subject after the import's mapping, or `None` if `subject` does not match the import.
     pub(super) fn apply(&self, subject: &str) -> Option<String> {
         let (_, rest) = subject.split_once('.').filter(|_| matches(&self.source(), subject))?;
-        Some(match (self.renaming, rest.split_once('.')) {
-            (Renaming::None, _) => subject.into(),
-            (Renaming::Prefix(prefix), _) => format!("{prefix}.{subject}"),
-            (Renaming::Head(head), Some((one, two))) if self.tail == "*.*" => {
+        Some(match (self.mapping, rest.split_once('.')) {
+            (Mapping::None, _) => subject.into(),
+            (Mapping::Prefix(prefix), _) => format!("{prefix}.{subject}"),
+            (Mapping::Head(head), Some((one, two))) if self.tail == "*.*" => {
                 format!("{head}.{two}.{one}")
             }
-            (Renaming::Head(head), _) => format!("{head}.{rest}"),
+            (Mapping::Head(head), _) => format!("{head}.{rest}"),
         })
     }
 
@@ -118,9 +118,9 @@ impl Import {
     }
 
     fn new_head(&self) -> &'static str {
-        match self.renaming {
-            Renaming::None => self.head,
-            Renaming::Prefix(head) | Renaming::Head(head) => head,
+        match self.mapping {
+            Mapping::None => self.head,
+            Mapping::Prefix(head) | Mapping::Head(head) => head,
         }
     }
 
@@ -128,8 +128,8 @@ impl Import {
         if self.is_service { self.from } else { self.to }
     }
 
-    /// Whether a server would refuse to have both.
-    fn clashes_with(&self, other: &Self) -> bool {
+    /// Whether a server would reject a configuration with both imports.
+    fn conflicts_with(&self, other: &Self) -> bool {
         (self.is_service, self.from, self.source())
             == (other.is_service, other.from, other.source())
             && (self.is_service || self.to == other.to)
@@ -146,20 +146,20 @@ impl Import {
             true => ("service", self.to, self.new_head(), self.head),
             false => ("stream", self.from, self.head, self.new_head()),
         };
-        let renaming = match (self.renaming, self.tail) {
-            (Renaming::None, _) => String::new(),
-            (Renaming::Prefix(prefix), _) => format!(", prefix: {prefix}"),
-            (Renaming::Head(_), "*") => format!(", to: '{local}.$1'"),
-            (Renaming::Head(_), "*.*") => format!(", to: '{local}.$2.$1'"),
-            (Renaming::Head(_), tail) => format!(", to: '{local}.{tail}'"),
+        let mapping = match (self.mapping, self.tail) {
+            (Mapping::None, _) => String::new(),
+            (Mapping::Prefix(prefix), _) => format!(", prefix: {prefix}"),
+            (Mapping::Head(_), "*") => format!(", to: '{local}.$1'"),
+            (Mapping::Head(_), "*.*") => format!(", to: '{local}.$2.$1'"),
+            (Mapping::Head(_), tail) => format!(", to: '{local}.{tail}'"),
         };
         let (account, tail) = (account_name(cluster, exporter), self.tail);
-        format!("{{ {kind}: {{ account: {account}, subject: '{exported}.{tail}' }}{renaming} }}")
+        format!("{{ {kind}: {{ account: {account}, subject: '{exported}.{tail}' }}{mapping} }}")
     }
 }
 
 impl Cluster {
-    /// Whether its leaves and hubs know it by a name.
+    /// Whether the cluster's leaves and hubs are sent a name that identifies it.
     pub(super) fn has_name(&self) -> bool {
         self.servers.len() > 1 || (self.has_server_names && !self.remotes.is_empty())
     }
@@ -179,7 +179,7 @@ impl Topology {
                 servers,
                 has_server_names: rng.bool(),
                 isolates: rng.u8(..6) == 0,
-                streams_answers: rng.bool(),
+                streams_responses: rng.bool(),
                 remotes,
                 imports: Vec::new(),
             });
@@ -189,14 +189,18 @@ impl Topology {
     }
 
     fn random_remotes(&self, cluster: usize, members: usize, rng: &mut Rng) -> Vec<Remote> {
-        let (certain, mut remotes) = (rng.usize(..ACCOUNTS), Vec::new());
+        let (always_bound, mut remotes) = (rng.usize(..ACCOUNTS), Vec::new());
         for account in 0..ACCOUNTS {
-            if account == certain || rng.bool() {
-                // Now and then, two accounts of a leaf join the same one of the hub.
-                let joined = if rng.u8(..6) == 0 { rng.usize(..ACCOUNTS) } else { account };
+            if account == always_bound || rng.bool() {
+                // Sometimes two accounts of a leaf bind to the same account of the hub.
+                let hub_account = if rng.u8(..6) == 0 { rng.usize(..ACCOUNTS) } else { account };
                 let hubs = &self.clusters[cluster].servers;
                 let dialled = (0..members).map(|_| rng.usize(hubs.clone())).collect();
-                remotes.push(Remote { account, hub: Place { cluster, account: joined }, dialled });
+                remotes.push(Remote {
+                    account,
+                    hub: ClusterAccount { cluster, account: hub_account },
+                    dialled,
+                });
             }
         }
         remotes
@@ -211,60 +215,68 @@ impl Topology {
 
     fn add_imports(&mut self, cluster: usize, rng: &mut Rng) {
         for _ in 0..rng.usize(..6) {
-            // Hubs and leaves often share their accounts' settings.
+            // Sometimes copy an import of the root cluster, as hubs and leaves often share account
+            // settings.
             let first = rng.choice(&self.clusters[0].imports).filter(|_| rng.u8(..4) == 0);
             let import = first.cloned().unwrap_or_else(|| Import::random(rng));
             let others = &self.clusters[cluster].imports;
-            // The Go server refuses some cycles of accounts that no subject goes round.
-            if others.iter().any(|other| other.clashes_with(&import))
+            // The Go server rejects some import cycles between accounts even if no subject can
+            // loop.
+            if others.iter().any(|other| other.conflicts_with(&import))
                 || (self.has_go_servers && import.leads_to_account(import.from, others))
             {
                 continue;
             }
             self.clusters[cluster].imports.push(import.clone());
-            let start = (self.root(Place { cluster, account: import.from }), import.head);
+            let start = (self.root(ClusterAccount { cluster, account: import.from }), import.head);
             if self.leads_to(start, cluster, &import) {
                 self.clusters[cluster].imports.pop();
             }
         }
     }
 
-    /// Whether a message might get from `import` to the subjects and accounts of `goal`. If those
-    /// are the import's own, the imports form a cycle, which the model does not follow.
-    fn leads_to(&self, goal: (Place, &str), cluster: usize, import: &Import) -> bool {
-        let reached = (self.root(Place { cluster, account: import.to }), import.new_head());
+    /// Whether a message might get from `import` to `goal`, a root account and a first token. If
+    /// `goal` is the import's own source, the imports form a cycle, which the model does not
+    /// support.
+    fn leads_to(&self, goal: (ClusterAccount, &str), cluster: usize, import: &Import) -> bool {
+        let reached =
+            (self.root(ClusterAccount { cluster, account: import.to }), import.new_head());
         reached == goal
             || self.clusters.iter().enumerate().any(|(cluster, Cluster { imports, .. })| {
                 imports.iter().any(|next| {
-                    (self.root(Place { cluster, account: next.from }), next.head) == reached
+                    (self.root(ClusterAccount { cluster, account: next.from }), next.head)
+                        == reached
                         && self.leads_to(goal, cluster, next)
                 })
             })
     }
 
-    /// The topmost of the accounts that leaf connections join to `place`.
-    fn root(&self, place: Place) -> Place {
-        self.hub_of(place).map_or(place, |hub| self.root(hub))
+    /// The account nearest the root of the tree that leaf connections bind to `location`.
+    fn root(&self, location: ClusterAccount) -> ClusterAccount {
+        self.hub_of(location).map_or(location, |hub| self.root(hub))
     }
 
-    fn hub_of(&self, place: Place) -> Option<Place> {
-        let mut remotes = self.clusters[place.cluster].remotes.iter();
-        remotes.find(|remote| remote.account == place.account).map(|remote| remote.hub)
+    fn hub_of(&self, location: ClusterAccount) -> Option<ClusterAccount> {
+        let mut remotes = self.clusters[location.cluster].remotes.iter();
+        remotes.find(|remote| remote.account == location.account).map(|remote| remote.hub)
     }
 
-    /// The accounts that are one leaf connection away from `place`, in either direction.
-    pub(super) fn neighbours(&self, place: Place) -> Vec<Place> {
-        let all = (0..self.clusters.len())
-            .flat_map(|cluster| (0..ACCOUNTS).map(move |account| Place { cluster, account }));
-        all.filter(|&other| self.hub_of(other) == Some(place)).chain(self.hub_of(place)).collect()
+    /// The accounts that are one leaf connection away from `location`, in either direction.
+    pub(super) fn neighbours(&self, location: ClusterAccount) -> Vec<ClusterAccount> {
+        let all = (0..self.clusters.len()).flat_map(|cluster| {
+            (0..ACCOUNTS).map(move |account| ClusterAccount { cluster, account })
+        });
+        all.filter(|&other| self.hub_of(other) == Some(location))
+            .chain(self.hub_of(location))
+            .collect()
     }
 
     pub(super) fn servers(&self) -> usize {
         self.clusters.last().map_or(0, |cluster| cluster.servers.end)
     }
 
-    pub(super) fn place_of(&self, client: usize) -> Place {
-        Place { cluster: self.cluster_of(client / ACCOUNTS), account: client % ACCOUNTS }
+    pub(super) fn account_of(&self, client: usize) -> ClusterAccount {
+        ClusterAccount { cluster: self.cluster_of(client / ACCOUNTS), account: client % ACCOUNTS }
     }
 
     fn cluster_of(&self, server: usize) -> usize {
@@ -293,7 +305,7 @@ impl Topology {
                    exports: [{{ stream: '>' }}, {{ service: '>', response_type: {} }}]
                    imports: [{}] }}\n",
                 account_name(number, account),
-                if cluster.streams_answers { "stream" } else { "singleton" },
+                if cluster.streams_responses { "stream" } else { "singleton" },
                 own.map(|import| import.config(number)).collect::<Vec<_>>().join(", "),
             );
         }
@@ -311,7 +323,7 @@ impl Topology {
     }
 }
 
-/// No two clusters have the same names, as nothing may depend on that.
+/// Account names differ between clusters, because routing must not depend on equal names.
 fn account_name(cluster: usize, account: usize) -> String {
     format!("C{cluster}A{account}")
 }
@@ -329,13 +341,9 @@ impl fmt::Display for Topology {
                 writeln!(f, "  account {account} joins {} at servers {dialled:?}", hub.account)?;
             }
             for import in &cluster.imports {
-                let Import { from, to, renaming, .. } = import;
+                let Import { from, to, mapping, .. } = import;
                 let kind = if import.is_service { "requests" } else { "messages" };
-                writeln!(
-                    f,
-                    "  {kind} on {} go from {from} to {to}, {renaming:?}",
-                    import.source()
-                )?;
+                writeln!(f, "  {kind} on {} go from {from} to {to}, {mapping:?}", import.source())?;
             }
         }
         Ok(())

@@ -25,7 +25,7 @@ use crate::clock::Clock;
 const FIRST_HOST: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 1);
 const FIRST_FREE_PORT: u16 = 32_768;
 
-/// How many seconds a dial waits after each attempt that a partition swallows, as on Linux.
+/// How many seconds a dial waits after each attempt that is lost to a partition, as on Linux.
 const DIAL_RETRIES: [u64; 7] = [1, 2, 4, 8, 16, 32, 64];
 
 #[derive(Debug, Clone)]
@@ -43,7 +43,7 @@ struct State {
     connections: BTreeMap<u64, Connection>,
     connections_made: u64,
     /// Pairs of hosts that cannot reach each other, in both orders.
-    cuts: BTreeSet<[IpAddr; 2]>,
+    partitions: BTreeSet<[IpAddr; 2]>,
     digest: DefaultHasher,
 }
 
@@ -54,7 +54,7 @@ struct Backlog {
     acceptor: Option<Waker>,
 }
 
-pub(crate) struct Port {
+pub(crate) struct SimListener {
     address: SocketAddr,
     backlog: Arc<Mutex<Backlog>>,
 }
@@ -68,7 +68,7 @@ impl Network {
             listeners: BTreeMap::new(),
             connections: BTreeMap::new(),
             connections_made: 0,
-            cuts: BTreeSet::new(),
+            partitions: BTreeSet::new(),
             digest: DefaultHasher::new(),
         };
         Self { clock, state: Arc::new(Mutex::new(state)) }
@@ -85,19 +85,19 @@ impl Network {
         self.state.lock().conditions = conditions;
     }
 
-    pub(crate) fn listen(&self, wanted: SocketAddr) -> io::Result<Port> {
+    pub(crate) fn listen(&self, requested: SocketAddr) -> io::Result<SimListener> {
         let listeners = &mut self.state.lock().listeners;
         listeners.retain(|_, backlog| backlog.strong_count() > 0);
-        let ports = match wanted.port() {
+        let ports = match requested.port() {
             0 => FIRST_FREE_PORT..=u16::MAX,
             port => port..=port,
         };
-        let mut addresses = ports.map(|port| SocketAddr::new(wanted.ip(), port));
+        let mut addresses = ports.map(|port| SocketAddr::new(requested.ip(), port));
         let address =
             addresses.find(|it| !listeners.contains_key(it)).ok_or(ErrorKind::AddrInUse)?;
         let backlog = Arc::default();
         listeners.insert(address, Arc::downgrade(&backlog));
-        Ok(Port { address, backlog })
+        Ok(SimListener { address, backlog })
     }
 
     pub(crate) async fn connect(&self, from: IpAddr, mut to: SocketAddr) -> io::Result<Stream> {
@@ -111,7 +111,7 @@ impl Network {
         let mut retries = DIAL_RETRIES.into_iter().map(Duration::from_secs);
         loop {
             self.clock.sleep_until(self.clock.now() + wait).await;
-            if !self.state.lock().cuts.contains(&[from, to.ip()]) {
+            if !self.state.lock().partitions.contains(&[from, to.ip()]) {
                 return self.establish(from, to);
             }
             wait = retries.next().ok_or(ErrorKind::TimedOut)?;
@@ -128,22 +128,24 @@ impl Network {
             [(); 2].map(|()| Pipe::new(self.clock.clone(), state.conditions, state.rng.fork()));
         state.connections.insert(id, Connection { hosts: [from, to.ip()], pipes, open: [true; 2] });
 
-        let [near, far] = [0, 1].map(|side| Stream { network: self.clone(), connection: id, side });
+        let [client_end, server_end] =
+            [0, 1].map(|side| Stream { network: self.clone(), connection: id, side });
         let mut backlog = backlog.lock();
-        backlog.waiting.push_back((far, SocketAddr::new(from, FIRST_FREE_PORT | id as u16)));
+        backlog.waiting.push_back((server_end, SocketAddr::new(from, FIRST_FREE_PORT | id as u16)));
         backlog.acceptor.take().into_iter().for_each(Waker::wake);
-        Ok(near)
+        Ok(client_end)
     }
 
-    pub(crate) fn cut(&self, one: IpAddr, other: IpAddr) {
-        self.state.lock().cuts.extend([[one, other], [other, one]]);
+    pub(crate) fn partition(&self, one: IpAddr, other: IpAddr) {
+        self.state.lock().partitions.extend([[one, other], [other, one]]);
     }
 
     pub(crate) fn heal(&self) {
-        let State { connections, cuts, .. } = &mut *self.state.lock();
-        let mended = connections.values_mut().filter(|connection| cuts.contains(&connection.hosts));
-        mended.flat_map(|connection| &mut connection.pipes).for_each(Pipe::wake_both);
-        cuts.clear();
+        let State { connections, partitions, .. } = &mut *self.state.lock();
+        let healed =
+            connections.values_mut().filter(|connection| partitions.contains(&connection.hosts));
+        healed.flat_map(|connection| &mut connection.pipes).for_each(Pipe::wake_both);
+        partitions.clear();
     }
 
     pub(crate) fn close_listeners(&self, host: IpAddr) {
@@ -166,7 +168,7 @@ impl Network {
     }
 }
 
-impl Listener for Port {
+impl Listener for SimListener {
     fn poll_accept(&self, cx: &mut Context<'_>) -> Poll<io::Result<(Box<dyn Socket>, SocketAddr)>> {
         let mut backlog = self.backlog.lock();
         let Some((stream, address)) = backlog.waiting.pop_front() else {

@@ -16,16 +16,16 @@ pub(super) struct Pipe {
     conditions: Conditions,
     rng: Rng,
     bytes: VecDeque<u8>,
-    /// How many of `bytes` the reader may have.
+    /// How many of `bytes` have arrived and can be read.
     arrived: usize,
-    /// For the rest, in order: when how many more arrive.
-    travelling: VecDeque<(Duration, usize)>,
+    /// The arrival time and length of each write that has not arrived yet, in order.
+    in_flight: VecDeque<(Duration, usize)>,
     end: Option<End>,
     reader: Option<Waker>,
     writer: Option<Waker>,
 }
 
-/// What the reader finds after the last byte.
+/// How the stream ends after the last byte.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum End {
     Closed,
@@ -34,21 +34,21 @@ enum End {
 
 impl Pipe {
     pub(super) fn new(clock: Clock, conditions: Conditions, rng: Rng) -> Self {
-        let (bytes, travelling) = Default::default();
+        let (bytes, in_flight) = Default::default();
         Self {
             clock,
             conditions,
             rng,
             bytes,
             arrived: 0,
-            travelling,
+            in_flight,
             end: None,
             reader: None,
             writer: None,
         }
     }
 
-    /// Takes what fits, and returns it.
+    /// Buffers as many bytes as fit, or fewer for a short write, and returns the accepted bytes.
     pub(super) fn write(
         &mut self,
         slices: &[IoSlice<'_>],
@@ -56,27 +56,28 @@ impl Pipe {
     ) -> io::Result<Vec<u8>> {
         if self.is_broken(partitioned) {
             return Err(ErrorKind::BrokenPipe.into());
-        } else if self.room() == 0 {
+        } else if self.free_space() == 0 {
             return Err(ErrorKind::WouldBlock.into());
         }
-        let possible = self.room().min(slices.iter().map(|slice| slice.len()).sum());
-        let count = self.conditions.portion(possible, &mut self.rng);
+        let possible = self.free_space().min(slices.iter().map(|slice| slice.len()).sum());
+        let count = self.conditions.transfer_len(possible, &mut self.rng);
         let mut taken = Vec::with_capacity(count);
         for slice in slices {
             taken.extend_from_slice(&slice[..slice.len().min(count - taken.len())]);
         }
         if self.end.is_some() {
-            // The writer has yet to hear of the reset.
+            // A partition hides the reset from the writer, so the write succeeds and the bytes are
+            // lost.
             return Ok(taken);
         }
         self.bytes.extend(&taken);
-        self.travelling.push_back((self.clock.now() + self.conditions.delay(&mut self.rng), count));
+        self.in_flight.push_back((self.clock.now() + self.conditions.delay(&mut self.rng), count));
         self.wake_reader_on_arrival();
         Ok(taken)
     }
 
     pub(super) fn poll_writable(&mut self, cx: &mut Context<'_>, partitioned: bool) -> Poll<()> {
-        if self.room() > 0 || self.is_broken(partitioned) {
+        if self.free_space() > 0 || self.is_broken(partitioned) {
             return Poll::Ready(());
         }
         self.writer = Some(cx.waker().clone());
@@ -90,9 +91,10 @@ impl Pipe {
         partitioned: bool,
     ) -> Poll<io::Result<usize>> {
         if !partitioned {
-            self.take_arrivals();
+            self.update_arrived();
             if self.arrived > 0 {
-                let count = self.conditions.portion(self.arrived.min(buffer.len()), &mut self.rng);
+                let count =
+                    self.conditions.transfer_len(self.arrived.min(buffer.len()), &mut self.rng);
                 self.arrived -= count;
                 self.writer.take().into_iter().for_each(Waker::wake);
                 return Poll::Ready(self.bytes.read_exact(&mut buffer[..count]).map(|()| count));
@@ -114,17 +116,17 @@ impl Pipe {
         self.bytes.is_empty()
     }
 
-    /// Ends the stream behind what was written.
+    /// Closes the stream. The reader gets EOF after the bytes already written.
     pub(super) fn close(&mut self) {
         self.end.get_or_insert(End::Closed);
         self.wake_both();
     }
 
-    /// Ends the stream, and loses what is still on its way.
+    /// Resets the stream, and discards the bytes in flight.
     pub(super) fn reset(&mut self) {
-        self.take_arrivals();
+        self.update_arrived();
         self.bytes.truncate(self.arrived);
-        self.travelling.clear();
+        self.in_flight.clear();
         self.end = Some(End::Reset);
         self.wake_both();
     }
@@ -137,19 +139,19 @@ impl Pipe {
         self.end == Some(End::Closed) || (self.end == Some(End::Reset) && !partitioned)
     }
 
-    fn room(&self) -> usize {
+    fn free_space(&self) -> usize {
         self.conditions.capacity - self.bytes.len()
     }
 
-    fn take_arrivals(&mut self) {
+    fn update_arrived(&mut self) {
         let now = self.clock.now();
-        while let Some((_, count)) = self.travelling.pop_front_if(|(due, _)| *due <= now) {
+        while let Some((_, count)) = self.in_flight.pop_front_if(|(due, _)| *due <= now) {
             self.arrived += count;
         }
     }
 
     fn wake_reader_on_arrival(&mut self) {
-        if let Some(&(due, _)) = self.travelling.front()
+        if let Some(&(due, _)) = self.in_flight.front()
             && let Some(reader) = self.reader.take()
         {
             self.clock.wake_at(due, reader);

@@ -13,7 +13,7 @@ use super::{Network, State};
 #[derive(Debug)]
 pub(super) struct Connection {
     pub(super) hosts: [IpAddr; 2],
-    /// What each side has written.
+    /// The outgoing pipe of each side.
     pub(super) pipes: [Pipe; 2],
     /// Whether each side still has its socket.
     pub(super) open: [bool; 2],
@@ -34,10 +34,13 @@ pub struct Stream {
 }
 
 impl Stream {
-    /// The connection, and whether a partition runs through it.
+    /// This stream's connection, and whether its two hosts are partitioned.
     fn connection<'a>(&self, state: &'a mut State) -> (&'a mut Connection, bool) {
-        let connection = state.connections.get_mut(&self.connection).expect("this end is open");
-        let partitioned = state.cuts.contains(&connection.hosts);
+        let connection = state
+            .connections
+            .get_mut(&self.connection)
+            .expect("a connection exists while either end is open");
+        let partitioned = state.partitions.contains(&connection.hosts);
         (connection, partitioned)
     }
 }
@@ -71,7 +74,7 @@ impl Socket for Stream {
     }
 }
 
-/// As in TCP, closing a socket with input unread or on its way resets the connection.
+/// As in TCP, closing a socket with input that is unread or in flight resets the connection.
 impl Drop for Stream {
     fn drop(&mut self) {
         let mut state = self.network.state.lock();

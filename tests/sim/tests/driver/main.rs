@@ -1,6 +1,6 @@
 //! The driver of one server, under the simulator.
 
-mod flow;
+mod backpressure;
 mod keepalive;
 mod simulator;
 mod traffic;
@@ -24,12 +24,12 @@ fn close_reasons(server: &Server) -> Vec<CloseReason> {
     server.closed_connections().iter().map(|report| report.closed.unwrap().1).collect()
 }
 
-/// A payload of `number`, and then `padding` bytes that depend on it.
+/// A payload of `number`, followed by `padding` bytes derived from `number`.
 fn numbered(number: u32, padding: usize) -> Vec<u8> {
     [&number.to_be_bytes()[..], &vec![number as u8; padding]].concat()
 }
 
-/// The number of each message, whose payload must be intact.
+/// The number in each message's payload. Panics if a payload is corrupt.
 fn numbers<'a>(messages: impl IntoIterator<Item = &'a Message>) -> Vec<u32> {
     let number = |Message { payload, .. }: &Message| {
         let (number, padding) = payload.split_first_chunk().unwrap();
@@ -40,7 +40,7 @@ fn numbers<'a>(messages: impl IntoIterator<Item = &'a Message>) -> Vec<u32> {
     messages.into_iter().map(number).collect()
 }
 
-/// `0, 1, 2 …`
+/// The numbers `0..count`.
 fn first(count: usize) -> Vec<u32> {
     (0..).take(count).collect()
 }

@@ -1,4 +1,4 @@
-//! The simulator's own promises.
+//! Tests of the simulator itself.
 
 use std::collections::HashSet;
 use std::io::ErrorKind;
@@ -9,7 +9,7 @@ use crate::traffic::busy_server;
 use crate::{MINUTE, numbered, numbers};
 
 #[test]
-fn a_seed_replays_exactly_and_no_two_seeds_run_alike() {
+fn a_seed_replays_exactly_and_different_seeds_give_different_traces() {
     let traces = || (0..10).map(|seed| run(seed, busy_server).unwrap()).collect::<Vec<_>>();
     let first = traces();
     assert_eq!(traces(), first);
@@ -17,25 +17,25 @@ fn a_seed_replays_exactly_and_no_two_seeds_run_alike() {
 }
 
 #[test]
-fn a_failure_names_the_seed_that_repeats_it() {
-    let unlucky = |sim: Sim| async move {
+fn a_failure_reports_the_seed_that_reproduces_it() {
+    let flaky = |sim: Sim| async move {
         let roll = sim.rng().u32(..);
         assert!(!roll.is_multiple_of(4), "rolled {roll}");
     };
-    let failure = (0..100).find_map(|seed| run(seed, unlucky).err()).unwrap();
+    let failure = (0..100).find_map(|seed| run(seed, flaky).err()).unwrap();
     assert!(failure.to_string().starts_with("rolled "));
     assert!(failure.to_string().ends_with(&format!("SIM_SEED={}", failure.seed)));
-    assert_eq!(run(failure.seed, unlucky), Err(failure));
+    assert_eq!(run(failure.seed, flaky), Err(failure));
 }
 
 #[test]
-fn a_scenario_that_waits_for_ever_fails() {
+fn a_deadlocked_scenario_fails() {
     let failure = run(0, |_| std::future::pending()).unwrap_err();
     assert!(failure.message.starts_with("deadlock"), "{failure}");
 }
 
 #[test]
-fn a_crashed_node_says_nothing_more_and_serves_again_on_its_port() {
+fn a_crashed_node_sends_nothing_and_can_restart_on_the_same_port() {
     each_seed(|sim: Sim| async move {
         let (node, outside) = (sim.node(), sim.node());
         let server = node.serve(Options::default());
@@ -47,15 +47,15 @@ fn a_crashed_node_says_nothing_more_and_serves_again_on_its_port() {
         let refusal = outside.dial(server.address()).await.unwrap_err();
         assert_eq!(refusal.kind(), ErrorKind::ConnectionRefused);
 
-        let successor = node.serve(Options::default());
+        let restarted = node.serve(Options::default());
         Client::connect(&outside, server.address()).await;
-        assert_ne!(successor.info().server_id, server.info().server_id);
-        assert_eq!(server.closed_connections().len(), 0, "its tasks ran on");
+        assert_ne!(restarted.info().server_id, server.info().server_id);
+        assert_eq!(server.closed_connections().len(), 0, "the crashed server's tasks kept running");
     });
 }
 
 #[test]
-fn a_partition_among_many_nodes_holds_back_only_what_crosses_it() {
+fn a_partition_delays_only_the_connections_that_cross_it() {
     const NODES: usize = 25;
     for seed in 0..3 {
         let outcome = run(seed, |sim: Sim| async move {
@@ -67,15 +67,15 @@ fn a_partition_among_many_nodes_holds_back_only_what_crosses_it() {
                 clients.push(Client::connect(node, server.address()).await);
             }
 
-            let cut = sim.rng().usize(1..NODES);
-            sim.partition(&nodes[..cut], &nodes[cut..]);
+            let boundary = sim.rng().usize(1..NODES);
+            sim.partition(&nodes[..boundary], &nodes[boundary..]);
             for (client, number) in clients.iter_mut().zip(0..) {
                 client.send("SUB ring 1\r\n").await;
                 client.publish("ring", &numbered(number, 0)).await;
             }
             sim.sleep(MINUTE).await;
             let unreached = (0..NODES).filter(|&it| servers[it].stats().received.messages == 0);
-            assert_eq!(unreached.collect::<Vec<_>>(), [0, cut]);
+            assert_eq!(unreached.collect::<Vec<_>>(), [0, boundary]);
 
             sim.heal();
             for (client, number) in clients.iter_mut().zip(0..) {

@@ -1,0 +1,307 @@
+//! A server process: starting it, and reading its CPU time and memory.
+
+use std::{
+    fs::{self, File},
+    net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream},
+    ops::Range,
+    path::{Path, PathBuf},
+    process::{Child, Command, Stdio},
+    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use nix::{
+    sys::signal::{Signal, kill},
+    time::clock_getcpuclockid,
+    unistd::Pid,
+};
+use tempfile::TempDir;
+
+use crate::{
+    client::{Client, STALL_TIMEOUT},
+    layers::identity_pem,
+};
+
+/// An executable that can be measured.
+#[derive(Debug)]
+pub(crate) struct Program {
+    pub(crate) name: String,
+    pub(crate) runtime: Option<String>,
+    path: PathBuf,
+    /// The arguments before the port number.
+    args: &'static [&'static str],
+}
+
+/// A row's server configuration, and how its clients connect.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Setup {
+    /// The text of a configuration file, the same for both servers. `$BENCH_PORT` is the port that
+    /// clients connect to, and `$BENCH_IDENTITY` a file with a certificate and its key.
+    pub(crate) config: Option<&'static str>,
+    /// The configuration file of a second server, which the subscribers connect to. The first
+    /// server listens for the link on `$BENCH_LINK_PORT`, and the second dials `$BENCH_LINK_URL`.
+    pub(crate) remote_config: Option<&'static str>,
+    pub(crate) connect: fn(SocketAddr) -> Result<Client>,
+}
+
+impl Setup {
+    /// The default configuration, over TCP.
+    pub(crate) const PLAIN: Self =
+        Self { config: None, remote_config: None, connect: Client::nats };
+
+    /// Every client is a user with allow and deny lists, which permit all of the benchmark's
+    /// subjects.
+    pub(crate) const PERMISSIONS: Self = Self {
+        config: Some(
+            "no_auth_user: load
+            authorization { users: [{user: load, password: pw, permissions: {
+                publish: {allow: ['bench', 'device.>', 'orders.*', '_INBOX.>'], deny: ['device.secret.>']}
+                subscribe: {allow: ['bench', 'device.>', 'orders.*', '_INBOX.>'], deny: ['device.secret.>']}
+            }}] }",
+        ),
+        ..Self::PLAIN
+    };
+
+    pub(crate) const TLS: Self = Self {
+        config: Some("tls { cert_file: $BENCH_IDENTITY, key_file: $BENCH_IDENTITY }"),
+        connect: Client::tls,
+        ..Self::PLAIN
+    };
+
+    pub(crate) const WEBSOCKET: Self = Self {
+        config: Some("websocket { host: '127.0.0.1', port: $BENCH_PORT, no_tls: true }"),
+        connect: Client::websocket,
+        ..Self::PLAIN
+    };
+
+    pub(crate) const SECURE_WEBSOCKET: Self = Self {
+        config: Some(
+            "websocket { host: '127.0.0.1', port: $BENCH_PORT
+                tls { cert_file: $BENCH_IDENTITY, key_file: $BENCH_IDENTITY } }",
+        ),
+        connect: Client::secure_websocket,
+        ..Self::PLAIN
+    };
+
+    pub(crate) const ROUTE: Self = Self {
+        config: Some("cluster { name: bench, host: '127.0.0.1', port: $BENCH_LINK_PORT }"),
+        remote_config: Some(
+            "cluster { name: bench, listen: '127.0.0.1:-1', routes: [$BENCH_LINK_URL] }",
+        ),
+        ..Self::PLAIN
+    };
+
+    /// Compression is off, because the reference server would otherwise compress leaf traffic.
+    pub(crate) const LEAF: Self = Self {
+        config: Some("leafnodes { host: '127.0.0.1', port: $BENCH_LINK_PORT, compression: off }"),
+        remote_config: Some("leafnodes { remotes: [{ url: $BENCH_LINK_URL }] }"),
+        ..Self::PLAIN
+    };
+}
+
+/// Starts fresh processes of one program in one set-up.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Launcher<'a> {
+    pub(crate) program: &'a Program,
+    pub(crate) setup: Setup,
+}
+
+/// A running server process, killed on drop.
+#[derive(Debug)]
+pub(crate) struct Server {
+    command: Command,
+    child: Child,
+    address: SocketAddr,
+    setup: Setup,
+    directory: TempDir,
+    /// The server at the other end of the route or leaf connection, if the set-up has one.
+    remote: Option<Box<Server>>,
+}
+
+impl Program {
+    pub(crate) fn nats(name: &str, path: &Path, runtime: Option<&str>) -> Self {
+        Self {
+            name: name.into(),
+            runtime: runtime.map(Into::into),
+            path: path.into(),
+            args: &["-a", "127.0.0.1", "-p"],
+        }
+    }
+
+    pub(crate) fn copy_loop() -> Result<Self> {
+        Ok(Self {
+            name: "copy loop".into(),
+            runtime: None,
+            path: std::env::current_exe()?,
+            args: &["--copy-loop"],
+        })
+    }
+
+    pub(crate) fn version(&self) -> Result<String> {
+        let output = Command::new(&self.path).arg("-v").output();
+        let output = output.with_context(|| format!("cannot run {}", self.path.display()))?;
+        ensure!(output.status.success(), "{} -v failed", self.path.display());
+        Ok(String::from_utf8_lossy(&output.stdout).trim().into())
+    }
+}
+
+impl Launcher<'_> {
+    /// Runs `measure` on a fresh process. An error includes the last lines of the server's log.
+    pub(crate) fn with_server<T>(self, measure: impl FnOnce(&Server) -> Result<T>) -> Result<T> {
+        self.with_server_mut(|server| measure(server))
+    }
+
+    /// Like [`Self::with_server`], for a measurement that restarts the process.
+    pub(crate) fn with_server_mut<T>(
+        self,
+        measure: impl FnOnce(&mut Server) -> Result<T>,
+    ) -> Result<T> {
+        let link_address = free_address()?;
+        let mut server = self.spawn(link_address)?;
+        (server
+            .await_listener()
+            .and_then(|()| self.spawn_remote(&mut server, link_address))
+            .and_then(|()| measure(&mut server)))
+        .with_context(|| format!("the server's log ends:\n{}", server.log_tail()))
+    }
+
+    fn spawn_remote(self, local: &mut Server, link_address: SocketAddr) -> Result<()> {
+        if let config @ Some(_) = self.setup.remote_config {
+            let remote =
+                Self { setup: Setup { config, ..self.setup }, ..self }.spawn(link_address)?;
+            local.remote.insert(remote.into()).await_listener()?;
+        }
+        Ok(())
+    }
+
+    fn spawn(self, link_address: SocketAddr) -> Result<Server> {
+        let address = free_address()?;
+        let directory = TempDir::new()?;
+        let log = File::create(directory.path().join("log"))?;
+        let mut command = Command::new(&self.program.path);
+        let port = address.port().to_string();
+        let port_is_taken = self.setup.config.is_some_and(|config| config.contains("$BENCH_PORT"));
+        command.args(self.program.args).arg(if port_is_taken { "-1" } else { &port });
+        if let Some(runtime) = &self.program.runtime {
+            command.args(["--runtime", runtime]);
+        }
+        if let Some(config) = self.setup.config {
+            let path = directory.path().join("server.conf");
+            fs::write(&path, config)?;
+            let identity = directory.path().join("identity.pem");
+            fs::write(&identity, identity_pem())?;
+            command
+                .arg("-c")
+                .arg(path)
+                .env("BENCH_PORT", port)
+                .env("BENCH_LINK_PORT", link_address.port().to_string())
+                .env("BENCH_LINK_URL", format!("'nats://{link_address}'"))
+                .env("BENCH_IDENTITY", format!("{identity:?}"));
+        }
+        command.env("BENCH_STORE", format!("{:?}", directory.path().join("store")));
+        command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
+        let child = (command.spawn())
+            .with_context(|| format!("cannot run {}", self.program.path.display()))?;
+        Ok(Server { command, child, address, setup: self.setup, directory, remote: None })
+    }
+}
+
+fn free_address() -> Result<SocketAddr> {
+    // Below the ephemeral port range, so that no other socket is assigned the port before the
+    // server binds it.
+    const PORTS: Range<u16> = 20_000..30_000;
+    static TRIED: AtomicUsize = AtomicUsize::new(0);
+    let next = |_| PORTS.start + (TRIED.fetch_add(1, Relaxed) % PORTS.len()) as u16;
+    let free = PORTS.map(next).find_map(|port| TcpListener::bind((Ipv4Addr::LOCALHOST, port)).ok());
+    Ok(free.context("no port is free")?.local_addr()?)
+}
+
+impl Server {
+    pub(crate) fn connect(&self) -> Result<Client> {
+        (self.setup.connect)(self.address)
+    }
+
+    pub(crate) fn remote(&self) -> Option<&Self> {
+        self.remote.as_deref()
+    }
+
+    /// CPU time used so far by all threads, in user and kernel mode, from the scheduler's clock.
+    /// Includes the CPU time of the remote server.
+    pub(crate) fn cpu(&self) -> Result<Duration> {
+        let remote = self.remote().map(Self::cpu).transpose()?.unwrap_or_default();
+        Ok(remote + Duration::from(clock_getcpuclockid(self.pid()?)?.now()?))
+    }
+
+    /// Stops the process with SIGINT and waits for it to exit.
+    pub(crate) fn stop(&mut self) -> Result<()> {
+        kill(self.pid()?, Signal::SIGINT)?;
+        Ok(self.child.wait().map(drop)?)
+    }
+
+    /// Starts a new process with the configuration and store of the stopped process.
+    pub(crate) fn start_again(&mut self) -> Result<()> {
+        self.child = self.command.spawn()?;
+        self.await_listener()
+    }
+
+    /// Waits until the server uses almost no CPU. For background work whose end no reply signals.
+    pub(crate) fn await_idle(&self) -> Result<()> {
+        const STEP: Duration = Duration::from_millis(20);
+        let deadline = Instant::now() + STALL_TIMEOUT;
+        while Instant::now() < deadline {
+            let before = self.cpu()?;
+            thread::sleep(STEP);
+            if self.cpu()? - before < STEP / 50 {
+                return Ok(());
+            }
+        }
+        bail!("the server stays busy with nothing to do")
+    }
+
+    pub(crate) fn resident_bytes(&self) -> Result<f64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;
+        let kibibytes = (status.lines())
+            .find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"))
+            .context("the process has no VmRSS")?;
+        Ok(kibibytes.trim().parse::<f64>()? * 1024.0)
+    }
+
+    fn pid(&self) -> Result<Pid> {
+        Ok(Pid::from_raw(self.child.id().try_into()?))
+    }
+
+    fn await_listener(&mut self) -> Result<()> {
+        // A server with a large store loads the store before it listens.
+        let deadline = Instant::now() + 12 * STALL_TIMEOUT;
+        while TcpStream::connect(self.address).is_err() {
+            if let Some(status) = self.child.try_wait()? {
+                bail!("the server ended at start with {status}");
+            }
+            ensure!(Instant::now() < deadline, "the server does not listen");
+            thread::sleep(Duration::from_millis(2));
+        }
+        // A version manager's shim that execs the server keeps the process id. A wrapper that
+        // forks would have its own CPU and memory reported as the server's.
+        let has_socket = fs::read_dir(format!("/proc/{}/fd", self.child.id()))?
+            .filter_map(|entry| fs::read_link(entry.ok()?.path()).ok())
+            .any(|target| target.to_string_lossy().starts_with("socket:"));
+        ensure!(has_socket, "this is a wrapper around the server; give the server's own path");
+        Ok(())
+    }
+
+    fn log_tail(&self) -> String {
+        let log = fs::read_to_string(self.directory.path().join("log")).unwrap_or_default();
+        let lines: Vec<_> = log.lines().collect();
+        lines[lines.len().saturating_sub(5)..].join("\n")
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        // These calls fail only if the process has already exited.
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
