@@ -1,4 +1,4 @@
-//! JetStream's API over a raw connection.
+//! JetStream API requests over a raw client connection.
 
 use serde_json::Value;
 
@@ -6,10 +6,10 @@ use crate::Client;
 
 /// Requests to `$JS.API.<subject>`.
 pub trait Api {
-    /// Sends a request, with no body if it is null, and returns the reply.
+    /// Sends a request and returns the reply. A null `request` is sent as an empty payload.
     fn call(&mut self, subject: &str, request: Value) -> Value;
 
-    /// The same, for a request that must succeed.
+    /// Like [`Api::call`], and asserts that the reply is not an error.
     #[track_caller]
     fn ok(&mut self, subject: &str, request: Value) -> Value {
         let reply = self.call(subject, request);
@@ -17,7 +17,7 @@ pub trait Api {
         reply
     }
 
-    /// The number of the error that a request gets.
+    /// Sends a request that must fail, and returns the reply's `err_code`.
     #[track_caller]
     fn error(&mut self, subject: &str, request: Value) -> u64 {
         error_code(&self.call(subject, request))
@@ -32,7 +32,7 @@ impl Api for Client {
     }
 }
 
-/// The number of the error in a reply.
+/// The `err_code` of an error reply.
 #[track_caller]
 pub fn error_code(reply: &Value) -> u64 {
     reply["error"]["err_code"].as_u64().unwrap_or_else(|| panic!("no error: {reply}"))

@@ -1,11 +1,11 @@
-//! A blocking client that shows a test the very bytes on the wire.
+//! A blocking NATS client that gives tests the raw protocol frames.
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 
 use serde_json::Value;
 
-use crate::PATIENCE;
+use crate::WAIT_TIMEOUT;
 
 const PING: &[u8] = b"PING\r\n";
 const PONG: &[u8] = b"PONG\r\n";
@@ -18,16 +18,16 @@ const PONG: &[u8] = b"PONG\r\n";
 pub struct Client<S = TcpStream> {
     stream: S,
     buffer: Vec<u8>,
-    /// How much of `buffer` has been handed out.
-    taken: usize,
+    /// How many bytes of `buffer` have been returned as frames.
+    consumed: usize,
 }
 
 /// A MSG or HMSG frame.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Message {
-    /// The subject it was published to.
+    /// The message's subject.
     pub subject: String,
-    /// The subscription it was delivered to.
+    /// The id of the subscription that received the message.
     pub sid: String,
     /// The reply subject.
     pub reply: Option<String>,
@@ -38,13 +38,14 @@ pub struct Message {
 }
 
 impl Client {
-    /// Opens a connection, and reads and sends nothing.
+    /// Opens a TCP connection, without reading INFO or sending CONNECT.
     #[track_caller]
     pub fn dial(address: SocketAddr) -> Self {
-        let stream = TcpStream::connect_timeout(&address, PATIENCE).expect("the server listens");
+        let stream =
+            TcpStream::connect_timeout(&address, WAIT_TIMEOUT).expect("the server listens");
         stream.set_nodelay(true).expect("TCP_NODELAY is set");
-        stream.set_read_timeout(Some(PATIENCE)).expect("a timeout is set");
-        stream.set_write_timeout(Some(PATIENCE)).expect("a timeout is set");
+        stream.set_read_timeout(Some(WAIT_TIMEOUT)).expect("a timeout is set");
+        stream.set_write_timeout(Some(WAIT_TIMEOUT)).expect("a timeout is set");
         Self::over(stream)
     }
 
@@ -56,20 +57,24 @@ impl Client {
 }
 
 impl<S: Read + Write> Client<S> {
-    /// Speaks over any stream, such as a TLS session. Timeouts are the stream's own.
+    /// Wraps any stream, such as a TLS session. The caller sets the stream's timeouts.
     pub fn over(stream: S) -> Self {
-        Self { stream, buffer: Vec::new(), taken: 0 }
+        Self { stream, buffer: Vec::new(), consumed: 0 }
     }
 
-    /// The stream underneath.
+    /// The underlying stream.
     pub fn stream(&self) -> &S {
         &self.stream
     }
 
-    /// Gives up the stream, as for a TLS upgrade after INFO.
+    /// Returns the underlying stream, for example to start TLS after INFO.
     #[track_caller]
     pub fn into_stream(self) -> S {
-        assert_eq!(show(&self.buffer[self.taken..]), "", "bytes were read and not looked at");
+        assert_eq!(
+            escape_bytes(&self.buffer[self.consumed..]),
+            "",
+            "the buffer has unconsumed bytes"
+        );
         self.stream
     }
 
@@ -90,7 +95,7 @@ impl<S: Read + Write> Client<S> {
         info
     }
 
-    /// Writes `bytes`. That the server has closed the connection shows at the next read, not here.
+    /// Writes `bytes`. If the server has closed the connection, the next read reports that.
     #[track_caller]
     pub fn send(&mut self, bytes: impl AsRef<[u8]>) {
         match self.stream.write_all(bytes.as_ref()).and_then(|()| self.stream.flush()) {
@@ -108,15 +113,15 @@ impl<S: Read + Write> Client<S> {
 
     /// Sends a SUB with these arguments, and waits until the server has accepted it.
     ///
-    /// Messages may come ahead of the PONG that says so. They are kept for the next read.
+    /// Messages that arrive before the confirming PONG are kept for the next read.
     #[track_caller]
     pub fn subscribe(&mut self, arguments: &str) {
         self.send(format!("SUB {arguments}\r\n"));
         let early = self.drain();
         for frame in &early {
-            assert!(Message::parse(frame).is_some(), "SUB {arguments} got {}", show(frame));
+            assert!(Message::parse(frame).is_some(), "SUB {arguments} got {}", escape_bytes(frame));
         }
-        self.buffer.splice(self.taken..self.taken, early.concat());
+        self.buffer.splice(self.consumed..self.consumed, early.concat());
     }
 
     /// Publishes with a reply subject, and returns the next message, which must be the reply.
@@ -132,32 +137,32 @@ impl<S: Read + Write> Client<S> {
     }
 
     /// The next frame of any kind, or `None` once the server has closed the connection. A frame
-    /// that the close cut short comes as it is.
+    /// truncated by the close is returned as it is.
     #[track_caller]
     pub fn raw_frame(&mut self) -> Option<Vec<u8>> {
         let length = loop {
-            match frame_length(&self.buffer[self.taken..]) {
+            match frame_length(&self.buffer[self.consumed..]) {
                 Some(length) => break length,
                 None if self.fill() => {}
                 None => break self.buffer.len(),
             }
         };
-        self.taken += length;
-        (length > 0).then(|| self.buffer[self.taken - length..self.taken].to_vec())
+        self.consumed += length;
+        (length > 0).then(|| self.buffer[self.consumed - length..self.consumed].to_vec())
     }
 
-    /// The next frame that is neither PING nor INFO, or `None` at the close.
+    /// The next frame that is neither PING nor INFO, or `None` once the connection is closed.
     #[track_caller]
     pub fn frame(&mut self) -> Option<Vec<u8>> {
-        self.frame_like(b"")
+        self.next_frame_expecting(b"")
     }
 
     /// The next frame, which must be an INFO.
     #[track_caller]
     pub fn info(&mut self) -> Value {
-        let frame = self.frame_like(b"INFO ").expect("closed before INFO");
+        let frame = self.next_frame_expecting(b"INFO ").expect("closed before INFO");
         let json = frame.strip_prefix(b"INFO ").and_then(|json| serde_json::from_slice(json).ok());
-        let Some(info) = json else { panic!("expected INFO, got {}", show(&frame)) };
+        let Some(info) = json else { panic!("expected INFO, got {}", escape_bytes(&frame)) };
         info
     }
 
@@ -165,18 +170,22 @@ impl<S: Read + Write> Client<S> {
     #[track_caller]
     pub fn message(&mut self) -> Message {
         let frame = self.frame().expect("closed before a message");
-        let Some(message) = Message::parse(&frame) else { panic!("no message: {}", show(&frame)) };
+        let Some(message) = Message::parse(&frame) else {
+            panic!("no message: {}", escape_bytes(&frame))
+        };
         message
     }
 
     /// Asserts that the next frames are exactly `frames`.
     #[track_caller]
     pub fn expect(&mut self, frames: impl AsRef<[u8]>) {
-        for wanted in split_frames(frames.as_ref()) {
-            match self.frame_like(wanted) {
-                Some(got) if got == wanted => {}
-                Some(got) => panic!("expected {}\n but got {}", show(wanted), show(&got)),
-                None => panic!("expected {}\n but the connection closed", show(wanted)),
+        for expected in split_frames(frames.as_ref()) {
+            match self.next_frame_expecting(expected) {
+                Some(got) if got == expected => {}
+                Some(got) => {
+                    panic!("expected {}\n but got {}", escape_bytes(expected), escape_bytes(&got))
+                }
+                None => panic!("expected {}\n but the connection closed", escape_bytes(expected)),
             }
         }
     }
@@ -190,17 +199,17 @@ impl<S: Read + Write> Client<S> {
     /// Asserts that the server closes the connection with no further frame.
     #[track_caller]
     pub fn expect_closed(&mut self) {
-        assert_eq!(self.frame().map(|frame| show(&frame)), None, "expected the close");
+        assert_eq!(self.frame().map(|frame| escape_bytes(&frame)), None, "expected the close");
     }
 
-    /// Waits until the server has handled all that was sent, and asserts that nothing came back.
+    /// Sends a PING and waits for the PONG. Asserts that no other frame arrives first.
     #[track_caller]
     pub fn barrier(&mut self) {
         self.send(PING);
         self.expect(PONG);
     }
 
-    /// Waits until the server has handled all that was sent, and returns the frames that came back.
+    /// Sends a PING, and returns the frames that arrive before the PONG.
     #[track_caller]
     pub fn drain(&mut self) -> Vec<Vec<u8>> {
         self.send(PING);
@@ -213,29 +222,31 @@ impl<S: Read + Write> Client<S> {
         }
     }
 
-    /// The next frame, skipping PING and INFO unless `wanted` is of that kind.
+    /// The next frame, skipping PING and INFO unless `expected` is of that kind.
     #[track_caller]
-    fn frame_like(&mut self, wanted: &[u8]) -> Option<Vec<u8>> {
+    fn next_frame_expecting(&mut self, expected: &[u8]) -> Option<Vec<u8>> {
         loop {
             let frame = self.raw_frame()?;
-            let skipped = |kind: &[u8]| frame.starts_with(kind) && !wanted.starts_with(kind);
+            let skipped = |kind: &[u8]| frame.starts_with(kind) && !expected.starts_with(kind);
             if !skipped(PING) && !skipped(b"INFO ") {
                 return Some(frame);
             }
         }
     }
 
-    /// Reads more, and tells whether there was any.
+    /// Reads more input into the buffer. Returns false at the end of the stream.
     #[track_caller]
     fn fill(&mut self) -> bool {
-        self.buffer.drain(..std::mem::take(&mut self.taken));
+        self.buffer.drain(..std::mem::take(&mut self.consumed));
         let mut chunk = [0; 64 << 10];
         let length = loop {
             match self.stream.read(&mut chunk) {
                 Ok(length) => break length,
                 Err(error) if is_closed(error.kind()) => break 0,
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) => panic!("no frame came ({error}) after {:?}", show(&self.buffer)),
+                Err(error) => {
+                    panic!("no frame came ({error}) after {:?}", escape_bytes(&self.buffer))
+                }
             }
         };
         self.buffer.extend_from_slice(&chunk[..length]);
@@ -244,7 +255,7 @@ impl<S: Read + Write> Client<S> {
 }
 
 impl Message {
-    /// The message that `frame` is, if it is a whole one.
+    /// Parses a complete MSG or HMSG frame.
     pub fn parse(frame: &[u8]) -> Option<Self> {
         let (line, rest) = frame.split_at(line_length(frame)?);
         let words: Vec<_> = str::from_utf8(line).ok()?.split_ascii_whitespace().collect();
@@ -277,18 +288,18 @@ impl Message {
     }
 }
 
-/// The frames that `bytes` consist of.
+/// Splits `bytes` into frames. The last frame must be complete.
 #[track_caller]
 pub fn split_frames(mut bytes: &[u8]) -> Vec<&[u8]> {
     let mut frames = Vec::new();
     while let Some(length) = frame_length(bytes) {
         frames.extend(bytes.split_off(..length));
     }
-    assert_eq!(show(bytes), "", "the last frame is not whole");
+    assert_eq!(escape_bytes(bytes), "", "the last frame is incomplete");
     frames
 }
 
-/// The length of the first frame that a server sent in `bytes`, if all of it is there.
+/// The length of the first server frame in `bytes`, or `None` if that frame is incomplete.
 pub fn frame_length(bytes: &[u8]) -> Option<usize> {
     let line = &bytes[..line_length(bytes)?];
     let mut length = line.len();
@@ -308,7 +319,7 @@ fn is_closed(kind: ErrorKind) -> bool {
     matches!(kind, BrokenPipe | ConnectionAborted | ConnectionReset | UnexpectedEof)
 }
 
-fn show(bytes: &[u8]) -> String {
+fn escape_bytes(bytes: &[u8]) -> String {
     const LIMIT: usize = 400;
     let more = if bytes.len() > LIMIT { "..." } else { "" };
     format!("{}{more}", bytes[..bytes.len().min(LIMIT)].escape_ascii())

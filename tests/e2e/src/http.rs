@@ -1,4 +1,4 @@
-//! Reading a server's monitoring pages.
+//! An HTTP client for the monitoring endpoints.
 
 use std::collections::BTreeSet;
 use std::io::{Read, Write};
@@ -6,10 +6,10 @@ use std::net::{SocketAddr, TcpStream};
 
 use serde_json::Value;
 
-use crate::{PATIENCE, Process};
+use crate::{Process, WAIT_TIMEOUT};
 
-/// Fields about the Go server's insides, and natsd's own version.
-const NOT_SHARED: &[&str] =
+/// Fields that only one of the servers has: the Go server's internals, and natsd's version.
+const SERVER_SPECIFIC_FIELDS: &[&str] =
     &["git_commit", "feature_flags", "config_digest", "disk_io_wait_stats", "natsd_version"];
 
 /// An HTTP response.
@@ -24,15 +24,15 @@ pub struct Page {
 }
 
 impl Page {
-    /// Sends `request` as it is, and reads until the server closes the connection.
+    /// Sends the raw `request`, and reads the response until the server closes the connection.
     pub fn exchange(mut stream: impl Read + Write, request: impl AsRef<[u8]>) -> Self {
-        // A server that refuses a request early need not read the rest of it.
+        // The write may fail, because the server can reject a request before reading all of it.
         let _ = stream.write_all(request.as_ref());
         let mut response = Vec::new();
-        let ending = stream.read_to_end(&mut response);
+        let read_result = stream.read_to_end(&mut response);
         let response = String::from_utf8(response).expect("pages are text");
         let Some((head, body)) = response.split_once("\r\n\r\n") else {
-            panic!("no response but {response:?}, and then {ending:?}");
+            panic!("no response but {response:?}, and then {read_result:?}");
         };
         Self { status: head[9..12].parse().unwrap(), head: head.into(), body: body.into() }
     }
@@ -54,11 +54,11 @@ impl Process {
     /// A connection to the monitoring listener.
     pub fn dial_monitor(&self) -> TcpStream {
         let stream = TcpStream::connect(self.monitor_address()).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
         stream
     }
 
-    /// Fetches a monitoring page.
+    /// Sends a GET request to the monitoring listener.
     pub fn get(&self, path: &str) -> Page {
         Page::exchange(self.dial_monitor(), format!("GET {path} HTTP/1.0\r\n\r\n"))
     }
@@ -66,7 +66,7 @@ impl Process {
 
 /// Every field in `value`, as its path and its type: `.connections[].cid: number`.
 fn fields(value: &Value) -> BTreeSet<String> {
-    let below = |step: &str, value| -> Vec<_> {
+    let nested_fields = |step: &str, value| -> Vec<_> {
         fields(value).into_iter().map(|field| format!("{step}{field}")).collect()
     };
     let (kind, inner): (_, Vec<_>) = match value {
@@ -74,21 +74,26 @@ fn fields(value: &Value) -> BTreeSet<String> {
         Value::Bool(_) => ("boolean", Vec::new()),
         Value::Number(_) => ("number", Vec::new()),
         Value::String(_) => ("string", Vec::new()),
-        Value::Array(items) => ("array", items.iter().flat_map(|it| below("[]", it)).collect()),
-        Value::Object(all) => {
-            ("object", all.iter().flat_map(|(key, it)| below(&format!(".{key}"), it)).collect())
+        Value::Array(items) => {
+            ("array", items.iter().flat_map(|it| nested_fields("[]", it)).collect())
         }
+        Value::Object(all) => (
+            "object",
+            all.iter().flat_map(|(key, it)| nested_fields(&format!(".{key}"), it)).collect(),
+        ),
     };
     inner.into_iter().chain([format!(": {kind}")]).collect()
 }
 
-/// The fields that only one of two values has, after `-` if it is the first and `+` otherwise.
-/// Those that natsd and the Go server are not meant to share are left out.
+/// The fields that only one of two values has, prefixed with `-` if only `first` has the field and
+/// with `+` if only `second` does. Fields that are specific to natsd or to the Go server are
+/// ignored.
 pub fn field_differences(first: &Value, second: &Value) -> Vec<String> {
     let (first, second) = (fields(first), fields(second));
-    let lacking = first.difference(&second).map(|field| format!("-{field}"));
+    let missing = first.difference(&second).map(|field| format!("-{field}"));
     let extra = second.difference(&first).map(|field| format!("+{field}"));
-    let counts =
-        |field: &String| !field.split(['.', ':', '[']).any(|key| NOT_SHARED.contains(&key));
-    lacking.chain(extra).filter(counts).collect()
+    let is_compared = |field: &String| {
+        !field.split(['.', ':', '[']).any(|key| SERVER_SPECIFIC_FIELDS.contains(&key))
+    };
+    missing.chain(extra).filter(is_compared).collect()
 }

@@ -5,9 +5,9 @@
 //! ```no_run
 //! use natsd_e2e::{Target, on_every_server};
 //!
-//! on_every_server!(a_subscriber_gets_the_message);
+//! on_every_server!(subscriber_receives_message);
 //!
-//! fn a_subscriber_gets_the_message(target: Target) {
+//! fn subscriber_receives_message(target: Target) {
 //!     let server = target.config("max_payload: 64").start();
 //!     let mut client = server.client();
 //!     client.send("SUB greet 1\r\nPUB greet 2\r\nhi\r\n");
@@ -16,19 +16,19 @@
 //! # fn main() {}
 //! ```
 //!
-//! Whatever waits gives up with a panic after [`PATIENCE`].
+//! Every blocking helper panics after [`WAIT_TIMEOUT`].
 
 mod api;
 mod client;
 mod http;
-pub mod issuing;
-pub mod official;
-mod patience;
+pub mod jwt;
 pub mod pki;
 mod port;
 mod process;
+pub mod rust_client;
 mod tap;
 mod target;
+mod timeouts;
 mod wait;
 pub mod websocket;
 
@@ -36,7 +36,6 @@ pub use api::{Api, error_code};
 pub use client::{Client, Message, frame_length, split_frames};
 pub use http::{Page, field_differences};
 pub use nats_runtime_common::{Options, Server};
-pub use patience::{VERBATIM, patient};
 pub use port::free_port;
 pub use process::{Launch, Process, while_nothing_spawns};
 pub use rustix::process::Signal;
@@ -44,4 +43,5 @@ pub use tap::Tap;
 pub use target::Target;
 #[doc(hidden)]
 pub use target::Test;
-pub use wait::{PATIENCE, block_on, eventually, eventually_async};
+pub use timeouts::{VERBATIM, relax_timeouts};
+pub use wait::{WAIT_TIMEOUT, block_on, eventually, eventually_async};

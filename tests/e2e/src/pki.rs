@@ -1,4 +1,4 @@
-//! Certificates made on the spot, and a TLS client that trusts them.
+//! Generated test certificates, and a TLS client that trusts them.
 
 use std::io::{self, Read, Write};
 use std::sync::Arc;
@@ -16,10 +16,10 @@ use rustls::{
 
 use crate::Launch;
 
-/// A TLS session over `S`, as its client.
+/// A client-side TLS session over `S`.
 pub type TlsStream<S> = StreamOwned<ClientConnection, S>;
 
-/// The keys of a `tls` block for the files of [`Authority::equip`].
+/// The settings of a `tls` block that name the files from [`Authority::equip`].
 pub const TLS_FILES: &str = "cert_file: server.pem, key_file: server.key, ca_file: ca.pem";
 
 /// A certificate and its private key, both in PEM.
@@ -37,25 +37,25 @@ pub struct Authority(CertifiedIssuer<'static, KeyPair>);
 
 impl Default for Authority {
     fn default() -> Self {
-        let mut params = named("Test Authority", &[]);
+        let mut params = cert_params("Test Authority", &[]);
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         Self(CertifiedIssuer::self_signed(params, new_key()).expect("the authority is signed"))
     }
 }
 
 impl Authority {
-    /// Its own certificate.
+    /// The CA certificate in PEM.
     pub fn pem(&self) -> String {
         self.0.pem()
     }
 
-    /// Certifies a new key.
+    /// Generates a key, and issues a certificate for it.
     pub fn issue(&self, params: &CertificateParams) -> Identity {
         let key = new_key();
         Identity { cert: self.certify(params, &key), key: key.serialize_pem() }
     }
 
-    /// Certifies `key`.
+    /// Issues a certificate for `key`, in PEM.
     pub fn certify(&self, params: &CertificateParams, key: &impl PublicKeyData) -> String {
         params.signed_by(key, &self.0).expect("the certificate is signed").pem()
     }
@@ -66,7 +66,7 @@ impl Authority {
         launch.file("server.pem", cert).file("server.key", key).file("ca.pem", self.pem())
     }
 
-    /// The settings of a client that trusts this authority, and may present an `identity`.
+    /// The TLS configuration of a client that trusts this CA, and presents `identity` if given.
     pub fn client(&self, identity: Option<&Identity>) -> ClientConfig {
         self.client_with(rustls::ALL_VERSIONS, identity)
     }
@@ -94,22 +94,22 @@ impl Authority {
     }
 }
 
-/// A certificate's contents: its common name, and host names or addresses.
-pub fn named(common_name: &str, hosts: &[&str]) -> CertificateParams {
+/// Certificate parameters with a common name, and `hosts` as the subject alternative names.
+pub fn cert_params(common_name: &str, hosts: &[&str]) -> CertificateParams {
     let hosts: Vec<_> = hosts.iter().map(ToString::to_string).collect();
     let mut params = CertificateParams::new(hosts).expect("the hosts are valid");
     params.distinguished_name.push(DnType::CommonName, common_name);
     params
 }
 
-/// The contents of a certificate for this machine.
+/// Certificate parameters for `localhost` and `127.0.0.1`.
 pub fn localhost() -> CertificateParams {
-    named("localhost", &["localhost", "127.0.0.1"])
+    cert_params("localhost", &["localhost", "127.0.0.1"])
 }
 
-/// Runs a handshake with the server `host` on `stream`.
+/// Runs a client TLS handshake on `stream`, with `host` as the server name.
 ///
-/// In TLS 1.3, a server that refuses the client's certificate does so only at the next read.
+/// In TLS 1.3, a rejected client certificate causes an error only at the next read.
 pub fn secure<S: Read + Write>(
     mut stream: S,
     config: ClientConfig,

@@ -1,4 +1,4 @@
-//! A server in a process of its own.
+//! Runs a server as a child process.
 
 use std::ffi::OsString;
 use std::fs::{self, File};
@@ -13,31 +13,32 @@ use serde_json::{Value, json};
 use tempfile::{NamedTempFile, TempDir};
 
 use crate::wait::poll;
-use crate::{Client, Target, free_port, patient};
+use crate::{Client, Target, free_port, relax_timeouts};
 
 const CONFIG: &str = "server.conf";
 const OUTPUT: &str = "server.out";
 
-/// How much of the log a failing test shows.
+/// How many lines from the end of the server's log a failing test prints.
 const LOG_TAIL: usize = 40;
 
 static SPAWNING: RwLock<()> = RwLock::new(());
 
 /// Runs `work` while no server process starts. Until its `exec`, a child holds a copy of every
-/// socket of this process, which keeps a listener open that its owner has closed.
+/// socket of this process, which would keep a closed listener's port in use.
 pub fn while_nothing_spawns(work: impl FnOnce()) {
-    let _alone = SPAWNING.write().unwrap_or_else(PoisonError::into_inner);
+    let _guard = SPAWNING.write().unwrap_or_else(PoisonError::into_inner);
     work();
 }
 
 #[derive(Debug)]
 enum Program {
     Target(Target),
-    /// A file, and its first arguments.
+    /// An executable, and its first arguments.
     Other(OsString, Vec<OsString>),
 }
 
-/// How to start a server. It runs in a temporary directory, so relative paths are safe to use.
+/// A builder for a server process. The server runs in a temporary directory, so relative paths are
+/// safe to use.
 #[derive(Debug)]
 #[must_use]
 pub struct Launch {
@@ -53,7 +54,7 @@ impl Launch {
         Self::with(Program::Target(target))
     }
 
-    /// Prepares a server that is no [`Target`]: `program`, with `args` ahead of all other flags.
+    /// Prepares a server that is not a [`Target`]: `program`, with `args` before all other flags.
     pub fn of(program: impl Into<OsString>, args: Vec<OsString>) -> Self {
         Self::with(Program::Other(program.into(), args))
     }
@@ -63,9 +64,9 @@ impl Launch {
         Self { program, dir, port: Some(free_port()), args: Vec::new(), env: Vec::new() }
     }
 
-    /// Gives the server a configuration file, `server.conf`, made [`patient`].
+    /// Writes the configuration file, `server.conf`, after applying [`relax_timeouts`].
     pub fn config(self, text: impl AsRef<[u8]>) -> Self {
-        self.file(CONFIG, patient(text.as_ref())).args(["-c", CONFIG])
+        self.file(CONFIG, relax_timeouts(text.as_ref())).args(["-c", CONFIG])
     }
 
     /// Puts a file in the server's directory.
@@ -88,7 +89,7 @@ impl Launch {
 
     /// Gives the server a time zone that is `seconds` ahead of UTC, so that it needs no tzdata.
     pub fn time_zone(self, name: &str, seconds: i32) -> Self {
-        // TZif version 1 (RFC 8536), with no transition and one kind of local time.
+        // TZif version 1 (RFC 8536), with no transitions and one local time type.
         let counts = [0, 0, 0, 0, 1, 4].map(u32::to_be_bytes);
         let header = [&b"TZif"[..], &[0; 16], counts.as_flattened()].concat();
         let zone = [&header[..], &seconds.to_be_bytes(), b"\0\0FIX\0"].concat();
@@ -96,7 +97,7 @@ impl Launch {
     }
 
     /// Leaves out `-a 127.0.0.1 -p PORT`, for a test that chooses the address itself.
-    pub fn own_address(mut self) -> Self {
+    pub fn without_default_address(mut self) -> Self {
         self.port = None;
         self
     }
@@ -114,7 +115,7 @@ impl Launch {
         process
     }
 
-    /// Starts the server and waits for nothing.
+    /// Starts the server without waiting until it is ready.
     pub fn spawn(self) -> Process {
         Process { child: self.child(), launch: self }
     }
@@ -127,13 +128,13 @@ impl Launch {
         process.log()
     }
 
-    /// A running server sees the old file or the new one, never a part.
+    /// Writes the file atomically, so that a running server never reads a partial one.
     fn write(&self, name: &str, contents: &[u8]) {
         let path = self.dir().join(name);
         fs::create_dir_all(path.parent().expect("a file has a folder")).expect("a folder is made");
-        let draft = NamedTempFile::new_in(self.dir()).expect("a temporary file opens");
-        fs::write(&draft, contents).expect("the file is written");
-        draft.persist(path).expect("the file is renamed");
+        let temp_file = NamedTempFile::new_in(self.dir()).expect("a temporary file opens");
+        fs::write(&temp_file, contents).expect("the file is written");
+        temp_file.persist(path).expect("the file is renamed");
     }
 
     fn child(&self) -> Child {
@@ -150,7 +151,7 @@ impl Launch {
             command.args(["-a", "127.0.0.1", "-p", &port.to_string()]);
         }
         command.args(&self.args).envs(self.env.iter().cloned()).current_dir(self.dir());
-        // A store with no directory of its own goes under `TMPDIR`.
+        // Without a `store_dir`, JetStream stores its files under `TMPDIR`.
         command.env("TMPDIR", self.dir());
         command.stdin(Stdio::null()).stdout(output.try_clone().expect("a file is shared"));
         let _spawning = SPAWNING.read().unwrap_or_else(PoisonError::into_inner);
@@ -159,7 +160,7 @@ impl Launch {
     }
 }
 
-/// A server process. Dropping it kills it, and fails the test if the server has panicked.
+/// A server process. Dropping this kills the process, and fails the test if the server panicked.
 #[derive(Debug)]
 pub struct Process {
     child: Child,
@@ -175,7 +176,7 @@ impl Process {
         }
     }
 
-    /// The address at the end of the log line that holds `text`, with or without a scheme.
+    /// Waits for a log line that contains `text`, and parses the address or URL at its end.
     #[track_caller]
     pub fn logged_address(&self, text: &str) -> SocketAddr {
         let line = self.wait_for_log(text);
@@ -188,7 +189,7 @@ impl Process {
         format!("nats://{}", self.address())
     }
 
-    /// A raw client that has been through the handshake. See [`Client::connect`].
+    /// A raw client that has completed the handshake. See [`Client::connect`].
     #[track_caller]
     pub fn client(&self) -> Client {
         Client::connect(self.address())
@@ -219,7 +220,8 @@ impl Process {
         self.launch.dir().join(name)
     }
 
-    /// Waits for the ports file in the server's directory, which follows the line that it is ready.
+    /// Waits for the ports file in the server's directory, and parses it. The server writes that
+    /// file after it logs that it is ready.
     #[track_caller]
     pub fn ports_file(&self) -> Value {
         let read = |program| fs::read(self.path(&format!("{program}_{}.ports", self.pid()))).ok();
@@ -233,12 +235,12 @@ impl Process {
         self.launch.write(name, contents.as_ref());
     }
 
-    /// Replaces the configuration file. The server is not told.
+    /// Replaces the configuration file, without triggering a reload.
     pub fn write_config(&self, text: impl AsRef<[u8]>) {
-        self.write_file(CONFIG, patient(text.as_ref()));
+        self.write_file(CONFIG, relax_timeouts(text.as_ref()));
     }
 
-    /// Replaces the configuration file, sends SIGHUP, and waits until the server has taken it.
+    /// Replaces the configuration file, sends SIGHUP, and waits until the reload has succeeded.
     #[track_caller]
     pub fn reload(&self, text: impl AsRef<[u8]>) {
         const RELOADED: &str = "Reloaded server configuration";
@@ -248,24 +250,25 @@ impl Process {
         self.wait_for_nth_log(RELOADED, before);
     }
 
-    /// All that the server has written to stdout and stderr since it last started.
+    /// The server's stdout and stderr since it last started.
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(self.path(OUTPUT)).unwrap_or_default()).into_owned()
     }
 
-    /// Waits for a log line that holds `text`, and returns it.
+    /// Waits for a log line that contains `text`, and returns it.
     #[track_caller]
     pub fn wait_for_log(&self, text: &str) -> String {
         self.wait_for_nth_log(text, 0)
     }
 
-    /// Waits for a log line that holds `text` after `skip` others that do, and returns it.
+    /// Like [`Process::wait_for_log`], but skips the first `skip` matching lines.
     #[track_caller]
     pub fn wait_for_nth_log(&self, text: &str, skip: usize) -> String {
         let found = poll(|| {
             let log = self.log();
-            let whole = log.split_inclusive('\n').filter_map(|line| line.strip_suffix('\n'));
-            whole.filter(|line| line.contains(text)).nth(skip).map(String::from)
+            let complete_lines =
+                log.split_inclusive('\n').filter_map(|line| line.strip_suffix('\n'));
+            complete_lines.filter(|line| line.contains(text)).nth(skip).map(String::from)
         });
         let Some(line) = found else { panic!("the server did not log {text:?}") };
         line
@@ -273,10 +276,10 @@ impl Process {
 
     /// Sends a signal.
     pub fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.child), signal).expect("the server takes signals");
+        kill_process(Pid::from_child(&self.child), signal).expect("the signal is sent");
     }
 
-    /// Whether the process has yet to exit.
+    /// Whether the process is still running.
     pub fn is_running(&mut self) -> bool {
         self.status().is_none()
     }

@@ -1,4 +1,4 @@
-//! Watching and disturbing the sockets and the date of an embedded server.
+//! Fault injection for an embedded server: wraps its runtime's sockets, jobs and system clock.
 
 use std::cell::Cell;
 use std::io::{self, ErrorKind, IoSlice};
@@ -10,20 +10,21 @@ use std::time::{Duration, Instant, SystemTime};
 
 use nats_runtime_common::runtime::{BoxFuture, Listener, Runtime, Socket};
 
-/// What stands between a server and each socket that it accepts. See [`Target::embed_tapped`].
+/// Faults and counters for an embedded server's accepted sockets, jobs and system clock. See
+/// [`Target::embed_tapped`].
 ///
 /// [`Target::embed_tapped`]: crate::Target::embed_tapped
 #[derive(Debug, Default)]
 pub struct Tap {
     /// How many bytes at the start of each connection are read one at a time.
-    pub trickle: usize,
+    pub single_byte_reads: usize,
     /// Counts the server's writes.
     pub writes: AtomicUsize,
     /// Makes every write fail.
-    pub broken: AtomicBool,
-    /// How many seconds the server's system clock is ahead.
-    pub date_error: AtomicI64,
-    /// Makes a blocking job panic when it reads the date, as JetStream's does in each step.
+    pub fail_writes: AtomicBool,
+    /// How many seconds the server's system clock is ahead of the real one.
+    pub clock_offset: AtomicI64,
+    /// Makes a blocking job panic when it reads the system clock, which every JetStream step does.
     pub jobs_panic: AtomicBool,
 }
 
@@ -31,7 +32,7 @@ thread_local! {
     static IS_IN_JOB: Cell<bool> = const { Cell::new(false) };
 }
 
-/// A runtime or listener behind a tap.
+/// A runtime or listener wrapped with a [`Tap`].
 #[derive(Debug)]
 pub(crate) struct Tapped<T>(pub(crate) T, pub(crate) Arc<Tap>);
 
@@ -66,9 +67,9 @@ impl<R: Runtime> Runtime for Tapped<R> {
 
     fn system_time(&self) -> SystemTime {
         assert!(!(IS_IN_JOB.get() && self.1.jobs_panic.load(SeqCst)), "the tap makes jobs panic");
-        let (date, error) = (self.0.system_time(), self.1.date_error.load(SeqCst));
-        let span = Duration::from_secs(error.unsigned_abs());
-        if error < 0 { date - span } else { date + span }
+        let (now, offset) = (self.0.system_time(), self.1.clock_offset.load(SeqCst));
+        let span = Duration::from_secs(offset.unsigned_abs());
+        if offset < 0 { now - span } else { now + span }
     }
 }
 
@@ -93,7 +94,8 @@ struct TappedSocket {
 
 impl Socket for TappedSocket {
     fn poll_read(&self, cx: &mut Context<'_>, buffer: &mut [u8]) -> Poll<io::Result<usize>> {
-        let size = if self.reads.load(SeqCst) < self.tap.trickle { 1 } else { buffer.len() };
+        let size =
+            if self.reads.load(SeqCst) < self.tap.single_byte_reads { 1 } else { buffer.len() };
         let read = self.inner.poll_read(cx, &mut buffer[..size]);
         self.reads.fetch_add(read.is_ready().into(), SeqCst);
         read
@@ -101,7 +103,7 @@ impl Socket for TappedSocket {
 
     fn try_write(&self, slices: &[IoSlice<'_>]) -> io::Result<usize> {
         self.tap.writes.fetch_add(1, SeqCst);
-        if self.tap.broken.load(SeqCst) {
+        if self.tap.fail_writes.load(SeqCst) {
             return Err(ErrorKind::BrokenPipe.into());
         }
         self.inner.try_write(slices)

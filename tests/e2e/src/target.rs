@@ -1,4 +1,4 @@
-//! What a test runs against.
+//! The server implementations and runtimes that a test runs against.
 
 use std::env;
 use std::fmt::Debug;
@@ -13,7 +13,7 @@ use nats_runtime_tokio::Tokio;
 
 use crate::tap::Tapped;
 use crate::wait::poll;
-use crate::{Launch, Process, Tap, block_on, patient};
+use crate::{Launch, Process, Tap, block_on, relax_timeouts};
 
 /// natsd on one of its runtimes, or the Go server.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -44,7 +44,7 @@ impl Target {
         self.launch().config(text)
     }
 
-    /// The bare program, with no flag but the choice of runtime.
+    /// A command that runs the server, with no flags except `--runtime`.
     pub fn command(self) -> Command {
         let runtime = match self {
             Self::Tokio => "tokio",
@@ -57,7 +57,7 @@ impl Target {
         command
     }
 
-    /// The program's file.
+    /// The path of the server executable.
     pub fn program(self) -> PathBuf {
         let path = match self {
             Self::Reference => env::var_os("NATS_SERVER").unwrap_or("nats-server".into()),
@@ -66,14 +66,14 @@ impl Target {
         path.into()
     }
 
-    /// Starts a server inside this process. Begin with [`Options::ephemeral`].
+    /// Starts a server inside this process. Base `options` on [`Options::ephemeral`].
     pub fn embed(self, options: Options) -> Server {
-        self.embed_behind(None, options)
+        self.embed_with_optional_tap(None, options)
     }
 
     /// Starts a server inside this process, with `tap` on its sockets.
     pub fn embed_tapped(self, options: Options, tap: Arc<Tap>) -> Server {
-        self.embed_behind(Some(tap), options)
+        self.embed_with_optional_tap(Some(tap), options)
     }
 
     /// Starts a server inside this process, on a free port, from the text of a configuration file.
@@ -81,10 +81,10 @@ impl Target {
         self.embed(Self::options(text))
     }
 
-    /// The options in the text of a configuration file, with a free port.
+    /// Parses the text of a configuration file into options that listen on a free port.
     pub fn options(text: &str) -> Options {
         let file = tempfile::NamedTempFile::new().expect("a temporary file opens");
-        std::fs::write(&file, patient(text.as_bytes())).expect("the file is written");
+        std::fs::write(&file, relax_timeouts(text.as_bytes())).expect("the file is written");
         let loaded = nats_runtime_common::load_config(file.path());
         let mut options = loaded.expect("the configuration is valid").options;
         let Options { host, port, .. } = Options::ephemeral();
@@ -92,10 +92,10 @@ impl Target {
         options
     }
 
-    /// Asserts that `probe` gives `expected`: at once on natsd, and in the end on the Go server,
-    /// which updates its counters after it has answered.
+    /// Asserts that `probe` returns `expected`: immediately on natsd, and eventually on the Go
+    /// server, which updates its counters after it has replied.
     #[track_caller]
-    pub fn assert_settled<T, U>(self, mut probe: impl FnMut() -> T, expected: U)
+    pub fn assert_converges<T, U>(self, mut probe: impl FnMut() -> T, expected: U)
     where
         T: PartialEq<U> + Debug,
         U: Debug,
@@ -105,7 +105,7 @@ impl Target {
         }
     }
 
-    fn embed_behind(self, tap: Option<Arc<Tap>>, options: Options) -> Server {
+    fn embed_with_optional_tap(self, tap: Option<Arc<Tap>>, options: Options) -> Server {
         static TOKIO: LazyLock<tokio::runtime::Runtime> =
             LazyLock::new(|| tokio::runtime::Runtime::new().expect("a runtime starts"));
         match self {
@@ -125,9 +125,9 @@ fn start_on(runtime: impl Runtime, tap: Option<Arc<Tap>>, options: Options) -> S
     started.expect("the server starts")
 }
 
-/// A test function, plain or `async`. `Kind` only keeps the two implementations apart.
+/// A test function, plain or `async`. `Kind` only prevents the two impls from overlapping.
 pub trait Test<Kind> {
-    /// Runs it to its end.
+    /// Runs the test to completion.
     fn run(self, target: Target);
 }
 
@@ -143,7 +143,7 @@ impl<F: FnOnce(Target) -> W, W: Future<Output = ()>> Test<(W,)> for F {
     }
 }
 
-/// Makes the tests `NAME::tokio`, `NAME::smol` and `NAME::async_std` of each function named.
+/// Generates the tests `NAME::tokio`, `NAME::smol` and `NAME::async_std` for each function.
 #[macro_export]
 macro_rules! on_every_runtime {
     ($($name:ident),+ $(,)?) => {

@@ -1,4 +1,4 @@
-//! A WebSocket client that can also send what no client should.
+//! A WebSocket client that can also send invalid frames.
 
 use std::collections::VecDeque;
 use std::io::{self, Read, Write};
@@ -6,11 +6,11 @@ use std::io::{self, Read, Write};
 use flate2::Compression;
 use flate2::write::{DeflateDecoder, DeflateEncoder};
 
-/// The bit that ends a message.
+/// The FIN bit, set on the last frame of a message.
 pub const FINAL: u8 = 0x80;
-/// The bit that marks a compressed message.
+/// The RSV1 bit, which marks a compressed message.
 pub const COMPRESSED: u8 = 0x40;
-/// The opcode of a further fragment.
+/// The opcode of a continuation frame.
 pub const CONTINUATION: u8 = 0;
 /// The opcode of a text message.
 pub const TEXT: u8 = 1;
@@ -29,7 +29,7 @@ pub const OFFER_DEFLATE: &str =
 
 const TRAILER: &[u8] = &[0, 0, 0xff, 0xff];
 
-/// The upgrade request, with the key from RFC 6455 and further `headers`.
+/// The upgrade request, with the sample key from RFC 6455 and extra `headers`.
 pub fn request(headers: &str) -> String {
     format!(
         "GET / HTTP/1.1\r\nHost: nats.test\r\nUpgrade: WebSocket\r\n\
@@ -38,7 +38,7 @@ pub fn request(headers: &str) -> String {
     )
 }
 
-/// Sends `request`, and gives the head of the response.
+/// Sends `request`, and returns the status line and headers of the response.
 pub fn exchange(stream: &mut (impl Read + Write), request: &str) -> String {
     stream.write_all(request.as_bytes()).unwrap();
     let mut head = Vec::new();
@@ -69,12 +69,12 @@ pub fn deflate(bytes: impl AsRef<[u8]>) -> Vec<u8> {
     encoder.get_ref().strip_suffix(TRAILER).unwrap().to_vec()
 }
 
-/// The bytes in a connection's messages. It compresses if the server agreed to that.
+/// A byte stream over WebSocket messages. Writes are compressed if compression was negotiated.
 #[derive(Debug)]
 pub struct WebSocket<S> {
-    /// The connection underneath.
+    /// The underlying stream.
     pub stream: S,
-    /// How many of the messages that were read came compressed.
+    /// How many compressed messages have been received.
     pub inflated: usize,
     compresses: bool,
     unread: VecDeque<u8>,
@@ -82,7 +82,7 @@ pub struct WebSocket<S> {
 }
 
 impl<S: Read + Write> WebSocket<S> {
-    /// Upgrades `stream`, with further `headers` in the request.
+    /// Upgrades `stream`, with extra `headers` in the request.
     pub fn open(mut stream: S, headers: &str) -> Self {
         let head = exchange(&mut stream, &request(headers));
         assert!(head.starts_with("HTTP/1.1 101 "), "{head}");
@@ -90,7 +90,7 @@ impl<S: Read + Write> WebSocket<S> {
         Self { stream, inflated: 0, compresses, unread: VecDeque::new(), closed: None }
     }
 
-    /// Writes `frames` as they are.
+    /// Writes already encoded `frames`.
     pub fn send(&mut self, frames: impl AsRef<[u8]>) {
         self.stream.write_all(frames.as_ref()).unwrap();
     }
@@ -109,13 +109,13 @@ impl<S: Read + Write> WebSocket<S> {
         Ok((first, payload))
     }
 
-    /// Skips to the close frame, and gives its payload.
+    /// Skips to the close frame, and returns its payload.
     pub fn close_payload(&mut self) -> Vec<u8> {
         io::copy(self, &mut io::sink()).unwrap();
         self.closed.clone().expect("a close frame")
     }
 
-    /// Skips to the close frame, and gives its status.
+    /// Skips to the close frame, and returns its status code.
     pub fn close_status(&mut self) -> u16 {
         u16::from_be_bytes(*self.close_payload().first_chunk().expect("a status"))
     }

@@ -1,4 +1,5 @@
-//! JetStream's files, with real processes on a real disk. `NATSD_KILLS` sets the number of kills.
+//! Durability of JetStream's files, with real processes on a real disk. `NATSD_KILLS` sets the
+//! number of kills.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -6,7 +7,7 @@ use std::fs;
 use natsd_e2e::{Api, Client, Launch, Message, Process, Target, on_every_runtime};
 use serde_json::{Value, json};
 
-on_every_runtime!(kills_lose_no_acknowledged_message_or_confirmed_ack);
+on_every_runtime!(sigkill_loses_no_acked_publish_or_confirmed_ack);
 
 fn launch(target: Target) -> Launch {
     target.launch().args(["-js", "-sd", "data"])
@@ -39,7 +40,7 @@ fn contents(server: &Process, stream: &str) -> BTreeMap<u64, Message> {
         );
         let deliveries = std::iter::repeat_with(|| client.message()).take(500);
         messages.extend(
-            deliveries.map_while(|message| Some((seq_in(message.reply.as_ref()?), message))),
+            deliveries.map_while(|message| Some((stream_seq_of(message.reply.as_ref()?), message))),
         );
         if messages.len() == before {
             return messages;
@@ -47,34 +48,34 @@ fn contents(server: &Process, stream: &str) -> BTreeMap<u64, Message> {
     }
 }
 
-fn seq_in(ack_subject: &str) -> u64 {
+fn stream_seq_of(ack_subject: &str) -> u64 {
     ack_subject.rsplit('.').nth(3).unwrap().parse().unwrap()
 }
 
-/// Large enough for checkpoints to fall among the kills.
+/// Some payloads are large, so that checkpoints happen between the kills.
 fn payload(number: u64) -> String {
     format!("{number:010}").repeat(if number.is_multiple_of(8) { 6000 } else { 3 })
 }
 
-/// What a client that publishes, pulls and acknowledges all at once has been told.
+/// A workload that publishes, pulls and acks concurrently, and records what the server confirmed.
 #[derive(Default)]
-struct Witness {
+struct Workload {
     published: u64,
-    /// The number of the payload that each sequence stands for.
+    /// The payload number stored at each stream sequence.
     stored: BTreeMap<u64, u64>,
     confirmed: BTreeSet<u64>,
 }
 
-impl Witness {
+impl Workload {
     fn publish(&mut self, client: &mut Client) {
         self.published += 1;
         client.publish(&format!("log in.stored.{}", self.published), payload(self.published));
     }
 
-    /// Notes a message, and keeps the load going.
-    fn hear(&mut self, message: &Message, client: &mut Client) {
+    /// Records a received message, and sends the next publish, pull or ack.
+    fn handle_message(&mut self, message: &Message, client: &mut Client) {
         if let Some(number) = message.subject.strip_prefix("in.stored.") {
-            self.learn(message.json()["seq"].as_u64().unwrap(), number.parse().unwrap());
+            self.record_stored(message.json()["seq"].as_u64().unwrap(), number.parse().unwrap());
             self.publish(client);
             client.publish(
                 "$JS.API.CONSUMER.MSG.NEXT.log.worker in.job.0",
@@ -83,51 +84,56 @@ impl Witness {
         } else if let Some(seq) = message.subject.strip_prefix("in.confirmed.") {
             self.confirmed.insert(seq.parse().unwrap());
         } else if let Some(reply) = &message.reply {
-            self.learn(seq_in(reply), message.text()[..10].parse().unwrap());
-            client.publish(&format!("{reply} in.confirmed.{}", seq_in(reply)), "+ACK");
+            self.record_stored(stream_seq_of(reply), message.text()[..10].parse().unwrap());
+            client.publish(&format!("{reply} in.confirmed.{}", stream_seq_of(reply)), "+ACK");
         }
     }
 
-    fn learn(&mut self, seq: u64, number: u64) {
+    fn record_stored(&mut self, seq: u64, number: u64) {
         assert_eq!(*self.stored.entry(seq).or_insert(number), number, "{seq} was used twice");
     }
 }
 
-fn kills_lose_no_acknowledged_message_or_confirmed_ack(target: Target) {
+fn sigkill_loses_no_acked_publish_or_confirmed_ack(target: Target) {
     let kills = std::env::var("NATSD_KILLS").map_or(6, |kills| kills.parse().unwrap());
     let (mut server, mut rng) = (launch(target).start(), fastrand::Rng::with_seed(target as u64));
-    let (mut client, mut witness) = (server.client(), Witness::default());
+    let (mut client, mut workload) = (server.client(), Workload::default());
     add_stream(&mut client, &json!({"name": "log"}));
-    // An ack that was lost shows at once, as a redelivery.
+    // With a short ack wait, a lost ack shows up quickly as a redelivery.
     add_consumer(
         &mut client,
         "log",
         &json!({"name": "worker", "durable_name": "worker", "ack_policy": "explicit", "ack_wait": 200_000_000}),
     );
     for _ in 0..kills {
-        let (mut client, confirmed) = (server.client(), witness.confirmed.clone());
+        let (mut client, confirmed) = (server.client(), workload.confirmed.clone());
         client.subscribe("in.*.* 1");
-        (0..50).for_each(|_| witness.publish(&mut client));
+        (0..50).for_each(|_| workload.publish(&mut client));
         for _ in 0..rng.u32(1..4000) {
             let message = client.message();
-            assert!(message.reply.as_ref().is_none_or(|reply| !confirmed.contains(&seq_in(reply))));
-            witness.hear(&message, &mut client);
+            assert!(
+                message
+                    .reply
+                    .as_ref()
+                    .is_none_or(|reply| !confirmed.contains(&stream_seq_of(reply)))
+            );
+            workload.handle_message(&message, &mut client);
         }
         server.restart();
         assert!(!server.log().contains("[ERR]"), "a kill is not damage");
     }
     let stored = contents(&server, "log");
-    for (seq, &number) in &witness.stored {
+    for (seq, &number) in &workload.stored {
         assert!(
             stored.get(seq).is_some_and(|message| message.text() == payload(number)),
             "{seq} is lost"
         );
     }
-    assert!(!witness.confirmed.is_empty());
+    assert!(!workload.confirmed.is_empty());
 }
 
 #[test]
-fn a_flipped_bit_is_logged_and_set_aside_and_the_other_messages_survive() {
+fn corrupt_segment_is_logged_and_kept_and_other_messages_survive() {
     let mut server = launch(Target::Tokio).start();
     let mut client = server.client();
     add_stream(&mut client, &json!({"name": "log"}));
@@ -150,7 +156,7 @@ fn a_flipped_bit_is_logged_and_set_aside_and_the_other_messages_survive() {
 }
 
 #[test]
-fn a_second_server_on_the_same_folder_is_refused() {
+fn second_server_on_same_store_dir_fails_startup() {
     let first = launch(Target::Tokio).start();
     let second = Target::Tokio.launch().args(["-js", "-sd"]).args([first.path("data")]).refused();
     assert!(second.contains("is in use by another server"), "{second}");
@@ -158,19 +164,19 @@ fn a_second_server_on_the_same_folder_is_refused() {
 }
 
 #[test]
-fn a_folder_of_the_go_server_is_refused_with_the_way_to_move_it_and_left_untouched() {
-    let folder = tempfile::tempdir().unwrap();
-    let stream = folder.path().join("jetstream/$G/streams/ORDERS");
+fn go_server_store_dir_fails_startup_with_migration_hint_and_is_unchanged() {
+    let dir = tempfile::tempdir().unwrap();
+    let stream = dir.path().join("jetstream/$G/streams/ORDERS");
     fs::create_dir_all(&stream).unwrap();
     fs::write(stream.join("meta.inf"), "{}").unwrap();
-    let log = Target::Tokio.launch().args(["-js", "-sd"]).args([folder.path()]).refused();
+    let log = Target::Tokio.launch().args(["-js", "-sd"]).args([dir.path()]).refused();
     assert!(log.contains("Go nats-server") && log.contains("nats account backup"), "{log}");
-    assert_eq!(fs::read_dir(folder.path().join("jetstream")).unwrap().count(), 1);
+    assert_eq!(fs::read_dir(dir.path().join("jetstream")).unwrap().count(), 1);
     assert_eq!(fs::read(stream.join("meta.inf")).unwrap(), b"{}");
 }
 
 #[test]
-fn a_folder_with_the_stores_of_both_servers_is_refused_with_the_way_to_go_on_with_either() {
+fn store_dir_with_natsd_and_go_stores_fails_startup_with_recovery_hints() {
     let mut server = launch(Target::Tokio).start();
     let mut client = server.client();
     add_stream(&mut client, &json!({"name": "log"}));
@@ -195,7 +201,7 @@ mod file_size_limit {
 
     use super::*;
 
-    /// Does to a running server what `ulimit -f` does. `None` lifts the limit.
+    /// Sets a running server's file size limit, like `ulimit -f`. `None` lifts the limit.
     fn limit_file_size(server: &Process, bytes: Option<u64>) {
         let Rlimit { maximum, .. } = getrlimit(Resource::Fsize);
         let limit = Rlimit { current: bytes.or(maximum), maximum };
@@ -203,7 +209,7 @@ mod file_size_limit {
     }
 
     #[test]
-    fn a_store_file_at_the_limit_is_an_error_for_the_publisher_and_loses_nothing() {
+    fn store_file_at_size_limit_fails_publish_without_data_loss() {
         let mut server = launch(Target::Tokio).start();
         let mut client = server.client();
         add_stream(&mut client, &json!({"name": "log"}));
@@ -211,14 +217,15 @@ mod file_size_limit {
         let mut stored = BTreeMap::new();
         let mut publish = |number: u64, size: usize| {
             let payload = format!("{number:010}").repeat(size / 10);
-            let answer = client.request("log", &payload).json();
-            stored.extend(answer["seq"].as_u64().filter(|&seq| seq > 0).map(|seq| (seq, payload)));
-            answer["error"]["description"].as_str().map(String::from)
+            let response = client.request("log", &payload).json();
+            stored
+                .extend(response["seq"].as_u64().filter(|&seq| seq > 0).map(|seq| (seq, payload)));
+            response["error"]["description"].as_str().map(String::from)
         };
         for number in 0..100 {
             publish(number, 20_000);
         }
-        eventually("the server says why", || {
+        eventually("the write error is logged", || {
             assert!(publish(100, 600_000).is_some());
             server.log().contains("File too large")
         });
@@ -232,7 +239,7 @@ mod file_size_limit {
     }
 
     #[test]
-    fn a_log_file_at_the_limit_sends_its_lines_to_stderr() {
+    fn log_file_at_size_limit_falls_back_to_stderr() {
         let server = launch(Target::Tokio).args(["-l", "server.log"]).spawn();
         let log = || fs::read_to_string(server.path("server.log")).unwrap_or_default();
         eventually("the server is ready", || log().contains("Server is ready"));
@@ -243,17 +250,17 @@ mod file_size_limit {
     }
 }
 
-/// The system calls that some network and FUSE file systems do not offer.
+/// System calls that some network and FUSE file systems do not support.
 #[cfg(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64")))]
 mod unsupported_calls {
     use libc::{EINVAL, EIO, ENOLCK, ENOSYS, ENOTSUP, SYS_fdatasync, SYS_flock, SYS_fsync};
-    use natsd_e2e::issuing::Operator;
+    use natsd_e2e::jwt::Operator;
     use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 
     use super::*;
 
     /// Runs `test` on a thread whose child processes get `errno` from the system call `call`. The
-    /// server syncs folders with `fsync`, and files with `fdatasync`.
+    /// server syncs directories with `fsync`, and files with `fdatasync`.
     fn with_failing(call: i64, errno: i32, test: impl FnOnce() + Send + 'static) {
         let (pass, fail) = (SeccompAction::Allow, SeccompAction::Errno(errno as u32));
         let arch = std::env::consts::ARCH.try_into().unwrap();
@@ -279,21 +286,21 @@ mod unsupported_calls {
     }
 
     #[test]
-    fn a_folder_that_cannot_be_synced_is_used_with_a_warning() {
+    fn unsupported_directory_fsync_only_warns() {
         for errno in [EINVAL, ENOTSUP, ENOSYS] {
             with_failing(SYS_fsync, errno, || assert_stores_and_warns_once("cannot sync folders"));
         }
     }
 
     #[test]
-    fn a_folder_that_cannot_be_locked_is_used_with_a_warning() {
+    fn unsupported_flock_only_warns() {
         for errno in [ENOLCK, EINVAL, ENOTSUP, ENOSYS] {
             with_failing(SYS_flock, errno, || assert_stores_and_warns_once("cannot lock files"));
         }
     }
 
     #[test]
-    fn a_resolver_folder_that_cannot_be_synced_is_used_with_a_warning() {
+    fn unsupported_fsync_of_resolver_directory_only_warns() {
         with_failing(SYS_fsync, EINVAL, || {
             let config = Operator::new().config("{ type: full, dir: jwt }", &[]);
             let server = Target::Tokio.config(config).start();
@@ -304,7 +311,7 @@ mod unsupported_calls {
     }
 
     #[test]
-    fn any_other_failure_stops_the_start_and_names_the_call() {
+    fn other_syscall_errors_fail_startup_with_cause() {
         for (call, errno, cause) in [
             (SYS_fsync, EIO, "could not sync folder"),
             (SYS_flock, EIO, "could not lock storage directory"),
@@ -319,7 +326,7 @@ mod unsupported_calls {
 }
 
 #[test]
-fn no_name_that_a_client_chose_becomes_a_path() {
+fn stream_and_consumer_names_are_not_used_as_file_names() {
     let server = launch(Target::Tokio).start();
     let mut client = server.client();
     add_stream(&mut client, &json!({"name": "CON:~", "subjects": ["a"]}));

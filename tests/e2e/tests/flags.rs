@@ -1,4 +1,4 @@
-//! The command line, and the files through which scripts find a server.
+//! Command-line flags, signals, and the pid and ports files.
 
 use std::fs;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
@@ -7,16 +7,16 @@ use std::process::{Command, Output};
 use natsd_e2e::{Signal, Target, eventually, on_every_runtime, on_every_server};
 
 on_every_server!(
-    flags_override_the_file_in_each_of_gos_forms,
+    flags_override_config_file_in_every_go_flag_syntax,
     credentials_can_be_given_as_flags,
-    client_advertise_is_what_info_names,
-    pid_and_ports_files_lead_to_the_server,
-    check_passes_a_good_file_and_fails_a_bad_one,
-    signal_flag_takes_a_pid_or_a_pid_file,
-    subscription_with_too_many_tokens_is_refused,
+    client_advertise_sets_info_host_and_port,
+    pid_and_ports_files_are_written,
+    config_check_accepts_valid_file_and_rejects_invalid_one,
+    signal_flag_accepts_pid_or_pid_file,
+    max_sub_tokens_rejects_longer_subscription,
     gomemlimit_bounds_the_default_memory_store,
 );
-on_every_runtime!(interrupt_and_terminate_write_what_is_queued_and_exit_cleanly);
+on_every_runtime!(sigint_and_sigterm_flush_output_and_exit_cleanly);
 
 const NATSD: Target = Target::Tokio;
 
@@ -28,7 +28,7 @@ fn text(bytes: &[u8]) -> &str {
     str::from_utf8(bytes).unwrap()
 }
 
-fn flags_override_the_file_in_each_of_gos_forms(target: Target) {
+fn flags_override_config_file_in_every_go_flag_syntax(target: Target) {
     for form in [&["-n", "flag"][..], &["--n=flag"], &["-name=flag"], &["--server_name", "flag"]] {
         let server = target.config("server_name: file").args(form).start();
         assert_eq!(server.dial().info()["server_name"], "flag", "{form:?}");
@@ -42,14 +42,14 @@ fn credentials_can_be_given_as_flags(target: Target) {
     ] {
         let server = target.config("authorization {}").args(flags).start();
         server.dial().handshake(connect).barrier();
-        let mut stranger = server.dial();
-        stranger.info();
-        stranger.send("CONNECT {}\r\n");
-        stranger.expect_error("Authorization Violation");
+        let mut anonymous = server.dial();
+        anonymous.info();
+        anonymous.send("CONNECT {}\r\n");
+        anonymous.expect_error("Authorization Violation");
     }
 }
 
-fn client_advertise_is_what_info_names(target: Target) {
+fn client_advertise_sets_info_host_and_port(target: Target) {
     let server = target.config("client_advertise: 'nats.example:443'").start();
     let info = server.dial().info();
     assert_eq!((&info["host"], &info["port"]), (&"nats.example".into(), &443.into()));
@@ -58,9 +58,9 @@ fn client_advertise_is_what_info_names(target: Target) {
     assert_eq!(server.dial().info()["port"], server.address().port());
 }
 
-fn pid_and_ports_files_lead_to_the_server(target: Target) {
+fn pid_and_ports_files_are_written(target: Target) {
     let config = "ports_file_dir: '.', websocket { listen: '127.0.0.1:-1', no_tls: true }";
-    let launch = target.config(config).own_address();
+    let launch = target.config(config).without_default_address();
     let mut server = launch.args(["-a", "127.0.0.1", "-p", "-1", "-P", "pid"]).start();
     assert_eq!(fs::read_to_string(server.path("pid")).unwrap(), server.pid().to_string());
 
@@ -75,7 +75,7 @@ fn pid_and_ports_files_lead_to_the_server(target: Target) {
     assert!(!path.exists());
 }
 
-fn check_passes_a_good_file_and_fails_a_bad_one(target: Target) {
+fn config_check_accepts_valid_file_and_rejects_invalid_one(target: Target) {
     let mut check = target.config("max_payload: 1KB").args(["-t"]).spawn();
     assert!(check.wait().success());
     assert!(check.log().contains("configuration file server.conf is valid"));
@@ -91,7 +91,7 @@ fn gomemlimit_bounds_the_default_memory_store(target: Target) {
     assert_eq!(server.get("/jsz").json()["config"]["max_memory"], 300 << 20);
 }
 
-fn signal_flag_takes_a_pid_or_a_pid_file(target: Target) {
+fn signal_flag_accepts_pid_or_pid_file(target: Target) {
     let mut server = target.config("pid_file: pid").start();
     let send = |request: String| assert!(run(target, &["--signal", &request]).status.success());
     send(format!("reload={}", server.path("pid").display()));
@@ -107,7 +107,7 @@ fn signal_flag_takes_a_pid_or_a_pid_file(target: Target) {
     assert_eq!(server.wait().signal(), Some(Signal::KILL.as_raw()));
 }
 
-fn subscription_with_too_many_tokens_is_refused(target: Target) {
+fn max_sub_tokens_rejects_longer_subscription(target: Target) {
     let server = target.config("max_sub_tokens: 2").start();
     let mut client = server.client();
     client.send("SUB a.b 1\r\nSUB a.b.c 2\r\n");
@@ -116,7 +116,7 @@ fn subscription_with_too_many_tokens_is_refused(target: Target) {
     client.expect("MSG a.b 1 1\r\nx\r\n");
 }
 
-fn interrupt_and_terminate_write_what_is_queued_and_exit_cleanly(target: Target) {
+fn sigint_and_sigterm_flush_output_and_exit_cleanly(target: Target) {
     for signal in [Signal::INT, Signal::TERM] {
         let mut server = target.start();
         let (mut subscriber, mut publisher) = (server.client(), server.client());
@@ -131,17 +131,17 @@ fn interrupt_and_terminate_write_what_is_queued_and_exit_cleanly(target: Target)
     }
 }
 
-/// The server runs under a name that no other process has, so that only it can be found.
+/// The server runs under a unique name, so that the lookup by name cannot match another process.
 #[test]
 #[cfg(target_os = "linux")]
-fn signal_without_a_pid_goes_to_the_only_process_of_the_same_name() {
-    let folder = tempfile::tempdir().unwrap();
-    let program = folder.path().join(format!("n{:012x}", fastrand::u64(..1 << 48)));
+fn signal_flag_without_pid_finds_process_by_name() {
+    let dir = tempfile::tempdir().unwrap();
+    let program = dir.path().join(format!("n{:012x}", fastrand::u64(..1 << 48)));
     std::os::unix::fs::symlink(NATSD.program(), &program).unwrap();
     let send = |request| Command::new(&program).args(["-sl", request]).output().unwrap();
     assert!(text(&send("quit").stderr).contains(": no n"));
 
-    let log = folder.path().join("log");
+    let log = dir.path().join("log");
     let start = || {
         let args = ["-a", "127.0.0.1", "-p", "-1", "-l"];
         Command::new(&program).args(args).arg(&log).spawn().unwrap()
@@ -164,7 +164,7 @@ fn signal_without_a_pid_goes_to_the_only_process_of_the_same_name() {
 }
 
 #[test]
-fn bad_command_lines_are_refused_with_their_cause() {
+fn invalid_command_lines_fail_with_cause() {
     for (args, cause) in [
         (&["--nope"][..], "flag provided but not defined: -nope"),
         (&["-p"], "flag needs an argument: -p"),
@@ -186,7 +186,7 @@ fn bad_command_lines_are_refused_with_their_cause() {
 }
 
 #[test]
-fn version_depends_on_the_name_that_it_runs_under() {
+fn version_output_depends_on_program_name() {
     for flag in ["-v", "--version", "version"] {
         let output = Command::new(NATSD.program()).arg0("nats-server").arg(flag).output().unwrap();
         assert_eq!(text(&output.stdout), "nats-server: v2.15.1\n");
@@ -196,7 +196,7 @@ fn version_depends_on_the_name_that_it_runs_under() {
 
 #[test]
 #[ignore = "needs nats-server"]
-fn help_lists_every_flag_of_the_reference() {
+fn help_lists_every_go_server_flag() {
     let flags = |target| {
         let help = run(target, &["--help"]).stdout;
         let words = text(&help).split([' ', ',', '\n']).filter(|word| word.starts_with('-'));
@@ -209,14 +209,14 @@ fn help_lists_every_flag_of_the_reference() {
 }
 
 #[test]
-fn check_prints_warnings_and_still_passes() {
+fn config_check_passes_with_warnings() {
     let mut check = NATSD.config("prof_port: 1").args(["-t", "--profile", "1"]).spawn();
     assert!(check.wait().success());
     assert_eq!(check.log().matches("has no effect").count(), 2);
 }
 
 #[test]
-fn check_and_start_warn_that_jetstream_is_not_replicated() {
+fn config_check_and_startup_warn_that_jetstream_is_not_replicated() {
     const WARNING: &str = "each cluster member that runs it keeps separate streams";
     let jetstream = "jetstream { store_dir: data }\n";
     let member =
@@ -230,7 +230,7 @@ fn check_and_start_warn_that_jetstream_is_not_replicated() {
 }
 
 #[test]
-fn json_as_encoders_and_templates_write_it_is_read_as_meant() {
+fn json_config_accepts_unicode_escapes_quoted_scalars_and_exponents() {
     let config = r#"{"server_name": "Zo\u00eb", "max_payload": "2048", "max_pending": 1.048576e+06,
         "debug": "false", "mappings": {"old.\u003e": "new.\u003e"}}"#;
     let server = NATSD.config(config).start();
@@ -242,17 +242,17 @@ fn json_as_encoders_and_templates_write_it_is_read_as_meant() {
 }
 
 #[test]
-fn config_means_the_same_however_it_was_saved() {
+fn config_parses_with_any_encoding_bom_and_line_ending() {
     let plain = "# Zürich\nserver_name: \"zürich\"\nmax_payload: 2KB\n";
     let utf16 =
         |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
-    let marked = format!("\u{feff}{}", plain.replace('\n', "\r\n"));
+    let with_bom = format!("\u{feff}{}", plain.replace('\n', "\r\n"));
     let saved: [Vec<u8>; 5] = [
         plain.replace('\n', " \t\r").into(),
         plain.replace(' ', "\u{a0}").into(),
-        utf16(&marked, u16::to_le_bytes),
-        utf16(&marked, u16::to_be_bytes),
-        marked.into(),
+        utf16(&with_bom, u16::to_le_bytes),
+        utf16(&with_bom, u16::to_be_bytes),
+        with_bom.into(),
     ];
     for file in saved {
         let server = NATSD.config(file).start();
@@ -262,7 +262,7 @@ fn config_means_the_same_however_it_was_saved() {
 }
 
 #[test]
-fn ways_to_keep_a_slow_consumer_are_refused_by_name() {
+fn write_timeout_retry_and_no_fast_producer_stall_are_rejected() {
     NATSD.config("write_timeout: close, no_fast_producer_stall: false").start();
     assert!(NATSD.config("write_timeout: retry").refused().contains("write_timeout: only"));
     let error = NATSD.config("no_fast_producer_stall: true").refused();
@@ -270,13 +270,13 @@ fn ways_to_keep_a_slow_consumer_are_refused_by_name() {
 }
 
 #[test]
-fn check_reads_the_certificates() {
+fn config_check_loads_certificates() {
     let launch = NATSD.config("tls { cert_file: gone.pem, key_file: gone.key }");
     assert!(launch.args(["-t"]).refused().contains("gone."));
 }
 
 #[test]
-fn tls_false_wins_over_the_file_and_the_other_flags() {
+fn tls_false_flag_overrides_config_file_and_other_flags() {
     let launch = NATSD.config("tls { cert_file: gone.pem, key_file: gone.key }");
     launch.args(["--tls=false", "--tlsverify"]).start().client().barrier();
 }

@@ -1,4 +1,4 @@
-//! Taking a server out of service gently.
+//! Lame duck mode.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -10,21 +10,21 @@ use natsd_e2e::{free_port, on_every_runtime, on_every_server};
 
 on_every_server!(
     server_without_clients_exits_at_once,
-    clients_are_told_and_served_while_new_ones_are_refused,
+    existing_clients_get_ldm_info_and_listeners_close,
     clients_are_closed_after_the_grace_period,
-    impossible_timing_is_refused,
+    invalid_duration_or_grace_period_fails_startup,
     monitoring_stays_up,
 );
 on_every_runtime!(
-    terminate_is_ignored_but_interrupt_is_not,
-    server_exits_when_the_last_client_has_left,
-    embedded_server_spreads_its_closes
+    sigterm_is_ignored_but_sigint_exits,
+    server_exits_when_last_client_disconnects,
+    embedded_server_spreads_closes_over_duration
 );
 
 const LONG_GRACE: &str = "lame_duck_grace_period: '1h', lame_duck_duration: '2h'";
 
-/// A client that takes INFO unasked.
-fn modern_client(server: &Process) -> Client {
+/// A client with protocol 1, which accepts asynchronous INFO updates.
+fn async_info_client(server: &Process) -> Client {
     let mut client = server.dial().handshake(r#"{"verbose":false,"protocol":1}"#);
     client.drain();
     client
@@ -37,10 +37,10 @@ fn server_without_clients_exits_at_once(target: Target) {
     assert!(server.log().contains("Entering lame duck mode"));
 }
 
-fn clients_are_told_and_served_while_new_ones_are_refused(target: Target) {
+fn existing_clients_get_ldm_info_and_listeners_close(target: Target) {
     let websocket = "websocket { listen: '127.0.0.1:-1', no_tls: true }";
     let server = target.config(format!("{LONG_GRACE}, {websocket}")).start();
-    let mut modern = modern_client(&server);
+    let mut modern = async_info_client(&server);
     let mut old = server.dial().handshake(r#"{"verbose":false,"protocol":0}"#);
     old.subscribe("a 1");
     server.signal(Signal::USR2);
@@ -54,7 +54,7 @@ fn clients_are_told_and_served_while_new_ones_are_refused(target: Target) {
 
 fn clients_are_closed_after_the_grace_period(target: Target) {
     let mut server = target.config("lame_duck_grace_period: '50ms'").start();
-    let mut client = modern_client(&server);
+    let mut client = async_info_client(&server);
     server.signal(Signal::USR2);
     assert_eq!(client.info()["ldm"], true);
     client.expect_closed();
@@ -62,9 +62,9 @@ fn clients_are_closed_after_the_grace_period(target: Target) {
     assert!(server.log().contains("Closing existing clients"));
 }
 
-fn terminate_is_ignored_but_interrupt_is_not(target: Target) {
+fn sigterm_is_ignored_but_sigint_exits(target: Target) {
     let mut server = target.config(LONG_GRACE).start();
-    let mut client = modern_client(&server);
+    let mut client = async_info_client(&server);
     server.signal(Signal::USR2);
     client.info();
     server.signal(Signal::TERM);
@@ -78,7 +78,7 @@ fn terminate_is_ignored_but_interrupt_is_not(target: Target) {
 fn monitoring_stays_up(target: Target) {
     let port = free_port();
     let server = target.config(LONG_GRACE).args(["-m", &port.to_string()]).start();
-    let mut client = modern_client(&server);
+    let mut client = async_info_client(&server);
     server.signal(Signal::USR2);
     client.info();
     eventually("the listener is closed", || TcpStream::connect(server.address()).is_err());
@@ -90,21 +90,21 @@ fn monitoring_stays_up(target: Target) {
     assert_eq!(&status, b"HTTP/1.1 200");
 }
 
-fn impossible_timing_is_refused(target: Target) {
+fn invalid_duration_or_grace_period_fails_startup(target: Target) {
     assert!(target.config("lame_duck_duration: '29s'").refused().contains("30 seconds"));
     assert!(target.config("lame_duck_grace_period: '2m'").refused().contains("strictly lower"));
 }
 
-fn server_exits_when_the_last_client_has_left(target: Target) {
+fn server_exits_when_last_client_disconnects(target: Target) {
     let mut server = target.config(LONG_GRACE).start();
-    let mut client = modern_client(&server);
+    let mut client = async_info_client(&server);
     server.signal(Signal::USR2);
     client.info();
     drop(client);
     assert!(server.wait().success());
 }
 
-fn embedded_server_spreads_its_closes(target: Target) {
+fn embedded_server_spreads_closes_over_duration(target: Target) {
     let mut options = Options::ephemeral();
     options.lame_duck_grace_period = Duration::from_millis(100);
     options.lame_duck_duration = Duration::from_millis(500);
@@ -122,7 +122,7 @@ fn embedded_server_spreads_its_closes(target: Target) {
         watchers.map(|watcher| watcher.join().unwrap())
     });
     closed_after.sort();
-    // A loaded machine makes them later, but never earlier.
+    // A loaded machine can delay a close but never hasten it, so only lower bounds are checked.
     for (elapsed, earliest) in closed_after.into_iter().zip([100, 200, 300, 400]) {
         assert!(elapsed >= Duration::from_millis(earliest), "{closed_after:?}");
     }

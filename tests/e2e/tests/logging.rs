@@ -1,4 +1,4 @@
-//! What is logged, and where it goes.
+//! Log format, tracing, log files and syslog.
 
 use std::fs;
 use std::io::{BufRead, BufReader};
@@ -7,17 +7,17 @@ use std::os::unix::net::UnixDatagram;
 use std::process::Stdio;
 
 use natsd_e2e::{
-    Client, PATIENCE, Process, Signal, Target, eventually, free_port, on_every_runtime,
+    Client, Process, Signal, Target, WAIT_TIMEOUT, eventually, free_port, on_every_runtime,
     on_every_server,
 };
 use serde_json::Value;
 
 on_every_server!(
-    lines_have_the_layout_that_harnesses_read,
+    log_lines_match_go_server_format,
     port_in_use_is_fatal,
-    large_max_payload_gets_a_warning,
-    trace_shows_each_operation_once_and_cuts_payloads,
-    trace_headers_leaves_payloads_out,
+    large_max_payload_logs_warning,
+    trace_logs_each_operation_once_and_truncates_payloads,
+    trace_headers_omits_payloads,
     moved_log_file_is_reopened_on_signal,
     log_file_is_rotated_and_old_ones_are_purged,
 );
@@ -33,7 +33,7 @@ fn without_digits(line: &str) -> String {
     line.replace(|c: char| c.is_ascii_digit(), "0")
 }
 
-fn lines_have_the_layout_that_harnesses_read(target: Target) {
+fn log_lines_match_go_server_format(target: Target) {
     let server = target.start();
     let ready = server.wait_for_log("Server is ready");
     let rest = ready.strip_prefix(&format!("[{}] ", server.pid())).unwrap();
@@ -53,13 +53,13 @@ fn port_in_use_is_fatal(target: Target) {
     assert!(log.contains("[FTL] Error listening on port"), "{log}");
 }
 
-fn large_max_payload_gets_a_warning(target: Target) {
+fn large_max_payload_logs_warning(target: Target) {
     let warning = "[WRN] Maximum payloads over 8.00 MB are generally discouraged";
     assert!(target.config("max_payload: 9MB").start().log().contains(warning));
     assert!(!target.config("max_payload: 8MB").start().log().contains(warning));
 }
 
-fn trace_shows_each_operation_once_and_cuts_payloads(target: Target) {
+fn trace_logs_each_operation_once_and_truncates_payloads(target: Target) {
     let server = target.launch().args(["-DV", "--max_traced_msg_len", "4"]).start();
     let mut client = server.client();
     client.subscribe("greet 1");
@@ -69,7 +69,7 @@ fn trace_shows_each_operation_once_and_cuts_payloads(target: Target) {
     assert!(server.wait_for_log("Client connection created").contains("[DBG]"));
 }
 
-fn trace_headers_leaves_payloads_out(target: Target) {
+fn trace_headers_omits_payloads(target: Target) {
     let server = target.config("trace_headers: true").start();
     let mut client = server.client();
     client.send("PUB a 7\r\nprivate\r\nHPUB a 18 25\r\nNATS/1.0\r\nK: v\r\n\r\nprivate\r\n");
@@ -116,10 +116,10 @@ fn slow_consumer_line_names_the_client_and_its_subjects(target: Target) {
         ("write_deadline: '200ms'", "WriteDeadline"),
     ] {
         let server = target.config(config).start();
-        let mut idler = server.dial().handshake(r#"{"verbose":false,"name":"billing"}"#);
-        idler.subscribe("> 1");
+        let mut slow_client = server.dial().handshake(r#"{"verbose":false,"name":"billing"}"#);
+        slow_client.subscribe("> 1");
         let mut publisher = server.client();
-        eventually("the idler is cut off", || {
+        eventually("the slow consumer is detected", || {
             for _ in 0..16 {
                 publisher.publish("light", "x");
                 publisher.publish("heavy", [b'x'; 16 << 10]);
@@ -132,14 +132,15 @@ fn slow_consumer_line_names_the_client_and_its_subjects(target: Target) {
 }
 
 #[test]
-fn json_lines_hold_a_clients_text_as_text() {
+fn json_log_format_escapes_client_input() {
     let launch = NATSD.config("log_format: json, trace: true, logtime_utc: true");
     let server = launch.env("TZ", "JST-9").start();
     server.dial().handshake(r#"{"verbose":false,"name":"a\"}\n{"}"#).publish("end", "");
     server.wait_for_log("PUB end");
     let log = server.log();
-    let whole = log.split_inclusive('\n').filter(|line| line.ends_with('\n'));
-    let lines: Vec<Value> = whole.map(|line| serde_json::from_str(line).unwrap()).collect();
+    let complete_lines = log.split_inclusive('\n').filter(|line| line.ends_with('\n'));
+    let lines: Vec<Value> =
+        complete_lines.map(|line| serde_json::from_str(line).unwrap()).collect();
     let ready = lines.iter().find(|line| line["msg"] == "Server is ready").unwrap();
     assert_eq!((&ready["level"], &ready["pid"]), (&"info".into(), &server.pid().into()));
     let time = ready["time"].as_str().unwrap();
@@ -148,7 +149,7 @@ fn json_lines_hold_a_clients_text_as_text() {
     assert_eq!(lines.last().unwrap()["level"], "trace");
 }
 
-/// Starts a server that logs to `url`, and reads messages until the one that says it is ready.
+/// Starts a server that logs to `url`, and checks the syslog message that says it is ready.
 fn assert_syslog_gets_ready_line(url: &str, mut next: impl FnMut() -> String) -> Process {
     let server = NATSD.launch().args(["-r", url]).spawn();
     let ready = std::iter::repeat_with(&mut next).find(|line| line.contains("is ready")).unwrap();
@@ -164,22 +165,22 @@ fn datagram(receive: impl FnOnce(&mut [u8]) -> std::io::Result<usize>) -> String
 }
 
 #[test]
-fn syslog_is_reached_over_udp_and_unix_sockets() {
+fn syslog_works_over_udp_and_unix_sockets() {
     let udp = UdpSocket::bind("127.0.0.1:0").unwrap();
-    udp.set_read_timeout(Some(PATIENCE)).unwrap();
+    udp.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
     let url = format!("udp://{}", udp.local_addr().unwrap());
     assert_syslog_gets_ready_line(&url, || datagram(|buffer| udp.recv(buffer)));
 
-    let folder = tempfile::tempdir().unwrap();
-    let path = folder.path().join("syslog");
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("syslog");
     let unix = UnixDatagram::bind(&path).unwrap();
-    unix.set_read_timeout(Some(PATIENCE)).unwrap();
+    unix.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
     let url = format!("unix://{}", path.display());
     assert_syslog_gets_ready_line(&url, || datagram(|buffer| unix.recv(buffer)));
 }
 
 #[test]
-fn syslog_over_tcp_is_dialled_again_after_a_break() {
+fn syslog_over_tcp_reconnects() {
     let daemon = TcpListener::bind("127.0.0.1:0").unwrap();
     let url = format!("tcp://{}", daemon.local_addr().unwrap());
     let mut session = None;
@@ -203,7 +204,7 @@ fn unread_or_closed_stderr_does_not_stall_the_server() {
         let mut child = NATSD.command().args(args).stderr(Stdio::piped()).spawn().unwrap();
         drop(child.stderr.take_if(|_| closed));
         let served = std::panic::catch_unwind(|| {
-            eventually("it listens", || std::net::TcpStream::connect(address).is_ok());
+            eventually("the server is listening", || std::net::TcpStream::connect(address).is_ok());
             let mut client = Client::connect(address);
             client.send("PUB a 0\r\n\r\n".repeat(10_000));
             client.barrier();

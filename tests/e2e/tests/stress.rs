@@ -11,7 +11,7 @@ use std::{array, env};
 use fastrand::Rng;
 use natsd_e2e::{Client, Message, Target, on_every_runtime};
 
-on_every_runtime!(nothing_is_lost_doubled_or_reordered);
+on_every_runtime!(no_message_is_lost_duplicated_or_reordered);
 
 const PUBLISHERS: usize = 3;
 const CHURNERS: u64 = 3;
@@ -22,23 +22,23 @@ type Counts = [u32; PUBLISHERS];
 struct Race {
     server: SocketAddr,
     messages: u32,
-    /// Messages that a publisher has begun to send.
-    offered: [AtomicU32; PUBLISHERS],
-    /// Messages that the server has vouched for with a PONG.
+    /// Per publisher, how many messages it has started to send.
+    started: [AtomicU32; PUBLISHERS],
+    /// Per publisher, how many messages the server has confirmed with a PONG.
     routed: [AtomicU32; PUBLISHERS],
-    /// Whether every publisher has ended, well or not.
-    over: AtomicBool,
+    /// Whether every publisher has finished or panicked.
+    finished: AtomicBool,
 }
 
-fn nothing_is_lost_doubled_or_reordered(target: Target) {
+fn no_message_is_lost_duplicated_or_reordered(target: Target) {
     let server = target.start();
     let messages = env::var("STRESS_MESSAGES").map_or(5_000, |count| count.parse().unwrap());
     let race = &Race {
         server: server.address(),
         messages,
-        offered: Default::default(),
+        started: Default::default(),
         routed: Default::default(),
-        over: AtomicBool::new(false),
+        finished: AtomicBool::new(false),
     };
     let subscribed = ["race.> 1", "race.* crew 1", "race.* crew 1"].map(|subscription| {
         let mut client = server.client();
@@ -46,23 +46,23 @@ fn nothing_is_lost_doubled_or_reordered(target: Target) {
         client
     });
 
-    let (steady, mut worked) = thread::scope(|scope| {
+    let (steady, mut queue_messages) = thread::scope(|scope| {
         let publishers: [_; PUBLISHERS] =
             array::from_fn(|id| scope.spawn(move || race.publish(id)));
-        let [steady, first, second] = subscribed.map(|client| scope.spawn(|| race.listen(client)));
+        let [steady, first, second] = subscribed.map(|client| scope.spawn(|| race.receive(client)));
         let churners: Vec<_> =
             (0..CHURNERS).map(|seed| scope.spawn(move || race.churn(seed))).collect();
         let published = publishers.map(|publisher| publisher.join().is_ok());
-        race.over.store(true, SeqCst);
+        race.finished.store(true, SeqCst);
         assert_eq!(published, [true; PUBLISHERS]);
         let members = [first, second].into_iter().chain(churners);
         (join(steady), members.flat_map(join).collect::<Vec<_>>())
     });
 
-    assert_unbroken(&steady, [0; PUBLISHERS], [messages; PUBLISHERS]);
-    // The queue group as a whole got each message once, though members came and went.
-    worked.sort_unstable();
-    assert_unbroken(&worked, [0; PUBLISHERS], [messages; PUBLISHERS]);
+    assert_consecutive(&steady, [0; PUBLISHERS], [messages; PUBLISHERS]);
+    // The queue group as a whole received each message once, although members joined and left.
+    queue_messages.sort_unstable();
+    assert_consecutive(&queue_messages, [0; PUBLISHERS], [messages; PUBLISHERS]);
 }
 
 impl Race {
@@ -72,9 +72,9 @@ impl Race {
         let mut sent = 0;
         while sent < self.messages {
             let end = self.messages.min(sent + rng.u32(1..40));
-            self.offered[id].store(end, SeqCst);
+            self.started[id].store(end, SeqCst);
             for number in sent..end {
-                // Large payloads take another way through the server than small ones.
+                // Large payloads take a different code path in the server than small ones.
                 let size = if rng.u8(..100) == 0 { 20_000 } else { rng.usize(..100) };
                 client.publish(&format!("race.{id} {number}"), b"x".repeat(size));
             }
@@ -84,59 +84,62 @@ impl Race {
         }
     }
 
-    /// Reads to the end of the race.
-    fn listen(&self, mut client: Client) -> Vec<Stamp> {
-        let mut stamps = Vec::new();
+    /// Receives messages until the publishers have finished.
+    fn receive(&self, mut client: Client) -> Vec<MessageId> {
+        let mut ids = Vec::new();
         loop {
-            let over = self.is_over();
-            stamps.extend(drain(&mut client).into_values().flatten());
-            if over {
-                return stamps;
+            let finished = self.is_finished();
+            ids.extend(drain(&mut client).into_values().flatten());
+            if finished {
+                return ids;
             }
         }
     }
 
-    /// Comes and goes to the end of the race, and returns what it got as a queue member.
-    fn churn(&self, seed: u64) -> Vec<Stamp> {
+    /// Subscribes, unsubscribes and reconnects until the publishers have finished. Returns the
+    /// messages received as a queue member.
+    fn churn(&self, seed: u64) -> Vec<MessageId> {
         let mut rng = Rng::with_seed(seed);
         let mut client = Client::connect(self.server);
-        let mut worked = Vec::new();
-        while !self.is_over() {
-            worked.extend(self.visit(&mut client, rng.usize(1..30)));
+        let mut queue_messages = Vec::new();
+        while !self.is_finished() {
+            queue_messages.extend(self.subscribe_briefly(&mut client, rng.usize(1..30)));
             if rng.bool() {
-                // Leaves with messages on their way to it.
+                // Disconnect with messages still in flight to this client.
                 client.send("SUB race.> 1\r\nSUB race.0 2\r\nUNSUB 2 5\r\n");
                 client = Client::connect(self.server);
             }
         }
-        worked
+        queue_messages
     }
 
-    /// Holds a plain, a counted and a queue subscription for a moment.
-    fn visit(&self, client: &mut Client, max: usize) -> Vec<Stamp> {
+    /// Briefly holds a plain, an auto-unsubscribing and a queue subscription. Checks the first two,
+    /// and returns the queue subscription's messages.
+    fn subscribe_briefly(&self, client: &mut Client, max: usize) -> Vec<MessageId> {
         client.send(format!(
             "SUB race.* plain\r\nSUB race.* crew member\r\nSUB race.> counted\r\nUNSUB counted {max}\r\n"
         ));
         let mut got = drain(client);
         let early = got.get("counted").map_or(0, Vec::len);
-        let from = counts(&self.offered);
+        let from = counts(&self.started);
         let mut read_more = |client: &mut Client| {
-            for (sid, stamps) in drain(client) {
-                got.entry(sid).or_default().extend(stamps);
+            for (sid, ids) in drain(client) {
+                got.entry(sid).or_default().extend(ids);
             }
         };
         (0..max / 4).for_each(|_| read_more(client));
         let to = counts(&self.routed);
         client.send("UNSUB plain\r\nUNSUB member\r\nUNSUB counted\r\n");
         read_more(client);
-        // Nothing comes after the PONG that follows an UNSUB.
+        // No message may arrive after the PONG that follows an UNSUB.
         client.barrier();
 
         let mut take = |sid| got.remove(sid).unwrap_or_default();
-        assert_unbroken(&take("plain"), from, to);
+        assert_consecutive(&take("plain"), from, to);
         let certain: u32 = from.iter().zip(to).map(|(from, to)| to.saturating_sub(*from)).sum();
         let counted = take("counted").len();
-        // Messages can slip in between a SUB and its UNSUB, but not after the PONG behind both.
+        // Extra messages can arrive between the SUB and its `UNSUB max`, but not after the PONG
+        // that follows both.
         assert!(
             (max.min(certain as usize)..=max.max(early)).contains(&counted),
             "{counted} of {max}"
@@ -144,20 +147,20 @@ impl Race {
         take("member")
     }
 
-    fn is_over(&self) -> bool {
-        self.over.load(SeqCst)
+    fn is_finished(&self) -> bool {
+        self.finished.load(SeqCst)
     }
 }
 
-/// Which message of which publisher.
+/// Identifies a message by its publisher and number.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Stamp {
+struct MessageId {
     publisher: usize,
     number: u32,
 }
 
-/// What has come for each sid.
-fn drain(client: &mut Client) -> BTreeMap<String, Vec<Stamp>> {
+/// The messages received so far, by sid.
+fn drain(client: &mut Client) -> BTreeMap<String, Vec<MessageId>> {
     let mut by_sid = BTreeMap::<_, Vec<_>>::new();
     for frame in client.drain() {
         let Message { subject, sid, reply, .. } = Message::parse(&frame).unwrap();
@@ -165,17 +168,17 @@ fn drain(client: &mut Client) -> BTreeMap<String, Vec<Stamp>> {
         by_sid
             .entry(sid)
             .or_default()
-            .push(Stamp { publisher, number: reply.unwrap().parse().unwrap() });
+            .push(MessageId { publisher, number: reply.unwrap().parse().unwrap() });
     }
     by_sid
 }
 
 /// Asserts that each publisher's messages are consecutive, and include all of `from..to`.
 #[track_caller]
-fn assert_unbroken(stamps: &[Stamp], from: Counts, to: Counts) {
+fn assert_consecutive(ids: &[MessageId], from: Counts, to: Counts) {
     for publisher in 0..PUBLISHERS {
-        let own = stamps.iter().filter(|stamp| stamp.publisher == publisher);
-        let numbers: Vec<_> = own.map(|stamp| stamp.number).collect();
+        let own = ids.iter().filter(|id| id.publisher == publisher);
+        let numbers: Vec<_> = own.map(|id| id.number).collect();
         assert_eq!(numbers.windows(2).find(|pair| pair[1] != pair[0] + 1), None);
         let (from, to) = (from[publisher], to[publisher]);
         let covered = from >= to || (numbers.contains(&from) && numbers.contains(&(to - 1)));

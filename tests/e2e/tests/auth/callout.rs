@@ -1,33 +1,35 @@
-//! Auth callout, with the test as the service.
+//! Auth callout, with the test acting as the callout service.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
 use async_nats::ConnectOptions;
-use natsd_e2e::issuing::{Operator, claims_of, issue, now, user_jwt};
+use natsd_e2e::jwt::{Operator, claims_of, issue, now, user_jwt};
 use natsd_e2e::{Client, Process, Target, on_every_runtime, on_every_server};
 use nkeys::{KeyPair, XKey};
 use serde_json::{Value, json};
 
-use crate::issuing::{Administer, user};
-use crate::{Login, expect_end, expect_publish_rights, expect_violation, round_trip};
+use crate::jwt_users::{OperatorAdmin, user};
+use crate::{
+    Login, expect_auth_violation, expect_error_and_close, expect_publish_permissions, round_trip,
+};
 
 on_every_server!(
-    service_decides_the_account_and_permissions,
-    official_client_logs_in_through_the_service,
-    unsound_response_admits_nobody,
-    silent_service_admits_nobody,
-    request_and_response_may_be_encrypted,
-    users_outside_the_allowed_accounts_log_in_by_themselves,
-    operators_service_places_users_only_where_allowed,
+    callout_sets_account_and_permissions,
+    official_client_authenticates_through_callout,
+    invalid_callout_response_rejects_client,
+    callout_timeout_rejects_client,
+    callout_request_and_response_are_encrypted_with_xkey,
+    users_outside_allowed_accounts_bypass_callout,
+    operator_mode_callout_assigns_only_allowed_accounts,
 );
 on_every_runtime!(
-    vouched_user_stays_until_the_issuer_changes,
-    limits_in_the_services_jwt_apply,
-    trace_leaves_the_request_out
+    callout_user_survives_reload_unless_issuer_changes,
+    limits_in_callout_user_jwt_are_enforced,
+    trace_log_omits_callout_request_payload
 );
 
-pub(crate) struct Service<S = TcpStream> {
+pub(crate) struct CalloutService<S = TcpStream> {
     client: Client<S>,
     issuer: KeyPair,
     xkey: Option<XKey>,
@@ -44,7 +46,7 @@ impl Request {
     }
 }
 
-impl<S: Read + Write> Service<S> {
+impl<S: Read + Write> CalloutService<S> {
     pub(crate) fn new(mut client: Client<S>, issuer: KeyPair) -> Self {
         client.subscribe("$SYS.REQ.USER.AUTH 1");
         Self { client, issuer, xkey: None }
@@ -54,19 +56,20 @@ impl<S: Read + Write> Service<S> {
         let message = self.client.message();
         let jwt = match &self.xkey {
             Some(own) => {
-                let theirs = message.headers.split_once("Nats-Server-Xkey: ").unwrap().1.trim();
-                own.open(&message.payload, &XKey::from_public_key(theirs).unwrap()).unwrap()
+                let server_xkey =
+                    message.headers.split_once("Nats-Server-Xkey: ").unwrap().1.trim();
+                own.open(&message.payload, &XKey::from_public_key(server_xkey).unwrap()).unwrap()
             }
             None => message.payload,
         };
         Request { claims: claims_of(str::from_utf8(&jwt).unwrap()), reply: message.reply.unwrap() }
     }
 
-    fn respond(&mut self, request: &Request, changes: Value) {
+    fn respond(&mut self, request: &Request, overrides: Value) {
         let server = &request.claims["nats"]["server_id"];
-        let usual =
+        let defaults =
             json!({"aud": server["id"], "nats": {"type": "authorization_response", "version": 2}});
-        let mut payload = issue(&self.issuer, request.user_key(), usual, changes).into_bytes();
+        let mut payload = issue(&self.issuer, request.user_key(), defaults, overrides).into_bytes();
         if let Some(own) = &self.xkey {
             payload = own
                 .seal(&payload, &XKey::from_public_key(server["xkey"].as_str().unwrap()).unwrap())
@@ -75,8 +78,8 @@ impl<S: Read + Write> Service<S> {
         self.client.publish(&request.reply, payload);
     }
 
-    /// Answers the next request with a user JWT from `issuer`.
-    fn grant_by(&mut self, issuer: &KeyPair, claims: Value) -> Request {
+    /// Responds to the next request with a user JWT signed by `issuer`.
+    fn grant_signed_by(&mut self, issuer: &KeyPair, claims: Value) -> Request {
         let request = self.request();
         self.respond(
             &request,
@@ -86,7 +89,7 @@ impl<S: Read + Write> Service<S> {
     }
 
     fn grant(&mut self, claims: Value) -> Request {
-        self.grant_by(&self.issuer.clone(), claims)
+        self.grant_signed_by(&self.issuer.clone(), claims)
     }
 }
 
@@ -99,24 +102,24 @@ fn config(issuer: &KeyPair, callout: &str, timeout: &str) -> String {
     )
 }
 
-fn serve(target: Target, callout: &str) -> (Process, Service) {
+fn start(target: Target, callout: &str) -> (Process, CalloutService) {
     let issuer = KeyPair::new_account();
     let server = target.config(config(&issuer, callout, "")).start();
-    let service = Service::new(Login::password("auth", "pw").enter(&server), issuer);
+    let service = CalloutService::new(Login::password("auth", "pw").connect(&server), issuer);
     (server, service)
 }
 
-fn service_decides_the_account_and_permissions(target: Target) {
-    let (server, mut service) = serve(target, "");
+fn callout_sets_account_and_permissions(target: Target) {
+    let (server, mut service) = start(target, "");
     let mut client =
-        Login::of(json!({"user": "ann", "pass": "s3cret", "name": "app", "protocol": 1}))
-            .attempt(&server);
+        Login::new(json!({"user": "ann", "pass": "s3cret", "name": "app", "protocol": 1}))
+            .send_connect(&server);
     client.send("PING\r\n");
     let Request { claims, .. } =
         service.grant(json!({"aud": "APP", "nats": {"pub": {"allow": ["a"]}}}));
     client.expect("PONG\r\n");
     assert_eq!(client.info()["remote_account"], "APP");
-    expect_publish_rights(&mut client, "a", "b");
+    expect_publish_permissions(&mut client, "a", "b");
 
     let nats = &claims["nats"];
     assert_eq!(claims["aud"], "nats-authorization-request");
@@ -132,52 +135,52 @@ fn service_decides_the_account_and_permissions(target: Target) {
     let expected = json!({"host": "127.0.0.1", "id": id, "user": "ann", "name": "app", "kind": "Client", "type": "nats"});
     assert_eq!(nats["client_info"], expected);
 
-    expect_publish_rights(&mut service.client, "a", "$SYS.REQ.USER.AUTH");
-    Login::password("auth", "wrong").is_refused(&server);
+    expect_publish_permissions(&mut service.client, "a", "$SYS.REQ.USER.AUTH");
+    Login::password("auth", "wrong").expect_rejected(&server);
 }
 
-async fn official_client_logs_in_through_the_service(target: Target) {
-    let (server, mut service) = serve(target, "");
-    let deciding = std::thread::spawn(move || (service.grant(json!({"aud": "APP"})), service));
+async fn official_client_authenticates_through_callout(target: Target) {
+    let (server, mut service) = start(target, "");
+    let responder = std::thread::spawn(move || (service.grant(json!({"aud": "APP"})), service));
     round_trip(&server, ConnectOptions::with_token("ticket".into())).await;
-    assert_eq!(deciding.join().unwrap().0.claims["nats"]["connect_opts"]["auth_token"], "ticket");
+    assert_eq!(responder.join().unwrap().0.claims["nats"]["connect_opts"]["auth_token"], "ticket");
 }
 
-fn unsound_response_admits_nobody(target: Target) {
-    let (server, mut service) = serve(target, "");
-    let (issuer, stranger) = (service.issuer.clone(), KeyPair::new_account());
-    let earlier = KeyPair::new_user().public_key();
+fn invalid_callout_response_rejects_client(target: Target) {
+    let (server, mut service) = start(target, "");
+    let (issuer, unknown_issuer) = (service.issuer.clone(), KeyPair::new_account());
+    let other_user_key = KeyPair::new_user().public_key();
     let for_app = |issuer, key: &str| user_jwt(issuer, key, json!({"aud": "APP"}));
     let with = |jwt: String| json!({"nats": {"jwt": jwt}});
     let responses: [&dyn Fn(&str) -> Value; 8] = [
         &|_| json!({"nats": {"error": "no"}}),
         &|_| with("junk".into()),
-        &|_| with(for_app(&issuer, &earlier)),
-        &|key| with(for_app(&stranger, key)),
+        &|_| with(for_app(&issuer, &other_user_key)),
+        &|key| with(for_app(&unknown_issuer, key)),
         &|key| with(user_jwt(&issuer, key, json!({"aud": "NOWHERE"}))),
         &|key| with(user_jwt(&issuer, key, json!({"aud": "APP", "exp": now() - 10}))),
-        &|key| json!({"sub": earlier, "nats": {"jwt": for_app(&issuer, key)}}),
+        &|key| json!({"sub": other_user_key, "nats": {"jwt": for_app(&issuer, key)}}),
         &|key| json!({"aud": KeyPair::new_server().public_key(), "nats": {"jwt": for_app(&issuer, key)}}),
     ];
     for response in responses {
-        // Its right password does not help: the service has the say.
-        let mut client = Login::password("ops", "pw").attempt(&server);
+        // The password is correct, but the callout's response decides.
+        let mut client = Login::password("ops", "pw").send_connect(&server);
         let request = service.request();
         service.respond(&request, response(request.user_key()));
-        expect_violation(&mut client);
+        expect_auth_violation(&mut client);
     }
 }
 
-fn silent_service_admits_nobody(target: Target) {
+fn callout_timeout_rejects_client(target: Target) {
     let server = target.config(config(&KeyPair::new_account(), "", "timeout: 3")).start();
-    Login::password("ops", "pw").is_refused(&server);
+    Login::password("ops", "pw").expect_rejected(&server);
 }
 
-fn request_and_response_may_be_encrypted(target: Target) {
+fn callout_request_and_response_are_encrypted_with_xkey(target: Target) {
     let xkey = XKey::new();
-    let (server, mut service) = serve(target, &format!("xkey: {}", xkey.public_key()));
+    let (server, mut service) = start(target, &format!("xkey: {}", xkey.public_key()));
     service.xkey = Some(xkey);
-    let mut client = Login::password("ann", "s3cret").attempt(&server);
+    let mut client = Login::password("ann", "s3cret").send_connect(&server);
     assert_eq!(
         service.grant(json!({"aud": "APP"})).claims["nats"]["connect_opts"]["pass"],
         "s3cret"
@@ -185,38 +188,38 @@ fn request_and_response_may_be_encrypted(target: Target) {
     client.barrier();
 }
 
-fn users_outside_the_allowed_accounts_log_in_by_themselves(target: Target) {
-    let (server, mut service) = serve(target, "allowed_accounts: [APP]");
-    Login::password("ops", "pw").enter(&server);
-    let mut client = Login::password("ann", "").attempt(&server);
+fn users_outside_allowed_accounts_bypass_callout(target: Target) {
+    let (server, mut service) = start(target, "allowed_accounts: [APP]");
+    Login::password("ops", "pw").connect(&server);
+    let mut client = Login::password("ann", "").send_connect(&server);
     assert_eq!(service.grant(json!({"aud": "APP"})).claims["nats"]["connect_opts"]["user"], "ann");
     client.barrier();
 }
 
-fn vouched_user_stays_until_the_issuer_changes(target: Target) {
-    let (server, mut service) = serve(target, "");
-    let mut client = Login::password("ann", "").attempt(&server);
+fn callout_user_survives_reload_unless_issuer_changes(target: Target) {
+    let (server, mut service) = start(target, "");
+    let mut client = Login::password("ann", "").send_connect(&server);
     service.grant(json!({"aud": "APP"}));
     client.barrier();
     server.reload(config(&service.issuer, "", "timeout: 31"));
     client.barrier();
     server.reload(config(&KeyPair::new_account(), "", ""));
-    expect_violation(&mut client);
+    expect_auth_violation(&mut client);
 }
 
-fn limits_in_the_services_jwt_apply(target: Target) {
-    let (server, mut service) = serve(target, "");
-    let mut far = Login::password("ann", "").attempt(&server);
+fn limits_in_callout_user_jwt_are_enforced(target: Target) {
+    let (server, mut service) = start(target, "");
+    let mut wrong_source = Login::password("ann", "").send_connect(&server);
     service.grant(json!({"aud": "APP", "nats": {"src": ["192.0.2.0/24"]}}));
-    expect_violation(&mut far);
-    let mut client = Login::password("ann", "").attempt(&server);
+    expect_auth_violation(&mut wrong_source);
+    let mut client = Login::password("ann", "").send_connect(&server);
     service.grant(json!({"aud": "APP", "nats": {"subs": 0, "payload": 1}}));
     client.subscribe("a 1");
     client.publish("a", "12");
-    expect_end(&mut client, "Maximum Payload Violation");
+    expect_error_and_close(&mut client, "Maximum Payload Violation");
 }
 
-fn operators_service_places_users_only_where_allowed(target: Target) {
+fn operator_mode_callout_assigns_only_allowed_accounts(target: Target) {
     let operator = Operator::new();
     let [auth, app, other] = [(); 3].map(|()| KeyPair::new_account());
     let own = user(&auth, json!({}));
@@ -228,26 +231,26 @@ fn operators_service_places_users_only_where_allowed(target: Target) {
     ];
     let server =
         operator.start(target, &accounts.map(|(key, claims)| operator.account(key, claims)));
-    let mut service = Service::new(own.enter(&server), auth.clone());
+    let mut service = CalloutService::new(own.connect(&server), auth.clone());
     let sentinel = user(&auth, json!({"nats": {"pub": {"deny": [">"]}}}));
 
-    let mut misplaced = sentinel.attempt(&server);
-    service.grant_by(&other, json!({}));
-    expect_violation(&mut misplaced);
+    let mut wrong_account = sentinel.send_connect(&server);
+    service.grant_signed_by(&other, json!({}));
+    expect_auth_violation(&mut wrong_account);
 
-    let mut client = sentinel.attempt(&server);
-    let request = service.grant_by(&app, json!({"nats": {"pub": {"allow": ["a"]}}}));
+    let mut client = sentinel.send_connect(&server);
+    let request = service.grant_signed_by(&app, json!({"nats": {"pub": {"allow": ["a"]}}}));
     assert_eq!(request.claims["nats"]["connect_opts"]["jwt"], sentinel.fields["jwt"]);
-    expect_publish_rights(&mut client, "a", "b");
+    expect_publish_permissions(&mut client, "a", "b");
     operator.update(&server, &app, json!({"nats": {"revocations": {request.user_key(): now()}}}));
-    expect_end(&mut client, "User Authentication Revoked");
+    expect_error_and_close(&mut client, "User Authentication Revoked");
 }
 
-fn trace_leaves_the_request_out(target: Target) {
+fn trace_log_omits_callout_request_payload(target: Target) {
     let issuer = KeyPair::new_account();
     let server = target.config(config(&issuer, "", "")).args(["-V"]).start();
-    let mut service = Service::new(Login::password("auth", "pw").enter(&server), issuer);
-    let _client = Login::password("ann", "s3cret").attempt(&server);
+    let mut service = CalloutService::new(Login::password("auth", "pw").connect(&server), issuer);
+    let _client = Login::password("ann", "s3cret").send_connect(&server);
     let request = service.client.message();
     server.wait_for_log("MSG_PAYLOAD");
     assert!(!server.log().contains(request.text()));

@@ -1,22 +1,22 @@
-//! `verify_and_map`: the client's certificate names its user.
+//! `verify_and_map`: mapping a client certificate to a user.
 
 use std::net::TcpStream;
 
 use async_nats::ConnectOptions;
 use natsd_e2e::pki::rcgen::{CertificateParams, DistinguishedName, DnType, SanType};
-use natsd_e2e::pki::{Authority, Identity, TLS_FILES, TlsStream, named, secure};
+use natsd_e2e::pki::{Authority, Identity, TLS_FILES, TlsStream, cert_params, secure};
 use natsd_e2e::{Client, Process, Target, on_every_server};
 use nkeys::KeyPair;
 use serde_json::json;
 
-use crate::callout::Service;
-use crate::{Login, expect_publish_rights, expect_violation, round_trip};
+use crate::callout::CalloutService;
+use crate::{Login, expect_auth_violation, expect_publish_permissions, round_trip};
 
 on_every_server!(
-    each_kind_of_name_maps_to_its_user,
-    lookalike_names_map_to_nobody,
-    official_client_logs_in_by_certificate,
-    callout_is_shown_the_certificate,
+    email_dns_uri_and_subject_each_map_to_a_user,
+    partially_matching_certificate_names_are_rejected,
+    official_client_authenticates_with_certificate,
+    callout_request_includes_client_certificate,
 );
 
 /// Each user may publish only to a subject of its own.
@@ -28,7 +28,7 @@ const USERS: &str = r#"
     {user: 'CN=di,O=Mill\, Inc', permissions: {publish: summary}}
     {user: "O=Mill,CN=cy", permissions: {publish: [reordered, echo]}}"#;
 
-fn serve(target: Target) -> (Process, Authority) {
+fn start(target: Target) -> (Process, Authority) {
     let authority = Authority::default();
     let config = format!(
         "tls {{ {TLS_FILES}, verify_and_map: true }}, authorization {{  users: [{USERS}\n] }}"
@@ -43,7 +43,7 @@ fn with_subject(parts: &[(DnType, &str)]) -> CertificateParams {
     params
 }
 
-fn person(name: &str, organization: &str) -> CertificateParams {
+fn with_cn_and_org(name: &str, organization: &str) -> CertificateParams {
     with_subject(&[(DnType::OrganizationName, organization), (DnType::CommonName, name)])
 }
 
@@ -54,64 +54,69 @@ fn with_email(mut params: CertificateParams) -> CertificateParams {
     params
 }
 
-fn with_alternative(name: SanType) -> CertificateParams {
-    let mut params = person("bob", "Shop");
+fn with_san(name: SanType) -> CertificateParams {
+    let mut params = with_cn_and_org("bob", "Shop");
     params.subject_alt_names.push(name);
     params
 }
 
-fn attempt(
+fn send_connect(
     server: &Process,
     authority: &Authority,
     identity: &Identity,
     login: &Login,
 ) -> Client<TlsStream<TcpStream>> {
     let mut plain = server.dial();
-    let connect = login.connect(&plain.info());
+    let connect = login.connect_line(&plain.info());
     let stream = secure(plain.into_stream(), authority.client(Some(identity)), "localhost");
     let mut client = Client::over(stream.unwrap());
     client.send(connect);
     client
 }
 
-fn each_kind_of_name_maps_to_its_user(target: Target) {
-    let (server, authority) = serve(target);
-    for (params, own) in [
-        (with_alternative(SanType::Rfc822Name("ann@example.com".try_into().unwrap())), "email"),
-        (named("app", &["other.example.com", "app.example.com"]), "dns"),
-        (with_alternative(SanType::URI("spiffe://example.com/app".try_into().unwrap())), "uri"),
-        (person("bob", "Shop"), "subject"),
-        (with_email(person("di", "Mill, Inc")), "summary"),
-        (person("cy", "Mill"), "reordered"),
+fn email_dns_uri_and_subject_each_map_to_a_user(target: Target) {
+    let (server, authority) = start(target);
+    for (params, allowed) in [
+        (with_san(SanType::Rfc822Name("ann@example.com".try_into().unwrap())), "email"),
+        (cert_params("app", &["other.example.com", "app.example.com"]), "dns"),
+        (with_san(SanType::URI("spiffe://example.com/app".try_into().unwrap())), "uri"),
+        (with_cn_and_org("bob", "Shop"), "subject"),
+        (with_email(with_cn_and_org("di", "Mill, Inc")), "summary"),
+        (with_cn_and_org("cy", "Mill"), "reordered"),
     ] {
         let mut client =
-            attempt(&server, &authority, &authority.issue(&params), &Login::of(json!({})));
-        expect_publish_rights(&mut client, own, "other");
+            send_connect(&server, &authority, &authority.issue(&params), &Login::new(json!({})));
+        expect_publish_permissions(&mut client, allowed, "other");
     }
 }
 
-fn lookalike_names_map_to_nobody(target: Target) {
-    let (server, authority) = serve(target);
+fn partially_matching_certificate_names_are_rejected(target: Target) {
+    let (server, authority) = start(target);
     let only_name = |name| with_subject(&[(DnType::CommonName, name)]);
     for params in [
-        person("bob", "Mill"),
-        with_email(person("bob", "Shop")),
+        with_cn_and_org("bob", "Mill"),
+        with_email(with_cn_and_org("bob", "Shop")),
         only_name("bob"),
         only_name("bob, O=Shop"),
         only_name("ann@example.com"),
     ] {
         let login = Login::password("ann@example.com", "");
-        expect_violation(&mut attempt(&server, &authority, &authority.issue(&params), &login));
+        expect_auth_violation(&mut send_connect(
+            &server,
+            &authority,
+            &authority.issue(&params),
+            &login,
+        ));
     }
 }
 
-async fn official_client_logs_in_by_certificate(target: Target) {
-    let (server, authority) = serve(target);
-    let tls = authority.client(Some(&authority.issue(&person("cy", "Mill"))));
+async fn official_client_authenticates_with_certificate(target: Target) {
+    let (server, authority) = start(target);
+    let tls = authority.client(Some(&authority.issue(&with_cn_and_org("cy", "Mill"))));
     round_trip(&server, ConnectOptions::new().tls_client_config(tls)).await;
 }
 
-fn callout_is_shown_the_certificate(target: Target) {
+fn callout_request_includes_client_certificate(target: Target) {
     let (authority, issuer) = (Authority::default(), KeyPair::new_account());
     let config = format!(
         "tls {{ {TLS_FILES}, verify: true }}
@@ -119,10 +124,12 @@ fn callout_is_shown_the_certificate(target: Target) {
         issuer.public_key()
     );
     let server = authority.equip(target.config(config)).start();
-    let identity = authority.issue(&person("bob", "Shop"));
-    let mut service =
-        Service::new(attempt(&server, &authority, &identity, &Login::password("auth", "")), issuer);
-    let _waiting = attempt(&server, &authority, &identity, &Login::of(json!({})));
+    let identity = authority.issue(&with_cn_and_org("bob", "Shop"));
+    let mut service = CalloutService::new(
+        send_connect(&server, &authority, &identity, &Login::password("auth", "")),
+        issuer,
+    );
+    let _waiting = send_connect(&server, &authority, &identity, &Login::new(json!({})));
     let tls = service.request().claims["nats"]["client_tls"].take();
     assert_eq!(
         (&tls["version"], &tls["verified_chains"][0][0]),

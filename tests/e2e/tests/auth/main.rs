@@ -1,9 +1,9 @@
-//! Who gets in, by each mechanism, and who is kept or put out.
+//! Authentication by each mechanism, and disconnection when credentials stop being valid.
 
 mod callout;
 mod certificates;
-mod configured;
-mod issuing;
+mod config_users;
+mod jwt_users;
 mod operator;
 mod reload;
 mod resolver;
@@ -13,7 +13,7 @@ use std::io::{Read, Write};
 use async_nats::ConnectOptions;
 use data_encoding::BASE64URL_NOPAD;
 use futures_lite::StreamExt;
-use natsd_e2e::{Client, Process, official};
+use natsd_e2e::{Client, Process, rust_client};
 use nkeys::KeyPair;
 use serde_json::{Value, json};
 
@@ -30,24 +30,24 @@ struct Login {
 }
 
 impl Login {
-    fn of(fields: Value) -> Self {
+    fn new(fields: Value) -> Self {
         Self { fields, key: None }
     }
 
     fn password(user: &str, password: &str) -> Self {
-        Self::of(json!({"user": user, "pass": password}))
+        Self::new(json!({"user": user, "pass": password}))
     }
 
     fn nkey(key: &KeyPair) -> Self {
-        Self::of(json!({"nkey": key.public_key()})).signed_by(key)
+        Self::new(json!({"nkey": key.public_key()})).signed_by(key)
     }
 
     fn signed_by(self, key: &KeyPair) -> Self {
         Self { key: Some(key.clone()), ..self }
     }
 
-    /// The CONNECT that answers `info`.
-    fn connect(&self, info: &Value) -> String {
+    /// The CONNECT line, with a signature of the nonce in `info` if there is a key.
+    fn connect_line(&self, info: &Value) -> String {
         let mut fields = self.fields.clone();
         fields["verbose"] = false.into();
         fields["headers"] = true.into();
@@ -60,51 +60,51 @@ impl Login {
 
     /// Sends the CONNECT, and does not wait for the result.
     #[track_caller]
-    fn attempt(&self, server: &Process) -> Client {
+    fn send_connect(&self, server: &Process) -> Client {
         let mut client = server.dial();
         let info = client.info();
-        client.send(self.connect(&info));
+        client.send(self.connect_line(&info));
         client
     }
 
     #[track_caller]
-    fn enter(&self, server: &Process) -> Client {
-        let mut client = self.attempt(server);
+    fn connect(&self, server: &Process) -> Client {
+        let mut client = self.send_connect(server);
         client.barrier();
         client
     }
 
     #[track_caller]
-    fn is_refused(&self, server: &Process) {
-        let mut client = self.attempt(server);
+    fn expect_rejected(&self, server: &Process) {
+        let mut client = self.send_connect(server);
         client.send("PING\r\n");
-        expect_violation(&mut client);
+        expect_auth_violation(&mut client);
     }
 }
 
 #[track_caller]
-fn expect_violation(client: &mut Client<impl Read + Write>) {
-    expect_end(client, "Authorization Violation");
+fn expect_auth_violation(client: &mut Client<impl Read + Write>) {
+    expect_error_and_close(client, "Authorization Violation");
 }
 
 #[track_caller]
-fn expect_end(client: &mut Client<impl Read + Write>, error: &str) {
+fn expect_error_and_close(client: &mut Client<impl Read + Write>, error: &str) {
     client.expect_error(error);
     client.expect_closed();
 }
 
 /// Asserts that the client may publish to `allowed`, and not to `denied`.
 #[track_caller]
-fn expect_publish_rights(client: &mut Client<impl Read + Write>, allowed: &str, denied: &str) {
+fn expect_publish_permissions(client: &mut Client<impl Read + Write>, allowed: &str, denied: &str) {
     client.publish(allowed, "");
     client.publish(denied, "");
     client.expect_error(&format!("Permissions Violation for Publish to \"{denied}\""));
     client.barrier();
 }
 
-/// Logs the official client in, and has it send itself a message.
+/// Connects the official client, and checks that it receives its own message.
 async fn round_trip(server: &Process, options: ConnectOptions) {
-    let client = official::connect_with(options, server.url()).await.unwrap();
+    let client = rust_client::connect_with(options, server.url()).await.unwrap();
     let mut subscriber = client.subscribe("echo").await.unwrap();
     client.publish("echo", "hi".into()).await.unwrap();
     assert_eq!(subscriber.next().await.unwrap().payload, "hi");

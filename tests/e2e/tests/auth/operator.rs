@@ -1,43 +1,43 @@
-//! Users and accounts that an operator issues.
+//! Operator mode: user and account JWTs.
 
 use async_nats::ConnectOptions;
-use natsd_e2e::issuing::{
-    Operator, account_jwt, credentials_file, decorated, issue, now, user_jwt,
-};
+use natsd_e2e::jwt::{Operator, account_jwt, credentials_file, decorated, issue, now, user_jwt};
 use natsd_e2e::{Client, Process, Target, eventually, on_every_server};
 use nkeys::KeyPair;
 use serde_json::{Value, json};
 
-use crate::issuing::{Administer, scoped_user, user};
-use crate::{Login, expect_end, expect_publish_rights, expect_violation, round_trip};
+use crate::jwt_users::{OperatorAdmin, scoped_user, user};
+use crate::{
+    Login, expect_auth_violation, expect_error_and_close, expect_publish_permissions, round_trip,
+};
 
 on_every_server!(
-    official_client_logs_in_with_a_credentials_file,
-    first_version_of_the_jwt_format_is_read,
-    broken_chain_of_signatures_is_refused,
-    user_jwt_must_fit_the_time_place_and_way,
+    official_client_authenticates_with_creds_file,
+    v1_jwts_are_accepted,
+    invalid_signature_chain_is_rejected,
+    user_jwt_time_source_and_connection_type_limits_are_enforced,
     bearer_token_needs_no_signature_unless_disallowed,
-    strict_operator_takes_only_signing_keys,
-    scope_gives_permissions_from_its_template,
-    repeated_placeholder_has_one_value,
-    entries_that_cannot_work_cost_nothing_else,
-    another_export_does_not_open_a_private_one,
-    permissions_and_limits_come_from_the_jwts,
-    pinned_accounts_and_sentinel_apply,
-    live_user_and_account_expire,
-    revocation_closes_only_older_jwts,
-    removed_signing_key_or_changed_scope_drops_its_users,
-    private_export_needs_a_good_activation,
-    activation_ends_when_it_expires,
-    service_import_and_mapping_come_from_the_jwt,
-    monitoring_shows_the_jwts_but_no_bearer_token,
+    strict_signing_key_usage_rejects_identity_keys,
+    scoped_signing_key_applies_permission_template,
+    repeated_template_placeholder_expands_to_same_value,
+    invalid_account_jwt_entries_are_skipped,
+    overlapping_export_does_not_bypass_token_req,
+    jwt_permissions_and_limits_are_enforced,
+    pinned_accounts_and_default_sentinel_apply,
+    user_or_account_expiry_closes_connection,
+    revocation_disconnects_only_jwts_issued_up_to_its_time,
+    removed_signing_key_or_changed_scope_disconnects_its_users,
+    private_export_requires_valid_activation,
+    import_stops_when_activation_expires,
+    service_import_and_mapping_from_account_jwt_apply,
+    monitoring_shows_jwts_except_bearer_tokens,
 );
 
-/// Long enough to log in on a loaded machine.
-const SOON: u64 = 8;
+/// A JWT lifetime in seconds that is short, but long enough to connect on a loaded machine.
+const SHORT_LIFETIME: u64 = 8;
 
-/// A server with one account.
-fn serve(target: Target, account_claims: Value) -> (Process, Operator, KeyPair) {
+/// Starts a server with one account.
+fn start(target: Target, account_claims: Value) -> (Process, Operator, KeyPair) {
     let (operator, account) = (Operator::new(), KeyPair::new_account());
     (operator.start(target, &[operator.account(&account, account_claims)]), operator, account)
 }
@@ -46,7 +46,7 @@ fn scope(key: &KeyPair, template: Value) -> Value {
     json!({"kind": "user_scope", "key": key.public_key(), "role": "r", "template": template})
 }
 
-async fn official_client_logs_in_with_a_credentials_file(target: Target) {
+async fn official_client_authenticates_with_creds_file(target: Target) {
     let (operator, account, key) = (Operator::new(), KeyPair::new_account(), KeyPair::new_user());
     let config = operator.config("MEMORY", &[operator.account(&account, json!({}))]);
     let launch = target.config(config.replace(&operator.jwt, "op.jwt"));
@@ -55,51 +55,51 @@ async fn official_client_logs_in_with_a_credentials_file(target: Target) {
     round_trip(&server, ConnectOptions::with_credentials(&credentials).unwrap()).await;
 }
 
-fn first_version_of_the_jwt_format_is_read(target: Target) {
+fn v1_jwts_are_accepted(target: Target) {
     let (operator, account, key) = (Operator::new(), KeyPair::new_account(), KeyPair::new_user());
     let old = json!({"type": "account", "nats": {"type": null}});
     let server = operator.start(target, &[operator.account(&account, old)]);
     let claims = json!({"type": "user", "nats": {"pub": {"allow": ["a"]}}});
     let jwt = issue(&account, &key.public_key(), claims, json!({}));
-    let mut client = Login::of(json!({"jwt": jwt})).signed_by(&key).enter(&server);
+    let mut client = Login::new(json!({"jwt": jwt})).signed_by(&key).connect(&server);
     client.subscribe("c 1");
-    expect_publish_rights(&mut client, "a", "b");
+    expect_publish_permissions(&mut client, "a", "b");
 }
 
-fn broken_chain_of_signatures_is_refused(target: Target) {
+fn invalid_signature_chain_is_rejected(target: Target) {
     let operator = Operator::new();
-    let [account, foreign, own, stranger] = [(); 4].map(|()| KeyPair::new_account());
+    let [account, untrusted, own, unknown] = [(); 4].map(|()| KeyPair::new_account());
     let accounts = [
         operator.account(&account, json!({})),
-        account_jwt(&KeyPair::new_operator(), &foreign, json!({})),
+        account_jwt(&KeyPair::new_operator(), &untrusted, json!({})),
         account_jwt(&own, &own, json!({})),
     ];
     let server = operator.start(target, &accounts);
     let good = user(&account, json!({}));
     for login in [
-        Login::of(json!({})),
-        Login::of(json!({"jwt": "eyJ.no.jwt"})),
-        Login::of(json!({"jwt": accounts[0]})),
-        Login::of(good.fields.clone()),
+        Login::new(json!({})),
+        Login::new(json!({"jwt": "eyJ.no.jwt"})),
+        Login::new(json!({"jwt": accounts[0]})),
+        Login::new(good.fields.clone()),
         good.clone().signed_by(&KeyPair::new_user()),
-        user(&stranger, json!({})),
-        user(&stranger, json!({"iss": account.public_key()})),
-        user(&stranger, json!({"nats": {"issuer_account": account.public_key()}})),
+        user(&unknown, json!({})),
+        user(&unknown, json!({"iss": account.public_key()})),
+        user(&unknown, json!({"nats": {"issuer_account": account.public_key()}})),
         user(&operator.key, json!({"nats": {"issuer_account": account.public_key()}})),
-        user(&foreign, json!({})),
+        user(&untrusted, json!({})),
         user(&own, json!({})),
     ] {
-        login.is_refused(&server);
+        login.expect_rejected(&server);
     }
     let (mut first, mut replay) = (server.dial(), server.dial());
-    let connect = good.connect(&first.info());
+    let connect = good.connect_line(&first.info());
     first.send(&connect);
     first.barrier();
     replay.send(&connect);
-    expect_violation(&mut replay);
+    expect_auth_violation(&mut replay);
 }
 
-fn user_jwt_must_fit_the_time_place_and_way(target: Target) {
+fn user_jwt_time_source_and_connection_type_limits_are_enforced(target: Target) {
     let (operator, account) = (Operator::new(), KeyPair::new_account());
     let config = operator.config("MEMORY", &[operator.account(&account, json!({}))]);
     let server = target.config(config).time_zone("Test/East", 9 * 3600).start();
@@ -118,7 +118,7 @@ fn user_jwt_must_fit_the_time_place_and_way(target: Target) {
         between(23, 1, "Nowhere/Land"),
         between(23, 1, "Test/East"),
     ] {
-        user(&account, claims).is_refused(&server);
+        user(&account, claims).expect_rejected(&server);
     }
     for claims in [
         json!({"exp": now() + 3600, "nbf": now() - 10}),
@@ -127,20 +127,20 @@ fn user_jwt_must_fit_the_time_place_and_way(target: Target) {
         between(23, 1, "UTC"),
         between(8, 10, "Test/East"),
     ] {
-        user(&account, claims).enter(&server);
+        user(&account, claims).connect(&server);
     }
 }
 
 fn bearer_token_needs_no_signature_unless_disallowed(target: Target) {
-    let (server, operator, account) = serve(target, json!({}));
-    let bearer = Login::of(user(&account, json!({"nats": {"bearer_token": true}})).fields);
-    let mut client = bearer.enter(&server);
+    let (server, operator, account) = start(target, json!({}));
+    let bearer = Login::new(user(&account, json!({"nats": {"bearer_token": true}})).fields);
+    let mut client = bearer.connect(&server);
     operator.update(&server, &account, json!({"nats": {"limits": {"disallow_bearer": true}}}));
-    expect_violation(&mut client);
-    bearer.is_refused(&server);
+    expect_auth_violation(&mut client);
+    bearer.expect_rejected(&server);
 }
 
-fn strict_operator_takes_only_signing_keys(target: Target) {
+fn strict_signing_key_usage_rejects_identity_keys(target: Target) {
     let operator = Operator::with(json!({"nats": {"strict_signing_key_usage": true}}));
     let [account, direct, signer] = [(); 3].map(|()| KeyPair::new_account());
     let with_signer = json!({"nats": {"signing_keys": [signer.public_key()]}});
@@ -149,25 +149,25 @@ fn strict_operator_takes_only_signing_keys(target: Target) {
         account_jwt(&operator.key, &direct, with_signer),
     ];
     let server = operator.start(target, &accounts);
-    let of = |account: &KeyPair| {
+    let user_in = |account: &KeyPair| {
         user(&signer, json!({"nats": {"issuer_account": account.public_key()}}))
     };
-    of(&account).enter(&server);
-    of(&direct).is_refused(&server);
-    user(&account, json!({})).is_refused(&server);
+    user_in(&account).connect(&server);
+    user_in(&direct).expect_rejected(&server);
+    user(&account, json!({})).expect_rejected(&server);
 }
 
-fn repeated_placeholder_has_one_value(target: Target) {
+fn repeated_template_placeholder_expands_to_same_value(target: Target) {
     let signer = KeyPair::new_account();
     let template = json!({"pub": {"allow": ["{{tag(t)}}.{{tag(t)}}"]}});
     let scope = json!({"kind": "user_scope", "key": signer.public_key(), "template": template});
-    let (server, _, account) = serve(target, json!({"nats": {"signing_keys": [scope]}}));
-    let mut client = scoped_user(&signer, &account, "ann", &["t:a", "t:b"]).enter(&server);
-    expect_publish_rights(&mut client, "a.a", "a.b");
-    expect_publish_rights(&mut client, "b.b", "b.a");
+    let (server, _, account) = start(target, json!({"nats": {"signing_keys": [scope]}}));
+    let mut client = scoped_user(&signer, &account, "ann", &["t:a", "t:b"]).connect(&server);
+    expect_publish_permissions(&mut client, "a.a", "a.b");
+    expect_publish_permissions(&mut client, "b.b", "b.a");
 }
 
-fn entries_that_cannot_work_cost_nothing_else(target: Target) {
+fn invalid_account_jwt_entries_are_skipped(target: Target) {
     let (operator, account, other) =
         (Operator::new(), KeyPair::new_account(), KeyPair::new_account());
     let import = json!({"type": "stream", "account": other.public_key(), "subject": "x.*.*", "local_subject": "y.$1.$1"});
@@ -185,7 +185,7 @@ fn entries_that_cannot_work_cost_nothing_else(target: Target) {
     let exports = json!({"nats": {"exports": [{"type": "stream", "subject": "x.>"}]}});
     let accounts = [operator.account(&account, claims), operator.account(&other, exports)];
     let server = operator.start(target, &accounts);
-    let mut client = user(&account, json!({})).enter(&server);
+    let mut client = user(&account, json!({})).connect(&server);
     client.send("SUB > 1\r\nPUB a.x 0\r\n\r\nPUB old 0\r\n\r\n");
     client.expect("MSG a.x 1 0\r\n\r\nMSG new 1 0\r\n\r\n");
     if target != Target::Reference {
@@ -193,7 +193,7 @@ fn entries_that_cannot_work_cost_nothing_else(target: Target) {
     }
 }
 
-fn another_export_does_not_open_a_private_one(target: Target) {
+fn overlapping_export_does_not_bypass_token_req(target: Target) {
     let (operator, exporter, importer) =
         (Operator::new(), KeyPair::new_account(), KeyPair::new_account());
     let exports = json!([
@@ -211,46 +211,46 @@ fn another_export_does_not_open_a_private_one(target: Target) {
     ];
     let server = operator.start(target, &accounts);
     let [mut sender, mut receiver] =
-        [&exporter, &importer].map(|it| user(it, json!({})).enter(&server));
+        [&exporter, &importer].map(|it| user(it, json!({})).connect(&server));
     receiver.subscribe("> 1");
     subjects.into_iter().for_each(|subject| sender.publish(subject, ""));
     assert_eq!(receiver.message().subject, "public");
 }
 
-fn scope_gives_permissions_from_its_template(target: Target) {
+fn scoped_signing_key_applies_permission_template(target: Target) {
     let signer = KeyPair::new_account();
     let rules = json!({"allow": ["{{account-name()}}.{{name()}}.>"], "deny": ["*.*.{{tag(ban)}}"]});
     let signing_keys = [scope(&signer, json!({"pub": rules}))];
     let (server, _, account) =
-        serve(target, json!({"name": "shop", "nats": {"signing_keys": signing_keys}}));
-    let mut client = scoped_user(&signer, &account, "ann", &["ban:x", "ban:y"]).enter(&server);
+        start(target, json!({"name": "shop", "nats": {"signing_keys": signing_keys}}));
+    let mut client = scoped_user(&signer, &account, "ann", &["ban:x", "ban:y"]).connect(&server);
     for denied in ["shop.bob.a", "shop.ann.x", "shop.ann.y"] {
-        expect_publish_rights(&mut client, "shop.ann.a", denied);
+        expect_publish_permissions(&mut client, "shop.ann.a", denied);
     }
-    scoped_user(&signer, &account, "untagged", &[]).is_refused(&server);
-    let greedy = json!({"nats": {"issuer_account": account.public_key(), "tags": ["ban:x"], "pub": {"allow": [">"]}}});
-    user(&signer, greedy).is_refused(&server);
+    scoped_user(&signer, &account, "untagged", &[]).expect_rejected(&server);
+    let with_own_permissions = json!({"nats": {"issuer_account": account.public_key(), "tags": ["ban:x"], "pub": {"allow": [">"]}}});
+    user(&signer, with_own_permissions).expect_rejected(&server);
 }
 
-fn permissions_and_limits_come_from_the_jwts(target: Target) {
+fn jwt_permissions_and_limits_are_enforced(target: Target) {
     let claims = json!({"nats": {"default_permissions": {"pub": {"allow": ["default"]}}, "limits": {"conn": 2}}});
-    let (server, _, account) = serve(target, claims);
-    let mut plain = user(&account, json!({})).enter(&server);
-    expect_publish_rights(&mut plain, "default", "own");
+    let (server, _, account) = start(target, claims);
+    let mut plain = user(&account, json!({})).connect(&server);
+    expect_publish_permissions(&mut plain, "default", "own");
     let mut own =
         user(&account, json!({"nats": {"pub": {"allow": ["own"]}, "subs": 1, "payload": 4}}))
-            .enter(&server);
-    expect_publish_rights(&mut own, "own", "default");
+            .connect(&server);
+    expect_publish_permissions(&mut own, "own", "default");
     user(&account, json!({}))
-        .attempt(&server)
+        .send_connect(&server)
         .expect_error("maximum account active connections exceeded");
     own.send("SUB a 1\r\nSUB b 2\r\n");
     own.expect_error("maximum subscriptions exceeded");
     own.publish("own", "12345");
-    expect_end(&mut own, "Maximum Payload Violation");
+    expect_error_and_close(&mut own, "Maximum Payload Violation");
 }
 
-fn pinned_accounts_and_sentinel_apply(target: Target) {
+fn pinned_accounts_and_default_sentinel_apply(target: Target) {
     let operator = Operator::new();
     let [pinned, other] = [(); 2].map(|()| KeyPair::new_account());
     let sentinel =
@@ -263,62 +263,64 @@ fn pinned_accounts_and_sentinel_apply(target: Target) {
             sentinel.fields["jwt"]
         );
     let server = target.config(config).start();
-    expect_publish_rights(&mut Login::of(json!({})).enter(&server), "lobby", "vault");
+    expect_publish_permissions(&mut Login::new(json!({})).connect(&server), "lobby", "vault");
     operator.admin(&server);
-    user(&other, json!({})).is_refused(&server);
+    user(&other, json!({})).expect_rejected(&server);
 }
 
-fn live_user_and_account_expire(target: Target) {
+fn user_or_account_expiry_closes_connection(target: Target) {
     let operator = Operator::new();
-    let [lasting, ending, ended] = [(); 3].map(|()| KeyPair::new_account());
-    let expiries = [(&lasting, 0), (&ending, 0), (&ended, now() - 10)];
+    let [valid, expiring, expired] = [(); 3].map(|()| KeyPair::new_account());
+    let expiries = [(&valid, 0), (&expiring, 0), (&expired, now() - 10)];
     let server = operator
         .start(target, &expiries.map(|(it, time)| operator.account(it, json!({"exp": time}))));
-    user(&ended, json!({})).is_refused(&server);
-    let [mut staying, mut of_ending] =
-        [&lasting, &ending].map(|it| user(it, json!({})).enter(&server));
-    let mut short = user(&lasting, json!({"exp": now() + SOON})).enter(&server);
-    operator.update(&server, &ending, json!({"exp": now() + SOON}));
-    expect_end(&mut short, "User Authentication Expired");
-    expect_end(&mut of_ending, "Account Authentication Expired");
-    staying.barrier();
+    user(&expired, json!({})).expect_rejected(&server);
+    let [mut valid_client, mut expiring_account_client] =
+        [&valid, &expiring].map(|it| user(it, json!({})).connect(&server));
+    let mut expiring_user = user(&valid, json!({"exp": now() + SHORT_LIFETIME})).connect(&server);
+    operator.update(&server, &expiring, json!({"exp": now() + SHORT_LIFETIME}));
+    expect_error_and_close(&mut expiring_user, "User Authentication Expired");
+    expect_error_and_close(&mut expiring_account_client, "Account Authentication Expired");
+    valid_client.barrier();
 }
 
-fn revocation_closes_only_older_jwts(target: Target) {
-    let (server, operator, account) = serve(target, json!({}));
+fn revocation_disconnects_only_jwts_issued_up_to_its_time(target: Target) {
+    let (server, operator, account) = start(target, json!({}));
     let key = KeyPair::new_user();
     let issued_at = |time: u64| {
         let jwt = user_jwt(&account, &key.public_key(), json!({"iat": time}));
-        Login::of(json!({"jwt": jwt})).signed_by(&key)
+        Login::new(json!({"jwt": jwt})).signed_by(&key)
     };
     let logins = [issued_at(1000), issued_at(1001), user(&account, json!({"iat": 5}))];
-    let [mut revoked, mut reissued, mut other] = logins.map(|login| login.enter(&server));
+    let [mut revoked, mut reissued, mut other] = logins.map(|login| login.connect(&server));
     operator.update(&server, &account, json!({"nats": {"revocations": {key.public_key(): 1000}}}));
-    expect_end(&mut revoked, "User Authentication Revoked");
-    issued_at(1000).is_refused(&server);
+    expect_error_and_close(&mut revoked, "User Authentication Revoked");
+    issued_at(1000).expect_rejected(&server);
     reissued.barrier();
     other.barrier();
 }
 
-fn removed_signing_key_or_changed_scope_drops_its_users(target: Target) {
+fn removed_signing_key_or_changed_scope_disconnects_its_users(target: Target) {
     let [removed, changed, kept] = [(); 3].map(|()| KeyPair::new_account());
     let before = json!([removed.public_key(), scope(&changed, json!({})), scope(&kept, json!({}))]);
-    let (server, operator, account) = serve(target, json!({"nats": {"signing_keys": before}}));
-    let of_removed = user(&removed, json!({"nats": {"issuer_account": account.public_key()}}));
-    let [of_changed, of_kept] = [&changed, &kept].map(|key| scoped_user(key, &account, "u", &[]));
+    let (server, operator, account) = start(target, json!({"nats": {"signing_keys": before}}));
+    let removed_key_user =
+        user(&removed, json!({"nats": {"issuer_account": account.public_key()}}));
+    let [changed_scope_user, kept_scope_user] =
+        [&changed, &kept].map(|key| scoped_user(key, &account, "u", &[]));
     let [mut first, mut second, mut third] =
-        [&of_removed, &of_changed, &of_kept].map(|it| it.enter(&server));
+        [&removed_key_user, &changed_scope_user, &kept_scope_user].map(|it| it.connect(&server));
     let after = json!([scope(&changed, json!({"pub": {"allow": ["a"]}})), scope(&kept, json!({}))]);
     operator.update(&server, &account, json!({"nats": {"signing_keys": after}}));
     first.expect_closed();
     second.expect_closed();
     third.barrier();
-    of_removed.is_refused(&server);
-    expect_publish_rights(&mut of_changed.enter(&server), "a", "b");
+    removed_key_user.expect_rejected(&server);
+    expect_publish_permissions(&mut changed_scope_user.connect(&server), "a", "b");
 }
 
-/// Two accounts, where the exporter's `news` needs a token.
-struct PrivateStream {
+/// An exporter and an importer of the stream `news`, which requires an activation token.
+struct PrivateExport {
     server: Process,
     operator: Operator,
     exporter: KeyPair,
@@ -327,7 +329,7 @@ struct PrivateStream {
     subscriber: Client,
 }
 
-impl PrivateStream {
+impl PrivateExport {
     fn new(target: Target) -> Self {
         let operator = Operator::new();
         let [exporter, importer] = [(); 2].map(|()| KeyPair::new_account());
@@ -337,7 +339,7 @@ impl PrivateStream {
         ];
         let server = operator.start(target, &accounts);
         let [publisher, mut subscriber] =
-            [&exporter, &importer].map(|it| user(it, json!({})).enter(&server));
+            [&exporter, &importer].map(|it| user(it, json!({})).connect(&server));
         subscriber.subscribe("news 1");
         Self { server, operator, exporter, importer, publisher, subscriber }
     }
@@ -346,9 +348,9 @@ impl PrivateStream {
         json!({"nats": {"exports": [{"subject": "news", "type": "stream", "token_req": true, "revocations": revocations}]}})
     }
 
-    fn token(&self, issuer: &KeyPair, changes: Value) -> String {
-        let usual = json!({"nats": {"type": "activation", "version": 2, "subject": "news", "kind": "stream"}});
-        issue(issuer, &self.importer.public_key(), usual, changes)
+    fn token(&self, issuer: &KeyPair, overrides: Value) -> String {
+        let defaults = json!({"nats": {"type": "activation", "version": 2, "subject": "news", "kind": "stream"}});
+        issue(issuer, &self.importer.public_key(), defaults, overrides)
     }
 
     fn import_with(&self, token: &str) {
@@ -356,37 +358,37 @@ impl PrivateStream {
         self.operator.update(&self.server, &self.importer, json!({"nats": {"imports": [import]}}));
     }
 
-    fn flows(&mut self) -> bool {
+    fn is_delivered(&mut self) -> bool {
         self.publisher.publish("news", "");
         self.publisher.barrier();
         !self.subscriber.drain().is_empty()
     }
 }
 
-fn private_export_needs_a_good_activation(target: Target) {
-    let mut stream = PrivateStream::new(target);
+fn private_export_requires_valid_activation(target: Target) {
+    let mut stream = PrivateExport::new(target);
     let exporter = stream.exporter.clone();
     let forged = stream
         .token(&KeyPair::new_account(), json!({"nats": {"issuer_account": exporter.public_key()}}));
     for token in [String::new(), forged, stream.token(&exporter, json!({"exp": now() - 10}))] {
         stream.import_with(&token);
-        assert!(!stream.flows());
+        assert!(!stream.is_delivered());
     }
     stream.import_with(&stream.token(&exporter, json!({})));
-    assert!(stream.flows());
-    let revoking = PrivateStream::export(json!({stream.importer.public_key(): now()}));
+    assert!(stream.is_delivered());
+    let revoking = PrivateExport::export(json!({stream.importer.public_key(): now()}));
     stream.operator.update(&stream.server, &exporter, revoking);
-    assert!(!stream.flows());
+    assert!(!stream.is_delivered());
 }
 
-fn activation_ends_when_it_expires(target: Target) {
-    let mut stream = PrivateStream::new(target);
-    stream.import_with(&stream.token(&stream.exporter, json!({"exp": now() + SOON})));
-    assert!(stream.flows());
-    eventually("the import ends", || !stream.flows());
+fn import_stops_when_activation_expires(target: Target) {
+    let mut stream = PrivateExport::new(target);
+    stream.import_with(&stream.token(&stream.exporter, json!({"exp": now() + SHORT_LIFETIME})));
+    assert!(stream.is_delivered());
+    eventually("the import ends", || !stream.is_delivered());
 }
 
-fn service_import_and_mapping_come_from_the_jwt(target: Target) {
+fn service_import_and_mapping_from_account_jwt_apply(target: Target) {
     let operator = Operator::new();
     let [exporter, importer] = [(); 2].map(|()| KeyPair::new_account());
     let export = json!({"subject": "help.*.*", "type": "service", "account_token_position": 2});
@@ -404,37 +406,37 @@ fn service_import_and_mapping_come_from_the_jwt(target: Target) {
     ];
     let server = operator.start(target, &accounts);
     let [mut service, mut client] =
-        [&exporter, &importer].map(|it| user(it, json!({})).enter(&server));
+        [&exporter, &importer].map(|it| user(it, json!({})).connect(&server));
     service.subscribe("help.> 1");
     client.publish("spy.x", "");
     client.publish("old", "");
     assert_eq!(service.message().subject, format!("help.{}.new", importer.public_key()));
 }
 
-fn monitoring_shows_the_jwts_but_no_bearer_token(target: Target) {
+fn monitoring_shows_jwts_except_bearer_tokens(target: Target) {
     let claims = json!({"name": "shop", "nats": {"revocations": {"*": 1}}});
-    let (server, operator, account) = serve(target, claims);
+    let (server, operator, account) = start(target, claims);
     let signed =
         user(&account, json!({"name": "ann", "exp": now() + 3600, "nats": {"tags": ["a:b"]}}));
     let bearer = user(&account, json!({"nats": {"bearer_token": true}}));
-    let [mut client, _bearer] = [&signed, &bearer].map(|login| login.enter(&server));
+    let [mut client, _bearer] = [&signed, &bearer].map(|login| login.connect(&server));
     let own = client.request("$SYS.REQ.USER.INFO", "").json()["data"].take();
     assert_eq!((&own["user_name"], &own["account_name"]), (&json!("ann"), &json!("shop")));
     assert!(own["expires"].as_u64().is_some_and(|nanos| nanos > 3_000_000_000_000), "{own}");
 
     let (mut admin, key) = (operator.admin(&server), account.public_key());
-    let mut ask =
+    let mut request_data =
         |subject: &str, body: Value| admin.request(subject, body.to_string()).json()["data"].take();
     let listed =
-        ask("$SYS.REQ.SERVER.PING.CONNZ", json!({"auth": true, "acc": key}))["connections"].take();
+        request_data("$SYS.REQ.SERVER.PING.CONNZ", json!({"auth": true, "acc": key}))["connections"].take();
     assert_eq!((&listed[0]["jwt"], &listed[0]["tags"]), (&signed.fields["jwt"], &json!(["a:b"])));
     assert_eq!((&listed[1]["jwt"], &listed[1]["issuer_key"]), (&Value::Null, &json!(key)));
-    let detail = ask(&format!("$SYS.REQ.ACCOUNT.{key}.INFO"), json!({}));
+    let detail = request_data(&format!("$SYS.REQ.ACCOUNT.{key}.INFO"), json!({}));
     assert_eq!(detail["decoded_jwt"]["name"], "shop");
     assert_eq!(detail["issuer_key"], operator.signer.public_key());
     assert!(detail["revoked_user"]["*"].is_string());
     assert_eq!(
-        ask("$SYS.REQ.SERVER.PING.VARZ", json!({}))["trusted_operators_jwt"],
+        request_data("$SYS.REQ.SERVER.PING.VARZ", json!({}))["trusted_operators_jwt"],
         json!([operator.jwt])
     );
 }

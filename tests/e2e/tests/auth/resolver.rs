@@ -1,30 +1,30 @@
-//! The full resolver: accounts that are pushed, kept on disk, listed and deleted.
+//! The full resolver: pushing, storing, listing and deleting account JWTs.
 
 use std::fs;
 
-use natsd_e2e::issuing::{Operator, account_jwt, issue, now};
+use natsd_e2e::jwt::{Operator, account_jwt, issue, now};
 use natsd_e2e::{Client, Process, Target, on_every_runtime, on_every_server};
 use nkeys::KeyPair;
 use serde_json::{Value, json};
 
-use crate::expect_end;
-use crate::issuing::{Administer, user};
+use crate::expect_error_and_close;
+use crate::jwt_users::{OperatorAdmin, user};
 
 on_every_server!(
-    pushed_account_works_at_once_and_after_a_kill,
-    accounts_are_listed_looked_up_and_packed,
-    unsound_account_is_not_stored,
-    only_the_operator_deletes_accounts,
-    directory_of_plain_jwt_files_is_adopted,
-    file_that_is_copied_in_is_found_with_its_exporter,
-    requests_from_other_accounts_reach_no_resolver,
+    pushed_account_applies_immediately_and_survives_restart,
+    claims_list_lookup_and_pack_return_stored_accounts,
+    invalid_or_over_limit_account_jwt_is_not_stored,
+    claims_delete_requires_operator_signature,
+    existing_jwt_files_are_loaded_at_startup,
+    jwt_file_added_at_runtime_is_loaded_with_its_exporter,
+    claims_update_outside_system_account_has_no_responders,
 );
 on_every_runtime!(
     untrusted_account_cannot_replace_a_stored_one,
-    update_that_cannot_be_stored_changes_nothing,
-    directory_of_a_later_format_is_refused,
-    import_that_closes_a_cycle_is_left_out,
-    answer_goes_only_where_the_asker_has_business,
+    failed_jwt_write_leaves_account_unknown,
+    newer_directory_format_fails_startup,
+    import_that_forms_cycle_is_skipped,
+    reply_is_sent_only_to_permitted_reply_subject,
 );
 
 const FULL: &str =
@@ -51,12 +51,12 @@ impl Resolver {
     #[track_caller]
     fn add(&mut self, account: &KeyPair, claims: Value) -> String {
         let jwt = self.operator.account(account, claims);
-        let answer = self.push(&jwt);
+        let response = self.push(&jwt);
         assert_eq!(
-            answer["data"],
+            response["data"],
             json!({"account": account.public_key(), "code": 200, "message": "jwt updated"})
         );
-        assert!(answer["server"]["id"].is_string());
+        assert!(response["server"]["id"].is_string());
         jwt
     }
 
@@ -67,29 +67,32 @@ impl Resolver {
     }
 }
 
-fn file_of(account: &KeyPair) -> String {
+fn jwt_path(account: &KeyPair) -> String {
     format!("jwt/{}.jwt", account.public_key())
 }
 
 #[track_caller]
-fn assert_refused(answer: &Value, why: &str) {
-    assert!(answer["error"]["description"].as_str().is_some_and(|it| it.contains(why)), "{answer}");
+fn assert_error(response: &Value, reason: &str) {
+    assert!(
+        response["error"]["description"].as_str().is_some_and(|it| it.contains(reason)),
+        "{response}"
+    );
 }
 
-fn pushed_account_works_at_once_and_after_a_kill(target: Target) {
+fn pushed_account_applies_immediately_and_survives_restart(target: Target) {
     let (mut resolver, account) = (Resolver::start(target), KeyPair::new_account());
     let [old, new] = [1000, now()].map(|time| user(&account, json!({"iat": time})));
-    old.is_refused(&resolver.server);
+    old.expect_rejected(&resolver.server);
     resolver.add(&account, json!({}));
-    let mut client = old.enter(&resolver.server);
+    let mut client = old.connect(&resolver.server);
     resolver.add(&account, json!({"nats": {"revocations": {"*": 1000}}}));
-    expect_end(&mut client, "User Authentication Revoked");
+    expect_error_and_close(&mut client, "User Authentication Revoked");
     resolver.server.restart();
-    old.is_refused(&resolver.server);
-    new.enter(&resolver.server);
+    old.expect_rejected(&resolver.server);
+    new.connect(&resolver.server);
 }
 
-fn accounts_are_listed_looked_up_and_packed(target: Target) {
+fn claims_list_lookup_and_pack_return_stored_accounts(target: Target) {
     let (mut resolver, account) = (Resolver::start(target), KeyPair::new_account());
     let (key, jwt) = (account.public_key(), resolver.add(&account, json!({})));
     let Resolver { admin, operator, .. } = &mut resolver;
@@ -108,70 +111,70 @@ fn accounts_are_listed_looked_up_and_packed(target: Target) {
     assert!(lines.contains(&format!("{key}|{jwt}")) && lines[2].is_empty(), "{lines:?}");
 }
 
-fn unsound_account_is_not_stored(target: Target) {
+fn invalid_or_over_limit_account_jwt_is_not_stored(target: Target) {
     let (mut resolver, account) = (Resolver::start(target), KeyPair::new_account());
-    assert_refused(&resolver.push("junk"), "expected 3 chunks");
+    assert_error(&resolver.push("junk"), "expected 3 chunks");
     let export = |subject| json!({"subject": subject, "type": "stream"});
-    for (nats, why) in [
+    for (nats, reason) in [
         (json!({"exports": [export("a")], "limits": {"exports": 0}}), "more exports than allowed"),
         (json!({"exports": [export("a.*"), export("a.b")]}), "already exports"),
         (json!({"mappings": {"a": [{"subject": "b"}, {"subject": "c"}]}}), "jwt validation failed"),
     ] {
-        assert_refused(
+        assert_error(
             &resolver.push(&resolver.operator.account(&account, json!({"nats": nats}))),
-            why,
+            reason,
         );
     }
     for _ in 0..2 {
         resolver.add(&KeyPair::new_account(), json!({}));
     }
-    assert_refused(
+    assert_error(
         &resolver.push(&resolver.operator.account(&account, json!({}))),
         "jwt store is full",
     );
-    assert!(!resolver.server.path(&file_of(&account)).exists());
+    assert!(!resolver.server.path(&jwt_path(&account)).exists());
 }
 
-fn only_the_operator_deletes_accounts(target: Target) {
+fn claims_delete_requires_operator_signature(target: Target) {
     let (mut resolver, account) = (Resolver::start(target), KeyPair::new_account());
     resolver.add(&account, json!({}));
     let (signer, system) = (resolver.operator.signer.clone(), resolver.operator.system.clone());
-    let mut client = user(&account, json!({})).enter(&resolver.server);
-    assert_refused(&resolver.delete(&KeyPair::new_operator(), &account), "not trusted");
-    assert_refused(&resolver.delete(&signer, &system), "not allowed to delete system account");
+    let mut client = user(&account, json!({})).connect(&resolver.server);
+    assert_error(&resolver.delete(&KeyPair::new_operator(), &account), "not trusted");
+    assert_error(&resolver.delete(&signer, &system), "not allowed to delete system account");
     client.barrier();
     assert_eq!(resolver.delete(&signer, &account)["data"]["message"], "deleted 1 accounts");
-    expect_end(&mut client, "Account Authentication Expired");
-    assert!(resolver.server.path(&format!("{}.deleted", file_of(&account))).exists());
+    expect_error_and_close(&mut client, "Account Authentication Expired");
+    assert!(resolver.server.path(&format!("{}.deleted", jwt_path(&account))).exists());
     resolver.server.restart();
-    user(&account, json!({})).is_refused(&resolver.server);
+    user(&account, json!({})).expect_rejected(&resolver.server);
 }
 
-fn directory_of_plain_jwt_files_is_adopted(target: Target) {
+fn existing_jwt_files_are_loaded_at_startup(target: Target) {
     let operator = Operator::new();
-    let [sound, damaged] = [(); 2].map(|()| KeyPair::new_account());
+    let [valid, damaged] = [(); 2].map(|()| KeyPair::new_account());
     let revoking = json!({"iat": 1, "nats": {"revocations": {"*": now()}}});
     let server = target
-        .config(operator.config(FULL, &[operator.account(&sound, revoking)]))
-        .file(&file_of(&sound), operator.account(&sound, json!({})))
-        .file(&file_of(&damaged), &operator.account(&damaged, json!({}))[..100])
+        .config(operator.config(FULL, &[operator.account(&valid, revoking)]))
+        .file(&jwt_path(&valid), operator.account(&valid, json!({})))
+        .file(&jwt_path(&damaged), &operator.account(&damaged, json!({}))[..100])
         .start();
     // The stored JWT is newer than the preloaded one.
-    user(&sound, json!({})).enter(&server);
-    user(&damaged, json!({})).is_refused(&server);
+    user(&valid, json!({})).connect(&server);
+    user(&damaged, json!({})).expect_rejected(&server);
 }
 
-fn file_that_is_copied_in_is_found_with_its_exporter(target: Target) {
+fn jwt_file_added_at_runtime_is_loaded_with_its_exporter(target: Target) {
     let Resolver { server, operator, mut admin } = Resolver::start(target);
     let [exporter, importer, other, forged] = [(); 4].map(|()| KeyPair::new_account());
     let exports = json!([{"type": "stream", "subject": "news"}]);
     let imports = json!([{"type": "stream", "subject": "news", "account": exporter.public_key()}]);
-    let copy_in = |account, jwt: &str| fs::write(server.path(&file_of(account)), jwt).unwrap();
+    let copy_in = |account, jwt: &str| fs::write(server.path(&jwt_path(account)), jwt).unwrap();
     copy_in(&exporter, &operator.account(&exporter, json!({"nats": {"exports": exports}})));
     copy_in(&importer, &operator.account(&importer, json!({"nats": {"imports": imports}})));
-    let mut subscriber = user(&importer, json!({})).enter(&server);
+    let mut subscriber = user(&importer, json!({})).connect(&server);
     subscriber.subscribe("news 1");
-    let mut publisher = user(&exporter, json!({})).enter(&server);
+    let mut publisher = user(&exporter, json!({})).connect(&server);
     publisher.publish("news", "hi");
     assert_eq!(subscriber.message().text(), "hi");
 
@@ -181,10 +184,10 @@ fn file_that_is_copied_in_is_found_with_its_exporter(target: Target) {
     assert_eq!(admin.request(&lookup, "").text(), jwt);
 
     copy_in(&forged, &account_jwt(&KeyPair::new_operator(), &forged, json!({})));
-    user(&forged, json!({})).is_refused(&server);
+    user(&forged, json!({})).expect_rejected(&server);
 }
 
-fn requests_from_other_accounts_reach_no_resolver(target: Target) {
+fn claims_update_outside_system_account_has_no_responders(target: Target) {
     let mut resolver = Resolver::start(target);
     let [account, other] = [(); 2].map(|()| KeyPair::new_account());
     resolver.add(&account, json!({}));
@@ -193,7 +196,7 @@ fn requests_from_other_accounts_reach_no_resolver(target: Target) {
     let jwt = resolver.operator.account(&other, json!({}));
     assert!(
         login
-            .enter(&resolver.server)
+            .connect(&resolver.server)
             .request("$SYS.REQ.CLAIMS.UPDATE", jwt)
             .headers
             .contains("503")
@@ -203,33 +206,33 @@ fn requests_from_other_accounts_reach_no_resolver(target: Target) {
 fn untrusted_account_cannot_replace_a_stored_one(target: Target) {
     let (mut resolver, account) = (Resolver::start(target), KeyPair::new_account());
     let jwt = resolver.add(&account, json!({}));
-    assert_refused(
+    assert_error(
         &resolver.push(&account_jwt(&KeyPair::new_operator(), &account, json!({}))),
         "not trusted",
     );
-    assert_eq!(fs::read_to_string(resolver.server.path(&file_of(&account))).unwrap(), jwt);
+    assert_eq!(fs::read_to_string(resolver.server.path(&jwt_path(&account))).unwrap(), jwt);
 }
 
-fn update_that_cannot_be_stored_changes_nothing(target: Target) {
+fn failed_jwt_write_leaves_account_unknown(target: Target) {
     let (mut resolver, account) = (Resolver::start(target), KeyPair::new_account());
-    let obstacle = resolver.server.path(&file_of(&account));
+    let obstacle = resolver.server.path(&jwt_path(&account));
     fs::create_dir(&obstacle).unwrap();
-    assert_refused(
+    assert_error(
         &resolver.push(&resolver.operator.account(&account, json!({}))),
         "jwt update resulted in error",
     );
-    user(&account, json!({})).is_refused(&resolver.server);
+    user(&account, json!({})).expect_rejected(&resolver.server);
     fs::remove_dir(obstacle).unwrap();
     resolver.add(&account, json!({}));
 }
 
-fn directory_of_a_later_format_is_refused(target: Target) {
+fn newer_directory_format_fails_startup(target: Target) {
     let log =
         target.config(Operator::new().config(FULL, &[])).file("jwt/natsd-format", "2").refused();
     assert!(log.contains("a format that this version does not know"), "{log}");
 }
 
-fn import_that_closes_a_cycle_is_left_out(target: Target) {
+fn import_that_forms_cycle_is_skipped(target: Target) {
     let mut resolver = Resolver::start(target);
     let [one, other] = [(); 2].map(|()| KeyPair::new_account());
     for (account, exporter) in [(&one, &other), (&other, &one)] {
@@ -238,20 +241,20 @@ fn import_that_closes_a_cycle_is_left_out(target: Target) {
         resolver.add(account, json!({"nats": {"exports": share, "imports": share}}));
     }
     resolver.server.wait_for_log("import forms a cycle");
-    let mut client = user(&other, json!({})).enter(&resolver.server);
+    let mut client = user(&other, json!({})).connect(&resolver.server);
     client.subscribe("help 1");
     client.publish("help", "");
     assert_eq!(client.drain().len(), 1);
 }
 
-fn answer_goes_only_where_the_asker_has_business(target: Target) {
+fn reply_is_sent_only_to_permitted_reply_subject(target: Target) {
     let Resolver { server, operator, mut admin } = Resolver::start(target);
     admin.subscribe("answer.* 1");
-    let rights = json!({
+    let permissions = json!({
         "pub": {"allow": ["$SYS.REQ.CLAIMS.LIST", "answer.own"]},
         "sub": {"deny": [">"]},
     });
-    let mut lister = user(&operator.system, json!({"nats": rights})).enter(&server);
+    let mut lister = user(&operator.system, json!({"nats": permissions})).connect(&server);
     lister.publish("$SYS.REQ.CLAIMS.LIST answer.foreign", "");
     lister.publish("$SYS.REQ.CLAIMS.LIST answer.own", "");
     assert_eq!(admin.message().subject, "answer.own");

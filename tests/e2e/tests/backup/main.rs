@@ -1,27 +1,28 @@
-//! Snapshots and restores, as the `nats` command line makes them.
+//! Stream snapshots and restores, requested as the `nats` CLI requests them.
 
+mod cli;
 mod remote;
 mod sources;
-mod tool;
 
 use natsd_e2e::{Api, Client, Process, Target, on_every_server};
 use serde_json::{Value, json};
 
-use crate::tool::{Backup, Tool};
+use crate::cli::{Backup, NatsCli};
 
 on_every_server!(
-    a_restored_stream_has_the_messages_and_consumers_of_its_snapshot,
-    bad_requests_are_refused,
-    a_snapshot_waits_for_its_chunks_to_be_answered,
-    a_snapshot_ends_when_its_subscription_does_though_the_wildcard_stays,
-    a_snapshot_goes_to_a_wildcard_if_no_literal_subscription_comes,
+    restore_recovers_messages_and_consumers,
+    invalid_snapshot_and_restore_requests_are_rejected,
+    snapshot_fails_with_no_flow_response_without_chunk_acks,
+    snapshot_ends_on_unsub_despite_wildcard_subscription,
+    snapshot_falls_back_to_wildcard_subscription,
 );
 
 fn start(target: Target) -> Process {
     target.launch().args(["-js", "-sd", "data"]).start()
 }
 
-/// A stream with gaps at its start, middle and end, and a consumer in the midst of its work.
+/// Creates a stream with deleted messages at its start, middle and end, and a consumer with pending
+/// acks.
 fn fill(client: &mut Client, storage: &str) {
     client.call(
         "STREAM.CREATE.ORDERS",
@@ -43,13 +44,14 @@ fn fill(client: &mut Client, storage: &str) {
     let config = json!({"durable_name": "billing", "ack_policy": "explicit", "ack_wait": 3_600_000_000_000_u64});
     client
         .call("CONSUMER.CREATE.ORDERS.billing", json!({"stream_name": "ORDERS", "config": config}));
-    for answer in ["+ACK", "+WPI", "+ACK", "-NAK", "+WPI"] {
+    for ack in ["+ACK", "+WPI", "+ACK", "-NAK", "+WPI"] {
         let delivery = client.request("$JS.API.CONSUMER.MSG.NEXT.ORDERS.billing", "1");
-        client.request(&delivery.reply.unwrap(), answer);
+        client.request(&delivery.reply.unwrap(), ack);
     }
 }
 
-/// All that a client can learn of the stream, less what a restore changes.
+/// The stream's configuration, state, consumer and messages, without the fields that a restore
+/// changes.
 fn describe(client: &mut Client) -> Value {
     let mut stream = client.call("STREAM.INFO.ORDERS", json!({"deleted_details": true}));
     stream["state"]["last_ts"].take();
@@ -63,22 +65,23 @@ fn describe(client: &mut Client) -> Value {
     json!([stream["config"], stream["state"], progress, counts, messages])
 }
 
-/// A backup from a server of its own, and what it should restore to.
+/// Fills a stream on a new server. Returns its backup, and the description expected after a
+/// restore.
 fn backup_from(target: Target, storage: &str) -> (Backup, Value) {
     let server = start(target);
     let mut client = server.client();
     fill(&mut client, storage);
     (
-        Tool::new(server.client())
+        NatsCli::new(server.client())
             .back_up("ORDERS", json!({"chunk_size": 4096, "window_size": 8192})),
         describe(&mut client),
     )
 }
 
-fn assert_moves(from: Target, to: Target) {
+fn assert_restores(from: Target, to: Target) {
     for storage in ["file", "memory"] {
         let ((backup, expected), mut server) = (backup_from(from, storage), start(to));
-        assert_eq!(Tool::new(server.client()).restore(&backup)["state"]["messages"], 39);
+        assert_eq!(NatsCli::new(server.client()).restore(&backup)["state"]["messages"], 39);
         if storage == "file" && to != Target::Reference {
             server.restart();
         }
@@ -94,21 +97,21 @@ fn assert_moves(from: Target, to: Target) {
     }
 }
 
-fn a_restored_stream_has_the_messages_and_consumers_of_its_snapshot(target: Target) {
-    assert_moves(target, target);
+fn restore_recovers_messages_and_consumers(target: Target) {
+    assert_restores(target, target);
 }
 
 #[test]
 #[ignore = "needs nats-server"]
-fn streams_move_from_nats_server_and_back_to_it() {
-    assert_moves(Target::Reference, Target::Tokio);
-    assert_moves(Target::Tokio, Target::Reference);
+fn backups_are_compatible_with_go_server_both_ways() {
+    assert_restores(Target::Reference, Target::Tokio);
+    assert_restores(Target::Tokio, Target::Reference);
 }
 
-fn assert_empty_streams_move(from: Target, to: Target) {
+fn assert_empty_streams_restore(from: Target, to: Target) {
     let (old, new) = (start(from), start(to));
     let mut client = old.client();
-    let (mut reader, mut writer) = (Tool::new(old.client()), Tool::new(new.client()));
+    let (mut reader, mut writer) = (NatsCli::new(old.client()), NatsCli::new(new.client()));
     for (name, published) in [("unused", 0), ("purged", 5)] {
         client.ok(&format!("STREAM.CREATE.{name}"), json!({"name": name}));
         for _ in 0..published {
@@ -121,23 +124,23 @@ fn assert_empty_streams_move(from: Target, to: Target) {
 }
 
 #[test]
-fn an_empty_stream_is_restored_with_its_next_sequence() {
-    assert_empty_streams_move(Target::Tokio, Target::Tokio);
+fn restored_empty_stream_keeps_next_sequence() {
+    assert_empty_streams_restore(Target::Tokio, Target::Tokio);
 }
 
 #[test]
 #[ignore = "needs nats-server"]
-fn empty_streams_move_from_nats_server_and_back_to_it() {
-    assert_empty_streams_move(Target::Reference, Target::Tokio);
-    assert_empty_streams_move(Target::Tokio, Target::Reference);
+fn empty_stream_backups_are_compatible_with_go_server_both_ways() {
+    assert_empty_streams_restore(Target::Reference, Target::Tokio);
+    assert_empty_streams_restore(Target::Tokio, Target::Reference);
 }
 
-fn bad_requests_are_refused(target: Target) {
+fn invalid_snapshot_and_restore_requests_are_rejected(target: Target) {
     let server = start(target);
     let mut client = server.client();
     fill(&mut client, "file");
-    let mut tool = Tool::new(server.client());
-    let backup = tool.back_up("ORDERS", json!({"no_consumers": true}));
+    let mut cli = NatsCli::new(server.client());
+    let backup = cli.back_up("ORDERS", json!({"no_consumers": true}));
     for (api, body, code) in [
         ("SNAPSHOT.ORDERS", json!({}), 10003),
         ("SNAPSHOT.OTHER", json!({"deliver_subject": "a"}), 10059),
@@ -156,11 +159,11 @@ fn bad_requests_are_refused(target: Target) {
     client.call("STREAM.DELETE.ORDERS", json!({}));
     let junk =
         Backup { archive: b"no archive at all".into(), description: backup.description.clone() };
-    assert_eq!(tool.restore(&junk)["error"]["description"], "restore failed: s2: corrupt input");
-    assert_eq!(tool.restore(&backup)["state"]["consumer_count"], 0);
+    assert_eq!(cli.restore(&junk)["error"]["description"], "restore failed: s2: corrupt input");
+    assert_eq!(cli.restore(&backup)["state"]["consumer_count"], 0);
 }
 
-fn a_snapshot_waits_for_its_chunks_to_be_answered(target: Target) {
+fn snapshot_fails_with_no_flow_response_without_chunk_acks(target: Target) {
     let server = start(target);
     let (mut client, mut reader) = (server.client(), server.client());
     fill(&mut client, "file");
@@ -177,20 +180,20 @@ fn a_snapshot_waits_for_its_chunks_to_be_answered(target: Target) {
     );
 }
 
-fn a_snapshot_ends_when_its_subscription_does_though_the_wildcard_stays(target: Target) {
+fn snapshot_ends_on_unsub_despite_wildcard_subscription(target: Target) {
     let server = start(target);
     fill(&mut server.client(), "file");
-    let mut tool = Tool::new(server.client());
-    tool.begin_backup("ORDERS", json!({"chunk_size": 1024, "window_size": 1024}));
-    assert_eq!(tool.next_chunk().payload.len(), 1024);
-    tool.client.send("UNSUB chunks\r\n");
-    let mut messages = std::iter::repeat_with(|| tool.client.message());
+    let mut cli = NatsCli::new(server.client());
+    cli.begin_backup("ORDERS", json!({"chunk_size": 1024, "window_size": 1024}));
+    assert_eq!(cli.next_chunk().payload.len(), 1024);
+    cli.client.send("UNSUB chunks\r\n");
+    let mut messages = std::iter::repeat_with(|| cli.client.message());
     let end = messages.find(|message| message.payload.is_empty()).unwrap();
     assert_eq!(end.headers, "NATS/1.0 408 No Interest\r\n\r\n");
     assert!(!server.log().contains("Completed snapshot"));
 }
 
-fn a_snapshot_goes_to_a_wildcard_if_no_literal_subscription_comes(target: Target) {
+fn snapshot_falls_back_to_wildcard_subscription(target: Target) {
     let server = start(target);
     let (mut client, mut reader) = (server.client(), server.client());
     client.ok("STREAM.CREATE.S", json!({"name": "S"}));
@@ -202,7 +205,7 @@ fn a_snapshot_goes_to_a_wildcard_if_no_literal_subscription_comes(target: Target
 }
 
 #[test]
-fn a_snapshot_that_nobody_subscribes_to_is_logged_as_failed() {
+fn snapshot_without_interest_is_logged_as_failed() {
     let server = start(Target::Tokio);
     let mut client = server.client();
     client.ok("STREAM.CREATE.S", json!({"name": "S"}));
@@ -211,17 +214,17 @@ fn a_snapshot_that_nobody_subscribes_to_is_logged_as_failed() {
 }
 
 #[test]
-fn a_restore_that_is_cut_short_or_killed_leaves_nothing_behind() {
+fn truncated_or_killed_restore_leaves_no_stream_or_data() {
     let ((mut backup, _), mut server) = (backup_from(Target::Tokio, "file"), start(Target::Tokio));
-    let (mut client, mut tool) = (server.client(), Tool::new(server.client()));
+    let (mut client, mut cli) = (server.client(), NatsCli::new(server.client()));
     let last = backup.archive.split_off(backup.archive.len() - 10);
     assert_eq!(
-        tool.restore(&backup)["error"]["description"],
+        cli.restore(&backup)["error"]["description"],
         "restore failed: backup was truncated"
     );
 
-    let subject = tool.begin_restore(&backup).unwrap();
-    assert!(tool.request(&subject, &backup.archive).payload.is_empty());
+    let subject = cli.begin_restore(&backup).unwrap();
+    assert!(cli.request(&subject, &backup.archive).payload.is_empty());
     assert_eq!(client.call("STREAM.NAMES", json!({}))["total"], 0);
     server.restart();
     assert!(server.stop().success());
@@ -230,23 +233,23 @@ fn a_restore_that_is_cut_short_or_killed_leaves_nothing_behind() {
 
     server.restart();
     backup.archive.extend(last);
-    assert_eq!(Tool::new(server.client()).restore(&backup)["state"]["messages"], 39);
+    assert_eq!(NatsCli::new(server.client()).restore(&backup)["state"]["messages"], 39);
 }
 
 #[test]
-fn a_restore_cannot_pass_the_storage_limit_by_understating_its_size() {
+fn restore_cannot_exceed_storage_limit_by_understating_size() {
     let (mut backup, _) = backup_from(Target::Tokio, "file");
     let server =
         Target::Tokio.config("jetstream { store_dir: data, max_file_store: 100KB }").start();
-    let (mut client, mut tool) = (server.client(), Tool::new(server.client()));
-    assert_eq!(tool.begin_restore(&backup).unwrap_err()["error"]["err_code"], 10047);
+    let (mut client, mut cli) = (server.client(), NatsCli::new(server.client()));
+    assert_eq!(cli.begin_restore(&backup).unwrap_err()["error"]["err_code"], 10047);
     backup.description["state"]["bytes"] = 1.into();
-    assert_eq!(tool.restore(&backup)["error"]["err_code"], 10047);
+    assert_eq!(cli.restore(&backup)["error"]["err_code"], 10047);
     assert_eq!(client.call("STREAM.NAMES", json!({}))["total"], 0);
 }
 
 #[test]
-fn a_snapshot_cannot_be_sent_to_the_api() {
+fn snapshot_deliver_subject_cannot_be_jetstream_api() {
     let server = start(Target::Tokio);
     let mut client = server.client();
     fill(&mut client, "file");

@@ -3,26 +3,26 @@
 use natsd_e2e::{Api, Client, Target, eventually, free_port, on_every_runtime, on_every_server};
 use serde_json::json;
 
-use crate::tool::Tool;
+use crate::cli::NatsCli;
 use crate::{describe, fill};
 
-on_every_server!(a_backup_and_its_restore_cross_a_leaf);
+on_every_server!(backup_and_restore_work_over_leaf_connection);
 // nats-server cannot restore through an import.
-on_every_runtime!(a_backup_and_its_restore_cross_an_import);
+on_every_runtime!(backup_and_restore_work_through_import);
 
-/// Has `tool` back up, and restore, a stream that `owner` makes and deletes.
-fn assert_round_trip(mut owner: Client, mut tool: Tool, api_prefix: &str) {
+/// Backs up and restores with `cli` a stream that `owner` creates and deletes.
+fn assert_round_trip(mut owner: Client, mut cli: NatsCli, api_prefix: &str) {
     fill(&mut owner, "file");
     let expected = describe(&mut owner);
     let info = format!("{api_prefix}.STREAM.INFO.ORDERS");
-    eventually("the API can be reached", || !tool.request(&info, "").payload.is_empty());
-    let backup = tool.back_up("ORDERS", json!({"chunk_size": 4096, "window_size": 8192}));
+    eventually("the API can be reached", || !cli.request(&info, "").payload.is_empty());
+    let backup = cli.back_up("ORDERS", json!({"chunk_size": 4096, "window_size": 8192}));
     owner.ok("STREAM.DELETE.ORDERS", json!({}));
-    assert_eq!(tool.restore(&backup)["state"]["messages"], 39);
+    assert_eq!(cli.restore(&backup)["state"]["messages"], 39);
     assert!(describe(&mut owner) == expected);
 }
 
-fn a_backup_and_its_restore_cross_an_import(target: Target) {
+fn backup_and_restore_work_through_import(target: Target) {
     let config = r#"
         jetstream { store_dir: data }
         accounts {
@@ -42,21 +42,21 @@ fn a_backup_and_its_restore_cross_an_import(target: Target) {
         }
     "#;
     let server = target.config(config).start();
-    let tool = Tool::with_api_prefix(server.log_in("backup", "x"), "owner.API");
-    assert_round_trip(server.log_in("owner", "x"), tool, "owner.API");
+    let cli = NatsCli::with_api_prefix(server.log_in("backup", "x"), "owner.API");
+    assert_round_trip(server.log_in("owner", "x"), cli, "owner.API");
 }
 
-fn a_backup_and_its_restore_cross_a_leaf(target: Target) {
+fn backup_and_restore_work_over_leaf_connection(target: Target) {
     let address = format!("127.0.0.1:{}", free_port());
     let hub = format!("jetstream {{ store_dir: data, domain: hub }}, leaf {{ listen: {address} }}");
     let hub = target.config(hub).start();
     let leaf = target.config(format!("leaf {{ remotes: [{{url: 'nats://{address}'}}] }}")).start();
-    let tool = Tool::with_api_prefix(leaf.client(), "$JS.hub.API");
-    assert_round_trip(hub.client(), tool, "$JS.hub.API");
+    let cli = NatsCli::with_api_prefix(leaf.client(), "$JS.hub.API");
+    assert_round_trip(hub.client(), cli, "$JS.hub.API");
 }
 
 #[test]
-fn a_backup_and_its_restore_cross_a_route() {
+fn backup_and_restore_work_over_route() {
     let address = format!("127.0.0.1:{}", free_port());
     let first =
         format!("jetstream {{ store_dir: data }}, cluster {{ name: c, listen: {address} }}");
@@ -64,5 +64,5 @@ fn a_backup_and_its_restore_cross_a_route() {
     let second =
         format!("cluster {{ name: c, listen: '127.0.0.1:-1', routes: ['nats://{address}'] }}");
     let second = Target::Tokio.config(second).start();
-    assert_round_trip(first.client(), Tool::new(second.client()), "$JS.API");
+    assert_round_trip(first.client(), NatsCli::new(second.client()), "$JS.API");
 }

@@ -1,9 +1,9 @@
-//! Mirrors and sources go on from where they were, when they or their origins are restored.
+//! Mirrors and sources resume at the right position after they or their origins are restored.
 
 use natsd_e2e::{Api, Client, Process, Target, eventually};
 use serde_json::{Value, json};
 
-use crate::tool::{Backup, Tool};
+use crate::cli::{Backup, NatsCli};
 
 const ACCOUNTS: &str = r#"
     jetstream { store_dir: data }
@@ -26,10 +26,10 @@ const ACCOUNTS: &str = r#"
     }
 "#;
 
-/// A server, on which the stream `FAR` is in an account of its own.
-struct Site(Process);
+/// A server on which the stream `FAR` is in a separate account.
+struct Fixture(Process);
 
-impl Site {
+impl Fixture {
     fn start(target: Target) -> Self {
         Self(target.config(ACCOUNTS).start())
     }
@@ -51,7 +51,7 @@ impl Site {
         self.client(stream).ok(&format!("STREAM.{verb}.{stream}"), Value::Null)
     }
 
-    /// Publishes to each subject, with that as the payload.
+    /// Publishes to each subject, with the subject as the payload.
     fn publish(&self, subjects: &[&str]) {
         for subject in subjects {
             let mut client = self.client(subject.split('.').next().unwrap());
@@ -60,18 +60,18 @@ impl Site {
     }
 
     fn back_up(&self, stream: &str) -> Backup {
-        Tool::new(self.client(stream)).back_up(stream, json!({}))
+        NatsCli::new(self.client(stream)).back_up(stream, json!({}))
     }
 
     fn restore(&self, backup: &Backup) {
         let stream = backup.description["config"]["name"].as_str().unwrap();
-        assert_eq!(Tool::new(self.client(stream)).restore(backup)["error"], Value::Null);
+        assert_eq!(NatsCli::new(self.client(stream)).restore(backup)["error"], Value::Null);
     }
 
-    /// Waits until `stream` has all that is `expected`, and asserts that it has nothing else. A
-    /// source copies in order, so any doubles come before the newest message of their origin.
+    /// Waits until `stream` has all `expected` payloads, and asserts that it has no others. A
+    /// source copies in order, so any duplicates arrive before the origin's newest message.
     #[track_caller]
-    fn assert_holds(&self, stream: &str, expected: &[&str]) {
+    fn assert_payloads(&self, stream: &str, expected: &[&str]) {
         let (mut client, mut found) = (self.client(stream), Vec::new());
         let mut seq = 1;
         eventually(&format!("{stream} holds {expected:?}"), || {
@@ -90,8 +90,8 @@ impl Site {
     }
 }
 
-fn assert_copies_move(from: Target) {
-    let old = Site::start(from);
+fn assert_mirrors_and_sources_resume(from: Target) {
+    let old = Fixture::start(from);
     ["S", "T", "FAR"].into_iter().for_each(|name| old.create_origin(name));
     let far = json!({"name": "FAR", "external": {"api": "far.API", "deliver": "copies"}});
     old.create("ALL", json!({"sources": [{"name": "S"}, {"name": "T"}, far]}));
@@ -108,97 +108,98 @@ fn assert_copies_move(from: Target) {
         json!({"sources": [{"name": "MIRROR"}, {"name": "ALL", "filter_subject": "T.*"}]}),
     );
     old.publish(&["S.1", "S.2", "S.3", "T.1", "FAR.1"]);
-    old.assert_holds("ALL", &["FAR.1", "S.1", "S.2", "S.3", "T.1"]);
-    old.assert_holds("SOME", &["S.1", "S.2", "T.1"]);
-    old.assert_holds("CHAIN", &["S.1", "S.2", "S.3", "T.1"]);
+    old.assert_payloads("ALL", &["FAR.1", "S.1", "S.2", "S.3", "T.1"]);
+    old.assert_payloads("SOME", &["S.1", "S.2", "T.1"]);
+    old.assert_payloads("CHAIN", &["S.1", "S.2", "S.3", "T.1"]);
     let names = ["S", "T", "FAR", "MIRROR", "ALL", "SOME", "CHAIN"];
     let mut backups = names.map(|name| old.back_up(name));
 
     for _origins_first in [true, false] {
-        let mut new = Site::start(Target::Tokio);
+        let mut new = Fixture::start(Target::Tokio);
         backups.iter().for_each(|backup| new.restore(backup));
         new.0.restart();
         new.client("S").request("S.1", "S.1 again");
         new.publish(&["S.4", "T.2", "FAR.2"]);
-        let of_s_and_t = ["S.1", "S.1 again", "S.2", "S.3", "S.4", "T.1", "T.2"];
-        new.assert_holds("ALL", &[&["FAR.1", "FAR.2"][..], &of_s_and_t].concat());
-        new.assert_holds("SOME", &["S.1", "S.1 again", "S.2", "S.4", "T.1", "T.2"]);
-        new.assert_holds("MIRROR", &of_s_and_t[..5]);
-        new.assert_holds("CHAIN", &of_s_and_t);
+        let from_s_and_t = ["S.1", "S.1 again", "S.2", "S.3", "S.4", "T.1", "T.2"];
+        new.assert_payloads("ALL", &[&["FAR.1", "FAR.2"][..], &from_s_and_t].concat());
+        new.assert_payloads("SOME", &["S.1", "S.1 again", "S.2", "S.4", "T.1", "T.2"]);
+        new.assert_payloads("MIRROR", &from_s_and_t[..5]);
+        new.assert_payloads("CHAIN", &from_s_and_t);
         backups.reverse();
     }
 }
 
 #[test]
-fn copies_that_are_restored_with_their_origins_in_either_order_double_nothing() {
-    assert_copies_move(Target::Tokio);
+fn mirrors_and_sources_restore_in_any_order_without_duplicates() {
+    assert_mirrors_and_sources_resume(Target::Tokio);
 }
 
 #[test]
 #[ignore = "needs nats-server"]
-fn copies_from_the_backups_of_nats_server_double_nothing() {
-    assert_copies_move(Target::Reference);
+fn mirrors_and_sources_from_go_server_backups_have_no_duplicates() {
+    assert_mirrors_and_sources_resume(Target::Reference);
 }
 
-/// A server on which `ALL` has copied the two messages of `S`.
-fn with_two_copies(target: Target) -> Site {
-    let site = Site::start(target);
-    site.create_origin("S");
-    site.create("ALL", json!({"sources": [{"name": "S"}]}));
-    site.publish(&["S.1", "S.2"]);
-    site.assert_holds("ALL", &["S.1", "S.2"]);
-    site
+/// A server on which `ALL` has sourced the two messages of `S`.
+fn with_two_sourced_messages(target: Target) -> Fixture {
+    let fixture = Fixture::start(target);
+    fixture.create_origin("S");
+    fixture.create("ALL", json!({"sources": [{"name": "S"}]}));
+    fixture.publish(&["S.1", "S.2"]);
+    fixture.assert_payloads("ALL", &["S.1", "S.2"]);
+    fixture
 }
 
 #[test]
-fn a_restored_source_that_holds_none_of_its_copies_does_not_fetch_them_again() {
-    let (old, new) = (with_two_copies(Target::Tokio), Site::start(Target::Tokio));
+fn restored_purged_source_does_not_refetch_messages() {
+    let (old, new) = (with_two_sourced_messages(Target::Tokio), Fixture::start(Target::Tokio));
     old.call("PURGE", "ALL");
     ["S", "ALL"].into_iter().for_each(|name| new.restore(&old.back_up(name)));
     new.publish(&["S.3"]);
-    new.assert_holds("ALL", &["S.3"]);
+    new.assert_payloads("ALL", &["S.3"]);
 }
 
 #[test]
-fn an_origin_that_is_set_back_by_a_restore_has_only_its_new_messages_copied() {
-    let mut site = with_two_copies(Target::Tokio);
-    let backup = site.back_up("S");
-    site.publish(&["S.3", "S.4"]);
-    site.assert_holds("ALL", &["S.1", "S.2", "S.3", "S.4"]);
-    site.call("DELETE", "S");
-    site.restore(&backup);
-    site.0.restart();
-    site.publish(&["S.5"]);
-    site.assert_holds("ALL", &["S.1", "S.2", "S.3", "S.4", "S.5"]);
+fn only_new_messages_are_sourced_after_origin_is_rolled_back() {
+    let mut fixture = with_two_sourced_messages(Target::Tokio);
+    let backup = fixture.back_up("S");
+    fixture.publish(&["S.3", "S.4"]);
+    fixture.assert_payloads("ALL", &["S.1", "S.2", "S.3", "S.4"]);
+    fixture.call("DELETE", "S");
+    fixture.restore(&backup);
+    fixture.0.restart();
+    fixture.publish(&["S.5"]);
+    fixture.assert_payloads("ALL", &["S.1", "S.2", "S.3", "S.4", "S.5"]);
 }
 
 #[test]
-fn an_origin_that_is_replaced_by_the_backup_of_an_older_stream_is_copied_whole() {
-    let other = Site::start(Target::Tokio);
+fn origin_replaced_by_backup_of_older_stream_is_sourced_from_start() {
+    let other = Fixture::start(Target::Tokio);
     other.create_origin("S");
     other.publish(&["S.a", "S.b"]);
-    let mut site = with_two_copies(Target::Tokio);
-    site.call("DELETE", "S");
-    site.restore(&other.back_up("S"));
-    site.0.restart();
-    site.assert_holds("ALL", &["S.1", "S.2", "S.a", "S.b"]);
+    let mut fixture = with_two_sourced_messages(Target::Tokio);
+    fixture.call("DELETE", "S");
+    fixture.restore(&other.back_up("S"));
+    fixture.0.restart();
+    fixture.assert_payloads("ALL", &["S.1", "S.2", "S.a", "S.b"]);
 }
 
-fn assert_new_origin_is_copied_whole(from: Target) {
-    let (backup, new) = (with_two_copies(from).back_up("ALL"), Site::start(Target::Tokio));
+fn assert_recreated_origin_is_read_from_start(from: Target) {
+    let (backup, new) =
+        (with_two_sourced_messages(from).back_up("ALL"), Fixture::start(Target::Tokio));
     new.create_origin("S");
     new.publish(&["S.a", "S.b", "S.c"]);
     new.restore(&backup);
-    new.assert_holds("ALL", &["S.1", "S.2", "S.a", "S.b", "S.c"]);
+    new.assert_payloads("ALL", &["S.1", "S.2", "S.a", "S.b", "S.c"]);
 }
 
 #[test]
-fn a_restored_source_copies_a_new_origin_of_the_same_name_whole() {
-    assert_new_origin_is_copied_whole(Target::Tokio);
+fn restored_source_reads_recreated_origin_from_start() {
+    assert_recreated_origin_is_read_from_start(Target::Tokio);
 }
 
 #[test]
 #[ignore = "needs nats-server"]
-fn a_source_from_a_backup_of_nats_server_copies_a_new_origin_whole() {
-    assert_new_origin_is_copied_whole(Target::Reference);
+fn source_from_go_server_backup_reads_recreated_origin_from_start() {
+    assert_recreated_origin_is_read_from_start(Target::Reference);
 }

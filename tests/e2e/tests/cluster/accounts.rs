@@ -1,23 +1,23 @@
-//! Accounts, the system account and JetStream across members.
+//! Accounts, the system account and JetStream across routes.
 
 use std::collections::BTreeSet;
 
 use futures_lite::StreamExt;
 use natsd_e2e::Target::{self, Reference, Tokio};
-use natsd_e2e::{Api, block_on, eventually, official};
+use natsd_e2e::{Api, block_on, eventually, rust_client};
 use serde_json::json;
 
 use crate::nodes::{Node, PLAIN, Settings, await_interest, await_mesh, has_responders};
 use crate::{Mix, in_every_mix};
 
 in_every_mix!(
-    accounts_stay_apart_but_for_what_they_share,
-    every_member_answers_the_system_account_once,
-    each_natsd_member_answers_an_account_about_itself_once,
+    accounts_are_isolated_across_routes_except_for_imports,
+    every_node_replies_once_to_server_ping,
+    every_natsd_node_replies_once_to_account_connz_ping,
 );
 
 const ACCOUNTS: Settings<'_> = Settings {
-    top: "system_account: SYS
+    top_level: "system_account: SYS
           accounts {
             SYS { users: [{ user: sys, password: p }] }
             A { users: [{ user: a, password: p }]
@@ -30,11 +30,11 @@ const ACCOUNTS: Settings<'_> = Settings {
     ..PLAIN
 };
 
-fn accounts_stay_apart_but_for_what_they_share(mix: Mix) {
+fn accounts_are_isolated_across_routes_except_for_imports(mix: Mix) {
     let nodes = ACCOUNTS.mesh(mix);
     for (near, far) in [(0, 1), (1, 0), (1, 2)] {
-        let [mut a_near, mut b_near] = ["a", "b"].map(|user| nodes[near].client_of(user));
-        let [mut a_far, mut b_far] = ["a", "b"].map(|user| nodes[far].client_of(user));
+        let [mut a_near, mut b_near] = ["a", "b"].map(|user| nodes[near].log_in_as(user));
+        let [mut a_far, mut b_far] = ["a", "b"].map(|user| nodes[far].log_in_as(user));
         let topic = format!("news.{near}{far}");
         b_far.send(format!("SUB private 1\r\nSUB a.{topic} q 2\r\nSUB a.{topic}.end 3\r\n"));
         a_far.send("SUB help 1\r\nSUB new 2\r\n");
@@ -56,22 +56,22 @@ fn accounts_stay_apart_but_for_what_they_share(mix: Mix) {
     }
 }
 
-fn every_member_answers_the_system_account_once(mix: Mix) {
+fn every_node_replies_once_to_server_ping(mix: Mix) {
     let nodes = ACCOUNTS.mesh(mix);
     let ids: BTreeSet<_> = nodes.iter().map(Node::id).collect();
     for (at, node) in nodes.iter().enumerate() {
-        let mut client = node.client_of("sys");
+        let mut client = node.log_in_as("sys");
         for other in (0..3).filter(|&other| other != at) {
-            await_interest(&mut nodes[other].client_of("sys"), &mut client);
+            await_interest(&mut nodes[other].log_in_as("sys"), &mut client);
         }
         client.send(format!("SUB inbox.{at} 1\r\nPUB $SYS.REQ.SERVER.PING inbox.{at} 0\r\n\r\n"));
-        let answers = [(); 3].map(|()| client.message().json());
+        let responses = [(); 3].map(|()| client.message().json());
         assert_eq!(
             ids,
-            answers.iter().map(|it| it["server"]["id"].as_str().unwrap().into()).collect()
+            responses.iter().map(|it| it["server"]["id"].as_str().unwrap().into()).collect()
         );
         assert!(
-            answers
+            responses
                 .iter()
                 .all(|it| it["server"]["cluster"] == "c" && it["statsz"]["routes"].is_array())
         );
@@ -82,38 +82,39 @@ fn every_member_answers_the_system_account_once(mix: Mix) {
     }
 }
 
-/// A Go member answers these only for the clients of Go members.
-fn each_natsd_member_answers_an_account_about_itself_once(mix: Mix) {
+/// A Go node replies to these requests only for clients of Go nodes.
+fn every_natsd_node_replies_once_to_account_connz_ping(mix: Mix) {
     let nodes = ACCOUNTS.mesh(mix);
-    let mut clients = nodes.each_ref().map(|node| node.client_of("a"));
-    let [asking, others @ ..] = &mut clients;
-    others.iter_mut().for_each(|other| await_interest(other, asking));
+    let mut clients = nodes.each_ref().map(|node| node.log_in_as("a"));
+    let [requester, others @ ..] = &mut clients;
+    others.iter_mut().for_each(|other| await_interest(other, requester));
     for other in &nodes[1..] {
-        await_interest(&mut other.client_of("sys"), &mut nodes[0].client_of("sys"));
+        await_interest(&mut other.log_in_as("sys"), &mut nodes[0].log_in_as("sys"));
     }
-    let answering = if mix[1] == Reference { 1 } else { 3 };
-    // An answer too many would be taken for one of the next round.
+    let responders = if mix[1] == Reference { 1 } else { 3 };
+    // A duplicate reply would arrive in the next round, and fail the sid check.
     for round in 0..5 {
-        asking.send(format!(
+        requester.send(format!(
             "SUB inbox.{round} {round}\r\nPUB $SYS.REQ.ACCOUNT.PING.CONNZ inbox.{round} 0\r\n\r\n"
         ));
-        for answer in (0..answering).map(|_| asking.message()) {
-            assert_eq!(answer.sid, round.to_string());
-            assert_eq!(answer.json()["data"]["total"], 1);
+        for response in (0..responders).map(|_| requester.message()) {
+            assert_eq!(response.sid, round.to_string());
+            assert_eq!(response.json()["data"]["total"], 1);
         }
     }
 }
 
-const WITH_JETSTREAM: Settings<'_> = Settings { top: "jetstream { store_dir: store }", ..PLAIN };
+const WITH_JETSTREAM: Settings<'_> =
+    Settings { top_level: "jetstream { store_dir: store }", ..PLAIN };
 
 #[test]
-fn jetstream_serves_the_clients_of_other_members() {
+fn jetstream_serves_clients_of_other_nodes() {
     use_jetstream_through(Tokio);
 }
 
 #[test]
 #[ignore = "needs nats-server"]
-fn jetstream_serves_the_clients_of_a_go_member() {
+fn jetstream_serves_clients_of_go_node() {
     use_jetstream_through(Reference);
 }
 
@@ -126,7 +127,7 @@ fn use_jetstream_through(target: Target) {
     await_mesh([&store, &edge]);
     await_interest(&mut store.process.client(), &mut edge.process.client());
     block_on(async {
-        let context = official::jetstream(edge.process.url(), None).await;
+        let context = rust_client::jetstream(edge.process.url(), None).await;
         let subjects = vec!["orders.*".into()];
         let config = stream::Config { name: "S".into(), subjects, ..Default::default() };
         let stream = context.create_stream(config).await.unwrap();
@@ -152,42 +153,44 @@ fn use_jetstream_through(target: Target) {
 
 #[test]
 #[ignore = "needs nats-server"]
-fn requests_that_a_go_member_sends_through_the_system_account_are_not_taken_for_its_own() {
+fn request_forwarded_by_go_node_gets_no_system_account_privileges() {
     let accounts = "system_account: SYS
         accounts {
           SYS { users: [{ user: sys, password: p }] }
           A { users: [{ user: a, password: p }], jetstream: enabled }
           B { users: [{ user: b, password: p }], jetstream: enabled }
         }";
-    let top = format!("{}\n{accounts}", WITH_JETSTREAM.top);
-    let store = Settings { top: &top, ..PLAIN }.node(Tokio, &[]);
-    let edge = Settings { top: accounts, ..PLAIN }.node(Reference, &[store.port]);
+    let top_level = format!("{}\n{accounts}", WITH_JETSTREAM.top_level);
+    let store = Settings { top_level: &top_level, ..PLAIN }.node(Tokio, &[]);
+    let edge = Settings { top_level: accounts, ..PLAIN }.node(Reference, &[store.port]);
     await_mesh([&store, &edge]);
-    let (mut a, mut b) = (edge.client_of("a"), store.client_of("b"));
+    let (mut a, mut b) = (edge.log_in_as("a"), store.log_in_as("b"));
     b.ok("STREAM.CREATE.S", json!({"name": "S"}));
-    await_interest(&mut store.client_of("sys"), &mut edge.client_of("sys"));
-    await_interest(&mut store.client_of("a"), &mut a);
+    await_interest(&mut store.log_in_as("sys"), &mut edge.log_in_as("sys"));
+    await_interest(&mut store.log_in_as("a"), &mut a);
 
-    // With no blank line, the header that nats-server adds becomes part of the first line.
+    // With no blank line after the headers, the header that nats-server adds becomes part of the
+    // first line.
     a.send("HPUB $JS.API.ACCOUNT.PURGE.B unheard 10 10\r\nNATS/1.0\r\n\r\n");
     assert_eq!(a.ok("INFO", json!({}))["streams"], 0);
     assert_eq!(b.ok("INFO", json!({}))["streams"], 1);
 }
 
 #[test]
-fn a_removed_account_leaves_no_interest_on_the_routes_and_is_served_when_it_returns() {
-    let with = |accounts| format!("{}\naccounts {{ {accounts} }}", WITH_JETSTREAM.top);
+fn removed_account_withdraws_route_interest_and_works_when_readded() {
+    let with = |accounts| format!("{}\naccounts {{ {accounts} }}", WITH_JETSTREAM.top_level);
     let (without, with) = (with(""), with("A { users: [{ user: a, password: p }] }"));
-    let node = Settings { top: &without, ..PLAIN }.node(Tokio, &[]);
+    let node = Settings { top_level: &without, ..PLAIN }.node(Tokio, &[]);
     let other = PLAIN.node(Tokio, &[node.port]);
     await_mesh([&node, &other]);
-    let reload = |top| node.process.reload(Settings { top, ..PLAIN }.config(node.port, &[]));
+    let reload =
+        |top_level| node.process.reload(Settings { top_level, ..PLAIN }.config(node.port, &[]));
     let accounts_with = |subject: &str| {
         let listed = other.routes().remove(0)["subscriptions_list"].take();
         listed.as_array().into_iter().flatten().filter(|it| *it == subject).count()
     };
     let await_accounts = |count| {
-        eventually("the interest follows", || {
+        eventually("the route has the expected interest", || {
             ["$SYS.REQ.USER.INFO", "$JS.API.INFO"].map(accounts_with) == [count; 2]
         });
     };
@@ -196,7 +199,7 @@ fn a_removed_account_leaves_no_interest_on_the_routes_and_is_served_when_it_retu
         reload(&with);
         await_accounts(3);
         assert_eq!(
-            node.client_of("a").request("$SYS.REQ.USER.INFO", "").json()["data"]["account"],
+            node.log_in_as("a").request("$SYS.REQ.USER.INFO", "").json()["data"]["account"],
             "A"
         );
         reload(&without);
@@ -205,7 +208,7 @@ fn a_removed_account_leaves_no_interest_on_the_routes_and_is_served_when_it_retu
 }
 
 #[test]
-fn members_that_both_run_jetstream_each_serve_their_own_clients() {
+fn nodes_that_both_run_jetstream_serve_only_their_own_api_clients() {
     let nodes = WITH_JETSTREAM.mesh_of([Tokio.launch(), Tokio.launch()]);
     nodes[0].process.wait_for_log("runs JetStream too: streams are not replicated");
     let [mut one, mut other] = nodes.each_ref().map(|node| node.process.client());
@@ -214,14 +217,16 @@ fn members_that_both_run_jetstream_each_serve_their_own_clients() {
     assert_eq!(created["config"]["name"], "S");
     await_interest(&mut one, &mut other);
     assert_eq!(other.request("$JS.API.INFO", "").json()["streams"], 0);
-    eventually("the stream takes messages from all", || has_responders(&mut other, "S"));
+    eventually("the other node has interest in the stream's subject", || {
+        has_responders(&mut other, "S")
+    });
 }
 
 #[test]
-fn jetstream_keeps_its_domain_when_the_cluster_takes_another_name() {
+fn jetstream_domain_survives_cluster_name_change() {
     let named = PLAIN.node(Tokio, &[]);
-    let top = "jetstream { store_dir: store, domain: d }";
-    let nameless = Settings { top, cluster: "", ..PLAIN }.node(Tokio, &[named.port]);
-    nameless.process.wait_for_log("Cluster name updated to c");
-    assert_eq!(nameless.process.client().request("$JS.d.API.INFO", "").json()["domain"], "d");
+    let top_level = "jetstream { store_dir: store, domain: d }";
+    let unnamed = Settings { top_level, cluster: "", ..PLAIN }.node(Tokio, &[named.port]);
+    unnamed.process.wait_for_log("Cluster name updated to c");
+    assert_eq!(unnamed.process.client().request("$JS.d.API.INFO", "").json()["domain"], "d");
 }

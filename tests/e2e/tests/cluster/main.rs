@@ -1,19 +1,19 @@
-//! Clusters of real processes: of natsd alone and, with `-- --ignored`, mixed with Go nodes.
+//! Clusters of real processes: natsd only and, with `-- --ignored`, mixed with Go nodes.
 
 mod accounts;
-mod admission;
-mod links;
-mod manual;
+mod doc_examples;
+mod leaf_origins;
 mod membership;
+mod monitoring;
 mod nodes;
-mod origins;
-mod reports;
 mod resolvers;
+mod route_auth;
+mod route_protocol;
 mod traffic;
 
 use natsd_e2e::Target;
 
-/// The servers of a test. The first is the seed, which the others dial.
+/// The server implementation of each node. The first node is the seed, which the others dial.
 type Mix = [Target; 3];
 
 /// Runs each function on natsd alone, with natsd dialling Go, and with Go dialling natsd.

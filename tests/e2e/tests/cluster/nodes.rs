@@ -1,4 +1,4 @@
-//! Starting members, and waiting for them to find each other.
+//! Helpers that start cluster nodes and wait for routes and interest.
 
 use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -8,25 +8,26 @@ use serde_json::Value;
 
 use crate::Mix;
 
-/// What a member's configuration has besides its ports.
+/// A node's configuration, apart from its ports.
 #[derive(Clone, Copy)]
 pub(crate) struct Settings<'a> {
-    pub(crate) top: &'a str,
+    pub(crate) top_level: &'a str,
     pub(crate) cluster: &'a str,
-    /// What its routes have between the scheme and the port.
+    /// The part of each route URL between the scheme and the port: optional credentials and the
+    /// host.
     pub(crate) seed_host: &'a str,
 }
 
 pub(crate) const PLAIN: Settings<'_> =
-    Settings { top: "", cluster: "name: c", seed_host: "127.0.0.1" };
+    Settings { top_level: "", cluster: "name: c", seed_host: "127.0.0.1" };
 
 impl Settings<'_> {
     pub(crate) fn config(self, port: u16, seeds: &[u16]) -> String {
-        let Self { top, cluster, seed_host } = self;
+        let Self { top_level, cluster, seed_host } = self;
         let routes: Vec<_> =
             seeds.iter().map(|seed| format!("nats://{seed_host}:{seed}")).collect();
         format!(
-            "server_name: n{port}\nhttp: '127.0.0.1:-1'\n{top}
+            "server_name: n{port}\nhttp: '127.0.0.1:-1'\n{top_level}
              cluster {{ listen: '127.0.0.1:{port}', routes: {routes:?}, authorization {{}}\n{cluster}\n}}",
         )
     }
@@ -39,7 +40,7 @@ impl Settings<'_> {
         self.start(target.launch(), free_port(), seeds)
     }
 
-    /// Three members of which two know only the first, once all have routes to all.
+    /// Starts three nodes, with the first as the seed, and waits for the full mesh.
     pub(crate) fn mesh(self, mix: Mix) -> [Node; 3] {
         self.mesh_of(mix.map(Target::launch))
     }
@@ -58,7 +59,7 @@ impl Settings<'_> {
 
 pub(crate) struct Node {
     pub(crate) process: Process,
-    /// Of its route listener.
+    /// The port of the route listener.
     pub(crate) port: u16,
 }
 
@@ -80,13 +81,13 @@ impl Node {
     }
 
     /// The ids of the servers that have answered a PING on a route that carries `$G`.
-    pub(crate) fn members(&self) -> BTreeSet<String> {
+    pub(crate) fn peer_ids(&self) -> BTreeSet<String> {
         let routes = self.routes().into_iter().filter(|route| route["account"].is_null());
         let open = routes.filter(|route| route["rtt"].is_string());
         open.map(|route| route["remote_id"].as_str().unwrap().into()).collect()
     }
 
-    pub(crate) fn client_of(&self, user: &str) -> Client {
+    pub(crate) fn log_in_as(&self, user: &str) -> Client {
         self.process.log_in(user, "p")
     }
 }
@@ -94,25 +95,25 @@ impl Node {
 #[track_caller]
 pub(crate) fn await_mesh<'a>(nodes: impl IntoIterator<Item = &'a Node>) {
     let nodes: Vec<_> = nodes.into_iter().map(|node| (node, node.id())).collect();
-    eventually("each has a route to each other", || {
+    eventually("the nodes form a full mesh", || {
         nodes.iter().all(|(node, own)| {
             let others = nodes.iter().map(|(_, id)| id.clone()).filter(|id| id != own);
-            node.members() == others.collect()
+            node.peer_ids() == others.collect()
         })
     });
 }
 
-/// Waits until the server of `publisher` knows of all that `subscriber` has subscribed to.
+/// Waits until all subscriptions of `subscriber` have propagated to the server of `publisher`.
 #[track_caller]
 pub(crate) fn await_interest(subscriber: &mut Client, publisher: &mut Client) {
     let mark = format!("mark.{:x}", fastrand::u64(..));
     subscriber.subscribe(&format!("{mark} mark"));
-    eventually("interest has spread", || has_responders(publisher, &mark));
+    eventually("interest has propagated", || has_responders(publisher, &mark));
     assert_eq!(subscriber.message().subject, mark);
     subscriber.send("UNSUB mark\r\n");
 }
 
-/// Sends an empty request, and tells whether the server had anywhere to send it.
+/// Sends an empty request, and returns whether the server had interest in `subject`.
 pub(crate) fn has_responders(client: &mut Client, subject: &str) -> bool {
     client.send(format!("SUB probe probe\r\nPUB {subject} probe 0\r\n\r\nUNSUB probe\r\n"));
     client.drain().is_empty()

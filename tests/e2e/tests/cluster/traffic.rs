@@ -1,4 +1,4 @@
-//! Messages between members.
+//! Message delivery across routes.
 
 use std::collections::BTreeMap;
 
@@ -8,10 +8,10 @@ use crate::nodes::{Node, PLAIN, Settings, await_interest, await_mesh, has_respon
 use crate::{Mix, in_every_mix};
 
 in_every_mix!(
-    traffic_flows_before_and_after_each_member_is_killed,
-    queue_groups_are_served_by_their_weight,
-    interest_ends_with_its_subscriptions,
-    permissions_hold_in_both_directions_and_follow_a_reload,
+    traffic_resumes_after_nodes_are_killed_and_restarted,
+    queue_group_delivery_follows_route_weights,
+    route_interest_is_removed_with_last_subscription,
+    route_import_and_export_permissions_apply_and_reload,
 );
 
 const COUNT: usize = 200;
@@ -48,7 +48,7 @@ pub(crate) fn check_traffic(nodes: &[Node]) {
     }
     let mut work = Vec::new();
     for client in &mut clients {
-        let mut received = until_the_last(client, 2 * nodes.len());
+        let mut received = read_until_end_markers(client, 2 * nodes.len());
         work.extend(received.remove(&format!("{run}.work")).unwrap_or_default());
         for index in 0..nodes.len() {
             assert!(
@@ -74,8 +74,8 @@ fn each_pair(clients: &mut [Client], mut visit: impl FnMut(usize, &mut Client, &
     }
 }
 
-/// The payloads by subject, up to the last of `count` messages with headers.
-fn until_the_last(client: &mut Client, mut count: usize) -> BTreeMap<String, Vec<String>> {
+/// Reads until `count` messages with headers have arrived, and returns all payloads by subject.
+fn read_until_end_markers(client: &mut Client, mut count: usize) -> BTreeMap<String, Vec<String>> {
     let mut received = BTreeMap::<_, Vec<_>>::new();
     while count > 0 {
         let message = client.message();
@@ -86,7 +86,7 @@ fn until_the_last(client: &mut Client, mut count: usize) -> BTreeMap<String, Vec
     received
 }
 
-fn traffic_flows_before_and_after_each_member_is_killed(mix: Mix) {
+fn traffic_resumes_after_nodes_are_killed_and_restarted(mix: Mix) {
     let mut nodes = PLAIN.mesh(mix);
     check_traffic(&nodes);
     for victim in [2, 0] {
@@ -96,7 +96,7 @@ fn traffic_flows_before_and_after_each_member_is_killed(mix: Mix) {
     }
 }
 
-fn queue_groups_are_served_by_their_weight(mix: Mix) {
+fn queue_group_delivery_follows_route_weights(mix: Mix) {
     let nodes = PLAIN.mesh(mix);
     let [mut light, mut publisher, mut heavy] = nodes.each_ref().map(|node| node.process.client());
     (0..9).for_each(|sid| heavy.subscribe(&format!("work q {sid}")));
@@ -114,7 +114,7 @@ fn queue_groups_are_served_by_their_weight(mix: Mix) {
     assert!((100..300).contains(&light), "{light}");
 }
 
-fn interest_ends_with_its_subscriptions(mix: Mix) {
+fn route_interest_is_removed_with_last_subscription(mix: Mix) {
     let nodes = PLAIN.mesh(mix);
     for (near, far) in [(0, 1), (1, 0)] {
         let (mut subscriber, mut publisher) =
@@ -122,7 +122,9 @@ fn interest_ends_with_its_subscriptions(mix: Mix) {
         subscriber.send("SUB a 1\r\nSUB a 2\r\nSUB b q 3\r\nSUB c 4\r\nUNSUB 4 1\r\nUNSUB 1\r\n");
         await_interest(&mut subscriber, &mut publisher);
         assert!(["a", "b", "c"].iter().all(|subject| has_responders(&mut publisher, subject)));
-        eventually("the count is reached", || !has_responders(&mut publisher, "c"));
+        eventually("the auto-unsubscribe removes the interest", || {
+            !has_responders(&mut publisher, "c")
+        });
         drop(subscriber);
         for subject in ["a", "b"] {
             eventually("the interest is gone", || !has_responders(&mut publisher, subject));
@@ -130,19 +132,24 @@ fn interest_ends_with_its_subscriptions(mix: Mix) {
     }
 }
 
-/// What `subscriber` gets when `publisher` publishes to each of `subjects` and then to `end`.
-fn passing(publisher: &mut Client, subscriber: &mut Client, subjects: &[&str]) -> Vec<String> {
+/// Publishes to each of `subjects` and then to `end`. Returns the subjects that `subscriber`
+/// receives before `end`.
+fn delivered_subjects(
+    publisher: &mut Client,
+    subscriber: &mut Client,
+    subjects: &[&str],
+) -> Vec<String> {
     subjects.iter().chain(&["end"]).for_each(|subject| publisher.publish(subject, ""));
     let messages = std::iter::repeat_with(|| subscriber.message());
     messages.map(|Message { subject, .. }| subject).take_while(|it| it != "end").collect()
 }
 
-fn permissions_hold_in_both_directions_and_follow_a_reload([first, second, _]: Mix) {
+fn route_import_and_export_permissions_apply_and_reload([first, second, _]: Mix) {
     let cluster = "name: c, permissions { import { deny: 'x.in' }, export { deny: 'x.out' } }";
     let open = PLAIN.node(second, &[]);
-    let guarded = Settings { cluster, ..PLAIN }.node(first, &[open.port]);
-    await_mesh([&open, &guarded]);
-    let [mut inside, mut outside] = [&guarded, &open].map(|node| {
+    let restricted = Settings { cluster, ..PLAIN }.node(first, &[open.port]);
+    await_mesh([&open, &restricted]);
+    let [mut inside, mut outside] = [&restricted, &open].map(|node| {
         node.process
             .dial()
             .handshake(r#"{"verbose":false,"echo":false,"headers":true,"no_responders":true}"#)
@@ -153,14 +160,14 @@ fn permissions_hold_in_both_directions_and_follow_a_reload([first, second, _]: M
     }
     await_interest(&mut inside, &mut outside);
     await_interest(&mut outside, &mut inside);
-    assert_eq!(passing(&mut outside, &mut inside, &subjects), ["x.out", "x.free"]);
-    assert_eq!(passing(&mut inside, &mut outside, &subjects), ["x.in", "x.free"]);
+    assert_eq!(delivered_subjects(&mut outside, &mut inside, &subjects), ["x.out", "x.free"]);
+    assert_eq!(delivered_subjects(&mut inside, &mut outside, &subjects), ["x.in", "x.free"]);
 
     let cluster = "name: c, permissions { import { deny: 'x.free' }, export { deny: 'x.free' } }";
-    guarded.process.reload(Settings { cluster, ..PLAIN }.config(guarded.port, &[open.port]));
-    await_mesh([&open, &guarded]);
+    restricted.process.reload(Settings { cluster, ..PLAIN }.config(restricted.port, &[open.port]));
+    await_mesh([&open, &restricted]);
     await_interest(&mut inside, &mut outside);
     await_interest(&mut outside, &mut inside);
-    assert_eq!(passing(&mut outside, &mut inside, &subjects), ["x.in", "x.out"]);
-    assert_eq!(passing(&mut inside, &mut outside, &subjects), ["x.in", "x.out"]);
+    assert_eq!(delivered_subjects(&mut outside, &mut inside, &subjects), ["x.in", "x.out"]);
+    assert_eq!(delivered_subjects(&mut inside, &mut outside, &subjects), ["x.in", "x.out"]);
 }

@@ -1,25 +1,25 @@
-//! Accounts, their limits, and domains.
+//! JetStream accounts, limits and domains.
 
-use natsd_e2e::issuing::{Operator, user_jwt};
-use natsd_e2e::{Target, eventually, official, on_every_runtime, on_every_server};
+use natsd_e2e::jwt::{Operator, user_jwt};
+use natsd_e2e::{Target, eventually, on_every_runtime, on_every_server, rust_client};
 use nkeys::KeyPair;
 use serde_json::json;
 
 use crate::support::{Api, CONFIG, fetch, fill, pull_config, status, stream_config};
 
 on_every_server!(
-    each_account_has_its_own_streams_or_none,
-    an_account_is_held_to_its_limits,
-    the_limits_of_a_tier_are_shown_under_its_name,
-    the_server_is_held_to_its_limits,
-    a_limit_that_refuses_messages_is_logged_at_a_bounded_rate,
-    an_account_that_loses_jetstream_finds_its_streams_again,
-    the_api_is_served_under_the_domain_too,
-    permissions_hold_under_the_domain_too,
-    another_account_uses_a_stream_through_imports,
+    streams_are_per_account_and_require_jetstream_enabled,
+    account_limits_are_enforced,
+    account_info_reports_limits_by_tier,
+    server_limits_are_enforced,
+    resource_limit_errors_are_rate_limited_in_log,
+    streams_survive_disabling_and_reenabling_account_jetstream,
+    api_is_available_under_domain_prefix,
+    api_permissions_apply_under_domain_prefix,
+    stream_is_usable_through_service_imports,
 );
 
-on_every_runtime!(an_account_that_returns_after_many_others_finds_its_streams);
+on_every_runtime!(streams_survive_account_removal_and_many_reloads);
 
 fn accounts(first: &str, second: &str) -> String {
     format!(
@@ -30,7 +30,7 @@ fn accounts(first: &str, second: &str) -> String {
     )
 }
 
-fn each_account_has_its_own_streams_or_none(target: Target) {
+fn streams_are_per_account_and_require_jetstream_enabled(target: Target) {
     let server = target.config(accounts("jetstream: enabled", "jetstream: enabled")).start();
     let [mut a, mut b] = ["a", "b"].map(|user| server.log_in(user, user));
     a.ok("STREAM.CREATE.S", json!({"name": "S"}));
@@ -41,7 +41,7 @@ fn each_account_has_its_own_streams_or_none(target: Target) {
     assert_eq!(server.log_in("b", "b").error("INFO", json!({})), 10039);
 }
 
-fn an_account_is_held_to_its_limits(target: Target) {
+fn account_limits_are_enforced(target: Target) {
     let limits = "jetstream { max_mem: 0, max_file: 100, max_streams: 1, max_consumers: 1, max_ack_pending: 5 }";
     let server = target.config(accounts(limits, "")).start();
     let mut client = server.log_in("a", "a");
@@ -60,7 +60,7 @@ fn an_account_is_held_to_its_limits(target: Target) {
     assert_eq!(client.request("S", [0; 50]).json()["seq"], 2);
 }
 
-fn the_limits_of_a_tier_are_shown_under_its_name(target: Target) {
+fn account_info_reports_limits_by_tier(target: Target) {
     let (operator, account) = (Operator::new(), KeyPair::new_account());
     let limits = json!({"tiered_limits": {
         "R1": {"disk_storage": 1000, "streams": 2}, "R3": {"disk_storage": 3000}}});
@@ -77,7 +77,7 @@ fn the_limits_of_a_tier_are_shown_under_its_name(target: Target) {
     assert_eq!(info["tiers"]["R1"]["limits"]["max_consumers"], 0, "as the JWT has it");
 }
 
-fn the_server_is_held_to_its_limits(target: Target) {
+fn server_limits_are_enforced(target: Target) {
     let server = target
         .config("jetstream { store_dir: data, max_mem: 1000, limits { default_max_consumers: 1 } }")
         .start();
@@ -95,7 +95,7 @@ fn the_server_is_held_to_its_limits(target: Target) {
     assert_eq!(client.error("CONSUMER.CREATE.R.d", json!({"stream_name": "R"})), 10026);
 }
 
-fn a_limit_that_refuses_messages_is_logged_at_a_bounded_rate(target: Target) {
+fn resource_limit_errors_are_rate_limited_in_log(target: Target) {
     let config = accounts("jetstream { max_file: 500, max_mem: 500 }", "jetstream: enabled");
     let server = target.config(config.replace("data }", "data, max_mem: 5000 }")).start();
     for (user, storage, error, line) in [
@@ -114,20 +114,24 @@ fn a_limit_that_refuses_messages_is_logged_at_a_bounded_rate(target: Target) {
     }
 }
 
-fn an_account_that_loses_jetstream_finds_its_streams_again(target: Target) {
+fn streams_survive_disabling_and_reenabling_account_jetstream(target: Target) {
     let server = target.config(accounts("jetstream: enabled", "")).start();
     let mut client = server.log_in("a", "a");
     client.ok("STREAM.CREATE.S", json!({"name": "S"}));
     client.request("S", "");
     server.reload(accounts("", ""));
-    eventually("it is off", || client.call("INFO", json!({}))["error"]["err_code"] == 10039);
+    eventually("JetStream is disabled for the account", || {
+        client.call("INFO", json!({}))["error"]["err_code"] == 10039
+    });
     assert_eq!(status(&client.request("S", "")), "503");
     server.reload(accounts("jetstream: enabled", ""));
-    eventually("it is on", || client.call("INFO", json!({}))["streams"] == 1);
+    eventually("JetStream is enabled for the account", || {
+        client.call("INFO", json!({}))["streams"] == 1
+    });
     assert_eq!(client.request("S", "").json()["seq"], 2);
 }
 
-fn an_account_that_returns_after_many_others_finds_its_streams(target: Target) {
+fn streams_survive_account_removal_and_many_reloads(target: Target) {
     let only = |name: &str| {
         let users = format!("users: [{{user: {name}, password: p}}]");
         format!("{CONFIG}accounts {{ {name} {{ {users}, jetstream: enabled }} }}")
@@ -135,7 +139,9 @@ fn an_account_that_returns_after_many_others_finds_its_streams(target: Target) {
     let server = target.config(only("A")).start();
     let streams = |name: &str, count: usize| {
         let mut client = server.log_in(name, "p");
-        eventually("JetStream serves it", || client.request("$JS.API.INFO", "").headers.is_empty());
+        eventually("JetStream serves the account", || {
+            client.request("$JS.API.INFO", "").headers.is_empty()
+        });
         assert_eq!(client.ok("INFO", json!({}))["streams"], count);
         client
     };
@@ -145,18 +151,18 @@ fn an_account_that_returns_after_many_others_finds_its_streams(target: Target) {
         client.ok(&format!("STREAM.CREATE.{kind}"), json!({"name": kind, "storage": kind}));
         client.request(kind, "");
     }
-    for guest in (0..20).map(|number| format!("G{number}")) {
-        server.reload(only(&guest));
-        assert_eq!(status(&streams(&guest, 0).request("file", "")), "503");
+    for other_account in (0..20).map(|number| format!("G{number}")) {
+        server.reload(only(&other_account));
+        assert_eq!(status(&streams(&other_account, 0).request("file", "")), "503");
     }
     server.reload(only("A"));
     let mut client = streams("A", 2);
     assert_eq!(kinds.map(|kind| client.request(kind, "").json()["seq"].clone()), [2, 2]);
 }
 
-async fn the_api_is_served_under_the_domain_too(target: Target) {
+async fn api_is_available_under_domain_prefix(target: Target) {
     let server = target.config("jetstream { store_dir: data, domain: hub }").start();
-    let js = official::jetstream(server.url(), Some("hub")).await;
+    let js = rust_client::jetstream(server.url(), Some("hub")).await;
     let stream = js.create_stream(stream_config()).await.unwrap();
     fill(&js, &["s.a"]).await;
     assert_eq!(js.publish("s.a", "".into()).await.unwrap().await.unwrap().domain, "hub");
@@ -168,7 +174,7 @@ async fn the_api_is_served_under_the_domain_too(target: Target) {
     assert_eq!(bucket.get("k").await.unwrap().unwrap(), "v");
 }
 
-fn permissions_hold_under_the_domain_too(target: Target) {
+fn api_permissions_apply_under_domain_prefix(target: Target) {
     let config = r#"jetstream { store_dir: data, domain: hub }
         authorization { users: [{user: a, password: a, permissions: {publish: {deny: "$JS.API.STREAM.DELETE.>"}}}] }"#;
     let server = target.config(config).start();
@@ -179,12 +185,12 @@ fn permissions_hold_under_the_domain_too(target: Target) {
     client.ok("STREAM.INFO.S", json!({}));
 }
 
-fn another_account_uses_a_stream_through_imports(target: Target) {
+fn stream_is_usable_through_service_imports(target: Target) {
     let owner = r#"jetstream: enabled
         exports: [{service: "$JS.API.>", response_type: stream}, {service: "$JS.ACK.>"}, {service: S}]"#;
-    let guest = r#"imports: [{service: {account: A, subject: "$JS.API.>"}, to: "a.API.>"},
+    let other_account = r#"imports: [{service: {account: A, subject: "$JS.API.>"}, to: "a.API.>"},
         {service: {account: A, subject: "$JS.ACK.>"}}, {service: {account: A, subject: S}}]"#;
-    let server = target.config(accounts(owner, guest)).start();
+    let server = target.config(accounts(owner, other_account)).start();
     let mut client = server.log_in("b", "b");
     client.request(
         "a.API.STREAM.CREATE.S",

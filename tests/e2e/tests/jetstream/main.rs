@@ -1,20 +1,20 @@
-//! JetStream, as the official Rust client and raw sockets see it.
+//! JetStream, tested with the official Rust client and raw connections.
 
 mod accounts;
 mod ack_subjects;
-mod bounds;
-mod buckets;
-mod comparison;
-mod format;
+mod delivery_permissions;
+mod differential;
+mod kv_object;
 mod monitoring;
-mod permissions;
 mod pull;
 mod push;
 mod python;
-mod reach;
+mod read_permissions;
 mod recovery;
 mod removals;
+mod request_limits;
 mod retention;
+mod store_format;
 mod streams;
 mod support;
-mod system;
+mod system_account;

@@ -1,4 +1,4 @@
-//! JetStream on the monitoring pages.
+//! JetStream in `/jsz` and `/metrics`.
 
 use natsd_e2e::{
     Process, Target, eventually, field_differences, on_every_runtime, on_every_server,
@@ -8,9 +8,9 @@ use serde_json::json;
 use crate::support::{Api, CONFIG};
 
 on_every_runtime!(metrics_show_streams_and_consumer_lag);
-on_every_server!(jsz_gives_limits_leaders_and_direct_consumers);
+on_every_server!(jsz_reports_limits_leaders_and_direct_consumers);
 
-/// A server whose stream `S` has three messages, of which the consumer `c` has sent one.
+/// A server whose stream `S` has three messages, of which the consumer `c` has delivered one.
 fn with_lag(target: Target) -> Process {
     let server = target.config(format!("{CONFIG}http: \"127.0.0.1:-1\"")).start();
     let mut client = server.client();
@@ -35,7 +35,7 @@ fn metrics_show_streams_and_consumer_lag(target: Target) {
     }
 }
 
-fn jsz_gives_limits_leaders_and_direct_consumers(target: Target) {
+fn jsz_reports_limits_leaders_and_direct_consumers(target: Target) {
     let config = r#"http: "127.0.0.1:-1"
         jetstream { store_dir: data, limits { max_ha_assets: 3, batch { max_msgs: 10 } } }
         accounts {
@@ -65,10 +65,10 @@ fn jsz_gives_limits_leaders_and_direct_consumers(target: Target) {
 
 #[test]
 #[ignore = "needs nats-server"]
-fn jsz_has_the_fields_of_the_go_server() {
+fn jsz_fields_match_go_server() {
     let [ours, theirs] = [Target::Tokio, Target::Reference]
         .map(|target| with_lag(target).get("/jsz?consumers=true&config=true").json());
-    // natsd syncs before it acknowledges, and not at an interval.
+    // natsd syncs before it acknowledges a publish, and not at an interval.
     assert_eq!(
         field_differences(&ours, &theirs),
         ["-.config.sync_always: boolean", "+.config.sync_interval: number"]

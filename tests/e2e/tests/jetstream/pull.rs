@@ -14,26 +14,26 @@ use crate::support::{
 };
 
 on_every_server!(
-    each_deliver_policy_starts_at_its_place,
-    filters_pick_messages_and_count_each_once,
-    the_ack_floor_follows_the_policy,
-    a_message_comes_again_until_max_deliver,
-    nak_term_and_progress_steer_redelivery,
-    max_ack_pending_holds_new_messages_back,
-    replay_keeps_the_original_gaps,
-    requests_end_with_the_status_that_says_why,
-    a_request_whose_client_has_left_takes_no_message,
-    a_request_that_will_not_wait_ends_in_place_of_a_heartbeat,
-    an_unused_consumer_is_deleted,
-    a_paused_consumer_sends_nothing_until_resumed,
-    a_reset_consumer_starts_over,
-    a_pinned_client_gets_all_until_it_is_unpinned,
-    overflow_and_priority_decide_who_is_served,
+    each_deliver_policy_starts_at_expected_sequence,
+    overlapping_filters_deliver_and_count_each_message_once,
+    ack_floor_follows_ack_policy,
+    unacked_message_is_redelivered_until_max_deliver,
+    nak_term_and_progress_control_redelivery,
+    max_ack_pending_blocks_new_deliveries,
+    replay_original_preserves_message_timing,
+    pull_requests_end_with_expected_status,
+    pull_request_without_interest_is_skipped,
+    no_wait_request_gets_404_instead_of_heartbeat,
+    consumer_is_deleted_after_inactive_threshold,
+    paused_consumer_delivers_nothing_until_resumed,
+    consumer_reset_redelivers_from_ack_floor_or_given_sequence,
+    pinned_client_gets_all_messages_until_unpinned,
+    overflow_and_prioritized_policies_select_pull_request,
 );
 
 const NEXT: &str = "$JS.API.CONSUMER.MSG.NEXT.S.c";
 
-/// A server with the stream `S` and the consumer `c`, and a client that listens on `in.*`.
+/// A server with the stream `S` and the consumer `c`, and a client subscribed to `in.a` and `in.b`.
 fn with_consumer(target: Target, mut config: Value) -> (Process, Client) {
     let server = start(target);
     let mut client = server.client();
@@ -47,17 +47,17 @@ fn with_consumer(target: Target, mut config: Value) -> (Process, Client) {
 
 fn await_waiting(server: &Process, count: usize) {
     let mut client = server.client();
-    eventually("the requests wait", || {
+    eventually("the pull requests are waiting", || {
         client.ok("CONSUMER.INFO.S.c", json!({}))["num_waiting"] == count
     });
 }
 
-async fn each_deliver_policy_starts_at_its_place(target: Target) {
+async fn each_deliver_policy_starts_at_expected_sequence(target: Target) {
     let (_server, js, stream) = with_stream(target, stream_config()).await;
     fill(&js, &["s.a", "s.b", "s.a", "s.c"]).await;
     let start_time = stream.get_raw_message(3).await.unwrap().time;
     let mut consumers = Vec::new();
-    for (deliver_policy, wanted) in [
+    for (deliver_policy, expected) in [
         (DeliverPolicy::All, &[1, 2, 3, 4, 5][..]),
         (DeliverPolicy::Last, &[4, 5]),
         (DeliverPolicy::New, &[5]),
@@ -68,26 +68,26 @@ async fn each_deliver_policy_starts_at_its_place(target: Target) {
         let config = Config {
             deliver_policy,
             filter_subject: "s.*".into(),
-            inactive_threshold: natsd_e2e::PATIENCE,
+            inactive_threshold: natsd_e2e::WAIT_TIMEOUT,
             ..Config::default()
         };
         let consumer = stream.create_consumer(config).await.unwrap();
         assert_eq!(
             consumer.cached_info().num_pending,
-            wanted.len() as u64 - 1,
+            expected.len() as u64 - 1,
             "{deliver_policy:?}"
         );
-        consumers.push((consumer, wanted));
+        consumers.push((consumer, expected));
     }
     fill(&js, &["s.b"]).await;
-    for (consumer, wanted) in consumers {
-        for &wanted in wanted {
-            assert_eq!(seq(&next(&consumer).await), wanted);
+    for (consumer, expected) in consumers {
+        for &expected in expected {
+            assert_eq!(seq(&next(&consumer).await), expected);
         }
     }
 }
 
-async fn filters_pick_messages_and_count_each_once(target: Target) {
+async fn overlapping_filters_deliver_and_count_each_message_once(target: Target) {
     let (_server, js, stream) = with_stream(target, stream_config()).await;
     fill(&js, &["s.a.x", "s.b.y", "s.b.x", "s.a.y"]).await;
     let filter_subjects = vec!["s.a.*".into(), "s.*.x".into()];
@@ -101,7 +101,7 @@ async fn filters_pick_messages_and_count_each_once(target: Target) {
     );
 }
 
-async fn the_ack_floor_follows_the_policy(target: Target) {
+async fn ack_floor_follows_ack_policy(target: Target) {
     let (_server, js, stream) = with_stream(target, stream_config()).await;
     fill(&js, &["s.a"; 4]).await;
     for (ack_policy, floor, pending) in [(AckPolicy::Explicit, 1, 2), (AckPolicy::All, 3, 1)] {
@@ -115,7 +115,7 @@ async fn the_ack_floor_follows_the_policy(target: Target) {
     }
 }
 
-async fn a_message_comes_again_until_max_deliver(target: Target) {
+async fn unacked_message_is_redelivered_until_max_deliver(target: Target) {
     let (server, js, stream) = with_stream(target, stream_config()).await;
     let mut watcher = server.client();
     watcher.subscribe("$JS.EVENT.ADVISORY.CONSUMER.MAX_DELIVERIES.S.c 1");
@@ -129,12 +129,12 @@ async fn a_message_comes_again_until_max_deliver(target: Target) {
         assert_eq!(next(&consumer).await.info().unwrap().delivered, deliveries);
     }
     assert!(started.elapsed() >= Duration::from_millis(170));
-    // Were there a fourth delivery, this request would get it, and it would come first.
+    // A fourth delivery would go to this pull request, and would arrive before the advisory.
     watcher.publish(&format!("{NEXT} in"), "1");
     assert_eq!(watcher.message().json()["deliveries"], 3);
 }
 
-async fn nak_term_and_progress_steer_redelivery(target: Target) {
+async fn nak_term_and_progress_control_redelivery(target: Target) {
     let (_server, js, stream) = with_stream(target, stream_config()).await;
     fill(&js, &["s.a"; 4]).await;
     let mut consumer = stream
@@ -143,13 +143,13 @@ async fn nak_term_and_progress_steer_redelivery(target: Target) {
         .unwrap();
     let (messages, started) = (fetch(&consumer, 4).await, Instant::now());
     let delay = Duration::from_millis(200);
-    for (message, verdict) in messages.iter().zip([
+    for (message, ack_kind) in messages.iter().zip([
         AckKind::Term,
         AckKind::Progress,
         AckKind::Nak(None),
         AckKind::Nak(Some(delay)),
     ]) {
-        message.ack_with(verdict).await.unwrap();
+        message.ack_with(ack_kind).await.unwrap();
     }
     assert_eq!([seq(&next(&consumer).await), seq(&next(&consumer).await)], [3, 4]);
     assert!(started.elapsed() >= delay);
@@ -157,7 +157,7 @@ async fn nak_term_and_progress_steer_redelivery(target: Target) {
     assert_eq!((info.num_ack_pending, info.num_redelivered), (3, 2));
 }
 
-async fn max_ack_pending_holds_new_messages_back(target: Target) {
+async fn max_ack_pending_blocks_new_deliveries(target: Target) {
     let (server, js, stream) = with_stream(target, stream_config()).await;
     fill(&js, &["s.a"; 3]).await;
     let config =
@@ -172,7 +172,7 @@ async fn max_ack_pending_holds_new_messages_back(target: Target) {
     assert!(client.message().reply.unwrap().starts_with("$JS.ACK.S.c.1.2.2."));
 }
 
-async fn replay_keeps_the_original_gaps(target: Target) {
+async fn replay_original_preserves_message_timing(target: Target) {
     let (_server, js, stream) = with_stream(target, stream_config()).await;
     let gap = Duration::from_millis(200);
     fill(&js, &["s.a"]).await;
@@ -187,11 +187,11 @@ async fn replay_keeps_the_original_gaps(target: Target) {
     assert!(started.elapsed() >= gap);
 }
 
-fn requests_end_with_the_status_that_says_why(target: Target) {
+fn pull_requests_end_with_expected_status(target: Target) {
     let (server, mut client) = with_consumer(target, json!({"max_batch": 5, "max_waiting": 1}));
-    let mut expect = |request: Value, wanted: &str| {
+    let mut expect = |request: Value, expected: &str| {
         client.publish(&format!("{NEXT} in.a"), request.to_string());
-        assert_eq!(status(&client.message()), wanted);
+        assert_eq!(status(&client.message()), expected);
     };
     expect(json!({"no_wait": true}), "404 No Messages");
     expect(json!({"batch": 6}), "409 Exceeded MaxRequestBatch of 5");
@@ -212,10 +212,10 @@ fn requests_end_with_the_status_that_says_why(target: Target) {
     assert_eq!(status(&other.request(NEXT, "1")), "503");
 }
 
-fn a_request_that_will_not_wait_ends_in_place_of_a_heartbeat(target: Target) {
+fn no_wait_request_gets_404_instead_of_heartbeat(target: Target) {
     let (_server, mut client) = with_consumer(target, json!({"max_ack_pending": 1}));
     (0..2).for_each(|_| drop(client.request("S", "")));
-    target.assert_settled(|| client.ok("CONSUMER.INFO.S.c", json!({}))["num_pending"].take(), 2);
+    target.assert_converges(|| client.ok("CONSUMER.INFO.S.c", json!({}))["num_pending"].take(), 2);
     let request = json!({"batch": 2, "no_wait": true, "expires": 600_000_000_000_i64, "idle_heartbeat": 100_000_000});
     client.publish(&format!("{NEXT} in.a"), request.to_string());
     assert_eq!(
@@ -224,7 +224,7 @@ fn a_request_that_will_not_wait_ends_in_place_of_a_heartbeat(target: Target) {
     );
 }
 
-fn a_request_whose_client_has_left_takes_no_message(target: Target) {
+fn pull_request_without_interest_is_skipped(target: Target) {
     let (server, mut client) = with_consumer(target, json!({}));
     client.publish(&format!("{NEXT} in.a"), "1");
     client.publish(&format!("{NEXT} in.b"), "1");
@@ -235,14 +235,14 @@ fn a_request_whose_client_has_left_takes_no_message(target: Target) {
     assert!(message.sid == "b" && message.reply.unwrap().starts_with("$JS.ACK.S.c.1.1.1."));
 }
 
-fn an_unused_consumer_is_deleted(target: Target) {
+fn consumer_is_deleted_after_inactive_threshold(target: Target) {
     let (_server, mut client) = with_consumer(target, json!({"inactive_threshold": 50_000_000}));
-    eventually("it is gone", || {
+    eventually("the consumer is deleted", || {
         client.call("CONSUMER.INFO.S.c", json!({}))["error"]["err_code"] == 10014
     });
 }
 
-fn a_paused_consumer_sends_nothing_until_resumed(target: Target) {
+fn paused_consumer_delivers_nothing_until_resumed(target: Target) {
     let (server, mut client) = with_consumer(target, json!({}));
     assert_eq!(
         client.ok("CONSUMER.PAUSE.S.c", json!({"pause_until": "2200-01-01T00:00:00Z"}))["paused"],
@@ -251,30 +251,31 @@ fn a_paused_consumer_sends_nothing_until_resumed(target: Target) {
     client.request("S", "held");
     client.publish(&format!("{NEXT} in.a"), "1");
     await_waiting(&server, 1);
-    target.assert_settled(|| client.ok("CONSUMER.INFO.S.c", json!({}))["num_pending"].take(), 1);
+    target.assert_converges(|| client.ok("CONSUMER.INFO.S.c", json!({}))["num_pending"].take(), 1);
     assert_eq!(server.client().ok("CONSUMER.PAUSE.S.c", json!({}))["paused"], false);
     if target == Target::Reference {
-        // It looks at its waiting requests only when something else happens.
+        // The Go server serves waiting pull requests after a resume only when another event wakes
+        // the consumer.
         client.publish("S", "");
     }
     assert_eq!(client.message().text(), "held");
 }
 
-async fn a_reset_consumer_starts_over(target: Target) {
+async fn consumer_reset_redelivers_from_ack_floor_or_given_sequence(target: Target) {
     let (server, js, stream) = with_stream(target, stream_config()).await;
     fill(&js, &["s.a"; 3]).await;
     let consumer = stream.create_consumer(pull_config()).await.unwrap();
     fetch(&consumer, 3).await[0].double_ack().await.unwrap();
-    for (seq, wanted) in [(0, &[2, 3][..]), (1, &[1, 2, 3])] {
+    for (seq, expected) in [(0, &[2, 3][..]), (1, &[1, 2, 3])] {
         assert_eq!(
             server.client().ok("CONSUMER.RESET.S.c", json!({"seq": seq}))["reset_seq"],
-            wanted[0]
+            expected[0]
         );
-        assert_eq!(seqs(&fetch(&consumer, 3).await), wanted);
+        assert_eq!(seqs(&fetch(&consumer, 3).await), expected);
     }
 }
 
-fn a_pinned_client_gets_all_until_it_is_unpinned(target: Target) {
+fn pinned_client_gets_all_messages_until_unpinned(target: Target) {
     let (server, mut client) = with_consumer(
         target,
         json!({"priority_policy": "pinned_client", "priority_groups": ["g"]}),
@@ -301,14 +302,14 @@ fn a_pinned_client_gets_all_until_it_is_unpinned(target: Target) {
     assert_ne!(header(&third, "Nats-Pin-Id").unwrap(), header(&first, "Nats-Pin-Id").unwrap());
 }
 
-fn overflow_and_priority_decide_who_is_served(target: Target) {
-    for (policy, reluctant) in [("overflow", "min_pending"), ("prioritized", "priority")] {
+fn overflow_and_prioritized_policies_select_pull_request(target: Target) {
+    for (policy, priority_field) in [("overflow", "min_pending"), ("prioritized", "priority")] {
         let (server, mut client) =
             with_consumer(target, json!({"priority_policy": policy, "priority_groups": ["g"]}));
         assert_eq!(status(&client.request(NEXT, "{}")), "400 Bad Request - Priority Group missing");
         client.publish(
             &format!("{NEXT} in.a"),
-            json!({"batch": 1, "group": "g", reluctant: 3}).to_string(),
+            json!({"batch": 1, "group": "g", priority_field: 3}).to_string(),
         );
         client.publish(&format!("{NEXT} in.b"), json!({"batch": 1, "group": "g"}).to_string());
         await_waiting(&server, 2);

@@ -10,19 +10,19 @@ use serde_json::{Value, json};
 use crate::support::{Api, fill, header, seq, start, status, stream_config, with_stream};
 
 on_every_server!(
-    messages_wait_for_a_subscriber,
-    an_ordered_consumer_gets_everything_in_order,
-    a_queue_group_shares_the_messages,
-    only_a_subscriber_to_the_very_subject_and_group_gets_delivery_going,
-    nobody_confirms_an_ack_that_a_consumer_does_not_take,
-    an_idle_consumer_sends_heartbeats,
-    flow_control_stops_a_client_that_does_not_answer,
-    a_rate_limit_slows_delivery,
-    an_ephemeral_consumer_goes_with_its_subscriber,
+    push_consumer_delivers_only_once_bound,
+    ordered_consumer_delivers_all_messages_in_order,
+    deliver_group_distributes_messages,
+    binding_requires_literal_deliver_subject_and_matching_group,
+    ack_to_ack_none_consumer_gets_no_responders,
+    idle_consumer_sends_heartbeats,
+    flow_control_stalls_delivery_until_client_responds,
+    rate_limit_slows_delivery,
+    ephemeral_consumer_is_deleted_after_subscriber_disconnects,
 );
 
-/// A server whose stream `S` holds `count` messages of `size` bytes, and a client that gets them
-/// through the consumer `c`.
+/// A server whose stream `S` holds `count` messages of `size` bytes, and a client that receives
+/// them from the push consumer `c`.
 fn with_consumer(
     target: Target,
     count: usize,
@@ -39,7 +39,7 @@ fn with_consumer(
     (server, client)
 }
 
-async fn messages_wait_for_a_subscriber(target: Target) {
+async fn push_consumer_delivers_only_once_bound(target: Target) {
     let (_server, js, stream) = with_stream(target, stream_config()).await;
     let config = push::Config {
         deliver_subject: "out".into(),
@@ -57,7 +57,7 @@ async fn messages_wait_for_a_subscriber(target: Target) {
     assert_eq!(message.headers.as_ref().unwrap().get("Nats-Msg-Size").unwrap().as_str(), "3");
 }
 
-async fn an_ordered_consumer_gets_everything_in_order(target: Target) {
+async fn ordered_consumer_delivers_all_messages_in_order(target: Target) {
     let (_server, js, stream) = with_stream(target, stream_config()).await;
     let mut acks = Vec::new();
     for _ in 0..600 {
@@ -72,7 +72,7 @@ async fn an_ordered_consumer_gets_everything_in_order(target: Target) {
     assert_eq!(seqs, Vec::from_iter(1..=600));
 }
 
-fn a_queue_group_shares_the_messages(target: Target) {
+fn deliver_group_distributes_messages(target: Target) {
     let server = start(target);
     let mut client = server.client();
     client.ok("STREAM.CREATE.S", json!({"name": "S"}));
@@ -88,7 +88,7 @@ fn a_queue_group_shares_the_messages(target: Target) {
     assert!(["1", "2"].iter().all(|sid| messages.iter().any(|message| message.sid == *sid)));
 }
 
-fn an_idle_consumer_sends_heartbeats(target: Target) {
+fn idle_consumer_sends_heartbeats(target: Target) {
     let (_server, mut client) = with_consumer(target, 1, 1, json!({"idle_heartbeat": 100_000_000}));
     while client.message().reply.is_none() {}
     let heartbeat = client.message();
@@ -98,7 +98,7 @@ fn an_idle_consumer_sends_heartbeats(target: Target) {
     );
 }
 
-fn flow_control_stops_a_client_that_does_not_answer(target: Target) {
+fn flow_control_stalls_delivery_until_client_responds(target: Target) {
     let (_server, mut client) = with_consumer(
         target,
         40,
@@ -117,54 +117,54 @@ fn flow_control_stops_a_client_that_does_not_answer(target: Target) {
     assert!(was_stalled);
 }
 
-fn a_rate_limit_slows_delivery(target: Target) {
+fn rate_limit_slows_delivery(target: Target) {
     let started = Instant::now();
-    // One MiB may go at once, and the second takes half a second.
+    // The first MiB is allowed as a burst, and the second takes half a second.
     let (_server, mut client) =
         with_consumer(target, 8, 256 << 10, json!({"rate_limit_bps": 16 << 20}));
     (0..8).for_each(|_| drop(client.message()));
     assert!(started.elapsed() >= Duration::from_millis(500));
 }
 
-fn an_ephemeral_consumer_goes_with_its_subscriber(target: Target) {
+fn ephemeral_consumer_is_deleted_after_subscriber_disconnects(target: Target) {
     let (server, mut client) =
         with_consumer(target, 1, 1, json!({"inactive_threshold": 50_000_000}));
     let mut admin = server.client();
     client.message();
     assert_eq!(admin.ok("CONSUMER.INFO.S.c", json!({}))["push_bound"], true);
     drop(client);
-    eventually("it is gone", || {
+    eventually("the consumer is deleted", || {
         admin.call("CONSUMER.INFO.S.c", json!({}))["error"]["err_code"] == 10014
     });
 }
 
-fn only_a_subscriber_to_the_very_subject_and_group_gets_delivery_going(target: Target) {
-    for (group, bystanders, subscriber) in
+fn binding_requires_literal_deliver_subject_and_matching_group(target: Target) {
+    for (group, other_subscriptions, subscriber) in
         [("", ["out.* 1", "out.a g 2"], "out.a 1"), ("g", ["out.a 1", "out.a h 2"], "out.a g 1")]
     {
         let server = start(target);
-        let [mut admin, mut bystander, mut client] = [(); 3].map(|()| server.client());
+        let [mut admin, mut other_client, mut client] = [(); 3].map(|()| server.client());
         admin.ok("STREAM.CREATE.S", json!({"name": "S"}));
-        bystander.subscribe(bystanders[0]);
+        other_client.subscribe(other_subscriptions[0]);
         let config =
             json!({"durable_name": "c", "deliver_subject": "out.a", "deliver_group": group});
         admin.ok("CONSUMER.CREATE.S.c", json!({"stream_name": "S", "config": config}));
-        bystander.subscribe(bystanders[1]);
+        other_client.subscribe(other_subscriptions[1]);
         admin.request("S", "first");
         let mut info = || admin.ok("CONSUMER.INFO.S.c", json!({}));
-        target.assert_settled(|| info()["num_pending"].take(), 1);
+        target.assert_converges(|| info()["num_pending"].take(), 1);
         assert_eq!(info()["push_bound"], Value::Null);
 
         client.send(format!("SUB {subscriber}\r\n"));
         assert_eq!(client.message().text(), "first");
         drop(client);
-        eventually("it is unbound", || {
+        eventually("the consumer is unbound", || {
             admin.ok("CONSUMER.INFO.S.c", json!({}))["push_bound"] != true
         });
     }
 }
 
-fn nobody_confirms_an_ack_that_a_consumer_does_not_take(target: Target) {
+fn ack_to_ack_none_consumer_gets_no_responders(target: Target) {
     let (_server, mut client) = with_consumer(target, 1, 1, json!({"ack_policy": "none"}));
     let reply = client.message().reply.unwrap();
     assert_eq!(status(&client.request(&reply, "+ACK")), "503");

@@ -1,4 +1,4 @@
-//! What is still there after the server has been killed, and which stores it refuses.
+//! Recovery after the server is killed, shutdown, and store directories that fail startup.
 
 use std::time::Duration;
 
@@ -15,15 +15,15 @@ use crate::support::{
 };
 
 on_every_runtime!(
-    messages_ids_and_ttls_outlive_the_server,
-    a_consumer_goes_on_where_it_was,
-    a_consumer_of_the_last_of_each_subject_still_skips_the_rest,
-    a_store_serves_one_server,
-    waiting_clients_hear_of_a_shutdown,
+    messages_msg_ids_and_ttls_survive_restart,
+    consumer_state_survives_restart,
+    last_per_subject_consumer_skips_older_messages_after_restart,
+    store_dir_in_use_fails_startup,
+    waiting_pull_request_gets_409_on_shutdown,
 );
-on_every_server!(a_store_dir_that_is_a_file_is_refused);
+on_every_server!(store_dir_that_is_a_file_fails_startup);
 
-async fn messages_ids_and_ttls_outlive_the_server(target: Target) {
+async fn messages_msg_ids_and_ttls_survive_restart(target: Target) {
     let (mut server, js, stream) =
         with_stream(target, Config { allow_message_ttl: true, ..stream_config() }).await;
     js.create_stream(Config {
@@ -46,10 +46,10 @@ async fn messages_ids_and_ttls_outlive_the_server(target: Target) {
     assert!(js.get_stream("M").await.is_err());
     assert!(js.send_publish("s.c", with_id()).await.unwrap().await.unwrap().duplicate);
     fill(&js, &["s.d"]).await;
-    eventually_async("the TTL ends", async || contents(&stream).await == [2, 4, 5]).await;
+    eventually_async("the TTL expires", async || contents(&stream).await == [2, 4, 5]).await;
 }
 
-async fn a_consumer_goes_on_where_it_was(target: Target) {
+async fn consumer_state_survives_restart(target: Target) {
     let (mut server, js, stream) = with_stream(target, stream_config()).await;
     fill(&js, &["s.a"; 4]).await;
     let consumer = stream
@@ -68,7 +68,7 @@ async fn a_consumer_goes_on_where_it_was(target: Target) {
     assert_eq!((seqs(&again), again[0].info().unwrap().delivered), (vec![3, 4], 2));
 }
 
-async fn a_consumer_of_the_last_of_each_subject_still_skips_the_rest(target: Target) {
+async fn last_per_subject_consumer_skips_older_messages_after_restart(target: Target) {
     let (mut server, js, stream) = with_stream(target, stream_config()).await;
     fill(&js, &["s.a", "s.b", "s.b"]).await;
     let config = pull::Config {
@@ -83,28 +83,28 @@ async fn a_consumer_of_the_last_of_each_subject_still_skips_the_rest(target: Tar
     assert_eq!(seq(&next(&consumer).await), 3);
 }
 
-fn a_store_serves_one_server(target: Target) {
+fn store_dir_in_use_fails_startup(target: Target) {
     let server = start(target);
     let log = target.launch().args(["-js".into(), "-sd".into(), server.path("data")]).refused();
     assert!(log.contains("in use by another server"), "{log}");
 }
 
-/// The Go server means to say this too, but may close the connection first.
-fn waiting_clients_hear_of_a_shutdown(target: Target) {
+/// The Go server also tries to send this status, but may close the connection first.
+fn waiting_pull_request_gets_409_on_shutdown(target: Target) {
     let server = start(target);
     let mut client = server.client();
     client.ok("STREAM.CREATE.S", json!({"name": "S"}));
     client.ok("CONSUMER.CREATE.S.c", json!({"stream_name": "S"}));
     client.subscribe("in 1");
     client.publish("$JS.API.CONSUMER.MSG.NEXT.S.c in", "1");
-    natsd_e2e::eventually("it waits", || {
+    natsd_e2e::eventually("the pull request is waiting", || {
         client.ok("CONSUMER.INFO.S.c", json!({}))["num_waiting"] == 1
     });
     server.signal(Signal::INT);
     assert_eq!(status(&client.message()), "409 Server Shutdown");
 }
 
-fn a_store_dir_that_is_a_file_is_refused(target: Target) {
+fn store_dir_that_is_a_file_fails_startup(target: Target) {
     let log = target.config(CONFIG).file("data/jetstream", "").refused();
     assert!(log.contains("storage directory is not a directory"), "{log}");
 }

@@ -1,4 +1,4 @@
-//! What the removal of messages does to the positions of streams and consumers.
+//! The effect of message removal on stream and consumer sequences.
 
 use natsd_e2e::{Client, Process, Target, eventually, on_every_runtime, on_every_server};
 use serde_json::{Value, json};
@@ -6,17 +6,18 @@ use serde_json::{Value, json};
 use crate::support::{Api, start, status};
 
 on_every_server!(
-    an_unused_stream_begins_at_one_once_it_is_purged,
-    a_message_that_was_refused_waits_out_its_time_after_a_purge,
-    under_ack_all_the_floor_moves_to_the_first_pending_message_when_that_is_removed,
-    with_one_message_to_a_subject_the_last_of_each_start_where_the_stream_does,
+    purging_empty_stream_sets_first_seq_to_one,
+    purge_cancels_immediate_redelivery_of_nakked_message,
+    ack_all_floor_advances_when_first_pending_message_is_deleted,
+    last_per_subject_starts_at_stream_start_with_one_message_per_subject,
 );
 on_every_runtime!(
-    under_ack_all_a_removal_settles_no_other_message,
-    under_ack_all_an_ack_counts_even_after_that_of_a_later_delivery,
+    ack_all_message_deletion_does_not_ack_other_messages,
+    ack_all_accepts_older_ack_after_redelivery_is_acked,
 );
 
-/// A stream with messages on `a`, `b` and `a`, all of which the consumer `c` has sent.
+/// A stream with messages on `a`, `b` and `a`, all delivered by the consumer `c`. Also returns
+/// their ack subjects.
 fn with_three_pending(target: Target, ack_policy: &str) -> (Process, Client, [String; 3]) {
     let server = start(target);
     let mut client = server.client();
@@ -24,18 +25,18 @@ fn with_three_pending(target: Target, ack_policy: &str) -> (Process, Client, [St
     let config =
         json!({"durable_name": "c", "ack_policy": ack_policy, "ack_wait": 3_600_000_000_000_u64});
     client.ok("CONSUMER.CREATE.S.c", json!({"stream_name": "S", "config": config}));
-    let receipts = ["a", "b", "a"].map(|subject| {
+    let ack_subjects = ["a", "b", "a"].map(|subject| {
         client.request(subject, "");
         client.request("$JS.API.CONSUMER.MSG.NEXT.S.c", "1").reply.unwrap()
     });
-    (server, client, receipts)
+    (server, client, ack_subjects)
 }
 
 fn info(client: &mut Client) -> Value {
     client.ok("CONSUMER.INFO.S.c", json!({}))
 }
 
-fn an_unused_stream_begins_at_one_once_it_is_purged(target: Target) {
+fn purging_empty_stream_sets_first_seq_to_one(target: Target) {
     let server = start(target);
     let mut client = server.client();
     assert_eq!(client.ok("STREAM.CREATE.S", json!({"name": "S"}))["state"]["first_seq"], 0);
@@ -43,16 +44,16 @@ fn an_unused_stream_begins_at_one_once_it_is_purged(target: Target) {
     assert_eq!(client.ok("STREAM.INFO.S", json!({}))["state"]["first_seq"], 1);
 }
 
-fn a_message_that_was_refused_waits_out_its_time_after_a_purge(target: Target) {
+fn purge_cancels_immediate_redelivery_of_nakked_message(target: Target) {
     let (_server, mut client, [first, ..]) = with_three_pending(target, "explicit");
     client.request(&first, "-NAK");
     client.ok("STREAM.PURGE.S", json!({"filter": "b"}));
     let pulled = client.request("$JS.API.CONSUMER.MSG.NEXT.S.c", r#"{"batch":1,"no_wait":true}"#);
     assert_eq!(status(&pulled), "404 No Messages");
-    eventually("two are pending", || info(&mut client)["num_ack_pending"] == 2);
+    eventually("two acks are pending", || info(&mut client)["num_ack_pending"] == 2);
 }
 
-fn under_ack_all_the_floor_moves_to_the_first_pending_message_when_that_is_removed(target: Target) {
+fn ack_all_floor_advances_when_first_pending_message_is_deleted(target: Target) {
     let (_server, mut client, _) = with_three_pending(target, "all");
     let config = json!({"durable_name": "d", "ack_policy": "all", "filter_subject": "a", "ack_wait": 3_600_000_000_000_u64});
     client.ok("CONSUMER.CREATE.S.d", json!({"stream_name": "S", "config": config}));
@@ -60,12 +61,12 @@ fn under_ack_all_the_floor_moves_to_the_first_pending_message_when_that_is_remov
         client.request("$JS.API.CONSUMER.MSG.NEXT.S.d", "1");
     }
     client.ok("STREAM.MSG.DELETE.S", json!({"seq": 1}));
-    eventually("the floor is there", || {
+    eventually("the ack floor advances", || {
         client.ok("CONSUMER.INFO.S.d", json!({}))["ack_floor"]["stream_seq"] == 1
     });
 }
 
-fn with_one_message_to_a_subject_the_last_of_each_start_where_the_stream_does(target: Target) {
+fn last_per_subject_starts_at_stream_start_with_one_message_per_subject(target: Target) {
     let server = start(target);
     let mut client = server.client();
     client.ok(
@@ -76,17 +77,20 @@ fn with_one_message_to_a_subject_the_last_of_each_start_where_the_stream_does(ta
         client.request(subject, "");
     }
     let config = json!({"deliver_policy": "last_per_subject", "filter_subject": "b"});
-    let made = client.ok("CONSUMER.CREATE.S.c", json!({"stream_name": "S", "config": config}));
-    assert_eq!((&made["ack_floor"]["stream_seq"], &made["num_pending"]), (&json!(0), &json!(1)));
+    let created = client.ok("CONSUMER.CREATE.S.c", json!({"stream_name": "S", "config": config}));
+    assert_eq!(
+        (&created["ack_floor"]["stream_seq"], &created["num_pending"]),
+        (&json!(0), &json!(1))
+    );
 }
 
-fn under_ack_all_a_removal_settles_no_other_message(target: Target) {
+fn ack_all_message_deletion_does_not_ack_other_messages(target: Target) {
     let (_server, mut client, _) = with_three_pending(target, "all");
     client.ok("STREAM.MSG.DELETE.S", json!({"seq": 2}));
     assert_eq!(info(&mut client)["num_ack_pending"], 2);
 }
 
-fn under_ack_all_an_ack_counts_even_after_that_of_a_later_delivery(target: Target) {
+fn ack_all_accepts_older_ack_after_redelivery_is_acked(target: Target) {
     let (_server, mut client, [first, _, third]) = with_three_pending(target, "all");
     client.request(&first, "-NAK");
     let again = client.request("$JS.API.CONSUMER.MSG.NEXT.S.c", "1");

@@ -1,4 +1,4 @@
-//! What makes messages leave a stream.
+//! Stream limits, expiry and retention policies.
 
 use std::time::Duration;
 
@@ -13,18 +13,18 @@ use crate::support::{
 };
 
 on_every_server!(
-    limits_push_the_oldest_messages_out,
-    a_full_stream_that_discards_new_messages_refuses_them,
-    messages_end_with_their_age_unless_they_ask_never_to,
-    the_last_message_of_a_subject_leaves_a_marker,
-    an_interest_stream_keeps_a_message_until_every_consumer_is_done,
-    a_work_queue_keeps_a_message_until_it_is_acknowledged,
-    consumers_of_a_work_queue_may_not_overlap_in_either_order,
+    limits_discard_oldest_messages,
+    discard_new_rejects_messages_when_full,
+    max_age_expires_messages_unless_ttl_is_never,
+    expiry_of_last_message_on_subject_adds_delete_marker,
+    interest_stream_keeps_message_until_all_consumers_ack,
+    work_queue_keeps_message_until_acked,
+    work_queue_rejects_overlapping_consumer_filters,
 );
 
-natsd_e2e::on_every_runtime!(a_stream_that_turns_to_interest_drops_what_nobody_wants);
+natsd_e2e::on_every_runtime!(switch_to_interest_retention_drops_messages_without_interest);
 
-async fn a_stream_that_turns_to_interest_drops_what_nobody_wants(target: Target) {
+async fn switch_to_interest_retention_drops_messages_without_interest(target: Target) {
     let (_server, js, stream) = with_stream(target, stream_config()).await;
     fill(&js, &["s.a", "s.a", "s.b"]).await;
     let config = pull::Config { filter_subject: "s.a".into(), ..pull_config() };
@@ -35,7 +35,7 @@ async fn a_stream_that_turns_to_interest_drops_what_nobody_wants(target: Target)
     assert_eq!(contents(&stream).await, [2]);
 }
 
-async fn limits_push_the_oldest_messages_out(target: Target) {
+async fn limits_discard_oldest_messages(target: Target) {
     let config = Config { max_messages: 4, max_messages_per_subject: 2, ..stream_config() };
     let (_server, js, stream) = with_stream(target, config.clone()).await;
     let mut consumer = stream.create_consumer(pull_config()).await.unwrap();
@@ -45,13 +45,13 @@ async fn limits_push_the_oldest_messages_out(target: Target) {
     assert_eq!(contents(&stream).await, [3, 4, 5, 6]);
     js.update_stream(Config { max_bytes: 80, ..config }).await.unwrap();
     assert_eq!(contents(&stream).await, [5, 6]);
-    eventually_async("the consumer knows", async || {
+    eventually_async("num_pending is updated", async || {
         consumer.info().await.unwrap().num_pending == 2
     })
     .await;
 }
 
-async fn a_full_stream_that_discards_new_messages_refuses_them(target: Target) {
+async fn discard_new_rejects_messages_when_full(target: Target) {
     let config = Config {
         max_messages: 2,
         max_messages_per_subject: 1,
@@ -69,26 +69,27 @@ async fn a_full_stream_that_discards_new_messages_refuses_them(target: Target) {
     assert_eq!(contents(&stream).await, [1, 2]);
 }
 
-async fn messages_end_with_their_age_unless_they_ask_never_to(target: Target) {
+async fn max_age_expires_messages_unless_ttl_is_never(target: Target) {
     let config = Config { max_age: Duration::from_millis(100), ..stream_config() };
     let (_server, js, stream) = with_stream(target, config.clone()).await;
-    let immortal = async || {
+    let publish_with_ttl_never = async || {
         js.send_publish("s.a", PublishMessage::build().header("Nats-TTL", "never"))
             .await
             .unwrap()
             .await
     };
-    immortal().await.unwrap_err();
+    publish_with_ttl_never().await.unwrap_err();
     fill(&js, &["s.a", "s.b"]).await;
-    eventually_async("both expire", async || contents(&stream).await.is_empty()).await;
+    eventually_async("both messages expire", async || contents(&stream).await.is_empty()).await;
 
     js.update_stream(Config { allow_message_ttl: true, ..config }).await.unwrap();
-    immortal().await.unwrap();
+    publish_with_ttl_never().await.unwrap();
     fill(&js, &["s.b"]).await;
-    eventually_async("the second expires", async || contents(&stream).await == [3]).await;
+    eventually_async("the message without a TTL expires", async || contents(&stream).await == [3])
+        .await;
 }
 
-async fn the_last_message_of_a_subject_leaves_a_marker(target: Target) {
+async fn expiry_of_last_message_on_subject_adds_delete_marker(target: Target) {
     let marker_ttl = Some(Duration::from_secs(600));
     let config = Config {
         subject_delete_marker_ttl: marker_ttl,
@@ -101,13 +102,13 @@ async fn the_last_message_of_a_subject_leaves_a_marker(target: Target) {
         .unwrap()
         .await
         .unwrap();
-    eventually_async("the marker comes", async || contents(&stream).await == [2]).await;
+    eventually_async("the delete marker is stored", async || contents(&stream).await == [2]).await;
     let headers = stream.get_raw_message(2).await.unwrap().headers;
     assert_eq!(headers.get("Nats-Marker-Reason").unwrap().as_str(), "MaxAge");
     assert_eq!(headers.get("Nats-TTL").unwrap().as_str(), "10m0s");
 }
 
-async fn an_interest_stream_keeps_a_message_until_every_consumer_is_done(target: Target) {
+async fn interest_stream_keeps_message_until_all_consumers_ack(target: Target) {
     let (_server, js, stream) =
         with_stream(target, Config { retention: RetentionPolicy::Interest, ..stream_config() })
             .await;
@@ -125,10 +126,13 @@ async fn an_interest_stream_keeps_a_message_until_every_consumer_is_done(target:
     }
     assert_eq!(contents(&stream).await, [3, 4]);
     stream.delete_consumer("some").await.unwrap();
-    eventually_async("its share goes", async || contents(&stream).await == [4]).await;
+    eventually_async("the deleted consumer's message is removed", async || {
+        contents(&stream).await == [4]
+    })
+    .await;
 }
 
-async fn a_work_queue_keeps_a_message_until_it_is_acknowledged(target: Target) {
+async fn work_queue_keeps_message_until_acked(target: Target) {
     let (_server, js, stream) =
         with_stream(target, Config { retention: RetentionPolicy::WorkQueue, ..stream_config() })
             .await;
@@ -139,7 +143,7 @@ async fn a_work_queue_keeps_a_message_until_it_is_acknowledged(target: Target) {
     assert_eq!(contents(&stream).await, [1, 3]);
 }
 
-fn consumers_of_a_work_queue_may_not_overlap_in_either_order(target: Target) {
+fn work_queue_rejects_overlapping_consumer_filters(target: Target) {
     let server = start(target);
     let mut client = server.client();
     client

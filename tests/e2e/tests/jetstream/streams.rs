@@ -17,31 +17,32 @@ use crate::support::{
 };
 
 on_every_server!(
-    a_stream_is_created_updated_listed_and_deleted,
-    names_come_in_pages_and_by_subject,
-    a_second_copy_of_a_message_is_not_stored,
-    a_publish_with_a_wrong_expectation_is_refused,
-    a_rollup_replaces_its_subject_or_the_stream,
-    a_sealed_stream_changes_no_more,
-    messages_are_renamed_and_republished,
-    purges_go_by_subject_sequence_or_count,
-    messages_are_fetched_directly_alone_and_in_batches,
-    changes_are_announced,
-    more_than_one_replica_and_unknown_fields_are_refused,
+    stream_is_created_updated_listed_and_deleted,
+    stream_names_are_paged_and_filtered_by_subject,
+    duplicate_msg_id_is_not_stored_within_window,
+    publish_with_failed_expected_header_is_rejected,
+    rollup_purges_subject_or_whole_stream,
+    sealed_stream_rejects_all_changes,
+    subject_transform_and_republish_apply,
+    purge_by_filter_sequence_and_keep,
+    direct_get_returns_single_messages_and_batches,
+    stream_and_consumer_changes_publish_advisories,
+    replicas_and_invalid_stream_configs_are_rejected,
 );
 on_every_runtime!(
-    jetstream_takes_no_orders_from_itself,
-    a_message_larger_than_max_bytes_is_refused_and_drops_nothing
+    jetstream_output_cannot_invoke_jetstream_api,
+    message_larger_than_max_bytes_is_rejected_without_discarding
 );
 
-async fn a_stream_is_created_updated_listed_and_deleted(target: Target) {
+async fn stream_is_created_updated_listed_and_deleted(target: Target) {
     let config = Config { compression: Some(Compression::S2), ..stream_config() };
     let (_server, js, stream) = with_stream(target, config.clone()).await;
     fill(&js, &["s.a", "s.b"]).await;
-    js.create_stream(config.clone()).await.expect("the same again is no error");
-    let clash = js.create_stream(Config { name: "T".into(), ..stream_config() }).await.unwrap_err();
+    js.create_stream(config.clone()).await.expect("creating an identical stream succeeds");
+    let overlap =
+        js.create_stream(Config { name: "T".into(), ..stream_config() }).await.unwrap_err();
     assert!(
-        matches!(clash.kind(), CreateStreamErrorKind::JetStream(error) if error.error_code() == ErrorCode::STREAM_SUBJECT_OVERLAP)
+        matches!(overlap.kind(), CreateStreamErrorKind::JetStream(error) if error.error_code() == ErrorCode::STREAM_SUBJECT_OVERLAP)
     );
 
     js.update_stream(Config { subjects: vec!["t.>".into()], max_messages: 2, ..config })
@@ -49,8 +50,8 @@ async fn a_stream_is_created_updated_listed_and_deleted(target: Target) {
         .unwrap();
     fill(&js, &["t.a"]).await;
     assert_eq!(contents(&stream).await, [2, 3]);
-    let unheard = js.publish("s.a", "".into()).await.unwrap().await.unwrap_err();
-    assert_eq!(unheard.kind(), PublishErrorKind::StreamNotFound);
+    let no_stream = js.publish("s.a", "".into()).await.unwrap().await.unwrap_err();
+    assert_eq!(no_stream.kind(), PublishErrorKind::StreamNotFound);
     assert_eq!(
         js.streams().map(|info| info.unwrap().state.messages).collect::<Vec<_>>().await,
         [2]
@@ -62,7 +63,7 @@ async fn a_stream_is_created_updated_listed_and_deleted(target: Target) {
     assert_eq!((account.streams, account.storage), (0, 0));
 }
 
-async fn names_come_in_pages_and_by_subject(target: Target) {
+async fn stream_names_are_paged_and_filtered_by_subject(target: Target) {
     let server = start(target);
     let js = connect(&server).await;
     for number in 0..260 {
@@ -82,7 +83,7 @@ async fn names_come_in_pages_and_by_subject(target: Target) {
     assert_eq!((&page["total"], &page["streams"]), (&json!(260), &json!(["S258", "S259"])));
 }
 
-async fn a_second_copy_of_a_message_is_not_stored(target: Target) {
+async fn duplicate_msg_id_is_not_stored_within_window(target: Target) {
     let (_server, js, _) = with_stream(target, stream_config()).await;
     let publish = async |id| {
         let ack = js
@@ -101,10 +102,11 @@ async fn a_second_copy_of_a_message_is_not_stored(target: Target) {
     js.update_stream(Config { duplicate_window: Duration::from_millis(100), ..stream_config() })
         .await
         .unwrap();
-    natsd_e2e::eventually_async("the id is forgotten", async || !publish("a").await.1).await;
+    natsd_e2e::eventually_async("the duplicate window has passed", async || !publish("a").await.1)
+        .await;
 }
 
-async fn a_publish_with_a_wrong_expectation_is_refused(target: Target) {
+async fn publish_with_failed_expected_header_is_rejected(target: Target) {
     let (_server, js, stream) = with_stream(target, stream_config()).await;
     let publish = async |message| {
         js.send_publish("s.a", message)
@@ -138,7 +140,7 @@ async fn a_publish_with_a_wrong_expectation_is_refused(target: Target) {
     assert_eq!(contents(&stream).await, [1, 2, 3, 4]);
 }
 
-async fn a_rollup_replaces_its_subject_or_the_stream(target: Target) {
+async fn rollup_purges_subject_or_whole_stream(target: Target) {
     let (_server, js, stream) =
         with_stream(target, Config { allow_rollup: true, ..stream_config() }).await;
     let roll_up = async |what| {
@@ -160,7 +162,7 @@ async fn a_rollup_replaces_its_subject_or_the_stream(target: Target) {
     assert_eq!(contents(&stream).await, [6, 7]);
 }
 
-async fn a_sealed_stream_changes_no_more(target: Target) {
+async fn sealed_stream_rejects_all_changes(target: Target) {
     let (_server, js, stream) = with_stream(target, stream_config()).await;
     fill(&js, &["s.a"]).await;
     js.update_stream(Config { sealed: true, ..stream_config() }).await.unwrap();
@@ -171,7 +173,7 @@ async fn a_sealed_stream_changes_no_more(target: Target) {
     assert_eq!(contents(&stream).await, [1]);
 }
 
-async fn messages_are_renamed_and_republished(target: Target) {
+async fn subject_transform_and_republish_apply(target: Target) {
     let config = Config {
         subject_transform: Some(SubjectTransform {
             source: "s.*".into(),
@@ -197,7 +199,7 @@ async fn messages_are_renamed_and_republished(target: Target) {
     );
 }
 
-async fn purges_go_by_subject_sequence_or_count(target: Target) {
+async fn purge_by_filter_sequence_and_keep(target: Target) {
     let (_server, js, stream) = with_stream(target, stream_config()).await;
     fill(&js, &["s.a", "s.b", "s.a", "s.b", "s.a", "s.b", "s.c"]).await;
     assert_eq!(stream.purge().filter("s.a").keep(1).await.unwrap().purged, 2);
@@ -209,7 +211,7 @@ async fn purges_go_by_subject_sequence_or_count(target: Target) {
     assert_eq!(contents(&stream).await, [8]);
 }
 
-async fn messages_are_fetched_directly_alone_and_in_batches(target: Target) {
+async fn direct_get_returns_single_messages_and_batches(target: Target) {
     let (server, js, stream) =
         with_stream(target, Config { allow_direct: true, ..stream_config() }).await;
     fill(&js, &["s.a", "s.b", "s.a", "s.b"]).await;
@@ -220,20 +222,23 @@ async fn messages_are_fetched_directly_alone_and_in_batches(target: Target) {
 
     let mut client = server.client();
     client.subscribe("in 1");
-    for (request, wanted, left) in [
+    for (request, expected, num_pending) in [
         (json!({"seq": 1, "batch": 2}), ["1", "2"], "2"),
         (json!({"multi_last": ["s.*"], "up_to_seq": 3}), ["2", "3"], "0"),
     ] {
         client.publish("$JS.API.DIRECT.GET.S in", request.to_string());
-        for seq in wanted {
+        for seq in expected {
             assert_eq!(header(&client.message(), "Nats-Sequence"), Some(seq));
         }
         let end = client.message();
-        assert_eq!((status(&end), header(&end, "Nats-Num-Pending")), ("204 EOB", Some(left)));
+        assert_eq!(
+            (status(&end), header(&end, "Nats-Num-Pending")),
+            ("204 EOB", Some(num_pending))
+        );
     }
 }
 
-fn changes_are_announced(target: Target) {
+fn stream_and_consumer_changes_publish_advisories(target: Target) {
     let server = start(target);
     let (mut client, mut watcher) = (server.client(), server.client());
     watcher.subscribe("$JS.EVENT.ADVISORY.*.*.> 1");
@@ -262,7 +267,7 @@ fn changes_are_announced(target: Target) {
     );
 }
 
-fn more_than_one_replica_and_unknown_fields_are_refused(target: Target) {
+fn replicas_and_invalid_stream_configs_are_rejected(target: Target) {
     let server = start(target);
     let mut client = server.client();
     assert_eq!(client.error("STREAM.CREATE.S", json!({"name": "S", "num_replicas": 3})), 10074);
@@ -275,7 +280,7 @@ fn more_than_one_replica_and_unknown_fields_are_refused(target: Target) {
     );
 }
 
-fn jetstream_takes_no_orders_from_itself(target: Target) {
+fn jetstream_output_cannot_invoke_jetstream_api(target: Target) {
     let server = start(target);
     let mut client = server.client();
     let purge = "$JS.API.STREAM.PURGE.S";
@@ -295,7 +300,7 @@ fn jetstream_takes_no_orders_from_itself(target: Target) {
     assert_eq!(client.ok("STREAM.INFO.S", json!({}))["state"]["messages"], 1);
 }
 
-async fn a_message_larger_than_max_bytes_is_refused_and_drops_nothing(target: Target) {
+async fn message_larger_than_max_bytes_is_rejected_without_discarding(target: Target) {
     let (_server, js, stream) =
         with_stream(target, Config { max_bytes: 100, ..stream_config() }).await;
     fill(&js, &["s.a"]).await;

@@ -1,8 +1,10 @@
+//! Helpers shared by the JetStream tests.
+
 use async_nats::jetstream::consumer::{PullConsumer, pull};
 use async_nats::jetstream::{self, Context, stream};
 use futures_lite::StreamExt;
 pub(crate) use natsd_e2e::Api;
-use natsd_e2e::{Message, PATIENCE, Process, Target, official};
+use natsd_e2e::{Message, Process, Target, WAIT_TIMEOUT, rust_client};
 
 pub(crate) const CONFIG: &str = "jetstream { store_dir: data }\n";
 
@@ -11,15 +13,15 @@ pub(crate) fn start(target: Target) -> Process {
 }
 
 pub(crate) async fn connect(server: &Process) -> Context {
-    official::jetstream(server.url(), None).await
+    rust_client::jetstream(server.url(), None).await
 }
 
-/// The settings of the stream `S`, on the subjects `s.>`.
+/// The configuration of the stream `S`, on the subjects `s.>`.
 pub(crate) fn stream_config() -> stream::Config {
     stream::Config { name: "S".into(), subjects: vec!["s.>".into()], ..Default::default() }
 }
 
-/// A server with one stream, and a client of it.
+/// Starts a server, connects to it, and creates a stream.
 pub(crate) async fn with_stream(
     target: Target,
     config: stream::Config,
@@ -30,27 +32,28 @@ pub(crate) async fn with_stream(
     (server, js, stream)
 }
 
-/// Publishes each subject as its own payload, and waits for the acknowledgements.
+/// Publishes to each subject, with the subject as the payload, and waits for the acks.
 pub(crate) async fn fill(js: &Context, subjects: &[&str]) {
     for &subject in subjects {
         js.publish(subject.to_owned(), subject.to_owned().into()).await.unwrap().await.unwrap();
     }
 }
 
-/// The settings of the durable pull consumer `c`.
+/// The configuration of the durable pull consumer `c`.
 pub(crate) fn pull_config() -> pull::Config {
     pull::Config { durable_name: Some("c".into()), ..Default::default() }
 }
 
-/// What a consumer has to send now.
-pub(crate) async fn fetch(consumer: &PullConsumer, most: usize) -> Vec<jetstream::Message> {
-    let batch = consumer.fetch().max_messages(most).messages().await.unwrap();
+/// Fetches up to `max_messages` messages that are available now.
+pub(crate) async fn fetch(consumer: &PullConsumer, max_messages: usize) -> Vec<jetstream::Message> {
+    let batch = consumer.fetch().max_messages(max_messages).messages().await.unwrap();
     batch.map(Result::unwrap).collect().await
 }
 
-/// The next message of a consumer, whenever it comes.
+/// Waits for the next message of a consumer.
 pub(crate) async fn next(consumer: &PullConsumer) -> jetstream::Message {
-    let mut batch = consumer.batch().max_messages(1).expires(PATIENCE).messages().await.unwrap();
+    let mut batch =
+        consumer.batch().max_messages(1).expires(WAIT_TIMEOUT).messages().await.unwrap();
     batch.next().await.expect("a message comes").unwrap()
 }
 
@@ -62,7 +65,7 @@ pub(crate) fn seqs(messages: &[jetstream::Message]) -> Vec<u64> {
     messages.iter().map(seq).collect()
 }
 
-/// The sequences that a stream holds.
+/// The sequences of the messages in a stream.
 pub(crate) async fn contents(stream: &stream::Stream) -> Vec<u64> {
     let state = stream.get_info().await.unwrap().state;
     let mut found = Vec::new();
@@ -72,7 +75,7 @@ pub(crate) async fn contents(stream: &stream::Stream) -> Vec<u64> {
     found
 }
 
-/// The code and text that a message's headers start with.
+/// The status code and description in a message's headers, or "" if there is no status.
 pub(crate) fn status(message: &Message) -> &str {
     message.headers.lines().next().and_then(|line| line.strip_prefix("NATS/1.0 ")).unwrap_or("")
 }

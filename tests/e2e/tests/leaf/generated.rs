@@ -1,5 +1,5 @@
-//! The simulator's topologies with accounts, played by real processes. This holds its model against
-//! the Go server, and tries clusters and trees that mix both servers.
+//! Runs the simulator's generated account topologies on real processes. This checks the simulator's
+//! model against the Go server, and tests clusters and leaf trees that mix both servers.
 
 use std::env;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -9,10 +9,10 @@ use natsd_e2e::Target::{Reference, Tokio};
 use natsd_e2e::{Client, Message, Target, eventually, free_port};
 use natsd_sim::accounts::{Command, Listeners, Round, Scenario};
 
-/// How often a round is tried, as nothing tells when all interest has spread.
+/// How many times a round is tried, since there is no signal that all interest has propagated.
 const ATTEMPTS: usize = 12;
 
-/// How many polls in a row must bring nothing before a round is judged.
+/// How many consecutive polls must return no message before a round is checked.
 const QUIET_POLLS: usize = 10;
 
 #[test]
@@ -31,11 +31,11 @@ fn each_seed(targets: &[Target]) {
     let setting = |name| env::var(name).ok().map(|text| text.parse().expect("a number"));
     let first: u64 = setting("TOPOLOGY_SEED").unwrap_or(1);
     for seed in first..first + setting("TOPOLOGIES").unwrap_or(3) {
-        play(seed, targets);
+        run_scenario(seed, targets);
     }
 }
 
-fn play(seed: u64, targets: &[Target]) {
+fn run_scenario(seed: u64, targets: &[Target]) {
     let mut rng = Rng::with_seed(seed);
     let mut scenario = Scenario::for_go_servers(rng.fork());
     let address = || SocketAddr::from((Ipv4Addr::LOCALHOST, free_port()));
@@ -55,10 +55,10 @@ fn play(seed: u64, targets: &[Target]) {
         let round = scenario.round();
         let mut outcome = Err(String::new());
         for attempt in 0..ATTEMPTS {
-            outcome = outcome.or_else(|_| play_round(round.repeated(attempt), &mut clients));
+            outcome = outcome.or_else(|_| run_round(round.repeated(attempt), &mut clients));
         }
-        if let Err(fault) = outcome {
-            panic!("{fault}\n{scenario}{chosen:?}\nreplay it with TOPOLOGY_SEED={seed}");
+        if let Err(error) = outcome {
+            panic!("{error}\n{scenario}{chosen:?}\nreplay it with TOPOLOGY_SEED={seed}");
         }
     }
 }
@@ -69,7 +69,7 @@ fn send(clients: &mut [Client], commands: Vec<Command>) {
     }
 }
 
-fn play_round(mut round: Round, clients: &mut [Client]) -> Result<(), String> {
+fn run_round(mut round: Round, clients: &mut [Client]) -> Result<(), String> {
     send(clients, round.commands());
     let mut quiet = 0;
     eventually("no more messages come", || {
@@ -79,8 +79,8 @@ fn play_round(mut round: Round, clients: &mut [Client]) -> Result<(), String> {
                 let Message { subject, sid, reply, payload, .. } =
                     Message::parse(&frame).expect("a message");
                 quiet = 0;
-                let answer = round.receive(natsd_sim::Message { subject, sid, reply, payload });
-                client.send(answer.unwrap_or_default());
+                let response = round.receive(natsd_sim::Message { subject, sid, reply, payload });
+                client.send(response.unwrap_or_default());
             }
         }
         quiet == QUIET_POLLS

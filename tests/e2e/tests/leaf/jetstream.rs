@@ -1,35 +1,35 @@
-//! JetStream across a link: each server's own is reached from afar only by its domain.
+//! JetStream over a leaf connection: a remote server's JetStream is reachable only by its domain.
 
 use async_nats::jetstream::{consumer, kv, stream};
 use futures_lite::StreamExt;
-use natsd_e2e::{Api, Process, Target, block_on, eventually, official};
+use natsd_e2e::{Api, Process, Target, block_on, eventually, rust_client};
 
 use serde_json::json;
 
-use crate::{Pair, in_both_roles, joined, settle, wait_for_links};
+use crate::{Pair, in_both_roles, start_connected, sync, wait_for_links};
 
 in_both_roles!(
-    leaf_without_jetstream_uses_that_of_the_hub_by_its_domain,
-    default_domain_spares_clients_from_naming_it,
-    empty_default_domain_reaches_a_hub_that_has_none,
-    each_end_keeps_its_own_streams,
-    api_without_a_domain_does_not_cross,
-    mirror_follows_a_stream_across_the_link,
-    an_ack_settles_only_the_consumer_that_sent_the_message,
-    a_mirror_and_its_origin_keep_their_acks_apart,
-    a_user_who_may_only_ack_in_the_old_form_gets_that,
+    leaf_without_jetstream_uses_hub_jetstream_by_domain,
+    default_js_domain_forwards_api_requests_to_hub,
+    empty_default_js_domain_reaches_hub_without_domain,
+    hub_and_leaf_domains_have_separate_streams,
+    api_request_without_domain_is_not_forwarded,
+    mirror_works_over_leaf_connection_in_both_directions,
+    ack_applies_only_to_consumer_that_delivered_message,
+    acks_do_not_cross_between_mirror_and_origin_consumers,
+    user_permitted_only_v1_ack_subject_can_ack,
 );
 
-fn start(pair: Pair, of_hub: &str, of_leaf: &str) -> (Process, Process) {
-    let (hub, leaf) = joined(pair.hub(of_hub, ""), pair.leaf(of_leaf, ""));
-    settle(&hub, &leaf);
+fn start(pair: Pair, hub_config: &str, leaf_config: &str) -> (Process, Process) {
+    let (hub, leaf) = start_connected(pair.hub(hub_config, ""), pair.leaf(leaf_config, ""));
+    sync(&hub, &leaf);
     (hub, leaf)
 }
 
-/// Publishes, consumes in both manners, and uses a bucket, all with the official client.
+/// Publishes, consumes by pull and by push, and uses a KV bucket, all with the official client.
 fn use_jetstream(server: &Process, domain: Option<&str>) {
     block_on(async {
-        let context = official::jetstream(server.url(), domain).await;
+        let context = rust_client::jetstream(server.url(), domain).await;
         context.query_account().await.unwrap();
         let config =
             stream::Config { name: "S".into(), subjects: vec!["s.*".into()], ..Default::default() };
@@ -54,23 +54,23 @@ fn use_jetstream(server: &Process, domain: Option<&str>) {
     });
 }
 
-fn leaf_without_jetstream_uses_that_of_the_hub_by_its_domain(pair: Pair) {
+fn leaf_without_jetstream_uses_hub_jetstream_by_domain(pair: Pair) {
     let (_hub, leaf) = start(pair, "jetstream { domain: hub }", "");
     use_jetstream(&leaf, Some("hub"));
 }
 
-fn default_domain_spares_clients_from_naming_it(pair: Pair) {
+fn default_js_domain_forwards_api_requests_to_hub(pair: Pair) {
     let (_hub, leaf) = start(pair, "jetstream { domain: hub }", "default_js_domain { '$G': hub }");
     use_jetstream(&leaf, None);
 }
 
-fn empty_default_domain_reaches_a_hub_that_has_none(pair: Pair) {
+fn empty_default_js_domain_reaches_hub_without_domain(pair: Pair) {
     let open = "default_js_domain { '$G': '' }";
     let (_hub, leaf) = start(pair, &format!("jetstream {{}}\n{open}"), open);
     use_jetstream(&leaf, None);
 }
 
-fn each_end_keeps_its_own_streams(pair: Pair) {
+fn hub_and_leaf_domains_have_separate_streams(pair: Pair) {
     let (hub, leaf) = start(pair, "jetstream { domain: hub }", "jetstream { domain: edge }");
     use_jetstream(&hub, Some("edge"));
     let streams = |server: &Process, prefix| {
@@ -80,12 +80,12 @@ fn each_end_keeps_its_own_streams(pair: Pair) {
     assert_eq!([streams(&leaf, "$JS.API"), streams(&hub, "$JS.edge.API")], [2, 2]);
 }
 
-fn api_without_a_domain_does_not_cross(pair: Pair) {
+fn api_request_without_domain_is_not_forwarded(pair: Pair) {
     let (_hub, leaf) = start(pair, "jetstream {}", "");
     assert!(leaf.client().request("$JS.API.STREAM.NAMES", "").headers.contains("503"));
 }
 
-fn mirror_follows_a_stream_across_the_link(pair: Pair) {
+fn mirror_works_over_leaf_connection_in_both_directions(pair: Pair) {
     let (hub, leaf) = start(pair, "jetstream { domain: hub }", "jetstream { domain: edge }");
     for (origin, copy, domain) in [(&hub, &leaf, "hub"), (&leaf, &hub, "edge")] {
         let (mut origin, mut copy) = (origin.client(), copy.client());
@@ -97,8 +97,8 @@ fn mirror_follows_a_stream_across_the_link(pair: Pair) {
         copy.request("$JS.API.STREAM.CREATE.M", mirror.to_string());
         origin.request(&format!("{domain}.after"), "");
         eventually("the second message is copied", || {
-            let answer = copy.request("$JS.API.STREAM.MSG.GET.M", r#"{"seq":2}"#).json();
-            answer["message"]["subject"] == format!("{domain}.after")
+            let response = copy.request("$JS.API.STREAM.MSG.GET.M", r#"{"seq":2}"#).json();
+            response["message"]["subject"] == format!("{domain}.after")
         });
     }
 }
@@ -106,22 +106,22 @@ fn mirror_follows_a_stream_across_the_link(pair: Pair) {
 const HUB: &str = "jetstream { domain: hub }";
 const EDGE: &str = "jetstream { domain: edge }";
 
-/// Gives a server the stream `S` with two messages, and its consumer `C`. With no `subject` of its
-/// own, the stream mirrors the hub's.
+/// Creates the stream `S` with two messages, and its consumer `C`. If `subject` is `None`, the
+/// stream mirrors the hub's `S`.
 fn add_consumer(server: &Process, subject: Option<&str>) {
     let mut client = server.client();
     let mirror = json!({"name": "S", "mirror": {"name": "S", "external": {"api": "$JS.hub.API"}}});
     let own = subject.map(|subject| json!({"name": "S", "subjects": [subject]}));
     client.ok("STREAM.CREATE.S", own.unwrap_or(mirror));
     subject.iter().cycle().take(2).for_each(|subject| drop(client.request(subject, "")));
-    eventually("both are stored", || {
+    eventually("both messages are stored", || {
         client.ok("STREAM.INFO.S", json!({}))["state"]["messages"] == 2
     });
     let config = json!({"durable_name": "C", "ack_policy": "explicit", "ack_wait": 1_u64 << 42});
     client.ok("CONSUMER.CREATE.S.C", json!({"stream_name": "S", "config": config}));
 }
 
-/// The ack subject of the next message that `C` in `domain` has for a client of `server`.
+/// Pulls a message from `C` in `domain` through `server`, and returns its ack subject.
 fn pull(server: &Process, domain: &str) -> String {
     let subject = format!("$JS.{domain}.API.CONSUMER.MSG.NEXT.S.C");
     server.client().request(&subject, "1").reply.unwrap()
@@ -131,19 +131,20 @@ fn ack_pending(server: &Process) -> u64 {
     server.client().ok("CONSUMER.INFO.S.C", json!({}))["num_ack_pending"].as_u64().unwrap()
 }
 
-/// Has a client of the leaf ack the hub's first message, and then the leaf's second.
+/// From a client of the leaf, acks the hub's first message and then the leaf's second. Returns both
+/// ack subjects.
 fn ack_one_of_each(hub: &Process, leaf: &Process) -> [String; 2] {
-    settle(hub, leaf);
-    let [[of_hub, _], [_, of_leaf]] = ["hub", "edge"].map(|it| [(); 2].map(|()| pull(leaf, it)));
-    for (ack, expected) in [(&of_hub, [1, 2]), (&of_leaf, [1, 1])] {
+    sync(hub, leaf);
+    let [[hub_ack, _], [_, leaf_ack]] = ["hub", "edge"].map(|it| [(); 2].map(|()| pull(leaf, it)));
+    for (ack, expected) in [(&hub_ack, [1, 2]), (&leaf_ack, [1, 1])] {
         leaf.client().request(ack, "+ACK");
-        settle(hub, leaf);
+        sync(hub, leaf);
         assert_eq!([hub, leaf].map(ack_pending), expected, "after {ack}");
     }
-    [of_hub, of_leaf]
+    [hub_ack, leaf_ack]
 }
 
-fn an_ack_settles_only_the_consumer_that_sent_the_message(pair: Pair) {
+fn ack_applies_only_to_consumer_that_delivered_message(pair: Pair) {
     let (hub, leaf) = start(pair, HUB, EDGE);
     add_consumer(&hub, Some("on.hub"));
     add_consumer(&leaf, Some("on.edge"));
@@ -153,8 +154,9 @@ fn an_ack_settles_only_the_consumer_that_sent_the_message(pair: Pair) {
     assert_eq!(tokens, expected);
 }
 
-fn a_mirror_and_its_origin_keep_their_acks_apart(pair: Pair) {
-    // A Go server's acks in the old form would fit both, since their messages have the same times.
+fn acks_do_not_cross_between_mirror_and_origin_consumers(pair: Pair) {
+    // A Go server's v1 ack subjects would match both consumers, since a mirror keeps its origin's
+    // timestamps.
     let flag =
         |it| if it == Target::Reference { "feature_flags { js_ack_fc_v2: true }" } else { "" };
     let (hub, leaf) =
@@ -164,14 +166,14 @@ fn a_mirror_and_its_origin_keep_their_acks_apart(pair: Pair) {
     ack_one_of_each(&hub, &leaf);
 }
 
-fn a_user_who_may_only_ack_in_the_old_form_gets_that(pair: Pair) {
+fn user_permitted_only_v1_ack_subject_can_ack(pair: Pair) {
     let users = r#"no_auth_user: any
         authorization { users: [{user: any, password: p}, {user: old, password: p,
             permissions: {publish: ["$JS.API.>", "$JS.ACK.S.C.>"]}}] }"#;
     let (hub, leaf) = start(pair, HUB, &format!("{EDGE}\n{users}"));
     add_consumer(&hub, Some("on.hub"));
     add_consumer(&leaf, None);
-    settle(&hub, &leaf);
+    sync(&hub, &leaf);
     let mut client = leaf.log_in("old", "p");
     let message = client.request("$JS.API.CONSUMER.MSG.NEXT.S.C", "1");
     client.request(&message.reply.unwrap(), "+ACK");
@@ -179,26 +181,27 @@ fn a_user_who_may_only_ack_in_the_old_form_gets_that(pair: Pair) {
 }
 
 #[test]
-fn an_ack_that_fits_a_removed_message_settles_nothing_under_the_policy_all() {
+fn remote_ack_matching_deleted_message_is_ignored_by_ack_all_consumer() {
     let (hub, leaf) = start(Pair::new(Target::Tokio, Target::Tokio), HUB, EDGE);
     let mut client = leaf.client();
     client.ok("STREAM.CREATE.S", json!({"name": "S", "subjects": ["on.edge"]}));
     let config = json!({"durable_name": "C", "ack_policy": "all", "ack_wait": 1_u64 << 42});
     client.ok("CONSUMER.CREATE.S.C", json!({"stream_name": "S", "config": config}));
-    // The hub's stamps lie between those of the leaf's first and third messages.
+    // The timestamps of the hub's messages lie between those of the leaf's first and third
+    // messages.
     (0..2).for_each(|_| drop(client.request("on.edge", "")));
     add_consumer(&hub, Some("on.hub"));
     client.request("on.edge", "");
-    settle(&hub, &leaf);
-    let [[_, of_hub], _] = ["hub", "edge"].map(|it| [(); 2].map(|()| pull(&leaf, it)));
+    sync(&hub, &leaf);
+    let [[_, hub_ack], _] = ["hub", "edge"].map(|it| [(); 2].map(|()| pull(&leaf, it)));
     client.ok("STREAM.MSG.DELETE.S", json!({"seq": 2}));
-    client.request(&of_hub, "+ACK");
-    settle(&hub, &leaf);
+    client.request(&hub_ack, "+ACK");
+    sync(&hub, &leaf);
     assert_eq!([&hub, &leaf].map(ack_pending), [1, 1]);
 }
 
 #[test]
-fn two_leaves_of_a_hub_keep_their_acks_apart_even_without_domains() {
+fn acks_do_not_cross_between_leaves_without_domains() {
     let pair = Pair::new(Target::Tokio, Target::Tokio);
     let hub = pair.hub("", "").start();
     let leaves = ["one", "two"].map(|subject| {
@@ -207,10 +210,10 @@ fn two_leaves_of_a_hub_keep_their_acks_apart_even_without_domains() {
         leaf
     });
     wait_for_links(&hub, 2);
-    settle(&leaves[0], &leaves[1]);
+    sync(&leaves[0], &leaves[1]);
     let next = |leaf: &Process| leaf.client().request("$JS.API.CONSUMER.MSG.NEXT.S.C", "1");
     let [first, _] = leaves.each_ref().map(next);
     leaves[0].client().request(&first.reply.unwrap(), "+ACK");
-    settle(&leaves[0], &leaves[1]);
+    sync(&leaves[0], &leaves[1]);
     assert_eq!(leaves.each_ref().map(ack_pending), [0, 1]);
 }

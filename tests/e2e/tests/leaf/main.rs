@@ -1,12 +1,12 @@
 //! Leaf nodes, with natsd or the Go server at either end.
 
-mod access;
-mod faults;
+mod auth;
+mod doc_examples;
 mod generated;
 mod imports;
 mod jetstream;
-mod manual;
 mod monitoring;
+mod protocol;
 mod topology;
 mod traffic;
 mod transports;
@@ -14,7 +14,7 @@ mod transports;
 use natsd_e2e::{Client, Launch, Message, Process, Target, eventually, free_port};
 use serde_json::Value;
 
-/// Makes a test of each function for every pairing of servers that has a natsd.
+/// Generates a test of each function for each hub and leaf pairing that includes natsd.
 macro_rules! in_both_roles {
     ($($name:ident),+ $(,)?) => {
         $(mod $name {
@@ -31,7 +31,7 @@ macro_rules! in_both_roles {
 }
 use in_both_roles;
 
-/// The servers that play hub and leaf, and the hub's port for leaves.
+/// The server implementations of the hub and the leaf, and the hub's leaf port.
 #[derive(Clone, Copy)]
 struct Pair {
     hub: Target,
@@ -44,18 +44,18 @@ impl Pair {
         Self { hub, leaf, port: free_port() }
     }
 
-    /// A hub with `rest` at the top level, and `block` in its `leafnodes`.
-    fn hub(self, rest: &str, block: &str) -> Launch {
-        self.hub.config(config(rest, &format!("{}\n{block}", listen(self.port))))
+    /// A hub with `top_level` at the top level of its configuration, and `block` in `leafnodes`.
+    fn hub(self, top_level: &str, block: &str) -> Launch {
+        self.hub.config(config(top_level, &format!("{}\n{block}", listen(self.port))))
     }
 
-    /// A leaf with `rest` at the top level, and `keys` in its remote.
-    fn leaf(self, rest: &str, keys: &str) -> Launch {
-        self.leaf_at(&self.url(""), rest, keys)
+    /// A leaf with `top_level` at the top level of its configuration, and `keys` in its remote.
+    fn leaf(self, top_level: &str, keys: &str) -> Launch {
+        self.leaf_at(&self.url(""), top_level, keys)
     }
 
-    fn leaf_at(self, url: &str, rest: &str, keys: &str) -> Launch {
-        self.leaf.config(config(rest, &remotes(&[&format!("url: '{url}'\n{keys}")])))
+    fn leaf_at(self, url: &str, top_level: &str, keys: &str) -> Launch {
+        self.leaf.config(config(top_level, &remotes(&[&format!("url: '{url}'\n{keys}")])))
     }
 
     /// The hub's URL, with `login` before its host.
@@ -63,16 +63,16 @@ impl Pair {
         format!("nats-leaf://{login}127.0.0.1:{}", self.port)
     }
 
-    /// A hub and its leaf, with nothing else set.
+    /// Starts a hub and a leaf with default settings, and waits until they are connected.
     fn start(self) -> (Process, Process) {
-        joined(self.hub("", ""), self.leaf("", ""))
+        start_connected(self.hub("", ""), self.leaf("", ""))
     }
 }
 
-/// A file with monitoring, and with time limits that a loaded machine keeps.
-fn config(rest: &str, leafnodes: &str) -> String {
+/// A configuration with monitoring, fast reconnects and a relaxed authorization timeout.
+fn config(top_level: &str, leafnodes: &str) -> String {
     format!(
-        "http: '127.0.0.1:-1'\n{rest}\nleafnodes {{\nreconnect: '50ms'\nauthorization {{}}\n{leafnodes}\n}}"
+        "http: '127.0.0.1:-1'\n{top_level}\nleafnodes {{\nreconnect: '50ms'\nauthorization {{}}\n{leafnodes}\n}}"
     )
 }
 
@@ -87,7 +87,7 @@ fn remotes(each: &[&str]) -> String {
 }
 
 #[track_caller]
-fn joined(hub: Launch, leaf: Launch) -> (Process, Process) {
+fn start_connected(hub: Launch, leaf: Launch) -> (Process, Process) {
     let (hub, leaf) = (hub.start(), leaf.start());
     wait_for_links(&leaf, 1);
     wait_for_links(&hub, 1);
@@ -103,17 +103,17 @@ fn links(server: &Process) -> Vec<Value> {
     server.get("/leafz").json()["leafs"].as_array().cloned().unwrap_or_default()
 }
 
-/// Waits until each server has handled all the interest and messages that the other has sent it.
+/// Waits until each server has processed all interest and messages that the other has sent it.
 #[track_caller]
-fn settle(one: &Process, other: &Process) {
+fn sync(one: &Process, other: &Process) {
     for (from, to) in [(one, other), (other, one)] {
-        settle_between(&mut from.client(), &mut to.client());
+        wait_for_delivery(&mut from.client(), &mut to.client());
     }
 }
 
-/// Waits until a message gets from one client to a new subscription of the other.
+/// Waits until a message published by `from` reaches a new subscription of `to`.
 #[track_caller]
-fn settle_between(from: &mut Client, to: &mut Client) {
+fn wait_for_delivery(from: &mut Client, to: &mut Client) {
     let subject = format!("settle.{:x}", fastrand::u64(..));
     to.subscribe(&format!("{subject} settle"));
     to.send("UNSUB settle 1\r\n");
@@ -124,7 +124,7 @@ fn settle_between(from: &mut Client, to: &mut Client) {
     });
 }
 
-/// A new client with a subscription of these arguments.
+/// A new client that has sent a SUB with these arguments.
 #[track_caller]
 fn subscriber(server: &Process, arguments: &str) -> Client {
     let mut client = server.client();
@@ -145,7 +145,7 @@ fn received(client: &mut Client) -> Vec<Message> {
     client.drain().iter().map(|frame| Message::parse(frame).expect("a message")).collect()
 }
 
-/// Their subjects, but for those that tests and servers use for their own ends.
+/// The subjects received so far, except the `settle.*` probes of [`sync`] and `$` subjects.
 #[track_caller]
 fn subjects(client: &mut Client) -> Vec<String> {
     let all = received(client).into_iter().map(|message| message.subject);

@@ -1,49 +1,54 @@
-//! Links over TLS and WebSocket.
+//! Leaf connections over TLS and WebSocket.
 
-use natsd_e2e::pki::{Authority, TLS_FILES, named};
+use natsd_e2e::pki::{Authority, TLS_FILES, cert_params};
 use natsd_e2e::{Launch, Target, free_port};
 
 use crate::traffic::check_both_ways;
-use crate::{Pair, config, in_both_roles, joined, links, remotes};
+use crate::{Pair, config, in_both_roles, links, remotes, start_connected};
 
 in_both_roles!(
-    tls_comes_after_or_before_info,
-    certificate_of_the_leaf_names_its_user,
-    hub_of_an_unknown_authority_is_refused_unless_insecure,
-    websocket_carries_a_link_in_each_of_its_forms,
-    pins_of_the_leafnodes_block_hold_for_a_dialled_hub,
+    tls_works_with_and_without_handshake_first,
+    verify_and_map_maps_leaf_certificate_to_user,
+    untrusted_hub_certificate_is_rejected_unless_insecure,
+    leaf_connects_over_websocket_with_compression_no_masking_or_tls,
+    leafnodes_pinned_certs_apply_to_dialled_hub,
 );
 
 fn tls(keys: &str) -> String {
     format!("tls {{ {keys} }}")
 }
 
-fn tls_comes_after_or_before_info(pair: Pair) {
+fn tls_works_with_and_without_handshake_first(pair: Pair) {
     let authority = Authority::default();
-    for (of_hub, of_leaf) in [("false", false), ("true", true), ("'1s'", false), ("'30s'", true)] {
-        let hub = pair.hub("", &tls(&format!("{TLS_FILES}, handshake_first: {of_hub}")));
-        let leaf = pair.leaf("", &tls(&format!("ca_file: ca.pem, handshake_first: {of_leaf}")));
-        let (hub, leaf) = joined(authority.equip(hub), authority.equip(leaf));
+    for (hub_tls_first, leaf_tls_first) in
+        [("false", false), ("true", true), ("'1s'", false), ("'30s'", true)]
+    {
+        let hub = pair.hub("", &tls(&format!("{TLS_FILES}, handshake_first: {hub_tls_first}")));
+        let leaf =
+            pair.leaf("", &tls(&format!("ca_file: ca.pem, handshake_first: {leaf_tls_first}")));
+        let (hub, leaf) = start_connected(authority.equip(hub), authority.equip(leaf));
         check_both_ways(&hub, &leaf, "tls");
     }
 }
 
-fn certificate_of_the_leaf_names_its_user(pair: Pair) {
+fn verify_and_map_maps_leaf_certificate_to_user(pair: Pair) {
     let authority = Authority::default();
     let users = "authorization { users: [{ user: edge.example, account: A }] }";
     let block = format!("{users}\n{}", tls(&format!("{TLS_FILES}, verify_and_map: true")));
     let leaf = |host: &str| -> Launch {
-        let identity = authority.issue(&named("Edge", &[host]));
+        let identity = authority.issue(&cert_params("Edge", &[host]));
         let leaf = authority.equip(pair.leaf("", &tls(TLS_FILES)));
         leaf.file("server.pem", identity.cert).file("server.key", identity.key)
     };
-    let (hub, _leaf) =
-        joined(authority.equip(pair.hub("accounts { A {} }", &block)), leaf("edge.example"));
+    let (hub, _leaf) = start_connected(
+        authority.equip(pair.hub("accounts { A {} }", &block)),
+        leaf("edge.example"),
+    );
     assert_eq!(links(&hub)[0]["account"], "A");
     leaf("other.example").start().wait_for_log("Authorization Violation");
 }
 
-fn hub_of_an_unknown_authority_is_refused_unless_insecure(pair: Pair) {
+fn untrusted_hub_certificate_is_rejected_unless_insecure(pair: Pair) {
     let hub = Authority::default().equip(pair.hub("", &tls(TLS_FILES))).start();
     let leaf = |keys: &str| Authority::default().equip(pair.leaf("", &tls(keys))).start();
     leaf("ca_file: ca.pem").wait_for_log("handshake error");
@@ -51,7 +56,7 @@ fn hub_of_an_unknown_authority_is_refused_unless_insecure(pair: Pair) {
     crate::wait_for_links(&leaf("insecure: true"), 1);
 }
 
-fn websocket_carries_a_link_in_each_of_its_forms(pair: Pair) {
+fn leaf_connects_over_websocket_with_compression_no_masking_or_tls(pair: Pair) {
     let (authority, port) = (Authority::default(), free_port());
     for (scheme, listener, keys) in [
         ("ws", "no_tls: true".into(), String::new()),
@@ -62,7 +67,7 @@ fn websocket_carries_a_link_in_each_of_its_forms(pair: Pair) {
         let listener: String = listener;
         let hub = pair.hub(&format!("websocket {{ listen: '127.0.0.1:{port}', {listener} }}"), "");
         let leaf = pair.leaf_at(&format!("{scheme}://127.0.0.1:{port}/behind/proxy"), "", &keys);
-        let (hub, leaf) = joined(authority.equip(hub), authority.equip(leaf));
+        let (hub, leaf) = start_connected(authority.equip(hub), authority.equip(leaf));
         check_both_ways(&hub, &leaf, scheme);
     }
 }
@@ -77,7 +82,7 @@ fn tls_url_sends_no_credentials_to_a_hub_without_tls() {
 }
 
 #[test]
-fn websocket_takes_no_leaf_where_leaves_have_no_port() {
+fn websocket_rejects_leaf_without_leafnodes_listener() {
     let (pair, port) = (Pair::new(Target::Tokio, Target::Tokio), free_port());
     let _hub = pair
         .hub
@@ -87,7 +92,7 @@ fn websocket_takes_no_leaf_where_leaves_have_no_port() {
     leaf.wait_for_log("status 404");
 }
 
-fn pins_of_the_leafnodes_block_hold_for_a_dialled_hub(pair: Pair) {
+fn leafnodes_pinned_certs_apply_to_dialled_hub(pair: Pair) {
     let authority = Authority::default();
     let hub = authority.equip(pair.hub("", &tls(TLS_FILES))).start();
     let pins = tls(&format!("{TLS_FILES}, pinned_certs: ['{}']", "ab".repeat(32)));

@@ -1,3 +1,5 @@
+//! The `/connz` endpoint.
+
 use std::collections::BTreeSet;
 
 use natsd_e2e::{Client, Process, Target, eventually, on_every_runtime, on_every_server};
@@ -6,32 +8,34 @@ use serde_json::{Value, json};
 use crate::{ACCOUNTS, column, connect, drain_and_count, login, named, start};
 
 on_every_server!(
-    a_connection_shows_its_traffic_and_subscriptions,
+    connection_shows_traffic_and_subscriptions,
     connections_are_sorted_and_paged,
     connections_are_filtered_by_id_user_and_account,
-    closed_connections_keep_their_reasons_up_to_the_limit,
-    bad_parameters_are_refused,
-    failed_login_shows_the_user_that_it_claimed,
+    closed_connections_keep_reasons_up_to_max_closed_clients,
+    invalid_query_parameters_get_400,
+    failed_login_shows_attempted_user,
 );
 on_every_runtime!(
-    a_client_is_pinged_once_for_its_round_trip_time,
-    a_client_in_its_handshake_is_not_pinged,
-    bytes_that_wait_for_a_client_are_shown,
+    connz_pings_client_once_to_measure_rtt,
+    connz_does_not_ping_client_before_connect,
+    pending_bytes_are_reported,
 );
 
 fn list(server: &Process, parameters: &str, field: &str) -> Vec<Value> {
     column(&server.get(&format!("/connz?{parameters}")).json()["connections"], field)
 }
 
-fn failed_login_shows_the_user_that_it_claimed(target: Target) {
+fn failed_login_shows_attempted_user(target: Target) {
     let server = start(target, ACCOUNTS);
-    let claims = [r#""user":"a","pass":"wrong""#, r#""user":"x""#, r#""auth_token":"secret""#];
-    for (earlier, claim) in claims.into_iter().enumerate() {
+    let attempts = [r#""user":"a","pass":"wrong""#, r#""user":"x""#, r#""auth_token":"secret""#];
+    for (earlier, credentials) in attempts.into_iter().enumerate() {
         let mut client = server.dial();
         client.info();
-        client.send(format!("CONNECT {{{claim}}}\r\n"));
+        client.send(format!("CONNECT {{{credentials}}}\r\n"));
         client.expect_error("Authorization Violation");
-        eventually("it is listed", || list(&server, "state=closed", "cid").len() > earlier);
+        eventually("the closed connection is listed", || {
+            list(&server, "state=closed", "cid").len() > earlier
+        });
     }
     assert_eq!(list(&server, "state=closed&auth=1", "authorized_user"), ["a", "x", "[REDACTED]"]);
     assert_eq!(list(&server, "state=closed&auth=1&user=x", "name_tag"), [Value::Null]);
@@ -41,12 +45,12 @@ fn failed_login_shows_the_user_that_it_claimed(target: Target) {
     assert_eq!(list(&open, "auth=1", "authorized_user"), ["anyone"]);
 }
 
-fn a_connection_shows_its_traffic_and_subscriptions(target: Target) {
+fn connection_shows_traffic_and_subscriptions(target: Target) {
     let server = start(target, "");
     let mut client = connect(&server, r#""name":"<\"ü\">","lang":"c","version":"1.2""#);
     client.send("SUB a.* crew 7\r\nUNSUB 7 5\r\nPUB a.b 3\r\nabc\r\nPUB b 2\r\nde\r\n");
     drain_and_count(&mut client);
-    // A client may read bytes before the write that sent them has returned.
+    // A client may read bytes before the server's write call has returned.
     eventually("nothing is pending", || list(&server, "", "pending_bytes") == [0]);
     let shown = &server.get("/connz?subs=detail").json()["connections"][0];
     let expected = json!({
@@ -115,17 +119,19 @@ fn connections_are_filtered_by_id_user_and_account(target: Target) {
     assert!(!server.get("/connz?auth=1&state=all").body.contains("hunter2"));
 }
 
-fn closed_connections_keep_their_reasons_up_to_the_limit(target: Target) {
+fn closed_connections_keep_reasons_up_to_max_closed_clients(target: Target) {
     let server = start(target, "max_closed_clients: 3, max_payload: 8");
     let _open = named(&server, "open");
-    let endings = [("forgotten", ""), ("junk", "JUNK\r\n"), ("left", ""), ("big", "PUB a 9\r\n")];
-    for (name, last_words) in endings {
+    let cases = [("forgotten", ""), ("junk", "JUNK\r\n"), ("left", ""), ("big", "PUB a 9\r\n")];
+    for (name, last_input) in cases {
         let mut client = named(&server, name);
         client.subscribe(&format!("{name} 1"));
-        client.send(last_words);
-        while !last_words.is_empty() && client.frame().is_some() {}
+        client.send(last_input);
+        while !last_input.is_empty() && client.frame().is_some() {}
         drop(client);
-        eventually("it is listed", || list(&server, "state=closed", "name").contains(&name.into()));
+        eventually("the closed connection is listed", || {
+            list(&server, "state=closed", "name").contains(&name.into())
+        });
     }
     assert_eq!(
         list(&server, "state=closed&sort=reason", "reason"),
@@ -133,10 +139,10 @@ fn closed_connections_keep_their_reasons_up_to_the_limit(target: Target) {
     );
     assert_eq!(list(&server, "state=closed&sort=stop", "name"), ["big", "left", "junk"]);
     assert_eq!(list(&server, "state=closed&subs=1", "subscriptions_list")[0], json!(["junk"]));
-    target.assert_settled(|| list(&server, "state=ALL", "name"), ["open", "junk", "left", "big"]);
+    target.assert_converges(|| list(&server, "state=ALL", "name"), ["open", "junk", "left", "big"]);
 }
 
-fn bad_parameters_are_refused(target: Target) {
+fn invalid_query_parameters_get_400(target: Target) {
     let server = start(target, "");
     for (page, text) in [
         ("/connz?sort=size", "invalid sorting option: size"),
@@ -148,19 +154,19 @@ fn bad_parameters_are_refused(target: Target) {
         ("/subsz?test=a.*", "invalid test subject"),
         ("/accountz?acc=%3Cb%3E", "Account <b> does not exist"),
     ] {
-        let refusal = server.get(page);
-        assert!(refusal.status == 400 && refusal.body.contains(text), "{page}: {refusal:?}");
+        let response = server.get(page);
+        assert!(response.status == 400 && response.body.contains(text), "{page}: {response:?}");
     }
 }
 
-/// How many PINGs come before the answer to one of the client's own.
+/// Sends a PING, and counts the server's PINGs that arrive before the PONG.
 fn pings(client: &mut Client) -> usize {
     client.send("PING\r\n");
     let frames = std::iter::from_fn(|| client.raw_frame()).take_while(|frame| frame != b"PONG\r\n");
     frames.filter(|frame| frame == b"PING\r\n").count()
 }
 
-fn a_client_is_pinged_once_for_its_round_trip_time(target: Target) {
+fn connz_pings_client_once_to_measure_rtt(target: Target) {
     let server = start(target, "");
     let mut client = server.client();
     let estimate = list(&server, "", "rtt");
@@ -171,7 +177,7 @@ fn a_client_is_pinged_once_for_its_round_trip_time(target: Target) {
     assert_eq!(pings(&mut client), 0);
 }
 
-fn a_client_in_its_handshake_is_not_pinged(target: Target) {
+fn connz_does_not_ping_client_before_connect(target: Target) {
     let server = start(target, "");
     let mut client = server.dial();
     client.info();
@@ -179,7 +185,7 @@ fn a_client_in_its_handshake_is_not_pinged(target: Target) {
     assert_eq!(pings(&mut client), 0);
 }
 
-fn bytes_that_wait_for_a_client_are_shown(target: Target) {
+fn pending_bytes_are_reported(target: Target) {
     let server = start(target, "write_deadline: '5m'");
     let (mut publisher, mut stuck) = (named(&server, "publisher"), named(&server, "stuck"));
     stuck.subscribe("a 1");
@@ -191,9 +197,9 @@ fn bytes_that_wait_for_a_client_are_shown(target: Target) {
     assert_eq!(list(&server, "sort=pending", "name"), ["stuck", "publisher"]);
 }
 
-/// Each list here takes several slices, and changes while it is walked.
+/// The server builds each of these lists in several slices, and connections change in between.
 #[test]
-fn long_lists_hold_each_lasting_entry_once_while_others_come_and_go() {
+fn long_list_has_each_stable_connection_once_during_churn() {
     const CLIENTS: usize = 600;
     let server = start(Target::Tokio, "");
     let subscribe = |n| {
@@ -216,20 +222,22 @@ fn long_lists_hold_each_lasting_entry_once_while_others_come_and_go() {
             let cids = column(&page["connections"], "cid");
             assert!(cids.is_sorted_by(|a, b| a.as_u64() < b.as_u64()));
             let lists = column(&page["connections"], "subscriptions_list");
-            let lasting = lists.iter().map(Value::to_string).filter(|it| it.contains("stays."));
-            assert_eq!(lasting.collect::<BTreeSet<_>>().len(), CLIENTS);
+            let stable = lists.iter().map(Value::to_string).filter(|it| it.contains("stays."));
+            assert_eq!(stable.collect::<BTreeSet<_>>().len(), CLIENTS);
         }
     });
 }
 
 #[test]
-fn a_closed_connection_keeps_only_some_of_many_subscriptions() {
+fn closed_connection_keeps_at_most_100_subscriptions() {
     let server = start(Target::Tokio, "");
     let mut client = server.client();
     (0..150).for_each(|sid| client.send(format!("SUB a {sid}\r\n")));
     client.barrier();
     drop(client);
-    eventually("it is listed", || list(&server, "state=closed", "subscriptions") == [150]);
+    eventually("the closed connection is listed", || {
+        list(&server, "state=closed", "subscriptions") == [150]
+    });
     let kept = list(&server, "state=closed&subs=1", "subscriptions_list");
     assert_eq!(kept[0].as_array().map(Vec::len), Some(100));
 }

@@ -1,3 +1,5 @@
+//! The dashboard on the monitoring port.
+
 use std::process::Command;
 
 use natsd_e2e::Target;
@@ -5,7 +7,7 @@ use natsd_e2e::Target;
 use crate::start;
 
 #[test]
-fn the_page_is_served_with_a_policy_that_allows_nothing_from_elsewhere() {
+fn dashboard_has_same_origin_csp_and_working_links() {
     let server = start(Target::Tokio, "");
     let page = server.get("/");
     assert!(page.head.contains("Content-Security-Policy: default-src 'self';"), "{page:?}");
@@ -21,12 +23,12 @@ fn the_page_is_served_with_a_policy_that_allows_nothing_from_elsewhere() {
 /// With `SCREENSHOT` set to a path, the script also saves a picture of the page there.
 #[test]
 #[ignore = "needs Node and Chromium"]
-fn a_browser_shows_live_traffic_and_keeps_names_as_text() {
+fn browser_shows_live_traffic_and_escapes_names() {
     let config = "server_name: eu-west-1, max_pending: 8MB, write_deadline: '5m'
                   http_base_path: /nats, http_user: ann, http_password: pw";
     let server = start(Target::Tokio, config);
     let status = Command::new("node")
-        .arg(concat!(env!("CARGO_MANIFEST_DIR"), "/../clients/dashboard.js"))
+        .arg(concat!(env!("CARGO_MANIFEST_DIR"), "/../client-scripts/dashboard.js"))
         .arg(format!("http://ann:pw@{}/nats", server.monitor_address()))
         .arg(server.address().port().to_string())
         .status();

@@ -1,11 +1,13 @@
+//! JetStream in the monitoring endpoints.
+
 use natsd_e2e::{Target, on_every_server};
 use serde_json::json;
 
 use crate::start;
 
-on_every_server!(streams_and_consumers_are_counted_listed_and_probed);
+on_every_server!(streams_and_consumers_appear_in_jsz_varz_and_healthz);
 
-fn streams_and_consumers_are_counted_listed_and_probed(target: Target) {
+fn streams_and_consumers_appear_in_jsz_varz_and_healthz(target: Target) {
     let server = start(target, "jetstream { store_dir: store, max_file: 1GB }");
     let mut client = server.client();
     client.request("$JS.API.STREAM.CREATE.S", r#"{"name":"S"}"#);
@@ -19,7 +21,7 @@ fn streams_and_consumers_are_counted_listed_and_probed(target: Target) {
     let stream = &jsz["account_details"][0]["stream_detail"][0];
     assert_eq!(stream["state"]["bytes"], jsz["bytes"]);
     let lag = "/account_details/0/stream_detail/0/consumer_detail/0/num_pending";
-    target.assert_settled(
+    target.assert_converges(
         || server.get("/jsz?consumers=true").json().pointer(lag).cloned(),
         Some(json!(1)),
     );

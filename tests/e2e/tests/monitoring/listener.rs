@@ -1,3 +1,5 @@
+//! The monitoring listener: paths, keep-alive, basic auth and request limits.
+
 use std::io::{Read, Write};
 use std::net::TcpListener;
 
@@ -6,20 +8,20 @@ use natsd_e2e::{Options, Page, Process, Target, eventually, on_every_runtime, on
 use crate::start;
 
 on_every_server!(
-    pages_move_under_the_base_path,
-    absolute_and_encoded_targets_are_served,
-    a_connection_serves_requests_until_told_to_close
+    http_base_path_prefixes_endpoints,
+    absolute_and_percent_encoded_request_targets_are_served,
+    keep_alive_serves_requests_until_connection_close
 );
 on_every_runtime!(
-    path_that_is_not_clean_is_served,
-    a_password_guards_every_page_but_health,
-    a_request_that_is_too_large_or_not_http_is_refused,
-    a_request_that_never_ends_is_given_up,
-    a_port_in_use_stops_the_start,
-    an_embedded_server_names_its_url_and_frees_the_port,
+    path_with_empty_or_dot_segments_is_served,
+    basic_auth_protects_every_endpoint_except_plain_healthz,
+    oversized_or_non_http_request_is_rejected,
+    incomplete_request_times_out,
+    port_in_use_or_https_without_certificate_fails_startup,
+    embedded_server_reports_monitoring_url_and_releases_port,
 );
 
-fn pages_move_under_the_base_path(target: Target) {
+fn http_base_path_prefixes_endpoints(target: Target) {
     let server = start(target, "http_base_path: 'ops/nats/'");
     for path in ["/ops/nats", "/ops/nats/varz", "/ops/nats/healthz"] {
         assert_eq!(server.get(path).status, 200, "{path}");
@@ -29,7 +31,7 @@ fn pages_move_under_the_base_path(target: Target) {
     }
 }
 
-fn absolute_and_encoded_targets_are_served(target: Target) {
+fn absolute_and_percent_encoded_request_targets_are_served(target: Target) {
     let server = start(target, "http_base_path: 'ü'");
     for path in ["http://host/%C3%BC/varz", "/%c3%bc/%76arz?x"] {
         assert!(server.get(path).json()["server_id"].is_string(), "{path}");
@@ -38,8 +40,8 @@ fn absolute_and_encoded_targets_are_served(target: Target) {
     assert_eq!(start(target, "http_base_path: '/a%20b'").get("/a%20b/varz").status, 200);
 }
 
-/// The Go server redirects these, which its exporter follows.
-fn path_that_is_not_clean_is_served(target: Target) {
+/// The Go server redirects these paths, and its Prometheus exporter follows the redirect.
+fn path_with_empty_or_dot_segments_is_served(target: Target) {
     let server = start(target, "");
     for path in ["//varz", "/./varz", "/.//varz?x"] {
         assert!(server.get(path).json()["max_payload"].is_u64(), "{path}");
@@ -48,7 +50,7 @@ fn path_that_is_not_clean_is_served(target: Target) {
     assert_eq!(server.get("/healthz/../connz").status, 404);
 }
 
-fn a_connection_serves_requests_until_told_to_close(target: Target) {
+fn keep_alive_serves_requests_until_connection_close(target: Target) {
     let server = start(target, "");
     let requests = "HEAD /healthz HTTP/1.1\r\nHost: h\r\n\r\n\
                     GET /healthz HTTP/1.1\r\nHost: h\r\nConnection: close\r\n\r\n";
@@ -63,7 +65,7 @@ fn get_as(server: &Process, path: &str, authorization: &str) -> Page {
     Page::exchange(server.dial_monitor(), request)
 }
 
-fn a_password_guards_every_page_but_health(target: Target) {
+fn basic_auth_protects_every_endpoint_except_plain_healthz(target: Target) {
     const ANN_WITH_PW: &str = "Basic YW5uOnB3";
     const BOB_WITH_PW: &str = "basic Ym9iOnB3";
     const ANN_WITH_NOTHING: &str = "Basic YW5uOg==";
@@ -77,9 +79,9 @@ fn a_password_guards_every_page_but_health(target: Target) {
         "/healthz/../varz",
         "/healthz?account=A",
     ] {
-        let refusal = server.get(path);
+        let response = server.get(path);
         assert!(
-            refusal.status == 401 && refusal.head.contains("WWW-Authenticate: Basic"),
+            response.status == 401 && response.head.contains("WWW-Authenticate: Basic"),
             "{path}"
         );
     }
@@ -94,7 +96,7 @@ fn a_password_guards_every_page_but_health(target: Target) {
     assert_eq!(get_as(&server, "/varz", BOB_WITH_PW).status, 200);
 }
 
-fn a_request_that_is_too_large_or_not_http_is_refused(target: Target) {
+fn oversized_or_non_http_request_is_rejected(target: Target) {
     let server = start(target, "");
     for (request, status) in [
         (format!("GET /{}", "a".repeat(40_000)), 431),
@@ -102,7 +104,7 @@ fn a_request_that_is_too_large_or_not_http_is_refused(target: Target) {
         (format!("GET / HTTP/1.1\r\n{}", "a: b\r\n".repeat(200)), 431),
         ("CONNECT {}\r\nPING\r\n".into(), 400),
         ("\x16\x03\x01\x02\0\x01".into(), 400),
-        // The body is never waited for.
+        // The server does not wait for a request body.
         ("POST /healthz HTTP/1.1\r\nContent-Length: 99999999999\r\n\r\n".into(), 200),
     ] {
         let response = Page::exchange(server.dial_monitor(), &request);
@@ -110,7 +112,7 @@ fn a_request_that_is_too_large_or_not_http_is_refused(target: Target) {
     }
 }
 
-fn a_request_that_never_ends_is_given_up(target: Target) {
+fn incomplete_request_times_out(target: Target) {
     let server = start(target, "");
     let mut half = server.dial_monitor();
     half.write_all(b"GET /varz HTTP/1.1\r\nHost").unwrap();
@@ -119,14 +121,14 @@ fn a_request_that_never_ends_is_given_up(target: Target) {
     assert_eq!([half, silent].map(|stream| Page::exchange(stream, "").status), [408, 408]);
 }
 
-fn a_port_in_use_stops_the_start(target: Target) {
+fn port_in_use_or_https_without_certificate_fails_startup(target: Target) {
     let taken = TcpListener::bind("127.0.0.1:0").unwrap();
     let config = format!("http: '{}'", taken.local_addr().unwrap());
     assert!(target.config(config).refused().contains("port"));
     assert!(target.config("https_port: -1").refused().contains("TLS cert and key required"));
 }
 
-async fn an_embedded_server_names_its_url_and_frees_the_port(target: Target) {
+async fn embedded_server_reports_monitoring_url_and_releases_port(target: Target) {
     assert_eq!(target.embed(Options::ephemeral()).monitoring_url(), None);
     let mut options = Options::ephemeral();
     options.monitoring.http_port = Some(0);

@@ -1,13 +1,13 @@
-//! The monitoring port: its pages, its limits and its dashboard.
+//! The monitoring port: its endpoints, limits and dashboard.
 
 mod connz;
 mod dashboard;
+mod differential;
+mod endpoints;
+mod https;
 mod jetstream;
 mod listener;
 mod metrics;
-mod pages;
-mod reference;
-mod secure;
 
 use natsd_e2e::{Client, Process, Target};
 use serde_json::Value;
@@ -33,7 +33,7 @@ fn start(target: Target, config: &str) -> Process {
     target.config(format!("http: '127.0.0.1:-1'\n{config}")).start()
 }
 
-/// A client whose CONNECT has these further fields.
+/// A client whose CONNECT has these extra fields.
 fn connect(server: &Process, fields: &str) -> Client {
     server.dial().handshake(&format!(r#"{{"verbose":false,{fields}}}"#))
 }
@@ -46,13 +46,14 @@ fn login(server: &Process, user: &str) -> Client {
     connect(server, &format!(r#""name":"{user}","user":"{user}","pass":"hunter2""#))
 }
 
-/// The Go server counts what it has read after it has handled it, so that takes a second PONG.
+/// The Go server updates its counters after it has processed a read, so this waits for a second
+/// PONG.
 fn drain_and_count(client: &mut Client) {
     client.drain();
     client.barrier();
 }
 
-/// One field of each item of a list.
+/// The value of `field` in each item of a JSON array.
 fn column(list: &Value, field: &str) -> Vec<Value> {
     list.as_array().into_iter().flatten().map(|item| item[field].clone()).collect()
 }

@@ -1,12 +1,15 @@
+//! The Prometheus endpoint, `/metrics`.
+
 use std::collections::BTreeMap;
 
 use natsd_e2e::{Process, Target, eventually, on_every_runtime};
 
 use crate::{ACCOUNTS, login, start};
 
-on_every_runtime!(metrics_count_traffic_and_closes, text_in_a_label_is_escaped);
+on_every_runtime!(metrics_count_traffic_and_closes, label_values_are_escaped);
 
-/// The samples by name and labels. Each must follow the `TYPE` line of its metric.
+/// Fetches the samples, keyed by name and labels. Asserts that each follows its metric's `TYPE`
+/// line.
 fn scrape(server: &Process) -> BTreeMap<String, f64> {
     let page = server.get("/metrics");
     assert!(page.head.contains("text/plain; version=0.0.4"), "{page:?}");
@@ -49,7 +52,7 @@ fn metrics_count_traffic_and_closes(target: Target) {
     assert!(samples["process_cpu_seconds_total"] > 0.0);
 }
 
-fn text_in_a_label_is_escaped(target: Target) {
+fn label_values_are_escaped(target: Target) {
     let server = start(target, r#"server_name: 'a"}\b'"#);
     assert!(scrape(&server).keys().any(|series| series.contains(r#"server_name="a\"}\\b""#)));
 }

@@ -1,26 +1,26 @@
-//! The server's certificates, and its clients'.
+//! Server and client TLS certificates.
 
 use natsd_e2e::pki::rcgen::{self, KeyPair, PublicKeyData};
-use natsd_e2e::pki::{Authority, Identity, localhost, named, secure};
+use natsd_e2e::pki::{Authority, Identity, cert_params, localhost, secure};
 use natsd_e2e::{Process, Signal, Target, eventually, on_every_runtime, on_every_server};
 
 use crate::tls::{config, connect, start, upgrade};
-use crate::{assert_hangs_up, connect_after_info, keys};
+use crate::{assert_closed_without_data, connect_after_info, keys};
 
 on_every_server!(
-    every_key_format_serves,
+    every_private_key_format_is_supported,
     certificate_is_chosen_by_sni,
-    verify_admits_only_current_certificates_of_the_authority,
-    only_pinned_keys_are_admitted,
-    reload_takes_a_new_certificate_and_keeps_connections,
+    verify_accepts_only_unexpired_certificates_from_trusted_ca,
+    pinned_certs_accepts_only_pinned_keys,
+    reload_applies_new_certificate_and_keeps_connections,
 );
 on_every_runtime!(
-    unusable_files_stop_the_start_and_are_not_quoted,
-    changed_files_are_picked_up_once_they_fit_together,
-    reload_with_unusable_files_changes_nothing,
+    invalid_tls_files_fail_startup_without_logging_contents,
+    changed_certificate_is_loaded_once_its_key_matches,
+    reload_with_invalid_tls_files_keeps_old_config,
 );
 
-fn every_key_format_serves(target: Target) {
+fn every_private_key_format_is_supported(target: Target) {
     let authority = Authority::default();
     for Identity { cert, key } in [
         keys::pkcs1(&authority),
@@ -28,7 +28,7 @@ fn every_key_format_serves(target: Target) {
         keys::pkcs8(&authority, &rcgen::PKCS_ECDSA_P384_SHA384),
         keys::pkcs8(&authority, &rcgen::PKCS_ED25519),
     ] {
-        // One file may hold both.
+        // The certificate and the key may be in one file.
         let launch = target.config("tls { cert_file: both.pem, key_file: both.pem }");
         connect(&launch.file("both.pem", cert + &key).start(), &authority);
     }
@@ -40,7 +40,7 @@ fn certificate_is_chosen_by_sni(target: Target) {
     let pairs = hosts.map(|host| format!("{{ cert_file: {host}, key_file: {host} }}")).join(",");
     let mut launch = target.config(format!("tls {{ certs: [{pairs}] }}"));
     for host in hosts {
-        let Identity { cert, key } = authority.issue(&named(host, &[host]));
+        let Identity { cert, key } = authority.issue(&cert_params(host, &[host]));
         launch = launch.file(host, cert + &key);
     }
     let server = launch.start();
@@ -51,22 +51,22 @@ fn certificate_is_chosen_by_sni(target: Target) {
     }
 }
 
-fn verify_admits_only_current_certificates_of_the_authority(target: Target) {
+fn verify_accepts_only_unexpired_certificates_from_trusted_ca(target: Target) {
     let (server, authority) = start(target, "verify: true", "");
     assert_eq!(server.dial().info()["tls_verify"], true);
     let present = |identity| upgrade(&server, authority.client(identity)).unwrap();
-    let mut params = named("client", &[]);
-    let (good, foreign) = (authority.issue(&params), Authority::default().issue(&params));
+    let mut params = cert_params("client", &[]);
+    let (good, untrusted) = (authority.issue(&params), Authority::default().issue(&params));
     params.not_after = rcgen::date_time_ymd(2001, 1, 1);
     let expired = authority.issue(&params);
     connect_after_info(present(Some(&good)));
-    for identity in [None, Some(&foreign), Some(&expired)] {
-        assert_hangs_up(present(identity));
+    for identity in [None, Some(&untrusted), Some(&expired)] {
+        assert_closed_without_data(present(identity));
     }
 }
 
-fn only_pinned_keys_are_admitted(target: Target) {
-    let (key, params) = (KeyPair::generate().unwrap(), named("client", &[]));
+fn pinned_certs_accepts_only_pinned_keys(target: Target) {
+    let (key, params) = (KeyPair::generate().unwrap(), cert_params("client", &[]));
     let pin = ring::digest::digest(&ring::digest::SHA256, &key.subject_public_key_info());
     let pin = data_encoding::HEXUPPER.encode(pin.as_ref());
     let (server, authority) = start(target, &format!("verify: true, pinned_certs: ['{pin}']"), "");
@@ -75,11 +75,11 @@ fn only_pinned_keys_are_admitted(target: Target) {
         cert: authority.certify(&params, &key),
         key: key.serialize_pem(),
     }));
-    assert_hangs_up(present(authority.issue(&params)));
+    assert_closed_without_data(present(authority.issue(&params)));
     server.wait_for_log("certificate not pinned");
 }
 
-fn reload_takes_a_new_certificate_and_keeps_connections(target: Target) {
+fn reload_applies_new_certificate_and_keeps_connections(target: Target) {
     let (server, old) = start(target, "", "");
     let mut client = connect(&server, &old);
     let new = Authority::default();
@@ -90,7 +90,7 @@ fn reload_takes_a_new_certificate_and_keeps_connections(target: Target) {
     client.barrier();
 }
 
-fn unusable_files_stop_the_start_and_are_not_quoted(target: Target) {
+fn invalid_tls_files_fail_startup_without_logging_contents(target: Target) {
     let authority = Authority::default();
     let other = authority.issue(&localhost());
     let broken = "-----BEGIN PRIVATE KEY-----\nhunter2!\n-----END PRIVATE KEY-----\n";
@@ -118,7 +118,7 @@ fn is_trusted(server: &Process, authority: &Authority) -> bool {
     upgrade(server, authority.client(None)).is_ok()
 }
 
-fn changed_files_are_picked_up_once_they_fit_together(target: Target) {
+fn changed_certificate_is_loaded_once_its_key_matches(target: Target) {
     let (server, old) = start(target, "", "");
     let mut client = connect(&server, &old);
     let new = Authority::default();
@@ -131,7 +131,7 @@ fn changed_files_are_picked_up_once_they_fit_together(target: Target) {
     client.barrier();
 }
 
-fn reload_with_unusable_files_changes_nothing(target: Target) {
+fn reload_with_invalid_tls_files_keeps_old_config(target: Target) {
     let (server, authority) = start(target, "", "");
     server.write_config(config("cert_file: missing.pem", "allow_non_tls: true"));
     server.signal(Signal::HUP);

@@ -1,4 +1,4 @@
-//! A key in each format that people have, with a certificate for it.
+//! A private key in each common format, with a certificate for it.
 
 use natsd_e2e::pki::rcgen::{self, KeyPair, PublicKeyData, SignatureAlgorithm};
 use natsd_e2e::pki::{Authority, Identity, localhost};
@@ -13,10 +13,11 @@ pub(crate) fn pkcs8(authority: &Authority, algorithm: &'static SignatureAlgorith
     Identity { cert: authority.certify(&localhost(), &key), key: key.serialize_pem() }
 }
 
-/// As `openssl ecparam -genkey` writes it, with the curve in a section ahead of the key.
+/// A SEC1 key as `openssl ecparam -genkey` writes it, with an `EC PARAMETERS` section before the
+/// key.
 pub(crate) fn sec1(authority: &Authority) -> Identity {
     let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
-    // In this PKCS#8 the secret has a fixed place.
+    // In this PKCS#8 encoding, the secret is at a fixed offset.
     let pkcs8 = key.serialize_der();
     let secret = &pkcs8[36..68];
     let curve = ObjectIdentifier::from_slice(P256);
@@ -44,7 +45,7 @@ pub(crate) fn pkcs1(authority: &Authority) -> Identity {
     Identity { cert, key: pem("RSA PRIVATE KEY", private) }
 }
 
-/// A private and a public key in PKCS#1. The primes are fixed, since a search for them is slow in
+/// A private and a public RSA key in PKCS#1. The primes are fixed, since generating them is slow in
 /// a debug build.
 pub(crate) fn rsa_key() -> (Vec<u8>, Vec<u8>) {
     let [zero, one, e] = [0u32, 1, 65_537].map(BigUint::from);

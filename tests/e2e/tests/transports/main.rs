@@ -2,14 +2,14 @@
 
 mod certificates;
 mod chains;
-mod clients;
-mod frames;
 mod keys;
+mod official_clients;
 mod proxy;
 mod tls;
 mod unix;
-mod upgrade;
 mod websocket;
+mod websocket_frames;
+mod websocket_upgrade;
 
 use std::io::{Read, Write};
 
@@ -26,9 +26,10 @@ fn connect_after_info<S: Read + Write>(stream: S) -> Client<S> {
     client
 }
 
-/// Has `client` send itself messages of many sizes, more in all than the sockets hold.
+/// Checks that `client` receives its own messages of many sizes, which total more than the socket
+/// buffers hold.
 #[track_caller]
-fn assert_carries_messages<S: Read + Write>(client: &mut Client<S>) {
+fn assert_round_trips<S: Read + Write>(client: &mut Client<S>) {
     let mut rng = fastrand::Rng::with_seed(1);
     let block: Vec<_> = (0..1021).map(|_| rng.u8(..)).collect();
     let sizes = [0, 1, 125, 126, 4096, 16_384, 16_385, 65_536, 300_000].into_iter();
@@ -43,30 +44,33 @@ fn assert_carries_messages<S: Read + Write>(client: &mut Client<S>) {
     client.barrier();
 }
 
-/// Asserts that the server hangs up, with or without an alert, before it says anything.
+/// Asserts that the server closes the connection, with or without a TLS alert, before it sends any
+/// data.
 #[track_caller]
-fn assert_hangs_up(mut stream: impl Read) {
-    let mut said = Vec::new();
-    let waited_in_vain = stream.read_to_end(&mut said).is_err_and(|error| {
+fn assert_closed_without_data(mut stream: impl Read) {
+    let mut received = Vec::new();
+    let timed_out = stream.read_to_end(&mut received).is_err_and(|error| {
         matches!(error.kind(), std::io::ErrorKind::WouldBlock | std::io::ErrorKind::TimedOut)
     });
-    assert!(!waited_in_vain, "the connection stayed open");
-    assert_eq!(String::from_utf8_lossy(&said), "");
+    assert!(!timed_out, "the connection stayed open");
+    assert_eq!(String::from_utf8_lossy(&received), "");
 }
 
-/// Floods `subscriber` until it is a slow consumer. The server must have a small `max_pending`.
+/// Floods `subscriber` until it is a slow consumer, and asserts that it receives complete messages
+/// and then the `-ERR`. The server must have a small `max_pending`.
 #[track_caller]
-fn assert_is_cut_off_cleanly<S: Read + Write>(server: &Process, mut subscriber: Client<S>) {
+fn assert_slow_consumer_gets_err<S: Read + Write>(server: &Process, mut subscriber: Client<S>) {
     let payload = vec![b'x'; 100_000];
     subscriber.subscribe("flood 1");
     let mut publisher = server.client();
-    let is_cut_off = (0..2000).any(|_| {
+    let is_slow_consumer = (0..2000).any(|_| {
         publisher.publish("flood", &payload);
         publisher.barrier();
         server.log().contains("Slow Consumer Detected")
     });
-    assert!(is_cut_off);
-    let is_whole = |frame: &Vec<u8>| Message::parse(frame).is_some_and(|it| it.payload == payload);
-    let last = std::iter::from_fn(|| subscriber.frame()).find(|frame| !is_whole(frame));
+    assert!(is_slow_consumer);
+    let is_complete =
+        |frame: &Vec<u8>| Message::parse(frame).is_some_and(|it| it.payload == payload);
+    let last = std::iter::from_fn(|| subscriber.frame()).find(|frame| !is_complete(frame));
     assert_eq!(last.as_deref(), Some(&b"-ERR 'Slow Consumer'\r\n"[..]));
 }

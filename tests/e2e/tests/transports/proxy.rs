@@ -9,12 +9,12 @@ use serde_json::Value;
 use crate::tls;
 
 on_every_server!(
-    header_names_the_client,
+    header_sets_client_ip,
     malformed_header_closes_the_connection,
-    header_is_no_operation_unless_the_option_is_set,
-    header_comes_before_tls,
+    header_is_rejected_unless_proxy_protocol_is_enabled,
+    header_precedes_tls_handshake,
 );
-on_every_runtime!(header_comes_before_a_handshake_that_has_a_fallback);
+on_every_runtime!(header_precedes_handshake_first_with_fallback);
 
 pub(crate) const V1: &[u8] = b"PROXY TCP4 192.0.2.7 192.0.2.1 4000 4222\r\n";
 
@@ -24,14 +24,14 @@ fn v2(command: u8, extensions: usize) -> Vec<u8> {
     [&b"\r\n\r\n\0\r\nQUIT\n"[..], &[command, 0x11], &len, &body].concat()
 }
 
-/// The address in the INFO that follows CONNECT.
+/// Sends `header` and CONNECT, and returns the `client_ip` of the INFO that follows.
 pub(crate) fn client_ip<S: Read + Write>(mut client: Client<S>, header: &[u8]) -> Value {
     client.send([header, b"CONNECT {\"verbose\":false,\"protocol\":1}\r\nPING\r\n"].concat());
     client.expect("PONG\r\n");
     client.info()["client_ip"].take()
 }
 
-fn header_names_the_client(target: Target) {
+fn header_sets_client_ip(target: Target) {
     let server = target.config("proxy_protocol: true").start();
     for (header, address) in [
         (V1, "192.0.2.7"),
@@ -50,8 +50,8 @@ fn header_names_the_client(target: Target) {
 
 fn malformed_header_closes_the_connection(target: Target) {
     let server = target.config("proxy_protocol: true, debug: true").start();
-    let endless = [&b"PROXY "[..], &[b'x'; 200]].concat();
-    for header in [&b"PROXY TCP4 nowhere 192.0.2.1 1 2\r\n"[..], &endless, &v2(0x31, 0)] {
+    let oversized = [&b"PROXY "[..], &[b'x'; 200]].concat();
+    for header in [&b"PROXY TCP4 nowhere 192.0.2.1 1 2\r\n"[..], &oversized, &v2(0x31, 0)] {
         let mut client = server.dial();
         client.info();
         client.send(header);
@@ -61,16 +61,16 @@ fn malformed_header_closes_the_connection(target: Target) {
     server.wait_for_nth_log("closed: Protocol Violation", 2);
 }
 
-fn header_is_no_operation_unless_the_option_is_set(target: Target) {
+fn header_is_rejected_unless_proxy_protocol_is_enabled(target: Target) {
     let server = target.start();
     let mut client = server.dial();
     client.send(V1);
     client.expect_error("Unknown Protocol Operation");
 }
 
-fn header_comes_before_tls(target: Target) {
-    for rest in ["proxy_protocol: true", "proxy_protocol: true, allow_non_tls: true"] {
-        let (server, authority) = tls::start(target, "", rest);
+fn header_precedes_tls_handshake(target: Target) {
+    for top_level in ["proxy_protocol: true", "proxy_protocol: true, allow_non_tls: true"] {
+        let (server, authority) = tls::start(target, "", top_level);
         let mut client = server.dial();
         client.send(V1);
         client.info();
@@ -80,7 +80,7 @@ fn header_comes_before_tls(target: Target) {
     assert_header_precedes_first_handshake(target, "handshake_first: true");
 }
 
-fn header_comes_before_a_handshake_that_has_a_fallback(target: Target) {
+fn header_precedes_handshake_first_with_fallback(target: Target) {
     assert_header_precedes_first_handshake(target, "handshake_first: '10m'");
 
     let (server, authority) = tls::start(target, "handshake_first: auto", "proxy_protocol: true");

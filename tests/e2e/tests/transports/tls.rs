@@ -1,4 +1,4 @@
-//! When the handshake takes place, and what the server allows in it.
+//! The TLS handshake on the client listener: ordering, timeouts, limits and protocol settings.
 
 use std::io::Write;
 use std::net::TcpStream;
@@ -9,42 +9,42 @@ use natsd_e2e::pki::{Authority, TLS_FILES, TlsStream, secure};
 use natsd_e2e::{Client, Process, Target, eventually, on_every_runtime, on_every_server};
 use serde_json::Value;
 
-use crate::{QUIET, assert_carries_messages, assert_hangs_up, connect_after_info};
+use crate::{QUIET, assert_closed_without_data, assert_round_trips, connect_after_info};
 
 on_every_server!(
     handshake_follows_info,
-    flags_turn_tls_on,
+    flags_enable_tls,
     client_without_tls_is_closed,
-    handshake_first_says_nothing_in_the_clear,
-    handshake_first_takes_a_client_that_starts_within_the_fallback,
-    handshake_first_falls_back_for_a_client_that_waits,
-    allow_non_tls_serves_both_kinds_also_after_a_reload,
+    handshake_first_sends_no_plaintext,
+    handshake_first_accepts_handshake_before_fallback_delay,
+    handshake_first_falls_back_to_info_after_delay,
+    allow_non_tls_accepts_plain_and_tls_clients_across_reload,
     half_open_handshake_times_out,
     handshake_counts_toward_max_connections,
-    time_for_credentials_starts_after_the_handshake,
-    min_version_and_cipher_suites_are_kept,
-    handshakes_beyond_the_rate_limit_are_refused,
+    auth_timeout_starts_after_handshake,
+    min_version_and_cipher_suites_are_enforced,
+    connection_rate_limit_throttles_handshakes,
 );
 on_every_runtime!(
-    oversized_handshake_message_is_refused_at_once,
+    oversized_handshake_message_is_rejected_immediately,
     forged_record_closes_only_its_connection,
     shutdown_does_not_wait_for_a_handshake,
     reload_turns_tls_on_and_off_for_new_clients,
-    slow_consumer_reads_whole_messages_and_then_why,
+    slow_consumer_gets_complete_messages_then_err,
 );
 
-/// A server with `keys` in its `tls` block, and `rest` beside it.
-pub(crate) fn start(target: Target, keys: &str, rest: &str) -> (Process, Authority) {
+/// Starts a server with `keys` in its `tls` block, and `top_level` outside that block.
+pub(crate) fn start(target: Target, keys: &str, top_level: &str) -> (Process, Authority) {
     let authority = Authority::default();
-    (authority.equip(target.config(config(keys, rest))).start(), authority)
+    (authority.equip(target.config(config(keys, top_level))).start(), authority)
 }
 
-/// The time limit is long unless `keys` say otherwise, for the sake of a loaded machine.
-pub(crate) fn config(keys: &str, rest: &str) -> String {
-    format!("debug: true\ntls {{ {TLS_FILES}, timeout: 600\n{keys} }}\n{rest}")
+/// The handshake timeout is long, for a loaded machine, unless `keys` overrides it.
+pub(crate) fn config(keys: &str, top_level: &str) -> String {
+    format!("debug: true\ntls {{ {TLS_FILES}, timeout: 600\n{keys} }}\n{top_level}")
 }
 
-/// Reads INFO in the clear, and starts TLS.
+/// Reads the plaintext INFO, and starts TLS.
 pub(crate) fn upgrade(
     server: &Process,
     config: ClientConfig,
@@ -58,21 +58,21 @@ pub(crate) fn connect(server: &Process, authority: &Authority) -> Client<TlsStre
     connect_after_info(upgrade(server, authority.client(None)).unwrap())
 }
 
-fn offer(info: &Value) -> [bool; 2] {
+fn tls_flags(info: &Value) -> [bool; 2] {
     ["tls_required", "tls_available"].map(|field| info[field] == true)
 }
 
 fn handshake_follows_info(target: Target) {
     let (server, authority) = start(target, "", "");
-    assert_eq!(offer(&server.dial().info()), [true, false]);
+    assert_eq!(tls_flags(&server.dial().info()), [true, false]);
     for version in [&TLS13, &TLS12] {
         let stream = upgrade(&server, authority.client_with(&[version], None)).unwrap();
-        assert_carries_messages(&mut connect_after_info(stream));
+        assert_round_trips(&mut connect_after_info(stream));
     }
     server.wait_for_log("TLS version 1.3, cipher suite TLS_AES_128_GCM_SHA256");
 }
 
-fn flags_turn_tls_on(target: Target) {
+fn flags_enable_tls(target: Target) {
     let authority = Authority::default();
     let flags = ["--tls", "--tlscert", "server.pem", "--tlskey", "server.key"];
     let server = authority.equip(target.launch().args(flags)).start();
@@ -90,36 +90,36 @@ fn client_without_tls_is_closed(target: Target) {
     server.wait_for_log("closed: TLS Handshake Failure");
 }
 
-fn connect_first(server: &Process, authority: &Authority) -> Value {
+fn connect_tls_first(server: &Process, authority: &Authority) -> Value {
     let stream = secure(server.dial().into_stream(), authority.client(None), "localhost");
     Client::over(stream.unwrap()).log_in(QUIET)
 }
 
-fn handshake_first_says_nothing_in_the_clear(target: Target) {
+fn handshake_first_sends_no_plaintext(target: Target) {
     let (server, authority) = start(target, "handshake_first: true", "");
-    assert_eq!(offer(&connect_first(&server, &authority)), [true, false]);
+    assert_eq!(tls_flags(&connect_tls_first(&server, &authority)), [true, false]);
     let mut plain = server.dial();
     plain.send("CONNECT {}\r\n");
-    assert_hangs_up(plain.into_stream());
+    assert_closed_without_data(plain.into_stream());
 }
 
-fn handshake_first_takes_a_client_that_starts_within_the_fallback(target: Target) {
+fn handshake_first_accepts_handshake_before_fallback_delay(target: Target) {
     let (server, authority) = start(target, "handshake_first: '10m'", "");
-    assert_eq!(offer(&connect_first(&server, &authority)), [true, false]);
+    assert_eq!(tls_flags(&connect_tls_first(&server, &authority)), [true, false]);
 }
 
-fn handshake_first_falls_back_for_a_client_that_waits(target: Target) {
+fn handshake_first_falls_back_to_info_after_delay(target: Target) {
     let (server, authority) = start(target, "handshake_first: auto", "");
     connect(&server, &authority);
 }
 
-fn allow_non_tls_serves_both_kinds_also_after_a_reload(target: Target) {
+fn allow_non_tls_accepts_plain_and_tls_clients_across_reload(target: Target) {
     let (server, authority) = start(target, "", "allow_non_tls: true");
     let mut secured = connect(&server, &authority);
     secured.subscribe("a 1");
     server.reload(config("", "allow_non_tls: true, ping_max: 5"));
     let mut plain = server.dial();
-    assert_eq!(offer(&plain.log_in(QUIET)), [false, true]);
+    assert_eq!(tls_flags(&plain.log_in(QUIET)), [false, true]);
     plain.publish("a", "hi");
     assert_eq!(secured.message().text(), "hi");
     connect(&server, &authority);
@@ -151,18 +151,19 @@ fn handshake_counts_toward_max_connections(target: Target) {
     second.expect_closed();
 }
 
-fn time_for_credentials_starts_after_the_handshake(target: Target) {
+fn auth_timeout_starts_after_handshake(target: Target) {
     let (server, authority) = start(target, "", "authorization { token: t, timeout: 0.2 }");
     let mut early = server.dial();
     early.info();
-    // The second's time runs out only after the first's would have.
+    // The second client's auth timeout fires only after the first client's would have, had it
+    // started at accept.
     let late = upgrade(&server, authority.client(None)).unwrap();
     Client::over(late).expect_error("Authentication Timeout");
     let early = secure(early.into_stream(), authority.client(None), "localhost").unwrap();
     Client::over(early).expect_error("Authentication Timeout");
 }
 
-fn min_version_and_cipher_suites_are_kept(target: Target) {
+fn min_version_and_cipher_suites_are_enforced(target: Target) {
     let (server, authority) = start(target, "min_version: '1.3'", "");
     assert!(upgrade(&server, authority.client_with(&[&TLS12], None)).is_err());
     connect(&server, &authority);
@@ -175,19 +176,20 @@ fn min_version_and_cipher_suites_are_kept(target: Target) {
     upgrade(&server, authority.client_with(&[&TLS13], None)).unwrap();
 }
 
-fn handshakes_beyond_the_rate_limit_are_refused(target: Target) {
+fn connection_rate_limit_throttles_handshakes(target: Target) {
     let (server, _) = start(target, "connection_rate_limit: 1", "");
-    // A client that sends no handshake is closed either way, but told only if it is throttled.
+    // A client that sends no handshake is closed either way, but gets an `-ERR` only if it is
+    // throttled.
     let is_throttled = || {
         let mut client = server.dial();
         client.send("PING\r\n");
         client.frame().is_some_and(|frame| frame.starts_with(b"-ERR 'Connection throttling"))
     };
     eventually("a client is throttled", is_throttled);
-    eventually("a client is admitted again", || !is_throttled());
+    eventually("a client is accepted again", || !is_throttled());
 }
 
-fn oversized_handshake_message_is_refused_at_once(target: Target) {
+fn oversized_handshake_message_is_rejected_immediately(target: Target) {
     let (server, _) = start(target, "", "");
     let mut client = server.dial();
     client.info();
@@ -198,12 +200,12 @@ fn oversized_handshake_message_is_refused_at_once(target: Target) {
 
 fn forged_record_closes_only_its_connection(target: Target) {
     let (server, authority) = start(target, "", "");
-    let mut bystander = connect(&server, &authority);
+    let mut other_client = connect(&server, &authority);
     let mut stream = connect(&server, &authority).into_stream();
     stream.sock.write_all(&[&b"\x17\x03\x03\x00\x20"[..], &[7; 32]].concat()).unwrap();
-    assert_hangs_up(stream);
+    assert_closed_without_data(stream);
     server.wait_for_log("read error: cannot decrypt");
-    bystander.barrier();
+    other_client.barrier();
 }
 
 fn shutdown_does_not_wait_for_a_handshake(target: Target) {
@@ -227,8 +229,8 @@ fn reload_turns_tls_on_and_off_for_new_clients(target: Target) {
     secured.barrier();
 }
 
-fn slow_consumer_reads_whole_messages_and_then_why(target: Target) {
-    let rest = "allow_non_tls: true, max_pending: 1MB";
-    let (server, authority) = start(target, "", rest);
-    crate::assert_is_cut_off_cleanly(&server, connect(&server, &authority));
+fn slow_consumer_gets_complete_messages_then_err(target: Target) {
+    let top_level = "allow_non_tls: true, max_pending: 1MB";
+    let (server, authority) = start(target, "", top_level);
+    crate::assert_slow_consumer_gets_err(&server, connect(&server, &authority));
 }

@@ -1,30 +1,32 @@
-//! The Unix socket, and the other way in that never leaves the machine.
+//! Local connections: the Unix socket and in-memory clients.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
 
 use futures_lite::io::BlockOn;
-use natsd_e2e::pki::{Authority, Identity, localhost, named, secure};
-use natsd_e2e::{Client, PATIENCE, Process, Target, on_every_runtime};
+use natsd_e2e::pki::{Authority, Identity, cert_params, localhost, secure};
+use natsd_e2e::{Client, Process, Target, WAIT_TIMEOUT, on_every_runtime};
 
-use crate::{QUIET, assert_carries_messages, assert_hangs_up, connect_after_info, proxy, tls};
+use crate::{
+    QUIET, assert_closed_without_data, assert_round_trips, connect_after_info, proxy, tls,
+};
 
 on_every_runtime!(
     socket_serves_clients_and_is_removed_at_exit,
-    socket_of_a_killed_server_is_replaced,
-    path_that_is_in_use_is_left_alone,
-    local_client_needs_no_tls,
-    local_client_needs_a_certificate_if_others_do,
-    proxy_may_name_the_client,
-    client_in_memory_needs_no_tls,
+    stale_socket_file_is_replaced_on_restart,
+    socket_path_in_use_fails_startup_and_is_not_removed,
+    unix_client_needs_no_tls,
+    unix_client_needs_certificate_when_verify_is_set,
+    proxy_header_works_on_unix_socket,
+    in_memory_client_needs_no_tls,
 );
 
 const SOCKET: &str = "unix_socket: nats.sock";
 
 fn dial(server: &Process) -> Client<UnixStream> {
     let stream = UnixStream::connect(server.path("nats.sock")).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
     Client::over(stream)
 }
 
@@ -33,20 +35,20 @@ fn socket_serves_clients_and_is_removed_at_exit(target: Target) {
     let path = server.path("nats.sock");
     assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o640);
     let mut client = dial(&server).handshake(QUIET);
-    assert_carries_messages(&mut client);
+    assert_round_trips(&mut client);
     server.client().publish("echo", "by TCP");
     assert_eq!(client.message().text(), "by TCP");
     server.stop();
     assert!(!path.exists());
 }
 
-fn socket_of_a_killed_server_is_replaced(target: Target) {
+fn stale_socket_file_is_replaced_on_restart(target: Target) {
     let mut server = target.config(SOCKET).start();
     server.restart();
     dial(&server).log_in(QUIET);
 }
 
-fn path_that_is_in_use_is_left_alone(target: Target) {
+fn socket_path_in_use_fails_startup_and_is_not_removed(target: Target) {
     let first = target.config(SOCKET).file("notes", "mine").start();
     for name in ["nats.sock", "notes"] {
         let log = target.config(format!("unix_socket: {:?}", first.path(name))).refused();
@@ -56,30 +58,30 @@ fn path_that_is_in_use_is_left_alone(target: Target) {
     dial(&first).log_in(QUIET);
 }
 
-fn local_client_needs_no_tls(target: Target) {
+fn unix_client_needs_no_tls(target: Target) {
     for keys in ["", "handshake_first: true"] {
         let (server, _) = tls::start(target, keys, SOCKET);
         assert_eq!(dial(&server).log_in(QUIET)["tls_available"], true);
     }
 }
 
-fn local_client_needs_a_certificate_if_others_do(target: Target) {
+fn unix_client_needs_certificate_when_verify_is_set(target: Target) {
     let (server, authority) = tls::start(target, "verify: true", SOCKET);
     let [mut plain, mut certified] = [(); 2].map(|()| dial(&server));
     assert_eq!(plain.info()["tls_required"], true);
     plain.send("CONNECT {}\r\nPING\r\n");
-    assert_hangs_up(plain.into_stream());
+    assert_closed_without_data(plain.into_stream());
     certified.info();
-    let config = authority.client(Some(&authority.issue(&named("client", &[]))));
+    let config = authority.client(Some(&authority.issue(&cert_params("client", &[]))));
     connect_after_info(secure(certified.into_stream(), config, "localhost").unwrap());
 }
 
-fn proxy_may_name_the_client(target: Target) {
+fn proxy_header_works_on_unix_socket(target: Target) {
     let server = target.config(format!("{SOCKET}, proxy_protocol: true")).start();
     assert_eq!(proxy::client_ip(dial(&server), proxy::V1), "192.0.2.7");
 }
 
-fn client_in_memory_needs_no_tls(target: Target) {
+fn in_memory_client_needs_no_tls(target: Target) {
     let Identity { cert, key } = Authority::default().issue(&localhost());
     let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, cert + &key).unwrap();

@@ -1,32 +1,32 @@
 //! The format of `cases/*.cases`. The expected bytes were observed on nats-server 2.15.1.
 //!
-//! A line holds one directive, with one blank between fields. Empty lines and `#` lines are skipped.
+//! A line holds one directive, with one space between fields. Empty and `#` lines are skipped.
 //!
 //! | Directive | Meaning |
 //! |---|---|
 //! | `case NAME` | Starts a case, which gets a server of its own |
 //! | `conf TEXT` | Adds a line to the configuration file |
 //! | `confbytes BYTES` | Adds bytes to the configuration file |
-//! | `env NAME=VALUE` | Sets a variable for the server |
-//! | `sleep MILLISECONDS` | Lets time pass |
+//! | `env NAME=VALUE` | Sets an environment variable for the server |
+//! | `sleep MILLISECONDS` | Waits |
 //!
 //! The other lines are steps on a connection `C`, a letter, which opens at its first step.
 //!
 //! | Step | Meaning |
 //! |---|---|
 //! | `C connect JSON` | Reads INFO, sends CONNECT, then does `quiet` |
-//! | `C send BYTES` | Writes, with `$reply` standing for the subject that `request` last saw |
+//! | `C send BYTES` | Writes, with `$reply` replaced by the reply subject from the last `request` |
 //! | `C expect BYTES` | These frames come next |
 //! | `C unordered BYTES` | These frames come next, in any order |
 //! | `C request BYTES` | This message comes next, with any subject for `$reply` |
 //! | `C info JSON` | An INFO with these fields comes next; `null` is absent and `"*"` present |
-//! | `C quiet` | A PING is answered with nothing before the PONG |
+//! | `C quiet` | Sends a PING; no other frame arrives before the PONG |
 //! | `C closed` | The server closes the connection with no further frame |
-//! | `C dropped` | The same, but an `-ERR` may come first |
-//! | `C hangup` | Ends the client's side, then does `closed` |
-//! | `C,D share N BYTES` | `N` frames wait on these connections in all, each one of `BYTES` |
+//! | `C dropped` | Like `closed`, but an `-ERR` may come first |
+//! | `C hangup` | Shuts down the write side, then does `closed` |
+//! | `C,D share N BYTES` | These connections got `N` frames in total, each one of `BYTES` |
 //!
-//! `BYTES` know `\r`, `\n`, `\t`, `\s` (a blank), `\\`, `\xHH`, and `\{N:BYTES}` for `N` repeats.
+//! `BYTES` allows `\r`, `\n`, `\t`, `\s` (a space), `\\`, `\xHH`, and `\{N:BYTES}` for `N` repeats.
 
 use std::fs;
 use std::path::Path;
@@ -43,8 +43,8 @@ pub(crate) struct Case {
 }
 
 pub(crate) struct Step {
-    /// The file and line.
-    pub(crate) place: String,
+    /// The step's file name and line number.
+    pub(crate) location: String,
     pub(crate) action: Action,
 }
 
@@ -76,16 +76,16 @@ pub(crate) fn all() -> Vec<Case> {
     {
         let file = file.unwrap();
         for (line, number) in fs::read_to_string(file.path()).unwrap().lines().zip(1..) {
-            let place = format!("{}:{number}", file.file_name().display());
-            let understood = add_line(&mut cases, line, &place);
-            assert!(understood.is_some(), "{place}: cannot read {line:?}");
+            let location = format!("{}:{number}", file.file_name().display());
+            let parsed = add_line(&mut cases, line, &location);
+            assert!(parsed.is_some(), "{location}: cannot read {line:?}");
         }
     }
     assert!(!cases.is_empty() && cases.iter().all(|case| !case.steps.is_empty()));
     cases
 }
 
-fn add_line(cases: &mut Vec<Case>, line: &str, place: &str) -> Option<()> {
+fn add_line(cases: &mut Vec<Case>, line: &str, location: &str) -> Option<()> {
     match first_word(line) {
         _ if line.is_empty() || line.starts_with('#') => {}
         ("case", name) => cases.push(Case { name: name.into(), ..Case::default() }),
@@ -95,7 +95,9 @@ fn add_line(cases: &mut Vec<Case>, line: &str, place: &str) -> Option<()> {
             let (name, value) = setting.split_once('=')?;
             cases.last_mut()?.env.push((name.into(), value.into()));
         }
-        _ => cases.last_mut()?.steps.push(Step { place: place.into(), action: action(line)? }),
+        _ => {
+            cases.last_mut()?.steps.push(Step { location: location.into(), action: action(line)? })
+        }
     }
     Some(())
 }

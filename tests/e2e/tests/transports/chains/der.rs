@@ -1,4 +1,4 @@
-//! Writing DER, with no opinion on whether it makes sense.
+//! DER encoding helpers that do no validation.
 
 use yasna::models::ObjectIdentifier;
 

@@ -1,4 +1,5 @@
-//! What becomes of a certificate besides its path: the server's own, and a peer's once verified.
+//! Certificate handling apart from path validation: the server's own keys, and the use of a
+//! verified peer certificate for callout, user mapping and pinning.
 
 use std::net::TcpStream;
 
@@ -8,37 +9,37 @@ use natsd_e2e::pki::{Authority, TLS_FILES, TlsStream};
 use natsd_e2e::{Client, Launch, Process, Target, eventually, free_port, on_every_runtime};
 use serde_json::{Value, json};
 
-use super::draft::{COMMON_NAME, Draft, ORGANIZATION};
+use super::cert_spec::{COMMON_NAME, CertSpec, ORGANIZATION};
 use super::key::{Hash, Key, Kind};
 use super::table::Chain;
-use super::{in_pem, on_both_servers, present};
-use crate::{assert_hangs_up, connect_after_info};
+use super::{on_both_servers, present, to_pem};
+use crate::{assert_closed_without_data, connect_after_info};
 
 on_both_servers!(
-    one_self_signed_authority_serves_a_whole_cluster,
-    elliptic_curve_keys_need_no_public_part,
-    dial_presents_the_certificate_that_the_hub_trusts,
-    callout_gets_each_verified_path_and_nothing_else,
-    names_map_to_users_as_go_writes_them,
-    reload_closes_a_route_that_is_no_longer_pinned,
+    one_self_signed_ca_certificate_works_for_whole_cluster,
+    ec_private_keys_without_public_part_are_accepted,
+    leaf_remote_presents_certificate_that_hub_trusts,
+    callout_request_has_exactly_the_verified_chains,
+    verify_and_map_formats_names_like_go,
+    reload_closes_route_no_longer_pinned,
 );
 on_every_runtime!(
-    reload_closes_only_the_clients_that_are_no_longer_pinned,
-    reload_closes_a_leaf_connection_that_is_no_longer_pinned,
-    key_without_its_public_part_must_fit_the_certificate,
+    reload_closes_only_clients_no_longer_pinned,
+    reload_closes_leaf_connection_no_longer_pinned,
+    private_key_without_public_part_must_match_certificate,
 );
 
-fn equip(launch: Launch, chain: &str, key: &str, trusted: &str) -> Launch {
+fn with_pem_files(launch: Launch, chain: &str, key: &str, trusted: &str) -> Launch {
     launch.file("server.pem", chain).file("server.key", key).file("ca.pem", trusted)
 }
 
-fn member_config(port: u16, routes: &str, more: &str) -> String {
+fn node_config(port: u16, routes: &str, more: &str) -> String {
     let tls = format!("tls {{ {TLS_FILES}, {more} }}");
     format!("cluster {{ name: c, listen: '127.0.0.1:{port}', routes: [{routes}], {tls} }}")
 }
 
-/// Starts two members with the same files, and waits until a message crosses between them. Gives
-/// the first one's route port too.
+/// Starts two cluster nodes with the same TLS files, and waits until a message is routed between
+/// them. Also returns the first node's route port.
 pub(super) fn assert_cluster_forms(
     target: Target,
     [chain, key, trusted]: [&str; 3],
@@ -46,7 +47,7 @@ pub(super) fn assert_cluster_forms(
     let port = free_port();
     let configs = [(port, String::new()), (free_port(), format!("'nats://127.0.0.1:{port}'"))];
     let members = configs.map(|(port, routes)| {
-        equip(target.config(member_config(port, &routes, "")), chain, key, trusted).start()
+        with_pem_files(target.config(node_config(port, &routes, "")), chain, key, trusted).start()
     });
     assert_message_crosses(&members);
     (members, port)
@@ -66,8 +67,8 @@ fn pin(key: &Key) -> String {
     format!("'{}'", HEXLOWER.encode(digest.as_ref()))
 }
 
-/// A client that has shaken hands, and sent no CONNECT.
-fn arrive(
+/// A stream that has completed the TLS handshake with `chain`, and has not sent CONNECT.
+fn handshake_with_chain(
     server: &Process,
     authority: &Authority,
     chain: &[Vec<u8>],
@@ -78,18 +79,18 @@ fn arrive(
     present(plain.into_stream(), authority, &TLS13, chain, key).unwrap()
 }
 
-fn one_self_signed_authority_serves_a_whole_cluster(target: Target) {
-    let mut own = Draft::leaf("member");
+fn one_self_signed_ca_certificate_works_for_whole_cluster(target: Target) {
+    let mut own = CertSpec::leaf("member");
     own.make_authority(None);
-    let file = in_pem([&own.self_signed()]);
+    let file = to_pem([&own.self_signed()]);
     assert_cluster_forms(target, [&file, &own.key.bare_sec1(), &file]);
 }
 
-fn elliptic_curve_keys_need_no_public_part(target: Target) {
+fn ec_private_keys_without_public_part_are_accepted(target: Target) {
     for kind in [Kind::P256, Kind::P384, Kind::P521] {
         let Chain { mut leaf, root, .. } = Chain::new(0);
         (leaf.key, leaf.hash) = (Key::new(kind), Hash::Sha512);
-        let [own, trusted] = [leaf.signed_by(&root), root.self_signed()].map(|it| in_pem([&it]));
+        let [own, trusted] = [leaf.signed_by(&root), root.self_signed()].map(|it| to_pem([&it]));
         let mislabelled = leaf.key.bare_pkcs8().replace("PRIVATE", "EC PRIVATE");
         for key in [leaf.key.bare_sec1(), leaf.key.bare_pkcs8(), mislabelled] {
             assert_cluster_forms(target, [&own, &key, &trusted]);
@@ -97,49 +98,50 @@ fn elliptic_curve_keys_need_no_public_part(target: Target) {
     }
 }
 
-fn key_without_its_public_part_must_fit_the_certificate(target: Target) {
-    for (of_certificate, of_file) in
+fn private_key_without_public_part_must_match_certificate(target: Target) {
+    for (cert_kind, file_kind) in
         [(Kind::P256, Kind::P256), (Kind::P384, Kind::P256), (Kind::P521, Kind::P521)]
     {
-        let own = Draft { key: Key::new(of_certificate), ..Draft::leaf("server") };
-        let (file, key) = (in_pem([&own.self_signed()]), Key::new(of_file).bare_pkcs8());
+        let own = CertSpec { key: Key::new(cert_kind), ..CertSpec::leaf("server") };
+        let (file, key) = (to_pem([&own.self_signed()]), Key::new(file_kind).bare_pkcs8());
         let log =
-            equip(target.config(format!("tls {{ {TLS_FILES} }}")), &file, &key, &file).refused();
+            with_pem_files(target.config(format!("tls {{ {TLS_FILES} }}")), &file, &key, &file)
+                .refused();
         assert!(log.contains("private key does not match public key"), "{log}");
     }
 }
 
-fn dial_presents_the_certificate_that_the_hub_trusts(target: Target) {
-    let [foreign, known] = [0, 1].map(Chain::new);
-    let file = |chain: &Chain| in_pem(&chain.signed()[..2]) + &chain.leaf.key.bare_sec1();
-    let (port, trusted) = (free_port(), in_pem([&known.root.self_signed()]));
+fn leaf_remote_presents_certificate_that_hub_trusts(target: Target) {
+    let [untrusted, known] = [0, 1].map(Chain::new);
+    let file = |chain: &Chain| to_pem(&chain.signed()[..2]) + &chain.leaf.key.bare_sec1();
+    let (port, trusted) = (free_port(), to_pem([&known.root.self_signed()]));
     let hub =
         format!("leafnodes {{ listen: '127.0.0.1:{port}', tls {{ {TLS_FILES}, verify: true }} }}");
-    let hub = equip(target.config(hub), &file(&known), &file(&known), &trusted).start();
+    let hub = with_pem_files(target.config(hub), &file(&known), &file(&known), &trusted).start();
     let certs = "{ cert_file: a, key_file: a }, { cert_file: b, key_file: b }";
     let remote =
         format!("url: 'tls://127.0.0.1:{port}', tls {{ ca_file: ca.pem, certs: [{certs}] }}");
     let leaf = target.config(format!("leafnodes {{ remotes: [{{ {remote} }}] }}"));
-    let leaf = leaf.file("a", file(&foreign)).file("b", file(&known)).file("ca.pem", trusted);
+    let leaf = leaf.file("a", file(&untrusted)).file("b", file(&known)).file("ca.pem", trusted);
     assert_message_crosses(&[hub, leaf.start()]);
 }
 
-/// The `nats` claims of the next request that a callout service gets.
+/// The `nats` claims of the next auth callout request.
 fn next_request(service: &mut Client<impl std::io::Read + std::io::Write>) -> Value {
     let request = service.message();
     let claims = BASE64URL_NOPAD.decode(request.text().split('.').nth(1).unwrap().as_bytes());
     serde_json::from_slice::<Value>(&claims.unwrap()).unwrap()["nats"].take()
 }
 
-fn callout_gets_each_verified_path_and_nothing_else(target: Target) {
+fn callout_request_has_exactly_the_verified_chains(target: Target) {
     let (authority, chain) = (Authority::default(), Chain::new(0));
-    let [leaf, middle, root] = chain.signed();
+    let [leaf, intermediate, root] = chain.signed();
     let [other, mut expired, unrelated] =
         ["other", "expired", "unrelated"].map(|name| chain.another_authority(name));
     expired.expire();
-    let [crossed, dead_end] = [&other, &expired].map(|issuer| chain.middle.signed_by(issuer));
+    let [crossed, dead_end] = [&other, &expired].map(|issuer| chain.intermediate.signed_by(issuer));
     let [other, expired, unrelated] = [other, expired, unrelated].map(|it| it.self_signed());
-    let listed = Draft::leaf("listed");
+    let listed = CertSpec::leaf("listed");
     let own = listed.self_signed();
 
     let issuer = nkeys::KeyPair::new_account().public_key();
@@ -147,30 +149,38 @@ fn callout_gets_each_verified_path_and_nothing_else(target: Target) {
     let config = format!(
         "tls {{ {TLS_FILES}, verify: true }}, authorization {{ users: [{{user: auth}}], {callout} }}"
     );
-    let trusted = in_pem([&root, &other, &expired, &own]);
+    let trusted = to_pem([&root, &other, &expired, &own]);
     let server = authority.equip(target.config(config)).file("ca.pem", trusted).start();
-    let mut service =
-        Client::over(arrive(&server, &authority, std::slice::from_ref(&own), &listed.key));
+    let mut service = Client::over(handshake_with_chain(
+        &server,
+        &authority,
+        std::slice::from_ref(&own),
+        &listed.key,
+    ));
     service.send("CONNECT {\"verbose\":false,\"user\":\"auth\"}\r\n");
     service.subscribe("$SYS.REQ.USER.AUTH 1");
 
-    let usual = vec![&leaf, &middle, &root];
+    let default_path = vec![&leaf, &intermediate, &root];
     for (sent, key, paths) in [
-        (vec![&leaf, &middle, &unrelated], &chain.leaf.key, vec![usual.clone()]),
-        (vec![&leaf, &root, &middle, &middle], &chain.leaf.key, vec![usual.clone()]),
+        (vec![&leaf, &intermediate, &unrelated], &chain.leaf.key, vec![default_path.clone()]),
         (
-            vec![&leaf, &dead_end, &crossed, &middle],
+            vec![&leaf, &root, &intermediate, &intermediate],
             &chain.leaf.key,
-            vec![vec![&leaf, &crossed, &other], usual.clone()],
+            vec![default_path.clone()],
+        ),
+        (
+            vec![&leaf, &dead_end, &crossed, &intermediate],
+            &chain.leaf.key,
+            vec![vec![&leaf, &crossed, &other], default_path.clone()],
         ),
         (vec![&own, &root], &listed.key, vec![vec![&own]]),
     ] {
         let sent = Vec::from_iter(sent.into_iter().cloned());
-        let mut waiting = Client::over(arrive(&server, &authority, &sent, key));
+        let mut waiting = Client::over(handshake_with_chain(&server, &authority, &sent, key));
         waiting.send("CONNECT {}\r\n");
         let request = next_request(&mut service);
         let paths =
-            paths.into_iter().map(|path| Vec::from_iter(path.into_iter().map(|it| in_pem([it]))));
+            paths.into_iter().map(|path| Vec::from_iter(path.into_iter().map(|it| to_pem([it]))));
         let expected = json!({
             "version": "1.3",
             "cipher": request["client_tls"]["cipher"].as_str().filter(|it| it.starts_with("TLS_")),
@@ -179,61 +189,75 @@ fn callout_gets_each_verified_path_and_nothing_else(target: Target) {
         assert_eq!(request["client_tls"], expected);
     }
 
-    // Intermediates that differ only in their serial numbers each give a path.
-    let copy =
-        |serial| Draft { serial: vec![serial], ..chain.middle.clone() }.signed_by(&chain.root);
+    // Intermediates that differ only in their serial numbers each give a separate path.
+    let copy = |serial| {
+        CertSpec { serial: vec![serial], ..chain.intermediate.clone() }.signed_by(&chain.root)
+    };
     let sent = Vec::from_iter([leaf].into_iter().chain((1..=20).map(copy)));
-    let mut waiting = Client::over(arrive(&server, &authority, &sent, &chain.leaf.key));
+    let mut waiting =
+        Client::over(handshake_with_chain(&server, &authority, &sent, &chain.leaf.key));
     waiting.send("CONNECT {}\r\n");
     let paths = next_request(&mut service)["client_tls"]["verified_chains"].take();
     assert_eq!(paths.as_array().unwrap().len(), if target == Target::Reference { 20 } else { 8 });
 }
 
-fn names_map_to_users_as_go_writes_them(target: Target) {
-    let (authority, root) = (Authority::default(), Draft::authority("root"));
+fn verify_and_map_formats_names_like_go(target: Target) {
+    let (authority, root) = (Authority::default(), CertSpec::authority("root"));
     let users = "{user: 'CN=ann,O=Shop'}, {user: 'CN=old'}, {user: 'spiffe://a.test/App'}";
     let config = format!(
         "tls {{ {TLS_FILES}, verify_and_map: true }}, authorization {{ users: [{users}] }}"
     );
-    let trusted = in_pem([&root.self_signed()]);
+    let trusted = to_pem([&root.self_signed()]);
     let server = authority.equip(target.config(config)).file("ca.pem", trusted).start();
-    let [mut nested, mut old, mut workload] = ["Users", "old", "workload"].map(Draft::leaf);
+    let [mut nested, mut old, mut workload] = ["Users", "old", "workload"].map(CertSpec::leaf);
     nested.subject.extend([(ORGANIZATION, "Shop".into()), (COMMON_NAME, "ann".into())]);
     old.make_version_1();
     workload.names(&["URI:SPIFFE://a.test/App"]);
     for own in [nested, old.clone(), workload] {
-        connect_after_info(arrive(&server, &authority, &[own.signed_by(&root)], &own.key));
+        connect_after_info(handshake_with_chain(
+            &server,
+            &authority,
+            &[own.signed_by(&root)],
+            &own.key,
+        ));
     }
-    let stranger = Draft::leaf("stranger");
-    let chain = [stranger.signed_by(&root), old.signed_by(&root)];
-    let mut client = Client::over(arrive(&server, &authority, &chain, &stranger.key));
+    let unknown_user = CertSpec::leaf("stranger");
+    let chain = [unknown_user.signed_by(&root), old.signed_by(&root)];
+    let mut client =
+        Client::over(handshake_with_chain(&server, &authority, &chain, &unknown_user.key));
     client.send("CONNECT {}\r\n");
     client.expect_error("Authorization Violation");
 }
 
-fn reload_closes_only_the_clients_that_are_no_longer_pinned(target: Target) {
-    let (authority, root) = (Authority::default(), Draft::authority("root"));
-    let [kept, dropped] = ["kept", "dropped"].map(Draft::leaf);
+fn reload_closes_only_clients_no_longer_pinned(target: Target) {
+    let (authority, root) = (Authority::default(), CertSpec::authority("root"));
+    let [kept, dropped] = ["kept", "dropped"].map(CertSpec::leaf);
     let config =
         |pins: String| format!("tls {{ {TLS_FILES}, verify: true, pinned_certs: [{pins}] }}");
     let launch = target.config(config(format!("{}, {}", pin(&kept.key), pin(&dropped.key))));
-    let server = authority.equip(launch).file("ca.pem", in_pem([&root.self_signed()])).start();
+    let server = authority.equip(launch).file("ca.pem", to_pem([&root.self_signed()])).start();
     let [mut staying, leaving] = [&kept, &dropped].map(|own| {
-        connect_after_info(arrive(&server, &authority, &[own.signed_by(&root)], &own.key))
+        connect_after_info(handshake_with_chain(
+            &server,
+            &authority,
+            &[own.signed_by(&root)],
+            &own.key,
+        ))
     });
     server.reload(config(pin(&kept.key)));
-    assert_hangs_up(leaving.into_stream());
+    assert_closed_without_data(leaving.into_stream());
     staying.barrier();
-    // Only the peer's own key counts, and not that of a certificate that it adds.
+    // Only the key of the peer's own certificate is checked against the pins, not those of extra
+    // certificates in its chain.
     let chain = [dropped.signed_by(&root), kept.signed_by(&root)];
-    assert_hangs_up(arrive(&server, &authority, &chain, &dropped.key));
+    assert_closed_without_data(handshake_with_chain(&server, &authority, &chain, &dropped.key));
 }
 
-fn reload_closes_a_route_that_is_no_longer_pinned(target: Target) {
-    let own = Draft::leaf("member");
-    let file = in_pem([&own.self_signed()]);
+fn reload_closes_route_no_longer_pinned(target: Target) {
+    let own = CertSpec::leaf("member");
+    let file = to_pem([&own.self_signed()]);
     let (members, port) = assert_cluster_forms(target, [&file, &own.key.bare_sec1(), &file]);
-    let pinning = |key| member_config(port, "", &format!("pinned_certs: [{}]", pin(key)));
+    let pinning = |key| node_config(port, "", &format!("pinned_certs: [{}]", pin(key)));
     members[0].reload(pinning(&own.key));
     assert!(!members[0].log().contains("due to pinned certs"));
     let other = Key::new(Kind::P256);
@@ -242,15 +266,16 @@ fn reload_closes_a_route_that_is_no_longer_pinned(target: Target) {
     members[0].wait_for_log("certificate not pinned");
 }
 
-fn reload_closes_a_leaf_connection_that_is_no_longer_pinned(target: Target) {
-    let own = Draft::leaf("node");
-    let (file, key) = (in_pem([&own.self_signed()]), own.key.bare_sec1());
+fn reload_closes_leaf_connection_no_longer_pinned(target: Target) {
+    let own = CertSpec::leaf("node");
+    let (file, key) = (to_pem([&own.self_signed()]), own.key.bare_sec1());
     let pins = [&own.key, &Key::new(Kind::P256)].map(pin);
     for (scheme, block) in [("tls", "leafnodes"), ("wss", "websocket")] {
         let (port, other_port) = (free_port(), free_port());
         let hub_config = |pins: &str| {
             let tls = format!("tls {{ {TLS_FILES}, verify: true, pinned_certs: [{pins}] }}");
-            // A WebSocket listener takes leaves only if there is a leaf port. The later block wins.
+            // A WebSocket listener accepts leaf connections only if there is a leaf port. If
+            // `block` is `leafnodes`, the later block overrides the first.
             format!(
                 "leafnodes {{ listen: '127.0.0.1:{other_port}' }}
                  {block} {{ listen: '127.0.0.1:{port}', {tls} }}"
@@ -258,7 +283,7 @@ fn reload_closes_a_leaf_connection_that_is_no_longer_pinned(target: Target) {
         };
         let remote = format!("url: '{scheme}://127.0.0.1:{port}', tls {{ {TLS_FILES} }}");
         let servers = [hub_config(&pins[0]), format!("leafnodes {{ remotes: [{{ {remote} }}] }}")]
-            .map(|config| equip(target.config(config), &file, &key, &file).start());
+            .map(|config| with_pem_files(target.config(config), &file, &key, &file).start());
         assert_message_crosses(&servers);
         let hub = &servers[0];
         hub.reload(hub_config(&pins.join(", ")));

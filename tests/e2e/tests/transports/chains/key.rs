@@ -1,4 +1,4 @@
-//! Keys of each type, which sign certificates and handshakes with any hash.
+//! Keys of each type, which can sign certificates and TLS handshakes with any hash.
 
 use std::fmt;
 use std::sync::Arc;
@@ -25,7 +25,7 @@ pub(super) enum Kind {
     Rsa,
 }
 
-/// How a key signs. Ed25519 has no choice.
+/// The hash or padding of a signature. Ed25519 ignores it.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Hash {
     Sha1,
@@ -47,7 +47,7 @@ impl Key {
     pub(super) fn new(kind: Kind) -> Self {
         let random = |len| {
             let mut secret = vec![0; len];
-            // The zero keeps a secret below the order of its curve.
+            // The leading zero byte keeps the secret below the order of the curve.
             SystemRandom::new().fill(&mut secret[1..]).unwrap();
             secret
         };
@@ -55,7 +55,7 @@ impl Key {
             Kind::P256 => {
                 let algorithm = &signing::ECDSA_P256_SHA256_ASN1_SIGNING;
                 let pkcs8 = EcdsaKeyPair::generate_pkcs8(algorithm, &SystemRandom::new()).unwrap();
-                // In this PKCS#8 both parts have a fixed place.
+                // In ring's PKCS#8 encoding, the private and public parts are at fixed offsets.
                 (pkcs8.as_ref()[36..68].to_vec(), pkcs8.as_ref()[73..].to_vec())
             }
             Kind::P384 => {
@@ -93,13 +93,13 @@ impl Key {
         sequence([algorithm, bits(&self.public)])
     }
 
-    /// A key on a curve as a file in SEC1, without the public part.
+    /// An EC key in SEC1 PEM, without the public part.
     pub(super) fn bare_sec1(&self) -> String {
         let fields = [integer(1), tagged(4, &self.secret), tagged(0xa0, self.curve())];
         pem("EC PRIVATE KEY", sequence(fields))
     }
 
-    /// A key on a curve as a file in PKCS#8, without the public part, as Java writes it.
+    /// An EC key in PKCS#8 PEM, without the public part, as Java writes it.
     pub(super) fn bare_pkcs8(&self) -> String {
         let key = sequence([integer(1), tagged(4, &self.secret)]);
         let algorithm = sequence([oid(EC_KEY), self.curve()]);
@@ -111,11 +111,11 @@ impl Key {
             Kind::P256 => "1.2.840.10045.3.1.7",
             Kind::P384 => "1.3.132.0.34",
             Kind::P521 => "1.3.132.0.35",
-            Kind::Ed25519 | Kind::Rsa => panic!("the key is on no such curve"),
+            Kind::Ed25519 | Kind::Rsa => panic!("not an ECDSA key"),
         })
     }
 
-    /// The AlgorithmIdentifier of what [`Key::signature`] gives.
+    /// The AlgorithmIdentifier for the result of [`Key::signature`].
     pub(super) fn algorithm_with(&self, hash: Hash) -> Vec<u8> {
         let pkcs1 =
             |number: u8, parameters| sequence([oid(&format!("{PKCS1}.{number}")), parameters]);

@@ -1,8 +1,8 @@
-//! Which chains of certificates are trusted: a table of them, tried on each listener and on each
-//! kind of dial. No runtime has a part in the outcome, so natsd runs on one.
+//! Certificate chain validation: a table of chains, tested on each listener and each kind of
+//! outbound connection. The result does not depend on the runtime, so natsd runs only on tokio.
 
+mod cert_spec;
 mod der;
-mod draft;
 mod identities;
 mod key;
 mod name_constraints;
@@ -18,7 +18,7 @@ use natsd_e2e::pki::rustls::sign::{CertifiedKey, SingleCertAndKey};
 use natsd_e2e::pki::rustls::version::{TLS12, TLS13};
 use natsd_e2e::pki::rustls::{self, ServerConfig, ServerConnection, SupportedProtocolVersion};
 use natsd_e2e::pki::{Authority, TLS_FILES, TlsStream, secure};
-use natsd_e2e::{Client, PATIENCE, Process, Target, eventually, free_port, websocket};
+use natsd_e2e::{Client, Process, Target, WAIT_TIMEOUT, eventually, free_port, websocket};
 
 use self::key::Key;
 use self::table::{Outcome, Row, Table};
@@ -34,7 +34,10 @@ macro_rules! on_both_servers {
 }
 use on_both_servers;
 
-on_both_servers!(listeners_follow_the_table, dials_follow_the_table);
+on_both_servers!(
+    listeners_validate_client_certificate_chains,
+    routes_and_leaf_remotes_validate_server_certificate_chains
+);
 
 static TABLE: LazyLock<Table> = LazyLock::new(|| {
     let mut table = Table::default();
@@ -43,10 +46,10 @@ static TABLE: LazyLock<Table> = LazyLock::new(|| {
     table
 });
 
-/// How many rows one server dials, which keeps the open sockets few.
+/// How many rows one server dials, to limit the number of open sockets.
 const DIALS_AT_ONCE: usize = 40;
 
-fn listeners_follow_the_table(target: Target) {
+fn listeners_validate_client_certificate_chains(target: Target) {
     let (rows, authority) = (Vec::from_iter(&TABLE.0), Authority::default());
     let [websocket, route, leaf] = [(); 3].map(|()| free_port());
     let tls = format!("tls {{ {TLS_FILES}, verify: true }}");
@@ -66,30 +69,34 @@ fn listeners_follow_the_table(target: Target) {
         ("route", route, false, &TLS13, ""),
         ("leaf", leaf, true, &TLS13, "PING\r\n"),
     ];
-    for (at, (listener, port, greets, version, request)) in listeners.into_iter().enumerate() {
-        // To save time, the first listener gets each row, and the others share the rows out.
+    for (at, (listener, port, sends_info_first, version, request)) in
+        listeners.into_iter().enumerate()
+    {
+        // To save time, the first listener is tested with every row, and the others split the rows
+        // between them.
         let step = if at == 0 { 1 } else { listeners.len() - 1 };
         for row in rows.iter().skip(at.saturating_sub(1)).step_by(step) {
             let mut plain = Client::dial(([127, 0, 0, 1], port).into());
-            if greets {
+            if sends_info_first {
                 plain.info();
             }
             let own_port = plain.stream().local_addr().unwrap().port();
             let stream =
                 present(plain.into_stream(), &authority, version, &row.presented, &row.key);
-            let is_admitted = stream.is_ok_and(|mut stream| {
+            let is_accepted = stream.is_ok_and(|mut stream| {
                 stream.write_all(request.as_bytes()).is_ok() && stream.read_exact(&mut [0]).is_ok()
             });
-            report.note((listener, own_port), row, row.of_client, is_admitted);
+            report.record((listener, own_port), row, row.as_client, is_accepted);
         }
         report.check_log(&server);
     }
     report.assert_clean();
 }
 
-fn dials_follow_the_table(target: Target) {
+fn routes_and_leaf_remotes_validate_server_certificate_chains(target: Target) {
     let mut report = Report::new(target);
-    // A route's certificate may be for the name of any other route, so hosts are kept apart.
+    // A route's certificate may match the host of any configured route, so each host gets separate
+    // servers.
     for host in ["127.0.0.1", "localhost"] {
         let rows = Vec::from_iter(TABLE.0.iter().filter(|row| row.host == host));
         rows.chunks(DIALS_AT_ONCE).for_each(|rows| dial(target, host, rows, &mut report));
@@ -97,7 +104,7 @@ fn dials_follow_the_table(target: Target) {
     report.assert_clean();
 }
 
-/// Has a server dial each of `rows`, as a route with TLS 1.3 and as a hub with TLS 1.2.
+/// Starts a server that dials each of `rows`, as a route with TLS 1.3 and as a hub with TLS 1.2.
 fn dial(target: Target, host: &str, rows: &[&Row], report: &mut Report) {
     let bind = || Vec::from_iter(rows.iter().map(|_| TcpListener::bind("127.0.0.1:0").unwrap()));
     let (routes, hubs) = (bind(), bind());
@@ -118,15 +125,16 @@ fn dial(target: Target, host: &str, rows: &[&Row], report: &mut Report) {
         let older = if row.key.is_p521() { &TLS13 } else { &TLS12 };
         for (kind, listener, version) in [("route", &routes[at], &TLS13), ("hub", &hubs[at], older)]
         {
-            let is_admitted = serve(listener, version, row);
+            let is_accepted = serve(listener, version, row);
             let port = listener.local_addr().unwrap().port();
-            report.note((kind, port), row, row.of_server, is_admitted);
+            report.record((kind, port), row, row.as_server, is_accepted);
         }
     }
     report.check_log(&server);
 }
 
-/// Presents the chain of `row` to whoever dials, and tells whether the handshake was completed.
+/// Accepts one connection, presents the chain of `row`, and returns whether the handshake
+/// succeeded.
 fn serve(listener: &TcpListener, version: &'static SupportedProtocolVersion, row: &Row) -> bool {
     listener.set_nonblocking(true).unwrap();
     let mut accepted = None;
@@ -137,7 +145,7 @@ fn serve(listener: &TcpListener, version: &'static SupportedProtocolVersion, row
     let (mut stream, _) = accepted.unwrap();
     stream.set_nonblocking(false).unwrap();
     stream.set_nodelay(true).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
     #[allow(deprecated, reason = "ring has no post-quantum key exchange")]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
     let config = ServerConfig::builder_with_provider(provider)
@@ -150,7 +158,7 @@ fn serve(listener: &TcpListener, version: &'static SupportedProtocolVersion, row
     outcome.is_ok()
 }
 
-/// Shakes hands as a client with `chain`, whatever is in it.
+/// Runs a client TLS handshake that presents `chain`, without validating it first.
 fn present(
     stream: TcpStream,
     server_authority: &Authority,
@@ -168,68 +176,74 @@ fn resolver(chain: &[Vec<u8>], key: &Key) -> Arc<SingleCertAndKey> {
     Arc::new(CertifiedKey::new(chain, key.for_handshakes()).into())
 }
 
-fn in_pem<'a>(certificates: impl IntoIterator<Item = &'a Vec<u8>>) -> String {
+fn to_pem<'a>(certificates: impl IntoIterator<Item = &'a Vec<u8>>) -> String {
     certificates.into_iter().map(|der| pem("CERTIFICATE", der.clone())).collect()
 }
 
 fn trusted(rows: &[&Row]) -> String {
     let never_empty = Authority::default().pem();
-    never_empty + &in_pem(rows.iter().flat_map(|row| &row.trusted))
+    never_empty + &to_pem(rows.iter().flat_map(|row| &row.trusted))
 }
 
-/// Collects the rows that turn out wrong, so that one run shows them all.
+/// Collects the rows with an unexpected outcome, so that one run reports them all.
 struct Report {
     target: Target,
-    wrong: Vec<String>,
-    /// A refused peer's port, the cause that the log must give, and the row.
+    failures: Vec<String>,
+    /// For each rejected peer: its port, the cause that the log must contain, and the row's label.
     causes: Vec<(u16, &'static str, String)>,
 }
 
 impl Report {
     fn new(target: Target) -> Self {
-        Self { target, wrong: Vec::new(), causes: Vec::new() }
+        Self { target, failures: Vec::new(), causes: Vec::new() }
     }
 
-    fn note(&mut self, (kind, port): (&str, u16), row: &Row, expected: Outcome, is_admitted: bool) {
+    fn record(
+        &mut self,
+        (kind, port): (&str, u16),
+        row: &Row,
+        expected: Outcome,
+        is_accepted: bool,
+    ) {
         let is_reference = self.target == Target::Reference;
         let cause = match expected {
-            Outcome::Admitted => None,
-            Outcome::RefusedByNatsd(_) if is_reference => None,
-            Outcome::Refused(cause) | Outcome::RefusedByNatsd(cause) => Some(cause),
+            Outcome::Accepted => None,
+            Outcome::RejectedByNatsd(_) if is_reference => None,
+            Outcome::Rejected(cause) | Outcome::RejectedByNatsd(cause) => Some(cause),
         };
         let label = format!("{kind}: {}", row.name);
-        if is_admitted != cause.is_none() {
-            self.wrong
-                .push(format!("{label}: {}", if is_admitted { "admitted" } else { "refused" }));
+        if is_accepted != cause.is_none() {
+            self.failures
+                .push(format!("{label}: {}", if is_accepted { "accepted" } else { "rejected" }));
         } else if let Some(cause) = cause.filter(|_| !is_reference) {
             self.causes.push((port, cause, label));
         }
     }
 
     fn check_log(&mut self, server: &Process) {
-        let about = |log: &str, port: u16| -> String {
+        let lines_for_port = |log: &str, port: u16| -> String {
             let peer = format!(":{port} - ");
             log.lines().filter(|line| line.contains(&peer) && line.contains("handshake")).collect()
         };
         let mut log = server.log();
         for (port, cause, label) in self.causes.drain(..) {
-            if !about(&log, port).contains(cause) {
+            if !lines_for_port(&log, port).contains(cause) {
                 eventually(&format!("the log names {label}"), || {
                     log = server.log();
-                    !about(&log, port).is_empty()
+                    !lines_for_port(&log, port).is_empty()
                 });
             }
-            let lines = about(&log, port);
-            self.wrong.extend((!lines.contains(cause)).then(|| format!("{label}: {lines}")));
+            let lines = lines_for_port(&log, port);
+            self.failures.extend((!lines.contains(cause)).then(|| format!("{label}: {lines}")));
         }
     }
 
     fn assert_clean(&self) {
         assert!(
-            self.wrong.is_empty(),
+            self.failures.is_empty(),
             "{} are wrong:\n{}",
-            self.wrong.len(),
-            self.wrong.join("\n")
+            self.failures.len(),
+            self.failures.join("\n")
         );
     }
 }

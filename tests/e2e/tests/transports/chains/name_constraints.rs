@@ -1,14 +1,14 @@
-//! The rows of the table that are about name constraints.
+//! The table rows for name constraints.
 
-use super::draft::{ALTERNATIVE_NAMES, ORGANIZATION};
-use super::table::Outcome::{Admitted, Refused, RefusedByNatsd};
+use super::cert_spec::{ALTERNATIVE_NAMES, ORGANIZATION};
+use super::table::Outcome::{Accepted, Rejected, RejectedByNatsd};
 use super::table::{LEVELS, Outcome, Table};
 
-/// Each leaf has this name too, so that it can be dialled.
+/// Each leaf certificate also has this name, so that it is valid for the dialled host.
 const HOST: &str = "IP:127.0.0.1";
 
-const NOT_PERMITTED: Outcome = Refused("is not permitted");
-const EXCLUDED: Outcome = Refused("is excluded");
+const NOT_PERMITTED: Outcome = Rejected("is not permitted");
+const EXCLUDED: Outcome = Rejected("is excluded");
 
 /// A constraint, a name, and whether the constraint covers the name.
 const PAIRS: &[(&str, &str, bool)] = &[
@@ -47,20 +47,20 @@ pub(super) fn add_all(table: &mut Table) {
                     format!("{name}, and the {place} permits {permitted:?}, not {excluded:?}");
                 table.row(&label, outcome, |it| {
                     it.leaf.names(&[HOST, name]);
-                    it.at(level).constrains(true, permitted, excluded);
+                    it.at(level).set_name_constraints(true, permitted, excluded);
                 });
             };
-        // The intermediate and the root take turns.
+        // The constraint alternates between the intermediate and the root.
         let permitted = [constraint, "IP:127.0.0.0/255.0.0.0"];
-        add(table, 1 + at % 2, &permitted, &[], if covers { Admitted } else { NOT_PERMITTED });
-        add(table, 2 - at % 2, &[], &[constraint], if covers { EXCLUDED } else { Admitted });
+        add(table, 1 + at % 2, &permitted, &[], if covers { Accepted } else { NOT_PERMITTED });
+        add(table, 2 - at % 2, &[], &[constraint], if covers { EXCLUDED } else { Accepted });
     }
-    let unreadable = Refused("cannot be matched");
+    let unreadable = Rejected("cannot be matched");
     for (name, permitted, excluded, outcome) in [
         ("DNS:x.a.test", "DNS:a.test", "DNS:x.a.test", EXCLUDED),
         ("DNS:*.a.test", "DNS:a.test", "DNS:x.a.test", EXCLUDED),
         ("DNS:*.a.test", "DNS:x.a.test", "DNS:b.test", NOT_PERMITTED),
-        ("DNS:b.test", "URI:a.test", "email:b.test", Admitted),
+        ("DNS:b.test", "URI:a.test", "email:b.test", Accepted),
         ("DNS:x.a.test.", "URI:a.test", "DNS:a.test", unreadable),
         ("URI:urn:a.test", "URI:a.test", "URI:b.test", unreadable),
         ("URI:https://10.0.0.1/", "DNS:a.test", "URI:b.test", unreadable),
@@ -69,53 +69,53 @@ pub(super) fn add_all(table: &mut Table) {
             "DNS:a.test",
             "DNS:a.test",
             "IP:10.0.0.0/255.0.255.0",
-            Refused("invalid name constraints"),
+            Rejected("invalid name constraints"),
         ),
-        ("DNS:a.test", "DNS:a.test", "RID:1.2.3", Refused("not handled: 2.5.29.30")),
-        ("DNS:a.test", "DNS:a.test", "O:Mill", Refused("not handled: 2.5.29.30")),
+        ("DNS:a.test", "DNS:a.test", "RID:1.2.3", Rejected("not handled: 2.5.29.30")),
+        ("DNS:a.test", "DNS:a.test", "O:Mill", Rejected("not handled: 2.5.29.30")),
     ] {
         table.row(&format!("{name} within {permitted} and outside {excluded}"), outcome, |it| {
             it.leaf.names(&[HOST, name]);
-            it.middle.constrains(true, &[permitted], &[excluded]);
+            it.intermediate.set_name_constraints(true, &[permitted], &[excluded]);
         });
     }
     for critical in [true, false] {
         let name = format!("the host is excluded, critical: {critical}");
-        table.at_each_level(&name, [Admitted, EXCLUDED, EXCLUDED], |it| {
-            it.constrains(critical, &[], &["DNS:localhost"]);
+        table.at_each_level(&name, [Accepted, EXCLUDED, EXCLUDED], |it| {
+            it.set_name_constraints(critical, &[], &["DNS:localhost"]);
         });
     }
     table.row("an intermediate's own name is excluded", EXCLUDED, |it| {
-        it.middle.names(&["DNS:a.test"]);
-        it.root.constrains(true, &[], &["DNS:a.test"]);
+        it.intermediate.names(&["DNS:a.test"]);
+        it.root.set_name_constraints(true, &[], &["DNS:a.test"]);
     });
     table.row("an intermediate permits more than its root", NOT_PERMITTED, |it| {
-        it.middle.constrains(true, &["DNS:localhost"], &[]);
-        it.root.constrains(true, &["DNS:a.test"], &[]);
+        it.intermediate.set_name_constraints(true, &["DNS:localhost"], &[]);
+        it.root.set_name_constraints(true, &["DNS:a.test"], &[]);
     });
-    table.row("a thousand names under a thousand constraints", Admitted, |it| {
+    table.row("a thousand names under a thousand constraints", Accepted, |it| {
         let names: Vec<_> = (0..1000).map(|at| format!("DNS:{at}.a.test")).collect();
         it.leaf.names(&[&names[..], &[HOST.into()]].concat());
-        it.root.constrains(true, &Vec::from_iter(names.iter().map(String::as_str)), &[]);
+        it.root.set_name_constraints(true, &Vec::from_iter(names.iter().map(String::as_str)), &[]);
     });
     subjects(table);
 }
 
-/// RFC 5280 constrains the subject too, and Go does not.
+/// RFC 5280 applies name constraints to the subject too, and Go does not.
 fn subjects(table: &mut Table) {
-    let outside = RefusedByNatsd("is not permitted");
-    for (organization, outcome) in [("SHOP", Admitted), ("Mill", outside)] {
+    let outside = RejectedByNatsd("is not permitted");
+    for (organization, outcome) in [("SHOP", Accepted), ("Mill", outside)] {
         table.row(&format!("O={organization} under O=Shop"), outcome, |it| {
             it.leaf.subject.insert(0, (ORGANIZATION, organization.into()));
-            it.middle.constrains(false, &["O:Shop"], &[]);
+            it.intermediate.set_name_constraints(false, &["O:Shop"], &[]);
         });
     }
-    for (email, outcome) in [("ann@a.test", Admitted), ("ann@b.test", outside)] {
+    for (email, outcome) in [("ann@a.test", Accepted), ("ann@b.test", outside)] {
         let row = table.row(&format!("{email} in the subject, under a.test"), outcome, |it| {
             it.leaf.subject.push(("1.2.840.113549.1.9.1", email.into()));
             it.leaf.remove(ALTERNATIVE_NAMES);
-            it.middle.constrains(true, &["email:a.test"], &[]);
+            it.intermediate.set_name_constraints(true, &["email:a.test"], &[]);
         });
-        row.of_server = Refused("invalid peer certificate");
+        row.as_server = Rejected("invalid peer certificate");
     }
 }

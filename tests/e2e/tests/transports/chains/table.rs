@@ -1,75 +1,75 @@
-//! The form of a table of chains.
+//! The types of the certificate chain table.
 
-use super::draft::Draft;
+use super::cert_spec::CertSpec;
 use super::key::Key;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Outcome {
-    Admitted,
-    /// With words of natsd's log line.
-    Refused(&'static str),
-    /// By natsd only, with words of its log line. The Go server admits the chain.
-    RefusedByNatsd(&'static str),
+    Accepted,
+    /// Rejected, with this text in natsd's log.
+    Rejected(&'static str),
+    /// Rejected by natsd only, with this text in its log. The Go server accepts the chain.
+    RejectedByNatsd(&'static str),
 }
 
-/// The places in the usual chain.
+/// The positions in the default chain.
 pub(super) const LEVELS: [&str; 3] = ["leaf", "intermediate", "root"];
 
 pub(super) struct Row {
     pub(super) name: String,
-    /// When a client presents the chain.
-    pub(super) of_client: Outcome,
-    /// When a server that is dialled presents it.
-    pub(super) of_server: Outcome,
-    /// How that server is dialled.
+    /// The outcome when a client presents the chain.
+    pub(super) as_client: Outcome,
+    /// The outcome when a dialled server presents the chain.
+    pub(super) as_server: Outcome,
+    /// The host name or address by which that server is dialled.
     pub(super) host: &'static str,
     pub(super) presented: Vec<Vec<u8>>,
-    /// Signs the handshake.
+    /// The key that signs the handshake.
     pub(super) key: Key,
-    /// The row's share of `ca_file`. No two rows have a name in common.
+    /// The certificates that this row adds to `ca_file`. No two rows have a subject name in common.
     pub(super) trusted: Vec<Vec<u8>>,
 }
 
 impl Row {
-    pub(super) fn expects(&mut self, outcome: Outcome) {
-        (self.of_client, self.of_server) = (outcome, outcome);
+    pub(super) fn set_outcome(&mut self, outcome: Outcome) {
+        (self.as_client, self.as_server) = (outcome, outcome);
     }
 }
 
-/// A leaf, an intermediate and a root that would be admitted.
+/// A valid chain of a leaf, an intermediate and a root.
 pub(super) struct Chain {
-    pub(super) leaf: Draft,
-    pub(super) middle: Draft,
-    pub(super) root: Draft,
+    pub(super) leaf: CertSpec,
+    pub(super) intermediate: CertSpec,
+    pub(super) root: CertSpec,
     number: usize,
 }
 
-/// What is presented, and what is trusted.
+/// The certificates that the peer presents, and the certificates that the server trusts.
 pub(super) type Files = (Vec<Vec<u8>>, Vec<Vec<u8>>);
 
 impl Chain {
     pub(super) fn new(number: usize) -> Self {
         Self {
-            leaf: Draft::leaf(&format!("leaf {number}")),
-            middle: Draft::authority(&format!("intermediate {number}")),
-            root: Draft::authority(&format!("root {number}")),
+            leaf: CertSpec::leaf(&format!("leaf {number}")),
+            intermediate: CertSpec::authority(&format!("intermediate {number}")),
+            root: CertSpec::authority(&format!("root {number}")),
             number,
         }
     }
 
     /// The certificate at an index of [`LEVELS`].
-    pub(super) fn at(&mut self, level: usize) -> &mut Draft {
-        [&mut self.leaf, &mut self.middle, &mut self.root].into_iter().nth(level).unwrap()
+    pub(super) fn at(&mut self, level: usize) -> &mut CertSpec {
+        [&mut self.leaf, &mut self.intermediate, &mut self.root].into_iter().nth(level).unwrap()
     }
 
-    pub(super) fn another_authority(&self, name: &str) -> Draft {
-        Draft::authority(&format!("{name} {}", self.number))
+    pub(super) fn another_authority(&self, name: &str) -> CertSpec {
+        CertSpec::authority(&format!("{name} {}", self.number))
     }
 
-    /// The leaf, the intermediate and the root.
+    /// The leaf, the intermediate and the root in DER.
     pub(super) fn signed(&self) -> [Vec<u8>; 3] {
-        let Self { leaf, middle, root, .. } = self;
-        [leaf.signed_by(middle), middle.signed_by(root), root.self_signed()]
+        let Self { leaf, intermediate, root, .. } = self;
+        [leaf.signed_by(intermediate), intermediate.signed_by(root), root.self_signed()]
     }
 }
 
@@ -88,8 +88,8 @@ impl Table {
         let (presented, trusted) = files(&mut chain);
         self.0.push(Row {
             name: name.into(),
-            of_client: outcome,
-            of_server: outcome,
+            as_client: outcome,
+            as_server: outcome,
             host: "127.0.0.1",
             presented,
             key: chain.leaf.key,
@@ -98,7 +98,7 @@ impl Table {
         self.0.last_mut().unwrap()
     }
 
-    /// Adds a row for the usual chain after a `change`.
+    /// Adds a row for the default chain, modified by `change`.
     pub(super) fn row(
         &mut self,
         name: &str,
@@ -107,17 +107,17 @@ impl Table {
     ) -> &mut Row {
         self.custom(name, outcome, |chain| {
             change(chain);
-            let [leaf, middle, root] = chain.signed();
-            (vec![leaf, middle], vec![root])
+            let [leaf, intermediate, root] = chain.signed();
+            (vec![leaf, intermediate], vec![root])
         })
     }
 
-    /// Adds a row for each of the [`LEVELS`], with the `change` made there.
+    /// Adds a row for each of the [`LEVELS`], with `change` applied to that certificate.
     pub(super) fn at_each_level(
         &mut self,
         name: &str,
         outcomes: [Outcome; 3],
-        change: impl Fn(&mut Draft),
+        change: impl Fn(&mut CertSpec),
     ) -> &mut [Row] {
         for (level, outcome) in outcomes.into_iter().enumerate() {
             self.row(&format!("{name}, in the {}", LEVELS[level]), outcome, |it| {

@@ -1,0 +1,5 @@
+//! The natsd binary that the tests run, with every runtime enabled.
+
+fn main() -> std::process::ExitCode {
+    natsd::main()
+}
