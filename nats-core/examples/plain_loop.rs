@@ -28,9 +28,9 @@ struct Driver {
     poll: Poll,
     listener: TcpListener,
     clients: BTreeMap<Token, (ConnectionId, TcpStream)>,
-    /// Sockets that may have more input. mio reports only changes.
+    /// Sockets that may have more input. mio is edge-triggered, so it does not report them again.
     readable: BTreeSet<Token>,
-    /// The same moment on both clocks. The date alone could go back.
+    /// The start time on the monotonic clock and as a date. The system clock alone could go back.
     epoch: (Instant, Time),
 }
 
@@ -74,7 +74,7 @@ impl Driver {
                     self.write(token);
                 }
             }
-            // One read each, so that nobody starves.
+            // One read per socket, so that no client starves.
             for token in mem::take(&mut self.readable) {
                 self.read(token, &mut buffer);
             }
@@ -95,7 +95,7 @@ impl Driver {
         self.epoch.1 + self.epoch.0.elapsed()
     }
 
-    /// Checks logins in place. With bcrypt hashes, another thread had better do that.
+    /// Runs authentication jobs inline. With bcrypt hashes, run them on another thread instead.
     fn do_jobs(&mut self) {
         while let Some(job) = self.server.poll_job() {
             let outcome = match job.task {
@@ -118,13 +118,14 @@ impl Driver {
         }
     }
 
-    /// Accepts until that would block, or fails: the next client to arrive brings another try.
+    /// Accepts until the listener would block or fails. After a failure, the next incoming
+    /// connection triggers another attempt.
     fn accept(&mut self) -> io::Result<()> {
         while let Ok((mut socket, address)) = self.listener.accept() {
             let id = self.server.accept(Some(address), self.now());
             let interest = Interest::READABLE | Interest::WRITABLE;
             self.poll.registry().register(&mut socket, token_of(id), interest)?;
-            // It fails only if the client has gone, which the first read will show.
+            // This fails only if the client has disconnected, which the first read detects.
             let _ = socket.set_nodelay(true);
             self.clients.insert(token_of(id), (id, socket));
         }
@@ -162,7 +163,7 @@ impl Driver {
     }
 }
 
-/// Client ids count from 1, so none is the listener's.
+/// Client ids start at 1, so no client has the listener's token.
 fn token_of(id: ConnectionId) -> Token {
     Token(id.cid() as usize)
 }

@@ -38,7 +38,7 @@ impl Client {
     }
 }
 
-/// Carries bytes both ways until neither side has more to say.
+/// Passes bytes in both directions until neither side has more to send.
 fn exchange(client: &mut Client, server: &mut TestServer, id: ConnectionId, cuts: &Cuts) {
     loop {
         server.send(id, &std::mem::take(&mut client.unsent));

@@ -1,4 +1,4 @@
-//! What the driver found out about a connection before its first protocol byte.
+//! The transport details of a connection, which the driver collects before the first protocol byte.
 
 use alloc::string::String;
 use alloc::sync::Arc;
@@ -11,13 +11,13 @@ use crate::config::{Options, Secret, Tls, TlsStart, TlsVersion};
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Transport {
-    /// Where it came in.
+    /// The kind of transport.
     pub kind: TransportKind,
-    /// Its TLS session, if it has one.
+    /// The TLS session, if the connection uses TLS.
     pub tls: Option<TlsSession>,
     /// The credentials that a WebSocket client sent as cookies.
     pub cookies: Cookies,
-    /// The address in a WebSocket client's `X-Forwarded-For`. Nothing vouches for it.
+    /// The address in a WebSocket client's `X-Forwarded-For` header. It is not verified.
     pub forwarded_for: Option<IpAddr>,
 }
 
@@ -27,7 +27,7 @@ impl From<TransportKind> for Transport {
     }
 }
 
-/// Where a connection came in.
+/// The kind of transport that a connection uses.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum TransportKind {
@@ -43,28 +43,29 @@ pub enum TransportKind {
 }
 
 impl TransportKind {
-    /// Whether a client that comes in this way must use TLS.
+    /// Whether a client on this transport must use TLS.
     pub fn requires_tls(self, options: &Options) -> bool {
         let tls = options.tls.as_ref().filter(|_| !options.allow_non_tls);
         match self {
             Self::Tcp => tls.is_some(),
             Self::WebSocket => options.websocket.as_ref().is_some_and(|ws| ws.tls.is_some()),
-            // Nobody can listen in, but a certificate may be all that keeps local users out.
+            // A Unix socket needs no encryption, but a client certificate may be the only
+            // authentication of local users.
             Self::Unix => tls.is_some_and(Tls::verifies),
             Self::Memory => false,
         }
     }
 
-    /// When such a client's TLS handshake takes place, if it has one.
+    /// When the TLS handshake of a client on this transport takes place, if it has one.
     pub fn tls_start(self, options: &Options) -> TlsStart {
         match options.tls.as_ref().map(|tls| tls.start).unwrap_or_default() {
-            // A local client that needs no TLS waits for INFO.
+            // A local client that needs no TLS sends nothing until it receives INFO.
             TlsStart::First if self != Self::Tcp && !self.requires_tls(options) => TlsStart::AUTO,
             start => start,
         }
     }
 
-    /// Whether such a client may start with a PROXY header.
+    /// Whether a client on this transport may start with a PROXY protocol header.
     pub fn expects_proxy_header(self, options: &Options) -> bool {
         options.proxy_protocol && matches!(self, Self::Tcp | Self::Unix)
     }
@@ -92,27 +93,28 @@ pub struct TlsSession {
     pub cipher_suite: &'static str,
     /// Whether the handshake came before INFO.
     pub handshake_first: bool,
-    /// What the peer sent, its own certificate first. The others may have nothing to do with it.
+    /// The certificates that the peer sent, its own first. The others are unverified, and may be
+    /// unrelated to the first.
     pub peer_certificates: Vec<Certificate>,
-    /// Each path that was verified, in DER, from the peer's own certificate to a root.
+    /// Each verified certificate chain, in DER, from the peer's own certificate to a root.
     pub verified_chains: Vec<Vec<Arc<[u8]>>>,
-    /// Which `pinned_certs` hold for the peer.
+    /// Which `pinned_certs` list applies to the peer.
     pub pinned_by: PinList,
 }
 
-/// The `tls` block whose `pinned_certs` a peer is held to.
+/// The `tls` block whose `pinned_certs` a peer must satisfy.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum PinList {
-    /// That of the listener for the peer's kind of connection.
+    /// The block of the listener for the peer's kind of connection.
     Listener,
-    /// That of `leafnodes`, for a hub whose remote lists no pins.
+    /// The block of `leafnodes`, for a hub whose entry in `remotes` lists no pins.
     Leafnodes,
-    /// That of the remote by which a hub was dialled.
+    /// The block of the entry in `remotes` that was used to dial the hub.
     Remote,
 }
 
 impl TlsSession {
-    /// Whether a list of `pinned_certs` admits the peer. An empty one admits all.
+    /// Whether the peer's public key is in `pins`. An empty list allows every peer.
     pub fn satisfies_pins(&self, pins: &[[u8; 32]]) -> bool {
         let own = self.peer_certificates.first();
         pins.is_empty() || own.is_some_and(|own| pins.contains(&own.public_key_sha256))
@@ -125,17 +127,18 @@ pub struct Certificate {
     /// The subject's relative distinguished names, in the certificate's order. The text form of
     /// RFC 4514 lists them in reverse.
     pub subject: Vec<Vec<NameAttribute>>,
-    /// The subject in the text form of RFC 4514, to show. Compare [`subject`](Self::subject).
+    /// The subject in the text form of RFC 4514, for display. Use [`subject`](Self::subject) for
+    /// comparisons.
     pub subject_text: String,
-    /// The email addresses among its alternative names.
+    /// The email addresses in the subject alternative names.
     pub emails: Vec<String>,
-    /// The DNS names among them.
+    /// The DNS names in the subject alternative names.
     pub dns_names: Vec<String>,
-    /// The URIs among them.
+    /// The URIs in the subject alternative names.
     pub uris: Vec<String>,
     /// The SHA-256 of the whole certificate.
     pub sha256: [u8; 32],
-    /// The SHA-256 of its SubjectPublicKeyInfo, which is what `pinned_certs` lists.
+    /// The SHA-256 of the SubjectPublicKeyInfo, which is the value that `pinned_certs` lists.
     pub public_key_sha256: [u8; 32],
 }
 

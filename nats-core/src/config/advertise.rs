@@ -1,4 +1,4 @@
-//! The address that a server gives out as its own.
+//! Advertised addresses, which a server announces in place of its listen address.
 
 use alloc::format;
 use alloc::string::String;
@@ -8,13 +8,13 @@ use super::Options;
 use super::validate::Rule;
 
 impl Options {
-    /// The host and port that clients are told.
+    /// The host and port that INFO announces to clients.
     pub(crate) fn advertised(&self) -> (&str, u16) {
         apply(self.client_advertise.as_deref(), &self.host, self.port)
     }
 }
 
-/// The host and port of a listener, with what is `advertised` in their place.
+/// A listener's `host` and `port`, overridden by the parts that `advertised` gives.
 pub(crate) fn apply<'a>(advertised: Option<&'a str>, host: &'a str, port: u16) -> (&'a str, u16) {
     let given = advertised.and_then(split);
     given.map_or((host, port), |(host, given)| (host, given.unwrap_or(port)))
@@ -31,7 +31,7 @@ pub(super) fn check(address: &str) -> Rule {
     split(address).map(drop).ok_or("expected host or host:port")
 }
 
-/// A host and, unless it is left out, `0` or `-1`, a port.
+/// Splits `host` or `host:port`. The port is `None` if it is missing, `0` or `-1`.
 pub(super) fn split(address: &str) -> Option<(&str, Option<u16>)> {
     let address = address.trim();
     let (host, port) = match address.rsplit_once(':') {

@@ -7,37 +7,40 @@ use core::time::Duration;
 use super::validate::{Rule, require};
 use super::{ConfigError, Permissions, Secret, ServerUrl, Tls, advertise, tls};
 
-/// The `cluster` block. Without a port, the server stands alone.
+/// The `cluster` block. Without a port, clustering is off.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct Cluster {
-    /// Without one, the server takes that of the servers that it meets.
+    /// The cluster's name. Without one, the server adopts the name of the servers that it connects
+    /// to.
     pub name: Option<String>,
     /// The address or host name that the route listener binds.
     pub host: String,
-    /// Its port. Zero picks a free one.
+    /// The port of the route listener. Zero picks a free one.
     pub port: Option<u16>,
-    /// The `host` or `host:port` by which other servers reach that listener.
+    /// The `host` or `host:port` at which other servers reach the route listener.
     pub advertise: Option<String>,
-    /// Whether clients are kept from learning the addresses of the servers.
+    /// Whether to omit the servers' client addresses from the INFO sent to clients.
     pub no_advertise: bool,
-    /// The servers to dial. One is enough to find the rest.
+    /// The servers to dial. One is enough, since the others are discovered.
     pub routes: Vec<ServerUrl>,
-    /// The user that other servers must give, and that this one gives to those it learns of.
+    /// The user name that other servers must send, and that this server sends to discovered
+    /// servers.
     pub user: Option<String>,
     /// The password of `user`.
     pub password: Option<Secret>,
-    /// How long a handshake may take after TLS. The default is found as for clients.
+    /// How long the route handshake may take after TLS. The default is computed as for
+    /// [`Authorization::timeout`](super::Authorization::timeout).
     pub auth_timeout: Option<Duration>,
     /// TLS for routes. Both ends always present a certificate.
     pub tls: Option<Tls>,
-    /// What comes in over routes (`publish`) and what goes out (`subscribe`).
+    /// The subjects that routes may import (`publish`) and export (`subscribe`).
     pub permissions: Option<Permissions>,
-    /// How often a server that is not in `routes` is dialled again after a failure.
+    /// How many times to retry a discovered server, which is not in `routes`, after a failed dial.
     pub connect_retries: u32,
-    /// Whether the pause between two attempts grows to 30 seconds, rather than to one.
+    /// Whether the delay between attempts grows to 30 seconds, rather than to one second.
     pub connect_backoff: bool,
-    /// Replaces the server's `ping_interval` for routes. Either is cut to 30 seconds.
+    /// Replaces the server's `ping_interval` for routes. Either value is capped at 30 seconds.
     pub ping_interval: Option<Duration>,
     /// Replaces the server's `ping_max` for routes.
     pub ping_max: Option<u32>,
@@ -96,6 +99,7 @@ impl Cluster {
     }
 }
 
+/// Validates a cluster name.
 pub(crate) fn name(name: &str) -> Rule {
     require(!name.is_empty(), "cluster name cannot be empty")?;
     let is_word = !name.contains(|c: char| c.is_whitespace() || c.is_control());

@@ -1,4 +1,4 @@
-//! Durations as Go writes them: `300ms`, `1.5h`, `2m30s`.
+//! Durations in Go's syntax: `300ms`, `1.5h`, `2m30s`.
 
 use core::time::Duration;
 

@@ -1,11 +1,11 @@
-//! What can be wrong with a configuration, and where.
+//! Configuration errors and warnings, with their positions.
 
 use alloc::format;
 use alloc::string::String;
 use alloc::sync::Arc;
 use core::fmt;
 
-/// A place in a file. Lines and columns count from 1, and columns count characters.
+/// A position in a file. Lines and columns count from 1, and columns count characters.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) struct Position {
     pub(super) file: Arc<str>,
@@ -18,7 +18,8 @@ impl Position {
         Self { file: file.into(), line: 1, column: 1 }
     }
 
-    /// The message must quote no value, since any value may be a secret.
+    /// An error at this position. The message must not quote a value, since any value may be a
+    /// secret.
     pub(super) fn error(&self, message: impl Into<String>) -> ConfigError {
         ConfigError { position: Some(self.clone()), ..ConfigError::new(message) }
     }
@@ -32,9 +33,9 @@ impl Position {
     }
 }
 
-/// Why a configuration was refused, shown as `file:line:column: key: reason`.
+/// An invalid configuration, displayed as `file:line:column: key: reason`.
 ///
-/// It never holds a password or a token, so it is safe to log.
+/// The error never contains a password or a token, so it is safe to log.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub struct ConfigError {
     position: Option<Position>,
@@ -47,7 +48,7 @@ impl ConfigError {
         Self { position: None, key: None, message: message.into() }
     }
 
-    /// Names the key around the fault. Each enclosing block adds its own: `outer.inner`.
+    /// Prepends a key to the error's key path. Each enclosing block adds its own: `outer.inner`.
     pub(super) fn within(mut self, outer: &str) -> Self {
         self.key = Some(match self.key {
             Some(inner) => format!("{outer}.{inner}"),
@@ -56,7 +57,7 @@ impl ConfigError {
         self
     }
 
-    /// The file at fault, unless the fault lies at no one place.
+    /// The file that has the error, if the error has a single position.
     pub fn file(&self) -> Option<&str> {
         self.position.as_ref().map(|at| &*at.file)
     }
@@ -66,7 +67,7 @@ impl ConfigError {
         self.position.as_ref().map(|at| at.line)
     }
 
-    /// The character on [`line`](Self::line), from 1.
+    /// The column on [`line`](Self::line), in characters, from 1.
     pub fn column(&self) -> Option<u32> {
         self.position.as_ref().map(|at| at.column)
     }
@@ -84,7 +85,7 @@ impl fmt::Display for ConfigError {
     }
 }
 
-/// Something accepted that the operator should hear of, shown as `file:line:column: key: reason`.
+/// A warning about an accepted setting, displayed as `file:line:column: key: reason`.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Warning(ConfigError);
 
@@ -102,8 +103,8 @@ impl fmt::Display for Warning {
 
 /// Whether a key's name suggests that its value is a secret.
 ///
-/// A password that lacks its quotes can be misread as a variable or as another key, so an error
-/// does not name those when they follow such a key.
+/// An unquoted password can be misread as a variable or as another key, so errors do not quote a
+/// variable or an unknown key that follows such a key.
 pub(super) fn holds_secret(key: &str) -> bool {
     let key = key.to_ascii_lowercase();
     ["pass", "pw", "token", "secret", "seed", "key", "cred", "url"]

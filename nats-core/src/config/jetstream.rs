@@ -6,41 +6,49 @@ use core::time::Duration;
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct JetStream {
-    /// Whether it runs.
+    /// Whether JetStream is enabled.
     pub enabled: bool,
-    /// The folder that holds the store's own folder, `jetstream`. Without one, `nats` in the
-    /// system's temporary folder, which outlasts the server and serves only one at a time.
+    /// The parent of the store's folder, `jetstream`. The default is `nats` in the system's
+    /// temporary folder, which persists after the server exits and can be used by only one server
+    /// at a time.
     pub store_dir: Option<String>,
-    /// The most bytes in memory streams. Without a limit, three quarters of the machine's memory.
+    /// The maximum bytes in all memory streams. The default is three quarters of the machine's
+    /// memory.
     pub max_memory: Option<u64>,
-    /// The most bytes in file streams. Without a limit, three quarters of the free disk space.
+    /// The maximum bytes in all file streams. The default is three quarters of the free disk space.
     pub max_storage: Option<u64>,
-    /// The name under which clients of other servers reach this one's JetStream.
+    /// The JetStream domain, by which clients of other servers address this server's JetStream.
     pub domain: Option<String>,
-    /// How long acknowledged data may stay unsynced. Without one, it is synced first.
+    /// How long acknowledged data may stay unsynced. With `None`, data is synced before it is
+    /// acknowledged.
     pub sync_interval: Option<Duration>,
     /// Whether a request with an unknown field is refused.
     pub strict: bool,
-    /// The most unacknowledged messages that a consumer may be set to allow.
+    /// The upper limit on a consumer's `max_ack_pending`.
     pub max_ack_pending: Option<u64>,
-    /// The largest batch that a pull consumer may be set to allow.
+    /// The upper limit on a pull consumer's `max_batch`.
     pub max_request_batch: Option<u64>,
-    /// The most consumers of a stream for which neither it nor its account sets a limit.
+    /// The maximum number of consumers per stream, if neither the stream nor its account sets a
+    /// limit.
     pub default_max_consumers: Option<u64>,
     /// The longest duplicate window that a stream may have.
     pub max_duplicate_window: Option<Duration>,
-    /// The most messages in an atomic batch. Without a limit, 1,000.
+    /// The maximum number of messages in an atomic batch. The default is 1,000.
     pub max_batch_messages: Option<u64>,
-    /// The most unfinished batches of each kind. Without a limit, 1,000 atomic and 50,000 fast ones.
+    /// The maximum number of unfinished batches on the server. The default is 1,000 atomic batches
+    /// and 50,000 fast batches.
     pub max_batches: Option<u64>,
-    /// The same for one stream. Without a limit, 50 atomic and 1,000 fast ones.
+    /// The maximum number of unfinished batches per stream. The default is 50 atomic batches and
+    /// 1,000 fast batches.
     pub max_batches_per_stream: Option<u64>,
-    /// How long a batch may go without a message. Without one, 10 seconds.
+    /// How long an unfinished batch may be idle. The default is 10 seconds.
     pub batch_timeout: Option<Duration>,
-    /// Whether ack and flow control subjects name the domain and the account. Without a choice, an
-    /// ack subject does only where another server's consumer would otherwise take the ack too.
+    /// Whether ack and flow control subjects use the v2 format, which includes the domain and the
+    /// account. With `None`, an ack subject uses v2 only if another server's consumer would
+    /// otherwise process the ack too.
     pub ack_subjects_v2: Option<bool>,
-    /// The most replicated streams and consumers. There are none, so reports alone show it.
+    /// The maximum number of replicated streams and consumers. natsd has no replication, so the
+    /// value only appears in reports.
     pub(crate) max_ha_assets: Option<u64>,
 }
 
@@ -68,19 +76,19 @@ impl Default for JetStream {
     }
 }
 
-/// What one account may keep in JetStream. The default sets no limit.
+/// An account's JetStream limits. The default sets no limit.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct AccountJetStream {
-    /// The most bytes in all its memory streams.
+    /// The maximum bytes in all of the account's memory streams.
     pub max_memory: Option<u64>,
-    /// The most bytes in all its file streams.
+    /// The maximum bytes in all of the account's file streams.
     pub max_storage: Option<u64>,
-    /// The most streams.
+    /// The maximum number of streams.
     pub max_streams: Option<u64>,
-    /// The most consumers of one stream.
+    /// The maximum number of consumers per stream.
     pub max_consumers: Option<u64>,
-    /// The most unacknowledged messages that a consumer may be set to allow.
+    /// The upper limit on a consumer's `max_ack_pending`.
     pub max_ack_pending: Option<u64>,
     /// The highest `max_bytes` of a memory stream.
     pub memory_max_stream_bytes: Option<u64>,
@@ -88,13 +96,13 @@ pub struct AccountJetStream {
     pub storage_max_stream_bytes: Option<u64>,
     /// Whether each stream must set `max_bytes`.
     pub max_bytes_required: bool,
-    /// Whether a JWT gave these as the limits of streams with one replica.
+    /// Whether the limits come from the `R1` tier of an account JWT.
     pub(crate) is_tiered: bool,
-    /// The limits as a JWT states them, by tier. Those that are for no tier have an empty name.
+    /// The limits in the account JWT, by tier name. Limits without a tier have an empty name.
     pub(crate) claimed: BTreeMap<String, StatedLimits>,
 }
 
-/// An account's limits as `$JS.API.INFO` gives them, where -1 means none.
+/// An account's limits as `$JS.API.INFO` reports them, where -1 means unlimited.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Serialize)]
 pub(crate) struct StatedLimits {
     pub(crate) max_memory: i64,
@@ -108,6 +116,6 @@ pub(crate) struct StatedLimits {
 }
 
 impl AccountJetStream {
-    /// What a JWT calls the limits of streams with one replica.
+    /// The name of the JWT tier for streams with one replica.
     pub(crate) const TIER: &str = "R1";
 }

@@ -1,4 +1,4 @@
-//! The settings of leaf nodes: those that connect here, and the hubs that this server connects to.
+//! The settings of leaf node connections, both inbound from leaves and outbound to hubs.
 
 use alloc::collections::BTreeSet;
 use alloc::format;
@@ -15,10 +15,10 @@ use super::{
 use crate::jwt::{KeyKind, KeyPair};
 use crate::subject;
 
-/// The port of a hub whose URL names none.
+/// The port for a hub URL that has none.
 const DEFAULT_PORT: u16 = 7422;
 
-/// The oldest release that tells a hub its version.
+/// The oldest release that sends its version to a hub.
 const OLDEST_VERSION: Version = Version([2, 8, 0]);
 
 /// A `leafnodes` block.
@@ -27,23 +27,23 @@ const OLDEST_VERSION: Version = Version([2, 8, 0]);
 pub struct Leafnodes {
     /// The address or host name to bind.
     pub host: String,
-    /// The port that leaves connect to. Zero picks a free one, and without one none is accepted.
+    /// The port that leaves connect to. Zero picks a free one, and `None` disables the listener.
     pub port: Option<u16>,
-    /// The `host` or `host:port` that leaves are told to use.
+    /// The `host` or `host:port` to advertise to leaves.
     pub advertise: Option<String>,
-    /// Whether that address is kept from the leaves of the other servers in the cluster.
+    /// Whether to hide this server's leaf address from the leaves of the cluster's other servers.
     pub no_advertise: bool,
     /// The listener's TLS settings.
     pub tls: Option<Tls>,
-    /// Which leaves may connect.
+    /// How leaves authenticate.
     pub authorization: LeafAuthorization,
     /// The oldest `nats-server` release that may connect, such as `2.10.0`.
     pub min_version: Option<String>,
-    /// Whether no leaf or hub hears of the subscriptions of another.
+    /// Whether to stop propagating subscriptions from one leaf connection to another.
     pub isolate: bool,
     /// The hubs to connect to.
     pub remotes: Vec<LeafRemote>,
-    /// The pause between two attempts to reach a hub.
+    /// The delay between attempts to connect to a hub.
     pub reconnect_interval: Duration,
     /// How long the TCP connection to a hub may take.
     pub dial_timeout: Duration,
@@ -74,11 +74,13 @@ impl Default for Leafnodes {
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct LeafAuthorization {
-    /// Users that are for leaves alone. Without any, a leaf logs in as a client would.
+    /// The users for leaf connections only. If there are none, a leaf authenticates as a client
+    /// does.
     pub users: Vec<LeafUser>,
-    /// The account of the leaves that need no credentials.
+    /// The account that a leaf is bound to if no credentials are required.
     pub account: String,
-    /// How long a leaf has to present its credentials. The default is found as for clients.
+    /// How long a leaf has to authenticate. The default is computed as for
+    /// [`Authorization::timeout`](super::Authorization::timeout).
     pub timeout: Option<Duration>,
 }
 
@@ -88,65 +90,68 @@ impl Default for LeafAuthorization {
     }
 }
 
-/// A user that only leaves can log in as.
+/// A user that only leaf connections can authenticate as.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct LeafUser {
-    /// Its credentials and permissions.
+    /// The user's credentials and permissions.
     pub user: User,
-    /// The local account that its leaves are joined to.
+    /// The local account that the user's leaf connections are bound to.
     pub account: String,
 }
 
 impl LeafUser {
-    /// Joins the leaves that log in as `user` to `account`.
+    /// Binds the leaves that authenticate as `user` to `account`.
     pub fn new(user: User, account: impl Into<String>) -> Self {
         Self { user, account: account.into() }
     }
 }
 
-/// A hub, and the account of this server that is joined to it.
+/// An entry of `remotes`: a hub to connect to, and the local account to bind to that connection.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct LeafRemote {
-    /// The servers of the hub. One is connected at a time, at port 7422 unless it has another.
+    /// The URLs of the hub's servers. One is connected at a time. The default port is 7422.
     pub urls: Vec<ServerUrl>,
-    /// Whether they are tried in the order given.
+    /// Whether `urls` are tried in order, rather than shuffled.
     pub no_randomize: bool,
-    /// Whether the further servers that the hub names are passed over.
+    /// Whether to ignore the URLs of other servers that the hub advertises.
     pub ignore_discovered_servers: bool,
     /// The local account.
     pub account: String,
-    /// The path of a file with a user JWT and its seed. It is read at each attempt.
+    /// The path of a credentials file, with a user JWT and its seed. The file is read at each
+    /// connection attempt.
     pub credentials: Option<String>,
     /// The seed of a user NKey.
     pub nkey: Option<Secret>,
-    /// TLS, which is then required of the hub.
+    /// TLS settings. If set, the hub must use TLS.
     pub tls: Option<Tls>,
-    /// Whether the roles are reversed, so that this server is the hub of the one that it dials.
+    /// Whether the roles are reversed, so that this server acts as the hub of the server that it
+    /// dials.
     pub hub: bool,
-    /// The subjects that do not come in.
+    /// The subjects that may not be imported from the hub.
     pub deny_imports: Vec<String>,
-    /// The subjects that do not go out.
+    /// The subjects that may not be exported to the hub.
     pub deny_exports: Vec<String>,
-    /// Whether this link hears nothing of the subscriptions of other leaves and hubs.
+    /// Whether to stop propagating the subscriptions of other leaf connections to this hub.
     pub isolate: bool,
-    /// Whether the hub is asked to tell nothing of the subscriptions of its other leaves.
+    /// Whether to ask the hub not to propagate the subscriptions of its other leaves to this
+    /// server.
     pub request_isolation: bool,
-    /// Whether a WebSocket asks for `permessage-deflate`.
+    /// Whether a WebSocket connection requests `permessage-deflate`.
     pub ws_compression: bool,
-    /// Whether a WebSocket asks to send its frames unmasked.
+    /// Whether a WebSocket connection requests permission to send unmasked frames.
     pub ws_no_masking: bool,
     /// How long the hub may take to send its INFO.
     pub first_info_timeout: Duration,
     /// Replaces [`Leafnodes::dial_timeout`].
     pub dial_timeout: Option<Duration>,
-    /// Whether it is left unconnected.
+    /// Whether the remote is disabled, so that it is never dialled.
     pub disabled: bool,
 }
 
 impl LeafRemote {
-    /// Joins the global account to the hub at `urls`.
+    /// A remote that binds the global account to the hub at `urls`.
     pub fn new(urls: impl IntoIterator<Item = ServerUrl>) -> Self {
         Self {
             urls: urls.into_iter().collect(),
@@ -174,7 +179,7 @@ impl LeafRemote {
         self.urls.iter().map(|url| ServerUrl { port: port(url), ..url.clone() }).collect()
     }
 
-    /// Whether both would connect the same account to the same servers, as the same user.
+    /// Whether both remotes would connect the same account to the same servers, as the same user.
     fn repeats(&self, other: &Self) -> bool {
         (&self.urls, &self.account, &self.credentials, &self.nkey)
             == (&other.urls, &other.account, &other.credentials, &other.nkey)
@@ -256,7 +261,7 @@ impl Options {
         let within = |key| move |why: String| ConfigError::new(why).within(key);
         self.leafnodes.check().map_err(within("leafnodes"))?;
         let Leafnodes { authorization, remotes, .. } = &self.leafnodes;
-        // Under an operator, every leaf needs credentials.
+        // In operator mode every leaf needs credentials, so the default account is unused.
         let open = Some(&authorization.account).filter(|_| !self.trust.is_on());
         let of_users = authorization.users.iter().map(|it| &it.account);
         let mut named = remotes.iter().map(|remote| &remote.account).chain(of_users).chain(open);

@@ -1,4 +1,4 @@
-//! From a file to [`Options`].
+//! Loads [`Options`] from a configuration file or from text.
 
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -7,22 +7,26 @@ use core::str::FromStr;
 use super::value::Value;
 use super::{ConfigError, Options, Warning, keys, syntax};
 
-/// The files and the environment that a configuration may refer to.
+/// Access to files and environment variables, for [`Options::load`].
+///
+/// This crate does no IO, so the caller supplies the configuration file, its includes, operator JWT
+/// files and the values of `$NAME` variables through this trait. It is unrelated to a JetStream
+/// stream's sources.
 pub trait Source {
-    /// The bytes of the file at `path`, or why it cannot be read.
+    /// Reads the file at `path`. The error is the reason to show to the user.
     fn read(&self, path: &str) -> Result<Vec<u8>, String>;
 
     /// The value of the environment variable `name`, if it is set.
     fn env(&self, name: &str) -> Option<String>;
 }
 
-/// A configuration that was read.
+/// The result of [`Options::load`].
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Loaded {
-    /// The defaults, with the file's settings on top.
+    /// The defaults, overridden by the file's settings.
     pub options: Options,
-    /// What the operator should be told.
+    /// The warnings to log.
     pub warnings: Vec<Warning>,
 }
 
@@ -35,7 +39,7 @@ impl Options {
     }
 }
 
-/// Reads configuration text that needs no other file and no environment. Warnings are dropped.
+/// Parses configuration text without includes or environment variables. Warnings are dropped.
 ///
 /// ```
 /// use nats_core::config::{ConfigError, Options};

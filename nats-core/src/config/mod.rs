@@ -17,9 +17,9 @@
 //! # Ok::<(), ConfigError>(())
 //! ```
 
-// A file is read in two steps. `syntax` turns it into a tree of positioned values, with includes
-// and variables resolved. The tables under `keys` then say what each key means: a new key is one
-// row, and a new block is one file.
+// A file is read in two steps. `syntax` parses it into a tree of values with positions, resolving
+// includes and variables. The tables under `keys` then apply each key to the options: a new key is
+// one row, and a new block is one file.
 
 pub(crate) mod access;
 pub(crate) mod advertise;

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use super::Secret;
 use super::validate::Rule;
 
-/// The HTTP monitoring listener, and what the server reports of itself there and on `$SYS`.
+/// The HTTP monitoring listener, and the server details that it and `$SYS` report.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct Monitoring {
@@ -17,15 +17,15 @@ pub struct Monitoring {
     pub https_port: Option<u16>,
     /// A path under which all pages are served, such as `/nats`.
     pub base_path: String,
-    /// The user name that goes with `password`. Without one, any name will do.
+    /// The user name that goes with `password`. With `None`, any name is accepted.
     pub user: Option<String>,
-    /// The password that every page but `/healthz` asks for.
+    /// The password required for every page except `/healthz`.
     pub password: Option<Secret>,
-    /// How many closed connections are remembered.
+    /// How many closed connections are kept for `/connz`.
     pub max_closed_clients: usize,
-    /// Labels in lower case, by which `$SYS` requests can pick servers.
+    /// The server's tags, in lower case. `$SYS` requests can filter servers by tag.
     pub tags: Vec<String>,
-    /// Free-form notes on the server.
+    /// Free-form key-value metadata about the server.
     pub metadata: BTreeMap<String, String>,
 }
 
@@ -44,7 +44,7 @@ impl Monitoring {
             Err("http_user cannot contain a colon")
         } else if self.password.as_ref().is_some_and(|password| password.expose().starts_with("$2"))
         {
-            // Compared as plain text, a hash would itself become the password.
+            // The password is compared as plain text, so a hash would itself be the password.
             Err("http_password cannot be a bcrypt hash")
         } else {
             Ok(())

@@ -1,9 +1,9 @@
-//! Which options a server can keep without IO of its own.
+//! Rejects options that the IO-free [`Server`](crate::Server) cannot support.
 
 use super::{ConfigError, Options};
 
 impl Options {
-    /// Refuses what only a runtime can provide.
+    /// Returns an error for the first setting that needs a runtime.
     pub(crate) fn check_needs_no_io(&self) -> Result<(), ConfigError> {
         let has_leaves = self.leafnodes.port.is_some() || !self.leafnodes.remotes.is_empty();
         let needs = [

@@ -5,7 +5,7 @@ use core::time::Duration;
 
 use super::{Account, Authorization, Mapping, Monitoring, Process, Tls, Trust, WebSocket};
 
-/// Everything that can be set on a server. The defaults are those of `nats-server`.
+/// All settings of a server. The defaults are those of `nats-server`.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct Options {
@@ -13,25 +13,26 @@ pub struct Options {
     pub host: String,
     /// The client port. Zero picks a free one.
     pub port: u16,
-    /// The `host` or `host:port` that INFO names, where clients reach the server by another.
+    /// The `host` or `host:port` to advertise in INFO, if clients reach the server at an address
+    /// other than its listen address.
     pub client_advertise: Option<String>,
     /// The name given in INFO. Without one, the server's id is used.
     pub server_name: Option<String>,
     /// The largest message, headers included, in bytes.
     pub max_payload: usize,
-    /// The longest run of arguments on a control line, in bytes.
+    /// The maximum length of a control line's arguments, in bytes.
     pub max_control_line: usize,
-    /// The most clients at one time.
+    /// The maximum number of concurrent client connections.
     pub max_connections: usize,
-    /// The most subscriptions that one client may hold.
+    /// The maximum number of subscriptions per client.
     pub max_subscriptions: Option<usize>,
-    /// The most tokens in the subject of a subscription.
+    /// The maximum number of tokens in the subject of a subscription.
     pub max_subscription_tokens: Option<usize>,
-    /// The most bytes that may wait to be written to one client.
+    /// The maximum bytes of pending output per client.
     pub max_pending: usize,
-    /// How long a client may take to accept the bytes that wait for it.
+    /// How long a client may take to read its pending output.
     pub write_deadline: Duration,
-    /// How long a client may be silent before it is sent a PING.
+    /// How long a client may be idle before it is sent a PING.
     pub ping_interval: Duration,
     /// How many PINGs may go unanswered before a client is stale.
     pub ping_max: u32,
@@ -39,44 +40,44 @@ pub struct Options {
     pub headers: bool,
     /// TLS for clients, and for the HTTPS port.
     pub tls: Option<Tls>,
-    /// Whether clients may do without it.
+    /// Whether clients may connect without TLS when `tls` is set.
     pub allow_non_tls: bool,
     /// Whether a client's address may be given by a PROXY header.
     pub proxy_protocol: bool,
     /// The path of a Unix socket to listen on as well.
     pub unix_socket: Option<String>,
-    /// Its permission bits. Without them, the umask decides.
+    /// The permission bits of the Unix socket. With `None`, the umask determines them.
     pub unix_socket_mode: Option<u32>,
     /// The WebSocket listener.
     pub websocket: Option<WebSocket>,
-    /// Who may connect.
+    /// The credentials and users of the global account.
     pub authorization: Authorization,
     /// The accounts other than the global one.
     pub accounts: Vec<Account>,
     /// The subject mappings of the global account.
     pub mappings: Vec<Mapping>,
-    /// The user that a client without credentials is taken for.
+    /// The user that a client without credentials is authenticated as.
     pub no_auth_user: Option<String>,
-    /// The account that carries the server's events and requests. By default it is `$SYS`.
+    /// The account for the server's events and requests. The default is `$SYS`.
     pub system_account: Option<String>,
-    /// Whether to do without the default system account.
+    /// Whether to disable the default system account.
     pub no_system_account: bool,
-    /// The operators whose accounts and users are accepted.
+    /// Operator mode: the trusted operators and the account resolver.
     pub trust: Trust,
     /// The HTTP monitoring listener.
     pub monitoring: Monitoring,
-    /// Streams and their consumers.
+    /// The JetStream settings.
     pub jetstream: super::JetStream,
     /// Routes to the other servers of a cluster.
     pub cluster: super::Cluster,
-    /// The leaves that connect here, and the hubs that this server connects to.
+    /// Leaf node connections, inbound and outbound.
     pub leafnodes: super::Leafnodes,
-    /// By account, the JetStream domain that its requests go to if they name none. With an empty
-    /// one, they cross leaf connections as they are.
+    /// The default JetStream domain of each account, for requests that name no domain. With an
+    /// empty domain, the requests cross leaf connections unchanged.
     pub default_js_domain: BTreeMap<String, String>,
-    /// Of the failures to dial a server that was never reached, one in this many is logged.
+    /// One in this many failures to dial a server is logged, if the server was never connected.
     pub connect_error_reports: u32,
-    /// The same for a server that was.
+    /// One in this many failures to dial a server is logged, if the server was connected before.
     pub reconnect_error_reports: u32,
     /// Whether debug lines are logged.
     pub debug: bool,
@@ -86,23 +87,23 @@ pub struct Options {
     pub trace_verbose: bool,
     /// Whether `trace` shows only the headers of messages.
     pub trace_headers: bool,
-    /// The most bytes of a message that `trace` shows.
+    /// The maximum bytes of a message that `trace` shows.
     pub max_traced_msg_len: Option<usize>,
-    /// The longest that lame duck mode lasts, with its grace period.
+    /// The maximum duration of lame duck mode, including its grace period.
     pub lame_duck_duration: Duration,
-    /// How long lame duck mode leaves clients to go by themselves.
+    /// How long lame duck mode waits before it starts to close clients.
     pub lame_duck_grace_period: Duration,
-    /// The files and the log of the program around the server.
+    /// The PID file, ports file and log output of the process that runs the server.
     pub process: Process,
 }
 
 impl Options {
-    /// The defaults, but on a free loopback port: what a test wants.
+    /// The defaults, but on a free loopback port, for tests.
     pub fn ephemeral() -> Self {
         Self { host: "127.0.0.1".into(), port: 0, ..Self::default() }
     }
 
-    /// How long a client has to send its credentials.
+    /// How long a client has to authenticate: the configured timeout, or else its default.
     pub(crate) fn time_to_log_in(&self) -> Duration {
         super::tls::time_to_log_in(self.authorization.timeout, self.tls.as_ref())
     }

@@ -1,11 +1,12 @@
-//! Which web pages may open a WebSocket.
+//! The `Origin` header check for WebSocket connections.
 
 use alloc::string::String;
 
 use super::WebSocket;
 use super::validate::{Rule, require};
 
-/// Whether `settings` let a page from `origin` connect with a request for `host`, or why not.
+/// Checks a WebSocket upgrade's `origin` and `host` headers against `same_origin` and
+/// `allowed_origins`. The error is the reason for refusing the upgrade.
 pub fn check_origin(settings: &WebSocket, origin: &str, host: &str) -> Result<(), &'static str> {
     let WebSocket { same_origin, allowed_origins, tls, .. } = settings;
     if !same_origin && allowed_origins.is_empty() {
@@ -17,7 +18,7 @@ pub fn check_origin(settings: &WebSocket, origin: &str, host: &str) -> Result<()
     require(listed || allowed_origins.is_empty(), "not in the allowed list")
 }
 
-/// A web origin in the form in which two are compared.
+/// A web origin, normalized for comparison.
 #[derive(PartialEq)]
 struct Origin {
     secure: bool,

@@ -3,27 +3,30 @@ use core::str::FromStr;
 
 use super::ConfigError;
 
-/// The settings that concern a whole process, and so are for the program around a server to act
-/// on. `natsd` does; an embedded server writes no such files, and logs through the `log` crate.
+/// The settings that apply to the operating system process: the PID file, the ports file and the
+/// log output.
+///
+/// The program that runs the server applies them, as the `natsd` binary does. An embedded server
+/// writes no such files, and logs through the `log` crate.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Process {
-    /// The file that gets the process id.
+    /// The file to write the process id to.
     pub pid_file: Option<String>,
-    /// The folder that gets a file with the URLs of the listeners.
+    /// The folder in which to write a file with the URLs of the listeners.
     pub ports_file_dir: Option<String>,
-    /// Where log lines go, and how they look.
+    /// The destination and format of the log.
     pub log: LogOutput,
 }
 
-/// Where log lines go: to the first of `file`, `remote_syslog` and `syslog` that is set, or else
-/// to stderr.
+/// The destination and format of the log. Lines go to the first of `file`, `remote_syslog` and
+/// `syslog` that is set, or else to stderr.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct LogOutput {
     /// The log file.
     pub file: Option<String>,
-    /// The size in bytes past which the file is set aside for a new one.
+    /// The size in bytes at which the log file is rotated.
     pub size_limit: Option<usize>,
     /// How many log files are kept, the current one included.
     pub max_files: Option<usize>,
@@ -33,9 +36,9 @@ pub struct LogOutput {
     pub syslog: bool,
     /// The layout of a line.
     pub format: LogFormat,
-    /// Whether lines carry the time.
+    /// Whether lines have a timestamp.
     pub time: bool,
-    /// Whether that time is in UTC rather than local.
+    /// Whether timestamps are in UTC rather than local time.
     pub utc: bool,
 }
 
@@ -58,9 +61,9 @@ impl Default for LogOutput {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum LogFormat {
-    /// `[pid] date time [INF] text`, as `nats-server` has it.
+    /// `[pid] date time [INF] text`, as in `nats-server`.
     Text,
-    /// One JSON object to a line.
+    /// One JSON object per line.
     Json,
 }
 

@@ -1,4 +1,4 @@
-//! Which settings may change while a server runs.
+//! Configuration reload: which settings may change while a server runs.
 
 use alloc::format;
 use alloc::string::{String, ToString};
@@ -12,15 +12,16 @@ use super::{ConfigError, Options, WebSocket};
 #[derive(Debug, Clone)]
 pub struct Reload {
     pub(crate) options: Options,
-    /// For the log: each setting that changes, with its new value if that may be shown.
+    /// One log entry per changed setting, with its new value if that may be logged.
     pub(crate) changes: Vec<String>,
 }
 
 impl Reload {
-    /// Plans to go from `before` to `after`, unless `after` is invalid or differs in a setting
-    /// that is fixed at start.
+    /// Plans the change from `before` to `after`. Fails if `after` is invalid, or changes a setting
+    /// that needs a restart.
     ///
-    /// `running` is `before` with what was settled at start, such as the number of a free port.
+    /// `running` is `before` with the values that were resolved at start, such as a free port's
+    /// number.
     pub fn plan(running: &Options, before: &Options, after: &Options) -> Result<Self, ConfigError> {
         after.validate()?;
         let mut reload = Self { options: running.clone(), changes: Vec::new() };
@@ -42,7 +43,7 @@ impl Reload {
         Ok(reload)
     }
 
-    /// The settings that will be in force.
+    /// The options after the reload.
     pub fn options(&self) -> &Options {
         &self.options
     }
@@ -62,7 +63,7 @@ struct Live {
     show: Option<fn(&Options) -> String>,
 }
 
-/// A setting that only a restart changes: a field, or a part that an expression picks.
+/// A setting that needs a restart, given as a field path or as an expression.
 macro_rules! fixed {
     ($key:literal, |$options:ident| $part:expr) => {
         Setting {
@@ -78,7 +79,7 @@ macro_rules! fixed {
     };
 }
 
-/// A setting that may change, and whose value is too secret or too large for the log.
+/// A reloadable setting whose value is not logged, because it is secret or large.
 macro_rules! quiet {
     ($key:literal, $($field:ident).+) => {
         quiet!($key, $($field).+, None)
@@ -94,14 +95,15 @@ macro_rules! quiet {
     };
 }
 
-/// A setting that may change, and whose new value is logged.
+/// A reloadable setting whose new value is logged.
 macro_rules! live {
     ($key:literal, $($field:ident).+) => {
         quiet!($key, $($field).+, Some(|options| options.$($field).+.show()))
     };
 }
 
-/// Every setting. One that is missing here cannot change, and the refusal cannot name it.
+/// Every setting. A change to a setting that is missing here is refused, with an error that cannot
+/// name the key.
 const SETTINGS: &[Setting] = &[
     fixed!("host", host),
     fixed!("port", port),
@@ -215,14 +217,14 @@ const SETTINGS: &[Setting] = &[
     live!("logtime_utc", process.log.utc),
 ];
 
-/// Leaves the port, which may have been picked at start.
+/// Copies the WebSocket settings except the port, which may have been picked at start.
 fn copy_websocket(to: &mut Options, from: &Options) {
     if let (Some(to), Some(from)) = (&mut to.websocket, &from.websocket) {
         *to = WebSocket { port: to.port, ..from.clone() };
     }
 }
 
-/// A value as the log has it.
+/// Formats a value for the log.
 trait Show {
     fn show(&self) -> String;
 }

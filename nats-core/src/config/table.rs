@@ -1,5 +1,5 @@
-//! Tables of keys. One table describes one kind of block, and drives look-up in any letter case,
-//! the refusal of unsupported keys and the suggestions for misspelt ones.
+//! Tables of keys. A table describes one kind of block, and drives case-insensitive lookup, errors
+//! for unsupported keys, and suggestions for misspelt keys.
 
 use alloc::format;
 use alloc::string::String;
@@ -12,7 +12,7 @@ use super::{ConfigError, Warning};
 /// Stores a value in `T`. The table adds the key's name to its errors and warnings.
 pub(super) type Setter<T> = fn(&mut T, &Value, &mut Vec<Warning>) -> Result<(), ConfigError>;
 
-/// A row of a table: a key's name and aliases, in lower case, and what it does.
+/// A row of a table: a key's name and aliases, in lower case, and its setter.
 pub(super) struct Key<T> {
     names: &'static [&'static str],
     set: Setter<T>,
@@ -23,12 +23,12 @@ impl<T> Key<T> {
         Self { names, set }
     }
 
-    /// A key of `nats-server` for something that this server lacks.
+    /// A `nats-server` key for a feature that natsd lacks. Setting it is an error.
     pub(super) const fn unsupported(names: &'static [&'static str]) -> Self {
         Self::new(names, |_, value, _| Err(value.error("not supported")))
     }
 
-    /// A switch for something that this server lacks, which may be left off.
+    /// A boolean key for a feature that natsd lacks. Only `false` is accepted.
     pub(super) const fn only_false(names: &'static [&'static str]) -> Self {
         Self::new(names, |_, value, _| match value.bool()? {
             true => Err(value.error("not supported")),
@@ -36,7 +36,8 @@ impl<T> Key<T> {
         })
     }
 
-    /// A key that only tunes the insides of the Go server, and that no client can observe.
+    /// A key that only tunes internals of the Go server, with no effect that clients can observe.
+    /// Setting it gives a warning.
     pub(super) const fn go_only(names: &'static [&'static str]) -> Self {
         Self::new(names, |_, value, warnings| {
             warnings.push(value.position.warning("has no effect, as it only tunes the Go server"));
@@ -71,7 +72,7 @@ impl<T> Table<T> {
         Ok(())
     }
 
-    /// `start`, with each entry of `block` applied.
+    /// Applies each entry of `block` to `start`, and returns the result.
     pub(super) fn read(
         &self,
         mut start: T,
@@ -114,10 +115,10 @@ impl<T> Table<T> {
     }
 }
 
-/// How much of an unknown key is shown and compared.
+/// The maximum number of characters of an unknown key that are shown and compared.
 const LONGEST_KEY: usize = 64;
 
-/// The fewest insertions, deletions, replacements and swaps of neighbours that turn `a` into `b`.
+/// The fewest insertions, deletions, replacements and adjacent swaps that turn `a` into `b`.
 fn edit_distance(a: &[u8], b: &[u8]) -> usize {
     let mut rows: Vec<Vec<usize>> = alloc::vec![(0..=b.len()).collect()];
     for i in 0..a.len() {

@@ -1,11 +1,11 @@
-//! Files and an environment in memory.
+//! Test helpers: in-memory files and environment variables.
 
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
 
 use super::Source;
 
-/// Pairs of a name and its content. A name that starts with `$` is in the environment.
+/// Pairs of a file name and its content. A name that starts with `$` is an environment variable.
 pub(super) struct Memory<'a, T>(pub(super) &'a [(&'a str, T)]);
 
 impl<T: AsRef<[u8]>> Source for Memory<'_, T> {

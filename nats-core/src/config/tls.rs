@@ -1,4 +1,4 @@
-//! The settings of TLS, which are the same for every listener and every dial.
+//! TLS settings, in one form for every listener and outbound connection.
 
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -13,17 +13,19 @@ use super::validate::{Rule, require};
 pub struct Tls {
     /// The PEM file with the server's certificate chain.
     pub cert_file: Option<String>,
-    /// The PEM file with its private key.
+    /// The PEM file with the certificate's private key.
     pub key_file: Option<String>,
-    /// In place of those two, several pairs of them. A client gets the first that fits its SNI.
+    /// Several certificates, instead of `cert_file` and `key_file`. A client gets the first that
+    /// matches its SNI.
     pub certificates: Vec<TlsCertificate>,
-    /// The PEM file with the authorities that peers must chain to. Without it, the system's.
+    /// The PEM file with the CAs that peers' certificates must chain to. The default is the
+    /// system's CAs.
     pub ca_file: Option<String>,
     /// Whether clients must present a certificate.
     pub verify: bool,
-    /// Whether that certificate also names the client's user. It implies `verify`.
+    /// Whether the client's certificate also identifies its user. Implies `verify`.
     pub verify_and_map: bool,
-    /// Whether a server that is dialled may present any certificate.
+    /// Whether to skip verification of a dialled server's certificate.
     pub insecure: bool,
     /// How long a handshake may take.
     pub timeout: Duration,
@@ -31,13 +33,15 @@ pub struct Tls {
     pub start: TlsStart,
     /// The oldest version that is accepted.
     pub min_version: TlsVersion,
-    /// The IANA names of the TLS 1.2 cipher suites to offer, best first. Empty means all.
+    /// The IANA names of the TLS 1.2 cipher suites to offer, in order of preference. An empty list
+    /// means all.
     pub cipher_suites: Vec<String>,
-    /// The key exchange groups to offer, best first, such as `X25519`. Empty means all.
+    /// The key exchange groups to offer, such as `X25519`, in order of preference. An empty list
+    /// means all.
     pub curve_preferences: Vec<String>,
     /// If not empty, the SHA-256 of each public key that a peer may have.
     pub pinned_certs: Vec<[u8; 32]>,
-    /// The most handshakes that the client listener starts in one second.
+    /// The maximum number of handshakes that the client listener starts per second.
     pub connection_rate_limit: Option<usize>,
 }
 
@@ -63,7 +67,7 @@ impl Tls {
         self.verify || self.verify_and_map
     }
 
-    /// The rules for a block that a listener uses.
+    /// Validates the block for use by a listener.
     pub(super) fn check_for_listener(&self) -> Rule {
         let (cert, key) = (self.cert_file.is_some(), self.key_file.is_some());
         require(key || !cert, "missing 'key_file' in TLS configuration")?;
@@ -103,7 +107,7 @@ impl Default for Tls {
 pub struct TlsCertificate {
     /// The PEM file with the chain.
     pub cert_file: String,
-    /// The PEM file with its private key.
+    /// The PEM file with the certificate's private key.
     pub key_file: String,
 }
 
@@ -114,7 +118,7 @@ impl TlsCertificate {
     }
 }
 
-/// A version of TLS. It displays as `1.2` or `1.3`.
+/// A TLS version, displayed as `1.2` or `1.3`.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub enum TlsVersion {
@@ -143,16 +147,17 @@ pub enum TlsStart {
     AfterInfo,
     /// Before INFO.
     First,
-    /// Before INFO if the client starts it within this time, and otherwise after.
+    /// Before INFO if the client starts the handshake within this time, and otherwise after.
     FirstWithin(Duration),
 }
 
 impl TlsStart {
-    /// What `handshake_first: auto` means.
+    /// The value of `handshake_first: auto`.
     pub(crate) const AUTO: Self = Self::FirstWithin(Duration::from_millis(50));
 }
 
-/// The time for credentials on a listener: what is `set`, or else what its `tls` implies.
+/// A listener's authentication timeout: `configured` if set, or else the TLS timeout plus one
+/// second, or else two seconds.
 pub(super) fn time_to_log_in(set: Option<Duration>, tls: Option<&Tls>) -> Duration {
     let implied = tls.map(|tls| tls.timeout.saturating_add(Duration::from_secs(1)));
     set.or(implied).unwrap_or(Duration::from_secs(2))

@@ -10,28 +10,28 @@ use data_encoding::HEXLOWER_PERMISSIVE;
 
 use super::{ConfigError, Secret, advertise};
 
-/// Where another server listens, as in `nats://user:password@host:6222`.
+/// The URL of another server, such as `nats://user:password@host:6222`.
 ///
-/// It displays without its credentials.
+/// `Display` omits the credentials.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ServerUrl {
-    /// In lower case.
+    /// The scheme, in lower case.
     pub scheme: String,
-    /// Empty if there is none. Without a password, it may be a token.
+    /// The user name, or empty if there is none. Without a password, it may be a token.
     pub user: Secret,
     /// The password of `user`.
     pub password: Option<Secret>,
-    /// A name or an address, without brackets.
+    /// The host name or IP address, without brackets.
     pub host: String,
-    /// Zero if it is left out.
+    /// The port, or zero if there is none.
     pub port: u16,
-    /// Empty, or from the first slash on.
+    /// The path and query, or empty if there are none.
     pub path: String,
 }
 
 impl ServerUrl {
-    /// The host, if it needs no look-up.
+    /// The host, if it is an IP address.
     pub fn ip(&self) -> Option<IpAddr> {
         self.host.parse().ok()
     }
@@ -57,7 +57,8 @@ impl ServerUrl {
         let (login, address) = authority.rsplit_once('@').unwrap_or(("", authority));
         let (host, port) = advertise::split(address)?;
         let mut login = login.splitn(2, ':').map(|part| unescape(part).map(Secret::from));
-        // A slash in a password would make the start of that password the host.
+        // With an unescaped slash in a password, the text before the slash would be parsed as the
+        // address.
         let is_sound = !path.contains('@') && !rest.contains(char::is_control);
         is_sound.then_some(Self {
             scheme: scheme.to_ascii_lowercase(),
@@ -89,7 +90,7 @@ impl FromStr for ServerUrl {
 }
 
 impl ServerUrl {
-    /// The text may hold a password, so no error quotes it.
+    /// The parse error. It does not quote the URL, which may contain a password.
     pub(super) const EXPECTED: &str = "expected a URL such as nats://user:password@host:port";
 }
 

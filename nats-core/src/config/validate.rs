@@ -1,10 +1,10 @@
-//! The rules that options must keep, whether they come from a file, from flags or from code.
+//! Validation of options, whether they come from a file, from flags or from code.
 
 use alloc::format;
 
 use super::{Authorization, ConfigError, Options, Tls, WebSocket, advertise, duration};
 
-/// Clients hold the lengths that a server announces in signed 32-bit integers.
+/// Clients store the lengths that a server announces in signed 32-bit integers.
 pub(super) const MAX_LENGTH: usize = i32::MAX as usize;
 
 impl Options {
@@ -60,7 +60,7 @@ impl Options {
     }
 }
 
-/// A rule's verdict, with no position, so that a key's setter can give it one.
+/// The result of a check. The error has no position, so that a key's setter can add one.
 pub(super) type Rule = Result<(), &'static str>;
 
 pub(super) fn require(holds: bool, otherwise: &'static str) -> Rule {

@@ -10,7 +10,7 @@ use core::time::Duration;
 use super::error::Position;
 use super::{ConfigError, Warning, duration, syntax};
 
-/// A value and the place where it was written.
+/// A value and its position in the file.
 #[derive(Debug, Clone)]
 pub(super) struct Value {
     pub(super) kind: Kind,
@@ -21,13 +21,13 @@ pub(super) struct Value {
 pub(super) enum Kind {
     String(String),
     Bool(bool),
-    /// With any unit, such as `KB`, multiplied in.
+    /// An integer, already multiplied by its unit, such as `KB`.
     Integer(i64),
     Float(f64),
     /// The syntax has timestamps, but no key takes one.
     Timestamp,
     Array(Vec<Value>),
-    /// In the order of the file. Of a key that is repeated, only the last is kept.
+    /// The entries in file order. If a key is repeated, only its last entry is kept.
     Block(Vec<Entry>),
 }
 
@@ -37,14 +37,14 @@ pub(super) struct Entry {
     pub(super) key: String,
     pub(super) position: Position,
     pub(super) value: Value,
-    /// A `$key` refers to this entry, so it need not be a setting.
+    /// Whether a `$key` refers to this entry, in which case an unknown key is not an error.
     pub(super) is_variable: bool,
 }
 
 /// The port of a listener.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Port {
-    /// Written `0`. What that means is up to the listener.
+    /// Written `0`. The meaning depends on the listener.
     Unset,
     /// Written `-1`.
     Free,
@@ -60,7 +60,7 @@ impl Port {
         }
     }
 
-    /// The number to bind, where zero asks the system for a free port.
+    /// The port to bind, where zero asks the system for a free port.
     pub(super) fn number(self) -> Option<u16> {
         match self {
             Self::Unset => None,
@@ -71,7 +71,7 @@ impl Port {
 }
 
 impl Value {
-    /// An error at this value. The message must not quote it.
+    /// An error at this value's position. The message must not quote the value.
     pub(super) fn error(&self, message: impl Into<String>) -> ConfigError {
         self.position.error(message)
     }
@@ -97,13 +97,14 @@ impl Value {
         }
     }
 
-    /// A string, where an empty one means that the setting is left out.
+    /// A string, or `None` if it is empty.
     pub(super) fn non_empty<T: for<'a> From<&'a str>>(&self) -> Result<Option<T>, ConfigError> {
         let text = self.string()?;
         Ok((!text.is_empty()).then(|| text.into()))
     }
 
-    /// The value without its quotes, if it is a number or a boolean in quotes, as templates write.
+    /// The value, with a quoted number or boolean converted to that type. Templates often quote
+    /// them.
     fn unquoted(&self) -> Cow<'_, Kind> {
         let inner = match &self.kind {
             Kind::String(text) => syntax::unquote(text, &self.position),
@@ -139,7 +140,7 @@ impl Value {
             .ok_or_else(|| self.error(format!("must be from {} to {}", range.start(), range.end())))
     }
 
-    /// A number of bytes or of things.
+    /// A non-negative size or count.
     pub(super) fn size(&self) -> Result<usize, ConfigError> {
         match self.integer()? {
             ..0 => Err(self.error("cannot be negative")),
@@ -155,7 +156,7 @@ impl Value {
         }
     }
 
-    /// A duration such as `"2s"`, or a number of seconds: the form that timeouts take.
+    /// A timeout: a duration such as `"2s"`, or a number of seconds.
     pub(super) fn seconds(&self) -> Result<Duration, ConfigError> {
         let parsed = match &self.kind {
             Kind::String(text) => duration::parse(text)

@@ -3,7 +3,7 @@
 pub(crate) struct Version(pub(super) [u32; 3]);
 
 impl Version {
-    /// Reads `2.10.1` or `v2.11.0-beta`.
+    /// Parses a version such as `2.10.1` or `v2.11.0-beta`.
     pub(crate) fn parse(text: &str) -> Option<Self> {
         let mut parts = text.trim_start_matches('v').split(['.', '-', '+']);
         let mut number = || parts.next()?.parse().ok();

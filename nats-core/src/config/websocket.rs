@@ -16,15 +16,15 @@ pub struct WebSocket {
     pub host: String,
     /// The port. Zero picks a free one.
     pub port: u16,
-    /// The `host:port` that others are told to use.
+    /// The `host:port` to advertise instead of the listen address.
     pub advertise: Option<String>,
     /// The listener's own TLS settings.
     pub tls: Option<Tls>,
-    /// Whether it may run without them.
+    /// Whether the listener may run without TLS.
     pub no_tls: bool,
-    /// Whether a page must come from the address that it connects to.
+    /// Whether a request's `Origin` must match the address that it connects to.
     pub same_origin: bool,
-    /// If not empty, the origins that a page may have, such as `https://example.com`.
+    /// If not empty, the allowed values of `Origin`, such as `https://example.com`.
     pub allowed_origins: Vec<String>,
     /// How long a client has from connecting to the end of its upgrade request.
     pub handshake_timeout: Duration,
@@ -32,11 +32,11 @@ pub struct WebSocket {
     pub compression: bool,
     /// Names and values of headers to add to the upgrade response.
     pub headers: Vec<(String, String)>,
-    /// Replaces the server's `ping_interval` for these clients.
+    /// Replaces the server's `ping_interval` for WebSocket clients.
     pub ping_interval: Option<Duration>,
-    /// Replaces the server's credentials for these clients.
+    /// Replaces the server's credentials for WebSocket clients.
     pub authorization: WebSocketAuthorization,
-    /// Replaces the server's `no_auth_user` for these clients.
+    /// Replaces the server's `no_auth_user` for WebSocket clients.
     pub no_auth_user: Option<String>,
     /// The cookie that holds a user JWT.
     pub jwt_cookie: Option<String>,
@@ -73,7 +73,7 @@ impl Default for WebSocket {
 }
 
 impl WebSocket {
-    /// The host, the port and whether it is `wss`: what the listener's URL says.
+    /// The parts of the listener's URL: the host, the port, and whether the scheme is `wss`.
     pub(super) fn endpoint(&self) -> (&str, u16, bool) {
         (&self.host, self.port, self.tls.is_some())
     }
@@ -94,11 +94,11 @@ impl WebSocket {
 pub struct WebSocketAuthorization {
     /// A token shared by all WebSocket clients.
     pub token: Option<Secret>,
-    /// A user name shared by all of them.
+    /// A user name shared by all WebSocket clients.
     pub user: Option<String>,
     /// The password of `user`.
     pub password: Option<Secret>,
-    /// Replaces the server's time limit for credentials.
+    /// Replaces the server's authentication timeout.
     pub timeout: Option<Duration>,
 }
 

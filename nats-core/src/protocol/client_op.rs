@@ -14,25 +14,25 @@ pub enum ClientOp<'a> {
     Pub(Message<'a>),
     /// `SUB`
     Sub {
-        /// What to receive. It may hold wildcards.
+        /// The subject to subscribe to, which may contain wildcards.
         subject: &'a [u8],
         /// The queue group to join.
         queue: Option<&'a [u8]>,
-        /// The client's name for the subscription.
+        /// The subscription id, chosen by the client.
         sid: &'a [u8],
     },
     /// `UNSUB`
     Unsub {
-        /// The subscription to end.
+        /// The id of the subscription to remove.
         sid: &'a [u8],
-        /// End it only once it has delivered this many messages in all.
+        /// If set, the subscription is removed once it has delivered this many messages in total.
         max: Option<u32>,
     },
     /// `PING`
     Ping,
     /// `PONG`
     Pong,
-    /// `-ERR`, with the text between the quotes: the client gives up.
+    /// `-ERR`, with the text between the quotes. The client reports a fatal error.
     Err(&'a [u8]),
 }
 

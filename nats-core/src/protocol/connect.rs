@@ -7,7 +7,7 @@ use super::json::{self, is_default};
 use super::{ParseError, Verb};
 use crate::types::Secret;
 
-/// What a client says of itself in `CONNECT`. The default is what `CONNECT {}` means.
+/// The options that a client sends in `CONNECT`. The default equals `CONNECT {}`.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
@@ -16,15 +16,15 @@ pub struct Connect {
     pub verbose: bool,
     /// Whether publishing to a malformed or wildcard subject is refused.
     pub pedantic: bool,
-    /// Whether the client receives what it publishes itself.
+    /// Whether the client receives its own messages.
     pub echo: bool,
-    /// Whether the client sends and understands headers.
+    /// Whether the client supports headers.
     pub headers: bool,
-    /// Whether a request that nobody receives is answered with status 503. Needs `headers`.
+    /// Whether a request with no subscribers is answered with status 503. Needs `headers`.
     pub no_responders: bool,
-    /// 1 if the client accepts INFO at any time, otherwise 0.
+    /// 1 if the client accepts asynchronous INFO updates, otherwise 0.
     pub protocol: i64,
-    /// The client's name for itself.
+    /// The name of the client, for monitoring and logs.
     #[serde(skip_serializing_if = "is_default")]
     pub name: String,
     /// The language of the client library.
@@ -51,7 +51,8 @@ pub struct Connect {
     /// The nonce in INFO, signed with the user's NKey, in base64.
     #[serde(skip_serializing_if = "is_default")]
     pub sig: Secret,
-    /// From a time when clients could pick their account. Either of these is refused.
+    /// Obsolete, like `new_account`: clients can no longer choose their account. A `CONNECT` that
+    /// sets either is refused.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) account: String,
     #[serde(skip_serializing_if = "is_default")]
@@ -59,17 +60,17 @@ pub struct Connect {
 }
 
 impl Connect {
-    /// Reads the argument of `CONNECT`. Unknown fields are ignored.
+    /// Parses the JSON argument of `CONNECT`. Unknown fields are ignored.
     pub fn from_json(json: &[u8]) -> Result<Self, ParseError> {
         json::from_object(json).ok_or(ParseError::BadJson(Verb::Connect))
     }
 
-    /// The argument of `CONNECT`.
+    /// Encodes the JSON argument of `CONNECT`.
     pub fn to_json(&self) -> Vec<u8> {
         json::to_vec(self)
     }
 
-    /// The same, fit for a log.
+    /// Replaces the secrets with `[REDACTED]`, for logging.
     pub(crate) fn redacted(mut self) -> Self {
         for secret in [&mut self.pass, &mut self.auth_token, &mut self.jwt, &mut self.sig] {
             if !is_default(secret) {

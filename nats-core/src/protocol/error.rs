@@ -1,8 +1,8 @@
 use super::Verb;
 
-/// Why input is not the NATS protocol. The stream cannot be resumed after one.
+/// A violation of the NATS protocol. Parsing cannot resume after an error.
 ///
-/// No variant quotes the input, which may hold a secret.
+/// No variant quotes the input, which may contain a secret.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum ParseError {
@@ -21,7 +21,7 @@ pub enum ParseError {
     /// The header size is above the total size.
     #[error("header size exceeds total size in {0}")]
     HeaderSize(Verb),
-    /// The argument of CONNECT or INFO is not the JSON object that it should be.
+    /// The argument of CONNECT or INFO is not a JSON object with the expected field types.
     #[error("bad JSON in {0}")]
     BadJson(Verb),
     /// The payload is not followed by CRLF, so its declared size was wrong.

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::json::{self, is_default};
 use super::{ParseError, Verb};
 
-/// What a server says of itself in `INFO`.
+/// The fields that a server sends in `INFO`.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
@@ -15,7 +15,7 @@ pub struct Info {
     pub server_id: String,
     /// The configured name, or else the id.
     pub server_name: String,
-    /// The `nats-server` release whose features it has.
+    /// The `nats-server` release that the server is compatible with.
     pub version: String,
     /// The version of natsd. Other servers leave it out.
     #[serde(skip_serializing_if = "is_default")]
@@ -24,9 +24,9 @@ pub struct Info {
     pub proto: u32,
     /// The compiler that built the server.
     pub go: String,
-    /// The address that it listens on.
+    /// The address that the server listens on.
     pub host: String,
-    /// The port that it listens on.
+    /// The port that the server listens on.
     pub port: u16,
     /// Whether messages may carry headers.
     pub headers: bool,
@@ -42,53 +42,53 @@ pub struct Info {
     /// Whether the client may choose to use TLS.
     #[serde(skip_serializing_if = "is_default")]
     pub tls_available: bool,
-    /// The largest message that it accepts, in bytes.
+    /// The largest message that the server accepts, in bytes.
     pub max_payload: i64,
-    /// Whether it runs JetStream.
+    /// Whether JetStream is enabled.
     #[serde(skip_serializing_if = "is_default")]
     pub jetstream: bool,
-    /// Its JetStream domain.
+    /// The server's JetStream domain.
     #[serde(skip_serializing_if = "is_default")]
     pub domain: String,
-    /// The feature level of its JetStream API.
+    /// The server's JetStream API level.
     #[serde(skip_serializing_if = "is_default")]
     pub api_lvl: u32,
-    /// The server's number for this connection.
+    /// The id that the server assigned to this connection.
     #[serde(skip_serializing_if = "is_default")]
     pub client_id: u64,
     /// The client's address as the server sees it.
     #[serde(skip_serializing_if = "is_default")]
     pub client_ip: String,
-    /// What the client must sign to log in with an NKey or a JWT.
+    /// The nonce that the client must sign to authenticate with an NKey or a JWT.
     #[serde(skip_serializing_if = "is_default")]
     pub nonce: String,
-    /// The name of its cluster.
+    /// The name of the server's cluster.
     #[serde(skip_serializing_if = "is_default")]
     pub cluster: String,
-    /// The `host:port` of each server of the cluster that takes clients.
+    /// The client `host:port` of each server in the cluster.
     #[serde(skip_serializing_if = "is_default")]
     pub connect_urls: Vec<String>,
-    /// Whether this INFO answers the client's CONNECT.
+    /// Whether this INFO is the response to the client's CONNECT.
     #[serde(skip_serializing_if = "is_default")]
     pub connect_info: bool,
     /// The account that the client was bound to.
     #[serde(skip_serializing_if = "is_default")]
     pub remote_account: String,
-    /// Whether that is the system account.
+    /// Whether `remote_account` is the system account.
     #[serde(rename = "acc_is_sys", skip_serializing_if = "is_default")]
     pub is_system_account: bool,
-    /// Whether the server is about to close its clients, who should move to another.
+    /// Whether the server is in lame duck mode, so that clients should reconnect to another server.
     #[serde(rename = "ldm", skip_serializing_if = "is_default")]
     pub lame_duck: bool,
 }
 
 impl Info {
-    /// Reads the argument of `INFO`. Unknown fields are ignored.
+    /// Parses the JSON argument of `INFO`. Unknown fields are ignored.
     pub fn from_json(json: &[u8]) -> Result<Self, ParseError> {
         json::from_object(json).ok_or(ParseError::BadJson(Verb::Info))
     }
 
-    /// The argument of `INFO`.
+    /// Encodes the JSON argument of `INFO`.
     pub fn to_json(&self) -> Vec<u8> {
         json::to_vec(self)
     }

@@ -1,4 +1,4 @@
-//! JSON as Go reads it, since that is what clients have been tested against.
+//! JSON parsing that follows Go's rules, since clients are tested against the Go server.
 
 use alloc::string::String;
 use alloc::vec::Vec;

@@ -7,11 +7,12 @@ use super::{CRLF, ParseError, Verb, Verbs};
 /// The most digits in a size or count, which keeps every number inside 32 bits.
 pub(super) const MAX_DIGITS: usize = 9;
 
-/// The sizes past which a parser refuses its input.
+/// The size limits that a parser enforces.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Limits {
-    /// The longest run of arguments on one line. The blanks before them have the same bound.
+    /// The maximum length of a control line's arguments. The whitespace before the arguments has
+    /// the same limit.
     pub max_control_line: usize,
     /// The largest message, headers included.
     pub max_payload: usize,
@@ -30,19 +31,19 @@ impl Default for Limits {
     }
 }
 
-/// What a parser found at the start of its input.
+/// The result of parsing the start of the input.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Parsed<T> {
-    /// A whole operation.
+    /// A complete operation.
     Complete {
         /// The operation, borrowing from the input.
         op: T,
-        /// How many bytes it took.
+        /// The length of the operation in the input, in bytes.
         len: usize,
     },
-    /// The start of an operation. Call again with the same bytes and more.
+    /// A partial operation. Call again with the same bytes once more have arrived.
     Incomplete {
-        /// How many more bytes complete it; unknown until its control line has ended.
+        /// How many more bytes the operation needs. `None` until its control line is complete.
         missing: Option<usize>,
     },
 }
@@ -56,18 +57,18 @@ impl<T> Parsed<T> {
     }
 }
 
-/// A whole control line.
+/// A complete control line.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Line<'a> {
     pub(crate) verb: Verb,
-    /// Everything between the blanks after the verb and the line end.
+    /// The arguments: the text after the verb and its whitespace, without the line ending.
     pub(crate) text: &'a [u8],
-    /// The length with the verb and the line end.
+    /// The length of the line, including the verb and the line ending.
     pub(crate) len: usize,
 }
 
 impl<'a> Line<'a> {
-    /// The line that `input` starts with, or `None` if it has not ended yet.
+    /// Parses the line at the start of `input`. Returns `None` if the line is incomplete.
     #[inline]
     pub(crate) fn parse(
         input: &'a [u8],
@@ -94,13 +95,14 @@ impl<'a> Line<'a> {
         Ok(end.map(|end| Self { verb, text, len: start + end + 1 }))
     }
 
-    /// The arguments, of which there may be as many as `slots` holds.
+    /// Splits the arguments into `slots`. More arguments than slots is an error.
     #[inline]
     pub(crate) fn arguments<'s>(
         &self,
         slots: &'s mut [&'a [u8]],
     ) -> Result<&'s [&'a [u8]], ParseError> {
-        // As on the Go server, where a subject with a stray CR at its end can be subscribed to.
+        // The Go server treats CR as whitespace in these verbs, so a subject may have a stray CR
+        // after it.
         let splits_at_cr = matches!(self.verb, Verb::Sub | Verb::Unsub);
         let mut count = 0;
         for word in self.text.split(|&byte| is_blank(byte) || (splits_at_cr && byte == b'\r')) {
@@ -124,7 +126,7 @@ impl<'a> Line<'a> {
         Ok(digits.iter().fold(0, |sum, digit| sum * 10 + u32::from(digit - b'0')))
     }
 
-    /// The result for an operation that is this line and nothing more.
+    /// The parse result for an operation that has no payload.
     pub(crate) fn complete<T>(&self, op: T) -> Parsed<T> {
         Parsed::Complete { op, len: self.len }
     }

@@ -6,26 +6,27 @@ use super::line::{Line, LineWriter};
 use super::server_op::error_text;
 use super::{Limits, Message, ParseError, Parsed, Verb, Verbs};
 
-/// How a link spells its operations.
+/// The variant of the server-to-server protocol that a route or leaf connection uses.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Dialect {
-    /// Each operation names its account, and `LMSG`, `LS+` and `LS-` an origin before that.
+    /// Each operation names its account. `LMSG`, `LS+` and `LS-` also name an origin cluster before
+    /// the account.
     Route,
-    /// A route without `lnocu`, whose `LS-` names no origin.
+    /// A route without the `lnocu` capability, whose `LS-` names no origin cluster.
     OldRoute,
-    /// The connection is bound to one account.
+    /// A leaf connection is bound to one account, so its operations name none.
     Leaf,
 }
 
-/// Where on a link an operation belongs. A leaf connection gives neither.
+/// The origin cluster and account of an operation. Both are `None` on a leaf connection.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Scope<'a> {
-    /// The cluster of the leaf that it first came from.
+    /// The cluster of the leaf node that the operation originated from.
     pub(crate) origin: Option<&'a [u8]>,
     pub(crate) account: Option<&'a [u8]>,
 }
 
-/// The queue groups that a message is meant for, with blanks between their names.
+/// The queue groups that a message is addressed to, as names separated by whitespace.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Queues<'a>(pub(crate) &'a [u8]);
 
@@ -43,7 +44,8 @@ pub(crate) enum LinkOp<'a> {
         queues: Queues<'a>,
         message: Message<'a>,
     },
-    /// `weight` is the number of members for a queue group, 1 for other interest, and 0 for none.
+    /// A subscription update. `weight` is the member count for a queue group, 1 for a plain
+    /// subscription, and 0 to unsubscribe.
     Interest {
         scope: Scope<'a>,
         pattern: &'a [u8],
@@ -58,7 +60,7 @@ pub(crate) enum LinkOp<'a> {
     Err(&'a [u8]),
 }
 
-/// The arguments of a line, taken from either end.
+/// The remaining arguments of a line, which can be consumed from either end.
 struct Words<'a>(&'a [u8]);
 
 impl<'a> Words<'a> {
@@ -189,7 +191,8 @@ impl Scope<'_> {
         if queue.is_some() && weight > 0 { line.number(weight) } else { line }.end();
     }
 
-    /// Appends a [`LinkOp::Msg`]. `tail` is what followed the subject in a plain PUB of it, if any.
+    /// Appends a [`LinkOp::Msg`]. `tail` is the message's
+    /// [`PlainPub::tail`](super::PlainPub::tail), if it was parsed on the fast path.
     #[inline]
     pub(crate) fn encode_message(
         self,

@@ -5,13 +5,13 @@ use super::{CRLF, Limits, ParseError, Parsed};
 
 /// A published or delivered message, borrowed from a buffer.
 ///
-/// The encoders do not check their input: a subject with a blank in it makes a broken frame.
+/// The encoders do not validate their input: a subject that contains a space makes a broken frame.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Message<'a> {
-    /// Where it was published.
+    /// The subject that the message was published to.
     pub subject: &'a [u8],
-    /// Where an answer should go.
+    /// The reply subject.
     pub reply: Option<&'a [u8]>,
     /// The header block, from `NATS/1.0` through the empty line. Empty if there is none.
     pub headers: &'a [u8],
@@ -25,13 +25,13 @@ impl<'a> Message<'a> {
         Self { subject, reply: None, headers: &[], payload }
     }
 
-    /// The same message with a reply subject.
+    /// Sets the reply subject.
     pub const fn with_reply(mut self, reply: &'a [u8]) -> Self {
         self.reply = Some(reply);
         self
     }
 
-    /// The same message with a header block.
+    /// Sets the header block.
     pub const fn with_headers(mut self, headers: &'a [u8]) -> Self {
         self.headers = headers;
         self
@@ -42,7 +42,8 @@ impl<'a> Message<'a> {
         self.headers.len() + self.payload.len()
     }
 
-    /// Reads the message whose `line` ends in `[reply] [header size] total size`, given as `rest`.
+    /// Parses a message. `rest` is the last arguments of `line`: `[reply] [header size] total
+    /// size`.
     #[inline]
     pub(crate) fn parse(
         input: &'a [u8],
@@ -89,7 +90,7 @@ impl<'a> Message<'a> {
         line.number(self.size()).end();
     }
 
-    /// Writes what follows the control line.
+    /// Writes the headers, the payload and the final CRLF.
     #[inline]
     pub(crate) fn encode_body(&self, out: &mut Vec<u8>) {
         out.reserve(self.size() + CRLF.len());

@@ -1,8 +1,8 @@
 //! The NATS client protocol: an incremental, borrowing parser and an encoder for each direction.
 //!
-//! The parsers keep no state. Given the bytes so far, they return the first operation and its
-//! length, or say that it is incomplete and consume nothing. The result never depends on where
-//! the input was cut.
+//! The parsers are stateless. Given the bytes so far, a parser returns the first operation and its
+//! length, or reports that the operation is incomplete and consumes nothing. The result never
+//! depends on how the input was split into reads.
 //!
 //! ```
 //! use nats_core::protocol::{ClientOp, Limits, Message, Parsed};
@@ -49,5 +49,5 @@ pub(crate) use verb::Verbs;
 
 pub(crate) const CRLF: &[u8] = b"\r\n";
 
-/// What the reply subjects of a fast batch end with.
+/// The suffix of the reply subjects of a JetStream fast batch.
 pub(crate) const FAST_BATCH_SUFFIX: &[u8] = b".$FI";

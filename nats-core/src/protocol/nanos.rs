@@ -3,7 +3,7 @@ use core::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-/// A duration as Go puts it in JSON. Clients may send a negative one.
+/// A duration in nanoseconds, as Go encodes it in JSON. Clients may send a negative value.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Nanos(pub(crate) i64);
 
@@ -20,7 +20,7 @@ impl From<Duration> for Nanos {
     }
 }
 
-/// As Go prints a duration: `250ms`, `1.5s`, `1h0m0s`.
+/// Formats the duration as Go does: `250ms`, `1.5s`, `1h0m0s`.
 impl fmt::Display for Nanos {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let duration = self.duration();

@@ -1,29 +1,30 @@
-//! The short cut for the frame that clients send most.
+//! The fast-path parser for `PUB`, the frame that clients send most.
 
 use super::line::MAX_DIGITS;
 use super::{CRLF, Dialect, Limits, Message, Scope};
 
-/// A whole `PUB` spelt as every client library spells it: upper case, single spaces, CRLF.
+/// A complete `PUB` in the form that every client library sends: upper case, single spaces, CRLF.
 ///
-/// It reads a subset of what [`ClientOp::parse`](super::ClientOp::parse) reads, with the same
-/// result, and leaves everything else, errors included, to that parser.
+/// This parser accepts a subset of the input of [`ClientOp::parse`](super::ClientOp::parse), with
+/// the same result, and leaves all other input, including errors, to that parser.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct PlainPub<'a> {
     pub(crate) message: Message<'a>,
-    /// The frame from the space after the subject on. A MSG ends in the very same bytes.
+    /// The rest of the frame, from the space after the subject. A `MSG` ends in the same bytes.
     pub(crate) tail: &'a [u8],
 }
 
 const VERB: &[u8; 4] = b"PUB ";
 
 impl<'a> PlainPub<'a> {
-    /// The frame that `input` starts with, and the input after it.
+    /// Parses the `PUB` at the start of `input`, and returns it with the remaining input.
     #[inline(always)]
     pub(crate) fn parse(input: &'a [u8], limits: &Limits) -> Option<(Self, &'a [u8])> {
         Self::parse_arguments(input.strip_prefix(VERB)?, limits)
     }
 
-    /// The same for an `RMSG` or `LMSG` that names no queue group and no origin.
+    /// Like [`parse`](Self::parse), for an `RMSG` or `LMSG` with no queue group and no origin
+    /// cluster.
     #[inline(always)]
     pub(crate) fn parse_relayed(
         input: &'a [u8],
@@ -64,15 +65,17 @@ impl<'a> PlainPub<'a> {
     }
 }
 
-/// What plain frames for one subject start with: all that comes before their `tail`.
+/// The bytes before the `tail` of a plain frame, which all plain frames for one subject share.
 #[derive(Debug)]
 pub(crate) struct Lead<'a> {
     len: usize,
-    /// Its first 16 bytes as a number, which takes no call to compare, and the bits that count.
+    /// The first 16 bytes as an integer, to compare without a `memcmp` call. `mask` selects the
+    /// bytes in use.
     start: u128,
     mask: u128,
+    /// The bytes after the first 16.
     end: &'a [u8],
-    /// The smallest size that is left to the general parser.
+    /// Payloads of this size or larger are left to the general parser.
     too_large: usize,
 }
 
@@ -88,8 +91,8 @@ impl<'a> Lead<'a> {
         Self { len: lead.len(), start, mask, end, too_large }
     }
 
-    /// The size and tail of the frame that `input` starts with, and the input after it, if that
-    /// frame has this lead and no reply subject.
+    /// If `input` starts with a frame that has this prefix and no reply subject, returns the
+    /// payload size, the frame's tail and the remaining input.
     #[inline(always)]
     pub(crate) fn parse<'i>(&self, input: &'i [u8]) -> Option<(usize, &'i [u8], &'i [u8])> {
         let (start, rest) = input.split_first_chunk()?;
@@ -106,12 +109,13 @@ impl<'a> Lead<'a> {
     }
 }
 
-/// Splits before the first space or control character, if that leaves a word.
+/// Splits before the first space or control character. Returns `None` if there is no such
+/// character, or it comes first.
 #[inline(always)]
 fn word(input: &[u8]) -> Option<(&[u8], &[u8])> {
     const ONES: u64 = u64::from_le_bytes([1; 8]);
     let mut end = 0;
-    // Words are short, so eight bytes at a time in a register beats a call to `memchr`.
+    // Words are short, so scanning eight bytes at a time in a register is faster than `memchr`.
     loop {
         let Some(chunk) = input[end..].first_chunk() else {
             end += input[end..].iter().position(|&byte| byte <= b' ')?;

@@ -11,7 +11,7 @@ pub enum ServerOp<'a> {
     Info(&'a [u8]),
     /// `MSG`, or `HMSG` if the message has headers.
     Msg {
-        /// The subscription that it is for.
+        /// The id of the subscription that receives the message.
         sid: &'a [u8],
         /// The message.
         message: Message<'a>,
@@ -29,8 +29,8 @@ pub enum ServerOp<'a> {
 impl<'a> ServerOp<'a> {
     /// Parses the operation that `input` starts with.
     ///
-    /// A server's lines can be longer than those it accepts, since MSG adds a sid and INFO lists
-    /// addresses, so give a client generous limits.
+    /// A server can send longer lines than it accepts, since MSG adds a sid and INFO lists
+    /// addresses, so a client should use generous limits.
     pub fn parse(input: &'a [u8], limits: &Limits) -> Result<Parsed<Self>, ParseError> {
         let Some(line) = Line::parse(input, Verbs::FROM_SERVER, limits)? else {
             return Ok(Parsed::Incomplete { missing: None });
@@ -58,7 +58,8 @@ impl<'a> ServerOp<'a> {
     /// Appends the operation to `out`.
     pub fn encode(&self, out: &mut Vec<u8>) {
         match *self {
-            // The Go server ends INFO with a blank, and some clients cut it off unseen.
+            // The Go server ends INFO with a space, and some clients drop that byte without
+            // checking it.
             Self::Info(json) => LineWriter::new(out, Verb::Info).word(json).word(b"").end(),
             Self::Msg { sid, message } => {
                 Self::encode_msg_line(sid, &message, out);

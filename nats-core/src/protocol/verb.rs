@@ -48,7 +48,7 @@ pub enum Verb {
     AccountUnsub,
 }
 
-/// In the order of the variants. No name is a prefix of another.
+/// Each verb's name, in variant order. No name is a prefix of another.
 const NAMES: [(Verb, &str); 20] = [
     (Verb::Pub, "PUB"),
     (Verb::HPub, "HPUB"),
@@ -73,12 +73,13 @@ const NAMES: [(Verb, &str); 20] = [
 ];
 
 impl Verb {
-    /// The verb as it is sent.
+    /// The verb's name on the wire.
     pub fn name(self) -> &'static str {
         NAMES[self as usize].1
     }
 
-    /// The verb that `input` starts with, in any letter case, or `None` if it is too soon to tell.
+    /// The verb at the start of `input`, in any letter case. Returns `None` if more input is
+    /// needed.
     #[inline]
     pub(super) fn recognize(input: &[u8]) -> Result<Option<Self>, ParseError> {
         let Some(first) = input.first().map(u8::to_ascii_uppercase) else {
@@ -107,7 +108,7 @@ impl fmt::Display for Verb {
     }
 }
 
-/// A set of verbs. The constants are the table of what each kind of peer may send.
+/// A set of verbs. The constants define which verbs each kind of peer may send.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Verbs(u32);
 
@@ -124,10 +125,10 @@ impl Verbs {
     pub(crate) const FROM_SERVER: Self =
         Self::FROM_ANYONE.and(&[Verb::Info, Verb::Msg, Verb::HMsg, Verb::Ok]);
 
-    /// What a server that has dialled may send until it is admitted.
+    /// The verbs that an inbound route or leaf connection may send before it is authenticated.
     pub(crate) const FROM_STRANGE_SERVER: Self = Self(0).and(&[Verb::Connect, Verb::Err]);
 
-    /// What another server may send from then until its link is open.
+    /// The verbs that an authenticated server may send until its route or leaf connection is open.
     pub(crate) const FROM_KNOWN_SERVER: Self = Self::FROM_ANYONE.and(&[Verb::Info, Verb::Ok]);
 
     const FROM_LEAF: Self =

@@ -1,4 +1,4 @@
-//! Messages as bytes, a few kilobytes at a time.
+//! The encoding of a message as a record, and blocks of records.
 
 use alloc::vec::Vec;
 
@@ -10,16 +10,17 @@ pub(crate) struct Stored<'a> {
     pub(crate) seq: u64,
     pub(crate) time: Date,
     pub(crate) subject: &'a [u8],
-    /// From `NATS/1.0` through the empty line, or empty.
+    /// The header block, from `NATS/1.0` through the empty line. Empty if there are no headers.
     pub(crate) headers: &'a [u8],
     pub(crate) payload: &'a [u8],
 }
 
 impl<'a> Stored<'a> {
-    /// Sequence, time, and the lengths of subject, headers and payload.
+    /// The size of a record's fixed fields: sequence, time, and the lengths of subject, headers and
+    /// payload.
     const HEAD: usize = 8 + 8 + 2 + 4 + 4;
 
-    /// The length of its record.
+    /// The length of the encoded record.
     pub(super) fn len(&self) -> usize {
         Self::HEAD + self.subject.len() + self.headers.len() + self.payload.len()
     }
@@ -38,7 +39,7 @@ impl<'a> Stored<'a> {
         }
     }
 
-    /// The record that `bytes` starts with.
+    /// Decodes the record at the start of `bytes`.
     #[inline]
     pub(super) fn decode(bytes: &'a [u8]) -> Option<Self> {
         let (seq, rest) = bytes.split_first_chunk()?;
@@ -53,7 +54,7 @@ impl<'a> Stored<'a> {
         Some(Self { seq: u64::from_le_bytes(*seq), time, subject, headers, payload })
     }
 
-    /// The records that lie end to end in `bytes`.
+    /// Decodes the consecutive records in `bytes`.
     pub(super) fn decode_all(mut bytes: &'a [u8]) -> impl Iterator<Item = Self> {
         core::iter::from_fn(move || {
             Self::decode(bytes).inspect(|message| bytes = &bytes[message.len()..])
@@ -61,7 +62,7 @@ impl<'a> Stored<'a> {
     }
 }
 
-/// Records end to end, in order of sequence.
+/// Consecutive records, in sequence order.
 #[derive(Debug, Default)]
 pub(super) struct Block {
     bytes: Vec<u8>,
@@ -70,10 +71,11 @@ pub(super) struct Block {
 }
 
 impl Block {
-    /// The size that blocks are filled to: the unit of reading and of compression.
+    /// The target size of a block, which is the unit of reading and of compression.
     pub(super) const SIZE: usize = 16 << 10;
 
-    /// An empty block with as much room as `other` used, since the next is usually like the last.
+    /// An empty block preallocated for contents like `other`'s, since consecutive blocks are
+    /// usually similar.
     pub(super) fn like(other: &Self) -> Self {
         let room = if other.places.len() > 1 { Self::SIZE } else { 0 };
         Self { bytes: Vec::with_capacity(room), places: Vec::with_capacity(other.places.len()) }
@@ -92,7 +94,7 @@ impl Block {
         self.bytes.is_empty() || self.bytes.len() + message.len() <= Self::SIZE
     }
 
-    /// Adds a message, and returns its record.
+    /// Appends a message, and returns its encoded record.
     #[inline]
     pub(super) fn push(&mut self, message: &Stored<'_>) -> &[u8] {
         let start = self.bytes.len();

@@ -1,5 +1,5 @@
-//! The blocks last read from segments. The system caches the files; this saves checking them again
-//! for each message.
+//! A cache of blocks read from segments. The operating system caches the files; this cache avoids
+//! verifying a block's checksums again for each message.
 
 use alloc::vec::Vec;
 
@@ -8,20 +8,21 @@ use super::folder::Folder;
 use super::segment::{Segment, unpack};
 use super::{DiskError, FileName, StreamId};
 
-/// Enough for as many readers to have a block each, in about 5 MiB.
+/// The number of cached blocks: one each for this many readers, about 5 MiB in all.
 const SLOTS: usize = 256;
 
-/// A block larger than this is kept only until the next is read.
+/// A block larger than this is evicted by the next fetch.
 const LARGE: usize = 2 * Block::SIZE;
 
 #[derive(Debug, Default)]
 struct Slot {
-    /// Whose block it is, and where it was read.
+    /// The stream and the file that the block was read from.
     source: Option<(StreamId, FileName)>,
     block: Block,
 }
 
-/// A stream and a sequence always mean the same message, so no slot is ever stale.
+/// A direct-mapped block cache. The message at a given stream and sequence never changes, so no
+/// slot is ever stale.
 #[derive(Debug, Default)]
 pub(super) struct Cache {
     slots: Vec<Slot>,
@@ -36,7 +37,7 @@ impl Cache {
         self.block_of(stream)?.get(seq)
     }
 
-    /// Whether [`get`](Self::get) would find it.
+    /// Whether the message is in the current block.
     #[inline]
     pub(super) fn has(&self, stream: StreamId, seq: u64) -> bool {
         self.block_of(stream).is_some_and(|block| block.offset_of(seq).is_some())
@@ -48,7 +49,7 @@ impl Cache {
         slot.source.is_some_and(|(owner, _)| owner == stream).then_some(&slot.block)
     }
 
-    /// Makes the block with `seq` the current one, and says whether it is whole.
+    /// Makes the block that contains `seq` the current one, and returns whether it is undamaged.
     pub(super) fn fetch(
         &mut self,
         folder: &mut Folder,
@@ -79,13 +80,13 @@ impl Cache {
         Ok(whole == len && self.has(stream, seq))
     }
 
-    /// Frees the blocks of a file that is gone. Otherwise they would come to fill every slot.
+    /// Evicts the blocks of a deleted file, which would otherwise come to fill every slot.
     pub(super) fn forget(&mut self, file: FileName) {
         let is_its = |slot: &&mut Slot| slot.source.is_some_and(|(_, source)| source == file);
         self.slots.iter_mut().filter(is_its).for_each(|slot| *slot = Slot::default());
     }
 
-    /// The files that it holds blocks of.
+    /// The file of each cached block.
     #[cfg(test)]
     pub(super) fn files(&self) -> impl Iterator<Item = FileName> {
         self.slots.iter().filter_map(|slot| Some(slot.source?.1))

@@ -1,4 +1,5 @@
-//! The state of the store at its last checkpoint. All else depends on it, so there are two copies.
+//! The catalog: the state of the store at its last checkpoint. Every other file depends on the
+//! catalog, so there are two copies.
 
 use alloc::borrow::Cow;
 use alloc::collections::{BTreeMap, BTreeSet};
@@ -14,18 +15,18 @@ use super::image::Image;
 use super::segment::Segment;
 use super::{ConsumerId, DiskError, FileName, SavedConsumer, StoreError, StreamId};
 
-/// The format that this release writes. Every file names its own.
+/// The format version that this release writes. Every file records its version.
 pub(super) const VERSION: u32 = 1;
 
 const COPIES: [FileName; 2] = [FileKind::Catalog.file(0), FileKind::Catalog.file(1)];
 
-/// The store's own salt is inside the catalog, so this one is fixed.
+/// The catalog's salt is fixed, because the store's salt is read from the catalog.
 const SALT: Salt = Salt(u64::from_le_bytes(*b"natsd js"));
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Catalog<'a> {
     pub(super) version: u32,
-    /// The epoch of the log that goes on from here.
+    /// The epoch of the log that follows this checkpoint.
     pub(super) epoch: u64,
     pub(super) salt: Salt,
     pub(super) last_id: u64,
@@ -44,13 +45,14 @@ pub(super) struct SavedStream<'a> {
     pub(super) last_time: Option<u64>,
     pub(super) live: Runs,
     pub(super) segments: Cow<'a, [Segment]>,
+    /// The stream's index snapshot.
     pub(super) image: Option<Image>,
     /// The records of the newest messages, if they are too few for a segment.
     #[serde(with = "serde_bytes")]
     pub(super) tail: Vec<u8>,
 }
 
-/// A set of sequences, as the length of each gap and of the run after it.
+/// A run-length encoded set of sequences: the length of each gap, and of the run after it.
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Runs(Vec<(u64, u64)>);
 
@@ -73,19 +75,19 @@ impl Runs {
     }
 }
 
-/// What was found of the two copies.
+/// The catalog that was read, and the state of its second copy.
 #[derive(Debug)]
 pub(super) struct Found {
     pub(super) catalog: Catalog<'static>,
     pub(super) size: u64,
-    /// Whether the other copy is the same.
+    /// Whether both copies are readable and have the same epoch.
     pub(super) has_twin: bool,
-    /// Whether the other copy cannot be read, and so might have been the newer.
+    /// Whether the other copy is unreadable, and so might have been newer.
     pub(super) is_only: bool,
 }
 
 impl Catalog<'_> {
-    /// The newer of the copies that can be read, or `None` if the folder holds no store.
+    /// Reads the newer readable copy. Returns `None` if the folder contains no store.
     pub(super) fn read(
         folder: &mut Folder,
         files: &BTreeSet<FileName>,
@@ -111,7 +113,7 @@ impl Catalog<'_> {
         Ok(Some(Found { catalog, size, has_twin, is_only: whole.is_empty() }))
     }
 
-    /// Writes both copies as drafts, and returns the size of one.
+    /// Writes both copies as `.draft` files, and returns the size of one.
     pub(super) fn draft(&self, folder: &mut Folder) -> Result<u64, DiskError> {
         let (mut body, mut bytes) = (Vec::new(), Vec::new());
         encode(self, &mut body);
@@ -127,9 +129,10 @@ impl Catalog<'_> {
         Ok(bytes.len() as u64)
     }
 
-    /// Puts the drafts in force. After an error, only reading tells which catalog is.
+    /// Renames the drafts over the catalogs. After an error, either the old or the new catalog may
+    /// be current, and the caller must read the disk to find out.
     pub(super) fn install(folder: &mut Folder) -> Result<(), DiskError> {
-        // The files that it names must be sure to be there before it is.
+        // The files that the new catalog refers to must be durable before the catalog is.
         folder.disk.sync_folder()?;
         for file in COPIES {
             folder.disk.rename(draft_of(file), file)?;

@@ -1,7 +1,8 @@
-//! Moves what the log holds into segments and the catalog, so that the log can start again.
+//! Checkpoints, which move the log's contents into segments and the catalog, so that the log can be
+//! reused.
 //!
 //! Only new files are written until the catalog is replaced, so a crash or an error before that
-//! leaves the store as it was.
+//! leaves the store unchanged.
 
 use alloc::borrow::Cow;
 use alloc::vec::Vec;
@@ -17,32 +18,32 @@ use super::tail::Tail;
 use super::{DiskError, Storage, Store, StreamId};
 use crate::types::Date;
 
-/// The sizes that shape the files.
+/// Size thresholds for the log, the catalog and segments, in bytes.
 pub(super) struct Sizes {
     /// A checkpoint is due once the log is this long.
     pub(super) log: u64,
-    /// The least room that new messages must leave in the log.
+    /// The minimum free space that a commit with new messages must leave in the log.
     pub(super) spare_log: u64,
-    /// A stream's newest messages stay in the catalog while they take less than this.
+    /// A stream's tail is stored in the catalog while it is smaller than this.
     inline_tail: u64,
     /// Segments are merged up to this size.
     merged_segment: u64,
 }
 
-/// Unit tests have small ones, to reach every path with little data.
+/// Unit tests use small sizes, to reach every code path with little data.
 pub(super) const SIZES: Sizes = if cfg!(test) {
     Sizes { log: 2048, spare_log: 64, inline_tail: 256, merged_segment: 4096 }
 } else {
     Sizes { log: 16 << 20, spare_log: 64 << 10, inline_tail: 32 << 10, merged_segment: 4 << 20 }
 };
 
-/// What a checkpoint is for.
+/// Why a checkpoint runs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Occasion {
     Routine,
-    /// Nothing has happened for a moment, so the log can give back its space.
+    /// There has been no recent commit, so the log file can shrink.
     Lull,
-    /// The disk may be full, so it writes no more than it must.
+    /// The disk is failing and may be full, so the checkpoint writes as little as possible.
     Shortage,
     Closing,
 }
@@ -59,14 +60,14 @@ impl From<DiskError> for Failure {
     }
 }
 
-/// The files that a stream is to have.
+/// The files that a stream will have after the checkpoint.
 struct Plan {
     segments: Vec<Segment>,
     image: Option<Image>,
     keeps_tail: bool,
 }
 
-/// Neighbours that end up as one segment. The tail counts as one past the last segment.
+/// Adjacent segments that become one segment. The tail has the index after the last segment.
 struct Group {
     members: Range<usize>,
     live: u64,
@@ -74,7 +75,7 @@ struct Group {
 }
 
 impl Store {
-    /// No change may be waiting for a commit.
+    /// Runs a checkpoint. There must be no uncommitted changes.
     pub(super) fn checkpoint(&mut self, occasion: Occasion) -> Result<(), DiskError> {
         let plans = loop {
             let last_number = self.folder.last_number;
@@ -115,7 +116,7 @@ impl Store {
         Ok(())
     }
 
-    /// Writes the new files, and the catalog that names them.
+    /// Writes the new segments and index snapshots, and the drafts of the new catalog.
     fn draft(&mut self, occasion: Occasion) -> Result<Vec<(StreamId, Plan)>, Failure> {
         let Self { folder, streams, .. } = self;
         let budget =
@@ -141,7 +142,7 @@ impl Store {
         for file in self.folder.disk.list().unwrap_or_default() {
             let is_numbered = matches!(file.kind, FileKind::Segment | FileKind::Index);
             if file.kind == FileKind::Draft || is_numbered && file.number > last_number {
-                // What cannot be removed now is found again at the next start.
+                // A file that cannot be removed now is removed at the next start.
                 let _ = self.folder.remove(file);
             }
         }
@@ -170,7 +171,7 @@ fn save<'a>(id: StreamId, stream: &'a Stream, plan: &'a Plan) -> SavedStream<'a>
 struct Planner<'a> {
     folder: &'a mut Folder,
     occasion: Occasion,
-    /// How many more bytes may be copied just to tidy up, which bounds the pause.
+    /// How many more bytes may be copied for optional compaction. This bounds the pause.
     budget: u64,
     /// How many more bytes of messages the catalog may hold.
     inline_room: u64,
@@ -192,8 +193,8 @@ impl Planner<'_> {
         Ok(Plan { segments, image, keeps_tail })
     }
 
-    /// Small neighbours merge when they are about the same size, so a message is copied only a few
-    /// times on its way into a large segment.
+    /// Chooses the segments to merge or rewrite. Small adjacent segments merge when they are about
+    /// the same size, so a message is copied only a few times before it is in a large segment.
     fn groups(&mut self, segments: &[Segment], tail: Option<u64>) -> Vec<Group> {
         let mut groups = Vec::<Group>::new();
         for (at, live) in segments.iter().map(|segment| segment.live).chain(tail).enumerate() {
@@ -248,7 +249,8 @@ impl Planner<'_> {
         Ok(writer.finish(self.folder)?)
     }
 
-    /// A new image is written once it would save a start several times its own size in reading.
+    /// Writes a new index snapshot if that would save enough segment reads at the next start,
+    /// relative to the snapshot's size. Otherwise returns the old snapshot, if still useful.
     fn image(&mut self, stream: &Stream, segments: &[Segment]) -> Result<Option<Image>, DiskError> {
         let index = &stream.index;
         let old = stream.image.filter(|image| image.is_useful_for(index));
@@ -268,7 +270,7 @@ impl Planner<'_> {
     }
 }
 
-/// Takes `bytes` from `budget`, if it has that many.
+/// Subtracts `bytes` from `budget` if that many are left, and returns whether it did.
 fn spend(budget: &mut u64, bytes: u64) -> bool {
     budget.checked_sub(bytes).inspect(|&left| *budget = left).is_some()
 }

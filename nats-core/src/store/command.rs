@@ -1,4 +1,4 @@
-//! The changes that a store undergoes. Applying the same ones in order gives the same store.
+//! The commands in the log. Applying the same commands in order gives the same store.
 
 use alloc::vec::Vec;
 
@@ -17,7 +17,7 @@ pub(super) enum Command<'a> {
         meta: &'a [u8],
     },
     Delete,
-    /// Adds the message with this record.
+    /// Appends the message in this encoded record.
     Append(#[serde(with = "serde_bytes")] &'a [u8]),
     Skip {
         to: u64,
@@ -33,12 +33,13 @@ pub(super) enum Command<'a> {
     DeleteConsumer(ConsumerId),
     Snapshot(ConsumerId, #[serde(with = "serde_bytes")] &'a [u8]),
     Record(ConsumerId, #[serde(with = "serde_bytes")] &'a [u8]),
-    /// Gives up the segment or image with this number, which is of no more use.
+    /// Releases the segment or index snapshot with this file number, which is no longer needed.
     DropFile(u64),
 }
 
 impl Command<'_> {
-    /// Whether so much depends on it that the log holds it twice. The second changes nothing.
+    /// Whether the command is written to the log twice, because losing it to damage would affect a
+    /// whole stream or consumer. These commands are idempotent.
     pub(super) fn is_vital(&self) -> bool {
         matches!(
             self,

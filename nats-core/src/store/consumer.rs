@@ -1,18 +1,18 @@
-//! What is kept for a consumer. The store gives none of it a meaning.
+//! A consumer's persisted data, which is opaque to the store.
 
 use alloc::borrow::ToOwned;
 use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
-/// A consumer's settings, and its state as a snapshot with the records that came after it.
+/// A consumer's metadata, and its state as a snapshot plus the journal records written since.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct SavedConsumer {
     #[serde(with = "serde_bytes")]
     pub(super) meta: Vec<u8>,
     #[serde(with = "serde_bytes")]
     snapshot: Vec<u8>,
-    /// Each after its length.
+    /// The journal records, each prefixed with its length.
     #[serde(with = "serde_bytes")]
     records: Vec<u8>,
 }
@@ -22,12 +22,12 @@ impl SavedConsumer {
         &self.meta
     }
 
-    /// Empty until one is saved.
+    /// The latest snapshot. Empty if none has been saved.
     pub(crate) fn snapshot(&self) -> &[u8] {
         &self.snapshot
     }
 
-    /// Oldest first. If the log was damaged, some may be missing.
+    /// The records since the snapshot, oldest first. If the log was damaged, some may be missing.
     pub(crate) fn records(&self) -> impl Iterator<Item = &[u8]> {
         let mut rest = &self.records[..];
         core::iter::from_fn(move || {
@@ -38,7 +38,7 @@ impl SavedConsumer {
         })
     }
 
-    /// Whether the records have outgrown the snapshot, so that a new one pays for itself.
+    /// Whether the records are large enough, relative to the snapshot, to justify a new snapshot.
     pub(crate) fn wants_snapshot(&self) -> bool {
         self.records.len() > 4096 + 2 * self.snapshot.len()
     }

@@ -1,4 +1,4 @@
-//! What the store needs of a file system.
+//! The file system interface of the store.
 
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -16,10 +16,10 @@ pub trait Disk: fmt::Debug + Send {
     /// The length of a file.
     fn size(&mut self, file: FileName) -> Result<u64, DiskError>;
 
-    /// Reads from `offset` until `buffer` is full or the file ends, and returns how much it read.
+    /// Reads from `offset` until `buffer` is full or the file ends, and returns the bytes read.
     fn read(&mut self, file: FileName, offset: u64, buffer: &mut [u8]) -> Result<usize, DiskError>;
 
-    /// Makes an empty file, in place of any that has the name.
+    /// Creates an empty file, replacing any file with that name.
     fn create(&mut self, file: FileName) -> Result<(), DiskError>;
 
     /// Writes all of `bytes` at `offset`, which may make the file longer.
@@ -28,7 +28,7 @@ pub trait Disk: fmt::Debug + Send {
     /// Makes the contents and length of a file durable.
     fn sync(&mut self, file: FileName) -> Result<(), DiskError>;
 
-    /// Renames a file in one step, in place of any that has the name.
+    /// Renames a file atomically, replacing any file with the new name.
     fn rename(&mut self, from: FileName, to: FileName) -> Result<(), DiskError>;
 
     /// Removes a file.
@@ -42,18 +42,18 @@ pub trait Disk: fmt::Debug + Send {
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum DiskError {
-    /// There is no room left, or a quota is used up.
+    /// The disk is full, or a quota is exhausted.
     #[error("no space left on device")]
     Full,
-    /// The file is not there.
+    /// The file does not exist.
     #[error("{0} is missing")]
     Missing(FileName),
-    /// Anything else, in the system's words.
+    /// Any other error, with the operating system's message.
     #[error("{0}")]
     Other(String),
 }
 
-/// The name of a file in the store: a number and a kind, so no client's text is ever in a path.
+/// The name of a file in the store: a number and a kind, so a path never contains client input.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FileName {
     pub(super) kind: FileKind,
@@ -66,7 +66,7 @@ pub(super) enum FileKind {
     Log,
     Segment,
     Index,
-    /// A file that gets its real name once it is whole.
+    /// A catalog being written, which is renamed once it is complete.
     Draft,
     /// A copy of a damaged file, which only the operator removes.
     Damaged,
@@ -93,7 +93,7 @@ impl FileKind {
 }
 
 impl FileName {
-    /// The file that displays as `name`, if the store could have made it.
+    /// Parses a file name. Returns `None` unless `name` is exactly as the store would write it.
     pub fn parse(name: &str) -> Option<Self> {
         let (number, extension) = name.split_once('.')?;
         let kind = FileKind::ALL.into_iter().find(|kind| kind.extension() == extension)?;

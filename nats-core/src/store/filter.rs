@@ -1,4 +1,4 @@
-//! Which subjects a query is about.
+//! Subject filters for index queries.
 
 use alloc::boxed::Box;
 use alloc::vec::Vec;
@@ -8,9 +8,9 @@ use crate::subject::{Pattern, has_wildcard};
 /// A set of subject patterns, which may overlap.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Filter {
-    /// Sorted, and matched by none of the wildcards.
+    /// The literal subjects that no wildcard pattern matches, sorted.
     literals: Vec<Box<[u8]>>,
-    /// Sorted by stem.
+    /// The patterns with wildcards, sorted by literal prefix.
     wildcards: Vec<Pattern>,
 }
 
@@ -18,7 +18,8 @@ impl Filter {
     /// Matches every subject.
     pub(crate) const ALL: Self = Self { literals: Vec::new(), wildcards: Vec::new() };
 
-    /// Matches what any of `patterns` does. With none, or an empty one, it matches everything.
+    /// A filter that matches any of `patterns`. With no patterns, or an empty pattern, it matches
+    /// every subject.
     pub(crate) fn new(patterns: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Self {
         let mut filter = Self::ALL;
         for pattern in patterns {
@@ -48,12 +49,13 @@ impl Filter {
             || self.literals.binary_search_by(|literal| (**literal).cmp(subject)).is_ok()
     }
 
-    /// The subjects that it names, which none of its wildcards matches.
+    /// The filter's literal subjects, except those that one of its wildcard patterns matches.
     pub(super) fn literals(&self) -> &[Box<[u8]>] {
         &self.literals
     }
 
-    /// Every other subject that matches starts with just one of these.
+    /// The literal prefixes of the wildcard patterns. Every matching subject that is not in
+    /// [`literals`](Self::literals) starts with exactly one of them.
     pub(super) fn prefixes(&self) -> impl Iterator<Item = &[u8]> + Clone {
         let mut last: Option<&[u8]> = None;
         let own = self.wildcards.iter().map(Pattern::stem).filter(move |&prefix| {

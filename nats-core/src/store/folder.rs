@@ -1,4 +1,5 @@
-//! The disk, with the few compound things that the store does to it.
+//! File operations built on [`Disk`]: numbering, salts, buffered writes and copies of damaged
+//! files.
 
 use alloc::boxed::Box;
 use alloc::string::String;
@@ -17,18 +18,18 @@ const CHUNK: usize = 256 << 10;
 pub(super) struct Folder {
     pub(super) disk: Box<dyn Disk>,
     pub(super) salt: Salt,
-    /// The highest number that a segment or an index has had.
+    /// The highest file number given to a segment or an index snapshot.
     pub(super) last_number: u64,
     pub(super) reports: Vec<(Level, String)>,
 }
 
 impl Folder {
-    /// Counts down, as the log's salts count up.
+    /// A file's salt. These count down and the log's salts count up, so that they do not collide.
     pub(super) fn salt_of(&self, file: FileName) -> Salt {
         self.salt.with(!file.number)
     }
 
-    /// Starts a file with a new number.
+    /// Creates a file with the next unused number.
     pub(super) fn create(&mut self, kind: FileKind) -> Result<Writer, DiskError> {
         self.last_number += 1;
         let file = kind.file(self.last_number);
@@ -36,8 +37,8 @@ impl Folder {
         Ok(Writer { file, salt: self.salt_of(file), written: 0, buffer: Vec::new() })
     }
 
-    /// Fills `buffer` with `len` bytes from `offset`, or as many as there are. A missing file has
-    /// none: to the caller, both are damage.
+    /// Fills `buffer` with up to `len` bytes from `offset`. A missing file reads as empty, since
+    /// the caller treats a missing file and a short one alike, as damage.
     pub(super) fn read(
         &mut self,
         file: FileName,
@@ -62,7 +63,7 @@ impl Folder {
         or_none(self.disk.remove(file)).map(drop)
     }
 
-    /// Reports that `file` is damaged, once a copy of it is safe.
+    /// Durably copies `file` to a `.damaged` file, then logs the damage and its `outcome`.
     pub(super) fn set_aside(&mut self, file: FileName, outcome: &str) -> Result<(), DiskError> {
         let files = self.disk.list()?;
         if !files.contains(&file) {
@@ -99,7 +100,7 @@ fn or_none<T>(result: Result<T, DiskError>) -> Result<Option<T>, DiskError> {
     }
 }
 
-/// Writes a file of frames from start to end.
+/// A buffered, sequential writer of frames.
 #[derive(Debug)]
 pub(super) struct Writer {
     pub(super) file: FileName,
@@ -109,7 +110,7 @@ pub(super) struct Writer {
 }
 
 impl Writer {
-    /// Where the next frame goes.
+    /// The file offset of the next frame.
     pub(super) fn offset(&self) -> u64 {
         self.written + self.buffer.len() as u64
     }
@@ -119,7 +120,7 @@ impl Writer {
         self.salt.frame(&mut self.buffer, body);
     }
 
-    /// Writes what has gathered, if it is much.
+    /// Writes the buffer to the file once it holds at least [`CHUNK`] bytes.
     pub(super) fn spill(&mut self, folder: &mut Folder) -> Result<(), DiskError> {
         if self.buffer.len() >= CHUNK {
             folder.disk.write(self.file, self.written, &self.buffer)?;
@@ -129,7 +130,7 @@ impl Writer {
         Ok(())
     }
 
-    /// Makes the contents durable, and returns their length.
+    /// Writes the buffer, syncs the file, and returns the file's length.
     pub(super) fn finish(self, folder: &mut Folder) -> Result<u64, DiskError> {
         folder.disk.write(self.file, self.written, &self.buffer)?;
         folder.disk.sync(self.file)?;

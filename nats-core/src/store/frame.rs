@@ -12,18 +12,18 @@ pub(super) const HEAD: usize = 4 + 2 + 4;
 
 const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
 
-/// Goes into both checks, so that neither a frame left over from an earlier use of the file nor
-/// one that a client put in a payload passes for a real one.
+/// A value mixed into both checksums, so that neither a stale frame from an earlier use of the file
+/// nor a forged frame in a client's payload is accepted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Salt(pub(super) u64);
 
 impl Salt {
-    /// A different salt for each `number`.
+    /// Derives a different salt for each `number`.
     pub(super) fn with(self, number: u64) -> Self {
         Self(self.0.wrapping_add(number.wrapping_mul(GOLDEN_RATIO)))
     }
 
-    /// Adds a frame to `out`, whose body is what `body` adds.
+    /// Appends a frame to `out`. `body` appends the frame's body.
     #[inline]
     pub(super) fn frame(self, out: &mut Vec<u8>, body: impl FnOnce(&mut Vec<u8>)) {
         let start = out.len();
@@ -36,7 +36,7 @@ impl Salt {
         head[6..].copy_from_slice(&self.crc(body));
     }
 
-    /// The length, head included, of the frame that `bytes` seems to start with.
+    /// The length, head included, of the frame at the start of `bytes`. Only the head is verified.
     #[inline]
     pub(super) fn frame_len(self, bytes: &[u8]) -> Option<usize> {
         let &[a, b, c, d, e, f, ..] = bytes.first_chunk::<HEAD>()?;
@@ -44,14 +44,14 @@ impl Salt {
         (len > 0 && self.check(len) == [e, f]).then(|| HEAD.saturating_add(len as usize))
     }
 
-    /// The body of the frame that `bytes` starts with, if it is whole.
+    /// The body of the frame at the start of `bytes`, if it is complete and its checksums match.
     #[inline]
     pub(super) fn body(self, bytes: &[u8]) -> Option<&[u8]> {
         let body = bytes.get(HEAD..self.frame_len(bytes)?)?;
         (self.crc(body) == bytes[6..HEAD]).then_some(body)
     }
 
-    /// Each whole frame's place and body. Whatever lies between them is passed over.
+    /// The byte range and body of each valid frame. Invalid bytes between frames are skipped.
     pub(super) fn frames(self, bytes: &[u8]) -> impl Iterator<Item = (Range<usize>, &[u8])> {
         let mut next = 0;
         core::iter::from_fn(move || {
@@ -75,7 +75,7 @@ impl Salt {
     }
 }
 
-/// Adds `value` to `out` in the postcard format.
+/// Appends `value` to `out` in the postcard format.
 #[inline]
 pub(super) fn encode(value: &impl Serialize, out: &mut Vec<u8>) {
     *out = postcard::to_extend(value, core::mem::take(out)).expect("plain data always encodes");

@@ -1,7 +1,7 @@
-//! A saved copy of a stream's index, which spares a start from reading the segments it covers.
+//! A saved copy of a stream's index, so that startup need not read the segments that it covers.
 //!
-//! Messages only ever come at the end and go, so an old image is still of use: the catalog says
-//! which of its messages have gone, and the later segments hold those that came.
+//! Messages are only ever appended or removed, so an old snapshot stays usable: the catalog shows
+//! which of its messages have been removed, and later segments contain the appended ones.
 
 use alloc::vec::Vec;
 
@@ -20,7 +20,7 @@ pub(super) struct Image {
     size: u64,
     pub(super) last_seq: u64,
     messages: u64,
-    /// Whether it may hold the subject of an erased message.
+    /// Whether the snapshot may contain the subject of an erased message.
     #[serde(skip)]
     pub(super) is_tainted: bool,
 }
@@ -34,7 +34,7 @@ impl Image {
         !self.is_tainted && self.messages / 2 < index.messages()
     }
 
-    /// About how large an image of `index` is.
+    /// The estimated size of a snapshot of `index`.
     pub(super) fn size_for(index: &Index) -> u64 {
         12 * index.messages() + 32 * index.state().subjects
     }
@@ -50,7 +50,7 @@ impl Image {
         Ok(Self { number, size, last_seq, messages, is_tainted: false })
     }
 
-    /// The index, unless the file is damaged.
+    /// Loads the index. Returns `None` if the file is damaged.
     pub(super) fn read(&self, folder: &mut Folder, seed: u64) -> Result<Option<Index>, DiskError> {
         let (file, salt) = (self.file(), folder.salt_of(self.file()));
         let (mut index, mut offset) = (Index::new(seed), 0);

@@ -1,7 +1,8 @@
-//! The log of every change since the last checkpoint: one write and one sync for each commit.
+//! The write-ahead log of every change since the last checkpoint: one write and one sync per
+//! commit.
 //!
-//! The file is filled with zeros ahead of the writer, and used again from its start after each
-//! checkpoint. A sync then has no length or block map to save, which makes it much quicker.
+//! The file is filled with zeros ahead of the writer, and reused from its start after each
+//! checkpoint. A sync then has no file length or block map to update, which makes it much faster.
 
 use alloc::vec::Vec;
 
@@ -22,40 +23,42 @@ static ZEROS: [u8; 4096] = [0; 4096];
 #[derive(Serialize, Deserialize)]
 enum Entry<C> {
     Command(StreamId, C),
-    /// Ends a commit. A gap before `durable` is damage, and one after it is an unfinished write.
+    /// Ends a commit. `durable` is the offset up to which the log had been synced. On replay,
+    /// invalid bytes before that offset are damage, and invalid bytes after it are a torn write.
     End {
         version: u32,
         durable: u64,
     },
 }
 
-/// A place in the log's history.
+/// An offset in the log of a given epoch.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Position {
     epoch: u64,
     offset: u64,
 }
 
-/// What must be done to the file before anything is added to it.
+/// A repair that the file needs before the next write.
 #[derive(Debug)]
 enum Repair {
-    /// Nothing in it is needed.
+    /// Truncate the file, since none of its contents is needed.
     Replace,
-    /// These bytes belong at [`Log::durable`], and nothing after them. That they can be read back
-    /// proves nothing: after a failed sync, the system may have given up writing them.
+    /// Write these bytes at [`Log::durable`], and zero the rest of the file. That the bytes can be
+    /// read back does not prove that they are on disk: after a failed sync, the operating system
+    /// may have dropped the write.
     Rewrite(Vec<u8>),
 }
 
 #[derive(Debug)]
 pub(super) struct Log {
-    /// Counts the checkpoints. Frames of another epoch have another salt.
+    /// The number of checkpoints so far. Each epoch has its own salt.
     epoch: u64,
     salt: Salt,
-    /// The commands that are not written yet.
+    /// The encoded commands that have not been written yet.
     pending: Vec<u8>,
     written: u64,
     durable: u64,
-    /// The highest `durable` that the file itself tells of.
+    /// The highest `durable` offset that has been written to the file in an [`LogEntry::End`].
     vouched: u64,
     has_unsynced_commit: bool,
     /// The length of the file.
@@ -64,7 +67,7 @@ pub(super) struct Log {
 }
 
 impl Log {
-    /// An empty log, which replaces the file before it is first written.
+    /// An empty log, which truncates the file before its first write.
     pub(super) fn new(epoch: u64, store_salt: Salt) -> Self {
         Self {
             epoch,
@@ -79,8 +82,8 @@ impl Log {
         }
     }
 
-    /// Passes on the commands of each whole commit, up to `limit`, and says whether any were
-    /// damaged. It leaves the file as it is.
+    /// Calls `apply` with the commands of each complete commit up to `limit`, and returns whether
+    /// the log is damaged. Does not modify the file.
     pub(super) fn replay(
         &mut self,
         folder: &mut Folder,
@@ -100,7 +103,7 @@ impl Log {
         let (mut durable, mut last) = (0, 0);
         for (place, entry) in entries(&bytes) {
             if let Entry::End { version, durable: vouched } = entry {
-                // Its commands would pass for damage, or for an unfinished write.
+                // Commands of another version would be mistaken for damage or a torn write.
                 if version != VERSION {
                     return Err(StoreError::Version(version));
                 }
@@ -135,7 +138,7 @@ impl Log {
         self.epoch
     }
 
-    /// The end of the last good commit.
+    /// The end of the last successful commit.
     pub(super) fn position(&self) -> Position {
         Position { epoch: self.epoch, offset: self.written }
     }
@@ -157,8 +160,8 @@ impl Log {
         self.push_entry(&Entry::Command(stream, command));
     }
 
-    /// Fails unless the file then has `spare` bytes left. After an error the log must be replayed
-    /// up to its [`position`](Self::position).
+    /// Writes the pending commands as one commit. Fails unless the file can also hold `spare` more
+    /// bytes. After an error, the log must be replayed up to its [`position`](Self::position).
     pub(super) fn commit(
         &mut self,
         disk: &mut dyn Disk,
@@ -180,16 +183,16 @@ impl Log {
         Ok(())
     }
 
-    /// Notes in the file that the last commit was synced, so that damage to it cannot be taken for
-    /// an unfinished write. Nothing may be pending.
+    /// Writes an empty commit to record that the last commit was synced, so that damage to that
+    /// commit is not mistaken for a torn write. No commands may be pending.
     pub(super) fn vouch(&mut self, disk: &mut dyn Disk) {
         if self.vouched < self.durable && self.repair.is_none() {
-            // If the note fails, the next commit takes its place and says the same.
+            // If this write fails, the next commit overwrites it and records the offset instead.
             self.written = self.write(disk).unwrap_or(self.written);
         }
     }
 
-    /// Sees to it that `room` bytes can be added without the file growing.
+    /// Grows the file now if needed, so that `room` more bytes can be written without growing it.
     pub(super) fn reserve(&mut self, disk: &mut dyn Disk, room: u64) -> Result<(), DiskError> {
         if self.capacity < self.written + room {
             self.grow_to(disk, self.written + 2 * room)?;
@@ -203,17 +206,17 @@ impl Log {
         Ok(())
     }
 
-    /// Starts the next epoch, as a checkpoint holds all that was logged. With `replace`, the file
-    /// is emptied too.
+    /// Starts the next epoch, after a checkpoint has saved everything in the log. With `replace`,
+    /// the file is also truncated.
     pub(super) fn restart(&mut self, store_salt: Salt, replace: bool) {
         let repair = (replace || self.repair.is_some()).then_some(Repair::Replace);
         *self = Self { capacity: self.capacity, repair, ..Self::new(self.epoch + 1, store_salt) };
     }
 
-    /// Does any repair that is due. Once it succeeds, all that was replayed is durable.
+    /// Performs the pending repair, if any. On success, every replayed commit is durable.
     pub(super) fn mend(&mut self, disk: &mut dyn Disk) -> Result<(), DiskError> {
         let Some(repair) = &self.repair else { return Ok(()) };
-        // The catalog of this epoch must not be lost once the log depends on it.
+        // The catalog of this epoch must be durable before the log depends on it.
         disk.sync_folder()?;
         match repair {
             Repair::Replace => {
@@ -231,7 +234,7 @@ impl Log {
         Ok(())
     }
 
-    /// Writes what is pending as a commit, and returns where it ends.
+    /// Writes the pending commands as a commit, and returns its end offset.
     fn write(&mut self, disk: &mut dyn Disk) -> Result<u64, DiskError> {
         self.push_entry(&Entry::End { version: VERSION, durable: self.durable });
         let end = self.written + self.pending.len() as u64;
@@ -249,7 +252,8 @@ impl Log {
     }
 }
 
-/// A page at a time: Linux caches a large write as one unit, and later syncs would walk all of it.
+/// Writes zeros one page at a time: Linux caches a large write as one unit, and later syncs would
+/// walk all of it.
 fn write_zeros(disk: &mut dyn Disk, mut start: u64, end: u64) -> Result<(), DiskError> {
     let page = ZEROS.len() as u64;
     while start < end {

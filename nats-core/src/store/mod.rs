@@ -48,32 +48,32 @@ use upkeep::{Health, Upkeep};
 
 use crate::types::{Date, Level};
 
-/// Leaves room to count past the last sequence, and is exact in a signed integer.
+/// The highest sequence. It fits in an `i64`, and adding to it cannot overflow a `u64`.
 const MAX_SEQ: u64 = i64::MAX as u64;
 
-/// The most that a message may count for.
+/// The largest message, as [`Storage::size_of`] measures it.
 const MAX_MESSAGE: u64 = 1 << 30;
 
-/// Names a stream, across restarts. Methods panic if given one that was deleted.
+/// Identifies a stream, also across restarts. Methods panic on the id of a deleted stream.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct StreamId(u64);
 
-/// Names a consumer, across restarts.
+/// Identifies a consumer, also across restarts.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct ConsumerId(u64);
 
-/// Where a stream is kept.
+/// A stream's storage type.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Storage {
-    /// Nothing of the stream or its consumers reaches the disk.
+    /// Neither the stream nor its consumers are written to disk.
     Memory,
     File,
-    /// In files, compressed.
+    /// File storage with compressed segments.
     Compressed,
 }
 
 impl Storage {
-    /// What a message counts for in a stream's bytes, as nats-server counts.
+    /// The size that a message adds to its stream's byte count, by nats-server's formula.
     #[inline]
     pub(crate) fn size_of(self, subject: &[u8], headers: &[u8], payload: &[u8]) -> u64 {
         let overhead = match self {
@@ -85,16 +85,16 @@ impl Storage {
     }
 }
 
-/// How far a commit goes.
+/// How durable a commit is when it returns.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Flush {
-    /// To the operating system: it survives the end of the process.
+    /// Written to the operating system, so the commit survives a crash of the process.
     Write,
-    /// To the disk, with all commits before it: it survives a power cut.
+    /// Synced to disk with all earlier commits, so the commit survives a power cut.
     Sync,
 }
 
-/// Why the store could not do something.
+/// An error from the store.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum StoreError {
     #[error(transparent)]
@@ -103,7 +103,8 @@ pub(crate) enum StoreError {
     TooLarge,
     #[error("sequence {0} is out of order or out of range")]
     Sequence(u64),
-    /// The message has been reported, set aside and removed from its stream.
+    /// The message is damaged. It has been logged and removed from its stream, and its segment has
+    /// been copied to a `.damaged` file.
     #[error("message {0} is damaged")]
     Lost(u64),
     #[error("the store has format {0}, which only a later natsd can read")]
@@ -117,12 +118,12 @@ pub(crate) enum StoreError {
 
 /// All streams and consumers.
 ///
-/// Changes show at once, and are kept once [`commit`](Self::commit) succeeds. The changes of one
-/// commit survive a crash all together or not at all. Each turn of the caller's loop is:
+/// Changes are visible at once, and are persisted when [`commit`](Self::commit) succeeds. A commit
+/// is atomic across a crash. Each iteration of the caller's loop must:
 ///
-/// 1. Make the changes that the waiting requests ask for, holding back every reply.
-/// 2. [`commit`](Self::commit), then release the replies.
-/// 3. [`maintain`](Self::maintain), and log what [`take_reports`](Self::take_reports) yields.
+/// 1. Apply the changes for the pending requests, and hold back every reply.
+/// 2. [`commit`](Self::commit), then send the replies.
+/// 3. [`maintain`](Self::maintain), and log the lines from [`take_reports`](Self::take_reports).
 #[derive(Debug)]
 pub(crate) struct Store {
     streams: BTreeMap<StreamId, Stream>,
@@ -133,15 +134,15 @@ pub(crate) struct Store {
     cache: Cache,
     health: Health,
     upkeep: Upkeep,
-    /// The file streams that the next commit has changes for.
+    /// The file streams that have uncommitted changes.
     touched: Vec<StreamId>,
-    /// The files that the next commit makes useless.
+    /// The files that can be deleted once the next commit is durable.
     doomed: Vec<FileName>,
     losses: Vec<Loss>,
 }
 
 impl Store {
-    /// Opens what is on `disk`, or starts a new store there. `seed` must be hard to guess.
+    /// Opens the store on `disk`, or creates one. `seed` must be unpredictable.
     pub(crate) fn open(disk: Box<dyn Disk>, seed: u64) -> Result<Self, StoreError> {
         let salt = Salt(seed);
         let mut store = Self {
@@ -162,22 +163,22 @@ impl Store {
         Ok(store)
     }
 
-    /// Lines for the server's log.
+    /// Takes the pending lines for the server's log.
     pub(crate) fn take_reports(&mut self) -> Vec<(Level, String)> {
         core::mem::take(&mut self.folder.reports)
     }
 
-    /// The messages that were found damaged, and so have left their streams unasked.
+    /// Takes the list of messages that were removed from their streams because they were damaged.
     pub(crate) fn take_losses(&mut self) -> Vec<Loss> {
         core::mem::take(&mut self.losses)
     }
 
-    /// Each stream with the bytes that were saved for it, oldest first.
+    /// Each stream's id and metadata, oldest first.
     pub(crate) fn streams(&self) -> impl Iterator<Item = (StreamId, &[u8])> {
         self.streams.iter().map(|(&id, stream)| (id, &*stream.meta))
     }
 
-    /// The bytes that were saved for a stream.
+    /// A stream's metadata, which is opaque to the store.
     pub(crate) fn meta(&self, id: StreamId) -> &[u8] {
         &self.streams[&id].meta
     }
@@ -189,7 +190,7 @@ impl Store {
         id
     }
 
-    /// Replaces the saved bytes. `storage` can only turn compression on or off.
+    /// Replaces a stream's metadata. `storage` can only turn compression on or off.
     pub(crate) fn update_stream(&mut self, id: StreamId, storage: Storage, meta: &[u8]) {
         self.execute(id, &Command::Put { compress: storage == Storage::Compressed, meta });
     }
@@ -200,14 +201,14 @@ impl Store {
         self.doomed.extend(self.streams.remove(&id).iter().flat_map(Stream::files));
     }
 
-    /// Answers every question about a stream's messages that does not need their contents.
+    /// A stream's index, for every query that does not need message contents.
     #[inline]
     pub(crate) fn index(&self, id: StreamId) -> &Index {
         &self.streams[&id].index
     }
 
-    /// Whether [`append`](Self::append) would take a message. Ask for each of an atomic batch
-    /// before appending the first: the answer holds until the next commit.
+    /// Returns the error that [`append`](Self::append) would return. Check every message of an
+    /// atomic batch before appending the first: the result stays valid until the next commit.
     #[inline]
     pub(crate) fn admits(&self, id: StreamId, message: &Stored<'_>) -> Result<(), StoreError> {
         let Stream { storage, index, .. } = &self.streams[&id];
@@ -226,8 +227,8 @@ impl Store {
         }
     }
 
-    /// Adds a message. Its sequence must be past the last, and may leave a gap. An error changes
-    /// nothing.
+    /// Appends a message. Its sequence must be above the stream's last, and may leave a gap. On
+    /// error, nothing changes.
     #[inline]
     pub(crate) fn append(&mut self, id: StreamId, message: &Stored<'_>) -> Result<(), StoreError> {
         self.admits(id, message)?;
@@ -242,29 +243,30 @@ impl Store {
         Ok(())
     }
 
-    /// Uses up every sequence through `to`. With a `time`, that becomes the stream's last.
+    /// Advances the stream's last sequence to `to`, and with it the last time, if `time` is given.
     pub(crate) fn skip_to(&mut self, id: StreamId, to: u64, time: Option<Date>) {
         self.execute(id, &Command::Skip { to: to.min(MAX_SEQ), time: time.map(Date::unix_nanos) });
     }
 
-    /// Removes a message, and says whether it was there.
+    /// Removes a message, and returns whether it existed.
     pub(crate) fn remove(&mut self, id: StreamId, seq: u64) -> bool {
         self.execute_on_message(id, seq, &Command::Remove(seq))
     }
 
-    /// Removes a message such that, after the commit, no file holds it. This is slow.
+    /// Removes a message so that no file contains it after the commit. Slow: it forces a
+    /// checkpoint.
     pub(crate) fn erase(&mut self, id: StreamId, seq: u64) -> bool {
         self.execute_on_message(id, seq, &Command::Erase(seq))
     }
 
-    /// Removes the matching messages before the sequence `before`, and returns how many they were.
+    /// Removes the matching messages below the sequence `before`, and returns their count.
     pub(crate) fn purge(&mut self, id: StreamId, filter: &Filter, before: u64) -> u64 {
         let had = self.index(id).messages();
         self.execute(id, &Command::Purge { patterns: filter.patterns().collect(), before });
         had - self.index(id).messages()
     }
 
-    /// Removes all but the last `keep` matching messages, and returns how many it removed.
+    /// Removes all but the last `keep` matching messages, and returns the number removed.
     pub(crate) fn purge_keeping(&mut self, id: StreamId, filter: &Filter, keep: u64) -> u64 {
         let index = self.index(id);
         let excess = index.count(filter, 0).saturating_sub(keep);
@@ -272,7 +274,7 @@ impl Store {
         self.purge(id, filter, before.unwrap_or(0))
     }
 
-    /// Lends a message. Reading in order costs no allocation, and one read for each block.
+    /// Borrows a message. Sequential reads need no allocation, and one disk read per block.
     #[inline]
     pub(crate) fn load(
         &mut self,
@@ -314,7 +316,8 @@ impl Store {
         self.execute(id, &Command::DeleteConsumer(consumer));
     }
 
-    /// Adds a record to a consumer's journal. If this returns true, save a snapshot soon.
+    /// Appends a record to a consumer's journal. Returns true if the caller should save a snapshot
+    /// soon.
     pub(crate) fn save_record(
         &mut self,
         id: StreamId,
@@ -325,7 +328,7 @@ impl Store {
         self.streams[&id].consumers.get(&consumer).is_some_and(SavedConsumer::wants_snapshot)
     }
 
-    /// Replaces a consumer's journal.
+    /// Replaces a consumer's snapshot, and clears its journal records.
     pub(crate) fn save_snapshot(&mut self, id: StreamId, consumer: ConsumerId, snapshot: &[u8]) {
         self.execute(id, &Command::Snapshot(consumer, snapshot));
     }
@@ -350,7 +353,8 @@ impl Store {
         }
     }
 
-    /// Brings a live message that is not in the tail into the cache, unless it is damaged.
+    /// Reads the block of a live message from its segment into the cache. If the block is damaged,
+    /// salvages the segment.
     fn fetch(&mut self, id: StreamId, seq: u64) -> Result<(), DiskError> {
         let segment = stream_mut(&mut self.streams, id).segment_of(seq);
         let segment = segment.expect("a live message is in the tail or in a segment");

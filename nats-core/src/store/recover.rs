@@ -20,7 +20,7 @@ use super::upkeep::Upkeep;
 use super::{DiskError, FileName, Filter, Storage, Store, StoreError, StreamId, stream_mut};
 use crate::types::Date;
 
-/// Messages that damage has taken from a stream.
+/// Messages that were removed from a stream because they were damaged.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Loss {
     pub(crate) stream: StreamId,
@@ -28,16 +28,16 @@ pub(crate) struct Loss {
     pub(crate) bytes: u64,
 }
 
-/// A segment that could not be read whole. It is no loss if the log gave it up.
+/// A segment that could not be read completely. It is ignored if the log later dropped it.
 struct Suspect {
     stream: StreamId,
     number: u64,
-    /// The live messages that were not found in it.
+    /// The live sequences that could not be read from the segment.
     absent: Vec<u64>,
 }
 
 impl Store {
-    /// Replaces the file streams with what the disk holds, up to `limit`.
+    /// Replaces the in-memory file streams with the state on disk, replaying the log up to `limit`.
     pub(super) fn recover(&mut self, limit: Option<Position>) -> Result<(), StoreError> {
         let files = BTreeSet::from_iter(self.folder.disk.list()?);
         let Found { catalog, size, has_twin, is_only } =
@@ -82,8 +82,8 @@ impl Store {
         Ok(())
     }
 
-    /// Sets a damaged segment aside, and removes the messages that cannot be read from it, beside
-    /// those in `lost` that never reached the index.
+    /// Copies a damaged segment to a `.damaged` file, and removes its unreadable messages from the
+    /// stream. `lost` lists further unreadable sequences that were never added to the index.
     pub(super) fn salvage(
         &mut self,
         id: StreamId,
@@ -128,7 +128,7 @@ impl Store {
         Ok(Found { catalog, size, has_twin: true, is_only: false })
     }
 
-    /// Says whether the log was damaged.
+    /// Replays the log onto `streams`, and returns whether the log was damaged.
     fn replay(
         &mut self,
         log: &mut Log,
@@ -157,7 +157,7 @@ impl Store {
     }
 }
 
-/// A stream as it was at the checkpoint.
+/// Rebuilds a stream as it was at the last checkpoint.
 fn restore(
     folder: &mut Folder,
     files: &BTreeSet<FileName>,
@@ -202,7 +202,7 @@ fn restore(
     Ok(stream)
 }
 
-/// Gives `stream` the index in `image`, less the messages that have gone since.
+/// Loads the index of `stream` from a snapshot, without the messages removed since the snapshot.
 fn load_image(
     stream: &mut Stream,
     folder: &mut Folder,
@@ -210,7 +210,7 @@ fn load_image(
     image: Image,
     live: &[Range<u64>],
 ) -> Result<(), DiskError> {
-    // One that is missing was given up since, and the segments can do without it.
+    // A missing snapshot was dropped after the checkpoint. The index is rebuilt from the segments.
     if !files.contains(&image.file()) {
         return Ok(());
     }

@@ -1,4 +1,4 @@
-//! A file with a run of one stream's messages. It is written once, and never changed.
+//! A segment: an immutable file with a range of one stream's messages.
 
 use alloc::vec::Vec;
 use core::ops::Range;
@@ -12,11 +12,12 @@ use super::folder::{Folder, Writer};
 use super::frame::{Salt, encode};
 use super::{DiskError, FileName, Storage};
 
-/// The first byte of a frame: one record follows.
+/// A frame type, which is the first byte of a frame's body: one uncompressed record.
 const PLAIN: u8 = 0;
-/// A block's records follow, compressed.
+/// A frame type: the records of one block, compressed.
 const PACKED: u8 = 1;
-/// The version, and each block's first sequence and offset follow. This frame ends the file.
+/// A frame type: the version, then each block's first sequence and offset. This is the last frame
+/// of the file.
 const TABLE: u8 = 2;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -26,25 +27,26 @@ pub(super) struct Segment {
     table_offset: u64,
     /// The length of the file.
     pub(super) size: u64,
-    /// What its messages counted for when it was written.
+    /// The total size of the segment's messages when it was written, by [`Storage::size_of`].
     pub(super) bytes: u64,
-    /// What those that remain count for.
+    /// The total size of the segment's messages that have not been removed.
     pub(super) live: u64,
     #[serde(skip)]
     pub(super) condition: Condition,
-    /// Empty until a message is first read.
+    /// Each block's first sequence and offset. Loaded when a message is first read.
     #[serde(skip)]
     table: Vec<(u64, u64)>,
 }
 
-/// Any but `Sound` has the segment rewritten at the next checkpoint.
+/// A segment that is not `Intact` is rewritten at the next checkpoint.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Condition {
     #[default]
     Sound,
-    /// It holds a message that was erased.
+    /// The segment contains an erased message.
     Erased,
-    /// It is damaged and has been set aside. What is still live in it can be read.
+    /// The segment is damaged, and has been copied to a `.damaged` file. Its remaining live
+    /// messages are readable.
     Salvaged,
 }
 
@@ -57,7 +59,8 @@ impl Segment {
         self.live < self.bytes / 2
     }
 
-    /// Where in the file the block with `seq` is. Without a table, the whole file is one block.
+    /// The byte range of the block that contains `seq`. If the block table is unreadable, the whole
+    /// file is treated as one block.
     pub(super) fn place_of(
         &mut self,
         folder: &mut Folder,
@@ -76,7 +79,7 @@ impl Segment {
         Ok(self.table[at].1..self.table.get(after).map_or(self.table_offset, |&(_, end)| end))
     }
 
-    /// Passes on every message that can be read, and says whether the file is whole.
+    /// Calls `found` with every readable message, and returns whether the file is undamaged.
     pub(super) fn read_all(
         &self,
         folder: &mut Folder,
@@ -87,7 +90,7 @@ impl Segment {
     }
 }
 
-/// Passes on the messages in `bytes`, and returns how many of the bytes were in whole frames.
+/// Calls `found` with each message in `bytes`, and returns the total length of the valid frames.
 pub(super) fn unpack(bytes: &[u8], salt: Salt, mut found: impl FnMut(Stored<'_>)) -> u64 {
     let mut whole = 0;
     for (place, body) in salt.frames(bytes) {
@@ -104,7 +107,7 @@ pub(super) fn unpack(bytes: &[u8], salt: Salt, mut found: impl FnMut(Stored<'_>)
     whole
 }
 
-/// Makes a segment of the messages that it is given, in order.
+/// Writes a new segment. Messages must be pushed in sequence order.
 #[derive(Debug)]
 pub(super) struct SegmentWriter {
     writer: Writer,
@@ -137,7 +140,7 @@ impl SegmentWriter {
         self.bytes += self.storage.size_of(message.subject, message.headers, message.payload);
     }
 
-    /// What the messages so far count for.
+    /// The total size of the messages pushed so far, by [`Storage::size_of`].
     pub(super) fn bytes(&self) -> u64 {
         self.bytes
     }

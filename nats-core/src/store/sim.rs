@@ -1,4 +1,4 @@
-//! A disk in memory that can lose power, fill up, fail and rot.
+//! A simulated disk for tests, with power cuts, a capacity limit, IO errors and corruption.
 
 extern crate std;
 
@@ -23,14 +23,15 @@ enum Change {
 
 #[derive(Debug, Clone, Default)]
 struct File {
-    /// What a reader sees.
+    /// The contents in the page cache, which reads return.
     cached: Vec<u8>,
     durable: Vec<u8>,
     unsynced: Vec<Change>,
 }
 
 impl File {
-    /// Takes some of the unsynced changes to the disk, a sector at a time, and forgets the rest.
+    /// Persists the unsynced changes for which `survives` returns true, sector by sector, and
+    /// discards the rest.
     fn settle(&mut self, mut survives: impl FnMut() -> bool) {
         for change in core::mem::take(&mut self.unsynced) {
             match change {
@@ -56,7 +57,7 @@ fn put(file: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
     file[offset..][..bytes.len()].copy_from_slice(bytes);
 }
 
-/// A change to the folder: one name goes, and another comes to stand for a file.
+/// A change to the folder: the name that is removed, and the name that is added with its file id.
 type Naming = (Option<FileName>, Option<(FileName, u64)>);
 
 #[derive(Debug, Clone, Default)]
@@ -82,7 +83,7 @@ impl Contents {
         self.names.values().map(|id| self.files[id].cached.len()).sum()
     }
 
-    /// What is found when the power is back. Any part of what was not synced may be.
+    /// The contents after a power cut. A random subset of the unsynced changes survives.
     fn after_power_cut(&self, rng: &mut Rng) -> Self {
         let odds = |rng: &mut Rng| [0, 50, 90, 99, 100][rng.usize(..5)];
         let (mut names, for_names) = (self.durable_names.clone(), odds(rng));
@@ -108,12 +109,12 @@ fn rename(names: &mut BTreeMap<FileName, u64>, (gone, new): Naming) {
 struct Machine {
     contents: Contents,
     capacity: Option<usize>,
-    /// How many calls have changed something or synced.
+    /// The number of steps so far. A step is a call that changes or syncs a file or the folder.
     steps: u64,
     /// The steps that fail.
     failing: core::ops::Range<u64>,
     reads_fail: bool,
-    /// While this is set, each step leaves what a power cut just before it would.
+    /// If set, each step first records the contents that a power cut at that moment would leave.
     cuts: Option<(Rng, Vec<Contents>)>,
 }
 
@@ -140,17 +141,17 @@ impl SimDisk {
         Box::new(self.clone())
     }
 
-    /// Another disk, with what this one might hold after a power cut now.
+    /// A new disk with contents that this disk might have after a power cut now.
     pub(crate) fn after_power_cut(&self, rng: &mut Rng) -> Self {
         Self::holding(self.machine().contents.after_power_cut(rng))
     }
 
-    /// Another disk, as this one is when the process is killed and the machine runs on.
+    /// A copy of this disk as a killed process leaves it: unsynced changes stay in the page cache.
     pub(crate) fn after_kill(&self) -> Self {
         Self::holding(self.machine().contents.clone())
     }
 
-    /// From now on, notes what a power cut before each write, sync and renaming would leave.
+    /// Starts to record, before each step, the contents that a power cut would leave.
     pub(crate) fn record_power_cuts(&self, seed: u64) {
         self.machine().cuts = Some((Rng::with_seed(seed), Vec::new()));
     }
@@ -160,7 +161,7 @@ impl SimDisk {
         machine.cuts.iter_mut().flat_map(|(_, cuts)| cuts.drain(..)).map(Self::holding).collect()
     }
 
-    /// After `delay` more writes, syncs and renamings, makes `count` of them fail.
+    /// Makes `count` steps fail, after `delay` more steps have succeeded.
     pub(crate) fn fail(&self, delay: u64, count: u64) {
         let mut machine = self.machine();
         machine.failing = machine.steps + delay..(machine.steps + delay).saturating_add(count);
@@ -187,7 +188,7 @@ impl SimDisk {
         contents.names.iter().map(|(&name, id)| (name, contents.files[id].cached.clone())).collect()
     }
 
-    /// Changes a file behind the store's back.
+    /// Corrupts a file directly, bypassing the store.
     pub(crate) fn damage(&self, name: FileName, change: impl FnOnce(&mut Vec<u8>)) {
         let mut machine = self.machine();
         let file = machine.contents.file(name).expect("the file to damage is there");
@@ -239,7 +240,7 @@ impl Disk for SimDisk {
         Ok(())
     }
 
-    /// One that fails has still written a part.
+    /// A failed write still writes part of its bytes.
     fn write(&mut self, name: FileName, offset: u64, bytes: &[u8]) -> Result<(), DiskError> {
         let (mut machine, offset) = (self.machine(), offset as usize);
         let outcome = machine.step();
@@ -254,7 +255,7 @@ impl Disk for SimDisk {
         outcome.and(if len < bytes.len() { Err(DiskError::Full) } else { Ok(()) })
     }
 
-    /// As on Linux, what a failed sync did not write can still be read, and is never written.
+    /// As on Linux, data that a failed sync did not persist stays readable but is never persisted.
     fn sync(&mut self, name: FileName) -> Result<(), DiskError> {
         let mut machine = self.machine();
         let (outcome, mut rng) = (machine.step(), Rng::with_seed(machine.steps));
@@ -289,7 +290,7 @@ impl Disk for SimDisk {
     }
 }
 
-/// Runs `test` with as many seeds as `NATSD_STORE_SEEDS` says, or else `default`.
+/// Runs `test` once per seed. `NATSD_STORE_SEEDS` overrides the `default` number of seeds.
 pub(crate) fn for_each_seed(default: u64, test: impl Fn(u64)) {
     let count = std::env::var("NATSD_STORE_SEEDS").map_or(default, |count| count.parse().unwrap());
     for seed in 0..count {

@@ -18,17 +18,17 @@ pub(super) struct Stream {
     pub(super) meta: Vec<u8>,
     pub(super) consumers: BTreeMap<ConsumerId, SavedConsumer>,
     pub(super) index: Index,
-    /// In order, and all before the tail.
+    /// The segments in sequence order. All their sequences are below those of the tail.
     pub(super) segments: Vec<Segment>,
     pub(super) tail: Tail,
     pub(super) image: Option<Image>,
-    /// Whether the store knows of changes to it since the last commit.
+    /// Whether the stream is in the store's `dirty_streams`.
     pub(super) is_touched: bool,
-    /// Whether it has new messages since the last commit.
+    /// Whether a message was appended since the last commit.
     pub(super) has_appended: bool,
     /// Whether a file may still hold an erased message.
     pub(super) has_erased: bool,
-    /// Whether a segment may have lost its last message.
+    /// Whether a segment may have become empty since the last check for unused files.
     has_emptied: bool,
 }
 
@@ -58,7 +58,7 @@ impl Stream {
         self.segments.iter().map(Segment::file).chain(self.image.iter().map(Image::file))
     }
 
-    /// Gives up the files that are of no more use.
+    /// Removes the empty segments and an outdated index snapshot, and returns their file names.
     pub(super) fn take_unused_files(&mut self) -> Vec<FileName> {
         if !core::mem::take(&mut self.has_emptied) {
             return Vec::new();
@@ -68,7 +68,7 @@ impl Stream {
         segments.map(|segment| segment.file()).chain(image.iter().map(Image::file)).collect()
     }
 
-    /// The segment that holds `seq`, if one does.
+    /// The segment whose range contains `seq`, if any.
     pub(super) fn segment_of(&mut self, seq: u64) -> Option<&mut Segment> {
         let at = self.segments.partition_point(|segment| segment.seqs.end <= seq);
         self.segments.get_mut(at).filter(|segment| segment.seqs.contains(&seq))
@@ -78,7 +78,7 @@ impl Stream {
         self.tail.iter().filter(|message| self.index.contains(message.seq))
     }
 
-    /// A command about something that is not there does nothing.
+    /// Applies a command. A command for a missing message, consumer or file does nothing.
     pub(super) fn apply(&mut self, command: &Command<'_>) {
         match *command {
             Command::Put { compress, meta } => {
@@ -115,7 +115,7 @@ impl Stream {
         }
     }
 
-    /// Adds a message whose sequence is past the last, and returns its record.
+    /// Appends a message whose sequence is above the last, and returns its encoded record.
     #[inline]
     pub(super) fn append(&mut self, message: &Stored<'_>) -> &[u8] {
         self.add_to_index(message);

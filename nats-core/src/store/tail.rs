@@ -1,4 +1,5 @@
-//! The messages whose contents are in memory: all of a memory stream, the newest of a file stream.
+//! A stream's tail: the messages whose contents are in memory. These are all the messages of a
+//! memory stream, and the newest of a file stream.
 
 use alloc::collections::VecDeque;
 use core::cell::Cell;
@@ -8,7 +9,7 @@ use super::index::Index;
 
 #[derive(Debug)]
 struct Part {
-    /// No message in it is before this, and none in the parts before it is as late.
+    /// A lower bound on this block's sequences, and above every sequence in earlier blocks.
     start: u64,
     /// How many of the block's bytes belong to messages that were not removed.
     live: usize,
@@ -18,12 +19,12 @@ struct Part {
 #[derive(Debug, Default)]
 pub(super) struct Tail {
     parts: VecDeque<Part>,
-    /// The part that was last looked for, and is most likely to be wanted next.
+    /// The position of the last block looked up, which the next lookup most likely needs too.
     recent: Cell<usize>,
 }
 
 impl Tail {
-    /// Adds a message after all others, and returns its record.
+    /// Appends a message, and returns its encoded record.
     #[inline]
     pub(super) fn push(&mut self, message: &Stored<'_>) -> &[u8] {
         let last = self.parts.back();
@@ -36,7 +37,7 @@ impl Tail {
         part.block.push(message)
     }
 
-    /// Whether the live message `seq` is here, rather than on disk.
+    /// Whether the live message `seq` is in the tail, rather than in a segment.
     #[inline]
     pub(super) fn covers(&self, seq: u64) -> bool {
         self.parts.front().is_some_and(|part| part.start <= seq)
@@ -47,7 +48,7 @@ impl Tail {
         self.parts[self.locate(seq)?].block.get(seq)
     }
 
-    /// Frees the room of a message that has just left `index`.
+    /// Frees the memory of a message that has just been removed from `index`.
     pub(super) fn release(&mut self, seq: u64, index: &Index) {
         let Some(at) = self.locate(seq) else { return };
         let part = &mut self.parts[at];
@@ -69,7 +70,7 @@ impl Tail {
         self.parts.iter().map(|part| part.live).sum()
     }
 
-    /// The messages in order, some removed ones among them.
+    /// The messages in order, including removed ones that have not been compacted away.
     pub(super) fn iter(&self) -> impl Iterator<Item = Stored<'_>> {
         self.parts.iter().flat_map(|part| part.block.iter())
     }

@@ -1,4 +1,4 @@
-//! Commits, the work between them, and what happens when the disk fails.
+//! Commits, maintenance between commits, and the handling of disk errors.
 
 use alloc::vec::Vec;
 use alloc::{format, string::ToString};
@@ -10,33 +10,33 @@ use super::stream::Stream;
 use super::{DiskError, FileName, Flush, Store, StoreError};
 use crate::types::{Date, Level, Time};
 
-/// How often waste is added up, and a failing disk is tried again.
+/// How often dead bytes are counted, and a failing disk is retried.
 const REVIEW: Duration = Duration::from_secs(1);
 
-/// What the record of a file's going takes in the log, with numbers of up to four bytes.
+/// The size of a [`Command::DropFile`] frame in the log, with numbers of up to four bytes.
 const DROP_FILE_SIZE: u64 = 20;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) enum Health {
     Good,
-    /// New messages are refused. All else is still tried, since it may be what frees space.
+    /// New messages are refused. Other changes are still attempted, since they may free space.
     Failing(DiskError),
-    /// Memory could not be brought back in line with the disk, so no commit succeeds.
+    /// Reloading from disk failed, so memory may differ from the disk and every commit fails.
     Adrift(DiskError),
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Upkeep {
-    /// Files that nothing needs, once the log is mended.
+    /// Unused files, to delete once the log has been repaired.
     pub(super) garbage: Vec<FileName>,
     pub(super) catalog_size: u64,
     /// How many files the streams had at the last checkpoint.
     files: u64,
-    /// A checkpoint that is due, whatever the length of the log.
+    /// A checkpoint to run regardless of the length of the log.
     pub(super) wanted: Option<Occasion>,
-    /// Whether anything was committed since the last review.
+    /// Whether anything was committed since the last periodic check.
     is_busy: bool,
-    /// Whether a commit may have left waste in a segment since the last review.
+    /// Whether a commit may have left dead bytes in a segment since the last periodic check.
     has_changed: bool,
     next_review: Option<Time>,
 }
@@ -53,10 +53,10 @@ impl Upkeep {
 }
 
 impl Store {
-    /// Keeps every change since the last commit. With none to keep, it does no IO.
+    /// Persists every change since the last commit. Does no IO if there is nothing to persist.
     ///
-    /// After an error, the file streams and their consumers are as the last good commit left them,
-    /// and the caller must read them again, as after [`open`](Self::open).
+    /// After an error, the file streams and their consumers are rolled back to the last successful
+    /// commit, and the caller must read them again, as after [`open`](Self::open).
     pub(crate) fn commit(&mut self, flush: Flush) -> Result<(), StoreError> {
         if let Health::Adrift(error) = self.health.clone() {
             self.reload();
@@ -66,7 +66,7 @@ impl Store {
         let spare = if self.touched.iter().any(has_appended) { self.spare_log() } else { 0 };
         let has_erased = self.finish_commit();
         self.upkeep.is_busy |= self.log.has_pending();
-        // A file may go only once the record of its going is durable.
+        // A file may be deleted only once the command that drops it is durable.
         let flush = if has_erased || !self.doomed.is_empty() { Flush::Sync } else { flush };
         if let Err(error) = self.log.commit(&mut *self.folder.disk, flush, spare) {
             self.note(Err(error.clone()));
@@ -75,7 +75,7 @@ impl Store {
         }
         if !self.doomed.is_empty() {
             self.upkeep.garbage.append(&mut self.doomed);
-            // This may be the room that a full disk is waiting for.
+            // Deleting the files may free space on a full disk, so retry without delay.
             self.upkeep.next_review.take_if(|_| self.health != Health::Good);
         }
         if has_erased {
@@ -85,10 +85,11 @@ impl Store {
         Ok(())
     }
 
-    /// Does the work that no reply waits for, and says when to call again if no commit comes first.
+    /// Runs the maintenance that no reply waits for. Returns when to call again if no commit comes
+    /// first.
     pub(crate) fn maintain(&mut self, now: Time) -> Option<Time> {
         let is_due = self.upkeep.next_review.take_if(|review| *review <= now).is_some();
-        // Work that fails may read the disk again, which would undo changes behind the caller's back.
+        // Failed maintenance may reload from disk, which would silently undo uncommitted changes.
         if !self.log.has_pending() {
             if is_due {
                 self.review();
@@ -109,14 +110,14 @@ impl Store {
         self.upkeep.next_review
     }
 
-    /// Commits, and leaves the files such that the next start is quick.
+    /// Commits, and runs a checkpoint so that the next start is fast.
     pub(crate) fn close(mut self) -> Result<(), StoreError> {
         self.commit(Flush::Sync)?;
         self.checkpoint(Occasion::Closing)?;
         Ok(self.collect_garbage()?)
     }
 
-    /// Why file streams take no new messages for now, if they do not.
+    /// The disk error for which file streams currently refuse new messages, if any.
     #[inline]
     pub(crate) fn fault(&self) -> Option<&DiskError> {
         match &self.health {
@@ -125,16 +126,18 @@ impl Store {
         }
     }
 
-    /// The log may grow with the catalog, so that checkpoints stay a small part of the work.
+    /// The log length at which a checkpoint is due. It grows with the catalog, so that checkpoints
+    /// stay a small share of the work.
     pub(super) fn log_limit(&self) -> u64 {
         SIZES.log.max(4 * self.upkeep.catalog_size)
     }
 
-    /// Forgets whatever the disk does not hold.
+    /// Reloads the file streams from disk, which discards uncommitted changes.
     pub(super) fn reload(&mut self) {
         self.health = match self.recover(Some(self.log.position())) {
             Ok(()) => {
-                // Until this works, a crash could bring the failed commit back. It is tried again.
+                // Until the repair succeeds, a crash could bring the failed commit back.
+                // Maintenance retries the repair.
                 let _ = self.log.mend(&mut *self.folder.disk);
                 self.fault().cloned().map_or(Health::Good, Health::Failing)
             }
@@ -143,14 +146,14 @@ impl Store {
         };
     }
 
-    /// Does what is due, and notes whether the disk let it.
+    /// Runs the maintenance that is due, and updates `health` from the result.
     pub(super) fn tend(&mut self) {
         let outcome = self.try_tend();
         self.note(outcome);
     }
 
     fn review(&mut self) {
-        // One checkpoint may not free it all, so the waste is then added up again.
+        // One checkpoint may not reclaim all dead bytes, so the flag stays set for another check.
         self.upkeep.has_changed = self.upkeep.has_changed && self.waste() > SIZES.log / 2;
         if !core::mem::take(&mut self.upkeep.is_busy) && self.log_is_large() {
             self.upkeep.wanted = Some(Occasion::Lull);
@@ -167,8 +170,8 @@ impl Store {
         self.upkeep.files = self.streams.values().flat_map(Stream::files).count() as u64;
     }
 
-    /// The room that new messages must leave in the log. On a full disk, it is what lets them be
-    /// acknowledged and deleted, however many files that frees.
+    /// The free space that a commit with new messages must leave in the log. On a full disk, this
+    /// space lets acks and deletes be committed, however many files they drop.
     fn spare_log(&self) -> u64 {
         SIZES.spare_log + self.upkeep.files * DROP_FILE_SIZE
     }
@@ -185,7 +188,7 @@ impl Store {
             self.collect_garbage()?;
         }
         self.log.vouch(&mut *self.folder.disk);
-        // Ahead of need, so that a commit seldom has to grow the file.
+        // Grow the file in advance, so that a commit seldom has to.
         let room = self.log.len().min(SIZES.log / 16).max(2 * self.spare_log());
         self.log.reserve(&mut *self.folder.disk, room)
     }
@@ -213,13 +216,14 @@ impl Store {
         }
     }
 
-    /// Adds what ends a commit for each stream that it changed, and says whether any has erased.
+    /// Adds the final commands of a commit for each dirty stream. Returns whether a checkpoint must
+    /// follow, because a message was erased and the disk is healthy.
     fn finish_commit(&mut self) -> bool {
         let mut has_erased = false;
         while let Some(id) = self.touched.pop() {
             let Some(stream) = self.streams.get_mut(&id) else { continue };
             if core::mem::take(&mut stream.has_appended) {
-                // Even if the last message's own frame is damaged, its sequence stays used.
+                // Keeps the last sequence from being reused if the last message's frame is damaged.
                 let (to, time) = (stream.index.last_seq(), stream.index.last_time());
                 self.log.push(id, &Command::Skip { to, time: time.map(Date::unix_nanos) });
             }
@@ -234,7 +238,7 @@ impl Store {
         has_erased && self.health == Health::Good
     }
 
-    /// How much a checkpoint could free by rewriting segments.
+    /// How many bytes a checkpoint could free by rewriting segments.
     fn waste(&self) -> u64 {
         let segments = self.streams.values().flat_map(|stream| &stream.segments);
         segments

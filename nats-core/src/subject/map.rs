@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 use super::trie::Trie;
 use super::{has_empty_token, has_wildcard};
 
-/// Names one pattern of a [`SubjectMap`] until it is removed.
+/// Identifies a pattern in a [`SubjectMap`]. A key may be reused after its pattern is removed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Key(u32);
 
@@ -19,10 +19,10 @@ struct Entry<T> {
     value: T,
 }
 
-/// Values filed by pattern, and found by the subjects that those patterns match.
+/// A map from subject patterns to values, which finds the patterns that match a subject.
 ///
-/// Literal patterns sit in a hash table and only wildcards in the trie, so a look-up is cheap
-/// enough to need no cache.
+/// Literal patterns are in a hash table and only wildcard patterns in the trie, so a lookup is
+/// cheap enough to need no cache.
 #[derive(Debug)]
 pub(crate) struct SubjectMap<T> {
     entries: Slab<Entry<T>>,
@@ -76,7 +76,7 @@ impl<T> SubjectMap<T> {
         value
     }
 
-    /// Removes every pattern, and frees the room that they took.
+    /// Removes every pattern, and frees the memory.
     pub(crate) fn clear(&mut self) {
         *self = Self::with_hasher(self.hasher.clone());
     }
@@ -102,7 +102,7 @@ impl<T> SubjectMap<T> {
                 found(&self[key]);
             }
         }
-        // Most subjects match no wildcard, so their form is checked only once one does.
+        // Most subjects match no wildcard, so check for empty tokens only after a match.
         let mut well_formed = None;
         self.wildcards.matching(subject, |key| {
             if *well_formed.get_or_insert_with(|| !has_empty_token(subject)) {

@@ -35,7 +35,7 @@ pub fn is_literal(subject: &[u8]) -> bool {
     tokens(subject).all(|token| !token.is_empty() && !is_wildcard(token))
 }
 
-/// Whether a subscription to `pattern` receives what is published to `subject`.
+/// Whether a subscription to `pattern` receives messages published to `subject`.
 pub fn matches(pattern: &[u8], subject: &[u8]) -> bool {
     let mut given = tokens(subject);
     for wanted in tokens(pattern) {
@@ -49,7 +49,8 @@ pub fn matches(pattern: &[u8], subject: &[u8]) -> bool {
     given.next().is_none()
 }
 
-/// Whether `text`, which unlike a protocol argument may hold blanks, is a valid pattern.
+/// Whether `text` is a valid pattern with no whitespace. For text from a configuration or JSON,
+/// which, unlike a protocol argument, can contain whitespace.
 pub(crate) fn is_well_formed(text: &str) -> bool {
     is_valid(text.as_bytes()) && !text.contains(|c: char| c.is_ascii_whitespace())
 }

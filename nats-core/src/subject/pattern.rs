@@ -3,7 +3,8 @@ use core::ops::Deref;
 
 use super::{is_wildcard, matches, tokens};
 
-/// A valid pattern that is tried against many subjects. Its literal start rules most of them out.
+/// A valid pattern to match against many subjects. Its literal prefix rejects most subjects
+/// quickly.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Pattern {
     bytes: Box<[u8]>,
@@ -17,7 +18,7 @@ impl Pattern {
         Self { bytes: bytes.into(), stem_len }
     }
 
-    /// What comes before its first wildcard.
+    /// The part of the pattern before its first wildcard.
     #[inline]
     pub(crate) fn stem(&self) -> &[u8] {
         &self.bytes[..self.stem_len]
@@ -26,7 +27,7 @@ impl Pattern {
     #[inline]
     pub(crate) fn matches(&self, subject: &[u8]) -> bool {
         let (stem, wild) = (self.stem(), &self.bytes[self.stem_len..]);
-        // The first byte turns most subjects away, without a call to compare the rest.
+        // Comparing the first byte rejects most subjects without a `memcmp` call.
         stem.first().is_none_or(|first| subject.first() == Some(first))
             && subject.strip_prefix(stem).is_some_and(|rest| match wild {
                 [] => rest.is_empty(),

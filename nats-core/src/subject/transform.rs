@@ -15,16 +15,16 @@ use super::is_well_formed;
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Transform {
     source: Box<str>,
-    /// One for each token of the destination.
+    /// One element for each token of the destination.
     pieces: Vec<Piece>,
 }
 
-/// Why a source and a destination make no transform, in the words of `nats-server`.
+/// An invalid source or destination. The texts are those of `nats-server`.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum TransformError {
     #[error("invalid subject")]
     Source,
-    /// The destination holds a `*`, or only one side ends in `>`.
+    /// The destination contains a `*`, or only one side ends in `>`.
     #[error("invalid subject")]
     Wildcards,
     #[error("invalid mapping destination: invalid transform")]
@@ -33,7 +33,7 @@ pub(crate) enum TransformError {
     Token { fault: Fault, token: String },
 }
 
-/// What is wrong with a token of the destination.
+/// An error in one token of the destination.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Fault {
     #[error("unknown function")]
@@ -52,16 +52,16 @@ pub(crate) enum Fault {
     NotForImports,
 }
 
-/// How a token of the destination is made. Each `usize` is a position among the source's tokens.
+/// A token of the destination. Each `usize` is the index of a token in the source.
 #[derive(Debug, Clone, PartialEq, Eq)]
 enum Piece {
     Literal(Box<str>),
     Token(usize),
-    /// All that the source's `>` matched.
+    /// All tokens that the source's `>` matched.
     Tail(usize),
     Cut(usize, Cut, NonZeroUsize),
     Split(usize, Box<str>),
-    /// A hash of some tokens or, with none named, of the whole subject.
+    /// A hash of the tokens in `keys`, or of the whole subject if `keys` is empty.
     Partition {
         buckets: u32,
         keys: Vec<usize>,
@@ -82,13 +82,13 @@ enum Cut {
 }
 
 impl Transform {
-    /// A transform with any of the functions.
+    /// A transform that may use any mapping function.
     pub(crate) fn new(source: &str, destination: &str) -> Result<Self, TransformError> {
         Self::parse(source, destination.split('.'))
     }
 
-    /// A transform that can only move tokens, and drops none: what an import may do. The first
-    /// `*` of the destination stands for `$1`, and so on.
+    /// A transform for an import, which may reorder wildcard tokens but not drop or compute any.
+    /// The first `*` of the destination stands for `$1`, and so on.
     pub(crate) fn reordering(source: &str, destination: &str) -> Result<Self, TransformError> {
         let mut stars = 0;
         let numbered = destination.split('.').map(|token| match token {
@@ -111,7 +111,7 @@ impl Transform {
         Ok(transform)
     }
 
-    /// Sends all that matches `source` to one subject, which is taken as it stands.
+    /// A transform that maps every subject matching `source` to `subject`, taken literally.
     pub(crate) fn constant(source: &str, subject: &str) -> Result<Self, TransformError> {
         if !is_well_formed(source) || !is_well_formed(subject) {
             return Err(TransformError::Source);
@@ -145,7 +145,7 @@ impl Transform {
         }
     }
 
-    /// The pattern of the subjects that this rewrites.
+    /// The pattern of the subjects that the transform rewrites.
     pub(crate) fn source(&self) -> &str {
         &self.source
     }
@@ -160,10 +160,10 @@ impl Transform {
         tokens.collect::<Vec<_>>().join(".")
     }
 
-    /// The way back for a [`reordering`](Self::reordering).
+    /// The reverse of a [`reordering`](Self::reordering) transform.
     ///
     /// As in `nats-server`, the numbers keep their order: `a.*.*.*` to `b.$2.$3.$1` turns into
-    /// `b.*.*.*` to `a.$2.$3.$1`. That undoes any swap, though not a rotation.
+    /// `b.*.*.*` to `a.$2.$3.$1`. This inverts any swap, but not a rotation.
     pub(crate) fn reverse(&self) -> Result<Self, TransformError> {
         let mut numbers = self.pieces.iter().filter_map(|piece| match piece {
             Piece::Token(at) => star_positions(&self.source).position(|star| star == *at),
@@ -285,7 +285,8 @@ impl Cut {
     }
 }
 
-/// Empty parts are left out, and a token with no other parts stays whole.
+/// Splits `token` at `delimiter`. Empty parts are dropped. If all parts are empty, the token is
+/// kept unchanged.
 fn split(token: &[u8], delimiter: &[u8], mut push: impl FnMut(&[u8])) {
     let mut start = 0;
     let ends = memchr::memmem::find_iter(token, delimiter).chain([token.len()]);
@@ -295,7 +296,8 @@ fn split(token: &[u8], delimiter: &[u8], mut push: impl FnMut(&[u8])) {
     parts.for_each(push);
 }
 
-/// The hash that `nats-server` partitions by. Stored data depends on it.
+/// The hash that `nats-server` uses for `partition`. Stored subjects depend on it, so it must not
+/// change.
 fn fnv1a<'a>(bytes: impl Iterator<Item = &'a u8>) -> u32 {
     bytes.fold(0x811c_9dc5, |hash, byte| (hash ^ u32::from(*byte)).wrapping_mul(0x0100_0193))
 }
@@ -310,7 +312,7 @@ fn star(number: &str, stars: &[usize]) -> Result<usize, Fault> {
     index.and_then(|index| stars.get(index).copied()).ok_or(Fault::IndexOutOfRange)
 }
 
-/// With no buckets everything goes to 0, as it does with one.
+/// Parses a bucket count. Zero is treated as one, so every subject maps to bucket 0.
 fn buckets(count: &str) -> Result<u32, Fault> {
     u32::try_from(integer(count)?).map(|count| count.max(1)).map_err(|_| Fault::InvalidArgument)
 }

@@ -16,13 +16,13 @@ const ROOT: NodeId = NodeId(0);
 struct Node {
     parent: NodeId,
     token: SmallVec<[u8; 16]>,
-    /// How many entries of [`Trie::edges`] lead on from here.
+    /// How many entries of [`Trie::edges`] are children of this node.
     literal_children: u32,
     /// The child for `*`.
     star: Option<NodeId>,
-    /// The pattern that ends here.
+    /// The pattern that ends at this node.
     exact: Option<Key>,
-    /// The pattern that goes on from here with `>`.
+    /// The pattern that continues from this node with `>`.
     tail: Option<Key>,
 }
 
@@ -32,7 +32,8 @@ impl Node {
     }
 }
 
-/// Wildcard patterns, token by token. Nodes live in a slab, so no walk or drop recurses.
+/// A trie of wildcard patterns, with one node per token. Nodes are in a slab, so neither traversal
+/// nor drop recurses.
 #[derive(Debug)]
 pub(super) struct Trie {
     nodes: Slab<Node>,
@@ -52,7 +53,7 @@ impl Trie {
         self.node(ROOT).is_unused()
     }
 
-    /// The key of `pattern`, which becomes `fresh` if it had none.
+    /// Returns the key of `pattern`. A new pattern is inserted with `new_key`.
     pub(super) fn get_or_insert(&mut self, pattern: &[u8], fresh: Key) -> Key {
         *self.slot(pattern).1.get_or_insert(fresh)
     }
@@ -80,7 +81,7 @@ impl Trie {
         if self.is_empty() {
             return;
         }
-        // Branches still to try: a node, and where the token after it starts.
+        // The branches still to try: a node, and the offset of the next token in `subject`.
         let mut branches = SmallVec::<[(NodeId, usize); 8]>::new();
         let mut next = Some((ROOT, 0));
         while let Some((id, start)) = next.take().or_else(|| branches.pop()) {
@@ -101,7 +102,7 @@ impl Trie {
         }
     }
 
-    /// Where the key of `pattern` is kept, and in which node. Missing nodes are added.
+    /// The node of `pattern`, and the field of that node that holds its key. Adds missing nodes.
     fn slot(&mut self, pattern: &[u8]) -> (NodeId, &mut Option<Key>) {
         let mut id = ROOT;
         for token in tokens(pattern) {

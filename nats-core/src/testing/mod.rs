@@ -1,5 +1,5 @@
-//! For the tests of a NATS client: a real server with no socket and no clock, and [`proptest`]
-//! strategies for what travels on the wire. Needs the feature `testing`.
+//! Tools for testing a NATS client: a real server with no socket and no clock, and [`proptest`]
+//! strategies for protocol data. Needs the feature `testing`.
 //!
 //! ```
 //! use std::time::Duration;

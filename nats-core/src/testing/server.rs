@@ -4,10 +4,10 @@ use core::time::Duration;
 use crate::config::{ConfigError, Options};
 use crate::{CloseReason, ConnectionId, Job, Outcome, Server, Stats, Task, Time};
 
-/// A [`Server`] with a fixed seed, and a clock that moves only when told to.
+/// A [`Server`] with a fixed seed, and a clock that only [`advance`](Self::advance) moves.
 ///
-/// Each call has had its whole effect when it returns, so there is nothing to wait for, and the
-/// same calls give the same bytes on every run. The log is dropped.
+/// Each call has taken full effect when it returns, so a test never waits, and the same calls give
+/// the same bytes on every run. Log lines are discarded.
 #[derive(Debug)]
 pub struct TestServer {
     server: Server,
@@ -21,33 +21,33 @@ impl TestServer {
         Ok(Self { server: Server::new(options, [0; 32], now)?, now })
     }
 
-    /// Opens a connection. Its INFO waits to be [received](Self::receive).
+    /// Opens a connection. Read the server's INFO with [`receive`](Self::receive).
     pub fn connect(&mut self) -> ConnectionId {
         let client = self.server.accept(None, self.now);
         self.settle();
         client
     }
 
-    /// Gives the server bytes from `client`, cut anywhere.
+    /// Passes bytes from `client` to the server. They need not be complete operations.
     pub fn send(&mut self, client: ConnectionId, bytes: &[u8]) {
         self.server.handle_input(client, bytes, self.now);
         self.settle();
     }
 
-    /// Takes all that waits for `client`. One that leaves more than `max_pending` bytes waiting
-    /// is cut off as a slow consumer.
+    /// Takes all pending output for `client`. A client with more than `max_pending` bytes of
+    /// pending output is closed as a slow consumer.
     pub fn receive(&mut self, client: ConnectionId) -> Vec<u8> {
         self.server.take_output(client, self.now)
     }
 
-    /// Closes the connection from the client's side, and drops what waited for it.
+    /// Closes the connection from the client's side, and discards its pending output.
     pub fn hang_up(&mut self, client: ConnectionId) {
         self.server.handle_close(client, CloseReason::ClientClosed, self.now);
         self.receive(client);
         self.settle();
     }
 
-    /// Lets `span` pass, with every timer on the way firing at its own moment.
+    /// Advances the clock by `span`, and fires each timer at its own deadline.
     pub fn advance(&mut self, span: Duration) {
         let end = self.now + span;
         while let Some(due) = self.server.poll_timeout().filter(|&due| due <= end) {
@@ -58,8 +58,8 @@ impl TestServer {
         self.now = end;
     }
 
-    /// False once the connection has closed and its last bytes are received, as at the end of
-    /// a socket.
+    /// False once the connection has closed and all its output has been received, like EOF on a
+    /// socket.
     pub fn is_open(&self, client: ConnectionId) -> bool {
         self.server.is_open(client)
     }

@@ -1,6 +1,6 @@
-//! Strategies for subjects, well-formed operations, and the places where a network cuts them.
+//! Strategies for subjects, well-formed operations, and ways to split a byte stream into reads.
 //!
-//! What a strategy yields for a given seed may change between releases.
+//! The values that a strategy yields for a given seed may change between releases.
 
 use alloc::format;
 use alloc::string::{String, ToString};
@@ -14,7 +14,8 @@ use proptest::sample::select;
 
 use crate::protocol::{ClientOp, Connect, Info, Message, ServerOp};
 
-/// Few and repeated, so that patterns often match. The rest only look special.
+/// Few tokens, with repeats, so that patterns often match. `a*` and `>b` are literals, not
+/// wildcards.
 const TOKENS: &[&str] =
     &["a", "a", "a", "a", "a", "b", "b", "b", "b", "A", "7", "a*", ">b", "é", "a-longer_token"];
 
@@ -62,7 +63,7 @@ pub fn server_frame() -> impl Strategy<Value = ServerFrame> {
     .prop_map(ServerFrame)
 }
 
-/// A way to cut a stream into reads. It shrinks toward no cut at all.
+/// A way to split a byte stream into reads. Shrinks toward a single read.
 pub fn cuts() -> impl Strategy<Value = Cuts> {
     vec(prop_oneof![1..4usize, 1..40usize, 1..2000usize], 0..5).prop_map(Cuts)
 }
@@ -82,7 +83,7 @@ enum ClientParts {
 }
 
 impl ClientFrame {
-    /// What it means.
+    /// The frame as a parsed operation.
     pub fn op(&self) -> ClientOp<'_> {
         match &self.0 {
             ClientParts::Connect(json) => ClientOp::Connect(json),
@@ -98,7 +99,7 @@ impl ClientFrame {
         }
     }
 
-    /// How it is sent.
+    /// The frame's bytes on the wire.
     pub fn to_bytes(&self) -> Vec<u8> {
         let mut bytes = Vec::new();
         self.op().encode(&mut bytes);
@@ -127,7 +128,7 @@ enum ServerParts {
 }
 
 impl ServerFrame {
-    /// What it means.
+    /// The frame as a parsed operation.
     pub fn op(&self) -> ServerOp<'_> {
         match &self.0 {
             ServerParts::Info(json) => ServerOp::Info(json),
@@ -141,7 +142,7 @@ impl ServerFrame {
         }
     }
 
-    /// How it is sent.
+    /// The frame's bytes on the wire.
     pub fn to_bytes(&self) -> Vec<u8> {
         let mut bytes = Vec::new();
         self.op().encode(&mut bytes);
@@ -155,12 +156,15 @@ impl fmt::Debug for ServerFrame {
     }
 }
 
-/// The lengths of the pieces that a stream arrives in, repeated for as long as it lasts.
+/// A list of read sizes, for splitting a byte stream as a network might.
+///
+/// [`split`](Self::split) cycles through the sizes until the bytes run out. An empty list yields
+/// all bytes in one read. Generate values with [`cuts`].
 #[derive(Debug, Clone)]
 pub struct Cuts(Vec<usize>);
 
 impl Cuts {
-    /// The pieces of `bytes`. None is empty.
+    /// Splits `bytes` into consecutive, non-empty reads.
     pub fn split<'a>(&self, mut bytes: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
         let mut lengths = self.0.iter().cycle();
         iter::from_fn(move || {

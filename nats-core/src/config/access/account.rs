@@ -5,64 +5,64 @@ use super::{Export, Import, Mapping, Permissions, User};
 use crate::config::{AccountJetStream, Options};
 use crate::subject;
 
-/// A space of subjects. Messages leave it only through its exports.
+/// An account: an isolated subject namespace. Messages leave an account only through its exports.
 #[derive(Debug, Clone, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Account {
-    /// Its name. For an account that an operator issued, its public key.
+    /// The account's name. In operator mode, its public key.
     pub name: String,
-    /// Who may connect to it.
+    /// The users that connect to this account.
     pub users: Vec<User>,
-    /// The permissions of those users that have none.
+    /// The permissions of users that have none of their own.
     pub default_permissions: Option<Permissions>,
-    /// What other accounts may import.
+    /// The streams and services that other accounts may import.
     pub exports: Vec<Export>,
-    /// What it takes from other accounts.
+    /// The streams and services imported from other accounts.
     pub imports: Vec<Import>,
-    /// How the subjects that its clients publish to are rewritten.
+    /// The subject mappings applied to messages published in this account.
     pub mappings: Vec<Mapping>,
-    /// What it may use of the server.
+    /// The account's limits on connections, subscriptions and payload size.
     pub limits: AccountLimits,
-    /// What it may use of JetStream. `None` is nothing.
+    /// The account's JetStream limits. `None` disables JetStream for the account.
     pub jetstream: Option<AccountJetStream>,
     pub(crate) name_in_jwt: Option<String>,
 }
 
-/// The limits of an account. `None` leaves only the server's own limit.
+/// The limits of an account. With `None`, only the server's limit applies.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct AccountLimits {
-    /// The most clients at one time.
+    /// The maximum number of concurrent client connections.
     pub max_connections: Option<usize>,
-    /// The most subscriptions that one client may hold.
+    /// The maximum number of subscriptions per client.
     pub max_subscriptions: Option<usize>,
     /// The largest message, in bytes.
     pub max_payload: Option<usize>,
-    /// The most leaf nodes at one time.
+    /// The maximum number of concurrent leaf node connections.
     pub max_leafnodes: Option<usize>,
 }
 
 impl Account {
-    /// The name of the account of all users that belong to no other.
+    /// The name of the global account, which has every user that belongs to no other account.
     pub const GLOBAL: &str = "$G";
 
-    /// The name of the system account, unless another is chosen.
+    /// The default name of the system account.
     pub const DEFAULT_SYSTEM: &str = "$SYS";
 
-    /// An account with no users and no limits, that shares nothing.
+    /// An account with no users, limits, exports or imports.
     pub fn new(name: impl Into<String>) -> Self {
         Self { name: name.into(), ..Self::default() }
     }
 
-    /// What people call it.
+    /// The account's display name: the name in its JWT if it has one, or else `name`.
     pub(crate) fn tag(&self) -> &str {
         self.name_in_jwt.as_ref().unwrap_or(&self.name)
     }
 
-    /// The export of this account that lets `importer` have `import`.
+    /// The export of this account that authorizes `import` for the account `importer`.
     pub(crate) fn export_for(&self, importer: &str, import: &Import) -> Option<&Export> {
         let of_kind = self.exports.iter().filter(|export| export.kind == import.kind);
-        // One for exactly that subject overrules any wider one.
+        // An export for exactly the imported subject takes precedence over any wider export.
         let has_exact = of_kind.clone().any(|export| export.subject == import.subject);
         let mut covering = of_kind.filter(|export| match has_exact {
             true => export.subject == import.subject,

@@ -7,8 +7,8 @@ use crate::config::Secret;
 use crate::config::validate::{Rule, require};
 use crate::jwt::KeyKind;
 
-/// The credentials that lead to the global account. With none set here or in any account,
-/// anyone may connect.
+/// The top-level `authorization` block: the credentials for the global account. If neither this
+/// block nor any account sets credentials, clients need none.
 #[derive(Debug, Clone, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Authorization {
@@ -20,38 +20,39 @@ pub struct Authorization {
     pub password: Option<Secret>,
     /// Users with credentials of their own.
     pub users: Vec<User>,
-    /// The permissions of those `users` that have none.
+    /// The permissions of `users` that have none of their own.
     pub default_permissions: Option<Permissions>,
-    /// How long a client has to send its credentials. By default two seconds or, with TLS, a
-    /// second more than its handshake may take.
+    /// How long a client has to authenticate. The default is two seconds or, with TLS, the TLS
+    /// timeout plus one second.
     pub timeout: Option<Duration>,
-    /// A service that decides on all clients but its own.
+    /// The auth callout service, which authenticates every client except its `auth_users`.
     pub callout: Option<AuthCallout>,
-    /// It comes from a block that names no credentials.
+    /// Whether the configuration has an `authorization` block that sets no credentials.
     pub(crate) is_bare_block: bool,
 }
 
 impl Authorization {
-    /// Whether it shows any wish to control who connects.
+    /// Whether the configuration has an `authorization` block, even an empty one, or sets
+    /// credentials or a callout in code.
     pub(crate) fn is_declared(&self) -> bool {
         let has_secret = self.token.is_some() || self.user.is_some();
         self.is_bare_block || has_secret || !self.users.is_empty() || self.callout.is_some()
     }
 }
 
-/// A service that decides who may connect.
+/// The `auth_callout` block: an external service that authenticates clients.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct AuthCallout {
     /// The public account key that signs the service's user JWTs.
     pub issuer: String,
-    /// The account in which the service listens.
+    /// The account in which the service receives requests.
     pub account: String,
-    /// The users that log in without the service: its own.
+    /// The users that bypass the callout, so that the service itself can connect.
     pub auth_users: Vec<String>,
     /// The public curve key that requests are encrypted for.
     pub xkey: Option<String>,
-    /// If not empty, listed users of other accounts log in without the service.
+    /// If not empty, configured users of accounts that are not in this list bypass the callout.
     pub allowed_accounts: Vec<String>,
 }
 

@@ -1,4 +1,4 @@
-//! The rules that users and accounts must keep.
+//! Validation of users and accounts.
 
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::format;
@@ -14,7 +14,7 @@ use crate::jwt::KeyKind;
 type Verdict = Result<(), String>;
 type Accounts<'a> = BTreeMap<&'a str, &'a Account>;
 
-/// Checks what spans the `authorization` block, the accounts and the keys that name them.
+/// Validates the `authorization` block, the accounts, and the keys that refer to either.
 pub(in crate::config) fn check_access(options: &Options) -> Verdict {
     check_trust(options)?;
     check_accounts(&options.accounts)?;
@@ -52,7 +52,7 @@ pub(in crate::config) fn check_access(options: &Options) -> Verdict {
     options.system_account.iter().try_for_each(|name| require_account("system_account", name))
 }
 
-/// Checks the credentials that all clients of a listener share, against the names of the users.
+/// Checks a listener's shared credentials and `no_auth_user` against the configured user `names`.
 fn check_listener(
     names: &BTreeSet<&str>,
     [token, password]: [&Option<Secret>; 2],
@@ -77,7 +77,7 @@ fn check_listener(
     }
 }
 
-/// Checks each account, and what they share.
+/// Validates each account, and the imports and exports between accounts.
 pub(in crate::config) fn check_accounts(accounts: &[Account]) -> Verdict {
     let mut by_name = Accounts::new();
     for account in accounts {
@@ -135,7 +135,7 @@ fn check_secret(secret: &Secret, which: impl Display) -> Verdict {
 }
 
 impl Account {
-    /// Checks what does not depend on other accounts.
+    /// Validates the settings that do not depend on other accounts.
     fn check_alone(&self) -> Verdict {
         self.users.iter().try_for_each(User::check)?;
         self.default_permissions.iter().try_for_each(|permissions| permissions.check())?;

@@ -1,4 +1,4 @@
-//! Finds imports that would pass a message round for ever.
+//! Finds import cycles, which would forward a message forever.
 
 use alloc::collections::BTreeMap;
 use alloc::string::String;
@@ -14,10 +14,10 @@ enum Visit {
     Done,
 }
 
-/// An import that lies on a cycle, and the account that has it.
+/// Returns an import that is part of a cycle, and the importing account.
 ///
-/// One import leads to another if its exporter has that other, for overlapping subjects. An import
-/// of an account's own export is no cycle by itself, as in `nats-server`.
+/// Import A leads to import B if A's exporter has B, with the same kind and overlapping subjects.
+/// As in `nats-server`, an import of the account's own export is not a cycle by itself.
 pub(crate) fn find_cycle<'a>(
     accounts: impl IntoIterator<Item = &'a Account>,
 ) -> Option<(&'a Account, &'a Import)> {

@@ -4,26 +4,28 @@ use alloc::vec::Vec;
 
 use crate::subject::{Transform, is_well_formed};
 
-/// Rewrites the subject of each message that is published to `source`.
+/// A subject mapping, which rewrites the subject of each message that is published to `source`.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Mapping {
     /// The pattern to rewrite.
     pub source: String,
-    /// Each message goes to one of these. If the weights come to less than 100, the rest keep
-    /// their subject, unless `source` is itself a destination: then the rest are dropped.
+    /// The weighted destinations, one of which is picked per message. If the weights total less
+    /// than 100, the remaining messages keep their subject. If `source` is itself a destination,
+    /// the remaining messages are dropped instead.
     pub destinations: Vec<Destination>,
 }
 
-/// Where a share of a mapping's messages goes.
+/// One weighted destination of a [`Mapping`].
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Destination {
     /// The new subject, which may use `$1` and the functions in `{{ }}`.
     pub subject: String,
-    /// The share, in per cent.
+    /// The percentage of messages that go to this destination.
     pub weight: u8,
-    /// The cluster in which this applies, in place of the destinations that name none.
+    /// If set, the destination applies only in this cluster, where it replaces the destinations
+    /// that name no cluster.
     pub cluster: Option<String>,
 }
 

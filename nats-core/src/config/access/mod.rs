@@ -1,4 +1,4 @@
-//! Who may connect, the account that each user lives in, and what it may do there.
+//! Authentication and authorization settings: users, accounts, permissions and operators.
 
 mod account;
 mod authorization;

@@ -5,36 +5,42 @@ use core::time::Duration;
 
 use crate::subject::is_well_formed;
 
-/// What a user may publish and subscribe to.
+/// A user's publish and subscribe permissions.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Permissions {
-    /// The subjects that it may publish to.
+    /// The subjects that the user may publish to.
     pub publish: Rules,
-    /// The subjects that it may receive. An entry may name a queue group too: `"jobs workers"`.
+    /// The subjects that the user may subscribe to and receive. An entry may also name a queue
+    /// group: `"jobs workers"`.
     pub subscribe: Rules,
-    /// Lets it answer the requests that it receives. An empty `publish.allow` then permits
-    /// nothing else.
+    /// `allow_responses`: lets the user publish to the reply subjects of requests that it receives.
+    /// When this is set, an empty `publish.allow` permits no other subject.
     pub responses: Option<Responses>,
 }
 
-/// Patterns that are allowed, and patterns that are denied all the same.
+/// The `allow` and `deny` subject lists for one direction of [`Permissions`], publish or subscribe.
+///
+/// The Go server calls this `SubjectPermission`.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Rules {
-    /// Empty allows everything.
+    /// The allowed subject patterns. An empty list allows every subject.
     pub allow: Vec<String>,
-    /// These win over `allow`.
+    /// The denied subject patterns, which take precedence over `allow`.
     pub deny: Vec<String>,
 }
 
-/// How a request may be answered. `None` is no limit. The default is once, within two minutes.
+/// The `allow_responses` permission: how many times, and for how long, a user may publish to the
+/// reply subject of a request that it received.
+///
+/// The default is once, within two minutes. The Go server calls this `ResponsePermission`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Responses {
-    /// The most responses to one request.
+    /// The maximum number of responses to one request. `None` is unlimited.
     pub max: Option<u32>,
-    /// For how long after the request.
+    /// How long after the request the permission lasts. `None` is unlimited.
     pub expires: Option<Duration>,
 }
 

@@ -1,4 +1,4 @@
-//! Exports and imports: the only ways between accounts.
+//! Exports and imports, the only way for messages to pass between accounts.
 
 use alloc::format;
 use alloc::string::{String, ToString};
@@ -9,13 +9,15 @@ use core::time::Duration;
 
 use crate::subject::{self, Transform, TransformError};
 
-/// Which way messages flow between an exporter and an importer.
+/// The type of an [`Export`] or [`Import`]: a stream or a service.
+///
+/// A stream here is a one-way flow of messages between accounts, not a JetStream stream.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ShareKind {
-    /// The importer receives what the exporter publishes.
+    /// The importer receives the messages that the exporter publishes.
     Stream,
-    /// The exporter receives the importer's requests, and may answer them.
+    /// The exporter receives the importer's requests, and may respond to them.
     Service,
 }
 
@@ -28,35 +30,35 @@ impl fmt::Display for ShareKind {
     }
 }
 
-/// How many responses a service gives to one request.
+/// How many responses an exported service sends to one request.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ResponseType {
-    /// One.
+    /// One response.
     #[default]
     Singleton,
-    /// Any number.
+    /// Any number of responses.
     Stream,
-    /// Any number, which together make one answer.
+    /// Any number of responses, which are the chunks of one reply.
     Chunked,
 }
 
-/// Subjects that an account offers to others.
+/// A stream or service that an account makes available to other accounts.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Export {
-    /// Whether it is a stream or a service.
+    /// Whether the export is a stream or a service.
     pub kind: ShareKind,
-    /// The pattern on offer.
+    /// The exported subject pattern.
     pub subject: String,
-    /// The accounts that may import it. Empty allows all.
+    /// The accounts that may import the subject. An empty list allows all accounts.
     pub accounts: Vec<String>,
-    /// How many responses a service gives.
+    /// How many responses a service sends to one request.
     pub response_type: ResponseType,
     /// How long a service has to respond. Two minutes by default.
     pub response_threshold: Duration,
-    /// The token, counted from 1, where an import's subject must hold the importer's own name.
-    /// It takes the place of `accounts`.
+    /// The position, counted from 1, of the token in an import's subject that must be the importing
+    /// account's name. If set, `accounts` is ignored.
     pub account_token_position: Option<NonZeroUsize>,
 }
 
@@ -93,19 +95,19 @@ impl Export {
     }
 }
 
-/// Subjects that an account takes from another.
+/// A stream or service that an account imports from another account.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Import {
-    /// Whether it is a stream or a service.
+    /// Whether the import is a stream or a service.
     pub kind: ShareKind,
-    /// The exporter.
+    /// The exporting account.
     pub account: String,
-    /// The pattern in the exporter.
+    /// The subject pattern in the exporting account.
     pub subject: String,
-    /// The pattern in the importer. `$1` stands for the first `*` of `subject`.
+    /// The subject pattern in the importing account. `$1` stands for the first `*` of `subject`.
     pub to: String,
-    /// Whether a service is told who sent each request.
+    /// Whether requests to a service carry details of the requesting client.
     pub share: bool,
 }
 
@@ -116,8 +118,8 @@ impl Import {
         Self { kind, account: account.into(), to: subject.clone(), subject, share: false }
     }
 
-    /// The rewrite in the direction of the messages: from the exporter's subjects for a stream,
-    /// and from the importer's for a service.
+    /// The subject transform in the direction that messages flow: from the exporter's subjects for
+    /// a stream, and from the importer's subjects for a service.
     pub(crate) fn transform(&self) -> Result<Transform, TransformError> {
         match (self.kind, subject::has_wildcard(self.subject.as_bytes())) {
             (ShareKind::Stream, true) => Transform::reordering(&self.subject, &self.to),
@@ -131,23 +133,23 @@ impl Import {
         self.transform().map(drop).map_err(|why| self.error(&why.to_string()))
     }
 
-    /// The subjects that it occupies in the importer.
+    /// The import's subject pattern in the importing account.
     pub(crate) fn local_pattern(&self) -> String {
         Transform::reordering(&self.subject, &self.to)
             .map_or_else(|_| self.to.clone(), |transform| transform.destination_pattern())
     }
 
-    /// Makes the local subjects those of the exporter, with `prefix` in front.
+    /// Sets `to` to the exporter's subject with `prefix` in front.
     pub(crate) fn set_prefix(&mut self, prefix: &str) {
         self.to = format!("{}.{}", prefix.trim_end_matches('.'), self.subject);
     }
 
-    /// Says what is wrong with it.
+    /// Formats an error message about this import.
     pub(crate) fn error(&self, why: &str) -> String {
         format!("error adding {} import {:?}: {why}", self.kind, self.subject)
     }
 
-    /// Whether the two would carry the same messages.
+    /// Whether the two imports would carry the same messages.
     pub(crate) fn repeats(&self, other: &Self) -> bool {
         (self.kind, &self.account) == (other.kind, &other.account)
             && match self.kind {

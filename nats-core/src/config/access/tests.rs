@@ -11,7 +11,7 @@ fn valid(text: &str) -> Result<Options, ConfigError> {
     options.validate().map(|()| options)
 }
 
-/// Accounts that each export everything, and have these imports.
+/// Parses accounts that each export every subject and have the given imports.
 fn importing(imports: &[(&str, &str)]) -> Result<Options, ConfigError> {
     let accounts = imports.iter().map(|(name, imports)| {
         format!("{name} {{ exports: [{{stream: '>'}}, {{service: '>'}}], imports: [{imports}] }}\n")

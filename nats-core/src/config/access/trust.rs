@@ -10,25 +10,29 @@ use crate::config::{Options, Secret, Version};
 use crate::jwt::KeyKind;
 use crate::jwt::{AccountBody, Claims, OperatorBody, UserBody};
 
-/// Operator mode: accounts and users come as JWTs, signed in a chain that ends at a trusted key.
+/// The settings of operator mode: the trusted operators, and the resolver for account JWTs.
+///
+/// In operator mode, accounts and users are defined by JWTs whose signature chain ends at a trusted
+/// operator. The mode is on if `operators` or `keys` is not empty.
 #[derive(Debug, Clone, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Trust {
-    /// The JWTs of the trusted operators.
+    /// `operator`: the JWTs of the trusted operators.
     pub operators: Vec<String>,
-    /// Public operator keys, trusted without a JWT.
+    /// `trusted_keys`: public operator keys that are trusted without a JWT.
     pub keys: Vec<String>,
-    /// Where the accounts' JWTs are kept.
+    /// `resolver`: where account JWTs are stored.
     pub resolver: Option<Resolver>,
-    /// Account JWTs known from the start, by the account's public key.
+    /// `resolver_preload`: account JWTs to load at start, keyed by the account's public key.
     pub preload: BTreeMap<String, String>,
-    /// The only accounts that may be logged in to, besides the system account. Empty allows all.
+    /// `resolver_pinned_accounts`: the only accounts that clients may connect to, besides the
+    /// system account. An empty list allows all accounts.
     pub pinned_accounts: Vec<String>,
-    /// The user JWT that stands in for a client that sends none.
+    /// The user JWT to use for a client that sends none.
     pub default_sentinel: Option<Secret>,
 }
 
-/// Where the accounts' JWTs are kept.
+/// The account resolver, which stores account JWTs.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Resolver {
@@ -38,24 +42,24 @@ pub enum Resolver {
     Full(FullResolver),
 }
 
-/// A resolver that holds all accounts in a directory.
+/// A resolver that stores all account JWTs in a directory.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct FullResolver {
-    /// The directory, which is created if need be.
+    /// The directory, which is created if it is missing.
     pub dir: String,
     /// Whether the operator may delete accounts.
     pub allow_delete: bool,
     /// Whether a deleted account's file is removed, rather than renamed.
     pub hard_delete: bool,
-    /// The most accounts to hold.
+    /// The maximum number of accounts to store.
     pub limit: Option<usize>,
-    /// How often it asks another server for JWTs that it has missed. Without one, every minute.
+    /// How often the resolver requests missed JWTs from another server. The default is one minute.
     pub interval: Option<Duration>,
 }
 
 impl FullResolver {
-    /// A resolver in `dir` that holds any number of accounts, and deletes none.
+    /// A resolver in `dir`, with no limit on accounts and with deletion disabled.
     pub fn new(dir: impl Into<String>) -> Self {
         Self { dir: dir.into(), ..Self::default() }
     }
@@ -74,7 +78,7 @@ impl Trust {
     }
 }
 
-/// Checks the settings of operator mode, and that nothing else says who may connect.
+/// Validates the settings of operator mode, and that no other authentication is configured with it.
 pub(super) fn check_trust(options: &Options) -> Result<(), String> {
     let Options { trust, authorization: auth, .. } = options;
     if !trust.is_on() {
@@ -163,7 +167,8 @@ fn check_resolver(options: &Options) -> Result<(), String> {
     }?)
 }
 
-/// Nobody holds the sentinel's key, so it is a bearer token, or its scope may make it one.
+/// No client has the sentinel's private key, so the JWT must be a bearer token, or a scoped user
+/// whose scope may make it one.
 fn check_sentinel(jwt: &Secret) -> Rule {
     let user = Claims::<UserBody>::decode(jwt.expose())
         .map_err(|_| "default sentinel JWT not valid")?

@@ -5,31 +5,32 @@ use core::num::NonZeroU32;
 use super::Permissions;
 use crate::config::Secret;
 
-/// Someone who may connect.
+/// A user that clients can authenticate as.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct User {
     /// A user name, a name in a client certificate, or a public NKey.
     pub name: String,
-    /// How a client shows that it is this user.
+    /// How a client authenticates as this user.
     pub credential: Credential,
-    /// What it may publish and subscribe to. Without any, its account's defaults apply.
+    /// The user's permissions. With `None`, the account's default permissions apply.
     pub permissions: Option<Permissions>,
-    /// The ways in which it may connect. Empty allows all.
+    /// The connection types that the user may use. An empty list allows all.
     pub connection_types: Vec<ConnectionType>,
-    /// The most connections that it may have at one time.
+    /// The maximum number of concurrent connections of this user.
     pub max_connections: Option<usize>,
-    /// The most messages that it may publish in a second. A faster publisher is slowed down.
+    /// The maximum number of messages that the user may publish per second. A faster publisher is
+    /// throttled.
     pub max_publish_rate: Option<NonZeroU32>,
 }
 
-/// How a client shows who it is.
+/// How a client authenticates as a [`User`].
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub enum Credential {
-    /// It sends this password, or the one with this bcrypt hash.
+    /// The client sends a password. The value is the password or its bcrypt hash.
     Password(Secret),
-    /// It signs the server's nonce with the NKey that is the user's name.
+    /// The client signs the server's nonce with the NKey whose public key is the user's name.
     NKey,
 }
 
@@ -39,7 +40,7 @@ impl User {
         Self::new(name.into(), Credential::Password(password.into()))
     }
 
-    /// The user who holds the seed of this public NKey.
+    /// A user that authenticates with the NKey that has this public key.
     pub fn with_nkey(public_key: impl Into<String>) -> Self {
         Self::new(public_key.into(), Credential::NKey)
     }
@@ -56,7 +57,7 @@ impl User {
     }
 }
 
-/// A way of connecting.
+/// A type of connection, as listed in `allowed_connection_types`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ConnectionType {
@@ -77,7 +78,7 @@ pub enum ConnectionType {
 }
 
 impl ConnectionType {
-    /// Reads the name used in configuration files and JWTs, in any letter case.
+    /// Parses the name used in configuration files and JWTs, in any letter case.
     pub(crate) fn from_name(name: &str) -> Option<Self> {
         Some(match name.to_ascii_uppercase().as_str() {
             "STANDARD" => Self::Standard,

@@ -56,7 +56,7 @@ pub(super) const ACCOUNT: Table<Account> = Table(&[&[
     Key::new(&["limits"], |account, value, warnings| {
         LIMITS.apply(&mut account.limits, value, warnings)
     }),
-    // As in nats-server, the key is checked and has no further use.
+    // As in nats-server, the key is validated and then ignored.
     Key::new(&["nkey"], |_, value, _| match KeyKind::Account.fits(value.string()?) {
         true => Ok(()),
         false => Err(value.error("Not a valid public nkey for an account")),
@@ -87,7 +87,7 @@ pub(super) const LIMITS: Table<AccountLimits> = Table(&[&[
     }),
 ]]);
 
-/// A block with an entry for each account, or just a list of their names.
+/// Reads a block with an entry for each account, or an array of account names.
 fn accounts(value: &Value, warnings: &mut Vec<Warning>) -> Result<Vec<Account>, ConfigError> {
     if let Kind::Array(_) = value.kind {
         return value.list_of(|name| name.string().map(Account::new));
@@ -101,7 +101,7 @@ fn accounts(value: &Value, warnings: &mut Vec<Warning>) -> Result<Vec<Account>, 
         .collect()
 }
 
-/// For an account, zero allows none, and only `-1` lifts the limit.
+/// Reads an account limit, where zero allows none and only `-1` means unlimited.
 fn limit(value: &Value) -> Result<Option<usize>, ConfigError> {
     if value.integer()? == -1 { Ok(None) } else { value.size().map(Some) }
 }

@@ -25,7 +25,8 @@ pub(super) const KEYS: &[Key<Options>] =
 
 pub(super) const BLOCK: Table<Authorization> = Table(&[SHARED_KEYS, BLOCK_KEYS]);
 
-/// One secret for all, and the time to present it: all that the WebSocket listener's block has.
+/// The shared credentials and the timeout, which are the only keys of the WebSocket listener's
+/// `authorization` block.
 pub(super) const SHARED_KEYS: &[Key<Authorization>] = &[
     Key::new(&["token"], |auth, value, _| {
         auth.token = value.non_empty()?;

@@ -1,4 +1,4 @@
-//! Links to other servers: routes and gateways.
+//! The top-level keys for routes and gateways.
 
 use super::{routes, unless_zero};
 use crate::config::Options;

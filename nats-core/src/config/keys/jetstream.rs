@@ -1,4 +1,4 @@
-//! JetStream, for the server and for one account.
+//! The `jetstream` blocks of the server and of an account.
 
 use alloc::vec::Vec;
 
@@ -163,7 +163,7 @@ const ACCOUNT: Table<AccountJetStream> = Table(&[&[
     Key::unsupported(&["cluster_traffic"]),
 ]]);
 
-/// The `jetstream` key of an account.
+/// Reads the `jetstream` key of an account.
 pub(super) fn account(
     value: &Value,
     warnings: &mut Vec<Warning>,
@@ -196,7 +196,8 @@ fn store_dir(jetstream: &mut JetStream, value: &Value) -> Result<(), ConfigError
     Ok(())
 }
 
-/// A size where zero allows nothing and a negative number anything. In quotes, `K` is 1024.
+/// Reads a byte limit, where zero allows nothing and a negative number means unlimited. In quotes,
+/// `K` is 1024.
 fn bytes(value: &Value) -> Result<Option<u64>, ConfigError> {
     let Kind::String(text) = &value.kind else {
         return Ok(value.integer()?.try_into().ok());
@@ -210,7 +211,7 @@ fn bytes(value: &Value) -> Result<Option<u64>, ConfigError> {
         .map_err(|_| value.error("expected a size, such as 1024, 64MB or \"10G\""))
 }
 
-/// A limit where zero or less means none.
+/// Reads a limit where zero or less means unlimited.
 fn count(value: &Value) -> Result<Option<u64>, ConfigError> {
     Ok(u64::try_from(value.integer()?).ok().filter(|&limit| limit > 0))
 }

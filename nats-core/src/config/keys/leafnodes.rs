@@ -177,7 +177,7 @@ pub(super) const REMOTE: Table<LeafRemote> = Table(&[&[
     Key::unsupported(&["proxy"]),
 ]]);
 
-/// An `authorization` block or an entry of its `users`, which can only be judged once read whole.
+/// An `authorization` block or an entry of its `users`, before validation, which needs all keys.
 #[derive(Default)]
 pub(super) struct Draft {
     name: Option<String>,

@@ -39,7 +39,7 @@ pub(super) const KEYS: &[Key<Options>] = &[
         Ok(())
     }),
     Key::new(&["max_connections", "max_conn"], |options, value, _| {
-        // Unlike other limits, zero or less lets no client in.
+        // Unlike other limits, zero or less refuses every client.
         options.max_connections = usize::try_from(value.integer()?.max(0)).unwrap_or(usize::MAX);
         Ok(())
     }),

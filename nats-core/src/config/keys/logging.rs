@@ -1,4 +1,4 @@
-//! What is logged, and where.
+//! The logging and tracing keys.
 
 use alloc::string::ToString;
 

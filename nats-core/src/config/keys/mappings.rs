@@ -6,7 +6,7 @@ use crate::config::table::{Key, Table};
 use crate::config::value::{Kind, Value};
 use crate::config::{ConfigError, Destination, Mapping, Warning};
 
-/// No valid weight, so that one which was left out shows.
+/// An invalid weight, used to detect a missing `weight` key.
 const NO_WEIGHT: u8 = u8::MAX;
 
 pub(super) const DESTINATION: Table<Destination> = Table(&[&[

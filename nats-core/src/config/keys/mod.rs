@@ -1,5 +1,5 @@
-//! What each key means. Each file holds the top-level keys of one topic, and the tables of the
-//! blocks that those keys open.
+//! The configuration keys. Each file has the top-level keys of one topic, and the tables for the
+//! blocks under those keys.
 
 mod accounts;
 mod authorization;

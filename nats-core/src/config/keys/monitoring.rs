@@ -1,4 +1,4 @@
-//! The HTTP monitoring listener, and what it reports.
+//! The keys of the HTTP monitoring listener, and the server's tags and metadata.
 
 use alloc::string::String;
 

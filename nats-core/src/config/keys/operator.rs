@@ -1,4 +1,4 @@
-//! Operators, and the resolvers that hold their accounts.
+//! The keys of operator mode and the account resolver.
 
 use alloc::format;
 use alloc::string::String;
@@ -42,7 +42,7 @@ pub(super) const KEYS: &[Key<Options>] = &[
     Key::unsupported(&["resolver_tls"]),
 ];
 
-/// A `resolver` block, whose type may come after its other keys.
+/// A `resolver` block before validation. Its `type` may come after its other keys.
 #[derive(Default)]
 pub(super) struct Draft {
     kind: Option<Resolver>,
@@ -74,7 +74,7 @@ pub(super) const RESOLVER: Table<Draft> = Table(&[&[
         draft.full.interval = Some(value.seconds()?).filter(|it| !it.is_zero());
         Ok(())
     }),
-    // `nsc` writes it into every configuration, so it cannot be refused.
+    // `nsc` writes this key into every configuration, so it must be accepted.
     Key::new(&["timeout"], |_, value, warnings| {
         warnings
             .push(value.position.warning("has no effect, as no login waits for another server"));
@@ -115,7 +115,7 @@ pub(in crate::config) fn read_operators(
     options: &mut Options,
     source: &dyn Source,
 ) -> Result<(), ConfigError> {
-    // `nsc` may put lines of dashes around it.
+    // `nsc` may put lines of dashes around the JWT.
     let find = |text: &str| {
         text.split_whitespace().find(|word| word.starts_with(jwt::PREFIX)).map(String::from)
     };

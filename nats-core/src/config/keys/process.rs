@@ -1,4 +1,4 @@
-//! Running as a process: its files, its shutdown and its profiler.
+//! The keys for the PID and ports files, lame duck mode and the profiler.
 
 use core::time::Duration;
 
@@ -6,7 +6,7 @@ use super::unless_zero;
 use crate::config::Options;
 use crate::config::table::Key;
 
-/// What `nats-server` asks of a file. Options that are set in code may be shorter.
+/// The minimum that `nats-server` enforces in a file. Options set in code may be shorter.
 const SHORTEST_LAME_DUCK: Duration = Duration::from_secs(30);
 
 pub(super) const KEYS: &[Key<Options>] = &[

@@ -47,7 +47,7 @@ pub(super) const EXPORT: Table<Export> = Table(&[&[
     Key::only_false(&["allow_trace"]),
 ]]);
 
-/// An import's block, where the prefix may come before the subject that it goes in front of.
+/// An import block before validation. The prefix is applied last, since it may precede the subject.
 pub(super) struct Draft {
     import: Import,
     prefix: Option<String>,

@@ -1,4 +1,4 @@
-//! TLS, the PROXY protocol and the Unix socket, on the client side of the server.
+//! The `tls` block, and the client listener's keys for TLS, the PROXY protocol and the Unix socket.
 
 use alloc::string::String;
 use alloc::vec::Vec;

@@ -10,7 +10,7 @@ use crate::config::{
     ConfigError, ConnectionType, Credential, Permissions, Responses, Rules, Secret, User, Warning,
 };
 
-/// A user's block, whose credentials can only be judged once it is read whole.
+/// A user block before validation of its credentials, which needs all keys.
 pub(super) struct Draft {
     user: User,
     password: Option<Secret>,
@@ -81,7 +81,7 @@ pub(super) const RULES: Table<Rules> = Table(&[&[
     }),
 ]]);
 
-/// Zero keeps the default, and less than zero lifts the limit.
+/// Zero keeps the default, and a negative value means unlimited.
 pub(super) const RESPONSES: Table<Responses> = Table(&[&[
     Key::new(&["max", "max_msgs", "max_messages", "max_responses"], |responses, value, _| {
         match value.integer()? {
@@ -125,7 +125,7 @@ pub(super) fn permissions(
     Ok(permissions)
 }
 
-/// A block of `allow` and `deny`, or just what is allowed.
+/// Reads a block with `allow` and `deny`, or just the allowed subjects.
 fn rules(value: &Value, warnings: &mut Vec<Warning>) -> Result<Rules, ConfigError> {
     match value.kind {
         Kind::Block(_) => RULES.read(Rules::default(), value, warnings),

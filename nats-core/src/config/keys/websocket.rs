@@ -21,7 +21,7 @@ pub(super) const KEYS: &[Key<Options>] =
         Ok(())
     })];
 
-/// A block that may yet turn out to have no port, which leaves the listener off.
+/// A `websocket` block before validation. Without a port, the listener stays off.
 pub(super) struct Draft {
     port: Port,
     rest: WebSocket,

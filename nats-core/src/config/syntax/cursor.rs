@@ -3,12 +3,13 @@
 use crate::config::ConfigError;
 use crate::config::error::Position;
 
-/// Space within a line, with the invisible kinds that pasting from a web page brings.
+/// Whitespace other than a newline, including the invisible characters that come with text pasted
+/// from a web page.
 pub(super) fn is_blank(c: char) -> bool {
     c != '\n' && is_space(c)
 }
 
-/// A blank or a line end.
+/// Any whitespace, including a newline.
 pub(super) fn is_space(c: char) -> bool {
     c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}')
 }
@@ -23,7 +24,8 @@ pub(super) struct Cursor<'a> {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Origin {
     File,
-    /// The text is in no file, so all of it has the position of the `$NAME` that asked for it.
+    /// The text is an environment variable's value, so all of it has the position of the `$NAME`
+    /// reference.
     Environment,
 }
 

@@ -1,11 +1,11 @@
-//! Undoes what editors and shells do to a file when they save it.
+//! Normalizes the encodings, byte-order marks and line endings that editors and shells write.
 
 use alloc::string::String;
 use alloc::vec::Vec;
 
-/// The text of a file in UTF-8 or UTF-16, with `\n` line ends and no byte-order mark.
+/// Decodes a file in UTF-8 or UTF-16 to text with `\n` line ends and no byte-order mark.
 ///
-/// What cannot be decoded becomes U+FFFD, which the parser lets pass only in comments.
+/// Undecodable bytes become U+FFFD, which the parser accepts only in comments.
 pub(super) fn decode(bytes: &[u8]) -> String {
     let text = match utf16_order(bytes) {
         Some(unit) => {
@@ -19,7 +19,8 @@ pub(super) fn decode(bytes: &[u8]) -> String {
     text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n")
 }
 
-/// Without a mark, UTF-16 shows by the zero byte of its first character, which is ASCII.
+/// Detects UTF-16 by its byte-order mark, or else by the zero byte of its first character, which is
+/// ASCII.
 fn utf16_order(bytes: &[u8]) -> Option<fn([u8; 2]) -> u16> {
     match bytes {
         [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => Some(u16::from_le_bytes),

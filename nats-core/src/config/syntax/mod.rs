@@ -1,4 +1,4 @@
-//! The syntax of a configuration file, with no knowledge of what its keys mean.
+//! The syntax of a configuration file, independent of the meaning of its keys.
 
 mod cursor;
 mod encoding;
@@ -27,12 +27,12 @@ pub(super) fn parse_file(path: &str, source: &dyn Source) -> Result<Value, Confi
     Parser::new(source).file(path, &bytes)
 }
 
-/// Parses text that stands alone.
+/// Parses text without includes or environment variables.
 pub(super) fn parse_text(text: &str) -> Result<Value, ConfigError> {
     Parser::new(&Isolated).file("<config>", text.as_bytes())
 }
 
-/// The number or boolean that `text` would be without its quotes, if it would be one.
+/// Parses the contents of a quoted string as a number or a boolean, if possible.
 pub(super) fn unquote(text: &str, position: &Position) -> Option<Kind> {
     let mut cursor = Cursor::new(text, position.clone(), Origin::Environment);
     match scalar::scalar(&mut cursor).ok().filter(|_| cursor.peek().is_none())? {
@@ -45,6 +45,7 @@ pub(super) fn unquote(text: &str, position: &Position) -> Option<Kind> {
     }
 }
 
+/// A [`Source`] with no files and no environment variables.
 pub(super) struct Isolated;
 
 impl Source for Isolated {

@@ -12,13 +12,13 @@ use crate::config::error::{Position, holds_secret};
 use crate::config::value::{Entry, Kind, Value};
 use crate::config::{ConfigError, Source};
 
-/// How deep blocks and arrays may nest, through includes and variables too.
+/// The maximum nesting of blocks and arrays, also through includes and variables.
 const MAX_NESTING: usize = 64;
-/// How long a chain of files, or of environment variables, may be.
+/// The maximum length of a chain of includes, or of environment variables.
 const MAX_CHAIN: usize = 16;
-/// How many bytes all text and all values may take, each copy by a variable counted anew.
+/// The maximum total bytes of text and values. Each expansion of a variable counts again.
 const MAX_EXPANDED: usize = 128 << 20;
-/// The least that a file counts towards [`MAX_EXPANDED`], which bounds the number of reads.
+/// The minimum that a file counts toward [`MAX_EXPANDED`], which bounds the number of reads.
 const MIN_FILE_COST: usize = 4096;
 
 pub(super) struct Parser<'a> {
@@ -57,8 +57,8 @@ impl<'a> Parser<'a> {
         Ok(Value { kind: Kind::Block(entries), position })
     }
 
-    /// The top level. Braces around its entries, as JSON has, mean nothing, and `nats-server`
-    /// lets them go unmatched at the end of an entry or of the file.
+    /// Parses the top level. JSON-style braces around the entries are ignored and, as in
+    /// `nats-server`, an unmatched `}` is allowed at the end of an entry or of the file.
     fn document(&mut self, cursor: &mut Cursor<'_>) -> Result<Vec<Entry>, ConfigError> {
         let mut scope = Scope::default();
         let mut open_braces = 0_usize;
@@ -125,7 +125,7 @@ impl<'a> Parser<'a> {
         Ok(())
     }
 
-    /// The value of `key`, or an item of that value.
+    /// Parses the value of `key`, or an array item within that value.
     fn value(
         &mut self,
         cursor: &mut Cursor<'_>,
@@ -189,7 +189,8 @@ impl<'a> Parser<'a> {
         Ok(Kind::Array(items))
     }
 
-    /// Adds the entries of another file to `scope`. That file sees no variables but its own.
+    /// Adds the entries of an included file to `scope`. The included file cannot refer to the
+    /// variables of the including file.
     fn include(
         &mut self,
         cursor: &mut Cursor<'_>,
@@ -232,7 +233,7 @@ impl<'a> Parser<'a> {
         text.map(|text| self.environment(name, &text, at)).transpose()
     }
 
-    /// The text of an environment variable is one value, which may refer to other such variables.
+    /// Parses an environment variable as one value, which may refer to other environment variables.
     fn environment(&mut self, name: &str, text: &str, at: &Position) -> Result<Kind, ConfigError> {
         if self.env_names.iter().any(|open| open == name) {
             return Err(at.error("the variable refers to itself"));
@@ -276,7 +277,8 @@ impl<'a> Parser<'a> {
     }
 }
 
-/// Moves on to the next item of a block or array, or past `bracket` if there is none.
+/// Skips to the next item of a block or array. If `bracket` comes instead, consumes it and returns
+/// true.
 fn closes(cursor: &mut Cursor<'_>, bracket: char, start: &Position) -> Result<bool, ConfigError> {
     cursor.skip_lines();
     match cursor.peek() {
@@ -309,7 +311,7 @@ fn undefined(name: Option<&String>, at: &Position) -> ConfigError {
     ))
 }
 
-/// The bytes that a copy of `value` takes, and how deep it nests.
+/// The size in bytes of a copy of `value`, and its nesting depth.
 fn measure(value: &Value) -> (usize, usize) {
     let add = |(bytes, depth): (usize, usize), key: &str, child: &Value| {
         let (child_bytes, child_depth) = measure(child);

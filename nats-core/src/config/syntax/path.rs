@@ -1,10 +1,10 @@
-//! The paths of included files, worked out from their text alone.
+//! Resolves the paths of included files lexically, without file system access.
 
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-/// The path of `name` from the folder of `file`. As in `nats-server`, a leading `/` is ignored.
+/// Resolves `name` relative to the folder of `file`. As in `nats-server`, a leading `/` is ignored.
 pub(super) fn beside(file: &str, name: &str) -> String {
     let folder = file.trim_end_matches(|c| c != '/' && c != '\\');
     normalize(&format!("{folder}{}", name.trim_start_matches('/')))

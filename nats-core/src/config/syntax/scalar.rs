@@ -1,4 +1,4 @@
-//! Keys, strings, numbers and the other values that hold no further values.
+//! Parses keys and scalar values: strings, numbers, booleans and variable references.
 
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -25,7 +25,8 @@ pub(super) fn scalar(cursor: &mut Cursor<'_>) -> Result<Scalar, ConfigError> {
     Ok(Scalar::Literal(kind))
 }
 
-/// Text with no escapes, as in included paths: in quotes, or else up to `ends`.
+/// Parses text without escapes, such as an include path: quoted, or else up to a character for
+/// which `ends` is true.
 pub(super) fn name(
     cursor: &mut Cursor<'_>,
     ends: impl Fn(char) -> bool,
@@ -41,7 +42,7 @@ pub(super) fn name(
 
 const UNCLOSED_QUOTE: &str = "this quote is never closed";
 
-/// Refuses text that was damaged in decoding, rather than let it be a different password.
+/// Refuses text with undecodable bytes, which could otherwise silently change a password.
 fn decoded(text: &str, start: &Position) -> Result<String, ConfigError> {
     if text.contains(['\0', char::REPLACEMENT_CHARACTER]) {
         return Err(start.syntax_error("this is not UTF-8 or UTF-16 text"));
@@ -113,8 +114,8 @@ fn json_escape(text: &str) -> Option<(char, usize)> {
     Some((c, if c.len_utf16() == 2 { 2 * UNIT + 1 } else { UNIT }))
 }
 
-/// A key. In a JSON file it may have [JSON's escapes](json_escape). Any other backslash stands
-/// for itself, as in `nats-server`.
+/// Parses a key. In a JSON file, a key may have [JSON's escapes](json_escape). Any other backslash
+/// is literal, as in `nats-server`.
 pub(super) fn key(cursor: &mut Cursor<'_>, is_json: bool) -> Result<String, ConfigError> {
     let has_escapes = is_json && cursor.peek() == Some('"');
     let written = name(cursor, |c| is_space(c) || c == ':' || c == '=')?;
@@ -133,7 +134,7 @@ pub(super) fn key(cursor: &mut Cursor<'_>, is_json: bool) -> Result<String, Conf
     Ok(key + rest)
 }
 
-/// Everything from a `(` to a `)` that is alone on its line.
+/// Parses a block string: the text from a `(` to a `)` that is alone on its line.
 fn block_string(cursor: &mut Cursor<'_>) -> Result<String, ConfigError> {
     let start = cursor.position();
     cursor.take(1);
@@ -154,7 +155,7 @@ fn ends_word(c: char) -> bool {
 
 fn bare_string(cursor: &mut Cursor<'_>) -> Result<String, ConfigError> {
     let text = unescaped(cursor, |c| ends_word(c) || c == '\'')?;
-    // `nats-server` drops a quote that closes a string which no quote opened.
+    // `nats-server` drops an unmatched quote at the end of a bare string.
     cursor.eat(&['\'']);
     Ok(text)
 }
@@ -175,7 +176,8 @@ fn word(cursor: &mut Cursor<'_>) -> Result<Scalar, ConfigError> {
     }))
 }
 
-/// Whatever starts like a number: also a timestamp, an IP address, or a string such as `300ms`.
+/// Parses a token that starts like a number, which may also be a timestamp, an IP address, or a
+/// string such as `300ms`.
 fn number(cursor: &mut Cursor<'_>) -> Result<Kind, ConfigError> {
     let start = cursor.position();
     let rest = cursor.rest();
@@ -187,7 +189,8 @@ fn number(cursor: &mut Cursor<'_>) -> Result<Kind, ConfigError> {
             start.syntax_error("a value that starts with '-' and is no number needs quotes")
         );
     }
-    // A comment may touch a number, though in a bare string its mark is an ordinary character.
+    // A comment may directly follow a number, though `#` and `/` are ordinary characters in a bare
+    // string.
     let uncommented = tail.split(['#', '/']).next().unwrap_or(tail);
     let (kind, length) = if tail.starts_with('.') {
         let text = &token[..whole.len() + uncommented.len()];

@@ -1,4 +1,4 @@
-//! The entries of the blocks that are still open, which are what a variable can refer to.
+//! Variable scopes: a variable can refer to the earlier entries of the enclosing blocks.
 
 use alloc::collections::BTreeMap;
 use alloc::string::String;
@@ -6,18 +6,18 @@ use alloc::vec::Vec;
 
 use crate::config::value::{Entry, Value};
 
-/// The entries that a block has so far.
+/// The entries of a block that have been parsed so far.
 #[derive(Default)]
 pub(super) struct Scope<'outer> {
-    /// Each entry with its rank in the file.
+    /// Each entry by key, with its insertion order.
     entries: BTreeMap<String, (usize, Entry)>,
     inserted: usize,
     outer: Option<&'outer mut dyn Variables>,
 }
 
-/// A scope with its lifetime hidden, so that scopes can nest to any depth.
+/// A scope with its lifetime erased, so that scopes can nest to any depth.
 pub(super) trait Variables {
-    /// The value of the innermost entry called `name`, which is marked as a variable.
+    /// Returns the value of the innermost entry called `name`, and marks that entry as a variable.
     fn refer_to(&mut self, name: &str) -> Option<&Value>;
 }
 
@@ -26,7 +26,7 @@ impl<'outer> Scope<'outer> {
         Self { outer: Some(outer), ..Self::default() }
     }
 
-    /// Adds an entry in place of any with the same key.
+    /// Adds an entry, replacing any with the same key.
     pub(super) fn insert(&mut self, entry: Entry) {
         self.entries.insert(entry.key.clone(), (self.inserted, entry));
         self.inserted += 1;

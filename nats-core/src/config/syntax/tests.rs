@@ -7,7 +7,7 @@ use crate::config::ConfigError;
 use crate::config::testing::{Memory, assert_fails};
 use crate::config::value::{Kind, Value};
 
-/// A tree on one line, without positions.
+/// Formats a value tree on one line, without positions.
 fn show(value: &Value) -> String {
     match &value.kind {
         Kind::String(text) => format!("<{text}>"),

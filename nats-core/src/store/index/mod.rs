@@ -1,8 +1,9 @@
-//! Everything about a stream's messages but their contents. It is all in memory, so no query fails.
+//! The index of a stream: all data about its messages except their contents. The index is in
+//! memory, so no query fails.
 //!
-//! Each message has a row, found by its sequence, and the rows of one subject form a chain. A
-//! search by subject can thus follow chains or read rows in order. Which is shorter is not known
-//! beforehand, so it takes a step of each in turn.
+//! Each message has a row, found by its sequence, and the rows of one subject form a linked chain.
+//! A search by subject can follow chains or scan rows in order. Which is faster is not known in
+//! advance, so searches alternate one step of each.
 
 mod order;
 mod page;
@@ -22,7 +23,7 @@ use subjects::Subjects;
 use super::Filter;
 use crate::types::Date;
 
-/// How many rows a search reads before it looks at subjects at all.
+/// How many rows a search scans before it tries the subject chains.
 const NEARBY: usize = 8;
 
 /// A stream's totals, as nats-server reports them.
@@ -33,7 +34,7 @@ pub(crate) struct State {
     /// With no messages, one past `last_seq`, or 0 if that is 0.
     pub(crate) first_seq: u64,
     pub(crate) first_time: Option<Date>,
-    /// The last sequence that was used, even if its message is gone.
+    /// The last sequence that was assigned, even if its message has been removed.
     pub(crate) last_seq: u64,
     pub(crate) last_time: Option<Date>,
     pub(crate) subjects: u64,
@@ -41,12 +42,12 @@ pub(crate) struct State {
     pub(crate) deleted: u64,
 }
 
-/// What is known of a message without reading it.
+/// A message's metadata, available without reading the message.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Entry<'a> {
     pub(crate) subject: &'a [u8],
     pub(crate) time: Date,
-    /// What it adds to [`State::bytes`].
+    /// The size that the message adds to [`State::bytes`].
     pub(crate) bytes: u64,
     pub(crate) has_headers: bool,
 }
@@ -119,19 +120,20 @@ impl Index {
         self.matching(filter).map(|id| (self.subjects.name(id), self.subjects.state(id)))
     }
 
-    /// The first matching message from `from` on. After a `None`, go on from past the last
-    /// sequence, so as not to search the same messages again.
+    /// The first matching sequence at or after `from`. After a `None`, callers should resume after
+    /// the last sequence, to avoid searching the same messages again.
     #[inline]
     pub(crate) fn next(&self, filter: &Filter, from: u64) -> Option<u64> {
         if filter.is_all() { self.pages.next(from) } else { self.search(filter, from) }
     }
 
-    /// The first message from `from` on that has headers, so that a search for one skips the rest.
+    /// The first sequence at or after `from` whose message has headers. Lets a header search skip
+    /// the other messages.
     pub(crate) fn next_with_headers(&self, from: u64) -> Option<u64> {
         self.pages.iter(from).find(|(_, row)| row.has_headers).map(|(seq, _)| seq)
     }
 
-    /// The last matching message up to `up_to`.
+    /// The last matching sequence at or before `up_to`.
     pub(crate) fn last(&self, filter: &Filter, up_to: u64) -> Option<u64> {
         if filter.is_all() {
             return self.pages.previous(up_to);
@@ -139,7 +141,7 @@ impl Index {
         self.matching(filter).filter_map(|id| self.last_of(id, up_to)).max()
     }
 
-    /// The last message up to `up_to` of each matching subject, in order.
+    /// The last sequence at or before `up_to` of each matching subject, sorted.
     pub(crate) fn last_per_subject(&self, filter: &Filter, up_to: u64) -> Vec<u64> {
         let mut found: Vec<_> =
             self.matching(filter).filter_map(|id| self.last_of(id, up_to)).collect();
@@ -147,12 +149,13 @@ impl Index {
         found
     }
 
-    /// How many messages from `from` on match. Too slow to ask for each message delivered.
+    /// The number of matching messages at or after `from`. Too slow to call for each delivery.
     pub(crate) fn count(&self, filter: &Filter, from: u64) -> u64 {
         if filter.is_all() {
             return self.pages.count_from(from);
         }
-        // The rows from there on may be fewer than the subjects to try.
+        // Scan rows in step with the candidate subjects, since there may be fewer rows than
+        // subjects.
         let mut rows = self.pages.iter(from);
         let (mut hits, mut ids) = (0, Vec::new());
         for id in self.subjects.candidates(filter) {
@@ -189,7 +192,7 @@ impl Index {
         if let Some((seq, _)) = rows.by_ref().take(NEARBY).find(|&(_, is_match)| is_match) {
             return Some(seq);
         }
-        // A reader usually asks for what follows the message that it just had.
+        // A reader usually asks for the message after the one that it just read.
         let before = from.saturating_sub(1);
         let subject_before = self.pages.get(before).map(|row| row.subject);
         let mut best = None;
@@ -247,7 +250,7 @@ impl Index {
         count - before
     }
 
-    /// The live message `seq`, and those after it on its subject.
+    /// The live sequence `seq`, then the later sequences with the same subject.
     fn chain(&self, seq: u64) -> impl Iterator<Item = u64> {
         core::iter::successors(Some(seq), |&seq| {
             self.pages.get(seq).filter(|row| row.link > 0).map(|row| seq + row.link)
@@ -264,14 +267,14 @@ impl Index {
     }
 }
 
-/// Changes, which only the store makes.
+/// Methods for the store only.
 impl Index {
     pub(super) fn new(seed: u64) -> Self {
         let (pages, subjects) = (Pages::default(), Subjects::new(seed));
         Self { pages, subjects, messages: 0, bytes: 0, last_seq: 0, last_time: None, seed }
     }
 
-    /// Adds a message whose sequence is past the last.
+    /// Appends a message whose sequence is above the last.
     pub(super) fn push(&mut self, seq: u64, entry: Entry<'_>) {
         let subject = match self.subjects.find(entry.subject) {
             Some(id) => {
@@ -292,14 +295,14 @@ impl Index {
         (self.last_seq, self.last_time) = (seq, Some(entry.time));
     }
 
-    /// Uses up every sequence through `seq`.
+    /// Advances the last sequence to `seq`, if that is higher.
     pub(super) fn skip_to(&mut self, seq: u64, time: Option<Date>) {
         if seq > self.last_seq {
             (self.last_seq, self.last_time) = (seq, time.or(self.last_time));
         }
     }
 
-    /// Removes a message, and returns its size if it was there.
+    /// Removes a message, and returns its size if it existed.
     pub(super) fn remove(&mut self, seq: u64) -> Option<u64> {
         let Row { subject, bytes, link, .. } = self.pages.remove(seq)?;
         let mut state = self.subjects.state(subject);
@@ -326,7 +329,7 @@ impl Index {
         *self = Self { last_seq: self.last_seq, last_time: self.last_time, ..Self::new(self.seed) };
     }
 
-    /// The unbroken runs of live sequences.
+    /// The contiguous ranges of live sequences.
     pub(super) fn runs(&self) -> impl Iterator<Item = Range<u64>> {
         self.pages.runs()
     }
@@ -335,7 +338,7 @@ impl Index {
         self.seed
     }
 
-    /// The live messages among `seqs`.
+    /// The live sequences in `seqs`.
     pub(super) fn live(&self, seqs: Range<u64>) -> impl Iterator<Item = u64> {
         self.pages.iter(seqs.start).map(|(seq, _)| seq).take_while(move |&seq| seq < seqs.end)
     }

@@ -1,11 +1,11 @@
-//! Subjects in the order of their names, so that those with one prefix lie together.
+//! Subject ids sorted by subject name, for prefix searches.
 
 use alloc::vec::Vec;
 
-/// A run is split when it grows past this.
+/// The maximum length of a run. A longer run is split.
 const RUN: usize = if cfg!(test) { 8 } else { 512 };
 
-/// Ids in short sorted runs, none empty. A `BTreeSet` would need a second copy of every name.
+/// Ids in short, sorted, non-empty runs. A `BTreeSet` would need a second copy of every name.
 #[derive(Debug)]
 pub(super) struct Order(Vec<Vec<u32>>);
 
@@ -46,7 +46,7 @@ impl Order {
         from_there.take_while(move |&id| name_of(id).starts_with(prefix))
     }
 
-    /// The run, and the place in it, where `is_before` stops holding.
+    /// The run index, and the position in that run, of the first id for which `is_before` is false.
     fn first_not(&self, is_before: impl Fn(u32) -> bool) -> (usize, usize) {
         let at = self.0.partition_point(|run| is_before(run[run.len() - 1]));
         let at = at.min(self.0.len().saturating_sub(1));

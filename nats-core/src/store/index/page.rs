@@ -1,4 +1,4 @@
-//! The rows of one aligned run of sequence numbers.
+//! A page of the index: the rows of one aligned range of sequences.
 
 use alloc::vec::Vec;
 
@@ -9,7 +9,7 @@ use super::rows::{Row, Rows};
 /// How many sequence numbers a page covers.
 pub(super) const PAGE: u64 = 512;
 
-/// Below this, dropping the rows of removed messages is not worth the work.
+/// A page with at most this many rows is not compacted when messages are removed.
 const FEW_ROWS: usize = 16;
 
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
@@ -30,7 +30,7 @@ impl Bits {
         (whole + (self.0[bit / 64] & !(u64::MAX << (bit % 64))).count_ones()) as usize
     }
 
-    /// The first bit from `from` on that equals `wanted`.
+    /// The first bit at or after `from` that equals `value`.
     #[inline]
     fn find(&self, from: usize, wanted: bool) -> Option<usize> {
         let mut mask = u64::MAX << (from % 64);
@@ -41,7 +41,7 @@ impl Bits {
         })
     }
 
-    /// The last set bit up to `up_to`.
+    /// The last set bit at or before `up_to`.
     fn find_back(&self, up_to: usize) -> Option<usize> {
         let mut mask = u64::MAX >> (63 - up_to % 64);
         (0..=up_to / 64).rev().find_map(|at| {
@@ -51,15 +51,15 @@ impl Bits {
     }
 }
 
-/// Methods take whole sequence numbers, which must lie in the page unless they are bounds.
+/// Methods take absolute sequences, which must be within the page unless they are search bounds.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(super) struct Page {
     start: u64,
     count: u16,
     live: Bits,
-    /// The sequences that have a row: those that are live, and some that were.
+    /// The sequences that have a row: all live ones, and removed ones not yet compacted away.
     stored: Bits,
-    /// Whether `stored` has no gap, so that a row is found without counting.
+    /// Whether `stored` has no gap, so that a row's position is its bit number.
     dense: bool,
     /// Whether rows can still be added.
     open: bool,
@@ -119,7 +119,7 @@ impl Page {
         }
     }
 
-    /// Packs the rows of the live messages tightly. No more can be added.
+    /// Compacts the page to the rows of its live messages. No more rows can be added.
     pub(super) fn close(&mut self) {
         let mut rows = Vec::with_capacity(self.count.into());
         rows.extend(self.iter(self.start).map(|(_, row)| row));
@@ -127,7 +127,7 @@ impl Page {
         (self.rows, self.stored, self.open) = (Rows::tight(&rows), self.live, false);
     }
 
-    /// The first sequence from `from` on that is live, or with `live` false, that is not.
+    /// The first sequence at or after `from` that is live or, if `live` is false, that is not.
     #[inline]
     pub(super) fn find(&self, from: u64, live: bool) -> Option<u64> {
         self.live.find(self.bit(from), live).map(|bit| self.start + bit as u64)

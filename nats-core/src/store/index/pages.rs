@@ -7,12 +7,12 @@ use core::ops::Range;
 use super::page::{PAGE, Page};
 use super::rows::Row;
 
-/// In order. A page goes with its last message, so gaps cost nothing.
+/// Pages in sequence order. A page is dropped with its last message, so gaps use no memory.
 #[derive(Debug, Default)]
 pub(super) struct Pages(pub(super) VecDeque<Box<Page>>);
 
 impl Pages {
-    /// Adds a message after all others.
+    /// Appends a message whose sequence is above all others.
     pub(super) fn push(&mut self, seq: u64, row: Row) {
         match self.0.back_mut() {
             Some(page) if seq - page.start() < PAGE => page.push(seq, row),
@@ -76,7 +76,7 @@ impl Pages {
         self.from(from).map(|page| page.count_from(from)).sum()
     }
 
-    /// The unbroken runs of live sequences.
+    /// The contiguous ranges of live sequences.
     pub(super) fn runs(&self) -> impl Iterator<Item = Range<u64>> {
         let run_from = |from| self.next(from).map(|start| start..self.next_gap(start));
         core::iter::successors(run_from(0), move |run| run_from(run.end))
@@ -101,14 +101,14 @@ impl Pages {
         self.0.range(at..).map(|page| &**page)
     }
 
-    /// Where the page of `seq` is, or would be.
+    /// The position of the page that covers `seq`, or else the position at which to insert it.
     #[inline]
     fn locate(&self, seq: u64) -> Result<usize, usize> {
         let start = seq - seq % PAGE;
         let Some(behind) = self.0.back().and_then(|last| last.start().checked_sub(start)) else {
             return Err(self.0.len());
         };
-        // Unless whole pages were removed after it, arithmetic finds it.
+        // The position can be computed directly unless a later page is missing.
         let guess = (self.0.len() as u64 - 1).saturating_sub(behind / PAGE) as usize;
         if self.0[guess].start() == start {
             return Ok(guess);

@@ -1,4 +1,4 @@
-//! An index as a series of pieces, which are saved and loaded much as they lie in memory.
+//! Serializes an index as a series of chunks, in nearly its in-memory layout.
 
 use alloc::borrow::Cow;
 use alloc::boxed::Box;
@@ -26,7 +26,7 @@ enum Part<'a> {
         last_time: Option<u64>,
         subjects: usize,
     },
-    /// In the order of their ids, unused ones included.
+    /// Subjects in id order, including unused ids.
     Subjects(#[serde(borrow)] Vec<(&'a Bytes, SubjectState)>),
     Pages(Vec<Cow<'a, Page>>),
 }
@@ -43,7 +43,7 @@ impl Index {
         core::iter::once(totals).chain(subjects).chain(pages.map(Part::Pages)).map(Piece)
     }
 
-    /// Adds the next piece to an index that started empty.
+    /// Loads the next chunk into an index that started empty.
     pub(in super::super) fn absorb(&mut self, piece: Piece<'_>) {
         match piece.0 {
             Part::Totals { messages, bytes, last_seq, last_time, subjects } => {

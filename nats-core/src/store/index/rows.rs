@@ -1,4 +1,4 @@
-//! What is kept in memory of each message, in as few bytes as its neighbours allow.
+//! The in-memory row of each message, packed into as few bytes as the rows of its page allow.
 
 use alloc::vec::Vec;
 
@@ -11,7 +11,7 @@ pub(super) struct Row {
     pub(super) bytes: u32,
     pub(super) has_headers: bool,
     pub(super) time: u64,
-    /// How far on the next message with this subject is, or 0 if there is none.
+    /// The distance to the next sequence with this subject, or 0 if there is none.
     pub(super) link: u64,
 }
 
@@ -24,10 +24,10 @@ impl Row {
 
 const LINK: usize = 3;
 
-/// Lets every field be read and written as a whole word.
+/// Trailing bytes that let every field be read and written as a whole `u64`.
 const PADDING: usize = 8;
 
-/// A table that holds each field as its distance from a base, in a fixed number of bytes.
+/// A table that stores each field as an offset from a base value, in a fixed number of bytes.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(super) struct Rows {
     bases: [u64; 4],
@@ -39,7 +39,7 @@ pub(super) struct Rows {
 }
 
 impl Rows {
-    /// An empty table that any row fits.
+    /// An empty table with fields wide enough for any row.
     pub(super) fn wide() -> Self {
         Self { bases: [0; 4], ends: [4, 8, 16, 24], len: 0, data: alloc::vec![0; PADDING] }
     }
@@ -53,7 +53,7 @@ impl Rows {
                 tops[field] = tops[field].max(value);
             }
         }
-        // Links change later, and may go back to 0.
+        // `next_delta` changes later, and may return to 0.
         bases[LINK] = 0;
         let mut end = 0;
         let ends = core::array::from_fn(|field| {
@@ -71,13 +71,14 @@ impl Rows {
         self.len.into()
     }
 
-    /// Adds a row, which must fit.
+    /// Appends a row, whose values must fit the field widths.
     pub(super) fn push(&mut self, row: Row) {
         let at = self.len();
         self.len += 1;
         self.data.resize(self.len() * usize::from(self.ends[LINK]) + PADDING, 0);
         for (field, value) in row.fields().into_iter().enumerate() {
-            // What spills past the field is zeros, over fields that are yet to be written.
+            // The bytes written past the field are zeros, and only cover padding and fields not yet
+            // written.
             let (start, _) = self.place(at, field);
             self.data[start..start + 8].copy_from_slice(&(value - self.bases[field]).to_le_bytes());
         }
@@ -105,7 +106,7 @@ impl Rows {
         }
     }
 
-    /// Where a field starts, and which bits of the word there are its own.
+    /// A field's byte offset, and the mask of its bits in the `u64` at that offset.
     #[inline]
     fn place(&self, at: usize, field: usize) -> (usize, u64) {
         let start = if field == 0 { 0 } else { self.ends[field - 1] };

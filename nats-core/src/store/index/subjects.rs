@@ -1,4 +1,4 @@
-//! The subjects that have messages, each under a small number.
+//! The subjects that have messages, each with a small integer id.
 
 use alloc::vec::Vec;
 use core::cell::OnceCell;
@@ -11,10 +11,10 @@ use serde::{Deserialize, Serialize};
 use super::order::Order;
 use crate::store::Filter;
 
-/// How many subjects are looked at to tell whether a filter is narrow.
+/// How many subjects are sampled to estimate whether a filter matches few subjects.
 const SAMPLE: usize = 32;
 
-/// The messages on one subject.
+/// The first sequence, last sequence and message count of one subject.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct SubjectState {
     pub(crate) first: u64,
@@ -24,7 +24,7 @@ pub(crate) struct SubjectState {
 
 #[derive(Debug)]
 struct Slot {
-    /// Where the name is in [`Subjects::names`]: its offset, then 16 bits of length.
+    /// The name's offset in [`Subjects::names`] in the high bits, and its length in the low 16.
     name: u64,
     /// A count of 0 marks a free slot.
     state: SubjectState,
@@ -43,17 +43,17 @@ impl Slot {
     }
 }
 
-/// Names lie end to end in one buffer, as an allocation for each would double their cost.
+/// All names share one buffer, because an allocation per name would double their memory use.
 #[derive(Debug)]
 pub(super) struct Subjects {
     slots: Vec<Slot>,
     free: Vec<u32>,
     names: Vec<u8>,
-    /// How much of `names` belongs to removed subjects.
+    /// How many bytes of `names` belong to removed subjects.
     waste: usize,
     ids: HashTable<u32>,
     hasher: FixedState,
-    /// Made for the first narrow filter, and kept up from then on.
+    /// Built for the first filter that matches few subjects, and maintained from then on.
     order: OnceCell<Order>,
 }
 
@@ -79,7 +79,7 @@ impl Subjects {
         self.ids.find(self.hasher.hash_one(name), |&id| self.name(id) == name).copied()
     }
 
-    /// Adds a subject that is not there yet.
+    /// Adds a new subject, and returns its id.
     pub(super) fn insert(&mut self, name: &[u8], state: SubjectState) -> u32 {
         let slot = Slot::new(name, state, &mut self.names);
         let id = self.free.pop().unwrap_or(self.slots.len() as u32);
@@ -91,14 +91,14 @@ impl Subjects {
         id
     }
 
-    /// Gives the next id to a saved slot, whether in use or free.
+    /// Appends a slot from an index snapshot, whether used or free, under the next id.
     pub(super) fn restore(&mut self, name: &[u8], state: SubjectState) {
         let id = self.slots.len() as u32;
         self.slots.push(Slot::new(name, state, &mut self.names));
         if state.count == 0 { self.free.push(id) } else { self.file(id) }
     }
 
-    /// Makes room for `count` subjects in an empty table.
+    /// Reserves capacity for `count` subjects. The table must be empty.
     pub(super) fn reserve(&mut self, count: usize) {
         self.slots.reserve(count);
         self.ids = HashTable::with_capacity(count);
@@ -145,7 +145,7 @@ impl Subjects {
             let prefixes = prefixes.clone();
             move |name: &[u8]| prefixes.clone().any(|prefix| name.starts_with(prefix))
         };
-        // Going through all slots is much quicker than jumping about among a large part of them.
+        // Scanning all slots is much faster than random access to a large share of them.
         let is_narrow = prefixes.clone().next().is_none() || {
             let sample = self.slots.iter().step_by(self.slots.len() / SAMPLE + 1);
             let hits = sample.filter(|slot| is_under(slot.name(&self.names)));

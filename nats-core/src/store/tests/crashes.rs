@@ -2,7 +2,7 @@ use alloc::vec;
 
 use super::*;
 
-/// Opens what a crash left, which must be one of `allowed` and look like no damage.
+/// Opens the disk left by a crash. The state must be one of `allowed`, with no damage reported.
 fn assert_recovers(disk: &SimDisk, allowed: &[Model]) -> Rig {
     let mut rig = Rig::on(disk.clone(), 0);
     assert_eq!(rig.store.take_reports(), []);
@@ -10,7 +10,7 @@ fn assert_recovers(disk: &SimDisk, allowed: &[Model]) -> Rig {
     rig
 }
 
-/// Tries a power cut before each step of each turn. `flush` chooses how each turn commits.
+/// Checks a power cut before each disk step of each round. `flush` chooses how each round commits.
 fn cut_everywhere(seed: u64, flush: impl Fn(&mut Rng) -> Flush) {
     let disk = SimDisk::default();
     disk.record_power_cuts(seed);
@@ -81,7 +81,7 @@ fn what_a_start_shows_after_a_kill_survives_a_later_power_cut() {
 fn a_failed_write_or_sync_undoes_its_commit_in_memory_and_on_disk() {
     for_each_seed(4, |seed| {
         let (mut rig, mut failures) = (Rig::new(seed), 0);
-        // A commit that failed may be on the disk until the disk lets it be wiped.
+        // A failed commit may stay on disk until the log has been repaired.
         let mut refused = Vec::new();
         for _ in 0..150 {
             if rig.rng.u8(..4) == 0 {

@@ -3,7 +3,7 @@ use alloc::format;
 use super::disk::FileKind;
 use super::*;
 
-/// A store with segments, an image and a log that is in use.
+/// A store with segments, an index snapshot and a non-empty log.
 fn used_store(seed: u64, storage: Storage) -> Rig {
     let mut rig = Rig::new(seed);
     let id = rig.store.create_stream(storage, b"orders");
@@ -21,7 +21,7 @@ fn used_store(seed: u64, storage: Storage) -> Rig {
     rig
 }
 
-/// The sequences that `after` lacks. All else must be the same.
+/// The sequences missing from `after`. Asserts that the models are otherwise equal.
 fn lost(before: &Model, after: &Model) -> Vec<u64> {
     let (mut expected, mut lost) = (before.clone(), Vec::new());
     for (id, stream) in &mut expected.0 {
@@ -43,7 +43,8 @@ fn a_flipped_bit_anywhere_is_reported_and_set_aside_and_costs_one_message_at_mos
     for_each_seed(25, |seed| {
         let mut rng = Rng::with_seed(seed);
         for (file, bytes) in rig.disk.files() {
-            // The log ends with a note that vouches for the rest, and then with unused room.
+            // Skip the end of the log: the empty commit that records the last sync, and the unused
+            // space.
             let len = if file.kind == FileKind::Log {
                 rig.store.log.len() as usize - 16
             } else {

@@ -1,4 +1,4 @@
-//! The store against a naive model, on a disk that misbehaves.
+//! Tests the store against a naive model, on a simulated disk with injected faults.
 
 mod crashes;
 mod damage;
@@ -21,7 +21,7 @@ fn open(disk: &SimDisk) -> Store {
     Store::open(disk.boxed(), 7).unwrap()
 }
 
-/// A store, its disk, and what it should hold.
+/// A store, its disk, and the model of its expected contents.
 struct Rig {
     disk: SimDisk,
     store: Store,
@@ -52,7 +52,7 @@ impl Rig {
         self.store.maintain(self.now);
     }
 
-    /// Lets time pass until the store has nothing left to do.
+    /// Advances time until the store has no maintenance left.
     fn rest(&mut self) {
         for _ in 0..1000 {
             let Some(next) = self.store.maintain(self.now) else { return };
@@ -61,7 +61,6 @@ impl Rig {
         panic!("the store never comes to rest");
     }
 
-    /// Commits, and does the upkeep that follows.
     fn settle(&mut self) {
         self.store.commit(Flush::Sync).unwrap();
         self.maintain();
@@ -79,7 +78,7 @@ impl Rig {
         self.store = open(&self.disk);
     }
 
-    /// Adds a message on `subject`, with no regard to the model.
+    /// Appends and commits a message on `subject`, without updating the model.
     fn publish(&mut self, id: StreamId, subject: &str, payload: &[u8]) -> Result<u64, StoreError> {
         let (seq, subject) = (self.store.index(id).last_seq() + 1, subject.as_bytes());
         self.store

@@ -1,4 +1,4 @@
-//! A store that is plainly right, and random work for it and the real one to do alike.
+//! A reference model of the store, and random operations to apply to both the model and the store.
 
 use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
@@ -37,13 +37,13 @@ pub(super) struct Stream {
 pub(super) struct Model(pub(super) BTreeMap<StreamId, Stream>);
 
 impl Model {
-    /// All that can be read from `store`.
+    /// Reads the whole contents of `store` into a model.
     pub(super) fn of(store: &mut Store) -> Self {
         let ids: Vec<_> = store.streams().map(|(id, meta)| (id, meta.to_vec())).collect();
         Self(ids.into_iter().map(|(id, meta)| (id, Stream::of(store, id, meta))).collect())
     }
 
-    /// Makes one random change to both.
+    /// Applies one random change to the model and to `store`.
     pub(super) fn change(&mut self, store: &mut Store, rng: &mut Rng, kinds: &[Storage]) {
         let storage = kinds[rng.usize(..kinds.len())];
         let Some(&id) = rng.choice(self.0.keys()).filter(|_| self.0.len() > 2 || rng.u8(..20) > 0)
@@ -171,7 +171,7 @@ impl Stream {
         }
     }
 
-    /// Asks `index` one random question of each kind.
+    /// Checks one random query of each kind against `index`.
     pub(super) fn check_queries(&self, index: &Index, storage: Storage, rng: &mut Rng) {
         let (patterns, at) = (patterns(rng), self.some_seq(rng));
         let (filter, matching) = (Filter::new(&patterns), self.matching(&patterns));
@@ -229,7 +229,7 @@ impl Stream {
             .collect()
     }
 
-    /// Mostly that of a live message, or close to one.
+    /// A random sequence, usually of a live message or next to one.
     fn some_seq(&self, rng: &mut Rng) -> u64 {
         let near = match rng.u8(..6) {
             0 => self.messages.keys().next(),
@@ -245,7 +245,7 @@ impl Stream {
     }
 }
 
-/// A few subjects are common, and many are rare.
+/// A random subject. A few subjects are common, and many are rare.
 fn subject(rng: &mut Rng) -> Vec<u8> {
     let prefix = ["e.1", "e.1.x", "e.2", "a", "b", "c.d"]
         [if rng.u8(..8) == 0 { rng.usize(..3) } else { rng.usize(3..6) }];
@@ -262,7 +262,7 @@ fn patterns(rng: &mut Rng) -> Vec<Vec<u8>> {
     (0..count).map(pattern).collect()
 }
 
-/// Half of them compress well.
+/// Random bytes. Half of the results compress well.
 fn bytes(rng: &mut Rng, longest: usize) -> Vec<u8> {
     let mut bytes = vec![rng.u8(..); rng.usize(..=longest)];
     if rng.bool() {

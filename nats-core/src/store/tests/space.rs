@@ -56,7 +56,7 @@ fn space_and_file_count_follow_what_is_live_and_not_what_was_written() {
     let mut rig = Rig::new(1);
     let id = rig.store.create_stream(Storage::File, b"");
     for _ in 0..3000 {
-        // One message in fifty stays, so no segment ever empties by itself.
+        // One message in fifty is kept, so no segment becomes empty without compaction.
         let seq = rig.publish(id, "a", &[7; 100]).unwrap();
         if seq > 100 && !seq.is_multiple_of(50) {
             rig.store.remove(id, seq - 100);
