@@ -79,7 +79,7 @@ impl Driver {
                 self.read(token, &mut buffer);
             }
             self.server.handle_timeout(self.now());
-            self.do_jobs();
+            self.run_jobs();
             while let Some(id) = self.server.poll_ready() {
                 self.write(token_of(id));
             }
@@ -96,7 +96,7 @@ impl Driver {
     }
 
     /// Runs authentication jobs inline. With bcrypt hashes, run them on another thread instead.
-    fn do_jobs(&mut self) {
+    fn run_jobs(&mut self) {
         while let Some(job) = self.server.poll_job() {
             let outcome = match job.task {
                 Task::Compute(computation) => computation.run(),
@@ -169,7 +169,7 @@ fn token_of(id: ConnectionId) -> Token {
 }
 
 #[test]
-fn it_routes_more_than_the_sockets_hold_and_closes_on_bad_input() {
+fn routes_more_than_the_socket_buffers_hold_and_closes_on_bad_input() {
     use std::io::{BufRead, BufReader};
 
     let driver = Driver::bind(([127, 0, 0, 1], 0).into()).unwrap();

@@ -25,8 +25,8 @@ impl Client {
 
     fn handle_input(&mut self, bytes: &[u8]) {
         self.unread.extend_from_slice(bytes);
-        while let Parsed::Complete { op, len } =
-            ServerOp::parse(&self.unread, &Limits::default()).expect("the server speaks NATS")
+        while let Parsed::Complete { op, len } = ServerOp::parse(&self.unread, &Limits::default())
+            .expect("the server sends valid protocol")
         {
             match op {
                 ServerOp::Ping => ClientOp::Pong.encode(&mut self.unsent),

@@ -5,7 +5,7 @@ use alloc::string::String;
 use core::net::Ipv6Addr;
 
 use super::Options;
-use super::validate::Rule;
+use super::validate::CheckResult;
 
 impl Options {
     /// The host and port that INFO announces to clients.
@@ -27,7 +27,7 @@ pub(crate) fn join(host: &str, port: u16) -> String {
     }
 }
 
-pub(super) fn check(address: &str) -> Rule {
+pub(super) fn check(address: &str) -> CheckResult {
     split(address).map(drop).ok_or("expected host or host:port")
 }
 

@@ -4,7 +4,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use super::validate::{Rule, require};
+use super::validate::{CheckResult, require};
 use super::{ConfigError, Permissions, Secret, ServerUrl, Tls, advertise, tls};
 
 /// The `cluster` block. Without a port, clustering is off.
@@ -82,17 +82,17 @@ impl Cluster {
         self.permissions.iter().try_for_each(Permissions::check).map_err(|why| refuse(&why))
     }
 
-    fn check(&self) -> Rule {
+    fn check(&self) -> CheckResult {
         self.name.iter().try_for_each(|it| name(it))?;
         require(!self.host.is_empty(), "host cannot be empty")?;
         require(
             self.routes.is_empty() || self.port.is_some(),
             "solicited routes require cluster capabilities, e.g. --cluster or a port",
         )?;
-        self.routes.iter().try_for_each(route)?;
+        self.routes.iter().try_for_each(check_route_url)?;
         self.advertise.iter().try_for_each(|address| advertise::check(address))?;
         self.tls.iter().try_for_each(Tls::check_for_listener)?;
-        self.permissions.iter().try_for_each(permissions)?;
+        self.permissions.iter().try_for_each(check_permissions)?;
         let spans = [self.auth_timeout, self.ping_interval, self.write_deadline];
         require(!spans.contains(&Some(Duration::ZERO)), "a duration cannot be zero")?;
         require(self.ping_max != Some(0), "ping_max cannot be zero")
@@ -100,16 +100,16 @@ impl Cluster {
 }
 
 /// Validates a cluster name.
-pub(crate) fn name(name: &str) -> Rule {
+pub(crate) fn name(name: &str) -> CheckResult {
     require(!name.is_empty(), "cluster name cannot be empty")?;
     let is_word = !name.contains(|c: char| c.is_whitespace() || c.is_control());
     require(is_word, "cluster name cannot contain spaces")
 }
 
-pub(super) fn route(url: &ServerUrl) -> Rule {
+pub(super) fn check_route_url(url: &ServerUrl) -> CheckResult {
     require(url.port != 0, "the URL of a route needs a port")
 }
 
-pub(super) fn permissions(permissions: &Permissions) -> Rule {
+pub(super) fn check_permissions(permissions: &Permissions) -> CheckResult {
     require(permissions.responses.is_none(), "cluster permissions do not support dynamic responses")
 }

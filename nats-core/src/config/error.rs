@@ -105,7 +105,7 @@ impl fmt::Display for Warning {
 ///
 /// An unquoted password can be misread as a variable or as another key, so errors do not quote a
 /// variable or an unknown key that follows such a key.
-pub(super) fn holds_secret(key: &str) -> bool {
+pub(super) fn is_secret_key(key: &str) -> bool {
     let key = key.to_ascii_lowercase();
     ["pass", "pw", "token", "secret", "seed", "key", "cred", "url"]
         .iter()

@@ -7,7 +7,7 @@ use alloc::vec;
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use super::validate::{Rule, domain, require};
+use super::validate::{CheckResult, check_domain, require};
 use super::{
     Account, ConfigError, Destination, Mapping, Options, Secret, ServerUrl, Tls, User, Version,
     advertise, tls,
@@ -180,12 +180,12 @@ impl LeafRemote {
     }
 
     /// Whether both remotes would connect the same account to the same servers, as the same user.
-    fn repeats(&self, other: &Self) -> bool {
+    fn is_duplicate_of(&self, other: &Self) -> bool {
         (&self.urls, &self.account, &self.credentials, &self.nkey)
             == (&other.urls, &other.account, &other.credentials, &other.nkey)
     }
 
-    pub(super) fn check(&self) -> Rule {
+    pub(super) fn check(&self) -> CheckResult {
         require(!self.urls.is_empty(), "a remote needs a url")?;
         let websockets = self.urls.iter().filter(|url| url.is_websocket()).count();
         require(
@@ -209,7 +209,7 @@ impl LeafRemote {
     }
 }
 
-pub(super) fn min_version(text: &str) -> Rule {
+pub(super) fn check_min_version(text: &str) -> CheckResult {
     let version = Version::parse(text).ok_or("expected a version such as \"2.10.0\"")?;
     require(version >= OLDEST_VERSION, "the minimum version should be at least 2.8.0")
 }
@@ -222,7 +222,7 @@ impl Leafnodes {
     fn check(&self) -> Result<(), String> {
         self.tls.iter().try_for_each(Tls::check_for_listener)?;
         self.advertise.as_deref().map_or(Ok(()), advertise::check)?;
-        self.min_version.as_deref().map_or(Ok(()), min_version)?;
+        self.min_version.as_deref().map_or(Ok(()), check_min_version)?;
         let times = [self.reconnect_interval, self.dial_timeout];
         let mut times = times.iter().chain(&self.write_deadline).chain(&self.authorization.timeout);
         require(times.all(|time| !time.is_zero()), "no interval or timeout can be zero")?;
@@ -235,7 +235,7 @@ impl Leafnodes {
         }
         for (index, remote) in self.remotes.iter().enumerate() {
             remote.check()?;
-            if self.remotes[..index].iter().any(|earlier| earlier.repeats(remote)) {
+            if self.remotes[..index].iter().any(|earlier| earlier.is_duplicate_of(remote)) {
                 return Err(format!("duplicate remote for account {:?}", remote.account));
             }
         }
@@ -250,11 +250,15 @@ impl Options {
         let Some(domain) = domain.filter(|it| !it.is_empty() && account.jetstream.is_none()) else {
             return Vec::new();
         };
-        let ways = [("$JS.API.>", ">"), ("$KV.>", "$KV.>"), ("$OBJ.>", "$OBJ.>")];
-        ways.map(|(source, rest)| {
-            Mapping::new(source, vec![Destination::new(format!("$JS.{domain}.API.{rest}"), 100)])
-        })
-        .into()
+        let prefixes = [("$JS.API.>", ">"), ("$KV.>", "$KV.>"), ("$OBJ.>", "$OBJ.>")];
+        prefixes
+            .map(|(source, rest)| {
+                Mapping::new(
+                    source,
+                    vec![Destination::new(format!("$JS.{domain}.API.{rest}"), 100)],
+                )
+            })
+            .into()
     }
 
     pub(super) fn validate_leafnodes(&self) -> Result<(), ConfigError> {
@@ -262,12 +266,13 @@ impl Options {
         self.leafnodes.check().map_err(within("leafnodes"))?;
         let Leafnodes { authorization, remotes, .. } = &self.leafnodes;
         // In operator mode every leaf needs credentials, so the default account is unused.
-        let open = Some(&authorization.account).filter(|_| !self.trust.is_on());
+        let default_account = Some(&authorization.account).filter(|_| !self.trust.is_on());
         let of_users = authorization.users.iter().map(|it| &it.account);
-        let mut named = remotes.iter().map(|remote| &remote.account).chain(of_users).chain(open);
+        let mut named =
+            remotes.iter().map(|remote| &remote.account).chain(of_users).chain(default_account);
         named.try_for_each(|name| self.check_local_account(name)).map_err(within("leafnodes"))?;
         for (name, default) in &self.default_js_domain {
-            let checked = self.check_local_account(name).and_then(|()| Ok(domain(default)?));
+            let checked = self.check_local_account(name).and_then(|()| Ok(check_domain(default)?));
             checked.map_err(within("default_js_domain"))?;
         }
         Ok(())

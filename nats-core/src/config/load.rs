@@ -52,7 +52,7 @@ impl FromStr for Options {
     type Err = ConfigError;
 
     fn from_str(text: &str) -> Result<Self, ConfigError> {
-        Ok(interpret(&syntax::parse_text(text)?, &syntax::Isolated)?.options)
+        Ok(interpret(&syntax::parse_text(text)?, &syntax::EmptySource)?.options)
     }
 }
 

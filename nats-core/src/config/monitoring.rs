@@ -3,7 +3,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 use super::Secret;
-use super::validate::Rule;
+use super::validate::CheckResult;
 
 /// The HTTP monitoring listener, and the server details that it and `$SYS` report.
 #[derive(Debug, Clone, PartialEq)]
@@ -35,7 +35,7 @@ impl Monitoring {
         self.http_port.or(self.https_port)
     }
 
-    pub(super) fn validate(&self) -> Rule {
+    pub(super) fn validate(&self) -> CheckResult {
         if self.http_port.is_some() && self.https_port.is_some() {
             Err("can't specify both HTTP and HTTPS ports")
         } else if self.user.is_some() && self.password.is_none() {

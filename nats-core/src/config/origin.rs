@@ -3,7 +3,7 @@
 use alloc::string::String;
 
 use super::WebSocket;
-use super::validate::{Rule, require};
+use super::validate::{CheckResult, require};
 
 /// Checks a WebSocket upgrade's `origin` and `host` headers against `same_origin` and
 /// `allowed_origins`. The error is the reason for refusing the upgrade.
@@ -43,7 +43,7 @@ impl Origin {
     }
 }
 
-pub(super) fn allowed_origin(origin: &str) -> Rule {
+pub(super) fn check_allowed_origin(origin: &str) -> CheckResult {
     require(
         Origin::parse(origin).is_some(),
         "allowed origins must be absolute URLs with http or https scheme",

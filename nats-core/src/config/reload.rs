@@ -80,9 +80,9 @@ macro_rules! fixed {
 }
 
 /// A reloadable setting whose value is not logged, because it is secret or large.
-macro_rules! quiet {
+macro_rules! live_unlogged {
     ($key:literal, $($field:ident).+) => {
-        quiet!($key, $($field).+, None)
+        live_unlogged!($key, $($field).+, None)
     };
     ($key:literal, $($field:ident).+, $show:expr) => {
         Setting {
@@ -98,7 +98,7 @@ macro_rules! quiet {
 /// A reloadable setting whose new value is logged.
 macro_rules! live {
     ($key:literal, $($field:ident).+) => {
-        quiet!($key, $($field).+, Some(|options| options.$($field).+.show()))
+        live_unlogged!($key, $($field).+, Some(|options| options.$($field).+.show()))
     };
 }
 
@@ -119,7 +119,7 @@ const SETTINGS: &[Setting] = &[
     live!("write_deadline", write_deadline),
     live!("ping_interval", ping_interval),
     live!("ping_max", ping_max),
-    quiet!("tls", tls),
+    live_unlogged!("tls", tls),
     live!("allow_non_tls", allow_non_tls),
     live!("proxy_protocol", proxy_protocol),
     fixed!("unix_socket", unix_socket),
@@ -129,18 +129,18 @@ const SETTINGS: &[Setting] = &[
         live: Some(Live { copy: copy_websocket, show: None }),
         ..fixed!("websocket", websocket)
     },
-    quiet!("authorization", authorization),
-    quiet!("accounts", accounts),
-    quiet!("mappings", mappings),
+    live_unlogged!("authorization", authorization),
+    live_unlogged!("accounts", accounts),
+    live_unlogged!("mappings", mappings),
     live!("no_auth_user", no_auth_user),
     fixed!("system_account", system_account),
     fixed!("no_system_account", no_system_account),
     fixed!("operator", trust.operators),
     fixed!("trusted_keys", trust.keys),
     fixed!("resolver", trust.resolver),
-    quiet!("resolver_preload", trust.preload),
-    quiet!("resolver_pinned_accounts", trust.pinned_accounts),
-    quiet!("default_sentinel", trust.default_sentinel),
+    live_unlogged!("resolver_preload", trust.preload),
+    live_unlogged!("resolver_pinned_accounts", trust.pinned_accounts),
+    live_unlogged!("default_sentinel", trust.default_sentinel),
     fixed!("jetstream", jetstream.enabled),
     fixed!("jetstream.store_dir", jetstream.store_dir),
     fixed!("jetstream.domain", jetstream.domain),
@@ -163,12 +163,12 @@ const SETTINGS: &[Setting] = &[
     fixed!("cluster.port", cluster.port),
     live!("cluster.advertise", cluster.advertise),
     live!("cluster.no_advertise", cluster.no_advertise),
-    quiet!("cluster.routes", cluster.routes),
-    quiet!("cluster.authorization.user", cluster.user),
-    quiet!("cluster.authorization.password", cluster.password),
+    live_unlogged!("cluster.routes", cluster.routes),
+    live_unlogged!("cluster.authorization.user", cluster.user),
+    live_unlogged!("cluster.authorization.password", cluster.password),
     live!("cluster.authorization.timeout", cluster.auth_timeout),
-    quiet!("cluster.tls", cluster.tls),
-    quiet!("cluster.permissions", cluster.permissions),
+    live_unlogged!("cluster.tls", cluster.tls),
+    live_unlogged!("cluster.permissions", cluster.permissions),
     live!("cluster.connect_retries", cluster.connect_retries),
     live!("cluster.connect_backoff", cluster.connect_backoff),
     live!("cluster.ping_interval", cluster.ping_interval),
@@ -179,10 +179,10 @@ const SETTINGS: &[Setting] = &[
     fixed!("leafnodes.isolate", leafnodes.isolate),
     live!("leafnodes.advertise", leafnodes.advertise),
     live!("leafnodes.no_advertise", leafnodes.no_advertise),
-    quiet!("leafnodes.tls", leafnodes.tls),
-    quiet!("leafnodes.authorization", leafnodes.authorization),
+    live_unlogged!("leafnodes.tls", leafnodes.tls),
+    live_unlogged!("leafnodes.authorization", leafnodes.authorization),
     live!("leafnodes.min_version", leafnodes.min_version),
-    quiet!("leafnodes.remotes", leafnodes.remotes),
+    live_unlogged!("leafnodes.remotes", leafnodes.remotes),
     live!("leafnodes.reconnect", leafnodes.reconnect_interval),
     live!("leafnodes.dial_timeout", leafnodes.dial_timeout),
     live!("leafnodes.write_deadline", leafnodes.write_deadline),
@@ -193,10 +193,10 @@ const SETTINGS: &[Setting] = &[
     fixed!("http_port", monitoring.http_port),
     fixed!("https_port", monitoring.https_port),
     fixed!("http_base_path", monitoring.base_path),
-    quiet!("http_user", monitoring.user),
-    quiet!("http_password", monitoring.password),
-    quiet!("server_tags", monitoring.tags),
-    quiet!("server_metadata", monitoring.metadata),
+    live_unlogged!("http_user", monitoring.user),
+    live_unlogged!("http_password", monitoring.password),
+    live_unlogged!("server_tags", monitoring.tags),
+    live_unlogged!("server_metadata", monitoring.metadata),
     live!("max_closed_clients", monitoring.max_closed_clients),
     live!("lame_duck_duration", lame_duck_duration),
     live!("lame_duck_grace_period", lame_duck_grace_period),
@@ -212,7 +212,7 @@ const SETTINGS: &[Setting] = &[
     live!("log_max_num", process.log.max_files),
     live!("remote_syslog", process.log.remote_syslog),
     live!("syslog", process.log.syslog),
-    quiet!("log_format", process.log.format),
+    live_unlogged!("log_format", process.log.format),
     live!("logtime", process.log.time),
     live!("logtime_utc", process.log.utc),
 ];
@@ -264,7 +264,7 @@ mod tests {
     }
 
     #[test]
-    fn free_port_stays_the_one_that_was_picked() {
+    fn reload_keeps_the_port_picked_at_start() {
         let reload = plan("port: -1", "port: -1, ping_max: 7").unwrap();
         assert_eq!((reload.options.port, reload.options.ping_max), (50_000, 7));
     }

@@ -5,7 +5,7 @@ use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use super::error::holds_secret;
+use super::error::is_secret_key;
 use super::value::{Entry, Value};
 use super::{ConfigError, Warning};
 
@@ -92,9 +92,9 @@ impl<T> Table<T> {
         let follows_secret = siblings.iter().any(|other| {
             other.position.line == entry.position.line
                 && other.position.column < entry.position.column
-                && holds_secret(&other.key)
+                && is_secret_key(&other.key)
         });
-        let shown: String = entry.key.chars().take(LONGEST_KEY).collect();
+        let shown: String = entry.key.chars().take(MAX_KEY_CHARS).collect();
         entry.position.error(match self.nearest(&shown) {
             Some(name) => format!("unknown field {shown:?}; did you mean {name:?}?"),
             None if follows_secret => {
@@ -116,7 +116,7 @@ impl<T> Table<T> {
 }
 
 /// The maximum number of characters of an unknown key that are shown and compared.
-const LONGEST_KEY: usize = 64;
+const MAX_KEY_CHARS: usize = 64;
 
 /// The fewest insertions, deletions, replacements and adjacent swaps that turn `a` into `b`.
 fn edit_distance(a: &[u8], b: &[u8]) -> usize {

@@ -6,9 +6,9 @@ use alloc::vec::Vec;
 use super::Source;
 
 /// Pairs of a file name and its content. A name that starts with `$` is an environment variable.
-pub(super) struct Memory<'a, T>(pub(super) &'a [(&'a str, T)]);
+pub(super) struct MemorySource<'a, T>(pub(super) &'a [(&'a str, T)]);
 
-impl<T: AsRef<[u8]>> Source for Memory<'_, T> {
+impl<T: AsRef<[u8]>> Source for MemorySource<'_, T> {
     fn read(&self, path: &str) -> Result<Vec<u8>, String> {
         let (_, content) = self.0.iter().find(|(name, _)| *name == path).ok_or("no such file")?;
         Ok(content.as_ref().to_vec())

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use core::fmt;
 use core::time::Duration;
 
-use super::validate::{Rule, require};
+use super::validate::{CheckResult, require};
 
 /// A `tls` block. Paths are relative to the working directory.
 #[derive(Debug, Clone, PartialEq)]
@@ -68,7 +68,7 @@ impl Tls {
     }
 
     /// Validates the block for use by a listener.
-    pub(super) fn check_for_listener(&self) -> Rule {
+    pub(super) fn check_for_listener(&self) -> CheckResult {
         let (cert, key) = (self.cert_file.is_some(), self.key_file.is_some());
         require(key || !cert, "missing 'key_file' in TLS configuration")?;
         require(self.key_pairs().next().is_some(), "missing 'cert_file' in TLS configuration")?;
@@ -158,7 +158,7 @@ impl TlsStart {
 
 /// A listener's authentication timeout: `configured` if set, or else the TLS timeout plus one
 /// second, or else two seconds.
-pub(super) fn time_to_log_in(set: Option<Duration>, tls: Option<&Tls>) -> Duration {
+pub(super) fn time_to_log_in(configured: Option<Duration>, tls: Option<&Tls>) -> Duration {
     let implied = tls.map(|tls| tls.timeout.saturating_add(Duration::from_secs(1)));
-    set.or(implied).unwrap_or(Duration::from_secs(2))
+    configured.or(implied).unwrap_or(Duration::from_secs(2))
 }

@@ -59,8 +59,8 @@ impl ServerUrl {
         let mut login = login.splitn(2, ':').map(|part| unescape(part).map(Secret::from));
         // With an unescaped slash in a password, the text before the slash would be parsed as the
         // address.
-        let is_sound = !path.contains('@') && !rest.contains(char::is_control);
-        is_sound.then_some(Self {
+        let is_valid = !path.contains('@') && !rest.contains(char::is_control);
+        is_valid.then_some(Self {
             scheme: scheme.to_ascii_lowercase(),
             user: login.next()??,
             password: login.next().map_or(Some(None), |password| password.map(Some))?,

@@ -10,10 +10,10 @@ pub(super) const MAX_LENGTH: usize = i32::MAX as usize;
 impl Options {
     /// Checks that a server can run with these options.
     pub fn validate(&self) -> Result<(), ConfigError> {
-        let check = |key, rule: Rule| rule.map_err(|why| ConfigError::new(why).within(key));
+        let check = |key, rule: CheckResult| rule.map_err(|why| ConfigError::new(why).within(key));
 
         check("host", require(!self.host.is_empty(), "cannot be empty"))?;
-        check("server_name", self.server_name.as_deref().map_or(Ok(()), server_name))?;
+        check("server_name", self.server_name.as_deref().map_or(Ok(()), check_server_name))?;
         for (key, length) in
             [("max_payload", self.max_payload), ("max_control_line", self.max_control_line)]
         {
@@ -36,7 +36,7 @@ impl Options {
             require(self.reconnect_error_reports > 0, "cannot be zero"),
         )?;
         check("monitoring", self.monitoring.validate())?;
-        check("jetstream.domain", self.jetstream.domain.as_deref().map_or(Ok(()), domain))?;
+        check("jetstream.domain", self.jetstream.domain.as_deref().map_or(Ok(()), check_domain))?;
         check(
             "client_advertise",
             self.client_advertise.as_deref().map_or(Ok(()), advertise::check),
@@ -55,28 +55,28 @@ impl Options {
             check(key, require(!interval.is_zero(), "cannot be zero"))?;
             check(key, require(interval <= duration::MAX, "is too long"))?;
         }
-        check("authorization", credentials(&self.authorization))?;
+        check("authorization", check_credentials(&self.authorization))?;
         super::access::check_access(self).map_err(ConfigError::new)
     }
 }
 
 /// The result of a check. The error has no position, so that a key's setter can add one.
-pub(super) type Rule = Result<(), &'static str>;
+pub(super) type CheckResult = Result<(), &'static str>;
 
-pub(super) fn require(holds: bool, otherwise: &'static str) -> Rule {
+pub(super) fn require(holds: bool, otherwise: &'static str) -> CheckResult {
     if holds { Ok(()) } else { Err(otherwise) }
 }
 
-pub(super) fn server_name(name: &str) -> Rule {
+pub(super) fn check_server_name(name: &str) -> CheckResult {
     require(!name.contains(char::is_whitespace), "server name cannot contain spaces")
 }
 
-pub(super) fn domain(name: &str) -> Rule {
+pub(super) fn check_domain(name: &str) -> CheckResult {
     let is_token = !name.contains(|c: char| c.is_whitespace() || ".*>".contains(c));
     require(is_token, "invalid domain name: may not contain blanks, ., * or >")
 }
 
-pub(super) fn credentials(auth: &Authorization) -> Rule {
+pub(super) fn check_credentials(auth: &Authorization) -> CheckResult {
     let has_login = auth.user.is_some() || auth.password.is_some();
     require(!(has_login && auth.token.is_some()), "cannot have a user/pass and token")
 }
@@ -122,7 +122,7 @@ mod tests {
     }
 
     #[test]
-    fn credentials_set_in_code_keep_the_rules_of_a_file() {
+    fn credentials_set_in_code_are_validated_like_those_in_a_file() {
         refused(
             |o| {
                 o.authorization.token = Some("t".into());

@@ -13,12 +13,12 @@ use super::{ConfigError, Warning, duration, syntax};
 /// A value and its position in the file.
 #[derive(Debug, Clone)]
 pub(super) struct Value {
-    pub(super) kind: Kind,
+    pub(super) kind: ValueKind,
     pub(super) position: Position,
 }
 
 #[derive(Debug, Clone)]
-pub(super) enum Kind {
+pub(super) enum ValueKind {
     String(String),
     Bool(bool),
     /// An integer, already multiplied by its unit, such as `KB`.
@@ -77,22 +77,22 @@ impl Value {
     }
 
     /// An error for a value of the wrong type.
-    pub(super) fn expected(&self, wanted: &str) -> ConfigError {
+    pub(super) fn expected(&self, expected: &str) -> ConfigError {
         let found = match self.kind {
-            Kind::String(_) => "a string",
-            Kind::Bool(_) => "a boolean",
-            Kind::Integer(_) => "an integer",
-            Kind::Float(_) => "a fraction",
-            Kind::Timestamp => "a timestamp",
-            Kind::Array(_) => "an array",
-            Kind::Block(_) => "a block",
+            ValueKind::String(_) => "a string",
+            ValueKind::Bool(_) => "a boolean",
+            ValueKind::Integer(_) => "an integer",
+            ValueKind::Float(_) => "a fraction",
+            ValueKind::Timestamp => "a timestamp",
+            ValueKind::Array(_) => "an array",
+            ValueKind::Block(_) => "a block",
         };
-        self.error(format!("expected {wanted}, found {found}"))
+        self.error(format!("expected {expected}, found {found}"))
     }
 
     pub(super) fn string(&self) -> Result<&str, ConfigError> {
         match &self.kind {
-            Kind::String(text) => Ok(text),
+            ValueKind::String(text) => Ok(text),
             _ => Err(self.expected("a string (put it in quotes)")),
         }
     }
@@ -105,9 +105,9 @@ impl Value {
 
     /// The value, with a quoted number or boolean converted to that type. Templates often quote
     /// them.
-    fn unquoted(&self) -> Cow<'_, Kind> {
+    fn unquoted(&self) -> Cow<'_, ValueKind> {
         let inner = match &self.kind {
-            Kind::String(text) => syntax::unquote(text, &self.position),
+            ValueKind::String(text) => syntax::unquote(text, &self.position),
             _ => None,
         };
         inner.map_or(Cow::Borrowed(&self.kind), Cow::Owned)
@@ -115,7 +115,7 @@ impl Value {
 
     pub(super) fn bool(&self) -> Result<bool, ConfigError> {
         match *self.unquoted() {
-            Kind::Bool(flag) => Ok(flag),
+            ValueKind::Bool(flag) => Ok(flag),
             _ => Err(self.expected("true or false")),
         }
     }
@@ -124,8 +124,10 @@ impl Value {
     pub(super) fn integer(&self) -> Result<i64, ConfigError> {
         const EXACT: f64 = (1_u64 << f64::MANTISSA_DIGITS) as f64;
         match *self.unquoted() {
-            Kind::Integer(number) => Ok(number),
-            Kind::Float(number) if number % 1.0 == 0.0 && number.abs() < EXACT => Ok(number as i64),
+            ValueKind::Integer(number) => Ok(number),
+            ValueKind::Float(number) if number % 1.0 == 0.0 && number.abs() < EXACT => {
+                Ok(number as i64)
+            }
             _ => Err(self.expected("an integer")),
         }
     }
@@ -159,10 +161,10 @@ impl Value {
     /// A timeout: a duration such as `"2s"`, or a number of seconds.
     pub(super) fn seconds(&self) -> Result<Duration, ConfigError> {
         let parsed = match &self.kind {
-            Kind::String(text) => duration::parse(text)
+            ValueKind::String(text) => duration::parse(text)
                 .or_else(|| Duration::try_from_secs_f64(text.parse().ok()?).ok()),
-            Kind::Integer(seconds) => u64::try_from(*seconds).ok().map(Duration::from_secs),
-            Kind::Float(seconds) => Duration::try_from_secs_f64(*seconds).ok(),
+            ValueKind::Integer(seconds) => u64::try_from(*seconds).ok().map(Duration::from_secs),
+            ValueKind::Float(seconds) => Duration::try_from_secs_f64(*seconds).ok(),
             _ => return Err(self.expected("a duration")),
         };
         parsed.filter(|time| *time <= duration::MAX).ok_or_else(|| {
@@ -173,7 +175,7 @@ impl Value {
     /// Like [`seconds`](Self::seconds), but a number gets a warning: a bare `2m` is two million.
     pub(super) fn duration(&self, warnings: &mut Vec<Warning>) -> Result<Duration, ConfigError> {
         let time = self.seconds()?;
-        if !matches!(self.kind, Kind::String(_)) {
+        if !matches!(self.kind, ValueKind::String(_)) {
             let advice = format!(
                 "read as {time:?}; should be converted to a duration in quotes, such as \"2m\""
             );
@@ -191,7 +193,7 @@ impl Value {
     pub(super) fn host_port(&self) -> Result<(Option<&str>, Port), ConfigError> {
         match (&self.kind, self.integer()) {
             (_, Ok(_)) => Ok((None, self.port()?)),
-            (Kind::String(text), _) => split_address(text)
+            (ValueKind::String(text), _) => split_address(text)
                 .ok_or_else(|| self.error("expected host:port, with a port up to 65535")),
             _ => Err(self.expected("a port or host:port")),
         }
@@ -199,7 +201,7 @@ impl Value {
 
     pub(super) fn entries(&self) -> Result<&[Entry], ConfigError> {
         match &self.kind {
-            Kind::Block(entries) => Ok(entries),
+            ValueKind::Block(entries) => Ok(entries),
             _ => Err(self.expected("a block in braces")),
         }
     }
@@ -215,7 +217,7 @@ impl Value {
         convert: impl FnMut(&'a Self) -> Result<T, ConfigError>,
     ) -> Result<Vec<T>, ConfigError> {
         match &self.kind {
-            Kind::Array(items) => items.iter().map(convert).collect(),
+            ValueKind::Array(items) => items.iter().map(convert).collect(),
             _ => Err(self.expected("an array")),
         }
     }
@@ -226,7 +228,7 @@ impl Value {
         convert: impl FnMut(&'a Self) -> Result<T, ConfigError>,
     ) -> Result<Vec<T>, ConfigError> {
         match self.kind {
-            Kind::Array(_) => self.list_of(convert),
+            ValueKind::Array(_) => self.list_of(convert),
             _ => core::iter::once(self).map(convert).collect(),
         }
     }

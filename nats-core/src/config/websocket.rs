@@ -4,8 +4,8 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use super::origin::allowed_origin;
-use super::validate::{Rule, require};
+use super::origin::check_allowed_origin;
+use super::validate::{CheckResult, require};
 use super::{Secret, Tls};
 
 /// A `websocket` block.
@@ -78,11 +78,11 @@ impl WebSocket {
         (&self.host, self.port, self.tls.is_some())
     }
 
-    pub(super) fn check(&self) -> Rule {
+    pub(super) fn check(&self) -> CheckResult {
         require(self.tls.is_some() || self.no_tls, "websocket requires TLS configuration")?;
         self.tls.iter().try_for_each(Tls::check_for_listener)?;
-        self.allowed_origins.iter().try_for_each(|origin| allowed_origin(origin))?;
-        self.headers.iter().try_for_each(|(name, value)| response_header(name, value))?;
+        self.allowed_origins.iter().try_for_each(|origin| check_allowed_origin(origin))?;
+        self.headers.iter().try_for_each(|(name, value)| check_response_header(name, value))?;
         require(!self.handshake_timeout.is_zero(), "handshake_timeout cannot be zero")?;
         require(self.ping_interval != Some(Duration::ZERO), "ping_interval cannot be zero")
     }
@@ -102,7 +102,7 @@ pub struct WebSocketAuthorization {
     pub timeout: Option<Duration>,
 }
 
-pub(super) fn response_header(name: &str, value: &str) -> Rule {
+pub(super) fn check_response_header(name: &str, value: &str) -> CheckResult {
     let name = name.to_ascii_lowercase();
     let is_token = |byte: u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte);
     require(!name.is_empty() && name.bytes().all(is_token), "invalid header name")?;

@@ -164,7 +164,7 @@ impl<'a> LinkOp<'a> {
 }
 
 impl Scope<'_> {
-    fn is_spelt_as_route(self) -> bool {
+    fn uses_route_verbs(self) -> bool {
         self.account.is_some() && self.origin.is_none()
     }
 
@@ -181,7 +181,7 @@ impl Scope<'_> {
         weight: u32,
         out: &mut Vec<u8>,
     ) {
-        let verb = match (self.is_spelt_as_route(), weight) {
+        let verb = match (self.uses_route_verbs(), weight) {
             (true, 0) => Verb::RouteUnsub,
             (true, _) => Verb::RouteSub,
             (false, 0) => Verb::LeafUnsub,
@@ -235,7 +235,7 @@ mod tests {
         LinkOp::parse(input, dialect, Verbs::from_link(dialect), &Limits::default())
     }
 
-    fn assert_reads_back(wire: &[u8], scope: Scope<'_>, op: LinkOp<'_>) {
+    fn assert_round_trips(wire: &[u8], scope: Scope<'_>, op: LinkOp<'_>) {
         assert_eq!(parse(wire, scope), Ok(Parsed::Complete { op, len: wire.len() }));
         for cut in 0..wire.len() {
             assert!(matches!(parse(&wire[..cut], scope), Ok(Parsed::Incomplete { .. })));
@@ -243,7 +243,7 @@ mod tests {
     }
 
     #[test]
-    fn every_form_of_message_reads_back_wherever_it_is_cut() {
+    fn every_form_of_message_round_trips_and_is_incomplete_until_its_last_byte() {
         let plain = Message::new(b"a.b", b"hi");
         let messages = [plain, plain.with_reply(b"+"), plain.with_headers(b"NATS/1.0\r\n\r\n")];
         for (scope, message) in SCOPES.into_iter().flat_map(|scope| messages.map(|it| (scope, it)))
@@ -251,7 +251,7 @@ mod tests {
             for (names, listed) in [(&[][..], &b""[..]), (&[&b"5"[..], b"q"], b"5 q")] {
                 let mut wire = Vec::new();
                 scope.encode_message(names, &message, None, &mut wire);
-                assert_reads_back(
+                assert_round_trips(
                     &wire,
                     scope,
                     LinkOp::Msg { scope, queues: Queues(listed), message },
@@ -261,13 +261,13 @@ mod tests {
     }
 
     #[test]
-    fn every_form_of_interest_reads_back_wherever_it_is_cut() {
+    fn every_form_of_interest_round_trips_and_is_incomplete_until_its_last_byte() {
         let group = Some(&b"q"[..]);
         for scope in SCOPES {
             for (queue, weight) in [(None, 0), (None, 1), (group, 0), (group, 7)] {
                 let mut wire = Vec::new();
                 scope.encode_interest(b"a.*", queue, weight, &mut wire);
-                assert_reads_back(
+                assert_round_trips(
                     &wire,
                     scope,
                     LinkOp::Interest { scope, pattern: b"a.*", queue, weight },
@@ -277,7 +277,7 @@ mod tests {
     }
 
     #[test]
-    fn end_of_leaf_interest_names_no_origin_on_an_old_route() {
+    fn leaf_unsub_has_no_origin_on_an_old_route() {
         let (wire, limits) = (b"LS- A a q\r\n", Limits::default());
         let op = LinkOp::Interest { scope: ROUTED, pattern: b"a", queue: Some(b"q"), weight: 0 };
         let parsed = LinkOp::parse(wire, Dialect::OldRoute, Verbs::ALL, &limits);

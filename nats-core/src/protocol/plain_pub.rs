@@ -80,15 +80,15 @@ pub(crate) struct Lead<'a> {
 }
 
 impl<'a> Lead<'a> {
-    pub(crate) fn new(lead: &'a [u8], limits: &Limits, too_large: usize) -> Self {
-        let (first, end) = lead.split_at(lead.len().min(16));
+    pub(crate) fn new(prefix: &'a [u8], limits: &Limits, too_large: usize) -> Self {
+        let (first, end) = prefix.split_at(prefix.len().min(16));
         let (mut start, mut mask) = ([0; 16], [0; 16]);
         start[..first.len()].copy_from_slice(first);
         mask[..first.len()].fill(0xff);
-        let line_fits = lead.len() + MAX_DIGITS < limits.max_control_line;
+        let line_fits = prefix.len() + MAX_DIGITS < limits.max_control_line;
         let too_large = if line_fits { too_large.min(limits.max_payload) } else { 0 };
         let (start, mask) = (u128::from_le_bytes(start), u128::from_le_bytes(mask));
-        Self { len: lead.len(), start, mask, end, too_large }
+        Self { len: prefix.len(), start, mask, end, too_large }
     }
 
     /// If `input` starts with a frame that has this prefix and no reply subject, returns the

@@ -74,7 +74,7 @@ fn server_operations_round_trip_and_are_incomplete_until_their_last_byte() {
 }
 
 #[test]
-fn letter_case_tabs_and_repeated_blanks_mean_nothing() {
+fn letter_case_tabs_and_repeated_spaces_are_ignored() {
     let wire = b"pUb\t a.b \t r  2 \nhi\r\n";
     let op = ClientOp::Pub(Message::new(b"a.b", b"hi").with_reply(b"r"));
     assert_eq!(client(wire), Ok(Parsed::Complete { op, len: wire.len() }));
@@ -93,7 +93,7 @@ fn a_stray_carriage_return_is_a_blank_in_sub_and_unsub_only() {
 }
 
 #[test]
-fn malformed_input_gets_one_error_wherever_it_is_cut() {
+fn malformed_input_gets_the_same_error_however_it_is_split() {
     let too_long = ParseError::ControlLineTooLong { max: 32 };
     let cases = [
         ("PIxx\r\n".into(), ParseError::UnknownVerb),
@@ -128,7 +128,7 @@ fn malformed_input_gets_one_error_wherever_it_is_cut() {
 }
 
 #[test]
-fn the_short_cut_agrees_with_the_parser_on_every_one_byte_change() {
+fn fast_path_agrees_with_the_general_parser_on_every_one_byte_change() {
     let frames: [&[u8]; 3] = [
         b"PUB a 0\r\n\r\n",
         b"PUB orders.eu.new 12 2\r\nhi\r\nPING",

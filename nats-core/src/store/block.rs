@@ -18,16 +18,16 @@ pub(crate) struct Stored<'a> {
 impl<'a> Stored<'a> {
     /// The size of a record's fixed fields: sequence, time, and the lengths of subject, headers and
     /// payload.
-    const HEAD: usize = 8 + 8 + 2 + 4 + 4;
+    const HEAD_LEN: usize = 8 + 8 + 2 + 4 + 4;
 
     /// The length of the encoded record.
     pub(super) fn len(&self) -> usize {
-        Self::HEAD + self.subject.len() + self.headers.len() + self.payload.len()
+        Self::HEAD_LEN + self.subject.len() + self.headers.len() + self.payload.len()
     }
 
     #[inline]
     pub(super) fn encode(&self, out: &mut Vec<u8>) {
-        let mut head = [0; Self::HEAD];
+        let mut head = [0; Self::HEAD_LEN];
         head[..8].copy_from_slice(&self.seq.to_le_bytes());
         head[8..16].copy_from_slice(&self.time.unix_nanos().to_le_bytes());
         head[16..18].copy_from_slice(&(self.subject.len() as u16).to_le_bytes());
@@ -67,7 +67,7 @@ impl<'a> Stored<'a> {
 pub(super) struct Block {
     bytes: Vec<u8>,
     /// Each record's sequence and offset.
-    places: Vec<(u64, usize)>,
+    offsets: Vec<(u64, usize)>,
 }
 
 impl Block {
@@ -76,9 +76,9 @@ impl Block {
 
     /// An empty block preallocated for contents like `other`'s, since consecutive blocks are
     /// usually similar.
-    pub(super) fn like(other: &Self) -> Self {
-        let room = if other.places.len() > 1 { Self::SIZE } else { 0 };
-        Self { bytes: Vec::with_capacity(room), places: Vec::with_capacity(other.places.len()) }
+    pub(super) fn with_capacity_of(other: &Self) -> Self {
+        let room = if other.offsets.len() > 1 { Self::SIZE } else { 0 };
+        Self { bytes: Vec::with_capacity(room), offsets: Vec::with_capacity(other.offsets.len()) }
     }
 
     pub(super) fn bytes(&self) -> &[u8] {
@@ -87,7 +87,7 @@ impl Block {
 
     #[inline]
     pub(super) fn first_seq(&self) -> Option<u64> {
-        self.places.first().map(|&(seq, _)| seq)
+        self.offsets.first().map(|&(seq, _)| seq)
     }
 
     pub(super) fn has_room_for(&self, message: &Stored<'_>) -> bool {
@@ -98,7 +98,7 @@ impl Block {
     #[inline]
     pub(super) fn push(&mut self, message: &Stored<'_>) -> &[u8] {
         let start = self.bytes.len();
-        self.places.push((message.seq, start));
+        self.offsets.push((message.seq, start));
         message.encode(&mut self.bytes);
         &self.bytes[start..]
     }
@@ -111,11 +111,11 @@ impl Block {
     #[inline]
     pub(super) fn offset_of(&self, seq: u64) -> Option<usize> {
         let guess = usize::try_from(seq.checked_sub(self.first_seq()?)?).unwrap_or(usize::MAX);
-        let at = match self.places.get(guess) {
+        let at = match self.offsets.get(guess) {
             Some(&(found, _)) if found == seq => guess,
-            _ => self.places.binary_search_by_key(&seq, |&(seq, _)| seq).ok()?,
+            _ => self.offsets.binary_search_by_key(&seq, |&(seq, _)| seq).ok()?,
         };
-        Some(self.places[at].1)
+        Some(self.offsets[at].1)
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = Stored<'_>> {
@@ -123,18 +123,18 @@ impl Block {
     }
 
     pub(super) fn records(&self) -> impl Iterator<Item = &[u8]> {
-        let starts = self.places.iter().map(|&(_, start)| start);
+        let starts = self.offsets.iter().map(|&(_, start)| start);
         let ends = starts.clone().skip(1).chain([self.bytes.len()]);
         starts.zip(ends).map(|(start, end)| &self.bytes[start..end])
     }
 
     pub(super) fn clear(&mut self) {
         self.bytes.clear();
-        self.places.clear();
+        self.offsets.clear();
     }
 
     pub(super) fn shrink_to_fit(&mut self) {
         self.bytes.shrink_to_fit();
-        self.places.shrink_to_fit();
+        self.offsets.shrink_to_fit();
     }
 }

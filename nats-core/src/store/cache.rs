@@ -57,33 +57,33 @@ impl Cache {
         segment: &mut Segment,
         seq: u64,
     ) -> Result<bool, DiskError> {
-        let (file, place) = (segment.file(), segment.place_of(folder, seq)?);
+        let (file, range) = (segment.file(), segment.block_range(folder, seq)?);
         self.slots.resize_with(SLOTS, Slot::default);
         if self.slots[self.current].block.bytes().len() > LARGE {
             self.slots[self.current] = Slot::default();
         }
-        self.current = (Self::spread(file.number << 32 ^ place.start) % SLOTS as u64) as usize;
+        self.current = (Self::hash(file.number << 32 ^ range.start) % SLOTS as u64) as usize;
         if self.has(stream, seq) {
             return Ok(true);
         }
-        let len = place.end - place.start;
-        folder.read(file, place.start, len as usize, &mut self.buffer)?;
+        let len = range.end - range.start;
+        folder.read(file, range.start, len as usize, &mut self.buffer)?;
         let slot = &mut self.slots[self.current];
         slot.source = Some((stream, file));
         slot.block.clear();
-        let whole = unpack(&self.buffer, folder.salt_of(file), |message| {
+        let valid_len = unpack(&self.buffer, folder.salt_of(file), |message| {
             slot.block.push(&message);
         });
         if self.buffer.len() > LARGE {
             self.buffer = Vec::new();
         }
-        Ok(whole == len && self.has(stream, seq))
+        Ok(valid_len == len && self.has(stream, seq))
     }
 
     /// Evicts the blocks of a deleted file, which would otherwise come to fill every slot.
-    pub(super) fn forget(&mut self, file: FileName) {
-        let is_its = |slot: &&mut Slot| slot.source.is_some_and(|(_, source)| source == file);
-        self.slots.iter_mut().filter(is_its).for_each(|slot| *slot = Slot::default());
+    pub(super) fn evict_file(&mut self, file: FileName) {
+        let is_from_file = |slot: &&mut Slot| slot.source.is_some_and(|(_, source)| source == file);
+        self.slots.iter_mut().filter(is_from_file).for_each(|slot| *slot = Slot::default());
     }
 
     /// The file of each cached block.
@@ -92,7 +92,7 @@ impl Cache {
         self.slots.iter().filter_map(|slot| Some(slot.source?.1))
     }
 
-    fn spread(key: u64) -> u64 {
+    fn hash(key: u64) -> u64 {
         core::hash::BuildHasher::hash_one(&foldhash::quality::FixedState::default(), key)
     }
 }

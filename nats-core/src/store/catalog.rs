@@ -10,8 +10,8 @@ use serde::{Deserialize, Serialize};
 
 use super::disk::FileKind;
 use super::folder::Folder;
-use super::frame::{HEAD, Salt, encode};
-use super::image::Image;
+use super::frame::{HEAD_LEN, Salt, encode};
+use super::index_snapshot::IndexSnapshot;
 use super::segment::Segment;
 use super::{ConsumerId, DiskError, FileName, SavedConsumer, StoreError, StreamId};
 
@@ -46,7 +46,7 @@ pub(super) struct SavedStream<'a> {
     pub(super) live: Runs,
     pub(super) segments: Cow<'a, [Segment]>,
     /// The stream's index snapshot.
-    pub(super) image: Option<Image>,
+    pub(super) image: Option<IndexSnapshot>,
     /// The records of the newest messages, if they are too few for a segment.
     #[serde(with = "serde_bytes")]
     pub(super) tail: Vec<u8>,
@@ -77,13 +77,13 @@ impl Runs {
 
 /// The catalog that was read, and the state of its second copy.
 #[derive(Debug)]
-pub(super) struct Found {
+pub(super) struct LoadedCatalog {
     pub(super) catalog: Catalog<'static>,
     pub(super) size: u64,
     /// Whether both copies are readable and have the same epoch.
-    pub(super) has_twin: bool,
+    pub(super) copies_match: bool,
     /// Whether the other copy is unreadable, and so might have been newer.
-    pub(super) is_only: bool,
+    pub(super) is_only_copy: bool,
 }
 
 impl Catalog<'_> {
@@ -91,30 +91,30 @@ impl Catalog<'_> {
     pub(super) fn read(
         folder: &mut Folder,
         files: &BTreeSet<FileName>,
-    ) -> Result<Option<Found>, StoreError> {
-        let (mut whole, mut damaged) = (Vec::new(), Vec::new());
+    ) -> Result<Option<LoadedCatalog>, StoreError> {
+        let (mut readable, mut damaged) = (Vec::new(), Vec::new());
         for file in COPIES {
             let Some(bytes) = folder.read_whole(file)? else { continue };
             match Self::decode(&bytes)? {
-                Some(catalog) => whole.push((catalog, bytes.len() as u64)),
+                Some(catalog) => readable.push((catalog, bytes.len() as u64)),
                 None => damaged.push(file),
             }
         }
-        whole.sort_by_key(|(catalog, _)| catalog.epoch);
-        let Some((catalog, size)) = whole.pop() else {
+        readable.sort_by_key(|(catalog, _)| catalog.epoch);
+        let Some((catalog, size)) = readable.pop() else {
             let is_new =
                 files.iter().all(|file| matches!(file.kind, FileKind::Draft | FileKind::Damaged));
             return if is_new { Ok(None) } else { Err(StoreError::NoCatalog) };
         };
         for file in damaged {
-            folder.set_aside(file, "the other copy is used, and nothing is lost")?;
+            folder.back_up_damaged(file, "the other copy is used, and nothing is lost")?;
         }
-        let has_twin = whole.first().is_some_and(|(other, _)| other.epoch == catalog.epoch);
-        Ok(Some(Found { catalog, size, has_twin, is_only: whole.is_empty() }))
+        let copies_match = readable.first().is_some_and(|(other, _)| other.epoch == catalog.epoch);
+        Ok(Some(LoadedCatalog { catalog, size, copies_match, is_only_copy: readable.is_empty() }))
     }
 
     /// Writes both copies as `.draft` files, and returns the size of one.
-    pub(super) fn draft(&self, folder: &mut Folder) -> Result<u64, DiskError> {
+    pub(super) fn write_drafts(&self, folder: &mut Folder) -> Result<u64, DiskError> {
         let (mut body, mut bytes) = (Vec::new(), Vec::new());
         encode(self, &mut body);
         if u32::try_from(body.len()).is_err() {
@@ -141,7 +141,8 @@ impl Catalog<'_> {
     }
 
     fn decode(bytes: &[u8]) -> Result<Option<Catalog<'static>>, StoreError> {
-        let Some(body) = SALT.body(bytes).filter(|body| HEAD + body.len() == bytes.len()) else {
+        let Some(body) = SALT.body(bytes).filter(|body| HEAD_LEN + body.len() == bytes.len())
+        else {
             return Ok(None);
         };
         match postcard::from_bytes(body) {

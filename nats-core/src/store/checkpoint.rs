@@ -11,7 +11,7 @@ use core::ops::Range;
 use super::catalog::{Catalog, Runs, SavedStream, VERSION};
 use super::disk::FileKind;
 use super::folder::Folder;
-use super::image::Image;
+use super::index_snapshot::IndexSnapshot;
 use super::segment::{Condition, Segment, SegmentWriter};
 use super::stream::Stream;
 use super::tail::Tail;
@@ -39,12 +39,12 @@ pub(super) const SIZES: Sizes = if cfg!(test) {
 
 /// Why a checkpoint runs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Occasion {
+pub(super) enum CheckpointReason {
     Routine,
     /// There has been no recent commit, so the log file can shrink.
-    Lull,
+    Idle,
     /// The disk is failing and may be full, so the checkpoint writes as little as possible.
-    Shortage,
+    LowSpace,
     Closing,
 }
 
@@ -63,7 +63,7 @@ impl From<DiskError> for Failure {
 /// The files that a stream will have after the checkpoint.
 struct Plan {
     segments: Vec<Segment>,
-    image: Option<Image>,
+    index_snapshot: Option<IndexSnapshot>,
     keeps_tail: bool,
 }
 
@@ -76,14 +76,14 @@ struct Group {
 
 impl Store {
     /// Runs a checkpoint. There must be no uncommitted changes.
-    pub(super) fn checkpoint(&mut self, occasion: Occasion) -> Result<(), DiskError> {
+    pub(super) fn checkpoint(&mut self, reason: CheckpointReason) -> Result<(), DiskError> {
         let plans = loop {
             let last_number = self.folder.last_number;
-            let failure = match self.draft(occasion) {
+            let failure = match self.write_new_files(reason) {
                 Ok(plans) => break plans,
                 Err(failure) => failure,
             };
-            self.discard_drafts(last_number);
+            self.discard_new_files(last_number);
             match failure {
                 Failure::Disk(error) => return Err(error),
                 Failure::Damaged(id, number) => self.salvage(id, number, Vec::new())?,
@@ -98,30 +98,40 @@ impl Store {
             let stream = super::stream_mut(&mut self.streams, id);
             has_erased |= core::mem::take(&mut stream.has_erased);
             let old: Vec<_> = stream.files().collect();
-            (stream.segments, stream.image) = (plan.segments, plan.image);
+            (stream.segments, stream.index_snapshot) = (plan.segments, plan.index_snapshot);
             if !plan.keeps_tail {
                 stream.tail = Tail::default();
             }
             let mut kept: Vec<_> = stream.files().collect();
             kept.sort_unstable();
-            self.upkeep.garbage.extend(old.iter().filter(|file| kept.binary_search(file).is_err()));
+            self.maintenance
+                .garbage
+                .extend(old.iter().filter(|file| kept.binary_search(file).is_err()));
         }
         self.count_files();
-        let is_bloated = self.log.capacity() > 2 * self.log_limit();
+        let is_oversized = self.log.capacity() > 2 * self.log_limit();
         self.log.restart(
             self.folder.salt,
-            has_erased || is_bloated || matches!(occasion, Occasion::Lull | Occasion::Closing),
+            has_erased
+                || is_oversized
+                || matches!(reason, CheckpointReason::Idle | CheckpointReason::Closing),
         );
-        self.upkeep.wanted = None;
+        self.maintenance.requested_checkpoint = None;
         Ok(())
     }
 
     /// Writes the new segments and index snapshots, and the drafts of the new catalog.
-    fn draft(&mut self, occasion: Occasion) -> Result<Vec<(StreamId, Plan)>, Failure> {
+    fn write_new_files(
+        &mut self,
+        reason: CheckpointReason,
+    ) -> Result<Vec<(StreamId, Plan)>, Failure> {
         let Self { folder, streams, .. } = self;
-        let budget =
-            if matches!(occasion, Occasion::Routine | Occasion::Lull) { 2 * SIZES.log } else { 0 };
-        let mut planner = Planner { folder, occasion, budget, inline_room: SIZES.log };
+        let budget = if matches!(reason, CheckpointReason::Routine | CheckpointReason::Idle) {
+            2 * SIZES.log
+        } else {
+            0
+        };
+        let mut planner = Planner { folder, reason, budget, inline_budget: SIZES.log };
         let mut plans = Vec::new();
         for (&id, stream) in streams.iter().filter(|(_, stream)| stream.is_on_disk()) {
             plans.push((id, planner.plan(id, stream)?));
@@ -134,11 +144,11 @@ impl Store {
             last_number: folder.last_number,
             streams: plans.iter().map(|(id, plan)| save(*id, &streams[id], plan)).collect(),
         };
-        self.upkeep.catalog_size = catalog.draft(folder)?;
+        self.maintenance.catalog_size = catalog.write_drafts(folder)?;
         Ok(plans)
     }
 
-    fn discard_drafts(&mut self, last_number: u64) {
+    fn discard_new_files(&mut self, last_number: u64) {
         for file in self.folder.disk.list().unwrap_or_default() {
             let is_numbered = matches!(file.kind, FileKind::Segment | FileKind::Index);
             if file.kind == FileKind::Draft || is_numbered && file.number > last_number {
@@ -163,24 +173,24 @@ fn save<'a>(id: StreamId, stream: &'a Stream, plan: &'a Plan) -> SavedStream<'a>
         last_time: stream.index.last_time().map(Date::unix_nanos),
         live: Runs::new(stream.index.runs()),
         segments: Cow::Borrowed(&plan.segments),
-        image: plan.image,
+        image: plan.index_snapshot,
         tail,
     }
 }
 
 struct Planner<'a> {
     folder: &'a mut Folder,
-    occasion: Occasion,
+    reason: CheckpointReason,
     /// How many more bytes may be copied for optional compaction. This bounds the pause.
     budget: u64,
     /// How many more bytes of messages the catalog may hold.
-    inline_room: u64,
+    inline_budget: u64,
 }
 
 impl Planner<'_> {
     fn plan(&mut self, id: StreamId, stream: &Stream) -> Result<Plan, Failure> {
         let tail = stream.tail.live_bytes() as u64;
-        let keeps_tail = tail < SIZES.inline_tail && spend(&mut self.inline_room, tail);
+        let keeps_tail = tail < SIZES.inline_tail && try_deduct(&mut self.inline_budget, tail);
         let mut segments = Vec::new();
         for group in self.groups(&stream.segments, (!keeps_tail).then_some(tail)) {
             if !group.is_new {
@@ -189,8 +199,8 @@ impl Planner<'_> {
                 segments.push(self.write(id, stream, group.members)?);
             }
         }
-        let image = self.image(stream, &segments)?;
-        Ok(Plan { segments, image, keeps_tail })
+        let index_snapshot = self.plan_index_snapshot(stream, &segments)?;
+        Ok(Plan { segments, index_snapshot, keeps_tail })
     }
 
     /// Chooses the segments to merge or rewrite. Small adjacent segments merge when they are about
@@ -199,14 +209,14 @@ impl Planner<'_> {
         let mut groups = Vec::<Group>::new();
         for (at, live) in segments.iter().map(|segment| segment.live).chain(tail).enumerate() {
             let is_new = segments.get(at).is_none_or(|segment| {
-                segment.condition != Condition::Sound
-                    || segment.is_wasteful() && spend(&mut self.budget, live)
+                segment.condition != Condition::Intact
+                    || segment.is_mostly_dead() && try_deduct(&mut self.budget, live)
             });
             let mut group = Group { members: at..at + 1, live, is_new };
             while let Some(before) = groups.pop_if(|before| {
                 before.live <= group.live + group.live / 2
                     && before.live + group.live <= SIZES.merged_segment
-                    && spend(
+                    && try_deduct(
                         &mut self.budget,
                         before.live + if group.is_new { 0 } else { group.live },
                     )
@@ -230,47 +240,51 @@ impl Planner<'_> {
             let Some(segment) = stream.segments.get(at) else {
                 for message in stream.live_tail() {
                     writer.push(&message);
-                    writer.spill(self.folder)?;
+                    writer.write_if_full(self.folder)?;
                 }
                 break;
             };
             let before = writer.bytes();
-            let is_whole = segment.read_all(self.folder, |message| {
+            let is_intact = segment.read_all(self.folder, |message| {
                 if stream.index.contains(message.seq) {
                     writer.push(&message);
                 }
             })?;
             let has_all = writer.bytes() - before == segment.live;
-            if !has_all || !is_whole && segment.condition != Condition::Salvaged {
+            if !has_all || !is_intact && segment.condition != Condition::Salvaged {
                 return Err(Failure::Damaged(id, segment.number));
             }
-            writer.spill(self.folder)?;
+            writer.write_if_full(self.folder)?;
         }
         Ok(writer.finish(self.folder)?)
     }
 
     /// Writes a new index snapshot if that would save enough segment reads at the next start,
     /// relative to the snapshot's size. Otherwise returns the old snapshot, if still useful.
-    fn image(&mut self, stream: &Stream, segments: &[Segment]) -> Result<Option<Image>, DiskError> {
+    fn plan_index_snapshot(
+        &mut self,
+        stream: &Stream,
+        segments: &[Segment],
+    ) -> Result<Option<IndexSnapshot>, DiskError> {
         let index = &stream.index;
-        let old = stream.image.filter(|image| image.is_useful_for(index));
-        let covered = old.map_or(0, |image| image.last_seq);
+        let old = stream.index_snapshot.filter(|snapshot| snapshot.is_useful_for(index));
+        let covered = old.map_or(0, |snapshot| snapshot.last_seq);
         let uncovered = segments.iter().filter(|segment| segment.seqs.end > covered + 1);
-        let (floor, size) = (SIZES.log, Image::size_for(index));
-        let threshold = match self.occasion {
-            Occasion::Routine => 4 * floor.max(size),
-            Occasion::Lull => floor.max(size),
-            Occasion::Closing => floor.max(size) / 4,
-            Occasion::Shortage => u64::MAX,
+        let (floor, size) = (SIZES.log, IndexSnapshot::size_for(index));
+        let threshold = match self.reason {
+            CheckpointReason::Routine => 4 * floor.max(size),
+            CheckpointReason::Idle => floor.max(size),
+            CheckpointReason::Closing => floor.max(size) / 4,
+            CheckpointReason::LowSpace => u64::MAX,
         };
         if uncovered.map(|segment| segment.bytes).sum::<u64>() < threshold {
             return Ok(old);
         }
-        Image::write(self.folder, index).map(Some)
+        IndexSnapshot::write(self.folder, index).map(Some)
     }
 }
 
 /// Subtracts `bytes` from `budget` if that many are left, and returns whether it did.
-fn spend(budget: &mut u64, bytes: u64) -> bool {
+fn try_deduct(budget: &mut u64, bytes: u64) -> bool {
     budget.checked_sub(bytes).inspect(|&left| *budget = left).is_some()
 }

@@ -40,7 +40,7 @@ pub(super) enum Command<'a> {
 impl Command<'_> {
     /// Whether the command is written to the log twice, because losing it to damage would affect a
     /// whole stream or consumer. These commands are idempotent.
-    pub(super) fn is_vital(&self) -> bool {
+    pub(super) fn is_logged_twice(&self) -> bool {
         matches!(
             self,
             Self::Put { .. } | Self::Delete | Self::PutConsumer(..) | Self::DeleteConsumer(_)

@@ -39,7 +39,7 @@ impl SavedConsumer {
     }
 
     /// Whether the records are large enough, relative to the snapshot, to justify a new snapshot.
-    pub(crate) fn wants_snapshot(&self) -> bool {
+    pub(crate) fn needs_snapshot(&self) -> bool {
         self.records.len() > 4096 + 2 * self.snapshot.len()
     }
 

@@ -33,7 +33,7 @@ impl Filter {
         literals.retain(|literal| !wildcards.iter().any(|wildcard| wildcard.matches(literal)));
         literals.sort_unstable();
         literals.dedup();
-        wildcards.sort_by(|one, other| one.stem().cmp(other.stem()));
+        wildcards.sort_by(|one, other| one.literal_prefix().cmp(other.literal_prefix()));
         filter
     }
 
@@ -58,7 +58,7 @@ impl Filter {
     /// [`literals`](Self::literals) starts with exactly one of them.
     pub(super) fn prefixes(&self) -> impl Iterator<Item = &[u8]> + Clone {
         let mut last: Option<&[u8]> = None;
-        let own = self.wildcards.iter().map(Pattern::stem).filter(move |&prefix| {
+        let own = self.wildcards.iter().map(Pattern::literal_prefix).filter(move |&prefix| {
             let is_new = !last.is_some_and(|last| prefix.starts_with(last));
             last = if is_new { Some(prefix) } else { last };
             is_new

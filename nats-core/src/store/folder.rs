@@ -47,24 +47,28 @@ impl Folder {
         buffer: &mut Vec<u8>,
     ) -> Result<(), DiskError> {
         buffer.resize(len, 0);
-        let read = or_none(self.disk.read(file, offset, buffer))?;
+        let read = none_if_missing(self.disk.read(file, offset, buffer))?;
         buffer.truncate(read.unwrap_or(0));
         Ok(())
     }
 
     pub(super) fn read_whole(&mut self, file: FileName) -> Result<Option<Vec<u8>>, DiskError> {
-        let Some(size) = or_none(self.disk.size(file))? else { return Ok(None) };
+        let Some(size) = none_if_missing(self.disk.size(file))? else { return Ok(None) };
         let mut bytes = vec![0; size as usize];
         self.read(file, 0, size as usize, &mut bytes)?;
         Ok(Some(bytes))
     }
 
     pub(super) fn remove(&mut self, file: FileName) -> Result<(), DiskError> {
-        or_none(self.disk.remove(file)).map(drop)
+        none_if_missing(self.disk.remove(file)).map(drop)
     }
 
     /// Durably copies `file` to a `.damaged` file, then logs the damage and its `outcome`.
-    pub(super) fn set_aside(&mut self, file: FileName, outcome: &str) -> Result<(), DiskError> {
+    pub(super) fn back_up_damaged(
+        &mut self,
+        file: FileName,
+        outcome: &str,
+    ) -> Result<(), DiskError> {
         let files = self.disk.list()?;
         if !files.contains(&file) {
             self.report(Level::Error, format!("{file} is missing: {outcome}"));
@@ -93,7 +97,7 @@ impl Folder {
     }
 }
 
-fn or_none<T>(result: Result<T, DiskError>) -> Result<Option<T>, DiskError> {
+fn none_if_missing<T>(result: Result<T, DiskError>) -> Result<Option<T>, DiskError> {
     match result {
         Err(DiskError::Missing(_)) => Ok(None),
         other => other.map(Some),
@@ -121,7 +125,7 @@ impl Writer {
     }
 
     /// Writes the buffer to the file once it holds at least [`CHUNK`] bytes.
-    pub(super) fn spill(&mut self, folder: &mut Folder) -> Result<(), DiskError> {
+    pub(super) fn write_if_full(&mut self, folder: &mut Folder) -> Result<(), DiskError> {
         if self.buffer.len() >= CHUNK {
             folder.disk.write(self.file, self.written, &self.buffer)?;
             self.written = self.offset();

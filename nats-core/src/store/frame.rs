@@ -8,7 +8,7 @@ use core::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-pub(super) const HEAD: usize = 4 + 2 + 4;
+pub(super) const HEAD_LEN: usize = 4 + 2 + 4;
 
 const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
 
@@ -27,10 +27,10 @@ impl Salt {
     #[inline]
     pub(super) fn frame(self, out: &mut Vec<u8>, body: impl FnOnce(&mut Vec<u8>)) {
         let start = out.len();
-        out.extend_from_slice(&[0; HEAD]);
+        out.extend_from_slice(&[0; HEAD_LEN]);
         body(out);
-        let (head, body) = out[start..].split_at_mut(HEAD);
-        let len = u32::try_from(body.len()).expect("what goes in a frame is bounded");
+        let (head, body) = out[start..].split_at_mut(HEAD_LEN);
+        let len = u32::try_from(body.len()).expect("a frame body is under 4 GiB");
         head[..4].copy_from_slice(&len.to_le_bytes());
         head[4..6].copy_from_slice(&self.check(len));
         head[6..].copy_from_slice(&self.crc(body));
@@ -39,16 +39,16 @@ impl Salt {
     /// The length, head included, of the frame at the start of `bytes`. Only the head is verified.
     #[inline]
     pub(super) fn frame_len(self, bytes: &[u8]) -> Option<usize> {
-        let &[a, b, c, d, e, f, ..] = bytes.first_chunk::<HEAD>()?;
+        let &[a, b, c, d, e, f, ..] = bytes.first_chunk::<HEAD_LEN>()?;
         let len = u32::from_le_bytes([a, b, c, d]);
-        (len > 0 && self.check(len) == [e, f]).then(|| HEAD.saturating_add(len as usize))
+        (len > 0 && self.check(len) == [e, f]).then(|| HEAD_LEN.saturating_add(len as usize))
     }
 
     /// The body of the frame at the start of `bytes`, if it is complete and its checksums match.
     #[inline]
     pub(super) fn body(self, bytes: &[u8]) -> Option<&[u8]> {
-        let body = bytes.get(HEAD..self.frame_len(bytes)?)?;
-        (self.crc(body) == bytes[6..HEAD]).then_some(body)
+        let body = bytes.get(HEAD_LEN..self.frame_len(bytes)?)?;
+        (self.crc(body) == bytes[6..HEAD_LEN]).then_some(body)
     }
 
     /// The byte range and body of each valid frame. Invalid bytes between frames are skipped.
@@ -57,7 +57,7 @@ impl Salt {
         core::iter::from_fn(move || {
             let (start, body) =
                 (next..bytes.len()).find_map(|at| Some((at, self.body(&bytes[at..])?)))?;
-            next = start + HEAD + body.len();
+            next = start + HEAD_LEN + body.len();
             Some((start..next, body))
         })
     }

@@ -21,7 +21,7 @@ static ZEROS: [u8; 4096] = [0; 4096];
 
 /// A frame's body. `C` is a [`Command`], or a reference to one.
 #[derive(Serialize, Deserialize)]
-enum Entry<C> {
+enum LogEntry<C> {
     Command(StreamId, C),
     /// Ends a commit. `durable` is the offset up to which the log had been synced. On replay,
     /// invalid bytes before that offset are damage, and invalid bytes after it are a torn write.
@@ -58,8 +58,8 @@ pub(super) struct Log {
     pending: Vec<u8>,
     written: u64,
     durable: u64,
-    /// The highest `durable` offset that has been written to the file in an [`LogEntry::End`].
-    vouched: u64,
+    /// The highest `durable` offset that has been written to the file in a [`LogEntry::End`].
+    recorded_durable: u64,
     has_unsynced_commit: bool,
     /// The length of the file.
     capacity: u64,
@@ -75,7 +75,7 @@ impl Log {
             pending: Vec::new(),
             written: 0,
             durable: 0,
-            vouched: 0,
+            recorded_durable: 0,
             has_unsynced_commit: false,
             capacity: 0,
             repair: Some(Repair::Replace),
@@ -96,38 +96,39 @@ impl Log {
             bytes.truncate(limit.offset as usize);
         }
         let entries = |bytes| {
-            self.salt.frames(bytes).filter_map(|(place, body)| {
-                Some((place, postcard::from_bytes::<Entry<Command<'_>>>(body).ok()?))
+            self.salt.frames(bytes).filter_map(|(range, body)| {
+                Some((range, postcard::from_bytes::<LogEntry<Command<'_>>>(body).ok()?))
             })
         };
         let (mut durable, mut last) = (0, 0);
-        for (place, entry) in entries(&bytes) {
-            if let Entry::End { version, durable: vouched } = entry {
+        for (range, entry) in entries(&bytes) {
+            if let LogEntry::End { version, durable: recorded_durable } = entry {
                 // Commands of another version would be mistaken for damage or a torn write.
                 if version != VERSION {
                     return Err(StoreError::Version(version));
                 }
-                (durable, last) = (durable.max(vouched as usize).min(place.start), place.end);
+                (durable, last) =
+                    (durable.max(recorded_durable as usize).min(range.start), range.end);
             }
         }
         let (mut next, mut end, mut is_damaged) = (0, durable, false);
         let mut commit = Vec::new();
-        for (place, entry) in entries(&bytes[..last]) {
-            is_damaged |= place.start > next && next < durable;
-            if place.start > next.max(durable) {
+        for (range, entry) in entries(&bytes[..last]) {
+            is_damaged |= range.start > next && next < durable;
+            if range.start > next.max(durable) {
                 break;
             }
-            next = place.end;
+            next = range.end;
             match entry {
-                Entry::Command(stream, command) => commit.push((stream, command)),
-                Entry::End { .. } => end = end.max(next),
+                LogEntry::Command(stream, command) => commit.push((stream, command)),
+                LogEntry::End { .. } => end = end.max(next),
             }
             if next <= end {
                 commit.drain(..).for_each(|(stream, command)| apply(stream, &command));
             }
         }
         if end > 0 {
-            (self.written, self.durable, self.vouched) =
+            (self.written, self.durable, self.recorded_durable) =
                 (end as u64, durable as u64, durable as u64);
             self.repair = Some(Repair::Rewrite(bytes[durable..end].into()));
         }
@@ -157,7 +158,7 @@ impl Log {
 
     #[inline]
     pub(super) fn push(&mut self, stream: StreamId, command: &Command<'_>) {
-        self.push_entry(&Entry::Command(stream, command));
+        self.push_entry(&LogEntry::Command(stream, command));
     }
 
     /// Writes the pending commands as one commit. Fails unless the file can also hold `spare` more
@@ -172,7 +173,7 @@ impl Log {
         if !is_new && (flush == Flush::Write || !self.has_unsynced_commit) {
             return Ok(());
         }
-        self.mend(disk)?;
+        self.apply_repair(disk)?;
         let end = if is_new { self.write(disk)? } else { self.written };
         self.grow_to(disk, end + spare)?;
         if flush == Flush::Sync {
@@ -185,8 +186,8 @@ impl Log {
 
     /// Writes an empty commit to record that the last commit was synced, so that damage to that
     /// commit is not mistaken for a torn write. No commands may be pending.
-    pub(super) fn vouch(&mut self, disk: &mut dyn Disk) {
-        if self.vouched < self.durable && self.repair.is_none() {
+    pub(super) fn record_sync(&mut self, disk: &mut dyn Disk) {
+        if self.recorded_durable < self.durable && self.repair.is_none() {
             // If this write fails, the next commit overwrites it and records the offset instead.
             self.written = self.write(disk).unwrap_or(self.written);
         }
@@ -214,7 +215,7 @@ impl Log {
     }
 
     /// Performs the pending repair, if any. On success, every replayed commit is durable.
-    pub(super) fn mend(&mut self, disk: &mut dyn Disk) -> Result<(), DiskError> {
+    pub(super) fn apply_repair(&mut self, disk: &mut dyn Disk) -> Result<(), DiskError> {
         let Some(repair) = &self.repair else { return Ok(()) };
         // The catalog of this epoch must be durable before the log depends on it.
         disk.sync_folder()?;
@@ -236,18 +237,18 @@ impl Log {
 
     /// Writes the pending commands as a commit, and returns its end offset.
     fn write(&mut self, disk: &mut dyn Disk) -> Result<u64, DiskError> {
-        self.push_entry(&Entry::End { version: VERSION, durable: self.durable });
+        self.push_entry(&LogEntry::End { version: VERSION, durable: self.durable });
         let end = self.written + self.pending.len() as u64;
         let result = disk.write(FILE, self.written, &self.pending);
         self.pending.clear();
         self.pending.shrink_to(2 << 20);
         result?;
-        (self.capacity, self.vouched) = (self.capacity.max(end), self.durable);
+        (self.capacity, self.recorded_durable) = (self.capacity.max(end), self.durable);
         Ok(end)
     }
 
     #[inline]
-    fn push_entry(&mut self, entry: &Entry<&Command<'_>>) {
+    fn push_entry(&mut self, entry: &LogEntry<&Command<'_>>) {
         self.salt.frame(&mut self.pending, |body| encode(entry, body));
     }
 }

@@ -10,9 +10,10 @@ mod disk;
 mod filter;
 mod folder;
 mod frame;
-mod image;
 mod index;
+mod index_snapshot;
 mod log;
+mod maintenance;
 mod recover;
 mod segment;
 #[cfg(test)]
@@ -21,7 +22,6 @@ mod stream;
 mod tail;
 #[cfg(test)]
 mod tests;
-mod upkeep;
 
 use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
@@ -40,11 +40,11 @@ pub(crate) use index::Index;
 #[cfg(test)]
 use index::{State, SubjectState};
 use log::Log;
+use maintenance::{Health, Maintenance};
 pub(crate) use recover::Loss;
 use segment::Condition;
 use serde::{Deserialize, Serialize};
 use stream::Stream;
-use upkeep::{Health, Upkeep};
 
 use crate::types::{Date, Level};
 
@@ -133,11 +133,11 @@ pub(crate) struct Store {
     log: Log,
     cache: Cache,
     health: Health,
-    upkeep: Upkeep,
+    maintenance: Maintenance,
     /// The file streams that have uncommitted changes.
-    touched: Vec<StreamId>,
+    dirty_streams: Vec<StreamId>,
     /// The files that can be deleted once the next commit is durable.
-    doomed: Vec<FileName>,
+    obsolete_files: Vec<FileName>,
     losses: Vec<Loss>,
 }
 
@@ -153,13 +153,13 @@ impl Store {
             log: Log::new(0, salt),
             cache: Cache::default(),
             health: Health::Good,
-            upkeep: Upkeep::default(),
-            touched: Vec::new(),
-            doomed: Vec::new(),
+            maintenance: Maintenance::default(),
+            dirty_streams: Vec::new(),
+            obsolete_files: Vec::new(),
             losses: Vec::new(),
         };
         store.recover(None)?;
-        store.tend();
+        store.run_maintenance();
         Ok(store)
     }
 
@@ -198,7 +198,7 @@ impl Store {
     /// Deletes a stream with its consumers.
     pub(crate) fn delete_stream(&mut self, id: StreamId) {
         self.execute(id, &Command::Delete);
-        self.doomed.extend(self.streams.remove(&id).iter().flat_map(Stream::files));
+        self.obsolete_files.extend(self.streams.remove(&id).iter().flat_map(Stream::files));
     }
 
     /// A stream's index, for every query that does not need message contents.
@@ -236,7 +236,7 @@ impl Store {
         if stream.is_on_disk() {
             self.log.push(id, &Command::Append(stream.append(message)));
             stream.has_appended = true;
-            touch(&mut self.touched, id, stream);
+            mark_dirty(&mut self.dirty_streams, id, stream);
         } else {
             stream.append(message);
         }
@@ -325,7 +325,7 @@ impl Store {
         record: &[u8],
     ) -> bool {
         self.execute(id, &Command::Record(consumer, record));
-        self.streams[&id].consumers.get(&consumer).is_some_and(SavedConsumer::wants_snapshot)
+        self.streams[&id].consumers.get(&consumer).is_some_and(SavedConsumer::needs_snapshot)
     }
 
     /// Replaces a consumer's snapshot, and clears its journal records.
@@ -334,11 +334,11 @@ impl Store {
     }
 
     fn execute_on_message(&mut self, id: StreamId, seq: u64, command: &Command<'_>) -> bool {
-        let is_there = self.index(id).contains(seq);
-        if is_there {
+        let exists = self.index(id).contains(seq);
+        if exists {
             self.execute(id, command);
         }
-        is_there
+        exists
     }
 
     fn execute(&mut self, id: StreamId, command: &Command<'_>) {
@@ -346,10 +346,10 @@ impl Store {
         stream.apply(command);
         if stream.is_on_disk() {
             self.log.push(id, command);
-            if command.is_vital() {
+            if command.is_logged_twice() {
                 self.log.push(id, command);
             }
-            touch(&mut self.touched, id, stream);
+            mark_dirty(&mut self.dirty_streams, id, stream);
         }
     }
 
@@ -358,10 +358,10 @@ impl Store {
     fn fetch(&mut self, id: StreamId, seq: u64) -> Result<(), DiskError> {
         let segment = stream_mut(&mut self.streams, id).segment_of(seq);
         let segment = segment.expect("a live message is in the tail or in a segment");
-        let is_whole = self.cache.fetch(&mut self.folder, id, segment, seq)?;
+        let is_intact = self.cache.fetch(&mut self.folder, id, segment, seq)?;
         let is_known = segment.condition == Condition::Salvaged && self.cache.has(id, seq);
         let number = segment.number;
-        if is_whole || is_known { Ok(()) } else { self.salvage(id, number, Vec::new()) }
+        if is_intact || is_known { Ok(()) } else { self.salvage(id, number, Vec::new()) }
     }
 
     fn new_id(&mut self) -> u64 {
@@ -374,8 +374,8 @@ fn stream_mut(streams: &mut BTreeMap<StreamId, Stream>, id: StreamId) -> &mut St
     streams.get_mut(&id).expect("a deleted stream's id is not used")
 }
 
-fn touch(touched: &mut Vec<StreamId>, id: StreamId, stream: &mut Stream) {
-    if !core::mem::replace(&mut stream.is_touched, true) {
-        touched.push(id);
+fn mark_dirty(dirty_streams: &mut Vec<StreamId>, id: StreamId, stream: &mut Stream) {
+    if !core::mem::replace(&mut stream.is_dirty, true) {
+        dirty_streams.push(id);
     }
 }

@@ -7,16 +7,16 @@ use core::ops::Range;
 
 use super::block::Stored;
 use super::cache::Cache;
-use super::catalog::{Catalog, Found, SavedStream, VERSION};
-use super::checkpoint::Occasion;
+use super::catalog::{Catalog, LoadedCatalog, SavedStream, VERSION};
+use super::checkpoint::CheckpointReason;
 use super::command::Command;
 use super::disk::FileKind;
 use super::folder::Folder;
-use super::image::Image;
+use super::index_snapshot::IndexSnapshot;
 use super::log::{self, Log, Position};
+use super::maintenance::Maintenance;
 use super::segment::Condition;
 use super::stream::Stream;
-use super::upkeep::Upkeep;
 use super::{DiskError, FileName, Filter, Storage, Store, StoreError, StreamId, stream_mut};
 use crate::types::Date;
 
@@ -29,55 +29,56 @@ pub(crate) struct Loss {
 }
 
 /// A segment that could not be read completely. It is ignored if the log later dropped it.
-struct Suspect {
+struct DamagedSegment {
     stream: StreamId,
     number: u64,
     /// The live sequences that could not be read from the segment.
-    absent: Vec<u64>,
+    missing: Vec<u64>,
 }
 
 impl Store {
     /// Replaces the in-memory file streams with the state on disk, replaying the log up to `limit`.
     pub(super) fn recover(&mut self, limit: Option<Position>) -> Result<(), StoreError> {
         let files = BTreeSet::from_iter(self.folder.disk.list()?);
-        let Found { catalog, size, has_twin, is_only } =
+        let LoadedCatalog { catalog, size, copies_match, is_only_copy } =
             match Catalog::read(&mut self.folder, &files)? {
                 Some(found) => found,
-                None => self.start_afresh()?,
+                None => self.create_empty()?,
             };
         let numbers = files.iter().map(|file| file.number);
         self.folder.last_number = numbers.fold(catalog.last_number, u64::max);
         self.folder.salt = catalog.salt;
         self.last_id = self.last_id.max(catalog.last_id);
 
-        let (mut streams, mut suspects) = (BTreeMap::new(), Vec::new());
+        let (mut streams, mut damaged_segments) = (BTreeMap::new(), Vec::new());
         for saved in catalog.streams {
             streams.insert(
                 saved.id,
-                restore(&mut self.folder, &files, saved, self.seed, &mut suspects)?,
+                restore(&mut self.folder, &files, saved, self.seed, &mut damaged_segments)?,
             );
         }
         let mut log = Log::new(catalog.epoch, catalog.salt);
         let is_damaged = self.replay(&mut log, limit, &mut streams)?;
 
         let used: BTreeSet<_> = streams.values().flat_map(Stream::files).collect();
-        let is_spare = |file: &&FileName| match file.kind {
+        let is_unused = |file: &&FileName| match file.kind {
             FileKind::Segment | FileKind::Index | FileKind::Draft => !used.contains(file),
             FileKind::Catalog | FileKind::Log | FileKind::Damaged => false,
         };
-        let garbage: Vec<_> = files.iter().filter(is_spare).copied().collect();
-        for &file in garbage.iter().filter(|file| is_only && file.kind == FileKind::Segment) {
-            self.folder.set_aside(file, "the one catalog that can be read does not name it")?;
+        let garbage: Vec<_> = files.iter().filter(is_unused).copied().collect();
+        for &file in garbage.iter().filter(|file| is_only_copy && file.kind == FileKind::Segment) {
+            self.folder
+                .back_up_damaged(file, "the one catalog that can be read does not name it")?;
         }
 
-        self.touched = streams.keys().copied().collect();
+        self.dirty_streams = streams.keys().copied().collect();
         self.streams.retain(|_, stream| !stream.is_on_disk());
         self.streams.append(&mut streams);
-        (self.log, self.cache, self.doomed) = (log, Cache::default(), Vec::new());
-        self.upkeep = Upkeep::new(garbage, size, is_damaged || !has_twin);
+        (self.log, self.cache, self.obsolete_files) = (log, Cache::default(), Vec::new());
+        self.maintenance = Maintenance::new(garbage, size, is_damaged || !copies_match);
         self.count_files();
-        for Suspect { stream, number, absent } in suspects {
-            self.salvage(stream, number, absent)?;
+        for DamagedSegment { stream, number, missing } in damaged_segments {
+            self.salvage(stream, number, missing)?;
         }
         Ok(())
     }
@@ -99,7 +100,8 @@ impl Store {
         segment.read_all(&mut self.folder, |message| intact.push(message.seq))?;
         let live = stream.index.live(segment.seqs.clone());
         lost.extend(live.filter(|seq| intact.binary_search(seq).is_err()));
-        self.folder.set_aside(segment.file(), &format!("{} messages are lost", lost.len()))?;
+        self.folder
+            .back_up_damaged(segment.file(), &format!("{} messages are lost", lost.len()))?;
 
         let had = segment.live;
         segment.live = stream.index.bytes_in(segment.seqs.clone());
@@ -108,7 +110,7 @@ impl Store {
         for &seq in &lost {
             self.remove(id, seq);
         }
-        self.upkeep.wanted = Some(Occasion::Routine);
+        self.maintenance.requested_checkpoint = Some(CheckpointReason::Routine);
         if !lost.is_empty() {
             self.losses.push(Loss {
                 stream: id,
@@ -119,13 +121,13 @@ impl Store {
         Ok(())
     }
 
-    fn start_afresh(&mut self) -> Result<Found, DiskError> {
+    fn create_empty(&mut self) -> Result<LoadedCatalog, DiskError> {
         let (salt, streams) = (self.folder.salt, Vec::new());
         let catalog =
             Catalog { version: VERSION, epoch: 0, salt, last_id: 0, last_number: 0, streams };
-        let size = catalog.draft(&mut self.folder)?;
+        let size = catalog.write_drafts(&mut self.folder)?;
         Catalog::install(&mut self.folder)?;
-        Ok(Found { catalog, size, has_twin: true, is_only: false })
+        Ok(LoadedCatalog { catalog, size, copies_match: true, is_only_copy: false })
     }
 
     /// Replays the log onto `streams`, and returns whether the log was damaged.
@@ -151,7 +153,7 @@ impl Store {
             }
         })?;
         if is_damaged {
-            folder.set_aside(log::FILE, "the changes in the damaged part are lost")?;
+            folder.back_up_damaged(log::FILE, "the changes in the damaged part are lost")?;
         }
         Ok(is_damaged)
     }
@@ -163,31 +165,35 @@ fn restore(
     files: &BTreeSet<FileName>,
     saved: SavedStream<'_>,
     seed: u64,
-    suspects: &mut Vec<Suspect>,
+    damaged_segments: &mut Vec<DamagedSegment>,
 ) -> Result<Stream, DiskError> {
     let storage = if saved.compress { Storage::Compressed } else { Storage::File };
     let mut stream = Stream::new(storage, seed);
     let live = saved.live.ranges();
-    if let Some(image) = saved.image {
-        load_image(&mut stream, folder, files, image, &live)?;
+    if let Some(index_snapshot) = saved.image {
+        load_index_snapshot(&mut stream, folder, files, index_snapshot, &live)?;
     }
     let covered = stream.index.last_seq();
     for segment in saved.segments.iter() {
         let unread = segment.seqs.start.max(covered + 1)..segment.seqs.end;
-        let mut wanted = seqs_within(&live, unread.clone()).peekable();
-        let mut absent = Vec::new();
-        let is_whole = match wanted.peek() {
+        let mut expected = seqs_within(&live, unread.clone()).peekable();
+        let mut missing = Vec::new();
+        let is_intact = match expected.peek() {
             None => files.contains(&segment.file()),
             Some(_) => segment.read_all(folder, |message| {
-                absent.extend(core::iter::from_fn(|| wanted.next_if(|&seq| seq < message.seq)));
-                if wanted.next_if_eq(&message.seq).is_some() {
+                missing.extend(core::iter::from_fn(|| expected.next_if(|&seq| seq < message.seq)));
+                if expected.next_if_eq(&message.seq).is_some() {
                     stream.add_to_index(&message);
                 }
             })?,
         };
-        if !is_whole {
-            absent.extend(wanted);
-            suspects.push(Suspect { stream: saved.id, number: segment.number, absent });
+        if !is_intact {
+            missing.extend(expected);
+            damaged_segments.push(DamagedSegment {
+                stream: saved.id,
+                number: segment.number,
+                missing,
+            });
         }
     }
     for message in Stored::decode_all(&saved.tail) {
@@ -203,19 +209,19 @@ fn restore(
 }
 
 /// Loads the index of `stream` from a snapshot, without the messages removed since the snapshot.
-fn load_image(
+fn load_index_snapshot(
     stream: &mut Stream,
     folder: &mut Folder,
     files: &BTreeSet<FileName>,
-    image: Image,
+    index_snapshot: IndexSnapshot,
     live: &[Range<u64>],
 ) -> Result<(), DiskError> {
     // A missing snapshot was dropped after the checkpoint. The index is rebuilt from the segments.
-    if !files.contains(&image.file()) {
+    if !files.contains(&index_snapshot.file()) {
         return Ok(());
     }
-    let Some(mut index) = image.read(folder, stream.index.seed())? else {
-        return folder.set_aside(image.file(), "it is rebuilt, and nothing is lost");
+    let Some(mut index) = index_snapshot.read(folder, stream.index.seed())? else {
+        return folder.back_up_damaged(index_snapshot.file(), "it is rebuilt, and nothing is lost");
     };
     let mut from = 0;
     for run in live.iter().chain([&(u64::MAX..u64::MAX)]) {
@@ -225,7 +231,7 @@ fn load_image(
         }
         from = run.end;
     }
-    (stream.index, stream.image) = (index, Some(image));
+    (stream.index, stream.index_snapshot) = (index, Some(index_snapshot));
     Ok(())
 }
 

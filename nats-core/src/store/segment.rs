@@ -42,7 +42,7 @@ pub(super) struct Segment {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Condition {
     #[default]
-    Sound,
+    Intact,
     /// The segment contains an erased message.
     Erased,
     /// The segment is damaged, and has been copied to a `.damaged` file. Its remaining live
@@ -55,13 +55,13 @@ impl Segment {
         FileKind::Segment.file(self.number)
     }
 
-    pub(super) fn is_wasteful(&self) -> bool {
+    pub(super) fn is_mostly_dead(&self) -> bool {
         self.live < self.bytes / 2
     }
 
     /// The byte range of the block that contains `seq`. If the block table is unreadable, the whole
     /// file is treated as one block.
-    pub(super) fn place_of(
+    pub(super) fn block_range(
         &mut self,
         folder: &mut Folder,
         seq: u64,
@@ -92,8 +92,8 @@ impl Segment {
 
 /// Calls `found` with each message in `bytes`, and returns the total length of the valid frames.
 pub(super) fn unpack(bytes: &[u8], salt: Salt, mut found: impl FnMut(Stored<'_>)) -> u64 {
-    let mut whole = 0;
-    for (place, body) in salt.frames(bytes) {
+    let mut valid_len = 0;
+    for (range, body) in salt.frames(bytes) {
         match body {
             [PLAIN, record @ ..] => Stored::decode(record).into_iter().for_each(&mut found),
             [PACKED, packed @ ..] => match lz4_flex::decompress_size_prepended(packed) {
@@ -102,9 +102,9 @@ pub(super) fn unpack(bytes: &[u8], salt: Salt, mut found: impl FnMut(Stored<'_>)
             },
             _ => {}
         }
-        whole += place.len() as u64;
+        valid_len += range.len() as u64;
     }
-    whole
+    valid_len
 }
 
 /// Writes a new segment. Messages must be pushed in sequence order.
@@ -145,8 +145,8 @@ impl SegmentWriter {
         self.bytes
     }
 
-    pub(super) fn spill(&mut self, folder: &mut Folder) -> Result<(), DiskError> {
-        self.writer.spill(folder)
+    pub(super) fn write_if_full(&mut self, folder: &mut Folder) -> Result<(), DiskError> {
+        self.writer.write_if_full(folder)
     }
 
     pub(super) fn finish(mut self, folder: &mut Folder) -> Result<Segment, DiskError> {
@@ -161,7 +161,7 @@ impl SegmentWriter {
             size: writer.finish(folder)?,
             bytes,
             live: bytes,
-            condition: Condition::Sound,
+            condition: Condition::Intact,
             table: Vec::new(),
         })
     }

@@ -32,7 +32,7 @@ struct File {
 impl File {
     /// Persists the unsynced changes for which `survives` returns true, sector by sector, and
     /// discards the rest.
-    fn settle(&mut self, mut survives: impl FnMut() -> bool) {
+    fn persist_some(&mut self, mut survives: impl FnMut() -> bool) {
         for change in core::mem::take(&mut self.unsynced) {
             match change {
                 Change::Empty if survives() => self.durable.clear(),
@@ -58,14 +58,14 @@ fn put(file: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
 }
 
 /// A change to the folder: the name that is removed, and the name that is added with its file id.
-type Naming = (Option<FileName>, Option<(FileName, u64)>);
+type FolderChange = (Option<FileName>, Option<(FileName, u64)>);
 
 #[derive(Debug, Clone, Default)]
 struct Contents {
     files: BTreeMap<u64, File>,
     names: BTreeMap<FileName, u64>,
     durable_names: BTreeMap<FileName, u64>,
-    unsynced_names: Vec<Naming>,
+    unsynced_names: Vec<FolderChange>,
 }
 
 impl Contents {
@@ -74,9 +74,9 @@ impl Contents {
         file.ok_or(DiskError::Missing(name))
     }
 
-    fn name(&mut self, naming: Naming) {
-        rename(&mut self.names, naming);
-        self.unsynced_names.push(naming);
+    fn change_folder(&mut self, change: FolderChange) {
+        rename(&mut self.names, change);
+        self.unsynced_names.push(change);
     }
 
     fn used(&self) -> usize {
@@ -87,26 +87,26 @@ impl Contents {
     fn after_power_cut(&self, rng: &mut Rng) -> Self {
         let odds = |rng: &mut Rng| [0, 50, 90, 99, 100][rng.usize(..5)];
         let (mut names, for_names) = (self.durable_names.clone(), odds(rng));
-        for &naming in self.unsynced_names.iter().filter(|_| rng.u8(..100) < for_names) {
-            rename(&mut names, naming);
+        for &change in self.unsynced_names.iter().filter(|_| rng.u8(..100) < for_names) {
+            rename(&mut names, change);
         }
-        let settled = |id: &u64| {
+        let after_cut = |id: &u64| {
             let (mut file, for_data) = (self.files[id].clone(), odds(rng));
-            file.settle(|| rng.u8(..100) < for_data);
+            file.persist_some(|| rng.u8(..100) < for_data);
             (*id, File { cached: file.durable.clone(), ..file })
         };
-        let files = names.values().map(settled).collect();
+        let files = names.values().map(after_cut).collect();
         Self { files, durable_names: names.clone(), names, unsynced_names: Vec::new() }
     }
 }
 
-fn rename(names: &mut BTreeMap<FileName, u64>, (gone, new): Naming) {
-    names.retain(|&name, _| Some(name) != gone);
+fn rename(names: &mut BTreeMap<FileName, u64>, (removed, new): FolderChange) {
+    names.retain(|&name, _| Some(name) != removed);
     names.extend(new);
 }
 
 #[derive(Debug, Default)]
-struct Machine {
+struct DiskState {
     contents: Contents,
     capacity: Option<usize>,
     /// The number of steps so far. A step is a call that changes or syncs a file or the folder.
@@ -118,7 +118,7 @@ struct Machine {
     cuts: Option<(Rng, Vec<Contents>)>,
 }
 
-impl Machine {
+impl DiskState {
     fn step(&mut self) -> Result<(), DiskError> {
         if let Some((rng, cuts)) = &mut self.cuts {
             cuts.push(self.contents.after_power_cut(rng));
@@ -134,7 +134,7 @@ fn io_error() -> DiskError {
 
 /// Clones are handles to the same disk.
 #[derive(Debug, Clone, Default)]
-pub(crate) struct SimDisk(Arc<Mutex<Machine>>);
+pub(crate) struct SimDisk(Arc<Mutex<DiskState>>);
 
 impl SimDisk {
     pub(crate) fn boxed(&self) -> Box<dyn Disk> {
@@ -143,110 +143,114 @@ impl SimDisk {
 
     /// A new disk with contents that this disk might have after a power cut now.
     pub(crate) fn after_power_cut(&self, rng: &mut Rng) -> Self {
-        Self::holding(self.machine().contents.after_power_cut(rng))
+        Self::with_contents(self.state().contents.after_power_cut(rng))
     }
 
     /// A copy of this disk as a killed process leaves it: unsynced changes stay in the page cache.
     pub(crate) fn after_kill(&self) -> Self {
-        Self::holding(self.machine().contents.clone())
+        Self::with_contents(self.state().contents.clone())
     }
 
     /// Starts to record, before each step, the contents that a power cut would leave.
     pub(crate) fn record_power_cuts(&self, seed: u64) {
-        self.machine().cuts = Some((Rng::with_seed(seed), Vec::new()));
+        self.state().cuts = Some((Rng::with_seed(seed), Vec::new()));
     }
 
     pub(crate) fn take_power_cuts(&self) -> Vec<Self> {
-        let mut machine = self.machine();
-        machine.cuts.iter_mut().flat_map(|(_, cuts)| cuts.drain(..)).map(Self::holding).collect()
+        let mut state = self.state();
+        state
+            .cuts
+            .iter_mut()
+            .flat_map(|(_, cuts)| cuts.drain(..))
+            .map(Self::with_contents)
+            .collect()
     }
 
     /// Makes `count` steps fail, after `delay` more steps have succeeded.
     pub(crate) fn fail(&self, delay: u64, count: u64) {
-        let mut machine = self.machine();
-        machine.failing = machine.steps + delay..(machine.steps + delay).saturating_add(count);
+        let mut state = self.state();
+        state.failing = state.steps + delay..(state.steps + delay).saturating_add(count);
     }
 
     pub(crate) fn fail_reads(&self, fail: bool) {
-        self.machine().reads_fail = fail;
+        self.state().reads_fail = fail;
     }
 
     pub(crate) fn set_capacity(&self, bytes: Option<usize>) {
-        self.machine().capacity = bytes;
+        self.state().capacity = bytes;
     }
 
     pub(crate) fn steps(&self) -> u64 {
-        self.machine().steps
+        self.state().steps
     }
 
     pub(crate) fn used(&self) -> usize {
-        self.machine().contents.used()
+        self.state().contents.used()
     }
 
     pub(crate) fn files(&self) -> BTreeMap<FileName, Vec<u8>> {
-        let contents = &self.machine().contents;
+        let contents = &self.state().contents;
         contents.names.iter().map(|(&name, id)| (name, contents.files[id].cached.clone())).collect()
     }
 
     /// Corrupts a file directly, bypassing the store.
     pub(crate) fn damage(&self, name: FileName, change: impl FnOnce(&mut Vec<u8>)) {
-        let mut machine = self.machine();
-        let file = machine.contents.file(name).expect("the file to damage is there");
+        let mut state = self.state();
+        let file = state.contents.file(name).expect("the file to damage exists");
         change(&mut file.cached);
         (file.durable, file.unsynced) = (file.cached.clone(), Vec::new());
     }
 
-    fn holding(contents: Contents) -> Self {
-        Self(Arc::new(Mutex::new(Machine { contents, ..Machine::default() })))
+    fn with_contents(contents: Contents) -> Self {
+        Self(Arc::new(Mutex::new(DiskState { contents, ..DiskState::default() })))
     }
 
-    fn machine(&self) -> MutexGuard<'_, Machine> {
-        self.0.lock().expect("no call panicked")
+    fn state(&self) -> MutexGuard<'_, DiskState> {
+        self.0.lock().expect("the disk's lock is not poisoned")
     }
 }
 
 impl Disk for SimDisk {
     fn list(&mut self) -> Result<Vec<FileName>, DiskError> {
-        Ok(self.machine().contents.names.keys().copied().collect())
+        Ok(self.state().contents.names.keys().copied().collect())
     }
 
     fn size(&mut self, file: FileName) -> Result<u64, DiskError> {
-        Ok(self.machine().contents.file(file)?.cached.len() as u64)
+        Ok(self.state().contents.file(file)?.cached.len() as u64)
     }
 
     fn read(&mut self, file: FileName, offset: u64, buffer: &mut [u8]) -> Result<usize, DiskError> {
-        let mut machine = self.machine();
-        if machine.reads_fail {
+        let mut state = self.state();
+        if state.reads_fail {
             return Err(io_error());
         }
-        let bytes = machine.contents.file(file)?.cached.get(offset as usize..).unwrap_or_default();
+        let bytes = state.contents.file(file)?.cached.get(offset as usize..).unwrap_or_default();
         let len = bytes.len().min(buffer.len());
         buffer[..len].copy_from_slice(&bytes[..len]);
         Ok(len)
     }
 
     fn create(&mut self, name: FileName) -> Result<(), DiskError> {
-        let mut machine = self.machine();
-        machine.step()?;
-        let contents = &mut machine.contents;
+        let mut state = self.state();
+        state.step()?;
+        let contents = &mut state.contents;
         if let Ok(file) = contents.file(name) {
             file.cached.clear();
             file.unsynced.push(Change::Empty);
         } else {
             let id = contents.files.last_key_value().map_or(0, |(id, _)| id + 1);
             contents.files.insert(id, File::default());
-            contents.name((None, Some((name, id))));
+            contents.change_folder((None, Some((name, id))));
         }
         Ok(())
     }
 
     /// A failed write still writes part of its bytes.
     fn write(&mut self, name: FileName, offset: u64, bytes: &[u8]) -> Result<(), DiskError> {
-        let (mut machine, offset) = (self.machine(), offset as usize);
-        let outcome = machine.step();
-        let free =
-            machine.capacity.map(|capacity| capacity.saturating_sub(machine.contents.used()));
-        let file = machine.contents.file(name)?;
+        let (mut state, offset) = (self.state(), offset as usize);
+        let outcome = state.step();
+        let free = state.capacity.map(|capacity| capacity.saturating_sub(state.contents.used()));
+        let file = state.contents.file(name)?;
         let room =
             free.map_or(usize::MAX, |free| (file.cached.len() + free).saturating_sub(offset));
         let len = room.min(if outcome.is_ok() { bytes.len() } else { bytes.len() / 2 });
@@ -257,33 +261,33 @@ impl Disk for SimDisk {
 
     /// As on Linux, data that a failed sync did not persist stays readable but is never persisted.
     fn sync(&mut self, name: FileName) -> Result<(), DiskError> {
-        let mut machine = self.machine();
-        let (outcome, mut rng) = (machine.step(), Rng::with_seed(machine.steps));
+        let mut state = self.state();
+        let (outcome, mut rng) = (state.step(), Rng::with_seed(state.steps));
         let loses_some = outcome.is_err() && rng.bool();
-        machine.contents.file(name)?.settle(|| !loses_some || rng.bool());
+        state.contents.file(name)?.persist_some(|| !loses_some || rng.bool());
         outcome
     }
 
     fn rename(&mut self, from: FileName, to: FileName) -> Result<(), DiskError> {
-        let mut machine = self.machine();
-        machine.step()?;
-        let id = *machine.contents.names.get(&from).ok_or(DiskError::Missing(from))?;
-        machine.contents.name((Some(from), Some((to, id))));
+        let mut state = self.state();
+        state.step()?;
+        let id = *state.contents.names.get(&from).ok_or(DiskError::Missing(from))?;
+        state.contents.change_folder((Some(from), Some((to, id))));
         Ok(())
     }
 
     fn remove(&mut self, name: FileName) -> Result<(), DiskError> {
-        let mut machine = self.machine();
-        machine.step()?;
-        machine.contents.file(name)?;
-        machine.contents.name((Some(name), None));
+        let mut state = self.state();
+        state.step()?;
+        state.contents.file(name)?;
+        state.contents.change_folder((Some(name), None));
         Ok(())
     }
 
     fn sync_folder(&mut self) -> Result<(), DiskError> {
-        let mut machine = self.machine();
-        machine.step()?;
-        let Contents { files, names, durable_names, unsynced_names } = &mut machine.contents;
+        let mut state = self.state();
+        state.step()?;
+        let Contents { files, names, durable_names, unsynced_names } = &mut state.contents;
         files.retain(|id, _| names.values().any(|named| named == id));
         (*durable_names, *unsynced_names) = (names.clone(), Vec::new());
         Ok(())

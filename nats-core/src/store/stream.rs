@@ -5,8 +5,8 @@ use alloc::vec::Vec;
 
 use super::block::Stored;
 use super::command::Command;
-use super::image::Image;
 use super::index::{Entry, Index};
+use super::index_snapshot::IndexSnapshot;
 use super::segment::{Condition, Segment};
 use super::tail::Tail;
 use super::{ConsumerId, FileName, Filter, SavedConsumer, Storage};
@@ -21,9 +21,9 @@ pub(super) struct Stream {
     /// The segments in sequence order. All their sequences are below those of the tail.
     pub(super) segments: Vec<Segment>,
     pub(super) tail: Tail,
-    pub(super) image: Option<Image>,
+    pub(super) index_snapshot: Option<IndexSnapshot>,
     /// Whether the stream is in the store's `dirty_streams`.
-    pub(super) is_touched: bool,
+    pub(super) is_dirty: bool,
     /// Whether a message was appended since the last commit.
     pub(super) has_appended: bool,
     /// Whether a file may still hold an erased message.
@@ -41,8 +41,8 @@ impl Stream {
             index: Index::new(seed),
             segments: Vec::new(),
             tail: Tail::default(),
-            image: None,
-            is_touched: false,
+            index_snapshot: None,
+            is_dirty: false,
             has_appended: false,
             has_erased: false,
             has_emptied: true,
@@ -55,7 +55,10 @@ impl Stream {
     }
 
     pub(super) fn files(&self) -> impl Iterator<Item = FileName> {
-        self.segments.iter().map(Segment::file).chain(self.image.iter().map(Image::file))
+        self.segments
+            .iter()
+            .map(Segment::file)
+            .chain(self.index_snapshot.iter().map(IndexSnapshot::file))
     }
 
     /// Removes the empty segments and an outdated index snapshot, and returns their file names.
@@ -63,9 +66,13 @@ impl Stream {
         if !core::mem::take(&mut self.has_emptied) {
             return Vec::new();
         }
-        let image = self.image.take_if(|image| !image.is_useful_for(&self.index));
+        let index_snapshot =
+            self.index_snapshot.take_if(|snapshot| !snapshot.is_useful_for(&self.index));
         let segments = self.segments.extract_if(.., |segment| segment.live == 0);
-        segments.map(|segment| segment.file()).chain(image.iter().map(Image::file)).collect()
+        segments
+            .map(|segment| segment.file())
+            .chain(index_snapshot.iter().map(IndexSnapshot::file))
+            .collect()
     }
 
     /// The segment whose range contains `seq`, if any.
@@ -90,7 +97,7 @@ impl Stream {
             Command::Delete => {}
             Command::DropFile(number) => {
                 self.segments.retain(|segment| segment.number != number);
-                self.image.take_if(|image| image.file().number == number);
+                self.index_snapshot.take_if(|snapshot| snapshot.file().number == number);
             }
             Command::Append(record) => {
                 let is_new = |message: &Stored<'_>| message.seq > self.index.last_seq();
@@ -147,8 +154,8 @@ impl Stream {
         if let Some(segment) = self.segment_of(seq) {
             segment.condition = segment.condition.max(Condition::Erased);
         }
-        if let Some(image) = &mut self.image {
-            image.is_tainted |= self.index.state().subjects < subjects;
+        if let Some(index_snapshot) = &mut self.index_snapshot {
+            index_snapshot.is_tainted |= self.index.state().subjects < subjects;
         }
     }
 

@@ -46,9 +46,9 @@ impl<T> SubjectMap<T> {
     where
         T: Default,
     {
-        let fresh = Key(self.entries.vacant_key() as u32);
+        let new_key = Key(self.entries.vacant_key() as u32);
         let key = if has_wildcard(pattern) {
-            self.wildcards.get_or_insert(pattern, fresh)
+            self.wildcards.get_or_insert(pattern, new_key)
         } else {
             let (entries, hasher) = (&self.entries, &self.hasher);
             let pattern_of = |key: &Key| &*entries[key.0 as usize].pattern;
@@ -57,9 +57,9 @@ impl<T> SubjectMap<T> {
                 |key| pattern_of(key) == pattern,
                 |key| hasher.hash_one(pattern_of(key)),
             );
-            *entry.or_insert(fresh).get()
+            *entry.or_insert(new_key).get()
         };
-        if key == fresh {
+        if key == new_key {
             self.entries
                 .insert(Entry { pattern: SmallVec::from_slice(pattern), value: T::default() });
         }

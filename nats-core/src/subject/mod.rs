@@ -38,11 +38,11 @@ pub fn is_literal(subject: &[u8]) -> bool {
 /// Whether a subscription to `pattern` receives messages published to `subject`.
 pub fn matches(pattern: &[u8], subject: &[u8]) -> bool {
     let mut given = tokens(subject);
-    for wanted in tokens(pattern) {
+    for expected in tokens(pattern) {
         match given.next() {
             None | Some(b"") => return false,
-            Some(_) if wanted == b">" => return given.all(|token| !token.is_empty()),
-            Some(token) if wanted == b"*" || wanted == token => {}
+            Some(_) if expected == b">" => return given.all(|token| !token.is_empty()),
+            Some(token) if expected == b"*" || expected == token => {}
             Some(_) => return false,
         }
     }
@@ -58,11 +58,11 @@ pub(crate) fn is_well_formed(text: &str) -> bool {
 /// Whether `wide` matches every subject that `narrow` matches.
 pub(crate) fn covers(wide: &[u8], narrow: &[u8]) -> bool {
     let mut given = tokens(narrow);
-    for wanted in tokens(wide) {
-        match (wanted, given.next()) {
+    for expected in tokens(wide) {
+        match (expected, given.next()) {
             (b">", Some(_)) => return true,
             (_, None | Some(b">")) => return false,
-            (_, Some(token)) if wanted == b"*" || wanted == token => {}
+            (_, Some(token)) if expected == b"*" || expected == token => {}
             _ => return false,
         }
     }

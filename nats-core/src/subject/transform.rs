@@ -16,7 +16,7 @@ use super::is_well_formed;
 pub(crate) struct Transform {
     source: Box<str>,
     /// One element for each token of the destination.
-    pieces: Vec<Piece>,
+    dest_tokens: Vec<DestToken>,
 }
 
 /// An invalid source or destination. The texts are those of `nats-server`.
@@ -29,13 +29,13 @@ pub(crate) enum TransformError {
     Wildcards,
     #[error("invalid mapping destination: invalid transform")]
     Destination,
-    #[error("invalid mapping destination: {fault} in {token}")]
-    Token { fault: Fault, token: String },
+    #[error("invalid mapping destination: {error} in {token}")]
+    Token { error: TokenError, token: String },
 }
 
 /// An error in one token of the destination.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum Fault {
+pub(crate) enum TokenError {
     #[error("unknown function")]
     UnknownFunction,
     #[error("wildcard index out of range")]
@@ -54,12 +54,12 @@ pub(crate) enum Fault {
 
 /// A token of the destination. Each `usize` is the index of a token in the source.
 #[derive(Debug, Clone, PartialEq, Eq)]
-enum Piece {
+enum DestToken {
     Literal(Box<str>),
     Token(usize),
     /// All tokens that the source's `>` matched.
     Tail(usize),
-    Cut(usize, Cut, NonZeroUsize),
+    Substring(usize, Substring, NonZeroUsize),
     Split(usize, Box<str>),
     /// A hash of the tokens in `keys`, or of the whole subject if `keys` is empty.
     Partition {
@@ -72,7 +72,7 @@ enum Piece {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Cut {
+enum Substring {
     SplitFromLeft,
     SplitFromRight,
     SliceFromLeft,
@@ -99,14 +99,15 @@ impl Transform {
             _ => token.into(),
         });
         let transform = Self::parse(source, numbered)?;
-        let refuse = |fault| Err(TransformError::Token { fault, token: destination.into() });
-        let moves =
-            |piece: &Piece| matches!(piece, Piece::Literal(_) | Piece::Token(_) | Piece::Tail(_));
-        if !transform.pieces.iter().all(moves) {
-            return refuse(Fault::NotForImports);
+        let refuse = |error| Err(TransformError::Token { error, token: destination.into() });
+        let moves = |dest: &DestToken| {
+            matches!(dest, DestToken::Literal(_) | DestToken::Token(_) | DestToken::Tail(_))
+        };
+        if !transform.dest_tokens.iter().all(moves) {
+            return refuse(TokenError::NotForImports);
         }
-        if !star_positions(source).all(|at| transform.pieces.contains(&Piece::Token(at))) {
-            return refuse(Fault::UnusedWildcard);
+        if !star_positions(source).all(|at| transform.dest_tokens.contains(&DestToken::Token(at))) {
+            return refuse(TokenError::UnusedWildcard);
         }
         Ok(transform)
     }
@@ -116,7 +117,10 @@ impl Transform {
         if !is_well_formed(source) || !is_well_formed(subject) {
             return Err(TransformError::Source);
         }
-        Ok(Self { source: source.into(), pieces: alloc::vec![Piece::Literal(subject.into())] })
+        Ok(Self {
+            source: source.into(),
+            dest_tokens: alloc::vec![DestToken::Literal(subject.into())],
+        })
     }
 
     fn parse(
@@ -128,20 +132,20 @@ impl Transform {
         }
         let stars: Vec<_> = star_positions(source).collect();
         let mut unused_tail = source.split('.').position(|token| token == ">");
-        let mut pieces = Vec::new();
+        let mut dest_tokens = Vec::new();
         for token in destination {
-            if matches!(pieces.last(), Some(Piece::Tail(_))) {
+            if matches!(dest_tokens.last(), Some(DestToken::Tail(_))) {
                 return Err(TransformError::Destination);
             }
-            pieces.push(match token.as_ref() {
+            dest_tokens.push(match token.as_ref() {
                 "*" => return Err(TransformError::Wildcards),
-                ">" => Piece::Tail(unused_tail.take().ok_or(TransformError::Wildcards)?),
-                token => Piece::parse(token, &stars)?,
+                ">" => DestToken::Tail(unused_tail.take().ok_or(TransformError::Wildcards)?),
+                token => DestToken::parse(token, &stars)?,
             });
         }
         match unused_tail {
             Some(_) => Err(TransformError::Wildcards),
-            None => Ok(Self { source: source.into(), pieces }),
+            None => Ok(Self { source: source.into(), dest_tokens }),
         }
     }
 
@@ -152,9 +156,9 @@ impl Transform {
 
     /// The destination, with a `*` for each token that is computed.
     pub(crate) fn destination_pattern(&self) -> String {
-        let tokens = self.pieces.iter().map(|piece| match piece {
-            Piece::Literal(text) => text,
-            Piece::Tail(_) => ">",
+        let tokens = self.dest_tokens.iter().map(|dest| match dest {
+            DestToken::Literal(text) => text,
+            DestToken::Tail(_) => ">",
             _ => "*",
         });
         tokens.collect::<Vec<_>>().join(".")
@@ -165,8 +169,8 @@ impl Transform {
     /// As in `nats-server`, the numbers keep their order: `a.*.*.*` to `b.$2.$3.$1` turns into
     /// `b.*.*.*` to `a.$2.$3.$1`. This inverts any swap, but not a rotation.
     pub(crate) fn reverse(&self) -> Result<Self, TransformError> {
-        let mut numbers = self.pieces.iter().filter_map(|piece| match piece {
-            Piece::Token(at) => star_positions(&self.source).position(|star| star == *at),
+        let mut numbers = self.dest_tokens.iter().filter_map(|dest| match dest {
+            DestToken::Token(at) => star_positions(&self.source).position(|star| star == *at),
             _ => None,
         });
         let tokens = self.source.split('.').map(|token| {
@@ -188,21 +192,25 @@ impl Transform {
             out.extend_from_slice(token);
             out.push(b'.');
         };
-        for piece in &self.pieces {
-            match piece {
-                Piece::Literal(text) => push(text.as_bytes()),
-                Piece::Token(at) => push(tokens[*at]),
-                Piece::Tail(from) => tokens[*from..].iter().copied().for_each(&mut push),
-                Piece::Cut(at, cut, length) => cut.apply(tokens[*at], length.get(), &mut push),
-                Piece::Split(at, delimiter) => split(tokens[*at], delimiter.as_bytes(), &mut push),
-                Piece::Partition { buckets, keys } => {
+        for dest in &self.dest_tokens {
+            match dest {
+                DestToken::Literal(text) => push(text.as_bytes()),
+                DestToken::Token(at) => push(tokens[*at]),
+                DestToken::Tail(from) => tokens[*from..].iter().copied().for_each(&mut push),
+                DestToken::Substring(at, substring, length) => {
+                    substring.apply(tokens[*at], length.get(), &mut push)
+                }
+                DestToken::Split(at, delimiter) => {
+                    split(tokens[*at], delimiter.as_bytes(), &mut push)
+                }
+                DestToken::Partition { buckets, keys } => {
                     let hash = match keys[..] {
                         [] => fnv1a(subject.iter()),
                         _ => fnv1a(keys.iter().flat_map(|at| tokens[*at])),
                     };
                     push(itoa::Buffer::new().format(hash % buckets).as_bytes());
                 }
-                Piece::Random { buckets } => {
+                DestToken::Random { buckets } => {
                     push(itoa::Buffer::new().format(rng.u32(..*buckets)).as_bytes());
                 }
             }
@@ -212,7 +220,7 @@ impl Transform {
     }
 }
 
-impl Piece {
+impl DestToken {
     fn parse(token: &str, stars: &[usize]) -> Result<Self, TransformError> {
         let call = token.strip_prefix("{{").and_then(|rest| rest.strip_suffix("}}"));
         let number = token.strip_prefix('$').filter(|digits| digits.parse::<i64>().is_ok());
@@ -222,27 +230,28 @@ impl Piece {
             _ if is_well_formed(token) => Ok(Self::Literal(token.into())),
             _ => return Err(TransformError::Destination),
         };
-        parsed.map_err(|fault| TransformError::Token { fault, token: token.into() })
+        parsed.map_err(|error| TransformError::Token { error, token: token.into() })
     }
 
-    fn parse_call(call: &str, stars: &[usize]) -> Result<Self, Fault> {
+    fn parse_call(call: &str, stars: &[usize]) -> Result<Self, TokenError> {
         let call = call.trim().strip_suffix(')').and_then(|call| call.split_once('('));
-        let (name, list) = call.ok_or(Fault::UnknownFunction)?;
+        let (name, list) = call.ok_or(TokenError::UnknownFunction)?;
         let arguments: Vec<_> = match list.trim() {
             "" => Vec::new(),
             list => list.split(',').map(str::trim).collect(),
         };
-        let cut = |cut| {
+        let substring = |substring| {
             let [number, length] = exactly(&arguments)?;
             let at = star(number, stars)?;
             let length = usize::try_from(integer(length)?).ok().and_then(NonZeroUsize::new);
-            Ok(length.map_or(Self::Token(at), |length| Self::Cut(at, cut, length)))
+            Ok(length.map_or(Self::Token(at), |length| Self::Substring(at, substring, length)))
         };
         match name.trim_end().to_ascii_lowercase().as_str() {
             "wildcard" => star(exactly::<1>(&arguments)?[0], stars).map(Self::Token),
             "random" => Ok(Self::Random { buckets: buckets(exactly::<1>(&arguments)?[0])? }),
             "partition" => {
-                let (count, numbers) = arguments.split_first().ok_or(Fault::InvalidArgument)?;
+                let (count, numbers) =
+                    arguments.split_first().ok_or(TokenError::InvalidArgument)?;
                 let keys = numbers.iter().map(|number| star(number, stars));
                 Ok(Self::Partition {
                     buckets: buckets(count)?,
@@ -253,20 +262,20 @@ impl Piece {
                 [number, delimiter] if !delimiter.is_empty() && !delimiter.contains(' ') => {
                     Ok(Self::Split(star(number, stars)?, delimiter.into()))
                 }
-                _ => Err(Fault::InvalidArgument),
+                _ => Err(TokenError::InvalidArgument),
             },
-            "splitfromleft" => cut(Cut::SplitFromLeft),
-            "splitfromright" => cut(Cut::SplitFromRight),
-            "slicefromleft" => cut(Cut::SliceFromLeft),
-            "slicefromright" => cut(Cut::SliceFromRight),
-            "left" => cut(Cut::Left),
-            "right" => cut(Cut::Right),
-            _ => Err(Fault::UnknownFunction),
+            "splitfromleft" => substring(Substring::SplitFromLeft),
+            "splitfromright" => substring(Substring::SplitFromRight),
+            "slicefromleft" => substring(Substring::SliceFromLeft),
+            "slicefromright" => substring(Substring::SliceFromRight),
+            "left" => substring(Substring::Left),
+            "right" => substring(Substring::Right),
+            _ => Err(TokenError::UnknownFunction),
         }
     }
 }
 
-impl Cut {
+impl Substring {
     fn apply(self, token: &[u8], length: usize, mut push: impl FnMut(&[u8])) {
         if length >= token.len() {
             return push(token);
@@ -307,23 +316,29 @@ fn star_positions(pattern: &str) -> impl Iterator<Item = usize> {
 }
 
 /// The position of the `*` with this number, counted from 1.
-fn star(number: &str, stars: &[usize]) -> Result<usize, Fault> {
+fn star(number: &str, stars: &[usize]) -> Result<usize, TokenError> {
     let index = usize::try_from(integer(number)?).ok().and_then(|number| number.checked_sub(1));
-    index.and_then(|index| stars.get(index).copied()).ok_or(Fault::IndexOutOfRange)
+    index.and_then(|index| stars.get(index).copied()).ok_or(TokenError::IndexOutOfRange)
 }
 
 /// Parses a bucket count. Zero is treated as one, so every subject maps to bucket 0.
-fn buckets(count: &str) -> Result<u32, Fault> {
-    u32::try_from(integer(count)?).map(|count| count.max(1)).map_err(|_| Fault::InvalidArgument)
+fn buckets(count: &str) -> Result<u32, TokenError> {
+    u32::try_from(integer(count)?)
+        .map(|count| count.max(1))
+        .map_err(|_| TokenError::InvalidArgument)
 }
 
-fn integer(text: &str) -> Result<i32, Fault> {
-    text.parse().map_err(|_| Fault::InvalidArgument)
+fn integer(text: &str) -> Result<i32, TokenError> {
+    text.parse().map_err(|_| TokenError::InvalidArgument)
 }
 
-fn exactly<'a, const N: usize>(arguments: &[&'a str]) -> Result<[&'a str; N], Fault> {
-    let fault = if arguments.len() < N { Fault::TooFewArguments } else { Fault::TooManyArguments };
-    arguments.try_into().map_err(|_| fault)
+fn exactly<'a, const N: usize>(arguments: &[&'a str]) -> Result<[&'a str; N], TokenError> {
+    let error = if arguments.len() < N {
+        TokenError::TooFewArguments
+    } else {
+        TokenError::TooManyArguments
+    };
+    arguments.try_into().map_err(|_| error)
 }
 
 #[cfg(test)]

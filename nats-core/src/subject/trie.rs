@@ -54,8 +54,8 @@ impl Trie {
     }
 
     /// Returns the key of `pattern`. A new pattern is inserted with `new_key`.
-    pub(super) fn get_or_insert(&mut self, pattern: &[u8], fresh: Key) -> Key {
-        *self.slot(pattern).1.get_or_insert(fresh)
+    pub(super) fn get_or_insert(&mut self, pattern: &[u8], new_key: Key) -> Key {
+        *self.slot(pattern).1.get_or_insert(new_key)
     }
 
     pub(super) fn remove(&mut self, pattern: &[u8]) {

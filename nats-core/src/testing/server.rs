@@ -24,14 +24,14 @@ impl TestServer {
     /// Opens a connection. Read the server's INFO with [`receive`](Self::receive).
     pub fn connect(&mut self) -> ConnectionId {
         let client = self.server.accept(None, self.now);
-        self.settle();
+        self.run_jobs_and_drain_events();
         client
     }
 
     /// Passes bytes from `client` to the server. They need not be complete operations.
     pub fn send(&mut self, client: ConnectionId, bytes: &[u8]) {
         self.server.handle_input(client, bytes, self.now);
-        self.settle();
+        self.run_jobs_and_drain_events();
     }
 
     /// Takes all pending output for `client`. A client with more than `max_pending` bytes of
@@ -44,7 +44,7 @@ impl TestServer {
     pub fn hang_up(&mut self, client: ConnectionId) {
         self.server.handle_close(client, CloseReason::ClientClosed, self.now);
         self.receive(client);
-        self.settle();
+        self.run_jobs_and_drain_events();
     }
 
     /// Advances the clock by `span`, and fires each timer at its own deadline.
@@ -53,7 +53,7 @@ impl TestServer {
         while let Some(due) = self.server.poll_timeout().filter(|&due| due <= end) {
             self.now = self.now.max(due);
             self.server.handle_timeout(self.now);
-            self.settle();
+            self.run_jobs_and_drain_events();
         }
         self.now = end;
     }
@@ -69,7 +69,7 @@ impl TestServer {
         self.server.stats()
     }
 
-    fn settle(&mut self) {
+    fn run_jobs_and_drain_events(&mut self) {
         while let Some(Job { id, task }) = self.server.poll_job() {
             let outcome = match task {
                 Task::Compute(computation) => computation.run(),

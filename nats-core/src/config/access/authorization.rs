@@ -4,7 +4,7 @@ use core::time::Duration;
 
 use super::{Account, Permissions, User};
 use crate::config::Secret;
-use crate::config::validate::{Rule, require};
+use crate::config::validate::{CheckResult, require};
 use crate::jwt::KeyKind;
 
 /// The top-level `authorization` block: the credentials for the global account. If neither this
@@ -63,7 +63,7 @@ impl AuthCallout {
         Self { issuer, account, auth_users, xkey: None, allowed_accounts: Vec::new() }
     }
 
-    pub(in crate::config) fn check(&self) -> Rule {
+    pub(in crate::config) fn check(&self) -> CheckResult {
         require(
             KeyKind::Account.fits(&self.issuer),
             "the issuer must be a valid public account nkey",

@@ -11,15 +11,14 @@ use super::{Account, Credential, User};
 use crate::config::{Options, Secret};
 use crate::jwt::KeyKind;
 
-type Verdict = Result<(), String>;
 type Accounts<'a> = BTreeMap<&'a str, &'a Account>;
 
 /// Validates the `authorization` block, the accounts, and the keys that refer to either.
-pub(in crate::config) fn check_access(options: &Options) -> Verdict {
+pub(in crate::config) fn check_access(options: &Options) -> Result<(), String> {
     check_trust(options)?;
     check_accounts(&options.accounts)?;
     let global = options.global_account();
-    global.check_alone()?;
+    global.check_own_settings()?;
 
     let mut names = BTreeSet::new();
     for user in options.accounts.iter().chain([&global]).flat_map(|account| &account.users) {
@@ -58,7 +57,7 @@ fn check_listener(
     [token, password]: [&Option<Secret>; 2],
     user: &Option<String>,
     no_auth_user: &Option<String>,
-) -> Verdict {
+) -> Result<(), String> {
     token
         .iter()
         .chain(password)
@@ -78,7 +77,7 @@ fn check_listener(
 }
 
 /// Validates each account, and the imports and exports between accounts.
-pub(in crate::config) fn check_accounts(accounts: &[Account]) -> Verdict {
+pub(in crate::config) fn check_accounts(accounts: &[Account]) -> Result<(), String> {
     let mut by_name = Accounts::new();
     for account in accounts {
         let name = account.name.as_str();
@@ -103,8 +102,8 @@ pub(in crate::config) fn check_accounts(accounts: &[Account]) -> Verdict {
     }
 }
 
-fn check_account(account: &Account, accounts: &Accounts<'_>) -> Verdict {
-    account.check_alone()?;
+fn check_account(account: &Account, accounts: &Accounts<'_>) -> Result<(), String> {
+    account.check_own_settings()?;
     for export in &account.exports {
         if let Some(name) = export.accounts.iter().find(|n| !accounts.contains_key(n.as_str())) {
             return Err(format!("{name:?} account not defined for {} export", export.kind));
@@ -126,7 +125,7 @@ fn check_account(account: &Account, accounts: &Accounts<'_>) -> Verdict {
     Ok(())
 }
 
-fn check_secret(secret: &Secret, which: impl Display) -> Verdict {
+fn check_secret(secret: &Secret, which: impl Display) -> Result<(), String> {
     if secret.is_broken_hash() {
         Err(format!("{which} is not a valid bcrypt hash"))
     } else {
@@ -136,7 +135,7 @@ fn check_secret(secret: &Secret, which: impl Display) -> Verdict {
 
 impl Account {
     /// Validates the settings that do not depend on other accounts.
-    fn check_alone(&self) -> Verdict {
+    fn check_own_settings(&self) -> Result<(), String> {
         self.users.iter().try_for_each(User::check)?;
         self.default_permissions.iter().try_for_each(|permissions| permissions.check())?;
         self.mappings.iter().try_for_each(|mapping| mapping.check())?;
@@ -145,7 +144,7 @@ impl Account {
 }
 
 impl User {
-    pub(in crate::config) fn check(&self) -> Verdict {
+    pub(in crate::config) fn check(&self) -> Result<(), String> {
         if self.name.is_empty() {
             return Err("User entry requires a user".into());
         }

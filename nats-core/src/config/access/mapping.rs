@@ -50,12 +50,13 @@ impl Mapping {
         for (index, destination) in self.destinations.iter().enumerate() {
             Transform::new(&self.source, &destination.subject)
                 .map_err(|why| refuse(&format!("{why}")))?;
-            let rivals =
+            let same_cluster =
                 self.destinations[..index].iter().filter(|d| d.cluster == destination.cluster);
-            if rivals.clone().any(|rival| rival.subject == destination.subject) {
+            if same_cluster.clone().any(|other| other.subject == destination.subject) {
                 return Err(refuse(&format!("duplicate entry for {:?}", destination.subject)));
             }
-            if rivals.chain([destination]).map(|d| usize::from(d.weight)).sum::<usize>() > 100 {
+            if same_cluster.chain([destination]).map(|d| usize::from(d.weight)).sum::<usize>() > 100
+            {
                 return Err(refuse("total weight needs to be <= 100"));
             }
         }

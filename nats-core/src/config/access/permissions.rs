@@ -58,10 +58,10 @@ impl Permissions {
 }
 
 impl Rules {
-    fn check(&self, most_words: usize) -> Result<(), String> {
+    fn check(&self, max_words: usize) -> Result<(), String> {
         let is_valid = |entry: &str| {
             let mut words = entry.split_ascii_whitespace();
-            (1..=most_words).contains(&words.clone().count()) && words.all(is_well_formed)
+            (1..=max_words).contains(&words.clone().count()) && words.all(is_well_formed)
         };
         match self.allow.iter().chain(&self.deny).find(|entry| !is_valid(entry)) {
             Some(entry) => Err(format!("subject {entry:?} is not a valid subject")),

@@ -3,7 +3,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use crate::config::testing::{Memory, assert_fails};
+use crate::config::testing::{MemorySource, assert_fails};
 use crate::config::{ConfigError, Options, Responses};
 
 fn valid(text: &str) -> Result<Options, ConfigError> {
@@ -30,7 +30,7 @@ fn prefix_and_to_become_the_local_pattern() {
 }
 
 #[test]
-fn import_needs_an_export_that_is_open_to_it() {
+fn import_needs_an_export_that_allows_the_importer() {
     let with = |export: &str, subject: &str| {
         valid(&format!(
             "accounts {{ A {{ exports: [{export}] }}, C {{}}
@@ -56,7 +56,7 @@ fn import_needs_an_export_that_is_open_to_it() {
 }
 
 #[test]
-fn imports_that_lead_back_to_themselves_are_refused() {
+fn import_cycles_are_refused() {
     for kind in ["stream", "service"] {
         let from = |account, subject, to| {
             format!("{{{kind}: {{account: {account}, subject: '{subject}'}}, to: '{to}'}}")
@@ -75,7 +75,7 @@ fn imports_that_lead_back_to_themselves_are_refused() {
 }
 
 #[test]
-fn zero_keeps_a_response_default_and_less_lifts_it() {
+fn allow_responses_zero_keeps_the_default_and_negative_is_unlimited() {
     let responses = |block: &str| {
         let text =
             format!("authorization {{ default_permissions {{ allow_responses: {block} }} }}");
@@ -90,12 +90,12 @@ fn zero_keeps_a_response_default_and_less_lifts_it() {
 #[test]
 fn empty_allow_list_gets_a_warning() {
     let text = "authorization { users: [{user: u, permissions: {publish: {allow: []}}}] }";
-    let warnings = Options::load("f", &Memory(&[("f", text)])).unwrap().warnings;
+    let warnings = Options::load("f", &MemorySource(&[("f", text)])).unwrap().warnings;
     assert!(format!("{}", warnings[0]).contains("restricts nothing"));
 }
 
 #[test]
-fn mistakes_are_refused_with_their_reason() {
+fn invalid_access_settings_are_refused_with_a_reason() {
     const ISSUER: &str = "AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA";
     let callout =
         format!("authorization {{ auth_callout {{ issuer: {ISSUER}, users: [u], account: X }} }}");

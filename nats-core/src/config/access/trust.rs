@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use crate::COMPATIBLE_VERSION;
-use crate::config::validate::{Rule, require};
+use crate::config::validate::{CheckResult, require};
 use crate::config::{Options, Secret, Version};
 use crate::jwt::KeyKind;
 use crate::jwt::{AccountBody, Claims, OperatorBody, UserBody};
@@ -121,12 +121,13 @@ fn check_operators(options: &Options) -> Result<(), String> {
     for jwt in &options.trust.operators {
         let Claims { subject, nats: body, .. } = Claims::<OperatorBody>::decode(jwt)
             .map_err(|why| format!("error parsing operator JWT: {why}"))?;
-        let wanted = &body.assert_server_version;
-        if !wanted.is_empty()
-            && Version::parse(wanted).is_none_or(|it| Some(it) > Version::parse(COMPATIBLE_VERSION))
+        let required = &body.assert_server_version;
+        if !required.is_empty()
+            && Version::parse(required)
+                .is_none_or(|it| Some(it) > Version::parse(COMPATIBLE_VERSION))
         {
             return Err(format!(
-                "operator {subject} expects version {wanted:?}, and this server is {COMPATIBLE_VERSION}"
+                "operator {subject} expects version {required:?}, and this server is {COMPATIBLE_VERSION}"
             ));
         }
         systems.extend(Some(body.system_account).filter(|key| !key.is_empty()));
@@ -169,7 +170,7 @@ fn check_resolver(options: &Options) -> Result<(), String> {
 
 /// No client has the sentinel's private key, so the JWT must be a bearer token, or a scoped user
 /// whose scope may make it one.
-fn check_sentinel(jwt: &Secret) -> Rule {
+fn check_sentinel(jwt: &Secret) -> CheckResult {
     let user = Claims::<UserBody>::decode(jwt.expose())
         .map_err(|_| "default sentinel JWT not valid")?
         .nats;

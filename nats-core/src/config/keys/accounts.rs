@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use super::{jetstream, mappings, sharing, users};
 use crate::config::access::check_accounts;
 use crate::config::table::{Key, Table};
-use crate::config::value::{Kind, Value};
+use crate::config::value::{Value, ValueKind};
 use crate::config::{Account, AccountLimits, ConfigError, Options, Warning};
 use crate::jwt::KeyKind;
 
@@ -89,7 +89,7 @@ pub(super) const LIMITS: Table<AccountLimits> = Table(&[&[
 
 /// Reads a block with an entry for each account, or an array of account names.
 fn accounts(value: &Value, warnings: &mut Vec<Warning>) -> Result<Vec<Account>, ConfigError> {
-    if let Kind::Array(_) = value.kind {
+    if let ValueKind::Array(_) = value.kind {
         return value.list_of(|name| name.string().map(Account::new));
     }
     let entries = value.entries()?.iter().filter(|entry| !entry.is_variable);

@@ -3,14 +3,14 @@
 use alloc::vec::Vec;
 
 use crate::config::table::{Key, Table};
-use crate::config::value::{Kind, Value};
+use crate::config::value::{Value, ValueKind};
 use crate::config::{AccountJetStream, ConfigError, JetStream, Options, Warning};
 
 pub(super) const KEYS: &[Key<Options>] = &[
     Key::new(&["jetstream"], |options, value, warnings| {
         options.jetstream.enabled = is_enabled(value)?;
         match value.kind {
-            Kind::Block(_) => SERVER.apply(&mut options.jetstream, value, warnings),
+            ValueKind::Block(_) => SERVER.apply(&mut options.jetstream, value, warnings),
             _ => Ok(()),
         }
     }),
@@ -48,13 +48,13 @@ const SERVER: Table<JetStream> = Table(&[&[
         Ok(())
     }),
     Key::new(&["domain"], |jetstream, value, _| {
-        crate::config::validate::domain(value.string()?).map_err(|why| value.error(why))?;
+        crate::config::validate::check_domain(value.string()?).map_err(|why| value.error(why))?;
         jetstream.domain = value.non_empty()?;
         Ok(())
     }),
     Key::new(&["sync_interval", "sync"], |jetstream, value, warnings| {
         jetstream.sync_interval = match &value.kind {
-            Kind::String(text) if text.eq_ignore_ascii_case("always") => None,
+            ValueKind::String(text) if text.eq_ignore_ascii_case("always") => None,
             _ => Some(value.duration(warnings)?).filter(|interval| !interval.is_zero()),
         };
         Ok(())
@@ -169,7 +169,7 @@ pub(super) fn account(
     warnings: &mut Vec<Warning>,
 ) -> Result<Option<AccountJetStream>, ConfigError> {
     let mut limits = AccountJetStream::default();
-    if let Kind::Block(_) = value.kind {
+    if let ValueKind::Block(_) = value.kind {
         ACCOUNT.apply(&mut limits, value, warnings)?;
     }
     Ok(is_enabled(value)?.then_some(limits))
@@ -177,9 +177,9 @@ pub(super) fn account(
 
 fn is_enabled(value: &Value) -> Result<bool, ConfigError> {
     match &value.kind {
-        Kind::Bool(enabled) => Ok(*enabled),
-        Kind::Block(_) => Ok(true),
-        Kind::String(word) => match word.to_ascii_lowercase().as_str() {
+        ValueKind::Bool(enabled) => Ok(*enabled),
+        ValueKind::Block(_) => Ok(true),
+        ValueKind::String(word) => match word.to_ascii_lowercase().as_str() {
             "enabled" | "enable" => Ok(true),
             "disabled" | "disable" => Ok(false),
             _ => value.bool().map_err(|_| value.error("expected \"enabled\" or \"disabled\"")),
@@ -199,7 +199,7 @@ fn store_dir(jetstream: &mut JetStream, value: &Value) -> Result<(), ConfigError
 /// Reads a byte limit, where zero allows nothing and a negative number means unlimited. In quotes,
 /// `K` is 1024.
 fn bytes(value: &Value) -> Result<Option<u64>, ConfigError> {
-    let Kind::String(text) = &value.kind else {
+    let ValueKind::String(text) = &value.kind else {
         return Ok(value.integer()?.try_into().ok());
     };
     let scaled = |(suffix, shift)| {

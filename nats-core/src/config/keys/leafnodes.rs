@@ -19,7 +19,7 @@ pub(super) const KEYS: &[Key<Options>] = &[
     Key::new(&["default_js_domain"], |options, value, _| {
         for entry in value.entries()? {
             let domain = entry.value.string()?;
-            validate::domain(domain).map_err(|why| entry.value.error(why))?;
+            validate::check_domain(domain).map_err(|why| entry.value.error(why))?;
             options.default_js_domain.insert(entry.key.clone(), domain.into());
         }
         Ok(())
@@ -58,7 +58,7 @@ pub(super) const BLOCK: Table<Leafnodes> = Table(&[&[
         Ok(())
     }),
     Key::new(&["min_version", "minimum_version"], |leafnodes, value, _| {
-        leaf::min_version(value.string()?).map_err(|why| value.error(why))?;
+        leaf::check_min_version(value.string()?).map_err(|why| value.error(why))?;
         leafnodes.min_version = value.non_empty()?;
         Ok(())
     }),
@@ -179,47 +179,47 @@ pub(super) const REMOTE: Table<LeafRemote> = Table(&[&[
 
 /// An `authorization` block or an entry of its `users`, before validation, which needs all keys.
 #[derive(Default)]
-pub(super) struct Draft {
+pub(super) struct RawLeafAuth {
     name: Option<String>,
     password: Secret,
     nkey: Option<String>,
-    rest: LeafAuthorization,
+    auth: LeafAuthorization,
 }
 
-pub(super) const AUTHORIZATION: Table<Draft> = Table(&[USER_KEYS, AUTHORIZATION_KEYS]);
+pub(super) const AUTHORIZATION: Table<RawLeafAuth> = Table(&[USER_KEYS, AUTHORIZATION_KEYS]);
 
-const USER_KEYS: &[Key<Draft>] = &[
-    Key::new(&["user", "username"], |draft, value, _| {
-        draft.name = value.non_empty()?;
+const USER_KEYS: &[Key<RawLeafAuth>] = &[
+    Key::new(&["user", "username"], |raw, value, _| {
+        raw.name = value.non_empty()?;
         Ok(())
     }),
-    Key::new(&["password", "pass"], |draft, value, _| {
-        draft.password = value.string()?.into();
+    Key::new(&["password", "pass"], |raw, value, _| {
+        raw.password = value.string()?.into();
         Ok(())
     }),
-    Key::new(&["account"], |draft, value, _| {
-        draft.rest.account = account(value)?;
+    Key::new(&["account"], |raw, value, _| {
+        raw.auth.account = account(value)?;
         Ok(())
     }),
     Key::only_false(&["proxy_required"]),
 ];
 
-const AUTHORIZATION_KEYS: &[Key<Draft>] = &[
-    Key::new(&["nkey"], |draft, value, _| {
-        draft.nkey = value.non_empty()?;
+const AUTHORIZATION_KEYS: &[Key<RawLeafAuth>] = &[
+    Key::new(&["nkey"], |raw, value, _| {
+        raw.nkey = value.non_empty()?;
         Ok(())
     }),
-    Key::new(&["timeout"], |draft, value, _| {
-        draft.rest.timeout = Some(value.seconds()?).filter(|time| !time.is_zero());
+    Key::new(&["timeout"], |raw, value, _| {
+        raw.auth.timeout = Some(value.seconds()?).filter(|time| !time.is_zero());
         Ok(())
     }),
-    Key::new(&["users"], |draft, value, warnings| {
-        draft.rest.users = value.list_of(|block| {
-            let Draft { name, password, rest, .. } =
-                Table(&[USER_KEYS]).read(Draft::default(), block, warnings)?;
+    Key::new(&["users"], |raw, value, warnings| {
+        raw.auth.users = value.list_of(|block| {
+            let RawLeafAuth { name, password, auth, .. } =
+                Table(&[USER_KEYS]).read(RawLeafAuth::default(), block, warnings)?;
             let user = User::with_password(name.unwrap_or_default(), password);
             user.check().map_err(|why| block.error(why))?;
-            Ok(LeafUser::new(user, rest.account))
+            Ok(LeafUser::new(user, auth.account))
         })?;
         Ok(())
     }),
@@ -229,17 +229,17 @@ fn authorization(
     block: &Value,
     warnings: &mut Vec<Warning>,
 ) -> Result<LeafAuthorization, ConfigError> {
-    let Draft { name, password, nkey, mut rest } =
-        AUTHORIZATION.read(Draft::default(), block, warnings)?;
+    let RawLeafAuth { name, password, nkey, mut auth } =
+        AUTHORIZATION.read(RawLeafAuth::default(), block, warnings)?;
     let single = name.map(|name| User::with_password(name, password)).or(nkey.map(User::with_nkey));
     if let Some(user) = single {
-        if !rest.users.is_empty() {
+        if !auth.users.is_empty() {
             return Err(block.error("can not have a single user/pass or nkey and a users array"));
         }
         user.check().map_err(|why| block.error(why))?;
-        rest.users.push(LeafUser::new(user, &rest.account));
+        auth.users.push(LeafUser::new(user, &auth.account));
     }
-    Ok(rest)
+    Ok(auth)
 }
 
 fn account(value: &Value) -> Result<String, ConfigError> {

@@ -24,7 +24,7 @@ pub(super) const KEYS: &[Key<Options>] = &[
         Ok(())
     }),
     Key::new(&["server_name"], |options, value, _| {
-        validate::server_name(value.string()?).map_err(|why| value.error(why))?;
+        validate::check_server_name(value.string()?).map_err(|why| value.error(why))?;
         options.server_name = value.non_empty()?;
         Ok(())
     }),

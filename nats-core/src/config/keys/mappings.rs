@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 
 use crate::config::table::{Key, Table};
-use crate::config::value::{Kind, Value};
+use crate::config::value::{Value, ValueKind};
 use crate::config::{ConfigError, Destination, Mapping, Warning};
 
 /// An invalid weight, used to detect a missing `weight` key.
@@ -16,7 +16,7 @@ pub(super) const DESTINATION: Table<Destination> = Table(&[&[
     }),
     Key::new(&["weight"], |destination, value, _| {
         let weight = match &value.kind {
-            Kind::String(text) => text.strip_suffix('%').unwrap_or(text).parse().ok(),
+            ValueKind::String(text) => text.strip_suffix('%').unwrap_or(text).parse().ok(),
             _ => u8::try_from(value.integer()?).ok(),
         };
         destination.weight = weight
@@ -36,7 +36,7 @@ pub(super) fn mappings(
 ) -> Result<Vec<Mapping>, ConfigError> {
     let mappings = block.entries()?.iter().map(|entry| {
         let destinations = match &entry.value.kind {
-            Kind::String(subject) => alloc::vec![Destination::new(subject, 100)],
+            ValueKind::String(subject) => alloc::vec![Destination::new(subject, 100)],
             _ => entry.value.one_or_many(|item| weighted(item, warnings))?,
         };
         let mapping = Mapping::new(&entry.key, destinations);

@@ -84,12 +84,12 @@ mod tests {
     }
 
     #[test]
-    fn tags_are_trimmed_lowered_and_kept_once() {
+    fn tags_are_trimmed_lowercased_and_deduplicated() {
         assert_eq!(read("server_tags: [' EU ', eu, '', ssd]").unwrap().tags, ["eu", "ssd"]);
     }
 
     #[test]
-    fn contradictions_are_refused() {
+    fn conflicting_monitoring_settings_are_refused() {
         assert_fails(read("http_port: 1, https_port: 2"), "both HTTP and HTTPS");
         assert_fails(read("http_user: ann"), "needs an http_password");
         assert_fails(read("http_user: 'a:b', http_password: c"), "colon");

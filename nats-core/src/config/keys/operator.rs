@@ -5,7 +5,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 use crate::config::table::{Key, Table};
-use crate::config::value::{Kind, Value};
+use crate::config::value::{Value, ValueKind};
 use crate::config::{ConfigError, FullResolver, Options, Resolver, Source, Warning};
 use crate::jwt;
 
@@ -44,34 +44,34 @@ pub(super) const KEYS: &[Key<Options>] = &[
 
 /// A `resolver` block before validation. Its `type` may come after its other keys.
 #[derive(Default)]
-pub(super) struct Draft {
+pub(super) struct RawResolver {
     kind: Option<Resolver>,
     full: FullResolver,
 }
 
-pub(super) const RESOLVER: Table<Draft> = Table(&[&[
-    Key::new(&["type"], |draft, value, _| {
-        draft.kind = Some(resolver_type(value)?);
+pub(super) const RESOLVER: Table<RawResolver> = Table(&[&[
+    Key::new(&["type"], |raw, value, _| {
+        raw.kind = Some(resolver_type(value)?);
         Ok(())
     }),
-    Key::new(&["dir"], |draft, value, _| {
-        draft.full.dir = value.string()?.into();
+    Key::new(&["dir"], |raw, value, _| {
+        raw.full.dir = value.string()?.into();
         Ok(())
     }),
-    Key::new(&["allow_delete"], |draft, value, _| {
-        draft.full.allow_delete = value.bool()?;
+    Key::new(&["allow_delete"], |raw, value, _| {
+        raw.full.allow_delete = value.bool()?;
         Ok(())
     }),
-    Key::new(&["hard_delete"], |draft, value, _| {
-        draft.full.hard_delete = value.bool()?;
+    Key::new(&["hard_delete"], |raw, value, _| {
+        raw.full.hard_delete = value.bool()?;
         Ok(())
     }),
-    Key::new(&["limit"], |draft, value, _| {
-        draft.full.limit = value.limit()?;
+    Key::new(&["limit"], |raw, value, _| {
+        raw.full.limit = value.limit()?;
         Ok(())
     }),
-    Key::new(&["interval"], |draft, value, _| {
-        draft.full.interval = Some(value.seconds()?).filter(|it| !it.is_zero());
+    Key::new(&["interval"], |raw, value, _| {
+        raw.full.interval = Some(value.seconds()?).filter(|it| !it.is_zero());
         Ok(())
     }),
     // `nsc` writes this key into every configuration, so it must be accepted.
@@ -84,9 +84,11 @@ pub(super) const RESOLVER: Table<Draft> = Table(&[&[
 ]]);
 
 fn resolver(value: &Value, warnings: &mut Vec<Warning>) -> Result<Resolver, ConfigError> {
-    let Draft { kind, full } = match value.kind {
-        Kind::String(_) => Draft { kind: Some(resolver_type(value)?), ..Draft::default() },
-        _ => RESOLVER.read(Draft::default(), value, warnings)?,
+    let RawResolver { kind, full } = match value.kind {
+        ValueKind::String(_) => {
+            RawResolver { kind: Some(resolver_type(value)?), ..RawResolver::default() }
+        }
+        _ => RESOLVER.read(RawResolver::default(), value, warnings)?,
     };
     match kind {
         None => Err(value.error("expected a type: full or memory")),

@@ -7,7 +7,7 @@ use crate::config::Options;
 use crate::config::table::Key;
 
 /// The minimum that `nats-server` enforces in a file. Options set in code may be shorter.
-const SHORTEST_LAME_DUCK: Duration = Duration::from_secs(30);
+const MIN_LAME_DUCK_DURATION: Duration = Duration::from_secs(30);
 
 pub(super) const KEYS: &[Key<Options>] = &[
     Key::new(&["pid_file", "pidfile"], |options, value, _| {
@@ -20,7 +20,7 @@ pub(super) const KEYS: &[Key<Options>] = &[
     }),
     Key::new(&["lame_duck_duration"], |options, value, warnings| {
         options.lame_duck_duration = value.duration(warnings)?;
-        if options.lame_duck_duration < SHORTEST_LAME_DUCK {
+        if options.lame_duck_duration < MIN_LAME_DUCK_DURATION {
             return Err(value.error("the minimum is 30 seconds"));
         }
         Ok(())

@@ -45,7 +45,7 @@ const BLOCK_KEYS: &[Key<Cluster>] = &[
     Key::new(&["routes"], |cluster, value, _| {
         cluster.routes = value.list_of(|item| {
             let url = server_url(item)?;
-            cluster::route(&url).map(|()| url).map_err(|why| item.error(why))
+            cluster::check_route_url(&url).map(|()| url).map_err(|why| item.error(why))
         })?;
         Ok(())
     }),
@@ -73,15 +73,15 @@ const BLOCK_KEYS: &[Key<Cluster>] = &[
         Ok(())
     }),
     Key::new(&["ping_interval"], |cluster, value, warnings| {
-        cluster.ping_interval = unless_default(value, warnings)?;
+        cluster.ping_interval = optional_duration(value, warnings)?;
         Ok(())
     }),
     Key::new(&["ping_max"], |cluster, value, _| {
-        cluster.ping_max = Some(value.integer_in(0..=u32::MAX)?).filter(|&most| most > 0);
+        cluster.ping_max = Some(value.integer_in(0..=u32::MAX)?).filter(|&max| max > 0);
         Ok(())
     }),
     Key::new(&["write_deadline"], |cluster, value, warnings| {
-        cluster.write_deadline = unless_default(value, warnings)?;
+        cluster.write_deadline = optional_duration(value, warnings)?;
         Ok(())
     }),
     Key::new(&["write_timeout"], |_, value, _| super::listener::write_timeout(value)),
@@ -100,12 +100,12 @@ fn read_authorization(
     warnings: &mut Vec<Warning>,
 ) -> Result<(), ConfigError> {
     let auth = authorization::BLOCK.read(Authorization::default(), block, warnings)?;
-    let misfits = [
+    let unsupported = [
         (!auth.users.is_empty(), "cluster authorization does not allow multiple users"),
         (auth.token.is_some(), "cluster authorization does not support tokens"),
         (auth.callout.is_some(), "cluster authorization does not support callouts"),
     ];
-    if let Some((_, why)) = misfits.into_iter().find(|(is_there, _)| *is_there) {
+    if let Some((_, why)) = unsupported.into_iter().find(|(is_set, _)| *is_set) {
         return Err(block.error(why));
     }
     if let Some(permissions) = auth.default_permissions {
@@ -118,10 +118,10 @@ fn read_authorization(
 }
 
 fn for_routes(permissions: Permissions, block: &Value) -> Result<Permissions, ConfigError> {
-    cluster::permissions(&permissions).map(|()| permissions).map_err(|why| block.error(why))
+    cluster::check_permissions(&permissions).map(|()| permissions).map_err(|why| block.error(why))
 }
 
-fn unless_default(
+fn optional_duration(
     value: &Value,
     warnings: &mut Vec<Warning>,
 ) -> Result<Option<Duration>, ConfigError> {

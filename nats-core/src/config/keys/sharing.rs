@@ -48,35 +48,35 @@ pub(super) const EXPORT: Table<Export> = Table(&[&[
 ]]);
 
 /// An import block before validation. The prefix is applied last, since it may precede the subject.
-pub(super) struct Draft {
+pub(super) struct RawImport {
     import: Import,
     prefix: Option<String>,
 }
 
-pub(super) const IMPORT: Table<Draft> = Table(&[&[
-    Key::new(&["stream", "service"], |draft, value, warnings| {
-        ORIGIN.apply(&mut draft.import, value, warnings)
+pub(super) const IMPORT: Table<RawImport> = Table(&[&[
+    Key::new(&["stream", "service"], |raw, value, warnings| {
+        IMPORT_SOURCE.apply(&mut raw.import, value, warnings)
     }),
-    Key::new(&["to"], |draft, value, _| {
-        draft.import.to = value.string()?.into();
+    Key::new(&["to"], |raw, value, _| {
+        raw.import.to = value.string()?.into();
         Ok(())
     }),
-    Key::new(&["prefix"], |draft, value, _| {
-        only_for(ShareKind::Stream, draft.import.kind, value)?;
+    Key::new(&["prefix"], |raw, value, _| {
+        only_for(ShareKind::Stream, raw.import.kind, value)?;
         if subject::has_wildcard(value.string()?.as_bytes()) {
             return Err(value.error("stream import prefix can not contain wildcard tokens"));
         }
-        draft.prefix = value.non_empty()?;
+        raw.prefix = value.non_empty()?;
         Ok(())
     }),
-    Key::new(&["share"], |draft, value, _| {
-        draft.import.share = value.bool()?;
+    Key::new(&["share"], |raw, value, _| {
+        raw.import.share = value.bool()?;
         Ok(())
     }),
     Key::only_false(&["allow_trace"]),
 ]]);
 
-pub(super) const ORIGIN: Table<Import> = Table(&[&[
+pub(super) const IMPORT_SOURCE: Table<Import> = Table(&[&[
     Key::new(&["account"], |import, value, _| {
         import.account = value.string()?.into();
         Ok(())
@@ -94,8 +94,8 @@ pub(super) fn export(block: &Value, warnings: &mut Vec<Warning>) -> Result<Expor
 }
 
 pub(super) fn import(block: &Value, warnings: &mut Vec<Warning>) -> Result<Import, ConfigError> {
-    let blank = Draft { import: Import::new(kind(block)?, "", ""), prefix: None };
-    let Draft { mut import, prefix } = IMPORT.read(blank, block, warnings)?;
+    let blank = RawImport { import: Import::new(kind(block)?, "", ""), prefix: None };
+    let RawImport { mut import, prefix } = IMPORT.read(blank, block, warnings)?;
     if import.account.is_empty() || import.subject.is_empty() {
         return Err(block.error("expected an account name and a subject"));
     }
@@ -118,6 +118,10 @@ fn kind(block: &Value) -> Result<ShareKind, ConfigError> {
     }
 }
 
-fn only_for(wanted: ShareKind, kind: ShareKind, value: &Value) -> Result<(), ConfigError> {
-    if kind == wanted { Ok(()) } else { Err(value.error(format!("applies only to a {wanted}"))) }
+fn only_for(required: ShareKind, kind: ShareKind, value: &Value) -> Result<(), ConfigError> {
+    if kind == required {
+        Ok(())
+    } else {
+        Err(value.error(format!("applies only to a {required}")))
+    }
 }

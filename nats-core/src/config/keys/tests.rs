@@ -4,13 +4,13 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use super::{TOP_LEVEL, authorization};
-use crate::config::testing::{Memory, assert_fails};
+use crate::config::testing::{MemorySource, assert_fails};
 use crate::config::{Authorization, ConfigError, Loaded, Options};
 
 fn load(text: &str) -> Result<Loaded, ConfigError> {
     Options::load(
         "f",
-        &Memory(&[("f", text), ("$SPACED", "hunter2 hunter2"), ("$DOLLAR", "$hunter2")]),
+        &MemorySource(&[("f", text), ("$SPACED", "hunter2 hunter2"), ("$DOLLAR", "$hunter2")]),
     )
 }
 
@@ -95,7 +95,7 @@ fn no_connections_are_allowed_at_zero_or_less() {
 }
 
 #[test]
-fn bad_values_are_refused_with_key_and_place() {
+fn bad_values_are_refused_with_key_and_position() {
     for (text, error) in [
         ("port: 'many'", "f:1:7: port: expected an integer, found a string"),
         ("port: 65536", "port: must be a port"),
@@ -114,7 +114,7 @@ fn bad_values_are_refused_with_key_and_place() {
 }
 
 #[test]
-fn misspelt_key_gets_the_nearest_real_one() {
+fn misspelt_key_error_suggests_the_nearest_key() {
     let error = load("\n  Max_Paylod: 1").unwrap_err();
     assert_eq!((error.file(), error.line(), error.column()), (Some("f"), Some(2), Some(3)));
     assert_eq!(
@@ -141,7 +141,7 @@ fn unsupported_key_is_refused_by_name_even_as_a_variable() {
 }
 
 #[test]
-fn doubtful_settings_get_one_warning() {
+fn suspicious_settings_get_one_warning() {
     for (text, warning) in [
         ("prof_block_rate: 1", "f:1:18: prof_block_rate: has no effect"),
         ("ping_interval: 2m", "f:1:16: ping_interval: read as 2000000s"),
@@ -194,7 +194,7 @@ fn names_are_unique_lower_case_and_documented() {
         super::operator::RESOLVER.rows().map(|(name, _)| name).collect(),
         super::sharing::EXPORT.rows().map(|(name, _)| name).collect(),
         super::sharing::IMPORT.rows().map(|(name, _)| name).collect(),
-        super::sharing::ORIGIN.rows().map(|(name, _)| name).collect(),
+        super::sharing::IMPORT_SOURCE.rows().map(|(name, _)| name).collect(),
         super::users::USER.rows().map(|(name, _)| name).collect(),
         super::users::PERMISSIONS.rows().map(|(name, _)| name).collect(),
         super::users::RULES.rows().map(|(name, _)| name).collect(),

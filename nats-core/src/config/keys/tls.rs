@@ -8,7 +8,7 @@ use data_encoding::HEXLOWER_PERMISSIVE;
 
 use super::unless_zero;
 use crate::config::table::{Key, Table};
-use crate::config::value::{Kind, Value};
+use crate::config::value::{Value, ValueKind};
 use crate::config::{ConfigError, Options, Tls, TlsCertificate, TlsStart, TlsVersion, Warning};
 
 pub(super) const KEYS: &[Key<Options>] = &[
@@ -139,8 +139,10 @@ const BLOCK_KEYS: &[Key<Tls>] = &[
 
 fn start(value: &Value) -> Result<TlsStart, ConfigError> {
     let word = match value.kind {
-        Kind::Bool(first) => return Ok(if first { TlsStart::First } else { TlsStart::AfterInfo }),
-        Kind::String(ref word) => word.to_ascii_lowercase(),
+        ValueKind::Bool(first) => {
+            return Ok(if first { TlsStart::First } else { TlsStart::AfterInfo });
+        }
+        ValueKind::String(ref word) => word.to_ascii_lowercase(),
         _ => return Err(value.expected("true, false, auto or a duration")),
     };
     Ok(match &*word {

@@ -5,48 +5,48 @@ use alloc::vec::Vec;
 use core::num::NonZeroU32;
 
 use crate::config::table::{Key, Table};
-use crate::config::value::{Kind, Value};
+use crate::config::value::{Value, ValueKind};
 use crate::config::{
     ConfigError, ConnectionType, Credential, Permissions, Responses, Rules, Secret, User, Warning,
 };
 
 /// A user block before validation of its credentials, which needs all keys.
-pub(super) struct Draft {
+pub(super) struct RawUser {
     user: User,
     password: Option<Secret>,
     nkey: Option<String>,
 }
 
-pub(super) const USER: Table<Draft> = Table(&[&[
-    Key::new(&["user", "username"], |draft, value, _| {
-        draft.user.name = value.string()?.into();
+pub(super) const USER: Table<RawUser> = Table(&[&[
+    Key::new(&["user", "username"], |raw, value, _| {
+        raw.user.name = value.string()?.into();
         Ok(())
     }),
-    Key::new(&["password", "pass"], |draft, value, _| {
-        draft.password = value.non_empty()?;
+    Key::new(&["password", "pass"], |raw, value, _| {
+        raw.password = value.non_empty()?;
         Ok(())
     }),
-    Key::new(&["nkey"], |draft, value, _| {
-        draft.nkey = value.non_empty()?;
+    Key::new(&["nkey"], |raw, value, _| {
+        raw.nkey = value.non_empty()?;
         Ok(())
     }),
-    Key::new(&["permissions", "permission", "authorization"], |draft, value, warnings| {
-        draft.user.permissions = Some(permissions(value, warnings)?);
+    Key::new(&["permissions", "permission", "authorization"], |raw, value, warnings| {
+        raw.user.permissions = Some(permissions(value, warnings)?);
         Ok(())
     }),
-    Key::new(&["allowed_connection_types", "connection_types", "clients"], |draft, value, _| {
-        draft.user.connection_types = value.one_or_many(|item| {
+    Key::new(&["allowed_connection_types", "connection_types", "clients"], |raw, value, _| {
+        raw.user.connection_types = value.one_or_many(|item| {
             ConnectionType::from_name(item.string()?)
                 .ok_or_else(|| item.error("unknown connection type"))
         })?;
         Ok(())
     }),
-    Key::new(&["max_connections", "max_conn"], |draft, value, _| {
-        draft.user.max_connections = value.limit()?;
+    Key::new(&["max_connections", "max_conn"], |raw, value, _| {
+        raw.user.max_connections = value.limit()?;
         Ok(())
     }),
-    Key::new(&["max_publish_rate"], |draft, value, _| {
-        draft.user.max_publish_rate = NonZeroU32::new(value.integer_in(0..=u32::MAX)?);
+    Key::new(&["max_publish_rate"], |raw, value, _| {
+        raw.user.max_publish_rate = NonZeroU32::new(value.integer_in(0..=u32::MAX)?);
         Ok(())
     }),
     Key::only_false(&["proxy_required"]),
@@ -102,8 +102,8 @@ pub(super) const RESPONSES: Table<Responses> = Table(&[&[
 
 pub(super) fn users(list: &Value, warnings: &mut Vec<Warning>) -> Result<Vec<User>, ConfigError> {
     list.list_of(|block| {
-        let blank = Draft { user: User::with_password("", ""), password: None, nkey: None };
-        let Draft { mut user, password, nkey } = USER.read(blank, block, warnings)?;
+        let blank = RawUser { user: User::with_password("", ""), password: None, nkey: None };
+        let RawUser { mut user, password, nkey } = USER.read(blank, block, warnings)?;
         match nkey {
             None => user.credential = Credential::Password(password.unwrap_or_default()),
             Some(key) if user.name.is_empty() && password.is_none() => {
@@ -128,7 +128,7 @@ pub(super) fn permissions(
 /// Reads a block with `allow` and `deny`, or just the allowed subjects.
 fn rules(value: &Value, warnings: &mut Vec<Warning>) -> Result<Rules, ConfigError> {
     match value.kind {
-        Kind::Block(_) => RULES.read(Rules::default(), value, warnings),
+        ValueKind::Block(_) => RULES.read(Rules::default(), value, warnings),
         _ => Ok(Rules { allow: allow_list(value, warnings)?, deny: Vec::new() }),
     }
 }

@@ -18,11 +18,11 @@ pub(super) fn is_space(c: char) -> bool {
 pub(super) struct Cursor<'a> {
     rest: &'a str,
     position: Position,
-    origin: Origin,
+    origin: TextOrigin,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Origin {
+pub(super) enum TextOrigin {
     File,
     /// The text is an environment variable's value, so all of it has the position of the `$NAME`
     /// reference.
@@ -30,7 +30,7 @@ pub(super) enum Origin {
 }
 
 impl<'a> Cursor<'a> {
-    pub(super) fn new(text: &'a str, position: Position, origin: Origin) -> Self {
+    pub(super) fn new(text: &'a str, position: Position, origin: TextOrigin) -> Self {
         Self { rest: text, position, origin }
     }
 
@@ -38,7 +38,7 @@ impl<'a> Cursor<'a> {
         self.rest
     }
 
-    pub(super) fn origin(&self) -> Origin {
+    pub(super) fn origin(&self) -> TextOrigin {
         self.origin
     }
 
@@ -58,7 +58,7 @@ impl<'a> Cursor<'a> {
     pub(super) fn take(&mut self, length: usize) -> &'a str {
         let (taken, rest) = self.rest.split_at(length);
         self.rest = rest;
-        if self.origin == Origin::File {
+        if self.origin == TextOrigin::File {
             for c in taken.chars() {
                 if c == '\n' {
                     self.position.line += 1;
@@ -70,8 +70,8 @@ impl<'a> Cursor<'a> {
         taken
     }
 
-    pub(super) fn take_while(&mut self, wanted: impl Fn(char) -> bool) -> &'a str {
-        self.take(self.rest.find(|c| !wanted(c)).unwrap_or(self.rest.len()))
+    pub(super) fn take_while(&mut self, predicate: impl Fn(char) -> bool) -> &'a str {
+        self.take(self.rest.find(|c| !predicate(c)).unwrap_or(self.rest.len()))
     }
 
     /// Consumes the next character if it is one of `choices`.

@@ -14,9 +14,9 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 use super::error::Position;
-use super::value::{Kind, Value};
+use super::value::{Value, ValueKind};
 use super::{ConfigError, Source};
-use cursor::{Cursor, Origin};
+use cursor::{Cursor, TextOrigin};
 use parser::Parser;
 use scalar::Scalar;
 
@@ -29,26 +29,28 @@ pub(super) fn parse_file(path: &str, source: &dyn Source) -> Result<Value, Confi
 
 /// Parses text without includes or environment variables.
 pub(super) fn parse_text(text: &str) -> Result<Value, ConfigError> {
-    Parser::new(&Isolated).file("<config>", text.as_bytes())
+    Parser::new(&EmptySource).file("<config>", text.as_bytes())
 }
 
 /// Parses the contents of a quoted string as a number or a boolean, if possible.
-pub(super) fn unquote(text: &str, position: &Position) -> Option<Kind> {
-    let mut cursor = Cursor::new(text, position.clone(), Origin::Environment);
+pub(super) fn unquote(text: &str, position: &Position) -> Option<ValueKind> {
+    let mut cursor = Cursor::new(text, position.clone(), TextOrigin::Environment);
     match scalar::scalar(&mut cursor).ok().filter(|_| cursor.peek().is_none())? {
-        Scalar::Literal(kind @ (Kind::Integer(_) | Kind::Float(_) | Kind::Bool(_))) => Some(kind),
+        Scalar::Literal(
+            kind @ (ValueKind::Integer(_) | ValueKind::Float(_) | ValueKind::Bool(_)),
+        ) => Some(kind),
         // A number with an exponent and no dot is a bare string.
-        Scalar::Literal(Kind::String(_)) => {
-            text.parse().ok().filter(|number: &f64| number.is_finite()).map(Kind::Float)
+        Scalar::Literal(ValueKind::String(_)) => {
+            text.parse().ok().filter(|number: &f64| number.is_finite()).map(ValueKind::Float)
         }
         Scalar::Literal(_) | Scalar::Variable(_) => None,
     }
 }
 
 /// A [`Source`] with no files and no environment variables.
-pub(super) struct Isolated;
+pub(super) struct EmptySource;
 
-impl Source for Isolated {
+impl Source for EmptySource {
     fn read(&self, _: &str) -> Result<Vec<u8>, String> {
         Err("only a configuration in a file can include another".into())
     }

@@ -4,12 +4,12 @@ use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use super::cursor::{Cursor, Origin, is_blank, is_space};
+use super::cursor::{Cursor, TextOrigin, is_blank, is_space};
 use super::scalar::{self, Scalar};
 use super::scope::{Scope, Variables};
 use super::{encoding, path};
-use crate::config::error::{Position, holds_secret};
-use crate::config::value::{Entry, Kind, Value};
+use crate::config::error::{Position, is_secret_key};
+use crate::config::value::{Entry, Value, ValueKind};
 use crate::config::{ConfigError, Source};
 
 /// The maximum nesting of blocks and arrays, also through includes and variables.
@@ -47,14 +47,14 @@ impl<'a> Parser<'a> {
 
     pub(super) fn file(&mut self, name: &str, bytes: &[u8]) -> Result<Value, ConfigError> {
         let position = Position::start_of(name);
-        self.charge(bytes.len().max(MIN_FILE_COST), &position)?;
+        self.add_expanded_bytes(bytes.len().max(MIN_FILE_COST), &position)?;
         let text = encoding::decode(bytes);
         self.files.push(path::normalize(name));
         let was_json = core::mem::replace(&mut self.is_json, text.trim_start().starts_with('{'));
-        let entries = self.document(&mut Cursor::new(&text, position.clone(), Origin::File))?;
+        let entries = self.document(&mut Cursor::new(&text, position.clone(), TextOrigin::File))?;
         self.is_json = was_json;
         self.files.pop();
-        Ok(Value { kind: Kind::Block(entries), position })
+        Ok(Value { kind: ValueKind::Block(entries), position })
     }
 
     /// Parses the top level. JSON-style braces around the entries are ignored and, as in
@@ -133,7 +133,7 @@ impl<'a> Parser<'a> {
         key: &str,
     ) -> Result<Value, ConfigError> {
         let position = cursor.position();
-        self.charge(size_of::<Entry>(), &position)?;
+        self.add_expanded_bytes(size_of::<Entry>(), &position)?;
         let kind = match cursor.eat(&['{', '[']) {
             Some(bracket) => {
                 self.check_nesting(1, &position)?;
@@ -148,9 +148,9 @@ impl<'a> Parser<'a> {
             None => match scalar::scalar(cursor)? {
                 Scalar::Literal(kind) => kind,
                 Scalar::Variable(name) => {
-                    let may_name = cursor.origin() == Origin::File && !holds_secret(key);
+                    let may_show_name = cursor.origin() == TextOrigin::File && !is_secret_key(key);
                     self.variable(&name, scope, &position)?
-                        .ok_or_else(|| undefined(may_name.then_some(&name), &position))?
+                        .ok_or_else(|| undefined(may_show_name.then_some(&name), &position))?
                 }
             },
         };
@@ -162,13 +162,13 @@ impl<'a> Parser<'a> {
         cursor: &mut Cursor<'_>,
         outer: &mut Scope<'_>,
         start: &Position,
-    ) -> Result<Kind, ConfigError> {
+    ) -> Result<ValueKind, ConfigError> {
         let mut scope = Scope::inside(outer);
-        while !closes(cursor, '}', start)? {
+        while !eat_closing_bracket(cursor, '}', start)? {
             self.entry(cursor, &mut scope, true)?;
             end_item(cursor, &[',', ';'], '}')?;
         }
-        Ok(Kind::Block(scope.into_entries()))
+        Ok(ValueKind::Block(scope.into_entries()))
     }
 
     fn array(
@@ -177,16 +177,16 @@ impl<'a> Parser<'a> {
         scope: &mut Scope<'_>,
         key: &str,
         start: &Position,
-    ) -> Result<Kind, ConfigError> {
+    ) -> Result<ValueKind, ConfigError> {
         let mut items = Vec::new();
-        while !closes(cursor, ']', start)? {
+        while !eat_closing_bracket(cursor, ']', start)? {
             if cursor.peek() == Some(',') {
                 return Err(cursor.error("expected a value before this ','"));
             }
             items.push(self.value(cursor, scope, key)?);
             end_item(cursor, &[','], ']')?;
         }
-        Ok(Kind::Array(items))
+        Ok(ValueKind::Array(items))
     }
 
     /// Adds the entries of an included file to `scope`. The included file cannot refer to the
@@ -202,7 +202,7 @@ impl<'a> Parser<'a> {
         if name.is_empty() {
             return Err(position.syntax_error("expected the path of a file to include"));
         }
-        let path = path::beside(&position.file, &name);
+        let path = path::resolve_include(&position.file, &name);
         let refuse = |why: &str| position.error(format!("cannot include {path}: {why}"));
         if self.files.contains(&path) {
             return Err(refuse("it includes itself"));
@@ -211,7 +211,7 @@ impl<'a> Parser<'a> {
             return Err(refuse(&format!("includes nest more than {MAX_CHAIN} files deep")));
         }
         let bytes = self.source.read(&path).map_err(|why| refuse(&why))?;
-        if let Kind::Block(entries) = self.file(&path, &bytes)?.kind {
+        if let ValueKind::Block(entries) = self.file(&path, &bytes)?.kind {
             entries.into_iter().for_each(|entry| scope.insert(entry));
         }
         Ok(())
@@ -222,10 +222,10 @@ impl<'a> Parser<'a> {
         name: &str,
         scope: &mut Scope<'_>,
         at: &Position,
-    ) -> Result<Option<Kind>, ConfigError> {
-        if let Some(value) = scope.refer_to(name) {
+    ) -> Result<Option<ValueKind>, ConfigError> {
+        if let Some(value) = scope.resolve(name) {
             let (bytes, depth) = measure(value);
-            self.charge(bytes, at)?;
+            self.add_expanded_bytes(bytes, at)?;
             self.check_nesting(depth, at)?;
             return Ok(Some(value.kind.clone()));
         }
@@ -234,16 +234,22 @@ impl<'a> Parser<'a> {
     }
 
     /// Parses an environment variable as one value, which may refer to other environment variables.
-    fn environment(&mut self, name: &str, text: &str, at: &Position) -> Result<Kind, ConfigError> {
+    fn environment(
+        &mut self,
+        name: &str,
+        text: &str,
+        at: &Position,
+    ) -> Result<ValueKind, ConfigError> {
         if self.env_names.iter().any(|open| open == name) {
             return Err(at.error("the variable refers to itself"));
         }
         if self.env_names.len() >= MAX_CHAIN {
             return Err(at.error(format!("variables nest more than {MAX_CHAIN} deep")));
         }
-        self.charge(text.len(), at)?;
+        self.add_expanded_bytes(text.len(), at)?;
         self.env_names.push(name.into());
-        let mut cursor = Cursor::new(text.trim_matches(is_space), at.clone(), Origin::Environment);
+        let mut cursor =
+            Cursor::new(text.trim_matches(is_space), at.clone(), TextOrigin::Environment);
         let value = self.value(&mut cursor, &mut Scope::default(), name).and_then(|value| {
             cursor.skip_in_line();
             cursor.eat(&[',', ';']);
@@ -265,7 +271,7 @@ impl<'a> Parser<'a> {
         Ok(())
     }
 
-    fn charge(&mut self, bytes: usize, at: &Position) -> Result<(), ConfigError> {
+    fn add_expanded_bytes(&mut self, bytes: usize, at: &Position) -> Result<(), ConfigError> {
         self.expanded = self.expanded.saturating_add(bytes);
         if self.expanded > MAX_EXPANDED {
             return Err(at.error(format!(
@@ -279,7 +285,11 @@ impl<'a> Parser<'a> {
 
 /// Skips to the next item of a block or array. If `bracket` comes instead, consumes it and returns
 /// true.
-fn closes(cursor: &mut Cursor<'_>, bracket: char, start: &Position) -> Result<bool, ConfigError> {
+fn eat_closing_bracket(
+    cursor: &mut Cursor<'_>,
+    bracket: char,
+    start: &Position,
+) -> Result<bool, ConfigError> {
     cursor.skip_lines();
     match cursor.peek() {
         None => {
@@ -318,9 +328,9 @@ fn measure(value: &Value) -> (usize, usize) {
         (bytes + size_of::<Entry>() + key.len() + child_bytes, depth.max(child_depth + 1))
     };
     match &value.kind {
-        Kind::String(text) => (text.len(), 0),
-        Kind::Array(items) => items.iter().fold((0, 1), |sum, item| add(sum, "", item)),
-        Kind::Block(entries) => {
+        ValueKind::String(text) => (text.len(), 0),
+        ValueKind::Array(items) => items.iter().fold((0, 1), |sum, item| add(sum, "", item)),
+        ValueKind::Block(entries) => {
             entries.iter().fold((0, 1), |sum, entry| add(sum, &entry.key, &entry.value))
         }
         _ => (0, 0),

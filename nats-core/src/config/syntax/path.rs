@@ -5,7 +5,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 /// Resolves `name` relative to the folder of `file`. As in `nats-server`, a leading `/` is ignored.
-pub(super) fn beside(file: &str, name: &str) -> String {
+pub(super) fn resolve_include(file: &str, name: &str) -> String {
     let folder = file.trim_end_matches(|c| c != '/' && c != '\\');
     normalize(&format!("{folder}{}", name.trim_start_matches('/')))
 }

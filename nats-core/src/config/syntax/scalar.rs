@@ -6,18 +6,18 @@ use alloc::vec::Vec;
 use super::cursor::{Cursor, is_blank, is_space};
 use crate::config::ConfigError;
 use crate::config::error::Position;
-use crate::config::value::Kind;
+use crate::config::value::ValueKind;
 
 pub(super) enum Scalar {
-    Literal(Kind),
+    Literal(ValueKind),
     Variable(String),
 }
 
 pub(super) fn scalar(cursor: &mut Cursor<'_>) -> Result<Scalar, ConfigError> {
     let kind = match cursor.peek() {
-        Some('"') => Kind::String(double_quoted(cursor)?),
-        Some('\'') => Kind::String(name(cursor, is_space)?),
-        Some('(') => Kind::String(block_string(cursor)?),
+        Some('"') => ValueKind::String(double_quoted(cursor)?),
+        Some('\'') => ValueKind::String(name(cursor, is_space)?),
+        Some('(') => ValueKind::String(block_string(cursor)?),
         Some('-' | '0'..='9') => number(cursor)?,
         Some('.') => return Err(cursor.error("a value that starts with '.' needs quotes")),
         _ => return word(cursor),
@@ -168,17 +168,17 @@ fn word(cursor: &mut Cursor<'_>) -> Result<Scalar, ConfigError> {
     let is_any = |words: [&str; 3]| words.iter().any(|word| word.eq_ignore_ascii_case(&text));
     let is_bcrypt = matches!(text.as_bytes(), [b'$', b'2', b'a' | b'b' | b'x' | b'y', b'$', ..]);
     Ok(Scalar::Literal(match text.strip_prefix('$') {
-        _ if !is_verbatim || is_bcrypt => Kind::String(text),
+        _ if !is_verbatim || is_bcrypt => ValueKind::String(text),
         Some(name) => return Ok(Scalar::Variable(name.into())),
-        None if is_any(["true", "yes", "on"]) => Kind::Bool(true),
-        None if is_any(["false", "no", "off"]) => Kind::Bool(false),
-        None => Kind::String(text),
+        None if is_any(["true", "yes", "on"]) => ValueKind::Bool(true),
+        None if is_any(["false", "no", "off"]) => ValueKind::Bool(false),
+        None => ValueKind::String(text),
     }))
 }
 
 /// Parses a token that starts like a number, which may also be a timestamp, an IP address, or a
 /// string such as `300ms`.
-fn number(cursor: &mut Cursor<'_>) -> Result<Kind, ConfigError> {
+fn number(cursor: &mut Cursor<'_>) -> Result<ValueKind, ConfigError> {
     let start = cursor.position();
     let rest = cursor.rest();
     let token = &rest[..rest.find(ends_word).unwrap_or(rest.len())];
@@ -207,17 +207,17 @@ fn number(cursor: &mut Cursor<'_>) -> Result<Kind, ConfigError> {
                 "this is no timestamp like 2006-01-02T15:04:05Z, so it needs quotes",
             ));
         }
-        (Kind::Timestamp, whole.len() + uncommented.len())
+        (ValueKind::Timestamp, whole.len() + uncommented.len())
     } else if let Some(unit) = unit(tail) {
         let number = whole.parse().ok().and_then(|number| unit.checked_mul(number));
         (
-            Kind::Integer(
+            ValueKind::Integer(
                 number.ok_or_else(|| start.syntax_error("this integer is out of range"))?,
             ),
             token.len(),
         )
     } else {
-        return bare_string(cursor).map(Kind::String);
+        return bare_string(cursor).map(ValueKind::String);
     };
     cursor.take(length);
     Ok(kind)
@@ -228,15 +228,15 @@ fn skip_digits(text: &str) -> &str {
 }
 
 /// A fraction, which may have an exponent, or with a second dot an address such as `127.0.0.1:4222`.
-fn dotted(text: &str, after_dot: &str) -> Option<Kind> {
+fn dotted(text: &str, after_dot: &str) -> Option<ValueKind> {
     let in_address = |c: char| c.is_ascii_digit() || matches!(c, '.' | ':' | '-');
     match skip_digits(after_dot) {
         tail if tail.len() == after_dot.len() => None,
         tail if tail.is_empty() || tail.starts_with(['e', 'E']) => {
-            text.parse().ok().filter(|number: &f64| number.is_finite()).map(Kind::Float)
+            text.parse().ok().filter(|number: &f64| number.is_finite()).map(ValueKind::Float)
         }
         tail => (tail.starts_with('.') && tail.chars().all(in_address))
-            .then(|| Kind::String(text.into())),
+            .then(|| ValueKind::String(text.into())),
     }
 }
 

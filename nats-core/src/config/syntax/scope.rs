@@ -18,7 +18,7 @@ pub(super) struct Scope<'outer> {
 /// A scope with its lifetime erased, so that scopes can nest to any depth.
 pub(super) trait Variables {
     /// Returns the value of the innermost entry called `name`, and marks that entry as a variable.
-    fn refer_to(&mut self, name: &str) -> Option<&Value>;
+    fn resolve(&mut self, name: &str) -> Option<&Value>;
 }
 
 impl<'outer> Scope<'outer> {
@@ -40,13 +40,13 @@ impl<'outer> Scope<'outer> {
 }
 
 impl Variables for Scope<'_> {
-    fn refer_to(&mut self, name: &str) -> Option<&Value> {
+    fn resolve(&mut self, name: &str) -> Option<&Value> {
         match self.entries.get_mut(name) {
             Some((_, entry)) => {
                 entry.is_variable = true;
                 Some(&entry.value)
             }
-            None => self.outer.as_mut()?.refer_to(name),
+            None => self.outer.as_mut()?.resolve(name),
         }
     }
 }

@@ -4,19 +4,21 @@ use alloc::vec::Vec;
 
 use super::{parse_file, parse_text};
 use crate::config::ConfigError;
-use crate::config::testing::{Memory, assert_fails};
-use crate::config::value::{Kind, Value};
+use crate::config::testing::{MemorySource, assert_fails};
+use crate::config::value::{Value, ValueKind};
 
 /// Formats a value tree on one line, without positions.
 fn show(value: &Value) -> String {
     match &value.kind {
-        Kind::String(text) => format!("<{text}>"),
-        Kind::Bool(flag) => flag.to_string(),
-        Kind::Integer(number) => number.to_string(),
-        Kind::Float(number) => format!("{number:?}"),
-        Kind::Timestamp => "timestamp".into(),
-        Kind::Array(items) => format!("[{}]", items.iter().map(show).collect::<Vec<_>>().join(" ")),
-        Kind::Block(entries) => {
+        ValueKind::String(text) => format!("<{text}>"),
+        ValueKind::Bool(flag) => flag.to_string(),
+        ValueKind::Integer(number) => number.to_string(),
+        ValueKind::Float(number) => format!("{number:?}"),
+        ValueKind::Timestamp => "timestamp".into(),
+        ValueKind::Array(items) => {
+            format!("[{}]", items.iter().map(show).collect::<Vec<_>>().join(" "))
+        }
+        ValueKind::Block(entries) => {
             let shown = entries.iter().map(|entry| format!("{}={}", entry.key, show(&entry.value)));
             format!("{{{}}}", shown.collect::<Vec<_>>().join(" "))
         }
@@ -29,7 +31,7 @@ fn text(text: &str) -> Result<String, ConfigError> {
 
 /// Parses the first of `files`.
 fn files<T: AsRef<[u8]>>(files: &[(&str, T)]) -> Result<String, ConfigError> {
-    parse_file(files[0].0, &Memory(files)).map(|value| show(&value))
+    parse_file(files[0].0, &MemorySource(files)).map(|value| show(&value))
 }
 
 #[track_caller]
@@ -40,7 +42,7 @@ fn assert_values(cases: &[(&str, &str)]) {
 }
 
 #[test]
-fn every_way_to_separate_entries_means_the_same() {
+fn all_entry_separators_are_equivalent() {
     for written in [
         "a: 1\nb { c: 2 }",
         "a=1;b={c=2};",
@@ -55,7 +57,7 @@ fn every_way_to_separate_entries_means_the_same() {
 }
 
 #[test]
-fn repeated_key_keeps_its_last_value_and_place() {
+fn repeated_key_keeps_its_last_value_and_position() {
     assert_eq!(text("a {x: 1}, b: 2, a {y: 3}").unwrap(), "{b=2 a={y=3}}");
 }
 
@@ -138,7 +140,7 @@ fn arrays_nest_and_split_on_commas_or_lines() {
 }
 
 #[test]
-fn bad_syntax_is_a_parse_error_at_its_place() {
+fn bad_syntax_is_a_parse_error_at_its_position() {
     for (written, place) in [
         ("a: 1\nb: 2 3", "2:6"),
         ("é: \"x", "1:4"),
@@ -189,7 +191,7 @@ fn quoted_text_and_bcrypt_hashes_are_not_variables() {
 }
 
 #[test]
-fn environment_is_parsed_as_a_value_and_yields_to_the_file() {
+fn environment_variable_is_parsed_as_a_value_and_file_variables_take_precedence() {
     let read = files(&[
         ("f", "C: 1, a: $A, c: $C, e: $E"),
         ("$A", "[$B, 'x y']"),
@@ -201,7 +203,7 @@ fn environment_is_parsed_as_a_value_and_yields_to_the_file() {
 }
 
 #[test]
-fn faults_in_the_environment_are_reported_at_the_reference() {
+fn errors_in_environment_variables_are_reported_at_the_reference() {
     assert_fails(files(&[("f", "\na: $A"), ("$A", "x,y=1")]), "f:2:4: $A: Parse error");
     assert_fails(
         files(&[("f", "\na: $A"), ("$A", "$B"), ("$B", "$A")]),
@@ -220,7 +222,7 @@ fn includes_are_relative_to_the_including_file() {
 }
 
 #[test]
-fn faults_of_includes_name_the_file_that_holds_them() {
+fn errors_in_includes_name_the_file_that_contains_them() {
     assert_fails(files(&[("a", "v: 1\ninclude b"), ("b", "x: $v")]), "b:1:4: variable");
     assert_fails(files(&[("a", "\ninclude b")]), "a:2:9: cannot include b: no such file");
     assert_fails(
@@ -256,13 +258,13 @@ fn nesting_is_bounded_also_through_variables() {
 }
 
 #[test]
-fn doubling_by_variables_is_bounded() {
+fn exponential_variable_expansion_is_bounded() {
     let written = format!("a: {}\n{}", "x".repeat(1 << 16), "a: [$a, $a]\n".repeat(40));
     assert_fails(parse_text(&written).map(drop), "expands to more than 128 MiB");
 }
 
 #[test]
-fn file_means_the_same_however_it_was_saved() {
+fn encoding_and_line_endings_do_not_change_the_result() {
     let plain = "# é\na: \"é😀\"\nb: (\nx\n)\nc: 1\n";
     let expected = text(plain).unwrap();
     let untidy = "\u{a0}a:\u{a0}\"é😀\"\u{200b}\t\nb: (\nx\n) \n\u{feff}c: 1\u{a0}\n";
@@ -288,7 +290,7 @@ fn undecodable_bytes_pass_only_in_comments() {
 }
 
 #[test]
-fn random_text_parses_or_fails_at_a_place_within_it() {
+fn random_text_parses_or_fails_at_a_position_within_it() {
     let pieces: Vec<_> =
         "a|é|:| |\n|{|}|[|]|(|\n)|\"|'|\\|\\x|$a|1|-|.|k|,|;|#|/|include |\u{a0}|a: "
             .split('|')

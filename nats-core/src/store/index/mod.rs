@@ -5,11 +5,11 @@
 //! A search by subject can follow chains or scan rows in order. Which is faster is not known in
 //! advance, so searches alternate one step of each.
 
-mod order;
+mod chunk;
 mod page;
 mod pages;
-mod piece;
 mod rows;
+mod sorted;
 mod subjects;
 
 use alloc::vec::Vec;
@@ -24,7 +24,7 @@ use super::Filter;
 use crate::types::Date;
 
 /// How many rows a search scans before it tries the subject chains.
-const NEARBY: usize = 8;
+const INITIAL_SCAN: usize = 8;
 
 /// A stream's totals, as nats-server reports them.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -189,7 +189,7 @@ impl Index {
 
     fn search(&self, filter: &Filter, from: u64) -> Option<u64> {
         let mut rows = self.pages.iter(from).map(|(seq, row)| (seq, self.is_match(filter, &row)));
-        if let Some((seq, _)) = rows.by_ref().take(NEARBY).find(|&(_, is_match)| is_match) {
+        if let Some((seq, _)) = rows.by_ref().take(INITIAL_SCAN).find(|&(_, is_match)| is_match) {
             return Some(seq);
         }
         // A reader usually asks for the message after the one that it just read.
@@ -253,7 +253,7 @@ impl Index {
     /// The live sequence `seq`, then the later sequences with the same subject.
     fn chain(&self, seq: u64) -> impl Iterator<Item = u64> {
         core::iter::successors(Some(seq), |&seq| {
-            self.pages.get(seq).filter(|row| row.link > 0).map(|row| seq + row.link)
+            self.pages.get(seq).filter(|row| row.next_delta > 0).map(|row| seq + row.next_delta)
         })
     }
 
@@ -279,7 +279,7 @@ impl Index {
         let subject = match self.subjects.find(entry.subject) {
             Some(id) => {
                 let state = self.subjects.state_mut(id);
-                self.pages.set_link(state.last, seq - state.last);
+                self.pages.set_next_delta(state.last, seq - state.last);
                 (state.last, state.count) = (seq, state.count + 1);
                 id
             }
@@ -289,7 +289,8 @@ impl Index {
             }
         };
         let (bytes, time) = (entry.bytes as u32, entry.time.unix_nanos());
-        self.pages.push(seq, Row { subject, bytes, has_headers: entry.has_headers, time, link: 0 });
+        self.pages
+            .push(seq, Row { subject, bytes, has_headers: entry.has_headers, time, next_delta: 0 });
         self.messages += 1;
         self.bytes += entry.bytes;
         (self.last_seq, self.last_time) = (seq, Some(entry.time));
@@ -304,14 +305,18 @@ impl Index {
 
     /// Removes a message, and returns its size if it existed.
     pub(super) fn remove(&mut self, seq: u64) -> Option<u64> {
-        let Row { subject, bytes, link, .. } = self.pages.remove(seq)?;
+        let Row { subject, bytes, next_delta, .. } = self.pages.remove(seq)?;
         let mut state = self.subjects.state(subject);
         state.count -= 1;
         if seq == state.first {
-            state.first += link;
+            state.first += next_delta;
         } else {
-            let before = self.last_of(subject, seq - 1).expect("it was not the subject's first");
-            self.pages.set_link(before, if link == 0 { 0 } else { seq + link - before });
+            let before =
+                self.last_of(subject, seq - 1).expect("the subject has an earlier message");
+            self.pages.set_next_delta(
+                before,
+                if next_delta == 0 { 0 } else { seq + next_delta - before },
+            );
             if seq == state.last {
                 state.last = before;
             }

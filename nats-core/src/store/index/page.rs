@@ -32,10 +32,10 @@ impl Bits {
 
     /// The first bit at or after `from` that equals `value`.
     #[inline]
-    fn find(&self, from: usize, wanted: bool) -> Option<usize> {
+    fn find(&self, from: usize, value: bool) -> Option<usize> {
         let mut mask = u64::MAX << (from % 64);
         (from / 64..self.0.len()).find_map(|at| {
-            let word = if wanted { self.0[at] } else { !self.0[at] };
+            let word = if value { self.0[at] } else { !self.0[at] };
             let word = word & core::mem::replace(&mut mask, u64::MAX);
             (word != 0).then(|| at * 64 + word.trailing_zeros() as usize)
         })
@@ -68,7 +68,7 @@ pub(super) struct Page {
 
 impl Page {
     /// An empty page that covers `seq`.
-    pub(super) fn around(seq: u64) -> Self {
+    pub(super) fn covering(seq: u64) -> Self {
         let (live, stored, rows) = (Bits::default(), Bits::default(), Rows::wide());
         Self { start: seq - seq % PAGE, count: 0, live, stored, dense: true, open: true, rows }
     }
@@ -106,8 +106,8 @@ impl Page {
         self.live.has(bit).then(|| self.rows.get(self.position(bit)))
     }
 
-    pub(super) fn set_link(&mut self, seq: u64, link: u64) {
-        self.rows.set_link(self.position(self.bit(seq)), link);
+    pub(super) fn set_next_delta(&mut self, seq: u64, next_delta: u64) {
+        self.rows.set_next_delta(self.position(self.bit(seq)), next_delta);
     }
 
     /// Removes a live message.
@@ -124,7 +124,7 @@ impl Page {
         let mut rows = Vec::with_capacity(self.count.into());
         rows.extend(self.iter(self.start).map(|(_, row)| row));
         self.dense &= rows.len() == self.rows.len();
-        (self.rows, self.stored, self.open) = (Rows::tight(&rows), self.live, false);
+        (self.rows, self.stored, self.open) = (Rows::packed(&rows), self.live, false);
     }
 
     /// The first sequence at or after `from` that is live or, if `live` is false, that is not.

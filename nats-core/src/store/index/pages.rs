@@ -20,7 +20,7 @@ impl Pages {
                 if let Some(page) = full {
                     page.close();
                 }
-                let mut page = Box::new(Page::around(seq));
+                let mut page = Box::new(Page::covering(seq));
                 page.push(seq, row);
                 self.0.push_back(page);
             }
@@ -37,9 +37,9 @@ impl Pages {
         self.0[self.locate(seq).ok()?].get(seq)
     }
 
-    pub(super) fn set_link(&mut self, seq: u64, link: u64) {
-        let at = self.locate(seq).expect("links lead from live messages");
-        self.0[at].set_link(seq, link);
+    pub(super) fn set_next_delta(&mut self, seq: u64, next_delta: u64) {
+        let at = self.locate(seq).expect("only a live message gets a next_delta");
+        self.0[at].set_next_delta(seq, next_delta);
     }
 
     pub(super) fn remove(&mut self, seq: u64) -> Option<Row> {

@@ -12,17 +12,17 @@ pub(super) struct Row {
     pub(super) has_headers: bool,
     pub(super) time: u64,
     /// The distance to the next sequence with this subject, or 0 if there is none.
-    pub(super) link: u64,
+    pub(super) next_delta: u64,
 }
 
 impl Row {
     fn fields(self) -> [u64; 4] {
         let size = u64::from(self.bytes) << 1 | u64::from(self.has_headers);
-        [self.subject.into(), size, self.time, self.link]
+        [self.subject.into(), size, self.time, self.next_delta]
     }
 }
 
-const LINK: usize = 3;
+const NEXT_DELTA: usize = 3;
 
 /// Trailing bytes that let every field be read and written as a whole `u64`.
 const PADDING: usize = 8;
@@ -45,7 +45,7 @@ impl Rows {
     }
 
     /// The smallest table that holds `rows`.
-    pub(super) fn tight(rows: &[Row]) -> Self {
+    pub(super) fn packed(rows: &[Row]) -> Self {
         let (mut bases, mut tops) = ([u64::MAX; 4], [0; 4]);
         for row in rows {
             for (field, value) in row.fields().into_iter().enumerate() {
@@ -54,7 +54,7 @@ impl Rows {
             }
         }
         // `next_delta` changes later, and may return to 0.
-        bases[LINK] = 0;
+        bases[NEXT_DELTA] = 0;
         let mut end = 0;
         let ends = core::array::from_fn(|field| {
             end += width_of(tops[field].saturating_sub(bases[field]));
@@ -75,11 +75,11 @@ impl Rows {
     pub(super) fn push(&mut self, row: Row) {
         let at = self.len();
         self.len += 1;
-        self.data.resize(self.len() * usize::from(self.ends[LINK]) + PADDING, 0);
+        self.data.resize(self.len() * usize::from(self.ends[NEXT_DELTA]) + PADDING, 0);
         for (field, value) in row.fields().into_iter().enumerate() {
             // The bytes written past the field are zeros, and only cover padding and fields not yet
             // written.
-            let (start, _) = self.place(at, field);
+            let (start, _) = self.field_position(at, field);
             self.data[start..start + 8].copy_from_slice(&(value - self.bases[field]).to_le_bytes());
         }
     }
@@ -87,31 +87,32 @@ impl Rows {
     #[inline]
     pub(super) fn get(&self, at: usize) -> Row {
         let field = |field| {
-            let (start, mask) = self.place(at, field);
+            let (start, mask) = self.field_position(at, field);
             self.bases[field] + (self.word(start) & mask)
         };
-        let (subject, size, time, link) = (field(0) as u32, field(1), field(2), field(LINK));
-        Row { subject, bytes: (size >> 1) as u32, has_headers: size & 1 == 1, time, link }
+        let (subject, size, time, next_delta) =
+            (field(0) as u32, field(1), field(2), field(NEXT_DELTA));
+        Row { subject, bytes: (size >> 1) as u32, has_headers: size & 1 == 1, time, next_delta }
     }
 
-    pub(super) fn set_link(&mut self, at: usize, link: u64) {
-        let (start, mask) = self.place(at, LINK);
-        if link <= mask {
-            let word = self.word(start) & !mask | link;
+    pub(super) fn set_next_delta(&mut self, at: usize, next_delta: u64) {
+        let (start, mask) = self.field_position(at, NEXT_DELTA);
+        if next_delta <= mask {
+            let word = self.word(start) & !mask | next_delta;
             self.data[start..start + 8].copy_from_slice(&word.to_le_bytes());
         } else {
             let mut rows: Vec<_> = (0..self.len()).map(|at| self.get(at)).collect();
-            rows[at].link = link;
-            *self = Self::tight(&rows);
+            rows[at].next_delta = next_delta;
+            *self = Self::packed(&rows);
         }
     }
 
     /// A field's byte offset, and the mask of its bits in the `u64` at that offset.
     #[inline]
-    fn place(&self, at: usize, field: usize) -> (usize, u64) {
+    fn field_position(&self, at: usize, field: usize) -> (usize, u64) {
         let start = if field == 0 { 0 } else { self.ends[field - 1] };
         let mask = !u64::MAX.unbounded_shl(8 * u32::from(self.ends[field] - start));
-        (at * usize::from(self.ends[LINK]) + usize::from(start), mask)
+        (at * usize::from(self.ends[NEXT_DELTA]) + usize::from(start), mask)
     }
 
     #[inline]

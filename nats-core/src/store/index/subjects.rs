@@ -8,7 +8,7 @@ use foldhash::fast::FixedState;
 use hashbrown::HashTable;
 use serde::{Deserialize, Serialize};
 
-use super::order::Order;
+use super::sorted::SortedSubjects;
 use crate::store::Filter;
 
 /// How many subjects are sampled to estimate whether a filter matches few subjects.
@@ -50,11 +50,11 @@ pub(super) struct Subjects {
     free: Vec<u32>,
     names: Vec<u8>,
     /// How many bytes of `names` belong to removed subjects.
-    waste: usize,
+    dead_bytes: usize,
     ids: HashTable<u32>,
     hasher: FixedState,
     /// Built for the first filter that matches few subjects, and maintained from then on.
-    order: OnceCell<Order>,
+    sorted: OnceCell<SortedSubjects>,
 }
 
 impl Subjects {
@@ -63,10 +63,10 @@ impl Subjects {
             slots: Vec::new(),
             free: Vec::new(),
             names: Vec::new(),
-            waste: 0,
+            dead_bytes: 0,
             ids: HashTable::new(),
             hasher: FixedState::with_seed(seed),
-            order: OnceCell::new(),
+            sorted: OnceCell::new(),
         }
     }
 
@@ -87,7 +87,7 @@ impl Subjects {
             Some(reused) => *reused = slot,
             None => self.slots.push(slot),
         }
-        self.file(id);
+        self.add_to_lookups(id);
         id
     }
 
@@ -95,7 +95,7 @@ impl Subjects {
     pub(super) fn restore(&mut self, name: &[u8], state: SubjectState) {
         let id = self.slots.len() as u32;
         self.slots.push(Slot::new(name, state, &mut self.names));
-        if state.count == 0 { self.free.push(id) } else { self.file(id) }
+        if state.count == 0 { self.free.push(id) } else { self.add_to_lookups(id) }
     }
 
     /// Reserves capacity for `count` subjects. The table must be empty.
@@ -111,15 +111,18 @@ impl Subjects {
 
     pub(super) fn remove(&mut self, id: u32) {
         let hash = self.hasher.hash_one(self.name(id));
-        self.ids.find_entry(hash, |&other| other == id).expect("the subject is there").remove();
-        if let Some(order) = self.order.get_mut() {
-            order.remove(id, |id| self.slots[id as usize].name(&self.names));
+        self.ids
+            .find_entry(hash, |&other| other == id)
+            .expect("a live subject is in the hash table")
+            .remove();
+        if let Some(sorted) = self.sorted.get_mut() {
+            sorted.remove(id, |id| self.slots[id as usize].name(&self.names));
         }
-        self.waste += self.name(id).len();
+        self.dead_bytes += self.name(id).len();
         self.slots[id as usize] = Slot { name: 0, state: SubjectState::default() };
         self.free.push(id);
-        if self.waste > self.names.len() / 2 + self.slots.len() + 1024 {
-            self.drop_waste();
+        if self.dead_bytes > self.names.len() / 2 + self.slots.len() + 1024 {
+            self.compact_names();
         }
     }
 
@@ -141,46 +144,47 @@ impl Subjects {
     /// The subjects that `filter` may match, each once.
     pub(super) fn candidates(&self, filter: &Filter) -> impl Iterator<Item = u32> {
         let prefixes = filter.prefixes();
-        let is_under = {
+        let has_prefix = {
             let prefixes = prefixes.clone();
             move |name: &[u8]| prefixes.clone().any(|prefix| name.starts_with(prefix))
         };
         // Scanning all slots is much faster than random access to a large share of them.
         let is_narrow = prefixes.clone().next().is_none() || {
             let sample = self.slots.iter().step_by(self.slots.len() / SAMPLE + 1);
-            let hits = sample.filter(|slot| is_under(slot.name(&self.names)));
+            let hits = sample.filter(|slot| has_prefix(slot.name(&self.names)));
             self.len() > 2 * SAMPLE && hits.count() <= SAMPLE / 8
         };
         let narrow = is_narrow.then(|| {
-            let listed = filter.literals().iter().filter(move |name| !is_under(name));
-            let under = prefixes.flat_map(|prefix| self.order().under(prefix, |id| self.name(id)));
-            listed.filter_map(|name| self.find(name)).chain(under)
+            let listed = filter.literals().iter().filter(move |name| !has_prefix(name));
+            let with_prefix =
+                prefixes.flat_map(|prefix| self.sorted().with_prefix(prefix, |id| self.name(id)));
+            listed.filter_map(|name| self.find(name)).chain(with_prefix)
         });
         narrow.into_iter().flatten().chain((!is_narrow).then(|| self.ids()).into_iter().flatten())
     }
 
-    fn order(&self) -> &Order {
-        self.order.get_or_init(|| Order::new(self.ids().map(|id| (self.name(id), id))))
+    fn sorted(&self) -> &SortedSubjects {
+        self.sorted.get_or_init(|| SortedSubjects::new(self.ids().map(|id| (self.name(id), id))))
     }
 
     fn ids(&self) -> impl Iterator<Item = u32> {
         (0..).zip(&self.slots).filter(|(_, slot)| slot.state.count > 0).map(|(id, _)| id)
     }
 
-    fn file(&mut self, id: u32) {
-        let Self { slots, names, ids, hasher, order, .. } = self;
+    fn add_to_lookups(&mut self, id: u32) {
+        let Self { slots, names, ids, hasher, sorted, .. } = self;
         let hash_of = |&id: &u32| hasher.hash_one(slots[id as usize].name(names));
         ids.insert_unique(hash_of(&id), id, hash_of);
-        if let Some(order) = order.get_mut() {
-            order.insert(id, |id| slots[id as usize].name(names));
+        if let Some(sorted) = sorted.get_mut() {
+            sorted.insert(id, |id| slots[id as usize].name(names));
         }
     }
 
-    fn drop_waste(&mut self) {
-        let mut names = Vec::with_capacity(self.names.len() - self.waste);
+    fn compact_names(&mut self) {
+        let mut names = Vec::with_capacity(self.names.len() - self.dead_bytes);
         for slot in &mut self.slots {
             *slot = Slot::new(slot.name(&self.names), slot.state, &mut names);
         }
-        (self.names, self.waste) = (names, 0);
+        (self.names, self.dead_bytes) = (names, 0);
     }
 }

@@ -3,103 +3,103 @@ use alloc::vec;
 use super::*;
 
 /// Opens the disk left by a crash. The state must be one of `allowed`, with no damage reported.
-fn assert_recovers(disk: &SimDisk, allowed: &[Model]) -> Rig {
-    let mut rig = Rig::on(disk.clone(), 0);
-    assert_eq!(rig.store.take_reports(), []);
-    assert!(allowed.contains(&rig.model), "{:?}\nis none of\n{allowed:?}", rig.model);
-    rig
+fn assert_recovers(disk: &SimDisk, allowed: &[Model]) -> Fixture {
+    let mut fixture = Fixture::on(disk.clone(), 0);
+    assert_eq!(fixture.store.take_reports(), []);
+    assert!(allowed.contains(&fixture.model), "{:?}\nis none of\n{allowed:?}", fixture.model);
+    fixture
 }
 
 /// Checks a power cut before each disk step of each round. `flush` chooses how each round commits.
-fn cut_everywhere(seed: u64, flush: impl Fn(&mut Rng) -> Flush) {
+fn check_power_cuts_at_every_step(seed: u64, flush: impl Fn(&mut Rng) -> Flush) {
     let disk = SimDisk::default();
     disk.record_power_cuts(seed);
-    let mut rig = Rig::on(disk, seed);
+    let mut fixture = Fixture::on(disk, seed);
     let mut allowed = vec![Model::default()];
-    for turn in 1..=60 {
-        rig.change(ON_DISK);
-        allowed.push(rig.model.clone());
-        let flush = flush(&mut rig.rng);
-        rig.store.commit(flush).unwrap();
-        rig.disk.take_power_cuts().iter().for_each(|cut| drop(assert_recovers(cut, &allowed)));
+    for round in 1..=60 {
+        fixture.change(ON_DISK);
+        allowed.push(fixture.model.clone());
+        let flush = flush(&mut fixture.rng);
+        fixture.store.commit(flush).unwrap();
+        fixture.disk.take_power_cuts().iter().for_each(|cut| drop(assert_recovers(cut, &allowed)));
         if flush == Flush::Sync {
-            allowed = vec![rig.model.clone()];
+            allowed = vec![fixture.model.clone()];
         }
-        rig.maintain();
-        if turn % 25 == 0 {
-            rig.restart();
-        } else if turn % 7 == 0 {
-            rig.rest();
+        fixture.maintain();
+        if round % 25 == 0 {
+            fixture.restart();
+        } else if round % 7 == 0 {
+            fixture.run_until_idle();
         }
-        rig.disk.take_power_cuts().iter().for_each(|cut| drop(assert_recovers(cut, &allowed)));
+        fixture.disk.take_power_cuts().iter().for_each(|cut| drop(assert_recovers(cut, &allowed)));
     }
 }
 
 #[test]
 fn a_power_cut_at_any_step_keeps_every_synced_commit_and_all_or_none_of_the_next() {
-    for_each_seed(3, |seed| cut_everywhere(seed, |_| Flush::Sync));
+    for_each_seed(3, |seed| check_power_cuts_at_every_step(seed, |_| Flush::Sync));
 }
 
 #[test]
-fn a_power_cut_takes_unsynced_commits_from_the_end_only() {
+fn a_power_cut_loses_only_a_suffix_of_the_unsynced_commits() {
     let mostly_unsynced = |rng: &mut Rng| if rng.u8(..5) == 0 { Flush::Sync } else { Flush::Write };
-    for_each_seed(3, |seed| cut_everywhere(seed, mostly_unsynced));
+    for_each_seed(3, |seed| check_power_cuts_at_every_step(seed, mostly_unsynced));
 }
 
 #[test]
-fn work_goes_on_after_each_crash_and_crashes_during_recovery_lose_nothing() {
+fn store_is_usable_after_each_crash_and_crashes_during_recovery_lose_nothing() {
     for_each_seed(4, |seed| {
-        let (mut rig, mut rng) = (Rig::new(seed), Rng::with_seed(seed));
+        let (mut fixture, mut rng) = (Fixture::new(seed), Rng::with_seed(seed));
         for _ in 0..20 {
-            rig.run(rng.usize(..5), ON_DISK);
-            let before = rig.model.clone();
-            rig.disk.record_power_cuts(rng.u64(..));
-            rig.run(1, ON_DISK);
-            let crashed = rng.choice(rig.disk.take_power_cuts()).unwrap_or(rig.disk);
-            let allowed = [before, rig.model];
+            fixture.run(rng.usize(..5), ON_DISK);
+            let before = fixture.model.clone();
+            fixture.disk.record_power_cuts(rng.u64(..));
+            fixture.run(1, ON_DISK);
+            let crashed = rng.choice(fixture.disk.take_power_cuts()).unwrap_or(fixture.disk);
+            let allowed = [before, fixture.model];
             crashed.record_power_cuts(rng.u64(..));
-            rig = Rig { rng: rng.fork(), ..assert_recovers(&crashed, &allowed) };
+            fixture = Fixture { rng: rng.fork(), ..assert_recovers(&crashed, &allowed) };
             crashed.take_power_cuts().iter().for_each(|cut| drop(assert_recovers(cut, &allowed)));
         }
     });
 }
 
 #[test]
-fn what_a_start_shows_after_a_kill_survives_a_later_power_cut() {
+fn state_recovered_after_a_kill_survives_a_later_power_cut() {
     for_each_seed(10, |seed| {
-        let mut rig = Rig::new(seed);
-        rig.run(10, ON_DISK);
-        rig.change(ON_DISK);
-        rig.store.commit(Flush::Write).unwrap();
-        let (killed, shown) = (rig.disk.after_kill(), [rig.model]);
-        assert_recovers(&killed, &shown);
-        assert_recovers(&killed.after_power_cut(&mut rig.rng), &shown);
+        let mut fixture = Fixture::new(seed);
+        fixture.run(10, ON_DISK);
+        fixture.change(ON_DISK);
+        fixture.store.commit(Flush::Write).unwrap();
+        let (killed, visible) = (fixture.disk.after_kill(), [fixture.model]);
+        assert_recovers(&killed, &visible);
+        assert_recovers(&killed.after_power_cut(&mut fixture.rng), &visible);
     });
 }
 
 #[test]
 fn a_failed_write_or_sync_undoes_its_commit_in_memory_and_on_disk() {
     for_each_seed(4, |seed| {
-        let (mut rig, mut failures) = (Rig::new(seed), 0);
+        let (mut fixture, mut failures) = (Fixture::new(seed), 0);
         // A failed commit may stay on disk until the log has been repaired.
         let mut refused = Vec::new();
         for _ in 0..150 {
-            if rig.rng.u8(..4) == 0 {
-                rig.disk.fail(rig.rng.u64(..12), [1, 1, 2, 6][rig.rng.usize(..4)]);
+            if fixture.rng.u8(..4) == 0 {
+                fixture.disk.fail(fixture.rng.u64(..12), [1, 1, 2, 6][fixture.rng.usize(..4)]);
             }
-            let before = rig.model.clone();
-            rig.change(ON_DISK);
-            if rig.store.commit(Flush::Sync).is_err() {
-                refused.push(core::mem::replace(&mut rig.model, before));
+            let before = fixture.model.clone();
+            fixture.change(ON_DISK);
+            if fixture.store.commit(Flush::Sync).is_err() {
+                refused.push(core::mem::replace(&mut fixture.model, before));
                 failures += 1;
             }
-            rig.maintain();
-            assert_eq!(Model::of(&mut rig.store), rig.model);
-            if rig.store.fault().is_none() {
+            fixture.maintain();
+            assert_eq!(Model::of(&mut fixture.store), fixture.model);
+            if fixture.store.fault().is_none() {
                 refused.clear();
             }
-            let allowed = [&refused[..], &[rig.model.clone()]].concat();
-            assert_recovers(&rig.disk.after_power_cut(&mut rig.rng), &allowed);
+            let allowed = [&refused[..], &[fixture.model.clone()]].concat();
+            assert_recovers(&fixture.disk.after_power_cut(&mut fixture.rng), &allowed);
         }
         assert!(failures > 0);
     });
@@ -107,57 +107,57 @@ fn a_failed_write_or_sync_undoes_its_commit_in_memory_and_on_disk() {
 
 #[test]
 fn a_commit_whose_sync_failed_does_not_come_back_after_a_kill() {
-    let mut rig = Rig::new(1);
-    let id = rig.store.create_stream(Storage::File, b"");
-    rig.publish(id, "a", b"kept").unwrap();
-    let kept = [Model::of(&mut rig.store)];
-    rig.disk.fail(1, 1);
-    assert!(rig.publish(id, "a", b"refused").is_err());
-    assert_recovers(&rig.disk.after_kill(), &kept);
+    let mut fixture = Fixture::new(1);
+    let id = fixture.store.create_stream(Storage::File, b"");
+    fixture.publish(id, "a", b"kept").unwrap();
+    let kept = [Model::of(&mut fixture.store)];
+    fixture.disk.fail(1, 1);
+    assert!(fixture.publish(id, "a", b"refused").is_err());
+    assert_recovers(&fixture.disk.after_kill(), &kept);
 }
 
 #[test]
 fn a_failed_commit_leaves_memory_streams_as_they_are() {
-    let mut rig = Rig::new(1);
-    let memory = rig.store.create_stream(Storage::Memory, b"");
-    rig.publish(memory, "a", b"kept").unwrap();
-    rig.store.create_stream(Storage::File, b"");
-    rig.disk.fail(0, u64::MAX);
-    assert!(rig.store.commit(Flush::Sync).is_err());
-    assert_eq!(rig.store.streams().map(|(id, _)| id).collect::<Vec<_>>(), [memory]);
-    assert_eq!(rig.publish(memory, "a", b"still taken"), Ok(2));
+    let mut fixture = Fixture::new(1);
+    let memory = fixture.store.create_stream(Storage::Memory, b"");
+    fixture.publish(memory, "a", b"kept").unwrap();
+    fixture.store.create_stream(Storage::File, b"");
+    fixture.disk.fail(0, u64::MAX);
+    assert!(fixture.store.commit(Flush::Sync).is_err());
+    assert_eq!(fixture.store.streams().map(|(id, _)| id).collect::<Vec<_>>(), [memory]);
+    assert_eq!(fixture.publish(memory, "a", b"still taken"), Ok(2));
 }
 
 #[test]
 fn no_commit_succeeds_while_a_failed_one_cannot_be_undone() {
-    let mut rig = Rig::new(1);
-    let id = rig.store.create_stream(Storage::File, b"");
-    rig.publish(id, "a", b"kept").unwrap();
-    rig.disk.fail(1, 1);
-    rig.disk.fail_reads(true);
-    assert!(rig.publish(id, "a", b"refused").is_err());
-    rig.maintain();
-    assert!(rig.store.commit(Flush::Sync).is_err());
+    let mut fixture = Fixture::new(1);
+    let id = fixture.store.create_stream(Storage::File, b"");
+    fixture.publish(id, "a", b"kept").unwrap();
+    fixture.disk.fail(1, 1);
+    fixture.disk.fail_reads(true);
+    assert!(fixture.publish(id, "a", b"refused").is_err());
+    fixture.maintain();
+    assert!(fixture.store.commit(Flush::Sync).is_err());
 
-    rig.disk.fail_reads(false);
-    assert!(rig.store.commit(Flush::Sync).is_err(), "the caller must learn that it was undone");
-    rig.settle();
-    assert_eq!(rig.publish(id, "a", b"next"), Ok(2));
+    fixture.disk.fail_reads(false);
+    assert!(fixture.store.commit(Flush::Sync).is_err(), "the caller must learn that it was undone");
+    fixture.commit_and_maintain();
+    assert_eq!(fixture.publish(id, "a", b"next"), Ok(2));
 }
 
 #[test]
 fn a_commit_is_one_write_and_one_sync() {
-    let mut rig = Rig::new(1);
-    let ids = [(); 3].map(|()| rig.store.create_stream(Storage::File, b"meta"));
+    let mut fixture = Fixture::new(1);
+    let ids = [(); 3].map(|()| fixture.store.create_stream(Storage::File, b"meta"));
     for id in ids {
-        rig.store.create_consumer(id, b"meta");
+        fixture.store.create_consumer(id, b"meta");
         let message =
             Stored { seq: 1, time: Date::UNIX_EPOCH, subject: b"a", headers: b"", payload: b"" };
-        rig.store.append(id, &message).unwrap();
+        fixture.store.append(id, &message).unwrap();
     }
-    rig.store.log.reserve(&mut *rig.store.folder.disk, 1000).unwrap();
-    let before = rig.disk.steps();
-    rig.store.commit(Flush::Sync).unwrap();
-    rig.store.commit(Flush::Sync).unwrap();
-    assert_eq!(rig.disk.steps() - before, 2);
+    fixture.store.log.reserve(&mut *fixture.store.folder.disk, 1000).unwrap();
+    let before = fixture.disk.steps();
+    fixture.store.commit(Flush::Sync).unwrap();
+    fixture.store.commit(Flush::Sync).unwrap();
+    assert_eq!(fixture.disk.steps() - before, 2);
 }

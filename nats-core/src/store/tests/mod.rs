@@ -22,7 +22,7 @@ fn open(disk: &SimDisk) -> Store {
 }
 
 /// A store, its disk, and the model of its expected contents.
-struct Rig {
+struct Fixture {
     disk: SimDisk,
     store: Store,
     model: Model,
@@ -30,7 +30,7 @@ struct Rig {
     now: Time,
 }
 
-impl Rig {
+impl Fixture {
     fn new(seed: u64) -> Self {
         Self::on(SimDisk::default(), seed)
     }
@@ -41,9 +41,9 @@ impl Rig {
         Self { disk, store, model, rng: Rng::with_seed(seed), now: Time::UNIX_EPOCH }
     }
 
-    fn change(&mut self, kinds: &[Storage]) {
+    fn change(&mut self, storages: &[Storage]) {
         for _ in 0..self.rng.usize(1..12) {
-            self.model.change(&mut self.store, &mut self.rng, kinds);
+            self.model.change(&mut self.store, &mut self.rng, storages);
         }
     }
 
@@ -53,23 +53,23 @@ impl Rig {
     }
 
     /// Advances time until the store has no maintenance left.
-    fn rest(&mut self) {
+    fn run_until_idle(&mut self) {
         for _ in 0..1000 {
             let Some(next) = self.store.maintain(self.now) else { return };
             self.now = next;
         }
-        panic!("the store never comes to rest");
+        panic!("maintenance never finishes");
     }
 
-    fn settle(&mut self) {
+    fn commit_and_maintain(&mut self) {
         self.store.commit(Flush::Sync).unwrap();
         self.maintain();
     }
 
-    fn run(&mut self, turns: usize, kinds: &[Storage]) {
-        for _ in 0..turns {
-            self.change(kinds);
-            self.settle();
+    fn run(&mut self, rounds: usize, storages: &[Storage]) {
+        for _ in 0..rounds {
+            self.change(storages);
+            self.commit_and_maintain();
         }
     }
 

@@ -44,8 +44,8 @@ impl Model {
     }
 
     /// Applies one random change to the model and to `store`.
-    pub(super) fn change(&mut self, store: &mut Store, rng: &mut Rng, kinds: &[Storage]) {
-        let storage = kinds[rng.usize(..kinds.len())];
+    pub(super) fn change(&mut self, store: &mut Store, rng: &mut Rng, storages: &[Storage]) {
+        let storage = storages[rng.usize(..storages.len())];
         let Some(&id) = rng.choice(self.0.keys()).filter(|_| self.0.len() > 2 || rng.u8(..20) > 0)
         else {
             let meta = bytes(rng, 40);
@@ -99,7 +99,7 @@ impl Stream {
 
     pub(super) fn append(&mut self, store: &mut Store, id: StreamId, rng: &mut Rng) {
         let seq = self.last_seq + if rng.u8(..100) == 0 { rng.u64(1..700) } else { 1 };
-        let (time, subject) = (self.later(rng), subject(rng));
+        let (time, subject) = (self.later_time(rng), subject(rng));
         let headers = if rng.bool() { bytes(rng, 20) } else { Vec::new() };
         let longest = if rng.u8(..200) == 0 { 20_000 } else { 60 };
         let payload = bytes(rng, longest);
@@ -116,31 +116,31 @@ impl Stream {
     fn skip(&mut self, store: &mut Store, id: StreamId, rng: &mut Rng) {
         let distance = if rng.u8(..8) == 0 { 1 << 34 } else { 5 };
         let (to, time) =
-            (self.last_seq + rng.u64(1..distance), rng.bool().then(|| self.later(rng)));
+            (self.last_seq + rng.u64(1..distance), rng.bool().then(|| self.later_time(rng)));
         store.skip_to(id, to, time);
         (self.last_seq, self.last_time) = (to, time.or(self.last_time));
     }
 
     pub(super) fn remove(&mut self, store: &mut Store, id: StreamId, rng: &mut Rng) {
-        let seq = self.some_seq(rng);
+        let seq = self.random_seq(rng);
         let found = if rng.u8(..40) == 0 { store.erase(id, seq) } else { store.remove(id, seq) };
         assert_eq!(found, self.messages.remove(&seq).is_some());
     }
 
     fn purge(&mut self, store: &mut Store, id: StreamId, rng: &mut Rng) {
         let patterns = patterns(rng);
-        let (filter, mut doomed) = (Filter::new(&patterns), self.matching(&patterns));
+        let (filter, mut to_purge) = (Filter::new(&patterns), self.matching(&patterns));
         let purged = if rng.bool() {
-            let before = if rng.u8(..4) == 0 { u64::MAX } else { self.some_seq(rng) };
-            doomed.retain(|&seq| seq < before);
+            let before = if rng.u8(..4) == 0 { u64::MAX } else { self.random_seq(rng) };
+            to_purge.retain(|&seq| seq < before);
             store.purge(id, &filter, before)
         } else {
-            let keep = rng.usize(..doomed.len() + 2);
-            doomed.truncate(doomed.len().saturating_sub(keep));
+            let keep = rng.usize(..to_purge.len() + 2);
+            to_purge.truncate(to_purge.len().saturating_sub(keep));
             store.purge_keeping(id, &filter, keep as u64)
         };
-        assert_eq!(purged, doomed.len() as u64);
-        self.messages.retain(|seq, _| doomed.binary_search(seq).is_err());
+        assert_eq!(purged, to_purge.len() as u64);
+        self.messages.retain(|seq, _| to_purge.binary_search(seq).is_err());
     }
 
     fn change_consumer(&mut self, store: &mut Store, id: StreamId, rng: &mut Rng) {
@@ -173,7 +173,7 @@ impl Stream {
 
     /// Checks one random query of each kind against `index`.
     pub(super) fn check_queries(&self, index: &Index, storage: Storage, rng: &mut Rng) {
-        let (patterns, at) = (patterns(rng), self.some_seq(rng));
+        let (patterns, at) = (patterns(rng), self.random_seq(rng));
         let (filter, matching) = (Filter::new(&patterns), self.matching(&patterns));
         let ahead = &matching[matching.partition_point(|&seq| seq < at)..];
         let behind = &matching[..matching.partition_point(|&seq| seq <= at)];
@@ -199,7 +199,7 @@ impl Stream {
         assert_eq!(index.subjects(&filter).collect::<BTreeMap<_, _>>(), subjects);
         assert!(subjects.iter().all(|(subject, &state)| index.subject(subject) == Some(state)));
 
-        let time = self.messages.get(&at).map_or(self.later(rng), |message| message.time);
+        let time = self.messages.get(&at).map_or(self.later_time(rng), |message| message.time);
         let since = self.messages.iter().find(|(_, message)| message.time >= time);
         assert_eq!(index.seq_at(time), since.map_or(self.last_seq + 1, |(&seq, _)| seq));
         self.check_state(index, storage);
@@ -220,17 +220,17 @@ impl Stream {
     }
 
     fn matching(&self, patterns: &[Vec<u8>]) -> Vec<u64> {
-        let is_wanted =
+        let is_match =
             |subject| patterns.is_empty() || patterns.iter().any(|one| matches(one, subject));
         self.messages
             .iter()
-            .filter(|(_, message)| is_wanted(&message.subject))
+            .filter(|(_, message)| is_match(&message.subject))
             .map(|(&seq, _)| seq)
             .collect()
     }
 
     /// A random sequence, usually of a live message or next to one.
-    fn some_seq(&self, rng: &mut Rng) -> u64 {
+    fn random_seq(&self, rng: &mut Rng) -> u64 {
         let near = match rng.u8(..6) {
             0 => self.messages.keys().next(),
             1 => self.messages.keys().next_back(),
@@ -239,7 +239,7 @@ impl Stream {
         near.map_or(0, |seq| seq + [0, 1, 1, 1, 1, 2][rng.usize(..6)] - 1)
     }
 
-    fn later(&self, rng: &mut Rng) -> Date {
+    fn later_time(&self, rng: &mut Rng) -> Date {
         let step = 1 << rng.u8(..40);
         Date::from_unix_nanos(self.last_time.map_or(1 << 60, Date::unix_nanos) + rng.u64(..step))
     }

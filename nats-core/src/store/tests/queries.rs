@@ -6,24 +6,24 @@ use super::*;
 fn every_query_agrees_with_the_model_across_restarts() {
     for_each_seed(6, |seed| {
         let storage = [Storage::Memory, Storage::File, Storage::Compressed][seed as usize % 3];
-        let mut rig = Rig::new(seed);
-        for turn in 1..=300 {
-            rig.run(1, &[storage]);
-            if turn % 70 == 0 && storage != Storage::Memory {
-                rig.restart();
+        let mut fixture = Fixture::new(seed);
+        for round in 1..=300 {
+            fixture.run(1, &[storage]);
+            if round % 70 == 0 && storage != Storage::Memory {
+                fixture.restart();
             }
-            for (&id, stream) in &rig.model.0 {
-                stream.check_queries(rig.store.index(id), storage, &mut rig.rng);
+            for (&id, stream) in &fixture.model.0 {
+                stream.check_queries(fixture.store.index(id), storage, &mut fixture.rng);
             }
         }
-        assert_eq!(Model::of(&mut rig.store), rig.model);
+        assert_eq!(Model::of(&mut fixture.store), fixture.model);
     });
 }
 
 #[test]
-fn queries_agree_while_a_long_stream_thins_out_to_nothing() {
+fn queries_agree_with_the_model_while_a_long_stream_is_emptied() {
     for_each_seed(1, |seed| {
-        let Rig { mut store, mut rng, .. } = Rig::new(seed);
+        let Fixture { mut store, mut rng, .. } = Fixture::new(seed);
         let (id, mut stream) =
             (store.create_stream(Storage::Memory, b""), model::Stream::default());
         (0..4000).for_each(|_| stream.append(&mut store, id, &mut rng));
@@ -39,10 +39,10 @@ fn queries_agree_while_a_long_stream_thins_out_to_nothing() {
 
 #[test]
 fn memory_streams_never_touch_the_disk() {
-    let mut rig = Rig::new(1);
-    let steps = rig.disk.steps();
-    rig.run(100, &[Storage::Memory]);
-    assert_eq!(rig.disk.steps(), steps);
+    let mut fixture = Fixture::new(1);
+    let steps = fixture.disk.steps();
+    fixture.run(100, &[Storage::Memory]);
+    assert_eq!(fixture.disk.steps(), steps);
 }
 
 #[test]
@@ -54,22 +54,22 @@ fn sizes_are_counted_as_nats_server_counts_them() {
 }
 
 #[test]
-fn a_used_sequence_or_an_endless_subject_is_refused_and_changes_nothing() {
-    let mut rig = Rig::new(1);
-    let id = rig.store.create_stream(Storage::File, b"");
-    rig.publish(id, "a", b"first").unwrap();
-    let before = Model::of(&mut rig.store);
+fn an_invalid_sequence_or_oversized_subject_is_refused_and_changes_nothing() {
+    let mut fixture = Fixture::new(1);
+    let id = fixture.store.create_stream(Storage::File, b"");
+    fixture.publish(id, "a", b"first").unwrap();
+    let before = Model::of(&mut fixture.store);
     let message =
         Stored { seq: 2, time: Date::UNIX_EPOCH, subject: b"a", headers: b"", payload: b"" };
     for seq in [0, 1, u64::MAX] {
         assert_eq!(
-            rig.store.append(id, &Stored { seq, ..message }),
+            fixture.store.append(id, &Stored { seq, ..message }),
             Err(StoreError::Sequence(seq))
         );
     }
     let subject = &vec![b'a'; 1 << 16];
-    assert_eq!(rig.store.append(id, &Stored { subject, ..message }), Err(StoreError::TooLarge));
-    assert_eq!(Model::of(&mut rig.store), before);
+    assert_eq!(fixture.store.append(id, &Stored { subject, ..message }), Err(StoreError::TooLarge));
+    assert_eq!(Model::of(&mut fixture.store), before);
 }
 
 #[test]

@@ -15,10 +15,10 @@ const PAGES: usize = 64;
 const SUBJECTS: usize = 8192;
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(in super::super) struct Piece<'a>(#[serde(borrow)] Part<'a>);
+pub(in super::super) struct IndexChunk<'a>(#[serde(borrow)] ChunkData<'a>);
 
 #[derive(Debug, Serialize, Deserialize)]
-enum Part<'a> {
+enum ChunkData<'a> {
     Totals {
         messages: u64,
         bytes: u64,
@@ -32,29 +32,30 @@ enum Part<'a> {
 }
 
 impl Index {
-    pub(in super::super) fn pieces(&self) -> impl Iterator<Item = Piece<'_>> {
+    pub(in super::super) fn chunks(&self) -> impl Iterator<Item = IndexChunk<'_>> {
         let Self { messages, bytes, last_seq, .. } = *self;
         let (last_time, subjects) =
             (self.last_time.map(Date::unix_nanos), self.subjects.id_limit());
-        let totals = Part::Totals { messages, bytes, last_seq, last_time, subjects };
+        let totals = ChunkData::Totals { messages, bytes, last_seq, last_time, subjects };
         let subject = |id| (Bytes::new(self.subjects.name(id)), self.subjects.state(id));
-        let subjects = batches((0..subjects as u32).map(subject), SUBJECTS).map(Part::Subjects);
+        let subjects =
+            batches((0..subjects as u32).map(subject), SUBJECTS).map(ChunkData::Subjects);
         let pages = batches(self.pages.0.iter().map(|page| Cow::Borrowed(&**page)), PAGES);
-        core::iter::once(totals).chain(subjects).chain(pages.map(Part::Pages)).map(Piece)
+        core::iter::once(totals).chain(subjects).chain(pages.map(ChunkData::Pages)).map(IndexChunk)
     }
 
     /// Loads the next chunk into an index that started empty.
-    pub(in super::super) fn absorb(&mut self, piece: Piece<'_>) {
-        match piece.0 {
-            Part::Totals { messages, bytes, last_seq, last_time, subjects } => {
+    pub(in super::super) fn load_chunk(&mut self, chunk: IndexChunk<'_>) {
+        match chunk.0 {
+            ChunkData::Totals { messages, bytes, last_seq, last_time, subjects } => {
                 (self.messages, self.bytes, self.last_seq) = (messages, bytes, last_seq);
                 self.last_time = last_time.map(Date::from_unix_nanos);
                 self.subjects.reserve(subjects);
             }
-            Part::Subjects(subjects) => {
+            ChunkData::Subjects(subjects) => {
                 subjects.into_iter().for_each(|(name, state)| self.subjects.restore(name, state));
             }
-            Part::Pages(pages) => {
+            ChunkData::Pages(pages) => {
                 self.pages.0.extend(pages.into_iter().map(|page| Box::new(page.into_owned())));
             }
         }

@@ -10,12 +10,12 @@ use serde::{Deserialize, Serialize};
 use super::catalog::VERSION;
 use super::disk::FileKind;
 use super::folder::Folder;
-use super::frame::{HEAD, encode};
+use super::frame::{HEAD_LEN, encode};
 use super::index::Index;
 use super::{DiskError, FileName};
 
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
-pub(super) struct Image {
+pub(super) struct IndexSnapshot {
     number: u64,
     size: u64,
     pub(super) last_seq: u64,
@@ -25,7 +25,7 @@ pub(super) struct Image {
     pub(super) is_tainted: bool,
 }
 
-impl Image {
+impl IndexSnapshot {
     pub(super) fn file(&self) -> FileName {
         FileKind::Index.file(self.number)
     }
@@ -41,9 +41,9 @@ impl Image {
 
     pub(super) fn write(folder: &mut Folder, index: &Index) -> Result<Self, DiskError> {
         let mut writer = folder.create(FileKind::Index)?;
-        for piece in index.pieces() {
-            writer.spill(folder)?;
-            writer.frame(|body| encode(&(VERSION, piece), body));
+        for chunk in index.chunks() {
+            writer.write_if_full(folder)?;
+            writer.frame(|body| encode(&(VERSION, chunk), body));
         }
         let (number, size) = (writer.file.number, writer.finish(folder)?);
         let (last_seq, messages) = (index.last_seq(), index.messages());
@@ -56,11 +56,11 @@ impl Image {
         let (mut index, mut offset) = (Index::new(seed), 0);
         let (mut head, mut frame) = (Vec::new(), Vec::new());
         while offset < self.size {
-            folder.read(file, offset, HEAD, &mut head)?;
+            folder.read(file, offset, HEAD_LEN, &mut head)?;
             let len = salt.frame_len(&head).unwrap_or(0).min((self.size - offset) as usize);
             folder.read(file, offset, len, &mut frame)?;
             match salt.body(&frame).map(postcard::from_bytes) {
-                Some(Ok((VERSION, piece))) => index.absorb(piece),
+                Some(Ok((VERSION, chunk))) => index.load_chunk(chunk),
                 _ => return Ok(None),
             }
             offset += len as u64;
