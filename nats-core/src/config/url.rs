@@ -1,4 +1,18 @@
-//! The URL of another server.
+//! Parses the URL of a route or a leaf node remote.
+//!
+//! The parser is hand-written because each `no_std` crate below refuses or changes URLs that both
+//! `nats-server` 2.15 and natsd accept:
+//!
+//! - `fluent-uri` 0.4 and `iri-string` 0.7 follow RFC 3986 and 3987 strictly. They refuse a raw `@`
+//!   in the credentials (`nats://u:p@ss@h:1`, `nats://ann@example.com:p@h:1`), and a space, `|` or
+//!   `[]` in a WebSocket path or query.
+//! - `url` 2.5 normalizes as a browser does. It drops the port of `ws://h:80` and `wss://h:443`, so
+//!   a remote would dial the default port 7422 instead. It also drops the empty password of
+//!   `nats://u:@h:1`, which would turn the user name into a token. With its IDNA tables, it adds
+//!   about 210 KiB to a stripped release build.
+//!
+//! All three also refuse an IPv6 zone (`nats://[fe80::1%25eth0]:1`), which `nats-server` accepts
+//! and this parser does not.
 
 use alloc::string::String;
 use alloc::vec::Vec;
