@@ -25,8 +25,8 @@ impl Client {
 
     fn handle_input(&mut self, bytes: &[u8]) {
         self.unread.extend_from_slice(bytes);
-        while let Parsed::Complete { op, len } =
-            ServerOp::parse(&self.unread, &Limits::default()).expect("the server speaks NATS")
+        while let Parsed::Complete { op, len } = ServerOp::parse(&self.unread, &Limits::default())
+            .expect("the server sends valid protocol")
         {
             match op {
                 ServerOp::Ping => ClientOp::Pong.encode(&mut self.unsent),
@@ -38,7 +38,7 @@ impl Client {
     }
 }
 
-/// Carries bytes both ways until neither side has more to say.
+/// Passes bytes in both directions until neither side has more to send.
 fn exchange(client: &mut Client, server: &mut TestServer, id: ConnectionId, cuts: &Cuts) {
     loop {
         server.send(id, &std::mem::take(&mut client.unsent));

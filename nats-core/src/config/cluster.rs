@@ -4,40 +4,43 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use super::validate::{Rule, require};
+use super::validate::{CheckResult, require};
 use super::{ConfigError, Permissions, Secret, ServerUrl, Tls, advertise, tls};
 
-/// The `cluster` block. Without a port, the server stands alone.
+/// The `cluster` block. Without a port, clustering is off.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct Cluster {
-    /// Without one, the server takes that of the servers that it meets.
+    /// The cluster's name. Without one, the server adopts the name of the servers that it connects
+    /// to.
     pub name: Option<String>,
     /// The address or host name that the route listener binds.
     pub host: String,
-    /// Its port. Zero picks a free one.
+    /// The port of the route listener. Zero picks a free one.
     pub port: Option<u16>,
-    /// The `host` or `host:port` by which other servers reach that listener.
+    /// The `host` or `host:port` at which other servers reach the route listener.
     pub advertise: Option<String>,
-    /// Whether clients are kept from learning the addresses of the servers.
+    /// Whether to omit the servers' client addresses from the INFO sent to clients.
     pub no_advertise: bool,
-    /// The servers to dial. One is enough to find the rest.
+    /// The servers to dial. One is enough, since the others are discovered.
     pub routes: Vec<ServerUrl>,
-    /// The user that other servers must give, and that this one gives to those it learns of.
+    /// The user name that other servers must send, and that this server sends to discovered
+    /// servers.
     pub user: Option<String>,
     /// The password of `user`.
     pub password: Option<Secret>,
-    /// How long a handshake may take after TLS. The default is found as for clients.
+    /// How long the route handshake may take after TLS. The default is computed as for
+    /// [`Authorization::timeout`](super::Authorization::timeout).
     pub auth_timeout: Option<Duration>,
     /// TLS for routes. Both ends always present a certificate.
     pub tls: Option<Tls>,
-    /// What comes in over routes (`publish`) and what goes out (`subscribe`).
+    /// The subjects that routes may import (`publish`) and export (`subscribe`).
     pub permissions: Option<Permissions>,
-    /// How often a server that is not in `routes` is dialled again after a failure.
+    /// How many times to retry a discovered server, which is not in `routes`, after a failed dial.
     pub connect_retries: u32,
-    /// Whether the pause between two attempts grows to 30 seconds, rather than to one.
+    /// Whether the delay between attempts grows to 30 seconds, rather than to one second.
     pub connect_backoff: bool,
-    /// Replaces the server's `ping_interval` for routes. Either is cut to 30 seconds.
+    /// Replaces the server's `ping_interval` for routes. Either value is capped at 30 seconds.
     pub ping_interval: Option<Duration>,
     /// Replaces the server's `ping_max` for routes.
     pub ping_max: Option<u32>,
@@ -79,33 +82,34 @@ impl Cluster {
         self.permissions.iter().try_for_each(Permissions::check).map_err(|why| refuse(&why))
     }
 
-    fn check(&self) -> Rule {
+    fn check(&self) -> CheckResult {
         self.name.iter().try_for_each(|it| name(it))?;
         require(!self.host.is_empty(), "host cannot be empty")?;
         require(
             self.routes.is_empty() || self.port.is_some(),
             "solicited routes require cluster capabilities, e.g. --cluster or a port",
         )?;
-        self.routes.iter().try_for_each(route)?;
+        self.routes.iter().try_for_each(check_route_url)?;
         self.advertise.iter().try_for_each(|address| advertise::check(address))?;
         self.tls.iter().try_for_each(Tls::check_for_listener)?;
-        self.permissions.iter().try_for_each(permissions)?;
+        self.permissions.iter().try_for_each(check_permissions)?;
         let spans = [self.auth_timeout, self.ping_interval, self.write_deadline];
         require(!spans.contains(&Some(Duration::ZERO)), "a duration cannot be zero")?;
         require(self.ping_max != Some(0), "ping_max cannot be zero")
     }
 }
 
-pub(crate) fn name(name: &str) -> Rule {
+/// Validates a cluster name.
+pub(crate) fn name(name: &str) -> CheckResult {
     require(!name.is_empty(), "cluster name cannot be empty")?;
     let is_word = !name.contains(|c: char| c.is_whitespace() || c.is_control());
     require(is_word, "cluster name cannot contain spaces")
 }
 
-pub(super) fn route(url: &ServerUrl) -> Rule {
+pub(super) fn check_route_url(url: &ServerUrl) -> CheckResult {
     require(url.port != 0, "the URL of a route needs a port")
 }
 
-pub(super) fn permissions(permissions: &Permissions) -> Rule {
+pub(super) fn check_permissions(permissions: &Permissions) -> CheckResult {
     require(permissions.responses.is_none(), "cluster permissions do not support dynamic responses")
 }

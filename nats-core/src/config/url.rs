@@ -1,4 +1,18 @@
-//! The URL of another server.
+//! Parses the URL of a route or a leaf node remote.
+//!
+//! The parser is hand-written because each `no_std` crate below refuses or changes URLs that both
+//! `nats-server` 2.15 and natsd accept:
+//!
+//! - `fluent-uri` 0.4 and `iri-string` 0.7 follow RFC 3986 and 3987 strictly. They refuse a raw `@`
+//!   in the credentials (`nats://u:p@ss@h:1`, `nats://ann@example.com:p@h:1`), and a space, `|` or
+//!   `[]` in a WebSocket path or query.
+//! - `url` 2.5 normalizes as a browser does. It drops the port of `ws://h:80` and `wss://h:443`, so
+//!   a remote would dial the default port 7422 instead. It also drops the empty password of
+//!   `nats://u:@h:1`, which would turn the user name into a token. With its IDNA tables, it adds
+//!   about 210 KiB to a stripped release build.
+//!
+//! All three also refuse an IPv6 zone (`nats://[fe80::1%25eth0]:1`), which `nats-server` accepts
+//! and this parser does not.
 
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -10,28 +24,28 @@ use data_encoding::HEXLOWER_PERMISSIVE;
 
 use super::{ConfigError, Secret, advertise};
 
-/// Where another server listens, as in `nats://user:password@host:6222`.
+/// The URL of another server, such as `nats://user:password@host:6222`.
 ///
-/// It displays without its credentials.
+/// `Display` omits the credentials.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ServerUrl {
-    /// In lower case.
+    /// The scheme, in lower case.
     pub scheme: String,
-    /// Empty if there is none. Without a password, it may be a token.
+    /// The user name, or empty if there is none. Without a password, it may be a token.
     pub user: Secret,
     /// The password of `user`.
     pub password: Option<Secret>,
-    /// A name or an address, without brackets.
+    /// The host name or IP address, without brackets.
     pub host: String,
-    /// Zero if it is left out.
+    /// The port, or zero if there is none.
     pub port: u16,
-    /// Empty, or from the first slash on.
+    /// The path and query, or empty if there are none.
     pub path: String,
 }
 
 impl ServerUrl {
-    /// The host, if it needs no look-up.
+    /// The host, if it is an IP address.
     pub fn ip(&self) -> Option<IpAddr> {
         self.host.parse().ok()
     }
@@ -57,9 +71,10 @@ impl ServerUrl {
         let (login, address) = authority.rsplit_once('@').unwrap_or(("", authority));
         let (host, port) = advertise::split(address)?;
         let mut login = login.splitn(2, ':').map(|part| unescape(part).map(Secret::from));
-        // A slash in a password would make the start of that password the host.
-        let is_sound = !path.contains('@') && !rest.contains(char::is_control);
-        is_sound.then_some(Self {
+        // With an unescaped slash in a password, the text before the slash would be parsed as the
+        // address.
+        let is_valid = !path.contains('@') && !rest.contains(char::is_control);
+        is_valid.then_some(Self {
             scheme: scheme.to_ascii_lowercase(),
             user: login.next()??,
             password: login.next().map_or(Some(None), |password| password.map(Some))?,
@@ -89,7 +104,7 @@ impl FromStr for ServerUrl {
 }
 
 impl ServerUrl {
-    /// The text may hold a password, so no error quotes it.
+    /// The parse error. It does not quote the URL, which may contain a password.
     pub(super) const EXPECTED: &str = "expected a URL such as nats://user:password@host:port";
 }
 

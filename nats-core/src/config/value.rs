@@ -10,24 +10,24 @@ use core::time::Duration;
 use super::error::Position;
 use super::{ConfigError, Warning, duration, syntax};
 
-/// A value and the place where it was written.
+/// A value and its position in the file.
 #[derive(Debug, Clone)]
 pub(super) struct Value {
-    pub(super) kind: Kind,
+    pub(super) kind: ValueKind,
     pub(super) position: Position,
 }
 
 #[derive(Debug, Clone)]
-pub(super) enum Kind {
+pub(super) enum ValueKind {
     String(String),
     Bool(bool),
-    /// With any unit, such as `KB`, multiplied in.
+    /// An integer, already multiplied by its unit, such as `KB`.
     Integer(i64),
     Float(f64),
     /// The syntax has timestamps, but no key takes one.
     Timestamp,
     Array(Vec<Value>),
-    /// In the order of the file. Of a key that is repeated, only the last is kept.
+    /// The entries in file order. If a key is repeated, only its last entry is kept.
     Block(Vec<Entry>),
 }
 
@@ -37,14 +37,14 @@ pub(super) struct Entry {
     pub(super) key: String,
     pub(super) position: Position,
     pub(super) value: Value,
-    /// A `$key` refers to this entry, so it need not be a setting.
+    /// Whether a `$key` refers to this entry, in which case an unknown key is not an error.
     pub(super) is_variable: bool,
 }
 
 /// The port of a listener.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Port {
-    /// Written `0`. What that means is up to the listener.
+    /// Written `0`. The meaning depends on the listener.
     Unset,
     /// Written `-1`.
     Free,
@@ -60,7 +60,7 @@ impl Port {
         }
     }
 
-    /// The number to bind, where zero asks the system for a free port.
+    /// The port to bind, where zero asks the system for a free port.
     pub(super) fn number(self) -> Option<u16> {
         match self {
             Self::Unset => None,
@@ -71,42 +71,43 @@ impl Port {
 }
 
 impl Value {
-    /// An error at this value. The message must not quote it.
+    /// An error at this value's position. The message must not quote the value.
     pub(super) fn error(&self, message: impl Into<String>) -> ConfigError {
         self.position.error(message)
     }
 
     /// An error for a value of the wrong type.
-    pub(super) fn expected(&self, wanted: &str) -> ConfigError {
+    pub(super) fn expected(&self, expected: &str) -> ConfigError {
         let found = match self.kind {
-            Kind::String(_) => "a string",
-            Kind::Bool(_) => "a boolean",
-            Kind::Integer(_) => "an integer",
-            Kind::Float(_) => "a fraction",
-            Kind::Timestamp => "a timestamp",
-            Kind::Array(_) => "an array",
-            Kind::Block(_) => "a block",
+            ValueKind::String(_) => "a string",
+            ValueKind::Bool(_) => "a boolean",
+            ValueKind::Integer(_) => "an integer",
+            ValueKind::Float(_) => "a fraction",
+            ValueKind::Timestamp => "a timestamp",
+            ValueKind::Array(_) => "an array",
+            ValueKind::Block(_) => "a block",
         };
-        self.error(format!("expected {wanted}, found {found}"))
+        self.error(format!("expected {expected}, found {found}"))
     }
 
     pub(super) fn string(&self) -> Result<&str, ConfigError> {
         match &self.kind {
-            Kind::String(text) => Ok(text),
+            ValueKind::String(text) => Ok(text),
             _ => Err(self.expected("a string (put it in quotes)")),
         }
     }
 
-    /// A string, where an empty one means that the setting is left out.
+    /// A string, or `None` if it is empty.
     pub(super) fn non_empty<T: for<'a> From<&'a str>>(&self) -> Result<Option<T>, ConfigError> {
         let text = self.string()?;
         Ok((!text.is_empty()).then(|| text.into()))
     }
 
-    /// The value without its quotes, if it is a number or a boolean in quotes, as templates write.
-    fn unquoted(&self) -> Cow<'_, Kind> {
+    /// The value, with a quoted number or boolean converted to that type. Templates often quote
+    /// them.
+    fn unquoted(&self) -> Cow<'_, ValueKind> {
         let inner = match &self.kind {
-            Kind::String(text) => syntax::unquote(text, &self.position),
+            ValueKind::String(text) => syntax::unquote(text, &self.position),
             _ => None,
         };
         inner.map_or(Cow::Borrowed(&self.kind), Cow::Owned)
@@ -114,7 +115,7 @@ impl Value {
 
     pub(super) fn bool(&self) -> Result<bool, ConfigError> {
         match *self.unquoted() {
-            Kind::Bool(flag) => Ok(flag),
+            ValueKind::Bool(flag) => Ok(flag),
             _ => Err(self.expected("true or false")),
         }
     }
@@ -123,8 +124,10 @@ impl Value {
     pub(super) fn integer(&self) -> Result<i64, ConfigError> {
         const EXACT: f64 = (1_u64 << f64::MANTISSA_DIGITS) as f64;
         match *self.unquoted() {
-            Kind::Integer(number) => Ok(number),
-            Kind::Float(number) if number % 1.0 == 0.0 && number.abs() < EXACT => Ok(number as i64),
+            ValueKind::Integer(number) => Ok(number),
+            ValueKind::Float(number) if number % 1.0 == 0.0 && number.abs() < EXACT => {
+                Ok(number as i64)
+            }
             _ => Err(self.expected("an integer")),
         }
     }
@@ -139,7 +142,7 @@ impl Value {
             .ok_or_else(|| self.error(format!("must be from {} to {}", range.start(), range.end())))
     }
 
-    /// A number of bytes or of things.
+    /// A non-negative size or count.
     pub(super) fn size(&self) -> Result<usize, ConfigError> {
         match self.integer()? {
             ..0 => Err(self.error("cannot be negative")),
@@ -155,13 +158,13 @@ impl Value {
         }
     }
 
-    /// A duration such as `"2s"`, or a number of seconds: the form that timeouts take.
+    /// A timeout: a duration such as `"2s"`, or a number of seconds.
     pub(super) fn seconds(&self) -> Result<Duration, ConfigError> {
         let parsed = match &self.kind {
-            Kind::String(text) => duration::parse(text)
+            ValueKind::String(text) => duration::parse(text)
                 .or_else(|| Duration::try_from_secs_f64(text.parse().ok()?).ok()),
-            Kind::Integer(seconds) => u64::try_from(*seconds).ok().map(Duration::from_secs),
-            Kind::Float(seconds) => Duration::try_from_secs_f64(*seconds).ok(),
+            ValueKind::Integer(seconds) => u64::try_from(*seconds).ok().map(Duration::from_secs),
+            ValueKind::Float(seconds) => Duration::try_from_secs_f64(*seconds).ok(),
             _ => return Err(self.expected("a duration")),
         };
         parsed.filter(|time| *time <= duration::MAX).ok_or_else(|| {
@@ -172,7 +175,7 @@ impl Value {
     /// Like [`seconds`](Self::seconds), but a number gets a warning: a bare `2m` is two million.
     pub(super) fn duration(&self, warnings: &mut Vec<Warning>) -> Result<Duration, ConfigError> {
         let time = self.seconds()?;
-        if !matches!(self.kind, Kind::String(_)) {
+        if !matches!(self.kind, ValueKind::String(_)) {
             let advice = format!(
                 "read as {time:?}; should be converted to a duration in quotes, such as \"2m\""
             );
@@ -190,7 +193,7 @@ impl Value {
     pub(super) fn host_port(&self) -> Result<(Option<&str>, Port), ConfigError> {
         match (&self.kind, self.integer()) {
             (_, Ok(_)) => Ok((None, self.port()?)),
-            (Kind::String(text), _) => split_address(text)
+            (ValueKind::String(text), _) => split_address(text)
                 .ok_or_else(|| self.error("expected host:port, with a port up to 65535")),
             _ => Err(self.expected("a port or host:port")),
         }
@@ -198,7 +201,7 @@ impl Value {
 
     pub(super) fn entries(&self) -> Result<&[Entry], ConfigError> {
         match &self.kind {
-            Kind::Block(entries) => Ok(entries),
+            ValueKind::Block(entries) => Ok(entries),
             _ => Err(self.expected("a block in braces")),
         }
     }
@@ -214,7 +217,7 @@ impl Value {
         convert: impl FnMut(&'a Self) -> Result<T, ConfigError>,
     ) -> Result<Vec<T>, ConfigError> {
         match &self.kind {
-            Kind::Array(items) => items.iter().map(convert).collect(),
+            ValueKind::Array(items) => items.iter().map(convert).collect(),
             _ => Err(self.expected("an array")),
         }
     }
@@ -225,7 +228,7 @@ impl Value {
         convert: impl FnMut(&'a Self) -> Result<T, ConfigError>,
     ) -> Result<Vec<T>, ConfigError> {
         match self.kind {
-            Kind::Array(_) => self.list_of(convert),
+            ValueKind::Array(_) => self.list_of(convert),
             _ => core::iter::once(self).map(convert).collect(),
         }
     }

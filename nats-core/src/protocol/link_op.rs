@@ -7,26 +7,27 @@ use super::server_op::error_text;
 use super::{Limits, Message, ParseError, Parsed, Verb, Verbs};
 use crate::types::LinkKind;
 
-/// How a link spells its operations.
+/// The variant of the server-to-server protocol that a route or leaf connection uses.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Dialect {
-    /// Each operation names its account, and `LMSG`, `LS+` and `LS-` an origin before that.
+    /// Each operation names its account. `LMSG`, `LS+` and `LS-` also name an origin cluster before
+    /// the account.
     Route,
-    /// A route without `lnocu`, whose `LS-` names no origin.
+    /// A route without the `lnocu` capability, whose `LS-` names no origin cluster.
     OldRoute,
-    /// The connection is bound to one account.
+    /// A leaf connection is bound to one account, so its operations name none.
     Leaf,
 }
 
-/// Where on a link an operation belongs. A leaf connection gives neither.
+/// The origin cluster and account of an operation. Both are `None` on a leaf connection.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Scope<'a> {
-    /// The cluster of the leaf that it first came from.
+    /// The cluster of the leaf node that the operation originated from.
     pub(crate) origin: Option<&'a [u8]>,
     pub(crate) account: Option<&'a [u8]>,
 }
 
-/// The queue groups that a message is meant for, with blanks between their names.
+/// The queue groups that a message is addressed to, as names separated by whitespace.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Queues<'a>(pub(crate) &'a [u8]);
 
@@ -44,7 +45,8 @@ pub(crate) enum LinkOp<'a> {
         queues: Queues<'a>,
         message: Message<'a>,
     },
-    /// `weight` is the number of members for a queue group, 1 for other interest, and 0 for none.
+    /// A subscription update. `weight` is the member count for a queue group, 1 for a plain
+    /// subscription, and 0 to unsubscribe.
     Interest {
         scope: Scope<'a>,
         pattern: &'a [u8],
@@ -59,7 +61,7 @@ pub(crate) enum LinkOp<'a> {
     Err(&'a [u8]),
 }
 
-/// The arguments of a line, taken from either end.
+/// The remaining arguments of a line, which can be consumed from either end.
 struct Words<'a>(&'a [u8]);
 
 impl<'a> Words<'a> {
@@ -163,7 +165,7 @@ impl<'a> LinkOp<'a> {
 }
 
 impl Scope<'_> {
-    fn is_spelt_as_route(self) -> bool {
+    fn uses_route_verbs(self) -> bool {
         self.account.is_some() && self.origin.is_none()
     }
 
@@ -180,7 +182,7 @@ impl Scope<'_> {
         weight: u32,
         out: &mut Vec<u8>,
     ) {
-        let verb = match (self.is_spelt_as_route(), weight) {
+        let verb = match (self.uses_route_verbs(), weight) {
             (true, 0) => Verb::RouteUnsub,
             (true, _) => Verb::RouteSub,
             (false, 0) => Verb::LeafUnsub,
@@ -190,7 +192,8 @@ impl Scope<'_> {
         if queue.is_some() && weight > 0 { line.number(weight) } else { line }.end();
     }
 
-    /// Appends a [`LinkOp::Msg`]. `tail` is what followed the subject in a plain PUB of it, if any.
+    /// Appends a [`LinkOp::Msg`]. `tail` is the message's
+    /// [`PlainPub::tail`](super::PlainPub::tail), if it was parsed on the fast path.
     #[inline]
     pub(crate) fn encode_message(
         self,
@@ -243,7 +246,7 @@ mod tests {
         LinkOp::parse(input, dialect, Verbs::from_link(dialect), &Limits::default())
     }
 
-    fn assert_reads_back(wire: &[u8], scope: Scope<'_>, op: LinkOp<'_>) {
+    fn assert_round_trips(wire: &[u8], scope: Scope<'_>, op: LinkOp<'_>) {
         assert_eq!(parse(wire, scope), Ok(Parsed::Complete { op, len: wire.len() }));
         for cut in 0..wire.len() {
             assert!(matches!(parse(&wire[..cut], scope), Ok(Parsed::Incomplete { .. })));
@@ -251,7 +254,7 @@ mod tests {
     }
 
     #[test]
-    fn every_form_of_message_reads_back_wherever_it_is_cut() {
+    fn every_form_of_message_round_trips_and_is_incomplete_until_its_last_byte() {
         let plain = Message::new(b"a.b", b"hi");
         let messages = [plain, plain.with_reply(b"+"), plain.with_headers(b"NATS/1.0\r\n\r\n")];
         for (scope, message) in SCOPES.into_iter().flat_map(|scope| messages.map(|it| (scope, it)))
@@ -259,7 +262,7 @@ mod tests {
             for (names, listed) in [(&[][..], &b""[..]), (&[&b"5"[..], b"q"], b"5 q")] {
                 let mut wire = Vec::new();
                 scope.encode_message(names, &message, None, &mut wire);
-                assert_reads_back(
+                assert_round_trips(
                     &wire,
                     scope,
                     LinkOp::Msg { scope, queues: Queues(listed), message },
@@ -269,13 +272,13 @@ mod tests {
     }
 
     #[test]
-    fn every_form_of_interest_reads_back_wherever_it_is_cut() {
+    fn every_form_of_interest_round_trips_and_is_incomplete_until_its_last_byte() {
         let group = Some(&b"q"[..]);
         for scope in SCOPES {
             for (queue, weight) in [(None, 0), (None, 1), (group, 0), (group, 7)] {
                 let mut wire = Vec::new();
                 scope.encode_interest(b"a.*", queue, weight, &mut wire);
-                assert_reads_back(
+                assert_round_trips(
                     &wire,
                     scope,
                     LinkOp::Interest { scope, pattern: b"a.*", queue, weight },
@@ -285,7 +288,7 @@ mod tests {
     }
 
     #[test]
-    fn end_of_leaf_interest_names_no_origin_on_an_old_route() {
+    fn leaf_unsub_has_no_origin_on_an_old_route() {
         let (wire, limits) = (b"LS- A a q\r\n", Limits::default());
         let op = LinkOp::Interest { scope: ROUTED, pattern: b"a", queue: Some(b"q"), weight: 0 };
         let parsed = LinkOp::parse(wire, Dialect::OldRoute, Verbs::ALL, &limits);

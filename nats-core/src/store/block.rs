@@ -1,4 +1,4 @@
-//! Messages as bytes, a few kilobytes at a time.
+//! The encoding of a message as a record, and blocks of records.
 
 use alloc::vec::Vec;
 
@@ -10,23 +10,24 @@ pub(crate) struct Stored<'a> {
     pub(crate) seq: u64,
     pub(crate) time: Date,
     pub(crate) subject: &'a [u8],
-    /// From `NATS/1.0` through the empty line, or empty.
+    /// The header block, from `NATS/1.0` through the empty line. Empty if there are no headers.
     pub(crate) headers: &'a [u8],
     pub(crate) payload: &'a [u8],
 }
 
 impl<'a> Stored<'a> {
-    /// Sequence, time, and the lengths of subject, headers and payload.
-    const HEAD: usize = 8 + 8 + 2 + 4 + 4;
+    /// The size of a record's fixed fields: sequence, time, and the lengths of subject, headers and
+    /// payload.
+    const HEAD_LEN: usize = 8 + 8 + 2 + 4 + 4;
 
-    /// The length of its record.
+    /// The length of the encoded record.
     pub(super) fn len(&self) -> usize {
-        Self::HEAD + self.subject.len() + self.headers.len() + self.payload.len()
+        Self::HEAD_LEN + self.subject.len() + self.headers.len() + self.payload.len()
     }
 
     #[inline]
     pub(super) fn encode(&self, out: &mut Vec<u8>) {
-        let mut head = [0; Self::HEAD];
+        let mut head = [0; Self::HEAD_LEN];
         head[..8].copy_from_slice(&self.seq.to_le_bytes());
         head[8..16].copy_from_slice(&self.time.unix_nanos().to_le_bytes());
         head[16..18].copy_from_slice(&(self.subject.len() as u16).to_le_bytes());
@@ -38,7 +39,7 @@ impl<'a> Stored<'a> {
         }
     }
 
-    /// The record that `bytes` starts with.
+    /// Decodes the record at the start of `bytes`.
     #[inline]
     pub(super) fn decode(bytes: &'a [u8]) -> Option<Self> {
         let (seq, rest) = bytes.split_first_chunk()?;
@@ -53,7 +54,7 @@ impl<'a> Stored<'a> {
         Some(Self { seq: u64::from_le_bytes(*seq), time, subject, headers, payload })
     }
 
-    /// The records that lie end to end in `bytes`.
+    /// Decodes the consecutive records in `bytes`.
     pub(super) fn decode_all(mut bytes: &'a [u8]) -> impl Iterator<Item = Self> {
         core::iter::from_fn(move || {
             Self::decode(bytes).inspect(|message| bytes = &bytes[message.len()..])
@@ -61,22 +62,23 @@ impl<'a> Stored<'a> {
     }
 }
 
-/// Records end to end, in order of sequence.
+/// Consecutive records, in sequence order.
 #[derive(Debug, Default)]
 pub(super) struct Block {
     bytes: Vec<u8>,
     /// Each record's sequence and offset.
-    places: Vec<(u64, usize)>,
+    offsets: Vec<(u64, usize)>,
 }
 
 impl Block {
-    /// The size that blocks are filled to: the unit of reading and of compression.
+    /// The target size of a block, which is the unit of reading and of compression.
     pub(super) const SIZE: usize = 16 << 10;
 
-    /// An empty block with as much room as `other` used, since the next is usually like the last.
-    pub(super) fn like(other: &Self) -> Self {
-        let room = if other.places.len() > 1 { Self::SIZE } else { 0 };
-        Self { bytes: Vec::with_capacity(room), places: Vec::with_capacity(other.places.len()) }
+    /// An empty block preallocated for contents like `other`'s, since consecutive blocks are
+    /// usually similar.
+    pub(super) fn with_capacity_of(other: &Self) -> Self {
+        let room = if other.offsets.len() > 1 { Self::SIZE } else { 0 };
+        Self { bytes: Vec::with_capacity(room), offsets: Vec::with_capacity(other.offsets.len()) }
     }
 
     pub(super) fn bytes(&self) -> &[u8] {
@@ -85,18 +87,18 @@ impl Block {
 
     #[inline]
     pub(super) fn first_seq(&self) -> Option<u64> {
-        self.places.first().map(|&(seq, _)| seq)
+        self.offsets.first().map(|&(seq, _)| seq)
     }
 
     pub(super) fn has_room_for(&self, message: &Stored<'_>) -> bool {
         self.bytes.is_empty() || self.bytes.len() + message.len() <= Self::SIZE
     }
 
-    /// Adds a message, and returns its record.
+    /// Appends a message, and returns its encoded record.
     #[inline]
     pub(super) fn push(&mut self, message: &Stored<'_>) -> &[u8] {
         let start = self.bytes.len();
-        self.places.push((message.seq, start));
+        self.offsets.push((message.seq, start));
         message.encode(&mut self.bytes);
         &self.bytes[start..]
     }
@@ -109,11 +111,11 @@ impl Block {
     #[inline]
     pub(super) fn offset_of(&self, seq: u64) -> Option<usize> {
         let guess = usize::try_from(seq.checked_sub(self.first_seq()?)?).unwrap_or(usize::MAX);
-        let at = match self.places.get(guess) {
+        let at = match self.offsets.get(guess) {
             Some(&(found, _)) if found == seq => guess,
-            _ => self.places.binary_search_by_key(&seq, |&(seq, _)| seq).ok()?,
+            _ => self.offsets.binary_search_by_key(&seq, |&(seq, _)| seq).ok()?,
         };
-        Some(self.places[at].1)
+        Some(self.offsets[at].1)
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = Stored<'_>> {
@@ -121,18 +123,18 @@ impl Block {
     }
 
     pub(super) fn records(&self) -> impl Iterator<Item = &[u8]> {
-        let starts = self.places.iter().map(|&(_, start)| start);
+        let starts = self.offsets.iter().map(|&(_, start)| start);
         let ends = starts.clone().skip(1).chain([self.bytes.len()]);
         starts.zip(ends).map(|(start, end)| &self.bytes[start..end])
     }
 
     pub(super) fn clear(&mut self) {
         self.bytes.clear();
-        self.places.clear();
+        self.offsets.clear();
     }
 
     pub(super) fn shrink_to_fit(&mut self) {
         self.bytes.shrink_to_fit();
-        self.places.shrink_to_fit();
+        self.offsets.shrink_to_fit();
     }
 }

@@ -1,4 +1,5 @@
-//! The state of the store at its last checkpoint. All else depends on it, so there are two copies.
+//! The catalog: the state of the store at its last checkpoint. Every other file depends on the
+//! catalog, so there are two copies.
 
 use alloc::borrow::Cow;
 use alloc::collections::{BTreeMap, BTreeSet};
@@ -9,23 +10,23 @@ use serde::{Deserialize, Serialize};
 
 use super::disk::FileKind;
 use super::folder::Folder;
-use super::frame::{HEAD, Salt, encode};
-use super::image::Image;
+use super::frame::{HEAD_LEN, Salt, encode};
+use super::index_snapshot::IndexSnapshot;
 use super::segment::Segment;
 use super::{ConsumerId, DiskError, FileName, SavedConsumer, StoreError, StreamId};
 
-/// The format that this release writes. Every file names its own.
+/// The format version that this release writes. Every file records its version.
 pub(super) const VERSION: u32 = 1;
 
 const COPIES: [FileName; 2] = [FileKind::Catalog.file(0), FileKind::Catalog.file(1)];
 
-/// The store's own salt is inside the catalog, so this one is fixed.
+/// The catalog's salt is fixed, because the store's salt is read from the catalog.
 const SALT: Salt = Salt(u64::from_le_bytes(*b"natsd js"));
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Catalog<'a> {
     pub(super) version: u32,
-    /// The epoch of the log that goes on from here.
+    /// The epoch of the log that follows this checkpoint.
     pub(super) epoch: u64,
     pub(super) salt: Salt,
     pub(super) last_id: u64,
@@ -44,13 +45,14 @@ pub(super) struct SavedStream<'a> {
     pub(super) last_time: Option<u64>,
     pub(super) live: Runs,
     pub(super) segments: Cow<'a, [Segment]>,
-    pub(super) image: Option<Image>,
+    /// The stream's index snapshot.
+    pub(super) image: Option<IndexSnapshot>,
     /// The records of the newest messages, if they are too few for a segment.
     #[serde(with = "serde_bytes")]
     pub(super) tail: Vec<u8>,
 }
 
-/// A set of sequences, as the length of each gap and of the run after it.
+/// A run-length encoded set of sequences: the length of each gap, and of the run after it.
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Runs(Vec<(u64, u64)>);
 
@@ -73,46 +75,46 @@ impl Runs {
     }
 }
 
-/// What was found of the two copies.
+/// The catalog that was read, and the state of its second copy.
 #[derive(Debug)]
-pub(super) struct Found {
+pub(super) struct LoadedCatalog {
     pub(super) catalog: Catalog<'static>,
     pub(super) size: u64,
-    /// Whether the other copy is the same.
-    pub(super) has_twin: bool,
-    /// Whether the other copy cannot be read, and so might have been the newer.
-    pub(super) is_only: bool,
+    /// Whether both copies are readable and have the same epoch.
+    pub(super) copies_match: bool,
+    /// Whether the other copy is unreadable, and so might have been newer.
+    pub(super) is_only_copy: bool,
 }
 
 impl Catalog<'_> {
-    /// The newer of the copies that can be read, or `None` if the folder holds no store.
+    /// Reads the newer readable copy. Returns `None` if the folder contains no store.
     pub(super) fn read(
         folder: &mut Folder,
         files: &BTreeSet<FileName>,
-    ) -> Result<Option<Found>, StoreError> {
-        let (mut whole, mut damaged) = (Vec::new(), Vec::new());
+    ) -> Result<Option<LoadedCatalog>, StoreError> {
+        let (mut readable, mut damaged) = (Vec::new(), Vec::new());
         for file in COPIES {
             let Some(bytes) = folder.read_whole(file)? else { continue };
             match Self::decode(&bytes)? {
-                Some(catalog) => whole.push((catalog, bytes.len() as u64)),
+                Some(catalog) => readable.push((catalog, bytes.len() as u64)),
                 None => damaged.push(file),
             }
         }
-        whole.sort_by_key(|(catalog, _)| catalog.epoch);
-        let Some((catalog, size)) = whole.pop() else {
+        readable.sort_by_key(|(catalog, _)| catalog.epoch);
+        let Some((catalog, size)) = readable.pop() else {
             let is_new =
                 files.iter().all(|file| matches!(file.kind, FileKind::Draft | FileKind::Damaged));
             return if is_new { Ok(None) } else { Err(StoreError::NoCatalog) };
         };
         for file in damaged {
-            folder.set_aside(file, "the other copy is used, and nothing is lost")?;
+            folder.back_up_damaged(file, "the other copy is used, and nothing is lost")?;
         }
-        let has_twin = whole.first().is_some_and(|(other, _)| other.epoch == catalog.epoch);
-        Ok(Some(Found { catalog, size, has_twin, is_only: whole.is_empty() }))
+        let copies_match = readable.first().is_some_and(|(other, _)| other.epoch == catalog.epoch);
+        Ok(Some(LoadedCatalog { catalog, size, copies_match, is_only_copy: readable.is_empty() }))
     }
 
-    /// Writes both copies as drafts, and returns the size of one.
-    pub(super) fn draft(&self, folder: &mut Folder) -> Result<u64, DiskError> {
+    /// Writes both copies as `.draft` files, and returns the size of one.
+    pub(super) fn write_drafts(&self, folder: &mut Folder) -> Result<u64, DiskError> {
         let (mut body, mut bytes) = (Vec::new(), Vec::new());
         encode(self, &mut body);
         if u32::try_from(body.len()).is_err() {
@@ -127,9 +129,10 @@ impl Catalog<'_> {
         Ok(bytes.len() as u64)
     }
 
-    /// Puts the drafts in force. After an error, only reading tells which catalog is.
+    /// Renames the drafts over the catalogs. After an error, either the old or the new catalog may
+    /// be current, and the caller must read the disk to find out.
     pub(super) fn install(folder: &mut Folder) -> Result<(), DiskError> {
-        // The files that it names must be sure to be there before it is.
+        // The files that the new catalog refers to must be durable before the catalog is.
         folder.disk.sync_folder()?;
         for file in COPIES {
             folder.disk.rename(draft_of(file), file)?;
@@ -138,7 +141,8 @@ impl Catalog<'_> {
     }
 
     fn decode(bytes: &[u8]) -> Result<Option<Catalog<'static>>, StoreError> {
-        let Some(body) = SALT.body(bytes).filter(|body| HEAD + body.len() == bytes.len()) else {
+        let Some(body) = SALT.body(bytes).filter(|body| HEAD_LEN + body.len() == bytes.len())
+        else {
             return Ok(None);
         };
         match postcard::from_bytes(body) {

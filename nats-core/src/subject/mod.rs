@@ -35,21 +35,22 @@ pub fn is_literal(subject: &[u8]) -> bool {
     tokens(subject).all(|token| !token.is_empty() && !is_wildcard(token))
 }
 
-/// Whether a subscription to `pattern` receives what is published to `subject`.
+/// Whether a subscription to `pattern` receives messages published to `subject`.
 pub fn matches(pattern: &[u8], subject: &[u8]) -> bool {
     let mut given = tokens(subject);
-    for wanted in tokens(pattern) {
+    for expected in tokens(pattern) {
         match given.next() {
             None | Some(b"") => return false,
-            Some(_) if wanted == b">" => return given.all(|token| !token.is_empty()),
-            Some(token) if wanted == b"*" || wanted == token => {}
+            Some(_) if expected == b">" => return given.all(|token| !token.is_empty()),
+            Some(token) if expected == b"*" || expected == token => {}
             Some(_) => return false,
         }
     }
     given.next().is_none()
 }
 
-/// Whether `text`, which unlike a protocol argument may hold blanks, is a valid pattern.
+/// Whether `text` is a valid pattern with no whitespace. For text from a configuration or JSON,
+/// which, unlike a protocol argument, can contain whitespace.
 pub(crate) fn is_well_formed(text: &str) -> bool {
     is_valid(text.as_bytes()) && !text.contains(|c: char| c.is_ascii_whitespace())
 }
@@ -57,11 +58,11 @@ pub(crate) fn is_well_formed(text: &str) -> bool {
 /// Whether `wide` matches every subject that `narrow` matches.
 pub(crate) fn covers(wide: &[u8], narrow: &[u8]) -> bool {
     let mut given = tokens(narrow);
-    for wanted in tokens(wide) {
-        match (wanted, given.next()) {
+    for expected in tokens(wide) {
+        match (expected, given.next()) {
             (b">", Some(_)) => return true,
             (_, None | Some(b">")) => return false,
-            (_, Some(token)) if wanted == b"*" || wanted == token => {}
+            (_, Some(token)) if expected == b"*" || expected == token => {}
             _ => return false,
         }
     }

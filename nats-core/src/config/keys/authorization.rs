@@ -14,7 +14,7 @@ pub(super) const KEYS: &[Key<Options>] =
     &[Key::new(&["authorization"], |options, value, warnings| {
         let mut auth = Authorization::default();
         BLOCK.apply(&mut auth, value, warnings)?;
-        validate::credentials(&auth).map_err(|why| value.error(why))?;
+        validate::check_credentials(&auth).map_err(|why| value.error(why))?;
         if auth.password.is_some() && auth.user.is_none() {
             warnings.push(value.position.warning("a password has no effect without a user"));
         }
@@ -25,7 +25,8 @@ pub(super) const KEYS: &[Key<Options>] =
 
 pub(super) const BLOCK: Table<Authorization> = Table(&[SHARED_KEYS, BLOCK_KEYS]);
 
-/// One secret for all, and the time to present it: all that the WebSocket listener's block has.
+/// The shared credentials and the timeout, which are the only keys of the WebSocket listener's
+/// `authorization` block.
 pub(super) const SHARED_KEYS: &[Key<Authorization>] = &[
     Key::new(&["token"], |auth, value, _| {
         auth.token = value.non_empty()?;

@@ -24,7 +24,7 @@ pub(super) const KEYS: &[Key<Options>] = &[
         Ok(())
     }),
     Key::new(&["server_name"], |options, value, _| {
-        validate::server_name(value.string()?).map_err(|why| value.error(why))?;
+        validate::check_server_name(value.string()?).map_err(|why| value.error(why))?;
         options.server_name = value.non_empty()?;
         Ok(())
     }),
@@ -39,7 +39,7 @@ pub(super) const KEYS: &[Key<Options>] = &[
         Ok(())
     }),
     Key::new(&["max_connections", "max_conn"], |options, value, _| {
-        // Unlike other limits, zero or less lets no client in.
+        // Unlike other limits, zero or less refuses every client.
         options.max_connections = usize::try_from(value.integer()?.max(0)).unwrap_or(usize::MAX);
         Ok(())
     }),

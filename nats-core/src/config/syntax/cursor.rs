@@ -3,12 +3,13 @@
 use crate::config::ConfigError;
 use crate::config::error::Position;
 
-/// Space within a line, with the invisible kinds that pasting from a web page brings.
+/// Whitespace other than a newline, including the invisible characters that come with text pasted
+/// from a web page.
 pub(super) fn is_blank(c: char) -> bool {
     c != '\n' && is_space(c)
 }
 
-/// A blank or a line end.
+/// Any whitespace, including a newline.
 pub(super) fn is_space(c: char) -> bool {
     c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}')
 }
@@ -17,18 +18,19 @@ pub(super) fn is_space(c: char) -> bool {
 pub(super) struct Cursor<'a> {
     rest: &'a str,
     position: Position,
-    origin: Origin,
+    origin: TextOrigin,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Origin {
+pub(super) enum TextOrigin {
     File,
-    /// The text is in no file, so all of it has the position of the `$NAME` that asked for it.
+    /// The text is an environment variable's value, so all of it has the position of the `$NAME`
+    /// reference.
     Environment,
 }
 
 impl<'a> Cursor<'a> {
-    pub(super) fn new(text: &'a str, position: Position, origin: Origin) -> Self {
+    pub(super) fn new(text: &'a str, position: Position, origin: TextOrigin) -> Self {
         Self { rest: text, position, origin }
     }
 
@@ -36,7 +38,7 @@ impl<'a> Cursor<'a> {
         self.rest
     }
 
-    pub(super) fn origin(&self) -> Origin {
+    pub(super) fn origin(&self) -> TextOrigin {
         self.origin
     }
 
@@ -56,7 +58,7 @@ impl<'a> Cursor<'a> {
     pub(super) fn take(&mut self, length: usize) -> &'a str {
         let (taken, rest) = self.rest.split_at(length);
         self.rest = rest;
-        if self.origin == Origin::File {
+        if self.origin == TextOrigin::File {
             for c in taken.chars() {
                 if c == '\n' {
                     self.position.line += 1;
@@ -68,8 +70,8 @@ impl<'a> Cursor<'a> {
         taken
     }
 
-    pub(super) fn take_while(&mut self, wanted: impl Fn(char) -> bool) -> &'a str {
-        self.take(self.rest.find(|c| !wanted(c)).unwrap_or(self.rest.len()))
+    pub(super) fn take_while(&mut self, predicate: impl Fn(char) -> bool) -> &'a str {
+        self.take(self.rest.find(|c| !predicate(c)).unwrap_or(self.rest.len()))
     }
 
     /// Consumes the next character if it is one of `choices`.

@@ -1,4 +1,4 @@
-//! Keys, strings, numbers and the other values that hold no further values.
+//! Parses keys and scalar values: strings, numbers, booleans and variable references.
 
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -6,18 +6,18 @@ use alloc::vec::Vec;
 use super::cursor::{Cursor, is_blank, is_space};
 use crate::config::ConfigError;
 use crate::config::error::Position;
-use crate::config::value::Kind;
+use crate::config::value::ValueKind;
 
 pub(super) enum Scalar {
-    Literal(Kind),
+    Literal(ValueKind),
     Variable(String),
 }
 
 pub(super) fn scalar(cursor: &mut Cursor<'_>) -> Result<Scalar, ConfigError> {
     let kind = match cursor.peek() {
-        Some('"') => Kind::String(double_quoted(cursor)?),
-        Some('\'') => Kind::String(name(cursor, is_space)?),
-        Some('(') => Kind::String(block_string(cursor)?),
+        Some('"') => ValueKind::String(double_quoted(cursor)?),
+        Some('\'') => ValueKind::String(name(cursor, is_space)?),
+        Some('(') => ValueKind::String(block_string(cursor)?),
         Some('-' | '0'..='9') => number(cursor)?,
         Some('.') => return Err(cursor.error("a value that starts with '.' needs quotes")),
         _ => return word(cursor),
@@ -25,7 +25,8 @@ pub(super) fn scalar(cursor: &mut Cursor<'_>) -> Result<Scalar, ConfigError> {
     Ok(Scalar::Literal(kind))
 }
 
-/// Text with no escapes, as in included paths: in quotes, or else up to `ends`.
+/// Parses text without escapes, such as an include path: quoted, or else up to a character for
+/// which `ends` is true.
 pub(super) fn name(
     cursor: &mut Cursor<'_>,
     ends: impl Fn(char) -> bool,
@@ -41,7 +42,7 @@ pub(super) fn name(
 
 const UNCLOSED_QUOTE: &str = "this quote is never closed";
 
-/// Refuses text that was damaged in decoding, rather than let it be a different password.
+/// Refuses text with undecodable bytes, which could otherwise silently change a password.
 fn decoded(text: &str, start: &Position) -> Result<String, ConfigError> {
     if text.contains(['\0', char::REPLACEMENT_CHARACTER]) {
         return Err(start.syntax_error("this is not UTF-8 or UTF-16 text"));
@@ -113,8 +114,8 @@ fn json_escape(text: &str) -> Option<(char, usize)> {
     Some((c, if c.len_utf16() == 2 { 2 * UNIT + 1 } else { UNIT }))
 }
 
-/// A key. In a JSON file it may have [JSON's escapes](json_escape). Any other backslash stands
-/// for itself, as in `nats-server`.
+/// Parses a key. In a JSON file, a key may have [JSON's escapes](json_escape). Any other backslash
+/// is literal, as in `nats-server`.
 pub(super) fn key(cursor: &mut Cursor<'_>, is_json: bool) -> Result<String, ConfigError> {
     let has_escapes = is_json && cursor.peek() == Some('"');
     let written = name(cursor, |c| is_space(c) || c == ':' || c == '=')?;
@@ -133,7 +134,7 @@ pub(super) fn key(cursor: &mut Cursor<'_>, is_json: bool) -> Result<String, Conf
     Ok(key + rest)
 }
 
-/// Everything from a `(` to a `)` that is alone on its line.
+/// Parses a block string: the text from a `(` to a `)` that is alone on its line.
 fn block_string(cursor: &mut Cursor<'_>) -> Result<String, ConfigError> {
     let start = cursor.position();
     cursor.take(1);
@@ -154,7 +155,7 @@ fn ends_word(c: char) -> bool {
 
 fn bare_string(cursor: &mut Cursor<'_>) -> Result<String, ConfigError> {
     let text = unescaped(cursor, |c| ends_word(c) || c == '\'')?;
-    // `nats-server` drops a quote that closes a string which no quote opened.
+    // `nats-server` drops an unmatched quote at the end of a bare string.
     cursor.eat(&['\'']);
     Ok(text)
 }
@@ -167,16 +168,17 @@ fn word(cursor: &mut Cursor<'_>) -> Result<Scalar, ConfigError> {
     let is_any = |words: [&str; 3]| words.iter().any(|word| word.eq_ignore_ascii_case(&text));
     let is_bcrypt = matches!(text.as_bytes(), [b'$', b'2', b'a' | b'b' | b'x' | b'y', b'$', ..]);
     Ok(Scalar::Literal(match text.strip_prefix('$') {
-        _ if !is_verbatim || is_bcrypt => Kind::String(text),
+        _ if !is_verbatim || is_bcrypt => ValueKind::String(text),
         Some(name) => return Ok(Scalar::Variable(name.into())),
-        None if is_any(["true", "yes", "on"]) => Kind::Bool(true),
-        None if is_any(["false", "no", "off"]) => Kind::Bool(false),
-        None => Kind::String(text),
+        None if is_any(["true", "yes", "on"]) => ValueKind::Bool(true),
+        None if is_any(["false", "no", "off"]) => ValueKind::Bool(false),
+        None => ValueKind::String(text),
     }))
 }
 
-/// Whatever starts like a number: also a timestamp, an IP address, or a string such as `300ms`.
-fn number(cursor: &mut Cursor<'_>) -> Result<Kind, ConfigError> {
+/// Parses a token that starts like a number, which may also be a timestamp, an IP address, or a
+/// string such as `300ms`.
+fn number(cursor: &mut Cursor<'_>) -> Result<ValueKind, ConfigError> {
     let start = cursor.position();
     let rest = cursor.rest();
     let token = &rest[..rest.find(ends_word).unwrap_or(rest.len())];
@@ -187,7 +189,8 @@ fn number(cursor: &mut Cursor<'_>) -> Result<Kind, ConfigError> {
             start.syntax_error("a value that starts with '-' and is no number needs quotes")
         );
     }
-    // A comment may touch a number, though in a bare string its mark is an ordinary character.
+    // A comment may directly follow a number, though `#` and `/` are ordinary characters in a bare
+    // string.
     let uncommented = tail.split(['#', '/']).next().unwrap_or(tail);
     let (kind, length) = if tail.starts_with('.') {
         let text = &token[..whole.len() + uncommented.len()];
@@ -204,17 +207,17 @@ fn number(cursor: &mut Cursor<'_>) -> Result<Kind, ConfigError> {
                 "this is no timestamp like 2006-01-02T15:04:05Z, so it needs quotes",
             ));
         }
-        (Kind::Timestamp, whole.len() + uncommented.len())
+        (ValueKind::Timestamp, whole.len() + uncommented.len())
     } else if let Some(unit) = unit(tail) {
         let number = whole.parse().ok().and_then(|number| unit.checked_mul(number));
         (
-            Kind::Integer(
+            ValueKind::Integer(
                 number.ok_or_else(|| start.syntax_error("this integer is out of range"))?,
             ),
             token.len(),
         )
     } else {
-        return bare_string(cursor).map(Kind::String);
+        return bare_string(cursor).map(ValueKind::String);
     };
     cursor.take(length);
     Ok(kind)
@@ -225,15 +228,15 @@ fn skip_digits(text: &str) -> &str {
 }
 
 /// A fraction, which may have an exponent, or with a second dot an address such as `127.0.0.1:4222`.
-fn dotted(text: &str, after_dot: &str) -> Option<Kind> {
+fn dotted(text: &str, after_dot: &str) -> Option<ValueKind> {
     let in_address = |c: char| c.is_ascii_digit() || matches!(c, '.' | ':' | '-');
     match skip_digits(after_dot) {
         tail if tail.len() == after_dot.len() => None,
         tail if tail.is_empty() || tail.starts_with(['e', 'E']) => {
-            text.parse().ok().filter(|number: &f64| number.is_finite()).map(Kind::Float)
+            text.parse().ok().filter(|number: &f64| number.is_finite()).map(ValueKind::Float)
         }
         tail => (tail.starts_with('.') && tail.chars().all(in_address))
-            .then(|| Kind::String(text.into())),
+            .then(|| ValueKind::String(text.into())),
     }
 }
 

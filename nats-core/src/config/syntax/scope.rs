@@ -1,4 +1,4 @@
-//! The entries of the blocks that are still open, which are what a variable can refer to.
+//! Variable scopes: a variable can refer to the earlier entries of the enclosing blocks.
 
 use alloc::collections::BTreeMap;
 use alloc::string::String;
@@ -6,19 +6,19 @@ use alloc::vec::Vec;
 
 use crate::config::value::{Entry, Value};
 
-/// The entries that a block has so far.
+/// The entries of a block that have been parsed so far.
 #[derive(Default)]
 pub(super) struct Scope<'outer> {
-    /// Each entry with its rank in the file.
+    /// Each entry by key, with its insertion order.
     entries: BTreeMap<String, (usize, Entry)>,
     inserted: usize,
     outer: Option<&'outer mut dyn Variables>,
 }
 
-/// A scope with its lifetime hidden, so that scopes can nest to any depth.
+/// A scope with its lifetime erased, so that scopes can nest to any depth.
 pub(super) trait Variables {
-    /// The value of the innermost entry called `name`, which is marked as a variable.
-    fn refer_to(&mut self, name: &str) -> Option<&Value>;
+    /// Returns the value of the innermost entry called `name`, and marks that entry as a variable.
+    fn resolve(&mut self, name: &str) -> Option<&Value>;
 }
 
 impl<'outer> Scope<'outer> {
@@ -26,7 +26,7 @@ impl<'outer> Scope<'outer> {
         Self { outer: Some(outer), ..Self::default() }
     }
 
-    /// Adds an entry in place of any with the same key.
+    /// Adds an entry, replacing any with the same key.
     pub(super) fn insert(&mut self, entry: Entry) {
         self.entries.insert(entry.key.clone(), (self.inserted, entry));
         self.inserted += 1;
@@ -40,13 +40,13 @@ impl<'outer> Scope<'outer> {
 }
 
 impl Variables for Scope<'_> {
-    fn refer_to(&mut self, name: &str) -> Option<&Value> {
+    fn resolve(&mut self, name: &str) -> Option<&Value> {
         match self.entries.get_mut(name) {
             Some((_, entry)) => {
                 entry.is_variable = true;
                 Some(&entry.value)
             }
-            None => self.outer.as_mut()?.refer_to(name),
+            None => self.outer.as_mut()?.resolve(name),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The store against a naive model, on a disk that misbehaves.
+//! Tests the store against a naive model, on a simulated disk with injected faults.
 
 mod crashes;
 mod damage;
@@ -21,8 +21,8 @@ fn open(disk: &SimDisk) -> Store {
     Store::open(disk.boxed(), 7).unwrap()
 }
 
-/// A store, its disk, and what it should hold.
-struct Rig {
+/// A store, its disk, and the model of its expected contents.
+struct Fixture {
     disk: SimDisk,
     store: Store,
     model: Model,
@@ -30,7 +30,7 @@ struct Rig {
     now: Time,
 }
 
-impl Rig {
+impl Fixture {
     fn new(seed: u64) -> Self {
         Self::on(SimDisk::default(), seed)
     }
@@ -41,9 +41,9 @@ impl Rig {
         Self { disk, store, model, rng: Rng::with_seed(seed), now: Time::UNIX_EPOCH }
     }
 
-    fn change(&mut self, kinds: &[Storage]) {
+    fn change(&mut self, storages: &[Storage]) {
         for _ in 0..self.rng.usize(1..12) {
-            self.model.change(&mut self.store, &mut self.rng, kinds);
+            self.model.change(&mut self.store, &mut self.rng, storages);
         }
     }
 
@@ -52,25 +52,24 @@ impl Rig {
         self.store.maintain(self.now);
     }
 
-    /// Lets time pass until the store has nothing left to do.
-    fn rest(&mut self) {
+    /// Advances time until the store has no maintenance left.
+    fn run_until_idle(&mut self) {
         for _ in 0..1000 {
             let Some(next) = self.store.maintain(self.now) else { return };
             self.now = next;
         }
-        panic!("the store never comes to rest");
+        panic!("maintenance never finishes");
     }
 
-    /// Commits, and does the upkeep that follows.
-    fn settle(&mut self) {
+    fn commit_and_maintain(&mut self) {
         self.store.commit(Flush::Sync).unwrap();
         self.maintain();
     }
 
-    fn run(&mut self, turns: usize, kinds: &[Storage]) {
-        for _ in 0..turns {
-            self.change(kinds);
-            self.settle();
+    fn run(&mut self, rounds: usize, storages: &[Storage]) {
+        for _ in 0..rounds {
+            self.change(storages);
+            self.commit_and_maintain();
         }
     }
 
@@ -79,7 +78,7 @@ impl Rig {
         self.store = open(&self.disk);
     }
 
-    /// Adds a message on `subject`, with no regard to the model.
+    /// Appends and commits a message on `subject`, without updating the model.
     fn publish(&mut self, id: StreamId, subject: &str, payload: &[u8]) -> Result<u64, StoreError> {
         let (seq, subject) = (self.store.index(id).last_seq() + 1, subject.as_bytes());
         self.store
