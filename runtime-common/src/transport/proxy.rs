@@ -1,27 +1,37 @@
-//! The PROXY protocol, versions 1 and 2: a load balancer names the client ahead of its bytes.
+//! The PROXY protocol, versions 1 and 2: a load balancer sends the client's address before the
+//! client's own bytes.
+//!
+//! `ppp` parses the fields. It needs a complete header in canonical form, so this module finds the
+//! end of the header and passes `ppp` a normalized copy.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::str::FromStr;
+use std::net::SocketAddr;
+
+use ppp::{v1, v2};
 
 const V1_SIGNATURE: &[u8] = b"PROXY ";
 const V1_MAX_LINE: usize = 107;
-const V2_SIGNATURE: &[u8] = b"\r\n\r\n\0\r\nQUIT\n";
+const V2_SIGNATURE: &[u8] = v2::PROTOCOL_PREFIX;
+/// The signature, the command, the address family and the two-byte length of the body.
+const V2_FIXED_LEN: usize = 16;
+/// Two IPv6 addresses and two ports.
+const V2_MAX_ADDRESSES_LEN: usize = 36;
 
-/// What the start of a stream turned out to be.
+/// The result of looking for a PROXY header at the start of a stream.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Header {
-    /// How many bytes it takes, which need not all have arrived. Zero if there is no header.
+    /// The header's length in bytes, which may exceed the input so far. Zero if there is no header.
     pub len: usize,
-    /// The client, unless the proxy speaks for itself.
+    /// The client's address, if the header has one.
     pub source: Option<SocketAddr>,
 }
 
-/// Reads a header, or gives `None` until `input` is long enough to tell: 107 bytes at most.
+/// Parses the header at the start of `input`. Returns `None` if more input is needed, which is
+/// never the case once there are 107 bytes.
 pub fn parse(input: &[u8]) -> Option<Result<Header, &'static str>> {
-    if let Some(rest) = input.strip_prefix(V2_SIGNATURE) {
-        binary(rest)
+    if input.starts_with(V2_SIGNATURE) {
+        parse_v2(input)
     } else if input.starts_with(V1_SIGNATURE) {
-        text(input)
+        parse_v1(input)
     } else if V1_SIGNATURE.starts_with(input) || V2_SIGNATURE.starts_with(input) {
         None
     } else {
@@ -29,65 +39,73 @@ pub fn parse(input: &[u8]) -> Option<Result<Header, &'static str>> {
     }
 }
 
-fn text(input: &[u8]) -> Option<Result<Header, &'static str>> {
+fn parse_v1(input: &[u8]) -> Option<Result<Header, &'static str>> {
+    use v1::ParseError::*;
+
     let Some(end) = input.windows(2).take(V1_MAX_LINE - 1).position(|pair| pair == b"\r\n") else {
         return (input.len() >= V1_MAX_LINE).then_some(Err("v1 line too long"));
     };
-    let line = String::from_utf8_lossy(&input[V1_SIGNATURE.len()..end]);
-    let source = match line.split_ascii_whitespace().collect::<Vec<_>>()[..] {
-        ["UNKNOWN", ..] => Ok(None),
-        ["TCP4", ref fields @ ..] => text_source::<Ipv4Addr>(fields).map(Some),
-        ["TCP6", ref fields @ ..] => text_source::<Ipv6Addr>(fields).map(Some),
-        _ => Err("invalid protocol"),
+    let source = match normalize_v1(&input[..end]).parse() {
+        Ok(v1::Addresses::Unknown) => Ok(None),
+        Ok(v1::Addresses::Tcp4(tcp)) => Ok(Some((tcp.source_address, tcp.source_port).into())),
+        Ok(v1::Addresses::Tcp6(tcp)) => Ok(Some((tcp.source_address, tcp.source_port).into())),
+        Err(InvalidProtocol) => Err("invalid protocol"),
+        Err(InvalidSourceAddress(_) | InvalidDestinationAddress(_)) => Err("invalid address"),
+        Err(InvalidSourcePort(_) | InvalidDestinationPort(_)) => Err("invalid port"),
+        Err(_) => Err("invalid v1 format"),
     };
     Some(source.map(|source| Header { len: end + 2, source }))
 }
 
-fn text_source<A: FromStr + Into<IpAddr>>(fields: &[&str]) -> Result<SocketAddr, &'static str> {
-    let [source, destination, source_port, destination_port] = fields else {
-        return Err("invalid v1 format");
-    };
-    let endpoint = |address: &str, port: &str| -> Result<_, &'static str> {
-        let address = address.parse::<A>().map_err(|_| "invalid address")?;
-        Ok(SocketAddr::new(address.into(), port.parse().map_err(|_| "invalid port")?))
-    };
-    endpoint(destination, destination_port)?;
-    endpoint(source, source_port)
+/// Removes what natsd accepts and `ppp` does not: extra whitespace, leading zeros in a port, and
+/// arbitrary bytes after `UNKNOWN`.
+fn normalize_v1(line: &[u8]) -> String {
+    let line = String::from_utf8_lossy(line);
+    let trim_zeros = |field: &str| field.parse::<u16>().map_or(field.into(), |it| it.to_string());
+    let mut fields: Vec<_> = line.split_ascii_whitespace().map(trim_zeros).collect();
+    if fields.get(1).is_some_and(|protocol| protocol == v1::UNKNOWN) {
+        fields.truncate(2);
+    }
+    fields.join(" ") + v1::PROTOCOL_SUFFIX
 }
 
-fn binary(input: &[u8]) -> Option<Result<Header, &'static str>> {
-    const LOCAL: u8 = 0x20;
-    const PROXY: u8 = 0x21;
-    const UNSPECIFIED: u8 = 0x00;
-    const ANY_STREAM: u8 = 0x01;
-    const TCP4: u8 = 0x11;
-    const TCP6: u8 = 0x21;
+fn parse_v2(input: &[u8]) -> Option<Result<Header, &'static str>> {
+    use v2::Addresses::{IPv4, IPv6, Unspecified};
+    use v2::ParseError::{Command, InvalidAddresses, Version};
+    use v2::Protocol::{self, Stream};
 
-    let (&[command, protocol, high, low], body) = input.split_first_chunk()?;
-    let size = usize::from(u16::from_be_bytes([high, low]));
-    let source = match (command, protocol) {
-        (LOCAL, _) | (PROXY, UNSPECIFIED | ANY_STREAM) => Ok(None),
-        (PROXY, TCP4) if size >= 12 => Ok(Some(binary_source::<4>(body)?)),
-        (PROXY, TCP6) if size >= 36 => Ok(Some(binary_source::<16>(body)?)),
-        (PROXY, TCP4 | TCP6) => Err("address data too short"),
-        (PROXY, _) => Err("only TCP is supported"),
-        _ => Err("unknown version or command"),
+    let &[.., command, _, high, low] = input.first_chunk::<V2_FIXED_LEN>()?;
+    let body_len = usize::from(u16::from_be_bytes([high, low]));
+    let len = V2_FIXED_LEN + body_len;
+    // The specification says to ignore the address family of a LOCAL header, but `ppp` checks it.
+    if command == v2::Version::Two | v2::Command::Local {
+        return Some(Ok(Header { len, source: None }));
+    }
+
+    // The copy omits the rest of the body, so that up to 64 KiB of TLVs need not be buffered. It is
+    // padded with zeros, so that an invalid header is rejected before its body arrives.
+    let kept_len = body_len.min(V2_MAX_ADDRESSES_LEN);
+    let mut copy = input[..input.len().min(V2_FIXED_LEN + kept_len)].to_vec();
+    let is_partial = copy.len() < V2_FIXED_LEN + kept_len;
+    copy.resize(V2_FIXED_LEN + kept_len, 0);
+    copy[V2_FIXED_LEN - 2..V2_FIXED_LEN].copy_from_slice(&(kept_len as u16).to_be_bytes());
+
+    let source = match v2::Header::try_from(&copy[..]).map(|it| (it.protocol, it.addresses)) {
+        Ok((Protocol::Unspecified | Stream, Unspecified)) => Ok(None),
+        Ok((Stream, IPv4(_) | IPv6(_))) if is_partial => return None,
+        Ok((Stream, IPv4(tcp))) => Ok(Some((tcp.source_address, tcp.source_port).into())),
+        Ok((Stream, IPv6(tcp))) => Ok(Some((tcp.source_address, tcp.source_port).into())),
+        Err(Version(_) | Command(_)) => Err("unknown version or command"),
+        Err(InvalidAddresses(_, ..=V2_MAX_ADDRESSES_LEN)) => Err("address data too short"),
+        _ => Err("only TCP is supported"),
     };
-    Some(source.map(|source| Header { len: V2_SIGNATURE.len() + 4 + size, source }))
-}
-
-/// The body holds both addresses, of `N` bytes each, and then both ports.
-fn binary_source<const N: usize>(body: &[u8]) -> Option<SocketAddr>
-where
-    IpAddr: From<[u8; N]>,
-{
-    let address = IpAddr::from(*body.first_chunk::<N>()?);
-    let port = u16::from_be_bytes(*body.get(2 * N..)?.first_chunk()?);
-    Some(SocketAddr::new(address, port))
+    Some(source.map(|source| Header { len, source }))
 }
 
 #[cfg(test)]
 mod tests {
+    use std::net::Ipv6Addr;
+
     use super::*;
 
     fn v2(command: u8, protocol: u8, body: &[u8]) -> Vec<u8> {
@@ -137,6 +155,19 @@ mod tests {
             (v2(0x31, 0x11, &[0; 12]), "unknown version or command"),
         ] {
             assert_eq!(parse(&header), Some(Err(why)));
+        }
+    }
+
+    #[test]
+    fn accepts_headers_that_ppp_alone_rejects() {
+        for (header, source) in [
+            (b"PROXY  TCP4\t192.0.2.1 192.0.2.2 007 00 \r\n".to_vec(), Some("192.0.2.1:7")),
+            (b"PROXY UNKNOWN ::1 ::2 7 8 \xff\r\n".to_vec(), None),
+            (v2(0x20, 0x11, &[]), None),
+            (v2(0x20, 0xff, &[]), None),
+        ] {
+            let source = source.map(|source| source.parse().unwrap());
+            assert_eq!(parse(&header), Some(Ok(Header { len: header.len(), source })));
         }
     }
 }
