@@ -10,8 +10,8 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! [`Options`] are those of `nats-server`. Parse them from its syntax, read them with
-//! [`load_config`], or set their fields with the types in [`config`].
+//! [`Options`] are the options of `nats-server`. Parse them from its configuration syntax, read
+//! them with [`load_config`], or set their fields with the types in [`config`].
 
 #![forbid(unsafe_code)]
 
@@ -26,7 +26,7 @@ use nats_runtime_common::runtime::{BoxFuture, Listener, Socket};
 pub use nats_runtime_common::*;
 use smol::{Executor, Timer};
 
-/// Runs a server on an executor of the smol family. They all share one reactor.
+/// Runs a server on a smol or async-std executor. All of these executors share one reactor.
 #[derive(Debug, Clone)]
 pub struct Smol(Spawner);
 
@@ -39,7 +39,7 @@ enum Spawner {
 }
 
 impl Smol {
-    /// smol's global executor, which has one thread unless `SMOL_THREADS` says otherwise.
+    /// smol's global executor, which has one thread unless `SMOL_THREADS` is set.
     pub fn global() -> Self {
         Self(Spawner::Global)
     }
@@ -51,7 +51,7 @@ impl Smol {
     }
 }
 
-/// An executor that the caller runs, on as many threads as it likes.
+/// Uses an executor that the caller runs, on any number of threads.
 impl From<Arc<Executor<'static>>> for Smol {
     fn from(executor: Arc<Executor<'static>>) -> Self {
         Self(Spawner::Executor(executor))

@@ -50,7 +50,8 @@ impl Listener for SmolListener<TcpListener> {
 impl runtime::LocalListener for SmolListener<std::os::unix::net::UnixListener> {
     fn poll_accept(&self, cx: &mut Context<'_>) -> Poll<io::Result<Box<dyn Socket>>> {
         let (stream, _) = ready!(self.poll_next(cx, |listener| listener.accept()))?;
-        // Reading, writing and shutting down are the same calls for every kind of stream.
+        // `TcpStream` works for a Unix socket too: read, write and shutdown are the same system
+        // calls.
         let stream = Async::new(TcpStream::from(std::os::fd::OwnedFd::from(stream)))?;
         Poll::Ready(Ok(Box::new(SmolSocket { stream, drained: AtomicBool::new(false) })))
     }
@@ -63,7 +64,7 @@ fn socket(stream: Async<TcpStream>) -> io::Result<Box<dyn Socket>> {
 
 struct SmolSocket {
     stream: Async<TcpStream>,
-    /// Whether the last read was short, so that another would only block.
+    /// Whether the last read was short, so that another read would return `WouldBlock`.
     drained: AtomicBool,
 }
 
@@ -74,7 +75,7 @@ impl Socket for SmolSocket {
                 ready!(self.stream.poll_readable(cx))?;
             }
             let result = self.stream.get_ref().read(buffer);
-            // The end of the stream can be read again without a wait.
+            // After EOF or a full buffer, the next read need not wait for readiness.
             let is_ready = matches!(result, Ok(len) if len == 0 || len == buffer.len());
             self.drained.store(!is_ready, Relaxed);
             match result {
@@ -96,7 +97,7 @@ impl Socket for SmolSocket {
     }
 
     fn shutdown_write(&self) {
-        // It fails only if the connection is gone already.
+        // Shutdown fails only if the connection is already closed.
         let _ = self.stream.get_ref().shutdown(Shutdown::Write);
     }
 }

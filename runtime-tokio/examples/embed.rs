@@ -1,4 +1,4 @@
-//! Starts a server inside the program, and talks to it with no socket.
+//! Starts an embedded server, and connects to it in memory.
 
 use futures_lite::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use futures_lite::stream::StreamExt;

@@ -12,8 +12,8 @@
 //! # }
 //! ```
 //!
-//! [`Options`] are those of `nats-server`. Parse them from its syntax, read them with
-//! [`load_config`], or set their fields with the types in [`config`]:
+//! [`Options`] are the options of `nats-server`. Parse them from its configuration syntax, read
+//! them with [`load_config`], or set their fields with the types in [`config`]:
 //!
 //! ```no_run
 //! use nats_runtime_tokio::config::User;
@@ -48,11 +48,11 @@ use tokio::runtime::Handle;
 pub struct Tokio(Handle);
 
 impl Tokio {
-    /// The runtime that the caller runs on.
+    /// The current tokio runtime.
     ///
     /// # Panics
     ///
-    /// Outside a tokio runtime.
+    /// Panics if called outside a tokio runtime.
     pub fn current() -> Self {
         Self(Handle::current())
     }
@@ -97,12 +97,12 @@ impl Runtime for Tokio {
     }
 
     fn reschedule(&self, cx: &mut Context<'_>) {
-        // Unlike a plain wake, this has tokio look for ready sockets first.
+        // Unlike a plain wake, `yield_now` makes tokio poll for ready sockets first.
         let _pending = pin!(tokio::task::yield_now()).poll(cx);
     }
 
     fn now(&self) -> Instant {
-        // Tokio's own clock, which its timers follow even when a test pauses it.
+        // Use tokio's clock, which matches its timers even when a test pauses time.
         tokio::time::Instant::now().into_std()
     }
 }
@@ -124,7 +124,8 @@ impl Listener for TokioListener<TcpListener> {
 impl runtime::LocalListener for TokioListener<tokio::net::UnixListener> {
     fn poll_accept(&self, cx: &mut Context<'_>) -> Poll<io::Result<Box<dyn Socket>>> {
         let (stream, _) = ready!(self.0.poll_accept(cx))?;
-        // Reading, writing and shutting down are the same calls for every kind of stream.
+        // `TcpStream` works for a Unix socket too: read, write and shutdown are the same system
+        // calls.
         let stream = std::os::fd::OwnedFd::from(stream.into_std()?);
         Poll::Ready(Ok(Box::new(TokioSocket(TcpStream::from_std(stream.into())?))))
     }
@@ -141,8 +142,8 @@ impl Socket for TokioSocket {
     fn poll_read(&self, cx: &mut Context<'_>, buffer: &mut [u8]) -> Poll<io::Result<usize>> {
         loop {
             ready!(self.0.poll_read_ready(cx))?;
-            // A short read has drained the socket. Reporting it to tokio as `WouldBlock` saves
-            // the read that would find that out.
+            // A short read has drained the socket. Reporting `WouldBlock` to tokio clears the
+            // readiness, which saves one read system call.
             let mut short = None;
             let result = self.0.try_io(Interest::READABLE, || {
                 let len = (&*SockRef::from(&self.0)).read(buffer)?;
@@ -171,7 +172,7 @@ impl Socket for TokioSocket {
     }
 
     fn shutdown_write(&self) {
-        // It fails only if the connection is gone already.
+        // Shutdown fails only if the connection is already closed.
         let _ = SockRef::from(&self.0).shutdown(Shutdown::Write);
     }
 }

@@ -1,4 +1,5 @@
-//! What a program can do that depends on this crate alone. It must compile with every release.
+//! Uses the stable API as a program that depends only on this crate would. This file must compile
+//! with every release.
 
 use std::error::Error;
 use std::panic::UnwindSafe;
@@ -73,7 +74,7 @@ fn options_set_in_code_equal_those_read_from_text() -> Result<(), ConfigError> {
 }
 
 #[tokio::test]
-async fn every_part_of_a_report_has_a_name() -> Result<(), Box<dyn Error>> {
+async fn connection_report_types_are_exported() -> Result<(), Box<dyn Error>> {
     let mut options = Options::ephemeral();
     options.authorization.users.push(User::with_password("ann", "secret"));
     let server = Server::start(Tokio::current(), options)?;
@@ -90,7 +91,8 @@ async fn every_part_of_a_report_has_a_name() -> Result<(), Box<dyn Error>> {
 
     let report: ConnectionReport = server.closed_connections().remove(0);
     let (id, received): (ConnectionId, Traffic) = (report.id, report.received);
-    let (closed, reason): (Time, CloseReason) = report.closed.ok_or("it is open")?;
+    let (closed, reason): (Time, CloseReason) =
+        report.closed.ok_or("the connection is still open")?;
     let Stats { started, .. } = server.stats();
     assert_eq!((report.user(), received.bytes, reason), ("ann", 2, CloseReason::ServerShutdown));
     assert!(id.cid() > 0 && started <= closed);
@@ -102,33 +104,34 @@ async fn one_embedded_server_can_be_the_leaf_of_another() -> Result<(), Box<dyn 
     let options = "listen: '127.0.0.1:-1', leafnodes { listen: '127.0.0.1:-1' }".parse()?;
     let hub = Server::start(Tokio::current(), options)?;
     let mut options = Options::ephemeral();
-    let url = hub.leafnode_url().ok_or("it takes no leaves")?;
+    let url = hub.leafnode_url().ok_or("the hub has no leaf node listener")?;
     options.leafnodes.remotes.push(LeafRemote::new([url.parse()?]));
     let leaf = Server::start(Tokio::current(), options)?;
 
-    let (mut near, mut far) = (BufReader::new(hub.connect_in_memory()), leaf.connect_in_memory());
-    near.write_all(b"CONNECT {\"verbose\":false}\r\nSUB a 1\r\n").await?;
-    far.write_all(b"CONNECT {\"verbose\":false}\r\n").await?;
+    let (mut subscriber, mut publisher) =
+        (BufReader::new(hub.connect_in_memory()), leaf.connect_in_memory());
+    subscriber.write_all(b"CONNECT {\"verbose\":false}\r\nSUB a 1\r\n").await?;
+    publisher.write_all(b"CONNECT {\"verbose\":false}\r\n").await?;
     let publish = async {
         for _ in 0..3000 {
-            far.write_all(b"PUB a 0\r\n\r\n").await?;
+            publisher.write_all(b"PUB a 0\r\n\r\n").await?;
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
         Ok(None)
     };
-    let heard = async { near.lines().nth(1).await.transpose() }.or(publish).await?;
-    assert_eq!(heard.as_deref(), Some("MSG a 1 0"));
+    let received = async { subscriber.lines().nth(1).await.transpose() }.or(publish).await?;
+    assert_eq!(received.as_deref(), Some("MSG a 1 0"));
     Ok(())
 }
 
-// Programs rely on auto traits without naming them.
+// Auto traits are part of the API, so check that the public types keep them.
 const _: fn(Server) = |server| {
-    fn crosses_threads<T: Send + Sync + Unpin + 'static>() {}
-    fn is_plain_data<T: Send + Sync + Clone + UnwindSafe>() {}
-    fn can_be_spawned(_: impl Future + Send) {}
+    fn assert_send_sync<T: Send + Sync + Unpin + 'static>() {}
+    fn assert_plain_data<T: Send + Sync + Clone + UnwindSafe>() {}
+    fn assert_send_future(_: impl Future + Send) {}
 
-    crosses_threads::<(Server, MemoryStream, StartError, ReloadError, ConnectionReport)>();
-    is_plain_data::<(Options, ConfigError, Stats, Info)>();
-    can_be_spawned(server.shutdown());
-    can_be_spawned(server.lame_duck());
+    assert_send_sync::<(Server, MemoryStream, StartError, ReloadError, ConnectionReport)>();
+    assert_plain_data::<(Options, ConfigError, Stats, Info)>();
+    assert_send_future(server.shutdown());
+    assert_send_future(server.lame_duck());
 };

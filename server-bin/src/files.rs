@@ -1,4 +1,4 @@
-//! The files through which scripts find a running server.
+//! The pid file and the ports file, which scripts use to find a running server.
 
 use std::path::{Path, PathBuf};
 use std::{fs, io, process};
@@ -14,13 +14,13 @@ pub(crate) struct FileError {
     source: io::Error,
 }
 
-/// It stays after the process has ended, as that of `nats-server` does.
+/// Writes the pid file. As in `nats-server`, the file is not removed at exit.
 pub(crate) fn write_pid_file(path: &str) -> Result<(), FileError> {
     let written = fs::write(path, process::id().to_string());
     written.map_err(|source| FileError { what: "pidfile", path: path.into(), source })
 }
 
-/// A file with the URLs of a server's listeners, which is removed when this is dropped.
+/// A file with the URLs of a server's listeners. The file is removed on drop.
 pub(crate) struct PortsFile(PathBuf);
 
 #[derive(Serialize)]
@@ -35,14 +35,14 @@ struct Ports {
 }
 
 impl Ports {
-    fn of(server: &Server) -> Self {
+    fn from_server(server: &Server) -> Self {
         let scheme = if server.info().tls_required { "tls" } else { "nats" };
-        let of_routes = if server.options().cluster.tls.is_some() { "tls" } else { "nats" };
+        let route_scheme = if server.options().cluster.tls.is_some() { "tls" } else { "nats" };
         Self {
             nats: [server.url().replacen("nats", scheme, 1)],
             monitoring: Vec::from_iter(server.monitoring_url()),
             cluster: Vec::from_iter(
-                server.cluster_url().map(|url| url.replacen("nats", of_routes, 1)),
+                server.cluster_url().map(|url| url.replacen("nats", route_scheme, 1)),
             ),
             websocket: Vec::from_iter(server.websocket_url()),
         }
@@ -51,12 +51,13 @@ impl Ports {
 
 impl PortsFile {
     pub(crate) fn write(folder: &str, server: &Server) -> Result<Self, FileError> {
-        let json = serde_json::to_vec(&Ports::of(server)).expect("lists of strings are valid JSON");
+        let json = serde_json::to_vec(&Ports::from_server(server))
+            .expect("lists of strings are valid JSON");
         let name = format!("{}_{}.ports", crate::program_name(), process::id());
         let path = Path::new(folder).join(name);
-        // Whoever waits for the file must not find half of it.
-        let draft = path.with_extension("tmp");
-        match fs::write(&draft, json).and_then(|()| fs::rename(&draft, &path)) {
+        // Write and rename, so that a script that polls for the file never reads a partial one.
+        let temp_path = path.with_extension("tmp");
+        match fs::write(&temp_path, json).and_then(|()| fs::rename(&temp_path, &path)) {
             Ok(()) => Ok(Self(path)),
             Err(source) => Err(FileError { what: "ports file", path, source }),
         }
@@ -65,7 +66,7 @@ impl PortsFile {
 
 impl Drop for PortsFile {
     fn drop(&mut self) {
-        // It may be gone already, along with its folder.
+        // The file or its directory may have been removed already.
         let _ = fs::remove_file(&self.0);
     }
 }

@@ -24,11 +24,12 @@ use nats_runtime_common::{COMPATIBLE_VERSION, VERSION, parts};
 
 use crate::flags::{Command, Flags};
 
-/// The whole program. It is no API: it is here so that the end-to-end tests can link it.
+/// The program's entry point. Not a stable API: it is public so that the end-to-end tests can link
+/// it.
 #[doc(hidden)]
 pub fn main() -> ExitCode {
     run().unwrap_or_else(|error| {
-        // With stderr gone there is nobody left to tell.
+        // A failure to write to stderr cannot be reported anywhere.
         let _ = writeln!(io::stderr(), "{}: {error}", program_name());
         ExitCode::FAILURE
     })

@@ -1,4 +1,4 @@
-//! The life of the server process: start, signals and exit.
+//! Runs the server process: startup, signal handling and exit.
 
 use std::error::Error;
 use std::process::ExitCode;
@@ -18,7 +18,7 @@ use crate::files::{self, PortsFile};
 use crate::flags::Flags;
 use crate::logging::{self, Log, Sink};
 
-/// The signals that are handled, with the names that `nats-server` logs them by.
+/// The handled signals, with the names that `nats-server` logs for them.
 const TRAPPED: [(i32, &str); 5] = [
     (SIGINT, "interrupt"),
     (SIGTERM, "terminated"),
@@ -27,13 +27,13 @@ const TRAPPED: [(i32, &str); 5] = [
     (SIGUSR2, "user defined signal 2"),
 ];
 
-/// Runs a server until it is told to stop. An error comes from before there was a log.
+/// Runs a server until it stops. Returns `Err` only for failures before the log is started.
 pub(crate) fn serve(flags: &Flags) -> Result<ExitCode, Box<dyn Error>> {
     let signals = Signals::new(TRAPPED.map(|(signal, _)| signal))?;
     // With any handler, a write past `ulimit -f` fails with an error instead of ending the process.
     signal_hook::flag::register(SIGXFSZ, Arc::default())?;
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
-    crate::heap::tend()?;
+    crate::heap::init()?;
     let (options, warnings) = flags.options()?;
     let log = Log::start(Sink::open(&options.process.log)?)?;
     info!("Starting nats-server");
@@ -43,7 +43,7 @@ pub(crate) fn serve(flags: &Flags) -> Result<ExitCode, Box<dyn Error>> {
         info!("Using configuration file: {path}");
     }
     warnings.iter().for_each(|warning| warn!("{warning}"));
-    allow_most_open_files();
+    raise_open_file_limit();
 
     match run(flags, options, &log, signals) {
         Ok(()) => Ok(ExitCode::SUCCESS),
@@ -54,7 +54,7 @@ pub(crate) fn serve(flags: &Flags) -> Result<ExitCode, Box<dyn Error>> {
     }
 }
 
-fn allow_most_open_files() {
+fn raise_open_file_limit() {
     let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
         warn!("Could not raise the limit on open files: {error}");
@@ -64,45 +64,47 @@ fn allow_most_open_files() {
 fn run(flags: &Flags, options: Options, log: &Log, signals: Signals) -> Result<(), Box<dyn Error>> {
     options.process.pid_file.as_deref().map(files::write_pid_file).transpose()?;
     let server = (flags.runtime.start)(options)?;
-    let reload_requests = take_reload_requests(&server);
-    let mut running = Running { flags, log, server: &server, ports_file: None, reload_requests };
+    let reload_requests = forward_reload_requests(&server);
+    let mut running =
+        RunningServer { flags, log, server: &server, ports_file: None, reload_requests };
     running.write_ports_file();
     info!("Server is ready");
-    running.obey(signals)?;
+    running.handle_signals(signals)?;
     info!("Server Exiting..");
     Ok(())
 }
 
-/// Someone who waits to hear how the next reload goes.
-type Asker = Sender<Result<(), String>>;
+/// The channel on which a reload request receives the result of the next reload.
+type ReloadReply = Sender<Result<(), String>>;
 
-/// Turns each reload that the system account asks for into a SIGHUP, so that one thread does all.
-fn take_reload_requests(server: &Server) -> Receiver<Asker> {
+/// Turns each reload request from the system account into a SIGHUP, so that all reloads run on the
+/// signal thread.
+fn forward_reload_requests(server: &Server) -> Receiver<ReloadReply> {
     let (queue, requests) = mpsc::channel();
     server.on_reload_request(move || {
-        let (asker, outcome) = mpsc::channel();
-        queue.send(asker).map_err(|error| error.to_string())?;
+        let (reply, outcome) = mpsc::channel();
+        queue.send(reply).map_err(|error| error.to_string())?;
         raise(SIGHUP).map_err(|error| error.to_string())?;
         outcome.recv().map_err(|error| error.to_string())?
     });
     requests
 }
 
-struct Running<'a> {
+struct RunningServer<'a> {
     flags: &'a Flags,
     log: &'a Log,
     server: &'a Server,
     ports_file: Option<PortsFile>,
-    reload_requests: Receiver<Asker>,
+    reload_requests: Receiver<ReloadReply>,
 }
 
-impl Running<'_> {
-    /// Acts on signals, and returns when the server has shut down.
-    fn obey(&mut self, mut signals: Signals) -> Result<(), RunError> {
+impl RunningServer<'_> {
+    /// Handles signals until the server has shut down.
+    fn handle_signals(&mut self, mut signals: Signals) -> Result<(), RunError> {
         let (server, stop) = (self.server, signals.handle());
         let mut lame_duck = Some(move || block_on(server.lame_duck()));
         thread::scope(|threads| {
-            // The server also stops at the end of lame duck mode, and when it fails.
+            // End the signal loop if the server stops by itself, after lame duck mode or a failure.
             threads.spawn(move || {
                 let _ = block_on(server.stopped());
                 stop.close();
@@ -115,7 +117,8 @@ impl Running<'_> {
                     SIGHUP => self.reload(),
                     SIGUSR1 => self.reopen_log(),
                     SIGUSR2 => drop(lame_duck.take().map(|run| threads.spawn(run))),
-                    // Service managers send this right after the stop command that began the mode.
+                    // Service managers send SIGTERM right after the stop command that began lame
+                    // duck mode.
                     SIGTERM if lame_duck.is_none() => {}
                     _ => break,
                 }
@@ -129,14 +132,15 @@ impl Running<'_> {
     fn reload(&mut self) {
         let waiting: Vec<_> = self.reload_requests.try_iter().collect();
         let outcome = self.try_reload().map_err(|cause| cause.to_string());
-        waiting.iter().for_each(|asker| drop(asker.send(outcome.clone())));
+        waiting.iter().for_each(|reply| drop(reply.send(outcome.clone())));
         match outcome {
             Ok(()) => info!("Reloaded server configuration"),
             Err(cause) => error!("Failed to reload server configuration: {cause}"),
         }
     }
 
-    /// Whatever can fail comes before whatever replaces a setting.
+    /// Reloads the configuration. Every step that can fail the reload runs before any setting is
+    /// replaced.
     fn try_reload(&mut self) -> Result<(), Box<dyn Error>> {
         if self.flags.config.is_none() {
             return Err(
@@ -177,7 +181,7 @@ impl Running<'_> {
         }
     }
 
-    /// A server is of use without the file, so a failure is only logged.
+    /// Replaces the ports file. The server works without the file, so a failure is only logged.
     fn write_ports_file(&mut self) {
         self.ports_file = None;
         let folder = self.server.options().process.ports_file_dir;
@@ -198,11 +202,11 @@ mod tests {
 
     use super::*;
 
-    /// Panics when the date is read for the second time, which a task of the server does.
+    /// A runtime that panics on the second call of `system_time`, which comes from a server task.
     #[derive(Debug)]
-    struct Faulty(Tokio, AtomicBool);
+    struct PanickingRuntime(Tokio, AtomicBool);
 
-    impl Runtime for Faulty {
+    impl Runtime for PanickingRuntime {
         fn spawn(&self, task: BoxFuture<()>) {
             self.0.spawn(task);
         }
@@ -236,7 +240,9 @@ mod tests {
         let mut flags = Flags::parse([].into_iter()).unwrap();
         flags.runtime = &crate::runtime::Runtime {
             name: "faulty",
-            start: |options| Ok(Server::start(Faulty(Tokio::current(), false.into()), options)?),
+            start: |options| {
+                Ok(Server::start(PanickingRuntime(Tokio::current(), false.into()), options)?)
+            },
         };
         let options = Options::ephemeral();
         let log = Log::start(Sink::open(&options.process.log).unwrap()).unwrap();

@@ -14,12 +14,12 @@ const SIGNALS: [(&str, Signal); 6] = [
     ("reload", Signal::HUP),
 ];
 
-/// A signal, and who is to get it.
+/// A signal and its target.
 #[derive(Debug)]
 pub(crate) struct Request {
     name: &'static str,
     signal: Signal,
-    /// A pid, a pid file, the start of a pid and `*`, or nothing for the only server there is.
+    /// A pid, a pid file, a pid prefix followed by `*`, or empty for the only running server.
     target: String,
 }
 
@@ -28,44 +28,44 @@ pub(crate) enum SignalError {
     #[error("invalid pid: {0:?} is neither a process id nor a file that holds one")]
     InvalidPid(String),
     #[error("unable to resolve pid, try providing one: {0}")]
-    Unlisted(#[from] io::Error),
+    ListProcesses(#[from] io::Error),
     #[error("no {} processes running", crate::program_name())]
     NoServer,
     #[error("multiple {name} processes running: {0:?}", name = crate::program_name())]
     SeveralServers(Vec<i32>),
     #[error("{}", .0.join("\n"))]
-    Undelivered(Vec<String>),
+    SendFailed(Vec<String>),
 }
 
 impl FromStr for Request {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let (wanted, target) = text.split_once('=').unwrap_or((text, ""));
-        let found = SIGNALS.into_iter().find(|(name, _)| *name == wanted);
-        let (name, signal) = found.ok_or_else(|| format!("unknown signal {wanted:?}"))?;
+        let (requested, target) = text.split_once('=').unwrap_or((text, ""));
+        let found = SIGNALS.into_iter().find(|(name, _)| *name == requested);
+        let (name, signal) = found.ok_or_else(|| format!("unknown signal {requested:?}"))?;
         Ok(Self { name, signal, target: target.into() })
     }
 }
 
 impl Request {
     pub(crate) fn send(&self) -> Result<(), SignalError> {
-        let failures = self.recipients()?.into_iter().filter_map(|pid| {
+        let failures = self.target_pids()?.into_iter().filter_map(|pid| {
             let error = kill_process(pid, self.signal).err()?;
             Some(format!("signal {:?} {}: {error}", self.name, pid.as_raw_nonzero()))
         });
         let failures: Vec<_> = failures.collect();
-        if failures.is_empty() { Ok(()) } else { Err(SignalError::Undelivered(failures)) }
+        if failures.is_empty() { Ok(()) } else { Err(SignalError::SendFailed(failures)) }
     }
 
-    fn recipients(&self) -> Result<Vec<Pid>, SignalError> {
+    fn target_pids(&self) -> Result<Vec<Pid>, SignalError> {
         let target = &self.target;
         let prefix = target.strip_suffix('*');
         if prefix.is_none() && !target.is_empty() {
             let pid = parse_pid(target).or_else(|| parse_pid(&fs::read_to_string(target).ok()?));
             return Ok(vec![pid.ok_or_else(|| SignalError::InvalidPid(target.clone()))?]);
         }
-        let servers = namesakes(prefix.unwrap_or_default())?;
+        let servers = same_name_processes(prefix.unwrap_or_default())?;
         match servers.len() {
             0 => Err(SignalError::NoServer),
             2.. if prefix.is_none() => Err(SignalError::SeveralServers(
@@ -76,13 +76,13 @@ impl Request {
     }
 }
 
-/// Zero and negative numbers are refused, as the system takes them for groups of processes.
+/// Rejects zero and negative numbers, which `kill` treats as process groups.
 fn parse_pid(text: &str) -> Option<Pid> {
     text.trim().parse().ok().filter(|number| *number > 0).and_then(Pid::from_raw)
 }
 
-/// The other processes that run under this one's name, and whose pids start with `prefix`.
-fn namesakes(prefix: &str) -> io::Result<Vec<Pid>> {
+/// The other processes that have this process's name and a pid that starts with `prefix`.
+fn same_name_processes(prefix: &str) -> io::Result<Vec<Pid>> {
     let name_of = |pid: &str| fs::read(format!("/proc/{pid}/comm"));
     let own_pid = process::id().to_string();
     let own_name = name_of(&own_pid)?;

@@ -1,7 +1,8 @@
 //! The threads of the smol executor.
 //!
-//! With several threads, smol wakes a second one for every task, which doubles what a lone message
-//! costs. So one thread works alone, and calls the others in when tasks queue up.
+//! With several threads, smol wakes a second thread for every task, which doubles the cost of a
+//! single message. So one primary thread runs the tasks, and wakes the helper threads only when
+//! tasks queue up.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -9,55 +10,56 @@ use std::{io, thread};
 
 use smol::{Executor, Timer, channel, future};
 
-/// How long all threads work before one tries alone again.
-const SHIFT: Duration = Duration::from_millis(50);
+/// How long all threads run tasks before the primary thread runs alone again.
+const PARALLEL_PERIOD: Duration = Duration::from_millis(50);
 
-/// How long a busy thread may go without a look at the sockets.
-const STRETCH: Duration = Duration::from_micros(100);
+/// How long a busy thread may run tasks without polling the sockets.
+const IO_POLL_INTERVAL: Duration = Duration::from_micros(100);
 
-/// An executor with a thread for each core. They last as long as the process.
+/// Starts an executor with one thread per core. The threads run until the process exits.
 pub(crate) fn start() -> io::Result<Arc<Executor<'static>>> {
     let executor = Arc::new(Executor::new());
     let mut helpers = Vec::new();
     for _ in 1..thread::available_parallelism().map_or(1, usize::from) {
-        let ((call, calls), executor) = (channel::bounded(1), executor.clone());
-        helpers.push(call);
+        let ((wake_sender, wake_receiver), executor) = (channel::bounded(1), executor.clone());
+        helpers.push(wake_sender);
         spawn(move || {
-            while calls.recv_blocking().is_ok() {
-                smol::block_on(work_a_shift(&executor));
+            while wake_receiver.recv_blocking().is_ok() {
+                smol::block_on(run_parallel_period(&executor));
             }
         })?;
     }
-    let led = executor.clone();
-    spawn(move || smol::block_on(lead(&led, &helpers)))?;
+    let primary_executor = executor.clone();
+    spawn(move || smol::block_on(run_primary(&primary_executor, &helpers)))?;
     Ok(executor)
 }
 
-async fn lead(executor: &Executor<'static>, helpers: &[channel::Sender<()>]) {
+async fn run_primary(executor: &Executor<'static>, helpers: &[channel::Sender<()>]) {
     loop {
         executor.tick().await;
         if executor.try_tick() {
             for helper in helpers {
-                // It fails if that one has been called already.
+                // The send fails if this helper already has a wake-up pending.
                 let _ = helper.try_send(());
             }
-            work_a_shift(executor).await;
+            run_parallel_period(executor).await;
         }
     }
 }
 
-/// Unlike `Executor::run`, which looks at the sockets only after 200 tasks, however long they are.
-async fn work_a_shift(executor: &Executor<'static>) {
+/// Runs tasks for [`PARALLEL_PERIOD`]. `Executor::run` is not used, because it polls the sockets
+/// only every 200 tasks, however long those take.
+async fn run_parallel_period(executor: &Executor<'static>) {
     let work = async {
         loop {
             let start = Instant::now();
-            while start.elapsed() < STRETCH {
+            while start.elapsed() < IO_POLL_INTERVAL {
                 executor.tick().await;
             }
             future::yield_now().await;
         }
     };
-    future::or(Timer::after(SHIFT), work).await;
+    future::or(Timer::after(PARALLEL_PERIOD), work).await;
 }
 
 fn spawn(work: impl FnOnce() + Send + 'static) -> io::Result<()> {

@@ -13,7 +13,7 @@ use self::table::SECTIONS;
 use crate::runtime::{RUNTIMES, Runtime};
 use crate::signal::Request;
 
-/// What the program is asked to do. Of several, the one that is listed last here is done.
+/// The program's mode. If the flags select several, the last variant in this list wins.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Command {
     Serve,
@@ -31,9 +31,9 @@ pub(crate) struct Flags {
     pub(crate) runtime: &'static Runtime,
     pub(crate) config: Option<String>,
     pub(crate) signal: Option<Request>,
-    /// What the flags change in the options, whatever the file says.
+    /// The changes that the flags make to the options. They override the configuration file.
     overrides: Vec<Override>,
-    /// `--tls=false`, which wins over the other TLS flags wherever it stands.
+    /// Set by `--tls=false`, which overrides the other TLS flags regardless of their order.
     without_tls: bool,
     warnings: Vec<String>,
 }
@@ -44,17 +44,17 @@ pub(crate) enum FlagError {
     Unknown(String),
     #[error("flag needs an argument: -{0}")]
     MissingValue(String),
-    // Any value may be a secret, so none is shown.
+    // The value is not shown, because it may be a secret.
     #[error("invalid value for flag -{name}: {cause}")]
     BadValue { name: String, cause: String },
     #[error("unrecognized command: {0:?}")]
     NotAFlag(OsString),
 }
 
-/// Whether a flag's value was of use, or else why not.
-type Applied = Result<(), String>;
+/// The result of applying a flag. An error says why its value is invalid.
+type ApplyResult = Result<(), String>;
 
-/// A row of the table: a flag's names, its line of help, and what it does.
+/// A row of the flag table: the flag's names, its help text and its action.
 struct Flag {
     names: &'static [&'static str],
     help: &'static str,
@@ -62,10 +62,10 @@ struct Flag {
 }
 
 enum Action {
-    /// On by itself. A value is only taken after `=`.
-    Switch(fn(&mut Flags, bool) -> Applied),
-    /// Takes a value, which the help calls by the given word.
-    Value(&'static str, fn(&mut Flags, &str) -> Applied),
+    /// A boolean flag. True if given alone, and takes a value only after `=`.
+    Switch(fn(&mut Flags, bool) -> ApplyResult),
+    /// A flag that takes a value. The string is the value's placeholder in the help text.
+    Value(&'static str, fn(&mut Flags, &str) -> ApplyResult),
 }
 
 impl Flags {
@@ -97,7 +97,8 @@ impl Flags {
         Ok(flags)
     }
 
-    /// The configuration file as it is now, with the flags applied on top, and the warnings.
+    /// Reads the configuration file, applies the flags on top, and returns the options and
+    /// warnings.
     pub(crate) fn options(&self) -> Result<(Options, Vec<String>), Box<dyn Error>> {
         let loaded = self.config.as_deref().map(nats_runtime_common::load_config).transpose()?;
         let (mut options, warnings) =
@@ -130,13 +131,13 @@ impl Flags {
         applied.map_err(|cause| FlagError::BadValue { name: name.into(), cause })
     }
 
-    /// Has `store` put `value` in the options, after each reading of the file.
-    fn set<T: Clone + 'static>(&mut self, value: T, store: fn(&mut Options, T)) -> Applied {
+    /// Adds an override that calls `store` with `value` each time the options are loaded.
+    fn set<T: Clone + 'static>(&mut self, value: T, store: fn(&mut Options, T)) -> ApplyResult {
         self.overrides.push(Box::new(move |options| store(options, value.clone())));
         Ok(())
     }
 
-    fn choose(&mut self, on: bool, command: Command) -> Applied {
+    fn select_command(&mut self, on: bool, command: Command) -> ApplyResult {
         if on {
             self.command = self.command.max(command);
         }

@@ -1,9 +1,9 @@
-//! What each flag means. A new flag is one row.
+//! The table of command-line flags. To add a flag, add a row.
 
 use nats_runtime_common::config::{ConfigError, Options, ServerUrl};
 
 use super::value::{integer, limit, listen_url, port, text, urls};
-use super::{Action, Applied, Command, Flag, Flags};
+use super::{Action, ApplyResult, Command, Flag, Flags};
 use crate::runtime::RUNTIMES;
 
 pub(super) const SECTIONS: &[(&str, &[Flag])] = &[
@@ -18,7 +18,11 @@ pub(super) const SECTIONS: &[(&str, &[Flag])] = &[
 
 type Names = &'static [&'static str];
 
-const fn switch(names: Names, help: &'static str, apply: fn(&mut Flags, bool) -> Applied) -> Flag {
+const fn switch(
+    names: Names,
+    help: &'static str,
+    apply: fn(&mut Flags, bool) -> ApplyResult,
+) -> Flag {
     Flag { names, help, action: Action::Switch(apply) }
 }
 
@@ -26,7 +30,7 @@ const fn value(
     names: Names,
     value: &'static str,
     help: &'static str,
-    apply: fn(&mut Flags, &str) -> Applied,
+    apply: fn(&mut Flags, &str) -> ApplyResult,
 ) -> Flag {
     Flag { names, help, action: Action::Value(value, apply) }
 }
@@ -54,14 +58,16 @@ const SERVER: &[Flag] = &[
         f.config = text(v);
         Ok(())
     }),
-    switch(&["t"], "Check the configuration and exit", |f, on| f.choose(on, Command::Check)),
+    switch(&["t"], "Check the configuration and exit", |f, on| {
+        f.select_command(on, Command::Check)
+    }),
     value(
         &["sl", "signal"],
         "signal[=pid]",
         "Send ldm, stop, quit, term, reopen or reload to a pid, or that of a pid file",
         |f, v| {
             f.signal = Some(v.parse()?);
-            f.choose(true, Command::Signal)
+            f.select_command(true, Command::Signal)
         },
     ),
     value(&["client_advertise"], "host[:port]", "Address that clients are told", |f, v| {
@@ -201,7 +207,7 @@ const CLUSTER: &[Flag] = &[
 ];
 
 const COMMON: &[Flag] = &[
-    switch(&["h", "help"], "Show this text", |f, on| f.choose(on, Command::Help)),
-    switch(&["v", "version"], "Show the version", |f, on| f.choose(on, Command::Version)),
-    switch(&["help_tls"], "Show how TLS is set up", |f, on| f.choose(on, Command::TlsHelp)),
+    switch(&["h", "help"], "Show this text", |f, on| f.select_command(on, Command::Help)),
+    switch(&["v", "version"], "Show the version", |f, on| f.select_command(on, Command::Version)),
+    switch(&["help_tls"], "Show how TLS is set up", |f, on| f.select_command(on, Command::TlsHelp)),
 ];

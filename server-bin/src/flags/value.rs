@@ -1,4 +1,4 @@
-//! The values of flags, in the forms that Go accepts.
+//! Parses flag values in the forms that Go accepts.
 
 use nats_runtime_common::config::{ConfigError, ServerUrl};
 
@@ -10,7 +10,7 @@ pub(super) fn boolean(text: &str) -> Result<bool, String> {
     }
 }
 
-/// Decimal, or after `0x`, `0b`, `0o` or a bare `0` in another base.
+/// Parses a decimal integer, or one in another base with the prefix `0x`, `0b`, `0o` or `0`.
 pub(super) fn integer(text: &str) -> Result<i64, String> {
     let unsigned = text.strip_prefix(['-', '+']).unwrap_or(text).to_ascii_lowercase();
     let (radix, digits) = match unsigned.split_at_checked(2) {
@@ -25,7 +25,7 @@ pub(super) fn integer(text: &str) -> Result<i64, String> {
     i64::from_str_radix(&signed, radix).map_err(|_| "not a whole number".into())
 }
 
-/// The port to bind, where `-1` becomes the zero that picks a free one, and `0` is no port.
+/// Parses a port. `-1` becomes `Some(0)`, which binds a free port, and `0` becomes `None`.
 pub(super) fn port(text: &str) -> Result<Option<u16>, String> {
     match integer(text)? {
         0 => Ok(None),
@@ -34,24 +34,24 @@ pub(super) fn port(text: &str) -> Result<Option<u16>, String> {
     }
 }
 
-/// A size, where zero or less is no limit.
+/// Parses a size limit. Zero or less means no limit.
 pub(super) fn limit(text: &str) -> Result<Option<usize>, String> {
     Ok(usize::try_from(integer(text)?).ok().filter(|size| *size > 0))
 }
 
-/// A string, where an empty one takes back what the file has set.
+/// An empty string becomes `None`, which clears the value from the configuration file.
 pub(super) fn text<T: for<'a> From<&'a str>>(text: &str) -> Option<T> {
     (!text.is_empty()).then(|| text.into())
 }
 
-/// URLs with commas between them.
+/// Parses a comma-separated list of URLs.
 pub(super) fn urls(text: &str) -> Result<Vec<ServerUrl>, String> {
     let urls = text.split(',').filter(|url| !url.trim().is_empty());
     urls.map(|url| url.parse().map_err(|error: ConfigError| error.to_string())).collect()
 }
 
-/// The URL of a listener, whose host may be left out and whose port may be `-1`. An empty one, or
-/// one with the port 0, is no listener.
+/// Parses a listener URL, whose host may be omitted and whose port may be `-1`. An empty URL or
+/// port 0 returns `None`, which disables the listener.
 pub(super) fn listen_url(text: &str) -> Result<Option<ServerUrl>, String> {
     if text.is_empty() {
         return Ok(None);
@@ -74,7 +74,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn integers_take_the_bases_of_go() {
+    fn integers_accept_go_base_prefixes() {
         for text in ["4222", "+4222", "4_222", "0x107E", "010176", "0o10176", "0b1000001111110"] {
             assert_eq!(integer(text), Ok(4222), "{text}");
         }

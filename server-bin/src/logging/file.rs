@@ -10,14 +10,14 @@ use jiff::civil::DateTime;
 
 use super::line::{Layout, Line, Severity};
 
-/// What follows the file's name in that of a backup. It is in UTC, so names sort by age even
-/// when the clocks go back.
-const BACKUP_STAMP: &str = ".%Y.%m.%d.%H.%M.%S.%N";
+/// The suffix of a backup's file name. The time is in UTC, so that names sort by age across
+/// daylight saving changes.
+const BACKUP_SUFFIX: &str = ".%Y.%m.%d.%H.%M.%S.%N";
 
 pub(super) struct LogFile {
     path: PathBuf,
     file: File,
-    /// The bytes in the file, or since the last rotation that failed.
+    /// The size of the file, or the bytes written since the last failed rotation.
     size: usize,
     size_limit: Option<usize>,
     max_files: Option<usize>,
@@ -48,7 +48,7 @@ impl LogFile {
     }
 
     fn append(&mut self, line: &Line, layout: &Layout) -> io::Result<()> {
-        let text = layout.whole(line);
+        let text = layout.format_line(line);
         self.size += text.len();
         self.file.write_all(text.as_bytes())
     }
@@ -56,8 +56,8 @@ impl LogFile {
     fn rotate(&mut self, layout: &Layout) -> io::Result<()> {
         self.size = 0;
         let mut backup = self.path.clone().into_os_string();
-        backup.push(Timestamp::now().strftime(BACKUP_STAMP).to_string());
-        // A new file is opened even if the old one has gone, or it would never come back.
+        backup.push(Timestamp::now().strftime(BACKUP_SUFFIX).to_string());
+        // Reopen even if the rename failed, or a deleted log file would never be created again.
         let renamed = fs::rename(&self.path, &backup);
         self.file = append_to(&self.path)?;
         renamed?;
@@ -79,7 +79,7 @@ impl LogFile {
         let path = path::absolute(&self.path)?;
         let is_backup = |other: &PathBuf| {
             let stamp = other.to_str().zip(path.to_str()).and_then(|(a, b)| a.strip_prefix(b));
-            stamp.is_some_and(|stamp| DateTime::strptime(BACKUP_STAMP, stamp).is_ok())
+            stamp.is_some_and(|stamp| DateTime::strptime(BACKUP_SUFFIX, stamp).is_ok())
         };
         let entries = fs::read_dir(path.parent().unwrap_or(&path))?.flatten();
         let mut backups: Vec<_> = entries.map(|entry| entry.path()).filter(is_backup).collect();

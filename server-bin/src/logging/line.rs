@@ -1,4 +1,4 @@
-//! One log line, and its layouts.
+//! A log line, and its text and JSON formats.
 
 use std::process;
 
@@ -20,7 +20,7 @@ pub(super) enum Severity {
 }
 
 impl Severity {
-    pub(super) fn of(record: &Record<'_>) -> Self {
+    pub(super) fn from_record(record: &Record<'_>) -> Self {
         match record.level() {
             _ if record.target() == super::FATAL => Self::Fatal,
             Level::Error => Self::Error,
@@ -55,7 +55,7 @@ impl Line {
         Self { time: Timestamp::now(), severity, text }
     }
 
-    /// The memory that it holds.
+    /// The line's memory use in bytes.
     pub(super) fn size(&self) -> usize {
         size_of::<Self>() + self.text.capacity()
     }
@@ -70,7 +70,7 @@ struct JsonLine<'a> {
     msg: &'a str,
 }
 
-/// How lines are spelt out.
+/// The settings for formatting log lines.
 pub(super) struct Layout {
     format: LogFormat,
     shows_time: bool,
@@ -88,8 +88,8 @@ impl Layout {
         line.time.to_zoned(self.zone.clone())
     }
 
-    /// The line for a file or a terminal, with its end.
-    pub(super) fn whole(&self, line: &Line) -> String {
+    /// Formats `line` for a file or a terminal, with a trailing newline.
+    pub(super) fn format_line(&self, line: &Line) -> String {
         if self.format == LogFormat::Json {
             return self.json(line) + "\n";
         }
@@ -97,8 +97,8 @@ impl Layout {
         format!("[{}] {time}[{}] {}\n", self.pid, line.severity.tag(), line.text)
     }
 
-    /// The line for syslog, which has fields of its own for the time, the pid and the severity.
-    pub(super) fn bare(&self, line: &Line) -> String {
+    /// Formats `line` for syslog, which has its own fields for the time, the pid and the severity.
+    pub(super) fn format_for_syslog(&self, line: &Line) -> String {
         if self.format == LogFormat::Json { self.json(line) } else { line.text.clone() }
     }
 

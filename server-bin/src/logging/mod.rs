@@ -1,4 +1,4 @@
-//! The process's log. A thread of its own writes it, so that a slow disk or an unread stderr
+//! The process's log. A dedicated thread writes the lines, so that a slow disk or an unread stderr
 //! stalls no connection.
 
 mod file;
@@ -20,14 +20,14 @@ pub(crate) use self::syslog::SyslogAddress;
 /// The log target of an error that ends the process.
 pub(crate) const FATAL: &str = "natsd::fatal";
 
-/// How many bytes of lines may wait. Past that they are dropped, and counted.
-const MAX_WAITING: usize = 16 << 20;
+/// The most bytes of queued lines. Further lines are dropped and counted.
+const MAX_QUEUED_BYTES: usize = 16 << 20;
 
-/// How long the last lines get at exit.
-const FLUSH_PATIENCE: Duration = Duration::from_secs(1);
+/// How long to wait at exit for queued lines to be written.
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
-static WAITING: AtomicUsize = AtomicUsize::new(0);
-static DROPPED: AtomicUsize = AtomicUsize::new(0);
+static QUEUED_BYTES: AtomicUsize = AtomicUsize::new(0);
+static DROPPED_LINES: AtomicUsize = AtomicUsize::new(0);
 
 enum Entry {
     Line(Line),
@@ -35,10 +35,10 @@ enum Entry {
     Flush(Sender<()>),
 }
 
-/// The running log. Dropping it waits for the last lines.
+/// A handle to the running log. Dropping the handle flushes the queued lines.
 pub(crate) struct Log(Queue);
 
-/// The way to the writing thread.
+/// The sending end of the log thread's queue.
 #[derive(Clone)]
 struct Queue(Sender<Entry>);
 
@@ -49,12 +49,13 @@ impl Log {
         thread::Builder::new().name("log".into()).spawn(move || write_entries(entries, sink))?;
         let queue = Queue(sender);
         log::set_boxed_logger(Box::new(queue.clone())).map_err(io::Error::other)?;
-        // The core makes debug and trace lines only if the options ask for them.
+        // The core emits debug and trace lines only if the options enable them, so no filter is
+        // needed.
         log::set_max_level(LevelFilter::Trace);
         Ok(Self(queue))
     }
 
-    /// Sends the lines after this moment to `sink`.
+    /// Sends all later lines to `sink`.
     pub(crate) fn switch_to(&self, sink: Sink) {
         self.0.send(Entry::Switch(Box::new(sink)));
     }
@@ -68,7 +69,7 @@ impl Drop for Log {
 
 impl Queue {
     fn send(&self, entry: Entry) {
-        // The writing thread lasts as long as the process.
+        // The send cannot fail, because the log thread runs until the process exits.
         let _ = self.0.send(entry);
     }
 }
@@ -82,19 +83,19 @@ impl log::Log for Queue {
         if !self.enabled(record.metadata()) {
             return;
         }
-        if WAITING.load(Relaxed) >= MAX_WAITING {
-            DROPPED.fetch_add(1, Relaxed);
+        if QUEUED_BYTES.load(Relaxed) >= MAX_QUEUED_BYTES {
+            DROPPED_LINES.fetch_add(1, Relaxed);
             return;
         }
-        let line = Line::new(Severity::of(record), record.args().to_string());
-        WAITING.fetch_add(line.size(), Relaxed);
+        let line = Line::new(Severity::from_record(record), record.args().to_string());
+        QUEUED_BYTES.fetch_add(line.size(), Relaxed);
         self.send(Entry::Line(line));
     }
 
     fn flush(&self) {
         let (done, flushed) = mpsc::channel();
         self.send(Entry::Flush(done));
-        let _ = flushed.recv_timeout(FLUSH_PATIENCE);
+        let _ = flushed.recv_timeout(FLUSH_TIMEOUT);
     }
 }
 
@@ -103,12 +104,12 @@ fn write_entries(entries: Receiver<Entry>, mut sink: Sink) {
         match entry {
             Entry::Line(line) => {
                 sink.write(&line);
-                WAITING.fetch_sub(line.size(), Relaxed);
+                QUEUED_BYTES.fetch_sub(line.size(), Relaxed);
             }
             Entry::Switch(next) => sink = *next,
             Entry::Flush(done) => drop(done.send(())),
         }
-        if let dropped @ 1.. = DROPPED.swap(0, Relaxed) {
+        if let dropped @ 1.. = DROPPED_LINES.swap(0, Relaxed) {
             sink.write(&Line::new(Severity::Warn, format!("{dropped} log lines were dropped")));
         }
     }

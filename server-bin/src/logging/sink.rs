@@ -1,4 +1,4 @@
-//! Where log lines end up.
+//! The log destinations: stderr, a file or syslog.
 
 use std::io::{self, Write};
 
@@ -44,16 +44,16 @@ impl Sink {
         Ok(Self { layout: Layout::new(output), destination })
     }
 
-    /// A line that the destination does not take goes to stderr instead.
+    /// Writes `line` to the destination, or to stderr if that fails.
     pub(super) fn write(&mut self, line: &Line) {
-        let taken = match &mut self.destination {
+        let is_written = match &mut self.destination {
             Destination::Stderr => false,
             Destination::File(file) => file.write(line, &self.layout).is_ok(),
             Destination::Syslog(syslog) => syslog.write(line, &self.layout).is_ok(),
         };
-        if !taken {
-            // A closed stderr is no reason to stop.
-            let _ = io::stderr().write_all(self.layout.whole(line).as_bytes());
+        if !is_written {
+            // The server keeps running even if stderr is closed.
+            let _ = io::stderr().write_all(self.layout.format_line(line).as_bytes());
         }
     }
 }

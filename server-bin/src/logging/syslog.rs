@@ -1,4 +1,4 @@
-//! Log lines for a syslog daemon, in the layout of Go's `log/syslog`.
+//! Sends log lines to a syslog daemon, in the format of Go's `log/syslog`.
 
 use std::io::{self, ErrorKind, Write};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpStream, ToSocketAddrs, UdpSocket};
@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 
 use super::line::{Layout, Line, Severity};
 
-/// Where Linux, macOS and the BSDs have their daemon's socket.
+/// The paths of the syslog socket on Linux, macOS and the BSDs.
 const LOCAL_SOCKETS: [&str; 3] = ["/dev/log", "/var/run/syslog", "/var/run/log"];
 
-/// How long a daemon gets to accept a connection or a line, and is left alone after a failure.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// The connect and write timeout, and also the minimum interval between reconnects.
+const TIMEOUT: Duration = Duration::from_secs(2);
 
 const DAEMON_FACILITY: u8 = 3 << 3;
 
@@ -38,14 +38,15 @@ impl SyslogAddress {
 
     fn dial(&self) -> io::Result<Transmit> {
         match self {
-            Self::Local => first_to_answer(LOCAL_SOCKETS, dial_unix),
+            Self::Local => dial_first_reachable(LOCAL_SOCKETS, dial_unix),
             Self::Unix(path) => dial_unix(path),
-            Self::Tcp(address) => first_to_answer(address.to_socket_addrs()?, dial_tcp),
+            Self::Tcp(address) => dial_first_reachable(address.to_socket_addrs()?, dial_tcp),
             Self::Udp(address) => {
-                // UDP cannot tell which address has the daemon, and most listen on IPv4.
+                // A UDP connect succeeds even without a daemon, so prefer IPv4, where most daemons
+                // listen.
                 let mut addresses: Vec<_> = address.to_socket_addrs()?.collect();
                 addresses.sort_by_key(SocketAddr::is_ipv6);
-                first_to_answer(addresses, dial_udp)
+                dial_first_reachable(addresses, dial_udp)
             }
         }
     }
@@ -54,7 +55,7 @@ impl SyslogAddress {
 pub(super) struct Syslog {
     address: SyslogAddress,
     transmit: Transmit,
-    /// When a broken connection may next be made again.
+    /// The earliest time for the next reconnect.
     next_dial: Instant,
     hostname: String,
     program: String,
@@ -77,7 +78,7 @@ impl Syslog {
             // The daemon may have been restarted.
             Err(_) if Instant::now() >= self.next_dial => {
                 let dialled = self.address.dial();
-                self.next_dial = Instant::now() + PATIENCE;
+                self.next_dial = Instant::now() + TIMEOUT;
                 self.transmit = dialled?;
                 (self.transmit)(message.as_bytes())
             }
@@ -98,12 +99,12 @@ impl Syslog {
             SyslogAddress::Local => time.strftime("%b %e %H:%M:%S").to_string(),
             _ => format!("{} {}", time.strftime("%Y-%m-%dT%H:%M:%S%:z"), self.hostname),
         };
-        let (priority, text) = (DAEMON_FACILITY | severity, layout.bare(line));
+        let (priority, text) = (DAEMON_FACILITY | severity, layout.format_for_syslog(line));
         format!("<{priority}>{origin} {}[{}]: {text}\n", self.program, layout.pid)
     }
 }
 
-fn first_to_answer<A>(
+fn dial_first_reachable<A>(
     addresses: impl IntoIterator<Item = A>,
     dial: impl Fn(A) -> io::Result<Transmit>,
 ) -> io::Result<Transmit> {
@@ -121,18 +122,18 @@ fn dial_udp(address: SocketAddr) -> io::Result<Transmit> {
 }
 
 fn dial_tcp(address: SocketAddr) -> io::Result<Transmit> {
-    let mut stream = TcpStream::connect_timeout(&address, PATIENCE)?;
-    stream.set_write_timeout(Some(PATIENCE))?;
+    let mut stream = TcpStream::connect_timeout(&address, TIMEOUT)?;
+    stream.set_write_timeout(Some(TIMEOUT))?;
     Ok(Box::new(move |message| stream.write_all(message)))
 }
 
 fn dial_unix(path: &str) -> io::Result<Transmit> {
     let socket = UnixDatagram::unbound()?;
     if socket.connect(path).is_ok() {
-        socket.set_write_timeout(Some(PATIENCE))?;
+        socket.set_write_timeout(Some(TIMEOUT))?;
         return Ok(Box::new(move |message| socket.send(message).map(drop)));
     }
     let mut stream = UnixStream::connect(path)?;
-    stream.set_write_timeout(Some(PATIENCE))?;
+    stream.set_write_timeout(Some(TIMEOUT))?;
     Ok(Box::new(move |message| stream.write_all(message)))
 }
