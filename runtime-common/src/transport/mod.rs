@@ -1,7 +1,7 @@
-//! The ways into a server besides plain TCP.
+//! Transports other than plain TCP: TLS, WebSocket, Unix sockets and the PROXY protocol.
 //!
-//! TLS and WebSocket are layers: each wraps a [`Socket`] and is one, so they stack, and run on any
-//! executor. A plain connection passes through none of this.
+//! TLS and WebSocket are layers: each wraps a [`Socket`] and implements that trait, so they can be
+//! stacked and run on any executor. A plain TCP connection uses none of this module.
 
 mod negotiate;
 pub(crate) mod proxy;
@@ -31,10 +31,10 @@ use crate::runtime::{Runtime, Socket};
 use crate::shared::Shared;
 use crate::{StartError, accept};
 
-/// A TLS layer, and what its handshake found.
-pub(crate) type Secured = (Box<dyn Socket>, TlsSession);
+/// A TLS socket, and the session details from its handshake.
+pub(crate) type EstablishedTls = (Box<dyn Socket>, TlsSession);
 
-/// What the handshakes of one server share.
+/// The TLS acceptors and the handshake rate limit of one server.
 #[derive(Default)]
 pub(crate) struct Transports {
     acceptors: RwLock<Acceptors>,
@@ -55,7 +55,7 @@ impl Transports {
     }
 }
 
-/// The `tls` blocks, with their files read.
+/// The TLS acceptor of each listener that has a `tls` block.
 #[derive(Default)]
 struct Acceptors {
     client: Option<Arc<Acceptor>>,
@@ -71,7 +71,7 @@ impl Acceptors {
                 .transpose()
                 .map_err(|cause| StartError::Transport { key, cause })
         };
-        // Each dial reads these files again, but a mistake in them had better show now.
+        // Each dial reads a remote's TLS files again. Load them here too, to report errors early.
         for remote in options.leafnodes.remotes.iter().filter(|remote| !remote.disabled) {
             let names: Vec<_> = remote.urls.iter().map(|url| url.host.clone()).collect();
             let loaded =
@@ -80,7 +80,8 @@ impl Acceptors {
                 .map_err(|cause| StartError::Transport { key: "leafnodes.remotes.tls", cause })?;
         }
         let websocket = options.websocket.as_ref().and_then(|websocket| websocket.tls.as_ref());
-        // A route reaches every account, so its certificate is checked whatever the block says.
+        // A route has access to every account, so its certificate is verified even without
+        // `verify`.
         let mut route = options.cluster.tls.clone();
         route.iter_mut().for_each(|tls| tls.verify = true);
         Ok(Self {
@@ -91,7 +92,7 @@ impl Acceptors {
         })
     }
 
-    /// Handshakes from now on use these. Established sessions go on as they are.
+    /// Uses these acceptors for new handshakes. Established sessions are not affected.
     fn install(self, shared: &Arc<Shared>) {
         [&self.client, &self.websocket, &self.route, &self.leaf]
             .into_iter()
@@ -101,21 +102,22 @@ impl Acceptors {
     }
 }
 
-/// Whether a handshake asks for the client's certificate.
+/// Whether a handshake requests a client certificate.
 #[derive(Clone, Copy)]
 pub(crate) enum ClientAuth {
     AsConfigured,
     Never,
 }
 
-/// What was made ready before the server's state exists, since INFO names the ports.
+/// The acceptors and the WebSocket listener. They are created before the server state, because INFO
+/// contains the bound ports.
 pub(crate) struct Prepared {
     acceptors: Acceptors,
     websocket: Option<accept::Bound>,
 }
 
 impl Prepared {
-    /// Reads the certificates, binds the WebSocket port, and puts its number in `options`.
+    /// Reads the certificates, binds the WebSocket port, and stores the bound port in `options`.
     pub(crate) fn new(runtime: &dyn Runtime, options: &mut Options) -> Result<Self, StartError> {
         if options.unix_socket.is_some() && !cfg!(unix) {
             let cause = "this system has no Unix sockets".into();
@@ -154,7 +156,8 @@ pub fn check_transports(options: &Options) -> Result<(), StartError> {
     Acceptors::load(options).map(drop)
 }
 
-/// Secures a connection to the HTTPS port with the server's certificate, asking for none in return.
+/// Runs the TLS handshake of an HTTPS monitoring connection. Uses the client listener's
+/// certificate, and requests no client certificate.
 #[cfg_attr(not(feature = "monitoring"), allow(dead_code))]
 pub(crate) async fn accept_https(
     shared: &Shared,
@@ -165,42 +168,42 @@ pub(crate) async fn accept_https(
     Ok(timed(shared, tls.options().timeout, handshake).await?.0)
 }
 
-/// Secures a connection to the route port.
+/// Runs the TLS handshake of an accepted route connection.
 pub(crate) async fn accept_route_tls(
     shared: &Shared,
     socket: Box<dyn Socket>,
-) -> io::Result<Secured> {
+) -> io::Result<EstablishedTls> {
     let tls = shared.transports.acceptors.read().route.clone();
     let tls = tls.ok_or_else(|| io::Error::other("TLS is off"))?;
     timed(shared, tls.options().timeout, tls.accept(socket, ClientAuth::AsConfigured)).await
 }
 
-/// Secures a connection to a server whose certificate must be for one of `names`.
+/// Runs the TLS handshake with a remote server, whose certificate must be valid for one of `names`.
 ///
-/// The files are read each time, so a renewed certificate needs no reload.
+/// The TLS files are read on each call, so a renewed certificate needs no reload.
 pub(crate) async fn connect_tls(
     shared: &Shared,
     socket: Box<dyn Socket>,
     options: Tls,
     names: Vec<String>,
-) -> io::Result<Secured> {
+) -> io::Result<EstablishedTls> {
     let limit = options.timeout;
     let connector = shared.blocking(move || Connector::load(&options, &names)).await;
     let secured = timed(shared, limit, connector.map_err(io::Error::other)?.connect(socket)).await;
-    // A server that hangs up is news, though a client that does is not.
+    // Erase the error kind, so that `log_level` does not demote a disconnect by a remote server.
     secured.map_err(io::Error::other)
 }
 
 pub(crate) async fn timed<T>(
     shared: &Shared,
     limit: Duration,
-    step: impl Future<Output = io::Result<T>>,
+    future: impl Future<Output = io::Result<T>>,
 ) -> io::Result<T> {
-    shared.within(limit, step).await.unwrap_or_else(|| Err(ErrorKind::TimedOut.into()))
+    shared.within(limit, future).await.unwrap_or_else(|| Err(ErrorKind::TimedOut.into()))
 }
 
-/// A peer that only hangs up, as health checks and port scans do, is not worth a line at `level`.
-fn severity(error: &io::Error, level: Level) -> Level {
+/// Returns `level`, or `Debug` if the peer just disconnected, as health checks and port scans do.
+fn log_level(error: &io::Error, level: Level) -> Level {
     match error.kind() {
         ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset => Level::Debug,
         _ => level,
@@ -212,7 +215,7 @@ fn severity(error: &io::Error, level: Level) -> Level {
 struct RateLimit(Mutex<Option<(Time, usize)>>);
 
 impl RateLimit {
-    fn admits(&self, limit: Option<usize>, now: Time) -> bool {
+    fn try_acquire(&self, limit: Option<usize>, now: Time) -> bool {
         limit.is_none_or(|limit| {
             let mut window = self.0.lock();
             window.take_if(|(end, _)| *end <= now);

@@ -1,5 +1,5 @@
-//! What comes before a client's first operation: a PROXY header, INFO and a TLS handshake, in the
-//! order that the options give.
+//! The steps before a client's first operation: the PROXY header, INFO and the TLS handshake. The
+//! options decide their order.
 
 use std::io;
 use std::net::SocketAddr;
@@ -23,7 +23,8 @@ const TLS_HANDSHAKE: u8 = 0x16;
 
 const THROTTLED: &str = "Connection throttling is active. Please try again later.";
 
-/// One client's way from its accept to the NATS protocol. Each step has a time limit.
+/// The state of one connection between its accept and its first NATS operation. Each step has a
+/// timeout.
 pub(crate) struct Negotiation {
     socket: Upgradable,
     pub(crate) address: Option<SocketAddr>,
@@ -36,17 +37,17 @@ pub(crate) struct Negotiation {
 
 #[derive(Clone, Copy)]
 enum Step {
-    /// INFO is held back this long, in case the client starts the handshake.
+    /// INFO is delayed for this long, in case the client starts the TLS handshake first.
     AwaitHandshake(Duration),
-    /// INFO is out, and the client may have a choice.
-    Choose,
+    /// INFO has been sent. If TLS is optional, the client's next byte decides whether it is used.
+    DetectTls,
     Handshake {
         first: bool,
     },
     Done,
 }
 
-/// Why a negotiation ended the connection.
+/// Why a negotiation failed, and at which level to log that.
 pub(crate) struct Failure {
     pub(crate) reason: CloseReason,
     pub(crate) level: Level,
@@ -57,14 +58,14 @@ impl Failure {
     pub(crate) fn of_tls(error: io::Error) -> Self {
         Self {
             reason: CloseReason::TlsHandshakeFailure,
-            level: super::severity(&error, Level::Error),
+            level: super::log_level(&error, Level::Error),
             cause: format!("TLS handshake error: {error}"),
         }
     }
 }
 
 impl Negotiation {
-    /// Whether `options` leave anything to negotiate with a client that comes in by `kind`.
+    /// Whether a client on a `kind` transport may send a PROXY header or a TLS handshake.
     pub(crate) fn is_needed(options: &Options, kind: TransportKind) -> bool {
         kind != TransportKind::WebSocket
             && (options.tls.is_some() || kind.expects_proxy_header(options))
@@ -88,7 +89,7 @@ impl Negotiation {
         }
     }
 
-    /// That of a connection to the leaf node port, if it has TLS.
+    /// The negotiation for an accepted leaf node connection, or `None` if that listener has no TLS.
     pub(crate) fn for_leaf(socket: Upgradable, transports: &Transports) -> Option<Self> {
         let tls = transports.acceptors.read().leaf.clone()?;
         Some(Self {
@@ -102,15 +103,19 @@ impl Negotiation {
         })
     }
 
-    /// Whether INFO must be on its way before [`run`](Self::run).
+    /// Whether the caller must queue INFO before it calls [`run`](Self::run).
     pub(crate) fn follows_info(&self) -> bool {
         self.start == TlsStart::AfterInfo
     }
 
-    /// Takes all the steps. It calls `greet` if INFO was held back in vain.
-    pub(crate) async fn run(&mut self, shared: &Shared, greet: impl Fn()) -> Result<(), Failure> {
+    /// Runs all steps. Calls `send_info` if INFO was delayed and the client started no handshake.
+    pub(crate) async fn run(
+        &mut self,
+        shared: &Shared,
+        send_info: impl Fn(),
+    ) -> Result<(), Failure> {
         let mut step = match self.start {
-            TlsStart::AfterInfo => Step::Choose,
+            TlsStart::AfterInfo => Step::DetectTls,
             TlsStart::FirstWithin(delay) => Step::AwaitHandshake(delay),
             _ => Step::Handshake { first: true },
         };
@@ -119,24 +124,24 @@ impl Negotiation {
                 Step::AwaitHandshake(delay) => match self.next_byte(shared, delay).await {
                     Some(TLS_HANDSHAKE) => Step::Handshake { first: true },
                     Some(_) if self.expects_proxy_header => {
-                        self.take_proxy_header(shared).await?;
+                        self.read_proxy_header(shared).await?;
                         step
                     }
                     _ => {
-                        greet();
-                        Step::Choose
+                        send_info();
+                        Step::DetectTls
                     }
                 },
-                Step::Choose => {
-                    self.take_proxy_header(shared).await?;
-                    match self.requires_tls || self.chooses_tls(shared).await {
+                Step::DetectTls => {
+                    self.read_proxy_header(shared).await?;
+                    match self.requires_tls || self.client_starts_tls(shared).await {
                         true => Step::Handshake { first: false },
                         false => Step::Done,
                     }
                 }
                 Step::Handshake { first } => {
-                    self.take_proxy_header(shared).await?;
-                    self.secure(shared, first).await?;
+                    self.read_proxy_header(shared).await?;
+                    self.accept_tls(shared, first).await?;
                     Step::Done
                 }
                 Step::Done => return Ok(()),
@@ -144,20 +149,21 @@ impl Negotiation {
         }
     }
 
-    /// An input that has ended gives none. Whoever reads next finds out why.
+    /// Peeks at the next byte. Returns `None` on a timeout, EOF or error; the next read reports the
+    /// latter two.
     async fn next_byte(&self, shared: &Shared, limit: Duration) -> Option<u8> {
         shared.within(limit, self.socket.wire().first_byte()).await?.ok()
     }
 
-    async fn chooses_tls(&self, shared: &Shared) -> bool {
+    async fn client_starts_tls(&self, shared: &Shared) -> bool {
         match &self.tls {
             Some(tls) => self.next_byte(shared, tls.options().timeout).await == Some(TLS_HANDSHAKE),
             None => false,
         }
     }
 
-    /// Reads the header if one may still come. A client is free to send none.
-    async fn take_proxy_header(&mut self, shared: &Shared) -> Result<(), Failure> {
+    /// Reads the PROXY header, if one is expected and has not been read. A client may omit it.
+    async fn read_proxy_header(&mut self, shared: &Shared) -> Result<(), Failure> {
         if !std::mem::take(&mut self.expects_proxy_header) {
             return Ok(());
         }
@@ -169,22 +175,26 @@ impl Negotiation {
         };
         let source = super::timed(shared, PROXY_TIMEOUT, read).await.map_err(|error| Failure {
             reason: CloseReason::ProtocolViolation,
-            level: super::severity(&error, Level::Warn),
+            level: super::log_level(&error, Level::Warn),
             cause: format!("Error reading PROXY protocol header: {error}"),
         })?;
         self.address = source.or(self.address);
         Ok(())
     }
 
-    async fn secure(&mut self, shared: &Shared, first: bool) -> Result<(), Failure> {
+    async fn accept_tls(&mut self, shared: &Shared, first: bool) -> Result<(), Failure> {
         let failure = Failure::of_tls;
         let tls = self.tls.as_ref().ok_or_else(|| failure(io::Error::other("no certificate")))?;
-        if !shared.transports.handshakes.admits(tls.options().connection_rate_limit, shared.now()) {
-            return Err(self.throttle(shared, tls.options().timeout).await);
+        if !shared
+            .transports
+            .handshakes
+            .try_acquire(tls.options().connection_rate_limit, shared.now())
+        {
+            return Err(self.reject_throttled(shared, tls.options().timeout).await);
         }
         let wire = self.socket.wire();
         let handshake = async {
-            // A client that speaks NATS would only be confused by an alert.
+            // Fail without a TLS alert, which a plaintext NATS client could not parse.
             if wire.first_byte().await? != TLS_HANDSHAKE {
                 return Err(io::Error::other("first record does not look like a TLS handshake"));
             }
@@ -198,10 +208,10 @@ impl Negotiation {
         Ok(())
     }
 
-    async fn throttle(&self, shared: &Shared, limit: Duration) -> Failure {
+    async fn reject_throttled(&self, shared: &Shared, limit: Duration) -> Failure {
         let mut frame = Vec::new();
         ServerOp::Err(THROTTLED.as_bytes()).encode(&mut frame);
-        // The client is refused whether it hears this or not.
+        // The connection is closed even if the write fails.
         shared.within(limit, write_all(self.socket.wire(), &frame)).await;
         let reason = CloseReason::MaxConnectionsExceeded;
         Failure { reason, level: Level::Debug, cause: THROTTLED.into() }

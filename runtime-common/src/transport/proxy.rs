@@ -113,7 +113,7 @@ mod tests {
     }
 
     #[test]
-    fn header_gives_the_same_answer_wherever_it_is_cut() {
+    fn result_is_the_same_wherever_the_input_is_split() {
         let v4 = [192, 0, 2, 1, 192, 0, 2, 2, 0, 7, 0, 8];
         let v6 = [&Ipv6Addr::LOCALHOST.octets()[..], &[9; 16], &[0, 7, 0, 8]].concat();
         for (header, source) in [
@@ -128,23 +128,23 @@ mod tests {
             let source = source.map(|source| source.parse().unwrap());
             let expected = Some(Ok(Header { len: header.len(), source }));
             assert_eq!(parse(&[&header, &b"PING\r\n"[..]].concat()), expected);
-            for cut in 0..header.len() {
-                let early = parse(&header[..cut]);
-                assert!(early == expected || (early.is_none() && cut < V1_MAX_LINE), "{cut}");
+            for split in 0..header.len() {
+                let early = parse(&header[..split]);
+                assert!(early == expected || (early.is_none() && split < V1_MAX_LINE), "{split}");
             }
         }
     }
 
     #[test]
-    fn other_input_is_no_header() {
+    fn input_without_a_signature_has_no_header() {
         for input in [&b"C"[..], b"PI", b"\x16", b"\r\nPING"] {
             assert_eq!(parse(input), Some(Ok(Header { len: 0, source: None })));
         }
     }
 
     #[test]
-    fn malformed_header_is_refused() {
-        for (header, why) in [
+    fn malformed_header_is_rejected() {
+        for (header, cause) in [
             (b"PROXY \r\n".to_vec(), "invalid protocol"),
             (b"PROXY TCP4 ::1 ::2 7 8\r\n".to_vec(), "invalid address"),
             (b"PROXY TCP4 192.0.2.1 192.0.2.2 7 65536\r\n".to_vec(), "invalid port"),
@@ -154,7 +154,7 @@ mod tests {
             (v2(0x21, 0x12, &[0; 12]), "only TCP is supported"),
             (v2(0x31, 0x11, &[0; 12]), "unknown version or command"),
         ] {
-            assert_eq!(parse(&header), Some(Err(why)));
+            assert_eq!(parse(&header), Some(Err(cause)));
         }
     }
 

@@ -1,4 +1,4 @@
-//! What the tests of the layers share.
+//! Helpers for the TLS and WebSocket tests.
 
 use std::future::poll_fn;
 
@@ -7,13 +7,14 @@ use futures_lite::future::{block_on, zip};
 use super::wire::write_all;
 use crate::runtime::Socket;
 
-/// Bytes that compress, and in which any loss or reordering shows.
+/// Compressible bytes in which any loss or reordering is detectable.
 pub(super) fn text(seed: usize, len: usize) -> Vec<u8> {
     (seed..).flat_map(|number| format!("{number} ").into_bytes()).take(len).collect()
 }
 
-/// Sends more than the socket beneath holds each way, to a reader whose buffer keeps changing size.
-pub(super) fn assert_carries_bytes(one: &dyn Socket, other: &dyn Socket) {
+/// Sends more than the underlying socket buffers, in each direction, and reads it with varying
+/// buffer sizes.
+pub(super) fn assert_transfers_bytes(one: &dyn Socket, other: &dyn Socket) {
     let sent = text(0, 1 << 20);
     for (writer, reader) in [(one, other), (other, one)] {
         let read = async {

@@ -14,7 +14,7 @@ use socket2::{Domain, SockAddr, Type};
 use crate::shared::Shared;
 use crate::{StartError, accept, connection};
 
-/// Serves clients on the socket that the options name, if they name one.
+/// Accepts clients on the `unix_socket` path, if that option is set.
 pub(super) fn listen(shared: &Arc<Shared>) -> Result<(), StartError> {
     let (Some(path), mode) =
         shared.with_options(|it| (it.unix_socket.clone(), it.unix_socket_mode))
@@ -40,13 +40,13 @@ pub(super) fn listen(shared: &Arc<Shared>) -> Result<(), StartError> {
 
 fn bind(path: &str, mode: Option<u32>) -> io::Result<(UnixListener, SocketFile)> {
     let address = SockAddr::unix(path)?;
-    if is_abandoned(path, &address)? {
+    if is_stale_socket(path, &address)? {
         fs::remove_file(path)?;
     }
     let socket = new_socket()?;
     socket.bind(&address)?;
     let file = SocketFile { path: std::path::absolute(path)?, inode: fs::metadata(path)?.ino() };
-    // Nobody can connect before `listen`, so the mode holds from the first client on.
+    // No client can connect before `listen`, so the mode applies to every client.
     if let Some(mode) = mode {
         fs::set_permissions(path, Permissions::from_mode(mode))?;
     }
@@ -60,15 +60,15 @@ fn new_socket() -> io::Result<socket2::Socket> {
     Ok(socket)
 }
 
-/// Whether `path` is a socket that a killed server left behind. Anything else is left alone.
-fn is_abandoned(path: &str, address: &SockAddr) -> io::Result<bool> {
+/// Whether `path` is a socket file that nothing listens on, as a killed server leaves behind.
+fn is_stale_socket(path: &str, address: &SockAddr) -> io::Result<bool> {
     Ok(fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket())
         && new_socket()?
             .connect(address)
             .is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused))
 }
 
-/// Removes a socket's file when it is dropped, unless another has taken its place.
+/// Removes the socket file on drop, unless another file has replaced it.
 struct SocketFile {
     path: PathBuf,
     inode: u64,
@@ -77,7 +77,7 @@ struct SocketFile {
 impl Drop for SocketFile {
     fn drop(&mut self) {
         if fs::symlink_metadata(&self.path).is_ok_and(|file| file.ino() == self.inode) {
-            // If it stays, the next start removes it.
+            // If the removal fails, the next start removes the file.
             let _ = fs::remove_file(&self.path);
         }
     }

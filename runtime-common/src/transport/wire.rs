@@ -1,4 +1,4 @@
-//! Sockets that a handshake can look into and put a layer on.
+//! Socket wrappers for handshakes: one can peek at its input, and one can have a layer added.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
@@ -11,13 +11,13 @@ use parking_lot::Mutex;
 
 use crate::runtime::Socket;
 
-/// A handle to a socket whose input can be looked at without being taken.
+/// A shared handle to a socket whose input can be inspected without consuming it.
 #[derive(Clone)]
-pub(crate) struct Wire(Arc<Peekable>);
+pub(crate) struct Wire(Arc<PeekableInner>);
 
-struct Peekable {
+struct PeekableInner {
     socket: Box<dyn Socket>,
-    ahead: Mutex<VecDeque<u8>>,
+    peeked: Mutex<VecDeque<u8>>,
 }
 
 impl Wire {
@@ -25,23 +25,23 @@ impl Wire {
         Self::starting_with(Vec::new(), socket)
     }
 
-    /// A wire whose input is `bytes`, and then that of `socket`.
+    /// A socket whose input is `bytes`, followed by the input of `socket`.
     pub(crate) fn starting_with(bytes: Vec<u8>, socket: Box<dyn Socket>) -> Self {
-        Self(Arc::new(Peekable { socket, ahead: Mutex::new(bytes.into()) }))
+        Self(Arc::new(PeekableInner { socket, peeked: Mutex::new(bytes.into()) }))
     }
 
-    /// Shows the input to `look` as it grows, until that gives an answer. It must do so within a
-    /// bounded length. Cancelling this loses nothing.
-    pub(crate) async fn peek<T>(&self, mut look: impl FnMut(&[u8]) -> Option<T>) -> io::Result<T> {
+    /// Calls `parse` with the buffered input, and reads more until it returns `Some`. `parse` must
+    /// do so within a bounded length, since the buffer has no limit. Cancel safe.
+    pub(crate) async fn peek<T>(&self, mut parse: impl FnMut(&[u8]) -> Option<T>) -> io::Result<T> {
         loop {
-            if let Some(answer) = look(self.0.ahead.lock().make_contiguous()) {
-                return Ok(answer);
+            if let Some(parsed) = parse(self.0.peeked.lock().make_contiguous()) {
+                return Ok(parsed);
             }
             poll_fn(|cx| self.poll_read_ahead(cx)).await?;
         }
     }
 
-    /// The next byte of input, which stays where it is.
+    /// Returns the next byte of input without consuming it.
     pub(crate) async fn first_byte(&self) -> io::Result<u8> {
         self.peek(|input| input.first().copied()).await
     }
@@ -50,10 +50,10 @@ impl Wire {
     pub(crate) async fn skip(&self, mut count: usize) -> io::Result<()> {
         while count > 0 {
             self.first_byte().await?;
-            let mut ahead = self.0.ahead.lock();
-            let skipped = count.min(ahead.len());
-            ahead.drain(..skipped);
-            ahead.shrink_to_fit();
+            let mut peeked = self.0.peeked.lock();
+            let skipped = count.min(peeked.len());
+            peeked.drain(..skipped);
+            peeked.shrink_to_fit();
             count -= skipped;
         }
         Ok(())
@@ -64,7 +64,7 @@ impl Wire {
         self.0.socket.poll_read(cx, &mut buffer).map(|read| match read? {
             0 => Err(ErrorKind::UnexpectedEof.into()),
             len => {
-                self.0.ahead.lock().extend(&buffer[..len]);
+                self.0.peeked.lock().extend(&buffer[..len]);
                 Ok(())
             }
         })
@@ -73,12 +73,12 @@ impl Wire {
 
 impl Socket for Wire {
     fn poll_read(&self, cx: &mut Context<'_>, buffer: &mut [u8]) -> Poll<io::Result<usize>> {
-        let mut ahead = self.0.ahead.lock();
-        if ahead.is_empty() {
+        let mut peeked = self.0.peeked.lock();
+        if peeked.is_empty() {
             return self.0.socket.poll_read(cx, buffer);
         }
-        let read = ahead.read(buffer);
-        ahead.shrink_to_fit();
+        let read = peeked.read(buffer);
+        peeked.shrink_to_fit();
         Poll::Ready(read)
     }
 
@@ -103,7 +103,7 @@ impl Socket for Wire {
     }
 }
 
-/// A handle to a socket that gets a layer while it is in use, as TLS does after INFO.
+/// A shared handle to a socket that can have a layer added while in use, such as TLS after INFO.
 #[derive(Clone)]
 pub(crate) struct Upgradable(Arc<(Wire, OnceLock<Box<dyn Socket>>)>);
 
@@ -112,48 +112,49 @@ impl Upgradable {
         Self(Arc::new((Wire::new(socket), OnceLock::new())))
     }
 
-    /// The socket beneath the layer.
+    /// The underlying socket, without the layer.
     pub(crate) fn wire(&self) -> &Wire {
         &self.0.0
     }
 
-    /// Passes all further traffic through `layer`. Nothing may be waiting to be written.
+    /// Passes all further traffic through `layer`. No output may be pending.
     pub(crate) fn upgrade(&self, layer: Box<dyn Socket>) {
-        assert!(self.0.1.set(layer).is_ok(), "a handshake ends only once");
+        assert!(self.0.1.set(layer).is_ok(), "a socket is upgraded only once");
     }
 
-    fn top(&self) -> &dyn Socket {
+    fn outermost(&self) -> &dyn Socket {
         self.0.1.get().map_or(self.wire(), |layer| &**layer)
     }
 }
 
 impl Socket for Upgradable {
     fn poll_read(&self, cx: &mut Context<'_>, buffer: &mut [u8]) -> Poll<io::Result<usize>> {
-        self.top().poll_read(cx, buffer)
+        self.outermost().poll_read(cx, buffer)
     }
 
     fn try_write(&self, slices: &[IoSlice<'_>]) -> io::Result<usize> {
-        self.top().try_write(slices)
+        self.outermost().try_write(slices)
     }
 
     fn poll_writable(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.top().poll_writable(cx)
+        self.outermost().poll_writable(cx)
     }
 
     fn try_flush(&self) -> io::Result<()> {
-        self.top().try_flush()
+        self.outermost().try_flush()
     }
 
     fn shutdown_write(&self) {
-        self.top().shutdown_write();
+        self.outermost().shutdown_write();
     }
 
     fn close(&self, reason: CloseReason) {
-        self.top().close(reason);
+        self.outermost().close(reason);
     }
 }
 
-/// Repeats `attempt` until `socket` no longer makes it block.
+/// Calls `attempt` until it does not return `WouldBlock`, and waits for `socket` to be writable in
+/// between.
 pub(crate) async fn when_writable<T>(
     socket: &dyn Socket,
     mut attempt: impl FnMut() -> io::Result<T>,

@@ -1,4 +1,4 @@
-//! What stands in for TLS in a build without it.
+//! Stubs for a build without the `tls` feature.
 
 use std::io;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use super::ClientAuth;
 use crate::runtime::Socket;
 use crate::shared::Shared;
 
-/// There is never one.
+/// Uninhabited: `load` always fails.
 pub(crate) enum Acceptor {}
 
 impl Acceptor {
@@ -40,7 +40,7 @@ impl Acceptor {
     }
 }
 
-/// There is never one.
+/// Uninhabited: `load` always fails.
 pub(crate) enum Connector {}
 
 impl Connector {
@@ -48,7 +48,7 @@ impl Connector {
         Err("this build lacks the feature `tls`".into())
     }
 
-    pub(crate) async fn connect(self, _: Box<dyn Socket>) -> io::Result<super::Secured> {
+    pub(crate) async fn connect(self, _: Box<dyn Socket>) -> io::Result<super::EstablishedTls> {
         match self {}
     }
 }

@@ -1,11 +1,11 @@
-//! What the core is told of a peer's certificate.
+//! Converts a peer's certificate to the form that `nats-core` uses.
 
 use nats_core::parts::{Certificate, NameAttribute};
 
 use super::x509::der::oid_text;
 use super::x509::{self, Hash, Rejection};
 
-pub(super) fn describe(der: &[u8]) -> Result<Certificate, Rejection> {
+pub(super) fn summarize(der: &[u8]) -> Result<Certificate, Rejection> {
     let parsed = x509::Certificate::parse(der)?;
     let subject = parsed.subject.parts.iter().map(|part| {
         let attributes = part.iter();
@@ -33,5 +33,5 @@ fn with_lowercase_scheme(mut uri: String) -> String {
 }
 
 fn sha256(bytes: &[u8]) -> [u8; 32] {
-    Hash::Sha256.of(bytes).as_ref().try_into().expect("SHA-256 has 32 bytes")
+    Hash::Sha256.digest(bytes).as_ref().try_into().expect("SHA-256 has 32 bytes")
 }

@@ -1,4 +1,4 @@
-//! The client's side of TLS, for a link to another server.
+//! The client side of TLS, for outgoing route and leaf node connections.
 
 use std::io;
 use std::sync::Arc;
@@ -8,12 +8,12 @@ use nats_core::parts::TlsSession;
 use rustls::ClientConnection;
 use rustls::pki_types::ServerName;
 
-use super::config::{self, Files};
+use super::config::{self, TlsFiles};
 use super::socket::TlsSocket;
 use super::verifier::Verifier;
 use crate::runtime::Socket;
 
-/// A `tls` block, made ready for one handshake.
+/// The client state for one handshake, built from a `tls` block.
 pub(crate) struct Connector {
     connection: ClientConnection,
     verifier: Arc<Verifier>,
@@ -21,26 +21,26 @@ pub(crate) struct Connector {
 }
 
 impl Connector {
-    /// Reads the files that `options` name. The server's certificate must be for one of `names`,
-    /// of which the first is asked for.
+    /// Reads the TLS files in `options`. The server's certificate must be valid for one of `names`.
+    /// The first name is sent as SNI.
     pub(crate) fn load(options: &Tls, names: &[String]) -> Result<Self, String> {
-        let asked = names.first().ok_or("no server name")?.clone();
-        let asked = ServerName::try_from(asked).map_err(|error| error.to_string())?;
-        let files = Files::read(options)?;
+        let server_name = names.first().ok_or("no server name")?.clone();
+        let server_name = ServerName::try_from(server_name).map_err(|error| error.to_string())?;
+        let files = TlsFiles::read(options)?;
         let authorities = (!options.insecure).then(|| files.authorities()).transpose()?;
-        let verifier = Verifier::of_server(authorities, names.into());
-        let config = config::for_client(options, &files, verifier.clone())?;
-        let connection = ClientConnection::new(Arc::new(config), asked);
+        let verifier = Verifier::for_server_cert(authorities, names.into());
+        let config = config::client_config(options, &files, verifier.clone())?;
+        let connection = ClientConnection::new(Arc::new(config), server_name);
         let connection = connection.map_err(|error| error.to_string())?;
         Ok(Self { connection, verifier, pins: options.pinned_certs.clone() })
     }
 
-    /// Shakes hands with the server on `socket`. The caller sets the time limit.
+    /// Runs the handshake with the server on `socket`. The caller applies the timeout.
     pub(crate) async fn connect(
         self,
         socket: Box<dyn Socket>,
     ) -> io::Result<(Box<dyn Socket>, TlsSession)> {
         let handshake = TlsSocket::establish(socket, self.connection.into(), &self.pins).await;
-        self.verifier.conclude(handshake)
+        self.verifier.finish(handshake)
     }
 }

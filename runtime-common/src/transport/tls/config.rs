@@ -1,4 +1,4 @@
-//! From a `tls` block and its files to the settings of rustls.
+//! Builds rustls configurations from a `tls` block and its files.
 
 use std::sync::Arc;
 
@@ -20,14 +20,14 @@ use super::key_pairs::{KeyPair, KeyPairs};
 use super::verifier::Verifier;
 use crate::config_file::read_file;
 
-/// The contents of the files that a `tls` block names, read at one time.
-pub(super) struct Files {
+/// A snapshot of the contents of a `tls` block's files.
+pub(super) struct TlsFiles {
     /// Certificate chains with their keys.
     pairs: Vec<[Vec<u8>; 2]>,
     authorities: Option<Vec<u8>>,
 }
 
-impl Files {
+impl TlsFiles {
     pub(super) fn read(options: &Tls) -> Result<Self, String> {
         let read = |path| read_file(path).map_err(|error| format!("open {path}: {error}"));
         let pairs = options.key_pairs().map(|(chain, key)| Ok([read(chain)?, read(key)?]));
@@ -37,16 +37,16 @@ impl Files {
         })
     }
 
-    /// The authorities in the file or, without one, the system's.
+    /// The CAs in `ca_file`, or the system's roots if that is not set.
     pub(super) fn authorities(&self) -> Result<Arc<Authorities>, String> {
         let listed = self.authorities.as_deref().map(Authorities::parse).transpose()?;
-        Ok(Arc::new(listed.unwrap_or_else(Authorities::of_system)))
+        Ok(Arc::new(listed.unwrap_or_else(Authorities::from_system)))
     }
 
     fn key_pairs(&self, options: &Tls) -> Result<Arc<KeyPairs>, String> {
         let pairs = options.key_pairs().zip(&self.pairs).map(|((name, _), [chain, key])| {
             KeyPair::parse(chain, key)
-                .map_err(|why| format!("error parsing X509 certificate/key pair {name}: {why}"))
+                .map_err(|cause| format!("error parsing X509 certificate/key pair {name}: {cause}"))
         });
         Ok(Arc::new(KeyPairs(pairs.collect::<Result<_, _>>()?)))
     }
@@ -58,57 +58,57 @@ impl Files {
     }
 }
 
-/// The settings with which to accept handshakes.
-pub(super) struct Configs {
+/// The rustls server configurations of one listener.
+pub(super) struct ServerConfigs {
     builder: ConfigBuilder<ServerConfig, WantsVerifier>,
     keys: Arc<KeyPairs>,
-    /// Who vouches for clients, if they must present a certificate.
+    /// The CAs for client certificates. `None` if no client certificate is required.
     authorities: Option<Arc<Authorities>>,
-    /// Shared by the handshakes that ask for no certificate.
-    anonymous: Arc<ServerConfig>,
+    /// The configuration for all handshakes that request no client certificate.
+    no_client_auth: Arc<ServerConfig>,
 }
 
-impl Configs {
-    pub(super) fn new(options: &Tls, files: &Files) -> Result<Self, String> {
+impl ServerConfigs {
+    pub(super) fn new(options: &Tls, files: &TlsFiles) -> Result<Self, String> {
         let builder = ServerConfig::builder_with_provider(Arc::new(crypto(options)?))
             .with_protocol_versions(versions(options))
             .map_err(|error| error.to_string())?;
         let keys = files.key_pairs(options)?;
-        // A mistake in a `ca_file` shows even while nothing uses it.
-        let is_read = options.verifies() || files.authorities.is_some();
-        let authorities = is_read.then(|| files.authorities()).transpose()?;
+        // Parse a `ca_file` even if it is unused, to report errors in it.
+        let needs_authorities = options.verifies() || files.authorities.is_some();
+        let authorities = needs_authorities.then(|| files.authorities()).transpose()?;
         let authorities = authorities.filter(|_| options.verifies());
         if authorities.as_ref().is_some_and(|it| it.roots.is_empty()) {
             return Err(
                 "cannot verify clients: there is no ca_file, and the system has no roots".into()
             );
         }
-        let anonymous = for_server(&builder, &keys, Arc::new(NoClientAuth));
-        Ok(Self { builder, keys, authorities, anonymous })
+        let no_client_auth = server_config(&builder, &keys, Arc::new(NoClientAuth));
+        Ok(Self { builder, keys, authorities, no_client_auth })
     }
 
     pub(super) fn expiry(&self) -> Option<Time> {
         self.keys.expiry()
     }
 
-    /// The settings for one handshake, and its verifier if the client must present a certificate.
+    /// The configuration for one handshake, and its verifier if a client certificate is required.
     pub(super) fn for_handshake(
         &self,
         auth: ClientAuth,
     ) -> (Arc<ServerConfig>, Option<Arc<Verifier>>) {
         match (auth, &self.authorities) {
             (ClientAuth::AsConfigured, Some(authorities)) => {
-                let verifier = Verifier::of_client(authorities.clone());
-                (for_server(&self.builder, &self.keys, verifier.clone()), Some(verifier))
+                let verifier = Verifier::for_client_cert(authorities.clone());
+                (server_config(&self.builder, &self.keys, verifier.clone()), Some(verifier))
             }
             (ClientAuth::AsConfigured, None) | (ClientAuth::Never, _) => {
-                (self.anonymous.clone(), None)
+                (self.no_client_auth.clone(), None)
             }
         }
     }
 }
 
-fn for_server(
+fn server_config(
     builder: &ConfigBuilder<ServerConfig, WantsVerifier>,
     keys: &Arc<KeyPairs>,
     verifier: Arc<dyn ClientCertVerifier>,
@@ -116,16 +116,17 @@ fn for_server(
     let builder = builder.clone().with_client_cert_verifier(verifier);
     let mut config = builder.with_cert_resolver(keys.clone());
     config.ignore_client_order = true;
-    // Connections last long, and a resumed one would skip the check of its certificate.
+    // No session resumption: connections are long-lived, and a resumed session would skip
+    // certificate verification.
     config.session_storage = Arc::new(NoServerSessionStorage {});
     config.send_tls13_tickets = 0;
     Arc::new(config)
 }
 
-/// The settings with which to dial another server.
-pub(super) fn for_client(
+/// The rustls configuration for connecting to another server.
+pub(super) fn client_config(
     options: &Tls,
-    files: &Files,
+    files: &TlsFiles,
     verifier: Arc<Verifier>,
 ) -> Result<ClientConfig, String> {
     let builder = ClientConfig::builder_with_provider(Arc::new(crypto(options)?))
@@ -144,54 +145,63 @@ fn versions(options: &Tls) -> &'static [&'static SupportedProtocolVersion] {
     }
 }
 
-/// The cipher suites and groups that `options` allow.
+/// The cipher suites and key exchange groups that `options` allow.
 ///
-/// A list may name what is not built in, as lists written for `nats-server` often do, as long as
-/// something is left.
+/// A list may contain unsupported names, as lists written for `nats-server` often do, as long as at
+/// least one name is supported.
 fn crypto(options: &Tls) -> Result<CryptoProvider, String> {
     #[allow(deprecated, reason = "ring has no post-quantum key exchange, which the manual says")]
     let mut crypto = provider::default_provider();
     // AES-128 is the fastest, and is what the Go server picks.
     crypto.cipher_suites.sort_by_key(|suite| !suite_name(*suite).contains("AES_128"));
     if !options.cipher_suites.is_empty() {
-        let listed =
-            pick("cipher_suites", &options.cipher_suites, &crypto.cipher_suites, suite_name)?;
+        let listed = select_supported(
+            "cipher_suites",
+            &options.cipher_suites,
+            &crypto.cipher_suites,
+            suite_name,
+        )?;
         // As in the Go server, the list does not restrict TLS 1.3.
         crypto.cipher_suites.retain(|suite| suite.tls13().is_some());
         crypto.cipher_suites.extend(listed.into_iter().filter(|suite| suite.tls13().is_none()));
     }
     if !options.curve_preferences.is_empty() {
-        crypto.kx_groups =
-            pick("curve_preferences", &options.curve_preferences, &crypto.kx_groups, group_name)?;
+        crypto.kx_groups = select_supported(
+            "curve_preferences",
+            &options.curve_preferences,
+            &crypto.kx_groups,
+            group_name,
+        )?;
     }
     Ok(crypto)
 }
 
-fn pick<T: Copy>(
+fn select_supported<T: Copy>(
     key: &str,
-    wanted: &[String],
-    built: &[T],
+    configured: &[String],
+    supported: &[T],
     name: fn(T) -> &'static str,
 ) -> Result<Vec<T>, String> {
-    let mut picked = Vec::new();
-    for wanted in wanted {
-        // Go has names for the ChaCha suites that leave out the hash.
-        let is_wanted = |name: &str| matches!(name.strip_prefix(&**wanted), Some("" | "_SHA256"));
-        match built.iter().find(|item| is_wanted(name(**item))) {
-            Some(item) => picked.push(*item),
+    let mut selected = Vec::new();
+    for configured in configured {
+        // Go also accepts the names of the ChaCha suites without the hash suffix.
+        let is_match =
+            |name: &str| matches!(name.strip_prefix(&**configured), Some("" | "_SHA256"));
+        match supported.iter().find(|item| is_match(name(**item))) {
+            Some(item) => selected.push(*item),
             None => {
-                log::warn!(target: "natsd", "TLS {key}: {wanted:?} is not supported, and is left out")
+                log::warn!(target: "natsd", "TLS {key}: {configured:?} is not supported, and is left out")
             }
         }
     }
-    if picked.is_empty() {
-        let built: Vec<_> = built.iter().copied().map(name).collect();
-        return Err(format!("{key}: none is supported; there are {}", built.join(", ")));
+    if selected.is_empty() {
+        let supported: Vec<_> = supported.iter().copied().map(name).collect();
+        return Err(format!("{key}: none is supported; there are {}", supported.join(", ")));
     }
-    Ok(picked)
+    Ok(selected)
 }
 
-/// The IANA name, which rustls spells otherwise for TLS 1.3.
+/// The suite's IANA name. rustls uses different names for the TLS 1.3 suites.
 pub(super) fn suite_name(suite: SupportedCipherSuite) -> &'static str {
     match suite.suite().as_str().unwrap_or_default() {
         "TLS13_AES_128_GCM_SHA256" => "TLS_AES_128_GCM_SHA256",
@@ -201,7 +211,7 @@ pub(super) fn suite_name(suite: SupportedCipherSuite) -> &'static str {
     }
 }
 
-/// The name in a configuration file.
+/// The group's name in `curve_preferences`.
 fn group_name(group: &'static dyn SupportedKxGroup) -> &'static str {
     match group.name().as_str().unwrap_or_default() {
         "secp256r1" => "CurveP256",

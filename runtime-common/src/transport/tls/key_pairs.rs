@@ -1,4 +1,4 @@
-//! The server's own certificates, and which of them a peer gets.
+//! This server's certificates, and the selection of one for a handshake.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,24 +17,24 @@ use super::x509::Certificate;
 /// A certificate chain and its key.
 #[derive(Debug)]
 pub(super) struct KeyPair {
-    own: Certificate,
-    /// The issuer of each certificate in the chain, as it is encoded.
+    end_entity: Certificate,
+    /// The DER-encoded issuer name of each certificate in the chain.
     issuers: Vec<Vec<u8>>,
     certified: Arc<CertifiedKey>,
 }
 
 impl KeyPair {
-    /// The errors of the PEM reader quote their input, so none is passed on.
+    /// Errors of the PEM parser are replaced with fixed texts, because they quote their input.
     pub(super) fn parse(chain: &[u8], key: &[u8]) -> Result<Self, String> {
         let chain: Vec<_> = CertificateDer::pem_slice_iter(chain)
             .collect::<Result<_, _>>()
             .map_err(|_| "the certificate file is not valid PEM")?;
-        let own = chain.first().ok_or("the certificate file holds no certificate")?;
-        let own = Certificate::parse(own).map_err(|error| error.to_string())?;
-        let key = private_key::load(key, &own)?;
+        let end_entity = chain.first().ok_or("the certificate file holds no certificate")?;
+        let end_entity = Certificate::parse(end_entity).map_err(|error| error.to_string())?;
+        let key = private_key::load(key, &end_entity)?;
         let parsed = chain.iter().filter_map(|der| Certificate::parse(der).ok());
         let issuers = parsed.map(|certificate| certificate.issuer.encoded).collect();
-        Ok(Self { own, issuers, certified: Arc::new(CertifiedKey::new(chain, key)) })
+        Ok(Self { end_entity, issuers, certified: Arc::new(CertifiedKey::new(chain, key)) })
     }
 }
 
@@ -42,20 +42,25 @@ impl KeyPair {
 pub(super) struct KeyPairs(pub(super) Vec<KeyPair>);
 
 impl KeyPairs {
-    /// When the first certificate runs out.
+    /// The expiry of the first certificate in the list.
     pub(super) fn expiry(&self) -> Option<Time> {
-        let seconds = self.0.first()?.own.not_after.try_into().unwrap_or(0);
+        let seconds = self.0.first()?.end_entity.not_after.try_into().unwrap_or(0);
         Some(Time::UNIX_EPOCH + Duration::from_secs(seconds))
     }
 
-    /// The first pair that `fits` and signs with one of the `schemes`, or else the first of all.
+    /// The first pair that satisfies `is_suitable` and supports one of `schemes`. Falls back to the
+    /// first pair in the list.
     fn choose(
         &self,
         schemes: &[SignatureScheme],
-        fits: impl Fn(&KeyPair) -> bool,
+        is_suitable: impl Fn(&KeyPair) -> bool,
     ) -> Option<Arc<CertifiedKey>> {
-        let signs = |pair: &KeyPair| pair.certified.key.choose_scheme(schemes).is_some();
-        let chosen = self.0.iter().find(|pair| fits(pair) && signs(pair)).or(self.0.first());
+        let supports_scheme = |pair: &KeyPair| pair.certified.key.choose_scheme(schemes).is_some();
+        let chosen = self
+            .0
+            .iter()
+            .find(|pair| is_suitable(pair) && supports_scheme(pair))
+            .or(self.0.first());
         chosen.map(|pair| pair.certified.clone())
     }
 }
@@ -64,7 +69,7 @@ impl ResolvesServerCert for KeyPairs {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         let host = hello.server_name();
         self.choose(hello.signature_schemes(), |pair| {
-            host.is_none_or(|it| pair.own.is_for_host(it))
+            host.is_none_or(|it| pair.end_entity.is_for_host(it))
         })
     }
 }

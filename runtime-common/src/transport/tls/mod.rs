@@ -23,41 +23,41 @@ use parking_lot::RwLock;
 use rustls::ServerConnection;
 
 pub(crate) use self::client::Connector;
-use self::config::{Configs, Files};
+use self::config::{ServerConfigs, TlsFiles};
 use self::socket::TlsSocket;
 use super::ClientAuth;
 use crate::runtime::Socket;
 use crate::shared::Shared;
 
-/// How often certificate files are compared with what is in use.
+/// How often the TLS files are checked for changes.
 const WATCH_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The server side of one `tls` block.
 pub(crate) struct Acceptor {
     options: Tls,
-    configs: RwLock<Configs>,
-    /// The digest of the files as they were first read.
-    loaded: Vec<u8>,
+    configs: RwLock<ServerConfigs>,
+    /// The digest of the TLS files when they were first read.
+    initial_digest: Vec<u8>,
 }
 
 impl Acceptor {
-    /// Reads the files that `options` name.
+    /// Reads the TLS files in `options`.
     pub(crate) fn load(options: &Tls) -> Result<Arc<Self>, String> {
-        let files = Files::read(options)?;
-        let configs = RwLock::new(Configs::new(options, &files)?);
-        Ok(Arc::new(Self { options: options.clone(), configs, loaded: files.digest() }))
+        let files = TlsFiles::read(options)?;
+        let configs = RwLock::new(ServerConfigs::new(options, &files)?);
+        Ok(Arc::new(Self { options: options.clone(), configs, initial_digest: files.digest() }))
     }
 
     pub(crate) fn options(&self) -> &Tls {
         &self.options
     }
 
-    /// When the certificate runs out. Of several, it is the one listed first.
+    /// The expiry of the certificate, or of the first listed one if there are several.
     pub(crate) fn expiry(&self) -> Option<Time> {
         self.configs.read().expiry()
     }
 
-    /// Shakes hands with the client on `socket`. The caller sets the time limit.
+    /// Runs the handshake with the client on `socket`. The caller applies the timeout.
     pub(crate) async fn accept(
         &self,
         socket: Box<dyn Socket>,
@@ -71,34 +71,36 @@ impl Acceptor {
         let connection = ServerConnection::new(config).map_err(io::Error::other)?;
         let handshake = TlsSocket::establish(socket, connection.into(), pins).await;
         match verifier {
-            Some(verifier) => verifier.conclude(handshake),
+            Some(verifier) => verifier.finish(handshake),
             None => handshake,
         }
     }
 
-    /// Follows the files for as long as the acceptor is in use.
+    /// Reloads the TLS files whenever they change, until the acceptor is dropped.
     ///
-    /// It compares contents, since a renewal may swap a link or keep a file's date and size.
+    /// The contents are compared, because a renewal may swap a symlink or keep a file's
+    /// modification time and size.
     pub(crate) fn watch(self: &Arc<Self>, shared: &Arc<Shared>) {
         let (acceptor, task_shared) = (Arc::downgrade(self), shared.clone());
-        let mut seen = Ok(self.loaded.clone());
+        let mut previous = Ok(self.initial_digest.clone());
         shared.spawn_until_shutdown(async move {
             loop {
                 task_shared.sleep(WATCH_INTERVAL).await;
                 let Some(acceptor) = acceptor.upgrade() else { return };
-                seen = task_shared.blocking(move || acceptor.refresh(seen)).await;
+                previous = task_shared.blocking(move || acceptor.refresh(previous)).await;
             }
         });
     }
 
-    /// Takes up the files unless they are as `seen` last time, and tells how they are now.
-    fn refresh(&self, seen: Result<Vec<u8>, String>) -> Result<Vec<u8>, String> {
-        let files = Files::read(&self.options);
-        let found = files.as_ref().map(Files::digest).map_err(String::clone);
-        if found == seen {
-            return found;
+    /// Reloads the TLS files if their digest or read error differs from `previous`. Returns the
+    /// current digest or read error.
+    fn refresh(&self, previous: Result<Vec<u8>, String>) -> Result<Vec<u8>, String> {
+        let files = TlsFiles::read(&self.options);
+        let current = files.as_ref().map(TlsFiles::digest).map_err(String::clone);
+        if current == previous {
+            return current;
         }
-        match files.and_then(|files| Configs::new(&self.options, &files)) {
+        match files.and_then(|files| ServerConfigs::new(&self.options, &files)) {
             Ok(configs) => {
                 *self.configs.write() = configs;
                 let names: Vec<_> = self.options.key_pairs().map(|(cert, _)| cert).collect();
@@ -108,6 +110,6 @@ impl Acceptor {
                 log::warn!(target: "natsd", "TLS files changed, but the old ones stay in use: {cause}");
             }
         }
-        found
+        current
     }
 }

@@ -1,4 +1,4 @@
-//! From a key file to a key that signs handshakes.
+//! Loads the private key that signs handshakes.
 
 use std::fmt;
 use std::ops::RangeInclusive;
@@ -20,11 +20,11 @@ const RSA_BITS: RangeInclusive<usize> = 2048..=4096;
 
 const MISMATCH: &str = "private key does not match public key";
 
-/// Reads the key in `pem`, which must be the one that `certificate` is for.
+/// Parses the private key in `pem`, which must match the public key of `certificate`.
 pub(super) fn load(pem: &[u8], certificate: &Certificate) -> Result<Arc<dyn SigningKey>, String> {
     let labelled = PrivateKeyDer::from_pem_slice(pem)
         .map_err(|_| "the key file holds no unencrypted PKCS#1, PKCS#8 or SEC1 key")?;
-    // Like Go, natsd tells the format by the contents, whatever the PEM label says.
+    // As in Go, the format is detected from the contents, and the PEM label is ignored.
     let key = PrivateKeyDer::try_from(labelled.secret_der()).map_err(|_| "the key is malformed")?;
     let public = &certificate.key;
     let unsupported =
@@ -47,34 +47,34 @@ pub(super) fn load(pem: &[u8], certificate: &Certificate) -> Result<Arc<dyn Sign
     }
 }
 
-/// The secret of an elliptic curve key, without the zero byte that Java may put ahead of it.
+/// The secret scalar of an elliptic curve key, without the leading zero byte that Java may add.
 fn secret_scalar<'a>(key: &'a PrivateKeyDer<'_>) -> Option<&'a [u8]> {
-    let mut fields = Fields::of_sequence(key.secret_der())?;
+    let mut fields = Fields::from_sequence(key.secret_der())?;
     if let PrivateKeyDer::Pkcs8(_) = key {
         let (_version, _algorithm) = (fields.value(INTEGER)?, fields.value(SEQUENCE)?);
-        fields = Fields::of_sequence(fields.value(OCTET_STRING)?)?;
+        fields = Fields::from_sequence(fields.value(OCTET_STRING)?)?;
     }
     let (_version, secret) = (fields.value(INTEGER)?, fields.value(OCTET_STRING)?);
     Some(secret.strip_prefix(&[0]).unwrap_or(secret))
 }
 
-/// The key with that `secret`, if `point` is its public key. `ring` has no P-521, and reads the
-/// other curves' keys only with their optional public part.
+/// Builds the signing key for `secret`, if `point` is its public key. Needed because `ring` has no
+/// P-521, and parses keys on the other curves only if they include the optional public key.
 fn from_scalar(curve: Curve, secret: &[u8], point: &[u8]) -> Option<Arc<dyn SigningKey>> {
-    let in_ring = |sec1: &[u8]| any_supported_type(&PrivateKeyDer::Sec1(sec1.into())).ok();
+    let ring_key = |sec1: &[u8]| any_supported_type(&PrivateKeyDer::Sec1(sec1.into())).ok();
     let (derived, key) = match curve {
         Curve::P256 => {
             let key = p256::SecretKey::from_slice(secret).ok()?;
             (
                 key.public_key().to_encoded_point(false).to_bytes(),
-                in_ring(&key.to_sec1_der().ok()?)?,
+                ring_key(&key.to_sec1_der().ok()?)?,
             )
         }
         Curve::P384 => {
             let key = p384::SecretKey::from_slice(secret).ok()?;
             (
                 key.public_key().to_encoded_point(false).to_bytes(),
-                in_ring(&key.to_sec1_der().ok()?)?,
+                ring_key(&key.to_sec1_der().ok()?)?,
             )
         }
         Curve::P521 => {

@@ -1,4 +1,4 @@
-//! A TLS session as a socket. It is the same for the server's side and the client's.
+//! A TLS session as a [`Socket`], for both the server side and the client side.
 
 use std::future::poll_fn;
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
@@ -13,7 +13,8 @@ use super::{certificate, config};
 use crate::runtime::Socket;
 use crate::transport::wire::when_writable;
 
-/// The most that is encrypted ahead of the socket: sixteen full records to a system call.
+/// The limit on encrypted bytes not yet written to the socket: sixteen full records per system
+/// call.
 const MAX_UNSENT: usize = 256 << 10;
 
 pub(super) struct TlsSocket {
@@ -23,12 +24,12 @@ pub(super) struct TlsSocket {
 
 struct State {
     tls: Connection,
-    /// Once set, input is only read to be thrown away.
-    shut: bool,
+    /// Set by `shutdown_write`. Later input is not decrypted, since the caller only discards it.
+    is_shut_down: bool,
 }
 
 impl TlsSocket {
-    /// Runs the handshake, and holds the peer to `pins` if there are any.
+    /// Runs the handshake. Unless `pins` is empty, the peer's certificate must match one of them.
     pub(super) async fn establish(
         inner: Box<dyn Socket>,
         tls: Connection,
@@ -42,7 +43,7 @@ impl TlsSocket {
         Ok((Box::new(socket), session))
     }
 
-    /// rustls keeps the order of the steps, and takes no message above 64 KiB.
+    /// rustls enforces the order of the handshake messages, and limits each to 64 KiB.
     async fn handshake(
         inner: Box<dyn Socket>,
         mut tls: Connection,
@@ -51,14 +52,14 @@ impl TlsSocket {
         loop {
             when_writable(&*inner, || send(&mut tls, &*inner)).await?;
             if !tls.is_handshaking() {
-                let session = describe(&tls)?;
+                let session = session_info(&tls)?;
                 return Ok((
-                    Self { inner, state: Mutex::new(State { tls, shut: false }) },
+                    Self { inner, state: Mutex::new(State { tls, is_shut_down: false }) },
                     session,
                 ));
             }
             poll_fn(|cx| poll_receive(&mut tls, &*inner, cx)).await?;
-            // A peer that keeps sending must not keep the thread, or the time limit from ringing.
+            // Yield, so that a peer that keeps sending cannot hog the thread or delay the timeout.
             futures_lite::future::yield_now().await;
         }
     }
@@ -67,7 +68,7 @@ impl TlsSocket {
 impl Socket for TlsSocket {
     fn poll_read(&self, cx: &mut Context<'_>, buffer: &mut [u8]) -> Poll<io::Result<usize>> {
         let mut state = self.state.lock();
-        if state.shut {
+        if state.is_shut_down {
             return self.inner.poll_read(cx, buffer);
         } else if let Some(left_over) = decrypt(&mut state.tls, buffer, 0).transpose() {
             return Poll::Ready(left_over);
@@ -89,7 +90,7 @@ impl Socket for TlsSocket {
     fn try_write(&self, slices: &[IoSlice<'_>]) -> io::Result<usize> {
         let tls = &mut self.state.lock().tls;
         send(tls, &*self.inner)?;
-        // Records are cut from the slices as a whole, so small slices make no small records.
+        // rustls fills records across slice boundaries, so small slices do not cause small records.
         tls.writer().write_vectored(slices)
     }
 
@@ -103,30 +104,30 @@ impl Socket for TlsSocket {
 
     fn shutdown_write(&self) {
         let mut state = self.state.lock();
-        state.shut = true;
+        state.is_shut_down = true;
         state.tls.send_close_notify();
-        // A peer that has stopped reading does without.
+        // Best effort: a peer that has stopped reading gets no `close_notify`.
         let _ = send(&mut state.tls, &*self.inner);
         self.inner.shutdown_write();
     }
 }
 
-/// Replaces the `received` bytes of records at the start of `buffer` with plaintext.
+/// Decrypts the `received` bytes of records at the start of `buffer` in place.
 ///
-/// Gives its length, zero if the peer has closed, or `None` if more records are needed. Plaintext
-/// goes only where rustls has already taken the records, and it keeps what does not fit. That is
-/// never more than the one record that it had part of before.
+/// Returns the plaintext length, zero if the peer has closed, or `None` if more input is needed.
+/// Plaintext overwrites only the bytes that rustls has already consumed. rustls buffers the
+/// plaintext that does not fit, which is at most the one record that began in an earlier read.
 fn decrypt(tls: &mut Connection, buffer: &mut [u8], received: usize) -> io::Result<Option<usize>> {
-    let (mut taken, mut filled) = (0, 0);
+    let (mut consumed, mut filled) = (0, 0);
     loop {
         let processed = tls.process_new_packets();
-        let room = if taken == received { buffer.len() } else { taken };
-        filled += tls.reader().read(&mut buffer[filled..room]).unwrap_or(0);
+        let writable_end = if consumed == received { buffer.len() } else { consumed };
+        filled += tls.reader().read(&mut buffer[filled..writable_end]).unwrap_or(0);
         match processed {
-            Ok(state) if taken < received && !state.peer_has_closed() => {
-                taken += tls.read_tls(&mut &buffer[taken..received])?;
+            Ok(state) if consumed < received && !state.peer_has_closed() => {
+                consumed += tls.read_tls(&mut &buffer[consumed..received])?;
             }
-            // An error or a close is still there at the next call.
+            // Return the plaintext first. The next call reports any error or close.
             _ if filled > 0 => return Ok(Some(filled)),
             Ok(state) => return Ok(state.peer_has_closed().then_some(0)),
             Err(error) => return Err(io::Error::new(ErrorKind::InvalidData, error)),
@@ -140,14 +141,14 @@ fn poll_receive(
     socket: &dyn Socket,
     cx: &mut Context<'_>,
 ) -> Poll<io::Result<()>> {
-    // rustls takes this much at a time.
+    // rustls reads at most 4 KiB per call.
     let mut buffer = [0; 4 << 10];
     let len = ready!(socket.poll_read(cx, &mut buffer))?;
     if len == 0 {
         return Poll::Ready(Err(ErrorKind::UnexpectedEof.into()));
     }
     let mut records = &buffer[..len];
-    // rustls makes room for a message of several records only once it has processed the first.
+    // rustls grows its buffer for a multi-record message only after it processes the first record.
     while !records.is_empty() && tls.read_tls(&mut records)? > 0 {
         if let Err(error) = tls.process_new_packets() {
             // The handshake has failed whether or not the alert can be sent.
@@ -158,7 +159,7 @@ fn poll_receive(
     Poll::Ready(Ok(()))
 }
 
-/// Writes the records that are ready, or fails with `WouldBlock`.
+/// Writes all pending records, or fails with `WouldBlock`.
 fn send(tls: &mut Connection, socket: &dyn Socket) -> io::Result<()> {
     while tls.wants_write() {
         if tls.write_tls(&mut Writer(socket))? == 0 {
@@ -184,9 +185,9 @@ impl Write for Writer<'_> {
     }
 }
 
-fn describe(tls: &Connection) -> io::Result<TlsSession> {
+fn session_info(tls: &Connection) -> io::Result<TlsSession> {
     let chain = tls.peer_certificates().unwrap_or_default().iter();
-    let chain = chain.map(|der| certificate::describe(der)).collect::<Result<_, _>>();
+    let chain = chain.map(|der| certificate::summarize(der)).collect::<Result<_, _>>();
     Ok(TlsSession {
         version: match tls.protocol_version() {
             Some(ProtocolVersion::TLSv1_2) => TlsVersion::V1_2,

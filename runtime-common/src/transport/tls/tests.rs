@@ -14,12 +14,12 @@ use super::x509::{Certificate, Pool, Role, verified_paths};
 use crate::MemoryStream;
 use crate::runtime::Socket;
 use crate::transport::ClientAuth;
-use crate::transport::testing::assert_carries_bytes;
+use crate::transport::testing::assert_transfers_bytes;
 
-type End = io::Result<(Box<dyn Socket>, TlsSession)>;
+type HandshakeResult = io::Result<(Box<dyn Socket>, TlsSession)>;
 
-/// A handshake in which both ends present, and trust, the same certificate.
-fn handshake(host: &str) -> (End, End) {
+/// Runs a handshake in which both sides present and trust the same certificate.
+fn handshake(host: &str) -> (HandshakeResult, HandshakeResult) {
     let mut params = CertificateParams::new(["nats.test".into()]).unwrap();
     params.subject_alt_names.push(SanType::Rfc822Name("app@nats.test".try_into().unwrap()));
     params.subject_alt_names.push(SanType::URI("spiffe://nats.test/app".try_into().unwrap()));
@@ -34,27 +34,27 @@ fn handshake(host: &str) -> (End, End) {
     let mut options = Tls::new(path, path);
     (options.ca_file, options.verify) = (Some(path.into()), true);
 
-    let (near, far) = MemoryStream::pair();
+    let (client, server) = MemoryStream::pair();
     block_on(zip(
-        Connector::load(&options, &[host.into()]).unwrap().connect(Box::new(near)),
-        Acceptor::load(&options).unwrap().accept(Box::new(far), ClientAuth::AsConfigured),
+        Connector::load(&options, &[host.into()]).unwrap().connect(Box::new(client)),
+        Acceptor::load(&options).unwrap().accept(Box::new(server), ClientAuth::AsConfigured),
     ))
 }
 
 #[test]
-fn records_carry_the_same_bytes_whatever_the_size_of_a_read() {
+fn data_is_intact_for_any_read_size() {
     let (client, server) = handshake("nats.test");
-    assert_carries_bytes(&*client.unwrap().0, &*server.unwrap().0);
+    assert_transfers_bytes(&*client.unwrap().0, &*server.unwrap().0);
 }
 
 #[test]
-fn client_refuses_a_server_of_another_name() {
+fn client_rejects_a_certificate_for_another_host() {
     let error = handshake("other.test").0.err().unwrap();
     assert!(error.to_string().contains("not valid for name"), "{error}");
 }
 
 #[test]
-fn names_of_the_peer_keep_their_structure() {
+fn session_reports_the_peer_subject_and_alternative_names() {
     let (_, session) = handshake("nats.test").1.unwrap();
     let [certificate] = &session.peer_certificates[..] else { panic!("one certificate") };
     let name = |oid: &str, value: &str| [NameAttribute { oid: oid.into(), value: value.into() }];
@@ -65,7 +65,7 @@ fn names_of_the_peer_keep_their_structure() {
 }
 
 #[test]
-fn certificate_with_any_byte_changed_or_cut_off_is_refused() {
+fn corrupted_or_truncated_certificate_is_rejected() {
     let (root_key, key) = (KeyPair::generate().unwrap(), KeyPair::generate().unwrap());
     let mut params = CertificateParams::new(["nats.test".into(), "10.0.0.1".into()]).unwrap();
     params.is_ca = IsCa::Ca(BasicConstraints::Constrained(1));
@@ -74,17 +74,17 @@ fn certificate_with_any_byte_changed_or_cut_off_is_refused() {
     params.name_constraints =
         Some(NameConstraints { permitted_subtrees, excluded_subtrees: vec![] });
     let root = CertifiedIssuer::self_signed(params.clone(), root_key).unwrap();
-    let (own, roots) = (params.signed_by(&key, &root).unwrap(), Pool::new([root.der()]));
+    let (end_entity, roots) = (params.signed_by(&key, &root).unwrap(), Pool::new([root.der()]));
     let is_trusted = |der: &[u8]| {
-        Certificate::parse(der).is_ok_and(|own| {
-            verified_paths(&own, &Pool::default(), &roots, Role::Client, 1 << 30).is_ok()
+        Certificate::parse(der).is_ok_and(|end_entity| {
+            verified_paths(&end_entity, &Pool::default(), &roots, Role::Client, 1 << 30).is_ok()
         })
     };
-    assert!(is_trusted(own.der()));
-    for at in 0..own.der().len() {
-        assert!(!is_trusted(&own.der()[..at]));
+    assert!(is_trusted(end_entity.der()));
+    for at in 0..end_entity.der().len() {
+        assert!(!is_trusted(&end_entity.der()[..at]));
         for flipped in [0x01, 0x80] {
-            let mut changed = own.der().to_vec();
+            let mut changed = end_entity.der().to_vec();
             changed[at] ^= flipped;
             assert!(!is_trusted(&changed), "byte {at}");
         }

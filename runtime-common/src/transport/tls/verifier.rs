@@ -1,4 +1,4 @@
-//! The check of a peer's certificate in a handshake, for either side.
+//! Verifies the peer's certificate during a handshake, on the server side or the client side.
 
 use std::io;
 use std::sync::Arc;
@@ -17,9 +17,10 @@ use super::x509::{
     Algorithm, Cause, Certificate, Curve, Hash, Path, Pool, PublicKey, Rejection, Role,
     verified_paths,
 };
-use crate::transport::Secured;
+use crate::transport::EstablishedTls;
 
-/// What a peer may sign the handshake with, best first, and the curve that TLS 1.3 ties to each.
+/// The accepted handshake signature schemes in order of preference, each with the curve that TLS
+/// 1.3 requires for it.
 static SCHEMES: [(SignatureScheme, Algorithm, Option<Curve>); 10] = [
     (SignatureScheme::ECDSA_NISTP256_SHA256, Algorithm::Ecdsa(Hash::Sha256), Some(Curve::P256)),
     (SignatureScheme::ECDSA_NISTP384_SHA384, Algorithm::Ecdsa(Hash::Sha384), Some(Curve::P384)),
@@ -33,30 +34,34 @@ static SCHEMES: [(SignatureScheme, Algorithm, Option<Curve>); 10] = [
     (SignatureScheme::RSA_PKCS1_SHA256, Algorithm::RsaPkcs1(Hash::Sha256), None),
 ];
 
-/// Serves one handshake, since rustls passes on neither the verified paths nor a cause in words.
+/// The verifier for a single handshake. Stores the verified paths or the rejection, because rustls
+/// returns neither.
 #[derive(Debug)]
 pub(super) struct Verifier {
-    /// With none, any certificate will do.
+    /// `None` accepts any certificate.
     authorities: Option<Arc<Authorities>>,
-    /// A server's certificate must be for one of these.
+    /// A server's certificate must be valid for one of these hosts.
     hosts: Vec<String>,
     outcome: Mutex<Result<Vec<Path>, Rejection>>,
 }
 
 impl Verifier {
-    pub(super) fn of_client(authorities: Arc<Authorities>) -> Arc<Self> {
-        Self::of_server(Some(authorities), Vec::new())
+    pub(super) fn for_client_cert(authorities: Arc<Authorities>) -> Arc<Self> {
+        Self::for_server_cert(Some(authorities), Vec::new())
     }
 
-    pub(super) fn of_server(
+    pub(super) fn for_server_cert(
         authorities: Option<Arc<Authorities>>,
         hosts: Vec<String>,
     ) -> Arc<Self> {
         Arc::new(Self { authorities, hosts, outcome: Mutex::new(Ok(Vec::new())) })
     }
 
-    /// Adds what was found to the result of the `handshake`.
-    pub(super) fn conclude(&self, handshake: io::Result<Secured>) -> io::Result<Secured> {
+    /// Adds the verified paths to a successful `handshake`, or returns the stored rejection.
+    pub(super) fn finish(
+        &self,
+        handshake: io::Result<EstablishedTls>,
+    ) -> io::Result<EstablishedTls> {
         let outcome = std::mem::replace(&mut *self.outcome.lock(), Ok(Vec::new()));
         let paths = outcome.map_err(io::Error::other)?;
         let (socket, mut session) = handshake?;
@@ -66,27 +71,29 @@ impl Verifier {
 
     fn verify_chain(
         &self,
-        own: &[u8],
+        end_entity: &[u8],
         others: &[CertificateDer<'_>],
         role: Role,
         now: UnixTime,
     ) -> Result<(), Rejection> {
         let Some(authorities) = &self.authorities else { return Ok(()) };
-        let (own, intermediates) = (Certificate::parse(own)?, Pool::new(others));
-        if let Some(error) = intermediates.unreadable {
+        let (end_entity, intermediates) = (Certificate::parse(end_entity)?, Pool::new(others));
+        if let Some(error) = intermediates.parse_error {
             return Err(error.into());
         }
         let now = i64::try_from(now.as_secs()).unwrap_or(i64::MAX);
-        let paths = verified_paths(&own, &intermediates, &authorities.roots, role, now)?;
-        if matches!(role, Role::Server) && !self.hosts.iter().any(|host| own.is_for_host(host)) {
+        let paths = verified_paths(&end_entity, &intermediates, &authorities.roots, role, now)?;
+        if matches!(role, Role::Server)
+            && !self.hosts.iter().any(|host| end_entity.is_for_host(host))
+        {
             let host = self.hosts.first().cloned().unwrap_or_default();
-            let listed = own.hosts().collect::<Vec<_>>().join(", ");
+            let listed = end_entity.hosts().collect::<Vec<_>>().join(", ");
             let cause = if listed.is_empty() {
                 Cause::NoHost(host)
             } else {
                 Cause::OtherHost { host, listed }
             };
-            return Err(cause.of(&own));
+            return Err(cause.for_certificate(&end_entity));
         }
         *self.outcome.lock() = Ok(paths);
         Ok(())
@@ -95,25 +102,26 @@ impl Verifier {
     fn verify_signature(
         &self,
         message: &[u8],
-        own: &[u8],
+        end_entity: &[u8],
         signed: &DigitallySignedStruct,
         is_tls13: bool,
     ) -> Result<HandshakeSignatureValid, Error> {
-        let own = Certificate::parse(own).map_err(|error| self.reject(error.into()))?;
-        let fits_tls13 = |algorithm: &Algorithm, curve: Option<Curve>| match own.key {
-            PublicKey::Ecdsa(own, _) => curve == Some(own),
+        let end_entity =
+            Certificate::parse(end_entity).map_err(|error| self.reject(error.into()))?;
+        let is_valid_in_tls13 = |algorithm: &Algorithm, curve: Option<Curve>| match end_entity.key {
+            PublicKey::Ecdsa(key_curve, _) => curve == Some(key_curve),
             _ => !matches!(algorithm, Algorithm::RsaPkcs1(_)),
         };
         let (_, algorithm, _) = (SCHEMES.iter().find(|(scheme, ..)| *scheme == signed.scheme))
-            .filter(|(_, algorithm, curve)| !is_tls13 || fits_tls13(algorithm, *curve))
+            .filter(|(_, algorithm, curve)| !is_tls13 || is_valid_in_tls13(algorithm, *curve))
             .ok_or(PeerMisbehaved::SignedHandshakeWithUnadvertisedSigScheme)?;
-        match own.key.verify(algorithm, message, signed.signature()) {
+        match end_entity.key.verify(algorithm, message, signed.signature()) {
             Ok(()) => Ok(HandshakeSignatureValid::assertion()),
-            Err(cause) => Err(self.reject(cause.of(&own))),
+            Err(cause) => Err(self.reject(cause.for_certificate(&end_entity))),
         }
     }
 
-    /// Notes `rejection`, and gives the error for which rustls sends the alert that Go would.
+    /// Stores `rejection`, and returns the error that makes rustls send the same alert as Go.
     fn reject(&self, rejection: Rejection) -> Error {
         let error = match rejection.cause {
             Cause::UnknownAuthority { .. } | Cause::NotSignedBy(_) => {
@@ -131,32 +139,33 @@ impl Verifier {
 impl ServerCertVerifier for Verifier {
     fn verify_server_cert(
         &self,
-        own: &CertificateDer<'_>,
+        end_entity: &CertificateDer<'_>,
         others: &[CertificateDer<'_>],
-        _asked: &ServerName<'_>,
+        _server_name: &ServerName<'_>,
         _ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        self.verify_chain(own, others, Role::Server, now).map_err(|why| self.reject(why))?;
+        self.verify_chain(end_entity, others, Role::Server, now)
+            .map_err(|rejection| self.reject(rejection))?;
         Ok(ServerCertVerified::assertion())
     }
 
     fn verify_tls12_signature(
         &self,
         message: &[u8],
-        own: &CertificateDer<'_>,
+        end_entity: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.verify_signature(message, own, signed, false)
+        self.verify_signature(message, end_entity, signed, false)
     }
 
     fn verify_tls13_signature(
         &self,
         message: &[u8],
-        own: &CertificateDer<'_>,
+        end_entity: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.verify_signature(message, own, signed, true)
+        self.verify_signature(message, end_entity, signed, true)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
@@ -171,30 +180,31 @@ impl ClientCertVerifier for Verifier {
 
     fn verify_client_cert(
         &self,
-        own: &CertificateDer<'_>,
+        end_entity: &CertificateDer<'_>,
         others: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        self.verify_chain(own, others, Role::Client, now).map_err(|why| self.reject(why))?;
+        self.verify_chain(end_entity, others, Role::Client, now)
+            .map_err(|rejection| self.reject(rejection))?;
         Ok(ClientCertVerified::assertion())
     }
 
     fn verify_tls12_signature(
         &self,
         message: &[u8],
-        own: &CertificateDer<'_>,
+        end_entity: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.verify_signature(message, own, signed, false)
+        self.verify_signature(message, end_entity, signed, false)
     }
 
     fn verify_tls13_signature(
         &self,
         message: &[u8],
-        own: &CertificateDer<'_>,
+        end_entity: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.verify_signature(message, own, signed, true)
+        self.verify_signature(message, end_entity, signed, true)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {

@@ -1,4 +1,4 @@
-//! The client's side of the upgrade, for a link to another server.
+//! The client side of the WebSocket upgrade, for outgoing leaf node connections.
 
 use std::io;
 
@@ -6,25 +6,25 @@ use data_encoding::BASE64;
 use httparse::{EMPTY_HEADER, Status};
 
 use super::Framing;
-use super::extension::{DEFLATE, is_acceptance};
+use super::extension::{DEFLATE, is_valid_response};
 use super::socket::FramedSocket;
 use super::upgrade::{MAX_HEAD, MAX_HEADERS, accept_key};
 use crate::runtime::Socket;
 use crate::transport::wire::{Wire, write_all};
 
-/// What to ask a server for.
+/// The parameters of an upgrade request.
 #[derive(Clone, Copy)]
 pub(crate) struct Request<'a> {
     pub(crate) host: &'a str,
     pub(crate) path: &'a str,
     pub(crate) compression: bool,
-    /// Whether to ask for leave to send frames unmasked.
+    /// Whether to request permission to send unmasked frames.
     pub(crate) no_masking: bool,
-    /// The most that one compressed message may inflate to.
+    /// The maximum inflated size of one compressed message.
     pub(crate) max_inflated: usize,
 }
 
-/// Upgrades the connection on `socket`. The caller sets the time limit.
+/// Upgrades the connection on `socket`. The caller applies the timeout.
 pub(crate) async fn connect(
     socket: Box<dyn Socket>,
     request: Request<'_>,
@@ -49,7 +49,8 @@ pub(crate) async fn connect(
     Ok(Box::new(FramedSocket::new(Box::new(wire), framing)))
 }
 
-/// The response's length and what it agrees to, or `None` while more of it may come.
+/// Returns the response's length and the negotiated framing, or `None` if the response is
+/// incomplete.
 fn read_response(
     input: &[u8],
     key: &str,
@@ -67,7 +68,7 @@ fn read_response(
         found.map(|header| String::from_utf8_lossy(header.value))
     };
     let extension = header("Sec-WebSocket-Extensions");
-    let was_offered = |agreed: &str| request.compression && is_acceptance(agreed);
+    let was_offered = |agreed: &str| request.compression && is_valid_response(agreed);
     if let Some(status) = response.code.filter(|status| *status != 101) {
         Err(format!("the upgrade was answered with status {status}"))
     } else if header("Sec-WebSocket-Accept").as_deref() != Some(&accept_key(key)) {

@@ -9,9 +9,9 @@ const INVALID_DATA: u16 = 1007;
 const POLICY_VIOLATION: u16 = 1008;
 const TOO_BIG: u16 = 1009;
 
-/// Why a peer's input cannot be read on.
+/// An error in the peer's frames that ends the connection.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-pub(super) enum Violation {
+pub(super) enum FrameError {
     #[error("{0}")]
     Protocol(&'static str),
     #[error("{0}")]
@@ -20,7 +20,7 @@ pub(super) enum Violation {
     TooBig,
 }
 
-impl Violation {
+impl FrameError {
     pub(super) fn payload(self) -> Vec<u8> {
         let status = match self {
             Self::Protocol(_) => PROTOCOL_ERROR,
@@ -31,7 +31,7 @@ impl Violation {
     }
 }
 
-/// What the server says when it closes for `reason`.
+/// The close frame payload that the server sends for `reason`.
 pub(super) fn for_reason(reason: CloseReason) -> Vec<u8> {
     use CloseReason::*;
     let status = match reason {
@@ -44,15 +44,16 @@ pub(super) fn for_reason(reason: CloseReason) -> Vec<u8> {
     payload(status, &reason.to_string())
 }
 
-/// Checks a peer's payload, which is then also the reply. An empty one is valid.
-pub(super) fn check(payload: &[u8]) -> Result<(), Violation> {
+/// Validates the payload of a peer's close frame, which is echoed in the reply. An empty payload is
+/// valid.
+pub(super) fn check(payload: &[u8]) -> Result<(), FrameError> {
     match payload.split_first_chunk().map(|(status, text)| (u16::from_be_bytes(*status), text)) {
         None if payload.is_empty() => Ok(()),
-        None => Err(Violation::Protocol("close frame payload cannot be 1 byte")),
+        None => Err(FrameError::Protocol("close frame payload cannot be 1 byte")),
         Some((1000..=1003 | 1007..=1014 | 3000..=4999, text)) => str::from_utf8(text)
             .map(drop)
-            .map_err(|_| Violation::InvalidData("invalid utf8 body in close frame")),
-        Some(_) => Err(Violation::Protocol("invalid close status code")),
+            .map_err(|_| FrameError::InvalidData("invalid utf8 body in close frame")),
+        Some(_) => Err(FrameError::Protocol("invalid close status code")),
     }
 }
 

@@ -1,37 +1,37 @@
-//! From frames to the stream of bytes that they carry.
+//! Decodes WebSocket frames into a byte stream.
 //!
-//! NATS needs no message boundaries, so no frame is waited for: payloads are unmasked where they
-//! were read, and a declared length allocates nothing.
+//! NATS needs no message boundaries, so the decoder never waits for a complete frame: payloads are
+//! unmasked in the read buffer, and a declared length causes no allocation.
 
 use super::Framing;
-use super::close::{self, Violation};
-use super::deflate::{Inflater, Piece};
+use super::close::{self, FrameError};
+use super::deflate::{ChunkKind, Inflater};
 use super::frame::{Header, MAX_CONTROL, MAX_HEADER, Opcode};
 
-/// How many pings of one read are answered. The last one always is.
+/// The most pings answered per read. The last ping is always answered.
 const MAX_PINGS: usize = 32;
 
-/// Why no more bytes will come.
+/// Why the input has ended.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(super) enum Ending {
+pub(super) enum InputEnd {
     /// A close frame, with its payload.
     Closed(Vec<u8>),
-    Failed(Violation),
+    Failed(FrameError),
 }
 
 pub(super) struct Decoder {
     framing: Framing,
-    /// The frame whose payload is being read. Its length counts down.
+    /// The frame whose payload is being read. Its `len` is the number of bytes still to come.
     frame: Option<Header>,
-    /// The start of a header, or of a control frame's payload.
+    /// An incomplete header, or an incomplete control frame payload.
     partial: Vec<u8>,
-    /// Whether the message that is still to be finished is compressed.
-    message: Option<bool>,
+    /// Whether the current fragmented message is compressed. `None` between messages.
+    message_is_compressed: Option<bool>,
     inflater: Inflater,
-    /// The payloads of the pings that need an answer.
+    /// The payloads of the pings that need a pong.
     pub(super) pings: Vec<Vec<u8>>,
-    /// It takes effect once [`drain`](Self::drain) gives nothing.
-    pub(super) ending: Option<Ending>,
+    /// The end of the input. Takes effect once [`drain`](Self::drain) returns zero.
+    pub(super) input_end: Option<InputEnd>,
 }
 
 impl Decoder {
@@ -40,18 +40,18 @@ impl Decoder {
             framing,
             frame: None,
             partial: Vec::new(),
-            message: None,
+            message_is_compressed: None,
             inflater: Inflater::default(),
             pings: Vec::new(),
-            ending: None,
+            input_end: None,
         }
     }
 
-    /// Replaces the `received` bytes at the start of `buffer` with what they carry, and gives its
-    /// length. Call it only after [`drain`](Self::drain) has given nothing.
+    /// Decodes the `received` bytes at the start of `buffer` in place, and returns the decoded
+    /// length. Call only after [`drain`](Self::drain) has returned zero.
     pub(super) fn decode(&mut self, buffer: &mut [u8], received: usize) -> usize {
         let (mut at, mut filled) = (0, 0);
-        while self.ending.is_none() {
+        while self.input_end.is_none() {
             let step = match self.frame {
                 None if at < received => self.read_header(&buffer[at..received]),
                 Some(frame) if at < received || frame.len == 0 => {
@@ -60,43 +60,43 @@ impl Decoder {
                 _ => break,
             };
             match step {
-                Ok(taken) => at += taken,
-                Err(violation) => self.ending = Some(Ending::Failed(violation)),
+                Ok(consumed) => at += consumed,
+                Err(error) => self.input_end = Some(InputEnd::Failed(error)),
             }
         }
         filled + self.drain(&mut buffer[filled..])
     }
 
-    /// Gives what earlier input carried, but had no room for.
+    /// Writes decoded bytes that did not fit in an earlier buffer, and returns their length.
     pub(super) fn drain(&mut self, buffer: &mut [u8]) -> usize {
         let mut filled = 0;
-        if let Err(violation) = self.inflater.drain(buffer, &mut filled, self.framing.max_inflated)
-        {
+        if let Err(error) = self.inflater.drain(buffer, &mut filled, self.framing.max_inflated) {
             self.inflater = Inflater::default();
-            self.ending = Some(Ending::Failed(violation));
+            self.input_end = Some(InputEnd::Failed(error));
         }
         filled
     }
 
-    fn read_header(&mut self, input: &[u8]) -> Result<usize, Violation> {
-        let held = self.partial.len();
-        if held > 0 {
+    fn read_header(&mut self, input: &[u8]) -> Result<usize, FrameError> {
+        let buffered = self.partial.len();
+        if buffered > 0 {
             self.partial.extend(&input[..input.len().min(MAX_HEADER)]);
         }
-        let Some(parsed) = Header::parse(if held > 0 { &self.partial } else { input }) else {
-            if held == 0 {
+        let Some(parsed) = Header::parse(if buffered > 0 { &self.partial } else { input }) else {
+            if buffered == 0 {
                 self.partial.extend(input);
             }
             return Ok(input.len());
         };
-        let (header, size) = parsed.map_err(Violation::Protocol)?;
+        let (header, size) = parsed.map_err(FrameError::Protocol)?;
         self.partial.clear();
-        self.frame = Some(self.admit(header).map_err(Violation::Protocol)?);
-        Ok(size - held)
+        self.frame = Some(self.validate_header(header).map_err(FrameError::Protocol)?);
+        Ok(size - buffered)
     }
 
-    /// Checks that this frame may come now, and gives it the compression of its message.
-    fn admit(&mut self, header: Header) -> Result<Header, &'static str> {
+    /// Checks that the frame is valid at this point in the stream. Returns the header with
+    /// `compressed` set as for its message.
+    fn validate_header(&mut self, header: Header) -> Result<Header, &'static str> {
         let is_control = header.opcode.is_control();
         let continues = header.opcode == Opcode::Continuation;
         if header.mask.is_none() && self.framing.input_is_masked {
@@ -113,25 +113,25 @@ impl Decoder {
             Err("control frame must not be compressed")
         } else if is_control {
             Ok(header)
-        } else if continues && (header.compressed || self.message.is_none()) {
+        } else if continues && (header.compressed || self.message_is_compressed.is_none()) {
             Err("invalid continuation frame")
-        } else if !continues && self.message.is_some() {
+        } else if !continues && self.message_is_compressed.is_some() {
             Err("new message started before final frame for previous message was received")
         } else {
-            let compressed = self.message.unwrap_or(header.compressed);
-            self.message = (!header.is_final).then_some(compressed);
+            let compressed = self.message_is_compressed.unwrap_or(header.compressed);
+            self.message_is_compressed = (!header.is_final).then_some(compressed);
             Ok(Header { compressed, ..header })
         }
     }
 
-    /// Takes as much of the payload as lies in `buffer` from `at` on.
+    /// Consumes the part of the payload that is in `buffer[at..]`, and returns its length.
     fn read_payload(
         &mut self,
         mut frame: Header,
         buffer: &mut [u8],
         at: usize,
         filled: &mut usize,
-    ) -> Result<usize, Violation> {
+    ) -> Result<usize, FrameError> {
         let len = frame.len.min((buffer.len() - at) as u64) as usize;
         let payload = &mut buffer[at..at + len];
         if let Some(mask) = &mut frame.mask {
@@ -146,17 +146,18 @@ impl Decoder {
             }
         } else if frame.compressed {
             let is_last = frame.is_final && frame.len == 0;
-            self.inflater.push(if is_last { Piece::Last } else { Piece::Compressed }, payload);
+            self.inflater
+                .push(if is_last { ChunkKind::Last } else { ChunkKind::Compressed }, payload);
         } else if self.inflater.is_empty() {
             buffer.copy_within(at..at + len, *filled);
             *filled += len;
         } else {
-            self.inflater.push(Piece::Plain, payload);
+            self.inflater.push(ChunkKind::Plain, payload);
         }
         Ok(len)
     }
 
-    fn handle_control(&mut self, opcode: Opcode) -> Result<(), Violation> {
+    fn handle_control(&mut self, opcode: Opcode) -> Result<(), FrameError> {
         let payload = std::mem::take(&mut self.partial);
         match opcode {
             Opcode::Ping => {
@@ -165,7 +166,7 @@ impl Decoder {
             }
             Opcode::Close => {
                 close::check(&payload)?;
-                self.ending = Some(Ending::Closed(payload));
+                self.input_end = Some(InputEnd::Closed(payload));
             }
             _ => {}
         }

@@ -1,6 +1,7 @@
-//! `permessage-deflate` (RFC 7692), with no context kept from one message to the next.
+//! `permessage-deflate` (RFC 7692) without context takeover.
 //!
-//! That lets the large states of the codec belong to the thread, so an idle connection has none.
+//! Because no context is kept between messages, the large codec states are thread-local, and an
+//! idle connection holds none.
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
@@ -8,17 +9,17 @@ use std::io::{self, IoSlice};
 
 use flate2::{Compress, Compression, Decompress, FlushCompress, FlushDecompress, Status};
 
-use super::close::Violation;
+use super::close::FrameError;
 
-/// The end of every flushed stream, which a message leaves out.
+/// The last bytes of a sync flush, which are omitted from a message.
 const TRAILER: [u8; 4] = [0, 0, 0xff, 0xff];
 
 thread_local! {
     static COMPRESSOR: RefCell<Compress> = RefCell::new(Compress::new(Compression::fast(), false));
-    static SPARE: Cell<Option<Decompress>> = const { Cell::new(None) };
+    static SPARE_DECOMPRESSOR: Cell<Option<Decompress>> = const { Cell::new(None) };
 }
 
-/// The payload of a compressed message that holds `slices`.
+/// Compresses `slices` into the payload of one message.
 pub(super) fn compress(slices: &[IoSlice<'_>]) -> io::Result<Vec<u8>> {
     let len: usize = slices.iter().map(|slice| slice.len()).sum();
     let mut out = Vec::with_capacity(len / 2 + 64);
@@ -41,71 +42,71 @@ pub(super) fn compress(slices: &[IoSlice<'_>]) -> io::Result<Vec<u8>> {
     })
 }
 
-/// How a piece of a message is to be read.
+/// How a chunk of payload is decoded.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Piece {
-    /// As it is. It only waits its turn.
+pub(super) enum ChunkKind {
+    /// Uncompressed, and queued only to keep its order behind compressed chunks.
     Plain,
     Compressed,
-    /// The end of a compressed message.
+    /// The last chunk of a compressed message.
     Last,
 }
 
-/// Inflates the payloads of one read, no faster than the reader takes the result.
+/// Queues the payloads of one read, and inflates them only as the reader consumes the output.
 #[derive(Default)]
 pub(super) struct Inflater {
     input: VecDeque<u8>,
-    pieces: VecDeque<(Piece, usize)>,
-    /// The message under way.
+    chunks: VecDeque<(ChunkKind, usize)>,
+    /// The decompressor of the current message.
     codec: Option<Decompress>,
 }
 
 impl Inflater {
     pub(super) fn is_empty(&self) -> bool {
-        self.pieces.is_empty()
+        self.chunks.is_empty()
     }
 
-    pub(super) fn push(&mut self, piece: Piece, bytes: &[u8]) {
-        let trailer = if piece == Piece::Last { &TRAILER[..] } else { &[] };
+    pub(super) fn push(&mut self, kind: ChunkKind, bytes: &[u8]) {
+        let trailer = if kind == ChunkKind::Last { &TRAILER[..] } else { &[] };
         self.input.extend(bytes);
         self.input.extend(trailer);
-        self.pieces.push_back((piece, bytes.len() + trailer.len()));
+        self.chunks.push_back((kind, bytes.len() + trailer.len()));
     }
 
-    /// Fills `out` from `filled` on, until it is full or nothing is left. No message may inflate to
-    /// more than `limit`.
+    /// Writes to `out[*filled..]` until it is full or the queue is empty. Fails if a message
+    /// inflates to more than `limit` bytes.
     pub(super) fn drain(
         &mut self,
         out: &mut [u8],
         filled: &mut usize,
         limit: usize,
-    ) -> Result<(), Violation> {
-        while let Some((piece, len)) = self.pieces.front_mut() {
+    ) -> Result<(), FrameError> {
+        while let Some((kind, len)) = self.chunks.front_mut() {
             let (input, room) = (&self.input.make_contiguous()[..*len], &mut out[*filled..]);
             if room.is_empty() {
                 return Ok(());
             }
-            let (taken, made) = match piece {
-                Piece::Plain => copy(input, room),
-                _ => inflate(self.codec.get_or_insert_with(borrow_codec), input, room, limit)?,
+            let (consumed, produced) = match kind {
+                ChunkKind::Plain => copy(input, room),
+                _ => inflate(self.codec.get_or_insert_with(take_decompressor), input, room, limit)?,
             };
-            // With the room used up, the codec may hold more.
-            let is_done = taken == *len && (made < room.len() || *piece == Piece::Plain);
-            self.input.drain(..taken);
-            *len -= taken;
-            *filled += made;
-            if is_done && self.pieces.pop_front() == Some((Piece::Last, 0)) {
-                SPARE.set(self.codec.take());
+            // If the output is full, the decompressor may still hold more.
+            let is_done = consumed == *len && (produced < room.len() || *kind == ChunkKind::Plain);
+            self.input.drain(..consumed);
+            *len -= consumed;
+            *filled += produced;
+            if is_done && self.chunks.pop_front() == Some((ChunkKind::Last, 0)) {
+                SPARE_DECOMPRESSOR.set(self.codec.take());
             }
         }
         self.input.shrink_to_fit();
-        self.pieces.shrink_to_fit();
+        self.chunks.shrink_to_fit();
         Ok(())
     }
 }
 
-fn borrow_codec() -> Decompress {
-    let mut codec = SPARE.take().unwrap_or_else(|| Decompress::new(false));
+fn take_decompressor() -> Decompress {
+    let mut codec = SPARE_DECOMPRESSOR.take().unwrap_or_else(|| Decompress::new(false));
     codec.reset(false);
     codec
 }
@@ -116,22 +117,22 @@ fn copy(input: &[u8], out: &mut [u8]) -> (usize, usize) {
     (len, len)
 }
 
-/// Gives how much it took, and how much it made.
+/// Returns the numbers of bytes consumed and produced.
 fn inflate(
     codec: &mut Decompress,
     input: &[u8],
     out: &mut [u8],
     limit: usize,
-) -> Result<(usize, usize), Violation> {
+) -> Result<(usize, usize), FrameError> {
     let before = (codec.total_in(), codec.total_out());
     let status = codec.decompress(input, out, FlushDecompress::None);
-    let taken = (codec.total_in() - before.0) as usize;
-    let made = (codec.total_out() - before.1) as usize;
+    let consumed = (codec.total_in() - before.0) as usize;
+    let produced = (codec.total_out() - before.1) as usize;
     match status {
-        _ if codec.total_out() > limit as u64 => Err(Violation::TooBig),
-        // A sender may end with a final block. Only padding follows that.
-        Ok(Status::StreamEnd) => Ok((input.len(), made)),
-        Ok(_) if input.is_empty() || taken + made > 0 => Ok((taken, made)),
-        _ => Err(Violation::InvalidData("invalid compressed data")),
+        _ if codec.total_out() > limit as u64 => Err(FrameError::TooBig),
+        // A sender may end a message with a final DEFLATE block. Only padding follows that block.
+        Ok(Status::StreamEnd) => Ok((input.len(), produced)),
+        Ok(_) if input.is_empty() || consumed + produced > 0 => Ok((consumed, produced)),
+        _ => Err(FrameError::InvalidData("invalid compressed data")),
     }
 }

@@ -1,4 +1,4 @@
-//! From a stream of bytes to frames on a socket.
+//! Encodes a byte stream as WebSocket frames, and writes them to a socket.
 
 use std::io::{self, ErrorKind, IoSlice};
 
@@ -7,19 +7,19 @@ use super::{Framing, deflate, random};
 use crate::runtime::Socket;
 use crate::transport::wire::would_block;
 
-/// The longest payload. It is below what clients accept, and with its header fills whole TLS
-/// records.
+/// The maximum payload of a frame: below the limits of clients, and such that a full frame with its
+/// header fills whole TLS records.
 const MAX_PAYLOAD: usize = (256 << 10) - 10;
 
 /// The most slices that go into one frame.
 const MAX_SLICES: usize = 64;
 
-/// Up to this size a message gains nothing from compression.
-const NEVER_COMPRESSED: usize = 64;
+/// Messages up to this size gain nothing from compression.
+const COMPRESSION_THRESHOLD: usize = 64;
 
 pub(super) struct Encoder {
     framing: Framing,
-    /// The ends of frames that the socket has not taken yet.
+    /// Encoded bytes that the socket has not accepted yet.
     backlog: Vec<u8>,
 }
 
@@ -28,7 +28,7 @@ impl Encoder {
         Self { framing, backlog: Vec::new() }
     }
 
-    /// Sends the start of `slices` as one message, and gives its length.
+    /// Sends a prefix of `slices` as one message, and returns the length of that prefix.
     pub(super) fn write(
         &mut self,
         socket: &dyn Socket,
@@ -43,24 +43,29 @@ impl Encoder {
             len += part.len();
         }
         let payload = &parts[..count];
-        let deflated = (self.framing.compression && len > NEVER_COMPRESSED)
+        let deflated = (self.framing.compression && len > COMPRESSION_THRESHOLD)
             .then(|| deflate::compress(payload))
             .transpose()?;
         match deflated.filter(|deflated| deflated.len() < len) {
             Some(deflated) => {
-                let header =
-                    Header { compressed: true, ..Header::whole(Opcode::Binary, deflated.len()) };
+                let header = Header {
+                    compressed: true,
+                    ..Header::unfragmented(Opcode::Binary, deflated.len())
+                };
                 self.send(socket, header, &[IoSlice::new(&deflated)])?;
             }
-            None => self.send(socket, Header::whole(Opcode::Binary, len), payload)?,
+            None => self.send(socket, Header::unfragmented(Opcode::Binary, len), payload)?,
         }
         Ok(len)
     }
 
-    /// Queues a pong or a close, unless the peer has left a great many of them unread.
+    /// Queues a pong or close frame. Drops the frame if the backlog is full because the peer is not
+    /// reading.
     pub(super) fn queue_control(&mut self, opcode: Opcode, payload: &[u8]) -> io::Result<()> {
         match self.backlog.len() < MAX_PAYLOAD + (4 << 10) {
-            true => self.queue(Header::whole(opcode, payload.len()), &[IoSlice::new(payload)]),
+            true => {
+                self.queue(Header::unfragmented(opcode, payload.len()), &[IoSlice::new(payload)])
+            }
             false => Ok(()),
         }
     }
@@ -82,10 +87,10 @@ impl Encoder {
         socket.try_flush()
     }
 
-    /// Writes a frame with no copy, as far as the socket takes it.
+    /// Writes a frame without copying, as far as the socket accepts it.
     ///
-    /// The rest is kept here rather than left to the caller, who may drop it: a slow consumer's
-    /// queue is cut short, and its `-ERR` must still arrive in a valid frame.
+    /// The remainder goes to the backlog and not back to the caller, which may discard it: a slow
+    /// consumer's queue is truncated, and its `-ERR` must still arrive in a valid frame.
     fn send(
         &mut self,
         socket: &dyn Socket,

@@ -1,13 +1,13 @@
-//! Agreeing on `permessage-deflate` (RFC 7692, section 7).
+//! Negotiation of `permessage-deflate` (RFC 7692, section 7).
 
-/// What this server offers as a client, and answers as a server.
+/// The extension header value that natsd sends, both in an offer and in a response.
 pub(super) const DEFLATE: &str =
     "permessage-deflate; server_no_context_takeover; client_no_context_takeover";
 
-/// The only window that this server compresses with.
+/// The only window size that natsd compresses with.
 const WINDOW_BITS: u8 = 15;
 
-/// The parameters of an offer, or of the answer to one.
+/// The parameters of an offer or a response.
 #[derive(Debug, Default)]
 struct Parameters {
     server_no_context_takeover: bool,
@@ -17,7 +17,7 @@ struct Parameters {
 }
 
 impl Parameters {
-    /// `None` for another extension, and for a parameter that is unknown, repeated or invalid.
+    /// Returns `None` for another extension, or if a parameter is unknown, repeated or invalid.
     fn parse(extension: &str) -> Option<Self> {
         let extension = extension.to_ascii_lowercase();
         let mut parts = extension.split(';').map(str::trim);
@@ -51,7 +51,8 @@ fn window_bits(value: &str) -> Option<u8> {
     (8..=15).find(|bits: &u8| bits.to_string() == unquoted.unwrap_or(value))
 }
 
-/// The answer that accepts `offer`, unless that is invalid or asks for a smaller window.
+/// The response that accepts `offer`, or `None` if the offer is invalid or requires a smaller
+/// window.
 pub(super) fn accept(offer: &str) -> Option<String> {
     match Parameters::parse(offer)?.server_max_window_bits {
         None => Some(DEFLATE.into()),
@@ -60,9 +61,10 @@ pub(super) fn accept(offer: &str) -> Option<String> {
     }
 }
 
-/// Whether `answer` accepts the offer [`DEFLATE`], and asks for nothing that it did not offer.
-pub(super) fn is_acceptance(answer: &str) -> bool {
-    Parameters::parse(answer)
+/// Whether `response` accepts the offer [`DEFLATE`] without requiring anything that was not
+/// offered.
+pub(super) fn is_valid_response(response: &str) -> bool {
+    Parameters::parse(response)
         .is_some_and(|it| it.server_no_context_takeover && !it.has_client_max_window_bits)
 }
 
@@ -71,20 +73,20 @@ mod tests {
     use super::*;
 
     #[test]
-    fn offer_is_answered_as_the_rfc_says() {
-        let answer = |parameters: &str| {
-            let answer = accept(&format!("Permessage-Deflate{parameters}"))?;
-            answer.strip_prefix(DEFLATE).map(String::from)
+    fn offer_is_accepted_or_declined_per_rfc_7692() {
+        let response = |parameters: &str| {
+            let response = accept(&format!("Permessage-Deflate{parameters}"))?;
+            response.strip_prefix(DEFLATE).map(String::from)
         };
         for plain in [
             "",
             "; client_max_window_bits",
             ";client_max_window_bits=8 ; server_no_context_takeover",
         ] {
-            assert_eq!(answer(plain).as_deref(), Some(""), "{plain}");
+            assert_eq!(response(plain).as_deref(), Some(""), "{plain}");
         }
         for limited in ["; server_max_window_bits=15", "; server_max_window_bits = \"15\""] {
-            assert_eq!(answer(limited).as_deref(), Some("; server_max_window_bits=15"));
+            assert_eq!(response(limited).as_deref(), Some("; server_max_window_bits=15"));
         }
         for declined in [
             "-x",
@@ -97,16 +99,16 @@ mod tests {
             "; client_no_context_takeover; client_no_context_takeover",
             "; unknown",
         ] {
-            assert_eq!(answer(declined), None, "{declined}");
+            assert_eq!(response(declined), None, "{declined}");
         }
     }
 
     #[test]
-    fn answer_may_narrow_only_the_servers_own_window() {
-        assert!(is_acceptance(DEFLATE));
-        assert!(is_acceptance(&format!("{DEFLATE}; server_max_window_bits=10")));
-        assert!(!is_acceptance(&format!("{DEFLATE}; client_max_window_bits=10")));
-        assert!(!is_acceptance("permessage-deflate"));
-        assert!(!is_acceptance("other; server_no_context_takeover"));
+    fn response_may_limit_only_the_server_window() {
+        assert!(is_valid_response(DEFLATE));
+        assert!(is_valid_response(&format!("{DEFLATE}; server_max_window_bits=10")));
+        assert!(!is_valid_response(&format!("{DEFLATE}; client_max_window_bits=10")));
+        assert!(!is_valid_response("permessage-deflate"));
+        assert!(!is_valid_response("other; server_no_context_takeover"));
     }
 }

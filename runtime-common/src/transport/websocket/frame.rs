@@ -1,4 +1,4 @@
-//! The frames of RFC 6455.
+//! Frame headers and masking (RFC 6455).
 
 /// The longest header: two bytes, a 64-bit length and a masking key.
 pub(super) const MAX_HEADER: usize = 14;
@@ -40,12 +40,12 @@ pub(super) struct Header {
 }
 
 impl Header {
-    /// The header of a frame that stands alone.
-    pub(super) fn whole(opcode: Opcode, len: usize) -> Self {
+    /// The header of an unfragmented frame.
+    pub(super) fn unfragmented(opcode: Opcode, len: usize) -> Self {
         Self { opcode, is_final: true, compressed: false, mask: None, len: len as u64 }
     }
 
-    /// A header and its size, or `None` if `input` ends before it does.
+    /// Returns the header and its encoded size, or `None` if `input` is too short.
     pub(super) fn parse(input: &[u8]) -> Option<Result<(Self, usize), &'static str>> {
         let (&[first, second], rest) = input.split_first_chunk()?;
         if first & RESERVED != 0 {
@@ -85,7 +85,7 @@ impl Header {
     }
 }
 
-/// A masking key, turned so that its first byte is the next to be used.
+/// A masking key, rotated so that its first byte applies to the next payload byte.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Mask(pub(super) [u8; 4]);
 

@@ -23,28 +23,28 @@ use nats_core::parts::{LinkKind, Transport};
 use self::socket::FramedSocket;
 use self::upgrade::Upgrade;
 use super::wire::{Wire, write_all};
-use super::{ClientAuth, severity, timed};
+use super::{ClientAuth, log_level, timed};
 use crate::runtime::{Listener, Socket};
 use crate::shared::Shared;
 use crate::{accept, connection};
 
-/// Ends the path that a leaf asks for.
+/// The suffix of the request path that identifies a leaf node connection.
 pub(crate) const LEAF_PATH: &str = "/leafnode";
 
 /// An upgraded connection.
-struct Opened {
+struct UpgradedConnection {
     socket: Box<dyn Socket>,
     transport: Transport,
     is_leaf: bool,
 }
 
-/// What the two ends agreed on in the upgrade.
+/// The framing options negotiated in the upgrade.
 #[derive(Debug, Clone, Copy)]
 struct Framing {
     input_is_masked: bool,
     masks_output: bool,
     compression: bool,
-    /// The most that one compressed message may inflate to.
+    /// The maximum inflated size of one compressed message.
     max_inflated: usize,
 }
 
@@ -66,25 +66,30 @@ fn options(shared: &Shared) -> WebSocket {
     options.expect("a reload cannot turn the listener off")
 }
 
-/// Upgrades the connection on `socket`. Only then does it become a client, and count as one.
+/// Upgrades the connection on `socket`. The connection is registered, and counts toward
+/// `max_connections`, only after the upgrade.
 async fn serve(shared: Arc<Shared>, socket: Box<dyn Socket>, address: SocketAddr) {
     let options = options(&shared);
     match timed(&shared, options.handshake_timeout, open(&shared, socket, &options)).await {
-        Ok(Opened { socket, transport, is_leaf: false }) => {
+        Ok(UpgradedConnection { socket, transport, is_leaf: false }) => {
             connection::serve(&shared, socket, Some(address), transport)
         }
-        Ok(Opened { socket, transport, is_leaf: true }) => {
+        Ok(UpgradedConnection { socket, transport, is_leaf: true }) => {
             let negotiated = |_, _| async { Ok(transport) };
             connection::serve_link(&shared, (socket, address), LinkKind::Leaf, None, negotiated);
         }
-        Err(error) if severity(&error, Level::Error) == Level::Error => {
+        Err(error) if log_level(&error, Level::Error) == Level::Error => {
             log::error!(target: "natsd", "{address} - websocket handshake error: {error}");
         }
         Err(_) => {}
     }
 }
 
-async fn open(shared: &Shared, socket: Box<dyn Socket>, options: &WebSocket) -> io::Result<Opened> {
+async fn open(
+    shared: &Shared,
+    socket: Box<dyn Socket>,
+    options: &WebSocket,
+) -> io::Result<UpgradedConnection> {
     let acceptor = shared.transports.acceptors.read().websocket.clone();
     let (socket, tls) = match acceptor {
         Some(acceptor) => {
@@ -93,13 +98,13 @@ async fn open(shared: &Shared, socket: Box<dyn Socket>, options: &WebSocket) -> 
         }
         None => (socket, None),
     };
-    let (max_payload, takes_leaves) =
+    let (max_payload, accepts_leaf_nodes) =
         shared.with_options(|options| (options.max_payload, options.leafnodes.port.is_some()));
     let wire = Wire::new(socket);
-    match accept(&wire, options, max_payload, takes_leaves).await {
-        Ok(mut opened) => {
-            opened.transport.tls = tls;
-            Ok(opened)
+    match accept(&wire, options, max_payload, accepts_leaf_nodes).await {
+        Ok(mut upgraded) => {
+            upgraded.transport.tls = tls;
+            Ok(upgraded)
         }
         Err(error) => {
             wire.shutdown_write();
@@ -109,28 +114,31 @@ async fn open(shared: &Shared, socket: Box<dyn Socket>, options: &WebSocket) -> 
     }
 }
 
-/// Reads the upgrade request, and answers it.
+/// Reads the upgrade request and writes the response.
 async fn accept(
     wire: &Wire,
     options: &WebSocket,
     max_inflated: usize,
-    takes_leaves: bool,
-) -> io::Result<Opened> {
-    match wire.peek(|input| upgrade::answer(input, options, max_inflated, takes_leaves)).await? {
+    accepts_leaf_nodes: bool,
+) -> io::Result<UpgradedConnection> {
+    match wire
+        .peek(|input| upgrade::handle_request(input, options, max_inflated, accepts_leaf_nodes))
+        .await?
+    {
         Ok(Upgrade { request_len, response, framing, transport, is_leaf }) => {
             wire.skip(request_len).await?;
             write_all(wire, response.as_bytes()).await?;
             let socket = Box::new(FramedSocket::new(Box::new(wire.clone()), framing));
-            Ok(Opened { socket, transport, is_leaf })
+            Ok(UpgradedConnection { socket, transport, is_leaf })
         }
-        Err(refusal) => {
-            write_all(wire, refusal.response().as_bytes()).await?;
-            Err(io::Error::other(refusal))
+        Err(error) => {
+            write_all(wire, error.response().as_bytes()).await?;
+            Err(io::Error::other(error))
         }
     }
 }
 
-/// Upgrades a client's connection with no server behind it, for the fuzz target.
+/// Upgrades a client connection without a running server, for the fuzz target.
 pub async fn accept_websocket(
     socket: Box<dyn Socket>,
     options: &WebSocket,
@@ -139,7 +147,7 @@ pub async fn accept_websocket(
     Ok(accept(&Wire::new(socket), options, max_inflated, false).await?.socket)
 }
 
-/// Bytes that a proxy on the way cannot foresee, as RFC 6455 asks of a client's keys.
+/// Random bytes for a client's keys, which RFC 6455 requires to be unpredictable to proxies.
 fn random<const N: usize>() -> io::Result<[u8; N]> {
     let mut bytes = [0; N];
     getrandom::getrandom(&mut bytes).map_err(|error| io::Error::other(error.to_string()))?;

@@ -1,4 +1,4 @@
-//! An upgraded connection as a socket.
+//! A WebSocket connection as a [`Socket`].
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::task::{Context, Poll, ready};
@@ -6,7 +6,7 @@ use std::task::{Context, Poll, ready};
 use nats_core::CloseReason;
 use parking_lot::Mutex;
 
-use super::decoder::{Decoder, Ending};
+use super::decoder::{Decoder, InputEnd};
 use super::encoder::Encoder;
 use super::frame::Opcode;
 use super::{Framing, close};
@@ -15,38 +15,42 @@ use crate::transport::wire::would_block;
 
 pub(super) struct FramedSocket {
     inner: Box<dyn Socket>,
-    /// Gone once the close frame is sent. After that, input is only read to be thrown away.
-    reading: Mutex<Option<Reading>>,
+    /// `None` once the close frame is sent. Later input is not decoded, since the caller only
+    /// discards it.
+    read_state: Mutex<Option<ReadState>>,
     encoder: Mutex<Encoder>,
 }
 
-struct Reading {
+struct ReadState {
     decoder: Decoder,
-    /// Whether pongs may still be waiting for the socket.
-    owes_pongs: bool,
+    /// Whether pongs may still be waiting for the socket to become writable.
+    has_pending_pongs: bool,
 }
 
 impl FramedSocket {
     pub(super) fn new(inner: Box<dyn Socket>, framing: Framing) -> Self {
-        let reading = Reading { decoder: Decoder::new(framing), owes_pongs: false };
+        let read_state = ReadState { decoder: Decoder::new(framing), has_pending_pongs: false };
         Self {
             inner,
-            reading: Mutex::new(Some(reading)),
+            read_state: Mutex::new(Some(read_state)),
             encoder: Mutex::new(Encoder::new(framing)),
         }
     }
 
-    /// The connection's queue knows nothing of pongs, so the reading side sees them out.
-    fn answer_pings(&self, reading: &mut Reading, cx: &mut Context<'_>) {
-        if reading.decoder.pings.is_empty() && !reading.owes_pongs {
+    /// Sends pongs. The read side flushes them, because they are not in the connection's outbound
+    /// queue.
+    fn send_pongs(&self, read_state: &mut ReadState, cx: &mut Context<'_>) {
+        if read_state.decoder.pings.is_empty() && !read_state.has_pending_pongs {
             return;
         }
         let mut encoder = self.encoder.lock();
-        let pings = std::mem::take(&mut reading.decoder.pings);
+        let pings = std::mem::take(&mut read_state.decoder.pings);
         let queued = pings.iter().try_for_each(|ping| encoder.queue_control(Opcode::Pong, ping));
         let sent = queued.and_then(|()| encoder.flush(&*self.inner));
-        reading.owes_pongs = sent.is_err_and(|error| would_block(&error));
-        if reading.owes_pongs && matches!(self.inner.poll_writable(cx), Poll::Ready(Ok(()))) {
+        read_state.has_pending_pongs = sent.is_err_and(|error| would_block(&error));
+        if read_state.has_pending_pongs
+            && matches!(self.inner.poll_writable(cx), Poll::Ready(Ok(())))
+        {
             cx.waker().wake_by_ref();
         }
     }
@@ -54,22 +58,22 @@ impl FramedSocket {
 
 impl Socket for FramedSocket {
     fn poll_read(&self, cx: &mut Context<'_>, buffer: &mut [u8]) -> Poll<io::Result<usize>> {
-        let Some(reading) = &mut *self.reading.lock() else {
+        let Some(read_state) = &mut *self.read_state.lock() else {
             return self.inner.poll_read(cx, buffer);
         };
-        self.answer_pings(reading, cx);
-        let mut len = reading.decoder.drain(buffer);
-        if len == 0 && reading.decoder.ending.is_none() {
+        self.send_pongs(read_state, cx);
+        let mut len = read_state.decoder.drain(buffer);
+        if len == 0 && read_state.decoder.input_end.is_none() {
             match ready!(self.inner.poll_read(cx, buffer))? {
                 0 => return Poll::Ready(Ok(0)),
-                received => len = reading.decoder.decode(buffer, received),
+                received => len = read_state.decoder.decode(buffer, received),
             }
-            self.answer_pings(reading, cx);
+            self.send_pongs(read_state, cx);
         }
-        match (len, &reading.decoder.ending) {
-            (1.., _) | (0, Some(Ending::Closed(_))) => Poll::Ready(Ok(len)),
-            (0, Some(Ending::Failed(violation))) => {
-                Poll::Ready(Err(io::Error::new(ErrorKind::InvalidData, *violation)))
+        match (len, &read_state.decoder.input_end) {
+            (1.., _) | (0, Some(InputEnd::Closed(_))) => Poll::Ready(Ok(len)),
+            (0, Some(InputEnd::Failed(error))) => {
+                Poll::Ready(Err(io::Error::new(ErrorKind::InvalidData, *error)))
             }
             (0, None) => {
                 cx.waker().wake_by_ref();
@@ -95,16 +99,16 @@ impl Socket for FramedSocket {
     }
 
     fn close(&self, reason: CloseReason) {
-        let Some(reading) = self.reading.lock().take() else {
+        let Some(read_state) = self.read_state.lock().take() else {
             return;
         };
-        let payload = match reading.decoder.ending {
-            Some(Ending::Closed(payload)) => payload,
-            Some(Ending::Failed(violation)) => violation.payload(),
+        let payload = match read_state.decoder.input_end {
+            Some(InputEnd::Closed(payload)) => payload,
+            Some(InputEnd::Failed(error)) => error.payload(),
             None => close::for_reason(reason),
         };
         let mut encoder = self.encoder.lock();
-        // A peer that has stopped reading does without.
+        // Best effort: a peer that has stopped reading gets no close frame.
         let _ = encoder
             .queue_control(Opcode::Close, &payload)
             .and_then(|()| encoder.flush(&*self.inner));

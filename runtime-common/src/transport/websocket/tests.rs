@@ -3,11 +3,11 @@ use std::io::IoSlice;
 use futures_lite::future::{block_on, zip};
 use nats_core::config::WebSocket;
 
-use super::decoder::{Decoder, Ending};
+use super::decoder::{Decoder, InputEnd};
 use super::frame::{Header, MAX_HEADER, Mask, Opcode};
 use super::{Framing, accept, client, deflate};
 use crate::MemoryStream;
-use crate::transport::testing::{assert_carries_bytes, text};
+use crate::transport::testing::{assert_transfers_bytes, text};
 use crate::transport::wire::Wire;
 
 const FRAMING: Framing = Framing {
@@ -19,15 +19,19 @@ const FRAMING: Framing = Framing {
 
 fn frame(opcode: Opcode, is_final: bool, compressed: bool, payload: &[u8]) -> Vec<u8> {
     let mut mask = Mask([1, 2, 3, 4]);
-    let header =
-        Header { is_final, compressed, mask: Some(mask), ..Header::whole(opcode, payload.len()) };
+    let header = Header {
+        is_final,
+        compressed,
+        mask: Some(mask),
+        ..Header::unfragmented(opcode, payload.len())
+    };
     let mut payload = payload.to_vec();
     mask.apply(&mut payload);
     [header.encode(&mut [0; MAX_HEADER]), &payload].concat()
 }
 
-/// Every kind of frame, and the bytes that they carry.
-fn session() -> (Vec<u8>, Vec<u8>) {
+/// Returns encoded frames of every kind, and the bytes that they decode to.
+fn sample_frames() -> (Vec<u8>, Vec<u8>) {
     let parts = [text(1, 3), text(2, 300), text(3, 5000), text(4, 70_000), text(5, 900)];
     let deflated = |part: &[u8]| deflate::compress(&[IoSlice::new(part)]).unwrap();
     let fragmented = deflated(&parts[2]);
@@ -47,29 +51,29 @@ fn session() -> (Vec<u8>, Vec<u8>) {
 }
 
 #[test]
-fn frames_carry_the_same_bytes_however_they_are_cut() {
-    let (frames, expected) = session();
+fn decoded_bytes_are_the_same_wherever_the_input_is_split() {
+    let (frames, expected) = sample_frames();
     for (read_size, buffer_size) in
         [(1, 1), (1, 512), (3, 7), (13, 13), (500, 512), (1 << 17, 1 << 17)]
     {
-        let (mut decoder, mut buffer, mut carried) =
+        let (mut decoder, mut buffer, mut decoded) =
             (Decoder::new(FRAMING), vec![0; buffer_size], Vec::new());
         for read in frames.chunks(read_size) {
             buffer[..read.len()].copy_from_slice(read);
             let mut len = decoder.decode(&mut buffer, read.len());
             while len > 0 {
-                carried.extend_from_slice(&buffer[..len]);
+                decoded.extend_from_slice(&buffer[..len]);
                 len = decoder.drain(&mut buffer);
             }
         }
-        assert!(carried == expected, "reads of {read_size} into {buffer_size}");
+        assert!(decoded == expected, "reads of {read_size} into {buffer_size}");
         assert_eq!(decoder.pings, [b"there?"]);
-        assert_eq!(decoder.ending, Some(Ending::Closed(vec![3, 0xe8])));
+        assert_eq!(decoder.input_end, Some(InputEnd::Closed(vec![3, 0xe8])));
     }
 }
 
 #[test]
-fn flood_of_pings_is_bounded_and_the_last_is_answered() {
+fn ping_queue_is_bounded_and_keeps_the_last_ping() {
     let ping = |count: u16| frame(Opcode::Ping, true, false, &count.to_be_bytes());
     let mut flood: Vec<_> = (0..=9999).flat_map(ping).collect();
     let (mut decoder, len) = (Decoder::new(FRAMING), flood.len());
@@ -79,11 +83,11 @@ fn flood_of_pings_is_bounded_and_the_last_is_answered() {
 }
 
 #[test]
-fn client_and_server_understand_each_other() {
+fn client_and_server_exchange_data() {
     for compression in [false, true] {
         let mut options = WebSocket::default();
         options.compression = compression;
-        let (near, far) = MemoryStream::pair();
+        let (client_end, server_end) = MemoryStream::pair();
         let request = client::Request {
             no_masking: false,
             host: "nats.test",
@@ -92,17 +96,17 @@ fn client_and_server_understand_each_other() {
             max_inflated: 1 << 20,
         };
         let (client, server) = block_on(zip(
-            client::connect(Box::new(near), request),
-            accept(&Wire::new(Box::new(far)), &options, 1 << 20, true),
+            client::connect(Box::new(client_end), request),
+            accept(&Wire::new(Box::new(server_end)), &options, 1 << 20, true),
         ));
         let (client, server) = (client.unwrap(), server.unwrap().socket);
-        assert_carries_bytes(&*client, &*server);
+        assert_transfers_bytes(&*client, &*server);
     }
 }
 
 #[test]
-fn client_reports_a_refusal() {
-    let (near, far) = MemoryStream::pair();
+fn client_reports_a_rejected_upgrade() {
+    let (client_end, server_end) = MemoryStream::pair();
     let request = client::Request {
         host: "nats.test",
         path: "/mqtt",
@@ -112,8 +116,8 @@ fn client_reports_a_refusal() {
     };
     let options = WebSocket::default();
     let (client, _) = block_on(zip(
-        client::connect(Box::new(near), request),
-        accept(&Wire::new(Box::new(far)), &options, 1, true),
+        client::connect(Box::new(client_end), request),
+        accept(&Wire::new(Box::new(server_end)), &options, 1, true),
     ));
     assert_eq!(client.err().unwrap().to_string(), "the upgrade was answered with status 404");
 }

@@ -1,4 +1,4 @@
-//! The HTTP request that opens a WebSocket, and the answer to it.
+//! The server side of the WebSocket upgrade: the HTTP request and its response.
 
 use std::fmt::Write;
 
@@ -9,17 +9,18 @@ use nats_core::parts::{Cookies, Transport, TransportKind, check_origin};
 
 use super::{Framing, LEAF_PATH, extension};
 
-/// Browsers send all of a site's cookies, so this leaves room for several JWTs.
+/// The maximum size of an HTTP head. Browsers send all of a site's cookies, so this leaves room for
+/// several JWTs.
 pub(super) const MAX_HEAD: usize = 32 << 10;
 pub(super) const MAX_HEADERS: usize = 128;
 
-/// The constant of RFC 6455 that an accepted key is hashed with.
+/// The GUID that RFC 6455 appends to the client's key before hashing.
 const KEY_SUFFIX: &str = "258EAFA5-E914-47DA-95CA-C5AB0DC85B11";
 
 const BAD_REQUEST: &str = "400 Bad Request";
 const TOO_LARGE: &str = "431 Request Header Fields Too Large";
 
-/// A request that was granted.
+/// An accepted upgrade request.
 pub(super) struct Upgrade {
     pub(super) request_len: usize,
     pub(super) response: String,
@@ -28,15 +29,15 @@ pub(super) struct Upgrade {
     pub(super) is_leaf: bool,
 }
 
-/// A request that was not.
+/// The HTTP status and the cause of a rejected upgrade request.
 #[derive(Debug, thiserror::Error)]
 #[error("{cause}")]
-pub(super) struct Refusal {
+pub(super) struct UpgradeError {
     status: &'static str,
     cause: String,
 }
 
-impl Refusal {
+impl UpgradeError {
     fn new(status: &'static str, cause: impl ToString) -> Self {
         Self { status, cause: cause.to_string() }
     }
@@ -53,24 +54,25 @@ impl Refusal {
     }
 }
 
-/// Judges the request at the start of `input`, or gives `None` while more of it may come.
-pub(super) fn answer(
+/// Accepts or rejects the request at the start of `input`. Returns `None` if the request is
+/// incomplete.
+pub(super) fn handle_request(
     input: &[u8],
     options: &WebSocket,
     max_inflated: usize,
-    takes_leaves: bool,
-) -> Option<Result<Upgrade, Refusal>> {
+    accepts_leaf_nodes: bool,
+) -> Option<Result<Upgrade, UpgradeError>> {
     let mut headers = [EMPTY_HEADER; MAX_HEADERS];
     let mut request = httparse::Request::new(&mut headers);
     Some(match request.parse(&input[..input.len().min(MAX_HEAD)]) {
         Ok(Status::Partial) if input.len() < MAX_HEAD => return None,
         Ok(Status::Complete(len)) => {
-            Request { head: request, len }.grant(options, max_inflated, takes_leaves)
+            Request { head: request, len }.accept(options, max_inflated, accepts_leaf_nodes)
         }
         Ok(Status::Partial) | Err(httparse::Error::TooManyHeaders) => {
-            Err(Refusal::new(TOO_LARGE, "request too large"))
+            Err(UpgradeError::new(TOO_LARGE, "request too large"))
         }
-        Err(error) => Err(Refusal::new(BAD_REQUEST, error)),
+        Err(error) => Err(UpgradeError::new(BAD_REQUEST, error)),
     })
 }
 
@@ -80,17 +82,18 @@ struct Request<'a> {
 }
 
 impl Request<'_> {
-    fn grant(
+    fn accept(
         &self,
         options: &WebSocket,
         max_inflated: usize,
-        takes_leaves: bool,
-    ) -> Result<Upgrade, Refusal> {
-        self.check_target(takes_leaves)?;
+        accepts_leaf_nodes: bool,
+    ) -> Result<Upgrade, UpgradeError> {
+        self.check_target(accepts_leaf_nodes)?;
         let is_leaf = self.path().ends_with(LEAF_PATH);
-        let key = self.key().map_err(|why| Refusal::new(BAD_REQUEST, why))?;
-        self.check_origin(options)
-            .map_err(|why| Refusal::new("403 Forbidden", format!("origin not allowed: {why}")))?;
+        let key = self.key().map_err(|cause| UpgradeError::new(BAD_REQUEST, cause))?;
+        self.check_origin(options).map_err(|cause| {
+            UpgradeError::new("403 Forbidden", format!("origin not allowed: {cause}"))
+        })?;
         let mut offers =
             self.items("Sec-WebSocket-Extensions", ',').filter(|_| options.compression);
         let deflate = offers.find_map(extension::accept);
@@ -98,7 +101,7 @@ impl Request<'_> {
             input_is_masked: self.header("Nats-No-Masking") != Some("true"),
             masks_output: false,
             compression: deflate.is_some(),
-            // A server compresses all that it has to send as one message.
+            // A leaf node compresses all its pending output as one message, so no limit applies.
             max_inflated: if is_leaf { usize::MAX } else { max_inflated },
         };
         let mut transport = Transport::from(TransportKind::WebSocket);
@@ -112,20 +115,22 @@ impl Request<'_> {
         self.head.path.and_then(|target| target.split('?').next()).unwrap_or_default()
     }
 
-    fn check_target(&self, takes_leaves: bool) -> Result<(), Refusal> {
-        if self.path().ends_with("/mqtt") || (self.path().ends_with(LEAF_PATH) && !takes_leaves) {
-            Err(Refusal::new("404 Not Found", "only NATS clients are served"))
+    fn check_target(&self, accepts_leaf_nodes: bool) -> Result<(), UpgradeError> {
+        if self.path().ends_with("/mqtt")
+            || (self.path().ends_with(LEAF_PATH) && !accepts_leaf_nodes)
+        {
+            Err(UpgradeError::new("404 Not Found", "only NATS clients are served"))
         } else if self.head.method != Some("GET") {
-            Err(Refusal::new("405 Method Not Allowed", "request method must be GET"))
+            Err(UpgradeError::new("405 Method Not Allowed", "request method must be GET"))
         } else {
             Ok(())
         }
     }
 
-    /// The client's key, if this is a request for a WebSocket.
+    /// Validates the WebSocket headers, and returns `Sec-WebSocket-Key`.
     fn key(&self) -> Result<&str, &'static str> {
         let has = |name, token| self.items(name, ',').any(|item| item.eq_ignore_ascii_case(token));
-        let require = |holds: bool, why| holds.then_some(()).ok_or(why);
+        let require = |condition: bool, cause| condition.then_some(()).ok_or(cause);
         require(self.header("Host").is_some(), "'Host' missing in request")?;
         require(has("Upgrade", "websocket"), "invalid value for header 'Upgrade'")?;
         require(has("Connection", "Upgrade"), "invalid value for header 'Connection'")?;
@@ -136,7 +141,8 @@ impl Request<'_> {
         Ok(key)
     }
 
-    /// Only browsers name an origin, and only they can be made to connect against their will.
+    /// Checks the origin headers, if any. Only browsers send them, and only browsers are exposed to
+    /// cross-site requests.
     fn check_origin(&self, options: &WebSocket) -> Result<(), &'static str> {
         let host = self.header("Host").unwrap_or_default();
         let mut origins = self.values("Origin").chain(self.values("Sec-WebSocket-Origin"));
@@ -168,7 +174,7 @@ impl Request<'_> {
         str::from_utf8(self.values(name).next()?).ok()
     }
 
-    /// The items of a header that is a list, and may be repeated.
+    /// The items of a list-valued header, across all its occurrences.
     fn items(&self, name: &str, separator: char) -> impl Iterator<Item = &str> {
         let items = self
             .values(name)
@@ -177,7 +183,7 @@ impl Request<'_> {
     }
 }
 
-/// The server's proof that it has read the client's `key`.
+/// The `Sec-WebSocket-Accept` value for the client's `key`.
 pub(super) fn accept_key(key: &str) -> String {
     BASE64.encode(&sha1_smol::Sha1::from([key, KEY_SUFFIX].concat()).digest().bytes())
 }
@@ -188,13 +194,13 @@ fn response(key: &str, framing: Framing, deflate: Option<&str>, options: &WebSoc
         Some(("Upgrade", "websocket")),
         Some(("Connection", "Upgrade")),
         Some(("Sec-WebSocket-Accept", &*accept)),
-        deflate.map(|answer| ("Sec-WebSocket-Extensions", answer)),
+        deflate.map(|value| ("Sec-WebSocket-Extensions", value)),
         (!framing.input_is_masked).then_some(("Nats-No-Masking", "true")),
     ];
     let configured = options.headers.iter().map(|(name, value)| (&**name, &**value));
     let mut response = String::from("HTTP/1.1 101 Switching Protocols\r\n");
     for (name, value) in headers.into_iter().flatten().chain(configured) {
-        write!(response, "{name}: {value}\r\n").expect("a string takes any text");
+        write!(response, "{name}: {value}\r\n").expect("writing to a String cannot fail");
     }
     response + "\r\n"
 }

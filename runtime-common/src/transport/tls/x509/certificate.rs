@@ -1,4 +1,4 @@
-//! A certificate, parsed.
+//! Parses X.509 certificates.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use super::extensions::Extensions;
 use super::name::Name;
 use super::signature::{Algorithm, PublicKey};
 
-/// What is wrong with bytes that should be a certificate.
+/// Why a certificate could not be parsed.
 #[derive(Debug, Clone, thiserror::Error)]
 #[error("malformed certificate: {0}")]
 pub(crate) struct Malformed(pub(super) &'static str);
@@ -23,15 +23,15 @@ pub(crate) struct Certificate {
     pub(super) version: u64,
     pub(crate) issuer: Name,
     pub(crate) subject: Name,
-    /// In seconds since 1970.
+    /// Unix time in seconds.
     pub(super) not_before: i64,
-    /// In seconds since 1970.
+    /// Unix time in seconds.
     pub(crate) not_after: i64,
-    /// The SubjectPublicKeyInfo, as it is encoded.
+    /// The DER-encoded SubjectPublicKeyInfo.
     pub(crate) key_info: Vec<u8>,
     pub(crate) key: PublicKey,
     pub(crate) extensions: Extensions,
-    /// The part that the issuer signed.
+    /// The DER-encoded TBSCertificate, which is the part that the issuer signed.
     pub(super) signed: Vec<u8>,
     pub(super) algorithm: Algorithm,
     pub(super) signature: Vec<u8>,
@@ -39,7 +39,7 @@ pub(crate) struct Certificate {
 
 impl Certificate {
     pub(crate) fn parse(der: &[u8]) -> Result<Self, Malformed> {
-        let outer = Fields::of_sequence(der).and_then(|mut fields| {
+        let outer = Fields::from_sequence(der).and_then(|mut fields| {
             let parts = (fields.field(SEQUENCE)?, fields.value(SEQUENCE)?, fields.bit_string()?);
             fields.0.is_empty().then_some(parts)
         });
@@ -84,17 +84,18 @@ impl Certificate {
 
 fn version(fields: &mut Fields<'_>) -> Option<u64> {
     let Some(explicit) = fields.optional(constructed(0))? else { return Some(1) };
-    Fields(explicit).count(INTEGER)?.filter(|number| *number < 3).map(|number| number + 1)
+    Fields(explicit).optional_uint(INTEGER)?.filter(|number| *number < 3).map(|number| number + 1)
 }
 
-/// The last field, which comes after two unique identifiers that nothing uses.
+/// Skips the two unused unique identifiers and returns the extensions, which must be the last
+/// field.
 fn extensions<'a>(fields: &mut Fields<'a>) -> Option<Option<&'a [u8]>> {
     fields.optional(primitive(1))?;
     fields.optional(primitive(2))?;
     fields.optional(constructed(3)).filter(|_| fields.0.is_empty())
 }
 
-/// Like Go, this also takes an offset in place of the `Z`, and a UTCTime without seconds.
+/// Parses a time. Like Go, accepts an offset in place of the `Z`, and a UTCTime without seconds.
 fn time(fields: &mut Fields<'_>) -> Option<i64> {
     const UTC_TIME: u8 = 0x17;
     const GENERALIZED_TIME: u8 = 0x18;
@@ -114,6 +115,6 @@ fn time(fields: &mut Fields<'_>) -> Option<i64> {
         _ => return None,
     };
     let time = DateTime::strptime("%Y%m%d%H%M%S", whole).ok()?;
-    // A `Timestamp` cannot hold the last day of 9999, which RFC 5280 gives to mean no expiry.
+    // A `Timestamp` cannot hold the last day of 9999, which RFC 5280 uses for "no expiry".
     Some(time.duration_since(offset.to_datetime(jiff::Timestamp::UNIX_EPOCH)).as_secs())
 }

@@ -1,7 +1,7 @@
-//! Walking DER field by field.
+//! Reads DER field by field.
 //!
-//! The structs of `x509-cert` do not keep the bytes that were signed, and refuse certificates that
-//! Go takes: those with a long serial number, a long object identifier, or a date before 1970.
+//! The structs of `x509-cert` do not keep the signed bytes, and reject certificates that Go
+//! accepts: those with a long serial number, a long object identifier, or a date before 1970.
 
 use x509_cert::der::asn1::AnyRef;
 use x509_cert::der::{self, Decode, Reader, SliceReader};
@@ -13,15 +13,15 @@ pub(crate) const OCTET_STRING: u8 = 0x04;
 pub(crate) const OID: u8 = 0x06;
 pub(crate) const SEQUENCE: u8 = 0x30;
 pub(crate) const SET: u8 = 0x31;
-/// The whole encoding of NULL.
+/// The complete encoding of NULL.
 pub(crate) const NULL: &[u8] = &[0x05, 0x00];
 
-/// The tag `[number]` of a field that holds no other fields.
+/// The context-specific tag `[number]` of a primitive field.
 pub(crate) const fn primitive(number: u8) -> u8 {
     0x80 | number
 }
 
-/// The tag `[number]` of a field that holds other fields.
+/// The context-specific tag `[number]` of a constructed field.
 pub(crate) const fn constructed(number: u8) -> u8 {
     0xa0 | number
 }
@@ -31,17 +31,17 @@ pub(crate) const fn constructed(number: u8) -> u8 {
 pub(crate) struct Field<'a> {
     pub(crate) tag: u8,
     pub(crate) value: &'a [u8],
-    /// With the tag and the length.
+    /// The complete field, including the tag and the length.
     pub(crate) encoded: &'a [u8],
 }
 
-/// The fields that are yet to be read. A method gives `None` for input that is not as it expects.
+/// A reader over the remaining fields. Every method returns `None` for unexpected input.
 #[derive(Clone, Copy)]
 pub(crate) struct Fields<'a>(pub(crate) &'a [u8]);
 
 impl<'a> Fields<'a> {
-    /// The fields of the SEQUENCE that is all of `encoded`.
-    pub(crate) fn of_sequence(encoded: &'a [u8]) -> Option<Self> {
+    /// The fields of a SEQUENCE, which must span all of `encoded`.
+    pub(crate) fn from_sequence(encoded: &'a [u8]) -> Option<Self> {
         let mut outer = Self(encoded);
         outer.nested(SEQUENCE).filter(|_| outer.0.is_empty())
     }
@@ -65,12 +65,12 @@ impl<'a> Fields<'a> {
         self.value(tag).map(Self)
     }
 
-    /// The value of the next field, or `Some(None)` if that has another tag or there is none.
+    /// The value of the next field, or `Some(None)` if there is no next field with `tag`.
     pub(crate) fn optional(&mut self, tag: u8) -> Option<Option<&'a [u8]>> {
         if self.0.first() == Some(&tag) { self.value(tag).map(Some) } else { Some(None) }
     }
 
-    /// A BOOLEAN that is false unless it is there.
+    /// Reads an optional BOOLEAN that defaults to false.
     pub(crate) fn flag(&mut self) -> Option<bool> {
         match self.optional(BOOLEAN)? {
             None | Some([0x00]) => Some(false),
@@ -79,18 +79,18 @@ impl<'a> Fields<'a> {
         }
     }
 
-    /// An INTEGER under `tag` that is not negative, or `Some(None)` if it is left out.
-    pub(crate) fn count(&mut self, tag: u8) -> Option<Option<u64>> {
+    /// Reads an optional non-negative INTEGER with `tag`. Returns `Some(None)` if it is absent.
+    pub(crate) fn optional_uint(&mut self, tag: u8) -> Option<Option<u64>> {
         let Some(value) = self.optional(tag)? else { return Some(None) };
         AnyRef::new(der::Tag::Integer, value).ok()?.decode_as().ok().map(Some)
     }
 
-    /// A BIT STRING of whole bytes.
+    /// Reads a BIT STRING that has no unused bits.
     pub(crate) fn bit_string(&mut self) -> Option<&'a [u8]> {
         self.value(BIT_STRING)?.strip_prefix(&[0])
     }
 
-    /// Calls `read`, which must take a field, until none is left.
+    /// Calls `read` until no field is left. Each call must consume a field.
     pub(crate) fn each<T>(
         mut self,
         mut read: impl FnMut(&mut Self) -> Option<T>,
@@ -99,8 +99,8 @@ impl<'a> Fields<'a> {
     }
 }
 
-/// An object identifier in dotted form, or in hex if it has none. No two have the same text, so
-/// a subject's attribute cannot pass for one of another type.
+/// An object identifier in dotted form, or in hex if it cannot be decoded. Distinct encodings give
+/// distinct texts, so a subject attribute cannot be mistaken for one of another type.
 pub(crate) fn oid_text(oid: &[u8]) -> String {
     let arcs = oid.split_inclusive(|byte| byte & 0x80 == 0).map(|digits| {
         let is_minimal = digits[0] != 0x80 && digits[digits.len() - 1] & 0x80 == 0;
@@ -122,7 +122,7 @@ mod tests {
     use super::oid_text;
 
     #[test]
-    fn other_encodings_do_not_read_as_the_common_name() {
+    fn other_oid_encodings_differ_from_the_common_name_oid() {
         assert_eq!(oid_text(b"\x55\x04\x03"), "2.5.4.3");
         assert_eq!(oid_text(b"\x55\x04\x90\x80\x80\x80\x03"), "2.5.4.4294967299");
         assert_eq!(oid_text(b"\x55\x04\x80\x03"), "55048003");

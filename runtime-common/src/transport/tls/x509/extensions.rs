@@ -18,30 +18,30 @@ pub(super) const DIRECTORY_NAME: u8 = constructed(4);
 pub(super) const URI: u8 = primitive(6);
 pub(super) const IP_ADDRESS: u8 = primitive(7);
 
-/// A field is `None` or empty if its extension is not there.
+/// The parsed extensions. A field is `None` or empty if its extension is absent.
 #[derive(Debug, Default)]
 pub(crate) struct Extensions {
-    /// From the basic constraints.
+    /// The `cA` flag of the basic constraints.
     pub(super) is_ca: Option<bool>,
-    /// From the basic constraints.
+    /// The `pathLenConstraint` of the basic constraints.
     pub(super) max_path_length: Option<u64>,
     /// Whether the key usage has `keyCertSign`.
     pub(super) signs_certificates: Option<bool>,
     /// The object identifiers of the extended key usage.
-    pub(super) purposes: Option<Vec<Vec<u8>>>,
+    pub(super) extended_key_usages: Option<Vec<Vec<u8>>>,
     pub(crate) names: AlternativeNames,
     pub(super) name_constraints: Option<NameConstraints>,
     pub(super) policies: Policies,
     pub(super) key_id: Option<Vec<u8>>,
     pub(super) issuer_key_id: Option<Vec<u8>>,
-    /// The first extension that is critical and not understood in full.
+    /// The OID of the first critical extension that is not fully supported.
     pub(super) unhandled: Option<String>,
 }
 
 /// The subject alternative names.
 #[derive(Debug, Default)]
 pub(crate) struct AlternativeNames {
-    /// Empty if the extension is not there.
+    /// The DER-encoded extension value. Empty if the extension is absent.
     pub(super) encoded: Vec<u8>,
     pub(crate) emails: Vec<String>,
     pub(crate) dns_names: Vec<String>,
@@ -52,7 +52,7 @@ pub(crate) struct AlternativeNames {
 
 impl Extensions {
     pub(super) fn parse(encoded: &[u8]) -> Result<Self, Malformed> {
-        let list = Fields::of_sequence(encoded).and_then(|list| {
+        let list = Fields::from_sequence(encoded).and_then(|list| {
             list.each(|list| {
                 let mut fields = list.nested(SEQUENCE)?;
                 Some((fields.value(OID)?, fields.flag()?, fields.value(OCTET_STRING)?))
@@ -70,7 +70,7 @@ impl Extensions {
         Ok(extensions)
     }
 
-    /// Takes in one extension, and tells whether it may be critical.
+    /// Parses one extension into `self`. Returns whether the extension may be marked critical.
     fn read(&mut self, oid: &[u8], value: &[u8]) -> Result<bool, Malformed> {
         // The standard extensions are under 2.5.29.
         let [0x55, 0x1d, number] = *oid else { return Ok(false) };
@@ -88,7 +88,9 @@ impl Extensions {
                 (self.read_issuer_key_id(value).map(|()| false), "invalid authority key identifier")
             }
             36 => (self.policies.read_limits(value).map(|()| true), "invalid policy constraints"),
-            37 => (self.read_purposes(value).map(|()| true), "invalid extended key usage"),
+            37 => {
+                (self.read_extended_key_usage(value).map(|()| true), "invalid extended key usage")
+            }
             54 => (self.policies.read_any_limit(value).map(|()| true), "invalid inhibitAnyPolicy"),
             _ => return Ok(false),
         };
@@ -101,7 +103,7 @@ impl Extensions {
     }
 
     fn read_issuer_key_id(&mut self, value: &[u8]) -> Option<()> {
-        self.issuer_key_id = Fields::of_sequence(value)?.optional(primitive(0))?.map(Vec::from);
+        self.issuer_key_id = Fields::from_sequence(value)?.optional(primitive(0))?.map(Vec::from);
         Some(())
     }
 
@@ -113,15 +115,16 @@ impl Extensions {
     }
 
     fn read_basic_constraints(&mut self, value: &[u8]) -> Option<()> {
-        let mut fields = Fields::of_sequence(value)?;
-        (self.is_ca, self.max_path_length) = (Some(fields.flag()?), fields.count(INTEGER)?);
+        let mut fields = Fields::from_sequence(value)?;
+        (self.is_ca, self.max_path_length) = (Some(fields.flag()?), fields.optional_uint(INTEGER)?);
         Some(())
     }
 
-    fn read_purposes(&mut self, value: &[u8]) -> Option<()> {
-        let purposes = Fields::of_sequence(value)?.each(|it| it.value(OID).map(Vec::from))?;
-        // Go takes an empty list for no limit.
-        self.purposes = Some(purposes).filter(|list| !list.is_empty());
+    fn read_extended_key_usage(&mut self, value: &[u8]) -> Option<()> {
+        let extended_key_usages =
+            Fields::from_sequence(value)?.each(|it| it.value(OID).map(Vec::from))?;
+        // Go treats an empty list as no restriction.
+        self.extended_key_usages = Some(extended_key_usages).filter(|list| !list.is_empty());
         Some(())
     }
 
@@ -131,10 +134,10 @@ impl Extensions {
 }
 
 impl AlternativeNames {
-    /// Tells whether any name is of a kind that a peer can be known by.
+    /// Parses the extension. Returns whether it has an email address, DNS name, URI or IP address.
     fn read(&mut self, value: &[u8]) -> Option<bool> {
         self.encoded = value.into();
-        for name in Fields::of_sequence(value)?.each(Fields::any)? {
+        for name in Fields::from_sequence(value)?.each(Fields::any)? {
             match name.tag {
                 EMAIL => self.emails.push(ascii(name.value)?),
                 DNS_NAME => self.dns_names.push(ascii(name.value)?),

@@ -1,11 +1,11 @@
-//! Whether a certificate is for a host.
+//! Host name verification.
 
 use std::net::IpAddr;
 
 use super::Certificate;
 
 impl Certificate {
-    /// Only the alternative names count, and never the common name.
+    /// Whether a subject alternative name matches `host`. The common name is never used.
     pub(crate) fn is_for_host(&self, host: &str) -> bool {
         let names = &self.extensions.names;
         match host.parse::<IpAddr>() {
@@ -14,14 +14,14 @@ impl Certificate {
         }
     }
 
-    /// The names that [`is_for_host`](Self::is_for_host) looks at.
+    /// The DNS names and IP addresses that [`is_for_host`](Self::is_for_host) checks.
     pub(crate) fn hosts(&self) -> impl Iterator<Item = String> {
         let names = &self.extensions.names;
         names.dns_names.iter().cloned().chain(names.addresses.iter().map(IpAddr::to_string))
     }
 }
 
-/// A `*` stands for one whole label, and only for the first.
+/// A `*` is a wildcard only as the entire first label, and matches exactly one label.
 fn matches(pattern: &str, host: &str) -> bool {
     let relative = host.strip_suffix('.').unwrap_or(host);
     match pattern.strip_prefix("*.").zip(relative.split_once('.')) {
@@ -35,7 +35,7 @@ mod tests {
     use super::matches;
 
     #[test]
-    fn wildcard_stands_for_the_first_label_only() {
+    fn wildcard_matches_only_the_first_label() {
         for (pattern, host, expected) in [
             ("a.test", "A.Test.", true),
             ("*.a.test", "x.A.test", true),

@@ -1,12 +1,13 @@
-//! Reading X.509 certificates, and deciding whether a peer's is trusted.
+//! Parses X.509 certificates and verifies a peer's certificate chain.
 //!
-//! The verifier of rustls does not fit a stand-in for `nats-server`. It takes only a name and a key
-//! from a root, so an expired root or one that is no authority still vouches for others. It also
-//! refuses version 1, an authority's certificate as a peer's own, and URI name constraints.
+//! The rustls verifier is not compatible with `nats-server`. It uses only the name and key of a
+//! root, so it trusts a root that has expired or is not a CA. It also rejects version 1
+//! certificates, a CA certificate used as a peer's certificate, and URI name constraints.
 //!
 //! A path must pass the checks of RFC 5280, section 6, and those of Go's `crypto/x509`, which
-//! holds the root to the rules for any other issuer. One rule is Go's alone: a name constraint on
-//! URIs or email addresses covers subdomains too. Libraries decode DER and check signatures.
+//! applies the rules for issuers to the root as well. One rule follows Go and not the RFC: a name
+//! constraint on URIs or email addresses also covers subdomains. DER decoding and signature
+//! verification are done by libraries.
 
 mod certificate;
 pub(super) mod der;

@@ -10,13 +10,13 @@ use super::der::{Field, Fields, OID, SEQUENCE, SET, oid_text};
 /// 1.2.840.113549.1.9.1
 const EMAIL_ADDRESS: &[u8] = b"\x2a\x86\x48\x86\xf7\x0d\x01\x09\x01";
 
-/// The parts of a name, each with the types and values of its attributes.
-pub(super) type FoldedName = Vec<Vec<(Vec<u8>, String)>>;
+/// A name in normalized form: the attribute types and values of each relative distinguished name.
+pub(super) type NormalizedName = Vec<Vec<(Vec<u8>, String)>>;
 
 /// A subject or an issuer.
 #[derive(Debug)]
 pub(crate) struct Name {
-    /// As in Go, an issuer is found by exactly these bytes.
+    /// The DER encoding. As in Go, issuers are looked up by these exact bytes.
     pub(crate) encoded: Vec<u8>,
     /// The relative distinguished names, in the certificate's order.
     pub(crate) parts: Vec<Vec<Attribute>>,
@@ -43,7 +43,7 @@ impl Name {
         Some(Self { encoded: name.encoded.into(), parts, text: OnceLock::new() })
     }
 
-    /// In the form of RFC 4514.
+    /// The name in RFC 4514 form.
     pub(crate) fn text(&self) -> &Arc<str> {
         self.text.get_or_init(|| {
             let parts = self.parts.iter().rev();
@@ -56,9 +56,9 @@ impl Name {
         self.parts.iter().flatten().filter(|it| it.oid == EMAIL_ADDRESS).map(|it| &*it.value)
     }
 
-    /// The parts in a form to compare, in which case, runs of blanks and order within a part do
-    /// not count.
-    pub(super) fn folded(&self) -> FoldedName {
+    /// Normalizes the name for comparison. Case, repeated whitespace and the order of attributes
+    /// within a relative distinguished name are ignored.
+    pub(super) fn normalized(&self) -> NormalizedName {
         let fold = |Attribute { oid, value, .. }: &Attribute| {
             (oid.clone(), value.split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase())
         };
@@ -78,8 +78,8 @@ impl Attribute {
     }
 }
 
-/// Text that does not decode is an error, since a lossy reading could make two names equal. A value
-/// that is no text is given in hex, as RFC 4514 says.
+/// Decodes an attribute value. Invalid text returns `None`, since lossy decoding could make two
+/// names equal. A value that is not a string is returned in hex, as in RFC 4514.
 fn text(Field { tag, value, encoded }: Field<'_>) -> Option<String> {
     const UTF8: u8 = 0x0c;
     const NUMERIC: u8 = 0x12;

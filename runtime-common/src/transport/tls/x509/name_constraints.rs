@@ -1,10 +1,10 @@
-//! The names that an authority may certify (RFC 5280, section 4.2.1.10).
+//! Name constraints: the names that a CA may certify (RFC 5280, section 4.2.1.10).
 
 use std::net::IpAddr;
 
 use super::der::{Fields, SEQUENCE, constructed};
 use super::extensions::{DIRECTORY_NAME, DNS_NAME, EMAIL, IP_ADDRESS, URI, address};
-use super::name::{FoldedName, Name, ascii};
+use super::name::{Name, NormalizedName, ascii};
 use super::{Cause, Certificate};
 
 #[derive(Debug)]
@@ -20,16 +20,16 @@ struct Subtrees {
     /// Mailboxes and domains.
     emails: Vec<String>,
     networks: Vec<Network>,
-    directories: Vec<FoldedName>,
+    directories: Vec<NormalizedName>,
     has_other_kinds: bool,
 }
 
-/// How many more bytes of names may be compared with constraints.
+/// The remaining number of name bytes that may be compared with constraints.
 pub(super) struct Budget(pub(super) usize);
 
 impl NameConstraints {
     pub(super) fn parse(value: &[u8]) -> Option<Self> {
-        let mut fields = Fields::of_sequence(value)?;
+        let mut fields = Fields::from_sequence(value)?;
         let permitted = fields.optional(constructed(0))?.unwrap_or_default();
         let excluded = fields.optional(constructed(1))?.unwrap_or_default();
         if !fields.0.is_empty() || (permitted.is_empty() && excluded.is_empty()) {
@@ -38,14 +38,15 @@ impl NameConstraints {
         Some(Self { permitted: Subtrees::parse(permitted)?, excluded: Subtrees::parse(excluded)? })
     }
 
-    /// Go refuses critical constraints on directory names too, since it does not enforce them.
+    /// Whether the extension may be marked critical. Go rejects critical constraints of unknown
+    /// kinds, and also those on directory names, which it does not enforce.
     pub(super) fn may_be_critical(&self) -> bool {
         [&self.permitted, &self.excluded]
             .iter()
             .all(|it| !it.has_other_kinds && it.directories.is_empty())
     }
 
-    /// Holds each name in `certificate` to the constraints on its kind.
+    /// Checks each name in `certificate` against the constraints for its kind of name.
     pub(super) fn check(
         &self,
         certificate: &Certificate,
@@ -54,18 +55,18 @@ impl NameConstraints {
         let Self { permitted, excluded } = self;
         let (subject, names) = (&certificate.subject, &certificate.extensions.names);
         for name in &names.dns_names {
-            let check = Check { kind: "DNS name", name };
-            check.readable(is_domain(name).then_some(()))?;
+            let check = NameCheck { kind: "DNS name", name };
+            check.require_parsed(is_domain(name).then_some(()))?;
             check.against([&permitted.dns_domains, &excluded.dns_domains], budget, |domain| {
                 is_within(name, domain)
             })?;
             if excluded.dns_domains.iter().any(|domain| wildcard_covers(name, domain)) {
-                return Err(check.failed("is excluded"));
+                return Err(check.error("is excluded"));
             }
         }
         for name in &names.uris {
-            let check = Check { kind: "URI", name };
-            let host = check.readable(host_of(name))?;
+            let check = NameCheck { kind: "URI", name };
+            let host = check.require_parsed(host_of(name))?;
             check.against([&permitted.uri_domains, &excluded.uri_domains], budget, |domain| {
                 is_within(host, domain)
             })?;
@@ -73,8 +74,8 @@ impl NameConstraints {
         let constrains_emails = !(permitted.emails.is_empty() && excluded.emails.is_empty());
         let in_subject = subject.emails().filter(|_| constrains_emails && names.encoded.is_empty());
         for name in names.emails.iter().map(String::as_str).chain(in_subject) {
-            let check = Check { kind: "email address", name };
-            let (local, host) = check.readable(mailbox(name))?;
+            let check = NameCheck { kind: "email address", name };
+            let (local, host) = check.require_parsed(mailbox(name))?;
             check.against([&permitted.emails, &excluded.emails], budget, |constraint| {
                 match constraint.rsplit_once('@') {
                     Some((user, domain)) => user == local && domain.eq_ignore_ascii_case(host),
@@ -83,7 +84,7 @@ impl NameConstraints {
             })?;
         }
         for address in &names.addresses {
-            let check = Check { kind: "IP address", name: &address.to_string() };
+            let check = NameCheck { kind: "IP address", name: &address.to_string() };
             check.against([&permitted.networks, &excluded.networks], budget, |network| {
                 network.contains(*address)
             })?;
@@ -92,7 +93,7 @@ impl NameConstraints {
             !(permitted.directories.is_empty() && excluded.directories.is_empty());
         let directory_names = [subject].into_iter().chain(&names.directory_names);
         for name in directory_names.filter(|it| constrains_directories && !it.parts.is_empty()) {
-            let (check, parts) = (Check { kind: "name", name: name.text() }, name.folded());
+            let (check, parts) = (NameCheck { kind: "name", name: name.text() }, name.normalized());
             check.against([&permitted.directories, &excluded.directories], budget, |prefix| {
                 parts.starts_with(prefix)
             })?;
@@ -102,14 +103,14 @@ impl NameConstraints {
 }
 
 /// The name that is being checked.
-struct Check<'a> {
+struct NameCheck<'a> {
     kind: &'static str,
     name: &'a str,
 }
 
-impl Check<'_> {
-    fn readable<T>(&self, read: Option<T>) -> Result<T, Cause> {
-        read.ok_or_else(|| self.failed("cannot be matched"))
+impl NameCheck<'_> {
+    fn require_parsed<T>(&self, read: Option<T>) -> Result<T, Cause> {
+        read.ok_or_else(|| self.error("cannot be matched"))
     }
 
     fn against<T>(
@@ -121,15 +122,15 @@ impl Check<'_> {
         let cost = (1 + permitted.len() + excluded.len()).saturating_mul(16 + self.name.len());
         budget.0 = budget.0.checked_sub(cost).ok_or(Cause::TooManyComparisons)?;
         if excluded.iter().any(&covers) {
-            Err(self.failed("is excluded"))
+            Err(self.error("is excluded"))
         } else if permitted.is_empty() || permitted.iter().any(&covers) {
             Ok(())
         } else {
-            Err(self.failed("is not permitted"))
+            Err(self.error("is not permitted"))
         }
     }
 
-    fn failed(&self, problem: &'static str) -> Cause {
+    fn error(&self, problem: &'static str) -> Cause {
         Cause::NameConstraint { kind: self.kind, name: self.name.into(), problem }
     }
 }
@@ -154,7 +155,7 @@ impl Subtrees {
                 EMAIL => all.emails.push(domain(base.value)?),
                 IP_ADDRESS => all.networks.push(Network::parse(base.value)?),
                 DIRECTORY_NAME => {
-                    all.directories.push(Name::read(&mut Fields(base.value))?.folded())
+                    all.directories.push(Name::read(&mut Fields(base.value))?.normalized())
                 }
                 _ => all.has_other_kinds = true,
             }
@@ -177,14 +178,14 @@ impl Network {
     }
 
     fn contains(&self, address: IpAddr) -> bool {
-        // An IPv4 address in IPv6 form is valid for the IPv4 host, so it meets those constraints.
+        // An IPv4-mapped IPv6 address is valid for the IPv4 host, so IPv4 constraints apply to it.
         let address = if self.base.is_ipv4() { address.to_canonical() } else { address };
         address.is_ipv4() == self.base.is_ipv4()
             && (bits(address) ^ bits(self.base)) & self.mask == 0
     }
 }
 
-/// With the first bit of the address as the highest.
+/// The bits of `address`, left-aligned in a `u128`.
 fn bits(address: IpAddr) -> u128 {
     match address {
         IpAddr::V4(address) => u128::from(address.to_bits()) << 96,
@@ -192,13 +193,13 @@ fn bits(address: IpAddr) -> u128 {
     }
 }
 
-/// The empty name is the root of all domains.
+/// Whether `name` is a valid domain. The empty name is valid, and is the root of all domains.
 fn is_domain(name: &str) -> bool {
     let is_label = |label: &str| !label.is_empty() && label.bytes().all(|it| it.is_ascii_graphic());
     name.is_empty() || name.split('.').all(is_label)
 }
 
-/// A `domain` covers the names under it and, unless it starts with a dot, itself.
+/// Whether `name` is a subdomain of `domain`, or equals a `domain` that has no leading dot.
 fn is_within(name: &str, domain: &str) -> bool {
     let Some(at) = name.len().checked_sub(domain.len()) else { return false };
     let (below, end) = name.as_bytes().split_at(at);
@@ -206,14 +207,14 @@ fn is_within(name: &str, domain: &str) -> bool {
         && (domain.is_empty() || domain.starts_with('.') || matches!(below, [] | [.., b'.']))
 }
 
-/// Whether `name` is a wildcard that is valid for the host `domain`.
+/// Whether `name` is a wildcard that matches the host `domain`.
 fn wildcard_covers(name: &str, domain: &str) -> bool {
     name.strip_prefix("*.").is_some_and(|parent| {
         domain.split_once('.').is_some_and(|(_, other)| parent.eq_ignore_ascii_case(other))
     })
 }
 
-/// The host of a URI, if that is a domain name and has no escapes.
+/// The host of a URI, if the host is a domain name without escapes.
 fn host_of(uri: &str) -> Option<&str> {
     let (scheme, rest) = uri.split_once("://")?;
     let authority = rest.split(['/', '?', '#']).next()?;
@@ -227,7 +228,7 @@ fn host_of(uri: &str) -> Option<&str> {
         .then_some(host)
 }
 
-/// The local part without quoting, and the domain.
+/// Splits an email address into its unquoted local part and its domain.
 fn mailbox(address: &str) -> Option<(String, &str)> {
     let (local, host) = address.rsplit_once('@')?;
     let quoted = local.strip_prefix('"').and_then(|it| it.strip_suffix('"'));

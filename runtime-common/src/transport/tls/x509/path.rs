@@ -1,7 +1,8 @@
-//! Finding the paths from a peer's certificate to the roots.
+//! Finds the certification paths from a peer's certificate to the roots.
 //!
-//! Paths are put together by name, and their signatures are then checked from the root down. So a
-//! key is used only once a root has vouched for it, and a stranger cannot choose a costly one.
+//! Paths are built by name, and their signatures are then verified from the root down. A key is
+//! therefore used only after it is known to chain to a root, and an unauthenticated peer cannot
+//! supply a key that is expensive to verify with.
 
 use std::collections::HashMap;
 use std::ptr;
@@ -11,39 +12,40 @@ use super::name_constraints::Budget;
 use super::rules::{self, Role};
 use super::{Cause, Certificate, Pool, Rejection};
 
-/// With the peer's certificate and the root.
+/// The most certificates in a path, including the peer's certificate and the root.
 const MAX_PATH_LENGTH: usize = 32;
-/// How often a certificate is tried as an issuer, for one handshake.
+/// The most candidate issuers tried per handshake.
 const MAX_STEPS: usize = 1000;
-/// How many valid paths are kept. An auth callout is sent each of them in full.
+/// The most valid paths kept. An auth callout request contains each path in full.
 const MAX_PATHS: usize = 8;
-/// For one handshake. Go has the same limit.
+/// The most signature checks per handshake. Go has the same limit.
 const MAX_SIGNATURE_CHECKS: usize = 100;
-/// For one handshake: enough for a thousand names under a thousand constraints.
+/// The name constraint budget per handshake: enough for 1,000 names under 1,000 constraints.
 const MAX_COMPARED_BYTES: usize = 64 << 20;
 
-/// Certificates in DER, from the peer's own to a root.
+/// DER-encoded certificates, from the peer's certificate to a root.
 pub(crate) type Path = Vec<Arc<[u8]>>;
 
-/// The valid paths from `own` through any of the `intermediates` to one of the `roots`. There is
-/// at least one. `now` is in seconds since 1970.
+/// The valid paths from `end_entity` through any of the `intermediates` to one of the `roots`. `Ok`
+/// holds at least one path. `now` is Unix time in seconds.
 pub(crate) fn verified_paths(
-    own: &Certificate,
+    end_entity: &Certificate,
     intermediates: &Pool,
     roots: &Pool,
     role: Role,
     now: i64,
 ) -> Result<Vec<Path>, Rejection> {
-    rules::check_certificate(own, role, now).map_err(|cause| cause.of(own))?;
-    if roots.contains(own) {
-        return Ok(vec![vec![own.der.clone()]]);
+    rules::check_certificate(end_entity, role, now)
+        .map_err(|cause| cause.for_certificate(end_entity))?;
+    if roots.contains(end_entity) {
+        return Ok(vec![vec![end_entity.der.clone()]]);
     }
     let mut search = Search {
         intermediates,
         roots,
         role,
         now,
-        path: vec![own],
+        path: vec![end_entity],
         signers: HashMap::new(),
         failed_signatures: HashMap::new(),
         steps: 0,
@@ -52,15 +54,16 @@ pub(crate) fn verified_paths(
         found: Vec::new(),
         rejection: None,
     };
-    let ended = search.extend();
+    let result = search.extend();
     if !search.found.is_empty() {
         return Ok(search.found);
     }
-    let rejection = ended.err().map(|cause| cause.of(own)).or(search.rejection);
-    Err(rejection.expect("a search that finds nothing notes why"))
+    let rejection =
+        result.err().map(|cause| cause.for_certificate(end_entity)).or(search.rejection);
+    Err(rejection.expect("a search that finds no path records a rejection"))
 }
 
-/// Certificates are told apart by their addresses.
+/// Identifies a certificate by its memory address.
 type Id = *const Certificate;
 
 struct Search<'a> {
@@ -70,15 +73,15 @@ struct Search<'a> {
     now: i64,
     /// The path so far, from the peer's certificate.
     path: Vec<&'a Certificate>,
-    /// The key that a certificate's signature was verified with.
+    /// For each certificate whose signature is verified, the key that verified it.
     signers: HashMap<Id, &'a [u8]>,
-    /// By certificate and supposed issuer.
+    /// Failed signature checks, by certificate and candidate issuer.
     failed_signatures: HashMap<(Id, Id), Rejection>,
     steps: usize,
     signature_checks: usize,
     budget: Budget,
     found: Vec<Path>,
-    /// The most telling of the reasons for which paths were given up.
+    /// The most informative rejection of any path so far.
     rejection: Option<Rejection>,
 }
 
@@ -87,7 +90,9 @@ impl<'a> Search<'a> {
     fn extend(&mut self) -> Result<(), Cause> {
         let child = *self.path.last().expect("a path starts with the peer's certificate");
         if self.path.len() == MAX_PATH_LENGTH {
-            self.note(Cause::PathTooLong(MAX_PATH_LENGTH).of(self.path[0]));
+            self.record_rejection(
+                Cause::PathTooLong(MAX_PATH_LENGTH).for_certificate(self.path[0]),
+            );
             return Ok(());
         }
         let roots = self.roots.issuers_of(child).into_iter().map(|it| (it, true));
@@ -108,14 +113,17 @@ impl<'a> Search<'a> {
             self.path.pop();
         }
         if !has_issuer && self.rejection.is_none() {
-            let unreadable = self.roots.unreadable.clone();
+            let parse_error = self.roots.parse_error.clone();
             let issuer = child.issuer.text().clone();
-            self.note(Cause::UnknownAuthority { issuer, unreadable }.of(child));
+            self.record_rejection(
+                Cause::UnknownAuthority { issuer, parse_error }.for_certificate(child),
+            );
         }
         Ok(())
     }
 
-    /// Two authorities may certify each other, so a loop need not repeat a whole certificate.
+    /// Whether `issuer` is already on the path. Compares the key and the names, because CAs that
+    /// cross-sign each other can form a loop of distinct certificates.
     fn would_loop(&self, issuer: &Certificate) -> bool {
         self.path.iter().any(|it| {
             it.key_info == issuer.key_info
@@ -124,7 +132,7 @@ impl<'a> Search<'a> {
         })
     }
 
-    /// Keeps the path, which ends in a root, if it is valid.
+    /// Validates the current path, which ends in a root, and records the path or the rejection.
     fn complete(&mut self) -> Result<(), Cause> {
         let signed = (1..self.path.len()).rev().try_for_each(|at| self.check_signature(at));
         if self.signature_checks > MAX_SIGNATURE_CHECKS {
@@ -134,12 +142,12 @@ impl<'a> Search<'a> {
             .and_then(|()| rules::check_path(&self.path, self.role, self.now, &mut self.budget))
         {
             Ok(()) => self.found.push(self.path.iter().map(|it| it.der.clone()).collect()),
-            Err(rejection) => self.note(rejection),
+            Err(rejection) => self.record_rejection(rejection),
         }
         Ok(())
     }
 
-    /// Checks that the certificate `at` that place in the path signed the one before it.
+    /// Checks that the certificate at index `at` of the path signed the one before it.
     fn check_signature(&mut self, at: usize) -> Result<(), Rejection> {
         let (child, issuer) = (self.path[at - 1], self.path[at]);
         let pair = (ptr::from_ref(child), ptr::from_ref(issuer));
@@ -154,22 +162,25 @@ impl<'a> Search<'a> {
                 self.signers.insert(pair.0, &issuer.key_info);
                 return Ok(());
             }
-            Err(cause @ Cause::UnsupportedKey(_)) => cause.of(issuer),
-            Err(Cause::BadSignature) => Cause::NotSignedBy(child.issuer.text().clone()).of(child),
-            Err(cause) => cause.of(child),
+            Err(cause @ Cause::UnsupportedKey(_)) => cause.for_certificate(issuer),
+            Err(Cause::BadSignature) => {
+                Cause::NotSignedBy(child.issuer.text().clone()).for_certificate(child)
+            }
+            Err(cause) => cause.for_certificate(child),
         };
         self.failed_signatures.insert(pair, rejection.clone());
         Err(rejection)
     }
 
-    /// A path that is truly signed and breaks a rule tells more than one that only fits by name.
-    fn note(&mut self, rejection: Rejection) {
+    /// Keeps the more informative rejection. A correctly signed path that breaks a rule ranks above
+    /// a path that matches only by name.
+    fn record_rejection(&mut self, rejection: Rejection) {
         let rank = |it: &Rejection| match it.cause {
             Cause::UnknownAuthority { .. } => 0,
             Cause::NotSignedBy(_) => 1,
             _ => 2,
         };
-        if self.rejection.as_ref().is_none_or(|noted| rank(noted) < rank(&rejection)) {
+        if self.rejection.as_ref().is_none_or(|recorded| rank(recorded) < rank(&rejection)) {
             self.rejection = Some(rejection);
         }
     }

@@ -1,8 +1,8 @@
 //! Certificate policies (RFC 5280, section 6.1).
 //!
-//! natsd asks for no policy in particular, so a path fails only if one of its own certificates
-//! requires an explicit policy and none holds throughout. The last level of the RFC's tree of
-//! policies is enough to tell that, so the tree, which can grow exponentially, is not built.
+//! natsd requires no particular policy, so a path fails only if one of its certificates requires an
+//! explicit policy and no policy is valid for the whole path. The last level of the RFC's policy
+//! tree is enough to decide that, so the tree, which can grow exponentially, is not built.
 
 use std::collections::HashSet;
 
@@ -12,11 +12,11 @@ use super::der::{Fields, INTEGER, OID, SEQUENCE, primitive};
 /// 2.5.29.32.0
 const ANY_POLICY: &[u8] = b"\x55\x1d\x20\x00";
 
-/// What the four extensions about policies say. Each limit is a number of further certificates.
+/// The four policy extensions. Each limit is a number of further certificates in the path.
 #[derive(Debug, Default)]
 pub(super) struct Policies {
     listed: Vec<Vec<u8>>,
-    /// A policy of the issuer, and one of the subject that is as good.
+    /// Pairs of an issuer policy and the equivalent subject policy.
     mappings: Vec<(Vec<u8>, Vec<u8>)>,
     require_explicit: Option<u64>,
     inhibit_mapping: Option<u64>,
@@ -26,12 +26,12 @@ pub(super) struct Policies {
 impl Policies {
     pub(super) fn read_list(&mut self, value: &[u8]) -> Option<()> {
         let policy = |list: &mut Fields<'_>| Some(list.nested(SEQUENCE)?.value(OID)?.to_vec());
-        self.listed = Fields::of_sequence(value)?.each(policy)?;
+        self.listed = Fields::from_sequence(value)?.each(policy)?;
         (self.listed.iter().collect::<HashSet<_>>().len() == self.listed.len()).then_some(())
     }
 
     pub(super) fn read_mappings(&mut self, value: &[u8]) -> Option<()> {
-        self.mappings = Fields::of_sequence(value)?.each(|list| {
+        self.mappings = Fields::from_sequence(value)?.each(|list| {
             let mut pair = list.nested(SEQUENCE)?;
             Some((pair.value(OID)?.into(), pair.value(OID)?.into()))
         })?;
@@ -39,38 +39,46 @@ impl Policies {
     }
 
     pub(super) fn read_limits(&mut self, value: &[u8]) -> Option<()> {
-        let mut fields = Fields::of_sequence(value)?;
-        self.require_explicit = fields.count(primitive(0))?;
-        self.inhibit_mapping = fields.count(primitive(1))?;
+        let mut fields = Fields::from_sequence(value)?;
+        self.require_explicit = fields.optional_uint(primitive(0))?;
+        self.inhibit_mapping = fields.optional_uint(primitive(1))?;
         Some(())
     }
 
     pub(super) fn read_any_limit(&mut self, value: &[u8]) -> Option<()> {
-        self.inhibit_any = Some(Fields(value).count(INTEGER)??);
+        self.inhibit_any = Some(Fields(value).optional_uint(INTEGER)??);
         Some(())
     }
 
-    /// Which policies hold for this certificate, when its issuer `expects` those.
-    fn valid<'a>(&'a self, expects: &HashSet<&'a [u8]>, any_counts: bool) -> HashSet<&'a [u8]> {
+    /// The policies that are valid for this certificate, given those that its issuer `expects`.
+    fn valid<'a>(
+        &'a self,
+        expects: &HashSet<&'a [u8]>,
+        allows_any_policy: bool,
+    ) -> HashSet<&'a [u8]> {
         let listed = self.listed.iter().map(Vec::as_slice);
-        let inherits = any_counts && listed.clone().any(|it| it == ANY_POLICY);
+        let inherits = allows_any_policy && listed.clone().any(|it| it == ANY_POLICY);
         let is_expected = |it: &&[u8]| expects.contains(it) || expects.contains(ANY_POLICY);
-        let own = listed.filter(|it| *it != ANY_POLICY).filter(is_expected);
-        own.chain(expects.iter().copied().filter(|_| inherits)).collect()
+        let explicit = listed.filter(|it| *it != ANY_POLICY).filter(is_expected);
+        explicit.chain(expects.iter().copied().filter(|_| inherits)).collect()
     }
 
-    /// Which policies this issuer expects of the next certificate, when those are `valid` for it.
+    /// The policies that this issuer expects of the next certificate, given its own `valid`
+    /// policies.
     fn expected<'a>(&'a self, valid: &HashSet<&'a [u8]>, may_map: bool) -> HashSet<&'a [u8]> {
         let mapped: HashSet<_> = self.mappings.iter().map(|(from, _)| &from[..]).collect();
-        let holds = |from: &[u8]| may_map && (valid.contains(from) || valid.contains(ANY_POLICY));
-        let targets = self.mappings.iter().filter(|(from, _)| holds(from)).map(|(_, to)| &to[..]);
+        let is_mappable =
+            |from: &[u8]| may_map && (valid.contains(from) || valid.contains(ANY_POLICY));
+        let targets =
+            self.mappings.iter().filter(|(from, _)| is_mappable(from)).map(|(_, to)| &to[..]);
         valid.difference(&mapped).copied().chain(targets).collect()
     }
 }
 
-/// `path` starts with the peer's certificate. As in the RFC and in Go, the root has no say.
-pub(super) fn holds_along(path: &[&Certificate]) -> bool {
-    let [own, intermediates @ .., _root] = path else { return true };
+/// Whether `path`, which starts with the peer's certificate, satisfies its policy constraints. As
+/// in the RFC and in Go, the root's policy extensions are ignored.
+pub(super) fn is_satisfied(path: &[&Certificate]) -> bool {
+    let [end_entity, intermediates @ .., _root] = path else { return true };
     let mut expects = HashSet::from([ANY_POLICY]);
     let [mut until_explicit, mut until_no_mapping, mut until_no_any] = [u64::MAX; 3];
     for issuer in intermediates.iter().rev() {
@@ -89,7 +97,7 @@ pub(super) fn holds_along(path: &[&Certificate]) -> bool {
             *left = left.saturating_sub((!is_self_issued).into()).min(limit.unwrap_or(u64::MAX));
         }
     }
-    let policies = &own.extensions.policies;
-    let needs_one = until_explicit <= 1 || policies.require_explicit == Some(0);
-    !needs_one || !policies.valid(&expects, until_no_any > 0).is_empty()
+    let policies = &end_entity.extensions.policies;
+    let requires_policy = until_explicit <= 1 || policies.require_explicit == Some(0);
+    !requires_policy || !policies.valid(&expects, until_no_any > 0).is_empty()
 }

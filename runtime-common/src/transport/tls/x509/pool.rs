@@ -8,28 +8,28 @@ use super::certificate::Malformed;
 
 #[derive(Debug, Default)]
 pub(crate) struct Pool {
-    /// In the order given.
+    /// In input order.
     certificates: Vec<Certificate>,
-    /// Places in `certificates`.
+    /// Indexes into `certificates`, by DER-encoded subject.
     by_subject: HashMap<Vec<u8>, Vec<usize>>,
     known: HashSet<Arc<[u8]>>,
-    /// Why the first certificate that was left out could not be read.
-    pub(crate) unreadable: Option<Malformed>,
+    /// The error of the first certificate that could not be parsed.
+    pub(crate) parse_error: Option<Malformed>,
 }
 
 impl Pool {
-    /// Leaves out repeats, and what cannot be read.
+    /// Parses the certificates, skipping duplicates and malformed ones.
     pub(crate) fn new(encoded: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Self {
         let mut pool = Self::default();
         for der in encoded {
             match Certificate::parse(der.as_ref()) {
                 Ok(certificate) if pool.known.insert(certificate.der.clone()) => {
-                    let alike = pool.by_subject.entry(certificate.subject.encoded.clone());
-                    alike.or_default().push(pool.certificates.len());
+                    let same_subject = pool.by_subject.entry(certificate.subject.encoded.clone());
+                    same_subject.or_default().push(pool.certificates.len());
                     pool.certificates.push(certificate);
                 }
                 Ok(_) => {}
-                Err(error) => pool.unreadable = pool.unreadable.or(Some(error)),
+                Err(error) => pool.parse_error = pool.parse_error.or(Some(error)),
             }
         }
         pool
@@ -39,7 +39,7 @@ impl Pool {
         self.certificates.is_empty()
     }
 
-    /// Each subject once, as it is encoded.
+    /// The distinct DER-encoded subjects.
     pub(crate) fn subjects(&self) -> impl Iterator<Item = &[u8]> {
         let subjects = self.certificates.iter().map(|it| &it.subject.encoded[..]).enumerate();
         subjects.filter(|(at, subject)| self.by_subject[*subject][0] == *at).map(|(_, it)| it)
@@ -49,14 +49,14 @@ impl Pool {
         self.known.contains(&certificate.der)
     }
 
-    /// Those with the name of `child`'s issuer. Key identifiers only decide the order.
+    /// The certificates whose subject is `child`'s issuer. Key identifiers affect only the order.
     pub(super) fn issuers_of(&self, child: &Certificate) -> Vec<&Certificate> {
         let named = self.by_subject.get(&child.issuer.encoded).into_iter().flatten();
         let mut issuers: Vec<_> = named.map(|at| &self.certificates[*at]).collect();
-        let wanted = &child.extensions.issuer_key_id;
+        let issuer_key_id = &child.extensions.issuer_key_id;
         issuers.sort_by_key(|issuer| {
             let id = &issuer.extensions.key_id;
-            (id != wanted, id.is_some() && wanted.is_some())
+            (id != issuer_key_id, id.is_some() && issuer_key_id.is_some())
         });
         issuers
     }

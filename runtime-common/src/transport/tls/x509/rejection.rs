@@ -1,4 +1,4 @@
-//! Why a certificate is not trusted, in words for the log.
+//! The reasons for rejecting a certificate, and their log messages.
 
 use std::fmt;
 use std::sync::Arc;
@@ -6,23 +6,23 @@ use std::sync::Arc;
 use super::Certificate;
 use super::certificate::Malformed;
 
-/// The most characters of a peer's text that a log line quotes.
+/// The most characters of peer-supplied text that a log line quotes.
 const MAX_QUOTED: usize = 256;
 
-/// A cause, and the certificate that it is about.
+/// Why a certificate was rejected, and that certificate's subject.
 #[derive(Debug, Clone, thiserror::Error)]
 pub(crate) struct Rejection {
     subject: Option<Arc<str>>,
     pub(crate) cause: Cause,
 }
 
-/// The message of each follows the subject of a certificate.
+/// The reason for a rejection. In the log, each message follows the certificate's subject.
 #[derive(Debug, Clone, thiserror::Error)]
 pub(crate) enum Cause {
     #[error(transparent)]
     Malformed(Malformed),
-    #[error("is signed by unknown authority {}{}", quoted(issuer), left_out(unreadable))]
-    UnknownAuthority { issuer: Arc<str>, unreadable: Option<Malformed> },
+    #[error("is signed by unknown authority {}{}", quoted(issuer), skipped_root_note(parse_error))]
+    UnknownAuthority { issuer: Arc<str>, parse_error: Option<Malformed> },
     #[error("is signed by unknown authority: no trusted key of {} fits its signature", quoted(.0))]
     NotSignedBy(Arc<str>),
     #[error("does not fit the signature of the handshake")]
@@ -62,7 +62,7 @@ pub(crate) enum Cause {
 }
 
 impl Cause {
-    pub(crate) fn of(self, certificate: &Certificate) -> Rejection {
+    pub(crate) fn for_certificate(self, certificate: &Certificate) -> Rejection {
         Rejection { subject: Some(certificate.subject.text().clone()), cause: self }
     }
 }
@@ -90,8 +90,11 @@ fn quoted(text: &str) -> String {
     }
 }
 
-fn left_out(unreadable: &Option<Malformed>) -> String {
-    unreadable.as_ref().map(|it| format!(" (a listed root was left out: {it})")).unwrap_or_default()
+fn skipped_root_note(parse_error: &Option<Malformed>) -> String {
+    parse_error
+        .as_ref()
+        .map(|it| format!(" (a listed root was left out: {it})"))
+        .unwrap_or_default()
 }
 
 fn date(seconds: i64) -> jiff::Timestamp {

@@ -1,4 +1,4 @@
-//! What the certificates on a path must satisfy, besides their signatures.
+//! The checks on the certificates of a path, other than their signatures.
 
 use super::name_constraints::Budget;
 use super::{Cause, Certificate, Rejection, policy};
@@ -23,7 +23,7 @@ impl Role {
     }
 }
 
-/// The rules for a certificate at any place on a path.
+/// The checks that apply to every certificate on a path.
 pub(super) fn check_certificate(
     certificate: &Certificate,
     role: Role,
@@ -37,14 +37,15 @@ pub(super) fn check_certificate(
         Err(Cause::NotYetValid(certificate.not_before))
     } else if now > certificate.not_after {
         Err(Cause::Expired(certificate.not_after))
-    } else if !extensions.purposes.as_ref().is_none_or(allows) {
+    } else if !extensions.extended_key_usages.as_ref().is_none_or(allows) {
         Err(Cause::Purpose(name))
     } else {
         Ok(())
     }
 }
 
-/// The rules for the issuers on `path`, which runs from the peer's certificate to a root.
+/// The checks that apply to the issuers on `path`, which runs from the peer's certificate to a
+/// root.
 pub(super) fn check_path(
     path: &[&Certificate],
     role: Role,
@@ -54,19 +55,20 @@ pub(super) fn check_path(
     for (at, issuer) in path.iter().enumerate().skip(1).rev() {
         check_issuer(issuer, at - 1, at + 1 == path.len())
             .and_then(|()| check_certificate(issuer, role, now))
-            .map_err(|cause| cause.of(issuer))?;
+            .map_err(|cause| cause.for_certificate(issuer))?;
         if let Some(constraints) = &issuer.extensions.name_constraints {
             for below in &path[..at] {
-                constraints.check(below, budget).map_err(|cause| cause.of(below))?;
+                constraints.check(below, budget).map_err(|cause| cause.for_certificate(below))?;
             }
         }
     }
-    if policy::holds_along(path) { Ok(()) } else { Err(Cause::NoPolicy.of(path[0])) }
+    if policy::is_satisfied(path) { Ok(()) } else { Err(Cause::NoPolicy.for_certificate(path[0])) }
 }
 
 fn check_issuer(issuer: &Certificate, intermediates: usize, is_root: bool) -> Result<(), Cause> {
     let extensions = &issuer.extensions;
-    // Before version 3 a certificate could not say so, and only being listed makes it an authority.
+    // Before version 3 there are no basic constraints, so such a certificate is a CA only as a
+    // root.
     if !extensions.is_ca.unwrap_or(is_root && issuer.version < 3) {
         return Err(Cause::NotAuthority);
     } else if extensions.signs_certificates == Some(false) {

@@ -1,4 +1,4 @@
-//! Public keys and signature algorithms, and which library checks each pair of them.
+//! Public keys, signature algorithms, and signature verification with `ring` or RustCrypto.
 
 use std::fmt;
 use std::ops::RangeInclusive;
@@ -27,10 +27,10 @@ pub(crate) enum PublicKey {
         bits: usize,
         encoded: Vec<u8>,
     },
-    /// With an uncompressed point.
+    /// The curve and the uncompressed point.
     Ecdsa(Curve, Vec<u8>),
     Ed25519(Vec<u8>),
-    /// With a description.
+    /// Holds a description for error messages.
     Unsupported(String),
 }
 
@@ -54,7 +54,7 @@ pub(crate) enum Algorithm {
     RsaPss(Hash),
     Ecdsa(Hash),
     Ed25519,
-    /// With a description.
+    /// Holds a description for error messages.
     Unsupported(String),
 }
 
@@ -66,7 +66,7 @@ impl PublicKey {
         let oid = algorithm.value(OID)?;
         Some(match (oid.strip_prefix(PKCS1), oid.strip_prefix(X9_62)) {
             (Some([1]), _) if algorithm.0 == NULL => {
-                let modulus = Fields::of_sequence(key)?.value(INTEGER)?;
+                let modulus = Fields::from_sequence(key)?.value(INTEGER)?;
                 let bits = 8 * modulus.len() - modulus.first()?.leading_zeros() as usize;
                 Self::Rsa { bits, encoded: key.into() }
             }
@@ -91,7 +91,7 @@ impl PublicKey {
         }
     }
 
-    /// Checks that this key made `signature` over `message`.
+    /// Verifies `signature` over `message` with this key.
     pub(crate) fn verify(
         &self,
         algorithm: &Algorithm,
@@ -108,19 +108,19 @@ impl PublicKey {
             }
             (Self::Rsa { encoded: key, .. } | Self::Ecdsa(_, key) | Self::Ed25519(key), _) => key,
         };
-        let is_valid = match (self.in_ring(algorithm), self, algorithm) {
+        let is_valid = match (self.ring_algorithm(algorithm), self, algorithm) {
             (Some(check), ..) => {
                 UnparsedPublicKey::new(check, key).verify(message, signature).is_ok()
             }
             (None, Self::Ecdsa(curve, _), Algorithm::Ecdsa(hash)) => {
-                verify_ecdsa(*curve, key, hash.of(message).as_ref(), signature).is_ok()
+                verify_ecdsa(*curve, key, hash.digest(message).as_ref(), signature).is_ok()
             }
             (None, ..) => false,
         };
         if is_valid { Ok(()) } else { Err(Cause::BadSignature) }
     }
 
-    fn in_ring(&self, algorithm: &Algorithm) -> Option<&'static dyn VerificationAlgorithm> {
+    fn ring_algorithm(&self, algorithm: &Algorithm) -> Option<&'static dyn VerificationAlgorithm> {
         use Algorithm::{Ecdsa, Ed25519, RsaPkcs1, RsaPss};
         use Hash::{Sha256, Sha384, Sha512};
         Some(match (self, algorithm) {
@@ -151,7 +151,7 @@ impl fmt::Display for PublicKey {
     }
 }
 
-/// For the pairs of curve and hash that `ring` lacks.
+/// Verifies an ECDSA signature for the combinations of curve and hash that `ring` lacks.
 fn verify_ecdsa(
     curve: Curve,
     point: &[u8],
@@ -164,7 +164,7 @@ fn verify_ecdsa(
         Curve::P384 => p384::ecdsa::VerifyingKey::from_sec1_bytes(point)?
             .verify_prehash(digest, &p384::ecdsa::Signature::from_der(signature)?),
         Curve::P521 => {
-            // The crate takes no digest as short as SHA-256's. Zeros ahead leave its value as it is.
+            // `p521` rejects a digest as short as SHA-256's. Leading zeros do not change its value.
             let padded = [&[0; 64][digest.len()..], digest].concat();
             p521::ecdsa::VerifyingKey::from_sec1_bytes(point)?
                 .verify_prehash(&padded, &p521::ecdsa::Signature::from_der(signature)?)
@@ -198,16 +198,18 @@ impl Algorithm {
     }
 }
 
-/// The hash of RSASSA-PSS parameters, if the mask uses it too and the salt has its length.
+/// The hash in RSASSA-PSS parameters, if MGF1 uses the same hash and the salt is as long as the
+/// hash.
 fn pss_hash(mut parameters: Fields<'_>) -> Option<Hash> {
     let mut fields = parameters.nested(SEQUENCE)?;
     let hash = Hash::read(&mut fields.nested(constructed(0))?)?;
     let mut mask = fields.nested(constructed(1))?.nested(SEQUENCE)?;
-    let is_usual = mask.value(OID)?.strip_prefix(PKCS1)? == [8]
+    let is_supported = mask.value(OID)?.strip_prefix(PKCS1)? == [8]
         && Hash::read(&mut mask)? == hash
-        && fields.nested(constructed(2))?.count(INTEGER)?? == hash.in_ring().output_len() as u64
+        && fields.nested(constructed(2))?.optional_uint(INTEGER)??
+            == hash.ring_algorithm().output_len() as u64
         && matches!(fields.optional(constructed(3))?, None | Some([INTEGER, 1, 1]));
-    is_usual.then_some(hash)
+    is_supported.then_some(hash)
 }
 
 impl Hash {
@@ -222,11 +224,11 @@ impl Hash {
         matches!(identifier.0, [] | NULL).then_some(hash)
     }
 
-    pub(crate) fn of(self, message: &[u8]) -> ring::digest::Digest {
-        ring::digest::digest(self.in_ring(), message)
+    pub(crate) fn digest(self, message: &[u8]) -> ring::digest::Digest {
+        ring::digest::digest(self.ring_algorithm(), message)
     }
 
-    fn in_ring(self) -> &'static ring::digest::Algorithm {
+    fn ring_algorithm(self) -> &'static ring::digest::Algorithm {
         match self {
             Self::Sha256 => &ring::digest::SHA256,
             Self::Sha384 => &ring::digest::SHA384,

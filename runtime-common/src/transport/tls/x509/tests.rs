@@ -1,4 +1,4 @@
-//! Damaged certificates, which come from strangers and must never cause a panic.
+//! Malformed certificates come from unauthenticated peers, and must never cause a panic.
 
 use rcgen::{
     BasicConstraints, CertificateParams, CertifiedIssuer, CidrSubnet, CustomExtension, DnType,
@@ -24,7 +24,7 @@ impl Random {
         (self.0 % bound as u64) as usize
     }
 
-    /// Mostly a tag, a boundary value or a character that separates the parts of a name.
+    /// A random byte, biased toward tags, boundary values and the separators in names.
     fn byte(&mut self) -> u8 {
         const SPECIAL: &[u8] = b"\0\x01\x02\x0c\x14\x18\x1e\x7f\x80\x81\x82\x86\x87\xff.*@:/\"\\ 9";
         SPECIAL.get(self.below(SPECIAL.len() + 8)).copied().unwrap_or(self.0 as u8)
@@ -40,12 +40,12 @@ fn encode(tag: u8, value: &[u8]) -> Vec<u8> {
     [&[tag], &length[..], value].concat()
 }
 
-/// Changes one field at any depth. The lengths around it stay right, so the parser gets that far.
+/// Mutates one field at any depth. The enclosing lengths stay correct, so the parser reaches it.
 fn mutate(bytes: &[u8], random: &mut Random) -> Vec<u8> {
     let Some(fields) = Fields(bytes).each(Fields::any).filter(|it| !it.is_empty()) else {
         return mutate_bytes(bytes, random);
     };
-    // A long field holds more to change, and is chosen more often.
+    // A field is chosen with a probability proportional to its length.
     let (mut offset, mut mutated) = (Some(random.below(bytes.len())), Vec::new());
     for field in fields {
         let is_chosen = offset.is_some_and(|it| it < field.encoded.len());
@@ -74,8 +74,8 @@ fn mutate_bytes(bytes: &[u8], random: &mut Random) -> Vec<u8> {
     bytes
 }
 
-/// A certificate with every extension that is read, and a key that depends on `number` alone.
-fn draft(number: u8) -> (CertificateParams, KeyPair) {
+/// Certificate parameters with every supported extension, and a key derived from `number`.
+fn params_and_key(number: u8) -> (CertificateParams, KeyPair) {
     const PKCS8_ED25519: &[u8] = b"\x30\x2e\x02\x01\0\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
     let mut params = CertificateParams::new(["*.a.test".into(), "10.0.0.1".into()]).unwrap();
     params.subject_alt_names.extend([
@@ -111,13 +111,20 @@ fn draft(number: u8) -> (CertificateParams, KeyPair) {
 
 #[test]
 fn mutated_certificates_cause_no_panic_and_are_not_trusted() {
-    let [own, middle, root] = [0, 1, 2].map(draft);
+    let [end_entity, intermediate, root] = [0, 1, 2].map(params_and_key);
     let root = CertifiedIssuer::self_signed(root.0, root.1).unwrap();
-    let middle = CertifiedIssuer::signed_by(middle.0, middle.1, &root).unwrap();
-    let own = own.0.signed_by(&own.1, &middle).unwrap();
-    let originals = [own.der(), middle.der(), root.der()].map(|it| Certificate::parse(it).unwrap());
-    let verify = |[own, middle, root]: [&Certificate; 3]| {
-        verified_paths(own, &Pool::new([&middle.der]), &Pool::new([&root.der]), Role::Client, NOW)
+    let intermediate = CertifiedIssuer::signed_by(intermediate.0, intermediate.1, &root).unwrap();
+    let end_entity = end_entity.0.signed_by(&end_entity.1, &intermediate).unwrap();
+    let originals = [end_entity.der(), intermediate.der(), root.der()]
+        .map(|it| Certificate::parse(it).unwrap());
+    let verify = |[end_entity, intermediate, root]: [&Certificate; 3]| {
+        verified_paths(
+            end_entity,
+            &Pool::new([&intermediate.der]),
+            &Pool::new([&root.der]),
+            Role::Client,
+            NOW,
+        )
     };
     verify(originals.each_ref()).unwrap();
 
