@@ -1,4 +1,4 @@
-//! Configuration from this process's files and environment.
+//! Loads configuration from the file system and the environment.
 
 use std::fs::File;
 use std::io::Read;
@@ -6,15 +6,15 @@ use std::path::Path;
 
 use nats_core::config::{ConfigError, Loaded, Options, Source};
 
-/// Far more than any real configuration, and a stop for a path like `/dev/zero`.
+/// Far larger than any real configuration. Stops the read of a path like `/dev/zero`.
 const MAX_FILE_SIZE: u64 = 128 << 20;
 
 /// Reads a `nats-server` configuration file, with its includes and environment variables.
 pub fn load_config(path: impl AsRef<Path>) -> Result<Loaded, ConfigError> {
-    Options::load(&path.as_ref().to_string_lossy(), &Process)
+    Options::load(&path.as_ref().to_string_lossy(), &SystemSource)
 }
 
-/// The contents of a file that a configuration is in or names.
+/// Reads a configuration file, or a file that the configuration refers to.
 pub(crate) fn read_file(path: &str) -> Result<Vec<u8>, String> {
     let mut bytes = Vec::new();
     let read =
@@ -25,10 +25,10 @@ pub(crate) fn read_file(path: &str) -> Result<Vec<u8>, String> {
     }
 }
 
-/// This process's files and environment.
-struct Process;
+/// Reads from the real file system and environment.
+struct SystemSource;
 
-impl Source for Process {
+impl Source for SystemSource {
     fn read(&self, path: &str) -> Result<Vec<u8>, String> {
         read_file(path)
     }

@@ -9,24 +9,24 @@ const MONITORING: (&str, bool) = ("monitoring", cfg!(feature = "monitoring"));
 const TLS: (&str, bool) = ("tls", cfg!(feature = "tls"));
 const WEBSOCKET: (&str, bool) = ("websocket", cfg!(feature = "websocket"));
 
-/// Refuses the first setting that needs a feature which this build lacks.
+/// Returns an error for the first setting that needs a feature missing from this build.
 pub fn check_features(options: &Options) -> Result<(), StartError> {
     let Options { websocket, leafnodes, monitoring, .. } = options;
-    let hubs = || leafnodes.remotes.iter().flat_map(|remote| &remote.urls);
-    let needs = [
+    let remote_urls = || leafnodes.remotes.iter().flat_map(|remote| &remote.urls);
+    let requirements = [
         ("jetstream", options.jetstream.enabled, JETSTREAM),
         ("http_port", monitoring.http_port.is_some(), MONITORING),
         ("https_port", monitoring.https_port.is_some(), MONITORING),
         ("websocket", websocket.is_some(), WEBSOCKET),
-        ("leafnodes.remotes.url", hubs().any(ServerUrl::is_websocket), WEBSOCKET),
+        ("leafnodes.remotes.url", remote_urls().any(ServerUrl::is_websocket), WEBSOCKET),
         ("tls", options.tls.is_some(), TLS),
         ("websocket.tls", websocket.iter().any(|it| it.tls.is_some()), TLS),
         ("cluster.tls", options.cluster.tls.is_some(), TLS),
         ("leafnodes.tls", leafnodes.tls.is_some(), TLS),
         ("leafnodes.remotes.tls", leafnodes.remotes.iter().any(|it| it.tls.is_some()), TLS),
-        ("leafnodes.remotes.url", hubs().any(ServerUrl::is_secure), TLS),
+        ("leafnodes.remotes.url", remote_urls().any(ServerUrl::is_secure), TLS),
     ];
-    match needs.into_iter().find(|&(_, is_set, (_, is_built))| is_set && !is_built) {
+    match requirements.into_iter().find(|&(_, is_set, (_, is_built))| is_set && !is_built) {
         Some((key, _, (feature, _))) => Err(StartError::MissingFeature { key, feature }),
         None => Ok(()),
     }

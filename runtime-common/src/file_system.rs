@@ -1,11 +1,11 @@
-//! Syncing a folder, which some network and FUSE file systems do not offer.
+//! Directory sync, which some network and FUSE file systems do not support.
 
 use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Once;
 
-/// Makes the names in one folder durable, as far as its file system can.
+/// Makes the entries of one directory durable, if its file system supports that.
 #[derive(Debug)]
 pub(crate) struct FolderSync {
     folder: PathBuf,
@@ -17,7 +17,7 @@ impl FolderSync {
         Self { folder: folder.into(), warning: Once::new() }
     }
 
-    /// Succeeds, with one warning in all, if the file system has no such call.
+    /// Syncs the directory. If the file system does not support that, succeeds and warns once.
     pub(crate) fn sync(&self) -> io::Result<()> {
         match sync_folder(&self.folder) {
             Err(error) if is_unsupported(&error) => {
@@ -31,27 +31,27 @@ impl FolderSync {
                 });
                 Ok(())
             }
-            outcome => outcome.map_err(|error| sync_failure(&self.folder, &error)),
+            outcome => outcome.map_err(|error| sync_error(&self.folder, &error)),
         }
     }
 }
 
 pub(crate) fn sync_folder(folder: &Path) -> io::Result<()> {
-    // Only Unix needs a folder to be synced, or lets it be opened as a file.
+    // Only Unix needs a directory sync, or allows a directory to be opened as a file.
     if cfg!(unix) { File::open(folder)?.sync_all() } else { Ok(()) }
 }
 
-/// Adds to the `error` of [`sync_folder`] what it was that failed.
-pub(crate) fn sync_failure(folder: &Path, error: &io::Error) -> io::Error {
+/// Adds the operation and the path to an `error` from [`sync_folder`].
+pub(crate) fn sync_error(folder: &Path, error: &io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("could not sync folder {folder:?}: {error}"))
 }
 
-/// Whether `error`, from a sync or a lock, says that the file system does not offer that call.
+/// Whether `error`, from a sync or a lock, means that the file system does not support the call.
 #[cfg(unix)]
 pub(crate) fn is_unsupported(error: &io::Error) -> bool {
     use rustix::io::Errno;
 
-    // macOS syncs with an `fcntl`, which some file systems answer with `ENOTTY`.
+    // macOS syncs with an `fcntl`, for which some file systems return `ENOTTY`.
     [Errno::INVAL, Errno::NOTSUP, Errno::OPNOTSUPP, Errno::NOSYS, Errno::NOLCK, Errno::NOTTY]
         .map(Some)
         .contains(&Errno::from_io_error(error))

@@ -1,4 +1,4 @@
-//! A connection with no socket.
+//! In-memory connections.
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, IoSlice, Read};
@@ -11,10 +11,10 @@ use parking_lot::Mutex;
 
 use crate::runtime::Socket;
 
-/// How many bytes one direction holds before its writer must wait.
+/// How many bytes each direction buffers before a write blocks.
 const CAPACITY: usize = 256 << 10;
 
-/// One end of an in-memory connection. It speaks the same bytes as a TCP connection would.
+/// One end of an in-memory connection. Carries the same protocol bytes as a TCP connection.
 #[derive(Debug)]
 pub struct MemoryStream {
     incoming: Arc<Mutex<Pipe>>,

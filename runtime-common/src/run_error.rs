@@ -1,15 +1,15 @@
 use std::any::Any;
 
-/// Why a running server stopped by itself.
+/// Why a running server stopped without being shut down.
 #[derive(Debug, Clone, thiserror::Error)]
 #[non_exhaustive]
 pub enum RunError {
-    /// One of its tasks panicked, so its state can no longer be trusted. Whatever JetStream has
-    /// acknowledged is as safe as after a crash.
+    /// A server task panicked, so the server's state may be inconsistent. Messages that JetStream
+    /// has acknowledged are as durable as after a crash.
     #[error("the server stopped after a panic: {message}")]
     #[non_exhaustive]
     Panic {
-        /// What the panic said.
+        /// The panic message.
         message: String,
     },
 }

@@ -1,4 +1,5 @@
-//! What the driver needs from an executor: tasks, timers and sockets, and nothing of NATS.
+//! The traits that an executor implements for the driver: tasks, timers and sockets. Nothing here
+//! is specific to NATS.
 
 use std::fmt::Debug;
 use std::io::{self, IoSlice};
@@ -15,9 +16,9 @@ use socket2::{Domain, Type};
 /// A future that can be sent to another thread.
 pub type BoxFuture<T> = Pin<Box<dyn Future<Output = T> + Send>>;
 
-/// An executor. `docs/porting.md` walks through writing one.
+/// An executor. `docs/porting.md` explains how to implement this trait.
 pub trait Runtime: Debug + Send + Sync + 'static {
-    /// Runs `task` to its end.
+    /// Runs `task` to completion.
     fn spawn(&self, task: BoxFuture<()>);
 
     /// Runs `job` on a thread where it may block.
@@ -26,40 +27,40 @@ pub trait Runtime: Debug + Send + Sync + 'static {
     /// A future that is ready at `deadline`.
     fn sleep_until(&self, deadline: Instant) -> BoxFuture<()>;
 
-    /// Listens for TCP connections. [`bind`] makes the socket.
+    /// Listens for TCP connections. Use [`bind`] to create the socket.
     fn listen(&self, address: SocketAddr) -> io::Result<Box<dyn Listener>>;
 
-    /// Takes over a non-blocking Unix socket that is listening.
+    /// Registers a non-blocking, listening Unix socket with the executor.
     #[cfg(unix)]
     fn listen_unix(&self, _: UnixListener) -> io::Result<Box<dyn LocalListener>> {
         Err(io::ErrorKind::Unsupported.into())
     }
 
-    /// Makes a TCP connection.
+    /// Opens a TCP connection.
     fn connect(&self, address: SocketAddr) -> BoxFuture<io::Result<Box<dyn Socket>>>;
 
-    /// The addresses by which other machines may reach this one. Only a simulation replaces them.
+    /// The addresses at which other machines may reach this one. Only a simulation overrides this.
     fn local_addresses(&self) -> Vec<IpAddr> {
         let all = if_addrs::get_if_addrs().unwrap_or_default();
         all.iter().filter(|it| !it.is_loopback() && !it.is_link_local()).map(|it| it.ip()).collect()
     }
 
-    /// Arranges for the current task to be polled again after the others have had their turn.
+    /// Arranges for the current task to be polled again after the other ready tasks have run.
     fn reschedule(&self, cx: &mut Context<'_>) {
         cx.waker().wake_by_ref();
     }
 
-    /// The monotonic clock. Only a simulation replaces it.
+    /// The monotonic clock. Only a simulation overrides this.
     fn now(&self) -> Instant {
         Instant::now()
     }
 
-    /// The date, which is read at least once a second. Only a simulation replaces it.
+    /// The wall clock, which is read at least once a second. Only a simulation overrides this.
     fn system_time(&self) -> SystemTime {
         SystemTime::now()
     }
 
-    /// Secret random bytes. Only a simulation replaces them.
+    /// Cryptographically secure random bytes. Only a simulation overrides this.
     fn seed(&self) -> io::Result<[u8; 32]> {
         let mut seed = [0; 32];
         getrandom::getrandom(&mut seed).map_err(|error| io::Error::other(error.to_string()))?;
@@ -69,7 +70,7 @@ pub trait Runtime: Debug + Send + Sync + 'static {
 
 /// A listening socket, polled by one task.
 pub trait Listener: Send + Sync {
-    /// The next connection, with `TCP_NODELAY` set, and its remote address.
+    /// Accepts the next connection, sets `TCP_NODELAY`, and returns it with its remote address.
     fn poll_accept(&self, cx: &mut Context<'_>) -> Poll<io::Result<(Box<dyn Socket>, SocketAddr)>>;
 
     /// The bound address.
@@ -78,38 +79,40 @@ pub trait Listener: Send + Sync {
 
 /// A listening Unix socket, polled by one task.
 pub trait LocalListener: Send + Sync {
-    /// The next connection.
+    /// Accepts the next connection.
     fn poll_accept(&self, cx: &mut Context<'_>) -> Poll<io::Result<Box<dyn Socket>>>;
 }
 
 /// A byte stream. One task polls it, but any thread may write to it, one at a time.
 pub trait Socket: Send + Sync {
-    /// Reads into `buffer`. Zero bytes mean the end of the stream.
+    /// Reads into `buffer`. Returns zero at the end of the stream.
     ///
-    /// The buffer belongs to the thread, so nothing may be left in it when the result is pending.
+    /// All connections on a thread share the buffer, so an implementation must not keep data in it
+    /// when it returns `Pending`.
     fn poll_read(&self, cx: &mut Context<'_>, buffer: &mut [u8]) -> Poll<io::Result<usize>>;
 
-    /// Writes what fits now, or fails with [`io::ErrorKind::WouldBlock`].
+    /// Writes as much as possible without blocking, or fails with [`io::ErrorKind::WouldBlock`].
     fn try_write(&self, slices: &[IoSlice<'_>]) -> io::Result<usize>;
 
-    /// Waits, after a write would have blocked, until it is worth trying again.
+    /// Waits until a write that failed with `WouldBlock` may succeed.
     fn poll_writable(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>>;
 
-    /// Passes on what a buffering layer has accepted, or fails with [`io::ErrorKind::WouldBlock`].
+    /// Writes any data that a layer has buffered, or fails with [`io::ErrorKind::WouldBlock`].
     fn try_flush(&self) -> io::Result<()> {
         Ok(())
     }
 
-    /// Tells the other end that nothing more will be written.
+    /// Shuts down the write half of the stream.
     fn shutdown_write(&self);
 
-    /// The same, for a layer that can also tell the other end why.
+    /// Shuts down the write half. A layer that can send the close reason to the peer overrides
+    /// this.
     fn close(&self, _: CloseReason) {
         self.shutdown_write();
     }
 }
 
-/// A non-blocking listener with the options that `nats-server` sets.
+/// Creates a non-blocking listener with the socket options that `nats-server` sets.
 pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = socket2::Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     socket.set_reuse_address(true)?;

@@ -13,9 +13,9 @@ pub enum StartError {
     #[error("Error listening on port: {address}, {source}")]
     #[non_exhaustive]
     Listen {
-        /// The host and port that were asked for.
+        /// The configured host and port.
         address: String,
-        /// What the system said.
+        /// The error from the operating system.
         source: io::Error,
     },
     /// A setting needs a Cargo feature that this build lacks.
@@ -24,7 +24,7 @@ pub enum StartError {
     MissingFeature {
         /// The setting at fault.
         key: &'static str,
-        /// The feature that it needs.
+        /// The missing feature.
         feature: &'static str,
     },
     /// A certificate, a key or the Unix socket cannot be used.
@@ -33,26 +33,26 @@ pub enum StartError {
     Transport {
         /// The setting at fault.
         key: &'static str,
-        /// What is wrong with it.
+        /// Why the setting cannot be used.
         cause: String,
     },
     /// The full resolver's directory cannot be used.
     #[error("cannot use the resolver's directory {dir}: {source}")]
     #[non_exhaustive]
     Resolver {
-        /// Its path.
+        /// The directory's path.
         dir: String,
-        /// What is wrong.
+        /// Why the directory cannot be used.
         source: io::Error,
     },
     /// The JetStream store cannot be used.
     #[error("Can't start JetStream: {cause}")]
     #[non_exhaustive]
     JetStream {
-        /// What is wrong.
+        /// Why the store cannot be used.
         cause: String,
     },
-    /// The system gave no random bytes.
+    /// The operating system provided no random bytes.
     #[error("no source of entropy: {0}")]
     Entropy(#[source] io::Error),
 }

@@ -1,4 +1,4 @@
-//! The full resolver's directory: a `KEY.jwt` for each account, as `nats-server` keeps them.
+//! The full resolver's directory, with one `KEY.jwt` file per account as in `nats-server`.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -10,13 +10,13 @@ use nats_core::{Outcome, Task};
 
 use crate::file_system::{FolderSync, sync_folder};
 
-/// Names the layout, so that no version of natsd misreads a later one's. A directory without it
-/// comes from `nats-server`, and has the same layout as the first.
+/// The file with the format version, which keeps natsd from misreading a later format. A directory
+/// without this file comes from `nats-server`, whose layout equals version 1.
 const FORMAT_FILE: &str = "natsd-format";
 const FORMAT: &str = "1";
 
-/// Where a file is written before it gets its name. Only one is written at a time.
-const DRAFT_FILE: &str = "natsd-draft";
+/// The temporary file that is written and then renamed. Only one file is written at a time.
+const TEMP_FILE: &str = "natsd-draft";
 
 pub(super) struct Directory {
     path: PathBuf,
@@ -37,7 +37,8 @@ impl Directory {
             }
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 directory.write(FORMAT_FILE, FORMAT)?;
-                // Any folder on the way may be new. One that cannot be read was there before.
+                // Any ancestor may be new. Errors are ignored: an unreadable ancestor already
+                // existed.
                 for parent in fs::canonicalize(&directory.path)?.ancestors().skip(1) {
                     let _ = sync_folder(parent);
                 }
@@ -75,23 +76,23 @@ impl Directory {
         Ok(accounts)
     }
 
-    /// The account `key`, or nothing if it has no file.
+    /// A map with the JWT of the account `key`, or an empty map if the account has no file.
     fn read_one(&self, key: String) -> io::Result<BTreeMap<String, String>> {
         match fs::read(self.path.join(format!("{key}.jwt"))) {
-            // Damage shows when the signature is checked, and costs only that account.
+            // A corrupt file fails the signature check later, which affects only that account.
             Ok(bytes) => Ok([(key, String::from_utf8_lossy(&bytes).into())].into()),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(BTreeMap::new()),
             Err(error) => Err(error),
         }
     }
 
-    /// A crash at any point leaves either the old content or the new.
+    /// Replaces a file atomically: a crash leaves either the old content or the new.
     fn write(&self, name: &str, content: &str) -> io::Result<()> {
-        let draft = self.path.join(DRAFT_FILE);
-        let mut file = File::create(&draft)?;
+        let temp_path = self.path.join(TEMP_FILE);
+        let mut file = File::create(&temp_path)?;
         file.write_all(content.as_bytes())?;
         file.sync_data()?;
-        fs::rename(draft, self.path.join(name))?;
+        fs::rename(temp_path, self.path.join(name))?;
         self.folder_sync.sync()
     }
 

@@ -1,4 +1,4 @@
-//! How much of the machine JetStream may use, where the options set no limit.
+//! JetStream's default memory and storage limits, derived from the machine's size.
 
 use std::fs;
 use std::path::Path;
@@ -7,21 +7,21 @@ use nats_core::parts::Capacity;
 
 use super::memory_limit;
 
-/// The limits of `nats-server` on systems that do not tell their size.
-const UNKNOWN_MEMORY: u64 = 256 << 20;
-const UNKNOWN_STORAGE: u64 = 1 << 40;
+/// The defaults of `nats-server` for systems whose size cannot be determined.
+const FALLBACK_MEMORY: u64 = 256 << 20;
+const FALLBACK_STORAGE: u64 = 1 << 40;
 
 pub(super) fn measure(folder: &Path) -> Capacity {
-    let share = |bytes| bytes / 4 * 3;
-    // What the store holds counts as room, or each restart would lower the limit.
-    let storage = free_space(folder).map(|free| free + size_of(folder));
+    let three_quarters = |bytes| bytes / 4 * 3;
+    // Count the store's own files as available, or each restart would lower the limit.
+    let storage = free_space(folder).map(|free| free + folder_size(folder));
     Capacity {
-        memory: memory_limit::find().map_or(UNKNOWN_MEMORY, share),
-        storage: storage.map_or(UNKNOWN_STORAGE, share),
+        memory: memory_limit::find().map_or(FALLBACK_MEMORY, three_quarters),
+        storage: storage.map_or(FALLBACK_STORAGE, three_quarters),
     }
 }
 
-fn size_of(folder: &Path) -> u64 {
+fn folder_size(folder: &Path) -> u64 {
     let files = fs::read_dir(folder).into_iter().flatten();
     files.filter_map(|file| Some(file.ok()?.metadata().ok()?.len())).sum()
 }

@@ -1,4 +1,4 @@
-//! The store's files, in a real folder.
+//! The store's [`Disk`], implemented on a file system directory.
 
 use std::fs::{self, DirBuilder, DirEntry, File, TryLockError};
 use std::io::{self, ErrorKind};
@@ -9,18 +9,18 @@ use std::time::{Duration, Instant};
 
 use nats_core::parts::{Disk, DiskError, FileName};
 
-use crate::file_system::{FolderSync, is_unsupported, sync_failure, sync_folder};
+use crate::file_system::{FolderSync, is_unsupported, sync_error, sync_folder};
 
-/// The most files that are open at once, so that sockets get the rest.
-const OPEN_FILES: usize = 32;
+/// The most files kept open at once, to leave file descriptors for sockets.
+const MAX_OPEN_FILES: usize = 32;
 
 /// How long to wait for the lock. A killed server holds it until its last write ends.
-const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// How many of nats-server's account folders an error names.
-const NAMED_ACCOUNTS: usize = 10;
+/// The most nats-server account directories that an error message lists.
+const MAX_LISTED_ACCOUNTS: usize = 10;
 
-/// Why a folder cannot hold the store.
+/// Why a directory cannot hold the store.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum FolderError {
     #[error("storage directory is not a directory: {0:?}")]
@@ -28,7 +28,7 @@ pub(crate) enum FolderError {
     #[error("could not create storage directory {0:?}: {1}")]
     Create(PathBuf, io::Error),
     #[error("storage directory {0:?} is not writable: {1}")]
-    Unusable(PathBuf, io::Error),
+    NotWritable(PathBuf, io::Error),
     #[error("could not lock storage directory {0:?}: {1}")]
     Lock(PathBuf, io::Error),
     #[error("storage directory {0:?} is in use by another server")]
@@ -38,7 +38,7 @@ pub(crate) enum FolderError {
          read, and is left untouched. To move the data, run `nats account backup DIR` against \
          nats-server, start natsd on an empty store_dir, and run `nats account restore DIR`"
     )]
-    Foreign(PathBuf),
+    GoStore(PathBuf),
     #[error(
         "storage directory {folder:?} holds two stores, and both are left untouched: natsd's in \
          the numbered files, and the Go nats-server's in {accounts}. Neither server reads the \
@@ -50,23 +50,24 @@ pub(crate) enum FolderError {
     TwoStores { folder: PathBuf, accounts: String },
 }
 
-/// A folder that no other server can use while this lives, if its file system has locks.
+/// A store directory. Locked against other servers until dropped, if the file system supports
+/// locks.
 #[derive(Debug)]
 pub(crate) struct FolderDisk {
     folder: PathBuf,
-    /// The most recently used last.
+    /// The open files, from least to most recently used.
     open: Vec<(FileName, File)>,
     folder_sync: FolderSync,
     _lock: File,
 }
 
 impl FolderDisk {
-    /// Creates `folder` if need be, and locks it.
+    /// Creates `folder` if it is missing, and locks it.
     pub(crate) fn open(folder: &Path) -> Result<Self, FolderError> {
         if folder.ancestors().any(|path| path.exists() && !path.is_dir()) {
             return Err(FolderError::NotAFolder(folder.into()));
         }
-        refuse_go_store(folder)?;
+        reject_go_store(folder)?;
         create_folder(folder).map_err(|error| FolderError::Create(folder.into(), error))?;
         let folder_sync = FolderSync::new(folder);
         Ok(Self { folder: folder.into(), open: Vec::new(), folder_sync, _lock: lock(folder)? })
@@ -85,11 +86,12 @@ impl FolderDisk {
             Some(file) => Ok(file),
             None => File::options().read(true).write(true).open(self.path(name)),
         };
-        file.and_then(|file| work(self.keep(name, file))).map_err(|error| about(name, &error))
+        file.and_then(|file| work(self.cache_file(name, file)))
+            .map_err(|error| file_error(name, &error))
     }
 
-    fn keep(&mut self, name: FileName, file: File) -> &mut File {
-        if self.open.len() == OPEN_FILES {
+    fn cache_file(&mut self, name: FileName, file: File) -> &mut File {
+        if self.open.len() == MAX_OPEN_FILES {
             self.open.remove(0);
         }
         &mut self.open.push_mut((name, file)).1
@@ -100,7 +102,7 @@ impl FolderDisk {
         Some(self.open.remove(at).1)
     }
 
-    fn about_folder(&self, error: &io::Error) -> DiskError {
+    fn folder_error(&self, error: &io::Error) -> DiskError {
         DiskError::Other(format!("{}: {error}", self.folder.display()))
     }
 }
@@ -108,7 +110,7 @@ impl FolderDisk {
 impl Disk for FolderDisk {
     fn list(&mut self) -> Result<Vec<FileName>, DiskError> {
         let entries = fs::read_dir(&self.folder).and_then(Iterator::collect::<io::Result<Vec<_>>>);
-        let entries = entries.map_err(|error| self.about_folder(&error))?;
+        let entries = entries.map_err(|error| self.folder_error(&error))?;
         Ok(entries
             .iter()
             .filter_map(|entry| FileName::parse(entry.file_name().to_str()?))
@@ -142,7 +144,7 @@ impl Disk for FolderDisk {
             .create(true)
             .truncate(true)
             .open(self.path(name));
-        self.keep(name, file.map_err(|error| about(name, &error))?);
+        self.cache_file(name, file.map_err(|error| file_error(name, &error))?);
         Ok(())
     }
 
@@ -151,20 +153,20 @@ impl Disk for FolderDisk {
     }
 
     fn sync(&mut self, name: FileName) -> Result<(), DiskError> {
-        let explain =
+        let add_context =
             |error: io::Error| io::Error::new(error.kind(), format!("could not sync: {error}"));
-        self.with_file(name, |file| file.sync_data().map_err(explain))
+        self.with_file(name, |file| file.sync_data().map_err(add_context))
     }
 
     fn rename(&mut self, from: FileName, to: FileName) -> Result<(), DiskError> {
         self.close(from);
         self.close(to);
-        fs::rename(self.path(from), self.path(to)).map_err(|error| about(from, &error))
+        fs::rename(self.path(from), self.path(to)).map_err(|error| file_error(from, &error))
     }
 
     fn remove(&mut self, name: FileName) -> Result<(), DiskError> {
         self.close(name);
-        fs::remove_file(self.path(name)).map_err(|error| about(name, &error))
+        fs::remove_file(self.path(name)).map_err(|error| file_error(name, &error))
     }
 
     fn sync_folder(&mut self) -> Result<(), DiskError> {
@@ -172,7 +174,7 @@ impl Disk for FolderDisk {
     }
 }
 
-/// What Unix does in one system call.
+/// Positional reads and writes for systems other than Unix.
 #[cfg(not(unix))]
 trait FileExt: io::Read + io::Write + io::Seek {
     fn read_at(&mut self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
@@ -189,7 +191,7 @@ trait FileExt: io::Read + io::Write + io::Seek {
 #[cfg(not(unix))]
 impl FileExt for File {}
 
-fn about(name: FileName, error: &io::Error) -> DiskError {
+fn file_error(name: FileName, error: &io::Error) -> DiskError {
     match error.kind() {
         ErrorKind::StorageFull | ErrorKind::QuotaExceeded => DiskError::Full,
         ErrorKind::NotFound => DiskError::Missing(name),
@@ -197,8 +199,8 @@ fn about(name: FileName, error: &io::Error) -> DiskError {
     }
 }
 
-/// Fails if `folder` holds streams of nats-server, which natsd would seem to have lost.
-fn refuse_go_store(folder: &Path) -> Result<(), FolderError> {
+/// Fails if `folder` holds nats-server streams. natsd cannot read those, so they would appear lost.
+fn reject_go_store(folder: &Path) -> Result<(), FolderError> {
     let children = |path: &Path| fs::read_dir(path).into_iter().flatten().flatten();
     // nats-server keeps each stream in `ACCOUNT/streams/NAME`, and a cluster's state in `_js_`.
     let is_account = |entry: &DirEntry| {
@@ -211,17 +213,17 @@ fn refuse_go_store(folder: &Path) -> Result<(), FolderError> {
     }
     if !children(folder).any(|entry| entry.file_name().to_str().and_then(FileName::parse).is_some())
     {
-        return Err(FolderError::Foreign(folder.into()));
+        return Err(FolderError::GoStore(folder.into()));
     }
     names.sort();
-    let accounts = match names.len().saturating_sub(NAMED_ACCOUNTS) {
+    let accounts = match names.len().saturating_sub(MAX_LISTED_ACCOUNTS) {
         0 => names.join(", "),
-        more => format!("{} and {more} more folders", names[..NAMED_ACCOUNTS].join(", ")),
+        more => format!("{} and {more} more folders", names[..MAX_LISTED_ACCOUNTS].join(", ")),
     };
     Err(FolderError::TwoStores { folder: folder.into(), accounts })
 }
 
-/// Creates `folder` and its parents durably, for the owner alone.
+/// Durably creates `folder` and its parents, with access for the owner only.
 fn create_folder(folder: &Path) -> io::Result<()> {
     let folder = std::path::absolute(folder)?;
     let missing = folder.ancestors().take_while(|path| !path.exists()).count();
@@ -231,18 +233,21 @@ fn create_folder(folder: &Path) -> io::Result<()> {
     builder.recursive(true).create(&folder)?;
     for parent in folder.ancestors().skip(1).take(missing) {
         match sync_folder(parent) {
-            // The first sync of `folder` itself, on the same file system, gives the warning.
+            // The first sync of `folder` itself, on the same file system, logs the warning.
             Err(error) if is_unsupported(&error) => {}
-            outcome => outcome.map_err(|error| sync_failure(parent, &error))?,
+            outcome => outcome.map_err(|error| sync_error(parent, &error))?,
         }
     }
     Ok(())
 }
 
 fn lock(folder: &Path) -> Result<File, FolderError> {
-    let unusable = |error| FolderError::Unusable(folder.into(), error);
-    let file =
-        File::options().append(true).create(true).open(folder.join("lock")).map_err(unusable)?;
+    let not_writable = |error| FolderError::NotWritable(folder.into(), error);
+    let file = File::options()
+        .append(true)
+        .create(true)
+        .open(folder.join("lock"))
+        .map_err(not_writable)?;
     let started = Instant::now();
     loop {
         match file.try_lock() {
@@ -256,7 +261,7 @@ fn lock(folder: &Path) -> Result<File, FolderError> {
                 return Ok(file);
             }
             Err(TryLockError::Error(error)) => return Err(FolderError::Lock(folder.into(), error)),
-            Err(TryLockError::WouldBlock) if started.elapsed() > LOCK_PATIENCE => {
+            Err(TryLockError::WouldBlock) if started.elapsed() > LOCK_TIMEOUT => {
                 return Err(FolderError::Locked(folder.into()));
             }
             Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(10)),

@@ -3,21 +3,21 @@
 use std::path::Path;
 use std::{env, fs};
 
-/// The memory of the machine, or the lowest limit that a control group, `ulimit` or `GOMEMLIMIT`
-/// puts on this process.
+/// The lowest of the machine's memory and the limits that a cgroup, `ulimit` or `GOMEMLIMIT` sets
+/// for this process.
 pub(super) fn find() -> Option<u64> {
-    // Deployments of nats-server, the Helm chart among them, state their limit in this variable.
-    let stated = env::var("GOMEMLIMIT").ok().filter(|text| !matches!(&**text, "" | "off"));
-    let stated = stated.and_then(|text| {
+    // Deployments of nats-server, including the Helm chart, set their limit in this variable.
+    let go_limit = env::var("GOMEMLIMIT").ok().filter(|text| !matches!(&**text, "" | "off"));
+    let go_limit = go_limit.and_then(|text| {
         parse_go_limit(&text).or_else(|| {
             log::warn!(target: "natsd", "Ignoring GOMEMLIMIT={text:?}: expected a size such as 400MiB");
             None
         })
     });
-    of_system(|file| fs::read_to_string(file).ok()).into_iter().chain(stated).min()
+    system_limit(|file| fs::read_to_string(file).ok()).into_iter().chain(go_limit).min()
 }
 
-/// A number of bytes, with one of Go's units or none.
+/// Parses a number of bytes with an optional Go unit suffix.
 fn parse_go_limit(text: &str) -> Option<u64> {
     let unit = text.trim_start_matches(|c: char| c.is_ascii_digit());
     let power = ["B", "KiB", "MiB", "GiB", "TiB"].iter().position(|known| *known == unit);
@@ -25,9 +25,10 @@ fn parse_go_limit(text: &str) -> Option<u64> {
     text[..text.len() - unit.len()].parse::<u64>().ok()?.checked_mul(1 << (10 * power))
 }
 
-/// `read` gives the text of a file.
-fn of_system(read: impl Fn(&Path) -> Option<String>) -> Option<u64> {
-    // Where there is no limit, a word stands in place of the number.
+/// The lowest of the machine's memory, the cgroup limits and the `ulimit`s. `read` returns the
+/// contents of a file.
+fn system_limit(read: impl Fn(&Path) -> Option<String>) -> Option<u64> {
+    // Without a limit the file has `max` or `unlimited`, which parses to `None`.
     let number = |file: &Path, name: &str| {
         let text = read(file)?;
         let rest = text.lines().find_map(|line| line.strip_prefix(name))?;
@@ -35,18 +36,18 @@ fn of_system(read: impl Fn(&Path) -> Option<String>) -> Option<u64> {
     };
     let machine = number("/proc/meminfo".as_ref(), "MemTotal:")? << 10;
     let groups = read("/proc/self/cgroup".as_ref()).unwrap_or_default();
-    // A container may see only its own group, as the root, so all ancestors are tried.
-    let of_groups = groups.lines().filter_map(memory_group).flat_map(|(root, group, file)| {
+    // A container may see only its own cgroup, mounted as the root, so all ancestors are tried.
+    let cgroup_limits = groups.lines().filter_map(memory_cgroup).flat_map(|(root, group, file)| {
         group.ancestors().map(move |group| number(&root.join(group).join(file), ""))
     });
-    let of_process = ["Max data size", "Max address space"]
+    let rlimits = ["Max data size", "Max address space"]
         .map(|name| number("/proc/self/limits".as_ref(), name));
-    Some(of_groups.chain(of_process).flatten().fold(machine, u64::min))
+    Some(cgroup_limits.chain(rlimits).flatten().fold(machine, u64::min))
 }
 
-/// For a line of `/proc/self/cgroup` that can limit memory, in version 2 or 1: where its hierarchy
-/// is mounted, the group's path in that, and the name of the file with the limit.
-fn memory_group(line: &str) -> Option<(&Path, &Path, &str)> {
+/// Parses a cgroup v1 or v2 line of `/proc/self/cgroup`. If the cgroup can limit memory, returns
+/// the hierarchy's mount point, the cgroup's path in it, and the name of the limit file.
+fn memory_cgroup(line: &str) -> Option<(&Path, &Path, &str)> {
     let (controllers, group) = line.split_once(':')?.1.split_once(":/")?;
     let (root, file) = match controllers {
         "" => ("/sys/fs/cgroup", "memory.max"),
@@ -62,13 +63,13 @@ fn memory_group(line: &str) -> Option<(&Path, &Path, &str)> {
 mod tests {
     use super::*;
 
-    fn with(more: &[(&str, &str)]) -> Option<u64> {
+    fn limit_with_files(more: &[(&str, &str)]) -> Option<u64> {
         let files = [more, &[("/proc/meminfo", "MemTotal:   8 kB\nMemFree: 1 kB")]].concat();
-        of_system(|path| Some(files.iter().find(|it| path == Path::new(it.0))?.1.into()))
+        system_limit(|path| Some(files.iter().find(|it| path == Path::new(it.0))?.1.into()))
     }
 
     #[test]
-    fn the_lowest_limit_on_the_process_is_its_memory() {
+    fn lowest_limit_applies() {
         let limits =
             "Max data size  unlimited  unlimited  bytes\nMax address space  500  600  bytes";
         let service = [
@@ -77,22 +78,25 @@ mod tests {
             ("/sys/fs/cgroup/system.slice/memory.max", "700\n"),
         ];
         let container = [("/proc/self/cgroup", "0::/\n"), ("/sys/fs/cgroup/memory.max", "900\n")];
-        assert_eq!(with(&[]), Some(8192));
-        assert_eq!(with(&[("/proc/self/limits", limits)]), Some(500));
-        assert_eq!(with(&service), Some(700));
-        assert_eq!(with(&container), Some(900));
+        assert_eq!(limit_with_files(&[]), Some(8192));
+        assert_eq!(limit_with_files(&[("/proc/self/limits", limits)]), Some(500));
+        assert_eq!(limit_with_files(&service), Some(700));
+        assert_eq!(limit_with_files(&container), Some(900));
     }
 
     #[test]
-    fn control_groups_of_version_1_are_heeded() {
+    fn cgroup_v1_limits_apply() {
         let groups = ("/proc/self/cgroup", "5:cpu,cpuacct:/other\n4:memory:/docker/1\n0::/\n");
         let [own, root] = [
             "/sys/fs/cgroup/memory/docker/1/memory.limit_in_bytes",
             "/sys/fs/cgroup/memory/memory.limit_in_bytes",
         ];
-        assert_eq!(with(&[groups, (own, "300\n"), (root, "9223372036854771712\n")]), Some(300));
-        assert_eq!(with(&[groups, (root, "400\n")]), Some(400));
-        assert_eq!(with(&[groups, (root, "9223372036854771712\n")]), Some(8192));
+        assert_eq!(
+            limit_with_files(&[groups, (own, "300\n"), (root, "9223372036854771712\n")]),
+            Some(300)
+        );
+        assert_eq!(limit_with_files(&[groups, (root, "400\n")]), Some(400));
+        assert_eq!(limit_with_files(&[groups, (root, "9223372036854771712\n")]), Some(8192));
     }
 
     #[test]

@@ -1,4 +1,4 @@
-//! As much of HTTP/1.1 as pages that only read need, with a bound on every size and wait.
+//! The subset of HTTP/1.1 that read-only pages need, with a limit on every size and wait.
 
 use std::borrow::Cow;
 use std::time::Duration;
@@ -9,15 +9,16 @@ use crate::runtime::Socket;
 use crate::shared::Shared;
 use crate::transport::wire::{Wire, write_all};
 
-/// The longest request line and headers. Browsers send every cookie of the host, whatever its port.
+/// The maximum size of the request line and headers. Browsers send all cookies of the host,
+/// regardless of the port.
 const MAX_HEAD: usize = 32 << 10;
 const MAX_HEADERS: usize = 100;
 
-/// How long a client has for the head of a request.
+/// The timeout for receiving the head of a request.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
-/// How long a connection is kept between two requests.
+/// How long an idle connection is kept open between requests.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
-/// How long a client has to take a whole response.
+/// The timeout for writing a whole response.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(super) const TEXT: &str = "text/plain; charset=utf-8";
@@ -28,7 +29,7 @@ pub(super) struct Request {
     pub(super) manner: Manner,
 }
 
-/// How a response is to be sent.
+/// Whether a response includes its body, and whether the connection stays open after it.
 #[derive(Clone, Copy)]
 pub(super) struct Manner {
     with_body: bool,
@@ -40,8 +41,8 @@ impl Manner {
 }
 
 impl Request {
-    /// The request at the start of `input` and its length, once all of its head is there, or
-    /// else the status that refuses it.
+    /// Returns the request at the start of `input` and the length of its head, or `None` if the
+    /// head is incomplete. An error is the HTTP status to respond with.
     fn parse(input: &[u8]) -> Result<Option<(Self, usize)>, u16> {
         let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
         let mut head = httparse::Request::new(&mut headers);
@@ -57,7 +58,7 @@ impl Request {
             let named = head.headers.iter().filter(|field| field.name.eq_ignore_ascii_case(name));
             named.map(|field| field.value).collect::<Vec<_>>()
         };
-        // No page reads a body, so what follows one cannot be told from it.
+        // Request bodies are never read, so the next request could not be found after one.
         let has_body = !values("transfer-encoding").is_empty()
             || values("content-length").iter().any(|length| *length != b"0");
         let asks_to_close = values("connection")
@@ -93,7 +94,7 @@ impl Response {
             .with("Cache-Control", "no-store")
     }
 
-    /// A response that has no more to say than its status.
+    /// A response whose body is only the status code and reason phrase.
     pub(super) fn bare(status: u16) -> Self {
         Self::new(status, TEXT, format!("{status} {}\n", reason(status)).into_bytes())
     }
@@ -107,8 +108,8 @@ impl Response {
         let mut head = format!("HTTP/1.1 {} {}\r\n", self.status, reason(self.status));
         let length = self.body.len().to_string();
         let closing = (!manner.keep_alive).then_some(("Connection", "close"));
-        let own = [("Content-Length", length.as_str())].into_iter().chain(closing);
-        for (name, value) in self.headers.iter().copied().chain(own) {
+        let framing_headers = [("Content-Length", length.as_str())].into_iter().chain(closing);
+        for (name, value) in self.headers.iter().copied().chain(framing_headers) {
             head.extend([name, ": ", value, "\r\n"]);
         }
         [head.as_bytes(), b"\r\n", if manner.with_body { &self.body } else { b"" }].concat()
@@ -128,7 +129,7 @@ fn reason(status: u16) -> &'static str {
     }
 }
 
-/// The requests and responses of one connection.
+/// One HTTP connection to the monitoring port.
 pub(super) struct Exchange<'a> {
     shared: &'a Shared,
     wire: Wire,
@@ -139,7 +140,8 @@ impl<'a> Exchange<'a> {
         Self { shared, wire: Wire::new(socket) }
     }
 
-    /// The next request, or the status that refuses it. `None` means that the client has left.
+    /// The next request, or the HTTP status to reject it with. `None` if the client has
+    /// disconnected.
     pub(super) async fn next_request(&self) -> Option<Result<Request, u16>> {
         let head = self.wire.peek(|input| Request::parse(input).transpose());
         let Some(head) = self.shared.within(HEAD_TIMEOUT, head).await else {
@@ -151,21 +153,22 @@ impl<'a> Exchange<'a> {
         }
     }
 
-    /// Sends `response`, and tells whether the connection can be used again.
+    /// Sends `response`, and returns whether the connection can be reused.
     pub(super) async fn respond(&self, response: Response, manner: Manner) -> bool {
         let bytes = response.encode(manner);
         let written = self.shared.within(WRITE_TIMEOUT, write_all(&self.wire, &bytes)).await;
         matches!(written, Some(Ok(()))) && manner.keep_alive
     }
 
-    /// Waits for the first byte of another request, and tells whether it came.
+    /// Waits for the first byte of another request. Returns false on a timeout or disconnect.
     pub(super) async fn has_more(&self) -> bool {
-        // A client that always has one more must not keep the thread.
+        // Yield, so that a client that keeps pipelining requests cannot hog the thread.
         futures_lite::future::yield_now().await;
         matches!(self.shared.within(IDLE_TIMEOUT, self.wire.first_byte()).await, Some(Ok(_)))
     }
 
-    /// Discards some input first: unread, it would cause a reset that can destroy the response.
+    /// Closes the connection. Discards pending input first, because unread input causes a TCP reset
+    /// that can destroy the response.
     pub(super) async fn close(self) {
         self.wire.shutdown_write();
         linger(self.shared, &self.wire).await;

@@ -5,15 +5,16 @@ use nats_core::config::{Monitoring, Secret};
 
 use super::http::Response;
 
-/// Whether a request with this `Authorization` header may see the pages.
+/// Whether a request with this `Authorization` header may access the monitoring pages.
 pub(super) fn admits(options: &Monitoring, header: Option<&[u8]>) -> bool {
     let Some(password) = &options.password else {
         return true;
     };
     header.and_then(credentials).is_some_and(|(given_user, given_password)| {
-        let user_is_right = options.user.as_ref().is_none_or(|user| given_user == user.into());
-        // Both are always compared, so that the time taken does not tell which was wrong.
-        user_is_right & (given_password == *password)
+        let user_matches = options.user.as_ref().is_none_or(|user| given_user == user.into());
+        // Always compare both, so that timing does not reveal whether the user or the password was
+        // wrong.
+        user_matches & (given_password == *password)
     })
 }
 

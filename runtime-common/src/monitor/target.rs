@@ -1,28 +1,28 @@
-//! The target of a request, in the forms that Go's HTTP server takes.
+//! The HTTP request target, in the forms that Go's HTTP server accepts.
 
 use percent_encoding::percent_decode_str;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Target {
-    /// As [`clean`] gives it, but with any slash at the end kept.
+    /// The path after [`clean`], but with any trailing slash kept.
     pub(super) path: String,
-    /// The last segment as it was written, which browsers resolve relative links against.
+    /// The last path segment, not decoded. Browsers resolve relative links against it.
     pub(super) last_segment: String,
     pub(super) query: String,
 }
 
 impl Target {
-    /// Reads a path with its query, or an absolute URL as a client sends it to a proxy.
+    /// Parses a path with an optional query, or an absolute URL as a client sends it to a proxy.
     pub(super) fn parse(target: &str) -> Self {
         let (location, query) = target.split_once('?').unwrap_or((target, ""));
-        let written = match location.split_once("://") {
+        let raw_path = match location.split_once("://") {
             Some((scheme, rest)) if !scheme.contains('/') => {
                 rest.find('/').map_or("/", |at| &rest[at..])
             }
             _ => location,
         };
-        let mut path = clean(written);
-        let last_segment = written.rsplit('/').next().unwrap_or_default();
+        let mut path = clean(raw_path);
+        let last_segment = raw_path.rsplit('/').next().unwrap_or_default();
         if last_segment.is_empty() {
             path.push('/');
         }
@@ -30,12 +30,12 @@ impl Target {
     }
 }
 
-/// Decodes the segments of `path`, and drops those that are empty or `.`.
+/// Percent-decodes the segments of `path`, and drops those that are empty or `.`.
 ///
-/// A `..` stays, and so names no page: a proxy that lets only `/healthz` through must not have
-/// `/healthz/../connz` served.
+/// A `..` segment is kept, and so matches no page. Otherwise a proxy that allows only paths under
+/// `/healthz` could be bypassed with `/healthz/../connz`.
 pub(super) fn clean(path: &str) -> String {
-    // An encoded slash separates nothing, so it stays encoded.
+    // An encoded slash is not a separator, so it stays encoded.
     let decode = |segment| percent_decode_str(segment).decode_utf8_lossy().replace('/', "%2F");
     let segments = path.split('/').filter(|segment| !matches!(*segment, "" | "."));
     segments.flat_map(|segment| ["/".into(), decode(segment)]).collect()
@@ -46,7 +46,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_spelling_of_a_path_gives_the_clean_one() {
+    fn target_path_is_normalized() {
         for (target, path) in [
             ("/", "/"),
             ("//", "/"),

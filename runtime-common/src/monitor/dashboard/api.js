@@ -36,7 +36,7 @@
  */
 export async function get(path, parameters = {}) {
   const url = new URL(`${path}?${new URLSearchParams(parameters)}`, document.baseURI);
-  // fetch refuses a URL with credentials in it. The browser remembers them anyway.
+  // fetch rejects a URL that contains credentials. The browser sends its cached ones anyway.
   url.username = url.password = "";
   const response = await fetch(url, { signal: AbortSignal.timeout(10_000) });
   if (!response.ok) throw new Error(await response.text());

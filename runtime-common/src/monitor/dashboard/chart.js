@@ -1,4 +1,4 @@
-import { element, shape } from "./dom.js";
+import { element, svgElement } from "./dom.js";
 
 /** @import { Varz } from "./api.js" */
 
@@ -6,28 +6,28 @@ import { element, shape } from "./dom.js";
  * @typedef {object} ChartSpec
  * @property {string} title
  * @property {(value: number) => string} format
- * @property {number} [base] What the axis is rounded to powers of, besides ten.
+ * @property {number} [base] The factor between units, for rounding the y axis: 1000 or 1024.
  * @property {{label: string, tone: string, value: (now: Varz, before: Varz) => number}[]} series
  */
 
-/** The time axis starts short, so that the first seconds show, and grows to five minutes. */
-const SPAN = { least: 20_000, most: 300_000 };
+/** The time axis in ms. Starts short, so that the first samples are visible, and then grows. */
+const SPAN = { min: 20_000, max: 300_000 };
 const MARGIN = { left: 62, right: 16, top: 8, bottom: 26 };
 const GRID_LINES = 4;
 
 /**
- * A round number, divisible by the grid, that is at least `peak`.
+ * The top of the y axis: at least `peak`, and such that every grid line is at a round number.
  * @param {number} peak
  * @param {number} base
  */
-function ceiling(peak, base) {
+function axisMax(peak, base) {
   const step = Math.max(peak / GRID_LINES, 1);
   const unit = base ** Math.floor(Math.log(step) / Math.log(base));
   const decade = unit * 10 ** Math.floor(Math.log10(step / unit));
   return GRID_LINES * decade * ([1, 2, 3, 5].find((factor) => factor * decade >= step) ?? 10);
 }
 
-/** A card that graphs a few series over time. Pointing at it reads out past values. */
+/** A card that graphs a few series over time. Hovering shows the values at that time. */
 export class Chart {
   /** @type {{time: number, values: number[]}[]} */
   #samples = [];
@@ -40,25 +40,25 @@ export class Chart {
   /** @param {ChartSpec} spec */
   constructor(spec) {
     this.#spec = spec;
-    this.#svg = shape("svg", { role: "img", "aria-label": spec.title });
+    this.#svg = svgElement("svg", { role: "img", "aria-label": spec.title });
     this.#readouts = spec.series.map(() => element("b", "", "–"));
     const legends = spec.series.map(({ label, tone }, index) =>
       element("span", `legend ${tone}`, `${label} `, this.#readouts[index]),
     );
     const head = element("div", "head", element("h2", "", spec.title), ...legends);
     this.node = element("article", "card chart", head, this.#svg);
-    this.#svg.addEventListener("pointermove", (event) => this.#point(event.offsetX));
-    this.#svg.addEventListener("pointerleave", () => this.#point(undefined));
+    this.#svg.addEventListener("pointermove", (event) => this.#setPointer(event.offsetX));
+    this.#svg.addEventListener("pointerleave", () => this.#setPointer(undefined));
     new ResizeObserver(() => this.#draw()).observe(this.node);
   }
 
   /**
    * @param {Varz} now
-   * @param {Varz | undefined} before Missing at first, and after a restart of the server.
+   * @param {Varz | undefined} before Undefined on the first update and after a server restart.
    */
   update(now, before) {
     const time = Date.parse(now.now);
-    this.#samples = this.#samples.filter((sample) => before && time - sample.time <= SPAN.most);
+    this.#samples = this.#samples.filter((sample) => before && time - sample.time <= SPAN.max);
     if (before) {
       this.#samples.push({ time, values: this.#spec.series.map(({ value }) => value(now, before)) });
     }
@@ -66,7 +66,7 @@ export class Chart {
   }
 
   /** @param {number | undefined} x */
-  #point(x) {
+  #setPointer(x) {
     this.#pointer = x;
     this.#draw();
   }
@@ -77,38 +77,38 @@ export class Chart {
     const [left, right] = [MARGIN.left, this.#svg.clientWidth - MARGIN.right];
     const [top, bottom] = [MARGIN.top, this.#svg.clientHeight - MARGIN.bottom];
     const end = samples.at(-1)?.time ?? 0;
-    const span = Math.max(SPAN.least, end - (samples.at(0)?.time ?? 0));
-    const most = ceiling(Math.max(0, ...samples.flatMap(({ values }) => values)), base);
+    const span = Math.max(SPAN.min, end - (samples.at(0)?.time ?? 0));
+    const yMax = axisMax(Math.max(0, ...samples.flatMap(({ values }) => values)), base);
     const x = (/** @type {number} */ time) => right - ((end - time) / span) * (right - left);
-    const y = (/** @type {number} */ value) => bottom - (value / most) * (bottom - top);
+    const y = (/** @type {number} */ value) => bottom - (value / yMax) * (bottom - top);
 
     const shapes = [
-      shape("text", { x: left, y: bottom + 16 }, `${Math.round(span / 1000)}s ago`),
-      shape("text", { x: right, y: bottom + 16, "text-anchor": "end" }, "now"),
+      svgElement("text", { x: left, y: bottom + 16 }, `${Math.round(span / 1000)}s ago`),
+      svgElement("text", { x: right, y: bottom + 16, "text-anchor": "end" }, "now"),
     ];
     for (let line = 0; line <= GRID_LINES; line++) {
-      const value = (most * line) / GRID_LINES;
+      const value = (yMax * line) / GRID_LINES;
       shapes.push(
-        shape("path", { class: "grid", d: `M${left},${Math.round(y(value)) + 0.5}H${right}` }),
-        shape("text", { x: left - 8, y: y(value) + 4, "text-anchor": "end" }, format(value)),
+        svgElement("path", { class: "grid", d: `M${left},${Math.round(y(value)) + 0.5}H${right}` }),
+        svgElement("text", { x: left - 8, y: y(value) + 4, "text-anchor": "end" }, format(value)),
       );
     }
     if (samples.length > 1) {
       series.forEach(({ tone }, index) => {
         const d = `M${samples.map(({ time, values }) => `${x(time)},${y(values[index])}`).join("L")}`;
         shapes.push(
-          shape("path", { class: `area ${tone}`, d: `${d}V${bottom}H${x(samples[0].time)}Z` }),
-          shape("path", { class: `curve ${tone}`, d }),
+          svgElement("path", { class: `area ${tone}`, d: `${d}V${bottom}H${x(samples[0].time)}Z` }),
+          svgElement("path", { class: `curve ${tone}`, d }),
         );
       });
     }
-    const pointed = samples.find(({ time }) => x(time) >= (this.#pointer ?? Infinity));
-    if (pointed) {
-      shapes.push(shape("path", { class: "cursor", d: `M${x(pointed.time)},${top}V${bottom}` }));
+    const hovered = samples.find(({ time }) => x(time) >= (this.#pointer ?? Infinity));
+    if (hovered) {
+      shapes.push(svgElement("path", { class: "cursor", d: `M${x(hovered.time)},${top}V${bottom}` }));
     }
     this.#svg.replaceChildren(...shapes);
 
-    const shown = pointed ?? samples.at(-1);
+    const shown = hovered ?? samples.at(-1);
     this.#readouts.forEach((readout, index) => {
       readout.textContent = shown ? format(shown.values[index]) : "–";
     });

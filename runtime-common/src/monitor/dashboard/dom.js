@@ -1,5 +1,5 @@
-// Everything on the page is built here, from nodes. No markup is ever parsed, so whatever a
-// client calls itself stays text.
+// Helpers that build the page from DOM nodes. No markup is ever parsed, so client-supplied text,
+// such as a connection name, cannot inject HTML.
 
 /** @typedef {Node | string} Content */
 
@@ -21,7 +21,7 @@ export function element(tag, className, ...children) {
  * @param {Record<string, string | number>} attributes
  * @param {...Content} children
  */
-export function shape(tag, attributes, ...children) {
+export function svgElement(tag, attributes, ...children) {
   const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
   for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, String(value));
   node.append(...children);

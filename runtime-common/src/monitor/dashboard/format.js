@@ -19,7 +19,7 @@ export const exact = (value) => value.toLocaleString("en");
 export const bytes = (value) => scaled(value, 1024, [" B", " KiB", " MiB", " GiB", " TiB"]);
 
 /**
- * A duration as the server spells it, such as `1.234567ms`, with one decimal at most.
+ * Truncates a duration from the server, such as `1.234567ms`, to one decimal.
  * @param {string} text
  */
 export const duration = (text = "") => text.replace(/(\.\d)\d+/, "$1");

@@ -5,7 +5,7 @@ import { charts, tables, tiles } from "./panels.js";
 /** @import { Varz } from "./api.js" */
 
 const INTERVAL = 1000;
-/** Lists cost the server more than counters do, so they are fetched less often. */
+/** Tables cost the server more than counters do, so they are fetched only every nth refresh. */
 const TABLES_EVERY = 2;
 
 let paused = false;
@@ -24,7 +24,7 @@ function setStatus(text, tone) {
 }
 
 /** @param {Varz} varz */
-function describe(varz) {
+function updateHeader(varz) {
   document.title = `${varz.server_name} · natsd`;
   byId("server-name").textContent = varz.server_name;
   byId("server-facts").textContent = [
@@ -43,7 +43,7 @@ async function refresh(withTables) {
   const before = previous?.server_id === varz.server_id ? previous : undefined;
   previous = varz;
   setStatus("Live", "green");
-  describe(varz);
+  updateHeader(varz);
   for (const tile of tiles) tile.update(varz);
   for (const chart of charts) chart.update(varz, before);
   if (withTables) await Promise.all(tables.map((table) => table.update(varz)));

@@ -1,4 +1,4 @@
-// What the page shows. A new figure, graph or list is one more entry here.
+// The dashboard's tiles, charts and tables. To add one, add an entry here.
 
 import { get } from "./api.js";
 import { Chart } from "./chart.js";
@@ -11,8 +11,8 @@ import { Table } from "./table.js";
 
 /**
  * @typedef {{ip: string, port: number, rtt?: string, subscriptions: number, in_msgs: number,
- *   out_msgs: number, in_bytes: number, out_bytes: number}} Link
- * @typedef {Link & {cid: number, name?: string, lang?: string, version?: string, account?: string,
+ *   out_msgs: number, in_bytes: number, out_bytes: number}} Connection
+ * @typedef {Connection & {cid: number, name?: string, lang?: string, version?: string, account?: string,
  *   uptime: string, idle: string, pending_bytes: number, stop?: string, reason?: string}} Client
  * @typedef {{subject: string, qgroup?: string, account?: string, cid: number, msgs: number}} Subscription
  * @typedef {{acc: string, name: string, conns: number, num_subscriptions: number,
@@ -96,21 +96,21 @@ export const charts = [
   }),
 ];
 
-/** @type {Column<Link>} */
+/** @type {Column<Connection>} */
 const address = {
   title: "Address",
   style: "code dim",
   cell: ({ ip, port }) => (ip.includes(":") ? `[${ip}]:${port}` : ip ? `${ip}:${port}` : "local"),
 };
 
-/** @type {Column<Link>[]} */
+/** @type {Column<Connection>[]} */
 const traffic = [
-  { title: "Subs", sort: "subs", cell: (link) => exact(link.subscriptions) },
-  { title: "Msgs in", sort: "msgs_from", cell: (link) => count(link.in_msgs) },
-  { title: "Msgs out", sort: "msgs_to", cell: (link) => count(link.out_msgs) },
-  { title: "Bytes in", sort: "bytes_from", cell: (link) => bytes(link.in_bytes) },
-  { title: "Bytes out", sort: "bytes_to", cell: (link) => bytes(link.out_bytes) },
-  { title: "RTT", sort: "rtt", cell: (link) => duration(link.rtt) },
+  { title: "Subs", sort: "subs", cell: (conn) => exact(conn.subscriptions) },
+  { title: "Msgs in", sort: "msgs_from", cell: (conn) => count(conn.in_msgs) },
+  { title: "Msgs out", sort: "msgs_to", cell: (conn) => count(conn.out_msgs) },
+  { title: "Bytes in", sort: "bytes_from", cell: (conn) => bytes(conn.in_bytes) },
+  { title: "Bytes out", sort: "bytes_to", cell: (conn) => bytes(conn.out_bytes) },
+  { title: "RTT", sort: "rtt", cell: (conn) => duration(conn.rtt) },
 ];
 
 /** @type {Column<Client>[]} */
@@ -133,40 +133,40 @@ async function clients(parameters) {
   return { rows: page.connections, total: page.total };
 }
 
-/** @param {number} share */
-function meter(share) {
-  const bar = element("i", share > 0.75 ? "red" : share > 0.25 ? "amber" : "green");
-  bar.style.width = `${Math.min(share, 1) * 100}%`;
+/** @param {number} fraction */
+function meter(fraction) {
+  const bar = element("i", fraction > 0.75 ? "red" : fraction > 0.25 ? "amber" : "green");
+  bar.style.width = `${Math.min(fraction, 1) * 100}%`;
   return element("span", "meter", bar);
 }
 
 function reasonBadge(reason = "") {
-  const orderly = reason === "Client Closed" || reason === "Server Shutdown";
-  const tone = orderly ? "muted" : reason.startsWith("Slow Consumer") ? "red" : "amber";
+  const isNormal = reason === "Client Closed" || reason === "Server Shutdown";
+  const tone = isNormal ? "muted" : reason.startsWith("Slow Consumer") ? "red" : "amber";
   return element("span", `badge ${tone}`, reason);
 }
 
 /**
- * A list of links to other servers, shown while there are any.
+ * A table of route or leaf node connections, hidden while there are none.
  * @param {string} title
  * @param {"routes" | "leafnodes"} counter
  * @param {string} path
  * @param {string} list
- * @returns {Table<Link & {name?: string, remote_name?: string}>}
+ * @returns {Table<Connection & {name?: string, remote_name?: string}>}
  */
-function servers(title, counter, path, list) {
+function serverTable(title, counter, path, list) {
   return new Table({
     id: counter,
     title,
     wide: true,
     when: (varz) => varz[counter] > 0,
     async load() {
-      /** @type {Record<string, (Link & {name?: string, remote_name?: string})[]>} */
+      /** @type {Record<string, (Connection & {name?: string, remote_name?: string})[]>} */
       const page = await get(path);
       return { rows: page[list], total: page[list].length };
     },
     columns: [
-      { title: "Server", cell: (link) => link.remote_name ?? link.name ?? "" },
+      { title: "Server", cell: (conn) => conn.remote_name ?? conn.name ?? "" },
       address,
       ...numbers(traffic).map((column) => ({ ...column, sort: undefined })),
     ],
@@ -180,8 +180,8 @@ function servers(title, counter, path, list) {
 async function streams(detail) {
   /** @type {{account_details?: {name: string, stream_detail?: Stream[]}[]}} */
   const { account_details: accounts = [] } = await get("jsz", { [detail]: "true" });
-  return accounts.flatMap(({ name, stream_detail: own = [] }) =>
-    own.map((stream) => ({ ...stream, account: name })));
+  return accounts.flatMap(({ name, stream_detail: details = [] }) =>
+    details.map((stream) => ({ ...stream, account: name })));
 }
 
 /**
@@ -312,6 +312,6 @@ export const tables = [
       { title: "Resent", style: "number", cell: (consumer) => count(consumer.num_redelivered) },
     ],
   }),
-  servers("Routes", "routes", "routez", "routes"),
-  servers("Leaf nodes", "leafnodes", "leafz", "leafs"),
+  serverTable("Routes", "routes", "routez", "routes"),
+  serverTable("Leaf nodes", "leafnodes", "leafz", "leafs"),
 ];

@@ -10,10 +10,10 @@ import { exact } from "./format.js";
  * @property {string} title
  * @property {(row: Row, varz: Varz) => Content} cell
  * @property {string} [style]
- * @property {string} [sort] The server's name for the order that a click on the title asks for.
+ * @property {string} [sort] The `sort` query parameter that a click on the column title selects.
  */
 
-/** @typedef {{sort: string, search: string}} View What the reader has asked to see. */
+/** @typedef {{sort: string, search: string}} View The user's sort order and search text. */
 
 /**
  * @template Row
@@ -22,10 +22,10 @@ import { exact } from "./format.js";
  * @property {string} title
  * @property {Column<Row>[]} columns
  * @property {(view: View) => Promise<{rows: Row[], total: number}>} load
- * @property {string} [empty] What to say when there are no rows.
+ * @property {string} [empty] The text shown when there are no rows.
  * @property {(varz: Varz) => boolean} [when] Hides the table while false.
- * @property {string} [sort] The order at first.
- * @property {string} [search] The hint in a search box, if it has one.
+ * @property {string} [sort] The initial sort order.
+ * @property {string} [search] The placeholder of the search box. Omit for no search box.
  * @property {boolean} [wide]
  */
 
@@ -81,7 +81,7 @@ export class Table {
   }
 
   /** @param {Partial<View>} change */
-  #show(change) {
+  #changeView(change) {
     this.#view = { ...this.#view, ...change };
     if (this.#varz) void this.update(this.#varz);
   }
@@ -90,7 +90,7 @@ export class Table {
   #title({ title, style = "", sort }) {
     if (!sort) return element("th", style, title);
     const button = element("button", "", title);
-    button.addEventListener("click", () => this.#show({ sort }));
+    button.addEventListener("click", () => this.#changeView({ sort }));
     return element("th", style, button);
   }
 
@@ -99,7 +99,7 @@ export class Table {
     const input = element("input", "");
     input.type = "search";
     input.placeholder = input.ariaLabel = hint;
-    input.addEventListener("input", () => this.#show({ search: input.value.trim() }));
+    input.addEventListener("input", () => this.#changeView({ search: input.value.trim() }));
     return input;
   }
 
@@ -110,7 +110,7 @@ export class Table {
   #row(row, varz) {
     const cells = this.#spec.columns.map(({ cell, style = "" }) => {
       const node = element("td", style, cell(row, varz));
-      // A long value is cut short, and can be read by pointing at it.
+      // CSS truncates a long value, so show the full value as a tooltip.
       node.title = node.textContent ?? "";
       return node;
     });
