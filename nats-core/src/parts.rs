@@ -18,7 +18,7 @@ pub use crate::config::reload::Reload;
 pub use crate::connection::{Access, Connection, Flow};
 pub use crate::internal::{Inbound, InboundIter, InternalClient, SendQueue};
 #[cfg(feature = "jetstream")]
-pub use crate::jetstream::{Capacity, JetStream, OpenError, RouterAccess};
+pub use crate::jetstream::{Capacity, JetStream, OpenError, RouterView};
 pub use crate::monitor::{Expiries, Metric, MetricKind, Query, QueryError, Report, Survey, Vitals};
 pub use crate::output::{
     Batch, BufferPool, Culprits, MAX_PAUSE, Outbound, Outbox, Unsent, Write, WriteOutcome,

@@ -12,20 +12,38 @@ use serde::Serialize;
 use super::account::{Accounts, PerStorage};
 use super::agenda::Agenda;
 use super::api::{Advisory, Storage, Topic};
-use super::caller::Caller;
+use super::id_journal::IdJournals;
 use super::post::Post;
-use super::refusals::Refusals;
-use super::stream::{BatchTotals, IdJournals};
+use super::refusals::{Limit, Refusals};
 use crate::config;
 use crate::protocol::{Message, json};
 use crate::router::Router;
-use crate::store::Store;
-use crate::types::{AccountId, Date, Time, WallClock};
+use crate::store::{Store, StreamId};
+use crate::types::{AccountId, ConnectionId, Date, Level, Time, WallClock};
 
 /// Lends the router for a moment, so that JetStream never holds it while it waits for a disk.
-pub trait RouterAccess: Send {
-    /// Calls `look` once.
-    fn lend(&self, look: &mut dyn FnMut(&Router));
+pub trait RouterView: Send {
+    /// Calls `visitor` exactly once.
+    fn visit(&self, visitor: &mut dyn FnMut(&Router));
+}
+
+impl dyn RouterView {
+    /// Calls `query` with the router, and returns its result.
+    pub(super) fn read<T>(&self, query: impl FnOnce(&Router) -> T) -> T {
+        let (mut query, mut result) = (Some(query), None);
+        self.visit(&mut |router| result = query.take().map(|query| query(router)));
+        result.expect("`RouterView::visit` calls its visitor exactly once")
+    }
+
+    pub(super) fn has_interest(&self, account: AccountId, subject: &[u8], now: Time) -> bool {
+        self.read(|router| router.has_interest(account, subject, now))
+    }
+}
+
+impl fmt::Debug for dyn RouterView {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RouterView").finish_non_exhaustive()
+    }
 }
 
 /// What JetStream may use of the machine, where the options set no limit.
@@ -39,6 +57,26 @@ pub struct Capacity {
 
 /// Finds a time zone by a name that a client gave, such as `Asia/Tokyo`. It may block.
 pub(super) type TimeZones = fn(&str) -> Option<jiff::tz::TimeZone>;
+
+/// The status that stands in for a message whose subject the caller is denied.
+pub(super) const DENIED: &str = "403 Permissions Violation";
+
+/// Who sent the request that is being handled.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Caller {
+    /// A connection with no permissions, or the server.
+    Unrestricted,
+    /// A client or link with permissions, and the account that its request has reached.
+    Restricted(ConnectionId, AccountId),
+}
+
+/// What the batches of all streams add up to.
+#[derive(Debug, Default)]
+pub(super) struct BatchTotals {
+    pub(super) atomic: usize,
+    pub(super) atomic_bytes: u64,
+    pub(super) fast: usize,
+}
 
 #[derive(Debug)]
 pub(super) struct Context {
@@ -55,7 +93,7 @@ pub(super) struct Context {
     pub(super) refusals: Refusals,
     pub(super) agenda: Agenda,
     pub(super) accounts: Accounts,
-    pub(super) router: Neighbour,
+    pub(super) router: Box<dyn RouterView>,
     pub(super) settings: config::JetStream,
     pub(super) capacity: Capacity,
     pub(super) server_name: String,
@@ -68,27 +106,6 @@ pub(super) struct Context {
     /// Buffers for the parts of a message that is being made.
     pub(super) subject_buffer: Vec<u8>,
     pub(super) header_buffer: Vec<u8>,
-}
-
-/// The questions that JetStream has for the router.
-pub(super) struct Neighbour(pub(super) Box<dyn RouterAccess>);
-
-impl fmt::Debug for Neighbour {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Neighbour").finish_non_exhaustive()
-    }
-}
-
-impl Neighbour {
-    pub(super) fn ask<T>(&self, question: impl FnOnce(&Router) -> T) -> T {
-        let (mut question, mut answer) = (Some(question), None);
-        self.0.lend(&mut |router| answer = question.take().map(|question| question(router)));
-        answer.expect("the router is lent once")
-    }
-
-    pub(super) fn has_interest(&self, account: AccountId, subject: &[u8], now: Time) -> bool {
-        self.ask(|router| router.has_interest(account, subject, now))
-    }
 }
 
 impl Context {
@@ -152,6 +169,60 @@ impl Context {
                 domain: self.settings.domain.as_deref(),
             });
             self.post.mail.publish(account, Message::new(subject.as_bytes(), &event));
+        }
+    }
+
+    /// Logs that `limit` has refused a message, unless that was said lately.
+    #[cold]
+    pub(super) fn log_refusal(&mut self, limit: Limit) {
+        if !self.refusals.should_log(limit, self.now) {
+            return;
+        }
+        let (level, storage, owner) = match limit {
+            Limit::Server(storage) => (Level::Error, storage, "server".into()),
+            Limit::Account(id, storage) => {
+                (Level::Warn, storage, format!("account: {:?}", self.accounts[id].name))
+            }
+        };
+        let kind = match storage {
+            Storage::File => "file",
+            Storage::Memory => "memory",
+        };
+        self.post.log(level, format!("JetStream {kind} resource limits exceeded for {owner}"));
+    }
+}
+
+/// Checks of a request against the permissions of the connection that sent it.
+impl Context {
+    /// Whether the caller may be answered at `reply`.
+    #[inline]
+    pub(super) fn may_answer(&self, reply: &[u8]) -> bool {
+        self.caller_passes(|router, id, account| router.may_answer(id, account, reply, self.now))
+    }
+
+    /// Whether the caller may publish to every subject of `pattern`.
+    pub(super) fn may_publish(&self, pattern: &[u8]) -> bool {
+        self.caller_passes(|router, id, account| router.may_publish(id, account, pattern))
+    }
+
+    /// Whether the caller may have messages sent to `subject`, for the members of `queue`.
+    pub(super) fn may_deliver(&self, subject: &[u8], queue: Option<&[u8]>) -> bool {
+        self.caller_passes(|router, id, account| router.may_deliver(id, account, subject, queue))
+    }
+
+    /// Whether the caller may be shown the message `seq`. One that is not there is no secret.
+    #[inline]
+    pub(super) fn may_read(&self, stream: StreamId, seq: u64) -> bool {
+        self.caller_passes(|router, id, _| {
+            self.store.index(stream).entry(seq).is_none_or(|it| router.may_read(id, it.subject))
+        })
+    }
+
+    #[inline]
+    fn caller_passes(&self, test: impl FnOnce(&Router, ConnectionId, AccountId) -> bool) -> bool {
+        match self.caller {
+            Caller::Unrestricted => true,
+            Caller::Restricted(id, account) => self.router.read(|router| test(router, id, account)),
         }
     }
 }

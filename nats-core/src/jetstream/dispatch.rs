@@ -1,10 +1,9 @@
 //! From a notice to the stream, consumer or request handler that it is for.
 
 use super::address::{ConsumerKey, StreamKey, Tag};
-use super::caller::Caller;
 use super::consumer::Consumer;
-use super::context::Context;
-use super::{JetStream, post};
+use super::context::{Caller, Context};
+use super::{JetStream, api};
 use crate::internal::Inbound;
 use crate::protocol::Message;
 use crate::router::is_inbox;
@@ -49,7 +48,7 @@ impl JetStream {
             Tag::Feed(..) => true,
             // Publishes are too many to ask the router about each.
             Tag::Publish(..) if is_inbox(reply) => true,
-            _ => !post::is_order(reply) && self.cx.may_answer(reply),
+            _ => !api::is_order(reply) && self.cx.may_answer(reply),
         }
     }
 

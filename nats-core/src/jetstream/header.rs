@@ -31,6 +31,7 @@ pub(super) const BATCH_PREFIX: &[u8] = b"Nats-Batch-";
 
 /// Whether a request asks for a higher API level than this server has.
 pub(super) fn needs_newer_api(block: &[u8]) -> bool {
-    get(block, REQUIRED_LEVEL)
-        .is_some_and(|level| parse::<i64>(level).is_none_or(|n| n > super::api::LEVEL.into()))
+    get(block, REQUIRED_LEVEL).is_some_and(|level| {
+        parse::<i64>(level).is_none_or(|n| n > crate::JETSTREAM_API_LEVEL.into())
+    })
 }

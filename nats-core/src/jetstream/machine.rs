@@ -15,17 +15,14 @@ use super::account::Accounts;
 use super::address::{Address, StreamKey};
 use super::agenda::{Agenda, earliest};
 use super::backup::Transfers;
-use super::caller::Caller;
-use super::context::{Capacity, Context, Neighbour, RouterAccess, TimeZones};
-use super::post::Post;
+use super::context::{BatchTotals, Caller, Capacity, Context, RouterView, TimeZones};
+use super::id_journal::IdJournals;
+use super::post::{MAIL_BUDGET, Post};
 use super::refusals::Refusals;
-use super::stream::{BatchTotals, IdJournals, Stream};
+use super::stream::Stream;
 use crate::internal::SendQueue;
 use crate::store::{Disk, DiskError, Flush, Store, StoreError, StreamId};
 use crate::types::{AccountId, ConnectionId, Date, Event, Level, Time};
-
-/// How many bytes of mail a step makes before it should end.
-pub(super) const MAIL_BUDGET: usize = 8 << 20;
 
 /// How long changes that nobody was promised, such as plain acks, may stay unsynced.
 const LAZY_SYNC: Duration = Duration::from_secs(1);
@@ -69,14 +66,13 @@ impl JetStream {
     /// Opens the store on `disk`. An account's streams start with the notice of that account.
     pub fn open(
         disk: Box<dyn Disk>,
-        router: Box<dyn RouterAccess>,
+        router: Box<dyn RouterView>,
         capacity: Capacity,
         seed: [u8; 32],
         now: Time,
     ) -> Result<Self, OpenError> {
-        let (router, mut rng) =
-            (Neighbour(router), fastrand::Rng::with_seed(ChaCha8Rng::from_seed(seed).next_u64()));
-        let (settings, server_name, clock) = router.ask(|router| {
+        let mut rng = fastrand::Rng::with_seed(ChaCha8Rng::from_seed(seed).next_u64());
+        let (settings, server_name, clock) = router.read(|router| {
             (router.options().jetstream.clone(), router.name().to_string(), router.clock())
         });
         let cx = Context {
@@ -127,7 +123,7 @@ impl JetStream {
     /// Starts a step, and does what has become due.
     pub fn begin(&mut self, now: Time) {
         let Context { router, settings, .. } = &mut self.cx;
-        let clock = router.ask(|router| {
+        let clock = router.read(|router| {
             if *settings != router.options().jetstream {
                 settings.clone_from(&router.options().jetstream);
             }

@@ -1,37 +1,50 @@
 //! JetStream: streams and consumers, on top of a store.
 //!
-//! [`JetStream`] is a service of the router. It works in steps, and each step is a function of the
-//! notices that it is given, the time, and the answers of the router:
+//! [`JetStream`] is an internal client of the router. It works in steps. Each step is a function of
+//! its inbound messages and events, the time, and the router's state. A step's output is held back
+//! until the store has committed.
 //!
-//! - `request` answers the JSON API, whose types are in `api`.
-//! - `stream` takes messages in, keeps them within limits, and owns its consumers.
-//! - `consumer` sends them out, and tracks what is acknowledged.
-//! - `backup` sends a whole stream to a client, or takes one from it.
-//! - `store` keeps all of that. What a step wants sent is held back until the store has committed.
+//! The submodules form layers. Each imports only from the rows above it, and has the inherent
+//! `impl` blocks of its own types. The modules of the last row are all `impl JetStream`, and may
+//! use each other.
+//!
+//! | Modules, in order | Job |
+//! |---|---|
+//! | `hash`, `header`, `id_journal` | Short hashes, header names, message ids on disk |
+//! | `api`, `address` | The JSON API's types and their validation; keys and subscription tags |
+//! | `refusals` | The rate limit on log lines about exceeded resource limits |
+//! | `account`, `agenda`, `post` | Usage per account; run queue and timers; a step's output |
+//! | `context` | The state that all streams and consumers share |
+//! | `consumer` | Delivers messages, and tracks acks |
+//! | `stream` | Stores messages, enforces limits, and owns its consumers |
+//! | `backup` | Snapshots and restores |
+//! | `machine`, `roster`, `request`, `dispatch`, `view` | [`JetStream`] itself |
 
 mod account;
 mod address;
 mod agenda;
 mod api;
 mod backup;
-mod caller;
 mod consumer;
 mod context;
-#[cfg(test)]
-mod crash_tests;
-#[cfg(test)]
-mod dedupe_tests;
 mod dispatch;
-#[cfg(test)]
-mod feed_tests;
+mod hash;
 mod header;
+mod id_journal;
 mod machine;
 mod post;
 mod refusals;
-mod report;
 mod request;
 mod roster;
 mod stream;
+#[cfg(test)]
+mod tests;
+mod view;
 
-pub use context::{Capacity, RouterAccess};
+pub(crate) use api::{
+    ApiStats, ClusterInfo, ConsumerInfo, SourceInfo, Storage, StreamConfig, StreamInfo,
+    StreamState, Timestamp, Usage,
+};
+pub use context::{Capacity, RouterView};
 pub use machine::{JetStream, OpenError};
+pub(crate) use view::{AccountView, JetStreamView, StreamView};

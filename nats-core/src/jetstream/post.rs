@@ -9,8 +9,10 @@ use super::address::Tag;
 use super::header::Builder;
 use crate::internal::SendQueue;
 use crate::protocol::Message;
-use crate::subject::tokens;
 use crate::types::{AccountId, Event, Level};
+
+/// How many bytes of mail a step makes before it should end.
+pub(super) const MAIL_BUDGET: usize = 8 << 20;
 
 #[derive(Debug, Default)]
 pub(super) struct Post {
@@ -21,19 +23,6 @@ pub(super) struct Post {
     pub(super) awaits_sync: bool,
     pub(super) events: VecDeque<Event>,
     buffer: Vec<u8>,
-}
-
-/// Whether a message to `subject` would be an order to JetStream.
-///
-/// Clients name the subjects that JetStream sends to. If those could be orders, a client could have
-/// JetStream give one that the client itself has no permission for.
-#[inline]
-pub(super) fn is_order(subject: &[u8]) -> bool {
-    subject.strip_prefix(b"$JS.").is_some_and(|rest| {
-        let mut tokens = tokens(rest);
-        matches!(tokens.next(), Some(b"API" | b"ACK" | b"FC" | b"SNAPSHOT"))
-            || tokens.next() == Some(b"API")
-    })
 }
 
 impl Post {

@@ -1,12 +1,10 @@
 //! Log lines about messages that a limit has refused, at a rate that no publisher can raise.
 
 use alloc::collections::BTreeMap;
-use alloc::format;
 use core::time::Duration;
 
 use super::api::Storage;
-use super::context::Context;
-use crate::types::{AccountId, Level, Time};
+use crate::types::{AccountId, Time};
 
 /// The least time between two lines about one limit.
 const INTERVAL: Duration = Duration::from_secs(10);
@@ -21,26 +19,15 @@ pub(super) enum Limit {
 #[derive(Debug, Default)]
 pub(super) struct Refusals(BTreeMap<Limit, Time>);
 
-impl Context {
-    /// Logs that `limit` has refused a message, unless that was said lately.
-    #[cold]
-    pub(super) fn log_refusal(&mut self, limit: Limit) {
-        let Refusals(quiet_until) = &mut self.refusals;
-        if quiet_until.get(&limit).is_some_and(|&until| until > self.now) {
-            return;
+impl Refusals {
+    /// Whether `limit` may be logged at `now`. If so, starts its next interval.
+    pub(super) fn should_log(&mut self, limit: Limit, now: Time) -> bool {
+        let Self(quiet_until) = self;
+        if quiet_until.get(&limit).is_some_and(|&until| until > now) {
+            return false;
         }
-        quiet_until.retain(|_, until| *until > self.now);
-        quiet_until.insert(limit, self.now + INTERVAL);
-        let (level, storage, owner) = match limit {
-            Limit::Server(storage) => (Level::Error, storage, "server".into()),
-            Limit::Account(id, storage) => {
-                (Level::Warn, storage, format!("account: {:?}", self.accounts[id].name))
-            }
-        };
-        let kind = match storage {
-            Storage::File => "file",
-            Storage::Memory => "memory",
-        };
-        self.post.log(level, format!("JetStream {kind} resource limits exceeded for {owner}"));
+        quiet_until.retain(|_, until| *until > now);
+        quiet_until.insert(limit, now + INTERVAL);
+        true
     }
 }

@@ -7,7 +7,8 @@ use core::mem;
 
 use super::account::Account;
 use super::address::StreamKey;
-use super::stream::{Definition, IdJournals, Stream};
+use super::id_journal::IdJournals;
+use super::stream::{Definition, Stream};
 use super::{JetStream, request};
 use crate::store::StreamId;
 use crate::types::{AccountId, Level};
@@ -31,8 +32,10 @@ impl JetStream {
     }
 
     pub(super) fn handle_account(&mut self, id: AccountId) {
-        let (config, limits) =
-            self.cx.router.ask(|router| (router.account(id).cloned(), router.jetstream_limits(id)));
+        let (config, limits) = self
+            .cx
+            .router
+            .read(|router| (router.account(id).cloned(), router.jetstream_limits(id)));
         match (config.as_ref().zip(limits), self.cx.accounts.enabled.get_mut(&id)) {
             (Some((_, limits)), Some(account)) => return account.limits = limits,
             (Some((config, limits)), None) => {

@@ -9,7 +9,9 @@ mod connz;
 mod format;
 mod gatewayz;
 mod healthz;
-pub(crate) mod jsz;
+#[cfg(feature = "jetstream")]
+mod jetstream;
+mod jsz;
 mod leafz;
 mod metrics;
 mod parameters;

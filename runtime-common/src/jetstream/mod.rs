@@ -11,7 +11,7 @@ use std::sync::Arc;
 use event_listener::Event;
 use jiff::tz::TimeZone;
 use nats_core::config;
-use nats_core::parts::{JetStream, Query, Router, RouterAccess, Vitals};
+use nats_core::parts::{JetStream, Query, Router, RouterView, Vitals};
 use parking_lot::Mutex;
 
 use self::disk::FolderDisk;
@@ -92,9 +92,9 @@ impl Handle {
 
 struct SharedRouter(Arc<Shared>);
 
-impl RouterAccess for SharedRouter {
-    fn lend(&self, look: &mut dyn FnMut(&Router)) {
-        look(&self.0.state.read().router);
+impl RouterView for SharedRouter {
+    fn visit(&self, visitor: &mut dyn FnMut(&Router)) {
+        visitor(&self.0.state.read().router);
     }
 }
 
@@ -148,5 +148,5 @@ pub(crate) fn start(shared: &Arc<Shared>) -> Result<(), StartError> {
 /// What monitoring shows of JetStream, if it runs.
 pub(crate) async fn report(shared: &Shared, query: Query) -> Option<Vitals> {
     let folder = shared.with_options(|options| folder(&options.jetstream)).display().to_string();
-    shared.jetstream.ask(move |machine| machine.report(&query, folder)).await
+    shared.jetstream.ask(move |machine| query.jetstream_report(machine, folder)).await
 }

@@ -36,23 +36,21 @@ pub(crate) struct Usage {
     pub(crate) reserved_storage: u64,
 }
 
-impl AccountJetStream {
-    /// The limits that are for no tier. An account with tiers has zeros here.
-    pub(crate) fn stated(&self) -> StatedLimits {
-        if !self.claimed.is_empty() {
-            return self.claimed.get("").copied().unwrap_or_default();
-        }
-        let shown = |limit: Option<u64>| limit.map_or(-1, |n| n.try_into().unwrap_or(i64::MAX));
-        StatedLimits {
-            max_memory: shown(self.max_memory),
-            max_storage: shown(self.max_storage),
-            max_streams: shown(self.max_streams),
-            max_consumers: shown(self.max_consumers),
-            max_ack_pending: shown(self.max_ack_pending),
-            memory_max_stream_bytes: shown(self.memory_max_stream_bytes),
-            storage_max_stream_bytes: shown(self.storage_max_stream_bytes),
-            max_bytes_required: self.max_bytes_required,
-        }
+/// The limits that are for no tier. An account with tiers has zeros here.
+pub(crate) fn stated_limits(account: &AccountJetStream) -> StatedLimits {
+    if !account.claimed.is_empty() {
+        return account.claimed.get("").copied().unwrap_or_default();
+    }
+    let shown = |limit: Option<u64>| limit.map_or(-1, |n| n.try_into().unwrap_or(i64::MAX));
+    StatedLimits {
+        max_memory: shown(account.max_memory),
+        max_storage: shown(account.max_storage),
+        max_streams: shown(account.max_streams),
+        max_consumers: shown(account.max_consumers),
+        max_ack_pending: shown(account.max_ack_pending),
+        memory_max_stream_bytes: shown(account.memory_max_stream_bytes),
+        storage_max_stream_bytes: shown(account.storage_max_stream_bytes),
+        max_bytes_required: account.max_bytes_required,
     }
 }
 

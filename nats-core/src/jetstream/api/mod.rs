@@ -2,16 +2,20 @@
 
 mod account;
 mod advisory;
+mod backup;
 mod consumer;
 mod error;
 mod json;
 mod request;
 mod response;
+mod source;
 mod stream;
 mod time;
+mod validation;
 
 pub(crate) use account::*;
 pub(crate) use advisory::*;
+pub(crate) use backup::*;
 pub(crate) use consumer::*;
 pub(crate) use error::{ApiError, ApiResult, require};
 pub(crate) use json::{Body, Metadata};
@@ -19,6 +23,7 @@ pub(crate) use request::*;
 pub(crate) use response::*;
 pub(crate) use stream::*;
 pub(crate) use time::Timestamp;
+pub(crate) use validation::{Bounds, is_valid_group, overlap, rule, transform};
 
 pub(crate) use crate::protocol::Nanos;
 use crate::subject;
@@ -50,4 +55,17 @@ pub(crate) fn is_literal_subject(text: &str) -> bool {
 /// A limit of the API, where zero or less means none.
 pub(crate) fn limit(value: i64) -> Option<u64> {
     u64::try_from(value).ok().filter(|&limit| limit > 0)
+}
+
+/// Whether a message to `subject` would be an order to JetStream.
+///
+/// Clients name the subjects that JetStream sends to. If those could be orders, a client could have
+/// JetStream give one that the client itself has no permission for.
+#[inline]
+pub(crate) fn is_order(subject: &[u8]) -> bool {
+    subject.strip_prefix(b"$JS.").is_some_and(|rest| {
+        let mut tokens = subject::tokens(rest);
+        matches!(tokens.next(), Some(b"API" | b"ACK" | b"FC" | b"SNAPSHOT"))
+            || tokens.next() == Some(b"API")
+    })
 }

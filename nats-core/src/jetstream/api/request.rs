@@ -3,7 +3,7 @@ use alloc::vec::Vec;
 
 use serde::Deserialize;
 
-use super::{ConsumerConfig, Nanos, Timestamp};
+use super::{ApiError, ApiResult, ConsumerConfig, Nanos, Timestamp, require};
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
@@ -113,4 +113,33 @@ pub(crate) struct Pull {
 #[serde(default)]
 pub(crate) struct Nak {
     pub(crate) delay: Nanos,
+}
+
+impl GetMessage {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.seq == 0
+            && self.last_by_subj.is_empty()
+            && self.next_by_subj.is_empty()
+            && self.start_time.is_none()
+    }
+
+    pub(crate) fn is_contradictory(&self) -> bool {
+        let starts = [self.seq > 0, self.start_time.is_some(), !self.last_by_subj.is_empty()];
+        let picks = [
+            !self.last_by_subj.is_empty(),
+            !self.next_by_subj.is_empty(),
+            !self.multi_last.is_empty(),
+        ];
+        let batches = [self.batch > 0, !self.last_by_subj.is_empty()];
+        let ends = [self.up_to_seq > 0, self.up_to_time.is_some()];
+        [&starts[..], &picks, &batches, &ends]
+            .iter()
+            .any(|one_of| one_of.iter().filter(|&&is_set| is_set).count() > 1)
+    }
+
+    /// Checks a request to the API, which gives one message.
+    pub(crate) fn check_single(&self) -> ApiResult {
+        let is_single = self.batch <= 0 && self.max_bytes <= 0;
+        require(is_single && !self.is_empty() && !self.is_contradictory(), ApiError::BAD_REQUEST)
+    }
 }

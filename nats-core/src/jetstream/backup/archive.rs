@@ -18,11 +18,11 @@ const BLOCK: usize = 256 << 10;
 const MAX_ENTRY: u64 = 96 << 20;
 
 /// The entry that ends an archive.
-pub(super) const END: Stored<'static> =
+pub(in crate::jetstream) const END: Stored<'static> =
     Stored { seq: 0, time: Date::UNIX_EPOCH, subject: b"", headers: b"", payload: b"" };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-pub(super) enum ArchiveError {
+pub(in crate::jetstream) enum ArchiveError {
     #[error("s2: corrupt input")]
     Corrupt,
     #[error(
@@ -35,19 +35,19 @@ pub(super) enum ArchiveError {
 }
 
 #[derive(Debug)]
-pub(super) struct Writer {
+pub(in crate::jetstream) struct Writer {
     plain: Vec<u8>,
     /// The part of the archive that is ready to be sent.
-    pub(super) output: Vec<u8>,
+    pub(in crate::jetstream) output: Vec<u8>,
 }
 
 impl Writer {
-    pub(super) fn new() -> Self {
+    pub(in crate::jetstream) fn new() -> Self {
         Self { plain: MAGIC.into(), output: s2::START.into() }
     }
 
     /// Adds an entry, and returns its size before compression.
-    pub(super) fn push(&mut self, entry: &Stored<'_>) -> usize {
+    pub(in crate::jetstream) fn push(&mut self, entry: &Stored<'_>) -> usize {
         let Stored { seq, time, subject, headers, payload } = *entry;
         let [name, headers_len, payload_len] =
             [subject, headers, payload].map(|it| it.len() as u64);
@@ -68,7 +68,7 @@ impl Writer {
 
 /// Takes an archive in pieces of any size, and inflates no more of it than its next entry needs.
 #[derive(Debug, Default)]
-pub(super) struct Reader {
+pub(in crate::jetstream) struct Reader {
     packed: Queue,
     plain: Queue,
     has_begun: bool,
@@ -95,17 +95,17 @@ impl Queue {
 }
 
 impl Reader {
-    pub(super) fn feed(&mut self, bytes: &[u8]) {
+    pub(in crate::jetstream) fn feed(&mut self, bytes: &[u8]) {
         self.packed.back().extend_from_slice(bytes);
     }
 
     /// How much memory it takes.
-    pub(super) fn held(&self) -> usize {
+    pub(in crate::jetstream) fn held(&self) -> usize {
         self.packed.bytes.capacity() + self.plain.bytes.capacity()
     }
 
     /// The next entry, or `None` if more must be fed.
-    pub(super) fn next(&mut self) -> Result<Option<Stored<'_>>, ArchiveError> {
+    pub(in crate::jetstream) fn next(&mut self) -> Result<Option<Stored<'_>>, ArchiveError> {
         loop {
             if let Some(magic) = self.plain.rest().get(..MAGIC.len()).filter(|_| !self.has_begun) {
                 if magic != MAGIC {

@@ -5,12 +5,12 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::mem;
 
-use super::api::{CONSUMER_ENTRY, ConsumerBackup, RestoredState, STATE_ENTRY};
+use super::api::{CONSUMER_ENTRY, RestoredState, STATE_ENTRY};
 use super::archive::{END, Reader};
 use super::transfer::Ended;
 use super::{PATIENCE, STEP_BUDGET, UNFINISHED};
 use crate::jetstream::api::{
-    ApiError, ApiResult, Response, Storage, StreamConfig, StreamInfo, require,
+    ApiError, ApiResult, ConsumerBackup, Response, Storage, StreamConfig, StreamInfo, require,
 };
 use crate::jetstream::context::Context;
 use crate::jetstream::stream::{Place, store_kind};
@@ -25,10 +25,10 @@ const ADDED_HEADERS: usize = 64 << 10;
 const STATE_ALLOWANCE: usize = 2 << 20;
 
 #[derive(Debug)]
-pub(super) struct Restore {
+pub(in crate::jetstream) struct Restore {
     account: AccountId,
     archive: Reader,
-    pub(super) contents: Contents,
+    pub(in crate::jetstream) contents: Contents,
     /// The reply subjects of the chunks that are not yet stored.
     waiting: Vec<Vec<u8>>,
     /// The memory that those take.
@@ -43,11 +43,11 @@ pub(super) struct Restore {
 
 /// What has been read of the archive.
 #[derive(Debug)]
-pub(super) struct Contents {
-    pub(super) id: StreamId,
-    pub(super) config: StreamConfig,
-    pub(super) state: RestoredState,
-    pub(super) consumers: Vec<ConsumerBackup>,
+pub(in crate::jetstream) struct Contents {
+    pub(in crate::jetstream) id: StreamId,
+    pub(in crate::jetstream) config: StreamConfig,
+    pub(in crate::jetstream) state: RestoredState,
+    pub(in crate::jetstream) consumers: Vec<ConsumerBackup>,
     /// About how much memory `state` and `consumers` take.
     parsed_bytes: usize,
     max_message: usize,
@@ -64,14 +64,18 @@ enum Stage {
 
 impl Restore {
     /// `config` is normalized.
-    pub(super) fn new(account: AccountId, config: StreamConfig, cx: &mut Context) -> Self {
+    pub(in crate::jetstream) fn new(
+        account: AccountId,
+        config: StreamConfig,
+        cx: &mut Context,
+    ) -> Self {
         let contents = Contents {
             id: cx.store.create_stream(store_kind(&config), UNFINISHED),
             config,
             state: RestoredState::default(),
             consumers: Vec::new(),
             parsed_bytes: 0,
-            max_message: cx.router.ask(|router| router.options().max_payload) + ADDED_HEADERS,
+            max_message: cx.router.read(|router| router.options().max_payload) + ADDED_HEADERS,
             stage: Stage::Start,
         };
         let (archive, waiting) = (Reader::default(), Vec::new());
@@ -88,7 +92,7 @@ impl Restore {
         }
     }
 
-    pub(super) fn handle_chunk(&mut self, chunk: Message<'_>, now: Time) {
+    pub(in crate::jetstream) fn handle_chunk(&mut self, chunk: Message<'_>, now: Time) {
         match chunk.reply {
             Some(reply) => {
                 self.waiting_bytes += size_of::<Vec<u8>>() + reply.len();
@@ -104,12 +108,12 @@ impl Restore {
     }
 
     /// The memory that it takes for what is not yet stored.
-    pub(super) fn held(&self) -> usize {
+    pub(in crate::jetstream) fn held(&self) -> usize {
         self.archive.held() + self.waiting_bytes + self.contents.parsed_bytes
     }
 
     /// Gives up its memory at once. It ends when there is a chunk to answer with the reason.
-    pub(super) fn refuse(&mut self, why: &'static str) {
+    pub(in crate::jetstream) fn refuse(&mut self, why: &'static str) {
         self.refusal = Some(why);
         self.waiting = self.waiting.pop().into_iter().collect();
         (self.archive, self.contents.state, self.contents.consumers) = Default::default();
@@ -118,7 +122,11 @@ impl Restore {
 
     /// Stores what has come, and returns when to run again, or `None` when the stream is whole.
     /// It may hold up to `room` bytes.
-    pub(super) fn run(&mut self, room: u64, cx: &mut Context) -> ApiResult<Option<Time>> {
+    pub(in crate::jetstream) fn run(
+        &mut self,
+        room: u64,
+        cx: &mut Context,
+    ) -> ApiResult<Option<Time>> {
         if let Some(why) = self.refusal {
             let due = self.last_heard + PATIENCE;
             let may_be_told = self.waiting.is_empty() && cx.now < due;
@@ -155,7 +163,11 @@ impl Restore {
     }
 
     /// Answers the chunks that wait, the last of them with `outcome`.
-    pub(super) fn end(&self, outcome: ApiResult<StreamInfo>, cx: &mut Context) -> Ended {
+    pub(in crate::jetstream) fn end(
+        &self,
+        outcome: ApiResult<StreamInfo>,
+        cx: &mut Context,
+    ) -> Ended {
         let error = outcome.as_ref().err().map(|error| error.description.clone().into_owned());
         let (last, not_saved) = (response(outcome), response(Err(ApiError::NOT_SAVED)));
         for (reply, count) in self.waiting.iter().zip(1..) {
@@ -220,7 +232,7 @@ impl Contents {
     }
 }
 
-pub(super) fn exceeded(storage: Storage) -> ApiError {
+pub(in crate::jetstream) fn exceeded(storage: Storage) -> ApiError {
     match storage {
         Storage::Memory => ApiError::MEMORY_EXCEEDED,
         Storage::File => ApiError::STORAGE_EXCEEDED,

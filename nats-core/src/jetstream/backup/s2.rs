@@ -12,13 +12,13 @@ const UNCOMPRESSED: u8 = 1;
 const SKIPPABLE: core::ops::RangeInclusive<u8> = 0x80..=0xfe;
 
 /// The chunk that a stream starts with.
-pub(super) const START: &[u8] = b"\xff\x06\0\0S2sTwO";
+pub(in crate::jetstream) const START: &[u8] = b"\xff\x06\0\0S2sTwO";
 
 /// The most that the format lets a block hold.
 const MAX_BLOCK: usize = 4 << 20;
 
 /// Adds `bytes` to a stream.
-pub(super) fn encode(bytes: &[u8], out: &mut Vec<u8>) {
+pub(in crate::jetstream) fn encode(bytes: &[u8], out: &mut Vec<u8>) {
     for block in bytes.chunks(MAX_BLOCK / 4) {
         let packed = minlz::encode(block);
         let (kind, body) =
@@ -31,7 +31,10 @@ pub(super) fn encode(bytes: &[u8], out: &mut Vec<u8>) {
 
 /// Adds the contents of the chunk that `input` starts with to `out`, and returns the chunk's
 /// length, or `None` if it has not all come.
-pub(super) fn decode(input: &[u8], out: &mut Vec<u8>) -> Result<Option<usize>, ArchiveError> {
+pub(in crate::jetstream) fn decode(
+    input: &[u8],
+    out: &mut Vec<u8>,
+) -> Result<Option<usize>, ArchiveError> {
     let Some((&[kind, a, b, c], rest)) = input.split_first_chunk() else { return Ok(None) };
     if !matches!(kind, IDENTIFIER | COMPRESSED | UNCOMPRESSED) && !SKIPPABLE.contains(&kind) {
         return Err(ArchiveError::Corrupt);

@@ -10,8 +10,7 @@ use super::transfer::Ended;
 use super::{PATIENCE, STEP_BUDGET};
 use crate::jetstream::address::{StreamKey, Tag};
 use crate::jetstream::api::StreamState;
-use crate::jetstream::caller::DENIED;
-use crate::jetstream::context::Context;
+use crate::jetstream::context::{Context, DENIED};
 use crate::jetstream::stream::Stream;
 use crate::protocol::{Message, json};
 use crate::store::{Filter, StoreError, Stored, StreamId};
@@ -22,7 +21,7 @@ const SUBSCRIBE_WAIT: Duration = Duration::from_secs(2);
 
 /// Why a snapshot ends early. It displays as the status that tells the client so.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Abort {
+pub(in crate::jetstream) enum Abort {
     #[error("408 No Interest")]
     NoInterest,
     #[error("408 No Flow Response")]
@@ -49,9 +48,9 @@ enum Subscriber {
 }
 
 #[derive(Debug)]
-pub(super) struct Snapshot {
+pub(in crate::jetstream) struct Snapshot {
     account: AccountId,
-    pub(super) stream: StreamKey,
+    pub(in crate::jetstream) stream: StreamKey,
     deliver_subject: String,
     subscriber: Subscriber,
     /// What the reply subject of each chunk starts with.
@@ -70,7 +69,7 @@ pub(super) struct Snapshot {
 
 impl Snapshot {
     /// Takes the state and the consumers as they are now. The messages are read as they are sent.
-    pub(super) fn new(
+    pub(in crate::jetstream) fn new(
         request: TakeSnapshot,
         (key, stream): (StreamKey, &Stream),
         ack_prefix: String,
@@ -110,26 +109,26 @@ impl Snapshot {
     }
 
     /// Has the router tell `tag` when a literal subscription to the deliver subject comes or goes.
-    pub(super) fn watch_subscriber(&self, tag: Tag, cx: &mut Context) {
+    pub(in crate::jetstream) fn watch_subscriber(&self, tag: Tag, cx: &mut Context) {
         cx.post.mail.watch_exactly(self.account, self.deliver_subject.as_bytes(), None, tag.into());
     }
 
-    pub(super) fn unwatch_subscriber(&self, tag: Tag, cx: &mut Context) {
+    pub(in crate::jetstream) fn unwatch_subscriber(&self, tag: Tag, cx: &mut Context) {
         cx.post.unwatch(self.account, self.deliver_subject.as_bytes(), tag.into());
     }
 
-    pub(super) fn handle_answer(&mut self, now: Time) {
+    pub(in crate::jetstream) fn handle_answer(&mut self, now: Time) {
         (self.answered, self.last_heard) = (self.sent.min(self.answered + 1), now);
     }
 
     /// Sends what it may, and returns when to run again, or `None` when all is sent.
-    pub(super) fn run(
+    pub(in crate::jetstream) fn run(
         &mut self,
         stream: StreamId,
         cx: &mut Context,
     ) -> Result<Option<Time>, Abort> {
         let to = self.deliver_subject.as_bytes();
-        let is_literal = cx.router.ask(|router| router.has_exact_interest(self.account, to, None));
+        let is_literal = cx.router.read(|router| router.has_exact_interest(self.account, to, None));
         self.subscriber = match (self.subscriber, is_literal) {
             (Subscriber::Awaited(due), false) if cx.now < due => return Ok(Some(due)),
             (Subscriber::Awaited(_) | Subscriber::Literal, true) => Subscriber::Literal,
@@ -158,7 +157,7 @@ impl Snapshot {
     }
 
     /// Sends the empty message that ends a snapshot.
-    pub(super) fn end(&self, abort: Option<Abort>, cx: &mut Context) -> Ended {
+    pub(in crate::jetstream) fn end(&self, abort: Option<Abort>, cx: &mut Context) -> Ended {
         let to = self.deliver_subject.as_bytes();
         match &abort {
             Some(abort) => cx.post.status(self.account, to, abort),

@@ -11,8 +11,7 @@ use super::restore::{Contents, Restore};
 use super::snapshot::Snapshot;
 use crate::jetstream::address::Tag;
 use crate::jetstream::api::{AuditedClient, Topic};
-use crate::jetstream::caller::Caller;
-use crate::jetstream::context::Context;
+use crate::jetstream::context::{Caller, Context};
 use crate::types::{AccountId, Date, Level, Time};
 
 /// How many transfers an account may have under way.
@@ -25,22 +24,22 @@ const MAX_HELD: u64 = 256 << 20;
 /// The snapshots and restores that are under way.
 #[derive(Debug, Default)]
 pub(in crate::jetstream) struct Transfers {
-    pub(super) by_number: BTreeMap<u32, Transfer>,
+    pub(in crate::jetstream) by_number: BTreeMap<u32, Transfer>,
     last_number: u32,
 }
 
 #[derive(Debug)]
-pub(super) struct Transfer {
-    pub(super) account: AccountId,
-    pub(super) caller: Caller,
+pub(in crate::jetstream) struct Transfer {
+    pub(in crate::jetstream) account: AccountId,
+    pub(in crate::jetstream) caller: Caller,
     stream: String,
     started: Date,
-    pub(super) due: Time,
-    pub(super) work: Work,
+    pub(in crate::jetstream) due: Time,
+    pub(in crate::jetstream) work: Work,
 }
 
 #[derive(Debug)]
-pub(super) enum Work {
+pub(in crate::jetstream) enum Work {
     Snapshot(Box<Snapshot>),
     Restore(Box<Restore>),
 }
@@ -50,13 +49,13 @@ impl Transfers {
         self.by_number.values().map(|transfer| transfer.due).min()
     }
 
-    pub(super) fn check_room(&self, account: AccountId) -> Result<(), &'static str> {
+    pub(in crate::jetstream) fn check_room(&self, account: AccountId) -> Result<(), &'static str> {
         let count = self.by_number.values().filter(|transfer| transfer.account == account).count();
         if count < MAX_TRANSFERS { Ok(()) } else { Err("too many snapshots and restores at once") }
     }
 
     /// Adds a transfer, which gets the messages that match `pattern`.
-    pub(super) fn start(
+    pub(in crate::jetstream) fn start(
         &mut self,
         (account, stream): (AccountId, &str),
         pattern: &str,
@@ -88,7 +87,7 @@ impl Transfers {
     }
 
     /// Refuses the restores that take the most memory, until the rest are within the limit.
-    pub(super) fn shed_excess(&mut self, cx: &Context) {
+    pub(in crate::jetstream) fn shed_excess(&mut self, cx: &Context) {
         let most = MAX_HELD.min(cx.capacity.memory / 4) as usize;
         let restores =
             self.by_number.values_mut().filter_map(|transfer| match &mut transfer.work {
@@ -109,7 +108,7 @@ impl Transfers {
     }
 
     /// The streams that are being filled, with their accounts.
-    pub(super) fn restores(&self) -> impl Iterator<Item = (AccountId, &Contents)> {
+    pub(in crate::jetstream) fn restores(&self) -> impl Iterator<Item = (AccountId, &Contents)> {
         self.by_number.values().filter_map(|transfer| match &transfer.work {
             Work::Restore(restore) => Some((transfer.account, &restore.contents)),
             Work::Snapshot(_) => None,
@@ -118,14 +117,14 @@ impl Transfers {
 }
 
 /// How a transfer ended.
-pub(super) enum Ended {
+pub(in crate::jetstream) enum Ended {
     Snapshot { error: Option<String> },
     Restore { bytes: u64, error: Option<String> },
 }
 
 impl Transfer {
     /// Undoes what [`Transfers::start`] asked of the router for the transfer `number`.
-    pub(super) fn unsubscribe(&self, number: u32, cx: &mut Context) {
+    pub(in crate::jetstream) fn unsubscribe(&self, number: u32, cx: &mut Context) {
         let tag = Tag::Transfer(number);
         cx.post.unsubscribe(tag);
         if let Work::Snapshot(snapshot) = &self.work {
@@ -133,7 +132,7 @@ impl Transfer {
         }
     }
 
-    pub(super) fn announce_end(&self, ended: &Ended, cx: &mut Context) {
+    pub(in crate::jetstream) fn announce_end(&self, ended: &Ended, cx: &mut Context) {
         let (start, end) = (Some(self.started.into()), Some(cx.date().into()));
         let event = TransferEvent { start, end, ..TransferEvent::default() };
         let (what, topic, error, event) = match ended {
@@ -157,14 +156,14 @@ impl Transfer {
 }
 
 /// Tells the log and whoever listens for advisories.
-pub(super) fn announce(
+pub(in crate::jetstream) fn announce(
     (id, stream): (AccountId, &str),
     (level, news): (Level, &str),
     topic: Topic,
     event: TransferEvent<'_>,
     cx: &mut Context,
 ) {
-    let account = cx.router.ask(|router| router.account_name(id).to_string());
+    let account = cx.router.read(|router| router.account_name(id).to_string());
     cx.post.log(level, format!("{news} for stream '{account} > {}'", stream.escape_debug()));
     let event = TransferEvent { client: Some(AuditedClient::InAccount { acc: &account }), ..event };
     cx.advise(id, topic, (stream, ""), event);

@@ -27,8 +27,8 @@ use super::{Consumer, Home, Mode};
 use crate::jetstream::address::Tag;
 use crate::jetstream::api::{AckPolicy, DeliveryEvent};
 use crate::jetstream::context::Context;
+use crate::jetstream::hash::short_hash;
 use crate::jetstream::header;
-use crate::jetstream::stream::short_hash;
 use crate::store::{Filter, Index};
 use crate::subject::tokens;
 use crate::types::{Date, Level, Time};
@@ -148,7 +148,7 @@ impl Consumer {
     pub(super) fn is_own_ack(&self, seq: u64, time: Date, cx: &Context) -> bool {
         time < FIRST_REAL_TIME
             || may_have_time(cx.store.index(self.home.stream), seq, time)
-            || cx.router.ask(|router| router.is_self_contained(self.home.account))
+            || cx.router.read(|router| router.is_self_contained(self.home.account))
     }
 
     /// The form of the next delivery's reply subject. A pull request must have been chosen.
@@ -177,7 +177,7 @@ impl Consumer {
         let Home { account, has_copied_times, .. } = self.home;
         let AckSubjects { v1, v2, is_ambiguous, .. } = &mut self.ack_subjects;
         let pattern = &mut cx.subject_buffer;
-        let is_now = cx.router.ask(|router| {
+        let is_now = cx.router.read(|router| {
             let mut is_remote = |parts: [&str; 2]| {
                 pattern.clear();
                 parts.iter().for_each(|part| pattern.extend_from_slice(part.as_bytes()));
@@ -204,6 +204,7 @@ impl Consumer {
             Mode::Push(_) => self.config().deliver_subject.as_bytes(),
         };
         let acks = format!("{}{UNCHECKED}", self.ack_subjects.v2);
-        cx.router.ask(|router| router.may_receivers_publish(self.home.account, to, acks.as_bytes()))
+        cx.router
+            .read(|router| router.may_receivers_publish(self.home.account, to, acks.as_bytes()))
     }
 }

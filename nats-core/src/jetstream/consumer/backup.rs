@@ -2,8 +2,9 @@
 
 use super::Consumer;
 use super::progress::{Pending, Position, Progress};
-use crate::jetstream::api::{AckPolicy, ConsumerConfig};
-use crate::jetstream::backup::{ConsumerBackup, ConsumerState, Delivery, Sequences};
+use crate::jetstream::api::{
+    AckPolicy, ConsumerBackup, ConsumerConfig, ConsumerState, Delivery, Sequences,
+};
 use crate::jetstream::context::Context;
 use crate::protocol::json;
 use crate::types::Date;

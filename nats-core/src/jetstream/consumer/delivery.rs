@@ -9,7 +9,7 @@ use super::{Consumer, Mode};
 use crate::jetstream::api::{self, AckPolicy};
 use crate::jetstream::context::Context;
 use crate::jetstream::header::{self, Builder};
-use crate::jetstream::machine::MAIL_BUDGET;
+use crate::jetstream::post::MAIL_BUDGET;
 use crate::protocol::Message;
 use crate::store::StoreError;
 use crate::types::Time;

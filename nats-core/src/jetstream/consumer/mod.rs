@@ -3,7 +3,6 @@
 mod ack_subjects;
 mod acks;
 mod backup;
-mod config;
 mod cursor;
 mod delivery;
 mod inactivity;
@@ -19,7 +18,6 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::mem;
 
-pub(super) use config::{Bounds, is_valid_group};
 use serde::{Deserialize, Serialize};
 
 use self::ack_subjects::AckSubjects;

@@ -96,7 +96,7 @@ impl Consumer {
     /// One who merely overhears the deliver subject does not count, as it would use up deliveries.
     pub(super) fn has_listener(&self, cx: &Context) -> bool {
         let (subject, queue) = (self.config().deliver_subject.as_bytes(), self.config().queue());
-        cx.router.ask(|router| router.has_exact_interest(self.home.account, subject, queue))
+        cx.router.read(|router| router.has_exact_interest(self.home.account, subject, queue))
     }
 
     pub(super) fn watch_listener(&mut self, cx: &mut Context) {

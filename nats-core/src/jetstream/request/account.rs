@@ -17,7 +17,7 @@ impl JetStream {
             usage: account.share.into(),
             streams: account.streams.len(),
             consumers: self.streams_of(call.account).map(consumers).sum(),
-            limits: account.limits.stated(),
+            limits: api::stated_limits(&account.limits),
         };
         // Every stream has one replica, so the other tiers are unused.
         let claimed = account.limits.claimed.iter().filter(|_| account.limits.is_tiered);
@@ -36,11 +36,7 @@ impl JetStream {
     }
 
     /// Checks that a stream with `config` fits beside the other streams of the account.
-    pub(in crate::jetstream) fn check_fits(
-        &self,
-        id: AccountId,
-        config: &StreamConfig,
-    ) -> ApiResult {
+    pub(super) fn check_fits(&self, id: AccountId, config: &StreamConfig) -> ApiResult {
         let (account, storage) = (&self.cx.accounts[id], config.storage);
         let (limits, wanted) = (&account.limits, api::limit(config.max_bytes));
         let (own, others): (alloc::vec::Vec<_>, alloc::vec::Vec<_>) =

@@ -8,9 +8,9 @@ use crate::jetstream::address::ConsumerKey;
 use crate::jetstream::api::{
     ApiError, ApiResult, ConsumerConfig, ConsumerInfo, ConsumerList, ConsumerNames, ConsumerPaused,
     ConsumerReset, CreateConsumer, Done, ListConsumers, Page, PauseConsumer, ResetConsumer,
-    Timestamp, UnpinConsumer, require,
+    Timestamp, UnpinConsumer, is_valid_group, require,
 };
-use crate::jetstream::consumer::{Consumer, is_valid_group};
+use crate::jetstream::consumer::Consumer;
 use crate::jetstream::context::Context;
 use crate::jetstream::stream::Stream;
 

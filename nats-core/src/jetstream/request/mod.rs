@@ -1,8 +1,10 @@
 //! The JSON API under `$JS.API`: which subject means what, and what is around every answer.
 
 mod account;
+mod backup;
 mod consumers;
 mod domain;
+mod sourcing;
 mod streams;
 mod system;
 
@@ -49,7 +51,7 @@ pub(super) fn listen(id: AccountId, cx: &mut Context) {
     let is_enabled = cx.accounts.enabled.contains_key(&id);
     for (subject, number) in SUBJECTS.into_iter().chain(system::SUBJECTS).zip(0..) {
         let (pattern, tag) = (format!("$JS.API.{subject}"), Tag::Api(id, number));
-        let listens = cx.router.ask(|router| match system::SUBJECTS.contains(&subject) {
+        let listens = cx.router.read(|router| match system::SUBJECTS.contains(&subject) {
             true => router.system_account() == Some(id),
             false => {
                 is_enabled
@@ -258,7 +260,7 @@ impl JetStream {
         let cx = &mut self.cx;
         cx.accounts.count_request(account, failed);
         if let Some(name) = cx.accounts.enabled.get(&account).map(|account| account.name.clone()) {
-            let connection = cx.router.ask(|router| {
+            let connection = cx.router.read(|router| {
                 let peer = router
                     .peer_if_open(self.sender?)
                     .filter(|peer| peer.account == account && peer.kind == Kind::Client)?;

@@ -6,9 +6,9 @@ use alloc::vec::Vec;
 use super::{Call, LIST_PAGE, NAMES_PAGE};
 use crate::jetstream::JetStream;
 use crate::jetstream::api::{
-    ApiError, ApiResult, ClusterInfo, DeleteMessage, Done, FoundMessage, GetMessage, GetStreamInfo,
-    ListStreams, Page, Purge, Purged, StreamConfig, StreamCreated, StreamDetails, StreamInfo,
-    StreamList, StreamNames, require,
+    self, ApiError, ApiResult, ClusterInfo, DeleteMessage, Done, FoundMessage, GetMessage,
+    GetStreamInfo, ListStreams, Page, Purge, Purged, StreamConfig, StreamCreated, StreamDetails,
+    StreamInfo, StreamList, StreamNames, require,
 };
 use crate::jetstream::context::Context;
 use crate::jetstream::stream::Stream;
@@ -23,6 +23,19 @@ fn describe(stream: &Stream, cx: &Context) -> StreamInfo {
     let mut info = stream.info(cx);
     info.config.metadata.describe_server();
     info
+}
+
+/// Checks that the caller could itself publish what a stream with `config` would republish.
+pub(super) fn check_republish(config: &StreamConfig, cx: &Context) -> ApiResult {
+    let Some(Ok(renaming)) = config.republish.as_ref().map(|it| api::transform(&it.src, &it.dest))
+    else {
+        return Ok(());
+    };
+    let reach = renaming.destination_pattern();
+    require(
+        cx.may_publish(reach.as_bytes()),
+        ApiError::invalid_config(format_args!("no permission to republish to {reach:?}")),
+    )
 }
 
 impl JetStream {
@@ -42,7 +55,7 @@ impl JetStream {
         match self.find_stream(call.account, name) {
             Ok(key) => require(*self.streams[&key].config() == config, ApiError::STREAM_EXISTS)?,
             Err(_) => {
-                self.cx.check_republish(&config)?;
+                check_republish(&config, &self.cx)?;
                 self.check_fits(call.account, &config)?;
                 let key = self.new_key();
                 let stream = Stream::create(key, None, call.account, config, &mut self.cx);
@@ -68,7 +81,7 @@ impl JetStream {
         self.check_fits(call.account, &config)?;
         let (stream, cx) = self.stream(call, name)?;
         if config.republish != stream.config().republish {
-            cx.check_republish(&config)?;
+            check_republish(&config, cx)?;
         }
         stream.check_consumers_fit(&config)?;
         stream.update(config, cx);

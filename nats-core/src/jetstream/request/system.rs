@@ -13,7 +13,7 @@ pub(super) const SUBJECTS: [&str; 3] = ["ACCOUNT.>", "META.>", "SERVER.>"];
 
 impl JetStream {
     pub(super) fn is_system_account(&self, id: AccountId) -> bool {
-        self.cx.router.ask(|router| router.system_account() == Some(id))
+        self.cx.router.read(|router| router.system_account() == Some(id))
     }
 
     pub(super) fn serve_operator(&mut self, call: Call<'_>, tokens: &[&str]) {
@@ -43,7 +43,7 @@ impl JetStream {
             sender.is_some_and(|peer| !peer.is_client() && !peer.understands_headers)
         };
         memchr::memmem::find(call.message.headers, header::REQUEST_INFO.as_bytes()).is_some()
-            || self.cx.router.ask(drops_headers)
+            || self.cx.router.read(drops_headers)
     }
 
     fn purge_account(&mut self, name: &str) -> ApiResult<AccountPurged> {

@@ -3,8 +3,9 @@
 use alloc::vec::Vec;
 
 use super::Stream;
-use crate::jetstream::api::{self, ApiError, ApiResult, ConsumerAction, CreateConsumer, require};
-use crate::jetstream::backup::ConsumerBackup;
+use crate::jetstream::api::{
+    self, ApiError, ApiResult, ConsumerAction, ConsumerBackup, CreateConsumer, require,
+};
 use crate::jetstream::context::Context;
 
 impl Stream {

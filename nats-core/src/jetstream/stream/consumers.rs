@@ -9,10 +9,10 @@ use super::Stream;
 use super::sourcing::is_bookmark;
 use crate::jetstream::address::ConsumerKey;
 use crate::jetstream::api::{
-    self, AckPolicy, ApiError, ApiResult, ConsumerAction, ConsumerConfig, ConsumerLimits,
+    self, AckPolicy, ApiError, ApiResult, Bounds, ConsumerAction, ConsumerConfig, ConsumerLimits,
     CreateConsumer, DeliverPolicy, Retention, StreamConfig, Timestamp, require,
 };
-use crate::jetstream::consumer::{Bounds, Consumer, Home, Life};
+use crate::jetstream::consumer::{Consumer, Home, Life};
 use crate::jetstream::context::Context;
 use crate::subject;
 use crate::types::Level;

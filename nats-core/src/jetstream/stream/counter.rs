@@ -130,7 +130,7 @@ impl Stream {
     fn finish_count(&self, counter: Counter, draft: &mut Draft<'_>, cx: &Context) -> ApiResult {
         counter.write(draft);
         // No client could be sent a larger message, nor could the next increment read a longer total.
-        let most = cx.router.ask(|router| router.options().max_payload);
+        let most = cx.router.read(|router| router.options().max_payload);
         let fits = draft.arrival().message.size() <= most && draft.payload.len() <= MAX_DIGITS;
         require(fits, ApiError::MESSAGE_TOO_LARGE)
     }

@@ -12,10 +12,10 @@ use hashbrown::HashMap;
 use sha2::{Digest, Sha256};
 
 use super::Stream;
-use super::id_journal::{Entry, IdHash};
 use crate::jetstream::agenda::earliest;
 use crate::jetstream::context::Context;
 use crate::jetstream::header;
+use crate::jetstream::id_journal::{Entry, IdHash};
 use crate::store::StoreError;
 use crate::types::{Level, Time, WallClock};
 

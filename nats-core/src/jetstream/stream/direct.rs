@@ -9,8 +9,7 @@ use super::Stream;
 use crate::jetstream::api::{
     self, ApiError, ApiResult, Body, GetMessage, StoredMessage, Timestamp, require,
 };
-use crate::jetstream::caller::DENIED;
-use crate::jetstream::context::Context;
+use crate::jetstream::context::{Context, DENIED};
 use crate::jetstream::header::{self, Builder};
 use crate::protocol::Message;
 use crate::store::{Filter, StoreError, Stored};
@@ -51,35 +50,6 @@ pub(super) fn describe<'a>(
         .add_bytes(SUBJECT, message.subject)
         .add(SEQUENCE, message.seq)
         .add(TIME_STAMP, Timestamp::from(message.time))
-}
-
-impl GetMessage {
-    fn is_empty(&self) -> bool {
-        self.seq == 0
-            && self.last_by_subj.is_empty()
-            && self.next_by_subj.is_empty()
-            && self.start_time.is_none()
-    }
-
-    fn is_contradictory(&self) -> bool {
-        let starts = [self.seq > 0, self.start_time.is_some(), !self.last_by_subj.is_empty()];
-        let picks = [
-            !self.last_by_subj.is_empty(),
-            !self.next_by_subj.is_empty(),
-            !self.multi_last.is_empty(),
-        ];
-        let batches = [self.batch > 0, !self.last_by_subj.is_empty()];
-        let ends = [self.up_to_seq > 0, self.up_to_time.is_some()];
-        [&starts[..], &picks, &batches, &ends]
-            .iter()
-            .any(|one_of| one_of.iter().filter(|&&is_set| is_set).count() > 1)
-    }
-
-    /// Checks a request to the API, which gives one message.
-    pub(in crate::jetstream) fn check_single(&self) -> ApiResult {
-        let is_single = self.batch <= 0 && self.max_bytes <= 0;
-        require(is_single && !self.is_empty() && !self.is_contradictory(), ApiError::BAD_REQUEST)
-    }
 }
 
 impl Stream {
@@ -260,7 +230,7 @@ impl Stream {
         cx: &mut Context,
     ) -> Result<(), Status> {
         // More than this would make the client a slow consumer.
-        let most = cx.router.ask(|router| router.options().max_pending as u64 / 2);
+        let most = cx.router.read(|router| router.options().max_pending as u64 / 2);
         let end = cx.post.mail.size() as u64 + most;
         let (mut room, mut left, mut last) =
             (api::limit(request.max_bytes).unwrap_or(most), total, 0);

@@ -3,14 +3,12 @@
 mod audience;
 mod backup;
 mod batch;
-mod config;
 mod consumers;
 mod counter;
 mod dedupe;
 mod direct;
 mod draft;
 mod expiry;
-mod id_journal;
 mod limits;
 mod publish;
 mod removal;
@@ -27,17 +25,13 @@ use core::mem;
 use serde::{Deserialize, Serialize};
 
 use self::audience::Audience;
-pub(super) use self::batch::BatchTotals;
 use self::batch::Batches;
-pub(super) use self::config::transform;
 use self::dedupe::Dedupe;
 use self::expiry::Expiry;
-pub(super) use self::id_journal::IdJournals;
 use self::publish::Replies;
 use self::schedule::Timetable;
 pub(super) use self::sourcing::Place;
 use self::sourcing::Sourcing;
-pub(super) use self::sourcing::short_hash;
 use super::account::Share;
 use super::address::{Address, ConsumerKey, StreamKey, Tag};
 use super::agenda::Alarm;
@@ -323,7 +317,7 @@ impl Stream {
     fn compile_transforms(&mut self) {
         let StreamConfig { subject_transform, republish, .. } = &self.definition.config;
         let compile = |source: &str, destination: &str| {
-            config::transform(source, destination).ok().filter(|_| !destination.is_empty())
+            api::transform(source, destination).ok().filter(|_| !destination.is_empty())
         };
         self.transform = subject_transform.as_ref().and_then(|it| compile(&it.src, &it.dest));
         self.republish = republish.as_ref().and_then(|it| compile(&it.src, &it.dest));

@@ -12,7 +12,7 @@ use super::vetting::Verdict;
 use super::{Stream, batch, direct};
 use crate::jetstream::api::{self, ApiError, ApiResult, PersistMode, PubAck, Retention, require};
 use crate::jetstream::context::Context;
-use crate::jetstream::{header, post};
+use crate::jetstream::header;
 use crate::protocol::{FAST_BATCH_SUFFIX, Message, json};
 use crate::store::Stored;
 use crate::subject;
@@ -259,7 +259,7 @@ impl Stream {
         let subject = &mut Vec::new();
         if !transform.apply(stored.subject, &mut cx.rng, subject)
             || !subject::is_literal(subject)
-            || post::is_order(subject)
+            || api::is_order(subject)
         {
             return;
         }

@@ -8,7 +8,7 @@ use nats_core::Time;
 use nats_core::config::Options;
 use nats_core::parts::{
     Access, AccountId, Capacity, Flow, Inbound, InboundIter, InternalClient, JetStream, Outbound,
-    Outbox, Router, RouterAccess, SendQueue,
+    Outbox, Router, RouterView, SendQueue,
 };
 use nats_core::protocol::Message;
 use serde_json::{Value, json};
@@ -34,9 +34,9 @@ impl SharedRouter {
     }
 }
 
-impl RouterAccess for SharedRouter {
-    fn lend(&self, look: &mut dyn FnMut(&Router)) {
-        look(&self.0.lock().expect("no check goes on after a panic"));
+impl RouterView for SharedRouter {
+    fn visit(&self, visitor: &mut dyn FnMut(&Router)) {
+        visitor(&self.0.lock().expect("no check goes on after a panic"));
     }
 }
 

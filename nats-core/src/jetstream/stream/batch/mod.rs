@@ -29,14 +29,6 @@ pub(super) struct Batches {
     fast: BTreeMap<Box<[u8]>, FastBatch>,
 }
 
-/// What the batches of all streams add up to.
-#[derive(Debug, Default)]
-pub(in crate::jetstream) struct BatchTotals {
-    atomic: usize,
-    atomic_bytes: u64,
-    fast: usize,
-}
-
 fn deadline(cx: &Context) -> Time {
     cx.now + cx.settings.batch_timeout.unwrap_or(TIMEOUT)
 }

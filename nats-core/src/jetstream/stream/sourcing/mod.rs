@@ -5,14 +5,12 @@
 //! resumes from its own last sequence, and a source from its `bookmark`.
 
 mod bookmark;
-mod config;
 mod feed;
 mod names;
 mod origin;
 mod place;
 mod wire;
 
-use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 use core::mem;
@@ -21,7 +19,6 @@ use self::bookmark::Bookmark;
 pub(super) use self::bookmark::is_bookmark;
 use self::feed::{Feed, News, Owner};
 pub(super) use self::names::Provenance;
-pub(in crate::jetstream) use self::names::short_hash;
 pub(in crate::jetstream) use self::place::Place;
 use self::wire::Delivery;
 use super::Stream;
@@ -29,7 +26,7 @@ use super::draft::{ALONE, Directives, Draft};
 use super::expiry::Ttl;
 use crate::jetstream::address::Tag;
 use crate::jetstream::agenda::earliest;
-use crate::jetstream::api::{ApiError, ApiResult, SourceInfo, StreamSource, require};
+use crate::jetstream::api::{ApiError, ApiResult, SourceInfo, require};
 use crate::jetstream::context::Context;
 use crate::jetstream::header::{self, Builder};
 use crate::protocol::Message;
@@ -65,7 +62,8 @@ impl Stream {
             let feed = match kept {
                 Some(feed) => feed.with_source(source, cx),
                 None => {
-                    let consumer = config.consumer_name(source, &self.definition.account, cx);
+                    let consumer =
+                        names::consumer_name(config, source, &self.definition.account, cx);
                     let bookmark = config.mirror.is_none().then(|| {
                         saved.unwrap_or_else(|| {
                             let copies =
@@ -214,20 +212,5 @@ impl Stream {
             rollup: directives.get(header::ROLLUP).and_then(|it| self.read_rollup(it).ok()),
             ..Draft::new(message)
         }
-    }
-}
-
-impl StreamSource {
-    /// The patterns of the subjects that it copies. None stands for all.
-    fn filters(&self) -> Vec<String> {
-        let of_transforms = self.subject_transforms.iter().map(|it| names::or_all(&it.src));
-        let own = Some(self.filter_subject.as_str()).filter(|filter| !filter.is_empty());
-        own.into_iter().chain(of_transforms).map(String::from).collect()
-    }
-
-    /// The subject that stands for `$JS.API.<rest>` where the origin is.
-    fn api_subject(&self, rest: &str) -> String {
-        let prefix = self.external.as_ref().map(|it| it.api.as_str()).filter(|it| !it.is_empty());
-        format!("{}.{rest}", prefix.unwrap_or("$JS.API"))
     }
 }

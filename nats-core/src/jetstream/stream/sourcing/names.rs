@@ -3,57 +3,25 @@
 
 use alloc::format;
 use alloc::string::String;
-use alloc::vec::Vec;
 use core::fmt;
 
-use sha2::{Digest, Sha256};
-
-use crate::jetstream::api::{StreamConfig, StreamSource, SubjectTransform};
+use crate::jetstream::api::{StreamConfig, StreamSource};
 use crate::jetstream::context::Context;
+use crate::jetstream::hash::short_hash;
 
-const DIGITS: &[u8; 62] = b"0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz";
-
-pub(in crate::jetstream) fn short_hash(text: &str) -> String {
-    let digit = |&byte: &u8| char::from(DIGITS[usize::from(byte) % DIGITS.len()]);
-    Sha256::digest(text)[..8].iter().map(digit).collect()
-}
-
-pub(super) fn or_all(pattern: &str) -> &str {
-    if pattern.is_empty() { ">" } else { pattern }
-}
-
-impl StreamSource {
-    /// What tells it from a stream's other sources: its origin, filters and destinations.
-    pub(super) fn identifier(&self) -> String {
-        let mut origin = self.name.clone();
-        origin.extend(self.external.iter().map(|it| format!(":{}", short_hash(&it.api))));
-        origin.extend(self.consumer.iter().map(|it| format!(":C={}", short_hash(&it.name))));
-        let list = |part: fn(&SubjectTransform) -> &str| {
-            let parts = self.subject_transforms.iter().map(|it| or_all(part(it)));
-            parts.collect::<Vec<_>>().join("\x0c")
-        };
-        match self.subject_transforms.is_empty() {
-            true => format!("{origin} {} >", or_all(&self.filter_subject)),
-            false => format!("{origin} {} {}", list(|it| &it.src), list(|it| &it.dest)),
-        }
-    }
-}
-
-impl StreamConfig {
-    /// The name of the consumer that this stream of `account` asks the origin of `source` for.
-    pub(super) fn consumer_name(
-        &self,
-        source: &StreamSource,
-        account: &str,
-        cx: &Context,
-    ) -> String {
-        let domain = cx.settings.domain.as_ref().map(|domain| format!(" {domain}"));
-        let own = short_hash(&format!("{} {account}{}", self.name, domain.unwrap_or_default()));
-        match self.sources.iter().filter(|other| other.name == source.name).count() {
-            0 => format!("JS_MIRROR_{own}"),
-            1 => format!("JS_SRC_{}", short_hash(&own)),
-            _ => format!("JS_SRC_{}", short_hash(&format!("{own} {}", source.identifier()))),
-        }
+/// The name of the consumer that this stream of `account` asks the origin of `source` for.
+pub(super) fn consumer_name(
+    config: &StreamConfig,
+    source: &StreamSource,
+    account: &str,
+    cx: &Context,
+) -> String {
+    let domain = cx.settings.domain.as_ref().map(|domain| format!(" {domain}"));
+    let own = short_hash(&format!("{} {account}{}", config.name, domain.unwrap_or_default()));
+    match config.sources.iter().filter(|other| other.name == source.name).count() {
+        0 => format!("JS_MIRROR_{own}"),
+        1 => format!("JS_SRC_{}", short_hash(&own)),
+        _ => format!("JS_SRC_{}", short_hash(&format!("{own} {}", source.identifier()))),
     }
 }
 

@@ -2,25 +2,21 @@
 
 use alloc::format;
 use alloc::string::{String, ToString};
-use alloc::vec::Vec;
 
-use super::names::short_hash;
-use crate::jetstream::JetStream;
-use crate::jetstream::address::{ConsumerKey, StreamKey};
+use crate::jetstream::address::ConsumerKey;
 use crate::jetstream::api::{
     AckPolicy, ApiError, ApiResult, ConsumerConfig, CreateConsumer, Nanos, Retention, require,
 };
 use crate::jetstream::context::Context;
-use crate::jetstream::header::{self, Builder};
+use crate::jetstream::hash::short_hash;
+use crate::jetstream::header;
 use crate::jetstream::stream::Stream;
-use crate::protocol::Message;
-use crate::types::AccountId;
 
 const SUFFIX_LENGTH: usize = 8;
 
 impl Stream {
     /// What tells it from other streams that had or will have its name.
-    fn identity(&self) -> String {
+    pub(in crate::jetstream) fn identity(&self) -> String {
         short_hash(&self.definition.created.to_string())
     }
 
@@ -63,34 +59,4 @@ fn make_durable(config: &mut ConsumerConfig) {
     (config.direct, config.durable_name) = (false, config.name.clone());
     (config.ack_policy, config.max_deliver) = (AckPolicy::FlowControl, 0);
     (config.ack_wait, config.inactive_threshold) = (Nanos::ZERO, Nanos::ZERO);
-}
-
-impl JetStream {
-    /// The headers of the answer to a `request` about a consumer of `stream`. A source asks in it
-    /// which stream that is.
-    pub(in crate::jetstream) fn identify_origin(
-        &self,
-        account: AccountId,
-        stream: &str,
-        request: Message<'_>,
-    ) -> Vec<u8> {
-        let mut headers = Vec::new();
-        if header::fields(request.headers)
-            .any(|(name, _)| name == header::STREAM_IDENTITY.as_bytes())
-            && let Ok(key) = self.find_stream(account, stream)
-        {
-            let identity = self.streams[&key].identity();
-            Builder::extending(&mut headers, b"").add(header::STREAM_IDENTITY, identity).finish();
-        }
-        headers
-    }
-
-    /// The stream that answers a direct get which has reached `mirror` in place of its origin. An
-    /// origin on this server costs no more to ask, and is never behind.
-    pub(in crate::jetstream) fn nearest_copy(&self, mirror: StreamKey) -> Option<StreamKey> {
-        let stream = self.streams.get(&mirror)?;
-        let source = stream.config().mirror.as_ref().filter(|source| source.external.is_none());
-        let origin = source.and_then(|source| self.find_stream(stream.account, &source.name).ok());
-        Some(origin.filter(|key| self.streams[key].config().allow_direct).unwrap_or(mirror))
-    }
 }

@@ -52,14 +52,14 @@ struct Label {
 
 /// The journal of each stream that has ids in its window.
 #[derive(Debug, Default)]
-pub(in crate::jetstream) struct IdJournals {
+pub(super) struct IdJournals {
     by_owner: BTreeMap<StreamId, StreamId>,
     buffer: Vec<u8>,
 }
 
 impl IdJournals {
     /// Finds the journals in `store`, and deletes those whose streams are gone.
-    pub(in crate::jetstream) fn open(store: &mut Store) -> Self {
+    pub(super) fn open(store: &mut Store) -> Self {
         let all: BTreeSet<_> = store.streams().map(|(id, _)| id).collect();
         let found: Vec<_> = store.streams().filter_map(|(id, it)| Some((owner(it)?, id))).collect();
         let mut journals = Self::default();
@@ -74,11 +74,11 @@ impl IdJournals {
     }
 
     /// Whether what the store has `saved` for a stream makes that a journal.
-    pub(in crate::jetstream) fn is_journal(saved: &[u8]) -> bool {
+    pub(super) fn is_journal(saved: &[u8]) -> bool {
         owner(saved).is_some()
     }
 
-    pub(in crate::jetstream) fn delete(&mut self, owner: StreamId, store: &mut Store) {
+    pub(super) fn delete(&mut self, owner: StreamId, store: &mut Store) {
         self.by_owner.remove(&owner).into_iter().for_each(|journal| store.delete_stream(journal));
     }
 

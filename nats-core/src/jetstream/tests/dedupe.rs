@@ -8,7 +8,7 @@ use core::time::Duration;
 use fastrand::Rng;
 use serde_json::Value;
 
-use super::crash_tests::Node;
+use super::node::Node;
 use crate::protocol::{Message, json};
 use crate::store::sim::{SimDisk, for_each_seed};
 use crate::types::Time;

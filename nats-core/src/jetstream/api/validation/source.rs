@@ -3,17 +3,14 @@
 use alloc::collections::BTreeSet;
 use alloc::format;
 use alloc::string::String;
-use alloc::vec;
 
-use super::names::or_all;
-use crate::jetstream::JetStream;
+use super::{overlap, rule, transform};
+use crate::jetstream::api::source::or_all;
 use crate::jetstream::api::{
     self, ApiError, ApiResult, ExternalStream, Nanos, StreamConfig, StreamSource,
     is_literal_subject, require,
 };
-use crate::jetstream::stream::config::{overlap, rule, transform};
 use crate::subject;
-use crate::types::AccountId;
 
 /// The same faults have one error for a mirror, and another for a source.
 struct Errors {
@@ -24,7 +21,6 @@ struct Errors {
     filter: fn(String) -> ApiError,
     destination: fn(String) -> ApiError,
     overlap: ApiError,
-    too_large: ApiError,
 }
 
 static OF_MIRROR: Errors = Errors {
@@ -35,7 +31,6 @@ static OF_MIRROR: Errors = Errors {
     filter: ApiError::mirror_filter,
     destination: ApiError::mirror_destination,
     overlap: ApiError::MIRROR_FILTERS_OVERLAP,
-    too_large: ApiError::MIRROR_MESSAGES_TOO_LARGE,
 };
 
 static OF_SOURCE: Errors = Errors {
@@ -46,7 +41,6 @@ static OF_SOURCE: Errors = Errors {
     filter: ApiError::source_filter,
     destination: ApiError::source_destination,
     overlap: ApiError::SOURCE_FILTERS_OVERLAP,
-    too_large: ApiError::SOURCE_MESSAGES_TOO_LARGE,
 };
 
 impl StreamSource {
@@ -108,7 +102,7 @@ impl ExternalStream {
 
 impl StreamConfig {
     /// Checks its mirror or sources, as far as that does not depend on other streams.
-    pub(in crate::jetstream::stream) fn check_sourcing(&self) -> ApiResult {
+    pub(super) fn check_sourcing(&self) -> ApiResult {
         if let Some(mirror) = &self.mirror {
             // A mirror holds its origin's messages under their own sequences, and no others.
             for (is_set, error) in [
@@ -145,69 +139,7 @@ impl StreamConfig {
     }
 
     /// Its mirror or sources that are in its own account on this server.
-    fn local_sources(&self) -> impl Iterator<Item = &StreamSource> {
+    pub(crate) fn local_sources(&self) -> impl Iterator<Item = &StreamSource> {
         self.mirror.iter().chain(&self.sources).filter(|source| source.external.is_none())
     }
-}
-
-impl JetStream {
-    /// Normalizes a stream's settings, and fits them to the streams that it copies.
-    pub(in crate::jetstream) fn normalize_stream(
-        &self,
-        account: AccountId,
-        config: &mut StreamConfig,
-    ) -> ApiResult {
-        let is_pedantic = config.pedantic;
-        config.normalize(&self.cx.settings)?;
-        let find = |name: &str| Some(self.streams[&self.find_stream(account, name).ok()?].config());
-        let errors = if config.mirror.is_some() { &OF_MIRROR } else { &OF_SOURCE };
-        let mut mirror_direct = config.mirror_direct;
-        for origin in config.local_sources().filter_map(|source| find(&source.name)) {
-            let fits = config.max_msg_size <= 0 || origin.max_msg_size <= config.max_msg_size;
-            require(fits, errors.too_large.clone())?;
-            check_deliveries_miss(origin, config)?;
-            if config.mirror.is_some() {
-                mirror_direct = origin.allow_direct;
-            }
-        }
-        require(
-            !is_pedantic || mirror_direct == config.mirror_direct,
-            ApiError::pedantic("origin stream has direct get set, mirror has it disabled"),
-        )?;
-        config.mirror_direct = mirror_direct;
-        rule(!forms_cycle(config, find), "detected cycle")
-    }
-}
-
-/// Checks that `origin` would not store what other origins deliver to the stream with `config`.
-fn check_deliveries_miss(origin: &StreamConfig, config: &StreamConfig) -> ApiResult {
-    let externals = config.sources.iter().filter_map(|source| source.external.as_ref());
-    for prefix in externals.map(|external| &external.deliver).filter(|it| !it.is_empty()) {
-        if let Some(own) =
-            origin.subjects.iter().find(|own| overlap(own, &format!("{prefix}.{own}")))
-        {
-            let detail = format_args!("{prefix} overlaps with stream subject {own}");
-            return Err(ApiError::deliver_prefix_overlaps(detail));
-        }
-    }
-    Ok(())
-}
-
-/// Whether a stream would get its own messages back. Two streams may copy each other if each
-/// takes only subjects that it does not listen to itself.
-fn forms_cycle<'a>(
-    start: &'a StreamConfig,
-    find: impl Fn(&str) -> Option<&'a StreamConfig>,
-) -> bool {
-    let (mut waiting, mut seen) = (vec![start], BTreeSet::new());
-    while let Some(config) = waiting.pop() {
-        for StreamSource { name, filter_subject: filter, .. } in config.local_sources() {
-            if *name != start.name {
-                waiting.extend(find(name).filter(|_| seen.insert(name)));
-            } else if filter.is_empty() || config.mirror.is_some() || config.overlaps(filter) {
-                return true;
-            }
-        }
-    }
-    false
 }

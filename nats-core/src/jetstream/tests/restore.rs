@@ -4,10 +4,9 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use alloc::{format, vec};
 
-use super::api::STATE_ENTRY;
-use super::archive::{END, Writer};
-use super::s2;
-use crate::jetstream::crash_tests::Node;
+use super::node::Node;
+use crate::jetstream::backup::archive::{END, Writer};
+use crate::jetstream::backup::{STATE_ENTRY, s2};
 use crate::protocol::Message;
 use crate::store::Stored;
 use crate::store::sim::SimDisk;

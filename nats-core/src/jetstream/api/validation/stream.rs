@@ -15,16 +15,16 @@ const MAX_REPLICAS: i64 = 5;
 const DEFAULT_WINDOW: Nanos = Nanos::millis(120_000);
 const SHORTEST_AGE: Nanos = Nanos::millis(100);
 
-pub(super) fn rule(holds: bool, otherwise: impl Display) -> ApiResult {
+pub(crate) fn rule(holds: bool, otherwise: impl Display) -> ApiResult {
     if holds { Ok(()) } else { Err(ApiError::invalid_config(otherwise)) }
 }
 
-pub(super) fn overlap(one: &str, other: &str) -> bool {
+pub(crate) fn overlap(one: &str, other: &str) -> bool {
     subject::overlaps(one.as_bytes(), other.as_bytes())
 }
 
 /// The transform from `source`, where nothing stands for everything, to `destination`.
-pub(in crate::jetstream) fn transform(
+pub(crate) fn transform(
     source: &str,
     destination: &str,
 ) -> Result<Transform, impl Display + use<>> {
@@ -33,7 +33,7 @@ pub(in crate::jetstream) fn transform(
 
 impl StreamConfig {
     /// Fills in the defaults, and checks all that does not depend on other streams.
-    pub(in crate::jetstream) fn normalize(&mut self, settings: &Settings) -> ApiResult {
+    pub(crate) fn normalize(&mut self, settings: &Settings) -> ApiResult {
         self.check_labels()?;
         self.normalize_limits()?;
         self.normalize_window(settings)?;
@@ -49,7 +49,7 @@ impl StreamConfig {
     }
 
     /// Checks that these normalized settings may replace `old`, and applies what sealing implies.
-    pub(in crate::jetstream) fn follow(&mut self, old: &Self) -> ApiResult {
+    pub(crate) fn follow(&mut self, old: &Self) -> ApiResult {
         let keeps =
             |holds, what| rule(holds, format_args!("stream configuration update can not {what}"));
         let is_queue = |config: &Self| config.retention == Retention::Workqueue;
@@ -74,7 +74,7 @@ impl StreamConfig {
     }
 
     /// Whether the stream listens to some subject that `pattern` matches.
-    pub(in crate::jetstream) fn overlaps(&self, pattern: &str) -> bool {
+    pub(crate) fn overlaps(&self, pattern: &str) -> bool {
         self.subjects.iter().any(|own| overlap(own, pattern))
     }
 

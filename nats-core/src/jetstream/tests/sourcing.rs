@@ -8,8 +8,8 @@ use core::time::Duration;
 use fastrand::Rng;
 use serde_json::Value;
 
-use super::crash_tests::{Node, Sent};
-use super::header;
+use super::node::{Node, Sent};
+use crate::jetstream::header;
 use crate::protocol::Message;
 use crate::store::sim::{SimDisk, for_each_seed};
 use crate::types::Time;

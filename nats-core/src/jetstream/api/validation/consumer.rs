@@ -10,7 +10,6 @@ use crate::jetstream::api::{
     self, AckPolicy, ApiError, ApiResult, ConsumerConfig, DeliverPolicy, Nanos, PriorityPolicy,
     Retention, StreamConfig, Timestamp, require,
 };
-use crate::jetstream::post;
 use crate::subject;
 
 const DEFAULT_ACK_WAIT: Nanos = Nanos::millis(30_000);
@@ -21,10 +20,10 @@ const DEFAULT_MAX_ACK_PENDING: u64 = 1000;
 
 /// What a consumer's settings must fit into.
 #[derive(Debug, Clone, Copy)]
-pub(in crate::jetstream) struct Bounds<'a> {
-    pub(in crate::jetstream) server: &'a Settings,
-    pub(in crate::jetstream) account: &'a AccountJetStream,
-    pub(in crate::jetstream) stream: &'a StreamConfig,
+pub(crate) struct Bounds<'a> {
+    pub(crate) server: &'a Settings,
+    pub(crate) account: &'a AccountJetStream,
+    pub(crate) stream: &'a StreamConfig,
 }
 
 impl Bounds<'_> {
@@ -34,18 +33,14 @@ impl Bounds<'_> {
     }
 }
 
-pub(in crate::jetstream) fn is_valid_group(name: &str) -> bool {
+pub(crate) fn is_valid_group(name: &str) -> bool {
     (1..=16).contains(&name.len())
         && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/_=-".contains(&byte))
 }
 
 impl ConsumerConfig {
     /// Fills in the defaults and checks the result. A `pedantic` client wants nothing corrected.
-    pub(in crate::jetstream) fn normalize(
-        &mut self,
-        bounds: Bounds<'_>,
-        pedantic: bool,
-    ) -> ApiResult {
+    pub(crate) fn normalize(&mut self, bounds: Bounds<'_>, pedantic: bool) -> ApiResult {
         self.clamp_negatives(pedantic)?;
         self.fill_defaults(bounds, pedantic)?;
         self.check_identity(bounds.stream)?;
@@ -67,7 +62,7 @@ impl ConsumerConfig {
     }
 
     /// Checks that these normalized settings may replace `old`.
-    pub(in crate::jetstream) fn check_follows(&self, old: &Self) -> ApiResult {
+    pub(crate) fn check_follows(&self, old: &Self) -> ApiResult {
         let keeps = |holds, what| {
             require(holds, ApiError::consumer_create(format_args!("{what} can not be updated")))
         };
@@ -92,24 +87,24 @@ impl ConsumerConfig {
         }
     }
 
-    pub(in crate::jetstream) fn note_required_level(&mut self) {
+    pub(crate) fn note_required_level(&mut self) {
         let has_pause = self.pause_until.is_some_and(|until| until != Timestamp::default());
         let level_1 = has_pause || self.priority_policy != PriorityPolicy::None;
         let level = if self.ack_policy == AckPolicy::FlowControl { 4 } else { level_1.into() };
         self.metadata.require_level(level);
     }
 
-    pub(in crate::jetstream) fn is_push(&self) -> bool {
+    pub(crate) fn is_push(&self) -> bool {
         !self.deliver_subject.is_empty()
     }
 
     /// The queue group that its subscribers must be in.
-    pub(in crate::jetstream) fn queue(&self) -> Option<&[u8]> {
+    pub(crate) fn queue(&self) -> Option<&[u8]> {
         Some(self.deliver_group.as_bytes()).filter(|name| !name.is_empty())
     }
 
     /// The patterns of the subjects that it wants. None stands for all.
-    pub(in crate::jetstream) fn filters(&self) -> &[String] {
+    pub(crate) fn filters(&self) -> &[String] {
         match self.filter_subject.is_empty() {
             true => &self.filter_subjects,
             false => slice::from_ref(&self.filter_subject),
@@ -117,13 +112,13 @@ impl ConsumerConfig {
     }
 
     /// How long a client has to acknowledge a message that has been sent `deliveries` times.
-    pub(super) fn ack_wait(&self, deliveries: u64) -> Option<Duration> {
+    pub(crate) fn ack_wait(&self, deliveries: u64) -> Option<Duration> {
         let step = self.backoff.get(deliveries as usize - 1).or(self.backoff.last());
         step.map(|step| step.duration()).or(self.ack_wait.positive())
     }
 
     /// The percentage of acknowledgements that are reported, if the setting is well formed.
-    pub(super) fn sample_percent(&self) -> Option<u64> {
+    pub(crate) fn sample_percent(&self) -> Option<u64> {
         match self.sample_freq.as_str() {
             "" => Some(0),
             text => text.strip_suffix('%').unwrap_or(text).parse().ok(),
@@ -236,7 +231,7 @@ impl ConsumerConfig {
     fn check_push(&self, stream: &StreamConfig) -> ApiResult {
         let target = &self.deliver_subject;
         require(!subject::has_wildcard(target.as_bytes()), ApiError::DELIVER_TO_WILDCARD)?;
-        let is_usable = subject::is_well_formed(target) && !post::is_order(target.as_bytes());
+        let is_usable = subject::is_well_formed(target) && !api::is_order(target.as_bytes());
         require(is_usable, ApiError::DELIVER_SUBJECT_INVALID)?;
         require(!stream.overlaps(target), ApiError::DELIVER_CYCLE)?;
         require(self.max_waiting == 0, ApiError::PUSH_WITH_MAX_WAITING)?;

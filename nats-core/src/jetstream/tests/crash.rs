@@ -1,28 +1,19 @@
 //! Power cuts and disk failures under the whole machine, judged by what its clients were told.
 
-extern crate std;
-
-use alloc::boxed::Box;
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 use core::time::Duration;
-use std::sync::Mutex;
 
 use fastrand::Rng;
 use serde_json::Value;
 
-use super::machine::MAIL_BUDGET;
-use super::{Capacity, JetStream, RouterAccess};
-use crate::config::Options;
-use crate::internal::{Change, Inbound, InternalClient, Item};
-use crate::output::Outbox;
+use super::node::{Node, Sent};
+use crate::jetstream::post::MAIL_BUDGET;
 use crate::protocol::Message;
-use crate::router::Router;
 use crate::store::sim::{SimDisk, for_each_seed};
-use crate::subject;
-use crate::types::{AccountId, ConnectionId, Time};
+use crate::types::Time;
 
 /// Each takes the subject of its name, and has one durable consumer, `c`.
 const STREAMS: [(&str, &str); 3] =
@@ -30,107 +21,7 @@ const STREAMS: [(&str, &str); 3] =
 
 const ACK_WAIT: Duration = Duration::from_secs(30);
 
-#[derive(Debug)]
-struct OwnRouter(Mutex<Router>);
-
-impl RouterAccess for OwnRouter {
-    fn lend(&self, look: &mut dyn FnMut(&Router)) {
-        look(&self.0.lock().unwrap());
-    }
-}
-
-/// A message that JetStream sent.
-#[derive(Debug)]
-pub(super) struct Sent {
-    pub(super) to: String,
-    pub(super) reply: String,
-    pub(super) headers: String,
-    pub(super) payload: String,
-}
-
-/// JetStream with just enough of a router around it.
-pub(super) struct Node {
-    pub(super) machine: JetStream,
-    subscriptions: BTreeMap<u64, Vec<u8>>,
-    sender: ConnectionId,
-    pub(super) now: Time,
-}
-
 impl Node {
-    pub(super) fn open(disk: &SimDisk, now: Time) -> Self {
-        let mut options = Options::default();
-        options.jetstream.enabled = true;
-        let mut router = Router::new(options, [1; 32], now).unwrap();
-        let sender = InternalClient::open(&mut router, &mut Outbox::new(), now).id();
-        // A pull is served only if someone listens for its reply.
-        router.subscribe_service(sender, AccountId::GLOBAL, b"pulled", None, b"1");
-        let router = OwnRouter(Mutex::new(router));
-        let capacity = Capacity { memory: 1 << 30, storage: 1 << 30 };
-        let mut machine =
-            JetStream::open(disk.boxed(), Box::new(router), capacity, [2; 32], now).unwrap();
-        machine.handle_notice(Inbound::Account(AccountId::GLOBAL));
-        let mut node = Self { machine, subscriptions: BTreeMap::new(), sender, now };
-        node.step(&[]);
-        node
-    }
-
-    /// Hands over messages, each a subject, a reply subject and a payload, and commits once.
-    pub(super) fn step(&mut self, messages: &[[String; 3]]) -> Vec<Sent> {
-        self.take(messages.iter().map(|[subject, reply, payload]| {
-            let message = Message::new(subject.as_bytes(), payload.as_bytes());
-            if reply.is_empty() { message } else { message.with_reply(reply.as_bytes()) }
-        }))
-    }
-
-    pub(super) fn take<'a>(
-        &mut self,
-        messages: impl IntoIterator<Item = Message<'a>>,
-    ) -> Vec<Sent> {
-        self.machine.begin(self.now);
-        for message in messages {
-            for (&tag, pattern) in &self.subscriptions {
-                if subject::matches(pattern, message.subject) {
-                    self.machine.handle_notice(Inbound::Message {
-                        tag,
-                        account: AccountId::GLOBAL,
-                        message,
-                        sender: self.sender,
-                        is_restricted: false,
-                    });
-                }
-            }
-        }
-        let (mail, mut sent) = (self.machine.commit(), Vec::new());
-        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-        for item in mail.unsent() {
-            match item {
-                // A status says nothing of what is stored.
-                Item::Message { to, message, .. } if !message.headers.starts_with(b"NATS/1.0 ") => {
-                    sent.push(Sent {
-                        to: text(to.unwrap_or(message.subject)),
-                        reply: text(message.reply.unwrap_or_default()),
-                        headers: text(message.headers),
-                        payload: text(message.payload),
-                    })
-                }
-                Item::Change(Change::Subscribe { pattern, tag, .. }) => {
-                    drop(self.subscriptions.insert(tag, pattern.into()))
-                }
-                Item::Change(Change::Unsubscribe { tag }) => drop(self.subscriptions.remove(&tag)),
-                _ => {}
-            }
-        }
-        mail.clear();
-        sent
-    }
-
-    pub(super) fn call(&mut self, api: &str, body: &str) -> Value {
-        let sent = self.step(&[[format!("$JS.API.{api}"), "inbox".into(), body.into()]]);
-        let reply: Value = serde_json::from_str(&sent[0].payload).unwrap();
-        assert_eq!(reply["error"], Value::Null, "{api}");
-        reply
-    }
-
     /// The messages that a consumer has for a client now, by sequence.
     fn drain(&mut self, stream: &str, consumer: &str) -> BTreeMap<u64, String> {
         let sent = self.step(&[pull(stream, consumer, 100_000)]);

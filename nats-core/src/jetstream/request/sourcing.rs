@@ -1,0 +1,108 @@
+//! The parts of mirrors and sources that involve more than one stream of this server.
+
+use alloc::collections::BTreeSet;
+use alloc::vec::Vec;
+use alloc::{format, vec};
+
+use crate::jetstream::JetStream;
+use crate::jetstream::address::StreamKey;
+use crate::jetstream::api::{
+    ApiError, ApiResult, StreamConfig, StreamSource, overlap, require, rule,
+};
+use crate::jetstream::header::{self, Builder};
+use crate::protocol::Message;
+use crate::types::AccountId;
+
+impl JetStream {
+    /// Normalizes a stream's settings, and fits them to the streams that it copies.
+    pub(super) fn normalize_stream(
+        &self,
+        account: AccountId,
+        config: &mut StreamConfig,
+    ) -> ApiResult {
+        let is_pedantic = config.pedantic;
+        config.normalize(&self.cx.settings)?;
+        let find = |name: &str| Some(self.streams[&self.find_stream(account, name).ok()?].config());
+        let too_large = match config.mirror {
+            Some(_) => ApiError::MIRROR_MESSAGES_TOO_LARGE,
+            None => ApiError::SOURCE_MESSAGES_TOO_LARGE,
+        };
+        let mut mirror_direct = config.mirror_direct;
+        for origin in config.local_sources().filter_map(|source| find(&source.name)) {
+            let fits = config.max_msg_size <= 0 || origin.max_msg_size <= config.max_msg_size;
+            require(fits, too_large.clone())?;
+            check_deliveries_miss(origin, config)?;
+            if config.mirror.is_some() {
+                mirror_direct = origin.allow_direct;
+            }
+        }
+        require(
+            !is_pedantic || mirror_direct == config.mirror_direct,
+            ApiError::pedantic("origin stream has direct get set, mirror has it disabled"),
+        )?;
+        config.mirror_direct = mirror_direct;
+        rule(!forms_cycle(config, find), "detected cycle")
+    }
+
+    /// The headers of the answer to a `request` about a consumer of `stream`. A source asks in it
+    /// which stream that is.
+    pub(super) fn identify_origin(
+        &self,
+        account: AccountId,
+        stream: &str,
+        request: Message<'_>,
+    ) -> Vec<u8> {
+        let mut headers = Vec::new();
+        if header::fields(request.headers)
+            .any(|(name, _)| name == header::STREAM_IDENTITY.as_bytes())
+            && let Ok(key) = self.find_stream(account, stream)
+        {
+            let identity = self.streams[&key].identity();
+            Builder::extending(&mut headers, b"").add(header::STREAM_IDENTITY, identity).finish();
+        }
+        headers
+    }
+
+    /// The stream that answers a direct get which has reached `mirror` in place of its origin. An
+    /// origin on this server costs no more to ask, and is never behind.
+    pub(in crate::jetstream) fn nearest_copy(&self, mirror: StreamKey) -> Option<StreamKey> {
+        let stream = self.streams.get(&mirror)?;
+        let source = stream.config().mirror.as_ref().filter(|source| source.external.is_none());
+        let origin =
+            source.and_then(|source| self.find_stream(stream.account(), &source.name).ok());
+        Some(origin.filter(|key| self.streams[key].config().allow_direct).unwrap_or(mirror))
+    }
+}
+
+/// Checks that `origin` would not store what other origins deliver to the stream with `config`.
+fn check_deliveries_miss(origin: &StreamConfig, config: &StreamConfig) -> ApiResult {
+    let externals = config.sources.iter().filter_map(|source| source.external.as_ref());
+    for prefix in externals.map(|external| &external.deliver).filter(|it| !it.is_empty()) {
+        if let Some(own) =
+            origin.subjects.iter().find(|own| overlap(own, &format!("{prefix}.{own}")))
+        {
+            let detail = format_args!("{prefix} overlaps with stream subject {own}");
+            return Err(ApiError::deliver_prefix_overlaps(detail));
+        }
+    }
+    Ok(())
+}
+
+/// Whether a stream would get its own messages back. Two streams may copy each other if each
+/// takes only subjects that it does not listen to itself.
+fn forms_cycle<'a>(
+    start: &'a StreamConfig,
+    find: impl Fn(&str) -> Option<&'a StreamConfig>,
+) -> bool {
+    let (mut waiting, mut seen) = (vec![start], BTreeSet::new());
+    while let Some(config) = waiting.pop() {
+        for StreamSource { name, filter_subject: filter, .. } in config.local_sources() {
+            if *name != start.name {
+                waiting.extend(find(name).filter(|_| seen.insert(name)));
+            } else if filter.is_empty() || config.mirror.is_some() || config.overlaps(filter) {
+                return true;
+            }
+        }
+    }
+    false
+}
