@@ -1,15 +1,15 @@
-//! The accounts that may use JetStream, and how much they and the server hold.
+//! The accounts that have JetStream enabled, and the storage usage of each and of the server.
 
 use alloc::collections::BTreeMap;
 use alloc::string::String;
 use core::ops::{Index, IndexMut};
 
-use super::address::StreamKey;
 use super::api::{ApiStats, Storage};
+use super::keys::StreamKey;
 use crate::config::AccountJetStream;
 use crate::types::AccountId;
 
-/// A value for each kind of storage.
+/// One value per storage type.
 #[derive(Debug, Clone, Copy, Default)]
 pub(super) struct PerStorage<T> {
     pub(super) memory: T,
@@ -36,23 +36,23 @@ impl<T> IndexMut<Storage> for PerStorage<T> {
     }
 }
 
-/// The bytes that streams hold, and those that their `max_bytes` promise them.
+/// The bytes that streams use, and the bytes that their `max_bytes` reserve.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(super) struct Share {
+pub(super) struct StorageUsage {
     pub(super) used: u64,
     pub(super) reserved: u64,
 }
 
-impl Share {
-    /// Replaces the part `old` of this sum with `new`.
-    fn exchange(&mut self, old: Self, new: Self) {
+impl StorageUsage {
+    /// Subtracts `old` from this total and adds `new`.
+    fn replace(&mut self, old: Self, new: Self) {
         self.used = self.used - old.used + new.used;
         self.reserved = self.reserved.saturating_sub(old.reserved).saturating_add(new.reserved);
     }
 }
 
-impl From<PerStorage<Share>> for super::api::Usage {
-    fn from(PerStorage { memory, file }: PerStorage<Share>) -> Self {
+impl From<PerStorage<StorageUsage>> for super::api::Usage {
+    fn from(PerStorage { memory, file }: PerStorage<StorageUsage>) -> Self {
         Self {
             memory: memory.used,
             storage: file.used,
@@ -67,7 +67,7 @@ pub(super) struct Account {
     pub(super) name: String,
     pub(super) limits: AccountJetStream,
     pub(super) streams: BTreeMap<String, StreamKey>,
-    pub(super) share: PerStorage<Share>,
+    pub(super) usage: PerStorage<StorageUsage>,
     pub(super) api: ApiStats,
 }
 
@@ -80,19 +80,25 @@ impl Account {
 #[derive(Debug, Default)]
 pub(super) struct Accounts {
     pub(super) enabled: BTreeMap<AccountId, Account>,
-    /// The sum of all their shares.
-    pub(super) total: PerStorage<Share>,
+    /// The sum of all accounts' usage.
+    pub(super) total: PerStorage<StorageUsage>,
     pub(super) api: ApiStats,
 }
 
 impl Accounts {
-    /// Notes that a stream's share has changed.
-    pub(super) fn exchange(&mut self, id: AccountId, storage: Storage, old: Share, new: Share) {
-        self[id].share[storage].exchange(old, new);
-        self.total[storage].exchange(old, new);
+    /// Updates the account's and the server's totals after a stream's usage has changed.
+    pub(super) fn replace_usage(
+        &mut self,
+        id: AccountId,
+        storage: Storage,
+        old: StorageUsage,
+        new: StorageUsage,
+    ) {
+        self[id].usage[storage].replace(old, new);
+        self.total[storage].replace(old, new);
     }
 
-    /// Counts a request to the API, unless its account has no JetStream.
+    /// Counts an API request, unless the account does not have JetStream enabled.
     pub(super) fn count_request(&mut self, id: AccountId, failed: bool) {
         let Some(account) = self.enabled.get_mut(&id) else { return };
         for stats in [&mut account.api, &mut self.api] {
@@ -112,6 +118,6 @@ impl Index<AccountId> for Accounts {
 
 impl IndexMut<AccountId> for Accounts {
     fn index_mut(&mut self, id: AccountId) -> &mut Account {
-        self.enabled.get_mut(&id).expect("streams close before their account does")
+        self.enabled.get_mut(&id).expect("streams are detached before their account is disabled")
     }
 }

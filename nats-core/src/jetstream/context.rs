@@ -1,4 +1,4 @@
-//! What streams and consumers share.
+//! The state that all streams and consumers share.
 
 use alloc::boxed::Box;
 use alloc::format;
@@ -10,18 +10,19 @@ use core::time::Duration;
 use serde::Serialize;
 
 use super::account::{Accounts, PerStorage};
-use super::agenda::Agenda;
-use super::api::{Advisory, Storage, Topic};
+use super::api::{Advisory, AdvisoryType, Storage};
 use super::id_journal::IdJournals;
-use super::post::Post;
-use super::refusals::{Limit, Refusals};
+use super::limit_log::{Limit, LimitLog};
+use super::output::StepOutput;
+use super::run_queue::RunQueue;
 use crate::config;
 use crate::protocol::{Message, json};
 use crate::router::Router;
 use crate::store::{Store, StreamId};
 use crate::types::{AccountId, ConnectionId, Date, Level, Time, WallClock};
 
-/// Lends the router for a moment, so that JetStream never holds it while it waits for a disk.
+/// Read access to the router, one short borrow at a time, so that JetStream never holds the
+/// router's lock during disk IO.
 pub trait RouterView: Send {
     /// Calls `visitor` exactly once.
     fn visit(&self, visitor: &mut dyn FnMut(&Router));
@@ -46,7 +47,7 @@ impl fmt::Debug for dyn RouterView {
     }
 }
 
-/// What JetStream may use of the machine, where the options set no limit.
+/// The host's memory and disk space for JetStream. Used where the options set no limit.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Capacity {
     /// Bytes for memory streams.
@@ -55,22 +56,22 @@ pub struct Capacity {
     pub storage: u64,
 }
 
-/// Finds a time zone by a name that a client gave, such as `Asia/Tokyo`. It may block.
+/// Looks up a time zone by a client-supplied name, such as `Asia/Tokyo`. The call may block.
 pub(super) type TimeZones = fn(&str) -> Option<jiff::tz::TimeZone>;
 
-/// The status that stands in for a message whose subject the caller is denied.
-pub(super) const DENIED: &str = "403 Permissions Violation";
+/// The status sent in place of a message whose subject the caller has no permission to read.
+pub(super) const PERMISSION_DENIED: &str = "403 Permissions Violation";
 
-/// Who sent the request that is being handled.
+/// The sender of the request that is being handled.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Caller {
-    /// A connection with no permissions, or the server.
+    /// A connection without permission restrictions, or the server itself.
     Unrestricted,
-    /// A client or link with permissions, and the account that its request has reached.
+    /// A client, route or leaf node with permissions, and the account in which its request arrived.
     Restricted(ConnectionId, AccountId),
 }
 
-/// What the batches of all streams add up to.
+/// The number and size of the open batches of all streams.
 #[derive(Debug, Default)]
 pub(super) struct BatchTotals {
     pub(super) atomic: usize,
@@ -83,27 +84,27 @@ pub(super) struct Context {
     /// The time of the current step.
     pub(super) now: Time,
     pub(super) clock: WallClock,
-    pub(super) last_stamp: Date,
+    pub(super) last_timestamp: Date,
     pub(super) caller: Caller,
     pub(super) store: Store,
     pub(super) id_journals: IdJournals,
-    /// Whether a stream has taken a message in this step.
+    /// Whether any stream has stored a message in this step.
     pub(super) has_stored: bool,
-    pub(super) post: Post,
-    pub(super) refusals: Refusals,
-    pub(super) agenda: Agenda,
+    pub(super) output: StepOutput,
+    pub(super) limit_log: LimitLog,
+    pub(super) run_queue: RunQueue,
     pub(super) accounts: Accounts,
     pub(super) router: Box<dyn RouterView>,
     pub(super) settings: config::JetStream,
     pub(super) capacity: Capacity,
     pub(super) server_name: String,
     pub(super) rng: fastrand::Rng,
-    /// Consumers whose progress is saved wait until then, after the store has failed to save it.
+    /// After a failed commit, consumers with stored state deliver nothing until this time.
     pub(super) store_retry: Time,
     pub(super) time_zones: TimeZones,
     pub(super) batches: BatchTotals,
-    pub(super) last_feed_number: u32,
-    /// Buffers for the parts of a message that is being made.
+    pub(super) last_source_number: u32,
+    /// Scratch buffers for building a message.
     pub(super) subject_buffer: Vec<u8>,
     pub(super) header_buffer: Vec<u8>,
 }
@@ -115,46 +116,47 @@ impl Context {
         self.clock.date(self.now)
     }
 
-    /// The date for a new message. No two are equal, since consumers tell their acks apart by it.
+    /// The timestamp for a new message. Timestamps are unique, because consumers use them to
+    /// recognize their own acks.
     #[inline]
-    pub(super) fn next_stamp(&mut self) -> Date {
-        self.last_stamp = self.date().max(self.last_stamp + Duration::from_nanos(1));
-        self.last_stamp
+    pub(super) fn next_timestamp(&mut self) -> Date {
+        self.last_timestamp = self.date().max(self.last_timestamp + Duration::from_nanos(1));
+        self.last_timestamp
     }
 
-    /// When `span` has passed since a message got the stamp `stored`. A stamp that is ahead of the
-    /// date, as after the clock was set back, counts as now.
+    /// The time at which a message with the timestamp `stored` is `span` old. A timestamp in the
+    /// future, as after the clock was set back, counts as now.
     #[inline]
     pub(super) fn deadline_after(&self, stored: Date, span: Duration) -> Time {
         self.clock.time(stored.min(self.date()) + span)
     }
 
-    /// The most bytes that all streams of a kind may hold.
+    /// The server's limit on the total size of all streams with this storage type.
     pub(super) fn max_bytes(&self, storage: Storage) -> u64 {
         let memory = self.settings.max_memory.unwrap_or(self.capacity.memory);
         let file = self.settings.max_storage.unwrap_or(self.capacity.storage);
         PerStorage { memory, file }[storage]
     }
 
-    /// Tags one attempt of a mirror or source to reach its origin.
-    pub(super) fn new_feed_number(&mut self) -> u32 {
-        self.last_feed_number = self.last_feed_number.wrapping_add(1);
-        self.last_feed_number
+    /// A new subscription number for one attempt of a mirror or source to reach its origin.
+    pub(super) fn new_source_number(&mut self) -> u32 {
+        self.last_source_number = self.last_source_number.wrapping_add(1);
+        self.last_source_number
     }
 
     pub(super) fn random_name(&mut self, len: usize) -> String {
         random_name(&mut self.rng, len)
     }
 
-    /// Publishes an event about `stream` and `consumer`, which may be empty, if anyone listens.
-    pub(super) fn advise(
+    /// Publishes an advisory, if its subject has interest. `stream` and `consumer` may be empty.
+    pub(super) fn send_advisory(
         &mut self,
         account: AccountId,
-        Topic(topic, schema): Topic,
+        AdvisoryType(advisory_type, schema): AdvisoryType,
         (stream, consumer): (&str, &str),
         body: impl Serialize,
     ) {
-        let mut subject = format!("$JS.EVENT.{topic}");
+        let mut subject = format!("$JS.EVENT.{advisory_type}");
         for name in [stream, consumer].into_iter().filter(|name| !name.is_empty()) {
             subject.extend([".", name]);
         }
@@ -168,14 +170,14 @@ impl Context {
                 body,
                 domain: self.settings.domain.as_deref(),
             });
-            self.post.mail.publish(account, Message::new(subject.as_bytes(), &event));
+            self.output.queue.publish(account, Message::new(subject.as_bytes(), &event));
         }
     }
 
-    /// Logs that `limit` has refused a message, unless that was said lately.
+    /// Logs that a message was rejected for exceeding `limit`. The log line is rate limited.
     #[cold]
-    pub(super) fn log_refusal(&mut self, limit: Limit) {
-        if !self.refusals.should_log(limit, self.now) {
+    pub(super) fn log_limit_exceeded(&mut self, limit: Limit) {
+        if !self.limit_log.should_log(limit, self.now) {
             return;
         }
         let (level, storage, owner) = match limit {
@@ -188,46 +190,48 @@ impl Context {
             Storage::File => "file",
             Storage::Memory => "memory",
         };
-        self.post.log(level, format!("JetStream {kind} resource limits exceeded for {owner}"));
+        self.output.log(level, format!("JetStream {kind} resource limits exceeded for {owner}"));
     }
 }
 
 /// Checks of a request against the permissions of the connection that sent it.
 impl Context {
-    /// Whether the caller may be answered at `reply`.
+    /// Whether the caller's permissions allow a response to `reply`.
     #[inline]
-    pub(super) fn may_answer(&self, reply: &[u8]) -> bool {
-        self.caller_passes(|router, id, account| router.may_answer(id, account, reply, self.now))
+    pub(super) fn may_reply_to(&self, reply: &[u8]) -> bool {
+        self.check_caller(|router, id, account| router.may_answer(id, account, reply, self.now))
     }
 
-    /// Whether the caller may publish to every subject of `pattern`.
+    /// Whether the caller may publish to every subject that `pattern` matches.
     pub(super) fn may_publish(&self, pattern: &[u8]) -> bool {
-        self.caller_passes(|router, id, account| router.may_publish(id, account, pattern))
+        self.check_caller(|router, id, account| router.may_publish(id, account, pattern))
     }
 
-    /// Whether the caller may have messages sent to `subject`, for the members of `queue`.
+    /// Whether the caller may use `subject` as a deliver subject, with the queue group `queue`.
     pub(super) fn may_deliver(&self, subject: &[u8], queue: Option<&[u8]>) -> bool {
-        self.caller_passes(|router, id, account| router.may_deliver(id, account, subject, queue))
+        self.check_caller(|router, id, account| router.may_deliver(id, account, subject, queue))
     }
 
-    /// Whether the caller may be shown the message `seq`. One that is not there is no secret.
+    /// Whether the caller may read the message `seq`. True if there is no such message.
     #[inline]
     pub(super) fn may_read(&self, stream: StreamId, seq: u64) -> bool {
-        self.caller_passes(|router, id, _| {
+        self.check_caller(|router, id, _| {
             self.store.index(stream).entry(seq).is_none_or(|it| router.may_read(id, it.subject))
         })
     }
 
     #[inline]
-    fn caller_passes(&self, test: impl FnOnce(&Router, ConnectionId, AccountId) -> bool) -> bool {
+    fn check_caller(&self, check: impl FnOnce(&Router, ConnectionId, AccountId) -> bool) -> bool {
         match self.caller {
             Caller::Unrestricted => true,
-            Caller::Restricted(id, account) => self.router.read(|router| test(router, id, account)),
+            Caller::Restricted(id, account) => {
+                self.router.read(|router| check(router, id, account))
+            }
         }
     }
 }
 
-/// The length of the ids that `nats-server` makes up.
+/// The length of the random ids that `nats-server` generates.
 pub(super) const ID_LENGTH: usize = 22;
 
 fn random_name(rng: &mut fastrand::Rng, len: usize) -> String {

@@ -1,4 +1,4 @@
-//! The names of JetStream's headers, beside the functions that read and write header blocks.
+//! JetStream's header names, and re-exports of the header parser and builder.
 
 pub(super) use crate::protocol::header::{Builder, REQUEST_INFO, fields, get, is_alike, parse};
 
@@ -29,7 +29,7 @@ pub(super) const REQUIRED_LEVEL: &str = "Nats-Required-Api-Level";
 pub(super) const EXPECTED_PREFIX: &[u8] = b"Nats-Expected-";
 pub(super) const BATCH_PREFIX: &[u8] = b"Nats-Batch-";
 
-/// Whether a request asks for a higher API level than this server has.
+/// Whether a request requires a higher API level than this server supports.
 pub(super) fn needs_newer_api(block: &[u8]) -> bool {
     get(block, REQUIRED_LEVEL).is_some_and(|level| {
         parse::<i64>(level).is_none_or(|n| n > crate::JETSTREAM_API_LEVEL.into())

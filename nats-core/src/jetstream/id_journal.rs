@@ -1,8 +1,9 @@
-//! The message ids of file streams on disk, where they outlast their messages.
+//! Stores the message ids of file streams, so that duplicate detection survives the removal of the
+//! messages and a restart.
 //!
-//! A stream's journal is a second stream in the store, which no account has. It is written in the
-//! commit that holds the messages, and purged as the duplicate window moves on. `docs/storage.md`
-//! has the layout.
+//! A stream's journal is a second stream in the store, which belongs to no account. The journal is
+//! written in the same commit as the messages, and purged as the duplicate window advances.
+//! `docs/storage.md` describes the layout.
 
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::vec::Vec;
@@ -13,13 +14,14 @@ use crate::protocol::json;
 use crate::store::{Filter, Storage, Store, StoreError, Stored, StreamId};
 use crate::types::{Date, Time, WallClock};
 
-/// The start of an id's SHA-256. Its size is fixed, and it keeps no text of an erased message.
+/// The first bytes of a message id's SHA-256. A hash has a fixed size, and retains no text from an
+/// erased message.
 pub(super) type IdHash = [u8; 16];
 
-/// How many entries one message of a journal holds, so that it fits a block of the store.
+/// The maximum number of entries in one journal message, so that the message fits in a store block.
 const ENTRIES_PER_MESSAGE: usize = 500;
 
-/// An id, and the message that had it. Its time is saved as a date.
+/// A message id, with the sequence and time of its message. The time is stored as a date.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Entry {
     pub(super) hash: IdHash,
@@ -44,13 +46,13 @@ impl Entry {
     }
 }
 
-/// What the store has for a journal in place of a stream's definition.
+/// A journal's metadata in the store, in place of a stream definition.
 #[derive(Debug, Serialize, Deserialize)]
-struct Label {
+struct JournalMeta {
     message_ids_of: StreamId,
 }
 
-/// The journal of each stream that has ids in its window.
+/// The journals of all streams that have ids in their duplicate window.
 #[derive(Debug, Default)]
 pub(super) struct IdJournals {
     by_owner: BTreeMap<StreamId, StreamId>,
@@ -58,7 +60,7 @@ pub(super) struct IdJournals {
 }
 
 impl IdJournals {
-    /// Finds the journals in `store`, and deletes those whose streams are gone.
+    /// Finds the journals in `store`, and deletes those whose stream no longer exists.
     pub(super) fn open(store: &mut Store) -> Self {
         let all: BTreeSet<_> = store.streams().map(|(id, _)| id).collect();
         let found: Vec<_> = store.streams().filter_map(|(id, it)| Some((owner(it)?, id))).collect();
@@ -73,7 +75,7 @@ impl IdJournals {
         journals
     }
 
-    /// Whether what the store has `saved` for a stream makes that a journal.
+    /// Whether `saved`, a stream's metadata in the store, is that of a journal.
     pub(super) fn is_journal(saved: &[u8]) -> bool {
         owner(saved).is_some()
     }
@@ -82,7 +84,7 @@ impl IdJournals {
         self.by_owner.remove(&owner).into_iter().for_each(|journal| store.delete_stream(journal));
     }
 
-    /// Adds entries that are in order, and later than those in the journal.
+    /// Appends entries, which must be in order and newer than those in the journal.
     pub(super) fn append(
         &mut self,
         owner: StreamId,
@@ -92,7 +94,10 @@ impl IdJournals {
     ) -> Result<(), StoreError> {
         for entries in entries.chunks(ENTRIES_PER_MESSAGE) {
             let journal = *self.by_owner.entry(owner).or_insert_with(|| {
-                store.create_stream(Storage::File, &json::to_vec(&Label { message_ids_of: owner }))
+                store.create_stream(
+                    Storage::File,
+                    &json::to_vec(&JournalMeta { message_ids_of: owner }),
+                )
             });
             self.buffer.clear();
             entries.iter().for_each(|entry| entry.encode(clock, &mut self.buffer));
@@ -107,7 +112,7 @@ impl IdJournals {
         Ok(())
     }
 
-    /// Shows `visit` each entry, oldest first. Those that damage has taken are left out.
+    /// Calls `visit` for each entry, oldest first. Entries lost to corruption are skipped.
     pub(super) fn read(
         &self,
         owner: StreamId,
@@ -131,7 +136,7 @@ impl IdJournals {
         Ok(())
     }
 
-    /// The date of the oldest part of a journal that can be dropped alone.
+    /// The date of the journal's oldest message. Entries are purged one such message at a time.
     #[inline]
     pub(super) fn oldest(&self, owner: StreamId, store: &Store) -> Option<Date> {
         let index = store.index(*self.by_owner.get(&owner)?);
@@ -139,12 +144,13 @@ impl IdJournals {
         Some(first.map_or(Date::UNIX_EPOCH, |entry| entry.time))
     }
 
-    /// The date of the last entry.
+    /// The date of the newest entry.
     pub(super) fn newest(&self, owner: StreamId, store: &Store) -> Option<Date> {
         store.index(*self.by_owner.get(&owner)?).state().last_time
     }
 
-    /// Drops the parts whose entries are all from before `date`, and the journal with the last.
+    /// Purges the journal messages whose entries are all older than `date`. Deletes the journal if
+    /// none would remain.
     pub(super) fn drop_before(&mut self, owner: StreamId, date: Date, store: &mut Store) {
         let Some(&journal) = self.by_owner.get(&owner) else { return };
         match store.index(journal).seq_at(date) {
@@ -155,5 +161,5 @@ impl IdJournals {
 }
 
 fn owner(saved: &[u8]) -> Option<StreamId> {
-    serde_json::from_slice(saved).ok().map(|label: Label| label.message_ids_of)
+    serde_json::from_slice(saved).ok().map(|meta: JournalMeta| meta.message_ids_of)
 }

@@ -11,18 +11,16 @@
 //! | Modules, in order | Job |
 //! |---|---|
 //! | `hash`, `header`, `id_journal` | Short hashes, header names, message ids on disk |
-//! | `api`, `address` | The JSON API's types and their validation; keys and subscription tags |
-//! | `refusals` | The rate limit on log lines about exceeded resource limits |
-//! | `account`, `agenda`, `post` | Usage per account; run queue and timers; a step's output |
+//! | `api`, `keys` | The JSON API's types and their validation; keys and subscription tags |
+//! | `limit_log` | The rate limit on log lines about exceeded resource limits |
+//! | `account`, `run_queue`, `output` | Usage per account; run queue and timers; a step's output |
 //! | `context` | The state that all streams and consumers share |
 //! | `consumer` | Delivers messages, and tracks acks |
 //! | `stream` | Stores messages, enforces limits, and owns its consumers |
 //! | `backup` | Snapshots and restores |
-//! | `machine`, `roster`, `request`, `dispatch`, `view` | [`JetStream`] itself |
+//! | `machine`, `lifecycle`, `request`, `dispatch`, `view` | [`JetStream`] itself |
 
 mod account;
-mod address;
-mod agenda;
 mod api;
 mod backup;
 mod consumer;
@@ -31,11 +29,13 @@ mod dispatch;
 mod hash;
 mod header;
 mod id_journal;
+mod keys;
+mod lifecycle;
+mod limit_log;
 mod machine;
-mod post;
-mod refusals;
+mod output;
 mod request;
-mod roster;
+mod run_queue;
 mod stream;
 #[cfg(test)]
 mod tests;

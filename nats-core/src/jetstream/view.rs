@@ -68,7 +68,7 @@ impl<'a> AccountView<'a> {
     }
 
     pub(crate) fn usage(self) -> Usage {
-        self.account.share.into()
+        self.account.usage.into()
     }
 
     pub(crate) fn api_stats(self) -> ApiStats {
@@ -76,7 +76,7 @@ impl<'a> AccountView<'a> {
     }
 
     pub(crate) fn limits(self) -> StatedLimits {
-        api::stated_limits(&self.account.limits)
+        api::reported_limits(&self.account.limits)
     }
 
     /// The account's streams, ordered by name.

@@ -64,8 +64,8 @@ fn report(view: JetStreamView<'_>, scope: &JetStreamScope, store_dir: String) ->
     if scope.raft {
         (report.streams_leader, report.consumers_leader) = (report.streams, report.consumers);
     }
-    let shown = select_accounts(view, scope);
-    report.account_details = shown.map(|account| account_detail(account, scope)).collect();
+    let selected = select_accounts(view, scope);
+    report.account_details = selected.map(|account| account_detail(account, scope)).collect();
     report
 }
 

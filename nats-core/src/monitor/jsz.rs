@@ -1,4 +1,4 @@
-//! `/jsz`: the state of JetStream, which has to be asked for it.
+//! `/jsz`: the options and JSON types of the JetStream report.
 
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -10,7 +10,7 @@ use super::{Origin, Parameters, QueryError};
 use crate::protocol::Nanos;
 use crate::protocol::json::is_default;
 
-/// How much a report needs to know of JetStream. The default is its totals.
+/// Which JetStream details a report needs. The default is only the totals.
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default)]
 pub(crate) struct JetStreamScope {
@@ -31,7 +31,8 @@ impl JetStreamScope {
     }
 
     pub(super) fn read(url: Parameters<'_>) -> Result<Self, QueryError> {
-        // A server that replicates nothing leads all its streams.
+        // These flags have no effect: without replication, a server is the leader of all its
+        // streams.
         for unneeded in ["leader-only", "stream-leader-only"] {
             url.flag(unneeded)?;
         }
@@ -49,7 +50,7 @@ impl JetStreamScope {
     }
 }
 
-/// What JetStream says of itself, for [`Vitals`](super::Vitals).
+/// JetStream's part of the [`Vitals`](super::Vitals).
 #[derive(Debug, Clone, Default, PartialEq, Serialize)]
 pub(crate) struct JetStreamReport {
     #[serde(flatten)]
@@ -83,7 +84,7 @@ pub(crate) struct Totals {
     pub(crate) reserved_memory: u64,
     pub(crate) reserved_storage: u64,
     pub(crate) accounts: usize,
-    /// How many streams and consumers are replicated.
+    /// The number of replicated streams and consumers.
     pub(crate) ha_assets: usize,
     pub(crate) api: ApiCalls,
 }
@@ -138,7 +139,7 @@ pub(crate) struct AccountDetail {
     pub(crate) id: String,
     #[serde(flatten)]
     pub(crate) stats: Totals,
-    /// Already JSON, since their types exist only in a build with JetStream.
+    /// Stored as JSON values, because the stream types exist only with the `jetstream` feature.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(crate) stream_detail: Vec<Value>,
 }

@@ -17,7 +17,7 @@ pub(crate) struct AccountInfo {
     pub(crate) tiers: BTreeMap<String, Tier>,
 }
 
-/// What some streams of an account hold, and may hold.
+/// The usage and limits of an account, or of one of its replication tiers.
 #[derive(Debug, Clone, Copy, Default, Serialize)]
 pub(crate) struct Tier {
     #[serde(flatten)]
@@ -27,7 +27,7 @@ pub(crate) struct Tier {
     pub(crate) limits: StatedLimits,
 }
 
-/// The bytes that streams hold, and that their `max_bytes` reserve.
+/// The bytes that streams use, and the bytes that their `max_bytes` reserve.
 #[derive(Debug, Clone, Copy, Default, Serialize)]
 pub(crate) struct Usage {
     pub(crate) memory: u64,
@@ -36,20 +36,21 @@ pub(crate) struct Usage {
     pub(crate) reserved_storage: u64,
 }
 
-/// The limits that are for no tier. An account with tiers has zeros here.
-pub(crate) fn stated_limits(account: &AccountJetStream) -> StatedLimits {
+/// The account's limits outside any tier, as the API reports them. An account with tiers has zeros
+/// here.
+pub(crate) fn reported_limits(account: &AccountJetStream) -> StatedLimits {
     if !account.claimed.is_empty() {
         return account.claimed.get("").copied().unwrap_or_default();
     }
-    let shown = |limit: Option<u64>| limit.map_or(-1, |n| n.try_into().unwrap_or(i64::MAX));
+    let or_unlimited = |limit: Option<u64>| limit.map_or(-1, |n| n.try_into().unwrap_or(i64::MAX));
     StatedLimits {
-        max_memory: shown(account.max_memory),
-        max_storage: shown(account.max_storage),
-        max_streams: shown(account.max_streams),
-        max_consumers: shown(account.max_consumers),
-        max_ack_pending: shown(account.max_ack_pending),
-        memory_max_stream_bytes: shown(account.memory_max_stream_bytes),
-        storage_max_stream_bytes: shown(account.storage_max_stream_bytes),
+        max_memory: or_unlimited(account.max_memory),
+        max_storage: or_unlimited(account.max_storage),
+        max_streams: or_unlimited(account.max_streams),
+        max_consumers: or_unlimited(account.max_consumers),
+        max_ack_pending: or_unlimited(account.max_ack_pending),
+        memory_max_stream_bytes: or_unlimited(account.memory_max_stream_bytes),
+        storage_max_stream_bytes: or_unlimited(account.storage_max_stream_bytes),
         max_bytes_required: account.max_bytes_required,
     }
 }

@@ -1,4 +1,4 @@
-//! The events that JetStream publishes under `$JS.EVENT`.
+//! The advisories and metrics that JetStream publishes under `$JS.EVENT`.
 
 use alloc::borrow::Cow;
 use alloc::boxed::Box;
@@ -10,11 +10,12 @@ use super::{Nanos, Timestamp};
 use crate::protocol::json::is_default;
 use crate::system::ClientInfo;
 
-/// A kind of event: its subject after `$JS.EVENT.`, and its schema after `io.nats.jetstream.`.
+/// The type of an advisory: its subject after `$JS.EVENT.`, and its schema after
+/// `io.nats.jetstream.`.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Topic(pub(crate) &'static str, pub(crate) &'static str);
+pub(crate) struct AdvisoryType(pub(crate) &'static str, pub(crate) &'static str);
 
-impl Topic {
+impl AdvisoryType {
     pub(crate) const API: Self = Self("ADVISORY.API", "advisory.v1.api_audit");
     pub(crate) const ACK: Self = Self("METRIC.CONSUMER.ACK", "metric.v1.consumer_ack");
     pub(crate) const NAK: Self = Self("ADVISORY.CONSUMER.MSG_NAKED", "advisory.v1.nak");
@@ -29,7 +30,7 @@ impl Topic {
         Self("ADVISORY.CONSUMER.UNPINNED", "advisory.v1.consumer_group_unpinned");
 }
 
-/// What is around every event. `stream` and `consumer` also end its subject.
+/// The envelope of every advisory. `stream` and `consumer` are also the last tokens of its subject.
 #[derive(Debug, Serialize)]
 pub(crate) struct Advisory<'a, T> {
     #[serde(rename = "type")]
@@ -55,21 +56,21 @@ pub(crate) enum Action {
 }
 
 impl Action {
-    pub(crate) fn on_stream(self) -> Topic {
+    pub(crate) fn on_stream(self) -> AdvisoryType {
         let subject = match self {
             Self::Create => "ADVISORY.STREAM.CREATED",
             Self::Modify => "ADVISORY.STREAM.UPDATED",
             Self::Delete => "ADVISORY.STREAM.DELETED",
         };
-        Topic(subject, "advisory.v1.stream_action")
+        AdvisoryType(subject, "advisory.v1.stream_action")
     }
 
-    pub(crate) fn on_consumer(self) -> Topic {
+    pub(crate) fn on_consumer(self) -> AdvisoryType {
         let subject = match self {
             Self::Create | Self::Modify => "ADVISORY.CONSUMER.CREATED",
             Self::Delete => "ADVISORY.CONSUMER.DELETED",
         };
-        Topic(subject, "advisory.v1.consumer_action")
+        AdvisoryType(subject, "advisory.v1.consumer_action")
     }
 }
 
@@ -87,13 +88,13 @@ pub(crate) struct Audit<'a> {
 #[serde(untagged)]
 pub(crate) enum AuditedClient<'a> {
     Connection(Box<ClientInfo>),
-    /// One that has left, or whose details are not for this account to see.
+    /// A client that has disconnected, or whose details this account may not see.
     InAccount {
         acc: &'a str,
     },
 }
 
-/// What became of one delivery.
+/// The body of an advisory about one delivery: an ack sample, nak, termination or max deliveries.
 #[derive(Debug, Default, Serialize)]
 pub(crate) struct DeliveryEvent<'a> {
     #[serde(skip_serializing_if = "is_default")]

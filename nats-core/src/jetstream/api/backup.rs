@@ -18,8 +18,9 @@ pub(crate) struct ConsumerState {
     pub(crate) delivered: Sequences,
     pub(crate) ack_floor: Sequences,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    pub(crate) pending: BTreeMap<u64, Delivery>,
-    /// How often each message was sent again. One that is not pending is sent no more.
+    pub(crate) pending: BTreeMap<u64, PendingDelivery>,
+    /// The redelivery count per stream sequence. A message that is here but not in `pending` is not
+    /// delivered again.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub(crate) redelivered: BTreeMap<u64, u32>,
 }
@@ -33,8 +34,8 @@ pub(crate) struct Sequences {
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "PascalCase")]
-pub(crate) struct Delivery {
-    /// Its number among the consumer's deliveries.
+pub(crate) struct PendingDelivery {
+    /// The consumer sequence of the delivery.
     pub(crate) sequence: u64,
     /// In nanoseconds since 1970.
     pub(crate) timestamp: i64,

@@ -61,7 +61,7 @@ pub(crate) struct ConsumerConfig {
     pub(crate) num_replicas: i64,
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) mem_storage: bool,
-    /// Set by a server that mirrors or sources the stream. Such a consumer is not listed.
+    /// Set by a server that mirrors or sources the stream. Direct consumers are not listed.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) direct: bool,
     #[serde(skip_serializing_if = "is_default")]

@@ -1,4 +1,4 @@
-//! The errors of the API. Clients match on the numbers, and some on the texts.
+//! The API's errors. Clients match on the codes, and some on the descriptions.
 
 use alloc::borrow::Cow;
 use alloc::format;
@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 #[error("{description} ({err_code})")]
 pub(crate) struct ApiError {
-    /// The nearest HTTP status.
+    /// The closest HTTP status code.
     pub(crate) code: u16,
     pub(crate) err_code: u16,
     pub(crate) description: Cow<'static, str>,
@@ -17,11 +17,11 @@ pub(crate) struct ApiError {
 
 pub(crate) type ApiResult<T = ()> = Result<T, ApiError>;
 
-pub(crate) fn require(holds: bool, otherwise: ApiError) -> ApiResult {
-    if holds { Ok(()) } else { Err(otherwise) }
+pub(crate) fn require(condition: bool, otherwise: ApiError) -> ApiResult {
+    if condition { Ok(()) } else { Err(otherwise) }
 }
 
-/// Declares a constant for each error whose text is fixed.
+/// Declares a constant for each error with a fixed description.
 macro_rules! fixed {
     ($($name:ident = $code:literal $err_code:literal $text:literal;)*) => {
         impl ApiError {$(
@@ -31,7 +31,7 @@ macro_rules! fixed {
     };
 }
 
-/// Declares a constructor for each error whose text holds a detail.
+/// Declares a constructor for each error whose description has a parameter.
 macro_rules! detailed {
     ($($name:ident = $code:literal $err_code:literal $text:literal;)*) => {
         impl ApiError {$(
@@ -100,7 +100,7 @@ fixed! {
     BATCH_UNKNOWN = 400 10208 "batch publish ID unknown";
     TOO_MANY_ATOMIC_BATCHES = 429 10210 "atomic publish too many inflight";
     TOO_MANY_BATCHES = 429 10211 "batch publish too many inflight";
-    SEQUENCE_OVERTAKEN = 400 10164 "wrong last sequence";
+    WRONG_LAST_SEQUENCE_IN_BATCH = 400 10164 "wrong last sequence";
 
     // Counters
     INCREMENT_MISSING = 400 10169 "message counter increment is missing";
@@ -135,16 +135,16 @@ fixed! {
 
     // Sources
     SOURCE_MESSAGES_TOO_LARGE = 400 10046 "stream source must have max message size >= target";
-    SOURCE_TWICE = 400 10140 "duplicate source configuration detected";
+    SOURCE_DUPLICATE = 400 10140 "duplicate source configuration detected";
     SOURCE_NAME_INVALID = 400 10141 "sourced stream name is invalid";
     SOURCE_FILTER_AND_TRANSFORMS = 400 10144 "source with multiple subject transforms cannot also have a single subject filter";
     SOURCE_FILTERS_OVERLAP = 400 10147 "source filters can not overlap";
     SOURCE_WITH_SCHEDULES = 400 10187 "stream source can not also schedule messages";
     SOURCE_CONSUMER_INVALID = 400 10215 "stream source consumer config is invalid";
-    SOURCE_CONSUMER_TWICE = 400 10216 "duplicate stream source consumer detected";
+    SOURCE_CONSUMER_DUPLICATE = 400 10216 "duplicate stream source consumer detected";
     SOURCE_NEEDS_FLOW_ACKS = 400 10217 "stream source consumer requires flow control ack policy";
 
-    // Naming a consumer
+    // Consumer names
     CONSUMER_NAME_IN_USE = 400 10013 "consumer name already in use";
     CONSUMER_NOT_FOUND = 404 10014 "consumer not found";
     DURABLE_NAME_MISMATCH = 400 10017 "consumer name in subject does not match durable name in request";
@@ -157,7 +157,7 @@ fixed! {
     CONSUMER_EXISTS = 400 10148 "consumer already exists";
     CONSUMER_DOES_NOT_EXIST = 400 10149 "consumer does not exist";
 
-    // The settings of a consumer
+    // Consumer config
     DELIVER_TO_WILDCARD = 400 10079 "consumer deliver subject has wildcards";
     PUSH_WITH_MAX_WAITING = 400 10080 "consumer in push mode can not set max waiting";
     DELIVER_CYCLE = 400 10081 "consumer deliver subject forms a cycle";
@@ -242,5 +242,5 @@ detailed! {
     mirror_destination = 400 10154 "mirror transform: {}";
     atomic_unsupported_header = 400 10177 "atomic publish unsupported header used: {}";
     atomic_too_large = 400 10199 "atomic publish batch is too large: {}";
-    other_stream = 400 10225 "consumer's stream identity does not match: {}";
+    stream_identity_mismatch = 400 10225 "consumer's stream identity does not match: {}";
 }

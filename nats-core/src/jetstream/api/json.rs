@@ -17,7 +17,8 @@ pub(crate) struct Body<'a> {
 }
 
 impl Body<'_> {
-    /// Reads it as Go would: keys in any letter case, and `null` or nothing for the default.
+    /// Parses the body as Go does: keys are case-insensitive, and `null` or an empty body gives the
+    /// default.
     pub(crate) fn parse<T: DeserializeOwned + Default>(self) -> ApiResult<T> {
         let text = String::from_utf8_lossy(self.bytes.trim_ascii());
         let value = match &*text {
@@ -39,7 +40,7 @@ impl Body<'_> {
         }
     }
 
-    /// Reads a request that may be left out, as anything that does not look like JSON is.
+    /// Parses an optional body. A body that does not start like JSON gives the default.
     pub(crate) fn parse_optional<T: DeserializeOwned + Default>(self) -> ApiResult<T> {
         match self.bytes.trim_ascii_start() {
             [b'{' | b'[', ..] => self.parse(),
@@ -55,7 +56,7 @@ impl Body<'_> {
     }
 }
 
-/// Lowers the case of field names and drops nulls. The parser has already bounded the depth.
+/// Lowercases field names and removes nulls. The JSON parser has already limited the depth.
 fn normalize(value: Value) -> Value {
     match value {
         Value::Array(items) => items.into_iter().map(normalize).collect(),
@@ -72,13 +73,13 @@ fn normalize(value: Value) -> Value {
     }
 }
 
-/// A user's notes on a stream or consumer, beside those of the server.
+/// The `metadata` of a stream or consumer: the user's keys and the server's `_nats.*` keys.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Metadata(BTreeMap<String, String>);
 
 impl FromIterator<(String, String)> for Metadata {
-    fn from_iter<I: IntoIterator<Item = (String, String)>>(notes: I) -> Self {
-        Self(notes.into_iter().collect())
+    fn from_iter<I: IntoIterator<Item = (String, String)>>(entries: I) -> Self {
+        Self(entries.into_iter().collect())
     }
 }
 
@@ -90,15 +91,15 @@ impl Metadata {
         self.0.iter().map(|(key, value)| key.len() + value.len()).sum()
     }
 
-    /// Makes these the notes to store: the API level that the settings need, and none about
-    /// the server, which a client sends back from an earlier reply.
-    pub(crate) fn require_level(&mut self, level: u32) {
+    /// Prepares the metadata for storage: sets the API level that the config requires, and removes
+    /// the server's version and level, which clients echo from an earlier response.
+    pub(crate) fn set_required_level(&mut self, level: u32) {
         self.0.retain(|key, _| key != Self::VERSION && key != Self::LEVEL);
         self.0.insert("_nats.req.level".into(), level.to_string());
     }
 
-    /// Adds what a reply says about the running server.
-    pub(crate) fn describe_server(&mut self) {
+    /// Adds the running server's version and API level, for a response.
+    pub(crate) fn add_server_metadata(&mut self) {
         self.0.insert(Self::VERSION.into(), crate::COMPATIBLE_VERSION.into());
         self.0.insert(Self::LEVEL.into(), super::LEVEL.to_string());
     }

@@ -1,4 +1,5 @@
-//! The JSON of the JetStream API, with the field names and order of `nats-server`.
+//! The JetStream API's JSON types, with the field names and order of `nats-server`, and their
+//! validation.
 
 mod account;
 mod advisory;
@@ -23,7 +24,7 @@ pub(crate) use request::*;
 pub(crate) use response::*;
 pub(crate) use stream::*;
 pub(crate) use time::Timestamp;
-pub(crate) use validation::{Bounds, is_valid_group, overlap, rule, transform};
+pub(crate) use validation::{ParentLimits, is_valid_group, overlap, require_config, transform};
 
 pub(crate) use crate::protocol::Nanos;
 use crate::subject;
@@ -34,7 +35,8 @@ pub(crate) const MAX_NAME: usize = 255;
 pub(crate) const MAX_DESCRIPTION: usize = 4 << 10;
 pub(crate) const MAX_METADATA: usize = 128 << 10;
 
-/// The most subjects, filters, transforms or sources in one list. They are compared in pairs.
+/// The maximum number of subjects, filters, transforms or sources in one list. Validation compares
+/// all pairs, so its cost is quadratic.
 pub(crate) const MAX_LIST: usize = 4096;
 
 pub(crate) fn check_length<T>(what: &str, list: &[T]) -> ApiResult {
@@ -42,27 +44,27 @@ pub(crate) fn check_length<T>(what: &str, list: &[T]) -> ApiResult {
     require(list.len() <= MAX_LIST, ApiError::invalid_config(why))
 }
 
-/// Whether a stream or consumer may be called `name`, which becomes one token of many subjects.
+/// Whether `name` is a valid stream or consumer name. Names are used as subject tokens.
 pub(crate) fn is_valid_name(name: &str) -> bool {
     !name.is_empty() && !name.contains([' ', '\t', '\r', '\n', '\x0c', '.', '*', '>', '\\', '/'])
 }
 
-/// Whether `text` names one subject: it has no wildcard, no blank and no empty token.
+/// Whether `text` is a literal subject: no wildcard, no whitespace and no empty token.
 pub(crate) fn is_literal_subject(text: &str) -> bool {
     subject::is_well_formed(text) && !subject::has_wildcard(text.as_bytes())
 }
 
-/// A limit of the API, where zero or less means none.
+/// Converts an API limit, where zero or less means unlimited.
 pub(crate) fn limit(value: i64) -> Option<u64> {
     u64::try_from(value).ok().filter(|&limit| limit > 0)
 }
 
-/// Whether a message to `subject` would be an order to JetStream.
+/// Whether a message to `subject` would be an API request, ack or other command to JetStream.
 ///
-/// Clients name the subjects that JetStream sends to. If those could be orders, a client could have
-/// JetStream give one that the client itself has no permission for.
+/// Clients choose the subjects that JetStream sends to. Without this check, a client could make
+/// JetStream send a command that the client itself has no permission for.
 #[inline]
-pub(crate) fn is_order(subject: &[u8]) -> bool {
+pub(crate) fn is_control_subject(subject: &[u8]) -> bool {
     subject.strip_prefix(b"$JS.").is_some_and(|rest| {
         let mut tokens = subject::tokens(rest);
         matches!(tokens.next(), Some(b"API" | b"ACK" | b"FC" | b"SNAPSHOT"))

@@ -29,7 +29,7 @@ pub(crate) struct GetStreamInfo {
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
 pub(crate) struct Purge {
-    /// The first message to keep.
+    /// The first sequence to keep.
     pub(crate) seq: u64,
     pub(crate) filter: String,
     pub(crate) keep: u64,
@@ -137,7 +137,7 @@ impl GetMessage {
             .any(|one_of| one_of.iter().filter(|&&is_set| is_set).count() > 1)
     }
 
-    /// Checks a request to the API, which gives one message.
+    /// Validates a `STREAM.MSG.GET` request, which returns a single message.
     pub(crate) fn check_single(&self) -> ApiResult {
         let is_single = self.batch <= 0 && self.max_bytes <= 0;
         require(is_single && !self.is_empty() && !self.is_contradictory(), ApiError::BAD_REQUEST)

@@ -6,7 +6,7 @@ use serde::Serialize;
 use super::{ApiError, ConsumerInfo, Nanos, StreamInfo, Timestamp};
 use crate::protocol::json::is_default;
 
-/// What is around every reply. Some bodies are sent even beside an error, with their zero values.
+/// The envelope of every response. Some bodies are sent even with an error, with their zero values.
 #[derive(Debug, Serialize)]
 pub(crate) struct Response<T> {
     #[serde(rename = "type")]
@@ -17,7 +17,7 @@ pub(crate) struct Response<T> {
     pub(crate) body: T,
 }
 
-/// The reply to a publish. The common ones are written without this, for speed.
+/// The response to a publish. For speed, successful acks are written without this type.
 #[derive(Debug, Default, Serialize)]
 pub(crate) struct PubAck<'a> {
     #[serde(skip_serializing_if = "is_default")]
@@ -34,7 +34,7 @@ pub(crate) struct Page {
 }
 
 impl Page {
-    /// At most `limit` of `items`, from `offset` on.
+    /// At most `limit` of `items`, starting at `offset`.
     pub(crate) fn of<T>(mut items: Vec<T>, offset: i64, limit: usize) -> (Self, Vec<T>) {
         let total = items.len();
         let offset = usize::try_from(offset).unwrap_or(0).min(total);
@@ -45,7 +45,7 @@ impl Page {
 }
 
 #[derive(Debug, Default, Serialize)]
-pub(crate) struct Done {
+pub(crate) struct Success {
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) success: bool,
 }
@@ -98,7 +98,7 @@ pub(crate) struct FoundMessage {
     pub(crate) message: StoredMessage,
 }
 
-/// Its headers and data are in Base64.
+/// A message in a `STREAM.MSG.GET` response. `hdrs` and `data` are Base64.
 #[derive(Debug, Serialize)]
 pub(crate) struct StoredMessage {
     pub(crate) subject: String,

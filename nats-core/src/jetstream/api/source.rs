@@ -12,7 +12,8 @@ pub(super) fn or_all(pattern: &str) -> &str {
 }
 
 impl StreamSource {
-    /// What tells it from a stream's other sources: its origin, filters and destinations.
+    /// A key that is unique among a stream's sources: the origin, filters and transform
+    /// destinations.
     pub(crate) fn identifier(&self) -> String {
         let mut origin = self.name.clone();
         origin.extend(self.external.iter().map(|it| format!(":{}", short_hash(&it.api))));
@@ -27,14 +28,15 @@ impl StreamSource {
         }
     }
 
-    /// The patterns of the subjects that it copies. None stands for all.
+    /// The subject filters of the source. Empty means all subjects.
     pub(crate) fn filters(&self) -> Vec<String> {
         let of_transforms = self.subject_transforms.iter().map(|it| or_all(&it.src));
         let own = Some(self.filter_subject.as_str()).filter(|filter| !filter.is_empty());
         own.into_iter().chain(of_transforms).map(String::from).collect()
     }
 
-    /// The subject that stands for `$JS.API.<rest>` where the origin is.
+    /// The subject for `$JS.API.<rest>` at the origin, using the external API prefix if there is
+    /// one.
     pub(crate) fn api_subject(&self, rest: &str) -> String {
         let prefix = self.external.as_ref().map(|it| it.api.as_str()).filter(|it| !it.is_empty());
         format!("{}.{rest}", prefix.unwrap_or("$JS.API"))

@@ -66,7 +66,7 @@ pub(crate) struct StreamConfig {
     pub(crate) allow_batched: bool,
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) metadata: Metadata,
-    /// Asks for an error wherever the server would change a setting. It is never stored.
+    /// Requests an error wherever the server would otherwise adjust a setting. Never stored.
     #[serde(skip_serializing)]
     pub(crate) pedantic: bool,
 }
@@ -229,14 +229,14 @@ pub(crate) struct LostMessages {
     pub(crate) bytes: u64,
 }
 
-/// How the copying of another stream goes.
+/// The state of a mirror or source.
 #[derive(Debug, Clone, PartialEq, Serialize)]
 pub(crate) struct SourceInfo {
     pub(crate) name: String,
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) external: Option<ExternalStream>,
     pub(crate) lag: u64,
-    /// How long ago the origin was last heard, or -1.
+    /// The time since the last message from the origin, or -1.
     pub(crate) active: Nanos,
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) error: Option<ApiError>,

@@ -12,10 +12,10 @@ use crate::types::Date;
 const UNIX_EPOCH: DateTime = civil::datetime(1970, 1, 1, 0, 0, 0, 0);
 const YEAR_ZERO: DateTime = civil::datetime(0, 1, 1, 0, 0, 0, 0);
 
-/// A date in RFC 3339, with the offset that it was given in. The default is Go's zero time, which
-/// stands for "never". Two are equal if they name the same moment.
+/// An RFC 3339 date that keeps its UTC offset. The default is Go's zero time, which means "never".
+/// Two timestamps are equal if they are the same instant.
 ///
-/// A `jiff::Timestamp` would not do: it ends a day before the year 9999 does.
+/// `jiff::Timestamp` is not used because its range ends a day before the end of the year 9999.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Timestamp {
     local: DateTime,
@@ -26,7 +26,7 @@ pub(crate) struct Timestamp {
 impl Timestamp {
     const NEVER: Self = Self { local: civil::datetime(1, 1, 1, 0, 0, 0, 0), offset: 0 };
 
-    /// Reads the forms that Go reads. Digits past the nanosecond are dropped.
+    /// Parses the formats that Go accepts. Digits beyond nanoseconds are dropped.
     pub(crate) fn parse(text: &str) -> Option<Self> {
         let (date, rest) = text.split_once('T')?;
         let (clock, zone) = rest.split_at(rest.find(['Z', '+', '-'])?);
@@ -50,12 +50,12 @@ impl Timestamp {
         Some(Self { local, offset })
     }
 
-    /// The nearest date that the server's clock can show.
+    /// Converts to a [`Date`], clamped to that type's range.
     pub(crate) fn date(self) -> Date {
         Date::from_unix_nanos(self.since_epoch().as_nanos().clamp(0, u64::MAX.into()) as u64)
     }
 
-    /// The same moment in UTC, unless its year there would not have four digits.
+    /// Converts to UTC, unless the year would then not have four digits.
     pub(crate) fn in_utc(self) -> Self {
         let utc = UNIX_EPOCH.checked_add(self.since_epoch()).ok().filter(|&utc| utc >= YEAR_ZERO);
         utc.map_or(self, |local| Self { local, offset: 0 })
@@ -70,7 +70,7 @@ fn is_number(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
 }
 
-/// The numbers between the separators in `text`, if each has just as many digits as `widths` says.
+/// Splits `text` into numbers, each of which must have exactly the number of digits in `widths`.
 fn numbers<const N: usize>(text: &str, separator: char, widths: [usize; N]) -> Option<[i16; N]> {
     let (mut parts, mut found) = (text.split(separator), [0; N]);
     for (number, width) in found.iter_mut().zip(widths) {
@@ -133,7 +133,7 @@ impl Serialize for Timestamp {
 impl<'de> Deserialize<'de> for Timestamp {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let text = String::deserialize(deserializer)?;
-        // Stores of format 1 may hold a year before zero, which no Go client could read.
+        // A format 1 store may contain a negative year, which no Go client could parse.
         let before_year_zero =
             || text.parse::<jiff::Timestamp>().ok().filter(|_| text.starts_with('-'));
         Self::parse(&text)
@@ -150,14 +150,14 @@ impl Nanos {
         Self(millis * 1_000_000)
     }
 
-    /// The duration, if it is set.
+    /// The duration, if it is greater than zero.
     pub(crate) fn positive(self) -> Option<Duration> {
         (self.0 > 0).then(|| self.duration())
     }
 
-    /// Whether it is set, but to less than `least`.
-    pub(crate) fn is_under(self, least: Self) -> bool {
-        self != Self::ZERO && self < least
+    /// Whether the duration is not zero, and less than `min`.
+    pub(crate) fn is_under(self, min: Self) -> bool {
+        self != Self::ZERO && self < min
     }
 }
 
@@ -168,7 +168,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn times_beyond_the_clock_are_its_first_or_last_moment() {
+    fn dates_out_of_range_are_clamped() {
         let nanos = |text| Timestamp::parse(text).unwrap().date().unix_nanos();
         assert_eq!(nanos("1970-01-01T01:00:01.5+01:00"), 1_500_000_000);
         assert_eq!(nanos("0000-01-01T00:00:00+23:59"), 0);
@@ -176,14 +176,14 @@ mod tests {
     }
 
     #[test]
-    fn a_time_keeps_its_offset_where_utc_has_no_year_for_it() {
+    fn in_utc_keeps_the_offset_if_the_utc_year_is_out_of_range() {
         for text in ["9999-12-31T23:59:59-05:00", "0000-01-01T00:00:00+00:01"] {
             assert_eq!(Timestamp::parse(text).unwrap().in_utc().to_string(), text);
         }
     }
 
     #[test]
-    fn a_stored_year_before_zero_is_read_as_the_year_zero() {
+    fn stored_negative_year_is_read_as_year_zero() {
         let read: Timestamp = serde_json::from_str(r#""-000001-06-01T00:00:00Z""#).unwrap();
         assert_eq!(read.to_string(), "0000-01-01T00:00:00Z");
     }

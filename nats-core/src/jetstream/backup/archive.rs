@@ -1,7 +1,8 @@
-//! The backup format of nats-server 2.15, so that streams can move either way between the two.
+//! The backup format of nats-server 2.15, so that either server can restore the other's backups.
 //!
-//! Inside an S2 stream is a magic word and then entries: the stream's state, each consumer, each
-//! message, and an empty entry. An entry is laid out as a message, whose subject is its name.
+//! An archive is an S2 stream that contains a magic string and then entries: the stream's state,
+//! each consumer, each message, and an empty entry. Every entry is encoded like a message, with the
+//! entry's name as the subject.
 
 use alloc::vec::Vec;
 
@@ -11,10 +12,10 @@ use crate::types::Date;
 
 const MAGIC: &[u8] = b"NATSARC1";
 
-/// How much is compressed at a time.
+/// The number of buffered bytes at which the writer compresses.
 const BLOCK: usize = 256 << 10;
 
-/// The most that an entry may hold. A consumer with a million pending messages fits.
+/// The maximum size of an entry. A consumer with a million pending messages fits.
 const MAX_ENTRY: u64 = 96 << 20;
 
 /// The entry that ends an archive.
@@ -22,7 +23,7 @@ pub(in crate::jetstream) const END: Stored<'static> =
     Stored { seq: 0, time: Date::UNIX_EPOCH, subject: b"", headers: b"", payload: b"" };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-pub(in crate::jetstream) enum ArchiveError {
+pub(super) enum ArchiveError {
     #[error("s2: corrupt input")]
     Corrupt,
     #[error(
@@ -51,11 +52,11 @@ impl Writer {
         let Stored { seq, time, subject, headers, payload } = *entry;
         let [name, headers_len, payload_len] =
             [subject, headers, payload].map(|it| it.len() as u64);
-        // The time is signed, with its sign in the lowest bit.
+        // The time is zigzag encoded: its sign is the lowest bit.
         let head = [name, time.unix_nanos() << 1, seq, headers_len, payload_len];
         let start = self.plain.len();
-        self.plain =
-            postcard::to_extend(&head, core::mem::take(&mut self.plain)).expect("numbers encode");
+        self.plain = postcard::to_extend(&head, core::mem::take(&mut self.plain))
+            .expect("encoding integers into a `Vec` cannot fail");
         [subject, headers, payload].iter().for_each(|part| self.plain.extend_from_slice(part));
         let size = self.plain.len() - start;
         if self.plain.len() >= BLOCK || *entry == END {
@@ -66,28 +67,28 @@ impl Writer {
     }
 }
 
-/// Takes an archive in pieces of any size, and inflates no more of it than its next entry needs.
+/// Reads an archive from chunks of any size, and decompresses only as much as the next entry needs.
 #[derive(Debug, Default)]
-pub(in crate::jetstream) struct Reader {
-    packed: Queue,
+pub(super) struct Reader {
+    compressed: Queue,
     plain: Queue,
-    has_begun: bool,
+    has_magic: bool,
 }
 
 #[derive(Debug, Default)]
 struct Queue {
     bytes: Vec<u8>,
-    taken: usize,
+    consumed: usize,
 }
 
 impl Queue {
     fn rest(&self) -> &[u8] {
-        &self.bytes[self.taken..]
+        &self.bytes[self.consumed..]
     }
 
     fn back(&mut self) -> &mut Vec<u8> {
-        if self.taken > 0 {
-            self.bytes.drain(..core::mem::take(&mut self.taken));
+        if self.consumed > 0 {
+            self.bytes.drain(..core::mem::take(&mut self.consumed));
             self.bytes.shrink_to(2 * self.bytes.len().max(BLOCK));
         }
         &mut self.bytes
@@ -95,42 +96,42 @@ impl Queue {
 }
 
 impl Reader {
-    pub(in crate::jetstream) fn feed(&mut self, bytes: &[u8]) {
-        self.packed.back().extend_from_slice(bytes);
+    pub(super) fn feed(&mut self, bytes: &[u8]) {
+        self.compressed.back().extend_from_slice(bytes);
     }
 
-    /// How much memory it takes.
-    pub(in crate::jetstream) fn held(&self) -> usize {
-        self.packed.bytes.capacity() + self.plain.bytes.capacity()
+    /// The reader's allocated memory in bytes.
+    pub(super) fn memory_used(&self) -> usize {
+        self.compressed.bytes.capacity() + self.plain.bytes.capacity()
     }
 
-    /// The next entry, or `None` if more must be fed.
-    pub(in crate::jetstream) fn next(&mut self) -> Result<Option<Stored<'_>>, ArchiveError> {
+    /// The next entry, or `None` if more input is needed.
+    pub(super) fn next(&mut self) -> Result<Option<Stored<'_>>, ArchiveError> {
         loop {
-            if let Some(magic) = self.plain.rest().get(..MAGIC.len()).filter(|_| !self.has_begun) {
+            if let Some(magic) = self.plain.rest().get(..MAGIC.len()).filter(|_| !self.has_magic) {
                 if magic != MAGIC {
                     return Err(ArchiveError::Format);
                 }
-                (self.has_begun, self.plain.taken) = (true, self.plain.taken + MAGIC.len());
+                (self.has_magic, self.plain.consumed) = (true, self.plain.consumed + MAGIC.len());
             }
-            if self.has_begun && parse(self.plain.rest())?.is_some() {
+            if self.has_magic && parse(self.plain.rest())?.is_some() {
                 break;
             }
-            let Some(len) = s2::decode(self.packed.rest(), self.plain.back())? else {
+            let Some(len) = s2::decode(self.compressed.rest(), self.plain.back())? else {
                 return Ok(None);
             };
-            self.packed.taken += len;
+            self.compressed.consumed += len;
         }
-        let Queue { bytes, taken } = &mut self.plain;
-        let entry = parse(&bytes[*taken..])?;
+        let Queue { bytes, consumed } = &mut self.plain;
+        let entry = parse(&bytes[*consumed..])?;
         Ok(entry.map(|(entry, len)| {
-            *taken += len;
+            *consumed += len;
             entry
         }))
     }
 }
 
-/// The entry that `bytes` starts with and its length, if it has all come.
+/// The entry at the start of `bytes` and its encoded length, or `None` if it is incomplete.
 fn parse(bytes: &[u8]) -> Result<Option<(Stored<'_>, usize)>, ArchiveError> {
     let ([name, time, seq, headers, payload], mut rest) =
         match postcard::take_from_bytes::<[u64; 5]>(bytes) {
@@ -156,10 +157,10 @@ mod tests {
 
     use super::*;
 
-    fn read(archive: &[u8], piece: usize) -> Result<Vec<(u64, Vec<u8>)>, ArchiveError> {
+    fn read(archive: &[u8], chunk: usize) -> Result<Vec<(u64, Vec<u8>)>, ArchiveError> {
         let (mut reader, mut entries) = (Reader::default(), Vec::new());
-        for piece in archive.chunks(piece) {
-            reader.feed(piece);
+        for chunk in archive.chunks(chunk) {
+            reader.feed(chunk);
             while let Some(Stored { seq, subject, headers, payload, .. }) = reader.next()? {
                 entries.push((seq, [subject, headers, payload].concat()));
             }
@@ -167,21 +168,21 @@ mod tests {
         Ok(entries)
     }
 
-    fn packed(plain: &[u8]) -> Vec<u8> {
+    fn compressed(plain: &[u8]) -> Vec<u8> {
         let mut archive = s2::START.into();
         s2::encode(plain, &mut archive);
         archive
     }
 
     #[test]
-    fn entries_come_back_however_the_archive_is_cut() {
+    fn entries_round_trip_for_any_chunk_size() {
         let (mut rng, mut writer, mut expected) =
             (fastrand::Rng::with_seed(1), Writer::new(), Vec::new());
         for seq in 1..60 {
             let longest = if seq % 20 == 0 { 400_000 } else { 300 };
             let mut payload = vec![seq as u8; rng.usize(..longest)];
-            let noisy = rng.usize(..=payload.len());
-            rng.fill(&mut payload[..noisy]);
+            let random_len = rng.usize(..=payload.len());
+            rng.fill(&mut payload[..random_len]);
             writer.push(&Stored {
                 seq,
                 subject: b"a.b",
@@ -193,13 +194,13 @@ mod tests {
         }
         writer.push(&END);
         expected.push((0, Vec::new()));
-        for piece in [7, 1000, usize::MAX] {
-            assert!(read(&writer.output, piece).as_ref() == Ok(&expected), "{piece}");
+        for chunk in [7, 1000, usize::MAX] {
+            assert!(read(&writer.output, chunk).as_ref() == Ok(&expected), "{chunk}");
         }
     }
 
     #[test]
-    fn a_changed_byte_never_yields_a_changed_entry() {
+    fn corrupt_byte_never_yields_a_corrupt_entry() {
         let mut writer = Writer::new();
         writer.push(&Stored { seq: 1, subject: b"a", payload: &b"some words ".repeat(30), ..END });
         writer.push(&END);
@@ -214,16 +215,16 @@ mod tests {
     }
 
     #[test]
-    fn declared_sizes_beyond_the_limits_are_refused_before_their_bytes_come() {
+    fn oversized_entries_and_blocks_are_rejected_from_their_headers() {
         let huge_entry = [MAGIC, &[1, 0, 1, 0, 0xff, 0xff, 0xff, 0xff, 0x0f]].concat();
-        assert_eq!(read(&packed(&huge_entry), 100), Err(ArchiveError::Entry));
+        assert_eq!(read(&compressed(&huge_entry), 100), Err(ArchiveError::Entry));
         let huge_block =
             [s2::START, &[0, 9, 0, 0, 0, 0, 0, 0, 0xff, 0xff, 0xff, 0xff, 0x07]].concat();
         assert_eq!(read(&huge_block, 100), Err(ArchiveError::Corrupt));
     }
 
     #[test]
-    fn the_tar_format_of_older_servers_is_refused_by_name() {
-        assert_eq!(read(&packed(b"meta.inf\0\0\0\0"), 100), Err(ArchiveError::Format));
+    fn tar_format_of_older_servers_gives_a_format_error() {
+        assert_eq!(read(&compressed(b"meta.inf\0\0\0\0"), 100), Err(ArchiveError::Format));
     }
 }

@@ -1,4 +1,4 @@
-//! Snapshots and restores: a stream with its consumers, as an archive that travels in chunks.
+//! Snapshots and restores: a stream and its consumers, transferred as an archive in chunks.
 
 mod api;
 pub(super) mod archive;
@@ -12,17 +12,17 @@ use core::time::Duration;
 #[cfg(test)]
 pub(super) use self::api::STATE_ENTRY;
 pub(super) use self::api::{
-    Description, RESTORE_STARTED, RestoreStarted, SNAPSHOT_STARTED, TakeSnapshot, TransferEvent,
+    RESTORE_STARTED, RestoreStarted, SNAPSHOT_STARTED, SnapshotInfo, SnapshotRequest, TransferEvent,
 };
-pub(super) use self::restore::{Contents, Restore, exceeded};
-pub(super) use self::snapshot::{Abort, Snapshot};
-pub(super) use self::transfer::{Transfer, Transfers, Work, announce};
+pub(super) use self::restore::{Restore, RestoreContents, storage_exceeded};
+pub(super) use self::snapshot::{Snapshot, SnapshotError};
+pub(super) use self::transfer::{Transfer, TransferKind, Transfers, log_and_advise};
 
-/// How long a client may be silent.
-const PATIENCE: Duration = Duration::from_secs(5);
+/// How long a transfer waits for the client's next ack or chunk.
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// How many bytes a transfer handles in one step, so that other clients wait little.
+/// The bytes that a transfer processes in one step. Bounds the delay for other clients.
 const STEP_BUDGET: usize = 4 << 20;
 
-/// What is saved, in place of its definition, for a stream that is being restored.
-pub(super) const UNFINISHED: &[u8] = b"";
+/// The store metadata of a stream that is being restored, in place of its definition.
+pub(super) const RESTORING_META: &[u8] = b"";

@@ -1,4 +1,5 @@
-//! Fills a stream from the chunks of an archive. Until the last has come, no client can see it.
+//! Fills a stream from the chunks of an archive. Clients cannot see the stream until the last
+//! chunk.
 
 use alloc::format;
 use alloc::string::String;
@@ -7,48 +8,49 @@ use core::mem;
 
 use super::api::{CONSUMER_ENTRY, RestoredState, STATE_ENTRY};
 use super::archive::{END, Reader};
-use super::transfer::Ended;
-use super::{PATIENCE, STEP_BUDGET, UNFINISHED};
+use super::transfer::TransferResult;
+use super::{CLIENT_TIMEOUT, RESTORING_META, STEP_BUDGET};
 use crate::jetstream::api::{
     ApiError, ApiResult, ConsumerBackup, Response, Storage, StreamConfig, StreamInfo, require,
 };
 use crate::jetstream::context::Context;
-use crate::jetstream::stream::{Place, store_kind};
+use crate::jetstream::stream::{SourcePosition, store_kind};
 use crate::protocol::{Message, json};
 use crate::store::{Stored, StreamId};
 use crate::types::{AccountId, Date, Time};
 
-/// The server may have added this much to the headers of a message of the largest size.
+/// How far a message may exceed `max_payload`, because of headers that a server has added.
 const ADDED_HEADERS: usize = 64 << 10;
 
-/// How much the stream's state may exceed a message: room for the places of 4096 sources.
+/// How far the state entry may exceed the maximum message size: enough for the positions of 4096
+/// sources.
 const STATE_ALLOWANCE: usize = 2 << 20;
 
 #[derive(Debug)]
 pub(in crate::jetstream) struct Restore {
     account: AccountId,
     archive: Reader,
-    pub(in crate::jetstream) contents: Contents,
+    pub(in crate::jetstream) contents: RestoreContents,
     /// The reply subjects of the chunks that are not yet stored.
     waiting: Vec<Vec<u8>>,
-    /// The memory that those take.
+    /// The memory that `waiting` uses.
     waiting_bytes: usize,
-    /// Whether the empty chunk has come.
-    has_all: bool,
-    /// Why it cannot go on.
-    refusal: Option<&'static str>,
+    /// Whether the empty chunk that ends the transfer has arrived.
+    has_last_chunk: bool,
+    /// Why the restore was aborted.
+    abort_reason: Option<&'static str>,
     received: u64,
-    last_heard: Time,
+    last_activity: Time,
 }
 
-/// What has been read of the archive.
+/// The data read from the archive so far.
 #[derive(Debug)]
-pub(in crate::jetstream) struct Contents {
+pub(in crate::jetstream) struct RestoreContents {
     pub(in crate::jetstream) id: StreamId,
     pub(in crate::jetstream) config: StreamConfig,
     pub(in crate::jetstream) state: RestoredState,
     pub(in crate::jetstream) consumers: Vec<ConsumerBackup>,
-    /// About how much memory `state` and `consumers` take.
+    /// The approximate memory that `state` and `consumers` use.
     parsed_bytes: usize,
     max_message: usize,
     stage: Stage,
@@ -63,14 +65,14 @@ enum Stage {
 }
 
 impl Restore {
-    /// `config` is normalized.
+    /// `config` must be normalized.
     pub(in crate::jetstream) fn new(
         account: AccountId,
         config: StreamConfig,
         cx: &mut Context,
     ) -> Self {
-        let contents = Contents {
-            id: cx.store.create_stream(store_kind(&config), UNFINISHED),
+        let contents = RestoreContents {
+            id: cx.store.create_stream(store_kind(&config), RESTORING_META),
             config,
             state: RestoredState::default(),
             consumers: Vec::new(),
@@ -85,10 +87,10 @@ impl Restore {
             contents,
             waiting,
             waiting_bytes: 0,
-            has_all: false,
-            refusal: None,
+            has_last_chunk: false,
+            abort_reason: None,
             received: 0,
-            last_heard: cx.now,
+            last_activity: cx.now,
         }
     }
 
@@ -98,45 +100,46 @@ impl Restore {
                 self.waiting_bytes += size_of::<Vec<u8>>() + reply.len();
                 self.waiting.push(reply.into());
             }
-            None => self.refuse("each chunk needs a reply subject"),
+            None => self.abort("each chunk needs a reply subject"),
         }
-        if self.refusal.is_none() && !matches!(self.contents.stage, Stage::Ended) {
+        if self.abort_reason.is_none() && !matches!(self.contents.stage, Stage::Ended) {
             self.archive.feed(chunk.payload);
         }
-        self.has_all |= chunk.payload.is_empty();
-        (self.received, self.last_heard) = (self.received + chunk.payload.len() as u64, now);
+        self.has_last_chunk |= chunk.payload.is_empty();
+        (self.received, self.last_activity) = (self.received + chunk.payload.len() as u64, now);
     }
 
-    /// The memory that it takes for what is not yet stored.
-    pub(in crate::jetstream) fn held(&self) -> usize {
-        self.archive.held() + self.waiting_bytes + self.contents.parsed_bytes
+    /// The memory used for data that is not yet stored.
+    pub(super) fn memory_used(&self) -> usize {
+        self.archive.memory_used() + self.waiting_bytes + self.contents.parsed_bytes
     }
 
-    /// Gives up its memory at once. It ends when there is a chunk to answer with the reason.
-    pub(in crate::jetstream) fn refuse(&mut self, why: &'static str) {
-        self.refusal = Some(why);
+    /// Frees the restore's memory at once. The restore ends as soon as there is a chunk whose reply
+    /// can carry the error.
+    pub(super) fn abort(&mut self, why: &'static str) {
+        self.abort_reason = Some(why);
         self.waiting = self.waiting.pop().into_iter().collect();
         (self.archive, self.contents.state, self.contents.consumers) = Default::default();
         (self.waiting_bytes, self.contents.parsed_bytes) = (0, 0);
     }
 
-    /// Stores what has come, and returns when to run again, or `None` when the stream is whole.
-    /// It may hold up to `room` bytes.
+    /// Stores the received entries. Returns when to run again, or `None` when the stream is
+    /// complete. The stream may grow to `max_bytes` bytes.
     pub(in crate::jetstream) fn run(
         &mut self,
-        room: u64,
+        max_bytes: u64,
         cx: &mut Context,
     ) -> ApiResult<Option<Time>> {
-        if let Some(why) = self.refusal {
-            let due = self.last_heard + PATIENCE;
-            let may_be_told = self.waiting.is_empty() && cx.now < due;
-            return may_be_told.then_some(Some(due)).ok_or(ApiError::restore_failed(why));
+        if let Some(why) = self.abort_reason {
+            let due = self.last_activity + CLIENT_TIMEOUT;
+            let awaits_chunk = self.waiting.is_empty() && cx.now < due;
+            return awaits_chunk.then_some(Some(due)).ok_or(ApiError::restore_failed(why));
         }
         let mut budget = STEP_BUDGET;
         while !matches!(self.contents.stage, Stage::Ended)
             && let Some(entry) = self.archive.next().map_err(ApiError::restore_failed)?
         {
-            self.contents.add(&entry, room, cx)?;
+            self.contents.add(&entry, max_bytes, cx)?;
             let size = store_kind(&self.contents.config).size_of(
                 entry.subject,
                 entry.headers,
@@ -147,39 +150,39 @@ impl Restore {
                 None => return Ok(Some(cx.now)),
             }
         }
-        if self.has_all {
-            let is_whole = matches!(self.contents.stage, Stage::Ended);
-            return is_whole
+        if self.has_last_chunk {
+            let is_complete = matches!(self.contents.stage, Stage::Ended);
+            return is_complete
                 .then_some(None)
                 .ok_or(ApiError::restore_failed("backup was truncated"));
         }
         for reply in mem::take(&mut self.waiting) {
-            cx.post.reply(self.account, &reply, &[], Some(&response(Err(ApiError::NOT_SAVED))));
-            self.last_heard = cx.now;
+            cx.output.reply(self.account, &reply, &[], Some(&response(Err(ApiError::NOT_SAVED))));
+            self.last_activity = cx.now;
         }
         self.waiting_bytes = 0;
-        let due = self.last_heard + PATIENCE;
+        let due = self.last_activity + CLIENT_TIMEOUT;
         (cx.now < due).then_some(Some(due)).ok_or(ApiError::restore_failed("no chunk has come"))
     }
 
-    /// Answers the chunks that wait, the last of them with `outcome`.
+    /// Replies to the waiting chunks. The reply to the last one carries `result`.
     pub(in crate::jetstream) fn end(
         &self,
-        outcome: ApiResult<StreamInfo>,
+        result: ApiResult<StreamInfo>,
         cx: &mut Context,
-    ) -> Ended {
-        let error = outcome.as_ref().err().map(|error| error.description.clone().into_owned());
-        let (last, not_saved) = (response(outcome), response(Err(ApiError::NOT_SAVED)));
+    ) -> TransferResult {
+        let error = result.as_ref().err().map(|error| error.description.clone().into_owned());
+        let (last, not_saved) = (response(result), response(Err(ApiError::NOT_SAVED)));
         for (reply, count) in self.waiting.iter().zip(1..) {
-            let answer: &[u8] = if count == self.waiting.len() { &last } else { b"" };
-            cx.post.reply(self.account, reply, &[answer], Some(&not_saved));
+            let payload: &[u8] = if count == self.waiting.len() { &last } else { b"" };
+            cx.output.reply(self.account, reply, &[payload], Some(&not_saved));
         }
-        Ended::Restore { bytes: self.received, error }
+        TransferResult::Restore { bytes: self.received, error }
     }
 }
 
-impl Contents {
-    fn add(&mut self, entry: &Stored<'_>, room: u64, cx: &mut Context) -> ApiResult {
+impl RestoreContents {
+    fn add(&mut self, entry: &Stored<'_>, max_bytes: u64, cx: &mut Context) -> ApiResult {
         match self.stage {
             Stage::Entries if *entry == END => {
                 let state = &self.state;
@@ -192,15 +195,16 @@ impl Contents {
                 self.stage = Stage::Ended;
             }
             Stage::Entries if entry.seq == 0 => self.add_consumer(entry)?,
-            Stage::Entries => self.add_message(entry, room, cx)?,
+            Stage::Entries => self.add_message(entry, max_bytes, cx)?,
             Stage::Start | Stage::Ended => {
                 let is_state = entry.subject == STATE_ENTRY.as_bytes();
                 require(is_state, ApiError::restore_failed("expected state.json first"))?;
                 let fits = entry.payload.len() <= self.max_message + STATE_ALLOWANCE;
                 require(fits, ApiError::restore_failed("state.json is too large"))?;
                 (self.state, self.stage) = (parse(entry)?, Stage::Entries);
-                let places = self.state.natsd_sources.len() * size_of::<(String, Place)>();
-                self.parsed_bytes += entry.payload.len() + places;
+                let positions =
+                    self.state.natsd_sources.len() * size_of::<(String, SourcePosition)>();
+                self.parsed_bytes += entry.payload.len() + positions;
             }
         }
         Ok(())
@@ -217,31 +221,31 @@ impl Contents {
         Ok(())
     }
 
-    fn add_message(&self, message: &Stored<'_>, room: u64, cx: &mut Context) -> ApiResult {
+    fn add_message(&self, message: &Stored<'_>, max_bytes: u64, cx: &mut Context) -> ApiResult {
         let Stored { seq, subject, headers, payload, .. } = *message;
-        let refuse = |why| Err(ApiError::restore_failed(format!("message sequence {seq} {why}")));
-        // It goes into the frames that readers are sent.
+        let fail = |why| Err(ApiError::restore_failed(format!("message sequence {seq} {why}")));
+        // The subject is written into the `MSG` frames that consumers receive.
         if subject.is_empty() || subject.iter().any(|byte| b" \t\r\n".contains(byte)) {
-            return refuse("has an invalid subject");
+            return fail("has an invalid subject");
         }
         if headers.len() + payload.len() > self.max_message {
-            return refuse("exceeds maximum payload size");
+            return fail("exceeds maximum payload size");
         }
         cx.store.append(self.id, message).map_err(ApiError::restore_failed)?;
-        require(cx.store.index(self.id).bytes() <= room, exceeded(self.config.storage))
+        require(cx.store.index(self.id).bytes() <= max_bytes, storage_exceeded(self.config.storage))
     }
 }
 
-pub(in crate::jetstream) fn exceeded(storage: Storage) -> ApiError {
+pub(in crate::jetstream) fn storage_exceeded(storage: Storage) -> ApiError {
     match storage {
         Storage::Memory => ApiError::MEMORY_EXCEEDED,
         Storage::File => ApiError::STORAGE_EXCEEDED,
     }
 }
 
-fn response(outcome: ApiResult<StreamInfo>) -> Vec<u8> {
+fn response(result: ApiResult<StreamInfo>) -> Vec<u8> {
     let schema = "io.nats.jetstream.api.v1.stream_create_response".into();
-    json::to_vec(&Response { schema, error: outcome.as_ref().err().cloned(), body: outcome.ok() })
+    json::to_vec(&Response { schema, error: result.as_ref().err().cloned(), body: result.ok() })
 }
 
 fn parse<T: serde::de::DeserializeOwned>(entry: &Stored<'_>) -> ApiResult<T> {

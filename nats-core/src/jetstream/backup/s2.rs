@@ -11,30 +11,30 @@ const COMPRESSED: u8 = 0;
 const UNCOMPRESSED: u8 = 1;
 const SKIPPABLE: core::ops::RangeInclusive<u8> = 0x80..=0xfe;
 
-/// The chunk that a stream starts with.
+/// The stream identifier chunk.
 pub(in crate::jetstream) const START: &[u8] = b"\xff\x06\0\0S2sTwO";
 
-/// The most that the format lets a block hold.
+/// The maximum uncompressed size of a block in the S2 format.
 const MAX_BLOCK: usize = 4 << 20;
 
-/// Adds `bytes` to a stream.
+/// Compresses `bytes`, and appends the chunks to `out`.
 pub(in crate::jetstream) fn encode(bytes: &[u8], out: &mut Vec<u8>) {
     for block in bytes.chunks(MAX_BLOCK / 4) {
-        let packed = minlz::encode(block);
-        let (kind, body) =
-            if packed.len() < block.len() { (COMPRESSED, &*packed) } else { (UNCOMPRESSED, block) };
+        let compressed = minlz::encode(block);
+        let (kind, body) = if compressed.len() < block.len() {
+            (COMPRESSED, &*compressed)
+        } else {
+            (UNCOMPRESSED, block)
+        };
         out.extend(((body.len() as u32 + 4) << 8 | u32::from(kind)).to_le_bytes());
         out.extend(checksum(block));
         out.extend_from_slice(body);
     }
 }
 
-/// Adds the contents of the chunk that `input` starts with to `out`, and returns the chunk's
-/// length, or `None` if it has not all come.
-pub(in crate::jetstream) fn decode(
-    input: &[u8],
-    out: &mut Vec<u8>,
-) -> Result<Option<usize>, ArchiveError> {
+/// Decodes the chunk at the start of `input`, and appends its contents to `out`. Returns the
+/// chunk's length, or `None` if it is incomplete.
+pub(super) fn decode(input: &[u8], out: &mut Vec<u8>) -> Result<Option<usize>, ArchiveError> {
     let Some((&[kind, a, b, c], rest)) = input.split_first_chunk() else { return Ok(None) };
     if !matches!(kind, IDENTIFIER | COMPRESSED | UNCOMPRESSED) && !SKIPPABLE.contains(&kind) {
         return Err(ArchiveError::Corrupt);
@@ -44,7 +44,7 @@ pub(in crate::jetstream) fn decode(
         let (expected, block) = body.split_first_chunk().ok_or(ArchiveError::Corrupt)?;
         let start = out.len();
         match kind {
-            COMPRESSED => inflate(block, out).ok_or(ArchiveError::Corrupt)?,
+            COMPRESSED => decompress(block, out).ok_or(ArchiveError::Corrupt)?,
             _ => out.extend_from_slice(block),
         }
         if checksum(&out[start..]) != *expected {
@@ -54,7 +54,7 @@ pub(in crate::jetstream) fn decode(
     Ok(Some(4 + body.len()))
 }
 
-fn inflate(block: &[u8], out: &mut Vec<u8>) -> Option<()> {
+fn decompress(block: &[u8], out: &mut Vec<u8>) -> Option<()> {
     let (len, _) = minlz::decode_len(block).ok().filter(|&(len, _)| len <= MAX_BLOCK)?;
     let start = out.len();
     out.resize(start + len, 0);

@@ -4,46 +4,47 @@ use alloc::format;
 use alloc::string::{String, ToString};
 use core::time::Duration;
 
-use super::api::{CONSUMER_ENTRY, Description, STATE_ENTRY, StateEntry, TakeSnapshot};
+use super::api::{CONSUMER_ENTRY, STATE_ENTRY, SnapshotInfo, SnapshotRequest, StateEntry};
 use super::archive::{END, Writer};
-use super::transfer::Ended;
-use super::{PATIENCE, STEP_BUDGET};
-use crate::jetstream::address::{StreamKey, Tag};
+use super::transfer::TransferResult;
+use super::{CLIENT_TIMEOUT, STEP_BUDGET};
 use crate::jetstream::api::StreamState;
-use crate::jetstream::context::{Context, DENIED};
+use crate::jetstream::context::{Context, PERMISSION_DENIED};
+use crate::jetstream::keys::{StreamKey, SubscriptionTag};
 use crate::jetstream::stream::Stream;
 use crate::protocol::{Message, json};
 use crate::store::{Filter, StoreError, Stored, StreamId};
 use crate::types::{AccountId, Time};
 
-/// How long the client has to subscribe to the deliver subject with no wildcard.
+/// How long to wait for a literal subscription to the deliver subject.
 const SUBSCRIBE_WAIT: Duration = Duration::from_secs(2);
 
-/// Why a snapshot ends early. It displays as the status that tells the client so.
+/// Why a snapshot ends early. The `Display` text is the status sent to the client.
 #[derive(Debug, thiserror::Error)]
-pub(in crate::jetstream) enum Abort {
+pub(in crate::jetstream) enum SnapshotError {
     #[error("408 No Interest")]
     NoInterest,
     #[error("408 No Flow Response")]
     NoFlowResponse,
-    #[error("{DENIED}")]
+    #[error("{PERMISSION_DENIED}")]
     Denied,
     #[error("500 stream was deleted")]
-    StreamGone,
+    StreamDeleted,
     #[error("500 {0}")]
     Store(#[from] StoreError),
 }
 
-/// Whom the chunks are for.
+/// The state of the subscription to the deliver subject.
 ///
-/// The `nats` tool picks a deliver subject under the wildcard of its own replies, and subscribes to
-/// it only after the answer. Chunks that are sent before then match the wildcard, and are dropped.
+/// The `nats` CLI picks a deliver subject that matches its wildcard inbox subscription, and
+/// subscribes to that subject only after the response. Chunks sent before then match only the
+/// wildcard, and the CLI drops them.
 #[derive(Debug, Clone, Copy)]
 enum Subscriber {
     /// Nothing is sent until there is a literal subscription, or until this time.
     Awaited(Time),
     Literal,
-    /// No literal subscription came in time, so a wildcard or a queue group has to do.
+    /// No literal subscription appeared in time, so chunks go to a wildcard or queue subscription.
     Other,
 }
 
@@ -53,28 +54,28 @@ pub(in crate::jetstream) struct Snapshot {
     pub(in crate::jetstream) stream: StreamKey,
     deliver_subject: String,
     subscriber: Subscriber,
-    /// What the reply subject of each chunk starts with.
+    /// The prefix of each chunk's reply subject.
     ack_prefix: String,
     archive: Writer,
-    /// The sequences that are yet to be read. `None` once the archive is whole.
+    /// The sequences that are still to be read. `None` once the archive is complete.
     unread: Option<core::ops::RangeInclusive<u64>>,
     chunk_size: usize,
-    /// How many chunks may wait for an answer.
+    /// The maximum number of unacknowledged chunks.
     window: u64,
     sent: u64,
-    answered: u64,
-    /// When the client last showed that it is there.
-    last_heard: Time,
+    acked: u64,
+    /// When a chunk was last sent or acknowledged.
+    last_activity: Time,
 }
 
 impl Snapshot {
-    /// Takes the state and the consumers as they are now. The messages are read as they are sent.
+    /// Captures the stream's state and consumers now. Messages are read as they are sent.
     pub(in crate::jetstream) fn new(
-        request: TakeSnapshot,
+        request: SnapshotRequest,
         (key, stream): (StreamKey, &Stream),
         ack_prefix: String,
         cx: &Context,
-    ) -> (Self, Description) {
+    ) -> (Self, SnapshotInfo) {
         let consumers = if request.no_consumers { [].into() } else { stream.back_up_consumers(cx) };
         let info = stream.info(cx);
         let mut archive = Writer::new();
@@ -88,8 +89,9 @@ impl Snapshot {
         for consumer in consumers {
             add(&format!("{CONSUMER_ENTRY}{}", consumer.config.name), &json::to_vec(&consumer));
         }
-        let size =
-            |asked: i64, default, most| if asked == 0 { default } else { asked.clamp(1024, most) };
+        let size = |requested: i64, default, max| {
+            if requested == 0 { default } else { requested.clamp(1024, max) }
+        };
         let chunk_size = size(request.chunk_size, 128 << 10, 1 << 20);
         let snapshot = Self {
             account: stream.account(),
@@ -102,31 +104,38 @@ impl Snapshot {
             chunk_size: chunk_size as usize,
             window: (size(request.window_size, 8 << 20, 32 << 20) / chunk_size).max(1) as u64,
             sent: 0,
-            answered: 0,
-            last_heard: cx.now,
+            acked: 0,
+            last_activity: cx.now,
         };
-        (snapshot, Description { config: info.config, state: info.state })
+        (snapshot, SnapshotInfo { config: info.config, state: info.state })
     }
 
-    /// Has the router tell `tag` when a literal subscription to the deliver subject comes or goes.
-    pub(in crate::jetstream) fn watch_subscriber(&self, tag: Tag, cx: &mut Context) {
-        cx.post.mail.watch_exactly(self.account, self.deliver_subject.as_bytes(), None, tag.into());
+    /// Asks the router for an interest event with `tag` when a literal subscription to the deliver
+    /// subject is added or removed.
+    pub(super) fn watch_subscriber(&self, tag: SubscriptionTag, cx: &mut Context) {
+        cx.output.queue.watch_exactly(
+            self.account,
+            self.deliver_subject.as_bytes(),
+            None,
+            tag.into(),
+        );
     }
 
-    pub(in crate::jetstream) fn unwatch_subscriber(&self, tag: Tag, cx: &mut Context) {
-        cx.post.unwatch(self.account, self.deliver_subject.as_bytes(), tag.into());
+    pub(super) fn unwatch_subscriber(&self, tag: SubscriptionTag, cx: &mut Context) {
+        cx.output.unwatch(self.account, self.deliver_subject.as_bytes(), tag.into());
     }
 
-    pub(in crate::jetstream) fn handle_answer(&mut self, now: Time) {
-        (self.answered, self.last_heard) = (self.sent.min(self.answered + 1), now);
+    pub(in crate::jetstream) fn handle_ack(&mut self, now: Time) {
+        (self.acked, self.last_activity) = (self.sent.min(self.acked + 1), now);
     }
 
-    /// Sends what it may, and returns when to run again, or `None` when all is sent.
+    /// Sends as many chunks as the window allows. Returns when to run again, or `None` when all are
+    /// sent.
     pub(in crate::jetstream) fn run(
         &mut self,
         stream: StreamId,
         cx: &mut Context,
-    ) -> Result<Option<Time>, Abort> {
+    ) -> Result<Option<Time>, SnapshotError> {
         let to = self.deliver_subject.as_bytes();
         let is_literal = cx.router.read(|router| router.has_exact_interest(self.account, to, None));
         self.subscriber = match (self.subscriber, is_literal) {
@@ -137,11 +146,12 @@ impl Snapshot {
             {
                 Subscriber::Other
             }
-            // The subscriber has gone, never came, or came too late for the first chunks.
-            (_, false) | (Subscriber::Other, true) => return Err(Abort::NoInterest),
+            // The subscriber has left, never subscribed, or subscribed too late for the first
+            // chunks.
+            (_, false) | (Subscriber::Other, true) => return Err(SnapshotError::NoInterest),
         };
         let mut budget = STEP_BUDGET;
-        while self.sent - self.answered < self.window {
+        while self.sent - self.acked < self.window {
             while self.archive.output.len() < self.chunk_size && self.unread.is_some() {
                 if budget == 0 {
                     return Ok(Some(cx.now));
@@ -152,23 +162,27 @@ impl Snapshot {
                 return Ok(None);
             }
         }
-        let due = self.last_heard + PATIENCE;
-        (cx.now < due).then_some(Some(due)).ok_or(Abort::NoFlowResponse)
+        let due = self.last_activity + CLIENT_TIMEOUT;
+        (cx.now < due).then_some(Some(due)).ok_or(SnapshotError::NoFlowResponse)
     }
 
     /// Sends the empty message that ends a snapshot.
-    pub(in crate::jetstream) fn end(&self, abort: Option<Abort>, cx: &mut Context) -> Ended {
+    pub(in crate::jetstream) fn end(
+        &self,
+        error: Option<SnapshotError>,
+        cx: &mut Context,
+    ) -> TransferResult {
         let to = self.deliver_subject.as_bytes();
-        match &abort {
-            Some(abort) => cx.post.status(self.account, to, abort),
-            None if self.sent > 0 => cx.post.status(self.account, to, "204"),
-            None => cx.post.mail.publish(self.account, Message::new(to, b"")),
+        match &error {
+            Some(error) => cx.output.status(self.account, to, error),
+            None if self.sent > 0 => cx.output.status(self.account, to, "204"),
+            None => cx.output.queue.publish(self.account, Message::new(to, b"")),
         }
-        Ended::Snapshot { error: abort.map(|abort| abort.to_string()) }
+        TransferResult::Snapshot { error: error.map(|error| error.to_string()) }
     }
 
-    /// Adds a message or the end to the archive, and returns its size.
-    fn read_next(&mut self, stream: StreamId, cx: &mut Context) -> Result<usize, Abort> {
+    /// Adds the next message or the end entry to the archive, and returns its size.
+    fn read_next(&mut self, stream: StreamId, cx: &mut Context) -> Result<usize, SnapshotError> {
         let next = self.unread.take().and_then(|unread| {
             let seq = cx.store.index(stream).next(&Filter::ALL, *unread.start())?;
             unread.contains(&seq).then(|| seq..=*unread.end())
@@ -177,26 +191,26 @@ impl Snapshot {
             return Ok(self.archive.push(&END));
         };
         if !cx.may_read(stream, seq) {
-            return Err(Abort::Denied);
+            return Err(SnapshotError::Denied);
         }
         self.unread = Some(seq + 1..=last);
         Ok(cx.store.load(stream, seq)?.map_or(0, |message| self.archive.push(&message)))
     }
 
-    /// Says whether the chunk was a whole one, and so not the last.
+    /// Sends one chunk. Returns whether it was full, and so not the last.
     fn send_chunk(&mut self, cx: &mut Context) -> bool {
         let len = self.chunk_size.min(self.archive.output.len());
         let reply = format!("{}.{len}.{}", self.ack_prefix, self.sent + 1);
         let mut chunk = Message::new(self.deliver_subject.as_bytes(), &self.archive.output[..len]);
-        let is_whole = len == self.chunk_size;
-        if is_whole {
+        let is_full = len == self.chunk_size;
+        if is_full {
             chunk = chunk.with_reply(reply.as_bytes());
-            (self.sent, self.last_heard) = (self.sent + 1, cx.now);
+            (self.sent, self.last_activity) = (self.sent + 1, cx.now);
         }
         if len > 0 {
-            cx.post.mail.publish(self.account, chunk);
+            cx.output.queue.publish(self.account, chunk);
         }
         self.archive.output.drain(..len);
-        is_whole
+        is_full
     }
 }

@@ -1,66 +1,70 @@
-//! The subjects on which clients answer deliveries and flow control requests.
+//! The reply subjects of deliveries and flow control requests.
 //!
-//! | Form | Ack subject |
+//! | Format | Ack subject |
 //! |---|---|
 //! | v1 | `$JS.ACK.<stream>.<consumer>.<five numbers>` |
 //! | v2 | `$JS.ACK.<domain>.<account hash>.<stream>.<consumer>.<five numbers>` |
 //!
-//! A v1 ack reaches every consumer of those names that links and imports lead to. Yet old clients,
-//! exports and permissions know no other form. So deliveries have it, and a consumer tells its own
-//! acks by the message's time, which is one of the numbers.
+//! A v1 ack reaches every consumer with the same stream and consumer name, across routes, leaf
+//! nodes and imports. But old clients, exports and permissions support only v1. So deliveries use
+//! v1, and a consumer recognizes its own acks by the message timestamp, which is one of the
+//! numbers.
 //!
-//! Three kinds of consumer cannot rely on that:
+//! Three kinds of consumer cannot rely on the timestamp:
 //!
-//! - those of `nats-server`;
-//! - those of a mirror or restored stream, whose times another stream has too;
-//! - those with the ack policy `all`, for which the ack of a removed message, whose time is no
-//!   longer known, settles other messages.
+//! - consumers on `nats-server`;
+//! - consumers of a mirror or restored stream, because another stream has the same timestamps;
+//! - consumers with the ack policy `all`, because the ack of a removed message, whose timestamp is
+//!   no longer known, acknowledges other messages.
 //!
-//! Their v1 subscriptions end in `*`, and all others' in `>`. A consumer that would be mixed up with
-//! one on another server sends v2.
+//! The v1 subscriptions of these consumers end in `*`, and those of all others in `>`. A consumer
+//! uses v2 if its v1 acks would be confused with those of a consumer on another server.
 
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use super::{Consumer, Home, Mode};
-use crate::jetstream::address::Tag;
+use super::{Consumer, ConsumerLocation, Mode};
 use crate::jetstream::api::{AckPolicy, DeliveryEvent};
 use crate::jetstream::context::Context;
 use crate::jetstream::hash::short_hash;
 use crate::jetstream::header;
+use crate::jetstream::keys::SubscriptionTag;
 use crate::store::{Filter, Index};
 use crate::subject::tokens;
 use crate::types::{Date, Level, Time};
 
-/// The ends of the patterns of consumers that take every ack, and of those that check its time.
+/// The subscription suffixes of consumers that accept every ack, and of those that check its
+/// timestamp.
 const UNCHECKED: &str = ".*.*.*.*.*";
 const CHECKED: &str = ".*.*.*.*.>";
 
-/// A number below this is no message's time, but what a client that makes up the subject puts there.
+/// A timestamp below this is not a real one, but a placeholder from a client that builds the ack
+/// subject itself.
 const FIRST_REAL_TIME: Date = Date::from_unix_nanos(10_000_000_000);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Form {
+pub(super) enum AckFormat {
     V1,
     V2,
 }
 
 #[derive(Debug)]
 pub(super) struct AckSubjects {
-    /// What comes before the numbers, in each form.
+    /// The subject prefix before the numbers, in each format.
     v1: String,
     v2: String,
-    /// Whether another server's consumer would be mixed up with this one under v1.
+    /// Whether v1 acks would be confused with those of a consumer on another server.
     is_ambiguous: bool,
-    /// The step in which the router last said so.
+    /// The time of the step in which `is_ambiguous` was last computed.
     checked: Option<Time>,
 }
 
 impl AckSubjects {
-    pub(super) fn new(home: &Home, name: &str, cx: &Context) -> Self {
+    pub(super) fn new(location: &ConsumerLocation, name: &str, cx: &Context) -> Self {
         let domain = cx.settings.domain.as_deref().unwrap_or("_");
-        let (account, stream) = (short_hash(&cx.accounts[home.account].name), &home.stream_name);
+        let (account, stream) =
+            (short_hash(&cx.accounts[location.account].name), &location.stream_name);
         Self {
             v1: format!("$JS.ACK.{stream}.{name}"),
             v2: format!("$JS.ACK.{domain}.{account}.{stream}.{name}"),
@@ -69,16 +73,16 @@ impl AckSubjects {
         }
     }
 
-    /// The reply subject of a delivery.
+    /// Writes the reply subject of a delivery into `buffer`.
     #[inline]
     pub(super) fn write<'a>(
         &self,
-        form: Form,
+        format: AckFormat,
         numbers: [u64; 5],
         buffer: &'a mut Vec<u8>,
     ) -> &'a [u8] {
         buffer.clear();
-        buffer.extend_from_slice(self.prefix(form).as_bytes());
+        buffer.extend_from_slice(self.prefix(format).as_bytes());
         for number in numbers {
             buffer.push(b'.');
             buffer.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
@@ -86,7 +90,7 @@ impl AckSubjects {
         buffer
     }
 
-    /// What the subject of an ack says about the delivery, and the time of its message.
+    /// Parses an ack subject into the delivery's numbers and the message's timestamp.
     #[inline]
     pub(super) fn parse(&self, subject: &[u8]) -> Option<(DeliveryEvent<'static>, Date)> {
         let after = |prefix: &str| subject.strip_prefix(prefix.as_bytes())?.strip_prefix(b".");
@@ -98,23 +102,25 @@ impl AckSubjects {
         Some((event, Date::from_unix_nanos(numbers.next()?.unwrap_or(0))))
     }
 
-    /// What the reply subjects of flow control requests start with. Their last token is random, so
-    /// no other consumer takes the answer, whatever the form.
+    /// The prefix of the reply subjects of flow control requests. Their last token is random, so no
+    /// other consumer accepts the response, in either format.
     pub(super) fn flow_control_prefix(&self, cx: &Context) -> String {
-        let form = if cx.settings.ack_subjects_v2 == Some(true) { Form::V2 } else { Form::V1 };
-        self.prefix(form).replacen("$JS.ACK", "$JS.FC", 1)
+        let format =
+            if cx.settings.ack_subjects_v2 == Some(true) { AckFormat::V2 } else { AckFormat::V1 };
+        self.prefix(format).replacen("$JS.ACK", "$JS.FC", 1)
     }
 
     #[inline]
-    fn prefix(&self, form: Form) -> &str {
-        match form {
-            Form::V1 => &self.v1,
-            Form::V2 => &self.v2,
+    fn prefix(&self, format: AckFormat) -> &str {
+        match format {
+            AckFormat::V1 => &self.v1,
+            AckFormat::V2 => &self.v2,
         }
     }
 }
 
-/// Whether the message `seq` has `time`, or if it is gone, may have had it.
+/// Whether the message `seq` has the timestamp `time`, or could have had it if the message has been
+/// removed.
 #[inline]
 fn may_have_time(index: &Index, seq: u64, time: Date) -> bool {
     let time_of = |seq: Option<u64>| Some(index.entry(seq?)?.time);
@@ -127,44 +133,53 @@ fn may_have_time(index: &Index, seq: u64, time: Date) -> bool {
 }
 
 impl Consumer {
-    /// Listens for acks in both forms, and for the answers to flow control requests.
+    /// Subscribes to acks in both formats, and to flow control responses.
     pub(super) fn subscribe_to_acks(&self, cx: &mut Context) {
-        let Home { account, stream_key, key, has_copied_times, .. } = self.home;
+        let ConsumerLocation { account, stream_key, key, has_copied_times, .. } = self.location;
         let AckSubjects { v1, v2, .. } = &self.ack_subjects;
-        if self.takes_acks() {
-            let may_be_misled = has_copied_times || self.config().ack_policy == AckPolicy::All;
-            let end = if may_be_misled { UNCHECKED } else { CHECKED };
-            cx.post.subscribe(account, &format!("{v1}{end}"), Tag::Ack(stream_key, key));
-            cx.post.subscribe(account, &format!("{v2}{CHECKED}"), Tag::AckV2(stream_key, key));
+        if self.expects_acks() {
+            let cannot_check_time = has_copied_times || self.config().ack_policy == AckPolicy::All;
+            let end = if cannot_check_time { UNCHECKED } else { CHECKED };
+            cx.output.subscribe(
+                account,
+                &format!("{v1}{end}"),
+                SubscriptionTag::Ack(stream_key, key),
+            );
+            cx.output.subscribe(
+                account,
+                &format!("{v2}{CHECKED}"),
+                SubscriptionTag::AckV2(stream_key, key),
+            );
         }
         if self.config().flow_control {
             let pattern = format!("{}.*", self.ack_subjects.flow_control_prefix(cx));
-            cx.post.subscribe(account, &pattern, Tag::FlowControl(stream_key, key));
+            cx.output.subscribe(account, &pattern, SubscriptionTag::FlowControl(stream_key, key));
         }
     }
 
-    /// Whether an ack of the message `seq` with that `time` is meant for this consumer.
+    /// Whether an ack for the message `seq` with the timestamp `time` belongs to this consumer.
     #[inline]
     pub(super) fn is_own_ack(&self, seq: u64, time: Date, cx: &Context) -> bool {
         time < FIRST_REAL_TIME
-            || may_have_time(cx.store.index(self.home.stream), seq, time)
-            || cx.router.read(|router| router.is_self_contained(self.home.account))
+            || may_have_time(cx.store.index(self.location.stream), seq, time)
+            || cx.router.read(|router| router.is_self_contained(self.location.account))
     }
 
-    /// The form of the next delivery's reply subject. A pull request must have been chosen.
+    /// The format of the next delivery's reply subject. For a pull consumer, a request must have
+    /// been chosen.
     #[inline]
-    pub(super) fn choose_ack_form(&mut self, cx: &mut Context) -> Form {
+    pub(super) fn choose_ack_format(&mut self, cx: &mut Context) -> AckFormat {
         let is_v2 = cx.settings.ack_subjects_v2.unwrap_or_else(|| {
-            self.takes_acks() && self.is_v1_ambiguous(cx) && self.may_receivers_send_v2(cx)
+            self.expects_acks() && self.is_v1_ambiguous(cx) && self.may_receivers_send_v2(cx)
         });
-        if is_v2 { Form::V2 } else { Form::V1 }
+        if is_v2 { AckFormat::V2 } else { AckFormat::V1 }
     }
 
-    fn takes_acks(&self) -> bool {
+    fn expects_acks(&self) -> bool {
         matches!(self.config().ack_policy, AckPolicy::Explicit | AckPolicy::All)
     }
 
-    /// Asks the router once in each step.
+    /// Queries the router at most once per step.
     #[inline]
     fn is_v1_ambiguous(&mut self, cx: &mut Context) -> bool {
         if self.ack_subjects.checked.replace(cx.now) != Some(cx.now) {
@@ -174,30 +189,31 @@ impl Consumer {
     }
 
     fn check_ambiguity(&mut self, cx: &mut Context) {
-        let Home { account, has_copied_times, .. } = self.home;
+        let ConsumerLocation { account, has_copied_times, .. } = self.location;
         let AckSubjects { v1, v2, is_ambiguous, .. } = &mut self.ack_subjects;
         let pattern = &mut cx.subject_buffer;
-        let is_now = cx.router.read(|router| {
+        let is_ambiguous_now = cx.router.read(|router| {
             let mut is_remote = |parts: [&str; 2]| {
                 pattern.clear();
                 parts.iter().for_each(|part| pattern.extend_from_slice(part.as_bytes()));
                 router.has_remote_subscription(account, pattern)
             };
-            // Servers with one domain, or with none, have the same v2 subjects too.
+            // Servers with the same domain, or with none, also have the same v2 subjects.
             (is_remote([v1, UNCHECKED]) || has_copied_times && is_remote([v1, CHECKED]))
                 && !is_remote([v2, CHECKED])
         });
-        if !core::mem::replace(is_ambiguous, is_now) && is_now {
-            let (stream, name) = (&self.home.stream_name, &self.definition.name);
+        if !core::mem::replace(is_ambiguous, is_ambiguous_now) && is_ambiguous_now {
+            let (stream, name) = (&self.location.stream_name, &self.definition.name);
             let line = format!(
                 "Another server also has a consumer {name:?} of a stream {stream:?}, so this one \
                  puts its domain and account in ack subjects"
             );
-            cx.post.log(Level::Info, line);
+            cx.output.log(Level::Info, line);
         }
     }
 
-    /// An ack that a permission or an import stops would have the message sent again for ever.
+    /// Whether the receivers can publish v2 acks. If a permission or an import blocked the ack, the
+    /// message would be redelivered forever.
     fn may_receivers_send_v2(&self, cx: &Context) -> bool {
         let to = match &self.mode {
             Mode::Pull(pulls) => &*pulls.waiting[0].reply,
@@ -205,6 +221,6 @@ impl Consumer {
         };
         let acks = format!("{}{UNCHECKED}", self.ack_subjects.v2);
         cx.router
-            .read(|router| router.may_receivers_publish(self.home.account, to, acks.as_bytes()))
+            .read(|router| router.may_receivers_publish(self.location.account, to, acks.as_bytes()))
     }
 }

@@ -1,37 +1,37 @@
-//! What clients say about the messages that they were sent, and what follows if they say nothing.
+//! Handles acks, naks and ack timeouts.
 
 use alloc::string::String;
 use alloc::vec::Vec;
 use core::time::Duration;
 
 use super::Consumer;
-use super::progress::{Pending, Position};
+use super::progress::{Pending, SequencePair};
 use crate::config::duration;
-use crate::jetstream::api::{self, AckPolicy, Body, DeliveryEvent, Nak, Topic};
+use crate::jetstream::api::{self, AckPolicy, AdvisoryType, Body, DeliveryEvent, Nak};
 use crate::jetstream::context::Context;
 use crate::protocol::Message;
 use crate::types::Time;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Verdict<'a> {
-    Done,
-    /// Done, with a pull request.
+enum AckKind<'a> {
+    Ack,
+    /// An ack combined with a pull request.
     Next(&'a [u8]),
-    Retry(Duration),
-    Working,
-    /// Never to be sent again, for a reason.
+    Nak(Duration),
+    InProgress,
+    /// Stops redelivery of the message, with a reason.
     Terminate(&'a [u8]),
 }
 
-impl<'a> Verdict<'a> {
+impl<'a> AckKind<'a> {
     #[inline]
     fn parse(payload: &'a [u8]) -> Option<Self> {
         Some(match payload {
-            b"" | b"+ACK" | b"+OK" => Self::Done,
-            b"+WPI" => Self::Working,
+            b"" | b"+ACK" | b"+OK" => Self::Ack,
+            b"+WPI" => Self::InProgress,
             [b'+', b'N', b'X', b'T', pull @ ..] => Self::Next(pull),
             [b'-', b'N', b'A', b'K', delay @ ..] => {
-                Self::Retry(parse_delay(delay).unwrap_or_default())
+                Self::Nak(parse_delay(delay).unwrap_or_default())
             }
             [b'+', b'T', b'E', b'R', b'M', reason @ ..] => Self::Terminate(reason.trim_ascii()),
             _ => return None,
@@ -50,13 +50,14 @@ fn parse_delay(text: &[u8]) -> Option<Duration> {
 
 impl Consumer {
     pub(in crate::jetstream) fn handle_ack(&mut self, message: Message<'_>, cx: &mut Context) {
-        let (Some((receipt, time)), Some(verdict)) =
-            (self.ack_subjects.parse(message.subject), Verdict::parse(message.payload))
+        let (Some((delivery, time)), Some(kind)) =
+            (self.ack_subjects.parse(message.subject), AckKind::parse(message.payload))
         else {
             return;
         };
-        let seq = receipt.stream_seq;
-        // It is from before a reset or a power cut. The message will come again, so no promise.
+        let seq = delivery.stream_seq;
+        // The ack is for a delivery before a reset or a power cut. The message will be delivered
+        // again, so the ack is not confirmed.
         if seq > self.progress.delivered().stream {
             return;
         }
@@ -64,66 +65,76 @@ impl Consumer {
             return;
         }
         self.last_ack = Some(cx.now);
-        self.note_use(cx);
-        match (verdict, self.progress.get(seq)) {
-            (Verdict::Done | Verdict::Next(_), pending) => {
+        self.record_activity(cx);
+        match (kind, self.progress.get(seq)) {
+            (AckKind::Ack | AckKind::Next(_), pending) => {
                 if let Some(pending) = pending.filter(|_| self.is_sampled(cx)) {
                     let ack_time = Some((cx.now - pending.sent).into());
-                    self.advise(Topic::ACK, DeliveryEvent { ack_time, ..receipt }, cx);
+                    self.send_advisory(
+                        AdvisoryType::ACK,
+                        DeliveryEvent { ack_time, ..delivery },
+                        cx,
+                    );
                 }
-                self.acknowledge(Position { consumer: receipt.consumer_seq, stream: seq });
+                self.acknowledge(SequencePair { consumer: delivery.consumer_seq, stream: seq });
             }
-            (Verdict::Terminate(reason), _) => {
-                self.acknowledge(Position { consumer: receipt.consumer_seq, stream: seq });
+            (AckKind::Terminate(reason), _) => {
+                self.acknowledge(SequencePair { consumer: delivery.consumer_seq, stream: seq });
                 let reason = &String::from_utf8_lossy(reason);
-                self.advise(Topic::TERMINATED, DeliveryEvent { reason, ..receipt }, cx);
+                self.send_advisory(
+                    AdvisoryType::TERMINATED,
+                    DeliveryEvent { reason, ..delivery },
+                    cx,
+                );
             }
-            (Verdict::Retry(delay), Some(pending)) => {
+            (AckKind::Nak(delay), Some(pending)) => {
                 self.progress.reschedule(seq, Pending { due: cx.now + delay, ..pending });
-                self.advise(Topic::NAK, receipt, cx);
+                self.send_advisory(AdvisoryType::NAK, delivery, cx);
             }
-            (Verdict::Working, Some(pending)) => {
+            (AckKind::InProgress, Some(pending)) => {
                 let due = self.ack_deadline(pending.deliveries, cx.now);
                 self.progress.reschedule(seq, Pending { sent: cx.now, due, ..pending });
             }
-            (Verdict::Retry(_) | Verdict::Working, None) => {}
+            (AckKind::Nak(_) | AckKind::InProgress, None) => {}
         }
-        match (message.reply, verdict) {
+        match (message.reply, kind) {
             (None, _) => {}
-            (Some(reply), Verdict::Next(pull)) => {
+            (Some(reply), AckKind::Next(pull)) => {
                 self.handle_pull(Message::new(b"", pull).with_reply(reply), cx)
             }
             (Some(reply), _) => {
-                cx.post.awaits_sync |= self.saved.is_some();
-                // Clients take any answer for a confirmation, so a failed commit must give none.
-                cx.post.mail.publish(self.home.account, Message::new(reply, b""));
+                cx.output.awaits_sync |= self.saved.is_some();
+                // Clients treat any reply as a confirmation, so no reply is sent if the commit
+                // fails.
+                cx.output.queue.publish(self.location.account, Message::new(reply, b""));
             }
         }
     }
 
-    /// Settles a delivery, and under some policies all before it.
-    pub(super) fn acknowledge(&mut self, delivery: Position) {
+    /// Acknowledges a delivery and, unless the ack policy is `explicit`, all earlier ones.
+    pub(super) fn acknowledge(&mut self, delivery: SequencePair) {
         if self.config().ack_policy != AckPolicy::Explicit {
-            self.progress.settle_through(delivery, &mut self.released);
-        } else if self.progress.settle(delivery.stream) {
+            self.progress.mark_acked_through(delivery, &mut self.released);
+        } else if self.progress.mark_acked(delivery.stream) {
             self.released.push(delivery.stream);
         }
     }
 
-    /// When a message that is sent for the `deliveries`th time at `sent` is due again.
+    /// The redelivery time of a message whose `deliveries`th delivery was at `sent`.
     #[inline]
     pub(super) fn ack_deadline(&self, deliveries: u64, sent: Time) -> Time {
         sent + self.config().ack_wait(deliveries).unwrap_or(Duration::MAX)
     }
 
-    /// Lines up the messages whose time is over to be sent again, or gives them up.
+    /// Queues the messages whose ack wait has expired for redelivery, unless they have reached
+    /// `max_deliver`.
     pub(super) fn expire_acks(&mut self, cx: &mut Context) {
         while let Some((seq, Pending { deliveries, .. })) = self.progress.pop_due(cx.now) {
-            if api::limit(self.config().max_deliver).is_some_and(|most| deliveries >= most) {
+            if api::limit(self.config().max_deliver).is_some_and(|max| deliveries >= max) {
                 self.progress.exhaust(seq);
                 let event =
                     DeliveryEvent { stream_seq: seq, deliveries, ..DeliveryEvent::default() };
-                self.advise(Topic::MAX_DELIVERIES, event, cx);
+                self.send_advisory(AdvisoryType::MAX_DELIVERIES, event, cx);
             }
         }
     }
@@ -132,8 +143,9 @@ impl Consumer {
         self.reschedule_all(|_, _| now);
     }
 
-    /// Has the messages that are lined up early wait out their time, as in nats-server after a purge.
-    pub(super) fn forget_naks(&mut self, now: Time) {
+    /// Makes messages that were queued for early redelivery wait for their full ack wait, as
+    /// nats-server does after a purge.
+    pub(super) fn cancel_naks(&mut self, now: Time) {
         let postponed = |(seq, pending): (u64, Pending)| {
             let due = pending.sent + self.config().ack_wait(pending.deliveries)?;
             (due > now).then_some((seq, Pending { due, ..pending }))
@@ -143,7 +155,7 @@ impl Consumer {
         }
     }
 
-    /// Moves the deadlines of the pending messages to where the current settings put them.
+    /// Recomputes the deadlines of the pending messages from the current config.
     pub(super) fn apply_ack_wait(&mut self) {
         self.reschedule_all(|this, pending| this.ack_deadline(pending.deliveries, pending.sent));
     }

@@ -1,20 +1,21 @@
-//! A consumer's progress, as a backup holds it.
+//! Converts a consumer's progress to and from its entry in a backup.
 
 use super::Consumer;
-use super::progress::{Pending, Position, Progress};
+use super::progress::{Pending, Progress, SequencePair};
 use crate::jetstream::api::{
-    AckPolicy, ConsumerBackup, ConsumerConfig, ConsumerState, Delivery, Sequences,
+    AckPolicy, ConsumerBackup, ConsumerConfig, ConsumerState, PendingDelivery, Sequences,
 };
 use crate::jetstream::context::Context;
 use crate::protocol::json;
 use crate::types::Date;
 
-/// No real count is larger, and counting on from it cannot overflow.
+/// The cap on restored sequences. No real sequence is larger, and incrementing from it cannot
+/// overflow.
 const MAX_COUNT: u64 = i64::MAX as u64;
 
 impl Consumer {
     pub(in crate::jetstream) fn back_up(&self, cx: &Context) -> ConsumerBackup {
-        let sequences = |Position { consumer, stream }| Sequences {
+        let sequences = |SequencePair { consumer, stream }| Sequences {
             consumer_seq: consumer,
             stream_seq: stream,
         };
@@ -23,21 +24,21 @@ impl Consumer {
             ack_floor: sequences(self.progress.floor()),
             ..ConsumerState::default()
         };
-        for seq in self.progress.unsettled() {
+        for seq in self.progress.unacked() {
             let pending = self.progress.get(seq);
             if let Some(Pending { consumer_seq, sent, .. }) = pending {
                 state.pending.insert(
                     seq,
-                    Delivery {
+                    PendingDelivery {
                         sequence: consumer_seq,
                         timestamp: cx.clock.date(sent).unix_nanos() as i64,
                     },
                 );
             }
-            let repeats =
+            let redeliveries =
                 pending.map_or(self.config().max_deliver.max(1) as u64, |it| it.deliveries - 1);
-            if repeats > 0 {
-                state.redelivered.insert(seq, repeats.try_into().unwrap_or(u32::MAX));
+            if redeliveries > 0 {
+                state.redelivered.insert(seq, redeliveries.try_into().unwrap_or(u32::MAX));
             }
         }
         ConsumerBackup {
@@ -46,17 +47,18 @@ impl Consumer {
         }
     }
 
-    /// Takes the progress in `state`, which a client sent, as far as it makes sense.
+    /// Restores the progress from `state`. A client supplied it, so invalid values are clamped or
+    /// dropped.
     pub(in crate::jetstream) fn resume_from(&mut self, state: &ConsumerState, cx: &mut Context) {
-        let within = |sequences: Sequences, most: Position| Position {
-            consumer: sequences.consumer_seq.min(most.consumer),
-            stream: sequences.stream_seq.min(most.stream),
+        let within = |sequences: Sequences, max: SequencePair| SequencePair {
+            consumer: sequences.consumer_seq.min(max.consumer),
+            stream: sequences.stream_seq.min(max.stream),
         };
         let delivered =
-            within(state.delivered, Position { consumer: MAX_COUNT, stream: MAX_COUNT });
-        // Without acknowledgements, a pending message would be sent again for ever.
-        let takes_acks = self.config().ack_policy != AckPolicy::None;
-        let was_sent = |seq: &u64| takes_acks && (1..=delivered.stream).contains(seq);
+            within(state.delivered, SequencePair { consumer: MAX_COUNT, stream: MAX_COUNT });
+        // With the ack policy `none`, a pending message would be redelivered forever.
+        let expects_acks = self.config().ack_policy != AckPolicy::None;
+        let was_sent = |seq: &u64| expects_acks && (1..=delivered.stream).contains(seq);
         let pending =
             state.pending.iter().filter(|(seq, _)| was_sent(seq)).map(|(&seq, delivery)| {
                 let sent = Date::from_unix_nanos(delivery.timestamp.max(0) as u64);
@@ -76,16 +78,17 @@ impl Consumer {
             .redelivered
             .keys()
             .filter(|seq| was_sent(seq) && !state.pending.contains_key(seq));
-        let unsettled = pending.chain(exhausted.map(|&seq| (seq, None)));
-        self.progress = Progress::with(delivered, within(state.ack_floor, delivered), unsettled);
+        let unacked = pending.chain(exhausted.map(|&seq| (seq, None)));
+        self.progress = Progress::with(delivered, within(state.ack_floor, delivered), unacked);
         self.apply_ack_wait();
 
-        // Where the stream ended when it was made is not in a backup, so it now skips nothing.
+        // A backup lacks the stream's last sequence at the consumer's creation, so a
+        // `last_per_subject` consumer that has begun delivering skips no more messages.
         if delivered.consumer > 0
             && core::mem::take(&mut self.definition.picked_through) > 0
             && let Some(id) = self.saved
         {
-            cx.store.update_consumer(self.home.stream, id, &json::to_vec(&self.definition));
+            cx.store.update_consumer(self.location.stream, id, &json::to_vec(&self.definition));
         }
         self.rewind_cursor(delivered.stream, cx);
         self.fit_to_stream(cx);

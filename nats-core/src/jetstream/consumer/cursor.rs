@@ -1,4 +1,4 @@
-//! The messages that a consumer has yet to send for the first time.
+//! Tracks the messages that a consumer has not delivered yet.
 
 use alloc::collections::BTreeSet;
 
@@ -8,11 +8,12 @@ use crate::store::{Filter, Index};
 #[derive(Debug)]
 pub(super) struct Cursor {
     filter: Filter,
-    /// For [`DeliverPolicy::LastPerSubject`], the chosen few that come before `from`.
+    /// For [`DeliverPolicy::LastPerSubject`], the undelivered last message of each subject before
+    /// `from`.
     picked: BTreeSet<u64>,
-    /// Every matching message from here on is ahead.
+    /// Every matching message from this sequence on is undelivered.
     from: u64,
-    /// How many messages are ahead. It is kept up to date, since counting them is slow.
+    /// The number of undelivered messages. Maintained incrementally, because counting is slow.
     count: u64,
 }
 
@@ -37,8 +38,8 @@ pub(super) fn start(config: &ConsumerConfig, index: &Index) -> u64 {
 }
 
 impl Cursor {
-    /// The messages after `delivered`. Of those up to `picked_through`, it has only the last of
-    /// each subject.
+    /// A cursor over the messages after `delivered`. Up to `picked_through`, only the last message
+    /// of each subject is included.
     pub(super) fn new(
         config: &ConsumerConfig,
         index: &Index,
@@ -57,7 +58,7 @@ impl Cursor {
         cursor
     }
 
-    /// Catches up with changes to the stream that were not announced.
+    /// Recomputes the count after stream changes that were not reported one by one.
     pub(super) fn recount(&mut self, index: &Index) {
         self.picked.retain(|&seq| index.contains(seq));
         self.count = self.picked.len() as u64 + index.count(&self.filter, self.from);
@@ -67,13 +68,13 @@ impl Cursor {
         self.count
     }
 
-    /// The last sequence that it has looked at.
+    /// The last sequence that the cursor has passed.
     pub(super) fn passed(&self) -> u64 {
         self.picked.first().unwrap_or(&self.from) - 1
     }
 
-    /// Whether the matching message `seq` is ahead.
-    pub(super) fn is_ahead(&self, seq: u64) -> bool {
+    /// Whether the matching message `seq` is undelivered.
+    pub(super) fn is_undelivered(&self, seq: u64) -> bool {
         seq >= self.from || self.picked.contains(&seq)
     }
 
@@ -90,7 +91,7 @@ impl Cursor {
         next
     }
 
-    /// Moves past the message that [`peek`](Self::peek) gave.
+    /// Moves past the message that [`peek`](Self::peek) returned.
     #[inline]
     pub(super) fn advance(&mut self) {
         self.count -= 1;
@@ -99,11 +100,11 @@ impl Cursor {
         }
     }
 
-    /// Notes a new matching message.
+    /// Counts a new matching message.
     #[inline]
-    pub(super) fn note_added(&mut self, seq: u64) {
+    pub(super) fn record_added(&mut self, seq: u64) {
         if seq >= self.from {
-            // With nothing else ahead, there is no need to search what lies between.
+            // If nothing else is undelivered, the sequences in between need no search.
             if self.count == 0 {
                 self.from = seq;
             }
@@ -111,8 +112,8 @@ impl Cursor {
         }
     }
 
-    /// Notes that a matching message is gone.
-    pub(super) fn note_removed(&mut self, seq: u64) {
+    /// Accounts for the removal of a matching message.
+    pub(super) fn record_removed(&mut self, seq: u64) {
         if seq >= self.from || self.picked.remove(&seq) {
             self.count = self.count.saturating_sub(1);
         }

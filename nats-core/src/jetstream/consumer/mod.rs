@@ -1,4 +1,4 @@
-//! A consumer: a view of a stream that sends its messages out, until they are acknowledged.
+//! A consumer delivers a stream's messages, and redelivers them until they are acknowledged.
 
 mod ack_subjects;
 mod acks;
@@ -6,11 +6,11 @@ mod backup;
 mod cursor;
 mod delivery;
 mod inactivity;
-mod pace;
 mod priority;
 mod progress;
 mod pull;
 mod push;
+mod throttle;
 mod tracking;
 
 use alloc::format;
@@ -22,90 +22,93 @@ use serde::{Deserialize, Serialize};
 
 use self::ack_subjects::AckSubjects;
 use self::cursor::Cursor;
-use self::pace::Pace;
-use self::progress::{Position, Progress};
-use self::pull::Pulls;
+use self::progress::{Progress, SequencePair};
+use self::pull::PullQueue;
 use self::push::Push;
-use super::address::{Address, ConsumerKey, StreamKey, Tag};
-use super::agenda::{Alarm, earliest};
+use self::throttle::DeliveryThrottle;
 use super::api::{
-    Action, ApiError, ApiResult, ConsumerConfig, ConsumerInfo, DeliverPolicy, Nanos, PauseEvent,
-    SequenceInfo, Storage, StreamConfig, Timestamp, Topic, require,
+    Action, AdvisoryType, ApiError, ApiResult, ConsumerConfig, ConsumerInfo, DeliverPolicy, Nanos,
+    PauseEvent, SequenceInfo, Storage, StreamConfig, Timestamp, require,
 };
 use super::context::Context;
+use super::keys::{AssetKey, ConsumerKey, StreamKey, SubscriptionTag};
+use super::run_queue::{Timer, earliest};
 use crate::protocol::json;
 use crate::store::{ConsumerId, SavedConsumer, StreamId};
 use crate::types::{AccountId, Time};
 
-/// Where a consumer belongs.
+/// A consumer's account, stream and key.
 #[derive(Debug, Clone)]
-pub(super) struct Home {
+pub(super) struct ConsumerLocation {
     pub(super) account: AccountId,
     pub(super) stream: StreamId,
     pub(super) stream_name: String,
     pub(super) stream_key: StreamKey,
     pub(super) key: ConsumerKey,
-    /// Whether the stream has messages with the times that another stream gave them.
+    /// Whether the stream has messages whose timestamps another stream assigned, as in a mirror or
+    /// a restored stream.
     pub(super) has_copied_times: bool,
 }
 
-/// What is saved of a consumer, beside its progress.
+/// A consumer's stored metadata. Its progress is stored separately.
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) struct Definition {
+pub(super) struct ConsumerDefinition {
     pub(super) name: String,
     pub(super) created: Timestamp,
     pub(super) config: ConsumerConfig,
-    /// For [`DeliverPolicy::LastPerSubject`], where the stream ended when the consumer was made.
+    /// For [`DeliverPolicy::LastPerSubject`], the stream's last sequence when the consumer was
+    /// created.
     picked_through: u64,
 }
 
 #[derive(Debug)]
 pub(super) struct Consumer {
-    home: Home,
-    definition: Definition,
-    /// Its place in the store, unless it is kept in memory alone.
+    location: ConsumerLocation,
+    definition: ConsumerDefinition,
+    /// The consumer's id in the store, or `None` if it is kept only in memory.
     saved: Option<ConsumerId>,
     progress: Progress,
     cursor: Cursor,
     mode: Mode,
-    pace: Pace,
-    alarm: Alarm,
+    throttle: DeliveryThrottle,
+    timer: Timer,
     ack_subjects: AckSubjects,
-    /// The messages that it has stopped needing, for the stream to take.
+    /// The sequences that the consumer no longer needs. The stream drains these, for interest and
+    /// work queue retention.
     pub(super) released: Vec<u64>,
-    /// Whether the last advisory said that it is paused.
-    announced_pause: bool,
+    /// The `paused` value of the last pause advisory.
+    advised_paused: bool,
     last_delivery: Option<Time>,
     last_ack: Option<Time>,
-    /// When a client last showed interest in it.
-    last_use: Time,
+    /// The time of the last client activity, for `inactive_threshold`.
+    last_activity: Time,
 }
 
 #[derive(Debug)]
 enum Mode {
-    Pull(Pulls),
+    Pull(PullQueue),
     Push(Push),
 }
 
-/// Whether a consumer goes on after a run.
+/// Whether a consumer is kept after a run.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Life {
-    Alive,
-    /// Nobody has used it for its `inactive_threshold`.
-    Abandoned,
+pub(super) enum Activity {
+    Active,
+    /// The consumer has been unused for its `inactive_threshold`, and is to be deleted.
+    Inactive,
 }
 
 impl Consumer {
-    /// Makes a new consumer from normalized settings, for a stream with the settings `stream`.
+    /// Creates a consumer from a normalized `config`. `stream` is the config of its stream.
     pub(super) fn create(
-        home: Home,
+        location: ConsumerLocation,
         name: String,
         config: ConsumerConfig,
         stream: &StreamConfig,
         cx: &mut Context,
     ) -> Self {
-        let index = cx.store.index(home.stream);
-        // Where each subject has one message, all are the last.
+        let index = cx.store.index(location.stream);
+        // If each subject has at most one message, every message is the last of its subject.
         let (start, picked_through) = match (config.deliver_policy, stream.max_msgs_per_subject) {
             (DeliverPolicy::LastPerSubject, 1) => (index.state().first_seq, 0),
             (DeliverPolicy::LastPerSubject, _) => (cursor::start(&config, index), index.last_seq()),
@@ -113,17 +116,18 @@ impl Consumer {
         };
         let progress = Progress::starting_at(start);
         let is_saved = stream.storage == Storage::File && !config.mem_storage && !config.direct;
-        let definition = Definition { name, created: cx.date().into(), config, picked_through };
+        let definition =
+            ConsumerDefinition { name, created: cx.date().into(), config, picked_through };
         let saved =
-            is_saved.then(|| cx.store.create_consumer(home.stream, &json::to_vec(&definition)));
-        let mut consumer = Self::new(home, definition, saved, progress, cx);
+            is_saved.then(|| cx.store.create_consumer(location.stream, &json::to_vec(&definition)));
+        let mut consumer = Self::new(location, definition, saved, progress, cx);
         consumer.save_snapshot(cx);
-        consumer.advise(Action::Create.on_consumer(), Action::Create, cx);
+        consumer.send_advisory(Action::Create.on_consumer(), Action::Create, cx);
         consumer
     }
 
     pub(super) fn restore(
-        home: Home,
+        location: ConsumerLocation,
         id: ConsumerId,
         saved: &SavedConsumer,
         cx: &Context,
@@ -131,37 +135,37 @@ impl Consumer {
         let definition = serde_json::from_slice(saved.meta())?;
         let records = [saved.snapshot()].into_iter().chain(saved.records());
         let progress = Progress::restore(records, cx.clock, cx.now);
-        let mut consumer = Self::new(home, definition, Some(id), progress, cx);
-        consumer.announced_pause = consumer.paused_until(cx).is_some();
+        let mut consumer = Self::new(location, definition, Some(id), progress, cx);
+        consumer.advised_paused = consumer.paused_until(cx).is_some();
         Ok(consumer)
     }
 
     fn new(
-        home: Home,
-        definition: Definition,
+        location: ConsumerLocation,
+        definition: ConsumerDefinition,
         saved: Option<ConsumerId>,
         progress: Progress,
         cx: &Context,
     ) -> Self {
-        let Definition { name, config, picked_through, .. } = &definition;
-        let index = cx.store.index(home.stream);
+        let ConsumerDefinition { name, config, picked_through, .. } = &definition;
+        let index = cx.store.index(location.stream);
         Self {
             saved,
             cursor: Cursor::new(config, index, progress.delivered().stream, *picked_through),
             progress,
             mode: match config.is_push() {
                 true => Mode::Push(Push::new(config, cx.now)),
-                false => Mode::Pull(Pulls::default()),
+                false => Mode::Pull(PullQueue::default()),
             },
-            pace: Pace::new(config, index.last_seq()),
-            alarm: Alarm::new(Address(home.stream_key, Some(home.key))),
-            ack_subjects: AckSubjects::new(&home, name, cx),
+            throttle: DeliveryThrottle::new(config, index.last_seq()),
+            timer: Timer::new(AssetKey(location.stream_key, Some(location.key))),
+            ack_subjects: AckSubjects::new(&location, name, cx),
             released: Vec::new(),
-            announced_pause: false,
+            advised_paused: false,
             last_delivery: None,
             last_ack: None,
-            last_use: cx.now,
-            home,
+            last_activity: cx.now,
+            location,
             definition,
         }
     }
@@ -178,52 +182,58 @@ impl Consumer {
         self.saved
     }
 
-    /// Starts to listen to its clients.
+    /// Subscribes to the consumer's pull, ack and flow control subjects, and watches its deliver
+    /// subject.
     pub(super) fn attach(&mut self, cx: &mut Context) {
-        let Home { account, ref stream_name, stream_key, key, .. } = self.home;
+        let ConsumerLocation { account, ref stream_name, stream_key, key, .. } = self.location;
         let names = format!("{stream_name}.{}", self.name());
-        cx.post.subscribe(
+        cx.output.subscribe(
             account,
             &format!("$JS.API.CONSUMER.MSG.NEXT.{names}"),
-            Tag::Pull(stream_key, key),
+            SubscriptionTag::Pull(stream_key, key),
         );
         self.subscribe_to_acks(cx);
-        self.watch_listener(cx);
-        self.alarm.wake(&mut cx.agenda);
+        self.watch_subscriber(cx);
+        self.timer.wake(&mut cx.run_queue);
     }
 
-    /// Stops listening, and ends the waiting pulls with `status`.
+    /// Undoes [`attach`](Self::attach), and ends the waiting pull requests with `status`.
     pub(super) fn detach(&mut self, status: &str, cx: &mut Context) {
-        let Home { stream_key, key, .. } = self.home;
-        for tag in [Tag::Pull, Tag::Ack, Tag::AckV2, Tag::FlowControl] {
-            cx.post.unsubscribe(tag(stream_key, key));
+        let ConsumerLocation { stream_key, key, .. } = self.location;
+        for tag in [
+            SubscriptionTag::Pull,
+            SubscriptionTag::Ack,
+            SubscriptionTag::AckV2,
+            SubscriptionTag::FlowControl,
+        ] {
+            cx.output.unsubscribe(tag(stream_key, key));
         }
-        self.unwatch_listener(cx);
+        self.unwatch_subscriber(cx);
         self.end_pulls(status, cx);
-        self.alarm.rest_until(None, &mut cx.agenda);
+        self.timer.sleep_until(None, &mut cx.run_queue);
     }
 
     pub(super) fn delete(mut self, cx: &mut Context) {
         self.detach("409 Consumer Deleted", cx);
         if let Some(id) = self.saved {
-            cx.store.delete_consumer(self.home.stream, id);
+            cx.store.delete_consumer(self.location.stream, id);
         }
-        self.advise(Action::Delete.on_consumer(), Action::Delete, cx);
+        self.send_advisory(Action::Delete.on_consumer(), Action::Delete, cx);
     }
 
-    /// Takes new settings, which are normalized and may follow the old.
+    /// Applies a new config, which must be normalized and a valid update.
     pub(super) fn update(&mut self, config: ConsumerConfig, cx: &mut Context) -> ApiResult {
-        let moves = config.deliver_subject != self.config().deliver_subject;
-        require(!moves || !self.has_listener(cx), ApiError::CONSUMER_NAME_IN_USE)?;
-        let has_other_listeners = moves || config.queue() != self.config().queue();
-        if has_other_listeners {
-            self.unwatch_listener(cx);
+        let subject_changed = config.deliver_subject != self.config().deliver_subject;
+        require(!subject_changed || !self.has_subscriber(cx), ApiError::CONSUMER_NAME_IN_USE)?;
+        let watch_changed = subject_changed || config.queue() != self.config().queue();
+        if watch_changed {
+            self.unwatch_subscriber(cx);
         }
         let old = mem::replace(&mut self.definition.config, config);
-        if has_other_listeners {
-            self.watch_listener(cx);
+        if watch_changed {
+            self.watch_subscriber(cx);
         }
-        if moves {
+        if subject_changed {
             self.resend_pending(cx.now);
         } else if (old.ack_wait, &old.backoff) != (self.config().ack_wait, &self.config().backoff) {
             self.apply_ack_wait();
@@ -232,19 +242,19 @@ impl Consumer {
             self.rewind_cursor(self.cursor.passed(), cx);
         }
         if old.pause_until != self.config().pause_until {
-            self.announce_pause(cx);
+            self.send_pause_advisory(cx);
         }
         if let Some(id) = self.saved.filter(|_| old != *self.config()) {
-            cx.store.update_consumer(self.home.stream, id, &json::to_vec(&self.definition));
+            cx.store.update_consumer(self.location.stream, id, &json::to_vec(&self.definition));
         }
-        self.note_use(cx);
+        self.record_activity(cx);
         Ok(())
     }
 
-    /// Starts over at `seq`, or with zero at the first message that is not acknowledged.
+    /// Restarts delivery at `seq` or, if that is zero, at the first unacknowledged message.
     pub(super) fn reset(&mut self, seq: u64, cx: &mut Context) -> ApiResult<u64> {
-        let (config, index) = (self.config(), cx.store.index(self.home.stream));
-        let allowed = |holds, why| require(holds, ApiError::invalid_reset(why));
+        let (config, index) = (self.config(), cx.store.index(self.location.stream));
+        let allowed = |condition, why| require(condition, ApiError::invalid_reset(why));
         match config.deliver_policy {
             _ if seq == 0 => {}
             DeliverPolicy::All => {}
@@ -261,25 +271,27 @@ impl Consumer {
         (self.last_delivery, self.last_ack) = (None, None);
         self.rewind_cursor(first - 1, cx);
         self.save_snapshot(cx);
-        self.note_use(cx);
+        self.record_activity(cx);
         Ok(first)
     }
 
     pub(super) fn info(&self, cx: &Context) -> ConsumerInfo {
-        let sequences = |Position { consumer, stream }, time: Option<Time>| SequenceInfo {
+        let sequences = |SequencePair { consumer, stream }, time: Option<Time>| SequenceInfo {
             consumer_seq: consumer,
             stream_seq: stream,
             last_active: time.map(|time| cx.clock.date(time).into()),
         };
         let paused_until = self.paused_until(cx);
         let (num_waiting, push_bound, priority_groups) = match &self.mode {
-            Mode::Pull(pulls) => {
-                (pulls.count_heard(self.home.account, cx), false, pulls.groups(self.config()))
-            }
-            Mode::Push(_) => (0, self.has_listener(cx), Vec::new()),
+            Mode::Pull(pulls) => (
+                pulls.count_with_interest(self.location.account, cx),
+                false,
+                pulls.groups(self.config()),
+            ),
+            Mode::Push(_) => (0, self.has_subscriber(cx), Vec::new()),
         };
         ConsumerInfo {
-            stream_name: self.home.stream_name.clone(),
+            stream_name: self.location.stream_name.clone(),
             name: self.name().into(),
             created: self.definition.created,
             config: Some(self.config().clone()),
@@ -301,33 +313,37 @@ impl Consumer {
         }
     }
 
-    /// Does all that is due: timeouts, deliveries, and saving its progress.
-    pub(super) fn run(&mut self, cx: &mut Context) -> Life {
+    /// Handles timeouts, delivers messages, and saves the consumer's progress.
+    pub(super) fn run(&mut self, cx: &mut Context) -> Activity {
         let paused_until = self.paused_until(cx);
-        if self.announced_pause != paused_until.is_some() {
-            self.announce_pause(cx);
+        if self.advised_paused != paused_until.is_some() {
+            self.send_pause_advisory(cx);
         }
         self.expire_acks(cx);
         self.expire_pulls(cx);
         let resume = self.deliver(paused_until, cx);
         let clients_due = match self.mode {
-            Mode::Pull(_) => self.tend_pulls(cx),
-            Mode::Push(_) => self.tend_listener(cx),
+            Mode::Pull(_) => self.maintain_pulls(cx),
+            Mode::Push(_) => self.send_heartbeat_if_due(cx),
         };
         self.save_progress(cx);
-        let abandoned = self.abandoned_at(cx);
-        if abandoned.is_some_and(|time| time <= cx.now) {
-            return Life::Abandoned;
+        let inactive_deadline = self.inactive_deadline(cx);
+        if inactive_deadline.is_some_and(|time| time <= cx.now) {
+            return Activity::Inactive;
         }
         let acks_due = self.progress.deadlines().map(|(first, _)| first);
-        self.alarm.rest_until(earliest([resume, clients_due, acks_due, abandoned]), &mut cx.agenda);
-        Life::Alive
+        self.timer.sleep_until(
+            earliest([resume, clients_due, acks_due, inactive_deadline]),
+            &mut cx.run_queue,
+        );
+        Activity::Active
     }
 
-    /// Runs before the step ends, if it has a pause whose end must be worked out again.
+    /// Queues the consumer to run in this step if it has a `pause_until`, whose deadline depends on
+    /// the wall clock.
     pub(super) fn handle_clock_change(&mut self, cx: &mut Context) {
         if self.config().pause_until.is_some() {
-            self.alarm.wake(&mut cx.agenda);
+            self.timer.wake(&mut cx.run_queue);
         }
     }
 
@@ -335,21 +351,30 @@ impl Consumer {
         Some(cx.clock.time(self.config().pause_until?.date())).filter(|&until| until > cx.now)
     }
 
-    fn announce_pause(&mut self, cx: &mut Context) {
-        self.announced_pause = self.paused_until(cx).is_some();
+    fn send_pause_advisory(&mut self, cx: &mut Context) {
+        self.advised_paused = self.paused_until(cx).is_some();
         let pause_until = self.config().pause_until.unwrap_or_default();
-        self.advise(Topic::PAUSE, PauseEvent { paused: self.announced_pause, pause_until }, cx);
+        self.send_advisory(
+            AdvisoryType::PAUSE,
+            PauseEvent { paused: self.advised_paused, pause_until },
+            cx,
+        );
     }
 
-    fn advise(&self, topic: Topic, body: impl Serialize, cx: &mut Context) {
-        cx.advise(self.home.account, topic, (&self.home.stream_name, self.name()), body);
+    fn send_advisory(&self, advisory_type: AdvisoryType, body: impl Serialize, cx: &mut Context) {
+        cx.send_advisory(
+            self.location.account,
+            advisory_type,
+            (&self.location.stream_name, self.name()),
+            body,
+        );
     }
 
     fn save_progress(&mut self, cx: &mut Context) {
         if let Some(id) = self.saved {
             cx.header_buffer = self.progress.record(cx.clock, mem::take(&mut cx.header_buffer));
             let record = &cx.header_buffer;
-            if !record.is_empty() && cx.store.save_record(self.home.stream, id, record) {
+            if !record.is_empty() && cx.store.save_record(self.location.stream, id, record) {
                 self.save_snapshot(cx);
             }
         }
@@ -358,7 +383,7 @@ impl Consumer {
 
     fn save_snapshot(&mut self, cx: &mut Context) {
         if let Some(id) = self.saved {
-            cx.store.save_snapshot(self.home.stream, id, &self.progress.snapshot(cx.clock));
+            cx.store.save_snapshot(self.location.stream, id, &self.progress.snapshot(cx.clock));
         }
         self.progress.mark_saved();
     }

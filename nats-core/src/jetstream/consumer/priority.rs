@@ -1,18 +1,18 @@
-//! Which of the waiting pull requests gets the next message.
+//! Priority groups: which waiting pull request gets the next message.
 
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use super::pull::Pulls;
+use super::pull::PullQueue;
 use super::{Consumer, Mode};
 use crate::jetstream::api::{
-    self, ApiError, ApiResult, ConsumerConfig, PinEvent, PriorityGroupState, PriorityPolicy, Pull,
-    Topic, require,
+    self, AdvisoryType, ApiError, ApiResult, ConsumerConfig, PinEvent, PriorityGroupState,
+    PriorityPolicy, Pull, require,
 };
 use crate::jetstream::context::{Context, ID_LENGTH};
 use crate::types::{Date, Time};
 
-/// The client that alone gets messages, for as long as it keeps pulling.
+/// The pinned client, which gets all messages for as long as it keeps pulling.
 #[derive(Debug)]
 pub(super) struct Pin {
     id: String,
@@ -21,9 +21,9 @@ pub(super) struct Pin {
     pub(super) expires: Time,
 }
 
-/// What a request says about its turn.
+/// The priority group fields of a pull request.
 #[derive(Debug)]
-pub(super) struct Claim {
+pub(super) struct PriorityRequest {
     group: String,
     pin_id: String,
     min_pending: Option<u64>,
@@ -32,76 +32,79 @@ pub(super) struct Claim {
     pub(super) priority: i64,
 }
 
-/// How far behind a consumer is.
+/// A consumer's counts of undelivered and unacknowledged messages, for the overflow policy.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Backlog {
     pub(super) pending: u64,
     pub(super) ack_pending: u64,
 }
 
-enum Turn {
+enum Eligibility {
     Now,
     Later,
-    /// It names a pin that is no more.
+    /// The request has a pin id that is no longer valid.
     Never,
 }
 
-impl Claim {
+impl PriorityRequest {
     #[inline]
-    fn turn(&self, pin: Option<&Pin>, backlog: Backlog) -> Turn {
+    fn eligibility(&self, pin: Option<&Pin>, backlog: Backlog) -> Eligibility {
         let thresholds =
             [(self.min_pending, backlog.pending), (self.min_ack_pending, backlog.ack_pending)];
         let mut reached =
-            thresholds.into_iter().filter_map(|(least, count)| Some(count >= least?)).peekable();
+            thresholds.into_iter().filter_map(|(min, count)| Some(count >= min?)).peekable();
         match pin {
-            Some(pin) if pin.id == self.pin_id => Turn::Now,
-            _ if !self.pin_id.is_empty() => Turn::Never,
-            None if reached.peek().is_none() || reached.any(|is_reached| is_reached) => Turn::Now,
-            _ => Turn::Later,
+            Some(pin) if pin.id == self.pin_id => Eligibility::Now,
+            _ if !self.pin_id.is_empty() => Eligibility::Never,
+            None if reached.peek().is_none() || reached.any(|is_reached| is_reached) => {
+                Eligibility::Now
+            }
+            _ => Eligibility::Later,
         }
     }
 }
 
-impl Pulls {
+impl PullQueue {
     #[inline]
     pub(super) fn pin_id(&self) -> Option<&str> {
         self.pin.as_ref().map(|pin| pin.id.as_str())
     }
 
-    /// Checks a request against the priority policy. An error is a status.
-    pub(super) fn admit(
+    /// Validates a pull request against the priority policy, and renews its pin. The error is the
+    /// status to send.
+    pub(super) fn check_priority(
         &mut self,
         pull: &Pull,
         config: &ConsumerConfig,
         now: Time,
-    ) -> Result<Claim, &'static str> {
+    ) -> Result<PriorityRequest, &'static str> {
         let policy = config.priority_policy;
-        let demand = |holds: bool, otherwise| holds.then_some(()).ok_or(otherwise);
-        demand(
+        let ensure = |condition: bool, otherwise| condition.then_some(()).ok_or(otherwise);
+        ensure(
             policy == PriorityPolicy::Overflow
                 || (pull.min_pending, pull.min_ack_pending) == (0, 0),
             "400 Bad Request - Not a Overflow Priority consumer",
         )?;
-        demand(
+        ensure(
             policy == PriorityPolicy::PinnedClient || pull.id.is_empty(),
             "400 Bad Request - Not a Pinned Client Priority consumer",
         )?;
-        demand(
+        ensure(
             (0..=9).contains(&pull.priority),
             "400 Bad Request - Priority must be between 0 and 9",
         )?;
         if policy != PriorityPolicy::None {
-            demand(!pull.group.is_empty(), "400 Bad Request - Priority Group missing")?;
-            demand(
+            ensure(!pull.group.is_empty(), "400 Bad Request - Priority Group missing")?;
+            ensure(
                 config.priority_groups.contains(&pull.group),
                 "400 Bad Request - Invalid Priority Group",
             )?;
         }
         if let Some(pin) = self.pin.as_mut().filter(|_| !pull.id.is_empty()) {
-            demand(pin.id == pull.id, "423 Nats-Pin-Id mismatch")?;
+            ensure(pin.id == pull.id, "423 Nats-Pin-Id mismatch")?;
             pin.expires = now + config.priority_timeout.duration();
         }
-        Ok(Claim {
+        Ok(PriorityRequest {
             group: pull.group.clone(),
             pin_id: pull.id.clone(),
             min_pending: api::limit(pull.min_pending),
@@ -121,16 +124,16 @@ impl Pulls {
 }
 
 impl Consumer {
-    /// Moves the request whose turn it is to the front, and says whether there is one.
+    /// Moves the next eligible pull request to the front, and returns whether there is one.
     #[inline]
     pub(super) fn choose_pull(&mut self, backlog: Backlog, cx: &mut Context) -> bool {
-        let Mode::Pull(Pulls { waiting, pin }) = &mut self.mode else {
+        let Mode::Pull(PullQueue { waiting, pin }) = &mut self.mode else {
             return false;
         };
         for _ in 0..waiting.len() {
             let request = &mut waiting[0];
-            match request.claim.turn(pin.as_ref(), backlog) {
-                Turn::Now if request.is_heard(self.home.account, cx) => {
+            match request.priority_request.eligibility(pin.as_ref(), backlog) {
+                Eligibility::Now if request.has_interest(self.location.account, cx) => {
                     if pin.is_none()
                         && self.definition.config.priority_policy == PriorityPolicy::PinnedClient
                     {
@@ -138,10 +141,10 @@ impl Consumer {
                     }
                     return true;
                 }
-                Turn::Now => drop(waiting.pop_front()),
-                Turn::Later => waiting.rotate_left(1),
-                Turn::Never => {
-                    request.end(self.home.account, "423 Nats-Wrong-Pin-Id", &mut cx.post);
+                Eligibility::Now => drop(waiting.pop_front()),
+                Eligibility::Later => waiting.rotate_left(1),
+                Eligibility::Never => {
+                    request.end(self.location.account, "423 Nats-Wrong-Pin-Id", &mut cx.output);
                     waiting.pop_front();
                 }
             }
@@ -149,7 +152,7 @@ impl Consumer {
         false
     }
 
-    /// Lets another client of `group` be pinned.
+    /// Unpins the current client of `group`, so that another can be pinned.
     pub(in crate::jetstream) fn unpin(&mut self, group: &str, cx: &mut Context) -> ApiResult {
         require(
             self.config().priority_groups.iter().any(|own| own == group),
@@ -158,8 +161,8 @@ impl Consumer {
         if let Mode::Pull(pulls) = &mut self.mode {
             pulls.pin = None;
         }
-        self.advise_pin(Topic::UNPINNED, group, "", "admin", cx);
-        self.alarm.wake(&mut cx.agenda);
+        self.send_pin_advisory(AdvisoryType::UNPINNED, group, "", "admin", cx);
+        self.timer.wake(&mut cx.run_queue);
         Ok(())
     }
 
@@ -168,31 +171,31 @@ impl Consumer {
         if let Mode::Pull(pulls) = &mut self.mode
             && let Some(pin) = pulls.pin.take_if(|pin| pin.expires <= cx.now || !is_pinning)
         {
-            self.advise_pin(Topic::UNPINNED, &pin.group, "", "timeout", cx);
+            self.send_pin_advisory(AdvisoryType::UNPINNED, &pin.group, "", "timeout", cx);
         }
     }
 
     fn pin_first_request(&mut self, cx: &mut Context) {
-        let Mode::Pull(Pulls { waiting, pin }) = &mut self.mode else {
+        let Mode::Pull(PullQueue { waiting, pin }) = &mut self.mode else {
             return;
         };
-        let claim = &mut waiting[0].claim;
-        let (id, group) = (cx.random_name(ID_LENGTH), claim.group.clone());
+        let priority_request = &mut waiting[0].priority_request;
+        let (id, group) = (cx.random_name(ID_LENGTH), priority_request.group.clone());
         let expires = cx.now + self.definition.config.priority_timeout.duration();
-        claim.pin_id.clone_from(&id);
+        priority_request.pin_id.clone_from(&id);
         *pin = Some(Pin { id: id.clone(), group: group.clone(), since: cx.date(), expires });
-        self.advise_pin(Topic::PINNED, &group, &id, "", cx);
+        self.send_pin_advisory(AdvisoryType::PINNED, &group, &id, "", cx);
     }
 
-    fn advise_pin(
+    fn send_pin_advisory(
         &self,
-        topic: Topic,
+        advisory_type: AdvisoryType,
         group: &str,
         pinned_id: &str,
         reason: &str,
         cx: &mut Context,
     ) {
-        let account = &cx.accounts[self.home.account].name.clone();
-        self.advise(topic, PinEvent { account, group, pinned_id, reason }, cx);
+        let account = &cx.accounts[self.location.account].name.clone();
+        self.send_advisory(advisory_type, PinEvent { account, group, pinned_id, reason }, cx);
     }
 }

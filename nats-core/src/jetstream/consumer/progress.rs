@@ -1,7 +1,8 @@
-//! How far a consumer has come, and which messages it still waits to have acknowledged.
+//! A consumer's delivered sequences, ack floor and unacknowledged messages.
 //!
-//! This is all of a consumer's state that outlives a restart. It is saved as records, each of which
-//! holds the two positions and the new fate of the messages that changed.
+//! Apart from the config, this is all the consumer state that survives a restart. The state is
+//! saved as records. Each record holds the delivered sequences, the ack floor, and the new ack
+//! state of the messages that changed.
 
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::vec::Vec;
@@ -11,98 +12,104 @@ use serde::{Deserialize, Serialize};
 
 use crate::types::{Date, Time, WallClock};
 
-/// A delivery's number among those of the consumer, and its message's sequence in the stream.
+/// A consumer sequence, and the stream sequence of the message that was delivered with it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Position {
+pub(super) struct SequencePair {
     pub(super) consumer: u64,
     pub(super) stream: u64,
 }
 
-/// A message that was sent, and is not yet acknowledged.
+/// A message that was delivered and is not yet acknowledged.
 ///
-/// Its times are monotonic in memory, and are saved as nanoseconds of the date.
+/// The times are monotonic in memory, and are stored as Unix nanoseconds.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Pending<T = Time> {
-    /// The number of its first delivery.
+    /// The consumer sequence of the first delivery.
     pub(super) consumer_seq: u64,
     pub(super) deliveries: u64,
     pub(super) sent: T,
-    /// When it is to be sent again.
+    /// When the message is to be redelivered.
     pub(super) due: T,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-enum Fate<T = Time> {
+enum AckState<T = Time> {
     Pending(Pending<T>),
     Exhausted,
     Settled,
 }
 
-impl<T> Fate<T> {
+impl<T> AckState<T> {
     /// Converts the times `sent` and `due` of a pending message.
-    fn map<U>(self, convert: impl FnOnce(T, T) -> [U; 2]) -> Fate<U> {
+    fn map<U>(self, convert: impl FnOnce(T, T) -> [U; 2]) -> AckState<U> {
         match self {
             Self::Pending(Pending { consumer_seq, deliveries, sent, due }) => {
                 let [sent, due] = convert(sent, due);
-                Fate::Pending(Pending { consumer_seq, deliveries, sent, due })
+                AckState::Pending(Pending { consumer_seq, deliveries, sent, due })
             }
-            Self::Exhausted => Fate::Exhausted,
-            Self::Settled => Fate::Settled,
+            Self::Exhausted => AckState::Exhausted,
+            Self::Settled => AckState::Settled,
         }
     }
 }
 
-/// Its fields and the variants of [`Fate`] are stored by position. Bytes after them are ignored.
+/// The stored form of a change. Its fields and the variants of [`AckState`] are encoded by
+/// position. Trailing bytes are ignored.
 #[derive(Debug, Deserialize)]
 struct Record<T> {
-    delivered: Position,
-    floor: Position,
-    fates: Vec<(u64, Fate<T>)>,
+    delivered: SequencePair,
+    floor: SequencePair,
+    fates: Vec<(u64, AckState<T>)>,
 }
 
 impl Default for Record<Time> {
     fn default() -> Self {
-        Self { delivered: Position::default(), floor: Position::default(), fates: Vec::new() }
+        Self {
+            delivered: SequencePair::default(),
+            floor: SequencePair::default(),
+            fates: Vec::new(),
+        }
     }
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Progress {
-    delivered: Position,
-    /// Nothing up to here is pending.
-    floor: Position,
+    delivered: SequencePair,
+    /// The ack floor: no message up to here is pending.
+    floor: SequencePair,
     pending: BTreeMap<u64, Pending>,
-    /// Each pending message is in one of these two, by when it is due.
+    /// Each pending message is in either `waiting` or `overdue`, ordered by its redelivery time.
     waiting: BTreeSet<(Time, u64)>,
     overdue: BTreeSet<(Time, u64)>,
-    /// Messages that were sent as often as allowed. They stay in the stream until acknowledged.
+    /// Messages that have reached `max_deliver`. They stay in the stream until acknowledged.
     exhausted: BTreeSet<u64>,
-    /// What has changed since the last record, and the positions in that.
+    /// The changes since the last record, with that record's sequences.
     unsaved: Record<Time>,
 }
 
 impl Progress {
     /// The progress of a consumer whose first message has the sequence `first`.
     pub(super) fn starting_at(first: u64) -> Self {
-        let start = Position { consumer: 0, stream: first.saturating_sub(1) };
+        let start = SequencePair { consumer: 0, stream: first.saturating_sub(1) };
         Self { delivered: start, floor: start, ..Self::default() }
     }
 
-    /// The progress with these positions. A message that is not pending is exhausted.
+    /// Builds the progress from its parts. An unacknowledged message without a [`Pending`] is
+    /// exhausted.
     pub(super) fn with(
-        delivered: Position,
-        floor: Position,
-        unsettled: impl Iterator<Item = (u64, Option<Pending>)>,
+        delivered: SequencePair,
+        floor: SequencePair,
+        unacked: impl Iterator<Item = (u64, Option<Pending>)>,
     ) -> Self {
         let mut progress = Self::default();
-        for (seq, pending) in unsettled {
-            progress.decide(seq, pending.map_or(Fate::Exhausted, Fate::Pending));
+        for (seq, pending) in unacked {
+            progress.set_state(seq, pending.map_or(AckState::Exhausted, AckState::Pending));
         }
         Self { delivered, floor, ..progress }
     }
 
-    /// Replays saved records. One that cannot be read is skipped, so that at worst some messages
-    /// are sent again.
+    /// Replays saved records. An unreadable record is skipped, so at worst some messages are
+    /// redelivered.
     pub(super) fn restore<'a>(
         records: impl Iterator<Item = &'a [u8]>,
         clock: WallClock,
@@ -110,14 +117,14 @@ impl Progress {
     ) -> Self {
         let to_times = |sent, due| {
             let dates = [sent, due].map(Date::from_unix_nanos);
-            // If the clock has been set back since the delivery, the wait starts now.
+            // If the clock has been set back since the delivery, the ack wait starts now.
             let ahead = dates[0] - clock.date(now);
             dates.map(|date| clock.time(date - ahead))
         };
         let mut progress = Self::default();
         for record in records.filter_map(|bytes| postcard::from_bytes::<Record<u64>>(bytes).ok()) {
-            for (seq, fate) in record.fates {
-                progress.decide(seq, fate.map(to_times));
+            for (seq, ack_state) in record.fates {
+                progress.set_state(seq, ack_state.map(to_times));
             }
             (progress.delivered, progress.floor) = (record.delivered, record.floor);
         }
@@ -125,7 +132,7 @@ impl Progress {
         progress
     }
 
-    /// The record of what has changed since [`mark_saved`](Self::mark_saved), if anything has.
+    /// Encodes the changes since [`mark_saved`](Self::mark_saved). Empty if there are none.
     pub(super) fn record(&mut self, clock: WallClock, mut buffer: Vec<u8>) -> Vec<u8> {
         buffer.clear();
         let Record { delivered, floor, fates } = &mut self.unsaved;
@@ -136,10 +143,10 @@ impl Progress {
         encode(&self.unsaved, clock, buffer)
     }
 
-    /// One record that stands for all so far.
+    /// Encodes the whole state as one record, which replaces all earlier records.
     pub(super) fn snapshot(&self, clock: WallClock) -> Vec<u8> {
-        let pending = self.pending().map(|(seq, pending)| (seq, Fate::Pending(pending)));
-        let exhausted = self.exhausted.iter().map(|&seq| (seq, Fate::Exhausted));
+        let pending = self.pending().map(|(seq, pending)| (seq, AckState::Pending(pending)));
+        let exhausted = self.exhausted.iter().map(|&seq| (seq, AckState::Exhausted));
         let fates = pending.chain(exhausted).collect();
         encode(&Record { delivered: self.delivered, floor: self.floor, fates }, clock, Vec::new())
     }
@@ -150,11 +157,11 @@ impl Progress {
         self.unsaved = Record { delivered: self.delivered, floor: self.floor, fates };
     }
 
-    pub(super) fn delivered(&self) -> Position {
+    pub(super) fn delivered(&self) -> SequencePair {
         self.delivered
     }
 
-    pub(super) fn floor(&self) -> Position {
+    pub(super) fn floor(&self) -> SequencePair {
         self.floor
     }
 
@@ -166,17 +173,16 @@ impl Progress {
         self.pending.iter().map(|(&seq, &pending)| (seq, pending))
     }
 
-    /// The messages that were sent and not acknowledged, whether or not they will be sent again.
-    pub(super) fn unsettled(&self) -> impl Iterator<Item = u64> {
+    /// The delivered and unacknowledged messages, both pending and exhausted.
+    pub(super) fn unacked(&self) -> impl Iterator<Item = u64> {
         self.pending.keys().chain(&self.exhausted).copied()
     }
 
-    pub(super) fn is_unsettled(&self, seq: u64) -> bool {
+    pub(super) fn is_unacked(&self, seq: u64) -> bool {
         self.pending.contains_key(&seq) || self.exhausted.contains(&seq)
     }
 
-    /// The first unsettled message.
-    pub(super) fn first_unsettled(&self) -> Option<u64> {
+    pub(super) fn first_unacked(&self) -> Option<u64> {
         self.pending.keys().next().into_iter().chain(self.exhausted.first()).min().copied()
     }
 
@@ -192,18 +198,18 @@ impl Progress {
         self.exhausted.len() + self.pending().filter(|(_, pending)| pending.deliveries > 1).count()
     }
 
-    /// The messages that are to be sent again, from the one that has waited longest.
+    /// The messages that are due for redelivery, longest overdue first.
     #[inline]
     pub(super) fn overdue(&self) -> impl Iterator<Item = (u64, Pending)> {
         self.overdue.iter().map(|&(_, seq)| (seq, self.pending[&seq]))
     }
 
-    /// When the first and the last of the messages that are not yet overdue will be.
+    /// The earliest and the latest redelivery time of the messages that are not yet overdue.
     pub(super) fn deadlines(&self) -> Option<(Time, Time)> {
         Some((self.waiting.first()?.0, self.waiting.last()?.0))
     }
 
-    /// Makes one message overdue, if its time has come.
+    /// Marks the next message whose redelivery time has passed as overdue, and returns it.
     pub(super) fn pop_due(&mut self, now: Time) -> Option<(u64, Pending)> {
         let &(due, seq) = self.waiting.first().filter(|(due, _)| *due <= now)?;
         self.waiting.pop_first();
@@ -211,7 +217,7 @@ impl Progress {
         Some((seq, self.pending[&seq]))
     }
 
-    /// Counts a delivery of `seq`, which then is `pending` or needs no acknowledgement.
+    /// Records a delivery of `seq`. `pending` is `None` if the delivery needs no ack.
     #[inline]
     pub(super) fn deliver(&mut self, seq: u64, pending: Option<Pending>) {
         self.delivered.consumer += 1;
@@ -223,27 +229,27 @@ impl Progress {
     }
 
     pub(super) fn reschedule(&mut self, seq: u64, pending: Pending) {
-        self.decide(seq, Fate::Pending(pending));
+        self.set_state(seq, AckState::Pending(pending));
     }
 
-    /// Stops waiting for `seq`, and says whether it did.
-    pub(super) fn settle(&mut self, seq: u64) -> bool {
-        let was_unsettled = self.is_unsettled(seq);
-        if was_unsettled {
-            self.decide(seq, Fate::Settled);
+    /// Marks `seq` as acknowledged, and returns whether it was unacknowledged.
+    pub(super) fn mark_acked(&mut self, seq: u64) -> bool {
+        let was_unacked = self.is_unacked(seq);
+        if was_unacked {
+            self.set_state(seq, AckState::Settled);
         }
-        was_unsettled
+        was_unacked
     }
 
-    /// Stops waiting for a delivery and all messages before it, and adds them to `settled`.
-    pub(super) fn settle_through(&mut self, last: Position, settled: &mut Vec<u64>) {
+    /// Marks all messages through `last` as acknowledged, and appends their sequences to `acked`.
+    pub(super) fn mark_acked_through(&mut self, last: SequencePair, acked: &mut Vec<u64>) {
         let floor = self.floor;
-        while let Some(first) = self.first_unsettled().filter(|&first| first <= last.stream) {
-            self.decide(first, Fate::Settled);
-            settled.push(first);
+        while let Some(first) = self.first_unacked().filter(|&first| first <= last.stream) {
+            self.set_state(first, AckState::Settled);
+            acked.push(first);
         }
         if last.stream > floor.stream {
-            self.floor = Position {
+            self.floor = SequencePair {
                 consumer: last.consumer.min(self.delivered.consumer).max(floor.consumer),
                 stream: last.stream.min(self.delivered.stream),
             };
@@ -251,59 +257,60 @@ impl Progress {
     }
 
     pub(super) fn exhaust(&mut self, seq: u64) {
-        self.decide(seq, Fate::Exhausted);
+        self.set_state(seq, AckState::Exhausted);
     }
 
-    /// Passes over the messages through `seq`, which are gone.
+    /// Skips the messages through `seq`, which have been removed.
     pub(super) fn skip_through(&mut self, seq: u64) {
         self.delivered.stream = self.delivered.stream.max(seq);
         self.floor.stream = self.floor.stream.max(seq);
     }
 
-    /// Forgets all that lies past `last`, where a stream ends after it has lost its tail.
-    pub(super) fn cut_back(&mut self, last: u64) {
+    /// Caps the stream sequences at `last`, after the stream has lost its newest messages.
+    pub(super) fn truncate(&mut self, last: u64) {
         self.delivered.stream = self.delivered.stream.min(last);
         self.floor.stream = self.floor.stream.min(last);
     }
 
-    fn decide(&mut self, seq: u64, fate: Fate) {
-        self.unsaved.fates.push((seq, fate));
-        let old = match fate {
-            Fate::Pending(pending) => self.pending.insert(seq, pending),
-            Fate::Exhausted | Fate::Settled => self.pending.remove(&seq),
+    fn set_state(&mut self, seq: u64, ack_state: AckState) {
+        self.unsaved.fates.push((seq, ack_state));
+        let old = match ack_state {
+            AckState::Pending(pending) => self.pending.insert(seq, pending),
+            AckState::Exhausted | AckState::Settled => self.pending.remove(&seq),
         };
         if let Some(Pending { due, .. }) = old
             && !self.waiting.remove(&(due, seq))
         {
             self.overdue.remove(&(due, seq));
         }
-        match fate {
-            Fate::Pending(pending) => {
+        match ack_state {
+            AckState::Pending(pending) => {
                 self.waiting.insert((pending.due, seq));
                 return;
             }
-            Fate::Exhausted => self.exhausted.insert(seq),
-            Fate::Settled => self.exhausted.remove(&seq),
+            AckState::Exhausted => self.exhausted.insert(seq),
+            AckState::Settled => self.exhausted.remove(&seq),
         };
         self.floor = match self.pending.first_key_value() {
             None => self.delivered,
             Some((&first, pending)) if old.is_some() && seq < first => {
-                Position { consumer: pending.consumer_seq - 1, stream: first - 1 }
+                SequencePair { consumer: pending.consumer_seq - 1, stream: first - 1 }
             }
             Some(_) => self.floor,
         };
     }
 }
 
-/// Appends the bytes of a `Record<u64>`, without first making one.
+/// Appends `record` in the encoding of a `Record<u64>`, without allocating one.
 fn encode(record: &Record<Time>, clock: WallClock, buffer: Vec<u8>) -> Vec<u8> {
-    let put = "a vector takes any record";
+    let invariant = "encoding into a `Vec` cannot fail";
     let head = (record.delivered, record.floor, record.fates.len());
     record.fates.iter().fold(
-        postcard::to_extend(&head, buffer).expect(put),
-        |buffer, (seq, fate)| {
-            let saved = fate.map(|sent, due| [sent, due].map(|time| clock.date(time).unix_nanos()));
-            postcard::to_extend(&(seq, saved), buffer).expect(put)
+        postcard::to_extend(&head, buffer).expect(invariant),
+        |buffer, (seq, ack_state)| {
+            let saved =
+                ack_state.map(|sent, due| [sent, due].map(|time| clock.date(time).unix_nanos()));
+            postcard::to_extend(&(seq, saved), buffer).expect(invariant)
         },
     )
 }
@@ -324,7 +331,7 @@ mod tests {
         let clock = WallClock::showing(Date::from_unix_nanos(1 << 60), Time::UNIX_EPOCH);
         let mut journal = alloc::vec![progress.snapshot(clock)];
         for step in 0..2000 {
-            let (now, Position { consumer, stream }) =
+            let (now, SequencePair { consumer, stream }) =
                 (Time::from_unix_nanos(step), progress.delivered);
             let recent = stream.saturating_sub(rng.u64(..12));
             match rng.u8(..8) {
@@ -334,7 +341,7 @@ mod tests {
                         Pending { consumer_seq: consumer + 1, deliveries: 1, sent: now, due };
                     progress.deliver(stream + rng.u64(1..3), Some(pending));
                 }
-                3..6 => drop(progress.settle(recent)),
+                3..6 => drop(progress.mark_acked(recent)),
                 _ => progress.pop_due(now).into_iter().for_each(|(seq, _)| progress.exhaust(seq)),
             }
             assert!(progress.pending().all(|(seq, _)| seq > progress.floor.stream));

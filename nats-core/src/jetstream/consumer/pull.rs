@@ -1,4 +1,4 @@
-//! Pull consumers: the requests that wait for messages.
+//! Pull consumers: the queue of waiting pull requests.
 
 use alloc::boxed::Box;
 use alloc::collections::VecDeque;
@@ -6,57 +6,57 @@ use alloc::format;
 use alloc::string::{String, ToString};
 use core::time::Duration;
 
-use super::priority::{Claim, Pin};
+use super::priority::{Pin, PriorityRequest};
 use super::{Consumer, Mode};
-use crate::jetstream::agenda::earliest;
 use crate::jetstream::api::{self, Body, ConsumerConfig, Nanos, Pull};
 use crate::jetstream::context::Context;
 use crate::jetstream::header;
-use crate::jetstream::post::Post;
+use crate::jetstream::output::StepOutput;
+use crate::jetstream::run_queue::earliest;
 use crate::protocol::Message;
 use crate::types::{AccountId, Time};
 
 #[derive(Debug, Default)]
-pub(super) struct Pulls {
-    /// In the order in which they are served. One that got a message goes behind its equals.
-    pub(super) waiting: VecDeque<Request>,
+pub(super) struct PullQueue {
+    /// In serving order. A request that got a message moves behind the others of the same priority.
+    pub(super) waiting: VecDeque<PullRequest>,
     pub(super) pin: Option<Pin>,
 }
 
 #[derive(Debug)]
-pub(super) struct Request {
+pub(super) struct PullRequest {
     pub(super) reply: Box<[u8]>,
-    /// How many more messages and bytes it takes.
+    /// The remaining messages and bytes of the request.
     messages: u64,
     bytes: Option<u64>,
     expires: Option<Time>,
-    /// Whether it ends as soon as there is nothing to send.
+    /// Whether the request ends as soon as there is nothing to deliver.
     no_wait: bool,
     was_served: bool,
     heartbeat: Option<Duration>,
     last_sent: Time,
-    /// The step in which its client was last known to listen.
-    heard: Option<Time>,
-    pub(super) claim: Claim,
+    /// The time of the last step in which the reply subject was found to have interest.
+    interest_checked: Option<Time>,
+    pub(super) priority_request: PriorityRequest,
 }
 
-impl Request {
-    /// Ends it with `status`, and says how much of it was left.
-    pub(super) fn end(&self, account: AccountId, status: &str, post: &mut Post) {
-        post.status_with(account, &self.reply, status, |fields| {
+impl PullRequest {
+    /// Ends the request with `status`, and headers with its remaining messages and bytes.
+    pub(super) fn end(&self, account: AccountId, status: &str, output: &mut StepOutput) {
+        output.status_with(account, &self.reply, status, |fields| {
             fields
                 .add("Nats-Pending-Messages", self.messages)
                 .add("Nats-Pending-Bytes", self.bytes.unwrap_or(0))
         });
     }
 
-    /// Whether its client still listens. The router is asked once in each step.
+    /// Whether the reply subject has interest. A positive result is cached for the step.
     #[inline]
-    pub(super) fn is_heard(&mut self, account: AccountId, cx: &Context) -> bool {
-        let is_heard =
-            self.heard == Some(cx.now) || cx.router.has_interest(account, &self.reply, cx.now);
-        self.heard = is_heard.then_some(cx.now);
-        is_heard
+    pub(super) fn has_interest(&mut self, account: AccountId, cx: &Context) -> bool {
+        let has_interest = self.interest_checked == Some(cx.now)
+            || cx.router.has_interest(account, &self.reply, cx.now);
+        self.interest_checked = has_interest.then_some(cx.now);
+        has_interest
     }
 
     fn heartbeat_due(&self) -> Option<Time> {
@@ -64,7 +64,7 @@ impl Request {
     }
 }
 
-impl Pulls {
+impl PullQueue {
     pub(super) fn len(&self) -> usize {
         self.waiting.len()
     }
@@ -73,19 +73,20 @@ impl Pulls {
         self.waiting.is_empty()
     }
 
-    /// How many requests have a client that still listens.
-    pub(super) fn count_heard(&self, account: AccountId, cx: &Context) -> usize {
+    /// The number of requests whose reply subject has interest.
+    pub(super) fn count_with_interest(&self, account: AccountId, cx: &Context) -> usize {
         self.waiting
             .iter()
             .filter(|request| cx.router.has_interest(account, &request.reply, cx.now))
             .count()
     }
 
-    pub(super) fn drop_unheard(&mut self, account: AccountId, cx: &Context) {
-        self.waiting.retain_mut(|request| request.is_heard(account, cx));
+    pub(super) fn remove_without_interest(&mut self, account: AccountId, cx: &Context) {
+        self.waiting.retain_mut(|request| request.has_interest(account, cx));
     }
 
-    /// Sends `message` to the first request, or ends that if it has no room for `size` bytes.
+    /// Delivers `message` to the first request and returns true, or ends that request if `size`
+    /// exceeds its remaining bytes.
     #[inline]
     pub(super) fn serve(
         &mut self,
@@ -93,46 +94,50 @@ impl Pulls {
         message: Message<'_>,
         size: u64,
         now: Time,
-        post: &mut Post,
+        output: &mut StepOutput,
     ) -> bool {
-        let is_alone = self.waiting.len() == 1;
-        let request = self.waiting.front_mut().expect("a request was chosen");
-        if request.bytes.is_some_and(|room| size > room) {
-            request.end(account, "409 Message Size Exceeds MaxBytes", post);
+        let is_only_request = self.waiting.len() == 1;
+        let request =
+            self.waiting.front_mut().expect("`choose_pull` has put a request at the front");
+        if request.bytes.is_some_and(|remaining| size > remaining) {
+            request.end(account, "409 Message Size Exceeds MaxBytes", output);
             self.waiting.pop_front();
             return false;
         }
-        post.mail.deliver(account, &request.reply, message);
+        output.queue.deliver(account, &request.reply, message);
         request.messages -= 1;
-        request.bytes = request.bytes.map(|room| room - size);
+        request.bytes = request.bytes.map(|remaining| remaining - size);
         (request.was_served, request.last_sent) = (true, now);
         match (request.messages, request.bytes) {
             (0, Some(1..)) => {
-                request.end(account, "409 Batch Completed", post);
+                request.end(account, "409 Batch Completed", output);
                 self.waiting.pop_front();
             }
             (0, _) | (_, Some(0)) => drop(self.waiting.pop_front()),
-            _ if is_alone => {}
+            _ if is_only_request => {}
             _ => self.waiting.pop_front().into_iter().for_each(|request| self.enqueue(request)),
         }
         true
     }
 
-    fn enqueue(&mut self, request: Request) {
-        let place =
-            self.waiting.partition_point(|other| other.claim.priority <= request.claim.priority);
-        self.waiting.insert(place, request);
+    fn enqueue(&mut self, request: PullRequest) {
+        let index = self.waiting.partition_point(|other| {
+            other.priority_request.priority <= request.priority_request.priority
+        });
+        self.waiting.insert(index, request);
     }
 }
 
-/// Reads a request, which is JSON, a bare count or nothing. An error is a status.
+/// Parses a pull request: JSON, a bare batch size, or an empty payload. The error is the status to
+/// send.
 fn parse(payload: &[u8]) -> Result<Pull, String> {
     let pull: Pull = match payload.trim_ascii() {
         bytes @ [b'{', ..] => {
-            // Being as lax as Go needs a tree, which is too slow for the usual request.
-            let is_usual = !bytes.iter().any(u8::is_ascii_uppercase);
-            let usual = is_usual.then(|| serde_json::from_slice(bytes).ok()).flatten();
-            let pull = usual.map_or_else(|| Body { bytes, strict: false }.parse(), Ok);
+            // Go-compatible lenient parsing builds a JSON tree, which is too slow for the common
+            // case.
+            let is_lowercase = !bytes.iter().any(u8::is_ascii_uppercase);
+            let fast_parsed = is_lowercase.then(|| serde_json::from_slice(bytes).ok()).flatten();
+            let pull = fast_parsed.map_or_else(|| Body { bytes, strict: false }.parse(), Ok);
             pull.map_err(|error| format!("400 Bad Request - {}", error.description.escape_debug()))?
         }
         count => Pull { batch: header::parse(count).unwrap_or(1), ..Pull::default() },
@@ -144,7 +149,7 @@ fn parse(payload: &[u8]) -> Result<Pull, String> {
 }
 
 fn check_limits(pull: &Pull, config: &ConsumerConfig) -> Result<(), String> {
-    let exceeds = |wanted: i64, limit: i64| limit > 0 && wanted > limit;
+    let exceeds = |requested: i64, limit: i64| limit > 0 && requested > limit;
     let (name, limit) = match () {
         () if exceeds(pull.batch, config.max_batch) => ("Batch", config.max_batch.to_string()),
         () if exceeds(pull.expires.0, config.max_expires.0) => {
@@ -158,15 +163,15 @@ fn check_limits(pull: &Pull, config: &ConsumerConfig) -> Result<(), String> {
     Err(format!("409 Exceeded MaxRequest{name} of {limit}"))
 }
 
-/// The shortest time between heartbeats, so that no request can keep the server busy.
-const SHORTEST_HEARTBEAT: Duration = Duration::from_millis(1);
+/// The minimum heartbeat interval, so that a request cannot keep the server busy.
+const MIN_HEARTBEAT: Duration = Duration::from_millis(1);
 
 impl Consumer {
     pub(in crate::jetstream) fn handle_pull(&mut self, message: Message<'_>, cx: &mut Context) {
         if let Some(reply) = message.reply
             && let Err(status) = self.accept_pull(message, reply, cx)
         {
-            cx.post.status(self.home.account, reply, status);
+            cx.output.status(self.location.account, reply, status);
         }
     }
 
@@ -179,60 +184,58 @@ impl Consumer {
         if self.config().is_push() {
             return Err("409 Consumer is push based".into());
         }
-        self.note_use(cx);
+        self.record_activity(cx);
         if header::needs_newer_api(message.headers) {
             return Err("412 Required Api Level".into());
         }
         let pull = parse(message.payload)?;
         check_limits(&pull, self.config())?;
-        // Requests that come together are served together, so that priorities count. Only one that
-        // might be refused for those before it has them served first.
-        let most = self.config().max_waiting as usize;
-        if pull.no_wait || matches!(&self.mode, Mode::Pull(pulls) if pulls.len() >= most) {
+        // Requests that arrive in one step are served together, so that priorities apply. Earlier
+        // requests are served right now only if they could cause this one to be rejected.
+        let max = self.config().max_waiting as usize;
+        if pull.no_wait || matches!(&self.mode, Mode::Pull(pulls) if pulls.len() >= max) {
             self.expire_acks(cx);
             self.expire_pulls(cx);
             self.deliver(self.paused_until(cx), cx);
-            self.tend_pulls(cx);
+            self.maintain_pulls(cx);
         }
         let (available, account, config) =
-            (self.available(), self.home.account, &self.definition.config);
+            (self.available(), self.location.account, &self.definition.config);
         let Mode::Pull(pulls) = &mut self.mode else {
             return Ok(());
         };
-        let claim = pulls.admit(&pull, config, cx.now)?;
+        let priority_request = pulls.check_priority(&pull, config, cx.now)?;
 
-        let is_full = |pulls: &Pulls| pulls.len() >= most;
+        let is_full = |pulls: &PullQueue| pulls.len() >= max;
         if pull.no_wait || is_full(pulls) {
-            pulls.drop_unheard(account, cx);
+            pulls.remove_without_interest(account, cx);
         }
         if pull.no_wait {
-            let promised =
+            let requested =
                 pulls.waiting.iter().fold(0, |sum: u64, other| sum.saturating_add(other.messages));
             match available {
                 0 if pull.expires == Nanos::ZERO => return Err("404 No Messages".into()),
-                1.. if available < promised => return Err("408 Requests Pending".into()),
+                1.. if available < requested => return Err("408 Requests Pending".into()),
                 _ => {}
             }
         }
         if is_full(pulls) {
-            // A client that asked for heartbeats finds out by missing them, and so retries slowly.
-            let is_told = pull.idle_heartbeat == Nanos::ZERO;
-            return if is_told { Err("409 Exceeded MaxWaiting".into()) } else { Ok(()) };
+            // A client that requested heartbeats gets no status. It notices the missing heartbeats
+            // instead, and so retries slowly.
+            let sends_status = pull.idle_heartbeat == Nanos::ZERO;
+            return if sends_status { Err("409 Exceeded MaxWaiting".into()) } else { Ok(()) };
         }
-        pulls.enqueue(Request {
+        pulls.enqueue(PullRequest {
             reply: reply.into(),
             messages: api::limit(pull.batch).unwrap_or(1),
             bytes: api::limit(pull.max_bytes),
             expires: (pull.expires != Nanos::ZERO).then(|| cx.now + pull.expires.duration()),
             no_wait: pull.no_wait,
             was_served: false,
-            heartbeat: pull
-                .idle_heartbeat
-                .positive()
-                .map(|interval| interval.max(SHORTEST_HEARTBEAT)),
+            heartbeat: pull.idle_heartbeat.positive().map(|interval| interval.max(MIN_HEARTBEAT)),
             last_sent: cx.now,
-            heard: None,
-            claim,
+            interest_checked: None,
+            priority_request,
         });
         Ok(())
     }
@@ -242,30 +245,30 @@ impl Consumer {
             pulls
                 .waiting
                 .drain(..)
-                .for_each(|request| request.end(self.home.account, status, &mut cx.post));
+                .for_each(|request| request.end(self.location.account, status, &mut cx.output));
         }
     }
 
-    /// Ends the requests, and the pin, whose time is over.
+    /// Ends the expired pull requests, and an expired pin.
     pub(super) fn expire_pulls(&mut self, cx: &mut Context) {
         self.expire_pin(cx);
         if let Mode::Pull(pulls) = &mut self.mode {
             pulls.waiting.retain(|request| {
-                let is_over = request.expires.is_some_and(|expires| expires <= cx.now);
-                if is_over {
-                    request.end(self.home.account, "408 Request Timeout", &mut cx.post);
-                    self.last_use = cx.now;
+                let is_expired = request.expires.is_some_and(|expires| expires <= cx.now);
+                if is_expired {
+                    request.end(self.location.account, "408 Request Timeout", &mut cx.output);
+                    self.last_activity = cx.now;
                 }
-                !is_over
+                !is_expired
             });
         }
     }
 
-    /// Tells the requests that are left after the deliveries how things stand, and says when they
-    /// next need a look.
-    pub(super) fn tend_pulls(&mut self, cx: &mut Context) -> Option<Time> {
+    /// Sends heartbeats and `404` statuses to the requests that remain after delivery. Returns the
+    /// next expiry or heartbeat time.
+    pub(super) fn maintain_pulls(&mut self, cx: &mut Context) -> Option<Time> {
         let is_drained = self.available() == 0 || self.paused_until(cx).is_some();
-        let (account, heartbeat) = (self.home.account, self.heartbeat());
+        let (account, heartbeat) = (self.location.account, self.heartbeat());
         let Mode::Pull(pulls) = &mut self.mode else {
             return None;
         };
@@ -276,14 +279,14 @@ impl Consumer {
                 && request.no_wait
                 && (request.was_served || request.expires.is_none())
             {
-                cx.post.status(account, &request.reply, "404 No Messages");
+                cx.output.status(account, &request.reply, "404 No Messages");
                 return false;
             }
             if is_idle {
-                if !request.is_heard(account, cx) {
+                if !request.has_interest(account, cx) {
                     return false;
                 }
-                heartbeat.send(account, &request.reply, None, &mut cx.post);
+                heartbeat.send(account, &request.reply, None, &mut cx.output);
                 request.last_sent = cx.now;
             }
             due = earliest([due, request.expires, request.heartbeat_due()]);

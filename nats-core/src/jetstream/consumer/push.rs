@@ -1,44 +1,46 @@
-//! Push consumers: whether a client listens, heartbeats, and flow control.
+//! Push consumers: interest in the deliver subject, heartbeats, and flow control.
 
 use alloc::format;
 use alloc::string::String;
 
-use super::progress::Position;
+use super::progress::SequencePair;
 use super::{Consumer, Mode};
-use crate::jetstream::address::Tag;
 use crate::jetstream::api::{AckPolicy, ConsumerConfig};
 use crate::jetstream::context::Context;
 use crate::jetstream::header;
-use crate::jetstream::post::Post;
+use crate::jetstream::keys::SubscriptionTag;
+use crate::jetstream::output::StepOutput;
 use crate::protocol::Message;
 use crate::types::{AccountId, Time};
 
-/// How many bytes may be unconfirmed. The window doubles with each answer of the client.
-const FIRST_WINDOW: u64 = 2 << 20;
-const WIDEST_WINDOW: u64 = 32 << 20;
+/// The flow control window: how many bytes may be unconfirmed. The window doubles with each flow
+/// control response.
+const INITIAL_WINDOW: u64 = 2 << 20;
+const MAX_WINDOW: u64 = 32 << 20;
 
 #[derive(Debug)]
 pub(super) struct Push {
-    /// Whether anyone subscribes to the deliver subject.
+    /// Whether the deliver subject has a subscriber.
     pub(super) is_bound: bool,
-    /// The step in which the router last confirmed that.
+    /// The time of the last step in which the router confirmed `is_bound`.
     confirmed: Option<Time>,
     last_sent: Time,
-    flow: Option<Flow>,
+    flow: Option<FlowControl>,
 }
 
 #[derive(Debug)]
-struct Flow {
+struct FlowControl {
     window: u64,
     unconfirmed: u64,
-    /// The subject on which the client is to answer, and the bytes that its answer confirms.
+    /// The outstanding flow control request: its reply subject, and the bytes that a response
+    /// confirms.
     request: Option<(String, u64)>,
 }
 
 impl Push {
     pub(super) fn new(config: &ConsumerConfig, now: Time) -> Self {
-        let flow = config.flow_control.then_some(Flow {
-            window: FIRST_WINDOW,
+        let flow = config.flow_control.then_some(FlowControl {
+            window: INITIAL_WINDOW,
             unconfirmed: 0,
             request: None,
         });
@@ -51,7 +53,7 @@ impl Push {
     }
 
     #[inline]
-    pub(super) fn note_sent(&mut self, size: u64, now: Time) {
+    pub(super) fn record_sent(&mut self, size: u64, now: Time) {
         self.last_sent = now;
         if let Some(flow) = &mut self.flow {
             flow.unconfirmed += size;
@@ -59,7 +61,7 @@ impl Push {
     }
 }
 
-/// Tells an idle client how far the consumer is, so that it can see if it has missed something.
+/// An idle heartbeat. The client uses its sequences to detect missed messages.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Heartbeat {
     consumer_seq: u64,
@@ -67,15 +69,15 @@ pub(super) struct Heartbeat {
 }
 
 impl Heartbeat {
-    /// `stalled` is the subject of a flow control request that is still unanswered.
+    /// `stalled` is the reply subject of an outstanding flow control request.
     pub(super) fn send(
         self,
         account: AccountId,
         to: &[u8],
         stalled: Option<&str>,
-        post: &mut Post,
+        output: &mut StepOutput,
     ) {
-        post.status_with(account, to, "100 Idle Heartbeat", |fields| {
+        output.status_with(account, to, "100 Idle Heartbeat", |fields| {
             let fields = fields
                 .add(header::LAST_CONSUMER, self.consumer_seq)
                 .add(header::LAST_STREAM, self.stream_seq);
@@ -93,31 +95,37 @@ impl Consumer {
         }
     }
 
-    /// One who merely overhears the deliver subject does not count, as it would use up deliveries.
-    pub(super) fn has_listener(&self, cx: &Context) -> bool {
+    /// Whether the deliver subject has a literal subscription. A wildcard subscription does not
+    /// count, because an observer would use up deliveries.
+    pub(super) fn has_subscriber(&self, cx: &Context) -> bool {
         let (subject, queue) = (self.config().deliver_subject.as_bytes(), self.config().queue());
-        cx.router.read(|router| router.has_exact_interest(self.home.account, subject, queue))
+        cx.router.read(|router| router.has_exact_interest(self.location.account, subject, queue))
     }
 
-    pub(super) fn watch_listener(&mut self, cx: &mut Context) {
+    pub(super) fn watch_subscriber(&mut self, cx: &mut Context) {
         if self.config().is_push() {
             let (subject, tag) = self.watch();
-            cx.post.mail.watch_exactly(self.home.account, subject, self.config().queue(), tag);
+            cx.output.queue.watch_exactly(
+                self.location.account,
+                subject,
+                self.config().queue(),
+                tag,
+            );
         }
     }
 
-    pub(super) fn unwatch_listener(&mut self, cx: &mut Context) {
+    pub(super) fn unwatch_subscriber(&mut self, cx: &mut Context) {
         if let Mode::Push(push) = &mut self.mode {
             push.is_bound = false;
             let (subject, tag) = self.watch();
-            cx.post.unwatch(self.home.account, subject, tag);
+            cx.output.unwatch(self.location.account, subject, tag);
         }
     }
 
     fn watch(&self) -> (&[u8], u64) {
         (
             self.config().deliver_subject.as_bytes(),
-            Tag::Listener(self.home.stream_key, self.home.key).into(),
+            SubscriptionTag::DeliverInterest(self.location.stream_key, self.location.key).into(),
         )
     }
 
@@ -126,26 +134,28 @@ impl Consumer {
             return;
         };
         if present && !push.is_bound {
-            // A new client knows of no request that its predecessor left unanswered.
+            // Reset flow control: a new subscriber cannot respond to a request sent to the previous
+            // one.
             *push = Push::new(&self.definition.config, cx.now);
         }
         push.is_bound = present;
-        self.note_use(cx);
+        self.record_activity(cx);
     }
 
-    /// Asks the router, once in each step, since word of a client's leaving may be on its way.
+    /// Checks for a subscriber in the router, because the interest event for an unsubscribe may not
+    /// have arrived yet. A positive result is cached for the step.
     #[inline]
-    pub(super) fn confirm_listener(&mut self, cx: &Context) -> bool {
-        let is_there = matches!(&self.mode, Mode::Push(push) if push.confirmed == Some(cx.now))
-            || self.has_listener(cx);
+    pub(super) fn confirm_subscriber(&mut self, cx: &Context) -> bool {
+        let is_present = matches!(&self.mode, Mode::Push(push) if push.confirmed == Some(cx.now))
+            || self.has_subscriber(cx);
         if let Mode::Push(push) = &mut self.mode {
-            push.confirmed = is_there.then_some(cx.now);
+            push.confirmed = is_present.then_some(cx.now);
         }
-        is_there
+        is_present
     }
 
-    /// Sends a heartbeat if one is due, and says when the next is.
-    pub(super) fn tend_listener(&mut self, cx: &mut Context) -> Option<Time> {
+    /// Sends a heartbeat if one is due, and returns the time of the next.
+    pub(super) fn send_heartbeat_if_due(&mut self, cx: &mut Context) -> Option<Time> {
         let (interval, heartbeat) = (self.config().idle_heartbeat.positive()?, self.heartbeat());
         let Mode::Push(push @ Push { is_bound: true, .. }) = &mut self.mode else {
             return None;
@@ -156,7 +166,7 @@ impl Consumer {
         push.last_sent = cx.now;
         let stalled = push.flow.as_ref().and_then(|flow| Some(flow.request.as_ref()?.0.as_str()));
         let to = self.definition.config.deliver_subject.as_bytes();
-        heartbeat.send(self.home.account, to, stalled, &mut cx.post);
+        heartbeat.send(self.location.account, to, stalled, &mut cx.output);
         if self.acks_by_flow_control() && self.progress.pending_count() > 0 {
             self.request_flow_control(cx);
         }
@@ -164,7 +174,7 @@ impl Consumer {
     }
 
     pub(super) fn request_flow_control_if_due(&mut self, cx: &mut Context) {
-        let is_half_full = |flow: &Flow| flow.unconfirmed > flow.window / 2;
+        let is_half_full = |flow: &FlowControl| flow.unconfirmed > flow.window / 2;
         if matches!(&self.mode, Mode::Push(push) if push.flow.as_ref().is_some_and(is_half_full))
             || (self.acks_by_flow_control() && self.is_at_max_ack_pending())
         {
@@ -172,7 +182,7 @@ impl Consumer {
         }
     }
 
-    /// Takes a client's answer to a flow control request.
+    /// Handles a client's flow control response.
     pub(in crate::jetstream) fn handle_flow_control(
         &mut self,
         message: Message<'_>,
@@ -187,20 +197,20 @@ impl Consumer {
             return;
         };
         flow.unconfirmed -= confirmed;
-        flow.window = WIDEST_WINDOW.min(flow.window * 2);
-        // Without a new request, a window that is still full would never open.
+        flow.window = MAX_WINDOW.min(flow.window * 2);
+        // Without a new request, a window that is still full would block delivery forever.
         if flow.unconfirmed > flow.window {
             self.request_flow_control(cx);
         }
         let number = |name| header::get(message.headers, name).and_then(header::parse);
         if let Some(stream) = number(header::LAST_STREAM).filter(|_| self.acks_by_flow_control()) {
             self.last_ack = Some(cx.now);
-            self.acknowledge(Position {
+            self.acknowledge(SequencePair {
                 consumer: number(header::LAST_CONSUMER).unwrap_or(0),
                 stream,
             });
         }
-        self.note_use(cx);
+        self.record_activity(cx);
     }
 
     fn acks_by_flow_control(&self) -> bool {
@@ -208,7 +218,8 @@ impl Consumer {
     }
 
     fn request_flow_control(&mut self, cx: &mut Context) {
-        let Mode::Push(Push { flow: Some(flow @ Flow { request: None, .. }), .. }) = &mut self.mode
+        let Mode::Push(Push { flow: Some(flow @ FlowControl { request: None, .. }), .. }) =
+            &mut self.mode
         else {
             return;
         };
@@ -216,7 +227,7 @@ impl Consumer {
         let request = Message::new(self.definition.config.deliver_subject.as_bytes(), b"")
             .with_reply(reply.as_bytes())
             .with_headers(b"NATS/1.0 100 FlowControl Request\r\n\r\n");
-        cx.post.mail.publish(self.home.account, request);
+        cx.output.queue.publish(self.location.account, request);
         flow.request = Some((reply, flow.unconfirmed));
     }
 }

@@ -1,6 +1,6 @@
-//! What an account holds, and whether it has room for a stream.
+//! Account info, and the check of a stream config against the account's and the server's limits.
 
-use super::Call;
+use super::ApiCall;
 use crate::config::AccountJetStream;
 use crate::jetstream::JetStream;
 use crate::jetstream::account::PerStorage;
@@ -9,22 +9,22 @@ use crate::jetstream::stream::Stream;
 use crate::types::AccountId;
 
 impl JetStream {
-    pub(super) fn account_info(&self, call: Call<'_>) -> ApiResult<Option<AccountInfo>> {
+    pub(super) fn account_info(&self, call: ApiCall<'_>) -> ApiResult<Option<AccountInfo>> {
         let account = &self.cx.accounts[call.account];
         let consumers =
             |stream: &Stream| stream.consumer_count() + stream.direct_consumers().count();
         let total = Tier {
-            usage: account.share.into(),
+            usage: account.usage.into(),
             streams: account.streams.len(),
             consumers: self.streams_of(call.account).map(consumers).sum(),
-            limits: api::stated_limits(&account.limits),
+            limits: api::reported_limits(&account.limits),
         };
         // Every stream has one replica, so the other tiers are unused.
         let claimed = account.limits.claimed.iter().filter(|_| account.limits.is_tiered);
         let tiers = claimed
             .map(|(name, &limits)| {
-                let usage = if name == AccountJetStream::TIER { total } else { Tier::default() };
-                (name.clone(), Tier { limits, ..usage })
+                let tier = if name == AccountJetStream::TIER { total } else { Tier::default() };
+                (name.clone(), Tier { limits, ..tier })
             })
             .collect();
         Ok(Some(AccountInfo {
@@ -35,30 +35,29 @@ impl JetStream {
         }))
     }
 
-    /// Checks that a stream with `config` fits beside the other streams of the account.
+    /// Checks a stream's `config` against the account's and the server's limits, and against the
+    /// subjects of the account's other streams.
     pub(super) fn check_fits(&self, id: AccountId, config: &StreamConfig) -> ApiResult {
         let (account, storage) = (&self.cx.accounts[id], config.storage);
-        let (limits, wanted) = (&account.limits, api::limit(config.max_bytes));
+        let (limits, requested) = (&account.limits, api::limit(config.max_bytes));
         let (own, others): (alloc::vec::Vec<_>, alloc::vec::Vec<_>) =
             self.streams_of(id).map(Stream::config).partition(|other| other.name == config.name);
-        let has_slot = limits.max_streams.is_none_or(|most| (others.len() as u64) < most);
+        let has_slot = limits.max_streams.is_none_or(|max| (others.len() as u64) < max);
         require(has_slot || !own.is_empty(), ApiError::TOO_MANY_STREAMS)?;
         require(
-            limits.max_consumers.is_none_or(|most| api::limit(config.max_consumers) <= Some(most)),
+            limits.max_consumers.is_none_or(|max| api::limit(config.max_consumers) <= Some(max)),
             ApiError::TOO_MANY_CONSUMERS,
         )?;
 
-        // Even a stream that reserves nothing needs some room to begin with.
-        let had = own.first().map_or(0, |own| api::limit(own.max_bytes).unwrap_or(1));
-        let growth = wanted.unwrap_or(1).saturating_sub(had);
-        let fits =
-            |reserved: u64, most: u64| growth == 0 || growth <= most.saturating_sub(reserved);
+        // A stream without `max_bytes` counts as reserving one byte, so that it needs some free
+        // space.
+        let previous = own.first().map_or(0, |own| api::limit(own.max_bytes).unwrap_or(1));
+        let growth = requested.unwrap_or(1).saturating_sub(previous);
+        let fits = |reserved: u64, max: u64| growth == 0 || growth <= max.saturating_sub(reserved);
         let exceeded =
             PerStorage { memory: ApiError::MEMORY_EXCEEDED, file: ApiError::STORAGE_EXCEEDED };
         require(
-            account
-                .max_bytes(storage)
-                .is_none_or(|most| fits(account.share[storage].reserved, most))
+            account.max_bytes(storage).is_none_or(|max| fits(account.usage[storage].reserved, max))
                 && fits(self.cx.accounts.total[storage].reserved, self.cx.max_bytes(storage)),
             exceeded[storage].clone(),
         )?;
@@ -67,9 +66,9 @@ impl JetStream {
             memory: limits.memory_max_stream_bytes,
             file: limits.storage_max_stream_bytes,
         };
-        require(wanted.is_some() || !limits.max_bytes_required, ApiError::MAX_BYTES_REQUIRED)?;
+        require(requested.is_some() || !limits.max_bytes_required, ApiError::MAX_BYTES_REQUIRED)?;
         require(
-            largest[storage].is_none_or(|most| wanted <= Some(most)),
+            largest[storage].is_none_or(|max| requested <= Some(max)),
             ApiError::MAX_BYTES_TOO_HIGH,
         )?;
         let overlaps =

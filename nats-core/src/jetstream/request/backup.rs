@@ -7,12 +7,13 @@ use alloc::vec::Vec;
 use super::streams::check_republish;
 use crate::jetstream::JetStream;
 use crate::jetstream::api::{
-    ApiError, ApiResult, Body, Storage, StreamConfig, StreamInfo, is_literal_subject, is_order,
-    require,
+    ApiError, ApiResult, Body, Storage, StreamConfig, StreamInfo, is_control_subject,
+    is_literal_subject, require,
 };
 use crate::jetstream::backup::{
-    self, Abort, Contents, Description, RESTORE_STARTED, Restore, RestoreStarted, SNAPSHOT_STARTED,
-    Snapshot, TakeSnapshot, Transfer, TransferEvent, UNFINISHED, Work, announce,
+    self, RESTORE_STARTED, RESTORING_META, Restore, RestoreContents, RestoreStarted,
+    SNAPSHOT_STARTED, Snapshot, SnapshotError, SnapshotInfo, SnapshotRequest, Transfer,
+    TransferEvent, TransferKind, log_and_advise,
 };
 use crate::jetstream::context::{Context, ID_LENGTH};
 use crate::jetstream::stream::Stream;
@@ -26,26 +27,36 @@ impl JetStream {
         account: AccountId,
         name: &str,
         body: Body<'_>,
-    ) -> ApiResult<Option<Description>> {
+    ) -> ApiResult<Option<SnapshotInfo>> {
         require(!body.is_empty(), ApiError::BAD_REQUEST)?;
         let key = self.find_stream(account, name)?;
-        let request: TakeSnapshot = body.parse()?;
+        let request: SnapshotRequest = body.parse()?;
         let to = request.deliver_subject.as_bytes();
         let is_valid = is_literal_subject(&request.deliver_subject)
-            && !is_order(to)
+            && !is_control_subject(to)
             && self.cx.may_deliver(to, None);
         require(is_valid, ApiError::SNAPSHOT_SUBJECT_INVALID)?;
-        self.transfers.check_room(account).map_err(ApiError::snapshot_failed)?;
+        self.transfers.check_limit(account).map_err(ApiError::snapshot_failed)?;
 
         let cx = &mut self.cx;
         let ack_prefix = format!("$JS.SNAPSHOT.ACK.{name}.{}", cx.random_name(ID_LENGTH));
-        let answers = format!("{ack_prefix}.>");
-        let (snapshot, description) =
-            Snapshot::new(request, (key, &self.streams[&key]), ack_prefix, cx);
-        self.transfers.start((account, name), &answers, Work::Snapshot(Box::new(snapshot)), cx);
-        let event = TransferEvent { state: Some(&description.state), ..TransferEvent::default() };
-        announce((account, name), (Level::Info, "Starting snapshot"), SNAPSHOT_STARTED, event, cx);
-        Ok(Some(description))
+        let ack_pattern = format!("{ack_prefix}.>");
+        let (snapshot, info) = Snapshot::new(request, (key, &self.streams[&key]), ack_prefix, cx);
+        self.transfers.start(
+            (account, name),
+            &ack_pattern,
+            TransferKind::Snapshot(Box::new(snapshot)),
+            cx,
+        );
+        let event = TransferEvent { state: Some(&info.state), ..TransferEvent::default() };
+        log_and_advise(
+            (account, name),
+            (Level::Info, "Starting snapshot"),
+            SNAPSHOT_STARTED,
+            event,
+            cx,
+        );
+        Ok(Some(info))
     }
 
     pub(super) fn start_restore(
@@ -55,7 +66,7 @@ impl JetStream {
         body: Body<'_>,
     ) -> ApiResult<RestoreStarted> {
         require(!body.is_empty(), ApiError::BAD_REQUEST)?;
-        let Description { mut config, state } = body.parse()?;
+        let SnapshotInfo { mut config, state } = body.parse()?;
         if config.name.is_empty() {
             config.name = name.into();
         }
@@ -65,16 +76,16 @@ impl JetStream {
         check_republish(&config, &self.cx)?;
         self.check_restorable(account, &config)?;
         require(
-            state.bytes <= self.room_for_restore(account, config.storage),
-            backup::exceeded(config.storage),
+            state.bytes <= self.available_for_restore(account, config.storage),
+            backup::storage_exceeded(config.storage),
         )?;
-        self.transfers.check_room(account).map_err(ApiError::restore_failed)?;
+        self.transfers.check_limit(account).map_err(ApiError::restore_failed)?;
 
         let cx = &mut self.cx;
         let deliver_subject = format!("$JS.SNAPSHOT.RESTORE.{name}.{}", cx.random_name(ID_LENGTH));
-        let work = Work::Restore(Box::new(Restore::new(account, config, cx)));
-        self.transfers.start((account, name), &deliver_subject, work, cx);
-        announce(
+        let kind = TransferKind::Restore(Box::new(Restore::new(account, config, cx)));
+        self.transfers.start((account, name), &deliver_subject, kind, cx);
+        log_and_advise(
             (account, name),
             (Level::Info, "Starting restore"),
             RESTORE_STARTED,
@@ -84,7 +95,7 @@ impl JetStream {
         Ok(RestoreStarted { deliver_subject })
     }
 
-    /// Takes a chunk of a restore, or the answer to one of a snapshot.
+    /// Handles a restore chunk, or the ack of a snapshot chunk.
     pub(in crate::jetstream) fn handle_transfer(
         &mut self,
         number: u32,
@@ -92,11 +103,11 @@ impl JetStream {
     ) -> Option<()> {
         let transfer = self.transfers.by_number.get_mut(&number)?;
         transfer.due = self.cx.now;
-        match &mut transfer.work {
-            Work::Snapshot(snapshot) => snapshot.handle_answer(self.cx.now),
-            Work::Restore(restore) => {
+        match &mut transfer.kind {
+            TransferKind::Snapshot(snapshot) => snapshot.handle_ack(self.cx.now),
+            TransferKind::Restore(restore) => {
                 restore.handle_chunk(message, self.cx.now);
-                self.transfers.shed_excess(&self.cx);
+                self.transfers.enforce_memory_limit(&self.cx);
             }
         }
         Some(())
@@ -111,67 +122,72 @@ impl JetStream {
                 Some(due) => {
                     transfer.due = due;
                     self.transfers.by_number.insert(number, transfer);
-                    self.transfers.shed_excess(&self.cx);
+                    self.transfers.enforce_memory_limit(&self.cx);
                 }
                 None => transfer.unsubscribe(number, &mut self.cx),
             }
         }
     }
 
-    /// Ends every transfer, as chunks and messages have been lost with a failed commit.
+    /// Ends every transfer, because a failed commit has lost chunks and messages.
     pub(in crate::jetstream) fn abort_transfers(&mut self, error: &StoreError) {
         for (number, transfer) in core::mem::take(&mut self.transfers.by_number) {
             let cx = &mut self.cx;
             transfer.unsubscribe(number, cx);
-            let ended = match &transfer.work {
-                Work::Snapshot(snapshot) => snapshot.end(Some(Abort::Store(error.clone())), cx),
-                Work::Restore(restore) => restore.end(Err(ApiError::restore_failed(error)), cx),
+            let transfer_result = match &transfer.kind {
+                TransferKind::Snapshot(snapshot) => {
+                    snapshot.end(Some(SnapshotError::Store(error.clone())), cx)
+                }
+                TransferKind::Restore(restore) => {
+                    restore.end(Err(ApiError::restore_failed(error)), cx)
+                }
             };
-            transfer.announce_end(&ended, cx);
+            transfer.report_end(&transfer_result, cx);
         }
     }
 
-    /// Deletes what is left of restores that did not end. None may be under way.
-    pub(in crate::jetstream) fn drop_unfinished(&mut self) {
-        let unfinished = self.cx.store.streams().filter(|&(_, saved)| saved == UNFINISHED);
+    /// Deletes the partial streams of interrupted restores. No restore may be in progress.
+    pub(in crate::jetstream) fn delete_unfinished_restores(&mut self) {
+        let unfinished = self.cx.store.streams().filter(|&(_, saved)| saved == RESTORING_META);
         let ids: Vec<StreamId> = unfinished.map(|(id, _)| id).collect();
         ids.into_iter().for_each(|id| self.cx.store.delete_stream(id));
     }
 
-    /// Returns when it is to run again, or `None` once it has ended.
+    /// Returns when to run the transfer again, or `None` once it has ended.
     fn run_transfer(&mut self, transfer: &mut Transfer) -> Option<Time> {
         self.cx.caller = transfer.caller;
-        let ended = match &mut transfer.work {
-            Work::Snapshot(snapshot) => {
-                let stream = self.streams.get(&snapshot.stream).ok_or(Abort::StreamGone);
+        let transfer_result = match &mut transfer.kind {
+            TransferKind::Snapshot(snapshot) => {
+                let stream = self.streams.get(&snapshot.stream).ok_or(SnapshotError::StreamDeleted);
                 match stream.and_then(|stream| snapshot.run(stream.id(), &mut self.cx)) {
                     Ok(Some(due)) => return Some(due),
-                    outcome => snapshot.end(outcome.err(), &mut self.cx),
+                    result => snapshot.end(result.err(), &mut self.cx),
                 }
             }
-            Work::Restore(restore) => {
-                let room = self.room_for_restore(transfer.account, restore.contents.config.storage);
-                let outcome = match restore.run(room, &mut self.cx) {
+            TransferKind::Restore(restore) => {
+                let max_bytes =
+                    self.available_for_restore(transfer.account, restore.contents.config.storage);
+                let result = match restore.run(max_bytes, &mut self.cx) {
                     Ok(Some(due)) => return Some(due),
                     Ok(None) => self.open_restored(transfer.account, &mut restore.contents),
                     Err(error) => Err(error),
                 };
-                if outcome.is_err()
+                if result.is_err()
                     && self.cx.store.streams().any(|(id, _)| id == restore.contents.id)
                 {
                     self.cx.store.delete_stream(restore.contents.id);
                 }
-                restore.end(outcome, &mut self.cx)
+                restore.end(result, &mut self.cx)
             }
         };
-        transfer.announce_end(&ended, &mut self.cx);
+        transfer.report_end(&transfer_result, &mut self.cx);
         None
     }
 
     fn open_restored(
         &mut self,
         account: AccountId,
-        contents: &mut Contents,
+        contents: &mut RestoreContents,
     ) -> ApiResult<StreamInfo> {
         self.check_restorable(account, &contents.config)?;
         let key = self.new_key();
@@ -184,9 +200,9 @@ impl JetStream {
             stream.delete(cx);
             return Err(error);
         }
-        cx.post.awaits_sync = true;
+        cx.output.awaits_sync = true;
         let mut info = stream.info(cx);
-        info.config.metadata.describe_server();
+        info.config.metadata.add_server_metadata();
         self.streams.insert(key, stream);
         Ok(info)
     }
@@ -200,11 +216,12 @@ impl JetStream {
         self.check_fits(account, config)
     }
 
-    /// How much one more restore may hold, beside the streams and the restores in `transfers`.
-    fn room_for_restore(&self, id: AccountId, storage: Storage) -> u64 {
+    /// The bytes available to one more restore, after the existing streams and the restores in
+    /// `transfers`.
+    fn available_for_restore(&self, id: AccountId, storage: Storage) -> u64 {
         let Context { accounts, store, .. } = &self.cx;
         let Some(account) = accounts.enabled.get(&id) else { return 0 };
-        let (mut own, mut all) = (account.share[storage].used, accounts.total[storage].used);
+        let (mut own, mut all) = (account.usage[storage].used, accounts.total[storage].used);
         for (owner, contents) in
             self.transfers.restores().filter(|(_, it)| it.config.storage == storage)
         {

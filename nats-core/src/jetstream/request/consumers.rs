@@ -2,31 +2,31 @@
 
 use alloc::vec::Vec;
 
-use super::{Call, LIST_PAGE, NAMES_PAGE};
+use super::{ApiCall, LIST_PAGE, NAMES_PAGE};
 use crate::jetstream::JetStream;
-use crate::jetstream::address::ConsumerKey;
 use crate::jetstream::api::{
     ApiError, ApiResult, ConsumerConfig, ConsumerInfo, ConsumerList, ConsumerNames, ConsumerPaused,
-    ConsumerReset, CreateConsumer, Done, ListConsumers, Page, PauseConsumer, ResetConsumer,
+    ConsumerReset, CreateConsumer, ListConsumers, Page, PauseConsumer, ResetConsumer, Success,
     Timestamp, UnpinConsumer, is_valid_group, require,
 };
 use crate::jetstream::consumer::Consumer;
 use crate::jetstream::context::Context;
+use crate::jetstream::keys::ConsumerKey;
 use crate::jetstream::stream::Stream;
 
-/// What the subject of a request to create a consumer says. Permissions see only the subject, so
-/// the request must agree with it.
+/// The fields in the subject of a consumer create request. Permissions apply only to the subject,
+/// so the request body must match them.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Target<'a> {
+pub(super) struct CreateSubject<'a> {
     pub(super) stream: &'a str,
     name: Option<&'a str>,
     must_be_durable: bool,
-    /// The tokens of the filter.
+    /// The tokens of the filter subject.
     filter: &'a [&'a str],
 }
 
-impl<'a> Target<'a> {
-    /// Reads the tokens after `$JS.API`.
+impl<'a> CreateSubject<'a> {
+    /// Parses the tokens after `$JS.API`.
     pub(super) fn parse(tokens: &'a [&'a str]) -> Option<Self> {
         let (stream, name, must_be_durable, filter) = match *tokens {
             ["CONSUMER", "CREATE", stream] => (stream, None, false, &[][..]),
@@ -39,7 +39,7 @@ impl<'a> Target<'a> {
         Some(Self { stream, name, must_be_durable, filter })
     }
 
-    /// Checks `config` against it, and gives that its name.
+    /// Checks `config` against the subject, and sets the consumer name from the subject.
     fn apply(self, config: &mut ConsumerConfig) -> ApiResult {
         let is_durable = !config.durable_name.is_empty();
         require(
@@ -65,66 +65,70 @@ impl<'a> Target<'a> {
     }
 }
 
-/// A consumer's description, as a reply about that consumer alone has it.
-fn describe(stream: &mut Stream, key: ConsumerKey, cx: &mut Context) -> Option<ConsumerInfo> {
+/// A consumer's info with the server's metadata, which only responses about a single consumer have.
+fn detailed_info(stream: &mut Stream, key: ConsumerKey, cx: &mut Context) -> Option<ConsumerInfo> {
     let mut info = stream.consumer_mut(key).info(cx);
-    info.config.as_mut()?.metadata.describe_server();
+    info.config.as_mut()?.metadata.add_server_metadata();
     Some(info)
 }
 
 impl JetStream {
     pub(super) fn create_consumer(
         &mut self,
-        call: Call<'_>,
-        target: Target<'_>,
+        call: ApiCall<'_>,
+        target: CreateSubject<'_>,
     ) -> ApiResult<Option<ConsumerInfo>> {
         let mut request: CreateConsumer = call.body.parse()?;
         require(request.stream_name == target.stream, ApiError::STREAM_NAME_MISMATCH)?;
         target.apply(&mut request.config)?;
         let (stream, cx) = self.stream(call, target.stream)?;
         let key = match request.config.direct || request.config.sourcing {
-            true => stream.serve_feed(request, call.message.headers, cx)?,
+            true => stream.put_source_consumer(request, call.message.headers, cx)?,
             false => stream.put_consumer(request, cx)?,
         };
-        Ok(describe(stream, key, cx))
+        Ok(detailed_info(stream, key, cx))
     }
 
     pub(super) fn consumer_info(
         &mut self,
-        call: Call<'_>,
+        call: ApiCall<'_>,
         stream: &str,
         name: &str,
     ) -> ApiResult<Option<ConsumerInfo>> {
         require(call.body.is_empty(), ApiError::REQUEST_NOT_EMPTY)?;
         let (stream, key, cx) = self.consumer(call, stream, name)?;
-        Ok(describe(stream, key, cx))
+        Ok(detailed_info(stream, key, cx))
     }
 
     pub(super) fn delete_consumer(
         &mut self,
-        call: Call<'_>,
+        call: ApiCall<'_>,
         stream: &str,
         name: &str,
-    ) -> ApiResult<Done> {
+    ) -> ApiResult<Success> {
         require(call.body.is_empty(), ApiError::REQUEST_NOT_EMPTY)?;
         let (stream, key, cx) = self.consumer(call, stream, name)?;
         stream.delete_consumer(key, cx);
-        Ok(Done { success: true })
+        Ok(Success { success: true })
     }
 
-    pub(super) fn consumer_names(&self, call: Call<'_>, stream: &str) -> ApiResult<ConsumerNames> {
+    pub(super) fn consumer_names(
+        &self,
+        call: ApiCall<'_>,
+        stream: &str,
+    ) -> ApiResult<ConsumerNames> {
         let (page, consumers) = self.page_of_consumers(call, stream, NAMES_PAGE)?;
         Ok(ConsumerNames { page, consumers: consumers.iter().map(|it| it.name().into()).collect() })
     }
 
-    pub(super) fn consumer_list(&self, call: Call<'_>, stream: &str) -> ApiResult<ConsumerList> {
+    pub(super) fn consumer_list(&self, call: ApiCall<'_>, stream: &str) -> ApiResult<ConsumerList> {
         let (page, consumers) = self.page_of_consumers(call, stream, LIST_PAGE)?;
         Ok(ConsumerList { page, consumers: consumers.iter().map(|it| it.info(&self.cx)).collect() })
     }
 
     pub(super) fn pause_consumer(
         &mut self,
-        call: Call<'_>,
+        call: ApiCall<'_>,
         stream: &str,
         name: &str,
     ) -> ApiResult<ConsumerPaused> {
@@ -133,7 +137,7 @@ impl JetStream {
         let (stream, key, cx) = self.consumer(call, stream, name)?;
         let mut config = stream.consumer_mut(key).config().clone();
         config.pause_until = Some(pause_until).filter(|&until| until != Timestamp::default());
-        config.note_required_level();
+        config.update_required_level();
         stream.update_consumer(key, config, cx)?;
         let remaining = pause_until.date() - cx.date();
         Ok(ConsumerPaused {
@@ -145,32 +149,32 @@ impl JetStream {
 
     pub(super) fn unpin_consumer(
         &mut self,
-        call: Call<'_>,
+        call: ApiCall<'_>,
         stream: &str,
         name: &str,
-    ) -> ApiResult<Done> {
+    ) -> ApiResult<Success> {
         let UnpinConsumer { group } = call.body.parse()?;
         require(!group.is_empty(), ApiError::invalid_json("consumer group not specified"))?;
         require(is_valid_group(&group), ApiError::GROUP_NAME_INVALID)?;
         let (stream, key, cx) = self.consumer(call, stream, name)?;
-        stream.consumer_mut(key).unpin(&group, cx).map(|()| Done::default())
+        stream.consumer_mut(key).unpin(&group, cx).map(|()| Success::default())
     }
 
     pub(super) fn reset_consumer(
         &mut self,
-        call: Call<'_>,
+        call: ApiCall<'_>,
         stream: &str,
         name: &str,
     ) -> ApiResult<ConsumerReset> {
         let ResetConsumer { seq } = call.body.parse()?;
         let (stream, key, cx) = self.consumer(call, stream, name)?;
         let reset_seq = stream.reset_consumer(key, seq, cx)?;
-        Ok(ConsumerReset { info: describe(stream, key, cx), reset_seq })
+        Ok(ConsumerReset { info: detailed_info(stream, key, cx), reset_seq })
     }
 
     fn consumer(
         &mut self,
-        call: Call<'_>,
+        call: ApiCall<'_>,
         stream: &str,
         name: &str,
     ) -> ApiResult<(&mut Stream, ConsumerKey, &mut Context)> {
@@ -181,7 +185,7 @@ impl JetStream {
 
     fn page_of_consumers(
         &self,
-        call: Call<'_>,
+        call: ApiCall<'_>,
         stream: &str,
         limit: usize,
     ) -> ApiResult<(Page, Vec<&Consumer>)> {

@@ -1,14 +1,15 @@
-//! Requests under `$JS.<domain>.API`, which mean the same as those without the domain.
+//! Requests under `$JS.<domain>.API`, which are equivalent to those under `$JS.API`.
 
 use alloc::format;
 
 use crate::jetstream::JetStream;
-use crate::jetstream::address::Tag;
+use crate::jetstream::keys::SubscriptionTag;
 use crate::protocol::Message;
 use crate::types::AccountId;
 
 impl JetStream {
-    /// Handles a request here, rather than publishing it again, which other servers would hear too.
+    /// Handles the request directly. Republishing it without the domain would reach other servers
+    /// too.
     pub(in crate::jetstream) fn handle_domain_request(
         &mut self,
         account: AccountId,
@@ -22,33 +23,36 @@ impl JetStream {
         if rest.starts_with("$KV.") || rest.starts_with("$OBJ.") {
             return self
                 .cx
-                .post
-                .mail
+                .output
+                .queue
                 .publish(account, Message { subject: rest.as_bytes(), ..message });
         }
         let subject = format!("$JS.API.{rest}");
-        match (self.addressee(account, rest), message.reply) {
+        match (self.tag_for(account, rest), message.reply) {
             (Some(tag), _) => drop(self.handle_message(
                 tag,
                 account,
                 Message { subject: subject.as_bytes(), ..message },
             )),
-            (None, Some(reply)) => self.cx.post.status(account, reply, "503"),
+            (None, Some(reply)) => self.cx.output.status(account, reply, "503"),
             (None, None) => {}
         }
     }
 
-    /// The subscription that would get a request to `$JS.API.<rest>`.
-    fn addressee(&self, account: AccountId, rest: &str) -> Option<Tag> {
+    /// The tag of the subscription that would receive a request to `$JS.API.<rest>`.
+    fn tag_for(&self, account: AccountId, rest: &str) -> Option<SubscriptionTag> {
         if let Some(names) = rest.strip_prefix("CONSUMER.MSG.NEXT.") {
             let (stream, consumer) = names.split_once('.')?;
             let stream = self.find_stream(account, stream).ok()?;
-            Some(Tag::Pull(stream, self.streams[&stream].find_consumer(consumer).ok()?))
+            Some(SubscriptionTag::Pull(stream, self.streams[&stream].find_consumer(consumer).ok()?))
         } else if let Some(names) = rest.strip_prefix("DIRECT.GET.") {
             let stream = self.find_stream(account, names.split('.').next()?).ok()?;
-            self.streams[&stream].config().allow_direct.then_some(Tag::DirectGet(stream, 0))
+            self.streams[&stream]
+                .config()
+                .allow_direct
+                .then_some(SubscriptionTag::DirectGet(stream, 0))
         } else {
-            Some(Tag::Api(account, 0))
+            Some(SubscriptionTag::Api(account, 0))
         }
     }
 }

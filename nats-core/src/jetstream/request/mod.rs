@@ -1,4 +1,4 @@
-//! The JSON API under `$JS.API`: which subject means what, and what is around every answer.
+//! The JSON API under `$JS.API`: dispatch by subject, response encoding, and audit advisories.
 
 mod account;
 mod backup;
@@ -15,9 +15,11 @@ use alloc::vec::Vec;
 
 use serde::Serialize;
 
-use super::address::{StreamKey, Tag};
-use super::api::{ApiError, ApiResult, Audit, AuditedClient, Body, Response, Topic, require};
+use super::api::{
+    AdvisoryType, ApiError, ApiResult, Audit, AuditedClient, Body, Response, require,
+};
 use super::context::Context;
+use super::keys::{StreamKey, SubscriptionTag};
 use super::stream::Stream;
 use super::{JetStream, header};
 use crate::protocol::{Message, json};
@@ -25,8 +27,9 @@ use crate::router::{Kind, Router};
 use crate::system::ClientInfo;
 use crate::types::AccountId;
 
-/// What follows `$JS.API.` in the requests that an account gets answers to. Pulls and direct gets
-/// are left to each consumer and stream, so that a client hears at once if there is none.
+/// The subjects after `$JS.API.` that are subscribed to for each account. Each consumer and stream
+/// subscribes to its own pulls and direct gets, so that a client gets "no responders" if it does
+/// not exist.
 const SUBJECTS: [&str; 12] = [
     "INFO",
     "STREAM.>",
@@ -42,195 +45,213 @@ const SUBJECTS: [&str; 12] = [
     "CONSUMER.LEADER.>",
 ];
 
-/// The most names, and the most descriptions, in one reply.
+/// The page sizes of names and list responses.
 const NAMES_PAGE: usize = 1024;
 const LIST_PAGE: usize = 256;
 
-/// Subscribes to an account's requests. One without JetStream is told so, unless another answers.
-pub(super) fn listen(id: AccountId, cx: &mut Context) {
+/// Updates an account's API subscriptions. An account without JetStream is subscribed too, so that
+/// it gets a "not enabled" error, unless another JetStream serves it.
+pub(super) fn subscribe_to_api(id: AccountId, cx: &mut Context) {
     let is_enabled = cx.accounts.enabled.contains_key(&id);
     for (subject, number) in SUBJECTS.into_iter().chain(system::SUBJECTS).zip(0..) {
-        let (pattern, tag) = (format!("$JS.API.{subject}"), Tag::Api(id, number));
-        let listens = cx.router.read(|router| match system::SUBJECTS.contains(&subject) {
+        let (pattern, tag) = (format!("$JS.API.{subject}"), SubscriptionTag::Api(id, number));
+        let subscribes = cx.router.read(|router| match system::SUBJECTS.contains(&subject) {
             true => router.system_account() == Some(id),
             false => {
                 is_enabled
                     || router.account(id).is_some() && !is_served_elsewhere(router, id, &pattern)
             }
         });
-        match listens {
-            true => cx.post.subscribe(id, &pattern, tag),
-            false => cx.post.unsubscribe(tag),
+        match subscribes {
+            true => cx.output.subscribe(id, &pattern, tag),
+            false => cx.output.unsubscribe(tag),
         }
     }
-    cx.post.unsubscribe(Tag::Domain(id));
+    cx.output.unsubscribe(SubscriptionTag::Domain(id));
     if let Some(domain) = cx.settings.domain.as_ref().filter(|_| is_enabled) {
-        cx.post.subscribe(id, &format!("$JS.{domain}.API.>"), Tag::Domain(id));
+        cx.output.subscribe(id, &format!("$JS.{domain}.API.>"), SubscriptionTag::Domain(id));
     }
 }
 
-/// Whether a default domain or an import takes such requests to another JetStream.
+/// Whether a default domain or a service import sends requests on `pattern` to another JetStream.
 fn is_served_elsewhere(router: &Router, id: AccountId, pattern: &str) -> bool {
     router.options().default_js_domain.contains_key(router.account_name(id))
         || router.imports_service(id, pattern.as_bytes())
 }
 
-/// A request that is being answered.
+/// An API request that is being handled.
 #[derive(Debug, Clone, Copy)]
-struct Call<'a> {
+struct ApiCall<'a> {
     account: AccountId,
     message: Message<'a>,
     body: Body<'a>,
-    /// The headers of its answer.
-    answer_headers: &'a [u8],
+    response_headers: &'a [u8],
 }
 
-/// What a request does, beside giving an answer.
+/// Decides whether a request is audited, and whether its response waits for a sync.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Effect {
-    /// Nothing. As it is so common, it is neither counted nor audited.
-    Fetches,
-    Describes,
-    /// Its answer waits for the disk.
-    Changes,
+enum RequestKind {
+    /// A message get. These are frequent, so successful ones are neither counted nor audited.
+    Fetch,
+    /// Audited, and responded to without a sync.
+    Query,
+    /// Audited, and a successful response sets `awaits_sync`.
+    Update,
 }
 
 impl JetStream {
     pub(super) fn handle_request(&mut self, account: AccountId, message: Message<'_>) {
-        use Effect::{Changes, Describes, Fetches};
+        use RequestKind::{Fetch, Query, Update};
 
         let Some(Ok(subject)) = message.subject.strip_prefix(b"$JS.API.").map(str::from_utf8)
         else {
             return;
         };
-        let call = Call {
+        let call = ApiCall {
             account,
             message,
             body: Body { bytes: message.payload, strict: self.cx.settings.strict },
-            answer_headers: b"",
+            response_headers: b"",
         };
         match subject.split('.').collect::<Vec<_>>()[..] {
-            ref tokens if self.is_system_account(account) => self.serve_operator(call, tokens),
-            ["INFO"] => self.answer(call, "account_info", Describes, |js| js.account_info(call)),
+            ref tokens if self.is_system_account(account) => {
+                self.handle_system_request(call, tokens)
+            }
+            ["INFO"] => self.handle_call(call, "account_info", Query, |js| js.account_info(call)),
             ["STREAM", "NAMES"] => {
-                self.answer(call, "stream_names", Describes, |js| js.stream_names(call))
+                self.handle_call(call, "stream_names", Query, |js| js.stream_names(call))
             }
             ["STREAM", "LIST"] => {
-                self.answer(call, "stream_list", Describes, |js| js.stream_list(call))
+                self.handle_call(call, "stream_list", Query, |js| js.stream_list(call))
             }
             ["STREAM", "INFO", name] => {
-                self.answer(call, "stream_info", Describes, |js| js.stream_info(call, name))
+                self.handle_call(call, "stream_info", Query, |js| js.stream_info(call, name))
             }
             ["STREAM", "CREATE", name] => {
-                self.answer(call, "stream_create", Changes, |js| js.create_stream(call, name))
+                self.handle_call(call, "stream_create", Update, |js| js.create_stream(call, name))
             }
             ["STREAM", "UPDATE", name] => {
-                self.answer(call, "stream_update", Changes, |js| js.update_stream(call, name))
+                self.handle_call(call, "stream_update", Update, |js| js.update_stream(call, name))
             }
             ["STREAM", "DELETE", name] => {
-                self.answer(call, "stream_delete", Changes, |js| js.delete_stream(call, name))
+                self.handle_call(call, "stream_delete", Update, |js| js.delete_stream(call, name))
             }
             ["STREAM", "PURGE", name] => {
-                self.answer(call, "stream_purge", Changes, |js| js.purge_stream(call, name))
+                self.handle_call(call, "stream_purge", Update, |js| js.purge_stream(call, name))
             }
             ["STREAM", "MSG", "GET", name] => {
-                self.answer(call, "stream_msg_get", Fetches, |js| js.get_message(call, name))
+                self.handle_call(call, "stream_msg_get", Fetch, |js| js.get_message(call, name))
             }
             ["STREAM", "MSG", "DELETE", name] => {
-                self.answer(call, "stream_msg_delete", Changes, |js| js.delete_message(call, name))
+                self.handle_call(call, "stream_msg_delete", Update, |js| {
+                    js.delete_message(call, name)
+                })
             }
-            ["STREAM", "SNAPSHOT", name] => self.answer(call, "stream_snapshot", Describes, |js| {
-                js.start_snapshot(account, name, call.body)
-            }),
-            ["STREAM", "RESTORE", name] => self.answer(call, "stream_restore", Describes, |js| {
+            ["STREAM", "SNAPSHOT", name] => {
+                self.handle_call(call, "stream_snapshot", Query, |js| {
+                    js.start_snapshot(account, name, call.body)
+                })
+            }
+            ["STREAM", "RESTORE", name] => self.handle_call(call, "stream_restore", Query, |js| {
                 js.start_restore(account, name, call.body)
             }),
             ["STREAM", "LEADER", "STEPDOWN", _] => {
-                self.refuse(call, "stream_leader_stepdown", ApiError::CLUSTER_REQUIRED)
+                self.respond_with_error(call, "stream_leader_stepdown", ApiError::CLUSTER_REQUIRED)
             }
             ["STREAM", "CANCEL_MOVE", _] => {
-                self.refuse(call, "stream_cancel_move", ApiError::CLUSTER_REQUIRED)
+                self.respond_with_error(call, "stream_cancel_move", ApiError::CLUSTER_REQUIRED)
             }
             ["STREAM", "PEER", "EVACUATE", _] => {
-                self.refuse(call, "stream_evacuate_peer", ApiError::CLUSTER_REQUIRED)
+                self.respond_with_error(call, "stream_evacuate_peer", ApiError::CLUSTER_REQUIRED)
             }
             ["STREAM", "PEER", "REMOVE", _] => {
-                self.refuse(call, "stream_remove_peer", ApiError::CLUSTER_REQUIRED)
+                self.respond_with_error(call, "stream_remove_peer", ApiError::CLUSTER_REQUIRED)
             }
-            ["CONSUMER", "LEADER", "STEPDOWN", _, _] => {
-                self.refuse(call, "consumer_leader_stepdown", ApiError::CLUSTER_REQUIRED)
-            }
+            ["CONSUMER", "LEADER", "STEPDOWN", _, _] => self.respond_with_error(
+                call,
+                "consumer_leader_stepdown",
+                ApiError::CLUSTER_REQUIRED,
+            ),
             ["CONSUMER", "NAMES", stream] => {
-                self.answer(call, "consumer_names", Describes, |js| js.consumer_names(call, stream))
+                self.handle_call(call, "consumer_names", Query, |js| {
+                    js.consumer_names(call, stream)
+                })
             }
             ["CONSUMER", "LIST", stream] => {
-                self.answer(call, "consumer_list", Describes, |js| js.consumer_list(call, stream))
+                self.handle_call(call, "consumer_list", Query, |js| js.consumer_list(call, stream))
             }
             ["CONSUMER", "INFO", stream, name] => {
-                self.answer(call, "consumer_info", Describes, |js| {
+                self.handle_call(call, "consumer_info", Query, |js| {
                     js.consumer_info(call, stream, name)
                 })
             }
             ["CONSUMER", "DELETE", stream, name] => {
-                self.answer(call, "consumer_delete", Changes, |js| {
+                self.handle_call(call, "consumer_delete", Update, |js| {
                     js.delete_consumer(call, stream, name)
                 })
             }
             ["CONSUMER", "PAUSE", stream, name] => {
-                self.answer(call, "consumer_pause", Changes, |js| {
+                self.handle_call(call, "consumer_pause", Update, |js| {
                     js.pause_consumer(call, stream, name)
                 })
             }
             ["CONSUMER", "UNPIN", stream, name] => {
-                self.answer(call, "consumer_unpin", Describes, |js| {
+                self.handle_call(call, "consumer_unpin", Query, |js| {
                     js.unpin_consumer(call, stream, name)
                 })
             }
             ["CONSUMER", "RESET", stream, name] => {
-                let answer_headers = &self.identify_origin(account, stream, message);
-                self.answer(Call { answer_headers, ..call }, "consumer_reset", Changes, |js| {
-                    js.reset_consumer(call, stream, name)
-                })
+                let response_headers = &self.identity_headers(account, stream, message);
+                self.handle_call(
+                    ApiCall { response_headers, ..call },
+                    "consumer_reset",
+                    Update,
+                    |js| js.reset_consumer(call, stream, name),
+                )
             }
-            ref other => match consumers::Target::parse(other) {
+            ref other => match consumers::CreateSubject::parse(other) {
                 Some(target) => {
-                    let answer_headers = &self.identify_origin(account, target.stream, message);
-                    self.answer(Call { answer_headers, ..call }, "consumer_create", Changes, |js| {
-                        js.create_consumer(call, target)
-                    })
+                    let response_headers = &self.identity_headers(account, target.stream, message);
+                    self.handle_call(
+                        ApiCall { response_headers, ..call },
+                        "consumer_create",
+                        Update,
+                        |js| js.create_consumer(call, target),
+                    )
                 }
-                None => self.refuse(call, "system", ApiError::BAD_REQUEST),
+                None => self.respond_with_error(call, "system", ApiError::BAD_REQUEST),
             },
         }
     }
 
-    fn refuse(&mut self, call: Call<'_>, name: &str, error: ApiError) {
-        self.respond::<Option<()>>(call, name, Effect::Describes, Err(error));
+    fn respond_with_error(&mut self, call: ApiCall<'_>, name: &str, error: ApiError) {
+        self.respond::<Option<()>>(call, name, RequestKind::Query, Err(error));
     }
 
-    /// Answers with what `handler` returns, if the account and the server can take the request.
-    fn answer<T: Serialize + Default>(
+    /// Checks the required API level and that the account has JetStream, then responds with the
+    /// result of `handler`.
+    fn handle_call<T: Serialize + Default>(
         &mut self,
-        call: Call<'_>,
+        call: ApiCall<'_>,
         name: &str,
-        effect: Effect,
+        kind: RequestKind,
         handler: impl FnOnce(&mut Self) -> ApiResult<T>,
     ) {
         let is_enabled = self.cx.accounts.enabled.contains_key(&call.account);
-        let outcome =
+        let result =
             require(!header::needs_newer_api(call.message.headers), ApiError::API_LEVEL_TOO_LOW)
                 .and(require(is_enabled, ApiError::NOT_ENABLED_FOR_ACCOUNT))
                 .and_then(|()| handler(self));
-        self.respond(call, name, effect, outcome);
+        self.respond(call, name, kind, result);
     }
 
-    /// Sends `outcome`. Beside an error goes the default of `T`.
+    /// Sends the response for `result`. An error response has the default of `T` as its body.
     fn respond<T: Serialize + Default>(
         &mut self,
-        Call { account, message, answer_headers, .. }: Call<'_>,
+        ApiCall { account, message, response_headers, .. }: ApiCall<'_>,
         name: &str,
-        effect: Effect,
-        outcome: ApiResult<T>,
+        kind: RequestKind,
+        result: ApiResult<T>,
     ) {
         let encode = |error, body| {
             json::to_vec(&Response {
@@ -239,19 +260,20 @@ impl JetStream {
                 body,
             })
         };
-        let (response, failed) = match outcome {
+        let (response, failed) = match result {
             Ok(body) => (encode(None, body), false),
             Err(error) => (encode(Some(error), T::default()), true),
         };
-        self.cx.post.awaits_sync |= effect == Effect::Changes && !failed;
+        self.cx.output.awaits_sync |= kind == RequestKind::Update && !failed;
         if let Some(reply) = message.reply {
-            // Even a description may tell of what this step has changed.
+            // Even a read-only response may reflect changes of this step, which a failed commit
+            // undoes.
             let not_saved = encode(Some(ApiError::NOT_SAVED), T::default());
-            let answer = Message::new(reply, &response).with_headers(answer_headers);
-            self.cx.post.mail.publish(account, answer);
-            self.cx.post.fallback.publish(account, Message::new(reply, &not_saved));
+            let message = Message::new(reply, &response).with_headers(response_headers);
+            self.cx.output.queue.publish(account, message);
+            self.cx.output.fallback.publish(account, Message::new(reply, &not_saved));
         }
-        if effect != Effect::Fetches || failed {
+        if kind != RequestKind::Fetch || failed {
             self.audit(account, message, &response, failed);
         }
     }
@@ -276,7 +298,7 @@ impl JetStream {
                 request: String::from_utf8_lossy(request.payload),
                 response: String::from_utf8_lossy(response),
             };
-            cx.advise(account, Topic::API, ("", ""), audit);
+            cx.send_advisory(account, AdvisoryType::API, ("", ""), audit);
         }
     }
 
@@ -285,13 +307,13 @@ impl JetStream {
         streams.and_then(|streams| streams.get(name)).copied().ok_or(ApiError::STREAM_NOT_FOUND)
     }
 
-    /// A stream of the caller's account, beside what it needs to act.
-    fn stream(&mut self, call: Call<'_>, name: &str) -> ApiResult<(&mut Stream, &mut Context)> {
+    /// Looks up a stream in the caller's account, and borrows the context with it.
+    fn stream(&mut self, call: ApiCall<'_>, name: &str) -> ApiResult<(&mut Stream, &mut Context)> {
         let key = self.find_stream(call.account, name)?;
         Ok((self.streams.get_mut(&key).ok_or(ApiError::STREAM_NOT_FOUND)?, &mut self.cx))
     }
 
-    /// The streams of an account, by name.
+    /// The streams of an account, ordered by name.
     pub(super) fn streams_of(&self, account: AccountId) -> impl Iterator<Item = &Stream> {
         self.cx.accounts[account].streams.values().map(|key| &self.streams[key])
     }

@@ -5,16 +5,16 @@ use alloc::vec::Vec;
 use alloc::{format, vec};
 
 use crate::jetstream::JetStream;
-use crate::jetstream::address::StreamKey;
 use crate::jetstream::api::{
-    ApiError, ApiResult, StreamConfig, StreamSource, overlap, require, rule,
+    ApiError, ApiResult, StreamConfig, StreamSource, overlap, require, require_config,
 };
 use crate::jetstream::header::{self, Builder};
+use crate::jetstream::keys::StreamKey;
 use crate::protocol::Message;
 use crate::types::AccountId;
 
 impl JetStream {
-    /// Normalizes a stream's settings, and fits them to the streams that it copies.
+    /// Normalizes a stream's config, and validates it against its local origins.
     pub(super) fn normalize_stream(
         &self,
         account: AccountId,
@@ -31,7 +31,7 @@ impl JetStream {
         for origin in config.local_sources().filter_map(|source| find(&source.name)) {
             let fits = config.max_msg_size <= 0 || origin.max_msg_size <= config.max_msg_size;
             require(fits, too_large.clone())?;
-            check_deliveries_miss(origin, config)?;
+            check_deliver_prefixes(origin, config)?;
             if config.mirror.is_some() {
                 mirror_direct = origin.allow_direct;
             }
@@ -41,12 +41,12 @@ impl JetStream {
             ApiError::pedantic("origin stream has direct get set, mirror has it disabled"),
         )?;
         config.mirror_direct = mirror_direct;
-        rule(!forms_cycle(config, find), "detected cycle")
+        require_config(!forms_cycle(config, find), "detected cycle")
     }
 
-    /// The headers of the answer to a `request` about a consumer of `stream`. A source asks in it
-    /// which stream that is.
-    pub(super) fn identify_origin(
+    /// The headers of the response to a `request` about a consumer of `stream`: the stream's
+    /// identity, if the request has that header, as a source's does.
+    pub(super) fn identity_headers(
         &self,
         account: AccountId,
         stream: &str,
@@ -63,9 +63,9 @@ impl JetStream {
         headers
     }
 
-    /// The stream that answers a direct get which has reached `mirror` in place of its origin. An
-    /// origin on this server costs no more to ask, and is never behind.
-    pub(in crate::jetstream) fn nearest_copy(&self, mirror: StreamKey) -> Option<StreamKey> {
+    /// The stream that serves a direct get which `mirror` has received for its origin. An origin on
+    /// this server is preferred: it costs no more, and never lags.
+    pub(in crate::jetstream) fn direct_get_target(&self, mirror: StreamKey) -> Option<StreamKey> {
         let stream = self.streams.get(&mirror)?;
         let source = stream.config().mirror.as_ref().filter(|source| source.external.is_none());
         let origin =
@@ -74,8 +74,9 @@ impl JetStream {
     }
 }
 
-/// Checks that `origin` would not store what other origins deliver to the stream with `config`.
-fn check_deliveries_miss(origin: &StreamConfig, config: &StreamConfig) -> ApiResult {
+/// Checks that the subjects of `origin` do not capture the deliveries from the external sources in
+/// `config`.
+fn check_deliver_prefixes(origin: &StreamConfig, config: &StreamConfig) -> ApiResult {
     let externals = config.sources.iter().filter_map(|source| source.external.as_ref());
     for prefix in externals.map(|external| &external.deliver).filter(|it| !it.is_empty()) {
         if let Some(own) =
@@ -88,17 +89,17 @@ fn check_deliveries_miss(origin: &StreamConfig, config: &StreamConfig) -> ApiRes
     Ok(())
 }
 
-/// Whether a stream would get its own messages back. Two streams may copy each other if each
-/// takes only subjects that it does not listen to itself.
+/// Whether a stream would source its own messages. Two streams may source each other if each
+/// filters on subjects that do not overlap its own.
 fn forms_cycle<'a>(
     start: &'a StreamConfig,
     find: impl Fn(&str) -> Option<&'a StreamConfig>,
 ) -> bool {
-    let (mut waiting, mut seen) = (vec![start], BTreeSet::new());
-    while let Some(config) = waiting.pop() {
+    let (mut stack, mut seen) = (vec![start], BTreeSet::new());
+    while let Some(config) = stack.pop() {
         for StreamSource { name, filter_subject: filter, .. } in config.local_sources() {
             if *name != start.name {
-                waiting.extend(find(name).filter(|_| seen.insert(name)));
+                stack.extend(find(name).filter(|_| seen.insert(name)));
             } else if filter.is_empty() || config.mirror.is_some() || config.overlaps(filter) {
                 return true;
             }

@@ -3,43 +3,48 @@
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use super::{Call, LIST_PAGE, NAMES_PAGE};
+use super::{ApiCall, LIST_PAGE, NAMES_PAGE};
 use crate::jetstream::JetStream;
 use crate::jetstream::api::{
-    self, ApiError, ApiResult, ClusterInfo, DeleteMessage, Done, FoundMessage, GetMessage,
-    GetStreamInfo, ListStreams, Page, Purge, Purged, StreamConfig, StreamCreated, StreamDetails,
-    StreamInfo, StreamList, StreamNames, require,
+    self, ApiError, ApiResult, ClusterInfo, DeleteMessage, FoundMessage, GetMessage, GetStreamInfo,
+    ListStreams, Page, Purge, Purged, StreamConfig, StreamCreated, StreamDetails, StreamInfo,
+    StreamList, StreamNames, Success, require,
 };
 use crate::jetstream::context::Context;
 use crate::jetstream::stream::Stream;
 use crate::store::Filter;
 
-/// The most subjects, and the most deleted sequences, in one reply.
+/// The maximum numbers of subjects and of deleted sequences in one response.
 const SUBJECTS_PAGE: usize = 100_000;
 const MAX_DELETED: usize = 1_000_000;
 
-/// A stream's description, as a reply about that stream alone has it.
-fn describe(stream: &Stream, cx: &Context) -> StreamInfo {
+/// A stream's info with the server's metadata, which only responses about a single stream have.
+fn detailed_info(stream: &Stream, cx: &Context) -> StreamInfo {
     let mut info = stream.info(cx);
-    info.config.metadata.describe_server();
+    info.config.metadata.add_server_metadata();
     info
 }
 
-/// Checks that the caller could itself publish what a stream with `config` would republish.
+/// Checks that the caller has permission to publish to the republish destination of `config`.
 pub(super) fn check_republish(config: &StreamConfig, cx: &Context) -> ApiResult {
-    let Some(Ok(renaming)) = config.republish.as_ref().map(|it| api::transform(&it.src, &it.dest))
+    let Some(Ok(subject_transform)) =
+        config.republish.as_ref().map(|it| api::transform(&it.src, &it.dest))
     else {
         return Ok(());
     };
-    let reach = renaming.destination_pattern();
+    let dest_pattern = subject_transform.destination_pattern();
     require(
-        cx.may_publish(reach.as_bytes()),
-        ApiError::invalid_config(format_args!("no permission to republish to {reach:?}")),
+        cx.may_publish(dest_pattern.as_bytes()),
+        ApiError::invalid_config(format_args!("no permission to republish to {dest_pattern:?}")),
     )
 }
 
 impl JetStream {
-    pub(super) fn create_stream(&mut self, call: Call<'_>, name: &str) -> ApiResult<StreamCreated> {
+    pub(super) fn create_stream(
+        &mut self,
+        call: ApiCall<'_>,
+        name: &str,
+    ) -> ApiResult<StreamCreated> {
         let mut config: StreamConfig = call.body.parse()?;
         require(config.name == name, ApiError::STREAM_NAME_MISMATCH)?;
         require(!name.contains(['/', '\\']), ApiError::STREAM_NAME_IS_PATH)?;
@@ -64,20 +69,20 @@ impl JetStream {
         }
         let (stream, cx) = self.stream(call, name)?;
         Ok(StreamCreated {
-            info: Some(StreamInfo { domain: None, ..describe(stream, cx) }),
+            info: Some(StreamInfo { domain: None, ..detailed_info(stream, cx) }),
             did_create: true,
         })
     }
 
     pub(super) fn update_stream(
         &mut self,
-        call: Call<'_>,
+        call: ApiCall<'_>,
         name: &str,
     ) -> ApiResult<Option<StreamInfo>> {
         let mut config: StreamConfig = call.body.parse()?;
         self.normalize_stream(call.account, &mut config)?;
         require(config.name == name, ApiError::STREAM_NAME_MISMATCH)?;
-        config.follow(self.stream(call, name)?.0.config())?;
+        config.check_update(self.stream(call, name)?.0.config())?;
         self.check_fits(call.account, &config)?;
         let (stream, cx) = self.stream(call, name)?;
         if config.republish != stream.config().republish {
@@ -85,21 +90,25 @@ impl JetStream {
         }
         stream.check_consumers_fit(&config)?;
         stream.update(config, cx);
-        Ok(Some(describe(stream, cx)))
+        Ok(Some(detailed_info(stream, cx)))
     }
 
-    pub(super) fn delete_stream(&mut self, call: Call<'_>, name: &str) -> ApiResult<Done> {
+    pub(super) fn delete_stream(&mut self, call: ApiCall<'_>, name: &str) -> ApiResult<Success> {
         require(call.body.is_empty(), ApiError::REQUEST_NOT_EMPTY)?;
         let key = self.find_stream(call.account, name)?;
         self.streams.remove(&key).ok_or(ApiError::STREAM_NOT_FOUND)?.delete(&mut self.cx);
-        Ok(Done { success: true })
+        Ok(Success { success: true })
     }
 
-    pub(super) fn stream_info(&mut self, call: Call<'_>, name: &str) -> ApiResult<StreamDetails> {
+    pub(super) fn stream_info(
+        &mut self,
+        call: ApiCall<'_>,
+        name: &str,
+    ) -> ApiResult<StreamDetails> {
         let request: GetStreamInfo = call.body.parse_optional()?;
         let (stream, cx) = self.stream(call, name)?;
         let (mut info, mut page, index) =
-            (describe(stream, cx), Page::default(), cx.store.index(stream.id()));
+            (detailed_info(stream, cx), Page::default(), cx.store.index(stream.id()));
         info.cluster = Some(ClusterInfo { leader: cx.server_name.clone() });
         if request.deleted_details {
             info.state.deleted = index.deleted().take(MAX_DELETED).collect();
@@ -120,13 +129,13 @@ impl JetStream {
         Ok(StreamDetails { page, info: Some(info) })
     }
 
-    pub(super) fn stream_names(&self, call: Call<'_>) -> ApiResult<StreamNames> {
+    pub(super) fn stream_names(&self, call: ApiCall<'_>) -> ApiResult<StreamNames> {
         let (page, streams) = self.page_of_streams(call, NAMES_PAGE)?;
         let names: Vec<_> = streams.iter().map(|stream| stream.config().name.clone()).collect();
         Ok(StreamNames { page, streams: (!names.is_empty()).then_some(names) })
     }
 
-    pub(super) fn stream_list(&self, call: Call<'_>) -> ApiResult<StreamList> {
+    pub(super) fn stream_list(&self, call: ApiCall<'_>) -> ApiResult<StreamList> {
         let (page, streams) = self.page_of_streams(call, LIST_PAGE)?;
         Ok(StreamList {
             page,
@@ -134,7 +143,7 @@ impl JetStream {
         })
     }
 
-    pub(super) fn purge_stream(&mut self, call: Call<'_>, name: &str) -> ApiResult<Purged> {
+    pub(super) fn purge_stream(&mut self, call: ApiCall<'_>, name: &str) -> ApiResult<Purged> {
         let request: Purge = call.body.parse_optional()?;
         require(request.seq == 0 || request.keep == 0, ApiError::BAD_REQUEST)?;
         let (stream, cx) = self.stream(call, name)?;
@@ -143,7 +152,7 @@ impl JetStream {
 
     pub(super) fn get_message(
         &mut self,
-        call: Call<'_>,
+        call: ApiCall<'_>,
         name: &str,
     ) -> ApiResult<Option<FoundMessage>> {
         let request: GetMessage = call.body.parse()?;
@@ -152,16 +161,16 @@ impl JetStream {
         Ok(Some(FoundMessage { message: stream.get_message(&request, cx)? }))
     }
 
-    pub(super) fn delete_message(&mut self, call: Call<'_>, name: &str) -> ApiResult<Done> {
+    pub(super) fn delete_message(&mut self, call: ApiCall<'_>, name: &str) -> ApiResult<Success> {
         require(!call.body.is_empty(), ApiError::BAD_REQUEST)?;
         let request: DeleteMessage = call.body.parse()?;
         let (stream, cx) = self.stream(call, name)?;
-        stream.delete_message(&request, cx).map(|()| Done { success: true })
+        stream.delete_message(&request, cx).map(|()| Success { success: true })
     }
 
-    fn page_of_streams(&self, call: Call<'_>, limit: usize) -> ApiResult<(Page, Vec<&Stream>)> {
+    fn page_of_streams(&self, call: ApiCall<'_>, limit: usize) -> ApiResult<(Page, Vec<&Stream>)> {
         let ListStreams { offset, subject } = call.body.parse_optional()?;
-        let wanted = |stream: &&Stream| subject.is_empty() || stream.config().overlaps(&subject);
-        Ok(Page::of(self.streams_of(call.account).filter(wanted).collect(), offset, limit))
+        let matches = |stream: &&Stream| subject.is_empty() || stream.config().overlaps(&subject);
+        Ok(Page::of(self.streams_of(call.account).filter(matches).collect(), offset, limit))
     }
 }

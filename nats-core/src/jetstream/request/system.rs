@@ -1,14 +1,14 @@
-//! The requests of the system account, which has no streams but may purge those of others.
+//! API requests in the system account, which has no streams but may purge other accounts.
 
 use alloc::format;
 
-use super::{Call, Effect};
+use super::{ApiCall, RequestKind};
 use crate::jetstream::api::{AccountPurged, ApiError, ApiResult, require};
 use crate::jetstream::{JetStream, header};
 use crate::router::Router;
 use crate::types::{AccountId, Level};
 
-/// What follows `$JS.API.` in the requests that it alone gets answers to.
+/// The subjects after `$JS.API.` that are subscribed to only for the system account.
 pub(super) const SUBJECTS: [&str; 3] = ["ACCOUNT.>", "META.>", "SERVER.>"];
 
 impl JetStream {
@@ -16,28 +16,29 @@ impl JetStream {
         self.cx.router.read(|router| router.system_account() == Some(id))
     }
 
-    pub(super) fn serve_operator(&mut self, call: Call<'_>, tokens: &[&str]) {
-        if self.may_be_passing_through(call) {
+    pub(super) fn handle_system_request(&mut self, call: ApiCall<'_>, tokens: &[&str]) {
+        if self.may_be_forwarded(call) {
             return;
         }
         match *tokens {
-            ["INFO"] => {
-                self.answer(call, "account_info", Effect::Describes, |js| js.account_info(call))
-            }
+            ["INFO"] => self
+                .handle_call(call, "account_info", RequestKind::Query, |js| js.account_info(call)),
             ["ACCOUNT", "PURGE", name] => {
-                let outcome = self.purge_account(name);
-                self.respond(call, "account_purge", Effect::Changes, outcome);
+                let result = self.purge_account(name);
+                self.respond(call, "account_purge", RequestKind::Update, result);
             }
             ["ACCOUNT", "STREAM", ..] | ["META" | "SERVER", ..] => {
-                self.refuse(call, "system", ApiError::CLUSTER_REQUIRED)
+                self.respond_with_error(call, "system", ApiError::CLUSTER_REQUIRED)
             }
-            _ => self.refuse(call, "system", ApiError::NOT_ENABLED_FOR_ACCOUNT),
+            _ => self.respond_with_error(call, "system", ApiError::NOT_ENABLED_FOR_ACCOUNT),
         }
     }
 
-    /// A nats-server sends every account's requests through the system account, and marks them with
-    /// a header. A client can keep that from being a line of its own, and a link can drop it.
-    fn may_be_passing_through(&self, call: Call<'_>) -> bool {
+    /// Whether the request may be another account's. nats-server forwards every account's API
+    /// requests through the system account, with a `Nats-Request-Info` header. The header block is
+    /// searched as raw bytes, because a client can prevent that header from starting its own line.
+    /// A route or leaf node without header support drops the header.
+    fn may_be_forwarded(&self, call: ApiCall<'_>) -> bool {
         let drops_headers = |router: &Router| {
             let sender = self.sender.and_then(|id| router.peer_if_open(id));
             sender.is_some_and(|peer| !peer.is_client() && !peer.understands_headers)
@@ -50,7 +51,7 @@ impl JetStream {
         require(!name.contains(['/', '\\']), ApiError::ACCOUNT_NAME_IS_PATH)?;
         let (count, name) = (self.delete_streams_of(name), name.escape_debug());
         self.cx
-            .post
+            .output
             .log(Level::Info, format!("Purge request for account {name} (streams: {count})"));
         Ok(AccountPurged { initiated: true })
     }

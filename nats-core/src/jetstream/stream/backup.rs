@@ -1,4 +1,4 @@
-//! A stream's part in snapshots and restores.
+//! Backs up and restores a stream's consumers.
 
 use alloc::vec::Vec;
 
@@ -17,13 +17,13 @@ impl Stream {
             .collect()
     }
 
-    /// Adds the consumers of a backup, which pass the same checks as new ones. It must be attached.
+    /// Adds the consumers of a backup, validated like new ones. The stream must be attached.
     pub(in crate::jetstream) fn finish_restore(
         &mut self,
         consumers: Vec<ConsumerBackup>,
         cx: &mut Context,
     ) -> ApiResult {
-        // The settings may have been changed since the snapshot.
+        // The restore's config may have lower limits than the snapshot's.
         self.trim_all_subjects(cx);
         self.trim(cx);
         for ConsumerBackup { config, state } in consumers {

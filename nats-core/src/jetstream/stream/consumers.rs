@@ -1,4 +1,5 @@
-//! The consumers of a stream, and what their progress means for its messages.
+//! Creates, updates and deletes a stream's consumers, and applies interest and work queue
+//! retention.
 
 use alloc::collections::BTreeMap;
 use alloc::format;
@@ -6,32 +7,32 @@ use alloc::vec::Vec;
 use core::mem;
 
 use super::Stream;
-use super::sourcing::is_bookmark;
-use crate::jetstream::address::ConsumerKey;
+use super::sourcing::is_saved_position;
 use crate::jetstream::api::{
-    self, AckPolicy, ApiError, ApiResult, Bounds, ConsumerAction, ConsumerConfig, ConsumerLimits,
-    CreateConsumer, DeliverPolicy, Retention, StreamConfig, Timestamp, require,
+    self, AckPolicy, ApiError, ApiResult, ConsumerAction, ConsumerConfig, ConsumerLimits,
+    CreateConsumer, DeliverPolicy, ParentLimits, Retention, StreamConfig, Timestamp, require,
 };
-use crate::jetstream::consumer::{Consumer, Home, Life};
+use crate::jetstream::consumer::{Activity, Consumer, ConsumerLocation};
 use crate::jetstream::context::Context;
+use crate::jetstream::keys::ConsumerKey;
 use crate::subject;
 use crate::types::Level;
 
-const GENERATED_NAME: usize = 8;
+const GENERATED_NAME_LENGTH: usize = 8;
 
 impl Stream {
-    /// How many consumers it has, beside those that other servers made for themselves.
+    /// The number of consumers, not counting direct ones.
     pub(in crate::jetstream) fn consumer_count(&self) -> usize {
         self.consumers.values().filter(|consumer| !consumer.config().direct).count()
     }
 
-    /// The same consumers, by name.
+    /// The consumers that are not direct, ordered by name.
     pub(in crate::jetstream) fn listed_consumers(&self) -> Vec<&Consumer> {
         let by_name = self.consumer_keys.values().map(|key| &self.consumers[key]);
         by_name.filter(|consumer| !consumer.config().direct).collect()
     }
 
-    /// The consumers that mirrors and sources made for themselves, which no list shows.
+    /// The direct consumers, which mirrors and sources create and the API does not list.
     pub(in crate::jetstream) fn direct_consumers(&self) -> impl Iterator<Item = &Consumer> {
         self.consumers.values().filter(|consumer| consumer.config().direct)
     }
@@ -44,7 +45,7 @@ impl Stream {
         self.consumers.values_mut()
     }
 
-    /// Checks that no consumer goes beyond what the stream's new settings allow.
+    /// Checks that no consumer exceeds the `consumer_limits` of the stream's new config.
     pub(in crate::jetstream) fn check_consumers_fit(&self, config: &StreamConfig) -> ApiResult {
         let ConsumerLimits { inactive_threshold, max_ack_pending } = config.consumer_limits;
         let exceeds = |value: i64, limit: i64| limit > 0 && value > limit;
@@ -57,39 +58,40 @@ impl Stream {
         require(names.is_empty(), ApiError::stream_update(why))
     }
 
-    /// A consumer that is known to be there.
+    /// The consumer with `key`, which must exist.
     #[inline]
     pub(in crate::jetstream) fn consumer_mut(&mut self, key: ConsumerKey) -> &mut Consumer {
-        self.consumers.get_mut(&key).expect("a consumer's key goes when it does")
+        self.consumers.get_mut(&key).expect("the key is that of an existing consumer")
     }
 
-    /// Lets a consumer act, if it is still there, and removes the messages that are then done with.
+    /// Calls `action` on a consumer, if it still exists. Then, unless retention is `limits`,
+    /// removes the messages that no consumer needs any more.
     #[inline]
     pub(in crate::jetstream) fn with_consumer<T>(
         &mut self,
         key: ConsumerKey,
         cx: &mut Context,
-        act: impl FnOnce(&mut Consumer, &mut Context) -> T,
+        action: impl FnOnce(&mut Consumer, &mut Context) -> T,
     ) -> Option<T> {
         let consumer = self.consumers.get_mut(&key)?;
-        let result = act(consumer, cx);
+        let result = action(consumer, cx);
         if self.definition.config.retention == Retention::Limits {
             consumer.released.clear();
         } else {
             let mut released = mem::take(&mut consumer.released);
-            released.drain(..).for_each(|seq| self.remove_if_unwanted(seq, cx));
+            released.drain(..).for_each(|seq| self.remove_if_unneeded(seq, cx));
             self.consumer_mut(key).released = released;
         }
         Some(result)
     }
 
     pub(in crate::jetstream) fn run_consumer(&mut self, key: ConsumerKey, cx: &mut Context) {
-        if self.with_consumer(key, cx, Consumer::run) == Some(Life::Abandoned) {
+        if self.with_consumer(key, cx, Consumer::run) == Some(Activity::Inactive) {
             self.delete_consumer(key, cx);
         }
     }
 
-    /// Creates a consumer, or updates the one that has its name.
+    /// Creates a consumer, or updates the existing one with the same name.
     pub(in crate::jetstream) fn put_consumer(
         &mut self,
         request: CreateConsumer,
@@ -98,12 +100,12 @@ impl Stream {
         let CreateConsumer { mut config, action, pedantic, .. } = request;
         let existing = self.find_consumer(&config.name).ok();
         if let Some(key) = existing {
-            // Only a request to pause changes that.
+            // Only a pause request changes `pause_until`.
             config.pause_until = self.consumers[&key].config().pause_until.map(Timestamp::in_utc);
         }
         let limits = cx.accounts[self.account].limits.clone();
         config.normalize(
-            Bounds { server: &cx.settings, account: &limits, stream: self.config() },
+            ParentLimits { server: &cx.settings, account: &limits, stream: self.config() },
             pedantic,
         )?;
         let target = &config.deliver_subject;
@@ -120,23 +122,24 @@ impl Stream {
             return self.update_consumer(key, config, cx).map(|()| key);
         }
         require(action != ConsumerAction::Update, ApiError::CONSUMER_DOES_NOT_EXIST)?;
-        let most =
+        let max =
             api::limit(self.config().max_consumers).into_iter().chain(limits.max_consumers).min();
-        let most = most.or(cx.settings.default_max_consumers);
+        let max = max.or(cx.settings.default_max_consumers);
         require(
             config.direct
                 || config.sourcing
-                || most.is_none_or(|most| (self.sharers(None).count() as u64) < most),
+                || max.is_none_or(|max| (self.client_consumers(None).count() as u64) < max),
             ApiError::TOO_MANY_CONSUMERS,
         )?;
         self.check_work_queue(&config)?;
 
         let mut name = config.name.clone();
         while name.is_empty() || self.consumer_keys.contains_key(&name) {
-            name = cx.random_name(GENERATED_NAME);
+            name = cx.random_name(GENERATED_NAME_LENGTH);
         }
         let key = self.new_consumer_key();
-        let mut consumer = Consumer::create(self.home(key, cx), name, config, self.config(), cx);
+        let mut consumer =
+            Consumer::create(self.location(key, cx), name, config, self.config(), cx);
         consumer.attach(cx);
         self.insert_consumer(key, consumer);
         Ok(key)
@@ -148,17 +151,17 @@ impl Stream {
         config: ConsumerConfig,
         cx: &mut Context,
     ) -> ApiResult {
-        if self.is_shared_out(&config) {
+        if self.must_be_exclusive(&config) {
             self.check_partition(Some(key), &config)?;
         }
         let consumer = self.consumer_mut(key);
-        config.check_follows(consumer.config())?;
+        config.check_update(consumer.config())?;
         let (old, new) = (consumer.config().filters().to_vec(), config.filters().to_vec());
         let first_needed = consumer.first_needed();
         consumer.update(config, cx)?;
         if old != new {
-            self.audience.remove(key, &old);
-            self.audience.add(key, &new);
+            self.consumer_index.remove(key, &old);
+            self.consumer_index.add(key, &new);
             self.drop_interest(first_needed, cx);
         }
         Ok(())
@@ -182,15 +185,16 @@ impl Stream {
     pub(in crate::jetstream) fn delete_consumer(&mut self, key: ConsumerKey, cx: &mut Context) {
         if let Some(consumer) = self.consumers.remove(&key) {
             self.consumer_keys.remove(consumer.name());
-            self.audience.remove(key, consumer.config().filters());
+            self.consumer_index.remove(key, consumer.config().filters());
             let first_needed = consumer.first_needed();
             consumer.delete(cx);
             self.drop_interest(first_needed, cx);
         }
     }
 
-    /// Takes up the saved consumers. Those of `earlier` keep their keys, for the acks that are on
-    /// their way, and go on as they were if they are in memory alone.
+    /// Loads the stored consumers. `earlier` is the stream from before a failed commit: its
+    /// consumers keep their keys, for acks in flight, and its in-memory consumers are kept as they
+    /// are.
     pub(super) fn restore_consumers(&mut self, earlier: Option<Self>, cx: &mut Context) {
         let mut keys = BTreeMap::new();
         for (key, consumer) in earlier.into_iter().flat_map(|stream| stream.consumers) {
@@ -200,16 +204,18 @@ impl Stream {
                 None => self.insert_consumer(key, consumer),
             }
         }
-        for (id, saved) in cx.store.consumers(self.id).filter(|(_, saved)| !is_bookmark(saved)) {
+        for (id, saved) in
+            cx.store.consumers(self.id).filter(|(_, saved)| !is_saved_position(saved))
+        {
             let key = keys.get(&id).copied().unwrap_or_else(|| self.new_consumer_key());
-            match Consumer::restore(self.home(key, cx), id, saved, cx) {
+            match Consumer::restore(self.location(key, cx), id, saved, cx) {
                 Ok(consumer) => self.insert_consumer(key, consumer),
                 Err(error) => {
                     let line = format!(
                         "A consumer of {:?} could not be read: {error}",
                         self.config().name
                     );
-                    cx.post.log(Level::Error, line);
+                    cx.output.log(Level::Error, line);
                 }
             }
         }
@@ -225,10 +231,10 @@ impl Stream {
         key
     }
 
-    fn home(&self, key: ConsumerKey, cx: &Context) -> Home {
+    fn location(&self, key: ConsumerKey, cx: &Context) -> ConsumerLocation {
         let first_time = cx.store.index(self.id).state().first_time;
         let was_restored = first_time.is_some_and(|first| first < self.definition.created.date());
-        Home {
+        ConsumerLocation {
             has_copied_times: was_restored || self.config().mirror.is_some(),
             account: self.account,
             stream: self.id,
@@ -239,40 +245,45 @@ impl Stream {
     }
 
     fn insert_consumer(&mut self, key: ConsumerKey, consumer: Consumer) {
-        self.audience.add(key, consumer.config().filters());
+        self.consumer_index.add(key, consumer.config().filters());
         self.consumer_keys.insert(consumer.name().into(), key);
         self.consumers.insert(key, consumer);
     }
 
-    /// Follows a consumer's giving up messages from `from` on. A work queue keeps them for another.
+    /// Applies interest retention after a consumer has stopped needing the messages from `from` on.
+    /// A work queue keeps them for another consumer.
     fn drop_interest(&mut self, from: u64, cx: &mut Context) {
         if self.config().retention == Retention::Interest {
-            self.remove_unwanted(from, cx);
+            self.remove_unneeded(from, cx);
         }
     }
 
-    /// The settings of the consumers that clients made, leaving out `except`.
-    fn sharers(&self, except: Option<ConsumerKey>) -> impl Iterator<Item = &ConsumerConfig> {
+    /// The configs of the consumers that are neither direct nor sourcing, without `except`.
+    fn client_consumers(
+        &self,
+        except: Option<ConsumerKey>,
+    ) -> impl Iterator<Item = &ConsumerConfig> {
         let others = self.consumers.iter().filter(move |(key, _)| Some(**key) != except);
         others
             .map(|(_, consumer)| consumer.config())
             .filter(|config| !config.direct && !config.sourcing)
     }
 
-    /// Whether such a consumer must have its messages to itself.
-    fn is_shared_out(&self, config: &ConsumerConfig) -> bool {
+    /// Whether the filters of a consumer with `config` must not overlap those of other consumers,
+    /// as in a work queue.
+    fn must_be_exclusive(&self, config: &ConsumerConfig) -> bool {
         self.config().retention == Retention::Workqueue && !config.direct && !config.sourcing
     }
 
     fn check_work_queue(&self, config: &ConsumerConfig) -> ApiResult {
-        if !self.is_shared_out(config) {
+        if !self.must_be_exclusive(config) {
             return Ok(());
         }
         let acks_each = matches!(config.ack_policy, AckPolicy::Explicit | AckPolicy::FlowControl);
         require(acks_each, ApiError::QUEUE_NEEDS_EXPLICIT_ACKS)?;
         require(config.deliver_policy == DeliverPolicy::All, ApiError::QUEUE_NEEDS_DELIVER_ALL)?;
         require(
-            !config.filters().is_empty() || self.sharers(None).next().is_none(),
+            !config.filters().is_empty() || self.client_consumers(None).next().is_none(),
             ApiError::QUEUE_NEEDS_FILTERS,
         )?;
         self.check_partition(None, config)
@@ -285,6 +296,6 @@ impl Stream {
                 theirs.iter().any(|other| subject::overlaps(one.as_bytes(), other.as_bytes()))
             }),
         };
-        require(!self.sharers(own).any(collides), ApiError::QUEUE_FILTERS_OVERLAP)
+        require(!self.client_consumers(own).any(collides), ApiError::QUEUE_FILTERS_OVERLAP)
     }
 }

@@ -1,4 +1,4 @@
-//! Counters: each message adds to the total in the last one of its subject.
+//! Counter streams: each message adds an increment to the total in the last message of its subject.
 
 use alloc::collections::BTreeMap;
 use alloc::string::{String, ToString};
@@ -7,17 +7,19 @@ use num_bigint::BigInt;
 use serde::{Deserialize, Serialize};
 
 use super::Stream;
-use super::draft::{Ahead, Directives, Draft};
-use super::sourcing::Provenance;
+use super::sourcing::SourceHeader;
+use super::staging::{PublishHeaders, StagedBatch, StagedMessage};
 use crate::jetstream::api::{ApiError, ApiResult, require};
 use crate::jetstream::context::Context;
 use crate::jetstream::header;
 use crate::protocol::json;
 
-/// Reading a number takes time by the square of its length. No header holds a longer one.
+/// The maximum length of a number, because parsing takes quadratic time. No header can hold a
+/// longer one.
 const MAX_DIGITS: usize = 1 << 16;
 
-/// A condition or a roll-up would make the total depend on the order of the increments.
+/// Headers that an increment must not have. An expectation or a rollup would make the total depend
+/// on the order of the increments.
 const FORBIDDEN: [&str; 6] = [
     header::ROLLUP,
     header::EXPECTED_STREAM,
@@ -30,7 +32,7 @@ const FORBIDDEN: [&str; 6] = [
 #[derive(Debug, Clone, Default)]
 pub(super) struct Counter {
     pub(super) total: BigInt,
-    /// The last total of each counter that is sourced into this one, by stream and subject.
+    /// The last total of each sourced counter, by origin stream and subject.
     sources: BTreeMap<String, BTreeMap<String, String>>,
 }
 
@@ -59,79 +61,88 @@ impl Counter {
         })
     }
 
-    /// Makes `draft` the message that holds this counter.
-    fn write(self, draft: &mut Draft<'_>) {
-        draft.payload = json::to_vec(&Total { val: self.total.to_string() }).into();
+    /// Writes the total and the sources into `staged`.
+    fn write(self, staged: &mut StagedMessage<'_>) {
+        staged.payload = json::to_vec(&Total { val: self.total.to_string() }).into();
         if self.sources.is_empty() {
-            // A publisher's own would be taken for the server's by the next increment.
-            draft.remove_header(header::COUNTER_SOURCES);
+            // The next increment would trust a sources header that the publisher supplied.
+            staged.remove_header(header::COUNTER_SOURCES);
         } else {
             let sources = json::to_vec(&self.sources);
-            draft.set_header(header::COUNTER_SOURCES, String::from_utf8_lossy(&sources));
+            staged.set_header(header::COUNTER_SOURCES, String::from_utf8_lossy(&sources));
         }
-        draft.counter = Some(self);
+        staged.counter = Some(self);
     }
 }
 
 impl Stream {
-    /// What a publisher asks to add, if anything.
+    /// Parses and validates the `Nats-Incr` header, if there is one.
     pub(super) fn read_increment(
         &self,
         payload: &[u8],
-        directives: &Directives<'_>,
+        nats_headers: &PublishHeaders<'_>,
     ) -> ApiResult<Option<BigInt>> {
-        let Some(text) = directives.get(header::INCREMENT) else {
+        let Some(text) = nats_headers.get(header::INCREMENT) else {
             return Ok(None);
         };
         let increment = parse_number(text).ok_or(ApiError::INCREMENT_INVALID)?;
         require(self.config().allow_msg_counter, ApiError::COUNTERS_DISABLED)?;
         require(payload.is_empty(), ApiError::COUNTER_HAS_PAYLOAD)?;
-        let is_plain = FORBIDDEN.iter().all(|name| directives.get(name).is_none());
+        let is_plain = FORBIDDEN.iter().all(|name| nats_headers.get(name).is_none());
         require(is_plain, ApiError::INCREMENT_INVALID).map(|()| Some(increment))
     }
 
-    /// Gives `draft` the total that follows from a publisher's increment.
-    pub(super) fn count(
+    /// Adds a publisher's increment to the subject's counter, and writes the new total into
+    /// `staged`.
+    pub(super) fn apply_increment(
         &self,
-        draft: &mut Draft<'_>,
+        staged: &mut StagedMessage<'_>,
         increment: Option<BigInt>,
-        ahead: &Ahead<'_>,
+        staged_batch: &StagedBatch<'_>,
         cx: &mut Context,
     ) -> ApiResult {
         let increment = increment.ok_or(ApiError::INCREMENT_MISSING)?;
-        let mut counter = match ahead.last_on(draft.subject).and_then(|it| it.counter.clone()) {
-            Some(counter) => counter,
-            None => self.load_counter(draft.subject, cx)?,
-        };
+        let mut counter =
+            match staged_batch.last_on(staged.subject).and_then(|it| it.counter.clone()) {
+                Some(counter) => counter,
+                None => self.load_counter(staged.subject, cx)?,
+            };
         counter.total += increment;
-        self.finish_count(counter, draft, cx)
+        self.write_counter(counter, staged, cx)
     }
 
-    /// The same for a sourced total. It adds how far that has moved since the last one, so the sum
-    /// is right even if the origin has dropped the messages in between.
-    pub(super) fn count_sourced(
+    /// Applies a sourced counter message. The increment is the change in the origin's total since
+    /// its last message, so the sum is right even if the origin has removed the messages in
+    /// between.
+    pub(super) fn apply_sourced_total(
         &self,
-        draft: &mut Draft<'_>,
-        from: &Provenance<'_>,
+        staged: &mut StagedMessage<'_>,
+        from: &SourceHeader<'_>,
         cx: &mut Context,
     ) -> ApiResult {
-        header::get(&draft.headers, header::INCREMENT).ok_or(ApiError::INCREMENT_MISSING)?;
-        let total = parse_total(&draft.payload).ok_or(ApiError::COUNTER_BROKEN)?;
-        let mut counter = self.load_counter(draft.subject, cx)?;
+        header::get(&staged.headers, header::INCREMENT).ok_or(ApiError::INCREMENT_MISSING)?;
+        let total = parse_total(&staged.payload).ok_or(ApiError::COUNTER_BROKEN)?;
+        let mut counter = self.load_counter(staged.subject, cx)?;
         let subjects = counter.sources.entry(from.origin.into()).or_default();
         let before = subjects.insert(from.subject.into(), total.to_string());
         let change =
             total - before.and_then(|text| parse_number(text.as_bytes())).unwrap_or_default();
-        draft.set_header(header::INCREMENT, &change);
+        staged.set_header(header::INCREMENT, &change);
         counter.total += change;
-        self.finish_count(counter, draft, cx)
+        self.write_counter(counter, staged, cx)
     }
 
-    fn finish_count(&self, counter: Counter, draft: &mut Draft<'_>, cx: &Context) -> ApiResult {
-        counter.write(draft);
-        // No client could be sent a larger message, nor could the next increment read a longer total.
-        let most = cx.router.read(|router| router.options().max_payload);
-        let fits = draft.arrival().message.size() <= most && draft.payload.len() <= MAX_DIGITS;
+    fn write_counter(
+        &self,
+        counter: Counter,
+        staged: &mut StagedMessage<'_>,
+        cx: &Context,
+    ) -> ApiResult {
+        counter.write(staged);
+        // A larger message could not be delivered, and the next increment could not parse a longer
+        // total.
+        let max = cx.router.read(|router| router.options().max_payload);
+        let fits = staged.inbound().message.size() <= max && staged.payload.len() <= MAX_DIGITS;
         require(fits, ApiError::MESSAGE_TOO_LARGE)
     }
 

@@ -1,4 +1,4 @@
-//! The ids of recent messages, by which a second copy is known.
+//! Duplicate detection by `Nats-Msg-Id`, within the stream's duplicate window.
 
 use alloc::borrow::ToOwned;
 use alloc::collections::VecDeque;
@@ -12,30 +12,32 @@ use hashbrown::HashMap;
 use sha2::{Digest, Sha256};
 
 use super::Stream;
-use crate::jetstream::agenda::earliest;
 use crate::jetstream::context::Context;
 use crate::jetstream::header;
 use crate::jetstream::id_journal::{Entry, IdHash};
+use crate::jetstream::run_queue::earliest;
 use crate::store::StoreError;
 use crate::types::{Level, Time, WallClock};
 
-/// Ids that have had their time are freed in bunches this far apart.
-const SWEEP: Duration = Duration::from_secs(1);
+/// Expired ids are freed in batches, at this interval.
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Tables with room for fewer ids than this are not worth shrinking.
-const SMALL: usize = 1024;
+/// Tables with a smaller capacity are not worth shrinking.
+const MIN_CAPACITY: usize = 1024;
 
 #[derive(Debug)]
 pub(super) struct Dedupe {
-    /// Whether the journal has been read into the tables. That waits until a publisher uses an id.
+    /// Whether the journal has been loaded into the tables. Loading is deferred until a publisher
+    /// uses an id.
     is_loaded: bool,
     seqs: HashMap<IdHash, u64, FixedState>,
     by_age: VecDeque<Entry>,
-    /// The entries that this step has yet to add to the journal.
+    /// The entries that this step has not yet appended to the journal.
     unsaved: Vec<Entry>,
-    /// The id of the last message, which is empty if it had none, once that is known.
+    /// The id of the stream's last message: empty if it had none, and `None` if not known yet.
     last: Option<Vec<u8>>,
-    /// The id that was hashed last, since a new one is first looked up and then noted.
+    /// The most recently hashed id and its hash, cached because a new id is first looked up and
+    /// then recorded.
     hashed: (Vec<u8>, IdHash),
 }
 
@@ -55,7 +57,7 @@ impl Dedupe {
         }
     }
 
-    /// The hash of an `id`, which is never empty.
+    /// The hash of `id`, which must not be empty.
     fn hash_of(&mut self, id: &[u8]) -> IdHash {
         if self.hashed.0 != id {
             id.clone_into(&mut self.hashed.0);
@@ -69,25 +71,25 @@ impl Dedupe {
         self.by_age.push_back(entry);
     }
 
-    /// Forgets the ids that are older than `window`, and says when to call again.
+    /// Removes the ids that are older than `window`, and returns when to call again.
     fn expire(&mut self, window: Duration, now: Time) -> Option<Time> {
         while let Some(old) = self.by_age.pop_front_if(|entry| entry.time + window <= now) {
-            // A later message may have had the id too, if the window was shorter then.
+            // A later message may have the same id, if the window was shorter when it was stored.
             if self.seqs.get(&old.hash) == Some(&old.seq) {
                 self.seqs.remove(&old.hash);
             }
         }
-        let room = 2 * self.by_age.len() + SMALL;
-        if self.by_age.capacity() > 2 * room {
-            self.by_age.shrink_to(room);
-            self.seqs.shrink_to(room);
+        let capacity = 2 * self.by_age.len() + MIN_CAPACITY;
+        if self.by_age.capacity() > 2 * capacity {
+            self.by_age.shrink_to(capacity);
+            self.seqs.shrink_to(capacity);
         }
-        self.by_age.front().map(|entry| entry.time + window + SWEEP)
+        self.by_age.front().map(|entry| entry.time + window + SWEEP_INTERVAL)
     }
 }
 
 impl Stream {
-    /// The sequence of the message in the duplicate window that had `id`.
+    /// The sequence of the message with `id` in the duplicate window.
     pub(super) fn find_id(
         &mut self,
         id: &[u8],
@@ -99,7 +101,7 @@ impl Stream {
         Ok(self.dedupe.seqs.get(&hash).copied())
     }
 
-    /// The id of the last message, or nothing if it had none.
+    /// The id of the stream's last message, or an empty slice if it had none.
     pub(super) fn last_id(&mut self, cx: &mut Context) -> Result<&[u8], StoreError> {
         if self.dedupe.last.is_none() {
             let mut last = Vec::new();
@@ -111,9 +113,9 @@ impl Stream {
         Ok(self.dedupe.last.as_deref().unwrap_or_default())
     }
 
-    /// Notes the id of a new message. The stream must run before the commit, to save it.
+    /// Records the id of a new message. The stream must run before the commit, to save the id.
     #[inline]
-    pub(super) fn note_id(&mut self, id: Option<&[u8]>, seq: u64, time: Time) {
+    pub(super) fn record_id(&mut self, id: Option<&[u8]>, seq: u64, time: Time) {
         let last = self.dedupe.last.get_or_insert_default();
         last.clear();
         let Some(id) = id else { return };
@@ -130,20 +132,20 @@ impl Stream {
         }
     }
 
-    /// Saves the new ids and drops the old, and says when to call again.
+    /// Saves new ids, removes expired ones, and returns when to call again.
     pub(super) fn maintain_ids(&mut self, cx: &mut Context) -> Option<Time> {
         if !self.dedupe.unsaved.is_empty() {
-            // The store has taken their messages in this step, so it takes these too.
+            // The store accepted the messages in this step, so it also accepts their ids.
             let saved =
                 cx.id_journals.append(self.id, &self.dedupe.unsaved, cx.clock, &mut cx.store);
             self.log_id_failure(saved, cx);
             self.dedupe.unsaved.clear();
-            self.dedupe.unsaved.shrink_to(SMALL);
+            self.dedupe.unsaved.shrink_to(MIN_CAPACITY);
         }
         let window = self.duplicate_window();
         let journal_due = |cx: &Context| {
             let oldest = cx.id_journals.oldest(self.id, &cx.store)?;
-            Some(cx.store_retry.max(cx.clock.time(oldest + window + SWEEP)))
+            Some(cx.store_retry.max(cx.clock.time(oldest + window + SWEEP_INTERVAL)))
         };
         if journal_due(cx).is_some_and(|due| due <= cx.now) {
             cx.id_journals.drop_before(self.id, cx.date() - window, &mut cx.store);
@@ -151,16 +153,17 @@ impl Stream {
         earliest([journal_due(cx), self.dedupe.expire(window, cx.now)])
     }
 
-    /// Brings the ids of a stream that was just opened in line with its messages and the date.
+    /// On opening a stream, builds a missing journal, or redates one whose entries are in the
+    /// future.
     pub(super) fn open_ids(&mut self, cx: &mut Context) {
         if !self.definition.has_saved_ids {
             self.collect_ids(cx);
-        } else if cx.id_journals.newest(self.id, &cx.store) > Some(cx.date() + SWEEP) {
+        } else if cx.id_journals.newest(self.id, &cx.store) > Some(cx.date() + SWEEP_INTERVAL) {
             self.redate_ids(cx.clock, cx);
         }
     }
 
-    /// Saves the ids under the current date, after the clock that dated them was set.
+    /// Rewrites the journal's dates for the current clock. `earlier` is the clock that wrote them.
     pub(super) fn redate_ids(&mut self, earlier: WallClock, cx: &mut Context) {
         if cx.id_journals.newest(self.id, &cx.store).is_some() {
             let saved = self.load_ids(earlier, cx).and_then(|()| self.rewrite_journal(cx));
@@ -168,10 +171,11 @@ impl Stream {
         }
     }
 
-    /// Adds the ids of the stored messages in the window to those that are known, and saves all.
+    /// Adds the ids of the stored messages in the duplicate window to the known ids, and rewrites
+    /// the journal.
     ///
-    /// A journal lacks them in a stream that was restored, that comes from a store without
-    /// journals, or whose window has grown. A memory stream has no journal.
+    /// The journal lacks those ids if the stream was restored, comes from a store format without
+    /// journals, or has had its window extended. A memory stream has no journal.
     pub(super) fn collect_ids(&mut self, cx: &mut Context) {
         if self.duplicate_window().is_zero() {
             return;
@@ -200,7 +204,7 @@ impl Stream {
         Ok(())
     }
 
-    /// Replaces the journal with the loaded ids, and says whether it did.
+    /// Replaces the journal with the loaded ids, and returns whether it did.
     fn rewrite_journal(&mut self, cx: &mut Context) -> Result<bool, StoreError> {
         if !self.is_on_disk() || cx.store.fault().is_some() {
             return Ok(false);
@@ -211,7 +215,7 @@ impl Stream {
         cx.id_journals.append(self.id, entries, cx.clock, &mut cx.store).map(|()| true)
     }
 
-    /// Reads the journal, which `clock` has dated, unless that is done.
+    /// Loads the journal, unless it is already loaded. `clock` is the clock that wrote its dates.
     fn load_ids(&mut self, clock: WallClock, cx: &mut Context) -> Result<(), StoreError> {
         if !self.dedupe.is_loaded {
             let mut entries = Vec::new();
@@ -221,7 +225,7 @@ impl Stream {
                 self.dedupe.insert(Entry { time: entry.time.min(cx.now), ..entry });
             }
             self.dedupe.is_loaded = true;
-            self.alarm.wake(&mut cx.agenda);
+            self.timer.wake(&mut cx.run_queue);
         }
         Ok(())
     }
@@ -230,10 +234,10 @@ impl Stream {
         self.config().duplicate_window.duration()
     }
 
-    fn log_id_failure(&self, outcome: Result<(), StoreError>, cx: &mut Context) {
-        if let Err(error) = outcome {
+    fn log_id_failure(&self, result: Result<(), StoreError>, cx: &mut Context) {
+        if let Err(error) = result {
             let name = &self.config().name;
-            cx.post.log(
+            cx.output.log(
                 Level::Error,
                 format!("Stream {name:?} could not keep its message ids: {error}"),
             );

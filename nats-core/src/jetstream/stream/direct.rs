@@ -1,4 +1,4 @@
-//! Reading messages without a consumer.
+//! Message get and direct get: reading messages without a consumer.
 
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -9,13 +9,13 @@ use super::Stream;
 use crate::jetstream::api::{
     self, ApiError, ApiResult, Body, GetMessage, StoredMessage, Timestamp, require,
 };
-use crate::jetstream::context::{Context, DENIED};
+use crate::jetstream::context::{Context, PERMISSION_DENIED};
 use crate::jetstream::header::{self, Builder};
 use crate::protocol::Message;
 use crate::store::{Filter, StoreError, Stored};
 use crate::subject;
 
-/// The most subjects that one request may ask for the last message of.
+/// The maximum number of subjects that a `multi_last` request may match.
 const MAX_MULTI: usize = 1024;
 
 const STREAM: &str = "Nats-Stream";
@@ -24,17 +24,18 @@ const SEQUENCE: &str = "Nats-Sequence";
 const TIME_STAMP: &str = "Nats-Time-Stamp";
 const NUM_PENDING: &str = "Nats-Num-Pending";
 
-/// Why a direct get fails, as the status that says so.
+/// The status that a failed direct get responds with.
 type Status = &'static str;
 
 const BAD_REQUEST: Status = "408 Bad Request";
 const NOT_FOUND: Status = "404 Message Not Found";
 
-/// Starts the headers of a copy of `message`, which say where it is from.
+/// Starts the headers of a direct get response or a republished message: the message's own headers,
+/// plus its stream, subject, sequence and timestamp.
 ///
-/// A message that was itself such a copy has headers about another stream, which are left out.
-/// So is its `Nats-Msg-Size` if the copy is `headers_only`, and will get its own.
-pub(super) fn describe<'a>(
+/// Existing headers of those names describe another stream, and are dropped. With `headers_only`,
+/// `Nats-Msg-Size` is dropped too, because the caller adds a new one.
+pub(super) fn origin_headers<'a>(
     buffer: &'a mut Vec<u8>,
     stream: &str,
     message: &Stored<'_>,
@@ -53,7 +54,7 @@ pub(super) fn describe<'a>(
 }
 
 impl Stream {
-    /// The last message whose subject matches `pattern`.
+    /// The sequence of the last message whose subject matches `pattern`.
     #[inline]
     pub(super) fn last_on(&self, pattern: &[u8], cx: &Context) -> Option<u64> {
         let index = cx.store.index(self.id);
@@ -73,7 +74,7 @@ impl Stream {
         cx.store.load(self.id, last).map_err(ApiError::store_failed)
     }
 
-    /// Shows `visit` each message from `from` on that has headers.
+    /// Calls `visit` for each message with headers, starting at the sequence `from`.
     pub(super) fn scan_headers(
         &self,
         mut from: u64,
@@ -112,7 +113,8 @@ impl Stream {
         })
     }
 
-    /// Answers a request on `$JS.API.DIRECT.GET`. `last_on` is what its subject has after the name.
+    /// Handles a request on `$JS.API.DIRECT.GET`. `last_on` is the part of the subject after the
+    /// stream name.
     pub(in crate::jetstream) fn handle_direct_get(
         &self,
         message: Message<'_>,
@@ -122,7 +124,7 @@ impl Stream {
         if let Some(reply) = message.reply
             && let Err(status) = self.direct_get(message, last_on, reply, cx)
         {
-            cx.post.status(self.account, reply, status);
+            cx.output.status(self.account, reply, status);
         }
     }
 
@@ -163,7 +165,7 @@ impl Stream {
             seq if cx.may_read(self.id, seq) => {
                 self.send_copy(seq, None, &request, reply, cx).map(drop)
             }
-            _ => Err(DENIED),
+            _ => Err(PERMISSION_DENIED),
         }
     }
 
@@ -218,8 +220,9 @@ impl Stream {
         self.send_batch(seqs.len() as u64, next, Some(up_to), request, reply, cx)
     }
 
-    /// Sends as many of `total` messages as the request allows, and then the end of the batch.
-    /// Those that the caller is denied are left out, but count, as they do in a pull.
+    /// Sends as many of `total` messages as the request allows, then the end-of-batch status.
+    /// Messages that the caller may not read are skipped but count against the limits, as in a
+    /// pull.
     fn send_batch(
         &self,
         total: u64,
@@ -229,13 +232,13 @@ impl Stream {
         reply: &[u8],
         cx: &mut Context,
     ) -> Result<(), Status> {
-        // More than this would make the client a slow consumer.
-        let most = cx.router.read(|router| router.options().max_pending as u64 / 2);
-        let end = cx.post.mail.size() as u64 + most;
-        let (mut room, mut left, mut last) =
-            (api::limit(request.max_bytes).unwrap_or(most), total, 0);
+        // Sending more than this would make the client a slow consumer.
+        let max = cx.router.read(|router| router.options().max_pending as u64 / 2);
+        let end = cx.output.queue.size() as u64 + max;
+        let (mut remaining_bytes, mut left, mut last) =
+            (api::limit(request.max_bytes).unwrap_or(max), total, 0);
         for _ in 0..api::limit(request.batch).unwrap_or(total) {
-            let has_room = room > 0 && (cx.post.mail.size() as u64) < end;
+            let has_room = remaining_bytes > 0 && (cx.output.queue.size() as u64) < end;
             let Some(seq) = next(last, cx).filter(|_| has_room) else {
                 break;
             };
@@ -244,21 +247,21 @@ impl Stream {
                 true => self.send_copy(seq, Some((left, last)), request, reply, cx)?,
                 false => cx.store.index(self.id).entry(seq).map_or(0, |entry| entry.bytes),
             };
-            (room, last) = (room.saturating_sub(size), seq);
+            (remaining_bytes, last) = (remaining_bytes.saturating_sub(size), seq);
         }
-        cx.post.status_with(self.account, reply, "204 EOB", |fields| {
+        cx.output.status_with(self.account, reply, "204 EOB", |fields| {
             let fields = fields.add(NUM_PENDING, left).add(header::LAST_SEQUENCE, last);
             up_to.into_iter().fold(fields, |fields, seq| fields.add("Nats-UpTo-Sequence", seq))
         });
         Ok(())
     }
 
-    /// Sends one message and returns its size. In a batch, `place` is how many are left, and the
-    /// sequence of the one before.
+    /// Sends one message and returns its size. In a batch, `batch_state` is the number of remaining
+    /// messages and the previous sequence.
     fn send_copy(
         &self,
         seq: u64,
-        place: Option<(u64, u64)>,
+        batch_state: Option<(u64, u64)>,
         request: &GetMessage,
         reply: &[u8],
         cx: &mut Context,
@@ -268,13 +271,14 @@ impl Stream {
             .load(self.id, seq)
             .map_err(|_| "500 Message Could Not Be Read")?
             .ok_or(NOT_FOUND)?;
-        let mut headers = describe(&mut cx.header_buffer, &self.config().name, &message, false);
-        if let Some((left, last)) = place {
+        let mut headers =
+            origin_headers(&mut cx.header_buffer, &self.config().name, &message, false);
+        if let Some((left, last)) = batch_state {
             headers = headers.add(NUM_PENDING, left).add(header::LAST_SEQUENCE, last);
         }
         let headers = if request.no_hdr { b"" } else { headers.finish() };
-        cx.post
-            .mail
+        cx.output
+            .queue
             .publish(self.account, Message::new(reply, message.payload).with_headers(headers));
         Ok((message.subject.len() + message.headers.len() + message.payload.len()) as u64)
     }

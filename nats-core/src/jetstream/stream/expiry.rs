@@ -1,4 +1,4 @@
-//! Messages that have had their time: by the stream's `max_age`, or by their own TTL.
+//! Message expiry, by the stream's `max_age` and by per-message TTL.
 
 use alloc::collections::{BTreeSet, VecDeque};
 use alloc::format;
@@ -6,35 +6,35 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use super::Stream;
-use super::publish::Arrival;
+use super::publish::InboundMessage;
 use crate::config::duration;
-use crate::jetstream::agenda::earliest;
 use crate::jetstream::api::{ApiError, ApiResult, Nanos};
 use crate::jetstream::context::Context;
 use crate::jetstream::header::{self, Builder};
+use crate::jetstream::run_queue::earliest;
 use crate::protocol::Message;
 use crate::store::Filter;
 use crate::types::{Date, Level, Time, WallClock};
 
-/// How long to wait after the store has refused a marker.
+/// The retry delay after the store has rejected a subject delete marker.
 const RETRY: Duration = Duration::from_secs(1);
 
-/// How many [`ClockSpan`]s a stream remembers.
+/// The maximum number of [`ClockSpan`]s per stream.
 const MAX_SPANS: usize = 2 * SPANS_PER_MAX_AGE as usize;
 
-/// Messages whose stamps are ahead of the date expire late by at most `max_age` divided by this.
+/// Messages with timestamps in the future expire late by at most `max_age` divided by this.
 const SPANS_PER_MAX_AGE: u32 = 100;
 
-/// How long a message asks to be kept.
+/// The value of a `Nats-TTL` header.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Ttl {
     For(Duration),
-    /// Even past the stream's `max_age`.
+    /// Never expires, not even by the stream's `max_age`.
     Forever,
 }
 
 impl Ttl {
-    /// Reads `never`, a number of seconds, or a duration. Zero seconds ask for nothing.
+    /// Parses `never`, a number of seconds, or a duration. Zero means no TTL.
     pub(super) fn parse(text: &[u8]) -> ApiResult<Option<Self>> {
         if text.eq_ignore_ascii_case(b"never") {
             return Ok(Some(Self::Forever));
@@ -50,54 +50,55 @@ impl Ttl {
 
 #[derive(Debug, Default)]
 pub(super) struct Expiry {
-    /// When messages end by their own TTL.
+    /// The expiry times of the messages that have a TTL.
     deadlines: BTreeSet<(Time, u64)>,
-    immortal: BTreeSet<u64>,
-    /// Only immortal messages are left before this sequence.
+    never_expiring: BTreeSet<u64>,
+    /// Only messages that never expire remain before this sequence.
     aged_until: u64,
-    /// How many entries there may be before those of removed messages are dropped.
+    /// The number of entries above which those of removed messages are pruned.
     prune_at: usize,
     /// Oldest first.
     spans: VecDeque<ClockSpan>,
 }
 
-/// Consecutive messages that were stored under one setting of the system's clock.
+/// Consecutive messages that were stored under one setting of the wall clock.
 ///
-/// A message ages by the setting that stamped it, so that correcting a clock that was behind does
-/// not expire fresh messages. It ages from `ended` at the latest, so that it still expires if its
-/// stamp is far ahead, as stamps are after the clock was set back.
+/// A message's age is measured with the setting that timestamped it, so that correcting a slow
+/// clock does not expire recent messages. The age counts from `ended` at the latest, so that a
+/// message still expires if its timestamp is far in the future, as happens after the clock is set
+/// back.
 #[derive(Debug, Clone, Copy)]
 struct ClockSpan {
     clock: WallClock,
     last_seq: u64,
-    /// No message of the span was stored after this.
+    /// No message of the span was stored after this time.
     ended: Time,
 }
 
 impl Expiry {
-    pub(super) fn note(&mut self, seq: u64, stored: Date, ttl: Ttl, cx: &Context) {
+    pub(super) fn record_ttl(&mut self, seq: u64, stored: Date, ttl: Ttl, cx: &Context) {
         match ttl {
             Ttl::For(span) => self.deadlines.insert((cx.deadline_after(stored, span), seq)),
-            Ttl::Forever => self.immortal.insert(seq),
+            Ttl::Forever => self.never_expiring.insert(seq),
         };
     }
 
-    /// Notes that `clock` has stamped the messages through `last_seq`, and is replaced at `now`.
+    /// Records that `clock` timestamped the messages through `last_seq`, and was replaced at `now`.
     pub(super) fn end_clock(&mut self, clock: WallClock, last_seq: u64, now: Time) {
         self.push_span(ClockSpan { clock, last_seq, ended: now });
     }
 
-    /// Keeps the spans of the same stream from before a failed commit, which has undone the
-    /// messages after `last_seq`.
+    /// Copies the spans from before a failed commit, which has undone the messages after
+    /// `last_seq`.
     pub(super) fn inherit_spans(&mut self, earlier: &Self, last_seq: u64) {
         for &span in &earlier.spans {
             self.push_span(ClockSpan { last_seq: span.last_seq.min(last_seq), ..span });
         }
     }
 
-    /// Notes that the messages through `last_seq` are stored by now, whatever their stamps say. Those
-    /// that follow within `length` share their span.
-    fn note_stored(&mut self, last_seq: u64, length: Duration, cx: &Context) {
+    /// Records that the messages through `last_seq` are stored by now, regardless of their
+    /// timestamps. Messages stored within the next `length` join the same span.
+    fn record_stored_by_now(&mut self, last_seq: u64, length: Duration, cx: &Context) {
         let span = ClockSpan { clock: cx.clock, last_seq, ended: cx.now + length };
         match self.spans.back_mut() {
             Some(open) if open.clock == cx.clock && cx.now <= open.ended => {
@@ -124,7 +125,7 @@ impl Expiry {
     }
 
     fn len(&self) -> usize {
-        self.deadlines.len() + self.immortal.len()
+        self.deadlines.len() + self.never_expiring.len()
     }
 }
 
@@ -140,15 +141,16 @@ impl Stream {
             }
         });
         if let Err(error) = scanned {
-            cx.post.log(
+            cx.output.log(
                 Level::Error,
                 format!("Stream {:?} could not read its TTLs: {error}", self.config().name),
             );
         }
-        ttls.into_iter().for_each(|(seq, stored, ttl)| self.expiry.note(seq, stored, ttl, cx));
+        ttls.into_iter()
+            .for_each(|(seq, stored, ttl)| self.expiry.record_ttl(seq, stored, ttl, cx));
     }
 
-    /// Removes what has expired, and says when the next message does.
+    /// Removes the expired messages, and returns when the next one expires.
     pub(super) fn expire(&mut self, cx: &mut Context) -> Option<Time> {
         let due = self
             .expire_by_age(cx)
@@ -156,7 +158,7 @@ impl Stream {
         if self.expiry.len() > self.expiry.prune_at {
             let index = cx.store.index(self.id);
             self.expiry.deadlines.retain(|&(_, seq)| index.contains(seq));
-            self.expiry.immortal.retain(|&seq| index.contains(seq));
+            self.expiry.never_expiring.retain(|&seq| index.contains(seq));
             self.expiry.prune_at = 2 * self.expiry.len() + 1024;
         }
         due.unwrap_or(Some(cx.now + RETRY))
@@ -168,7 +170,7 @@ impl Stream {
         };
         let length = max_age / SPANS_PER_MAX_AGE;
         if self.last_time > cx.date() + length {
-            self.expiry.note_stored(cx.store.index(self.id).last_seq(), length, cx);
+            self.expiry.record_stored_by_now(cx.store.index(self.id).last_seq(), length, cx);
         }
         loop {
             let index = cx.store.index(self.id);
@@ -182,13 +184,13 @@ impl Stream {
                 return Ok(Some(due));
             }
             if !self.config().allow_msg_ttl {
-                let first_young = match ended + max_age <= cx.now {
+                let first_unexpired = match ended + max_age <= cx.now {
                     true => u64::MAX,
                     false => index.seq_at(clock.date(cx.now) - max_age),
                 };
-                self.remove_before(&Filter::ALL, first_young.clamp(seq + 1, last_seq + 1), cx);
-            } else if !self.expiry.immortal.contains(&seq) {
-                self.retire(seq, cx)?;
+                self.remove_before(&Filter::ALL, first_unexpired.clamp(seq + 1, last_seq + 1), cx);
+            } else if !self.expiry.never_expiring.contains(&seq) {
+                self.remove_expired(seq, cx)?;
             }
             self.expiry.aged_until = seq + 1;
         }
@@ -199,14 +201,15 @@ impl Stream {
             if due > cx.now {
                 return Ok(Some(due));
             }
-            self.retire(seq, cx)?;
+            self.remove_expired(seq, cx)?;
             self.expiry.deadlines.remove(&(due, seq));
         }
         Ok(None)
     }
 
-    /// Removes an expired message. If it is the last of its subject, a marker may take its place.
-    fn retire(&mut self, seq: u64, cx: &mut Context) -> ApiResult {
+    /// Removes an expired message. If it is the last of its subject, a subject delete marker may
+    /// replace it.
+    fn remove_expired(&mut self, seq: u64, cx: &mut Context) -> ApiResult {
         let marker_ttl = self.config().subject_delete_marker_ttl.duration().as_secs();
         let index = cx.store.index(self.id);
         let is_last = |subject| index.subject(subject).is_some_and(|state| state.count == 1);
@@ -224,7 +227,10 @@ impl Stream {
                 .add(header::ROLLUP, "sub")
                 .finish();
             let message = Message::new(&subject, b"").with_headers(headers);
-            self.append(Arrival { ttl: Some(Ttl::For(marker_ttl)), ..Arrival::new(message) }, cx)?;
+            self.append(
+                InboundMessage { ttl: Some(Ttl::For(marker_ttl)), ..InboundMessage::new(message) },
+                cx,
+            )?;
         }
         self.remove(seq, cx);
         Ok(())

@@ -1,88 +1,95 @@
-//! Whether a stream, its account and the server have room for a message.
+//! Checks a message against the limits of its stream, its account and the server.
 
-use super::draft::Ahead;
-use super::publish::Arrival;
+use super::publish::InboundMessage;
+use super::staging::StagedBatch;
 use super::{Stream, store_kind};
 use crate::jetstream::api::{self, ApiError, ApiResult, Discard, require};
 use crate::jetstream::context::Context;
-use crate::jetstream::refusals::Limit;
+use crate::jetstream::limit_log::Limit;
 use crate::protocol::Message;
 
 impl Stream {
-    /// Checks that a message fits after those `ahead`, and gives the bytes that it counts for.
+    /// Checks that a message fits after the messages in `staged_batch`, and returns its stored
+    /// size.
     #[inline]
     pub(super) fn check_limits(
         &self,
-        arrival: &Arrival<'_>,
-        ahead: &Ahead<'_>,
+        inbound: &InboundMessage<'_>,
+        staged_batch: &StagedBatch<'_>,
         cx: &mut Context,
     ) -> ApiResult<u64> {
-        let size = self.check_size(arrival, ahead, cx)?;
+        let size = self.check_size(inbound, staged_batch, cx)?;
         if self.config().discard == Discard::New {
-            self.check_room(arrival, size, ahead, cx).map_err(ApiError::store_failed)?;
+            self.check_discard_new(inbound, size, staged_batch, cx)
+                .map_err(ApiError::store_failed)?;
         }
         Ok(size)
     }
 
     #[inline]
     pub(super) fn check_max_msg_size(&self, message: Message<'_>) -> ApiResult {
-        let most = api::limit(self.config().max_msg_size);
-        require(most.is_none_or(|most| message.size() as u64 <= most), ApiError::MESSAGE_TOO_LARGE)
+        let max = api::limit(self.config().max_msg_size);
+        require(max.is_none_or(|max| message.size() as u64 <= max), ApiError::MESSAGE_TOO_LARGE)
     }
 
-    /// The part of that which no older message's going would change.
+    /// The checks that apply under either discard policy. Returns the message's stored size.
     #[inline]
     pub(super) fn check_size(
         &self,
-        arrival: &Arrival<'_>,
-        ahead: &Ahead<'_>,
+        inbound: &InboundMessage<'_>,
+        staged_batch: &StagedBatch<'_>,
         cx: &mut Context,
     ) -> ApiResult<u64> {
-        let (config, message) = (self.config(), arrival.message);
+        let (config, message) = (self.config(), inbound.message);
         self.check_max_msg_size(message)?;
         require(message.headers.len() <= u16::MAX.into(), ApiError::HEADERS_TOO_LARGE)?;
 
         let size = store_kind(config).size_of(message.subject, message.headers, message.payload);
         let (storage, account) = (config.storage, &cx.accounts[self.account]);
-        if cx.accounts.total[storage].used + ahead.bytes > cx.max_bytes(storage) {
-            cx.log_refusal(Limit::Server(storage));
+        if cx.accounts.total[storage].used + staged_batch.bytes > cx.max_bytes(storage) {
+            cx.log_limit_exceeded(Limit::Server(storage));
             return Err(ApiError::INSUFFICIENT_RESOURCES);
         }
-        let held = account.share[storage].used + ahead.bytes;
-        if account.max_bytes(storage).is_some_and(|most| held + size > most) {
-            cx.log_refusal(Limit::Account(self.account, storage));
+        let used = account.usage[storage].used + staged_batch.bytes;
+        if account.max_bytes(storage).is_some_and(|max| used + size > max) {
+            cx.log_limit_exceeded(Limit::Account(self.account, storage));
             return Err(ApiError::ACCOUNT_RESOURCES_EXCEEDED);
         }
-        // Making room for it would empty the stream, and then drop it too.
-        if api::limit(config.max_bytes).is_some_and(|most| size > most) {
+        // Discarding to make space would empty the stream, and then remove this message too.
+        if api::limit(config.max_bytes).is_some_and(|max| size > max) {
             return Err(ApiError::store_failed("maximum bytes exceeded"));
         }
         Ok(size)
     }
 
-    /// Whether a message fits without pushing out any but the oldest of its own full subject.
-    fn check_room(
+    /// For the discard policy `new`: checks that the message fits without removing any message but
+    /// the oldest of its own subject, if that subject is at its limit.
+    fn check_discard_new(
         &self,
-        arrival: &Arrival<'_>,
+        inbound: &InboundMessage<'_>,
         size: u64,
-        ahead: &Ahead<'_>,
+        staged_batch: &StagedBatch<'_>,
         cx: &Context,
     ) -> Result<(), &'static str> {
         let (config, index) = (self.config(), cx.store.index(self.id));
-        let (state, unstored) =
-            (|| index.subject(arrival.message.subject), ahead.count_on(arrival.message.subject));
+        let (state, unstored) = (
+            || index.subject(inbound.message.subject),
+            staged_batch.count_on(inbound.message.subject),
+        );
         let is_full = api::limit(config.max_msgs_per_subject)
-            .is_some_and(|most| state().map_or(0, |state| state.count) + unstored >= most);
-        // What the messages ahead replace is not counted, which errs on the side of refusing.
+            .is_some_and(|max| state().map_or(0, |state| state.count) + unstored >= max);
+        // Messages that the staged batch replaces are not counted as freed, which errs towards
+        // rejecting.
         let replaced = (is_full && unstored == 0).then(|| index.entry(state()?.first)).flatten();
         let freed = replaced.map_or(0, |entry| entry.bytes);
-        let exceeds = |limit, amount| api::limit(limit).is_some_and(|most| amount > most);
-        if is_full && config.discard_new_per_subject && arrival.rollup.is_none() {
+        let exceeds = |limit, amount| api::limit(limit).is_some_and(|max| amount > max);
+        if is_full && config.discard_new_per_subject && inbound.rollup.is_none() {
             Err("maximum messages per subject exceeded")
-        } else if !is_full && exceeds(config.max_msgs, index.messages() + ahead.count() + 1) {
+        } else if !is_full && exceeds(config.max_msgs, index.messages() + staged_batch.count() + 1)
+        {
             Err("maximum messages exceeded")
         } else if size > freed
-            && exceeds(config.max_bytes, index.bytes() + ahead.bytes + size - freed)
+            && exceeds(config.max_bytes, index.bytes() + staged_batch.bytes + size - freed)
         {
             Err("maximum bytes exceeded")
         } else {

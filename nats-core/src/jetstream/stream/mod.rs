@@ -1,20 +1,20 @@
-//! A stream: an ordered log of messages, with the rules for what enters and leaves it.
+//! A stream: an ordered log of messages, with its limits, retention and consumers.
 
-mod audience;
 mod backup;
 mod batch;
+mod consumer_index;
 mod consumers;
 mod counter;
 mod dedupe;
 mod direct;
-mod draft;
 mod expiry;
+mod header_checks;
 mod limits;
 mod publish;
 mod removal;
 mod schedule;
 mod sourcing;
-mod vetting;
+mod staging;
 
 use alloc::collections::BTreeMap;
 use alloc::format;
@@ -24,35 +24,35 @@ use core::mem;
 
 use serde::{Deserialize, Serialize};
 
-use self::audience::Audience;
 use self::batch::Batches;
+use self::consumer_index::ConsumerIndex;
 use self::dedupe::Dedupe;
 use self::expiry::Expiry;
-use self::publish::Replies;
-use self::schedule::Timetable;
-pub(super) use self::sourcing::Place;
+use self::publish::PubAckParts;
+use self::schedule::ScheduleQueue;
+pub(super) use self::sourcing::SourcePosition;
 use self::sourcing::Sourcing;
-use super::account::Share;
-use super::address::{Address, ConsumerKey, StreamKey, Tag};
-use super::agenda::Alarm;
+use super::account::StorageUsage;
 use super::api::{
     self, Action, Compression, LostMessages, Retention, Storage, StreamConfig, StreamInfo,
     StreamState, Timestamp,
 };
 use super::consumer::Consumer;
 use super::context::Context;
+use super::keys::{AssetKey, ConsumerKey, StreamKey, SubscriptionTag};
+use super::run_queue::Timer;
 use crate::protocol::json;
 use crate::store::{self, StreamId};
 use crate::subject::Transform;
 use crate::types::{AccountId, Date, WallClock};
 
-/// What is saved of a stream, beside its messages and consumers.
+/// A stream's stored metadata. Its messages and consumers are stored separately.
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) struct Definition {
+pub(super) struct StreamDefinition {
     pub(super) account: String,
     created: Timestamp,
     pub(super) config: StreamConfig,
-    /// Whether the ids of all its recent messages are in its journal.
+    /// Whether the id journal has the ids of all messages in the duplicate window.
     #[serde(default)]
     has_saved_ids: bool,
 }
@@ -62,30 +62,32 @@ pub(super) struct Stream {
     key: StreamKey,
     id: StreamId,
     account: AccountId,
-    definition: Definition,
-    /// Renames messages on their way in.
+    definition: StreamDefinition,
+    /// The subject transform for incoming messages.
     transform: Option<Transform>,
-    /// Names the copies that are published of stored messages.
+    /// The subject transform for republished messages.
     republish: Option<Transform>,
-    replies: Replies,
+    pub_ack: PubAckParts,
     dedupe: Dedupe,
     expiry: Expiry,
     batches: Batches,
-    timetable: Timetable,
+    schedules: ScheduleQueue,
     sourcing: Sourcing,
     consumers: BTreeMap<ConsumerKey, Consumer>,
     consumer_keys: BTreeMap<String, ConsumerKey>,
     last_consumer_key: ConsumerKey,
-    audience: Audience,
-    /// The time of the last message. Each has a later one, so that a time names one message.
+    consumer_index: ConsumerIndex,
+    /// The timestamp of the last message. Timestamps strictly increase, so that each identifies one
+    /// message.
     last_time: Date,
-    /// Whether all of it was purged since the start. Even one that is unused then begins at 1.
+    /// Whether the stream has been fully purged since it was opened. If so, it reports a first
+    /// sequence of at least 1, even if it never had a message.
     was_purged: bool,
-    /// What damage has taken since the start.
+    /// The messages lost to corruption since the stream was opened.
     lost: Option<LostMessages>,
-    /// What its account has been told that it holds.
-    share: Share,
-    alarm: Alarm,
+    /// The usage that is currently counted for this stream in its account's total.
+    usage: StorageUsage,
+    timer: Timer,
 }
 
 pub(super) fn store_kind(config: &StreamConfig) -> store::Storage {
@@ -97,7 +99,8 @@ pub(super) fn store_kind(config: &StreamConfig) -> store::Storage {
 }
 
 impl Stream {
-    /// Makes a new stream from normalized settings, and any messages that a restore has stored.
+    /// Creates a stream from a normalized config. `restored` is the store's stream that a restore
+    /// has filled.
     pub(super) fn create(
         key: StreamKey,
         restored: Option<StreamId>,
@@ -105,7 +108,7 @@ impl Stream {
         config: StreamConfig,
         cx: &mut Context,
     ) -> Self {
-        let definition = Definition {
+        let definition = StreamDefinition {
             account: cx.accounts[account].name.clone(),
             created: cx.date().into(),
             has_saved_ids: restored.is_none() && config.storage == Storage::File,
@@ -119,18 +122,18 @@ impl Stream {
             (None, first) => cx.store.skip_to(id, first - 1, None),
         }
         let stream = Self::open(key, id, account, definition, None, cx);
-        stream.advise(Action::Create, cx);
+        stream.send_advisory(Action::Create, cx);
         stream
     }
 
-    /// Takes up a stream that is in the store, with its consumers. It is yet to be attached.
+    /// Opens a stored stream and its consumers. The caller must attach it.
     ///
     /// `earlier` is the same stream from before a failed commit.
     pub(super) fn open(
         key: StreamKey,
         id: StreamId,
         account: AccountId,
-        definition: Definition,
+        definition: StreamDefinition,
         earlier: Option<Self>,
         cx: &mut Context,
     ) -> Self {
@@ -140,21 +143,21 @@ impl Stream {
             account,
             transform: None,
             republish: None,
-            replies: Replies::new(&definition.config.name, cx.settings.domain.as_deref()),
+            pub_ack: PubAckParts::new(&definition.config.name, cx.settings.domain.as_deref()),
             dedupe: Dedupe::new(cx.rng.u64(..)),
             expiry: Expiry::default(),
             batches: Batches::default(),
-            timetable: Timetable::default(),
+            schedules: ScheduleQueue::default(),
             sourcing: Sourcing::default(),
             consumers: BTreeMap::new(),
             consumer_keys: BTreeMap::new(),
             last_consumer_key: ConsumerKey::default(),
-            audience: Audience::new(cx.rng.u64(..)),
+            consumer_index: ConsumerIndex::new(cx.rng.u64(..)),
             last_time: cx.store.index(id).state().last_time.unwrap_or(Date::UNIX_EPOCH),
             was_purged: false,
             lost: None,
-            share: Share::default(),
-            alarm: Alarm::new(Address(key, None)),
+            usage: StorageUsage::default(),
+            timer: Timer::new(AssetKey(key, None)),
             definition,
         };
         if let Some(earlier) = &earlier {
@@ -164,7 +167,7 @@ impl Stream {
         stream.open_ids(cx);
         stream.recover_ttls(cx);
         stream.recover_schedules(cx);
-        stream.open_feeds(cx);
+        stream.open_readers(cx);
         stream.restore_consumers(earlier, cx);
         stream
     }
@@ -185,43 +188,43 @@ impl Stream {
         self.config().storage == Storage::File
     }
 
-    /// Enters it in its account, and starts to listen to its clients.
+    /// Registers the stream in its account, and subscribes to its own and its consumers' subjects.
     pub(super) fn attach(&mut self, cx: &mut Context) {
         cx.accounts[self.account].streams.insert(self.config().name.clone(), self.key);
-        self.settle_share(cx);
+        self.update_usage(cx);
         self.subscribe(cx);
         self.consumers.values_mut().for_each(|consumer| consumer.attach(cx));
-        self.alarm.wake(&mut cx.agenda);
+        self.timer.wake(&mut cx.run_queue);
     }
 
-    /// Undoes [`attach`](Self::attach), without a look at the store. Pulls end with `status`.
+    /// Undoes [`attach`](Self::attach), without reading the store. Pull requests end with `status`.
     pub(super) fn detach(&mut self, status: &str, cx: &mut Context) {
         cx.accounts[self.account].streams.remove(&self.config().name);
-        self.set_share(Share::default(), cx);
+        self.set_usage(StorageUsage::default(), cx);
         self.unsubscribe(cx);
         self.drop_batches(cx);
-        self.hang_up(cx);
+        self.disconnect_readers(cx);
         self.consumers.values_mut().for_each(|consumer| consumer.detach(status, cx));
-        self.alarm.rest_until(None, &mut cx.agenda);
+        self.timer.sleep_until(None, &mut cx.run_queue);
     }
 
     pub(super) fn delete(mut self, cx: &mut Context) {
         mem::take(&mut self.consumers).into_values().for_each(|consumer| consumer.delete(cx));
-        self.delete_feeds(cx);
+        self.delete_readers(cx);
         self.detach("", cx);
         cx.id_journals.delete(self.id, &mut cx.store);
         cx.store.delete_stream(self.id);
-        self.advise(Action::Delete, cx);
+        self.send_advisory(Action::Delete, cx);
     }
 
-    /// Takes new settings, which are normalized and may follow the old.
+    /// Applies a new config, which must be normalized and a valid update.
     pub(super) fn update(&mut self, config: StreamConfig, cx: &mut Context) {
-        let listens_elsewhere = self.subscriptions() != subscriptions(self.key, &config);
-        if listens_elsewhere {
+        let subjects_changed = self.subscriptions() != subscriptions(self.key, &config);
+        if subjects_changed {
             self.unsubscribe(cx);
         }
         let old = mem::replace(&mut self.definition.config, config);
-        if listens_elsewhere {
+        if subjects_changed {
             self.subscribe(cx);
         }
         self.save_definition(cx);
@@ -229,7 +232,7 @@ impl Stream {
             self.collect_ids(cx);
         }
         self.compile_transforms();
-        self.arrange_feeds(cx);
+        self.update_readers(cx);
         if !old.allow_msg_schedules {
             self.recover_schedules(cx);
         }
@@ -238,13 +241,13 @@ impl Stream {
             self.trim_all_subjects(cx);
         }
         if old.retention == Retention::Limits && self.config().retention == Retention::Interest {
-            self.remove_unwanted(0, cx);
+            self.remove_unneeded(0, cx);
         }
         self.run(cx);
-        self.advise(Action::Modify, cx);
+        self.send_advisory(Action::Modify, cx);
     }
 
-    /// Works out anew what depends on the date, after the system's clock was set.
+    /// Recomputes the state that depends on the date, after the wall clock was set.
     pub(super) fn handle_clock_change(&mut self, earlier: WallClock, cx: &mut Context) {
         self.expiry.end_clock(earlier, cx.store.index(self.id).last_seq(), cx.now);
         self.redate_ids(earlier, cx);
@@ -252,26 +255,26 @@ impl Stream {
             self.recover_schedules(cx);
         }
         self.consumers.values_mut().for_each(|consumer| consumer.handle_clock_change(cx));
-        self.alarm.wake(&mut cx.agenda);
+        self.timer.wake(&mut cx.run_queue);
     }
 
-    /// Does all that is due.
+    /// Runs the due work of expiry, schedules, batches, sourcing and duplicate detection.
     pub(super) fn run(&mut self, cx: &mut Context) {
         let due = [
             self.expire(cx),
             self.run_schedules(cx),
             self.expire_batches(cx),
-            self.tend_feeds(cx),
+            self.maintain_readers(cx),
             self.maintain_ids(cx),
         ];
-        self.settle_share(cx);
-        self.alarm.rest_until(super::agenda::earliest(due), &mut cx.agenda);
+        self.update_usage(cx);
+        self.timer.sleep_until(super::run_queue::earliest(due), &mut cx.run_queue);
     }
 
     pub(super) fn info(&self, cx: &Context) -> StreamInfo {
         let state = cx.store.index(self.id).state();
         let begins_at_one = self.was_purged || self.config().first_seq == 1;
-        let (mirror, sources) = self.describe_feeds(cx.now);
+        let (mirror, sources) = self.source_infos(cx.now);
         StreamInfo {
             config: self.config().clone(),
             created: self.definition.created,
@@ -300,18 +303,18 @@ impl Stream {
         cx.store.update_stream(self.id, store_kind(self.config()), &json::to_vec(&self.definition));
     }
 
-    fn subscriptions(&self) -> Vec<(String, Tag)> {
+    fn subscriptions(&self) -> Vec<(String, SubscriptionTag)> {
         subscriptions(self.key, self.config())
     }
 
     fn subscribe(&self, cx: &mut Context) {
         for (pattern, tag) in self.subscriptions() {
-            cx.post.subscribe(self.account, &pattern, tag);
+            cx.output.subscribe(self.account, &pattern, tag);
         }
     }
 
     fn unsubscribe(&self, cx: &mut Context) {
-        self.subscriptions().into_iter().for_each(|(_, tag)| cx.post.unsubscribe(tag));
+        self.subscriptions().into_iter().for_each(|(_, tag)| cx.output.unsubscribe(tag));
     }
 
     fn compile_transforms(&mut self) {
@@ -323,20 +326,20 @@ impl Stream {
         self.republish = republish.as_ref().and_then(|it| compile(&it.src, &it.dest));
     }
 
-    /// Tells its account how much it holds now.
+    /// Updates the stream's usage in its account's total.
     #[inline]
-    fn settle_share(&mut self, cx: &mut Context) {
+    fn update_usage(&mut self, cx: &mut Context) {
         let reserved = api::limit(self.config().max_bytes).unwrap_or(0);
-        self.set_share(Share { used: cx.store.index(self.id).bytes(), reserved }, cx);
+        self.set_usage(StorageUsage { used: cx.store.index(self.id).bytes(), reserved }, cx);
     }
 
-    fn set_share(&mut self, share: Share, cx: &mut Context) {
-        let old = mem::replace(&mut self.share, share);
-        cx.accounts.exchange(self.account, self.config().storage, old, share);
+    fn set_usage(&mut self, usage: StorageUsage, cx: &mut Context) {
+        let old = mem::replace(&mut self.usage, usage);
+        cx.accounts.replace_usage(self.account, self.config().storage, old, usage);
     }
 
-    fn advise(&self, action: Action, cx: &mut Context) {
-        cx.advise(self.account, action.on_stream(), (&self.config().name, ""), action);
+    fn send_advisory(&self, action: Action, cx: &mut Context) {
+        cx.send_advisory(self.account, action.on_stream(), (&self.config().name, ""), action);
     }
 }
 
@@ -344,9 +347,11 @@ fn direct_subjects(stream: &str) -> [String; 2] {
     ["", ".>"].map(|rest| format!("$JS.API.DIRECT.GET.{stream}{rest}"))
 }
 
-fn subscriptions(key: StreamKey, config: &StreamConfig) -> Vec<(String, Tag)> {
-    let subjects = config.subjects.iter().cloned().zip((0..).map(|n| Tag::Publish(key, n)));
-    let direct =
-        direct_subjects(&config.name).into_iter().zip((0..).map(|n| Tag::DirectGet(key, n)));
+fn subscriptions(key: StreamKey, config: &StreamConfig) -> Vec<(String, SubscriptionTag)> {
+    let subjects =
+        config.subjects.iter().cloned().zip((0..).map(|n| SubscriptionTag::Publish(key, n)));
+    let direct = direct_subjects(&config.name)
+        .into_iter()
+        .zip((0..).map(|n| SubscriptionTag::DirectGet(key, n)));
     subjects.chain(direct.filter(|_| config.allow_direct)).collect()
 }

@@ -1,4 +1,4 @@
-//! Taking messages out: for limits, for lack of interest, and on request.
+//! Message removal: by limits, by retention policy, and by delete and purge requests.
 
 use alloc::vec::Vec;
 use core::iter;
@@ -10,11 +10,11 @@ use crate::jetstream::context::Context;
 use crate::store::{Filter, Loss, Store, StreamId};
 use crate::subject;
 
-/// Up to this many removals are announced one by one. After more, consumers count afresh.
-const FEW: usize = 256;
+/// Up to this many removals are reported to consumers one by one. After more, consumers recount.
+const MAX_SINGLE_REMOVALS: usize = 256;
 
 impl Stream {
-    /// Carries out a request to delete one message.
+    /// Handles a request to delete one message.
     pub(in crate::jetstream) fn delete_message(
         &mut self,
         request: &DeleteMessage,
@@ -36,7 +36,7 @@ impl Stream {
         require(self.remove_with(remove, request.seq, cx), missing)
     }
 
-    /// Carries out a request to purge, and says how many messages went.
+    /// Handles a purge request, and returns the number of removed messages.
     pub(in crate::jetstream) fn purge(
         &mut self,
         request: &Purge,
@@ -51,7 +51,7 @@ impl Stream {
             Purge { seq, .. } => cx.store.purge(self.id, &filter, seq),
         };
         self.was_purged |= filter.is_all() && (request.keep, request.seq) == (0, 0);
-        // A purge up to a sequence that is yet to come makes that the next.
+        // A purge up to a future sequence makes that the stream's next sequence.
         if filter.is_all() && request.seq > cx.store.index(self.id).last_seq() + 1 {
             cx.store.skip_to(self.id, request.seq - 1, None);
         }
@@ -64,25 +64,26 @@ impl Stream {
 
     /// Removes the messages that the new message `seq` replaces.
     pub(super) fn roll_up(&mut self, rollup: Rollup, subject: &[u8], seq: u64, cx: &mut Context) {
-        let (pattern, concerned) = match rollup {
-            // Key-value clients purge many keys this way.
+        let (pattern, affected) = match rollup {
+            // Key-value clients use a wildcard rollup to purge many keys.
             Rollup::Subject if subject::has_wildcard(subject) => {
                 self.remove_before(&Filter::new([subject]), seq, cx);
                 (subject, self.consumers.keys().copied().collect())
             }
             Rollup::Subject => {
                 self.trim_subject(subject, cx.store.index(self.id).contains(seq).into(), cx);
-                (subject, self.audience.of(subject))
+                (subject, self.consumer_index.matching(subject))
             }
             Rollup::All => {
                 self.remove_before(&Filter::ALL, seq, cx);
                 (&b""[..], self.consumers.keys().copied().collect())
             }
         };
-        concerned.into_iter().for_each(|key| self.consumer_mut(key).handle_purge(pattern, cx));
+        affected.into_iter().for_each(|key| self.consumer_mut(key).handle_purge(pattern, cx));
     }
 
-    /// Removes the oldest messages until the stream is within its limits, if it may.
+    /// Removes the oldest messages until the stream is within its limits, if the discard policy is
+    /// `old`.
     #[inline]
     pub(super) fn trim(&mut self, cx: &mut Context) {
         if self.config().discard == Discard::New {
@@ -92,8 +93,8 @@ impl Stream {
             (api::limit(self.config().max_msgs), api::limit(self.config().max_bytes));
         let index = cx.store.index(self.id);
         let (mut messages, mut bytes, mut before) = (index.messages(), index.bytes(), 0);
-        while (max_msgs.is_some_and(|most| messages > most)
-            || max_bytes.is_some_and(|most| bytes > most))
+        while (max_msgs.is_some_and(|max| messages > max)
+            || max_bytes.is_some_and(|max| bytes > max))
             && let Some(seq) = index.next(&Filter::ALL, before)
         {
             messages -= 1;
@@ -116,33 +117,35 @@ impl Stream {
     }
 
     pub(super) fn trim_all_subjects(&mut self, cx: &mut Context) {
-        let Some(most) = api::limit(self.config().max_msgs_per_subject) else {
+        let Some(max) = api::limit(self.config().max_msgs_per_subject) else {
             return;
         };
         let all = Filter::ALL;
         let subjects = cx.store.index(self.id).subjects(&all);
         let full: Vec<_> = subjects
-            .filter(|(_, state)| state.count > most)
+            .filter(|(_, state)| state.count > max)
             .map(|(subject, _)| subject.to_vec())
             .collect();
-        full.iter().for_each(|subject| self.trim_subject(subject, most, cx));
+        full.iter().for_each(|subject| self.trim_subject(subject, max, cx));
     }
 
-    /// Removes the messages from `from` on that no consumer needs.
-    pub(super) fn remove_unwanted(&mut self, mut from: u64, cx: &mut Context) {
+    /// Removes the messages that no consumer needs, starting at the sequence `from`.
+    pub(super) fn remove_unneeded(&mut self, mut from: u64, cx: &mut Context) {
         if self.consumers.is_empty() {
             return self.remove_before(&Filter::ALL, u64::MAX, cx);
         }
         while let Some(seq) = cx.store.index(self.id).next(&Filter::ALL, from) {
-            self.remove_if_unwanted(seq, cx);
+            self.remove_if_unneeded(seq, cx);
             from = seq + 1;
         }
     }
 
-    pub(super) fn remove_if_unwanted(&mut self, seq: u64, cx: &mut Context) {
+    pub(super) fn remove_if_unneeded(&mut self, seq: u64, cx: &mut Context) {
         let entry = cx.store.index(self.id).entry(seq);
         let needs = |key| self.consumers[&key].needs(seq);
-        if entry.is_some_and(|entry| !self.audience.of(entry.subject).into_iter().any(needs)) {
+        if entry.is_some_and(|entry| {
+            !self.consumer_index.matching(entry.subject).into_iter().any(needs)
+        }) {
             self.remove(seq, cx);
         }
     }
@@ -152,8 +155,8 @@ impl Stream {
         let index = cx.store.index(self.id);
         let seqs = iter::successors(index.next(filter, 0), |seq| index.next(filter, seq + 1));
         let few: smallvec::SmallVec<[u64; 4]> =
-            seqs.take_while(|&seq| seq < before).take(FEW + 1).collect();
-        if few.len() <= FEW {
+            seqs.take_while(|&seq| seq < before).take(MAX_SINGLE_REMOVALS + 1).collect();
+        if few.len() <= MAX_SINGLE_REMOVALS {
             few.into_iter().for_each(|seq| self.remove(seq, cx));
         } else {
             cx.store.purge(self.id, filter, before);
@@ -174,15 +177,15 @@ impl Stream {
         let Some(entry) = cx.store.index(self.id).entry(seq) else {
             return false;
         };
-        for key in self.audience.of(entry.subject) {
+        for key in self.consumer_index.matching(entry.subject) {
             self.consumer_mut(key).handle_removed(seq, cx);
         }
         remove(&mut cx.store, self.id, seq);
-        self.settle_share(cx);
+        self.update_usage(cx);
         true
     }
 
-    /// Notes that damage has taken messages.
+    /// Handles messages that the store has lost to corruption.
     pub(in crate::jetstream) fn handle_loss(&mut self, loss: Loss, cx: &mut Context) {
         let lost = self.lost.get_or_insert_default();
         lost.msgs.extend(loss.seqs);
@@ -190,9 +193,9 @@ impl Stream {
         self.reconcile(cx);
     }
 
-    /// Catches up with removals that were not announced.
+    /// Updates consumers and usage after removals that were not reported one by one.
     fn reconcile(&mut self, cx: &mut Context) {
         self.consumers.values_mut().for_each(|consumer| consumer.reconcile(cx));
-        self.settle_share(cx);
+        self.update_usage(cx);
     }
 }

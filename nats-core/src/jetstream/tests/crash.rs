@@ -1,4 +1,4 @@
-//! Power cuts and disk failures under the whole machine, judged by what its clients were told.
+//! Power cuts and disk failures, checked against the acks and deliveries that clients received.
 
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::format;
@@ -10,19 +10,20 @@ use fastrand::Rng;
 use serde_json::Value;
 
 use super::node::{Node, Sent};
-use crate::jetstream::post::MAIL_BUDGET;
+use crate::jetstream::output::OUTPUT_BUDGET;
 use crate::protocol::Message;
 use crate::store::sim::{SimDisk, for_each_seed};
 use crate::types::Time;
 
-/// Each takes the subject of its name, and has one durable consumer, `c`.
+/// Names and retention policies. Each stream has its name as its subject, and one durable consumer,
+/// `c`.
 const STREAMS: [(&str, &str); 3] =
     [("log", "limits"), ("jobs", "workqueue"), ("events", "interest")];
 
 const ACK_WAIT: Duration = Duration::from_secs(30);
 
 impl Node {
-    /// The messages that a consumer has for a client now, by sequence.
+    /// Pulls all messages that a consumer can deliver now, by sequence.
     fn drain(&mut self, stream: &str, consumer: &str) -> BTreeMap<u64, String> {
         let sent = self.step(&[pull(stream, consumer, 100_000)]);
         sent.into_iter().map(|message| (delivered(&message.reply).1, message.payload)).collect()
@@ -40,21 +41,21 @@ fn delivered(reply: &str) -> (String, u64) {
     (tokens[2].into(), tokens[5].parse().unwrap())
 }
 
-/// What the clients have done and been told. Messages go by stream and sequence.
+/// A model of what the clients have sent and received. Messages are keyed by stream and sequence.
 #[derive(Debug, Clone, Default)]
 struct Clients {
     published: u64,
-    /// From acknowledgements and deliveries.
+    /// The payloads known from publish acks and deliveries.
     known: BTreeMap<(String, u64), String>,
-    /// The reply subjects of the deliveries that are yet to be acknowledged.
-    unanswered: Vec<String>,
+    /// The reply subjects of the deliveries that are not yet acknowledged.
+    unacked: Vec<String>,
     acked: BTreeSet<(String, u64)>,
     confirmed: BTreeSet<(String, u64)>,
-    refusals: u64,
+    errors: u64,
 }
 
 impl Clients {
-    fn speak(&mut self, rng: &mut Rng) -> Vec<[String; 3]> {
+    fn requests(&mut self, rng: &mut Rng) -> Vec<[String; 3]> {
         (0..rng.usize(1..8)).map(|_| self.request(rng)).collect()
     }
 
@@ -62,8 +63,8 @@ impl Clients {
         let (stream, _) = STREAMS[rng.usize(..STREAMS.len())];
         match rng.u8(..10) {
             0..2 => pull(stream, "c", rng.u32(1..6)),
-            2..5 if !self.unanswered.is_empty() => {
-                let subject = self.unanswered.swap_remove(rng.usize(..self.unanswered.len()));
+            2..5 if !self.unacked.is_empty() => {
+                let subject = self.unacked.swap_remove(rng.usize(..self.unacked.len()));
                 self.acked.insert(delivered(&subject));
                 let reply = if rng.bool() { format!("confirm{subject}") } else { String::new() };
                 [subject, reply, "+ACK".into()]
@@ -80,19 +81,22 @@ impl Clients {
         }
     }
 
-    fn hear(&mut self, sent: Vec<Sent>) {
+    fn receive(&mut self, sent: Vec<Sent>) {
         for Sent { to, reply, payload, .. } in sent {
             if to == "pulled" {
-                assert!(!self.confirmed.contains(&delivered(&reply)), "{reply} came again");
-                self.learn(delivered(&reply), payload);
-                self.unanswered.push(reply);
+                assert!(
+                    !self.confirmed.contains(&delivered(&reply)),
+                    "{reply} was redelivered after a confirmed ack"
+                );
+                self.record(delivered(&reply), payload);
+                self.unacked.push(reply);
             } else if payload.contains("\"error\"") {
-                self.refusals += 1;
+                self.errors += 1;
             } else if let Some(subject) = to.strip_prefix("confirm") {
                 self.confirmed.insert(delivered(subject));
             } else {
                 let ack: Value = serde_json::from_str(&payload).unwrap();
-                self.learn(
+                self.record(
                     (ack["stream"].as_str().unwrap().into(), ack["seq"].as_u64().unwrap()),
                     to,
                 );
@@ -100,19 +104,19 @@ impl Clients {
         }
     }
 
-    fn learn(&mut self, message: (String, u64), payload: String) {
+    fn record(&mut self, message: (String, u64), payload: String) {
         let known = self.known.entry(message.clone()).or_insert_with(|| payload.clone());
-        assert_eq!(*known, payload, "{message:?} stands for two messages");
+        assert_eq!(*known, payload, "{message:?} identifies two different messages");
     }
 
-    /// Starts a server on what a power cut left, and holds it to all that the clients were told.
-    fn audit(&self, disk: &SimDisk, now: Time) {
+    /// Starts JetStream on the disk that a power cut left, and checks its state against the model.
+    fn verify(&self, disk: &SimDisk, now: Time) {
         let mut node = Node::open(disk, now + ACK_WAIT + ACK_WAIT);
         for (stream, retention) in STREAMS {
             let last = node.call(&format!("STREAM.INFO.{stream}"), "")["state"]["last_seq"]
                 .as_u64()
                 .unwrap();
-            let owed = node.drain(stream, "c");
+            let deliverable = node.drain(stream, "c");
             let stored = (retention == "limits").then(|| {
                 let config =
                     r#"{"stream_name":"log","config":{"name":"audit","ack_policy":"none"}}"#;
@@ -122,15 +126,15 @@ impl Clients {
             for (message @ (_, seq), payload) in
                 self.known.iter().filter(|((name, _), _)| name == stream)
             {
-                assert!(*seq <= last, "{message:?} would be used again");
+                assert!(*seq <= last, "{message:?} is beyond the last sequence");
                 assert!(
                     stored.as_ref().is_none_or(|stored| stored.get(seq) == Some(payload)),
                     "{message:?} is lost"
                 );
-                match owed.get(seq) {
+                match deliverable.get(seq) {
                     Some(again) => assert!(
                         again == payload && !self.confirmed.contains(message),
-                        "{message:?} is back"
+                        "{message:?} is redelivered wrongly"
                     ),
                     None => assert!(self.acked.contains(message), "{message:?} is never delivered"),
                 }
@@ -155,16 +159,17 @@ fn set_up(disk: &SimDisk) -> Node {
     node
 }
 
-/// One step and its upkeep. A power cut before the mail goes out is judged by what was known before.
-fn turn(node: &mut Node, disk: &SimDisk, clients: &mut Clients, rng: &mut Rng) {
+/// Runs one step and the maintenance after it. A power cut before the output is sent is checked
+/// against the model from before the step.
+fn step_and_verify(node: &mut Node, disk: &SimDisk, clients: &mut Clients, rng: &mut Rng) {
     let longest = if rng.u8(..10) == 0 { 40_000 } else { 300 };
     node.now = node.now + Duration::from_millis(rng.u64(..longest));
-    let sent = node.step(&clients.speak(rng));
-    disk.take_power_cuts().iter().for_each(|cut| clients.audit(cut, node.now));
-    clients.hear(sent);
-    clients.audit(&disk.after_power_cut(rng), node.now);
-    node.machine.maintain();
-    disk.take_power_cuts().iter().for_each(|cut| clients.audit(cut, node.now));
+    let sent = node.step(&clients.requests(rng));
+    disk.take_power_cuts().iter().for_each(|cut| clients.verify(cut, node.now));
+    clients.receive(sent);
+    clients.verify(&disk.after_power_cut(rng), node.now);
+    node.jetstream.maintain();
+    disk.take_power_cuts().iter().for_each(|cut| clients.verify(cut, node.now));
 }
 
 #[test]
@@ -174,13 +179,13 @@ fn a_power_cut_at_any_step_loses_no_acknowledged_message_or_confirmed_ack() {
             (SimDisk::default(), Rng::with_seed(seed), Clients::default());
         let mut node = set_up(&disk);
         disk.record_power_cuts(seed);
-        (0..40).for_each(|_| turn(&mut node, &disk, &mut clients, &mut rng));
-        assert!(!clients.confirmed.is_empty() && clients.refusals == 0);
+        (0..40).for_each(|_| step_and_verify(&mut node, &disk, &mut clients, &mut rng));
+        assert!(!clients.confirmed.is_empty() && clients.errors == 0);
     });
 }
 
 #[test]
-fn promises_hold_through_a_series_of_power_cuts_failed_syncs_and_full_disks() {
+fn acknowledged_state_survives_power_cuts_failed_syncs_and_full_disks() {
     for_each_seed(3, |seed| {
         let (mut disk, mut rng, mut clients) =
             (SimDisk::default(), Rng::with_seed(seed), Clients::default());
@@ -196,14 +201,14 @@ fn promises_hold_through_a_series_of_power_cuts_failed_syncs_and_full_disks() {
                 }
                 _ => {}
             }
-            turn(&mut node, &disk, &mut clients, &mut rng);
+            step_and_verify(&mut node, &disk, &mut clients, &mut rng);
         }
-        assert!(!clients.confirmed.is_empty() && clients.refusals > 0);
+        assert!(!clients.confirmed.is_empty() && clients.errors > 0);
     });
 }
 
 #[test]
-fn an_atomic_batch_is_whole_or_absent_after_a_power_cut_or_a_failed_sync() {
+fn atomic_batch_is_complete_or_absent_after_a_power_cut_or_failed_sync() {
     const SIZE: u64 = 7;
     for_each_seed(2, |seed| {
         let (disk, mut rng) = (SimDisk::default(), Rng::with_seed(seed));
@@ -214,10 +219,10 @@ fn an_atomic_batch_is_whole_or_absent_after_a_power_cut_or_a_failed_sync() {
             info["state"]["messages"].as_u64().unwrap()
         };
         disk.record_power_cuts(seed);
-        let (mut acknowledged, mut refused) = (0, 0);
+        let (mut acknowledged, mut failed) = (0, 0);
         for round in 0..12 {
             node.now = node.now + Duration::from_secs(2);
-            let mut answer = String::new();
+            let mut response = String::new();
             for seq in 1..=SIZE {
                 if round % 4 == 3 && seq == SIZE {
                     disk.fail(rng.u64(..2), 1);
@@ -228,46 +233,46 @@ fn an_atomic_batch_is_whole_or_absent_after_a_power_cut_or_a_failed_sync() {
                 );
                 let payload = alloc::vec![0; rng.usize(..3000)];
                 let message = Message::new(b"log", &payload).with_headers(headers.as_bytes());
-                answer = node.take([message.with_reply(b"inbox")]).remove(0).payload;
-                node.machine.maintain();
+                response = node.step_with([message.with_reply(b"inbox")]).remove(0).payload;
+                node.jetstream.maintain();
             }
             for cut in disk.take_power_cuts() {
                 let count = stored(&cut, node.now);
                 assert!(count % SIZE == 0 && count >= acknowledged, "{count} of {acknowledged}");
             }
-            match answer.contains("error") {
-                true => refused += 1,
+            match response.contains("error") {
+                true => failed += 1,
                 false => acknowledged += SIZE,
             }
             assert!(stored(&disk.after_power_cut(&mut rng), node.now) >= acknowledged);
         }
-        assert!(acknowledged > 0 && refused > 0);
+        assert!(acknowledged > 0 && failed > 0);
     });
 }
 
 #[test]
-fn a_schedule_makes_up_once_for_the_times_that_it_missed_and_repeats_none() {
+fn missed_schedule_fires_once_after_restart_and_never_twice() {
     let (mut disk, mut rng) = (SimDisk::default(), Rng::with_seed(1));
     let (start, minute) = (Time::from_unix_nanos(1 << 60), Duration::from_secs(60));
     let mut node = Node::open(&disk, start);
     node.call("STREAM.CREATE.s", r#"{"name":"s","subjects":["s.*"],"allow_msg_schedules":true}"#);
     let headers = b"NATS/1.0\r\nNats-Schedule: @every 1h\r\nNats-Schedule-Target: s.out\r\n\r\n";
-    node.take([Message::new(b"s.hourly", b"").with_headers(headers)]);
-    for (minutes, made) in [(30, 0), (61, 1), (62, 0), (610, 1), (611, 0), (661, 1)] {
+    node.step_with([Message::new(b"s.hourly", b"").with_headers(headers)]);
+    for (minutes, generated) in [(30, 0), (61, 1), (62, 0), (610, 1), (611, 0), (661, 1)] {
         disk = disk.after_power_cut(&mut rng);
         node = Node::open(&disk, start + minute * minutes);
         assert_eq!(
             node.call("STREAM.PURGE.s", r#"{"filter":"s.out"}"#)["purged"],
-            made,
+            generated,
             "{minutes}"
         );
     }
 }
 
 #[test]
-fn a_step_sends_a_bounded_amount_and_every_consumer_gets_its_turn() {
+fn step_output_is_bounded_and_no_consumer_starves() {
     const CONSUMERS: usize = 20;
-    const SIZE: usize = MAIL_BUDGET / 8;
+    const SIZE: usize = OUTPUT_BUDGET / 8;
     let mut node = Node::open(&SimDisk::default(), Time::UNIX_EPOCH + ACK_WAIT);
     node.call("STREAM.CREATE.wide", r#"{"name":"wide","storage":"memory"}"#);
     for name in 0..CONSUMERS {

@@ -22,9 +22,9 @@ use crate::subject;
 use crate::types::{AccountId, ConnectionId, Time};
 
 #[derive(Debug)]
-struct OwnRouter(Mutex<Router>);
+struct TestRouter(Mutex<Router>);
 
-impl RouterView for OwnRouter {
+impl RouterView for TestRouter {
     fn visit(&self, visitor: &mut dyn FnMut(&Router)) {
         visitor(&self.0.lock().unwrap());
     }
@@ -39,9 +39,9 @@ pub(super) struct Sent {
     pub(super) payload: String,
 }
 
-/// JetStream with just enough of a router around it.
+/// JetStream with a minimal router.
 pub(super) struct Node {
-    pub(super) machine: JetStream,
+    pub(super) jetstream: JetStream,
     subscriptions: BTreeMap<u64, Vec<u8>>,
     sender: ConnectionId,
     pub(super) now: Time,
@@ -53,35 +53,35 @@ impl Node {
         options.jetstream.enabled = true;
         let mut router = Router::new(options, [1; 32], now).unwrap();
         let sender = InternalClient::open(&mut router, &mut Outbox::new(), now).id();
-        // A pull is served only if someone listens for its reply.
+        // A pull request is served only if its reply subject has interest.
         router.subscribe_service(sender, AccountId::GLOBAL, b"pulled", None, b"1");
-        let router = OwnRouter(Mutex::new(router));
+        let router = TestRouter(Mutex::new(router));
         let capacity = Capacity { memory: 1 << 30, storage: 1 << 30 };
-        let mut machine =
+        let mut jetstream =
             JetStream::open(disk.boxed(), Box::new(router), capacity, [2; 32], now).unwrap();
-        machine.handle_notice(Inbound::Account(AccountId::GLOBAL));
-        let mut node = Self { machine, subscriptions: BTreeMap::new(), sender, now };
+        jetstream.handle_notice(Inbound::Account(AccountId::GLOBAL));
+        let mut node = Self { jetstream, subscriptions: BTreeMap::new(), sender, now };
         node.step(&[]);
         node
     }
 
-    /// Hands over messages, each a subject, a reply subject and a payload, and commits once.
+    /// Runs one step with these messages, each a subject, a reply subject and a payload.
     pub(super) fn step(&mut self, messages: &[[String; 3]]) -> Vec<Sent> {
-        self.take(messages.iter().map(|[subject, reply, payload]| {
+        self.step_with(messages.iter().map(|[subject, reply, payload]| {
             let message = Message::new(subject.as_bytes(), payload.as_bytes());
             if reply.is_empty() { message } else { message.with_reply(reply.as_bytes()) }
         }))
     }
 
-    pub(super) fn take<'a>(
+    pub(super) fn step_with<'a>(
         &mut self,
         messages: impl IntoIterator<Item = Message<'a>>,
     ) -> Vec<Sent> {
-        self.machine.begin(self.now);
+        self.jetstream.begin(self.now);
         for message in messages {
             for (&tag, pattern) in &self.subscriptions {
                 if subject::matches(pattern, message.subject) {
-                    self.machine.handle_notice(Inbound::Message {
+                    self.jetstream.handle_notice(Inbound::Message {
                         tag,
                         account: AccountId::GLOBAL,
                         message,
@@ -91,11 +91,11 @@ impl Node {
                 }
             }
         }
-        let (mail, mut sent) = (self.machine.commit(), Vec::new());
+        let (queue, mut sent) = (self.jetstream.commit(), Vec::new());
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-        for item in mail.unsent() {
+        for item in queue.unsent() {
             match item {
-                // A status says nothing of what is stored.
+                // Status messages are skipped, because they confirm nothing about stored data.
                 Item::Message { to, message, .. } if !message.headers.starts_with(b"NATS/1.0 ") => {
                     sent.push(Sent {
                         to: text(to.unwrap_or(message.subject)),
@@ -111,7 +111,7 @@ impl Node {
                 _ => {}
             }
         }
-        mail.clear();
+        queue.clear();
         sent
     }
 

@@ -1,4 +1,4 @@
-//! The memory that restores may take.
+//! The memory limit of restores.
 
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -20,11 +20,11 @@ fn begin(node: &mut Node, name: &str) -> String {
 }
 
 fn send(node: &mut Node, subject: &str, chunk: &[u8]) -> String {
-    node.take([Message::new(subject.as_bytes(), chunk).with_reply(b"inbox")]).remove(0).payload
+    node.step_with([Message::new(subject.as_bytes(), chunk).with_reply(b"inbox")]).remove(0).payload
 }
 
-/// A small archive that inflates to `size` bytes of an entry that has yet to end.
-fn unfinished(size: usize) -> Vec<u8> {
+/// A small archive that decompresses to `size` bytes of an incomplete entry.
+fn incomplete_archive(size: usize) -> Vec<u8> {
     let head = postcard::to_extend(&[1_u64, 0, 1, 0, 64 << 20], b"NATSARC1".to_vec()).unwrap();
     let mut archive = s2::START.into();
     s2::encode(&[head, vec![0; size]].concat(), &mut archive);
@@ -32,12 +32,12 @@ fn unfinished(size: usize) -> Vec<u8> {
 }
 
 #[test]
-fn restores_share_one_limit_and_those_that_take_the_most_are_told_so() {
+fn restores_share_a_memory_limit_and_the_largest_is_aborted() {
     let mut node = Node::open(&SimDisk::default(), Time::from_unix_nanos(1 << 60));
-    node.machine.cx.capacity.memory = 4 * LIMIT as u64;
+    node.jetstream.cx.capacity.memory = 4 * LIMIT as u64;
     let [large, medium, small] = ["L", "M", "S"].map(|name| begin(&mut node, name));
-    assert_eq!(send(&mut node, &large, &unfinished(LIMIT / 4 * 3)), "");
-    assert_eq!(send(&mut node, &medium, &unfinished(LIMIT / 2)), "");
+    assert_eq!(send(&mut node, &large, &incomplete_archive(LIMIT / 4 * 3)), "");
+    assert_eq!(send(&mut node, &medium, &incomplete_archive(LIMIT / 2)), "");
     assert!(send(&mut node, &large, b"more").contains("restores take too much memory"));
 
     let mut archive = Writer::new();

@@ -1,4 +1,5 @@
-//! The defaults and rules of a consumer's settings. Their order decides which error a client sees.
+//! Defaults and validation of a consumer config. The order of the checks decides which error a
+//! client gets.
 
 use alloc::format;
 use alloc::string::String;
@@ -18,15 +19,15 @@ const DEFAULT_PIN_TIMEOUT: Nanos = Nanos::millis(120_000);
 const DEFAULT_MAX_WAITING: i64 = 512;
 const DEFAULT_MAX_ACK_PENDING: u64 = 1000;
 
-/// What a consumer's settings must fit into.
+/// The server, account and stream limits that apply to a consumer config.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Bounds<'a> {
+pub(crate) struct ParentLimits<'a> {
     pub(crate) server: &'a Settings,
     pub(crate) account: &'a AccountJetStream,
     pub(crate) stream: &'a StreamConfig,
 }
 
-impl Bounds<'_> {
+impl ParentLimits<'_> {
     fn max_ack_pending(&self) -> impl Iterator<Item = u64> {
         let stream = api::limit(self.stream.consumer_limits.max_ack_pending);
         [self.server.max_ack_pending, self.account.max_ack_pending, stream].into_iter().flatten()
@@ -39,43 +40,44 @@ pub(crate) fn is_valid_group(name: &str) -> bool {
 }
 
 impl ConsumerConfig {
-    /// Fills in the defaults and checks the result. A `pedantic` client wants nothing corrected.
-    pub(crate) fn normalize(&mut self, bounds: Bounds<'_>, pedantic: bool) -> ApiResult {
+    /// Fills in the defaults and validates the result. With `pedantic`, a value that would be
+    /// adjusted is an error.
+    pub(crate) fn normalize(&mut self, parent: ParentLimits<'_>, pedantic: bool) -> ApiResult {
         self.clamp_negatives(pedantic)?;
-        self.fill_defaults(bounds, pedantic)?;
-        self.check_identity(bounds.stream)?;
+        self.fill_defaults(parent, pedantic)?;
+        self.check_name_and_replicas(parent.stream)?;
         self.check_acks()?;
         match self.is_push() {
-            true => self.check_push(bounds.stream)?,
-            false => self.check_pull(bounds)?,
+            true => self.check_push(parent.stream)?,
+            false => self.check_pull(parent)?,
         }
-        self.check_limits(bounds)?;
+        self.check_limits(parent)?;
         self.check_filters()?;
         self.check_start()?;
-        self.check_extras()?;
+        self.check_other_fields()?;
         self.check_priority()?;
         if self.durable_name.is_empty() && self.inactive_threshold == Nanos::ZERO {
             self.inactive_threshold = DEFAULT_INACTIVE_THRESHOLD;
         }
-        self.note_required_level();
+        self.update_required_level();
         Ok(())
     }
 
-    /// Checks that these normalized settings may replace `old`.
-    pub(crate) fn check_follows(&self, old: &Self) -> ApiResult {
-        let keeps = |holds, what| {
-            require(holds, ApiError::consumer_create(format_args!("{what} can not be updated")))
+    /// Checks that this normalized config is a valid update of `old`.
+    pub(crate) fn check_update(&self, old: &Self) -> ApiResult {
+        let check = |condition, what| {
+            require(condition, ApiError::consumer_create(format_args!("{what} can not be updated")))
         };
-        keeps(self.deliver_policy == old.deliver_policy, "deliver policy")?;
-        keeps(self.mem_storage == old.mem_storage, "storage type")?;
-        keeps(self.direct == old.direct, "direct")?;
-        keeps(self.sourcing == old.sourcing, "sourcing")?;
-        keeps(self.opt_start_seq == old.opt_start_seq, "start sequence")?;
-        keeps(self.opt_start_time == old.opt_start_time, "start time")?;
-        keeps(self.ack_policy == old.ack_policy, "ack policy")?;
-        keeps(self.replay_policy == old.replay_policy, "replay policy")?;
-        keeps(self.idle_heartbeat == old.idle_heartbeat, "heart beats")?;
-        keeps(self.flow_control == old.flow_control, "flow control")?;
+        check(self.deliver_policy == old.deliver_policy, "deliver policy")?;
+        check(self.mem_storage == old.mem_storage, "storage type")?;
+        check(self.direct == old.direct, "direct")?;
+        check(self.sourcing == old.sourcing, "sourcing")?;
+        check(self.opt_start_seq == old.opt_start_seq, "start sequence")?;
+        check(self.opt_start_time == old.opt_start_time, "start time")?;
+        check(self.ack_policy == old.ack_policy, "ack policy")?;
+        check(self.replay_policy == old.replay_policy, "replay policy")?;
+        check(self.idle_heartbeat == old.idle_heartbeat, "heart beats")?;
+        check(self.flow_control == old.flow_control, "flow control")?;
         match (old.is_push(), self.is_push()) {
             (false, true) => {
                 Err(ApiError::consumer_create("can not update pull consumer to push based"))
@@ -83,27 +85,27 @@ impl ConsumerConfig {
             (true, false) => {
                 Err(ApiError::consumer_create("can not update push consumer to pull based"))
             }
-            _ => keeps(self.max_waiting == old.max_waiting, "max waiting"),
+            _ => check(self.max_waiting == old.max_waiting, "max waiting"),
         }
     }
 
-    pub(crate) fn note_required_level(&mut self) {
+    pub(crate) fn update_required_level(&mut self) {
         let has_pause = self.pause_until.is_some_and(|until| until != Timestamp::default());
         let level_1 = has_pause || self.priority_policy != PriorityPolicy::None;
         let level = if self.ack_policy == AckPolicy::FlowControl { 4 } else { level_1.into() };
-        self.metadata.require_level(level);
+        self.metadata.set_required_level(level);
     }
 
     pub(crate) fn is_push(&self) -> bool {
         !self.deliver_subject.is_empty()
     }
 
-    /// The queue group that its subscribers must be in.
+    /// The queue group that subscribers to the deliver subject must be in.
     pub(crate) fn queue(&self) -> Option<&[u8]> {
         Some(self.deliver_group.as_bytes()).filter(|name| !name.is_empty())
     }
 
-    /// The patterns of the subjects that it wants. None stands for all.
+    /// The consumer's filter subjects. Empty means all subjects.
     pub(crate) fn filters(&self) -> &[String] {
         match self.filter_subject.is_empty() {
             true => &self.filter_subjects,
@@ -111,13 +113,13 @@ impl ConsumerConfig {
         }
     }
 
-    /// How long a client has to acknowledge a message that has been sent `deliveries` times.
+    /// The ack wait for a message that has been delivered `deliveries` times.
     pub(crate) fn ack_wait(&self, deliveries: u64) -> Option<Duration> {
         let step = self.backoff.get(deliveries as usize - 1).or(self.backoff.last());
         step.map(|step| step.duration()).or(self.ack_wait.positive())
     }
 
-    /// The percentage of acknowledgements that are reported, if the setting is well formed.
+    /// The percentage of acks that are sampled, or `None` if `sample_freq` is malformed.
     pub(crate) fn sample_percent(&self) -> Option<u64> {
         match self.sample_freq.as_str() {
             "" => Some(0),
@@ -126,7 +128,7 @@ impl ConsumerConfig {
     }
 
     fn clamp_negatives(&mut self, pedantic: bool) -> ApiResult {
-        for (name, value, least) in [
+        for (name, value, min) in [
             ("max_deliver", &mut self.max_deliver, -1),
             ("max_waiting", &mut self.max_waiting, 0),
             ("max_ack_pending", &mut self.max_ack_pending, -1),
@@ -137,18 +139,18 @@ impl ConsumerConfig {
             ("inactive_threshold", &mut self.inactive_threshold.0, 0),
             ("priority_timeout", &mut self.priority_timeout.0, 0),
         ] {
-            if pedantic && *value < least {
-                let rule = if least == 0 { "not be negative" } else { "be set to -1" };
-                return Err(ApiError::pedantic(format!("{name} must {rule}")));
+            if pedantic && *value < min {
+                let requirement = if min == 0 { "not be negative" } else { "be set to -1" };
+                return Err(ApiError::pedantic(format!("{name} must {requirement}")));
             }
-            *value = least.max(*value);
+            *value = min.max(*value);
         }
         Ok(())
     }
 
-    fn fill_defaults(&mut self, bounds: Bounds<'_>, pedantic: bool) -> ApiResult {
-        let correct = |why| require(!pedantic, ApiError::pedantic(why));
-        let inherited = &bounds.stream.consumer_limits;
+    fn fill_defaults(&mut self, parent: ParentLimits<'_>, pedantic: bool) -> ApiResult {
+        let check_adjustable = |why| require(!pedantic, ApiError::pedantic(why));
+        let inherited = &parent.stream.consumer_limits;
         if self.max_deliver == 0 {
             self.max_deliver = -1;
         }
@@ -161,25 +163,25 @@ impl ConsumerConfig {
             self.ack_wait = DEFAULT_ACK_WAIT;
         }
         if let Some(&first) = self.backoff.first().filter(|&&first| first != self.ack_wait) {
-            correct("first backoff value has to equal batch AckWait")?;
+            check_adjustable("first backoff value has to equal batch AckWait")?;
             self.ack_wait = first;
         }
         if self.max_ack_pending == 0 && inherited.max_ack_pending > 0 {
-            correct("max_ack_pending must be set if it's configured in stream limits")?;
+            check_adjustable("max_ack_pending must be set if it's configured in stream limits")?;
             self.max_ack_pending = inherited.max_ack_pending;
         }
         if self.inactive_threshold == Nanos::ZERO && inherited.inactive_threshold > Nanos::ZERO {
-            correct("inactive_threshold must be set if it's configured in stream limits")?;
+            check_adjustable("inactive_threshold must be set if it's configured in stream limits")?;
             self.inactive_threshold = inherited.inactive_threshold;
         }
         if self.max_ack_pending == 0 && self.ack_policy != AckPolicy::None {
             self.max_ack_pending =
-                bounds.max_ack_pending().fold(DEFAULT_MAX_ACK_PENDING, u64::min) as i64;
+                parent.max_ack_pending().fold(DEFAULT_MAX_ACK_PENDING, u64::min) as i64;
         }
         if let Some(limit) =
-            bounds.server.max_request_batch.filter(|_| !self.is_push() && self.max_batch == 0)
+            parent.server.max_request_batch.filter(|_| !self.is_push() && self.max_batch == 0)
         {
-            correct("max_request_batch must be set if it's JetStream limits are set")?;
+            check_adjustable("max_request_batch must be set if it's JetStream limits are set")?;
             self.max_batch = limit.try_into().unwrap_or(i64::MAX);
         }
         if self.priority_policy == PriorityPolicy::PinnedClient
@@ -193,7 +195,7 @@ impl ConsumerConfig {
         Ok(())
     }
 
-    fn check_identity(&self, stream: &StreamConfig) -> ApiResult {
+    fn check_name_and_replicas(&self, stream: &StreamConfig) -> ApiResult {
         for (what, name) in [("name", &self.name), ("durable name", &self.durable_name)] {
             let why = format_args!(r"consumer {what} can not contain '.', '*', '>', '\', '/'");
             require(name.is_empty() || api::is_valid_name(name), ApiError::invalid_config(why))?;
@@ -219,7 +221,7 @@ impl ConsumerConfig {
         }
         let steps = self.backoff.len() as u64;
         require(
-            api::limit(self.max_deliver).is_none_or(|most| steps <= most),
+            api::limit(self.max_deliver).is_none_or(|max| steps <= max),
             ApiError::BACKOFF_TOO_LONG,
         )?;
         require(
@@ -231,7 +233,8 @@ impl ConsumerConfig {
     fn check_push(&self, stream: &StreamConfig) -> ApiResult {
         let target = &self.deliver_subject;
         require(!subject::has_wildcard(target.as_bytes()), ApiError::DELIVER_TO_WILDCARD)?;
-        let is_usable = subject::is_well_formed(target) && !api::is_order(target.as_bytes());
+        let is_usable =
+            subject::is_well_formed(target) && !api::is_control_subject(target.as_bytes());
         require(is_usable, ApiError::DELIVER_SUBJECT_INVALID)?;
         require(!stream.overlaps(target), ApiError::DELIVER_CYCLE)?;
         require(self.max_waiting == 0, ApiError::PUSH_WITH_MAX_WAITING)?;
@@ -242,14 +245,14 @@ impl ConsumerConfig {
         require(!self.idle_heartbeat.is_under(Nanos::millis(100)), ApiError::HEARTBEAT_TOO_SHORT)
     }
 
-    fn check_pull(&self, bounds: Bounds<'_>) -> ApiResult {
-        let is_queue = bounds.stream.retention == Retention::Workqueue;
+    fn check_pull(&self, parent: ParentLimits<'_>) -> ApiResult {
+        let is_queue = parent.stream.retention == Retention::Workqueue;
         require(!is_queue || self.ack_policy != AckPolicy::None, ApiError::QUEUE_PULL_NEEDS_ACKS)?;
         require(self.rate_limit_bps == 0, ApiError::PULL_WITH_RATE_LIMIT)?;
         require(self.idle_heartbeat == Nanos::ZERO, ApiError::PULL_WITH_HEARTBEAT)?;
         require(!self.flow_control, ApiError::PULL_WITH_FLOW_CONTROL)?;
         require(!self.max_expires.is_under(Nanos::millis(1)), ApiError::MAX_EXPIRES_TOO_SHORT)?;
-        match bounds.server.max_request_batch {
+        match parent.server.max_request_batch {
             Some(limit) if api::limit(self.max_batch) > Some(limit) => {
                 Err(ApiError::max_batch_too_high(limit))
             }
@@ -257,14 +260,14 @@ impl ConsumerConfig {
         }
     }
 
-    fn check_limits(&self, bounds: Bounds<'_>) -> ApiResult {
-        let wanted = api::limit(self.max_ack_pending);
-        if let Some(limit) = bounds.max_ack_pending().find(|&limit| wanted > Some(limit)) {
+    fn check_limits(&self, parent: ParentLimits<'_>) -> ApiResult {
+        let requested = api::limit(self.max_ack_pending);
+        if let Some(limit) = parent.max_ack_pending().find(|&limit| requested > Some(limit)) {
             return Err(ApiError::max_ack_pending_too_high(limit));
         }
-        let longest = bounds.stream.consumer_limits.inactive_threshold;
-        if longest > Nanos::ZERO && self.inactive_threshold > longest {
-            return Err(ApiError::inactive_threshold_too_long(longest));
+        let max_threshold = parent.stream.consumer_limits.inactive_threshold;
+        if max_threshold > Nanos::ZERO && self.inactive_threshold > max_threshold {
+            return Err(ApiError::inactive_threshold_too_long(max_threshold));
         }
         require(!self.direct || self.is_push(), ApiError::DIRECT_NEEDS_PUSH)?;
         require(!self.direct || self.durable_name.is_empty(), ApiError::DIRECT_NEEDS_EPHEMERAL)
@@ -304,18 +307,18 @@ impl ConsumerConfig {
         };
         let extra = forbidden.iter().find(|(_, is_set)| *is_set).map(|(what, _)| (*what, "also"));
         let missing = needed.filter(|(_, is_set)| !is_set).map(|(what, _)| (what, "not"));
-        let fault = match self.deliver_policy {
+        let conflict = match self.deliver_policy {
             DeliverPolicy::LastPerSubject => extra.or(missing),
             _ => missing.or(extra),
         };
-        fault.map_or(Ok(()), |(what, how)| {
+        conflict.map_or(Ok(()), |(what, how)| {
             Err(ApiError::invalid_policy(format!(
                 "consumer delivery policy is deliver {policy}, but optional {what} is {how} set"
             )))
         })
     }
 
-    fn check_extras(&self) -> ApiResult {
+    fn check_other_fields(&self) -> ApiResult {
         if self.sample_percent().is_none() {
             return Err(ApiError::invalid_sampling(format!(
                 "{:?} is no percentage",

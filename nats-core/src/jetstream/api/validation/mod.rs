@@ -1,8 +1,8 @@
-//! Defaults and validation of stream and consumer configs, as far as they need no other stream.
+//! Defaults and validation of stream and consumer configs. Checks across streams are in `request`.
 
 mod consumer;
 mod source;
 mod stream;
 
-pub(crate) use consumer::{Bounds, is_valid_group};
-pub(crate) use stream::{overlap, rule, transform};
+pub(crate) use consumer::{ParentLimits, is_valid_group};
+pub(crate) use stream::{overlap, require_config, transform};

@@ -1,10 +1,10 @@
-//! The rules for the settings of mirrors and sources.
+//! Validation of the config of mirrors and sources.
 
 use alloc::collections::BTreeSet;
 use alloc::format;
 use alloc::string::String;
 
-use super::{overlap, rule, transform};
+use super::{overlap, require_config, transform};
 use crate::jetstream::api::source::or_all;
 use crate::jetstream::api::{
     self, ApiError, ApiResult, ExternalStream, Nanos, StreamConfig, StreamSource,
@@ -12,7 +12,7 @@ use crate::jetstream::api::{
 };
 use crate::subject;
 
-/// The same faults have one error for a mirror, and another for a source.
+/// The errors of the checks that mirrors and sources share. Each has its own error codes.
 struct Errors {
     kind: &'static str,
     name: ApiError,
@@ -23,7 +23,7 @@ struct Errors {
     overlap: ApiError,
 }
 
-static OF_MIRROR: Errors = Errors {
+static MIRROR_ERRORS: Errors = Errors {
     kind: "mirror",
     name: ApiError::MIRROR_NAME_INVALID,
     consumer: ApiError::MIRROR_CONSUMER_INVALID,
@@ -33,7 +33,7 @@ static OF_MIRROR: Errors = Errors {
     overlap: ApiError::MIRROR_FILTERS_OVERLAP,
 };
 
-static OF_SOURCE: Errors = Errors {
+static SOURCE_ERRORS: Errors = Errors {
     kind: "source",
     name: ApiError::SOURCE_NAME_INVALID,
     consumer: ApiError::SOURCE_CONSUMER_INVALID,
@@ -47,12 +47,12 @@ impl StreamSource {
     fn check(&self, errors: &Errors) -> ApiResult {
         require(api::is_valid_name(&self.name), errors.name.clone())?;
         if let Some(consumer) = &self.consumer {
-            // The user's own consumer decides where to start and what to send.
-            let decides_nothing = (self.opt_start_seq, self.opt_start_time) == (0, None)
+            // A consumer supplied by the user has its own start position and filter.
+            let has_no_start_or_filter = (self.opt_start_seq, self.opt_start_time) == (0, None)
                 && self.filter_subject.is_empty();
             let is_named =
                 api::is_valid_name(&consumer.name) && is_literal_subject(&consumer.deliver_subject);
-            require(is_named && decides_nothing, errors.consumer.clone())?;
+            require(is_named && has_no_start_or_filter, errors.consumer.clone())?;
         }
         require(
             self.filter_subject.is_empty() || self.subject_transforms.is_empty(),
@@ -69,13 +69,13 @@ impl StreamSource {
         if let Some(filter) = filters.iter().find(|filter| !subject::is_well_formed(filter)) {
             return Err((errors.filter)(format!("invalid subject {filter}")));
         }
-        for (place, renaming) in self.subject_transforms.iter().enumerate() {
-            if !renaming.dest.is_empty() {
-                transform(&renaming.src, &renaming.dest)
+        for (index, entry) in self.subject_transforms.iter().enumerate() {
+            if !entry.dest.is_empty() {
+                transform(&entry.src, &entry.dest)
                     .map_err(|why| (errors.destination)(format!("{why}")))?;
             }
-            let collides = |other: &String| overlap(or_all(&renaming.src), other);
-            require(!filters[place + 1..].iter().any(collides), errors.overlap.clone())?;
+            let collides = |other: &String| overlap(or_all(&entry.src), other);
+            require(!filters[index + 1..].iter().any(collides), errors.overlap.clone())?;
         }
         self.external.as_ref().map_or(Ok(()), ExternalStream::check)
     }
@@ -88,23 +88,23 @@ impl ExternalStream {
             deliver.is_empty() || is_literal_subject(deliver),
             ApiError::deliver_prefix_invalid(deliver),
         )?;
-        rule(
+        require_config(
             api.is_empty() || is_literal_subject(api),
             format_args!(
                 "stream external api prefix {api:?} must be a valid subject without wildcards"
             ),
         )?;
-        // Below that, it would turn the feed's requests into others.
-        let is_own = subject::matches(b"$JS.API.>", format!("{api}.x").as_bytes());
-        require(!is_own, ApiError::api_prefix_overlaps(api))
+        // A prefix under `$JS.API` would turn the source reader's requests into other API requests.
+        let is_under_local_api = subject::matches(b"$JS.API.>", format!("{api}.x").as_bytes());
+        require(!is_under_local_api, ApiError::api_prefix_overlaps(api))
     }
 }
 
 impl StreamConfig {
-    /// Checks its mirror or sources, as far as that does not depend on other streams.
+    /// Runs the checks of the mirror or sources that do not depend on other streams.
     pub(super) fn check_sourcing(&self) -> ApiResult {
         if let Some(mirror) = &self.mirror {
-            // A mirror holds its origin's messages under their own sequences, and no others.
+            // A mirror contains only its origin's messages, with the origin's sequences.
             for (is_set, error) in [
                 (self.first_seq > 0, ApiError::MIRROR_WITH_FIRST_SEQ),
                 (!self.subjects.is_empty(), ApiError::MIRROR_WITH_SUBJECTS),
@@ -117,8 +117,8 @@ impl StreamConfig {
                 require(!is_set, error)?;
             }
             let has_markers = self.subject_delete_marker_ttl > Nanos::ZERO;
-            rule(!has_markers, "subject delete markers forbidden on mirrors")?;
-            mirror.check(&OF_MIRROR)?;
+            require_config(!has_markers, "subject delete markers forbidden on mirrors")?;
+            mirror.check(&MIRROR_ERRORS)?;
         }
         require(
             self.sources.is_empty() || !self.allow_msg_schedules,
@@ -127,18 +127,18 @@ impl StreamConfig {
         api::check_length("sources", &self.sources)?;
         let (mut identifiers, mut consumers) = (BTreeSet::new(), BTreeSet::new());
         for source in &self.sources {
-            source.check(&OF_SOURCE)?;
-            require(identifiers.insert(source.identifier()), ApiError::SOURCE_TWICE)?;
+            source.check(&SOURCE_ERRORS)?;
+            require(identifiers.insert(source.identifier()), ApiError::SOURCE_DUPLICATE)?;
             if let Some(consumer) = &source.consumer {
-                let place = source.external.as_ref().map(|external| &external.api);
-                let is_new = consumers.insert((place, &source.name, &consumer.name));
-                require(is_new, ApiError::SOURCE_CONSUMER_TWICE)?;
+                let api_prefix = source.external.as_ref().map(|external| &external.api);
+                let is_new = consumers.insert((api_prefix, &source.name, &consumer.name));
+                require(is_new, ApiError::SOURCE_CONSUMER_DUPLICATE)?;
             }
         }
         Ok(())
     }
 
-    /// Its mirror or sources that are in its own account on this server.
+    /// The mirror or sources that are not external, and so are in the stream's own account.
     pub(crate) fn local_sources(&self) -> impl Iterator<Item = &StreamSource> {
         self.mirror.iter().chain(&self.sources).filter(|source| source.external.is_none())
     }

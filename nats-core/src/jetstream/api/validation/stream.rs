@@ -1,4 +1,5 @@
-//! The defaults and rules of a stream's settings. Their order decides which error a client sees.
+//! Defaults and validation of a stream config. The order of the checks decides which error a client
+//! gets.
 
 use alloc::format;
 use alloc::string::String;
@@ -13,17 +14,18 @@ use crate::subject::{self, Transform};
 
 const MAX_REPLICAS: i64 = 5;
 const DEFAULT_WINDOW: Nanos = Nanos::millis(120_000);
-const SHORTEST_AGE: Nanos = Nanos::millis(100);
+const MIN_AGE: Nanos = Nanos::millis(100);
 
-pub(crate) fn rule(holds: bool, otherwise: impl Display) -> ApiResult {
-    if holds { Ok(()) } else { Err(ApiError::invalid_config(otherwise)) }
+/// Returns an "invalid config" error with the text `otherwise`, unless `condition` is true.
+pub(crate) fn require_config(condition: bool, otherwise: impl Display) -> ApiResult {
+    if condition { Ok(()) } else { Err(ApiError::invalid_config(otherwise)) }
 }
 
 pub(crate) fn overlap(one: &str, other: &str) -> bool {
     subject::overlaps(one.as_bytes(), other.as_bytes())
 }
 
-/// The transform from `source`, where nothing stands for everything, to `destination`.
+/// Compiles the subject transform from `source` to `destination`. An empty `source` means `>`.
 pub(crate) fn transform(
     source: &str,
     destination: &str,
@@ -32,40 +34,48 @@ pub(crate) fn transform(
 }
 
 impl StreamConfig {
-    /// Fills in the defaults, and checks all that does not depend on other streams.
+    /// Fills in the defaults, and runs all checks that do not depend on other streams.
     pub(crate) fn normalize(&mut self, settings: &Settings) -> ApiResult {
-        self.check_labels()?;
+        self.check_name_and_metadata()?;
         self.normalize_limits()?;
         self.normalize_window(settings)?;
         self.normalize_features()?;
         self.check_sourcing()?;
         self.normalize_subjects()?;
         self.normalize_transforms()?;
-        rule(self.placement.preferred.is_empty(), "preferred server not permitted in placement")?;
+        require_config(
+            self.placement.preferred.is_empty(),
+            "preferred server not permitted in placement",
+        )?;
         require(self.num_replicas == 1, ApiError::REPLICAS_NOT_SUPPORTED)?;
-        self.metadata.require_level(self.required_level());
+        self.metadata.set_required_level(self.required_level());
         self.pedantic = false;
         Ok(())
     }
 
-    /// Checks that these normalized settings may replace `old`, and applies what sealing implies.
-    pub(crate) fn follow(&mut self, old: &Self) -> ApiResult {
-        let keeps =
-            |holds, what| rule(holds, format_args!("stream configuration update can not {what}"));
+    /// Checks that this normalized config is a valid update of `old`, and applies the settings that
+    /// `sealed` implies.
+    pub(crate) fn check_update(&mut self, old: &Self) -> ApiResult {
+        let check = |condition, what| {
+            require_config(condition, format_args!("stream configuration update can not {what}"))
+        };
         let is_queue = |config: &Self| config.retention == Retention::Workqueue;
-        keeps(self.storage == old.storage, "change storage type")?;
-        keeps(is_queue(self) == is_queue(old), "change retention policy to/from workqueue")?;
-        keeps(self.sealed || !old.sealed, "unseal a sealed stream")?;
-        keeps(self.deny_delete || !old.deny_delete, "cancel deny message deletes")?;
-        keeps(self.deny_purge || !old.deny_purge, "cancel deny purge")?;
+        check(self.storage == old.storage, "change storage type")?;
+        check(is_queue(self) == is_queue(old), "change retention policy to/from workqueue")?;
+        check(self.sealed || !old.sealed, "unseal a sealed stream")?;
+        check(self.deny_delete || !old.deny_delete, "cancel deny message deletes")?;
+        check(self.deny_purge || !old.deny_purge, "cancel deny purge")?;
         require(self.mirror.is_none() || self.mirror == old.mirror, ApiError::MIRROR_CHANGED)?;
-        rule(self.allow_msg_ttl || !old.allow_msg_ttl, "message TTL status can not be disabled")?;
-        keeps(self.allow_msg_counter == old.allow_msg_counter, "change message counter setting")?;
-        rule(
+        require_config(
+            self.allow_msg_ttl || !old.allow_msg_ttl,
+            "message TTL status can not be disabled",
+        )?;
+        check(self.allow_msg_counter == old.allow_msg_counter, "change message counter setting")?;
+        require_config(
             self.allow_msg_schedules || !old.allow_msg_schedules,
             "message schedules can not be disabled",
         )?;
-        keeps(self.persist_mode == old.persist_mode, "change persist mode")?;
+        check(self.persist_mode == old.persist_mode, "change persist mode")?;
         if self.sealed {
             (self.max_age, self.discard) = (Nanos::ZERO, Discard::New);
             (self.deny_delete, self.deny_purge, self.allow_rollup_hdrs) = (true, true, false);
@@ -73,33 +83,33 @@ impl StreamConfig {
         Ok(())
     }
 
-    /// Whether the stream listens to some subject that `pattern` matches.
+    /// Whether any of the stream's subjects overlaps `pattern`.
     pub(crate) fn overlaps(&self, pattern: &str) -> bool {
         self.subjects.iter().any(|own| overlap(own, pattern))
     }
 
-    fn check_labels(&self) -> ApiResult {
-        rule(
+    fn check_name_and_metadata(&self) -> ApiResult {
+        require_config(
             api::is_valid_name(&self.name),
             r"stream name is required and can not contain '.', '*', '>', '\', '/'",
         )?;
-        for (what, text, most) in [
+        for (what, text, max) in [
             ("name", &self.name, api::MAX_NAME),
             ("description", &self.description, api::MAX_DESCRIPTION),
         ] {
-            rule(
-                text.len() <= most,
-                format_args!("stream {what} is too long, maximum allowed is {most}"),
+            require_config(
+                text.len() <= max,
+                format_args!("stream {what} is too long, maximum allowed is {max}"),
             )?;
         }
-        rule(
+        require_config(
             self.metadata.size() <= api::MAX_METADATA,
             format_args!("stream metadata exceeds maximum size of {} bytes", api::MAX_METADATA),
         )
     }
 
     fn normalize_limits(&mut self) -> ApiResult {
-        rule(
+        require_config(
             self.num_replicas <= MAX_REPLICAS,
             format_args!("maximum replicas is {MAX_REPLICAS}"),
         )?;
@@ -119,8 +129,8 @@ impl StreamConfig {
                 *limit = -1;
             }
         }
-        rule(self.max_age >= Nanos::ZERO, "max age can not be negative")?;
-        rule(!self.max_age.is_under(SHORTEST_AGE), "max age needs to be >= 100ms")
+        require_config(self.max_age >= Nanos::ZERO, "max age can not be negative")?;
+        require_config(!self.max_age.is_under(MIN_AGE), "max age needs to be >= 100ms")
     }
 
     fn normalize_window(&mut self, settings: &Settings) -> ApiResult {
@@ -140,22 +150,22 @@ impl StreamConfig {
             }
         }
         let window = self.duplicate_window;
-        rule(window >= Nanos::ZERO, "duplicates window can not be negative")?;
-        rule(
+        require_config(window >= Nanos::ZERO, "duplicates window can not be negative")?;
+        require_config(
             max_age.is_none_or(|age| window <= age),
             "duplicates window can not be larger then max age",
         )?;
         if let Some(limit) = server_limit {
-            rule(
+            require_config(
                 window <= limit,
                 format_args!("duplicates window can not be larger then server limit of {limit}"),
             )?;
         }
-        rule(!window.is_under(SHORTEST_AGE), "duplicates window needs to be >= 100ms")
+        require_config(!window.is_under(MIN_AGE), "duplicates window needs to be >= 100ms")
     }
 
     fn normalize_features(&mut self) -> ApiResult {
-        rule(
+        require_config(
             !(self.deny_purge && self.allow_rollup_hdrs),
             "roll-ups require the purge permission",
         )?;
@@ -163,22 +173,26 @@ impl StreamConfig {
             self.check_counters()?;
         }
         if self.discard_new_per_subject {
-            let needs =
-                |holds, what| rule(holds, format_args!("discard new per subject requires {what}"));
+            let needs = |condition, what| {
+                require_config(condition, format_args!("discard new per subject requires {what}"))
+            };
             needs(self.discard == Discard::New, "discard new policy to be set")?;
             needs(self.max_msgs_per_subject > 0, "max msgs per subject > 0")?;
         }
         let marker_ttl = self.subject_delete_marker_ttl;
-        rule(marker_ttl >= Nanos::ZERO, "subject delete marker TTL must not be negative")?;
+        require_config(
+            marker_ttl >= Nanos::ZERO,
+            "subject delete marker TTL must not be negative",
+        )?;
         if marker_ttl > Nanos::ZERO {
-            rule(
+            require_config(
                 marker_ttl >= Nanos::SECOND,
                 "subject delete marker TTL must be at least 1 second",
             )?;
             for (allowed, what) in
                 [(self.allow_msg_ttl, "message TTLs"), (self.allow_rollup_hdrs, "roll-ups")]
             {
-                rule(
+                require_config(
                     allowed || !self.pedantic,
                     format_args!("subject delete marker cannot be set if {what} are disabled"),
                 )?;
@@ -189,7 +203,9 @@ impl StreamConfig {
             self.normalize_schedules()?;
         }
         if self.persist_mode == PersistMode::Async {
-            let mode = |holds, what| rule(holds, format_args!("async persist mode is {what}"));
+            let mode = |condition, what| {
+                require_config(condition, format_args!("async persist mode is {what}"))
+            };
             mode(self.storage == Storage::File, "only supported on file storage")?;
             mode(self.num_replicas == 1, "not supported on replicated streams")?;
             mode(!self.allow_atomic, "not supported with atomic batch publish")?;
@@ -198,17 +214,20 @@ impl StreamConfig {
     }
 
     fn check_counters(&self) -> ApiResult {
-        let holds = |holds, what| rule(holds, format_args!("counter stream {what}"));
-        holds(self.discard != Discard::New, "cannot use discard new")?;
-        holds(!self.allow_msg_ttl, "cannot use message TTLs")?;
-        holds(!self.allow_msg_schedules, "cannot use message schedules")?;
-        holds(self.retention == Retention::Limits, "can only use limits retention")
+        let check =
+            |condition, what| require_config(condition, format_args!("counter stream {what}"));
+        check(self.discard != Discard::New, "cannot use discard new")?;
+        check(!self.allow_msg_ttl, "cannot use message TTLs")?;
+        check(!self.allow_msg_schedules, "cannot use message schedules")?;
+        check(self.retention == Retention::Limits, "can only use limits retention")
     }
 
     fn normalize_schedules(&mut self) -> ApiResult {
-        let holds = |holds, what| rule(holds, format_args!("message scheduling cannot {what}"));
-        holds(self.discard != Discard::New, "use discard new")?;
-        holds(self.allow_rollup_hdrs || !self.pedantic, "be set if roll-ups are disabled")?;
+        let check = |condition, what| {
+            require_config(condition, format_args!("message scheduling cannot {what}"))
+        };
+        check(self.discard != Discard::New, "use discard new")?;
+        check(self.allow_rollup_hdrs || !self.pedantic, "be set if roll-ups are disabled")?;
         (self.allow_rollup_hdrs, self.deny_purge) = (true, false);
         Ok(())
     }
@@ -219,9 +238,9 @@ impl StreamConfig {
         }
         api::check_length("subjects", &self.subjects)?;
         for (index, pattern) in self.subjects.iter().enumerate() {
-            rule(subject::is_well_formed(pattern), "invalid subject")?;
+            require_config(subject::is_well_formed(pattern), "invalid subject")?;
             if !self.no_ack {
-                check_leaves_apis_alone(pattern)?;
+                check_no_api_overlap(pattern)?;
             }
             if let Some(other) =
                 self.subjects[index + 1..].iter().find(|other| overlap(pattern, other))
@@ -250,25 +269,27 @@ impl StreamConfig {
             require(!self.pedantic, ApiError::pedantic("republish source can not be empty"))?;
             *src = String::from(">");
         }
-        // When every message is renamed on its way in, "everything" means the new names.
-        if let Some(renaming) = &self.subject_transform
+        // If the subject transform covers all of the stream's subjects, a republish from `>` to `>`
+        // means the transformed subjects.
+        if let Some(subject_transform) = &self.subject_transform
             && (src.as_str(), dest.as_str()) == (">", ">")
-            && self.subjects == [renaming.src.as_str()]
+            && self.subjects == [subject_transform.src.as_str()]
         {
             require(
                 !self.pedantic,
                 ApiError::pedantic("implicit republish based on subject transform"),
             )?;
-            (*src, *dest) = (renaming.dest.clone(), renaming.dest.clone());
+            (*src, *dest) = (subject_transform.dest.clone(), subject_transform.dest.clone());
         }
         let built = transform(src, dest);
-        // A computed token can be anything, so it counts as a wildcard.
-        let reach = built.as_ref().map_or_else(|_| dest.clone(), Transform::destination_pattern);
-        rule(
-            !self.subjects.iter().any(|own| overlap(own, &reach)),
+        // A token computed by a mapping function can be anything, so it counts as a wildcard.
+        let dest_pattern =
+            built.as_ref().map_or_else(|_| dest.clone(), Transform::destination_pattern);
+        require_config(
+            !self.subjects.iter().any(|own| overlap(own, &dest_pattern)),
             "stream configuration for republish destination forms a cycle",
         )?;
-        rule(
+        require_config(
             built.is_ok(),
             format_args!(
                 "stream configuration for republish with transform from '{src}' to '{dest}' not valid"
@@ -289,16 +310,17 @@ impl StreamConfig {
     }
 }
 
-/// A stream that acknowledges would answer requests that are meant for the server.
-fn check_leaves_apis_alone(pattern: &str) -> ApiResult {
+/// Rejects a subject that overlaps the server's APIs, because the stream would send publish acks in
+/// response to API requests.
+fn check_no_api_overlap(pattern: &str) -> ApiResult {
     let within = |events: &str| subject::covers(events.as_bytes(), pattern.as_bytes());
-    rule(pattern != ">", "capturing all subjects requires no-ack to be true")?;
-    rule(
+    require_config(pattern != ">", "capturing all subjects requires no-ack to be true")?;
+    require_config(
         within("$JS.EVENT.>")
             || !["$JS.>", "$JSC.>", "$NRG.>"].iter().any(|api| overlap(api, pattern)),
         "subjects that overlap with jetstream api require no-ack to be true",
     )?;
-    rule(
+    require_config(
         within("$SYS.ACCOUNT.>") || !overlap("$SYS.>", pattern),
         "subjects that overlap with system api require no-ack to be true",
     )

@@ -1,5 +1,5 @@
-//! Atomic batches. Their messages wait in memory, and the last has them all checked and appended
-//! within one step. The store keeps a step's changes all together or not at all.
+//! Atomic batches. Messages are staged in memory. On the commit message, all are checked and
+//! appended within one step, and the store commits a step atomically.
 
 use alloc::borrow::Cow;
 use alloc::boxed::Box;
@@ -8,28 +8,28 @@ use alloc::vec::Vec;
 
 use serde::Serialize;
 
-use super::{MAX_ID, deadline, has_room, receipt};
-use crate::jetstream::api::{ApiError, ApiResult, Topic, require};
+use super::{MAX_ID_LENGTH, batch_ack_suffix, deadline, has_room};
+use crate::jetstream::api::{AdvisoryType, ApiError, ApiResult, require};
 use crate::jetstream::context::Context;
 use crate::jetstream::header;
 use crate::jetstream::stream::Stream;
-use crate::jetstream::stream::draft::{ALONE, Ahead, Directives, Draft};
-use crate::jetstream::stream::publish::{Accepted, Arrival};
-use crate::jetstream::stream::vetting::Verdict;
+use crate::jetstream::stream::header_checks::PublishCheck;
+use crate::jetstream::stream::publish::{Accepted, InboundMessage};
+use crate::jetstream::stream::staging::{NO_BATCH, PublishHeaders, StagedBatch, StagedMessage};
 use crate::protocol::Message;
 use crate::store::Stored;
 use crate::types::{AccountId, Time};
 
-/// The limits that hold unless the server's settings say otherwise.
+/// The default limits.
 const MAX_MESSAGES: u64 = 1000;
 const MAX_PER_STREAM: u64 = 50;
 const MAX_PER_SERVER: u64 = 1000;
 
-/// The most that all batches may hold, on a machine with memory to spare.
+/// The maximum size of all staged batches. Also capped at a quarter of the memory capacity.
 const MAX_BYTES: u64 = 1 << 30;
 
-const ABANDONED: Topic =
-    Topic("ADVISORY.STREAM.BATCH_ABANDONED", "advisory.v1.stream_batch_abandoned");
+const ABANDONED: AdvisoryType =
+    AdvisoryType("ADVISORY.STREAM.BATCH_ABANDONED", "advisory.v1.stream_batch_abandoned");
 
 #[derive(Debug)]
 pub(super) struct AtomicBatch {
@@ -40,17 +40,17 @@ pub(super) struct AtomicBatch {
 }
 
 impl AtomicBatch {
-    /// Takes it out of the server's totals.
+    /// Subtracts the batch from the server's totals.
     pub(super) fn release(&self, cx: &mut Context) {
         cx.batches.atomic -= 1;
         cx.batches.atomic_bytes -= self.bytes;
     }
 }
 
-/// Why a batch was dropped.
+/// Why a batch was abandoned.
 #[derive(Debug, Clone, Copy, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub(super) enum Reason {
+pub(super) enum AbandonReason {
     Timeout,
     Large,
     Incomplete,
@@ -60,28 +60,34 @@ pub(super) enum Reason {
 #[derive(Debug, Serialize)]
 struct Abandoned<'a> {
     batch: Cow<'a, str>,
-    reason: Reason,
+    reason: AbandonReason,
 }
 
-impl Reason {
-    pub(super) fn advise(self, account: AccountId, stream: &str, id: &[u8], cx: &mut Context) {
+impl AbandonReason {
+    pub(super) fn send_advisory(
+        self,
+        account: AccountId,
+        stream: &str,
+        id: &[u8],
+        cx: &mut Context,
+    ) {
         let event = Abandoned { batch: String::from_utf8_lossy(id), reason: self };
-        cx.advise(account, ABANDONED, (stream, ""), event);
+        cx.send_advisory(account, ABANDONED, (stream, ""), event);
     }
 }
 
-/// What a message is to its batch.
+/// A message's role in its batch.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Role {
+enum BatchRole {
     Member,
     Last,
-    /// It ends the batch, and is not stored.
+    /// Commits the batch, and is not stored itself.
     End,
 }
 
-impl Role {
-    fn read(directives: &Directives<'_>) -> Option<Self> {
-        match directives.find(header::BATCH_COMMIT) {
+impl BatchRole {
+    fn read(nats_headers: &PublishHeaders<'_>) -> Option<Self> {
+        match nats_headers.find(header::BATCH_COMMIT) {
             None => Some(Self::Member),
             Some(b"1") => Some(Self::Last),
             Some(b"eob") => Some(Self::End),
@@ -95,73 +101,73 @@ impl Stream {
         &mut self,
         id: &[u8],
         message: Message<'_>,
-        directives: &Directives<'_>,
+        nats_headers: &PublishHeaders<'_>,
         cx: &mut Context,
     ) {
-        match self.stage(id, message, directives, cx) {
-            Ok(None) => self.answer(message.reply, &[], cx),
+        match self.stage(id, message, nats_headers, cx) {
+            Ok(None) => self.send_reply(message.reply, &[], cx),
             Ok(Some(batch)) => {
-                let (outcome, end) =
-                    (self.commit(&batch, cx), receipt(id, batch.messages.len() as u64));
-                self.acknowledge(message.reply, outcome, end.as_bytes(), cx);
+                let (result, end) =
+                    (self.commit(&batch, cx), batch_ack_suffix(id, batch.messages.len() as u64));
+                self.send_pub_ack(message.reply, result, end.as_bytes(), cx);
             }
-            Err(error) => self.refuse(message.reply, error, cx),
+            Err(error) => self.send_error(message.reply, error, cx),
         }
     }
 
-    /// Adds a message to its batch, and gives that up if it is now whole.
+    /// Adds a message to its batch. Returns the batch if the message commits it.
     fn stage(
         &mut self,
         id: &[u8],
         message: Message<'_>,
-        directives: &Directives<'_>,
+        nats_headers: &PublishHeaders<'_>,
         cx: &mut Context,
     ) -> ApiResult<Option<AtomicBatch>> {
         require(!self.config().sealed, ApiError::SEALED)?;
-        let size = self.check_size(&Arrival::new(message), &ALONE, cx)?;
+        let size = self.check_size(&InboundMessage::new(message), &NO_BATCH, cx)?;
         require(self.config().allow_atomic, ApiError::ATOMIC_DISABLED)?;
-        require(id.len() <= MAX_ID, ApiError::ATOMIC_ID_INVALID)?;
-        let seq: u64 = (directives.get(header::BATCH_SEQUENCE).and_then(header::parse))
+        require(id.len() <= MAX_ID_LENGTH, ApiError::ATOMIC_ID_INVALID)?;
+        let seq: u64 = (nats_headers.get(header::BATCH_SEQUENCE).and_then(header::parse))
             .ok_or(ApiError::ATOMIC_SEQUENCE_MISSING)?;
-        let role = Role::read(directives);
-        let most = cx.settings.max_batch_messages.unwrap_or(MAX_MESSAGES);
-        let is_too_long = seq.saturating_sub((role == Some(Role::End)).into()) > most;
+        let role = BatchRole::read(nats_headers);
+        let max = cx.settings.max_batch_messages.unwrap_or(MAX_MESSAGES);
+        let is_too_long = seq.saturating_sub((role == Some(BatchRole::End)).into()) > max;
 
-        // The batch is out of the stream from here on, so any error drops it.
+        // The batch is removed from the map here, so any error below abandons it.
         let (id, mut batch) = match self.batches.atomic.remove_entry(id) {
             Some(entry) => entry,
             None if seq == 1 => (id.into(), self.begin_atomic_batch(cx)?),
-            None if is_too_long => return Err(ApiError::atomic_too_large(most)),
+            None if is_too_long => return Err(ApiError::atomic_too_large(max)),
             None => return Err(ApiError::ATOMIC_INCOMPLETE),
         };
         batch.release(cx);
         let role = role.ok_or(ApiError::ATOMIC_COMMIT_INVALID)?;
-        let held = cx.batches.atomic_bytes + batch.bytes + size;
-        let fault = if header::needs_newer_api(message.headers) {
-            Some((Reason::Unsupported, ApiError::API_LEVEL_TOO_LOW))
-        } else if seq != batch.messages.len() as u64 + 1 || (seq, role) == (1, Role::End) {
-            Some((Reason::Incomplete, ApiError::ATOMIC_INCOMPLETE))
+        let staged_bytes = cx.batches.atomic_bytes + batch.bytes + size;
+        let failure = if header::needs_newer_api(message.headers) {
+            Some((AbandonReason::Unsupported, ApiError::API_LEVEL_TOO_LOW))
+        } else if seq != batch.messages.len() as u64 + 1 || (seq, role) == (1, BatchRole::End) {
+            Some((AbandonReason::Incomplete, ApiError::ATOMIC_INCOMPLETE))
         } else if is_too_long {
-            Some((Reason::Large, ApiError::atomic_too_large(most)))
-        } else if held > MAX_BYTES.min(cx.capacity.memory / 4) {
-            Some((Reason::Large, ApiError::INSUFFICIENT_RESOURCES))
+            Some((AbandonReason::Large, ApiError::atomic_too_large(max)))
+        } else if staged_bytes > MAX_BYTES.min(cx.capacity.memory / 4) {
+            Some((AbandonReason::Large, ApiError::INSUFFICIENT_RESOURCES))
         } else {
             None
         };
-        if let Some((reason, error)) = fault {
-            reason.advise(self.account, &self.config().name, &id, cx);
+        if let Some((reason, error)) = failure {
+            reason.send_advisory(self.account, &self.config().name, &id, cx);
             return Err(error);
         }
 
-        batch.add(message, size, role, directives);
-        if role != Role::Member {
+        batch.add(message, size, role, nats_headers);
+        if role != BatchRole::Member {
             return Ok(Some(batch));
         }
         batch.deadline = deadline(cx);
         cx.batches.atomic += 1;
         cx.batches.atomic_bytes += batch.bytes;
         self.batches.atomic.insert(id, batch);
-        self.alarm.wake(&mut cx.agenda);
+        self.timer.wake(&mut cx.run_queue);
         Ok(None)
     }
 
@@ -173,52 +179,62 @@ impl Stream {
         Ok(AtomicBatch { messages: Vec::new(), bytes: 0, deadline: deadline(cx) })
     }
 
-    /// Stores every message, or none. The outcome is that of the last.
+    /// Stores all messages of the batch, or none. Returns the result for the last message.
     fn commit(&mut self, batch: &AtomicBatch, cx: &mut Context) -> ApiResult<Accepted> {
-        let mut ahead = Ahead::default();
+        let mut staged_batch = StagedBatch::default();
         for [subject, headers, payload] in &batch.messages {
-            let directives = Directives::read(headers);
-            if directives.get(header::EXPECTED_LAST_ID).is_some() {
+            let nats_headers = PublishHeaders::read(headers);
+            if nats_headers.get(header::EXPECTED_LAST_ID).is_some() {
                 return Err(ApiError::atomic_unsupported_header(header::EXPECTED_LAST_ID));
             }
             let message = Message::new(subject, payload).with_headers(headers);
-            let draft = match self.vet(message, &directives, &ahead, cx)? {
-                Verdict::New(draft) if !draft.id.is_some_and(|id| ahead.has_id(id)) => draft,
+            let staged = match self.check_headers(message, &nats_headers, &staged_batch, cx)? {
+                PublishCheck::New(staged)
+                    if !staged.id.is_some_and(|id| staged_batch.has_id(id)) =>
+                {
+                    staged
+                }
                 _ => return Err(ApiError::ATOMIC_DUPLICATE),
             };
-            let size = self.check_limits(&draft.arrival(), &ahead, cx)?;
-            let seq = cx.store.index(self.id).last_seq() + ahead.count() + 1;
-            let (headers, payload) = (&draft.headers, &draft.payload);
+            let size = self.check_limits(&staged.inbound(), &staged_batch, cx)?;
+            let seq = cx.store.index(self.id).last_seq() + staged_batch.count() + 1;
+            let (headers, payload) = (&staged.headers, &staged.payload);
             let stored = Stored { seq, time: cx.date(), subject, headers, payload };
             cx.store.admits(self.id, &stored).map_err(ApiError::store_failed)?;
-            ahead.push(draft, size);
+            staged_batch.push(staged, size);
         }
         let mut last = Err(ApiError::ATOMIC_INCOMPLETE);
-        for draft in ahead.drafts {
-            last = Ok(self.enter(draft, cx)?);
+        for staged in staged_batch.messages {
+            last = Ok(self.store_staged(staged, cx)?);
         }
         last
     }
 }
 
 impl AtomicBatch {
-    fn add(&mut self, message: Message<'_>, size: u64, role: Role, directives: &Directives<'_>) {
-        let mut draft = Draft::new(message);
-        if directives.find(header::REQUIRED_LEVEL).is_some() {
-            draft.remove_header(header::REQUIRED_LEVEL);
+    fn add(
+        &mut self,
+        message: Message<'_>,
+        size: u64,
+        role: BatchRole,
+        nats_headers: &PublishHeaders<'_>,
+    ) {
+        let mut staged = StagedMessage::new(message);
+        if nats_headers.find(header::REQUIRED_LEVEL).is_some() {
+            staged.remove_header(header::REQUIRED_LEVEL);
         }
         match (role, self.messages.last_mut()) {
-            // Readers find the end of a batch by this header.
-            (Role::End, Some([_, headers, _])) => {
-                draft.headers = headers.to_vec().into();
-                draft.set_header(header::BATCH_COMMIT, 1);
-                *headers = draft.headers.into();
+            // Consumers find the end of a batch by this header.
+            (BatchRole::End, Some([_, headers, _])) => {
+                staged.headers = headers.to_vec().into();
+                staged.set_header(header::BATCH_COMMIT, 1);
+                *headers = staged.headers.into();
             }
             _ => {
                 self.messages.push([
-                    draft.subject.into(),
-                    draft.headers.into(),
-                    draft.payload.into(),
+                    staged.subject.into(),
+                    staged.headers.into(),
+                    staged.payload.into(),
                 ]);
                 self.bytes += size;
             }

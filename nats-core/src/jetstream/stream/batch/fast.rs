@@ -1,39 +1,39 @@
-//! Fast batches. The reply subject of each message says where in its batch it is:
+//! Fast batches. Each message's reply subject gives its position in the batch:
 //! `<prefix>.<id>.<messages per ack>.<ok or fail on a gap>.<sequence>.<operation>.$FI`.
 
 use alloc::string::String;
 
 use serde::{Deserialize, Serialize};
 
-use super::{MAX_ID, deadline, has_room, receipt};
+use super::{MAX_ID_LENGTH, batch_ack_suffix, deadline, has_room};
 use crate::jetstream::api::{ApiError, ApiResult, require};
 use crate::jetstream::context::Context;
 use crate::jetstream::header;
 use crate::jetstream::stream::Stream;
-use crate::jetstream::stream::draft::Directives;
 use crate::jetstream::stream::publish::Accepted;
+use crate::jetstream::stream::staging::PublishHeaders;
 use crate::protocol::{FAST_BATCH_SUFFIX, Message, json};
 use crate::subject::tokens;
 use crate::types::Time;
 
-/// The limits that hold unless the server's settings say otherwise.
+/// The default limits.
 const MAX_PER_STREAM: u64 = 1000;
 const MAX_PER_SERVER: u64 = 50_000;
 
-/// How many messages there may be to an acknowledgement, shared among a stream's batches.
+/// The maximum number of messages per ack, divided among a stream's batches.
 const WINDOW: u64 = 500;
-const DEFAULT_PACE: u64 = 10;
+const DEFAULT_ACK_INTERVAL: u64 = 10;
 
 #[derive(Debug, Clone, Copy)]
 pub(super) struct FastBatch {
     allows_gaps: bool,
-    /// How many messages there are to an acknowledgement, and the most that the client allows.
-    pace: u64,
-    max_pace: u64,
-    /// The batch's own sequences of the last message that was handled, and acknowledged.
+    /// The current number of messages per ack, and the client's maximum.
+    ack_interval: u64,
+    max_ack_interval: u64,
+    /// The batch sequences of the last handled message and of the last acknowledged one.
     handled: u64,
     acknowledged: u64,
-    /// The stream's sequence of the last message that was stored.
+    /// The stream sequence of the last stored message.
     stored: u64,
     pub(super) deadline: Time,
 }
@@ -42,25 +42,25 @@ pub(super) struct FastBatch {
 enum Operation {
     Add,
     AddLast,
-    /// It ends the batch, and is not stored.
+    /// Ends the batch, and is not stored itself.
     End,
-    /// Asks for the last acknowledgement again. Its sequence is that of the last message sent.
+    /// Requests the last ack again. Its sequence is that of the last message sent.
     Ping,
 }
 
 #[derive(Debug, Clone, Copy)]
-struct Control<'a> {
+struct BatchControl<'a> {
     id: &'a [u8],
-    max_pace: u64,
+    max_ack_interval: u64,
     allows_gaps: bool,
     seq: u64,
     operation: Operation,
 }
 
-impl<'a> Control<'a> {
+impl<'a> BatchControl<'a> {
     fn parse(reply: &'a [u8]) -> Option<Self> {
         let mut tokens = tokens(reply).rev().skip(1);
-        let [operation, seq, gaps, pace, id, prefix] = [(); 6].map(|()| tokens.next());
+        let [operation, seq, gaps, ack_interval, id, prefix] = [(); 6].map(|()| tokens.next());
         let seq = header::parse(seq?).filter(|seq| (1..u64::MAX).contains(seq))?;
         let operation = match (operation?, seq) {
             (b"0", 1) | (b"1", 2..) => Operation::Add,
@@ -74,52 +74,57 @@ impl<'a> Control<'a> {
             b"fail" => false,
             _ => return None,
         };
-        let max_pace = header::parse(pace?).filter(|&pace| pace > 0).unwrap_or(DEFAULT_PACE);
-        prefix.and(Some(Self { id: id?, max_pace, allows_gaps, seq, operation }))
+        let max_ack_interval = header::parse(ack_interval?)
+            .filter(|&ack_interval| ack_interval > 0)
+            .unwrap_or(DEFAULT_ACK_INTERVAL);
+        prefix.and(Some(Self { id: id?, max_ack_interval, allows_gaps, seq, operation }))
     }
 }
 
-/// Across an import the reply subject is one that the server made up, and this has the client's.
+/// The `Nats-Request-Info` header. A service import replaces the reply subject, and this header has
+/// the client's original one.
 #[derive(Debug, Deserialize)]
 struct RequestInfo {
     reply: String,
 }
 
-/// The reply subject that the publisher gave, if it came through an import and names a batch.
+/// The publisher's original reply subject, if the message came through an import and belongs to a
+/// fast batch.
 pub(in crate::jetstream::stream) fn imported_control(
-    directives: &Directives<'_>,
+    nats_headers: &PublishHeaders<'_>,
 ) -> Option<String> {
-    let info: RequestInfo = serde_json::from_slice(directives.get(header::REQUEST_INFO)?).ok()?;
+    let info: RequestInfo = serde_json::from_slice(nats_headers.get(header::REQUEST_INFO)?).ok()?;
     info.reply.as_bytes().ends_with(FAST_BATCH_SUFFIX).then_some(info.reply)
 }
 
-/// What a publisher is told before its batch ends.
+/// An interim response to the publisher, before the batch ends.
 #[derive(Debug, Serialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
-enum Flow {
+enum BatchFlow {
     Ack { seq: u64, msgs: u64 },
     Gap { last_seq: u64, seq: u64 },
     Err { seq: u64, error: ApiError },
 }
 
 impl FastBatch {
-    fn ack(&self) -> Flow {
-        Flow::Ack { seq: self.acknowledged, msgs: self.pace }
+    fn ack(&self) -> BatchFlow {
+        BatchFlow::Ack { seq: self.acknowledged, msgs: self.ack_interval }
     }
 
-    /// Whether an acknowledgement is due. With each, the pace moves towards its fair share.
+    /// Returns whether an ack is due. With each ack, the interval moves towards the batch's share
+    /// of [`WINDOW`].
     fn advance(&mut self, batches: usize) -> bool {
-        let rounds = (self.handled - self.acknowledged) / self.pace;
+        let rounds = (self.handled - self.acknowledged) / self.ack_interval;
         if rounds > 0 {
-            self.acknowledged += rounds * self.pace;
-            let share = (WINDOW / batches as u64).clamp(1, self.max_pace);
-            self.pace = share.clamp(self.pace / 2, self.pace * 2);
+            self.acknowledged += rounds * self.ack_interval;
+            let share = (WINDOW / batches as u64).clamp(1, self.max_ack_interval);
+            self.ack_interval = share.clamp(self.ack_interval / 2, self.ack_interval * 2);
         }
         rounds > 0
     }
 
-    /// The outcome of a batch that ends with no new message.
-    fn outcome(&self) -> Option<ApiResult<Accepted>> {
+    /// The result of a batch that ends without storing another message.
+    fn result(&self) -> Option<ApiResult<Accepted>> {
         Some(Ok(Accepted::New(self.stored)))
     }
 }
@@ -134,32 +139,37 @@ impl Stream {
         let reply = message.reply;
         let (control, mut batch) = match self.find_fast_batch(control, cx) {
             Ok(found) => found,
-            Err(error) => return self.refuse(reply, error, cx),
+            Err(error) => return self.send_error(reply, error, cx),
         };
-        let outcome = match control.operation {
+        let result = match control.operation {
             _ if header::needs_newer_api(message.headers) => Some(Err(ApiError::API_LEVEL_TOO_LOW)),
             Operation::Ping => self.ping(&mut batch, control, reply, cx),
             _ => self.add_to_fast_batch(&mut batch, control, message, cx),
         };
-        if let Some(outcome) = outcome {
+        if let Some(result) = result {
             self.batches.fast.remove(control.id);
             cx.batches.fast -= 1;
-            self.acknowledge(reply, outcome, receipt(control.id, batch.handled).as_bytes(), cx);
-        } else if let Some(place) = self.batches.fast.get_mut(control.id) {
-            *place = FastBatch { deadline: deadline(cx), ..batch };
+            self.send_pub_ack(
+                reply,
+                result,
+                batch_ack_suffix(control.id, batch.handled).as_bytes(),
+                cx,
+            );
+        } else if let Some(entry) = self.batches.fast.get_mut(control.id) {
+            *entry = FastBatch { deadline: deadline(cx), ..batch };
         }
     }
 
-    /// The batch that `reply` names, which its first message begins.
+    /// Looks up the batch that `reply` names, or starts it if this is its first message.
     fn find_fast_batch<'a>(
         &mut self,
         reply: &'a [u8],
         cx: &mut Context,
-    ) -> ApiResult<(Control<'a>, FastBatch)> {
+    ) -> ApiResult<(BatchControl<'a>, FastBatch)> {
         require(!self.config().sealed, ApiError::SEALED)?;
         require(self.config().allow_batched, ApiError::BATCHES_DISABLED)?;
-        let control = Control::parse(reply).ok_or(ApiError::BATCH_PATTERN_INVALID)?;
-        require(control.id.len() <= MAX_ID, ApiError::BATCH_ID_INVALID)?;
+        let control = BatchControl::parse(reply).ok_or(ApiError::BATCH_PATTERN_INVALID)?;
+        require(control.id.len() <= MAX_ID_LENGTH, ApiError::BATCH_ID_INVALID)?;
         if let Some(&batch) = self.batches.fast.get(control.id) {
             return Ok((control, batch));
         }
@@ -169,8 +179,8 @@ impl Stream {
         require(has_room, ApiError::TOO_MANY_BATCHES)?;
         let batch = FastBatch {
             allows_gaps: control.allows_gaps,
-            pace: if in_stream == 0 { control.max_pace.min(WINDOW) } else { 1 },
-            max_pace: control.max_pace,
+            ack_interval: if in_stream == 0 { control.max_ack_interval.min(WINDOW) } else { 1 },
+            max_ack_interval: control.max_ack_interval,
             handled: 0,
             acknowledged: 0,
             stored: 0,
@@ -178,59 +188,63 @@ impl Stream {
         };
         self.batches.fast.insert(control.id.into(), batch);
         cx.batches.fast += 1;
-        self.alarm.wake(&mut cx.agenda);
+        self.timer.wake(&mut cx.run_queue);
         Ok((control, batch))
     }
 
-    /// Gives the batch's outcome if this ends it.
+    /// Handles a ping. Returns the batch's result if the batch ends.
     fn ping(
         &self,
         batch: &mut FastBatch,
-        Control { seq, .. }: Control<'_>,
+        BatchControl { seq, .. }: BatchControl<'_>,
         reply: Option<&[u8]>,
         cx: &mut Context,
     ) -> Option<ApiResult<Accepted>> {
         if seq > batch.handled {
-            self.tell(reply, &Flow::Gap { last_seq: batch.handled + 1, seq: seq + 1 }, cx);
+            self.send_flow(
+                reply,
+                &BatchFlow::Gap { last_seq: batch.handled + 1, seq: seq + 1 },
+                cx,
+            );
             if !batch.allows_gaps {
-                return batch.outcome();
+                return batch.result();
             }
             batch.handled = seq;
             batch.advance(self.batches.fast.len());
         }
-        self.tell(reply, &batch.ack(), cx);
+        self.send_flow(reply, &batch.ack(), cx);
         None
     }
 
-    /// Gives the batch's outcome if this ends it.
+    /// Handles a message of the batch. Returns the batch's result if the batch ends.
     fn add_to_fast_batch(
         &mut self,
         batch: &mut FastBatch,
-        Control { seq, operation, .. }: Control<'_>,
+        BatchControl { seq, operation, .. }: BatchControl<'_>,
         message: Message<'_>,
         cx: &mut Context,
     ) -> Option<ApiResult<Accepted>> {
         let (expected, is_last) = (batch.handled + 1, operation == Operation::AddLast);
         if seq > expected {
-            self.tell(message.reply, &Flow::Gap { last_seq: expected, seq }, cx);
+            self.send_flow(message.reply, &BatchFlow::Gap { last_seq: expected, seq }, cx);
         }
         if seq < expected || (seq > expected && !batch.allows_gaps) {
-            return batch.outcome();
+            return batch.result();
         }
         batch.handled = seq - 1;
         if operation == Operation::End {
-            return batch.outcome();
+            return batch.result();
         }
         if seq == 1 && !is_last {
-            self.tell(message.reply, &batch.ack(), cx);
+            self.send_flow(message.reply, &batch.ack(), cx);
         }
         let is_strict_start = seq == 1 && !batch.allows_gaps;
-        match self.publish(message, &Directives::read(message.headers), cx) {
+        match self.publish(message, &PublishHeaders::read(message.headers), cx) {
             Err(error) if is_strict_start => return Some(Err(error)),
             Err(error) => {
-                self.tell(message.reply, &Flow::Err { seq, error }, cx);
+                self.send_flow(message.reply, &BatchFlow::Err { seq, error }, cx);
                 if is_last || !batch.allows_gaps {
-                    return batch.outcome();
+                    return batch.result();
                 }
             }
             Ok(Accepted::Duplicate(_)) if !(is_last && is_strict_start) => {}
@@ -242,15 +256,15 @@ impl Stream {
         }
         batch.handled = seq;
         if is_last {
-            return batch.outcome();
+            return batch.result();
         }
         if batch.advance(self.batches.fast.len()) {
-            self.tell(message.reply, &batch.ack(), cx);
+            self.send_flow(message.reply, &batch.ack(), cx);
         }
         None
     }
 
-    fn tell(&self, reply: Option<&[u8]>, flow: &Flow, cx: &mut Context) {
-        self.answer(reply, &[&json::to_vec(flow)], cx);
+    fn send_flow(&self, reply: Option<&[u8]>, flow: &BatchFlow, cx: &mut Context) {
+        self.send_reply(reply, &[&json::to_vec(flow)], cx);
     }
 }

@@ -1,5 +1,5 @@
-//! Publishing in batches: `atomic` ones are stored whole or not at all, and `fast` ones are stored
-//! as they come, with one acknowledgement for many messages.
+//! Batch publishing. An `atomic` batch is stored completely or not at all. A `fast` batch is stored
+//! message by message, with one ack for many messages.
 
 mod atomic;
 mod fast;
@@ -10,19 +10,19 @@ use alloc::format;
 use alloc::string::String;
 use core::time::Duration;
 
-use self::atomic::{AtomicBatch, Reason};
+use self::atomic::{AbandonReason, AtomicBatch};
 use self::fast::FastBatch;
 pub(super) use self::fast::imported_control;
 use super::Stream;
 use crate::jetstream::context::Context;
 use crate::types::Time;
 
-const MAX_ID: usize = 64;
+const MAX_ID_LENGTH: usize = 64;
 
-/// How long a batch may go without a message, unless the server's settings say.
+/// The default for how long a batch may be idle.
 const TIMEOUT: Duration = Duration::from_secs(10);
 
-/// The batches of a stream that have begun, by their ids. They do not outlast a restart.
+/// A stream's open batches, by batch id. They do not survive a restart.
 #[derive(Debug, Default)]
 pub(super) struct Batches {
     atomic: BTreeMap<Box<[u8]>, AtomicBatch>,
@@ -33,22 +33,22 @@ fn deadline(cx: &Context) -> Time {
     cx.now + cx.settings.batch_timeout.unwrap_or(TIMEOUT)
 }
 
-/// Whether one more batch may begin. Each pair is a count and the default of its limit.
+/// Whether another batch may start. Each pair is the current count and the default limit.
 fn has_room(in_stream: (usize, u64), in_server: (usize, u64), cx: &Context) -> bool {
     let is_under = |(count, default), limit: Option<u64>| (count as u64) < limit.unwrap_or(default);
     is_under(in_stream, cx.settings.max_batches_per_stream)
         && is_under(in_server, cx.settings.max_batches)
 }
 
-/// The end of the acknowledgement of a whole batch.
-fn receipt(id: &[u8], count: u64) -> String {
+/// The closing JSON fields of the publish ack for a whole batch.
+fn batch_ack_suffix(id: &[u8], count: u64) -> String {
     let id = serde_json::Value::from(String::from_utf8_lossy(id));
     format!(r#","batch":{id},"count":{count}}}"#)
 }
 
 impl Stream {
-    /// Drops the batches that have been silent too long or are no longer allowed, and says when
-    /// to call again.
+    /// Drops the batches that have timed out or that the config no longer allows. Returns the next
+    /// deadline.
     pub(super) fn expire_batches(&mut self, cx: &mut Context) -> Option<Time> {
         let (now, config) = (cx.now, &self.definition.config);
         let Batches { atomic, fast } = &mut self.batches;
@@ -58,7 +58,7 @@ impl Stream {
         for (id, batch) in ended {
             batch.release(cx);
             if config.allow_atomic {
-                Reason::Timeout.advise(self.account, &config.name, &id, cx);
+                AbandonReason::Timeout.send_advisory(self.account, &config.name, &id, cx);
             }
         }
         let deadlines = atomic.values().map(|batch| batch.deadline);

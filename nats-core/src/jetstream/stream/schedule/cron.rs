@@ -4,8 +4,8 @@ use jiff::civil::Date;
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
 
-/// A pattern that names no moment in this many years, such as the 30th of February, names none.
-const HORIZON: i16 = 8;
+/// A pattern with no match within this many years, such as February 30, is taken to never match.
+const MAX_YEARS: i16 = 8;
 
 const MONTHS: [&str; 12] =
     ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"];
@@ -25,16 +25,18 @@ pub(super) struct Cron {
 struct Field {
     /// A bit for each value.
     values: u64,
-    /// Whether it was written as "any", rather than as a list that may hold every value.
+    /// Whether the field was written as `*` or `?`, rather than as a list that may cover every
+    /// value.
     is_any: bool,
 }
 
 impl Field {
-    /// Reads a list of `*`, `n` and `n-m`, each maybe with a `/step`. `names` count from `min`.
+    /// Parses a list of `*`, `n` and `n-m`, each with an optional `/step`. `names` are numbered
+    /// from `min`.
     fn parse(text: &str, min: usize, max: usize, names: &[&str]) -> Option<Self> {
         let value = |text: &str| {
             let named = names.iter().position(|name| name.eq_ignore_ascii_case(text));
-            named.map(|place| min + place).or(text.parse().ok())
+            named.map(|index| min + index).or(text.parse().ok())
         };
         let mut field = Self::default();
         for item in text.split(',').filter(|item| !item.is_empty()) {
@@ -86,9 +88,9 @@ impl Cron {
         fields.next().is_none().then_some(cron)
     }
 
-    /// The first second past `after` at which the clocks of `zone` show a time that matches.
+    /// The first second after `after` whose local time in `zone` matches the pattern.
     pub(super) fn next(&self, after: Timestamp, zone: &TimeZone) -> Option<Timestamp> {
-        let last_year = zone.to_datetime(after).year() + HORIZON;
+        let last_year = zone.to_datetime(after).year() + MAX_YEARS;
         let mut moment = Timestamp::from_second(after.as_second() + 1).ok()?;
         loop {
             let local = zone.to_datetime(moment);
@@ -97,7 +99,8 @@ impl Cron {
                 return None;
             } else if !self.has_date(local.date()) {
                 let midnight = zone.to_timestamp(local.date().tomorrow().ok()?.into()).ok()?;
-                // Where clocks go back over midnight, the first one may have passed.
+                // If clocks go back across midnight, the first of the two midnights may have
+                // passed.
                 midnight.duration_since(moment).as_secs().max(1)
             } else if !self.hours.has(local.hour()) {
                 3600 - 60 * minute - second
@@ -112,7 +115,7 @@ impl Cron {
         }
     }
 
-    /// When both kinds of day are narrowed, either will do.
+    /// If both day of month and day of week are restricted, a date matches if either does.
     fn has_date(&self, date: Date) -> bool {
         let by_day = self.days.has(date.day());
         let by_weekday = self.weekdays.has(date.weekday().to_sunday_zero_offset());
@@ -133,7 +136,7 @@ mod tests {
     }
 
     #[test]
-    fn a_pattern_names_its_next_moment() {
+    fn next_returns_the_first_matching_time() {
         // A Wednesday.
         let after = "2025-01-15T10:20:30.5Z";
         for (pattern, expected) in [
@@ -158,7 +161,7 @@ mod tests {
     }
 
     #[test]
-    fn a_malformed_or_impossible_pattern_names_none() {
+    fn malformed_or_impossible_pattern_has_no_next_time() {
         for start in ["60", "5-1", "*/0", "1-2-3", "1/2/3", "-1", ",", "x", "", "* *"] {
             assert!(Cron::parse(&alloc::format!("{start} * * * * *")).is_none(), "{start}");
         }
@@ -166,7 +169,7 @@ mod tests {
     }
 
     #[test]
-    fn a_time_that_the_clocks_skip_is_skipped_and_one_that_they_repeat_comes_twice() {
+    fn time_in_a_dst_gap_is_skipped_and_in_a_dst_overlap_fires_twice() {
         let zone = TimeZone::posix("CET-1CEST,M3.5.0,M10.5.0/3").unwrap();
         for (after, expected) in [
             ("2025-03-29T12:00:00Z", "2025-03-31T00:30:00Z"),

@@ -1,4 +1,4 @@
-//! When a schedule makes its messages.
+//! The `Nats-Schedule` patterns: `@at`, `@every` and cron.
 
 use core::time::Duration;
 
@@ -45,7 +45,8 @@ impl Timing {
         !matches!(self, Self::At(_))
     }
 
-    /// When a schedule that was stored at `start` is next due. One that repeats is due past `after`.
+    /// When a schedule that was stored at `start` is next due. For a repeating schedule, that is
+    /// later than `after`.
     pub(super) fn next(&self, start: Date, after: Date) -> Option<Date> {
         match self {
             Self::At(time) => Some(*time),

@@ -1,5 +1,6 @@
-//! How sources and their consumers are named. The names end up in stored messages and on other
-//! servers, so they are those of `nats-server`, and a stream can move between the two.
+//! The consumer names and the `Nats-Stream-Source` header of mirrors and sources. Both match
+//! `nats-server`, because they appear in stored messages and on other servers, and a stream can
+//! move between the two implementations.
 
 use alloc::format;
 use alloc::string::String;
@@ -9,7 +10,8 @@ use crate::jetstream::api::{StreamConfig, StreamSource};
 use crate::jetstream::context::Context;
 use crate::jetstream::hash::short_hash;
 
-/// The name of the consumer that this stream of `account` asks the origin of `source` for.
+/// The name of the consumer that the stream with `config` in `account` creates on the origin of
+/// `source`.
 pub(super) fn consumer_name(
     config: &StreamConfig,
     source: &StreamSource,
@@ -25,20 +27,21 @@ pub(super) fn consumer_name(
     }
 }
 
-/// The value of `Nats-Stream-Source`, which says where a sourced message came from.
+/// The value of `Nats-Stream-Source`: where a sourced message came from.
 #[derive(Debug, Clone, Copy)]
-pub(in crate::jetstream::stream) struct Provenance<'a> {
+pub(in crate::jetstream::stream) struct SourceHeader<'a> {
     pub(in crate::jetstream::stream) origin: &'a str,
     pub(super) seq: u64,
     pub(super) filters: &'a str,
     pub(super) destinations: &'a str,
-    /// The subject that it had in the origin.
+    /// The message's subject in the origin.
     pub(in crate::jetstream::stream) subject: &'a str,
-    /// What tells the origin from earlier streams of its name. An old server gives none.
+    /// Distinguishes the origin from earlier streams with the same name. Empty if the origin's
+    /// server is old.
     pub(super) identity: &'a str,
 }
 
-impl<'a> Provenance<'a> {
+impl<'a> SourceHeader<'a> {
     pub(super) fn parse(text: &'a [u8]) -> Option<Self> {
         let mut words = str::from_utf8(text).ok()?.split(' ');
         Some(Self {
@@ -51,16 +54,16 @@ impl<'a> Provenance<'a> {
         })
     }
 
-    /// What the header says of its source: one of that source's [`source_keys`].
+    /// The key of the message's source: one of that source's [`source_keys`].
     pub(super) fn source_key(&self) -> String {
         format!("{} {} {}", self.origin, self.filters, self.destinations).trim_end().into()
     }
 }
 
-/// How the copies of the source with `identifier` may name it, the more exact way first.
+/// The keys under which headers may name the source with `identifier`, most specific first.
 ///
-/// A header has room for three words, so a destination such as `{{ wildcard(1) }}` is cut short.
-/// Before nats-server 2.10 a header named only the origin.
+/// A header has three space-separated fields for the key, so a destination such as `{{ wildcard(1)
+/// }}` is truncated. Before nats-server 2.10, a header named only the origin.
 pub(super) fn source_keys(identifier: &str) -> [&str; 2] {
     [3, 1].map(|words| {
         let end = identifier.match_indices(' ').nth(words - 1).map(|(end, _)| end);
@@ -68,7 +71,7 @@ pub(super) fn source_keys(identifier: &str) -> [&str; 2] {
     })
 }
 
-impl fmt::Display for Provenance<'_> {
+impl fmt::Display for SourceHeader<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { origin, seq, filters, destinations, subject, identity } = self;
         let space = if identity.is_empty() { "" } else { " " };
@@ -81,9 +84,9 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_header_of_any_release_names_its_source() {
+    fn source_header_of_any_release_matches_a_source_key() {
         let keys = source_keys("S a.* b.{{ wildcard(1) }}");
-        let key = |header: &str| Provenance::parse(header.as_bytes()).unwrap().source_key();
+        let key = |header: &str| SourceHeader::parse(header.as_bytes()).unwrap().source_key();
         assert_eq!([key("S 7 a.* b.{{ a.1 identity"), key("S 7")], keys);
         assert_eq!(key("S 7 a.* b.{{"), keys[0]);
         assert!(!keys.contains(&key("S 7 a.* >").as_str()));

@@ -1,27 +1,29 @@
-//! The other end of a feed: what a stream does for those that copy it.
+//! The origin's side of sourcing: the consumers that mirrors and sources create on a stream.
 
 use alloc::format;
 use alloc::string::{String, ToString};
 
-use crate::jetstream::address::ConsumerKey;
 use crate::jetstream::api::{
     AckPolicy, ApiError, ApiResult, ConsumerConfig, CreateConsumer, Nanos, Retention, require,
 };
 use crate::jetstream::context::Context;
 use crate::jetstream::hash::short_hash;
 use crate::jetstream::header;
+use crate::jetstream::keys::ConsumerKey;
 use crate::jetstream::stream::Stream;
 
 const SUFFIX_LENGTH: usize = 8;
 
 impl Stream {
-    /// What tells it from other streams that had or will have its name.
+    /// A hash of the creation time, which distinguishes the stream from others that had or will
+    /// have its name.
     pub(in crate::jetstream) fn identity(&self) -> String {
         short_hash(&self.definition.created.to_string())
     }
 
-    /// Creates or updates the consumer that a feed asks for, in a request with `headers`.
-    pub(in crate::jetstream) fn serve_feed(
+    /// Creates or updates the consumer that a mirror or source requests. `headers` are the
+    /// request's.
+    pub(in crate::jetstream) fn put_source_consumer(
         &mut self,
         mut request: CreateConsumer,
         headers: &[u8],
@@ -31,14 +33,15 @@ impl Stream {
         let expected = header::get(headers, header::STREAM_IDENTITY);
         require(
             expected.is_none_or(|expected| expected == identity.as_bytes()),
-            ApiError::other_stream(&identity),
+            ApiError::stream_identity_mismatch(&identity),
         )?;
         if config.direct && config.sourcing && !config.name.is_empty() {
             match self.config().retention {
                 Retention::Limits => {
                     config.name = format!("{}-{}", config.name, cx.random_name(SUFFIX_LENGTH))
                 }
-                // Messages must stay until they are copied, however long the feed is away.
+                // Messages must be retained until they are copied, however long the reader is
+                // disconnected.
                 Retention::Interest | Retention::Workqueue => make_durable(config),
             }
         }

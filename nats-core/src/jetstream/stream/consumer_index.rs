@@ -1,31 +1,31 @@
-//! Which consumers want a subject, at a cost that does not grow with those that do not.
+//! Finds the consumers whose filters match a subject, at a cost independent of the other consumers.
 
 use alloc::string::String;
 use alloc::vec::Vec;
 
 use smallvec::SmallVec;
 
-use crate::jetstream::address::ConsumerKey;
+use crate::jetstream::keys::ConsumerKey;
 use crate::subject::SubjectMap;
 
 #[derive(Debug)]
-pub(super) struct Audience {
+pub(super) struct ConsumerIndex {
     unfiltered: Vec<ConsumerKey>,
     filtered: SubjectMap<Vec<ConsumerKey>>,
 }
 
-/// Whether `filters` let everything pass, even a subject that is not well formed.
-fn takes_all(filters: &[String]) -> bool {
+/// Whether `filters` match every subject, even a malformed one.
+fn matches_all(filters: &[String]) -> bool {
     filters.is_empty() || filters.iter().any(|filter| filter == ">")
 }
 
-impl Audience {
+impl ConsumerIndex {
     pub(super) fn new(seed: u64) -> Self {
         Self { unfiltered: Vec::new(), filtered: SubjectMap::new(seed) }
     }
 
     pub(super) fn add(&mut self, consumer: ConsumerKey, filters: &[String]) {
-        if takes_all(filters) {
+        if matches_all(filters) {
             return self.unfiltered.push(consumer);
         }
         for filter in filters {
@@ -35,7 +35,7 @@ impl Audience {
     }
 
     pub(super) fn remove(&mut self, consumer: ConsumerKey, filters: &[String]) {
-        if takes_all(filters) {
+        if matches_all(filters) {
             return self.unfiltered.retain(|&other| other != consumer);
         }
         for filter in filters {
@@ -47,9 +47,9 @@ impl Audience {
         }
     }
 
-    /// The consumers that want `subject`, each once.
+    /// The consumers whose filters match `subject`, without duplicates.
     #[inline]
-    pub(super) fn of(&self, subject: &[u8]) -> SmallVec<[ConsumerKey; 16]> {
+    pub(super) fn matching(&self, subject: &[u8]) -> SmallVec<[ConsumerKey; 16]> {
         let mut found = SmallVec::from_slice(&self.unfiltered);
         let mut patterns = 0;
         self.filtered.matching(subject, |consumers| {

@@ -1,41 +1,46 @@
-//! Asking an origin for a consumer, and what to make of its answer.
+//! Creates or resets the consumer on the origin, and handles the response.
 
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use super::{Feed, INBOX_LENGTH, News, SILENCE, State, inbox};
-use crate::jetstream::address::Tag;
+use super::{IDLE_TIMEOUT, INBOX_LENGTH, SourceEvent, SourceReader, State, inbox};
 use crate::jetstream::api::{
     self, AckPolicy, ApiError, ApiResult, ConsumerConfig, DeliverPolicy, Nanos, StreamSource,
     require,
 };
 use crate::jetstream::context::Context;
 use crate::jetstream::header::{self, Builder};
-use crate::jetstream::stream::sourcing::place::is_identity;
-use crate::jetstream::stream::sourcing::wire::{Answer, Position, Request};
+use crate::jetstream::keys::SubscriptionTag;
+use crate::jetstream::stream::sourcing::position::is_valid_identity;
+use crate::jetstream::stream::sourcing::wire::{ConsumerResponse, CreateRequest, SequencePair};
 use crate::protocol::{Message, json};
 
-/// The wait for an answer doubles, from the first to the longest.
-const FIRST_PATIENCE: Duration = Duration::from_secs(1);
-const LONGEST_PATIENCE: Duration = Duration::from_secs(8);
+/// The request timeout doubles with each failure, from the initial to the maximum.
+const INITIAL_TIMEOUT: Duration = Duration::from_secs(1);
+const MAX_TIMEOUT: Duration = Duration::from_secs(8);
 
-/// How long an origin keeps a consumer that is not durable, once nobody listens.
-const INACTIVITY: Nanos = Nanos::millis(10_000);
+/// The `inactive_threshold` of an ephemeral consumer on the origin.
+const INACTIVE_THRESHOLD: Nanos = Nanos::millis(10_000);
 
-/// The level of the API that knows `sourcing` consumers.
+/// The API level that introduced `sourcing` consumers.
 const SOURCING_LEVEL: u32 = 4;
 
-impl Feed {
-    fn listen(&mut self, subject: &str, cx: &mut Context) {
-        self.hang_up(cx);
-        let number = *self.number.insert(cx.new_feed_number());
-        cx.post.subscribe(self.owner.account, subject, Tag::Feed(self.owner.key, number));
+impl SourceReader {
+    fn subscribe(&mut self, subject: &str, cx: &mut Context) {
+        self.disconnect(cx);
+        let number = *self.number.insert(cx.new_source_number());
+        cx.output.subscribe(
+            self.owner.account,
+            subject,
+            SubscriptionTag::Source(self.owner.key, number),
+        );
     }
 
-    /// Asks for a consumer that starts past `copied`, or has the user's own start again.
-    pub(super) fn ask(&mut self, copied: u64, cx: &mut Context) {
+    /// Requests a consumer that starts after the sequence `copied`, or resets the user-supplied
+    /// consumer.
+    pub(super) fn request_consumer(&mut self, copied: u64, cx: &mut Context) {
         let origin = &self.source.name;
         let (subject, body, deliver) = match &self.source.consumer {
             Some(own) => {
@@ -44,29 +49,30 @@ impl Feed {
             }
             None => {
                 let config = self.consumer_config(copied, cx);
-                // With the filter in the subject, an export or a permission can require it.
+                // With the filter in the request subject, an export or a permission can restrict
+                // the filter.
                 let subject = match config.filter_subject.as_str() {
                     "" => format!("CONSUMER.CREATE.{origin}"),
                     filter => format!("CONSUMER.CREATE.{origin}.{}.{filter}", config.name),
                 };
                 let deliver = config.deliver_subject.clone();
-                (subject, json::to_vec(&Request { stream_name: origin, config }), deliver)
+                (subject, json::to_vec(&CreateRequest { stream_name: origin, config }), deliver)
             }
         };
         let (subject, inbox) = (self.source.api_subject(&subject), inbox("$JSC.R", cx));
-        self.listen(&inbox, cx);
-        self.state = State::Asking(deliver);
-        self.deadline = cx.now + self.backed_off(FIRST_PATIENCE, LONGEST_PATIENCE);
+        self.subscribe(&inbox, cx);
+        self.state = State::Requesting(deliver);
+        self.deadline = cx.now + self.backoff(INITIAL_TIMEOUT, MAX_TIMEOUT);
 
         let mut headers = Builder::extending(&mut cx.header_buffer, b"");
         if !self.is_origin_old {
             headers = headers.add(header::REQUIRED_LEVEL, SOURCING_LEVEL);
         }
-        if let Some(bookmark) = &self.bookmark {
-            headers = headers.add(header::STREAM_IDENTITY, bookmark.identity());
+        if let Some(saved_position) = &self.saved_position {
+            headers = headers.add(header::STREAM_IDENTITY, saved_position.identity());
         }
         let request = Message::new(subject.as_bytes(), &body).with_reply(inbox.as_bytes());
-        cx.post.mail.publish(self.owner.account, request.with_headers(headers.finish()));
+        cx.output.queue.publish(self.owner.account, request.with_headers(headers.finish()));
     }
 
     fn consumer_config(&self, copied: u64, cx: &mut Context) -> ConsumerConfig {
@@ -107,7 +113,7 @@ impl Feed {
             filter_subjects,
             flow_control: true,
             idle_heartbeat: Nanos::SECOND,
-            inactive_threshold: INACTIVITY,
+            inactive_threshold: INACTIVE_THRESHOLD,
             direct: true,
             sourcing: !self.is_origin_old,
             metadata: labels.into_iter().filter_map(label).collect(),
@@ -115,66 +121,71 @@ impl Feed {
         }
     }
 
-    pub(super) fn handle_answer(
+    pub(super) fn handle_response(
         &mut self,
         message: Message<'_>,
         deliver: &str,
         cx: &mut Context,
-    ) -> ApiResult<News> {
+    ) -> ApiResult<SourceEvent> {
         let failed = self.by_kind(ApiError::mirror_failed as fn(_) -> _, ApiError::source_failed);
         if message.payload.is_empty() {
             return Err(failed("no responders"));
         }
-        let answer: Answer = serde_json::from_slice(message.payload).unwrap_or_default();
-        if let Some(error) = answer.error {
-            return self.adapt(error, cx).map(|()| News::Nothing);
+        let response: ConsumerResponse =
+            serde_json::from_slice(message.payload).unwrap_or_default();
+        if let Some(error) = response.error {
+            return self.retry_on_error(error, cx).map(|()| SourceEvent::Nothing);
         }
-        let acks = answer.config.filter(|_| api::is_valid_name(&answer.name));
-        let acks = acks.ok_or_else(|| failed("invalid consumer create response"))?;
+        let config = response.config.filter(|_| api::is_valid_name(&response.name));
+        let config = config.ok_or_else(|| failed("invalid consumer create response"))?;
         require(
-            self.source.consumer.is_none() || acks.ack_policy == AckPolicy::FlowControl,
+            self.source.consumer.is_none() || config.ack_policy == AckPolicy::FlowControl,
             self.by_kind(ApiError::MIRROR_NEEDS_FLOW_ACKS, ApiError::SOURCE_NEEDS_FLOW_ACKS),
         )?;
         let identity = header::get(message.headers, header::STREAM_IDENTITY);
-        let identity = identity.filter(|text| is_identity(text));
-        if let (Some(bookmark), Some(identity)) = (&mut self.bookmark, identity) {
-            bookmark.identify(&String::from_utf8_lossy(identity));
+        let identity = identity.filter(|text| is_valid_identity(text));
+        if let (Some(saved_position), Some(identity)) = (&mut self.saved_position, identity) {
+            saved_position.set_identity(&String::from_utf8_lossy(identity));
         }
-        // The origin sends nothing until it sees this subscription.
-        self.listen(deliver, cx);
-        self.state = State::Flowing(Position::default());
-        (self.heard, self.deadline) = (Some(cx.now), cx.now + SILENCE);
-        (self.granted, self.lag) = (Some(answer.name), answer.num_pending);
-        self.error.take_if(|_| answer.num_pending == 0);
-        Ok(match answer.delivered {
-            Position { consumer_seq: 0, stream_seq } if self.bookmark.is_none() => {
-                News::StartsAfter(stream_seq)
+        // The origin delivers nothing until it sees this subscription.
+        self.subscribe(deliver, cx);
+        self.state = State::Receiving(SequencePair::default());
+        (self.last_received, self.deadline) = (Some(cx.now), cx.now + IDLE_TIMEOUT);
+        (self.assigned_name, self.lag) = (Some(response.name), response.num_pending);
+        self.error.take_if(|_| response.num_pending == 0);
+        Ok(match response.delivered {
+            SequencePair { consumer_seq: 0, stream_seq } if self.saved_position.is_none() => {
+                SourceEvent::StartsAfter(stream_seq)
             }
-            _ => News::Nothing,
+            _ => SourceEvent::Nothing,
         })
     }
 
-    /// Asks again at once if the origin's error says how to ask better.
-    fn adapt(&mut self, error: ApiError, cx: &mut Context) -> ApiResult {
+    /// Retries at once if the error shows how to fix the request: without the stale identity, or in
+    /// the format for older servers.
+    fn retry_on_error(&mut self, error: ApiError, cx: &mut Context) -> ApiResult {
         let is = |other: ApiError| error.err_code == other.err_code;
         let is_too_new = is(ApiError::API_LEVEL_TOO_LOW) || is(ApiError::invalid_json(""));
-        match &mut self.bookmark {
-            Some(bookmark) if is(ApiError::other_stream("")) && !bookmark.identity().is_empty() => {
-                bookmark.identify("")
+        match &mut self.saved_position {
+            Some(saved_position)
+                if is(ApiError::stream_identity_mismatch(""))
+                    && !saved_position.identity().is_empty() =>
+            {
+                saved_position.set_identity("")
             }
             _ if is_too_new && !self.is_origin_old => self.is_origin_old = true,
             _ => {
-                // It may have been upgraded by the next attempt.
+                // The origin may be upgraded before the next attempt.
                 self.is_origin_old = false;
                 return Err(error);
             }
         }
-        self.hang_up(cx);
+        self.disconnect(cx);
         Ok(())
     }
 
-    /// One of two things, for a mirror and for a source.
+    /// Returns `mirror` for a mirror, and `source` for a source.
     fn by_kind<T>(&self, mirror: T, source: T) -> T {
-        if self.bookmark.is_none() { mirror } else { source }
+        if self.saved_position.is_none() { mirror } else { source }
     }
 }

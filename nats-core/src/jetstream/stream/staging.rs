@@ -1,4 +1,4 @@
-//! A message between the checks of its headers and the store.
+//! Messages whose headers have been checked, and that are not yet stored.
 
 use alloc::borrow::Cow;
 use alloc::collections::{BTreeMap, BTreeSet};
@@ -7,36 +7,36 @@ use core::fmt::Display;
 
 use super::counter::Counter;
 use super::expiry::Ttl;
-use super::publish::{Arrival, Rollup};
-use super::schedule::Plan;
+use super::publish::{InboundMessage, Rollup};
+use super::schedule::ScheduleChange;
 use crate::jetstream::header::{self, Builder};
 use crate::protocol::Message;
 use crate::subject;
 
-/// The headers of a message that are addressed to the stream.
+/// The `Nats-*` headers of a published message.
 #[derive(Debug, Default)]
-pub(super) struct Directives<'a>(smallvec::SmallVec<[(&'a [u8], &'a [u8]); 8]>);
+pub(super) struct PublishHeaders<'a>(smallvec::SmallVec<[(&'a [u8], &'a [u8]); 8]>);
 
-impl<'a> Directives<'a> {
+impl<'a> PublishHeaders<'a> {
     pub(super) fn read(headers: &'a [u8]) -> Self {
         Self(header::fields(headers).filter(|(name, _)| name.starts_with(b"Nats-")).collect())
     }
 
-    /// A header's value, unless that is empty.
+    /// A header's value, or `None` if it is missing or empty.
     #[inline]
-    pub(super) fn get(&self, wanted: &str) -> Option<&'a [u8]> {
-        self.find(wanted).filter(|value| !value.is_empty())
+    pub(super) fn get(&self, key: &str) -> Option<&'a [u8]> {
+        self.find(key).filter(|value| !value.is_empty())
     }
 
     #[inline]
-    pub(super) fn find(&self, wanted: &str) -> Option<&'a [u8]> {
-        self.0.iter().find(|(name, _)| *name == wanted.as_bytes()).map(|&(_, value)| value)
+    pub(super) fn find(&self, key: &str) -> Option<&'a [u8]> {
+        self.0.iter().find(|(name, _)| *name == key.as_bytes()).map(|&(_, value)| value)
     }
 }
 
-/// A message as it will be stored, and what is to follow from that.
+/// A message as it will be stored, with the effects that its headers request.
 #[derive(Debug)]
-pub(super) struct Draft<'a> {
+pub(super) struct StagedMessage<'a> {
     pub(super) subject: &'a [u8],
     pub(super) headers: Cow<'a, [u8]>,
     pub(super) payload: Cow<'a, [u8]>,
@@ -44,10 +44,10 @@ pub(super) struct Draft<'a> {
     pub(super) ttl: Option<Ttl>,
     pub(super) rollup: Option<Rollup>,
     pub(super) counter: Option<Counter>,
-    pub(super) plan: Option<Plan<'a>>,
+    pub(super) schedule_change: Option<ScheduleChange<'a>>,
 }
 
-impl<'a> Draft<'a> {
+impl<'a> StagedMessage<'a> {
     pub(super) fn new(Message { subject, headers, payload, .. }: Message<'a>) -> Self {
         Self {
             subject,
@@ -57,13 +57,13 @@ impl<'a> Draft<'a> {
             ttl: None,
             rollup: None,
             counter: None,
-            plan: None,
+            schedule_change: None,
         }
     }
 
-    pub(super) fn arrival(&self) -> Arrival<'_> {
+    pub(super) fn inbound(&self) -> InboundMessage<'_> {
         let message = Message::new(self.subject, &self.payload).with_headers(&self.headers);
-        Arrival { message, id: self.id, ttl: self.ttl, rollup: self.rollup }
+        InboundMessage { message, id: self.id, ttl: self.ttl, rollup: self.rollup }
     }
 
     pub(super) fn set_header(&mut self, name: &str, value: impl Display) {
@@ -79,40 +79,40 @@ impl<'a> Draft<'a> {
     }
 }
 
-/// The messages of an atomic batch that come before the one being checked. They are not stored
-/// until all have passed.
+/// The messages of an atomic batch that precede the one being checked. None is stored until all
+/// have passed their checks.
 #[derive(Debug, Default)]
-pub(super) struct Ahead<'a> {
-    pub(super) drafts: Vec<Draft<'a>>,
+pub(super) struct StagedBatch<'a> {
+    pub(super) messages: Vec<StagedMessage<'a>>,
     pub(super) bytes: u64,
-    /// How many are on each subject, and the place of the last.
+    /// Per subject, the number of messages and the index of the last one.
     subjects: BTreeMap<&'a [u8], (u64, usize)>,
     ids: BTreeSet<&'a [u8]>,
 }
 
-/// What is ahead of a message that comes alone.
-pub(super) static ALONE: Ahead<'static> =
-    Ahead { drafts: Vec::new(), bytes: 0, subjects: BTreeMap::new(), ids: BTreeSet::new() };
+/// The empty batch, for a message that is not part of an atomic batch.
+pub(super) static NO_BATCH: StagedBatch<'static> =
+    StagedBatch { messages: Vec::new(), bytes: 0, subjects: BTreeMap::new(), ids: BTreeSet::new() };
 
-impl<'a> Ahead<'a> {
-    pub(super) fn push(&mut self, draft: Draft<'a>, size: u64) {
-        let on_subject = (self.count_on(draft.subject) + 1, self.drafts.len());
-        self.subjects.insert(draft.subject, on_subject);
-        self.ids.extend(draft.id);
+impl<'a> StagedBatch<'a> {
+    pub(super) fn push(&mut self, staged: StagedMessage<'a>, size: u64) {
+        let on_subject = (self.count_on(staged.subject) + 1, self.messages.len());
+        self.subjects.insert(staged.subject, on_subject);
+        self.ids.extend(staged.id);
         self.bytes += size;
-        self.drafts.push(draft);
+        self.messages.push(staged);
     }
 
     pub(super) fn count(&self) -> u64 {
-        self.drafts.len() as u64
+        self.messages.len() as u64
     }
 
     pub(super) fn count_on(&self, subject: &[u8]) -> u64 {
         self.subjects.get(subject).map_or(0, |&(count, _)| count)
     }
 
-    pub(super) fn last_on(&self, subject: &[u8]) -> Option<&Draft<'a>> {
-        self.subjects.get(subject).map(|&(_, place)| &self.drafts[place])
+    pub(super) fn last_on(&self, subject: &[u8]) -> Option<&StagedMessage<'a>> {
+        self.subjects.get(subject).map(|&(_, index)| &self.messages[index])
     }
 
     pub(super) fn writes_to(&self, pattern: &[u8]) -> bool {

@@ -1,4 +1,4 @@
-//! Which streams run: those in the store whose accounts may use JetStream.
+//! Starts and stops streams as their accounts gain and lose JetStream, and after a failed commit.
 
 use alloc::collections::BTreeMap;
 use alloc::format;
@@ -6,28 +6,28 @@ use alloc::vec::Vec;
 use core::mem;
 
 use super::account::Account;
-use super::address::StreamKey;
 use super::id_journal::IdJournals;
-use super::stream::{Definition, Stream};
+use super::keys::StreamKey;
+use super::stream::{Stream, StreamDefinition};
 use super::{JetStream, request};
 use crate::store::StreamId;
 use crate::types::{AccountId, Level};
 
-/// Clients know this status as a sign to ask again.
-const MOVED: &str = "409 Leadership Change";
+/// Clients retry a pull request that ends with this status.
+const LEADERSHIP_CHANGE: &str = "409 Leadership Change";
 
 impl JetStream {
-    /// Takes the file streams from the store again, after that has gone back to its last commit.
+    /// Reopens the file streams after the store has reverted to its last commit.
     pub(super) fn reopen_streams(&mut self) {
         let mut earlier = BTreeMap::new();
         for (key, mut stream) in mem::take(&mut self.streams) {
-            stream.detach(MOVED, &mut self.cx);
+            stream.detach(LEADERSHIP_CHANGE, &mut self.cx);
             earlier.insert(stream.id(), (key, stream));
         }
-        self.list_dormant();
-        for id in self.known.clone() {
-            request::listen(id, &mut self.cx);
-            self.wake_streams(id, &mut earlier);
+        self.load_disabled_streams();
+        for id in self.subscribed_accounts.clone() {
+            request::subscribe_to_api(id, &mut self.cx);
+            self.start_streams(id, &mut earlier);
         }
     }
 
@@ -41,7 +41,7 @@ impl JetStream {
             (Some((config, limits)), None) => {
                 let name = config.name.clone();
                 self.cx.accounts.enabled.insert(id, Account { name, limits, ..Account::default() });
-                self.wake_streams(id, &mut BTreeMap::new());
+                self.start_streams(id, &mut BTreeMap::new());
             }
             (None, Some(account)) => {
                 let name = account.name.clone();
@@ -49,66 +49,70 @@ impl JetStream {
                 for (_, mut stream) in
                     self.streams.extract_if(.., |_, stream| stream.account() == id)
                 {
-                    stream.detach(MOVED, &mut self.cx);
-                    self.dormant.entry(name.clone()).or_default().push(stream.id());
+                    stream.detach(LEADERSHIP_CHANGE, &mut self.cx);
+                    self.disabled_streams.entry(name.clone()).or_default().push(stream.id());
                 }
                 self.cx.accounts.enabled.remove(&id);
             }
             (None, None) => {}
         }
         match config {
-            Some(_) => self.known.insert(id),
-            None => self.known.remove(&id),
+            Some(_) => self.subscribed_accounts.insert(id),
+            None => self.subscribed_accounts.remove(&id),
         };
-        request::listen(id, &mut self.cx);
+        request::subscribe_to_api(id, &mut self.cx);
     }
 
-    /// Deletes every stream of an account, even of one that is gone, and says how many there were.
+    /// Deletes all streams of an account, which need not exist any more. Returns their number.
     pub(super) fn delete_streams_of(&mut self, name: &str) -> usize {
-        let dormant = self.dormant.remove(name).unwrap_or_default();
-        for &id in &dormant {
+        let disabled_streams = self.disabled_streams.remove(name).unwrap_or_default();
+        for &id in &disabled_streams {
             self.cx.id_journals.delete(id, &mut self.cx.store);
             self.cx.store.delete_stream(id);
         }
-        let is_its = |_: &_, stream: &mut Stream| self.cx.accounts[stream.account()].name == name;
-        let running: Vec<_> = self.streams.extract_if(.., is_its).collect();
-        let count = dormant.len() + running.len();
+        let is_in_account =
+            |_: &_, stream: &mut Stream| self.cx.accounts[stream.account()].name == name;
+        let running: Vec<_> = self.streams.extract_if(.., is_in_account).collect();
+        let count = disabled_streams.len() + running.len();
         running.into_iter().for_each(|(_, stream)| stream.delete(&mut self.cx));
         count
     }
 
-    pub(super) fn list_dormant(&mut self) {
-        self.drop_unfinished();
+    pub(super) fn load_disabled_streams(&mut self) {
+        self.delete_unfinished_restores();
         self.cx.id_journals = IdJournals::open(&mut self.cx.store);
-        self.dormant.clear();
+        self.disabled_streams.clear();
         for (id, saved) in self.cx.store.streams() {
-            match serde_json::from_slice::<Definition>(saved) {
-                Ok(definition) => self.dormant.entry(definition.account).or_default().push(id),
+            match serde_json::from_slice::<StreamDefinition>(saved) {
+                Ok(definition) => {
+                    self.disabled_streams.entry(definition.account).or_default().push(id)
+                }
                 Err(_) if IdJournals::is_journal(saved) => {}
                 Err(error) => {
-                    self.cx.post.log(Level::Error, format!("A stream could not be read: {error}"))
+                    self.cx.output.log(Level::Error, format!("A stream could not be read: {error}"))
                 }
             }
         }
     }
 
-    /// Starts the dormant streams of an account. Some may be known from `earlier`.
-    fn wake_streams(
+    /// Starts an account's disabled streams. `earlier` holds the streams that ran before a failed
+    /// commit.
+    fn start_streams(
         &mut self,
         account: AccountId,
         earlier: &mut BTreeMap<StreamId, (StreamKey, Stream)>,
     ) {
         let name = self.cx.accounts.enabled.get(&account).map(|account| &account.name);
-        for id in name.and_then(|name| self.dormant.remove(name)).unwrap_or_default() {
+        for id in name.and_then(|name| self.disabled_streams.remove(name)).unwrap_or_default() {
             let earlier = earlier.remove(&id);
-            // It keeps its key, for the messages that are on their way to it.
+            // The stream keeps its key, because messages in flight are tagged with that key.
             let key = earlier.as_ref().map(|(key, _)| *key).unwrap_or_else(|| self.new_key());
             let cx = &mut self.cx;
             let stream = match earlier {
                 Some((_, stream)) if !stream.is_on_disk() => stream,
                 earlier => {
                     let definition = serde_json::from_slice(cx.store.meta(id))
-                        .expect("it was read when it was listed");
+                        .expect("`load_disabled_streams` has parsed this definition");
                     Stream::open(
                         key,
                         id,

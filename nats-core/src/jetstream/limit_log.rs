@@ -1,4 +1,5 @@
-//! Log lines about messages that a limit has refused, at a rate that no publisher can raise.
+//! Rate limits the log lines about exceeded resource limits, so that a publisher cannot flood the
+//! log.
 
 use alloc::collections::BTreeMap;
 use core::time::Duration;
@@ -6,7 +7,7 @@ use core::time::Duration;
 use super::api::Storage;
 use crate::types::{AccountId, Time};
 
-/// The least time between two lines about one limit.
+/// The minimum time between two log lines about one limit.
 const INTERVAL: Duration = Duration::from_secs(10);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -15,11 +16,11 @@ pub(super) enum Limit {
     Account(AccountId, Storage),
 }
 
-/// When each limit that was logged lately may be logged again.
+/// For each recently logged limit, the time from which it may be logged again.
 #[derive(Debug, Default)]
-pub(super) struct Refusals(BTreeMap<Limit, Time>);
+pub(super) struct LimitLog(BTreeMap<Limit, Time>);
 
-impl Refusals {
+impl LimitLog {
     /// Whether `limit` may be logged at `now`. If so, starts its next interval.
     pub(super) fn should_log(&mut self, limit: Limit, now: Time) -> bool {
         let Self(quiet_until) = self;
