@@ -11,7 +11,7 @@ use std::sync::{Arc, OnceLock};
 use async_channel::Sender;
 use jiff::tz::TimeZone;
 use nats_core::config;
-use nats_core::parts::{JetStream, Query, Router, RouterAccess, Vitals};
+use nats_core::parts::{JetStream, Query, Router, RouterView, Vitals};
 use parking_lot::Mutex;
 
 use self::disk::FolderDisk;
@@ -58,9 +58,9 @@ impl Handle {
 
 struct SharedRouter(Arc<Shared>);
 
-impl RouterAccess for SharedRouter {
-    fn lend(&self, look: &mut dyn FnMut(&Router)) {
-        look(&self.0.state.read().server.router);
+impl RouterView for SharedRouter {
+    fn visit(&self, visitor: &mut dyn FnMut(&Router)) {
+        visitor(&self.0.state.read().server.router);
     }
 }
 

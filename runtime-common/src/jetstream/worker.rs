@@ -53,7 +53,7 @@ impl Reply {
     fn to(command: Command, machine: &mut JetStream) -> Self {
         match command {
             Command::Report { query, folder, reply } => {
-                Self::Report(reply, machine.report(&query, folder).into())
+                Self::Report(reply, query.jetstream_report(machine, folder).into())
             }
             Command::Shutdown { reply } => {
                 machine.handle_shutdown();

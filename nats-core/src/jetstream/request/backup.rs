@@ -1,0 +1,234 @@
+//! Starts snapshots and restores, and runs them in each step.
+
+use alloc::boxed::Box;
+use alloc::format;
+use alloc::vec::Vec;
+
+use super::streams::check_republish;
+use crate::jetstream::JetStream;
+use crate::jetstream::api::{
+    ApiError, ApiResult, Body, Storage, StreamConfig, StreamInfo, is_control_subject,
+    is_literal_subject, require,
+};
+use crate::jetstream::backup::{
+    self, RESTORE_STARTED, RESTORING_META, Restore, RestoreContents, RestoreStarted,
+    SNAPSHOT_STARTED, Snapshot, SnapshotError, SnapshotInfo, SnapshotRequest, Transfer,
+    TransferEvent, TransferKind, log_and_advise,
+};
+use crate::jetstream::context::{Context, ID_LENGTH};
+use crate::jetstream::stream::Stream;
+use crate::protocol::Message;
+use crate::store::{StoreError, StreamId};
+use crate::types::{AccountId, Level, Time};
+
+impl JetStream {
+    pub(super) fn start_snapshot(
+        &mut self,
+        account: AccountId,
+        name: &str,
+        body: Body<'_>,
+    ) -> ApiResult<Option<SnapshotInfo>> {
+        require(!body.is_empty(), ApiError::BAD_REQUEST)?;
+        let key = self.find_stream(account, name)?;
+        let request: SnapshotRequest = body.parse()?;
+        let to = request.deliver_subject.as_bytes();
+        let is_valid = is_literal_subject(&request.deliver_subject)
+            && !is_control_subject(to)
+            && self.cx.may_deliver(to, None);
+        require(is_valid, ApiError::SNAPSHOT_SUBJECT_INVALID)?;
+        self.transfers.check_limit(account).map_err(ApiError::snapshot_failed)?;
+
+        let cx = &mut self.cx;
+        let ack_prefix = format!("$JS.SNAPSHOT.ACK.{name}.{}", cx.random_name(ID_LENGTH));
+        let ack_pattern = format!("{ack_prefix}.>");
+        let (snapshot, info) = Snapshot::new(request, (key, &self.streams[&key]), ack_prefix, cx);
+        self.transfers.start(
+            (account, name),
+            &ack_pattern,
+            TransferKind::Snapshot(Box::new(snapshot)),
+            cx,
+        );
+        let event = TransferEvent { state: Some(&info.state), ..TransferEvent::default() };
+        log_and_advise(
+            (account, name),
+            (Level::Info, "Starting snapshot"),
+            SNAPSHOT_STARTED,
+            event,
+            cx,
+        );
+        Ok(Some(info))
+    }
+
+    pub(super) fn start_restore(
+        &mut self,
+        account: AccountId,
+        name: &str,
+        body: Body<'_>,
+    ) -> ApiResult<RestoreStarted> {
+        require(!body.is_empty(), ApiError::BAD_REQUEST)?;
+        let SnapshotInfo { mut config, state } = body.parse()?;
+        if config.name.is_empty() {
+            config.name = name.into();
+        }
+        require(config.name == name, ApiError::STREAM_NAME_MISMATCH)?;
+        require(!name.contains(['/', '\\']), ApiError::STREAM_NAME_IS_PATH)?;
+        self.normalize_stream(account, &mut config)?;
+        check_republish(&config, &self.cx)?;
+        self.check_restorable(account, &config)?;
+        require(
+            state.bytes <= self.available_for_restore(account, config.storage),
+            backup::storage_exceeded(config.storage),
+        )?;
+        self.transfers.check_limit(account).map_err(ApiError::restore_failed)?;
+
+        let cx = &mut self.cx;
+        let deliver_subject = format!("$JS.SNAPSHOT.RESTORE.{name}.{}", cx.random_name(ID_LENGTH));
+        let kind = TransferKind::Restore(Box::new(Restore::new(account, config, cx)));
+        self.transfers.start((account, name), &deliver_subject, kind, cx);
+        log_and_advise(
+            (account, name),
+            (Level::Info, "Starting restore"),
+            RESTORE_STARTED,
+            TransferEvent::default(),
+            cx,
+        );
+        Ok(RestoreStarted { deliver_subject })
+    }
+
+    /// Handles a restore chunk, or the ack of a snapshot chunk.
+    pub(in crate::jetstream) fn handle_transfer(
+        &mut self,
+        number: u32,
+        message: Message<'_>,
+    ) -> Option<()> {
+        let transfer = self.transfers.by_number.get_mut(&number)?;
+        transfer.due = self.cx.now;
+        match &mut transfer.kind {
+            TransferKind::Snapshot(snapshot) => snapshot.handle_ack(self.cx.now),
+            TransferKind::Restore(restore) => {
+                restore.handle_chunk(message, self.cx.now);
+                self.transfers.enforce_memory_limit(&self.cx);
+            }
+        }
+        Some(())
+    }
+
+    pub(in crate::jetstream) fn run_transfers(&mut self) {
+        let due =
+            self.transfers.by_number.iter().filter(|(_, transfer)| transfer.due <= self.cx.now);
+        for number in due.map(|(&number, _)| number).collect::<Vec<_>>() {
+            let Some(mut transfer) = self.transfers.by_number.remove(&number) else { continue };
+            match self.run_transfer(&mut transfer) {
+                Some(due) => {
+                    transfer.due = due;
+                    self.transfers.by_number.insert(number, transfer);
+                    self.transfers.enforce_memory_limit(&self.cx);
+                }
+                None => transfer.unsubscribe(number, &mut self.cx),
+            }
+        }
+    }
+
+    /// Ends every transfer, because a failed commit has lost chunks and messages.
+    pub(in crate::jetstream) fn abort_transfers(&mut self, error: &StoreError) {
+        for (number, transfer) in core::mem::take(&mut self.transfers.by_number) {
+            let cx = &mut self.cx;
+            transfer.unsubscribe(number, cx);
+            let transfer_result = match &transfer.kind {
+                TransferKind::Snapshot(snapshot) => {
+                    snapshot.end(Some(SnapshotError::Store(error.clone())), cx)
+                }
+                TransferKind::Restore(restore) => {
+                    restore.end(Err(ApiError::restore_failed(error)), cx)
+                }
+            };
+            transfer.report_end(&transfer_result, cx);
+        }
+    }
+
+    /// Deletes the partial streams of interrupted restores. No restore may be in progress.
+    pub(in crate::jetstream) fn delete_unfinished_restores(&mut self) {
+        let unfinished = self.cx.store.streams().filter(|&(_, saved)| saved == RESTORING_META);
+        let ids: Vec<StreamId> = unfinished.map(|(id, _)| id).collect();
+        ids.into_iter().for_each(|id| self.cx.store.delete_stream(id));
+    }
+
+    /// Returns when to run the transfer again, or `None` once it has ended.
+    fn run_transfer(&mut self, transfer: &mut Transfer) -> Option<Time> {
+        self.cx.caller = transfer.caller;
+        let transfer_result = match &mut transfer.kind {
+            TransferKind::Snapshot(snapshot) => {
+                let stream = self.streams.get(&snapshot.stream).ok_or(SnapshotError::StreamDeleted);
+                match stream.and_then(|stream| snapshot.run(stream.id(), &mut self.cx)) {
+                    Ok(Some(due)) => return Some(due),
+                    result => snapshot.end(result.err(), &mut self.cx),
+                }
+            }
+            TransferKind::Restore(restore) => {
+                let max_bytes =
+                    self.available_for_restore(transfer.account, restore.contents.config.storage);
+                let result = match restore.run(max_bytes, &mut self.cx) {
+                    Ok(Some(due)) => return Some(due),
+                    Ok(None) => self.open_restored(transfer.account, &mut restore.contents),
+                    Err(error) => Err(error),
+                };
+                if result.is_err()
+                    && self.cx.store.streams().any(|(id, _)| id == restore.contents.id)
+                {
+                    self.cx.store.delete_stream(restore.contents.id);
+                }
+                restore.end(result, &mut self.cx)
+            }
+        };
+        transfer.report_end(&transfer_result, &mut self.cx);
+        None
+    }
+
+    fn open_restored(
+        &mut self,
+        account: AccountId,
+        contents: &mut RestoreContents,
+    ) -> ApiResult<StreamInfo> {
+        self.check_restorable(account, &contents.config)?;
+        let key = self.new_key();
+        let cx = &mut self.cx;
+        let mut stream =
+            Stream::create(key, Some(contents.id), account, contents.config.clone(), cx);
+        stream.restore_sources(&contents.state.natsd_sources, cx);
+        stream.attach(cx);
+        if let Err(error) = stream.finish_restore(core::mem::take(&mut contents.consumers), cx) {
+            stream.delete(cx);
+            return Err(error);
+        }
+        cx.output.awaits_sync = true;
+        let mut info = stream.info(cx);
+        info.config.metadata.add_server_metadata();
+        self.streams.insert(key, stream);
+        Ok(info)
+    }
+
+    fn check_restorable(&self, account: AccountId, config: &StreamConfig) -> ApiResult {
+        require(
+            self.cx.accounts.enabled.contains_key(&account),
+            ApiError::NOT_ENABLED_FOR_ACCOUNT,
+        )?;
+        require(self.find_stream(account, &config.name).is_err(), ApiError::RESTORE_NAME_IN_USE)?;
+        self.check_fits(account, config)
+    }
+
+    /// The bytes available to one more restore, after the existing streams and the restores in
+    /// `transfers`.
+    fn available_for_restore(&self, id: AccountId, storage: Storage) -> u64 {
+        let Context { accounts, store, .. } = &self.cx;
+        let Some(account) = accounts.enabled.get(&id) else { return 0 };
+        let (mut own, mut all) = (account.usage[storage].used, accounts.total[storage].used);
+        for (owner, contents) in
+            self.transfers.restores().filter(|(_, it)| it.config.storage == storage)
+        {
+            let bytes = store.index(contents.id).bytes();
+            (own, all) = (own + if owner == id { bytes } else { 0 }, all + bytes);
+        }
+        let left = account.max_bytes(storage).unwrap_or(u64::MAX).saturating_sub(own);
+        left.min(self.cx.max_bytes(storage).saturating_sub(all))
+    }
+}
