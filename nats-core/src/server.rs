@@ -154,7 +154,7 @@ impl Server {
                 write
                     .slices()
                     .flat_map(InboundIter::new)
-                    .for_each(|it| self.auth.handle_notice(it));
+                    .for_each(|it| self.auth.handle_inbound(it));
                 write.advance(write.slices().map(<[u8]>::len).sum(), self.out.pool());
                 self.auth_notices.finish_write(write, WriteOutcome::Flushed, now);
             }

@@ -15,7 +15,7 @@ pub enum RunError {
 }
 
 impl RunError {
-    pub(crate) fn of_panic(payload: &(dyn Any + Send)) -> Self {
+    pub(crate) fn from_panic(payload: &(dyn Any + Send)) -> Self {
         let text = payload.downcast_ref::<&str>().copied();
         let text = text.or_else(|| payload.downcast_ref::<String>().map(String::as_str));
         Self::Panic { message: text.unwrap_or("no message").into() }

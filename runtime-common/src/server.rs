@@ -36,7 +36,7 @@ impl Server {
         check_features(&options)?;
         let given = options.clone();
         let (address, listener) = accept::bind(&runtime, &options.host, &mut options.port)?;
-        let transports = transport::Prepared::new(&runtime, &mut options)?;
+        let transports = transport::PreparedTransports::new(&runtime, &mut options)?;
         let websocket_address = transports.websocket_address();
         let monitor = Monitor::bind(&runtime, &mut options)?;
         let Options { cluster, leafnodes, .. } = &mut options;

@@ -104,7 +104,7 @@ impl Shared {
         let task = AssertUnwindSafe(Box::pin(task)).catch_unwind();
         self.runtime.spawn(Box::pin(async move {
             if let Err(panic) = task.await {
-                shared.fail(RunError::of_panic(&*panic));
+                shared.fail(RunError::from_panic(&*panic));
             }
             drop((shared, running));
         }));

@@ -48,7 +48,7 @@ impl Driver {
         let (mut requests, mut mail, now) = (Vec::new(), SendQueue::default(), self.shared.now());
         self.mailbox.receive(|notice| {
             let router = &self.shared.state.read().server.router;
-            requests.extend(self.system.handle_notice(notice, router, &mut mail, now));
+            requests.extend(self.system.handle_inbound(notice, router, &mut mail, now));
         });
         self.mailbox.send(&mut mail);
         requests

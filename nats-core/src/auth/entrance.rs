@@ -40,7 +40,7 @@ impl<'a> Entrance<'a> {
         let auth = &options.authorization;
         let maps = |tls: &Option<Tls>| tls.as_ref().is_some_and(|tls| tls.verify_and_map);
         let mut entrance = Self {
-            timeout: options.time_to_log_in(),
+            timeout: options.effective_auth_timeout(),
             connection_type: match kind {
                 TransportKind::Tcp | TransportKind::Unix => ConnectionType::Standard,
                 TransportKind::WebSocket => ConnectionType::WebSocket,
@@ -69,7 +69,7 @@ impl<'a> Entrance<'a> {
 
     pub(super) fn for_routes(cluster: &'a Cluster) -> Self {
         Self {
-            timeout: cluster.time_to_log_in(),
+            timeout: cluster.effective_auth_timeout(),
             connection_type: ConnectionType::Standard,
             token: None,
             login: cluster.user.as_deref().map(|user| (user, cluster.password.as_ref())),
@@ -86,7 +86,7 @@ impl<'a> Entrance<'a> {
         let (own, clients) = (&options.leafnodes, Self::for_clients(options, TransportKind::Tcp));
         let has_leaf_users = !own.authorization.users.is_empty();
         Self {
-            timeout: own.time_to_log_in(),
+            timeout: own.effective_auth_timeout(),
             connection_type: match kind {
                 TransportKind::WebSocket => ConnectionType::LeafnodeWebSocket,
                 _ => ConnectionType::Leafnode,

@@ -48,7 +48,7 @@ impl Login {
     /// The check that it is yet to have, if it presents anything that is signed.
     pub(super) fn unchecked_signatures(&self, trust: &Trust) -> Option<SignatureCheck> {
         let Credentials { jwt, nkey, signature, .. } = &self.credentials;
-        let own = Some(jwt).filter(|jwt| trust.is_on() && !jwt.expose().is_empty());
+        let own = Some(jwt).filter(|jwt| trust.is_operator_mode() && !jwt.expose().is_empty());
         let jwts = [own, trust.default_sentinel.as_ref()];
         let answers_nonce = self.nonce.is_some() && !nkey.is_empty();
         let is_signed = answers_nonce || jwts.iter().any(Option::is_some);

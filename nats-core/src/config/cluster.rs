@@ -72,8 +72,8 @@ impl Default for Cluster {
 }
 
 impl Cluster {
-    pub(crate) fn time_to_log_in(&self) -> Duration {
-        tls::time_to_log_in(self.auth_timeout, self.tls.as_ref())
+    pub(crate) fn effective_auth_timeout(&self) -> Duration {
+        tls::effective_auth_timeout(self.auth_timeout, self.tls.as_ref())
     }
 
     pub(super) fn validate(&self) -> Result<(), ConfigError> {
@@ -83,7 +83,7 @@ impl Cluster {
     }
 
     fn check(&self) -> CheckResult {
-        self.name.iter().try_for_each(|it| name(it))?;
+        self.name.iter().try_for_each(|it| check_name(it))?;
         require(!self.host.is_empty(), "host cannot be empty")?;
         require(
             self.routes.is_empty() || self.port.is_some(),
@@ -100,7 +100,7 @@ impl Cluster {
 }
 
 /// Validates a cluster name.
-pub(crate) fn name(name: &str) -> CheckResult {
+pub(crate) fn check_name(name: &str) -> CheckResult {
     require(!name.is_empty(), "cluster name cannot be empty")?;
     let is_word = !name.contains(|c: char| c.is_whitespace() || c.is_control());
     require(is_word, "cluster name cannot contain spaces")

@@ -99,12 +99,12 @@ pub struct AccountJetStream {
     /// Whether the limits come from the `R1` tier of an account JWT.
     pub(crate) is_tiered: bool,
     /// The limits in the account JWT, by tier name. Limits without a tier have an empty name.
-    pub(crate) claimed: BTreeMap<String, StatedLimits>,
+    pub(crate) jwt_limits: BTreeMap<String, ReportedLimits>,
 }
 
 /// An account's limits as `$JS.API.INFO` reports them, where -1 means unlimited.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Serialize)]
-pub(crate) struct StatedLimits {
+pub(crate) struct ReportedLimits {
     pub(crate) max_memory: i64,
     pub(crate) max_storage: i64,
     pub(crate) max_streams: i64,

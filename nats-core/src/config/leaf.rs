@@ -215,8 +215,8 @@ pub(super) fn check_min_version(text: &str) -> CheckResult {
 }
 
 impl Leafnodes {
-    pub(crate) fn time_to_log_in(&self) -> Duration {
-        tls::time_to_log_in(self.authorization.timeout, self.tls.as_ref())
+    pub(crate) fn effective_auth_timeout(&self) -> Duration {
+        tls::effective_auth_timeout(self.authorization.timeout, self.tls.as_ref())
     }
 
     fn check(&self) -> Result<(), String> {
@@ -266,7 +266,8 @@ impl Options {
         self.leafnodes.check().map_err(within("leafnodes"))?;
         let Leafnodes { authorization, remotes, .. } = &self.leafnodes;
         // In operator mode every leaf needs credentials, so the default account is unused.
-        let default_account = Some(&authorization.account).filter(|_| !self.trust.is_on());
+        let default_account =
+            Some(&authorization.account).filter(|_| !self.trust.is_operator_mode());
         let of_users = authorization.users.iter().map(|it| &it.account);
         let mut named =
             remotes.iter().map(|remote| &remote.account).chain(of_users).chain(default_account);
@@ -279,7 +280,7 @@ impl Options {
     }
 
     fn check_local_account(&self, name: &str) -> Result<(), String> {
-        if self.trust.is_on() {
+        if self.trust.is_operator_mode() {
             let why = "operator mode requires account nkeys: name each account by its public key";
             return Ok(require(KeyKind::Account.fits(name), why)?);
         }

@@ -56,7 +56,7 @@ pub use access::{
 };
 pub use cluster::Cluster;
 pub use error::{ConfigError, Warning};
-pub(crate) use jetstream::StatedLimits;
+pub(crate) use jetstream::ReportedLimits;
 pub use jetstream::{AccountJetStream, JetStream};
 pub use leaf::{LeafAuthorization, LeafRemote, LeafUser, Leafnodes};
 pub use load::{Loaded, Source};

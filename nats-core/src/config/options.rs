@@ -104,8 +104,8 @@ impl Options {
     }
 
     /// How long a client has to authenticate: the configured timeout, or else its default.
-    pub(crate) fn time_to_log_in(&self) -> Duration {
-        super::tls::time_to_log_in(self.authorization.timeout, self.tls.as_ref())
+    pub(crate) fn effective_auth_timeout(&self) -> Duration {
+        super::tls::effective_auth_timeout(self.authorization.timeout, self.tls.as_ref())
     }
 }
 

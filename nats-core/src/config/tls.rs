@@ -158,7 +158,7 @@ impl TlsStart {
 
 /// A listener's authentication timeout: `configured` if set, or else the TLS timeout plus one
 /// second, or else two seconds.
-pub(super) fn time_to_log_in(configured: Option<Duration>, tls: Option<&Tls>) -> Duration {
+pub(super) fn effective_auth_timeout(configured: Option<Duration>, tls: Option<&Tls>) -> Duration {
     let implied = tls.map(|tls| tls.timeout.saturating_add(Duration::from_secs(1)));
     configured.or(implied).unwrap_or(Duration::from_secs(2))
 }

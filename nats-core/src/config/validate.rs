@@ -50,7 +50,7 @@ impl Options {
         for (key, interval) in [
             ("ping_interval", self.ping_interval),
             ("write_deadline", self.write_deadline),
-            ("authorization.timeout", self.time_to_log_in()),
+            ("authorization.timeout", self.effective_auth_timeout()),
         ] {
             check(key, require(!interval.is_zero(), "cannot be zero"))?;
             check(key, require(interval <= duration::MAX, "is too long"))?;

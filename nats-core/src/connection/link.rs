@@ -104,8 +104,8 @@ impl Connection {
         let parse = |allowed| LinkOp::parse(input, Dialect::of(kind), allowed, &HANDSHAKE_LIMITS);
         let parsed = match stage {
             _ if self.phase == Phase::Relaying => self.relay_run(input, access, out, now)?,
-            Stage::Stranger => parse(Verbs::FROM_STRANGE_SERVER),
-            Stage::Known => parse(Verbs::FROM_KNOWN_SERVER),
+            Stage::Stranger => parse(Verbs::FROM_UNAUTHENTICATED_SERVER),
+            Stage::Known => parse(Verbs::FROM_AUTHENTICATED_SERVER),
             Stage::LoggingIn => return Err(Stop::Hold(None)),
             Stage::Admitted => {
                 let state = exclusive(access)?;

@@ -12,7 +12,7 @@ use crate::types::AccountId;
 impl JetStream {
     /// Handles one message or event from the router.
     #[inline]
-    pub fn handle_notice(&mut self, inbound: Inbound<'_>) {
+    pub fn handle_inbound(&mut self, inbound: Inbound<'_>) {
         self.may_have_changed = true;
         match inbound {
             Inbound::Message { tag, account, sender, is_restricted, mut message } => {

@@ -11,7 +11,7 @@ use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 
 use crate::protocol::json;
-use crate::store::{Filter, Storage, Store, StoreError, Stored, StreamId};
+use crate::store::{Filter, Storage, Store, StoreError, StoredMessage, StreamId};
 use crate::types::{Date, Time, WallClock};
 
 /// The first bytes of a message id's SHA-256. A hash has a fixed size, and retains no text from an
@@ -106,7 +106,7 @@ impl IdJournals {
             let time = newest.map(|time| clock.date(time)).max(last.last_time);
             let (seq, time) = (last.last_seq + 1, time.unwrap_or(Date::UNIX_EPOCH));
             let message =
-                Stored { seq, time, subject: b"ids", headers: b"", payload: &self.buffer };
+                StoredMessage { seq, time, subject: b"ids", headers: b"", payload: &self.buffer };
             store.append(journal, &message)?;
         }
         Ok(())
@@ -124,7 +124,7 @@ impl IdJournals {
         let mut from = 0;
         while let Some(seq) = store.index(journal).next(&Filter::ALL, from) {
             match store.load(journal, seq) {
-                Ok(Some(Stored { payload, .. })) => {
+                Ok(Some(StoredMessage { payload, .. })) => {
                     let parts = payload.chunks(Entry::SIZE);
                     parts.filter_map(|bytes| Entry::decode(bytes, clock)).for_each(&mut visit)
                 }

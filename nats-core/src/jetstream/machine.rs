@@ -43,7 +43,7 @@ pub struct OpenError(StoreError);
 ///
 /// 1. [`begin`](Self::begin), when there is input or [`poll_timeout`](Self::poll_timeout) has
 ///    passed.
-/// 2. [`handle_notice`](Self::handle_notice) for each input, until [`is_full`](Self::is_full).
+/// 2. [`handle_inbound`](Self::handle_inbound) for each input, until [`is_full`](Self::is_full).
 /// 3. [`commit`](Self::commit), and send the queue that it returns.
 /// 4. [`maintain`](Self::maintain), and drain [`poll_event`](Self::poll_event).
 #[derive(Debug)]

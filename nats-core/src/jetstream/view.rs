@@ -7,7 +7,7 @@ use super::account::Account;
 use super::api::{self, ApiStats, ConsumerInfo, Storage, StreamInfo, Usage};
 use super::context::Context;
 use super::stream::Stream;
-use crate::config::{self, StatedLimits};
+use crate::config::{self, ReportedLimits};
 use crate::types::AccountId;
 
 impl JetStream {
@@ -75,7 +75,7 @@ impl<'a> AccountView<'a> {
         self.account.api
     }
 
-    pub(crate) fn limits(self) -> StatedLimits {
+    pub(crate) fn limits(self) -> ReportedLimits {
         api::reported_limits(&self.account.limits)
     }
 

@@ -138,7 +138,7 @@ impl LeafVarz {
             listener: leafnodes.port.map(|port| ListenerVarz {
                 host: leafnodes.host.clone(),
                 port,
-                auth_timeout: leafnodes.time_to_log_in().as_secs_f64(),
+                auth_timeout: leafnodes.effective_auth_timeout().as_secs_f64(),
                 tls_timeout: tls.unwrap_or(&Tls::default()).timeout.as_secs_f64(),
                 tls_required: tls.is_some(),
                 tls_verify: tls.is_some_and(Tls::verifies),

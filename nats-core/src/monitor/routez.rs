@@ -190,7 +190,7 @@ impl ClusterVarz {
         let listener = cluster.port.map(|cluster_port| ListenerVarz {
             addr: cluster.host.clone(),
             cluster_port,
-            auth_timeout: cluster.time_to_log_in().as_secs_f64(),
+            auth_timeout: cluster.effective_auth_timeout().as_secs_f64(),
             urls: cluster.routes.iter().map(ServerUrl::address).collect(),
             tls_timeout: cluster.tls.clone().unwrap_or_default().timeout.as_secs_f64(),
             tls_required: cluster.tls.is_some(),

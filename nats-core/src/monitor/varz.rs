@@ -185,7 +185,7 @@ impl Settings {
             tls_required: TransportKind::Tcp.requires_tls(options),
             tls_verify: tls.is_some_and(Tls::verifies),
             tls_timeout: tls.map_or(Tls::default().timeout, |tls| tls.timeout).as_secs_f64(),
-            auth_timeout: options.time_to_log_in().as_secs_f64(),
+            auth_timeout: options.effective_auth_timeout().as_secs_f64(),
             max_connections: options.max_connections,
             max_subscriptions: options.max_subscriptions,
             max_control_line: options.max_control_line,

@@ -42,7 +42,7 @@ pub use line::{Limits, Parsed};
 pub(crate) use link_op::{Dialect, LinkOp, Queues, Scope};
 pub use message::Message;
 pub(crate) use nanos::Nanos;
-pub(crate) use plain_pub::{Lead, PlainPub};
+pub(crate) use plain_pub::{FramePrefix, PlainPub};
 pub use server_op::ServerOp;
 pub use verb::Verb;
 pub(crate) use verb::Verbs;

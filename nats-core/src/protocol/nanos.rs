@@ -14,6 +14,26 @@ impl Nanos {
     }
 }
 
+#[cfg(feature = "jetstream")]
+impl Nanos {
+    pub(crate) const ZERO: Self = Self(0);
+    pub(crate) const SECOND: Self = Self::millis(1000);
+
+    pub(crate) const fn millis(millis: i64) -> Self {
+        Self(millis * 1_000_000)
+    }
+
+    /// The duration, if it is greater than zero.
+    pub(crate) fn positive(self) -> Option<Duration> {
+        (self.0 > 0).then(|| self.duration())
+    }
+
+    /// Whether the duration is not zero, and less than `min`.
+    pub(crate) fn is_under(self, min: Self) -> bool {
+        self != Self::ZERO && self < min
+    }
+}
+
 impl From<Duration> for Nanos {
     fn from(duration: Duration) -> Self {
         Self(duration.as_nanos().try_into().unwrap_or(i64::MAX))

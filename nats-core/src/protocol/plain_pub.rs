@@ -67,7 +67,7 @@ impl<'a> PlainPub<'a> {
 
 /// The bytes before the `tail` of a plain frame, which all plain frames for one subject share.
 #[derive(Debug)]
-pub(crate) struct Lead<'a> {
+pub(crate) struct FramePrefix<'a> {
     len: usize,
     /// The first 16 bytes as an integer, to compare without a `memcmp` call. `mask` selects the
     /// bytes in use.
@@ -79,7 +79,7 @@ pub(crate) struct Lead<'a> {
     too_large: usize,
 }
 
-impl<'a> Lead<'a> {
+impl<'a> FramePrefix<'a> {
     pub(crate) fn new(prefix: &'a [u8], limits: &Limits, too_large: usize) -> Self {
         let (first, end) = prefix.split_at(prefix.len().min(16));
         let (mut start, mut mask) = ([0; 16], [0; 16]);

@@ -126,13 +126,18 @@ impl Verbs {
         Self::FROM_ANYONE.and(&[Verb::Info, Verb::Msg, Verb::HMsg, Verb::Ok]);
 
     /// The verbs that an inbound route or leaf connection may send before it is authenticated.
-    pub(crate) const FROM_STRANGE_SERVER: Self = Self(0).and(&[Verb::Connect, Verb::Err]);
+    pub(crate) const FROM_UNAUTHENTICATED_SERVER: Self = Self(0).and(&[Verb::Connect, Verb::Err]);
 
     /// The verbs that an authenticated server may send until its route or leaf connection is open.
-    pub(crate) const FROM_KNOWN_SERVER: Self = Self::FROM_ANYONE.and(&[Verb::Info, Verb::Ok]);
+    pub(crate) const FROM_AUTHENTICATED_SERVER: Self =
+        Self::FROM_ANYONE.and(&[Verb::Info, Verb::Ok]);
 
-    const FROM_LEAF: Self =
-        Self::FROM_KNOWN_SERVER.and(&[Verb::LeafMsg, Verb::HMsg, Verb::LeafSub, Verb::LeafUnsub]);
+    const FROM_LEAF: Self = Self::FROM_AUTHENTICATED_SERVER.and(&[
+        Verb::LeafMsg,
+        Verb::HMsg,
+        Verb::LeafSub,
+        Verb::LeafUnsub,
+    ]);
 
     const FROM_ROUTE: Self =
         Self::FROM_LEAF.and(&[Verb::RouteMsg, Verb::RouteSub, Verb::RouteUnsub]);

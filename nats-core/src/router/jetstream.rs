@@ -19,7 +19,7 @@ impl Router {
             self.account(id).filter(|_| self.options.jetstream.enabled && Some(id) != system)?;
         let is_alone = || {
             let mut accounts = self.options.accounts.iter();
-            !self.options.trust.is_on()
+            !self.options.trust.is_operator_mode()
                 && accounts.all(|it| it.name == account.name || self.account_id(&it.name) == system)
         };
         account

@@ -10,7 +10,7 @@ use core::mem;
 use super::subscription::{Care, Role};
 use super::{Matches, Publisher};
 use crate::output::{Frame, Lane, SHARE_FROM};
-use crate::protocol::{Lead, Limits, Message};
+use crate::protocol::{FramePrefix, Limits, Message};
 use crate::types::{SubscriptionKey, Traffic};
 
 /// The largest queue group that is worth a lane for each member.
@@ -31,7 +31,7 @@ impl Publisher<'_> {
             return Some(Traffic::default());
         }
         let mut lanes = mem::take(&mut self.out.lanes);
-        let lead = Lead::new(lead, limits, SHARE_FROM);
+        let lead = FramePrefix::new(lead, limits, SHARE_FROM);
         let all = self.lay_lanes(matches, subject, &mut lanes).map(|for_all| {
             let (plain, group) = lanes.split_at_mut(for_all);
             let all = self.drive(&lead, plain, group, input);
@@ -49,7 +49,7 @@ impl Publisher<'_> {
     #[inline(never)]
     fn drive(
         &mut self,
-        lead: &Lead<'_>,
+        lead: &FramePrefix<'_>,
         plain: &[Lane],
         group: &mut [Lane],
         input: &mut &[u8],

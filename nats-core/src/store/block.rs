@@ -6,7 +6,7 @@ use crate::types::Date;
 
 /// A message of a stream.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Stored<'a> {
+pub(crate) struct StoredMessage<'a> {
     pub(crate) seq: u64,
     pub(crate) time: Date,
     pub(crate) subject: &'a [u8],
@@ -15,7 +15,7 @@ pub(crate) struct Stored<'a> {
     pub(crate) payload: &'a [u8],
 }
 
-impl<'a> Stored<'a> {
+impl<'a> StoredMessage<'a> {
     /// The size of a record's fixed fields: sequence, time, and the lengths of subject, headers and
     /// payload.
     const HEAD_LEN: usize = 8 + 8 + 2 + 4 + 4;
@@ -90,13 +90,13 @@ impl Block {
         self.offsets.first().map(|&(seq, _)| seq)
     }
 
-    pub(super) fn has_room_for(&self, message: &Stored<'_>) -> bool {
+    pub(super) fn has_room_for(&self, message: &StoredMessage<'_>) -> bool {
         self.bytes.is_empty() || self.bytes.len() + message.len() <= Self::SIZE
     }
 
     /// Appends a message, and returns its encoded record.
     #[inline]
-    pub(super) fn push(&mut self, message: &Stored<'_>) -> &[u8] {
+    pub(super) fn push(&mut self, message: &StoredMessage<'_>) -> &[u8] {
         let start = self.bytes.len();
         self.offsets.push((message.seq, start));
         message.encode(&mut self.bytes);
@@ -104,8 +104,8 @@ impl Block {
     }
 
     #[inline]
-    pub(super) fn get(&self, seq: u64) -> Option<Stored<'_>> {
-        Stored::decode(&self.bytes[self.offset_of(seq)?..])
+    pub(super) fn get(&self, seq: u64) -> Option<StoredMessage<'_>> {
+        StoredMessage::decode(&self.bytes[self.offset_of(seq)?..])
     }
 
     #[inline]
@@ -118,8 +118,8 @@ impl Block {
         Some(self.offsets[at].1)
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = Stored<'_>> {
-        Stored::decode_all(&self.bytes)
+    pub(super) fn iter(&self) -> impl Iterator<Item = StoredMessage<'_>> {
+        StoredMessage::decode_all(&self.bytes)
     }
 
     pub(super) fn records(&self) -> impl Iterator<Item = &[u8]> {

@@ -3,7 +3,7 @@
 
 use alloc::vec::Vec;
 
-use super::block::{Block, Stored};
+use super::block::{Block, StoredMessage};
 use super::folder::Folder;
 use super::segment::{Segment, unpack};
 use super::{DiskError, FileName, StreamId};
@@ -33,7 +33,7 @@ pub(super) struct Cache {
 impl Cache {
     /// The message, if it is in the current block.
     #[inline]
-    pub(super) fn get(&self, stream: StreamId, seq: u64) -> Option<Stored<'_>> {
+    pub(super) fn get(&self, stream: StreamId, seq: u64) -> Option<StoredMessage<'_>> {
         self.block_of(stream)?.get(seq)
     }
 

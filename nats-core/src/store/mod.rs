@@ -28,7 +28,7 @@ use alloc::collections::BTreeMap;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-pub(crate) use block::Stored;
+pub(crate) use block::StoredMessage;
 use cache::Cache;
 use command::Command;
 pub(crate) use consumer::SavedConsumer;
@@ -210,9 +210,13 @@ impl Store {
     /// Returns the error that [`append`](Self::append) would return. Check every message of an
     /// atomic batch before appending the first: the result stays valid until the next commit.
     #[inline]
-    pub(crate) fn admits(&self, id: StreamId, message: &Stored<'_>) -> Result<(), StoreError> {
+    pub(crate) fn check_append(
+        &self,
+        id: StreamId,
+        message: &StoredMessage<'_>,
+    ) -> Result<(), StoreError> {
         let Stream { storage, index, .. } = &self.streams[&id];
-        let Stored { seq, subject, headers, payload, .. } = *message;
+        let StoredMessage { seq, subject, headers, payload, .. } = *message;
         if subject.len() > u16::MAX.into()
             || storage.size_of(subject, headers, payload) > MAX_MESSAGE
         {
@@ -230,8 +234,12 @@ impl Store {
     /// Appends a message. Its sequence must be above the stream's last, and may leave a gap. On
     /// error, nothing changes.
     #[inline]
-    pub(crate) fn append(&mut self, id: StreamId, message: &Stored<'_>) -> Result<(), StoreError> {
-        self.admits(id, message)?;
+    pub(crate) fn append(
+        &mut self,
+        id: StreamId,
+        message: &StoredMessage<'_>,
+    ) -> Result<(), StoreError> {
+        self.check_append(id, message)?;
         let stream = stream_mut(&mut self.streams, id);
         if stream.is_on_disk() {
             self.log.push(id, &Command::Append(stream.append(message)));
@@ -280,7 +288,7 @@ impl Store {
         &mut self,
         id: StreamId,
         seq: u64,
-    ) -> Result<Option<Stored<'_>>, StoreError> {
+    ) -> Result<Option<StoredMessage<'_>>, StoreError> {
         let stream = &self.streams[&id];
         if !stream.index.contains(seq) {
             return Ok(None);

@@ -5,7 +5,7 @@ use alloc::format;
 use alloc::vec::Vec;
 use core::ops::Range;
 
-use super::block::Stored;
+use super::block::StoredMessage;
 use super::cache::Cache;
 use super::catalog::{Catalog, LoadedCatalog, SavedStream, VERSION};
 use super::checkpoint::CheckpointReason;
@@ -196,7 +196,7 @@ fn restore(
             });
         }
     }
-    for message in Stored::decode_all(&saved.tail) {
+    for message in StoredMessage::decode_all(&saved.tail) {
         if message.seq > covered {
             stream.add_to_index(&message);
         }

@@ -5,7 +5,7 @@ use core::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::block::{Block, Stored};
+use super::block::{Block, StoredMessage};
 use super::catalog::VERSION;
 use super::disk::FileKind;
 use super::folder::{Folder, Writer};
@@ -83,7 +83,7 @@ impl Segment {
     pub(super) fn read_all(
         &self,
         folder: &mut Folder,
-        found: impl FnMut(Stored<'_>),
+        found: impl FnMut(StoredMessage<'_>),
     ) -> Result<bool, DiskError> {
         let bytes = folder.read_whole(self.file())?.unwrap_or_default();
         Ok(unpack(&bytes, folder.salt_of(self.file()), found) == self.size)
@@ -91,13 +91,13 @@ impl Segment {
 }
 
 /// Calls `found` with each message in `bytes`, and returns the total length of the valid frames.
-pub(super) fn unpack(bytes: &[u8], salt: Salt, mut found: impl FnMut(Stored<'_>)) -> u64 {
+pub(super) fn unpack(bytes: &[u8], salt: Salt, mut found: impl FnMut(StoredMessage<'_>)) -> u64 {
     let mut valid_len = 0;
     for (range, body) in salt.frames(bytes) {
         match body {
-            [PLAIN, record @ ..] => Stored::decode(record).into_iter().for_each(&mut found),
+            [PLAIN, record @ ..] => StoredMessage::decode(record).into_iter().for_each(&mut found),
             [PACKED, packed @ ..] => match lz4_flex::decompress_size_prepended(packed) {
-                Ok(records) => Stored::decode_all(&records).for_each(&mut found),
+                Ok(records) => StoredMessage::decode_all(&records).for_each(&mut found),
                 Err(_) => continue,
             },
             _ => {}
@@ -131,7 +131,7 @@ impl SegmentWriter {
         })
     }
 
-    pub(super) fn push(&mut self, message: &Stored<'_>) {
+    pub(super) fn push(&mut self, message: &StoredMessage<'_>) {
         if !self.block.has_room_for(message) {
             self.end_block();
         }

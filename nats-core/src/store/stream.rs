@@ -3,7 +3,7 @@
 use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
 
-use super::block::Stored;
+use super::block::StoredMessage;
 use super::command::Command;
 use super::index::{Entry, Index};
 use super::index_snapshot::IndexSnapshot;
@@ -81,7 +81,7 @@ impl Stream {
         self.segments.get_mut(at).filter(|segment| segment.seqs.contains(&seq))
     }
 
-    pub(super) fn live_tail(&self) -> impl Iterator<Item = Stored<'_>> {
+    pub(super) fn live_tail(&self) -> impl Iterator<Item = StoredMessage<'_>> {
         self.tail.iter().filter(|message| self.index.contains(message.seq))
     }
 
@@ -100,8 +100,8 @@ impl Stream {
                 self.index_snapshot.take_if(|snapshot| snapshot.file().number == number);
             }
             Command::Append(record) => {
-                let is_new = |message: &Stored<'_>| message.seq > self.index.last_seq();
-                if let Some(message) = Stored::decode(record).filter(is_new) {
+                let is_new = |message: &StoredMessage<'_>| message.seq > self.index.last_seq();
+                if let Some(message) = StoredMessage::decode(record).filter(is_new) {
                     self.append(&message);
                 }
             }
@@ -124,14 +124,14 @@ impl Stream {
 
     /// Appends a message whose sequence is above the last, and returns its encoded record.
     #[inline]
-    pub(super) fn append(&mut self, message: &Stored<'_>) -> &[u8] {
+    pub(super) fn append(&mut self, message: &StoredMessage<'_>) -> &[u8] {
         self.add_to_index(message);
         self.tail.push(message)
     }
 
     #[inline]
-    pub(super) fn add_to_index(&mut self, message: &Stored<'_>) {
-        let Stored { seq, time, subject, headers, payload } = *message;
+    pub(super) fn add_to_index(&mut self, message: &StoredMessage<'_>) {
+        let StoredMessage { seq, time, subject, headers, payload } = *message;
         let bytes = self.storage.size_of(subject, headers, payload);
         self.index.push(seq, Entry { subject, time, bytes, has_headers: !headers.is_empty() });
     }

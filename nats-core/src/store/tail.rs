@@ -4,7 +4,7 @@
 use alloc::collections::VecDeque;
 use core::cell::Cell;
 
-use super::block::{Block, Stored};
+use super::block::{Block, StoredMessage};
 use super::index::Index;
 
 #[derive(Debug)]
@@ -26,7 +26,7 @@ pub(super) struct Tail {
 impl Tail {
     /// Appends a message, and returns its encoded record.
     #[inline]
-    pub(super) fn push(&mut self, message: &Stored<'_>) -> &[u8] {
+    pub(super) fn push(&mut self, message: &StoredMessage<'_>) -> &[u8] {
         let last = self.blocks.back();
         if !last.is_some_and(|entry| entry.block.has_room_for(message)) {
             let block = last.map(|entry| Block::with_capacity_of(&entry.block)).unwrap_or_default();
@@ -44,7 +44,7 @@ impl Tail {
     }
 
     #[inline]
-    pub(super) fn get(&self, seq: u64) -> Option<Stored<'_>> {
+    pub(super) fn get(&self, seq: u64) -> Option<StoredMessage<'_>> {
         self.blocks[self.locate(seq)?].block.get(seq)
     }
 
@@ -71,7 +71,7 @@ impl Tail {
     }
 
     /// The messages in order, including removed ones that have not been compacted away.
-    pub(super) fn iter(&self) -> impl Iterator<Item = Stored<'_>> {
+    pub(super) fn iter(&self) -> impl Iterator<Item = StoredMessage<'_>> {
         self.blocks.iter().flat_map(|entry| entry.block.iter())
     }
 

@@ -45,7 +45,7 @@ impl System {
     }
 
     /// Takes a notice, and returns the request in it, if there is one.
-    pub fn handle_notice(
+    pub fn handle_inbound(
         &mut self,
         notice: Inbound<'_>,
         router: &Router,

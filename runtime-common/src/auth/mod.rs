@@ -76,7 +76,7 @@ impl Driver {
     async fn run(mut self) {
         loop {
             self.mailbox.wait(self.service.poll_timeout()).await;
-            self.mailbox.receive(|notice| self.service.handle_notice(notice));
+            self.mailbox.receive(|notice| self.service.handle_inbound(notice));
             for JobResult { id, outcome } in self.mailbox.commands() {
                 self.service.handle_outcome(id, outcome);
             }

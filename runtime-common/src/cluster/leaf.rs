@@ -14,8 +14,8 @@ use crate::accept::{self, Bound};
 use crate::connection;
 use crate::runtime::Socket;
 use crate::shared::Shared;
-use crate::transport::wire::{Upgradable, Wire};
-use crate::transport::{self, Failure, Negotiation};
+use crate::transport::peekable::{PeekableSocket, UpgradableSocket};
+use crate::transport::{self, Negotiation, NegotiationError};
 
 /// The most that is read of a hub's first INFO.
 const INFO_LIMITS: Limits = Limits::new(64 << 10, 0);
@@ -33,14 +33,14 @@ pub(crate) fn listen(shared: &Arc<Shared>, (address, listener): Bound) -> Socket
 
 async fn secure_accepted(
     shared: Arc<Shared>,
-    socket: Upgradable,
+    socket: UpgradableSocket,
     id: ConnectionId,
-) -> Result<Transport, Failure> {
+) -> Result<Transport, NegotiationError> {
     let Some(mut negotiation) = Negotiation::for_leaf(socket, &shared.transports) else {
         return Ok(Transport::default());
     };
     let greet = || shared.write(|state, out, _| state.server.greet_leaf(id, out));
-    if negotiation.follows_info() {
+    if negotiation.starts_after_info() {
         greet();
     }
     negotiation.run(&shared, greet).await?;
@@ -64,14 +64,14 @@ struct Approach {
 }
 
 impl Approach {
-    async fn negotiate(self, socket: Upgradable) -> Result<Transport, Failure> {
+    async fn negotiate(self, socket: UpgradableSocket) -> Result<Transport, NegotiationError> {
         self.read_credentials().await?;
         let (url, tls) = (&self.dial.url, self.remote.tls.as_ref());
         let wants_tls = tls.is_some() || url.is_secure();
         let comes_first =
             url.is_websocket() || tls.is_some_and(|tls| tls.start != TlsStart::AfterInfo);
         let mut transport = Transport::default();
-        let mut layer: Box<dyn Socket> = Box::new(socket.wire().clone());
+        let mut layer: Box<dyn Socket> = Box::new(socket.peekable().clone());
         if wants_tls && comes_first {
             (layer, transport.tls) = self.secure(layer, true).await?;
         }
@@ -80,22 +80,24 @@ impl Approach {
             layer = self.upgrade(layer).await?;
             transport.kind = nats_core::parts::TransportKind::WebSocket;
         }
-        let mut wire = Wire::new(layer);
-        let (line, info) = self.first_info(&wire).await?;
+        let mut peekable = PeekableSocket::new(layer);
+        let (line, info) = self.first_info(&peekable).await?;
         if info.tls_required && !comes_first {
-            wire.skip(line.len()).await.map_err(Failure::of_tls)?;
-            (layer, transport.tls) = self.secure(Box::new(wire), false).await?;
+            peekable.skip(line.len()).await.map_err(NegotiationError::from_tls_error)?;
+            (layer, transport.tls) = self.secure(Box::new(peekable), false).await?;
             // The hub does not say it again.
-            wire = Wire::starting_with(line, layer);
+            peekable = PeekableSocket::starting_with(line, layer);
         } else if wants_tls && !comes_first {
-            return Err(Failure::of_tls(io::Error::other("the hub does not offer TLS")));
+            return Err(NegotiationError::from_tls_error(io::Error::other(
+                "the hub does not offer TLS",
+            )));
         }
-        socket.upgrade(Box::new(wire));
+        socket.upgrade(Box::new(peekable));
         Ok(transport)
     }
 
     /// The file is read for each link, so that one which has been renewed needs no reload.
-    async fn read_credentials(&self) -> Result<(), Failure> {
+    async fn read_credentials(&self) -> Result<(), NegotiationError> {
         let Some(path) = self.remote.credentials.clone() else { return Ok(()) };
         let file = path.strip_prefix("~/").zip(env::home_dir());
         let file = file.map_or_else(|| path.as_str().into(), |(rest, home)| home.join(rest));
@@ -117,7 +119,7 @@ impl Approach {
         &self,
         socket: Box<dyn Socket>,
         first: bool,
-    ) -> Result<(Box<dyn Socket>, Option<TlsSession>), Failure> {
+    ) -> Result<(Box<dyn Socket>, Option<TlsSession>), NegotiationError> {
         let mut tls = self.remote.tls.clone().unwrap_or_default();
         let pinned_by =
             if tls.pinned_certs.is_empty() { PinList::Leafnodes } else { PinList::Remote };
@@ -128,13 +130,13 @@ impl Approach {
         }
         let names = self.dial.names(&self.remote.urls);
         let secured = transport::connect_tls(&self.shared, socket, tls, names).await;
-        let (layer, mut session) = secured.map_err(Failure::of_tls)?;
+        let (layer, mut session) = secured.map_err(NegotiationError::from_tls_error)?;
         (session.handshake_first, session.pinned_by) = (first, pinned_by);
         Ok((layer, Some(session)))
     }
 
     #[cfg(feature = "websocket")]
-    async fn upgrade(&self, socket: Box<dyn Socket>) -> Result<Box<dyn Socket>, Failure> {
+    async fn upgrade(&self, socket: Box<dyn Socket>) -> Result<Box<dyn Socket>, NegotiationError> {
         use crate::transport::websocket::{LEAF_PATH, client};
 
         let request = client::Request {
@@ -145,26 +147,30 @@ impl Approach {
             max_inflated: usize::MAX,
         };
         let limit = self.remote.first_info_timeout;
-        transport::timed(&self.shared, limit, client::connect(socket, request)).await.map_err(
-            |error| {
+        transport::with_timeout(&self.shared, limit, client::connect(socket, request))
+            .await
+            .map_err(|error| {
                 failure(
                     CloseReason::ReadError,
                     format!("Error soliciting websocket connection: {error}"),
                 )
-            },
-        )
+            })
     }
 
     /// The hub's INFO and the line that it came in, which stays in the input.
-    async fn first_info(&self, wire: &Wire) -> Result<(Vec<u8>, Info), Failure> {
-        let peek = wire.peek(|input| match ServerOp::parse(input, &INFO_LIMITS) {
+    async fn first_info(
+        &self,
+        peekable: &PeekableSocket,
+    ) -> Result<(Vec<u8>, Info), NegotiationError> {
+        let peek = peekable.peek(|input| match ServerOp::parse(input, &INFO_LIMITS) {
             Ok(Parsed::Incomplete { .. }) => None,
             Ok(Parsed::Complete { op: ServerOp::Info(json), len }) => {
                 Some(Info::from_json(json).ok().map(|info| (input[..len].into(), info)))
             }
             _ => Some(None),
         });
-        let found = transport::timed(&self.shared, self.remote.first_info_timeout, peek).await;
+        let found =
+            transport::with_timeout(&self.shared, self.remote.first_info_timeout, peek).await;
         found.and_then(|found| found.ok_or(io::ErrorKind::InvalidData.into())).map_err(|error| {
             let advice = "is that the right port, and TLS setting?";
             failure(CloseReason::ReadError, format!("No INFO from the hub ({error}): {advice}"))
@@ -172,6 +178,6 @@ impl Approach {
     }
 }
 
-fn failure(reason: CloseReason, cause: String) -> Failure {
-    Failure { reason, level: Level::Error, cause }
+fn failure(reason: CloseReason, cause: String) -> NegotiationError {
+    NegotiationError { reason, level: Level::Error, cause }
 }

@@ -9,8 +9,8 @@ use super::Connected;
 use crate::accept::{self, Bound};
 use crate::connection;
 use crate::shared::Shared;
-use crate::transport::wire::Upgradable;
-use crate::transport::{self, Failure};
+use crate::transport::peekable::UpgradableSocket;
+use crate::transport::{self, NegotiationError};
 
 /// Accepts routes until shutdown, also in lame duck mode, when the last clients need them.
 pub(crate) fn listen(shared: &Arc<Shared>, (address, listener): Bound) -> SocketAddr {
@@ -38,16 +38,16 @@ pub(super) fn serve(shared: &Arc<Shared>, connected: Connected, dial: Option<&Di
 /// `names` are given on the side that dialled.
 async fn secure(
     shared: Arc<Shared>,
-    socket: Upgradable,
+    socket: UpgradableSocket,
     names: Option<Vec<String>>,
-) -> Result<Transport, Failure> {
-    let wire = Box::new(socket.wire().clone());
+) -> Result<Transport, NegotiationError> {
+    let peekable = Box::new(socket.peekable().clone());
     let secured = match (names, shared.with_options(|options| options.cluster.tls.clone())) {
         (_, None) => return Ok(Transport::default()),
-        (Some(names), Some(tls)) => transport::connect_tls(&shared, wire, tls, names).await,
-        (None, Some(_)) => transport::accept_route_tls(&shared, wire).await,
+        (Some(names), Some(tls)) => transport::connect_tls(&shared, peekable, tls, names).await,
+        (None, Some(_)) => transport::accept_route_tls(&shared, peekable).await,
     };
-    let (layer, session) = secured.map_err(Failure::of_tls)?;
+    let (layer, session) = secured.map_err(NegotiationError::from_tls_error)?;
     socket.upgrade(layer);
     let mut transport = Transport::default();
     transport.tls = Some(session);

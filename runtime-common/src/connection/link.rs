@@ -11,8 +11,8 @@ use super::alarm::Alarm;
 use crate::connection_handle::Link;
 use crate::runtime::Socket;
 use crate::shared::Shared;
-use crate::transport::Failure;
-use crate::transport::wire::Upgradable;
+use crate::transport::NegotiationError;
+use crate::transport::peekable::UpgradableSocket;
 
 /// Serves the server on `socket` in a task of its own, once `negotiate` has put the layers on it.
 ///
@@ -22,11 +22,11 @@ pub(crate) fn serve_link<F>(
     (socket, address): (Box<dyn Socket>, SocketAddr),
     kind: LinkKind,
     dial: Option<&Dial>,
-    negotiate: impl FnOnce(Upgradable, ConnectionId) -> F,
+    negotiate: impl FnOnce(UpgradableSocket, ConnectionId) -> F,
 ) where
-    F: Future<Output = Result<Transport, Failure>> + Send + 'static,
+    F: Future<Output = Result<Transport, NegotiationError>> + Send + 'static,
 {
-    let socket = Upgradable::new(socket);
+    let socket = UpgradableSocket::new(socket);
     let (connection, link) = shared.write(|state, out, now| {
         let connection = Connection::link(&mut state.server, kind, dial, address, out, now);
         let mut outbound = Outbound::new(state.server.router.options());

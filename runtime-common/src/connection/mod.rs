@@ -21,7 +21,7 @@ use crate::connection_handle::{Link, Status};
 use crate::runtime::Socket;
 use crate::shared::Shared;
 use crate::transport::Negotiation;
-use crate::transport::wire::Upgradable;
+use crate::transport::peekable::UpgradableSocket;
 use crate::workspace::Workspace;
 
 /// How long a closed connection's input is discarded in all, and how long it may fall silent.
@@ -41,7 +41,7 @@ pub(crate) fn serve(
     let (connection, link, deadline) = shared.write(|state, out, now| {
         let (server, kind) = (&mut state.server, transport.kind);
         let connection = if Negotiation::is_needed(server.router.options(), kind) {
-            let upgradable = Upgradable::new(socket);
+            let upgradable = UpgradableSocket::new(socket);
             socket = Box::new(upgradable.clone());
             let (options, transports) = (server.router.options(), &shared.transports);
             negotiation =

@@ -8,7 +8,7 @@ use std::task::Poll;
 use nats_core::parts::{Connection, Transport};
 
 use super::{Driver, Reader};
-use crate::transport::{Failure, Negotiation};
+use crate::transport::{Negotiation, NegotiationError};
 
 impl Driver {
     pub(super) async fn negotiate_and_run(
@@ -39,7 +39,7 @@ impl Driver {
         &self,
         mut connection: Connection,
         address: Option<SocketAddr>,
-        outcome: Option<Result<Transport, Failure>>,
+        outcome: Option<Result<Transport, NegotiationError>>,
     ) -> Reader {
         let deadline = self.shared.write(|state, out, now| {
             let server = &mut state.server;
@@ -47,7 +47,7 @@ impl Driver {
                 Some(Ok(transport)) => {
                     connection.handle_negotiated(server, address, transport, out, now)
                 }
-                Some(Err(Failure { reason, level, cause })) => {
+                Some(Err(NegotiationError { reason, level, cause })) => {
                     connection.handle_transport_error(&server.router, reason, level, &cause, out);
                 }
                 None => {}

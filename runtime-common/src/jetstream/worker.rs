@@ -145,7 +145,7 @@ impl Worker {
             mailbox.commands().map(|command| Reply::to(command, machine)).collect();
         if let Some(notices) = notices {
             for notice in notices.slices().flat_map(InboundIter::new) {
-                machine.handle_notice(notice);
+                machine.handle_inbound(notice);
                 if machine.is_full() {
                     mailbox.send(machine.commit());
                     machine.begin(shared.now());

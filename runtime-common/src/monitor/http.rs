@@ -7,7 +7,7 @@ use super::target::Target;
 use crate::connection::linger;
 use crate::runtime::Socket;
 use crate::shared::Shared;
-use crate::transport::wire::{Wire, write_all};
+use crate::transport::peekable::{PeekableSocket, write_all};
 
 /// The maximum size of the request line and headers. Browsers send all cookies of the host,
 /// regardless of the port.
@@ -26,18 +26,18 @@ pub(super) const TEXT: &str = "text/plain; charset=utf-8";
 pub(super) struct Request {
     pub(super) target: Target,
     pub(super) authorization: Option<Vec<u8>>,
-    pub(super) manner: Manner,
+    pub(super) mode: ResponseMode,
 }
 
 /// Whether a response includes its body, and whether the connection stays open after it.
 #[derive(Clone, Copy)]
-pub(super) struct Manner {
+pub(super) struct ResponseMode {
     with_body: bool,
     keep_alive: bool,
 }
 
-impl Manner {
-    pub(super) const LAST: Self = Self { with_body: true, keep_alive: false };
+impl ResponseMode {
+    pub(super) const CLOSE: Self = Self { with_body: true, keep_alive: false };
 }
 
 impl Request {
@@ -68,7 +68,7 @@ impl Request {
         let request = Self {
             target: Target::parse(head.path.unwrap_or_default()),
             authorization: values("authorization").first().map(|value| value.to_vec()),
-            manner: Manner {
+            mode: ResponseMode {
                 with_body: head.method != Some("HEAD"),
                 keep_alive: head.version == Some(1) && !has_body && !asks_to_close,
             },
@@ -90,29 +90,29 @@ impl Response {
         body: impl Into<Cow<'static, [u8]>>,
     ) -> Self {
         Self { status, headers: vec![("Content-Type", content_type)], body: body.into() }
-            .with("X-Content-Type-Options", "nosniff")
-            .with("Cache-Control", "no-store")
+            .with_header("X-Content-Type-Options", "nosniff")
+            .with_header("Cache-Control", "no-store")
     }
 
     /// A response whose body is only the status code and reason phrase.
-    pub(super) fn bare(status: u16) -> Self {
+    pub(super) fn from_status(status: u16) -> Self {
         Self::new(status, TEXT, format!("{status} {}\n", reason(status)).into_bytes())
     }
 
-    pub(super) fn with(mut self, name: &'static str, value: &'static str) -> Self {
+    pub(super) fn with_header(mut self, name: &'static str, value: &'static str) -> Self {
         self.headers.push((name, value));
         self
     }
 
-    fn encode(self, manner: Manner) -> Vec<u8> {
+    fn encode(self, mode: ResponseMode) -> Vec<u8> {
         let mut head = format!("HTTP/1.1 {} {}\r\n", self.status, reason(self.status));
         let length = self.body.len().to_string();
-        let closing = (!manner.keep_alive).then_some(("Connection", "close"));
+        let closing = (!mode.keep_alive).then_some(("Connection", "close"));
         let framing_headers = [("Content-Length", length.as_str())].into_iter().chain(closing);
         for (name, value) in self.headers.iter().copied().chain(framing_headers) {
             head.extend([name, ": ", value, "\r\n"]);
         }
-        [head.as_bytes(), b"\r\n", if manner.with_body { &self.body } else { b"" }].concat()
+        [head.as_bytes(), b"\r\n", if mode.with_body { &self.body } else { b"" }].concat()
     }
 }
 
@@ -130,47 +130,47 @@ fn reason(status: u16) -> &'static str {
 }
 
 /// One HTTP connection to the monitoring port.
-pub(super) struct Exchange<'a> {
+pub(super) struct HttpConnection<'a> {
     shared: &'a Shared,
-    wire: Wire,
+    peekable: PeekableSocket,
 }
 
-impl<'a> Exchange<'a> {
+impl<'a> HttpConnection<'a> {
     pub(super) fn new(shared: &'a Shared, socket: Box<dyn Socket>) -> Self {
-        Self { shared, wire: Wire::new(socket) }
+        Self { shared, peekable: PeekableSocket::new(socket) }
     }
 
     /// The next request, or the HTTP status to reject it with. `None` if the client has
     /// disconnected.
     pub(super) async fn next_request(&self) -> Option<Result<Request, u16>> {
-        let head = self.wire.peek(|input| Request::parse(input).transpose());
+        let head = self.peekable.peek(|input| Request::parse(input).transpose());
         let Some(head) = self.shared.within(HEAD_TIMEOUT, head).await else {
             return Some(Err(408));
         };
         match head.ok()? {
-            Ok((request, len)) => self.wire.skip(len).await.ok().map(|()| Ok(request)),
+            Ok((request, len)) => self.peekable.skip(len).await.ok().map(|()| Ok(request)),
             Err(status) => Some(Err(status)),
         }
     }
 
     /// Sends `response`, and returns whether the connection can be reused.
-    pub(super) async fn respond(&self, response: Response, manner: Manner) -> bool {
-        let bytes = response.encode(manner);
-        let written = self.shared.within(WRITE_TIMEOUT, write_all(&self.wire, &bytes)).await;
-        matches!(written, Some(Ok(()))) && manner.keep_alive
+    pub(super) async fn respond(&self, response: Response, mode: ResponseMode) -> bool {
+        let bytes = response.encode(mode);
+        let written = self.shared.within(WRITE_TIMEOUT, write_all(&self.peekable, &bytes)).await;
+        matches!(written, Some(Ok(()))) && mode.keep_alive
     }
 
     /// Waits for the first byte of another request. Returns false on a timeout or disconnect.
-    pub(super) async fn has_more(&self) -> bool {
+    pub(super) async fn wait_for_request(&self) -> bool {
         // Yield, so that a client that keeps pipelining requests cannot hog the thread.
         futures_lite::future::yield_now().await;
-        matches!(self.shared.within(IDLE_TIMEOUT, self.wire.first_byte()).await, Some(Ok(_)))
+        matches!(self.shared.within(IDLE_TIMEOUT, self.peekable.first_byte()).await, Some(Ok(_)))
     }
 
     /// Closes the connection. Discards pending input first, because unread input causes a TCP reset
     /// that can destroy the response.
     pub(super) async fn close(self) {
-        self.wire.shutdown_write();
-        linger(self.shared, &self.wire).await;
+        self.peekable.shutdown_write();
+        linger(self.shared, &self.peekable).await;
     }
 }

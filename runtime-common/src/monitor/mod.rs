@@ -13,7 +13,7 @@ use std::sync::Arc;
 use async_lock::Semaphore;
 use nats_core::config::Options;
 
-use self::http::{Exchange, Manner, Response};
+use self::http::{HttpConnection, Response, ResponseMode};
 use self::pages::Page;
 use crate::runtime::{Listener, Socket};
 use crate::shared::Shared;
@@ -88,18 +88,20 @@ async fn converse(
             }
         };
     }
-    let exchange = Exchange::new(&shared, socket);
-    while let Some(request) = exchange.next_request().await {
+    let http_connection = HttpConnection::new(&shared, socket);
+    while let Some(request) = http_connection.next_request().await {
         let is_reusable = match request {
             Ok(request) => {
                 let page = Page::find(&shared, &request);
                 let _turn = if page.is_listing() { Some(listings.acquire().await) } else { None };
-                exchange.respond(page.render(&shared).await, request.manner).await
+                http_connection.respond(page.render(&shared).await, request.mode).await
             }
-            Err(status) => exchange.respond(Response::bare(status), Manner::LAST).await,
+            Err(status) => {
+                http_connection.respond(Response::from_status(status), ResponseMode::CLOSE).await
+            }
         };
-        if !is_reusable || !exchange.has_more().await {
-            return exchange.close().await;
+        if !is_reusable || !http_connection.wait_for_request().await {
+            return http_connection.close().await;
         }
     }
 }

@@ -31,7 +31,7 @@ impl Page {
         // Probes seldom have a way to send a password, and learn nothing from this page unless
         // they name an account.
         let is_probe = path == "/healthz" && parameters.iter().all(|(name, _)| name != "account");
-        if !is_probe && !password::admits(&options, request.authorization.as_deref()) {
+        if !is_probe && !password::is_authorized(&options, request.authorization.as_deref()) {
             return Self::Ready(password::challenge());
         }
         if let Some(name) = path.strip_prefix("/dashboard/") {
@@ -64,7 +64,11 @@ impl Page {
                 let part = query.for_jetstream();
                 let response =
                     shared.with_vitals(part, |shared, vitals| report(shared, vitals, query)).await;
-                if is_public { response.with("Access-Control-Allow-Origin", "*") } else { response }
+                if is_public {
+                    response.with_header("Access-Control-Allow-Origin", "*")
+                } else {
+                    response
+                }
             }
         }
     }

@@ -6,7 +6,7 @@ use nats_core::config::{Monitoring, Secret};
 use super::http::Response;
 
 /// Whether a request with this `Authorization` header may access the monitoring pages.
-pub(super) fn admits(options: &Monitoring, header: Option<&[u8]>) -> bool {
+pub(super) fn is_authorized(options: &Monitoring, header: Option<&[u8]>) -> bool {
     let Some(password) = &options.password else {
         return true;
     };
@@ -19,7 +19,8 @@ pub(super) fn admits(options: &Monitoring, header: Option<&[u8]>) -> bool {
 }
 
 pub(super) fn challenge() -> Response {
-    Response::bare(401).with("WWW-Authenticate", r#"Basic realm="natsd", charset="UTF-8""#)
+    Response::from_status(401)
+        .with_header("WWW-Authenticate", r#"Basic realm="natsd", charset="UTF-8""#)
 }
 
 fn credentials(header: &[u8]) -> Option<(Secret, Secret)> {

@@ -4,6 +4,7 @@
 //! stacked and run on any executor. A plain TCP connection uses none of this module.
 
 mod negotiate;
+pub(crate) mod peekable;
 pub(crate) mod proxy;
 #[cfg(all(test, any(feature = "tls", feature = "websocket")))]
 mod testing;
@@ -13,7 +14,6 @@ mod tls;
 mod unix;
 #[cfg(feature = "websocket")]
 pub(crate) mod websocket;
-pub(crate) mod wire;
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
@@ -25,7 +25,7 @@ use nats_core::parts::{Expiries, TlsSession};
 use nats_core::{Level, Time};
 use parking_lot::{Mutex, RwLock};
 
-pub(crate) use self::negotiate::{Failure, Negotiation};
+pub(crate) use self::negotiate::{Negotiation, NegotiationError};
 use self::tls::{Acceptor, Connector};
 use crate::runtime::{Runtime, Socket};
 use crate::shared::Shared;
@@ -111,12 +111,12 @@ pub(crate) enum ClientAuth {
 
 /// The acceptors and the WebSocket listener. They are created before the server state, because INFO
 /// contains the bound ports.
-pub(crate) struct Prepared {
+pub(crate) struct PreparedTransports {
     acceptors: Acceptors,
     websocket: Option<accept::Bound>,
 }
 
-impl Prepared {
+impl PreparedTransports {
     /// Reads the certificates, binds the WebSocket port, and stores the bound port in `options`.
     pub(crate) fn new(runtime: &dyn Runtime, options: &mut Options) -> Result<Self, StartError> {
         if options.unix_socket.is_some() && !cfg!(unix) {
@@ -165,7 +165,7 @@ pub(crate) async fn accept_https(
 ) -> io::Result<Box<dyn Socket>> {
     let tls = shared.transports.client_tls().ok_or_else(|| io::Error::other("TLS is off"))?;
     let handshake = tls.accept(socket, ClientAuth::Never);
-    Ok(timed(shared, tls.options().timeout, handshake).await?.0)
+    Ok(with_timeout(shared, tls.options().timeout, handshake).await?.0)
 }
 
 /// Runs the TLS handshake of an accepted route connection.
@@ -175,7 +175,7 @@ pub(crate) async fn accept_route_tls(
 ) -> io::Result<EstablishedTls> {
     let tls = shared.transports.acceptors.read().route.clone();
     let tls = tls.ok_or_else(|| io::Error::other("TLS is off"))?;
-    timed(shared, tls.options().timeout, tls.accept(socket, ClientAuth::AsConfigured)).await
+    with_timeout(shared, tls.options().timeout, tls.accept(socket, ClientAuth::AsConfigured)).await
 }
 
 /// Runs the TLS handshake with a remote server, whose certificate must be valid for one of `names`.
@@ -189,12 +189,13 @@ pub(crate) async fn connect_tls(
 ) -> io::Result<EstablishedTls> {
     let limit = options.timeout;
     let connector = shared.blocking(move || Connector::load(&options, &names)).await;
-    let secured = timed(shared, limit, connector.map_err(io::Error::other)?.connect(socket)).await;
+    let secured =
+        with_timeout(shared, limit, connector.map_err(io::Error::other)?.connect(socket)).await;
     // Erase the error kind, so that `log_level` does not demote a disconnect by a remote server.
     secured.map_err(io::Error::other)
 }
 
-pub(crate) async fn timed<T>(
+pub(crate) async fn with_timeout<T>(
     shared: &Shared,
     limit: Duration,
     future: impl Future<Output = io::Result<T>>,

@@ -11,8 +11,8 @@ use nats_core::parts::{Transport, TransportKind};
 use nats_core::protocol::ServerOp;
 use nats_core::{CloseReason, Level};
 
+use super::peekable::{UpgradableSocket, write_all};
 use super::tls::Acceptor;
-use super::wire::{Upgradable, write_all};
 use super::{ClientAuth, Transports, proxy};
 use crate::shared::Shared;
 
@@ -26,7 +26,7 @@ const THROTTLED: &str = "Connection throttling is active. Please try again later
 /// The state of one connection between its accept and its first NATS operation. Each step has a
 /// timeout.
 pub(crate) struct Negotiation {
-    socket: Upgradable,
+    socket: UpgradableSocket,
     pub(crate) address: Option<SocketAddr>,
     pub(crate) transport: Transport,
     expects_proxy_header: bool,
@@ -48,14 +48,14 @@ enum Step {
 }
 
 /// Why a negotiation failed, and at which level to log that.
-pub(crate) struct Failure {
+pub(crate) struct NegotiationError {
     pub(crate) reason: CloseReason,
     pub(crate) level: Level,
     pub(crate) cause: String,
 }
 
-impl Failure {
-    pub(crate) fn of_tls(error: io::Error) -> Self {
+impl NegotiationError {
+    pub(crate) fn from_tls_error(error: io::Error) -> Self {
         Self {
             reason: CloseReason::TlsHandshakeFailure,
             level: super::log_level(&error, Level::Error),
@@ -72,7 +72,7 @@ impl Negotiation {
     }
 
     pub(crate) fn new(
-        socket: Upgradable,
+        socket: UpgradableSocket,
         address: Option<SocketAddr>,
         kind: TransportKind,
         options: &Options,
@@ -90,7 +90,7 @@ impl Negotiation {
     }
 
     /// The negotiation for an accepted leaf node connection, or `None` if that listener has no TLS.
-    pub(crate) fn for_leaf(socket: Upgradable, transports: &Transports) -> Option<Self> {
+    pub(crate) fn for_leaf(socket: UpgradableSocket, transports: &Transports) -> Option<Self> {
         let tls = transports.acceptors.read().leaf.clone()?;
         Some(Self {
             socket,
@@ -104,7 +104,7 @@ impl Negotiation {
     }
 
     /// Whether the caller must queue INFO before it calls [`run`](Self::run).
-    pub(crate) fn follows_info(&self) -> bool {
+    pub(crate) fn starts_after_info(&self) -> bool {
         self.start == TlsStart::AfterInfo
     }
 
@@ -113,7 +113,7 @@ impl Negotiation {
         &mut self,
         shared: &Shared,
         send_info: impl Fn(),
-    ) -> Result<(), Failure> {
+    ) -> Result<(), NegotiationError> {
         let mut step = match self.start {
             TlsStart::AfterInfo => Step::DetectTls,
             TlsStart::FirstWithin(delay) => Step::AwaitHandshake(delay),
@@ -152,7 +152,7 @@ impl Negotiation {
     /// Peeks at the next byte. Returns `None` on a timeout, EOF or error; the next read reports the
     /// latter two.
     async fn next_byte(&self, shared: &Shared, limit: Duration) -> Option<u8> {
-        shared.within(limit, self.socket.wire().first_byte()).await?.ok()
+        shared.within(limit, self.socket.peekable().first_byte()).await?.ok()
     }
 
     async fn client_starts_tls(&self, shared: &Shared) -> bool {
@@ -163,27 +163,29 @@ impl Negotiation {
     }
 
     /// Reads the PROXY header, if one is expected and has not been read. A client may omit it.
-    async fn read_proxy_header(&mut self, shared: &Shared) -> Result<(), Failure> {
+    async fn read_proxy_header(&mut self, shared: &Shared) -> Result<(), NegotiationError> {
         if !std::mem::take(&mut self.expects_proxy_header) {
             return Ok(());
         }
-        let wire = self.socket.wire();
+        let peekable = self.socket.peekable();
         let read = async {
-            let header = wire.peek(proxy::parse).await?.map_err(io::Error::other)?;
-            wire.skip(header.len).await?;
+            let header = peekable.peek(proxy::parse).await?.map_err(io::Error::other)?;
+            peekable.skip(header.len).await?;
             Ok(header.source)
         };
-        let source = super::timed(shared, PROXY_TIMEOUT, read).await.map_err(|error| Failure {
-            reason: CloseReason::ProtocolViolation,
-            level: super::log_level(&error, Level::Warn),
-            cause: format!("Error reading PROXY protocol header: {error}"),
+        let source = super::with_timeout(shared, PROXY_TIMEOUT, read).await.map_err(|error| {
+            NegotiationError {
+                reason: CloseReason::ProtocolViolation,
+                level: super::log_level(&error, Level::Warn),
+                cause: format!("Error reading PROXY protocol header: {error}"),
+            }
         })?;
         self.address = source.or(self.address);
         Ok(())
     }
 
-    async fn accept_tls(&mut self, shared: &Shared, first: bool) -> Result<(), Failure> {
-        let failure = Failure::of_tls;
+    async fn accept_tls(&mut self, shared: &Shared, first: bool) -> Result<(), NegotiationError> {
+        let failure = NegotiationError::from_tls_error;
         let tls = self.tls.as_ref().ok_or_else(|| failure(io::Error::other("no certificate")))?;
         if !shared
             .transports
@@ -192,28 +194,28 @@ impl Negotiation {
         {
             return Err(self.reject_throttled(shared, tls.options().timeout).await);
         }
-        let wire = self.socket.wire();
+        let peekable = self.socket.peekable();
         let handshake = async {
             // Fail without a TLS alert, which a plaintext NATS client could not parse.
-            if wire.first_byte().await? != TLS_HANDSHAKE {
+            if peekable.first_byte().await? != TLS_HANDSHAKE {
                 return Err(io::Error::other("first record does not look like a TLS handshake"));
             }
-            tls.accept(Box::new(wire.clone()), ClientAuth::AsConfigured).await
+            tls.accept(Box::new(peekable.clone()), ClientAuth::AsConfigured).await
         };
         let (layer, mut session) =
-            super::timed(shared, tls.options().timeout, handshake).await.map_err(failure)?;
+            super::with_timeout(shared, tls.options().timeout, handshake).await.map_err(failure)?;
         session.handshake_first = first;
         self.transport.tls = Some(session);
         self.socket.upgrade(layer);
         Ok(())
     }
 
-    async fn reject_throttled(&self, shared: &Shared, limit: Duration) -> Failure {
+    async fn reject_throttled(&self, shared: &Shared, limit: Duration) -> NegotiationError {
         let mut frame = Vec::new();
         ServerOp::Err(THROTTLED.as_bytes()).encode(&mut frame);
         // The connection is closed even if the write fails.
-        shared.within(limit, write_all(self.socket.wire(), &frame)).await;
+        shared.within(limit, write_all(self.socket.peekable(), &frame)).await;
         let reason = CloseReason::MaxConnectionsExceeded;
-        Failure { reason, level: Level::Debug, cause: THROTTLED.into() }
+        NegotiationError { reason, level: Level::Debug, cause: THROTTLED.into() }
     }
 }

@@ -4,7 +4,7 @@ use std::future::poll_fn;
 
 use futures_lite::future::{block_on, zip};
 
-use super::wire::write_all;
+use super::peekable::write_all;
 use crate::runtime::Socket;
 
 /// Compressible bytes in which any loss or reordering is detectable.

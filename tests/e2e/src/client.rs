@@ -46,7 +46,7 @@ impl Client {
         stream.set_nodelay(true).expect("TCP_NODELAY is set");
         stream.set_read_timeout(Some(WAIT_TIMEOUT)).expect("a timeout is set");
         stream.set_write_timeout(Some(WAIT_TIMEOUT)).expect("a timeout is set");
-        Self::over(stream)
+        Self::from_stream(stream)
     }
 
     /// Connects with headers and no-responders on, and verbose off.
@@ -58,7 +58,7 @@ impl Client {
 
 impl<S: Read + Write> Client<S> {
     /// Wraps any stream, such as a TLS session. The caller sets the stream's timeouts.
-    pub fn over(stream: S) -> Self {
+    pub fn from_stream(stream: S) -> Self {
         Self { stream, buffer: Vec::new(), consumed: 0 }
     }
 

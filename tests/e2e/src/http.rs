@@ -14,7 +14,7 @@ const SERVER_SPECIFIC_FIELDS: &[&str] =
 
 /// An HTTP response.
 #[derive(Debug)]
-pub struct Page {
+pub struct HttpResponse {
     /// The status code.
     pub status: u16,
     /// The status line and the headers.
@@ -23,7 +23,7 @@ pub struct Page {
     pub body: String,
 }
 
-impl Page {
+impl HttpResponse {
     /// Sends the raw `request`, and reads the response until the server closes the connection.
     pub fn exchange(mut stream: impl Read + Write, request: impl AsRef<[u8]>) -> Self {
         // The write may fail, because the server can reject a request before reading all of it.
@@ -59,8 +59,8 @@ impl Process {
     }
 
     /// Sends a GET request to the monitoring listener.
-    pub fn get(&self, path: &str) -> Page {
-        Page::exchange(self.dial_monitor(), format!("GET {path} HTTP/1.0\r\n\r\n"))
+    pub fn get(&self, path: &str) -> HttpResponse {
+        HttpResponse::exchange(self.dial_monitor(), format!("GET {path} HTTP/1.0\r\n\r\n"))
     }
 }
 

@@ -34,7 +34,7 @@ pub mod websocket;
 
 pub use api::{Api, error_code};
 pub use client::{Client, Message, frame_length, split_frames};
-pub use http::{Page, field_differences};
+pub use http::{HttpResponse, field_differences};
 pub use nats_runtime_common::{Options, Server};
 pub use port::free_port;
 pub use process::{Launch, Process, while_nothing_spawns};

@@ -19,7 +19,7 @@ use crate::Launch;
 /// A client-side TLS session over `S`.
 pub type TlsStream<S> = StreamOwned<ClientConnection, S>;
 
-/// The settings of a `tls` block that name the files from [`Authority::equip`].
+/// The settings of a `tls` block that name the files from [`Authority::with_tls_files`].
 pub const TLS_FILES: &str = "cert_file: server.pem, key_file: server.key, ca_file: ca.pem";
 
 /// A certificate and its private key, both in PEM.
@@ -61,7 +61,7 @@ impl Authority {
     }
 
     /// Puts the files that [`TLS_FILES`] names in a server's directory.
-    pub fn equip(&self, launch: Launch) -> Launch {
+    pub fn with_tls_files(&self, launch: Launch) -> Launch {
         let Identity { cert, key } = self.issue(&localhost());
         launch.file("server.pem", cert).file("server.key", key).file("ca.pem", self.pem())
     }
@@ -110,7 +110,7 @@ pub fn localhost() -> CertificateParams {
 /// Runs a client TLS handshake on `stream`, with `host` as the server name.
 ///
 /// In TLS 1.3, a rejected client certificate causes an error only at the next read.
-pub fn secure<S: Read + Write>(
+pub fn tls_connect<S: Read + Write>(
     mut stream: S,
     config: ClientConfig,
     host: &str,

@@ -122,7 +122,7 @@ impl Launch {
 
     /// Starts a server that must exit with an error, and returns what it printed.
     #[track_caller]
-    pub fn refused(self) -> String {
+    pub fn expect_startup_failure(self) -> String {
         let mut process = self.spawn();
         assert!(!process.wait().success(), "the server exited with success");
         process.log()

@@ -158,7 +158,11 @@ fn corrupt_segment_is_logged_and_kept_and_other_messages_survive() {
 #[test]
 fn second_server_on_same_store_dir_fails_startup() {
     let first = launch(Target::Tokio).start();
-    let second = Target::Tokio.launch().args(["-js", "-sd"]).args([first.path("data")]).refused();
+    let second = Target::Tokio
+        .launch()
+        .args(["-js", "-sd"])
+        .args([first.path("data")])
+        .expect_startup_failure();
     assert!(second.contains("is in use by another server"), "{second}");
     add_stream(&mut first.client(), &json!({"name": "log"}));
 }
@@ -169,7 +173,8 @@ fn go_server_store_dir_fails_startup_with_migration_hint_and_is_unchanged() {
     let stream = dir.path().join("jetstream/$G/streams/ORDERS");
     fs::create_dir_all(&stream).unwrap();
     fs::write(stream.join("meta.inf"), "{}").unwrap();
-    let log = Target::Tokio.launch().args(["-js", "-sd"]).args([dir.path()]).refused();
+    let log =
+        Target::Tokio.launch().args(["-js", "-sd"]).args([dir.path()]).expect_startup_failure();
     assert!(log.contains("Go nats-server") && log.contains("nats account backup"), "{log}");
     assert_eq!(fs::read_dir(dir.path().join("jetstream")).unwrap().count(), 1);
     assert_eq!(fs::read(stream.join("meta.inf")).unwrap(), b"{}");
@@ -184,7 +189,11 @@ fn store_dir_with_natsd_and_go_stores_fails_startup_with_recovery_hints() {
     assert!(server.stop().success());
     server.write_file("data/jetstream/$G/streams/ORDERS/meta.inf", "{}");
 
-    let log = Target::Tokio.launch().args(["-js", "-sd"]).args([server.path("data")]).refused();
+    let log = Target::Tokio
+        .launch()
+        .args(["-js", "-sd"])
+        .args([server.path("data")])
+        .expect_startup_failure();
     for part in ["two stores", "To go on with natsd, move \"$G\"", "To go on with nats-server"] {
         assert!(log.contains(part), "{log}");
     }
@@ -318,7 +327,7 @@ mod unsupported_calls {
             (SYS_fdatasync, EINVAL, "could not sync: Invalid argument"),
         ] {
             with_failing(call, errno, move || {
-                let log = launch(Target::Tokio).refused();
+                let log = launch(Target::Tokio).expect_startup_failure();
                 assert!(log.contains(cause), "{log}");
             });
         }

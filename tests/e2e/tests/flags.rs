@@ -80,9 +80,15 @@ fn config_check_accepts_valid_file_and_rejects_invalid_one(target: Target) {
     assert!(check.wait().success());
     assert!(check.log().contains("configuration file server.conf is valid"));
 
-    let error = target.config("\nmax_paylod: 1").args(["-t"]).refused();
+    let error = target.config("\nmax_paylod: 1").args(["-t"]).expect_startup_failure();
     assert!(error.contains("server.conf:2:") && error.contains("max_paylod"), "{error}");
-    assert!(target.launch().args(["-t"]).refused().contains("must specify [-c, --config]"));
+    assert!(
+        target
+            .launch()
+            .args(["-t"])
+            .expect_startup_failure()
+            .contains("must specify [-c, --config]")
+    );
 }
 
 fn gomemlimit_bounds_the_default_memory_store(target: Target) {
@@ -180,7 +186,7 @@ fn invalid_command_lines_fail_with_cause() {
         (&["-r", "nowhere"], "must start with udp://"),
         (&["--user", "u", "--auth", "t"], "token"),
     ] {
-        let error = NATSD.launch().args(args).refused();
+        let error = NATSD.launch().args(args).expect_startup_failure();
         assert!(error.contains(cause), "{args:?}: {error}");
     }
 }
@@ -264,15 +270,20 @@ fn config_parses_with_any_encoding_bom_and_line_ending() {
 #[test]
 fn write_timeout_retry_and_no_fast_producer_stall_are_rejected() {
     NATSD.config("write_timeout: close, no_fast_producer_stall: false").start();
-    assert!(NATSD.config("write_timeout: retry").refused().contains("write_timeout: only"));
-    let error = NATSD.config("no_fast_producer_stall: true").refused();
+    assert!(
+        NATSD
+            .config("write_timeout: retry")
+            .expect_startup_failure()
+            .contains("write_timeout: only")
+    );
+    let error = NATSD.config("no_fast_producer_stall: true").expect_startup_failure();
     assert!(error.contains("no_fast_producer_stall: not supported"));
 }
 
 #[test]
 fn config_check_loads_certificates() {
     let launch = NATSD.config("tls { cert_file: gone.pem, key_file: gone.key }");
-    assert!(launch.args(["-t"]).refused().contains("gone."));
+    assert!(launch.args(["-t"]).expect_startup_failure().contains("gone."));
 }
 
 #[test]

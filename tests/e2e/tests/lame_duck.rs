@@ -91,8 +91,15 @@ fn monitoring_stays_up(target: Target) {
 }
 
 fn invalid_duration_or_grace_period_fails_startup(target: Target) {
-    assert!(target.config("lame_duck_duration: '29s'").refused().contains("30 seconds"));
-    assert!(target.config("lame_duck_grace_period: '2m'").refused().contains("strictly lower"));
+    assert!(
+        target.config("lame_duck_duration: '29s'").expect_startup_failure().contains("30 seconds")
+    );
+    assert!(
+        target
+            .config("lame_duck_grace_period: '2m'")
+            .expect_startup_failure()
+            .contains("strictly lower")
+    );
 }
 
 fn server_exits_when_last_client_disconnects(target: Target) {

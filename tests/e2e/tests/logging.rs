@@ -49,7 +49,7 @@ fn log_lines_match_go_server_format(target: Target) {
 fn port_in_use_is_fatal(target: Target) {
     let taken = TcpListener::bind("127.0.0.1:0").unwrap();
     let port = taken.local_addr().unwrap().port().to_string();
-    let log = target.launch().args(["-p", &port]).refused();
+    let log = target.launch().args(["-p", &port]).expect_startup_failure();
     assert!(log.contains("[FTL] Error listening on port"), "{log}");
 }
 

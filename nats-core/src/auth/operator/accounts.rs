@@ -83,7 +83,7 @@ impl Authenticator {
             let exporter = self.account_claims(&import.account);
             if exporter.is_some_and(|exporter| exporter.allows(key, &import, token.as_ref(), date))
                 && import.check().is_ok()
-                && !account.imports.iter().any(|earlier| earlier.repeats(&import))
+                && !account.imports.iter().any(|earlier| earlier.is_duplicate_of(&import))
             {
                 account.imports.push(import);
             }

@@ -67,7 +67,7 @@ impl Operators {
             identities.push(operator.subject);
         }
         let (accounts, reviews) = Default::default();
-        trust.is_on().then_some(Self { signers, identities, accounts, reviews })
+        trust.is_operator_mode().then_some(Self { signers, identities, accounts, reviews })
     }
 
     /// Whether `key` speaks for a trusted operator.

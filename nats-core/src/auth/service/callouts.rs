@@ -70,7 +70,7 @@ impl Callouts {
         let sealing = callout.curve_key().map(|theirs| {
             (&*self.curve.get_or_insert_with(|| CurvePair::generate(entropy)), theirs)
         });
-        let deadline = turn.cx.now + router.options().time_to_log_in();
+        let deadline = turn.cx.now + router.options().effective_auth_timeout();
         let pending = Pending { asker, callout, user_key, deadline };
 
         let own_xkey = sealing.map(|(own, _)| &*own.public);

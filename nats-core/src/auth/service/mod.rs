@@ -41,7 +41,7 @@ const RESOLVER_TAGS: u64 = 1 << 63;
 /// The service that answers the questions which logins wait for, and loads and updates the
 /// accounts of an operator. A router without one refuses such logins.
 ///
-/// 1. Give it what happened: [`handle_notice`](Self::handle_notice) and
+/// 1. Give it what happened: [`handle_inbound`](Self::handle_inbound) and
 ///    [`handle_outcome`](Self::handle_outcome).
 /// 2. Then, at the start, on each signal, and once [`poll_timeout`](Self::poll_timeout) has passed,
 ///    call `ServerState::step_auth` until it returns false.
@@ -108,7 +108,7 @@ impl AuthService {
     }
 
     /// Takes a notice from its queue.
-    pub fn handle_notice(&mut self, notice: Inbound<'_>) {
+    pub fn handle_inbound(&mut self, notice: Inbound<'_>) {
         if let Inbound::Message { tag, account, sender, message, .. } = notice {
             let (subject, payload) = (message.subject.into(), message.payload.into());
             let reply = message.reply.map(Vec::from);

@@ -372,7 +372,7 @@ fn operators(auth: &Authenticator) -> &Operators {
 fn full(router: &Router) -> Option<&FullResolver> {
     let trust = &router.options().trust;
     match &trust.resolver {
-        Some(config::Resolver::Full(settings)) if trust.is_on() => Some(settings),
+        Some(config::Resolver::Full(settings)) if trust.is_operator_mode() => Some(settings),
         _ => None,
     }
 }

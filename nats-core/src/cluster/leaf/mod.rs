@@ -93,7 +93,7 @@ pub(super) struct LeafProtocol;
 impl Protocol for LeafProtocol {
     fn terms(&self, options: &Options) -> Terms {
         Terms {
-            handshake_timeout: options.leafnodes.time_to_log_in(),
+            handshake_timeout: options.leafnodes.effective_auth_timeout(),
             ping_interval: options.ping_interval,
             ping_max: options.ping_max,
             write_deadline: options.leafnodes.write_deadline.unwrap_or(options.write_deadline),

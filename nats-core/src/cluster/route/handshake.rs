@@ -36,7 +36,7 @@ impl Protocol for RouteProtocol {
         let cluster = &options.cluster;
         let ping_interval = cluster.ping_interval.unwrap_or(options.ping_interval);
         Terms {
-            handshake_timeout: cluster.time_to_log_in(),
+            handshake_timeout: cluster.effective_auth_timeout(),
             ping_interval: ping_interval.min(LONGEST_PING_INTERVAL),
             ping_max: cluster.ping_max.unwrap_or(options.ping_max),
             write_deadline: cluster.write_deadline.unwrap_or(options.write_deadline),

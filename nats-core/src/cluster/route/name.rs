@@ -54,7 +54,7 @@ pub(super) fn agree_on(call: &mut Call<'_>, theirs: ClusterName) -> Verdict {
     if ours.text == theirs.text || theirs.gives_way_to(ours) {
         return Ok(());
     }
-    if !ours.gives_way_to(&theirs) || config::cluster::name(&theirs.text).is_err() {
+    if !ours.gives_way_to(&theirs) || config::cluster::check_name(&theirs.text).is_err() {
         let (theirs, ours) = (&theirs.text, &ours.text);
         let cause =
             format!("Rejecting connection, cluster name {theirs:?} does not match {ours:?}");

@@ -68,7 +68,7 @@ impl Account {
             true => export.subject == import.subject,
             false => subject::covers(export.subject.as_bytes(), import.subject.as_bytes()),
         });
-        covering.find(|export| export.is_open_to(importer, import))
+        covering.find(|export| export.allows_importer(importer, import))
     }
 }
 

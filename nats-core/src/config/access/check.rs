@@ -37,7 +37,7 @@ pub(in crate::config) fn check_access(options: &Options) -> Result<(), String> {
     let require_account = |key: &str, name: &String| {
         let is_implied = [Account::GLOBAL, Account::DEFAULT_SYSTEM].contains(&&**name);
         match is_implied
-            || options.trust.is_on()
+            || options.trust.is_operator_mode()
             || options.accounts.iter().any(|it| it.name == *name)
         {
             true => Ok(()),
@@ -118,7 +118,7 @@ fn check_account(account: &Account, accounts: &Accounts<'_>) -> Result<(), Strin
         if exporter.export_for(&account.name, import).is_none() {
             return Err(import.error(&format!("{kind} import not authorized")));
         }
-        if account.imports[..index].iter().any(|earlier| earlier.repeats(import)) {
+        if account.imports[..index].iter().any(|earlier| earlier.is_duplicate_of(import)) {
             return Err(import.error(&format!("{kind} import already exists")));
         }
     }

@@ -75,7 +75,7 @@ impl Export {
         }
     }
 
-    pub(crate) fn is_open_to(&self, importer: &str, import: &Import) -> bool {
+    pub(crate) fn allows_importer(&self, importer: &str, import: &Import) -> bool {
         match self.account_token_position {
             Some(position) => import.subject.split('.').nth(position.get() - 1) == Some(importer),
             None => self.accounts.is_empty() || self.accounts.iter().any(|name| name == importer),
@@ -150,7 +150,7 @@ impl Import {
     }
 
     /// Whether the two imports would carry the same messages.
-    pub(crate) fn repeats(&self, other: &Self) -> bool {
+    pub(crate) fn is_duplicate_of(&self, other: &Self) -> bool {
         (self.kind, &self.account) == (other.kind, &other.account)
             && match self.kind {
                 ShareKind::Stream => self.subject == other.subject,

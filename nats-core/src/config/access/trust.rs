@@ -67,7 +67,7 @@ impl FullResolver {
 
 impl Trust {
     /// Whether the server is in operator mode.
-    pub(crate) fn is_on(&self) -> bool {
+    pub(crate) fn is_operator_mode(&self) -> bool {
         !self.operators.is_empty() || !self.keys.is_empty()
     }
 
@@ -81,7 +81,7 @@ impl Trust {
 /// Validates the settings of operator mode, and that no other authentication is configured with it.
 pub(super) fn check_trust(options: &Options) -> Result<(), String> {
     let Options { trust, authorization: auth, .. } = options;
-    if !trust.is_on() {
+    if !trust.is_operator_mode() {
         let why = "resolvers and default_sentinel require an operator";
         return Ok(require(*trust == Trust::default(), why)?);
     }

@@ -6,8 +6,8 @@ use core::time::Duration;
 
 use super::to_permissions;
 use crate::config::{
-    Account, AccountJetStream, AccountLimits, Destination, Export, Import, Mapping, ResponseType,
-    ShareKind, StatedLimits,
+    Account, AccountJetStream, AccountLimits, Destination, Export, Import, Mapping, ReportedLimits,
+    ResponseType, ShareKind,
 };
 use crate::jwt::{
     AccountBody, Claims, DestinationClaim, ExportClaim, ExportKind, ImportClaim, JetStreamClaims,
@@ -56,8 +56,8 @@ pub(super) fn exports_of(body: &AccountBody) -> impl Iterator<Item = Export> {
     body.exports.iter().map(to_export)
 }
 
-fn to_stated_limits(claims: &JetStreamClaims) -> StatedLimits {
-    StatedLimits {
+fn to_stated_limits(claims: &JetStreamClaims) -> ReportedLimits {
+    ReportedLimits {
         max_memory: claims.mem_storage,
         max_storage: claims.disk_storage,
         max_streams: claims.streams,
@@ -85,7 +85,10 @@ fn to_jetstream_limits<'a>(
         storage_max_stream_bytes: positive(claims.disk_max_stream_bytes),
         max_bytes_required: claims.max_bytes_required,
         is_tiered,
-        claimed: tiers.into_iter().map(|(name, it)| (name.clone(), to_stated_limits(it))).collect(),
+        jwt_limits: tiers
+            .into_iter()
+            .map(|(name, it)| (name.clone(), to_stated_limits(it)))
+            .collect(),
     })
 }
 pub(super) fn to_destination(claim: &DestinationClaim) -> Destination {
@@ -99,7 +102,7 @@ pub(super) fn to_destination(claim: &DestinationClaim) -> Destination {
 /// cannot work allows nothing.
 pub(crate) fn is_export_open_to(claim: &ExportClaim, importer: &str, import: &Import) -> bool {
     let export = to_export(claim);
-    export.check().is_ok() && export.is_open_to(importer, import)
+    export.check().is_ok() && export.allows_importer(importer, import)
 }
 
 /// Open to all: an import that lacks the token it needs never reaches the router.

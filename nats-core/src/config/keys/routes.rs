@@ -15,7 +15,11 @@ pub(super) const BLOCK: Table<Cluster> = Table(&[BLOCK_KEYS]);
 const BLOCK_KEYS: &[Key<Cluster>] = &[
     Key::new(&["name"], |cluster, value, _| {
         cluster.name = value.non_empty()?;
-        cluster.name.iter().try_for_each(|name| cluster::name(name)).map_err(|why| value.error(why))
+        cluster
+            .name
+            .iter()
+            .try_for_each(|name| cluster::check_name(name))
+            .map_err(|why| value.error(why))
     }),
     Key::new(&["listen"], |cluster, value, _| {
         let (host, port) = value.host_port()?;

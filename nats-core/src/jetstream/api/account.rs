@@ -3,7 +3,7 @@ use alloc::string::String;
 
 use serde::Serialize;
 
-use crate::config::{AccountJetStream, StatedLimits};
+use crate::config::{AccountJetStream, ReportedLimits};
 use crate::protocol::json::is_default;
 
 #[derive(Debug, Serialize)]
@@ -24,7 +24,7 @@ pub(crate) struct Tier {
     pub(crate) usage: Usage,
     pub(crate) streams: usize,
     pub(crate) consumers: usize,
-    pub(crate) limits: StatedLimits,
+    pub(crate) limits: ReportedLimits,
 }
 
 /// The bytes that streams use, and the bytes that their `max_bytes` reserve.
@@ -38,12 +38,12 @@ pub(crate) struct Usage {
 
 /// The account's limits outside any tier, as the API reports them. An account with tiers has zeros
 /// here.
-pub(crate) fn reported_limits(account: &AccountJetStream) -> StatedLimits {
-    if !account.claimed.is_empty() {
-        return account.claimed.get("").copied().unwrap_or_default();
+pub(crate) fn reported_limits(account: &AccountJetStream) -> ReportedLimits {
+    if !account.jwt_limits.is_empty() {
+        return account.jwt_limits.get("").copied().unwrap_or_default();
     }
     let or_unlimited = |limit: Option<u64>| limit.map_or(-1, |n| n.try_into().unwrap_or(i64::MAX));
-    StatedLimits {
+    ReportedLimits {
         max_memory: or_unlimited(account.max_memory),
         max_storage: or_unlimited(account.max_storage),
         max_streams: or_unlimited(account.max_streams),

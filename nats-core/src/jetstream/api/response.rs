@@ -95,12 +95,12 @@ pub(crate) struct AccountPurged {
 
 #[derive(Debug, Serialize)]
 pub(crate) struct FoundMessage {
-    pub(crate) message: StoredMessage,
+    pub(crate) message: StoredMessageJson,
 }
 
 /// A message in a `STREAM.MSG.GET` response. `hdrs` and `data` are Base64.
 #[derive(Debug, Serialize)]
-pub(crate) struct StoredMessage {
+pub(crate) struct StoredMessageJson {
     pub(crate) subject: String,
     pub(crate) seq: u64,
     #[serde(skip_serializing_if = "is_default")]

@@ -1,12 +1,10 @@
 use alloc::string::String;
 use core::fmt;
-use core::time::Duration;
 
 use jiff::SignedDuration;
 use jiff::civil::{self, DateTime};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-use crate::protocol::Nanos;
 use crate::types::Date;
 
 const UNIX_EPOCH: DateTime = civil::datetime(1970, 1, 1, 0, 0, 0, 0);
@@ -139,25 +137,6 @@ impl<'de> Deserialize<'de> for Timestamp {
         Self::parse(&text)
             .or_else(|| before_year_zero().map(Self::from))
             .ok_or_else(|| de::Error::custom("expected a time in RFC 3339"))
-    }
-}
-
-impl Nanos {
-    pub(crate) const ZERO: Self = Self(0);
-    pub(crate) const SECOND: Self = Self::millis(1000);
-
-    pub(crate) const fn millis(millis: i64) -> Self {
-        Self(millis * 1_000_000)
-    }
-
-    /// The duration, if it is greater than zero.
-    pub(crate) fn positive(self) -> Option<Duration> {
-        (self.0 > 0).then(|| self.duration())
-    }
-
-    /// Whether the duration is not zero, and less than `min`.
-    pub(crate) fn is_under(self, min: Self) -> bool {
-        self != Self::ZERO && self < min
     }
 }
 

@@ -7,7 +7,7 @@
 use alloc::vec::Vec;
 
 use super::s2;
-use crate::store::Stored;
+use crate::store::StoredMessage;
 use crate::types::Date;
 
 const MAGIC: &[u8] = b"NATSARC1";
@@ -19,8 +19,8 @@ const BLOCK: usize = 256 << 10;
 const MAX_ENTRY: u64 = 96 << 20;
 
 /// The entry that ends an archive.
-pub(in crate::jetstream) const END: Stored<'static> =
-    Stored { seq: 0, time: Date::UNIX_EPOCH, subject: b"", headers: b"", payload: b"" };
+pub(in crate::jetstream) const END: StoredMessage<'static> =
+    StoredMessage { seq: 0, time: Date::UNIX_EPOCH, subject: b"", headers: b"", payload: b"" };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub(super) enum ArchiveError {
@@ -48,8 +48,8 @@ impl Writer {
     }
 
     /// Adds an entry, and returns its size before compression.
-    pub(in crate::jetstream) fn push(&mut self, entry: &Stored<'_>) -> usize {
-        let Stored { seq, time, subject, headers, payload } = *entry;
+    pub(in crate::jetstream) fn push(&mut self, entry: &StoredMessage<'_>) -> usize {
+        let StoredMessage { seq, time, subject, headers, payload } = *entry;
         let [name, headers_len, payload_len] =
             [subject, headers, payload].map(|it| it.len() as u64);
         // The time is zigzag encoded: its sign is the lowest bit.
@@ -106,7 +106,7 @@ impl Reader {
     }
 
     /// The next entry, or `None` if more input is needed.
-    pub(super) fn next(&mut self) -> Result<Option<Stored<'_>>, ArchiveError> {
+    pub(super) fn next(&mut self) -> Result<Option<StoredMessage<'_>>, ArchiveError> {
         loop {
             if let Some(magic) = self.plain.rest().get(..MAGIC.len()).filter(|_| !self.has_magic) {
                 if magic != MAGIC {
@@ -132,7 +132,7 @@ impl Reader {
 }
 
 /// The entry at the start of `bytes` and its encoded length, or `None` if it is incomplete.
-fn parse(bytes: &[u8]) -> Result<Option<(Stored<'_>, usize)>, ArchiveError> {
+fn parse(bytes: &[u8]) -> Result<Option<(StoredMessage<'_>, usize)>, ArchiveError> {
     let ([name, time, seq, headers, payload], mut rest) =
         match postcard::take_from_bytes::<[u64; 5]>(bytes) {
             Ok(head) => head,
@@ -147,7 +147,8 @@ fn parse(bytes: &[u8]) -> Result<Option<(Stored<'_>, usize)>, ArchiveError> {
     else {
         return Ok(None);
     };
-    let entry = Stored { seq, time: Date::from_unix_nanos(time >> 1), subject, headers, payload };
+    let entry =
+        StoredMessage { seq, time: Date::from_unix_nanos(time >> 1), subject, headers, payload };
     Ok(Some((entry, bytes.len() - rest.len())))
 }
 
@@ -161,7 +162,7 @@ mod tests {
         let (mut reader, mut entries) = (Reader::default(), Vec::new());
         for chunk in archive.chunks(chunk) {
             reader.feed(chunk);
-            while let Some(Stored { seq, subject, headers, payload, .. }) = reader.next()? {
+            while let Some(StoredMessage { seq, subject, headers, payload, .. }) = reader.next()? {
                 entries.push((seq, [subject, headers, payload].concat()));
             }
         }
@@ -183,7 +184,7 @@ mod tests {
             let mut payload = vec![seq as u8; rng.usize(..longest)];
             let random_len = rng.usize(..=payload.len());
             rng.fill(&mut payload[..random_len]);
-            writer.push(&Stored {
+            writer.push(&StoredMessage {
                 seq,
                 subject: b"a.b",
                 headers: b"head",
@@ -202,7 +203,12 @@ mod tests {
     #[test]
     fn corrupt_byte_never_yields_a_corrupt_entry() {
         let mut writer = Writer::new();
-        writer.push(&Stored { seq: 1, subject: b"a", payload: &b"some words ".repeat(30), ..END });
+        writer.push(&StoredMessage {
+            seq: 1,
+            subject: b"a",
+            payload: &b"some words ".repeat(30),
+            ..END
+        });
         writer.push(&END);
         let whole = read(&writer.output, 50).unwrap();
         for at in 0..writer.output.len() {

@@ -16,7 +16,7 @@ use crate::jetstream::api::{
 use crate::jetstream::context::Context;
 use crate::jetstream::stream::{SourcePosition, store_kind};
 use crate::protocol::{Message, json};
-use crate::store::{Stored, StreamId};
+use crate::store::{StoredMessage, StreamId};
 use crate::types::{AccountId, Date, Time};
 
 /// How far a message may exceed `max_payload`, because of headers that a server has added.
@@ -182,7 +182,7 @@ impl Restore {
 }
 
 impl RestoreContents {
-    fn add(&mut self, entry: &Stored<'_>, max_bytes: u64, cx: &mut Context) -> ApiResult {
+    fn add(&mut self, entry: &StoredMessage<'_>, max_bytes: u64, cx: &mut Context) -> ApiResult {
         match self.stage {
             Stage::Entries if *entry == END => {
                 let state = &self.state;
@@ -210,7 +210,7 @@ impl RestoreContents {
         Ok(())
     }
 
-    fn add_consumer(&mut self, entry: &Stored<'_>) -> ApiResult {
+    fn add_consumer(&mut self, entry: &StoredMessage<'_>) -> ApiResult {
         let name =
             str::from_utf8(entry.subject).ok().and_then(|name| name.strip_prefix(CONSUMER_ENTRY));
         let name = name.ok_or(ApiError::restore_failed("expected a consumer or a message"))?;
@@ -221,8 +221,13 @@ impl RestoreContents {
         Ok(())
     }
 
-    fn add_message(&self, message: &Stored<'_>, max_bytes: u64, cx: &mut Context) -> ApiResult {
-        let Stored { seq, subject, headers, payload, .. } = *message;
+    fn add_message(
+        &self,
+        message: &StoredMessage<'_>,
+        max_bytes: u64,
+        cx: &mut Context,
+    ) -> ApiResult {
+        let StoredMessage { seq, subject, headers, payload, .. } = *message;
         let fail = |why| Err(ApiError::restore_failed(format!("message sequence {seq} {why}")));
         // The subject is written into the `MSG` frames that consumers receive.
         if subject.is_empty() || subject.iter().any(|byte| b" \t\r\n".contains(byte)) {
@@ -248,7 +253,7 @@ fn response(result: ApiResult<StreamInfo>) -> Vec<u8> {
     json::to_vec(&Response { schema, error: result.as_ref().err().cloned(), body: result.ok() })
 }
 
-fn parse<T: serde::de::DeserializeOwned>(entry: &Stored<'_>) -> ApiResult<T> {
+fn parse<T: serde::de::DeserializeOwned>(entry: &StoredMessage<'_>) -> ApiResult<T> {
     serde_json::from_slice(entry.payload).map_err(|error| {
         ApiError::restore_failed(format!("error in {}: {error}", entry.subject.escape_ascii()))
     })

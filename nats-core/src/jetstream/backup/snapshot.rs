@@ -13,7 +13,7 @@ use crate::jetstream::context::{Context, PERMISSION_DENIED};
 use crate::jetstream::keys::{StreamKey, SubscriptionTag};
 use crate::jetstream::stream::Stream;
 use crate::protocol::{Message, json};
-use crate::store::{Filter, StoreError, Stored, StreamId};
+use crate::store::{Filter, StoreError, StoredMessage, StreamId};
 use crate::types::{AccountId, Time};
 
 /// How long to wait for a literal subscription to the deliver subject.
@@ -80,7 +80,12 @@ impl Snapshot {
         let info = stream.info(cx);
         let mut archive = Writer::new();
         let mut add = |name: &str, payload: &[u8]| {
-            archive.push(&Stored { time: cx.date(), subject: name.as_bytes(), payload, ..END });
+            archive.push(&StoredMessage {
+                time: cx.date(),
+                subject: name.as_bytes(),
+                payload,
+                ..END
+            });
         };
         let state = StreamState { consumer_count: consumers.len(), ..info.state.clone() };
         let unread = Some(state.first_seq..=state.last_seq);

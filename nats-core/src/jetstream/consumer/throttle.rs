@@ -3,7 +3,7 @@
 use core::time::Duration;
 
 use crate::jetstream::api::{ConsumerConfig, ReplayPolicy};
-use crate::store::Stored;
+use crate::store::StoredMessage;
 use crate::types::{Date, Time};
 
 /// The burst size in bytes of a consumer with a rate limit.
@@ -30,7 +30,7 @@ impl DeliveryThrottle {
     #[inline]
     pub(super) fn delay_until(
         &self,
-        message: &Stored<'_>,
+        message: &StoredMessage<'_>,
         bits_per_second: u64,
         now: Time,
     ) -> Option<Time> {
@@ -45,7 +45,12 @@ impl DeliveryThrottle {
     }
 
     #[inline]
-    pub(super) fn record_sent(&mut self, message: &Stored<'_>, bits_per_second: u64, now: Time) {
+    pub(super) fn record_sent(
+        &mut self,
+        message: &StoredMessage<'_>,
+        bits_per_second: u64,
+        now: Time,
+    ) {
         if message.seq <= self.replay_through {
             self.previous = Some((message.time, now));
         }
@@ -56,7 +61,7 @@ impl DeliveryThrottle {
     }
 }
 
-fn size(message: &Stored<'_>) -> u64 {
+fn size(message: &StoredMessage<'_>) -> u64 {
     (message.subject.len() + message.headers.len() + message.payload.len()) as u64
 }
 

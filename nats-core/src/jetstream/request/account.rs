@@ -20,8 +20,8 @@ impl JetStream {
             limits: api::reported_limits(&account.limits),
         };
         // Every stream has one replica, so the other tiers are unused.
-        let claimed = account.limits.claimed.iter().filter(|_| account.limits.is_tiered);
-        let tiers = claimed
+        let jwt_limits = account.limits.jwt_limits.iter().filter(|_| account.limits.is_tiered);
+        let tiers = jwt_limits
             .map(|(name, &limits)| {
                 let tier = if name == AccountJetStream::TIER { total } else { Tier::default() };
                 (name.clone(), Tier { limits, ..tier })

@@ -7,12 +7,12 @@ use data_encoding::BASE64;
 
 use super::Stream;
 use crate::jetstream::api::{
-    self, ApiError, ApiResult, Body, GetMessage, StoredMessage, Timestamp, require,
+    self, ApiError, ApiResult, Body, GetMessage, StoredMessageJson, Timestamp, require,
 };
 use crate::jetstream::context::{Context, PERMISSION_DENIED};
 use crate::jetstream::header::{self, Builder};
 use crate::protocol::Message;
-use crate::store::{Filter, StoreError, Stored};
+use crate::store::{Filter, StoreError, StoredMessage};
 use crate::subject;
 
 /// The maximum number of subjects that a `multi_last` request may match.
@@ -38,7 +38,7 @@ const NOT_FOUND: Status = "404 Message Not Found";
 pub(super) fn origin_headers<'a>(
     buffer: &'a mut Vec<u8>,
     stream: &str,
-    message: &Stored<'_>,
+    message: &StoredMessage<'_>,
     headers_only: bool,
 ) -> Builder<'a> {
     let origin = [STREAM, SUBJECT, SEQUENCE, TIME_STAMP, header::LAST_SEQUENCE, NUM_PENDING];
@@ -69,7 +69,7 @@ impl Stream {
         &self,
         subject: &[u8],
         cx: &'a mut Context,
-    ) -> ApiResult<Option<Stored<'a>>> {
+    ) -> ApiResult<Option<StoredMessage<'a>>> {
         let last = cx.store.index(self.id).subject(subject).map_or(0, |state| state.last);
         cx.store.load(self.id, last).map_err(ApiError::store_failed)
     }
@@ -79,7 +79,7 @@ impl Stream {
         &self,
         mut from: u64,
         cx: &mut Context,
-        mut visit: impl FnMut(Stored<'_>),
+        mut visit: impl FnMut(StoredMessage<'_>),
     ) -> Result<(), StoreError> {
         while let Some(seq) = cx.store.index(self.id).next_with_headers(from) {
             match cx.store.load(self.id, seq) {
@@ -96,7 +96,7 @@ impl Stream {
         &self,
         request: &GetMessage,
         cx: &mut Context,
-    ) -> ApiResult<StoredMessage> {
+    ) -> ApiResult<StoredMessageJson> {
         let seq = self.find(request, cx).ok_or(ApiError::NO_MESSAGE)?;
         require(cx.may_read(self.id, seq), ApiError::MESSAGE_DENIED)?;
         let message = cx
@@ -104,7 +104,7 @@ impl Stream {
             .load(self.id, seq)
             .map_err(ApiError::stream_failed)?
             .ok_or(ApiError::NO_MESSAGE)?;
-        Ok(StoredMessage {
+        Ok(StoredMessageJson {
             subject: String::from_utf8_lossy(message.subject).into(),
             seq,
             hdrs: BASE64.encode(if request.no_hdr { b"" } else { message.headers }),

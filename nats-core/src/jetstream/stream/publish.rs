@@ -14,7 +14,7 @@ use crate::jetstream::api::{self, ApiError, ApiResult, PersistMode, PubAck, Rete
 use crate::jetstream::context::Context;
 use crate::jetstream::header;
 use crate::protocol::{FAST_BATCH_SUFFIX, Message, json};
-use crate::store::Stored;
+use crate::store::StoredMessage;
 use crate::subject;
 use crate::types::Date;
 
@@ -234,10 +234,10 @@ impl Stream {
         cx: &mut Context,
     ) -> ApiResult {
         let Message { subject, headers, payload, .. } = inbound.message;
-        let stored = Stored { seq, time, subject, headers, payload };
+        let stored = StoredMessage { seq, time, subject, headers, payload };
         let consumers = self.consumer_index.matching(subject);
         if self.config().retention == Retention::Interest && consumers.is_empty() {
-            cx.store.admits(self.id, &stored).map_err(ApiError::store_failed)?;
+            cx.store.check_append(self.id, &stored).map_err(ApiError::store_failed)?;
             cx.store.skip_to(self.id, seq, Some(time));
         } else {
             let previous =
@@ -276,7 +276,7 @@ impl Stream {
     /// Republishes the message, if the config says so. `previous` is the previous sequence on its
     /// subject.
     #[inline]
-    fn republish(&self, stored: &Stored<'_>, previous: u64, cx: &mut Context) {
+    fn republish(&self, stored: &StoredMessage<'_>, previous: u64, cx: &mut Context) {
         let (Some(transform), Some(settings)) = (&self.republish, &self.config().republish) else {
             return;
         };

@@ -59,7 +59,7 @@ impl Node {
         let capacity = Capacity { memory: 1 << 30, storage: 1 << 30 };
         let mut jetstream =
             JetStream::open(disk.boxed(), Box::new(router), capacity, [2; 32], now).unwrap();
-        jetstream.handle_notice(Inbound::Account(AccountId::GLOBAL));
+        jetstream.handle_inbound(Inbound::Account(AccountId::GLOBAL));
         let mut node = Self { jetstream, subscriptions: BTreeMap::new(), sender, now };
         node.step(&[]);
         node
@@ -81,7 +81,7 @@ impl Node {
         for message in messages {
             for (&tag, pattern) in &self.subscriptions {
                 if subject::matches(pattern, message.subject) {
-                    self.jetstream.handle_notice(Inbound::Message {
+                    self.jetstream.handle_inbound(Inbound::Message {
                         tag,
                         account: AccountId::GLOBAL,
                         message,

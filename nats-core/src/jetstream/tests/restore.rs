@@ -8,7 +8,7 @@ use super::node::Node;
 use crate::jetstream::backup::archive::{END, Writer};
 use crate::jetstream::backup::{STATE_ENTRY, s2};
 use crate::protocol::Message;
-use crate::store::Stored;
+use crate::store::StoredMessage;
 use crate::store::sim::SimDisk;
 use crate::types::Time;
 
@@ -41,7 +41,7 @@ fn restores_share_a_memory_limit_and_the_largest_is_aborted() {
     assert!(send(&mut node, &large, b"more").contains("restores take too much memory"));
 
     let mut archive = Writer::new();
-    archive.push(&Stored { subject: STATE_ENTRY.as_bytes(), payload: b"{}", ..END });
+    archive.push(&StoredMessage { subject: STATE_ENTRY.as_bytes(), payload: b"{}", ..END });
     archive.push(&END);
     assert_eq!(send(&mut node, &small, &archive.output), "");
     assert!(send(&mut node, &small, b"").contains("created"));

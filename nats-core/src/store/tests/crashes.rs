@@ -151,8 +151,13 @@ fn a_commit_is_one_write_and_one_sync() {
     let ids = [(); 3].map(|()| fixture.store.create_stream(Storage::File, b"meta"));
     for id in ids {
         fixture.store.create_consumer(id, b"meta");
-        let message =
-            Stored { seq: 1, time: Date::UNIX_EPOCH, subject: b"a", headers: b"", payload: b"" };
+        let message = StoredMessage {
+            seq: 1,
+            time: Date::UNIX_EPOCH,
+            subject: b"a",
+            headers: b"",
+            payload: b"",
+        };
         fixture.store.append(id, &message).unwrap();
     }
     fixture.store.log.reserve(&mut *fixture.store.folder.disk, 1000).unwrap();

@@ -81,8 +81,10 @@ impl Fixture {
     /// Appends and commits a message on `subject`, without updating the model.
     fn publish(&mut self, id: StreamId, subject: &str, payload: &[u8]) -> Result<u64, StoreError> {
         let (seq, subject) = (self.store.index(id).last_seq() + 1, subject.as_bytes());
-        self.store
-            .append(id, &Stored { seq, time: Date::UNIX_EPOCH, subject, headers: &[], payload })?;
+        self.store.append(
+            id,
+            &StoredMessage { seq, time: Date::UNIX_EPOCH, subject, headers: &[], payload },
+        )?;
         self.store.commit(Flush::Sync)?;
         self.maintain();
         Ok(seq)

@@ -77,7 +77,7 @@ impl Stream {
         let (mut messages, mut from) = (BTreeMap::new(), 0);
         while let Some(seq) = store.index(id).next(&Filter::ALL, from) {
             match store.load(id, seq) {
-                Ok(Some(Stored { time, subject, headers, payload, .. })) => {
+                Ok(Some(StoredMessage { time, subject, headers, payload, .. })) => {
                     let (subject, headers, payload) =
                         (subject.into(), headers.into(), payload.into());
                     messages.insert(seq, Message { time, subject, headers, payload });
@@ -103,7 +103,8 @@ impl Stream {
         let headers = if rng.bool() { bytes(rng, 20) } else { Vec::new() };
         let longest = if rng.u8(..200) == 0 { 20_000 } else { 60 };
         let payload = bytes(rng, longest);
-        let stored = Stored { seq, time, subject: &subject, headers: &headers, payload: &payload };
+        let stored =
+            StoredMessage { seq, time, subject: &subject, headers: &headers, payload: &payload };
         match store.append(id, &stored) {
             Ok(()) => {
                 self.messages.insert(seq, Message { time, subject, headers, payload });

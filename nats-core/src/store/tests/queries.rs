@@ -60,15 +60,18 @@ fn an_invalid_sequence_or_oversized_subject_is_refused_and_changes_nothing() {
     fixture.publish(id, "a", b"first").unwrap();
     let before = Model::of(&mut fixture.store);
     let message =
-        Stored { seq: 2, time: Date::UNIX_EPOCH, subject: b"a", headers: b"", payload: b"" };
+        StoredMessage { seq: 2, time: Date::UNIX_EPOCH, subject: b"a", headers: b"", payload: b"" };
     for seq in [0, 1, u64::MAX] {
         assert_eq!(
-            fixture.store.append(id, &Stored { seq, ..message }),
+            fixture.store.append(id, &StoredMessage { seq, ..message }),
             Err(StoreError::Sequence(seq))
         );
     }
     let subject = &vec![b'a'; 1 << 16];
-    assert_eq!(fixture.store.append(id, &Stored { subject, ..message }), Err(StoreError::TooLarge));
+    assert_eq!(
+        fixture.store.append(id, &StoredMessage { subject, ..message }),
+        Err(StoreError::TooLarge)
+    );
     assert_eq!(Model::of(&mut fixture.store), before);
 }
 

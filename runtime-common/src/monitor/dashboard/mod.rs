@@ -32,7 +32,7 @@ pub(super) fn page(last_segment: &str) -> Response {
     };
     let page = include_str!("index.html").replace("{base}", &base);
     Response::new(200, "text/html; charset=utf-8", page.into_bytes())
-        .with("Content-Security-Policy", CONTENT_SECURITY_POLICY)
+        .with_header("Content-Security-Policy", CONTENT_SECURITY_POLICY)
 }
 
 pub(super) fn file(name: &str) -> Option<Response> {

@@ -11,7 +11,7 @@ use rustls::{Connection, ProtocolVersion};
 
 use super::{certificate, config};
 use crate::runtime::Socket;
-use crate::transport::wire::when_writable;
+use crate::transport::peekable::when_writable;
 
 /// The limit on encrypted bytes not yet written to the socket: sixteen full records per system
 /// call.

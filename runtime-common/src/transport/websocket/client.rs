@@ -10,7 +10,7 @@ use super::extension::{DEFLATE, is_valid_response};
 use super::socket::FramedSocket;
 use super::upgrade::{MAX_HEAD, MAX_HEADERS, accept_key};
 use crate::runtime::Socket;
-use crate::transport::wire::{Wire, write_all};
+use crate::transport::peekable::{PeekableSocket, write_all};
 
 /// The parameters of an upgrade request.
 #[derive(Clone, Copy)]
@@ -41,12 +41,12 @@ pub(crate) async fn connect(
         "GET {path} HTTP/1.1\r\nHost: {host}\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n\
          Sec-WebSocket-Key: {key}\r\nSec-WebSocket-Version: 13\r\n{offer}{unmasked}\r\n"
     );
-    let wire = Wire::new(socket);
-    write_all(&wire, head.as_bytes()).await?;
-    let response = wire.peek(|input| read_response(input, &key, request).transpose()).await?;
+    let peekable = PeekableSocket::new(socket);
+    write_all(&peekable, head.as_bytes()).await?;
+    let response = peekable.peek(|input| read_response(input, &key, request).transpose()).await?;
     let (len, framing) = response.map_err(io::Error::other)?;
-    wire.skip(len).await?;
-    Ok(Box::new(FramedSocket::new(Box::new(wire), framing)))
+    peekable.skip(len).await?;
+    Ok(Box::new(FramedSocket::new(Box::new(peekable), framing)))
 }
 
 /// Returns the response's length and the negotiated framing, or `None` if the response is

@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind, IoSlice};
 use super::frame::{Header, MAX_HEADER, Mask, Opcode};
 use super::{Framing, deflate, random};
 use crate::runtime::Socket;
-use crate::transport::wire::would_block;
+use crate::transport::peekable::would_block;
 
 /// The maximum payload of a frame: below the limits of clients, and such that a full frame with its
 /// header fills whole TLS records.

@@ -22,8 +22,8 @@ use nats_core::parts::{LinkKind, Transport};
 
 use self::socket::FramedSocket;
 use self::upgrade::Upgrade;
-use super::wire::{Wire, write_all};
-use super::{ClientAuth, log_level, timed};
+use super::peekable::{PeekableSocket, write_all};
+use super::{ClientAuth, log_level, with_timeout};
 use crate::runtime::{Listener, Socket};
 use crate::shared::Shared;
 use crate::{accept, connection};
@@ -70,7 +70,7 @@ fn options(shared: &Shared) -> WebSocket {
 /// `max_connections`, only after the upgrade.
 async fn serve(shared: Arc<Shared>, socket: Box<dyn Socket>, address: SocketAddr) {
     let options = options(&shared);
-    match timed(&shared, options.handshake_timeout, open(&shared, socket, &options)).await {
+    match with_timeout(&shared, options.handshake_timeout, open(&shared, socket, &options)).await {
         Ok(UpgradedConnection { socket, transport, is_leaf: false }) => {
             connection::serve(&shared, socket, Some(address), transport)
         }
@@ -100,15 +100,15 @@ async fn open(
     };
     let (max_payload, accepts_leaf_nodes) =
         shared.with_options(|options| (options.max_payload, options.leafnodes.port.is_some()));
-    let wire = Wire::new(socket);
-    match accept(&wire, options, max_payload, accepts_leaf_nodes).await {
+    let peekable = PeekableSocket::new(socket);
+    match accept(&peekable, options, max_payload, accepts_leaf_nodes).await {
         Ok(mut upgraded) => {
             upgraded.transport.tls = tls;
             Ok(upgraded)
         }
         Err(error) => {
-            wire.shutdown_write();
-            connection::linger(shared, &wire).await;
+            peekable.shutdown_write();
+            connection::linger(shared, &peekable).await;
             Err(error)
         }
     }
@@ -116,23 +116,23 @@ async fn open(
 
 /// Reads the upgrade request and writes the response.
 async fn accept(
-    wire: &Wire,
+    peekable: &PeekableSocket,
     options: &WebSocket,
     max_inflated: usize,
     accepts_leaf_nodes: bool,
 ) -> io::Result<UpgradedConnection> {
-    match wire
+    match peekable
         .peek(|input| upgrade::handle_request(input, options, max_inflated, accepts_leaf_nodes))
         .await?
     {
         Ok(Upgrade { request_len, response, framing, transport, is_leaf }) => {
-            wire.skip(request_len).await?;
-            write_all(wire, response.as_bytes()).await?;
-            let socket = Box::new(FramedSocket::new(Box::new(wire.clone()), framing));
+            peekable.skip(request_len).await?;
+            write_all(peekable, response.as_bytes()).await?;
+            let socket = Box::new(FramedSocket::new(Box::new(peekable.clone()), framing));
             Ok(UpgradedConnection { socket, transport, is_leaf })
         }
         Err(error) => {
-            write_all(wire, error.response().as_bytes()).await?;
+            write_all(peekable, error.response().as_bytes()).await?;
             Err(io::Error::other(error))
         }
     }
@@ -144,7 +144,7 @@ pub async fn accept_websocket(
     options: &WebSocket,
     max_inflated: usize,
 ) -> io::Result<Box<dyn Socket>> {
-    Ok(accept(&Wire::new(socket), options, max_inflated, false).await?.socket)
+    Ok(accept(&PeekableSocket::new(socket), options, max_inflated, false).await?.socket)
 }
 
 /// Random bytes for a client's keys, which RFC 6455 requires to be unpredictable to proxies.

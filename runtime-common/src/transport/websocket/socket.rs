@@ -11,7 +11,7 @@ use super::encoder::Encoder;
 use super::frame::Opcode;
 use super::{Framing, close};
 use crate::runtime::Socket;
-use crate::transport::wire::would_block;
+use crate::transport::peekable::would_block;
 
 pub(super) struct FramedSocket {
     inner: Box<dyn Socket>,

@@ -7,8 +7,8 @@ use super::decoder::{Decoder, InputEnd};
 use super::frame::{Header, MAX_HEADER, Mask, Opcode};
 use super::{Framing, accept, client, deflate};
 use crate::MemoryStream;
+use crate::transport::peekable::PeekableSocket;
 use crate::transport::testing::{assert_transfers_bytes, text};
-use crate::transport::wire::Wire;
 
 const FRAMING: Framing = Framing {
     input_is_masked: true,
@@ -97,7 +97,7 @@ fn client_and_server_exchange_data() {
         };
         let (client, server) = block_on(zip(
             client::connect(Box::new(client_end), request),
-            accept(&Wire::new(Box::new(server_end)), &options, 1 << 20, true),
+            accept(&PeekableSocket::new(Box::new(server_end)), &options, 1 << 20, true),
         ));
         let (client, server) = (client.unwrap(), server.unwrap().socket);
         assert_transfers_bytes(&*client, &*server);
@@ -117,7 +117,7 @@ fn client_reports_a_rejected_upgrade() {
     let options = WebSocket::default();
     let (client, _) = block_on(zip(
         client::connect(Box::new(client_end), request),
-        accept(&Wire::new(Box::new(server_end)), &options, 1, true),
+        accept(&PeekableSocket::new(Box::new(server_end)), &options, 1, true),
     ));
     assert_eq!(client.err().unwrap().to_string(), "the upgrade was answered with status 404");
 }

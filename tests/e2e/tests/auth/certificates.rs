@@ -4,7 +4,7 @@ use std::net::TcpStream;
 
 use async_nats::ConnectOptions;
 use natsd_e2e::pki::rcgen::{CertificateParams, DistinguishedName, DnType, SanType};
-use natsd_e2e::pki::{Authority, Identity, TLS_FILES, TlsStream, cert_params, secure};
+use natsd_e2e::pki::{Authority, Identity, TLS_FILES, TlsStream, cert_params, tls_connect};
 use natsd_e2e::{Client, Process, Target, on_every_server};
 use nkeys::KeyPair;
 use serde_json::json;
@@ -33,7 +33,7 @@ fn start(target: Target) -> (Process, Authority) {
     let config = format!(
         "tls {{ {TLS_FILES}, verify_and_map: true }}, authorization {{  users: [{USERS}\n] }}"
     );
-    (authority.equip(target.config(config)).start(), authority)
+    (authority.with_tls_files(target.config(config)).start(), authority)
 }
 
 fn with_subject(parts: &[(DnType, &str)]) -> CertificateParams {
@@ -68,8 +68,8 @@ fn send_connect(
 ) -> Client<TlsStream<TcpStream>> {
     let mut plain = server.dial();
     let connect = login.connect_line(&plain.info());
-    let stream = secure(plain.into_stream(), authority.client(Some(identity)), "localhost");
-    let mut client = Client::over(stream.unwrap());
+    let stream = tls_connect(plain.into_stream(), authority.client(Some(identity)), "localhost");
+    let mut client = Client::from_stream(stream.unwrap());
     client.send(connect);
     client
 }
@@ -123,7 +123,7 @@ fn callout_request_includes_client_certificate(target: Target) {
          authorization {{  users: [{{user: auth}}], auth_callout {{ issuer: {}, auth_users: [auth] }} }}",
         issuer.public_key()
     );
-    let server = authority.equip(target.config(config)).start();
+    let server = authority.with_tls_files(target.config(config)).start();
     let identity = authority.issue(&with_cn_and_org("bob", "Shop"));
     let mut service = CalloutService::new(
         send_connect(&server, &authority, &identity, &Login::password("auth", "")),

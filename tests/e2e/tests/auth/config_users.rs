@@ -206,7 +206,9 @@ fn per_user_max_connections_is_enforced(target: Target) {
 }
 
 fn token_combined_with_users_fails_startup(target: Target) {
-    let log =
-        target.config("accounts { A { users: [{user: ann}] } }").args(["--auth", "t"]).refused();
+    let log = target
+        .config("accounts { A { users: [{user: ann}] } }")
+        .args(["--auth", "t"])
+        .expect_startup_failure();
     assert!(log.contains("Can not have a token and a users array"), "{log}");
 }

@@ -227,8 +227,10 @@ fn failed_jwt_write_leaves_account_unknown(target: Target) {
 }
 
 fn newer_directory_format_fails_startup(target: Target) {
-    let log =
-        target.config(Operator::new().config(FULL, &[])).file("jwt/natsd-format", "2").refused();
+    let log = target
+        .config(Operator::new().config(FULL, &[]))
+        .file("jwt/natsd-format", "2")
+        .expect_startup_failure();
     assert!(log.contains("a format that this version does not know"), "{log}");
 }
 

@@ -20,7 +20,7 @@ const PLAIN: &str = r#"{"verbose":false,"pedantic":false}"#;
 
 /// An in-memory client, whose buffer, unlike a socket's, is small and of known size.
 fn in_memory(server: &Server) -> Client<impl Read + Write + Send + use<>> {
-    Client::over(BlockOn::new(server.connect_in_memory()))
+    Client::from_stream(BlockOn::new(server.connect_in_memory()))
 }
 
 /// Waits until the connection that received `info` has closed, and returns the close reason.

@@ -131,7 +131,8 @@ fn cluster_flags_form_cluster_and_ports_file_lists_route_port() {
     assert_eq!(seed.ports_file()["cluster"][0], format!("nats://{address}"));
     let _other = start(&["--routes", &format!("nats-route://u:p@{address}, nats://u:p@{address}")]);
     seed.wait_for_log("Route connection created");
-    let log = Tokio.launch().args(["--routes", &format!("nats://{address}")]).refused();
+    let log =
+        Tokio.launch().args(["--routes", &format!("nats://{address}")]).expect_startup_failure();
     assert!(log.contains("solicited routes require cluster capabilities"), "{log}");
 }
 

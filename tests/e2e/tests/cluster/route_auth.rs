@@ -60,7 +60,10 @@ fn changed_password_closes_routes_on_reload() {
 /// The certificate has a DNS name and no IP address, although gossip advertises only addresses.
 fn with_certificate(authority: &Authority, launch: Launch) -> Launch {
     let identity = authority.issue(&cert_params("member", &["localhost"]));
-    authority.equip(launch).file("server.pem", identity.cert).file("server.key", identity.key)
+    authority
+        .with_tls_files(launch)
+        .file("server.pem", identity.cert)
+        .file("server.key", identity.key)
 }
 
 fn tls_cluster(more: &str) -> String {
@@ -81,12 +84,16 @@ fn both_ends_of_route_verify_peer_certificate() {
     };
     let seed = start(with_certificate(&authority, Tokio.launch()), &tls_cluster(""), "", &[]);
 
-    let wrong_host =
-        start(authority.equip(Tokio.launch()), &tls_cluster(""), "127.0.0.1", &[seed.port]);
+    let wrong_host = start(
+        authority.with_tls_files(Tokio.launch()),
+        &tls_cluster(""),
+        "127.0.0.1",
+        &[seed.port],
+    );
     wrong_host.process.wait_for_log("TLS handshake error: invalid peer certificate");
     drop(wrong_host);
     let untrusted = start(
-        other_authority.equip(Tokio.launch()),
+        other_authority.with_tls_files(Tokio.launch()),
         &tls_cluster("insecure: true"),
         "localhost",
         &[seed.port],
@@ -162,7 +169,7 @@ fn invalid_cluster_settings_fail_and_ignored_ones_warn() {
         ("cluster { permissions { allow_responses: true } }", "dynamic responses"),
         ("gateway { name: g }", "gateway: not supported"),
     ] {
-        let output = Tokio.config(config).refused();
+        let output = Tokio.config(config).expect_startup_failure();
         assert!(output.contains(text) && !output.contains("hunter2"), "{output}");
     }
     let cluster = "pool_size: 3, accounts: [A], compression: s2_auto";

@@ -85,7 +85,10 @@ async fn last_per_subject_consumer_skips_older_messages_after_restart(target: Ta
 
 fn store_dir_in_use_fails_startup(target: Target) {
     let server = start(target);
-    let log = target.launch().args(["-js".into(), "-sd".into(), server.path("data")]).refused();
+    let log = target
+        .launch()
+        .args(["-js".into(), "-sd".into(), server.path("data")])
+        .expect_startup_failure();
     assert!(log.contains("in use by another server"), "{log}");
 }
 
@@ -105,6 +108,6 @@ fn waiting_pull_request_gets_409_on_shutdown(target: Target) {
 }
 
 fn store_dir_that_is_a_file_fails_startup(target: Target) {
-    let log = target.config(CONFIG).file("data/jetstream", "").refused();
+    let log = target.config(CONFIG).file("data/jetstream", "").expect_startup_failure();
     assert!(log.contains("storage directory is not a directory"), "{log}");
 }

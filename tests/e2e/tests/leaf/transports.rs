@@ -26,7 +26,8 @@ fn tls_works_with_and_without_handshake_first(pair: Pair) {
         let hub = pair.hub("", &tls(&format!("{TLS_FILES}, handshake_first: {hub_tls_first}")));
         let leaf =
             pair.leaf("", &tls(&format!("ca_file: ca.pem, handshake_first: {leaf_tls_first}")));
-        let (hub, leaf) = start_connected(authority.equip(hub), authority.equip(leaf));
+        let (hub, leaf) =
+            start_connected(authority.with_tls_files(hub), authority.with_tls_files(leaf));
         check_both_ways(&hub, &leaf, "tls");
     }
 }
@@ -37,11 +38,11 @@ fn verify_and_map_maps_leaf_certificate_to_user(pair: Pair) {
     let block = format!("{users}\n{}", tls(&format!("{TLS_FILES}, verify_and_map: true")));
     let leaf = |host: &str| -> Launch {
         let identity = authority.issue(&cert_params("Edge", &[host]));
-        let leaf = authority.equip(pair.leaf("", &tls(TLS_FILES)));
+        let leaf = authority.with_tls_files(pair.leaf("", &tls(TLS_FILES)));
         leaf.file("server.pem", identity.cert).file("server.key", identity.key)
     };
     let (hub, _leaf) = start_connected(
-        authority.equip(pair.hub("accounts { A {} }", &block)),
+        authority.with_tls_files(pair.hub("accounts { A {} }", &block)),
         leaf("edge.example"),
     );
     assert_eq!(links(&hub)[0]["account"], "A");
@@ -49,8 +50,8 @@ fn verify_and_map_maps_leaf_certificate_to_user(pair: Pair) {
 }
 
 fn untrusted_hub_certificate_is_rejected_unless_insecure(pair: Pair) {
-    let hub = Authority::default().equip(pair.hub("", &tls(TLS_FILES))).start();
-    let leaf = |keys: &str| Authority::default().equip(pair.leaf("", &tls(keys))).start();
+    let hub = Authority::default().with_tls_files(pair.hub("", &tls(TLS_FILES))).start();
+    let leaf = |keys: &str| Authority::default().with_tls_files(pair.leaf("", &tls(keys))).start();
     leaf("ca_file: ca.pem").wait_for_log("handshake error");
     assert!(links(&hub).is_empty());
     crate::wait_for_links(&leaf("insecure: true"), 1);
@@ -67,7 +68,8 @@ fn leaf_connects_over_websocket_with_compression_no_masking_or_tls(pair: Pair) {
         let listener: String = listener;
         let hub = pair.hub(&format!("websocket {{ listen: '127.0.0.1:{port}', {listener} }}"), "");
         let leaf = pair.leaf_at(&format!("{scheme}://127.0.0.1:{port}/behind/proxy"), "", &keys);
-        let (hub, leaf) = start_connected(authority.equip(hub), authority.equip(leaf));
+        let (hub, leaf) =
+            start_connected(authority.with_tls_files(hub), authority.with_tls_files(leaf));
         check_both_ways(&hub, &leaf, scheme);
     }
 }
@@ -94,10 +96,10 @@ fn websocket_rejects_leaf_without_leafnodes_listener() {
 
 fn leafnodes_pinned_certs_apply_to_dialled_hub(pair: Pair) {
     let authority = Authority::default();
-    let hub = authority.equip(pair.hub("", &tls(TLS_FILES))).start();
+    let hub = authority.with_tls_files(pair.hub("", &tls(TLS_FILES))).start();
     let pins = tls(&format!("{TLS_FILES}, pinned_certs: ['{}']", "ab".repeat(32)));
     let remote = format!("url: '{}'\n{}", pair.url(""), tls("ca_file: ca.pem"));
     let leaf = pair.leaf.config(config("", &format!("{pins}\n{}", remotes(&[&remote]))));
-    authority.equip(leaf).start().wait_for_log("not pinned");
+    authority.with_tls_files(leaf).start().wait_for_log("not pinned");
     assert!(links(&hub).is_empty());
 }

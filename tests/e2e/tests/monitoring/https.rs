@@ -2,8 +2,8 @@
 
 use std::io::{Read, Write};
 
-use natsd_e2e::pki::{self, Authority, TLS_FILES, secure};
-use natsd_e2e::{Client, Page, Target, on_every_server};
+use natsd_e2e::pki::{self, Authority, TLS_FILES, tls_connect};
+use natsd_e2e::{Client, HttpResponse, Target, on_every_server};
 
 on_every_server!(
     https_needs_no_client_certificate_and_connz_shows_peer_certs,
@@ -14,16 +14,17 @@ on_every_server!(
 fn https_needs_no_client_certificate_and_connz_shows_peer_certs(target: Target) {
     let authority = Authority::default();
     let config = format!("https: '127.0.0.1:-1', tls {{ {TLS_FILES}, verify: true }}");
-    let server = authority.equip(target.config(config)).start();
+    let server = authority.with_tls_files(target.config(config)).start();
     let get = |path: &str| {
-        let stream = secure(server.dial_monitor(), authority.client(None), "localhost").unwrap();
-        Page::exchange(stream, format!("GET {path} HTTP/1.0\r\n\r\n")).json()
+        let stream =
+            tls_connect(server.dial_monitor(), authority.client(None), "localhost").unwrap();
+        HttpResponse::exchange(stream, format!("GET {path} HTTP/1.0\r\n\r\n")).json()
     };
     let mut client = server.dial();
     client.info();
     let identity = authority.issue(&pki::cert_params("ann", &[]));
-    let stream = secure(client.into_stream(), authority.client(Some(&identity)), "localhost");
-    let mut client = Client::over(stream.unwrap());
+    let stream = tls_connect(client.into_stream(), authority.client(Some(&identity)), "localhost");
+    let mut client = Client::from_stream(stream.unwrap());
     client.send("CONNECT {\"verbose\":false}\r\n");
     client.barrier();
 
@@ -41,16 +42,19 @@ fn flags_enable_https_and_tls_verify(target: Target) {
     let authority = Authority::default();
     let flags = "-ms -1 --tlsverify --tlscert server.pem --tlskey server.key --tlscacert ca.pem";
     let launch = target.config("tls { cert_file: server.pem, key_file: server.key }");
-    let server = authority.equip(launch).args(flags.split(' ')).start();
-    let stream = secure(server.dial_monitor(), authority.client(None), "localhost").unwrap();
-    assert_eq!(Page::exchange(stream, "GET /varz HTTP/1.0\r\n\r\n").json()["tls_verify"], true);
+    let server = authority.with_tls_files(launch).args(flags.split(' ')).start();
+    let stream = tls_connect(server.dial_monitor(), authority.client(None), "localhost").unwrap();
+    assert_eq!(
+        HttpResponse::exchange(stream, "GET /varz HTTP/1.0\r\n\r\n").json()["tls_verify"],
+        true
+    );
 
     let is_served = |issuer: Option<&Authority>| {
         let mut client = server.dial();
         client.info();
         let identity = issuer.map(|issuer| issuer.issue(&pki::cert_params("ann", &[])));
         let config = authority.client(identity.as_ref());
-        let mut stream = secure(client.into_stream(), config, "localhost").unwrap();
+        let mut stream = tls_connect(client.into_stream(), config, "localhost").unwrap();
         stream.write_all(b"PING\r\n").and_then(|()| stream.read_exact(&mut [0; 6])).is_ok()
     };
     let issuers = [Some(&authority), Some(&Authority::default()), None];
@@ -68,7 +72,8 @@ fn varz_shows_cert_expiry_and_tls_derived_auth_timeout_per_listener(target: Targ
     let (authority, mut params) = (Authority::default(), pki::localhost());
     params.not_after = pki::rcgen::date_time_ymd(2101, 2, 3);
     let pki::Identity { cert, key } = authority.issue(&params);
-    let server = authority.equip(launch).file("server.pem", cert).file("server.key", key).start();
+    let server =
+        authority.with_tls_files(launch).file("server.pem", cert).file("server.key", key).start();
 
     let varz = server.get("/varz").json();
     let listeners = [&varz, &varz["cluster"], &varz["leaf"], &varz["websocket"]];

@@ -3,7 +3,9 @@
 use std::io::{Read, Write};
 use std::net::TcpListener;
 
-use natsd_e2e::{Options, Page, Process, Target, eventually, on_every_runtime, on_every_server};
+use natsd_e2e::{
+    HttpResponse, Options, Process, Target, eventually, on_every_runtime, on_every_server,
+};
 
 use crate::start;
 
@@ -54,15 +56,15 @@ fn keep_alive_serves_requests_until_connection_close(target: Target) {
     let server = start(target, "");
     let requests = "HEAD /healthz HTTP/1.1\r\nHost: h\r\n\r\n\
                     GET /healthz HTTP/1.1\r\nHost: h\r\nConnection: close\r\n\r\n";
-    let first = Page::exchange(server.dial_monitor(), requests);
+    let first = HttpResponse::exchange(server.dial_monitor(), requests);
     assert!(first.head.contains("Content-Length: 15"), "{first:?}");
     assert!(first.head.contains("Access-Control-Allow-Origin: *"), "{first:?}");
     assert!(first.body.starts_with("HTTP/1.1 200") && first.body.ends_with(r#"{"status":"ok"}"#));
 }
 
-fn get_as(server: &Process, path: &str, authorization: &str) -> Page {
+fn get_as(server: &Process, path: &str, authorization: &str) -> HttpResponse {
     let request = format!("GET {path} HTTP/1.0\r\nauthorization: {authorization}\r\n\r\n");
-    Page::exchange(server.dial_monitor(), request)
+    HttpResponse::exchange(server.dial_monitor(), request)
 }
 
 fn basic_auth_protects_every_endpoint_except_plain_healthz(target: Target) {
@@ -107,7 +109,7 @@ fn oversized_or_non_http_request_is_rejected(target: Target) {
         // The server does not wait for a request body.
         ("POST /healthz HTTP/1.1\r\nContent-Length: 99999999999\r\n\r\n".into(), 200),
     ] {
-        let response = Page::exchange(server.dial_monitor(), &request);
+        let response = HttpResponse::exchange(server.dial_monitor(), &request);
         assert_eq!(response.status, status, "{:.40}", request);
     }
 }
@@ -118,14 +120,19 @@ fn incomplete_request_times_out(target: Target) {
     half.write_all(b"GET /varz HTTP/1.1\r\nHost").unwrap();
     let silent = server.dial_monitor();
     assert_eq!(server.get("/healthz").status, 200);
-    assert_eq!([half, silent].map(|stream| Page::exchange(stream, "").status), [408, 408]);
+    assert_eq!([half, silent].map(|stream| HttpResponse::exchange(stream, "").status), [408, 408]);
 }
 
 fn port_in_use_or_https_without_certificate_fails_startup(target: Target) {
     let taken = TcpListener::bind("127.0.0.1:0").unwrap();
     let config = format!("http: '{}'", taken.local_addr().unwrap());
-    assert!(target.config(config).refused().contains("port"));
-    assert!(target.config("https_port: -1").refused().contains("TLS cert and key required"));
+    assert!(target.config(config).expect_startup_failure().contains("port"));
+    assert!(
+        target
+            .config("https_port: -1")
+            .expect_startup_failure()
+            .contains("TLS cert and key required")
+    );
 }
 
 async fn embedded_server_reports_monitoring_url_and_releases_port(target: Target) {

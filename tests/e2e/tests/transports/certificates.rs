@@ -1,7 +1,7 @@
 //! Server and client TLS certificates.
 
 use natsd_e2e::pki::rcgen::{self, KeyPair, PublicKeyData};
-use natsd_e2e::pki::{Authority, Identity, cert_params, localhost, secure};
+use natsd_e2e::pki::{Authority, Identity, cert_params, localhost, tls_connect};
 use natsd_e2e::{Process, Signal, Target, eventually, on_every_runtime, on_every_server};
 
 use crate::tls::{config, connect, start, upgrade};
@@ -47,7 +47,9 @@ fn certificate_is_chosen_by_sni(target: Target) {
     for host in hosts {
         let mut client = server.dial();
         client.info();
-        connect_after_info(secure(client.into_stream(), authority.client(None), host).unwrap());
+        connect_after_info(
+            tls_connect(client.into_stream(), authority.client(None), host).unwrap(),
+        );
     }
 }
 
@@ -100,7 +102,10 @@ fn invalid_tls_files_fail_startup_without_logging_contents(target: Target) {
         ("server.pem", "hunter2", "holds no certificate"),
         ("ca.pem", "hunter2", "failed to parse root ca certificate"),
     ] {
-        let log = authority.equip(target.config(config("", ""))).file(file, contents).refused();
+        let log = authority
+            .with_tls_files(target.config(config("", "")))
+            .file(file, contents)
+            .expect_startup_failure();
         assert!(log.contains(error) && !log.contains("hunter2"), "{log}");
     }
     for (keys, error) in [
@@ -109,7 +114,8 @@ fn invalid_tls_files_fail_startup_without_logging_contents(target: Target) {
         ("cipher_suites: [TLS_RSA_WITH_RC4_128_SHA]", "cipher_suites: none is supported"),
         ("curve_preferences: [CurveP521]", "curve_preferences: none is supported"),
     ] {
-        let log = authority.equip(target.config(config(keys, ""))).refused();
+        let log =
+            authority.with_tls_files(target.config(config(keys, ""))).expect_startup_failure();
         assert!(log.contains(error), "{log}");
     }
 }

@@ -20,7 +20,7 @@ const QUIET: &str = r#"{"verbose":false}"#;
 /// Sends CONNECT on a stream whose INFO has been read, and waits until it is accepted.
 #[track_caller]
 fn connect_after_info<S: Read + Write>(stream: S) -> Client<S> {
-    let mut client = Client::over(stream);
+    let mut client = Client::from_stream(stream);
     client.send(format!("CONNECT {QUIET}\r\n"));
     client.barrier();
     client

@@ -58,7 +58,7 @@ fn for_each_transport(
             Transport::Ws => ("ws", ws(String::new())),
             Transport::Wss => ("wss", ws(tls(""))),
         };
-        let launch = authority.equip(target.config(config));
+        let launch = authority.with_tls_files(target.config(config));
         let server = launch.file("client.pem", &cert).file("client.key", &key).start();
         let address = match transport {
             Transport::Ws | Transport::Wss => websocket::address(&server),

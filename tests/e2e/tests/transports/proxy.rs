@@ -2,7 +2,7 @@
 
 use std::io::{Read, Write};
 
-use natsd_e2e::pki::secure;
+use natsd_e2e::pki::tls_connect;
 use natsd_e2e::{Client, Target, on_every_runtime, on_every_server};
 use serde_json::Value;
 
@@ -74,8 +74,9 @@ fn header_precedes_tls_handshake(target: Target) {
         let mut client = server.dial();
         client.send(V1);
         client.info();
-        let stream = secure(client.into_stream(), authority.client(None), "localhost").unwrap();
-        assert_eq!(client_ip(Client::over(stream), b""), "192.0.2.7");
+        let stream =
+            tls_connect(client.into_stream(), authority.client(None), "localhost").unwrap();
+        assert_eq!(client_ip(Client::from_stream(stream), b""), "192.0.2.7");
     }
     assert_header_precedes_first_handshake(target, "handshake_first: true");
 }
@@ -87,14 +88,14 @@ fn header_precedes_handshake_first_with_fallback(target: Target) {
     let mut client = server.dial();
     client.send(V1);
     client.info();
-    let stream = secure(client.into_stream(), authority.client(None), "localhost").unwrap();
-    assert_eq!(client_ip(Client::over(stream), b""), "192.0.2.7");
+    let stream = tls_connect(client.into_stream(), authority.client(None), "localhost").unwrap();
+    assert_eq!(client_ip(Client::from_stream(stream), b""), "192.0.2.7");
 }
 
 fn assert_header_precedes_first_handshake(target: Target, keys: &str) {
     let (server, authority) = tls::start(target, keys, "proxy_protocol: true");
     let mut client = server.dial();
     client.send(v2(0x21, 0));
-    let stream = secure(client.into_stream(), authority.client(None), "localhost").unwrap();
-    assert_eq!(Client::over(stream).info()["client_ip"], "192.0.2.7");
+    let stream = tls_connect(client.into_stream(), authority.client(None), "localhost").unwrap();
+    assert_eq!(Client::from_stream(stream).info()["client_ip"], "192.0.2.7");
 }

@@ -5,7 +5,7 @@ use std::net::TcpStream;
 
 use natsd_e2e::pki::rustls::version::{TLS12, TLS13};
 use natsd_e2e::pki::rustls::{CipherSuite, ClientConfig};
-use natsd_e2e::pki::{Authority, TLS_FILES, TlsStream, secure};
+use natsd_e2e::pki::{Authority, TLS_FILES, TlsStream, tls_connect};
 use natsd_e2e::{Client, Process, Target, eventually, on_every_runtime, on_every_server};
 use serde_json::Value;
 
@@ -36,7 +36,7 @@ on_every_runtime!(
 /// Starts a server with `keys` in its `tls` block, and `top_level` outside that block.
 pub(crate) fn start(target: Target, keys: &str, top_level: &str) -> (Process, Authority) {
     let authority = Authority::default();
-    (authority.equip(target.config(config(keys, top_level))).start(), authority)
+    (authority.with_tls_files(target.config(config(keys, top_level))).start(), authority)
 }
 
 /// The handshake timeout is long, for a loaded machine, unless `keys` overrides it.
@@ -51,7 +51,7 @@ pub(crate) fn upgrade(
 ) -> std::io::Result<TlsStream<TcpStream>> {
     let mut client = server.dial();
     client.info();
-    secure(client.into_stream(), config, "localhost")
+    tls_connect(client.into_stream(), config, "localhost")
 }
 
 pub(crate) fn connect(server: &Process, authority: &Authority) -> Client<TlsStream<TcpStream>> {
@@ -75,7 +75,7 @@ fn handshake_follows_info(target: Target) {
 fn flags_enable_tls(target: Target) {
     let authority = Authority::default();
     let flags = ["--tls", "--tlscert", "server.pem", "--tlskey", "server.key"];
-    let server = authority.equip(target.launch().args(flags)).start();
+    let server = authority.with_tls_files(target.launch().args(flags)).start();
     server.wait_for_log("TLS required for client connections");
     connect(&server, &authority);
 }
@@ -91,8 +91,8 @@ fn client_without_tls_is_closed(target: Target) {
 }
 
 fn connect_tls_first(server: &Process, authority: &Authority) -> Value {
-    let stream = secure(server.dial().into_stream(), authority.client(None), "localhost");
-    Client::over(stream.unwrap()).log_in(QUIET)
+    let stream = tls_connect(server.dial().into_stream(), authority.client(None), "localhost");
+    Client::from_stream(stream.unwrap()).log_in(QUIET)
 }
 
 fn handshake_first_sends_no_plaintext(target: Target) {
@@ -158,9 +158,9 @@ fn auth_timeout_starts_after_handshake(target: Target) {
     // The second client's auth timeout fires only after the first client's would have, had it
     // started at accept.
     let late = upgrade(&server, authority.client(None)).unwrap();
-    Client::over(late).expect_error("Authentication Timeout");
-    let early = secure(early.into_stream(), authority.client(None), "localhost").unwrap();
-    Client::over(early).expect_error("Authentication Timeout");
+    Client::from_stream(late).expect_error("Authentication Timeout");
+    let early = tls_connect(early.into_stream(), authority.client(None), "localhost").unwrap();
+    Client::from_stream(early).expect_error("Authentication Timeout");
 }
 
 fn min_version_and_cipher_suites_are_enforced(target: Target) {
@@ -219,7 +219,7 @@ fn shutdown_does_not_wait_for_a_handshake(target: Target) {
 
 fn reload_turns_tls_on_and_off_for_new_clients(target: Target) {
     let authority = Authority::default();
-    let server = authority.equip(target.config("debug: true")).start();
+    let server = authority.with_tls_files(target.config("debug: true")).start();
     let mut plain = server.client();
     server.reload(config("", ""));
     let mut secured = connect(&server, &authority);

@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
 
 use futures_lite::io::BlockOn;
-use natsd_e2e::pki::{Authority, Identity, cert_params, localhost, secure};
+use natsd_e2e::pki::{Authority, Identity, cert_params, localhost, tls_connect};
 use natsd_e2e::{Client, Process, Target, WAIT_TIMEOUT, on_every_runtime};
 
 use crate::{
@@ -27,7 +27,7 @@ const SOCKET: &str = "unix_socket: nats.sock";
 fn dial(server: &Process) -> Client<UnixStream> {
     let stream = UnixStream::connect(server.path("nats.sock")).unwrap();
     stream.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
-    Client::over(stream)
+    Client::from_stream(stream)
 }
 
 fn socket_serves_clients_and_is_removed_at_exit(target: Target) {
@@ -51,7 +51,8 @@ fn stale_socket_file_is_replaced_on_restart(target: Target) {
 fn socket_path_in_use_fails_startup_and_is_not_removed(target: Target) {
     let first = target.config(SOCKET).file("notes", "mine").start();
     for name in ["nats.sock", "notes"] {
-        let log = target.config(format!("unix_socket: {:?}", first.path(name))).refused();
+        let log =
+            target.config(format!("unix_socket: {:?}", first.path(name))).expect_startup_failure();
         assert!(log.contains("unix_socket: cannot listen on"), "{log}");
     }
     assert_eq!(fs::read(first.path("notes")).unwrap(), b"mine");
@@ -73,7 +74,7 @@ fn unix_client_needs_certificate_when_verify_is_set(target: Target) {
     assert_closed_without_data(plain.into_stream());
     certified.info();
     let config = authority.client(Some(&authority.issue(&cert_params("client", &[]))));
-    connect_after_info(secure(certified.into_stream(), config, "localhost").unwrap());
+    connect_after_info(tls_connect(certified.into_stream(), config, "localhost").unwrap());
 }
 
 fn proxy_header_works_on_unix_socket(target: Target) {
@@ -87,6 +88,6 @@ fn in_memory_client_needs_no_tls(target: Target) {
     fs::write(&file, cert + &key).unwrap();
     let path = file.path();
     let server = target.embed_config(&format!("tls {{ cert_file: {path:?}, key_file: {path:?} }}"));
-    let info = Client::over(BlockOn::new(server.connect_in_memory())).log_in(QUIET);
+    let info = Client::from_stream(BlockOn::new(server.connect_in_memory())).log_in(QUIET);
     assert_eq!((&info["tls_available"], info.get("tls_required")), (&true.into(), None));
 }

@@ -27,5 +27,5 @@ pub(crate) fn dial(server: &Process) -> TcpStream {
 
 /// A client that has completed the upgrade and the NATS handshake.
 pub(crate) fn connect(server: &Process, headers: &str) -> Client<WebSocket<TcpStream>> {
-    Client::over(WebSocket::open(dial(server), headers)).handshake(QUIET)
+    Client::from_stream(WebSocket::open(dial(server), headers)).handshake(QUIET)
 }

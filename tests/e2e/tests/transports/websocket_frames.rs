@@ -51,7 +51,7 @@ fn operations_can_span_frames_with_interleaved_pings(target: Target) {
     socket.send(frame(CONTINUATION, ""));
     socket.send(frame(FINAL | CONTINUATION, "B a 2\r\nh"));
     socket.send([frame(FINAL | PONG, ""), frame(FINAL | BINARY, "i\r\n")].concat());
-    Client::over(socket).expect("MSG a 1 2\r\nhi\r\n");
+    Client::from_stream(socket).expect("MSG a 1 2\r\nhi\r\n");
 }
 
 fn fragmented_compressed_message_is_reassembled_before_inflating(target: Target) {
@@ -63,7 +63,7 @@ fn fragmented_compressed_message_is_reassembled_before_inflating(target: Target)
     let (second, third) = rest.split_at(9);
     socket.send(frame(COMPRESSED | BINARY, first));
     socket.send([frame(CONTINUATION, second), frame(FINAL | CONTINUATION, third)].concat());
-    assert_eq!(Client::over(socket).message().text(), text);
+    assert_eq!(Client::from_stream(socket).message().text(), text);
 }
 
 fn close_frame_is_echoed_even_without_a_status(target: Target) {
@@ -118,7 +118,7 @@ fn no_masking_header_allows_unmasked_frames(target: Target) {
     let stream = dial(&server);
     let mut socket = WebSocket::open(stream, "Nats-No-Masking: true\r\n");
     socket.send(b"\x82\x06PING\r\n");
-    Client::over(socket).expect("PONG\r\n");
+    Client::from_stream(socket).expect("PONG\r\n");
 }
 
 fn message_that_inflates_past_max_payload_is_rejected(target: Target) {

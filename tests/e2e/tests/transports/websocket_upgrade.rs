@@ -1,6 +1,6 @@
 //! The WebSocket listener's settings and HTTP upgrade.
 
-use natsd_e2e::pki::{Authority, Identity, TLS_FILES, cert_params, localhost, secure};
+use natsd_e2e::pki::{Authority, Identity, TLS_FILES, cert_params, localhost, tls_connect};
 use natsd_e2e::{Client, Process, Signal, Target, on_every_runtime, on_every_server};
 
 use crate::websocket::{
@@ -46,7 +46,7 @@ fn upgrade_response_has_negotiated_headers(target: Target) {
         let head = exchange(&mut dial(&server), &request(asked));
         assert_eq!(head, format!("{start}{agreed}X-Site: one\r\n\r\n"));
     }
-    let info = Client::over(WebSocket::open(dial(&server), "")).info();
+    let info = Client::from_stream(WebSocket::open(dial(&server), "")).info();
     assert_eq!(info["port"], address(&server).port());
 }
 
@@ -103,7 +103,7 @@ fn invalid_websocket_settings_fail_startup(target: Target) {
         ("allowed_origins: ['ftp://a.test']", "must be absolute URLs"),
         ("headers { Upgrade: h2c }", "invalid header"),
     ] {
-        let log = launch(target, keys, "").refused();
+        let log = launch(target, keys, "").expect_startup_failure();
         assert!(log.contains(error), "{log}");
     }
 }
@@ -111,14 +111,14 @@ fn invalid_websocket_settings_fail_startup(target: Target) {
 fn start_wss(target: Target, tls_keys: &str) -> (Process, Authority) {
     let authority = Authority::default();
     let keys = format!("tls {{ {TLS_FILES}\n{tls_keys} }}");
-    (authority.equip(launch(target, &keys, "")).start(), authority)
+    (authority.with_tls_files(launch(target, &keys, "")).start(), authority)
 }
 
 fn wss_listener_delivers_messages(target: Target) {
     let (server, authority) = start_wss(target, "");
     server.wait_for_log("Listening for websocket clients on wss://");
-    let stream = secure(dial(&server), authority.client(None), "localhost").unwrap();
-    let mut client = Client::over(WebSocket::open(stream, ""));
+    let stream = tls_connect(dial(&server), authority.client(None), "localhost").unwrap();
+    let mut client = Client::from_stream(WebSocket::open(stream, ""));
     assert_eq!(client.log_in(QUIET)["tls_required"], true);
     assert_round_trips(&mut client);
     assert_eq!(server.dial().info().get("tls_required"), None);
@@ -127,10 +127,10 @@ fn wss_listener_delivers_messages(target: Target) {
 fn wss_listener_verifies_client_certificates(target: Target) {
     let (server, authority) = start_wss(target, "verify: true");
     let present =
-        |identity| secure(dial(&server), authority.client(identity), "localhost").unwrap();
+        |identity| tls_connect(dial(&server), authority.client(identity), "localhost").unwrap();
     assert_closed_without_data(present(None));
     let identity = authority.issue(&cert_params("client", &[]));
-    Client::over(WebSocket::open(present(Some(&identity)), "")).log_in(QUIET);
+    Client::from_stream(WebSocket::open(present(Some(&identity)), "")).log_in(QUIET);
 }
 
 fn wss_listener_applies_new_certificate_on_reload(target: Target) {
@@ -139,14 +139,14 @@ fn wss_listener_applies_new_certificate_on_reload(target: Target) {
     let Identity { cert, key } = new.issue(&localhost());
     server.write_file("new.pem", cert + &key);
     server.reload(config("tls { cert_file: new.pem, key_file: new.pem }", ""));
-    secure(dial(&server), new.client(None), "localhost").unwrap();
+    tls_connect(dial(&server), new.client(None), "localhost").unwrap();
 }
 
 fn client_counts_toward_max_connections_once_upgraded(target: Target) {
     let server = launch(target, "", "max_connections: 1").start();
     let _not_upgraded = dial(&server);
     let _first = connect(&server, "");
-    let mut second = Client::over(WebSocket::open(dial(&server), ""));
+    let mut second = Client::from_stream(WebSocket::open(dial(&server), ""));
     second.expect_error("maximum connections exceeded");
     assert_eq!(second.into_stream().close_status(), 1008);
 }
@@ -154,7 +154,7 @@ fn client_counts_toward_max_connections_once_upgraded(target: Target) {
 fn websocket_ping_interval_applies_only_to_websocket_clients(target: Target) {
     let server = launch(target, "ping_interval: 100ms", "ping_max: 1").start();
     let mut by_tcp = server.client();
-    let mut client = Client::over(WebSocket::open(dial(&server), ""));
+    let mut client = Client::from_stream(WebSocket::open(dial(&server), ""));
     client.send(format!("CONNECT {QUIET}\r\n"));
     client.expect_error("Stale Connection");
     by_tcp.barrier();
@@ -167,7 +167,7 @@ fn websocket_authorization_accepts_cookie_credentials(target: Target) {
     server.client();
     connect(&server, "Cookie: other=1; u=web; p=\"pw\"\r\n");
     for cookies in ["", "Cookie: u=web; p=guess\r\n", "Cookie: u=web; xp=pw\r\n"] {
-        let mut client = Client::over(WebSocket::open(dial(&server), cookies));
+        let mut client = Client::from_stream(WebSocket::open(dial(&server), cookies));
         client.send(format!("CONNECT {QUIET}\r\n"));
         client.expect_error("Authorization Violation");
     }
@@ -176,7 +176,7 @@ fn websocket_authorization_accepts_cookie_credentials(target: Target) {
 fn half_open_upgrade_times_out(target: Target) {
     let server = launch(target, "handshake_timeout: 200ms", "").start();
     for sent in ["", "GET / HTTP/1.1\r\nHost: nats"] {
-        let mut client = Client::over(dial(&server));
+        let mut client = Client::from_stream(dial(&server));
         client.send(sent);
         client.expect_closed();
     }
@@ -195,7 +195,7 @@ fn reload_changes_the_origins_but_not_the_port(target: Target) {
     let server = launch(target, "", "").start();
     server.reload(config("origin: 'https://a.test'", ""));
     assert_eq!(status_for_origin(&server, "https://b.test"), 403);
-    let info = Client::over(WebSocket::open(dial(&server), "")).info();
+    let info = Client::from_stream(WebSocket::open(dial(&server), "")).info();
     assert_eq!(info["port"], address(&server).port());
     server.write_config("debug: true");
     server.signal(Signal::HUP);

@@ -160,12 +160,12 @@ impl Server {
             self.jetstream.begin(self.now);
             for batch in batches {
                 let is_for_jetstream = batch.destination() == self.jetstream_port.id();
-                let mut queue = Outbound::for_service();
+                let mut queue = Outbound::for_internal_client();
                 queue.push(batch, self.out.pool());
                 let Some(notices) = queue.start_write() else { continue };
                 for notice in notices.slices().flat_map(InboundIter::new) {
                     if is_for_jetstream {
-                        self.jetstream.handle_notice(notice);
+                        self.jetstream.handle_inbound(notice);
                     } else if let Inbound::Message { message, .. } = notice {
                         self.received.push(Received {
                             subject: message.subject.into(),

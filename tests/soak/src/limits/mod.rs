@@ -42,7 +42,7 @@ pub(crate) fn run(program: &Program, filter: &str) {
     }
     for case in config::CASES.iter().filter(|case| case.name.contains(filter)) {
         report(case.name, || {
-            let output = (case.write)(program.launch_capped(MEMORY_CAP)).refused();
+            let output = (case.write)(program.launch_capped(MEMORY_CAP)).expect_startup_failure();
             assert!(output.contains(case.refusal), "{output}");
             String::new()
         });
@@ -67,8 +67,10 @@ impl Case {
             authorization {{ user: app, password: {PASSWORD}, timeout: 60 }}\n{}",
             self.config
         );
-        let server =
-            Authority::default().equip(program.launch_capped(MEMORY_CAP)).config(config).start();
+        let server = Authority::default()
+            .with_tls_files(program.launch_capped(MEMORY_CAP))
+            .config(config)
+            .start();
         let mut other_client = client(&server);
         other_client.subscribe("bystander 1");
         (self.exceed)(&server);

@@ -5,7 +5,7 @@ use std::net::TcpStream;
 use natsd_e2e::websocket::{
     BINARY, COMPRESSED, FINAL, OFFER_DEFLATE, WebSocket, deflate, frame, request,
 };
-use natsd_e2e::{Client, Page, Process};
+use natsd_e2e::{Client, HttpResponse, Process};
 
 use super::{Case, FLOOD_BYTES, expect_close, flood};
 use crate::api::connect_json;
@@ -55,7 +55,7 @@ pub(super) const CASES: &[Case] = &[
         name: "WebSocket upgrade time",
         config: "websocket { listen: '127.0.0.1:-1', no_tls: true, handshake_timeout: 0.1 }",
         exceed: |server| {
-            let mut client = Client::over(dial_websocket(server));
+            let mut client = Client::from_stream(dial_websocket(server));
             client.send("GET / HTTP/1.1\r\n");
             client.expect_closed();
         },
@@ -100,17 +100,17 @@ fn dial_websocket(server: &Process) -> TcpStream {
 /// `max_headers` headers.
 fn expect_heads_refused(dial: impl Fn() -> TcpStream, max_headers: usize) {
     for headers in [format!("A: {}\r\n", "b".repeat(32 << 10)), "A: b\r\n".repeat(max_headers)] {
-        assert_eq!(Page::exchange(dial(), request(&headers)).status, 431);
+        assert_eq!(HttpResponse::exchange(dial(), request(&headers)).status, 431);
     }
 }
 
 fn inflation(server: &Process) {
     let socket = WebSocket::open(dial_websocket(server), OFFER_DEFLATE);
-    let socket = Client::over(socket).handshake(&connect_json("app")).into_stream();
+    let socket = Client::from_stream(socket).handshake(&connect_json("app")).into_stream();
     // Flushed deflate blocks can be concatenated once their `00 00 ff ff` trailer is restored.
     let megabyte = [deflate("PONG\r\n".repeat((1 << 20) / 6)), vec![0, 0, 0xff, 0xff]].concat();
     let bomb = frame(FINAL | COMPRESSED | BINARY, megabyte.repeat(FLOOD_BYTES >> 20));
-    Client::over(&socket.stream).send(bomb);
+    Client::from_stream(&socket.stream).send(bomb);
     server.wait_for_log("read error: maximum payload exceeded");
 }
 
@@ -119,7 +119,7 @@ fn http_connections(server: &Process) {
         client.send("GET /healthz HTTP/1.1\r\nHost: nats.test\r\n\r\n");
         client.frame().map(|_| client)
     };
-    let dial = || Client::over(server.dial_monitor());
+    let dial = || Client::from_stream(server.dial_monitor());
     let _held: Vec<_> = (0..512)
         .map(|_| send_request(dial()).expect("the first 512 connections are served"))
         .collect();

@@ -38,15 +38,15 @@ pub(super) fn connections(deployment: &Deployment) -> Round<'_> {
             3 | 4 => {
                 client.info();
                 let tls_config = deployment.authority.client(None);
-                let tls =
-                    pki::secure(client.into_stream(), tls_config, "localhost").expect("TLS works");
-                short_session(Client::over(tls), rng);
+                let tls = pki::tls_connect(client.into_stream(), tls_config, "localhost")
+                    .expect("TLS works");
+                short_session(Client::from_stream(tls), rng);
             }
             5 | 6 => {
                 let stream = Client::dial(websocket).into_stream();
                 reset_at_close(&stream, rng.bool());
                 let offer = if rng.bool() { OFFER_DEFLATE } else { "" };
-                short_session(Client::over(WebSocket::open(stream, offer)), rng);
+                short_session(Client::from_stream(WebSocket::open(stream, offer)), rng);
             }
             7 => short_session(
                 Client::dial([&deployment.peer, &deployment.leaf][rng.usize(..2)].address),

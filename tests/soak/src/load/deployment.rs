@@ -52,7 +52,7 @@ impl Deployment {
         );
         let authority = Authority::default();
         let deployment = Self {
-            hub: Node::start("hub", authority.equip(program.launch()).config(&hub_config)),
+            hub: Node::start("hub", authority.with_tls_files(program.launch()).config(&hub_config)),
             peer: Node::start("peer", program.launch().config(&peer)),
             leaf: Node::start("leaf", program.launch().config(&leaf)),
             restarted_peer: Node::start("frail-peer", program.launch().config(&peer)),

@@ -17,7 +17,7 @@ use crate::jetstream::stream::header_checks::PublishCheck;
 use crate::jetstream::stream::publish::{Accepted, InboundMessage};
 use crate::jetstream::stream::staging::{NO_BATCH, PublishHeaders, StagedBatch, StagedMessage};
 use crate::protocol::Message;
-use crate::store::Stored;
+use crate::store::StoredMessage;
 use crate::types::{AccountId, Time};
 
 /// The default limits.
@@ -199,8 +199,8 @@ impl Stream {
             let size = self.check_limits(&staged.inbound(), &staged_batch, cx)?;
             let seq = cx.store.index(self.id).last_seq() + staged_batch.count() + 1;
             let (headers, payload) = (&staged.headers, &staged.payload);
-            let stored = Stored { seq, time: cx.date(), subject, headers, payload };
-            cx.store.admits(self.id, &stored).map_err(ApiError::store_failed)?;
+            let stored = StoredMessage { seq, time: cx.date(), subject, headers, payload };
+            cx.store.check_append(self.id, &stored).map_err(ApiError::store_failed)?;
             staged_batch.push(staged, size);
         }
         let mut last = Err(ApiError::ATOMIC_INCOMPLETE);

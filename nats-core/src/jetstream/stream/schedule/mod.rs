@@ -18,7 +18,7 @@ use crate::jetstream::api::{ApiError, ApiResult, is_literal_subject, require};
 use crate::jetstream::context::{Context, TimeZones};
 use crate::jetstream::header::{self, Builder};
 use crate::protocol::Message;
-use crate::store::{Filter, Stored};
+use crate::store::{Filter, StoredMessage};
 use crate::subject;
 use crate::types::{Date, Level, Time};
 
@@ -231,15 +231,16 @@ impl Stream {
         }
         let (mut due, zones) = (BTreeSet::new(), cx.time_zones);
         let done = if self.is_far_ahead_of(cx.date()) { cx.date() } else { self.last_time };
-        let scanned = self.scan_headers(0, cx, |Stored { seq, time, subject, headers, .. }| {
-            // An unparsable schedule, such as one whose time zone no longer exists, is logged when
-            // it is due.
-            let next = match Schedule::read(subject, &PublishHeaders::read(headers), zones) {
-                Some(Ok(schedule)) => schedule.timing.next(time, done),
-                other => other.map(|_| time.min(done)),
-            };
-            due.extend(next.map(|next| (next, seq)));
-        });
+        let scanned =
+            self.scan_headers(0, cx, |StoredMessage { seq, time, subject, headers, .. }| {
+                // An unparsable schedule, such as one whose time zone no longer exists, is logged when
+                // it is due.
+                let next = match Schedule::read(subject, &PublishHeaders::read(headers), zones) {
+                    Some(Ok(schedule)) => schedule.timing.next(time, done),
+                    other => other.map(|_| time.min(done)),
+                };
+                due.extend(next.map(|next| (next, seq)));
+            });
         if let Err(error) = scanned {
             let name = &self.config().name;
             cx.output.log(

@@ -106,7 +106,7 @@ fn private_key_without_public_part_must_match_certificate(target: Target) {
         let (file, key) = (to_pem([&own.self_signed()]), Key::new(file_kind).bare_pkcs8());
         let log =
             with_pem_files(target.config(format!("tls {{ {TLS_FILES} }}")), &file, &key, &file)
-                .refused();
+                .expect_startup_failure();
         assert!(log.contains("private key does not match public key"), "{log}");
     }
 }
@@ -150,8 +150,8 @@ fn callout_request_has_exactly_the_verified_chains(target: Target) {
         "tls {{ {TLS_FILES}, verify: true }}, authorization {{ users: [{{user: auth}}], {callout} }}"
     );
     let trusted = to_pem([&root, &other, &expired, &own]);
-    let server = authority.equip(target.config(config)).file("ca.pem", trusted).start();
-    let mut service = Client::over(handshake_with_chain(
+    let server = authority.with_tls_files(target.config(config)).file("ca.pem", trusted).start();
+    let mut service = Client::from_stream(handshake_with_chain(
         &server,
         &authority,
         std::slice::from_ref(&own),
@@ -176,7 +176,8 @@ fn callout_request_has_exactly_the_verified_chains(target: Target) {
         (vec![&own, &root], &listed.key, vec![vec![&own]]),
     ] {
         let sent = Vec::from_iter(sent.into_iter().cloned());
-        let mut waiting = Client::over(handshake_with_chain(&server, &authority, &sent, key));
+        let mut waiting =
+            Client::from_stream(handshake_with_chain(&server, &authority, &sent, key));
         waiting.send("CONNECT {}\r\n");
         let request = next_request(&mut service);
         let paths =
@@ -195,7 +196,7 @@ fn callout_request_has_exactly_the_verified_chains(target: Target) {
     };
     let sent = Vec::from_iter([leaf].into_iter().chain((1..=20).map(copy)));
     let mut waiting =
-        Client::over(handshake_with_chain(&server, &authority, &sent, &chain.leaf.key));
+        Client::from_stream(handshake_with_chain(&server, &authority, &sent, &chain.leaf.key));
     waiting.send("CONNECT {}\r\n");
     let paths = next_request(&mut service)["client_tls"]["verified_chains"].take();
     assert_eq!(paths.as_array().unwrap().len(), if target == Target::Reference { 20 } else { 8 });
@@ -208,7 +209,7 @@ fn verify_and_map_formats_names_like_go(target: Target) {
         "tls {{ {TLS_FILES}, verify_and_map: true }}, authorization {{ users: [{users}] }}"
     );
     let trusted = to_pem([&root.self_signed()]);
-    let server = authority.equip(target.config(config)).file("ca.pem", trusted).start();
+    let server = authority.with_tls_files(target.config(config)).file("ca.pem", trusted).start();
     let [mut nested, mut old, mut workload] = ["Users", "old", "workload"].map(CertSpec::leaf);
     nested.subject.extend([(ORGANIZATION, "Shop".into()), (COMMON_NAME, "ann".into())]);
     old.make_version_1();
@@ -224,7 +225,7 @@ fn verify_and_map_formats_names_like_go(target: Target) {
     let unknown_user = CertSpec::leaf("stranger");
     let chain = [unknown_user.signed_by(&root), old.signed_by(&root)];
     let mut client =
-        Client::over(handshake_with_chain(&server, &authority, &chain, &unknown_user.key));
+        Client::from_stream(handshake_with_chain(&server, &authority, &chain, &unknown_user.key));
     client.send("CONNECT {}\r\n");
     client.expect_error("Authorization Violation");
 }
@@ -235,7 +236,8 @@ fn reload_closes_only_clients_no_longer_pinned(target: Target) {
     let config =
         |pins: String| format!("tls {{ {TLS_FILES}, verify: true, pinned_certs: [{pins}] }}");
     let launch = target.config(config(format!("{}, {}", pin(&kept.key), pin(&dropped.key))));
-    let server = authority.equip(launch).file("ca.pem", to_pem([&root.self_signed()])).start();
+    let server =
+        authority.with_tls_files(launch).file("ca.pem", to_pem([&root.self_signed()])).start();
     let [mut staying, leaving] = [&kept, &dropped].map(|own| {
         connect_after_info(handshake_with_chain(
             &server,

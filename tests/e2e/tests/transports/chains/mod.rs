@@ -17,7 +17,7 @@ use std::sync::{Arc, LazyLock};
 use natsd_e2e::pki::rustls::sign::{CertifiedKey, SingleCertAndKey};
 use natsd_e2e::pki::rustls::version::{TLS12, TLS13};
 use natsd_e2e::pki::rustls::{self, ServerConfig, ServerConnection, SupportedProtocolVersion};
-use natsd_e2e::pki::{Authority, TLS_FILES, TlsStream, secure};
+use natsd_e2e::pki::{Authority, TLS_FILES, TlsStream, tls_connect};
 use natsd_e2e::{Client, Process, Target, WAIT_TIMEOUT, eventually, free_port, websocket};
 
 use self::key::Key;
@@ -59,7 +59,8 @@ fn listeners_validate_client_certificate_chains(target: Target) {
          cluster {{ name: c, listen: '127.0.0.1:{route}', {tls} }}
          leafnodes {{ listen: '127.0.0.1:{leaf}', {tls} }}"
     );
-    let server = authority.equip(target.config(config)).file("ca.pem", trusted(&rows)).start();
+    let server =
+        authority.with_tls_files(target.config(config)).file("ca.pem", trusted(&rows)).start();
     let upgrade = websocket::request("");
     let mut report = Report::new(target);
     let listeners = [
@@ -118,7 +119,7 @@ fn dial(target: Target, host: &str, rows: &[&Row], report: &mut Report) {
         Vec::from_iter(routes.iter().map(url)).join(", "),
         Vec::from_iter(hubs.iter().map(remote)).join(", "),
     );
-    let launch = Authority::default().equip(target.config(config));
+    let launch = Authority::default().with_tls_files(target.config(config));
     let server = launch.file("ca.pem", trusted(rows)).start();
     for (at, row) in rows.iter().enumerate() {
         // In TLS 1.2 a server's key must be on a curve that its client offers for key exchange.
@@ -168,7 +169,7 @@ fn present(
 ) -> std::io::Result<TlsStream<TcpStream>> {
     let mut config = server_authority.client_with(&[version], None);
     config.client_auth_cert_resolver = resolver(chain, key);
-    secure(stream, config, "localhost")
+    tls_connect(stream, config, "localhost")
 }
 
 fn resolver(chain: &[Vec<u8>], key: &Key) -> Arc<SingleCertAndKey> {

@@ -55,7 +55,7 @@ impl Files {
     fn start_verifying_server(&self, target: Target) -> Process {
         let config = format!("tls {{ {TLS_FILES}, verify: true, handshake_first: true }}");
         Authority::default()
-            .equip(target.config(config))
+            .with_tls_files(target.config(config))
             .file("ca.pem", self.read("ca.pem"))
             .start()
     }
@@ -150,7 +150,9 @@ fn unsupported_server_key_fails_startup_with_cause() {
     ] {
         let files = Files::new([&p256, &key], "", "");
         let launch = Target::Tokio.config("tls { cert_file: own.pem, key_file: own.pem }");
-        let log = launch.file("own.pem", files.read("own.pem") + &files.read("own.key")).refused();
+        let log = launch
+            .file("own.pem", files.read("own.pem") + &files.read("own.key"))
+            .expect_startup_failure();
         assert!(log.contains(cause), "{log}");
     }
 }

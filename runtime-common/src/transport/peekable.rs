@@ -13,14 +13,14 @@ use crate::runtime::Socket;
 
 /// A shared handle to a socket whose input can be inspected without consuming it.
 #[derive(Clone)]
-pub(crate) struct Wire(Arc<PeekableInner>);
+pub(crate) struct PeekableSocket(Arc<PeekableInner>);
 
 struct PeekableInner {
     socket: Box<dyn Socket>,
     peeked: Mutex<VecDeque<u8>>,
 }
 
-impl Wire {
+impl PeekableSocket {
     pub(crate) fn new(socket: Box<dyn Socket>) -> Self {
         Self::starting_with(Vec::new(), socket)
     }
@@ -71,7 +71,7 @@ impl Wire {
     }
 }
 
-impl Socket for Wire {
+impl Socket for PeekableSocket {
     fn poll_read(&self, cx: &mut Context<'_>, buffer: &mut [u8]) -> Poll<io::Result<usize>> {
         let mut peeked = self.0.peeked.lock();
         if peeked.is_empty() {
@@ -105,15 +105,15 @@ impl Socket for Wire {
 
 /// A shared handle to a socket that can have a layer added while in use, such as TLS after INFO.
 #[derive(Clone)]
-pub(crate) struct Upgradable(Arc<(Wire, OnceLock<Box<dyn Socket>>)>);
+pub(crate) struct UpgradableSocket(Arc<(PeekableSocket, OnceLock<Box<dyn Socket>>)>);
 
-impl Upgradable {
+impl UpgradableSocket {
     pub(crate) fn new(socket: Box<dyn Socket>) -> Self {
-        Self(Arc::new((Wire::new(socket), OnceLock::new())))
+        Self(Arc::new((PeekableSocket::new(socket), OnceLock::new())))
     }
 
     /// The underlying socket, without the layer.
-    pub(crate) fn wire(&self) -> &Wire {
+    pub(crate) fn peekable(&self) -> &PeekableSocket {
         &self.0.0
     }
 
@@ -123,11 +123,11 @@ impl Upgradable {
     }
 
     fn outermost(&self) -> &dyn Socket {
-        self.0.1.get().map_or(self.wire(), |layer| &**layer)
+        self.0.1.get().map_or(self.peekable(), |layer| &**layer)
     }
 }
 
-impl Socket for Upgradable {
+impl Socket for UpgradableSocket {
     fn poll_read(&self, cx: &mut Context<'_>, buffer: &mut [u8]) -> Poll<io::Result<usize>> {
         self.outermost().poll_read(cx, buffer)
     }
