@@ -2,12 +2,9 @@
 
 use alloc::vec::Vec;
 
-use data_encoding::Specification;
 use subtle::ConstantTimeEq;
 
-use crate::config::Secret;
-
-const ALPHABET: &str = "./ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789";
+use crate::types::{BcryptHash, Secret};
 
 /// bcrypt reads no further into a password.
 const MAX_KEY_LEN: usize = 72;
@@ -22,49 +19,11 @@ pub(super) struct PasswordCheck {
 impl PasswordCheck {
     /// Whether they match. This is slow by design.
     pub(super) fn run(&self) -> bool {
-        let Some(Hash { cost, salt, digest }) = Hash::parse(self.hash.expose()) else {
+        let Some(BcryptHash { cost, salt, digest }) = BcryptHash::parse(self.hash.expose()) else {
             return false;
         };
         let key: Vec<u8> = self.password.expose().bytes().chain([0]).take(MAX_KEY_LEN).collect();
         bcrypt::bcrypt(cost, salt, &key)[..digest.len()].ct_eq(&digest).into()
-    }
-}
-
-struct Hash {
-    cost: u32,
-    salt: [u8; 16],
-    digest: [u8; 23],
-}
-
-impl Hash {
-    /// Reads `$2a$11$`, and then the salt and digest.
-    fn parse(text: &str) -> Option<Self> {
-        let mut base64 = Specification::new();
-        base64.symbols.push_str(ALPHABET);
-        base64.check_trailing_bits = false;
-        let base64 = base64.encoding().expect("the alphabet is valid");
-        let decode = |part: &str| base64.decode(part.as_bytes()).ok();
-        Some(Self {
-            cost: text.get(4..6)?.parse().ok().filter(|cost| (4..=31).contains(cost))?,
-            salt: decode(text.get(7..29)?)?.try_into().ok()?,
-            digest: decode(text.get(29..)?)?.try_into().ok()?,
-        })
-    }
-}
-
-impl Secret {
-    /// Whether it starts as a bcrypt hash does. If so it is never compared as plain text, or the
-    /// hash itself would be the password.
-    pub(crate) fn is_hashed(&self) -> bool {
-        matches!(
-            self.expose().as_bytes(),
-            [b'$', b'2', b'a' | b'b' | b'x' | b'y', b'$', b'0'..=b'9', b'0'..=b'9', b'$', ..]
-        )
-    }
-
-    /// Whether it starts as a hash does, but no password can match it.
-    pub(crate) fn is_broken_hash(&self) -> bool {
-        self.is_hashed() && Hash::parse(self.expose()).is_none()
     }
 }
 

@@ -44,12 +44,12 @@ pub struct ConfigError {
 }
 
 impl ConfigError {
-    pub(super) fn new(message: impl Into<String>) -> Self {
+    pub(crate) fn new(message: impl Into<String>) -> Self {
         Self { position: None, key: None, message: message.into() }
     }
 
     /// Prepends a key to the error's key path. Each enclosing block adds its own: `outer.inner`.
-    pub(super) fn within(mut self, outer: &str) -> Self {
+    pub(crate) fn within(mut self, outer: &str) -> Self {
         self.key = Some(match self.key {
             Some(inner) => format!("{outer}.{inner}"),
             None => outer.into(),

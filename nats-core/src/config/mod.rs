@@ -32,7 +32,7 @@ mod keys;
 mod leaf;
 mod load;
 mod monitoring;
-mod no_io;
+
 mod options;
 pub(crate) mod origin;
 mod process;

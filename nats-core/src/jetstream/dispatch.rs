@@ -1,9 +1,10 @@
 //! Dispatches inbound messages and events to their stream, consumer or request handler.
 
+use super::api;
 use super::consumer::Consumer;
 use super::context::{Caller, Context};
 use super::keys::{ConsumerKey, StreamKey, SubscriptionTag};
-use super::{JetStream, api};
+use super::machine::JetStream;
 use crate::internal::Inbound;
 use crate::protocol::Message;
 use crate::router::is_inbox;

@@ -8,8 +8,9 @@ use core::mem;
 use super::account::Account;
 use super::id_journal::IdJournals;
 use super::keys::StreamKey;
+use super::machine::JetStream;
+use super::request;
 use super::stream::{Stream, StreamDefinition};
-use super::{JetStream, request};
 use crate::store::StreamId;
 use crate::types::{AccountId, Level};
 

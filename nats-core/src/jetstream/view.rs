@@ -2,10 +2,10 @@
 
 use alloc::string::String;
 
-use super::JetStream;
 use super::account::Account;
 use super::api::{self, ApiStats, ConsumerInfo, Storage, StreamInfo, Usage};
 use super::context::Context;
+use super::machine::JetStream;
 use super::stream::Stream;
 use crate::config::{self, ReportedLimits};
 use crate::types::AccountId;

@@ -1,8 +1,11 @@
 use alloc::vec::Vec;
 use core::time::Duration;
 
+use crate::auth::{Job, Outcome, Task};
 use crate::config::{ConfigError, Options};
-use crate::{CloseReason, ConnectionId, Job, Outcome, Server, Stats, Task, Time};
+use crate::router::Stats;
+use crate::server::Server;
+use crate::types::{CloseReason, ConnectionId, Time};
 
 /// A [`Server`] with a fixed seed, and a clock that only [`advance`](Self::advance) moves.
 ///

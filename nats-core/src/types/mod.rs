@@ -1,5 +1,6 @@
 //! Small types that every layer uses. This module imports no other.
 
+mod bcrypt_hash;
 mod close_reason;
 mod event;
 mod ids;
@@ -9,6 +10,7 @@ mod sid;
 mod time;
 mod traffic;
 
+pub(crate) use bcrypt_hash::BcryptHash;
 pub use close_reason::CloseReason;
 pub use event::{Event, Level};
 pub(crate) use ids::SubscriptionKey;

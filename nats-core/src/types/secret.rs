@@ -3,6 +3,8 @@ use core::fmt;
 
 use subtle::ConstantTimeEq;
 
+use super::BcryptHash;
+
 /// A password or token. It is compared in constant time, and `Debug` hides it.
 #[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
 #[serde(transparent)]
@@ -12,6 +14,20 @@ impl Secret {
     /// The secret itself.
     pub fn expose(&self) -> &str {
         &self.0
+    }
+
+    /// Whether the secret starts like a bcrypt hash. Such a secret is never compared as plain text,
+    /// or the hash itself would work as the password.
+    pub(crate) fn is_hashed(&self) -> bool {
+        matches!(
+            self.expose().as_bytes(),
+            [b'$', b'2', b'a' | b'b' | b'x' | b'y', b'$', b'0'..=b'9', b'0'..=b'9', b'$', ..]
+        )
+    }
+
+    /// Whether the secret starts like a bcrypt hash but is malformed, so that no password matches it.
+    pub(crate) fn is_broken_hash(&self) -> bool {
+        self.is_hashed() && BcryptHash::parse(self.expose()).is_none()
     }
 }
 

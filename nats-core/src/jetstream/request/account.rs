@@ -2,9 +2,9 @@
 
 use super::ApiCall;
 use crate::config::AccountJetStream;
-use crate::jetstream::JetStream;
 use crate::jetstream::account::PerStorage;
 use crate::jetstream::api::{self, AccountInfo, ApiError, ApiResult, StreamConfig, Tier, require};
+use crate::jetstream::machine::JetStream;
 use crate::jetstream::stream::Stream;
 use crate::types::AccountId;
 

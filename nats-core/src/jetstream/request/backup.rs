@@ -5,7 +5,6 @@ use alloc::format;
 use alloc::vec::Vec;
 
 use super::streams::check_republish;
-use crate::jetstream::JetStream;
 use crate::jetstream::api::{
     ApiError, ApiResult, Body, Storage, StreamConfig, StreamInfo, is_control_subject,
     is_literal_subject, require,
@@ -16,6 +15,7 @@ use crate::jetstream::backup::{
     TransferEvent, TransferKind, log_and_advise,
 };
 use crate::jetstream::context::{Context, ID_LENGTH};
+use crate::jetstream::machine::JetStream;
 use crate::jetstream::stream::Stream;
 use crate::protocol::Message;
 use crate::store::{StoreError, StreamId};

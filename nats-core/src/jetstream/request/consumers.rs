@@ -3,7 +3,6 @@
 use alloc::vec::Vec;
 
 use super::{ApiCall, LIST_PAGE, NAMES_PAGE};
-use crate::jetstream::JetStream;
 use crate::jetstream::api::{
     ApiError, ApiResult, ConsumerConfig, ConsumerInfo, ConsumerList, ConsumerNames, ConsumerPaused,
     ConsumerReset, CreateConsumer, ListConsumers, Page, PauseConsumer, ResetConsumer, Success,
@@ -12,6 +11,7 @@ use crate::jetstream::api::{
 use crate::jetstream::consumer::Consumer;
 use crate::jetstream::context::Context;
 use crate::jetstream::keys::ConsumerKey;
+use crate::jetstream::machine::JetStream;
 use crate::jetstream::stream::Stream;
 
 /// The fields in the subject of a consumer create request. Permissions apply only to the subject,

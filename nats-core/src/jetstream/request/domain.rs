@@ -2,8 +2,8 @@
 
 use alloc::format;
 
-use crate::jetstream::JetStream;
 use crate::jetstream::keys::SubscriptionTag;
+use crate::jetstream::machine::JetStream;
 use crate::protocol::Message;
 use crate::types::AccountId;
 

@@ -19,9 +19,10 @@ use super::api::{
     AdvisoryType, ApiError, ApiResult, Audit, AuditedClient, Body, Response, require,
 };
 use super::context::Context;
+use super::header;
 use super::keys::{StreamKey, SubscriptionTag};
+use super::machine::JetStream;
 use super::stream::Stream;
-use super::{JetStream, header};
 use crate::events::ClientInfo;
 use crate::protocol::{Message, json};
 use crate::router::Router;

@@ -4,12 +4,12 @@ use alloc::collections::BTreeSet;
 use alloc::vec::Vec;
 use alloc::{format, vec};
 
-use crate::jetstream::JetStream;
 use crate::jetstream::api::{
     ApiError, ApiResult, StreamConfig, StreamSource, overlap, require, require_config,
 };
 use crate::jetstream::header::{self, Builder};
 use crate::jetstream::keys::StreamKey;
+use crate::jetstream::machine::JetStream;
 use crate::protocol::Message;
 use crate::types::AccountId;
 

@@ -4,13 +4,13 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 use super::{ApiCall, LIST_PAGE, NAMES_PAGE};
-use crate::jetstream::JetStream;
 use crate::jetstream::api::{
     self, ApiError, ApiResult, ClusterInfo, DeleteMessage, FoundMessage, GetMessage, GetStreamInfo,
     ListStreams, Page, Purge, Purged, StreamConfig, StreamCreated, StreamDetails, StreamInfo,
     StreamList, StreamNames, Success, require,
 };
 use crate::jetstream::context::Context;
+use crate::jetstream::machine::JetStream;
 use crate::jetstream::stream::Stream;
 use crate::store::Filter;
 

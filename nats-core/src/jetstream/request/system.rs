@@ -4,7 +4,8 @@ use alloc::format;
 
 use super::{ApiCall, RequestKind};
 use crate::jetstream::api::{AccountPurged, ApiError, ApiResult, require};
-use crate::jetstream::{JetStream, header};
+use crate::jetstream::header;
+use crate::jetstream::machine::JetStream;
 use crate::router::Router;
 use crate::types::{AccountId, Level};
 

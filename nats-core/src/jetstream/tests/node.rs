@@ -13,7 +13,8 @@ use serde_json::Value;
 
 use crate::config::Options;
 use crate::internal::{Change, Inbound, InternalClient, Item};
-use crate::jetstream::{Capacity, JetStream, RouterView};
+use crate::jetstream::context::{Capacity, RouterView};
+use crate::jetstream::machine::JetStream;
 use crate::output::Outbox;
 use crate::protocol::Message;
 use crate::router::Router;

@@ -1,9 +1,14 @@
+//! A server for one thread, with no sockets.
+
+mod no_io;
+
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::vec::Vec;
 use core::net::SocketAddr;
 use core::num::NonZeroUsize;
 use core::time::Duration;
 
+use self::no_io::check_needs_no_io;
 use crate::auth::{AuthService, Job, JobId, Outcome};
 use crate::config::reload::Reload;
 use crate::config::{ConfigError, Options};
@@ -75,7 +80,7 @@ impl Server {
     /// Its key, nonces, hash order and choice of queue members all derive from `seed`, so outside
     /// tests that must be random and secret.
     pub fn new(options: Options, seed: [u8; 32], now: Time) -> Result<Self, ConfigError> {
-        options.check_needs_no_io()?;
+        check_needs_no_io(&options)?;
         let (mut state, mut out) = (ServerState::new(options.clone(), seed, now)?, Outbox::new());
         let auth_port = InternalClient::open(&mut state.router, &mut out, now);
         let mut server = Self {
@@ -257,7 +262,7 @@ impl Server {
 
     /// Puts `options` in force, for open connections too. After an error nothing has changed.
     pub fn reload(&mut self, options: &Options, now: Time) -> Result<(), ConfigError> {
-        options.check_needs_no_io()?;
+        check_needs_no_io(options)?;
         let plan = Reload::plan(self.state.router.options(), &self.given, options)?;
         self.state.reload(plan, &mut self.out, now)?;
         self.given.clone_from(options);
