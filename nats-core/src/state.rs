@@ -83,7 +83,8 @@ impl ServerState {
         }
     }
 
-    /// Refuses new clients, says so in INFO, and returns the schedule for closing the open ones.
+    /// Refuses new clients, sets `ldm` in INFO, and returns the schedule for closing the open
+    /// clients.
     pub fn enter_lame_duck(&mut self, out: &mut Outbox, now: Time) -> LameDuck {
         let schedule = LameDuck::begin(&mut self.router, out, now);
         self.cluster.update_urls(&self.router);
@@ -128,7 +129,7 @@ impl ServerState {
         AuthService::new(id, parallelism, auth, cx)
     }
 
-    /// Lets `service` do a little work. Returns true if it may have more.
+    /// Runs one bounded step of `service`. Returns true if more work may be ready.
     pub fn step_auth(&mut self, service: &mut AuthService, out: &mut Outbox, now: Time) -> bool {
         let (auth, cx) = self.auth_context(out, now);
         service.step(auth, cx)
@@ -169,12 +170,13 @@ impl ServerState {
         self.cluster.start(id, local_addresses, &self.router, out, now);
     }
 
-    /// Does the cluster's work that is due, and returns the driver's. An early call does no harm.
+    /// Runs the cluster work that is due, and returns the driver's actions. An early call does no
+    /// harm.
     pub fn step_cluster(&mut self, out: &mut Outbox, now: Time) -> ClusterActions {
         self.cluster.step(&self.router, out, now)
     }
 
-    /// Logs that `dial` led to no connection, and schedules the next attempt.
+    /// Logs that `dial` failed, and schedules the next attempt.
     pub fn handle_dial_failure(
         &mut self,
         dial: &Dial,
@@ -187,7 +189,7 @@ impl ServerState {
 
     /// Sends an accepted leaf connection its first INFO, unless that was sent already.
     ///
-    /// Call it before a TLS handshake that follows INFO.
+    /// Call this before a TLS handshake that follows INFO.
     pub fn greet_leaf(&mut self, id: ConnectionId, out: &mut Outbox) {
         self.cluster.greet_leaf(id, &self.auth, &self.router, out);
     }
@@ -197,7 +199,7 @@ impl ServerState {
         self.cluster.leaf_remote(dial)
     }
 
-    /// Takes the text of the `credentials` file of the remote that `dial` is for.
+    /// Supplies the text of the `credentials` file of the leaf remote that `dial` is for.
     pub fn handle_leaf_credentials(&mut self, dial: &Dial, text: &str) -> Result<(), BadgeError> {
         self.cluster.handle_leaf_credentials(dial, text)
     }

@@ -47,7 +47,7 @@ pub(super) struct ClientEvent {
     end: Option<End>,
 }
 
-/// How a connection ended. The traffic is as the client sees it.
+/// The fields of a disconnect event. `sent` and `received` are from the client's point of view.
 #[derive(Debug, Serialize)]
 struct End {
     sent: DataStats,

@@ -1,8 +1,9 @@
-//! How a machine inside the server, such as JetStream, meets the router.
+//! Internal clients: how in-process components, such as JetStream, publish and subscribe.
 //!
-//! A service is a hidden connection that spans all accounts. It reads [`Inbound`]s from its
-//! [`Outbound`](crate::parts::Outbound) queue, writes what it wants done into [`SendQueue`], and sends
-//! that through its [`InternalClient`]. It never holds the router, so it may take as long as a disk does.
+//! An internal client is a hidden connection that spans all accounts. The component reads
+//! [`Inbound`]s from its [`Outbound`](crate::output::Outbound) queue, adds its operations to a
+//! [`SendQueue`], and sends that through its [`InternalClient`]. The component holds no router lock
+//! while it works, so it may block on a disk.
 
 mod send_queue;
 
@@ -16,7 +17,7 @@ use crate::router::{Access, DeferredChanges, Flow, Matches, Publisher, Router, S
 use crate::subject;
 use crate::types::{ConnectionId, Time};
 
-/// A service's place in the router. It stays for as long as the router does.
+/// An internal client's handle in the router. An internal client is never removed.
 #[derive(Debug)]
 pub struct InternalClient {
     id: ConnectionId,
@@ -25,7 +26,8 @@ pub struct InternalClient {
 }
 
 impl InternalClient {
-    /// Adds a service. Its first notices are one [`Inbound::Account`] for each account.
+    /// Registers an internal client. Its first inputs are one [`Inbound::Account`] for each
+    /// account.
     pub fn open(router: &mut Router, out: &mut Outbox, now: Time) -> Self {
         Self {
             id: router.register_service(out, now),
@@ -34,12 +36,13 @@ impl InternalClient {
         }
     }
 
-    /// The destination of the batches that hold its notices.
+    /// The connection id that the internal client's batches are addressed to.
     pub fn id(&self) -> ConnectionId {
         self.id
     }
 
-    /// Carries out `mail` in order, and leaves it empty once the result is [`Flow::Done`].
+    /// Applies the operations in `queue` in order. The queue is empty once the result is
+    /// [`InputStatus::Done`].
     pub fn send(
         &mut self,
         mail: &mut SendQueue,

@@ -4,12 +4,13 @@ use crate::protocol::Message;
 use crate::router::Wanted;
 use crate::types::AccountId;
 
-/// What a service wants done, in order. Filling it again allocates nothing.
+/// An internal client's pending publishes, subscriptions and watches, in order. Reuse allocates
+/// nothing.
 #[derive(Debug, Default)]
 pub struct SendQueue {
     entries: Vec<Entry>,
     bytes: Vec<u8>,
-    /// How many entries are carried out.
+    /// The number of entries already applied.
     sent: usize,
     pub(super) skips_sender: bool,
 }
@@ -18,7 +19,7 @@ pub struct SendQueue {
 struct Entry {
     verb: Verb,
     account: AccountId,
-    /// Where its parts start in `bytes`, and their lengths. An empty part is an absent one.
+    /// The offset of the entry's parts in `bytes`, and their lengths. An empty part is absent.
     start: usize,
     lens: [u32; 5],
 }
@@ -48,7 +49,7 @@ pub(crate) enum Change<'a> {
 }
 
 impl SendQueue {
-    /// Mail whose messages the service's own subscriptions do not get, as they otherwise do.
+    /// A queue whose messages are not delivered to the internal client's own subscriptions.
     pub(crate) fn without_echo() -> Self {
         Self { skips_sender: true, ..Self::default() }
     }
@@ -59,7 +60,7 @@ impl SendQueue {
         self.deliver(account, b"", message);
     }
 
-    /// Sends `message`, with its own subject, to those who subscribe to `to`.
+    /// Delivers `message`, with its subject unchanged, to the subscribers of `to`.
     #[inline]
     pub fn deliver(&mut self, account: AccountId, to: &[u8], message: Message<'_>) {
         let Message { subject, reply, headers, payload } = message;
@@ -70,7 +71,8 @@ impl SendQueue {
         );
     }
 
-    /// Subscribes, in place of whatever had `tag` in any account. A bad pattern matches nothing.
+    /// Subscribes, replacing any subscription with `tag` in any account. An invalid pattern matches
+    /// nothing.
     pub fn subscribe(
         &mut self,
         account: AccountId,
@@ -85,17 +87,19 @@ impl SendQueue {
         );
     }
 
-    /// Ends a subscription. Notices for it may still be on their way.
+    /// Removes a subscription. Messages for it may still be queued.
     pub fn unsubscribe(&mut self, tag: u64) {
         self.push(Verb::Unsubscribe(tag), AccountId::GLOBAL, [b""; 5]);
     }
 
-    /// Asks for a [`Inbound::Interest`](super::Inbound::Interest) now, and whenever it changes.
+    /// Requests an [`Inbound::Interest`](super::Inbound::Interest) now, and on each change of
+    /// interest.
     pub fn watch(&mut self, account: AccountId, subject: &[u8], tag: u64) {
         self.push(Verb::Watch(tag), account, [subject, b"", b"", b"", b""]);
     }
 
-    /// The same, for the subscriptions that name `subject` with no wildcard, and are in `queue`.
+    /// Like [`watch`](Self::watch), but counts only subscriptions to the literal `subject` in
+    /// `queue`.
     pub fn watch_exactly(
         &mut self,
         account: AccountId,
@@ -120,19 +124,19 @@ impl SendQueue {
         self.entries.is_empty()
     }
 
-    /// How many bytes it holds.
+    /// The total size of the queued subjects, headers and payloads, in bytes.
     pub fn size(&self) -> usize {
         self.bytes.len()
     }
 
-    /// Drops everything.
+    /// Removes all entries.
     pub fn clear(&mut self) {
         self.entries.clear();
         self.bytes.clear();
         self.sent = 0;
     }
 
-    /// What is not yet carried out.
+    /// The entries not yet applied.
     pub(crate) fn unsent(&self) -> impl Iterator<Item = Item<'_>> {
         self.entries[self.sent..].iter().map(|&Entry { verb, account, start, lens }| {
             let mut rest = &self.bytes[start..];

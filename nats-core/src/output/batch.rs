@@ -6,19 +6,19 @@ use bytes::Bytes;
 use crate::protocol::{CRLF, Message, ServerOp};
 use crate::types::{CloseReason, ConnectionId, Sid, Traffic};
 
-/// From this size on, sharing a payload between subscribers beats copying it for each.
+/// From this size on, sharing a payload between subscribers is faster than copying it for each.
 pub(crate) const SHARE_FROM: usize = 8 << 10;
 
-/// Whole frames for one connection, on their way to its [`Outbound`](super::Outbound) queue.
+/// Complete frames for one connection, to be pushed to its [`Outbound`](super::Outbound) queue.
 #[derive(Debug)]
 pub struct Batch {
     pub(crate) to: ConnectionId,
     pub(crate) frames: Frames,
     /// Set if these are the connection's last frames.
     pub(crate) close: Option<CloseReason>,
-    /// The messages among the frames.
+    /// The count and size of the messages among the frames.
     pub(crate) traffic: Traffic,
-    /// Whether it has all the interest for a new link, which may be more than `max_pending`.
+    /// Whether the batch has the initial interest for a new link, which may exceed `max_pending`.
     pub(crate) opens_link: bool,
 }
 
@@ -33,7 +33,7 @@ impl Batch {
         self.to
     }
 
-    /// Where frames that share no payload are appended.
+    /// The buffer to append frames to, if they share no payload.
     #[inline(always)]
     pub(crate) fn bytes(&mut self) -> &mut Vec<u8> {
         &mut self.frames.bytes
@@ -70,17 +70,17 @@ impl Batch {
     }
 }
 
-/// A message on its way to subscribers, with whatever makes it cheap to write many times.
+/// A message being delivered, with cached data that makes it cheap to encode many times.
 #[derive(Debug)]
 pub(crate) struct Frame<'a> {
     pub(crate) message: Message<'a>,
-    /// The bytes of its MSG after the sid, if the publisher's frame ended in the same.
+    /// The bytes of the MSG after the sid, if they can be copied from the publisher's frame.
     pub(crate) tail: Option<&'a [u8]>,
-    /// The subject that subscriptions are matched with, if it is not the one that they are shown.
+    /// The subject that subscriptions are matched with, if it differs from the subject in the MSG.
     pub(crate) routed_by: Option<&'a [u8]>,
-    /// Whether an import has changed its route since it was matched.
+    /// Whether a stream import has changed the routing subject since matching.
     pub(crate) is_renamed: bool,
-    /// Whether more than one subscriber may get it.
+    /// Whether more than one subscriber may receive the message.
     pub(crate) fans_out: bool,
     shared: OnceCell<Bytes>,
 }
@@ -108,7 +108,7 @@ impl<'a> Frame<'a> {
         self.routed_by.unwrap_or(self.message.subject)
     }
 
-    /// The frame with `subject` as its [`route`](Self::route).
+    /// The frame with `subject` as its [`routing_subject`](Self::routing_subject).
     pub(crate) fn rerouted(&self, subject: &'a [u8]) -> Self {
         match self.routed_by {
             Some(_) => Self::routed(self.message, Some(subject)),
@@ -116,19 +116,19 @@ impl<'a> Frame<'a> {
         }
     }
 
-    /// The same, for subscriptions that were matched with the route that it had.
+    /// Like [`rerouted`](Self::rerouted), for subscriptions that were matched with the old subject.
     pub(crate) fn renamed(&self, subject: &'a [u8]) -> Self {
         Self { is_renamed: true, ..self.rerouted(subject) }
     }
 
-    /// The frame for a client that does not understand headers.
+    /// The frame for a client that does not support headers.
     pub(crate) fn without_headers(&self) -> Self {
         let message = self.message.with_headers(&[]);
         Self { message, tail: None, shared: self.shared.clone(), ..*self }
     }
 }
 
-/// A run of bytes, with large payloads spliced in by reference.
+/// Encoded frames, with large payloads spliced in by reference.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Frames {
     pub(super) bytes: Vec<u8>,
@@ -150,7 +150,7 @@ impl Frames {
         spliced.chain([&self.bytes[last..]])
     }
 
-    /// Moves the frames of `other` to the end of these, leaving it its buffer.
+    /// Moves the frames of `other` to the end of `self`. `other` keeps its allocation.
     pub(super) fn append(&mut self, other: &mut Self) {
         let base = self.bytes.len();
         self.shared

@@ -1,4 +1,5 @@
-//! What services are told, and its layout in their queues. It never leaves the process.
+//! The inputs of internal clients, and their encoding in queues. The encoding never leaves the
+//! process.
 
 use alloc::vec::Vec;
 
@@ -14,40 +15,41 @@ const ACCOUNT: u8 = 2;
 /// The fixed part of a message: kind, tag, account, sender, a flag and four lengths.
 const MESSAGE_HEAD: usize = 1 + 8 + 4 + 12 + 1 + 4 * 4;
 
-/// Something that a service is told.
+/// One input to an internal client.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Inbound<'a> {
-    /// A message matched one of its subscriptions.
+    /// A message matched one of the internal client's subscriptions.
     Message {
         /// The tag of the subscription.
         tag: u64,
         /// The account of the subscription.
         account: AccountId,
-        /// The connection that the message came in on, which may be gone by now.
+        /// The connection that the message came in on, which may have closed since.
         sender: ConnectionId,
-        /// Whether the sender has permissions.
+        /// Whether the sender is restricted by permissions.
         is_restricted: bool,
         /// The message.
         message: Message<'a>,
     },
-    /// A subject that it watches has, or no longer has, a subscriber.
+    /// A watched subject has gained its first subscriber, or lost its last. Also sent when a watch
+    /// starts.
     Interest {
         /// The tag of the watch.
         tag: u64,
-        /// Whether there is one.
+        /// Whether the subject has a subscriber.
         present: bool,
     },
-    /// An account was added, changed or removed. The router says which.
+    /// An account was added, changed or removed. Look it up in the router to see which.
     Account(AccountId),
 }
 
-/// The notices in one slice of a [`Write`](crate::parts::Write) from a service's queue.
+/// Decodes one slice of a [`Write`](super::Write) from an internal client's queue.
 #[derive(Debug, Clone)]
 pub struct InboundIter<'a>(&'a [u8]);
 
 impl<'a> InboundIter<'a> {
-    /// Reads `slice`. Anything but a slice of a service's queue may make it panic.
+    /// Decodes `slice`. Iterating may panic if `slice` is not from an internal client's queue.
     pub fn new(slice: &'a [u8]) -> Self {
         Self(slice)
     }
@@ -82,7 +84,7 @@ impl<'a> Iterator for InboundIter<'a> {
     }
 }
 
-/// `tag` is the subscription's sid.
+/// Encodes an [`Inbound::Message`]. `tag` is the subscription's sid.
 pub(crate) fn encode_message(
     tag: &[u8],
     account: AccountId,

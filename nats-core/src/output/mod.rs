@@ -1,4 +1,4 @@
-//! What leaves the core: frames gathered per destination, the queues they wait in, and events.
+//! The core's output: frames batched per destination, outbound queues, signals and events.
 
 mod batch;
 mod fast_target;

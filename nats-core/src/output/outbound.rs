@@ -11,33 +11,34 @@ use crate::types::{CloseReason, Time};
 
 /// The longest that a publisher waits for congested subscribers after one read.
 ///
-/// Long enough that a burst does not drop a healthy reader, and short enough that a dead one
-/// cannot halt the others.
+/// Long enough that a burst does not disconnect a healthy subscriber, and short enough that a
+/// stalled subscriber cannot block the others.
 pub const MAX_PAUSE: Duration = Duration::from_millis(10);
 
-/// How long a closing connection may accept nothing before its last frames are given up.
+/// How long a closing connection may make no write progress before its last frames are dropped.
 const CLOSING_PATIENCE: Duration = Duration::from_secs(2);
 
-/// Small batches that have to wait are packed into runs of about this size.
+/// Small batches that have to wait are packed into buffers of about this size.
 const PACK_UP_TO: usize = 64 << 10;
 
-/// How far a service may fall behind before its publishers wait for it.
+/// The queued bytes above which publishers wait for an internal client.
 const SERVICE_BACKLOG: usize = 4 << 20;
 
-/// The bytes that wait for one socket, and the judge of whether it reads too slowly.
+/// The queue of unwritten bytes for one socket, with slow consumer detection.
 ///
-/// Any thread may [`push`](Self::push). Whoever then gets a [`Write`] from
-/// [`start_write`](Self::start_write) writes it, with no lock held, and gives it back to
+/// Any thread may [`push`](Self::push). The thread that gets a [`Write`] from
+/// [`start_write`](Self::start_write) writes it, with no lock held, and returns it to
 /// [`finish_write`](Self::finish_write). The owner of the connection calls
 /// [`handle_timeout`](Self::handle_timeout) at [`poll_timeout`](Self::poll_timeout), and drops the
 /// socket once [`is_finished`](Self::is_finished).
 #[derive(Debug)]
 pub struct Outbound {
-    /// Frames that no write holds at the moment.
+    /// The frames that are not part of a write in progress.
     waiting: Write,
-    /// All unwritten bytes, including those that a write holds.
+    /// The number of unwritten bytes, including those of a write in progress.
     pending: usize,
-    /// How many of those opened a link, and so are held against no limit on size.
+    /// The pending bytes up to the end of a link's initial interest, which no size limit applies
+    /// to.
     exempt: usize,
     writing: bool,
     backlog: Option<Backlog>,
@@ -51,7 +52,7 @@ pub struct Outbound {
     write_deadline: Duration,
 }
 
-/// What the socket did not take when it last blocked, and by when it must have.
+/// The bytes that were pending when the socket blocked, and the deadline for writing them.
 #[derive(Debug, Clone, Copy)]
 struct Backlog {
     owed: usize,
@@ -62,9 +63,9 @@ struct Backlog {
 /// How a write ended.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum WriteOutcome {
-    /// The socket took everything.
+    /// All bytes were written.
     Flushed,
-    /// The socket takes no more for now.
+    /// The socket would block.
     Blocked,
     /// The socket is broken.
     Failed,
@@ -89,8 +90,8 @@ impl Outbound {
         }
     }
 
-    /// A queue of notices for a service. It is never cut off, so publishers must wait for as long
-    /// as it is congested.
+    /// A queue for an internal client. The queue is never closed as a slow consumer, so publishers
+    /// must wait for as long as it is congested.
     pub fn for_internal_client() -> Self {
         Self {
             is_internal: true,
@@ -99,7 +100,8 @@ impl Outbound {
         }
     }
 
-    /// Takes the limits in `options`, after a reload. A service's queue has none.
+    /// Applies the limits in `options`, after a reload. Does nothing for an internal client's
+    /// queue.
     pub fn set_limits(&mut self, options: &Options) {
         if !self.is_internal {
             let Self { max_pending, congested_from, write_deadline, .. } = Self::new(options);
@@ -114,7 +116,8 @@ impl Outbound {
         self.write_deadline = deadline;
     }
 
-    /// Queues a batch, unless the connection is closing or is cut off by this one.
+    /// Queues a batch, unless the connection is closing. A batch that exceeds `max_pending` closes
+    /// the connection as a slow consumer.
     pub fn push(&mut self, mut batch: Batch, pool: &mut BufferPool) {
         if self.close.is_some() {
             return pool.give(batch.frames.bytes);
@@ -123,7 +126,7 @@ impl Outbound {
         if batch.opens_link {
             self.exempt = self.pending + len;
         }
-        // Last frames are a short -ERR at most, and their reason came first.
+        // A closing batch is exempt: it adds a short -ERR at most, and its close reason came first.
         if !self.is_internal
             && (self.pending + len).saturating_sub(self.exempt) > self.max_pending
             && batch.close.is_none()
@@ -136,7 +139,8 @@ impl Outbound {
         if len == 0 {
             pool.give(batch.frames.bytes);
         } else if self.pending > 0 && mostly_air {
-            // It has to wait, and a roomy buffer would hold far more than `max_pending` counts.
+            // The batch has to wait, and mostly empty buffers would use far more memory than
+            // `max_pending`.
             if queue.back().is_none_or(|last| last.bytes.len() >= PACK_UP_TO) {
                 queue.push_back(Frames::default());
             }
@@ -163,7 +167,7 @@ impl Outbound {
         mem::replace(&mut self.signals, Signals::empty())
     }
 
-    /// Takes no more batches, and returns the reason for that: `reason`, unless there was one.
+    /// Stops accepting batches. Returns the close reason: `reason`, unless one was already set.
     pub fn close(&mut self, reason: CloseReason) -> CloseReason {
         *self.close.get_or_insert(reason)
     }
@@ -175,7 +179,7 @@ impl Outbound {
         start.then(|| mem::take(&mut self.waiting))
     }
 
-    /// Takes back what `write` did not get rid of.
+    /// Ends a write, and puts its unwritten bytes back at the front of the queue.
     pub fn finish_write(&mut self, mut write: Write, outcome: WriteOutcome, now: Time) {
         let written = mem::take(&mut write.written);
         self.writing = false;
@@ -206,14 +210,14 @@ impl Outbound {
         })
     }
 
-    /// Gives up on a socket that has missed its write deadline.
+    /// Closes the connection if it has missed its write deadline.
     pub fn handle_timeout(&mut self, now: Time) {
         if self.poll_timeout().is_none_or(|due| now < due) {
             return;
         }
         match (self.close, &mut self.backlog) {
             (None, Some(backlog)) => {
-                // One short chance to read why.
+                // Allow a short time to write the -ERR.
                 backlog.due = now + CLOSING_PATIENCE.min(self.write_deadline);
                 backlog.last_progress = now;
                 self.cut_off(CloseReason::SlowConsumerWriteDeadline, None);
@@ -222,7 +226,7 @@ impl Outbound {
         }
     }
 
-    /// Whether [`start_write`](Self::start_write) would give a write.
+    /// Whether [`start_write`](Self::start_write) would return a write.
     pub fn wants_write(&self) -> bool {
         !self.writing && (self.pending > 0 || self.is_blocked())
     }
@@ -232,17 +236,17 @@ impl Outbound {
         self.backlog.is_some()
     }
 
-    /// Whether publishers to this connection should pause, for at most [`MAX_PAUSE`] a read.
+    /// Whether publishers to this connection should pause, for at most [`MAX_PAUSE`] per read.
     pub fn is_congested(&self) -> bool {
         self.close.is_none() && self.pending.saturating_sub(self.exempt) > self.congested_from
     }
 
-    /// How many bytes are not yet written.
+    /// The number of unwritten bytes.
     pub fn pending(&self) -> usize {
         self.pending
     }
 
-    /// Why the connection is closing, if it is. The first reason stays.
+    /// The first close reason that was set, if the connection is closing.
     pub fn close_reason(&self) -> Option<CloseReason> {
         self.close
     }
@@ -252,12 +256,14 @@ impl Outbound {
         self.close.is_some() && !self.writing && !self.wants_write()
     }
 
-    /// What waited when the connection was cut off as a slow consumer, if it was.
+    /// Takes the frames that were queued when the connection was closed as a slow consumer, if it
+    /// was.
     pub fn take_unsent(&mut self) -> Option<Unsent> {
         self.unsent.take().map(|unsent| *unsent)
     }
 
-    /// Sets aside what has not been started, and queues an error at the frame boundary before it.
+    /// Drops the frames whose writing has not started, and queues an -ERR in their place.
+    /// `rejected` is the batch that exceeded `max_pending`.
     #[cold]
     fn cut_off(&mut self, reason: CloseReason, last_straw: Option<Frames>) {
         let started = usize::from(self.waiting.offset > 0);
@@ -287,9 +293,9 @@ impl Outbound {
 #[must_use = "give it back to `Outbound::finish_write`"]
 pub struct Write {
     queue: VecDeque<Frames>,
-    /// How much of the first frames is written already.
+    /// The bytes of the first queue entry that are already written.
     offset: usize,
-    /// How much was written since it was taken out.
+    /// The bytes written since [`Outbound::start_write`].
     written: usize,
 }
 
@@ -304,7 +310,7 @@ impl Write {
         })
     }
 
-    /// Notes that the socket took the first `count` bytes.
+    /// Records that the first `count` bytes were written.
     pub fn advance(&mut self, count: usize, pool: &mut BufferPool) {
         self.written += count;
         self.offset += count;

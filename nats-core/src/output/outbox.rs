@@ -6,26 +6,27 @@ use super::{Batch, BufferPool, Lane, Signals};
 use crate::protocol::ServerOp;
 use crate::types::{CloseReason, ConnectionId, Event, Level};
 
-/// How many signals an emptied outbox keeps room for.
+/// The capacity for signals that an emptied outbox keeps.
 const KEPT_SIGNALS: usize = 16;
 
 /// Collects the output of a call: one batch of frames per destination, signals and events.
 ///
-/// Empty it after every call, and move the batches to their queues before the borrow of the
-/// router ends. That makes an exclusive borrow a barrier: nothing is delivered to a subscription
-/// after the PONG that follows its UNSUB.
+/// Empty the outbox after every call, and move the batches to their queues before the borrow of the
+/// router ends. An exclusive borrow is then a barrier: nothing is delivered to a subscription after
+/// the PONG that follows its UNSUB.
 #[derive(Debug, Default)]
 pub struct Outbox {
     batches: Vec<Batch>,
-    /// By connection index, where its batch is. An entry counts only if that batch agrees.
+    /// The position in `batches`, by connection index. An entry is stale unless the batch there is
+    /// for that connection.
     positions: Vec<u32>,
     signals: Vec<(ConnectionId, Signals)>,
     events: VecDeque<Event>,
     pool: BufferPool,
-    /// Roughly how many bytes the batches hold.
+    /// The approximate total size of the batches, in bytes.
     pub(crate) size: usize,
 
-    /// Empty between streaks, and kept for its capacity.
+    /// Scratch space for the router's fast path. Empty between uses, and kept for its capacity.
     pub(crate) lanes: Vec<Lane>,
 }
 
@@ -58,12 +59,12 @@ impl Outbox {
         self.events.pop_front()
     }
 
-    /// Where written buffers go to be used again.
+    /// The pool to return written buffers to.
     pub fn pool(&mut self) -> &mut BufferPool {
         &mut self.pool
     }
 
-    /// Queues a frame that is no delivery, and so counts as no traffic.
+    /// Queues a frame without counting it as message traffic.
     pub(crate) fn send(&mut self, to: ConnectionId, op: ServerOp<'_>) {
         let bytes = &mut self.batch(to).frames.bytes;
         let before = bytes.len();
@@ -76,7 +77,7 @@ impl Outbox {
         self.signals.push((to, signals));
     }
 
-    /// Tells a connection why it is closed, and makes that its last frame.
+    /// Queues the -ERR for `reason`, if there is one, and marks the connection's batch as its last.
     pub(crate) fn close(&mut self, to: ConnectionId, reason: CloseReason) {
         if self.batch(to).close.is_none() {
             if let Some(text) = reason.error_text() {
@@ -92,7 +93,7 @@ impl Outbox {
         self.batch_at(to.index(), || to)
     }
 
-    /// The same, for a caller that would rather not look up the whole id.
+    /// The batch for the connection at `index`. Calls `id` only if the batch has to be created.
     #[inline(always)]
     pub(crate) fn batch_at(
         &mut self,
@@ -103,7 +104,8 @@ impl Outbox {
         &mut self.batches[position]
     }
 
-    /// Where among [`batches_mut`](Self::batches_mut) that batch is, until the call ends.
+    /// The position of a connection's batch in [`batches_mut`](Self::batches_mut), valid until the
+    /// call ends.
     #[inline(always)]
     pub(crate) fn position_of(&mut self, index: usize, id: impl FnOnce() -> ConnectionId) -> usize {
         self.position(index).unwrap_or_else(|| self.open(id()))
@@ -125,16 +127,17 @@ impl Outbox {
         self.batches.len() - 1
     }
 
-    /// How many more bytes make the batches worth a write each.
+    /// The bytes that may still be added before the batches should be written.
     ///
-    /// The allowance grows with the destinations, or a wide fan-out would write frame by frame.
+    /// The budget grows with the number of destinations, or a wide fan-out would write frame by
+    /// frame.
     #[inline(always)]
     pub(crate) fn room(&self, allowance: usize) -> usize {
         (1 + allowance + self.batches.len() * (allowance / 16)).saturating_sub(self.size)
     }
 
-    /// Makes the batch for `id` the last to be polled, so that no other thread can write its
-    /// PONG before the messages that the PONG vouches for are in their queues.
+    /// Makes the batch for `id` the last to be polled, so that no other thread can write a PONG
+    /// before the messages published ahead of its PING are in their queues.
     pub(crate) fn hand_over_last(&mut self, id: ConnectionId) {
         if let Some(position) = self.position(id.index()) {
             self.batches.swap(0, position);

@@ -1,30 +1,31 @@
 use alloc::vec::Vec;
 use core::mem;
 
-/// The most memory that one pool holds on to.
+/// The most memory that one pool keeps.
 const MAX_POOLED: usize = 8 << 20;
 
-/// The fewest takes that a spare must have sat out before it is freed.
+/// The minimum length of a trim period, in calls to `take`. A buffer unused for a whole period is
+/// freed.
 const SHORTEST_PERIOD: usize = 1024;
 
-/// How many times the longest contents of a period a spare may have room for.
+/// A spare buffer is freed if its capacity exceeds this multiple of the period's longest contents.
 const MAX_SLACK: usize = 4;
 
-/// The room that is never worth an allocation to get rid of.
+/// Buffers up to this capacity are never freed for being too large.
 const SMALL: usize = 16 << 10;
 
-/// Spare buffers, so that steady traffic allocates nothing. Those that only a burst needed, or
-/// made that large, are freed again, or each thread would creep up to its limit.
+/// Spare buffers, so that steady traffic allocates nothing. Buffers that only a burst needed or
+/// enlarged are freed again, or each thread's pool would grow to its limit.
 #[derive(Debug, Default)]
 pub struct BufferPool {
     spare: Vec<Vec<u8>>,
     capacity: usize,
-    /// How many more were taken than given. It keeps no others, or a thread that writes what
-    /// another encodes would hoard them.
+    /// The number of buffers taken and not returned. The pool accepts no more than that, or a
+    /// thread that writes what another thread encodes would accumulate buffers.
     lent: usize,
-    /// How many of the oldest spares no take of this period has reached.
+    /// The number of oldest spare buffers that were not taken in this period.
     untouched: usize,
-    /// The most that a buffer of this period has held.
+    /// The longest contents of a buffer returned in this period.
     longest: usize,
     takes_left: usize,
 }
@@ -49,7 +50,7 @@ impl BufferPool {
         self.spare.retain(|buffer| buffer.capacity() <= most);
         self.capacity = self.spare.iter().map(Vec::capacity).sum();
         self.untouched = self.spare.len();
-        // Long enough for a wide fan-out to reach the last of them.
+        // The period must be long enough for a wide fan-out to use every spare buffer.
         self.takes_left = SHORTEST_PERIOD + 4 * self.spare.len();
     }
 
@@ -71,7 +72,7 @@ impl BufferPool {
 mod tests {
     use super::*;
 
-    /// Has `count` buffers out at once, and tells how many of them were new.
+    /// Takes `count` buffers at once and returns them. The result is the number newly allocated.
     fn burst(pool: &mut BufferPool, count: usize) -> usize {
         let taken: Vec<_> = (0..count).map(|_| pool.take()).collect();
         let new = taken.iter().filter(|buffer| buffer.capacity() == 0).count();

@@ -1,4 +1,4 @@
-//! What a slow consumer was never sent, and which subjects that was.
+//! The frames dropped from a slow consumer's queue, and their top subjects for the log.
 
 use alloc::collections::BTreeMap;
 use alloc::string::String;
@@ -10,17 +10,17 @@ use super::batch::Frames;
 use crate::protocol::{Limits, Parsed, ServerOp};
 use crate::types::Traffic;
 
-/// How many subjects the log line names.
+/// The number of subjects in the log line.
 const NAMED: usize = 5;
 
-/// How many subjects are counted at one time. At this many, the lighter half is forgotten.
+/// The most subjects counted at a time. At this number, the half with the fewest bytes is dropped.
 const COUNTED: usize = 8192;
 
-/// The frames that waited for a slow consumer when it was cut off.
+/// The frames that were queued for a slow consumer when it was closed.
 #[derive(Debug, Default)]
 pub struct Unsent(pub(super) Vec<Frames>);
 
-/// The subjects that took up most of a slow consumer's queue, heaviest first.
+/// The subjects with the most bytes in a slow consumer's queue, largest first.
 #[derive(Debug)]
 pub struct Culprits {
     named: Vec<(Vec<u8>, Traffic)>,
@@ -28,7 +28,8 @@ pub struct Culprits {
 }
 
 impl Unsent {
-    /// Reads every frame, which may be many megabytes: hold no lock meanwhile.
+    /// Finds the top subjects. Parses every frame, which may be many megabytes, so call it with no
+    /// lock held.
     pub fn culprits(self) -> Culprits {
         let limits = Limits::new(usize::MAX, usize::MAX);
         let mut subjects = BTreeMap::<Vec<u8>, Traffic>::new();
@@ -60,7 +61,7 @@ fn heaviest(subjects: BTreeMap<Vec<u8>, Traffic>, count: usize) -> Vec<(Vec<u8>,
     subjects
 }
 
-/// The end of a log line, or nothing if no message waited.
+/// The end of a log line, or nothing if no message was queued.
 impl fmt::Display for Culprits {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Traffic { mut messages, mut bytes, .. } = self.all;

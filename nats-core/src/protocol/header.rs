@@ -4,12 +4,12 @@ use alloc::vec::Vec;
 use core::fmt::{self, Display, Write};
 use core::str::FromStr;
 
-/// Says which client sent a request that crossed a service import.
+/// The header that identifies the sender of a request that passed through a service import.
 pub(crate) const REQUEST_INFO: &str = "Nats-Request-Info";
 
 const VERSION: &[u8] = b"NATS/1.0";
 
-/// The lines of `block` that are not empty, without their ends.
+/// The non-empty lines of `block`, without line endings.
 fn lines(block: &[u8]) -> impl Iterator<Item = &[u8]> {
     let lines = block.split(|&byte| byte == b'\n');
     lines.map(|line| line.strip_suffix(b"\r").unwrap_or(line)).filter(|line| !line.is_empty())
@@ -31,7 +31,7 @@ pub(crate) fn get<'a>(block: &'a [u8], name: &str) -> Option<&'a [u8]> {
     (!value.is_empty()).then_some(value)
 }
 
-/// Whether some clients would take the field name `key` for `name`, as they fold case and trim.
+/// Whether the field name `key` equals `name` for clients that ignore case and trim white space.
 pub(crate) fn is_alike(key: &[u8], name: &str) -> bool {
     key.trim_ascii().eq_ignore_ascii_case(name.as_bytes())
 }
@@ -40,7 +40,7 @@ pub(crate) fn parse<T: FromStr>(text: &[u8]) -> Option<T> {
     str::from_utf8(text).ok()?.parse().ok()
 }
 
-/// Writes a header block over what a buffer held.
+/// Writes a header block, replacing the contents of a buffer.
 #[derive(Debug)]
 pub(crate) struct Builder<'a>(&'a mut Vec<u8>);
 
@@ -57,12 +57,13 @@ impl<'a> Builder<'a> {
         Self::without(buffer, block, &[])
     }
 
-    /// Starts with the fields of `block` that no client would take for one of the `names`.
+    /// Starts with the fields of `block`, except those that match one of `names` by
+    /// [`equals_loosely`].
     pub(crate) fn without(buffer: &'a mut Vec<u8>, block: &[u8], names: &[&str]) -> Self {
         Self::keeping(buffer, block, |key| !names.iter().any(|name| is_alike(key, name)))
     }
 
-    /// Starts with the fields of `block` whose names pass a test.
+    /// Starts with the fields of `block` for whose names `is_kept` returns true.
     pub(crate) fn keeping(
         buffer: &'a mut Vec<u8>,
         block: &[u8],
@@ -90,7 +91,7 @@ impl<'a> Builder<'a> {
         self
     }
 
-    /// Ends the block. One with no status and no field is left empty.
+    /// Ends the block. A block with no status and no field becomes empty.
     pub(crate) fn finish(self) -> &'a [u8] {
         match self.0.strip_suffix(b"\r\n") {
             Some(VERSION) => self.0.clear(),

@@ -1,4 +1,4 @@
-//! Shared or exclusive access to the server's state, and how a call asks for more.
+//! Shared or exclusive access to the server's state, and the status that asks for exclusive access.
 
 use super::{DeferredChanges, Router};
 use crate::output::Outbox;
@@ -14,7 +14,7 @@ pub enum Access<'a, S> {
 }
 
 impl<S: AsRef<Router> + AsMut<Router>> Access<'_, S> {
-    /// The same borrow, for a shorter time.
+    /// Reborrows the state for a shorter lifetime.
     pub fn reborrow(&mut self) -> Access<'_, S> {
         match self {
             Self::Shared(state) => Access::Shared(state),
@@ -22,7 +22,7 @@ impl<S: AsRef<Router> + AsMut<Router>> Access<'_, S> {
         }
     }
 
-    /// The same borrow, narrowed to the router.
+    /// Narrows the borrow to the router.
     pub fn only_router(&mut self) -> Access<'_, Router> {
         match self {
             Self::Shared(state) => Access::Shared((**state).as_ref()),
@@ -30,7 +30,7 @@ impl<S: AsRef<Router> + AsMut<Router>> Access<'_, S> {
         }
     }
 
-    /// The state, to read.
+    /// A shared reference to the state.
     pub fn get(&self) -> &S {
         match self {
             Self::Shared(state) => state,
@@ -38,7 +38,7 @@ impl<S: AsRef<Router> + AsMut<Router>> Access<'_, S> {
         }
     }
 
-    /// The router, to read.
+    /// A shared reference to the router.
     pub fn router(&self) -> &Router {
         self.get().as_ref()
     }
@@ -47,7 +47,8 @@ impl<S: AsRef<Router> + AsMut<Router>> Access<'_, S> {
         matches!(self, Self::Exclusive(_))
     }
 
-    /// Ends a call by `caller`. Returns `flow`, unless `deferred` changes need the write lock first.
+    /// Ends a call by `caller`. Returns `status`, unless `deferred` changes need the write lock
+    /// first.
     pub(crate) fn finish(
         mut self,
         caller: ConnectionId,
@@ -76,13 +77,13 @@ impl AsMut<Self> for Router {
     }
 }
 
-/// What to do once the outbox is emptied.
+/// The driver's next step after a call that handled input, once the outbox is emptied.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[must_use]
 pub enum Flow {
-    /// Read more: the input is used up.
+    /// The input is consumed: read more.
     Done,
-    /// Write what is queued, then call again with the rest of the input.
+    /// Write the queued output, then call again with the rest of the input.
     Again,
     /// Call again with the rest of the input and [`Access::Exclusive`].
     Exclusive,

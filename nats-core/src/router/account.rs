@@ -1,4 +1,4 @@
-//! Accounts: subject spaces that meet only where one imports from another.
+//! The state of one account, and adding, changing and removing accounts.
 
 use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
@@ -24,42 +24,42 @@ use crate::output::Outbox;
 use crate::subject::SubjectMap;
 use crate::types::{AccountId, ConnectionId};
 
-/// An account's settings, and all that happens in it.
+/// An account's configuration, subject index, imports and counters.
 #[derive(Debug)]
 pub(crate) struct AccountState {
     pub(crate) id: AccountId,
     pub(crate) config: Arc<Account>,
-    /// A removed account keeps its place while a connection or a subscription is in it.
+    /// A removed account keeps its slot while it has a connection or a subscription.
     pub(super) removed: bool,
     pub(super) index: SubjectMap<Interest>,
     pub(crate) mappings: Mappings,
     pub(super) imports: Imports,
-    /// Requests from other accounts, by the reply subject that they were given here.
+    /// Pending requests from other accounts, by the reply subject generated for them in this one.
     pub(super) awaited: Expected<WayBack>,
-    /// Starts each of those subjects. It is random, so that no other server has the same.
+    /// The prefix of generated reply subjects. Random, so that it is unique among servers.
     pub(super) reply_prefix: Box<[u8]>,
     pub(super) watches: Watches,
-    /// The users that are connected, by name.
+    /// The connected users, by name.
     pub(super) tenants: BTreeMap<String, Tenant>,
-    /// How many clients are in it.
+    /// The number of clients in the account.
     pub(crate) connections: usize,
-    /// How many subscriptions they hold.
+    /// The number of subscriptions of clients.
     pub(crate) subscriptions: usize,
-    /// How many subscriptions routes and leaf connections hold in it.
+    /// The number of subscriptions of routes and leaf connections.
     pub(crate) remote_subscriptions: usize,
     pub(crate) usage: Box<Usage>,
-    /// How many leaf connections are open in it, and their traffic.
+    /// The number of open leaf connections.
     pub(crate) leaves: usize,
     pub(crate) leaf_usage: Box<Usage>,
 }
 
 impl AccountState {
-    /// The subscriptions of clients and of other servers, which is what `nats-server` reports.
+    /// The number of subscriptions of clients and of other servers, as `nats-server` reports it.
     pub(crate) fn all_subscriptions(&self) -> usize {
         self.subscriptions + self.remote_subscriptions
     }
 
-    /// An account that counts as removed until it is set.
+    /// The new account is marked as removed until [`Router::set_account`] configures it.
     pub(super) fn new(
         id: AccountId,
         config: Arc<Account>,
@@ -86,12 +86,13 @@ impl AccountState {
         }
     }
 
-    /// Whether any client or leaf is in it.
+    /// Whether the account has a client or a leaf connection.
     pub(crate) fn is_in_use(&self) -> bool {
         self.connections + self.leaves > 0
     }
 
-    /// Frees the tables of a removed account that has emptied, as its place may stay for long.
+    /// Frees the tables of a removed account with no subscription, since the next sweep may be far
+    /// off.
     pub(super) fn shed_tables(&mut self) {
         if self.removed && self.index.is_empty() {
             self.index.clear();
@@ -99,7 +100,7 @@ impl AccountState {
         }
     }
 
-    /// A reply subject for a request that comes from another account.
+    /// Generates the reply subject for a request from another account.
     pub(super) fn new_reply(&self, rng: &mut fastrand::Rng) -> Box<[u8]> {
         random_token(&self.reply_prefix, 10, rng).into()
     }
@@ -110,23 +111,23 @@ pub(super) fn random_token(prefix: &[u8], len: usize, rng: &mut fastrand::Rng) -
 }
 
 impl Router {
-    /// The account of that name, if there is one.
+    /// The id of the account `name`, if that account exists.
     pub fn account_id(&self, name: &str) -> Option<AccountId> {
         self.accounts.find(name).filter(|&id| !self.accounts[id].removed)
     }
 
-    /// The name of an account. A removed one has it for as long as anything is in it.
+    /// The name of an account. A removed account keeps its name until its slot is freed.
     pub fn account_name(&self, id: AccountId) -> &str {
         &self.accounts[id].config.name
     }
 
-    /// The settings of an account, unless it was removed.
+    /// The configuration of an account, unless the account was removed.
     pub fn account(&self, id: AccountId) -> Option<&Arc<Account>> {
         let account = &self.accounts[id];
         (!account.removed).then_some(&account.config)
     }
 
-    /// The account in which servers report on themselves, if it exists.
+    /// The system account (`$SYS` by default), if it exists.
     pub fn system_account(&self) -> Option<AccountId> {
         self.account_id(self.system_account_name()?)
     }
@@ -136,7 +137,7 @@ impl Router {
         self.options.system_account.as_deref().or(default)
     }
 
-    /// The accounts that exist.
+    /// The accounts that are not removed.
     pub(crate) fn accounts(&self) -> impl Iterator<Item = &AccountState> {
         self.accounts.iter().filter(|account| !account.removed)
     }
@@ -145,12 +146,14 @@ impl Router {
         &self.accounts[id]
     }
 
-    /// Whether an account can be subscribed in, as a removed one can until its place is freed.
+    /// Whether the account has a slot, and so can hold subscriptions, even if it was removed.
     pub(crate) fn has_place_for(&self, id: AccountId) -> bool {
         self.accounts.get(id).is_some()
     }
 
-    /// The id that an account has, or will have if it is set while something is in it.
+    /// Returns the id for `name`, and adds a placeholder marked as removed if the name is unknown.
+    /// The id stays valid while the account has a connection or a subscription. Returns `None` if
+    /// the table is full.
     pub(crate) fn reserve_account(&mut self, name: &str) -> Option<AccountId> {
         let known = self.find_or_make_room(name);
         let has_room = self.accounts.can_reserve();
@@ -162,7 +165,7 @@ impl Router {
         &self.accounts[self.peer(id).account]
     }
 
-    /// Makes the accounts those of the options, and removes those that only `before` had.
+    /// Sets the accounts in the options, and removes the accounts that are only in `before`.
     pub(crate) fn configure_accounts(&mut self, before: &[Account], out: &mut Outbox) {
         // The global account is first, so that it gets `AccountId::GLOBAL`.
         let mut wanted = [&[self.options.global_account()], &self.options.accounts[..]].concat();
@@ -180,7 +183,7 @@ impl Router {
         }
     }
 
-    /// Adds or changes an account. Live subscriptions follow its imports and exports at once.
+    /// Adds or changes an account. Its imports and exports apply to existing subscriptions at once.
     pub(crate) fn set_account(&mut self, mut config: Account, out: &mut Outbox) -> AccountId {
         config.mappings.extend(self.options.default_domain_mappings(&config));
         let config = Arc::new(config);
@@ -196,7 +199,7 @@ impl Router {
         id
     }
 
-    /// Removes an account. Its connections close when their logins are judged again.
+    /// Removes an account. Its connections close when they are next authenticated again.
     pub(crate) fn remove_account(&mut self, name: &str, out: &mut Outbox) {
         let Some(id) = self.account_id(name) else {
             return;
@@ -206,7 +209,8 @@ impl Router {
         self.account_changed(id, out);
     }
 
-    /// Makes the mappings anew, as they may single out a cluster and that has changed its name.
+    /// Recompiles the mappings of all accounts, since a destination can be limited to a cluster
+    /// name.
     pub(super) fn compile_mappings(&mut self) {
         for id in self.accounts().map(|account| account.id).collect::<Vec<_>>() {
             self.accounts[id].mappings = self.compiled_mappings(&self.accounts[id].config);
@@ -224,7 +228,8 @@ impl Router {
         self.accounts.add(|id| AccountState::new(id, config, reply_prefix.into(), seed))
     }
 
-    /// The id of an account, even of a removed one. If there is none, it makes room for one.
+    /// The id of an account, even a removed one. If `name` is unknown, frees unused slots if a
+    /// sweep is due.
     fn find_or_make_room(&mut self, name: &str) -> Option<AccountId> {
         let known = self.accounts.find(name);
         if known.is_none() && self.accounts.is_due_a_sweep() {

@@ -1,7 +1,7 @@
-//! Where accounts are kept, and how one that was removed gives up its place.
+//! The table of accounts, and the reuse of the slots of removed accounts.
 //!
-//! Services learn of a removal late, so an id can outlive its account. No id is given out twice,
-//! and an outdated one reads as an empty account: what is sent there reaches nobody.
+//! Internal clients are notified of a removal asynchronously, so an id can outlive its account. Ids
+//! are never reused, and a stale id reads as an empty account with no subscribers.
 
 use alloc::collections::BTreeMap;
 use alloc::string::String;
@@ -13,19 +13,20 @@ use super::AccountState;
 use crate::config::Account;
 use crate::types::AccountId;
 
-/// The most places that other servers may make this one keep.
+/// The number of used slots from which accounts that only other servers know are refused.
 const MAX_RESERVED: usize = 1 << 20;
 
-/// How many accounts are added between sweeps, beside a quarter of those that the last one kept.
+/// The number of accounts added between sweeps, plus a quarter of the number that the last sweep
+/// kept.
 const SWEEP_EVERY: usize = 8;
 
 #[derive(Debug)]
 pub(super) struct Accounts {
     places: Vec<Option<AccountState>>,
     by_name: BTreeMap<String, AccountId>,
-    /// The next id of each empty place.
+    /// The next id of each empty slot.
     vacant: Vec<AccountId>,
-    /// Stands for all that gave up their places, and holds the sums of their counters.
+    /// The account that stale ids resolve to. Holds the summed counters of all freed accounts.
     gone: AccountState,
     sweep_at: usize,
 }
@@ -60,7 +61,7 @@ impl IndexMut<AccountId> for Accounts {
 }
 
 impl Accounts {
-    /// The account, even a removed one, unless it has given up its place.
+    /// The account, even a removed one, unless its slot was freed.
     #[inline(always)]
     pub(super) fn get(&self, id: AccountId) -> Option<&AccountState> {
         self.places.get(id.place())?.as_ref().filter(|account| account.id == id)
@@ -70,12 +71,12 @@ impl Accounts {
         self.by_name.get(name).copied()
     }
 
-    /// Those that have a place.
+    /// The accounts that have a slot, including removed ones.
     pub(super) fn iter(&self) -> impl Iterator<Item = &AccountState> {
         self.places.iter().flatten()
     }
 
-    /// Together, these hold the counters of every account that ever was.
+    /// All accounts and the entry for freed ones, whose counters sum to the totals since startup.
     pub(super) fn ever(&self) -> impl Iterator<Item = &AccountState> {
         self.iter().chain([&self.gone])
     }
@@ -100,7 +101,7 @@ impl Accounts {
         self.by_name.len() >= self.sweep_at || !self.can_reserve()
     }
 
-    /// Frees the places of the removed accounts that have no subscription, and are not `occupied`.
+    /// Frees the slots of the removed accounts that have no subscription, and are not `occupied`.
     pub(super) fn sweep(&mut self, occupied: impl Iterator<Item = AccountId>) {
         let mut is_occupied = alloc::vec![false; self.places.len()];
         occupied.for_each(|id| is_occupied[id.place()] = true);

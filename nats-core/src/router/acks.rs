@@ -1,4 +1,4 @@
-//! What JetStream asks in order to keep the acks of consumers with equal names apart.
+//! Queries that JetStream uses to keep apart the acks of consumers with equal names.
 
 use super::subscription::Role;
 use super::{Matches, Router};
@@ -16,7 +16,7 @@ impl Router {
                 .is_some_and(|it| it.imports.is_empty() && it.exports.is_empty())
     }
 
-    /// Whether another server subscribes to just this `pattern`.
+    /// Whether another server subscribes to exactly `pattern`.
     pub(crate) fn has_remote_subscription(&self, account: AccountId, pattern: &[u8]) -> bool {
         // Read as a subject, a pattern matches itself.
         let matches = Matches::of(&self.accounts[account], pattern);
@@ -24,8 +24,8 @@ impl Router {
         remote.any(|&key| self.pattern(&self.subscriptions[key]) == pattern)
     }
 
-    /// Whether all who get what is sent `to` a subject may publish on every subject of `pattern`.
-    /// Of those behind an import that is not known, so they count as denied.
+    /// Whether every subscriber of the subject `to` may publish on every subject of `pattern`. The
+    /// permissions of subscribers behind an import are unknown, so they count as denied.
     pub(crate) fn may_receivers_publish(
         &self,
         account: AccountId,

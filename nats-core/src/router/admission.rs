@@ -16,23 +16,23 @@ use crate::output::Outbox;
 use crate::protocol::{Limits, ServerOp};
 use crate::types::{AccountId, CloseReason, ConnectionId};
 
-/// What authentication has found a connection to be.
+/// The result of authentication: a connection's account, user, permissions and limits.
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Grant {
     pub(crate) account: AccountId,
-    /// Shown in monitoring, so never a secret. Connections with the same share `limits`.
+    /// Shown in monitoring, so never a secret. Connections with the same user share `limits`.
     pub(crate) user: String,
     pub(crate) permissions: Option<Permissions>,
     pub(crate) limits: UserLimits,
 }
 
-/// The limits of one user. Those of its account and of the server hold as well.
+/// The limits of one user. The limits of the account and of the server also apply.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct UserLimits {
     pub(crate) max_connections: Option<usize>,
     pub(crate) max_subscriptions: Option<usize>,
     pub(crate) max_payload: Option<usize>,
-    /// In messages a second, over all its connections.
+    /// In messages per second, summed over the user's connections.
     pub(crate) publish_rate: Option<NonZeroU32>,
 }
 
@@ -43,7 +43,7 @@ impl Default for Grant {
     }
 }
 
-/// A grant in the form in which it is enforced, shared by the connections of a user.
+/// A grant with its compiled permissions and rate limiter, shared by the connections of a user.
 #[derive(Debug)]
 pub(crate) struct Rights {
     pub(crate) grant: Grant,
@@ -51,19 +51,19 @@ pub(crate) struct Rights {
     pub(crate) pace: Option<Pace>,
 }
 
-/// A user with connections, or with a publish rate.
+/// A user that has connections, or a publish rate limit.
 #[derive(Debug)]
 pub(super) struct Tenant {
     connections: usize,
-    /// Those of its latest connection, for the next to share.
+    /// The grant of the user's latest connection, which the next one shares if its grant is equal.
     rights: Arc<Rights>,
 }
 
 impl Router {
-    /// Puts a connection in its account, or changes the terms on which it is there.
+    /// Adds a connection to its account, or changes its permissions and limits.
     ///
-    /// Subscriptions that are no longer allowed end with an error. A connection cannot take its
-    /// subscriptions to another account, so that is refused unless it has none.
+    /// Subscriptions that are no longer permitted are removed with an `-ERR`. Changing to another
+    /// account fails if the connection has subscriptions.
     pub(crate) fn admit(
         &mut self,
         id: ConnectionId,
@@ -87,7 +87,7 @@ impl Router {
 
         let (account, peer) = (grant.account, self.peer_mut(id));
         if (peer.account, peer.user()) != (account, &grant.user) {
-            // Those requests were sent to somebody else.
+            // The pending requests were delivered to a different user or account.
             peer.responses = None;
         }
         let rights = self.lodge(grant);
@@ -103,7 +103,7 @@ impl Router {
         }
     }
 
-    /// Gives a link that is in no account its permissions, or changes them.
+    /// Sets or changes the permissions of a link that is bound to no account.
     pub(crate) fn set_link_permissions(
         &mut self,
         id: ConnectionId,
@@ -119,7 +119,8 @@ impl Router {
         self.retell_after(id, out, |peer| peer.rights = Some(Arc::new(rights)));
     }
 
-    /// Puts a leaf connection that is not yet open in its account, where it counts as no client.
+    /// Binds a leaf connection that is not yet open to its account. A leaf is not counted as a
+    /// client.
     pub(crate) fn bind_link(&mut self, id: ConnectionId, grant: Grant) {
         let permits =
             grant.permissions.as_ref().map(|it| Permits::new(it, self.entropy.next_u64()));
@@ -130,7 +131,7 @@ impl Router {
         peer.rights = Some(Arc::new(Rights { grant, permits, pace: None }));
     }
 
-    /// Takes a connection off the counts of its account and user.
+    /// Removes a connection from the connection counts of its account and user.
     pub(super) fn release(&mut self, id: ConnectionId) {
         let peer = &mut self.peers[id.index()];
         let account = &mut self.accounts[peer.account];
@@ -138,14 +139,14 @@ impl Router {
             account.connections -= 1;
             let tenant = account.tenants.get_mut(peer.user()).expect("it was lodged");
             tenant.connections -= 1;
-            // A publish rate outlives its connections, or logging in again would get around it.
+            // A rate limiter outlives the user's connections, so that reconnecting cannot reset it.
             if tenant.connections == 0 && tenant.rights.pace.is_none() {
                 account.tenants.remove(peer.user());
             }
         }
     }
 
-    /// The sizes past which a connection's input is refused.
+    /// The maximum control line and payload sizes for a connection.
     pub(crate) fn limits_of(&self, id: ConnectionId) -> Limits {
         let own = self.peer(id).rights.as_ref().and_then(|rights| rights.grant.limits.max_payload);
         let lower = [own, self.account_of(id).config.limits.max_payload].into_iter().flatten();
@@ -160,7 +161,7 @@ impl Router {
         [own, of_account, self.options.max_subscriptions].into_iter().flatten().min()
     }
 
-    /// Counts one more connection of a user, and returns the rights that it gets.
+    /// Counts one more connection of a user, and returns the compiled grant for that connection.
     fn lodge(&mut self, grant: Grant) -> Arc<Rights> {
         let tenants = &mut self.accounts[grant.account].tenants;
         let known = tenants.remove(&grant.user);

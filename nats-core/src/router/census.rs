@@ -1,5 +1,4 @@
-//! Walks over all connections and subscriptions, a slice at a time, so that the router can be let
-//! go in between.
+//! Paged listing of connections and subscriptions, so that the lock can be released between pages.
 
 use alloc::vec::Vec;
 use core::ops::Range;
@@ -8,17 +7,17 @@ use super::subscription::{Role, Subscription};
 use super::{ConnectionReport, Router, SubDetail};
 use crate::types::{AccountId, CloseReason, ConnectionId, Time};
 
-/// How many places one step of a walk looks at.
+/// The number of slots that one page scans.
 const SLICE: usize = 256;
 
-/// How many subscriptions are remembered of a closed connection, which may have had millions.
+/// The most subscriptions kept for a closed connection, which may have had millions.
 const MAX_CLOSED_SUBSCRIPTIONS: usize = 100;
 
-/// Where a walk goes on. Each step moves it, and the last takes it away.
+/// The position of a listing. Each page advances the cursor, and the last page sets it to `None`.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Cursor(usize);
 
-/// The next slice of `places`.
+/// Returns the next page of `slots`, and advances `cursor`.
 fn step(cursor: &mut Option<Cursor>, places: Range<usize>) -> Range<usize> {
     let start = cursor.map_or(places.end, |Cursor(next)| next.clamp(places.start, places.end));
     let end = places.end.min(start + SLICE);
@@ -26,21 +25,21 @@ fn step(cursor: &mut Option<Cursor>, places: Range<usize>) -> Range<usize> {
     start..end
 }
 
-/// A client's subscription at one moment.
+/// A snapshot of a subscription.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct SubscriptionReport<'a> {
     pub(crate) owner: ConnectionId,
     pub(crate) account: AccountId,
     pub(crate) pattern: &'a [u8],
-    /// Empty if it is in no group.
+    /// The queue group, or empty.
     pub(crate) queue: &'a [u8],
     pub(crate) sid: &'a [u8],
     pub(crate) delivered: u64,
-    /// The UNSUB count, or zero.
+    /// The `max_msgs` of UNSUB, or zero.
     pub(crate) max: u32,
 }
 
-/// What is remembered of a closed connection.
+/// The record of a closed connection.
 #[derive(Debug)]
 pub(crate) struct Closed {
     pub(crate) report: ConnectionReport,
@@ -64,7 +63,7 @@ impl Router {
         step(cursor, 0..all.capacity()).filter_map(|at| self.report_subscription(all.get(at)?))
     }
 
-    /// The same walk, for what other servers have subscribed to.
+    /// The next page of the subscriptions of other servers.
     pub(crate) fn next_remote_interest<'r>(
         &'r self,
         cursor: &mut Option<Cursor>,
@@ -73,11 +72,12 @@ impl Router {
         let remote = step(cursor, 0..all.capacity())
             .filter_map(|at| all.get(at))
             .filter(|it| matches!(it.role(), Role::Remote { .. }));
-        // Its sid is made up here, and no text.
+        // The sid of a remote subscription is generated locally, and is binary.
         remote.map(|it| SubscriptionReport { sid: &[], ..self.describe(it) })
     }
 
-    /// The places are counted from the first close ever, so they stay as old ones are forgotten.
+    /// The next page of closed connections. The cursor counts from the first close since startup,
+    /// so it stays valid when old records are dropped.
     pub(crate) fn next_closed<'r>(
         &'r self,
         cursor: &mut Option<Cursor>,
@@ -87,7 +87,7 @@ impl Router {
         step(cursor, forgotten..end).map(move |at| &self.closed[at - forgotten])
     }
 
-    /// Counts a connection that is about to be removed, and keeps its last report.
+    /// Counts the close of a connection that is about to be removed, and stores its final report.
     pub(super) fn remember_close(
         &mut self,
         id: ConnectionId,

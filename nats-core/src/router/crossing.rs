@@ -1,4 +1,4 @@
-//! Messages on their way from one account to another.
+//! Delivery from one account to another, through stream imports and service imports.
 
 use alloc::boxed::Box;
 use alloc::vec::Vec;
@@ -14,31 +14,31 @@ use crate::output::Frame;
 use crate::protocol::Message;
 use crate::types::{AccountId, SubscriptionKey};
 
-/// The most imports that one message passes through.
+/// The most service import hops that one message may take.
 const MAX_CROSSINGS: usize = 32;
 
-/// A service import that a message has come through, or with `None` the way back from one.
+/// The service import that a request passed through, or `None` for the hop of a response.
 pub(super) type Crossed<'a> = Option<&'a Bridge>;
 
-/// Where the answers to a request that crossed a service import go.
+/// The destination of the responses to a request that passed through a service import.
 #[derive(Debug)]
 pub(crate) struct WayBack {
     pub(super) account: AccountId,
     pub(super) reply: Box<[u8]>,
-    /// Whether an empty message is the last answer.
+    /// Whether an empty message ends the responses.
     pub(super) ends_empty: bool,
 }
 
 impl<'a> Publisher<'a> {
-    /// Gives an exporter's message to the importer's subscription `to`.
+    /// Delivers an exporter's message to the importer's subscription `to`.
     pub(super) fn cross_stream(
         &mut self,
         to: SubscriptionKey,
         import: &Bridge,
         frame: &Frame<'_>,
     ) -> bool {
-        // What came in through a service import is for no other account's clients. Leaves and hubs
-        // get it, as they do from the Go server.
+        // A message that came through a service import is not exported to clients of other
+        // accounts. Leaves and hubs do receive it, as with `nats-server`.
         if !self.crossed.is_empty() && !self.router.subscriptions[to].is_remote() {
             return false;
         }
@@ -50,14 +50,14 @@ impl<'a> Publisher<'a> {
     /// Publishes an importer's request in the exporter's account.
     pub(super) fn cross_service(&mut self, import: &'a Bridge, frame: &Frame<'_>) -> bool {
         let mut subject = Vec::new();
-        // In a cluster, the server that a request enters at takes it across.
+        // In a cluster, only the server that first receives a request applies the import.
         if self.is_routed()
             || self.crossed.iter().flatten().any(|&crossed| ptr::eq(crossed, import))
             || !import.transform.apply(frame.route(), &mut self.rng, &mut subject)
         {
             return false;
         }
-        // The first import says how much of the requester is shown.
+        // The `share` setting of the first import decides which details of the requester are sent.
         let first = self.crossed.first().copied().flatten();
         let origin = first.unwrap_or(import);
         let mut info = RequestInfo::of(self.router, self.sender.id, origin);
@@ -71,7 +71,7 @@ impl<'a> Publisher<'a> {
         self.cross(import.importer, import.exporter, Some(import), &subject, &frame)
     }
 
-    /// Returns an answer that was published in `exporter` to the one who asked.
+    /// Delivers a response that was published in `exporter` to the requester's account.
     pub(super) fn cross_back(&mut self, exporter: AccountId, frame: &Frame<'_>) -> bool {
         let awaited = &self.router.accounts[exporter].awaited;
         let is_last = |way: &WayBack| way.ends_empty && frame.message.size() == 0;
@@ -96,7 +96,7 @@ impl<'a> Publisher<'a> {
         let was_mapped = account.mappings.apply(subject, &mut self.rng, &mut mapped);
         let subject = if was_mapped { &mapped } else { subject };
 
-        // An acknowledgement goes through an import of its own.
+        // An ack subject is not replaced, because acks go through an import of their own.
         let reply = frame.message.reply.filter(|reply| !reply.starts_with(ACK_PREFIX));
         let stand_in = reply.map(|_| account.new_reply(&mut self.rng));
         let message =

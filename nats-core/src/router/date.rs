@@ -1,4 +1,4 @@
-//! Following the system's date when its clock is set.
+//! Tracks changes of the system's clock.
 
 use alloc::format;
 
@@ -20,7 +20,7 @@ impl Router {
         true
     }
 
-    /// The date that the server takes the system's clock to show at `now`.
+    /// The date that the server expects the system's clock to show at `now`.
     pub fn expected_date(&self, now: Time) -> Time {
         self.date(now).into()
     }

@@ -1,4 +1,4 @@
-//! From a subject to the frames in its subscribers' batches.
+//! Delivers a message to its matching subscriptions, as frames in the subscribers' batches.
 
 use core::mem;
 use core::sync::atomic::Ordering::Relaxed;
@@ -18,27 +18,28 @@ use crate::output::{Frame, Outbox};
 use crate::protocol::{Message, ServerOp};
 use crate::types::{AccountId, ConnectionId, SubscriptionKey, Time};
 
-/// What a MSG adds to its message, near enough to decide when to write.
+/// The approximate size of a MSG without its message, for deciding when to write.
 const FRAME_OVERHEAD: usize = 16;
 
-/// The most output that is gathered before it is written: about what stays in a core's cache.
+/// The most output to collect before writing: about what fits in a core's cache.
 const WRITE_AFTER: usize = 384 << 10;
 
-/// Starts the reply subject of each message that JetStream delivers.
+/// The prefix of the reply subject of each message that JetStream delivers.
 pub(crate) const ACK_PREFIX: &[u8] = b"$JS.ACK.";
 
-/// Who publishes, and on what terms.
+/// The publishing connection, and the context of its call.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Sender {
     pub(crate) id: ConnectionId,
-    /// Whether its own subscriptions get its messages.
+    /// Whether the connection's own subscriptions receive its messages.
     pub(crate) echo: bool,
-    /// Whether the router is borrowed exclusively, so that notes are applied before any frame leaves.
+    /// Whether the write lock is held, so that deferred changes are applied before any frame is
+    /// written.
     pub(crate) exclusive: bool,
     pub(crate) now: Time,
 }
 
-/// Delivers one connection's messages, for the length of one borrow of the router.
+/// Delivers one connection's messages during one borrow of the router.
 #[derive(Debug)]
 pub(crate) struct Publisher<'a> {
     pub(crate) router: &'a Router,
@@ -46,17 +47,18 @@ pub(crate) struct Publisher<'a> {
     /// Picks queue members and mapped subjects.
     pub(crate) rng: fastrand::Rng,
     pub(super) sender: Sender,
-    /// Set while the current message is one from another server.
+    /// Set while the current message is from another server.
     pub(crate) arrival: Option<Arrival<'a>>,
-    /// The links that are to get the current message.
+    /// The links that the current message will be forwarded to.
     pub(super) targets: SmallVec<[Target<'a>; 2]>,
-    /// The service imports that the current message has come through.
+    /// The service import hops that the current message has taken.
     pub(super) crossed: SmallVec<[Crossed<'a>; 2]>,
-    /// The connection that must not hear these messages, if any.
+    /// The sender if it has turned echo off, or else [`PeerIndex::NONE`].
     pub(super) deaf: PeerIndex,
     pub(super) tallies: Tallies<'a>,
     pub(super) deferred: DeferredChanges,
-    /// How much output is worth a write. One turn must not take a subscriber past `max_pending`.
+    /// The bytes of output after which to write. One call must not take a subscriber past
+    /// `max_pending`.
     allowance: usize,
 }
 
@@ -84,15 +86,15 @@ impl<'a> Publisher<'a> {
         }
     }
 
-    /// Ends the run: adds the changes that need the write lock to `deferred`, and returns the
-    /// generator for the next run.
+    /// Adds the changes that need the write lock to `deferred`, and returns the random number
+    /// generator for the connection's next `Publisher`.
     #[inline]
     pub(crate) fn finish(&mut self, deferred: &mut DeferredChanges) -> fastrand::Rng {
         deferred.append(mem::take(&mut self.deferred));
         self.rng.clone()
     }
 
-    /// Whether the output so far should be written before any more is added.
+    /// Whether the output so far should be written before more is added.
     #[inline(always)]
     pub(crate) fn is_full(&self) -> bool {
         self.room() == 0
@@ -103,14 +105,14 @@ impl<'a> Publisher<'a> {
         self.out.room(self.allowance)
     }
 
-    /// Whether `message` must wait until the router is borrowed exclusively.
+    /// Whether delivering `message` needs the write lock, and the caller holds only the read lock.
     #[inline(always)]
     pub(crate) fn must_wait(&self, matches: &Matches<'_>, message: &Message<'_>) -> bool {
         matches.note_replies && !self.sender.exclusive && message.reply.is_some()
     }
 
-    /// Gives `frame` to each plain subscription and to one member of each queue group, and
-    /// returns whether anyone got it.
+    /// Delivers `frame` to each plain subscription and to one member of each queue group. Returns
+    /// whether any subscription received it.
     #[inline(always)]
     pub(crate) fn deliver(&mut self, matches: &Matches<'_>, mut frame: Frame<'_>) -> bool {
         frame.fans_out = matches.fans_out;
@@ -139,7 +141,7 @@ impl<'a> Publisher<'a> {
         delivered
     }
 
-    /// Delivers a message that is not on the hot path, to those who subscribe to `to`.
+    /// Matches `frame` in `account` and delivers it. Not for the hot path.
     #[inline(never)]
     pub(super) fn route(&mut self, account: AccountId, frame: Frame<'_>) -> bool {
         let matches = Matches::of(&self.router.accounts[account], frame.route());
@@ -162,7 +164,8 @@ impl<'a> Publisher<'a> {
         }
     }
 
-    /// Offers `frame` to a random member, and to those after it until one takes it.
+    /// Picks a random queue group member on this server, and delivers `frame` to it. If that member
+    /// cannot receive the message, tries the following members in order.
     #[inline]
     pub(super) fn offer_to_one(
         &mut self,
@@ -182,7 +185,8 @@ impl<'a> Publisher<'a> {
         })
     }
 
-    /// Queues `frame` for one subscription, unless that is not to get it.
+    /// Queues `frame` for one subscription. Returns false if the subscription must not receive it.
+    /// A subscription with any of `slow_flags` takes the slow path.
     #[inline(always)]
     fn offer(&mut self, key: SubscriptionKey, frame: &Frame<'_>, care: Care) -> bool {
         let subscription = &self.router.subscriptions[key];
@@ -196,6 +200,8 @@ impl<'a> Publisher<'a> {
         self.tallies.count(key, subscription);
         true
     }
+/// Delivers to a subscription that has an UNSUB limit, deny rules, reply tracking or a role other
+/// than [`Role::Client`].
 
     #[inline(never)]
     pub(super) fn offer_with_care(&mut self, key: SubscriptionKey, frame: &Frame<'_>) -> bool {
@@ -235,7 +241,7 @@ impl<'a> Publisher<'a> {
         }
         match subscription.max {
             None => self.tallies.count(key, subscription),
-            // Other threads race for the deliveries that are left.
+            // Other threads race for the remaining deliveries.
             Some(max) => match subscription.count(1) {
                 delivered if delivered < max.get().into() => {}
                 delivered if delivered > max.get().into() => return false,

@@ -1,24 +1,24 @@
-//! What a connection may have a service do for it.
+//! Permission checks on requests to internal clients, such as JetStream.
 //!
-//! A service may publish anywhere in an account, and read all that is stored there. Without these
-//! checks, a client or a link could use one to reach what its own permissions keep from it.
+//! An internal client may publish anywhere in an account, and read all of its stored messages.
+//! Without these checks, a client or a link could use one to bypass its own permissions.
 
 use super::permits::Permits;
 use super::{Peer, Router};
 use crate::subject;
 use crate::types::{AccountId, ConnectionId, Kind, Time};
 
-/// Where servers listen for what they have asked of each other.
+/// The prefixes of the inboxes on which servers receive replies from each other.
 const SERVER_INBOXES: [&[u8]; 4] = [b"$SYS._INBOX.", b"$JSC.R.", b"$JS.M.", b"$JS.S."];
 
-/// Whether `reply` is in an inbox, where a plain answer does no harm whoever has asked.
+/// Whether `reply` is under `_INBOX.`, where a plain response is harmless for any requester.
 #[inline]
 pub(crate) fn is_inbox(reply: &[u8]) -> bool {
     reply.starts_with(b"_INBOX.")
 }
 
 impl Peer {
-    /// Whether it may have messages sent to one of its own subjects.
+    /// Whether the connection may name `subject` as a reply or delivery subject.
     fn may_name(&self, permits: &Permits, subject: &[u8], queue: Option<&[u8]>) -> bool {
         let is_own_inbox = || {
             self.kind.rules().may_use_server_inboxes
@@ -30,7 +30,7 @@ impl Peer {
 }
 
 impl Router {
-    /// Whether a service in `account` may answer a request of `sender` at `reply`.
+    /// Whether an internal client in `account` may respond on `reply` to a request from `sender`.
     pub(crate) fn may_answer(
         &self,
         sender: ConnectionId,
@@ -47,7 +47,7 @@ impl Router {
             && (self.passes(sender, is_allowed) || has_left && is_inbox(reply))
     }
 
-    /// The reply subject that `peer` gave, which each import on the way has replaced with another.
+    /// The reply subject as `peer` sent it, before service imports replaced it.
     fn named_reply<'a>(
         &'a self,
         peer: &Peer,
@@ -63,7 +63,8 @@ impl Router {
         ways.find(|&(account, _)| peer.carries(account)).map(|(_, reply)| reply)
     }
 
-    /// One that has left passes no test, or leaving quickly would be a way around them.
+    /// Applies `test` to the permissions of `sender`, if it has any. A closed connection fails
+    /// every permission check, so that disconnecting cannot bypass one.
     fn passes(&self, sender: ConnectionId, test: impl FnOnce(&Peer, &Permits) -> bool) -> bool {
         self.peer_if_open(sender).is_some_and(|peer| peer.permits().is_none_or(|it| test(peer, it)))
     }
@@ -71,7 +72,7 @@ impl Router {
 
 #[cfg(feature = "jetstream")]
 impl Router {
-    /// Whether `sender` may have messages sent to `subject`, for the members of `queue`.
+    /// Whether `sender` may ask for deliveries on `subject`, to the queue group `queue`.
     pub(crate) fn may_deliver(
         &self,
         sender: ConnectionId,
@@ -86,7 +87,7 @@ impl Router {
         })
     }
 
-    /// Whether `sender` may have messages published on every subject of `pattern`.
+    /// Whether `sender` may ask an internal client to publish on every subject of `pattern`.
     pub(crate) fn may_publish(
         &self,
         sender: ConnectionId,
@@ -100,8 +101,8 @@ impl Router {
         })
     }
 
-    /// Whether `sender` may be shown a message stored under `subject`. As for what a consumer
-    /// delivers, only a deny counts: to read a stream, it is enough to be allowed an inbox.
+    /// Whether `sender` may read a message stored under `subject`. As with consumer deliveries,
+    /// only deny rules apply: permission to subscribe to an inbox is enough to read a stream.
     pub(crate) fn may_read(&self, sender: ConnectionId, subject: &[u8]) -> bool {
         self.passes(sender, |peer, permits| match peer.kind {
             Kind::Client | Kind::Internal => !permits.denies_delivery(subject, None),
@@ -109,8 +110,8 @@ impl Router {
         })
     }
 
-    /// Tests the subjects of `pattern` in `account` under the names that `peer` knows them by. In
-    /// another account, those are the ones that its stream imports give them, which may be none.
+    /// Applies `test` to `pattern` of `account`, as `peer` sees it. If `peer` is in another
+    /// account, tests each pattern that its stream imports map `pattern` to. There may be none.
     fn holds_under_each_name(
         &self,
         peer: &Peer,

@@ -1,3 +1,5 @@
+//! Reply subjects of pending requests, for service imports and `allow_responses`.
+
 use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
@@ -6,22 +8,23 @@ use core::time::Duration;
 
 use crate::types::Time;
 
-/// The most unanswered requests that one table holds. Past it, those that expire first are dropped.
+/// The most pending requests in one table. Beyond that, the entries that expire first are dropped.
 const MAX_EXPECTED: usize = 1 << 18;
 
 /// The size below which a table is not worth sweeping.
 const SWEEP_FROM: usize = 32;
 
-/// Reply subjects on which answers are expected, each so many times and for so long.
+/// Reply subjects that may be published to, each with a use count and an expiry.
 ///
-/// Using one needs only a shared borrow. Those that are used up go when the table has doubled.
+/// Using an entry needs only a shared borrow. Used-up and expired entries are removed when the
+/// table has doubled in size.
 #[derive(Debug)]
 pub(super) struct Expected<T> {
     entries: BTreeMap<Box<[u8]>, Entry<T>>,
     sweep_at: usize,
 }
 
-/// How often and how long a reply subject may be used. `None` sets no limit.
+/// How often and for how long a reply subject may be used. `None` means no limit.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Allowance {
     pub(super) uses: Option<u32>,
@@ -68,7 +71,7 @@ impl<T> Expected<T> {
         self.entries.get(reply).filter(|entry| entry.is_live(now)).map(|entry| &entry.value)
     }
 
-    /// Uses `reply` once, or for good if this answer `is_last`.
+    /// Consumes one use of `reply`, or all remaining uses if `is_last` returns true.
     pub(super) fn take_one(
         &self,
         reply: &[u8],

@@ -1,4 +1,4 @@
-//! Messages on their way to other servers: one copy for each link, naming its queue groups.
+//! Forwards messages to other servers: one copy per link, which lists the selected queue groups.
 
 use alloc::vec::Vec;
 
@@ -14,36 +14,36 @@ use crate::output::Frame;
 use crate::protocol::{Message, Queues};
 use crate::types::{AccountId, SubscriptionKey};
 
-/// Starts the reply subjects that stand in for those of another account.
+/// The prefix of the reply subjects that service imports generate.
 pub(crate) const STAND_IN_PREFIX: &[u8] = b"_R_.";
 
-/// What a link said of the message that is being delivered.
+/// The link that the current message came from, and the routing fields of that message.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Arrival<'a> {
     pub(crate) relation: Relation,
     pub(crate) origin: Option<&'a [u8]>,
-    /// The other server has picked the groups that are served here. `None` leaves it to this one.
+    /// The queue groups that the remote server selected for this server. `None` selects all groups.
     pub(crate) queues: Option<Queues<'a>>,
 }
 
-/// A link that is to get the current message.
+/// A link that the current message will be forwarded to.
 #[derive(Debug)]
 pub(super) struct Target<'a> {
     link: &'a Peer,
     account: AccountId,
-    /// The subject that an import gave the message for this link.
+    /// The message's subject on this link, if a stream import changed it.
     renamed: Option<Vec<u8>>,
     queues: SmallVec<[&'a [u8]; 2]>,
 }
 
-/// The frame for a message from a link, which for a JetStream delivery has the subject that
-/// subscribers are shown at the end of its reply subject.
+/// The frame for a message from a link. A JetStream delivery carries the subject that subscribers
+/// see at the end of its reply subject, after an `@`.
 #[inline(always)]
 pub(crate) fn frame_from_link<'a>(message: Message<'a>, tail: Option<&'a [u8]>) -> Frame<'a> {
     let Some(reply) = message.reply.filter(|reply| reply.starts_with(ACK_PREFIX)) else {
         return Frame::new(message, tail);
     };
-    // The names of a stream and a consumer, which come first, may hold an `@` of their own.
+    // The stream and consumer names, which come first, may contain an `@` too.
     let numbers = memchr::memchr_iter(b'.', reply).nth(7).unwrap_or(reply.len());
     match memchr::memchr(b'@', &reply[numbers..]).map(|at| reply.split_at(numbers + at)) {
         Some((reply, [_, shown @ ..])) if !shown.is_empty() => {
@@ -55,26 +55,29 @@ pub(crate) fn frame_from_link<'a>(message: Message<'a>, tail: Option<&'a [u8]>) 
 }
 
 impl<'a> Publisher<'a> {
-    /// Whether the current message is for the members of the group `name` that are known here.
+    /// Whether this server should deliver the current message to the queue group `name`.
     #[inline(always)]
     pub(super) fn serves(&self, name: &[u8]) -> bool {
         let picked = self.arrival.and_then(|arrival| arrival.queues);
         picked.is_none_or(|queues| queues.contains(name)) || !self.crossed.is_empty()
     }
 
-    /// Whether the current message has come over a route, and has crossed no import since.
+    /// Whether the current message came over a route, and has passed through no service import
+    /// since.
     pub(super) fn is_routed(&self) -> bool {
         self.crossed.is_empty() && self.arrival.is_some_and(|it| it.relation.applies_imports())
     }
 
-    /// Whether the current message is an answer that has just crossed back over a service import.
+    /// Whether the current message is a response that has just returned through a service import.
     fn is_answer(&self) -> bool {
         matches!(self.crossed.last(), Some(None))
     }
 
-    /// Offers `frame` to one member of a group that has members on other servers.
+    /// Picks one member of a queue group that has members on other servers, and delivers `frame` to
+    /// it.
     ///
-    /// Every member in this cluster has the same chance. Those behind leaves and hubs come last.
+    /// Every member in this cluster has the same chance. Members behind leaves and hubs are a
+    /// fallback.
     pub(super) fn offer_to_one_anywhere(
         &mut self,
         group: &[Queue<'_>],
@@ -104,7 +107,8 @@ impl<'a> Publisher<'a> {
         if let Some(key) = picked.or_else(|| pick(&near, 0, &mut self.rng)) {
             return self.forward(key, frame);
         }
-        // Whether a link takes an imported message is known only once the import has renamed it.
+        // A link's permissions on an imported message can be checked only after the import has
+        // transformed the subject.
         far.retain(|(key, _)| {
             matches!(all[*key].role(), Role::Shadow { .. }) || self.may_forward(&all[*key], frame)
         });
@@ -117,7 +121,8 @@ impl<'a> Publisher<'a> {
         false
     }
 
-    /// Notes that the link of a subscription is to get `frame`, unless it must not.
+    /// Adds the link of a remote subscription to the targets of `frame`. Returns false if the link
+    /// must not receive the message.
     #[inline]
     pub(super) fn forward(&mut self, key: SubscriptionKey, frame: &Frame<'_>) -> bool {
         let subscription = &self.router.subscriptions[key];
@@ -160,19 +165,19 @@ impl<'a> Publisher<'a> {
         };
         let returns = link.id == self.sender.id
             || if frame.is_renamed || !self.crossed.is_empty() {
-                // In another account, the message is new to a leaf. A hub has sent it to each
-                // member of this cluster, and would get it back from each.
+                // In another account, the message is new to a leaf. But a hub has sent it to each
+                // member of this cluster, and would receive it back from each.
                 let from = self.router.peer(self.sender.id).remote.as_ref();
                 to.hub.is_some() && from.is_some_and(|from| from.hub == to.hub)
             } else {
                 arrival.origin.is_some() && arrival.origin == subscription.origin()
             };
 
-        // Only this server can take an answer back across its import.
+        // Only this server has the response mapping, so a response is forwarded to any link.
         (!returns && arrival.relation.forwards_messages_to(to.relation)) || self.is_answer()
     }
 
-    /// Writes `frame` to each link that was noted for it.
+    /// Writes `frame` to each link that [`forward`](Self::forward) collected.
     #[inline(never)]
     pub(super) fn send_to_targets(&mut self, frame: &Frame<'_>) {
         let (mut message, mut tail) = (frame.message, frame.tail);
@@ -208,7 +213,7 @@ impl<'a> Publisher<'a> {
     }
 }
 
-/// Picks by weight, or gives `None` with the weight `others`.
+/// Picks an entry at random by weight. `others` is the weight of returning `None`.
 fn pick(
     weighted: &[(SubscriptionKey, u64)],
     others: u64,

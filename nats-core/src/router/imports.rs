@@ -1,8 +1,8 @@
-//! Turning an account's imports into subscriptions.
+//! Turns an account's imports into subscriptions.
 //!
-//! A service import is a subscription in the importer's account that republishes in the
-//! exporter's. A stream import gives each subscription of the importer that it could feed a
-//! shadow in the exporter's account. Other servers of a cluster expect exactly this interest.
+//! A service import is a subscription in the importer's account that republishes in the exporter's.
+//! A stream import adds a shadow subscription in the exporter's account for each subscription of
+//! the importer that overlaps it. Other servers of a cluster expect exactly this interest.
 
 use alloc::format;
 use alloc::string::String;
@@ -19,33 +19,34 @@ use crate::config::{Import, ResponseType, ShareKind};
 use crate::subject::{self, Transform};
 use crate::types::{AccountId, SubscriptionKey};
 
-/// What an account's imports have come to.
+/// An account's resolved imports, and the subscriptions that the account itself owns.
 #[derive(Debug, Default)]
 pub(super) struct Imports {
     streams: Vec<Arc<Bridge>>,
-    /// The subscriptions of its service imports, and the beacons of its mappings.
+    /// The subscriptions for service imports, and the interest-only subscriptions for mappings.
     own: Vec<SubscriptionKey>,
-    /// The subscription for answers to requests from other accounts, once one is needed.
+    /// The subscription for responses to requests from other accounts. Added on first need.
     answers: Option<SubscriptionKey>,
 }
 
-/// An import that an export allows.
+/// An import, matched to an export that allows it.
 #[derive(Debug)]
 pub(super) struct Bridge {
     pub(super) importer: AccountId,
     pub(super) exporter: AccountId,
-    /// Rewrites subjects the way that messages go: streams to the importer, requests from it.
+    /// Transforms subjects in the direction of the message: exporter to importer for a stream,
+    /// importer to exporter for a service.
     pub(super) transform: Transform,
-    /// Whether the exporter is told who sent a request.
+    /// Whether the exporter receives the requester's details in `Nats-Request-Info`.
     pub(super) share: bool,
     pub(super) answers: Answers,
 }
 
-/// How a service may answer one request.
+/// The response type and response threshold of a service export.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Answers {
     pub(super) kind: ResponseType,
-    /// The longest wait for each answer.
+    /// The longest wait for each response.
     pub(super) threshold: Duration,
 }
 
@@ -56,9 +57,10 @@ impl Default for Answers {
 }
 
 impl Bridge {
-    /// The exporter's subjects that a stream import turns into subjects of `pattern`.
+    /// The pattern in the exporter's account that a stream import maps to subjects of `pattern`.
     fn upstream(&self, pattern: &[u8]) -> Option<Vec<u8>> {
-        // An import only moves tokens. Sending marks through it shows where each one goes.
+        // An import only reorders wildcard tokens. Transforming numbered markers shows where each
+        // goes.
         let source = subject::tokens(self.transform.source().as_bytes()).enumerate();
         let mark = |(index, token): (usize, &[u8])| match token {
             b"*" | b">" => format!("\t{index}").into_bytes(),
@@ -84,7 +86,7 @@ impl Bridge {
     }
 }
 
-/// The pattern of the subjects that match both, if any do.
+/// The pattern of the subjects that match both patterns, if there are any.
 fn narrow(one: &[u8], other: &[u8]) -> Option<Vec<u8>> {
     subject::overlaps(one, other).then(|| {
         let (mut one, mut other) = (subject::tokens(one), subject::tokens(other));
@@ -102,7 +104,7 @@ fn narrow(one: &[u8], other: &[u8]) -> Option<Vec<u8>> {
 
 #[cfg(feature = "jetstream")]
 impl Router {
-    /// What the stream imports of `importer` make of the subjects of `pattern` in `exporter`.
+    /// The patterns that the stream imports of `importer` map `pattern` of `exporter` to.
     pub(super) fn imported_as(
         &self,
         importer: AccountId,
@@ -117,7 +119,7 @@ impl Router {
         })
     }
 
-    /// Whether a service import takes some of the requests of `pattern` out of `account`.
+    /// Whether a service import of `account` overlaps `pattern`.
     pub(crate) fn imports_service(&self, account: AccountId, pattern: &[u8]) -> bool {
         self.accounts[account].imports.own.iter().any(|&key| {
             matches!(self.subscriptions[key].role(), Role::Request(import)
@@ -127,11 +129,12 @@ impl Router {
 }
 
 impl Router {
-    /// Brings an account's imports in line with its settings and with those of its exporters.
+    /// Rebuilds an account's imports from its configuration and that of its exporters.
     pub(super) fn resolve_imports(&mut self, account: AccountId) {
         let imports = &mut self.accounts[account].imports;
         let had_streams = !mem::take(&mut imports.streams).is_empty();
-        // They go last, so that other servers see no gap in interest that stays.
+        // The old subscriptions are removed last, so that other servers see no gap in unchanged
+        // interest.
         let mut outdated = mem::take(&mut imports.own);
         let config = self.account(account).cloned();
         outdated.extend(self.accounts[account].imports.answers.take_if(|_| config.is_none()));
@@ -158,7 +161,8 @@ impl Router {
         if had_streams || !self.accounts[account].imports.streams.is_empty() {
             let interests = self.accounts[account].index.values();
             let mut keys: Vec<_> = interests.flat_map(|interest| interest.members()).collect();
-            // An account that imports from itself has shadows here, which casting removes.
+            // An account that imports from itself has shadow subscriptions in this list, which
+            // `update_shadows` removes.
             keys.retain(|&key| self.can_import(&self.subscriptions[key]));
             for key in keys {
                 self.cast_shadows(key);
@@ -166,7 +170,7 @@ impl Router {
         }
     }
 
-    /// Makes sure that answers to requests from other accounts are heard in `account`.
+    /// Subscribes in `account` to the responses to requests from other accounts, if not yet done.
     pub(super) fn open_ways_back(&mut self, account: AccountId) {
         let state = &self.accounts[account];
         if state.imports.answers.is_none() {
@@ -176,7 +180,7 @@ impl Router {
         }
     }
 
-    /// Gives a subscription its shadows, in place of those it had.
+    /// Replaces the shadow subscriptions of the subscription `of`.
     pub(super) fn cast_shadows(&mut self, of: SubscriptionKey) {
         let outdated = self.subscriptions[of].take_shadows();
         let subscription = &self.subscriptions[of];
@@ -190,7 +194,8 @@ impl Router {
         }
     }
 
-    /// A route's server casts shadows of its own, and tells of them.
+    /// Whether stream imports apply to `subscription`. The server behind a route creates its own
+    /// shadow subscriptions, and sends their interest.
     fn can_import(&self, subscription: &Subscription) -> bool {
         match subscription.role() {
             Role::Client | Role::Service => true,
@@ -216,7 +221,7 @@ impl Router {
         }
     }
 
-    /// Adds a subscription that belongs to the account itself.
+    /// Adds a subscription that the account itself owns, rather than a connection.
     pub(super) fn file_own(
         &mut self,
         account: AccountId,

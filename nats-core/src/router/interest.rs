@@ -9,24 +9,25 @@ use crate::types::SubscriptionKey;
 
 pub(super) type QueueName = Arc<[u8]>;
 
-/// Subscriptions in no order. Each knows its own position, so that leaving takes constant time.
+/// An unordered list of subscriptions. Each stores its position, so that removal takes constant
+/// time.
 pub(super) type Members = SmallVec<[SubscriptionKey; 4]>;
 
 /// The subscriptions to one pattern.
 #[derive(Debug, Default)]
 pub(super) struct Interest {
-    /// Those of this server that are in no queue group.
+    /// The local subscriptions with no queue group.
     pub(super) plain: Members,
-    /// Boxed, since most patterns have none of it and there may be millions of patterns.
+    /// Boxed, since most patterns need none of it and there may be millions of patterns.
     pub(super) rare: Option<Box<Rare>>,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Rare {
-    /// Those of other servers that are in no queue group.
+    /// The remote subscriptions with no queue group.
     pub(super) remote: Members,
     pub(super) groups: BTreeMap<QueueName, Group>,
-    /// How many of the subscriptions have [`Care::NOTES_REPLIES`].
+    /// The number of subscriptions with [`DeliveryFlags::TRACKS_REPLIES`].
     pub(super) noting_replies: usize,
 }
 
@@ -36,7 +37,7 @@ pub(super) struct Group {
     pub(super) remote: Members,
 }
 
-/// The members of one queue group, or those of none.
+/// The members of one queue group, or the subscriptions with no queue group.
 #[derive(Debug, Default)]
 pub(super) struct Audience<'a> {
     pub(super) local: &'a [SubscriptionKey],
@@ -75,7 +76,7 @@ impl Interest {
         members.len() as u32 - 1
     }
 
-    /// Removes a subscription, and returns the one that moved to its position.
+    /// Removes a subscription, and returns the subscription that moved to its position.
     pub(super) fn leave(&mut self, subscription: &Subscription) -> Option<SubscriptionKey> {
         let members = self.among(subscription);
         members.swap_remove(subscription.position as usize);

@@ -1,4 +1,4 @@
-//! What the router does for the machines inside the server.
+//! Registering, subscribing and publishing for internal clients.
 
 use super::subscription::{Care, Draft, Role};
 use super::{Peer, Publisher, Router};
@@ -9,7 +9,8 @@ use crate::router::Matches;
 use crate::types::{AccountId, ConnectionId, Kind, Time};
 
 impl Router {
-    /// Adds a service, and tells it of every account. Unlike a client, it is in no count or list.
+    /// Adds an internal client, and queues an [`Inbound::Account`](output::Inbound::Account) for
+    /// each account. Internal clients appear in no connection count or listing.
     pub(crate) fn register_service(&mut self, out: &mut Outbox, now: Time) -> ConnectionId {
         let id = ConnectionId::new(0, self.peers.vacant_key());
         self.peers.insert(Peer::new(id, Kind::Internal, None, now));
@@ -34,9 +35,11 @@ impl Router {
 }
 
 impl<'a> Publisher<'a> {
-    /// Publishes for a service, unless that must wait until the router is borrowed exclusively.
+    /// Publishes for an internal client. Returns false, and delivers nothing, if the write lock is
+    /// needed.
     ///
-    /// `found` are the matches of the last message, which are kept if this one goes the `same_way`.
+    /// `matches` is left from the previous message. If `reuse_matches` is set, this message has the
+    /// same account and routing subject, and is not matched again.
     #[inline]
     pub(crate) fn publish_for_service(
         &mut self,

@@ -1,4 +1,4 @@
-//! Which accounts may use JetStream, and what its domain means for their subjects.
+//! Which accounts may use JetStream, and the subject mappings for its domain.
 
 use alloc::vec::Vec;
 use alloc::{format, vec};
@@ -11,7 +11,8 @@ use crate::config::AccountJetStream;
 use crate::config::{Account, Destination, Mapping};
 
 impl Router {
-    /// What an account may keep, if it may use JetStream. The global one may while it is alone.
+    /// An account's JetStream limits, if it may use JetStream. The global account may if there is
+    /// no other account except the system account.
     #[cfg(feature = "jetstream")]
     pub(crate) fn jetstream_limits(&self, id: AccountId) -> Option<AccountJetStream> {
         let system = self.system_account();
@@ -28,9 +29,10 @@ impl Router {
             .or((id == AccountId::GLOBAL && is_alone()).then(AccountJetStream::default))
     }
 
-    /// An account's own mappings, and then those that take the domain out of JetStream requests.
+    /// An account's own mappings, followed by the mappings that strip the domain from JetStream
+    /// requests.
     ///
-    /// As that comes before permissions are checked, no rule can be dodged by naming the domain.
+    /// Mappings apply before permission checks, so adding the domain cannot bypass a permission.
     pub(super) fn mappings_of(&self, account: &Account) -> Vec<Mapping> {
         let settings = &self.options.jetstream;
         let may_use =

@@ -1,4 +1,4 @@
-//! Message tracing: a publisher asks, in headers, to be told where its message goes on this server.
+//! Message tracing: reports where a message with `Nats-Trace-*` headers goes on this server.
 
 use alloc::borrow::Cow;
 use alloc::collections::BTreeMap;
@@ -17,12 +17,12 @@ use crate::protocol::{Message, header, json};
 use crate::subject;
 use crate::types::{Date, SubscriptionKey};
 
-/// What the headers of a traced message ask for.
+/// The `Nats-Trace-*` headers of a message.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Inquiry<'a> {
-    /// The subject that the report goes to.
+    /// `Nats-Trace-Dest`: the subject that the report is published on.
     pub(crate) destination: Option<&'a [u8]>,
-    /// Whether the message itself must reach nobody.
+    /// `Nats-Trace-Only`: whether to report without delivering the message.
     is_dry: bool,
 }
 
@@ -108,7 +108,7 @@ enum Step<'a> {
 
 #[derive(Serialize)]
 struct Party<'a> {
-    /// The number that `nats-server` has for this kind of connection.
+    /// The connection kind, as `nats-server` numbers it.
     kind: u8,
     cid: u64,
     #[serde(skip_serializing_if = "str::is_empty")]
@@ -127,8 +127,8 @@ fn text(bytes: &[u8]) -> Cow<'_, str> {
 }
 
 impl<'a> Publisher<'a> {
-    /// Like [`deliver`](Self::deliver), for a client's message that makes an `inquiry`. It was
-    /// `published_to` another subject than its own if that is mapped.
+    /// Like [`deliver`](Self::deliver), for a client's message with trace headers. `published_to`
+    /// is the subject before any mapping.
     #[cold]
     pub(crate) fn deliver_traced(
         &mut self,
@@ -141,7 +141,7 @@ impl<'a> Publisher<'a> {
         if let Some(destination) = inquiry.destination {
             let report = self.report(&message, published_to, &takers);
             let account = self.router.peer(self.sender.id).account;
-            // The report is the server's message, so it is no echo.
+            // The server sends the report, so the client's echo setting does not apply.
             let deaf = mem::replace(&mut self.deaf, PeerIndex::NEVER);
             self.route(account, Frame::new(Message::new(destination, &report), None));
             self.deaf = deaf;
@@ -149,7 +149,8 @@ impl<'a> Publisher<'a> {
         !takers.is_empty()
     }
 
-    /// The subscriptions that get `frame` or, if `is_dry`, would have.
+    /// Delivers `frame`, unless `trace_only` is set. Returns the subscriptions that receive it, or
+    /// would.
     fn find_takers(
         &mut self,
         matches: &Matches<'_>,
@@ -206,7 +207,8 @@ impl<'a> Publisher<'a> {
         json::to_vec(&Report { server, request: Request::new(message), events })
     }
 
-    /// What happens beyond an import is the other account's business, and is not shown.
+    /// The trace event for one recipient. Deliveries beyond an import are private to the other
+    /// account, and are not reported.
     fn step_to(&mut self, subscription: &'a Subscription, subject: &[u8]) -> Option<Step<'a>> {
         let router = self.router;
         let mut renamed = |transform: &subject::Transform| {

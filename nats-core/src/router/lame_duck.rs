@@ -1,4 +1,4 @@
-//! Letting the clients go one by one, so that they do not all reconnect elsewhere at once.
+//! Lame duck mode: closes clients one by one, so that they do not all reconnect elsewhere at once.
 
 use alloc::vec::Vec;
 use core::time::Duration;
@@ -10,14 +10,14 @@ use crate::types::{CloseReason, ConnectionId, Level, Time};
 /// The longest gap between two closes, so that a few clients do not take the whole duration.
 const LONGEST_GAP: Duration = Duration::from_secs(1);
 
-/// How soon it is noticed that the last client has left by itself.
+/// How often to check whether all clients have disconnected by themselves.
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
 
 /// The schedule by which a server in lame duck mode closes its clients.
 ///
 /// After `ServerState::enter_lame_duck`, stop listening for clients. Then call
 /// [`handle_timeout`](Self::handle_timeout) at each [`poll_timeout`](Self::poll_timeout), and shut
-/// down once there is none.
+/// down once that returns `None`.
 #[derive(Debug)]
 pub struct LameDuck {
     clients: Vec<ConnectionId>,
@@ -28,7 +28,7 @@ pub struct LameDuck {
 }
 
 impl LameDuck {
-    /// Makes `router` refuse new clients, and say so in INFO.
+    /// Makes `router` refuse new clients, and set `ldm` in INFO.
     pub(crate) fn begin(router: &mut Router, out: &mut Outbox, now: Time) -> Self {
         router.lame_duck = true;
 
@@ -46,7 +46,7 @@ impl LameDuck {
         (!self.clients.is_empty()).then(|| self.next_close.min(self.last_look + WATCH_INTERVAL))
     }
 
-    /// Closes the clients whose turn has come.
+    /// Closes the clients that are due.
     pub fn handle_timeout(&mut self, router: &Router, out: &mut Outbox, now: Time) {
         self.last_look = now;
         while let Some(&id) = self.clients.last() {

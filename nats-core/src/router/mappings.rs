@@ -4,24 +4,24 @@ use alloc::vec::Vec;
 use crate::config;
 use crate::subject::{self, Transform};
 
-/// An account's rewrites of published subjects. The first whose source matches is used.
+/// An account's compiled subject mappings. The first mapping whose source matches applies.
 #[derive(Debug, Default)]
 pub(crate) struct Mappings(Vec<Mapping>);
 
 #[derive(Debug)]
 struct Mapping {
     source: Box<[u8]>,
-    /// Each with its share in percent. What they leave over keeps its subject.
+    /// Each destination with its weight in percent. The remaining messages keep their subject.
     destinations: Vec<(u8, Transform)>,
-    /// Whether that rest is dropped instead, as it is when the source is a destination too.
+    /// Whether the remaining messages are dropped instead. Set if the source is also a destination.
     loses_rest: bool,
 }
 
-/// Where dropped messages go: no subscription matches an empty subject.
+/// The subject of dropped messages: no subscription matches an empty subject.
 const NOWHERE: &[u8] = b"";
 
 impl Mappings {
-    /// Destinations for `cluster` take the place of those for none.
+    /// Destinations for `cluster`, if a mapping has any, replace the destinations with no cluster.
     pub(super) fn new(mappings: &[config::Mapping], cluster: Option<&str>) -> Self {
         let compile = |config::Mapping { source, destinations, .. }: &config::Mapping| {
             let has_own = destinations.iter().any(|it| it.cluster.as_deref() == cluster);
@@ -43,7 +43,7 @@ impl Mappings {
         self.0.is_empty()
     }
 
-    /// Whether a mapping applies to `subject`. If so, `mapped` becomes the subject to use.
+    /// Returns whether a mapping applies to `subject`. If so, writes the new subject to `mapped`.
     pub(crate) fn apply(
         &self,
         subject: &[u8],

@@ -7,12 +7,13 @@ use crate::types::SubscriptionKey;
 #[derive(Debug, Default)]
 pub(crate) struct Matches<'r> {
     pub(super) plain: SmallVec<[&'r [SubscriptionKey]; 4]>,
-    /// Those of other servers that are in no queue group.
+    /// The remote subscriptions with no queue group.
     pub(super) remote: SmallVec<[&'r [SubscriptionKey]; 2]>,
     /// Sorted by name, since one queue group may span several patterns.
     pub(super) queues: SmallVec<[Queue<'r>; 2]>,
     pub(super) fans_out: bool,
-    /// Whether delivering a request to them needs the router exclusively.
+    /// Whether a subscription tracks reply subjects, so that delivering a request needs the write
+    /// lock.
     pub(super) note_replies: bool,
 }
 

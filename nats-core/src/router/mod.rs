@@ -1,4 +1,22 @@
-//! The state that connections share: who is connected, and who wants which subjects.
+//! The routing state that connections share: connections, accounts, subscriptions and delivery.
+//!
+//! The files, by job:
+//!
+//! - Connections: `peer`, `admission` (account and limits after login), `internal_clients`, `rtt`,
+//!   `rate_limit`, `lame_duck`.
+//! - Permissions: `permissions` has the publish check (`allows_publish`) and the subscribe check
+//!   (`allows_subscribe`). `request_permissions` and `ack_checks` cover requests to internal
+//!   clients.
+//! - Accounts: `account_state`, `account_table`, `imports`, `mappings`, `jetstream`.
+//! - Subscriptions: `subscription`, `subscription_table`, `interest` (per pattern), `matches` (per
+//!   subject), `watches`.
+//! - Delivery: `delivery`, `queue_groups` (picks the member), `fast_path`, `import_delivery`,
+//!   `pending_replies`, `request_info`, `pending_counts`.
+//! - Other servers: `remote` (interest), `origins`, `forwarding` (messages).
+//! - Locking: `access`, `deferred`.
+//! - Monitoring: `stats`, `report`, `listing`, `subscription_detail`, `server_info`, `msg_trace`,
+//!   `trace_log`.
+//! - Changes at run time: `reload`, `date`.
 
 mod access;
 mod account;
@@ -94,30 +112,30 @@ use crate::transport::TransportKind;
 use crate::types::{AccountId, CloseReason, ConnectionId, Kind, Level, LinkKind, Time, WallClock};
 use crate::{COMPATIBLE_VERSION, VERSION};
 
-/// The state that all connections of a server share.
+/// The connections, accounts and subscriptions of a server.
 ///
-/// Publishing needs only `&Router`, so publishers on different threads do not wait for each
-/// other. Connecting, subscribing, unsubscribing and closing need `&mut Router`.
+/// Publishing needs only `&Router`, so publishers on different threads do not wait for each other.
+/// Connecting, subscribing, unsubscribing and closing need `&mut Router`.
 pub struct Router {
     options: Options,
     /// The server's public NKey.
     id: String,
-    /// A copy of the name that the cluster has agreed on, since mappings can depend on it.
+    /// A copy of the current cluster name, since mappings can depend on it.
     cluster_name: Option<String>,
     started: Time,
     config_loaded: Time,
     clock: WallClock,
     entropy: ChaCha20Rng,
     peers: Slab<Peer>,
-    /// The peers that are machines inside the server.
+    /// The peers that are internal clients.
     services: Vec<ConnectionId>,
 
-    /// How many of the peers are other servers.
+    /// The number of peers that are routes or leaf connections.
     link_count: usize,
     remotes: Remotes,
     accounts: Accounts,
     subscriptions: Subscriptions,
-    /// Changes of interest that are yet to be announced.
+    /// The interest changes that watches have not yet been checked against.
     changes: Vec<Change>,
     closed: VecDeque<Closed>,
     /// The `seq` of the last [`ServerInfo`].
@@ -162,7 +180,7 @@ impl Router {
         router
     }
 
-    /// The settings in force.
+    /// The current options.
     pub fn options(&self) -> &Options {
         &self.options
     }
@@ -197,7 +215,7 @@ impl Router {
         }
     }
 
-    /// Asks every connection to close once its queue is written, and refuses new ones.
+    /// Closes every connection once its queue is written, and refuses new connections.
     pub(crate) fn shutdown(&mut self, out: &mut Outbox) {
         self.stopping = true;
         for peer in self.clients().chain(self.links()) {
@@ -215,7 +233,7 @@ impl Router {
         self.cluster_name.as_deref()
     }
 
-    /// Takes a new name for the cluster, and applies the mappings that are limited to that cluster.
+    /// Sets the cluster name, and applies the mappings that are limited to that cluster.
     pub(crate) fn set_cluster_name(&mut self, name: &str) {
         self.cluster_name = Some(name.into());
         self.compile_mappings();
@@ -225,7 +243,7 @@ impl Router {
         self.stopping
     }
 
-    /// Whether new clients are let in.
+    /// Whether new clients are accepted.
     pub(crate) fn is_accepting(&self) -> bool {
         !self.stopping && !self.lame_duck
     }
@@ -239,7 +257,7 @@ impl Router {
         self.peers.iter().map(|(_, peer)| peer).filter(|peer| peer.is_client())
     }
 
-    /// The connections to other servers, open or not.
+    /// The connections to other servers, including those still in their handshake.
     pub(crate) fn links(&self) -> impl Iterator<Item = &Peer> {
         self.peers.iter().map(|(_, peer)| peer).filter(|peer| peer.kind.link().is_some())
     }
@@ -248,7 +266,7 @@ impl Router {
         self.peers.len() - self.services.len() - self.link_count
     }
 
-    /// The connection, unless it has closed since `id` was noted.
+    /// The connection `id`, unless it has been removed.
     pub(crate) fn peer_if_open(&self, id: ConnectionId) -> Option<&Peer> {
         self.peers.get(id.index()).filter(|peer| peer.id == id)
     }
@@ -281,7 +299,7 @@ impl Router {
         id
     }
 
-    /// Why the connection that was just registered cannot stay, if it cannot.
+    /// The reason to close the connection that was just registered, if there is one.
     pub(crate) fn refusal(&self) -> Option<CloseReason> {
         if !self.is_accepting() {
             Some(CloseReason::ServerShutdown)
@@ -292,7 +310,7 @@ impl Router {
         }
     }
 
-    /// Removes a connection and its subscriptions. If its kind reports closes, returns its last
+    /// Removes a connection and its subscriptions. If its kind reports closes, returns its final
     /// report, and the account that it was counted in.
     pub(crate) fn deregister(
         &mut self,
@@ -328,7 +346,7 @@ impl Router {
         self.clients().chain(self.links()).for_each(|peer| out.signal(peer.id, signals));
     }
 
-    /// Logs a line about a connection, if the options ask for lines of that level.
+    /// Logs a line about a connection, if the options enable `level`.
     pub(crate) fn log(
         &self,
         out: &mut Outbox,
@@ -346,7 +364,8 @@ impl Router {
         }
     }
 
-    /// Ends a call on behalf of `caller`: adds what it sent to the shared counters.
+    /// Ends a call by `caller`: counts and traces the output, and makes the caller's batch the
+    /// last.
     pub(crate) fn settle(&self, caller: ConnectionId, out: &mut Outbox, now: Time) {
         self.count_sent(out, now);
         if self.options.trace {

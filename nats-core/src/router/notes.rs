@@ -1,4 +1,4 @@
-//! Changes to the router that publishing, which only reads it, asks for.
+//! Changes to the router that publishing causes, deferred until the write lock is held.
 
 use alloc::boxed::Box;
 
@@ -12,15 +12,16 @@ use crate::config::ResponseType;
 use crate::output::Outbox;
 use crate::types::{AccountId, ConnectionId, SubscriptionKey, Time};
 
-/// Only [`Spent`](Self::Spent) is made under a shared borrow. The others must be applied before
-/// the request that caused them is written, or its answer could come first.
+/// Only [`MaxReached`](Self::MaxReached) is created under the read lock. The other changes must be
+/// applied before the request that caused them is written, or the response could arrive first.
 #[derive(Debug)]
 pub(super) enum Note {
-    /// The subscription has reached its UNSUB count.
+    /// The subscription has reached its UNSUB limit.
     Spent(SubscriptionKey),
-    /// A client with `allow_responses` was sent a request.
+    /// A connection with `allow_responses` was sent a request.
     MayRespond { responder: ConnectionId, reply: Box<[u8]> },
-    /// A request crossed a service import, with `stand_in` for its reply subject.
+    /// A request passed through a service import, which replaced its reply subject by
+    /// `import_reply`.
     AwaitAnswer { exporter: AccountId, stand_in: Box<[u8]>, way: WayBack, terms: Answers },
 }
 
@@ -51,7 +52,8 @@ impl DeferredChanges {
 }
 
 impl Router {
-    /// Ends an exclusive call: applies its notes, and tells others of the interest it changed.
+    /// Ends a call under the write lock: applies `deferred`, and sends the pending interest
+    /// changes.
     pub(crate) fn catch_up(&mut self, deferred: &mut DeferredChanges, out: &mut Outbox, now: Time) {
         if let Some(changes) = deferred.0.take() {
             self.apply_changes(*changes, now);

@@ -1,8 +1,8 @@
-//! The leaf cluster that interest comes from, as routes of each generation exchange it.
+//! Origins of interest: the leaf cluster that a subscription comes from, as routes exchange it.
 //!
-//! A server with `lnoc` but no `lnocu` keeps one entry for each account, pattern and queue group,
-//! whatever the origins of its subscribers. It names the origin of the subscription that last
-//! changed the entry, and keeps the origin that it was first told.
+//! A server with `lnoc` but no `lnocu` keeps one merged entry for each account, pattern and queue
+//! group, whatever the origins of its subscribers. Such a server sends the origin of the
+//! subscription that last changed the entry, and stores the first origin that it receives.
 
 use super::interest::{Audience, Interest};
 use super::remote::{LOOP_PREFIX, Relation};
@@ -10,11 +10,11 @@ use super::subscription::Subscription;
 use super::{Peer, Router};
 use crate::types::SubscriptionKey;
 
-/// The origin of interest that comes from leaves, but from no one cluster of them. No message has
-/// this origin.
+/// The origin of interest that comes from leaves, but not from a single leaf cluster. No message
+/// has this origin.
 const NO_ORIGIN: &[u8] = b"_";
 
-/// The origin of what comes from a leaf in the cluster of that name.
+/// The origin of messages and interest from a leaf in `cluster`.
 pub(crate) fn origin_of(cluster: &str) -> Option<&[u8]> {
     match cluster.as_bytes() {
         b"" => None,
@@ -24,16 +24,16 @@ pub(crate) fn origin_of(cluster: &str) -> Option<&[u8]> {
     }
 }
 
-/// How much the other end of a link knows of origins.
+/// The remote server's support for origins.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum OriginSupport {
     /// A leaf, a hub, or a route without `lnoc`.
     None,
-    /// A route with only `lnoc`: messages have origins, but interest of all origins is one.
+    /// A route with only `lnoc`: messages have origins, but the interest of all origins is merged.
     Merged,
-    /// A route with `lnoc` and `lnocu`: the interest of each origin comes and goes by itself.
+    /// A route with `lnoc` and `lnocu`: interest is added and removed per origin.
     Separate {
-        /// Whether it has `ln` too, and so takes [`NO_ORIGIN`].
+        /// Whether the route also has `ln`, and so accepts [`NO_ORIGIN`].
         takes_no_origin: bool,
     },
 }
@@ -44,25 +44,26 @@ impl Peer {
     }
 }
 
-/// Whether merged interest can have an origin. Plain interest changes its origins without a word
-/// on the route, except for that which finds loops, as only one server has each such subject.
+/// Whether merged interest can have an origin. The origins of plain interest change with no update
+/// on the route. Loop detection subjects are the exception, since each belongs to only one server.
 fn keeps_origin(pattern: &[u8], has_queue: bool) -> bool {
     has_queue || pattern.starts_with(LOOP_PREFIX)
 }
 
-/// The origin to store for merged interest that is new.
+/// The origin to store for new merged interest.
 pub(super) fn first_merged<'a>(origin: &'a [u8], pattern: &[u8], has_queue: bool) -> &'a [u8] {
     if keeps_origin(pattern, has_queue) { origin } else { NO_ORIGIN }
 }
 
-/// The origin to store for merged interest that had the `stored` one, and is `told` another.
+/// The origin to store for existing merged interest, after an update with the origin `received`.
 pub(super) fn next_merged<'a>(stored: Option<&[u8]>, told: Option<&'a [u8]>) -> Option<&'a [u8]> {
     stored.zip(told).map(|(stored, told)| if stored == told { told } else { NO_ORIGIN })
 }
 
-/// The origin by which `link` tells `subscription` from others to the same pattern.
+/// The origin by which `link` distinguishes `subscription` from others with the same pattern.
 ///
-/// A shadow has no origin, as its leaf's own messages may reach it through the import.
+/// A shadow subscription has no origin, since its leaf's own messages may reach it through the
+/// import.
 pub(super) fn separate<'a>(link: &Peer, subscription: &'a Subscription) -> Option<&'a [u8]> {
     let OriginSupport::Separate { takes_no_origin } = link.origin_support() else {
         return None;
@@ -71,8 +72,8 @@ pub(super) fn separate<'a>(link: &Peer, subscription: &'a Subscription) -> Optio
 }
 
 impl Router {
-    /// The origins of the subscriptions that a route with merged interest knows as one with `like`,
-    /// reduced to the one that all share. The outer `None` means that there are no subscriptions.
+    /// The origin shared by all subscriptions that a route with merged interest sees as one entry
+    /// with `like`. The outer `None` means that there are no such subscriptions.
     pub(super) fn merged_origin(
         &self,
         like: &Subscription,

@@ -4,15 +4,15 @@ use core::time::Duration;
 
 use crate::types::Time;
 
-/// How far a user may run ahead of its rate, and so the burst that passes unslowed.
+/// How far a user may run ahead of its rate, which sets the size of an unthrottled burst.
 const BURST: Duration = Duration::from_millis(100);
 
-/// A publish rate, shared by the connections of a user on whichever threads they run.
+/// A publish rate limiter, shared by the connections of a user across threads.
 #[derive(Debug)]
 pub(crate) struct Pace {
-    /// The time that one message takes, in nanoseconds.
+    /// The nanoseconds per message at the allowed rate.
     interval: u64,
-    /// When all that was published so far would have been, at the allowed rate.
+    /// When the messages published so far would end at the allowed rate, in Unix nanoseconds.
     caught_up: AtomicU64,
 }
 
@@ -22,7 +22,7 @@ impl Pace {
         Self { interval: interval.max(1), caught_up: AtomicU64::new(0) }
     }
 
-    /// How many messages may be published now.
+    /// The number of messages that may be published now.
     pub(crate) fn allowance(&self, now: Time) -> u64 {
         let from = self.caught_up.load(Relaxed).max(now.unix_nanos());
         (now + BURST).unix_nanos().saturating_sub(from).div_ceil(self.interval)
@@ -33,7 +33,7 @@ impl Pace {
         self.caught_up.fetch_add(messages * self.interval, Relaxed);
     }
 
-    /// When it is worth publishing again: once half a burst is allowed, to keep wake-ups few.
+    /// When to resume publishing: once half a burst is available, to keep wake-ups few.
     pub(crate) fn resumes(&self) -> Time {
         let half_burst = BURST.as_nanos() as u64 / 2;
         Time::from_unix_nanos(self.caught_up.load(Relaxed).saturating_sub(half_burst))

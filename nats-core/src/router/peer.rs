@@ -21,14 +21,14 @@ use crate::types::{AccountId, SubscriptionKey};
 use crate::transport::{TlsSession, Transport, TransportKind};
 use crate::types::{ConnectionId, Kind, Time};
 
-/// [`ConnectionId::index`] alone, for what cannot outlive the connection.
+/// A compact [`ConnectionId::index`], for data that cannot outlive the connection.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct PeerIndex(u32);
 
 impl PeerIndex {
-    /// The owner of an account's own subscriptions.
+    /// The owner of the subscriptions that belong to an account rather than to a connection.
     pub(super) const NOBODY: Self = Self(u32::MAX);
-    /// Equal to no owner at all.
+    /// Differs from the owner of every subscription.
     pub(super) const NEVER: Self = Self(u32::MAX - 1);
 
     #[inline(always)]
@@ -43,7 +43,7 @@ impl From<ConnectionId> for PeerIndex {
     }
 }
 
-/// What a client said of itself.
+/// The name, language, version and INFO support from a client's CONNECT.
 #[derive(Debug, Default)]
 pub(crate) struct Identity {
     pub(crate) name: String,
@@ -52,10 +52,10 @@ pub(crate) struct Identity {
     pub(crate) accepts_info: bool,
 }
 
-/// What monitoring may show of a user that a JWT describes.
+/// The details from a user's JWT that monitoring shows.
 #[derive(Debug, Serialize)]
 pub(crate) struct Principal {
-    /// Left out if it would be enough to log in with.
+    /// Omitted for a bearer token, which alone is enough to log in.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) jwt: Option<String>,
     pub(crate) issuer_key: String,
@@ -73,23 +73,23 @@ pub(crate) struct AuthDetails {
     pub(crate) claimed_user: Option<Box<str>>,
 }
 
-/// What the rest of the server may know of a connection.
+/// The router's record of a connection, shared with other threads.
 #[derive(Debug)]
 pub(crate) struct Peer {
     pub(crate) id: ConnectionId,
     pub(crate) kind: Kind,
-    /// Set once the handshake with another server is over.
+    /// Set once the handshake with another server is complete.
     pub(crate) remote: Option<Box<Remote>>,
-    /// Whether it counts as one of its account and user.
+    /// Whether the connection is included in the connection counts of its account and user.
     pub(crate) admitted: bool,
     pub(crate) account: AccountId,
     /// Absent for most connections, so boxed.
     pub(crate) auth_details: Option<Box<AuthDetails>>,
     pub(crate) rights: Option<Arc<Rights>>,
-    /// The requests that `allow_responses` lets it answer.
+    /// The reply subjects that `allow_responses` lets the connection publish to.
     pub(super) responses: Option<Box<Expected<()>>>,
     pub(crate) address: Option<SocketAddr>,
-    /// Left out for plain TCP.
+    /// `None` for plain TCP.
     pub(crate) transport: Option<Arc<Transport>>,
     pub(crate) started: Time,
     /// Set by CONNECT.
@@ -97,15 +97,16 @@ pub(crate) struct Peer {
     pub(crate) understands_headers: bool,
     /// Hashed by sid.
     pub(super) subscriptions: HashTable<SubscriptionKey>,
-    /// How many of them have reached their UNSUB count, but are not yet removed.
+    /// The number of subscriptions that have reached their UNSUB limit, but are not yet removed.
     pub(super) spent: AtomicUsize,
     pub(super) received: SharedTraffic,
     pub(super) sent: SharedTraffic,
     last_active: AtomicU64,
     pub(super) round_trip: RoundTrip,
-    /// Whether its first PING is answered, before which some clients expect nothing else.
+    /// Whether the client's first PING was answered. Some clients expect nothing else before that
+    /// PONG.
     pub(super) has_had_pong: AtomicBool,
-    /// Whether it may be sent an INFO unasked.
+    /// Whether the client accepts asynchronous INFO updates.
     pub(crate) accepts_info: AtomicBool,
 }
 
@@ -150,7 +151,7 @@ impl Peer {
         self.account == account || self.kind.rules().spans_accounts
     }
 
-    /// The name that it was admitted under, which may be empty.
+    /// The name of the authenticated user, which may be empty.
     pub(crate) fn user(&self) -> &str {
         self.rights.as_ref().map_or("", |rights| &rights.grant.user)
     }
@@ -170,11 +171,12 @@ impl Peer {
         self.rights.as_ref()?.permits.as_ref()
     }
 
+    /// Checks the connection's subscribe permission. A connection with no permissions is allowed.
     pub(crate) fn may_subscribe(&self, pattern: &[u8], queue: Option<&[u8]>) -> bool {
         self.permits().is_none_or(|permits| permits.allows_subscription(pattern, queue))
     }
 
-    /// What its permissions ask of each delivery to such a subscription.
+    /// The checks that the connection's permissions add to each delivery to such a subscription.
     pub(super) fn care(&self, pattern: &[u8], queue: Option<&[u8]>) -> Care {
         let mut care = Care::empty();
         if let Some(permits) = self.permits() {
@@ -192,7 +194,8 @@ impl Peer {
         }
     }
 
-    /// Uses up one of the answers that it may send to `reply`, if any is left.
+    /// Consumes one response that `allow_responses` permits on `reply`. Returns false if none is
+    /// left.
     pub(crate) fn take_response(&self, reply: &[u8], now: Time) -> bool {
         self.responses.as_ref().is_some_and(|it| it.take_one(reply, now, |()| false).is_some())
     }
@@ -214,7 +217,7 @@ impl Peer {
         self.accepts_info.store(accepts_info, Relaxed);
     }
 
-    /// Notes a message or a change of subscriptions. Keepalive does not count.
+    /// Records activity: a message or a change of subscriptions. PING and PONG do not count.
     pub(crate) fn touch(&self, now: Time) {
         self.last_active.store(now.unix_nanos(), Relaxed);
     }
@@ -224,7 +227,7 @@ impl Peer {
     }
 }
 
-/// The start of each log line about the connection.
+/// The prefix of each log line about the connection.
 impl fmt::Display for Peer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if let Some(client) = self.transport.as_ref().and_then(|via| via.forwarded_for) {

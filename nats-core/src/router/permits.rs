@@ -1,4 +1,9 @@
-//! Permissions, in the form in which they are checked.
+//! Publish and subscribe permission checks.
+//!
+//! - [`CompiledPermissions::allows_publish`] checks a PUB, for `connection/publish.rs`.
+//! - [`CompiledPermissions::allows_subscribe`] checks a SUB, for `connection/subscribe.rs`.
+//! - [`CompiledPermissions::denies_delivery`] checks each message for a wildcard subscription that
+//!   overlaps a deny rule.
 
 use alloc::boxed::Box;
 use alloc::vec::Vec;
@@ -7,25 +12,26 @@ use super::expected::Allowance;
 use crate::config::{Permissions, Rules};
 use crate::subject::{self, Pattern, SubjectMap};
 
-/// What links deny, so that a write to a bucket stays with the JetStream that it was meant for.
+/// The KV and object store subjects. Links deny them, so that a write to a bucket reaches only the
+/// intended JetStream domain.
 const BUCKETS: [&[u8]; 3] = [b"$KV.>", b"$OBJ.>", b"$O.>"];
 
-/// Up to this many rules, trying each is quicker than the index.
+/// Up to this many rules, a linear scan is faster than the index.
 const FEW_RULES: usize = 8;
 
-/// What one user may publish and subscribe to.
+/// The publish and subscribe permissions of a user or link, indexed for matching.
 #[derive(Debug)]
 pub(crate) struct Permits {
-    /// With none, every subject is allowed.
+    /// `None` allows every subject.
     publish_allow: Option<List>,
     publish_deny: List,
     subscribe_allow: Option<List>,
     subscribe_deny: List,
-    /// How a request that was received may be answered, whatever the lists say.
+    /// The limits of `allow_responses`, which overrides the publish lists for reply subjects.
     pub(super) responses: Option<Allowance>,
 }
 
-/// Subject patterns, each for any subscription or only for the queue groups that match.
+/// An allow or deny list: subject patterns, each optionally limited to matching queue groups.
 #[derive(Debug)]
 struct List {
     rules: Vec<Rule>,
@@ -52,7 +58,7 @@ impl List {
         let mut list = Self { rules: Vec::new(), index: SubjectMap::new(seed) };
         for entry in entries {
             let mut words = entry.as_ref().split_ascii_whitespace().map(str::as_bytes);
-            // An entry that is no pattern matches no subject.
+            // An invalid pattern matches no subject.
             if let Some(pattern) = words.next().filter(|pattern| subject::is_valid(pattern)) {
                 let key = list.index.entry(pattern);
                 list.index[key].push(list.rules.len());
@@ -65,13 +71,13 @@ impl List {
         list
     }
 
-    /// Whether `test` holds for a rule that covers every subject of `pattern`.
+    /// Whether `test` is true for a rule that covers every subject of `pattern`.
     #[inline]
     fn any_covering(&self, pattern: &[u8], test: impl Fn(&Rule) -> bool) -> bool {
         let mut found = false;
         self.index.matching(pattern, |positions| {
             let mut rules = positions.iter().map(|&position| &self.rules[position]);
-            // The index takes a final `>` for one token, which `*` would then match.
+            // The index treats a final `>` as one literal token, which `*` would wrongly match.
             found |= rules.any(|rule| {
                 (!pattern.ends_with(b">") || subject::covers(&rule.pattern, pattern)) && test(rule)
             });
@@ -121,13 +127,14 @@ impl Permits {
         }
     }
 
+    /// Checks the publish permission for `subject`. The caller applies `allow_responses`.
     pub(crate) fn allows_publish(&self, subject: &[u8]) -> bool {
         self.publish_allow.as_ref().is_none_or(|allow| allow.matches(subject, None))
             && !self.publish_deny.matches(subject, None)
     }
 
-    /// Whether every subject of `pattern` may be published to. What a link denies only to keep
-    /// two JetStreams apart does not count.
+    /// Whether every subject of `pattern` may be published to. Ignores the deny rules that a link
+    /// has only to separate JetStream domains.
     #[cfg(feature = "jetstream")]
     pub(super) fn allows_publishing_all(&self, pattern: &[u8], is_link: bool) -> bool {
         let is_fence = |rule: &[u8]| rule == b"$JS.API.>" || BUCKETS.contains(&rule);
@@ -138,10 +145,11 @@ impl Permits {
             && !self.publish_deny.rules.iter().any(stands_in_the_way)
     }
 
-    /// Whether the server may be asked to send to `subject`.
+    /// Whether a request may name `subject` as a reply or delivery subject.
     ///
-    /// A client must not get the server to publish where it has no business itself. An inbox that
-    /// it may only subscribe to is its business, unless servers act on it or it is denied by name.
+    /// A client must not use the server to bypass its publish permission. A subject that the client
+    /// may only subscribe to is allowed too, unless it starts with `$`, or is outside `_INBOX` and
+    /// matches a publish deny rule.
     pub(crate) fn allows_as_destination(&self, subject: &[u8], queue: Option<&[u8]>) -> bool {
         let is_off_limits = || {
             subject.starts_with(b"$")
@@ -159,16 +167,17 @@ impl Permits {
             && !self.publish_deny.any_covering(pattern, |_| true)
     }
 
-    /// Whether a link may be sent a message. Its subscriptions are no promise of that.
+    /// Whether a message may be sent to a link. Checked per message, since a link's subscriptions
+    /// may be wider than its permissions.
     pub(super) fn allows_delivery(&self, subject: &[u8], queue: Option<&[u8]>) -> bool {
         self.subscribe_allow.as_ref().is_none_or(|allow| allow.matches(subject, queue))
             && !self.denies_delivery(subject, queue)
     }
 
-    /// Whether all of `pattern` is allowed, and not all of it denied.
+    /// Checks the subscribe permission: all of `pattern` must be allowed, and not all of it denied.
     pub(crate) fn allows_subscription(&self, pattern: &[u8], queue: Option<&[u8]>) -> bool {
         let allowed = self.subscribe_allow.as_ref().is_none_or(|allow| {
-            // Where queue groups are named for a subject, no other group may join.
+            // If the rules for a subject name queue groups, no other queue group is allowed.
             let named = queue.is_some() && allow.any_covering(pattern, |rule| rule.queue.is_some());
             allow.any_covering(pattern, |rule| {
                 rule.queue.is_some() == named && rule.holds_for(queue)
@@ -181,7 +190,7 @@ impl Permits {
         self.subscribe_deny.matches(subject, queue)
     }
 
-    /// Whether a link is denied the message that a consumer has stored under `subject`.
+    /// Whether a link is denied a consumer's delivery of a message stored under `subject`.
     pub(super) fn denies_replay(&self, subject: &[u8], queue: Option<&[u8]>) -> bool {
         let holds = |rule: &Rule| rule.holds_for(queue) && !BUCKETS.contains(&&*rule.pattern);
         self.subscribe_deny.any_matching(subject, holds)

@@ -1,4 +1,4 @@
-//! Changing the settings of a running server.
+//! The router's part of a configuration reload.
 
 use alloc::format;
 use alloc::vec::Vec;
@@ -24,18 +24,18 @@ impl Router {
         self.close_unpinned(out);
     }
 
-    /// When the settings in force were given: at start, or by the last reload.
+    /// When the current options were loaded: at startup, or by the last reload.
     pub(crate) fn config_loaded(&self) -> Date {
         self.date(self.config_loaded)
     }
 
-    /// Closes the TLS connections whose key their `pinned_certs` do not list.
+    /// Closes the TLS connections whose key is not in the `pinned_certs` that apply to them.
     fn close_unpinned(&self, out: &mut Outbox) {
         let options = &self.options;
         let is_unpinned = |peer: &&Peer| {
             let Some(session) = peer.tls() else { return false };
             let tls = match session.pinned_by {
-                // A remote that has changed is dialled anew.
+                // A leaf remote whose configuration has changed is dialled again anyway.
                 PinList::Remote => None,
                 PinList::Leafnodes => options.leafnodes.tls.as_ref(),
                 PinList::Listener if peer.transport_kind() == TransportKind::WebSocket => {
@@ -57,7 +57,7 @@ impl Router {
         }
     }
 
-    /// Closes the newest clients, who would have been refused under the new limit.
+    /// Closes the newest clients, until the rest are within `max_connections`.
     pub(crate) fn shed_excess_clients(&self, out: &mut Outbox) {
         let mut clients: Vec<_> = self.clients().map(|peer| peer.id).collect();
         clients.sort_unstable();

@@ -1,7 +1,8 @@
-//! Other servers as peers of the router: what they want, and what they are told is wanted here.
+//! Interest propagation: the subscriptions received from routes and leaf connections, and the
+//! interest advertised to them.
 //!
-//! Nothing is kept of what a link was told. Each change is worked out from the subscriptions to
-//! its pattern, so a link costs no memory per subscription of this server.
+//! The interest sent to a link is not stored. Each update is computed from the subscriptions to its
+//! pattern, so a link costs no memory per subscription of this server.
 
 use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
@@ -20,20 +21,22 @@ use crate::output::Outbox;
 use crate::protocol::{Dialect, Scope};
 use crate::types::{AccountId, ConnectionId, SubscriptionKey};
 
-/// Starts the subjects whose interest finds loops of leaf connections. No permission stops it.
+/// The prefix of the loop detection subjects of leaf connections. Permissions do not apply to them.
 pub(crate) const LOOP_PREFIX: &[u8] = b"$LDS.";
 
 /// The name of the cluster that a leaf is in.
 pub(crate) type Origin = Arc<[u8]>;
 
-/// What the other end of a link is to this server.
+/// The role of the remote server of a link.
 ///
-/// Like [`Kind`](crate::types::Kind), it has no `PartialEq`, so that every rule names every relation.
+/// Like [`Kind`](crate::types::Kind), this has no `PartialEq`, so that every rule names every
+/// relation.
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Relation {
     /// A member of the same cluster. The link carries every account, for one hop.
     Route,
-    /// A leaf that dialled this server. It stands for its clients, toward the whole cluster.
+    /// A leaf that dialled this server. This server advertises the leaf's interest to the whole
+    /// cluster.
     Leaf,
     /// A hub that this server dialled. Each member of this cluster has a link of its own to it.
     Hub,
@@ -41,7 +44,7 @@ pub(crate) enum Relation {
 
 impl Relation {
     /// Whether the remote server has this server's accounts, and applies their imports and mappings
-    /// itself. Then this server must not apply them again to what comes over the link.
+    /// itself. If so, this server must not apply them again to messages from the link.
     pub(crate) fn applies_imports(self) -> bool {
         match self {
             Self::Route => true,
@@ -57,7 +60,7 @@ impl Relation {
         }
     }
 
-    /// Whether interest from a link of this relation is passed on to a link of relation `to`.
+    /// Whether interest from a link of this relation is propagated to a link of relation `to`.
     pub(super) fn passes_interest_to(self, to: Self) -> bool {
         match (self, to) {
             (Self::Leaf, Self::Route | Self::Hub | Self::Leaf)
@@ -78,29 +81,29 @@ impl Relation {
     }
 }
 
-/// What has happened to a subscription that links may know of.
+/// A change to a subscription that may need an interest update on links.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum InterestChange {
     Added,
-    /// Another server has given a new number of members for its queue group.
+    /// The remote server has sent a new weight for its queue group.
     Reweighted,
-    /// The subscription is still in its index, and about to leave.
+    /// The subscription is about to be removed, and is still in the index.
     Removed,
 }
 
-/// A link whose handshake is over.
+/// The remote server of a link whose handshake is complete.
 ///
-/// The peer's publish permissions say what may come in, and its subscribe permissions what may go
-/// out. They may only change under [`Router::retell_after`].
+/// The peer's publish permissions filter incoming messages, and its subscribe permissions filter
+/// outgoing ones. Change them only through [`Router::update_link_and_resync`].
 #[derive(Debug)]
 pub(crate) struct Remote {
     pub(crate) relation: Relation,
-    /// Of a leaf or hub. What came from a cluster goes back into it only through an import.
+    /// The cluster of a leaf or hub. A message from a cluster returns there only through an import.
     pub(crate) origin: Option<Origin>,
-    /// Of a hub: the name of its cluster or, if it has none, its id.
+    /// For a hub: its cluster name or, if it has none, its server id.
     pub(crate) hub: Option<Box<str>>,
     pub(crate) origin_support: OriginSupport,
-    /// Whether a leaf or hub is kept from the interest of all other leaves and hubs.
+    /// Whether the interest of other leaves and hubs is withheld from this leaf or hub.
     pub(crate) isolated: bool,
 }
 
@@ -115,7 +118,7 @@ impl Remote {
         }
     }
 
-    /// How the other end spells what it sends.
+    /// The protocol dialect that the remote server sends.
     pub(crate) fn dialect(&self) -> Dialect {
         match (self.relation, self.origin_support) {
             (Relation::Leaf | Relation::Hub, _) => Dialect::Leaf,
@@ -125,7 +128,7 @@ impl Remote {
     }
 }
 
-/// The links that are open, and the interest that each is yet to be sent.
+/// The open links, and the encoded interest updates not yet sent to each.
 #[derive(Debug, Default)]
 pub(super) struct Remotes {
     routes: Vec<ConnectionId>,
@@ -140,8 +143,8 @@ impl Remotes {
 }
 
 impl Router {
-    /// Makes a connection a link, and sends it all the interest that it should know of.
-    /// A leaf or hub must have been admitted to its account.
+    /// Marks a link as open after its handshake, and sends it all interest. A leaf or hub must
+    /// already be bound to its account.
     pub(crate) fn open_link(&mut self, id: ConnectionId, remote: Remote, out: &mut Outbox) {
         let relation = remote.relation;
         let peer = self.peer_mut(id);
@@ -157,7 +160,7 @@ impl Router {
         self.tell_all_interest(id, out);
     }
 
-    /// Sends an open link all the interest that it should know of.
+    /// Sends an open link all the interest that is advertised to it.
     pub(crate) fn tell_all_interest(&mut self, id: ConnectionId, out: &mut Outbox) {
         self.send_interest(out);
         let (link, bytes) = (self.peer(id), out.batch(id).bytes());
@@ -166,7 +169,8 @@ impl Router {
         });
     }
 
-    /// Makes a `change` to what a link may be told, and sends it the difference if it is open.
+    /// Applies `change` to a link's peer. If the link is open, sends the resulting interest
+    /// updates.
     pub(super) fn retell_after(
         &mut self,
         id: ConnectionId,
@@ -191,7 +195,7 @@ impl Router {
         }
     }
 
-    /// Visits one subscription for each interest that `link` should know of, with its weight.
+    /// Calls `visit` with one subscription and the weight of each interest advertised to `link`.
     fn each_told(&self, link: &Peer, mut visit: impl FnMut(SubscriptionKey, u32)) {
         for account in self.accounts.iter().filter(|it| link.carries(it.id)) {
             for interest in account.index.values() {
@@ -212,7 +216,8 @@ impl Router {
         self.remotes.leaves.get(&account).into_iter().flatten().map(|&id| self.peer(id))
     }
 
-    /// Gives an account interest in a subject that no other server has, and returns both.
+    /// Adds interest in a unique `$LDS.` subject to an account. Returns the subject and the
+    /// subscription.
     pub(crate) fn raise_loop_beacon(&mut self, account: AccountId) -> (Vec<u8>, SubscriptionKey) {
         let subject = random_token(LOOP_PREFIX, 22, &mut self.fork_rng());
         let key = self.file_own(account, &subject, Role::Beacon);
@@ -223,13 +228,13 @@ impl Router {
         self.unfile(key);
     }
 
-    /// Ends at once all interest to and from a link that is about to close.
+    /// Immediately removes all interest to and from a link that is about to close.
     pub(crate) fn cut_link(&mut self, id: ConnectionId) {
         self.close_link(id);
         self.unsubscribe_all(id);
     }
 
-    /// Stops telling a link of interest.
+    /// Stops sending interest updates to a link.
     pub(super) fn close_link(&mut self, id: ConnectionId) {
         let account = self.peer(id).account;
         let Remotes { routes, leaves, unsent } = &mut self.remotes;
@@ -244,7 +249,8 @@ impl Router {
         self.accounts[account].leaves = self.leaves_of(account).count();
     }
 
-    /// Notes that a link has `weight` subscribers to a valid `pattern`, which may be none.
+    /// Records that a link has `weight` subscribers to a valid `pattern`. Zero removes the
+    /// interest.
     pub(crate) fn set_remote_interest(
         &mut self,
         link: ConnectionId,
@@ -283,7 +289,7 @@ impl Router {
         }
     }
 
-    /// Works out what the links must be told of a change to a subscription.
+    /// Queues the interest updates that a change to a subscription causes, for each link.
     pub(super) fn tell_links(&mut self, key: SubscriptionKey, change: InterestChange) {
         let subscription = &self.subscriptions[key];
         if self.remotes.of(subscription.account).next().is_none() {
@@ -298,7 +304,7 @@ impl Router {
             }
             let weight = match subscription.queue() {
                 Some(_) => self.weight(link, subscription, interest, leaving),
-                // Only the first and the last of the plain subscriptions are news.
+                // Only the first and the last plain subscription to a pattern cause an update.
                 None if self.weight(link, subscription, interest, Some(key)) > 0 => continue,
                 None => leaving.is_none().into(),
             };
@@ -306,7 +312,8 @@ impl Router {
             if link.origin_support() == OriginSupport::Merged
                 && change != InterestChange::Reweighted
             {
-                // Such a route takes a new origin only for interest that it does not have yet.
+                // A route with merged interest accepts an origin only with new interest, so remove
+                // the interest first.
                 let origin = |without| self.merged_origin(subscription, interest, without);
                 if origin(Some(key)).is_some_and(|others| Some(others) != origin(None)) {
                     self.encode_interest(link, subscription, 0, leaving, lines);
@@ -324,7 +331,7 @@ impl Router {
         }
     }
 
-    /// The weight that `link` sees for the subscriptions that it knows as one with `like`.
+    /// The weight advertised to `link` for the subscriptions that it sees as one entry with `like`.
     fn weight(
         &self,
         link: &Peer,
@@ -344,7 +351,7 @@ impl Router {
         if like.queue().is_none() {
             return local.iter().chain(remote).any(|key| counts(&key)).into();
         }
-        // Every link is told of all local members, so a large group need not be walked.
+        // All local members are advertised to every link, so a large group need not be scanned.
         let leaves = without.is_some() && origin.is_none() && !like.is_remote();
         let local = local.len() as u32 - u32::from(leaves);
         let remote =
@@ -352,7 +359,7 @@ impl Router {
         remote.fold(local, u32::saturating_add)
     }
 
-    /// Whether `link` should send what `subscription` matches.
+    /// Whether the interest of `subscription` is advertised to `link`.
     fn is_told(&self, link: &Peer, subscription: &Subscription) -> bool {
         let remote = link.remote.as_ref().expect("only open links are listed");
         let pattern = self.pattern(subscription);
@@ -360,7 +367,8 @@ impl Router {
         let passes = match subscription.role() {
             Role::Client | Role::Service | Role::Response => true,
             Role::Shadow { is_remote: false, .. } => true,
-            // In a cluster, the server that a message enters at applies imports and mappings.
+            // In a cluster, only the server that first receives a message applies imports and
+            // mappings.
             Role::Request(_) | Role::Beacon => !remote.relation.applies_imports(),
             Role::Remote { .. } | Role::Shadow { is_remote: true, .. } => {
                 let (source, origin) = (self.relation(subscription.owner), subscription.origin());
@@ -383,7 +391,7 @@ impl Router {
             && (finds_loops || link.permits().is_none_or(|it| it.allows_publishing_within(pattern)))
     }
 
-    /// Whether the remote interest `subscription` is passed on to links of relation `to`.
+    /// Whether the remote `subscription` is propagated to links of relation `to`.
     pub(super) fn is_passed_to(&self, subscription: &Subscription, to: Relation) -> bool {
         self.relation(subscription.owner).is_some_and(|source| source.passes_interest_to(to))
     }
@@ -392,7 +400,8 @@ impl Router {
         Some(self.peers.get(peer.get())?.remote.as_ref()?.relation)
     }
 
-    /// Tells `link` the weight of the interest that `subscription` is part of, or is `leaving`.
+    /// Encodes an update for `link` with the `weight` of the interest that `subscription` belongs
+    /// to. `removed` is a subscription to ignore.
     fn encode_interest(
         &self,
         link: &Peer,
@@ -410,14 +419,14 @@ impl Router {
         let scope = self.scope(link, subscription.account, origin);
         let queue = subscription.queue().map(|queue| &**queue);
         if link.origin_support() == OriginSupport::Merged && queue.is_some() && weight != 1 {
-            // Such a server tells its leaves of one member when a group comes or goes, whatever
-            // the weight is. Only a change of weight is passed on in full.
+            // When a queue group is added or removed, such a server sends its leaves a weight of 1,
+            // whatever the real weight. Only a change of weight is propagated in full.
             scope.encode_interest(self.pattern(subscription), queue, 1, out);
         }
         scope.encode_interest(self.pattern(subscription), queue, weight, out);
     }
 
-    /// How `link` is told of an account and an origin.
+    /// The account and origin fields of an operation sent to `link`.
     #[inline]
     pub(super) fn scope<'a>(
         &'a self,

@@ -12,27 +12,27 @@ use crate::config::Account;
 use crate::transport::{TlsSession, Transport, TransportKind};
 use crate::types::{CloseReason, ConnectionId, Kind, Time, Traffic};
 
-/// One connection at one moment.
+/// A snapshot of one connection.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct ConnectionReport {
-    /// Which connection.
+    /// The connection's id.
     pub id: ConnectionId,
     /// The client's address. An in-memory connection has none.
     pub address: Option<SocketAddr>,
-    /// When it was accepted.
+    /// When the connection was accepted.
     pub started: Time,
-    /// When it last sent or received a message, or changed its subscriptions.
+    /// When the client last sent or received a message, or changed its subscriptions.
     pub last_active: Time,
-    /// The time that the client took to answer the last PING, or at first the greeting.
+    /// The round-trip time from the last PING to its PONG or, before that, from INFO to CONNECT.
     pub rtt: Option<Duration>,
-    /// How many subscriptions it holds, or held when it closed.
+    /// The number of subscriptions, now or when the connection closed.
     pub subscriptions: usize,
-    /// What it published.
+    /// The messages that the client published.
     pub received: Traffic,
-    /// What was queued for it.
+    /// The messages queued for the client.
     pub sent: Traffic,
-    /// When and why it closed, if it has.
+    /// The time and reason of the close, if the connection is closed.
     pub closed: Option<(Time, CloseReason)>,
     pub(crate) kind: Kind,
     identity: Option<Arc<Identity>>,
@@ -49,17 +49,17 @@ impl ConnectionReport {
         self.identity.as_ref().map_or("", |identity| &identity.name)
     }
 
-    /// The name of its account.
+    /// The name of the connection's account.
     pub fn account(&self) -> &str {
         &self.account.name
     }
 
-    /// The user that it was admitted as, which may be empty and is never a secret.
+    /// The authenticated user, which may be empty and is never a secret.
     pub fn user(&self) -> &str {
         self.rights.as_ref().map_or("", |rights| &rights.grant.user)
     }
 
-    /// The user that it was admitted as or, failing that, that it claimed to be.
+    /// The authenticated user or, if there is none, the user named in the credentials.
     pub(crate) fn claimed_user(&self) -> &str {
         self.unverified_user.as_deref().unwrap_or(self.user())
     }
@@ -76,7 +76,7 @@ impl ConnectionReport {
         self.identity.as_ref().map_or("", |identity| &identity.version)
     }
 
-    /// The client's IP address, or nothing.
+    /// The client's IP address, or an empty string.
     pub(crate) fn host(&self) -> String {
         self.address.map(|address| address.ip().to_canonical().to_string()).unwrap_or_default()
     }
@@ -104,7 +104,7 @@ impl Router {
         self.closed.iter().map(|closed| self.with_dates(closed.report.clone())).collect()
     }
 
-    /// Turns the times of a report into dates, which is what the public API gives.
+    /// Converts the times of a report to dates, as the public API returns them.
     fn with_dates(&self, report: ConnectionReport) -> ConnectionReport {
         let date = |time| self.date(time).into();
         ConnectionReport {

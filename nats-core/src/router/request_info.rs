@@ -1,4 +1,4 @@
-//! The header that tells a service who asked, across accounts.
+//! The `Nats-Request-Info` header, which identifies the requester to a service in another account.
 
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
@@ -25,7 +25,7 @@ pub(super) struct RequestInfo<'a> {
     reply: &'a str,
 }
 
-/// What is shown only if the import says `share`.
+/// The fields that are sent only if the import has `share` set.
 #[derive(Debug, Serialize)]
 struct Details<'a> {
     start: String,
@@ -51,7 +51,7 @@ struct Details<'a> {
 }
 
 impl<'a> RequestInfo<'a> {
-    /// `import` is the first that the request came through.
+    /// `import` is the first service import that the request passed through.
     pub(super) fn of(router: &'a Router, id: ConnectionId, import: &Bridge) -> Self {
         let peer = router.peer(id);
         let details = peer.identity.as_deref().filter(|_| import.share).map(|identity| Details {
@@ -77,18 +77,18 @@ impl<'a> RequestInfo<'a> {
         }
     }
 
-    /// Notes the account that passed the request on.
+    /// Records the account that forwarded the request through a further import.
     pub(super) fn came_through(&mut self, account: &'a str) {
         self.svc = account;
     }
 
-    /// Keeps the reply subject of a message in a fast batch, which tells the stream its place there.
+    /// Keeps the reply subject of a fast batch message, which encodes its position in the batch.
     pub(super) fn keep_batch_reply(&mut self, reply: Option<&'a [u8]>) {
         let reply = reply.filter(|reply| reply.ends_with(FAST_BATCH_SUFFIX));
         self.reply = reply.and_then(|reply| str::from_utf8(reply).ok()).unwrap_or_default();
     }
 
-    /// Returns `headers` with `Nats-Request-Info` added, in place of any that the sender forged.
+    /// Returns `headers` with `Nats-Request-Info` added, replacing any that the sender forged.
     pub(super) fn stamp(&self, headers: &[u8]) -> Vec<u8> {
         let json = json::to_vec(self);
         // The rest of the new line, and a version line, take less than 64 bytes.

@@ -1,4 +1,4 @@
-//! Timing how long a client takes to answer.
+//! Measures a connection's round-trip time.
 
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use core::time::Duration;
@@ -8,19 +8,20 @@ use crate::output::Outbox;
 use crate::protocol::ServerOp;
 use crate::types::Time;
 
-/// Some clients fail if a PING comes before their first PONG. After this long, none waits for that.
+/// Some clients fail if a PING arrives before their first PONG. After this delay, a PING is sent
+/// even if the client has sent none.
 const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(2);
 
 const UNKNOWN: u64 = u64::MAX;
 const NEVER_SENT: u64 = u64::MAX;
 const ANSWERED: u64 = u64::MAX - 1;
 
-/// The time from INFO to CONNECT at first, and later that from the last PING to its PONG.
+/// The round-trip time: first from INFO to CONNECT, later from the last PING to its PONG.
 #[derive(Debug)]
 pub(super) struct RoundTrip {
     /// In nanoseconds, or [`UNKNOWN`].
     latest: AtomicU64,
-    /// When the PING that waits for its PONG was sent, or [`NEVER_SENT`] or [`ANSWERED`].
+    /// When the outstanding PING was sent, or [`NEVER_SENT`] or [`ANSWERED`].
     probe: AtomicU64,
 }
 
@@ -40,13 +41,13 @@ impl Peer {
         self.round_trip.latest.store(rtt.as_nanos() as u64, Relaxed);
     }
 
-    /// Sends a PING, and starts the clock.
+    /// Sends a PING, and records the time.
     pub(crate) fn ping(&self, out: &mut Outbox, now: Time) {
         self.round_trip.probe.store(now.unix_nanos(), Relaxed);
         out.send(self.id, ServerOp::Ping);
     }
 
-    /// Sends a PING to a client that has never had one, if it is ready for that.
+    /// Sends a client its first PING, once its handshake allows that.
     pub(crate) fn ping_if_unmeasured(&self, out: &mut Outbox, now: Time) {
         let is_ready = self.has_had_pong.load(Relaxed) || now - self.started > HANDSHAKE_PATIENCE;
         let has_connected = self.admitted && self.identity.is_some();

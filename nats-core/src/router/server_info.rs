@@ -12,7 +12,7 @@ use crate::COMPATIBLE_VERSION;
 use crate::protocol::json::is_default;
 use crate::types::{Date, Time};
 
-/// The answer to `IDZ`.
+/// The response to `IDZ`.
 #[derive(Debug, Serialize)]
 pub(crate) struct ServerId {
     name: String,
@@ -27,7 +27,7 @@ impl ServerId {
     }
 }
 
-/// The part of every message that says which server it is from.
+/// Identifies the server that sent an event or response.
 #[derive(Debug, Serialize)]
 pub(crate) struct ServerInfo {
     #[serde(flatten)]
@@ -42,14 +42,14 @@ pub(crate) struct ServerInfo {
     #[serde(skip_serializing_if = "is_default")]
     metadata: BTreeMap<String, String>,
     jetstream: bool,
-    /// The lowest bit repeats `jetstream`. The others are about its replication.
+    /// The lowest bit repeats `jetstream`. The other bits describe JetStream replication.
     flags: u64,
     pub(crate) seq: u64,
     time: Date,
 }
 
 impl ServerInfo {
-    /// Each one that is made has the next number.
+    /// Builds the info with the next event sequence number.
     pub(crate) fn next(router: &Router, now: Time) -> Self {
         let options = router.options();
         Self {

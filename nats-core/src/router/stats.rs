@@ -27,13 +27,14 @@ impl SharedTraffic {
     }
 }
 
-/// An account's counters, on a cache line away from what publishers only read.
+/// An account's counters, aligned so that they share no cache line with data that publishers only
+/// read.
 #[derive(Debug, Default)]
 #[repr(align(64))]
 pub(crate) struct Usage {
     pub(crate) received: SharedTraffic,
     pub(crate) sent: SharedTraffic,
-    /// How many subscriptions of clients have ended.
+    /// The number of removed subscriptions of clients and links.
     pub(crate) unsubscribed: u64,
     pub(crate) slow_consumers: u64,
 }
@@ -53,15 +54,15 @@ pub(super) struct Totals {
     /// The traffic on routes.
     links: Usage,
     pub(super) connections: u64,
-    /// How many of those were links.
+    /// The number of `connections` that were links.
     pub(super) links_made: u64,
     pub(super) route_losses: Losses,
     pub(super) leaf_losses: Losses,
-    /// How many connections have closed, by the name of the reason.
+    /// The number of closed connections, by the name of the close reason.
     pub(super) closes: BTreeMap<&'static str, u64>,
 }
 
-/// How many links of a kind this server has given up.
+/// The number of links of one kind that were closed as slow consumers, or as stale.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Losses {
     pub(crate) slow: u64,
@@ -75,25 +76,25 @@ impl Losses {
     }
 }
 
-/// A server's counters at one moment.
+/// A snapshot of a server's counters.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stats {
     /// When the server started.
     pub started: Time,
-    /// Connections that are open.
+    /// The number of open client connections.
     pub connections: usize,
-    /// Connections ever accepted.
+    /// The number of client connections accepted since startup.
     pub total_connections: u64,
-    /// Subscriptions that clients hold.
+    /// The number of client subscriptions.
     pub subscriptions: usize,
-    /// What clients have published.
+    /// The messages that clients have published.
     pub received: Traffic,
-    /// What was queued for subscribers.
+    /// The messages queued for clients.
     pub sent: Traffic,
-    /// Connections cut off for reading too slowly.
+    /// The number of connections closed as slow consumers.
     pub slow_consumers: u64,
-    /// Connections closed for not answering PINGs.
+    /// The number of connections closed for not answering PINGs.
     pub stale_connections: u64,
 }
 
@@ -120,12 +121,12 @@ impl Router {
         stats
     }
 
-    /// How many subscriptions clients and other servers hold.
+    /// The number of subscriptions of clients and other servers.
     pub(crate) fn all_subscriptions(&self) -> usize {
         self.accounts.ever().map(|account| account.all_subscriptions()).sum()
     }
 
-    /// All that was received and all that was sent, other servers included.
+    /// The total received and sent traffic, including routes and leaf connections.
     pub(crate) fn traffic_with_links(&self, stats: &Stats) -> (Traffic, Traffic) {
         let (mut received, mut sent) = (stats.received, stats.sent);
         for usage in self.accounts.ever().map(|it| &*it.leaf_usage).chain([&self.totals.links]) {
@@ -139,17 +140,18 @@ impl Router {
         self.totals.route_losses
     }
 
-    /// These count among the [`Stats`] too, as leaves are listed with the closed clients.
+    /// Closed leaf connections also count in [`Stats`], since they are listed with the closed
+    /// clients.
     pub(crate) fn leaf_losses(&self) -> Losses {
         self.totals.leaf_losses
     }
 
-    /// How many connections have closed for each reason that has occurred.
+    /// The number of closed connections for each reason that has occurred.
     pub(crate) fn close_counts(&self) -> impl Iterator<Item = (&'static str, u64)> {
         self.totals.closes.iter().map(|(&reason, &count)| (reason, count))
     }
 
-    /// Adds what `from` published in one read to the shared counters.
+    /// Adds the messages that `from` published in one read to the shared counters.
     pub(crate) fn count_received(&self, from: ConnectionId, traffic: Traffic) {
         let peer = self.peer(from);
         peer.received.add(traffic);
@@ -158,7 +160,8 @@ impl Router {
         }
     }
 
-    /// Adds the messages in `out` to the shared counters, once for a run of one account's clients.
+    /// Adds the messages in `out` to the shared counters. Consecutive batches for one account
+    /// update its counters only once.
     pub(crate) fn count_sent(&self, out: &mut Outbox, now: Time) {
         let (mut usage, mut run) = (&self.totals.links, Traffic::default());
         for batch in out.batches_mut() {

@@ -1,8 +1,8 @@
-//! The short cut for many messages in a row on one subject.
+//! The fast path for consecutive messages on one subject.
 //!
-//! Once the subject is known to repeat, all that delivery decides is decided for the whole streak.
-//! Each message then costs a look at its size, and two copies for each subscriber. The frames,
-//! their order and the counters are those that [`Publisher::deliver`] would give.
+//! Once a subject repeats, all delivery decisions are made once for the following messages. Each
+//! message then costs parsing its size, and two copies per subscriber. The frames, their order and
+//! the counters equal those of [`Publisher::deliver`].
 
 use alloc::vec::Vec;
 use core::mem;
@@ -13,12 +13,12 @@ use crate::output::{Frame, Lane, SHARE_FROM};
 use crate::protocol::{FramePrefix, Limits, Message};
 use crate::types::{SubscriptionKey, Traffic};
 
-/// The largest queue group that is worth a lane for each member.
+/// The largest queue group for which building a [`FastTarget`] per member pays off.
 const MAX_GROUP: usize = 32;
 
 impl Publisher<'_> {
-    /// Delivers the small messages without a reply subject that follow each other at the start of
-    /// `input` and begin with `lead`. With `None`, some of `matches` need more care than this takes.
+    /// Delivers the consecutive small messages at the start of `input` that begin with `prefix` and
+    /// have no reply subject. Returns `None` if a subscription in `matches` needs the normal path.
     #[inline(never)]
     pub(crate) fn streak(
         &mut self,
@@ -78,8 +78,8 @@ impl Publisher<'_> {
         all
     }
 
-    /// Adds the lanes that get every message, then those of the one queue group if there is one.
-    /// Returns how many the first are.
+    /// Adds the targets that receive every message, then the members of the queue group, if there
+    /// is one. Returns the number of the former.
     fn lay_lanes(
         &mut self,
         matches: &Matches<'_>,

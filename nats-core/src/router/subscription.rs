@@ -12,60 +12,62 @@ use crate::subject;
 use crate::types::SubscriptionKey;
 use crate::types::{AccountId, Sid};
 
-/// Interest in one pattern of one account. There may be millions, so what few need is boxed.
+/// A subscription to one pattern in one account. There may be millions, so rarely used fields are
+/// boxed.
 #[derive(Debug)]
 pub(super) struct Subscription {
     pub(super) owner: PeerIndex,
     pub(super) account: AccountId,
     pub(super) sid: Sid,
     pub(super) care: Care,
-    /// The count that UNSUB set. It covers deliveries from before the UNSUB too.
+    /// The `max_msgs` of UNSUB. Deliveries from before the UNSUB count too.
     pub(super) max: Option<NonZeroU32>,
     delivered: AtomicU64,
     pub(super) pattern: subject::Key,
-    /// Where it is among the members of its interest.
+    /// The index of this subscription in its [`Members`](super::interest::Members) list.
     pub(super) position: u32,
     extra: Option<Box<Extra>>,
 }
 
 bitflags::bitflags! {
-    /// Why delivering to a subscription may take more than writing a MSG.
+    /// The reasons why delivery to a subscription may need the slow path.
     #[derive(Debug, Clone, Copy, PartialEq, Eq)]
     pub(super) struct Care: u8 {
-        /// It has an UNSUB count.
+        /// The subscription has an UNSUB limit.
         const COUNTED = 1 << 0;
-        /// Its owner is denied some of the subjects that it matches.
+        /// A subscribe deny rule of the owner overlaps the subscription's pattern.
         const OVERLAPS_DENY = 1 << 1;
-        /// Its owner is denied some subjects, which a replayed message might show.
+        /// The owner has subscribe deny rules, which may match the stored subject of a JetStream
+        /// delivery.
         const OWNER_HAS_DENIES = 1 << 2;
-        /// The reply subject of a message for it is noted, which needs the router exclusively.
+        /// Delivering a request records its reply subject, which needs the write lock.
         const NOTES_REPLIES = 1 << 3;
-        /// Its role is other than [`Role::Client`].
+        /// The role is not [`Role::Client`].
         const ROLE = 1 << 4;
 
-        /// The reasons that hold whatever the message.
+        /// The flags that force the slow path for every message.
         const ALWAYS = Self::COUNTED.bits() | Self::OVERLAPS_DENY.bits() | Self::ROLE.bits();
     }
 }
 
-/// What becomes of a message that matches.
+/// How a subscription handles a matching message.
 #[derive(Debug, Default)]
 pub(super) enum Role {
-    /// It goes to the owner as a MSG.
+    /// Sends the message to the owner as a MSG.
     #[default]
     Client,
-    /// It goes to the owner, a service, as a notice.
+    /// Queues the message for the owner, an internal client.
     Service,
-    /// It crosses a stream import, to the subscription of the importer that this one stands for.
-    /// `is_remote` if that is the subscription of a leaf or hub.
+    /// A shadow subscription: delivers the message through a stream import to the importer's
+    /// subscription `of`. `is_remote` is set if `of` belongs to a leaf or hub.
     Shadow { of: SubscriptionKey, import: Arc<Bridge>, is_remote: bool },
-    /// It crosses a service import, and is published in the exporter's account.
+    /// Publishes the request in the exporter's account.
     Request(Arc<Bridge>),
-    /// It answers a request that crossed a service import, and goes back.
+    /// Delivers the response to an imported request back to the requester's account.
     Response,
-    /// It goes to the owner, another server, where `weight` subscribers wait for it.
+    /// Forwards the message to the owner, another server, which has `weight` subscribers.
     Remote { weight: u32, origin: Option<Origin> },
-    /// It goes nowhere. The interest alone matters, to leaves and hubs.
+    /// Ignores the message. The subscription only advertises interest to leaves and hubs.
     Beacon,
 }
 
@@ -76,7 +78,7 @@ struct Extra {
     shadows: Vec<SubscriptionKey>,
 }
 
-/// A subscription that is yet to be added.
+/// The fields of a subscription to add.
 #[derive(Debug)]
 pub(super) struct Draft<'a> {
     pub(super) owner: PeerIndex,
@@ -89,7 +91,8 @@ pub(super) struct Draft<'a> {
 }
 
 impl Subscription {
-    /// The subscription, before it has joined the interest in `pattern`.
+    /// Creates a subscription that is not yet in the [`Interest`](super::interest::Interest) of
+    /// `pattern`.
     pub(super) fn new(draft: Draft<'_>, pattern: subject::Key) -> Self {
         let Draft { owner, account, queue, sid, mut care, role, .. } = draft;
         care.set(Care::ROLE, !matches!(role, Role::Client));
@@ -108,22 +111,22 @@ impl Subscription {
         self.extra.as_ref().map_or(&Role::Client, |extra| &extra.role)
     }
 
-    /// Whether what it matches goes to another server, directly or across a stream import.
+    /// Whether matching messages go to another server, directly or through a stream import.
     pub(super) fn is_remote(&self) -> bool {
         matches!(self.role(), Role::Remote { .. } | Role::Shadow { is_remote: true, .. })
     }
 
-    /// The leaf cluster that it comes from, if it does.
+    /// The leaf cluster that the subscription comes from, if any.
     pub(super) fn origin(&self) -> Option<&[u8]> {
         if let Role::Remote { origin, .. } = self.role() { origin.as_deref() } else { None }
     }
 
-    /// How many subscribers it stands for.
+    /// The number of subscribers that the subscription represents.
     pub(super) fn weight(&self) -> u32 {
         if let Role::Remote { weight, .. } = self.role() { *weight } else { 1 }
     }
 
-    /// Changes the subscription of another server.
+    /// Updates the weight and origin of a remote subscription.
     pub(super) fn update_remote(&mut self, weight: u32, origin: Option<Origin>) {
         self.extra.get_or_insert_default().role = Role::Remote { weight, origin };
     }
@@ -140,7 +143,7 @@ impl Subscription {
         self.extra.as_mut().map(|extra| core::mem::take(&mut extra.shadows)).unwrap_or_default()
     }
 
-    /// Adds deliveries, and returns how many there have been in all.
+    /// Adds to the delivery count, and returns the new total.
     #[inline]
     pub(super) fn count(&self, deliveries: u64) -> u64 {
         self.delivered.fetch_add(deliveries, Relaxed) + deliveries

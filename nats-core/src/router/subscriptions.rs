@@ -1,4 +1,4 @@
-//! Adding, limiting and removing subscriptions.
+//! The table of all subscriptions, and adding, limiting and removing them.
 
 use alloc::vec::Vec;
 use core::hash::BuildHasher;
@@ -14,7 +14,7 @@ use super::remote::InterestChange;
 use super::subscription::{Care, Draft, Role, Subscription};
 use crate::types::{ConnectionId, Kind, SubscriptionKey};
 
-/// Every subscription of a server. Each account has the index from its subjects to them.
+/// Every subscription of a server. The subject indexes are per account.
 #[derive(Debug)]
 pub(super) struct Subscriptions {
     pub(super) all: Slab<Subscription>,
@@ -26,11 +26,11 @@ impl Subscriptions {
         Self { all: Slab::new(), hasher: FixedState::with_seed(seed) }
     }
 
-    /// Clients count their sids up. Those that differ only in their last byte get neighbouring
-    /// buckets, so that a large table misses the cache once for ten of them.
+    /// Clients number their sids sequentially. Sids that differ only in their last byte get
+    /// adjacent buckets, so that a large table has one cache miss per ten sids.
     fn sid_hash(&self, sid: &[u8]) -> u64 {
         let (&last, stem) = sid.split_last().unwrap_or((&0, sid));
-        // The top seven bits tell the entries of a bucket group apart.
+        // The hash table uses the top seven bits to distinguish the entries of a bucket group.
         self.hasher.hash_one(stem).wrapping_add(u64::from(last).wrapping_mul(1 << 57 | 1))
     }
 }
@@ -51,12 +51,13 @@ impl IndexMut<SubscriptionKey> for Subscriptions {
 }
 
 impl Router {
-    /// Whether `sid` is in use. Once its last message is out, a client may rightly reuse it.
+    /// Whether `sid` is in use. A client may reuse a sid as soon as its UNSUB limit is reached.
     pub(crate) fn is_subscribed(&self, owner: ConnectionId, sid: &[u8]) -> bool {
         self.find(owner, sid).is_some_and(|key| !self.subscriptions[key].is_spent())
     }
 
-    /// Subscribes a client to a valid `pattern`, in place of whatever had that `sid`.
+    /// Subscribes a client to a valid `pattern`, replacing any subscription with that `sid`. The
+    /// caller checks the permission, with [`Peer::may_subscribe`](super::Peer::may_subscribe).
     pub(crate) fn subscribe(
         &mut self,
         owner: ConnectionId,
@@ -69,7 +70,7 @@ impl Router {
         self.add(owner, Draft { owner: owner.into(), account, pattern, queue, sid, care, role });
     }
 
-    /// Adds a subscription that its owner can name by its sid.
+    /// Adds a subscription to the index, and to its owner's table of sids.
     pub(super) fn add(&mut self, owner: ConnectionId, draft: Draft<'_>) {
         self.unsubscribe(owner, draft.sid, None);
         let hash = self.subscriptions.sid_hash(draft.sid);
@@ -86,7 +87,7 @@ impl Router {
         self.cast_shadows(key);
     }
 
-    /// Ends a subscription, at once or when it has delivered `max` messages in all.
+    /// Removes a subscription, at once or when it has delivered `max` messages in total.
     pub(crate) fn unsubscribe(&mut self, owner: ConnectionId, sid: &[u8], max: Option<u32>) {
         let Some(key) = self.find(owner, sid) else {
             return;
@@ -108,15 +109,15 @@ impl Router {
         }
     }
 
-    /// Removes a subscription that publishing has used up.
+    /// Removes a subscription if it has reached its UNSUB limit.
     pub(super) fn remove_spent(&mut self, key: SubscriptionKey) {
-        // The key may have been freed, and given out again, since the borrow that noted it.
+        // The key may have been freed and reused since the removal was deferred.
         if self.subscriptions.all.get(key.0 as usize).is_some_and(Subscription::is_spent) {
             self.remove(key);
         }
     }
 
-    /// The subscriptions of a connection, oldest key first.
+    /// The subscriptions of a connection, sorted by key.
     pub(super) fn subscriptions_of(&self, owner: ConnectionId) -> Vec<SubscriptionKey> {
         let mut keys: Vec<_> = self.peer(owner).subscriptions.iter().copied().collect();
         keys.sort_unstable_by_key(|key| key.0);
@@ -127,7 +128,7 @@ impl Router {
         self.accounts[subscription.account].index.pattern(subscription.pattern)
     }
 
-    /// The subscription that a shadow stands for, and any other subscription itself.
+    /// For a shadow subscription, the importer's subscription. Otherwise `subscription` itself.
     pub(super) fn source<'a>(&'a self, subscription: &'a Subscription) -> &'a Subscription {
         match subscription.role() {
             Role::Shadow { of, .. } => &self.subscriptions[*of],
@@ -135,7 +136,7 @@ impl Router {
         }
     }
 
-    /// Changes what delivering to a subscription takes, as when its owner's permissions change.
+    /// Replaces the flags that derive from the owner's permissions.
     pub(super) fn set_care(&mut self, key: SubscriptionKey, care: Care) {
         self.leave(key);
         let subscription = &mut self.subscriptions[key];
@@ -150,7 +151,7 @@ impl Router {
         own.find(all.sid_hash(sid), |&key| *all[key].sid == *sid).copied()
     }
 
-    /// Undoes [`add`](Self::add).
+    /// Undoes [`add_subscription`](Self::add_subscription).
     pub(super) fn remove(&mut self, key: SubscriptionKey) {
         let Subscription { owner, sid, .. } = &self.subscriptions[key];
         let own = &mut self.peers[owner.get()].subscriptions;
@@ -159,7 +160,8 @@ impl Router {
         self.forget(key);
     }
 
-    /// Removes a subscription that its owner no longer lists.
+    /// Removes a subscription that is already out of its owner's table of sids, and updates the
+    /// counts.
     fn forget(&mut self, key: SubscriptionKey) {
         let gone = self.unfile(key);
         let peer = &mut self.peers[gone.owner.get()];
@@ -173,7 +175,7 @@ impl Router {
         account.usage.unsubscribed += 1;
     }
 
-    /// Puts a subscription in its account's index.
+    /// Stores a subscription, adds it to its account's index, and queues the interest updates.
     pub(super) fn file(&mut self, draft: Draft<'_>) -> SubscriptionKey {
         let pattern = self.accounts[draft.account].index.entry(draft.pattern);
         let key = self.subscriptions.all.insert(Subscription::new(draft, pattern));
@@ -184,7 +186,8 @@ impl Router {
         key
     }
 
-    /// Undoes [`file`](Self::file), for the subscription and for its shadows.
+    /// Undoes [`add_to_index`](Self::add_to_index), for the subscription and its shadow
+    /// subscriptions.
     pub(super) fn unfile(&mut self, key: SubscriptionKey) -> Subscription {
         for shadow in self.subscriptions[key].take_shadows() {
             self.unfile(shadow);

@@ -5,10 +5,10 @@ use crate::types::SubscriptionKey;
 
 const SLOTS: usize = 16;
 
-/// Deliveries that are not yet in their subscriptions' shared counters, which get them on drop.
+/// Delivery counts that are added to the subscriptions' shared counters on drop.
 ///
-/// A small direct-mapped cache: a busy subscription's counter is touched once per read, so
-/// publishers on different cores do not pass its cache line back and forth.
+/// A small direct-mapped cache: a busy subscription's counter is updated once per read, so
+/// publishers on different cores do not contend for its cache line.
 #[derive(Debug, Default)]
 pub(super) struct Tallies<'r>([Option<(&'r Subscription, u64)>; SLOTS]);
 
@@ -18,7 +18,7 @@ impl<'r> Tallies<'r> {
         match &mut self.0[key.0 as usize % SLOTS] {
             Some((cached, count)) if ptr::eq(*cached, subscription) => *count += 1,
             slot @ None => *slot = Some((subscription, 1)),
-            // Evicting would cost the same, and on a subscription that is no longer in cache.
+            // Evicting would cost an atomic add too, on a subscription that is no longer in cache.
             Some(_) => drop(subscription.count(1)),
         }
     }

@@ -1,4 +1,4 @@
-//! Trace lines for the operations that come in and go out.
+//! The protocol trace log (`-V`): one line for each operation received or sent.
 
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -19,7 +19,7 @@ impl Router {
         let mut message = None;
         match op {
             ClientOp::Connect(json) => {
-                // JSON that cannot be read cannot be cleared of secrets either.
+                // Secrets cannot be redacted from malformed JSON.
                 let json = Connect::from_json(json).map(|connect| connect.redacted().to_json());
                 ClientOp::Connect(json.as_deref().unwrap_or(b"(malformed)")).encode(&mut frame);
             }
@@ -32,7 +32,7 @@ impl Router {
         self.trace(out, from, "<<-", &frame, message);
     }
 
-    /// `frame` starts with `op`.
+    /// Traces an operation on a link. `frame` starts with the bytes of `op`.
     pub(crate) fn trace_link_op(
         &self,
         out: &mut Outbox,
@@ -46,7 +46,7 @@ impl Router {
             LinkOp::Msg { scope, .. } | LinkOp::Interest { scope, .. }
                 if self.is_hushed(scope.account) => {}
             LinkOp::Msg { message, .. } => self.trace(out, link, arrow, frame, Some(message)),
-            // Its fields differ by the kind of link, and several are secret.
+            // The fields of CONNECT differ by the kind of link, and several are secret.
             LinkOp::Connect(_) => self.trace(out, link, arrow, b"CONNECT", None),
             _ => self.trace(out, link, arrow, frame, None),
         }
@@ -57,7 +57,8 @@ impl Router {
         !self.options.trace_verbose && system.is_some() && system == account
     }
 
-    /// Reads the batches back, so that the code that fills them needs no thought for tracing.
+    /// Traces output by parsing the batches, so that the code that fills them needs no tracing
+    /// calls.
     pub(super) fn trace_output(&self, out: &mut Outbox) {
         let is_traced = |to| match self.peer(to).kind {
             Kind::Client | Kind::Link(_) => true,
@@ -115,7 +116,7 @@ impl Router {
     fn trace_body(&self, out: &mut Outbox, id: ConnectionId, arrow: &str, message: &Message<'_>) {
         let parts = match self.options.trace_headers {
             true => [message.headers.trim_ascii_end(), &[]],
-            // It holds the credentials of the client that it is about.
+            // An auth callout request contains a client's credentials.
             false if message.subject == AUTH_CALLOUT_SUBJECT.as_bytes() => {
                 [message.headers, b"[REDACTED]"]
             }
@@ -133,7 +134,7 @@ impl Router {
         }
     }
 
-    /// Whether a connection's operations are logged. The system account's would drown the rest.
+    /// Whether a connection's operations are logged. The busy system account needs `trace_verbose`.
     pub(super) fn traces(&self, id: ConnectionId) -> bool {
         self.options.trace
             && (self.options.trace_verbose || self.system_account() != Some(self.peer(id).account))

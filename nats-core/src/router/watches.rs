@@ -1,4 +1,4 @@
-//! Telling services when a subject gains its first subscriber, or loses its last.
+//! Notifies internal clients when a subject gains its first subscriber, or loses its last.
 
 use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
@@ -15,7 +15,8 @@ use crate::{output, subject};
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum Wanted {
     Any,
-    /// Those that name the subject with no wildcard, and are in this queue group or in none.
+    /// Only subscriptions to the literal subject, in the queue group `queue` or, for `None`, in no
+    /// group.
     Exact {
         queue: Option<Box<[u8]>>,
     },
@@ -27,14 +28,14 @@ pub(super) struct Watches(BTreeMap<Box<[u8]>, Vec<Watch>>);
 
 #[derive(Debug)]
 struct Watch {
-    /// The service, and its tag.
+    /// The internal client, and its tag for the watch.
     watcher: (ConnectionId, u64),
     wanted: Wanted,
-    /// What the service was last told.
+    /// The state last sent to the internal client.
     present: bool,
 }
 
-/// A pattern whose subscriptions have changed since others were last told.
+/// A pattern whose subscriptions have changed since the watches were last checked.
 #[derive(Debug)]
 pub(super) struct Change {
     account: AccountId,
@@ -42,7 +43,7 @@ pub(super) struct Change {
 }
 
 impl Router {
-    /// Whether anyone would get a message published to `subject` now.
+    /// Whether a message published to `subject` now would have a subscriber.
     pub fn has_interest(&self, account: AccountId, subject: &[u8], now: Time) -> bool {
         let account = &self.accounts[account];
         let matches = Matches::of(account, subject);
@@ -61,7 +62,7 @@ impl Router {
         !Matches::of(&self.accounts[account], subject).is_empty()
     }
 
-    /// Whether a subscription names `subject` with no wildcard, and is in `queue`.
+    /// Whether there is a subscription to the literal `subject` in `queue`.
     pub(crate) fn has_exact_interest(
         &self,
         account: AccountId,
@@ -89,7 +90,8 @@ impl Router {
         }
     }
 
-    /// Tells `service` whether `subject` has subscribers, now and whenever that changes.
+    /// Sends the internal client `client` whether `subject` has subscribers, now and on each
+    /// change.
     pub(crate) fn watch(
         &mut self,
         account: AccountId,
@@ -119,7 +121,7 @@ impl Router {
         }
     }
 
-    /// Notes that a subscription has come or is about to go, if anyone may care.
+    /// Records that a subscription was added or is about to be removed, if its account has watches.
     pub(super) fn note_interest(&mut self, key: SubscriptionKey) {
         let subscription = &self.subscriptions[key];
         if !self.accounts[subscription.account].watches.0.is_empty() {
@@ -128,12 +130,12 @@ impl Router {
         }
     }
 
-    /// Passes on the changes of interest that were noted.
+    /// Sends the pending interest changes to links, and to the internal clients that watch them.
     pub(crate) fn announce(&mut self, out: &mut Outbox) {
         self.send_interest(out);
         while let Some(Change { account, pattern }) = self.changes.pop() {
             let watches = &self.accounts[account].watches.0;
-            // Subjects that match share the pattern's start, up to its first wildcard.
+            // A matching subject starts with the pattern's bytes up to its first wildcard.
             let fixed = pattern.split(|byte| b"*>".contains(byte)).next().unwrap_or_default();
             let near = watches.range::<[u8], _>((Bound::Included(fixed), Bound::Unbounded));
             let changed: Vec<_> = near

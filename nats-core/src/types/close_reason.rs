@@ -1,16 +1,16 @@
 use core::fmt;
 
-/// Why a connection ended. It displays as the Go server's monitoring spells it.
+/// Why a connection closed. `Display` gives the text that `nats-server` uses in monitoring.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum CloseReason {
-    /// The client hung up.
+    /// The client closed the connection.
     ClientClosed,
     /// The client sent no credentials in time.
     AuthenticationTimeout,
     /// The client's credentials were refused.
     AuthenticationFailure,
-    /// The user's JWT expired, or the time of day that it allows is over.
+    /// The user's JWT expired, or its allowed time of day ended.
     UserExpired,
     /// The JWT of the user's account expired, or the account was deleted.
     AccountExpired,
@@ -18,9 +18,9 @@ pub enum CloseReason {
     CredentialsRevoked,
     /// The TLS handshake failed or took too long.
     TlsHandshakeFailure,
-    /// More than `max_pending` bytes waited for the client.
+    /// More than `max_pending` bytes were queued for the client.
     SlowConsumerPendingBytes,
-    /// The client took longer than `write_deadline` to accept what waited for it.
+    /// The client took longer than `write_deadline` to read its queued bytes.
     SlowConsumerWriteDeadline,
     /// Writing to the socket failed.
     WriteError,
@@ -40,9 +40,9 @@ pub enum CloseReason {
     MaxControlLineExceeded,
     /// The server already had `max_connections` clients.
     MaxConnectionsExceeded,
-    /// The client's account already had all the connections that it may have.
+    /// The client's account was at its connection limit.
     MaxAccountConnectionsExceeded,
-    /// The client's user already had all the connections that it may have.
+    /// The client's user was at its connection limit.
     MaxUserConnectionsExceeded,
     /// The client held more subscriptions than a lowered limit allows.
     MaxSubscriptionsExceeded,
@@ -50,32 +50,32 @@ pub enum CloseReason {
     MessageHeaderViolation,
     /// CONNECT asked for `no_responders` without `headers`.
     NoRespondersRequiresHeaders,
-    /// A request in the system account closed it.
+    /// A `KICK` request in the system account closed the connection.
     Kicked,
-    /// There is another route to the same server, or it leads to this one.
+    /// Another route to the same server exists, or the route leads to this server itself.
     DuplicateRoute,
-    /// A reload took the route out of the options.
+    /// A reload removed the route from the options.
     RouteRemoved,
-    /// The other server is in another cluster, or this one has changed its name.
+    /// The remote server is in another cluster, or this server's cluster name has changed.
     ClusterNameConflict,
-    /// The other server has the name of this one.
+    /// The remote server has the same name as this server.
     DuplicateServerName,
-    /// One end is not what that port is for.
+    /// The connection was made to a port for another kind of connection.
     WrongPort,
     /// The same leaf has connected again.
     DuplicateLeafnode,
-    /// A leaf is in a cluster with the name of its hub's.
+    /// A leaf's cluster has the same name as its hub's cluster.
     ClusterNamesIdentical,
     /// A leaf is older than `min_version`.
     MinimumVersionRequired,
-    /// The account that a remote names does not exist.
+    /// The account that a leaf remote names does not exist.
     MissingAccount,
     /// The server stopped.
     ServerShutdown,
 }
 
 impl CloseReason {
-    /// The reason's name, and the text of the `-ERR` that tells the client.
+    /// The reason's name, and the text of the `-ERR` that is sent to the client.
     fn wording(self) -> (&'static str, Option<&'static str>) {
         match self {
             Self::ClientClosed => ("Client Closed", None),

@@ -1,29 +1,29 @@
 use alloc::string::String;
 
-/// Something that the server wants its host to know or do.
+/// An event for the program that hosts the server.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Event {
     /// A line for the log.
     #[non_exhaustive]
     Log {
-        /// How much it matters.
+        /// The severity.
         level: Level,
-        /// What came from a client is escaped in it, and secrets are left out.
+        /// The text. Client input in it is escaped, and secrets are omitted.
         line: String,
     },
 }
 
-/// How much a log line matters. `Debug` and `Trace` lines appear only if the options ask for them.
+/// The severity of a log line. `Debug` and `Trace` lines appear only if the options enable them.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Level {
-    /// Something failed.
+    /// A failure.
     Error,
-    /// Something needs a look.
+    /// A condition that may need attention.
     Warn,
     /// Normal operation.
     Info,
-    /// The life of each connection.
+    /// Connection lifecycle details.
     Debug,
     /// Each protocol operation.
     Trace,

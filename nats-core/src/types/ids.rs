@@ -1,6 +1,6 @@
 //! The ids of connections, accounts and subscriptions.
 
-/// Names one connection of one server, and is never given to another.
+/// Identifies a connection of one server. Never reused.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ConnectionId {
     cid: u64,
@@ -12,7 +12,7 @@ impl ConnectionId {
         Self { cid, index: index as u32 }
     }
 
-    /// The number that INFO, logs and monitoring show. It counts up from 1.
+    /// The `cid` in INFO, logs and monitoring, which counts up from 1.
     pub fn cid(self) -> u64 {
         self.cid
     }
@@ -28,15 +28,16 @@ pub fn index_of(id: ConnectionId) -> usize {
     id.index()
 }
 
-/// How many bits of an id are its place. The rest count the accounts that were there before.
+/// The number of low bits of an account id that hold its slot. The high bits are the slot's
+/// generation.
 const PLACE_BITS: u32 = 22;
 
-/// Names an account of one server, and never another.
+/// Identifies an account of one server. Never reused.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct AccountId(pub(crate) u32);
 
 impl AccountId {
-    /// The account of the users that name none.
+    /// The global account `$G`, for users with no account.
     pub const GLOBAL: Self = Self(0);
 
     pub(crate) const GONE: Self = Self(u32::MAX);
@@ -46,12 +47,12 @@ impl AccountId {
         (self.0 % (1 << PLACE_BITS)) as usize
     }
 
-    /// The id of the next account in the same place, unless that place has used up its ids.
+    /// The id of the next account in the same slot, unless the slot has run out of generations.
     pub(crate) fn successor(self) -> Option<Self> {
         self.0.checked_add(1 << PLACE_BITS).map(Self)
     }
 }
 
-/// Names a subscription until it is removed.
+/// Identifies a subscription. A key may be reused after its subscription is removed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct SubscriptionKey(pub(crate) u32);

@@ -3,7 +3,7 @@
 //! To add a kind, add a variant and its [`KindRules`]. No rule has a default and every match on a
 //! kind is exhaustive, so the compiler then lists the other decisions to make.
 
-/// The kind of a connection. It has no `PartialEq`, since a comparison with one kind would put
+/// The kind of a connection. `Kind` has no `PartialEq`, since a comparison with one kind would put
 /// every later kind in the `else` branch unnoticed.
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Kind {

@@ -3,7 +3,7 @@ use core::fmt;
 
 use subtle::ConstantTimeEq;
 
-/// A password or token. It is compared in constant time, and `Debug` hides it.
+/// A password or token, compared in constant time and hidden from `Debug` output.
 #[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
 #[serde(transparent)]
 pub struct Secret(String);

@@ -4,7 +4,7 @@ use core::ops::Deref;
 
 const INLINE: usize = 14;
 
-/// A client's name for a subscription, in 16 bytes. Client libraries count them up from 1.
+/// A client's subscription id, in 16 bytes. Most are short, since client libraries count up from 1.
 #[derive(Debug)]
 pub(crate) enum Sid {
     Short {
@@ -25,7 +25,8 @@ impl Sid {
         Self::Short { len: sid.len() as u8, bytes }
     }
 
-    /// Appends the sid. A copy of fixed size is two moves, where any other is a call.
+    /// Appends the sid. A fixed-size copy compiles to two moves, and a variable-size copy to a
+    /// call.
     #[inline(always)]
     pub(crate) fn write(&self, out: &mut Vec<u8>) {
         match self {

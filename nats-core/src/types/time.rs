@@ -4,16 +4,16 @@ use core::fmt;
 use core::ops::{Add, Sub};
 use core::time::Duration;
 
-/// A moment, counted from the Unix epoch. Successive calls must be given times that never go back:
-/// add the time of a monotonic clock to the date at the start.
+/// A monotonic time, counted from the Unix epoch. The times passed to successive calls must never
+/// decrease: add the elapsed time of a monotonic clock to the date at startup.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Time(u64);
 
 impl Time {
-    /// The start of 1970, and a fine start for a virtual clock.
+    /// The start of 1970, which can also serve as the start of a virtual clock.
     pub const UNIX_EPOCH: Self = Self(0);
 
-    /// The moment `nanos` nanoseconds after the epoch.
+    /// The time `nanos` nanoseconds after the epoch.
     pub const fn from_unix_nanos(nanos: u64) -> Self {
         Self(nanos)
     }
@@ -56,7 +56,8 @@ impl Sub for Time {
     }
 }
 
-/// A reading of the system's clock, for what is stored, shown, or agreed with other machines.
+/// A reading of the system's clock, for timestamps that are stored, shown, or sent to other
+/// machines.
 ///
 /// Unlike a [`Time`], the date jumps when the clock is set, so deadlines are not dates.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize)]
@@ -116,7 +117,7 @@ impl Sub for Date {
 /// Converts between [`Time`] and [`Date`]. The two are equal until the system's clock is set.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct WallClock {
-    /// How many nanoseconds the date is ahead of the time.
+    /// The date minus the time, in nanoseconds.
     offset: i64,
 }
 

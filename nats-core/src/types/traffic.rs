@@ -4,9 +4,9 @@ use core::ops::AddAssign;
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Traffic {
-    /// How many messages.
+    /// The number of messages.
     pub messages: u64,
-    /// Their sizes, added up.
+    /// The total size of the messages.
     pub bytes: u64,
 }
 
