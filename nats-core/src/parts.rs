@@ -21,9 +21,10 @@ pub use crate::internal::{Inbound, InboundIter, InternalClient, SendQueue};
 pub use crate::jetstream::{Capacity, JetStream, OpenError, RouterView};
 pub use crate::monitor::{Expiries, Metric, MetricKind, Query, QueryError, Report, Survey, Vitals};
 pub use crate::output::{
-    Batch, BufferPool, Culprits, MAX_PAUSE, Outbound, Outbox, Signals, Unsent, Write, WriteOutcome,
+    Batch, BufferPool, DroppedFrames, MAX_PAUSE, Outbound, Outbox, Signals, TopSubjects, Write,
+    WriteOutcome,
 };
-pub use crate::router::{Access, Flow, LameDuck, Router};
+pub use crate::router::{Access, InputStatus, LameDuck, Router};
 pub use crate::state::ServerState;
 #[cfg(feature = "jetstream")]
 pub use crate::store::{Disk, DiskError, FileName};

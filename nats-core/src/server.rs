@@ -11,7 +11,7 @@ use crate::connection::Connection;
 use crate::internal::{InboundIter, InternalClient};
 use crate::output::{MAX_PAUSE, Outbound, Outbox, WriteOutcome};
 use crate::protocol::Info;
-use crate::router::{Access, ConnectionReport, Flow, Stats};
+use crate::router::{Access, ConnectionReport, InputStatus, Stats};
 use crate::state::ServerState;
 use crate::types::{CloseReason, ConnectionId, Event, Time};
 
@@ -161,9 +161,9 @@ impl Server {
             busy = self.state.step_auth(&mut self.auth, &mut self.out, now);
             loop {
                 let access = Access::Exclusive(&mut self.state.router);
-                let flow = self.auth_port.send(self.auth.mail(), access, &mut self.out, now);
+                let status = self.auth_port.send(self.auth.mail(), access, &mut self.out, now);
                 self.hand_over(now);
-                if flow == Flow::Done {
+                if status == InputStatus::Done {
                     break;
                 }
             }
@@ -193,9 +193,9 @@ impl Server {
     fn feed(&mut self, id: ConnectionId, mut input: &[u8], now: Time) {
         while let Some(Client { connection: Some(connection), .. }) = self.clients.get_mut(&id) {
             let access = Access::Exclusive(&mut self.state);
-            let flow = connection.handle_input(&mut input, access, &mut self.out, now);
+            let status = connection.handle_input(&mut input, access, &mut self.out, now);
             self.hand_over(now);
-            if flow == Flow::Done {
+            if status == InputStatus::Done {
                 break;
             }
         }
@@ -382,11 +382,11 @@ impl Server {
         if let Some(reason) = outbound.close_reason()
             && let Some(connection) = connection.take()
         {
-            if let Some(unsent) = outbound.take_unsent() {
+            if let Some(dropped) = outbound.take_dropped_frames() {
                 connection.log_cut_off(
                     &self.state.router,
                     reason,
-                    &unsent.culprits(),
+                    &dropped.top_subjects(),
                     &mut self.out,
                 );
             }

@@ -65,7 +65,7 @@ impl ServerState {
         let (auth, mut cx) = self.auth_context(out, now);
         auth.reload(&mut cx);
         self.cluster.configure(&self.router, out, now);
-        self.router.shed_excess_clients(out);
+        self.router.close_excess_clients(out);
         self.router.signal_connections(Signals::RELOADED, out);
         Ok(())
     }

@@ -4,7 +4,7 @@ use std::iter;
 
 use nats_core::Time;
 use nats_core::config::Options;
-use nats_core::parts::{Access, Connection, Flow, Outbox, ServerState};
+use nats_core::parts::{Access, Connection, InputStatus, Outbox, ServerState};
 
 /// Were the PONG queued first, another thread could write it before the messages are queued.
 #[test]
@@ -15,8 +15,8 @@ fn a_pong_is_handed_over_after_the_messages_that_it_vouches_for() {
     let [first, second, publisher] = connections.each_ref().map(Connection::id);
     let mut destinations = |from: usize, input: &str| {
         let access = Access::Exclusive(&mut state);
-        let flow = connections[from].handle_input(&mut input.as_bytes(), access, &mut out, now);
-        assert_eq!(flow, Flow::Done);
+        let status = connections[from].handle_input(&mut input.as_bytes(), access, &mut out, now);
+        assert_eq!(status, InputStatus::Done);
         iter::from_fn(|| out.poll_batch()).map(|batch| batch.destination()).collect::<Vec<_>>()
     };
     destinations(0, "SUB a 1\r\n");

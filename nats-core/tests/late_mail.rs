@@ -5,7 +5,7 @@ use std::iter;
 use nats_core::Time;
 use nats_core::config::Options;
 use nats_core::parts::{
-    Access, Connection, Flow, InternalClient, Outbox, Reload, SendQueue, ServerState,
+    Access, Connection, InputStatus, InternalClient, Outbox, Reload, SendQueue, ServerState,
 };
 use nats_core::protocol::Message;
 
@@ -27,8 +27,8 @@ fn mail_for_a_removed_account_never_reaches_one_that_came_later() {
         let current = state.router.account_id(&format!("G{guest}")).unwrap();
         let mut client = Connection::accept(&mut state, None, out, NOW);
         let mut input = &b"CONNECT {\"user\":\"g\",\"pass\":\"p\"}\r\nSUB > 1\r\n"[..];
-        let flow = client.handle_input(&mut input, Access::Exclusive(&mut state), out, NOW);
-        assert_eq!(flow, Flow::Done);
+        let status = client.handle_input(&mut input, Access::Exclusive(&mut state), out, NOW);
+        assert_eq!(status, InputStatus::Done);
         while out.poll_batch().is_some() {}
 
         for (accounts, is_heard) in [(&earlier[..], false), (&[current], true)] {
@@ -41,7 +41,7 @@ fn mail_for_a_removed_account_never_reaches_one_that_came_later() {
             }
             assert_eq!(
                 port.send(&mut mail, Access::Exclusive(&mut state.router), out, NOW),
-                Flow::Done
+                InputStatus::Done
             );
             let reached: Vec<_> = iter::from_fn(|| out.poll_batch()).collect();
             assert_eq!(reached.iter().any(|batch| batch.destination() == client.id()), is_heard);

@@ -12,8 +12,8 @@ use std::{iter, mem};
 use async_channel::{Receiver, Sender};
 use futures_lite::future;
 use nats_core::parts::{
-    Flow, Inbound, InboundIter, InternalClient, MAX_PAUSE, Outbound, SendQueue, Signals, Write,
-    WriteOutcome,
+    Inbound, InboundIter, InputStatus, InternalClient, MAX_PAUSE, Outbound, SendQueue, Signals,
+    Write, WriteOutcome,
 };
 use nats_core::{CloseReason, ConnectionId, Time};
 
@@ -122,7 +122,7 @@ impl<Command> InternalHandle<Command> {
             let now = shared.now();
             while courier.step(shared, now, |mut access, out| {
                 client.send(send_queue, access.only_router(), out, now)
-            }) != Flow::Done
+            }) != InputStatus::Done
             {}
             mem::take(&mut courier.congested)
         });

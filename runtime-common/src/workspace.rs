@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::sync::Arc;
 
-use nats_core::parts::{Access, Flow, Outbox, ServerState};
+use nats_core::parts::{Access, InputStatus, Outbox, ServerState};
 use nats_core::{Event, Level, Time};
 
 use crate::connection_handle::{Link, Links};
@@ -70,15 +70,15 @@ impl Courier {
         &mut self,
         shared: &Shared,
         now: Time,
-        mut call: impl FnMut(Access<'_, ServerState>, &mut Outbox) -> Flow,
-    ) -> Flow {
-        let mut flow = self.shared(shared, |state, out| call(Access::Shared(&state.server), out));
-        if flow == Flow::Exclusive {
-            flow = self
+        mut call: impl FnMut(Access<'_, ServerState>, &mut Outbox) -> InputStatus,
+    ) -> InputStatus {
+        let mut status = self.shared(shared, |state, out| call(Access::Shared(&state.server), out));
+        if status == InputStatus::Exclusive {
+            status = self
                 .exclusive(shared, |state, out| call(Access::Exclusive(&mut state.server), out));
         }
         self.finish(now);
-        flow
+        status
     }
 
     /// Writes to the sockets, and passes on events. The router must not be borrowed.

@@ -38,7 +38,7 @@ impl Connection {
         if connection.find_room(&state.router, out) {
             connection.begin(state, out, now);
         }
-        state.router.settle(connection.id, out, now);
+        state.router.finish_call(connection.id, out, now);
         connection
     }
 
@@ -59,7 +59,7 @@ impl Connection {
             connection.greet(state, out);
         }
         connection.find_room(&state.router, out);
-        state.router.settle(connection.id, out, now);
+        state.router.finish_call(connection.id, out, now);
         connection
     }
 
@@ -92,7 +92,7 @@ impl Connection {
             self.send_info(self.info(state), out);
         }
         self.begin(state, out, now);
-        state.router.settle(self.id, out, now);
+        state.router.finish_call(self.id, out, now);
     }
 
     /// Ends a connection whose transport has failed, and logs `cause`. It sends no `-ERR`.
@@ -129,7 +129,7 @@ impl Connection {
 
     /// Whether the server takes another connection. If not, this one is closed.
     fn find_room(&mut self, router: &Router, out: &mut Outbox) -> bool {
-        let refusal = router.refusal();
+        let refusal = router.rejection_reason();
         if let Some(reason) = refusal {
             self.fail(router, out, reason, format_args!("{reason}"));
         }

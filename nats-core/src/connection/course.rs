@@ -62,11 +62,11 @@ impl<'a> Course<'a> {
     /// try will pick the same of a mapping's destinations.
     #[inline(always)]
     pub(super) fn defers(&self, publisher: &mut Publisher<'_>, message: &Message<'_>) -> bool {
-        let must_wait = publisher.must_wait(&self.matches, message);
-        if let (true, Some(unrolled)) = (must_wait, &self.unrolled) {
+        let needs_write_lock = publisher.needs_write_lock(&self.matches, message);
+        if let (true, Some(unrolled)) = (needs_write_lock, &self.unrolled) {
             publisher.rng = unrolled.clone();
         }
-        must_wait
+        needs_write_lock
     }
 
     /// Delivers the frames at the start of `input` that begin with `lead`, as the last one did.
@@ -78,7 +78,8 @@ impl<'a> Course<'a> {
         input: &mut &[u8],
         limits: &Limits,
     ) -> Traffic {
-        let streak = publisher.streak(&self.matches, (lead, self.subject), input, limits);
+        let streak =
+            publisher.deliver_fast_path(&self.matches, (lead, self.subject), input, limits);
         self.may_streak = streak.is_some();
         streak.unwrap_or_default()
     }

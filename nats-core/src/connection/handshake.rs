@@ -83,7 +83,7 @@ impl Connection {
         self.flags.set(Flags::ACCEPTS_INFO, connect.protocol == 1);
         let Connect { name, lang, version, .. } = connect;
         let peer = state.router.peer_mut(self.id);
-        peer.understands_headers = headers;
+        peer.supports_headers = headers;
         peer.identity =
             Some(Arc::new(Identity { name, lang, version, accepts_info: connect.protocol == 1 }));
 

@@ -6,7 +6,7 @@ use core::mem;
 
 use super::Connection;
 use crate::output::Outbox;
-use crate::router::{Access, Flow};
+use crate::router::{Access, InputStatus};
 use crate::state::ServerState;
 use crate::types::Time;
 
@@ -30,10 +30,10 @@ impl Connection {
         self.hold.is_none()
     }
 
-    pub(super) fn hold_back(&mut self, input: &mut &[u8], until: Option<Time>) -> Flow {
+    pub(super) fn hold_back(&mut self, input: &mut &[u8], until: Option<Time>) -> InputStatus {
         let input = mem::take(input).to_vec();
         self.hold = Some(Box::new(Hold { input, state: State::Waiting(until) }));
-        Flow::Done
+        InputStatus::Done
     }
 
     /// Lets held input go on, at the next call of `handle_input`.
@@ -63,18 +63,18 @@ impl Connection {
         access: &mut Access<'_, ServerState>,
         out: &mut Outbox,
         now: Time,
-    ) -> Flow {
+    ) -> InputStatus {
         hold.input.extend_from_slice(mem::take(input));
         if hold.state != State::Released {
             self.hold = Some(hold);
-            return Flow::Done;
+            return InputStatus::Done;
         }
         let mut rest = &hold.input[..];
-        let flow = self.consume(&mut rest, access, out, now);
-        if flow != Flow::Done {
+        let status = self.consume(&mut rest, access, out, now);
+        if status != InputStatus::Done {
             hold.input.drain(..hold.input.len() - rest.len());
             self.hold = Some(hold);
         }
-        flow
+        status
     }
 }

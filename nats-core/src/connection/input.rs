@@ -7,7 +7,7 @@ use super::unfinished::Unfinished;
 use super::{Connection, Flags, Phase};
 use crate::output::Outbox;
 use crate::protocol::{ClientOp, Limits, ParseError, Parsed, Verbs};
-use crate::router::{Access, Flow};
+use crate::router::{Access, InputStatus};
 use crate::state::ServerState;
 use crate::types::{CloseReason, Level, Time};
 
@@ -20,7 +20,7 @@ pub(super) enum Stop {
     Starved {
         missing: Option<usize>,
     },
-    Yield(Flow),
+    Yield(InputStatus),
     /// The rest of the input has to wait, until then or until it is released.
     Hold(Option<Time>),
 }
@@ -39,14 +39,14 @@ impl Connection {
         mut access: Access<'_, ServerState>,
         out: &mut Outbox,
         now: Time,
-    ) -> Flow {
+    ) -> InputStatus {
         self.keepalive.handle_input(now);
         self.heed_login(access.get(), out, now);
-        let flow = match self.hold.take() {
+        let status = match self.hold.take() {
             None => self.consume(input, &mut access, out, now),
             Some(hold) => self.consume_held(hold, input, &mut access, out, now),
         };
-        access.finish(self.id, &mut self.deferred, flow, out, now)
+        access.finish(self.id, &mut self.deferred, status, out, now)
     }
 
     pub(super) fn consume(
@@ -55,14 +55,16 @@ impl Connection {
         access: &mut Access<'_, ServerState>,
         out: &mut Outbox,
         now: Time,
-    ) -> Flow {
+    ) -> InputStatus {
         while !self.unfinished.is_empty() {
             let mut unfinished = mem::take(&mut self.unfinished);
             unfinished.top_up(input);
             let mut rest = unfinished.bytes();
-            let (missing, flow) = match self.run(&mut rest, access, out, now) {
-                Stop::Starved { missing } => (missing, input.is_empty().then_some(Flow::Done)),
-                Stop::Yield(flow) => (Some(0), Some(flow)),
+            let (missing, status) = match self.run(&mut rest, access, out, now) {
+                Stop::Starved { missing } => {
+                    (missing, input.is_empty().then_some(InputStatus::Done))
+                }
+                Stop::Yield(status) => (Some(0), Some(status)),
                 Stop::Hold(until) => (Some(0), Some(self.hold_back(input, until))),
             };
             match rest {
@@ -71,16 +73,16 @@ impl Connection {
                 [] => unfinished.clear(),
             }
             self.unfinished = unfinished;
-            if let Some(flow) = flow {
-                return flow;
+            if let Some(status) = status {
+                return status;
             }
         }
         match self.run(input, access, out, now) {
             Stop::Starved { missing } => {
                 self.unfinished.start(mem::take(input), missing);
-                Flow::Done
+                InputStatus::Done
             }
-            Stop::Yield(flow) => flow,
+            Stop::Yield(status) => status,
             Stop::Hold(until) => self.hold_back(input, until),
         }
     }
@@ -104,7 +106,7 @@ impl Connection {
                     if input.first().is_some_and(|first| !first.eq_ignore_ascii_case(&b'C')) =>
                 {
                     let Access::Exclusive(state) = access else {
-                        return Stop::Yield(Flow::Exclusive);
+                        return Stop::Yield(InputStatus::Exclusive);
                     };
                     self.skip_connect(state, out, now);
                     continue;
@@ -115,7 +117,7 @@ impl Connection {
                 Phase::Linking { .. } | Phase::Relaying => {
                     match self.step_link(input, access, out, now) {
                         Ok(()) if access.is_exclusive() && input.len() < turn_ends => {
-                            return Stop::Yield(Flow::Again);
+                            return Stop::Yield(InputStatus::Again);
                         }
                         Ok(()) => continue,
                         Err(stop) => return stop,
@@ -139,11 +141,11 @@ impl Connection {
                 }
             };
             if !self.dispatch(op, access, out, now) {
-                return Stop::Yield(Flow::Exclusive);
+                return Stop::Yield(InputStatus::Exclusive);
             }
             *input = &input[len..];
             if access.is_exclusive() && input.len() < turn_ends {
-                return Stop::Yield(Flow::Again);
+                return Stop::Yield(InputStatus::Again);
             }
         }
     }
@@ -201,7 +203,7 @@ impl Connection {
                     }
                     _ => unreachable!("`publish_run` takes every PUB"),
                 }
-                state.router.catch_up(&mut self.deferred, out, now);
+                state.router.apply_deferred(&mut self.deferred, out, now);
             }
             (_, Access::Shared(_)) => unreachable!("turned away above"),
         }

@@ -10,7 +10,7 @@ use crate::auth::Standing;
 use crate::cluster::{Call, Dial, Dismissal, Protocol, Verdict, protocol_of};
 use crate::output::Outbox;
 use crate::protocol::{Dialect, Limits, LinkOp, Parsed, ServerOp, Verbs};
-use crate::router::{Access, Flow, Router};
+use crate::router::{Access, InputStatus, Router};
 use crate::state::ServerState;
 use crate::types::{CloseReason, Kind, LinkKind, Time};
 
@@ -48,7 +48,7 @@ impl Connection {
         if state.router.is_stopping() {
             link.end(CloseReason::ServerShutdown, out);
         }
-        state.router.settle(link.id, out, now);
+        state.router.finish_call(link.id, out, now);
         link
     }
 
@@ -184,7 +184,7 @@ impl Connection {
             }
             Ok(()) => {}
         }
-        state.router.catch_up(&mut self.deferred, out, now);
+        state.router.apply_deferred(&mut self.deferred, out, now);
     }
 
     pub(super) fn time_out_handshake(&mut self, router: &Router, out: &mut Outbox) {
@@ -215,6 +215,6 @@ impl Connection {
 fn exclusive<'a>(access: &'a mut Access<'_, ServerState>) -> Result<&'a mut ServerState, Stop> {
     match access {
         Access::Exclusive(state) => Ok(state),
-        Access::Shared(_) => Err(Stop::Yield(Flow::Exclusive)),
+        Access::Shared(_) => Err(Stop::Yield(InputStatus::Exclusive)),
     }
 }

@@ -172,7 +172,7 @@ impl Connection {
             | Phase::Linking { .. }
             | Phase::Closing => {}
         }
-        state.router.settle(self.id, out, now);
+        state.router.finish_call(self.id, out, now);
     }
 
     /// Removes the connection and its subscriptions from the router.

@@ -10,7 +10,9 @@ use super::{Connection, Flags};
 use crate::output::{Frame, Outbox};
 use crate::protocol::header::Builder;
 use crate::protocol::{ClientOp, Message, Parsed, PlainPub};
-use crate::router::{ACK_PREFIX, Access, Flow, Inquiry, Peer, Publisher, STAND_IN_PREFIX, Sender};
+use crate::router::{
+    ACK_PREFIX, Access, IMPORT_REPLY_PREFIX, InputStatus, Peer, Publisher, Sender, TraceHeaders,
+};
 use crate::state::ServerState;
 use crate::subject;
 use crate::types::{Time, Traffic};
@@ -19,7 +21,7 @@ use crate::types::{Time, Traffic};
 const RESERVED_SUBJECTS: [&[u8]; 2] = [b"_GR_.", b"$NRG."];
 
 /// Prefixes that only servers may ask for replies on.
-const RESERVED_REPLIES: [&[u8]; 3] = [b"_GR_.", STAND_IN_PREFIX, ACK_PREFIX];
+const RESERVED_REPLIES: [&[u8]; 3] = [b"_GR_.", IMPORT_REPLY_PREFIX, ACK_PREFIX];
 
 #[derive(Clone, Copy)]
 enum Refusal {
@@ -42,10 +44,10 @@ impl Connection {
         let (options, limits, peer) =
             (router.options(), router.limits_of(self.id), router.peer(self.id));
         let account = router.account_of(self.id);
-        let pace = peer.rights.as_ref().and_then(|rights| rights.pace.as_ref());
-        let most = pace.map_or(u64::MAX, |pace| pace.allowance(now));
+        let rate_limit = peer.compiled_grant.as_ref().and_then(|it| it.rate_limit.as_ref());
+        let most = rate_limit.map_or(u64::MAX, |rate_limit| rate_limit.available(now));
         let is_unobserved =
-            pace.is_none() && !options.trace && !self.flags.contains(Flags::VERBOSE);
+            rate_limit.is_none() && !options.trace && !self.flags.contains(Flags::VERBOSE);
         let echo = self.flags.contains(Flags::ECHO);
         let sender = Sender { id: self.id, echo, exclusive: access.is_exclusive(), now };
         let mut publisher = Publisher::new(router, out, sender, self.rng.clone());
@@ -54,7 +56,7 @@ impl Connection {
         let mut rest = *input;
         let mut next = loop {
             if publisher.is_full() {
-                break Next::Stop(Stop::Yield(Flow::Again));
+                break Next::Stop(Stop::Yield(InputStatus::Again));
             }
             let (message, tail, after) = match PlainPub::parse(rest, &limits) {
                 Some((plain, after)) => (plain.message, Some(plain.tail), after),
@@ -75,7 +77,7 @@ impl Connection {
                 course.may_streak = is_unobserved && refusal.is_none();
             }
             if course.defers(&mut publisher, &message) {
-                break Next::Stop(Stop::Yield(Flow::Exclusive));
+                break Next::Stop(Stop::Yield(InputStatus::Exclusive));
             }
             let frame = &rest[..rest.len() - after.len()];
             rest = after;
@@ -97,10 +99,10 @@ impl Connection {
             router.count_received(self.id, received);
             peer.touch(now);
         }
-        if let Some(pace) = pace {
-            pace.spend(received.messages, now);
+        if let Some(rate_limit) = rate_limit {
+            rate_limit.consume(received.messages, now);
             if let Next::Stop(Stop::Hold(until)) = &mut next {
-                *until = Some(pace.resumes());
+                *until = Some(rate_limit.resume_at());
             }
         }
         next
@@ -115,7 +117,8 @@ impl Connection {
             Some(Refusal::Invalid)
         } else if has_any_prefix(judged, &RESERVED_SUBJECTS) {
             Some(Refusal::Reserved)
-        } else if peer.permits().is_some_and(|permits| !permits.allows_publish(judged)) {
+        } else if peer.permissions().is_some_and(|permissions| !permissions.allows_publish(judged))
+        {
             Some(Refusal::NotPermitted)
         } else {
             None
@@ -136,15 +139,15 @@ impl Connection {
             let text = violation("Publish with Reply of", reply);
             return self.report_violation(publisher.router, publisher.out, &text);
         }
-        let inquiry = Inquiry::of(message.headers);
-        if let Some(destination) = inquiry.and_then(|inquiry| inquiry.destination)
+        let trace_headers = TraceHeaders::of(message.headers);
+        if let Some(destination) = trace_headers.and_then(|trace_headers| trace_headers.destination)
             && !may_publish(publisher.router.peer(self.id), destination)
         {
             let text = violation("Publish to", destination);
             return self.report_violation(publisher.router, publisher.out, &text);
         }
         self.acknowledge(publisher.out);
-        let delivered = match inquiry {
+        let delivered = match trace_headers {
             None => {
                 !course.matches.is_empty()
                     && publisher.deliver(&course.matches, Frame::new(message, tail))
@@ -169,7 +172,9 @@ impl Connection {
     ) -> bool {
         let Publisher { router, out, .. } = publisher;
         match refusal {
-            Refusal::NotPermitted if router.peer(self.id).take_response(subject, now) => {
+            Refusal::NotPermitted
+                if router.peer(self.id).consume_response_permission(subject, now) =>
+            {
                 return false;
             }
             Refusal::NotPermitted | Refusal::Reserved => {
@@ -184,7 +189,7 @@ impl Connection {
 #[cold]
 fn may_publish(peer: &Peer, subject: &[u8]) -> bool {
     !has_any_prefix(subject, &RESERVED_SUBJECTS)
-        && peer.permits().is_none_or(|permits| permits.allows_publish(subject))
+        && peer.permissions().is_none_or(|permissions| permissions.allows_publish(subject))
 }
 
 #[inline(always)]
@@ -201,5 +206,5 @@ pub(super) fn violation(action: &str, subject: &[u8]) -> String {
 fn report_no_responders(publisher: &mut Publisher<'_>, subject: &[u8], reply: &[u8]) {
     let buffer = &mut Vec::with_capacity(subject.len() + 32);
     let headers = Builder::status(buffer, 503).add_bytes("Nats-Subject", subject).finish();
-    publisher.answer_self(Message::new(reply, b"").with_headers(headers));
+    publisher.send_to_self(Message::new(reply, b"").with_headers(headers));
 }

@@ -11,7 +11,8 @@ use crate::protocol::{
     Limits, LinkOp, Message, ParseError, Parsed, PlainPub, Queues, Scope, Verbs,
 };
 use crate::router::{
-    Access, AccountState, Arrival, Flow, Peer, Publisher, Relation, Router, Sender, frame_from_link,
+    Access, AccountState, Ingress, InputStatus, Peer, Publisher, Relation, Router, Sender,
+    frame_from_link,
 };
 use crate::state::ServerState;
 use crate::subject;
@@ -49,7 +50,7 @@ impl Connection {
         let mut received = Traffic::default();
         let next = loop {
             if publisher.is_full() {
-                break Err(Stop::Yield(Flow::Again));
+                break Err(Stop::Yield(InputStatus::Again));
             }
             let (scope, queues, message, tail, after) =
                 match PlainPub::parse_relayed(input, dialect, &limits) {
@@ -78,11 +79,12 @@ impl Connection {
                         course.map_and_set(account, message.subject, &mut publisher.rng);
                     }
                 }
-                is_permitted = peer.permits().is_none_or(|it| it.allows_publish(message.subject));
+                is_permitted =
+                    peer.permissions().is_none_or(|it| it.allows_publish(message.subject));
                 course.may_streak = is_permitted && !traces;
             }
             if course.defers(&mut publisher, &message) {
-                break Err(Stop::Yield(Flow::Exclusive));
+                break Err(Stop::Yield(InputStatus::Exclusive));
             }
             if traces {
                 let op = LinkOp::Msg { scope, queues, message };
@@ -91,14 +93,14 @@ impl Connection {
             let frame = &input[..input.len() - after.len()];
             *input = after;
             received.add_message(message.size());
-            if !is_permitted && !peer.take_response(message.subject, now) {
+            if !is_permitted && !peer.consume_response_permission(message.subject, now) {
                 self.drop_unpermitted(router, publisher.out, message.subject);
                 continue;
             }
             // The other server picked groups for the subject that it knew.
             let queues = (!course.is_mapped() || !queues.0.is_empty()).then_some(queues);
             let origin = scope.origin.or(remote.origin.as_deref());
-            publisher.arrival = Some(Arrival { relation, origin, queues });
+            publisher.ingress = Some(Ingress { relation, origin, queues });
             let routed = Message { subject: course.subject(), ..message };
             publisher.deliver(&course.matches, frame_from_link(routed, tail));
             if let (true, Some(tail), None) = (repeats && course.may_streak, tail, message.reply) {

@@ -38,14 +38,14 @@ impl Connection {
             let reason = CloseReason::MaxSubscriptionsExceeded;
             self.fail(router, out, reason, format_args!("{reason}"));
         }
-        router.settle(self.id, out, now);
+        router.finish_call(self.id, out, now);
     }
 
     /// Sends INFO again, if the other end accepts asynchronous INFO updates.
     fn send_info_update(&mut self, state: &mut ServerState, out: &mut Outbox, now: Time) {
         if matches!(self.phase, Phase::Linking { .. } | Phase::Relaying) {
             self.consult(state, out, now, |protocol, call| protocol.handle_change(call));
-            state.router.settle(self.id, out, now);
+            state.router.finish_call(self.id, out, now);
         } else if self.flags.contains(Flags::ACCEPTS_INFO | Flags::FIRST_PONG_SENT) {
             self.send_info(self.info(state), out);
         }

@@ -3,7 +3,7 @@
 use alloc::format;
 
 use super::Connection;
-use crate::output::{Culprits, Outbox};
+use crate::output::{Outbox, TopSubjects};
 use crate::router::Router;
 use crate::types::{CloseReason, Level};
 
@@ -11,12 +11,13 @@ impl Connection {
     /// Logs that the connection was cut off for `reason`, and what had filled its queue.
     ///
     /// It is due before [`close`](Self::close), if
-    /// [`Outbound::take_unsent`](crate::parts::Outbound::take_unsent) gives something.
+    /// [`Outbound::take_dropped_frames`](crate::parts::Outbound::take_dropped_frames)
+    /// gives something.
     pub fn log_cut_off(
         &self,
         router: &Router,
         reason: CloseReason,
-        culprits: &Culprits,
+        top_subjects: &TopSubjects,
         out: &mut Outbox,
     ) {
         let options = router.options();
@@ -26,7 +27,7 @@ impl Connection {
             }
             _ => format!("WriteDeadline of {:?} exceeded", self.write_deadline(router)),
         };
-        let text = format_args!("Slow Consumer Detected: {limit}{culprits}");
+        let text = format_args!("Slow Consumer Detected: {limit}{top_subjects}");
         router.log(out, Level::Info, self.id, text);
     }
 }

@@ -44,12 +44,12 @@ impl Advisory<AccountStat> {
 pub(super) struct ClientEvent {
     client: ClientInfo,
     #[serde(flatten)]
-    end: Option<End>,
+    end: Option<Disconnect>,
 }
 
 /// The fields of a disconnect event. `sent` and `received` are from the client's point of view.
 #[derive(Debug, Serialize)]
-struct End {
+struct Disconnect {
     sent: DataStats,
     received: DataStats,
     reason: &'static str,
@@ -106,7 +106,8 @@ impl Advisory<ClientEvent> {
     pub(super) fn of_client(report: &ConnectionReport, router: &Router, now: Time) -> Self {
         let client = ClientInfo::new(report, router);
         let (sent, received) = (report.received.into(), report.sent.into());
-        let end = report.closed.map(|(_, reason)| End { sent, received, reason: reason.name() });
+        let end =
+            report.closed.map(|(_, reason)| Disconnect { sent, received, reason: reason.name() });
         let kind = if end.is_some() { "client_disconnect" } else { "client_connect" };
         Self::new(kind, ClientEvent { client, end }, router, now)
     }

@@ -116,10 +116,10 @@ impl EventPublisher {
         let rng = fastrand::Rng::with_seed(router.event_sequence());
         let mut deferred = DeferredChanges::default();
         let mut publisher = Publisher::new(router, out, sender, rng);
-        publisher.publish_for_service(system, None, message, (&mut matches, true));
+        publisher.publish_internal(system, None, message, (&mut matches, true));
         publisher.finish(&mut deferred);
         drop((publisher, matches));
-        router.catch_up(&mut deferred, out, now);
+        router.apply_deferred(&mut deferred, out, now);
         router.count_sent(out, now);
     }
 }

@@ -13,7 +13,7 @@ pub use send_queue::SendQueue;
 
 pub(crate) use self::send_queue::{Change, Item};
 use crate::output::Outbox;
-use crate::router::{Access, DeferredChanges, Flow, Matches, Publisher, Router, Sender};
+use crate::router::{Access, DeferredChanges, InputStatus, Matches, Publisher, Router, Sender};
 use crate::subject;
 use crate::types::{ConnectionId, Time};
 
@@ -30,7 +30,7 @@ impl InternalClient {
     /// account.
     pub fn open(router: &mut Router, out: &mut Outbox, now: Time) -> Self {
         Self {
-            id: router.register_service(out, now),
+            id: router.register_internal_client(out, now),
             rng: router.fork_rng(),
             deferred: DeferredChanges::default(),
         }
@@ -45,75 +45,80 @@ impl InternalClient {
     /// [`InputStatus::Done`].
     pub fn send(
         &mut self,
-        mail: &mut SendQueue,
+        queue: &mut SendQueue,
         mut access: Access<'_, Router>,
         out: &mut Outbox,
         now: Time,
-    ) -> Flow {
-        let flow = loop {
-            let flow = self.publish_run(mail, &access, out, now);
-            let next = mail.unsent().next();
+    ) -> InputStatus {
+        let status = loop {
+            let status = self.publish_run(queue, &access, out, now);
+            let next = queue.unsent().next();
             match (next, &mut access) {
                 (Some(Item::Change(change)), Access::Exclusive(router)) => {
                     self.apply(change, router, out);
-                    router.catch_up(&mut self.deferred, out, now);
-                    mail.advance_by(1);
+                    router.apply_deferred(&mut self.deferred, out, now);
+                    queue.advance_by(1);
                 }
-                (Some(Item::Change(_)), Access::Shared(_)) => break Flow::Exclusive,
-                _ => break flow,
+                (Some(Item::Change(_)), Access::Shared(_)) => break InputStatus::Exclusive,
+                _ => break status,
             }
         };
-        access.finish(self.id, &mut self.deferred, flow, out, now)
+        access.finish(self.id, &mut self.deferred, status, out, now)
     }
 
     fn publish_run(
         &mut self,
-        mail: &mut SendQueue,
+        queue: &mut SendQueue,
         access: &Access<'_, Router>,
         out: &mut Outbox,
         now: Time,
-    ) -> Flow {
-        let (echo, exclusive) = (!mail.skips_sender, access.is_exclusive());
+    ) -> InputStatus {
+        let (echo, exclusive) = (!queue.no_echo, access.is_exclusive());
         let sender = Sender { id: self.id, echo, exclusive, now };
         let router = access.router();
         let mut publisher = Publisher::new(router, out, sender, self.rng.clone());
-        let (mut found, mut last_way) = (Matches::default(), None);
-        let (mut flow, mut sent) = (Flow::Done, 0);
-        for item in mail.unsent() {
+        let (mut matches, mut last_route) = (Matches::default(), None);
+        let (mut status, mut sent) = (InputStatus::Done, 0);
+        for item in queue.unsent() {
             let Item::Message { account, to, message } = item else {
                 break;
             };
             if publisher.is_full() {
-                flow = Flow::Again;
+                status = InputStatus::Again;
                 break;
             }
-            let way = Some((account, to.unwrap_or(message.subject)));
-            if !publisher.publish_for_service(account, to, message, (&mut found, way == last_way)) {
-                flow = Flow::Exclusive;
+            let route = Some((account, to.unwrap_or(message.subject)));
+            if !publisher.publish_internal(
+                account,
+                to,
+                message,
+                (&mut matches, route == last_route),
+            ) {
+                status = InputStatus::Exclusive;
                 break;
             }
-            last_way = way;
+            last_route = route;
             sent += 1;
         }
         self.rng = publisher.finish(&mut self.deferred);
-        mail.advance_by(sent);
-        flow
+        queue.advance_by(sent);
+        status
     }
 
     fn apply(&self, change: Change<'_>, router: &mut Router, out: &mut Outbox) {
         match change {
             Change::Subscribe { account, pattern, queue, tag }
-                if subject::is_valid(pattern) && router.has_place_for(account) =>
+                if subject::is_valid(pattern) && router.has_account_slot(account) =>
             {
-                router.subscribe_service(self.id, account, pattern, queue, &tag.to_le_bytes());
+                router.subscribe_internal(self.id, account, pattern, queue, &tag.to_le_bytes());
             }
             Change::Subscribe { tag, .. } | Change::Unsubscribe { tag } => {
                 router.unsubscribe(self.id, &tag.to_le_bytes(), None);
             }
             Change::Watch { account, .. } | Change::Unwatch { account, .. }
-                if !router.has_place_for(account) => {}
-            Change::Watch { account, subject, wanted, tag } => {
-                router.watch(account, (subject, wanted), (self.id, tag), out)
+                if !router.has_account_slot(account) => {}
+            Change::Watch { account, subject, filter, tag } => {
+                router.watch(account, (subject, filter), (self.id, tag), out)
             }
             Change::Unwatch { account, subject, tag } => {
                 router.unwatch(account, subject, (self.id, tag))

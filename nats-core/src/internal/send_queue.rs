@@ -1,7 +1,7 @@
 use alloc::vec::Vec;
 
 use crate::protocol::Message;
-use crate::router::Wanted;
+use crate::router::WatchFilter;
 use crate::types::AccountId;
 
 /// An internal client's pending publishes, subscriptions and watches, in order. Reuse allocates
@@ -12,7 +12,7 @@ pub struct SendQueue {
     bytes: Vec<u8>,
     /// The number of entries already applied.
     sent: usize,
-    pub(super) skips_sender: bool,
+    pub(super) no_echo: bool,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -44,14 +44,14 @@ pub(crate) enum Item<'a> {
 pub(crate) enum Change<'a> {
     Subscribe { account: AccountId, pattern: &'a [u8], queue: Option<&'a [u8]>, tag: u64 },
     Unsubscribe { tag: u64 },
-    Watch { account: AccountId, subject: &'a [u8], wanted: Wanted, tag: u64 },
+    Watch { account: AccountId, subject: &'a [u8], filter: WatchFilter, tag: u64 },
     Unwatch { account: AccountId, subject: &'a [u8], tag: u64 },
 }
 
 impl SendQueue {
     /// A queue whose messages are not delivered to the internal client's own subscriptions.
     pub(crate) fn without_echo() -> Self {
-        Self { skips_sender: true, ..Self::default() }
+        Self { no_echo: true, ..Self::default() }
     }
 
     /// Publishes `message`.
@@ -140,8 +140,9 @@ impl SendQueue {
     pub(crate) fn unsent(&self) -> impl Iterator<Item = Item<'_>> {
         self.entries[self.sent..].iter().map(|&Entry { verb, account, start, lens }| {
             let mut rest = &self.bytes[start..];
-            let [subject, second, to, headers, payload] =
-                lens.map(|len| rest.split_off(..len as usize).expect("it was pushed"));
+            let [subject, second, to, headers, payload] = lens.map(|len| {
+                rest.split_off(..len as usize).expect("`bytes` holds the parts of every entry")
+            });
             let [second, to] = [second, to].map(|part| (!part.is_empty()).then_some(part));
             Item::Change(match verb {
                 Verb::Publish => {
@@ -152,10 +153,12 @@ impl SendQueue {
                     Change::Subscribe { account, pattern: subject, queue: second, tag }
                 }
                 Verb::Unsubscribe(tag) => Change::Unsubscribe { tag },
-                Verb::Watch(tag) => Change::Watch { account, subject, wanted: Wanted::Any, tag },
+                Verb::Watch(tag) => {
+                    Change::Watch { account, subject, filter: WatchFilter::Any, tag }
+                }
                 Verb::WatchExactly(tag) => {
-                    let wanted = Wanted::Exact { queue: second.map(Into::into) };
-                    Change::Watch { account, subject, wanted, tag }
+                    let filter = WatchFilter::Exact { queue: second.map(Into::into) };
+                    Change::Watch { account, subject, filter, tag }
                 }
                 Verb::Unwatch(tag) => Change::Unwatch { account, subject, tag },
             })

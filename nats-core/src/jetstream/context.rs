@@ -199,7 +199,7 @@ impl Context {
     /// Whether the caller's permissions allow a response to `reply`.
     #[inline]
     pub(super) fn may_reply_to(&self, reply: &[u8]) -> bool {
-        self.check_caller(|router, id, account| router.may_answer(id, account, reply, self.now))
+        self.check_caller(|router, id, account| router.may_respond_to(id, account, reply, self.now))
     }
 
     /// Whether the caller may publish to every subject that `pattern` matches.

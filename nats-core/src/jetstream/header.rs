@@ -1,6 +1,8 @@
 //! JetStream's header names, and re-exports of the header parser and builder.
 
-pub(super) use crate::protocol::header::{Builder, REQUEST_INFO, fields, get, is_alike, parse};
+pub(super) use crate::protocol::header::{
+    Builder, REQUEST_INFO, equals_loosely, fields, get, parse,
+};
 
 pub(super) const MSG_ID: &str = "Nats-Msg-Id";
 pub(super) const EXPECTED_STREAM: &str = "Nats-Expected-Stream";

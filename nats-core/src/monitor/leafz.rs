@@ -11,7 +11,7 @@ use super::{Origin, Parameters, QueryError};
 use crate::config::{LeafRemote, Leafnodes, ServerUrl, Tls};
 use crate::protocol::Nanos;
 use crate::protocol::json::is_default;
-use crate::router::{Cursor, Peer, Relation, Router};
+use crate::router::{ListCursor, Peer, Relation, Router};
 use crate::state::ServerState;
 
 #[derive(Debug, Clone, Default, Deserialize)]
@@ -37,7 +37,7 @@ pub(crate) struct Leafz {
     leafs: Vec<LeafInfo>,
     /// Where the listing of subscriptions goes on, until it is complete.
     #[serde(skip)]
-    cursor: Option<Cursor>,
+    cursor: Option<ListCursor>,
 }
 
 impl Leafz {
@@ -52,7 +52,7 @@ impl Leafz {
             origin,
             leafnodes: leafs.len(),
             leafs,
-            cursor: options.subscriptions.then(Cursor::default),
+            cursor: options.subscriptions.then(ListCursor::default),
         }
     }
 

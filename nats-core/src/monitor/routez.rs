@@ -13,7 +13,7 @@ use crate::config::ServerUrl;
 use crate::events::DataStats;
 use crate::protocol::Nanos;
 use crate::protocol::json::is_default;
-use crate::router::{Cursor, Router, SubDetail};
+use crate::router::{ListCursor, Router, SubDetail};
 use crate::state::ServerState;
 use crate::types::{ConnectionId, Date, Time};
 
@@ -47,7 +47,7 @@ pub(crate) struct Routez {
     options: RoutezOptions,
     /// Where the listing goes on, until it is complete.
     #[serde(skip)]
-    cursor: Option<Cursor>,
+    cursor: Option<ListCursor>,
 }
 
 #[derive(Debug, Serialize)]
@@ -89,7 +89,7 @@ impl Routez {
             .map(|(id, member)| RouteEntry::new(id, member, state, router.clock().time(origin.now)))
             .collect();
         let (import, export) = SubjectRules::of(&router.options().cluster);
-        let (server_name, cursor) = (router.name().into(), Some(Cursor::default()));
+        let (server_name, cursor) = (router.name().into(), Some(ListCursor::default()));
         Self {
             origin,
             server_name,

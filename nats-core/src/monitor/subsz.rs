@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 
 use super::{Origin, Page, Parameters, QueryError};
-use crate::router::{AccountState, Cursor, Router, SubDetail};
+use crate::router::{AccountState, ListCursor, Router, SubDetail};
 use crate::subject;
 
 #[derive(Debug, Clone, Default, Deserialize)]
@@ -51,7 +51,7 @@ pub(crate) struct Subsz {
     options: SubszOptions,
     /// Where the listing goes on, until it is complete.
     #[serde(skip)]
-    cursor: Option<Cursor>,
+    cursor: Option<ListCursor>,
 }
 
 impl Subsz {
@@ -69,7 +69,7 @@ impl Subsz {
             total: 0,
             page: Page::new(options.offset, options.limit),
             subscriptions_list: Vec::new(),
-            cursor: options.subscriptions.then(Cursor::default),
+            cursor: options.subscriptions.then(ListCursor::default),
             options,
         })
     }

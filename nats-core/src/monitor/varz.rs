@@ -289,18 +289,18 @@ pub(crate) struct ByKind {
 impl ByKind {
     pub(crate) fn slow(router: &Router, stats: &Stats) -> Self {
         Self {
-            clients: stats.slow_consumers - router.leaf_losses().slow,
-            leafs: router.leaf_losses().slow,
-            routes: router.route_losses().slow,
+            clients: stats.slow_consumers - router.leaf_closes().slow,
+            leafs: router.leaf_closes().slow,
+            routes: router.route_closes().slow,
             ..Self::default()
         }
     }
 
     pub(crate) fn stale(router: &Router, stats: &Stats) -> Self {
         Self {
-            clients: stats.stale_connections - router.leaf_losses().stale,
-            leafs: router.leaf_losses().stale,
-            routes: router.route_losses().stale,
+            clients: stats.stale_connections - router.leaf_closes().stale,
+            leafs: router.leaf_closes().stale,
+            routes: router.route_closes().stale,
             ..Self::default()
         }
     }

@@ -7,7 +7,7 @@ use crate::protocol::{CRLF, Message, ServerOp};
 use crate::types::{CloseReason, ConnectionId, Sid, Traffic};
 
 /// From this size on, sharing a payload between subscribers is faster than copying it for each.
-pub(crate) const SHARE_FROM: usize = 8 << 10;
+pub(crate) const MIN_SHARED_PAYLOAD: usize = 8 << 10;
 
 /// Complete frames for one connection, to be pushed to its [`Outbound`](super::Outbound) queue.
 #[derive(Debug)]
@@ -45,7 +45,7 @@ impl Batch {
         self.traffic.add_message(frame.message.size());
         let out = &mut self.frames.bytes;
         match frame.tail {
-            Some(tail) if tail.len() < SHARE_FROM => {
+            Some(tail) if tail.len() < MIN_SHARED_PAYLOAD => {
                 let subject = frame.message.subject;
                 out.extend_from_slice(b"MSG ");
                 out.extend_from_slice(subject);
@@ -60,7 +60,7 @@ impl Batch {
     fn encode_message(&mut self, sid: &[u8], frame: &Frame<'_>) {
         let (out, message) = (&mut self.frames.bytes, &frame.message);
         ServerOp::encode_msg_line(sid, message, out);
-        if !frame.fans_out || message.payload.len() < SHARE_FROM {
+        if !frame.fans_out || message.payload.len() < MIN_SHARED_PAYLOAD {
             return message.encode_body(out);
         }
         let payload = frame.shared.get_or_init(|| Bytes::copy_from_slice(message.payload));
@@ -104,7 +104,7 @@ impl<'a> Frame<'a> {
     }
 
     /// The subject that subscriptions are matched with.
-    pub(crate) fn route(&self) -> &'a [u8] {
+    pub(crate) fn routing_subject(&self) -> &'a [u8] {
         self.routed_by.unwrap_or(self.message.subject)
     }
 

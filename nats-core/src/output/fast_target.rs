@@ -9,7 +9,7 @@ const MAX_PREFIX: usize = 64;
 
 /// One subscription on the router's fast path: where its frames go, and how they start.
 #[derive(Debug)]
-pub(crate) struct Lane {
+pub(crate) struct FastTarget {
     pub(crate) key: SubscriptionKey,
     /// The position of the subscriber's batch in the outbox.
     pub(crate) batch: usize,
@@ -17,10 +17,10 @@ pub(crate) struct Lane {
     prefix: [u8; MAX_PREFIX],
     prefix_len: usize,
     /// The messages written so far.
-    pub(crate) picked: Traffic,
+    pub(crate) traffic: Traffic,
 }
 
-impl Lane {
+impl FastTarget {
     /// Joins `words` with spaces into the prefix. Returns `None`, and does not call `batch`, if
     /// they are too long.
     pub(crate) fn new(
@@ -33,7 +33,13 @@ impl Lane {
             prefix.get_mut(next..next + word.len())?.copy_from_slice(word);
             next += word.len() + 1;
         }
-        Some(Self { key, batch: batch(), prefix, prefix_len: next - 1, picked: Traffic::default() })
+        Some(Self {
+            key,
+            batch: batch(),
+            prefix,
+            prefix_len: next - 1,
+            traffic: Traffic::default(),
+        })
     }
 
     /// Appends one frame: the prefix, then `tail`, which holds the size and the payload.

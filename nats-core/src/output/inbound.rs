@@ -67,8 +67,9 @@ impl<'a> Iterator for InboundIter<'a> {
                 let sender = ConnectionId::new(rest.get_u64_le(), rest.get_u32_le() as usize);
                 let is_restricted = rest.get_u8() != 0;
                 let lens = [(); 4].map(|()| rest.get_u32_le() as usize);
-                let [subject, reply, headers, payload] =
-                    lens.map(|len| rest.split_off(..len).expect("notices are queued whole"));
+                let [subject, reply, headers, payload] = lens.map(|len| {
+                    rest.split_off(..len).expect("an inbound message is never split across slices")
+                });
                 let reply = (!reply.is_empty()).then_some(reply);
                 Inbound::Message {
                     tag,

@@ -4,7 +4,7 @@ use core::mem;
 use core::time::Duration;
 
 use super::batch::Frames;
-use super::{Batch, BufferPool, Signals, Unsent};
+use super::{Batch, BufferPool, DroppedFrames, Signals};
 use crate::config::Options;
 use crate::protocol::ServerOp;
 use crate::types::{CloseReason, Time};
@@ -16,13 +16,13 @@ use crate::types::{CloseReason, Time};
 pub const MAX_PAUSE: Duration = Duration::from_millis(10);
 
 /// How long a closing connection may make no write progress before its last frames are dropped.
-const CLOSING_PATIENCE: Duration = Duration::from_secs(2);
+const CLOSE_WRITE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Small batches that have to wait are packed into buffers of about this size.
-const PACK_UP_TO: usize = 64 << 10;
+const PACKED_BUFFER_SIZE: usize = 64 << 10;
 
 /// The queued bytes above which publishers wait for an internal client.
-const SERVICE_BACKLOG: usize = 4 << 20;
+const INTERNAL_CONGESTION_THRESHOLD: usize = 4 << 20;
 
 /// The queue of unwritten bytes for one socket, with slow consumer detection.
 ///
@@ -43,19 +43,19 @@ pub struct Outbound {
     writing: bool,
     backlog: Option<Backlog>,
     close: Option<CloseReason>,
-    unsent: Option<Box<Unsent>>,
+    dropped_frames: Option<Box<DroppedFrames>>,
     signals: Signals,
     /// Whether the queue is an internal client's, which `max_pending` does not apply to.
     is_internal: bool,
     max_pending: usize,
-    congested_from: usize,
+    congestion_threshold: usize,
     write_deadline: Duration,
 }
 
 /// The bytes that were pending when the socket blocked, and the deadline for writing them.
 #[derive(Debug, Clone, Copy)]
 struct Backlog {
-    owed: usize,
+    remaining: usize,
     due: Time,
     last_progress: Time,
 }
@@ -81,11 +81,11 @@ impl Outbound {
             writing: false,
             backlog: None,
             close: None,
-            unsent: None,
+            dropped_frames: None,
             signals: Signals::empty(),
             is_internal: false,
             max_pending: options.max_pending,
-            congested_from: options.max_pending - options.max_pending / 4,
+            congestion_threshold: options.max_pending - options.max_pending / 4,
             write_deadline: options.write_deadline,
         }
     }
@@ -95,7 +95,7 @@ impl Outbound {
     pub fn for_internal_client() -> Self {
         Self {
             is_internal: true,
-            congested_from: SERVICE_BACKLOG,
+            congestion_threshold: INTERNAL_CONGESTION_THRESHOLD,
             ..Self::new(&Options::default())
         }
     }
@@ -104,8 +104,8 @@ impl Outbound {
     /// queue.
     pub fn set_limits(&mut self, options: &Options) {
         if !self.is_internal {
-            let Self { max_pending, congested_from, write_deadline, .. } = Self::new(options);
-            (self.max_pending, self.congested_from) = (max_pending, congested_from);
+            let Self { max_pending, congestion_threshold, write_deadline, .. } = Self::new(options);
+            (self.max_pending, self.congestion_threshold) = (max_pending, congestion_threshold);
             self.write_deadline = write_deadline;
         }
     }
@@ -120,7 +120,7 @@ impl Outbound {
     /// the connection as a slow consumer.
     pub fn push(&mut self, mut batch: Batch, pool: &mut BufferPool) {
         if self.close.is_some() {
-            return pool.give(batch.frames.bytes);
+            return pool.put(batch.frames.bytes);
         }
         let len = batch.frames.len();
         if batch.opens_link {
@@ -131,21 +131,25 @@ impl Outbound {
             && (self.pending + len).saturating_sub(self.exempt) > self.max_pending
             && batch.close.is_none()
         {
-            return self.cut_off(CloseReason::SlowConsumerPendingBytes, Some(batch.frames));
+            return self
+                .close_slow_consumer(CloseReason::SlowConsumerPendingBytes, Some(batch.frames));
         }
         self.close = batch.close;
         let queue = &mut self.waiting.queue;
-        let mostly_air = batch.frames.bytes.len() <= batch.frames.bytes.capacity() / 4;
+        let is_mostly_empty = batch.frames.bytes.len() <= batch.frames.bytes.capacity() / 4;
         if len == 0 {
-            pool.give(batch.frames.bytes);
-        } else if self.pending > 0 && mostly_air {
+            pool.put(batch.frames.bytes);
+        } else if self.pending > 0 && is_mostly_empty {
             // The batch has to wait, and mostly empty buffers would use far more memory than
             // `max_pending`.
-            if queue.back().is_none_or(|last| last.bytes.len() >= PACK_UP_TO) {
+            if queue.back().is_none_or(|last| last.bytes.len() >= PACKED_BUFFER_SIZE) {
                 queue.push_back(Frames::default());
             }
-            queue.back_mut().expect("just filled").append(&mut batch.frames);
-            pool.give(batch.frames.bytes);
+            queue
+                .back_mut()
+                .expect("the queue has an entry to append to")
+                .append(&mut batch.frames);
+            pool.put(batch.frames.bytes);
         } else {
             queue.push_back(batch.frames);
         }
@@ -189,14 +193,16 @@ impl Outbound {
         self.waiting = write;
         self.backlog = match (outcome, self.backlog) {
             (WriteOutcome::Flushed, _) => None,
-            (WriteOutcome::Failed, _) => return self.abandon(CloseReason::WriteError),
+            (WriteOutcome::Failed, _) => return self.abort(CloseReason::WriteError),
             (WriteOutcome::Blocked, Some(backlog)) if written == 0 => Some(backlog),
-            (WriteOutcome::Blocked, Some(Backlog { owed, due, .. })) if written < owed => {
-                Some(Backlog { owed: owed - written, due, last_progress: now })
+            (WriteOutcome::Blocked, Some(Backlog { remaining, due, .. }))
+                if written < remaining =>
+            {
+                Some(Backlog { remaining: remaining - written, due, last_progress: now })
             }
             (WriteOutcome::Blocked, _) => {
                 let due = now + self.write_deadline;
-                Some(Backlog { owed: self.pending, due, last_progress: now })
+                Some(Backlog { remaining: self.pending, due, last_progress: now })
             }
         };
     }
@@ -206,7 +212,7 @@ impl Outbound {
         let backlog = self.backlog.filter(|_| !self.writing)?;
         Some(match self.close {
             None => backlog.due,
-            Some(_) => backlog.due.min(backlog.last_progress + CLOSING_PATIENCE),
+            Some(_) => backlog.due.min(backlog.last_progress + CLOSE_WRITE_TIMEOUT),
         })
     }
 
@@ -218,11 +224,11 @@ impl Outbound {
         match (self.close, &mut self.backlog) {
             (None, Some(backlog)) => {
                 // Allow a short time to write the -ERR.
-                backlog.due = now + CLOSING_PATIENCE.min(self.write_deadline);
+                backlog.due = now + CLOSE_WRITE_TIMEOUT.min(self.write_deadline);
                 backlog.last_progress = now;
-                self.cut_off(CloseReason::SlowConsumerWriteDeadline, None);
+                self.close_slow_consumer(CloseReason::SlowConsumerWriteDeadline, None);
             }
-            _ => self.abandon(CloseReason::SlowConsumerWriteDeadline),
+            _ => self.abort(CloseReason::SlowConsumerWriteDeadline),
         }
     }
 
@@ -238,7 +244,7 @@ impl Outbound {
 
     /// Whether publishers to this connection should pause, for at most [`MAX_PAUSE`] per read.
     pub fn is_congested(&self) -> bool {
-        self.close.is_none() && self.pending.saturating_sub(self.exempt) > self.congested_from
+        self.close.is_none() && self.pending.saturating_sub(self.exempt) > self.congestion_threshold
     }
 
     /// The number of unwritten bytes.
@@ -258,29 +264,29 @@ impl Outbound {
 
     /// Takes the frames that were queued when the connection was closed as a slow consumer, if it
     /// was.
-    pub fn take_unsent(&mut self) -> Option<Unsent> {
-        self.unsent.take().map(|unsent| *unsent)
+    pub fn take_dropped_frames(&mut self) -> Option<DroppedFrames> {
+        self.dropped_frames.take().map(|dropped_frames| *dropped_frames)
     }
 
     /// Drops the frames whose writing has not started, and queues an -ERR in their place.
     /// `rejected` is the batch that exceeded `max_pending`.
     #[cold]
-    fn cut_off(&mut self, reason: CloseReason, last_straw: Option<Frames>) {
+    fn close_slow_consumer(&mut self, reason: CloseReason, rejected: Option<Frames>) {
         let started = usize::from(self.waiting.offset > 0);
         let dropped = self.waiting.queue.split_off(started);
         self.pending -= dropped.iter().map(Frames::len).sum::<usize>();
-        let unsent = self.waiting.queue.iter().cloned().chain(dropped).chain(last_straw);
-        self.unsent = Some(Box::new(Unsent(unsent.collect())));
-        let mut farewell = Frames::default();
+        let dropped_frames = self.waiting.queue.iter().cloned().chain(dropped).chain(rejected);
+        self.dropped_frames = Some(Box::new(DroppedFrames(dropped_frames.collect())));
+        let mut error_frame = Frames::default();
         if let Some(text) = reason.error_text() {
-            ServerOp::Err(text.as_bytes()).encode(&mut farewell.bytes);
+            ServerOp::Err(text.as_bytes()).encode(&mut error_frame.bytes);
         }
-        self.pending += farewell.len();
-        self.waiting.queue.push_back(farewell);
+        self.pending += error_frame.len();
+        self.waiting.queue.push_back(error_frame);
         self.close = Some(reason);
     }
 
-    fn abandon(&mut self, reason: CloseReason) {
+    fn abort(&mut self, reason: CloseReason) {
         self.close(reason);
         self.waiting = Write::default();
         self.pending = 0;
@@ -316,7 +322,7 @@ impl Write {
         self.offset += count;
         while let Some(frames) = self.queue.pop_front_if(|frames| frames.len() <= self.offset) {
             self.offset -= frames.len();
-            pool.give(frames.bytes);
+            pool.put(frames.bytes);
         }
     }
 
@@ -333,19 +339,19 @@ mod tests {
     use super::*;
 
     #[test]
-    fn vectored_writes_go_on_wherever_the_last_one_ended() {
+    fn vectored_write_resumes_at_any_offset() {
         let runs: [&[u8]; 4] = [b"abc", b"d", b"efghi", b"jk"];
         let all = runs.concat();
-        for room in 1..=all.len() {
+        for write_size in 1..=all.len() {
             let mut write = Write::default();
             for run in runs {
                 let mut frames = Frames::default();
                 frames.bytes.extend_from_slice(run);
                 write.queue.push_back(frames);
             }
-            for expected in all.chunks(room) {
-                let taken: Vec<u8> = write.slices().flatten().copied().take(room).collect();
-                assert_eq!(taken, expected, "{room} bytes at a time");
+            for expected in all.chunks(write_size) {
+                let taken: Vec<u8> = write.slices().flatten().copied().take(write_size).collect();
+                assert_eq!(taken, expected, "{write_size} bytes at a time");
                 write.advance(taken.len(), &mut BufferPool::default());
             }
             assert!(write.is_empty());

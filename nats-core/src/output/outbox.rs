@@ -2,7 +2,7 @@ use alloc::collections::VecDeque;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use super::{Batch, BufferPool, Lane, Signals};
+use super::{Batch, BufferPool, FastTarget, Signals};
 use crate::protocol::ServerOp;
 use crate::types::{CloseReason, ConnectionId, Event, Level};
 
@@ -27,7 +27,7 @@ pub struct Outbox {
     pub(crate) size: usize,
 
     /// Scratch space for the router's fast path. Empty between uses, and kept for its capacity.
-    pub(crate) lanes: Vec<Lane>,
+    pub(crate) fast_targets: Vec<FastTarget>,
 }
 
 impl Outbox {
@@ -108,7 +108,7 @@ impl Outbox {
     /// call ends.
     #[inline(always)]
     pub(crate) fn position_of(&mut self, index: usize, id: impl FnOnce() -> ConnectionId) -> usize {
-        self.position(index).unwrap_or_else(|| self.open(id()))
+        self.position(index).unwrap_or_else(|| self.create_batch(id()))
     }
 
     #[inline(always)]
@@ -118,7 +118,7 @@ impl Outbox {
     }
 
     #[cold]
-    fn open(&mut self, to: ConnectionId) -> usize {
+    fn create_batch(&mut self, to: ConnectionId) -> usize {
         if self.positions.len() <= to.index() {
             self.positions.resize(to.index() + 1, 0);
         }
@@ -132,13 +132,13 @@ impl Outbox {
     /// The budget grows with the number of destinations, or a wide fan-out would write frame by
     /// frame.
     #[inline(always)]
-    pub(crate) fn room(&self, allowance: usize) -> usize {
-        (1 + allowance + self.batches.len() * (allowance / 16)).saturating_sub(self.size)
+    pub(crate) fn remaining_budget(&self, budget: usize) -> usize {
+        (1 + budget + self.batches.len() * (budget / 16)).saturating_sub(self.size)
     }
 
     /// Makes the batch for `id` the last to be polled, so that no other thread can write a PONG
     /// before the messages published ahead of its PING are in their queues.
-    pub(crate) fn hand_over_last(&mut self, id: ConnectionId) {
+    pub(crate) fn poll_last(&mut self, id: ConnectionId) {
         if let Some(position) = self.position(id.index()) {
             self.batches.swap(0, position);
             self.positions.swap(id.index(), self.batches[position].to.index());

@@ -6,13 +6,13 @@ const MAX_POOLED: usize = 8 << 20;
 
 /// The minimum length of a trim period, in calls to `take`. A buffer unused for a whole period is
 /// freed.
-const SHORTEST_PERIOD: usize = 1024;
+const MIN_PERIOD: usize = 1024;
 
 /// A spare buffer is freed if its capacity exceeds this multiple of the period's longest contents.
 const MAX_SLACK: usize = 4;
 
 /// Buffers up to this capacity are never freed for being too large.
-const SMALL: usize = 16 << 10;
+const SMALL_BUFFER: usize = 16 << 10;
 
 /// Spare buffers, so that steady traffic allocates nothing. Buffers that only a burst needed or
 /// enlarged are freed again, or each thread's pool would grow to its limit.
@@ -22,43 +22,43 @@ pub struct BufferPool {
     capacity: usize,
     /// The number of buffers taken and not returned. The pool accepts no more than that, or a
     /// thread that writes what another thread encodes would accumulate buffers.
-    lent: usize,
+    outstanding: usize,
     /// The number of oldest spare buffers that were not taken in this period.
-    untouched: usize,
+    unused: usize,
     /// The longest contents of a buffer returned in this period.
     longest: usize,
-    takes_left: usize,
+    period_remaining: usize,
 }
 
 impl BufferPool {
     pub(crate) fn take(&mut self) -> Vec<u8> {
-        match self.takes_left {
+        match self.period_remaining {
             0 => self.end_period(),
-            _ => self.takes_left -= 1,
+            _ => self.period_remaining -= 1,
         }
         let buffer = self.spare.pop().unwrap_or_default();
         self.capacity -= buffer.capacity();
-        self.lent = self.lent.saturating_add(1);
-        self.untouched = self.untouched.min(self.spare.len());
+        self.outstanding = self.outstanding.saturating_add(1);
+        self.unused = self.unused.min(self.spare.len());
         buffer
     }
 
     #[cold]
     fn end_period(&mut self) {
-        let most = SMALL.max(MAX_SLACK * mem::take(&mut self.longest));
-        self.spare.drain(..self.untouched);
-        self.spare.retain(|buffer| buffer.capacity() <= most);
+        let max_capacity = SMALL_BUFFER.max(MAX_SLACK * mem::take(&mut self.longest));
+        self.spare.drain(..self.unused);
+        self.spare.retain(|buffer| buffer.capacity() <= max_capacity);
         self.capacity = self.spare.iter().map(Vec::capacity).sum();
-        self.untouched = self.spare.len();
+        self.unused = self.spare.len();
         // The period must be long enough for a wide fan-out to use every spare buffer.
-        self.takes_left = SHORTEST_PERIOD + 4 * self.spare.len();
+        self.period_remaining = MIN_PERIOD + 4 * self.spare.len();
     }
 
-    pub(crate) fn give(&mut self, mut buffer: Vec<u8>) {
-        let Some(lent) = self.lent.checked_sub(1) else {
+    pub(crate) fn put(&mut self, mut buffer: Vec<u8>) {
+        let Some(outstanding) = self.outstanding.checked_sub(1) else {
             return;
         };
-        self.lent = lent;
+        self.outstanding = outstanding;
         self.longest = self.longest.max(buffer.len());
         if buffer.capacity() > 0 && self.capacity + buffer.capacity() <= MAX_POOLED {
             buffer.clear();
@@ -78,25 +78,25 @@ mod tests {
         let new = taken.iter().filter(|buffer| buffer.capacity() == 0).count();
         for mut buffer in taken {
             buffer.reserve_exact(64);
-            pool.give(buffer);
+            pool.put(buffer);
         }
         new
     }
 
     #[test]
     fn steady_bursts_of_any_width_allocate_only_once() {
-        for width in [1, 100, SHORTEST_PERIOD + 1, 5000] {
+        for width in [1, 100, MIN_PERIOD + 1, 5000] {
             let mut pool = BufferPool::default();
             assert_eq!((0..50).map(|_| burst(&mut pool, width)).sum::<usize>(), width);
         }
     }
 
     #[test]
-    fn buffers_from_another_pool_are_kept_only_in_place_of_its_own() {
+    fn pool_keeps_no_more_buffers_than_were_taken() {
         let mut pool = BufferPool::default();
         for _ in 0..100 {
             drop([pool.take(), pool.take()]);
-            (0..5).for_each(|_| pool.give(Vec::with_capacity(64)));
+            (0..5).for_each(|_| pool.put(Vec::with_capacity(64)));
             assert_eq!(pool.spare.len(), 2);
         }
     }
@@ -108,19 +108,22 @@ mod tests {
             let mut buffer = pool.take();
             let found = buffer.capacity();
             buffer.resize(len, 0);
-            pool.give(buffer);
+            pool.put(buffer);
             found
         };
-        fill(10 * SMALL);
-        assert!((0..3 * SHORTEST_PERIOD).all(|nth| fill([1, 10 * SMALL][nth % 2]) >= 10 * SMALL));
-        assert!((0..3 * SHORTEST_PERIOD).any(|_| fill(1) < SMALL));
+        fill(10 * SMALL_BUFFER);
+        assert!(
+            (0..3 * MIN_PERIOD)
+                .all(|nth| fill([1, 10 * SMALL_BUFFER][nth % 2]) >= 10 * SMALL_BUFFER)
+        );
+        assert!((0..3 * MIN_PERIOD).any(|_| fill(1) < SMALL_BUFFER));
     }
 
     #[test]
-    fn what_only_a_burst_needed_is_freed() {
+    fn buffers_unused_after_a_burst_are_freed() {
         let mut pool = BufferPool::default();
         burst(&mut pool, 100);
-        assert!((0..2 * SHORTEST_PERIOD).all(|_| burst(&mut pool, 2) == 0));
+        assert!((0..2 * MIN_PERIOD).all(|_| burst(&mut pool, 2) == 0));
         assert_eq!((pool.spare.len(), pool.capacity), (2, 2 * 64));
     }
 }

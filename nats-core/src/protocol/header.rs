@@ -32,7 +32,7 @@ pub(crate) fn get<'a>(block: &'a [u8], name: &str) -> Option<&'a [u8]> {
 }
 
 /// Whether the field name `key` equals `name` for clients that ignore case and trim white space.
-pub(crate) fn is_alike(key: &[u8], name: &str) -> bool {
+pub(crate) fn equals_loosely(key: &[u8], name: &str) -> bool {
     key.trim_ascii().eq_ignore_ascii_case(name.as_bytes())
 }
 
@@ -60,7 +60,7 @@ impl<'a> Builder<'a> {
     /// Starts with the fields of `block`, except those that match one of `names` by
     /// [`equals_loosely`].
     pub(crate) fn without(buffer: &'a mut Vec<u8>, block: &[u8], names: &[&str]) -> Self {
-        Self::keeping(buffer, block, |key| !names.iter().any(|name| is_alike(key, name)))
+        Self::keeping(buffer, block, |key| !names.iter().any(|name| equals_loosely(key, name)))
     }
 
     /// Starts with the fields of `block` for whose names `is_kept` returns true.
@@ -126,7 +126,7 @@ mod tests {
     }
 
     #[test]
-    fn fields_are_dropped_and_added_and_an_empty_block_vanishes() {
+    fn builder_drops_and_adds_fields_and_omits_an_empty_block() {
         let buffer = &mut Vec::new();
         let block = Builder::without(buffer, BLOCK, &["A", "b"]).add("C", 3).finish();
         assert_eq!(block, b"NATS/1.0\r\nX-A: A: 0\r\nC: 3\r\n\r\n");

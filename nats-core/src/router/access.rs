@@ -53,15 +53,15 @@ impl<S: AsRef<Router> + AsMut<Router>> Access<'_, S> {
         mut self,
         caller: ConnectionId,
         deferred: &mut DeferredChanges,
-        flow: Flow,
+        status: InputStatus,
         out: &mut Outbox,
         now: Time,
-    ) -> Flow {
+    ) -> InputStatus {
         if let Access::Exclusive(router) = self.only_router() {
-            router.catch_up(deferred, out, now);
+            router.apply_deferred(deferred, out, now);
         }
-        self.router().settle(caller, out, now);
-        if deferred.is_empty() { flow } else { Flow::Exclusive }
+        self.router().finish_call(caller, out, now);
+        if deferred.is_empty() { status } else { InputStatus::Exclusive }
     }
 }
 
@@ -80,7 +80,7 @@ impl AsMut<Self> for Router {
 /// The driver's next step after a call that handled input, once the outbox is emptied.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[must_use]
-pub enum Flow {
+pub enum InputStatus {
     /// The input is consumed: read more.
     Done,
     /// Write the queued output, then call again with the rest of the input.

@@ -8,9 +8,9 @@ use core::num::NonZeroU32;
 use rand_chacha::rand_core::RngCore;
 
 use super::Router;
-use super::expected::Expected;
-use super::pace::Pace;
-use super::permits::Permits;
+use super::pending_replies::PendingReplies;
+use super::permissions::CompiledPermissions;
+use super::rate_limit::PublishRateLimit;
 use crate::config::Permissions;
 use crate::output::Outbox;
 use crate::protocol::{Limits, ServerOp};
@@ -45,18 +45,18 @@ impl Default for Grant {
 
 /// A grant with its compiled permissions and rate limiter, shared by the connections of a user.
 #[derive(Debug)]
-pub(crate) struct Rights {
+pub(crate) struct CompiledGrant {
     pub(crate) grant: Grant,
-    pub(super) permits: Option<Permits>,
-    pub(crate) pace: Option<Pace>,
+    pub(super) permissions: Option<CompiledPermissions>,
+    pub(crate) rate_limit: Option<PublishRateLimit>,
 }
 
 /// A user that has connections, or a publish rate limit.
 #[derive(Debug)]
-pub(super) struct Tenant {
+pub(super) struct UserState {
     connections: usize,
     /// The grant of the user's latest connection, which the next one shares if its grant is equal.
-    rights: Arc<Rights>,
+    compiled_grant: Arc<CompiledGrant>,
 }
 
 impl Router {
@@ -71,17 +71,17 @@ impl Router {
         out: &mut Outbox,
     ) -> Result<(), CloseReason> {
         let peer = self.peer(id);
-        let moves = peer.account != grant.account && !peer.subscriptions.is_empty();
-        if moves || self.account(grant.account).is_none() {
+        let moves_subscriptions = peer.account != grant.account && !peer.subscriptions.is_empty();
+        if moves_subscriptions || self.account(grant.account).is_none() {
             return Err(CloseReason::AuthenticationFailure);
         }
-        self.release(id);
+        self.remove_from_account(id);
         let account = &self.accounts[grant.account];
-        let of_user = account.tenants.get(&grant.user).map_or(0, |tenant| tenant.connections);
+        let user_connections = account.users.get(&grant.user).map_or(0, |it| it.connections);
         if account.config.limits.max_connections.is_some_and(|max| account.connections >= max) {
             return Err(CloseReason::MaxAccountConnectionsExceeded);
         }
-        if grant.limits.max_connections.is_some_and(|max| of_user >= max) {
+        if grant.limits.max_connections.is_some_and(|max| user_connections >= max) {
             return Err(CloseReason::MaxUserConnectionsExceeded);
         }
 
@@ -90,11 +90,11 @@ impl Router {
             // The pending requests were delivered to a different user or account.
             peer.responses = None;
         }
-        let rights = self.lodge(grant);
+        let compiled_grant = self.add_user_connection(grant);
         self.accounts[account].connections += 1;
         let peer = self.peer_mut(id);
-        (peer.admitted, peer.account, peer.rights) = (true, account, Some(rights));
-        self.review_subscriptions(id, out);
+        (peer.admitted, peer.account, peer.compiled_grant) = (true, account, Some(compiled_grant));
+        self.recheck_subscribe_permissions(id, out);
         match self.max_subscriptions(id) {
             Some(max) if self.peer(id).subscription_count() > max => {
                 Err(CloseReason::MaxSubscriptionsExceeded)
@@ -110,76 +110,109 @@ impl Router {
         permissions: Option<Permissions>,
         out: &mut Outbox,
     ) {
-        if self.peer(id).rights.as_ref().is_some_and(|it| it.grant.permissions == permissions) {
+        if self
+            .peer(id)
+            .compiled_grant
+            .as_ref()
+            .is_some_and(|it| it.grant.permissions == permissions)
+        {
             return;
         }
-        let permits = permissions.as_ref().map(|it| Permits::new(it, self.entropy.next_u64()));
-        let rights =
-            Rights { grant: Grant { permissions, ..Grant::default() }, permits, pace: None };
-        self.retell_after(id, out, |peer| peer.rights = Some(Arc::new(rights)));
+        let compiled =
+            permissions.as_ref().map(|it| CompiledPermissions::new(it, self.entropy.next_u64()));
+        let compiled_grant = CompiledGrant {
+            grant: Grant { permissions, ..Grant::default() },
+            permissions: compiled,
+            rate_limit: None,
+        };
+        self.update_link_and_resync(id, out, |peer| {
+            peer.compiled_grant = Some(Arc::new(compiled_grant))
+        });
     }
 
     /// Binds a leaf connection that is not yet open to its account. A leaf is not counted as a
     /// client.
     pub(crate) fn bind_link(&mut self, id: ConnectionId, grant: Grant) {
-        let permits =
-            grant.permissions.as_ref().map(|it| Permits::new(it, self.entropy.next_u64()));
+        let permissions = grant
+            .permissions
+            .as_ref()
+            .map(|it| CompiledPermissions::new(it, self.entropy.next_u64()));
         let peer = self.peer_mut(id);
         peer.account = grant.account;
-        peer.responses =
-            permits.as_ref().and_then(|it| it.responses).map(|_| Expected::default().into());
-        peer.rights = Some(Arc::new(Rights { grant, permits, pace: None }));
+        peer.responses = permissions
+            .as_ref()
+            .and_then(|it| it.responses)
+            .map(|_| PendingReplies::default().into());
+        peer.compiled_grant =
+            Some(Arc::new(CompiledGrant { grant, permissions, rate_limit: None }));
     }
 
     /// Removes a connection from the connection counts of its account and user.
-    pub(super) fn release(&mut self, id: ConnectionId) {
+    pub(super) fn remove_from_account(&mut self, id: ConnectionId) {
         let peer = &mut self.peers[id.index()];
         let account = &mut self.accounts[peer.account];
         if mem::take(&mut peer.admitted) {
             account.connections -= 1;
-            let tenant = account.tenants.get_mut(peer.user()).expect("it was lodged");
-            tenant.connections -= 1;
+            let user_state = account
+                .users
+                .get_mut(peer.user())
+                .expect("the user of an admitted connection is counted");
+            user_state.connections -= 1;
             // A rate limiter outlives the user's connections, so that reconnecting cannot reset it.
-            if tenant.connections == 0 && tenant.rights.pace.is_none() {
-                account.tenants.remove(peer.user());
+            if user_state.connections == 0 && user_state.compiled_grant.rate_limit.is_none() {
+                account.users.remove(peer.user());
             }
         }
     }
 
     /// The maximum control line and payload sizes for a connection.
     pub(crate) fn limits_of(&self, id: ConnectionId) -> Limits {
-        let own = self.peer(id).rights.as_ref().and_then(|rights| rights.grant.limits.max_payload);
-        let lower = [own, self.account_of(id).config.limits.max_payload].into_iter().flatten();
-        Limits::new(self.options.max_control_line, lower.fold(self.options.max_payload, usize::min))
+        let user_limit =
+            self.peer(id).compiled_grant.as_ref().and_then(|it| it.grant.limits.max_payload);
+        let payload_limits =
+            [user_limit, self.account_of(id).config.limits.max_payload].into_iter().flatten();
+        Limits::new(
+            self.options.max_control_line,
+            payload_limits.fold(self.options.max_payload, usize::min),
+        )
     }
 
     /// The most subscriptions that a connection may hold.
     pub(crate) fn max_subscriptions(&self, id: ConnectionId) -> Option<usize> {
-        let rights = self.peer(id).rights.as_ref();
-        let own = rights.and_then(|rights| rights.grant.limits.max_subscriptions);
-        let of_account = self.account_of(id).config.limits.max_subscriptions;
-        [own, of_account, self.options.max_subscriptions].into_iter().flatten().min()
+        let compiled_grant = self.peer(id).compiled_grant.as_ref();
+        let user_limit = compiled_grant.and_then(|it| it.grant.limits.max_subscriptions);
+        let account_limit = self.account_of(id).config.limits.max_subscriptions;
+        [user_limit, account_limit, self.options.max_subscriptions].into_iter().flatten().min()
     }
 
     /// Counts one more connection of a user, and returns the compiled grant for that connection.
-    fn lodge(&mut self, grant: Grant) -> Arc<Rights> {
-        let tenants = &mut self.accounts[grant.account].tenants;
-        let known = tenants.remove(&grant.user);
-        let connections = known.as_ref().map_or(0, |tenant| tenant.connections) + 1;
-        let rights = known.map(|tenant| tenant.rights).filter(|rights| rights.grant == grant);
-        let rights = rights.unwrap_or_else(|| {
+    fn add_user_connection(&mut self, grant: Grant) -> Arc<CompiledGrant> {
+        let users = &mut self.accounts[grant.account].users;
+        let known = users.remove(&grant.user);
+        let connections = known.as_ref().map_or(0, |it| it.connections) + 1;
+        let compiled_grant = known.map(|it| it.compiled_grant).filter(|it| it.grant == grant);
+        let compiled_grant = compiled_grant.unwrap_or_else(|| {
             let seed = self.entropy.next_u64();
-            let permits = grant.permissions.as_ref().map(|it| Permits::new(it, seed));
-            Arc::new(Rights { permits, pace: grant.limits.publish_rate.map(Pace::new), grant })
+            let permissions =
+                grant.permissions.as_ref().map(|it| CompiledPermissions::new(it, seed));
+            Arc::new(CompiledGrant {
+                permissions,
+                rate_limit: grant.limits.publish_rate.map(PublishRateLimit::new),
+                grant,
+            })
         });
-        tenants.insert(rights.grant.user.clone(), Tenant { connections, rights: rights.clone() });
-        rights
+        users.insert(
+            compiled_grant.grant.user.clone(),
+            UserState { connections, compiled_grant: compiled_grant.clone() },
+        );
+        compiled_grant
     }
 
-    fn review_subscriptions(&mut self, id: ConnectionId, out: &mut Outbox) {
+    /// Removes the subscriptions that new permissions deny, and updates the flags of the others.
+    fn recheck_subscribe_permissions(&mut self, id: ConnectionId, out: &mut Outbox) {
         let peer = self.peer_mut(id);
-        peer.responses = match peer.permits().is_some_and(|permits| permits.responses.is_some()) {
-            true => Some(peer.responses.take().unwrap_or_else(|| Expected::default().into())),
+        peer.responses = match peer.permissions().is_some_and(|it| it.responses.is_some()) {
+            true => Some(peer.responses.take().unwrap_or_else(|| PendingReplies::default().into())),
             false => None,
         };
         for key in self.subscriptions_of(id) {
@@ -187,7 +220,7 @@ impl Router {
             let (pattern, queue) =
                 (self.pattern(subscription), subscription.queue().map(|it| &**it));
             if peer.may_subscribe(pattern, queue) {
-                self.set_care(key, peer.care(pattern, queue));
+                self.set_delivery_flags(key, peer.delivery_flags(pattern, queue));
                 continue;
             }
             let (pattern, sid) = (String::from_utf8_lossy(pattern), &subscription.sid);
@@ -196,8 +229,8 @@ impl Router {
                 "Permissions Violation for Subscription to {pattern:?} (sid {sid:?})"
             );
             out.send(id, ServerOp::Err(text.as_bytes()));
-            self.remove(key);
+            self.remove_subscription(key);
         }
-        self.announce(out);
+        self.flush_interest_changes(out);
     }
 }

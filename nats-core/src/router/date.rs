@@ -16,7 +16,7 @@ impl Router {
         }
         out.log(Level::Info, format!("The system's date has changed from {expected} to {date}"));
         self.clock = WallClock::showing(date, now);
-        self.services.iter().for_each(|&id| out.signal(id, Signals::DATE_CHANGED));
+        self.internal_clients.iter().for_each(|&id| out.signal(id, Signals::DATE_CHANGED));
         true
     }
 

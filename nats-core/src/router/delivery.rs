@@ -5,13 +5,12 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use smallvec::SmallVec;
 
-use super::crossing::Crossed;
-use super::forwarding::{Arrival, Target};
-use super::matches::Queue;
-use super::notes::{DeferredChanges, Note};
+use super::deferred::{DeferredChange, DeferredChanges};
+use super::forwarding::{ForwardTarget, Ingress};
+use super::import_delivery::ImportHop;
 use super::peer::PeerIndex;
-use super::subscription::{Care, Role, Subscription};
-use super::tallies::Tallies;
+use super::pending_counts::PendingCounts;
+use super::subscription::{DeliveryFlags, Role, Subscription};
 use super::{Matches, Router};
 use crate::output;
 use crate::output::{Frame, Outbox};
@@ -22,7 +21,7 @@ use crate::types::{AccountId, ConnectionId, SubscriptionKey, Time};
 const FRAME_OVERHEAD: usize = 16;
 
 /// The most output to collect before writing: about what fits in a core's cache.
-const WRITE_AFTER: usize = 384 << 10;
+const MAX_OUTPUT_BUDGET: usize = 384 << 10;
 
 /// The prefix of the reply subject of each message that JetStream delivers.
 pub(crate) const ACK_PREFIX: &[u8] = b"$JS.ACK.";
@@ -48,18 +47,18 @@ pub(crate) struct Publisher<'a> {
     pub(crate) rng: fastrand::Rng,
     pub(super) sender: Sender,
     /// Set while the current message is from another server.
-    pub(crate) arrival: Option<Arrival<'a>>,
+    pub(crate) ingress: Option<Ingress<'a>>,
     /// The links that the current message will be forwarded to.
-    pub(super) targets: SmallVec<[Target<'a>; 2]>,
+    pub(super) targets: SmallVec<[ForwardTarget<'a>; 2]>,
     /// The service import hops that the current message has taken.
-    pub(super) crossed: SmallVec<[Crossed<'a>; 2]>,
+    pub(super) import_hops: SmallVec<[ImportHop<'a>; 2]>,
     /// The sender if it has turned echo off, or else [`PeerIndex::NONE`].
-    pub(super) deaf: PeerIndex,
-    pub(super) tallies: Tallies<'a>,
+    pub(super) no_echo_owner: PeerIndex,
+    pub(super) pending_counts: PendingCounts<'a>,
     pub(super) deferred: DeferredChanges,
     /// The bytes of output after which to write. One call must not take a subscriber past
     /// `max_pending`.
-    allowance: usize,
+    output_budget: usize,
 }
 
 impl<'a> Publisher<'a> {
@@ -69,20 +68,20 @@ impl<'a> Publisher<'a> {
         sender: Sender,
         rng: fastrand::Rng,
     ) -> Self {
-        let deaf = if sender.echo { PeerIndex::NEVER } else { sender.id.into() };
-        let (crossed, tallies) = (SmallVec::new(), Tallies::default());
+        let no_echo_owner = if sender.echo { PeerIndex::NONE } else { sender.id.into() };
+        let (import_hops, pending_counts) = (SmallVec::new(), PendingCounts::default());
         Self {
             router,
             out,
             rng,
             sender,
-            arrival: None,
+            ingress: None,
             targets: SmallVec::new(),
-            crossed,
-            deaf,
-            tallies,
+            import_hops,
+            no_echo_owner,
+            pending_counts,
             deferred: DeferredChanges::default(),
-            allowance: WRITE_AFTER.min(router.options().max_pending / 16),
+            output_budget: MAX_OUTPUT_BUDGET.min(router.options().max_pending / 16),
         }
     }
 
@@ -97,18 +96,18 @@ impl<'a> Publisher<'a> {
     /// Whether the output so far should be written before more is added.
     #[inline(always)]
     pub(crate) fn is_full(&self) -> bool {
-        self.room() == 0
+        self.remaining_budget() == 0
     }
 
     #[inline(always)]
-    pub(super) fn room(&self) -> usize {
-        self.out.room(self.allowance)
+    pub(super) fn remaining_budget(&self) -> usize {
+        self.out.remaining_budget(self.output_budget)
     }
 
     /// Whether delivering `message` needs the write lock, and the caller holds only the read lock.
     #[inline(always)]
-    pub(crate) fn must_wait(&self, matches: &Matches<'_>, message: &Message<'_>) -> bool {
-        matches.note_replies && !self.sender.exclusive && message.reply.is_some()
+    pub(crate) fn needs_write_lock(&self, matches: &Matches<'_>, message: &Message<'_>) -> bool {
+        matches.tracks_replies && !self.sender.exclusive && message.reply.is_some()
     }
 
     /// Delivers `frame` to each plain subscription and to one member of each queue group. Returns
@@ -116,23 +115,23 @@ impl<'a> Publisher<'a> {
     #[inline(always)]
     pub(crate) fn deliver(&mut self, matches: &Matches<'_>, mut frame: Frame<'_>) -> bool {
         frame.fans_out = matches.fans_out;
-        let mut care = Care::ALWAYS;
-        care.set(Care::NOTES_REPLIES, frame.message.reply.is_some());
-        care.set(Care::OWNER_HAS_DENIES, frame.routed_by.is_some());
+        let mut slow_flags = DeliveryFlags::ALWAYS;
+        slow_flags.set(DeliveryFlags::TRACKS_REPLIES, frame.message.reply.is_some());
+        slow_flags.set(DeliveryFlags::OWNER_HAS_DENIES, frame.routed_by.is_some());
         let mut delivered = false;
         for members in &matches.plain {
             for &key in *members {
-                delivered |= self.offer(key, &frame, care);
+                delivered |= self.try_deliver(key, &frame, slow_flags);
             }
         }
         for &key in matches.remote.iter().copied().flatten() {
             delivered |= self.forward(key, &frame);
         }
         for group in matches.queues.chunk_by(|a, b| a.name == b.name) {
-            delivered |= self.serves(group[0].name)
+            delivered |= self.is_queue_group_selected(group[0].name)
                 && match group.iter().all(|queue| queue.remote.is_empty()) {
-                    true => self.offer_to_one(group, &frame, care),
-                    false => self.offer_to_one_anywhere(group, &frame, care),
+                    true => self.deliver_to_local_queue_member(group, &frame, slow_flags),
+                    false => self.deliver_to_any_queue_member(group, &frame, slow_flags),
                 };
         }
         if !self.targets.is_empty() {
@@ -143,8 +142,8 @@ impl<'a> Publisher<'a> {
 
     /// Matches `frame` in `account` and delivers it. Not for the hot path.
     #[inline(never)]
-    pub(super) fn route(&mut self, account: AccountId, frame: Frame<'_>) -> bool {
-        let matches = Matches::of(&self.router.accounts[account], frame.route());
+    pub(super) fn match_and_deliver(&mut self, account: AccountId, frame: Frame<'_>) -> bool {
+        let matches = Matches::of(&self.router.accounts[account], frame.routing_subject());
         let outer = mem::take(&mut self.targets);
         let delivered = self.deliver(&matches, frame);
         self.targets = outer;
@@ -152,81 +151,67 @@ impl<'a> Publisher<'a> {
     }
 
     /// Sends `message` to one of the publisher's own plain subscriptions, if any matches.
-    pub(crate) fn answer_self(&mut self, message: Message<'_>) {
+    pub(crate) fn send_to_self(&mut self, message: Message<'_>) {
         let (router, id) = (self.router, self.sender.id);
         let matches = Matches::of(router.account_of(id), message.subject);
         let mut all = matches.plain().map(|key| &router.subscriptions[key]);
         let is_own = |found: &&Subscription| {
-            found.owner == id.into() && matches!(found.role(), Role::Client) && !found.is_spent()
+            found.owner == id.into()
+                && matches!(found.role(), Role::Client)
+                && !found.has_reached_max()
         };
         if let Some(own) = all.find(is_own) {
             self.out.send(id, ServerOp::Msg { sid: &own.sid, message });
         }
     }
 
-    /// Picks a random queue group member on this server, and delivers `frame` to it. If that member
-    /// cannot receive the message, tries the following members in order.
-    #[inline]
-    pub(super) fn offer_to_one(
-        &mut self,
-        group: &[Queue<'_>],
-        frame: &Frame<'_>,
-        care: Care,
-    ) -> bool {
-        let total: usize = group.iter().map(|queue| queue.members.len()).sum();
-        let first = self.rng.u32(..total as u32) as usize;
-        (first..total).chain(0..first).any(|mut index| {
-            let member = group.iter().find_map(|queue| {
-                let member = queue.members.get(index);
-                index = index.wrapping_sub(queue.members.len());
-                member
-            });
-            member.is_some_and(|&key| self.offer(key, frame, care))
-        })
-    }
-
     /// Queues `frame` for one subscription. Returns false if the subscription must not receive it.
     /// A subscription with any of `slow_flags` takes the slow path.
     #[inline(always)]
-    fn offer(&mut self, key: SubscriptionKey, frame: &Frame<'_>, care: Care) -> bool {
+    pub(super) fn try_deliver(
+        &mut self,
+        key: SubscriptionKey,
+        frame: &Frame<'_>,
+        slow_flags: DeliveryFlags,
+    ) -> bool {
         let subscription = &self.router.subscriptions[key];
-        if subscription.owner == self.deaf {
+        if subscription.owner == self.no_echo_owner {
             return false;
         }
-        if subscription.care.intersects(care) {
-            return self.offer_with_care(key, frame);
+        if subscription.flags.intersects(slow_flags) {
+            return self.try_deliver_slow(key, frame);
         }
         self.push(subscription, frame);
-        self.tallies.count(key, subscription);
+        self.pending_counts.count(key, subscription);
         true
     }
-/// Delivers to a subscription that has an UNSUB limit, deny rules, reply tracking or a role other
-/// than [`Role::Client`].
 
+    /// Delivers to a subscription that has an UNSUB limit, deny rules, reply tracking or a role
+    /// other than [`Role::Client`].
     #[inline(never)]
-    pub(super) fn offer_with_care(&mut self, key: SubscriptionKey, frame: &Frame<'_>) -> bool {
+    pub(super) fn try_deliver_slow(&mut self, key: SubscriptionKey, frame: &Frame<'_>) -> bool {
         let subscription = &self.router.subscriptions[key];
         match subscription.role() {
-            Role::Client => self.offer_to_client(key, subscription, frame),
-            Role::Service => {
-                let service = self.router.peers[subscription.owner.get()].id;
+            Role::Client => self.try_deliver_to_client(key, subscription, frame),
+            Role::Internal => {
+                let client = self.router.peers[subscription.owner.get()].id;
                 self.out.size += FRAME_OVERHEAD + frame.message.size();
-                let bytes = self.out.batch(service).bytes();
+                let bytes = self.out.batch(client).bytes();
                 let peer = self.router.peer_if_open(self.sender.id);
-                let is_restricted = peer.is_some_and(|peer| peer.permits().is_some());
+                let is_restricted = peer.is_some_and(|peer| peer.permissions().is_some());
                 let (sid, sender) = (&subscription.sid, (self.sender.id, is_restricted));
                 output::encode_message(sid, subscription.account, sender, &frame.message, bytes);
                 true
             }
-            Role::Shadow { of, import, .. } => self.cross_stream(*of, import, frame),
-            Role::Request(import) => self.cross_service(import, frame),
-            Role::Response => self.cross_back(subscription.account, frame),
+            Role::Shadow { of, import, .. } => self.deliver_stream_import(*of, import, frame),
+            Role::ServiceImport(import) => self.deliver_service_request(import, frame),
+            Role::ServiceResponse => self.deliver_service_response(subscription.account, frame),
             Role::Remote { .. } => self.forward(key, frame),
-            Role::Beacon => false,
+            Role::InterestOnly => false,
         }
     }
 
-    fn offer_to_client(
+    fn try_deliver_to_client(
         &mut self,
         key: SubscriptionKey,
         subscription: &'a Subscription,
@@ -235,26 +220,27 @@ impl<'a> Publisher<'a> {
         let peer = &self.router.peers[subscription.owner.get()];
         let queue = subscription.queue().map(|queue| &**queue);
         let is_denied =
-            |subject| peer.permits().is_some_and(|it| it.denies_delivery(subject, queue));
+            |subject| peer.permissions().is_some_and(|it| it.denies_delivery(subject, queue));
         if is_denied(frame.message.subject) || frame.routed_by.is_some_and(is_denied) {
             return false;
         }
         match subscription.max {
-            None => self.tallies.count(key, subscription),
+            None => self.pending_counts.count(key, subscription),
             // Other threads race for the remaining deliveries.
             Some(max) => match subscription.count(1) {
                 delivered if delivered < max.get().into() => {}
                 delivered if delivered > max.get().into() => return false,
                 _ => {
-                    peer.spent.fetch_add(1, Relaxed);
-                    self.deferred.push(Note::Spent(key));
+                    peer.max_reached_count.fetch_add(1, Relaxed);
+                    self.deferred.push(DeferredChange::MaxReached(key));
                 }
             },
         }
         if let Some(reply) = frame.message.reply
-            && subscription.care.contains(Care::NOTES_REPLIES)
+            && subscription.flags.contains(DeliveryFlags::TRACKS_REPLIES)
         {
-            self.deferred.push(Note::MayRespond { responder: peer.id, reply: reply.into() });
+            self.deferred
+                .push(DeferredChange::AllowResponse { responder: peer.id, reply: reply.into() });
         }
         self.push(subscription, frame);
         true
@@ -266,7 +252,7 @@ impl<'a> Publisher<'a> {
         let peer = || &self.router.peers[subscription.owner.get()];
         self.out.size += FRAME_OVERHEAD + message.subject.len() + message.size();
         let batch = self.out.batch_at(subscription.owner.get(), || peer().id);
-        if message.headers.is_empty() || peer().understands_headers {
+        if message.headers.is_empty() || peer().supports_headers {
             batch.push_message(&subscription.sid, frame);
         } else {
             batch.push_message(&subscription.sid, &frame.without_headers());

@@ -4,7 +4,7 @@ use alloc::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::subscription::{Care, Subscription};
+use super::subscription::{DeliveryFlags, Subscription};
 use crate::types::SubscriptionKey;
 
 pub(super) type QueueName = Arc<[u8]>;
@@ -19,16 +19,16 @@ pub(super) struct Interest {
     /// The local subscriptions with no queue group.
     pub(super) plain: Members,
     /// Boxed, since most patterns need none of it and there may be millions of patterns.
-    pub(super) rare: Option<Box<Rare>>,
+    pub(super) extra: Option<Box<InterestExtra>>,
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Rare {
+pub(super) struct InterestExtra {
     /// The remote subscriptions with no queue group.
     pub(super) remote: Members,
     pub(super) groups: BTreeMap<QueueName, Group>,
     /// The number of subscriptions with [`DeliveryFlags::TRACKS_REPLIES`].
-    pub(super) noting_replies: usize,
+    pub(super) reply_trackers: usize,
 }
 
 #[derive(Debug, Default)]
@@ -39,69 +39,70 @@ pub(super) struct Group {
 
 /// The members of one queue group, or the subscriptions with no queue group.
 #[derive(Debug, Default)]
-pub(super) struct Audience<'a> {
+pub(super) struct SubscriberSet<'a> {
     pub(super) local: &'a [SubscriptionKey],
     pub(super) remote: &'a [SubscriptionKey],
 }
 
 impl Interest {
     pub(super) fn is_empty(&self) -> bool {
-        self.plain.is_empty() && self.rare.is_none()
+        self.plain.is_empty() && self.extra.is_none()
     }
 
     pub(super) fn members(&self) -> impl Iterator<Item = SubscriptionKey> {
-        let groups = self.rare.iter().flat_map(|rare| rare.groups.values());
+        let groups = self.extra.iter().flat_map(|extra| extra.groups.values());
         let grouped = groups.flat_map(|group| group.local.iter().chain(&group.remote));
-        let Audience { local, remote } = self.audience(None);
+        let SubscriberSet { local, remote } = self.subscribers(None);
         local.iter().chain(remote).chain(grouped).copied()
     }
 
-    pub(super) fn audience(&self, queue: Option<&QueueName>) -> Audience<'_> {
-        match (queue, &self.rare) {
-            (None, None) => Audience { local: &self.plain, remote: &[] },
-            (None, Some(rare)) => Audience { local: &self.plain, remote: &rare.remote },
-            (Some(queue), rare) => (rare.as_ref().and_then(|rare| rare.groups.get(queue)))
-                .map(|Group { local, remote }| Audience { local, remote })
+    pub(super) fn subscribers(&self, queue: Option<&QueueName>) -> SubscriberSet<'_> {
+        match (queue, &self.extra) {
+            (None, None) => SubscriberSet { local: &self.plain, remote: &[] },
+            (None, Some(extra)) => SubscriberSet { local: &self.plain, remote: &extra.remote },
+            (Some(queue), extra) => (extra.as_ref().and_then(|extra| extra.groups.get(queue)))
+                .map(|Group { local, remote }| SubscriberSet { local, remote })
                 .unwrap_or_default(),
         }
     }
 
     /// Adds a subscription, and returns its position.
-    pub(super) fn join(&mut self, key: SubscriptionKey, subscription: &Subscription) -> u32 {
-        if subscription.care.contains(Care::NOTES_REPLIES) {
-            self.rare.get_or_insert_default().noting_replies += 1;
+    pub(super) fn insert(&mut self, key: SubscriptionKey, subscription: &Subscription) -> u32 {
+        if subscription.flags.contains(DeliveryFlags::TRACKS_REPLIES) {
+            self.extra.get_or_insert_default().reply_trackers += 1;
         }
-        let members = self.among(subscription);
+        let members = self.members_mut(subscription);
         members.push(key);
         members.len() as u32 - 1
     }
 
     /// Removes a subscription, and returns the subscription that moved to its position.
-    pub(super) fn leave(&mut self, subscription: &Subscription) -> Option<SubscriptionKey> {
-        let members = self.among(subscription);
+    pub(super) fn remove(&mut self, subscription: &Subscription) -> Option<SubscriptionKey> {
+        let members = self.members_mut(subscription);
         members.swap_remove(subscription.position as usize);
         let moved = members.get(subscription.position as usize).copied();
-        let Audience { local, remote } = self.audience(subscription.queue());
+        let SubscriberSet { local, remote } = self.subscribers(subscription.queue());
         let emptied = subscription.queue().filter(|_| local.is_empty() && remote.is_empty());
-        if let Some(rare) = &mut self.rare {
-            rare.noting_replies -= usize::from(subscription.care.contains(Care::NOTES_REPLIES));
+        if let Some(extra) = &mut self.extra {
+            extra.reply_trackers -=
+                usize::from(subscription.flags.contains(DeliveryFlags::TRACKS_REPLIES));
             if let Some(queue) = emptied {
-                rare.groups.remove(queue);
+                extra.groups.remove(queue);
             }
-            self.rare.take_if(|it| {
-                it.remote.is_empty() && it.groups.is_empty() && it.noting_replies == 0
+            self.extra.take_if(|it| {
+                it.remote.is_empty() && it.groups.is_empty() && it.reply_trackers == 0
             });
         }
         moved
     }
 
-    fn among(&mut self, subscription: &Subscription) -> &mut Members {
+    fn members_mut(&mut self, subscription: &Subscription) -> &mut Members {
         match (subscription.queue(), subscription.is_remote()) {
             (None, false) => &mut self.plain,
-            (None, true) => &mut self.rare.get_or_insert_default().remote,
+            (None, true) => &mut self.extra.get_or_insert_default().remote,
             (Some(queue), is_remote) => {
                 let group =
-                    self.rare.get_or_insert_default().groups.entry(queue.clone()).or_default();
+                    self.extra.get_or_insert_default().groups.entry(queue.clone()).or_default();
                 if is_remote { &mut group.remote } else { &mut group.local }
             }
         }

@@ -1,6 +1,6 @@
 //! Registering, subscribing and publishing for internal clients.
 
-use super::subscription::{Care, Draft, Role};
+use super::subscription::{DeliveryFlags, NewSubscription, Role};
 use super::{Peer, Publisher, Router};
 use crate::output;
 use crate::output::{Frame, Outbox};
@@ -11,26 +11,29 @@ use crate::types::{AccountId, ConnectionId, Kind, Time};
 impl Router {
     /// Adds an internal client, and queues an [`Inbound::Account`](output::Inbound::Account) for
     /// each account. Internal clients appear in no connection count or listing.
-    pub(crate) fn register_service(&mut self, out: &mut Outbox, now: Time) -> ConnectionId {
+    pub(crate) fn register_internal_client(&mut self, out: &mut Outbox, now: Time) -> ConnectionId {
         let id = ConnectionId::new(0, self.peers.vacant_key());
         self.peers.insert(Peer::new(id, Kind::Internal, None, now));
-        self.services.push(id);
+        self.internal_clients.push(id);
         for account in self.accounts() {
             output::encode_account(account.id, out.batch(id).bytes());
         }
         id
     }
 
-    pub(crate) fn subscribe_service(
+    pub(crate) fn subscribe_internal(
         &mut self,
-        service: ConnectionId,
+        client: ConnectionId,
         account: AccountId,
         pattern: &[u8],
         queue: Option<&[u8]>,
         sid: &[u8],
     ) {
-        let (owner, care, role) = (service.into(), Care::empty(), Role::Service);
-        self.add(service, Draft { owner, account, pattern, queue, sid, care, role });
+        let (owner, flags, role) = (client.into(), DeliveryFlags::empty(), Role::Internal);
+        self.add_subscription(
+            client,
+            NewSubscription { owner, account, pattern, queue, sid, flags, role },
+        );
     }
 }
 
@@ -41,20 +44,20 @@ impl<'a> Publisher<'a> {
     /// `matches` is left from the previous message. If `reuse_matches` is set, this message has the
     /// same account and routing subject, and is not matched again.
     #[inline]
-    pub(crate) fn publish_for_service(
+    pub(crate) fn publish_internal(
         &mut self,
         account: AccountId,
         to: Option<&[u8]>,
         message: Message<'_>,
-        (found, same_way): (&mut Matches<'a>, bool),
+        (matches, reuse_matches): (&mut Matches<'a>, bool),
     ) -> bool {
         let frame = Frame::routed(message, to);
-        if !same_way {
-            found.find(&self.router.accounts[account], frame.route());
+        if !reuse_matches {
+            matches.find(&self.router.accounts[account], frame.routing_subject());
         }
-        let ready = !self.must_wait(found, &message);
+        let ready = !self.needs_write_lock(matches, &message);
         if ready {
-            self.deliver(found, frame);
+            self.deliver(matches, frame);
         }
         ready
     }

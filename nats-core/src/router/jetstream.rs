@@ -18,7 +18,7 @@ impl Router {
         let system = self.system_account();
         let account =
             self.account(id).filter(|_| self.options.jetstream.enabled && Some(id) != system)?;
-        let is_alone = || {
+        let is_only_account = || {
             let mut accounts = self.options.accounts.iter();
             !self.options.trust.is_operator_mode()
                 && accounts.all(|it| it.name == account.name || self.account_id(&it.name) == system)
@@ -26,7 +26,7 @@ impl Router {
         account
             .jetstream
             .clone()
-            .or((id == AccountId::GLOBAL && is_alone()).then(AccountJetStream::default))
+            .or((id == AccountId::GLOBAL && is_only_account()).then(AccountJetStream::default))
     }
 
     /// An account's own mappings, followed by the mappings that strip the domain from JetStream
@@ -37,11 +37,11 @@ impl Router {
         let settings = &self.options.jetstream;
         let may_use =
             settings.enabled && (account.jetstream.is_some() || account.name == Account::GLOBAL);
-        let of_domain = settings.domain.iter().filter(|_| may_use).flat_map(|domain| {
+        let domain_mappings = settings.domain.iter().filter(|_| may_use).flat_map(|domain| {
             [("$KV.>", "$KV.>"), ("$OBJ.>", "$OBJ.>"), (">", "$JS.API.>")].map(|(from, to)| {
                 Mapping::new(format!("$JS.{domain}.API.{from}"), vec![Destination::new(to, 100)])
             })
         });
-        account.mappings.iter().cloned().chain(of_domain).collect()
+        account.mappings.iter().cloned().chain(domain_mappings).collect()
     }
 }

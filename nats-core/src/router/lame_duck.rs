@@ -8,10 +8,10 @@ use crate::output::Outbox;
 use crate::types::{CloseReason, ConnectionId, Level, Time};
 
 /// The longest gap between two closes, so that a few clients do not take the whole duration.
-const LONGEST_GAP: Duration = Duration::from_secs(1);
+const MAX_CLOSE_INTERVAL: Duration = Duration::from_secs(1);
 
 /// How often to check whether all clients have disconnected by themselves.
-const WATCH_INTERVAL: Duration = Duration::from_millis(100);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// The schedule by which a server in lame duck mode closes its clients.
 ///
@@ -23,8 +23,8 @@ pub struct LameDuck {
     clients: Vec<ConnectionId>,
     in_grace_period: bool,
     next_close: Time,
-    gap: Duration,
-    last_look: Time,
+    close_interval: Duration,
+    last_poll: Time,
 }
 
 impl LameDuck {
@@ -37,18 +37,24 @@ impl LameDuck {
         let clients: Vec<_> = router.clients().map(|peer| peer.id).collect();
         let grace = router.options.lame_duck_grace_period;
         let window = router.options.lame_duck_duration.saturating_sub(grace);
-        let gap = (window / clients.len().max(1) as u32).min(LONGEST_GAP);
-        Self { clients, in_grace_period: true, next_close: now + grace, gap, last_look: now }
+        let close_interval = (window / clients.len().max(1) as u32).min(MAX_CLOSE_INTERVAL);
+        Self {
+            clients,
+            in_grace_period: true,
+            next_close: now + grace,
+            close_interval,
+            last_poll: now,
+        }
     }
 
     /// When [`handle_timeout`](Self::handle_timeout) is next due, unless no client is left.
     pub fn poll_timeout(&self) -> Option<Time> {
-        (!self.clients.is_empty()).then(|| self.next_close.min(self.last_look + WATCH_INTERVAL))
+        (!self.clients.is_empty()).then(|| self.next_close.min(self.last_poll + POLL_INTERVAL))
     }
 
     /// Closes the clients that are due.
     pub fn handle_timeout(&mut self, router: &Router, out: &mut Outbox, now: Time) {
-        self.last_look = now;
+        self.last_poll = now;
         while let Some(&id) = self.clients.last() {
             if router.peer_if_open(id).is_some() {
                 if now < self.next_close {
@@ -58,7 +64,7 @@ impl LameDuck {
                     out.log(Level::Info, "Closing existing clients".into());
                 }
                 out.close(id, CloseReason::ServerShutdown);
-                self.next_close = self.next_close + self.gap;
+                self.next_close = self.next_close + self.close_interval;
             }
             self.clients.pop();
         }

@@ -14,22 +14,23 @@ struct Mapping {
     /// Each destination with its weight in percent. The remaining messages keep their subject.
     destinations: Vec<(u8, Transform)>,
     /// Whether the remaining messages are dropped instead. Set if the source is also a destination.
-    loses_rest: bool,
+    drops_rest: bool,
 }
 
 /// The subject of dropped messages: no subscription matches an empty subject.
-const NOWHERE: &[u8] = b"";
+const DROPPED_SUBJECT: &[u8] = b"";
 
 impl Mappings {
     /// Destinations for `cluster`, if a mapping has any, replace the destinations with no cluster.
     pub(super) fn new(mappings: &[config::Mapping], cluster: Option<&str>) -> Self {
         let compile = |config::Mapping { source, destinations, .. }: &config::Mapping| {
-            let has_own = destinations.iter().any(|it| it.cluster.as_deref() == cluster);
-            let cluster = cluster.filter(|_| has_own);
+            let has_cluster_destination =
+                destinations.iter().any(|it| it.cluster.as_deref() == cluster);
+            let cluster = cluster.filter(|_| has_cluster_destination);
             let chosen = destinations.iter().filter(|it| it.cluster.as_deref() == cluster);
             Mapping {
                 source: source.as_bytes().into(),
-                loses_rest: chosen.clone().any(|it| it.subject == *source),
+                drops_rest: chosen.clone().any(|it| it.subject == *source),
                 destinations: chosen
                     .filter_map(|it| Some((it.weight, Transform::new(source, &it.subject).ok()?)))
                     .collect(),
@@ -61,7 +62,7 @@ impl Mappings {
             }
         }
         mapped.clear();
-        mapped.extend_from_slice(if mapping.loses_rest { NOWHERE } else { subject });
+        mapped.extend_from_slice(if mapping.drops_rest { DROPPED_SUBJECT } else { subject });
         true
     }
 }

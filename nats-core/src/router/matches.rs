@@ -1,6 +1,6 @@
 use smallvec::SmallVec;
 
-use super::account::AccountState;
+use super::account_state::AccountState;
 use crate::types::SubscriptionKey;
 
 /// The subscriptions that match one subject, borrowed from the router.
@@ -10,16 +10,16 @@ pub(crate) struct Matches<'r> {
     /// The remote subscriptions with no queue group.
     pub(super) remote: SmallVec<[&'r [SubscriptionKey]; 2]>,
     /// Sorted by name, since one queue group may span several patterns.
-    pub(super) queues: SmallVec<[Queue<'r>; 2]>,
+    pub(super) queues: SmallVec<[QueueMatch<'r>; 2]>,
     pub(super) fans_out: bool,
     /// Whether a subscription tracks reply subjects, so that delivering a request needs the write
     /// lock.
-    pub(super) note_replies: bool,
+    pub(super) tracks_replies: bool,
 }
 
 /// The members of a queue group that subscribe to one pattern.
 #[derive(Debug)]
-pub(super) struct Queue<'r> {
+pub(super) struct QueueMatch<'r> {
     pub(super) name: &'r [u8],
     pub(super) members: &'r [SubscriptionKey],
     pub(super) remote: &'r [SubscriptionKey],
@@ -38,22 +38,22 @@ impl<'r> Matches<'r> {
         self.plain.clear();
         self.remote.clear();
         self.queues.clear();
-        self.note_replies = false;
+        self.tracks_replies = false;
         let mut copies = 0;
         account.index.matching(subject, |interest| {
             if !interest.plain.is_empty() {
                 copies += interest.plain.len();
                 self.plain.push(&interest.plain);
             }
-            if let Some(rare) = &interest.rare {
-                self.note_replies |= rare.noting_replies > 0;
-                self.queues.extend(rare.groups.iter().map(|(name, group)| Queue {
+            if let Some(extra) = &interest.extra {
+                self.tracks_replies |= extra.reply_trackers > 0;
+                self.queues.extend(extra.groups.iter().map(|(name, group)| QueueMatch {
                     name,
                     members: &group.local,
                     remote: &group.remote,
                 }));
-                if !rare.remote.is_empty() {
-                    self.remote.push(&rare.remote);
+                if !extra.remote.is_empty() {
+                    self.remote.push(&extra.remote);
                 }
             }
         });

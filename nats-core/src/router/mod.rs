@@ -19,45 +19,46 @@
 //! - Changes at run time: `reload`, `date`.
 
 mod access;
-mod account;
-mod accounts;
+mod account_state;
+mod account_table;
 #[cfg(feature = "jetstream")]
-mod acks;
+mod ack_checks;
 mod admission;
-mod census;
-mod crossing;
 mod date;
+mod deferred;
 mod delivery;
-mod errands;
-mod expected;
 mod forwarding;
+mod import_delivery;
 mod imports;
 mod interest;
 mod internal_clients;
 mod jetstream;
-mod journey;
 mod lame_duck;
+mod listing;
 mod mappings;
 mod matches;
-mod notes;
+mod msg_trace;
 mod origins;
-mod pace;
 mod peer;
-mod permits;
+mod pending_replies;
+mod permissions;
+mod queue_groups;
+mod rate_limit;
 mod reload;
 mod remote;
 mod report;
 mod request_info;
-mod round_trip;
+mod request_permissions;
+mod rtt;
 mod server_info;
 
+mod fast_path;
+mod pending_counts;
 mod stats;
-mod streak;
 mod subscription;
 mod subscription_detail;
-mod subscriptions;
-mod tallies;
-mod trace;
+mod subscription_table;
+mod trace_log;
 mod watches;
 
 use alloc::boxed::Box;
@@ -73,20 +74,20 @@ use rand_chacha::ChaCha20Rng;
 use rand_chacha::rand_core::RngCore;
 use slab::Slab;
 
-pub use access::{Access, Flow};
-pub(crate) use account::AccountState;
+pub use access::{Access, InputStatus};
+pub(crate) use account_state::AccountState;
 
 pub(crate) use admission::{Grant, UserLimits};
-pub(crate) use census::{Cursor, SubscriptionReport};
+pub(crate) use deferred::DeferredChanges;
 pub(crate) use delivery::{ACK_PREFIX, Publisher, Sender};
-#[cfg(feature = "jetstream")]
-pub(crate) use errands::is_inbox;
-pub(crate) use forwarding::{Arrival, STAND_IN_PREFIX, frame_from_link};
-pub(crate) use journey::Inquiry;
+pub(crate) use forwarding::{IMPORT_REPLY_PREFIX, Ingress, frame_from_link};
 pub use lame_duck::LameDuck;
+pub(crate) use listing::{ListCursor, SubscriptionReport};
 pub(crate) use matches::Matches;
-pub(crate) use notes::DeferredChanges;
+pub(crate) use msg_trace::TraceHeaders;
 pub(crate) use origins::{OriginSupport, origin_of};
+#[cfg(feature = "jetstream")]
+pub(crate) use request_permissions::is_inbox;
 pub(crate) use subscription_detail::SubDetail;
 
 pub(crate) use peer::{AuthDetails, Identity, Peer, Principal};
@@ -94,14 +95,14 @@ pub(crate) use remote::{Relation, Remote};
 pub use report::ConnectionReport;
 pub(crate) use server_info::{ServerId, ServerInfo};
 pub use stats::Stats;
-pub(crate) use watches::Wanted;
+pub(crate) use watches::WatchFilter;
 
-use self::accounts::Accounts;
-use self::census::Closed;
-use self::remote::Remotes;
+use self::account_table::AccountTable;
+use self::listing::ClosedConnection;
+use self::remote::OpenLinks;
 use self::stats::Totals;
-use self::subscriptions::Subscriptions;
-use self::watches::Change;
+use self::subscription_table::SubscriptionTable;
+use self::watches::ChangedPattern;
 
 use crate::config::Options;
 use crate::output::Outbox;
@@ -128,16 +129,16 @@ pub struct Router {
     entropy: ChaCha20Rng,
     peers: Slab<Peer>,
     /// The peers that are internal clients.
-    services: Vec<ConnectionId>,
+    internal_clients: Vec<ConnectionId>,
 
     /// The number of peers that are routes or leaf connections.
     link_count: usize,
-    remotes: Remotes,
-    accounts: Accounts,
-    subscriptions: Subscriptions,
+    open_links: OpenLinks,
+    accounts: AccountTable,
+    subscriptions: SubscriptionTable,
     /// The interest changes that watches have not yet been checked against.
-    changes: Vec<Change>,
-    closed: VecDeque<Closed>,
+    changed_patterns: Vec<ChangedPattern>,
+    closed: VecDeque<ClosedConnection>,
     /// The `seq` of the last [`ServerInfo`].
     event_sequence: AtomicU64,
     totals: Box<Totals>,
@@ -146,8 +147,8 @@ pub struct Router {
 }
 
 impl Router {
-    /// A router with no connections, for valid `options`. Hash order and the choice of queue members
-    /// derive from `entropy`.
+    /// A router with no connections, for valid `options`. Hash order and the choice of queue
+    /// members derive from `entropy`.
     pub(crate) fn new(
         options: Options,
         id: String,
@@ -163,13 +164,13 @@ impl Router {
             started: now,
             config_loaded: now,
             clock: WallClock::default(),
-            subscriptions: Subscriptions::new(entropy.next_u64()),
+            subscriptions: SubscriptionTable::new(entropy.next_u64()),
             entropy,
             peers: Slab::new(),
-            services: Vec::new(),
-            remotes: Remotes::default(),
-            accounts: Accounts::default(),
-            changes: Vec::new(),
+            internal_clients: Vec::new(),
+            open_links: OpenLinks::default(),
+            accounts: AccountTable::default(),
+            changed_patterns: Vec::new(),
             closed: VecDeque::new(),
             event_sequence: AtomicU64::new(0),
             totals: Box::default(),
@@ -263,7 +264,7 @@ impl Router {
     }
 
     pub(crate) fn client_count(&self) -> usize {
-        self.peers.len() - self.services.len() - self.link_count
+        self.peers.len() - self.internal_clients.len() - self.link_count
     }
 
     /// The connection `id`, unless it has been removed.
@@ -293,14 +294,14 @@ impl Router {
         let id = ConnectionId::new(self.totals.connections, self.peers.vacant_key());
         self.peers.insert(Peer::new(id, kind, address, now));
         if kind.link().is_some() {
-            (self.link_count, self.totals.links_made) =
-                (self.link_count + 1, self.totals.links_made + 1);
+            (self.link_count, self.totals.link_connections) =
+                (self.link_count + 1, self.totals.link_connections + 1);
         }
         id
     }
 
     /// The reason to close the connection that was just registered, if there is one.
-    pub(crate) fn refusal(&self) -> Option<CloseReason> {
+    pub(crate) fn rejection_reason(&self) -> Option<CloseReason> {
         if !self.is_accepting() {
             Some(CloseReason::ServerShutdown)
         } else if self.client_count() > self.options.max_connections {
@@ -320,25 +321,25 @@ impl Router {
         now: Time,
     ) -> Option<(ConnectionReport, Option<AccountId>)> {
         let kind = self.peer(id).kind;
-        let report = kind.rules().reports_close.then(|| self.remember_close(id, reason, now));
+        let report = kind.rules().reports_close.then(|| self.record_close(id, reason, now));
         match kind.link() {
-            Some(LinkKind::Route) => self.totals.route_losses.count(reason),
-            Some(LinkKind::Leaf) => self.totals.leaf_losses.count(reason),
+            Some(LinkKind::Route) => self.totals.route_closes.count(reason),
+            Some(LinkKind::Leaf) => self.totals.leaf_closes.count(reason),
             None => {}
         }
-        let was_in = Some(self.peer(id))
+        let counted_account = Some(self.peer(id))
             .filter(|peer| peer.admitted || peer.remote.is_some())
             .map(|peer| peer.account);
         if self.peer(id).remote.is_some() {
-            self.close_link(id);
+            self.stop_advertising_to(id);
         }
         self.unsubscribe_all(id);
-        self.release(id);
+        self.remove_from_account(id);
         if self.peers.remove(id.index()).kind.link().is_some() {
             self.link_count -= 1;
         }
-        self.announce(out);
-        report.map(|report| (report, was_in))
+        self.flush_interest_changes(out);
+        report.map(|report| (report, counted_account))
     }
 
     /// Raises `signals` for every client and link.
@@ -354,24 +355,24 @@ impl Router {
         id: ConnectionId,
         text: fmt::Arguments<'_>,
     ) {
-        let wanted = match level {
+        let is_enabled = match level {
             Level::Debug => self.options.debug,
             Level::Trace => self.traces(id),
             Level::Error | Level::Warn | Level::Info => true,
         };
-        if wanted {
+        if is_enabled {
             out.log(level, format!("{} - {text}", self.peer(id)));
         }
     }
 
     /// Ends a call by `caller`: counts and traces the output, and makes the caller's batch the
     /// last.
-    pub(crate) fn settle(&self, caller: ConnectionId, out: &mut Outbox, now: Time) {
+    pub(crate) fn finish_call(&self, caller: ConnectionId, out: &mut Outbox, now: Time) {
         self.count_sent(out, now);
         if self.options.trace {
             self.trace_output(out);
         }
-        out.hand_over_last(caller);
+        out.poll_last(caller);
     }
 }
 

@@ -4,7 +4,7 @@
 //! group, whatever the origins of its subscribers. Such a server sends the origin of the
 //! subscription that last changed the entry, and stores the first origin that it receives.
 
-use super::interest::{Audience, Interest};
+use super::interest::{Interest, SubscriberSet};
 use super::remote::{LOOP_PREFIX, Relation};
 use super::subscription::Subscription;
 use super::{Peer, Router};
@@ -34,7 +34,7 @@ pub(crate) enum OriginSupport {
     /// A route with `lnoc` and `lnocu`: interest is added and removed per origin.
     Separate {
         /// Whether the route also has `ln`, and so accepts [`NO_ORIGIN`].
-        takes_no_origin: bool,
+        accepts_no_origin: bool,
     },
 }
 
@@ -51,24 +51,33 @@ fn keeps_origin(pattern: &[u8], has_queue: bool) -> bool {
 }
 
 /// The origin to store for new merged interest.
-pub(super) fn first_merged<'a>(origin: &'a [u8], pattern: &[u8], has_queue: bool) -> &'a [u8] {
+pub(super) fn initial_merged_origin<'a>(
+    origin: &'a [u8],
+    pattern: &[u8],
+    has_queue: bool,
+) -> &'a [u8] {
     if keeps_origin(pattern, has_queue) { origin } else { NO_ORIGIN }
 }
 
 /// The origin to store for existing merged interest, after an update with the origin `received`.
-pub(super) fn next_merged<'a>(stored: Option<&[u8]>, told: Option<&'a [u8]>) -> Option<&'a [u8]> {
-    stored.zip(told).map(|(stored, told)| if stored == told { told } else { NO_ORIGIN })
+pub(super) fn updated_merged_origin<'a>(
+    stored: Option<&[u8]>,
+    received: Option<&'a [u8]>,
+) -> Option<&'a [u8]> {
+    stored
+        .zip(received)
+        .map(|(stored, received)| if stored == received { received } else { NO_ORIGIN })
 }
 
 /// The origin by which `link` distinguishes `subscription` from others with the same pattern.
 ///
 /// A shadow subscription has no origin, since its leaf's own messages may reach it through the
 /// import.
-pub(super) fn separate<'a>(link: &Peer, subscription: &'a Subscription) -> Option<&'a [u8]> {
-    let OriginSupport::Separate { takes_no_origin } = link.origin_support() else {
+pub(super) fn separate_origin<'a>(link: &Peer, subscription: &'a Subscription) -> Option<&'a [u8]> {
+    let OriginSupport::Separate { accepts_no_origin } = link.origin_support() else {
         return None;
     };
-    subscription.origin().or((takes_no_origin && subscription.is_remote()).then_some(NO_ORIGIN))
+    subscription.origin().or((accepts_no_origin && subscription.is_remote()).then_some(NO_ORIGIN))
 }
 
 impl Router {
@@ -80,12 +89,12 @@ impl Router {
         interest: &Interest,
         without: Option<SubscriptionKey>,
     ) -> Option<Option<&[u8]>> {
-        let Audience { local, remote } = interest.audience(like.queue());
+        let SubscriberSet { local, remote } = interest.subscribers(like.queue());
         let keeps = keeps_origin(self.pattern(like), like.queue().is_some());
         let others = local.iter().chain(remote).filter(|&&key| Some(key) != without);
         let mut origins = others
             .map(|&key| &self.subscriptions[key])
-            .filter(|it| !it.is_remote() || self.is_passed_to(it, Relation::Route))
+            .filter(|it| !it.is_remote() || self.propagates_to(it, Relation::Route))
             .map(Subscription::origin);
         let first = origins.next()?;
         Some(first.filter(|_| keeps && origins.all(|origin| origin == first)))

@@ -9,13 +9,13 @@ use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use hashbrown::HashTable;
 use serde::Serialize;
 
-use super::admission::Rights;
-use super::expected::Expected;
-use super::permits::Permits;
+use super::admission::CompiledGrant;
+use super::pending_replies::PendingReplies;
+use super::permissions::CompiledPermissions;
 use super::remote::Remote;
-use super::round_trip::RoundTrip;
+use super::rtt::RoundTrip;
 use super::stats::SharedTraffic;
-use super::subscription::Care;
+use super::subscription::DeliveryFlags;
 use crate::types::{AccountId, SubscriptionKey};
 
 use crate::transport::{TlsSession, Transport, TransportKind};
@@ -27,9 +27,9 @@ pub(super) struct PeerIndex(u32);
 
 impl PeerIndex {
     /// The owner of the subscriptions that belong to an account rather than to a connection.
-    pub(super) const NOBODY: Self = Self(u32::MAX);
+    pub(super) const ACCOUNT: Self = Self(u32::MAX);
     /// Differs from the owner of every subscription.
-    pub(super) const NEVER: Self = Self(u32::MAX - 1);
+    pub(super) const NONE: Self = Self(u32::MAX - 1);
 
     #[inline(always)]
     pub(super) fn get(self) -> usize {
@@ -85,27 +85,27 @@ pub(crate) struct Peer {
     pub(crate) account: AccountId,
     /// Absent for most connections, so boxed.
     pub(crate) auth_details: Option<Box<AuthDetails>>,
-    pub(crate) rights: Option<Arc<Rights>>,
+    pub(crate) compiled_grant: Option<Arc<CompiledGrant>>,
     /// The reply subjects that `allow_responses` lets the connection publish to.
-    pub(super) responses: Option<Box<Expected<()>>>,
+    pub(super) responses: Option<Box<PendingReplies<()>>>,
     pub(crate) address: Option<SocketAddr>,
     /// `None` for plain TCP.
     pub(crate) transport: Option<Arc<Transport>>,
     pub(crate) started: Time,
     /// Set by CONNECT.
     pub(crate) identity: Option<Arc<Identity>>,
-    pub(crate) understands_headers: bool,
+    pub(crate) supports_headers: bool,
     /// Hashed by sid.
     pub(super) subscriptions: HashTable<SubscriptionKey>,
     /// The number of subscriptions that have reached their UNSUB limit, but are not yet removed.
-    pub(super) spent: AtomicUsize,
+    pub(super) max_reached_count: AtomicUsize,
     pub(super) received: SharedTraffic,
     pub(super) sent: SharedTraffic,
     last_active: AtomicU64,
     pub(super) round_trip: RoundTrip,
     /// Whether the client's first PING was answered. Some clients expect nothing else before that
     /// PONG.
-    pub(super) has_had_pong: AtomicBool,
+    pub(super) first_pong_sent: AtomicBool,
     /// Whether the client accepts asynchronous INFO updates.
     pub(crate) accepts_info: AtomicBool,
 }
@@ -124,20 +124,20 @@ impl Peer {
             admitted: false,
             account: AccountId::GLOBAL,
             auth_details: None,
-            rights: None,
+            compiled_grant: None,
             responses: None,
             address,
             transport: None,
             started: now,
             identity: None,
-            understands_headers: false,
+            supports_headers: false,
             subscriptions: HashTable::new(),
-            spent: AtomicUsize::new(0),
+            max_reached_count: AtomicUsize::new(0),
             received: SharedTraffic::default(),
             sent: SharedTraffic::default(),
             last_active: AtomicU64::new(now.unix_nanos()),
             round_trip: RoundTrip::new(),
-            has_had_pong: AtomicBool::new(false),
+            first_pong_sent: AtomicBool::new(false),
             accepts_info: AtomicBool::new(false),
         }
     }
@@ -153,7 +153,7 @@ impl Peer {
 
     /// The name of the authenticated user, which may be empty.
     pub(crate) fn user(&self) -> &str {
-        self.rights.as_ref().map_or("", |rights| &rights.grant.user)
+        self.compiled_grant.as_ref().map_or("", |it| &it.grant.user)
     }
 
     /// The user that the credentials name, if they were refused or no authentication is required.
@@ -167,37 +167,37 @@ impl Peer {
     }
 
     #[inline]
-    pub(crate) fn permits(&self) -> Option<&Permits> {
-        self.rights.as_ref()?.permits.as_ref()
+    pub(crate) fn permissions(&self) -> Option<&CompiledPermissions> {
+        self.compiled_grant.as_ref()?.permissions.as_ref()
     }
 
     /// Checks the connection's subscribe permission. A connection with no permissions is allowed.
     pub(crate) fn may_subscribe(&self, pattern: &[u8], queue: Option<&[u8]>) -> bool {
-        self.permits().is_none_or(|permits| permits.allows_subscription(pattern, queue))
+        self.permissions().is_none_or(|permissions| permissions.allows_subscribe(pattern, queue))
     }
 
     /// The checks that the connection's permissions add to each delivery to such a subscription.
-    pub(super) fn care(&self, pattern: &[u8], queue: Option<&[u8]>) -> Care {
-        let mut care = Care::empty();
-        if let Some(permits) = self.permits() {
-            care.set(Care::OVERLAPS_DENY, permits.denies_part_of(pattern, queue));
-            care.set(Care::OWNER_HAS_DENIES, permits.denies_anything());
-            care.set(Care::NOTES_REPLIES, permits.responses.is_some());
+    pub(super) fn delivery_flags(&self, pattern: &[u8], queue: Option<&[u8]>) -> DeliveryFlags {
+        let mut flags = DeliveryFlags::empty();
+        if let Some(permissions) = self.permissions() {
+            flags.set(DeliveryFlags::OVERLAPS_DENY, permissions.denies_part_of(pattern, queue));
+            flags.set(DeliveryFlags::OWNER_HAS_DENIES, permissions.denies_anything());
+            flags.set(DeliveryFlags::TRACKS_REPLIES, permissions.responses.is_some());
         }
-        care
+        flags
     }
 
     pub(super) fn allow_response(&mut self, reply: Box<[u8]>, now: Time) {
-        let allowance = self.permits().and_then(|permits| permits.responses);
-        if let (Some(allowance), Some(responses)) = (allowance, &mut self.responses) {
-            responses.insert(reply, (), allowance, now);
+        let limit = self.permissions().and_then(|permissions| permissions.responses);
+        if let (Some(limit), Some(responses)) = (limit, &mut self.responses) {
+            responses.insert(reply, (), limit, now);
         }
     }
 
     /// Consumes one response that `allow_responses` permits on `reply`. Returns false if none is
     /// left.
-    pub(crate) fn take_response(&self, reply: &[u8], now: Time) -> bool {
-        self.responses.as_ref().is_some_and(|it| it.take_one(reply, now, |()| false).is_some())
+    pub(crate) fn consume_response_permission(&self, reply: &[u8], now: Time) -> bool {
+        self.responses.as_ref().is_some_and(|it| it.consume(reply, now, |()| false).is_some())
     }
 
     pub(crate) fn transport_kind(&self) -> TransportKind {
@@ -209,11 +209,11 @@ impl Peer {
     }
 
     pub(crate) fn subscription_count(&self) -> usize {
-        self.subscriptions.len() - self.spent.load(Relaxed)
+        self.subscriptions.len() - self.max_reached_count.load(Relaxed)
     }
 
     pub(crate) fn end_handshake(&self, accepts_info: bool) {
-        self.has_had_pong.store(true, Relaxed);
+        self.first_pong_sent.store(true, Relaxed);
         self.accepts_info.store(accepts_info, Relaxed);
     }
 
@@ -245,13 +245,13 @@ impl fmt::Display for Peer {
         let Some(Identity { name, lang, version, .. }) = self.identity.as_deref() else {
             return Ok(());
         };
-        let mut lead = " - \"";
+        let mut separator = " - \"";
         for (prefix, part) in [("v", version), ("", lang), ("", name)] {
             if !part.is_empty() {
-                write!(f, "{lead}{prefix}{}", part.escape_debug())?;
-                lead = ":";
+                write!(f, "{separator}{prefix}{}", part.escape_debug())?;
+                separator = ":";
             }
         }
-        if lead == ":" { f.write_str("\"") } else { Ok(()) }
+        if separator == ":" { f.write_str("\"") } else { Ok(()) }
     }
 }

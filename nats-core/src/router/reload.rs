@@ -58,7 +58,7 @@ impl Router {
     }
 
     /// Closes the newest clients, until the rest are within `max_connections`.
-    pub(crate) fn shed_excess_clients(&self, out: &mut Outbox) {
+    pub(crate) fn close_excess_clients(&self, out: &mut Outbox) {
         let mut clients: Vec<_> = self.clients().map(|peer| peer.id).collect();
         clients.sort_unstable();
         let Some(excess @ [_, ..]) = clients.get(self.options.max_connections..) else {

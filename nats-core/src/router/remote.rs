@@ -11,11 +11,11 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::mem;
 
-use super::account::random_token;
-use super::interest::{Audience, Interest};
+use super::account_state::random_token;
+use super::interest::{Interest, SubscriberSet};
 use super::origins::{self, OriginSupport};
 use super::peer::PeerIndex;
-use super::subscription::{Draft, Role, Subscription};
+use super::subscription::{NewSubscription, Role, Subscription};
 use super::{Peer, Router};
 use crate::output::Outbox;
 use crate::protocol::{Dialect, Scope};
@@ -61,7 +61,7 @@ impl Relation {
     }
 
     /// Whether interest from a link of this relation is propagated to a link of relation `to`.
-    pub(super) fn passes_interest_to(self, to: Self) -> bool {
+    pub(super) fn propagates_interest_to(self, to: Self) -> bool {
         match (self, to) {
             (Self::Leaf, Self::Route | Self::Hub | Self::Leaf)
             | (Self::Route | Self::Hub, Self::Leaf) => true,
@@ -130,13 +130,13 @@ impl Remote {
 
 /// The open links, and the encoded interest updates not yet sent to each.
 #[derive(Debug, Default)]
-pub(super) struct Remotes {
+pub(super) struct OpenLinks {
     routes: Vec<ConnectionId>,
     leaves: BTreeMap<AccountId, Vec<ConnectionId>>,
     unsent: BTreeMap<ConnectionId, Vec<u8>>,
 }
 
-impl Remotes {
+impl OpenLinks {
     fn of(&self, account: AccountId) -> impl Iterator<Item = ConnectionId> {
         self.routes.iter().chain(self.leaves.get(&account).into_iter().flatten()).copied()
     }
@@ -151,27 +151,27 @@ impl Router {
         let bound = peer.account;
         peer.remote = Some(Box::new(remote));
         match relation {
-            Relation::Route => self.remotes.routes.push(id),
+            Relation::Route => self.open_links.routes.push(id),
             Relation::Leaf | Relation::Hub => {
-                self.remotes.leaves.entry(bound).or_default().push(id)
+                self.open_links.leaves.entry(bound).or_default().push(id)
             }
         }
         self.accounts[bound].leaves = self.leaves_of(bound).count();
-        self.tell_all_interest(id, out);
+        self.send_all_interest(id, out);
     }
 
     /// Sends an open link all the interest that is advertised to it.
-    pub(crate) fn tell_all_interest(&mut self, id: ConnectionId, out: &mut Outbox) {
-        self.send_interest(out);
+    pub(crate) fn send_all_interest(&mut self, id: ConnectionId, out: &mut Outbox) {
+        self.flush_link_interest(out);
         let (link, bytes) = (self.peer(id), out.batch(id).bytes());
-        self.each_told(link, |key, weight| {
+        self.for_each_advertised(link, |key, weight| {
             self.encode_interest(link, &self.subscriptions[key], weight, None, bytes);
         });
     }
 
     /// Applies `change` to a link's peer. If the link is open, sends the resulting interest
     /// updates.
-    pub(super) fn retell_after(
+    pub(super) fn update_link_and_resync(
         &mut self,
         id: ConnectionId,
         out: &mut Outbox,
@@ -180,12 +180,12 @@ impl Router {
         if self.peer(id).remote.is_none() {
             return change(self.peer_mut(id));
         }
-        self.send_interest(out);
+        self.flush_link_interest(out);
         let mut before = BTreeMap::new();
-        self.each_told(self.peer(id), |key, weight| _ = before.insert(key, weight));
+        self.for_each_advertised(self.peer(id), |key, weight| _ = before.insert(key, weight));
         change(self.peer_mut(id));
         let (link, bytes) = (self.peer(id), out.batch(id).bytes());
-        self.each_told(link, |key, weight| {
+        self.for_each_advertised(link, |key, weight| {
             if before.remove(&key) != Some(weight) {
                 self.encode_interest(link, &self.subscriptions[key], weight, None, bytes);
             }
@@ -196,14 +196,14 @@ impl Router {
     }
 
     /// Calls `visit` with one subscription and the weight of each interest advertised to `link`.
-    fn each_told(&self, link: &Peer, mut visit: impl FnMut(SubscriptionKey, u32)) {
+    fn for_each_advertised(&self, link: &Peer, mut visit: impl FnMut(SubscriptionKey, u32)) {
         for account in self.accounts.iter().filter(|it| link.carries(it.id)) {
             for interest in account.index.values() {
-                let mut told = Vec::new();
+                let mut advertised = Vec::new();
                 for (key, member) in interest.members().map(|key| (key, &self.subscriptions[key])) {
-                    let as_told = (member.queue(), origins::separate(link, member));
-                    if !told.contains(&as_told) && self.is_told(link, member) {
-                        told.push(as_told);
+                    let entry = (member.queue(), origins::separate_origin(link, member));
+                    if !advertised.contains(&entry) && self.is_advertised_to(link, member) {
+                        advertised.push(entry);
                         visit(key, self.weight(link, member, interest, None));
                     }
                 }
@@ -213,31 +213,34 @@ impl Router {
 
     /// The open leaf connections of an account, in either direction.
     pub(crate) fn leaves_of(&self, account: AccountId) -> impl Iterator<Item = &Peer> {
-        self.remotes.leaves.get(&account).into_iter().flatten().map(|&id| self.peer(id))
+        self.open_links.leaves.get(&account).into_iter().flatten().map(|&id| self.peer(id))
     }
 
     /// Adds interest in a unique `$LDS.` subject to an account. Returns the subject and the
     /// subscription.
-    pub(crate) fn raise_loop_beacon(&mut self, account: AccountId) -> (Vec<u8>, SubscriptionKey) {
+    pub(crate) fn add_loop_detection_interest(
+        &mut self,
+        account: AccountId,
+    ) -> (Vec<u8>, SubscriptionKey) {
         let subject = random_token(LOOP_PREFIX, 22, &mut self.fork_rng());
-        let key = self.file_own(account, &subject, Role::Beacon);
+        let key = self.add_account_subscription(account, &subject, Role::InterestOnly);
         (subject, key)
     }
 
-    pub(crate) fn lower_loop_beacon(&mut self, key: SubscriptionKey) {
-        self.unfile(key);
+    pub(crate) fn remove_loop_detection_interest(&mut self, key: SubscriptionKey) {
+        self.remove_from_index(key);
     }
 
     /// Immediately removes all interest to and from a link that is about to close.
-    pub(crate) fn cut_link(&mut self, id: ConnectionId) {
-        self.close_link(id);
+    pub(crate) fn remove_link_interest(&mut self, id: ConnectionId) {
+        self.stop_advertising_to(id);
         self.unsubscribe_all(id);
     }
 
     /// Stops sending interest updates to a link.
-    pub(super) fn close_link(&mut self, id: ConnectionId) {
+    pub(super) fn stop_advertising_to(&mut self, id: ConnectionId) {
         let account = self.peer(id).account;
-        let Remotes { routes, leaves, unsent } = &mut self.remotes;
+        let OpenLinks { routes, leaves, unsent } = &mut self.open_links;
         routes.retain(|&other| other != id);
         if let Entry::Occupied(mut others) = leaves.entry(account) {
             others.get_mut().retain(|&other| other != id);
@@ -267,46 +270,50 @@ impl Router {
         if weight == 0 {
             return self.unsubscribe(link, &sid, None);
         }
-        let known = self.find(link, &sid);
+        let known = self.find_by_sid(link, &sid);
         let origin = match known {
             _ if !is_merged => origin,
-            Some(key) => origins::next_merged(self.subscriptions[key].origin(), origin),
-            None => origin.map(|it| origins::first_merged(it, pattern, queue.is_some())),
+            Some(key) => origins::updated_merged_origin(self.subscriptions[key].origin(), origin),
+            None => origin.map(|it| origins::initial_merged_origin(it, pattern, queue.is_some())),
         };
         let origin = origin.map(Origin::from).or_else(|| peer.remote.as_ref()?.origin.clone());
         match known {
             None => {
-                let (care, role) = (peer.care(pattern, queue), Role::Remote { weight, origin });
+                let (flags, role) =
+                    (peer.delivery_flags(pattern, queue), Role::Remote { weight, origin });
                 let owner = link.into();
-                self.add(link, Draft { owner, account, pattern, queue, sid: &sid, care, role });
+                self.add_subscription(
+                    link,
+                    NewSubscription { owner, account, pattern, queue, sid: &sid, flags, role },
+                );
             }
             Some(key) => {
                 self.subscriptions[key].update_remote(weight, origin);
                 for key in [&[key], self.subscriptions[key].shadows()].concat() {
-                    self.tell_links(key, InterestChange::Reweighted);
+                    self.queue_interest_updates(key, InterestChange::Reweighted);
                 }
             }
         }
     }
 
     /// Queues the interest updates that a change to a subscription causes, for each link.
-    pub(super) fn tell_links(&mut self, key: SubscriptionKey, change: InterestChange) {
+    pub(super) fn queue_interest_updates(&mut self, key: SubscriptionKey, change: InterestChange) {
         let subscription = &self.subscriptions[key];
-        if self.remotes.of(subscription.account).next().is_none() {
+        if self.open_links.of(subscription.account).next().is_none() {
             return;
         }
-        let mut unsent = mem::take(&mut self.remotes.unsent);
+        let mut unsent = mem::take(&mut self.open_links.unsent);
         let interest = &self.accounts[subscription.account].index[subscription.pattern];
-        let leaving = (change == InterestChange::Removed).then_some(key);
-        for link in self.remotes.of(subscription.account).map(|id| self.peer(id)) {
-            if !self.is_told(link, subscription) {
+        let removed = (change == InterestChange::Removed).then_some(key);
+        for link in self.open_links.of(subscription.account).map(|id| self.peer(id)) {
+            if !self.is_advertised_to(link, subscription) {
                 continue;
             }
             let weight = match subscription.queue() {
-                Some(_) => self.weight(link, subscription, interest, leaving),
+                Some(_) => self.weight(link, subscription, interest, removed),
                 // Only the first and the last plain subscription to a pattern cause an update.
                 None if self.weight(link, subscription, interest, Some(key)) > 0 => continue,
-                None => leaving.is_none().into(),
+                None => removed.is_none().into(),
             };
             let lines = unsent.entry(link.id).or_default();
             if link.origin_support() == OriginSupport::Merged
@@ -316,16 +323,16 @@ impl Router {
                 // the interest first.
                 let origin = |without| self.merged_origin(subscription, interest, without);
                 if origin(Some(key)).is_some_and(|others| Some(others) != origin(None)) {
-                    self.encode_interest(link, subscription, 0, leaving, lines);
+                    self.encode_interest(link, subscription, 0, removed, lines);
                 }
             }
-            self.encode_interest(link, subscription, weight, leaving, lines);
+            self.encode_interest(link, subscription, weight, removed, lines);
         }
-        self.remotes.unsent = unsent;
+        self.open_links.unsent = unsent;
     }
 
-    pub(super) fn send_interest(&mut self, out: &mut Outbox) {
-        while let Some((link, lines)) = self.remotes.unsent.pop_first() {
+    pub(super) fn flush_link_interest(&mut self, out: &mut Outbox) {
+        while let Some((link, lines)) = self.open_links.unsent.pop_first() {
             out.size += lines.len();
             out.batch(link).bytes().extend_from_slice(&lines);
         }
@@ -339,37 +346,39 @@ impl Router {
         interest: &Interest,
         without: Option<SubscriptionKey>,
     ) -> u32 {
-        let Audience { local, remote } = interest.audience(like.queue());
-        let origin = origins::separate(link, like);
+        let SubscriberSet { local, remote } = interest.subscribers(like.queue());
+        let origin = origins::separate_origin(link, like);
         let counts = |key: &&SubscriptionKey| {
             let other = &self.subscriptions[**key];
             Some(**key) != without
-                && origins::separate(link, other) == origin
-                && self.is_told(link, other)
+                && origins::separate_origin(link, other) == origin
+                && self.is_advertised_to(link, other)
         };
         let local = if origin.is_none() { local } else { &[] };
         if like.queue().is_none() {
             return local.iter().chain(remote).any(|key| counts(&key)).into();
         }
         // All local members are advertised to every link, so a large group need not be scanned.
-        let leaves = without.is_some() && origin.is_none() && !like.is_remote();
-        let local = local.len() as u32 - u32::from(leaves);
-        let remote =
-            remote.iter().filter(counts).map(|&key| self.source(&self.subscriptions[key]).weight());
+        let excludes_local = without.is_some() && origin.is_none() && !like.is_remote();
+        let local = local.len() as u32 - u32::from(excludes_local);
+        let remote = remote
+            .iter()
+            .filter(counts)
+            .map(|&key| self.resolve_shadow(&self.subscriptions[key]).weight());
         remote.fold(local, u32::saturating_add)
     }
 
     /// Whether the interest of `subscription` is advertised to `link`.
-    fn is_told(&self, link: &Peer, subscription: &Subscription) -> bool {
+    fn is_advertised_to(&self, link: &Peer, subscription: &Subscription) -> bool {
         let remote = link.remote.as_ref().expect("only open links are listed");
         let pattern = self.pattern(subscription);
-        let finds_loops = pattern.starts_with(LOOP_PREFIX);
-        let passes = match subscription.role() {
-            Role::Client | Role::Service | Role::Response => true,
+        let is_loop_detection = pattern.starts_with(LOOP_PREFIX);
+        let is_propagated = match subscription.role() {
+            Role::Client | Role::Internal | Role::ServiceResponse => true,
             Role::Shadow { is_remote: false, .. } => true,
             // In a cluster, only the server that first receives a message applies imports and
             // mappings.
-            Role::Request(_) | Role::Beacon => !remote.relation.applies_imports(),
+            Role::ServiceImport(_) | Role::InterestOnly => !remote.relation.applies_imports(),
             Role::Remote { .. } | Role::Shadow { is_remote: true, .. } => {
                 let (source, origin) = (self.relation(subscription.owner), subscription.origin());
                 let is_own = subscription.owner == link.id.into()
@@ -377,23 +386,24 @@ impl Router {
                 let is_from_leaf =
                     source.is_none_or(Relation::is_leaf_connection) || origin.is_some();
                 !is_own
-                    && (!(remote.isolated && is_from_leaf) || finds_loops)
+                    && (!(remote.isolated && is_from_leaf) || is_loop_detection)
                     && match remote.relation {
-                        Relation::Route => self.is_passed_to(subscription, Relation::Route),
+                        Relation::Route => self.propagates_to(subscription, Relation::Route),
                         Relation::Hub => {
-                            self.is_passed_to(subscription, Relation::Hub) || finds_loops
+                            self.propagates_to(subscription, Relation::Hub) || is_loop_detection
                         }
                         Relation::Leaf => true,
                     }
             }
         };
-        passes
-            && (finds_loops || link.permits().is_none_or(|it| it.allows_publishing_within(pattern)))
+        is_propagated
+            && (is_loop_detection
+                || link.permissions().is_none_or(|it| it.allows_publish_to_any(pattern)))
     }
 
     /// Whether the remote `subscription` is propagated to links of relation `to`.
-    pub(super) fn is_passed_to(&self, subscription: &Subscription, to: Relation) -> bool {
-        self.relation(subscription.owner).is_some_and(|source| source.passes_interest_to(to))
+    pub(super) fn propagates_to(&self, subscription: &Subscription, to: Relation) -> bool {
+        self.relation(subscription.owner).is_some_and(|source| source.propagates_interest_to(to))
     }
 
     pub(super) fn relation(&self, peer: PeerIndex) -> Option<Relation> {
@@ -407,14 +417,14 @@ impl Router {
         link: &Peer,
         subscription: &Subscription,
         weight: u32,
-        leaving: Option<SubscriptionKey>,
+        removed: Option<SubscriptionKey>,
         out: &mut Vec<u8>,
     ) {
         let origin = if link.origin_support() == OriginSupport::Merged && weight > 0 {
             let interest = &self.accounts[subscription.account].index[subscription.pattern];
-            self.merged_origin(subscription, interest, leaving).flatten()
+            self.merged_origin(subscription, interest, removed).flatten()
         } else {
-            origins::separate(link, subscription)
+            origins::separate_origin(link, subscription)
         };
         let scope = self.scope(link, subscription.account, origin);
         let queue = subscription.queue().map(|queue| &**queue);

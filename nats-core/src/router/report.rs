@@ -6,7 +6,7 @@ use core::net::SocketAddr;
 use core::time::Duration;
 
 use super::Principal;
-use super::admission::Rights;
+use super::admission::CompiledGrant;
 use super::{Identity, Peer, Router};
 use crate::config::Account;
 use crate::transport::{TlsSession, Transport, TransportKind};
@@ -37,7 +37,7 @@ pub struct ConnectionReport {
     pub(crate) kind: Kind,
     identity: Option<Arc<Identity>>,
     account: Arc<Account>,
-    rights: Option<Arc<Rights>>,
+    compiled_grant: Option<Arc<CompiledGrant>>,
     pub(crate) principal: Option<Arc<Principal>>,
     unverified_user: Option<Box<str>>,
     transport: Option<Arc<Transport>>,
@@ -56,7 +56,7 @@ impl ConnectionReport {
 
     /// The authenticated user, which may be empty and is never a secret.
     pub fn user(&self) -> &str {
-        self.rights.as_ref().map_or("", |rights| &rights.grant.user)
+        self.compiled_grant.as_ref().map_or("", |it| &it.grant.user)
     }
 
     /// The authenticated user or, if there is none, the user named in the credentials.
@@ -129,7 +129,7 @@ impl Router {
             kind: peer.kind,
             identity: peer.identity.clone(),
             account: self.accounts[peer.account].config.clone(),
-            rights: peer.rights.clone(),
+            compiled_grant: peer.compiled_grant.clone(),
             principal: peer.principal().cloned(),
             unverified_user: peer.unverified_user().map(Box::from),
             transport: peer.transport.clone(),

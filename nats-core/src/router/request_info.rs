@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::Principal;
 use super::Router;
-use super::imports::Bridge;
+use super::imports::ResolvedImport;
 use crate::protocol::header::{Builder, REQUEST_INFO};
 use crate::protocol::{FAST_BATCH_SUFFIX, json};
 use crate::types::ConnectionId;
@@ -52,7 +52,7 @@ struct Details<'a> {
 
 impl<'a> RequestInfo<'a> {
     /// `import` is the first service import that the request passed through.
-    pub(super) fn of(router: &'a Router, id: ConnectionId, import: &Bridge) -> Self {
+    pub(super) fn of(router: &'a Router, id: ConnectionId, import: &ResolvedImport) -> Self {
         let peer = router.peer(id);
         let details = peer.identity.as_deref().filter(|_| import.share).map(|identity| Details {
             start: router.date(peer.started).to_string(),
@@ -78,7 +78,7 @@ impl<'a> RequestInfo<'a> {
     }
 
     /// Records the account that forwarded the request through a further import.
-    pub(super) fn came_through(&mut self, account: &'a str) {
+    pub(super) fn set_forwarding_account(&mut self, account: &'a str) {
         self.svc = account;
     }
 
@@ -89,7 +89,7 @@ impl<'a> RequestInfo<'a> {
     }
 
     /// Returns `headers` with `Nats-Request-Info` added, replacing any that the sender forged.
-    pub(super) fn stamp(&self, headers: &[u8]) -> Vec<u8> {
+    pub(super) fn add_to_headers(&self, headers: &[u8]) -> Vec<u8> {
         let json = json::to_vec(self);
         // The rest of the new line, and a version line, take less than 64 bytes.
         let mut block = Vec::with_capacity(headers.len() + json.len() + 64);

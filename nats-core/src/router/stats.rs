@@ -40,7 +40,7 @@ pub(crate) struct Usage {
 }
 
 impl Usage {
-    pub(super) fn absorb(&mut self, other: &Self) {
+    pub(super) fn add(&mut self, other: &Self) {
         self.received.add(other.received.get());
         self.sent.add(other.sent.get());
         self.unsubscribed += other.unsubscribed;
@@ -55,21 +55,21 @@ pub(super) struct Totals {
     links: Usage,
     pub(super) connections: u64,
     /// The number of `connections` that were links.
-    pub(super) links_made: u64,
-    pub(super) route_losses: Losses,
-    pub(super) leaf_losses: Losses,
+    pub(super) link_connections: u64,
+    pub(super) route_closes: LinkCloseCounts,
+    pub(super) leaf_closes: LinkCloseCounts,
     /// The number of closed connections, by the name of the close reason.
     pub(super) closes: BTreeMap<&'static str, u64>,
 }
 
 /// The number of links of one kind that were closed as slow consumers, or as stale.
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Losses {
+pub(crate) struct LinkCloseCounts {
     pub(crate) slow: u64,
     pub(crate) stale: u64,
 }
 
-impl Losses {
+impl LinkCloseCounts {
     pub(super) fn count(&mut self, reason: CloseReason) {
         self.slow += u64::from(reason.is_slow_consumer());
         self.stale += u64::from(reason == CloseReason::StaleConnection);
@@ -105,14 +105,14 @@ impl Router {
         let mut stats = Stats {
             started: self.date(self.started).into(),
             connections: self.client_count(),
-            total_connections: self.totals.connections - self.totals.links_made,
+            total_connections: self.totals.connections - self.totals.link_connections,
             subscriptions: 0,
             received: Traffic::default(),
             sent: Traffic::default(),
             slow_consumers: 0,
             stale_connections: stale.copied().unwrap_or(0),
         };
-        for account in self.accounts.ever() {
+        for account in self.accounts.iter_with_freed() {
             stats.subscriptions += account.subscriptions;
             stats.received += account.usage.received.get();
             stats.sent += account.usage.sent.get();
@@ -123,27 +123,29 @@ impl Router {
 
     /// The number of subscriptions of clients and other servers.
     pub(crate) fn all_subscriptions(&self) -> usize {
-        self.accounts.ever().map(|account| account.all_subscriptions()).sum()
+        self.accounts.iter_with_freed().map(|account| account.all_subscriptions()).sum()
     }
 
     /// The total received and sent traffic, including routes and leaf connections.
     pub(crate) fn traffic_with_links(&self, stats: &Stats) -> (Traffic, Traffic) {
         let (mut received, mut sent) = (stats.received, stats.sent);
-        for usage in self.accounts.ever().map(|it| &*it.leaf_usage).chain([&self.totals.links]) {
+        for usage in
+            self.accounts.iter_with_freed().map(|it| &*it.leaf_usage).chain([&self.totals.links])
+        {
             received += usage.received.get();
             sent += usage.sent.get();
         }
         (received, sent)
     }
 
-    pub(crate) fn route_losses(&self) -> Losses {
-        self.totals.route_losses
+    pub(crate) fn route_closes(&self) -> LinkCloseCounts {
+        self.totals.route_closes
     }
 
     /// Closed leaf connections also count in [`Stats`], since they are listed with the closed
     /// clients.
-    pub(crate) fn leaf_losses(&self) -> Losses {
-        self.totals.leaf_losses
+    pub(crate) fn leaf_closes(&self) -> LinkCloseCounts {
+        self.totals.leaf_closes
     }
 
     /// The number of closed connections for each reason that has occurred.

@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 use core::num::NonZeroU32;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::imports::Bridge;
+use super::imports::ResolvedImport;
 use super::interest::QueueName;
 use super::peer::PeerIndex;
 use super::remote::Origin;
@@ -19,7 +19,7 @@ pub(super) struct Subscription {
     pub(super) owner: PeerIndex,
     pub(super) account: AccountId,
     pub(super) sid: Sid,
-    pub(super) care: Care,
+    pub(super) flags: DeliveryFlags,
     /// The `max_msgs` of UNSUB. Deliveries from before the UNSUB count too.
     pub(super) max: Option<NonZeroU32>,
     delivered: AtomicU64,
@@ -32,21 +32,21 @@ pub(super) struct Subscription {
 bitflags::bitflags! {
     /// The reasons why delivery to a subscription may need the slow path.
     #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-    pub(super) struct Care: u8 {
+    pub(super) struct DeliveryFlags: u8 {
         /// The subscription has an UNSUB limit.
-        const COUNTED = 1 << 0;
+        const HAS_MAX = 1 << 0;
         /// A subscribe deny rule of the owner overlaps the subscription's pattern.
         const OVERLAPS_DENY = 1 << 1;
         /// The owner has subscribe deny rules, which may match the stored subject of a JetStream
         /// delivery.
         const OWNER_HAS_DENIES = 1 << 2;
         /// Delivering a request records its reply subject, which needs the write lock.
-        const NOTES_REPLIES = 1 << 3;
+        const TRACKS_REPLIES = 1 << 3;
         /// The role is not [`Role::Client`].
-        const ROLE = 1 << 4;
+        const NON_CLIENT = 1 << 4;
 
         /// The flags that force the slow path for every message.
-        const ALWAYS = Self::COUNTED.bits() | Self::OVERLAPS_DENY.bits() | Self::ROLE.bits();
+        const ALWAYS = Self::HAS_MAX.bits() | Self::OVERLAPS_DENY.bits() | Self::NON_CLIENT.bits();
     }
 }
 
@@ -57,18 +57,18 @@ pub(super) enum Role {
     #[default]
     Client,
     /// Queues the message for the owner, an internal client.
-    Service,
+    Internal,
     /// A shadow subscription: delivers the message through a stream import to the importer's
     /// subscription `of`. `is_remote` is set if `of` belongs to a leaf or hub.
-    Shadow { of: SubscriptionKey, import: Arc<Bridge>, is_remote: bool },
+    Shadow { of: SubscriptionKey, import: Arc<ResolvedImport>, is_remote: bool },
     /// Publishes the request in the exporter's account.
-    Request(Arc<Bridge>),
+    ServiceImport(Arc<ResolvedImport>),
     /// Delivers the response to an imported request back to the requester's account.
-    Response,
+    ServiceResponse,
     /// Forwards the message to the owner, another server, which has `weight` subscribers.
     Remote { weight: u32, origin: Option<Origin> },
     /// Ignores the message. The subscription only advertises interest to leaves and hubs.
-    Beacon,
+    InterestOnly,
 }
 
 #[derive(Debug, Default)]
@@ -80,27 +80,27 @@ struct Extra {
 
 /// The fields of a subscription to add.
 #[derive(Debug)]
-pub(super) struct Draft<'a> {
+pub(super) struct NewSubscription<'a> {
     pub(super) owner: PeerIndex,
     pub(super) account: AccountId,
     pub(super) pattern: &'a [u8],
     pub(super) queue: Option<&'a [u8]>,
     pub(super) sid: &'a [u8],
-    pub(super) care: Care,
+    pub(super) flags: DeliveryFlags,
     pub(super) role: Role,
 }
 
 impl Subscription {
     /// Creates a subscription that is not yet in the [`Interest`](super::interest::Interest) of
     /// `pattern`.
-    pub(super) fn new(draft: Draft<'_>, pattern: subject::Key) -> Self {
-        let Draft { owner, account, queue, sid, mut care, role, .. } = draft;
-        care.set(Care::ROLE, !matches!(role, Role::Client));
-        let extra = (queue.is_some() || care.contains(Care::ROLE)).then(|| {
+    pub(super) fn new(new_subscription: NewSubscription<'_>, pattern: subject::Key) -> Self {
+        let NewSubscription { owner, account, queue, sid, mut flags, role, .. } = new_subscription;
+        flags.set(DeliveryFlags::NON_CLIENT, !matches!(role, Role::Client));
+        let extra = (queue.is_some() || flags.contains(DeliveryFlags::NON_CLIENT)).then(|| {
             Box::new(Extra { queue: queue.map(QueueName::from), role, shadows: Vec::new() })
         });
         let (sid, delivered) = (Sid::new(sid), AtomicU64::new(0));
-        Self { owner, account, sid, care, max: None, delivered, pattern, position: 0, extra }
+        Self { owner, account, sid, flags, max: None, delivered, pattern, position: 0, extra }
     }
 
     pub(super) fn queue(&self) -> Option<&QueueName> {
@@ -153,7 +153,7 @@ impl Subscription {
         self.delivered.load(Relaxed)
     }
 
-    pub(super) fn is_spent(&self) -> bool {
+    pub(super) fn has_reached_max(&self) -> bool {
         self.max.is_some_and(|max| self.delivered() >= max.get().into())
     }
 }

@@ -13,7 +13,7 @@ use crate::{output, subject};
 
 /// Which subscriptions count for a watch.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) enum Wanted {
+pub(crate) enum WatchFilter {
     Any,
     /// Only subscriptions to the literal subject, in the queue group `queue` or, for `None`, in no
     /// group.
@@ -30,14 +30,14 @@ pub(super) struct Watches(BTreeMap<Box<[u8]>, Vec<Watch>>);
 struct Watch {
     /// The internal client, and its tag for the watch.
     watcher: (ConnectionId, u64),
-    wanted: Wanted,
+    filter: WatchFilter,
     /// The state last sent to the internal client.
     present: bool,
 }
 
 /// A pattern whose subscriptions have changed since the watches were last checked.
 #[derive(Debug)]
-pub(super) struct Change {
+pub(super) struct ChangedPattern {
     account: AccountId,
     pattern: Box<[u8]>,
 }
@@ -47,15 +47,15 @@ impl Router {
     pub fn has_interest(&self, account: AccountId, subject: &[u8], now: Time) -> bool {
         let account = &self.accounts[account];
         let matches = Matches::of(account, subject);
-        let is_listening = |key: SubscriptionKey| match self.subscriptions[key].role() {
-            Role::Response => (account.awaited.get(subject, now))
-                .is_some_and(|way| self.is_subscribed_to(way.account, &way.reply)),
-            Role::Beacon => false,
-            _ => !self.subscriptions[key].is_spent(),
+        let is_subscriber = |key: SubscriptionKey| match self.subscriptions[key].role() {
+            Role::ServiceResponse => (account.response_mappings.get(subject, now))
+                .is_some_and(|mapping| self.is_subscribed_to(mapping.account, &mapping.reply)),
+            Role::InterestOnly => false,
+            _ => !self.subscriptions[key].has_reached_max(),
         };
         !matches.queues.is_empty()
             || !matches.remote.is_empty()
-            || matches.plain().any(is_listening)
+            || matches.plain().any(is_subscriber)
     }
 
     fn is_subscribed_to(&self, account: AccountId, subject: &[u8]) -> bool {
@@ -72,7 +72,7 @@ impl Router {
         let matches = Matches::of(&self.accounts[account], subject);
         let counts = |&key: &SubscriptionKey| {
             let subscription = &self.subscriptions[key];
-            self.pattern(subscription) == subject && !subscription.is_spent()
+            self.pattern(subscription) == subject && !subscription.has_reached_max()
         };
         match queue {
             None => matches.plain.iter().chain(&matches.remote).copied().flatten().any(counts),
@@ -83,10 +83,17 @@ impl Router {
         }
     }
 
-    fn is_present(&self, account: AccountId, subject: &[u8], wanted: &Wanted) -> bool {
-        match wanted {
-            Wanted::Any => self.is_subscribed_to(account, subject),
-            Wanted::Exact { queue } => self.has_exact_interest(account, subject, queue.as_deref()),
+    fn has_watched_interest(
+        &self,
+        account: AccountId,
+        subject: &[u8],
+        filter: &WatchFilter,
+    ) -> bool {
+        match filter {
+            WatchFilter::Any => self.is_subscribed_to(account, subject),
+            WatchFilter::Exact { queue } => {
+                self.has_exact_interest(account, subject, queue.as_deref())
+            }
         }
     }
 
@@ -95,15 +102,15 @@ impl Router {
     pub(crate) fn watch(
         &mut self,
         account: AccountId,
-        (subject, wanted): (&[u8], Wanted),
-        (service, tag): (ConnectionId, u64),
+        (subject, filter): (&[u8], WatchFilter),
+        (client, tag): (ConnectionId, u64),
         out: &mut Outbox,
     ) {
-        self.announce(out);
-        let present = self.is_present(account, subject, &wanted);
+        self.flush_interest_changes(out);
+        let present = self.has_watched_interest(account, subject, &filter);
         let watches = self.accounts[account].watches.0.entry(subject.into()).or_default();
-        watches.push(Watch { watcher: (service, tag), wanted, present });
-        output::encode_interest(tag, present, out.batch(service).bytes());
+        watches.push(Watch { watcher: (client, tag), filter, present });
+        output::encode_interest(tag, present, out.batch(client).bytes());
     }
 
     pub(crate) fn unwatch(
@@ -122,39 +129,43 @@ impl Router {
     }
 
     /// Records that a subscription was added or is about to be removed, if its account has watches.
-    pub(super) fn note_interest(&mut self, key: SubscriptionKey) {
+    pub(super) fn record_interest_change(&mut self, key: SubscriptionKey) {
         let subscription = &self.subscriptions[key];
         if !self.accounts[subscription.account].watches.0.is_empty() {
             let pattern = self.pattern(subscription).into();
-            self.changes.push(Change { account: subscription.account, pattern });
+            self.changed_patterns.push(ChangedPattern { account: subscription.account, pattern });
         }
     }
 
     /// Sends the pending interest changes to links, and to the internal clients that watch them.
-    pub(crate) fn announce(&mut self, out: &mut Outbox) {
-        self.send_interest(out);
-        while let Some(Change { account, pattern }) = self.changes.pop() {
+    pub(crate) fn flush_interest_changes(&mut self, out: &mut Outbox) {
+        self.flush_link_interest(out);
+        while let Some(ChangedPattern { account, pattern }) = self.changed_patterns.pop() {
             let watches = &self.accounts[account].watches.0;
             // A matching subject starts with the pattern's bytes up to its first wildcard.
-            let fixed = pattern.split(|byte| b"*>".contains(byte)).next().unwrap_or_default();
-            let near = watches.range::<[u8], _>((Bound::Included(fixed), Bound::Unbounded));
-            let changed: Vec<_> = near
-                .take_while(|(subject, _)| subject.starts_with(fixed))
+            let literal_prefix =
+                pattern.split(|byte| b"*>".contains(byte)).next().unwrap_or_default();
+            let candidates =
+                watches.range::<[u8], _>((Bound::Included(literal_prefix), Bound::Unbounded));
+            let changed: Vec<_> = candidates
+                .take_while(|(subject, _)| subject.starts_with(literal_prefix))
                 .filter(|(subject, _)| subject::matches(&pattern, subject))
                 .flat_map(|(subject, watches)| {
                     watches.iter().enumerate().map(move |it| (subject, it))
                 })
                 .filter(|(subject, (_, watch))| {
-                    watch.present != self.is_present(account, subject, &watch.wanted)
+                    watch.present != self.has_watched_interest(account, subject, &watch.filter)
                 })
-                .map(|(subject, (place, _))| (subject.clone(), place))
+                .map(|(subject, (index, _))| (subject.clone(), index))
                 .collect();
-            for (subject, place) in changed {
+            for (subject, index) in changed {
                 let watches = &mut self.accounts[account].watches.0;
-                let watch = &mut watches.get_mut(&subject).expect("just found")[place];
+                let watch = &mut watches
+                    .get_mut(&subject)
+                    .expect("the subject was found in this table above")[index];
                 watch.present = !watch.present;
-                let (service, tag) = watch.watcher;
-                output::encode_interest(tag, watch.present, out.batch(service).bytes());
+                let (client, tag) = watch.watcher;
+                output::encode_interest(tag, watch.present, out.batch(client).bytes());
             }
         }
     }

@@ -114,7 +114,7 @@ impl SystemRequest {
             }
             return None;
         };
-        if !router.may_answer(self.sender, self.account, &subject, now) {
+        if !router.may_respond_to(self.sender, self.account, &subject, now) {
             return None;
         }
         let account = self.account;

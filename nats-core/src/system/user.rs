@@ -28,7 +28,7 @@ impl<'a> UserInfo<'a> {
     pub(super) fn new(peer: &'a Peer, state: &'a ServerState, now: Time) -> Self {
         let router = &state.router;
         let account = &router.account_state(peer.account).config;
-        let grant = peer.rights.as_ref().map(|rights| &rights.grant);
+        let grant = peer.compiled_grant.as_ref().map(|it| &it.grant);
         Self {
             user: peer.user(),
             account: &account.name,

@@ -76,7 +76,7 @@ pub enum CloseReason {
 
 impl CloseReason {
     /// The reason's name, and the text of the `-ERR` that is sent to the client.
-    fn wording(self) -> (&'static str, Option<&'static str>) {
+    fn texts(self) -> (&'static str, Option<&'static str>) {
         match self {
             Self::ClientClosed => ("Client Closed", None),
             Self::AuthenticationTimeout => {
@@ -150,12 +150,12 @@ impl CloseReason {
     }
 
     pub(crate) fn name(self) -> &'static str {
-        self.wording().0
+        self.texts().0
     }
 
     /// The text of the `-ERR` that is sent before the connection closes, if one is sent.
     pub(crate) fn error_text(self) -> Option<&'static str> {
-        self.wording().1
+        self.texts().1
     }
 
     pub(crate) fn is_slow_consumer(self) -> bool {

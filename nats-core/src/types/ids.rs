@@ -30,7 +30,7 @@ pub fn index_of(id: ConnectionId) -> usize {
 
 /// The number of low bits of an account id that hold its slot. The high bits are the slot's
 /// generation.
-const PLACE_BITS: u32 = 22;
+const SLOT_BITS: u32 = 22;
 
 /// Identifies an account of one server. Never reused.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -40,16 +40,16 @@ impl AccountId {
     /// The global account `$G`, for users with no account.
     pub const GLOBAL: Self = Self(0);
 
-    pub(crate) const GONE: Self = Self(u32::MAX);
+    pub(crate) const FREED: Self = Self(u32::MAX);
 
     #[inline(always)]
-    pub(crate) fn place(self) -> usize {
-        (self.0 % (1 << PLACE_BITS)) as usize
+    pub(crate) fn slot(self) -> usize {
+        (self.0 % (1 << SLOT_BITS)) as usize
     }
 
     /// The id of the next account in the same slot, unless the slot has run out of generations.
     pub(crate) fn successor(self) -> Option<Self> {
-        self.0.checked_add(1 << PLACE_BITS).map(Self)
+        self.0.checked_add(1 << SLOT_BITS).map(Self)
     }
 }
 

@@ -70,7 +70,7 @@ pub(crate) enum AuthSettings {
 /// The effect of a successful authentication.
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum AfterAuth {
-    /// The connection joins its user's account, and follows later changes of permissions and limits.
+    /// The connection joins its user's account, and follows changes of permissions and limits.
     JoinAccount,
     /// The connection keeps its first account, permissions and limits, and closes if they change.
     FixedGrant,

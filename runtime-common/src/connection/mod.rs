@@ -75,10 +75,10 @@ impl Driver {
             Box::pin(self.read_rest(&mut reader)).await;
         }
         let reason = self.link.update(|outbound| outbound.close(reason));
-        if let Some(unsent) = self.link.update(Outbound::take_unsent) {
-            let culprits = unsent.culprits();
+        if let Some(dropped) = self.link.update(Outbound::take_dropped_frames) {
+            let top_subjects = dropped.top_subjects();
             self.shared.read(|state, out, _| {
-                reader.connection.log_cut_off(&state.server.router, reason, &culprits, out);
+                reader.connection.log_cut_off(&state.server.router, reason, &top_subjects, out);
             });
         }
         self.shared.write(|state, out, now| {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use nats_core::parts::{
-    Access, Connection, Flow, MAX_PAUSE, Outbound, Outbox, ServerState, Signals,
+    Access, Connection, InputStatus, MAX_PAUSE, Outbound, Outbox, ServerState, Signals,
 };
 use nats_core::{CloseReason, Level, Time};
 
@@ -147,14 +147,14 @@ impl Reader {
     fn feed(&mut self, mut input: &[u8], shared: &Shared, courier: &mut Courier) {
         let now = shared.now();
         let mut step = |mut access: Access<'_, ServerState>, out: &mut Outbox| {
-            let flow = self.connection.handle_input(&mut input, access.reborrow(), out, now);
+            let status = self.connection.handle_input(&mut input, access.reborrow(), out, now);
             self.deadline = self.connection.poll_timeout(access.get());
             // One read must not take a subscriber from healthy to cut off.
             let most = if self.connection.is_stranger() { FIRST_READ } else { MAX_READ };
             self.read_size = (access.router().options().max_pending / 16).clamp(512, most);
-            flow
+            status
         };
-        while courier.step(shared, now, &mut step) != Flow::Done {}
+        while courier.step(shared, now, &mut step) != InputStatus::Done {}
         if !self.connection.waits_for_subscribers() {
             courier.congested.retain(|link| link.is_internal());
         }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
 
 use nats_core::parts::{
-    Access, Connection, Dial, Flow, InternalClient, LinkKind, Outbound, Outbox, ServerState,
+    Access, Connection, Dial, InputStatus, InternalClient, LinkKind, Outbound, Outbox, ServerState,
     Transport, WriteOutcome,
 };
 use nats_core::{CloseReason, ConnectionId, Time};
@@ -134,11 +134,11 @@ impl Node {
     }
 
     fn send(&mut self, id: ConnectionId, mut input: &[u8]) {
-        let mut flow = Flow::Again;
-        while flow != Flow::Done && self.is_open(id) {
+        let mut status = InputStatus::Again;
+        while status != InputStatus::Done && self.is_open(id) {
             let (connection, _) = self.connections.get_mut(&id).expect("it is open");
             let access = Access::Exclusive(&mut self.state);
-            flow = connection.handle_input(&mut input, access, &mut self.out, NOW);
+            status = connection.handle_input(&mut input, access, &mut self.out, NOW);
             self.hand_over();
         }
     }

@@ -6,7 +6,9 @@ use std::time::{Duration, Instant};
 use criterion::{Criterion, Throughput};
 use nats_core::Time;
 use nats_core::config::Options;
-use nats_core::parts::{Access, Connection, Flow, Outbound, Outbox, ServerState, WriteOutcome};
+use nats_core::parts::{
+    Access, Connection, InputStatus, Outbound, Outbox, ServerState, WriteOutcome,
+};
 use parking_lot::RwLock;
 
 const NOW: Time = Time::UNIX_EPOCH;
@@ -121,14 +123,14 @@ impl<'a> Client<'a> {
     }
 
     fn feed(&mut self, input: &str) {
-        let (mut input, mut flow) = (input.as_bytes(), Flow::Again);
-        while flow != Flow::Done {
+        let (mut input, mut status) = (input.as_bytes(), InputStatus::Again);
+        while status != InputStatus::Done {
             let Self { state, connection, out, .. } = self;
             let mut call = |access: Access<'_, ServerState>| {
                 connection.handle_input(&mut input, access, out, NOW)
             };
-            flow = match flow {
-                Flow::Exclusive => call(Access::Exclusive(&mut state.write())),
+            status = match status {
+                InputStatus::Exclusive => call(Access::Exclusive(&mut state.write())),
                 _ => call(Access::Shared(&state.read())),
             };
             self.discard_output();

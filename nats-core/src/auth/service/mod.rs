@@ -174,7 +174,7 @@ impl AuthService {
             resolver::review_imports(&mut turn),
         ];
         self.deadline = deadlines.into_iter().flatten().min();
-        turn.cx.router.settle(self.id, turn.cx.out, now);
+        turn.cx.router.finish_call(self.id, turn.cx.out, now);
         busy || self.resolver.has_offer_in_turn()
     }
 

@@ -175,8 +175,8 @@ impl Resolver {
         }
         let (pattern, endpoint) = ENDPOINTS[(tag - RESOLVER_TAGS) as usize];
         let Request { account, sender, subject, reply, payload } = request;
-        let reply =
-            reply.filter(|reply| turn.cx.router.may_answer(sender, account, reply, turn.cx.now));
+        let reply = reply
+            .filter(|reply| turn.cx.router.may_respond_to(sender, account, reply, turn.cx.now));
         let (subject, body) =
             (String::from_utf8_lossy(&subject), String::from_utf8_lossy(&payload));
         let key = pattern

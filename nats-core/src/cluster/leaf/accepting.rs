@@ -143,7 +143,7 @@ fn replace_duplicate(call: &mut Call<'_>, grant: &Grant) {
     });
     if let Some(old) = old.filter(|_| !new.name.is_empty() && !new.account.is_empty()) {
         call.log(Level::Warn, format_args!("Replacing connection from same server"));
-        call.router.cut_link(old);
+        call.router.remove_link_interest(old);
         call.out.close(old, CloseReason::DuplicateLeafnode);
     }
 }

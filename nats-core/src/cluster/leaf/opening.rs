@@ -33,7 +33,7 @@ pub(super) fn meet(
     let identity =
         Identity { name: other.name.clone(), version: version.into(), ..Identity::default() };
     let peer = call.router.peer_mut(call.id);
-    (peer.identity, peer.understands_headers) = (Some(Arc::new(identity)), headers);
+    (peer.identity, peer.supports_headers) = (Some(Arc::new(identity)), headers);
     call.leaf().other = other;
     Ok(())
 }
@@ -59,7 +59,7 @@ pub(super) fn open(call: &mut Call<'_>, mut grant: Grant, answer: Option<&LeafIn
         ..Remote::new(if *is_hub { Relation::Hub } else { Relation::Leaf })
     };
     if !call.cluster.leaves.beacons.contains_key(&account) {
-        let beacon = call.router.raise_loop_beacon(account);
+        let beacon = call.router.add_loop_detection_interest(account);
         call.cluster.leaves.beacons.insert(account, beacon);
     }
     answer.iter().for_each(|info| call.send_info(&info.to_json()));
@@ -126,6 +126,6 @@ pub(super) fn retire_beacon(call: &mut Call<'_>) {
     if call.router.leaves_of(account).all(|peer| peer.id == call.id)
         && let Some((_, key)) = call.cluster.leaves.beacons.remove(&account)
     {
-        call.router.lower_loop_beacon(key);
+        call.router.remove_loop_detection_interest(key);
     }
 }

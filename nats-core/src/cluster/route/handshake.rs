@@ -219,7 +219,7 @@ fn meet(call: &mut Call<'_>, info: RouteInfo) -> Verdict {
             return Err(quietly(CloseReason::DuplicateRoute));
         }
         call.cluster.mesh.route_mut(rival).member = None;
-        call.router.cut_link(rival);
+        call.router.remove_link_interest(rival);
         call.out.close(rival, CloseReason::DuplicateRoute);
     }
     open(call, info);
@@ -248,11 +248,11 @@ fn open(call: &mut Call<'_>, mut info: RouteInfo) {
         call.log(Level::Warn, format_args!("Server {name:?} {text}"));
     }
     call.log(Level::Info, format_args!("Route connection created to {name:?}"));
-    call.router.peer_mut(call.id).understands_headers = headers && info.server.headers;
+    call.router.peer_mut(call.id).supports_headers = headers && info.server.headers;
     call.router.set_link_permissions(call.id, permissions, call.out);
     tell_info(call);
     let origin_support = match (info.lnoc, info.lnocu) {
-        (true, true) => OriginSupport::Separate { takes_no_origin: info.ln },
+        (true, true) => OriginSupport::Separate { accepts_no_origin: info.ln },
         (true, false) => OriginSupport::Merged,
         (false, _) => OriginSupport::None,
     };
@@ -270,7 +270,7 @@ fn update(call: &mut Call<'_>, mut info: RouteInfo) {
     }
     if info.export != known.export {
         // The Go server has thrown away the interest in what it did not export.
-        call.router.tell_all_interest(call.id, call.out);
+        call.router.send_all_interest(call.id, call.out);
     }
     route_mut(call).member = Some(info);
     call.cluster.announce_urls(call.router, call.out);

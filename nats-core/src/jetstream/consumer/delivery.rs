@@ -196,7 +196,8 @@ fn add_delivery_headers<'a>(
     buffer: &'a mut Vec<u8>,
 ) -> Message<'a> {
     let added = [headers_only.then_some(header::MSG_SIZE), pin.map(|_| PIN_ID)];
-    let is_kept = |key: &[u8]| !added.iter().flatten().any(|name| header::is_alike(key, name));
+    let is_kept =
+        |key: &[u8]| !added.iter().flatten().any(|name| header::equals_loosely(key, name));
     let mut headers = Builder::keeping(buffer, message.headers, is_kept);
     if headers_only {
         headers = headers.add(header::MSG_SIZE, message.payload.len());

@@ -41,7 +41,7 @@ impl JetStream {
     fn may_be_forwarded(&self, call: ApiCall<'_>) -> bool {
         let drops_headers = |router: &Router| {
             let sender = self.sender.and_then(|id| router.peer_if_open(id));
-            sender.is_some_and(|peer| !peer.is_client() && !peer.understands_headers)
+            sender.is_some_and(|peer| !peer.is_client() && !peer.supports_headers)
         };
         memchr::memmem::find(call.message.headers, header::REQUEST_INFO.as_bytes()).is_some()
             || self.cx.router.read(drops_headers)

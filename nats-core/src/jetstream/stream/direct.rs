@@ -44,7 +44,7 @@ pub(super) fn origin_headers<'a>(
     let origin = [STREAM, SUBJECT, SEQUENCE, TIME_STAMP, header::LAST_SEQUENCE, NUM_PENDING];
     let is_kept = |key: &[u8]| {
         let mut replaced = origin.into_iter().chain(headers_only.then_some(header::MSG_SIZE));
-        !replaced.any(|name| header::is_alike(key, name))
+        !replaced.any(|name| header::equals_loosely(key, name))
     };
     Builder::keeping(buffer, message.headers, is_kept)
         .add_bytes(STREAM, stream.as_bytes())

@@ -54,7 +54,7 @@ impl Node {
         let mut router = Router::for_test(options, now);
         let sender = InternalClient::open(&mut router, &mut Outbox::new(), now).id();
         // A pull request is served only if its reply subject has interest.
-        router.subscribe_service(sender, AccountId::GLOBAL, b"pulled", None, b"1");
+        router.subscribe_internal(sender, AccountId::GLOBAL, b"pulled", None, b"1");
         let router = TestRouter(Mutex::new(router));
         let capacity = Capacity { memory: 1 << 30, storage: 1 << 30 };
         let mut jetstream =

@@ -16,7 +16,7 @@ use self::entry::ConnInfo;
 use self::options::{Order, State};
 use super::{Origin, Page, QueryError};
 use crate::output::Outbox;
-use crate::router::{ConnectionReport, Cursor, Router, SubDetail};
+use crate::router::{ConnectionReport, ListCursor, Router, SubDetail};
 use crate::subject;
 use crate::types::{ConnectionId, Time, WallClock};
 
@@ -68,9 +68,9 @@ pub(super) struct ConnectionList {
     clock: WallClock,
     now: Time,
     /// Three walks, made in this order. One that is over or not needed has no cursor.
-    open: Option<Cursor>,
-    subscriptions: Option<Cursor>,
-    closed: Option<Cursor>,
+    open: Option<ListCursor>,
+    subscriptions: Option<ListCursor>,
+    closed: Option<ListCursor>,
     /// A connection that closes during the walks is met twice, and the later copy stays.
     rows: BTreeMap<ConnectionId, Row>,
     /// How many are in the state and account asked for, but fail another condition.
@@ -94,9 +94,9 @@ impl ConnectionList {
             origin: Origin::new(router, now),
             clock: router.clock(),
             now,
-            open: lists_open.then(Cursor::default),
-            subscriptions: (lists_open && needs_subscriptions).then(Cursor::default),
-            closed: (options.state != State::Open).then(Cursor::default),
+            open: lists_open.then(ListCursor::default),
+            subscriptions: (lists_open && needs_subscriptions).then(ListCursor::default),
+            closed: (options.state != State::Open).then(ListCursor::default),
             rows: BTreeMap::new(),
             passed_over: 0,
             options,

@@ -7,8 +7,8 @@ use std::time::Duration;
 use nats_core::Time;
 use nats_core::config::Options;
 use nats_core::parts::{
-    Access, AccountId, Capacity, Flow, Inbound, InboundIter, InternalClient, JetStream, Outbound,
-    Outbox, Router, RouterView, SendQueue, ServerState,
+    Access, AccountId, Capacity, Inbound, InboundIter, InputStatus, InternalClient, JetStream,
+    Outbound, Outbox, Router, RouterView, SendQueue, ServerState,
 };
 use nats_core::protocol::Message;
 use serde_json::{Value, json};
@@ -30,7 +30,7 @@ struct SharedRouter(Arc<Mutex<Router>>);
 impl SharedRouter {
     fn send(&self, port: &mut InternalClient, mail: &mut SendQueue, out: &mut Outbox, now: Time) {
         let mut router = self.0.lock().expect("no check goes on after a panic");
-        while port.send(mail, Access::Exclusive(&mut router), out, now) != Flow::Done {}
+        while port.send(mail, Access::Exclusive(&mut router), out, now) != InputStatus::Done {}
     }
 }
 

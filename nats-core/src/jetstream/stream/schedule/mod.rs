@@ -101,7 +101,7 @@ impl<'a> Schedule<'a> {
     /// `headers`.
     fn headers(&self, subject: &[u8], headers: &[u8], next: Option<Date>) -> Vec<u8> {
         let is_kept = |name: &[u8]| {
-            let is = |other: &str| header::is_alike(name, other);
+            let is = |other: &str| header::equals_loosely(name, other);
             !(name.starts_with(header::SCHEDULE.as_bytes())
                 || name.starts_with(header::EXPECTED_PREFIX)
                 || [SCHEDULER, NEXT, header::MSG_ID, header::TTL, header::ROLLUP]

@@ -192,7 +192,7 @@ impl Stream {
                 || name.starts_with(header::BATCH_PREFIX)
                 || name == header::REQUEST_INFO.as_bytes();
             !is_for_origin
-                && (source_header.is_none() || !header::is_alike(name, header::STREAM_SOURCE))
+                && (source_header.is_none() || !header::equals_loosely(name, header::STREAM_SOURCE))
         };
         let buffer = &mut Vec::new();
         let headers = Builder::keeping(buffer, message.headers, is_kept);

@@ -8,20 +8,20 @@ use super::{ConnectionReport, Router, SubDetail};
 use crate::types::{AccountId, CloseReason, ConnectionId, Time};
 
 /// The number of slots that one page scans.
-const SLICE: usize = 256;
+const PAGE_SIZE: usize = 256;
 
 /// The most subscriptions kept for a closed connection, which may have had millions.
 const MAX_CLOSED_SUBSCRIPTIONS: usize = 100;
 
 /// The position of a listing. Each page advances the cursor, and the last page sets it to `None`.
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Cursor(usize);
+pub(crate) struct ListCursor(usize);
 
 /// Returns the next page of `slots`, and advances `cursor`.
-fn step(cursor: &mut Option<Cursor>, places: Range<usize>) -> Range<usize> {
-    let start = cursor.map_or(places.end, |Cursor(next)| next.clamp(places.start, places.end));
-    let end = places.end.min(start + SLICE);
-    *cursor = (end < places.end).then_some(Cursor(end));
+fn next_page(cursor: &mut Option<ListCursor>, slots: Range<usize>) -> Range<usize> {
+    let start = cursor.map_or(slots.end, |ListCursor(next)| next.clamp(slots.start, slots.end));
+    let end = slots.end.min(start + PAGE_SIZE);
+    *cursor = (end < slots.end).then_some(ListCursor(end));
     start..end
 }
 
@@ -41,7 +41,7 @@ pub(crate) struct SubscriptionReport<'a> {
 
 /// The record of a closed connection.
 #[derive(Debug)]
-pub(crate) struct Closed {
+pub(crate) struct ClosedConnection {
     pub(crate) report: ConnectionReport,
     pub(crate) subscriptions: Vec<SubDetail>,
 }
@@ -49,61 +49,62 @@ pub(crate) struct Closed {
 impl Router {
     pub(crate) fn next_connections<'r>(
         &'r self,
-        cursor: &mut Option<Cursor>,
+        cursor: &mut Option<ListCursor>,
     ) -> impl Iterator<Item = ConnectionReport> + use<'r> {
-        let peers = step(cursor, 0..self.peers.capacity()).filter_map(|at| self.peers.get(at));
+        let peers = next_page(cursor, 0..self.peers.capacity()).filter_map(|at| self.peers.get(at));
         peers.filter(|peer| peer.is_client()).map(|peer| self.report(peer))
     }
 
     pub(crate) fn next_subscriptions<'r>(
         &'r self,
-        cursor: &mut Option<Cursor>,
+        cursor: &mut Option<ListCursor>,
     ) -> impl Iterator<Item = SubscriptionReport<'r>> + use<'r> {
         let all = &self.subscriptions.all;
-        step(cursor, 0..all.capacity()).filter_map(|at| self.report_subscription(all.get(at)?))
+        next_page(cursor, 0..all.capacity()).filter_map(|at| self.report_subscription(all.get(at)?))
     }
 
     /// The next page of the subscriptions of other servers.
     pub(crate) fn next_remote_interest<'r>(
         &'r self,
-        cursor: &mut Option<Cursor>,
+        cursor: &mut Option<ListCursor>,
     ) -> impl Iterator<Item = SubscriptionReport<'r>> + use<'r> {
         let all = &self.subscriptions.all;
-        let remote = step(cursor, 0..all.capacity())
+        let remote = next_page(cursor, 0..all.capacity())
             .filter_map(|at| all.get(at))
             .filter(|it| matches!(it.role(), Role::Remote { .. }));
         // The sid of a remote subscription is generated locally, and is binary.
-        remote.map(|it| SubscriptionReport { sid: &[], ..self.describe(it) })
+        remote.map(|it| SubscriptionReport { sid: &[], ..self.to_report(it) })
     }
 
     /// The next page of closed connections. The cursor counts from the first close since startup,
     /// so it stays valid when old records are dropped.
     pub(crate) fn next_closed<'r>(
         &'r self,
-        cursor: &mut Option<Cursor>,
-    ) -> impl Iterator<Item = &'r Closed> + use<'r> {
+        cursor: &mut Option<ListCursor>,
+    ) -> impl Iterator<Item = &'r ClosedConnection> + use<'r> {
         let end = self.close_counts().map(|(_, count)| count as usize).sum::<usize>();
-        let forgotten = end - self.closed.len();
-        step(cursor, forgotten..end).map(move |at| &self.closed[at - forgotten])
+        let dropped = end - self.closed.len();
+        next_page(cursor, dropped..end).map(move |at| &self.closed[at - dropped])
     }
 
     /// Counts the close of a connection that is about to be removed, and stores its final report.
-    pub(super) fn remember_close(
+    pub(super) fn record_close(
         &mut self,
         id: ConnectionId,
         reason: CloseReason,
         now: Time,
     ) -> ConnectionReport {
         let peer = self.peer(id);
-        let can_be_asked =
+        let has_monitoring =
             self.options.monitoring.port().is_some() || self.options.system_account.is_some();
-        let kept = if can_be_asked { MAX_CLOSED_SUBSCRIPTIONS } else { 0 };
+        let kept = if has_monitoring { MAX_CLOSED_SUBSCRIPTIONS } else { 0 };
         let own = peer.subscriptions.iter().take(kept).map(|&key| &self.subscriptions[key]);
         let subscriptions = own.filter_map(|it| self.report_subscription(it));
         let subscriptions = subscriptions.map(|it| SubDetail::with_account(it, self));
         let mut report = self.report(peer);
         report.closed = Some((now, reason));
-        let closed = Closed { report: report.clone(), subscriptions: subscriptions.collect() };
+        let closed =
+            ClosedConnection { report: report.clone(), subscriptions: subscriptions.collect() };
 
         let account = peer.account;
         self.accounts[account].usage.slow_consumers += u64::from(reason.is_slow_consumer());
@@ -116,11 +117,11 @@ impl Router {
     }
 
     fn report_subscription<'r>(&'r self, it: &'r Subscription) -> Option<SubscriptionReport<'r>> {
-        let is_listed = matches!(it.role(), Role::Client) && !it.is_spent();
-        is_listed.then(|| self.describe(it))
+        let is_listed = matches!(it.role(), Role::Client) && !it.has_reached_max();
+        is_listed.then(|| self.to_report(it))
     }
 
-    fn describe<'r>(&'r self, it: &'r Subscription) -> SubscriptionReport<'r> {
+    fn to_report<'r>(&'r self, it: &'r Subscription) -> SubscriptionReport<'r> {
         SubscriptionReport {
             owner: self.peers[it.owner.get()].id,
             account: it.account,

@@ -9,13 +9,13 @@ use alloc::vec::Vec;
 use rand_chacha::rand_core::RngCore;
 
 use super::Router;
-use super::admission::Tenant;
-use super::crossing::WayBack;
-use super::expected::Expected;
-use super::forwarding::STAND_IN_PREFIX;
+use super::admission::UserState;
+use super::forwarding::IMPORT_REPLY_PREFIX;
+use super::import_delivery::ResponseMapping;
 use super::imports::Imports;
 use super::interest::Interest;
 use super::mappings::Mappings;
+use super::pending_replies::PendingReplies;
 use super::stats::Usage;
 use super::watches::Watches;
 use crate::config::Account;
@@ -35,12 +35,12 @@ pub(crate) struct AccountState {
     pub(crate) mappings: Mappings,
     pub(super) imports: Imports,
     /// Pending requests from other accounts, by the reply subject generated for them in this one.
-    pub(super) awaited: Expected<WayBack>,
+    pub(super) response_mappings: PendingReplies<ResponseMapping>,
     /// The prefix of generated reply subjects. Random, so that it is unique among servers.
     pub(super) reply_prefix: Box<[u8]>,
     pub(super) watches: Watches,
     /// The connected users, by name.
-    pub(super) tenants: BTreeMap<String, Tenant>,
+    pub(super) users: BTreeMap<String, UserState>,
     /// The number of clients in the account.
     pub(crate) connections: usize,
     /// The number of subscriptions of clients.
@@ -73,10 +73,10 @@ impl AccountState {
             index: SubjectMap::new(seed),
             mappings: Mappings::default(),
             imports: Imports::default(),
-            awaited: Expected::default(),
+            response_mappings: PendingReplies::default(),
             reply_prefix,
             watches: Watches::default(),
-            tenants: BTreeMap::new(),
+            users: BTreeMap::new(),
             connections: 0,
             subscriptions: 0,
             remote_subscriptions: 0,
@@ -93,10 +93,10 @@ impl AccountState {
 
     /// Frees the tables of a removed account with no subscription, since the next sweep may be far
     /// off.
-    pub(super) fn shed_tables(&mut self) {
+    pub(super) fn free_tables_if_unused(&mut self) {
         if self.removed && self.index.is_empty() {
             self.index.clear();
-            self.awaited = Expected::default();
+            self.response_mappings = PendingReplies::default();
         }
     }
 
@@ -147,7 +147,7 @@ impl Router {
     }
 
     /// Whether the account has a slot, and so can hold subscriptions, even if it was removed.
-    pub(crate) fn has_place_for(&self, id: AccountId) -> bool {
+    pub(crate) fn has_account_slot(&self, id: AccountId) -> bool {
         self.accounts.get(id).is_some()
     }
 
@@ -155,9 +155,9 @@ impl Router {
     /// The id stays valid while the account has a connection or a subscription. Returns `None` if
     /// the table is full.
     pub(crate) fn reserve_account(&mut self, name: &str) -> Option<AccountId> {
-        let known = self.find_or_make_room(name);
-        let has_room = self.accounts.can_reserve();
-        known.or_else(|| has_room.then(|| self.create_account(Arc::new(Account::new(name)))))
+        let known = self.find_account_or_sweep(name);
+        let can_reserve = self.accounts.can_reserve();
+        known.or_else(|| can_reserve.then(|| self.create_account(Arc::new(Account::new(name)))))
     }
 
     #[inline]
@@ -168,17 +168,18 @@ impl Router {
     /// Sets the accounts in the options, and removes the accounts that are only in `before`.
     pub(crate) fn configure_accounts(&mut self, before: &[Account], out: &mut Outbox) {
         // The global account is first, so that it gets `AccountId::GLOBAL`.
-        let mut wanted = [&[self.options.global_account()], &self.options.accounts[..]].concat();
-        let is_in = |accounts: &[Account], name: &str| accounts.iter().any(|it| it.name == name);
-        if let Some(name) = self.system_account_name().filter(|name| !is_in(&wanted, name))
-            && (is_in(before, name) || self.account_id(name).is_none())
+        let mut configured =
+            [&[self.options.global_account()], &self.options.accounts[..]].concat();
+        let contains = |accounts: &[Account], name: &str| accounts.iter().any(|it| it.name == name);
+        if let Some(name) = self.system_account_name().filter(|name| !contains(&configured, name))
+            && (contains(before, name) || self.account_id(name).is_none())
         {
-            wanted.push(Account::new(name));
+            configured.push(Account::new(name));
         }
-        for old in before.iter().filter(|old| !is_in(&wanted, &old.name)) {
+        for old in before.iter().filter(|old| !contains(&configured, &old.name)) {
             self.remove_account(&old.name, out);
         }
-        for account in wanted {
+        for account in configured {
             self.set_account(account, out);
         }
     }
@@ -187,7 +188,7 @@ impl Router {
     pub(crate) fn set_account(&mut self, mut config: Account, out: &mut Outbox) -> AccountId {
         config.mappings.extend(self.options.default_domain_mappings(&config));
         let config = Arc::new(config);
-        let id = match self.find_or_make_room(&config.name) {
+        let id = match self.find_account_or_sweep(&config.name) {
             Some(id) if self.account(id) == Some(&config) => return id,
             Some(id) => id,
             None => self.create_account(config.clone()),
@@ -199,13 +200,13 @@ impl Router {
         id
     }
 
-    /// Removes an account. Its connections close when they are next authenticated again.
+    /// Removes an account. Its connections close when their logins are rechecked.
     pub(crate) fn remove_account(&mut self, name: &str, out: &mut Outbox) {
         let Some(id) = self.account_id(name) else {
             return;
         };
         self.accounts[id].removed = true;
-        self.accounts[id].shed_tables();
+        self.accounts[id].free_tables_if_unused();
         self.account_changed(id, out);
     }
 
@@ -222,7 +223,7 @@ impl Router {
     }
 
     fn create_account(&mut self, config: Arc<Account>) -> AccountId {
-        let mut reply_prefix = random_token(STAND_IN_PREFIX, 8, &mut self.fork_rng());
+        let mut reply_prefix = random_token(IMPORT_REPLY_PREFIX, 8, &mut self.fork_rng());
         reply_prefix.push(b'.');
         let seed = self.entropy.next_u64();
         self.accounts.add(|id| AccountState::new(id, config, reply_prefix.into(), seed))
@@ -230,9 +231,9 @@ impl Router {
 
     /// The id of an account, even a removed one. If `name` is unknown, frees unused slots if a
     /// sweep is due.
-    fn find_or_make_room(&mut self, name: &str) -> Option<AccountId> {
+    fn find_account_or_sweep(&mut self, name: &str) -> Option<AccountId> {
         let known = self.accounts.find(name);
-        if known.is_none() && self.accounts.is_due_a_sweep() {
+        if known.is_none() && self.accounts.is_sweep_due() {
             self.accounts.sweep(self.peers.iter().map(|(_, peer)| peer.account));
         }
         known
@@ -240,16 +241,16 @@ impl Router {
 
     fn account_changed(&mut self, id: AccountId, out: &mut Outbox) {
         let name = self.account_name(id);
-        let is_concerned = |account: &&AccountState| {
+        let is_affected = |account: &&AccountState| {
             account.id == id || account.config.imports.iter().any(|import| import.account == name)
         };
-        let importers: Vec<_> = self.accounts.iter().filter(is_concerned).map(|it| it.id).collect();
+        let importers: Vec<_> = self.accounts.iter().filter(is_affected).map(|it| it.id).collect();
         for importer in importers {
             self.resolve_imports(importer);
         }
-        for &service in &self.services {
-            output::encode_account(id, out.batch(service).bytes());
+        for &client in &self.internal_clients {
+            output::encode_account(id, out.batch(client).bytes());
         }
-        self.announce(out);
+        self.flush_interest_changes(out);
     }
 }

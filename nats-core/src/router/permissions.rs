@@ -8,32 +8,32 @@
 use alloc::boxed::Box;
 use alloc::vec::Vec;
 
-use super::expected::Allowance;
+use super::pending_replies::ReplyLimit;
 use crate::config::{Permissions, Rules};
 use crate::subject::{self, Pattern, SubjectMap};
 
 /// The KV and object store subjects. Links deny them, so that a write to a bucket reaches only the
 /// intended JetStream domain.
-const BUCKETS: [&[u8]; 3] = [b"$KV.>", b"$OBJ.>", b"$O.>"];
+const BUCKET_SUBJECTS: [&[u8]; 3] = [b"$KV.>", b"$OBJ.>", b"$O.>"];
 
 /// Up to this many rules, a linear scan is faster than the index.
-const FEW_RULES: usize = 8;
+const MAX_LINEAR_RULES: usize = 8;
 
 /// The publish and subscribe permissions of a user or link, indexed for matching.
 #[derive(Debug)]
-pub(crate) struct Permits {
+pub(crate) struct CompiledPermissions {
     /// `None` allows every subject.
-    publish_allow: Option<List>,
-    publish_deny: List,
-    subscribe_allow: Option<List>,
-    subscribe_deny: List,
+    publish_allow: Option<RuleList>,
+    publish_deny: RuleList,
+    subscribe_allow: Option<RuleList>,
+    subscribe_deny: RuleList,
     /// The limits of `allow_responses`, which overrides the publish lists for reply subjects.
-    pub(super) responses: Option<Allowance>,
+    pub(super) responses: Option<ReplyLimit>,
 }
 
 /// An allow or deny list: subject patterns, each optionally limited to matching queue groups.
 #[derive(Debug)]
-struct List {
+struct RuleList {
     rules: Vec<Rule>,
     /// Positions in `rules`.
     index: SubjectMap<Vec<usize>>,
@@ -46,14 +46,14 @@ struct Rule {
 }
 
 impl Rule {
-    fn holds_for(&self, queue: Option<&[u8]>) -> bool {
-        self.queue.as_ref().is_none_or(|wanted| {
-            queue.is_some_and(|queue| **wanted == *queue || subject::matches(wanted, queue))
+    fn applies_to_queue(&self, queue: Option<&[u8]>) -> bool {
+        self.queue.as_ref().is_none_or(|rule_queue| {
+            queue.is_some_and(|queue| **rule_queue == *queue || subject::matches(rule_queue, queue))
         })
     }
 }
 
-impl List {
+impl RuleList {
     fn new(entries: &[impl AsRef<str>], seed: u64) -> Self {
         let mut list = Self { rules: Vec::new(), index: SubjectMap::new(seed) };
         for entry in entries {
@@ -88,16 +88,16 @@ impl List {
     fn overlaps(&self, pattern: &[u8], queue: Option<&[u8]>) -> bool {
         self.rules
             .iter()
-            .any(|rule| rule.holds_for(queue) && subject::overlaps(&rule.pattern, pattern))
+            .any(|rule| rule.applies_to_queue(queue) && subject::overlaps(&rule.pattern, pattern))
     }
 
     fn matches(&self, subject: &[u8], queue: Option<&[u8]>) -> bool {
-        self.any_matching(subject, |rule| rule.holds_for(queue))
+        self.any_matching(subject, |rule| rule.applies_to_queue(queue))
     }
 
     #[inline]
     fn any_matching(&self, subject: &[u8], test: impl Fn(&Rule) -> bool) -> bool {
-        if self.rules.len() <= FEW_RULES {
+        if self.rules.len() <= MAX_LINEAR_RULES {
             return self.rules.iter().any(|rule| rule.pattern.matches(subject) && test(rule));
         }
         let mut found = false;
@@ -108,21 +108,21 @@ impl List {
     }
 }
 
-impl Permits {
+impl CompiledPermissions {
     pub(crate) fn new(permissions: &Permissions, seed: u64) -> Self {
         let Permissions { publish, subscribe, responses, .. } = permissions;
         let allow = |rules: &Rules, even_if_empty| {
-            (even_if_empty || !rules.allow.is_empty()).then(|| List::new(&rules.allow, seed))
+            (even_if_empty || !rules.allow.is_empty()).then(|| RuleList::new(&rules.allow, seed))
         };
         Self {
             publish_allow: allow(publish, responses.is_some()),
-            publish_deny: List::new(&publish.deny, seed),
+            publish_deny: RuleList::new(&publish.deny, seed),
             subscribe_allow: allow(subscribe, false),
-            subscribe_deny: List::new(&subscribe.deny, seed),
-            responses: responses.as_ref().map(|responses| Allowance {
-                uses: responses.max,
-                lasts: responses.expires,
-                renewed_by_use: false,
+            subscribe_deny: RuleList::new(&subscribe.deny, seed),
+            responses: responses.as_ref().map(|responses| ReplyLimit {
+                max_uses: responses.max,
+                ttl: responses.expires,
+                use_resets_ttl: false,
             }),
         }
     }
@@ -136,13 +136,15 @@ impl Permits {
     /// Whether every subject of `pattern` may be published to. Ignores the deny rules that a link
     /// has only to separate JetStream domains.
     #[cfg(feature = "jetstream")]
-    pub(super) fn allows_publishing_all(&self, pattern: &[u8], is_link: bool) -> bool {
-        let is_fence = |rule: &[u8]| rule == b"$JS.API.>" || BUCKETS.contains(&rule);
-        let stands_in_the_way = |rule: &Rule| {
-            subject::overlaps(&rule.pattern, pattern) && !(is_link && is_fence(&rule.pattern))
+    pub(super) fn allows_publish_to_all(&self, pattern: &[u8], is_link: bool) -> bool {
+        let separates_domains =
+            |rule: &[u8]| rule == b"$JS.API.>" || BUCKET_SUBJECTS.contains(&rule);
+        let denies = |rule: &Rule| {
+            subject::overlaps(&rule.pattern, pattern)
+                && !(is_link && separates_domains(&rule.pattern))
         };
         self.publish_allow.as_ref().is_none_or(|allow| allow.any_covering(pattern, |_| true))
-            && !self.publish_deny.rules.iter().any(stands_in_the_way)
+            && !self.publish_deny.rules.iter().any(denies)
     }
 
     /// Whether a request may name `subject` as a reply or delivery subject.
@@ -151,16 +153,16 @@ impl Permits {
     /// may only subscribe to is allowed too, unless it starts with `$`, or is outside `_INBOX` and
     /// matches a publish deny rule.
     pub(crate) fn allows_as_destination(&self, subject: &[u8], queue: Option<&[u8]>) -> bool {
-        let is_off_limits = || {
+        let is_reserved_or_denied = || {
             subject.starts_with(b"$")
                 || (!subject.starts_with(b"_INBOX") && self.publish_deny.matches(subject, None))
         };
         self.allows_publish(subject)
-            || (self.allows_subscription(subject, queue) && !is_off_limits())
+            || (self.allows_subscribe(subject, queue) && !is_reserved_or_denied())
     }
 
     /// Whether any subject of `pattern` may be published to.
-    pub(super) fn allows_publishing_within(&self, pattern: &[u8]) -> bool {
+    pub(super) fn allows_publish_to_any(&self, pattern: &[u8]) -> bool {
         self.publish_allow
             .as_ref()
             .is_none_or(|allow| allow.overlaps(pattern, None) || self.responses.is_some())
@@ -175,25 +177,28 @@ impl Permits {
     }
 
     /// Checks the subscribe permission: all of `pattern` must be allowed, and not all of it denied.
-    pub(crate) fn allows_subscription(&self, pattern: &[u8], queue: Option<&[u8]>) -> bool {
+    pub(crate) fn allows_subscribe(&self, pattern: &[u8], queue: Option<&[u8]>) -> bool {
         let allowed = self.subscribe_allow.as_ref().is_none_or(|allow| {
             // If the rules for a subject name queue groups, no other queue group is allowed.
             let named = queue.is_some() && allow.any_covering(pattern, |rule| rule.queue.is_some());
             allow.any_covering(pattern, |rule| {
-                rule.queue.is_some() == named && rule.holds_for(queue)
+                rule.queue.is_some() == named && rule.applies_to_queue(queue)
             })
         });
-        allowed && !self.subscribe_deny.any_covering(pattern, |rule| rule.holds_for(queue))
+        allowed && !self.subscribe_deny.any_covering(pattern, |rule| rule.applies_to_queue(queue))
     }
 
+    /// Whether a subscribe deny rule matches the subject of a message.
     pub(crate) fn denies_delivery(&self, subject: &[u8], queue: Option<&[u8]>) -> bool {
         self.subscribe_deny.matches(subject, queue)
     }
 
     /// Whether a link is denied a consumer's delivery of a message stored under `subject`.
     pub(super) fn denies_replay(&self, subject: &[u8], queue: Option<&[u8]>) -> bool {
-        let holds = |rule: &Rule| rule.holds_for(queue) && !BUCKETS.contains(&&*rule.pattern);
-        self.subscribe_deny.any_matching(subject, holds)
+        let applies = |rule: &Rule| {
+            rule.applies_to_queue(queue) && !BUCKET_SUBJECTS.contains(&&*rule.pattern)
+        };
+        self.subscribe_deny.any_matching(subject, applies)
     }
 
     pub(super) fn denies_anything(&self) -> bool {
@@ -222,8 +227,8 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(1);
         for _ in 0..2000 {
             let entries: Vec<_> =
-                (0..rng.usize(..3 * FEW_RULES)).map(|_| subject(&mut rng)).collect();
-            let list = List::new(&entries, 1);
+                (0..rng.usize(..3 * MAX_LINEAR_RULES)).map(|_| subject(&mut rng)).collect();
+            let list = RuleList::new(&entries, 1);
             for _ in 0..20 {
                 let given = subject(&mut rng);
                 let mut valid =

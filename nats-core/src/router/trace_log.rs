@@ -44,7 +44,7 @@ impl Router {
         match op {
             _ if !self.options.trace => {}
             LinkOp::Msg { scope, .. } | LinkOp::Interest { scope, .. }
-                if self.is_hushed(scope.account) => {}
+                if self.is_trace_suppressed(scope.account) => {}
             LinkOp::Msg { message, .. } => self.trace(out, link, arrow, frame, Some(message)),
             // The fields of CONNECT differ by the kind of link, and several are secret.
             LinkOp::Connect(_) => self.trace(out, link, arrow, b"CONNECT", None),
@@ -52,7 +52,7 @@ impl Router {
         }
     }
 
-    fn is_hushed(&self, account: Option<&[u8]>) -> bool {
+    fn is_trace_suppressed(&self, account: Option<&[u8]>) -> bool {
         let system = self.system_account().map(|id| self.account_name(id).as_bytes());
         !self.options.trace_verbose && system.is_some() && system == account
     }
@@ -123,8 +123,8 @@ impl Router {
             false => [message.headers, message.payload],
         };
         let mut bytes = parts.into_iter().flatten().copied();
-        let most = self.options.max_traced_msg_len.unwrap_or(usize::MAX);
-        let mut body: Vec<u8> = bytes.by_ref().take(most).collect();
+        let max_len = self.options.max_traced_msg_len.unwrap_or(usize::MAX);
+        let mut body: Vec<u8> = bytes.by_ref().take(max_len).collect();
         if bytes.next().is_some() {
             body.extend_from_slice(b"...");
         }

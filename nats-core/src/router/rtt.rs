@@ -10,7 +10,7 @@ use crate::types::Time;
 
 /// Some clients fail if a PING arrives before their first PONG. After this delay, a PING is sent
 /// even if the client has sent none.
-const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(2);
+const FIRST_PING_DELAY: Duration = Duration::from_secs(2);
 
 const UNKNOWN: u64 = u64::MAX;
 const NEVER_SENT: u64 = u64::MAX;
@@ -22,12 +22,12 @@ pub(super) struct RoundTrip {
     /// In nanoseconds, or [`UNKNOWN`].
     latest: AtomicU64,
     /// When the outstanding PING was sent, or [`NEVER_SENT`] or [`ANSWERED`].
-    probe: AtomicU64,
+    ping_sent: AtomicU64,
 }
 
 impl RoundTrip {
     pub(super) fn new() -> Self {
-        Self { latest: AtomicU64::new(UNKNOWN), probe: AtomicU64::new(NEVER_SENT) }
+        Self { latest: AtomicU64::new(UNKNOWN), ping_sent: AtomicU64::new(NEVER_SENT) }
     }
 }
 
@@ -43,23 +43,23 @@ impl Peer {
 
     /// Sends a PING, and records the time.
     pub(crate) fn ping(&self, out: &mut Outbox, now: Time) {
-        self.round_trip.probe.store(now.unix_nanos(), Relaxed);
+        self.round_trip.ping_sent.store(now.unix_nanos(), Relaxed);
         out.send(self.id, ServerOp::Ping);
     }
 
     /// Sends a client its first PING, once its handshake allows that.
     pub(crate) fn ping_if_unmeasured(&self, out: &mut Outbox, now: Time) {
-        let is_ready = self.has_had_pong.load(Relaxed) || now - self.started > HANDSHAKE_PATIENCE;
+        let is_ready = self.first_pong_sent.load(Relaxed) || now - self.started > FIRST_PING_DELAY;
         let has_connected = self.admitted && self.identity.is_some();
-        if has_connected && is_ready && self.round_trip.probe.load(Relaxed) == NEVER_SENT {
+        if has_connected && is_ready && self.round_trip.ping_sent.load(Relaxed) == NEVER_SENT {
             self.ping(out, now);
         }
     }
 
     pub(crate) fn handle_pong(&self, now: Time) {
-        let sent = self.round_trip.probe.load(Relaxed);
+        let sent = self.round_trip.ping_sent.load(Relaxed);
         if sent < ANSWERED {
-            self.round_trip.probe.store(ANSWERED, Relaxed);
+            self.round_trip.ping_sent.store(ANSWERED, Relaxed);
             self.set_rtt(now - Time::from_unix_nanos(sent));
         }
     }

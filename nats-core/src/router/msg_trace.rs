@@ -19,29 +19,30 @@ use crate::types::{Date, SubscriptionKey};
 
 /// The `Nats-Trace-*` headers of a message.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) struct Inquiry<'a> {
+pub(crate) struct TraceHeaders<'a> {
     /// `Nats-Trace-Dest`: the subject that the report is published on.
     pub(crate) destination: Option<&'a [u8]>,
     /// `Nats-Trace-Only`: whether to report without delivering the message.
-    is_dry: bool,
+    trace_only: bool,
 }
 
-impl<'a> Inquiry<'a> {
+impl<'a> TraceHeaders<'a> {
     #[inline]
     pub(crate) fn of(headers: &'a [u8]) -> Option<Self> {
-        let is_ours = |end: usize| headers[end + 1..].starts_with(b"Nats-Trace-");
-        if headers.is_empty() || !memchr::memchr_iter(b'\n', headers).any(is_ours) {
+        let is_trace_header = |end: usize| headers[end + 1..].starts_with(b"Nats-Trace-");
+        if headers.is_empty() || !memchr::memchr_iter(b'\n', headers).any(is_trace_header) {
             return None;
         }
-        let value = |wanted: &[u8]| Some(fields(headers).find(|(name, _)| *name == wanted)?.1);
+        let value = |key: &[u8]| Some(fields(headers).find(|(name, _)| *name == key)?.1);
         let is_on = |value: &[u8]| {
             ["1", "true", "on"].iter().any(|word| value.eq_ignore_ascii_case(word.as_bytes()))
         };
         let is_subject =
             |to: &&[u8]| subject::is_literal(to) && !to.iter().any(u8::is_ascii_whitespace);
         let destination = value(b"Nats-Trace-Dest").filter(is_subject);
-        let inquiry = Self { destination, is_dry: value(b"Nats-Trace-Only").is_some_and(is_on) };
-        (inquiry != Self::default()).then_some(inquiry)
+        let trace_headers =
+            Self { destination, trace_only: value(b"Nats-Trace-Only").is_some_and(is_on) };
+        (trace_headers != Self::default()).then_some(trace_headers)
     }
 }
 
@@ -86,7 +87,7 @@ enum Step<'a> {
     #[serde(rename = "in")]
     Ingress {
         #[serde(flatten)]
-        from: Party<'a>,
+        from: TracePeer<'a>,
         acc: &'a str,
         subj: Cow<'a, str>,
     },
@@ -99,7 +100,7 @@ enum Step<'a> {
     #[serde(rename = "eg")]
     Egress {
         #[serde(flatten)]
-        to: Party<'a>,
+        to: TracePeer<'a>,
         sub: Cow<'a, str>,
         #[serde(skip_serializing_if = "Option::is_none")]
         queue: Option<Cow<'a, str>>,
@@ -107,7 +108,7 @@ enum Step<'a> {
 }
 
 #[derive(Serialize)]
-struct Party<'a> {
+struct TracePeer<'a> {
     /// The connection kind, as `nats-server` numbers it.
     kind: u8,
     cid: u64,
@@ -115,7 +116,7 @@ struct Party<'a> {
     name: &'a str,
 }
 
-impl<'a> Party<'a> {
+impl<'a> TracePeer<'a> {
     fn new(peer: &'a Peer) -> Self {
         let kind = peer.kind.rules().trace_kind;
         Self { kind, cid: peer.id.cid(), name: peer.identity.as_ref().map_or("", |it| &it.name) }
@@ -135,54 +136,70 @@ impl<'a> Publisher<'a> {
         matches: &Matches<'_>,
         message: Message<'_>,
         published_to: &[u8],
-        inquiry: Inquiry<'_>,
+        trace_headers: TraceHeaders<'_>,
     ) -> bool {
-        let takers = self.find_takers(matches, &Frame::new(message, None), inquiry.is_dry);
-        if let Some(destination) = inquiry.destination {
-            let report = self.report(&message, published_to, &takers);
+        let recipients = self.deliver_and_list_recipients(
+            matches,
+            &Frame::new(message, None),
+            trace_headers.trace_only,
+        );
+        if let Some(destination) = trace_headers.destination {
+            let report = self.report(&message, published_to, &recipients);
             let account = self.router.peer(self.sender.id).account;
             // The server sends the report, so the client's echo setting does not apply.
-            let deaf = mem::replace(&mut self.deaf, PeerIndex::NEVER);
-            self.route(account, Frame::new(Message::new(destination, &report), None));
-            self.deaf = deaf;
+            let no_echo_owner = mem::replace(&mut self.no_echo_owner, PeerIndex::NONE);
+            self.match_and_deliver(account, Frame::new(Message::new(destination, &report), None));
+            self.no_echo_owner = no_echo_owner;
         }
-        !takers.is_empty()
+        !recipients.is_empty()
     }
 
     /// Delivers `frame`, unless `trace_only` is set. Returns the subscriptions that receive it, or
     /// would.
-    fn find_takers(
+    fn deliver_and_list_recipients(
         &mut self,
         matches: &Matches<'_>,
         frame: &Frame<'_>,
-        is_dry: bool,
+        trace_only: bool,
     ) -> Vec<SubscriptionKey> {
-        let everyone = matches.plain().chain(matches.remote.iter().copied().flatten().copied());
-        let mut takers: Vec<_> = everyone.filter(|&key| self.takes(key, frame, is_dry)).collect();
+        let ungrouped = matches.plain().chain(matches.remote.iter().copied().flatten().copied());
+        let mut recipients: Vec<_> =
+            ungrouped.filter(|&key| self.deliver_or_simulate(key, frame, trace_only)).collect();
         for group in matches.queues.chunk_by(|a, b| a.name == b.name) {
             let mut members: Vec<_> = group.iter().flat_map(|queue| queue.members).collect();
             self.rng.shuffle(&mut members);
             members.extend(group.iter().flat_map(|queue| queue.remote));
-            takers.extend(members.into_iter().find(|&&key| self.takes(key, frame, is_dry)));
+            recipients.extend(
+                members.into_iter().find(|&&key| self.deliver_or_simulate(key, frame, trace_only)),
+            );
         }
         self.send_to_targets(frame);
-        takers
+        recipients
     }
 
-    fn takes(&mut self, key: SubscriptionKey, frame: &Frame<'_>, is_dry: bool) -> bool {
+    fn deliver_or_simulate(
+        &mut self,
+        key: SubscriptionKey,
+        frame: &Frame<'_>,
+        trace_only: bool,
+    ) -> bool {
         let subscription = &self.router.subscriptions[key];
         match subscription.role() {
-            _ if subscription.owner == self.deaf => false,
-            _ if !is_dry => self.offer_with_care(key, frame),
+            _ if subscription.owner == self.no_echo_owner => false,
+            _ if !trace_only => self.try_deliver_slow(key, frame),
             Role::Client => {
-                let permits = self.router.peers[subscription.owner.get()].permits();
+                let permissions = self.router.peers[subscription.owner.get()].permissions();
                 let queue = subscription.queue().map(|queue| &**queue);
-                !subscription.is_spent()
-                    && !permits.is_some_and(|it| it.denies_delivery(frame.route(), queue))
+                !subscription.has_reached_max()
+                    && !permissions
+                        .is_some_and(|it| it.denies_delivery(frame.routing_subject(), queue))
             }
             Role::Remote { .. } => self.may_forward(subscription, frame),
-            Role::Beacon => false,
-            Role::Service | Role::Shadow { .. } | Role::Request(_) | Role::Response => true,
+            Role::InterestOnly => false,
+            Role::Internal
+            | Role::Shadow { .. }
+            | Role::ServiceImport(_)
+            | Role::ServiceResponse => true,
         }
     }
 
@@ -190,16 +207,16 @@ impl<'a> Publisher<'a> {
         &mut self,
         message: &Message<'_>,
         published_to: &[u8],
-        takers: &[SubscriptionKey],
+        recipients: &[SubscriptionKey],
     ) -> Vec<u8> {
         let (router, now) = (self.router, self.sender.now);
         let peer = router.peer(self.sender.id);
         let (acc, subj) = (router.account_name(peer.account), text(published_to));
-        let mut steps = alloc::vec![Step::Ingress { from: Party::new(peer), acc, subj }];
+        let mut steps = alloc::vec![Step::Ingress { from: TracePeer::new(peer), acc, subj }];
         if published_to != message.subject {
             steps.push(Step::Mapping { to: text(message.subject) });
         }
-        for &key in takers {
+        for &key in recipients {
             steps.extend(self.step_to(&router.subscriptions[key], message.subject));
         }
         let events = steps.into_iter().map(|step| Event { ts: router.date(now), step }).collect();
@@ -218,7 +235,7 @@ impl<'a> Publisher<'a> {
         };
         Some(match subscription.role() {
             Role::Client | Role::Remote { .. } => Step::Egress {
-                to: Party::new(&router.peers[subscription.owner.get()]),
+                to: TracePeer::new(&router.peers[subscription.owner.get()]),
                 sub: text(router.pattern(subscription)),
                 queue: subscription.queue().map(|queue| text(queue)),
             },
@@ -226,12 +243,12 @@ impl<'a> Publisher<'a> {
                 acc: router.account_name(import.importer),
                 to: renamed(&import.transform),
             },
-            Role::Request(import) => Step::ServiceImport {
+            Role::ServiceImport(import) => Step::ServiceImport {
                 acc: router.account_name(import.exporter),
                 from: text(subject).into_owned(),
                 to: renamed(&import.transform),
             },
-            Role::Service | Role::Response | Role::Beacon => return None,
+            Role::Internal | Role::ServiceResponse | Role::InterestOnly => return None,
         })
     }
 }

@@ -38,12 +38,12 @@ impl Router {
             match subscription.role() {
                 Role::Client | Role::Remote { .. } => {
                     let peer = &self.peers[subscription.owner.get()];
-                    peer.permits().is_none_or(|it| {
-                        it.allows_publishing_all(pattern, peer.kind.link().is_some())
+                    peer.permissions().is_none_or(|it| {
+                        it.allows_publish_to_all(pattern, peer.kind.link().is_some())
                     })
                 }
-                Role::Service | Role::Beacon => true,
-                Role::Shadow { .. } | Role::Request(_) | Role::Response => false,
+                Role::Internal | Role::InterestOnly => true,
+                Role::Shadow { .. } | Role::ServiceImport(_) | Role::ServiceResponse => false,
             }
         };
         let grouped = matches.queues.iter().flat_map(|group| [group.members, group.remote]);

@@ -18,53 +18,53 @@ const MAX_RESERVED: usize = 1 << 20;
 
 /// The number of accounts added between sweeps, plus a quarter of the number that the last sweep
 /// kept.
-const SWEEP_EVERY: usize = 8;
+const SWEEP_INTERVAL: usize = 8;
 
 #[derive(Debug)]
-pub(super) struct Accounts {
-    places: Vec<Option<AccountState>>,
+pub(super) struct AccountTable {
+    slots: Vec<Option<AccountState>>,
     by_name: BTreeMap<String, AccountId>,
     /// The next id of each empty slot.
     vacant: Vec<AccountId>,
     /// The account that stale ids resolve to. Holds the summed counters of all freed accounts.
-    gone: AccountState,
+    freed: AccountState,
     sweep_at: usize,
 }
 
-impl Default for Accounts {
+impl Default for AccountTable {
     fn default() -> Self {
-        let nameless = Arc::new(Account::new("<removed>"));
+        let placeholder = Arc::new(Account::new("<removed>"));
         Self {
-            places: Vec::new(),
+            slots: Vec::new(),
             by_name: BTreeMap::new(),
             vacant: Vec::new(),
-            gone: AccountState::new(AccountId::GONE, nameless, [].into(), 0),
-            sweep_at: SWEEP_EVERY,
+            freed: AccountState::new(AccountId::FREED, placeholder, [].into(), 0),
+            sweep_at: SWEEP_INTERVAL,
         }
     }
 }
 
-impl Index<AccountId> for Accounts {
+impl Index<AccountId> for AccountTable {
     type Output = AccountState;
 
     #[inline(always)]
     fn index(&self, id: AccountId) -> &AccountState {
-        self.get(id).unwrap_or(&self.gone)
+        self.get(id).unwrap_or(&self.freed)
     }
 }
 
-impl IndexMut<AccountId> for Accounts {
+impl IndexMut<AccountId> for AccountTable {
     fn index_mut(&mut self, id: AccountId) -> &mut AccountState {
-        let account = self.places[id.place()].as_mut().filter(|account| account.id == id);
-        account.expect("an account keeps its place while anything is in it")
+        let account = self.slots[id.slot()].as_mut().filter(|account| account.id == id);
+        account.expect("an account with a connection or subscription keeps its slot")
     }
 }
 
-impl Accounts {
+impl AccountTable {
     /// The account, even a removed one, unless its slot was freed.
     #[inline(always)]
     pub(super) fn get(&self, id: AccountId) -> Option<&AccountState> {
-        self.places.get(id.place())?.as_ref().filter(|account| account.id == id)
+        self.slots.get(id.slot())?.as_ref().filter(|account| account.id == id)
     }
 
     pub(super) fn find(&self, name: &str) -> Option<AccountId> {
@@ -73,48 +73,48 @@ impl Accounts {
 
     /// The accounts that have a slot, including removed ones.
     pub(super) fn iter(&self) -> impl Iterator<Item = &AccountState> {
-        self.places.iter().flatten()
+        self.slots.iter().flatten()
     }
 
     /// All accounts and the entry for freed ones, whose counters sum to the totals since startup.
-    pub(super) fn ever(&self) -> impl Iterator<Item = &AccountState> {
-        self.iter().chain([&self.gone])
+    pub(super) fn iter_with_freed(&self) -> impl Iterator<Item = &AccountState> {
+        self.iter().chain([&self.freed])
     }
 
     /// Whether an account that only another server knows may be added.
     pub(super) fn can_reserve(&self) -> bool {
-        self.places.len() - self.vacant.len() < MAX_RESERVED
+        self.slots.len() - self.vacant.len() < MAX_RESERVED
     }
 
     pub(super) fn add(&mut self, make: impl FnOnce(AccountId) -> AccountState) -> AccountId {
         let id = self.vacant.pop().unwrap_or_else(|| {
-            assert!(self.places.len() < AccountId::GONE.place(), "four million accounts");
-            self.places.push(None);
-            AccountId(self.places.len() as u32 - 1)
+            assert!(self.slots.len() < AccountId::FREED.slot(), "account slots are exhausted");
+            self.slots.push(None);
+            AccountId(self.slots.len() as u32 - 1)
         });
-        let account = self.places[id.place()].insert(make(id));
+        let account = self.slots[id.slot()].insert(make(id));
         self.by_name.insert(account.config.name.clone(), id);
         id
     }
 
-    pub(super) fn is_due_a_sweep(&self) -> bool {
+    pub(super) fn is_sweep_due(&self) -> bool {
         self.by_name.len() >= self.sweep_at || !self.can_reserve()
     }
 
     /// Frees the slots of the removed accounts that have no subscription, and are not `occupied`.
     pub(super) fn sweep(&mut self, occupied: impl Iterator<Item = AccountId>) {
-        let mut is_occupied = alloc::vec![false; self.places.len()];
-        occupied.for_each(|id| is_occupied[id.place()] = true);
-        for (place, is_occupied) in self.places.iter_mut().zip(is_occupied) {
-            if let Some(old) = place.take_if(|it| it.removed && it.index.is_empty() && !is_occupied)
+        let mut is_occupied = alloc::vec![false; self.slots.len()];
+        occupied.for_each(|id| is_occupied[id.slot()] = true);
+        for (slot, is_occupied) in self.slots.iter_mut().zip(is_occupied) {
+            if let Some(old) = slot.take_if(|it| it.removed && it.index.is_empty() && !is_occupied)
             {
                 self.by_name.remove(&old.config.name);
                 self.vacant.extend(old.id.successor());
-                self.gone.usage.absorb(&old.usage);
-                self.gone.leaf_usage.absorb(&old.leaf_usage);
+                self.freed.usage.add(&old.usage);
+                self.freed.leaf_usage.add(&old.leaf_usage);
             }
         }
-        self.sweep_at = self.by_name.len() + self.by_name.len() / 4 + SWEEP_EVERY;
+        self.sweep_at = self.by_name.len() + self.by_name.len() / 4 + SWEEP_INTERVAL;
     }
 }
 
@@ -125,8 +125,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_place_is_used_again_but_never_an_id() {
-        let (mut accounts, mut seen) = (Accounts::default(), BTreeSet::new());
+    fn slots_are_reused_but_ids_are_not() {
+        let (mut accounts, mut seen) = (AccountTable::default(), BTreeSet::new());
         for _ in 0..2500 {
             let config = Arc::new(Account::new("guest"));
             let id = accounts.add(|id| AccountState::new(id, config, [].into(), 0));
@@ -134,6 +134,6 @@ mod tests {
             assert!(seen.insert(id) && accounts.find("guest") == Some(id));
             accounts.sweep([].into_iter());
         }
-        assert_eq!(accounts.places.len(), 3);
+        assert_eq!(accounts.slots.len(), 3);
     }
 }

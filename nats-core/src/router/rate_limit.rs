@@ -9,33 +9,33 @@ const BURST: Duration = Duration::from_millis(100);
 
 /// A publish rate limiter, shared by the connections of a user across threads.
 #[derive(Debug)]
-pub(crate) struct Pace {
+pub(crate) struct PublishRateLimit {
     /// The nanoseconds per message at the allowed rate.
     interval: u64,
     /// When the messages published so far would end at the allowed rate, in Unix nanoseconds.
-    caught_up: AtomicU64,
+    busy_until: AtomicU64,
 }
 
-impl Pace {
+impl PublishRateLimit {
     pub(super) fn new(per_second: NonZeroU32) -> Self {
         let interval = 1_000_000_000 / u64::from(per_second.get());
-        Self { interval: interval.max(1), caught_up: AtomicU64::new(0) }
+        Self { interval: interval.max(1), busy_until: AtomicU64::new(0) }
     }
 
     /// The number of messages that may be published now.
-    pub(crate) fn allowance(&self, now: Time) -> u64 {
-        let from = self.caught_up.load(Relaxed).max(now.unix_nanos());
+    pub(crate) fn available(&self, now: Time) -> u64 {
+        let from = self.busy_until.load(Relaxed).max(now.unix_nanos());
         (now + BURST).unix_nanos().saturating_sub(from).div_ceil(self.interval)
     }
 
-    pub(crate) fn spend(&self, messages: u64, now: Time) {
-        self.caught_up.fetch_max(now.unix_nanos(), Relaxed);
-        self.caught_up.fetch_add(messages * self.interval, Relaxed);
+    pub(crate) fn consume(&self, messages: u64, now: Time) {
+        self.busy_until.fetch_max(now.unix_nanos(), Relaxed);
+        self.busy_until.fetch_add(messages * self.interval, Relaxed);
     }
 
     /// When to resume publishing: once half a burst is available, to keep wake-ups few.
-    pub(crate) fn resumes(&self) -> Time {
+    pub(crate) fn resume_at(&self) -> Time {
         let half_burst = BURST.as_nanos() as u64 / 2;
-        Time::from_unix_nanos(self.caught_up.load(Relaxed).saturating_sub(half_burst))
+        Time::from_unix_nanos(self.busy_until.load(Relaxed).saturating_sub(half_burst))
     }
 }

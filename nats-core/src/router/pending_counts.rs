@@ -10,9 +10,9 @@ const SLOTS: usize = 16;
 /// A small direct-mapped cache: a busy subscription's counter is updated once per read, so
 /// publishers on different cores do not contend for its cache line.
 #[derive(Debug, Default)]
-pub(super) struct Tallies<'r>([Option<(&'r Subscription, u64)>; SLOTS]);
+pub(super) struct PendingCounts<'r>([Option<(&'r Subscription, u64)>; SLOTS]);
 
-impl<'r> Tallies<'r> {
+impl<'r> PendingCounts<'r> {
     #[inline(always)]
     pub(super) fn count(&mut self, key: SubscriptionKey, subscription: &'r Subscription) {
         match &mut self.0[key.0 as usize % SLOTS] {
@@ -24,7 +24,7 @@ impl<'r> Tallies<'r> {
     }
 }
 
-impl Drop for Tallies<'_> {
+impl Drop for PendingCounts<'_> {
     fn drop(&mut self) {
         for (subscription, count) in self.0.iter().flatten() {
             subscription.count(*count);

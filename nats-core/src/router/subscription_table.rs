@@ -11,17 +11,17 @@ use slab::Slab;
 
 use super::Router;
 use super::remote::InterestChange;
-use super::subscription::{Care, Draft, Role, Subscription};
+use super::subscription::{DeliveryFlags, NewSubscription, Role, Subscription};
 use crate::types::{ConnectionId, Kind, SubscriptionKey};
 
 /// Every subscription of a server. The subject indexes are per account.
 #[derive(Debug)]
-pub(super) struct Subscriptions {
+pub(super) struct SubscriptionTable {
     pub(super) all: Slab<Subscription>,
     hasher: FixedState,
 }
 
-impl Subscriptions {
+impl SubscriptionTable {
     pub(super) fn new(seed: u64) -> Self {
         Self { all: Slab::new(), hasher: FixedState::with_seed(seed) }
     }
@@ -29,13 +29,13 @@ impl Subscriptions {
     /// Clients number their sids sequentially. Sids that differ only in their last byte get
     /// adjacent buckets, so that a large table has one cache miss per ten sids.
     fn sid_hash(&self, sid: &[u8]) -> u64 {
-        let (&last, stem) = sid.split_last().unwrap_or((&0, sid));
+        let (&last, head) = sid.split_last().unwrap_or((&0, sid));
         // The hash table uses the top seven bits to distinguish the entries of a bucket group.
-        self.hasher.hash_one(stem).wrapping_add(u64::from(last).wrapping_mul(1 << 57 | 1))
+        self.hasher.hash_one(head).wrapping_add(u64::from(last).wrapping_mul(1 << 57 | 1))
     }
 }
 
-impl Index<SubscriptionKey> for Subscriptions {
+impl Index<SubscriptionKey> for SubscriptionTable {
     type Output = Subscription;
 
     #[inline(always)]
@@ -44,7 +44,7 @@ impl Index<SubscriptionKey> for Subscriptions {
     }
 }
 
-impl IndexMut<SubscriptionKey> for Subscriptions {
+impl IndexMut<SubscriptionKey> for SubscriptionTable {
     fn index_mut(&mut self, key: SubscriptionKey) -> &mut Subscription {
         &mut self.all[key.0 as usize]
     }
@@ -53,7 +53,7 @@ impl IndexMut<SubscriptionKey> for Subscriptions {
 impl Router {
     /// Whether `sid` is in use. A client may reuse a sid as soon as its UNSUB limit is reached.
     pub(crate) fn is_subscribed(&self, owner: ConnectionId, sid: &[u8]) -> bool {
-        self.find(owner, sid).is_some_and(|key| !self.subscriptions[key].is_spent())
+        self.find_by_sid(owner, sid).is_some_and(|key| !self.subscriptions[key].has_reached_max())
     }
 
     /// Subscribes a client to a valid `pattern`, replacing any subscription with that `sid`. The
@@ -66,54 +66,62 @@ impl Router {
         sid: &[u8],
     ) {
         let peer = self.peer(owner);
-        let (account, care, role) = (peer.account, peer.care(pattern, queue), Role::Client);
-        self.add(owner, Draft { owner: owner.into(), account, pattern, queue, sid, care, role });
+        let (account, flags, role) =
+            (peer.account, peer.delivery_flags(pattern, queue), Role::Client);
+        self.add_subscription(
+            owner,
+            NewSubscription { owner: owner.into(), account, pattern, queue, sid, flags, role },
+        );
     }
 
     /// Adds a subscription to the index, and to its owner's table of sids.
-    pub(super) fn add(&mut self, owner: ConnectionId, draft: Draft<'_>) {
-        self.unsubscribe(owner, draft.sid, None);
-        let hash = self.subscriptions.sid_hash(draft.sid);
-        let account = &mut self.accounts[draft.account];
+    pub(super) fn add_subscription(
+        &mut self,
+        owner: ConnectionId,
+        new_subscription: NewSubscription<'_>,
+    ) {
+        self.unsubscribe(owner, new_subscription.sid, None);
+        let hash = self.subscriptions.sid_hash(new_subscription.sid);
+        let account = &mut self.accounts[new_subscription.account];
         match self.peers[owner.index()].kind {
             Kind::Client => account.subscriptions += 1,
             Kind::Link(_) => account.remote_subscriptions += 1,
             Kind::Internal => {}
         }
-        let key = self.file(draft);
+        let key = self.add_to_index(new_subscription);
         let all = &self.subscriptions;
-        let own = &mut self.peers[owner.index()].subscriptions;
-        own.insert_unique(hash, key, |&key| all.sid_hash(&all[key].sid));
-        self.cast_shadows(key);
+        let by_sid = &mut self.peers[owner.index()].subscriptions;
+        by_sid.insert_unique(hash, key, |&key| all.sid_hash(&all[key].sid));
+        self.update_shadows(key);
     }
 
     /// Removes a subscription, at once or when it has delivered `max` messages in total.
     pub(crate) fn unsubscribe(&mut self, owner: ConnectionId, sid: &[u8], max: Option<u32>) {
-        let Some(key) = self.find(owner, sid) else {
+        let Some(key) = self.find_by_sid(owner, sid) else {
             return;
         };
         let subscription = &mut self.subscriptions[key];
         let delivered = subscription.delivered();
-        match max.filter(|&max| u64::from(max) > delivered && !subscription.is_spent()) {
+        match max.filter(|&max| u64::from(max) > delivered && !subscription.has_reached_max()) {
             Some(max) => {
                 subscription.max = NonZeroU32::new(max);
-                subscription.care.insert(Care::COUNTED);
+                subscription.flags.insert(DeliveryFlags::HAS_MAX);
             }
-            None => self.remove(key),
+            None => self.remove_subscription(key),
         }
     }
 
     pub(crate) fn unsubscribe_all(&mut self, owner: ConnectionId) {
         for key in mem::take(&mut self.peer_mut(owner).subscriptions) {
-            self.forget(key);
+            self.finish_removal(key);
         }
     }
 
     /// Removes a subscription if it has reached its UNSUB limit.
-    pub(super) fn remove_spent(&mut self, key: SubscriptionKey) {
+    pub(super) fn remove_if_max_reached(&mut self, key: SubscriptionKey) {
         // The key may have been freed and reused since the removal was deferred.
-        if self.subscriptions.all.get(key.0 as usize).is_some_and(Subscription::is_spent) {
-            self.remove(key);
+        if self.subscriptions.all.get(key.0 as usize).is_some_and(Subscription::has_reached_max) {
+            self.remove_subscription(key);
         }
     }
 
@@ -129,7 +137,7 @@ impl Router {
     }
 
     /// For a shadow subscription, the importer's subscription. Otherwise `subscription` itself.
-    pub(super) fn source<'a>(&'a self, subscription: &'a Subscription) -> &'a Subscription {
+    pub(super) fn resolve_shadow<'a>(&'a self, subscription: &'a Subscription) -> &'a Subscription {
         match subscription.role() {
             Role::Shadow { of, .. } => &self.subscriptions[*of],
             _ => subscription,
@@ -137,36 +145,37 @@ impl Router {
     }
 
     /// Replaces the flags that derive from the owner's permissions.
-    pub(super) fn set_care(&mut self, key: SubscriptionKey, care: Care) {
-        self.leave(key);
+    pub(super) fn set_delivery_flags(&mut self, key: SubscriptionKey, flags: DeliveryFlags) {
+        self.remove_from_interest(key);
         let subscription = &mut self.subscriptions[key];
-        subscription.care = care | (subscription.care & (Care::COUNTED | Care::ROLE));
-        self.join(key);
-        self.cast_shadows(key);
+        subscription.flags =
+            flags | (subscription.flags & (DeliveryFlags::HAS_MAX | DeliveryFlags::NON_CLIENT));
+        self.add_to_interest(key);
+        self.update_shadows(key);
     }
 
-    pub(super) fn find(&self, owner: ConnectionId, sid: &[u8]) -> Option<SubscriptionKey> {
+    pub(super) fn find_by_sid(&self, owner: ConnectionId, sid: &[u8]) -> Option<SubscriptionKey> {
         let all = &self.subscriptions;
-        let own = &self.peer(owner).subscriptions;
-        own.find(all.sid_hash(sid), |&key| *all[key].sid == *sid).copied()
+        let by_sid = &self.peer(owner).subscriptions;
+        by_sid.find(all.sid_hash(sid), |&key| *all[key].sid == *sid).copied()
     }
 
     /// Undoes [`add_subscription`](Self::add_subscription).
-    pub(super) fn remove(&mut self, key: SubscriptionKey) {
+    pub(super) fn remove_subscription(&mut self, key: SubscriptionKey) {
         let Subscription { owner, sid, .. } = &self.subscriptions[key];
-        let own = &mut self.peers[owner.get()].subscriptions;
-        let entry = own.find_entry(self.subscriptions.sid_hash(sid), |&other| other == key);
-        entry.expect("a subscription is listed by its owner").remove();
-        self.forget(key);
+        let by_sid = &mut self.peers[owner.get()].subscriptions;
+        let entry = by_sid.find_entry(self.subscriptions.sid_hash(sid), |&other| other == key);
+        entry.expect("every subscription is in the sid table of its owner").remove();
+        self.finish_removal(key);
     }
 
     /// Removes a subscription that is already out of its owner's table of sids, and updates the
     /// counts.
-    fn forget(&mut self, key: SubscriptionKey) {
-        let gone = self.unfile(key);
-        let peer = &mut self.peers[gone.owner.get()];
-        *peer.spent.get_mut() -= usize::from(gone.is_spent());
-        let account = &mut self.accounts[gone.account];
+    fn finish_removal(&mut self, key: SubscriptionKey) {
+        let removed = self.remove_from_index(key);
+        let peer = &mut self.peers[removed.owner.get()];
+        *peer.max_reached_count.get_mut() -= usize::from(removed.has_reached_max());
+        let account = &mut self.accounts[removed.account];
         match peer.kind {
             Kind::Client => account.subscriptions -= 1,
             Kind::Link(_) => account.remote_subscriptions -= 1,
@@ -176,44 +185,47 @@ impl Router {
     }
 
     /// Stores a subscription, adds it to its account's index, and queues the interest updates.
-    pub(super) fn file(&mut self, draft: Draft<'_>) -> SubscriptionKey {
-        let pattern = self.accounts[draft.account].index.entry(draft.pattern);
-        let key = self.subscriptions.all.insert(Subscription::new(draft, pattern));
+    pub(super) fn add_to_index(
+        &mut self,
+        new_subscription: NewSubscription<'_>,
+    ) -> SubscriptionKey {
+        let pattern = self.accounts[new_subscription.account].index.entry(new_subscription.pattern);
+        let key = self.subscriptions.all.insert(Subscription::new(new_subscription, pattern));
         let key = SubscriptionKey(key as u32);
-        self.join(key);
-        self.note_interest(key);
-        self.tell_links(key, InterestChange::Added);
+        self.add_to_interest(key);
+        self.record_interest_change(key);
+        self.queue_interest_updates(key, InterestChange::Added);
         key
     }
 
     /// Undoes [`add_to_index`](Self::add_to_index), for the subscription and its shadow
     /// subscriptions.
-    pub(super) fn unfile(&mut self, key: SubscriptionKey) -> Subscription {
+    pub(super) fn remove_from_index(&mut self, key: SubscriptionKey) -> Subscription {
         for shadow in self.subscriptions[key].take_shadows() {
-            self.unfile(shadow);
+            self.remove_from_index(shadow);
         }
-        self.note_interest(key);
-        self.tell_links(key, InterestChange::Removed);
-        self.leave(key);
-        let gone = self.subscriptions.all.remove(key.0 as usize);
-        let account = &mut self.accounts[gone.account];
-        if account.index[gone.pattern].is_empty() {
-            account.index.remove(gone.pattern);
-            account.shed_tables();
+        self.record_interest_change(key);
+        self.queue_interest_updates(key, InterestChange::Removed);
+        self.remove_from_interest(key);
+        let removed = self.subscriptions.all.remove(key.0 as usize);
+        let account = &mut self.accounts[removed.account];
+        if account.index[removed.pattern].is_empty() {
+            account.index.remove(removed.pattern);
+            account.free_tables_if_unused();
         }
-        gone
+        removed
     }
 
-    fn join(&mut self, key: SubscriptionKey) {
+    fn add_to_interest(&mut self, key: SubscriptionKey) {
         let subscription = &mut self.subscriptions[key];
         let interest = &mut self.accounts[subscription.account].index[subscription.pattern];
-        subscription.position = interest.join(key, subscription);
+        subscription.position = interest.insert(key, subscription);
     }
 
-    fn leave(&mut self, key: SubscriptionKey) {
+    fn remove_from_interest(&mut self, key: SubscriptionKey) {
         let subscription = &self.subscriptions[key];
         let interest = &mut self.accounts[subscription.account].index[subscription.pattern];
-        if let Some(moved) = interest.leave(subscription) {
+        if let Some(moved) = interest.remove(subscription) {
             self.subscriptions[moved].position = subscription.position;
         }
     }

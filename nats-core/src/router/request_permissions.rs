@@ -3,7 +3,7 @@
 //! An internal client may publish anywhere in an account, and read all of its stored messages.
 //! Without these checks, a client or a link could use one to bypass its own permissions.
 
-use super::permits::Permits;
+use super::permissions::CompiledPermissions;
 use super::{Peer, Router};
 use crate::subject;
 use crate::types::{AccountId, ConnectionId, Kind, Time};
@@ -19,54 +19,64 @@ pub(crate) fn is_inbox(reply: &[u8]) -> bool {
 
 impl Peer {
     /// Whether the connection may name `subject` as a reply or delivery subject.
-    fn may_name(&self, permits: &Permits, subject: &[u8], queue: Option<&[u8]>) -> bool {
+    fn may_use_as_destination(
+        &self,
+        permissions: &CompiledPermissions,
+        subject: &[u8],
+        queue: Option<&[u8]>,
+    ) -> bool {
         let is_own_inbox = || {
             self.kind.rules().may_use_server_inboxes
                 && SERVER_INBOXES.iter().any(|prefix| subject.starts_with(prefix))
-                && permits.allows_delivery(subject, queue)
+                && permissions.allows_delivery(subject, queue)
         };
-        permits.allows_as_destination(subject, queue) || is_own_inbox()
+        permissions.allows_as_destination(subject, queue) || is_own_inbox()
     }
 }
 
 impl Router {
     /// Whether an internal client in `account` may respond on `reply` to a request from `sender`.
-    pub(crate) fn may_answer(
+    pub(crate) fn may_respond_to(
         &self,
         sender: ConnectionId,
         account: AccountId,
         reply: &[u8],
         now: Time,
     ) -> bool {
-        let is_allowed = |peer: &Peer, permits: &Permits| {
-            let named = self.named_reply(peer, account, reply, now);
-            named.is_none_or(|reply| peer.may_name(permits, reply, None))
+        let is_allowed = |peer: &Peer, permissions: &CompiledPermissions| {
+            let original = self.original_reply(peer, account, reply, now);
+            original.is_none_or(|reply| peer.may_use_as_destination(permissions, reply, None))
         };
-        let has_left = self.peer_if_open(sender).is_none();
+        let is_closed = self.peer_if_open(sender).is_none();
         subject::is_literal(reply)
-            && (self.passes(sender, is_allowed) || has_left && is_inbox(reply))
+            && (self.check_permissions(sender, is_allowed) || is_closed && is_inbox(reply))
     }
 
     /// The reply subject as `peer` sent it, before service imports replaced it.
-    fn named_reply<'a>(
+    fn original_reply<'a>(
         &'a self,
         peer: &Peer,
         account: AccountId,
         reply: &'a [u8],
         now: Time,
     ) -> Option<&'a [u8]> {
-        let before = |&(account, reply): &(AccountId, &[u8])| {
-            let way = self.accounts[account].awaited.get(reply, now)?;
-            Some((way.account, &*way.reply))
+        let previous_hop = |&(account, reply): &(AccountId, &[u8])| {
+            let mapping = self.accounts[account].response_mappings.get(reply, now)?;
+            Some((mapping.account, &*mapping.reply))
         };
-        let mut ways = core::iter::successors(Some((account, reply)), before);
-        ways.find(|&(account, _)| peer.carries(account)).map(|(_, reply)| reply)
+        let mut hops = core::iter::successors(Some((account, reply)), previous_hop);
+        hops.find(|&(account, _)| peer.carries(account)).map(|(_, reply)| reply)
     }
 
     /// Applies `test` to the permissions of `sender`, if it has any. A closed connection fails
     /// every permission check, so that disconnecting cannot bypass one.
-    fn passes(&self, sender: ConnectionId, test: impl FnOnce(&Peer, &Permits) -> bool) -> bool {
-        self.peer_if_open(sender).is_some_and(|peer| peer.permits().is_none_or(|it| test(peer, it)))
+    fn check_permissions(
+        &self,
+        sender: ConnectionId,
+        test: impl FnOnce(&Peer, &CompiledPermissions) -> bool,
+    ) -> bool {
+        self.peer_if_open(sender)
+            .is_some_and(|peer| peer.permissions().is_none_or(|it| test(peer, it)))
     }
 }
 
@@ -80,9 +90,9 @@ impl Router {
         subject: &[u8],
         queue: Option<&[u8]>,
     ) -> bool {
-        self.passes(sender, |peer, permits| {
-            self.holds_under_each_name(peer, account, subject, |name| {
-                peer.may_name(permits, name, queue)
+        self.check_permissions(sender, |peer, permissions| {
+            self.check_as_imported(peer, account, subject, |pattern| {
+                peer.may_use_as_destination(permissions, pattern, queue)
             })
         })
     }
@@ -94,9 +104,9 @@ impl Router {
         account: AccountId,
         pattern: &[u8],
     ) -> bool {
-        self.passes(sender, |peer, permits| {
-            self.holds_under_each_name(peer, account, pattern, |name| {
-                permits.allows_publishing_all(name, peer.kind.link().is_some())
+        self.check_permissions(sender, |peer, permissions| {
+            self.check_as_imported(peer, account, pattern, |pattern| {
+                permissions.allows_publish_to_all(pattern, peer.kind.link().is_some())
             })
         })
     }
@@ -104,15 +114,15 @@ impl Router {
     /// Whether `sender` may read a message stored under `subject`. As with consumer deliveries,
     /// only deny rules apply: permission to subscribe to an inbox is enough to read a stream.
     pub(crate) fn may_read(&self, sender: ConnectionId, subject: &[u8]) -> bool {
-        self.passes(sender, |peer, permits| match peer.kind {
-            Kind::Client | Kind::Internal => !permits.denies_delivery(subject, None),
-            Kind::Link(_) => !permits.denies_replay(subject, None),
+        self.check_permissions(sender, |peer, permissions| match peer.kind {
+            Kind::Client | Kind::Internal => !permissions.denies_delivery(subject, None),
+            Kind::Link(_) => !permissions.denies_replay(subject, None),
         })
     }
 
     /// Applies `test` to `pattern` of `account`, as `peer` sees it. If `peer` is in another
     /// account, tests each pattern that its stream imports map `pattern` to. There may be none.
-    fn holds_under_each_name(
+    fn check_as_imported(
         &self,
         peer: &Peer,
         account: AccountId,
@@ -121,7 +131,7 @@ impl Router {
     ) -> bool {
         match peer.carries(account) {
             true => test(pattern),
-            false => self.imported_as(peer.account, account, pattern).all(|name| test(&name)),
+            false => self.imported_as(peer.account, account, pattern).all(|pattern| test(&pattern)),
         }
     }
 }

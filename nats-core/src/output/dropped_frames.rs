@@ -11,26 +11,26 @@ use crate::protocol::{Limits, Parsed, ServerOp};
 use crate::types::Traffic;
 
 /// The number of subjects in the log line.
-const NAMED: usize = 5;
+const LOGGED_SUBJECTS: usize = 5;
 
 /// The most subjects counted at a time. At this number, the half with the fewest bytes is dropped.
-const COUNTED: usize = 8192;
+const MAX_COUNTED_SUBJECTS: usize = 8192;
 
 /// The frames that were queued for a slow consumer when it was closed.
 #[derive(Debug, Default)]
-pub struct Unsent(pub(super) Vec<Frames>);
+pub struct DroppedFrames(pub(super) Vec<Frames>);
 
 /// The subjects with the most bytes in a slow consumer's queue, largest first.
 #[derive(Debug)]
-pub struct Culprits {
-    named: Vec<(Vec<u8>, Traffic)>,
+pub struct TopSubjects {
+    top: Vec<(Vec<u8>, Traffic)>,
     all: Traffic,
 }
 
-impl Unsent {
+impl DroppedFrames {
     /// Finds the top subjects. Parses every frame, which may be many megabytes, so call it with no
     /// lock held.
-    pub fn culprits(self) -> Culprits {
+    pub fn top_subjects(self) -> TopSubjects {
         let limits = Limits::new(usize::MAX, usize::MAX);
         let mut subjects = BTreeMap::<Vec<u8>, Traffic>::new();
         let mut all = Traffic::default();
@@ -45,16 +45,16 @@ impl Unsent {
                     Some(traffic) => traffic.add_message(len),
                     None => subjects.entry(message.subject.into()).or_default().add_message(len),
                 }
-                if subjects.len() == COUNTED {
-                    subjects = heaviest(subjects, COUNTED / 2).into_iter().collect();
+                if subjects.len() == MAX_COUNTED_SUBJECTS {
+                    subjects = largest(subjects, MAX_COUNTED_SUBJECTS / 2).into_iter().collect();
                 }
             }
         }
-        Culprits { named: heaviest(subjects, NAMED), all }
+        TopSubjects { top: largest(subjects, LOGGED_SUBJECTS), all }
     }
 }
 
-fn heaviest(subjects: BTreeMap<Vec<u8>, Traffic>, count: usize) -> Vec<(Vec<u8>, Traffic)> {
+fn largest(subjects: BTreeMap<Vec<u8>, Traffic>, count: usize) -> Vec<(Vec<u8>, Traffic)> {
     let mut subjects: Vec<_> = subjects.into_iter().collect();
     subjects.sort_by_key(|(_, traffic)| Reverse(traffic.bytes));
     subjects.truncate(count);
@@ -62,16 +62,20 @@ fn heaviest(subjects: BTreeMap<Vec<u8>, Traffic>, count: usize) -> Vec<(Vec<u8>,
 }
 
 /// The end of a log line, or nothing if no message was queued.
-impl fmt::Display for Culprits {
+impl fmt::Display for TopSubjects {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Traffic { mut messages, mut bytes, .. } = self.all;
-        let mut lead = "; queued:";
-        for (subject, traffic) in &self.named {
+        let mut separator = "; queued:";
+        for (subject, traffic) in &self.top {
             let subject = String::from_utf8_lossy(subject);
-            write!(f, "{lead} {subject:?} ({} msgs, {} bytes)", traffic.messages, traffic.bytes)?;
+            write!(
+                f,
+                "{separator} {subject:?} ({} msgs, {} bytes)",
+                traffic.messages, traffic.bytes
+            )?;
             messages -= traffic.messages;
             bytes -= traffic.bytes;
-            lead = ",";
+            separator = ",";
         }
         if messages > 0 {
             write!(f, ", others ({messages} msgs, {bytes} bytes)")?;
@@ -93,20 +97,21 @@ mod tests {
             run.bytes = frame.into();
             run
         });
-        Unsent(runs.collect()).culprits().to_string()
+        DroppedFrames(runs.collect()).top_subjects().to_string()
     }
 
     #[test]
-    fn heavy_subject_is_found_behind_a_crowd_of_inboxes() {
-        let inboxes = (0..3 * COUNTED).map(|n| format!("MSG _INBOX.{n:06} 1 0\r\n\r\n"));
+    fn top_subject_is_found_after_many_unique_inboxes() {
+        let inboxes =
+            (0..3 * MAX_COUNTED_SUBJECTS).map(|n| format!("MSG _INBOX.{n:06} 1 0\r\n\r\n"));
         let line = line(inboxes.chain(["MSG late 1 2\r\nhi\r\nPING\r\n".repeat(10)]));
         assert!(line.starts_with(r#"; queued: "late" (10 msgs, 180 bytes), "_INBOX."#), "{line}");
-        let others = 3 * COUNTED - (NAMED - 1);
+        let others = 3 * MAX_COUNTED_SUBJECTS - (LOGGED_SUBJECTS - 1);
         assert!(line.ends_with(&format!(", others ({others} msgs, {} bytes)", others * 25)));
     }
 
     #[test]
-    fn queue_without_messages_names_nothing() {
+    fn queue_without_messages_lists_no_subjects() {
         assert_eq!(line(["PONG\r\n".into()]), "");
     }
 }

@@ -1,0 +1,133 @@
+//! Delivery from one account to another, through stream imports and service imports.
+
+use alloc::boxed::Box;
+use alloc::vec::Vec;
+use core::ptr;
+
+use super::Publisher;
+use super::deferred::DeferredChange;
+use super::delivery::ACK_PREFIX;
+use super::imports::ResolvedImport;
+use super::request_info::RequestInfo;
+use crate::config::ResponseType;
+use crate::output::Frame;
+use crate::protocol::Message;
+use crate::types::{AccountId, SubscriptionKey};
+
+/// The most service import hops that one message may take.
+const MAX_IMPORT_HOPS: usize = 32;
+
+/// The service import that a request passed through, or `None` for the hop of a response.
+pub(super) type ImportHop<'a> = Option<&'a ResolvedImport>;
+
+/// The destination of the responses to a request that passed through a service import.
+#[derive(Debug)]
+pub(crate) struct ResponseMapping {
+    pub(super) account: AccountId,
+    pub(super) reply: Box<[u8]>,
+    /// Whether an empty message ends the responses.
+    pub(super) ends_on_empty: bool,
+}
+
+impl<'a> Publisher<'a> {
+    /// Delivers an exporter's message to the importer's subscription `to`.
+    pub(super) fn deliver_stream_import(
+        &mut self,
+        to: SubscriptionKey,
+        import: &ResolvedImport,
+        frame: &Frame<'_>,
+    ) -> bool {
+        // A message that came through a service import is not exported to clients of other
+        // accounts. Leaves and hubs do receive it, as with `nats-server`.
+        if !self.import_hops.is_empty() && !self.router.subscriptions[to].is_remote() {
+            return false;
+        }
+        let mut subject = Vec::new();
+        import.transform.apply(frame.routing_subject(), &mut self.rng, &mut subject)
+            && self.try_deliver_slow(to, &frame.renamed(&subject))
+    }
+
+    /// Publishes an importer's request in the exporter's account.
+    pub(super) fn deliver_service_request(
+        &mut self,
+        import: &'a ResolvedImport,
+        frame: &Frame<'_>,
+    ) -> bool {
+        let mut subject = Vec::new();
+        // In a cluster, only the server that first receives a request applies the import.
+        if self.came_over_route()
+            || self.import_hops.iter().flatten().any(|&hop| ptr::eq(hop, import))
+            || !import.transform.apply(frame.routing_subject(), &mut self.rng, &mut subject)
+        {
+            return false;
+        }
+        // The `share` setting of the first import decides which details of the requester are sent.
+        let first = self.import_hops.first().copied().flatten();
+        let first_import = first.unwrap_or(import);
+        let mut info = RequestInfo::of(self.router, self.sender.id, first_import);
+        if first.is_some() {
+            info.set_forwarding_account(self.router.account_name(import.importer));
+        }
+        info.keep_batch_reply(frame.message.reply);
+        let headers = info.add_to_headers(frame.message.headers);
+        let message = frame.message.with_headers(&headers);
+        let frame = Frame::routed(message, frame.routed_by);
+        self.publish_in_account(import.importer, import.exporter, Some(import), &subject, &frame)
+    }
+
+    /// Delivers a response that was published in `exporter` to the requester's account.
+    pub(super) fn deliver_service_response(
+        &mut self,
+        exporter: AccountId,
+        frame: &Frame<'_>,
+    ) -> bool {
+        let response_mappings = &self.router.accounts[exporter].response_mappings;
+        let is_last =
+            |mapping: &ResponseMapping| mapping.ends_on_empty && frame.message.size() == 0;
+        response_mappings.consume(frame.routing_subject(), self.sender.now, is_last).is_some_and(
+            |mapping| {
+                self.publish_in_account(exporter, mapping.account, None, &mapping.reply, frame)
+            },
+        )
+    }
+
+    fn publish_in_account(
+        &mut self,
+        from: AccountId,
+        into: AccountId,
+        import: ImportHop<'a>,
+        subject: &[u8],
+        frame: &Frame<'_>,
+    ) -> bool {
+        if self.import_hops.len() == MAX_IMPORT_HOPS {
+            return false;
+        }
+        let account = &self.router.accounts[into];
+        let mut mapped = Vec::new();
+        let was_mapped = account.mappings.apply(subject, &mut self.rng, &mut mapped);
+        let subject = if was_mapped { &mapped } else { subject };
+
+        // An ack subject is not replaced, because acks go through an import of their own.
+        let reply = frame.message.reply.filter(|reply| !reply.starts_with(ACK_PREFIX));
+        let import_reply = reply.map(|_| account.new_reply(&mut self.rng));
+        let message =
+            Message { reply: import_reply.as_deref().or(frame.message.reply), ..frame.message };
+        self.import_hops.push(import);
+        let delivered =
+            self.match_and_deliver(into, Frame::routed(message, frame.routed_by).rerouted(subject));
+        self.import_hops.pop();
+
+        if let (true, Some(reply), Some(import_reply)) = (delivered, reply, import_reply) {
+            let policy = import.map(|import| import.response_policy).unwrap_or_default();
+            let ends_on_empty = policy.kind != ResponseType::Singleton;
+            let mapping = ResponseMapping { account: from, reply: reply.into(), ends_on_empty };
+            self.deferred.push(DeferredChange::AddResponseMapping {
+                exporter: into,
+                import_reply,
+                mapping,
+                policy,
+            });
+        }
+        delivered
+    }
+}
