@@ -1,8 +1,9 @@
-//! How a machine inside the server, such as JetStream, meets the router.
+//! Internal clients: how in-process components, such as JetStream, publish and subscribe.
 //!
-//! A service is a hidden connection that spans all accounts. It reads [`Inbound`]s from its
-//! [`Outbound`](crate::parts::Outbound) queue, writes what it wants done into [`SendQueue`], and sends
-//! that through its [`InternalClient`]. It never holds the router, so it may take as long as a disk does.
+//! An internal client is a hidden connection that spans all accounts. The component reads
+//! [`Inbound`]s from its [`Outbound`](crate::output::Outbound) queue, adds its operations to a
+//! [`SendQueue`], and sends that through its [`InternalClient`]. The component holds no router lock
+//! while it works, so it may block on a disk.
 
 mod send_queue;
 
@@ -12,11 +13,11 @@ pub use send_queue::SendQueue;
 
 pub(crate) use self::send_queue::{Change, Item};
 use crate::output::Outbox;
-use crate::router::{Access, DeferredChanges, Flow, Matches, Publisher, Router, Sender};
+use crate::router::{Access, DeferredChanges, InputStatus, Matches, Publisher, Router, Sender};
 use crate::subject;
 use crate::types::{ConnectionId, Time};
 
-/// A service's place in the router. It stays for as long as the router does.
+/// An internal client's handle in the router. An internal client is never removed.
 #[derive(Debug)]
 pub struct InternalClient {
     id: ConnectionId,
@@ -25,92 +26,99 @@ pub struct InternalClient {
 }
 
 impl InternalClient {
-    /// Adds a service. Its first notices are one [`Inbound::Account`] for each account.
+    /// Registers an internal client. Its first inputs are one [`Inbound::Account`] for each
+    /// account.
     pub fn open(router: &mut Router, out: &mut Outbox, now: Time) -> Self {
         Self {
-            id: router.register_service(out, now),
+            id: router.register_internal_client(out, now),
             rng: router.fork_rng(),
             deferred: DeferredChanges::default(),
         }
     }
 
-    /// The destination of the batches that hold its notices.
+    /// The connection id that the internal client's batches are addressed to.
     pub fn id(&self) -> ConnectionId {
         self.id
     }
 
-    /// Carries out `mail` in order, and leaves it empty once the result is [`Flow::Done`].
+    /// Applies the operations in `queue` in order. The queue is empty once the result is
+    /// [`InputStatus::Done`].
     pub fn send(
         &mut self,
-        mail: &mut SendQueue,
+        queue: &mut SendQueue,
         mut access: Access<'_, Router>,
         out: &mut Outbox,
         now: Time,
-    ) -> Flow {
-        let flow = loop {
-            let flow = self.publish_run(mail, &access, out, now);
-            let next = mail.unsent().next();
+    ) -> InputStatus {
+        let status = loop {
+            let status = self.publish_run(queue, &access, out, now);
+            let next = queue.unsent().next();
             match (next, &mut access) {
                 (Some(Item::Change(change)), Access::Exclusive(router)) => {
                     self.apply(change, router, out);
-                    router.catch_up(&mut self.deferred, out, now);
-                    mail.advance_by(1);
+                    router.apply_deferred(&mut self.deferred, out, now);
+                    queue.advance_by(1);
                 }
-                (Some(Item::Change(_)), Access::Shared(_)) => break Flow::Exclusive,
-                _ => break flow,
+                (Some(Item::Change(_)), Access::Shared(_)) => break InputStatus::Exclusive,
+                _ => break status,
             }
         };
-        access.finish(self.id, &mut self.deferred, flow, out, now)
+        access.finish(self.id, &mut self.deferred, status, out, now)
     }
 
     fn publish_run(
         &mut self,
-        mail: &mut SendQueue,
+        queue: &mut SendQueue,
         access: &Access<'_, Router>,
         out: &mut Outbox,
         now: Time,
-    ) -> Flow {
-        let (echo, exclusive) = (!mail.skips_sender, access.is_exclusive());
+    ) -> InputStatus {
+        let (echo, exclusive) = (!queue.no_echo, access.is_exclusive());
         let sender = Sender { id: self.id, echo, exclusive, now };
         let router = access.router();
         let mut publisher = Publisher::new(router, out, sender, self.rng.clone());
-        let (mut found, mut last_way) = (Matches::default(), None);
-        let (mut flow, mut sent) = (Flow::Done, 0);
-        for item in mail.unsent() {
+        let (mut matches, mut last_route) = (Matches::default(), None);
+        let (mut status, mut sent) = (InputStatus::Done, 0);
+        for item in queue.unsent() {
             let Item::Message { account, to, message } = item else {
                 break;
             };
             if publisher.is_full() {
-                flow = Flow::Again;
+                status = InputStatus::Again;
                 break;
             }
-            let way = Some((account, to.unwrap_or(message.subject)));
-            if !publisher.publish_for_service(account, to, message, (&mut found, way == last_way)) {
-                flow = Flow::Exclusive;
+            let route = Some((account, to.unwrap_or(message.subject)));
+            if !publisher.publish_internal(
+                account,
+                to,
+                message,
+                (&mut matches, route == last_route),
+            ) {
+                status = InputStatus::Exclusive;
                 break;
             }
-            last_way = way;
+            last_route = route;
             sent += 1;
         }
         self.rng = publisher.finish(&mut self.deferred);
-        mail.advance_by(sent);
-        flow
+        queue.advance_by(sent);
+        status
     }
 
     fn apply(&self, change: Change<'_>, router: &mut Router, out: &mut Outbox) {
         match change {
             Change::Subscribe { account, pattern, queue, tag }
-                if subject::is_valid(pattern) && router.has_place_for(account) =>
+                if subject::is_valid(pattern) && router.has_account_slot(account) =>
             {
-                router.subscribe_service(self.id, account, pattern, queue, &tag.to_le_bytes());
+                router.subscribe_internal(self.id, account, pattern, queue, &tag.to_le_bytes());
             }
             Change::Subscribe { tag, .. } | Change::Unsubscribe { tag } => {
                 router.unsubscribe(self.id, &tag.to_le_bytes(), None);
             }
             Change::Watch { account, .. } | Change::Unwatch { account, .. }
-                if !router.has_place_for(account) => {}
-            Change::Watch { account, subject, wanted, tag } => {
-                router.watch(account, (subject, wanted), (self.id, tag), out)
+                if !router.has_account_slot(account) => {}
+            Change::Watch { account, subject, filter, tag } => {
+                router.watch(account, (subject, filter), (self.id, tag), out)
             }
             Change::Unwatch { account, subject, tag } => {
                 router.unwatch(account, subject, (self.id, tag))

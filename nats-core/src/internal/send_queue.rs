@@ -1,24 +1,25 @@
 use alloc::vec::Vec;
 
 use crate::protocol::Message;
-use crate::router::Wanted;
+use crate::router::WatchFilter;
 use crate::types::AccountId;
 
-/// What a service wants done, in order. Filling it again allocates nothing.
+/// An internal client's pending publishes, subscriptions and watches, in order. Reuse allocates
+/// nothing.
 #[derive(Debug, Default)]
 pub struct SendQueue {
     entries: Vec<Entry>,
     bytes: Vec<u8>,
-    /// How many entries are carried out.
+    /// The number of entries already applied.
     sent: usize,
-    pub(super) skips_sender: bool,
+    pub(super) no_echo: bool,
 }
 
 #[derive(Debug, Clone, Copy)]
 struct Entry {
     verb: Verb,
     account: AccountId,
-    /// Where its parts start in `bytes`, and their lengths. An empty part is an absent one.
+    /// The offset of the entry's parts in `bytes`, and their lengths. An empty part is absent.
     start: usize,
     lens: [u32; 5],
 }
@@ -43,14 +44,14 @@ pub(crate) enum Item<'a> {
 pub(crate) enum Change<'a> {
     Subscribe { account: AccountId, pattern: &'a [u8], queue: Option<&'a [u8]>, tag: u64 },
     Unsubscribe { tag: u64 },
-    Watch { account: AccountId, subject: &'a [u8], wanted: Wanted, tag: u64 },
+    Watch { account: AccountId, subject: &'a [u8], filter: WatchFilter, tag: u64 },
     Unwatch { account: AccountId, subject: &'a [u8], tag: u64 },
 }
 
 impl SendQueue {
-    /// Mail whose messages the service's own subscriptions do not get, as they otherwise do.
+    /// A queue whose messages are not delivered to the internal client's own subscriptions.
     pub(crate) fn without_echo() -> Self {
-        Self { skips_sender: true, ..Self::default() }
+        Self { no_echo: true, ..Self::default() }
     }
 
     /// Publishes `message`.
@@ -59,7 +60,7 @@ impl SendQueue {
         self.deliver(account, b"", message);
     }
 
-    /// Sends `message`, with its own subject, to those who subscribe to `to`.
+    /// Delivers `message`, with its subject unchanged, to the subscribers of `to`.
     #[inline]
     pub fn deliver(&mut self, account: AccountId, to: &[u8], message: Message<'_>) {
         let Message { subject, reply, headers, payload } = message;
@@ -70,7 +71,8 @@ impl SendQueue {
         );
     }
 
-    /// Subscribes, in place of whatever had `tag` in any account. A bad pattern matches nothing.
+    /// Subscribes, replacing any subscription with `tag` in any account. An invalid pattern matches
+    /// nothing.
     pub fn subscribe(
         &mut self,
         account: AccountId,
@@ -85,17 +87,19 @@ impl SendQueue {
         );
     }
 
-    /// Ends a subscription. Notices for it may still be on their way.
+    /// Removes a subscription. Messages for it may still be queued.
     pub fn unsubscribe(&mut self, tag: u64) {
         self.push(Verb::Unsubscribe(tag), AccountId::GLOBAL, [b""; 5]);
     }
 
-    /// Asks for a [`Inbound::Interest`](super::Inbound::Interest) now, and whenever it changes.
+    /// Requests an [`Inbound::Interest`](super::Inbound::Interest) now, and on each change of
+    /// interest.
     pub fn watch(&mut self, account: AccountId, subject: &[u8], tag: u64) {
         self.push(Verb::Watch(tag), account, [subject, b"", b"", b"", b""]);
     }
 
-    /// The same, for the subscriptions that name `subject` with no wildcard, and are in `queue`.
+    /// Like [`watch`](Self::watch), but counts only subscriptions to the literal `subject` in
+    /// `queue`.
     pub fn watch_exactly(
         &mut self,
         account: AccountId,
@@ -120,24 +124,25 @@ impl SendQueue {
         self.entries.is_empty()
     }
 
-    /// How many bytes it holds.
+    /// The total size of the queued subjects, headers and payloads, in bytes.
     pub fn size(&self) -> usize {
         self.bytes.len()
     }
 
-    /// Drops everything.
+    /// Removes all entries.
     pub fn clear(&mut self) {
         self.entries.clear();
         self.bytes.clear();
         self.sent = 0;
     }
 
-    /// What is not yet carried out.
+    /// The entries not yet applied.
     pub(crate) fn unsent(&self) -> impl Iterator<Item = Item<'_>> {
         self.entries[self.sent..].iter().map(|&Entry { verb, account, start, lens }| {
             let mut rest = &self.bytes[start..];
-            let [subject, second, to, headers, payload] =
-                lens.map(|len| rest.split_off(..len as usize).expect("it was pushed"));
+            let [subject, second, to, headers, payload] = lens.map(|len| {
+                rest.split_off(..len as usize).expect("`bytes` holds the parts of every entry")
+            });
             let [second, to] = [second, to].map(|part| (!part.is_empty()).then_some(part));
             Item::Change(match verb {
                 Verb::Publish => {
@@ -148,10 +153,12 @@ impl SendQueue {
                     Change::Subscribe { account, pattern: subject, queue: second, tag }
                 }
                 Verb::Unsubscribe(tag) => Change::Unsubscribe { tag },
-                Verb::Watch(tag) => Change::Watch { account, subject, wanted: Wanted::Any, tag },
+                Verb::Watch(tag) => {
+                    Change::Watch { account, subject, filter: WatchFilter::Any, tag }
+                }
                 Verb::WatchExactly(tag) => {
-                    let wanted = Wanted::Exact { queue: second.map(Into::into) };
-                    Change::Watch { account, subject, wanted, tag }
+                    let filter = WatchFilter::Exact { queue: second.map(Into::into) };
+                    Change::Watch { account, subject, filter, tag }
                 }
                 Verb::Unwatch(tag) => Change::Unwatch { account, subject, tag },
             })

@@ -4,57 +4,58 @@ use core::mem;
 use core::time::Duration;
 
 use super::batch::Frames;
-use super::{Batch, BufferPool, Signals, Unsent};
+use super::{Batch, BufferPool, DroppedFrames, Signals};
 use crate::config::Options;
 use crate::protocol::ServerOp;
 use crate::types::{CloseReason, Time};
 
 /// The longest that a publisher waits for congested subscribers after one read.
 ///
-/// Long enough that a burst does not drop a healthy reader, and short enough that a dead one
-/// cannot halt the others.
+/// Long enough that a burst does not disconnect a healthy subscriber, and short enough that a
+/// stalled subscriber cannot block the others.
 pub const MAX_PAUSE: Duration = Duration::from_millis(10);
 
-/// How long a closing connection may accept nothing before its last frames are given up.
-const CLOSING_PATIENCE: Duration = Duration::from_secs(2);
+/// How long a closing connection may make no write progress before its last frames are dropped.
+const CLOSE_WRITE_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Small batches that have to wait are packed into runs of about this size.
-const PACK_UP_TO: usize = 64 << 10;
+/// Small batches that have to wait are packed into buffers of about this size.
+const PACKED_BUFFER_SIZE: usize = 64 << 10;
 
-/// How far a service may fall behind before its publishers wait for it.
-const SERVICE_BACKLOG: usize = 4 << 20;
+/// The queued bytes above which publishers wait for an internal client.
+const INTERNAL_CONGESTION_THRESHOLD: usize = 4 << 20;
 
-/// The bytes that wait for one socket, and the judge of whether it reads too slowly.
+/// The queue of unwritten bytes for one socket, with slow consumer detection.
 ///
-/// Any thread may [`push`](Self::push). Whoever then gets a [`Write`] from
-/// [`start_write`](Self::start_write) writes it, with no lock held, and gives it back to
+/// Any thread may [`push`](Self::push). The thread that gets a [`Write`] from
+/// [`start_write`](Self::start_write) writes it, with no lock held, and returns it to
 /// [`finish_write`](Self::finish_write). The owner of the connection calls
 /// [`handle_timeout`](Self::handle_timeout) at [`poll_timeout`](Self::poll_timeout), and drops the
 /// socket once [`is_finished`](Self::is_finished).
 #[derive(Debug)]
 pub struct Outbound {
-    /// Frames that no write holds at the moment.
+    /// The frames that are not part of a write in progress.
     waiting: Write,
-    /// All unwritten bytes, including those that a write holds.
+    /// The number of unwritten bytes, including those of a write in progress.
     pending: usize,
-    /// How many of those opened a link, and so are held against no limit on size.
+    /// The pending bytes up to the end of a link's initial interest, which no size limit applies
+    /// to.
     exempt: usize,
     writing: bool,
     backlog: Option<Backlog>,
     close: Option<CloseReason>,
-    unsent: Option<Box<Unsent>>,
+    dropped_frames: Option<Box<DroppedFrames>>,
     signals: Signals,
     /// Whether the queue is an internal client's, which `max_pending` does not apply to.
     is_internal: bool,
     max_pending: usize,
-    congested_from: usize,
+    congestion_threshold: usize,
     write_deadline: Duration,
 }
 
-/// What the socket did not take when it last blocked, and by when it must have.
+/// The bytes that were pending when the socket blocked, and the deadline for writing them.
 #[derive(Debug, Clone, Copy)]
 struct Backlog {
-    owed: usize,
+    remaining: usize,
     due: Time,
     last_progress: Time,
 }
@@ -62,9 +63,9 @@ struct Backlog {
 /// How a write ended.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum WriteOutcome {
-    /// The socket took everything.
+    /// All bytes were written.
     Flushed,
-    /// The socket takes no more for now.
+    /// The socket would block.
     Blocked,
     /// The socket is broken.
     Failed,
@@ -80,30 +81,31 @@ impl Outbound {
             writing: false,
             backlog: None,
             close: None,
-            unsent: None,
+            dropped_frames: None,
             signals: Signals::empty(),
             is_internal: false,
             max_pending: options.max_pending,
-            congested_from: options.max_pending - options.max_pending / 4,
+            congestion_threshold: options.max_pending - options.max_pending / 4,
             write_deadline: options.write_deadline,
         }
     }
 
-    /// A queue of notices for a service. It is never cut off, so publishers must wait for as long
-    /// as it is congested.
+    /// A queue for an internal client. The queue is never closed as a slow consumer, so publishers
+    /// must wait for as long as it is congested.
     pub fn for_internal_client() -> Self {
         Self {
             is_internal: true,
-            congested_from: SERVICE_BACKLOG,
+            congestion_threshold: INTERNAL_CONGESTION_THRESHOLD,
             ..Self::new(&Options::default())
         }
     }
 
-    /// Takes the limits in `options`, after a reload. A service's queue has none.
+    /// Applies the limits in `options`, after a reload. Does nothing for an internal client's
+    /// queue.
     pub fn set_limits(&mut self, options: &Options) {
         if !self.is_internal {
-            let Self { max_pending, congested_from, write_deadline, .. } = Self::new(options);
-            (self.max_pending, self.congested_from) = (max_pending, congested_from);
+            let Self { max_pending, congestion_threshold, write_deadline, .. } = Self::new(options);
+            (self.max_pending, self.congestion_threshold) = (max_pending, congestion_threshold);
             self.write_deadline = write_deadline;
         }
     }
@@ -114,34 +116,40 @@ impl Outbound {
         self.write_deadline = deadline;
     }
 
-    /// Queues a batch, unless the connection is closing or is cut off by this one.
+    /// Queues a batch, unless the connection is closing. A batch that exceeds `max_pending` closes
+    /// the connection as a slow consumer.
     pub fn push(&mut self, mut batch: Batch, pool: &mut BufferPool) {
         if self.close.is_some() {
-            return pool.give(batch.frames.bytes);
+            return pool.put(batch.frames.bytes);
         }
         let len = batch.frames.len();
         if batch.opens_link {
             self.exempt = self.pending + len;
         }
-        // Last frames are a short -ERR at most, and their reason came first.
+        // A closing batch is exempt: it adds a short -ERR at most, and its close reason came first.
         if !self.is_internal
             && (self.pending + len).saturating_sub(self.exempt) > self.max_pending
             && batch.close.is_none()
         {
-            return self.cut_off(CloseReason::SlowConsumerPendingBytes, Some(batch.frames));
+            return self
+                .close_slow_consumer(CloseReason::SlowConsumerPendingBytes, Some(batch.frames));
         }
         self.close = batch.close;
         let queue = &mut self.waiting.queue;
-        let mostly_air = batch.frames.bytes.len() <= batch.frames.bytes.capacity() / 4;
+        let is_mostly_empty = batch.frames.bytes.len() <= batch.frames.bytes.capacity() / 4;
         if len == 0 {
-            pool.give(batch.frames.bytes);
-        } else if self.pending > 0 && mostly_air {
-            // It has to wait, and a roomy buffer would hold far more than `max_pending` counts.
-            if queue.back().is_none_or(|last| last.bytes.len() >= PACK_UP_TO) {
+            pool.put(batch.frames.bytes);
+        } else if self.pending > 0 && is_mostly_empty {
+            // The batch has to wait, and mostly empty buffers would use far more memory than
+            // `max_pending`.
+            if queue.back().is_none_or(|last| last.bytes.len() >= PACKED_BUFFER_SIZE) {
                 queue.push_back(Frames::default());
             }
-            queue.back_mut().expect("just filled").append(&mut batch.frames);
-            pool.give(batch.frames.bytes);
+            queue
+                .back_mut()
+                .expect("the queue has an entry to append to")
+                .append(&mut batch.frames);
+            pool.put(batch.frames.bytes);
         } else {
             queue.push_back(batch.frames);
         }
@@ -163,7 +171,7 @@ impl Outbound {
         mem::replace(&mut self.signals, Signals::empty())
     }
 
-    /// Takes no more batches, and returns the reason for that: `reason`, unless there was one.
+    /// Stops accepting batches. Returns the close reason: `reason`, unless one was already set.
     pub fn close(&mut self, reason: CloseReason) -> CloseReason {
         *self.close.get_or_insert(reason)
     }
@@ -175,7 +183,7 @@ impl Outbound {
         start.then(|| mem::take(&mut self.waiting))
     }
 
-    /// Takes back what `write` did not get rid of.
+    /// Ends a write, and puts its unwritten bytes back at the front of the queue.
     pub fn finish_write(&mut self, mut write: Write, outcome: WriteOutcome, now: Time) {
         let written = mem::take(&mut write.written);
         self.writing = false;
@@ -185,14 +193,16 @@ impl Outbound {
         self.waiting = write;
         self.backlog = match (outcome, self.backlog) {
             (WriteOutcome::Flushed, _) => None,
-            (WriteOutcome::Failed, _) => return self.abandon(CloseReason::WriteError),
+            (WriteOutcome::Failed, _) => return self.abort(CloseReason::WriteError),
             (WriteOutcome::Blocked, Some(backlog)) if written == 0 => Some(backlog),
-            (WriteOutcome::Blocked, Some(Backlog { owed, due, .. })) if written < owed => {
-                Some(Backlog { owed: owed - written, due, last_progress: now })
+            (WriteOutcome::Blocked, Some(Backlog { remaining, due, .. }))
+                if written < remaining =>
+            {
+                Some(Backlog { remaining: remaining - written, due, last_progress: now })
             }
             (WriteOutcome::Blocked, _) => {
                 let due = now + self.write_deadline;
-                Some(Backlog { owed: self.pending, due, last_progress: now })
+                Some(Backlog { remaining: self.pending, due, last_progress: now })
             }
         };
     }
@@ -202,27 +212,27 @@ impl Outbound {
         let backlog = self.backlog.filter(|_| !self.writing)?;
         Some(match self.close {
             None => backlog.due,
-            Some(_) => backlog.due.min(backlog.last_progress + CLOSING_PATIENCE),
+            Some(_) => backlog.due.min(backlog.last_progress + CLOSE_WRITE_TIMEOUT),
         })
     }
 
-    /// Gives up on a socket that has missed its write deadline.
+    /// Closes the connection if it has missed its write deadline.
     pub fn handle_timeout(&mut self, now: Time) {
         if self.poll_timeout().is_none_or(|due| now < due) {
             return;
         }
         match (self.close, &mut self.backlog) {
             (None, Some(backlog)) => {
-                // One short chance to read why.
-                backlog.due = now + CLOSING_PATIENCE.min(self.write_deadline);
+                // Allow a short time to write the -ERR.
+                backlog.due = now + CLOSE_WRITE_TIMEOUT.min(self.write_deadline);
                 backlog.last_progress = now;
-                self.cut_off(CloseReason::SlowConsumerWriteDeadline, None);
+                self.close_slow_consumer(CloseReason::SlowConsumerWriteDeadline, None);
             }
-            _ => self.abandon(CloseReason::SlowConsumerWriteDeadline),
+            _ => self.abort(CloseReason::SlowConsumerWriteDeadline),
         }
     }
 
-    /// Whether [`start_write`](Self::start_write) would give a write.
+    /// Whether [`start_write`](Self::start_write) would return a write.
     pub fn wants_write(&self) -> bool {
         !self.writing && (self.pending > 0 || self.is_blocked())
     }
@@ -232,17 +242,17 @@ impl Outbound {
         self.backlog.is_some()
     }
 
-    /// Whether publishers to this connection should pause, for at most [`MAX_PAUSE`] a read.
+    /// Whether publishers to this connection should pause, for at most [`MAX_PAUSE`] per read.
     pub fn is_congested(&self) -> bool {
-        self.close.is_none() && self.pending.saturating_sub(self.exempt) > self.congested_from
+        self.close.is_none() && self.pending.saturating_sub(self.exempt) > self.congestion_threshold
     }
 
-    /// How many bytes are not yet written.
+    /// The number of unwritten bytes.
     pub fn pending(&self) -> usize {
         self.pending
     }
 
-    /// Why the connection is closing, if it is. The first reason stays.
+    /// The first close reason that was set, if the connection is closing.
     pub fn close_reason(&self) -> Option<CloseReason> {
         self.close
     }
@@ -252,29 +262,31 @@ impl Outbound {
         self.close.is_some() && !self.writing && !self.wants_write()
     }
 
-    /// What waited when the connection was cut off as a slow consumer, if it was.
-    pub fn take_unsent(&mut self) -> Option<Unsent> {
-        self.unsent.take().map(|unsent| *unsent)
+    /// Takes the frames that were queued when the connection was closed as a slow consumer, if it
+    /// was.
+    pub fn take_dropped_frames(&mut self) -> Option<DroppedFrames> {
+        self.dropped_frames.take().map(|dropped_frames| *dropped_frames)
     }
 
-    /// Sets aside what has not been started, and queues an error at the frame boundary before it.
+    /// Drops the frames whose writing has not started, and queues an -ERR in their place.
+    /// `rejected` is the batch that exceeded `max_pending`.
     #[cold]
-    fn cut_off(&mut self, reason: CloseReason, last_straw: Option<Frames>) {
+    fn close_slow_consumer(&mut self, reason: CloseReason, rejected: Option<Frames>) {
         let started = usize::from(self.waiting.offset > 0);
         let dropped = self.waiting.queue.split_off(started);
         self.pending -= dropped.iter().map(Frames::len).sum::<usize>();
-        let unsent = self.waiting.queue.iter().cloned().chain(dropped).chain(last_straw);
-        self.unsent = Some(Box::new(Unsent(unsent.collect())));
-        let mut farewell = Frames::default();
+        let dropped_frames = self.waiting.queue.iter().cloned().chain(dropped).chain(rejected);
+        self.dropped_frames = Some(Box::new(DroppedFrames(dropped_frames.collect())));
+        let mut error_frame = Frames::default();
         if let Some(text) = reason.error_text() {
-            ServerOp::Err(text.as_bytes()).encode(&mut farewell.bytes);
+            ServerOp::Err(text.as_bytes()).encode(&mut error_frame.bytes);
         }
-        self.pending += farewell.len();
-        self.waiting.queue.push_back(farewell);
+        self.pending += error_frame.len();
+        self.waiting.queue.push_back(error_frame);
         self.close = Some(reason);
     }
 
-    fn abandon(&mut self, reason: CloseReason) {
+    fn abort(&mut self, reason: CloseReason) {
         self.close(reason);
         self.waiting = Write::default();
         self.pending = 0;
@@ -287,9 +299,9 @@ impl Outbound {
 #[must_use = "give it back to `Outbound::finish_write`"]
 pub struct Write {
     queue: VecDeque<Frames>,
-    /// How much of the first frames is written already.
+    /// The bytes of the first queue entry that are already written.
     offset: usize,
-    /// How much was written since it was taken out.
+    /// The bytes written since [`Outbound::start_write`].
     written: usize,
 }
 
@@ -304,13 +316,13 @@ impl Write {
         })
     }
 
-    /// Notes that the socket took the first `count` bytes.
+    /// Records that the first `count` bytes were written.
     pub fn advance(&mut self, count: usize, pool: &mut BufferPool) {
         self.written += count;
         self.offset += count;
         while let Some(frames) = self.queue.pop_front_if(|frames| frames.len() <= self.offset) {
             self.offset -= frames.len();
-            pool.give(frames.bytes);
+            pool.put(frames.bytes);
         }
     }
 
@@ -327,19 +339,19 @@ mod tests {
     use super::*;
 
     #[test]
-    fn vectored_writes_go_on_wherever_the_last_one_ended() {
+    fn vectored_write_resumes_at_any_offset() {
         let runs: [&[u8]; 4] = [b"abc", b"d", b"efghi", b"jk"];
         let all = runs.concat();
-        for room in 1..=all.len() {
+        for write_size in 1..=all.len() {
             let mut write = Write::default();
             for run in runs {
                 let mut frames = Frames::default();
                 frames.bytes.extend_from_slice(run);
                 write.queue.push_back(frames);
             }
-            for expected in all.chunks(room) {
-                let taken: Vec<u8> = write.slices().flatten().copied().take(room).collect();
-                assert_eq!(taken, expected, "{room} bytes at a time");
+            for expected in all.chunks(write_size) {
+                let taken: Vec<u8> = write.slices().flatten().copied().take(write_size).collect();
+                assert_eq!(taken, expected, "{write_size} bytes at a time");
                 write.advance(taken.len(), &mut BufferPool::default());
             }
             assert!(write.is_empty());

@@ -1,4 +1,4 @@
-//! Following the system's date when its clock is set.
+//! Tracks changes of the system's clock.
 
 use alloc::format;
 
@@ -16,11 +16,11 @@ impl Router {
         }
         out.log(Level::Info, format!("The system's date has changed from {expected} to {date}"));
         self.clock = WallClock::showing(date, now);
-        self.services.iter().for_each(|&id| out.signal(id, Signals::DATE_CHANGED));
+        self.internal_clients.iter().for_each(|&id| out.signal(id, Signals::DATE_CHANGED));
         true
     }
 
-    /// The date that the server takes the system's clock to show at `now`.
+    /// The date that the server expects the system's clock to show at `now`.
     pub fn expected_date(&self, now: Time) -> Time {
         self.date(now).into()
     }

@@ -1,4 +1,4 @@
-//! Which accounts may use JetStream, and what its domain means for their subjects.
+//! Which accounts may use JetStream, and the subject mappings for its domain.
 
 use alloc::vec::Vec;
 use alloc::{format, vec};
@@ -11,13 +11,14 @@ use crate::config::AccountJetStream;
 use crate::config::{Account, Destination, Mapping};
 
 impl Router {
-    /// What an account may keep, if it may use JetStream. The global one may while it is alone.
+    /// An account's JetStream limits, if it may use JetStream. The global account may if there is
+    /// no other account except the system account.
     #[cfg(feature = "jetstream")]
     pub(crate) fn jetstream_limits(&self, id: AccountId) -> Option<AccountJetStream> {
         let system = self.system_account();
         let account =
             self.account(id).filter(|_| self.options.jetstream.enabled && Some(id) != system)?;
-        let is_alone = || {
+        let is_only_account = || {
             let mut accounts = self.options.accounts.iter();
             !self.options.trust.is_operator_mode()
                 && accounts.all(|it| it.name == account.name || self.account_id(&it.name) == system)
@@ -25,21 +26,22 @@ impl Router {
         account
             .jetstream
             .clone()
-            .or((id == AccountId::GLOBAL && is_alone()).then(AccountJetStream::default))
+            .or((id == AccountId::GLOBAL && is_only_account()).then(AccountJetStream::default))
     }
 
-    /// An account's own mappings, and then those that take the domain out of JetStream requests.
+    /// An account's own mappings, followed by the mappings that strip the domain from JetStream
+    /// requests.
     ///
-    /// As that comes before permissions are checked, no rule can be dodged by naming the domain.
+    /// Mappings apply before permission checks, so adding the domain cannot bypass a permission.
     pub(super) fn mappings_of(&self, account: &Account) -> Vec<Mapping> {
         let settings = &self.options.jetstream;
         let may_use =
             settings.enabled && (account.jetstream.is_some() || account.name == Account::GLOBAL);
-        let of_domain = settings.domain.iter().filter(|_| may_use).flat_map(|domain| {
+        let domain_mappings = settings.domain.iter().filter(|_| may_use).flat_map(|domain| {
             [("$KV.>", "$KV.>"), ("$OBJ.>", "$OBJ.>"), (">", "$JS.API.>")].map(|(from, to)| {
                 Mapping::new(format!("$JS.{domain}.API.{from}"), vec![Destination::new(to, 100)])
             })
         });
-        account.mappings.iter().cloned().chain(of_domain).collect()
+        account.mappings.iter().cloned().chain(domain_mappings).collect()
     }
 }

@@ -9,27 +9,27 @@ use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use hashbrown::HashTable;
 use serde::Serialize;
 
-use super::admission::Rights;
-use super::expected::Expected;
-use super::permits::Permits;
+use super::admission::CompiledGrant;
+use super::pending_replies::PendingReplies;
+use super::permissions::CompiledPermissions;
 use super::remote::Remote;
-use super::round_trip::RoundTrip;
+use super::rtt::RoundTrip;
 use super::stats::SharedTraffic;
-use super::subscription::Care;
+use super::subscription::DeliveryFlags;
 use crate::types::{AccountId, SubscriptionKey};
 
 use crate::transport::{TlsSession, Transport, TransportKind};
 use crate::types::{ConnectionId, Kind, Time};
 
-/// [`ConnectionId::index`] alone, for what cannot outlive the connection.
+/// A compact [`ConnectionId::index`], for data that cannot outlive the connection.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct PeerIndex(u32);
 
 impl PeerIndex {
-    /// The owner of an account's own subscriptions.
-    pub(super) const NOBODY: Self = Self(u32::MAX);
-    /// Equal to no owner at all.
-    pub(super) const NEVER: Self = Self(u32::MAX - 1);
+    /// The owner of the subscriptions that belong to an account rather than to a connection.
+    pub(super) const ACCOUNT: Self = Self(u32::MAX);
+    /// Differs from the owner of every subscription.
+    pub(super) const NONE: Self = Self(u32::MAX - 1);
 
     #[inline(always)]
     pub(super) fn get(self) -> usize {
@@ -43,7 +43,7 @@ impl From<ConnectionId> for PeerIndex {
     }
 }
 
-/// What a client said of itself.
+/// The name, language, version and INFO support from a client's CONNECT.
 #[derive(Debug, Default)]
 pub(crate) struct Identity {
     pub(crate) name: String,
@@ -52,10 +52,10 @@ pub(crate) struct Identity {
     pub(crate) accepts_info: bool,
 }
 
-/// What monitoring may show of a user that a JWT describes.
+/// The details from a user's JWT that monitoring shows.
 #[derive(Debug, Serialize)]
 pub(crate) struct Principal {
-    /// Left out if it would be enough to log in with.
+    /// Omitted for a bearer token, which alone is enough to log in.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) jwt: Option<String>,
     pub(crate) issuer_key: String,
@@ -73,39 +73,40 @@ pub(crate) struct AuthDetails {
     pub(crate) claimed_user: Option<Box<str>>,
 }
 
-/// What the rest of the server may know of a connection.
+/// The router's record of a connection, shared with other threads.
 #[derive(Debug)]
 pub(crate) struct Peer {
     pub(crate) id: ConnectionId,
     pub(crate) kind: Kind,
-    /// Set once the handshake with another server is over.
+    /// Set once the handshake with another server is complete.
     pub(crate) remote: Option<Box<Remote>>,
-    /// Whether it counts as one of its account and user.
+    /// Whether the connection is included in the connection counts of its account and user.
     pub(crate) admitted: bool,
     pub(crate) account: AccountId,
     /// Absent for most connections, so boxed.
     pub(crate) auth_details: Option<Box<AuthDetails>>,
-    pub(crate) rights: Option<Arc<Rights>>,
-    /// The requests that `allow_responses` lets it answer.
-    pub(super) responses: Option<Box<Expected<()>>>,
+    pub(crate) compiled_grant: Option<Arc<CompiledGrant>>,
+    /// The reply subjects that `allow_responses` lets the connection publish to.
+    pub(super) responses: Option<Box<PendingReplies<()>>>,
     pub(crate) address: Option<SocketAddr>,
-    /// Left out for plain TCP.
+    /// `None` for plain TCP.
     pub(crate) transport: Option<Arc<Transport>>,
     pub(crate) started: Time,
     /// Set by CONNECT.
     pub(crate) identity: Option<Arc<Identity>>,
-    pub(crate) understands_headers: bool,
+    pub(crate) supports_headers: bool,
     /// Hashed by sid.
     pub(super) subscriptions: HashTable<SubscriptionKey>,
-    /// How many of them have reached their UNSUB count, but are not yet removed.
-    pub(super) spent: AtomicUsize,
+    /// The number of subscriptions that have reached their UNSUB limit, but are not yet removed.
+    pub(super) max_reached_count: AtomicUsize,
     pub(super) received: SharedTraffic,
     pub(super) sent: SharedTraffic,
     last_active: AtomicU64,
     pub(super) round_trip: RoundTrip,
-    /// Whether its first PING is answered, before which some clients expect nothing else.
-    pub(super) has_had_pong: AtomicBool,
-    /// Whether it may be sent an INFO unasked.
+    /// Whether the client's first PING was answered. Some clients expect nothing else before that
+    /// PONG.
+    pub(super) first_pong_sent: AtomicBool,
+    /// Whether the client accepts asynchronous INFO updates.
     pub(crate) accepts_info: AtomicBool,
 }
 
@@ -123,20 +124,20 @@ impl Peer {
             admitted: false,
             account: AccountId::GLOBAL,
             auth_details: None,
-            rights: None,
+            compiled_grant: None,
             responses: None,
             address,
             transport: None,
             started: now,
             identity: None,
-            understands_headers: false,
+            supports_headers: false,
             subscriptions: HashTable::new(),
-            spent: AtomicUsize::new(0),
+            max_reached_count: AtomicUsize::new(0),
             received: SharedTraffic::default(),
             sent: SharedTraffic::default(),
             last_active: AtomicU64::new(now.unix_nanos()),
             round_trip: RoundTrip::new(),
-            has_had_pong: AtomicBool::new(false),
+            first_pong_sent: AtomicBool::new(false),
             accepts_info: AtomicBool::new(false),
         }
     }
@@ -150,9 +151,9 @@ impl Peer {
         self.account == account || self.kind.rules().spans_accounts
     }
 
-    /// The name that it was admitted under, which may be empty.
+    /// The name of the authenticated user, which may be empty.
     pub(crate) fn user(&self) -> &str {
-        self.rights.as_ref().map_or("", |rights| &rights.grant.user)
+        self.compiled_grant.as_ref().map_or("", |it| &it.grant.user)
     }
 
     /// The user that the credentials name, if they were refused or no authentication is required.
@@ -166,35 +167,37 @@ impl Peer {
     }
 
     #[inline]
-    pub(crate) fn permits(&self) -> Option<&Permits> {
-        self.rights.as_ref()?.permits.as_ref()
+    pub(crate) fn permissions(&self) -> Option<&CompiledPermissions> {
+        self.compiled_grant.as_ref()?.permissions.as_ref()
     }
 
+    /// Checks the connection's subscribe permission. A connection with no permissions is allowed.
     pub(crate) fn may_subscribe(&self, pattern: &[u8], queue: Option<&[u8]>) -> bool {
-        self.permits().is_none_or(|permits| permits.allows_subscription(pattern, queue))
+        self.permissions().is_none_or(|permissions| permissions.allows_subscribe(pattern, queue))
     }
 
-    /// What its permissions ask of each delivery to such a subscription.
-    pub(super) fn care(&self, pattern: &[u8], queue: Option<&[u8]>) -> Care {
-        let mut care = Care::empty();
-        if let Some(permits) = self.permits() {
-            care.set(Care::OVERLAPS_DENY, permits.denies_part_of(pattern, queue));
-            care.set(Care::OWNER_HAS_DENIES, permits.denies_anything());
-            care.set(Care::NOTES_REPLIES, permits.responses.is_some());
+    /// The checks that the connection's permissions add to each delivery to such a subscription.
+    pub(super) fn delivery_flags(&self, pattern: &[u8], queue: Option<&[u8]>) -> DeliveryFlags {
+        let mut flags = DeliveryFlags::empty();
+        if let Some(permissions) = self.permissions() {
+            flags.set(DeliveryFlags::OVERLAPS_DENY, permissions.denies_part_of(pattern, queue));
+            flags.set(DeliveryFlags::OWNER_HAS_DENIES, permissions.denies_anything());
+            flags.set(DeliveryFlags::TRACKS_REPLIES, permissions.responses.is_some());
         }
-        care
+        flags
     }
 
     pub(super) fn allow_response(&mut self, reply: Box<[u8]>, now: Time) {
-        let allowance = self.permits().and_then(|permits| permits.responses);
-        if let (Some(allowance), Some(responses)) = (allowance, &mut self.responses) {
-            responses.insert(reply, (), allowance, now);
+        let limit = self.permissions().and_then(|permissions| permissions.responses);
+        if let (Some(limit), Some(responses)) = (limit, &mut self.responses) {
+            responses.insert(reply, (), limit, now);
         }
     }
 
-    /// Uses up one of the answers that it may send to `reply`, if any is left.
-    pub(crate) fn take_response(&self, reply: &[u8], now: Time) -> bool {
-        self.responses.as_ref().is_some_and(|it| it.take_one(reply, now, |()| false).is_some())
+    /// Consumes one response that `allow_responses` permits on `reply`. Returns false if none is
+    /// left.
+    pub(crate) fn consume_response_permission(&self, reply: &[u8], now: Time) -> bool {
+        self.responses.as_ref().is_some_and(|it| it.consume(reply, now, |()| false).is_some())
     }
 
     pub(crate) fn transport_kind(&self) -> TransportKind {
@@ -206,15 +209,15 @@ impl Peer {
     }
 
     pub(crate) fn subscription_count(&self) -> usize {
-        self.subscriptions.len() - self.spent.load(Relaxed)
+        self.subscriptions.len() - self.max_reached_count.load(Relaxed)
     }
 
     pub(crate) fn end_handshake(&self, accepts_info: bool) {
-        self.has_had_pong.store(true, Relaxed);
+        self.first_pong_sent.store(true, Relaxed);
         self.accepts_info.store(accepts_info, Relaxed);
     }
 
-    /// Notes a message or a change of subscriptions. Keepalive does not count.
+    /// Records activity: a message or a change of subscriptions. PING and PONG do not count.
     pub(crate) fn touch(&self, now: Time) {
         self.last_active.store(now.unix_nanos(), Relaxed);
     }
@@ -224,7 +227,7 @@ impl Peer {
     }
 }
 
-/// The start of each log line about the connection.
+/// The prefix of each log line about the connection.
 impl fmt::Display for Peer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if let Some(client) = self.transport.as_ref().and_then(|via| via.forwarded_for) {
@@ -242,13 +245,13 @@ impl fmt::Display for Peer {
         let Some(Identity { name, lang, version, .. }) = self.identity.as_deref() else {
             return Ok(());
         };
-        let mut lead = " - \"";
+        let mut separator = " - \"";
         for (prefix, part) in [("v", version), ("", lang), ("", name)] {
             if !part.is_empty() {
-                write!(f, "{lead}{prefix}{}", part.escape_debug())?;
-                lead = ":";
+                write!(f, "{separator}{prefix}{}", part.escape_debug())?;
+                separator = ":";
             }
         }
-        if lead == ":" { f.write_str("\"") } else { Ok(()) }
+        if separator == ":" { f.write_str("\"") } else { Ok(()) }
     }
 }

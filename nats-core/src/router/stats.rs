@@ -27,19 +27,20 @@ impl SharedTraffic {
     }
 }
 
-/// An account's counters, on a cache line away from what publishers only read.
+/// An account's counters, aligned so that they share no cache line with data that publishers only
+/// read.
 #[derive(Debug, Default)]
 #[repr(align(64))]
 pub(crate) struct Usage {
     pub(crate) received: SharedTraffic,
     pub(crate) sent: SharedTraffic,
-    /// How many subscriptions of clients have ended.
+    /// The number of removed subscriptions of clients and links.
     pub(crate) unsubscribed: u64,
     pub(crate) slow_consumers: u64,
 }
 
 impl Usage {
-    pub(super) fn absorb(&mut self, other: &Self) {
+    pub(super) fn add(&mut self, other: &Self) {
         self.received.add(other.received.get());
         self.sent.add(other.sent.get());
         self.unsubscribed += other.unsubscribed;
@@ -53,47 +54,47 @@ pub(super) struct Totals {
     /// The traffic on routes.
     links: Usage,
     pub(super) connections: u64,
-    /// How many of those were links.
-    pub(super) links_made: u64,
-    pub(super) route_losses: Losses,
-    pub(super) leaf_losses: Losses,
-    /// How many connections have closed, by the name of the reason.
+    /// The number of `connections` that were links.
+    pub(super) link_connections: u64,
+    pub(super) route_closes: LinkCloseCounts,
+    pub(super) leaf_closes: LinkCloseCounts,
+    /// The number of closed connections, by the name of the close reason.
     pub(super) closes: BTreeMap<&'static str, u64>,
 }
 
-/// How many links of a kind this server has given up.
+/// The number of links of one kind that were closed as slow consumers, or as stale.
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Losses {
+pub(crate) struct LinkCloseCounts {
     pub(crate) slow: u64,
     pub(crate) stale: u64,
 }
 
-impl Losses {
+impl LinkCloseCounts {
     pub(super) fn count(&mut self, reason: CloseReason) {
         self.slow += u64::from(reason.is_slow_consumer());
         self.stale += u64::from(reason == CloseReason::StaleConnection);
     }
 }
 
-/// A server's counters at one moment.
+/// A snapshot of a server's counters.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stats {
     /// When the server started.
     pub started: Time,
-    /// Connections that are open.
+    /// The number of open client connections.
     pub connections: usize,
-    /// Connections ever accepted.
+    /// The number of client connections accepted since startup.
     pub total_connections: u64,
-    /// Subscriptions that clients hold.
+    /// The number of client subscriptions.
     pub subscriptions: usize,
-    /// What clients have published.
+    /// The messages that clients have published.
     pub received: Traffic,
-    /// What was queued for subscribers.
+    /// The messages queued for clients.
     pub sent: Traffic,
-    /// Connections cut off for reading too slowly.
+    /// The number of connections closed as slow consumers.
     pub slow_consumers: u64,
-    /// Connections closed for not answering PINGs.
+    /// The number of connections closed for not answering PINGs.
     pub stale_connections: u64,
 }
 
@@ -104,14 +105,14 @@ impl Router {
         let mut stats = Stats {
             started: self.date(self.started).into(),
             connections: self.client_count(),
-            total_connections: self.totals.connections - self.totals.links_made,
+            total_connections: self.totals.connections - self.totals.link_connections,
             subscriptions: 0,
             received: Traffic::default(),
             sent: Traffic::default(),
             slow_consumers: 0,
             stale_connections: stale.copied().unwrap_or(0),
         };
-        for account in self.accounts.ever() {
+        for account in self.accounts.iter_with_freed() {
             stats.subscriptions += account.subscriptions;
             stats.received += account.usage.received.get();
             stats.sent += account.usage.sent.get();
@@ -120,36 +121,39 @@ impl Router {
         stats
     }
 
-    /// How many subscriptions clients and other servers hold.
+    /// The number of subscriptions of clients and other servers.
     pub(crate) fn all_subscriptions(&self) -> usize {
-        self.accounts.ever().map(|account| account.all_subscriptions()).sum()
+        self.accounts.iter_with_freed().map(|account| account.all_subscriptions()).sum()
     }
 
-    /// All that was received and all that was sent, other servers included.
+    /// The total received and sent traffic, including routes and leaf connections.
     pub(crate) fn traffic_with_links(&self, stats: &Stats) -> (Traffic, Traffic) {
         let (mut received, mut sent) = (stats.received, stats.sent);
-        for usage in self.accounts.ever().map(|it| &*it.leaf_usage).chain([&self.totals.links]) {
+        for usage in
+            self.accounts.iter_with_freed().map(|it| &*it.leaf_usage).chain([&self.totals.links])
+        {
             received += usage.received.get();
             sent += usage.sent.get();
         }
         (received, sent)
     }
 
-    pub(crate) fn route_losses(&self) -> Losses {
-        self.totals.route_losses
+    pub(crate) fn route_closes(&self) -> LinkCloseCounts {
+        self.totals.route_closes
     }
 
-    /// These count among the [`Stats`] too, as leaves are listed with the closed clients.
-    pub(crate) fn leaf_losses(&self) -> Losses {
-        self.totals.leaf_losses
+    /// Closed leaf connections also count in [`Stats`], since they are listed with the closed
+    /// clients.
+    pub(crate) fn leaf_closes(&self) -> LinkCloseCounts {
+        self.totals.leaf_closes
     }
 
-    /// How many connections have closed for each reason that has occurred.
+    /// The number of closed connections for each reason that has occurred.
     pub(crate) fn close_counts(&self) -> impl Iterator<Item = (&'static str, u64)> {
         self.totals.closes.iter().map(|(&reason, &count)| (reason, count))
     }
 
-    /// Adds what `from` published in one read to the shared counters.
+    /// Adds the messages that `from` published in one read to the shared counters.
     pub(crate) fn count_received(&self, from: ConnectionId, traffic: Traffic) {
         let peer = self.peer(from);
         peer.received.add(traffic);
@@ -158,7 +162,8 @@ impl Router {
         }
     }
 
-    /// Adds the messages in `out` to the shared counters, once for a run of one account's clients.
+    /// Adds the messages in `out` to the shared counters. Consecutive batches for one account
+    /// update its counters only once.
     pub(crate) fn count_sent(&self, out: &mut Outbox, now: Time) {
         let (mut usage, mut run) = (&self.totals.links, Traffic::default());
         for batch in out.batches_mut() {

@@ -3,7 +3,7 @@
 //! To add a kind, add a variant and its [`KindRules`]. No rule has a default and every match on a
 //! kind is exhaustive, so the compiler then lists the other decisions to make.
 
-/// The kind of a connection. It has no `PartialEq`, since a comparison with one kind would put
+/// The kind of a connection. `Kind` has no `PartialEq`, since a comparison with one kind would put
 /// every later kind in the `else` branch unnoticed.
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Kind {
@@ -70,7 +70,7 @@ pub(crate) enum AuthSettings {
 /// The effect of a successful authentication.
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum AfterAuth {
-    /// The connection joins its user's account, and follows later changes of permissions and limits.
+    /// The connection joins its user's account, and follows changes of permissions and limits.
     JoinAccount,
     /// The connection keeps its first account, permissions and limits, and closes if they change.
     FixedGrant,

@@ -5,7 +5,7 @@ use subtle::ConstantTimeEq;
 
 use super::BcryptHash;
 
-/// A password or token. It is compared in constant time, and `Debug` hides it.
+/// A password or token, compared in constant time and hidden from `Debug` output.
 #[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
 #[serde(transparent)]
 pub struct Secret(String);
