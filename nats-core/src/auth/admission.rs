@@ -57,7 +57,7 @@ impl Authenticator {
         }
     }
 
-    /// Whether this server has admitted `peer`. That is never so for a link that this server dialled.
+    /// Whether this server has admitted `peer`. Always false for a link that this server dialled.
     fn is_authenticated(&self, peer: &Peer) -> bool {
         let state = self.login(peer.id).map(|login| login.standing);
         match peer.kind.rules().after_auth {

@@ -1,4 +1,4 @@
-//! The one decision on every login.
+//! Authenticates a login: chooses the method, and has the checks that the methods share.
 
 use alloc::string::String;
 use alloc::sync::Arc;
@@ -15,7 +15,7 @@ use crate::jwt::{Claims, Terms, UserBody};
 use crate::router::{Peer, Principal, Router, UserLimits};
 use crate::types::{CloseReason, Date};
 
-/// A login, and all that it is judged by.
+/// A login, and the settings and state that it is authenticated against.
 pub(super) struct Applicant<'a> {
     pub(super) router: &'a Router,
     pub(super) gate: &'a Authenticator,
@@ -27,7 +27,8 @@ pub(super) struct Applicant<'a> {
 
 pub(super) type Judgement<T = Admission> = Result<T, Halt>;
 
-/// The terms on which a connection may stay.
+/// The result of a successful authentication: the connection's account, user, permissions, limits
+/// and expiry.
 #[derive(Debug, Default)]
 pub(super) struct Admission {
     pub(super) account: String,
@@ -38,21 +39,22 @@ pub(super) struct Admission {
     pub(super) principal: Option<Arc<Principal>>,
 }
 
-/// Why a login is not admitted, or not yet.
+/// Why a login is not admitted: it is refused, or waits for a check.
 #[derive(Debug)]
 pub(super) enum Halt {
     Refuse(Refusal),
     Ask(Question),
 }
 
-/// What cannot be found out at once.
+/// A check that takes time, and so is run by the [`AuthService`](super::AuthService).
 #[derive(Debug, Clone, PartialEq)]
 pub(super) enum Question {
     Check(Check),
-    /// For the time zone of that name or, if it is empty, the server's own.
+    /// Find the UTC offset of this time zone. An empty name means the server's local zone.
     UtcOffset(String),
     Callout(Callout),
-    /// For the account with this key, whose file may have been put in the resolver's directory.
+    /// Look for the account with this key in the resolver's directory, where its file may have been
+    /// added by hand.
     Account(String),
 }
 
@@ -67,7 +69,8 @@ impl Admission {
         Self { account: account.into(), user: user.into(), ..Self::default() }
     }
 
-    /// A callout's JWT is about a key made up for the occasion, so its name says more.
+    /// Uses the JWT's `name`, if any, as the user name. The subject of a callout's JWT is only a
+    /// temporary key.
     pub(super) fn under_name(mut self, claims: &Claims<UserBody>) -> Self {
         if !claims.name.is_empty() {
             self.user.clone_from(&claims.name);
@@ -75,7 +78,7 @@ impl Admission {
         self
     }
 
-    /// Makes it end at `time`, unless it ends sooner.
+    /// Sets the expiry to `time`, unless the current expiry is earlier.
     pub(super) fn end_by(&mut self, time: Option<Date>, reason: CloseReason) {
         let ends = self.expiry.into_iter().chain(time.map(|time| (time, reason)));
         self.expiry = ends.min_by_key(|(time, _)| *time);
@@ -83,6 +86,7 @@ impl Admission {
 }
 
 impl Applicant<'_> {
+    /// Authenticates the login by the method that the options select. Changes no state.
     pub(super) fn judge(&self) -> Judgement {
         if !self.gate.is_required(self.router.options(), &self.entrance) {
             return Ok(Admission::new(self.entrance.open_account, ""));
@@ -101,7 +105,7 @@ impl Applicant<'_> {
         }
     }
 
-    /// Compares a password or token with the one that is set, which may be a hash.
+    /// Compares a password or token with the configured one, which may be a bcrypt hash.
     pub(super) fn compare(&self, expected: &Secret, given: &Secret) -> Judgement<()> {
         let matches = match &self.login.checked {
             _ if !expected.is_hashed() => expected == given,
@@ -114,7 +118,8 @@ impl Applicant<'_> {
         Ok(Refusal::WrongSecret.unless(matches)?)
     }
 
-    /// Admits the user of a trusted JWT, if it comes in on its own terms or those of `scope`.
+    /// Admits the user of a trusted JWT, if the connection meets the JWT's restrictions. A signing
+    /// key's `scope` replaces the JWT's own restrictions and limits.
     pub(super) fn admit_on_terms(
         &self,
         account: &str,
@@ -144,8 +149,8 @@ impl Applicant<'_> {
             name: claims.name.clone(),
             tags: claims.nats.tags.clone(),
         }));
-        // Go leaves a zero out, so a user's own JWT without a limit allows nothing. A scope
-        // without one allows all, and so does a callout, whose limits nats-server ignores.
+        // Go omits a zero limit, so a missing limit in a user's own JWT means zero. A missing limit
+        // means unlimited in a scope, and in a callout's JWT, whose limits nats-server ignores.
         let absent = (is_own && scope.is_none()).then_some(0);
         let limit =
             |given: Option<i64>| given.filter(|&it| is_own || it != 0).or(absent)?.try_into().ok();

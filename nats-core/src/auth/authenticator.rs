@@ -1,4 +1,4 @@
-//! The state of authentication, and what it says about a connection.
+//! The server's authentication state, and queries about a connection's login.
 
 use alloc::boxed::Box;
 use alloc::collections::VecDeque;
@@ -26,7 +26,7 @@ use crate::types::{AuthSettings, CloseReason, ConnectionId, Date, Time};
 pub(crate) struct Authenticator {
     /// The server's own key. Its public half is the server's id.
     pub(crate) key: KeyPair,
-    /// For nonces and keys, which must not be guessed.
+    /// The generator for nonces and keys, which must be unpredictable.
     pub(super) entropy: ChaCha20Rng,
     pub(super) users: Users,
     pub(super) leaf_users: Users,
@@ -159,7 +159,8 @@ impl Authenticator {
         self.login_slot(id).get_or_insert_with(implied)
     }
 
-    /// Drops a connection's login. Due when it closes, as a later connection reuses its index.
+    /// Removes a connection's login. Call this when the connection closes, since a later connection
+    /// reuses its index.
     pub(crate) fn remove_login(&mut self, id: ConnectionId) -> Option<Box<Login>> {
         self.logins.get_mut(id.index())?.take()
     }

@@ -1,4 +1,4 @@
-//! The keys with which this server logs in to another.
+//! The NKey and JWT with which this server logs in to a leaf remote.
 
 use core::fmt;
 
@@ -12,15 +12,15 @@ use crate::protocol::Connect;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum BadgeError {
-    /// It lacks the block with the JWT, or that with the seed.
+    /// The file lacks the JWT block or the seed block.
     #[error("malformed: expected a user JWT and a seed, each between lines of dashes")]
     Malformed,
-    /// The seed is damaged, or not that of a user.
+    /// The seed is malformed, or is not a user seed.
     #[error("malformed seed")]
     Seed,
 }
 
-/// A user's key and, under an operator, its JWT.
+/// A user's key pair and, in operator mode, the user's JWT.
 pub(crate) struct Badge {
     key: KeyPair,
     jwt: Option<Secret>,
@@ -34,7 +34,7 @@ impl Badge {
         })
     }
 
-    /// Reads a file as `nsc` writes it.
+    /// Parses a `.creds` file in the format that `nsc` writes.
     pub(crate) fn from_credentials(text: &str) -> Result<Self, BadgeError> {
         let lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
         let opens = |line: &str| line.starts_with("---") && line.contains("BEGIN");
@@ -44,7 +44,7 @@ impl Badge {
         Ok(Self { jwt: Some(jwt.into()), ..Self::from_seed(seed)? })
     }
 
-    /// Answers the `nonce` of the other server.
+    /// Adds the signature of the remote server's `nonce`, and the JWT or public key, to `connect`.
     pub(crate) fn present(&self, nonce: &str, connect: &mut Connect) {
         connect.sig = BASE64URL_NOPAD.encode(&self.key.sign(nonce.as_bytes())).into();
         match &self.jwt {

@@ -1,4 +1,4 @@
-//! Auth callout: a service that is itself a client decides on the other clients.
+//! Auth callout: an external service, itself a NATS client, authenticates the other clients.
 
 use alloc::string::String;
 
@@ -9,16 +9,17 @@ use crate::config::{Account, AuthCallout};
 use crate::jwt::{Claims, UserBody};
 use crate::protocol::AUTH_CALLOUT_SUBJECT;
 
-/// Whom to ask about a login.
+/// The auth callout service to send a login to.
 #[derive(Debug, Clone, PartialEq)]
 pub(super) struct Callout {
     pub(super) account: String,
-    /// The key that is expected to answer.
+    /// The public key that is expected to sign the response.
     pub(super) issuer: String,
     pub(super) xkey: Option<String>,
 }
 
-/// Keeps the clients in the service's account from passing for the server.
+/// Denies the clients in the callout account publishing to the callout subject, so that they cannot
+/// forge the server's requests.
 pub(super) fn shield(mut admission: Admission, service_account: &str) -> Admission {
     if admission.account == service_account {
         admission

@@ -8,7 +8,7 @@ use crate::transport::Certificate;
 
 const DOMAIN_COMPONENT: &str = "0.9.2342.19200300.100.1.25";
 
-/// In the order in which Go writes them.
+/// The attribute types that Go has names for, in the order in which Go formats them.
 const USUAL_TYPES: &[(&str, &str)] = &[
     ("SERIALNUMBER", "2.5.4.5"),
     ("CN", "2.5.4.3"),
@@ -42,14 +42,14 @@ impl DistinguishedName {
         )
     }
 
-    /// Reads the text form of RFC 4514.
+    /// Parses the text form of RFC 4514.
     pub(super) fn parse(text: &str) -> Option<Self> {
         let parts = split_unescaped(text, ',')
             .map(|part| split_unescaped(part, '+').map(attribute).collect::<Option<Vec<_>>>());
         Some(Self::new(parts.collect::<Option<Vec<_>>>()?))
     }
 
-    /// The same parts, in an order that does not depend on how they were written.
+    /// This name with its parts sorted, for comparisons that ignore their order.
     pub(super) fn unordered(&self) -> Self {
         let mut parts = self.0.clone();
         parts.sort();
@@ -63,15 +63,16 @@ impl DistinguishedName {
     }
 }
 
-/// The subject as Go sums it up, with and without its domain components. `nats-server` takes a
-/// user whose name is exactly one of these, although they leave out the unusual attributes.
+/// The subject as Go formats it, with and without its domain components. `nats-server` accepts a
+/// user whose name equals one of these strings, although they omit non-standard attributes.
 pub(super) fn summaries(certificate: &Certificate) -> [String; 2] {
     let written = |name: &str, oid: &str| -> Vec<String> {
         let attributes = certificate.subject.iter().flatten().filter(|it| it.oid == oid);
         attributes.map(|it| format!("{name}={}", escape(&it.value))).collect()
     };
     let usual = USUAL_TYPES.iter().map(|(name, oid)| match *name {
-        // Go keeps only the last of these, as of `CN=Users` and `CN=ann` in Active Directory.
+        // Go keeps only the last value of these types. Active Directory subjects have several, such
+        // as `CN=Users` and `CN=ann`.
         "CN" | "SERIALNUMBER" => written(name, oid).pop().unwrap_or_default(),
         _ => written(name, oid).join("+"),
     });
@@ -113,7 +114,7 @@ fn attribute(text: &str) -> Option<Attribute> {
     Some((known.map_or(kind, |(_, oid)| oid).into(), String::from_utf8(bytes).ok()?))
 }
 
-/// Blanks at the end count only if they are escaped.
+/// Decodes the escapes in an attribute value, and drops unescaped trailing spaces.
 fn unescape(mut text: &[u8]) -> Option<Vec<u8>> {
     let (mut value, mut significant) = (Vec::new(), 0);
     while let Some(&byte) = text.split_off_first() {
@@ -133,7 +134,7 @@ fn unescape(mut text: &[u8]) -> Option<Vec<u8>> {
     Some(value)
 }
 
-/// Go writes the values of types that it has no name for as a DER string in hex.
+/// Decodes a hex DER string, which is how Go formats the value of an unknown attribute type.
 fn short_der_content(text: &str) -> Option<Vec<u8>> {
     match &hex(text.as_bytes())?[..] {
         [_tag, len, content @ ..] if usize::from(*len) == content.len() => Some(content.into()),

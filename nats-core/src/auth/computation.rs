@@ -1,11 +1,11 @@
-//! The checks that take too long to make while the router is held.
+//! The checks that take too much CPU time to run under the server's lock.
 
 use super::password::PasswordCheck;
 use super::signatures::{Proof, SignatureCheck};
 use super::{Login, Outcome};
 use crate::config::Secret;
 
-/// Work that needs nothing but a processor, such as checking a password or a signature.
+/// Work that needs only CPU time, such as checking a password or a signature.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Computation(pub(super) Check);
 
@@ -26,7 +26,7 @@ enum Finding {
 }
 
 impl Computation {
-    /// Does the work, on any thread. A bcrypt hash takes a tenth of a second at the usual cost.
+    /// Runs the computation, on any thread. A bcrypt hash takes about 0.1 s at the usual cost.
     pub fn run(self) -> Outcome {
         Outcome::Computed(Computed(match self.0 {
             Check::Password(check) => Finding::Password { matches: check.run(), hash: check.hash },

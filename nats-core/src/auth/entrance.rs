@@ -1,4 +1,4 @@
-//! The settings that differ between listeners.
+//! The authentication settings that differ between listeners.
 
 use core::time::Duration;
 
@@ -7,22 +7,24 @@ use crate::router::Peer;
 use crate::transport::TransportKind;
 use crate::types::AuthSettings;
 
-/// What one listener asks of those who come in by it. Users and operators apply to all.
+/// The authentication settings of one listener. Users and operators are not part of them, since
+/// listeners share those.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Entrance<'a> {
     pub(crate) timeout: Duration,
     pub(super) connection_type: ConnectionType,
     pub(super) token: Option<&'a Secret>,
-    /// A user name that all share, and its password.
+    /// The single user name and password that all connections use.
     pub(super) login: Option<(&'a str, Option<&'a Secret>)>,
     pub(super) no_auth_user: Option<&'a str>,
-    /// Whether the client's certificate names its user.
+    /// Whether the user is taken from the client's certificate (`verify_and_map`).
     pub(super) maps_certificates: bool,
-    /// Whether `login` is the only one, whatever users and operators there are.
+    /// Whether this is the route listener, which accepts only `shared_user`, and ignores users and
+    /// operators.
     pub(super) is_for_routes: bool,
-    /// Whether the users of `leafnodes` are the only ones.
+    /// Whether only the users in the `leafnodes` block are accepted.
     pub(super) has_leaf_users: bool,
-    /// The account of those who are asked for no credentials.
+    /// The account that connections join if they need no credentials.
     pub(super) open_account: &'a str,
 }
 
@@ -81,7 +83,8 @@ impl<'a> Entrance<'a> {
         }
     }
 
-    /// Without users of their own, leaves log in as clients do, but none is the `no_auth_user`.
+    /// If `leafnodes` has no users, leaves authenticate like clients, except that `no_auth_user`
+    /// does not apply.
     pub(super) fn for_leaves(options: &'a Options, kind: TransportKind) -> Self {
         let (own, clients) = (&options.leafnodes, Self::for_clients(options, TransportKind::Tcp));
         let has_leaf_users = !own.authorization.users.is_empty();

@@ -1,4 +1,4 @@
-//! What is known of who a connection is.
+//! One connection's credentials and authentication state.
 
 use alloc::boxed::Box;
 use alloc::string::String;
@@ -11,7 +11,7 @@ use crate::router::{Grant, Principal};
 use crate::transport::Cookies;
 use crate::types::{CloseReason, Date};
 
-/// What a client presents. Whatever it leaves out is empty.
+/// The credentials that a client sent. Missing fields are empty.
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct Credentials {
     pub(super) user: String,
@@ -23,7 +23,7 @@ pub(crate) struct Credentials {
 }
 
 impl Credentials {
-    /// Those in a CONNECT, with a WebSocket client's cookies for what it lacks.
+    /// The credentials in a CONNECT. A WebSocket client's cookies fill in the missing fields.
     pub(crate) fn new(connect: &Connect, cookies: Option<&Cookies>) -> Self {
         let Cookies { jwt, user, password, token } = cookies.cloned().unwrap_or_default();
         Self {
@@ -36,13 +36,13 @@ impl Credentials {
         }
     }
 
-    /// Whether it claims to be nobody in particular.
+    /// Whether there is no user name, NKey, password or token.
     pub(super) fn is_anonymous(&self) -> bool {
         let parts = [&self.user, &self.nkey, self.password.expose(), self.token.expose()];
         parts.iter().all(|part| part.is_empty())
     }
 
-    /// Who it claims to be, in a form that may be shown.
+    /// The claimed NKey or user name, for display. A token is redacted.
     pub(super) fn shown_name(&self) -> &str {
         match (&*self.nkey, &*self.user, self.token.expose()) {
             ("", "", "") => "",
@@ -57,53 +57,55 @@ fn or_cookie<T: Clone + Default + PartialEq>(given: &T, cookie: Option<T>) -> T 
     cookie.filter(|_| *given == T::default()).unwrap_or_else(|| given.clone())
 }
 
-/// How far a login has come.
+/// The progress of a login.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum Standing {
-    /// It has presented nothing yet.
+    /// The connection has sent no credentials yet.
     #[default]
     Greeted,
-    /// Its input waits for the answer to a question.
+    /// The connection's input is paused until a pending check completes.
     Waiting,
-    /// It stays so while a later question about it is open.
+    /// The connection is authenticated, and remains so while a later check is pending.
     Admitted,
     Refused,
 }
 
-/// A connection's credentials, and all that has been found out about them. Anonymous clients of
-/// an open server have none.
+/// A connection's credentials, and the results of the checks on them. An anonymous client of a
+/// server without authentication has no login.
 #[derive(Debug, Default)]
 pub(crate) struct Login {
     pub(crate) standing: Standing,
-    /// What the client was given to sign.
+    /// The nonce that the client was sent in INFO.
     pub(crate) nonce: Option<Box<str>>,
-    /// When its admission ends, and why.
+    /// When the credentials expire, and the reason that the connection then closes with.
     pub(crate) expiry: Option<(Date, CloseReason)>,
     pub(crate) principal: Option<Arc<Principal>>,
     pub(super) credentials: Credentials,
-    /// Until they are, it has no `claims` and holds no key.
+    /// Until this is true, `claims` is `None` and `has_signed_nonce` is false.
     pub(super) are_signatures_checked: bool,
-    /// The content of `credentials.jwt`, if its issuer did sign it.
+    /// The claims of `credentials.jwt`, if the JWT's signature is valid.
     pub(super) claims: Option<Box<Claims<UserBody>>>,
-    /// Whether it signed the nonce with the key that its JWT or NKey names.
+    /// Whether the client signed the nonce with the key that its JWT or NKey names.
     pub(super) holds_key: bool,
-    /// The number of the open question. An answer to any other comes too late.
+    /// The request number of the pending check, or 0. The result of any other check is stale.
     pub(super) question: u64,
-    /// A bcrypt hash, and whether its secret matches that.
+    /// The last bcrypt hash that was checked, and whether the client's password or token matched
+    /// it.
     pub(super) checked: Option<(Secret, bool)>,
-    /// Of the zone that its allowed times are in, in seconds.
+    /// The UTC offset, in seconds, of the time zone of the JWT's allowed connection times.
     pub(super) utc_offset: Option<i32>,
     /// The account that the resolver's directory was last searched for.
     pub(super) sought_account: Option<Box<str>>,
     pub(super) vouched: Option<Box<Vouched>>,
-    /// The first grant of a leaf. The leaf enforces the permissions that it was sent, so they cannot change.
+    /// The first grant of a leaf. The leaf enforces the permissions that it was sent, so those
+    /// cannot change.
     pub(super) fixed_grant: Option<Box<Grant>>,
 }
 
 /// A user JWT from an auth callout.
 #[derive(Debug)]
 pub(super) struct Vouched {
-    /// The account of the service that answered.
+    /// The account of the callout service that issued the JWT.
     pub(super) by: String,
     pub(super) claims: Claims<UserBody>,
 }
@@ -113,12 +115,14 @@ impl Login {
         Self { standing: Standing::Waiting, nonce, credentials, ..Self::default() }
     }
 
-    /// The JWT that its admission rests on.
+    /// The claims that the login is authenticated by: the callout's if there are any, else the
+    /// client's.
     pub(super) fn deciding_claims(&self) -> Option<&Claims<UserBody>> {
         self.vouched.as_ref().map(|vouched| &vouched.claims).or(self.claims.as_deref())
     }
 
-    /// What kind of user it claims to be, and which, in a form that may be shown.
+    /// The type of credential and the claimed user name, for logs and reports. Secrets are
+    /// redacted.
     pub(super) fn claim(&self) -> Option<(&'static str, &str)> {
         let Credentials { user, nkey, token, .. } = &self.credentials;
         let (kind, name) = match &self.claims {
@@ -128,7 +132,8 @@ impl Login {
             None if !token.expose().is_empty() => ("Token", self.credentials.shown_name()),
             None => return None,
         };
-        // A client that mixes up its keys sends the seed, which is two characters longer.
+        // A misconfigured client may send its seed, which is two characters longer than a public
+        // key.
         let is_seed = name.starts_with('S') && name.len() == 58;
         Some((kind, if is_seed { "[REDACTED]" } else { name }))
     }

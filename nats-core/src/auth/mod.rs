@@ -1,9 +1,22 @@
-//! Who may connect, and as what.
+//! Authentication: decides whether a connection is admitted, and as which user of which account.
 //!
-//! Each connection has a `Login`: what it presented, and what has been found out since. One
-//! function, `Applicant::judge`, turns that into an admission, a refusal or a question. Questions
-//! that take time go to the [`AuthService`], which adds the answer to the login and has it judged
-//! again. A reload or a changed account is just one more reason to judge again.
+//! Each connection has a [`Login`]: its credentials and the results of the checks on them.
+//! `LoginAttempt::authenticate` turns a login into an admission, a refusal or a pending check. The
+//! [`AuthService`] runs a pending check, adds the result to the login, and authenticates the login
+//! again. A reload or an updated account JWT also authenticates logins again.
+//!
+//! The files, by job:
+//!
+//! - State: `authenticator` (of the server), `login` (of one connection), `listener_auth` (the
+//!   settings of one listener).
+//! - Authenticating a login: `login_attempt` is the entry point. It uses `users` (the config file's
+//!   users), `operator` (JWTs), `callout` (auth callout) and `certificate` (TLS subject names).
+//! - Applying the result: `admission`, `refusal`.
+//! - Slow checks: `service` schedules them, and has the account resolver. `computation`, `password`
+//!   and `signatures` are the checks that need only CPU time.
+//! - Logging in to another server: `user_creds`.
+//!
+//! Permissions to publish and subscribe are checked in `router/permissions.rs`.
 
 mod admission;
 mod applicant;

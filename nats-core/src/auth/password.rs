@@ -6,7 +6,7 @@ use subtle::ConstantTimeEq;
 
 use crate::types::{BcryptHash, Secret};
 
-/// bcrypt reads no further into a password.
+/// bcrypt ignores the bytes of a password beyond this length.
 const MAX_KEY_LEN: usize = 72;
 
 /// A password to compare with a bcrypt hash.
@@ -17,7 +17,7 @@ pub(super) struct PasswordCheck {
 }
 
 impl PasswordCheck {
-    /// Whether they match. This is slow by design.
+    /// Whether the password matches the hash. Slow by design.
     pub(super) fn run(&self) -> bool {
         let Some(BcryptHash { cost, salt, digest }) = BcryptHash::parse(self.hash.expose()) else {
             return false;

@@ -1,6 +1,9 @@
+//! The reasons to refuse a login, and how each closes the connection.
+
 use crate::types::CloseReason;
 
-/// Why a login is refused. Only the debug log says: a client is not told which part was wrong.
+/// Why a login is refused. The reason goes only to the debug log, so that a client cannot learn
+/// which part of its credentials was wrong.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub(super) enum Refusal {
     #[error("No credentials")]
@@ -55,19 +58,21 @@ pub(super) enum Refusal {
     NoAnswer,
 }
 
-/// How a connection is ended.
+/// Whether a refused connection is sent an `-ERR` before it closes.
 pub(super) enum Parting {
     Told(CloseReason),
-    /// Some clients give up for good on an error, when connecting again might succeed.
+    /// No `-ERR` is sent. Some clients stop reconnecting after one, although a reconnect might
+    /// succeed.
     Silent(CloseReason),
 }
 
 impl Refusal {
+    /// Returns this refusal as an error unless `condition` is true.
     pub(super) fn unless(self, holds: bool) -> Result<(), Self> {
         if holds { Ok(()) } else { Err(self) }
     }
 
-    /// What `nats-server` does to a connection that it had admitted.
+    /// How to close a connection that was already admitted. Follows `nats-server`.
     pub(super) fn for_admitted(self) -> Parting {
         match self {
             Self::UnknownUser | Self::Moved | Self::TermsChanged => {

@@ -12,17 +12,18 @@ use crate::jwt::{Claims, UserBody};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) struct SignatureCheck {
-    /// The client's own JWT, and the sentinel that stands in if that is not sound.
+    /// The client's JWT, and the default sentinel JWT, which is used if the client's is missing or
+    /// invalid.
     jwts: [Option<Secret>; 2],
     nkey: String,
     nonce: Option<Box<str>>,
     signature: Secret,
 }
 
-/// What the signatures show.
+/// The result of a [`SignatureCheck`].
 #[derive(Debug, Clone)]
 pub(super) struct Proof {
-    /// The JWT that its issuer did sign, and its content.
+    /// The first JWT with a valid signature, and its claims.
     jwt: Option<(Secret, Box<Claims<UserBody>>)>,
     holds_key: bool,
 }
@@ -45,7 +46,8 @@ impl SignatureCheck {
 }
 
 impl Login {
-    /// The check that it is yet to have, if it presents anything that is signed.
+    /// The signature check that this login still needs, if its credentials include a signature or
+    /// JWT.
     pub(super) fn unchecked_signatures(&self, trust: &Trust) -> Option<SignatureCheck> {
         let Credentials { jwt, nkey, signature, .. } = &self.credentials;
         let own = Some(jwt).filter(|jwt| trust.is_operator_mode() && !jwt.expose().is_empty());

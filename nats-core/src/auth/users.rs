@@ -1,4 +1,4 @@
-//! The users that the configuration lists.
+//! Authentication against the users, passwords and tokens in the configuration.
 
 use alloc::collections::BTreeMap;
 use alloc::string::String;
@@ -15,17 +15,18 @@ use crate::transport::{Certificate, TransportKind};
 #[derive(Debug, Default)]
 pub(super) struct Users {
     by_name: BTreeMap<String, Member>,
-    /// The users whose names are distinguished names, by those in no particular order.
+    /// The users whose names are distinguished names, keyed by the name with its parts sorted.
     by_subject: BTreeMap<DistinguishedName, Vec<(DistinguishedName, String)>>,
     pub(super) any_nkeys: bool,
-    /// Only the system account has users, so everyone else stays as welcome as without it.
+    /// Whether clients without credentials may join the global account. True if only the system
+    /// account has users, so that adding those does not lock out other clients.
     pub(super) leave_global_open: bool,
 }
 
 #[derive(Debug)]
 struct Member {
     account: String,
-    /// With its account's default permissions filled in.
+    /// The user, with the default permissions of its account applied.
     user: User,
 }
 
@@ -45,7 +46,7 @@ impl Users {
         users
     }
 
-    /// Those that are for leaves alone.
+    /// The users in the `leafnodes` block.
     pub(super) fn of_leaves(options: &Options) -> Self {
         let mut users = Self::default();
         for LeafUser { user, account } in &options.leafnodes.authorization.users {
@@ -67,7 +68,7 @@ impl Users {
         self.by_name.is_empty()
     }
 
-    /// The users that a certificate names, best first.
+    /// The users that match a certificate, best match first.
     fn named_by<'a>(&'a self, certificate: &'a Certificate) -> impl Iterator<Item = &'a Member> {
         let subject = DistinguishedName::of(certificate);
         let mut alike: Vec<_> =
@@ -102,7 +103,7 @@ impl Member {
 }
 
 impl Applicant<'_> {
-    /// Judges by what the configuration lists.
+    /// Authenticates against the configured users, or the listener's shared password or token.
     pub(super) fn judge_by_configuration(&self) -> Judgement {
         let (users, given) = (self.users(), &self.login.credentials);
         if self.entrance.has_shared_secret() {
@@ -124,7 +125,8 @@ impl Applicant<'_> {
         Ok(member.admission())
     }
 
-    /// A route has the cluster's password, or a certificate that names the cluster's user.
+    /// Authenticates a route by the cluster's password, or by a certificate that names the
+    /// cluster's user.
     pub(super) fn judge_route(&self) -> Judgement {
         if !self.entrance.maps_certificates {
             return self.judge_shared_secret();
@@ -149,7 +151,7 @@ impl Applicant<'_> {
             }
             _ => return Err(Refusal::WrongSecret.into()),
         }
-        // Whatever else it sent is unproven, and must not become its name.
+        // With a token, the user name that the client sent is unverified, and must not be used.
         let name = self.entrance.token.map_or(&*given.user, |_| "[REDACTED]");
         Ok(Admission::new(Account::GLOBAL, name))
     }
@@ -190,7 +192,8 @@ impl Applicant<'_> {
         let entrances = [TransportKind::Tcp, TransportKind::WebSocket].map(|kind| {
             [Entrance::for_clients(options, kind), Entrance::for_leaves(options, kind)]
         });
-        // Such a name is public, and here no certificate vouches for it.
+        // A user with no password is meant for certificate mapping. Its name is public, so the name
+        // alone must not authenticate a client.
         let is_for_certificates = password.expose().is_empty()
             && self.entrance.no_auth_user != Some(&given.user)
             && entrances.into_iter().flatten().any(|entrance| {

@@ -1,4 +1,4 @@
-//! When to dial which server.
+//! The servers to dial, and the schedule of retries.
 
 use alloc::collections::BTreeMap;
 use alloc::format;
@@ -13,7 +13,7 @@ use crate::config::{Options, ServerUrl};
 use crate::output::Outbox;
 use crate::types::{Level, LinkKind, Time};
 
-/// Names a [`Target`], and is never given to another.
+/// Identifies a [`DialTarget`]. Ids are never reused.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct DialId(u64);
 
@@ -21,11 +21,11 @@ pub(crate) struct DialId(u64);
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Dial {
-    /// What the connection is for.
+    /// The kind of link to set up.
     pub kind: LinkKind,
-    /// Where to.
+    /// The URL to connect to.
     pub url: ServerUrl,
-    /// How long each of its addresses may take to answer.
+    /// The connect timeout for each IP address of the host.
     pub timeout: Duration,
     pub(crate) id: DialId,
     own_addresses: Vec<SocketAddr>,
@@ -33,14 +33,16 @@ pub struct Dial {
 }
 
 impl Dial {
-    /// What the server's certificate may be for. Servers give each other only addresses, which few
-    /// certificates list, so the name in a `configured` URL will do for one.
+    /// The names that the remote server's certificate may match. Gossip carries only IP addresses,
+    /// which few certificates list, so for an IP address the host names of the `configured` URLs
+    /// are accepted too.
     pub fn names(&self, configured: &[ServerUrl]) -> Vec<String> {
         let named = configured.iter().filter(|url| url.ip().is_none() && self.url.ip().is_some());
         [&self.url].into_iter().chain(named).map(|url| url.host.clone()).collect()
     }
 
-    /// Of the `addresses` that the host has, those to try and their order.
+    /// Removes this server's own addresses from the host's resolved `addresses`, and shuffles the
+    /// rest.
     pub fn order(&self, mut addresses: Vec<SocketAddr>) -> Vec<SocketAddr> {
         addresses.retain(|address| !self.own_addresses.contains(address));
         fastrand::Rng::with_seed(self.seed).shuffle(&mut addresses);
@@ -48,26 +50,26 @@ impl Dial {
     }
 }
 
-/// How a target is dialled again. The pause doubles with each failure.
+/// The connect timeout and retry delays of a target. The delay doubles with each failure.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Schedule {
     pub(crate) timeout: Duration,
     pub(crate) first_pause: Duration,
     pub(crate) longest_pause: Duration,
-    /// After more failures than this in a row, the target is forgotten.
+    /// The target is removed after more consecutive failures than this. `None` retries forever.
     pub(crate) retries: Option<u32>,
 }
 
-/// A server that there should be a link to.
+/// A server that this server should have a link to.
 #[derive(Debug)]
 pub(crate) struct Target {
     pub(crate) kind: LinkKind,
-    /// They are tried in turn. There is at least one.
+    /// The URLs, which are tried in rotation. Never empty.
     pub(crate) urls: Vec<ServerUrl>,
     pub(crate) schedule: Schedule,
-    /// The id of the server that was last found there, or is said to be there.
+    /// The id of the remote server, from the last handshake or from gossip.
     pub(crate) server: Option<String>,
-    /// Where this server found itself.
+    /// The addresses of this target that turned out to be this server's own.
     pub(crate) own_addresses: Vec<SocketAddr>,
     pub(crate) state: State,
     attempts: usize,
@@ -78,13 +80,13 @@ pub(crate) struct Target {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum State {
     Due(Time),
-    /// It is being dialled, or has a link.
+    /// The target is being dialled, or has a link.
     Busy,
-    /// There is no need to dial it for now.
+    /// No dial is needed, since the target is this server, or already has another route.
     Resting,
 }
 
-/// All targets.
+/// The dial targets of routes and leaf remotes.
 #[derive(Debug)]
 pub(crate) struct Dials {
     pub(crate) targets: BTreeMap<DialId, Target>,
@@ -120,7 +122,8 @@ impl Dials {
         (DialId(self.added), self.targets.entry(DialId(self.added)).or_insert(target))
     }
 
-    /// Notes that a link that worked is gone, and starts afresh after at least `pause`.
+    /// Resets the failure count after a working link has closed, and schedules a dial after `delay`
+    /// plus jitter.
     pub(crate) fn start_over(&mut self, id: DialId, pause: Duration, now: Time) {
         if let Some(target) = self.targets.get_mut(&id) {
             (target.failures, target.has_linked) = (0, true);
@@ -129,7 +132,8 @@ impl Dials {
         }
     }
 
-    /// Counts a failure, of which `spare` more than the schedule says are put up with.
+    /// Counts a failure and schedules the next dial. Removes the target once it has used its
+    /// retries plus `extra_retries`.
     pub(crate) fn back_off(&mut self, id: DialId, spare: u32, now: Time) {
         let Some(target) = self.targets.get_mut(&id) else { return };
         let Schedule { first_pause, longest_pause, retries, .. } = target.schedule;
@@ -166,13 +170,13 @@ impl Target {
     }
 }
 
-/// Servers that lost each other at the same moment must not dial at the same moment.
+/// A random duration up to `span`, so that servers that disconnect together do not redial together.
 fn share_of(span: Duration, rng: &mut fastrand::Rng) -> Duration {
     span / 1000 * rng.u32(..=1000)
 }
 
 impl ClusterState {
-    /// Takes note that `dial` has led to no connection.
+    /// Logs that `dial` failed, and schedules the next attempt.
     pub(crate) fn handle_dial_failure(
         &mut self,
         dial: &Dial,
@@ -187,7 +191,8 @@ impl ClusterState {
             true => options.reconnect_error_reports,
             false => options.connect_error_reports,
         };
-        // A name that stands for this server may well stand for no other.
+        // A host name that resolved to this server may resolve to no other, so its failures are
+        // expected.
         let is_news = target.own_addresses.is_empty() && (attempt == 1 || attempt % every == 0);
         if is_news || options.debug {
             let (kind, address) = (dial.kind.name(), dial.url.address());

@@ -1,4 +1,4 @@
-//! What a kind of link must decide for itself.
+//! The interface between a link's connection and the route or leaf protocol.
 
 use alloc::string::{String, ToString};
 use core::fmt;
@@ -23,43 +23,43 @@ pub(crate) fn protocol_of(kind: LinkKind) -> &'static dyn Protocol {
     }
 }
 
-/// The handshake of a kind of link, and what it does about INFO later.
+/// The handshake of one kind of link, and its handling of later INFO and `-ERR` operations.
 ///
-/// The calls come in the order in which they are listed, but for the operations. The handshake is
-/// over once one of them has called [`Call::open_link`].
+/// The methods are called in the order listed, except that operations are handled as they arrive.
+/// The handshake ends when a method calls [`LinkContext::open_link`]. An error closes the link.
 pub(crate) trait Protocol: Sync {
     fn terms(&self, options: &Options) -> Terms;
 
-    /// The socket is there, by `dial` or from the listener. What is sent now precedes TLS.
+    /// Called when the socket has been dialled or accepted. Output from this call precedes TLS.
     fn handle_created(&self, call: &mut Call<'_>, dial: Option<&Dial>) -> Verdict;
 
-    /// The transport is established.
+    /// Called when the transport is established.
     fn begin(&self, call: &mut Call<'_>) -> Verdict;
 
-    /// Only for the first operation of an accepted link. It must call [`Call::log_in`].
+    /// Handles CONNECT, the first operation of an accepted link. Must call [`LinkContext::log_in`].
     fn handle_connect(&self, call: &mut Call<'_>, json: &[u8]) -> Verdict;
 
-    /// That login has succeeded.
+    /// Called when the remote server has been authenticated.
     fn handle_admitted(&self, call: &mut Call<'_>) -> Verdict;
 
     fn handle_info(&self, call: &mut Call<'_>, json: &[u8]) -> Verdict;
 
-    /// The other server has sent `-ERR`.
+    /// Handles an `-ERR` from the remote server.
     fn handle_error(&self, call: &mut Call<'_>, text: &str) -> Verdict;
 
-    /// A look at each change of interest, before it is carried out.
+    /// Checks an interest update from the remote server, before the update is applied.
     fn check_interest(&self, _: &mut Call<'_>, _pattern: &[u8], _weight: u32) -> Verdict {
         Ok(())
     }
 
-    /// The options have changed, or something else that INFO says.
+    /// Called after a reload, or another change to the content of INFO.
     fn handle_change(&self, call: &mut Call<'_>) -> Verdict;
 
-    /// It is about to be removed. If it was dialled, this must say how dialling goes on.
+    /// Called before the link is removed. For a dialled link, this must update the dial target.
     fn handle_close(&self, call: &mut Call<'_>, reason: CloseReason);
 }
 
-/// The time limits of a kind of link.
+/// The timeouts and ping settings of one kind of link.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Terms {
     pub(crate) handshake_timeout: Duration,
@@ -68,7 +68,7 @@ pub(crate) struct Terms {
     pub(crate) write_deadline: Duration,
 }
 
-/// One link, and the means to act for it.
+/// A link's id, and the server state that its protocol borrows for one call.
 pub(crate) struct Call<'a> {
     pub(crate) id: ConnectionId,
     pub(crate) cluster: &'a mut ClusterState,
@@ -117,7 +117,6 @@ impl Call<'_> {
     }
 }
 
-/// Whether a link may go on.
 pub(crate) type Verdict = Result<(), Dismissal>;
 
 /// Why a link must close.
@@ -125,14 +124,14 @@ pub(crate) type Verdict = Result<(), Dismissal>;
 pub(crate) struct Dismissal {
     pub(crate) reason: CloseReason,
     pub(crate) level: Level,
-    /// For the log. Text from the other server must be escaped.
+    /// The text to log. Any text from the remote server in it must be escaped.
     pub(crate) cause: String,
-    /// Whether the other server is sent `cause` as an `-ERR`.
+    /// Whether `cause` is also sent to the remote server as an `-ERR`.
     pub(crate) is_told: bool,
 }
 
 impl Dismissal {
-    /// An error that both servers log.
+    /// An error that is logged, and sent to the remote server.
     pub(crate) fn told(reason: CloseReason, cause: impl fmt::Display) -> Self {
         Self { is_told: true, ..Self::logged(reason, Level::Error, cause) }
     }

@@ -1,9 +1,17 @@
-//! Links to other servers: whom to dial, what to say first, and who belongs to the cluster.
+//! Links to other servers: dialling, the route and leaf handshakes, and cluster membership.
 //!
-//! A link is a `Connection` to another server.
-//! The connection parses, keeps time and relays. What differs between the kinds is a `Protocol`,
-//! whose state is in [`ClusterState`]. Once the protocol has opened the link, the router forwards
-//! messages and interest without it.
+//! A link is a `Connection` to another server. The connection parses input, runs the timers and
+//! delivers messages. A [`LinkProtocol`] has the logic that differs between routes and leaves, and
+//! keeps its state in [`ClusterState`]. Once the protocol has opened the link, the router forwards
+//! messages and interest without the protocol.
+//!
+//! The files, by job:
+//!
+//! - Both kinds of link: `link` (the `LinkProtocol` trait), `dial` (targets and retries).
+//! - Routes, in `route`: `handshake`, `info` (JSON), `discovery` (gossip), `name` (of the cluster),
+//!   `urls` (advertised to clients).
+//! - Leaves, in `leaf`: `accepting` and `dialling` (the two sides of the handshake), `opening`
+//!   (account binding and loop detection), `wire` (JSON).
 
 mod dial;
 mod leaf;
@@ -27,7 +35,8 @@ use crate::types::{ConnectionId, Time};
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct ClusterActions {
-    /// Connections to make. Each must end in `Connection::link` or `ServerState::handle_dial_failure`.
+    /// The connections to make. For each, call `Connection::link` or
+    /// `ServerState::handle_dial_failure`.
     pub dials: Vec<Dial>,
     /// When the next step is due, unless the cluster's internal client is signalled first.
     pub due: Option<Time>,
@@ -59,7 +68,7 @@ impl ClusterState {
         }
     }
 
-    /// Schedules the dials that the options ask for.
+    /// Schedules the dials to the configured routes and leaf remotes.
     pub(crate) fn start(
         &mut self,
         internal_client: ConnectionId,
@@ -72,7 +81,7 @@ impl ClusterState {
         self.configure(router, out, now);
     }
 
-    /// Sends the gossip and INFO updates that are due, and returns the dials that are.
+    /// Sends the gossip and INFO updates that are due, and returns the dials that are due.
     pub(crate) fn step(&mut self, router: &Router, out: &mut Outbox, now: Time) -> ClusterActions {
         let next_gossip = self.gossip_if_due(out, now);
         if core::mem::take(&mut self.info_changed) {
@@ -102,7 +111,8 @@ impl ClusterState {
         self.request_step(out);
     }
 
-    /// The `host:port` of a listener, as many as this machine has addresses if it is bound to all.
+    /// The `host:port` addresses of a listener: one per local IP address if `host` is a wildcard
+    /// address.
     pub(crate) fn addresses_of(&self, host: &str, port: u16) -> Vec<String> {
         let bare = host.trim_matches(['[', ']']);
         match bare.parse::<IpAddr>() {

@@ -1,4 +1,4 @@
-//! From a connection's accept to the point where its input is the NATS protocol.
+//! Accepts a connection, and sets up its transport until its input is the NATS protocol.
 
 use alloc::sync::Arc;
 use core::fmt;
@@ -14,7 +14,7 @@ use crate::transport::{Transport, TransportKind};
 use crate::types::{CloseReason, Kind, Level, Time};
 
 impl Connection {
-    /// Registers a client that connected from `address` by plain TCP, and greets it.
+    /// Registers a client that connected from `address` by plain TCP, and sends INFO.
     pub fn accept(
         state: &mut ServerState,
         address: Option<SocketAddr>,
@@ -33,7 +33,7 @@ impl Connection {
         now: Time,
     ) -> Self {
         let mut connection = Self::register_client(state, address, transport, out, now);
-        // Even a client that is refused waits for INFO before it reads an error.
+        // A client waits for INFO before it reads an error, so a refused client is sent INFO too.
         connection.send_info(connection.info(state), out);
         if connection.find_room(&state.router, out) {
             connection.begin(state, out, now);
@@ -42,10 +42,10 @@ impl Connection {
         connection
     }
 
-    /// Registers a client that may yet send a PROXY header or start TLS, and greets it unless the
-    /// handshake comes first.
+    /// Registers a client that may still send a PROXY header or start TLS. Sends INFO, unless the
+    /// TLS handshake comes first.
     ///
-    /// It counts as a connection, but takes no input and has no timeout until
+    /// The client counts as a connection, but takes no input and has no timeout until
     /// [`handle_negotiated`](Self::handle_negotiated).
     pub fn accept_to_negotiate(
         state: &mut ServerState,
@@ -63,17 +63,19 @@ impl Connection {
         connection
     }
 
-    /// Sends the INFO that was held back for a handshake which the client did not start.
+    /// Sends INFO during negotiation. The driver calls this when a client does not start a
+    /// TLS-first handshake in time.
     pub fn greet(&self, state: &ServerState, out: &mut Outbox) {
         let mut info = self.info(state);
         if state.router.options().proxy_protocol {
-            // So far it is the address of the proxy.
+            // The PROXY header has not been read yet, so this is the proxy's address.
             info.client_ip.clear();
         }
         self.send_info(info, out);
     }
 
-    /// Ends the negotiation with what it found. INFO follows a handshake that came first.
+    /// Ends the negotiation with the resulting address and transport. Sends INFO if the TLS
+    /// handshake came first.
     pub fn handle_negotiated(
         &mut self,
         state: &mut ServerState,
@@ -95,7 +97,7 @@ impl Connection {
         state.router.finish_call(self.id, out, now);
     }
 
-    /// Ends a connection whose transport has failed, and logs `cause`. It sends no `-ERR`.
+    /// Closes a connection whose transport has failed, and logs `cause`. Sends no `-ERR`.
     pub fn handle_transport_error(
         &mut self,
         router: &Router,
@@ -127,7 +129,7 @@ impl Connection {
         connection
     }
 
-    /// Whether the server takes another connection. If not, this one is closed.
+    /// Closes the connection and returns false if the server is full, or no longer accepts clients.
     fn find_room(&mut self, router: &Router, out: &mut Outbox) -> bool {
         let refusal = router.rejection_reason();
         if let Some(reason) = refusal {
@@ -152,7 +154,7 @@ impl Connection {
         router.peer_mut(self.id).transport = (!is_plain).then(|| Arc::new(transport));
     }
 
-    /// Fits `info`, which is about the client port, to the way that this connection came in.
+    /// Adapts `info`, which describes the client port, to this connection's transport.
     pub(super) fn fit_to_transport(&self, state: &ServerState, mut info: Info) -> Info {
         let (options, peer) = (state.router.options(), state.router.peer(self.id));
         let kind = peer.transport_kind();

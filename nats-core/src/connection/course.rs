@@ -1,4 +1,5 @@
-//! What a run of messages, from a client or from a link, has worked out for its latest subject.
+//! Caches the matching subscriptions of the last subject, across consecutive messages from one
+//! connection.
 
 use alloc::vec::Vec;
 
@@ -8,12 +9,13 @@ use crate::types::Traffic;
 
 #[derive(Default)]
 pub(super) struct Course<'a> {
-    /// The subject that it holds for. Empty if that is mapped, since each message rolls anew.
+    /// The cached subject. Empty if a subject mapping applies, since a weighted mapping picks a
+    /// destination per message.
     subject: &'a [u8],
     pub(super) matches: Matches<'a>,
-    /// Whether it is worth trying a streak when the subject repeats.
+    /// Whether to try the fast path when the subject repeats.
     pub(super) may_streak: bool,
-    /// Set if the subject became `mapped`: the generator as it was before it chose that.
+    /// If a mapping applied, the random generator's state from before it picked the destination.
     unrolled: Option<fastrand::Rng>,
     mapped: Vec<u8>,
 }
@@ -24,14 +26,15 @@ impl<'a> Course<'a> {
         self.subject == subject
     }
 
-    /// Finds who gets a message on `subject`.
+    /// Finds the subscriptions that match `subject`.
     #[inline(always)]
     pub(super) fn set(&mut self, account: &'a AccountState, subject: &'a [u8]) {
         (self.subject, self.unrolled) = (subject, None);
         self.matches.find(account, subject);
     }
 
-    /// The same, after the account's mappings have had their say.
+    /// Applies the account's mappings to `subject`, and finds the subscriptions that match the
+    /// result.
     #[inline(always)]
     pub(super) fn map_and_set(
         &mut self,
@@ -52,14 +55,14 @@ impl<'a> Course<'a> {
         self.unrolled.is_some()
     }
 
-    /// The subject that the message goes out on. It is empty if a mapping drops the message.
+    /// The subject after mapping. Empty if a mapping drops the message.
     #[inline(always)]
     pub(super) fn subject(&self) -> &[u8] {
         if self.is_mapped() { &self.mapped } else { self.subject }
     }
 
-    /// Whether `message` must wait until the router is borrowed exclusively. If so, that second
-    /// try will pick the same of a mapping's destinations.
+    /// Whether `message` must be retried under the write lock. If so, rewinds the random generator,
+    /// so that the retry picks the same mapping destination.
     #[inline(always)]
     pub(super) fn defers(&self, publisher: &mut Publisher<'_>, message: &Message<'_>) -> bool {
         let needs_write_lock = publisher.needs_write_lock(&self.matches, message);
@@ -69,7 +72,7 @@ impl<'a> Course<'a> {
         needs_write_lock
     }
 
-    /// Delivers the frames at the start of `input` that begin with `lead`, as the last one did.
+    /// Delivers the frames at the start of `input` that begin with `prefix`, on the fast path.
     #[inline(always)]
     pub(super) fn streak(
         &mut self,

@@ -11,13 +11,13 @@ use crate::router::{Identity, Router};
 use crate::state::ServerState;
 use crate::types::{CloseReason, Time};
 
-/// What a connection does once it is admitted.
+/// The action to take once the client is admitted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum AfterLogin {
-    /// It sent no CONNECT, so there is nothing to answer.
+    /// The client sent no CONNECT, so no `+OK` is due.
     Proceed,
     Acknowledge,
-    /// Its CONNECT has another fault, which only those who may connect are told of.
+    /// The CONNECT is invalid for another reason, which only an authenticated client is sent.
     Fail(CloseReason),
 }
 
@@ -66,7 +66,7 @@ impl Connection {
         }
         let credentials = Credentials::new(&connect, peer.transport.as_ref().map(|it| &it.cookies));
         if !is_first || state.auth.login(self.id).is_some() {
-            // They were made under credentials that this CONNECT replaces.
+            // The subscriptions were made under credentials that this CONNECT replaces.
             state.router.unsubscribe_all(self.id);
         }
         if connect.new_account || !connect.account.is_empty() {
@@ -98,7 +98,7 @@ impl Connection {
         self.heed_login(state, out, now);
     }
 
-    /// Judges a client whose first operation is not CONNECT.
+    /// Authenticates or refuses a client whose first operation is not CONNECT.
     pub(super) fn skip_connect(&mut self, state: &mut ServerState, out: &mut Outbox, now: Time) {
         if !state.auth.may_skip_connect(state.router.options(), state.router.peer(self.id)) {
             return self.refuse_credentials(&state.router, out);
@@ -108,7 +108,8 @@ impl Connection {
         self.heed_login(state, out, now);
     }
 
-    /// Catches up with what has become of its login, which others may change at any time.
+    /// Updates the phase from the login's state and expiry, which the authenticator may change
+    /// between any two calls.
     #[inline]
     pub(super) fn heed_login(&mut self, state: &ServerState, out: &mut Outbox, now: Time) {
         match (self.phase, state.auth.login_state(self.id), state.auth.expiry(self.id)) {
@@ -134,8 +135,8 @@ impl Connection {
         }
     }
 
-    /// Whether it is yet to be admitted. Until then, read little at a time: what follows CONNECT
-    /// in the same read is kept while the login is judged.
+    /// Whether the connection is not yet open. While this is true, keep reads small: the input that
+    /// follows CONNECT in the same read is buffered until the login is authenticated.
     pub fn is_stranger(&self) -> bool {
         !matches!(self.phase, Phase::Open | Phase::Relaying)
     }
@@ -145,7 +146,8 @@ impl Connection {
         self.fail(router, out, reason, format_args!("authentication error"));
     }
 
-    /// The first PONG after CONNECT ends the handshake, and only then may INFO come unasked.
+    /// Sends PONG. The first PONG after CONNECT ends the handshake, and only then may the client be
+    /// sent asynchronous INFO updates.
     pub(super) fn handle_ping(&mut self, state: &ServerState, out: &mut Outbox) {
         self.send(ServerOp::Pong, out);
         if !self.flags.contains(Flags::CONNECT_RECEIVED)

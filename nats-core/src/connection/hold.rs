@@ -1,4 +1,4 @@
-//! Input that has been read, but may not be carried out yet.
+//! Input that has been read, but must wait for a login or for the publish rate limit.
 
 use alloc::boxed::Box;
 use alloc::vec::Vec;
@@ -18,14 +18,14 @@ pub(super) struct Hold {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum State {
-    /// Until then, or with `None` until [`Connection::release`].
+    /// Paused until this time or, with `None`, until [`Connection::resume_input`].
     Waiting(Option<Time>),
     Released,
 }
 
 impl Connection {
-    /// Whether to read from the socket. While this is false, the connection holds input back:
-    /// after any other call, give [`handle_input`](Self::handle_input) an empty one.
+    /// Whether to read from the socket. While this is false, input is paused: after any other call,
+    /// call [`handle_input`](Self::handle_input) with empty input.
     pub fn wants_input(&self) -> bool {
         self.hold.is_none()
     }
@@ -36,7 +36,7 @@ impl Connection {
         InputStatus::Done
     }
 
-    /// Lets held input go on, at the next call of `handle_input`.
+    /// Lets the next call of `handle_input` process the paused input.
     pub(super) fn release(&mut self) {
         if let Some(hold) = &mut self.hold {
             hold.state = State::Released;

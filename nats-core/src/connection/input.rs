@@ -1,4 +1,4 @@
-//! The loop that turns input into operations.
+//! The loop that parses input and dispatches operations.
 
 use alloc::string::String;
 use core::mem;
@@ -11,28 +11,28 @@ use crate::router::{Access, InputStatus};
 use crate::state::ServerState;
 use crate::types::{CloseReason, Level, Time};
 
-/// How much input one exclusive borrow works through before it lets publishers back in.
+/// The bytes of input to process under one write lock, before releasing it for publishers.
 const EXCLUSIVE_TURN: usize = 8 << 10;
 
-/// Why a run of operations ended.
+/// Why the processing of input stopped.
 pub(super) enum Stop {
-    /// What is left of the input is no whole operation.
+    /// The remaining input is not a complete operation.
     Starved {
         missing: Option<usize>,
     },
     Yield(InputStatus),
-    /// The rest of the input has to wait, until then or until it is released.
+    /// The remaining input must wait until this time or, with `None`, until input is resumed.
     Hold(Option<Time>),
 }
 
-/// What follows the operations that need no dispatch.
+/// What ended a series of publishes: another parse result, or a reason to stop.
 pub(super) enum Next<'i> {
     Parsed(Result<Parsed<ClientOp<'i>>, ParseError>),
     Stop(Stop),
 }
 
 impl Connection {
-    /// Works through `input`, cut anywhere, and moves it on past what was used.
+    /// Processes `input`, which may be split at any byte, and advances it past the bytes consumed.
     pub fn handle_input(
         &mut self,
         input: &mut &[u8],
@@ -87,7 +87,7 @@ impl Connection {
         }
     }
 
-    /// Carries out the whole operations at the start of `input`.
+    /// Executes the complete operations at the start of `input`.
     fn run(
         &mut self,
         input: &mut &[u8],
@@ -100,8 +100,8 @@ impl Connection {
             let router = access.router();
             let next = match self.phase {
                 Phase::Open => self.publish_run(input, access, out, now),
-                // Anything but CONNECT is judged at its first byte, so a stranger can make the
-                // server hold no more than one control line.
+                // An operation other than CONNECT is detected at its first byte, so that an
+                // unauthenticated client can make the server buffer at most one control line.
                 Phase::Authenticating { .. }
                     if input.first().is_some_and(|first| !first.eq_ignore_ascii_case(&b'C')) =>
                 {
@@ -162,7 +162,8 @@ impl Connection {
         ClientOp::parse_among(input, allowed, limits)
     }
 
-    /// Carries out an operation other than PUB, unless it needs more access than is given.
+    /// Executes an operation other than PUB. Returns false, and does nothing, if the operation
+    /// needs the write lock and `access` is shared.
     fn dispatch(
         &mut self,
         op: ClientOp<'_>,

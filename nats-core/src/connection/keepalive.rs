@@ -6,15 +6,15 @@ use crate::router::Router;
 use crate::transport::TransportKind;
 use crate::types::Time;
 
-/// Decides when a silent client is sent a PING, and when it is given up.
+/// Decides when an idle connection is sent a PING, and when it is closed as stale.
 #[derive(Debug)]
 pub(super) struct Keepalive {
-    /// When the client was last heard, or last sent a PING.
+    /// The time of the last input from the connection, or of the last PING sent to it.
     quiet_since: Time,
     unanswered: u32,
 }
 
-/// How long a connection may be silent, and how many PINGs it may leave unanswered.
+/// How long a connection may be idle before a PING, and how many PINGs it may leave unanswered.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Pings {
     interval: Duration,
@@ -45,7 +45,7 @@ impl Keepalive {
         Self { quiet_since: now, unanswered: 0 }
     }
 
-    /// Any input shows that the client is alive.
+    /// Resets the timer, since any input shows that the connection is alive.
     pub(super) fn handle_input(&mut self, now: Time) {
         self.quiet_since = now;
         self.unanswered = 0;

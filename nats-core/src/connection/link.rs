@@ -1,4 +1,4 @@
-//! A connection to another server: its handshake, and all but its messages afterwards.
+//! A connection to another server: its handshake, and its operations other than messages.
 
 use alloc::string::String;
 use core::net::SocketAddr;
@@ -14,26 +14,27 @@ use crate::router::{Access, InputStatus, Router};
 use crate::state::ServerState;
 use crate::types::{CloseReason, Kind, LinkKind, Time};
 
-/// All that a server can make this one hold before its link is open.
+/// The limits on input from a server before its link is open.
 const HANDSHAKE_LIMITS: Limits = Limits::new(64 << 10, 0);
 
-/// How far the handshake of a link has come.
+/// The progress of a link's handshake.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Stage {
-    /// It was accepted, and may send nothing but CONNECT.
+    /// The link was accepted, and may send only CONNECT.
     Stranger,
-    /// Its input waits until its credentials are judged.
+    /// Input is paused until the link's credentials are authenticated.
     LoggingIn,
-    /// Its protocol is yet to hear that they were good.
+    /// The link is authenticated, but [`LinkProtocol::handle_admitted`] has not been called yet.
     Admitted,
-    /// It was admitted or dialled, and its protocol takes it from here.
+    /// The link was dialled or is authenticated. Its protocol handles the rest of the handshake.
     Known,
 }
 
 impl Connection {
-    /// Registers a connection to another server, which `dial` has led to or a listener accepted.
+    /// Registers a connection to another server, made for `dial` or accepted by a listener.
     ///
-    /// It takes no input and has no timeout until [`handle_negotiated`](Self::handle_negotiated).
+    /// The connection takes no input and has no timeout until
+    /// [`handle_negotiated`](Self::handle_negotiated).
     pub fn link(
         state: &mut ServerState,
         kind: LinkKind,
@@ -53,13 +54,13 @@ impl Connection {
     }
 
     /// Whether reading pauses while a subscriber is behind. A link carries the messages of many
-    /// publishers to many subscribers, so it waits for services only.
+    /// publishers to many subscribers, so it pauses only for internal clients.
     pub fn waits_for_subscribers(&self) -> bool {
         self.link.is_none()
     }
 
-    /// How long the other end may take to accept what waits for it, for
-    /// [`Outbound::set_write_deadline`](crate::parts::Outbound::set_write_deadline).
+    /// The connection's write deadline, for
+    /// [`Outbound::set_write_deadline`](crate::output::Outbound::set_write_deadline).
     pub fn write_deadline(&self, router: &Router) -> Duration {
         let terms = self.link.map(|(kind, _)| protocol_of(kind).terms(router.options()));
         terms.map_or(router.options().write_deadline, |terms| terms.write_deadline)
@@ -82,7 +83,7 @@ impl Connection {
         state.cluster.request_step(out);
     }
 
-    /// Goes on if its login has been accepted.
+    /// Resumes the handshake if the link's login has been admitted.
     pub(super) fn heed_link_login(&mut self, standing: Standing) {
         if let (Some((_, stage @ Stage::LoggingIn)), Standing::Admitted) =
             (&mut self.link, standing)
@@ -92,7 +93,7 @@ impl Connection {
         }
     }
 
-    /// Carries out the messages at the start of `input`, and the operation that follows them.
+    /// Processes the messages at the start of `input`, and the one operation that follows them.
     pub(super) fn step_link(
         &mut self,
         input: &mut &[u8],
@@ -164,7 +165,8 @@ impl Connection {
         Ok(())
     }
 
-    /// Makes one call of its protocol, and follows what comes of that.
+    /// Calls `method` on the link's protocol. Closes the link on an error, and enters
+    /// [`Phase::LinkOpen`] if the call opened the link.
     pub(super) fn consult(
         &mut self,
         state: &mut ServerState,

@@ -1,4 +1,14 @@
-//! One connection's life, from INFO to its close.
+//! The state machine of one connection, from accept to close.
+//!
+//! The files, by job:
+//!
+//! - Setup: `accept` (registration and transport), `handshake` (INFO, CONNECT and the login state).
+//! - Input: `input` (the parse and dispatch loop), `partial_op`, `paused_input`.
+//! - Client operations: `publish` (PUB, and `check_publish_permission`), `subscribe` (SUB and
+//!   UNSUB, and their permission check), `match_cache`.
+//! - Routes and leaves: `link` (handshake and control operations), `server_input` (messages and
+//!   interest).
+//! - Timers and server events: `keepalive`, `signals`, `slow_consumer`.
 
 mod arrival;
 
@@ -31,14 +41,14 @@ use crate::router::{DeferredChanges, Grant, Router};
 use crate::state::ServerState;
 use crate::types::{CloseReason, ConnectionId, Kind, Level, LinkKind, Time};
 
-/// The protocol machine of one connection.
+/// The protocol state machine of one connection.
 ///
-/// 1. [`accept`](Self::accept) makes it, and greets the client.
-/// 2. [`handle_input`](Self::handle_input) takes what the socket gives, and
-///    [`handle_timeout`](Self::handle_timeout) is due at [`poll_timeout`](Self::poll_timeout).
-///    [`handle_signals`](Self::handle_signals) takes the signals in its queue.
-/// 3. When the socket ends, or its [`Outbound`](crate::parts::Outbound) queue has a close
-///    reason, [`close`](Self::close) removes it from the router.
+/// 1. [`accept`](Self::accept) creates the connection, and sends INFO.
+/// 2. Pass the bytes from the socket to [`handle_input`](Self::handle_input), and the signals from
+///    the connection's queue to [`handle_signals`](Self::handle_signals). Call
+///    [`handle_timeout`](Self::handle_timeout) at [`poll_timeout`](Self::poll_timeout).
+/// 3. When the socket closes, or the [`Outbound`](crate::output::Outbound) queue has a close
+///    reason, call [`close`](Self::close) to remove the connection from the router.
 ///
 /// Empty the [`Outbox`] after each call.
 #[derive(Debug)]
@@ -46,39 +56,39 @@ pub struct Connection {
     id: ConnectionId,
     phase: Phase,
     flags: Flags,
-    /// If another server is at the other end.
+    /// The kind and handshake stage, if this is a connection to another server.
     link: Option<(LinkKind, Stage)>,
     unfinished: Unfinished,
     hold: Option<Box<Hold>>,
     keepalive: Keepalive,
-    /// Picks queue members.
+    /// Picks queue group members and the destinations of weighted mappings.
     rng: fastrand::Rng,
     deferred: DeferredChanges,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Phase {
-    /// The driver has yet to see to a PROXY header or a TLS handshake.
+    /// The driver is still reading a PROXY header or running a TLS handshake.
     Negotiating,
     /// Only CONNECT is accepted, and only until the deadline.
     Authenticating {
         deadline: Time,
     },
-    /// It has presented its credentials, and its input waits until they are judged.
+    /// The client has sent its credentials, and its input is paused until they are authenticated.
     LoggingIn(AfterLogin),
     Open,
-    /// It is a link, whose handshake must be over by the deadline.
+    /// A link whose handshake must end by the deadline.
     Linking {
         deadline: Time,
     },
-    /// It is an open link.
+    /// A link whose handshake has ended.
     Relaying,
     /// Input is ignored, and the last frames are queued.
     Closing,
 }
 
 bitflags::bitflags! {
-    /// How far the handshake has come, and what the client asked for in it.
+    /// The progress of the handshake, and the options from the client's CONNECT.
     #[derive(Debug, Clone, Copy)]
     struct Flags: u8 {
         const CONNECT_RECEIVED = 1 << 0;
@@ -107,7 +117,7 @@ impl Connection {
         }
     }
 
-    /// Starts to take input. The time for credentials runs from here, after any TLS handshake.
+    /// Starts accepting input. The authentication timeout runs from here, after any TLS handshake.
     fn begin(&mut self, state: &mut ServerState, out: &mut Outbox, now: Time) {
         if self.link.is_some() {
             return self.begin_link(state, out, now);
@@ -124,13 +134,13 @@ impl Connection {
         }
     }
 
-    /// Which connection this is.
+    /// The connection's id.
     pub fn id(&self) -> ConnectionId {
         self.id
     }
 
-    /// When [`handle_timeout`](Self::handle_timeout) is next due. Input only ever delays it,
-    /// except the input that ends authentication.
+    /// When [`handle_timeout`](Self::handle_timeout) is next due. Input can move this time earlier,
+    /// by ending authentication or by reaching the publish rate limit.
     pub fn poll_timeout(&self, state: &ServerState) -> Option<Time> {
         match self.phase {
             Phase::Authenticating { deadline } | Phase::Linking { deadline } => Some(deadline),
@@ -144,7 +154,8 @@ impl Connection {
         }
     }
 
-    /// Sends a PING, or gives the client up, if it is time to. An early call does nothing.
+    /// Handles the timers that are due: sends a PING, resumes paused input, or closes a connection
+    /// that is stale, expired or slow to authenticate. An early call does nothing.
     pub fn handle_timeout(&mut self, state: &ServerState, out: &mut Outbox, now: Time) {
         self.release_if_due(now);
         self.heed_login(state, out, now);
@@ -177,7 +188,7 @@ impl Connection {
 
     /// Removes the connection and its subscriptions from the router.
     ///
-    /// `reason` is what [`Outbound::close`](crate::parts::Outbound::close) returns.
+    /// `reason` is the result of [`Outbound::close`](crate::output::Outbound::close).
     pub fn close(self, state: &mut ServerState, reason: CloseReason, out: &mut Outbox, now: Time) {
         match self.link {
             Some(_) => self.close_link(state, reason, out, now),
@@ -195,7 +206,7 @@ impl Connection {
         out.send(self.id, op);
     }
 
-    /// Says `+OK`, if the client wants to hear it.
+    /// Sends `+OK` if the client is in verbose mode.
     #[inline]
     fn acknowledge(&self, out: &mut Outbox) {
         if self.flags.contains(Flags::VERBOSE) {
@@ -203,14 +214,14 @@ impl Connection {
         }
     }
 
-    /// Refuses one operation. The connection stays.
+    /// Sends `-ERR` for one operation. The connection stays open.
     #[cold]
     fn refuse(&self, router: &Router, out: &mut Outbox, text: &str) {
         router.log(out, Level::Debug, self.id, format_args!("{text}"));
         self.send(ServerOp::Err(text.as_bytes()), out);
     }
 
-    /// Refuses an operation that the client's permissions do not allow.
+    /// Logs a permissions violation, and sends it as `-ERR`. The connection stays open.
     #[cold]
     fn report_violation(&self, router: &Router, out: &mut Outbox, text: &str) {
         let user = router.peer(self.id).user();
@@ -218,7 +229,7 @@ impl Connection {
         self.send(ServerOp::Err(text.as_bytes()), out);
     }
 
-    /// Logs `cause`, tells the client, and ends the connection.
+    /// Logs `cause`, and closes the connection with the `-ERR` for `reason`, if there is one.
     #[cold]
     fn fail(
         &mut self,

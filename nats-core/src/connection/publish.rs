@@ -1,4 +1,4 @@
-//! PUB and HPUB: the hot path.
+//! PUB and HPUB from a client, and the publish permission check. This is the hot path.
 
 use alloc::format;
 use alloc::string::String;
@@ -20,19 +20,20 @@ use crate::types::{Time, Traffic};
 /// Prefixes that only servers may publish to.
 const RESERVED_SUBJECTS: [&[u8]; 2] = [b"_GR_.", b"$NRG."];
 
-/// Prefixes that only servers may ask for replies on.
+/// Prefixes that only servers may use in a reply subject.
 const RESERVED_REPLIES: [&[u8]; 3] = [b"_GR_.", IMPORT_REPLY_PREFIX, ACK_PREFIX];
 
 #[derive(Clone, Copy)]
 enum Refusal {
     Invalid,
     Reserved,
-    /// Unless the message answers a request that the client was sent.
+    /// The user's permissions deny the subject. A response permission may still allow the message.
     NotPermitted,
 }
 
 impl Connection {
-    /// Publishes the messages at the start of `input`, for as long as it can.
+    /// Publishes the consecutive messages at the start of `input`, until another operation or a
+    /// reason to stop.
     pub(super) fn publish_run<'i>(
         &mut self,
         input: &mut &'i [u8],
@@ -108,10 +109,11 @@ impl Connection {
         next
     }
 
-    /// Why the client may not publish to `subject`, which its account's mappings turn into `used`.
+    /// Checks that the client may publish to `subject`, which the account's mappings turn into
+    /// `mapped`. Returns the error if not.
     #[inline(always)]
     fn judge(&self, subject: &[u8], used: &[u8], peer: &Peer) -> Option<Refusal> {
-        // A message that its mapping drops is judged by the subject that it came with.
+        // A message that a mapping drops is checked by its original subject.
         let judged = if used.is_empty() { subject } else { used };
         if self.flags.contains(Flags::PEDANTIC) && !subject::is_literal(subject) {
             Some(Refusal::Invalid)
@@ -161,7 +163,8 @@ impl Connection {
         }
     }
 
-    /// Tells the client of a refusal, unless this message is excepted from it.
+    /// Sends the client the `-ERR` for `error` and returns true, unless a response permission
+    /// allows the message.
     #[inline(never)]
     fn upholds(
         &self,

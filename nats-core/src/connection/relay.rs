@@ -18,14 +18,16 @@ use crate::state::ServerState;
 use crate::subject;
 use crate::types::{CloseReason, Level, Time, Traffic};
 
-/// What the headers that servers add, such as the one that names a requester, may take.
+/// The allowance above the payload limit for headers that servers add, such as `Nats-Request-Info`.
 const HEADER_ROOM: usize = 64 << 10;
 
-/// The longest line from a server. Its INFO lists addresses, and its messages queue groups.
+/// The maximum control line from a server, whose INFO lists addresses and whose messages list queue
+/// groups.
 const MAX_LINK_LINE: usize = 256 << 10;
 
 impl Connection {
-    /// Delivers the messages at the start of an open link's `input`, and returns what follows.
+    /// Delivers the messages at the start of an open link's `input`. Returns the next parse result,
+    /// or the reason to stop.
     pub(super) fn relay_run<'i>(
         &mut self,
         input: &mut &'i [u8],
@@ -38,7 +40,8 @@ impl Connection {
         let remote = peer.remote.as_ref().expect("the link is open");
         let (relation, dialect) = (remote.relation, remote.dialect());
         let max_payload = match relation {
-            // Another member may have a higher limit, as while a change of it is rolled out.
+            // Another member may have a higher `max_payload`, such as during a rolling config
+            // change.
             Relation::Route => router.options().max_pending,
             Relation::Leaf | Relation::Hub => router.limits_of(self.id).max_payload,
         };
@@ -71,7 +74,7 @@ impl Connection {
                 account = scope.account;
                 match account_of(router, peer, scope) {
                     None => course = Course::default(),
-                    // Within a cluster, the server that a message enters at maps it.
+                    // In a cluster, only the server that first receives a message applies mappings.
                     Some(account) if relation.applies_imports() => {
                         course.set(account, message.subject)
                     }
@@ -97,7 +100,8 @@ impl Connection {
                 self.drop_unpermitted(router, publisher.out, message.subject);
                 continue;
             }
-            // The other server picked groups for the subject that it knew.
+            // The remote server chose the queue groups for the unmapped subject. If it chose none
+            // for a mapped message, this server chooses.
             let queues = (!course.is_mapped() || !queues.0.is_empty()).then_some(queues);
             let origin = scope.origin.or(remote.origin.as_deref());
             publisher.ingress = Some(Ingress { relation, origin, queues });
@@ -128,7 +132,7 @@ impl Connection {
     }
 }
 
-/// Carries out a [`LinkOp::Interest`].
+/// Applies a [`LinkOp::Interest`].
 pub(super) fn handle_interest(
     call: &mut Call<'_>,
     scope: Scope<'_>,
@@ -140,7 +144,8 @@ pub(super) fn handle_interest(
     }
     let account = match scope.account.map(str::from_utf8) {
         None => call.peer().account,
-        // The account may yet be loaded, and its interest is not sent twice.
+        // Keep interest for an unknown account: the account may be loaded later, and the remote
+        // server does not resend interest.
         Some(Ok(name)) => {
             call.router.reserve_account(name).ok_or_else(|| refuse("Too Many Accounts"))?
         }
@@ -150,7 +155,7 @@ pub(super) fn handle_interest(
     Ok(())
 }
 
-/// The account that a link's message is in, if this server knows it.
+/// The account of a message from a link, if this server knows that account.
 fn account_of<'a>(router: &'a Router, link: &Peer, scope: Scope<'_>) -> Option<&'a AccountState> {
     let id = match scope.account {
         None => link.account,

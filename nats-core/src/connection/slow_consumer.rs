@@ -1,4 +1,4 @@
-//! The log line about a client that did not keep up.
+//! The log line for a slow consumer.
 
 use alloc::format;
 
@@ -8,11 +8,12 @@ use crate::router::Router;
 use crate::types::{CloseReason, Level};
 
 impl Connection {
-    /// Logs that the connection was cut off for `reason`, and what had filled its queue.
+    /// Logs that the connection is closed as a slow consumer, and the subjects that filled its
+    /// queue.
     ///
-    /// It is due before [`close`](Self::close), if
-    /// [`Outbound::take_dropped_frames`](crate::parts::Outbound::take_dropped_frames)
-    /// gives something.
+    /// Call this before [`close`](Self::close), if
+    /// [`Outbound::take_dropped_frames`](crate::output::Outbound::take_dropped_frames) returns any
+    /// frames.
     pub fn log_cut_off(
         &self,
         router: &Router,

@@ -9,7 +9,7 @@ use crate::output::Outbox;
 use crate::router::Router;
 use crate::subject;
 
-/// The queue group that servers keep for themselves.
+/// The queue group name that is reserved for servers.
 const RESERVED_QUEUE: &[u8] = b"_sys_";
 
 impl Connection {

@@ -1,13 +1,13 @@
 use alloc::vec::Vec;
 
-/// The start of an operation whose end has not arrived.
+/// Buffers the start of an operation whose end has not arrived.
 ///
-/// It takes from later input only what completes that operation, so the rest is parsed in place.
-/// It grows with the bytes that arrive, never with a declared size.
+/// Only the bytes that complete the operation are copied from later input, so the rest is parsed in
+/// place. The buffer grows with the bytes received, never with a declared size.
 #[derive(Debug, Default)]
 pub(super) struct Unfinished {
     bytes: Vec<u8>,
-    /// How many bytes complete it, once its control line has said so.
+    /// The number of bytes still missing, once the control line has given the size.
     missing: Option<usize>,
 }
 
@@ -20,14 +20,15 @@ impl Unfinished {
         &self.bytes
     }
 
-    /// Moves bytes over from `input`, up to the end of the operation or of its control line.
+    /// Moves bytes from `input` to the buffer, up to the end of the operation or of its control
+    /// line.
     pub(super) fn top_up(&mut self, input: &mut &[u8]) {
         let wanted = self.missing.or_else(|| memchr::memchr(b'\n', input).map(|end| end + 1));
         let (taken, rest) = input.split_at(wanted.unwrap_or(usize::MAX).min(input.len()));
         if let Some(missing) =
             self.missing.filter(|_| self.bytes.capacity() - self.bytes.len() < taken.len())
         {
-            // Double, but never past the end of the operation.
+            // Double the capacity, but never past the end of the operation.
             self.bytes.reserve_exact(missing.min(taken.len().max(self.bytes.len())));
         }
         self.bytes.extend_from_slice(taken);
@@ -38,12 +39,13 @@ impl Unfinished {
         self.missing = missing;
     }
 
-    /// Forgets the operation, and keeps its room for the one that the same read cuts short.
+    /// Empties the buffer, and keeps its capacity for a partial operation at the end of the same
+    /// read.
     pub(super) fn clear(&mut self) {
         self.bytes.clear();
     }
 
-    /// Takes what is left of a read. With nothing left, it holds no memory.
+    /// Buffers the `rest` of a read. Frees the buffer if `rest` is empty.
     pub(super) fn start(&mut self, rest: &[u8], missing: Option<usize>) {
         self.missing = missing;
         match rest {

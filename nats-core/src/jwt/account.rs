@@ -1,4 +1,4 @@
-//! What an account JWT says, and the activation tokens inside it.
+//! The claims of an account JWT, and of the activation tokens inside it.
 
 use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
@@ -54,12 +54,12 @@ enum ScopeKind {
 #[serde(default)]
 pub(crate) struct CalloutClaims {
     pub(crate) auth_users: Vec<String>,
-    /// Where the service may put users, beside its own account. `*` is anywhere.
+    /// The accounts that the callout service may assign users to, besides its own. `*` allows all.
     pub(crate) allowed_accounts: Vec<String>,
     pub(crate) xkey: String,
 }
 
-/// A field that is left out is zero, which allows none.
+/// An account's limits. A missing field is zero, which allows nothing.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
 pub(crate) struct LimitClaims {
@@ -132,7 +132,8 @@ pub(crate) struct ImportClaim {
     pub(crate) subject: String,
     #[serde(default)]
     pub(crate) local_subject: String,
-    /// From before `local_subject`: a stream's prefix, or a service's subject in the exporter.
+    /// The legacy form of `local_subject`: a stream's prefix, or a service's subject in the
+    /// exporter.
     #[serde(default)]
     pub(crate) to: String,
     #[serde(default)]
@@ -141,7 +142,7 @@ pub(crate) struct ImportClaim {
     pub(crate) share: bool,
 }
 
-/// An exporter's consent to one importer.
+/// An activation token, with which an exporter authorizes one importer.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
 pub(crate) struct ActivationBody {
@@ -156,7 +157,8 @@ impl Body for ActivationBody {
 }
 
 impl AccountBody {
-    /// `Some` if `key` is one of its signing keys, with that key's scope if it has one.
+    /// Returns `Some` if `signing_key` is a signing key of this account, with the key's scope if it
+    /// has one.
     pub(crate) fn scope_of(&self, wanted: &str) -> Option<Option<&Terms>> {
         self.signing_keys.iter().find_map(|signer| match signer {
             SigningKey::Plain(key) => (key == wanted).then_some(None),
@@ -166,7 +168,7 @@ impl AccountBody {
         })
     }
 
-    /// What it asks for that this server does not do.
+    /// The names of the fields that the JWT sets, but this server does not support.
     pub(crate) fn unsupported(&self) -> impl Iterator<Item = &'static str> {
         let latency = self.exports.iter().any(|export| export.service_latency.is_some());
         [latency.then_some("service_latency"), self.trace.map(|_| "trace")].into_iter().flatten()

@@ -28,10 +28,10 @@ use crate::types::Date;
 
 const MAX_LEN: usize = 1 << 20;
 
-/// How every JWT starts, since its header is a JSON object.
+/// The start of every JWT, since its header is a JSON object.
 pub(crate) const PREFIX: &str = "eyJ";
 
-/// Why a JWT was not accepted. It quotes nothing from the token.
+/// Why a JWT was not accepted. The messages never quote the token.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum JwtError {
     #[error("token too large")]
@@ -54,13 +54,13 @@ pub(crate) enum JwtError {
 
 /// The `nats` object of one type of JWT.
 pub(crate) trait Body: DeserializeOwned + Default {
-    /// Its `type`. Empty accepts any.
+    /// The required value of `type`. An empty string accepts any type.
     const TYPE: &'static str;
-    /// Who may sign it.
+    /// The kinds of key that may sign this type of JWT.
     const ISSUERS: &'static [KeyKind];
 }
 
-/// The content of a JWT. Times are seconds since the epoch, and zero is none.
+/// The content of a JWT. Times are in seconds since the Unix epoch, and zero means unset.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Claims<T> {
@@ -90,8 +90,8 @@ struct Header {
 }
 
 impl<T: Body> Claims<T> {
-    /// Reads a JWT, and checks that its issuer signed it. Whether to trust that issuer is up to
-    /// the caller.
+    /// Decodes a JWT, and verifies its issuer's signature. The caller must check that the issuer is
+    /// trusted.
     pub(crate) fn decode(token: &str) -> Result<Self, JwtError> {
         if token.len() > MAX_LEN {
             return Err(JwtError::TooLarge);
@@ -141,7 +141,7 @@ impl<T> Claims<T> {
         moment(self.expires)
     }
 
-    /// The next time at which it comes into force, or expires.
+    /// The next time after `now` at which the JWT becomes valid or expires.
     pub(crate) fn next_change(&self, now: Date) -> Option<Date> {
         [self.not_before, self.expires]
             .into_iter()
@@ -169,7 +169,7 @@ impl<T: Serialize> Claims<T> {
     }
 }
 
-/// All the claims of a JWT as they were written, to show.
+/// The payload of a JWT as JSON, without verification, for monitoring.
 pub(crate) fn claims_as_written(token: &str) -> Option<Value> {
     decode_chunk(token.split('.').nth(1)?).ok()
 }
@@ -207,7 +207,7 @@ fn upgrade(fields: &mut Map<String, Value>) {
     fields.insert("nats".into(), nats.into());
 }
 
-/// To Go, which writes and reads these, a null is the same as no field.
+/// Removes null fields, which Go's JSON decoder treats as missing.
 fn drop_nulls(json: &mut Value) {
     match json {
         Value::Object(fields) => {
@@ -219,17 +219,19 @@ fn drop_nulls(json: &mut Value) {
     }
 }
 
-/// Whether the JWT format allows `subject`. That is so of some that match nothing, such as `a.>.b`.
+/// Whether the JWT format allows `subject`. The format allows some subjects that match nothing,
+/// such as `a.>.b`.
 pub(crate) fn is_allowed_subject(subject: &str) -> bool {
     subject.split('.').all(|token| !token.is_empty() && !token.contains(' '))
 }
 
-/// A limit in a JWT, where less than zero is none.
+/// Converts a limit in a JWT. A negative value means unlimited, and gives `None`.
 pub(crate) fn limit<T: TryFrom<i64>>(value: i64) -> Option<T> {
     T::try_from(value).ok()
 }
 
-/// For each key, or `*` for all, the time up to which JWTs about it are void.
+/// Revocation times by public key, or `*` for all keys. A JWT for that key is revoked if it was
+/// issued at or before the time.
 #[derive(Debug, Clone, Default, Deserialize)]
 pub(crate) struct Revocations(BTreeMap<String, i64>);
 
@@ -250,7 +252,7 @@ pub(crate) struct OperatorBody {
     pub(crate) signing_keys: Vec<String>,
     pub(crate) system_account: String,
     pub(crate) assert_server_version: String,
-    /// Identity keys, the operator's and its accounts', may sign nothing but signing keys.
+    /// Whether only signing keys, and no identity keys, may issue accounts and users.
     pub(crate) strict_signing_key_usage: bool,
 }
 

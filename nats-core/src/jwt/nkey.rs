@@ -9,7 +9,8 @@ use rand_chacha::rand_core::RngCore;
 
 const CHECKSUM: Crc<u16> = Crc::<u16>::new(&CRC_16_XMODEM);
 
-/// Whose key it is. Each value is the first byte of the key, which base32 shows as that letter.
+/// The role of a key. Each value is the key's prefix byte, which base32 encodes as the role's
+/// letter.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[repr(u8)]
 pub(crate) enum KeyKind {
@@ -50,7 +51,7 @@ impl PublicKey {
     }
 }
 
-/// The key in `text`, if it has that `prefix` and its checksum is right.
+/// Decodes the key in `text`, if it has `prefix` and a correct checksum.
 fn decode(text: &str, prefix: &[u8]) -> Option<[u8; 32]> {
     let raw = BASE32_NOPAD.decode(text.as_bytes()).ok()?;
     let (body, checksum) = raw.split_last_chunk()?;
@@ -58,7 +59,7 @@ fn decode(text: &str, prefix: &[u8]) -> Option<[u8; 32]> {
     (CHECKSUM.checksum(body).to_le_bytes() == *checksum).then_some(key)
 }
 
-/// A key that can sign.
+/// An Ed25519 signing key, and its public NKey.
 pub(crate) struct KeyPair {
     secret: SigningKey,
     public: String,
@@ -69,7 +70,7 @@ impl KeyPair {
         Self::from_bytes(&random(entropy), kind)
     }
 
-    /// Reads a seed, whose first letters are `S` and that of its kind.
+    /// Parses a seed, which starts with `S` and the letter of its kind.
     pub(crate) fn from_seed(text: &str, kind: KeyKind) -> Option<Self> {
         let prefix = [((b'S' - b'A') << 3) | (kind as u8 >> 5), (kind as u8) << 3];
         decode(text, &prefix).map(|seed| Self::from_bytes(&seed, kind))

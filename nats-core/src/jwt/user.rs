@@ -1,4 +1,4 @@
-//! What a user JWT says.
+//! The claims of a user JWT.
 
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -19,7 +19,7 @@ const DAY: i64 = 24 * 60 * 60;
 pub(crate) struct UserBody {
     #[serde(flatten)]
     pub(crate) terms: Terms,
-    /// The account, if the issuer is only one of its signing keys.
+    /// The account's key, if the issuer is a signing key of the account.
     pub(crate) issuer_account: String,
     pub(crate) tags: Vec<String>,
 }
@@ -30,13 +30,14 @@ impl Body for UserBody {
 }
 
 impl Claims<UserBody> {
-    /// The account that it claims to belong to.
+    /// The key of the account that the user claims to belong to.
     pub(crate) fn account(&self) -> &str {
         if self.nats.issuer_account.is_empty() { &self.issuer } else { &self.nats.issuer_account }
     }
 }
 
-/// What a user may do. It stands in the user's JWT, or in the scope of the key that signed that.
+/// A user's permissions, limits and connection restrictions, from the user's JWT or from the scope
+/// of its signing key.
 #[derive(Debug, Clone, Default, PartialEq, Deserialize)]
 #[serde(default)]
 pub(crate) struct Terms {
@@ -91,7 +92,8 @@ impl Default for Networks {
     }
 }
 
-/// Two times of day, as `15:04:05`. It runs past midnight if `end` is the earlier.
+/// Two times of day, in the format `15:04:05`. The range crosses midnight if `end` is before
+/// `start`.
 #[derive(Debug, Clone, PartialEq, Deserialize)]
 struct TimeRange {
     start: String,
@@ -99,7 +101,7 @@ struct TimeRange {
 }
 
 impl Terms {
-    /// Whether it sets nothing, as the JWT of a scoped user must.
+    /// Whether no field is set, as the JWT of a scoped user requires.
     pub(crate) fn is_empty(&self) -> bool {
         let [subs, payload] = [self.subs, self.payload].map(|it| it.filter(|&limit| limit != 0));
         Self { subs, payload, ..self.clone() } == Self::default()
@@ -117,12 +119,13 @@ impl Terms {
         networks.is_empty() || networks.iter().any(holds)
     }
 
-    /// If only some times of day are allowed, their time zone. Empty is the server's own.
+    /// The time zone of the allowed connection times, if there are any. An empty name means the
+    /// server's local zone.
     pub(crate) fn time_zone(&self) -> Option<&str> {
         (!self.times.is_empty()).then_some(&self.times_location)
     }
 
-    /// The latest end of the allowed times of day that `now` lies in.
+    /// The latest end among the allowed time ranges that contain `now`, or `None` if no range does.
     pub(crate) fn allowed_until(&self, now: Date, utc_offset: i32) -> Option<Date> {
         let second = unix_seconds(now);
         let of_day = second + i64::from(utc_offset);

@@ -1,4 +1,4 @@
-//! XKeys: NaCl boxes between two curve keys, in NATS's envelope.
+//! XKeys: NaCl box encryption between two curve keys, in NATS's message format.
 
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -12,7 +12,7 @@ use super::nkey::{KeyKind, PublicKey, random};
 const VERSION: &[u8] = b"xkv1";
 const NONCE_LEN: usize = 24;
 
-/// The server's own curve key.
+/// The server's X25519 key pair.
 pub(crate) struct CurvePair {
     secret: SecretKey,
     pub(crate) public: String,

@@ -1,4 +1,4 @@
-//! Keeping the router's accounts in step with their JWTs.
+//! Keeps the router's accounts up to date with their JWTs.
 
 use alloc::collections::BTreeMap;
 use alloc::format;
@@ -20,12 +20,12 @@ use crate::subject;
 use crate::types::{Date, Level};
 
 impl Authenticator {
-    /// The JWT of an account, if an operator issued it.
+    /// The verified JWT of an account, in operator mode.
     pub(crate) fn account_claims(&self, name: &str) -> Option<&Issued> {
         self.operators.as_ref()?.accounts.get(name)
     }
 
-    /// With the memory resolver, makes the accounts those of `resolver_preload`.
+    /// With the memory resolver, replaces the accounts with those in `resolver_preload`.
     pub(in crate::auth) fn load_preloaded_accounts(&mut self, cx: &mut AuthContext<'_>) {
         let trust = &cx.router.options().trust;
         let (Some(operators), Some(Resolver::Memory)) = (&self.operators, &trust.resolver) else {
@@ -41,7 +41,7 @@ impl Authenticator {
         }
     }
 
-    /// Adds or changes an account.
+    /// Adds or updates an account, and authenticates its connections again.
     pub(in crate::auth) fn set_issued(&mut self, issued: Issued, cx: &mut AuthContext<'_>) {
         let key = issued.claims.subject.clone();
         if self.account_claims(&key).is_some_and(|known| known.jwt == issued.jwt) {
@@ -74,7 +74,7 @@ impl Authenticator {
         }
     }
 
-    /// Gives the router an account, with those imports that are in force now.
+    /// Rebuilds an account in the router from its JWT, with the imports that are valid now.
     pub(in crate::auth) fn refresh_issued(&mut self, key: &str, cx: &mut AuthContext<'_>) {
         let issued = self.account_claims(key).expect("only known accounts are refreshed");
         let (mut account, date) = (to_account(&issued.claims), cx.router.date(cx.now));
@@ -98,7 +98,8 @@ impl Authenticator {
         cx.router.set_account(account, cx.out);
     }
 
-    /// Has every import with an activation token checked again, as is due when the date jumps.
+    /// Schedules a refresh of every account that has an activation token. Call this when the system
+    /// clock jumps.
     pub(crate) fn review_activations(&mut self) {
         let Some(Operators { accounts, reviews, .. }) = &mut self.operators else {
             return;
@@ -117,7 +118,8 @@ impl Authenticator {
         }
     }
 
-    /// As in nats-server, such users connect again, rather than have their terms changed.
+    /// Closes the clients whose signing key's scope differs in `new`. As in nats-server, they must
+    /// reconnect to get the new permissions and limits.
     fn close_users_of_changed_scopes(&mut self, new: &Issued, cx: &mut AuthContext<'_>) {
         let Some(old) = self.account_claims(&new.claims.subject) else {
             return;
@@ -138,7 +140,8 @@ impl Authenticator {
     }
 }
 
-/// The other accounts have no cycle among themselves, so any cycle is this one's doing.
+/// Removes the imports of `account` that would form a cycle. The other accounts have no cycle among
+/// themselves, so any cycle passes through this account.
 fn drop_cyclic_imports(account: &mut Account, router: &Router, out: &mut Outbox) {
     let mut reachable = BTreeMap::new();
     let mut names: Vec<_> = account.imports.iter().map(|import| &import.account).collect();
@@ -166,7 +169,7 @@ fn drop_cyclic_imports(account: &mut Account, router: &Router, out: &mut Outbox)
 }
 
 impl Operators {
-    /// The sound ones among JWTs by key. The others are logged.
+    /// Verifies JWTs that are keyed by account. Returns the valid ones, and logs the others.
     pub(in crate::auth) fn verify_all(
         &self,
         jwts: &BTreeMap<String, String>,
@@ -183,7 +186,8 @@ impl Operators {
 }
 
 impl Issued {
-    /// Whether this account exports what `import` asks for, and `token` is good if one is needed.
+    /// Whether this account has an export that matches `import`, and `token` is valid if the export
+    /// requires one.
     fn allows(
         &self,
         importer: &str,

@@ -15,26 +15,28 @@ use crate::config::claims::{check_account, check_activation};
 use crate::jwt::{AccountBody, ActivationBody, Claims, JwtError, OperatorBody};
 use crate::types::Date;
 
-/// The trusted keys, and the accounts that they have signed.
+/// The trusted operator keys, and the accounts that those keys have signed.
 #[derive(Debug)]
 pub(super) struct Operators {
-    /// With whether the accounts that each signs may issue users only through signing keys.
+    /// The keys that may sign accounts, each with its operator's `strict_signing_key_usage`. If
+    /// that is set, the accounts may issue users only with signing keys.
     signers: BTreeMap<String, bool>,
-    /// The operators' own keys, which may delete accounts even if they may not sign them.
+    /// The operators' identity keys, which may delete accounts even if they may not sign accounts.
     identities: Vec<String>,
     pub(super) accounts: BTreeMap<String, Issued>,
-    /// For each account with an activation token that starts or ends later, the first such time.
+    /// By account key, the next time at which one of the account's activation tokens becomes valid
+    /// or expires.
     reviews: BTreeMap<String, Date>,
 }
 
-/// An account JWT that was found in order.
+/// An account JWT whose signature, issuer and content have been verified.
 #[derive(Debug)]
 pub(crate) struct Issued {
     pub(crate) jwt: String,
     pub(crate) claims: Claims<AccountBody>,
     /// The SHA-256 of `jwt`.
     digest: [u8; 32],
-    /// One for each import.
+    /// The activation token of each import, in the order of the imports.
     activations: Vec<Option<Claims<ActivationBody>>>,
 }
 
@@ -54,7 +56,7 @@ pub(super) enum Rejection {
 }
 
 impl Operators {
-    /// `None` unless something is trusted.
+    /// Returns `None` unless the server is in operator mode.
     pub(super) fn new(trust: &Trust) -> Option<Self> {
         let mut signers: BTreeMap<_, _> =
             trust.keys.iter().map(|key| (key.clone(), false)).collect();
@@ -70,12 +72,13 @@ impl Operators {
         trust.is_operator_mode().then_some(Self { signers, identities, accounts, reviews })
     }
 
-    /// Whether `key` speaks for a trusted operator.
+    /// Whether `key` is an identity key or a signing key of a trusted operator.
     pub(super) fn is_operator(&self, key: &str) -> bool {
         self.signers.contains_key(key) || self.identities.iter().any(|identity| identity == key)
     }
 
-    /// Checks that `jwt` is a sound account from a trusted operator, and the one with `key`.
+    /// Verifies that `jwt` is a valid account JWT from a trusted operator, and that its subject is
+    /// `key`, if given.
     pub(super) fn verify(&self, jwt: &str, key: Option<&str>) -> Result<Issued, Rejection> {
         let jwt = jwt.trim();
         let claims = Claims::<AccountBody>::decode(jwt)?;
@@ -97,13 +100,15 @@ impl Operators {
         Ok(Issued { jwt: jwt.into(), digest: Sha256::digest(jwt).into(), claims, activations })
     }
 
-    /// What `nats-server` compares two sets of accounts by: the XOR of their digests.
+    /// The XOR of the digests of all account JWTs, by which `nats-server` compares two sets of
+    /// accounts.
     pub(super) fn digest(&self) -> [u8; 32] {
         let all = self.accounts.values();
         all.fold([0; 32], |sum, issued| core::array::from_fn(|at| sum[at] ^ issued.digest[at]))
     }
 
-    /// The account whose imports are the next to need another look, and when.
+    /// The account whose activation token is the next to become valid or expire, and the time of
+    /// that.
     pub(super) fn next_review(&self) -> Option<(&str, Date)> {
         self.reviews.iter().map(|(key, &time)| (&**key, time)).min_by_key(|(_, time)| *time)
     }

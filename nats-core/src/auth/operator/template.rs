@@ -10,17 +10,18 @@ use crate::config::{Permissions, Rules};
 use crate::jwt::{AccountBody, Claims, UserBody};
 use crate::subject::is_well_formed;
 
-/// The most entries that one list may grow to.
+/// The maximum number of entries in an allow or deny list after expansion.
 const MAX_ENTRIES: usize = 4096;
 
-/// Whom a template is filled in for.
+/// The user and account whose values replace the placeholders.
 pub(super) struct Subject<'a> {
     pub(super) user: &'a Claims<UserBody>,
     pub(super) account: &'a Claims<AccountBody>,
 }
 
 impl Subject<'_> {
-    /// `None` if a placeholder is unknown, or a deny cannot be filled in.
+    /// Expands `template`. Returns `None` if a placeholder is unknown, a list grows too long, or a
+    /// deny entry gives no valid subject.
     pub(super) fn fill(&self, template: Permissions) -> Option<Permissions> {
         let (publish, subscribe) =
             (self.rules(&template.publish)?, self.rules(&template.subscribe)?);
@@ -37,16 +38,17 @@ impl Subject<'_> {
             let filled = self.expand(entry, MAX_ENTRIES.saturating_sub(rules.deny.len()))?;
             rules.deny.extend(filled.into_iter().collect::<Option<Vec<_>>>()?);
         }
-        // Empty, the list would allow everything.
+        // An empty allow list would allow everything.
         if rules.allow.is_empty() && !template.allow.is_empty() {
             rules.deny.push(">".into());
         }
         Some(rules)
     }
 
-    /// One entry for each choice of values, which is `None` if that makes no valid subject.
+    /// Returns one entry for each combination of placeholder values. An entry is `None` if it is
+    /// not a valid subject.
     ///
-    /// A placeholder that is repeated, letter for letter, has the same value in each place.
+    /// Identically spelled placeholders have the same value within an entry.
     fn expand(&self, entry: &str, room: usize) -> Option<Vec<Option<String>>> {
         let (mut parts, mut rest) = (Vec::new(), entry);
         while let Some((text, after)) = rest.split_once("{{")
@@ -55,7 +57,8 @@ impl Subject<'_> {
             parts.push((text, call));
             rest = after;
         }
-        // For each placeholder, its values and how many entries in a row share one of them.
+        // For each placeholder, its values and the number of consecutive entries that share a
+        // value.
         let (mut choices, mut count) = (BTreeMap::new(), 1_usize);
         for &(_, call) in parts.iter().rev() {
             if let Entry::Vacant(choice) = choices.entry(call) {
@@ -74,7 +77,8 @@ impl Subject<'_> {
         Some((0..count).map(fill).collect())
     }
 
-    /// A value is `None` if it is a missing tag, or if a blank in it would name a queue group.
+    /// The values of a placeholder. A value is `None` if the tag is missing, or if the value
+    /// contains a space, which would add a queue group to the entry.
     fn values(&self, call: &str) -> Option<Vec<Option<&str>>> {
         let call = call.to_lowercase();
         let (function, argument) = call.strip_suffix(')')?.split_once('(')?;

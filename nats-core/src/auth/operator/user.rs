@@ -1,4 +1,4 @@
-//! Judging a user JWT by the account that issued it.
+//! Authenticates a user JWT against the account that issued it.
 
 use super::template::Subject;
 use super::{Issued, Operators};
@@ -12,7 +12,7 @@ use crate::jwt::{Claims, Terms, UserBody};
 use crate::types::CloseReason;
 
 impl Operators {
-    /// Checks that `account` issued `user`, and gives the scope of the key that it did so with.
+    /// Checks that `account` issued `user`. Returns the scope of the signing key, if it has one.
     fn scope<'a>(
         &self,
         account: &'a Issued,

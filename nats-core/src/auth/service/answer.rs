@@ -1,4 +1,4 @@
-//! The resolver's answers to requests in the system account.
+//! The resolver's responses to requests in the system account.
 
 use alloc::format;
 use alloc::string::{String, ToString};
@@ -12,7 +12,7 @@ use crate::protocol::{Message, json};
 use crate::router::{Router, ServerInfo};
 use crate::types::{Level, Time};
 
-/// The subject on which a request is to be answered, if any.
+/// The reply subject of a request, if it has one.
 pub(super) type Reply = Option<Vec<u8>>;
 
 #[derive(Serialize)]

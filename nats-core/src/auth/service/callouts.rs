@@ -1,4 +1,4 @@
-//! The requests to an auth callout service, and its responses.
+//! Sends requests to an auth callout service, and validates its responses.
 
 use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
@@ -22,16 +22,17 @@ use crate::types::{Level, Time};
 
 #[derive(Default)]
 pub(super) struct Callouts {
-    /// By the number of the question, which is also the tag of its subscription.
+    /// Keyed by request number, which is also the tag of the reply subscription.
     pending: BTreeMap<u64, Pending>,
-    /// Made when first needed.
+    /// The server's xkey, generated on first use.
     curve: Option<CurvePair>,
 }
 
 struct Pending {
     asker: AuthRequestId,
     callout: Callout,
-    /// Made up for this request. A response must be about it, so none can be used twice.
+    /// A key generated for this request. The response must have it as its subject, which prevents
+    /// replay.
     user_key: String,
     deadline: Time,
 }
@@ -111,7 +112,7 @@ impl Callouts {
         }
     }
 
-    /// Gives up the requests that are overdue. Returns the next deadline.
+    /// Fails the requests that have timed out. Returns the next deadline.
     pub(super) fn expire(&mut self, turn: &mut Turn<'_>) -> Option<Time> {
         loop {
             let oldest = self.pending.first_entry()?;
@@ -162,7 +163,8 @@ impl Pending {
         claims.encode(&auth.key).into()
     }
 
-    /// The user JWT in a response. Whether its issuer is trusted is judged with the login.
+    /// Validates a response, and returns the user JWT in it. The issuer of that JWT is checked
+    /// later, when the login is authenticated.
     fn read_response(
         &self,
         payload: &[u8],

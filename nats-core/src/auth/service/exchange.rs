@@ -1,7 +1,8 @@
-//! How the full resolvers of linked servers catch up with each other.
+//! Synchronises account JWTs between the full resolvers of linked servers.
 //!
-//! Each now and then publishes a digest of its JWTs. One other server gets that and, unless it has
-//! the same digest, answers with all of its own, one `KEY|JWT` to a message, and an empty message.
+//! Each server periodically publishes a digest of its JWTs. One other server receives the digest.
+//! If its own digest differs, it responds with all its JWTs, one `KEY|JWT` per message. An empty
+//! message ends the response.
 
 use alloc::collections::BTreeMap;
 use alloc::format;
@@ -18,10 +19,12 @@ pub(super) const SUBJECT: &str = "$SYS.REQ.CLAIMS.PACK";
 
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(60);
 
-/// The pause after a link has opened, in which it tells of its subscriptions. It then doubles.
+/// The delay of the first request after a link opens, which gives the remote server time to send
+/// its subscriptions. The delay then doubles up to the interval.
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 
-/// The most JWTs that wait to be looked at. The rest come again in the next round.
+/// The maximum number of received JWTs that wait for verification. Further JWTs are dropped, and
+/// arrive again in the next round.
 const MAX_OFFERS: usize = 1 << 14;
 
 pub(super) struct Exchange {
@@ -29,12 +32,12 @@ pub(super) struct Exchange {
     interval: Duration,
     pause: Duration,
     next_round: Time,
-    /// By account, the JWTs of other servers that differ from those here.
+    /// By account key, the JWTs from other servers that differ from the local ones.
     offers: BTreeMap<String, String>,
 }
 
 impl Exchange {
-    /// Subscribes to the answers with `tag`.
+    /// Subscribes to the responses with `tag`.
     pub(super) fn new(settings: &FullResolver, tag: u64, turn: &mut Turn<'_>) -> Option<Self> {
         let (inbox, _) = new_inbox(&mut turn.auth.entropy);
         turn.mail.subscribe(turn.cx.router.system_account()?, inbox.as_bytes(), None, tag);
@@ -43,13 +46,13 @@ impl Exchange {
         Some(Self { inbox, interval, pause: interval, next_round, offers: BTreeMap::new() })
     }
 
-    /// Brings the next rounds forward, as one of two servers that meet may have been away.
+    /// Brings the next rounds forward, since either end of the new link may have missed updates.
     pub(super) fn handle_link(&mut self, now: Time) {
         self.pause = FIRST_PAUSE;
         self.next_round = self.next_round.min(now + self.pause);
     }
 
-    /// Asks if it is time to, and returns when it is next.
+    /// Publishes the digest if a round is due. Returns the time of the next round.
     pub(super) fn advance(&mut self, turn: &mut Turn<'_>) -> Option<Time> {
         if self.next_round <= turn.cx.now {
             self.pause = self.pause.saturating_mul(2).min(self.interval);
@@ -73,7 +76,7 @@ impl Exchange {
         }
     }
 
-    /// Keeps an answer that has already come from bringing back a deleted account.
+    /// Discards the received JWT of a deleted account, which would otherwise restore the account.
     pub(super) fn forget(&mut self, key: &str) {
         self.offers.remove(key);
     }
@@ -82,7 +85,7 @@ impl Exchange {
         !self.offers.is_empty()
     }
 
-    /// Takes one offer, and returns it if it is sound, and was issued after the JWT here.
+    /// Removes one received JWT. Returns it if it is valid, and newer than the local JWT.
     pub(super) fn examine_offer(&mut self, turn: &mut Turn<'_>) -> Option<Issued> {
         let (key, jwt) = self.offers.pop_first()?;
         let operators = turn.auth.operators.as_ref()?;

@@ -5,55 +5,57 @@ use alloc::string::String;
 
 use crate::auth::{Computation, Computed};
 
-/// Work that takes time, and so belongs on a thread that may block.
+/// Slow work, which the driver should run on a thread that may block.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Job {
-    /// To give back with its [`Outcome`].
+    /// The id to pass back with the job's [`Outcome`].
     pub id: JobId,
-    /// What to do.
+    /// The work to do.
     pub task: Task,
 }
 
-/// Names a [`Job`].
+/// Identifies a [`Job`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct JobId(pub(super) Lane);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Lane {
-    /// By the number of the question.
+    /// A login's pending check, by request number.
     Lookup(u64),
-    /// There is only ever one of these at a time.
+    /// An operation on the resolver's directory. At most one runs at a time.
     Directory,
 }
 
-/// What a [`Job`] does. Only the full resolver has tasks for accounts, and only one at a time.
+/// The work of a [`Job`]. Only the full resolver yields the account tasks, one at a time.
 ///
 /// Answer a task that you do not know or cannot do with [`Outcome::Failed`].
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Task {
-    /// [Run](Computation::run) it, which gives the outcome.
+    /// Call [`Computation::run`], which returns the outcome.
     Compute(Computation),
-    /// Find [`Outcome::UtcOffset`] for the IANA time zone of this name, or the machine's own.
+    /// Find the [`Outcome::UtcOffset`] of this IANA time zone, or of the local zone if `None`.
     FindUtcOffset(Option<String>),
-    /// Read the directory, for [`Outcome::Accounts`].
+    /// Read all stored accounts, and return [`Outcome::Accounts`].
     ReadAccounts,
-    /// Read one account, for [`Outcome::Accounts`], which is empty if it is not stored.
+    /// Read one account, and return [`Outcome::Accounts`], which is empty if the account is not
+    /// stored.
     #[non_exhaustive]
     ReadAccount {
         /// The account's public key, which is safe as a file name.
         key: String,
     },
-    /// Store an account's JWT so that it survives a crash, for [`Outcome::Done`].
+    /// Store an account's JWT so that it survives a crash, and return [`Outcome::Done`].
     #[non_exhaustive]
     SaveAccount {
         /// The account's public key, which is safe as a file name.
         key: String,
-        /// Its JWT.
+        /// The account's JWT.
         jwt: String,
     },
-    /// Remove an account in the same way, if it is stored.
+    /// Remove an account's JWT, if it is stored, so that the removal survives a crash. Return
+    /// [`Outcome::Done`].
     #[non_exhaustive]
     DeleteAccount {
         /// The account's public key.
@@ -61,11 +63,11 @@ pub enum Task {
     },
 }
 
-/// What came of a [`Job`].
+/// The result of a [`Job`].
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Outcome {
-    /// What a [`Computation`] found.
+    /// The result of a [`Computation`].
     Computed(Computed),
     /// How many seconds the zone is ahead of UTC now.
     UtcOffset(i32),
@@ -73,6 +75,6 @@ pub enum Outcome {
     Accounts(BTreeMap<String, String>),
     /// The change is on disk.
     Done,
-    /// Why it could not be done.
+    /// The task failed, with this error message.
     Failed(String),
 }

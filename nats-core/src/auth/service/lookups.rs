@@ -1,4 +1,4 @@
-//! The questions that a job answers, a few at a time and in the order asked.
+//! A FIFO queue of the pending checks that run as jobs, with a limit on how many run at once.
 
 use alloc::collections::{BTreeMap, VecDeque};
 use alloc::vec::Vec;
@@ -10,15 +10,16 @@ use super::{Job, JobId, Outcome, Task, Turn};
 use crate::auth::authenticator::AuthRequestId;
 use crate::types::{Level, Time};
 
-/// How long a question may wait for its turn. By then its client has given up.
+/// How long a check may wait in the queue. By then its client has timed out.
 const PATIENCE: Duration = Duration::from_secs(30);
 
 pub(super) struct Lookups {
     parallelism: NonZeroUsize,
-    /// Whether one job answers all who ask the same, so that many clients of a user cost one hash.
+    /// Whether one job completes all identical checks, so that many clients of one user cost one
+    /// bcrypt hash.
     merges: bool,
     queued: VecDeque<Lookup>,
-    /// By the number of the question.
+    /// Keyed by request number.
     running: BTreeMap<u64, Lookup>,
     jobs: Vec<Job>,
 }
@@ -43,7 +44,8 @@ impl Lookups {
         self.queued.push_back(Lookup { asker, task, deadline: now + PATIENCE });
     }
 
-    /// Starts what there is room for, and gives up what is overdue. Returns the next deadline.
+    /// Starts checks up to the limit, and fails those that have timed out. Returns the next
+    /// deadline.
     pub(super) fn advance(&mut self, turn: &mut Turn<'_>) -> Option<Time> {
         loop {
             let Lookup { asker, deadline, .. } = *self.queued.front()?;
@@ -65,7 +67,7 @@ impl Lookups {
         self.jobs.pop()
     }
 
-    /// Does nothing if the job is not among its own.
+    /// Completes the check with this request `number`. Does nothing if this queue did not start it.
     pub(super) fn handle_outcome(&mut self, number: u64, outcome: &Outcome, turn: &mut Turn<'_>) {
         let Some(done) = self.running.remove(&number) else {
             return;

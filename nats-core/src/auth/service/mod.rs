@@ -1,4 +1,9 @@
-//! The part of authentication that waits: for a check, a callout service, a disk or the clock.
+//! The asynchronous part of authentication: slow checks, auth callout requests and the account
+//! resolver.
+//!
+//! - Checks that run as driver jobs: `check_queue`, `job`.
+//! - Auth callout: `callouts`, `wire`.
+//! - The account resolver: `resolver`, `response`, `search`, `sync`.
 
 mod answer;
 mod callouts;
@@ -35,23 +40,24 @@ use crate::jwt::nkey::random;
 use crate::output::Signals;
 use crate::types::{AccountId, ConnectionId, Time};
 
-/// Tags from here up are the resolver's. Those below are the numbers of questions.
+/// Subscription tags from this value up belong to the resolver. Lower tags are the request numbers
+/// of auth callouts.
 const RESOLVER_TAGS: u64 = 1 << 63;
 
-/// The service that answers the questions which logins wait for, and loads and updates the
-/// accounts of an operator. A router without one refuses such logins.
+/// The internal client that runs the pending checks of logins, and loads and updates the accounts
+/// of an operator. A server without one refuses logins that need such a check.
 ///
-/// 1. Give it what happened: [`handle_inbound`](Self::handle_inbound) and
+/// 1. Pass inputs to [`handle_inbound`](Self::handle_inbound) and
 ///    [`handle_outcome`](Self::handle_outcome).
-/// 2. Then, at the start, on each signal, and once [`poll_timeout`](Self::poll_timeout) has passed,
-///    call `ServerState::step_auth` until it returns false.
-/// 3. After each step, send its [`mail`](Self::mail), and start the jobs that
+/// 2. Call `ServerState::step_auth` until it returns false: at the start, after inputs, on each
+///    signal, and once [`poll_timeout`](Self::poll_timeout) has passed.
+/// 3. After each step, send the [`send_queue`](Self::send_queue), and start the jobs that
 ///    [`poll_job`](Self::poll_job) yields.
 pub struct AuthService {
     id: ConnectionId,
     inputs: VecDeque<Input>,
     lookups: Lookups,
-    /// Apart from the other lookups, so that they never wait behind bcrypt.
+    /// Signature checks have their own queue, so that they never wait behind bcrypt.
     signatures: Lookups,
     callouts: Callouts,
     resolver: Resolver,
@@ -65,7 +71,7 @@ enum Input {
     Outcome(JobId, Outcome),
 }
 
-/// A message to the service.
+/// A request or response that one of the service's subscriptions received.
 struct Request {
     account: AccountId,
     sender: ConnectionId,
@@ -74,7 +80,7 @@ struct Request {
     payload: Vec<u8>,
 }
 
-/// What the parts of the service act on in one step.
+/// The state that the parts of the service borrow for one step.
 struct Turn<'a> {
     auth: &'a mut Authenticator,
     cx: AuthContext<'a>,
@@ -82,8 +88,8 @@ struct Turn<'a> {
 }
 
 impl AuthService {
-    /// The service behind the [`InternalClient`](crate::parts::InternalClient) with this `id`. At most `parallelism`
-    /// of its jobs check signatures at any time, and as many more do the rest for logins.
+    /// Creates the service for the internal client `id`. At most `parallelism` of its jobs check
+    /// signatures at any time, and as many more run the other checks for logins.
     pub(crate) fn new(
         id: ConnectionId,
         parallelism: NonZeroUsize,
@@ -92,7 +98,7 @@ impl AuthService {
     ) -> Self {
         auth.service = Some(id);
         auth.load_preloaded_accounts(&mut cx);
-        // Its question to the other resolvers must not go to its own.
+        // No echo, so that this server does not receive its own sync requests.
         let mut mail = SendQueue::without_echo();
         let resolver = Resolver::new(&mut Turn { auth, cx, mail: &mut mail });
         Self {
@@ -107,7 +113,7 @@ impl AuthService {
         }
     }
 
-    /// Takes a notice from its queue.
+    /// Queues an input from the internal client for the next step.
     pub fn handle_inbound(&mut self, notice: Inbound<'_>) {
         if let Inbound::Message { tag, account, sender, message, .. } = notice {
             let (subject, payload) = (message.subject.into(), message.payload.into());
@@ -117,12 +123,13 @@ impl AuthService {
         }
     }
 
-    /// Takes the result of a job.
+    /// Queues the result of a job for the next step.
     pub fn handle_outcome(&mut self, id: JobId, outcome: Outcome) {
         self.inputs.push_back(Input::Outcome(id, outcome));
     }
 
-    /// Does a little work, so that the router is not held for long. True if there may be more.
+    /// Handles at most one command and one input, so that the write lock is held briefly. Returns
+    /// true if more work may be ready.
     pub(crate) fn step(&mut self, auth: &mut Authenticator, cx: AuthContext<'_>) -> bool {
         let now = cx.now;
         let mut turn = Turn { auth, cx, mail: &mut self.mail };
@@ -178,7 +185,7 @@ impl AuthService {
         busy || self.resolver.has_offer_in_turn()
     }
 
-    /// When the next step is due, if nothing happens before.
+    /// When the next step is due, if no input or signal arrives earlier.
     pub fn poll_timeout(&self) -> Option<Time> {
         self.deadline
     }
@@ -189,27 +196,28 @@ impl AuthService {
         for_login.or_else(|| self.resolver.poll_job())
     }
 
-    /// What to send through its port.
+    /// The publishes and subscription changes to send through the internal client.
     pub fn mail(&mut self) -> &mut SendQueue {
         &mut self.mail
     }
 }
 
-/// Its queues hold credentials.
+/// Leaves out the queues, which hold credentials.
 impl fmt::Debug for AuthService {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("AuthService").field("id", &self.id).finish_non_exhaustive()
     }
 }
 
-/// A reply subject that nobody can guess, and its random part.
+/// Returns an unpredictable reply subject, and its random part.
 fn new_inbox(entropy: &mut impl RngCore) -> (String, String) {
     let unique = BASE32_NOPAD.encode(&random::<15>(entropy));
     (format!("$SYS._INBOX.{}.{}", &unique[..8], &unique[8..]), unique)
 }
 
 impl Turn<'_> {
-    /// Adds an answer to the login that waits for it, and has that judged again.
+    /// Lets `record` add the result of a check to its login, and authenticates the login again.
+    /// Does nothing if the check is no longer pending.
     fn answer(&mut self, asker: AuthRequestId, note: impl FnOnce(&mut Login)) {
         if self.auth.is_pending(asker, self.cx.router) {
             note(self.auth.login_mut(asker.connection));
@@ -218,6 +226,7 @@ impl Turn<'_> {
         }
     }
 
+    /// Refuses the login whose check failed or timed out, if the check is still pending.
     fn give_up(&mut self, asker: AuthRequestId) {
         if self.auth.is_pending(asker, self.cx.router) {
             self.auth.refuse(asker.connection, Refusal::NoAnswer, &mut self.cx);

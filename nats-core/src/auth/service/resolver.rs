@@ -1,4 +1,5 @@
-//! The system account's requests that add, change, list and delete accounts, as `nsc` makes them.
+//! The account resolver: serves the system account requests with which `nsc` adds, updates, lists
+//! and deletes accounts.
 
 use alloc::boxed::Box;
 use alloc::collections::{BTreeMap, VecDeque};
@@ -29,7 +30,7 @@ enum Endpoint {
     Delete,
 }
 
-/// A `*` stands for the account. The memory resolver has only the first two.
+/// A `*` stands for the account key. The memory resolver serves only the first two endpoints.
 const ENDPOINTS: &[(&str, Endpoint)] = &[
     ("$SYS.REQ.ACCOUNT.*.CLAIMS.UPDATE", Endpoint::Update),
     ("$SYS.ACCOUNT.*.CLAIMS.UPDATE", Endpoint::Update),
@@ -40,34 +41,36 @@ const ENDPOINTS: &[(&str, Endpoint)] = &[
     ("$SYS.REQ.CLAIMS.DELETE", Endpoint::Delete),
 ];
 
-/// For the answers of other servers.
+/// The subscription tag for the sync responses of other servers.
 const EXCHANGE_TAG: u64 = RESOLVER_TAGS + ENDPOINTS.len() as u64;
 
-/// The most changes that may wait for the disk.
+/// The maximum number of queued directory operations.
 const MAX_BACKLOG: usize = 1 << 14;
 
-/// Strangers can cause searches, so those get only a part of the backlog.
+/// Unauthenticated clients can cause searches, so searches may fill only part of the queue.
 const MAX_BACKLOG_FOR_SEARCH: usize = MAX_BACKLOG / 2;
 
 const UPDATE_FAILED: &str = "jwt update resulted in error";
 
-/// A change takes effect, and is acknowledged, only once it is on disk.
+/// Queues the operations on the resolver's directory. An update or deletion takes effect, and is
+/// acknowledged, only once it is on disk.
 pub(super) struct Resolver {
     changes: VecDeque<Change>,
-    /// Whether the first of them has been given out as a job.
+    /// Whether the first queued operation is running as a job.
     busy: bool,
     exchange: Option<Exchange>,
 }
 
 enum Change {
     Read,
-    /// It waits among the changes, so that it cannot bring back an account that is being deleted.
+    /// A search is queued with the writes, so that it cannot restore an account that is being
+    /// deleted.
     Search(Search),
     Save {
         issued: Box<Issued>,
         reply: Reply,
     },
-    /// `keys` is never empty. The last is the next to go.
+    /// `keys` is never empty. The last key is deleted next.
     Delete {
         keys: Vec<String>,
         deleted: usize,
@@ -106,13 +109,13 @@ impl Resolver {
         self.exchange.iter_mut().for_each(|exchange| exchange.handle_link(now));
     }
 
-    /// Whether a JWT of another server can be looked at. That waits for all other changes, or it
-    /// might undo one that is newer.
+    /// Whether a JWT from another server is ready to be processed. Such a JWT waits until the queue
+    /// is empty, since it might otherwise overwrite a newer update.
     pub(super) fn has_offer_in_turn(&self) -> bool {
         self.changes.is_empty() && self.exchange.as_ref().is_some_and(Exchange::has_offers)
     }
 
-    /// Goes on with the searches and the exchange. Returns when the exchange is next due.
+    /// Advances the searches and the sync. Returns the time of the next sync round.
     pub(super) fn advance(&mut self, turn: &mut Turn<'_>) -> Option<Time> {
         self.finish_searches(turn);
         if self.has_offer_in_turn()
@@ -127,7 +130,7 @@ impl Resolver {
         self.changes.extend(full(router).map(|_| Change::Read));
     }
 
-    /// Answers `seeker` once the account `key` is known, or is found not to be stored.
+    /// Answers `requester` once the account `key` is loaded, or is found not to be stored.
     pub(super) fn find(&mut self, key: String, seeker: Seeker, turn: &mut Turn<'_>) {
         let mut search = Search::new(key, seeker);
         search.skip_needless(turn);
@@ -139,7 +142,7 @@ impl Resolver {
         }
     }
 
-    /// Ends the searches at the front of the queue that have nothing left to read.
+    /// Finishes the searches at the front of the queue that have nothing left to read.
     fn finish_searches(&mut self, turn: &mut Turn<'_>) {
         let is_over = |change: &mut Change, turn: &Turn<'_>| match change {
             Change::Search(search) => {
@@ -255,7 +258,7 @@ impl Resolver {
         }
     }
 
-    /// Puts the stored accounts in force, and stores those preloaded ones that are newer.
+    /// Loads the stored accounts, and saves the preloaded accounts that are newer or not stored.
     fn load(&mut self, stored: &BTreeMap<String, String>, turn: &mut Turn<'_>) {
         let operators = operators(turn.auth);
         let stored = operators.verify_all(stored, turn.cx.out);
@@ -263,7 +266,7 @@ impl Resolver {
             operators.verify_all(&turn.cx.router.options().trust.preload, turn.cx.out)
         {
             if stored.get(&key).is_none_or(|it| it.claims.issued_at < issued.claims.issued_at) {
-                // Ahead of any update that has come since, which is newer still.
+                // Saved before any queued update, since an update is newer than a preloaded JWT.
                 self.changes.push_front(Change::Save { issued: issued.into(), reply: None });
             }
         }
@@ -307,7 +310,7 @@ impl Resolver {
         }
     }
 
-    /// How many accounts there are, with those that are about to be stored.
+    /// The number of accounts, including new ones that are queued to be saved.
     fn count(&self, operators: &Operators) -> usize {
         let is_new = |change: &&Change| match change {
             Change::Save { issued, .. } => !operators.accounts.contains_key(&issued.claims.subject),
@@ -328,7 +331,7 @@ impl Resolver {
     }
 }
 
-/// The accounts that a request names, if it may delete them all.
+/// The account keys in a delete request, if the request is authorized to delete all of them.
 fn deletable(request: Claims<DeleteBody>, turn: &Turn<'_>) -> Result<Vec<String>, &'static str> {
     let router = &*turn.cx.router;
     let keys =
@@ -346,7 +349,8 @@ fn deletable(request: Claims<DeleteBody>, turn: &Turn<'_>) -> Result<Vec<String>
     }
 }
 
-/// Starts and ends imports as their activation tokens do. Returns when the next is due.
+/// Refreshes the accounts whose activation tokens have become valid or expired. Returns the time of
+/// the next such change.
 pub(super) fn review_imports(turn: &mut Turn<'_>) -> Option<Time> {
     loop {
         let (key, due) = turn.auth.operators.as_ref()?.next_review()?;

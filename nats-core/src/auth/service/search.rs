@@ -1,4 +1,4 @@
-//! Looking in the resolver's directory for an account whose file was put there by hand.
+//! Searches the resolver's directory for an account whose file was added by hand.
 
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::string::String;
@@ -10,7 +10,7 @@ use super::answer::{Reply, send};
 use crate::auth::authenticator::AuthRequestId;
 use crate::jwt::KeyKind;
 
-/// Who waits for a search.
+/// The login or request that waits for the result of a search.
 pub(super) enum Seeker {
     Login(AuthRequestId),
     /// A `CLAIMS.LOOKUP` request.
@@ -21,7 +21,7 @@ pub(super) enum Seeker {
 pub(super) struct Search {
     key: String,
     seeker: Seeker,
-    /// The last is the next to be read.
+    /// The keys of the accounts still to read. The last is read next.
     unread: Vec<String>,
     seen: BTreeSet<String>,
 }
@@ -36,7 +36,8 @@ impl Search {
         self.unread.last()
     }
 
-    /// Drops the next keys for as long as they are known, or could not be a file's name.
+    /// Skips the next keys while they are of loaded accounts, or are not valid account keys. An
+    /// invalid key must not be used as a file name.
     pub(super) fn skip_needless(&mut self, turn: &Turn<'_>) {
         let is_needless = |key: &mut String| {
             !KeyKind::Account.fits(key) || turn.auth.account_claims(key).is_some()
@@ -44,7 +45,7 @@ impl Search {
         while self.unread.pop_if(is_needless).is_some() {}
     }
 
-    /// Takes what was stored under the next key.
+    /// Loads the JWT that was read for the next key, and queues the accounts that it imports from.
     pub(super) fn handle_read(&mut self, stored: &BTreeMap<String, String>, turn: &mut Turn<'_>) {
         self.unread.pop();
         let operators = turn.auth.operators.as_ref();
@@ -56,7 +57,8 @@ impl Search {
         }
     }
 
-    /// Answers the seeker with what is known by now.
+    /// Completes the login's check, or responds to the lookup, with the accounts that are loaded
+    /// now.
     pub(super) fn finish(self, turn: &mut Turn<'_>) {
         match self.seeker {
             Seeker::Login(asker) => {

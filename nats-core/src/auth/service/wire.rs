@@ -1,4 +1,4 @@
-//! What the server and an auth callout service tell each other.
+//! The JSON of auth callout requests and responses.
 
 use alloc::format;
 use alloc::string::{String, ToString};
@@ -89,7 +89,7 @@ struct ConnectOptions<'a> {
 struct ClientTls {
     version: String,
     cipher: &'static str,
-    /// In PEM.
+    /// The certificates of each chain, in PEM format.
     #[serde(skip_serializing_if = "is_default")]
     verified_chains: Vec<Vec<String>>,
 }

@@ -1,4 +1,4 @@
-//! The side of a leaf connection that listens.
+//! The accepting side of the leaf handshake.
 
 use alloc::format;
 use alloc::string::String;
@@ -16,9 +16,9 @@ use crate::router::{Grant, Router};
 use crate::types::{CloseReason, ConnectionId, Level};
 
 impl ClusterState {
-    /// Sends an accepted leaf connection its first INFO, unless it has had that.
+    /// Sends an accepted leaf connection its first INFO, unless that was sent already.
     ///
-    /// Call it before a TLS handshake that does not come first.
+    /// Call this before a TLS handshake that follows INFO.
     pub(crate) fn greet_leaf(
         &mut self,
         id: ConnectionId,
@@ -32,7 +32,7 @@ impl ClusterState {
         }
     }
 
-    /// The `host:port` at which leaves reach this server, if they do.
+    /// The advertised `host:port` of the leaf listener, if there is one.
     pub(crate) fn leafnode_address(&self, leafnodes: &Leafnodes) -> Option<String> {
         let (host, port) =
             advertise::apply(leafnodes.advertise.as_deref(), &leafnodes.host, leafnodes.port?);
@@ -89,7 +89,7 @@ pub(super) fn handle_connect(call: &mut Call<'_>, json: &[u8]) -> Verdict {
     Ok(())
 }
 
-/// Looks for the faults that no credentials would mend.
+/// Checks the parts of CONNECT that do not depend on credentials.
 fn check_connect(router: &Router, connect: &Connect, leaf: &LeafConnect) -> Verdict {
     let oldest = router.options().leafnodes.min_version.as_deref();
     let unmet = oldest.filter(|oldest| Version::parse(&connect.version) < Version::parse(oldest));
@@ -116,13 +116,14 @@ pub(super) fn handle_admitted(call: &mut Call<'_>) -> Verdict {
     opening::open(call, grant, Some(&answer))
 }
 
-/// The INFO that tells a leaf its account and permissions.
+/// The second INFO, which carries the leaf's account and permissions.
 fn answer(call: &Call<'_>, grant: &Grant) -> LeafInfo {
     let router = &*call.router;
     let Permissions { mut publish, subscribe, responses } =
         grant.permissions.clone().unwrap_or_default();
     if responses.is_some() {
-        // Only this server knows which replies are due, so the leaf must not hold any back.
+        // Only this server tracks response permissions, so the leaf must not filter by the allow
+        // list.
         publish.allow.clear();
     }
     let mut info = call.cluster.leaf_info(call.id, call.auth, router);
@@ -132,7 +133,8 @@ fn answer(call: &Call<'_>, grant: &Grant) -> LeafInfo {
     LeafInfo { import: (&subscribe).into(), export: (&publish).into(), ..info }
 }
 
-/// A leaf may come back before this server has noticed that it was gone.
+/// Closes an older connection from the same leaf, which may reconnect before this server has
+/// noticed the disconnect.
 fn replace_duplicate(call: &mut Call<'_>, grant: &Grant) {
     let new = call.leaf().other.clone();
     let old = call.router.leaves_of(grant.account).map(|peer| peer.id).find(|id| {

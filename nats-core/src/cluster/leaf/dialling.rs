@@ -1,4 +1,4 @@
-//! The side of a leaf connection that dials.
+//! The dialling side of the leaf handshake.
 
 use alloc::format;
 use alloc::string::String;
@@ -18,21 +18,21 @@ use crate::protocol::{Connect, json};
 use crate::router::{Grant, Router};
 use crate::types::{AccountId, CloseReason, ConnectionId, Level, LinkKind, Time};
 
-/// The most servers of a hub that are remembered beside those that the options name.
+/// The maximum number of discovered URLs per remote, in addition to the configured URLs.
 const MAX_DISCOVERED: usize = 256;
 
-/// The pause after each error that only a change of configuration mends.
+/// The reconnect delay after each error that only a configuration change can fix.
 const DELAYS: [(&str, Duration); 3] = [
     (LOOP, Duration::from_secs(30)),
     (SAME_CLUSTER, Duration::from_secs(30)),
     (TOO_OLD, Duration::from_secs(5)),
 ];
 
-/// A remote of the options, which has at most one link at a time.
+/// The state of a configured leaf remote, which has at most one link at a time.
 #[derive(Debug)]
 pub(super) struct Hub {
     remote: LeafRemote,
-    /// Those of the remote, in the order in which they are tried.
+    /// The remote's configured URLs, in the order in which they are tried.
     urls: Vec<ServerUrl>,
     badge: Option<Badge>,
     link: Option<(ConnectionId, ServerUrl)>,
@@ -45,7 +45,8 @@ impl ClusterState {
         self.leaves.hubs.get(&dial.id).map(|hub| &hub.remote)
     }
 
-    /// Takes the text of the `credentials` file of that remote, before its link is negotiated.
+    /// Parses the `credentials` file of the remote that `dial` is for. Call this before the link's
+    /// handshake.
     pub(crate) fn handle_leaf_credentials(
         &mut self,
         dial: &Dial,
@@ -57,7 +58,8 @@ impl ClusterState {
         Ok(())
     }
 
-    /// Dials the remotes that are new, and hangs up on those that are gone or changed.
+    /// Schedules dials to new remotes, and closes the links of remotes that were removed or
+    /// changed.
     pub(crate) fn configure_hubs(&mut self, leafnodes: &Leafnodes, out: &mut Outbox, now: Time) {
         let (dials, hubs) = (&mut self.dials, &mut self.leaves.hubs);
         let mut wanted: Vec<_> = leafnodes.remotes.iter().filter(|it| !it.disabled).collect();
@@ -100,7 +102,8 @@ impl Call<'_> {
         self.cluster.leaves.hubs.get_mut(&id).ok_or_else(gone)
     }
 
-    /// An operator's account may be missing at one attempt, and there at the next.
+    /// The remote's local account. In operator mode, a missing account may be loaded by the next
+    /// attempt.
     fn local_account(&mut self, id: DialId) -> Result<AccountId, Dismissal> {
         let name = self.hub(id)?.remote.account.clone();
         self.router.account_id(&name).ok_or_else(|| {
@@ -138,7 +141,7 @@ pub(super) fn handle_info(call: &mut Call<'_>, id: DialId, info: LeafInfo) -> Ve
     opening::open(call, Grant { account, permissions: Some(permissions), ..Grant::default() }, None)
 }
 
-/// Answers the first INFO with CONNECT.
+/// Validates the first INFO, and responds with CONNECT.
 fn introduce(call: &mut Call<'_>, id: DialId, info: &LeafInfo) -> Verdict {
     let LeafInfo { server, leafnode_urls, .. } = info;
     if server.client_id == 0 || leafnode_urls.is_none() {
@@ -182,7 +185,7 @@ fn connect(router: &Router, hub: &Hub, account: AccountId, nonce: &str) -> Vec<u
         ..Connect::default()
     };
     hub.badge.iter().for_each(|badge| badge.present(nonce, &mut login));
-    // The addresses that the hub names come without credentials.
+    // Discovered URLs have no credentials, so fall back to those of the configured URLs.
     let mut urls = hub.link.iter().map(|(_, url)| url).chain(&remote.urls);
     if let Some(url) = urls.find(|url| !url.user.expose().is_empty()) {
         login.user = url.user.expose().into();
@@ -206,7 +209,7 @@ fn connect(router: &Router, hub: &Hub, account: AccountId, nonce: &str) -> Vec<u
     json::to_vec(&Both { login, leaf })
 }
 
-/// Has the hub's other servers dialled too, should this link end.
+/// Adds the URLs in the hub's INFO to the dial target, for reconnects.
 fn discover(call: &mut Call<'_>, id: DialId, info: &LeafInfo) -> Verdict {
     let Hub { remote, urls, .. } = call.hub(id)?;
     let (mut urls, model) = (urls.clone(), urls[0].clone());
@@ -226,7 +229,8 @@ fn discover(call: &mut Call<'_>, id: DialId, info: &LeafInfo) -> Verdict {
     Ok(())
 }
 
-/// Puts off the next attempt if `error` calls for that, and gives words that say so for the log.
+/// Delays the next dial if `error` is one of [`RECONNECT_DELAYS`]. Returns the suffix for the log
+/// line, which is empty if there is no delay.
 pub(super) fn delay_after(call: &mut Call<'_>, error: &str) -> String {
     let delay = DELAYS.into_iter().find(|(part, _)| error.contains(part));
     if let (&Side::Dialled(id), Some((_, delay))) = (&call.leaf().side, delay)

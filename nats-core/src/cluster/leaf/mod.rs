@@ -8,7 +8,7 @@
 //! both open the link (opening.rs)  ◀── LS+ ──▶
 //! ```
 //!
-//! The one that dials is the leaf, unless its remote says `hub`.
+//! The dialling server is the leaf, unless its remote is configured with `hub`.
 
 mod accepting;
 mod dialling;
@@ -32,7 +32,8 @@ use crate::types::{AccountId, CloseReason, ConnectionId, Level, SubscriptionKey}
 pub(crate) struct Leaves {
     links: BTreeMap<ConnectionId, Link>,
     hubs: BTreeMap<DialId, Hub>,
-    /// Of each account that has an open link: interest that only a loop can bring back here.
+    /// The `$LDS.` subject and subscription of each account that has an open link. Receiving
+    /// interest in that subject proves a loop.
     beacons: BTreeMap<AccountId, (Vec<u8>, SubscriptionKey)>,
 }
 
@@ -41,7 +42,7 @@ struct Link {
     side: Side,
     /// Whether the first INFO has been sent, or received.
     is_greeted: bool,
-    /// The name of this server's cluster, as the other server was told it.
+    /// The name of this server's cluster, as sent to the remote server.
     own_cluster: String,
     other: Counterpart,
 }
@@ -52,7 +53,7 @@ enum Side {
     Accepted,
 }
 
-/// What the server at the other end has said of itself.
+/// The remote server's details, from its CONNECT or INFO.
 #[derive(Debug, Clone, Default)]
 struct Counterpart {
     id: String,
@@ -61,7 +62,7 @@ struct Counterpart {
     account: String,
     is_hub: bool,
     wants_isolation: bool,
-    /// The subjects that it wants none of.
+    /// The subjects that the remote server must not be sent (`deny_pub` in its CONNECT).
     refuses: Vec<String>,
 }
 
@@ -79,9 +80,10 @@ impl ClusterState {
     }
 }
 
-/// What leaves and hubs know this server's cluster by, which is empty if there is none.
+/// The cluster name that is sent to leaves and hubs, or an empty string.
 ///
-/// A lone server that dials goes by its name, so that a hub never sends it its own messages.
+/// A standalone server with leaf remotes uses its server name, so that a hub never sends the
+/// server's own messages back to it.
 fn cluster_for_leaves(router: &Router) -> &str {
     let Options { server_name, leafnodes, .. } = router.options();
     let alone = server_name.as_deref().filter(|_| !leafnodes.remotes.is_empty());
@@ -137,7 +139,7 @@ impl Protocol for LeafProtocol {
         let info = wire::LeafInfo::from_json(json)?;
         match call.leaf().side {
             Side::Dialled(hub) => dialling::handle_info(call, hub, info),
-            // A Go server that has leaves of its own sends its addresses to its hubs too.
+            // A Go server that accepts leaves also sends INFO with its addresses to its hubs.
             Side::Accepted => Ok(()),
         }
     }

@@ -1,4 +1,4 @@
-//! What both sides of a leaf connection do: bind it to its account, and watch for loops.
+//! The logic that both sides of a leaf connection share: account binding and loop detection.
 
 use alloc::format;
 use alloc::string::String;
@@ -11,20 +11,22 @@ use crate::config::Permissions;
 use crate::router::{Grant, Identity, Relation, Remote, Router, origin_of};
 use crate::types::{AccountId, CloseReason};
 
-/// What JetStream's clients publish to. Another server's JetStream is reached by its domain.
+/// The subjects of JetStream requests. Another server's JetStream is reached through its domain
+/// instead.
 const JETSTREAM_API: &[&str] = &["$JS.API.>", "$KV.>", "$OBJ.>"];
 
-/// What Go servers replicate streams by, which they would take this server to have a part in.
+/// The subjects on which Go servers replicate streams. Interest in them would make this server look
+/// like a replication peer.
 const JETSTREAM_REPLICATION: &[&str] = &["$JSC.>", "$NRG.>"];
 
-/// Takes note of who is at the other end.
+/// Validates and stores the remote server's details.
 pub(super) fn meet(
     call: &mut Call<'_>,
     other: Counterpart,
     version: &str,
     headers: bool,
 ) -> Verdict {
-    // It becomes a word of the lines that routes carry.
+    // The cluster name is sent as one argument in route protocol lines.
     if other.cluster.contains(|c: char| c.is_whitespace() || c.is_control()) {
         let cause = "cluster name cannot contain spaces";
         return Err(Dismissal::told(CloseReason::ProtocolViolation, cause));
@@ -38,7 +40,8 @@ pub(super) fn meet(
     Ok(())
 }
 
-/// Ends the handshake. The grant's `publish` is what may come in, and `subscribe` what may go out.
+/// Ends the handshake, and sends `account_info` if given. The grant's `publish` permissions limit
+/// incoming messages, and its `subscribe` permissions limit outgoing messages.
 pub(super) fn open(call: &mut Call<'_>, mut grant: Grant, answer: Option<&LeafInfo>) -> Verdict {
     let account = grant.account;
     let most = call.router.account(account).and_then(|it| it.limits.max_leafnodes);
@@ -69,7 +72,7 @@ pub(super) fn open(call: &mut Call<'_>, mut grant: Grant, answer: Option<&LeafIn
     Ok(())
 }
 
-/// Keeps each server's JetStream to itself, but for the requests that name its domain.
+/// Denies the JetStream subjects on the link, so that only requests that name a domain cross it.
 fn fence_jetstream(router: &Router, account: AccountId, permissions: &mut Permissions) {
     let options = router.options();
     let domain = options.default_js_domain.get(router.account_name(account));
@@ -85,8 +88,9 @@ fn fence_jetstream(router: &Router, account: AccountId, permissions: &mut Permis
     permissions.subscribe.deny.extend(own.map(|domain| format!("$JS.{domain}.API.>")));
 }
 
-/// Whether the same two accounts are already joined by a link in the other direction. No beacon
-/// finds that loop if the servers have names, as no interest goes back to the name it came from.
+/// Whether a link in the opposite direction already joins the same two accounts. The `$LDS.`
+/// subject does not detect that loop between named servers, since interest is never sent back to
+/// its origin.
 fn is_dialled_back(call: &Call<'_>, account: AccountId) -> bool {
     let links = &call.cluster.leaves.links;
     let new = &links[&call.id];
@@ -103,7 +107,7 @@ pub(super) fn check_interest(call: &mut Call<'_>, pattern: &[u8]) -> Verdict {
     if beacon.is_some_and(|(subject, _)| subject == pattern) {
         return Err(end_loop(call, account));
     }
-    // A hub is trusted, and its interest is that of a whole cluster.
+    // A dialled link has no limit: the hub is trusted, and sends the interest of a whole cluster.
     let is_limited = matches!(call.leaf().side, Side::Accepted);
     if is_limited && call.router.max_subscriptions(call.id).is_some_and(|most| held >= most) {
         let cause = "maximum subscriptions exceeded";
@@ -119,8 +123,9 @@ fn end_loop(call: &mut Call<'_>, account: AccountId) -> Dismissal {
     Dismissal::told(CloseReason::ProtocolViolation, cause)
 }
 
-/// Drops an account's beacon with its last link. A hub that has yet to notice the end of that link
-/// still holds the old one, which must not pass for a loop when this server comes back.
+/// Removes an account's `$LDS.` subject when its last link closes. A hub that has not yet noticed
+/// the close still has interest in the old subject, which must not look like a loop after a
+/// reconnect.
 pub(super) fn retire_beacon(call: &mut Call<'_>) {
     let account = call.peer().account;
     if call.router.leaves_of(account).all(|peer| peer.id == call.id)

@@ -1,4 +1,4 @@
-//! INFO and CONNECT as leaves and hubs send them.
+//! The JSON of INFO and CONNECT on a leaf connection.
 
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -12,28 +12,28 @@ use crate::protocol::{Info, ParseError, Verb};
 /// Declines the compression that a Go server offers by default.
 pub(super) const NO_COMPRESSION: &str = "off";
 
-/// Parts of errors, by which the server that dialled knows to wait before it does so again.
+/// Substrings of the errors after which the dialling server delays its reconnect.
 pub(super) const LOOP: &str = "Loop detected";
 pub(super) const SAME_CLUSTER: &str = "remote leafnode has same cluster name";
 pub(super) const TOO_OLD: &str = "connection rejected since minimum version required is";
 
-/// What the accepting server says.
+/// The INFO that the accepting server sends.
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(super) struct LeafInfo {
     #[serde(flatten)]
     pub(super) server: Info,
-    /// Where the servers of its cluster take leaves. A client port does not give them.
+    /// The leaf listeners of the server's cluster. The INFO of a client port lacks this field.
     pub(super) leafnode_urls: Option<Vec<String>>,
     #[serde(skip_serializing_if = "is_default")]
     pub(super) ws_connect_urls: Vec<String>,
-    /// Whether it answers CONNECT with another INFO.
+    /// Whether the server responds to CONNECT with a second INFO.
     pub(super) info_on_connect: bool,
     pub(super) compression: String,
-    /// What the dialling server may receive.
+    /// The subjects that the dialling server may receive.
     #[serde(skip_serializing_if = "is_default")]
     pub(super) import: SubjectRules,
-    /// What the dialling server may send.
+    /// The subjects that the dialling server may send.
     #[serde(skip_serializing_if = "is_default")]
     pub(super) export: SubjectRules,
 }
@@ -48,7 +48,7 @@ impl LeafInfo {
     }
 }
 
-/// What the dialling server says, beside the credentials that a client would give in the same way.
+/// The fields of a leaf's CONNECT that a client's CONNECT does not have.
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(super) struct LeafConnect {
@@ -59,17 +59,17 @@ pub(super) struct LeafConnect {
     pub(super) domain: String,
     #[serde(skip_serializing_if = "is_default")]
     pub(super) jetstream: bool,
-    /// The account at its own end.
+    /// The dialling server's local account.
     pub(super) remote_account: String,
     #[serde(skip_serializing_if = "is_default")]
     pub(super) is_hub: bool,
     #[serde(skip_serializing_if = "is_default")]
     pub(super) isolate: bool,
-    /// The subjects that it does not want to be sent.
+    /// The subjects that the dialling server must not be sent.
     #[serde(skip_serializing_if = "is_default")]
     pub(super) deny_pub: Vec<String>,
     pub(super) compress_mode: String,
-    /// Only a gateway, which has dialled the wrong port, gives this.
+    /// Set only by a gateway, which has dialled the wrong port.
     #[serde(skip_serializing)]
     pub(super) gateway: String,
 }

@@ -1,7 +1,7 @@
-//! Which servers are dialled: those in the options, and those that members tell of.
+//! Chooses the routes to dial: the configured ones, and those discovered by gossip.
 //!
-//! A new member is made known to all others, who dial it. As any such word or dial can be lost,
-//! the members are also reminded of each other in turn.
+//! A new member is announced to all other members, which dial it. An announcement or a dial can be
+//! lost, so the full member list is also sent periodically, to one member at a time.
 
 use alloc::vec;
 use alloc::vec::Vec;
@@ -17,11 +17,12 @@ use crate::types::{CloseReason, ConnectionId, Level, LinkKind, Time};
 
 const REMINDER_INTERVAL: Duration = Duration::from_secs(5);
 
-/// Far more than any cluster has members, and few enough that gossip cannot fill the memory.
+/// Far above the size of any cluster, but low enough that gossip cannot exhaust memory.
 const MAX_TARGETS: usize = 1024;
 
-/// A server that answers is there, so it gets more tries than one that does not: its route may
-/// have lost to another that failed too, or the cluster may have changed its name.
+/// The extra retries after a failed handshake, as opposed to a failed connect. The server is
+/// reachable: the route may have been a duplicate of one that also failed, or the cluster name may
+/// have changed.
 const SPARE_HANDSHAKES: u32 = 3;
 
 fn schedule(cluster: &Cluster, is_configured: bool) -> Schedule {
@@ -41,7 +42,7 @@ impl Target {
         }
     }
 
-    /// Whether the options list it as a route.
+    /// Whether this target is a route from the configuration.
     pub(crate) fn is_configured(&self) -> bool {
         self.is_route() && self.schedule.retries.is_none()
     }
@@ -52,7 +53,8 @@ impl Target {
 }
 
 impl ClusterState {
-    /// Makes the targets those of the options. A route that they no longer list is closed.
+    /// Updates the dial targets to match the configured routes, and closes the routes that were
+    /// removed.
     pub(in crate::cluster) fn configure_routes(
         &mut self,
         router: &Router,
@@ -78,7 +80,8 @@ impl ClusterState {
         self.announce_urls(router, out);
     }
 
-    /// Reminds the next member of all others if it is time to, and tells when it next is.
+    /// If periodic gossip is due, sends the next member the INFO of all other members. Returns when
+    /// gossip is next due.
     pub(in crate::cluster) fn gossip_if_due(
         &mut self,
         out: &mut Outbox,
@@ -106,7 +109,7 @@ impl ClusterState {
     }
 }
 
-/// Notes which server a route has led to, which may be this one.
+/// Records the id of the server that a dialled route has reached, which may be this server.
 pub(super) fn identify(call: &mut Call<'_>, server: &str) {
     let own_address = call.peer().address.filter(|_| server == call.router.id());
     if let Some(target) = call.cluster.target_of(call.id) {
@@ -115,9 +118,9 @@ pub(super) fn identify(call: &mut Call<'_>, server: &str) {
     }
 }
 
-/// Stops dialling a new member, and tells the others of it.
+/// Stops dialling a new member, and announces it to the other members.
 pub(super) fn welcome(call: &mut Call<'_>, member: &RouteInfo) {
-    // If this server was told of it, so were the others.
+    // If this server learned of the member by gossip, the other members received that gossip too.
     let is_news = call.cluster.target_of(call.id).is_none_or(|target| target.is_configured());
     let cluster = &mut *call.cluster;
     for target in cluster.dials.targets.values_mut() {
@@ -132,7 +135,7 @@ pub(super) fn welcome(call: &mut Call<'_>, member: &RouteInfo) {
     cluster.request_step(call.out);
 }
 
-/// Dials a server that a member has told of, unless that is taken care of.
+/// Dials the server in a gossip INFO, unless there is a route to it or a dial in progress.
 pub(super) fn follow_gossip(call: &mut Call<'_>, told: &RouteInfo) {
     let is_known = told.id() == call.router.id() || call.cluster.mesh.route_to(told.id()).is_some();
     if is_known {
@@ -146,7 +149,7 @@ pub(super) fn follow_gossip(call: &mut Call<'_>, told: &RouteInfo) {
     let has_room = dials.targets.len() < MAX_TARGETS;
     let is_it = |target: &&mut Target| {
         let is_there = target.is_route() && target.urls[0].address() == url.address();
-        // One that rests leads to some other server, whatever its address.
+        // An idle target belongs to another server, even if it has the same address.
         (is_there || target.leads_to(told.id())) && target.state != State::Resting
     };
     match dials.targets.values_mut().find(is_it) {
@@ -160,7 +163,7 @@ pub(super) fn follow_gossip(call: &mut Call<'_>, told: &RouteInfo) {
     call.cluster.request_step(call.out);
 }
 
-/// Dials a member again that has left, if this server ever did.
+/// Reactivates the idle dial targets of a member whose route has closed.
 pub(super) fn miss(call: &mut Call<'_>, member: &RouteInfo) {
     let dials = &mut call.cluster.dials;
     let resting = dials.targets.iter().filter(|(_, target)| target.state == State::Resting);
@@ -169,10 +172,10 @@ pub(super) fn miss(call: &mut Call<'_>, member: &RouteInfo) {
     ids.into_iter().for_each(|id| dials.start_over(id, Duration::ZERO, call.now));
 }
 
-/// Decides how dialling goes on after the route that `dial` led to has closed.
+/// Schedules the next dial of a target whose route has closed, unless no dial is needed.
 pub(super) fn dial_again(call: &mut Call<'_>, dial: DialId, has_worked: bool) {
     let Some(target) = call.cluster.dials.targets.get(&dial) else { return };
-    // A name may come to stand for other servers as well.
+    // Only an IP address is certain to stay this server's. A host name may later resolve to others.
     let is_own = target.leads_to(call.router.id()) && target.urls[0].ip().is_some();
     let cluster = &mut *call.cluster;
     let target = cluster.dials.targets.get_mut(&dial).expect("it was just found");

@@ -1,7 +1,8 @@
-//! One route from its socket to its close.
+//! The route protocol: the handshake, INFO updates and the close.
 //!
-//! The server that dials sends CONNECT and INFO, and the other INFO. Each opens the route when it
-//! has read the other's INFO. A later INFO is an update, or gossip if it has a third server's id.
+//! The dialling server sends CONNECT and INFO, and the accepting server sends INFO. Each opens the
+//! route when it has read the other's INFO. A later INFO is an update, or gossip if it has a third
+//! server's id.
 
 use alloc::format;
 use alloc::string::ToString;
@@ -17,16 +18,17 @@ use crate::protocol::{Connect, ParseError, Verb, json};
 use crate::router::{OriginSupport, Relation, Remote};
 use crate::types::{CloseReason, ConnectionId, Level};
 
-/// A dead member swallows its share of each queue group, so it must be found out soon.
+/// A dead member loses its share of each queue group's messages, so it must be detected soon.
 const LONGEST_PING_INTERVAL: Duration = Duration::from_secs(30);
 
-/// How the Go server ends the extra connection that it dials for its system account.
+/// The error with which the Go server closes the extra route that it dials for its system account.
 const NO_DEDICATED_ROUTE: &str = "Not possible to have a dedicated route";
 
-/// What two servers that both run JetStream keep to themselves, or each would answer.
+/// The subjects that are denied on a route between two JetStream servers, since both would respond.
 const JETSTREAM_SUBJECTS: &[&str] = &["$JS.API.>", "$KV.>"];
 
-/// The same, unless their domains let a client of one use the other.
+/// Further subjects that are denied if the two servers have the same JetStream domain. With
+/// different domains, a client of one server needs these subjects to use the other.
 const DOMAIN_SUBJECTS: &[&str] = &["$JS.ACK.>", "$JS.FC.>", "$O.>"];
 
 pub(in crate::cluster) struct RouteProtocol;
@@ -103,9 +105,10 @@ impl Protocol for RouteProtocol {
     fn handle_info(&self, call: &mut Call<'_>, json: &[u8]) -> Verdict {
         let info = RouteInfo::from_json(json)?;
         match route(call).member.as_ref().map(RouteInfo::id) {
-            // The Go server gives up on such a connection by itself, and would redial otherwise.
+            // A dedicated route for one account. The Go server closes it, and would redial if this
+            // server did.
             _ if !info.route_account.is_empty() => {}
-            // It has lost to a rival, and is about to close.
+            // The route was replaced by a duplicate, and is about to close.
             None if call.peer().remote.is_some() => {}
             None => return meet(call, info),
             Some(_) if !info.gateway.is_empty() => {
@@ -167,7 +170,7 @@ fn quietly(reason: CloseReason) -> Dismissal {
     Dismissal::logged(reason, Level::Debug, reason)
 }
 
-/// Whether the other side has opened the route too, as only then does it answer the first PING.
+/// Whether the remote server has opened the route too. Only then does it answer the first PING.
 fn is_confirmed(call: &Call<'_>, route: ConnectionId) -> bool {
     call.router.peer(route).rtt().is_some()
 }
@@ -176,7 +179,8 @@ fn credentials_in(url: &ServerUrl) -> (Secret, Secret) {
     (url.user.clone(), url.password.clone().unwrap_or_default())
 }
 
-/// For a server that gossip told of. If the password is a hash, only a URL can have it in full.
+/// The credentials for a server that was discovered by gossip. If the cluster's password is a
+/// bcrypt hash, the plain password is taken from a configured route URL.
 fn own_credentials(cluster: &Cluster) -> (Secret, Secret) {
     let user = Secret::from(cluster.user.clone().unwrap_or_default());
     let password = cluster.password.clone().unwrap_or_default();
@@ -184,7 +188,7 @@ fn own_credentials(cluster: &Cluster) -> (Secret, Secret) {
     in_url.map_or((user, password), credentials_in)
 }
 
-/// Sends INFO, unless it would be the same as last time.
+/// Sends INFO, unless it equals the last INFO on this route.
 fn tell_info(call: &mut Call<'_>) {
     let info = RouteInfo::of(call.cluster, call.router);
     if route(call).told.as_ref() != Some(&info) {
@@ -193,7 +197,7 @@ fn tell_info(call: &mut Call<'_>) {
     }
 }
 
-/// Judges the first INFO of the other side.
+/// Validates the remote server's first INFO, resolves a duplicate route, and opens the route.
 fn meet(call: &mut Call<'_>, info: RouteInfo) -> Verdict {
     let server = &info.server;
     if server.client_id != 0 || info.id().is_empty() || !info.gateway.is_empty() {
@@ -214,7 +218,7 @@ fn meet(call: &mut Call<'_>, info: RouteInfo) -> Verdict {
     }
     if let Some(rival) = call.cluster.mesh.route_to(info.id()) {
         if !prevails(call, rival, &info) {
-            // The other side may have lost that one, which a write brings to light.
+            // The remote server may have lost the existing route, which a write detects.
             call.router.peer(rival).ping(call.out, call.now);
             return Err(quietly(CloseReason::DuplicateRoute));
         }
@@ -226,9 +230,10 @@ fn meet(call: &mut Call<'_>, info: RouteInfo) -> Verdict {
     Ok(())
 }
 
-/// Of two routes to one server the first stays. If the servers dialled each other at once, each
-/// may take another for the first, so the one that the lesser id dialled wins. The Go server has
-/// no such rule: there both may close, and are dialled again after a random pause.
+/// Whether this route replaces the `existing` route to the same server. Normally the existing route
+/// stays. If the servers dialled each other at once, they may disagree on which route came first,
+/// so the route dialled by the server with the lower id wins. The Go server has no such rule: both
+/// routes may close, and are dialled again after a random delay.
 fn prevails(call: &Call<'_>, rival: ConnectionId, info: &RouteInfo) -> bool {
     let has_dialled = route(call).dial.is_some();
     let have_crossed =
@@ -269,7 +274,7 @@ fn update(call: &mut Call<'_>, mut info: RouteInfo) {
         info.ip = known.ip;
     }
     if info.export != known.export {
-        // The Go server has thrown away the interest in what it did not export.
+        // The Go server has discarded the interest in subjects that it did not export.
         call.router.send_all_interest(call.id, call.out);
     }
     route_mut(call).member = Some(info);

@@ -11,22 +11,23 @@ use crate::protocol::json::{self, is_default};
 use crate::protocol::{Info, ParseError, Verb};
 use crate::router::Router;
 
-/// The level of the route protocol that has accounts, and no message tracing.
+/// The route protocol version that supports accounts, but not message tracing.
 const PROTOCOL_LEVEL: u32 = 2;
 
-/// What a server says of itself or, with another's id, of one that it has a route to.
+/// A route's INFO, which describes the sender. With another server's id, it is gossip about a
+/// server that the sender has a route to.
 ///
-/// As it names no pool size and no compression, the Go server uses one plain connection.
+/// The INFO has no pool size and no compression, so the Go server uses one uncompressed connection.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct RouteInfo {
-    /// With the host and port of the route listener.
+    /// The common INFO fields, with the host and port of the route listener.
     #[serde(flatten)]
     pub(crate) server: Info,
-    /// Whether the name of its cluster was made up.
+    /// Whether the cluster name was generated rather than configured.
     #[serde(skip_serializing_if = "is_default")]
     pub(super) cluster_dynamic: bool,
-    /// The URL of that listener, where the address of the connection will not do.
+    /// The URL of the route listener, if the connection's IP address cannot be used to reach it.
     #[serde(skip_serializing_if = "is_default")]
     pub(super) ip: String,
     #[serde(skip_serializing_if = "is_default")]
@@ -37,22 +38,24 @@ pub(crate) struct RouteInfo {
     pub(crate) import: SubjectRules,
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) export: SubjectRules,
-    /// Whether it reads the cluster of a leaf in messages and interest, and in the end of interest.
+    /// Whether the server accepts a leaf's origin cluster in messages and subscriptions.
     pub(super) lnoc: bool,
+    /// Whether the server also accepts the origin cluster in unsubscribes.
     pub(super) lnocu: bool,
-    /// Whether it reads `_` as the origin of a leaf's interest that has none.
+    /// Whether the server accepts `_` as the origin of interest from a leaf that has no cluster.
     pub(super) ln: bool,
-    /// `jetstream` would make the Go server count on this one for replication.
+    /// Replaces `jetstream`, which would make the Go server expect this server to replicate
+    /// streams.
     #[serde(skip_serializing_if = "is_default")]
     pub(super) natsd_jetstream: bool,
-    /// The one account that the connection is meant for.
+    /// The account of a Go server's dedicated route.
     #[serde(skip_serializing)]
     pub(super) route_account: String,
     #[serde(skip_serializing)]
     pub(super) gateway: String,
 }
 
-/// [`Rules`] as INFO and monitoring have them.
+/// The JSON form of [`Rules`], for INFO and monitoring.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct SubjectRules {
@@ -75,7 +78,7 @@ impl From<&Rules> for SubjectRules {
 }
 
 impl SubjectRules {
-    /// What `cluster` imports, and what it exports.
+    /// The import rules and the export rules of `cluster`.
     pub(crate) fn of(cluster: &Cluster) -> (Self, Self) {
         let permissions = cluster.permissions.as_ref();
         permissions.map(|it| ((&it.publish).into(), (&it.subscribe).into())).unwrap_or_default()
@@ -120,7 +123,7 @@ impl RouteInfo {
         json::from_object(json).ok_or(ParseError::BadJson(Verb::Info))
     }
 
-    /// All that another member needs to dial it.
+    /// An INFO with only the fields that another member needs to dial this INFO's server.
     pub(super) fn as_gossip(&self) -> Vec<u8> {
         let Info { server_id, host, port, auth_required, .. } = self.server.clone();
         let server = Info { server_id, host, port, auth_required, ..Info::default() };
@@ -144,7 +147,7 @@ pub(super) fn route_url(host: &str, port: u16) -> String {
     alloc::format!("nats-route://{}/", advertise::join(host, port))
 }
 
-/// What the server that dials says first.
+/// The CONNECT that the dialling server sends.
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(super) struct RouteConnect {
@@ -157,13 +160,13 @@ pub(super) struct RouteConnect {
     pub(super) pass: Secret,
     pub(super) tls_required: bool,
     pub(super) headers: bool,
-    /// Its id.
+    /// The id of the dialling server.
     pub(super) name: String,
     pub(super) cluster: String,
     pub(super) cluster_dynamic: bool,
     pub(super) lnoc: bool,
     pub(super) lnocu: bool,
-    /// Only a client has one.
+    /// Set only by a client, which has connected to the wrong port.
     #[serde(skip_serializing)]
     pub(super) lang: String,
     #[serde(skip_serializing)]

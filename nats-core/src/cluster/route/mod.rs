@@ -1,4 +1,4 @@
-//! Routes: the full mesh of a cluster, with one connection between each two members.
+//! Routes: the full mesh of a cluster, with one connection between each pair of members.
 
 mod discovery;
 mod handshake;
@@ -17,28 +17,29 @@ use super::DialId;
 use crate::config::{Cluster, ServerUrl};
 use crate::types::{ConnectionId, Time};
 
-/// The cluster as this server sees it.
+/// This server's routes, and the cluster's name and URLs.
 #[derive(Debug)]
 pub(crate) struct Mesh {
     name: Option<ClusterName>,
-    /// Those that are still in their handshake too.
+    /// All routes, including those still in their handshake.
     routes: BTreeMap<ConnectionId, Route>,
-    /// What clients are told. They are told nothing until a first member has joined.
+    /// The URLs to advertise to clients and leaves. `None` until the first member joins.
     urls: Option<Urls>,
-    /// When the next member is reminded of all others, and which one was last.
+    /// When the next periodic gossip is due.
     next_reminder: Option<Time>,
+    /// The route that was sent the last periodic gossip.
     last_reminded: Option<ConnectionId>,
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct Route {
-    /// If this side dialled: for which target, and where.
+    /// The dial target and URL, if this server dialled the route.
     pub(crate) dial: Option<(DialId, ServerUrl)>,
-    /// What its CONNECT said, until its login is judged.
+    /// The cluster name from the route's CONNECT, kept until the route is authenticated.
     claimed_name: Option<ClusterName>,
-    /// The last INFO that it was sent.
+    /// The last INFO that was sent on the route.
     told: Option<RouteInfo>,
-    /// The last that it has sent, if it is the one route to that server.
+    /// The remote server's latest INFO, if this is the active route to that server.
     member: Option<RouteInfo>,
 }
 
@@ -53,7 +54,7 @@ impl Mesh {
         }
     }
 
-    /// The other servers, each with its route.
+    /// The route and INFO of each other member of the cluster.
     pub(crate) fn members(&self) -> impl Iterator<Item = (ConnectionId, &RouteInfo)> {
         self.routes.iter().filter_map(|(&id, route)| Some((id, route.member.as_ref()?)))
     }

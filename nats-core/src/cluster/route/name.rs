@@ -8,17 +8,19 @@ use crate::cluster::{Call, ClusterState, Dismissal, Verdict};
 use crate::config::{self, Cluster};
 use crate::types::{CloseReason, Level};
 
-/// A Go server goes on calling its name made up after it has taken a configured one, and then
-/// refuses any other. So a name that is made up here starts low, and gives way to it regardless.
+/// The first character of a generated name. A Go server still marks its name as dynamic after it
+/// has adopted a configured one, and then refuses any other name. A generated name therefore sorts
+/// low, so that it yields to that server's name anyway.
 const MADE_UP_START: char = '0';
 
-/// As long as the names that the Go server makes up.
+/// The length of the names that the Go server generates.
 const MADE_UP_LEN: usize = 22;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) struct ClusterName {
     pub(super) text: String,
-    /// Whether it was made up. Such a name gives way to a configured one, or to a greater one.
+    /// Whether the name was generated. A generated name yields to a configured name, and to a
+    /// generated name that sorts higher.
     pub(super) is_dynamic: bool,
 }
 
@@ -38,7 +40,7 @@ impl ClusterName {
 }
 
 impl ClusterState {
-    /// The cluster that this server is in.
+    /// The name of the cluster that this server is in.
     pub(crate) fn name(&self) -> Option<&str> {
         self.mesh.name.as_ref().map(|name| &*name.text)
     }
@@ -48,7 +50,8 @@ impl ClusterState {
     }
 }
 
-/// Takes the other server's name, or leaves it to take this one's, or refuses it.
+/// Reconciles the two servers' cluster names. Adopts the remote name if this server's name yields
+/// to it, and returns an error if neither name yields.
 pub(super) fn agree_on(call: &mut Call<'_>, theirs: ClusterName) -> Verdict {
     let ours = call.cluster.mesh.name.as_ref().expect("a server with routes has a name");
     if ours.text == theirs.text || theirs.gives_way_to(ours) {
@@ -64,7 +67,7 @@ pub(super) fn agree_on(call: &mut Call<'_>, theirs: ClusterName) -> Verdict {
     call.router.set_cluster_name(&theirs.text);
     let mesh = &mut call.cluster.mesh;
     mesh.name = Some(theirs);
-    // They were told the old name, and learn the new one as they come back.
+    // The other routes were sent the old name, and get the new name when they reconnect.
     for &other in mesh.routes.keys().filter(|&&other| other != call.id) {
         call.out.close(other, CloseReason::ClusterNameConflict);
     }

@@ -1,4 +1,4 @@
-//! The addresses of the cluster that clients and leaves are told.
+//! The cluster addresses that are advertised to clients and leaves.
 
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -18,7 +18,7 @@ pub(crate) struct Urls {
 }
 
 impl Mesh {
-    /// Those of this server first, and then those of the other members.
+    /// The advertised addresses: this server's first, then those of the other members.
     pub(crate) fn urls(&self) -> &Urls {
         static NONE: Urls = Urls { clients: Vec::new(), websocket: Vec::new(), leaves: Vec::new() };
         self.urls.as_ref().unwrap_or(&NONE)
@@ -26,7 +26,7 @@ impl Mesh {
 }
 
 impl ClusterState {
-    /// Where this server would have others connect, which in lame duck mode is nowhere.
+    /// The addresses that this server advertises for itself. Empty in lame duck mode.
     pub(super) fn own_urls(&self, router: &Router) -> Urls {
         let options = router.options();
         let listed = |advertised: Option<&str>, host: &str, port| {
@@ -47,7 +47,7 @@ impl ClusterState {
         urls
     }
 
-    /// Works the lists out anew, and tells whether they have changed.
+    /// Rebuilds the advertised addresses. Returns true if they changed.
     pub(crate) fn update_urls(&mut self, router: &Router) -> bool {
         let mesh = &self.mesh;
         if mesh.urls.is_none() && mesh.members().next().is_none() {
@@ -73,7 +73,8 @@ impl ClusterState {
     }
 }
 
-/// Members behind one load balancer all give its address.
+/// Appends the URLs in `more` that are not in `known`. Members behind one load balancer all
+/// advertise the same address.
 pub(in crate::cluster) fn add_new(known: &mut Vec<String>, more: &[String]) {
     for url in more {
         if !known.contains(url) {

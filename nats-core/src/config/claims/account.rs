@@ -14,7 +14,7 @@ use crate::jwt::{
     limit,
 };
 
-/// The account, without its imports, since those depend on other accounts.
+/// Converts an account JWT, except for its imports, which depend on other accounts.
 pub(crate) fn to_account(claims: &Claims<AccountBody>) -> Account {
     let AccountBody { limits, default_permissions, .. } = &claims.nats;
     Account {
@@ -27,7 +27,7 @@ pub(crate) fn to_account(claims: &Claims<AccountBody>) -> Account {
             max_payload: limit(limits.payload),
             max_leafnodes: limit(limits.leaf),
         },
-        // Streams here have one replica, so only that tier applies.
+        // Streams in natsd have one replica, so only the tier for one replica applies.
         jetstream: match limits.tiered_limits.get(AccountJetStream::TIER) {
             Some(tier) => to_jetstream_limits(tier, true, &limits.tiered_limits),
             None => {
@@ -39,7 +39,8 @@ pub(crate) fn to_account(claims: &Claims<AccountBody>) -> Account {
     }
 }
 
-/// Why each mapping, export and import that a JWT may hold, but that cannot work, is left out.
+/// The error of each mapping, export and import that is skipped, because it is valid in a JWT but
+/// cannot work.
 pub(crate) fn unusable_entries(body: &AccountBody) -> impl Iterator<Item = String> {
     let imports = body.imports.iter().map(|claim| to_import(claim).check());
     let exports = exports_of(body).map(|export| export.check());
@@ -98,14 +99,15 @@ pub(super) fn to_destination(claim: &DestinationClaim) -> Destination {
     }
 }
 
-/// Whether `importer` may use this export, given any activation that it needs. An export that
-/// cannot work allows nothing.
+/// Whether `importer` may use this export, assuming that it has any required activation token. An
+/// invalid export allows nothing.
 pub(crate) fn is_export_open_to(claim: &ExportClaim, importer: &str, import: &Import) -> bool {
     let export = to_export(claim);
     export.check().is_ok() && export.allows_importer(importer, import)
 }
 
-/// Open to all: an import that lacks the token it needs never reaches the router.
+/// Converts to a public export. Activation tokens are checked earlier, so an import that lacks a
+/// required token never reaches the router.
 fn to_export(claim: &ExportClaim) -> Export {
     let mut export = Export::new(to_share_kind(claim.kind), &claim.subject);
     export.account_token_position = NonZeroUsize::new(claim.account_token_position);

@@ -12,7 +12,7 @@ use crate::jwt::{
 };
 use crate::subject;
 
-/// Checks what the signature cannot: that the content makes sense, and keeps its own limits.
+/// Checks that an account's claims are consistent, and within the account's own limits.
 pub(crate) fn check_account(claims: &Claims<AccountBody>) -> Result<(), String> {
     let AccountBody { limits, imports, exports, authorization, .. } = &claims.nats;
     let exceeds = |count, max| limit::<usize>(max).is_some_and(|max| count > max);
@@ -33,8 +33,8 @@ pub(crate) fn check_account(claims: &Claims<AccountBody>) -> Result<(), String> 
     Err(why.into())
 }
 
-/// The rules of the JWT format. They let through some [entries that cannot
-/// work](super::unusable_entries), which must not cost the whole account.
+/// Checks the rules of the JWT format. Those rules allow some [entries that cannot
+/// work](super::unusable_entries), which must not invalidate the whole account.
 fn check_entries(body: &AccountBody) -> Result<(), String> {
     let AccountBody { imports, mappings, default_permissions, .. } = body;
     to_permissions(default_permissions).iter().try_for_each(|it| it.check())?;
@@ -71,7 +71,8 @@ fn check_subject(subject: &str) -> Result<(), String> {
     is_allowed_subject(subject).then_some(()).ok_or_else(|| format!("invalid subject {subject:?}"))
 }
 
-/// A local subject must work, or at least have a place for each wildcard of the exporter's.
+/// Checks that an import's local subject is valid, or at least has a token for each wildcard in the
+/// exporter's subject.
 fn check_import(claim: &ImportClaim) -> Result<(), String> {
     check_subject(&claim.subject)?;
     if claim.local_subject.is_empty() || to_import(claim).check().is_ok() {
@@ -91,7 +92,8 @@ fn check_import(claim: &ImportClaim) -> Result<(), String> {
     fits.then_some(()).ok_or_else(|| to_import(claim).error(why))
 }
 
-/// Its token, which must be for this very import. Whether that counts is up to the exporter.
+/// Decodes an import's activation token, and checks that it matches the import. The token's issuer,
+/// validity period and revocation are checked later, against the exporter.
 pub(crate) fn check_activation(
     claim: &ImportClaim,
     importer: &str,

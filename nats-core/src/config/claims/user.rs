@@ -8,7 +8,7 @@ use crate::config::{ConnectionType, Permissions, Responses, Rules};
 use crate::jwt::{PermissionClaims, ResponseClaims, RuleClaims, Terms, is_allowed_subject, limit};
 use crate::subject::is_well_formed;
 
-/// `None` if it says nothing.
+/// Returns `None` if the claims set no permissions.
 pub(crate) fn to_permissions(claims: &PermissionClaims) -> Option<Permissions> {
     let usual = Responses::default();
     let responses = claims.resp.as_ref().map(|&ResponseClaims { max, ttl }| Responses {
@@ -19,25 +19,25 @@ pub(crate) fn to_permissions(claims: &PermissionClaims) -> Option<Permissions> {
     Some(Permissions { publish, subscribe, responses }).filter(|it| *it != Permissions::default())
 }
 
-/// Leaves out the entries that a JWT may hold, but that match nothing. The second of an
-/// entry's `most_words` is a queue group.
+/// Converts allow and deny lists, without the entries that are valid in a JWT but match nothing.
+/// `max_words` is 2 if an entry may have a queue group, else 1.
 fn to_rules(claims: &RuleClaims, most_words: usize) -> Rules {
     let is_kept = |entry: &&String| {
         let is_allowed = entry.splitn(most_words, ' ').all(is_allowed_subject);
-        // Any white space ends a word, so a stray line break does not void a deny.
+        // Split at any white space, so that a stray line break does not disable a deny entry.
         let can_match = entry.split_ascii_whitespace().all(is_well_formed);
         !is_allowed || can_match || entry.contains("{{")
     };
     let [allow, mut deny]: [Vec<_>; 2] =
         [&claims.allow, &claims.deny].map(|list| list.iter().filter(is_kept).cloned().collect());
-    // Empty, the list would allow everything.
+    // An empty allow list would allow everything.
     if allow.is_empty() && !claims.allow.is_empty() {
         deny.push(">".into());
     }
     Rules { allow, deny }
 }
 
-/// Names that this server does not know allow nothing.
+/// Whether the JWT allows connections of this type. Unknown type names match nothing.
 pub(crate) fn allows_connection_type(terms: &Terms, kind: ConnectionType) -> bool {
     let names = &terms.allowed_connection_types;
     names.is_empty() || names.iter().any(|name| ConnectionType::from_name(name) == Some(kind))
@@ -54,7 +54,8 @@ mod tests {
         let claims = serde_json::from_str::<Terms>(&json).unwrap().permissions;
         let Permissions { publish, subscribe, .. } = to_permissions(&claims).unwrap();
         assert_eq!(subscribe.deny, ["a\n", "b\tq", "c q"]);
-        // No JWT may name a queue group here, so those entries stay, and the user is refused.
+        // A publish permission cannot have a queue group, so these entries are kept, and the user
+        // is refused.
         assert_eq!(publish.deny, ["a\n", "b\tq", "c q", "e.>.x q", "f q.>.x"]);
     }
 }
