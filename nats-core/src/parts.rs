@@ -11,7 +11,7 @@
 //! the outbox to their queues before the borrow of the router ends, and in the order of
 //! [`Outbox::poll_batch`]. Sockets are written afterwards, so that no system call holds up a `SUB`.
 
-pub use crate::auth::{AuthService, BadgeError};
+pub use crate::auth::{AuthService, CredsError};
 pub use crate::cluster::{ClusterActions, Dial};
 pub use crate::config::origin::check_origin;
 pub use crate::config::reload::Reload;

@@ -8,8 +8,8 @@ use core::num::NonZeroUsize;
 use rand_chacha::ChaCha20Rng;
 use rand_chacha::rand_core::{RngCore, SeedableRng};
 
-use crate::auth::{AuthContext, AuthService, Authenticator, BadgeError, Credentials};
-use crate::cluster::{Call, ClusterActions, ClusterState, Dial};
+use crate::auth::{AuthContext, AuthService, Authenticator, Credentials, CredsError};
+use crate::cluster::{ClusterActions, ClusterState, Dial, LinkContext};
 use crate::config::reload::Reload;
 use crate::config::{ConfigError, LeafRemote, Options};
 use crate::events::EventPublisher;
@@ -75,7 +75,7 @@ impl ServerState {
         if !self.router.set_date(date, out, now) {
             return;
         }
-        self.auth.review_activations();
+        self.auth.recheck_activations();
         for peer in self.router.clients().chain(self.router.links()) {
             if self.auth.expiry(peer.id).is_some() {
                 out.signal(peer.id, Signals::LOGIN_CHANGED);
@@ -190,8 +190,8 @@ impl ServerState {
     /// Sends an accepted leaf connection its first INFO, unless that was sent already.
     ///
     /// Call this before a TLS handshake that follows INFO.
-    pub fn greet_leaf(&mut self, id: ConnectionId, out: &mut Outbox) {
-        self.cluster.greet_leaf(id, &self.auth, &self.router, out);
+    pub fn send_first_leaf_info(&mut self, id: ConnectionId, out: &mut Outbox) {
+        self.cluster.send_first_leaf_info(id, &self.auth, &self.router, out);
     }
 
     /// The leaf remote that `dial` is for, unless a reload has removed it.
@@ -200,7 +200,7 @@ impl ServerState {
     }
 
     /// Supplies the text of the `credentials` file of the leaf remote that `dial` is for.
-    pub fn handle_leaf_credentials(&mut self, dial: &Dial, text: &str) -> Result<(), BadgeError> {
+    pub fn handle_leaf_credentials(&mut self, dial: &Dial, text: &str) -> Result<(), CredsError> {
         self.cluster.handle_leaf_credentials(dial, text)
     }
 
@@ -210,9 +210,9 @@ impl ServerState {
         id: ConnectionId,
         out: &'a mut Outbox,
         now: Time,
-    ) -> Call<'a> {
+    ) -> LinkContext<'a> {
         let Self { router, events, auth, cluster } = self;
-        Call { id, cluster, auth, events, router, out, now }
+        LinkContext { id, cluster, auth, events, router, out, now }
     }
 }
 

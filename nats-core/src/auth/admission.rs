@@ -4,12 +4,12 @@ use alloc::boxed::Box;
 use alloc::format;
 use alloc::vec::Vec;
 
-use super::applicant::{Admission, Applicant, Halt};
 use super::authenticator::{AuthCommand, AuthRequestId};
-use super::entrance::Entrance;
-use super::refusal::{Parting, Refusal};
+use super::listener_auth::ListenerAuth;
+use super::login_attempt::{Admission, LoginAttempt, NotAdmitted};
+use super::refusal::{CloseMode, Refusal};
 use super::users::Users;
-use super::{AuthContext, Authenticator, Credentials, Login, Standing};
+use super::{AuthContext, Authenticator, Credentials, Login, LoginState};
 use crate::output::Signals;
 use crate::router::{AuthDetails, Grant, Peer, Router};
 use crate::types::{AccountId, AfterAuth, CloseReason, ConnectionId, Level};
@@ -31,7 +31,7 @@ impl Authenticator {
     /// Takes the users of reloaded options, and authenticates the open connections again.
     pub(crate) fn reload(&mut self, cx: &mut AuthContext<'_>) {
         self.users = Users::new(cx.router.options());
-        self.leaf_users = Users::of_leaves(cx.router.options());
+        self.leaf_users = Users::for_leaves(cx.router.options());
         self.load_preloaded_accounts(cx);
         self.send(AuthCommand::Reloaded, cx.out);
         self.recheck(|peer| peer.kind.rules().recheck.on_reload, cx);
@@ -59,49 +59,50 @@ impl Authenticator {
 
     /// Whether this server has admitted `peer`. Always false for a link that this server dialled.
     fn is_authenticated(&self, peer: &Peer) -> bool {
-        let state = self.login(peer.id).map(|login| login.standing);
+        let state = self.login(peer.id).map(|login| login.state);
         match peer.kind.rules().after_auth {
             AfterAuth::JoinAccount => {
-                peer.admitted && !matches!(state, Some(Standing::Waiting | Standing::Refused))
+                peer.admitted && !matches!(state, Some(LoginState::Pending | LoginState::Refused))
             }
-            AfterAuth::FixedGrant | AfterAuth::NoAccount => state == Some(Standing::Admitted),
+            AfterAuth::FixedGrant | AfterAuth::NoAccount => state == Some(LoginState::Admitted),
         }
     }
 
     /// Checks a connection's login against the current settings, and applies the result.
     pub(super) fn authenticate(&mut self, id: ConnectionId, cx: &mut AuthContext<'_>) {
-        self.login_mut(id).question = 0;
+        self.login_mut(id).pending_request = 0;
         let (router, peer) = (&*cx.router, cx.router.peer(id));
         let login = self.login(id).expect("`login_mut` has created the login");
-        let (entrance, date) = (Entrance::of(router.options(), peer), router.date(cx.now));
-        let result = Applicant { router, gate: self, peer, login, entrance, date }.judge();
+        let (listener, date) = (ListenerAuth::of(router.options(), peer), router.date(cx.now));
+        let result =
+            LoginAttempt { router, auth: self, peer, login, listener, date }.authenticate();
         self.update_auth_details(id, cx.router);
         match result {
             Ok(admission) => self.admit(id, admission, cx),
-            Err(Halt::Refuse(refusal)) => self.refuse(id, refusal, cx),
-            Err(Halt::Ask(check)) => {
+            Err(NotAdmitted::Refused(refusal)) => self.refuse(id, refusal, cx),
+            Err(NotAdmitted::Pending(check)) => {
                 self.last_request += 1;
                 let request = AuthRequestId { connection: id, number: self.last_request };
-                self.login_mut(id).question = request.number;
+                self.login_mut(id).pending_request = request.number;
                 if !self.send(AuthCommand::Check(request, check), cx.out) {
-                    self.refuse(id, Refusal::NoAnswer, cx);
+                    self.refuse(id, Refusal::CheckFailed, cx);
                 }
             }
         }
     }
 
     fn admit(&mut self, id: ConnectionId, admission: Admission, cx: &mut AuthContext<'_>) {
-        let is_new = self.login_state(id) == Standing::Waiting;
+        let is_new = self.login_state(id) == LoginState::Pending;
         let peer = cx.router.peer(id);
         let Admission { account, user, permissions, limits, expiry, principal } = admission;
         let grant = match cx.router.account_id(&account) {
             None => Err(Refusal::UnknownAccount),
-            Some(account) if !is_new && peer.account != account => Err(Refusal::Moved),
+            Some(account) if !is_new && peer.account != account => Err(Refusal::AccountChanged),
             Some(account) => Ok(Grant { account, user, permissions, limits }),
         };
         match (peer.kind.rules().after_auth, grant) {
             (AfterAuth::NoAccount, _) => {
-                self.login_mut(id).standing = Standing::Admitted;
+                self.login_mut(id).state = LoginState::Admitted;
                 return;
             }
             (AfterAuth::FixedGrant | AfterAuth::JoinAccount, Err(refusal)) => {
@@ -112,18 +113,18 @@ impl Authenticator {
                 if **self.login_mut(id).fixed_grant.get_or_insert_with(|| grant.clone().into())
                     != grant
                 {
-                    return self.refuse(id, Refusal::TermsChanged, cx);
+                    return self.refuse(id, Refusal::GrantChanged, cx);
                 }
             }
             (AfterAuth::JoinAccount, Ok(grant)) => {
                 if let Err(reason) = cx.router.admit(id, grant, cx.out) {
                     cx.router.log(cx.out, Level::Error, id, format_args!("{reason}"));
-                    return self.close(id, Parting::Told(reason), cx);
+                    return self.close(id, CloseMode::WithError(reason), cx);
                 }
             }
         }
         let login = self.login_mut(id);
-        (login.standing, login.expiry, login.principal) = (Standing::Admitted, expiry, principal);
+        (login.state, login.expiry, login.principal) = (LoginState::Admitted, expiry, principal);
         let is_anonymous = login.credentials == Credentials::default();
         self.update_auth_details(id, cx.router);
 
@@ -146,26 +147,26 @@ impl Authenticator {
     pub(super) fn refuse(&mut self, id: ConnectionId, refusal: Refusal, cx: &mut AuthContext<'_>) {
         cx.router.log(cx.out, Level::Debug, id, format_args!("{refusal}"));
         let mode = match self.login_state(id) {
-            Standing::Admitted => refusal.for_admitted(),
-            Standing::Greeted | Standing::Waiting | Standing::Refused => {
-                Parting::Told(CloseReason::AuthenticationFailure)
+            LoginState::Admitted => refusal.close_mode_if_admitted(),
+            LoginState::AwaitingCredentials | LoginState::Pending | LoginState::Refused => {
+                CloseMode::WithError(CloseReason::AuthenticationFailure)
             }
         };
-        if let Parting::Told(CloseReason::AuthenticationFailure) = mode {
+        if let CloseMode::WithError(CloseReason::AuthenticationFailure) = mode {
             let label =
-                self.login_mut(id).claim().map(|(kind, name)| format!(" - {kind} {name:?}"));
+                self.login_mut(id).claimed_user().map(|(kind, name)| format!(" - {kind} {name:?}"));
             let label = label.unwrap_or_default();
             cx.router.log(cx.out, Level::Error, id, format_args!("authentication error{label}"));
         }
         self.close(id, mode, cx);
     }
 
-    fn close(&mut self, id: ConnectionId, mode: Parting, cx: &mut AuthContext<'_>) {
+    fn close(&mut self, id: ConnectionId, mode: CloseMode, cx: &mut AuthContext<'_>) {
         let login = self.login_mut(id);
-        (login.standing, login.question) = (Standing::Refused, 0);
+        (login.state, login.pending_request) = (LoginState::Refused, 0);
         match mode {
-            Parting::Told(reason) => cx.out.close(id, reason),
-            Parting::Silent(reason) => _ = cx.out.batch(id).close.get_or_insert(reason),
+            CloseMode::WithError(reason) => cx.out.close(id, reason),
+            CloseMode::Silent(reason) => _ = cx.out.batch(id).close.get_or_insert(reason),
         }
     }
 
@@ -173,8 +174,8 @@ impl Authenticator {
     fn update_auth_details(&self, id: ConnectionId, router: &mut Router) {
         let (login, peer) = (self.login(id), router.peer_mut(id));
         let principal = login.and_then(|login| login.principal.clone());
-        let claim = login.and_then(Login::claim).filter(|_| peer.user().is_empty());
-        let claimed_user = claim.map(|(_, name)| name.into());
+        let claimed = login.and_then(Login::claimed_user).filter(|_| peer.user().is_empty());
+        let claimed_user = claimed.map(|(_, name)| name.into());
         peer.auth_details = (principal.is_some() || claimed_user.is_some())
             .then(|| Box::new(AuthDetails { principal, claimed_user }));
     }

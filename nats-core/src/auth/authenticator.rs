@@ -9,11 +9,11 @@ use data_encoding::BASE64URL_NOPAD;
 use rand_chacha::ChaCha20Rng;
 use rand_chacha::rand_core::SeedableRng;
 
-use super::applicant::Question;
-use super::entrance::Entrance;
+use super::listener_auth::ListenerAuth;
+use super::login_attempt::PendingCheck;
 use super::operator::Operators;
 use super::users::Users;
-use super::{Login, Standing};
+use super::{Login, LoginState};
 use crate::config::Options;
 use crate::events::EventPublisher;
 use crate::jwt::nkey::{KeyKind, KeyPair, random};
@@ -53,7 +53,7 @@ pub(crate) struct AuthContext<'a> {
 #[derive(Debug)]
 pub(super) enum AuthCommand {
     /// Run a check that a login waits for.
-    Check(AuthRequestId, Question),
+    Check(AuthRequestId, PendingCheck),
     /// The options were reloaded.
     Reloaded,
     /// A link that carries the system account has opened.
@@ -74,7 +74,7 @@ impl Authenticator {
             key: KeyPair::generate(KeyKind::Server, &mut entropy),
             entropy,
             users: Users::new(options),
-            leaf_users: Users::of_leaves(options),
+            leaf_users: Users::for_leaves(options),
             operators: Operators::new(&options.trust),
             logins: Vec::new(),
             service: None,
@@ -84,7 +84,7 @@ impl Authenticator {
     }
 
     /// Whether `listener` requires authentication.
-    pub(super) fn is_required(&self, options: &Options, listener: &Entrance<'_>) -> bool {
+    pub(super) fn is_required(&self, options: &Options, listener: &ListenerAuth<'_>) -> bool {
         if listener.is_for_routes {
             return listener.has_shared_secret() || listener.maps_certificates;
         }
@@ -97,19 +97,19 @@ impl Authenticator {
 
     /// The `auth_required` field of the INFO for clients that connect over `transport`.
     pub(crate) fn auth_required(&self, options: &Options, transport: TransportKind) -> bool {
-        let listener = Entrance::for_clients(options, transport);
+        let listener = ListenerAuth::for_clients(options, transport);
         self.is_required(options, &listener) && listener.no_auth_user.is_none()
     }
 
     /// How long a new connection has to send credentials, if it needs any.
     pub(crate) fn auth_timeout(&self, options: &Options, peer: &Peer) -> Option<Duration> {
-        let listener = Entrance::of(options, peer);
+        let listener = ListenerAuth::of(options, peer);
         self.is_required(options, &listener).then_some(listener.timeout)
     }
 
     /// Whether a connection may leave out CONNECT, and authenticate with no credentials.
     pub(crate) fn may_skip_connect(&self, options: &Options, peer: &Peer) -> bool {
-        Entrance::of(options, peer).no_auth_user.is_some() || self.users.leave_global_open
+        ListenerAuth::of(options, peer).no_auth_user.is_some() || self.users.allows_anonymous
     }
 
     /// Gives a new connection a nonce to sign. A client gets one only if a user could have a key.
@@ -127,13 +127,13 @@ impl Authenticator {
 
     /// The nonce for INFO. Empty if the connection has none, or has already sent credentials.
     pub(crate) fn nonce_to_sign(&self, id: ConnectionId) -> &str {
-        let login = self.login(id).filter(|login| login.standing == Standing::Greeted);
+        let login = self.login(id).filter(|login| login.state == LoginState::AwaitingCredentials);
         login.and_then(|login| login.nonce.as_deref()).unwrap_or_default()
     }
 
     #[inline]
-    pub(crate) fn login_state(&self, id: ConnectionId) -> Standing {
-        self.login(id).map_or(Standing::Admitted, |login| login.standing)
+    pub(crate) fn login_state(&self, id: ConnectionId) -> LoginState {
+        self.login(id).map_or(LoginState::Admitted, |login| login.state)
     }
 
     /// When a connection's credentials expire, and the reason that it then closes with.
@@ -155,7 +155,7 @@ impl Authenticator {
 
     /// The login of an open connection. One without a login gets one that counts as authenticated.
     pub(super) fn login_mut(&mut self, id: ConnectionId) -> &mut Login {
-        let implied = || Box::new(Login { standing: Standing::Admitted, ..Login::default() });
+        let implied = || Box::new(Login { state: LoginState::Admitted, ..Login::default() });
         self.login_slot(id).get_or_insert_with(implied)
     }
 
@@ -175,7 +175,9 @@ impl Authenticator {
     /// Whether the connection that made `request` is still open, and still waits for its result.
     pub(super) fn is_pending(&self, request: AuthRequestId, router: &Router) -> bool {
         router.peer_if_open(request.connection).is_some()
-            && self.login(request.connection).is_some_and(|login| login.question == request.number)
+            && self
+                .login(request.connection)
+                .is_some_and(|login| login.pending_request == request.number)
     }
 
     /// Lets the resolver synchronise with other servers, now that a link carries the system account.

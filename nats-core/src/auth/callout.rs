@@ -2,7 +2,7 @@
 
 use alloc::string::String;
 
-use super::applicant::{Admission, Applicant, Halt, Judgement, Question};
+use super::login_attempt::{Admission, LoginAttempt, NotAdmitted, PendingCheck};
 use super::refusal::Refusal;
 use crate::config::claims::to_permissions;
 use crate::config::{Account, AuthCallout};
@@ -20,8 +20,8 @@ pub(super) struct Callout {
 
 /// Denies the clients in the callout account publishing to the callout subject, so that they cannot
 /// forge the server's requests.
-pub(super) fn shield(mut admission: Admission, service_account: &str) -> Admission {
-    if admission.account == service_account {
+pub(super) fn deny_callout_subject(mut admission: Admission, callout_account: &str) -> Admission {
+    if admission.account == callout_account {
         admission
             .permissions
             .get_or_insert_default()
@@ -32,42 +32,50 @@ pub(super) fn shield(mut admission: Admission, service_account: &str) -> Admissi
     admission
 }
 
-impl Applicant<'_> {
-    pub(super) fn judge_by_callout(&self, callout: &AuthCallout) -> Judgement {
-        let admission = match &self.login.vouched {
-            Some(vouched) => self.admit_vouched(callout, &vouched.claims)?,
-            None => self.judge_or_call_out(callout)?,
+impl LoginAttempt<'_> {
+    pub(super) fn authenticate_with_callout(
+        &self,
+        callout: &AuthCallout,
+    ) -> Result<Admission, NotAdmitted> {
+        let admission = match &self.login.callout_user {
+            Some(callout_user) => self.admit_callout_user(callout, &callout_user.claims)?,
+            None => self.authenticate_locally_or_call_out(callout)?,
         };
-        Ok(shield(admission, &callout.account))
+        Ok(deny_callout_subject(admission, &callout.account))
     }
 
-    fn judge_or_call_out(&self, callout: &AuthCallout) -> Judgement {
+    fn authenticate_locally_or_call_out(
+        &self,
+        callout: &AuthCallout,
+    ) -> Result<Admission, NotAdmitted> {
         let AuthCallout { account, issuer, xkey, auth_users, allowed_accounts } = callout;
         let is_auth_user = |name: &str| auth_users.iter().any(|user| user == name);
-        let is_left_to_service = |account: &String| {
+        let is_delegated = |account: &String| {
             allowed_accounts.is_empty()
                 || allowed_accounts.contains(account)
                 || account == Account::GLOBAL
         };
-        let own = self.judge_by_configuration();
-        let stands = match &own {
-            Ok(admission) => {
-                is_auth_user(&admission.user) || !is_left_to_service(&admission.account)
-            }
-            Err(Halt::Refuse(_)) => is_auth_user(self.login.credentials.shown_name()),
-            Err(Halt::Ask(_)) => true,
+        let local_result = self.authenticate_with_config();
+        let is_final = match &local_result {
+            Ok(admission) => is_auth_user(&admission.user) || !is_delegated(&admission.account),
+            Err(NotAdmitted::Refused(_)) => is_auth_user(self.login.credentials.display_name()),
+            Err(NotAdmitted::Pending(_)) => true,
         };
-        if stands {
-            return own;
+        if is_final {
+            return local_result;
         }
         let (account, issuer, xkey) = (account.clone(), issuer.clone(), xkey.clone());
-        Err(Halt::Ask(Question::Callout(Callout { account, issuer, xkey })))
+        Err(NotAdmitted::Pending(PendingCheck::Callout(Callout { account, issuer, xkey })))
     }
 
-    fn admit_vouched(&self, callout: &AuthCallout, user: &Claims<UserBody>) -> Judgement {
+    fn admit_callout_user(
+        &self,
+        callout: &AuthCallout,
+        user: &Claims<UserBody>,
+    ) -> Result<Admission, NotAdmitted> {
         Refusal::CalloutIssuer
             .unless(user.issuer == callout.issuer && user.nats.issuer_account.is_empty())?;
-        let permissions = to_permissions(&user.nats.terms.permissions);
-        Ok(self.admit_on_terms(&user.audience, user, None, permissions)?.under_name(user))
+        let permissions = to_permissions(&user.nats.permission_limits.permissions);
+        Ok(self.admit_jwt_user(&user.audience, user, None, permissions)?.with_name_from(user))
     }
 }

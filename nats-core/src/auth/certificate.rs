@@ -9,7 +9,7 @@ use crate::transport::Certificate;
 const DOMAIN_COMPONENT: &str = "0.9.2342.19200300.100.1.25";
 
 /// The attribute types that Go has names for, in the order in which Go formats them.
-const USUAL_TYPES: &[(&str, &str)] = &[
+const STANDARD_TYPES: &[(&str, &str)] = &[
     ("SERIALNUMBER", "2.5.4.5"),
     ("CN", "2.5.4.3"),
     ("OU", "2.5.4.11"),
@@ -65,19 +65,19 @@ impl DistinguishedName {
 
 /// The subject as Go formats it, with and without its domain components. `nats-server` accepts a
 /// user whose name equals one of these strings, although they omit non-standard attributes.
-pub(super) fn summaries(certificate: &Certificate) -> [String; 2] {
-    let written = |name: &str, oid: &str| -> Vec<String> {
+pub(super) fn go_subject_strings(certificate: &Certificate) -> [String; 2] {
+    let formatted = |name: &str, oid: &str| -> Vec<String> {
         let attributes = certificate.subject.iter().flatten().filter(|it| it.oid == oid);
         attributes.map(|it| format!("{name}={}", escape(&it.value))).collect()
     };
-    let usual = USUAL_TYPES.iter().map(|(name, oid)| match *name {
+    let standard = STANDARD_TYPES.iter().map(|(name, oid)| match *name {
         // Go keeps only the last value of these types. Active Directory subjects have several, such
         // as `CN=Users` and `CN=ann`.
-        "CN" | "SERIALNUMBER" => written(name, oid).pop().unwrap_or_default(),
-        _ => written(name, oid).join("+"),
+        "CN" | "SERIALNUMBER" => formatted(name, oid).pop().unwrap_or_default(),
+        _ => formatted(name, oid).join("+"),
     });
-    let parts: Vec<_> = usual.filter(|part| !part.is_empty()).collect();
-    [[&parts[..], &written("DC", DOMAIN_COMPONENT)].concat().join(","), parts.join(",")]
+    let parts: Vec<_> = standard.filter(|part| !part.is_empty()).collect();
+    [[&parts[..], &formatted("DC", DOMAIN_COMPONENT)].concat().join(","), parts.join(",")]
 }
 
 fn escape(value: &str) -> String {
@@ -105,7 +105,7 @@ fn attribute(text: &str) -> Option<Attribute> {
     let (kind, value) = text.split_once('=')?;
     let kind = kind.trim();
     let known =
-        USUAL_TYPES.iter().chain(OTHER_TYPES).find(|(name, _)| name.eq_ignore_ascii_case(kind));
+        STANDARD_TYPES.iter().chain(OTHER_TYPES).find(|(name, _)| name.eq_ignore_ascii_case(kind));
     let value = value.trim_start_matches(' ');
     let bytes = match value.strip_prefix('#') {
         Some(hex) => short_der_content(hex.trim_end())?,
@@ -155,20 +155,20 @@ mod tests {
     }
 
     #[test]
-    fn spelling_does_not_matter() {
+    fn case_spacing_and_escapes_are_normalized() {
         assert_eq!(name("CN=a b,O=x+OU=y"), name(" cn = a\\20b , ou=y + 2.5.4.10=#0c0178"));
         assert_eq!(name("CN=a,O=x").unordered(), name("O=x,CN=a").unordered());
     }
 
     #[test]
-    fn separator_inside_a_value_makes_another_name() {
+    fn escaped_separator_or_changed_value_gives_a_different_name() {
         for other in [r"CN=a\,O=x", "CN=a+O=x", "CN=A,O=x", r"CN=a\ ,O=x", "CN=a,O=x,O=x"] {
             assert_ne!(name("CN=a,O=x").unordered(), name(other).unordered(), "{other}");
         }
     }
 
     #[test]
-    fn other_text_is_no_name() {
+    fn malformed_text_does_not_parse() {
         for text in ["", "ann@example.com", "CN=a,", r"CN=a\", "CN=#0c05"] {
             assert_eq!(DistinguishedName::parse(text), None, "{text}");
         }

@@ -1,7 +1,7 @@
 //! The checks that take too much CPU time to run under the server's lock.
 
 use super::password::PasswordCheck;
-use super::signatures::{Proof, SignatureCheck};
+use super::signatures::{SignatureCheck, SignatureResult};
 use super::{Login, Outcome};
 use crate::config::Secret;
 
@@ -17,29 +17,31 @@ pub(super) enum Check {
 
 /// The result of a [`Computation`], which only the server can read.
 #[derive(Debug, Clone)]
-pub struct Computed(Finding);
+pub struct Computed(CheckResult);
 
 #[derive(Debug, Clone)]
-enum Finding {
+enum CheckResult {
     Password { hash: Secret, matches: bool },
-    Signatures(Proof),
+    Signatures(SignatureResult),
 }
 
 impl Computation {
     /// Runs the computation, on any thread. A bcrypt hash takes about 0.1 s at the usual cost.
     pub fn run(self) -> Outcome {
         Outcome::Computed(Computed(match self.0 {
-            Check::Password(check) => Finding::Password { matches: check.run(), hash: check.hash },
-            Check::Signatures(check) => Finding::Signatures(check.run()),
+            Check::Password(check) => {
+                CheckResult::Password { matches: check.run(), hash: check.hash }
+            }
+            Check::Signatures(check) => CheckResult::Signatures(check.run()),
         }))
     }
 }
 
 impl Login {
-    pub(super) fn note(&mut self, computed: Computed) {
+    pub(super) fn record_result(&mut self, computed: Computed) {
         match computed.0 {
-            Finding::Password { hash, matches } => self.checked = Some((hash, matches)),
-            Finding::Signatures(proof) => self.note_proof(proof),
+            CheckResult::Password { hash, matches } => self.password_result = Some((hash, matches)),
+            CheckResult::Signatures(result) => self.record_signatures(result),
         }
     }
 }

@@ -43,7 +43,7 @@ impl Credentials {
     }
 
     /// The claimed NKey or user name, for display. A token is redacted.
-    pub(super) fn shown_name(&self) -> &str {
+    pub(super) fn display_name(&self) -> &str {
         match (&*self.nkey, &*self.user, self.token.expose()) {
             ("", "", "") => "",
             ("", "", _) => "[REDACTED]",
@@ -59,12 +59,12 @@ fn or_cookie<T: Clone + Default + PartialEq>(given: &T, cookie: Option<T>) -> T 
 
 /// The progress of a login.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) enum Standing {
+pub(crate) enum LoginState {
     /// The connection has sent no credentials yet.
     #[default]
-    Greeted,
+    AwaitingCredentials,
     /// The connection's input is paused until a pending check completes.
-    Waiting,
+    Pending,
     /// The connection is authenticated, and remains so while a later check is pending.
     Admitted,
     Refused,
@@ -74,7 +74,7 @@ pub(crate) enum Standing {
 /// server without authentication has no login.
 #[derive(Debug, Default)]
 pub(crate) struct Login {
-    pub(crate) standing: Standing,
+    pub(crate) state: LoginState,
     /// The nonce that the client was sent in INFO.
     pub(crate) nonce: Option<Box<str>>,
     /// When the credentials expire, and the reason that the connection then closes with.
@@ -86,17 +86,17 @@ pub(crate) struct Login {
     /// The claims of `credentials.jwt`, if the JWT's signature is valid.
     pub(super) claims: Option<Box<Claims<UserBody>>>,
     /// Whether the client signed the nonce with the key that its JWT or NKey names.
-    pub(super) holds_key: bool,
+    pub(super) has_signed_nonce: bool,
     /// The request number of the pending check, or 0. The result of any other check is stale.
-    pub(super) question: u64,
+    pub(super) pending_request: u64,
     /// The last bcrypt hash that was checked, and whether the client's password or token matched
     /// it.
-    pub(super) checked: Option<(Secret, bool)>,
+    pub(super) password_result: Option<(Secret, bool)>,
     /// The UTC offset, in seconds, of the time zone of the JWT's allowed connection times.
     pub(super) utc_offset: Option<i32>,
     /// The account that the resolver's directory was last searched for.
-    pub(super) sought_account: Option<Box<str>>,
-    pub(super) vouched: Option<Box<Vouched>>,
+    pub(super) searched_account: Option<Box<str>>,
+    pub(super) callout_user: Option<Box<CalloutUser>>,
     /// The first grant of a leaf. The leaf enforces the permissions that it was sent, so those
     /// cannot change.
     pub(super) fixed_grant: Option<Box<Grant>>,
@@ -104,32 +104,35 @@ pub(crate) struct Login {
 
 /// A user JWT from an auth callout.
 #[derive(Debug)]
-pub(super) struct Vouched {
+pub(super) struct CalloutUser {
     /// The account of the callout service that issued the JWT.
-    pub(super) by: String,
+    pub(super) callout_account: String,
     pub(super) claims: Claims<UserBody>,
 }
 
 impl Login {
     pub(super) fn new(credentials: Credentials, nonce: Option<Box<str>>) -> Self {
-        Self { standing: Standing::Waiting, nonce, credentials, ..Self::default() }
+        Self { state: LoginState::Pending, nonce, credentials, ..Self::default() }
     }
 
     /// The claims that the login is authenticated by: the callout's if there are any, else the
     /// client's.
-    pub(super) fn deciding_claims(&self) -> Option<&Claims<UserBody>> {
-        self.vouched.as_ref().map(|vouched| &vouched.claims).or(self.claims.as_deref())
+    pub(super) fn effective_claims(&self) -> Option<&Claims<UserBody>> {
+        self.callout_user
+            .as_ref()
+            .map(|callout_user| &callout_user.claims)
+            .or(self.claims.as_deref())
     }
 
     /// The type of credential and the claimed user name, for logs and reports. Secrets are
     /// redacted.
-    pub(super) fn claim(&self) -> Option<(&'static str, &str)> {
+    pub(super) fn claimed_user(&self) -> Option<(&'static str, &str)> {
         let Credentials { user, nkey, token, .. } = &self.credentials;
         let (kind, name) = match &self.claims {
             Some(claims) => ("JWT User", &*claims.subject),
             None if !nkey.is_empty() => ("Nkey", &**nkey),
             None if !user.is_empty() => ("User", &**user),
-            None if !token.expose().is_empty() => ("Token", self.credentials.shown_name()),
+            None if !token.expose().is_empty() => ("Token", self.credentials.display_name()),
             None => return None,
         };
         // A misconfigured client may send its seed, which is two characters longer than a public

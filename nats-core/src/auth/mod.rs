@@ -19,27 +19,25 @@
 //! Permissions to publish and subscribe are checked in `router/permissions.rs`.
 
 mod admission;
-mod applicant;
 mod authenticator;
-mod badge;
 mod callout;
 mod certificate;
 mod computation;
-mod entrance;
-
+mod listener_auth;
 mod login;
+mod login_attempt;
 mod operator;
 mod password;
 mod refusal;
 mod service;
 mod signatures;
+mod user_creds;
 mod users;
-
-pub(crate) use badge::Badge;
-pub use badge::BadgeError;
 
 pub(crate) use authenticator::{AuthContext, Authenticator};
 pub use computation::{Computation, Computed};
-pub(crate) use login::{Credentials, Login, Standing};
-pub(crate) use operator::Issued;
+pub(crate) use login::{Credentials, Login, LoginState};
+pub(crate) use operator::VerifiedAccount;
 pub use service::{AuthService, Job, JobId, Outcome, Task};
+pub use user_creds::CredsError;
+pub(crate) use user_creds::UserCreds;

@@ -46,7 +46,7 @@ mod tests {
     }
 
     #[test]
-    fn damaged_hash_matches_nothing() {
+    fn malformed_hash_matches_nothing() {
         let costs = ["$03$", "$32$"].map(|cost| HASH.replace("$04$", cost));
         for hash in [&HASH[..59], &HASH[..7], &costs[0], &costs[1], &HASH.replace('O', "é")] {
             assert!(Secret::from(hash).is_broken_hash() && !matches(hash, "s3cret"), "{hash}");

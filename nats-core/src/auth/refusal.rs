@@ -11,9 +11,9 @@ pub(super) enum Refusal {
     #[error("Unknown user")]
     UnknownUser,
     #[error("User is now in another account")]
-    Moved,
+    AccountChanged,
     #[error("The permissions or limits of the leaf have changed")]
-    TermsChanged,
+    GrantChanged,
     #[error("Wrong password or token")]
     WrongSecret,
     #[error("Signature not verified")]
@@ -31,11 +31,11 @@ pub(super) enum Refusal {
     #[error("User JWT issuer is not known")]
     UnknownIssuer,
     #[error("Scoped users require no permissions or limits set")]
-    BeyondScope,
+    ScopedUserHasLimits,
     #[error("The scope of the signing key has changed")]
     ScopeChanged,
     #[error("User JWT has invalid permissions")]
-    Permissions,
+    InvalidPermissions,
     #[error("User authentication revoked")]
     Revoked,
     #[error("Account does not allow bearer tokens")]
@@ -43,7 +43,7 @@ pub(super) enum Refusal {
     #[error("User requires a trusted proxy, which is not supported")]
     NeedsProxy,
     #[error("Bad src Ip")]
-    Source,
+    SourceAddress,
     #[error("Outside connect times")]
     OutsideTimes,
     #[error("Account is missing")]
@@ -55,12 +55,12 @@ pub(super) enum Refusal {
     #[error("Auth callout may not issue this user")]
     CalloutIssuer,
     #[error("The check gave no answer that admits the client")]
-    NoAnswer,
+    CheckFailed,
 }
 
 /// Whether a refused connection is sent an `-ERR` before it closes.
-pub(super) enum Parting {
-    Told(CloseReason),
+pub(super) enum CloseMode {
+    WithError(CloseReason),
     /// No `-ERR` is sent. Some clients stop reconnecting after one, although a reconnect might
     /// succeed.
     Silent(CloseReason),
@@ -68,25 +68,27 @@ pub(super) enum Parting {
 
 impl Refusal {
     /// Returns this refusal as an error unless `condition` is true.
-    pub(super) fn unless(self, holds: bool) -> Result<(), Self> {
-        if holds { Ok(()) } else { Err(self) }
+    pub(super) fn unless(self, condition: bool) -> Result<(), Self> {
+        if condition { Ok(()) } else { Err(self) }
     }
 
     /// How to close a connection that was already admitted. Follows `nats-server`.
-    pub(super) fn for_admitted(self) -> Parting {
+    pub(super) fn close_mode_if_admitted(self) -> CloseMode {
         match self {
-            Self::UnknownUser | Self::Moved | Self::TermsChanged => {
-                Parting::Silent(CloseReason::ClientClosed)
+            Self::UnknownUser | Self::AccountChanged | Self::GrantChanged => {
+                CloseMode::Silent(CloseReason::ClientClosed)
             }
             Self::UnknownIssuer | Self::ScopeChanged => {
-                Parting::Silent(CloseReason::AuthenticationFailure)
+                CloseMode::Silent(CloseReason::AuthenticationFailure)
             }
-            Self::Revoked => Parting::Told(CloseReason::CredentialsRevoked),
-            Self::UserExpired | Self::OutsideTimes => Parting::Told(CloseReason::UserExpired),
+            Self::Revoked => CloseMode::WithError(CloseReason::CredentialsRevoked),
+            Self::UserExpired | Self::OutsideTimes => {
+                CloseMode::WithError(CloseReason::UserExpired)
+            }
             Self::AccountExpired | Self::UnknownAccount => {
-                Parting::Told(CloseReason::AccountExpired)
+                CloseMode::WithError(CloseReason::AccountExpired)
             }
-            _ => Parting::Told(CloseReason::AuthenticationFailure),
+            _ => CloseMode::WithError(CloseReason::AuthenticationFailure),
         }
     }
 }

@@ -22,14 +22,14 @@ pub(super) struct SignatureCheck {
 
 /// The result of a [`SignatureCheck`].
 #[derive(Debug, Clone)]
-pub(super) struct Proof {
+pub(super) struct SignatureResult {
     /// The first JWT with a valid signature, and its claims.
     jwt: Option<(Secret, Box<Claims<UserBody>>)>,
-    holds_key: bool,
+    has_signed_nonce: bool,
 }
 
 impl SignatureCheck {
-    pub(super) fn run(self) -> Proof {
+    pub(super) fn run(self) -> SignatureResult {
         let jwt = self.jwts.into_iter().flatten().find_map(|jwt| {
             let claims = Claims::<UserBody>::decode(jwt.expose()).ok()?;
             Some((jwt, Box::new(claims)))
@@ -37,11 +37,11 @@ impl SignatureCheck {
         let key = jwt.as_ref().map_or(&self.nkey, |(_, claims)| &claims.subject);
         let text = self.signature.expose().as_bytes();
         let signature = BASE64URL_NOPAD.decode(text).or_else(|_| BASE64.decode(text));
-        let holds_key = match (PublicKey::parse(key, KeyKind::User), self.nonce, signature) {
+        let has_signed_nonce = match (PublicKey::parse(key, KeyKind::User), self.nonce, signature) {
             (Some(key), Some(nonce), Ok(signature)) => key.verifies(nonce.as_bytes(), &signature),
             _ => false,
         };
-        Proof { jwt, holds_key }
+        SignatureResult { jwt, has_signed_nonce }
     }
 }
 
@@ -50,10 +50,11 @@ impl Login {
     /// JWT.
     pub(super) fn unchecked_signatures(&self, trust: &Trust) -> Option<SignatureCheck> {
         let Credentials { jwt, nkey, signature, .. } = &self.credentials;
-        let own = Some(jwt).filter(|jwt| trust.is_operator_mode() && !jwt.expose().is_empty());
-        let jwts = [own, trust.default_sentinel.as_ref()];
-        let answers_nonce = self.nonce.is_some() && !nkey.is_empty();
-        let is_signed = answers_nonce || jwts.iter().any(Option::is_some);
+        let client_jwt =
+            Some(jwt).filter(|jwt| trust.is_operator_mode() && !jwt.expose().is_empty());
+        let jwts = [client_jwt, trust.default_sentinel.as_ref()];
+        let has_nkey_and_nonce = self.nonce.is_some() && !nkey.is_empty();
+        let is_signed = has_nkey_and_nonce || jwts.iter().any(Option::is_some);
         (is_signed && !self.are_signatures_checked).then(|| SignatureCheck {
             jwts: jwts.map(Option::<&Secret>::cloned),
             nkey: nkey.clone(),
@@ -62,9 +63,9 @@ impl Login {
         })
     }
 
-    pub(super) fn note_proof(&mut self, proof: Proof) {
-        (self.are_signatures_checked, self.holds_key) = (true, proof.holds_key);
-        if let Some((jwt, claims)) = proof.jwt {
+    pub(super) fn record_signatures(&mut self, result: SignatureResult) {
+        (self.are_signatures_checked, self.has_signed_nonce) = (true, result.has_signed_nonce);
+        if let Some((jwt, claims)) = result.jwt {
             (self.credentials.jwt, self.claims) = (jwt, Some(claims));
         }
     }

@@ -4,9 +4,9 @@ use alloc::collections::BTreeMap;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use super::applicant::{Admission, Applicant, Judgement};
-use super::certificate::{DistinguishedName, summaries};
-use super::entrance::Entrance;
+use super::certificate::{DistinguishedName, go_subject_strings};
+use super::listener_auth::ListenerAuth;
+use super::login_attempt::{Admission, LoginAttempt, NotAdmitted};
 use super::refusal::Refusal;
 use crate::config::{Account, ConnectionType, Credential, LeafUser, Options, Secret, User};
 use crate::router::UserLimits;
@@ -14,17 +14,17 @@ use crate::transport::{Certificate, TransportKind};
 
 #[derive(Debug, Default)]
 pub(super) struct Users {
-    by_name: BTreeMap<String, Member>,
+    by_name: BTreeMap<String, UserEntry>,
     /// The users whose names are distinguished names, keyed by the name with its parts sorted.
     by_subject: BTreeMap<DistinguishedName, Vec<(DistinguishedName, String)>>,
     pub(super) any_nkeys: bool,
     /// Whether clients without credentials may join the global account. True if only the system
     /// account has users, so that adding those does not lock out other clients.
-    pub(super) leave_global_open: bool,
+    pub(super) allows_anonymous: bool,
 }
 
 #[derive(Debug)]
-struct Member {
+struct UserEntry {
     account: String,
     /// The user, with the default permissions of its account applied.
     user: User,
@@ -40,14 +40,14 @@ impl Users {
             }
         }
         let system = options.system_account.as_deref().unwrap_or(Account::DEFAULT_SYSTEM);
-        users.leave_global_open = matches!(&options.accounts[..], [only] if only.name == system)
+        users.allows_anonymous = matches!(&options.accounts[..], [only] if only.name == system)
             && options.no_auth_user.is_none()
             && !options.authorization.is_declared();
         users
     }
 
     /// The users in the `leafnodes` block.
-    pub(super) fn of_leaves(options: &Options) -> Self {
+    pub(super) fn for_leaves(options: &Options) -> Self {
         let mut users = Self::default();
         for LeafUser { user, account } in &options.leafnodes.authorization.users {
             users.add(user.clone(), account);
@@ -58,10 +58,10 @@ impl Users {
     fn add(&mut self, user: User, account: &str) {
         self.any_nkeys |= user.credential == Credential::NKey;
         if let Some(subject) = DistinguishedName::parse(&user.name) {
-            let alike = self.by_subject.entry(subject.unordered()).or_default();
-            alike.push((subject, user.name.clone()));
+            let same_parts = self.by_subject.entry(subject.unordered()).or_default();
+            same_parts.push((subject, user.name.clone()));
         }
-        self.by_name.insert(user.name.clone(), Member { account: account.into(), user });
+        self.by_name.insert(user.name.clone(), UserEntry { account: account.into(), user });
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -69,20 +69,23 @@ impl Users {
     }
 
     /// The users that match a certificate, best match first.
-    fn named_by<'a>(&'a self, certificate: &'a Certificate) -> impl Iterator<Item = &'a Member> {
+    fn matching_certificate<'a>(
+        &'a self,
+        certificate: &'a Certificate,
+    ) -> impl Iterator<Item = &'a UserEntry> {
         let subject = DistinguishedName::of(certificate);
-        let mut alike: Vec<_> =
+        let mut same_parts: Vec<_> =
             self.by_subject.get(&subject.unordered()).into_iter().flatten().collect();
-        alike.sort_by_key(|(written, _)| *written != subject);
-        let alternatives = [&certificate.emails, &certificate.dns_names, &certificate.uris];
+        same_parts.sort_by_key(|(configured, _)| *configured != subject);
+        let alt_names = [&certificate.emails, &certificate.dns_names, &certificate.uris];
         let names =
-            alternatives.into_iter().flatten().chain(alike.into_iter().map(|(_, name)| name));
-        let by_summary = summaries(certificate).map(|name| self.by_name.get(&name));
-        names.map(|name| self.by_name.get(name)).chain(by_summary).flatten()
+            alt_names.into_iter().flatten().chain(same_parts.into_iter().map(|(_, name)| name));
+        let by_subject_string = go_subject_strings(certificate).map(|name| self.by_name.get(&name));
+        names.map(|name| self.by_name.get(name)).chain(by_subject_string).flatten()
     }
 }
 
-impl Member {
+impl UserEntry {
     fn allows(&self, kind: ConnectionType) -> bool {
         self.user.connection_types.is_empty() || self.user.connection_types.contains(&kind)
     }
@@ -102,107 +105,109 @@ impl Member {
     }
 }
 
-impl Applicant<'_> {
+impl LoginAttempt<'_> {
     /// Authenticates against the configured users, or the listener's shared password or token.
-    pub(super) fn judge_by_configuration(&self) -> Judgement {
+    pub(super) fn authenticate_with_config(&self) -> Result<Admission, NotAdmitted> {
         let (users, given) = (self.users(), &self.login.credentials);
-        if self.entrance.has_shared_secret() {
-            return self.judge_shared_secret();
+        if self.listener.has_shared_secret() {
+            return self.authenticate_shared_secret();
         }
-        let member = if users.any_nkeys && !given.nkey.is_empty() {
-            self.member_by_nkey()?
-        } else if self.entrance.maps_certificates {
-            self.member_by_certificate()?
+        let entry = if users.any_nkeys && !given.nkey.is_empty() {
+            self.user_by_nkey()?
+        } else if self.listener.maps_certificates {
+            self.user_by_certificate()?
         } else if !given.is_anonymous() {
-            self.member_by_password()?
-        } else if let Some(name) = self.entrance.no_auth_user {
-            self.member(name)?
-        } else if users.leave_global_open {
-            return Ok(Admission::new(self.entrance.open_account, ""));
+            self.user_by_password()?
+        } else if let Some(name) = self.listener.no_auth_user {
+            self.user_by_name(name)?
+        } else if users.allows_anonymous {
+            return Ok(Admission::new(self.listener.anonymous_account, ""));
         } else {
             return Err(Refusal::NoCredentials.into());
         };
-        Ok(member.admission())
+        Ok(entry.admission())
     }
 
     /// Authenticates a route by the cluster's password, or by a certificate that names the
     /// cluster's user.
-    pub(super) fn judge_route(&self) -> Judgement {
-        if !self.entrance.maps_certificates {
-            return self.judge_shared_secret();
+    pub(super) fn authenticate_route(&self) -> Result<Admission, NotAdmitted> {
+        if !self.listener.maps_certificates {
+            return self.authenticate_shared_secret();
         }
         let certificate = self.peer.tls().and_then(|tls| tls.peer_certificates.first());
-        let (own, (user, _)) =
-            certificate.zip(self.entrance.login).ok_or(Refusal::UnknownCertificate)?;
+        let (certificate, (user, _)) =
+            certificate.zip(self.listener.shared_user).ok_or(Refusal::UnknownCertificate)?;
         let is_subject = DistinguishedName::parse(user)
-            .is_some_and(|name| name.unordered() == DistinguishedName::of(own).unordered())
-            || summaries(own).iter().any(|summary| summary == user);
-        let mut names = [&own.emails, &own.dns_names, &own.uris].into_iter().flatten();
+            .is_some_and(|name| name.unordered() == DistinguishedName::of(certificate).unordered())
+            || go_subject_strings(certificate).iter().any(|subject| subject == user);
+        let mut names =
+            [&certificate.emails, &certificate.dns_names, &certificate.uris].into_iter().flatten();
         Refusal::UnknownCertificate.unless(is_subject || names.any(|name| name == user))?;
         Ok(Admission::new(Account::GLOBAL, user))
     }
 
-    fn judge_shared_secret(&self) -> Judgement {
+    fn authenticate_shared_secret(&self) -> Result<Admission, NotAdmitted> {
         let given = &self.login.credentials;
-        match (self.entrance.token, self.entrance.login) {
-            (Some(token), _) => self.compare(token, &given.token)?,
+        match (self.listener.token, self.listener.shared_user) {
+            (Some(token), _) => self.check_secret(token, &given.token)?,
             (None, Some((user, password))) if user == given.user => {
-                self.compare(password.unwrap_or(&Secret::default()), &given.password)?;
+                self.check_secret(password.unwrap_or(&Secret::default()), &given.password)?;
             }
             _ => return Err(Refusal::WrongSecret.into()),
         }
         // With a token, the user name that the client sent is unverified, and must not be used.
-        let name = self.entrance.token.map_or(&*given.user, |_| "[REDACTED]");
+        let name = self.listener.token.map_or(&*given.user, |_| "[REDACTED]");
         Ok(Admission::new(Account::GLOBAL, name))
     }
 
     fn users(&self) -> &Users {
-        if self.entrance.has_leaf_users { &self.gate.leaf_users } else { &self.gate.users }
+        if self.listener.has_leaf_users { &self.auth.leaf_users } else { &self.auth.users }
     }
 
-    fn member(&self, name: &str) -> Judgement<&Member> {
-        let member = self.users().by_name.get(name).ok_or(Refusal::UnknownUser)?;
-        Refusal::ConnectionType.unless(member.allows(self.entrance.connection_type))?;
-        Ok(member)
+    fn user_by_name(&self, name: &str) -> Result<&UserEntry, NotAdmitted> {
+        let entry = self.users().by_name.get(name).ok_or(Refusal::UnknownUser)?;
+        Refusal::ConnectionType.unless(entry.allows(self.listener.connection_type))?;
+        Ok(entry)
     }
 
-    fn member_by_nkey(&self) -> Judgement<&Member> {
-        let member = self.member(&self.login.credentials.nkey)?;
-        Refusal::UnknownUser.unless(member.password().is_none())?;
-        Refusal::WrongSignature.unless(self.login.holds_key)?;
-        Ok(member)
+    fn user_by_nkey(&self) -> Result<&UserEntry, NotAdmitted> {
+        let entry = self.user_by_name(&self.login.credentials.nkey)?;
+        Refusal::UnknownUser.unless(entry.password().is_none())?;
+        Refusal::WrongSignature.unless(self.login.has_signed_nonce)?;
+        Ok(entry)
     }
 
-    fn member_by_certificate(&self) -> Judgement<&Member> {
+    fn user_by_certificate(&self) -> Result<&UserEntry, NotAdmitted> {
         let certificate = self.peer.tls().and_then(|tls| tls.peer_certificates.first());
-        let mut named = certificate.into_iter().flat_map(|it| self.users().named_by(it));
-        let member = named.find(|member| member.allows(self.entrance.connection_type));
-        let (member, password) =
-            member.zip(member.and_then(Member::password)).ok_or(Refusal::UnknownCertificate)?;
-        self.compare(password, &self.login.credentials.password)?;
-        Ok(member)
+        let mut matching =
+            certificate.into_iter().flat_map(|it| self.users().matching_certificate(it));
+        let entry = matching.find(|entry| entry.allows(self.listener.connection_type));
+        let (entry, password) =
+            entry.zip(entry.and_then(UserEntry::password)).ok_or(Refusal::UnknownCertificate)?;
+        self.check_secret(password, &self.login.credentials.password)?;
+        Ok(entry)
     }
 
-    fn member_by_password(&self) -> Judgement<&Member> {
+    fn user_by_password(&self) -> Result<&UserEntry, NotAdmitted> {
         let given = &self.login.credentials;
         Refusal::NoCredentials.unless(!given.user.is_empty())?;
-        let member = self.member(&given.user)?;
-        let password = member.password().ok_or(Refusal::UnknownUser)?;
+        let entry = self.user_by_name(&given.user)?;
+        let password = entry.password().ok_or(Refusal::UnknownUser)?;
         let options = self.router.options();
-        let entrances = [TransportKind::Tcp, TransportKind::WebSocket].map(|kind| {
-            [Entrance::for_clients(options, kind), Entrance::for_leaves(options, kind)]
+        let listeners = [TransportKind::Tcp, TransportKind::WebSocket].map(|kind| {
+            [ListenerAuth::for_clients(options, kind), ListenerAuth::for_leaves(options, kind)]
         });
         // A user with no password is meant for certificate mapping. Its name is public, so the name
         // alone must not authenticate a client.
         let is_for_certificates = password.expose().is_empty()
-            && self.entrance.no_auth_user != Some(&given.user)
-            && entrances.into_iter().flatten().any(|entrance| {
-                entrance.has_leaf_users == self.entrance.has_leaf_users
-                    && entrance.maps_certificates
-                    && member.allows(entrance.connection_type)
+            && self.listener.no_auth_user != Some(&given.user)
+            && listeners.into_iter().flatten().any(|listener| {
+                listener.has_leaf_users == self.listener.has_leaf_users
+                    && listener.maps_certificates
+                    && entry.allows(listener.connection_type)
             });
         Refusal::NeedsCertificate.unless(!is_for_certificates)?;
-        self.compare(password, &given.password)?;
-        Ok(member)
+        self.check_secret(password, &given.password)?;
+        Ok(entry)
     }
 }

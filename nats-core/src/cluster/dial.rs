@@ -36,14 +36,14 @@ impl Dial {
     /// The names that the remote server's certificate may match. Gossip carries only IP addresses,
     /// which few certificates list, so for an IP address the host names of the `configured` URLs
     /// are accepted too.
-    pub fn names(&self, configured: &[ServerUrl]) -> Vec<String> {
+    pub fn tls_names(&self, configured: &[ServerUrl]) -> Vec<String> {
         let named = configured.iter().filter(|url| url.ip().is_none() && self.url.ip().is_some());
         [&self.url].into_iter().chain(named).map(|url| url.host.clone()).collect()
     }
 
     /// Removes this server's own addresses from the host's resolved `addresses`, and shuffles the
     /// rest.
-    pub fn order(&self, mut addresses: Vec<SocketAddr>) -> Vec<SocketAddr> {
+    pub fn order_addresses(&self, mut addresses: Vec<SocketAddr>) -> Vec<SocketAddr> {
         addresses.retain(|address| !self.own_addresses.contains(address));
         fastrand::Rng::with_seed(self.seed).shuffle(&mut addresses);
         addresses
@@ -52,51 +52,51 @@ impl Dial {
 
 /// The connect timeout and retry delays of a target. The delay doubles with each failure.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Schedule {
+pub(crate) struct RetryPolicy {
     pub(crate) timeout: Duration,
-    pub(crate) first_pause: Duration,
-    pub(crate) longest_pause: Duration,
+    pub(crate) initial_delay: Duration,
+    pub(crate) max_delay: Duration,
     /// The target is removed after more consecutive failures than this. `None` retries forever.
     pub(crate) retries: Option<u32>,
 }
 
 /// A server that this server should have a link to.
 #[derive(Debug)]
-pub(crate) struct Target {
+pub(crate) struct DialTarget {
     pub(crate) kind: LinkKind,
     /// The URLs, which are tried in rotation. Never empty.
     pub(crate) urls: Vec<ServerUrl>,
-    pub(crate) schedule: Schedule,
+    pub(crate) retry_policy: RetryPolicy,
     /// The id of the remote server, from the last handshake or from gossip.
-    pub(crate) server: Option<String>,
+    pub(crate) server_id: Option<String>,
     /// The addresses of this target that turned out to be this server's own.
     pub(crate) own_addresses: Vec<SocketAddr>,
-    pub(crate) state: State,
+    pub(crate) state: DialState,
     attempts: usize,
     failures: u32,
     has_linked: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum State {
+pub(crate) enum DialState {
     Due(Time),
     /// The target is being dialled, or has a link.
-    Busy,
+    Active,
     /// No dial is needed, since the target is this server, or already has another route.
-    Resting,
+    Idle,
 }
 
 /// The dial targets of routes and leaf remotes.
 #[derive(Debug)]
 pub(crate) struct Dials {
-    pub(crate) targets: BTreeMap<DialId, Target>,
-    added: u64,
+    pub(crate) targets: BTreeMap<DialId, DialTarget>,
+    last_id: u64,
     pub(super) rng: fastrand::Rng,
 }
 
 impl Dials {
     pub(super) fn new(rng: fastrand::Rng) -> Self {
-        Self { targets: BTreeMap::new(), added: 0, rng }
+        Self { targets: BTreeMap::new(), last_id: 0, rng }
     }
 
     /// Adds a target that is due at once.
@@ -104,74 +104,75 @@ impl Dials {
         &mut self,
         kind: LinkKind,
         urls: Vec<ServerUrl>,
-        schedule: Schedule,
+        retry_policy: RetryPolicy,
         now: Time,
-    ) -> (DialId, &mut Target) {
-        self.added += 1;
-        let target = Target {
+    ) -> (DialId, &mut DialTarget) {
+        self.last_id += 1;
+        let target = DialTarget {
             kind,
             urls,
-            schedule,
-            server: None,
+            retry_policy,
+            server_id: None,
             own_addresses: Vec::new(),
-            state: State::Due(now),
+            state: DialState::Due(now),
             attempts: 0,
             failures: 0,
             has_linked: false,
         };
-        (DialId(self.added), self.targets.entry(DialId(self.added)).or_insert(target))
+        (DialId(self.last_id), self.targets.entry(DialId(self.last_id)).or_insert(target))
     }
 
     /// Resets the failure count after a working link has closed, and schedules a dial after `delay`
     /// plus jitter.
-    pub(crate) fn start_over(&mut self, id: DialId, pause: Duration, now: Time) {
+    pub(crate) fn reset_backoff(&mut self, id: DialId, delay: Duration, now: Time) {
         if let Some(target) = self.targets.get_mut(&id) {
             (target.failures, target.has_linked) = (0, true);
-            let jitter = share_of(target.schedule.first_pause, &mut self.rng);
-            target.state = State::Due(now + pause + jitter);
+            let jitter = jitter_up_to(target.retry_policy.initial_delay, &mut self.rng);
+            target.state = DialState::Due(now + delay + jitter);
         }
     }
 
     /// Counts a failure and schedules the next dial. Removes the target once it has used its
     /// retries plus `extra_retries`.
-    pub(crate) fn back_off(&mut self, id: DialId, spare: u32, now: Time) {
+    pub(crate) fn back_off(&mut self, id: DialId, extra_retries: u32, now: Time) {
         let Some(target) = self.targets.get_mut(&id) else { return };
-        let Schedule { first_pause, longest_pause, retries, .. } = target.schedule;
-        let pause = first_pause.saturating_mul(1 << target.failures.min(16)).min(longest_pause);
-        target.state = State::Due(now + (pause / 2 + share_of(pause / 2, &mut self.rng)));
+        let RetryPolicy { initial_delay, max_delay, retries, .. } = target.retry_policy;
+        let delay = initial_delay.saturating_mul(1 << target.failures.min(16)).min(max_delay);
+        target.state = DialState::Due(now + (delay / 2 + jitter_up_to(delay / 2, &mut self.rng)));
         target.failures = target.failures.saturating_add(1);
-        if retries.is_some_and(|retries| target.failures > retries.saturating_add(spare)) {
+        if retries.is_some_and(|retries| target.failures > retries.saturating_add(extra_retries)) {
             self.targets.remove(&id);
         }
     }
 
     pub(super) fn next_due(&self) -> Option<Time> {
-        self.targets.values().filter_map(Target::due).min()
+        self.targets.values().filter_map(DialTarget::due).min()
     }
 
     pub(super) fn take_due(&mut self, now: Time) -> Vec<Dial> {
         let due = self.targets.iter_mut().filter(|(_, it)| it.due().is_some_and(|due| due <= now));
         due.map(|(&id, target)| {
             let url = target.urls[target.attempts % target.urls.len()].clone();
-            (target.state, target.attempts) = (State::Busy, target.attempts + 1);
-            let (timeout, own_addresses) = (target.schedule.timeout, target.own_addresses.clone());
+            (target.state, target.attempts) = (DialState::Active, target.attempts + 1);
+            let (timeout, own_addresses) =
+                (target.retry_policy.timeout, target.own_addresses.clone());
             Dial { kind: target.kind, url, timeout, id, own_addresses, seed: self.rng.u64(..) }
         })
         .collect()
     }
 }
 
-impl Target {
+impl DialTarget {
     fn due(&self) -> Option<Time> {
         match self.state {
-            State::Due(time) => Some(time),
-            State::Busy | State::Resting => None,
+            DialState::Due(time) => Some(time),
+            DialState::Active | DialState::Idle => None,
         }
     }
 }
 
 /// A random duration up to `span`, so that servers that disconnect together do not redial together.
-fn share_of(span: Duration, rng: &mut fastrand::Rng) -> Duration {
+fn jitter_up_to(span: Duration, rng: &mut fastrand::Rng) -> Duration {
     span / 1000 * rng.u32(..=1000)
 }
 
@@ -187,17 +188,18 @@ impl ClusterState {
     ) {
         let Some(target) = self.dials.targets.get(&dial.id) else { return };
         let attempt = target.failures.saturating_add(1);
-        let every = match target.has_linked {
+        let report_interval = match target.has_linked {
             true => options.reconnect_error_reports,
             false => options.connect_error_reports,
         };
         // A host name that resolved to this server may resolve to no other, so its failures are
         // expected.
-        let is_news = target.own_addresses.is_empty() && (attempt == 1 || attempt % every == 0);
-        if is_news || options.debug {
+        let is_reported =
+            target.own_addresses.is_empty() && (attempt == 1 || attempt % report_interval == 0);
+        if is_reported || options.debug {
             let (kind, address) = (dial.kind.name(), dial.url.address());
             out.log(
-                if is_news { Level::Error } else { Level::Debug },
+                if is_reported { Level::Error } else { Level::Debug },
                 format!(
                     "Error trying to connect to {kind} (attempt {attempt}): {address}: {cause}"
                 ),
@@ -216,32 +218,32 @@ mod tests {
 
     fn dials(retries: Option<u32>) -> (Dials, DialId) {
         let mut dials = Dials::new(fastrand::Rng::with_seed(1));
-        let schedule =
-            Schedule { timeout: SECOND, first_pause: SECOND, longest_pause: 4 * SECOND, retries };
+        let retry_policy =
+            RetryPolicy { timeout: SECOND, initial_delay: SECOND, max_delay: 4 * SECOND, retries };
         let urls = ["nats://a:1", "nats://b:1"].map(|url| url.parse().unwrap());
-        let (id, _) = dials.add(LinkKind::Route, urls.into(), schedule, Time::UNIX_EPOCH);
+        let (id, _) = dials.add(LinkKind::Route, urls.into(), retry_policy, Time::UNIX_EPOCH);
         (dials, id)
     }
 
     #[test]
-    fn pause_doubles_up_to_the_longest_and_urls_take_turns() {
+    fn delay_doubles_up_to_the_maximum_and_urls_rotate() {
         let (mut dials, id) = dials(None);
         let mut now = Time::UNIX_EPOCH;
-        for (host, most) in [("a", 1), ("b", 2), ("a", 4), ("b", 4)] {
+        for (host, max) in [("a", 1), ("b", 2), ("a", 4), ("b", 4)] {
             assert_eq!(dials.take_due(now)[0].url.host, host);
             assert!(dials.take_due(now).is_empty());
             dials.back_off(id, 0, now);
             let due = dials.next_due().unwrap();
-            assert!((most * SECOND / 2..=most * SECOND).contains(&(due - now)));
+            assert!((max * SECOND / 2..=max * SECOND).contains(&(due - now)));
             now = due;
         }
     }
 
     #[test]
-    fn target_is_forgotten_once_its_retries_fail_in_a_row() {
+    fn target_is_removed_after_consecutive_failed_retries() {
         let (mut dials, id) = dials(Some(1));
         dials.back_off(id, 0, Time::UNIX_EPOCH);
-        dials.start_over(id, Duration::ZERO, Time::UNIX_EPOCH);
+        dials.reset_backoff(id, Duration::ZERO, Time::UNIX_EPOCH);
         dials.back_off(id, 0, Time::UNIX_EPOCH);
         assert!(dials.next_due().is_some());
         dials.back_off(id, 0, Time::UNIX_EPOCH);

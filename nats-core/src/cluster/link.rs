@@ -16,7 +16,7 @@ use crate::router::{Peer, Remote, Router};
 use crate::types::{CloseReason, ConnectionId, Level, LinkKind, Time};
 
 /// The protocol that links of `kind` follow.
-pub(crate) fn protocol_of(kind: LinkKind) -> &'static dyn Protocol {
+pub(crate) fn protocol_of(kind: LinkKind) -> &'static dyn LinkProtocol {
     match kind {
         LinkKind::Route => &RouteProtocol,
         LinkKind::Leaf => &LeafProtocol,
@@ -27,41 +27,50 @@ pub(crate) fn protocol_of(kind: LinkKind) -> &'static dyn Protocol {
 ///
 /// The methods are called in the order listed, except that operations are handled as they arrive.
 /// The handshake ends when a method calls [`LinkContext::open_link`]. An error closes the link.
-pub(crate) trait Protocol: Sync {
-    fn terms(&self, options: &Options) -> Terms;
+pub(crate) trait LinkProtocol: Sync {
+    fn timeouts(&self, options: &Options) -> LinkTimeouts;
 
     /// Called when the socket has been dialled or accepted. Output from this call precedes TLS.
-    fn handle_created(&self, call: &mut Call<'_>, dial: Option<&Dial>) -> Verdict;
+    fn handle_created(
+        &self,
+        cx: &mut LinkContext<'_>,
+        dial: Option<&Dial>,
+    ) -> Result<(), LinkError>;
 
     /// Called when the transport is established.
-    fn begin(&self, call: &mut Call<'_>) -> Verdict;
+    fn begin(&self, cx: &mut LinkContext<'_>) -> Result<(), LinkError>;
 
     /// Handles CONNECT, the first operation of an accepted link. Must call [`LinkContext::log_in`].
-    fn handle_connect(&self, call: &mut Call<'_>, json: &[u8]) -> Verdict;
+    fn handle_connect(&self, cx: &mut LinkContext<'_>, json: &[u8]) -> Result<(), LinkError>;
 
     /// Called when the remote server has been authenticated.
-    fn handle_admitted(&self, call: &mut Call<'_>) -> Verdict;
+    fn handle_admitted(&self, cx: &mut LinkContext<'_>) -> Result<(), LinkError>;
 
-    fn handle_info(&self, call: &mut Call<'_>, json: &[u8]) -> Verdict;
+    fn handle_info(&self, cx: &mut LinkContext<'_>, json: &[u8]) -> Result<(), LinkError>;
 
     /// Handles an `-ERR` from the remote server.
-    fn handle_error(&self, call: &mut Call<'_>, text: &str) -> Verdict;
+    fn handle_error(&self, cx: &mut LinkContext<'_>, text: &str) -> Result<(), LinkError>;
 
     /// Checks an interest update from the remote server, before the update is applied.
-    fn check_interest(&self, _: &mut Call<'_>, _pattern: &[u8], _weight: u32) -> Verdict {
+    fn check_interest(
+        &self,
+        _: &mut LinkContext<'_>,
+        _pattern: &[u8],
+        _weight: u32,
+    ) -> Result<(), LinkError> {
         Ok(())
     }
 
     /// Called after a reload, or another change to the content of INFO.
-    fn handle_change(&self, call: &mut Call<'_>) -> Verdict;
+    fn handle_change(&self, cx: &mut LinkContext<'_>) -> Result<(), LinkError>;
 
     /// Called before the link is removed. For a dialled link, this must update the dial target.
-    fn handle_close(&self, call: &mut Call<'_>, reason: CloseReason);
+    fn handle_close(&self, cx: &mut LinkContext<'_>, reason: CloseReason);
 }
 
 /// The timeouts and ping settings of one kind of link.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Terms {
+pub(crate) struct LinkTimeouts {
     pub(crate) handshake_timeout: Duration,
     pub(crate) ping_interval: Duration,
     pub(crate) ping_max: u32,
@@ -69,7 +78,7 @@ pub(crate) struct Terms {
 }
 
 /// A link's id, and the server state that its protocol borrows for one call.
-pub(crate) struct Call<'a> {
+pub(crate) struct LinkContext<'a> {
     pub(crate) id: ConnectionId,
     pub(crate) cluster: &'a mut ClusterState,
     pub(crate) auth: &'a mut Authenticator,
@@ -79,7 +88,7 @@ pub(crate) struct Call<'a> {
     pub(crate) now: Time,
 }
 
-impl Call<'_> {
+impl LinkContext<'_> {
     pub(crate) fn peer(&self) -> &Peer {
         self.router.peer(self.id)
     }
@@ -117,32 +126,30 @@ impl Call<'_> {
     }
 }
 
-pub(crate) type Verdict = Result<(), Dismissal>;
-
 /// Why a link must close.
 #[derive(Debug)]
-pub(crate) struct Dismissal {
+pub(crate) struct LinkError {
     pub(crate) reason: CloseReason,
     pub(crate) level: Level,
     /// The text to log. Any text from the remote server in it must be escaped.
     pub(crate) cause: String,
     /// Whether `cause` is also sent to the remote server as an `-ERR`.
-    pub(crate) is_told: bool,
+    pub(crate) is_sent_to_remote: bool,
 }
 
-impl Dismissal {
+impl LinkError {
     /// An error that is logged, and sent to the remote server.
-    pub(crate) fn told(reason: CloseReason, cause: impl fmt::Display) -> Self {
-        Self { is_told: true, ..Self::logged(reason, Level::Error, cause) }
+    pub(crate) fn sent_to_remote(reason: CloseReason, cause: impl fmt::Display) -> Self {
+        Self { is_sent_to_remote: true, ..Self::log_only(reason, Level::Error, cause) }
     }
 
-    pub(crate) fn logged(reason: CloseReason, level: Level, cause: impl fmt::Display) -> Self {
-        Self { reason, level, cause: cause.to_string(), is_told: false }
+    pub(crate) fn log_only(reason: CloseReason, level: Level, cause: impl fmt::Display) -> Self {
+        Self { reason, level, cause: cause.to_string(), is_sent_to_remote: false }
     }
 }
 
-impl From<ParseError> for Dismissal {
+impl From<ParseError> for LinkError {
     fn from(error: ParseError) -> Self {
-        Self::told(error.close_reason(), error)
+        Self::sent_to_remote(error.close_reason(), error)
     }
 }

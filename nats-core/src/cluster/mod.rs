@@ -23,9 +23,9 @@ use alloc::vec::Vec;
 use core::net::{IpAddr, SocketAddr};
 
 pub use self::dial::Dial;
-pub(crate) use self::dial::{DialId, Dials, Schedule, State, Target};
+pub(crate) use self::dial::{DialId, DialState, DialTarget, Dials, RetryPolicy};
 
-pub(crate) use self::link::{Call, Dismissal, Protocol, Terms, Verdict, protocol_of};
+pub(crate) use self::link::{LinkContext, LinkError, LinkProtocol, LinkTimeouts, protocol_of};
 use crate::config::{Options, advertise};
 use crate::output::{Outbox, Signals};
 use crate::router::Router;
@@ -35,7 +35,7 @@ use crate::types::{ConnectionId, Time};
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct ClusterActions {
-    /// The connections to make. For each, call `Connection::link` or
+    /// The connections to make. For each, call `Connection::register_link` or
     /// `ServerState::handle_dial_failure`.
     pub dials: Vec<Dial>,
     /// When the next step is due, unless the cluster's internal client is signalled first.
@@ -118,8 +118,8 @@ impl ClusterState {
         match bare.parse::<IpAddr>() {
             Ok(ip) if ip.is_unspecified() => {
                 let local = self.local_addresses.iter();
-                let reached = local.filter(|local| local.is_ipv4() || ip.is_ipv6());
-                reached.map(|&local| SocketAddr::new(local, port).to_string()).collect()
+                let reachable = local.filter(|local| local.is_ipv4() || ip.is_ipv6());
+                reachable.map(|&local| SocketAddr::new(local, port).to_string()).collect()
             }
             _ => alloc::vec![advertise::join(bare, port)],
         }

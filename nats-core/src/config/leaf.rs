@@ -282,7 +282,7 @@ impl Options {
     fn check_local_account(&self, name: &str) -> Result<(), String> {
         if self.trust.is_operator_mode() {
             let why = "operator mode requires account nkeys: name each account by its public key";
-            return Ok(require(KeyKind::Account.fits(name), why)?);
+            return Ok(require(KeyKind::Account.is_public_key(name), why)?);
         }
         let has_default_system = self.system_account.is_none() && !self.no_system_account;
         let exists = name == Account::GLOBAL

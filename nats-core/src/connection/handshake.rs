@@ -4,7 +4,7 @@ use alloc::string::ToString;
 use alloc::sync::Arc;
 
 use super::{Connection, Flags, Phase};
-use crate::auth::{Credentials, Standing};
+use crate::auth::{Credentials, LoginState};
 use crate::output::Outbox;
 use crate::protocol::{Connect, Info, ServerOp};
 use crate::router::{Identity, Router};
@@ -33,7 +33,7 @@ impl Connection {
             client_ip: address
                 .map(|address| address.ip().to_canonical().to_string())
                 .unwrap_or_default(),
-            ..self.fit_to_transport(state, state.info())
+            ..self.adapt_info_to_transport(state, state.info())
         }
     }
 
@@ -95,7 +95,7 @@ impl Connection {
             AfterLogin::Acknowledge
         });
         state.log_in(self.id, credentials, out, now);
-        self.heed_login(state, out, now);
+        self.apply_login_state(state, out, now);
     }
 
     /// Authenticates or refuses a client whose first operation is not CONNECT.
@@ -105,18 +105,18 @@ impl Connection {
         }
         self.phase = Phase::LoggingIn(AfterLogin::Proceed);
         state.log_in(self.id, Credentials::default(), out, now);
-        self.heed_login(state, out, now);
+        self.apply_login_state(state, out, now);
     }
 
     /// Updates the phase from the login's state and expiry, which the authenticator may change
     /// between any two calls.
     #[inline]
-    pub(super) fn heed_login(&mut self, state: &ServerState, out: &mut Outbox, now: Time) {
+    pub(super) fn apply_login_state(&mut self, state: &ServerState, out: &mut Outbox, now: Time) {
         match (self.phase, state.auth.login_state(self.id), state.auth.expiry(self.id)) {
-            (_, Standing::Refused, _) => self.phase = Phase::Closing,
-            (Phase::LoggingIn(next), Standing::Admitted, _) => {
+            (_, LoginState::Refused, _) => self.phase = Phase::Closing,
+            (Phase::LoggingIn(next), LoginState::Admitted, _) => {
                 self.phase = Phase::Open;
-                self.release();
+                self.resume_input();
                 match next {
                     AfterLogin::Proceed => {}
                     AfterLogin::Acknowledge => self.acknowledge(out),
@@ -125,8 +125,10 @@ impl Connection {
                     }
                 }
             }
-            (Phase::Linking { .. }, standing, _) => self.heed_link_login(standing),
-            (Phase::Open | Phase::Relaying, _, Some((expiry, reason)))
+            (Phase::LinkHandshake { .. }, login_state, _) => {
+                self.apply_link_login_state(login_state)
+            }
+            (Phase::Open | Phase::LinkOpen, _, Some((expiry, reason)))
                 if expiry <= state.router.date(now) =>
             {
                 self.fail(&state.router, out, reason, format_args!("{reason}"));
@@ -137,8 +139,8 @@ impl Connection {
 
     /// Whether the connection is not yet open. While this is true, keep reads small: the input that
     /// follows CONNECT in the same read is buffered until the login is authenticated.
-    pub fn is_stranger(&self) -> bool {
-        !matches!(self.phase, Phase::Open | Phase::Relaying)
+    pub fn is_in_handshake(&self) -> bool {
+        !matches!(self.phase, Phase::Open | Phase::LinkOpen)
     }
 
     fn refuse_credentials(&mut self, router: &Router, out: &mut Outbox) {

@@ -3,7 +3,7 @@
 use alloc::string::String;
 use core::mem;
 
-use super::unfinished::Unfinished;
+use super::partial_op::PartialOp;
 use super::{Connection, Flags, Phase};
 use crate::output::Outbox;
 use crate::protocol::{ClientOp, Limits, ParseError, Parsed, Verbs};
@@ -12,20 +12,20 @@ use crate::state::ServerState;
 use crate::types::{CloseReason, Level, Time};
 
 /// The bytes of input to process under one write lock, before releasing it for publishers.
-const EXCLUSIVE_TURN: usize = 8 << 10;
+const WRITE_LOCK_BUDGET: usize = 8 << 10;
 
 /// Why the processing of input stopped.
 pub(super) enum Stop {
     /// The remaining input is not a complete operation.
-    Starved {
+    Incomplete {
         missing: Option<usize>,
     },
     Yield(InputStatus),
     /// The remaining input must wait until this time or, with `None`, until input is resumed.
-    Hold(Option<Time>),
+    Pause(Option<Time>),
 }
 
-/// What ended a series of publishes: another parse result, or a reason to stop.
+/// The parse result that follows a series of publishes, or the reason to stop.
 pub(super) enum Next<'i> {
     Parsed(Result<Parsed<ClientOp<'i>>, ParseError>),
     Stop(Stop),
@@ -41,65 +41,65 @@ impl Connection {
         now: Time,
     ) -> InputStatus {
         self.keepalive.handle_input(now);
-        self.heed_login(access.get(), out, now);
-        let status = match self.hold.take() {
-            None => self.consume(input, &mut access, out, now),
-            Some(hold) => self.consume_held(hold, input, &mut access, out, now),
+        self.apply_login_state(access.get(), out, now);
+        let status = match self.paused.take() {
+            None => self.process_input(input, &mut access, out, now),
+            Some(paused) => self.process_paused_input(paused, input, &mut access, out, now),
         };
         access.finish(self.id, &mut self.deferred, status, out, now)
     }
 
-    pub(super) fn consume(
+    pub(super) fn process_input(
         &mut self,
         input: &mut &[u8],
         access: &mut Access<'_, ServerState>,
         out: &mut Outbox,
         now: Time,
     ) -> InputStatus {
-        while !self.unfinished.is_empty() {
-            let mut unfinished = mem::take(&mut self.unfinished);
-            unfinished.top_up(input);
-            let mut rest = unfinished.bytes();
-            let (missing, status) = match self.run(&mut rest, access, out, now) {
-                Stop::Starved { missing } => {
+        while !self.partial_op.is_empty() {
+            let mut partial_op = mem::take(&mut self.partial_op);
+            partial_op.fill_from(input);
+            let mut rest = partial_op.bytes();
+            let (missing, status) = match self.execute_ops(&mut rest, access, out, now) {
+                Stop::Incomplete { missing } => {
                     (missing, input.is_empty().then_some(InputStatus::Done))
                 }
                 Stop::Yield(status) => (Some(0), Some(status)),
-                Stop::Hold(until) => (Some(0), Some(self.hold_back(input, until))),
+                Stop::Pause(until) => (Some(0), Some(self.pause_input(input, until))),
             };
             match rest {
-                [_, ..] => unfinished.set_missing(missing),
-                [] if input.is_empty() => unfinished = Unfinished::default(),
-                [] => unfinished.clear(),
+                [_, ..] => partial_op.set_missing(missing),
+                [] if input.is_empty() => partial_op = PartialOp::default(),
+                [] => partial_op.clear(),
             }
-            self.unfinished = unfinished;
+            self.partial_op = partial_op;
             if let Some(status) = status {
                 return status;
             }
         }
-        match self.run(input, access, out, now) {
-            Stop::Starved { missing } => {
-                self.unfinished.start(mem::take(input), missing);
+        match self.execute_ops(input, access, out, now) {
+            Stop::Incomplete { missing } => {
+                self.partial_op.start(mem::take(input), missing);
                 InputStatus::Done
             }
             Stop::Yield(status) => status,
-            Stop::Hold(until) => self.hold_back(input, until),
+            Stop::Pause(until) => self.pause_input(input, until),
         }
     }
 
     /// Executes the complete operations at the start of `input`.
-    fn run(
+    fn execute_ops(
         &mut self,
         input: &mut &[u8],
         access: &mut Access<'_, ServerState>,
         out: &mut Outbox,
         now: Time,
     ) -> Stop {
-        let turn_ends = input.len().saturating_sub(EXCLUSIVE_TURN);
+        let yield_below = input.len().saturating_sub(WRITE_LOCK_BUDGET);
         loop {
             let router = access.router();
             let next = match self.phase {
-                Phase::Open => self.publish_run(input, access, out, now),
+                Phase::Open => self.handle_publishes(input, access, out, now),
                 // An operation other than CONNECT is detected at its first byte, so that an
                 // unauthenticated client can make the server buffer at most one control line.
                 Phase::Authenticating { .. }
@@ -114,25 +114,25 @@ impl Connection {
                 Phase::Authenticating { .. } => {
                     Next::Parsed(self.parse(input, &router.limits_of(self.id)))
                 }
-                Phase::Linking { .. } | Phase::Relaying => {
+                Phase::LinkHandshake { .. } | Phase::LinkOpen => {
                     match self.step_link(input, access, out, now) {
-                        Ok(()) if access.is_exclusive() && input.len() < turn_ends => {
+                        Ok(()) if access.is_exclusive() && input.len() < yield_below => {
                             return Stop::Yield(InputStatus::Again);
                         }
                         Ok(()) => continue,
                         Err(stop) => return stop,
                     }
                 }
-                Phase::LoggingIn(_) => return Stop::Hold(None),
+                Phase::LoggingIn(_) => return Stop::Pause(None),
                 Phase::Negotiating | Phase::Closing => {
                     *input = &[];
-                    return Stop::Starved { missing: None };
+                    return Stop::Incomplete { missing: None };
                 }
             };
             let (op, len) = match next {
                 Next::Parsed(Ok(Parsed::Complete { op, len })) => (op, len),
                 Next::Parsed(Ok(Parsed::Incomplete { missing })) => {
-                    return Stop::Starved { missing };
+                    return Stop::Incomplete { missing };
                 }
                 Next::Stop(stop) => return stop,
                 Next::Parsed(Err(error)) => {
@@ -144,7 +144,7 @@ impl Connection {
                 return Stop::Yield(InputStatus::Exclusive);
             }
             *input = &input[len..];
-            if access.is_exclusive() && input.len() < turn_ends {
+            if access.is_exclusive() && input.len() < yield_below {
                 return Stop::Yield(InputStatus::Again);
             }
         }
@@ -190,7 +190,7 @@ impl Connection {
                     self.id,
                     format_args!("Client Error {text:?}"),
                 );
-                self.end(CloseReason::ParseError, out);
+                self.close_without_error(CloseReason::ParseError, out);
             }
             (op, Access::Exclusive(state)) => {
                 state.router.peer(self.id).touch(now);
@@ -202,11 +202,13 @@ impl Connection {
                     ClientOp::Unsub { sid, max } => {
                         self.handle_unsub(sid, max, &mut state.router, out)
                     }
-                    _ => unreachable!("`publish_run` takes every PUB"),
+                    _ => unreachable!("`handle_publishes` handles every PUB"),
                 }
                 state.router.apply_deferred(&mut self.deferred, out, now);
             }
-            (_, Access::Shared(_)) => unreachable!("turned away above"),
+            (_, Access::Shared(_)) => {
+                unreachable!("operations that need the write lock have returned above")
+            }
         }
         true
     }

@@ -10,60 +10,69 @@ use crate::types::Time;
 #[derive(Debug)]
 pub(super) struct Keepalive {
     /// The time of the last input from the connection, or of the last PING sent to it.
-    quiet_since: Time,
+    idle_since: Time,
     unanswered: u32,
 }
 
 /// How long a connection may be idle before a PING, and how many PINGs it may leave unanswered.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Pings {
+pub(super) struct PingSettings {
     interval: Duration,
     max: u32,
 }
 
 impl Connection {
-    pub(super) fn pings(&self, router: &Router) -> Pings {
+    pub(super) fn ping_settings(&self, router: &Router) -> PingSettings {
         let options = router.options();
         if let Some((kind, _)) = self.link {
-            let terms = protocol_of(kind).terms(options);
-            return Pings { interval: terms.ping_interval, max: terms.ping_max };
+            let timeouts = protocol_of(kind).timeouts(options);
+            return PingSettings { interval: timeouts.ping_interval, max: timeouts.ping_max };
         }
-        let own = options.websocket.as_ref().and_then(|websocket| websocket.ping_interval);
-        let own = own.filter(|_| router.peer(self.id).transport_kind() == TransportKind::WebSocket);
-        Pings { interval: own.unwrap_or(options.ping_interval), max: options.ping_max }
+        let websocket_interval =
+            options.websocket.as_ref().and_then(|websocket| websocket.ping_interval);
+        let websocket_interval = websocket_interval
+            .filter(|_| router.peer(self.id).transport_kind() == TransportKind::WebSocket);
+        PingSettings {
+            interval: websocket_interval.unwrap_or(options.ping_interval),
+            max: options.ping_max,
+        }
     }
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Verdict {
+pub(super) enum PingAction {
     Ping,
     Stale,
 }
 
 impl Keepalive {
     pub(super) fn new(now: Time) -> Self {
-        Self { quiet_since: now, unanswered: 0 }
+        Self { idle_since: now, unanswered: 0 }
     }
 
     /// Resets the timer, since any input shows that the connection is alive.
     pub(super) fn handle_input(&mut self, now: Time) {
-        self.quiet_since = now;
+        self.idle_since = now;
         self.unanswered = 0;
     }
 
-    pub(super) fn deadline(&self, pings: Pings) -> Time {
-        self.quiet_since + pings.interval
+    pub(super) fn deadline(&self, ping_settings: PingSettings) -> Time {
+        self.idle_since + ping_settings.interval
     }
 
-    pub(super) fn handle_timeout(&mut self, pings: Pings, now: Time) -> Option<Verdict> {
-        if now < self.deadline(pings) {
+    pub(super) fn handle_timeout(
+        &mut self,
+        ping_settings: PingSettings,
+        now: Time,
+    ) -> Option<PingAction> {
+        if now < self.deadline(ping_settings) {
             return None;
         }
-        if self.unanswered >= pings.max {
-            return Some(Verdict::Stale);
+        if self.unanswered >= ping_settings.max {
+            return Some(PingAction::Stale);
         }
         self.unanswered += 1;
-        self.quiet_since = now;
-        Some(Verdict::Ping)
+        self.idle_since = now;
+        Some(PingAction::Ping)
     }
 }

@@ -6,8 +6,8 @@ use core::time::Duration;
 
 use super::input::Stop;
 use super::{Connection, Phase};
-use crate::auth::Standing;
-use crate::cluster::{Call, Dial, Dismissal, Protocol, Verdict, protocol_of};
+use crate::auth::LoginState;
+use crate::cluster::{Dial, LinkContext, LinkError, LinkProtocol, protocol_of};
 use crate::output::Outbox;
 use crate::protocol::{Dialect, Limits, LinkOp, Parsed, ServerOp, Verbs};
 use crate::router::{Access, InputStatus, Router};
@@ -19,15 +19,15 @@ const HANDSHAKE_LIMITS: Limits = Limits::new(64 << 10, 0);
 
 /// The progress of a link's handshake.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Stage {
+pub(super) enum LinkStage {
     /// The link was accepted, and may send only CONNECT.
-    Stranger,
+    AwaitingConnect,
     /// Input is paused until the link's credentials are authenticated.
     LoggingIn,
     /// The link is authenticated, but [`LinkProtocol::handle_admitted`] has not been called yet.
     Admitted,
     /// The link was dialled or is authenticated. Its protocol handles the rest of the handshake.
-    Known,
+    Trusted,
 }
 
 impl Connection {
@@ -35,7 +35,7 @@ impl Connection {
     ///
     /// The connection takes no input and has no timeout until
     /// [`handle_negotiated`](Self::handle_negotiated).
-    pub fn link(
+    pub fn register_link(
         state: &mut ServerState,
         kind: LinkKind,
         dial: Option<&Dial>,
@@ -44,10 +44,13 @@ impl Connection {
         now: Time,
     ) -> Self {
         let mut link = Self::register(&mut state.router, Kind::Link(kind), Some(address), now);
-        link.link = Some((kind, if dial.is_some() { Stage::Known } else { Stage::Stranger }));
-        link.consult(state, out, now, |protocol, call| protocol.handle_created(call, dial));
+        link.link = Some((
+            kind,
+            if dial.is_some() { LinkStage::Trusted } else { LinkStage::AwaitingConnect },
+        ));
+        link.call_protocol(state, out, now, |protocol, cx| protocol.handle_created(cx, dial));
         if state.router.is_stopping() {
-            link.end(CloseReason::ServerShutdown, out);
+            link.close_without_error(CloseReason::ServerShutdown, out);
         }
         state.router.finish_call(link.id, out, now);
         link
@@ -62,14 +65,14 @@ impl Connection {
     /// The connection's write deadline, for
     /// [`Outbound::set_write_deadline`](crate::output::Outbound::set_write_deadline).
     pub fn write_deadline(&self, router: &Router) -> Duration {
-        let terms = self.link.map(|(kind, _)| protocol_of(kind).terms(router.options()));
-        terms.map_or(router.options().write_deadline, |terms| terms.write_deadline)
+        let timeouts = self.link.map(|(kind, _)| protocol_of(kind).timeouts(router.options()));
+        timeouts.map_or(router.options().write_deadline, |timeouts| timeouts.write_deadline)
     }
 
     pub(super) fn begin_link(&mut self, state: &mut ServerState, out: &mut Outbox, now: Time) {
-        let terms = protocol_of(self.kind()).terms(state.router.options());
-        self.phase = Phase::Linking { deadline: now + terms.handshake_timeout };
-        self.consult(state, out, now, |protocol, call| protocol.begin(call));
+        let timeouts = protocol_of(self.kind()).timeouts(state.router.options());
+        self.phase = Phase::LinkHandshake { deadline: now + timeouts.handshake_timeout };
+        self.call_protocol(state, out, now, |protocol, cx| protocol.begin(cx));
     }
 
     pub(super) fn close_link(
@@ -84,12 +87,12 @@ impl Connection {
     }
 
     /// Resumes the handshake if the link's login has been admitted.
-    pub(super) fn heed_link_login(&mut self, standing: Standing) {
-        if let (Some((_, stage @ Stage::LoggingIn)), Standing::Admitted) =
-            (&mut self.link, standing)
+    pub(super) fn apply_link_login_state(&mut self, login_state: LoginState) {
+        if let (Some((_, stage @ LinkStage::LoggingIn)), LoginState::Admitted) =
+            (&mut self.link, login_state)
         {
-            *stage = Stage::Admitted;
-            self.release();
+            *stage = LinkStage::Admitted;
+            self.resume_input();
         }
     }
 
@@ -101,17 +104,19 @@ impl Connection {
         out: &mut Outbox,
         now: Time,
     ) -> Result<(), Stop> {
-        let (kind, stage) = self.link.expect("only links come to this phase");
+        let (kind, stage) = self.link.expect("only links reach the link phases");
         let parse = |allowed| LinkOp::parse(input, Dialect::of(kind), allowed, &HANDSHAKE_LIMITS);
         let parsed = match stage {
-            _ if self.phase == Phase::Relaying => self.relay_run(input, access, out, now)?,
-            Stage::Stranger => parse(Verbs::FROM_UNAUTHENTICATED_SERVER),
-            Stage::Known => parse(Verbs::FROM_AUTHENTICATED_SERVER),
-            Stage::LoggingIn => return Err(Stop::Hold(None)),
-            Stage::Admitted => {
+            _ if self.phase == Phase::LinkOpen => {
+                self.handle_link_messages(input, access, out, now)?
+            }
+            LinkStage::AwaitingConnect => parse(Verbs::FROM_UNAUTHENTICATED_SERVER),
+            LinkStage::Trusted => parse(Verbs::FROM_AUTHENTICATED_SERVER),
+            LinkStage::LoggingIn => return Err(Stop::Pause(None)),
+            LinkStage::Admitted => {
                 let state = exclusive(access)?;
-                self.link = Some((kind, Stage::Known));
-                self.consult(state, out, now, |protocol, call| protocol.handle_admitted(call));
+                self.link = Some((kind, LinkStage::Trusted));
+                self.call_protocol(state, out, now, |protocol, cx| protocol.handle_admitted(cx));
                 return Ok(());
             }
         };
@@ -120,8 +125,8 @@ impl Connection {
                 self.dispatch_link_op(op, &input[..len], access, out, now)?;
                 *input = &input[len..];
             }
-            Ok(Parsed::Incomplete { missing }) => return Err(Stop::Starved { missing }),
-            Err(error) => self.dismiss(access.router(), error.into(), out),
+            Ok(Parsed::Incomplete { missing }) => return Err(Stop::Incomplete { missing }),
+            Err(error) => self.fail_link(access.router(), error.into(), out),
         }
         Ok(())
     }
@@ -144,42 +149,48 @@ impl Connection {
             LinkOp::Ok => {}
             LinkOp::Connect(json) => {
                 let state = exclusive(access)?;
-                self.link = Some((self.kind(), Stage::LoggingIn));
-                self.consult(state, out, now, |protocol, call| protocol.handle_connect(call, json));
-                self.heed_login(state, out, now);
+                self.link = Some((self.kind(), LinkStage::LoggingIn));
+                self.call_protocol(state, out, now, |protocol, cx| {
+                    protocol.handle_connect(cx, json)
+                });
+                self.apply_login_state(state, out, now);
             }
-            LinkOp::Info(json) => self.consult(exclusive(access)?, out, now, |protocol, call| {
-                protocol.handle_info(call, json)
-            }),
-            LinkOp::Err(text) => self.consult(exclusive(access)?, out, now, |protocol, call| {
-                protocol.handle_error(call, &String::from_utf8_lossy(text))
-            }),
+            LinkOp::Info(json) => {
+                self.call_protocol(exclusive(access)?, out, now, |protocol, cx| {
+                    protocol.handle_info(cx, json)
+                })
+            }
+            LinkOp::Err(text) => {
+                self.call_protocol(exclusive(access)?, out, now, |protocol, cx| {
+                    protocol.handle_error(cx, &String::from_utf8_lossy(text))
+                })
+            }
             LinkOp::Interest { scope, pattern, queue, weight } => {
-                self.consult(exclusive(access)?, out, now, |protocol, call| {
-                    protocol.check_interest(call, pattern, weight)?;
-                    super::relay::handle_interest(call, scope, (pattern, queue, weight))
+                self.call_protocol(exclusive(access)?, out, now, |protocol, cx| {
+                    protocol.check_interest(cx, pattern, weight)?;
+                    super::server_input::handle_interest(cx, scope, (pattern, queue, weight))
                 });
             }
-            LinkOp::Msg { .. } => unreachable!("`relay_run` takes every message"),
+            LinkOp::Msg { .. } => unreachable!("`handle_link_messages` handles every message"),
         }
         Ok(())
     }
 
     /// Calls `method` on the link's protocol. Closes the link on an error, and enters
     /// [`Phase::LinkOpen`] if the call opened the link.
-    pub(super) fn consult(
+    pub(super) fn call_protocol(
         &mut self,
         state: &mut ServerState,
         out: &mut Outbox,
         now: Time,
-        ask: impl FnOnce(&dyn Protocol, &mut Call<'_>) -> Verdict,
+        method: impl FnOnce(&dyn LinkProtocol, &mut LinkContext<'_>) -> Result<(), LinkError>,
     ) {
-        match ask(protocol_of(self.kind()), &mut state.link_context(self.id, out, now)) {
-            Err(dismissal) => self.dismiss(&state.router, dismissal, out),
-            Ok(()) if matches!(self.phase, Phase::Linking { .. }) => {
+        match method(protocol_of(self.kind()), &mut state.link_context(self.id, out, now)) {
+            Err(error) => self.fail_link(&state.router, error, out),
+            Ok(()) if matches!(self.phase, Phase::LinkHandshake { .. }) => {
                 let peer = state.router.peer(self.id);
                 if peer.remote.is_some() {
-                    self.phase = Phase::Relaying;
+                    self.phase = Phase::LinkOpen;
                     out.batch(self.id).opens_link = true;
                     peer.ping(out, now);
                 }
@@ -191,26 +202,30 @@ impl Connection {
 
     pub(super) fn time_out_handshake(&mut self, router: &Router, out: &mut Outbox) {
         let cause = match self.link {
-            Some((_, Stage::Known)) => {
+            Some((_, LinkStage::Trusted)) => {
                 "Handshake timeout: is that the right port, and TLS setting?"
             }
             _ => "Authentication Timeout",
         };
-        self.dismiss(router, Dismissal::told(CloseReason::AuthenticationTimeout, cause), out);
+        self.fail_link(
+            router,
+            LinkError::sent_to_remote(CloseReason::AuthenticationTimeout, cause),
+            out,
+        );
     }
 
     #[cold]
-    fn dismiss(&mut self, router: &Router, dismissal: Dismissal, out: &mut Outbox) {
-        let Dismissal { reason, level, cause, is_told } = dismissal;
+    fn fail_link(&mut self, router: &Router, error: LinkError, out: &mut Outbox) {
+        let LinkError { reason, level, cause, is_sent_to_remote } = error;
         router.log(out, level, self.id, format_args!("{cause}"));
-        if is_told {
+        if is_sent_to_remote {
             self.send(ServerOp::Err(cause.as_bytes()), out);
         }
-        self.end(reason, out);
+        self.close_without_error(reason, out);
     }
 
     fn kind(&self) -> LinkKind {
-        self.link.expect("the caller knows it for a link").0
+        self.link.expect("only called for links").0
     }
 }
 

@@ -10,31 +10,29 @@
 //!   interest).
 //! - Timers and server events: `keepalive`, `signals`, `slow_consumer`.
 
-mod arrival;
-
-mod course;
+mod accept;
 mod handshake;
-mod hold;
 mod input;
 mod keepalive;
 mod link;
-
+mod match_cache;
+mod partial_op;
+mod paused_input;
 mod publish;
-mod relay;
+mod server_input;
 mod signals;
 mod slow_consumer;
 mod subscribe;
-mod unfinished;
 
 use alloc::boxed::Box;
 use core::fmt;
 use core::net::SocketAddr;
 
 use self::handshake::AfterLogin;
-use self::hold::Hold;
-use self::keepalive::{Keepalive, Verdict};
-use self::link::Stage;
-use self::unfinished::Unfinished;
+use self::keepalive::{Keepalive, PingAction};
+use self::link::LinkStage;
+use self::partial_op::PartialOp;
+use self::paused_input::PausedInput;
 use crate::output::Outbox;
 use crate::protocol::ServerOp;
 use crate::router::{DeferredChanges, Grant, Router};
@@ -57,9 +55,9 @@ pub struct Connection {
     phase: Phase,
     flags: Flags,
     /// The kind and handshake stage, if this is a connection to another server.
-    link: Option<(LinkKind, Stage)>,
-    unfinished: Unfinished,
-    hold: Option<Box<Hold>>,
+    link: Option<(LinkKind, LinkStage)>,
+    partial_op: PartialOp,
+    paused: Option<Box<PausedInput>>,
     keepalive: Keepalive,
     /// Picks queue group members and the destinations of weighted mappings.
     rng: fastrand::Rng,
@@ -78,11 +76,11 @@ enum Phase {
     LoggingIn(AfterLogin),
     Open,
     /// A link whose handshake must end by the deadline.
-    Linking {
+    LinkHandshake {
         deadline: Time,
     },
     /// A link whose handshake has ended.
-    Relaying,
+    LinkOpen,
     /// Input is ignored, and the last frames are queued.
     Closing,
 }
@@ -109,8 +107,8 @@ impl Connection {
             link: None,
             phase: Phase::Negotiating,
             flags: Flags::VERBOSE | Flags::PEDANTIC | Flags::ECHO,
-            unfinished: Unfinished::default(),
-            hold: None,
+            partial_op: PartialOp::default(),
+            paused: None,
             keepalive: Keepalive::new(now),
             rng: router.fork_rng(),
             deferred: DeferredChanges::default(),
@@ -143,12 +141,14 @@ impl Connection {
     /// by ending authentication or by reaching the publish rate limit.
     pub fn poll_timeout(&self, state: &ServerState) -> Option<Time> {
         match self.phase {
-            Phase::Authenticating { deadline } | Phase::Linking { deadline } => Some(deadline),
-            Phase::Open | Phase::Relaying => {
-                let keepalive = self.keepalive.deadline(self.pings(&state.router));
+            Phase::Authenticating { deadline } | Phase::LinkHandshake { deadline } => {
+                Some(deadline)
+            }
+            Phase::Open | Phase::LinkOpen => {
+                let keepalive = self.keepalive.deadline(self.ping_settings(&state.router));
                 let expiry =
                     state.auth.expiry(self.id).map(|(date, _)| state.router.clock().time(date));
-                Some(self.held_until().into_iter().chain(expiry).fold(keepalive, Time::min))
+                Some(self.paused_until().into_iter().chain(expiry).fold(keepalive, Time::min))
             }
             Phase::Negotiating | Phase::LoggingIn(_) | Phase::Closing => None,
         }
@@ -157,20 +157,20 @@ impl Connection {
     /// Handles the timers that are due: sends a PING, resumes paused input, or closes a connection
     /// that is stale, expired or slow to authenticate. An early call does nothing.
     pub fn handle_timeout(&mut self, state: &ServerState, out: &mut Outbox, now: Time) {
-        self.release_if_due(now);
-        self.heed_login(state, out, now);
+        self.resume_input_if_due(now);
+        self.apply_login_state(state, out, now);
         match self.phase {
             Phase::Authenticating { deadline } if deadline <= now => {
                 let reason = CloseReason::AuthenticationTimeout;
                 self.fail(&state.router, out, reason, format_args!("{reason}"));
             }
-            Phase::Linking { deadline } if deadline <= now => {
+            Phase::LinkHandshake { deadline } if deadline <= now => {
                 self.time_out_handshake(&state.router, out)
             }
-            Phase::Open | Phase::Relaying => {
-                match self.keepalive.handle_timeout(self.pings(&state.router), now) {
-                    Some(Verdict::Ping) => state.router.peer(self.id).ping(out, now),
-                    Some(Verdict::Stale) => {
+            Phase::Open | Phase::LinkOpen => {
+                match self.keepalive.handle_timeout(self.ping_settings(&state.router), now) {
+                    Some(PingAction::Ping) => state.router.peer(self.id).ping(out, now),
+                    Some(PingAction::Stale) => {
                         let text = format_args!("Stale Client Connection - Closing");
                         self.fail(&state.router, out, CloseReason::StaleConnection, text);
                     }
@@ -180,7 +180,7 @@ impl Connection {
             Phase::Negotiating
             | Phase::Authenticating { .. }
             | Phase::LoggingIn(_)
-            | Phase::Linking { .. }
+            | Phase::LinkHandshake { .. }
             | Phase::Closing => {}
         }
         state.router.finish_call(self.id, out, now);
@@ -251,7 +251,7 @@ impl Connection {
         out.close(self.id, reason);
     }
 
-    fn end(&mut self, reason: CloseReason, out: &mut Outbox) {
+    fn close_without_error(&mut self, reason: CloseReason, out: &mut Outbox) {
         self.phase = Phase::Closing;
         out.batch(self.id).close = Some(reason);
     }

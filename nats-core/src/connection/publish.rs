@@ -4,8 +4,8 @@ use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use super::course::Course;
 use super::input::{Next, Stop};
+use super::match_cache::MatchCache;
 use super::{Connection, Flags};
 use crate::output::{Frame, Outbox};
 use crate::protocol::header::Builder;
@@ -24,7 +24,7 @@ const RESERVED_SUBJECTS: [&[u8]; 2] = [b"_GR_.", b"$NRG."];
 const RESERVED_REPLIES: [&[u8]; 3] = [b"_GR_.", IMPORT_REPLY_PREFIX, ACK_PREFIX];
 
 #[derive(Clone, Copy)]
-enum Refusal {
+enum PublishError {
     Invalid,
     Reserved,
     /// The user's permissions deny the subject. A response permission may still allow the message.
@@ -34,7 +34,7 @@ enum Refusal {
 impl Connection {
     /// Publishes the consecutive messages at the start of `input`, until another operation or a
     /// reason to stop.
-    pub(super) fn publish_run<'i>(
+    pub(super) fn handle_publishes<'i>(
         &mut self,
         input: &mut &'i [u8],
         access: &Access<'_, ServerState>,
@@ -46,13 +46,13 @@ impl Connection {
             (router.options(), router.limits_of(self.id), router.peer(self.id));
         let account = router.account_of(self.id);
         let rate_limit = peer.compiled_grant.as_ref().and_then(|it| it.rate_limit.as_ref());
-        let most = rate_limit.map_or(u64::MAX, |rate_limit| rate_limit.available(now));
-        let is_unobserved =
+        let max_messages = rate_limit.map_or(u64::MAX, |rate_limit| rate_limit.available(now));
+        let allows_fast_path =
             rate_limit.is_none() && !options.trace && !self.flags.contains(Flags::VERBOSE);
         let echo = self.flags.contains(Flags::ECHO);
         let sender = Sender { id: self.id, echo, exclusive: access.is_exclusive(), now };
         let mut publisher = Publisher::new(router, out, sender, self.rng.clone());
-        let (mut course, mut refusal) = (Course::default(), None);
+        let (mut cache, mut error) = (MatchCache::default(), None);
         let mut received = Traffic::default();
         let mut rest = *input;
         let mut next = loop {
@@ -68,16 +68,16 @@ impl Connection {
                     other => break Next::Parsed(other),
                 },
             };
-            if received.messages == most {
-                break Next::Stop(Stop::Hold(None));
+            if received.messages == max_messages {
+                break Next::Stop(Stop::Pause(None));
             }
-            let repeats = course.holds_for(message.subject);
+            let repeats = cache.is_for(message.subject);
             if !repeats {
-                course.map_and_set(account, message.subject, &mut publisher.rng);
-                refusal = self.judge(message.subject, course.subject(), peer);
-                course.may_streak = is_unobserved && refusal.is_none();
+                cache.map_and_set(account, message.subject, &mut publisher.rng);
+                error = self.check_publish_permission(message.subject, cache.subject(), peer);
+                cache.may_use_fast_path = allows_fast_path && error.is_none();
             }
-            if course.defers(&mut publisher, &message) {
+            if cache.needs_retry_with_write_lock(&mut publisher, &message) {
                 break Next::Stop(Stop::Yield(InputStatus::Exclusive));
             }
             let frame = &rest[..rest.len() - after.len()];
@@ -86,12 +86,16 @@ impl Connection {
             if options.trace {
                 router.trace_input(publisher.out, self.id, &ClientOp::Pub(message));
             }
-            if !refusal.is_some_and(|it| self.upholds(it, &mut publisher, course.subject(), now)) {
-                self.publish(&mut publisher, &course, message, tail);
+            if !error
+                .is_some_and(|it| self.refuse_publish(it, &mut publisher, cache.subject(), now))
+            {
+                self.publish(&mut publisher, &cache, message, tail);
             }
-            if let (true, Some(tail), None) = (repeats && course.may_streak, tail, message.reply) {
-                let lead = &frame[..frame.len() - tail.len()];
-                received += course.streak(&mut publisher, lead, &mut rest, &limits);
+            if let (true, Some(tail), None) =
+                (repeats && cache.may_use_fast_path, tail, message.reply)
+            {
+                let prefix = &frame[..frame.len() - tail.len()];
+                received += cache.deliver_fast_path(&mut publisher, prefix, &mut rest, &limits);
             }
         };
         *input = rest;
@@ -102,7 +106,7 @@ impl Connection {
         }
         if let Some(rate_limit) = rate_limit {
             rate_limit.consume(received.messages, now);
-            if let Next::Stop(Stop::Hold(until)) = &mut next {
+            if let Next::Stop(Stop::Pause(until)) = &mut next {
                 *until = Some(rate_limit.resume_at());
             }
         }
@@ -112,16 +116,21 @@ impl Connection {
     /// Checks that the client may publish to `subject`, which the account's mappings turn into
     /// `mapped`. Returns the error if not.
     #[inline(always)]
-    fn judge(&self, subject: &[u8], used: &[u8], peer: &Peer) -> Option<Refusal> {
+    fn check_publish_permission(
+        &self,
+        subject: &[u8],
+        mapped: &[u8],
+        peer: &Peer,
+    ) -> Option<PublishError> {
         // A message that a mapping drops is checked by its original subject.
-        let judged = if used.is_empty() { subject } else { used };
+        let checked = if mapped.is_empty() { subject } else { mapped };
         if self.flags.contains(Flags::PEDANTIC) && !subject::is_literal(subject) {
-            Some(Refusal::Invalid)
-        } else if has_any_prefix(judged, &RESERVED_SUBJECTS) {
-            Some(Refusal::Reserved)
-        } else if peer.permissions().is_some_and(|permissions| !permissions.allows_publish(judged))
+            Some(PublishError::Invalid)
+        } else if has_any_prefix(checked, &RESERVED_SUBJECTS) {
+            Some(PublishError::Reserved)
+        } else if peer.permissions().is_some_and(|permissions| !permissions.allows_publish(checked))
         {
-            Some(Refusal::NotPermitted)
+            Some(PublishError::NotPermitted)
         } else {
             None
         }
@@ -131,30 +140,30 @@ impl Connection {
     fn publish(
         &self,
         publisher: &mut Publisher<'_>,
-        course: &Course<'_>,
+        cache: &MatchCache<'_>,
         published: Message<'_>,
         tail: Option<&[u8]>,
     ) {
-        let message = Message { subject: course.subject(), ..published };
+        let message = Message { subject: cache.subject(), ..published };
         if let Some(reply) = message.reply.filter(|reply| has_any_prefix(reply, &RESERVED_REPLIES))
         {
-            let text = violation("Publish with Reply of", reply);
+            let text = permissions_violation("Publish with Reply of", reply);
             return self.report_violation(publisher.router, publisher.out, &text);
         }
         let trace_headers = TraceHeaders::of(message.headers);
         if let Some(destination) = trace_headers.and_then(|trace_headers| trace_headers.destination)
             && !may_publish(publisher.router.peer(self.id), destination)
         {
-            let text = violation("Publish to", destination);
+            let text = permissions_violation("Publish to", destination);
             return self.report_violation(publisher.router, publisher.out, &text);
         }
         self.acknowledge(publisher.out);
         let delivered = match trace_headers {
             None => {
-                !course.matches.is_empty()
-                    && publisher.deliver(&course.matches, Frame::new(message, tail))
+                !cache.matches.is_empty()
+                    && publisher.deliver(&cache.matches, Frame::new(message, tail))
             }
-            Some(it) => publisher.deliver_traced(&course.matches, message, published.subject, it),
+            Some(it) => publisher.deliver_traced(&cache.matches, message, published.subject, it),
         };
         if let (false, Some(reply)) = (delivered, message.reply)
             && self.flags.contains(Flags::NO_RESPONDERS)
@@ -166,24 +175,24 @@ impl Connection {
     /// Sends the client the `-ERR` for `error` and returns true, unless a response permission
     /// allows the message.
     #[inline(never)]
-    fn upholds(
+    fn refuse_publish(
         &self,
-        refusal: Refusal,
+        error: PublishError,
         publisher: &mut Publisher<'_>,
         subject: &[u8],
         now: Time,
     ) -> bool {
         let Publisher { router, out, .. } = publisher;
-        match refusal {
-            Refusal::NotPermitted
+        match error {
+            PublishError::NotPermitted
                 if router.peer(self.id).consume_response_permission(subject, now) =>
             {
                 return false;
             }
-            Refusal::NotPermitted | Refusal::Reserved => {
-                self.report_violation(router, out, &violation("Publish to", subject));
+            PublishError::NotPermitted | PublishError::Reserved => {
+                self.report_violation(router, out, &permissions_violation("Publish to", subject));
             }
-            Refusal::Invalid => self.refuse(router, out, "Invalid Publish Subject"),
+            PublishError::Invalid => self.refuse(router, out, "Invalid Publish Subject"),
         }
         true
     }
@@ -201,7 +210,7 @@ fn has_any_prefix(subject: &[u8], prefixes: &[&[u8]]) -> bool {
 }
 
 #[cold]
-pub(super) fn violation(action: &str, subject: &[u8]) -> String {
+pub(super) fn permissions_violation(action: &str, subject: &[u8]) -> String {
     format!("Permissions Violation for {action} {:?}", String::from_utf8_lossy(subject))
 }
 

@@ -43,8 +43,8 @@ impl Connection {
 
     /// Sends INFO again, if the other end accepts asynchronous INFO updates.
     fn send_info_update(&mut self, state: &mut ServerState, out: &mut Outbox, now: Time) {
-        if matches!(self.phase, Phase::Linking { .. } | Phase::Relaying) {
-            self.consult(state, out, now, |protocol, call| protocol.handle_change(call));
+        if matches!(self.phase, Phase::LinkHandshake { .. } | Phase::LinkOpen) {
+            self.call_protocol(state, out, now, |protocol, cx| protocol.handle_change(cx));
             state.router.finish_call(self.id, out, now);
         } else if self.flags.contains(Flags::ACCEPTS_INFO | Flags::FIRST_PONG_SENT) {
             self.send_info(self.info(state), out);

@@ -14,7 +14,7 @@ impl Connection {
     /// Call this before [`close`](Self::close), if
     /// [`Outbound::take_dropped_frames`](crate::output::Outbound::take_dropped_frames) returns any
     /// frames.
-    pub fn log_cut_off(
+    pub fn log_slow_consumer(
         &self,
         router: &Router,
         reason: CloseReason,

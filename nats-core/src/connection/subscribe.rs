@@ -4,7 +4,7 @@ use alloc::format;
 use alloc::string::String;
 
 use super::Connection;
-use super::publish::violation;
+use super::publish::permissions_violation;
 use crate::output::Outbox;
 use crate::router::Router;
 use crate::subject;
@@ -24,13 +24,13 @@ impl Connection {
         let peer = router.peer(self.id);
         let tokens = || pattern.split(|&byte| byte == b'.').count();
         if queue == Some(RESERVED_QUEUE) || !peer.may_subscribe(pattern, queue) {
-            let mut text = violation("Subscription to", pattern);
+            let mut text = permissions_violation("Subscription to", pattern);
             if let Some(queue) = queue {
                 text += &format!(" using queue {:?}", String::from_utf8_lossy(queue));
             }
             self.report_violation(router, out, &text);
         } else if router.options().max_subscription_tokens.is_some_and(|max| tokens() > max) {
-            let text = violation("Subscription to", pattern) + ", too many tokens";
+            let text = permissions_violation("Subscription to", pattern) + ", too many tokens";
             self.report_violation(router, out, &text);
         } else if router
             .max_subscriptions(self.id)

@@ -8,7 +8,7 @@ use alloc::vec::Vec;
 use serde::Deserialize;
 
 use super::user::PermissionClaims;
-use super::{Body, Revocations, Terms};
+use super::{Body, Revocations, UserPermissionLimits};
 use crate::jwt::KeyKind;
 
 #[derive(Debug, Default, Deserialize)]
@@ -40,7 +40,7 @@ enum SigningKey {
         _kind: ScopeKind,
         key: String,
         #[serde(default)]
-        template: Box<Terms>,
+        template: Box<UserPermissionLimits>,
     },
 }
 
@@ -159,11 +159,11 @@ impl Body for ActivationBody {
 impl AccountBody {
     /// Returns `Some` if `signing_key` is a signing key of this account, with the key's scope if it
     /// has one.
-    pub(crate) fn scope_of(&self, wanted: &str) -> Option<Option<&Terms>> {
+    pub(crate) fn scope_of(&self, signing_key: &str) -> Option<Option<&UserPermissionLimits>> {
         self.signing_keys.iter().find_map(|signer| match signer {
-            SigningKey::Plain(key) => (key == wanted).then_some(None),
+            SigningKey::Plain(key) => (key == signing_key).then_some(None),
             SigningKey::Scoped { key, template, .. } => {
-                (key == wanted).then_some(Some(&**template))
+                (key == signing_key).then_some(Some(&**template))
             }
         })
     }

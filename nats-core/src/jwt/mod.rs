@@ -22,7 +22,9 @@ pub(crate) use self::account::{
 };
 use self::nkey::PublicKey;
 pub(crate) use self::nkey::{KeyKind, KeyPair};
-pub(crate) use self::user::{PermissionClaims, ResponseClaims, RuleClaims, Terms, UserBody};
+pub(crate) use self::user::{
+    PermissionClaims, ResponseClaims, RuleClaims, UserBody, UserPermissionLimits,
+};
 use crate::protocol::json::{self, is_default};
 use crate::types::Date;
 
@@ -138,14 +140,14 @@ impl<T: Body> Claims<T> {
 
 impl<T> Claims<T> {
     pub(crate) fn expiry(&self) -> Option<Date> {
-        moment(self.expires)
+        to_date(self.expires)
     }
 
     /// The next time after `now` at which the JWT becomes valid or expires.
-    pub(crate) fn next_change(&self, now: Date) -> Option<Date> {
+    pub(crate) fn next_validity_change(&self, now: Date) -> Option<Date> {
         [self.not_before, self.expires]
             .into_iter()
-            .filter_map(moment)
+            .filter_map(to_date)
             .filter(|&time| time > now)
             .min()
     }
@@ -154,7 +156,7 @@ impl<T> Claims<T> {
         self.expiry().is_some_and(|expiry| expiry <= now)
     }
 
-    pub(crate) fn is_in_force(&self, now: Date) -> bool {
+    pub(crate) fn is_valid_at(&self, now: Date) -> bool {
         self.not_before <= unix_seconds(now) && !self.has_expired(now)
     }
 }
@@ -170,11 +172,11 @@ impl<T: Serialize> Claims<T> {
 }
 
 /// The payload of a JWT as JSON, without verification, for monitoring.
-pub(crate) fn claims_as_written(token: &str) -> Option<Value> {
+pub(crate) fn raw_claims(token: &str) -> Option<Value> {
     decode_chunk(token.split('.').nth(1)?).ok()
 }
 
-fn moment(seconds: i64) -> Option<Date> {
+fn to_date(seconds: i64) -> Option<Date> {
     (seconds > 0).then(|| Date::UNIX_EPOCH + Duration::from_secs(seconds as u64))
 }
 
@@ -237,10 +239,10 @@ pub(crate) struct Revocations(BTreeMap<String, i64>);
 
 impl Revocations {
     pub(crate) fn times(&self) -> BTreeMap<String, Date> {
-        self.0.iter().filter_map(|(key, &until)| Some((key.clone(), moment(until)?))).collect()
+        self.0.iter().filter_map(|(key, &until)| Some((key.clone(), to_date(until)?))).collect()
     }
 
-    pub(crate) fn covers<T>(&self, claims: &Claims<T>) -> bool {
+    pub(crate) fn is_revoked<T>(&self, claims: &Claims<T>) -> bool {
         let times = [&claims.subject, "*"].map(|key| self.0.get(key));
         times.into_iter().flatten().any(|&until| claims.issued_at <= until)
     }

@@ -24,7 +24,7 @@ pub(crate) enum KeyKind {
 
 impl KeyKind {
     /// Whether `text` is a public key of this kind.
-    pub(crate) fn fits(self, text: &str) -> bool {
+    pub(crate) fn is_public_key(self, text: &str) -> bool {
         PublicKey::parse(text, self).is_some()
     }
 }

@@ -18,7 +18,7 @@ const DAY: i64 = 24 * 60 * 60;
 #[serde(default)]
 pub(crate) struct UserBody {
     #[serde(flatten)]
-    pub(crate) terms: Terms,
+    pub(crate) permission_limits: UserPermissionLimits,
     /// The account's key, if the issuer is a signing key of the account.
     pub(crate) issuer_account: String,
     pub(crate) tags: Vec<String>,
@@ -40,7 +40,7 @@ impl Claims<UserBody> {
 /// of its signing key.
 #[derive(Debug, Clone, Default, PartialEq, Deserialize)]
 #[serde(default)]
-pub(crate) struct Terms {
+pub(crate) struct UserPermissionLimits {
     #[serde(flatten)]
     pub(crate) permissions: PermissionClaims,
     src: Networks,
@@ -100,7 +100,7 @@ struct TimeRange {
     end: String,
 }
 
-impl Terms {
+impl UserPermissionLimits {
     /// Whether no field is set, as the JWT of a scoped user requires.
     pub(crate) fn is_empty(&self) -> bool {
         let [subs, payload] = [self.subs, self.payload].map(|it| it.filter(|&limit| limit != 0));
@@ -112,11 +112,11 @@ impl Terms {
             Networks::List(list) => list.iter().map(String::as_str).collect(),
             Networks::CommaSeparated(text) => text.split_terminator(',').collect(),
         };
-        let holds = |network: &&str| {
+        let contains_address = |network: &&str| {
             let pair = network.trim().parse::<IpNet>().ok().zip(address);
             pair.is_some_and(|(network, address)| network.contains(&address.to_canonical()))
         };
-        networks.is_empty() || networks.iter().any(holds)
+        networks.is_empty() || networks.iter().any(contains_address)
     }
 
     /// The time zone of the allowed connection times, if there are any. An empty name means the
@@ -129,12 +129,12 @@ impl Terms {
     pub(crate) fn allowed_until(&self, now: Date, utc_offset: i32) -> Option<Date> {
         let second = unix_seconds(now);
         let of_day = second + i64::from(utc_offset);
-        let left = self.times.iter().filter_map(|range| {
+        let remaining = self.times.iter().filter_map(|range| {
             let (start, end) = (second_of_day(&range.start)?, second_of_day(&range.end)?);
-            let left = (end - start).rem_euclid(DAY) - (of_day - start).rem_euclid(DAY);
-            (left > 0).then_some(left)
+            let remaining = (end - start).rem_euclid(DAY) - (of_day - start).rem_euclid(DAY);
+            (remaining > 0).then_some(remaining)
         });
-        Some(Date::UNIX_EPOCH + Duration::from_secs((second + left.max()?) as u64))
+        Some(Date::UNIX_EPOCH + Duration::from_secs((second + remaining.max()?) as u64))
     }
 }
 
@@ -152,7 +152,7 @@ fn second_of_day(text: &str) -> Option<i64> {
 mod tests {
     use super::*;
 
-    fn terms(json: &str) -> Terms {
+    fn permission_limits(json: &str) -> UserPermissionLimits {
         serde_json::from_str(json).unwrap()
     }
 
@@ -162,7 +162,7 @@ mod tests {
 
     #[test]
     fn time_range_may_run_past_midnight_in_any_zone() {
-        let night = terms(r#"{"times":[{"start":"22:00:00","end":"06:00:00"}]}"#);
+        let night = permission_limits(r#"{"times":[{"start":"22:00:00","end":"06:00:00"}]}"#);
         assert_eq!(night.allowed_until(hour(22), 0), Some(hour(30)));
         assert_eq!(night.allowed_until(hour(29), 0), Some(hour(30)));
         assert_eq!(night.allowed_until(hour(30), 0), None);
@@ -171,9 +171,10 @@ mod tests {
     }
 
     #[test]
-    fn source_must_lie_in_a_listed_network() {
+    fn source_address_must_be_in_a_listed_network() {
         for json in [r#"{"src":["10.0.0.0/8","::1/128"]}"#, r#"{"src":"10.0.0.0/8, ::1/128"}"#] {
-            let allows = |address: &str| terms(json).allows_source(address.parse().ok());
+            let allows =
+                |address: &str| permission_limits(json).allows_source(address.parse().ok());
             assert!(allows("10.1.2.3") && allows("::ffff:10.0.0.1") && allows("::1"));
             assert!(!allows("11.0.0.1") && !allows("no address"));
         }

@@ -13,12 +13,12 @@ const VERSION: &[u8] = b"xkv1";
 const NONCE_LEN: usize = 24;
 
 /// The server's X25519 key pair.
-pub(crate) struct CurvePair {
+pub(crate) struct CurveKeyPair {
     secret: SecretKey,
     pub(crate) public: String,
 }
 
-impl CurvePair {
+impl CurveKeyPair {
     pub(crate) fn generate(entropy: &mut impl RngCore) -> Self {
         let secret = SecretKey::from_bytes(random(entropy));
         Self { public: PublicKey(secret.public_key().to_bytes()).encode(KeyKind::Curve), secret }
@@ -32,7 +32,7 @@ impl CurvePair {
     ) -> Vec<u8> {
         let nonce: [u8; NONCE_LEN] = random(entropy);
         let sealed = self.shared_with(to).encrypt(&nonce.into(), message);
-        [VERSION, &nonce, &sealed.expect("a box takes any message")].concat()
+        [VERSION, &nonce, &sealed.expect("encryption into a `Vec` cannot fail")].concat()
     }
 
     pub(crate) fn open(&self, envelope: &[u8], from: PublicKey) -> Option<Vec<u8>> {

@@ -8,10 +8,10 @@ use serde::{Deserialize, Serialize};
 
 use super::subsz::IndexStats;
 use super::{Origin, Parameters, QueryError, Vitals};
-use crate::auth::Issued;
+use crate::auth::VerifiedAccount;
 use crate::config::{Destination, Export, Import, Mapping, ResponseType, ShareKind};
 use crate::events::AccountStat;
-use crate::jwt::claims_as_written;
+use crate::jwt::raw_claims;
 use crate::protocol::json::is_default;
 use crate::router::{AccountState, Router};
 use crate::state::ServerState;
@@ -95,12 +95,12 @@ struct ClaimsInfo {
 }
 
 impl ClaimsInfo {
-    fn new(Issued { jwt, claims, .. }: &Issued) -> Self {
+    fn new(VerifiedAccount { jwt, claims, .. }: &VerifiedAccount) -> Self {
         Self {
             jwt: jwt.clone(),
             issuer_key: claims.issuer.clone(),
             tags: claims.nats.tags.clone(),
-            decoded_jwt: claims_as_written(jwt),
+            decoded_jwt: raw_claims(jwt),
             revoked_user: claims.nats.revocations.times(),
         }
     }
@@ -114,7 +114,7 @@ impl AccountInfo {
         now: Date,
     ) -> Result<Self, QueryError> {
         let router = &state.router;
-        let issued = state.auth.account_claims(name);
+        let verified = state.auth.verified_account(name);
         let account = router.accounts().find(|account| account.config.name == name);
         let account = account.ok_or_else(|| QueryError::NoAccount(name.into()))?;
         let config = &account.config;
@@ -125,8 +125,9 @@ impl AccountInfo {
             account_name: name.into(),
             update_time: router.config_loaded(),
             is_system: router.system_account() == Some(account.id),
-            expired: issued.is_some_and(|issued| issued.claims.has_expired(now)),
-            complete: issued.is_none_or(|it| it.claims.nats.imports.len() == config.imports.len()),
+            expired: verified.is_some_and(|verified| verified.claims.has_expired(now)),
+            complete: verified
+                .is_none_or(|it| it.claims.nats.imports.len() == config.imports.len()),
             jetstream_enabled: vitals
                 .jetstream
                 .as_ref()
@@ -138,7 +139,7 @@ impl AccountInfo {
             exports: config.exports.iter().map(ExportInfo::new).collect(),
             imports: config.imports.iter().map(|it| ImportInfo::new(it, name, router)).collect(),
             name_tag: config.tag().into(),
-            claims: issued.map(ClaimsInfo::new),
+            claims: verified.map(ClaimsInfo::new),
             sublist_stats: IndexStats::new(router, |other| other.id == account.id),
         })
     }

@@ -140,7 +140,7 @@ impl RouteEntry {
             remote_id: member.id().into(),
             remote_name: member.server.server_name.clone(),
             did_solicit: cluster.mesh.route(id).dial.is_some(),
-            is_configured: targets.any(|it| it.is_configured() && it.leads_to(member.id())),
+            is_configured: targets.any(|it| it.is_configured() && it.is_route_to(member.id())),
             ip: report.host(),
             port: report.address.map_or(0, |address| address.port()),
             start: router.date(report.started),

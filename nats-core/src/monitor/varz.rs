@@ -13,7 +13,7 @@ use super::leafz::LeafVarz;
 use super::routez::ClusterVarz;
 use super::{JetStreamVarz, Origin, Vitals};
 use crate::config::{Options, Tls, WebSocket};
-use crate::jwt::claims_as_written;
+use crate::jwt::raw_claims;
 use crate::protocol::Nanos;
 use crate::protocol::json::is_default;
 use crate::router::{Router, Stats};
@@ -106,7 +106,7 @@ impl Varz {
                 .trust
                 .operators
                 .iter()
-                .filter_map(|jwt| claims_as_written(jwt))
+                .filter_map(|jwt| raw_claims(jwt))
                 .collect(),
             connect_urls: info.connect_urls,
             ws_connect_urls: state.cluster.mesh.urls().websocket.clone(),

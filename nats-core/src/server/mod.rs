@@ -166,7 +166,8 @@ impl Server {
             busy = self.state.step_auth(&mut self.auth, &mut self.out, now);
             loop {
                 let access = Access::Exclusive(&mut self.state.router);
-                let status = self.auth_port.send(self.auth.mail(), access, &mut self.out, now);
+                let status =
+                    self.auth_port.send(self.auth.send_queue(), access, &mut self.out, now);
                 self.hand_over(now);
                 if status == InputStatus::Done {
                     break;
@@ -388,7 +389,7 @@ impl Server {
             && let Some(connection) = connection.take()
         {
             if let Some(dropped) = outbound.take_dropped_frames() {
-                connection.log_cut_off(
+                connection.log_slow_consumer(
                     &self.state.router,
                     reason,
                     &dropped.top_subjects(),

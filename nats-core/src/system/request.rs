@@ -147,8 +147,8 @@ impl SystemRequest {
             && self.endpoint.scope == Scope::NamedAccount
             && about.as_deref() == Some("PING");
         // A Go member sends such a request on in the system account as well.
-        let is_repeated =
-            self.endpoint.scope == Scope::OwnAccount && state.cluster.mesh.leads_to_go(self.sender);
+        let is_repeated = self.endpoint.scope == Scope::OwnAccount
+            && state.cluster.mesh.is_route_to_go_server(self.sender);
         if is_twin || is_repeated || !self.options::<ServerFilter>()?.picks(router) {
             return Ok(Outcome::Silence);
         }

@@ -95,8 +95,8 @@ impl Driver {
         let busy = self
             .shared
             .write(|state, out, now| state.server.step_auth(&mut self.service, out, now));
-        if !self.service.mail().is_empty() {
-            self.mailbox.send(self.service.mail());
+        if !self.service.send_queue().is_empty() {
+            self.mailbox.send(self.service.send_queue());
         }
         busy
     }

@@ -39,7 +39,7 @@ async fn secure_accepted(
     let Some(mut negotiation) = Negotiation::for_leaf(socket, &shared.transports) else {
         return Ok(Transport::default());
     };
-    let greet = || shared.write(|state, out, _| state.server.greet_leaf(id, out));
+    let greet = || shared.write(|state, out, _| state.server.send_first_leaf_info(id, out));
     if negotiation.starts_after_info() {
         greet();
     }
@@ -128,7 +128,7 @@ impl Approach {
             let of_listener = self.shared.with_options(|options| options.leafnodes.tls.clone());
             tls.pinned_certs = of_listener.unwrap_or_default().pinned_certs;
         }
-        let names = self.dial.names(&self.remote.urls);
+        let names = self.dial.tls_names(&self.remote.urls);
         let secured = transport::connect_tls(&self.shared, socket, tls, names).await;
         let (layer, mut session) = secured.map_err(NegotiationError::from_tls_error)?;
         (session.handshake_first, session.pinned_by) = (first, pinned_by);

@@ -54,7 +54,7 @@ async fn connect(shared: &Shared, dial: &Dial) -> io::Result<Connected> {
         None => shared.blocking(move || (host, port).to_socket_addrs()).await?.collect(),
     };
     let mut failure = io::Error::other("no address but this server's own");
-    for address in dial.order(addresses) {
+    for address in dial.order_addresses(addresses) {
         match shared.within(dial.timeout, shared.runtime.connect(address)).await {
             Some(Ok(socket)) => return Ok((socket, address)),
             Some(Err(error)) => failure = error,

@@ -29,7 +29,8 @@ pub(crate) fn listen(shared: &Arc<Shared>, (address, listener): Bound) -> Socket
 }
 
 pub(super) fn serve(shared: &Arc<Shared>, connected: Connected, dial: Option<&Dial>) {
-    let names = dial.map(|dial| shared.with_options(|options| dial.names(&options.cluster.routes)));
+    let names =
+        dial.map(|dial| shared.with_options(|options| dial.tls_names(&options.cluster.routes)));
     connection::serve_link(shared, connected, LinkKind::Route, dial, |socket, _| {
         secure(shared.clone(), socket, names)
     });

@@ -28,7 +28,8 @@ pub(crate) fn serve_link<F>(
 {
     let socket = UpgradableSocket::new(socket);
     let (connection, link) = shared.write(|state, out, now| {
-        let connection = Connection::link(&mut state.server, kind, dial, address, out, now);
+        let connection =
+            Connection::register_link(&mut state.server, kind, dial, address, out, now);
         let mut outbound = Outbound::new(state.server.router.options());
         outbound.set_write_deadline(connection.write_deadline(&state.server.router));
         let link = Arc::new(Link::new(Box::new(socket.clone()), outbound));

@@ -78,7 +78,12 @@ impl Driver {
         if let Some(dropped) = self.link.update(Outbound::take_dropped_frames) {
             let top_subjects = dropped.top_subjects();
             self.shared.read(|state, out, _| {
-                reader.connection.log_cut_off(&state.server.router, reason, &top_subjects, out);
+                reader.connection.log_slow_consumer(
+                    &state.server.router,
+                    reason,
+                    &top_subjects,
+                    out,
+                );
             });
         }
         self.shared.write(|state, out, now| {

@@ -28,7 +28,7 @@ impl Driver {
         mut negotiation: Box<Negotiation>,
     ) -> Reader {
         let shared = self.shared.clone();
-        let greet = || shared.read(|state, out, _| connection.greet(&state.server, out));
+        let greet = || shared.read(|state, out, _| connection.send_first_info(&state.server, out));
         let outcome = self.unless_closed(negotiation.run(&shared, greet)).await;
         let Negotiation { address, transport, .. } = *negotiation;
         self.end_negotiation(connection, address, outcome.map(|it| it.map(|()| transport)))

@@ -150,7 +150,7 @@ impl Reader {
             let status = self.connection.handle_input(&mut input, access.reborrow(), out, now);
             self.deadline = self.connection.poll_timeout(access.get());
             // One read must not take a subscriber from healthy to cut off.
-            let most = if self.connection.is_stranger() { FIRST_READ } else { MAX_READ };
+            let most = if self.connection.is_in_handshake() { FIRST_READ } else { MAX_READ };
             self.read_size = (access.router().options().max_pending / 16).clamp(512, most);
             status
         };

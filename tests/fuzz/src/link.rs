@@ -113,7 +113,7 @@ impl Node {
     fn link(&mut self, kind: LinkKind, dial: Option<&Dial>) -> ConnectionId {
         let Self { state, out, .. } = self;
         let address = SocketAddr::from((Ipv4Addr::LOCALHOST, 1));
-        let mut link = Connection::link(state, kind, dial, address, out, NOW);
+        let mut link = Connection::register_link(state, kind, dial, address, out, NOW);
         link.handle_negotiated(state, Some(address), Transport::default(), out, NOW);
         self.add(link)
     }

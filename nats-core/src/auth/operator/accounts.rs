@@ -5,7 +5,7 @@ use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use super::{Issued, Operators};
+use super::{Operators, VerifiedAccount};
 use crate::auth::refusal::Refusal;
 use crate::auth::{AuthContext, Authenticator};
 use crate::config::access::find_cycle;
@@ -21,7 +21,7 @@ use crate::types::{Date, Level};
 
 impl Authenticator {
     /// The verified JWT of an account, in operator mode.
-    pub(crate) fn account_claims(&self, name: &str) -> Option<&Issued> {
+    pub(crate) fn verified_account(&self, name: &str) -> Option<&VerifiedAccount> {
         self.operators.as_ref()?.accounts.get(name)
     }
 
@@ -31,42 +31,46 @@ impl Authenticator {
         let (Some(operators), Some(Resolver::Memory)) = (&self.operators, &trust.resolver) else {
             return;
         };
-        let wanted = operators.verify_all(&trust.preload, cx.out);
-        let stale = operators.accounts.keys().filter(|key| !wanted.contains_key(*key));
+        let preloaded = operators.verify_all(&trust.preload, cx.out);
+        let stale = operators.accounts.keys().filter(|key| !preloaded.contains_key(*key));
         for key in stale.cloned().collect::<Vec<_>>() {
-            self.delete_issued(&key, cx);
+            self.delete_account(&key, cx);
         }
-        for issued in wanted.into_values() {
-            self.set_issued(issued, cx);
+        for verified in preloaded.into_values() {
+            self.set_account(verified, cx);
         }
     }
 
     /// Adds or updates an account, and authenticates its connections again.
-    pub(in crate::auth) fn set_issued(&mut self, issued: Issued, cx: &mut AuthContext<'_>) {
-        let key = issued.claims.subject.clone();
-        if self.account_claims(&key).is_some_and(|known| known.jwt == issued.jwt) {
+    pub(in crate::auth) fn set_account(
+        &mut self,
+        verified: VerifiedAccount,
+        cx: &mut AuthContext<'_>,
+    ) {
+        let key = verified.claims.subject.clone();
+        if self.verified_account(&key).is_some_and(|known| known.jwt == verified.jwt) {
             return;
         }
-        for field in issued.claims.nats.unsupported() {
+        for field in verified.claims.nats.unsupported() {
             cx.out.log(
                 Level::Warn,
                 format!("Account [{key}] asks for {field}, which is not supported"),
             );
         }
-        for why in unusable_entries(&issued.claims.nats) {
-            cx.out.log(Level::Warn, format!("Account [{key}]: skipped an entry: {why}"));
+        for error in unusable_entries(&verified.claims.nats) {
+            cx.out.log(Level::Warn, format!("Account [{key}]: skipped an entry: {error}"));
         }
-        self.close_users_of_changed_scopes(&issued, cx);
-        self.operators_mut().accounts.insert(key.clone(), issued);
-        self.refresh_issued(&key, cx);
+        self.close_users_of_changed_scopes(&verified, cx);
+        self.operators_mut().accounts.insert(key.clone(), verified);
+        self.refresh_account(&key, cx);
         self.refresh_importers(&key, cx);
         self.recheck_account(cx.router.account_id(&key), cx);
     }
 
     /// Removes an account, and closes its connections.
-    pub(in crate::auth) fn delete_issued(&mut self, key: &str, cx: &mut AuthContext<'_>) {
+    pub(in crate::auth) fn delete_account(&mut self, key: &str, cx: &mut AuthContext<'_>) {
         let operators = self.operators_mut();
-        operators.reviews.remove(key);
+        operators.activation_changes.remove(key);
         if operators.accounts.remove(key).is_some() {
             self.recheck_account(cx.router.account_id(key), cx);
             cx.router.remove_account(key, cx.out);
@@ -75,12 +79,12 @@ impl Authenticator {
     }
 
     /// Rebuilds an account in the router from its JWT, with the imports that are valid now.
-    pub(in crate::auth) fn refresh_issued(&mut self, key: &str, cx: &mut AuthContext<'_>) {
-        let issued = self.account_claims(key).expect("only known accounts are refreshed");
-        let (mut account, date) = (to_account(&issued.claims), cx.router.date(cx.now));
-        for (claim, token) in issued.claims.nats.imports.iter().zip(&issued.activations) {
+    pub(in crate::auth) fn refresh_account(&mut self, key: &str, cx: &mut AuthContext<'_>) {
+        let verified = self.verified_account(key).expect("only known accounts are refreshed");
+        let (mut account, date) = (to_account(&verified.claims), cx.router.date(cx.now));
+        for (claim, token) in verified.claims.nats.imports.iter().zip(&verified.activations) {
             let import = to_import(claim);
-            let exporter = self.account_claims(&import.account);
+            let exporter = self.verified_account(&import.account);
             if exporter.is_some_and(|exporter| exporter.allows(key, &import, token.as_ref(), date))
                 && import.check().is_ok()
                 && !account.imports.iter().any(|earlier| earlier.is_duplicate_of(&import))
@@ -88,11 +92,15 @@ impl Authenticator {
                 account.imports.push(import);
             }
         }
-        let review =
-            issued.activations.iter().flatten().filter_map(|it| it.next_change(date)).min();
-        match review {
-            Some(time) => self.operators_mut().reviews.insert(key.into(), time),
-            None => self.operators_mut().reviews.remove(key),
+        let next_change = verified
+            .activations
+            .iter()
+            .flatten()
+            .filter_map(|it| it.next_validity_change(date))
+            .min();
+        match next_change {
+            Some(time) => self.operators_mut().activation_changes.insert(key.into(), time),
+            None => self.operators_mut().activation_changes.remove(key),
         };
         drop_cyclic_imports(&mut account, cx.router, cx.out);
         cx.router.set_account(account, cx.out);
@@ -100,32 +108,32 @@ impl Authenticator {
 
     /// Schedules a refresh of every account that has an activation token. Call this when the system
     /// clock jumps.
-    pub(crate) fn review_activations(&mut self) {
-        let Some(Operators { accounts, reviews, .. }) = &mut self.operators else {
+    pub(crate) fn recheck_activations(&mut self) {
+        let Some(Operators { accounts, activation_changes, .. }) = &mut self.operators else {
             return;
         };
         let activated =
             accounts.iter().filter(|(_, it)| it.activations.iter().any(Option::is_some));
-        reviews.extend(activated.map(|(key, _)| (key.clone(), Date::UNIX_EPOCH)));
+        activation_changes.extend(activated.map(|(key, _)| (key.clone(), Date::UNIX_EPOCH)));
     }
 
     fn refresh_importers(&mut self, exporter: &str, cx: &mut AuthContext<'_>) {
-        let importers = self.operators_mut().accounts.iter().filter(|(_, issued)| {
-            issued.claims.nats.imports.iter().any(|import| import.account == exporter)
+        let importers = self.operators_mut().accounts.iter().filter(|(_, verified)| {
+            verified.claims.nats.imports.iter().any(|import| import.account == exporter)
         });
         for key in importers.map(|(key, _)| key.clone()).collect::<Vec<_>>() {
-            self.refresh_issued(&key, cx);
+            self.refresh_account(&key, cx);
         }
     }
 
     /// Closes the clients whose signing key's scope differs in `new`. As in nats-server, they must
     /// reconnect to get the new permissions and limits.
-    fn close_users_of_changed_scopes(&mut self, new: &Issued, cx: &mut AuthContext<'_>) {
-        let Some(old) = self.account_claims(&new.claims.subject) else {
+    fn close_users_of_changed_scopes(&mut self, new: &VerifiedAccount, cx: &mut AuthContext<'_>) {
+        let Some(old) = self.verified_account(&new.claims.subject) else {
             return;
         };
         let affected = cx.router.clients().filter(|peer| {
-            let claims = self.login(peer.id).and_then(|login| login.deciding_claims());
+            let claims = self.login(peer.id).and_then(|login| login.effective_claims());
             claims.filter(|it| peer.admitted && it.account() == new.claims.subject).is_some_and(
                 |it| old.claims.nats.scope_of(&it.issuer) != new.claims.nats.scope_of(&it.issuer),
             )
@@ -159,11 +167,11 @@ fn drop_cyclic_imports(account: &mut Account, router: &Router, out: &mut Outbox)
         return;
     }
     for import in core::mem::take(&mut account.imports) {
-        let complaint = import.error("import forms a cycle");
+        let error = import.error("import forms a cycle");
         account.imports.push(import);
         if has_cycle(account) {
             account.imports.pop();
-            out.log(Level::Warn, format!("Account [{}]: {complaint}", account.name));
+            out.log(Level::Warn, format!("Account [{}]: {error}", account.name));
         }
     }
 }
@@ -174,18 +182,21 @@ impl Operators {
         &self,
         jwts: &BTreeMap<String, String>,
         out: &mut Outbox,
-    ) -> BTreeMap<String, Issued> {
-        let verified = jwts.iter().filter_map(|(key, jwt)| {
-            let log = |why| {
-                out.log(Level::Error, format!("Account [{}] not valid: {why}", key.escape_debug()))
+    ) -> BTreeMap<String, VerifiedAccount> {
+        let valid = jwts.iter().filter_map(|(key, jwt)| {
+            let log = |error| {
+                out.log(
+                    Level::Error,
+                    format!("Account [{}] not valid: {error}", key.escape_debug()),
+                )
             };
             Some((key.clone(), self.verify(jwt, Some(key)).map_err(log).ok()?))
         });
-        verified.collect()
+        valid.collect()
     }
 }
 
-impl Issued {
+impl VerifiedAccount {
     /// Whether this account has an export that matches `import`, and `token` is valid if the export
     /// requires one.
     fn allows(
@@ -197,7 +208,7 @@ impl Issued {
     ) -> bool {
         let Claims { subject: own_key, nats: body, .. } = &self.claims;
         let token = token.filter(|token| {
-            token.is_in_force(now)
+            token.is_valid_at(now)
                 && (token.issuer == *own_key || body.scope_of(&token.issuer).is_some())
         });
         body.exports.iter().any(|export| {
@@ -205,7 +216,8 @@ impl Issued {
             to_share_kind(export.kind) == import.kind
                 && subject::covers(export.subject.as_bytes(), import.subject.as_bytes())
                 && is_export_open_to(export, importer, import)
-                && (!needs_token || token.is_some_and(|token| !export.revocations.covers(token)))
+                && (!needs_token
+                    || token.is_some_and(|token| !export.revocations.is_revoked(token)))
         })
     }
 }

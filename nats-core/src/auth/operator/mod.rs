@@ -23,15 +23,15 @@ pub(super) struct Operators {
     signers: BTreeMap<String, bool>,
     /// The operators' identity keys, which may delete accounts even if they may not sign accounts.
     identities: Vec<String>,
-    pub(super) accounts: BTreeMap<String, Issued>,
+    pub(super) accounts: BTreeMap<String, VerifiedAccount>,
     /// By account key, the next time at which one of the account's activation tokens becomes valid
     /// or expires.
-    reviews: BTreeMap<String, Date>,
+    activation_changes: BTreeMap<String, Date>,
 }
 
 /// An account JWT whose signature, issuer and content have been verified.
 #[derive(Debug)]
-pub(crate) struct Issued {
+pub(crate) struct VerifiedAccount {
     pub(crate) jwt: String,
     pub(crate) claims: Claims<AccountBody>,
     /// The SHA-256 of `jwt`.
@@ -42,11 +42,11 @@ pub(crate) struct Issued {
 
 /// Why an account JWT is not accepted.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Rejection {
+pub(super) enum AccountJwtError {
     #[error(transparent)]
-    Unreadable(#[from] JwtError),
+    Decode(#[from] JwtError),
     #[error("subject does not match jwt content")]
-    OtherSubject,
+    SubjectMismatch,
     #[error("operator requires issuer to be a signing key")]
     NeedsSigningKey,
     #[error("account validation failed: the issuer is not trusted")]
@@ -63,13 +63,19 @@ impl Operators {
         let mut identities = Vec::new();
         for operator in trust.operators.iter().flat_map(|jwt| Claims::<OperatorBody>::decode(jwt)) {
             let strict = operator.nats.strict_signing_key_usage;
-            let own = (!strict).then(|| operator.subject.clone());
-            signers
-                .extend(operator.nats.signing_keys.into_iter().chain(own).map(|key| (key, strict)));
+            let identity = (!strict).then(|| operator.subject.clone());
+            signers.extend(
+                operator.nats.signing_keys.into_iter().chain(identity).map(|key| (key, strict)),
+            );
             identities.push(operator.subject);
         }
-        let (accounts, reviews) = Default::default();
-        trust.is_operator_mode().then_some(Self { signers, identities, accounts, reviews })
+        let (accounts, activation_changes) = Default::default();
+        trust.is_operator_mode().then_some(Self {
+            signers,
+            identities,
+            accounts,
+            activation_changes,
+        })
     }
 
     /// Whether `key` is an identity key or a signing key of a trusted operator.
@@ -79,37 +85,50 @@ impl Operators {
 
     /// Verifies that `jwt` is a valid account JWT from a trusted operator, and that its subject is
     /// `key`, if given.
-    pub(super) fn verify(&self, jwt: &str, key: Option<&str>) -> Result<Issued, Rejection> {
+    pub(super) fn verify(
+        &self,
+        jwt: &str,
+        key: Option<&str>,
+    ) -> Result<VerifiedAccount, AccountJwtError> {
         let jwt = jwt.trim();
         let claims = Claims::<AccountBody>::decode(jwt)?;
         if key.is_some_and(|key| key != claims.subject) {
-            return Err(Rejection::OtherSubject);
+            return Err(AccountJwtError::SubjectMismatch);
         }
         if !self.signers.contains_key(&claims.issuer) {
             let is_identity = self.is_operator(&claims.issuer);
             return Err(if is_identity {
-                Rejection::NeedsSigningKey
+                AccountJwtError::NeedsSigningKey
             } else {
-                Rejection::Untrusted
+                AccountJwtError::Untrusted
             });
         }
-        check_account(&claims).map_err(Rejection::Invalid)?;
+        check_account(&claims).map_err(AccountJwtError::Invalid)?;
         let activations =
             claims.nats.imports.iter().map(|import| check_activation(import, &claims.subject));
-        let activations = activations.collect::<Result<_, _>>().map_err(Rejection::Invalid)?;
-        Ok(Issued { jwt: jwt.into(), digest: Sha256::digest(jwt).into(), claims, activations })
+        let activations =
+            activations.collect::<Result<_, _>>().map_err(AccountJwtError::Invalid)?;
+        Ok(VerifiedAccount {
+            jwt: jwt.into(),
+            digest: Sha256::digest(jwt).into(),
+            claims,
+            activations,
+        })
     }
 
     /// The XOR of the digests of all account JWTs, by which `nats-server` compares two sets of
     /// accounts.
     pub(super) fn digest(&self) -> [u8; 32] {
         let all = self.accounts.values();
-        all.fold([0; 32], |sum, issued| core::array::from_fn(|at| sum[at] ^ issued.digest[at]))
+        all.fold([0; 32], |sum, verified| core::array::from_fn(|at| sum[at] ^ verified.digest[at]))
     }
 
     /// The account whose activation token is the next to become valid or expire, and the time of
     /// that.
-    pub(super) fn next_review(&self) -> Option<(&str, Date)> {
-        self.reviews.iter().map(|(key, &time)| (&**key, time)).min_by_key(|(_, time)| *time)
+    pub(super) fn next_activation_change(&self) -> Option<(&str, Date)> {
+        self.activation_changes
+            .iter()
+            .map(|(key, &time)| (&**key, time))
+            .min_by_key(|(_, time)| *time)
     }
 }

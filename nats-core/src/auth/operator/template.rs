@@ -14,12 +14,12 @@ use crate::subject::is_well_formed;
 const MAX_ENTRIES: usize = 4096;
 
 /// The user and account whose values replace the placeholders.
-pub(super) struct Subject<'a> {
+pub(super) struct TemplateContext<'a> {
     pub(super) user: &'a Claims<UserBody>,
     pub(super) account: &'a Claims<AccountBody>,
 }
 
-impl Subject<'_> {
+impl TemplateContext<'_> {
     /// Expands `template`. Returns `None` if a placeholder is unknown, a list grows too long, or a
     /// deny entry gives no valid subject.
     pub(super) fn fill(&self, template: Permissions) -> Option<Permissions> {
@@ -49,27 +49,27 @@ impl Subject<'_> {
     /// not a valid subject.
     ///
     /// Identically spelled placeholders have the same value within an entry.
-    fn expand(&self, entry: &str, room: usize) -> Option<Vec<Option<String>>> {
+    fn expand(&self, entry: &str, max_entries: usize) -> Option<Vec<Option<String>>> {
         let (mut parts, mut rest) = (Vec::new(), entry);
         while let Some((text, after)) = rest.split_once("{{")
-            && let Some((call, after)) = after.split_once("}}")
+            && let Some((placeholder, after)) = after.split_once("}}")
         {
-            parts.push((text, call));
+            parts.push((text, placeholder));
             rest = after;
         }
         // For each placeholder, its values and the number of consecutive entries that share a
         // value.
         let (mut choices, mut count) = (BTreeMap::new(), 1_usize);
-        for &(_, call) in parts.iter().rev() {
-            if let Entry::Vacant(choice) = choices.entry(call) {
-                let (values, run) = choice.insert((self.values(call.trim())?, count));
-                count = run.checked_mul(values.len()).filter(|&count| count <= room)?;
+        for &(_, placeholder) in parts.iter().rev() {
+            if let Entry::Vacant(choice) = choices.entry(placeholder) {
+                let (values, run) = choice.insert((self.values(placeholder.trim())?, count));
+                count = run.checked_mul(values.len()).filter(|&count| count <= max_entries)?;
             }
         }
         let fill = |number: usize| {
             let mut filled = String::new();
-            for (text, call) in &parts {
-                let (values, run) = &choices[call];
+            for (text, placeholder) in &parts {
+                let (values, run) = &choices[placeholder];
                 filled.extend([text, values[number / run % values.len()]?]);
             }
             Some(filled + rest).filter(|entry| entry.split(' ').all(is_well_formed))
@@ -79,9 +79,9 @@ impl Subject<'_> {
 
     /// The values of a placeholder. A value is `None` if the tag is missing, or if the value
     /// contains a space, which would add a queue group to the entry.
-    fn values(&self, call: &str) -> Option<Vec<Option<&str>>> {
-        let call = call.to_lowercase();
-        let (function, argument) = call.strip_suffix(')')?.split_once('(')?;
+    fn values(&self, placeholder: &str) -> Option<Vec<Option<&str>>> {
+        let placeholder = placeholder.to_lowercase();
+        let (function, argument) = placeholder.strip_suffix(')')?.split_once('(')?;
         let values = match (function, argument) {
             ("name", "") => vec![&*self.user.name],
             ("subject", "") => vec![&*self.user.subject],
@@ -110,8 +110,8 @@ mod tests {
         let list = |entries: &[&str]| entries.iter().map(|&entry| entry.into()).collect();
         let mut user = Claims::<UserBody> { name: name.into(), ..Claims::default() };
         user.nats.tags = list(&["team:a", "team:b", "teams:c", "site:x"]);
-        let subject = Subject { user: &user, account: &Claims::default() };
-        let rules = subject.rules(&Rules { allow: list(allow), deny: list(deny) })?;
+        let context = TemplateContext { user: &user, account: &Claims::default() };
+        let rules = context.rules(&Rules { allow: list(allow), deny: list(deny) })?;
         Some((rules.allow.join(","), rules.deny.join(",")))
     }
 
@@ -129,7 +129,7 @@ mod tests {
     }
 
     #[test]
-    fn value_that_does_not_fit_never_widens_the_permissions() {
+    fn invalid_value_never_widens_the_permissions() {
         for (entry, name) in
             [("{{tag(none)}}.x", "ann"), ("x.{{name()}}", "a b"), ("x.{{name()}}", "")]
         {
@@ -139,7 +139,7 @@ mod tests {
     }
 
     #[test]
-    fn unknown_or_explosive_template_is_refused() {
+    fn unknown_placeholder_or_oversized_expansion_is_refused() {
         assert_eq!(fill(&["{{nope()}}"], &[], "ann"), None);
         let spellings = (0..13).map(|blanks| ["{{", &" ".repeat(blanks), "tag(team)}}"].concat());
         assert_eq!(fill(&[&spellings.collect::<String>()], &[], "ann"), None);

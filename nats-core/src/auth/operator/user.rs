@@ -1,26 +1,28 @@
 //! Authenticates a user JWT against the account that issued it.
 
-use super::template::Subject;
-use super::{Issued, Operators};
-use crate::auth::applicant::{Applicant, Halt, Judgement, Question};
+use super::template::TemplateContext;
+use super::{Operators, VerifiedAccount};
 use crate::auth::callout::{self, Callout};
-use crate::auth::login::{Standing, Vouched};
+use crate::auth::login::{CalloutUser, LoginState};
+use crate::auth::login_attempt::{Admission, LoginAttempt, NotAdmitted, PendingCheck};
 use crate::auth::refusal::Refusal;
 use crate::config::Resolver;
 use crate::config::claims::to_permissions;
-use crate::jwt::{Claims, Terms, UserBody};
+use crate::jwt::{Claims, UserBody, UserPermissionLimits};
 use crate::types::CloseReason;
 
 impl Operators {
     /// Checks that `account` issued `user`. Returns the scope of the signing key, if it has one.
     fn scope<'a>(
         &self,
-        account: &'a Issued,
+        account: &'a VerifiedAccount,
         user: &Claims<UserBody>,
-    ) -> Result<Option<&'a Terms>, Refusal> {
+    ) -> Result<Option<&'a UserPermissionLimits>, Refusal> {
         let is_strict = self.signers.get(&account.claims.issuer) == Some(&true);
         match account.claims.nats.scope_of(&user.issuer) {
-            Some(Some(_)) if !user.nats.terms.is_empty() => Err(Refusal::BeyondScope),
+            Some(Some(_)) if !user.nats.permission_limits.is_empty() => {
+                Err(Refusal::ScopedUserHasLimits)
+            }
             Some(scope) => Ok(scope),
             None if user.issuer == account.claims.subject && !is_strict => Ok(None),
             None => Err(Refusal::UnknownIssuer),
@@ -28,10 +30,13 @@ impl Operators {
     }
 }
 
-impl Applicant<'_> {
-    pub(in crate::auth) fn judge_by_operators(&self, operators: &Operators) -> Judgement {
-        if let Some(vouched) = &self.login.vouched {
-            return self.judge_vouched(operators, vouched);
+impl LoginAttempt<'_> {
+    pub(in crate::auth) fn authenticate_with_operators(
+        &self,
+        operators: &Operators,
+    ) -> Result<Admission, NotAdmitted> {
+        if let Some(callout_user) = &self.login.callout_user {
+            return self.authenticate_callout_user(operators, callout_user);
         }
         let user = self.login.claims.as_deref().ok_or(Refusal::NoJwt)?;
         let account = self.account_of(operators, user)?;
@@ -42,15 +47,17 @@ impl Applicant<'_> {
         Refusal::NotPinned.unless(pinned.is_empty() || pinned.contains(key) || is_system)?;
 
         let scope = operators.scope(account, user)?;
-        match scope.unwrap_or(&user.nats.terms).bearer_token {
+        match scope.unwrap_or(&user.nats.permission_limits).bearer_token {
             true => Refusal::Bearer.unless(!body.limits.disallow_bearer)?,
-            false => Refusal::WrongSignature.unless(self.login.holds_key)?,
+            false => Refusal::WrongSignature.unless(self.login.has_signed_nonce)?,
         }
-        let admission = self.admit_issued(account, user, scope)?;
+        let admission = self.admit_account_user(account, user, scope)?;
         match &body.authorization.auth_users[..] {
             [] => Ok(admission),
-            exempt if exempt.contains(&user.subject) => Ok(callout::shield(admission, key)),
-            _ => Err(Halt::Ask(Question::Callout(Callout {
+            exempt if exempt.contains(&user.subject) => {
+                Ok(callout::deny_callout_subject(admission, key))
+            }
+            _ => Err(NotAdmitted::Pending(PendingCheck::Callout(Callout {
                 account: key.clone(),
                 issuer: key.clone(),
                 xkey: Some(body.authorization.xkey.clone()).filter(|xkey| !xkey.is_empty()),
@@ -62,50 +69,53 @@ impl Applicant<'_> {
         &self,
         operators: &'o Operators,
         user: &Claims<UserBody>,
-    ) -> Judgement<&'o Issued> {
+    ) -> Result<&'o VerifiedAccount, NotAdmitted> {
         let key = user.account();
         operators.accounts.get(key).ok_or_else(|| {
             let may_be_on_disk =
                 matches!(self.router.options().trust.resolver, Some(Resolver::Full(_)))
-                    && self.login.standing == Standing::Waiting
-                    && self.login.sought_account.as_deref() != Some(key);
+                    && self.login.state == LoginState::Pending
+                    && self.login.searched_account.as_deref() != Some(key);
             match may_be_on_disk {
-                true => Halt::Ask(Question::Account(key.into())),
+                true => NotAdmitted::Pending(PendingCheck::Account(key.into())),
                 false => Refusal::UnknownAccount.into(),
             }
         })
     }
 
-    fn judge_vouched(
+    fn authenticate_callout_user(
         &self,
         operators: &Operators,
-        Vouched { by, claims: user }: &Vouched,
-    ) -> Judgement {
-        let service = operators.accounts.get(by).ok_or(Refusal::CalloutIssuer)?;
-        let mut allowed = service.claims.nats.authorization.allowed_accounts.iter().chain([by]);
+        CalloutUser { callout_account, claims: user }: &CalloutUser,
+    ) -> Result<Admission, NotAdmitted> {
+        let service = operators.accounts.get(callout_account).ok_or(Refusal::CalloutIssuer)?;
+        let mut allowed =
+            service.claims.nats.authorization.allowed_accounts.iter().chain([callout_account]);
         Refusal::CalloutIssuer.unless(allowed.any(|key| key == "*" || key == user.account()))?;
         let account = self.account_of(operators, user)?;
-        let admission = self.admit_issued(account, user, operators.scope(account, user)?)?;
-        Ok(callout::shield(admission, by).under_name(user))
+        let admission = self.admit_account_user(account, user, operators.scope(account, user)?)?;
+        Ok(callout::deny_callout_subject(admission, callout_account).with_name_from(user))
     }
 
-    fn admit_issued(
+    fn admit_account_user(
         &self,
-        account: &Issued,
+        account: &VerifiedAccount,
         user: &Claims<UserBody>,
-        scope: Option<&Terms>,
-    ) -> Judgement {
+        scope: Option<&UserPermissionLimits>,
+    ) -> Result<Admission, NotAdmitted> {
         let account = &account.claims;
-        Refusal::AccountExpired.unless(account.is_in_force(self.date))?;
-        Refusal::Revoked.unless(!account.nats.revocations.covers(user))?;
+        Refusal::AccountExpired.unless(account.is_valid_at(self.date))?;
+        Refusal::Revoked.unless(!account.nats.revocations.is_revoked(user))?;
         let permissions = match scope.and_then(|scope| to_permissions(&scope.permissions)) {
-            Some(template) => {
-                Some(Subject { user, account }.fill(template).ok_or(Refusal::Permissions)?)
-            }
-            None => to_permissions(&user.nats.terms.permissions),
+            Some(template) => Some(
+                TemplateContext { user, account }
+                    .fill(template)
+                    .ok_or(Refusal::InvalidPermissions)?,
+            ),
+            None => to_permissions(&user.nats.permission_limits.permissions),
         };
-        let mut admission = self.admit_on_terms(&account.subject, user, scope, permissions)?;
-        admission.end_by(account.expiry(), CloseReason::AccountExpired);
+        let mut admission = self.admit_jwt_user(&account.subject, user, scope, permissions)?;
+        admission.expire_by(account.expiry(), CloseReason::AccountExpired);
         Ok(admission)
     }
 }

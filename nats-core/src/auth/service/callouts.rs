@@ -7,13 +7,13 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 use super::wire::{AuthorizationRequest, AuthorizationResponse};
-use super::{Turn, new_inbox};
+use super::{StepContext, new_inbox};
 use crate::auth::Authenticator;
 use crate::auth::authenticator::AuthRequestId;
 use crate::auth::callout::Callout;
-use crate::auth::login::Vouched;
+use crate::auth::login::CalloutUser;
 use crate::jwt::nkey::{KeyKind, KeyPair, PublicKey};
-use crate::jwt::xkey::CurvePair;
+use crate::jwt::xkey::CurveKeyPair;
 use crate::jwt::{self, Claims, JwtError, UserBody, unix_seconds};
 use crate::protocol::header::Builder;
 use crate::protocol::{AUTH_CALLOUT_SUBJECT, Message};
@@ -23,13 +23,13 @@ use crate::types::{Level, Time};
 #[derive(Default)]
 pub(super) struct Callouts {
     /// Keyed by request number, which is also the tag of the reply subscription.
-    pending: BTreeMap<u64, Pending>,
+    pending: BTreeMap<u64, PendingCallout>,
     /// The server's xkey, generated on first use.
-    curve: Option<CurvePair>,
+    curve: Option<CurveKeyPair>,
 }
 
-struct Pending {
-    asker: AuthRequestId,
+struct PendingCallout {
+    request_id: AuthRequestId,
     callout: Callout,
     /// A key generated for this request. The response must have it as its subject, which prevents
     /// replay.
@@ -38,17 +38,17 @@ struct Pending {
 }
 
 #[derive(Debug, thiserror::Error)]
-enum Violation {
+enum ResponseError {
     #[error("Auth callout violation: no reason supplied")]
     Empty,
     #[error("Error decrypting auth callout response")]
-    Undecipherable,
+    Decrypt,
     #[error("Auth callout response is not valid: {0}")]
     Jwt(#[from] JwtError),
     #[error("Auth callout violation: auth callout response is not for expected user")]
-    OtherUser,
+    WrongUser,
     #[error("Auth callout violation: auth callout response is not for server")]
-    OtherServer,
+    WrongServer,
     #[error("Auth callout response is expired or not yet valid")]
     Expired,
     #[error("Auth callout service returned an error: {}", .0.escape_debug())]
@@ -58,83 +58,98 @@ enum Violation {
 }
 
 impl Callouts {
-    pub(super) fn ask(&mut self, asker: AuthRequestId, callout: Callout, turn: &mut Turn<'_>) {
-        let router = &*turn.cx.router;
+    pub(super) fn start(
+        &mut self,
+        request_id: AuthRequestId,
+        callout: Callout,
+        step: &mut StepContext<'_>,
+    ) {
+        let router = &*step.cx.router;
         let (Some(account), true) =
-            (router.account_id(&callout.account), turn.auth.is_pending(asker, router))
+            (router.account_id(&callout.account), step.auth.is_pending(request_id, router))
         else {
-            return turn.give_up(asker);
+            return step.fail_check(request_id);
         };
-        let entropy = &mut turn.auth.entropy;
+        let entropy = &mut step.auth.entropy;
         let user_key = KeyPair::generate(KeyKind::User, entropy).public().into();
         let (reply, unique) = new_inbox(entropy);
-        let sealing = callout.curve_key().map(|theirs| {
-            (&*self.curve.get_or_insert_with(|| CurvePair::generate(entropy)), theirs)
+        let encryption_keys = callout.curve_key().map(|service_key| {
+            (&*self.curve.get_or_insert_with(|| CurveKeyPair::generate(entropy)), service_key)
         });
-        let deadline = turn.cx.now + router.options().effective_auth_timeout();
-        let pending = Pending { asker, callout, user_key, deadline };
+        let deadline = step.cx.now + router.options().effective_auth_timeout();
+        let pending = PendingCallout { request_id, callout, user_key, deadline };
 
-        let own_xkey = sealing.map(|(own, _)| &*own.public);
-        let mut payload = pending.request(turn.auth, router, &unique, own_xkey, turn.cx.now);
+        let server_xkey = encryption_keys.map(|(server_key, _)| &*server_key.public);
+        let mut payload = pending.request(step.auth, router, &unique, server_xkey, step.cx.now);
         let mut headers = Vec::new();
-        if let Some((own, theirs)) = sealing {
-            payload = own.seal(&payload, theirs, &mut turn.auth.entropy);
-            Builder::extending(&mut headers, b"").add("Nats-Server-Xkey", &own.public).finish();
+        if let Some((server_key, service_key)) = encryption_keys {
+            payload = server_key.seal(&payload, service_key, &mut step.auth.entropy);
+            Builder::extending(&mut headers, b"")
+                .add("Nats-Server-Xkey", &server_key.public)
+                .finish();
         }
         let (subject, reply, headers) =
             (AUTH_CALLOUT_SUBJECT.as_bytes(), reply.as_bytes(), &headers[..]);
-        turn.mail.subscribe(account, reply, None, asker.number);
-        turn.mail
+        step.send_queue.subscribe(account, reply, None, request_id.number);
+        step.send_queue
             .publish(account, Message { subject, reply: Some(reply), headers, payload: &payload });
-        self.pending.insert(asker.number, pending);
+        self.pending.insert(request_id.number, pending);
     }
 
-    pub(super) fn handle_response(&mut self, number: u64, payload: &[u8], turn: &mut Turn<'_>) {
+    pub(super) fn handle_response(
+        &mut self,
+        number: u64,
+        payload: &[u8],
+        step: &mut StepContext<'_>,
+    ) {
         let Some(pending) = self.pending.remove(&number) else {
             return;
         };
-        turn.mail.unsubscribe(number);
+        step.send_queue.unsubscribe(number);
         match pending.read_response(
             payload,
             self.curve.as_ref(),
-            turn.auth,
-            turn.cx.router,
-            turn.cx.now,
+            step.auth,
+            step.cx.router,
+            step.cx.now,
         ) {
             Ok(claims) => {
-                let vouched = Vouched { by: pending.callout.account, claims };
-                turn.answer(pending.asker, |login| login.vouched = Some(Box::new(vouched)));
+                let callout_user = CalloutUser { callout_account: pending.callout.account, claims };
+                step.complete_check(pending.request_id, |login| {
+                    login.callout_user = Some(Box::new(callout_user))
+                });
             }
-            Err(violation) => {
-                turn.cx.out.log(Level::Warn, format!("{violation}"));
-                turn.give_up(pending.asker);
+            Err(error) => {
+                step.cx.out.log(Level::Warn, format!("{error}"));
+                step.fail_check(pending.request_id);
             }
         }
     }
 
     /// Fails the requests that have timed out. Returns the next deadline.
-    pub(super) fn expire(&mut self, turn: &mut Turn<'_>) -> Option<Time> {
+    pub(super) fn expire(&mut self, step: &mut StepContext<'_>) -> Option<Time> {
         loop {
             let oldest = self.pending.first_entry()?;
-            if oldest.get().deadline > turn.cx.now {
+            if oldest.get().deadline > step.cx.now {
                 return Some(oldest.get().deadline);
             }
             let (number, pending) = oldest.remove_entry();
-            turn.mail.unsubscribe(number);
-            turn.give_up(pending.asker);
+            step.send_queue.unsubscribe(number);
+            step.fail_check(pending.request_id);
         }
     }
 }
 
 impl Callout {
     fn curve_key(&self) -> Option<PublicKey> {
-        self.xkey
-            .as_ref()
-            .map(|key| PublicKey::parse(key, KeyKind::Curve).expect("it was validated"))
+        self.xkey.as_ref().map(|key| {
+            PublicKey::parse(key, KeyKind::Curve)
+                .expect("the xkey is validated with the config or account JWT")
+        })
     }
 }
 
-impl Pending {
+impl PendingCallout {
     fn request(
         &self,
         auth: &Authenticator,
@@ -154,8 +169,8 @@ impl Pending {
             subject: self.callout.issuer.clone(),
             nats: AuthorizationRequest::new(
                 router,
-                router.peer(self.asker.connection),
-                auth.login(self.asker.connection).expect("a pending check belongs to a login"),
+                router.peer(self.request_id.connection),
+                auth.login(self.request_id.connection).expect("a pending check belongs to a login"),
                 &self.user_key,
                 xkey,
             ),
@@ -168,37 +183,38 @@ impl Pending {
     fn read_response(
         &self,
         payload: &[u8],
-        curve: Option<&CurvePair>,
+        curve: Option<&CurveKeyPair>,
         auth: &Authenticator,
         router: &Router,
         now: Time,
-    ) -> Result<Claims<UserBody>, Violation> {
-        let opened = match curve.zip(self.callout.curve_key()) {
-            _ if payload.is_empty() => return Err(Violation::Empty),
-            Some((own, theirs)) if !payload.starts_with(jwt::PREFIX.as_bytes()) => {
-                Some(own.open(payload, theirs).ok_or(Violation::Undecipherable)?)
+    ) -> Result<Claims<UserBody>, ResponseError> {
+        let decrypted = match curve.zip(self.callout.curve_key()) {
+            _ if payload.is_empty() => return Err(ResponseError::Empty),
+            Some((server_key, service_key)) if !payload.starts_with(jwt::PREFIX.as_bytes()) => {
+                Some(server_key.open(payload, service_key).ok_or(ResponseError::Decrypt)?)
             }
             _ => None,
         };
-        let text = String::from_utf8_lossy(opened.as_deref().unwrap_or(payload));
+        let text = String::from_utf8_lossy(decrypted.as_deref().unwrap_or(payload));
         let response = Claims::<AuthorizationResponse>::decode(&text)?;
-        let is_stranger = auth.account_claims(&self.callout.account).is_some_and(|account| {
-            response.issuer != account.claims.subject
-                && account.claims.nats.scope_of(&response.issuer).is_none()
-        });
+        let is_unknown_signer =
+            auth.verified_account(&self.callout.account).is_some_and(|account| {
+                response.issuer != account.claims.subject
+                    && account.claims.nats.scope_of(&response.issuer).is_none()
+            });
         if response.subject != self.user_key {
-            Err(Violation::OtherUser)
+            Err(ResponseError::WrongUser)
         } else if response.audience != router.id() {
-            Err(Violation::OtherServer)
-        } else if !response.is_in_force(router.date(now)) {
-            Err(Violation::Expired)
+            Err(ResponseError::WrongServer)
+        } else if !response.is_valid_at(router.date(now)) {
+            Err(ResponseError::Expired)
         } else if !response.nats.error.is_empty() {
-            Err(Violation::Denied(response.nats.error))
-        } else if is_stranger && opened.is_none() {
-            Err(Violation::UnknownSigner)
+            Err(ResponseError::Denied(response.nats.error))
+        } else if is_unknown_signer && decrypted.is_none() {
+            Err(ResponseError::UnknownSigner)
         } else {
             let user = Claims::<UserBody>::decode(&response.nats.jwt)?;
-            (user.subject == self.user_key).then_some(user).ok_or(Violation::OtherUser)
+            (user.subject == self.user_key).then_some(user).ok_or(ResponseError::WrongUser)
         }
     }
 }

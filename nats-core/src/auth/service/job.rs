@@ -17,12 +17,12 @@ pub struct Job {
 
 /// Identifies a [`Job`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct JobId(pub(super) Lane);
+pub struct JobId(pub(super) JobKey);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Lane {
+pub(super) enum JobKey {
     /// A login's pending check, by request number.
-    Lookup(u64),
+    Check(u64),
     /// An operation on the resolver's directory. At most one runs at a time.
     Directory,
 }

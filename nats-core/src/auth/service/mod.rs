@@ -5,13 +5,13 @@
 //! - Auth callout: `callouts`, `wire`.
 //! - The account resolver: `resolver`, `response`, `search`, `sync`.
 
-mod answer;
 mod callouts;
-mod exchange;
+mod check_queue;
 mod job;
-mod lookups;
 mod resolver;
+mod response;
 mod search;
+mod sync;
 mod wire;
 
 use alloc::collections::VecDeque;
@@ -25,14 +25,14 @@ use data_encoding::BASE32_NOPAD;
 use rand_chacha::rand_core::RngCore;
 
 use self::callouts::Callouts;
-use self::job::Lane;
+use self::check_queue::CheckQueue;
+use self::job::JobKey;
 pub use self::job::{Job, JobId, Outcome, Task};
-use self::lookups::Lookups;
 use self::resolver::Resolver;
-use self::search::Seeker;
-use super::applicant::Question;
+use self::search::Requester;
 use super::authenticator::{AuthCommand, AuthRequestId};
 use super::computation::Check;
+use super::login_attempt::PendingCheck;
 use super::refusal::Refusal;
 use super::{AuthContext, Authenticator, Computation, Login};
 use crate::internal::{Inbound, SendQueue};
@@ -56,23 +56,23 @@ const RESOLVER_TAGS: u64 = 1 << 63;
 pub struct AuthService {
     id: ConnectionId,
     inputs: VecDeque<Input>,
-    lookups: Lookups,
+    checks: CheckQueue,
     /// Signature checks have their own queue, so that they never wait behind bcrypt.
-    signatures: Lookups,
+    signature_checks: CheckQueue,
     callouts: Callouts,
     resolver: Resolver,
-    mail: SendQueue,
+    send_queue: SendQueue,
 
     deadline: Option<Time>,
 }
 
 enum Input {
-    Message(u64, Request),
+    Message(u64, ReceivedMessage),
     Outcome(JobId, Outcome),
 }
 
 /// A request or response that one of the service's subscriptions received.
-struct Request {
+struct ReceivedMessage {
     account: AccountId,
     sender: ConnectionId,
     subject: Vec<u8>,
@@ -81,10 +81,10 @@ struct Request {
 }
 
 /// The state that the parts of the service borrow for one step.
-struct Turn<'a> {
+struct StepContext<'a> {
     auth: &'a mut Authenticator,
     cx: AuthContext<'a>,
-    mail: &'a mut SendQueue,
+    send_queue: &'a mut SendQueue,
 }
 
 impl AuthService {
@@ -99,26 +99,26 @@ impl AuthService {
         auth.service = Some(id);
         auth.load_preloaded_accounts(&mut cx);
         // No echo, so that this server does not receive its own sync requests.
-        let mut mail = SendQueue::without_echo();
-        let resolver = Resolver::new(&mut Turn { auth, cx, mail: &mut mail });
+        let mut send_queue = SendQueue::without_echo();
+        let resolver = Resolver::new(&mut StepContext { auth, cx, send_queue: &mut send_queue });
         Self {
             id,
             inputs: VecDeque::new(),
-            lookups: Lookups::merging(parallelism),
-            signatures: Lookups::new(parallelism),
+            checks: CheckQueue::deduplicating(parallelism),
+            signature_checks: CheckQueue::new(parallelism),
             callouts: Callouts::default(),
             resolver,
-            mail,
+            send_queue,
             deadline: None,
         }
     }
 
     /// Queues an input from the internal client for the next step.
-    pub fn handle_inbound(&mut self, notice: Inbound<'_>) {
-        if let Inbound::Message { tag, account, sender, message, .. } = notice {
+    pub fn handle_inbound(&mut self, inbound: Inbound<'_>) {
+        if let Inbound::Message { tag, account, sender, message, .. } = inbound {
             let (subject, payload) = (message.subject.into(), message.payload.into());
             let reply = message.reply.map(Vec::from);
-            let request = Request { account, sender, subject, reply, payload };
+            let request = ReceivedMessage { account, sender, subject, reply, payload };
             self.inputs.push_back(Input::Message(tag, request));
         }
     }
@@ -132,57 +132,57 @@ impl AuthService {
     /// true if more work may be ready.
     pub(crate) fn step(&mut self, auth: &mut Authenticator, cx: AuthContext<'_>) -> bool {
         let now = cx.now;
-        let mut turn = Turn { auth, cx, mail: &mut self.mail };
-        let (errand, input) = (turn.auth.commands.pop_front(), self.inputs.pop_front());
-        let busy = errand.is_some() || input.is_some();
-        match errand {
-            Some(AuthCommand::Check(asker, Question::Callout(callout))) => {
-                self.callouts.ask(asker, callout, &mut turn)
+        let mut step = StepContext { auth, cx, send_queue: &mut self.send_queue };
+        let (command, input) = (step.auth.commands.pop_front(), self.inputs.pop_front());
+        let busy = command.is_some() || input.is_some();
+        match command {
+            Some(AuthCommand::Check(request_id, PendingCheck::Callout(callout))) => {
+                self.callouts.start(request_id, callout, &mut step)
             }
-            Some(AuthCommand::Check(asker, Question::Check(check))) => {
+            Some(AuthCommand::Check(request_id, PendingCheck::Compute(check))) => {
                 let queue = match check {
-                    Check::Password(_) => &mut self.lookups,
-                    Check::Signatures(_) => &mut self.signatures,
+                    Check::Password(_) => &mut self.checks,
+                    Check::Signatures(_) => &mut self.signature_checks,
                 };
-                queue.ask(asker, Task::Compute(Computation(check)), now);
+                queue.push(request_id, Task::Compute(Computation(check)), now);
             }
-            Some(AuthCommand::Check(asker, Question::UtcOffset(zone))) => {
+            Some(AuthCommand::Check(request_id, PendingCheck::UtcOffset(zone))) => {
                 let zone = Some(zone).filter(|it| !it.is_empty());
-                self.lookups.ask(asker, Task::FindUtcOffset(zone), now);
+                self.checks.push(request_id, Task::FindUtcOffset(zone), now);
             }
-            Some(AuthCommand::Check(asker, Question::Account(key))) => {
-                self.resolver.find(key, Seeker::Login(asker), &mut turn)
+            Some(AuthCommand::Check(request_id, PendingCheck::Account(key))) => {
+                self.resolver.find(key, Requester::Login(request_id), &mut step)
             }
-            Some(AuthCommand::Reloaded) => self.resolver.read_directory(turn.cx.router),
-            Some(AuthCommand::SystemLinkOpened) => self.resolver.handle_link(now),
+            Some(AuthCommand::Reloaded) => self.resolver.read_directory(step.cx.router),
+            Some(AuthCommand::SystemLinkOpened) => self.resolver.handle_link_opened(now),
             None => {}
         }
         match input {
             Some(Input::Message(tag @ RESOLVER_TAGS.., request)) => {
-                self.resolver.handle_request(tag, request, &mut turn)
+                self.resolver.handle_request(tag, request, &mut step)
             }
             Some(Input::Message(tag, response)) => {
-                self.callouts.handle_response(tag, &response.payload, &mut turn)
+                self.callouts.handle_response(tag, &response.payload, &mut step)
             }
-            Some(Input::Outcome(JobId(Lane::Lookup(number)), outcome)) => {
-                self.lookups.handle_outcome(number, &outcome, &mut turn);
-                self.signatures.handle_outcome(number, &outcome, &mut turn);
+            Some(Input::Outcome(JobId(JobKey::Check(number)), outcome)) => {
+                self.checks.handle_outcome(number, &outcome, &mut step);
+                self.signature_checks.handle_outcome(number, &outcome, &mut step);
             }
-            Some(Input::Outcome(JobId(Lane::Directory), outcome)) => {
-                self.resolver.handle_outcome(outcome, &mut turn)
+            Some(Input::Outcome(JobId(JobKey::Directory), outcome)) => {
+                self.resolver.handle_outcome(outcome, &mut step)
             }
             None => {}
         }
         let deadlines = [
-            self.lookups.advance(&mut turn),
-            self.signatures.advance(&mut turn),
-            self.callouts.expire(&mut turn),
-            self.resolver.advance(&mut turn),
-            resolver::review_imports(&mut turn),
+            self.checks.advance(&mut step),
+            self.signature_checks.advance(&mut step),
+            self.callouts.expire(&mut step),
+            self.resolver.advance(&mut step),
+            resolver::refresh_due_imports(&mut step),
         ];
         self.deadline = deadlines.into_iter().flatten().min();
-        turn.cx.router.finish_call(self.id, turn.cx.out, now);
-        busy || self.resolver.has_offer_in_turn()
+        step.cx.router.finish_call(self.id, step.cx.out, now);
+        busy || self.resolver.can_process_received_jwt()
     }
 
     /// When the next step is due, if no input or signal arrives earlier.
@@ -192,13 +192,13 @@ impl AuthService {
 
     /// The next job to start.
     pub fn poll_job(&mut self) -> Option<Job> {
-        let for_login = self.signatures.poll_job().or_else(|| self.lookups.poll_job());
+        let for_login = self.signature_checks.poll_job().or_else(|| self.checks.poll_job());
         for_login.or_else(|| self.resolver.poll_job())
     }
 
     /// The publishes and subscription changes to send through the internal client.
-    pub fn mail(&mut self) -> &mut SendQueue {
-        &mut self.mail
+    pub fn send_queue(&mut self) -> &mut SendQueue {
+        &mut self.send_queue
     }
 }
 
@@ -215,21 +215,21 @@ fn new_inbox(entropy: &mut impl RngCore) -> (String, String) {
     (format!("$SYS._INBOX.{}.{}", &unique[..8], &unique[8..]), unique)
 }
 
-impl Turn<'_> {
+impl StepContext<'_> {
     /// Lets `record` add the result of a check to its login, and authenticates the login again.
     /// Does nothing if the check is no longer pending.
-    fn answer(&mut self, asker: AuthRequestId, note: impl FnOnce(&mut Login)) {
-        if self.auth.is_pending(asker, self.cx.router) {
-            note(self.auth.login_mut(asker.connection));
-            self.auth.authenticate(asker.connection, &mut self.cx);
-            self.cx.out.signal(asker.connection, Signals::LOGIN_CHANGED);
+    fn complete_check(&mut self, request_id: AuthRequestId, record: impl FnOnce(&mut Login)) {
+        if self.auth.is_pending(request_id, self.cx.router) {
+            record(self.auth.login_mut(request_id.connection));
+            self.auth.authenticate(request_id.connection, &mut self.cx);
+            self.cx.out.signal(request_id.connection, Signals::LOGIN_CHANGED);
         }
     }
 
     /// Refuses the login whose check failed or timed out, if the check is still pending.
-    fn give_up(&mut self, asker: AuthRequestId) {
-        if self.auth.is_pending(asker, self.cx.router) {
-            self.auth.refuse(asker.connection, Refusal::NoAnswer, &mut self.cx);
+    fn fail_check(&mut self, request_id: AuthRequestId) {
+        if self.auth.is_pending(request_id, self.cx.router) {
+            self.auth.refuse(request_id.connection, Refusal::CheckFailed, &mut self.cx);
         }
     }
 }

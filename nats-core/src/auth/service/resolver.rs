@@ -9,13 +9,13 @@ use alloc::vec::Vec;
 
 use serde::Deserialize;
 
-use super::answer::{Answer, Reply, respond, send};
-use super::exchange::{self, Exchange};
-use super::job::Lane;
-use super::search::{Search, Seeker};
-use super::{Job, JobId, Outcome, RESOLVER_TAGS, Request, Task, Turn};
+use super::job::JobKey;
+use super::response::{ReplySubject, ResponseBody, respond, send};
+use super::search::{Requester, Search};
+use super::sync::{self, ResolverSync};
+use super::{Job, JobId, Outcome, RESOLVER_TAGS, ReceivedMessage, StepContext, Task};
 use crate::auth::Authenticator;
-use crate::auth::operator::{Issued, Operators, Rejection};
+use crate::auth::operator::{AccountJwtError, Operators, VerifiedAccount};
 use crate::config::{self, FullResolver};
 use crate::jwt::{AccountBody, Body, Claims, KeyKind};
 use crate::router::Router;
@@ -37,12 +37,12 @@ const ENDPOINTS: &[(&str, Endpoint)] = &[
     ("$SYS.REQ.CLAIMS.UPDATE", Endpoint::Update),
     ("$SYS.REQ.ACCOUNT.*.CLAIMS.LOOKUP", Endpoint::Lookup),
     ("$SYS.REQ.CLAIMS.LIST", Endpoint::List),
-    (exchange::SUBJECT, Endpoint::Pack),
+    (sync::SUBJECT, Endpoint::Pack),
     ("$SYS.REQ.CLAIMS.DELETE", Endpoint::Delete),
 ];
 
 /// The subscription tag for the sync responses of other servers.
-const EXCHANGE_TAG: u64 = RESOLVER_TAGS + ENDPOINTS.len() as u64;
+const SYNC_TAG: u64 = RESOLVER_TAGS + ENDPOINTS.len() as u64;
 
 /// The maximum number of queued directory operations.
 const MAX_BACKLOG: usize = 1 << 14;
@@ -55,26 +55,26 @@ const UPDATE_FAILED: &str = "jwt update resulted in error";
 /// Queues the operations on the resolver's directory. An update or deletion takes effect, and is
 /// acknowledged, only once it is on disk.
 pub(super) struct Resolver {
-    changes: VecDeque<Change>,
+    queue: VecDeque<DirectoryOp>,
     /// Whether the first queued operation is running as a job.
     busy: bool,
-    exchange: Option<Exchange>,
+    sync: Option<ResolverSync>,
 }
 
-enum Change {
+enum DirectoryOp {
     Read,
     /// A search is queued with the writes, so that it cannot restore an account that is being
     /// deleted.
     Search(Search),
     Save {
-        issued: Box<Issued>,
-        reply: Reply,
+        verified: Box<VerifiedAccount>,
+        reply: ReplySubject,
     },
     /// `keys` is never empty. The last key is deleted next.
     Delete {
         keys: Vec<String>,
         deleted: usize,
-        reply: Reply,
+        reply: ReplySubject,
     },
 }
 
@@ -90,96 +90,105 @@ impl Body for DeleteBody {
 }
 
 impl Resolver {
-    pub(super) fn new(turn: &mut Turn<'_>) -> Self {
-        let router = &*turn.cx.router;
-        if let (Some(system), Some(_)) = (router.system_account(), &turn.auth.operators) {
-            let offered = if full(router).is_some() { ENDPOINTS } else { &ENDPOINTS[..2] };
-            for (tag, (pattern, endpoint)) in (RESOLVER_TAGS..).zip(offered) {
-                let queue = matches!(endpoint, Endpoint::Pack).then_some(&b"responder"[..]);
-                turn.mail.subscribe(system, pattern.as_bytes(), queue, tag);
+    pub(super) fn new(step: &mut StepContext<'_>) -> Self {
+        let router = &*step.cx.router;
+        if let (Some(system), Some(_)) = (router.system_account(), &step.auth.operators) {
+            let endpoints =
+                if full_resolver(router).is_some() { ENDPOINTS } else { &ENDPOINTS[..2] };
+            for (tag, (pattern, endpoint)) in (RESOLVER_TAGS..).zip(endpoints) {
+                let queue_group = matches!(endpoint, Endpoint::Pack).then_some(&b"responder"[..]);
+                step.send_queue.subscribe(system, pattern.as_bytes(), queue_group, tag);
             }
         }
-        let exchange = full(router).cloned().and_then(|it| Exchange::new(&it, EXCHANGE_TAG, turn));
-        let mut resolver = Self { changes: VecDeque::new(), busy: false, exchange };
-        resolver.read_directory(turn.cx.router);
+        let sync =
+            full_resolver(router).cloned().and_then(|it| ResolverSync::new(&it, SYNC_TAG, step));
+        let mut resolver = Self { queue: VecDeque::new(), busy: false, sync };
+        resolver.read_directory(step.cx.router);
         resolver
     }
 
-    pub(super) fn handle_link(&mut self, now: Time) {
-        self.exchange.iter_mut().for_each(|exchange| exchange.handle_link(now));
+    pub(super) fn handle_link_opened(&mut self, now: Time) {
+        self.sync.iter_mut().for_each(|sync| sync.handle_link_opened(now));
     }
 
     /// Whether a JWT from another server is ready to be processed. Such a JWT waits until the queue
     /// is empty, since it might otherwise overwrite a newer update.
-    pub(super) fn has_offer_in_turn(&self) -> bool {
-        self.changes.is_empty() && self.exchange.as_ref().is_some_and(Exchange::has_offers)
+    pub(super) fn can_process_received_jwt(&self) -> bool {
+        self.queue.is_empty() && self.sync.as_ref().is_some_and(ResolverSync::has_received_jwts)
     }
 
     /// Advances the searches and the sync. Returns the time of the next sync round.
-    pub(super) fn advance(&mut self, turn: &mut Turn<'_>) -> Option<Time> {
-        self.finish_searches(turn);
-        if self.has_offer_in_turn()
-            && let Some(issued) = self.exchange.as_mut()?.examine_offer(turn)
+    pub(super) fn advance(&mut self, step: &mut StepContext<'_>) -> Option<Time> {
+        self.finish_searches(step);
+        if self.can_process_received_jwt()
+            && let Some(verified) = self.sync.as_mut()?.take_newer_jwt(step)
         {
-            self.save(issued, None, turn);
+            self.save(verified, None, step);
         }
-        self.exchange.as_mut()?.advance(turn)
+        self.sync.as_mut()?.advance(step)
     }
 
     pub(super) fn read_directory(&mut self, router: &Router) {
-        self.changes.extend(full(router).map(|_| Change::Read));
+        self.queue.extend(full_resolver(router).map(|_| DirectoryOp::Read));
     }
 
     /// Answers `requester` once the account `key` is loaded, or is found not to be stored.
-    pub(super) fn find(&mut self, key: String, seeker: Seeker, turn: &mut Turn<'_>) {
-        let mut search = Search::new(key, seeker);
-        search.skip_needless(turn);
+    pub(super) fn find(&mut self, key: String, requester: Requester, step: &mut StepContext<'_>) {
+        let mut search = Search::new(key, requester);
+        search.skip_loaded_or_invalid(step);
         match search.next_key() {
-            Some(_) if self.changes.len() < MAX_BACKLOG_FOR_SEARCH => {
-                self.changes.push_back(Change::Search(search));
+            Some(_) if self.queue.len() < MAX_BACKLOG_FOR_SEARCH => {
+                self.queue.push_back(DirectoryOp::Search(search));
             }
-            _ => search.finish(turn),
+            _ => search.finish(step),
         }
     }
 
     /// Finishes the searches at the front of the queue that have nothing left to read.
-    fn finish_searches(&mut self, turn: &mut Turn<'_>) {
-        let is_over = |change: &mut Change, turn: &Turn<'_>| match change {
-            Change::Search(search) => {
-                search.skip_needless(turn);
+    fn finish_searches(&mut self, step: &mut StepContext<'_>) {
+        let is_finished = |op: &mut DirectoryOp, step: &StepContext<'_>| match op {
+            DirectoryOp::Search(search) => {
+                search.skip_loaded_or_invalid(step);
                 search.next_key().is_none()
             }
-            Change::Read | Change::Save { .. } | Change::Delete { .. } => false,
+            DirectoryOp::Read | DirectoryOp::Save { .. } | DirectoryOp::Delete { .. } => false,
         };
         while !self.busy
-            && let Some(Change::Search(search)) = self.changes.pop_front_if(|it| is_over(it, turn))
+            && let Some(DirectoryOp::Search(search)) =
+                self.queue.pop_front_if(|it| is_finished(it, step))
         {
-            search.finish(turn);
+            search.finish(step);
         }
     }
 
     pub(super) fn poll_job(&mut self) -> Option<Job> {
-        let task = match self.changes.front().filter(|_| !self.busy)? {
-            Change::Read => Task::ReadAccounts,
-            Change::Search(search) => Task::ReadAccount { key: search.next_key()?.clone() },
-            Change::Save { issued, .. } => {
-                Task::SaveAccount { key: issued.claims.subject.clone(), jwt: issued.jwt.clone() }
-            }
-            Change::Delete { keys, .. } => Task::DeleteAccount { key: keys.last()?.clone() },
+        let task = match self.queue.front().filter(|_| !self.busy)? {
+            DirectoryOp::Read => Task::ReadAccounts,
+            DirectoryOp::Search(search) => Task::ReadAccount { key: search.next_key()?.clone() },
+            DirectoryOp::Save { verified, .. } => Task::SaveAccount {
+                key: verified.claims.subject.clone(),
+                jwt: verified.jwt.clone(),
+            },
+            DirectoryOp::Delete { keys, .. } => Task::DeleteAccount { key: keys.last()?.clone() },
         };
         self.busy = true;
-        Some(Job { id: JobId(Lane::Directory), task })
+        Some(Job { id: JobId(JobKey::Directory), task })
     }
 
-    pub(super) fn handle_request(&mut self, tag: u64, request: Request, turn: &mut Turn<'_>) {
-        if let (EXCHANGE_TAG, Some(exchange)) = (tag, &mut self.exchange) {
+    pub(super) fn handle_request(
+        &mut self,
+        tag: u64,
+        request: ReceivedMessage,
+        step: &mut StepContext<'_>,
+    ) {
+        if let (SYNC_TAG, Some(sync)) = (tag, &mut self.sync) {
             let lines = String::from_utf8_lossy(&request.payload);
-            return exchange.handle_answer(&lines, operators(turn.auth));
+            return sync.handle_response(&lines, operators(step.auth));
         }
         let (pattern, endpoint) = ENDPOINTS[(tag - RESOLVER_TAGS) as usize];
-        let Request { account, sender, subject, reply, payload } = request;
+        let ReceivedMessage { account, sender, subject, reply, payload } = request;
         let reply = reply
-            .filter(|reply| turn.cx.router.may_respond_to(sender, account, reply, turn.cx.now));
+            .filter(|reply| step.cx.router.may_respond_to(sender, account, reply, step.cx.now));
         let (subject, body) =
             (String::from_utf8_lossy(&subject), String::from_utf8_lossy(&payload));
         let key = pattern
@@ -187,71 +196,77 @@ impl Resolver {
             .zip(subject.split('.'))
             .find(|(it, _)| *it == "*")
             .map(|(_, key)| key);
-        let accounts = &operators(turn.auth).accounts;
+        let accounts = &operators(step.auth).accounts;
         match endpoint {
-            Endpoint::Update => self.update(key, &body, reply, turn),
-            Endpoint::Delete => self.delete(&body, reply, turn),
+            Endpoint::Update => self.update(key, &body, reply, step),
+            Endpoint::Delete => self.delete(&body, reply, step),
             Endpoint::Lookup => {
-                self.find(key.unwrap_or_default().into(), Seeker::Lookup(reply), turn)
+                self.find(key.unwrap_or_default().into(), Requester::Lookup(reply), step)
             }
             Endpoint::List => {
-                let keys = Answer::Keys(accounts.keys().map(String::as_str).collect());
-                respond(turn.cx.router, turn.mail, &reply, keys, turn.cx.now);
+                let keys = ResponseBody::Keys(accounts.keys().map(String::as_str).collect());
+                respond(step.cx.router, step.send_queue, &reply, keys, step.cx.now);
             }
             Endpoint::Pack => {
-                let differs = payload != operators(turn.auth).digest();
-                let wanted = accounts.iter().take_while(|_| differs);
-                let lines = wanted.map(|(key, issued)| format!("{key}|{}", issued.jwt));
+                let differs = payload != operators(step.auth).digest();
+                let to_send = accounts.iter().take_while(|_| differs);
+                let lines = to_send.map(|(key, verified)| format!("{key}|{}", verified.jwt));
                 for line in lines.chain([String::new()]) {
-                    send(turn.cx.router, turn.mail, &reply, line.as_bytes());
+                    send(step.cx.router, step.send_queue, &reply, line.as_bytes());
                 }
             }
         }
     }
 
-    pub(super) fn handle_outcome(&mut self, outcome: Outcome, turn: &mut Turn<'_>) {
+    pub(super) fn handle_outcome(&mut self, outcome: Outcome, step: &mut StepContext<'_>) {
         self.busy = false;
-        let Some(change) = self.changes.pop_front() else {
+        let Some(op) = self.queue.pop_front() else {
             return;
         };
-        match (change, outcome) {
-            (Change::Read, Outcome::Accounts(stored)) => self.load(&stored, turn),
-            (Change::Search(mut search), Outcome::Accounts(stored)) => {
-                search.handle_read(&stored, turn);
-                self.changes.push_front(Change::Search(search));
+        match (op, outcome) {
+            (DirectoryOp::Read, Outcome::Accounts(stored)) => self.load(&stored, step),
+            (DirectoryOp::Search(mut search), Outcome::Accounts(stored)) => {
+                search.handle_read(&stored, step);
+                self.queue.push_front(DirectoryOp::Search(search));
             }
-            (Change::Save { issued, reply }, Outcome::Done) => turn.apply(*issued, &reply),
-            (Change::Delete { mut keys, deleted, reply }, Outcome::Done) => {
-                let key = keys.pop().expect("it was given out");
-                turn.auth.delete_issued(&key, &mut turn.cx);
-                self.exchange.iter_mut().for_each(|exchange| exchange.forget(&key));
+            (DirectoryOp::Save { verified, reply }, Outcome::Done) => step.apply(*verified, &reply),
+            (DirectoryOp::Delete { mut keys, deleted, reply }, Outcome::Done) => {
+                let key = keys.pop().expect("`keys` is never empty");
+                step.auth.delete_account(&key, &mut step.cx);
+                self.sync.iter_mut().for_each(|sync| sync.discard(&key));
                 match keys.is_empty() {
-                    true => turn.succeed(&reply, "", &format!("deleted {} accounts", deleted + 1)),
-                    false => self.changes.push_front(Change::Delete {
+                    true => {
+                        step.respond_ok(&reply, "", &format!("deleted {} accounts", deleted + 1))
+                    }
+                    false => self.queue.push_front(DirectoryOp::Delete {
                         keys,
                         deleted: deleted + 1,
                         reply,
                     }),
                 }
             }
-            (change, outcome) => {
-                let why =
-                    if let Outcome::Failed(why) = &outcome { why } else { "unexpected outcome" };
-                match change {
-                    Change::Read => {
-                        turn.fail(&None, "", "cannot read the resolver's directory", why)
+            (op, outcome) => {
+                let error = if let Outcome::Failed(error) = &outcome {
+                    error
+                } else {
+                    "unexpected outcome"
+                };
+                match op {
+                    DirectoryOp::Read => {
+                        step.respond_error(&None, "", "cannot read the resolver's directory", error)
                     }
-                    Change::Search(search) => {
+                    DirectoryOp::Search(search) => {
                         let key = search.next_key().map_or("", String::as_str);
-                        turn.fail(&None, key, "cannot read the account's file", why);
-                        search.finish(turn);
+                        step.respond_error(&None, key, "cannot read the account's file", error);
+                        search.finish(step);
                     }
-                    Change::Save { issued, reply } => {
-                        turn.fail(&reply, &issued.claims.subject, UPDATE_FAILED, why)
+                    DirectoryOp::Save { verified, reply } => {
+                        step.respond_error(&reply, &verified.claims.subject, UPDATE_FAILED, error)
                     }
-                    Change::Delete { keys, deleted, reply } => {
-                        let what = format!("deleted {deleted} accounts, failed for {}", keys.len());
-                        turn.fail(&reply, "", &what, why);
+                    DirectoryOp::Delete { keys, deleted, reply } => {
+                        let summary =
+                            format!("deleted {deleted} accounts, failed for {}", keys.len());
+                        step.respond_error(&reply, "", &summary, error);
                     }
                 }
             }
@@ -259,90 +274,111 @@ impl Resolver {
     }
 
     /// Loads the stored accounts, and saves the preloaded accounts that are newer or not stored.
-    fn load(&mut self, stored: &BTreeMap<String, String>, turn: &mut Turn<'_>) {
-        let operators = operators(turn.auth);
-        let stored = operators.verify_all(stored, turn.cx.out);
-        for (key, issued) in
-            operators.verify_all(&turn.cx.router.options().trust.preload, turn.cx.out)
+    fn load(&mut self, stored: &BTreeMap<String, String>, step: &mut StepContext<'_>) {
+        let operators = operators(step.auth);
+        let stored = operators.verify_all(stored, step.cx.out);
+        for (key, verified) in
+            operators.verify_all(&step.cx.router.options().trust.preload, step.cx.out)
         {
-            if stored.get(&key).is_none_or(|it| it.claims.issued_at < issued.claims.issued_at) {
+            if stored.get(&key).is_none_or(|it| it.claims.issued_at < verified.claims.issued_at) {
                 // Saved before any queued update, since an update is newer than a preloaded JWT.
-                self.changes.push_front(Change::Save { issued: issued.into(), reply: None });
+                self.queue.push_front(DirectoryOp::Save { verified: verified.into(), reply: None });
             }
         }
-        for issued in stored.into_values() {
-            turn.auth.set_issued(issued, &mut turn.cx);
+        for verified in stored.into_values() {
+            step.auth.set_account(verified, &mut step.cx);
         }
     }
 
-    fn update(&mut self, key: Option<&str>, jwt: &str, reply: Reply, turn: &mut Turn<'_>) {
-        let issued = match operators(turn.auth).verify(jwt, key) {
-            Ok(issued) => issued,
-            Err(why) => {
+    fn update(
+        &mut self,
+        key: Option<&str>,
+        jwt: &str,
+        reply: ReplySubject,
+        step: &mut StepContext<'_>,
+    ) {
+        let verified = match operators(step.auth).verify(jwt, key) {
+            Ok(verified) => verified,
+            Err(error) => {
                 let claimed =
                     Claims::<AccountBody>::decode(jwt).map_or("n/a".into(), |it| it.subject);
-                let what = if let Rejection::Invalid(_) = why {
+                let summary = if let AccountJwtError::Invalid(_) = error {
                     "jwt validation failed"
                 } else {
                     UPDATE_FAILED
                 };
-                return turn.fail(&reply, key.unwrap_or(&claimed), what, &why.to_string());
+                return step.respond_error(
+                    &reply,
+                    key.unwrap_or(&claimed),
+                    summary,
+                    &error.to_string(),
+                );
             }
         };
-        self.save(issued, reply, turn);
+        self.save(verified, reply, step);
     }
 
-    fn save(&mut self, issued: Issued, reply: Reply, turn: &mut Turn<'_>) {
-        let (key, operators) = (&issued.claims.subject, operators(turn.auth));
+    fn save(&mut self, verified: VerifiedAccount, reply: ReplySubject, step: &mut StepContext<'_>) {
+        let (key, operators) = (&verified.claims.subject, operators(step.auth));
         let is_new = !operators.accounts.contains_key(key);
-        match full(turn.cx.router) {
-            None if is_new => turn.succeed(&reply, key, "jwt update skipped"),
-            None => turn.apply(issued, &reply),
-            Some(_) if self.changes.len() >= MAX_BACKLOG => {
-                turn.fail(&reply, key, UPDATE_FAILED, "too many updates are waiting");
+        match full_resolver(step.cx.router) {
+            None if is_new => step.respond_ok(&reply, key, "jwt update skipped"),
+            None => step.apply(verified, &reply),
+            Some(_) if self.queue.len() >= MAX_BACKLOG => {
+                step.respond_error(&reply, key, UPDATE_FAILED, "too many updates are waiting");
             }
             Some(&FullResolver { limit: Some(limit), .. })
                 if is_new && self.count(operators) >= limit =>
             {
-                turn.fail(&reply, key, UPDATE_FAILED, "jwt store is full");
+                step.respond_error(&reply, key, UPDATE_FAILED, "jwt store is full");
             }
-            Some(_) => self.changes.push_back(Change::Save { issued: issued.into(), reply }),
+            Some(_) => self.queue.push_back(DirectoryOp::Save { verified: verified.into(), reply }),
         }
     }
 
     /// The number of accounts, including new ones that are queued to be saved.
     fn count(&self, operators: &Operators) -> usize {
-        let is_new = |change: &&Change| match change {
-            Change::Save { issued, .. } => !operators.accounts.contains_key(&issued.claims.subject),
-            Change::Read | Change::Search(_) | Change::Delete { .. } => false,
+        let is_new = |op: &&DirectoryOp| match op {
+            DirectoryOp::Save { verified, .. } => {
+                !operators.accounts.contains_key(&verified.claims.subject)
+            }
+            DirectoryOp::Read | DirectoryOp::Search(_) | DirectoryOp::Delete { .. } => false,
         };
-        operators.accounts.len() + self.changes.iter().filter(is_new).count()
+        operators.accounts.len() + self.queue.iter().filter(is_new).count()
     }
 
-    fn delete(&mut self, jwt: &str, reply: Reply, turn: &mut Turn<'_>) {
+    fn delete(&mut self, jwt: &str, reply: ReplySubject, step: &mut StepContext<'_>) {
         let request = Claims::<DeleteBody>::decode(jwt.trim());
         let signer = request.as_ref().map_or("", |it| &it.subject);
-        let what = format!("delete accounts request by {signer} failed");
-        match request.map_err(|why| why.to_string()).and_then(|it| Ok(deletable(it, turn)?)) {
-            Ok(keys) if keys.is_empty() => turn.succeed(&reply, "", "deleted 0 accounts"),
-            Ok(keys) => self.changes.push_back(Change::Delete { keys, deleted: 0, reply }),
-            Err(why) => turn.fail(&reply, "", &what, &why),
+        let summary = format!("delete accounts request by {signer} failed");
+        match request
+            .map_err(|error| error.to_string())
+            .and_then(|it| Ok(check_delete_request(it, step)?))
+        {
+            Ok(keys) if keys.is_empty() => step.respond_ok(&reply, "", "deleted 0 accounts"),
+            Ok(keys) => self.queue.push_back(DirectoryOp::Delete { keys, deleted: 0, reply }),
+            Err(error) => step.respond_error(&reply, "", &summary, &error),
         }
     }
 }
 
 /// The account keys in a delete request, if the request is authorized to delete all of them.
-fn deletable(request: Claims<DeleteBody>, turn: &Turn<'_>) -> Result<Vec<String>, &'static str> {
-    let router = &*turn.cx.router;
-    let keys =
-        request.nats.accounts.filter(|keys| keys.iter().all(|key| KeyKind::Account.fits(key)));
+fn check_delete_request(
+    request: Claims<DeleteBody>,
+    step: &StepContext<'_>,
+) -> Result<Vec<String>, &'static str> {
+    let router = &*step.cx.router;
+    let keys = request
+        .nats
+        .accounts
+        .filter(|keys| keys.iter().all(|key| KeyKind::Account.is_public_key(key)));
     let is_system = |key: &String| router.options().system_account.as_ref() == Some(key);
     match keys {
-        _ if !full(router).is_some_and(|it| it.allow_delete) => {
+        _ if !full_resolver(router).is_some_and(|it| it.allow_delete) => {
             Err("delete must be enabled in server config")
         }
         _ if request.subject != request.issuer => Err("not self signed"),
-        _ if !operators(turn.auth).is_operator(&request.issuer) => Err("not trusted"),
+        _ if !operators(step.auth).is_operator(&request.issuer) => Err("not trusted"),
         None => Err("malformed request"),
         Some(keys) if keys.iter().any(is_system) => Err("not allowed to delete system account"),
         Some(keys) => Ok(keys),
@@ -351,21 +387,21 @@ fn deletable(request: Claims<DeleteBody>, turn: &Turn<'_>) -> Result<Vec<String>
 
 /// Refreshes the accounts whose activation tokens have become valid or expired. Returns the time of
 /// the next such change.
-pub(super) fn review_imports(turn: &mut Turn<'_>) -> Option<Time> {
+pub(super) fn refresh_due_imports(step: &mut StepContext<'_>) -> Option<Time> {
     loop {
-        let (key, due) = turn.auth.operators.as_ref()?.next_review()?;
-        if due > turn.cx.router.date(turn.cx.now) {
-            return Some(turn.cx.router.clock().time(due));
+        let (key, due) = step.auth.operators.as_ref()?.next_activation_change()?;
+        if due > step.cx.router.date(step.cx.now) {
+            return Some(step.cx.router.clock().time(due));
         }
-        turn.auth.refresh_issued(&String::from(key), &mut turn.cx);
+        step.auth.refresh_account(&String::from(key), &mut step.cx);
     }
 }
 
-impl Turn<'_> {
-    fn apply(&mut self, issued: Issued, reply: &Reply) {
-        let key = issued.claims.subject.clone();
-        self.auth.set_issued(issued, &mut self.cx);
-        self.succeed(reply, &key, "jwt updated");
+impl StepContext<'_> {
+    fn apply(&mut self, verified: VerifiedAccount, reply: &ReplySubject) {
+        let key = verified.claims.subject.clone();
+        self.auth.set_account(verified, &mut self.cx);
+        self.respond_ok(reply, &key, "jwt updated");
     }
 }
 
@@ -373,7 +409,7 @@ fn operators(auth: &Authenticator) -> &Operators {
     auth.operators.as_ref().expect("a resolver has work only in operator mode")
 }
 
-fn full(router: &Router) -> Option<&FullResolver> {
+fn full_resolver(router: &Router) -> Option<&FullResolver> {
     let trust = &router.options().trust;
     match &trust.resolver {
         Some(config::Resolver::Full(settings)) if trust.is_operator_mode() => Some(settings),

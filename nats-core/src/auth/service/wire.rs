@@ -141,7 +141,7 @@ impl<'a> ClientInformation<'a> {
         Self {
             host: peer.address.map(|address| address.ip().to_canonical().to_string()),
             id: peer.id.cid(),
-            user: match (login.credentials.shown_name(), claims) {
+            user: match (login.credentials.display_name(), claims) {
                 (_, Some(claims)) if login.credentials.user.is_empty() => &claims.subject,
                 (name, _) => name,
             },

@@ -5,10 +5,10 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 use super::wire::{LeafConnect, LeafInfo, NO_COMPRESSION, SAME_CLUSTER, TOO_OLD};
-use super::{Counterpart, Side, cluster_for_leaves, opening};
+use super::{RemoteInfo, Side, cluster_for_leaves, opening};
 use crate::auth::{Authenticator, Credentials};
 use crate::cluster::route::add_new;
-use crate::cluster::{Call, ClusterState, Dismissal, Verdict};
+use crate::cluster::{ClusterState, LinkContext, LinkError};
 use crate::config::{Leafnodes, Permissions, Tls, Version, advertise};
 use crate::output::Outbox;
 use crate::protocol::{Connect, Info, ParseError, ServerOp, Verb, json};
@@ -19,7 +19,7 @@ impl ClusterState {
     /// Sends an accepted leaf connection its first INFO, unless that was sent already.
     ///
     /// Call this before a TLS handshake that follows INFO.
-    pub(crate) fn greet_leaf(
+    pub(crate) fn send_first_leaf_info(
         &mut self,
         id: ConnectionId,
         auth: &Authenticator,
@@ -27,7 +27,7 @@ impl ClusterState {
         out: &mut Outbox,
     ) {
         let link = self.leaves.links.get_mut(&id);
-        if link.is_some_and(|link| !core::mem::replace(&mut link.is_greeted, true)) {
+        if link.is_some_and(|link| !core::mem::replace(&mut link.is_first_info_done, true)) {
             out.send(id, ServerOp::Info(&self.leaf_info(id, auth, router).to_json()));
         }
     }
@@ -71,54 +71,60 @@ impl ClusterState {
     }
 }
 
-pub(super) fn handle_connect(call: &mut Call<'_>, json: &[u8]) -> Verdict {
+pub(super) fn handle_connect(cx: &mut LinkContext<'_>, json: &[u8]) -> Result<(), LinkError> {
     let connect = Connect::from_json(json)?;
     let leaf: LeafConnect = json::from_object(json).ok_or(ParseError::BadJson(Verb::Connect))?;
-    check_connect(call.router, &connect, &leaf)?;
-    let other = Counterpart {
+    check_connect(cx.router, &connect, &leaf)?;
+    let remote_info = RemoteInfo {
         id: leaf.server_id,
         name: connect.name.clone(),
         cluster: leaf.cluster,
         account: leaf.remote_account,
         is_hub: leaf.is_hub,
-        wants_isolation: leaf.isolate,
-        refuses: leaf.deny_pub,
+        requests_isolation: leaf.isolate,
+        denied_subjects: leaf.deny_pub,
     };
-    opening::meet(call, other, &connect.version, connect.headers)?;
-    call.log_in(Credentials::new(&connect, None));
+    opening::record_remote_info(cx, remote_info, &connect.version, connect.headers)?;
+    cx.log_in(Credentials::new(&connect, None));
     Ok(())
 }
 
 /// Checks the parts of CONNECT that do not depend on credentials.
-fn check_connect(router: &Router, connect: &Connect, leaf: &LeafConnect) -> Verdict {
-    let oldest = router.options().leafnodes.min_version.as_deref();
-    let unmet = oldest.filter(|oldest| Version::parse(&connect.version) < Version::parse(oldest));
+fn check_connect(router: &Router, connect: &Connect, leaf: &LeafConnect) -> Result<(), LinkError> {
+    let min_version = router.options().leafnodes.min_version.as_deref();
+    let unmet = min_version
+        .filter(|min_version| Version::parse(&connect.version) < Version::parse(min_version));
     if !connect.lang.is_empty() || !leaf.gateway.is_empty() {
-        Err(Dismissal::told(CloseReason::WrongPort, "attempted to connect to leaf node port"))
+        Err(LinkError::sent_to_remote(
+            CloseReason::WrongPort,
+            "attempted to connect to leaf node port",
+        ))
     } else if !leaf.cluster.is_empty() && leaf.cluster == cluster_for_leaves(router) {
-        Err(Dismissal::told(CloseReason::ClusterNamesIdentical, SAME_CLUSTER))
-    } else if let Some(oldest) = unmet {
-        Err(Dismissal::told(CloseReason::MinimumVersionRequired, format!("{TOO_OLD} {oldest:?}")))
+        Err(LinkError::sent_to_remote(CloseReason::ClusterNamesIdentical, SAME_CLUSTER))
+    } else if let Some(min_version) = unmet {
+        Err(LinkError::sent_to_remote(
+            CloseReason::MinimumVersionRequired,
+            format!("{TOO_OLD} {min_version:?}"),
+        ))
     } else {
         Ok(())
     }
 }
 
-pub(super) fn handle_admitted(call: &mut Call<'_>) -> Verdict {
-    let mut grant =
-        call.auth.fixed_grant(call.id).expect("an authenticated leaf has a grant").clone();
-    let refused = call.leaf().other.refuses.clone();
-    let answer = answer(call, &grant);
-    if !refused.is_empty() {
-        grant.permissions.get_or_insert_default().subscribe.deny.extend(refused);
+pub(super) fn handle_admitted(cx: &mut LinkContext<'_>) -> Result<(), LinkError> {
+    let mut grant = cx.auth.fixed_grant(cx.id).expect("an authenticated leaf has a grant").clone();
+    let denied = cx.leaf().remote_info.denied_subjects.clone();
+    let account_info = account_info(cx, &grant);
+    if !denied.is_empty() {
+        grant.permissions.get_or_insert_default().subscribe.deny.extend(denied);
     }
-    replace_duplicate(call, &grant);
-    opening::open(call, grant, Some(&answer))
+    replace_duplicate(cx, &grant);
+    opening::open(cx, grant, Some(&account_info))
 }
 
 /// The second INFO, which carries the leaf's account and permissions.
-fn answer(call: &Call<'_>, grant: &Grant) -> LeafInfo {
-    let router = &*call.router;
+fn account_info(cx: &LinkContext<'_>, grant: &Grant) -> LeafInfo {
+    let router = &*cx.router;
     let Permissions { mut publish, subscribe, responses } =
         grant.permissions.clone().unwrap_or_default();
     if responses.is_some() {
@@ -126,7 +132,7 @@ fn answer(call: &Call<'_>, grant: &Grant) -> LeafInfo {
         // list.
         publish.allow.clear();
     }
-    let mut info = call.cluster.leaf_info(call.id, call.auth, router);
+    let mut info = cx.cluster.leaf_info(cx.id, cx.auth, router);
     info.server.connect_info = true;
     info.server.remote_account = router.account_name(grant.account).into();
     info.server.is_system_account = router.system_account() == Some(grant.account);
@@ -135,17 +141,17 @@ fn answer(call: &Call<'_>, grant: &Grant) -> LeafInfo {
 
 /// Closes an older connection from the same leaf, which may reconnect before this server has
 /// noticed the disconnect.
-fn replace_duplicate(call: &mut Call<'_>, grant: &Grant) {
-    let new = call.leaf().other.clone();
-    let old = call.router.leaves_of(grant.account).map(|peer| peer.id).find(|id| {
-        let old = &call.cluster.leaves.links[id];
+fn replace_duplicate(cx: &mut LinkContext<'_>, grant: &Grant) {
+    let new = cx.leaf().remote_info.clone();
+    let old = cx.router.leaves_of(grant.account).map(|peer| peer.id).find(|id| {
+        let old = &cx.cluster.leaves.links[id];
         matches!(old.side, Side::Accepted)
-            && (&old.other.name, &old.other.cluster) == (&new.name, &new.cluster)
-            && old.other.account == new.account
+            && (&old.remote_info.name, &old.remote_info.cluster) == (&new.name, &new.cluster)
+            && old.remote_info.account == new.account
     });
     if let Some(old) = old.filter(|_| !new.name.is_empty() && !new.account.is_empty()) {
-        call.log(Level::Warn, format_args!("Replacing connection from same server"));
-        call.router.remove_link_interest(old);
-        call.out.close(old, CloseReason::DuplicateLeafnode);
+        cx.log(Level::Warn, format_args!("Replacing connection from same server"));
+        cx.router.remove_link_interest(old);
+        cx.out.close(old, CloseReason::DuplicateLeafnode);
     }
 }

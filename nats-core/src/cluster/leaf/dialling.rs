@@ -8,10 +8,10 @@ use core::time::Duration;
 use serde::Serialize;
 
 use super::wire::{LOOP, LeafConnect, LeafInfo, NO_COMPRESSION, SAME_CLUSTER, TOO_OLD};
-use super::{Counterpart, Side, cluster_for_leaves, opening};
+use super::{RemoteInfo, Side, cluster_for_leaves, opening};
 use crate::COMPATIBLE_VERSION;
-use crate::auth::{Badge, BadgeError};
-use crate::cluster::{Call, ClusterState, Dial, DialId, Dismissal, Schedule, Verdict};
+use crate::auth::{CredsError, UserCreds};
+use crate::cluster::{ClusterState, Dial, DialId, LinkContext, LinkError, RetryPolicy};
 use crate::config::{LeafRemote, Leafnodes, Permissions, ServerUrl};
 use crate::output::Outbox;
 use crate::protocol::{Connect, json};
@@ -22,7 +22,7 @@ use crate::types::{AccountId, CloseReason, ConnectionId, Level, LinkKind, Time};
 const MAX_DISCOVERED: usize = 256;
 
 /// The reconnect delay after each error that only a configuration change can fix.
-const DELAYS: [(&str, Duration); 3] = [
+const RECONNECT_DELAYS: [(&str, Duration); 3] = [
     (LOOP, Duration::from_secs(30)),
     (SAME_CLUSTER, Duration::from_secs(30)),
     (TOO_OLD, Duration::from_secs(5)),
@@ -34,7 +34,7 @@ pub(super) struct Hub {
     remote: LeafRemote,
     /// The remote's configured URLs, in the order in which they are tried.
     urls: Vec<ServerUrl>,
-    badge: Option<Badge>,
+    creds: Option<UserCreds>,
     link: Option<(ConnectionId, ServerUrl)>,
     delay: Option<Duration>,
 }
@@ -51,9 +51,9 @@ impl ClusterState {
         &mut self,
         dial: &Dial,
         text: &str,
-    ) -> Result<(), BadgeError> {
+    ) -> Result<(), CredsError> {
         if let Some(hub) = self.leaves.hubs.get_mut(&dial.id) {
-            hub.badge = Some(Badge::from_credentials(text)?);
+            hub.creds = Some(UserCreds::from_creds_file(text)?);
         }
         Ok(())
     }
@@ -62,11 +62,11 @@ impl ClusterState {
     /// changed.
     pub(crate) fn configure_hubs(&mut self, leafnodes: &Leafnodes, out: &mut Outbox, now: Time) {
         let (dials, hubs) = (&mut self.dials, &mut self.leaves.hubs);
-        let mut wanted: Vec<_> = leafnodes.remotes.iter().filter(|it| !it.disabled).collect();
+        let mut to_add: Vec<_> = leafnodes.remotes.iter().filter(|it| !it.disabled).collect();
         hubs.retain(|id, hub| match dials.targets.get_mut(id) {
-            Some(target) if wanted.contains(&&hub.remote) => {
-                target.schedule = schedule(leafnodes, &hub.remote);
-                wanted.retain(|remote| **remote != hub.remote);
+            Some(target) if to_add.contains(&&hub.remote) => {
+                target.retry_policy = retry_policy(leafnodes, &hub.remote);
+                to_add.retain(|remote| **remote != hub.remote);
                 true
             }
             _ => {
@@ -75,99 +75,110 @@ impl ClusterState {
                 false
             }
         });
-        for remote in wanted {
+        for remote in to_add {
             let mut urls = remote.urls_with_ports();
             if !remote.no_randomize {
                 dials.rng.shuffle(&mut urls);
             }
-            let (id, _) = dials.add(LinkKind::Leaf, urls.clone(), schedule(leafnodes, remote), now);
-            let badge = remote.nkey.as_ref().and_then(|seed| Badge::from_seed(seed.expose()).ok());
-            hubs.insert(id, Hub { remote: remote.clone(), urls, badge, link: None, delay: None });
+            let (id, _) =
+                dials.add(LinkKind::Leaf, urls.clone(), retry_policy(leafnodes, remote), now);
+            let creds =
+                remote.nkey.as_ref().and_then(|seed| UserCreds::from_seed(seed.expose()).ok());
+            hubs.insert(id, Hub { remote: remote.clone(), urls, creds, link: None, delay: None });
         }
     }
 }
 
-fn schedule(leafnodes: &Leafnodes, remote: &LeafRemote) -> Schedule {
-    Schedule {
+fn retry_policy(leafnodes: &Leafnodes, remote: &LeafRemote) -> RetryPolicy {
+    RetryPolicy {
         timeout: remote.dial_timeout.unwrap_or(leafnodes.dial_timeout),
-        first_pause: leafnodes.reconnect_interval,
-        longest_pause: leafnodes.reconnect_interval.saturating_mul(2),
+        initial_delay: leafnodes.reconnect_interval,
+        max_delay: leafnodes.reconnect_interval.saturating_mul(2),
         retries: None,
     }
 }
 
-impl Call<'_> {
-    fn hub(&mut self, id: DialId) -> Result<&mut Hub, Dismissal> {
-        let gone = || Dismissal::logged(CloseReason::ClientClosed, Level::Debug, "Remote removed");
+impl LinkContext<'_> {
+    fn hub(&mut self, id: DialId) -> Result<&mut Hub, LinkError> {
+        let gone =
+            || LinkError::log_only(CloseReason::ClientClosed, Level::Debug, "Remote removed");
         self.cluster.leaves.hubs.get_mut(&id).ok_or_else(gone)
     }
 
     /// The remote's local account. In operator mode, a missing account may be loaded by the next
     /// attempt.
-    fn local_account(&mut self, id: DialId) -> Result<AccountId, Dismissal> {
+    fn local_account(&mut self, id: DialId) -> Result<AccountId, LinkError> {
         let name = self.hub(id)?.remote.account.clone();
         self.router.account_id(&name).ok_or_else(|| {
             let cause =
                 format!("Unable to lookup account {name} for solicited leafnode connection");
-            Dismissal::logged(CloseReason::MissingAccount, Level::Error, cause)
+            LinkError::log_only(CloseReason::MissingAccount, Level::Error, cause)
         })
     }
 }
 
-pub(super) fn handle_created(call: &mut Call<'_>, dial: &Dial) -> Verdict {
-    call.hub(dial.id)?.link = Some((call.id, dial.url.clone()));
-    let account = call.hub(dial.id)?.remote.account.clone();
-    call.log(Level::Info, format_args!("Leafnode connection created for account: {account}"));
+pub(super) fn handle_created(cx: &mut LinkContext<'_>, dial: &Dial) -> Result<(), LinkError> {
+    cx.hub(dial.id)?.link = Some((cx.id, dial.url.clone()));
+    let account = cx.hub(dial.id)?.remote.account.clone();
+    cx.log(Level::Info, format_args!("Leafnode connection created for account: {account}"));
     Ok(())
 }
 
-pub(super) fn handle_info(call: &mut Call<'_>, id: DialId, info: LeafInfo) -> Verdict {
-    let is_first = !core::mem::replace(&mut call.leaf().is_greeted, true);
+pub(super) fn handle_info(
+    cx: &mut LinkContext<'_>,
+    id: DialId,
+    info: LeafInfo,
+) -> Result<(), LinkError> {
+    let is_first = !core::mem::replace(&mut cx.leaf().is_first_info_done, true);
     if is_first {
-        introduce(call, id, &info)?;
+        handle_first_info(cx, id, &info)?;
     }
-    discover(call, id, &info)?;
-    let is_answer = if is_first { !info.info_on_connect } else { info.server.connect_info };
-    if !is_answer || call.peer().remote.is_some() {
+    add_discovered_urls(cx, id, &info)?;
+    let is_account_info = if is_first { !info.info_on_connect } else { info.server.connect_info };
+    if !is_account_info || cx.peer().remote.is_some() {
         return Ok(());
     }
-    let account = call.local_account(id)?;
-    let remote = &call.hub(id)?.remote;
+    let account = cx.local_account(id)?;
+    let remote = &cx.hub(id)?.remote;
     let (publish, subscribe) = (info.import.into(), info.export.into());
     let mut permissions = Permissions { publish, subscribe, responses: None };
     permissions.publish.deny.extend_from_slice(&remote.deny_imports);
     permissions.subscribe.deny.extend_from_slice(&remote.deny_exports);
-    call.leaf().other.account = info.server.remote_account;
-    opening::open(call, Grant { account, permissions: Some(permissions), ..Grant::default() }, None)
+    cx.leaf().remote_info.account = info.server.remote_account;
+    opening::open(cx, Grant { account, permissions: Some(permissions), ..Grant::default() }, None)
 }
 
 /// Validates the first INFO, and responds with CONNECT.
-fn introduce(call: &mut Call<'_>, id: DialId, info: &LeafInfo) -> Verdict {
+fn handle_first_info(
+    cx: &mut LinkContext<'_>,
+    id: DialId,
+    info: &LeafInfo,
+) -> Result<(), LinkError> {
     let LeafInfo { server, leafnode_urls, .. } = info;
     if server.client_id == 0 || leafnode_urls.is_none() {
         let cause = "attempted to connect to wrong port: it is not one for leaf nodes";
-        return Err(Dismissal::logged(CloseReason::WrongPort, Level::Error, cause));
+        return Err(LinkError::log_only(CloseReason::WrongPort, Level::Error, cause));
     }
-    let account = call.local_account(id)?;
-    let remote = &call.hub(id)?.remote;
-    let other = Counterpart {
+    let account = cx.local_account(id)?;
+    let remote = &cx.hub(id)?.remote;
+    let remote_info = RemoteInfo {
         id: server.server_id.clone(),
         name: server.server_name.clone(),
         cluster: server.cluster.clone(),
         is_hub: !remote.hub,
-        wants_isolation: remote.isolate,
-        ..Counterpart::default()
+        requests_isolation: remote.isolate,
+        ..RemoteInfo::default()
     };
-    opening::meet(call, other, &server.version, server.headers)?;
-    let router = &*call.router;
-    let connect = connect(router, &call.cluster.leaves.hubs[&id], account, &server.nonce);
-    call.send_connect(&connect);
+    opening::record_remote_info(cx, remote_info, &server.version, server.headers)?;
+    let router = &*cx.router;
+    let connect = connect(router, &cx.cluster.leaves.hubs[&id], account, &server.nonce);
+    cx.send_connect(&connect);
     Ok(())
 }
 
 fn connect(router: &Router, hub: &Hub, account: AccountId, nonce: &str) -> Vec<u8> {
     #[derive(Serialize)]
-    struct Both {
+    struct FullConnect {
         #[serde(flatten)]
         login: Connect,
         #[serde(flatten)]
@@ -184,7 +195,7 @@ fn connect(router: &Router, hub: &Hub, account: AccountId, nonce: &str) -> Vec<u
         version: COMPATIBLE_VERSION.into(),
         ..Connect::default()
     };
-    hub.badge.iter().for_each(|badge| badge.present(nonce, &mut login));
+    hub.creds.iter().for_each(|creds| creds.add_to_connect(nonce, &mut login));
     // Discovered URLs have no credentials, so fall back to those of the configured URLs.
     let mut urls = hub.link.iter().map(|(_, url)| url).chain(&remote.urls);
     if let Some(url) = urls.find(|url| !url.user.expose().is_empty()) {
@@ -206,35 +217,39 @@ fn connect(router: &Router, hub: &Hub, account: AccountId, nonce: &str) -> Vec<u
         compress_mode: NO_COMPRESSION.into(),
         gateway: String::new(),
     };
-    json::to_vec(&Both { login, leaf })
+    json::to_vec(&FullConnect { login, leaf })
 }
 
 /// Adds the URLs in the hub's INFO to the dial target, for reconnects.
-fn discover(call: &mut Call<'_>, id: DialId, info: &LeafInfo) -> Verdict {
-    let Hub { remote, urls, .. } = call.hub(id)?;
-    let (mut urls, model) = (urls.clone(), urls[0].clone());
-    let named = match model.is_websocket() {
+fn add_discovered_urls(
+    cx: &mut LinkContext<'_>,
+    id: DialId,
+    info: &LeafInfo,
+) -> Result<(), LinkError> {
+    let Hub { remote, urls, .. } = cx.hub(id)?;
+    let (mut urls, template) = (urls.clone(), urls[0].clone());
+    let discovered = match template.is_websocket() {
         true => &info.ws_connect_urls[..],
         false => info.leafnode_urls.as_deref().unwrap_or_default(),
     };
-    if remote.ignore_discovered_servers || named.is_empty() {
+    if remote.ignore_discovered_servers || discovered.is_empty() {
         return Ok(());
     }
-    for address in named.iter().take(MAX_DISCOVERED) {
-        let url = format!("{}://{address}{}", model.scheme, model.path).parse::<ServerUrl>();
+    for address in discovered.iter().take(MAX_DISCOVERED) {
+        let url = format!("{}://{address}{}", template.scheme, template.path).parse::<ServerUrl>();
         let is_new = |url: &ServerUrl| urls.iter().all(|known| known.address() != url.address());
         urls.extend(url.ok().filter(is_new));
     }
-    call.cluster.dials.targets.entry(id).and_modify(|target| target.urls = urls);
+    cx.cluster.dials.targets.entry(id).and_modify(|target| target.urls = urls);
     Ok(())
 }
 
 /// Delays the next dial if `error` is one of [`RECONNECT_DELAYS`]. Returns the suffix for the log
 /// line, which is empty if there is no delay.
-pub(super) fn delay_after(call: &mut Call<'_>, error: &str) -> String {
-    let delay = DELAYS.into_iter().find(|(part, _)| error.contains(part));
-    if let (&Side::Dialled(id), Some((_, delay))) = (&call.leaf().side, delay)
-        && let Ok(hub) = call.hub(id)
+pub(super) fn delay_reconnect(cx: &mut LinkContext<'_>, error: &str) -> String {
+    let delay = RECONNECT_DELAYS.into_iter().find(|(part, _)| error.contains(part));
+    if let (&Side::Dialled(id), Some((_, delay))) = (&cx.leaf().side, delay)
+        && let Ok(hub) = cx.hub(id)
     {
         hub.delay = Some(delay);
         return format!(". Delaying attempt to reconnect for {delay:?}");
@@ -242,13 +257,13 @@ pub(super) fn delay_after(call: &mut Call<'_>, error: &str) -> String {
     String::new()
 }
 
-pub(super) fn handle_close(call: &mut Call<'_>, id: DialId) {
-    let was_open = call.peer().remote.is_some();
-    let usual = call.router.options().leafnodes.reconnect_interval / 2;
-    let Ok(hub) = call.hub(id) else { return };
+pub(super) fn handle_close(cx: &mut LinkContext<'_>, id: DialId) {
+    let was_open = cx.peer().remote.is_some();
+    let default_delay = cx.router.options().leafnodes.reconnect_interval / 2;
+    let Ok(hub) = cx.hub(id) else { return };
     hub.link = None;
-    match hub.delay.take().or(was_open.then_some(usual)) {
-        Some(delay) => call.cluster.dials.start_over(id, delay, call.now),
-        None => call.cluster.dials.back_off(id, 0, call.now),
+    match hub.delay.take().or(was_open.then_some(default_delay)) {
+        Some(delay) => cx.cluster.dials.reset_backoff(id, delay, cx.now),
+        None => cx.cluster.dials.back_off(id, 0, cx.now),
     }
 }

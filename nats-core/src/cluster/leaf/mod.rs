@@ -21,7 +21,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 use self::dialling::Hub;
-use super::{Call, Dial, DialId, Dismissal, Protocol, Terms, Verdict};
+use super::{Dial, DialId, LinkContext, LinkError, LinkProtocol, LinkTimeouts};
 use crate::cluster::ClusterState;
 use crate::config::Options;
 use crate::router::{Peer, Router};
@@ -30,21 +30,21 @@ use crate::types::{AccountId, CloseReason, ConnectionId, Level, SubscriptionKey}
 /// A server's leaf connections, and the hubs that it dials.
 #[derive(Debug, Default)]
 pub(crate) struct Leaves {
-    links: BTreeMap<ConnectionId, Link>,
+    links: BTreeMap<ConnectionId, LeafConnection>,
     hubs: BTreeMap<DialId, Hub>,
     /// The `$LDS.` subject and subscription of each account that has an open link. Receiving
     /// interest in that subject proves a loop.
-    beacons: BTreeMap<AccountId, (Vec<u8>, SubscriptionKey)>,
+    loop_subjects: BTreeMap<AccountId, (Vec<u8>, SubscriptionKey)>,
 }
 
 #[derive(Debug)]
-struct Link {
+struct LeafConnection {
     side: Side,
     /// Whether the first INFO has been sent, or received.
-    is_greeted: bool,
+    is_first_info_done: bool,
     /// The name of this server's cluster, as sent to the remote server.
     own_cluster: String,
-    other: Counterpart,
+    remote_info: RemoteInfo,
 }
 
 #[derive(Debug)]
@@ -55,20 +55,24 @@ enum Side {
 
 /// The remote server's details, from its CONNECT or INFO.
 #[derive(Debug, Clone, Default)]
-struct Counterpart {
+struct RemoteInfo {
     id: String,
     name: String,
     cluster: String,
     account: String,
     is_hub: bool,
-    wants_isolation: bool,
+    requests_isolation: bool,
     /// The subjects that the remote server must not be sent (`deny_pub` in its CONNECT).
-    refuses: Vec<String>,
+    denied_subjects: Vec<String>,
 }
 
-impl Call<'_> {
-    fn leaf(&mut self) -> &mut Link {
-        self.cluster.leaves.links.get_mut(&self.id).expect("it is listed from its creation")
+impl LinkContext<'_> {
+    fn leaf(&mut self) -> &mut LeafConnection {
+        self.cluster
+            .leaves
+            .links
+            .get_mut(&self.id)
+            .expect("`handle_created` has added the leaf connection")
     }
 }
 
@@ -86,15 +90,15 @@ impl ClusterState {
 /// server's own messages back to it.
 fn cluster_for_leaves(router: &Router) -> &str {
     let Options { server_name, leafnodes, .. } = router.options();
-    let alone = server_name.as_deref().filter(|_| !leafnodes.remotes.is_empty());
-    router.cluster_name().or(alone).unwrap_or_default()
+    let standalone_name = server_name.as_deref().filter(|_| !leafnodes.remotes.is_empty());
+    router.cluster_name().or(standalone_name).unwrap_or_default()
 }
 
 pub(super) struct LeafProtocol;
 
-impl Protocol for LeafProtocol {
-    fn terms(&self, options: &Options) -> Terms {
-        Terms {
+impl LinkProtocol for LeafProtocol {
+    fn timeouts(&self, options: &Options) -> LinkTimeouts {
+        LinkTimeouts {
             handshake_timeout: options.leafnodes.effective_auth_timeout(),
             ping_interval: options.ping_interval,
             ping_max: options.ping_max,
@@ -102,78 +106,87 @@ impl Protocol for LeafProtocol {
         }
     }
 
-    fn handle_created(&self, call: &mut Call<'_>, dial: Option<&Dial>) -> Verdict {
-        let link = Link {
+    fn handle_created(
+        &self,
+        cx: &mut LinkContext<'_>,
+        dial: Option<&Dial>,
+    ) -> Result<(), LinkError> {
+        let link = LeafConnection {
             side: dial.map_or(Side::Accepted, |dial| Side::Dialled(dial.id)),
-            is_greeted: false,
-            own_cluster: cluster_for_leaves(call.router).into(),
-            other: Counterpart::default(),
+            is_first_info_done: false,
+            own_cluster: cluster_for_leaves(cx.router).into(),
+            remote_info: RemoteInfo::default(),
         };
-        call.cluster.leaves.links.insert(call.id, link);
+        cx.cluster.leaves.links.insert(cx.id, link);
         match dial {
-            Some(dial) => dialling::handle_created(call, dial),
+            Some(dial) => dialling::handle_created(cx, dial),
             None => {
-                call.auth.issue_nonce(call.router.peer(call.id));
-                call.log(Level::Info, format_args!("Leafnode connection created"));
+                cx.auth.issue_nonce(cx.router.peer(cx.id));
+                cx.log(Level::Info, format_args!("Leafnode connection created"));
                 Ok(())
             }
         }
     }
 
-    fn begin(&self, call: &mut Call<'_>) -> Verdict {
-        if let Side::Accepted = call.leaf().side {
-            call.cluster.greet_leaf(call.id, call.auth, call.router, call.out);
+    fn begin(&self, cx: &mut LinkContext<'_>) -> Result<(), LinkError> {
+        if let Side::Accepted = cx.leaf().side {
+            cx.cluster.send_first_leaf_info(cx.id, cx.auth, cx.router, cx.out);
         }
         Ok(())
     }
 
-    fn handle_connect(&self, call: &mut Call<'_>, json: &[u8]) -> Verdict {
-        accepting::handle_connect(call, json)
+    fn handle_connect(&self, cx: &mut LinkContext<'_>, json: &[u8]) -> Result<(), LinkError> {
+        accepting::handle_connect(cx, json)
     }
 
-    fn handle_admitted(&self, call: &mut Call<'_>) -> Verdict {
-        accepting::handle_admitted(call)
+    fn handle_admitted(&self, cx: &mut LinkContext<'_>) -> Result<(), LinkError> {
+        accepting::handle_admitted(cx)
     }
 
-    fn handle_info(&self, call: &mut Call<'_>, json: &[u8]) -> Verdict {
+    fn handle_info(&self, cx: &mut LinkContext<'_>, json: &[u8]) -> Result<(), LinkError> {
         let info = wire::LeafInfo::from_json(json)?;
-        match call.leaf().side {
-            Side::Dialled(hub) => dialling::handle_info(call, hub, info),
+        match cx.leaf().side {
+            Side::Dialled(hub) => dialling::handle_info(cx, hub, info),
             // A Go server that accepts leaves also sends INFO with its addresses to its hubs.
             Side::Accepted => Ok(()),
         }
     }
 
-    fn handle_error(&self, call: &mut Call<'_>, text: &str) -> Verdict {
-        let delay = dialling::delay_after(call, text);
+    fn handle_error(&self, cx: &mut LinkContext<'_>, text: &str) -> Result<(), LinkError> {
+        let delay = dialling::delay_reconnect(cx, text);
         let cause = format!("Leafnode Error {text:?}{delay}");
-        Err(Dismissal::logged(CloseReason::ProtocolViolation, Level::Error, cause))
+        Err(LinkError::log_only(CloseReason::ProtocolViolation, Level::Error, cause))
     }
 
-    fn check_interest(&self, call: &mut Call<'_>, pattern: &[u8], weight: u32) -> Verdict {
-        if weight > 0 { opening::check_interest(call, pattern) } else { Ok(()) }
+    fn check_interest(
+        &self,
+        cx: &mut LinkContext<'_>,
+        pattern: &[u8],
+        weight: u32,
+    ) -> Result<(), LinkError> {
+        if weight > 0 { opening::check_interest(cx, pattern) } else { Ok(()) }
     }
 
-    fn handle_change(&self, call: &mut Call<'_>) -> Verdict {
-        let cluster = String::from(cluster_for_leaves(call.router));
-        let is_open = call.peer().remote.is_some();
-        let link = call.leaf();
+    fn handle_change(&self, cx: &mut LinkContext<'_>) -> Result<(), LinkError> {
+        let cluster = String::from(cluster_for_leaves(cx.router));
+        let is_open = cx.peer().remote.is_some();
+        let link = cx.leaf();
         if link.own_cluster != cluster {
             let cause = format_args!("Reconnecting, as the cluster is now {cluster:?}");
-            return Err(Dismissal::logged(CloseReason::ClusterNameConflict, Level::Info, cause));
+            return Err(LinkError::log_only(CloseReason::ClusterNameConflict, Level::Info, cause));
         }
         if is_open && matches!(link.side, Side::Accepted) {
-            call.send_info(&call.cluster.leaf_info(call.id, call.auth, call.router).to_json());
+            cx.send_info(&cx.cluster.leaf_info(cx.id, cx.auth, cx.router).to_json());
         }
         Ok(())
     }
 
-    fn handle_close(&self, call: &mut Call<'_>, reason: CloseReason) {
-        call.log(Level::Info, format_args!("Leafnode connection closed: {reason}"));
-        if let Side::Dialled(hub) = call.leaf().side {
-            dialling::handle_close(call, hub);
+    fn handle_close(&self, cx: &mut LinkContext<'_>, reason: CloseReason) {
+        cx.log(Level::Info, format_args!("Leafnode connection closed: {reason}"));
+        if let Side::Dialled(hub) = cx.leaf().side {
+            dialling::handle_close(cx, hub);
         }
-        call.cluster.leaves.links.remove(&call.id);
-        opening::retire_beacon(call);
+        cx.cluster.leaves.links.remove(&cx.id);
+        opening::remove_unused_loop_subject(cx);
     }
 }

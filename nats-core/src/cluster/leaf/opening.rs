@@ -5,8 +5,8 @@ use alloc::string::String;
 use alloc::sync::Arc;
 
 use super::wire::{LOOP, LeafInfo};
-use super::{Counterpart, Side, dialling};
-use crate::cluster::{Call, Dismissal, Verdict};
+use super::{RemoteInfo, Side, dialling};
+use crate::cluster::{LinkContext, LinkError};
 use crate::config::Permissions;
 use crate::router::{Grant, Identity, Relation, Remote, Router, origin_of};
 use crate::types::{AccountId, CloseReason};
@@ -20,69 +20,73 @@ const JETSTREAM_API: &[&str] = &["$JS.API.>", "$KV.>", "$OBJ.>"];
 const JETSTREAM_REPLICATION: &[&str] = &["$JSC.>", "$NRG.>"];
 
 /// Validates and stores the remote server's details.
-pub(super) fn meet(
-    call: &mut Call<'_>,
-    other: Counterpart,
+pub(super) fn record_remote_info(
+    cx: &mut LinkContext<'_>,
+    remote_info: RemoteInfo,
     version: &str,
     headers: bool,
-) -> Verdict {
+) -> Result<(), LinkError> {
     // The cluster name is sent as one argument in route protocol lines.
-    if other.cluster.contains(|c: char| c.is_whitespace() || c.is_control()) {
+    if remote_info.cluster.contains(|c: char| c.is_whitespace() || c.is_control()) {
         let cause = "cluster name cannot contain spaces";
-        return Err(Dismissal::told(CloseReason::ProtocolViolation, cause));
+        return Err(LinkError::sent_to_remote(CloseReason::ProtocolViolation, cause));
     }
-    let headers = headers && call.router.options().headers;
+    let headers = headers && cx.router.options().headers;
     let identity =
-        Identity { name: other.name.clone(), version: version.into(), ..Identity::default() };
-    let peer = call.router.peer_mut(call.id);
+        Identity { name: remote_info.name.clone(), version: version.into(), ..Identity::default() };
+    let peer = cx.router.peer_mut(cx.id);
     (peer.identity, peer.supports_headers) = (Some(Arc::new(identity)), headers);
-    call.leaf().other = other;
+    cx.leaf().remote_info = remote_info;
     Ok(())
 }
 
 /// Ends the handshake, and sends `account_info` if given. The grant's `publish` permissions limit
 /// incoming messages, and its `subscribe` permissions limit outgoing messages.
-pub(super) fn open(call: &mut Call<'_>, mut grant: Grant, answer: Option<&LeafInfo>) -> Verdict {
+pub(super) fn open(
+    cx: &mut LinkContext<'_>,
+    mut grant: Grant,
+    account_info: Option<&LeafInfo>,
+) -> Result<(), LinkError> {
     let account = grant.account;
-    let most = call.router.account(account).and_then(|it| it.limits.max_leafnodes);
-    if most.is_some_and(|most| call.router.account_state(account).leaves >= most) {
+    let max = cx.router.account(account).and_then(|it| it.limits.max_leafnodes);
+    if max.is_some_and(|max| cx.router.account_state(account).leaves >= max) {
         let cause = "maximum account active connections exceeded";
-        return Err(Dismissal::told(CloseReason::MaxAccountConnectionsExceeded, cause));
+        return Err(LinkError::sent_to_remote(CloseReason::MaxAccountConnectionsExceeded, cause));
     }
-    if is_dialled_back(call, account) {
-        return Err(end_loop(call, account));
+    if has_reverse_link(cx, account) {
+        return Err(loop_error(cx, account));
     }
-    fence_jetstream(call.router, account, grant.permissions.get_or_insert_default());
-    let isolates_all = call.router.options().leafnodes.isolate;
-    let Counterpart { id, cluster, is_hub, wants_isolation, .. } = &call.leaf().other;
+    deny_jetstream_subjects(cx.router, account, grant.permissions.get_or_insert_default());
+    let isolates_all = cx.router.options().leafnodes.isolate;
+    let RemoteInfo { id, cluster, is_hub, requests_isolation, .. } = &cx.leaf().remote_info;
     let remote = Remote {
         origin: origin_of(cluster).map(Into::into),
         hub: is_hub.then(|| if cluster.is_empty() { id } else { cluster }.as_str().into()),
-        isolated: isolates_all || *wants_isolation,
+        isolated: isolates_all || *requests_isolation,
         ..Remote::new(if *is_hub { Relation::Hub } else { Relation::Leaf })
     };
-    if !call.cluster.leaves.beacons.contains_key(&account) {
-        let beacon = call.router.add_loop_detection_interest(account);
-        call.cluster.leaves.beacons.insert(account, beacon);
+    if !cx.cluster.leaves.loop_subjects.contains_key(&account) {
+        let loop_subject = cx.router.add_loop_detection_interest(account);
+        cx.cluster.leaves.loop_subjects.insert(account, loop_subject);
     }
-    answer.iter().for_each(|info| call.send_info(&info.to_json()));
-    call.router.bind_link(call.id, grant);
-    call.open_link(remote);
-    call.events.publish_connect(call.id, call.router, call.out, call.now);
+    account_info.iter().for_each(|info| cx.send_info(&info.to_json()));
+    cx.router.bind_link(cx.id, grant);
+    cx.open_link(remote);
+    cx.events.publish_connect(cx.id, cx.router, cx.out, cx.now);
     Ok(())
 }
 
 /// Denies the JetStream subjects on the link, so that only requests that name a domain cross it.
-fn fence_jetstream(router: &Router, account: AccountId, permissions: &mut Permissions) {
+fn deny_jetstream_subjects(router: &Router, account: AccountId, permissions: &mut Permissions) {
     let options = router.options();
     let domain = options.default_js_domain.get(router.account_name(account));
     if domain.is_some_and(String::is_empty) {
         return;
     }
     let is_system = router.system_account() == Some(account);
-    let fenced = JETSTREAM_API.iter().chain(JETSTREAM_REPLICATION.iter().filter(|_| is_system));
+    let denied = JETSTREAM_API.iter().chain(JETSTREAM_REPLICATION.iter().filter(|_| is_system));
     for rules in [&mut permissions.publish, &mut permissions.subscribe] {
-        rules.deny.extend(fenced.clone().map(|&subject| subject.into()));
+        rules.deny.extend(denied.clone().map(|&subject| subject.into()));
     }
     let own = options.jetstream.domain.as_ref().filter(|_| options.jetstream.enabled);
     permissions.subscribe.deny.extend(own.map(|domain| format!("$JS.{domain}.API.>")));
@@ -91,46 +95,47 @@ fn fence_jetstream(router: &Router, account: AccountId, permissions: &mut Permis
 /// Whether a link in the opposite direction already joins the same two accounts. The `$LDS.`
 /// subject does not detect that loop between named servers, since interest is never sent back to
 /// its origin.
-fn is_dialled_back(call: &Call<'_>, account: AccountId) -> bool {
-    let links = &call.cluster.leaves.links;
-    let new = &links[&call.id];
-    call.router.leaves_of(account).map(|peer| &links[&peer.id]).any(|old| {
+fn has_reverse_link(cx: &LinkContext<'_>, account: AccountId) -> bool {
+    let links = &cx.cluster.leaves.links;
+    let new = &links[&cx.id];
+    cx.router.leaves_of(account).map(|peer| &links[&peer.id]).any(|old| {
         matches!(old.side, Side::Dialled(_)) != matches!(new.side, Side::Dialled(_))
-            && (&old.other.id, &old.other.account) == (&new.other.id, &new.other.account)
+            && (&old.remote_info.id, &old.remote_info.account)
+                == (&new.remote_info.id, &new.remote_info.account)
     })
 }
 
-pub(super) fn check_interest(call: &mut Call<'_>, pattern: &[u8]) -> Verdict {
-    let peer = call.peer();
-    let (account, held) = (peer.account, peer.subscription_count());
-    let beacon = call.cluster.leaves.beacons.get(&account);
-    if beacon.is_some_and(|(subject, _)| subject == pattern) {
-        return Err(end_loop(call, account));
+pub(super) fn check_interest(cx: &mut LinkContext<'_>, pattern: &[u8]) -> Result<(), LinkError> {
+    let peer = cx.peer();
+    let (account, count) = (peer.account, peer.subscription_count());
+    let loop_subject = cx.cluster.leaves.loop_subjects.get(&account);
+    if loop_subject.is_some_and(|(subject, _)| subject == pattern) {
+        return Err(loop_error(cx, account));
     }
     // A dialled link has no limit: the hub is trusted, and sends the interest of a whole cluster.
-    let is_limited = matches!(call.leaf().side, Side::Accepted);
-    if is_limited && call.router.max_subscriptions(call.id).is_some_and(|most| held >= most) {
+    let is_limited = matches!(cx.leaf().side, Side::Accepted);
+    if is_limited && cx.router.max_subscriptions(cx.id).is_some_and(|max| count >= max) {
         let cause = "maximum subscriptions exceeded";
-        return Err(Dismissal::told(CloseReason::MaxSubscriptionsExceeded, cause));
+        return Err(LinkError::sent_to_remote(CloseReason::MaxSubscriptionsExceeded, cause));
     }
     Ok(())
 }
 
-fn end_loop(call: &mut Call<'_>, account: AccountId) -> Dismissal {
-    let delay = dialling::delay_after(call, LOOP);
-    let account = call.router.account_name(account);
+fn loop_error(cx: &mut LinkContext<'_>, account: AccountId) -> LinkError {
+    let delay = dialling::delay_reconnect(cx, LOOP);
+    let account = cx.router.account_name(account);
     let cause = format_args!("{LOOP} for leafnode account={account:?}{delay}");
-    Dismissal::told(CloseReason::ProtocolViolation, cause)
+    LinkError::sent_to_remote(CloseReason::ProtocolViolation, cause)
 }
 
 /// Removes an account's `$LDS.` subject when its last link closes. A hub that has not yet noticed
 /// the close still has interest in the old subject, which must not look like a loop after a
 /// reconnect.
-pub(super) fn retire_beacon(call: &mut Call<'_>) {
-    let account = call.peer().account;
-    if call.router.leaves_of(account).all(|peer| peer.id == call.id)
-        && let Some((_, key)) = call.cluster.leaves.beacons.remove(&account)
+pub(super) fn remove_unused_loop_subject(cx: &mut LinkContext<'_>) {
+    let account = cx.peer().account;
+    if cx.router.leaves_of(account).all(|peer| peer.id == cx.id)
+        && let Some((_, key)) = cx.cluster.leaves.loop_subjects.remove(&account)
     {
-        call.router.remove_loop_detection_interest(key);
+        cx.router.remove_loop_detection_interest(key);
     }
 }

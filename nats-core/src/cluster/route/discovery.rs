@@ -8,14 +8,14 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use super::RouteInfo;
-use crate::cluster::{Call, ClusterState, DialId, Schedule, State, Target};
+use crate::cluster::{ClusterState, DialId, DialState, DialTarget, LinkContext, RetryPolicy};
 use crate::config::{Cluster, ServerUrl};
 use crate::output::Outbox;
 use crate::protocol::ServerOp;
 use crate::router::Router;
 use crate::types::{CloseReason, ConnectionId, Level, LinkKind, Time};
 
-const REMINDER_INTERVAL: Duration = Duration::from_secs(5);
+const GOSSIP_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Far above the size of any cluster, but low enough that gossip cannot exhaust memory.
 const MAX_TARGETS: usize = 1024;
@@ -23,18 +23,18 @@ const MAX_TARGETS: usize = 1024;
 /// The extra retries after a failed handshake, as opposed to a failed connect. The server is
 /// reachable: the route may have been a duplicate of one that also failed, or the cluster name may
 /// have changed.
-const SPARE_HANDSHAKES: u32 = 3;
+const EXTRA_HANDSHAKE_RETRIES: u32 = 3;
 
-fn schedule(cluster: &Cluster, is_configured: bool) -> Schedule {
-    Schedule {
+fn retry_policy(cluster: &Cluster, is_configured: bool) -> RetryPolicy {
+    RetryPolicy {
         timeout: Duration::from_secs(1),
-        first_pause: Duration::from_millis(100),
-        longest_pause: Duration::from_secs(if cluster.connect_backoff { 30 } else { 1 }),
+        initial_delay: Duration::from_millis(100),
+        max_delay: Duration::from_secs(if cluster.connect_backoff { 30 } else { 1 }),
         retries: (!is_configured).then_some(cluster.connect_retries),
     }
 }
 
-impl Target {
+impl DialTarget {
     fn is_route(&self) -> bool {
         match self.kind {
             LinkKind::Route => true,
@@ -44,11 +44,11 @@ impl Target {
 
     /// Whether this target is a route from the configuration.
     pub(crate) fn is_configured(&self) -> bool {
-        self.is_route() && self.schedule.retries.is_none()
+        self.is_route() && self.retry_policy.retries.is_none()
     }
 
-    pub(crate) fn leads_to(&self, server: &str) -> bool {
-        self.is_route() && self.server.as_deref() == Some(server)
+    pub(crate) fn is_route_to(&self, server_id: &str) -> bool {
+        self.is_route() && self.server_id.as_deref() == Some(server_id)
     }
 }
 
@@ -70,11 +70,11 @@ impl ClusterState {
             }
         }
         for target in dials.targets.values_mut().filter(|target| target.is_route()) {
-            target.schedule = schedule(cluster, target.is_configured());
+            target.retry_policy = retry_policy(cluster, target.is_configured());
         }
         for url in &cluster.routes {
             if !dials.targets.values().any(|it| it.is_configured() && it.urls[0] == *url) {
-                dials.add(LinkKind::Route, vec![url.clone()], schedule(cluster, true), now);
+                dials.add(LinkKind::Route, vec![url.clone()], retry_policy(cluster, true), now);
             }
         }
         self.announce_urls(router, out);
@@ -90,100 +90,101 @@ impl ClusterState {
         let mesh = &mut self.mesh;
         let ids: Vec<_> = mesh.members().map(|(id, _)| id).collect();
         let [first, _, ..] = ids[..] else {
-            mesh.next_reminder = None;
+            mesh.next_gossip = None;
             return None;
         };
-        if mesh.next_reminder.take_if(|due| *due <= now).is_some() {
-            let next = ids.into_iter().find(|&id| Some(id) > mesh.last_reminded).unwrap_or(first);
-            mesh.last_reminded = Some(next);
+        if mesh.next_gossip.take_if(|due| *due <= now).is_some() {
+            let next =
+                ids.into_iter().find(|&id| Some(id) > mesh.last_gossip_route).unwrap_or(first);
+            mesh.last_gossip_route = Some(next);
             for (_, member) in mesh.members().filter(|&(id, _)| id != next) {
                 out.send(next, ServerOp::Info(&member.as_gossip()));
             }
         }
-        Some(*mesh.next_reminder.get_or_insert(now + REMINDER_INTERVAL))
+        Some(*mesh.next_gossip.get_or_insert(now + GOSSIP_INTERVAL))
     }
 
-    fn target_of(&mut self, route: ConnectionId) -> Option<&mut Target> {
+    fn target_of(&mut self, route: ConnectionId) -> Option<&mut DialTarget> {
         let (dial, _) = self.mesh.route(route).dial.as_ref()?;
         self.dials.targets.get_mut(dial)
     }
 }
 
 /// Records the id of the server that a dialled route has reached, which may be this server.
-pub(super) fn identify(call: &mut Call<'_>, server: &str) {
-    let own_address = call.peer().address.filter(|_| server == call.router.id());
-    if let Some(target) = call.cluster.target_of(call.id) {
-        target.server = Some(server.into());
+pub(super) fn record_server_id(cx: &mut LinkContext<'_>, server_id: &str) {
+    let own_address = cx.peer().address.filter(|_| server_id == cx.router.id());
+    if let Some(target) = cx.cluster.target_of(cx.id) {
+        target.server_id = Some(server_id.into());
         target.own_addresses.extend(own_address);
     }
 }
 
 /// Stops dialling a new member, and announces it to the other members.
-pub(super) fn welcome(call: &mut Call<'_>, member: &RouteInfo) {
+pub(super) fn handle_member_joined(cx: &mut LinkContext<'_>, member: &RouteInfo) {
     // If this server learned of the member by gossip, the other members received that gossip too.
-    let is_news = call.cluster.target_of(call.id).is_none_or(|target| target.is_configured());
-    let cluster = &mut *call.cluster;
+    let must_announce = cx.cluster.target_of(cx.id).is_none_or(|target| target.is_configured());
+    let cluster = &mut *cx.cluster;
     for target in cluster.dials.targets.values_mut() {
-        if target.leads_to(member.id()) && target.state != State::Busy {
-            target.state = State::Resting;
+        if target.is_route_to(member.id()) && target.state != DialState::Active {
+            target.state = DialState::Idle;
         }
     }
     let gossip = member.as_gossip();
-    for (other, _) in cluster.mesh.members().filter(|&(other, _)| is_news && other != call.id) {
-        call.out.send(other, ServerOp::Info(&gossip));
+    for (other, _) in cluster.mesh.members().filter(|&(other, _)| must_announce && other != cx.id) {
+        cx.out.send(other, ServerOp::Info(&gossip));
     }
-    cluster.request_step(call.out);
+    cluster.request_step(cx.out);
 }
 
 /// Dials the server in a gossip INFO, unless there is a route to it or a dial in progress.
-pub(super) fn follow_gossip(call: &mut Call<'_>, told: &RouteInfo) {
-    let is_known = told.id() == call.router.id() || call.cluster.mesh.route_to(told.id()).is_some();
+pub(super) fn handle_gossip(cx: &mut LinkContext<'_>, gossip: &RouteInfo) {
+    let is_known = gossip.id() == cx.router.id() || cx.cluster.mesh.route_to(gossip.id()).is_some();
     if is_known {
         return;
     }
-    let Some(url) = told.ip.parse().ok().filter(|url: &ServerUrl| url.port != 0) else {
-        return call.log(Level::Error, format_args!("Error parsing URL from INFO"));
+    let Some(url) = gossip.ip.parse().ok().filter(|url: &ServerUrl| url.port != 0) else {
+        return cx.log(Level::Error, format_args!("Error parsing URL from INFO"));
     };
-    let schedule = schedule(&call.router.options().cluster, false);
-    let dials = &mut call.cluster.dials;
+    let retry_policy = retry_policy(&cx.router.options().cluster, false);
+    let dials = &mut cx.cluster.dials;
     let has_room = dials.targets.len() < MAX_TARGETS;
-    let is_it = |target: &&mut Target| {
-        let is_there = target.is_route() && target.urls[0].address() == url.address();
+    let is_match = |target: &&mut DialTarget| {
+        let has_same_address = target.is_route() && target.urls[0].address() == url.address();
         // An idle target belongs to another server, even if it has the same address.
-        (is_there || target.leads_to(told.id())) && target.state != State::Resting
+        (has_same_address || target.is_route_to(gossip.id())) && target.state != DialState::Idle
     };
-    match dials.targets.values_mut().find(is_it) {
-        Some(Target { state: State::Due(due), .. }) => *due = call.now.min(*due),
+    match dials.targets.values_mut().find(is_match) {
+        Some(DialTarget { state: DialState::Due(due), .. }) => *due = cx.now.min(*due),
         None if has_room => {
-            let (_, target) = dials.add(LinkKind::Route, vec![url], schedule, call.now);
-            target.server = Some(told.id().into());
+            let (_, target) = dials.add(LinkKind::Route, vec![url], retry_policy, cx.now);
+            target.server_id = Some(gossip.id().into());
         }
         _ => return,
     }
-    call.cluster.request_step(call.out);
+    cx.cluster.request_step(cx.out);
 }
 
 /// Reactivates the idle dial targets of a member whose route has closed.
-pub(super) fn miss(call: &mut Call<'_>, member: &RouteInfo) {
-    let dials = &mut call.cluster.dials;
-    let resting = dials.targets.iter().filter(|(_, target)| target.state == State::Resting);
+pub(super) fn handle_member_left(cx: &mut LinkContext<'_>, member: &RouteInfo) {
+    let dials = &mut cx.cluster.dials;
+    let idle = dials.targets.iter().filter(|(_, target)| target.state == DialState::Idle);
     let ids: Vec<_> =
-        resting.filter(|(_, it)| it.leads_to(member.id())).map(|(&id, _)| id).collect();
-    ids.into_iter().for_each(|id| dials.start_over(id, Duration::ZERO, call.now));
+        idle.filter(|(_, it)| it.is_route_to(member.id())).map(|(&id, _)| id).collect();
+    ids.into_iter().for_each(|id| dials.reset_backoff(id, Duration::ZERO, cx.now));
 }
 
 /// Schedules the next dial of a target whose route has closed, unless no dial is needed.
-pub(super) fn dial_again(call: &mut Call<'_>, dial: DialId, has_worked: bool) {
-    let Some(target) = call.cluster.dials.targets.get(&dial) else { return };
+pub(super) fn schedule_redial(cx: &mut LinkContext<'_>, dial: DialId, was_confirmed: bool) {
+    let Some(target) = cx.cluster.dials.targets.get(&dial) else { return };
     // Only an IP address is certain to stay this server's. A host name may later resolve to others.
-    let is_own = target.leads_to(call.router.id()) && target.urls[0].ip().is_some();
-    let cluster = &mut *call.cluster;
-    let target = cluster.dials.targets.get_mut(&dial).expect("it was just found");
-    if is_own || target.server.as_ref().is_some_and(|id| cluster.mesh.route_to(id).is_some()) {
-        target.state = State::Resting;
-    } else if has_worked {
-        cluster.dials.start_over(dial, Duration::ZERO, call.now);
+    let is_self = target.is_route_to(cx.router.id()) && target.urls[0].ip().is_some();
+    let cluster = &mut *cx.cluster;
+    let target = cluster.dials.targets.get_mut(&dial).expect("the target was found above");
+    if is_self || target.server_id.as_ref().is_some_and(|id| cluster.mesh.route_to(id).is_some()) {
+        target.state = DialState::Idle;
+    } else if was_confirmed {
+        cluster.dials.reset_backoff(dial, Duration::ZERO, cx.now);
     } else {
-        cluster.dials.back_off(dial, SPARE_HANDSHAKES, call.now);
+        cluster.dials.back_off(dial, EXTRA_HANDSHAKE_RETRIES, cx.now);
     }
 }

@@ -26,9 +26,9 @@ pub(crate) struct Mesh {
     /// The URLs to advertise to clients and leaves. `None` until the first member joins.
     urls: Option<Urls>,
     /// When the next periodic gossip is due.
-    next_reminder: Option<Time>,
+    next_gossip: Option<Time>,
     /// The route that was sent the last periodic gossip.
-    last_reminded: Option<ConnectionId>,
+    last_gossip_route: Option<ConnectionId>,
 }
 
 #[derive(Debug, Default)]
@@ -38,7 +38,7 @@ pub(crate) struct Route {
     /// The cluster name from the route's CONNECT, kept until the route is authenticated.
     claimed_name: Option<ClusterName>,
     /// The last INFO that was sent on the route.
-    told: Option<RouteInfo>,
+    last_sent_info: Option<RouteInfo>,
     /// The remote server's latest INFO, if this is the active route to that server.
     member: Option<RouteInfo>,
 }
@@ -49,8 +49,8 @@ impl Mesh {
             name: ClusterName::at_start(cluster, rng),
             routes: BTreeMap::new(),
             urls: None,
-            next_reminder: None,
-            last_reminded: None,
+            next_gossip: None,
+            last_gossip_route: None,
         }
     }
 
@@ -60,7 +60,7 @@ impl Mesh {
     }
 
     /// Whether `id` is the route to a Go server.
-    pub(crate) fn leads_to_go(&self, id: ConnectionId) -> bool {
+    pub(crate) fn is_route_to_go_server(&self, id: ConnectionId) -> bool {
         self.routes
             .get(&id)
             .and_then(|route| route.member.as_ref())

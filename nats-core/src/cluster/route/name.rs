@@ -4,17 +4,17 @@ use alloc::format;
 use alloc::string::String;
 use core::iter;
 
-use crate::cluster::{Call, ClusterState, Dismissal, Verdict};
+use crate::cluster::{ClusterState, LinkContext, LinkError};
 use crate::config::{self, Cluster};
 use crate::types::{CloseReason, Level};
 
 /// The first character of a generated name. A Go server still marks its name as dynamic after it
 /// has adopted a configured one, and then refuses any other name. A generated name therefore sorts
 /// low, so that it yields to that server's name anyway.
-const MADE_UP_START: char = '0';
+const GENERATED_NAME_START: char = '0';
 
 /// The length of the names that the Go server generates.
-const MADE_UP_LEN: usize = 22;
+const GENERATED_NAME_LEN: usize = 22;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) struct ClusterName {
@@ -26,15 +26,16 @@ pub(super) struct ClusterName {
 
 impl ClusterName {
     pub(super) fn at_start(cluster: &Cluster, rng: &mut fastrand::Rng) -> Option<Self> {
-        let letters = iter::once(MADE_UP_START).chain(iter::repeat_with(|| rng.alphanumeric()));
-        let made_up = || cluster.port.map(|_| letters.take(MADE_UP_LEN).collect());
+        let letters =
+            iter::once(GENERATED_NAME_START).chain(iter::repeat_with(|| rng.alphanumeric()));
+        let generated = || cluster.port.map(|_| letters.take(GENERATED_NAME_LEN).collect());
         Some(Self {
-            text: cluster.name.clone().or_else(made_up)?,
+            text: cluster.name.clone().or_else(generated)?,
             is_dynamic: cluster.name.is_none(),
         })
     }
 
-    fn gives_way_to(&self, other: &Self) -> bool {
+    fn yields_to(&self, other: &Self) -> bool {
         self.is_dynamic && (!other.is_dynamic || self.text < other.text)
     }
 }
@@ -52,26 +53,26 @@ impl ClusterState {
 
 /// Reconciles the two servers' cluster names. Adopts the remote name if this server's name yields
 /// to it, and returns an error if neither name yields.
-pub(super) fn agree_on(call: &mut Call<'_>, theirs: ClusterName) -> Verdict {
-    let ours = call.cluster.mesh.name.as_ref().expect("a server with routes has a name");
-    if ours.text == theirs.text || theirs.gives_way_to(ours) {
+pub(super) fn negotiate(cx: &mut LinkContext<'_>, theirs: ClusterName) -> Result<(), LinkError> {
+    let ours = cx.cluster.mesh.name.as_ref().expect("a server with routes has a name");
+    if ours.text == theirs.text || theirs.yields_to(ours) {
         return Ok(());
     }
-    if !ours.gives_way_to(&theirs) || config::cluster::check_name(&theirs.text).is_err() {
+    if !ours.yields_to(&theirs) || config::cluster::check_name(&theirs.text).is_err() {
         let (theirs, ours) = (&theirs.text, &ours.text);
         let cause =
             format!("Rejecting connection, cluster name {theirs:?} does not match {ours:?}");
-        return Err(Dismissal::told(CloseReason::ClusterNameConflict, cause));
+        return Err(LinkError::sent_to_remote(CloseReason::ClusterNameConflict, cause));
     }
-    call.out.log(Level::Info, format!("Cluster name updated to {}", theirs.text));
-    call.router.set_cluster_name(&theirs.text);
-    let mesh = &mut call.cluster.mesh;
+    cx.out.log(Level::Info, format!("Cluster name updated to {}", theirs.text));
+    cx.router.set_cluster_name(&theirs.text);
+    let mesh = &mut cx.cluster.mesh;
     mesh.name = Some(theirs);
     // The other routes were sent the old name, and get the new name when they reconnect.
-    for &other in mesh.routes.keys().filter(|&&other| other != call.id) {
-        call.out.close(other, CloseReason::ClusterNameConflict);
+    for &other in mesh.routes.keys().filter(|&&other| other != cx.id) {
+        cx.out.close(other, CloseReason::ClusterNameConflict);
     }
 
-    call.cluster.request_info_update(call.out);
+    cx.cluster.request_info_update(cx.out);
     Ok(())
 }

@@ -65,12 +65,12 @@ impl AuthCallout {
 
     pub(in crate::config) fn check(&self) -> CheckResult {
         require(
-            KeyKind::Account.fits(&self.issuer),
+            KeyKind::Account.is_public_key(&self.issuer),
             "the issuer must be a valid public account nkey",
         )?;
         require(!self.auth_users.is_empty(), "callouts require authorized users to be specified")?;
         require(
-            self.xkey.iter().all(|key| KeyKind::Curve.fits(key)),
+            self.xkey.iter().all(|key| KeyKind::Curve.is_public_key(key)),
             "the xkey must be a valid public xkey",
         )
     }

@@ -148,7 +148,7 @@ impl User {
         if self.name.is_empty() {
             return Err("User entry requires a user".into());
         }
-        if self.credential == Credential::NKey && !KeyKind::User.fits(&self.name) {
+        if self.credential == Credential::NKey && !KeyKind::User.is_public_key(&self.name) {
             return Err("Not a valid public nkey for a user".into());
         }
         if let Credential::Password(password) = &self.credential {

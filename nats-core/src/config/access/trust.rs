@@ -104,11 +104,11 @@ pub(super) fn check_trust(options: &Options) -> Result<(), String> {
     )?;
     require(options.no_auth_user.is_none(), "no_auth_user not compatible with Trusted Operator")?;
     require(
-        trust.keys.iter().all(|key| KeyKind::Operator.fits(key)),
+        trust.keys.iter().all(|key| KeyKind::Operator.is_public_key(key)),
         "trusted_keys must be valid public operator nkeys",
     )?;
     require(
-        trust.pinned_accounts.iter().all(|key| KeyKind::Account.fits(key)),
+        trust.pinned_accounts.iter().all(|key| KeyKind::Account.is_public_key(key)),
         "pinned accounts must be valid public account nkeys",
     )?;
     check_operators(options)?;
@@ -174,6 +174,9 @@ fn check_sentinel(jwt: &Secret) -> CheckResult {
     let user = Claims::<UserBody>::decode(jwt.expose())
         .map_err(|_| "default sentinel JWT not valid")?
         .nats;
-    let may_be_scoped = !user.issuer_account.is_empty() && user.terms.is_empty();
-    require(user.terms.bearer_token || may_be_scoped, "default sentinel must be a bearer token")
+    let may_be_scoped = !user.issuer_account.is_empty() && user.permission_limits.is_empty();
+    require(
+        user.permission_limits.bearer_token || may_be_scoped,
+        "default sentinel must be a bearer token",
+    )
 }

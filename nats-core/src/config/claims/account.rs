@@ -57,7 +57,7 @@ pub(super) fn exports_of(body: &AccountBody) -> impl Iterator<Item = Export> {
     body.exports.iter().map(to_export)
 }
 
-fn to_stated_limits(claims: &JetStreamClaims) -> ReportedLimits {
+fn to_reported_limits(claims: &JetStreamClaims) -> ReportedLimits {
     ReportedLimits {
         max_memory: claims.mem_storage,
         max_storage: claims.disk_storage,
@@ -88,7 +88,7 @@ fn to_jetstream_limits<'a>(
         is_tiered,
         jwt_limits: tiers
             .into_iter()
-            .map(|(name, it)| (name.clone(), to_stated_limits(it)))
+            .map(|(name, it)| (name.clone(), to_reported_limits(it)))
             .collect(),
     })
 }

@@ -17,7 +17,7 @@ pub(crate) fn check_account(claims: &Claims<AccountBody>) -> Result<(), String> 
     let AccountBody { limits, imports, exports, authorization, .. } = &claims.nats;
     let exceeds = |count, max| limit::<usize>(max).is_some_and(|max| count > max);
     let has_wildcard = exports.iter().any(|it| subject::has_wildcard(it.subject.as_bytes()));
-    let why = if !KeyKind::Account.fits(&claims.subject) {
+    let error = if !KeyKind::Account.is_public_key(&claims.subject) {
         "the subject is not an account public key"
     } else if exceeds(imports.len(), limits.imports) {
         "the account contains more imports than allowed by the operator"
@@ -25,12 +25,12 @@ pub(crate) fn check_account(claims: &Claims<AccountBody>) -> Result<(), String> 
         "the account contains more exports than allowed by the operator"
     } else if limits.exports >= 0 && !limits.wildcards && has_wildcard {
         "the account contains wildcard exports that are not allowed by the operator"
-    } else if !authorization.xkey.is_empty() && !KeyKind::Curve.fits(&authorization.xkey) {
+    } else if !authorization.xkey.is_empty() && !KeyKind::Curve.is_public_key(&authorization.xkey) {
         "the xkey is not a valid public xkey"
     } else {
         return check_entries(&claims.nats);
     };
-    Err(why.into())
+    Err(error.into())
 }
 
 /// Checks the rules of the JWT format. Those rules allow some [entries that cannot
@@ -80,16 +80,16 @@ fn check_import(claim: &ImportClaim) -> Result<(), String> {
     }
     check_subject(&claim.local_subject)?;
     let stars = claim.subject.split('.').filter(|&token| token == "*").count();
-    let places = claim.local_subject.split('.').filter_map(|token| match token {
+    let wildcard_refs = claim.local_subject.split('.').filter_map(|token| match token {
         "*" => Some(0),
         _ => token.strip_prefix('$')?.parse::<usize>().ok(),
     });
     let has_tail = |subject: &str| subject.rsplit('.').next() == Some(">");
-    let fits = places.clone().count() == stars
-        && places.max().is_none_or(|highest| highest <= stars)
+    let is_match = wildcard_refs.clone().count() == stars
+        && wildcard_refs.max().is_none_or(|highest| highest <= stars)
         && has_tail(&claim.subject) == has_tail(&claim.local_subject);
-    let why = "the wildcards of the local subject do not match";
-    fits.then_some(()).ok_or_else(|| to_import(claim).error(why))
+    let error = "the wildcards of the local subject do not match";
+    is_match.then_some(()).ok_or_else(|| to_import(claim).error(error))
 }
 
 /// Decodes an import's activation token, and checks that it matches the import. The token's issuer,
@@ -104,10 +104,10 @@ pub(crate) fn check_activation(
     let import = to_import(claim);
     let token = Claims::<ActivationBody>::decode(&claim.token)
         .map_err(|_| import.error("invalid activation token"))?;
-    let ActivationBody { subject: offered, kind, issuer_account } = &token.nats;
+    let ActivationBody { subject: activated, kind, issuer_account } = &token.nats;
     let exporter = if issuer_account.is_empty() { &token.issuer } else { issuer_account };
-    let fits = (&**exporter, &*token.subject) == (&*claim.account, importer)
+    let is_match = (&**exporter, &*token.subject) == (&*claim.account, importer)
         && *kind == import.kind.to_string()
-        && subject::covers(offered.as_bytes(), import.subject.as_bytes());
-    fits.then_some(Some(token)).ok_or_else(|| import.error("activation token doesn't match"))
+        && subject::covers(activated.as_bytes(), import.subject.as_bytes());
+    is_match.then_some(Some(token)).ok_or_else(|| import.error("activation token doesn't match"))
 }

@@ -5,15 +5,17 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use crate::config::{ConnectionType, Permissions, Responses, Rules};
-use crate::jwt::{PermissionClaims, ResponseClaims, RuleClaims, Terms, is_allowed_subject, limit};
+use crate::jwt::{
+    PermissionClaims, ResponseClaims, RuleClaims, UserPermissionLimits, is_allowed_subject, limit,
+};
 use crate::subject::is_well_formed;
 
 /// Returns `None` if the claims set no permissions.
 pub(crate) fn to_permissions(claims: &PermissionClaims) -> Option<Permissions> {
-    let usual = Responses::default();
+    let defaults = Responses::default();
     let responses = claims.resp.as_ref().map(|&ResponseClaims { max, ttl }| Responses {
-        max: if max == 0 { usual.max } else { limit(max) },
-        expires: if ttl == 0 { usual.expires } else { limit(ttl).map(Duration::from_nanos) },
+        max: if max == 0 { defaults.max } else { limit(max) },
+        expires: if ttl == 0 { defaults.expires } else { limit(ttl).map(Duration::from_nanos) },
     });
     let (publish, subscribe) = (to_rules(&claims.publish, 1), to_rules(&claims.subscribe, 2));
     Some(Permissions { publish, subscribe, responses }).filter(|it| *it != Permissions::default())
@@ -21,9 +23,9 @@ pub(crate) fn to_permissions(claims: &PermissionClaims) -> Option<Permissions> {
 
 /// Converts allow and deny lists, without the entries that are valid in a JWT but match nothing.
 /// `max_words` is 2 if an entry may have a queue group, else 1.
-fn to_rules(claims: &RuleClaims, most_words: usize) -> Rules {
+fn to_rules(claims: &RuleClaims, max_words: usize) -> Rules {
     let is_kept = |entry: &&String| {
-        let is_allowed = entry.splitn(most_words, ' ').all(is_allowed_subject);
+        let is_allowed = entry.splitn(max_words, ' ').all(is_allowed_subject);
         // Split at any white space, so that a stray line break does not disable a deny entry.
         let can_match = entry.split_ascii_whitespace().all(is_well_formed);
         !is_allowed || can_match || entry.contains("{{")
@@ -38,8 +40,11 @@ fn to_rules(claims: &RuleClaims, most_words: usize) -> Rules {
 }
 
 /// Whether the JWT allows connections of this type. Unknown type names match nothing.
-pub(crate) fn allows_connection_type(terms: &Terms, kind: ConnectionType) -> bool {
-    let names = &terms.allowed_connection_types;
+pub(crate) fn allows_connection_type(
+    permission_limits: &UserPermissionLimits,
+    kind: ConnectionType,
+) -> bool {
+    let names = &permission_limits.allowed_connection_types;
     names.is_empty() || names.iter().any(|name| ConnectionType::from_name(name) == Some(kind))
 }
 
@@ -51,7 +56,7 @@ mod tests {
     fn only_permissions_that_match_nothing_are_left_out() {
         let deny = r#"{"deny":["a\n","b\tq","c q","d.>.x","e.>.x q","f q.>.x"]}"#;
         let json = alloc::format!(r#"{{"pub":{deny},"sub":{deny}}}"#);
-        let claims = serde_json::from_str::<Terms>(&json).unwrap().permissions;
+        let claims = serde_json::from_str::<UserPermissionLimits>(&json).unwrap().permissions;
         let Permissions { publish, subscribe, .. } = to_permissions(&claims).unwrap();
         assert_eq!(subscribe.deny, ["a\n", "b\tq", "c q"]);
         // A publish permission cannot have a queue group, so these entries are kept, and the user

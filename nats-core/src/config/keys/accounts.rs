@@ -57,7 +57,7 @@ pub(super) const ACCOUNT: Table<Account> = Table(&[&[
         LIMITS.apply(&mut account.limits, value, warnings)
     }),
     // As in nats-server, the key is validated and then ignored.
-    Key::new(&["nkey"], |_, value, _| match KeyKind::Account.fits(value.string()?) {
+    Key::new(&["nkey"], |_, value, _| match KeyKind::Account.is_public_key(value.string()?) {
         true => Ok(()),
         false => Err(value.error("Not a valid public nkey for an account")),
     }),

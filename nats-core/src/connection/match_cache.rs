@@ -8,28 +8,28 @@ use crate::router::{AccountState, Matches, Publisher};
 use crate::types::Traffic;
 
 #[derive(Default)]
-pub(super) struct Course<'a> {
+pub(super) struct MatchCache<'a> {
     /// The cached subject. Empty if a subject mapping applies, since a weighted mapping picks a
     /// destination per message.
     subject: &'a [u8],
     pub(super) matches: Matches<'a>,
     /// Whether to try the fast path when the subject repeats.
-    pub(super) may_streak: bool,
+    pub(super) may_use_fast_path: bool,
     /// If a mapping applied, the random generator's state from before it picked the destination.
-    unrolled: Option<fastrand::Rng>,
+    rng_before_mapping: Option<fastrand::Rng>,
     mapped: Vec<u8>,
 }
 
-impl<'a> Course<'a> {
+impl<'a> MatchCache<'a> {
     #[inline(always)]
-    pub(super) fn holds_for(&self, subject: &[u8]) -> bool {
+    pub(super) fn is_for(&self, subject: &[u8]) -> bool {
         self.subject == subject
     }
 
     /// Finds the subscriptions that match `subject`.
     #[inline(always)]
     pub(super) fn set(&mut self, account: &'a AccountState, subject: &'a [u8]) {
-        (self.subject, self.unrolled) = (subject, None);
+        (self.subject, self.rng_before_mapping) = (subject, None);
         self.matches.find(account, subject);
     }
 
@@ -42,17 +42,17 @@ impl<'a> Course<'a> {
         subject: &'a [u8],
         rng: &mut fastrand::Rng,
     ) {
-        let (mappings, unrolled) = (&account.mappings, rng.clone());
+        let (mappings, rng_before_mapping) = (&account.mappings, rng.clone());
         if mappings.is_empty() || !mappings.apply(subject, rng, &mut self.mapped) {
             return self.set(account, subject);
         }
-        (self.subject, self.unrolled) = (b"", Some(unrolled));
+        (self.subject, self.rng_before_mapping) = (b"", Some(rng_before_mapping));
         self.matches.find(account, &self.mapped);
     }
 
     #[inline(always)]
     pub(super) fn is_mapped(&self) -> bool {
-        self.unrolled.is_some()
+        self.rng_before_mapping.is_some()
     }
 
     /// The subject after mapping. Empty if a mapping drops the message.
@@ -64,26 +64,30 @@ impl<'a> Course<'a> {
     /// Whether `message` must be retried under the write lock. If so, rewinds the random generator,
     /// so that the retry picks the same mapping destination.
     #[inline(always)]
-    pub(super) fn defers(&self, publisher: &mut Publisher<'_>, message: &Message<'_>) -> bool {
+    pub(super) fn needs_retry_with_write_lock(
+        &self,
+        publisher: &mut Publisher<'_>,
+        message: &Message<'_>,
+    ) -> bool {
         let needs_write_lock = publisher.needs_write_lock(&self.matches, message);
-        if let (true, Some(unrolled)) = (needs_write_lock, &self.unrolled) {
-            publisher.rng = unrolled.clone();
+        if let (true, Some(rng_before_mapping)) = (needs_write_lock, &self.rng_before_mapping) {
+            publisher.rng = rng_before_mapping.clone();
         }
         needs_write_lock
     }
 
     /// Delivers the frames at the start of `input` that begin with `prefix`, on the fast path.
     #[inline(always)]
-    pub(super) fn streak(
+    pub(super) fn deliver_fast_path(
         &mut self,
         publisher: &mut Publisher<'_>,
-        lead: &[u8],
+        prefix: &[u8],
         input: &mut &[u8],
         limits: &Limits,
     ) -> Traffic {
-        let streak =
-            publisher.deliver_fast_path(&self.matches, (lead, self.subject), input, limits);
-        self.may_streak = streak.is_some();
-        streak.unwrap_or_default()
+        let traffic =
+            publisher.deliver_fast_path(&self.matches, (prefix, self.subject), input, limits);
+        self.may_use_fast_path = traffic.is_some();
+        traffic.unwrap_or_default()
     }
 }

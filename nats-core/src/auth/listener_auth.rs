@@ -10,12 +10,12 @@ use crate::types::AuthSettings;
 /// The authentication settings of one listener. Users and operators are not part of them, since
 /// listeners share those.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Entrance<'a> {
+pub(crate) struct ListenerAuth<'a> {
     pub(crate) timeout: Duration,
     pub(super) connection_type: ConnectionType,
     pub(super) token: Option<&'a Secret>,
     /// The single user name and password that all connections use.
-    pub(super) login: Option<(&'a str, Option<&'a Secret>)>,
+    pub(super) shared_user: Option<(&'a str, Option<&'a Secret>)>,
     pub(super) no_auth_user: Option<&'a str>,
     /// Whether the user is taken from the client's certificate (`verify_and_map`).
     pub(super) maps_certificates: bool,
@@ -25,10 +25,10 @@ pub(crate) struct Entrance<'a> {
     /// Whether only the users in the `leafnodes` block are accepted.
     pub(super) has_leaf_users: bool,
     /// The account that connections join if they need no credentials.
-    pub(super) open_account: &'a str,
+    pub(super) anonymous_account: &'a str,
 }
 
-impl<'a> Entrance<'a> {
+impl<'a> ListenerAuth<'a> {
     /// The settings of the listener that accepted `peer`.
     pub(super) fn of(options: &'a Options, peer: &Peer) -> Self {
         match peer.kind.rules().auth_settings.expect("internal clients do not log in") {
@@ -41,7 +41,7 @@ impl<'a> Entrance<'a> {
     pub(crate) fn for_clients(options: &'a Options, kind: TransportKind) -> Self {
         let auth = &options.authorization;
         let maps = |tls: &Option<Tls>| tls.as_ref().is_some_and(|tls| tls.verify_and_map);
-        let mut entrance = Self {
+        let mut listener = Self {
             timeout: options.effective_auth_timeout(),
             connection_type: match kind {
                 TransportKind::Tcp | TransportKind::Unix => ConnectionType::Standard,
@@ -49,24 +49,25 @@ impl<'a> Entrance<'a> {
                 TransportKind::Memory => ConnectionType::InProcess,
             },
             token: auth.token.as_ref(),
-            login: auth.user.as_deref().map(|user| (user, auth.password.as_ref())),
+            shared_user: auth.user.as_deref().map(|user| (user, auth.password.as_ref())),
             no_auth_user: options.no_auth_user.as_deref(),
             maps_certificates: maps(&options.tls),
             is_for_routes: false,
             has_leaf_users: false,
-            open_account: Account::GLOBAL,
+            anonymous_account: Account::GLOBAL,
         };
         if let (TransportKind::WebSocket, Some(websocket)) = (kind, &options.websocket) {
             let own = &websocket.authorization;
-            entrance.timeout = own.timeout.unwrap_or(entrance.timeout);
-            entrance.maps_certificates = maps(&websocket.tls);
+            listener.timeout = own.timeout.unwrap_or(listener.timeout);
+            listener.maps_certificates = maps(&websocket.tls);
             if own.token.is_some() || own.user.is_some() || websocket.no_auth_user.is_some() {
-                entrance.token = own.token.as_ref();
-                entrance.login = own.user.as_deref().map(|user| (user, own.password.as_ref()));
-                entrance.no_auth_user = websocket.no_auth_user.as_deref();
+                listener.token = own.token.as_ref();
+                listener.shared_user =
+                    own.user.as_deref().map(|user| (user, own.password.as_ref()));
+                listener.no_auth_user = websocket.no_auth_user.as_deref();
             }
         }
-        entrance
+        listener
     }
 
     pub(super) fn for_routes(cluster: &'a Cluster) -> Self {
@@ -74,12 +75,12 @@ impl<'a> Entrance<'a> {
             timeout: cluster.effective_auth_timeout(),
             connection_type: ConnectionType::Standard,
             token: None,
-            login: cluster.user.as_deref().map(|user| (user, cluster.password.as_ref())),
+            shared_user: cluster.user.as_deref().map(|user| (user, cluster.password.as_ref())),
             no_auth_user: None,
             maps_certificates: cluster.tls.as_ref().is_some_and(|tls| tls.verify_and_map),
             is_for_routes: true,
             has_leaf_users: false,
-            open_account: Account::GLOBAL,
+            anonymous_account: Account::GLOBAL,
         }
     }
 
@@ -95,16 +96,16 @@ impl<'a> Entrance<'a> {
                 _ => ConnectionType::Leafnode,
             },
             token: clients.token.filter(|_| !has_leaf_users),
-            login: clients.login.filter(|_| !has_leaf_users),
+            shared_user: clients.shared_user.filter(|_| !has_leaf_users),
             no_auth_user: None,
             maps_certificates: own.tls.as_ref().is_some_and(|tls| tls.verify_and_map),
             is_for_routes: false,
             has_leaf_users,
-            open_account: &own.authorization.account,
+            anonymous_account: &own.authorization.account,
         }
     }
 
     pub(super) fn has_shared_secret(&self) -> bool {
-        self.token.is_some() || self.login.is_some()
+        self.token.is_some() || self.shared_user.is_some()
     }
 }

@@ -3,9 +3,9 @@
 use alloc::string::String;
 
 use super::Connection;
-use super::course::Course;
 use super::input::Stop;
-use crate::cluster::{Call, Dismissal, Verdict};
+use super::match_cache::MatchCache;
+use crate::cluster::{LinkContext, LinkError};
 use crate::output::Outbox;
 use crate::protocol::{
     Limits, LinkOp, Message, ParseError, Parsed, PlainPub, Queues, Scope, Verbs,
@@ -19,7 +19,7 @@ use crate::subject;
 use crate::types::{CloseReason, Level, Time, Traffic};
 
 /// The allowance above the payload limit for headers that servers add, such as `Nats-Request-Info`.
-const HEADER_ROOM: usize = 64 << 10;
+const HEADER_ALLOWANCE: usize = 64 << 10;
 
 /// The maximum control line from a server, whose INFO lists addresses and whose messages list queue
 /// groups.
@@ -28,7 +28,7 @@ const MAX_LINK_LINE: usize = 256 << 10;
 impl Connection {
     /// Delivers the messages at the start of an open link's `input`. Returns the next parse result,
     /// or the reason to stop.
-    pub(super) fn relay_run<'i>(
+    pub(super) fn handle_link_messages<'i>(
         &mut self,
         input: &mut &'i [u8],
         access: &Access<'_, ServerState>,
@@ -45,11 +45,11 @@ impl Connection {
             Relation::Route => router.options().max_pending,
             Relation::Leaf | Relation::Hub => router.limits_of(self.id).max_payload,
         };
-        let limits = Limits::new(MAX_LINK_LINE, max_payload.saturating_add(HEADER_ROOM));
+        let limits = Limits::new(MAX_LINK_LINE, max_payload.saturating_add(HEADER_ALLOWANCE));
         let traces = router.options().trace;
         let sender = Sender { id: self.id, echo: true, exclusive: access.is_exclusive(), now };
         let mut publisher = Publisher::new(router, out, sender, self.rng.clone());
-        let (mut course, mut account, mut is_permitted) = (Course::default(), None, false);
+        let (mut cache, mut account, mut is_permitted) = (MatchCache::default(), None, false);
         let mut received = Traffic::default();
         let next = loop {
             if publisher.is_full() {
@@ -69,24 +69,24 @@ impl Connection {
                         other => break Ok(other),
                     },
                 };
-            let repeats = course.holds_for(message.subject) && account == scope.account;
+            let repeats = cache.is_for(message.subject) && account == scope.account;
             if !repeats {
                 account = scope.account;
                 match account_of(router, peer, scope) {
-                    None => course = Course::default(),
+                    None => cache = MatchCache::default(),
                     // In a cluster, only the server that first receives a message applies mappings.
                     Some(account) if relation.applies_imports() => {
-                        course.set(account, message.subject)
+                        cache.set(account, message.subject)
                     }
                     Some(account) => {
-                        course.map_and_set(account, message.subject, &mut publisher.rng);
+                        cache.map_and_set(account, message.subject, &mut publisher.rng);
                     }
                 }
                 is_permitted =
                     peer.permissions().is_none_or(|it| it.allows_publish(message.subject));
-                course.may_streak = is_permitted && !traces;
+                cache.may_use_fast_path = is_permitted && !traces;
             }
-            if course.defers(&mut publisher, &message) {
+            if cache.needs_retry_with_write_lock(&mut publisher, &message) {
                 break Err(Stop::Yield(InputStatus::Exclusive));
             }
             if traces {
@@ -97,19 +97,21 @@ impl Connection {
             *input = after;
             received.add_message(message.size());
             if !is_permitted && !peer.consume_response_permission(message.subject, now) {
-                self.drop_unpermitted(router, publisher.out, message.subject);
+                self.log_denied_publish(router, publisher.out, message.subject);
                 continue;
             }
             // The remote server chose the queue groups for the unmapped subject. If it chose none
             // for a mapped message, this server chooses.
-            let queues = (!course.is_mapped() || !queues.0.is_empty()).then_some(queues);
+            let queues = (!cache.is_mapped() || !queues.0.is_empty()).then_some(queues);
             let origin = scope.origin.or(remote.origin.as_deref());
             publisher.ingress = Some(Ingress { relation, origin, queues });
-            let routed = Message { subject: course.subject(), ..message };
-            publisher.deliver(&course.matches, frame_from_link(routed, tail));
-            if let (true, Some(tail), None) = (repeats && course.may_streak, tail, message.reply) {
-                let lead = &frame[..frame.len() - tail.len()];
-                received += course.streak(&mut publisher, lead, input, &limits);
+            let routed = Message { subject: cache.subject(), ..message };
+            publisher.deliver(&cache.matches, frame_from_link(routed, tail));
+            if let (true, Some(tail), None) =
+                (repeats && cache.may_use_fast_path, tail, message.reply)
+            {
+                let prefix = &frame[..frame.len() - tail.len()];
+                received += cache.deliver_fast_path(&mut publisher, prefix, input, &limits);
             }
         };
         self.rng = publisher.finish(&mut self.deferred);
@@ -121,7 +123,7 @@ impl Connection {
     }
 
     #[cold]
-    fn drop_unpermitted(&self, router: &Router, out: &mut Outbox, subject: &[u8]) {
+    fn log_denied_publish(&self, router: &Router, out: &mut Outbox, subject: &[u8]) {
         let subject = String::from_utf8_lossy(subject);
         router.log(
             out,
@@ -134,24 +136,24 @@ impl Connection {
 
 /// Applies a [`LinkOp::Interest`].
 pub(super) fn handle_interest(
-    call: &mut Call<'_>,
+    cx: &mut LinkContext<'_>,
     scope: Scope<'_>,
     (pattern, queue, weight): (&[u8], Option<&[u8]>, u32),
-) -> Verdict {
-    let refuse = |why| Dismissal::told(CloseReason::ProtocolViolation, why);
+) -> Result<(), LinkError> {
+    let refuse = |cause| LinkError::sent_to_remote(CloseReason::ProtocolViolation, cause);
     if !subject::is_valid(pattern) {
         return Err(refuse("Invalid Subscription"));
     }
     let account = match scope.account.map(str::from_utf8) {
-        None => call.peer().account,
+        None => cx.peer().account,
         // Keep interest for an unknown account: the account may be loaded later, and the remote
         // server does not resend interest.
         Some(Ok(name)) => {
-            call.router.reserve_account(name).ok_or_else(|| refuse("Too Many Accounts"))?
+            cx.router.reserve_account(name).ok_or_else(|| refuse("Too Many Accounts"))?
         }
         Some(Err(_)) => return Err(refuse("Invalid Account")),
     };
-    call.router.set_remote_interest(call.id, (account, scope.origin), pattern, queue, weight);
+    cx.router.set_remote_interest(cx.id, (account, scope.origin), pattern, queue, weight);
     Ok(())
 }
 

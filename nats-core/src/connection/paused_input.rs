@@ -11,7 +11,7 @@ use crate::state::ServerState;
 use crate::types::Time;
 
 #[derive(Debug)]
-pub(super) struct Hold {
+pub(super) struct PausedInput {
     input: Vec<u8>,
     state: State,
 }
@@ -20,60 +20,60 @@ pub(super) struct Hold {
 enum State {
     /// Paused until this time or, with `None`, until [`Connection::resume_input`].
     Waiting(Option<Time>),
-    Released,
+    Resumed,
 }
 
 impl Connection {
     /// Whether to read from the socket. While this is false, input is paused: after any other call,
     /// call [`handle_input`](Self::handle_input) with empty input.
     pub fn wants_input(&self) -> bool {
-        self.hold.is_none()
+        self.paused.is_none()
     }
 
-    pub(super) fn hold_back(&mut self, input: &mut &[u8], until: Option<Time>) -> InputStatus {
+    pub(super) fn pause_input(&mut self, input: &mut &[u8], until: Option<Time>) -> InputStatus {
         let input = mem::take(input).to_vec();
-        self.hold = Some(Box::new(Hold { input, state: State::Waiting(until) }));
+        self.paused = Some(Box::new(PausedInput { input, state: State::Waiting(until) }));
         InputStatus::Done
     }
 
     /// Lets the next call of `handle_input` process the paused input.
-    pub(super) fn release(&mut self) {
-        if let Some(hold) = &mut self.hold {
-            hold.state = State::Released;
+    pub(super) fn resume_input(&mut self) {
+        if let Some(paused) = &mut self.paused {
+            paused.state = State::Resumed;
         }
     }
 
-    pub(super) fn held_until(&self) -> Option<Time> {
-        match self.hold.as_ref()?.state {
+    pub(super) fn paused_until(&self) -> Option<Time> {
+        match self.paused.as_ref()?.state {
             State::Waiting(until) => until,
-            State::Released => None,
+            State::Resumed => None,
         }
     }
 
-    pub(super) fn release_if_due(&mut self, now: Time) {
-        if self.held_until().is_some_and(|until| until <= now) {
-            self.release();
+    pub(super) fn resume_input_if_due(&mut self, now: Time) {
+        if self.paused_until().is_some_and(|until| until <= now) {
+            self.resume_input();
         }
     }
 
-    pub(super) fn consume_held(
+    pub(super) fn process_paused_input(
         &mut self,
-        mut hold: Box<Hold>,
+        mut paused: Box<PausedInput>,
         input: &mut &[u8],
         access: &mut Access<'_, ServerState>,
         out: &mut Outbox,
         now: Time,
     ) -> InputStatus {
-        hold.input.extend_from_slice(mem::take(input));
-        if hold.state != State::Released {
-            self.hold = Some(hold);
+        paused.input.extend_from_slice(mem::take(input));
+        if paused.state != State::Resumed {
+            self.paused = Some(paused);
             return InputStatus::Done;
         }
-        let mut rest = &hold.input[..];
-        let status = self.consume(&mut rest, access, out, now);
+        let mut rest = &paused.input[..];
+        let status = self.process_input(&mut rest, access, out, now);
         if status != InputStatus::Done {
-            hold.input.drain(..hold.input.len() - rest.len());
-            self.hold = Some(hold);
+            paused.input.drain(..paused.input.len() - rest.len());
+            self.paused = Some(paused);
         }
         status
     }

@@ -35,7 +35,7 @@ impl Connection {
         let mut connection = Self::register_client(state, address, transport, out, now);
         // A client waits for INFO before it reads an error, so a refused client is sent INFO too.
         connection.send_info(connection.info(state), out);
-        if connection.find_room(&state.router, out) {
+        if connection.check_server_accepts(&state.router, out) {
             connection.begin(state, out, now);
         }
         state.router.finish_call(connection.id, out, now);
@@ -56,16 +56,16 @@ impl Connection {
     ) -> Self {
         let mut connection = Self::register_client(state, address, kind.into(), out, now);
         if kind.tls_start(state.router.options()) == TlsStart::AfterInfo {
-            connection.greet(state, out);
+            connection.send_first_info(state, out);
         }
-        connection.find_room(&state.router, out);
+        connection.check_server_accepts(&state.router, out);
         state.router.finish_call(connection.id, out, now);
         connection
     }
 
     /// Sends INFO during negotiation. The driver calls this when a client does not start a
     /// TLS-first handshake in time.
-    pub fn greet(&self, state: &ServerState, out: &mut Outbox) {
+    pub fn send_first_info(&self, state: &ServerState, out: &mut Outbox) {
         let mut info = self.info(state);
         if state.router.options().proxy_protocol {
             // The PROXY header has not been read yet, so this is the proxy's address.
@@ -87,10 +87,10 @@ impl Connection {
         if self.phase != Phase::Negotiating {
             return;
         }
-        let owes_info = transport.tls.as_ref().is_some_and(|tls| tls.handshake_first);
+        let is_info_due = transport.tls.as_ref().is_some_and(|tls| tls.handshake_first);
         state.router.peer_mut(self.id).address = address;
         self.set_transport(&mut state.router, transport, out);
-        if owes_info && self.link.is_none() {
+        if is_info_due && self.link.is_none() {
             self.send_info(self.info(state), out);
         }
         self.begin(state, out, now);
@@ -107,7 +107,7 @@ impl Connection {
         out: &mut Outbox,
     ) {
         router.log(out, level, self.id, format_args!("{cause}"));
-        self.end(reason, out);
+        self.close_without_error(reason, out);
     }
 
     fn register_client(
@@ -130,7 +130,7 @@ impl Connection {
     }
 
     /// Closes the connection and returns false if the server is full, or no longer accepts clients.
-    fn find_room(&mut self, router: &Router, out: &mut Outbox) -> bool {
+    fn check_server_accepts(&mut self, router: &Router, out: &mut Outbox) -> bool {
         let refusal = router.rejection_reason();
         if let Some(reason) = refusal {
             self.fail(router, out, reason, format_args!("{reason}"));
@@ -155,7 +155,7 @@ impl Connection {
     }
 
     /// Adapts `info`, which describes the client port, to this connection's transport.
-    pub(super) fn fit_to_transport(&self, state: &ServerState, mut info: Info) -> Info {
+    pub(super) fn adapt_info_to_transport(&self, state: &ServerState, mut info: Info) -> Info {
         let (options, peer) = (state.router.options(), state.router.peer(self.id));
         let kind = peer.transport_kind();
         info.tls_required = kind.requires_tls(options);

@@ -5,13 +5,13 @@ use alloc::vec::Vec;
 /// Only the bytes that complete the operation are copied from later input, so the rest is parsed in
 /// place. The buffer grows with the bytes received, never with a declared size.
 #[derive(Debug, Default)]
-pub(super) struct Unfinished {
+pub(super) struct PartialOp {
     bytes: Vec<u8>,
     /// The number of bytes still missing, once the control line has given the size.
     missing: Option<usize>,
 }
 
-impl Unfinished {
+impl PartialOp {
     pub(super) fn is_empty(&self) -> bool {
         self.bytes.is_empty()
     }
@@ -22,9 +22,9 @@ impl Unfinished {
 
     /// Moves bytes from `input` to the buffer, up to the end of the operation or of its control
     /// line.
-    pub(super) fn top_up(&mut self, input: &mut &[u8]) {
-        let wanted = self.missing.or_else(|| memchr::memchr(b'\n', input).map(|end| end + 1));
-        let (taken, rest) = input.split_at(wanted.unwrap_or(usize::MAX).min(input.len()));
+    pub(super) fn fill_from(&mut self, input: &mut &[u8]) {
+        let needed = self.missing.or_else(|| memchr::memchr(b'\n', input).map(|end| end + 1));
+        let (taken, rest) = input.split_at(needed.unwrap_or(usize::MAX).min(input.len()));
         if let Some(missing) =
             self.missing.filter(|_| self.bytes.capacity() - self.bytes.len() < taken.len())
         {
