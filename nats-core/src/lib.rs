@@ -1,12 +1,13 @@
 //! The NATS protocol and server logic as state machines: bytes in, frames out.
 //!
-//! Nothing here touches a socket, a file, a thread or a clock. Time and entropy are arguments,
-//! so the same inputs always give the same outputs.
+//! This crate uses no socket, file, thread or clock. Time and entropy are arguments, so the same
+//! inputs always give the same outputs.
 //!
 //! - [`protocol`] is the codec for both directions, enough to write a client or a proxy.
-//! - [`Server`] is a whole server for one thread: feed it bytes and time, and write what it yields.
-//! - [`config`] has its options, and reads them from `nats-server`'s files.
-//! - [`subject`] checks and matches subjects.
+//! - [`Server`] is a single-threaded server. The caller passes in bytes and the time, and writes
+//!   its output to the sockets.
+//! - [`config`] has the server's options, and parses `nats-server` configuration files.
+//! - [`subject`] validates and matches subjects.
 //! - `testing`, behind the feature of that name, helps to test a client with no socket.
 //!
 //! ```
@@ -63,7 +64,7 @@ pub use types::{CloseReason, ConnectionId, Event, Level, Traffic};
 /// The `nats-server` release that natsd is tested against, and reports as its version.
 pub const COMPATIBLE_VERSION: &str = "2.15.1";
 
-/// The feature level of that release's JetStream API, which clients may ask for in a header.
+/// The JetStream API level of [`COMPATIBLE_VERSION`]. Clients can require a level in a header.
 const JETSTREAM_API_LEVEL: u32 = 5;
 
 /// The version of natsd itself.

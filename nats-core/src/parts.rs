@@ -1,15 +1,16 @@
-//! The machines that make up a server, for `nats-runtime-common` alone.
+//! The state machines that make up a server, exported only for `nats-runtime-common`.
 //!
-//! **This is no API.** Anything here may change in any release, which is why the crates of natsd
+//! **This is not a public API.** Anything here may change in any release, so the natsd crates
 //! require each other's exact version.
 //!
 //! The driver shares one [`ServerState`] behind a read-write lock. For each socket it keeps a
-//! [`Connection`], which only that socket's task touches, and an [`Outbound`] queue, which any
-//! publisher may fill. Each thread has one [`Outbox`], through which every call yields its output.
+//! [`Connection`], which only that socket's task uses, and an [`Outbound`] queue, to which any
+//! publisher may add. Each thread has one [`Outbox`], which collects the output of every call.
 //!
-//! Two rules keep `PING` and `PONG` a barrier, which clients rely on to drain: batches move from
-//! the outbox to their queues before the borrow of the router ends, and in the order of
-//! [`Outbox::poll_batch`]. Sockets are written afterwards, so that no system call holds up a `SUB`.
+//! Clients rely on `PING` and `PONG` being a barrier in order to drain. Two rules ensure that:
+//! batches move from the outbox to their queues before the lock is released, and they move in the
+//! order of [`Outbox::poll_batch`]. Sockets are written after the lock is released, so that no
+//! system call delays a `SUB`.
 
 pub use crate::auth::{AuthService, CredsError};
 pub use crate::cluster::{ClusterActions, Dial};
@@ -19,7 +20,9 @@ pub use crate::connection::Connection;
 pub use crate::internal::{Inbound, InboundIter, InternalClient, SendQueue};
 #[cfg(feature = "jetstream")]
 pub use crate::jetstream::{Capacity, JetStream, OpenError, RouterView};
-pub use crate::monitor::{Expiries, Metric, MetricKind, Query, QueryError, Report, Survey, Vitals};
+pub use crate::monitor::{
+    CertExpiry, Metric, MetricKind, Query, QueryError, Report, ReportBuilder, RuntimeStats,
+};
 pub use crate::output::{
     Batch, BufferPool, DroppedFrames, MAX_PAUSE, Outbound, Outbox, Signals, TopSubjects, Write,
     WriteOutcome,
@@ -28,7 +31,7 @@ pub use crate::router::{Access, InputStatus, LameDuck, Router};
 pub use crate::state::ServerState;
 #[cfg(feature = "jetstream")]
 pub use crate::store::{Disk, DiskError, FileName};
-pub use crate::system::{Reply, System, SystemJob, SystemRequest};
+pub use crate::system::{Responder, System, SystemJob, SystemRequest};
 pub use crate::transport::{
     Certificate, Cookies, NameAttribute, PinList, TlsSession, Transport, TransportKind,
 };

@@ -1,4 +1,4 @@
-//! What a driver with many threads relies on to keep PONG a barrier.
+//! The batch order that a multi-threaded driver relies on to keep PONG a barrier.
 
 use std::iter;
 
@@ -6,9 +6,9 @@ use nats_core::Time;
 use nats_core::config::Options;
 use nats_core::parts::{Access, Connection, InputStatus, Outbox, ServerState};
 
-/// Were the PONG queued first, another thread could write it before the messages are queued.
+/// If the PONG were queued first, another thread could write it before the messages are queued.
 #[test]
-fn a_pong_is_handed_over_after_the_messages_that_it_vouches_for() {
+fn pong_is_queued_after_earlier_messages() {
     let (now, mut out) = (Time::UNIX_EPOCH, Outbox::new());
     let mut state = ServerState::new(Options::default(), [7; 32], now).unwrap();
     let mut connections = [(); 3].map(|()| Connection::accept(&mut state, None, &mut out, now));

@@ -1,4 +1,5 @@
-//! A hashed password or a signature leaves the single-thread server as a job, and the client's input waits.
+//! The single-threaded server checks hashed passwords and signatures in jobs, and pauses the
+//! client's input meanwhile.
 
 use std::time::Duration;
 
@@ -7,13 +8,13 @@ use nats_core::{ConnectionId, Server, Task, Time};
 const CONFIG: &str =
     "authorization { token: '$2a$04$fEKgzQ57wul1wA.VD0kN2Oxbp9DJcu.8tuFp1eij.ln.4dqmJ/NXu' }";
 const NOW: Time = Time::UNIX_EPOCH;
-const REFUSAL: &[u8] = b"-ERR 'Authorization Violation'\r\n";
+const AUTH_ERROR: &[u8] = b"-ERR 'Authorization Violation'\r\n";
 
 fn server() -> Server {
     Server::new(CONFIG.parse().unwrap(), [1; 32], NOW).unwrap()
 }
 
-fn attempt(server: &mut Server, token: &str) -> ConnectionId {
+fn log_in(server: &mut Server, token: &str) -> ConnectionId {
     let id = server.accept(None, NOW);
     server.take_output(id, NOW);
     server.handle_input(
@@ -24,8 +25,8 @@ fn attempt(server: &mut Server, token: &str) -> ConnectionId {
     id
 }
 
-/// Does the jobs, of which there is never more than one at a time, and counts them.
-fn work(server: &mut Server) -> usize {
+/// Runs all jobs, asserts that only one is outstanding at a time, and returns their number.
+fn run_jobs(server: &mut Server) -> usize {
     let mut count = 0;
     while let Some(job) = server.poll_job() {
         assert!(server.poll_job().is_none());
@@ -39,59 +40,59 @@ fn work(server: &mut Server) -> usize {
 #[test]
 fn clients_with_the_same_secret_share_one_check() {
     let mut server = server();
-    let clients = ["s3cret", "wrong", "s3cret", "wrong"].map(|token| attempt(&mut server, token));
+    let clients = ["s3cret", "wrong", "s3cret", "wrong"].map(|token| log_in(&mut server, token));
     assert!(
         clients.iter().all(|&id| !server.wants_input(id) && server.take_output(id, NOW).is_empty())
     );
-    assert_eq!(work(&mut server), 2);
+    assert_eq!(run_jobs(&mut server), 2);
     let admitted = b"+OK\r\nPONG\r\n";
     assert_eq!(
         clients.map(|id| server.take_output(id, NOW)),
-        [admitted, REFUSAL, admitted, REFUSAL]
+        [admitted, AUTH_ERROR, admitted, AUTH_ERROR]
     );
 }
 
 #[test]
-fn check_that_never_gets_its_turn_is_given_up() {
+fn queued_check_times_out() {
     let mut server = server();
-    let [first, second] = ["s3cret", "wrong"].map(|token| attempt(&mut server, token));
+    let [first, second] = ["s3cret", "wrong"].map(|token| log_in(&mut server, token));
     let deadline = server.poll_timeout().unwrap();
     assert_eq!(deadline, NOW + Duration::from_secs(30));
     server.handle_timeout(deadline);
-    assert_eq!(server.take_output(second, deadline), REFUSAL);
-    assert_eq!(work(&mut server), 1);
+    assert_eq!(server.take_output(second, deadline), AUTH_ERROR);
+    assert_eq!(run_jobs(&mut server), 1);
     assert!(server.wants_input(first));
 }
 
 #[test]
-fn signature_is_checked_by_a_job_that_waits_behind_no_hash() {
+fn signature_check_does_not_wait_for_password_hashing() {
     let hash = CONFIG.split('\'').nth(1).unwrap();
     let key = "UAAACAQDAQCQMBYIBEFAWDANBYHRAEISCMKBKFQXDAMRUGY4DUPB63NN";
     let users = format!("[{{ user: ann, password: '{hash}' }}, {{ nkey: {key} }}]");
     let options = format!("authorization {{ users: {users} }}").parse().unwrap();
     let mut server = Server::new(options, [1; 32], NOW).unwrap();
     let logins = [r#""user":"ann","pass":"s3cret""#, &format!(r#""nkey":"{key}","sig":"AAAA""#)];
-    let [(ann, _slow), (forger, job)] = logins.map(|login| {
+    let [(ann, _slow), (bad_signer, job)] = logins.map(|login| {
         let id = server.accept(None, NOW);
         server.take_output(id, NOW);
         server.handle_input(id, format!("CONNECT {{{login}}}\r\n").as_bytes(), NOW);
         (id, server.poll_job().unwrap())
     });
-    assert_eq!(server.take_output(forger, NOW), b"");
+    assert_eq!(server.take_output(bad_signer, NOW), b"");
 
     let Task::Compute(check) = job.task else { panic!("{job:?}") };
     server.handle_outcome(job.id, check.run(), NOW);
-    assert_eq!(server.take_output(forger, NOW), REFUSAL);
+    assert_eq!(server.take_output(bad_signer, NOW), AUTH_ERROR);
     assert!(server.is_open(ann) && !server.wants_input(ann));
 }
 
 #[test]
-fn reload_to_another_hash_has_the_admitted_checked_again() {
+fn reload_with_a_new_hash_checks_connected_clients_again() {
     let mut server = server();
-    let client = attempt(&mut server, "s3cret");
-    work(&mut server);
+    let client = log_in(&mut server, "s3cret");
+    run_jobs(&mut server);
     server.take_output(client, NOW);
     server.reload(&CONFIG.replace("NXu", "NYu").parse().unwrap(), NOW).unwrap();
-    assert_eq!(work(&mut server), 1);
-    assert_eq!(server.take_output(client, NOW), REFUSAL);
+    assert_eq!(run_jobs(&mut server), 1);
+    assert_eq!(server.take_output(client, NOW), AUTH_ERROR);
 }

@@ -1,4 +1,4 @@
-//! Listening for connections.
+//! Binds listeners, and runs their accept loops.
 
 use std::future::poll_fn;
 use std::io::{self, ErrorKind};
@@ -11,14 +11,18 @@ use crate::StartError;
 use crate::runtime::{Listener, Runtime, Socket};
 use crate::shared::Shared;
 
-const FIRST_RETRY: Duration = Duration::from_millis(10);
-const LAST_RETRY: Duration = Duration::from_secs(1);
+const MIN_RETRY_DELAY: Duration = Duration::from_millis(10);
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(1);
 
-/// A listener that is not yet accepting, and its address.
-pub(crate) type Bound = (SocketAddr, Box<dyn Listener>);
+/// The address and listener of a bound socket whose accept loop has not started.
+pub(crate) type BoundListener = (SocketAddr, Box<dyn Listener>);
 
-/// Listens on `host` and `port`, and puts the number of the port that was picked in `port`.
-pub(crate) fn bind(runtime: &dyn Runtime, host: &str, port: &mut u16) -> Result<Bound, StartError> {
+/// Listens on `host` and `port`, and sets `port` to the port that was bound.
+pub(crate) fn bind(
+    runtime: &dyn Runtime,
+    host: &str,
+    port: &mut u16,
+) -> Result<BoundListener, StartError> {
     let (address, listener) = listen(runtime, host, *port)
         .and_then(|listener| Ok((listener.local_addr()?, listener)))
         .map_err(|source| StartError::Listen { address: format!("{host}:{port}"), source })?;
@@ -26,12 +30,12 @@ pub(crate) fn bind(runtime: &dyn Runtime, host: &str, port: &mut u16) -> Result<
     Ok((address, listener))
 }
 
-/// The same for a listener that is off unless it has a port.
+/// Like [`bind`], for a listener that is disabled if it has no port.
 pub(crate) fn bind_if_set(
     runtime: &dyn Runtime,
     host: &str,
     port: Option<&mut u16>,
-) -> Result<Option<Bound>, StartError> {
+) -> Result<Option<BoundListener>, StartError> {
     port.map(|port| bind(runtime, host, port)).transpose()
 }
 
@@ -40,17 +44,18 @@ fn listen(runtime: &dyn Runtime, host: &str, port: u16) -> io::Result<Box<dyn Li
     let host = host.trim_start_matches('[').trim_end_matches(']');
     let address = (host, port).to_socket_addrs()?.min_by_key(SocketAddr::is_ipv6);
     let address = address.ok_or(ErrorKind::AddrNotAvailable)?;
-    // As in Go, `0.0.0.0` takes IPv6 too where there is any: to many clients `localhost` is `::1`.
+    // As in Go, `0.0.0.0` also accepts IPv6 if available, since many clients resolve `localhost` to
+    // `::1`.
     let both = (address.ip() == Ipv4Addr::UNSPECIFIED)
         .then(|| runtime.listen((Ipv6Addr::UNSPECIFIED, port).into()));
     let inner = both.and_then(Result::ok).map_or_else(|| runtime.listen(address), Ok)?;
     Ok(Box::new(DualStack { inner, host: address.ip() }))
 }
 
-/// Hides that IPv4 may arrive on an IPv6 socket.
+/// A listener that reports IPv4-mapped IPv6 addresses as IPv4 addresses.
 struct DualStack {
     inner: Box<dyn Listener>,
-    /// The address that was asked for.
+    /// The configured address.
     host: IpAddr,
 }
 
@@ -71,7 +76,7 @@ impl Listener for DualStack {
     }
 }
 
-/// Gives each connection to `serve`, until the server stops.
+/// Spawns an accept loop that passes each connection to `serve`, until lame duck mode or shutdown.
 pub(crate) fn spawn(
     shared: &Arc<Shared>,
     listener: Box<dyn Listener>,
@@ -90,34 +95,34 @@ pub(crate) fn spawn_polling<T: Send + 'static>(
     poll_accept: impl FnMut(&mut Context<'_>) -> Poll<io::Result<T>> + Send + 'static,
     serve: impl Fn(&Arc<Shared>, T) + Send + 'static,
 ) {
-    shared.spawn_until_lame_duck(each(shared.clone(), poll_accept, serve));
+    shared.spawn_until_lame_duck(accept_loop(shared.clone(), poll_accept, serve));
 }
 
-/// Gives each connection to `serve`, for ever.
-pub(crate) async fn each<T>(
+/// Passes each accepted connection to `serve`. Never returns.
+pub(crate) async fn accept_loop<T>(
     shared: Arc<Shared>,
     mut poll_accept: impl FnMut(&mut Context<'_>) -> Poll<io::Result<T>>,
     serve: impl Fn(&Arc<Shared>, T),
 ) {
-    let mut retry = FIRST_RETRY;
+    let mut retry = MIN_RETRY_DELAY;
     loop {
         match poll_fn(&mut poll_accept).await {
             Ok(accepted) => {
-                retry = FIRST_RETRY;
+                retry = MIN_RETRY_DELAY;
                 serve(&shared, accepted);
                 futures_lite::future::yield_now().await;
             }
-            Err(error) if is_the_clients_fault(&error) => {}
-            // Most often the file descriptors have run out. They return as connections close.
+            Err(error) if is_connection_error(&error) => {}
+            // Usually the process is out of file descriptors, which are freed as connections close.
             Err(error) => {
                 log::error!(target: "natsd", "Temporary Client Accept Error({error}), sleeping {retry:?}");
                 shared.sleep(retry).await;
-                retry = LAST_RETRY.min(retry * 2);
+                retry = MAX_RETRY_DELAY.min(retry * 2);
             }
         }
     }
 }
 
-fn is_the_clients_fault(error: &io::Error) -> bool {
+fn is_connection_error(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::ConnectionAborted | ErrorKind::ConnectionReset)
 }

@@ -1,4 +1,4 @@
-//! The writing half of a connection, which every publisher can reach.
+//! The write side of a connection, which is shared with every publisher.
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::sync::Arc;
@@ -10,15 +10,15 @@ use parking_lot::{Mutex, MutexGuard};
 
 use crate::runtime::Socket;
 
-/// How many slices go into one vectored write.
+/// The maximum number of slices in one vectored write.
 const MAX_SLICES: usize = 64;
 
-/// A socket and the queue of what waits to be written to it.
+/// A connection's socket and outbound queue.
 ///
-/// A publisher that fills the queue writes to the socket itself. The connection's own task is
-/// woken only when that leaves something to do.
-pub(crate) struct Link {
-    /// An internal client has none: its owner takes the queue's content itself.
+/// A publisher that adds to the queue also writes to the socket. The queue's owner, which is the
+/// connection's task, is woken only if work remains after that write.
+pub(crate) struct ConnectionHandle {
+    /// `None` for an internal client, whose task reads the queue directly.
     socket: Option<Box<dyn Socket>>,
     queue: Mutex<Queue>,
 }
@@ -26,18 +26,18 @@ pub(crate) struct Link {
 struct Queue {
     outbound: Outbound,
     owner: Option<Waker>,
-    /// Publishers that wait for the congestion to end.
+    /// The publishers that are waiting for the congestion to end.
     paused: Vec<Waker>,
 }
 
-/// What a publisher should do about the batch that it queued.
-pub(crate) struct Queued {
+/// Whether the publisher that queued a batch must write to the socket, and whether it must pause.
+pub(crate) struct PushResult {
     pub(crate) needs_writer: bool,
     pub(crate) congested: bool,
 }
 
-/// The queue as its owner sees it.
-pub(crate) struct Status {
+/// A snapshot of the queue's state, for its owner.
+pub(crate) struct QueueStatus {
     pub(crate) wants_write: bool,
     pub(crate) blocked: bool,
     pub(crate) deadline: Option<Time>,
@@ -46,7 +46,7 @@ pub(crate) struct Status {
     pub(crate) has_signals: bool,
 }
 
-impl Link {
+impl ConnectionHandle {
     pub(crate) fn new(socket: Box<dyn Socket>, outbound: Outbound) -> Self {
         Self::with(Some(socket), outbound)
     }
@@ -68,12 +68,12 @@ impl Link {
         self.socket.as_deref().expect("only a connection's task and its publishers use the socket")
     }
 
-    pub(crate) fn push(&self, batch: Batch, pool: &mut BufferPool) -> Queued {
+    pub(crate) fn push(&self, batch: Batch, pool: &mut BufferPool) -> PushResult {
         let mut queue = self.queue.lock();
         let outbound = &mut queue.outbound;
         let was_idle = outbound.pending() == 0 && !outbound.is_blocked();
         outbound.push(batch, pool);
-        let queued = Queued {
+        let queued = PushResult {
             needs_writer: !self.is_internal() && was_idle && outbound.wants_write(),
             congested: outbound.is_congested(),
         };
@@ -82,7 +82,7 @@ impl Link {
         queued
     }
 
-    /// Writes what the socket takes now, and leaves the rest to the owner.
+    /// Writes as much as the socket accepts without blocking. Wakes the owner to write the rest.
     pub(crate) fn write(&self, pool: &mut BufferPool, now: Time) {
         let Some(mut write) = self.queue.lock().outbound.start_write() else {
             return;
@@ -113,14 +113,14 @@ impl Link {
         self.socket().try_flush()
     }
 
-    /// Reports to the owner, who is woken when there is more to report.
-    pub(crate) fn poll_status(&self, cx: &mut Context<'_>) -> Status {
+    /// Returns the queue's state, and registers the owner's waker for the next change.
+    pub(crate) fn poll_status(&self, cx: &mut Context<'_>) -> QueueStatus {
         let mut queue = self.queue.lock();
         if !queue.owner.as_ref().is_some_and(|owner| owner.will_wake(cx.waker())) {
             queue.owner = Some(cx.waker().clone());
         }
         let outbound = &queue.outbound;
-        Status {
+        QueueStatus {
             wants_write: outbound.wants_write(),
             blocked: outbound.is_blocked(),
             deadline: outbound.poll_timeout(),
@@ -137,7 +137,7 @@ impl Link {
         Self::release(queue, true);
     }
 
-    /// Changes the queue on behalf of its owner.
+    /// Runs `change` on the queue, without waking the owner.
     pub(crate) fn update<T>(&self, change: impl FnOnce(&mut Outbound) -> T) -> T {
         let mut queue = self.queue.lock();
         let result = change(&mut queue.outbound);
@@ -145,16 +145,20 @@ impl Link {
         result
     }
 
-    /// Ready when none of `links` is congested. It drops those that no longer are.
-    pub(crate) fn poll_all_relieved(links: &mut Vec<Arc<Self>>, cx: &mut Context<'_>) -> Poll<()> {
-        while let Some(link) = links.last() {
-            ready!(link.poll_relieved(cx));
-            links.pop();
+    /// Ready when none of `handles` is congested. Removes handles from the list as their congestion
+    /// ends.
+    pub(crate) fn poll_all_uncongested(
+        handles: &mut Vec<Arc<Self>>,
+        cx: &mut Context<'_>,
+    ) -> Poll<()> {
+        while let Some(handle) = handles.last() {
+            ready!(handle.poll_uncongested(cx));
+            handles.pop();
         }
         Poll::Ready(())
     }
 
-    fn poll_relieved(&self, cx: &mut Context<'_>) -> Poll<()> {
+    fn poll_uncongested(&self, cx: &mut Context<'_>) -> Poll<()> {
         let mut queue = self.queue.lock();
         if !queue.outbound.is_congested() {
             return Poll::Ready(());
@@ -165,7 +169,8 @@ impl Link {
         Poll::Pending
     }
 
-    /// Unlocks the queue, and then wakes whoever the change concerns.
+    /// Unlocks the queue. Then wakes the owner if `wake_owner` is set, and the paused publishers if
+    /// the congestion has ended.
     fn release(mut queue: MutexGuard<'_, Queue>, wake_owner: bool) {
         let owner = queue.owner.take_if(|_| wake_owner);
         let resumed = match queue.paused.is_empty() || queue.outbound.is_congested() {
@@ -177,27 +182,29 @@ impl Link {
     }
 }
 
-/// The link of every connection that the router knows.
+/// The handle of every connection in the router, indexed by connection id.
 #[derive(Default)]
-pub(crate) struct Links(Vec<Option<Arc<Link>>>);
+pub(crate) struct ConnectionTable(Vec<Option<Arc<ConnectionHandle>>>);
 
-impl Links {
-    pub(crate) fn insert(&mut self, id: ConnectionId, link: Arc<Link>) {
+impl ConnectionTable {
+    pub(crate) fn insert(&mut self, id: ConnectionId, handle: Arc<ConnectionHandle>) {
         if self.0.len() <= index_of(id) {
             self.0.resize(index_of(id) + 1, None);
         }
-        self.0[index_of(id)] = Some(link);
+        self.0[index_of(id)] = Some(handle);
     }
 
     pub(crate) fn remove(&mut self, id: ConnectionId) {
         self.0[index_of(id)] = None;
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = &Arc<Link>> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Arc<ConnectionHandle>> {
         self.0.iter().flatten()
     }
 
-    pub(crate) fn get(&self, id: ConnectionId) -> &Arc<Link> {
-        self.0[index_of(id)].as_ref().expect("links and the router change under one lock")
+    pub(crate) fn get(&self, id: ConnectionId) -> &Arc<ConnectionHandle> {
+        self.0[index_of(id)]
+            .as_ref()
+            .expect("the connection table and the router change under one lock")
     }
 }

@@ -1,4 +1,4 @@
-//! Noticing that the system's clock was set, or that the machine has slept.
+//! Detects that the system clock was set, or that the machine was suspended.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -10,7 +10,8 @@ use crate::shared::Shared;
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
-/// A smaller difference is not followed: on some systems the two clocks drift apart all the time.
+/// Smaller differences are ignored, since on some systems the system clock and the monotonic clock
+/// drift apart constantly.
 const TOLERANCE: Duration = Duration::from_millis(100);
 
 pub(crate) fn read(runtime: &dyn Runtime) -> Time {
@@ -23,16 +24,17 @@ pub(crate) fn start(shared: &Arc<Shared>) {
     shared.spawn_until_shutdown(async move {
         loop {
             task_shared.sleep(CHECK_INTERVAL).await;
-            follow(&task_shared);
+            sync_with_system_clock(&task_shared);
         }
     });
 }
 
-/// Tells the core the system's date, if that is not what the core expects.
-pub(crate) fn follow(shared: &Shared) {
-    // The thread may be held up between two readings, so the date is read between two times.
+/// Passes the system clock's date to the core, if it differs from the date that the core expects.
+pub(crate) fn sync_with_system_clock(shared: &Shared) {
+    // The thread may be preempted between readings, so read the monotonic time before and after the
+    // date.
     let (before, date, after) = (shared.now(), read(&*shared.runtime), shared.now());
-    // A runtime with a virtual clock may give only the date of its start.
+    // A runtime with a virtual clock may always return its start date.
     if date == shared.start_date() || after - before > TOLERANCE {
         return;
     }

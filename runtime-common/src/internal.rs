@@ -1,7 +1,7 @@
-//! The driver's end of an internal client: its queue, its commands, and the wait for both.
+//! The driver's side of an internal client: its inbound queue and its command channel.
 //!
-//! An internal client waits for one thing, its queue. The core puts messages and signals there.
-//! Other tasks of the driver send typed commands through a channel, and signal the same queue.
+//! An internal client waits only on its queue, to which the core adds messages and signals. Other
+//! driver tasks send typed commands through a channel, and then signal that queue.
 
 use std::convert::Infallible;
 use std::future::poll_fn;
@@ -17,28 +17,29 @@ use nats_core::parts::{
 };
 use nats_core::{CloseReason, ConnectionId, Time};
 
-use crate::connection_handle::Link;
+use crate::connection_handle::ConnectionHandle;
 use crate::shared::Shared;
-use crate::workspace::Workspace;
+use crate::thread_buffers::ThreadBuffers;
 
-/// An internal client's connection to the router. It may move between threads.
+/// An internal client's connection to the router. May be moved between threads.
 pub(crate) struct InternalHandle<Command = Infallible> {
     shared: Arc<Shared>,
     client: InternalClient,
-    queue: Arc<Link>,
+    queue: Arc<ConnectionHandle>,
     commands: (Sender<Command>, Receiver<Command>),
     /// The subscribers that were congested after the last [`send`](Self::send).
-    congested: Vec<Arc<Link>>,
+    congested: Vec<Arc<ConnectionHandle>>,
 }
 
 /// Sends commands to an internal client from another task.
 pub(crate) struct CommandSender<Command> {
     channel: Sender<Command>,
-    queue: Arc<Link>,
+    queue: Arc<ConnectionHandle>,
 }
 
 impl<Command> CommandSender<Command> {
-    /// Queues `command` and wakes the internal client. If that has ended, `command` is dropped.
+    /// Queues `command` and wakes the internal client. If the client has stopped, `command` is
+    /// dropped.
     ///
     /// The channel needs no limit: it holds at most one command per job or waiting request.
     pub(crate) fn send(&self, command: Command) {
@@ -51,10 +52,10 @@ impl<Command> CommandSender<Command> {
 impl<Command> InternalHandle<Command> {
     /// Adds an internal client to the router.
     pub(crate) fn open(shared: &Arc<Shared>) -> Self {
-        let queue = Arc::new(Link::for_internal_client());
+        let queue = Arc::new(ConnectionHandle::for_internal_client());
         let client = shared.write(|state, out, now| {
             let client = InternalClient::open(&mut state.server.router, out, now);
-            state.links.insert(client.id(), queue.clone());
+            state.connections.insert(client.id(), queue.clone());
             client
         });
         let commands = async_channel::unbounded();
@@ -84,17 +85,18 @@ impl<Command> InternalHandle<Command> {
         }
     }
 
-    /// Passes all queued input to `handle`, with no lock held, and clears the signals.
-    pub(crate) fn receive(&self, mut handle: impl FnMut(Inbound<'_>)) {
+    /// Passes all queued input to `handler`, with no lock held, and clears the signals.
+    pub(crate) fn receive(&self, mut handler: impl FnMut(Inbound<'_>)) {
         if let Some(input) = self.take_input() {
-            input.slices().flat_map(InboundIter::new).for_each(&mut handle);
+            input.slices().flat_map(InboundIter::new).for_each(&mut handler);
             self.release_input(input);
         }
     }
 
     /// The first half of [`receive`](Self::receive), for a client that sends while it reads.
     ///
-    /// Every signal only asks for a step, so the caller must take one afterwards.
+    /// Clears the signals. Each signal is a request to run a step, so the caller must run one
+    /// afterwards.
     pub(crate) fn take_input(&self) -> Option<Write> {
         self.queue.update(|queue| {
             queue.take_signals();
@@ -102,49 +104,51 @@ impl<Command> InternalHandle<Command> {
         })
     }
 
-    /// Frees the input from [`take_input`](Self::take_input), which lets paused publishers go on.
+    /// Frees the input from [`take_input`](Self::take_input), which resumes paused publishers.
     pub(crate) fn release_input(&self, mut input: Write) {
         let size = input.slices().map(<[u8]>::len).sum();
-        Workspace::with(|workspace| input.advance(size, workspace.courier.out.pool()));
+        ThreadBuffers::with(|buffers| input.advance(size, buffers.flusher.out.pool()));
         let now = self.shared.now();
         self.queue.update(|queue| queue.finish_write(input, WriteOutcome::Flushed, now));
     }
 
-    /// The queued commands. Call it after taking the input, which clears the signal for them.
+    /// The queued commands. Call this after taking the input, which clears [`Signals::COMMAND`].
     pub(crate) fn commands(&self) -> impl Iterator<Item = Command> {
         iter::from_fn(|| self.commands.1.try_recv().ok())
     }
 
-    /// Publishes and subscribes as `send_queue` says, and empties it. Never waits for a subscriber.
+    /// Applies the publishes and subscription changes in `send_queue`, and empties it. Never waits
+    /// for a subscriber.
     pub(crate) fn send(&mut self, send_queue: &mut SendQueue) {
         let Self { shared, client, .. } = self;
-        self.congested = Workspace::with(|Workspace { courier, .. }| {
+        self.congested = ThreadBuffers::with(|ThreadBuffers { flusher, .. }| {
             let now = shared.now();
-            while courier.step(shared, now, |mut access, out| {
+            while flusher.step(shared, now, |mut access, out| {
                 client.send(send_queue, access.only_router(), out, now)
             }) != InputStatus::Done
             {}
-            mem::take(&mut courier.congested)
+            mem::take(&mut flusher.congested)
         });
     }
 
     /// Whether [`pause`](Self::pause) has a subscriber to wait for.
     #[cfg(feature = "jetstream")]
     pub(crate) fn is_congested(&self) -> bool {
-        self.congested.iter().any(|link| !link.is_internal())
+        self.congested.iter().any(|handle| !handle.is_internal())
     }
 
     /// Waits up to [`MAX_PAUSE`] for the subscribers that the last `send` found congested.
     pub(crate) async fn pause(&mut self) {
-        self.congested.retain(|link| !link.is_internal());
+        self.congested.retain(|handle| !handle.is_internal());
         if !self.congested.is_empty() {
-            let relieved = poll_fn(|cx| Link::poll_all_relieved(&mut self.congested, cx));
-            self.shared.within(MAX_PAUSE, relieved).await;
+            let uncongested =
+                poll_fn(|cx| ConnectionHandle::poll_all_uncongested(&mut self.congested, cx));
+            self.shared.timeout(MAX_PAUSE, uncongested).await;
         }
     }
 }
 
-/// An internal client that has ended must keep no publisher, and no sender of a command, waiting.
+/// Releases the publishers and command senders that are waiting for this internal client.
 impl<Command> Drop for InternalHandle<Command> {
     fn drop(&mut self) {
         self.queue.update(|queue| queue.close(CloseReason::ServerShutdown));

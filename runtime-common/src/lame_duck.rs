@@ -4,9 +4,10 @@ use futures_lite::future;
 
 use crate::shared::Shared;
 
-/// Stops listening for clients, and lets go of those there are. It ends early at a shutdown.
-pub(crate) async fn dismiss_clients(shared: &Shared) {
-    shared.tasks.stop_admitting();
+/// Stops accepting clients, and closes the connected ones on the core's schedule. Returns early on
+/// shutdown.
+pub(crate) async fn close_clients(shared: &Shared) {
+    shared.tasks.enter_lame_duck();
     let mut schedule = shared.write(|state, out, now| state.server.enter_lame_duck(out, now));
     let closing = async {
         while let Some(due) = schedule.poll_timeout() {

@@ -1,4 +1,4 @@
-//! The natsd driver: it runs the machines of [`nats_core`] on any executor that implements
+//! The natsd driver, which runs the state machines of [`nats_core`] on any executor that implements
 //! [`Runtime`].
 //!
 //! To embed a server, depend on `nats-runtime-tokio` or `nats-runtime-smol`, which re-export all
@@ -28,13 +28,13 @@ mod run_error;
 pub mod runtime;
 mod server;
 
+mod runtime_stats;
 mod shared;
 mod start_error;
 mod system;
 mod tasks;
+mod thread_buffers;
 mod transport;
-mod vitals;
-mod workspace;
 
 pub use config_file::load_config;
 pub use memory::MemoryStream;
@@ -51,11 +51,12 @@ pub use runtime::Runtime;
 pub use server::Server;
 pub use start_error::StartError;
 
-/// For the `natsd` program and the fuzz targets alone. **This is no API**, and may change in any release.
+/// Exported only for the `natsd` binary and the fuzz targets. **This is not a public API**, and may
+/// change in any release.
 #[doc(hidden)]
 pub mod parts {
     pub use crate::features::check_features;
-    pub use crate::server::cautions;
+    pub use crate::server::option_warnings;
     pub use crate::transport::check_transports;
     pub use crate::transport::proxy::{Header as ProxyHeader, parse as parse_proxy_header};
     #[cfg(feature = "websocket")]

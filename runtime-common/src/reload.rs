@@ -1,7 +1,8 @@
-//! Changing the settings of a running server, wholly or not at all.
+//! Reloads the options of a running server atomically.
 //!
-//! A reload has two halves. In the first, the core checks the change and each part of the driver
-//! does whatever might fail, such as reading a certificate. Only then is anything replaced.
+//! A reload has two phases. In the first, the core validates the change, and each part of the
+//! driver does the work that can fail, such as reading a certificate. The second phase applies the
+//! results.
 
 use std::sync::Arc;
 
@@ -17,40 +18,40 @@ use crate::shared::Shared;
 #[error(transparent)]
 pub struct ReloadError(StartError);
 
-/// Puts into effect what a part has prepared. It cannot fail.
+/// Applies a prepared change. Cannot fail.
 pub(crate) type Commit = Box<dyn FnOnce()>;
 
 type Prepare = Box<dyn Fn(&Arc<Shared>, &Options) -> Result<Commit, StartError> + Send>;
 
-/// What a server needs in order to reload. Its lock also keeps two reloads apart.
+/// The state for reloads. Its lock also serializes them.
 #[derive(Default)]
 pub(crate) struct Reloader(Mutex<Inner>);
 
 #[derive(Default)]
 struct Inner {
-    /// The options as they were given, before free ports were picked.
-    given: Options,
-    parts: Vec<Prepare>,
+    /// The options as the caller passed them, before ephemeral ports were resolved.
+    configured: Options,
+    hooks: Vec<Prepare>,
 }
 
 impl Reloader {
-    pub(crate) fn set_given(&self, options: Options) {
-        self.0.lock().given = options;
+    pub(crate) fn set_configured(&self, options: Options) {
+        self.0.lock().configured = options;
     }
 
-    pub(crate) fn given(&self) -> Options {
-        self.0.lock().given.clone()
+    pub(crate) fn configured(&self) -> Options {
+        self.0.lock().configured.clone()
     }
 }
 
 impl Shared {
-    /// Has `prepare` called at each reload, even one that changes no option, as the files that
-    /// the options name may have changed.
+    /// Registers `prepare` to run on every reload. It runs even if no option has changed, since the
+    /// files that the options name may have.
     pub(crate) fn on_reload(
         &self,
         prepare: impl Fn(&Arc<Self>, &Options) -> Result<Commit, StartError> + Send + 'static,
     ) {
-        self.reloader.0.lock().parts.push(Box::new(prepare));
+        self.reloader.0.lock().hooks.push(Box::new(prepare));
     }
 
     pub(crate) fn reload(self: &Arc<Self>, options: Options) -> Result<(), ReloadError> {
@@ -61,19 +62,19 @@ impl Shared {
         crate::features::check_features(&options)?;
         let mut reloader = self.reloader.0.lock();
         let running = self.state.read().server.router.options().clone();
-        let plan = Reload::plan(&running, &reloader.given, &options)?;
-        let prepared = reloader.parts.iter().map(|prepare| prepare(self, plan.options()));
+        let plan = Reload::plan(&running, &reloader.configured, &options)?;
+        let prepared = reloader.hooks.iter().map(|prepare| prepare(self, plan.options()));
         let commits = prepared.collect::<Result<Vec<_>, _>>()?;
 
         self.write(|state, out, now| {
             state.server.reload(plan, out, now)?;
-            for link in state.links.iter() {
-                link.update(|outbound| outbound.set_limits(state.server.router.options()));
+            for handle in state.connections.iter() {
+                handle.update(|outbound| outbound.set_limits(state.server.router.options()));
             }
             Ok::<_, StartError>(())
         })?;
         commits.into_iter().for_each(|commit| commit());
-        reloader.given = options;
+        reloader.configured = options;
         Ok(())
     }
 }

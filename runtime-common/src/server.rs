@@ -16,9 +16,9 @@ use crate::{
     system, transport,
 };
 
-/// A running server. Any number can live in one process.
+/// A running server. A process can run any number of them.
 ///
-/// Dropping it starts a shutdown, and does not wait for that to end.
+/// Dropping the server starts a shutdown, and does not wait for it to finish.
 pub struct Server {
     shared: Arc<Shared>,
     address: SocketAddr,
@@ -31,10 +31,10 @@ pub struct Server {
 impl Server {
     /// Starts a server on `runtime`. When this returns, clients can connect.
     ///
-    /// It blocks while it reads certificates and opens the JetStream store.
+    /// Blocks while reading certificates and opening the JetStream store.
     pub fn start(runtime: impl Runtime, mut options: Options) -> Result<Self, StartError> {
         check_features(&options)?;
-        let given = options.clone();
+        let configured = options.clone();
         let (address, listener) = accept::bind(&runtime, &options.host, &mut options.port)?;
         let transports = transport::PreparedTransports::new(&runtime, &mut options)?;
         let websocket_address = transports.websocket_address();
@@ -43,7 +43,7 @@ impl Server {
         let routes = accept::bind_if_set(&runtime, &cluster.host, cluster.port.as_mut())?;
         let leaves = accept::bind_if_set(&runtime, &leafnodes.host, leafnodes.port.as_mut())?;
         let shared = Arc::new(Shared::new(Box::new(runtime), options)?);
-        // If a later step fails, dropping it stops what the earlier ones have started.
+        // If a later step fails, dropping `server` stops the tasks that earlier steps have started.
         let mut server = Self {
             shared: shared.clone(),
             address,
@@ -52,8 +52,8 @@ impl Server {
             cluster_address: None,
             leafnode_address: None,
         };
-        shared.reloader.set_given(given);
-        introduce(&shared);
+        shared.reloader.set_configured(configured);
+        log_startup(&shared);
         crate::date::start(&shared);
         crate::auth::start(&shared)?;
         system::start(&shared);
@@ -88,14 +88,16 @@ impl Server {
         self.websocket_address
     }
 
-    /// A `ws://` or `wss://` URL that a client on this machine can connect to, if there is one.
+    /// A `ws://` or `wss://` URL that a client on this machine can connect to, if WebSocket is
+    /// enabled.
     pub fn websocket_url(&self) -> Option<String> {
         let secure =
             self.shared.with_options(|options| TransportKind::WebSocket.requires_tls(options));
         Some(local_url(if secure { "wss" } else { "ws" }, self.websocket_address?))
     }
 
-    /// A `nats://` URL that a server on this machine can have as a remote, if leaves are accepted.
+    /// A `nats://` URL that a server on this machine can use as a leaf remote, if there is a leaf
+    /// node listener.
     pub fn leafnode_url(&self) -> Option<String> {
         Some(local_url("nats", self.leafnode_address?))
     }
@@ -111,21 +113,22 @@ impl Server {
         self.cluster_address
     }
 
-    /// A `nats://` URL that a server on this machine can have among its routes, if there is one.
+    /// A `nats://` URL that a server on this machine can use as a route, if there is a route
+    /// listener.
     pub fn cluster_url(&self) -> Option<String> {
         Some(local_url("nats", self.cluster_address?))
     }
 
-    /// Opens a client connection that uses no socket. The server's INFO is the first thing on it.
+    /// Opens an in-memory client connection. As on a socket, the server first sends INFO.
     ///
-    /// It has the `AsyncRead` and `AsyncWrite` of `futures-io`.
+    /// The stream implements `AsyncRead` and `AsyncWrite` from `futures-io`.
     pub fn connect_in_memory(&self) -> MemoryStream {
         let (client, server) = MemoryStream::pair();
         connection::serve(&self.shared, Box::new(server), None, TransportKind::Memory.into());
         client
     }
 
-    /// What the server tells its clients in INFO.
+    /// The INFO that the server sends to clients.
     pub fn info(&self) -> Info {
         self.shared.state.read().server.info()
     }
@@ -145,22 +148,23 @@ impl Server {
         self.shared.state.read().server.router.closed_connections()
     }
 
-    /// The options as they were given, at start or to the last [`reload`](Self::reload).
+    /// The options that were passed to [`start`](Self::start), or to the last successful
+    /// [`reload`](Self::reload).
     pub fn options(&self) -> Options {
-        self.shared.reloader.given()
+        self.shared.reloader.configured()
     }
 
-    /// Puts `options` in force, for open connections too, and reads certificates again.
+    /// Applies `options`, also to open connections, and reads the certificate files again.
     ///
-    /// It is refused as a whole if a setting differs that is fixed at start, such as a port.
+    /// Fails and changes nothing if a setting that needs a restart, such as a port, has changed.
     pub fn reload(&self, options: Options) -> Result<(), ReloadError> {
         self.shared.reload(options)
     }
 
-    /// Says what to do when the system account asks for a reload: read the options again, have
-    /// them given to [`reload`](Self::reload), and tell how that went. It may block.
+    /// Sets the handler for reload requests from the system account. The handler should read the
+    /// options again, pass them to [`reload`](Self::reload), and return the result. It may block.
     ///
-    /// Until this is called, such requests are refused.
+    /// Reload requests are refused until a handler is set.
     pub fn on_reload_request(
         &self,
         reload: impl Fn() -> Result<(), String> + Send + Sync + 'static,
@@ -168,21 +172,21 @@ impl Server {
         *self.shared.reload_handler.lock() = Some(Arc::new(reload));
     }
 
-    /// Stops listening for clients, tells those there are, and closes them one by one after
-    /// [`Options::lame_duck_grace_period`]. Once none is left, it shuts down.
+    /// Enters lame duck mode: stops accepting clients, notifies the connected ones, and closes them
+    /// one by one after [`Options::lame_duck_grace_period`]. Shuts down when no client is left.
     pub async fn lame_duck(&self) {
-        lame_duck::dismiss_clients(&self.shared).await;
+        lame_duck::close_clients(&self.shared).await;
         self.shutdown().await;
     }
 
-    /// Stops listening, writes what is queued for each client, and closes the connections.
+    /// Stops listening, writes each client's queued output, and closes the connections.
     pub async fn shutdown(&self) {
         self.shared.jetstream.announce_shutdown().await;
         self.shared.stop();
         self.shared.tasks.finished().await;
     }
 
-    /// Waits until the server has stopped: after [`shutdown`](Self::shutdown), or by itself with
+    /// Waits until the server has stopped, either after [`shutdown`](Self::shutdown) or because of
     /// an error.
     pub async fn stopped(&self) -> Result<(), RunError> {
         self.shared.tasks.stopping().await;
@@ -191,7 +195,7 @@ impl Server {
     }
 }
 
-/// The URL by which this machine reaches a listener, also one that is bound to all addresses.
+/// The URL at which this machine can reach a listener. An unspecified address becomes loopback.
 fn local_url(scheme: &str, mut address: SocketAddr) -> String {
     match address {
         _ if !address.ip().is_unspecified() => {}
@@ -201,19 +205,19 @@ fn local_url(scheme: &str, mut address: SocketAddr) -> String {
     format!("{scheme}://{address}")
 }
 
-/// Logs who the server is, and what in its options it advises against.
-fn introduce(shared: &Shared) {
+/// Logs the server's name and id, and the warnings about its options.
+fn log_startup(shared: &Shared) {
     let info = shared.state.read().server.info();
     log::info!(target: "natsd", "  Name:     {}", info.server_name);
     log::info!(target: "natsd", "  ID:       {}", info.server_id);
-    for caution in shared.with_options(cautions) {
-        log::warn!(target: "natsd", "{caution}");
+    for warning in shared.with_options(option_warnings) {
+        log::warn!(target: "natsd", "{warning}");
     }
 }
 
-/// What a server accepts in `options`, but advises against.
-pub fn cautions(options: &Options) -> Vec<&'static str> {
-    let cautions = [
+/// Warnings about settings in `options` that are valid but not recommended.
+pub fn option_warnings(options: &Options) -> Vec<&'static str> {
+    let warnings = [
         (
             options.max_payload > 8 << 20,
             "Maximum payloads over 8.00 MB are generally discouraged and could lead to poor performance",
@@ -225,7 +229,7 @@ pub fn cautions(options: &Options) -> Vec<&'static str> {
              one member only",
         ),
     ];
-    cautions.into_iter().filter_map(|(applies, text)| applies.then_some(text)).collect()
+    warnings.into_iter().filter_map(|(applies, text)| applies.then_some(text)).collect()
 }
 
 impl Drop for Server {

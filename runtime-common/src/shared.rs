@@ -1,3 +1,5 @@
+//! The state that a server's tasks share, with helpers for locking, time and spawning.
+
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
@@ -8,54 +10,57 @@ use nats_core::config::Options;
 use nats_core::parts::{Outbox, ServerState};
 use parking_lot::RwLock;
 
-use crate::connection_handle::Links;
+use crate::connection_handle::ConnectionTable;
 use crate::reload::Reloader;
 use crate::runtime::{BoxFuture, Runtime};
+use crate::runtime_stats::DriverCounters;
 use crate::system::ReloadHandler;
 use crate::tasks::Tasks;
+use crate::thread_buffers::ThreadBuffers;
 use crate::transport::Transports;
-use crate::vitals::Meters;
-use crate::workspace::Workspace;
 use crate::{RunError, StartError};
 
-/// Longer than any process lives, and short enough for every platform's `Instant`.
-const FOREVER: Duration = Duration::from_secs(86_400 * 365 * 20);
+/// The longest sleep: longer than any process runs, and within the range of `Instant` on every
+/// platform.
+const MAX_SLEEP: Duration = Duration::from_secs(86_400 * 365 * 20);
 
-/// What all the tasks of one server hold.
+/// The state that all tasks of one server share.
 pub(crate) struct Shared {
     pub(crate) runtime: Box<dyn Runtime>,
-    pub(crate) state: RwLock<State>,
+    pub(crate) state: RwLock<LockedState>,
     pub(crate) tasks: Arc<Tasks>,
     pub(crate) reloader: Reloader,
     pub(crate) reload_handler: parking_lot::Mutex<Option<ReloadHandler>>,
-    pub(crate) meters: Meters,
-    pub(crate) jetstream: crate::jetstream::Handle,
+    pub(crate) counters: DriverCounters,
+    pub(crate) jetstream: crate::jetstream::JetStreamHandle,
     pub(crate) transports: Transports,
     pub(crate) failure: OnceLock<RunError>,
-    /// The same moment on both clocks.
+    /// The start time, as an `Instant` and as the corresponding [`Time`].
     epoch: (Instant, Time),
 }
 
-/// The router, and beside it the way to each of its connections.
-pub(crate) struct State {
+/// The state behind the read-write lock: the core's state, and the handle of each connection.
+pub(crate) struct LockedState {
     pub(crate) server: ServerState,
-    pub(crate) links: Links,
+    pub(crate) connections: ConnectionTable,
 }
 
 impl Shared {
     pub(crate) fn new(runtime: Box<dyn Runtime>, options: Options) -> Result<Self, StartError> {
         let epoch = (runtime.now(), crate::date::read(&*runtime));
         let seed = runtime.seed().map_err(StartError::Entropy)?;
-        let state =
-            State { server: ServerState::new(options, seed, epoch.1)?, links: Links::default() };
+        let state = LockedState {
+            server: ServerState::new(options, seed, epoch.1)?,
+            connections: ConnectionTable::default(),
+        };
         Ok(Self {
             runtime,
             state: RwLock::new(state),
             tasks: Arc::default(),
             reloader: Reloader::default(),
             reload_handler: parking_lot::Mutex::default(),
-            meters: Meters::new(epoch.1),
-            jetstream: crate::jetstream::Handle::default(),
+            counters: DriverCounters::new(epoch.1),
+            jetstream: crate::jetstream::JetStreamHandle::default(),
             transports: Transports::default(),
             failure: OnceLock::new(),
             epoch,
@@ -66,26 +71,26 @@ impl Shared {
         self.epoch.1
     }
 
-    /// The date that the system's clock shows, as of the last check.
+    /// The system clock's date, as of the last check.
     pub(crate) fn date(&self) -> Time {
         self.state.read().server.router.expected_date(self.now())
     }
 
-    /// The monotonic time, which began as the date of the start.
+    /// The monotonic time, which starts at the date when the server started.
     pub(crate) fn now(&self) -> Time {
         self.epoch.1 + self.runtime.now().saturating_duration_since(self.epoch.0)
     }
 
     pub(crate) fn sleep_until(&self, deadline: Time) -> BoxFuture<()> {
-        self.runtime.sleep_until(self.epoch.0 + (deadline - self.epoch.1).min(FOREVER))
+        self.runtime.sleep_until(self.epoch.0 + (deadline - self.epoch.1).min(MAX_SLEEP))
     }
 
     pub(crate) fn sleep(&self, span: Duration) -> BoxFuture<()> {
         self.sleep_until(self.now() + span)
     }
 
-    /// The result of `work`, unless it takes longer than `limit`.
-    pub(crate) async fn within<T>(
+    /// Returns the result of `work`, or `None` if it takes longer than `limit`.
+    pub(crate) async fn timeout<T>(
         &self,
         limit: Duration,
         work: impl Future<Output = T>,
@@ -99,14 +104,14 @@ impl Shared {
 
     /// Runs a task that shutdown waits for. If the task panics, the server stops.
     pub(crate) fn spawn(self: &Arc<Self>, task: impl Future<Output = ()> + Send + 'static) {
-        let (running, shared) = (self.tasks.enter(), self.clone());
-        // Boxed first, or the block below would hold it twice.
+        let (guard, shared) = (self.tasks.enter(), self.clone());
+        // Boxed first, or the async block below would store the future twice.
         let task = AssertUnwindSafe(Box::pin(task)).catch_unwind();
         self.runtime.spawn(Box::pin(async move {
             if let Err(panic) = task.await {
                 shared.fail(RunError::from_panic(&*panic));
             }
-            drop((shared, running));
+            drop((shared, guard));
         }));
     }
 
@@ -119,18 +124,17 @@ impl Shared {
         self.spawn(async move { future::or(tasks.stopping(), task).await });
     }
 
-    /// Runs a task that lame duck mode cancels, as does shutdown.
+    /// Runs a task that is cancelled by lame duck mode or shutdown.
     pub(crate) fn spawn_until_lame_duck(
         self: &Arc<Self>,
         task: impl Future<Output = ()> + Send + 'static,
     ) {
         let tasks = self.tasks.clone();
-        self.spawn_until_shutdown(
-            async move { future::or(tasks.no_longer_admitting(), task).await },
-        );
+        self.spawn_until_shutdown(async move { future::or(tasks.lame_duck_entered(), task).await });
     }
 
-    /// Runs `job` on a thread where it may block, and waits for its result, or for its panic.
+    /// Runs `job` on a blocking thread, and waits for its result. A panic in `job` is resumed in
+    /// the caller.
     pub(crate) async fn blocking<T: Send + 'static>(
         &self,
         job: impl FnOnce() -> T + Send + 'static,
@@ -142,18 +146,19 @@ impl Shared {
         }));
         match receiver.recv().await {
             Ok(result) => result.unwrap_or_else(|panic| resume_unwind(panic)),
-            // An executor that shuts down drops the jobs that it has not started, and then this task.
+            // The executor is shutting down. It has dropped the job unstarted, and will drop this
+            // task next.
             Err(_) => future::pending().await,
         }
     }
 
-    /// Tells every task to end, and closes the connections.
+    /// Signals every task to stop, and closes the connections.
     pub(crate) fn stop(&self) {
         self.tasks.stop();
         self.write(|state, out, now| state.server.shutdown(out, now));
     }
 
-    /// Stops the server for good. Going on could serve from a state that is half changed.
+    /// Stops the server after a fatal error, since its state may be inconsistent.
     fn fail(&self, error: RunError) {
         if self.failure.set(error.clone()).is_ok() {
             self.stop();
@@ -161,27 +166,30 @@ impl Shared {
         }
     }
 
-    /// Looks at the options in force.
-    pub(crate) fn with_options<T>(&self, look: impl FnOnce(&Options) -> T) -> T {
-        look(self.state.read().server.router.options())
+    /// Calls `read` with the current options.
+    pub(crate) fn with_options<T>(&self, read: impl FnOnce(&Options) -> T) -> T {
+        read(self.state.read().server.router.options())
     }
 
-    /// Calls the core with the router shared, and sends what it yields.
-    pub(crate) fn read<T>(&self, call: impl FnOnce(&State, &mut Outbox, Time) -> T) -> T {
-        Workspace::with(|workspace| {
+    /// Calls the core under the read lock, and flushes its output.
+    pub(crate) fn read<T>(&self, call: impl FnOnce(&LockedState, &mut Outbox, Time) -> T) -> T {
+        ThreadBuffers::with(|buffers| {
             let now = self.now();
-            let result = workspace.courier.shared(self, |state, out| call(state, out, now));
-            workspace.courier.finish(now);
+            let result = buffers.flusher.with_read_lock(self, |state, out| call(state, out, now));
+            buffers.flusher.flush(now);
             result
         })
     }
 
-    /// Calls the core with the router to itself, and sends what it yields.
-    pub(crate) fn write<T>(&self, call: impl FnOnce(&mut State, &mut Outbox, Time) -> T) -> T {
-        Workspace::with(|workspace| {
+    /// Calls the core under the write lock, and flushes its output.
+    pub(crate) fn write<T>(
+        &self,
+        call: impl FnOnce(&mut LockedState, &mut Outbox, Time) -> T,
+    ) -> T {
+        ThreadBuffers::with(|buffers| {
             let now = self.now();
-            let result = workspace.courier.exclusive(self, |state, out| call(state, out, now));
-            workspace.courier.finish(now);
+            let result = buffers.flusher.with_write_lock(self, |state, out| call(state, out, now));
+            buffers.flusher.flush(now);
             result
         })
     }

@@ -1,82 +1,93 @@
-//! Drives the service that answers `$SYS` requests.
+//! Drives the internal client that answers `$SYS` requests.
 
 use std::sync::Arc;
 
 use futures_lite::future;
-use nats_core::parts::{Query, SendQueue, System, SystemJob, SystemRequest, Vitals};
+use nats_core::parts::{Query, RuntimeStats, SendQueue, System, SystemJob, SystemRequest};
 
 use crate::internal::InternalHandle;
 use crate::shared::Shared;
 
-/// What the program does to read its configuration again.
+/// The application's callback that reloads its configuration.
 pub(crate) type ReloadHandler = Arc<dyn Fn() -> Result<(), String> + Send + Sync>;
 
-/// Starts the service. When this returns, it has subscribed in every account.
+/// Starts the internal client. When this returns, it has subscribed in every account.
 pub(crate) fn start(shared: &Arc<Shared>) {
-    let mailbox = InternalHandle::open(shared);
-    let system = shared.write(|state, _, _| System::new(&mut state.server, mailbox.id()));
-    let mut driver = Driver { shared: shared.clone(), mailbox, system };
-    let requests = driver.receive();
-    shared.spawn_until_shutdown(driver.run(requests));
+    let internal = InternalHandle::open(shared);
+    let system = shared.write(|state, _, _| System::new(&mut state.server, internal.id()));
+    let mut task = SystemTask { shared: shared.clone(), internal, system };
+    let requests = task.receive();
+    shared.spawn_until_shutdown(task.run(requests));
 }
 
-struct Driver {
+struct SystemTask {
     shared: Arc<Shared>,
-    mailbox: InternalHandle,
+    internal: InternalHandle,
     system: System,
 }
 
-impl Driver {
-    /// Requests are answered one by one. While they pile up, those who send them are slowed.
+impl SystemTask {
+    /// Answers requests one at a time. A backlog of requests pauses their publishers.
     async fn run(mut self, mut requests: Vec<SystemRequest>) {
         loop {
             for request in requests {
-                let query = request.for_jetstream();
-                let work = |shared: &Shared, vitals| carry_out(shared, &vitals, request);
-                let mut answer = self.shared.with_vitals(query, work).await;
-                self.mailbox.send(&mut answer);
-                self.mailbox.pause().await;
+                let query = request.jetstream_query();
+                let work =
+                    |shared: &Shared, runtime_stats| execute(shared, &runtime_stats, request);
+                let mut send_queue = self.shared.with_runtime_stats(query, work).await;
+                self.internal.send(&mut send_queue);
+                self.internal.pause().await;
             }
-            self.mailbox.wait(self.system.poll_timeout()).await;
+            self.internal.wait(self.system.poll_timeout()).await;
             requests = self.receive();
-            self.beat().await;
+            self.publish_heartbeats().await;
             future::yield_now().await;
         }
     }
 
     fn receive(&mut self) -> Vec<SystemRequest> {
-        let (mut requests, mut mail, now) = (Vec::new(), SendQueue::default(), self.shared.now());
-        self.mailbox.receive(|notice| {
+        let (mut requests, mut send_queue, now) =
+            (Vec::new(), SendQueue::default(), self.shared.now());
+        self.internal.receive(|inbound| {
             let router = &self.shared.state.read().server.router;
-            requests.extend(self.system.handle_inbound(notice, router, &mut mail, now));
+            requests.extend(self.system.handle_inbound(inbound, router, &mut send_queue, now));
         });
-        self.mailbox.send(&mut mail);
+        self.internal.send(&mut send_queue);
         requests
     }
 
-    async fn beat(&mut self) {
+    async fn publish_heartbeats(&mut self) {
         let now = self.shared.now();
         if self.system.poll_timeout().is_some_and(|due| due <= now) {
-            let vitals = self.shared.with_vitals(Some(Query::jetstream_totals()), |_, it| it).await;
-            let mut mail = SendQueue::default();
-            self.system.handle_timeout(&self.shared.state.read().server, &vitals, &mut mail, now);
-            self.mailbox.send(&mut mail);
+            let runtime_stats =
+                self.shared.with_runtime_stats(Some(Query::jetstream_totals()), |_, it| it).await;
+            let mut send_queue = SendQueue::default();
+            self.system.handle_timeout(
+                &self.shared.state.read().server,
+                &runtime_stats,
+                &mut send_queue,
+                now,
+            );
+            self.internal.send(&mut send_queue);
         }
     }
 }
 
-fn carry_out(shared: &Shared, vitals: &Vitals, request: SystemRequest) -> SendQueue {
-    let mut mail = SendQueue::default();
-    let job = shared
-        .read(|state, out, now| request.carry_out(&state.server, vitals, out, &mut mail, now));
+fn execute(shared: &Shared, runtime_stats: &RuntimeStats, request: SystemRequest) -> SendQueue {
+    let mut send_queue = SendQueue::default();
+    let job = shared.read(|state, out, now| {
+        request.execute(&state.server, runtime_stats, out, &mut send_queue, now)
+    });
     match job {
-        Some(SystemJob::Survey(survey, reply)) => {
-            reply.send_report(&shared.complete(survey), &mut mail);
+        Some(SystemJob::Report(builder, responder)) => {
+            responder.send_report(&shared.finish_report(builder), &mut send_queue);
         }
-        Some(SystemJob::Reload(reply)) => reply.send_outcome(reload(shared), &mut mail),
+        Some(SystemJob::Reload(responder)) => {
+            responder.send_result(reload(shared), &mut send_queue)
+        }
         None => {}
     }
-    mail
+    send_queue
 }
 
 fn reload(shared: &Shared) -> Result<(), String> {

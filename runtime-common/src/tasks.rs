@@ -3,7 +3,8 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use event_listener::Event;
 
-/// Counts a server's tasks, tells them to stop, and tells when they have.
+/// Counts a server's running tasks, and signals lame duck mode, shutdown and the end of the last
+/// task.
 #[derive(Debug, Default)]
 pub(crate) struct Tasks {
     running: AtomicUsize,
@@ -12,14 +13,14 @@ pub(crate) struct Tasks {
     changed: Event,
 }
 
-/// Held by a task for as long as shutdown should wait for it.
+/// Shutdown waits until every guard has been dropped.
 #[derive(Debug)]
-pub(crate) struct Running(Arc<Tasks>);
+pub(crate) struct TaskGuard(Arc<Tasks>);
 
 impl Tasks {
-    pub(crate) fn enter(self: &Arc<Self>) -> Running {
+    pub(crate) fn enter(self: &Arc<Self>) -> TaskGuard {
         self.running.fetch_add(1, SeqCst);
-        Running(self.clone())
+        TaskGuard(self.clone())
     }
 
     pub(crate) fn stop(&self) {
@@ -27,12 +28,12 @@ impl Tasks {
         self.changed.notify(usize::MAX);
     }
 
-    pub(crate) fn stop_admitting(&self) {
+    pub(crate) fn enter_lame_duck(&self) {
         self.lame_duck.store(true, SeqCst);
         self.changed.notify(usize::MAX);
     }
 
-    pub(crate) async fn no_longer_admitting(&self) {
+    pub(crate) async fn lame_duck_entered(&self) {
         self.until(|| self.lame_duck.load(SeqCst)).await;
     }
 
@@ -44,10 +45,10 @@ impl Tasks {
         self.until(|| self.running.load(SeqCst) == 0).await;
     }
 
-    async fn until(&self, holds: impl Fn() -> bool) {
+    async fn until(&self, condition: impl Fn() -> bool) {
         loop {
             let changed = self.changed.listen();
-            if holds() {
+            if condition() {
                 return;
             }
             changed.await;
@@ -55,7 +56,7 @@ impl Tasks {
     }
 }
 
-impl Drop for Running {
+impl Drop for TaskGuard {
     fn drop(&mut self) {
         if self.0.running.fetch_sub(1, SeqCst) == 1 {
             self.0.changed.notify(usize::MAX);

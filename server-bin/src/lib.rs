@@ -62,8 +62,8 @@ fn check(flags: &Flags, program: &str) -> Result<(), Box<dyn Error>> {
     options.process.log.remote_syslog.as_deref().map(logging::SyslogAddress::parse).transpose()?;
     parts::check_features(&options)?;
     parts::check_transports(&options)?;
-    let cautions = parts::cautions(&options).into_iter().map(String::from);
-    for warning in warnings.iter().map(ToString::to_string).chain(cautions) {
+    let option_warnings = parts::option_warnings(&options).into_iter().map(String::from);
+    for warning in warnings.iter().map(ToString::to_string).chain(option_warnings) {
         writeln!(io::stderr(), "{program}: warning: {warning}")?;
     }
     Ok(writeln!(io::stderr(), "{program}: configuration file {path} is valid")?)

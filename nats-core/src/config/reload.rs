@@ -8,7 +8,7 @@ use core::time::Duration;
 use super::{ConfigError, Options, WebSocket};
 
 /// A checked change of a running server's settings, for
-/// [`Router::reload`](crate::parts::Router::reload).
+/// `ServerState::reload`.
 #[derive(Debug, Clone)]
 pub struct Reload {
     pub(crate) options: Options,

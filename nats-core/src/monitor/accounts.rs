@@ -1,4 +1,4 @@
-//! `/accountz` and `/accstatz`: the settings of accounts, and their use.
+//! `/accountz` and `/accstatz`: account settings and account statistics.
 
 use alloc::collections::BTreeMap;
 use alloc::string::{String, ToString};
@@ -7,7 +7,7 @@ use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 
 use super::subsz::IndexStats;
-use super::{Origin, Parameters, QueryError, Vitals};
+use super::{Parameters, QueryError, ReportHeader, RuntimeStats};
 use crate::auth::VerifiedAccount;
 use crate::config::{Destination, Export, Import, Mapping, ResponseType, ShareKind};
 use crate::events::AccountStat;
@@ -24,7 +24,7 @@ pub(crate) struct AccountzOptions {
 }
 
 impl AccountzOptions {
-    pub(super) fn read(url: Parameters<'_>) -> Self {
+    pub(super) fn from_url(url: Parameters<'_>) -> Self {
         Self { account: url.text("acc").into() }
     }
 }
@@ -32,7 +32,7 @@ impl AccountzOptions {
 #[derive(Debug, Serialize)]
 pub(crate) struct Accountz {
     #[serde(flatten)]
-    origin: Origin,
+    header: ReportHeader,
     #[serde(skip_serializing_if = "Option::is_none")]
     system_account: Option<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -44,17 +44,17 @@ pub(crate) struct Accountz {
 impl Accountz {
     pub(super) fn new(
         options: &AccountzOptions,
-        origin: Origin,
+        header: ReportHeader,
         state: &ServerState,
-        vitals: &Vitals,
+        runtime_stats: &RuntimeStats,
     ) -> Result<Self, QueryError> {
         let router = &state.router;
         let (accounts, account_detail) = match options.account.as_str() {
             "" => (router.accounts().map(|account| account.config.name.clone()).collect(), None),
-            name => (Vec::new(), Some(AccountInfo::new(name, state, vitals, origin.now)?)),
+            name => (Vec::new(), Some(AccountInfo::new(name, state, runtime_stats, header.now)?)),
         };
         let system_account = router.system_account().map(|id| router.account_name(id).into());
-        Ok(Self { origin, system_account, accounts, account_detail })
+        Ok(Self { header, system_account, accounts, account_detail })
     }
 }
 
@@ -82,7 +82,7 @@ pub(crate) struct AccountInfo {
     sublist_stats: IndexStats,
 }
 
-/// What an account's JWT adds.
+/// The fields that only an account defined by a JWT has.
 #[derive(Debug, Serialize)]
 struct ClaimsInfo {
     jwt: String,
@@ -110,7 +110,7 @@ impl AccountInfo {
     pub(crate) fn new(
         name: &str,
         state: &ServerState,
-        vitals: &Vitals,
+        runtime_stats: &RuntimeStats,
         now: Date,
     ) -> Result<Self, QueryError> {
         let router = &state.router;
@@ -128,7 +128,7 @@ impl AccountInfo {
             expired: verified.is_some_and(|verified| verified.claims.has_expired(now)),
             complete: verified
                 .is_none_or(|it| it.claims.nats.imports.len() == config.imports.len()),
-            jetstream_enabled: vitals
+            jetstream_enabled: runtime_stats
                 .jetstream
                 .as_ref()
                 .is_some_and(|it| it.account(name).is_some()),
@@ -200,7 +200,7 @@ struct ImportInfo {
     kind: String,
     invalid: bool,
     share: bool,
-    /// Whether latency is tracked, which it never is.
+    /// Whether latency is tracked. Always false.
     tracking: bool,
 }
 
@@ -223,13 +223,13 @@ impl ImportInfo {
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default)]
 pub(crate) struct AccstatzOptions {
-    /// With none, all are reported.
+    /// The accounts to report. Empty means all accounts.
     pub(crate) accounts: Vec<String>,
     pub(crate) include_unused: bool,
 }
 
 impl AccstatzOptions {
-    pub(super) fn read(url: Parameters<'_>) -> Result<Self, QueryError> {
+    pub(super) fn from_url(url: Parameters<'_>) -> Result<Self, QueryError> {
         Ok(Self { accounts: Vec::new(), include_unused: url.flag("unused")? })
     }
 
@@ -242,13 +242,13 @@ impl AccstatzOptions {
 #[derive(Debug, Serialize)]
 pub(crate) struct Accstatz {
     #[serde(flatten)]
-    origin: Origin,
+    header: ReportHeader,
     account_statz: Vec<AccountStat>,
 }
 
 impl Accstatz {
-    pub(super) fn new(options: &AccstatzOptions, origin: Origin, router: &Router) -> Self {
-        let asked = router.accounts().filter(|account| options.covers(account));
-        Self { origin, account_statz: asked.map(|it| AccountStat::new(it, router)).collect() }
+    pub(super) fn new(options: &AccstatzOptions, header: ReportHeader, router: &Router) -> Self {
+        let selected = router.accounts().filter(|account| options.covers(account));
+        Self { header, account_statz: selected.map(|it| AccountStat::new(it, router)).collect() }
     }
 }

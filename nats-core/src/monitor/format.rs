@@ -1,4 +1,4 @@
-//! Durations, spelt as the Go server spells them.
+//! Formats durations as the Go server does.
 
 use alloc::format;
 use alloc::string::String;
@@ -6,7 +6,7 @@ use core::time::Duration;
 
 use crate::protocol::Nanos;
 
-/// Whole seconds, from the largest unit that is needed: `3d0h5m1s`.
+/// Formats whole seconds, starting at the largest unit that is not zero: `3d0h5m1s`.
 pub(super) fn uptime(span: Duration) -> String {
     let total = span.as_secs();
     let units = [
@@ -19,8 +19,8 @@ pub(super) fn uptime(span: Duration) -> String {
     needed.chain([(total % 60, 's')]).map(|(count, unit)| format!("{count}{unit}")).collect()
 }
 
-/// Below a millisecond, only whole microseconds are shown.
-pub(super) fn round_trip(span: Duration) -> String {
+/// Formats a round-trip time. From 1µs up to 1ms, it is truncated to whole microseconds.
+pub(super) fn format_rtt(span: Duration) -> String {
     match span.as_micros() {
         micros @ 1..1000 => format!("{micros}µs"),
         _ => format!("{}", Nanos::from(span)),
@@ -32,7 +32,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn uptime_starts_at_its_largest_unit_and_skips_none_after() {
+    fn uptime_omits_only_leading_zero_units() {
         for (seconds, text) in
             [(0, "0s"), (59, "59s"), (3601, "1h0m1s"), (366 * 86_400, "1y1d0h0m0s")]
         {

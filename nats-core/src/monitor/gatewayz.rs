@@ -1,23 +1,23 @@
-//! `/gatewayz`, which is empty, as there are no gateways.
+//! `/gatewayz`. The report is always empty, since natsd has no gateways.
 
 use serde::Serialize;
 
-use super::Origin;
+use super::ReportHeader;
 
-/// `{}`, which is how the Go server shows a part that is off.
+/// Serializes as `{}`, which is how the Go server reports a disabled feature.
 #[derive(Debug, Default, Serialize)]
-pub(crate) struct Off {}
+pub(crate) struct Disabled {}
 
 #[derive(Debug, Serialize)]
 pub(crate) struct Gatewayz {
     #[serde(flatten)]
-    origin: Origin,
-    outbound_gateways: Off,
-    inbound_gateways: Off,
+    header: ReportHeader,
+    outbound_gateways: Disabled,
+    inbound_gateways: Disabled,
 }
 
 impl Gatewayz {
-    pub(super) fn new(origin: Origin) -> Self {
-        Self { origin, outbound_gateways: Off {}, inbound_gateways: Off {} }
+    pub(super) fn new(header: ReportHeader) -> Self {
+        Self { header, outbound_gateways: Disabled {}, inbound_gateways: Disabled {} }
     }
 }

@@ -1,4 +1,4 @@
-//! `/healthz`: whether the server can do its job.
+//! `/healthz`: the health check.
 
 use alloc::format;
 use alloc::string::String;
@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
-use super::{JetStreamReport, JetStreamScope, Parameters, QueryError, Vitals};
+use super::{JetStreamReport, JszOptions, Parameters, QueryError, RuntimeStats};
 use crate::protocol::json::is_default;
 use crate::router::Router;
 
@@ -23,7 +23,7 @@ pub(crate) struct HealthzOptions {
 }
 
 impl HealthzOptions {
-    pub(super) fn read(url: Parameters<'_>) -> Result<Self, QueryError> {
+    pub(super) fn from_url(url: Parameters<'_>) -> Result<Self, QueryError> {
         Ok(Self {
             js_enabled: url.flag("js-enabled")?,
             js_enabled_only: url.flag("js-enabled-only")?,
@@ -35,51 +35,61 @@ impl HealthzOptions {
         })
     }
 
-    /// Streams are open before the server listens, so a plain probe need not wait for JetStream.
-    pub(crate) fn jetstream_scope(&self) -> Option<JetStreamScope> {
-        (!self.is_shallow() && !self.account.is_empty()).then(|| JetStreamScope {
+    /// The JetStream details that the check needs, if any. Streams are opened before the server
+    /// listens, so a check that names no account does not wait for JetStream.
+    pub(crate) fn jsz_options(&self) -> Option<JszOptions> {
+        (!self.skips_jetstream() && !self.account.is_empty()).then(|| JszOptions {
             streams: !self.stream.is_empty(),
             consumer: !self.consumer.is_empty(),
-            ..JetStreamScope::of_account(&self.account)
+            ..JszOptions::for_account(&self.account)
         })
     }
 
-    fn is_shallow(&self) -> bool {
+    fn skips_jetstream(&self) -> bool {
         self.js_enabled || self.js_enabled_only || self.js_server_only
     }
 
-    /// The first thing that is wrong, and the HTTP status for it.
-    fn fault(&self, router: &Router, vitals: &Vitals) -> Option<(u16, Fault)> {
+    /// The first failed check, with its HTTP status.
+    fn first_error(
+        &self,
+        router: &Router,
+        runtime_stats: &RuntimeStats,
+    ) -> Option<(u16, HealthzError)> {
         let (status, kind, error) = if self.account.is_empty() && !self.stream.is_empty() {
             (400, "BAD_REQUEST", r#""account" must not be empty when checking stream health"#)
         } else if self.stream.is_empty() && !self.consumer.is_empty() {
             (400, "BAD_REQUEST", r#""stream" must not be empty when checking consumer health"#)
         } else if !router.is_accepting() {
             (500, "CONNECTION", "failed to be ready for connections after 1ms: server")
-        } else if let Some(fault) = vitals.jetstream_fault.as_ref().filter(|_| !self.is_shallow()) {
+        } else if let Some(fault) =
+            runtime_stats.jetstream_fault.as_ref().filter(|_| !self.skips_jetstream())
+        {
             (503, "JETSTREAM", fault.as_str())
         } else {
-            return Some((404, self.missing(vitals.jetstream.as_ref()?)?));
+            return Some((404, self.find_missing(runtime_stats.jetstream.as_ref()?)?));
         };
-        Some((status, Fault { kind, error: error.into() }))
+        Some((status, HealthzError { kind, error: error.into() }))
     }
 
-    /// The first of the account, the stream and the consumer that is named and does not exist.
-    fn missing(&self, jetstream: &JetStreamReport) -> Option<Fault> {
+    /// An error for the first of the requested account, stream and consumer that does not exist.
+    fn find_missing(&self, jetstream: &JetStreamReport) -> Option<HealthzError> {
         let Self { account, stream, consumer, .. } = self;
-        let fault = |kind, what: String| Fault { kind, error: format!("JetStream {what}") };
+        let fault = |kind, description: String| HealthzError {
+            kind,
+            error: format!("JetStream {description}"),
+        };
         let Some(detail) = jetstream.account(account) else {
             return Some(fault("ACCOUNT", format!("account {account:?} not found")));
         };
         let Some(found) = detail.stream_detail.iter().find(|it| it["name"] == **stream) else {
-            let what = format!("stream {stream:?} not found on account {account:?}");
-            return (!stream.is_empty()).then(|| fault("STREAM", what));
+            let description = format!("stream {stream:?} not found on account {account:?}");
+            return (!stream.is_empty()).then(|| fault("STREAM", description));
         };
         let mut consumers = found["consumer_detail"].as_array().into_iter().flatten();
-        let what =
+        let description =
             format!("consumer {consumer:?} not found for stream {stream:?} on account {account:?}");
         (!consumer.is_empty() && !consumers.any(|it| it["name"] == **consumer))
-            .then(|| fault("CONSUMER", what))
+            .then(|| fault("CONSUMER", description))
     }
 }
 
@@ -91,19 +101,23 @@ pub(crate) struct Healthz {
     #[serde(skip_serializing_if = "is_default")]
     error: String,
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    errors: Vec<Fault>,
+    errors: Vec<HealthzError>,
 }
 
 #[derive(Debug, Serialize)]
-struct Fault {
+struct HealthzError {
     #[serde(rename = "type")]
     kind: &'static str,
     error: String,
 }
 
 impl Healthz {
-    pub(super) fn new(options: &HealthzOptions, router: &Router, vitals: &Vitals) -> Self {
-        let Some((status_code, fault)) = options.fault(router, vitals) else {
+    pub(super) fn new(
+        options: &HealthzOptions,
+        router: &Router,
+        runtime_stats: &RuntimeStats,
+    ) -> Self {
+        let Some((status_code, fault)) = options.first_error(router, runtime_stats) else {
             return Self { status: "ok", status_code: 200, ..Self::default() };
         };
         let failed = Self { status: "error", status_code, ..Self::default() };

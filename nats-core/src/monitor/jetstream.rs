@@ -7,31 +7,32 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::jsz::{
-    AccountDetail, ApiCalls, JetStreamReport, JetStreamScope, Limits, Settings, Totals,
+    AccountDetail, ApiCalls, JetStreamConfig, JetStreamLimits, JetStreamReport, JetStreamStats,
+    JszOptions,
 };
-use super::{Page, Query, Topic, Vitals};
+use super::{Pagination, Query, QueryKind, RuntimeStats};
 use crate::jetstream::{
     AccountView, ApiStats, ClusterInfo, ConsumerInfo, JetStream, JetStreamView, SourceInfo,
     Storage, StreamConfig, StreamInfo, StreamState, StreamView, Timestamp, Usage,
 };
 
 impl Query {
-    /// JetStream's part of the [`Vitals`], for a query from [`Query::for_jetstream`]. `store_dir`
-    /// is only displayed.
-    pub fn jetstream_report(&self, jetstream: &JetStream, store_dir: String) -> Vitals {
+    /// JetStream's part of the [`RuntimeStats`], for a query from [`Query::jetstream_query`].
+    /// `store_dir` is only displayed.
+    pub fn jetstream_report(&self, jetstream: &JetStream, store_dir: String) -> RuntimeStats {
         let jetstream = match &self.0 {
-            Topic::Jsz(scope) => Some(report(jetstream.view(), scope, store_dir)),
+            QueryKind::Jsz(options) => Some(report(jetstream.view(), options, store_dir)),
             _ => None,
         };
-        Vitals { jetstream, ..Vitals::default() }
+        RuntimeStats { jetstream, ..RuntimeStats::default() }
     }
 }
 
-fn report(view: JetStreamView<'_>, scope: &JetStreamScope, store_dir: String) -> JetStreamReport {
+fn report(view: JetStreamView<'_>, options: &JszOptions, store_dir: String) -> JetStreamReport {
     let (settings, total) = (view.settings(), view.accounts().len());
     let mut report = JetStreamReport {
-        stats: Totals { accounts: total, ..totals(view.usage(), view.api_stats()) },
-        config: Settings {
+        stats: JetStreamStats { accounts: total, ..totals(view.usage(), view.api_stats()) },
+        config: JetStreamConfig {
             max_memory: view.max_bytes(Storage::Memory),
             max_storage: view.max_bytes(Storage::File),
             store_dir,
@@ -40,7 +41,7 @@ fn report(view: JetStreamView<'_>, scope: &JetStreamScope, store_dir: String) ->
             domain: settings.domain.clone(),
             strict: settings.strict,
         },
-        limits: Some(Limits {
+        limits: Some(JetStreamLimits {
             max_request_batch: settings.max_request_batch,
             max_ack_pending: settings.max_ack_pending,
             max_ha_assets: settings.max_ha_assets,
@@ -61,54 +62,62 @@ fn report(view: JetStreamView<'_>, scope: &JetStreamScope, store_dir: String) ->
         report.messages += messages;
         report.bytes += bytes;
     }
-    if scope.raft {
+    if options.raft {
         (report.streams_leader, report.consumers_leader) = (report.streams, report.consumers);
     }
-    let selected = select_accounts(view, scope);
-    report.account_details = selected.map(|account| account_detail(account, scope)).collect();
+    let selected = select_accounts(view, options);
+    report.account_details = selected.map(|account| account_detail(account, options)).collect();
     report
 }
 
 fn select_accounts<'a>(
     view: JetStreamView<'a>,
-    scope: &JetStreamScope,
+    options: &JszOptions,
 ) -> impl Iterator<Item = AccountView<'a>> {
-    let lists_all = scope.accounts || scope.streams || scope.consumer;
-    let is_selected = |name: &str| name == scope.account || (scope.account.is_empty() && lists_all);
+    let lists_all = options.accounts || options.streams || options.consumer;
+    let is_selected =
+        |name: &str| name == options.account || (options.account.is_empty() && lists_all);
     let mut selected: Vec<_> =
         view.accounts().filter(|account| is_selected(account.name())).collect();
     selected.sort_by_key(|account| account.name());
     // The offset is ignored if one account is named. A negative limit selects all accounts.
-    let offset = if scope.account.is_empty() { scope.offset } else { 0 };
-    let page = match scope.limit {
-        ..0 => Page::new(0, i32::MAX.into()),
-        limit => Page::new(offset, limit),
+    let offset = if options.account.is_empty() { options.offset } else { 0 };
+    let page = match options.limit {
+        ..0 => Pagination::new(0, i32::MAX.into()),
+        limit => Pagination::new(offset, limit),
     };
-    page.of(selected)
+    page.select(selected)
 }
 
-fn account_detail(account: AccountView<'_>, scope: &JetStreamScope) -> AccountDetail {
-    let listed = account.streams().filter(|_| scope.streams || scope.consumer);
+fn account_detail(account: AccountView<'_>, options: &JszOptions) -> AccountDetail {
+    let listed = account.streams().filter(|_| options.streams || options.consumer);
     let (stats, limits) = (totals(account.usage(), account.api_stats()), account.limits());
     AccountDetail {
         name: account.name_tag(),
         id: account.name().into(),
         // An account's reserved bytes are its limits. Tools expect "unlimited" as -1 cast to
         // unsigned, and read the API level from the server's totals.
-        stats: Totals {
+        stats: JetStreamStats {
             reserved_memory: limits.max_memory.cast_unsigned(),
             reserved_storage: limits.max_storage.cast_unsigned(),
             api: ApiCalls { level: 0, ..stats.api },
             ..stats
         },
-        stream_detail: listed.filter_map(|stream| stream_detail(stream, scope)).collect(),
+        stream_detail: listed.filter_map(|stream| stream_detail(stream, options)).collect(),
     }
 }
 
-fn totals(usage: Usage, api: ApiStats) -> Totals {
+fn totals(usage: Usage, api: ApiStats) -> JetStreamStats {
     let Usage { memory, storage, reserved_memory, reserved_storage } = usage;
     let api = ApiCalls { level: api.level, total: api.total, errors: api.errors };
-    Totals { memory, storage, reserved_memory, reserved_storage, api, ..Totals::default() }
+    JetStreamStats {
+        memory,
+        storage,
+        reserved_memory,
+        reserved_storage,
+        api,
+        ..JetStreamStats::default()
+    }
 }
 
 #[derive(Serialize)]
@@ -129,21 +138,21 @@ struct StreamDetail {
     sources: Vec<SourceInfo>,
 }
 
-fn stream_detail(stream: StreamView<'_>, scope: &JetStreamScope) -> Option<Value> {
+fn stream_detail(stream: StreamView<'_>, options: &JszOptions) -> Option<Value> {
     let StreamInfo { config, created, state, mirror, sources, .. } = stream.info();
     let trim = |mut info: ConsumerInfo| {
-        info.config.take_if(|_| !scope.config);
+        info.config.take_if(|_| !options.config);
         info
     };
     let (mut consumer_detail, mut direct_consumer_detail) = (Vec::new(), Vec::new());
-    if scope.consumer {
+    if options.consumer {
         consumer_detail.extend(stream.consumers().map(trim));
     }
-    if scope.consumer && scope.direct_consumer {
+    if options.consumer && options.direct_consumer {
         direct_consumer_detail.extend(stream.direct_consumers().map(trim));
     }
     let cluster = ClusterInfo { leader: stream.leader().into() };
-    let (name, config) = (config.name.clone(), scope.config.then_some(config));
+    let (name, config) = (config.name.clone(), options.config.then_some(config));
     serde_json::to_value(StreamDetail {
         name,
         created,

@@ -6,14 +6,14 @@ use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Origin, Parameters, QueryError};
+use super::{Parameters, QueryError, ReportHeader};
 use crate::protocol::Nanos;
 use crate::protocol::json::is_default;
 
 /// Which JetStream details a report needs. The default is only the totals.
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default)]
-pub(crate) struct JetStreamScope {
+pub(crate) struct JszOptions {
     pub(crate) account: String,
     pub(crate) accounts: bool,
     pub(crate) streams: bool,
@@ -25,16 +25,16 @@ pub(crate) struct JetStreamScope {
     pub(crate) limit: i64,
 }
 
-impl JetStreamScope {
-    pub(crate) fn of_account(name: &str) -> Self {
+impl JszOptions {
+    pub(crate) fn for_account(name: &str) -> Self {
         Self { account: name.into(), ..Self::default() }
     }
 
-    pub(super) fn read(url: Parameters<'_>) -> Result<Self, QueryError> {
+    pub(super) fn from_url(url: Parameters<'_>) -> Result<Self, QueryError> {
         // These flags have no effect: without replication, a server is the leader of all its
         // streams.
-        for unneeded in ["leader-only", "stream-leader-only"] {
-            url.flag(unneeded)?;
+        for ignored in ["leader-only", "stream-leader-only"] {
+            url.flag(ignored)?;
         }
         Ok(Self {
             account: url.text("acc").into(),
@@ -50,14 +50,14 @@ impl JetStreamScope {
     }
 }
 
-/// JetStream's part of the [`Vitals`](super::Vitals).
+/// JetStream's part of the [`RuntimeStats`](super::RuntimeStats).
 #[derive(Debug, Clone, Default, PartialEq, Serialize)]
 pub(crate) struct JetStreamReport {
     #[serde(flatten)]
-    pub(crate) stats: Totals,
-    pub(crate) config: Settings,
+    pub(crate) stats: JetStreamStats,
+    pub(crate) config: JetStreamConfig,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) limits: Option<Limits>,
+    pub(crate) limits: Option<JetStreamLimits>,
     pub(crate) streams: usize,
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) streams_leader: usize,
@@ -78,7 +78,7 @@ impl JetStreamReport {
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
-pub(crate) struct Totals {
+pub(crate) struct JetStreamStats {
     pub(crate) memory: u64,
     pub(crate) storage: u64,
     pub(crate) reserved_memory: u64,
@@ -97,7 +97,7 @@ pub(crate) struct ApiCalls {
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize)]
-pub(crate) struct Settings {
+pub(crate) struct JetStreamConfig {
     pub(crate) max_memory: u64,
     pub(crate) max_storage: u64,
     #[serde(skip_serializing_if = "is_default")]
@@ -113,7 +113,7 @@ pub(crate) struct Settings {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize)]
-pub(crate) struct Limits {
+pub(crate) struct JetStreamLimits {
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) max_request_batch: Option<u64>,
     #[serde(skip_serializing_if = "is_default")]
@@ -138,7 +138,7 @@ pub(crate) struct AccountDetail {
     pub(crate) name: String,
     pub(crate) id: String,
     #[serde(flatten)]
-    pub(crate) stats: Totals,
+    pub(crate) stats: JetStreamStats,
     /// Stored as JSON values, because the stream types exist only with the `jetstream` feature.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(crate) stream_detail: Vec<Value>,
@@ -147,7 +147,7 @@ pub(crate) struct AccountDetail {
 #[derive(Debug, Serialize)]
 pub(crate) struct Jsz {
     #[serde(flatten)]
-    origin: Origin,
+    header: ReportHeader,
     #[serde(skip_serializing_if = "is_default")]
     disabled: bool,
     #[serde(flatten)]
@@ -155,17 +155,17 @@ pub(crate) struct Jsz {
 }
 
 impl Jsz {
-    pub(super) fn new(origin: Origin, report: Option<JetStreamReport>) -> Self {
-        Self { origin, disabled: report.is_none(), report: report.unwrap_or_default() }
+    pub(super) fn new(header: ReportHeader, report: Option<JetStreamReport>) -> Self {
+        Self { header, disabled: report.is_none(), report: report.unwrap_or_default() }
     }
 }
 
 /// JetStream's part of `/varz` and of the heartbeat.
 #[derive(Debug, Serialize)]
 pub(crate) struct JetStreamVarz {
-    config: Settings,
-    stats: Totals,
-    limits: Option<Limits>,
+    config: JetStreamConfig,
+    stats: JetStreamStats,
+    limits: Option<JetStreamLimits>,
 }
 
 impl From<&JetStreamReport> for JetStreamVarz {

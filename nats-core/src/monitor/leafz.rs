@@ -1,13 +1,13 @@
-//! `/leafz`, and the part of `/varz` about leaf nodes.
+//! `/leafz`, and the `leaf` section of `/varz`.
 
 use alloc::string::String;
 use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
-use super::format::round_trip;
-use super::volume::Volume;
-use super::{Origin, Parameters, QueryError};
+use super::format::format_rtt;
+use super::traffic::ConnectionTraffic;
+use super::{Parameters, QueryError, ReportHeader};
 use crate::config::{LeafRemote, Leafnodes, ServerUrl, Tls};
 use crate::protocol::Nanos;
 use crate::protocol::json::is_default;
@@ -18,12 +18,12 @@ use crate::state::ServerState;
 #[serde(default)]
 pub(crate) struct LeafzOptions {
     subscriptions: bool,
-    /// With none, the links of all accounts are listed.
+    /// The account whose leaf connections are listed. Empty means all accounts.
     pub(crate) account: String,
 }
 
 impl LeafzOptions {
-    pub(super) fn read(url: Parameters<'_>) -> Result<Self, QueryError> {
+    pub(super) fn from_url(url: Parameters<'_>) -> Result<Self, QueryError> {
         Ok(Self { subscriptions: url.flag("subs")?, account: url.text("acc").into() })
     }
 }
@@ -31,25 +31,25 @@ impl LeafzOptions {
 #[derive(Debug, Serialize)]
 pub(crate) struct Leafz {
     #[serde(flatten)]
-    origin: Origin,
+    header: ReportHeader,
     leafnodes: usize,
-    /// In the order of their ids.
+    /// Sorted by connection id.
     leafs: Vec<LeafInfo>,
-    /// Where the listing of subscriptions goes on, until it is complete.
+    /// The position in the subscription listing. `None` once the listing is complete.
     #[serde(skip)]
     cursor: Option<ListCursor>,
 }
 
 impl Leafz {
-    pub(super) fn new(options: &LeafzOptions, origin: Origin, state: &ServerState) -> Self {
+    pub(super) fn new(options: &LeafzOptions, header: ReportHeader, state: &ServerState) -> Self {
         let router = &state.router;
-        let is_asked = |peer: &&Peer| {
+        let is_selected = |peer: &&Peer| {
             options.account.is_empty() || options.account == router.account_name(peer.account)
         };
-        let asked = state.cluster.leaf_links(router).filter(is_asked);
-        let leafs: Vec<_> = asked.map(|peer| LeafInfo::new(peer, router)).collect();
+        let selected = state.cluster.leaf_links(router).filter(is_selected);
+        let leafs: Vec<_> = selected.map(|peer| LeafInfo::new(peer, router)).collect();
         Self {
-            origin,
+            header,
             leafnodes: leafs.len(),
             leafs,
             cursor: options.subscriptions.then(ListCursor::default),
@@ -84,7 +84,7 @@ struct LeafInfo {
     #[serde(skip_serializing_if = "Option::is_none")]
     rtt: Option<String>,
     #[serde(flatten)]
-    volume: Volume,
+    traffic: ConnectionTraffic,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     subscriptions_list: Vec<String>,
     compression: &'static str,
@@ -101,8 +101,8 @@ impl LeafInfo {
             account: report.account().into(),
             ip: report.host(),
             port: peer.address.map_or(0, |address| address.port()),
-            rtt: report.rtt.map(round_trip),
-            volume: Volume::from(&report),
+            rtt: report.rtt.map(format_rtt),
+            traffic: ConnectionTraffic::from(&report),
             subscriptions_list: Vec::new(),
             compression: "off",
         }

@@ -1,4 +1,4 @@
-//! The figures for `/metrics`. A new one is one more row.
+//! The metrics for `/metrics`. To add a metric, add a row to one of the tables.
 
 use alloc::collections::BTreeMap;
 use alloc::string::String;
@@ -8,37 +8,37 @@ use alloc::vec::Vec;
 use serde_json::Value;
 
 use self::MetricKind::{Counter, Gauge};
-use super::{JetStreamReport, Vitals};
+use super::{JetStreamReport, RuntimeStats};
 use crate::router::{AccountState, ConnectionReport};
 use crate::state::ServerState;
 use crate::types::Time;
 
-/// A figure, with one value for each set of labels.
+/// A Prometheus metric, with one sample for each set of labels.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct Metric {
-    /// Its name, by the conventions of Prometheus.
+    /// The metric's name, following Prometheus conventions.
     pub name: &'static str,
-    /// Whether it only ever grows.
+    /// Counter or gauge.
     pub kind: MetricKind,
-    /// What it measures, in one line.
+    /// The one-line `HELP` text.
     pub help: &'static str,
-    /// The names and values of labels, and the figure for them.
+    /// The samples, each with its label names and values.
     pub samples: Vec<(Vec<(&'static str, String)>, f64)>,
 }
 
-/// How a [`Metric`] changes.
+/// The Prometheus type of a [`Metric`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum MetricKind {
-    /// It only grows, until the server restarts.
+    /// A value that only increases, until the server restarts.
     Counter,
-    /// It goes up and down.
+    /// A value that can increase and decrease.
     Gauge,
 }
 
 impl Metric {
-    /// All the figures of a server.
-    pub fn collect(state: &ServerState, vitals: &Vitals) -> Vec<Self> {
+    /// Collects all metrics of a server.
+    pub fn collect(state: &ServerState, runtime_stats: &RuntimeStats) -> Vec<Self> {
         let router = &state.router;
         let (info, stats) = (state.info(), router.stats());
         let (received, sent) = router.traffic_with_links(&stats);
@@ -48,8 +48,9 @@ impl Metric {
             ("version", info.version),
             ("natsd_version", info.natsd_version),
         ];
-        let closes = router.close_counts().map(|(reason, count)| by("reason", reason, count));
-        let requests = vitals.http_requests.iter().map(|(page, &count)| by("path", page, count));
+        let closes = router.close_counts().map(|(reason, count)| labelled("reason", reason, count));
+        let requests =
+            runtime_stats.http_requests.iter().map(|(page, &count)| labelled("path", page, count));
         let started = (stats.started - Time::UNIX_EPOCH).as_secs_f64();
         let routes: Vec<_> = state
             .cluster
@@ -57,57 +58,58 @@ impl Metric {
             .members()
             .map(|(id, member)| (&member.server.server_name, router.report(router.peer(id))))
             .collect();
-        // A member that has restarted has two for a while, and a label must not repeat.
+        // A restarted server can briefly have two routes with the same name, and label values must
+        // be unique.
         let by_name: BTreeMap<_, _> = routes.iter().map(|(name, report)| (name, report)).collect();
         #[rustfmt::skip]
         let rows = [
             ("nats_server_info", Gauge, "Who the server is. Always 1.", vec![(identity, 1.0)]),
-            ("nats_connections", Gauge, "Clients that are connected.", one(stats.connections as u64)),
-            ("nats_connections_total", Counter, "Clients that have connected.", one(stats.total_connections)),
+            ("nats_connections", Gauge, "Clients that are connected.", unlabelled(stats.connections as u64)),
+            ("nats_connections_total", Counter, "Clients that have connected.", unlabelled(stats.total_connections)),
             ("nats_connections_closed_total", Counter, "Connections that have closed.", closes.collect()),
-            ("nats_max_connections", Gauge, "The most clients allowed.", one(router.options().max_connections as u64)),
-            ("nats_leafnodes", Gauge, "Open leaf connections, in either direction.", one(state.cluster.leaf_links(router).count() as u64)),
-            ("nats_subscriptions", Gauge, "Subscriptions of clients.", one(stats.subscriptions as u64)),
-            ("nats_routes", Gauge, "Routes to other members of the cluster.", one(routes.len() as u64)),
-            ("nats_in_msgs_total", Counter, "Messages received.", one(received.messages)),
-            ("nats_in_bytes_total", Counter, "Bytes of headers and payload received.", one(received.bytes)),
-            ("nats_out_msgs_total", Counter, "Messages sent.", one(sent.messages)),
-            ("nats_out_bytes_total", Counter, "Bytes of headers and payload sent.", one(sent.bytes)),
-            ("nats_slow_consumers_total", Counter, "Clients cut off for reading too slowly.", one(stats.slow_consumers)),
-            ("nats_stale_connections_total", Counter, "Clients that stopped answering PINGs.", one(stats.stale_connections)),
-            ("nats_stalled_clients_total", Counter, "Pauses of publishers for subscribers that were behind.", one(vitals.stalls)),
+            ("nats_max_connections", Gauge, "The most clients allowed.", unlabelled(router.options().max_connections as u64)),
+            ("nats_leafnodes", Gauge, "Open leaf connections, in either direction.", unlabelled(state.cluster.leaf_links(router).count() as u64)),
+            ("nats_subscriptions", Gauge, "Subscriptions of clients.", unlabelled(stats.subscriptions as u64)),
+            ("nats_routes", Gauge, "Routes to other members of the cluster.", unlabelled(routes.len() as u64)),
+            ("nats_in_msgs_total", Counter, "Messages received.", unlabelled(received.messages)),
+            ("nats_in_bytes_total", Counter, "Bytes of headers and payload received.", unlabelled(received.bytes)),
+            ("nats_out_msgs_total", Counter, "Messages sent.", unlabelled(sent.messages)),
+            ("nats_out_bytes_total", Counter, "Bytes of headers and payload sent.", unlabelled(sent.bytes)),
+            ("nats_slow_consumers_total", Counter, "Clients cut off for reading too slowly.", unlabelled(stats.slow_consumers)),
+            ("nats_stale_connections_total", Counter, "Clients that stopped answering PINGs.", unlabelled(stats.stale_connections)),
+            ("nats_stalled_clients_total", Counter, "Pauses of publishers for subscribers that were behind.", unlabelled(runtime_stats.stalls)),
             ("nats_http_requests_total", Counter, "Requests for monitoring pages.", requests.collect()),
             ("process_start_time_seconds", Gauge, "When the server started, in Unix time.", vec![(vec![], started)]),
-            ("process_cpu_seconds_total", Counter, "Processor time used.", vec![(vec![], vitals.cpu_seconds)]),
-            ("process_resident_memory_bytes", Gauge, "Resident memory.", one(vitals.memory)),
+            ("process_cpu_seconds_total", Counter, "Processor time used.", vec![(vec![], runtime_stats.cpu_seconds)]),
+            ("process_resident_memory_bytes", Gauge, "Resident memory.", unlabelled(runtime_stats.memory)),
         ];
-        let of_accounts = ACCOUNT_ROWS.iter().map(|&(name, kind, help, value)| {
+        let account_rows = ACCOUNT_ROWS.iter().map(|&(name, kind, help, value)| {
             let samples = router
                 .accounts()
-                .map(|account| by("account", &account.config.name, value(account)));
+                .map(|account| labelled("account", &account.config.name, value(account)));
             (name, kind, help, samples.collect())
         });
-        let of_jetstream = vitals.jetstream.iter().flat_map(|report| {
+        let jetstream_rows = runtime_stats.jetstream.iter().flat_map(|report| {
             JETSTREAM_ROWS
                 .iter()
-                .map(|&(name, kind, help, value)| (name, kind, help, one(value(report))))
+                .map(|&(name, kind, help, value)| (name, kind, help, unlabelled(value(report))))
         });
-        let of_routes = ROUTE_ROWS.iter().map(|&(name, kind, help, value)| {
+        let route_rows = ROUTE_ROWS.iter().map(|&(name, kind, help, value)| {
             let samples =
-                by_name.iter().map(|(remote, report)| by("remote", remote, value(report)));
+                by_name.iter().map(|(remote, report)| labelled("remote", remote, value(report)));
             (name, kind, help, samples.collect())
         });
-        let rows = rows.into_iter().chain(of_accounts).chain(of_routes).chain(of_jetstream);
-        let rows = rows.chain(vitals.jetstream.iter().flat_map(of_streams));
+        let rows = rows.into_iter().chain(account_rows).chain(route_rows).chain(jetstream_rows);
+        let rows = rows.chain(runtime_stats.jetstream.iter().flat_map(stream_and_consumer_rows));
         rows.map(|(name, kind, help, samples)| Self { name, kind, help, samples }).collect()
     }
 }
 
-/// A name, a kind, a help text, and how to read the value.
-type Row<Source> = (&'static str, MetricKind, &'static str, fn(&Source) -> u64);
+/// A metric's name, kind and help text, and a function that reads its value.
+type MetricRow<Source> = (&'static str, MetricKind, &'static str, fn(&Source) -> u64);
 
 #[rustfmt::skip]
-const ACCOUNT_ROWS: &[Row<AccountState>] = &[
+const ACCOUNT_ROWS: &[MetricRow<AccountState>] = &[
     ("nats_account_connections", Gauge, "Clients in the account.", |it| it.connections as u64),
     ("nats_account_subscriptions", Gauge, "Subscriptions of its clients.", |it| it.subscriptions as u64),
     ("nats_account_in_msgs_total", Counter, "Messages received from its clients.", |it| it.usage.received.get().messages),
@@ -123,7 +125,7 @@ const ACCOUNT_ROWS: &[Row<AccountState>] = &[
 ];
 
 #[rustfmt::skip]
-const JETSTREAM_ROWS: &[Row<JetStreamReport>] = &[
+const JETSTREAM_ROWS: &[MetricRow<JetStreamReport>] = &[
     ("nats_jetstream_streams", Gauge, "Streams.", |it| it.streams as u64),
     ("nats_jetstream_consumers", Gauge, "Consumers.", |it| it.consumers as u64),
     ("nats_jetstream_messages", Gauge, "Messages in streams.", |it| it.messages),
@@ -135,7 +137,8 @@ const JETSTREAM_ROWS: &[Row<JetStreamReport>] = &[
     ("nats_jetstream_api_errors_total", Counter, "Requests that failed.", |it| it.stats.api.errors),
 ];
 
-/// A name, a help text, and where the figure is in what `/jsz` shows of a stream or consumer.
+/// A metric's name and help text, and the JSON pointer to its value in the `/jsz` detail of a
+/// stream or consumer.
 type DetailRow = (&'static str, &'static str, &'static str);
 
 #[rustfmt::skip]
@@ -154,8 +157,8 @@ const CONSUMER_ROWS: &[DetailRow] = &[
     ("nats_consumer_waiting_requests", "Pull requests that wait for messages.", "/num_waiting"),
 ];
 
-/// The figures of each stream and each consumer.
-fn of_streams(
+/// The per-stream and per-consumer metrics.
+fn stream_and_consumer_rows(
     report: &JetStreamReport,
 ) -> Vec<(&'static str, MetricKind, &'static str, Vec<Sample>)> {
     let name = |detail: &Value| String::from(detail["name"].as_str().unwrap_or_default());
@@ -180,10 +183,10 @@ fn of_streams(
     .collect()
 }
 
-type OfLink = fn(&ConnectionReport) -> u64;
+type RouteValue = fn(&ConnectionReport) -> u64;
 
 #[rustfmt::skip]
-const ROUTE_ROWS: &[(&str, MetricKind, &str, OfLink)] = &[
+const ROUTE_ROWS: &[(&str, MetricKind, &str, RouteValue)] = &[
     ("nats_route_subscriptions", Gauge, "Subjects that the other member has interest in.", |it| it.subscriptions as u64),
     ("nats_route_in_msgs_total", Counter, "Messages received over the route.", |it| it.received.messages),
     ("nats_route_in_bytes_total", Counter, "Bytes received over the route.", |it| it.received.bytes),
@@ -193,10 +196,10 @@ const ROUTE_ROWS: &[(&str, MetricKind, &str, OfLink)] = &[
 
 type Sample = (Vec<(&'static str, String)>, f64);
 
-fn one(value: u64) -> Vec<Sample> {
+fn unlabelled(value: u64) -> Vec<Sample> {
     vec![(Vec::new(), value as f64)]
 }
 
-fn by(label: &'static str, text: &str, value: u64) -> Sample {
+fn labelled(label: &'static str, text: &str, value: u64) -> Sample {
     (vec![(label, text.into())], value as f64)
 }

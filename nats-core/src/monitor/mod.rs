@@ -1,8 +1,8 @@
-//! What a server reports of itself, over HTTP and in the system account alike.
+//! Monitoring reports, which are served over HTTP and to `$SYS` requests.
 //!
-//! A [`Query`] names a report. A [`Survey`] copies what that needs out of the router, a slice at a
-//! time, and then makes the [`Report`] with no borrow held. Each report has a file, which holds
-//! its options and its fields under the names that the Go server gives them.
+//! A [`Query`] selects a report. A [`ReportBuilder`] copies the data out of the router in bounded
+//! steps, and then builds the [`Report`] with no lock held. Each report has its own file, with its
+//! options and its fields under the Go server's names.
 
 mod accounts;
 mod connz;
@@ -15,12 +15,12 @@ mod jsz;
 mod leafz;
 mod metrics;
 mod parameters;
+mod report_builder;
 mod routez;
+mod runtime_stats;
 mod subsz;
-mod survey;
+mod traffic;
 mod varz;
-mod vitals;
-mod volume;
 
 use alloc::boxed::Box;
 use alloc::string::String;
@@ -31,14 +31,14 @@ use serde::Serialize;
 pub(crate) use accounts::{AccountInfo, AccstatzOptions};
 pub(crate) use connz::ConnzOptions;
 pub(crate) use healthz::HealthzOptions;
-pub(crate) use jsz::{JetStreamReport, JetStreamScope, JetStreamVarz};
+pub(crate) use jsz::{JetStreamReport, JetStreamVarz, JszOptions};
 pub(crate) use leafz::LeafzOptions;
 pub use metrics::{Metric, MetricKind};
+pub use report_builder::ReportBuilder;
 pub(crate) use routez::RouteStat;
+pub use runtime_stats::{CertExpiry, RuntimeStats};
 pub(crate) use subsz::SubszOptions;
-pub use survey::Survey;
-pub(crate) use varz::ByKind;
-pub use vitals::{Expiries, Vitals};
+pub(crate) use varz::CountsByKind;
 
 use self::parameters::Parameters;
 use crate::router::Router;
@@ -46,10 +46,10 @@ use crate::types::{Date, Time};
 
 /// A request for a report.
 #[derive(Debug, Clone)]
-pub struct Query(pub(crate) Topic);
+pub struct Query(pub(crate) QueryKind);
 
 #[derive(Debug, Clone)]
-pub(crate) enum Topic {
+pub(crate) enum QueryKind {
     Varz,
     Connz(ConnzOptions),
     Subsz(SubszOptions),
@@ -58,108 +58,113 @@ pub(crate) enum Topic {
     Routez(routez::RoutezOptions),
     Leafz(LeafzOptions),
     Gatewayz,
-    Jsz(JetStreamScope),
+    Jsz(JszOptions),
     Healthz(HealthzOptions),
 }
 
 impl Query {
-    /// Reads a request for the page at `path`, with its decoded parameters. Also returns the
-    /// page's name in `http_req_stats`. `None` means that there is no such page.
+    /// Parses a request for the page at `path`, given its decoded query parameters. Also returns
+    /// the page's name in `http_req_stats`. Returns `None` if there is no such page.
     pub fn from_url(
         path: &str,
         parameters: &[(String, String)],
     ) -> Option<(&'static str, Result<Self, QueryError>)> {
         let url = Parameters(parameters);
-        let (page, topic) = match path {
-            "/varz" => ("/varz", Ok(Topic::Varz)),
-            "/connz" => ("/connz", ConnzOptions::read(url).map(Topic::Connz)),
-            "/subsz" | "/subscriptionsz" => ("/subsz", SubszOptions::read(url).map(Topic::Subsz)),
-            "/accountz" => ("/accountz", Ok(Topic::Accountz(accounts::AccountzOptions::read(url)))),
-            "/accstatz" => ("/accstatz", AccstatzOptions::read(url).map(Topic::Accstatz)),
-            "/routez" => ("/routez", routez::RoutezOptions::read(url).map(Topic::Routez)),
-            "/leafz" => ("/leafz", LeafzOptions::read(url).map(Topic::Leafz)),
-            "/gatewayz" => ("/gatewayz", Ok(Topic::Gatewayz)),
-            "/jsz" => ("/jsz", JetStreamScope::read(url).map(Topic::Jsz)),
-            "/healthz" => ("/healthz", HealthzOptions::read(url).map(Topic::Healthz)),
+        let (page, kind) = match path {
+            "/varz" => ("/varz", Ok(QueryKind::Varz)),
+            "/connz" => ("/connz", ConnzOptions::from_url(url).map(QueryKind::Connz)),
+            "/subsz" | "/subscriptionsz" => {
+                ("/subsz", SubszOptions::from_url(url).map(QueryKind::Subsz))
+            }
+            "/accountz" => {
+                ("/accountz", Ok(QueryKind::Accountz(accounts::AccountzOptions::from_url(url))))
+            }
+            "/accstatz" => ("/accstatz", AccstatzOptions::from_url(url).map(QueryKind::Accstatz)),
+            "/routez" => ("/routez", routez::RoutezOptions::from_url(url).map(QueryKind::Routez)),
+            "/leafz" => ("/leafz", LeafzOptions::from_url(url).map(QueryKind::Leafz)),
+            "/gatewayz" => ("/gatewayz", Ok(QueryKind::Gatewayz)),
+            "/jsz" => ("/jsz", JszOptions::from_url(url).map(QueryKind::Jsz)),
+            "/healthz" => ("/healthz", HealthzOptions::from_url(url).map(QueryKind::Healthz)),
             _ => return None,
         };
-        Some((page, topic.map(Self)))
+        Some((page, kind.map(Self)))
     }
 
-    /// What JetStream must be asked for the [`Vitals`] of this report, if anything.
-    pub fn for_jetstream(&self) -> Option<Self> {
-        let scope = match &self.0 {
-            Topic::Varz => Some(JetStreamScope::default()),
-            Topic::Jsz(scope) => Some(scope.clone()),
-            Topic::Healthz(options) => options.jetstream_scope(),
-            Topic::Accountz(options) => Some(JetStreamScope::of_account(&options.account)),
+    /// The query to send to JetStream for this report's [`RuntimeStats`], if one is needed.
+    pub fn jetstream_query(&self) -> Option<Self> {
+        let jsz_options = match &self.0 {
+            QueryKind::Varz => Some(JszOptions::default()),
+            QueryKind::Jsz(options) => Some(options.clone()),
+            QueryKind::Healthz(options) => options.jsz_options(),
+            QueryKind::Accountz(options) => Some(JszOptions::for_account(&options.account)),
             _ => None,
         };
-        scope.map(|scope| Self(Topic::Jsz(scope)))
+        jsz_options.map(|options| Self(QueryKind::Jsz(options)))
     }
 
-    /// What JetStream must be asked for the [`Vitals`] of the heartbeat.
+    /// The query to send to JetStream for the heartbeat's [`RuntimeStats`].
     pub fn jetstream_totals() -> Self {
-        Self(Topic::Jsz(JetStreamScope::default()))
+        Self(QueryKind::Jsz(JszOptions::default()))
     }
 
-    /// The same for the metrics, which cover every stream and consumer.
+    /// The query to send to JetStream for the metrics, which cover every stream and consumer.
     pub fn jetstream_details() -> Self {
-        Self(Topic::Jsz(JetStreamScope {
+        Self(QueryKind::Jsz(JszOptions {
             consumer: true,
             limit: i64::MAX,
-            ..JetStreamScope::default()
+            ..JszOptions::default()
         }))
     }
 
-    /// Whether the report grows with the server's load, so that few should be made at once.
+    /// Whether the report's size grows with the server's load. The driver limits how many such
+    /// reports are built at once.
     pub fn is_listing(&self) -> bool {
-        !matches!(self.0, Topic::Varz | Topic::Gatewayz | Topic::Healthz(_))
+        !matches!(self.0, QueryKind::Varz | QueryKind::Gatewayz | QueryKind::Healthz(_))
     }
 }
 
-/// Why a report cannot be made.
+/// Why a report cannot be built.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum QueryError {
-    /// A parameter is not of its type.
+    /// A parameter's value cannot be parsed as its type.
     #[error("Error decoding {kind} for '{name}': invalid syntax in {value:?}")]
     Parameter {
-        /// The type.
+        /// The expected type.
         kind: &'static str,
-        /// The parameter.
+        /// The parameter's name.
         name: &'static str,
-        /// What was given.
+        /// The invalid value.
         value: String,
     },
-    /// There is no such state of a connection.
+    /// The `state` option is not a connection state.
     #[error("Error decoding state for {0}")]
     State(String),
-    /// There is no such order.
+    /// The `sort` option is not a sort order.
     #[error("invalid sorting option: {0}")]
     Sort(String),
-    /// The order is by something that open connections lack.
+    /// The `sort` option names a field that only closed connections have.
     #[error("sort by {0} only valid on closed connections")]
     SortNeedsClosed(String),
-    /// A subject means nothing without its account.
+    /// `filter_subject` was given without an account.
     #[error("filter by subject only valid with account filtering")]
     FilterNeedsAccount,
-    /// The subject to test is not one that can be published to.
+    /// The `test` subject is not a valid publish subject.
     #[error("invalid test subject, must be valid publish subject: {0}")]
     TestSubject(String),
-    /// There is no account of that name.
+    /// The account does not exist.
     #[error("Account {0} does not exist")]
     NoAccount(String),
 }
 
-/// The answer to a [`Query`]. It serialises as the Go server's JSON.
+/// The result of a [`Query`]. Serializes to the same JSON as in the Go server.
 #[derive(Debug, Serialize)]
 #[serde(transparent)]
-pub struct Report(pub(crate) Body);
+pub struct Report(pub(crate) ReportBody);
 
 #[derive(Debug, Serialize)]
 #[serde(untagged)]
-pub(crate) enum Body {
+pub(crate) enum ReportBody {
     Varz(Box<varz::Varz>),
     Connz(connz::Connz),
     Subsz(subsz::Subsz),
@@ -173,10 +178,10 @@ pub(crate) enum Body {
 }
 
 impl Report {
-    /// The status and the body of an HTTP response.
+    /// Returns the status and body of the HTTP response.
     pub fn into_http(mut self) -> (u16, Vec<u8>) {
-        if let Body::Healthz(health) = &mut self.0 {
-            // Probes compare this page byte for byte, so it has no blanks.
+        if let ReportBody::Healthz(health) = &mut self.0 {
+            // Probes compare this page byte for byte, so it is not pretty-printed.
             let status = core::mem::take(&mut health.status_code);
             return (status, crate::protocol::json::to_vec(health));
         }
@@ -184,40 +189,40 @@ impl Report {
     }
 }
 
-/// Who made a report, and when.
+/// The server id and time that begin a report.
 #[derive(Debug, Serialize)]
-struct Origin {
+struct ReportHeader {
     server_id: String,
     now: Date,
 }
 
-impl Origin {
+impl ReportHeader {
     fn new(router: &Router, now: Time) -> Self {
         Self { server_id: router.id().into(), now: router.date(now) }
     }
 }
 
-/// The part of a long list that is asked for.
+/// The requested range of a list.
 #[derive(Debug, Clone, Copy, Serialize)]
-pub(crate) struct Page {
+pub(crate) struct Pagination {
     offset: usize,
     limit: usize,
 }
 
-impl Page {
+impl Pagination {
     const DEFAULT_LIMIT: usize = 1024;
 
-    /// Numbers that make no sense mean the defaults.
+    /// A negative offset, or a limit that is not positive, is replaced by its default.
     pub(crate) fn new(offset: i64, limit: i64) -> Self {
         let limit = usize::try_from(limit).ok().filter(|&limit| limit > 0);
         Self { offset: offset.try_into().unwrap_or(0), limit: limit.unwrap_or(Self::DEFAULT_LIMIT) }
     }
 
-    pub(crate) fn of<T>(self, all: Vec<T>) -> impl Iterator<Item = T> {
+    pub(crate) fn select<T>(self, all: Vec<T>) -> impl Iterator<Item = T> {
         all.into_iter().skip(self.offset).take(self.limit)
     }
 
-    fn holds(self, index: usize) -> bool {
+    fn contains(self, index: usize) -> bool {
         index.checked_sub(self.offset).is_some_and(|index| index < self.limit)
     }
 }

@@ -1,25 +1,25 @@
-//! The parameters of a URL, read as the Go server reads them.
+//! Parses URL query parameters as the Go server does.
 
 use alloc::string::String;
 use core::str::FromStr;
 
 use super::QueryError;
 
-/// Names and values, already decoded. Of a repeated name the first counts, and an empty value
-/// is the same as none.
+/// Decoded parameter names and values. If a name is repeated, the first value is used. An empty
+/// value is treated as absent.
 #[derive(Clone, Copy)]
 pub(super) struct Parameters<'a>(pub(super) &'a [(String, String)]);
 
 impl<'a> Parameters<'a> {
     pub(super) fn text(self, name: &str) -> &'a str {
-        self.0.iter().find(|(given, _)| given == name).map_or("", |(_, value)| value)
+        self.0.iter().find(|(key, _)| key == name).map_or("", |(_, value)| value)
     }
 
     pub(super) fn flag(self, name: &'static str) -> Result<bool, QueryError> {
         match self.text(name) {
             "1" | "t" | "T" | "true" | "True" | "TRUE" => Ok(true),
             "" | "0" | "f" | "F" | "false" | "False" | "FALSE" => Ok(false),
-            _ => Err(self.refusal("boolean", name)),
+            _ => Err(self.parse_error("boolean", name)),
         }
     }
 
@@ -31,7 +31,7 @@ impl<'a> Parameters<'a> {
         self.number("uint64", name)
     }
 
-    /// Whether `subs` asks for subjects, and whether it asks for details.
+    /// Parses `subs`. Returns whether to list subjects, and whether to list subscription details.
     pub(super) fn subs(self) -> Result<(bool, bool), QueryError> {
         match self.text("subs").eq_ignore_ascii_case("detail") {
             true => Ok((false, true)),
@@ -46,11 +46,11 @@ impl<'a> Parameters<'a> {
     ) -> Result<T, QueryError> {
         match self.text(name) {
             "" => Ok(T::default()),
-            text => text.parse().map_err(|_| self.refusal(kind, name)),
+            text => text.parse().map_err(|_| self.parse_error(kind, name)),
         }
     }
 
-    fn refusal(self, kind: &'static str, name: &'static str) -> QueryError {
+    fn parse_error(self, kind: &'static str, name: &'static str) -> QueryError {
         QueryError::Parameter { kind, name, value: self.text(name).into() }
     }
 }

@@ -1,13 +1,13 @@
-//! `/routez`, and what other reports say of the cluster.
+//! `/routez`, and the cluster sections of `/varz` and the heartbeat.
 
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
-use super::format::{round_trip, uptime};
-use super::volume::Volume;
-use super::{Origin, Parameters, QueryError};
+use super::format::{format_rtt, uptime};
+use super::traffic::ConnectionTraffic;
+use super::{Parameters, QueryError, ReportHeader};
 use crate::cluster::route::{RouteInfo, SubjectRules};
 use crate::config::ServerUrl;
 use crate::events::DataStats;
@@ -25,7 +25,7 @@ pub(crate) struct RoutezOptions {
 }
 
 impl RoutezOptions {
-    pub(super) fn read(url: Parameters<'_>) -> Result<Self, QueryError> {
+    pub(super) fn from_url(url: Parameters<'_>) -> Result<Self, QueryError> {
         let (subscriptions, subscriptions_detail) = url.subs()?;
         Ok(Self { subscriptions, subscriptions_detail })
     }
@@ -34,18 +34,18 @@ impl RoutezOptions {
 #[derive(Debug, Serialize)]
 pub(crate) struct Routez {
     #[serde(flatten)]
-    origin: Origin,
+    header: ReportHeader,
     server_name: String,
     #[serde(skip_serializing_if = "is_default")]
     import: SubjectRules,
     #[serde(skip_serializing_if = "is_default")]
     export: SubjectRules,
     num_routes: usize,
-    /// In the order of their ids.
+    /// Sorted by connection id.
     routes: Vec<RouteEntry>,
     #[serde(skip)]
     options: RoutezOptions,
-    /// Where the listing goes on, until it is complete.
+    /// The position in the subscription listing. `None` once the listing is complete.
     #[serde(skip)]
     cursor: Option<ListCursor>,
 }
@@ -73,7 +73,7 @@ struct RouteEntry {
     export: SubjectRules,
     pending_size: usize,
     #[serde(flatten)]
-    volume: Volume,
+    traffic: ConnectionTraffic,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     subscriptions_list: Vec<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -82,16 +82,16 @@ struct RouteEntry {
 }
 
 impl Routez {
-    pub(super) fn new(options: RoutezOptions, origin: Origin, state: &ServerState) -> Self {
+    pub(super) fn new(options: RoutezOptions, header: ReportHeader, state: &ServerState) -> Self {
         let router = &state.router;
         let members = state.cluster.mesh.members();
         let routes: Vec<_> = members
-            .map(|(id, member)| RouteEntry::new(id, member, state, router.clock().time(origin.now)))
+            .map(|(id, member)| RouteEntry::new(id, member, state, router.clock().time(header.now)))
             .collect();
         let (import, export) = SubjectRules::of(&router.options().cluster);
         let (server_name, cursor) = (router.name().into(), Some(ListCursor::default()));
         Self {
-            origin,
+            header,
             server_name,
             import,
             export,
@@ -145,13 +145,13 @@ impl RouteEntry {
             port: report.address.map_or(0, |address| address.port()),
             start: router.date(report.started),
             last_activity: router.date(report.last_active),
-            rtt: report.rtt.map(round_trip),
+            rtt: report.rtt.map(format_rtt),
             uptime: uptime(now - report.started),
             idle: uptime(now - report.last_active),
             import: member.import.clone(),
             export: member.export.clone(),
             pending_size: 0,
-            volume: Volume::from(&report),
+            traffic: ConnectionTraffic::from(&report),
             subscriptions_list: Vec::new(),
             subscriptions_list_detail: Vec::new(),
             compression: "not supported",
@@ -159,7 +159,7 @@ impl RouteEntry {
     }
 }
 
-/// The `cluster` of `/varz`, which is empty on a server that stands alone.
+/// The `cluster` section of `/varz`. Empty on a standalone server.
 #[derive(Debug, Serialize)]
 pub(super) struct ClusterVarz {
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -201,7 +201,7 @@ impl ClusterVarz {
     }
 }
 
-/// A route in the heartbeat.
+/// One route's statistics in the heartbeat.
 #[derive(Debug, Serialize)]
 pub(crate) struct RouteStat {
     rid: u64,
@@ -211,7 +211,7 @@ pub(crate) struct RouteStat {
 }
 
 impl RouteStat {
-    pub(crate) fn of_all(state: &ServerState) -> Vec<Self> {
+    pub(crate) fn for_all_routes(state: &ServerState) -> Vec<Self> {
         let router = &state.router;
         let stats = state.cluster.mesh.members().map(|(id, member)| {
             let (report, name) =

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Origin, Page, Parameters, QueryError};
+use super::{Pagination, Parameters, QueryError, ReportHeader};
 use crate::router::{AccountState, ListCursor, Router, SubDetail};
 use crate::subject;
 
@@ -16,12 +16,12 @@ pub(crate) struct SubszOptions {
     limit: i64,
     pub(crate) subscriptions: bool,
     pub(crate) account: String,
-    /// A subject. Only the subscriptions that would receive it are listed.
+    /// If set, only subscriptions that match this subject are listed.
     test: String,
 }
 
 impl SubszOptions {
-    pub(super) fn read(url: Parameters<'_>) -> Result<Self, QueryError> {
+    pub(super) fn from_url(url: Parameters<'_>) -> Result<Self, QueryError> {
         Ok(Self {
             subscriptions: url.flag("subs")?,
             offset: url.int("offset")?,
@@ -39,17 +39,17 @@ impl SubszOptions {
 #[derive(Debug, Serialize)]
 pub(crate) struct Subsz {
     #[serde(flatten)]
-    origin: Origin,
+    header: ReportHeader,
     #[serde(flatten)]
     index: IndexStats,
     total: usize,
     #[serde(flatten)]
-    page: Page,
+    page: Pagination,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     subscriptions_list: Vec<SubDetail>,
     #[serde(skip)]
     options: SubszOptions,
-    /// Where the listing goes on, until it is complete.
+    /// The position in the subscription listing. `None` once the listing is complete.
     #[serde(skip)]
     cursor: Option<ListCursor>,
 }
@@ -57,17 +57,17 @@ pub(crate) struct Subsz {
 impl Subsz {
     pub(super) fn new(
         options: SubszOptions,
-        origin: Origin,
+        header: ReportHeader,
         router: &Router,
     ) -> Result<Self, QueryError> {
         if !options.test.is_empty() && !subject::is_literal(options.test.as_bytes()) {
             return Err(QueryError::TestSubject(options.test));
         }
         Ok(Self {
-            origin,
+            header,
             index: IndexStats::new(router, |account| options.covers(&account.config.name)),
             total: 0,
-            page: Page::new(options.offset, options.limit),
+            page: Pagination::new(options.offset, options.limit),
             subscriptions_list: Vec::new(),
             cursor: options.subscriptions.then(ListCursor::default),
             options,
@@ -87,7 +87,7 @@ impl Subsz {
             {
                 continue;
             }
-            if self.page.holds(self.total) {
+            if self.page.contains(self.total) {
                 self.subscriptions_list.push(SubDetail::with_account(subscription, router));
             }
             self.total += 1;
@@ -95,7 +95,7 @@ impl Subsz {
     }
 }
 
-/// The use of the subject index.
+/// Statistics of the subject index, which the Go server calls the sublist.
 #[derive(Debug, Default, Serialize)]
 pub(super) struct IndexStats {
     num_subscriptions: usize,
@@ -103,8 +103,8 @@ pub(super) struct IndexStats {
     num_removes: u64,
     /// Each message that is published is matched once.
     num_matches: u64,
-    // These describe a cache of matches. There is none, so they are as in a Go server that has
-    // its own turned off.
+    // Statistics of the Go server's match cache. natsd has no such shared cache, so these are zero,
+    // as in a Go server with its cache disabled.
     num_cache: u64,
     cache_hit_rate: f64,
     max_fanout: u64,
@@ -112,9 +112,9 @@ pub(super) struct IndexStats {
 }
 
 impl IndexStats {
-    pub(super) fn new(router: &Router, counts: impl Fn(&AccountState) -> bool) -> Self {
+    pub(super) fn new(router: &Router, is_included: impl Fn(&AccountState) -> bool) -> Self {
         let mut stats = Self::default();
-        for account in router.accounts().filter(|account| counts(account)) {
+        for account in router.accounts().filter(|account| is_included(account)) {
             stats.num_subscriptions += account.all_subscriptions();
             stats.num_inserts += account.usage.unsubscribed + account.all_subscriptions() as u64;
             stats.num_removes += account.usage.unsubscribed;

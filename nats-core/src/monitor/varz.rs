@@ -8,10 +8,10 @@ use data_encoding::HEXLOWER;
 use serde::Serialize;
 
 use super::format::uptime;
-use super::gatewayz::Off;
+use super::gatewayz::Disabled;
 use super::leafz::LeafVarz;
 use super::routez::ClusterVarz;
-use super::{JetStreamVarz, Origin, Vitals};
+use super::{JetStreamVarz, ReportHeader, RuntimeStats};
 use crate::config::{Options, Tls, WebSocket};
 use crate::jwt::raw_claims;
 use crate::protocol::Nanos;
@@ -24,7 +24,7 @@ use crate::types::{Date, Time};
 #[derive(Debug, Serialize)]
 pub(crate) struct Varz {
     #[serde(flatten)]
-    origin: Origin,
+    header: ReportHeader,
     server_name: String,
     version: String,
     natsd_version: String,
@@ -33,7 +33,7 @@ pub(crate) struct Varz {
     #[serde(skip_serializing_if = "is_default")]
     auth_required: bool,
     #[serde(flatten)]
-    settings: Settings,
+    settings: VarzSettings,
     #[serde(skip_serializing_if = "Option::is_none")]
     tls_cert_not_after: Option<Time>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -46,18 +46,18 @@ pub(crate) struct Varz {
     connect_urls: Vec<String>,
     #[serde(skip_serializing_if = "is_default")]
     ws_connect_urls: Vec<String>,
-    cluster: Listening<ClusterVarz>,
-    gateway: Off,
-    leaf: Listening<LeafVarz>,
-    mqtt: Off,
-    websocket: Listening<WebSocketVarz>,
-    jetstream: Part<JetStreamVarz>,
+    cluster: WithCertExpiry<ClusterVarz>,
+    gateway: Disabled,
+    leaf: WithCertExpiry<LeafVarz>,
+    mqtt: Disabled,
+    websocket: WithCertExpiry<WebSocketVarz>,
+    jetstream: OptionalSection<JetStreamVarz>,
     start: Time,
     uptime: String,
     config_load_time: Date,
     mem: u64,
     cores: usize,
-    /// How many threads can run at once.
+    /// The number of threads that can run at once.
     gomaxprocs: usize,
     cpu: f64,
     connections: usize,
@@ -74,32 +74,32 @@ pub(crate) struct Varz {
     out_client_msgs: u64,
     out_client_bytes: u64,
     slow_consumers: u64,
-    slow_consumer_stats: ByKind,
+    slow_consumer_stats: CountsByKind,
     stale_connections: u64,
-    stale_connection_stats: ByKind,
+    stale_connection_stats: CountsByKind,
     stalled_clients: u64,
     subscriptions: usize,
     http_req_stats: BTreeMap<&'static str, u64>,
 }
 
 impl Varz {
-    pub(super) fn new(state: &ServerState, vitals: &Vitals, now: Time) -> Self {
+    pub(super) fn new(state: &ServerState, runtime_stats: &RuntimeStats, now: Time) -> Self {
         let router = &state.router;
         let (info, stats, options) = (state.info(), router.stats(), router.options());
         let routes = state.cluster.mesh.members().count();
         let (received, sent) = router.traffic_with_links(&stats);
         let websocket = options.websocket.as_ref().map(WebSocketVarz::new).unwrap_or_default();
-        let expiries = vitals.expiries;
+        let cert_expiry = runtime_stats.cert_expiry;
         Self {
-            origin: Origin::new(router, now),
+            header: ReportHeader::new(router, now),
             server_name: info.server_name,
             version: info.version,
             natsd_version: info.natsd_version,
             proto: info.proto,
             go: info.go,
             auth_required: info.auth_required,
-            settings: Settings::new(options),
-            tls_cert_not_after: expiries.client,
+            settings: VarzSettings::new(options),
+            tls_cert_not_after: cert_expiry.client,
             system_account: router.system_account().map(|id| router.account_name(id).into()),
             trusted_operators_jwt: options.trust.operators.clone(),
             trusted_operators_claim: options
@@ -110,19 +110,21 @@ impl Varz {
                 .collect(),
             connect_urls: info.connect_urls,
             ws_connect_urls: state.cluster.mesh.urls().websocket.clone(),
-            cluster: Listening::new(ClusterVarz::new(router), expiries.route),
-            gateway: Off {},
-            leaf: Listening::new(LeafVarz::new(&options.leafnodes), expiries.leaf),
-            mqtt: Off {},
-            websocket: Listening::new(websocket, expiries.websocket),
-            jetstream: Part { on: vitals.jetstream.as_ref().map(Into::into) },
+            cluster: WithCertExpiry::new(ClusterVarz::new(router), cert_expiry.route),
+            gateway: Disabled {},
+            leaf: WithCertExpiry::new(LeafVarz::new(&options.leafnodes), cert_expiry.leaf),
+            mqtt: Disabled {},
+            websocket: WithCertExpiry::new(websocket, cert_expiry.websocket),
+            jetstream: OptionalSection {
+                section: runtime_stats.jetstream.as_ref().map(Into::into),
+            },
             start: stats.started,
             uptime: uptime(router.expected_date(now) - stats.started),
             config_load_time: router.config_loaded(),
-            mem: vitals.memory,
-            cores: vitals.cores,
-            gomaxprocs: vitals.cores,
-            cpu: vitals.cpu,
+            mem: runtime_stats.memory,
+            cores: runtime_stats.cores,
+            gomaxprocs: runtime_stats.cores,
+            cpu: runtime_stats.cpu,
             connections: stats.connections,
             total_connections: stats.total_connections,
             routes,
@@ -137,18 +139,18 @@ impl Varz {
             out_client_msgs: stats.sent.messages,
             out_client_bytes: stats.sent.bytes,
             slow_consumers: stats.slow_consumers,
-            slow_consumer_stats: ByKind::slow(router, &stats),
+            slow_consumer_stats: CountsByKind::slow(router, &stats),
             stale_connections: stats.stale_connections,
-            stale_connection_stats: ByKind::stale(router, &stats),
-            stalled_clients: vitals.stalls,
+            stale_connection_stats: CountsByKind::stale(router, &stats),
+            stalled_clients: runtime_stats.stalls,
             subscriptions: router.all_subscriptions(),
-            http_req_stats: vitals.http_requests.clone(),
+            http_req_stats: runtime_stats.http_requests.clone(),
         }
     }
 }
 
 #[derive(Debug, Serialize)]
-struct Settings {
+struct VarzSettings {
     host: String,
     port: u16,
     #[serde(skip_serializing_if = "is_default")]
@@ -176,7 +178,7 @@ struct Settings {
     metadata: BTreeMap<String, String>,
 }
 
-impl Settings {
+impl VarzSettings {
     fn new(options: &Options) -> Self {
         let (monitoring, tls) = (&options.monitoring, options.tls.as_ref());
         Self {
@@ -255,38 +257,38 @@ impl WebSocketVarz {
     }
 }
 
-/// A listener's settings, and when its certificate runs out.
+/// A listener's settings, and the expiry of its certificate.
 #[derive(Debug, Serialize)]
-struct Listening<T> {
+struct WithCertExpiry<T> {
     #[serde(flatten)]
     settings: T,
     #[serde(skip_serializing_if = "Option::is_none")]
     tls_cert_not_after: Option<Time>,
 }
 
-impl<T> Listening<T> {
+impl<T> WithCertExpiry<T> {
     fn new(settings: T, tls_cert_not_after: Option<Time>) -> Self {
         Self { settings, tls_cert_not_after }
     }
 }
 
-/// `{}` for a part that is off.
+/// A section that serializes as `{}` if its feature is disabled.
 #[derive(Debug, Serialize)]
-struct Part<T> {
+struct OptionalSection<T> {
     #[serde(flatten)]
-    on: Option<T>,
+    section: Option<T>,
 }
 
 /// A count, split by the kind of connection.
 #[derive(Debug, Default, PartialEq, Serialize)]
-pub(crate) struct ByKind {
+pub(crate) struct CountsByKind {
     clients: u64,
     routes: u64,
     gateways: u64,
     leafs: u64,
 }
 
-impl ByKind {
+impl CountsByKind {
     pub(crate) fn slow(router: &Router, stats: &Stats) -> Self {
         Self {
             clients: stats.slow_consumers - router.leaf_closes().slow,

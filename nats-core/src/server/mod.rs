@@ -1,4 +1,4 @@
-//! A server for one thread, with no sockets.
+//! A single-threaded server that does no IO.
 
 mod no_io;
 
@@ -20,26 +20,27 @@ use crate::router::{Access, ConnectionReport, InputStatus, Stats};
 use crate::state::ServerState;
 use crate::types::{CloseReason, ConnectionId, Event, Time};
 
-/// How long a client that can no longer be written to may be silent before it is given up.
+/// After a failed write, a connection is closed once it has sent no input for this long.
 const LINGER: Duration = Duration::from_secs(2);
 
-/// A whole server for one thread, with the sockets left out.
+/// A single-threaded server that does no IO. The caller owns the sockets.
 ///
-/// The loop around it:
+/// The caller's event loop:
 ///
-/// 1. Give it what happened: [`accept`](Self::accept), [`handle_input`](Self::handle_input),
-///    [`handle_close`](Self::handle_close), and [`handle_timeout`](Self::handle_timeout) once
+/// 1. Report inputs with [`accept`](Self::accept), [`handle_input`](Self::handle_input) and
+///    [`handle_close`](Self::handle_close). Call [`handle_timeout`](Self::handle_timeout) once
 ///    [`poll_timeout`](Self::poll_timeout) has passed.
-/// 2. For each connection from [`poll_ready`](Self::poll_ready), and each whose socket has become
-///    writable again, call [`write_with`](Self::write_with). Then drop the socket unless
-///    [`is_open`](Self::is_open).
-/// 3. Drain [`poll_event`](Self::poll_event), and do what [`poll_job`](Self::poll_job) yields.
-///    Logins with a hashed password, an NKey or a JWT wait for that.
+/// 2. Call [`write_with`](Self::write_with) for each connection from
+///    [`poll_ready`](Self::poll_ready), and for each whose socket has become writable again. Then
+///    drop the socket unless [`is_open`](Self::is_open) returns true.
+/// 3. Drain [`poll_event`](Self::poll_event), and run the jobs from [`poll_job`](Self::poll_job).
+///    A login with a hashed password, an NKey or a JWT waits for a job.
 ///
-/// It serves clients, with users, accounts and permissions. Options that need IO of their own, such
-/// as TLS, JetStream and a cluster, are refused, and nothing answers `$SYS` monitoring requests.
+/// The server supports clients, users, accounts and permissions. It rejects options that need IO
+/// of their own, such as TLS, JetStream and clustering, and does not answer `$SYS` monitoring
+/// requests.
 ///
-/// Calls that name a connection which is gone do nothing.
+/// Calls with the id of a removed connection do nothing.
 #[derive(Debug)]
 pub struct Server {
     state: ServerState,
@@ -49,10 +50,10 @@ pub struct Server {
     /// The clients whose queues have signals.
     signalled: BTreeSet<ConnectionId>,
     auth: AuthService,
-    auth_port: InternalClient,
-    auth_notices: Outbound,
-    /// The options as they were given, before the router filled any in.
-    given: Options,
+    auth_client: InternalClient,
+    auth_inbound: Outbound,
+    /// The options as the caller passed them, before defaults were resolved.
+    configured: Options,
 }
 
 // Programs move a server between threads, and share it behind a lock.
@@ -63,31 +64,32 @@ const _: () = {
 
 #[derive(Debug)]
 struct Client {
-    /// Gone once the connection has left the router, and only its last frames remain.
+    /// `None` once the connection is removed from the router, while its last frames are written.
     connection: Option<Connection>,
     outbound: Outbound,
-    /// Set while its input is still taken after a failed write: a client may publish and leave
-    /// without reading, and what it sent still counts.
+    /// Set while input is still processed after a failed write. A client may publish and disconnect
+    /// without reading, and its messages must still be delivered.
     lingers_until: Option<Time>,
 }
 
 impl Server {
-    /// The longest that one read should wait while the server [is congested](Self::is_congested).
+    /// The longest that one read should be delayed while the server [is
+    /// congested](Self::is_congested).
     pub const MAX_PAUSE: Duration = MAX_PAUSE;
 
-    /// A server with no connections. `options.port` is the port that INFO names.
+    /// Creates a server with no connections. `options.port` is the port that INFO reports.
     ///
-    /// Its key, nonces, hash order and choice of queue members all derive from `seed`, so outside
-    /// tests that must be random and secret.
+    /// The server's key, nonces, hash order and choice of queue members all derive from `seed`, so
+    /// outside tests the seed must be random and secret.
     pub fn new(options: Options, seed: [u8; 32], now: Time) -> Result<Self, ConfigError> {
         check_needs_no_io(&options)?;
         let (mut state, mut out) = (ServerState::new(options.clone(), seed, now)?, Outbox::new());
-        let auth_port = InternalClient::open(&mut state.router, &mut out, now);
+        let auth_client = InternalClient::open(&mut state.router, &mut out, now);
         let mut server = Self {
-            auth: state.start_auth(auth_port.id(), NonZeroUsize::MIN, &mut out, now),
-            auth_port,
-            auth_notices: Outbound::for_internal_client(),
-            given: options,
+            auth: state.start_auth(auth_client.id(), NonZeroUsize::MIN, &mut out, now),
+            auth_client,
+            auth_inbound: Outbound::for_internal_client(),
+            configured: options,
             state,
             out,
             clients: BTreeMap::new(),
@@ -98,7 +100,7 @@ impl Server {
         Ok(server)
     }
 
-    /// What the server tells its clients in INFO.
+    /// The INFO that the server sends to clients.
     pub fn info(&self) -> Info {
         self.state.info()
     }
@@ -125,27 +127,27 @@ impl Server {
         let outbound = Outbound::new(self.state.router.options());
         self.clients
             .insert(id, Client { connection: Some(connection), outbound, lingers_until: None });
-        self.hand_over(now);
+        self.enqueue_output(now);
         id
     }
 
-    /// Takes bytes that a client sent, cut anywhere.
+    /// Processes bytes from a client. The input may be split at any point.
     pub fn handle_input(&mut self, id: ConnectionId, input: &[u8], now: Time) {
         if let Some(Client { lingers_until: Some(until), .. }) = self.clients.get_mut(&id) {
             *until = now + LINGER;
         }
-        self.feed(id, input, now);
+        self.process_input(id, input, now);
         if self.auth_has_input() {
             self.run_auth(now);
         }
     }
 
-    /// Slow work that authentication waits for.
+    /// Returns the next job, which is slow work that authentication is waiting for.
     pub fn poll_job(&mut self) -> Option<Job> {
         self.auth.poll_job()
     }
 
-    /// Takes the result of a job.
+    /// Processes the result of a job.
     pub fn handle_outcome(&mut self, id: JobId, outcome: Outcome, now: Time) {
         self.auth.handle_outcome(id, outcome);
         self.run_auth(now);
@@ -154,21 +156,21 @@ impl Server {
     fn run_auth(&mut self, now: Time) {
         let mut busy = true;
         while busy || self.auth_has_input() {
-            self.auth_notices.take_signals();
-            if let Some(mut write) = self.auth_notices.start_write() {
+            self.auth_inbound.take_signals();
+            if let Some(mut write) = self.auth_inbound.start_write() {
                 write
                     .slices()
                     .flat_map(InboundIter::new)
                     .for_each(|it| self.auth.handle_inbound(it));
                 write.advance(write.slices().map(<[u8]>::len).sum(), self.out.pool());
-                self.auth_notices.finish_write(write, WriteOutcome::Flushed, now);
+                self.auth_inbound.finish_write(write, WriteOutcome::Flushed, now);
             }
             busy = self.state.step_auth(&mut self.auth, &mut self.out, now);
             loop {
                 let access = Access::Exclusive(&mut self.state.router);
                 let status =
-                    self.auth_port.send(self.auth.send_queue(), access, &mut self.out, now);
-                self.hand_over(now);
+                    self.auth_client.send(self.auth.send_queue(), access, &mut self.out, now);
+                self.enqueue_output(now);
                 if status == InputStatus::Done {
                     break;
                 }
@@ -178,7 +180,7 @@ impl Server {
     }
 
     fn auth_has_input(&self) -> bool {
-        self.auth_notices.wants_write() || self.auth_notices.has_signals()
+        self.auth_inbound.wants_write() || self.auth_inbound.has_signals()
     }
 
     fn deliver_signals(&mut self, now: Time) {
@@ -189,41 +191,43 @@ impl Server {
                 continue;
             };
             connection.handle_signals(outbound.take_signals(), &mut self.state, &mut self.out, now);
-            self.hand_over(now);
+            self.enqueue_output(now);
             if !self.wants_input(id) {
-                self.feed(id, &[], now);
+                self.process_input(id, &[], now);
             }
         }
     }
 
-    fn feed(&mut self, id: ConnectionId, mut input: &[u8], now: Time) {
+    fn process_input(&mut self, id: ConnectionId, mut input: &[u8], now: Time) {
         while let Some(Client { connection: Some(connection), .. }) = self.clients.get_mut(&id) {
             let access = Access::Exclusive(&mut self.state);
             let status = connection.handle_input(&mut input, access, &mut self.out, now);
-            self.hand_over(now);
+            self.enqueue_output(now);
             if status == InputStatus::Done {
                 break;
             }
         }
     }
 
-    /// Whether to read from a client. If not, what it sent has to wait, as for a rate limit.
+    /// Whether to read from a client's socket. False while its input is paused, for example by a
+    /// rate limit.
     pub fn wants_input(&self, id: ConnectionId) -> bool {
         let connection = self.clients.get(&id).and_then(|client| client.connection.as_ref());
         connection.is_some_and(Connection::wants_input)
     }
 
-    /// Notes that a client's input has ended, usually with [`CloseReason::ClientClosed`].
+    /// Reports that a client's input has ended, usually with [`CloseReason::ClientClosed`].
     pub fn handle_close(&mut self, id: ConnectionId, reason: CloseReason, now: Time) {
         if let Some(client) = self.clients.get_mut(&id) {
             client.outbound.close(reason);
             client.lingers_until = None;
             self.ready.insert(id);
-            self.reap(id, now);
+            self.remove_if_closed(id, now);
         }
     }
 
-    /// When [`handle_timeout`](Self::handle_timeout) is next due. Both look at every connection.
+    /// When [`handle_timeout`](Self::handle_timeout) is next due. Both methods iterate over all
+    /// connections.
     pub fn poll_timeout(&self) -> Option<Time> {
         let deadlines =
             self.clients.values().flat_map(|Client { connection, outbound, lingers_until }| {
@@ -234,7 +238,7 @@ impl Server {
         deadlines.flatten().chain(self.auth.poll_timeout()).min()
     }
 
-    /// Sends the PINGs that are due, and gives up the clients whose time is over.
+    /// Handles the timers that are due: sends PINGs, and closes connections that have timed out.
     pub fn handle_timeout(&mut self, now: Time) {
         self.run_auth(now);
         for id in self.clients.keys().copied().collect::<Vec<_>>() {
@@ -242,8 +246,8 @@ impl Server {
             else {
                 continue;
             };
-            let is_held = connection.as_ref().is_some_and(|it| !it.wants_input());
-            if lingers_until.take_if(|until| *until <= now && !is_held).is_some() {
+            let is_paused = connection.as_ref().is_some_and(|it| !it.wants_input());
+            if lingers_until.take_if(|until| *until <= now && !is_paused).is_some() {
                 self.ready.insert(id);
             }
             if outbound.poll_timeout().is_some_and(|due| due <= now) {
@@ -253,57 +257,59 @@ impl Server {
             if let Some(connection) = connection {
                 connection.handle_timeout(&self.state, &mut self.out, now);
             }
-            self.hand_over(now);
+            self.enqueue_output(now);
             if !self.wants_input(id) {
                 self.handle_input(id, &[], now);
             }
-            self.reap(id, now);
+            self.remove_if_closed(id, now);
         }
     }
 
-    /// Puts `options` in force, for open connections too. After an error nothing has changed.
+    /// Applies `options`, also to open connections. On error, nothing is changed.
     pub fn reload(&mut self, options: &Options, now: Time) -> Result<(), ConfigError> {
         check_needs_no_io(options)?;
-        let plan = Reload::plan(self.state.router.options(), &self.given, options)?;
+        let plan = Reload::plan(self.state.router.options(), &self.configured, options)?;
         self.state.reload(plan, &mut self.out, now)?;
-        self.given.clone_from(options);
+        self.configured.clone_from(options);
         for client in self.clients.values_mut() {
             client.outbound.set_limits(self.state.router.options());
         }
-        self.hand_over(now);
+        self.enqueue_output(now);
         self.run_auth(now);
         Ok(())
     }
 
-    /// Notes that the system's clock shows `date` at `now`, which differ once that clock is set.
+    /// Records that the system clock shows `date` at `now`. The two differ after the system clock
+    /// has been set.
     ///
-    /// JWTs and the times in reports follow the date. Deadlines, such as those of PINGs, do not.
+    /// JWT checks and the times in reports use the date. Deadlines, such as for PINGs, do not.
     pub fn set_date(&mut self, date: Time, now: Time) {
         self.state.set_date(date, &mut self.out, now);
-        self.hand_over(now);
+        self.enqueue_output(now);
         self.run_auth(now);
     }
 
     /// Closes every connection once its output is written, and refuses new ones.
     pub fn shutdown(&mut self, now: Time) {
         self.state.shutdown(&mut self.out, now);
-        self.hand_over(now);
+        self.enqueue_output(now);
     }
 
-    /// A connection that has new output, or has closed.
+    /// Returns the next connection that has new output or has closed.
     pub fn poll_ready(&mut self) -> Option<ConnectionId> {
         self.ready.pop_first()
     }
 
-    /// The next event.
+    /// Returns the next event.
     pub fn poll_event(&mut self) -> Option<Event> {
         self.out.poll_event()
     }
 
-    /// Offers a connection's output to `write`, piece by piece, until it takes less than offered.
+    /// Passes a connection's output to `write` in slices, until a write is partial or no output is
+    /// left.
     ///
-    /// `write` returns how many bytes the socket took, or `None` if the socket is broken. Even
-    /// then the connection stays open for the rest of its input.
+    /// `write` returns the number of bytes written, or `None` if the socket has failed. After a
+    /// failure, the connection stays open until its remaining input is processed.
     pub fn write_with(
         &mut self,
         id: ConnectionId,
@@ -321,11 +327,11 @@ impl Server {
                 break WriteOutcome::Flushed;
             };
             let offered = slice.len();
-            let Some(taken) = write(slice) else {
+            let Some(written) = write(slice) else {
                 break WriteOutcome::Failed;
             };
-            bytes.advance(taken.min(offered), self.out.pool());
-            if taken < offered {
+            bytes.advance(written.min(offered), self.out.pool());
+            if written < offered {
                 break WriteOutcome::Blocked;
             }
         };
@@ -333,10 +339,10 @@ impl Server {
             *lingers_until = Some(now + LINGER);
         }
         outbound.finish_write(bytes, outcome, now);
-        self.reap(id, now);
+        self.remove_if_closed(id, now);
     }
 
-    /// All of a connection's output, as if its socket took everything.
+    /// Removes and returns all of a connection's queued output.
     pub fn take_output(&mut self, id: ConnectionId, now: Time) -> Vec<u8> {
         let mut output = Vec::new();
         self.write_with(id, now, |bytes| {
@@ -351,27 +357,27 @@ impl Server {
         self.clients.contains_key(&id)
     }
 
-    /// Whether some subscriber is so far behind that reading should pause, for at most
-    /// [`MAX_PAUSE`](Self::MAX_PAUSE) a read. It looks at every connection.
+    /// Whether any subscriber is so far behind that reading should pause, for at most
+    /// [`MAX_PAUSE`](Self::MAX_PAUSE) per read. Iterates over all connections.
     pub fn is_congested(&self) -> bool {
         self.clients.values().any(|client| client.outbound.is_congested())
     }
 
-    fn hand_over(&mut self, now: Time) {
+    fn enqueue_output(&mut self, now: Time) {
         while let Some(batch) = self.out.poll_batch() {
             let id = batch.destination();
-            if id == self.auth_port.id() {
-                self.auth_notices.push(batch, self.out.pool());
+            if id == self.auth_client.id() {
+                self.auth_inbound.push(batch, self.out.pool());
             } else if let Some(client) = self.clients.get_mut(&id) {
                 client.lingers_until.take_if(|_| batch.close.is_some());
                 client.outbound.push(batch, self.out.pool());
                 self.ready.insert(id);
-                self.reap(id, now);
+                self.remove_if_closed(id, now);
             }
         }
         while let Some((id, signals)) = self.out.poll_signals() {
-            if id == self.auth_port.id() {
-                self.auth_notices.signal(signals);
+            if id == self.auth_client.id() {
+                self.auth_inbound.signal(signals);
             } else if let Some(client) = self.clients.get_mut(&id) {
                 client.outbound.signal(signals);
                 self.signalled.insert(id);
@@ -379,8 +385,9 @@ impl Server {
         }
     }
 
-    /// Takes a closing connection out of the router, and forgets it once nothing is left to write.
-    fn reap(&mut self, id: ConnectionId, now: Time) {
+    /// Removes a closing connection from the router, and drops its queue once nothing is left to
+    /// write.
+    fn remove_if_closed(&mut self, id: ConnectionId, now: Time) {
         let Some(Client { connection, outbound, lingers_until: None }) = self.clients.get_mut(&id)
         else {
             return;

@@ -45,10 +45,10 @@ mod tests {
             ("unix_socket", "s"),
         ] {
             let options: Options = format!("{key}: {value}").parse().unwrap();
-            let refusal = Server::new(options.clone(), [1; 32], NOW).unwrap_err();
-            assert!(refusal.to_string().starts_with(&format!("{key}: ")), "{refusal}");
+            let error = Server::new(options.clone(), [1; 32], NOW).unwrap_err();
+            assert!(error.to_string().starts_with(&format!("{key}: ")), "{error}");
             let mut running = Server::new(Options::default(), [1; 32], NOW).unwrap();
-            assert_eq!(running.reload(&options, NOW), Err(refusal));
+            assert_eq!(running.reload(&options, NOW), Err(error));
         }
     }
 }

@@ -1,15 +1,15 @@
-//! The subjects on which a server takes requests.
+//! The subjects of `$SYS` requests.
 
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use self::Action::*;
+use self::RequestKind::*;
 use crate::types::AccountId;
 
-/// What a request asks for.
+/// The operation that a request selects.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Action {
+pub(super) enum RequestKind {
     Idz,
     Statsz,
     Varz,
@@ -30,67 +30,69 @@ pub(super) enum Action {
     Reload,
 }
 
-/// Where a request is taken, and whom it is about.
+/// The account in which an endpoint is served, and what its requests cover.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Scope {
-    /// In the system account, about the server.
+pub(super) enum EndpointScope {
+    /// Served in the system account. Covers the server.
     Server,
-    /// In the system account, about the account that its fourth token names.
+    /// Served in the system account. Covers the account named by the subject's fourth token.
     NamedAccount,
-    /// In any other account, about that one.
+    /// Served in every other account. Covers only that account.
     OwnAccount,
 }
 
 #[derive(Debug)]
 pub(super) struct Endpoint {
-    pub(super) scope: Scope,
-    pub(super) action: Action,
-    /// What follows `$SYS.REQ.`. `{id}` stands for the server's id, and `{any}` for that or `PING`.
+    pub(super) scope: EndpointScope,
+    pub(super) kind: RequestKind,
+    /// The subject after `$SYS.REQ.`. `{id}` stands for the server's id, and `{any}` for either the
+    /// id or `PING`.
     subject: &'static str,
 }
 
-const fn row(scope: Scope, subject: &'static str, action: Action) -> Endpoint {
-    Endpoint { scope, action, subject }
+const fn endpoint(scope: EndpointScope, subject: &'static str, kind: RequestKind) -> Endpoint {
+    Endpoint { scope, kind, subject }
 }
 
 const ENDPOINTS: &[Endpoint] = &[
-    row(Scope::Server, "SERVER.PING", Statsz),
-    row(Scope::Server, "SERVER.{any}.STATSZ", Statsz),
-    row(Scope::Server, "SERVER.{any}.IDZ", Idz),
-    row(Scope::Server, "SERVER.{any}.VARZ", Varz),
-    row(Scope::Server, "SERVER.{any}.CONNZ", Connz),
-    row(Scope::Server, "SERVER.{any}.SUBSZ", Subsz),
-    row(Scope::Server, "SERVER.{any}.ACCOUNTZ", Accountz),
-    row(Scope::Server, "SERVER.{any}.ROUTEZ", Routez),
-    row(Scope::Server, "SERVER.{any}.LEAFZ", Leafz),
-    row(Scope::Server, "SERVER.{any}.GATEWAYZ", Gatewayz),
-    row(Scope::Server, "SERVER.{any}.JSZ", Jsz),
-    row(Scope::Server, "SERVER.{any}.HEALTHZ", Healthz),
-    row(Scope::Server, "SERVER.{id}.KICK", Kick),
-    row(Scope::Server, "SERVER.{id}.LDM", LameDuck),
-    row(Scope::Server, "SERVER.{id}.RELOAD", Reload),
-    row(Scope::Server, "ACCOUNT.PING.STATZ", Accstatz),
-    row(Scope::Server, "USER.INFO", UserInfo),
-    row(Scope::NamedAccount, "ACCOUNT.*.CONNZ", Connz),
-    row(Scope::NamedAccount, "ACCOUNT.*.SUBSZ", Subsz),
-    row(Scope::NamedAccount, "ACCOUNT.*.STATZ", Accstatz),
-    row(Scope::NamedAccount, "ACCOUNT.*.LEAFZ", Leafz),
-    row(Scope::NamedAccount, "ACCOUNT.*.JSZ", Jsz),
-    row(Scope::NamedAccount, "ACCOUNT.*.INFO", AccountInfo),
-    row(Scope::NamedAccount, "ACCOUNT.*.CONNS", AccountConns),
-    row(Scope::OwnAccount, "SERVER.PING.CONNZ", Connz),
-    row(Scope::OwnAccount, "ACCOUNT.PING.CONNZ", Connz),
-    row(Scope::OwnAccount, "ACCOUNT.PING.STATZ", Accstatz),
-    row(Scope::OwnAccount, "USER.INFO", UserInfo),
+    endpoint(EndpointScope::Server, "SERVER.PING", Statsz),
+    endpoint(EndpointScope::Server, "SERVER.{any}.STATSZ", Statsz),
+    endpoint(EndpointScope::Server, "SERVER.{any}.IDZ", Idz),
+    endpoint(EndpointScope::Server, "SERVER.{any}.VARZ", Varz),
+    endpoint(EndpointScope::Server, "SERVER.{any}.CONNZ", Connz),
+    endpoint(EndpointScope::Server, "SERVER.{any}.SUBSZ", Subsz),
+    endpoint(EndpointScope::Server, "SERVER.{any}.ACCOUNTZ", Accountz),
+    endpoint(EndpointScope::Server, "SERVER.{any}.ROUTEZ", Routez),
+    endpoint(EndpointScope::Server, "SERVER.{any}.LEAFZ", Leafz),
+    endpoint(EndpointScope::Server, "SERVER.{any}.GATEWAYZ", Gatewayz),
+    endpoint(EndpointScope::Server, "SERVER.{any}.JSZ", Jsz),
+    endpoint(EndpointScope::Server, "SERVER.{any}.HEALTHZ", Healthz),
+    endpoint(EndpointScope::Server, "SERVER.{id}.KICK", Kick),
+    endpoint(EndpointScope::Server, "SERVER.{id}.LDM", LameDuck),
+    endpoint(EndpointScope::Server, "SERVER.{id}.RELOAD", Reload),
+    endpoint(EndpointScope::Server, "ACCOUNT.PING.STATZ", Accstatz),
+    endpoint(EndpointScope::Server, "USER.INFO", UserInfo),
+    endpoint(EndpointScope::NamedAccount, "ACCOUNT.*.CONNZ", Connz),
+    endpoint(EndpointScope::NamedAccount, "ACCOUNT.*.SUBSZ", Subsz),
+    endpoint(EndpointScope::NamedAccount, "ACCOUNT.*.STATZ", Accstatz),
+    endpoint(EndpointScope::NamedAccount, "ACCOUNT.*.LEAFZ", Leafz),
+    endpoint(EndpointScope::NamedAccount, "ACCOUNT.*.JSZ", Jsz),
+    endpoint(EndpointScope::NamedAccount, "ACCOUNT.*.INFO", AccountInfo),
+    endpoint(EndpointScope::NamedAccount, "ACCOUNT.*.CONNS", AccountConns),
+    endpoint(EndpointScope::OwnAccount, "SERVER.PING.CONNZ", Connz),
+    endpoint(EndpointScope::OwnAccount, "ACCOUNT.PING.CONNZ", Connz),
+    endpoint(EndpointScope::OwnAccount, "ACCOUNT.PING.STATZ", Accstatz),
+    endpoint(EndpointScope::OwnAccount, "USER.INFO", UserInfo),
 ];
 
-/// Names one subscription: its account, which of its row's subjects it has, and the row.
+/// Identifies a subscription by its account, its subject variant (server id or `PING`), and its
+/// index in [`ENDPOINTS`].
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Tag(pub(super) u64);
+pub(super) struct EndpointTag(pub(super) u64);
 
-impl Tag {
-    fn new(account: AccountId, spelling: usize, row: usize) -> Self {
-        Self(u64::from(account.0) << 16 | (spelling as u64) << 8 | row as u64)
+impl EndpointTag {
+    fn new(account: AccountId, variant: usize, index: usize) -> Self {
+        Self(u64::from(account.0) << 16 | (variant as u64) << 8 | index as u64)
     }
 
     pub(super) fn endpoint(self) -> &'static Endpoint {
@@ -98,18 +100,22 @@ impl Tag {
     }
 }
 
-/// What the server with `id` subscribes to in `account`.
-pub(super) fn subscriptions(account: AccountId, is_system: bool, id: &str) -> Vec<(String, Tag)> {
+/// The subjects that the server with `id` subscribes to in `account`, with their tags.
+pub(super) fn subscriptions(
+    account: AccountId,
+    is_system: bool,
+    id: &str,
+) -> Vec<(String, EndpointTag)> {
     let mut all = Vec::new();
-    for (row, endpoint) in ENDPOINTS.iter().enumerate() {
-        if is_system == (endpoint.scope == Scope::OwnAccount) {
+    for (index, endpoint) in ENDPOINTS.iter().enumerate() {
+        if is_system == (endpoint.scope == EndpointScope::OwnAccount) {
             continue;
         }
         let subject = format!("$SYS.REQ.{}", endpoint.subject.replace("{id}", id));
         if subject.contains("{any}") {
-            all.push((subject.replace("{any}", "PING"), Tag::new(account, 1, row)));
+            all.push((subject.replace("{any}", "PING"), EndpointTag::new(account, 1, index)));
         }
-        all.push((subject.replace("{any}", id), Tag::new(account, 0, row)));
+        all.push((subject.replace("{any}", id), EndpointTag::new(account, 0, index)));
     }
     all
 }

@@ -1,4 +1,4 @@
-//! The counters that a server publishes at intervals, while anyone listens.
+//! Periodic server and account statistics, published only while they have a subscriber.
 
 use alloc::collections::BTreeSet;
 use alloc::format;
@@ -8,7 +8,7 @@ use core::time::Duration;
 use super::messages::Statsz;
 use crate::events::{Advisory, connections_subjects};
 use crate::internal::SendQueue;
-use crate::monitor::Vitals;
+use crate::monitor::RuntimeStats;
 use crate::protocol::{Message, json};
 use crate::router::Router;
 use crate::state::ServerState;
@@ -17,43 +17,44 @@ use crate::types::{AccountId, Time};
 const SERVER_INTERVAL: Duration = Duration::from_secs(10);
 const ACCOUNT_INTERVAL: Duration = Duration::from_secs(30);
 
-/// The tag of the watch on the server's subject. The two subjects of account `n` have `2n` and `2n + 1`.
+/// The tag of the watch on the server's `STATSZ` subject. The two subjects of account `n` have the
+/// tags `2n` and `2n + 1`.
 const SERVER_TAG: u64 = u64::MAX;
 
 #[derive(Debug, Default)]
 pub(super) struct Heartbeats {
     server_due: Option<Time>,
     accounts_due: Option<Time>,
-    /// The tags of the accounts' subjects that have a subscriber.
-    heard: BTreeSet<u64>,
+    /// The tags of the account subjects that have a subscriber.
+    subscribed_tags: BTreeSet<u64>,
 }
 
 impl Heartbeats {
-    /// Asks to be told who listens to the heartbeats of `account`.
+    /// Watches for interest in the heartbeat subjects of `account`.
     pub(super) fn watch(
         account: AccountId,
         system: AccountId,
         router: &Router,
-        mail: &mut SendQueue,
+        send_queue: &mut SendQueue,
     ) {
         if account == system {
-            mail.watch(system, statsz_subject(router).as_bytes(), SERVER_TAG);
+            send_queue.watch(system, statsz_subject(router).as_bytes(), SERVER_TAG);
         }
         for (subject, tag) in tagged_subjects(account, router.account_name(account)) {
-            mail.watch(system, subject.as_bytes(), tag);
+            send_queue.watch(system, subject.as_bytes(), tag);
         }
     }
 
-    /// Undoes [`watch`](Self::watch), for an account other than the system's.
+    /// Undoes [`watch`](Self::watch), for an account other than the system account.
     pub(super) fn unwatch(
         &mut self,
         (account, name): (AccountId, &str),
         system: AccountId,
-        mail: &mut SendQueue,
+        send_queue: &mut SendQueue,
     ) {
         for (subject, tag) in tagged_subjects(account, name) {
-            mail.unwatch(system, subject.as_bytes(), tag);
-            self.forget(tag);
+            send_queue.unwatch(system, subject.as_bytes(), tag);
+            self.remove_interest(tag);
         }
     }
 
@@ -61,16 +62,16 @@ impl Heartbeats {
         if tag == SERVER_TAG {
             self.server_due = present.then(|| now + SERVER_INTERVAL);
         } else if present {
-            self.heard.insert(tag);
+            self.subscribed_tags.insert(tag);
             self.accounts_due.get_or_insert(now + ACCOUNT_INTERVAL);
         } else {
-            self.forget(tag);
+            self.remove_interest(tag);
         }
     }
 
-    fn forget(&mut self, tag: u64) {
-        self.heard.remove(&tag);
-        self.accounts_due.take_if(|_| self.heard.is_empty());
+    fn remove_interest(&mut self, tag: u64) {
+        self.subscribed_tags.remove(&tag);
+        self.accounts_due.take_if(|_| self.subscribed_tags.is_empty());
     }
 
     pub(super) fn poll_timeout(&self) -> Option<Time> {
@@ -80,18 +81,20 @@ impl Heartbeats {
     pub(super) fn handle_timeout(
         &mut self,
         state: &ServerState,
-        vitals: &Vitals,
-        mail: &mut SendQueue,
+        runtime_stats: &RuntimeStats,
+        send_queue: &mut SendQueue,
         now: Time,
     ) {
         let router = &state.router;
         if let Some(due) = self.server_due.as_mut().filter(|due| **due <= now) {
             *due = now + SERVER_INTERVAL;
-            publish_statsz(state, vitals, mail, now);
+            publish_statsz(state, runtime_stats, send_queue, now);
         }
         if let Some(due) = self.accounts_due.as_mut().filter(|due| **due <= now) {
             *due = now + ACCOUNT_INTERVAL;
-            self.heard.iter().for_each(|&tag| publish_account(tag, router, mail, now));
+            self.subscribed_tags
+                .iter()
+                .for_each(|&tag| publish_account(tag, router, send_queue, now));
         }
     }
 }
@@ -100,7 +103,7 @@ fn tagged_subjects(account: AccountId, name: &str) -> impl Iterator<Item = (Stri
     connections_subjects(name).zip(u64::from(account.0) * 2..)
 }
 
-/// The account that a watch is for, unless it is for the server.
+/// The account of a watch's tag, or `None` for [`SERVER_TAG`].
 pub(super) fn account_of(tag: u64) -> Option<AccountId> {
     (tag != SERVER_TAG).then_some(AccountId((tag / 2) as u32))
 }
@@ -111,18 +114,18 @@ fn statsz_subject(router: &Router) -> String {
 
 pub(super) fn publish_statsz(
     state: &ServerState,
-    vitals: &Vitals,
-    mail: &mut SendQueue,
+    runtime_stats: &RuntimeStats,
+    send_queue: &mut SendQueue,
     now: Time,
 ) {
     let router = &state.router;
     if let Some(system) = router.system_account() {
-        let payload = json::to_vec(&Statsz::new(state, vitals, now));
-        mail.publish(system, Message::new(statsz_subject(router).as_bytes(), &payload));
+        let payload = json::to_vec(&Statsz::new(state, runtime_stats, now));
+        send_queue.publish(system, Message::new(statsz_subject(router).as_bytes(), &payload));
     }
 }
 
-fn publish_account(tag: u64, router: &Router, mail: &mut SendQueue, now: Time) {
+fn publish_account(tag: u64, router: &Router, send_queue: &mut SendQueue, now: Time) {
     if let Some(system) = router.system_account()
         && let Some(account) = account_of(tag)
         && let Some(subject) =
@@ -130,7 +133,7 @@ fn publish_account(tag: u64, router: &Router, mail: &mut SendQueue, now: Time) {
         && router.account_state(account).connections > 0
     {
         let payload = json::to_vec(&Advisory::of_account(account, router, now));
-        mail.publish(system, Message::new(subject.as_bytes(), &payload));
+        send_queue.publish(system, Message::new(subject.as_bytes(), &payload));
     }
 }
 
@@ -142,19 +145,20 @@ mod tests {
     use crate::router::Access;
 
     #[test]
-    fn an_account_beats_only_while_it_is_heard_and_has_a_client() {
+    fn account_heartbeat_needs_a_subscriber_and_a_client() {
         let start = Time::UNIX_EPOCH;
         let options = "accounts { A { users: [{user: a, password: a}] } }".parse().unwrap();
         let mut state = ServerState::new(options, [0; 32], start).unwrap();
         let tag = u64::from(state.router.account_id("A").unwrap().0) * 2;
-        let mut beats = Heartbeats::default();
-        assert_eq!(beats.poll_timeout(), None);
-        beats.handle_interest(tag, true, start);
+        let mut heartbeats = Heartbeats::default();
+        assert_eq!(heartbeats.poll_timeout(), None);
+        heartbeats.handle_interest(tag, true, start);
 
         let mut publishes_after = |seconds, state: &ServerState| {
-            let (mut mail, now) = (SendQueue::default(), start + Duration::from_secs(seconds));
-            beats.handle_timeout(state, &Vitals::default(), &mut mail, now);
-            !mail.is_empty()
+            let (mut send_queue, now) =
+                (SendQueue::default(), start + Duration::from_secs(seconds));
+            heartbeats.handle_timeout(state, &RuntimeStats::default(), &mut send_queue, now);
+            !send_queue.is_empty()
         };
         assert!(!publishes_after(30, &state));
         let out = &mut Outbox::new();
@@ -164,7 +168,7 @@ mod tests {
         assert!(!publishes_after(59, &state));
         assert!(publishes_after(60, &state));
 
-        beats.handle_interest(tag, false, start);
-        assert_eq!(beats.poll_timeout(), None);
+        heartbeats.handle_interest(tag, false, start);
+        assert_eq!(heartbeats.poll_timeout(), None);
     }
 }

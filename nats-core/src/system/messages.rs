@@ -1,4 +1,4 @@
-//! What a server says of itself in the system account.
+//! The server filter of `$SYS` requests, and the `STATSZ` message.
 
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -6,50 +6,50 @@ use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 
 use crate::events::DataStats;
-use crate::monitor::{ByKind, JetStreamVarz, RouteStat, Vitals};
+use crate::monitor::{CountsByKind, JetStreamVarz, RouteStat, RuntimeStats};
 use crate::protocol::json::is_default;
 use crate::router::{Router, ServerInfo};
 use crate::state::ServerState;
 use crate::types::Time;
 
-/// The fields by which a request picks the servers that answer it.
+/// The request fields that select which servers respond.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
 pub(super) struct ServerFilter {
     server_name: String,
     cluster: String,
     host: String,
-    /// Whether the three above must be whole, and not just a part.
+    /// Whether `server_name`, `cluster` and `host` must match exactly, not as substrings.
     exact_match: bool,
     tags: Vec<String>,
     domain: String,
 }
 
 impl ServerFilter {
-    pub(super) fn picks(&self, router: &Router) -> bool {
+    pub(super) fn matches(&self, router: &Router) -> bool {
         let options = router.options();
-        let fits = |wanted: &str, actual: &str| match self.exact_match {
-            true => wanted.is_empty() || wanted == actual,
-            false => actual.contains(wanted),
+        let field_matches = |filter: &str, actual: &str| match self.exact_match {
+            true => filter.is_empty() || filter == actual,
+            false => actual.contains(filter),
         };
         let has_tag = |tag: &String| options.monitoring.tags.contains(&tag.trim().to_lowercase());
-        fits(&self.server_name, router.name())
-            && fits(&self.host, &options.host)
-            && fits(&self.cluster, router.cluster_name().unwrap_or_default())
+        field_matches(&self.server_name, router.name())
+            && field_matches(&self.host, &options.host)
+            && field_matches(&self.cluster, router.cluster_name().unwrap_or_default())
             && self.tags.iter().all(has_tag)
             && (self.domain.is_empty() || options.jetstream.domain.as_ref() == Some(&self.domain))
     }
 }
 
-/// The heartbeat, and the answer to `PING`.
+/// The server heartbeat, which is also the response to `$SYS.REQ.SERVER.PING`.
 #[derive(Debug, Serialize)]
 pub(super) struct Statsz {
     server: ServerInfo,
-    statsz: Counters,
+    statsz: ServerStats,
 }
 
 #[derive(Debug, Serialize)]
-struct Counters {
+struct ServerStats {
     start: Time,
     mem: u64,
     cores: usize,
@@ -64,11 +64,11 @@ struct Counters {
     received_from_clients: DataStats,
     slow_consumers: u64,
     #[serde(skip_serializing_if = "is_default")]
-    slow_consumer_stats: ByKind,
+    slow_consumer_stats: CountsByKind,
     #[serde(skip_serializing_if = "is_default")]
     stale_connections: u64,
     #[serde(skip_serializing_if = "is_default")]
-    stale_connection_stats: ByKind,
+    stale_connection_stats: CountsByKind,
     #[serde(skip_serializing_if = "is_default")]
     stalled_clients: u64,
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -80,16 +80,16 @@ struct Counters {
 }
 
 impl Statsz {
-    pub(super) fn new(state: &ServerState, vitals: &Vitals, now: Time) -> Self {
+    pub(super) fn new(state: &ServerState, runtime_stats: &RuntimeStats, now: Time) -> Self {
         let router = &state.router;
         let stats = router.stats();
         let (received, sent) = router.traffic_with_links(&stats);
-        let routes = RouteStat::of_all(state);
-        let statsz = Counters {
+        let routes = RouteStat::for_all_routes(state);
+        let statsz = ServerStats {
             start: stats.started,
-            mem: vitals.memory,
-            cores: vitals.cores,
-            cpu: vitals.cpu,
+            mem: runtime_stats.memory,
+            cores: runtime_stats.cores,
+            cpu: runtime_stats.cpu,
             connections: stats.connections,
             total_connections: stats.total_connections,
             active_accounts: router.accounts().filter(|account| account.connections > 0).count(),
@@ -99,14 +99,14 @@ impl Statsz {
             received: received.into(),
             received_from_clients: stats.received.into(),
             slow_consumers: stats.slow_consumers,
-            slow_consumer_stats: ByKind::slow(router, &stats),
+            slow_consumer_stats: CountsByKind::slow(router, &stats),
             stale_connections: stats.stale_connections,
-            stale_connection_stats: ByKind::stale(router, &stats),
-            stalled_clients: vitals.stalls,
+            stale_connection_stats: CountsByKind::stale(router, &stats),
+            stalled_clients: runtime_stats.stalls,
             active_servers: routes.len() + 1,
             routes,
-            jetstream: vitals.jetstream.as_ref().map(Into::into),
-            gomaxprocs: vitals.cores,
+            jetstream: runtime_stats.jetstream.as_ref().map(Into::into),
+            gomaxprocs: runtime_stats.cores,
         };
         Self { server: ServerInfo::next(router, now), statsz }
     }

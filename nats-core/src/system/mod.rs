@@ -14,59 +14,69 @@ use alloc::collections::BTreeMap;
 use alloc::collections::btree_map::Entry;
 use alloc::string::String;
 
-pub use request::{Reply, SystemJob, SystemRequest};
+pub use request::{Responder, SystemJob, SystemRequest};
 
-use self::endpoint::Tag;
+use self::endpoint::EndpointTag;
 use self::heartbeat::Heartbeats;
 use crate::internal::{Inbound, SendQueue};
-use crate::monitor::Vitals;
+use crate::monitor::RuntimeStats;
 use crate::router::Router;
 use crate::state::ServerState;
 use crate::types::ConnectionId;
 use crate::types::{AccountId, Time};
 
-/// The service that answers `$SYS` requests.
+/// The internal client that answers `$SYS` requests.
 ///
-/// Give it each [`Inbound`] of its [`InternalClient`](crate::internal::InternalClient), and [`carry_out`](SystemRequest::carry_out) the
-/// requests that it returns. Call [`handle_timeout`](Self::handle_timeout) at
-/// [`poll_timeout`](Self::poll_timeout). Send the [`SendQueue`] after each call.
+/// Pass it each [`Inbound`] of its [`InternalClient`](crate::internal::InternalClient), and call
+/// [`SystemRequest::execute`] on the requests that it returns. Call
+/// [`handle_timeout`](Self::handle_timeout) at [`poll_timeout`](Self::poll_timeout). Send the
+/// [`SendQueue`] after each call.
 #[derive(Debug)]
 pub struct System {
-    /// The accounts that it has subscribed in, with the names that the router may forget first.
-    served: BTreeMap<AccountId, String>,
+    /// The accounts in which this client has subscribed. The names are copied because the router
+    /// may drop a removed account's name before this client unsubscribes.
+    accounts: BTreeMap<AccountId, String>,
     heartbeats: Heartbeats,
 }
 
 impl System {
-    /// Creates the system for the internal client `id`, which becomes the sender of `$SYS` events.
+    /// Creates the state for the internal client `id`, which becomes the sender of `$SYS` events.
     pub fn new(state: &mut ServerState, id: ConnectionId) -> Self {
         state.events.sender = Some(id);
-        Self { served: BTreeMap::new(), heartbeats: Heartbeats::default() }
+        Self { accounts: BTreeMap::new(), heartbeats: Heartbeats::default() }
     }
 
-    /// Takes a notice, and returns the request in it, if there is one.
+    /// Handles one input, and returns the request if the input is one.
     pub fn handle_inbound(
         &mut self,
-        notice: Inbound<'_>,
+        inbound: Inbound<'_>,
         router: &Router,
-        mail: &mut SendQueue,
+        send_queue: &mut SendQueue,
         now: Time,
     ) -> Option<SystemRequest> {
-        match notice {
+        match inbound {
             Inbound::Message { tag, account, sender, message, .. } => {
-                return Some(SystemRequest::new(Tag(tag).endpoint(), account, sender, message));
+                return Some(SystemRequest::new(
+                    EndpointTag(tag).endpoint(),
+                    account,
+                    sender,
+                    message,
+                ));
             }
-            // It was on its way when its account was removed.
+            // The interest change was queued before its account was removed.
             Inbound::Interest { tag, .. }
-                if heartbeat::account_of(tag).is_some_and(|id| !self.served.contains_key(&id)) => {}
+                if heartbeat::account_of(tag)
+                    .is_some_and(|id| !self.accounts.contains_key(&id)) => {}
             Inbound::Interest { tag, present } => {
                 self.heartbeats.handle_interest(tag, present, now)
             }
-            // The system account may come after others, from a resolver.
+            // A resolver may load the system account after other accounts.
             Inbound::Account(id) if Some(id) == router.system_account() => {
-                router.accounts().for_each(|account| self.serve(account.id, router, mail));
+                router
+                    .accounts()
+                    .for_each(|account| self.update_account(account.id, router, send_queue));
             }
-            Inbound::Account(id) => self.serve(id, router, mail),
+            Inbound::Account(id) => self.update_account(id, router, send_queue),
         }
         None
     }
@@ -76,34 +86,34 @@ impl System {
         self.heartbeats.poll_timeout()
     }
 
-    /// Publishes the counters of the server and of its accounts, if it is time to.
+    /// Publishes the server and account heartbeats that are due.
     pub fn handle_timeout(
         &mut self,
         state: &ServerState,
-        vitals: &Vitals,
-        mail: &mut SendQueue,
+        runtime_stats: &RuntimeStats,
+        send_queue: &mut SendQueue,
         now: Time,
     ) {
-        self.heartbeats.handle_timeout(state, vitals, mail, now);
+        self.heartbeats.handle_timeout(state, runtime_stats, send_queue, now);
     }
 
-    /// Subscribes in an account that is new, and leaves one that was removed.
-    fn serve(&mut self, account: AccountId, router: &Router, mail: &mut SendQueue) {
+    /// Subscribes in a new account, or unsubscribes in a removed one.
+    fn update_account(&mut self, account: AccountId, router: &Router, send_queue: &mut SendQueue) {
         let Some(system) = router.system_account() else {
             return;
         };
         let subscriptions = || endpoint::subscriptions(account, account == system, router.id());
         if router.account(account).is_none() {
-            if let Some(name) = self.served.remove(&account) {
-                subscriptions().into_iter().for_each(|(_, tag)| mail.unsubscribe(tag.0));
-                self.heartbeats.unwatch((account, &name), system, mail);
+            if let Some(name) = self.accounts.remove(&account) {
+                subscriptions().into_iter().for_each(|(_, tag)| send_queue.unsubscribe(tag.0));
+                self.heartbeats.unwatch((account, &name), system, send_queue);
             }
-        } else if let Entry::Vacant(entry) = self.served.entry(account) {
+        } else if let Entry::Vacant(entry) = self.accounts.entry(account) {
             entry.insert(router.account_name(account).into());
             for (subject, tag) in subscriptions() {
-                mail.subscribe(account, subject.as_bytes(), None, tag.0);
+                send_queue.subscribe(account, subject.as_bytes(), None, tag.0);
             }
-            Heartbeats::watch(account, system, router, mail);
+            Heartbeats::watch(account, system, router, send_queue);
         }
     }
 }

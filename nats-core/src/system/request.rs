@@ -1,4 +1,4 @@
-//! Carrying out a request, and answering it.
+//! Executes `$SYS` requests, and sends their responses.
 
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
@@ -7,14 +7,14 @@ use core::sync::atomic::Ordering::Relaxed;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::endpoint::{Action, Endpoint, Scope};
+use super::endpoint::{Endpoint, EndpointScope, RequestKind};
 use super::messages::{ServerFilter, Statsz};
 use super::user::UserInfo;
 use crate::events::Advisory;
 use crate::internal::SendQueue;
 use crate::monitor::{
-    AccountInfo, AccstatzOptions, ConnzOptions, HealthzOptions, JetStreamScope, LeafzOptions,
-    Query, QueryError, Report, SubszOptions, Survey, Topic, Vitals,
+    AccountInfo, AccstatzOptions, ConnzOptions, HealthzOptions, JszOptions, LeafzOptions, Query,
+    QueryError, QueryKind, Report, ReportBuilder, RuntimeStats, SubszOptions,
 };
 use crate::output::Outbox;
 use crate::protocol::{Info, Message, ServerOp, json};
@@ -23,7 +23,7 @@ use crate::state::ServerState;
 use crate::subject;
 use crate::types::{AccountId, CloseReason, ConnectionId, Time};
 
-/// A `$SYS` request that waits for its turn.
+/// A `$SYS` request that has not been executed yet.
 #[derive(Debug)]
 pub struct SystemRequest {
     endpoint: &'static Endpoint,
@@ -34,27 +34,27 @@ pub struct SystemRequest {
     body: Vec<u8>,
 }
 
-/// The slow part of a [`SystemRequest`], for the driver to do with the router let go.
+/// The slow part of a [`SystemRequest`], which the driver runs with no lock held.
 #[derive(Debug)]
 pub enum SystemJob {
-    /// Complete the survey, and give its report to [`Reply::send_report`].
-    Survey(Survey, Reply),
-    /// Read the configuration again, and tell [`Reply::send_outcome`] how that went.
-    Reload(Reply),
+    /// Finish the report, and pass it to [`Responder::send_report`].
+    Report(ReportBuilder, Responder),
+    /// Reload the configuration, and pass the result to [`Responder::send_result`].
+    Reload(Responder),
 }
 
-/// How far a request has come.
-enum Outcome {
-    /// The whole answer.
-    Answer(Vec<u8>),
-    /// It is for other servers to answer.
-    Silence,
-    Survey(Survey),
+/// The next step for a request that has been dispatched.
+enum NextStep {
+    /// Publish this payload as the response.
+    Respond(Vec<u8>),
+    /// This server does not respond.
+    Ignore,
+    Report(ReportBuilder),
     Reload,
 }
 
 #[derive(Debug, thiserror::Error)]
-enum Failure {
+enum RequestError {
     #[error("the request is not a JSON object with the right types of fields")]
     Malformed,
     #[error(transparent)]
@@ -67,7 +67,7 @@ enum Failure {
 
 #[derive(Deserialize, Default)]
 #[serde(default)]
-struct ClientChoice {
+struct ClientSelector {
     cid: u64,
 }
 
@@ -83,34 +83,34 @@ impl SystemRequest {
         Self { endpoint, account, sender, subject, reply, body }
     }
 
-    /// What JetStream must be asked for the [`Vitals`] of this request, if anything.
-    pub fn for_jetstream(&self) -> Option<Query> {
-        let scope = match (self.endpoint.action, self.endpoint.scope) {
-            (Action::Statsz | Action::Varz, _) => Some(JetStreamScope::default()),
-            (Action::Healthz, _) => self.options::<HealthzOptions>().ok()?.jetstream_scope(),
-            (Action::Jsz | Action::AccountInfo, Scope::NamedAccount) => {
-                Some(JetStreamScope { account: self.named_account(), ..self.options().ok()? })
+    /// The query to send to JetStream for this request's [`RuntimeStats`], if one is needed.
+    pub fn jetstream_query(&self) -> Option<Query> {
+        let jsz_options = match (self.endpoint.kind, self.endpoint.scope) {
+            (RequestKind::Statsz | RequestKind::Varz, _) => Some(JszOptions::default()),
+            (RequestKind::Healthz, _) => self.options::<HealthzOptions>().ok()?.jsz_options(),
+            (RequestKind::Jsz | RequestKind::AccountInfo, EndpointScope::NamedAccount) => {
+                Some(JszOptions { account: self.named_account(), ..self.options().ok()? })
             }
-            (Action::Jsz | Action::Accountz, _) => self.options().ok(),
+            (RequestKind::Jsz | RequestKind::Accountz, _) => self.options().ok(),
             _ => None,
         };
-        scope.map(|scope| Query(Topic::Jsz(scope)))
+        jsz_options.map(|options| Query(QueryKind::Jsz(options)))
     }
 
-    /// Does what can be done at once, and returns what is left.
-    pub fn carry_out(
+    /// Executes the request. Returns a job if the request needs slow work.
+    pub fn execute(
         self,
         state: &ServerState,
-        vitals: &Vitals,
+        runtime_stats: &RuntimeStats,
         out: &mut Outbox,
-        mail: &mut SendQueue,
+        send_queue: &mut SendQueue,
         now: Time,
     ) -> Option<SystemJob> {
         let router = &state.router;
         let Some(subject) = self.reply.clone() else {
-            // Servers introduce themselves with a PING that has no reply subject.
-            if self.endpoint.action == Action::Statsz {
-                super::heartbeat::publish_statsz(state, vitals, mail, now);
+            // Servers announce themselves with a `PING` request that has no reply subject.
+            if self.endpoint.kind == RequestKind::Statsz {
+                super::heartbeat::publish_statsz(state, runtime_stats, send_queue, now);
             }
             return None;
         };
@@ -118,105 +118,121 @@ impl SystemRequest {
             return None;
         }
         let account = self.account;
-        let reply = |subject| Reply { account, subject, server: ServerInfo::next(router, now) };
-        match self.act(state, vitals, out, now) {
-            Ok(Outcome::Answer(answer)) => mail.publish(account, Message::new(&subject, &answer)),
-            Ok(Outcome::Silence) => {}
-            Ok(Outcome::Survey(survey)) => return Some(SystemJob::Survey(survey, reply(subject))),
-            Ok(Outcome::Reload) => return Some(SystemJob::Reload(reply(subject))),
-            Err(failure) => {
-                let code = if matches!(failure, Failure::Malformed) { 400 } else { 500 };
-                let error = ApiError { code, description: failure.to_string() };
-                reply(subject).send(None::<()>, Some(error), mail);
+        let responder =
+            |subject| Responder { account, subject, server: ServerInfo::next(router, now) };
+        match self.dispatch(state, runtime_stats, out, now) {
+            Ok(NextStep::Respond(payload)) => {
+                send_queue.publish(account, Message::new(&subject, &payload))
+            }
+            Ok(NextStep::Ignore) => {}
+            Ok(NextStep::Report(builder)) => {
+                return Some(SystemJob::Report(builder, responder(subject)));
+            }
+            Ok(NextStep::Reload) => return Some(SystemJob::Reload(responder(subject))),
+            Err(error) => {
+                let code = if matches!(error, RequestError::Malformed) { 400 } else { 500 };
+                let error = ApiError { code, description: error.to_string() };
+                responder(subject).send(None::<()>, Some(error), send_queue);
             }
         }
         None
     }
 
-    fn act(
+    fn dispatch(
         &self,
         state: &ServerState,
-        vitals: &Vitals,
+        runtime_stats: &RuntimeStats,
         out: &mut Outbox,
         now: Time,
-    ) -> Result<Outcome, Failure> {
+    ) -> Result<NextStep, RequestError> {
         let router = &state.router;
-        let about = self.subject_account(router);
-        // The subject with `PING` in the place of an account has a subscription of its own.
-        let is_twin = self.endpoint.action == Action::Accstatz
-            && self.endpoint.scope == Scope::NamedAccount
-            && about.as_deref() == Some("PING");
-        // A Go member sends such a request on in the system account as well.
-        let is_repeated = self.endpoint.scope == Scope::OwnAccount
+        let target_account = self.target_account(router);
+        // `ACCOUNT.PING.STATZ` also matches `ACCOUNT.*.STATZ`, but is answered by its own
+        // subscription.
+        let is_ping_wildcard_match = self.endpoint.kind == RequestKind::Accstatz
+            && self.endpoint.scope == EndpointScope::NamedAccount
+            && target_account.as_deref() == Some("PING");
+        // A Go server in the cluster also forwards this request in the system account.
+        let is_go_duplicate = self.endpoint.scope == EndpointScope::OwnAccount
             && state.cluster.mesh.is_route_to_go_server(self.sender);
-        if is_twin || is_repeated || !self.options::<ServerFilter>()?.picks(router) {
-            return Ok(Outcome::Silence);
+        if is_ping_wildcard_match
+            || is_go_duplicate
+            || !self.options::<ServerFilter>()?.matches(router)
+        {
+            return Ok(NextStep::Ignore);
         }
-        let topic = match self.endpoint.action {
-            Action::Idz => return Ok(answer(&ServerId::new(router))),
-            Action::Statsz => return Ok(answer(&Statsz::new(state, vitals, now))),
-            Action::AccountInfo => {
-                let info =
-                    AccountInfo::new(&about.unwrap_or_default(), state, vitals, router.date(now))?;
+        let kind = match self.endpoint.kind {
+            RequestKind::Idz => return Ok(respond_raw(&ServerId::new(router))),
+            RequestKind::Statsz => return Ok(respond_raw(&Statsz::new(state, runtime_stats, now))),
+            RequestKind::AccountInfo => {
+                let info = AccountInfo::new(
+                    &target_account.unwrap_or_default(),
+                    state,
+                    runtime_stats,
+                    router.date(now),
+                )?;
                 return Ok(respond(Some(info), router, now));
             }
-            Action::AccountConns => {
-                let account = about.and_then(|name| router.account_id(&name));
+            RequestKind::AccountConns => {
+                let account = target_account.and_then(|name| router.account_id(&name));
                 let in_use = account.filter(|&id| router.account_state(id).is_in_use());
                 let advisory = in_use.map(|id| Advisory::of_account(id, router, now));
-                return Ok(advisory.as_ref().map_or(Outcome::Silence, answer));
+                return Ok(advisory.as_ref().map_or(NextStep::Ignore, respond_raw));
             }
-            Action::UserInfo => return Ok(self.describe_sender(state, now)),
-            Action::Kick => return self.kick(state, out, now),
-            Action::LameDuck => return self.send_away(state, out, now),
-            Action::Reload => return Ok(Outcome::Reload),
-            Action::Accstatz => {
+            RequestKind::UserInfo => return Ok(self.user_info(state, now)),
+            RequestKind::Kick => return self.kick(state, out, now),
+            RequestKind::LameDuck => return self.send_lame_duck_info(state, out, now),
+            RequestKind::Reload => return Ok(NextStep::Reload),
+            RequestKind::Accstatz => {
                 let mut options: AccstatzOptions = self.options()?;
-                options.accounts = about.map_or(options.accounts, |name| [name].into());
+                options.accounts = target_account.map_or(options.accounts, |name| [name].into());
                 if !options.include_unused && !router.accounts().any(|it| options.covers(it)) {
-                    return Ok(Outcome::Silence);
+                    return Ok(NextStep::Ignore);
                 }
-                Topic::Accstatz(options)
+                QueryKind::Accstatz(options)
             }
-            Action::Connz => {
+            RequestKind::Connz => {
                 let mut options: ConnzOptions = self.options()?;
-                options.acc = about.unwrap_or(options.acc);
-                Topic::Connz(options)
+                options.acc = target_account.unwrap_or(options.acc);
+                QueryKind::Connz(options)
             }
-            Action::Subsz => {
+            RequestKind::Subsz => {
                 let mut options: SubszOptions = self.options()?;
-                options.subscriptions |= about.is_some();
-                options.account = about.unwrap_or(options.account);
-                Topic::Subsz(options)
+                options.subscriptions |= target_account.is_some();
+                options.account = target_account.unwrap_or(options.account);
+                QueryKind::Subsz(options)
             }
-            Action::Jsz if let Some(name) = &about => {
-                let report =
-                    vitals.jetstream.as_ref().ok_or(Failure::Refused("jetstream not enabled"))?;
+            RequestKind::Jsz if let Some(name) = &target_account => {
+                let report = runtime_stats
+                    .jetstream
+                    .as_ref()
+                    .ok_or(RequestError::Refused("jetstream not enabled"))?;
                 let detail =
-                    report.account(name).ok_or_else(|| Failure::NoJetStream(name.clone()))?;
+                    report.account(name).ok_or_else(|| RequestError::NoJetStream(name.clone()))?;
                 return Ok(respond(Some(detail), router, now));
             }
-            Action::Jsz => Topic::Jsz(self.options()?),
-            Action::Varz => Topic::Varz,
-            Action::Accountz => Topic::Accountz(self.options()?),
-            Action::Routez => Topic::Routez(self.options()?),
-            Action::Leafz => {
+            RequestKind::Jsz => QueryKind::Jsz(self.options()?),
+            RequestKind::Varz => QueryKind::Varz,
+            RequestKind::Accountz => QueryKind::Accountz(self.options()?),
+            RequestKind::Routez => QueryKind::Routez(self.options()?),
+            RequestKind::Leafz => {
                 let mut options: LeafzOptions = self.options()?;
-                options.account = about.unwrap_or(options.account);
-                Topic::Leafz(options)
+                options.account = target_account.unwrap_or(options.account);
+                QueryKind::Leafz(options)
             }
-            Action::Gatewayz => Topic::Gatewayz,
-            Action::Healthz => Topic::Healthz(self.options()?),
+            RequestKind::Gatewayz => QueryKind::Gatewayz,
+            RequestKind::Healthz => QueryKind::Healthz(self.options()?),
         };
-        Ok(Outcome::Survey(Survey::start(Query(topic), state, vitals, now)?))
+        Ok(NextStep::Report(ReportBuilder::start(Query(kind), state, runtime_stats, now)?))
     }
 
-    /// The account that the request is confined to, whatever its body says. It is never empty.
-    fn subject_account(&self, router: &Router) -> Option<String> {
+    /// The account that the request is restricted to, regardless of its body. The name is never
+    /// empty.
+    fn target_account(&self, router: &Router) -> Option<String> {
         match self.endpoint.scope {
-            Scope::Server => None,
-            Scope::OwnAccount => Some(router.account_name(self.account).into()),
-            Scope::NamedAccount => Some(self.named_account()),
+            EndpointScope::Server => None,
+            EndpointScope::OwnAccount => Some(router.account_name(self.account).into()),
+            EndpointScope::NamedAccount => Some(self.named_account()),
         }
     }
 
@@ -224,55 +240,60 @@ impl SystemRequest {
         String::from_utf8_lossy(subject::tokens(&self.subject).nth(3).unwrap_or(b"*")).into()
     }
 
-    fn options<T: DeserializeOwned + Default>(&self) -> Result<T, Failure> {
+    fn options<T: DeserializeOwned + Default>(&self) -> Result<T, RequestError> {
         match self.body.is_empty() {
             true => Ok(T::default()),
-            false => json::from_object(&self.body).ok_or(Failure::Malformed),
+            false => json::from_object(&self.body).ok_or(RequestError::Malformed),
         }
     }
 
-    /// Only the server that a user is connected to knows it.
-    fn describe_sender(&self, state: &ServerState, now: Time) -> Outcome {
+    /// Answers `USER.INFO`. Only the server that the client is connected to responds.
+    fn user_info(&self, state: &ServerState, now: Time) -> NextStep {
         let router = &state.router;
         let sender = router.peer_if_open(self.sender);
         match sender.filter(|peer| peer.is_client() && peer.account == self.account) {
             Some(peer) => respond(Some(UserInfo::new(peer, state, now)), router, now),
-            None => Outcome::Silence,
+            None => NextStep::Ignore,
         }
     }
 
-    fn chosen_client<'r>(
+    fn target_client<'r>(
         &self,
         state: &'r ServerState,
-        unknown: &'static str,
-    ) -> Result<&'r Peer, Failure> {
+        not_found: &'static str,
+    ) -> Result<&'r Peer, RequestError> {
         let router = &state.router;
-        let ClientChoice { cid } = self.options()?;
+        let ClientSelector { cid } = self.options()?;
         router
             .clients()
             .chain(state.cluster.leaf_links(router))
             .find(|peer| peer.id.cid() == cid)
-            .ok_or(Failure::Refused(unknown))
+            .ok_or(RequestError::Refused(not_found))
     }
 
-    fn kick(&self, state: &ServerState, out: &mut Outbox, now: Time) -> Result<Outcome, Failure> {
-        let router = &state.router;
-        let client = self.chosen_client(state, "no such client or leafnode id")?;
-        out.close(client.id, CloseReason::Kicked);
-        Ok(respond(None::<()>, router, now))
-    }
-
-    /// Tells one client that the server is in lame duck mode, so that it moves to another.
-    fn send_away(
+    fn kick(
         &self,
         state: &ServerState,
         out: &mut Outbox,
         now: Time,
-    ) -> Result<Outcome, Failure> {
+    ) -> Result<NextStep, RequestError> {
         let router = &state.router;
-        let client = self.chosen_client(state, "no such client id")?;
+        let client = self.target_client(state, "no such client or leafnode id")?;
+        out.close(client.id, CloseReason::Kicked);
+        Ok(respond(None::<()>, router, now))
+    }
+
+    /// Sends one client an INFO with `ldm` set, so that it reconnects to another server.
+    fn send_lame_duck_info(
+        &self,
+        state: &ServerState,
+        out: &mut Outbox,
+        now: Time,
+    ) -> Result<NextStep, RequestError> {
+        let router = &state.router;
+        let client = self.target_client(state, "no such client id")?;
         if !client.accepts_info.load(Relaxed) {
-            return Err(Failure::Refused(
+            return Err(RequestError::Refused(
                 "client does not support Lame Duck Mode or is not ready to receive the notification",
             ));
         }
@@ -282,12 +303,12 @@ impl SystemRequest {
     }
 }
 
-fn answer(whole: &impl Serialize) -> Outcome {
-    Outcome::Answer(json::to_vec(whole))
+fn respond_raw(response: &impl Serialize) -> NextStep {
+    NextStep::Respond(json::to_vec(response))
 }
 
-fn respond(data: Option<impl Serialize>, router: &Router, now: Time) -> Outcome {
-    answer(&Response { server: ServerInfo::next(router, now), data, error: None })
+fn respond(data: Option<impl Serialize>, router: &Router, now: Time) -> NextStep {
+    respond_raw(&Response { server: ServerInfo::next(router, now), data, error: None })
 }
 
 #[derive(Debug, Serialize)]
@@ -305,28 +326,33 @@ struct ApiError {
     description: String,
 }
 
-/// The way back to whoever asked for a [`SystemJob`].
+/// Sends the response to the request that started a [`SystemJob`].
 #[derive(Debug)]
-pub struct Reply {
+pub struct Responder {
     account: AccountId,
     subject: Vec<u8>,
     server: ServerInfo,
 }
 
-impl Reply {
-    /// Answers with a report.
-    pub fn send_report(self, report: &Report, mail: &mut SendQueue) {
-        self.send(Some(report), None, mail);
+impl Responder {
+    /// Responds with a report.
+    pub fn send_report(self, report: &Report, send_queue: &mut SendQueue) {
+        self.send(Some(report), None, send_queue);
     }
 
-    /// Answers that the job is done, or why it is not.
-    pub fn send_outcome(self, outcome: Result<(), String>, mail: &mut SendQueue) {
-        let error = outcome.err().map(|description| ApiError { code: 500, description });
-        self.send(None::<()>, error, mail);
+    /// Responds with the job's success or error.
+    pub fn send_result(self, result: Result<(), String>, send_queue: &mut SendQueue) {
+        let error = result.err().map(|description| ApiError { code: 500, description });
+        self.send(None::<()>, error, send_queue);
     }
 
-    fn send(self, data: Option<impl Serialize>, error: Option<ApiError>, mail: &mut SendQueue) {
+    fn send(
+        self,
+        data: Option<impl Serialize>,
+        error: Option<ApiError>,
+        send_queue: &mut SendQueue,
+    ) {
         let payload = json::to_vec(&Response { server: self.server, data, error });
-        mail.publish(self.account, Message::new(&self.subject, &payload));
+        send_queue.publish(self.account, Message::new(&self.subject, &payload));
     }
 }

@@ -1,4 +1,4 @@
-//! The answer to `$SYS.REQ.USER.INFO`.
+//! The response to `$SYS.REQ.USER.INFO`.
 
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -74,7 +74,7 @@ struct RulesInfo<'a> {
     deny: &'a Vec<String>,
 }
 
-/// Below zero means no limit.
+/// The limits of `allow_responses`. A negative value means no limit.
 #[derive(Debug, Serialize)]
 struct ResponsesInfo {
     max: i64,

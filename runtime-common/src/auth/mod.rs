@@ -1,4 +1,5 @@
-//! Drives the core's [`AuthService`]: its mail, its timer, and its jobs on blocking threads.
+//! Drives the core's [`AuthService`]: its input and send queue, its timer, and its jobs on blocking
+//! threads.
 
 mod directory;
 
@@ -19,7 +20,7 @@ use crate::StartError;
 use crate::internal::InternalHandle;
 use crate::shared::Shared;
 
-/// Starts the service. When this returns, the stored accounts are in force.
+/// Starts the [`AuthService`]. When this returns, the resolver's stored accounts are loaded.
 pub(crate) fn start(shared: &Arc<Shared>) -> Result<(), StartError> {
     let resolver = shared.state.read().server.router.options().trust.resolver.clone();
     let directory = match resolver {
@@ -29,24 +30,24 @@ pub(crate) fn start(shared: &Arc<Shared>) -> Result<(), StartError> {
         ),
         _ => None,
     };
-    let mailbox = InternalHandle::open(shared);
-    // Strangers can cause hashing, so half of the processors are kept from it.
+    let internal = InternalHandle::open(shared);
+    // Unauthenticated clients can trigger password hashing, so it is limited to half of the cores.
     let half =
         thread::available_parallelism().ok().and_then(|all| NonZeroUsize::new(all.get() / 2));
     let service = shared.write(|state, out, now| {
-        state.server.start_auth(mailbox.id(), half.unwrap_or(NonZeroUsize::MIN), out, now)
+        state.server.start_auth(internal.id(), half.unwrap_or(NonZeroUsize::MIN), out, now)
     });
     let directory = directory.map(Arc::new);
-    let mut driver = Driver { shared: shared.clone(), service, mailbox, directory };
-    driver.load_accounts()?;
-    shared.spawn_until_shutdown(driver.run());
+    let mut auth_task = AuthTask { shared: shared.clone(), service, internal, directory };
+    auth_task.load_accounts()?;
+    shared.spawn_until_shutdown(auth_task.run());
     Ok(())
 }
 
-struct Driver {
+struct AuthTask {
     shared: Arc<Shared>,
     service: AuthService,
-    mailbox: InternalHandle<JobResult>,
+    internal: InternalHandle<JobResult>,
     /// The directory of the full resolver.
     directory: Option<Arc<Directory>>,
 }
@@ -56,8 +57,9 @@ struct JobResult {
     outcome: Outcome,
 }
 
-impl Driver {
-    /// Does the first jobs in place. No client is there yet, so they are all the resolver's.
+impl AuthTask {
+    /// Runs the first jobs on this thread. No client is connected yet, so all of them are resolver
+    /// jobs.
     fn load_accounts(&mut self) -> Result<(), StartError> {
         loop {
             while self.step() {}
@@ -75,9 +77,9 @@ impl Driver {
 
     async fn run(mut self) {
         loop {
-            self.mailbox.wait(self.service.poll_timeout()).await;
-            self.mailbox.receive(|notice| self.service.handle_inbound(notice));
-            for JobResult { id, outcome } in self.mailbox.commands() {
+            self.internal.wait(self.service.poll_timeout()).await;
+            self.internal.receive(|inbound| self.service.handle_inbound(inbound));
+            for JobResult { id, outcome } in self.internal.commands() {
                 self.service.handle_outcome(id, outcome);
             }
             let mut busy = true;
@@ -96,7 +98,7 @@ impl Driver {
             .shared
             .write(|state, out, now| state.server.step_auth(&mut self.service, out, now));
         if !self.service.send_queue().is_empty() {
-            self.mailbox.send(self.service.send_queue());
+            self.internal.send(self.service.send_queue());
         }
         busy
     }
@@ -105,7 +107,7 @@ impl Driver {
         let now = Timestamp::from_nanosecond(self.shared.date().unix_nanos().into())
             .unwrap_or(Timestamp::MAX);
         let (shared, directory) = (self.shared.clone(), self.directory.clone());
-        let results = self.mailbox.command_sender();
+        let results = self.internal.command_sender();
         self.shared.spawn_until_shutdown(async move {
             let outcome = shared.blocking(move || perform(task, directory.as_deref(), now)).await;
             results.send(JobResult { id, outcome });

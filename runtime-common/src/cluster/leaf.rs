@@ -1,4 +1,4 @@
-//! The leaf node listener, and the layers of a leaf connection in either direction.
+//! The leaf node listener, and transport setup for accepted and dialled leaf connections.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -10,28 +10,28 @@ use nats_core::protocol::{Info, Limits, Parsed, ServerOp};
 use nats_core::{CloseReason, ConnectionId, Level};
 
 use super::Connected;
-use crate::accept::{self, Bound};
+use crate::accept::{self, BoundListener};
 use crate::connection;
 use crate::runtime::Socket;
 use crate::shared::Shared;
 use crate::transport::peekable::{PeekableSocket, UpgradableSocket};
 use crate::transport::{self, Negotiation, NegotiationError};
 
-/// The most that is read of a hub's first INFO.
+/// The size limit for a hub's first INFO.
 const INFO_LIMITS: Limits = Limits::new(64 << 10, 0);
 
-/// Accepts leaves until lame duck mode, when they had better dial another server.
-pub(crate) fn listen(shared: &Arc<Shared>, (address, listener): Bound) -> SocketAddr {
+/// Accepts leaf connections until lame duck mode, after which leaves should dial another server.
+pub(crate) fn listen(shared: &Arc<Shared>, (address, listener): BoundListener) -> SocketAddr {
     log::info!(target: "natsd", "Listening for leafnode connections on {address}");
     accept::spawn(shared, listener, |shared, socket, address| {
         connection::serve_link(shared, (socket, address), LinkKind::Leaf, None, |socket, id| {
-            secure_accepted(shared.clone(), socket, id)
+            negotiate_accepted(shared.clone(), socket, id)
         });
     });
     address
 }
 
-async fn secure_accepted(
+async fn negotiate_accepted(
     shared: Arc<Shared>,
     socket: UpgradableSocket,
     id: ConnectionId,
@@ -39,41 +39,42 @@ async fn secure_accepted(
     let Some(mut negotiation) = Negotiation::for_leaf(socket, &shared.transports) else {
         return Ok(Transport::default());
     };
-    let greet = || shared.write(|state, out, _| state.server.send_first_leaf_info(id, out));
+    let send_info = || shared.write(|state, out, _| state.server.send_first_leaf_info(id, out));
     if negotiation.starts_after_info() {
-        greet();
+        send_info();
     }
-    negotiation.run(&shared, greet).await?;
+    negotiation.run(&shared, send_info).await?;
     Ok(negotiation.transport)
 }
 
-/// Serves the hub that `dial` has led to, unless a reload has removed its remote meanwhile.
+/// Serves a dialled connection to a hub, unless a reload has removed its remote in the meantime.
 pub(super) fn serve_dialled(shared: &Arc<Shared>, connected: Connected, dial: &Dial) {
     let Some(remote) = shared.state.read().server.leaf_remote(dial).cloned() else { return };
-    let approach = Approach { shared: shared.clone(), dial: dial.clone(), remote };
+    let connector = HubConnector { shared: shared.clone(), dial: dial.clone(), remote };
     connection::serve_link(shared, connected, LinkKind::Leaf, Some(dial), |socket, _| {
-        approach.negotiate(socket)
+        connector.negotiate(socket)
     });
 }
 
-/// The way from a TCP connection with a hub to the point where its INFO can be answered.
-struct Approach {
+/// Sets up TLS and WebSocket on a TCP connection to a hub, up to the point where CONNECT can be
+/// sent.
+struct HubConnector {
     shared: Arc<Shared>,
     dial: Dial,
     remote: LeafRemote,
 }
 
-impl Approach {
+impl HubConnector {
     async fn negotiate(self, socket: UpgradableSocket) -> Result<Transport, NegotiationError> {
         self.read_credentials().await?;
         let (url, tls) = (&self.dial.url, self.remote.tls.as_ref());
-        let wants_tls = tls.is_some() || url.is_secure();
-        let comes_first =
+        let uses_tls = tls.is_some() || url.is_secure();
+        let tls_first =
             url.is_websocket() || tls.is_some_and(|tls| tls.start != TlsStart::AfterInfo);
         let mut transport = Transport::default();
         let mut layer: Box<dyn Socket> = Box::new(socket.peekable().clone());
-        if wants_tls && comes_first {
-            (layer, transport.tls) = self.secure(layer, true).await?;
+        if uses_tls && tls_first {
+            (layer, transport.tls) = self.connect_tls(layer, true).await?;
         }
         #[cfg(feature = "websocket")]
         if url.is_websocket() {
@@ -82,12 +83,12 @@ impl Approach {
         }
         let mut peekable = PeekableSocket::new(layer);
         let (line, info) = self.first_info(&peekable).await?;
-        if info.tls_required && !comes_first {
+        if info.tls_required && !tls_first {
             peekable.skip(line.len()).await.map_err(NegotiationError::from_tls_error)?;
-            (layer, transport.tls) = self.secure(Box::new(peekable), false).await?;
-            // The hub does not say it again.
+            (layer, transport.tls) = self.connect_tls(Box::new(peekable), false).await?;
+            // The hub does not send INFO again after the TLS handshake, so replay the line.
             peekable = PeekableSocket::starting_with(line, layer);
-        } else if wants_tls && !comes_first {
+        } else if uses_tls && !tls_first {
             return Err(NegotiationError::from_tls_error(io::Error::other(
                 "the hub does not offer TLS",
             )));
@@ -96,26 +97,28 @@ impl Approach {
         Ok(transport)
     }
 
-    /// The file is read for each link, so that one which has been renewed needs no reload.
+    /// Reads the credentials file. The file is read for each connection, so that renewed
+    /// credentials need no reload.
     async fn read_credentials(&self) -> Result<(), NegotiationError> {
         let Some(path) = self.remote.credentials.clone() else { return Ok(()) };
         let file = path.strip_prefix("~/").zip(env::home_dir());
         let file = file.map_or_else(|| path.as_str().into(), |(rest, home)| home.join(rest));
-        let taken = self.shared.blocking(move || fs::read_to_string(file)).await.and_then(|text| {
-            let taken = self
-                .shared
-                .write(|state, _, _| state.server.handle_leaf_credentials(&self.dial, &text));
-            taken.map_err(io::Error::other)
-        });
-        taken.map_err(|error| {
-            failure(
+        let result =
+            self.shared.blocking(move || fs::read_to_string(file)).await.and_then(|text| {
+                let result = self
+                    .shared
+                    .write(|state, _, _| state.server.handle_leaf_credentials(&self.dial, &text));
+                result.map_err(io::Error::other)
+            });
+        result.map_err(|error| {
+            negotiation_error(
                 CloseReason::AuthenticationFailure,
                 format!("Credentials file {path:?}: {error}"),
             )
         })
     }
 
-    async fn secure(
+    async fn connect_tls(
         &self,
         socket: Box<dyn Socket>,
         first: bool,
@@ -124,9 +127,9 @@ impl Approach {
         let pinned_by =
             if tls.pinned_certs.is_empty() { PinList::Leafnodes } else { PinList::Remote };
         if pinned_by == PinList::Leafnodes {
-            // That is where `nats-server` takes them from.
-            let of_listener = self.shared.with_options(|options| options.leafnodes.tls.clone());
-            tls.pinned_certs = of_listener.unwrap_or_default().pinned_certs;
+            // `nats-server` takes the pinned certificates from the leaf listener's TLS options.
+            let listener_tls = self.shared.with_options(|options| options.leafnodes.tls.clone());
+            tls.pinned_certs = listener_tls.unwrap_or_default().pinned_certs;
         }
         let names = self.dial.tls_names(&self.remote.urls);
         let secured = transport::connect_tls(&self.shared, socket, tls, names).await;
@@ -150,14 +153,15 @@ impl Approach {
         transport::with_timeout(&self.shared, limit, client::connect(socket, request))
             .await
             .map_err(|error| {
-                failure(
+                negotiation_error(
                     CloseReason::ReadError,
                     format!("Error soliciting websocket connection: {error}"),
                 )
             })
     }
 
-    /// The hub's INFO and the line that it came in, which stays in the input.
+    /// Peeks at the hub's first INFO. Returns the raw line, which stays in the input, and the
+    /// parsed INFO.
     async fn first_info(
         &self,
         peekable: &PeekableSocket,
@@ -173,11 +177,14 @@ impl Approach {
             transport::with_timeout(&self.shared, self.remote.first_info_timeout, peek).await;
         found.and_then(|found| found.ok_or(io::ErrorKind::InvalidData.into())).map_err(|error| {
             let advice = "is that the right port, and TLS setting?";
-            failure(CloseReason::ReadError, format!("No INFO from the hub ({error}): {advice}"))
+            negotiation_error(
+                CloseReason::ReadError,
+                format!("No INFO from the hub ({error}): {advice}"),
+            )
         })
     }
 }
 
-fn failure(reason: CloseReason, cause: String) -> NegotiationError {
+fn negotiation_error(reason: CloseReason, cause: String) -> NegotiationError {
     NegotiationError { reason, level: Level::Error, cause }
 }

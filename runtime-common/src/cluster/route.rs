@@ -1,4 +1,4 @@
-//! The route listener, and TLS on routes, where it always comes first.
+//! The route listener, and TLS for routes. On a route, the TLS handshake always precedes INFO.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -6,21 +6,21 @@ use std::sync::Arc;
 use nats_core::parts::{Dial, LinkKind, Transport};
 
 use super::Connected;
-use crate::accept::{self, Bound};
+use crate::accept::{self, BoundListener};
 use crate::connection;
 use crate::shared::Shared;
 use crate::transport::peekable::UpgradableSocket;
 use crate::transport::{self, NegotiationError};
 
-/// Accepts routes until shutdown, also in lame duck mode, when the last clients need them.
-pub(crate) fn listen(shared: &Arc<Shared>, (address, listener): Bound) -> SocketAddr {
+/// Accepts routes until shutdown, also in lame duck mode, since the remaining clients need them.
+pub(crate) fn listen(shared: &Arc<Shared>, (address, listener): BoundListener) -> SocketAddr {
     let info = shared.state.read().server.info();
     log::info!(target: "natsd", "Cluster name is {}", info.cluster);
     if shared.with_options(|options| options.cluster.name.is_none()) {
         log::warn!(target: "natsd", "Cluster name was dynamically generated, consider setting one");
     }
     log::info!(target: "natsd", "Listening for route connections on {address}");
-    shared.spawn_until_shutdown(accept::each(
+    shared.spawn_until_shutdown(accept::accept_loop(
         shared.clone(),
         move |cx| listener.poll_accept(cx),
         |shared, accepted| serve(shared, accepted, None),
@@ -32,12 +32,13 @@ pub(super) fn serve(shared: &Arc<Shared>, connected: Connected, dial: Option<&Di
     let names =
         dial.map(|dial| shared.with_options(|options| dial.tls_names(&options.cluster.routes)));
     connection::serve_link(shared, connected, LinkKind::Route, dial, |socket, _| {
-        secure(shared.clone(), socket, names)
+        negotiate_tls(shared.clone(), socket, names)
     });
 }
 
-/// `names` are given on the side that dialled.
-async fn secure(
+/// Runs the TLS handshake, if the cluster uses TLS. `names` are the server names to verify, and are
+/// set only on the dialling side.
+async fn negotiate_tls(
     shared: Arc<Shared>,
     socket: UpgradableSocket,
     names: Option<Vec<String>>,

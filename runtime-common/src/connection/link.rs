@@ -1,4 +1,4 @@
-//! The start of a connection to another server.
+//! Starts the task of a route or leaf connection.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -6,17 +6,18 @@ use std::sync::Arc;
 use nats_core::ConnectionId;
 use nats_core::parts::{Connection, Dial, LinkKind, Outbound, Transport};
 
-use super::Driver;
-use super::alarm::Alarm;
-use crate::connection_handle::Link;
+use super::ConnectionTask;
+use super::timer::DeadlineTimer;
+use crate::connection_handle::ConnectionHandle;
 use crate::runtime::Socket;
 use crate::shared::Shared;
 use crate::transport::NegotiationError;
 use crate::transport::peekable::UpgradableSocket;
 
-/// Serves the server on `socket` in a task of its own, once `negotiate` has put the layers on it.
+/// Spawns a task that runs the transport setup from `negotiate`, and then serves the link on
+/// `socket`.
 ///
-/// That future is polled only when what the machine has queued so far is written.
+/// The negotiation future is polled only while the outbound queue is empty.
 pub(crate) fn serve_link<F>(
     shared: &Arc<Shared>,
     (socket, address): (Box<dyn Socket>, SocketAddr),
@@ -27,20 +28,21 @@ pub(crate) fn serve_link<F>(
     F: Future<Output = Result<Transport, NegotiationError>> + Send + 'static,
 {
     let socket = UpgradableSocket::new(socket);
-    let (connection, link) = shared.write(|state, out, now| {
+    let (connection, handle) = shared.write(|state, out, now| {
         let connection =
             Connection::register_link(&mut state.server, kind, dial, address, out, now);
         let mut outbound = Outbound::new(state.server.router.options());
         outbound.set_write_deadline(connection.write_deadline(&state.server.router));
-        let link = Arc::new(Link::new(Box::new(socket.clone()), outbound));
-        state.links.insert(connection.id(), link.clone());
-        (connection, link)
+        let handle = Arc::new(ConnectionHandle::new(Box::new(socket.clone()), outbound));
+        state.connections.insert(connection.id(), handle.clone());
+        (connection, handle)
     });
-    let mut driver = Driver { shared: shared.clone(), link, alarm: Alarm::default() };
+    let mut task =
+        ConnectionTask { shared: shared.clone(), handle, timer: DeadlineTimer::default() };
     let negotiation = negotiate(socket, connection.id());
     shared.spawn(async move {
-        let outcome = driver.unless_closed(negotiation).await;
-        let reader = driver.end_negotiation(connection, Some(address), outcome);
-        driver.run(reader).await;
+        let outcome = task.unless_closed(negotiation).await;
+        let reader = task.end_negotiation(connection, Some(address), outcome);
+        task.run(reader).await;
     });
 }

@@ -1,4 +1,4 @@
-//! The start of a connection that has a PROXY header or a TLS handshake to get through.
+//! Starts a connection that begins with a PROXY header or a TLS handshake.
 
 use std::future::poll_fn;
 use std::net::SocketAddr;
@@ -7,34 +7,36 @@ use std::task::Poll;
 
 use nats_core::parts::{Connection, Transport};
 
-use super::{Driver, Reader};
+use super::{ConnectionTask, Reader};
 use crate::transport::{Negotiation, NegotiationError};
 
-impl Driver {
+impl ConnectionTask {
     pub(super) async fn negotiate_and_run(
         mut self,
         connection: Connection,
         negotiation: Box<Negotiation>,
     ) {
-        // Boxed, so that open connections do not carry its state.
+        // Boxed, to keep this future's state out of the task of every open connection.
         let reader = Box::pin(self.negotiate(connection, negotiation)).await;
         self.run(reader).await;
     }
 
-    /// If it fails, the link has a close reason afterwards.
+    /// Runs the negotiation. On failure, the outbound queue has a close reason afterwards.
     async fn negotiate(
         &mut self,
         connection: Connection,
         mut negotiation: Box<Negotiation>,
     ) -> Reader {
         let shared = self.shared.clone();
-        let greet = || shared.read(|state, out, _| connection.send_first_info(&state.server, out));
-        let outcome = self.unless_closed(negotiation.run(&shared, greet)).await;
+        let send_info =
+            || shared.read(|state, out, _| connection.send_first_info(&state.server, out));
+        let outcome = self.unless_closed(negotiation.run(&shared, send_info)).await;
         let Negotiation { address, transport, .. } = *negotiation;
         self.end_negotiation(connection, address, outcome.map(|it| it.map(|()| transport)))
     }
 
-    /// There is no `outcome` if the connection was closed first.
+    /// Passes the negotiation's result to the core. `outcome` is `None` if the connection was
+    /// closed first.
     pub(super) fn end_negotiation(
         &self,
         mut connection: Connection,
@@ -57,7 +59,8 @@ impl Driver {
         Reader::new(connection, deadline)
     }
 
-    /// Polls `work` only while the queue is empty, so that INFO is on the wire before a record is.
+    /// Runs `work`, or returns `None` if the connection closes first. Polls `work` only while the
+    /// queue is empty, so that INFO is written before any TLS record.
     pub(super) async fn unless_closed<T>(&mut self, work: impl Future<Output = T>) -> Option<T> {
         let mut work = pin!(work);
         poll_fn(move |cx| match self.poll_write(cx) {

@@ -8,42 +8,42 @@ use nats_core::parts::{
 };
 use nats_core::{CloseReason, Level, Time};
 
-use crate::connection_handle::Link;
+use crate::connection_handle::ConnectionHandle;
 use crate::shared::Shared;
-use crate::workspace::{Courier, Workspace};
+use crate::thread_buffers::{Flusher, ThreadBuffers};
 
-/// The most that a connection reads before the others get a turn.
+/// The maximum number of bytes that a connection reads before it yields to other tasks.
 const MAX_READ: usize = 256 << 10;
 
-/// The same just after a pause. With [`MAX_PAUSE`], it sets how slowly a subscriber may read and
-/// still hold its publisher back: about 3 MB a second.
+/// The maximum read size just after a pause. With [`MAX_PAUSE`], this sets the slowest rate to
+/// which a subscriber can throttle its publisher: about 3 MB per second.
 const THROTTLED_READ: usize = 32 << 10;
 
-/// The same until it is admitted.
-const FIRST_READ: usize = 4 << 10;
+/// The maximum read size during the handshake.
+const HANDSHAKE_READ: usize = 4 << 10;
 
-/// How many reads a connection may make in one turn, however small they are.
-const READS_PER_TURN: usize = 8;
+/// The maximum number of reads, however small, before a connection yields to other tasks.
+const MAX_READS_PER_POLL: usize = 8;
 
-/// The reading half of a connection, and its protocol machine.
+/// The read side of a connection, and its protocol state machine.
 pub(super) struct Reader {
     pub(super) connection: Connection,
-    /// The machine's deadline, as of its last call.
+    /// The state machine's deadline, as of the last call to it.
     deadline: Option<Time>,
     read_size: usize,
     pause: Option<Pause>,
 }
 
-/// A publisher's wait for subscribers that are behind.
+/// A pause in reading from a publisher, while subscribers are congested.
 struct Pause {
-    congested: Vec<Arc<Link>>,
-    /// When only services are waited for any longer.
+    congested: Vec<Arc<ConnectionHandle>>,
+    /// After this time, the publisher waits only for internal clients.
     until: Option<Time>,
 }
 
 impl Reader {
     pub(super) fn new(connection: Connection, deadline: Option<Time>) -> Self {
-        Self { connection, deadline, read_size: FIRST_READ, pause: None }
+        Self { connection, deadline, read_size: HANDSHAKE_READ, pause: None }
     }
 
     pub(super) fn deadline(&self) -> Option<Time> {
@@ -59,53 +59,53 @@ impl Reader {
             if let Some(pause) = &mut self.pause
                 && pause.until.take_if(|until| *until <= now).is_some()
             {
-                pause.congested.retain(|link| link.is_internal());
+                pause.congested.retain(|handle| handle.is_internal());
             }
             self.connection.handle_timeout(&state.server, out, now);
             self.deadline = self.connection.poll_timeout(&state.server);
         });
     }
 
-    pub(super) fn handle_signals(&mut self, shared: &Shared, link: &Link) {
-        let signals = link.update(Outbound::take_signals);
+    pub(super) fn handle_signals(&mut self, shared: &Shared, handle: &ConnectionHandle) {
+        let signals = handle.update(Outbound::take_signals);
         shared.write(|state, out, now| {
             self.connection.handle_signals(signals, &mut state.server, out, now);
             if signals.contains(Signals::RELOADED) {
                 let deadline = self.connection.write_deadline(&state.server.router);
-                link.update(|outbound| outbound.set_write_deadline(deadline));
+                handle.update(|outbound| outbound.set_write_deadline(deadline));
             }
             self.deadline = self.connection.poll_timeout(&state.server);
         });
     }
 
-    /// Takes one turn at reading. Ready when the input has ended.
+    /// Reads and processes input, up to the limits for one poll. Ready when the input has ended.
     pub(super) fn poll(
         &mut self,
         shared: &Shared,
-        link: &Link,
+        handle: &ConnectionHandle,
         cx: &mut Context<'_>,
     ) -> Poll<CloseReason> {
-        Workspace::with(|Workspace { read_buffer, courier }| {
+        ThreadBuffers::with(|ThreadBuffers { read_buffer, flusher }| {
             if read_buffer.is_empty() {
                 *read_buffer = vec![0; MAX_READ];
             }
             let mut budget = MAX_READ;
-            for _ in 0..READS_PER_TURN {
+            for _ in 0..MAX_READS_PER_POLL {
                 ready!(self.poll_resumed(cx));
                 if !self.connection.wants_input() {
-                    self.feed(&[], shared, courier);
+                    self.process_input(&[], shared, flusher);
                     if !self.connection.wants_input() {
                         return Poll::Pending;
                     }
                 }
                 let buffer = &mut read_buffer[..self.read_size];
-                let len = match ready!(link.socket().poll_read(cx, buffer)) {
+                let len = match ready!(handle.socket().poll_read(cx, buffer)) {
                     Ok(0) => return Poll::Ready(CloseReason::ClientClosed),
                     Ok(len) => len,
                     Err(error) if error.kind() == ErrorKind::Interrupted => continue,
-                    Err(error) => return Poll::Ready(self.fail(shared, &error)),
+                    Err(error) => return Poll::Ready(self.handle_read_error(shared, &error)),
                 };
-                self.feed(&buffer[..len], shared, courier);
+                self.process_input(&buffer[..len], shared, flusher);
                 budget = budget.saturating_sub(len);
                 if budget == 0 {
                     break;
@@ -116,9 +116,10 @@ impl Reader {
         })
     }
 
-    /// Logs what a layer such as TLS found wrong with the input. A broken socket is no news.
+    /// Logs invalid input that a transport layer such as TLS reported. Ordinary socket errors are
+    /// not logged.
     #[cold]
-    fn fail(&mut self, shared: &Shared, error: &io::Error) -> CloseReason {
+    fn handle_read_error(&mut self, shared: &Shared, error: &io::Error) -> CloseReason {
         let reason = CloseReason::ReadError;
         if error.kind() == ErrorKind::InvalidData {
             let cause = format!("read error: {error}");
@@ -137,34 +138,36 @@ impl Reader {
 
     fn poll_resumed(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         if let Some(Pause { congested, .. }) = &mut self.pause {
-            ready!(Link::poll_all_relieved(congested, cx));
+            ready!(ConnectionHandle::poll_all_uncongested(congested, cx));
             self.pause = None;
         }
         Poll::Ready(())
     }
 
-    /// Gives one read to the machine, with as little access to the router as it needs.
-    fn feed(&mut self, mut input: &[u8], shared: &Shared, courier: &mut Courier) {
+    /// Passes `input` to the state machine, taking the write lock only if needed. Starts a pause if
+    /// subscribers are congested.
+    fn process_input(&mut self, mut input: &[u8], shared: &Shared, flusher: &mut Flusher) {
         let now = shared.now();
         let mut step = |mut access: Access<'_, ServerState>, out: &mut Outbox| {
             let status = self.connection.handle_input(&mut input, access.reborrow(), out, now);
             self.deadline = self.connection.poll_timeout(access.get());
-            // One read must not take a subscriber from healthy to cut off.
-            let most = if self.connection.is_in_handshake() { FIRST_READ } else { MAX_READ };
-            self.read_size = (access.router().options().max_pending / 16).clamp(512, most);
+            // Limit the read size, so that one read cannot make a healthy subscriber exceed
+            // `max_pending`.
+            let limit = if self.connection.is_in_handshake() { HANDSHAKE_READ } else { MAX_READ };
+            self.read_size = (access.router().options().max_pending / 16).clamp(512, limit);
             status
         };
-        while courier.step(shared, now, &mut step) != InputStatus::Done {}
+        while flusher.step(shared, now, &mut step) != InputStatus::Done {}
         if !self.connection.waits_for_subscribers() {
-            courier.congested.retain(|link| link.is_internal());
+            flusher.congested.retain(|handle| handle.is_internal());
         }
-        if !courier.congested.is_empty() {
-            if !courier.congested.iter().all(|link| link.is_internal()) {
+        if !flusher.congested.is_empty() {
+            if !flusher.congested.iter().all(|handle| handle.is_internal()) {
                 self.read_size = self.read_size.min(THROTTLED_READ);
-                shared.meters.count_stall();
+                shared.counters.count_stall();
             }
             self.pause = Some(Pause {
-                congested: mem::take(&mut courier.congested),
+                congested: mem::take(&mut flusher.congested),
                 until: Some(now + MAX_PAUSE),
             });
         }

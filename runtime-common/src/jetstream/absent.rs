@@ -1,14 +1,14 @@
-//! Stands in for JetStream in a build without it.
+//! Stubs for a build without the `jetstream` feature.
 
-use nats_core::parts::{Query, Vitals};
+use nats_core::parts::{Query, RuntimeStats};
 
 use crate::StartError;
 use crate::shared::Shared;
 
 #[derive(Default)]
-pub(crate) struct Handle {}
+pub(crate) struct JetStreamHandle {}
 
-impl Handle {
+impl JetStreamHandle {
     pub(crate) async fn announce_shutdown(&self) {}
 
     pub(crate) fn fault(&self) -> Option<String> {
@@ -20,6 +20,6 @@ pub(crate) fn start(_: &Shared) -> Result<(), StartError> {
     Ok(())
 }
 
-pub(crate) async fn report(_: &Shared, _: Query) -> Option<Vitals> {
+pub(crate) async fn report(_: &Shared, _: Query) -> Option<RuntimeStats> {
     None
 }

@@ -1,4 +1,4 @@
-//! Runs JetStream on a thread where it may wait for the disk.
+//! Runs JetStream on a blocking thread, since it waits for the disk.
 
 mod capacity;
 mod disk;
@@ -11,7 +11,7 @@ use std::sync::{Arc, OnceLock};
 use async_channel::Sender;
 use jiff::tz::TimeZone;
 use nats_core::config;
-use nats_core::parts::{JetStream, Query, Router, RouterView, Vitals};
+use nats_core::parts::{JetStream, Query, Router, RouterView, RuntimeStats};
 use parking_lot::Mutex;
 
 use self::disk::FolderDisk;
@@ -22,35 +22,37 @@ use crate::shared::Shared;
 
 /// A request to JetStream from another task. It is answered after the step's commit and replies.
 enum Command {
-    /// Make the part of a monitoring report that is about JetStream.
-    Report { query: Query, folder: String, reply: Sender<Vitals> },
+    /// Build JetStream's part of a monitoring report.
+    Report { query: Query, folder: String, reply: Sender<RuntimeStats> },
     /// End the waiting pull requests, since the server is about to stop.
     Shutdown { reply: Sender<()> },
 }
 
-/// The way to JetStream from the rest of the driver.
+/// The driver's access to JetStream from other tasks.
 #[derive(Default)]
-pub(crate) struct Handle {
-    /// Unset if JetStream is off.
+pub(crate) struct JetStreamHandle {
+    /// Unset if JetStream is disabled.
     commands: OnceLock<CommandSender<Command>>,
-    /// What the last step found wrong, for health checks, which must not wait for a disk.
+    /// The error after the last step, if any. Cached for health checks, which must not wait for the
+    /// disk.
     fault: Mutex<Option<String>>,
 }
 
-impl Handle {
-    /// Sends a command, and waits for its reply. Returns `None` if JetStream is off or has stopped.
+impl JetStreamHandle {
+    /// Sends a command, and waits for its reply. Returns `None` if JetStream is disabled or has
+    /// stopped.
     async fn request<T>(&self, command: impl FnOnce(Sender<T>) -> Command) -> Option<T> {
-        let (reply, answer) = async_channel::bounded(1);
+        let (reply, receiver) = async_channel::bounded(1);
         self.commands.get()?.send(command(reply));
-        answer.recv().await.ok()
+        receiver.recv().await.ok()
     }
 
-    /// Tells the clients with waiting pull requests that the server is about to stop.
+    /// Notifies the clients with waiting pull requests that the server is about to stop.
     pub(crate) async fn announce_shutdown(&self) {
         self.request(|reply| Command::Shutdown { reply }).await;
     }
 
-    /// Why file streams take no messages, if they do not.
+    /// The error that keeps JetStream from writing to file streams, if any.
     pub(crate) fn fault(&self) -> Option<String> {
         self.fault.lock().clone()
     }
@@ -68,7 +70,7 @@ fn time_zone(name: &str) -> Option<TimeZone> {
     if name == "Local" { Some(TimeZone::system()) } else { TimeZone::get(name).ok() }
 }
 
-/// The store's own folder.
+/// The store's directory: `jetstream` under `store_dir`.
 fn folder(settings: &config::JetStream) -> PathBuf {
     let parent = settings
         .store_dir
@@ -77,7 +79,8 @@ fn folder(settings: &config::JetStream) -> PathBuf {
     parent.join("jetstream")
 }
 
-/// Opens the store, if the options ask for JetStream. When this returns, its streams listen.
+/// Opens the store, if JetStream is enabled. When this returns, the streams have subscribed to
+/// their subjects.
 pub(crate) fn start(shared: &Arc<Shared>) -> Result<(), StartError> {
     let settings = shared.with_options(|options| options.jetstream.clone());
     if !settings.enabled {
@@ -111,8 +114,8 @@ pub(crate) fn start(shared: &Arc<Shared>) -> Result<(), StartError> {
     Ok(())
 }
 
-/// What monitoring shows of JetStream, if it runs.
-pub(crate) async fn report(shared: &Shared, query: Query) -> Option<Vitals> {
+/// JetStream's part of a monitoring report, or `None` if JetStream is not running.
+pub(crate) async fn report(shared: &Shared, query: Query) -> Option<RuntimeStats> {
     let folder = shared.with_options(|options| folder(&options.jetstream)).display().to_string();
     shared.jetstream.request(|reply| Command::Report { query, folder, reply }).await
 }

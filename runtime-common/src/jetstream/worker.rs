@@ -1,4 +1,4 @@
-//! The loop around the JetStream machine.
+//! The event loop that drives the JetStream state machine.
 
 use std::sync::Arc;
 use std::task::{Context, Wake, Waker};
@@ -7,17 +7,19 @@ use std::time::{Duration, Instant};
 
 use async_channel::Sender;
 use futures_lite::FutureExt;
-use nats_core::parts::{InboundIter, JetStream, Vitals};
+use nats_core::parts::{InboundIter, JetStream, RuntimeStats};
 
 use super::Command;
 use crate::internal::InternalHandle;
 use crate::shared::Shared;
-use crate::workspace::log_event;
+use crate::thread_buffers::log_event;
 
-/// How many steps in a row may keep a thread. Only then are shutdown and congestion looked at.
-const STEPS_IN_A_ROW: usize = 64;
+/// The maximum number of consecutive steps on a blocking thread, before the worker returns to the
+/// executor and checks for shutdown.
+const MAX_CONSECUTIVE_STEPS: usize = 64;
 
-/// How long a thread is kept for the next request, which then need not go by way of the executor.
+/// How long the worker waits on its blocking thread for more input, which saves a round trip
+/// through the executor.
 const LINGER: Duration = Duration::from_millis(1);
 
 struct Unpark(Thread);
@@ -29,28 +31,28 @@ impl Wake for Unpark {
 }
 
 pub(super) struct Worker {
-    running: Running,
+    guard: StopGuard,
     machine: JetStream,
-    mailbox: InternalHandle<Command>,
+    internal: InternalHandle<Command>,
 }
 
-/// Makes health checks fail once the worker has ended, also by a panic.
-struct Running(Arc<Shared>);
+/// Makes health checks fail once the worker has ended, including by a panic.
+struct StopGuard(Arc<Shared>);
 
-impl Drop for Running {
+impl Drop for StopGuard {
     fn drop(&mut self) {
         *self.0.jetstream.fault.lock() = Some("JetStream has stopped".into());
     }
 }
 
 /// The reply to a [`Command`], held until the step is committed.
-enum Reply {
-    Report(Sender<Vitals>, Box<Vitals>),
+enum PendingReply {
+    Report(Sender<RuntimeStats>, Box<RuntimeStats>),
     Shutdown(Sender<()>),
 }
 
-impl Reply {
-    fn to(command: Command, machine: &mut JetStream) -> Self {
+impl PendingReply {
+    fn execute(command: Command, machine: &mut JetStream) -> Self {
         match command {
             Command::Report { query, folder, reply } => {
                 Self::Report(reply, query.jetstream_report(machine, folder).into())
@@ -65,7 +67,7 @@ impl Reply {
     /// Sending fails only if the requester has stopped waiting.
     fn send(self) {
         match self {
-            Self::Report(reply, vitals) => _ = reply.try_send(*vitals),
+            Self::Report(reply, runtime_stats) => _ = reply.try_send(*runtime_stats),
             Self::Shutdown(reply) => _ = reply.try_send(()),
         }
     }
@@ -73,33 +75,33 @@ impl Reply {
 
 impl Worker {
     pub(super) fn new(shared: &Arc<Shared>, machine: JetStream) -> Self {
-        let mailbox = InternalHandle::open(shared);
-        shared.jetstream.commands.get_or_init(|| mailbox.command_sender());
-        Self { running: Running(shared.clone()), machine, mailbox }
+        let internal = InternalHandle::open(shared);
+        shared.jetstream.commands.get_or_init(|| internal.command_sender());
+        Self { guard: StopGuard(shared.clone()), machine, internal }
     }
 
     /// Waits on the executor, and moves to a blocking thread for as long as there is work.
     pub(super) async fn run(mut self: Box<Self>) {
-        let shared = self.running.0.clone();
+        let shared = self.guard.0.clone();
         while self.wait_for_work().await {
-            self = shared.blocking(move || self.catch_up()).await;
-            self.mailbox.pause().await;
+            self = shared.blocking(move || self.run_steps()).await;
+            self.internal.pause().await;
         }
         shared
             .blocking(move || {
-                // What clients sent before the end is still stored.
+                // Store the messages that clients sent before the shutdown.
                 self.step();
                 self.machine.close().into_iter().for_each(log_event);
             })
             .await;
     }
 
-    /// False once the server stops.
+    /// Waits for input or a timer. Returns false once the server is stopping.
     async fn wait_for_work(&mut self) -> bool {
-        let shared = &self.running.0;
-        let (mailbox, deadline) = (&self.mailbox, self.machine.poll_timeout());
+        let shared = &self.guard.0;
+        let (internal, deadline) = (&self.internal, self.machine.poll_timeout());
         let work = async {
-            mailbox.wait(deadline).await;
+            internal.wait(deadline).await;
             true
         };
         let stop = async {
@@ -109,23 +111,23 @@ impl Worker {
         stop.or(work).await
     }
 
-    fn catch_up(mut self: Box<Self>) -> Box<Self> {
+    fn run_steps(mut self: Box<Self>) -> Box<Self> {
         let waker = Waker::from(Arc::new(Unpark(thread::current())));
-        for _ in 0..STEPS_IN_A_ROW {
+        for _ in 0..MAX_CONSECUTIVE_STEPS {
             self.step();
-            if self.mailbox.is_congested() || !self.linger(&waker) {
+            if self.internal.is_congested() || !self.linger(&waker) {
                 break;
             }
         }
         self
     }
 
-    /// Waits a moment on this thread, and says whether there is then work.
+    /// Parks this thread for at most [`LINGER`]. Returns whether there is input or a due timer.
     fn linger(&self, waker: &Waker) -> bool {
-        let until_due = self.machine.poll_timeout().map(|due| due - self.running.0.now());
+        let until_due = self.machine.poll_timeout().map(|due| due - self.guard.0.now());
         let until_due = until_due.filter(|&span| span < LINGER);
         let end = Instant::now() + until_due.unwrap_or(LINGER);
-        while self.mailbox.poll_input(&mut Context::from_waker(waker)).is_pending() {
+        while self.internal.poll_input(&mut Context::from_waker(waker)).is_pending() {
             match end.saturating_duration_since(Instant::now()) {
                 Duration::ZERO => return until_due.is_some(),
                 left => thread::park_timeout(left),
@@ -134,31 +136,34 @@ impl Worker {
         true
     }
 
-    /// Takes all the notices that wait, commits once, and sends the mail.
+    /// Handles all queued input, commits, and sends the output. Also commits early whenever the
+    /// step is full.
     pub(super) fn step(&mut self) {
-        let Self { running: Running(shared), machine, mailbox } = self;
-        let notices = mailbox.take_input();
-        // A message must not be stamped with a date that has just been corrected.
-        crate::date::follow(shared);
+        let Self { guard: StopGuard(shared), machine, internal } = self;
+        let input = internal.take_input();
+        // Check the system clock first, so that no message gets a timestamp from before a clock
+        // change.
+        crate::date::sync_with_system_clock(shared);
         machine.begin(shared.now());
         let replies: Vec<_> =
-            mailbox.commands().map(|command| Reply::to(command, machine)).collect();
-        if let Some(notices) = notices {
-            for notice in notices.slices().flat_map(InboundIter::new) {
-                machine.handle_inbound(notice);
+            internal.commands().map(|command| PendingReply::execute(command, machine)).collect();
+        if let Some(input) = input {
+            for inbound in input.slices().flat_map(InboundIter::new) {
+                machine.handle_inbound(inbound);
                 if machine.is_full() {
-                    mailbox.send(machine.commit());
+                    internal.send(machine.commit());
                     machine.begin(shared.now());
                 }
             }
-            // Before the disk is waited for, so that publishers can fill the next step meanwhile.
-            mailbox.release_input(notices);
+            // Release the input before waiting for the disk, so that publishers can queue the next
+            // step's input meanwhile.
+            internal.release_input(input);
         }
-        mailbox.send(machine.commit());
-        replies.into_iter().for_each(Reply::send);
+        internal.send(machine.commit());
+        replies.into_iter().for_each(PendingReply::send);
         machine.maintain();
         *shared.jetstream.fault.lock() =
-            machine.fault().map(|why| format!("JetStream cannot write: {why}"));
+            machine.fault().map(|cause| format!("JetStream cannot write: {cause}"));
         std::iter::from_fn(|| machine.poll_event()).for_each(log_event);
     }
 }

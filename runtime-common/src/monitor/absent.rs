@@ -1,4 +1,4 @@
-//! Stands in for the monitoring listener in a build without it.
+//! Stubs for a build without the `monitoring` feature.
 
 use std::net::SocketAddr;
 use std::sync::Arc;

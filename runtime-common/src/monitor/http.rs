@@ -144,7 +144,7 @@ impl<'a> HttpConnection<'a> {
     /// disconnected.
     pub(super) async fn next_request(&self) -> Option<Result<Request, u16>> {
         let head = self.peekable.peek(|input| Request::parse(input).transpose());
-        let Some(head) = self.shared.within(HEAD_TIMEOUT, head).await else {
+        let Some(head) = self.shared.timeout(HEAD_TIMEOUT, head).await else {
             return Some(Err(408));
         };
         match head.ok()? {
@@ -156,7 +156,7 @@ impl<'a> HttpConnection<'a> {
     /// Sends `response`, and returns whether the connection can be reused.
     pub(super) async fn respond(&self, response: Response, mode: ResponseMode) -> bool {
         let bytes = response.encode(mode);
-        let written = self.shared.within(WRITE_TIMEOUT, write_all(&self.peekable, &bytes)).await;
+        let written = self.shared.timeout(WRITE_TIMEOUT, write_all(&self.peekable, &bytes)).await;
         matches!(written, Some(Ok(()))) && mode.keep_alive
     }
 
@@ -164,7 +164,7 @@ impl<'a> HttpConnection<'a> {
     pub(super) async fn wait_for_request(&self) -> bool {
         // Yield, so that a client that keeps pipelining requests cannot hog the thread.
         futures_lite::future::yield_now().await;
-        matches!(self.shared.within(IDLE_TIMEOUT, self.peekable.first_byte()).await, Some(Ok(_)))
+        matches!(self.shared.timeout(IDLE_TIMEOUT, self.peekable.first_byte()).await, Some(Ok(_)))
     }
 
     /// Closes the connection. Discards pending input first, because unread input causes a TCP reset

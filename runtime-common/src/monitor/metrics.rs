@@ -9,7 +9,7 @@ use super::http::Response;
 pub(super) fn page(metrics: &[Metric]) -> Response {
     let mut text = String::new();
     for metric in metrics {
-        write_metric(&mut text, metric).expect("a string takes all that is written");
+        write_metric(&mut text, metric).expect("writing to a String cannot fail");
     }
     Response::new(200, "text/plain; version=0.0.4; charset=utf-8", text.into_bytes())
 }

@@ -19,13 +19,14 @@ use crate::runtime::{Listener, Socket};
 use crate::shared::Shared;
 use crate::{Runtime, StartError, accept};
 
-/// With the limit on a request's size, this bounds what strangers can make the server hold.
+/// Together with the limit on request size, this bounds the memory that unauthenticated clients can
+/// use.
 const MAX_CONNECTIONS: usize = 512;
 
-/// How many long lists may be in the making or on their way at one time.
+/// The maximum number of list reports that are being built or written at once.
 const MAX_LISTINGS: usize = 4;
 
-/// A listener that is bound, and not yet served.
+/// The monitoring listener, bound but not yet accepting.
 pub(crate) struct Monitor {
     listener: Box<dyn Listener>,
     address: SocketAddr,
@@ -33,7 +34,7 @@ pub(crate) struct Monitor {
 }
 
 impl Monitor {
-    /// Binds the port that `options` name, if any, and notes in them which it got.
+    /// Binds the monitoring port, if one is configured, and stores the bound port in `options`.
     pub(crate) fn bind(
         runtime: &dyn Runtime,
         options: &mut Options,
@@ -48,24 +49,25 @@ impl Monitor {
         Ok(Some(Self { listener, address, is_secure }))
     }
 
-    /// Answers requests until the server shuts down, through lame duck mode too.
+    /// Serves requests until shutdown, also in lame duck mode.
     pub(crate) fn serve(self, shared: &Arc<Shared>) -> SocketAddr {
         let Self { listener, address, is_secure } = self;
         let scheme = if is_secure { "https" } else { "http" };
         log::info!(target: "natsd", "Starting {scheme} monitor on {address}");
-        let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+        let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
         let listings = Arc::new(Semaphore::new(MAX_LISTINGS));
-        let accepting = accept::each(
+        let accepting = accept::accept_loop(
             shared.clone(),
             move |cx| listener.poll_accept(cx),
             move |shared, (socket, _)| {
-                let Some(place) = places.try_acquire_arc() else {
+                let Some(permit) = permits.try_acquire_arc() else {
                     return;
                 };
-                let conversation = converse(shared.clone(), socket, is_secure, listings.clone());
+                let connection =
+                    serve_connection(shared.clone(), socket, is_secure, listings.clone());
                 shared.spawn_until_shutdown(async move {
-                    conversation.await;
-                    drop(place);
+                    connection.await;
+                    drop(permit);
                 });
             },
         );
@@ -74,7 +76,7 @@ impl Monitor {
     }
 }
 
-async fn converse(
+async fn serve_connection(
     shared: Arc<Shared>,
     mut socket: Box<dyn Socket>,
     is_secure: bool,
@@ -93,7 +95,7 @@ async fn converse(
         let is_reusable = match request {
             Ok(request) => {
                 let page = Page::find(&shared, &request);
-                let _turn = if page.is_listing() { Some(listings.acquire().await) } else { None };
+                let _permit = if page.is_listing() { Some(listings.acquire().await) } else { None };
                 http_connection.respond(page.render(&shared).await, request.mode).await
             }
             Err(status) => {

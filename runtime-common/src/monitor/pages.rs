@@ -1,20 +1,20 @@
-//! From a request to its response.
+//! Routes an HTTP request to its page, and renders the response.
 
 use std::sync::Arc;
 
-use nats_core::parts::{Metric, Query, QueryError, Survey, Vitals};
+use nats_core::parts::{Metric, Query, QueryError, ReportBuilder, RuntimeStats};
 
 use super::http::{Request, Response, TEXT};
 use super::{dashboard, metrics, password, target};
 use crate::shared::Shared;
 
-/// What a request has turned out to ask for.
+/// The page that a request resolves to.
 pub(super) enum Page {
     Ready(Response),
     Metrics,
     Report {
         query: Query,
-        /// Whether scripts of other sites may read it.
+        /// Whether cross-origin scripts may read the response.
         is_public: bool,
     },
 }
@@ -28,8 +28,8 @@ impl Page {
         };
         let parameters: Vec<_> =
             form_urlencoded::parse(request.target.query.as_bytes()).into_owned().collect();
-        // Probes seldom have a way to send a password, and learn nothing from this page unless
-        // they name an account.
+        // Health probes can seldom send a password, and this page reveals nothing unless the
+        // request names an account.
         let is_probe = path == "/healthz" && parameters.iter().all(|(name, _)| name != "account");
         if !is_probe && !password::is_authorized(&options, request.authorization.as_deref()) {
             return Self::Ready(password::challenge());
@@ -43,10 +43,10 @@ impl Page {
             (_, Some((name, Ok(query)))) => {
                 (name, Self::Report { query, is_public: options.password.is_none() })
             }
-            (_, Some((name, Err(error)))) => (name, Self::Ready(refusal(&error))),
+            (_, Some((name, Err(error)))) => (name, Self::Ready(bad_request(&error))),
             (_, None) => return Self::not_found(),
         };
-        *shared.meters.http_requests.lock().entry(name).or_default() += 1;
+        *shared.counters.http_requests.lock().entry(name).or_default() += 1;
         page
     }
 
@@ -58,12 +58,15 @@ impl Page {
         match self {
             Self::Ready(response) => response,
             Self::Metrics => {
-                shared.with_vitals(Some(Query::jetstream_details()), collect_metrics).await
+                shared.with_runtime_stats(Some(Query::jetstream_details()), collect_metrics).await
             }
             Self::Report { query, is_public } => {
-                let part = query.for_jetstream();
-                let response =
-                    shared.with_vitals(part, |shared, vitals| report(shared, vitals, query)).await;
+                let jetstream_query = query.jetstream_query();
+                let response = shared
+                    .with_runtime_stats(jetstream_query, |shared, runtime_stats| {
+                        report(shared, runtime_stats, query)
+                    })
+                    .await;
                 if is_public {
                     response.with_header("Access-Control-Allow-Origin", "*")
                 } else {
@@ -78,21 +81,23 @@ impl Page {
     }
 }
 
-fn collect_metrics(shared: &Shared, vitals: Vitals) -> Response {
-    let figures = Metric::collect(&shared.state.read().server, &vitals);
-    metrics::page(&figures)
+fn collect_metrics(shared: &Shared, runtime_stats: RuntimeStats) -> Response {
+    let collected = Metric::collect(&shared.state.read().server, &runtime_stats);
+    metrics::page(&collected)
 }
 
-fn report(shared: &Shared, vitals: Vitals, query: Query) -> Response {
-    match shared.read(|state, _, now| Survey::start(query, &state.server, &vitals, now)) {
-        Ok(survey) => {
-            let (status, body) = shared.complete(survey).into_http();
+fn report(shared: &Shared, runtime_stats: RuntimeStats, query: Query) -> Response {
+    match shared
+        .read(|state, _, now| ReportBuilder::start(query, &state.server, &runtime_stats, now))
+    {
+        Ok(builder) => {
+            let (status, body) = shared.finish_report(builder).into_http();
             Response::new(status, "application/json", body)
         }
-        Err(error) => refusal(&error),
+        Err(error) => bad_request(&error),
     }
 }
 
-fn refusal(error: &QueryError) -> Response {
+fn bad_request(error: &QueryError) -> Response {
     Response::new(400, TEXT, error.to_string().into_bytes())
 }

@@ -21,7 +21,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use nats_core::config::{Options, Tls};
-use nats_core::parts::{Expiries, TlsSession};
+use nats_core::parts::{CertExpiry, TlsSession};
 use nats_core::{Level, Time};
 use parking_lot::{Mutex, RwLock};
 
@@ -42,9 +42,9 @@ pub(crate) struct Transports {
 }
 
 impl Transports {
-    pub(crate) fn expiries(&self) -> Expiries {
+    pub(crate) fn cert_expiry(&self) -> CertExpiry {
         let Acceptors { client, websocket, route, leaf } = &*self.acceptors.read();
-        let mut all = Expiries::default();
+        let mut all = CertExpiry::default();
         [all.client, all.websocket, all.route, all.leaf] =
             [client, websocket, route, leaf].map(|acceptor| acceptor.as_ref()?.expiry());
         all
@@ -113,7 +113,7 @@ pub(crate) enum ClientAuth {
 /// contains the bound ports.
 pub(crate) struct PreparedTransports {
     acceptors: Acceptors,
-    websocket: Option<accept::Bound>,
+    websocket: Option<accept::BoundListener>,
 }
 
 impl PreparedTransports {
@@ -200,7 +200,7 @@ pub(crate) async fn with_timeout<T>(
     limit: Duration,
     future: impl Future<Output = io::Result<T>>,
 ) -> io::Result<T> {
-    shared.within(limit, future).await.unwrap_or_else(|| Err(ErrorKind::TimedOut.into()))
+    shared.timeout(limit, future).await.unwrap_or_else(|| Err(ErrorKind::TimedOut.into()))
 }
 
 /// Returns `level`, or `Debug` if the peer just disconnected, as health checks and port scans do.

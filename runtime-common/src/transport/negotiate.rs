@@ -152,7 +152,7 @@ impl Negotiation {
     /// Peeks at the next byte. Returns `None` on a timeout, EOF or error; the next read reports the
     /// latter two.
     async fn next_byte(&self, shared: &Shared, limit: Duration) -> Option<u8> {
-        shared.within(limit, self.socket.peekable().first_byte()).await?.ok()
+        shared.timeout(limit, self.socket.peekable().first_byte()).await?.ok()
     }
 
     async fn client_starts_tls(&self, shared: &Shared) -> bool {
@@ -214,7 +214,7 @@ impl Negotiation {
         let mut frame = Vec::new();
         ServerOp::Err(THROTTLED.as_bytes()).encode(&mut frame);
         // The connection is closed even if the write fails.
-        shared.within(limit, write_all(self.socket.peekable(), &frame)).await;
+        shared.timeout(limit, write_all(self.socket.peekable(), &frame)).await;
         let reason = CloseReason::MaxConnectionsExceeded;
         NegotiationError { reason, level: Level::Debug, cause: THROTTLED.into() }
     }

@@ -1,4 +1,4 @@
-//! Arbitrary bytes from another server, from the handshake on.
+//! Fuzzes the input of a route or leaf connection, starting with the handshake.
 
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -13,75 +13,83 @@ use crate::protocol::assert_whole_frames;
 
 const NOW: Time = Time::UNIX_EPOCH;
 
-/// Nothing is bound or dialled: the core only names addresses.
+/// No socket is bound or dialled, since the core does no IO.
 const CONFIG: &str = "
     cluster { name: c, listen: 127.0.0.1:6222, routes: ['nats://127.0.0.1:6223'] }
     leafnodes { listen: 127.0.0.1:7422, remotes: [{ url: 'nats://127.0.0.1:7423' }] }
     accounts { A {} }
 ";
 
-/// Small enough for short inputs to reach.
-const TIGHT: &str = "max_control_line: 512, max_payload: 64";
+/// Limits that are small enough for short inputs to reach.
+const SMALL_LIMITS: &str = "max_control_line: 512, max_payload: 64";
 
-/// What came of an input.
+/// The observable effect of an input.
 #[derive(Debug, PartialEq)]
 pub struct Effect {
-    /// Whether the link is still there.
+    /// Whether the link is still open.
     pub is_open: bool,
-    /// What a client that hears everything was sent.
+    /// The output to a client that subscribes to all subjects.
     pub delivered: Vec<u8>,
-    /// What a link of the other kind, which also hears everything, was sent.
+    /// The output to a link of the other kind that has interest in all subjects.
     pub relayed: Vec<u8>,
 }
 
-/// The first byte picks the link by its two lowest bits: `0` is a route and `1` a leaf that was
-/// accepted, and `2` and `3` are the same when dialled. The rest is what the link sends.
+/// The two lowest bits of the first byte select the link: `0` is an accepted route, `1` an accepted
+/// leaf, `2` a dialled route and `3` a dialled leaf. The other bytes are the link's input.
 ///
-/// However that is cut, it has the same effect, and harms no other connection. A client gets
-/// whole frames, and another server can read all that is relayed to it.
+/// Checks that the effect is the same however the input is split, that no other connection is
+/// closed, that a client receives only complete frames, and that another server can parse
+/// everything relayed to it.
 pub fn check(input: &[u8]) -> Option<Effect> {
     let (mode, input) = input.split_first()?;
     let (kind, other_kind) = match mode & 1 {
         0 => (LinkKind::Route, LinkKind::Leaf),
         _ => (LinkKind::Leaf, LinkKind::Route),
     };
-    let play = |piece| play((kind, other_kind), mode & 2 != 0, input.chunks(piece));
-    let (whole, piece) = (play(usize::MAX), 1 + input.len() % 7);
-    assert_eq!(whole, play(piece), "in pieces of {piece}");
+    let run = |chunk_size| run((kind, other_kind), mode & 2 != 0, input.chunks(chunk_size));
+    let (whole, chunk_size) = (run(usize::MAX), 1 + input.len() % 7);
+    assert_eq!(whole, run(chunk_size), "in pieces of {chunk_size}");
     assert_whole_frames(&whole.delivered);
 
     let mut next = Node::new("", 1);
-    let link = next.neighbour(other_kind);
+    let link = next.open_subscribed_link(other_kind);
     next.send(link, &whole.relayed);
     assert!(next.is_open(link), "cannot read {}", whole.relayed.escape_ascii());
     Some(whole)
 }
 
-fn play<'a>(
+fn run<'a>(
     (kind, other_kind): (LinkKind, LinkKind),
     is_dialled: bool,
-    pieces: impl Iterator<Item = &'a [u8]>,
+    chunks: impl Iterator<Item = &'a [u8]>,
 ) -> Effect {
-    let mut node = Node::new(TIGHT, 0);
+    let mut node = Node::new(SMALL_LIMITS, 0);
     let client = Connection::accept(&mut node.state, None, &mut node.out, NOW);
     let client = node.add(client);
     node.send(client, b"CONNECT {\"headers\":true}\r\nSUB > all\r\nSUB > q one\r\n");
-    let neighbour = node.neighbour(other_kind);
+    let other_link = node.open_subscribed_link(other_kind);
     let subscriptions = node.state.router.stats().subscriptions;
-    for id in [client, neighbour] {
+    for id in [client, other_link] {
         node.take_output(id);
     }
 
     let dial = node.dials.iter().find(|dial| is_dialled && dial.kind == kind).cloned();
     assert_eq!(dial.is_some(), is_dialled);
     let link = node.link(kind, dial.as_ref());
-    pieces.for_each(|piece| node.send(link, piece));
+    chunks.for_each(|chunk| node.send(link, chunk));
     let is_open = node.is_open(link);
-    node.hang_up(link);
+    node.close(link);
 
-    assert!(node.is_open(client) && node.is_open(neighbour), "it closed another connection");
-    assert_eq!(node.state.router.stats().subscriptions, subscriptions, "its interest outlasts it");
-    Effect { is_open, delivered: node.take_output(client), relayed: node.take_output(neighbour) }
+    assert!(
+        node.is_open(client) && node.is_open(other_link),
+        "the input closed another connection"
+    );
+    assert_eq!(
+        node.state.router.stats().subscriptions,
+        subscriptions,
+        "the closed link's interest remains"
+    );
+    Effect { is_open, delivered: node.take_output(client), relayed: node.take_output(other_link) }
 }
 
 /// A server whose connections write to memory.
@@ -94,11 +102,11 @@ struct Node {
 
 impl Node {
     fn new(limits: &str, seed: u8) -> Self {
-        let options = [CONFIG, limits].concat().parse().expect("the text is sound");
+        let options = [CONFIG, limits].concat().parse().expect("the config parses");
         let mut state = ServerState::new(options, [seed; 32], NOW).expect("the options are valid");
         let mut out = Outbox::new();
-        let dialler = InternalClient::open(&mut state.router, &mut out, NOW);
-        state.start_cluster(dialler.id(), Vec::new(), &mut out, NOW);
+        let cluster_client = InternalClient::open(&mut state.router, &mut out, NOW);
+        state.start_cluster(cluster_client.id(), Vec::new(), &mut out, NOW);
         let dials = state.step_cluster(&mut out, NOW).dials;
         Self { state, out, connections: BTreeMap::new(), dials }
     }
@@ -106,7 +114,7 @@ impl Node {
     fn add(&mut self, connection: Connection) -> ConnectionId {
         let id = connection.id();
         self.connections.insert(id, (connection, Outbound::new(self.state.router.options())));
-        self.hand_over();
+        self.enqueue_output();
         id
     }
 
@@ -118,8 +126,8 @@ impl Node {
         self.add(link)
     }
 
-    /// An open link that wants every message.
-    fn neighbour(&mut self, kind: LinkKind) -> ConnectionId {
+    /// Opens a link that has interest in all subjects.
+    fn open_subscribed_link(&mut self, kind: LinkKind) -> ConnectionId {
         let handshake = match kind {
             LinkKind::Route => concat!(
                 "CONNECT {\"cluster\":\"c\"}\r\n",
@@ -136,10 +144,10 @@ impl Node {
     fn send(&mut self, id: ConnectionId, mut input: &[u8]) {
         let mut status = InputStatus::Again;
         while status != InputStatus::Done && self.is_open(id) {
-            let (connection, _) = self.connections.get_mut(&id).expect("it is open");
+            let (connection, _) = self.connections.get_mut(&id).expect("the connection is open");
             let access = Access::Exclusive(&mut self.state);
             status = connection.handle_input(&mut input, access, &mut self.out, NOW);
-            self.hand_over();
+            self.enqueue_output();
         }
     }
 
@@ -147,14 +155,15 @@ impl Node {
         self.connections.get(&id).is_some_and(|(_, queue)| queue.close_reason().is_none())
     }
 
-    fn hang_up(&mut self, id: ConnectionId) {
-        let (connection, mut queue) = self.connections.remove(&id).expect("it was added");
+    fn close(&mut self, id: ConnectionId) {
+        let (connection, mut queue) =
+            self.connections.remove(&id).expect("the connection was added");
         let reason = queue.close(CloseReason::ClientClosed);
         connection.close(&mut self.state, reason, &mut self.out, NOW);
-        self.hand_over();
+        self.enqueue_output();
     }
 
-    fn hand_over(&mut self) {
+    fn enqueue_output(&mut self) {
         while let Some(batch) = self.out.poll_batch() {
             if let Some((_, queue)) = self.connections.get_mut(&batch.destination()) {
                 queue.push(batch, self.out.pool());
@@ -165,7 +174,7 @@ impl Node {
     }
 
     fn take_output(&mut self, id: ConnectionId) -> Vec<u8> {
-        let (_, queue) = self.connections.get_mut(&id).expect("it was added");
+        let (_, queue) = self.connections.get_mut(&id).expect("the connection was added");
         let Some(mut write) = queue.start_write() else { return Vec::new() };
         let output = write.slices().collect::<Vec<_>>().concat();
         write.advance(output.len(), self.out.pool());

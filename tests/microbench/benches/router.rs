@@ -1,4 +1,4 @@
-//! Publishing and subscribing through a router that is shared as the driver shares it.
+//! Publishing and subscribing through a router behind a read-write lock, as in the driver.
 
 use std::thread;
 use std::time::{Duration, Instant};
@@ -13,8 +13,8 @@ use parking_lot::RwLock;
 
 const NOW: Time = Time::UNIX_EPOCH;
 
-/// How many operations one read holds.
-const READ: usize = 1000;
+/// The number of operations in one read.
+const OPS_PER_READ: usize = 1000;
 
 fn main() {
     let mut criterion = Criterion::default().configure_from_args();
@@ -36,13 +36,13 @@ fn publishing(criterion: &mut Criterion) {
         ("100,000 subjects", vec![many_subscriptions(100_000)], &scattered, 1),
     ];
     let mut group = criterion.benchmark_group("publish");
-    group.throughput(Throughput::Elements(READ as u64));
+    group.throughput(Throughput::Elements(OPS_PER_READ as u64));
     for (name, subscribers, input, copies) in workloads {
         let state = new_state();
         subscribers.iter().for_each(|input| Client::connect(&state).feed(input));
         let mut publisher = Client::connect(&state);
         publisher.feed(input);
-        assert_eq!(state.read().router.stats().sent.messages, copies * READ as u64);
+        assert_eq!(state.read().router.stats().sent.messages, copies * OPS_PER_READ as u64);
         group.bench_function(name, |bencher| bencher.iter(|| publisher.feed(input)));
     }
 }
@@ -50,9 +50,9 @@ fn publishing(criterion: &mut Criterion) {
 /// The cost should not depend on how many subscriptions there are.
 fn subscribing(criterion: &mut Criterion) {
     let churn: String =
-        (0..READ).map(|n| format!("SUB inbox.{n}.* {n}\r\nUNSUB {n}\r\n")).collect();
+        (0..OPS_PER_READ).map(|n| format!("SUB inbox.{n}.* {n}\r\nUNSUB {n}\r\n")).collect();
     let mut group = criterion.benchmark_group("SUB and UNSUB");
-    group.throughput(Throughput::Elements(READ as u64));
+    group.throughput(Throughput::Elements(OPS_PER_READ as u64));
     for existing in [10_000, 100_000] {
         let state = new_state();
         Client::connect(&state).feed(&many_subscriptions(existing));
@@ -69,7 +69,7 @@ fn scaling(criterion: &mut Criterion) {
         let state = new_state();
         Client::connect(&state).feed("SUB feed.a 1\r\n");
         let input = messages(|_| "feed.a".into());
-        group.throughput(Throughput::Elements(threads * READ as u64));
+        group.throughput(Throughput::Elements(threads * OPS_PER_READ as u64));
         group.bench_function(threads.to_string(), |bencher| {
             bencher.iter_custom(|reads| in_parallel(&state, threads, &input, reads));
         });
@@ -93,12 +93,15 @@ fn new_state() -> RwLock<ServerState> {
     RwLock::new(ServerState::new(Options::default(), [7; 32], NOW).unwrap())
 }
 
-/// A read of 128-byte messages.
+/// One read's input, of 128-byte messages.
 fn messages(subject: impl Fn(usize) -> String) -> String {
-    (0..READ).map(|number| format!("PUB {} 128\r\n{:128}\r\n", subject(number), "")).collect()
+    (0..OPS_PER_READ)
+        .map(|number| format!("PUB {} 128\r\n{:128}\r\n", subject(number), ""))
+        .collect()
 }
 
-/// Literal subjects, beside 500 wildcards that match none of them.
+/// Subscriptions to `count` literal subjects, and to 500 wildcards that match none of those
+/// subjects.
 fn many_subscriptions(count: usize) -> String {
     let literals = (0..count).map(|n| format!("SUB item.{n} {n}\r\n"));
     literals.chain((0..500).map(|n| format!("SUB other.{n}.> w{n}\r\n"))).collect()
@@ -108,7 +111,7 @@ struct Client<'a> {
     state: &'a RwLock<ServerState>,
     connection: Connection,
     out: Outbox,
-    /// Stands in for the queue of every destination, and for a socket that takes everything.
+    /// Replaces the outbound queue of every destination. Its content is discarded.
     sink: Outbound,
 }
 

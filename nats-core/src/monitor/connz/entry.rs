@@ -1,3 +1,5 @@
+//! The JSON of one connection in `/connz`.
+
 use alloc::string::{String, ToString};
 use alloc::sync::Arc;
 use alloc::vec::Vec;
@@ -5,10 +7,10 @@ use alloc::vec::Vec;
 use data_encoding::HEXLOWER;
 use serde::Serialize;
 
-use super::{ConnzOptions, Row};
+use super::{ConnRow, ConnzOptions};
 use crate::config::Account;
-use crate::monitor::format::{round_trip, uptime};
-use crate::monitor::volume::Volume;
+use crate::monitor::format::{format_rtt, uptime};
+use crate::monitor::traffic::ConnectionTraffic;
 use crate::protocol::json::is_default;
 use crate::router::{ConnectionReport, Principal, SubDetail};
 use crate::transport::{Certificate, TlsSession};
@@ -33,7 +35,7 @@ pub(super) struct ConnInfo {
     idle: String,
     pending_bytes: usize,
     #[serde(flatten)]
-    volume: Volume,
+    traffic: ConnectionTraffic,
     #[serde(skip_serializing_if = "is_default")]
     name: String,
     #[serde(skip_serializing_if = "is_default")]
@@ -41,9 +43,9 @@ pub(super) struct ConnInfo {
     #[serde(skip_serializing_if = "is_default")]
     version: String,
     #[serde(flatten)]
-    tls: Option<Tls>,
+    tls: Option<TlsInfo>,
     #[serde(flatten)]
-    login: Option<Login>,
+    auth: Option<AuthInfo>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     subscriptions_list: Vec<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -51,9 +53,9 @@ pub(super) struct ConnInfo {
 }
 
 impl ConnInfo {
-    pub(super) fn new(row: Row, options: &ConnzOptions, clock: WallClock, now: Time) -> Self {
+    pub(super) fn new(row: ConnRow, options: &ConnzOptions, clock: WallClock, now: Time) -> Self {
         let (reason, age, idle) = (row.reason(), row.uptime(now), row.idle(now));
-        let Row { report, pending, subscriptions, .. } = row;
+        let ConnRow { report, pending, subscriptions, .. } = row;
         let (subjects, details) = match options.subscriptions_detail {
             true => (Vec::new(), subscriptions),
             false => (subscriptions.into_iter().map(|it| it.subject).collect(), Vec::new()),
@@ -68,25 +70,25 @@ impl ConnInfo {
             last_activity: clock.date(report.last_active),
             stop: report.closed.map(|(stop, _)| clock.date(stop)),
             reason,
-            rtt: round_trip(report.rtt.unwrap_or_default()),
+            rtt: format_rtt(report.rtt.unwrap_or_default()),
             uptime: uptime(age),
             idle: uptime(idle),
             pending_bytes: pending,
-            volume: Volume::from(&report),
+            traffic: ConnectionTraffic::from(&report),
             name: report.name().into(),
             lang: report.lang().into(),
             version: report.version().into(),
-            tls: report.tls().map(|session| Tls::new(session, options.auth)),
-            login: options.auth.then(|| Login::new(&report)),
+            tls: report.tls().map(|session| TlsInfo::new(session, options.auth)),
+            auth: options.auth.then(|| AuthInfo::new(&report)),
             subscriptions_list: subjects,
             subscriptions_list_detail: details,
         }
     }
 }
 
-/// What `auth=true` adds.
+/// The fields that `auth=true` adds.
 #[derive(Debug, Serialize)]
-struct Login {
+struct AuthInfo {
     #[serde(skip_serializing_if = "is_default")]
     authorized_user: String,
     #[serde(skip_serializing_if = "is_default")]
@@ -97,7 +99,7 @@ struct Login {
     principal: Option<Arc<Principal>>,
 }
 
-impl Login {
+impl AuthInfo {
     fn new(report: &ConnectionReport) -> Self {
         let account = Some(report.account()).filter(|&name| name != Account::GLOBAL);
         let has_tag = account.is_some() || report.closed.is_none();
@@ -111,7 +113,7 @@ impl Login {
 }
 
 #[derive(Debug, Serialize)]
-struct Tls {
+struct TlsInfo {
     tls_version: String,
     tls_cipher_suite: &'static str,
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -120,7 +122,7 @@ struct Tls {
     tls_first: bool,
 }
 
-impl Tls {
+impl TlsInfo {
     fn new(session: &TlsSession, with_certificates: bool) -> Self {
         let certificates = session.peer_certificates.iter().filter(|_| with_certificates);
         Self {

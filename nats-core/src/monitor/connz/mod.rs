@@ -1,4 +1,4 @@
-//! `/connz`: the connections of clients, open and recently closed.
+//! `/connz`: open and recently closed client connections.
 
 mod entry;
 mod options;
@@ -13,8 +13,8 @@ use serde::Serialize;
 pub(crate) use options::ConnzOptions;
 
 use self::entry::ConnInfo;
-use self::options::{Order, State};
-use super::{Origin, Page, QueryError};
+use self::options::{Comparator, ConnState};
+use super::{Pagination, QueryError, ReportHeader};
 use crate::output::Outbox;
 use crate::router::{ConnectionReport, ListCursor, Router, SubDetail};
 use crate::subject;
@@ -23,25 +23,26 @@ use crate::types::{ConnectionId, Time, WallClock};
 #[derive(Debug, Serialize)]
 pub(crate) struct Connz {
     #[serde(flatten)]
-    origin: Origin,
+    header: ReportHeader,
     num_connections: usize,
     total: usize,
     #[serde(flatten)]
-    page: Page,
+    page: Pagination,
     connections: Vec<ConnInfo>,
 }
 
-/// A connection as it was copied, before any text is made of it.
+/// A connection's data as copied from the router, before formatting.
 #[derive(Debug)]
-struct Row {
+struct ConnRow {
     report: ConnectionReport,
     pending: usize,
     subscriptions: Vec<SubDetail>,
-    /// Whether one of its subscriptions overlaps `filter_subject`, or there is no such filter.
+    /// Whether one of the connection's subscriptions overlaps `filter_subject`. True if that option
+    /// is not set.
     passes_filter: bool,
 }
 
-impl Row {
+impl ConnRow {
     fn end(&self, now: Time) -> Time {
         self.report.closed.map_or(now, |(stop, _)| stop)
     }
@@ -59,25 +60,26 @@ impl Row {
     }
 }
 
-/// The connections that are copied so far.
+/// Collects the connections for a `/connz` report.
 #[derive(Debug)]
-pub(super) struct ConnectionList {
+pub(super) struct ConnzBuilder {
     options: ConnzOptions,
-    order: Order,
-    origin: Origin,
+    order: Comparator,
+    header: ReportHeader,
     clock: WallClock,
     now: Time,
-    /// Three walks, made in this order. One that is over or not needed has no cursor.
+    /// The cursors of three passes, which run in this order. A cursor is `None` if its pass is
+    /// finished or not needed.
     open: Option<ListCursor>,
     subscriptions: Option<ListCursor>,
     closed: Option<ListCursor>,
-    /// A connection that closes during the walks is met twice, and the later copy stays.
-    rows: BTreeMap<ConnectionId, Row>,
-    /// How many are in the state and account asked for, but fail another condition.
-    passed_over: usize,
+    /// A connection that closes between passes is seen twice, and the later copy is kept.
+    rows: BTreeMap<ConnectionId, ConnRow>,
+    /// The number of connections that match the state and account filters, but not another filter.
+    filtered_out: usize,
 }
 
-impl ConnectionList {
+impl ConnzBuilder {
     pub(super) fn new(
         options: ConnzOptions,
         router: &Router,
@@ -86,19 +88,19 @@ impl ConnectionList {
         if options.filter().is_some() && options.acc.is_empty() {
             return Err(QueryError::FilterNeedsAccount);
         }
-        let lists_open = options.state != State::Closed;
+        let lists_open = options.state != ConnState::Closed;
         let needs_subscriptions =
             options.subscriptions || options.subscriptions_detail || options.filter().is_some();
         Ok(Self {
             order: options.order()?,
-            origin: Origin::new(router, now),
+            header: ReportHeader::new(router, now),
             clock: router.clock(),
             now,
             open: lists_open.then(ListCursor::default),
             subscriptions: (lists_open && needs_subscriptions).then(ListCursor::default),
-            closed: (options.state != State::Open).then(ListCursor::default),
+            closed: (options.state != ConnState::Open).then(ListCursor::default),
             rows: BTreeMap::new(),
-            passed_over: 0,
+            filtered_out: 0,
             options,
         })
     }
@@ -123,49 +125,58 @@ impl ConnectionList {
             }
         } else if self.subscriptions.is_some() {
             for subscription in router.next_subscriptions(&mut self.subscriptions) {
-                self.attach(subscription.owner, subscription.pattern, || subscription.into());
+                self.add_subscription(subscription.owner, subscription.pattern, || {
+                    subscription.into()
+                });
             }
         } else {
             for closed in router.next_closed(&mut self.closed) {
                 self.add(closed.report.clone());
                 for detail in &closed.subscriptions {
-                    self.attach(closed.report.id, detail.subject.as_bytes(), || detail.clone());
+                    self.add_subscription(closed.report.id, detail.subject.as_bytes(), || {
+                        detail.clone()
+                    });
                 }
             }
         }
     }
 
     pub(super) fn finish(self) -> Connz {
-        let Self { options, order, origin, clock, now, rows, passed_over, .. } = self;
-        let page = Page::new(options.offset, if options.cid > 0 { 1 } else { options.limit });
-        let total = rows.len() + passed_over;
+        let Self { options, order, header, clock, now, rows, filtered_out, .. } = self;
+        let page = Pagination::new(options.offset, if options.cid > 0 { 1 } else { options.limit });
+        let total = rows.len() + filtered_out;
         let mut rows: Vec<_> = rows.into_values().filter(|row| row.passes_filter).collect();
-        // Stable, so that equals stay in the order of their ids from page to page.
+        // A stable sort, so that equal rows stay in id order across pages.
         rows.sort_by(|a, b| order(a, b, now));
         let connections: Vec<_> =
-            page.of(rows).map(|row| ConnInfo::new(row, &options, clock, now)).collect();
-        Connz { origin, num_connections: connections.len(), total, page, connections }
+            page.select(rows).map(|row| ConnInfo::new(row, &options, clock, now)).collect();
+        Connz { header, num_connections: connections.len(), total, page, connections }
     }
 
-    /// Makes a row of `report`, if it is asked for.
-    fn add(&mut self, report: ConnectionReport) -> Option<&mut Row> {
+    /// Adds a row for `report`, if the connection matches the filters.
+    fn add(&mut self, report: ConnectionReport) -> Option<&mut ConnRow> {
         let ConnzOptions { acc, user, cid, mqtt_client, .. } = &self.options;
-        let allows = |wanted: &String, actual: &str| wanted.is_empty() || wanted == actual;
+        let allows = |filter: &String, actual: &str| filter.is_empty() || filter == actual;
         if !allows(acc, report.account()) {
             return None;
         }
-        let is_picked = [0, report.id.cid()].contains(cid) && allows(user, report.claimed_user());
-        if !is_picked || !mqtt_client.is_empty() {
-            self.passed_over += 1;
+        let is_selected = [0, report.id.cid()].contains(cid) && allows(user, report.claimed_user());
+        if !is_selected || !mqtt_client.is_empty() {
+            self.filtered_out += 1;
             return None;
         }
         let passes_filter = self.options.filter().is_none();
-        let row = Row { report, pending: 0, subscriptions: Vec::new(), passes_filter };
+        let row = ConnRow { report, pending: 0, subscriptions: Vec::new(), passes_filter };
         Some(self.rows.entry(row.report.id).insert_entry(row).into_mut())
     }
 
-    /// Notes a subscription of `owner`, if that has a row.
-    fn attach(&mut self, owner: ConnectionId, pattern: &[u8], detail: impl FnOnce() -> SubDetail) {
+    /// Adds a subscription to the row of `owner`, if there is such a row.
+    fn add_subscription(
+        &mut self,
+        owner: ConnectionId,
+        pattern: &[u8],
+        detail: impl FnOnce() -> SubDetail,
+    ) {
         let Some(row) = self.rows.get_mut(&owner) else {
             return;
         };

@@ -1,9 +1,11 @@
+//! The filters and sort orders of `/connz`.
+
 use alloc::string::String;
 use core::cmp::Ordering;
 
 use serde::Deserialize;
 
-use super::Row;
+use super::ConnRow;
 use crate::monitor::{Parameters, QueryError};
 use crate::types::Time;
 
@@ -17,7 +19,7 @@ pub(crate) struct ConnzOptions {
     pub(super) offset: i64,
     pub(super) limit: i64,
     pub(super) cid: u64,
-    pub(super) state: State,
+    pub(super) state: ConnState,
     pub(super) user: String,
     pub(super) mqtt_client: String,
     pub(crate) acc: String,
@@ -27,14 +29,14 @@ pub(crate) struct ConnzOptions {
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "u8")]
-pub(super) enum State {
+pub(super) enum ConnState {
     #[default]
     Open,
     Closed,
     Any,
 }
 
-impl TryFrom<u8> for State {
+impl TryFrom<u8> for ConnState {
     type Error = &'static str;
 
     fn try_from(number: u8) -> Result<Self, Self::Error> {
@@ -42,11 +44,11 @@ impl TryFrom<u8> for State {
     }
 }
 
-/// Which of two rows comes first in a report that is made at the given time.
-pub(super) type Order = fn(&Row, &Row, Time) -> Ordering;
+/// Compares two rows for sorting. The third argument is the time of the report.
+pub(super) type Comparator = fn(&ConnRow, &ConnRow, Time) -> Ordering;
 
 impl ConnzOptions {
-    pub(in crate::monitor) fn read(url: Parameters<'_>) -> Result<Self, QueryError> {
+    pub(in crate::monitor) fn from_url(url: Parameters<'_>) -> Result<Self, QueryError> {
         let (subscriptions, subscriptions_detail) = url.subs()?;
         Ok(Self {
             sort: url.text("sort").into(),
@@ -57,9 +59,9 @@ impl ConnzOptions {
             limit: url.int("limit")?,
             cid: url.unsigned("cid")?,
             state: match url.text("state").to_ascii_lowercase().as_str() {
-                "" | "open" => State::Open,
-                "closed" => State::Closed,
-                "any" | "all" => State::Any,
+                "" | "open" => ConnState::Open,
+                "closed" => ConnState::Closed,
+                "any" | "all" => ConnState::Any,
                 _ => return Err(QueryError::State(url.text("state").into())),
             },
             user: url.text("user").into(),
@@ -73,7 +75,7 @@ impl ConnzOptions {
         (!matches!(&*self.filter_subject, "" | ">")).then_some(self.filter_subject.as_bytes())
     }
 
-    pub(super) fn order(&self) -> Result<Order, QueryError> {
+    pub(super) fn order(&self) -> Result<Comparator, QueryError> {
         Ok(match self.sort.as_str() {
             "" | "cid" | "start" => |_, _, _| Ordering::Equal,
             "subs" => |a, b, _| b.report.subscriptions.cmp(&a.report.subscriptions),
@@ -86,7 +88,7 @@ impl ConnzOptions {
             "idle" => |a, b, now| b.idle(now).cmp(&a.idle(now)),
             "uptime" => |a, b, now| a.uptime(now).cmp(&b.uptime(now)),
             "rtt" => |a, b, _| b.report.rtt.cmp(&a.report.rtt),
-            "stop" | "reason" if self.state != State::Closed => {
+            "stop" | "reason" if self.state != ConnState::Closed => {
                 return Err(QueryError::SortNeedsClosed(self.sort.clone()));
             }
             "stop" => |a, b, now| b.end(now).cmp(&a.end(now)),

@@ -1,4 +1,4 @@
-//! What a server allocates, and what it keeps.
+//! Counts a server's allocations, and checks for leaks.
 
 mod accounts;
 mod publishing;
@@ -8,23 +8,23 @@ use std::cell::Cell;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-/// How many allocations the threads of servers have made.
+/// The number of allocations made by server threads.
 static SERVER_ALLOCATIONS: AtomicUsize = AtomicUsize::new(0);
 
-/// How many allocations of any thread are not yet freed.
+/// The number of allocations, by any thread, that have not been freed.
 static LIVE_ALLOCATIONS: AtomicUsize = AtomicUsize::new(0);
 
 thread_local! {
     static IS_CLIENT: Cell<bool> = const { Cell::new(false) };
 }
 
-struct Counting;
+struct CountingAllocator;
 
 #[global_allocator]
-static ALLOCATOR: Counting = Counting;
+static ALLOCATOR: CountingAllocator = CountingAllocator;
 
 // SAFETY: both calls go to the system allocator unchanged.
-unsafe impl GlobalAlloc for Counting {
+unsafe impl GlobalAlloc for CountingAllocator {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         SERVER_ALLOCATIONS.fetch_add(usize::from(!IS_CLIENT.get()), SeqCst);
         LIVE_ALLOCATIONS.fetch_add(1, SeqCst);
@@ -37,9 +37,9 @@ unsafe impl GlobalAlloc for Counting {
     }
 }
 
-/// Tests take turns, since the counts are the whole process's.
-fn take_turn() -> MutexGuard<'static, ()> {
-    static TURN: Mutex<()> = Mutex::new(());
+/// Serializes the tests, since the counters are global. Also marks this thread as a client.
+fn lock_tests() -> MutexGuard<'static, ()> {
+    static TEST_LOCK: Mutex<()> = Mutex::new(());
     IS_CLIENT.set(true);
-    TURN.lock().unwrap_or_else(PoisonError::into_inner)
+    TEST_LOCK.lock().unwrap_or_else(PoisonError::into_inner)
 }

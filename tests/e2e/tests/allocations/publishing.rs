@@ -4,19 +4,20 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use natsd_e2e::{Client, Options, Target};
 
-use crate::{SERVER_ALLOCATIONS, take_turn};
+use crate::{SERVER_ALLOCATIONS, lock_tests};
 
 const MESSAGES_PER_ROUND: usize = 500;
 const ROUNDS: usize = 10;
 
-/// What each connection may cost in a round: smol's reactor allocates whenever it wakes a task.
+/// The allocations allowed per connection and round. smol's reactor allocates whenever it wakes a
+/// task.
 const WAKE_UP_ALLOWANCE: usize = 10;
 
 struct Workload {
     name: &'static str,
-    /// What each subscriber subscribes to.
+    /// The `SUB` arguments of each subscriber.
     subscriptions: &'static [&'static str],
-    /// The nth message.
+    /// Builds the nth message.
     message: fn(usize) -> String,
     copies: usize,
 }
@@ -48,7 +49,7 @@ const WORKLOADS: [Workload; 6] = [
 
 #[test]
 fn steady_publishing_allocates_nothing_per_message() {
-    let _turn = take_turn();
+    let _guard = lock_tests();
     for target in [Target::Tokio, Target::Smol, Target::AsyncStd] {
         for workload in WORKLOADS {
             let count = allocations(target, &workload);
@@ -79,7 +80,7 @@ fn allocations(target: Target, workload: &Workload) -> usize {
     };
     let warm = publish();
     assert!(warm > before_connecting, "the allocator does not see the server");
-    // Each of the server's threads fills a pool of its own, so the best of a few runs counts.
+    // Each server thread fills its own buffer pool, so use the lowest count of a few runs.
     let counts = [warm, publish(), publish(), publish()];
     counts.windows(2).map(|pair| pair[1] - pair[0]).min().unwrap()
 }

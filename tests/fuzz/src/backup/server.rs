@@ -1,4 +1,4 @@
-//! JetStream on a real router, with one client and a clock that the caller moves.
+//! JetStream on a real router, with one client and a clock that the caller advances.
 
 use std::mem;
 use std::sync::{Arc, Mutex};
@@ -15,10 +15,10 @@ use serde_json::{Value, json};
 
 use super::disk::MemoryDisk;
 
-/// In January 2027, which is later than the messages of the seeds.
+/// A time in January 2027, later than the message timestamps in the seed inputs.
 const START: Time = Time::from_unix_nanos(1_800_000_000_000_000_000);
 
-/// A server that is still busy after this many steps, with no new input, never rests.
+/// A server that is still busy after this many steps, with no new input, is in an endless loop.
 const MAX_STEPS: usize = 10_000;
 
 const INBOXES: u64 = 1;
@@ -28,19 +28,27 @@ const CHUNKS: u64 = 2;
 struct SharedRouter(Arc<Mutex<Router>>);
 
 impl SharedRouter {
-    fn send(&self, port: &mut InternalClient, mail: &mut SendQueue, out: &mut Outbox, now: Time) {
-        let mut router = self.0.lock().expect("no check goes on after a panic");
-        while port.send(mail, Access::Exclusive(&mut router), out, now) != InputStatus::Done {}
+    fn send(
+        &self,
+        client: &mut InternalClient,
+        send_queue: &mut SendQueue,
+        out: &mut Outbox,
+        now: Time,
+    ) {
+        let mut router = self.0.lock().expect("the lock is not poisoned");
+        while client.send(send_queue, Access::Exclusive(&mut router), out, now) != InputStatus::Done
+        {
+        }
     }
 }
 
 impl RouterView for SharedRouter {
     fn visit(&self, visitor: &mut dyn FnMut(&Router)) {
-        visitor(&self.0.lock().expect("no check goes on after a panic"));
+        visitor(&self.0.lock().expect("the lock is not poisoned"));
     }
 }
 
-/// A message that reached the client.
+/// A message that the client received.
 struct Received {
     subject: Vec<u8>,
     reply: Option<Vec<u8>>,
@@ -50,9 +58,9 @@ struct Received {
 pub(super) struct Server {
     router: SharedRouter,
     jetstream: JetStream,
-    jetstream_port: InternalClient,
-    /// The client is a service too, which spares it a connection.
-    client_port: InternalClient,
+    jetstream_client: InternalClient,
+    /// The test client is an internal client too, so that it needs no `Connection`.
+    test_client: InternalClient,
     out: Outbox,
     now: Time,
     requests: u64,
@@ -68,24 +76,25 @@ impl Server {
         let mut router =
             ServerState::new(options, [0; 32], START).expect("the options are valid").router;
         let mut out = Outbox::new();
-        let [jetstream_port, client_port] =
+        let [jetstream_client, test_client] =
             [(); 2].map(|()| InternalClient::open(&mut router, &mut out, START));
         let router = SharedRouter(Arc::new(Mutex::new(router)));
         let capacity = Capacity { memory: 1 << 32, storage: 1 << 32 };
         let (disk, access) = (Box::new(disk.clone()), Box::new(router.clone()));
         let jetstream = JetStream::open(disk, access, capacity, [1; 32], START);
-        let jetstream = jetstream.expect("a store opens whatever was restored to it");
+        let jetstream = jetstream.expect("the store opens after any restore");
         let mut server = Self {
             router,
             jetstream,
-            jetstream_port,
-            client_port,
+            jetstream_client,
+            test_client,
             out,
             now: START,
             requests: 0,
             received: Vec::new(),
         };
-        server.send(|mail| mail.subscribe(AccountId::GLOBAL, b"_INBOX.*", None, INBOXES));
+        server
+            .send(|send_queue| send_queue.subscribe(AccountId::GLOBAL, b"_INBOX.*", None, INBOXES));
         server
     }
 
@@ -94,25 +103,25 @@ impl Server {
         self.run_until_idle();
     }
 
-    /// The payloads of all the replies.
+    /// Sends a request, and returns the payloads of all replies.
     pub(super) fn request(&mut self, subject: &str, payload: &[u8]) -> Vec<Vec<u8>> {
         self.requests += 1;
         let inbox = format!("_INBOX.{}", self.requests).into_bytes();
         let message = Message::new(subject.as_bytes(), payload).with_reply(&inbox);
-        self.send(|mail| mail.publish(AccountId::GLOBAL, message));
+        self.send(|send_queue| send_queue.publish(AccountId::GLOBAL, message));
         let replies = self.received.extract_if(.., |message| message.subject == inbox);
         replies.map(|message| message.payload).collect()
     }
 
     pub(super) fn call(&mut self, api: &str, body: &Value) -> Value {
         let body = if body.is_null() { String::new() } else { body.to_string() };
-        let reply = only(self.request(&format!("$JS.API.{api}"), body.as_bytes()));
+        let reply = single_reply(self.request(&format!("$JS.API.{api}"), body.as_bytes()));
         let reply: Value = serde_json::from_slice(&reply).expect("a reply is JSON");
         assert_eq!(reply["error"], Value::Null, "{api}");
         reply
     }
 
-    /// Restores the stream `S`, or gives the description of the error.
+    /// Restores the stream `S`. On failure, returns the error's description.
     pub(super) fn restore<'a>(
         &mut self,
         config: &Value,
@@ -120,15 +129,19 @@ impl Server {
     ) -> Result<(), String> {
         let started = self.call("STREAM.RESTORE.S", &json!({"config": config}));
         let subject = started["deliver_subject"].as_str().expect("a restore names its subject");
-        let mut answers = chunks.chain([&[][..]]).map(|chunk| only(self.request(subject, chunk)));
-        let outcome = answers.find(|answer| !answer.is_empty()).expect("a restore has an outcome");
+        let mut replies =
+            chunks.chain([&[][..]]).map(|chunk| single_reply(self.request(subject, chunk)));
+        let outcome = replies.find(|reply| !reply.is_empty()).expect("a restore has an outcome");
         let outcome: Value = serde_json::from_slice(&outcome).expect("an outcome is JSON");
         outcome["error"]["description"].as_str().map_or(Ok(()), |error| Err(error.into()))
     }
 
-    /// The archive of the stream `S`, which is sent to `subject`.
+    /// Takes a snapshot of the stream `S` with the deliver subject `subject`, and returns the
+    /// archive.
     pub(super) fn snapshot(&mut self, subject: &str) -> Vec<u8> {
-        self.send(|mail| mail.subscribe(AccountId::GLOBAL, subject.as_bytes(), None, CHUNKS));
+        self.send(|send_queue| {
+            send_queue.subscribe(AccountId::GLOBAL, subject.as_bytes(), None, CHUNKS)
+        });
         self.call("STREAM.SNAPSHOT.S", &json!({"deliver_subject": subject}));
         let mut archive = Vec::new();
         while !self.received.is_empty() {
@@ -136,7 +149,9 @@ impl Server {
             for chunk in received.into_iter().filter(|it| it.subject == subject.as_bytes()) {
                 archive.extend(chunk.payload);
                 if let Some(reply) = chunk.reply {
-                    self.send(|mail| mail.publish(AccountId::GLOBAL, Message::new(&reply, b"")));
+                    self.send(|send_queue| {
+                        send_queue.publish(AccountId::GLOBAL, Message::new(&reply, b""))
+                    });
                 }
             }
         }
@@ -144,9 +159,9 @@ impl Server {
     }
 
     fn send(&mut self, write: impl FnOnce(&mut SendQueue)) {
-        let mut mail = SendQueue::default();
-        write(&mut mail);
-        self.router.send(&mut self.client_port, &mut mail, &mut self.out, self.now);
+        let mut send_queue = SendQueue::default();
+        write(&mut send_queue);
+        self.router.send(&mut self.test_client, &mut send_queue, &mut self.out, self.now);
         self.run_until_idle();
     }
 
@@ -159,14 +174,14 @@ impl Server {
             }
             self.jetstream.begin(self.now);
             for batch in batches {
-                let is_for_jetstream = batch.destination() == self.jetstream_port.id();
+                let is_for_jetstream = batch.destination() == self.jetstream_client.id();
                 let mut queue = Outbound::for_internal_client();
                 queue.push(batch, self.out.pool());
-                let Some(notices) = queue.start_write() else { continue };
-                for notice in notices.slices().flat_map(InboundIter::new) {
+                let Some(input) = queue.start_write() else { continue };
+                for inbound in input.slices().flat_map(InboundIter::new) {
                     if is_for_jetstream {
-                        self.jetstream.handle_inbound(notice);
-                    } else if let Inbound::Message { message, .. } = notice {
+                        self.jetstream.handle_inbound(inbound);
+                    } else if let Inbound::Message { message, .. } = inbound {
                         self.received.push(Received {
                             subject: message.subject.into(),
                             reply: message.reply.map(Vec::from),
@@ -175,17 +190,17 @@ impl Server {
                     }
                 }
             }
-            let mail = self.jetstream.commit();
-            self.router.send(&mut self.jetstream_port, mail, &mut self.out, self.now);
+            let send_queue = self.jetstream.commit();
+            self.router.send(&mut self.jetstream_client, send_queue, &mut self.out, self.now);
             self.jetstream.maintain();
             while self.jetstream.poll_event().is_some() {}
         }
-        panic!("JetStream never comes to rest");
+        panic!("JetStream never becomes idle");
     }
 }
 
 #[track_caller]
-fn only(replies: Vec<Vec<u8>>) -> Vec<u8> {
+fn single_reply(replies: Vec<Vec<u8>>) -> Vec<u8> {
     let [reply] = replies.try_into().expect("a request has one reply");
     reply
 }

@@ -2,9 +2,9 @@ use serde::Serialize;
 
 use crate::router::ConnectionReport;
 
-/// What has passed through a client, route or leaf connection, as each of their lists shows it.
+/// The counters that `/connz`, `/routez` and `/leafz` show for each connection.
 #[derive(Debug, Serialize)]
-pub(super) struct Volume {
+pub(super) struct ConnectionTraffic {
     in_msgs: u64,
     out_msgs: u64,
     in_bytes: u64,
@@ -12,7 +12,7 @@ pub(super) struct Volume {
     subscriptions: usize,
 }
 
-impl From<&ConnectionReport> for Volume {
+impl From<&ConnectionReport> for ConnectionTraffic {
     fn from(&ConnectionReport { received, sent, subscriptions, .. }: &ConnectionReport) -> Self {
         Self {
             in_msgs: received.messages,

@@ -7,12 +7,12 @@ use crate::shared::Shared;
 
 /// One timer for all of a connection's deadlines.
 ///
-/// Deadlines move later with every read, so the timer is set again only for an earlier one, and
-/// otherwise rings early.
+/// Deadlines move later with every read, so the timer is reset only for an earlier deadline, and
+/// otherwise fires early.
 #[derive(Default)]
-pub(super) struct Alarm(Option<(Time, BoxFuture<()>)>);
+pub(super) struct DeadlineTimer(Option<(Time, BoxFuture<()>)>);
 
-impl Alarm {
+impl DeadlineTimer {
     /// Ready at `deadline` or before.
     pub(super) fn poll(
         &mut self,

@@ -1,0 +1,45 @@
+//! The data that the driver supplies for reports.
+
+use alloc::collections::BTreeMap;
+use alloc::string::String;
+
+use super::JetStreamReport;
+use crate::types::Time;
+
+/// Statistics that the core cannot measure, and that the driver supplies.
+#[derive(Debug, Clone, Default, PartialEq)]
+#[non_exhaustive]
+pub struct RuntimeStats {
+    /// The resident memory of the process, in bytes.
+    pub memory: u64,
+    /// Recent CPU usage, in percent of one core.
+    pub cpu: f64,
+    /// The CPU time that the process has used, in seconds.
+    pub cpu_seconds: f64,
+    /// The number of cores available to the process.
+    pub cores: usize,
+    /// The number of times that a publisher was paused for a congested subscriber.
+    pub stalls: u64,
+    /// The number of requests for each monitoring page.
+    pub http_requests: BTreeMap<&'static str, u64>,
+    /// The expiry times of the certificates in use.
+    pub cert_expiry: CertExpiry,
+    /// JetStream's report, if JetStream is running and was queried.
+    pub(crate) jetstream: Option<JetStreamReport>,
+    /// The error that keeps JetStream from writing to file streams, if any.
+    pub jetstream_fault: Option<String>,
+}
+
+/// The expiry time of each listener's first certificate.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct CertExpiry {
+    /// For the client listener.
+    pub client: Option<Time>,
+    /// For the WebSocket listener.
+    pub websocket: Option<Time>,
+    /// For the route listener.
+    pub route: Option<Time>,
+    /// For the leaf node listener.
+    pub leaf: Option<Time>,
+}

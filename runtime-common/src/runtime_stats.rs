@@ -1,0 +1,107 @@
+//! Collects the driver's statistics for monitoring reports.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::thread;
+use std::time::Duration;
+
+use cpu_time::ProcessTime;
+use nats_core::Time;
+use nats_core::parts::{Query, Report, ReportBuilder, RuntimeStats};
+use parking_lot::Mutex;
+
+use crate::shared::Shared;
+
+/// The shortest interval over which CPU usage is averaged.
+const CPU_WINDOW: Duration = Duration::from_millis(500);
+
+/// The driver's counters. CPU and memory usage are measured only when a report needs them.
+#[derive(Debug)]
+pub(crate) struct DriverCounters {
+    stalls: AtomicU64,
+    pub(crate) http_requests: Mutex<BTreeMap<&'static str, u64>>,
+    cpu: Mutex<CpuSample>,
+    cores: OnceLock<usize>,
+}
+
+#[derive(Debug)]
+struct CpuSample {
+    at: Time,
+    used: Duration,
+    /// The CPU usage between the previous sample and this one.
+    percent: f64,
+}
+
+impl DriverCounters {
+    pub(crate) fn new(now: Time) -> Self {
+        Self {
+            stalls: AtomicU64::new(0),
+            http_requests: Mutex::default(),
+            cpu: Mutex::new(CpuSample { at: now, used: cpu_time(), percent: 0.0 }),
+            cores: OnceLock::new(),
+        }
+    }
+
+    /// Counts one pause of a publisher for a congested subscriber.
+    pub(crate) fn count_stall(&self) {
+        self.stalls.fetch_add(1, Relaxed);
+    }
+
+    fn cpu_percent(&self, used: Duration, now: Time) -> f64 {
+        let mut last = self.cpu.lock();
+        if now - last.at >= CPU_WINDOW {
+            let share = used.saturating_sub(last.used).div_duration_f64(now - last.at);
+            *last = CpuSample { at: now, used, percent: (share * 1000.0).round() / 10.0 };
+        }
+        last.percent
+    }
+}
+
+fn cpu_time() -> Duration {
+    ProcessTime::try_now().map_or(Duration::ZERO, |time| time.as_duration())
+}
+
+impl Shared {
+    /// Runs `work` on a blocking thread, with current statistics. They include JetStream's only if
+    /// there is a `query`.
+    pub(crate) async fn with_runtime_stats<T: Send + 'static>(
+        self: &Arc<Self>,
+        query: Option<Query>,
+        work: impl FnOnce(&Self, RuntimeStats) -> T + Send + 'static,
+    ) -> T {
+        let jetstream = match query {
+            Some(query) => crate::jetstream::report(self, query).await,
+            None => None,
+        };
+        let shared = self.clone();
+        self.blocking(move || work(&shared, shared.measure(jetstream.unwrap_or_default()))).await
+    }
+
+    /// Adds the process and driver statistics to those from JetStream.
+    fn measure(&self, mut runtime_stats: RuntimeStats) -> RuntimeStats {
+        let (counters, used) = (&self.counters, cpu_time());
+        runtime_stats.memory = memory_stats::memory_stats().map_or(0, |it| it.physical_mem as u64);
+        runtime_stats.cpu = counters.cpu_percent(used, self.now());
+        runtime_stats.cpu_seconds = used.as_secs_f64();
+        runtime_stats.cores =
+            *counters.cores.get_or_init(|| thread::available_parallelism().map_or(1, Into::into));
+        runtime_stats.cert_expiry = self.transports.cert_expiry();
+        runtime_stats.stalls = counters.stalls.load(Relaxed);
+        runtime_stats.jetstream_fault = self.jetstream.fault();
+        runtime_stats.http_requests = counters.http_requests.lock().clone();
+        runtime_stats
+    }
+
+    /// Runs `builder` to completion. This is slow on a busy server, so call it on a blocking
+    /// thread.
+    pub(crate) fn finish_report(&self, mut builder: ReportBuilder) -> Report {
+        while !builder.is_complete() {
+            self.read(|state, out, now| {
+                let pending = |id| state.connections.get(id).update(|queue| queue.pending());
+                builder.advance(&state.server.router, pending, out, now);
+            });
+        }
+        builder.finish()
+    }
+}

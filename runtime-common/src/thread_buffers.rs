@@ -1,0 +1,129 @@
+//! Buffers that are kept per thread, so that an idle connection holds none.
+
+use std::cell::Cell;
+use std::sync::Arc;
+
+use nats_core::parts::{Access, InputStatus, Outbox, ServerState};
+use nats_core::{Event, Level, Time};
+
+use crate::connection_handle::{ConnectionHandle, ConnectionTable};
+use crate::shared::{LockedState, Shared};
+
+thread_local! {
+    static BUFFERS: Cell<Option<Box<ThreadBuffers>>> = const { Cell::new(None) };
+}
+
+#[derive(Default)]
+pub(crate) struct ThreadBuffers {
+    pub(crate) read_buffer: Vec<u8>,
+    pub(crate) flusher: Flusher,
+}
+
+impl ThreadBuffers {
+    /// Runs `work` with this thread's buffers. A nested call, for example from a logger, gets new
+    /// buffers.
+    pub(crate) fn with<T>(work: impl FnOnce(&mut Self) -> T) -> T {
+        let mut buffers = BUFFERS.try_with(Cell::take).ok().flatten().unwrap_or_default();
+        let result = work(&mut buffers);
+        buffers.flusher.congested.clear();
+        // This fails only while the thread is exiting.
+        let _ = BUFFERS.try_with(|slot| slot.set(Some(buffers)));
+        result
+    }
+}
+
+/// Moves the core's output to the sockets: into the outbound queues while the state lock is held,
+/// and from the queues to the sockets after it is released.
+#[derive(Default)]
+pub(crate) struct Flusher {
+    pub(crate) out: Outbox,
+    /// The connections with new output that no other thread is about to write.
+    unwritten: Vec<Arc<ConnectionHandle>>,
+    /// The congested connections, which the publisher should wait for.
+    pub(crate) congested: Vec<Arc<ConnectionHandle>>,
+}
+
+impl Flusher {
+    pub(crate) fn with_read_lock<T>(
+        &mut self,
+        shared: &Shared,
+        call: impl FnOnce(&LockedState, &mut Outbox) -> T,
+    ) -> T {
+        let state = shared.state.read();
+        let result = call(&state, &mut self.out);
+        self.enqueue_output(&state.connections);
+        result
+    }
+
+    pub(crate) fn with_write_lock<T>(
+        &mut self,
+        shared: &Shared,
+        call: impl FnOnce(&mut LockedState, &mut Outbox) -> T,
+    ) -> T {
+        let mut state = shared.state.write();
+        let result = call(&mut state, &mut self.out);
+        self.enqueue_output(&state.connections);
+        result
+    }
+
+    /// Runs `call` under the read lock, and again under the write lock if it needs that. Then
+    /// writes its output.
+    pub(crate) fn step(
+        &mut self,
+        shared: &Shared,
+        now: Time,
+        mut call: impl FnMut(Access<'_, ServerState>, &mut Outbox) -> InputStatus,
+    ) -> InputStatus {
+        let mut status =
+            self.with_read_lock(shared, |state, out| call(Access::Shared(&state.server), out));
+        if status == InputStatus::Exclusive {
+            status = self.with_write_lock(shared, |state, out| {
+                call(Access::Exclusive(&mut state.server), out)
+            });
+        }
+        self.flush(now);
+        status
+    }
+
+    /// Writes to the sockets, and logs the events. The state lock must not be held.
+    pub(crate) fn flush(&mut self, now: Time) {
+        for handle in self.unwritten.drain(..) {
+            handle.write(self.out.pool(), now);
+        }
+        while let Some(event) = self.out.poll_event() {
+            log_event(event);
+        }
+    }
+
+    fn enqueue_output(&mut self, connections: &ConnectionTable) {
+        while let Some(batch) = self.out.poll_batch() {
+            let handle = connections.get(batch.destination());
+            let queued = handle.push(batch, self.out.pool());
+            if queued.needs_writer {
+                self.unwritten.push(handle.clone());
+            }
+            if queued.congested {
+                self.congested.push(handle.clone());
+            }
+        }
+        while let Some((id, signals)) = self.out.poll_signals() {
+            connections.get(id).signal(signals);
+        }
+    }
+}
+
+pub(crate) fn log_event(event: Event) {
+    if let Event::Log { level, line, .. } = event {
+        log::log!(target: "natsd", log_level(level), "{line}");
+    }
+}
+
+fn log_level(level: Level) -> log::Level {
+    match level {
+        Level::Error => log::Level::Error,
+        Level::Warn => log::Level::Warn,
+        Level::Info => log::Level::Info,
+        Level::Debug => log::Level::Debug,
+        Level::Trace => log::Level::Trace,
+    }
+}
