@@ -9,10 +9,14 @@ pub(crate) const REQUEST_INFO: &str = "Nats-Request-Info";
 
 const VERSION: &[u8] = b"NATS/1.0";
 
-/// The non-empty lines of `block`, without line endings.
+/// The lines of `block`, without line endings. The first is the version line, even if it is blank.
 fn lines(block: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let lines = block.split(|&byte| byte == b'\n');
-    lines.map(|line| line.strip_suffix(b"\r").unwrap_or(line)).filter(|line| !line.is_empty())
+    block.split(|&byte| byte == b'\n').map(|mut line| {
+        while let [rest @ .., b'\r'] = line {
+            line = rest;
+        }
+        line
+    })
 }
 
 fn field(line: &[u8]) -> Option<(&[u8], &[u8])> {
@@ -69,10 +73,13 @@ impl<'a> Builder<'a> {
         block: &[u8],
         is_kept: impl Fn(&[u8]) -> bool,
     ) -> Self {
-        let is_dropped = |line: &[u8]| field(line).is_some_and(|(key, _)| !is_kept(key));
+        // A client could take a blank line for the end of the block, and miss the added fields.
+        let is_blank = |line: &[u8]| line.trim_ascii().is_empty();
+        let is_dropped =
+            |line: &[u8]| is_blank(line) || !is_kept(field(line).map_or(line, |(key, _)| key));
         buffer.clear();
         let mut lines = lines(block);
-        let first = lines.next().unwrap_or(VERSION);
+        let first = lines.next().filter(|line| !is_blank(line)).unwrap_or(VERSION);
         for line in [first].into_iter().chain(lines.filter(|line| !is_dropped(line))) {
             buffer.extend_from_slice(line);
             buffer.extend_from_slice(b"\r\n");
@@ -123,6 +130,23 @@ mod tests {
     fn a_field_is_found_by_its_whole_name_and_first_value() {
         assert_eq!(get(BLOCK, "A"), Some(&b"1"[..]));
         assert_eq!((get(BLOCK, "a"), get(BLOCK, "B"), get(b"", "A")), (None, None, None));
+    }
+
+    #[test]
+    fn blank_first_line_counts_as_the_version_line() {
+        let block = b"\r\nA: 1\r\nB: 2\r\n\r\n";
+        assert_eq!(get(block, "A"), Some(&b"1"[..]));
+        assert_eq!(
+            Builder::without(&mut Vec::new(), block, &["A"]).finish(),
+            b"NATS/1.0\r\nB: 2\r\n\r\n"
+        );
+    }
+
+    #[test]
+    fn builder_drops_blank_lines_stray_carriage_returns_and_a_bare_name() {
+        let (buffer, block) = (&mut Vec::new(), b"NATS/1.0\r\n \r\nA\r\nB: 2\r\r\n\r\n");
+        let block = Builder::without(buffer, block, &["A"]).add("A", 1).finish();
+        assert_eq!(block, b"NATS/1.0\r\nB: 2\r\nA: 1\r\n\r\n");
     }
 
     #[test]
