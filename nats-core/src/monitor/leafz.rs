@@ -34,7 +34,7 @@ pub(crate) struct Leafz {
     header: ReportHeader,
     leafnodes: usize,
     /// Sorted by connection id.
-    leafs: Vec<LeafInfo>,
+    leafs: Vec<LeafEntry>,
     /// The position in the subscription listing. `None` once the listing is complete.
     #[serde(skip)]
     cursor: Option<ListCursor>,
@@ -47,7 +47,7 @@ impl Leafz {
             options.account.is_empty() || options.account == router.account_name(peer.account)
         };
         let selected = state.cluster.leaf_links(router).filter(is_selected);
-        let leafs: Vec<_> = selected.map(|peer| LeafInfo::new(peer, router)).collect();
+        let leafs: Vec<_> = selected.map(|peer| LeafEntry::new(peer, router)).collect();
         Self {
             header,
             leafnodes: leafs.len(),
@@ -71,7 +71,7 @@ impl Leafz {
 }
 
 #[derive(Debug, Serialize)]
-struct LeafInfo {
+struct LeafEntry {
     id: u64,
     name: String,
     /// Whether this server is the leaf.
@@ -90,13 +90,16 @@ struct LeafInfo {
     compression: &'static str,
 }
 
-impl LeafInfo {
+impl LeafEntry {
     fn new(peer: &Peer, router: &Router) -> Self {
         let (report, remote) = (router.report(peer), peer.remote.as_deref());
         Self {
             id: peer.id.cid(),
             name: report.name().into(),
-            is_spoke: remote.is_some_and(|remote| matches!(remote.relation, Relation::Hub)),
+            is_spoke: remote.is_some_and(|remote| match remote.relation {
+                Relation::Hub => true,
+                Relation::Leaf | Relation::Route => false,
+            }),
             is_isolated: remote.is_some_and(|remote| remote.isolated),
             account: report.account().into(),
             ip: report.host(),

@@ -146,7 +146,10 @@ impl Verbs {
         Self(0).and(&[Verb::Ping, Verb::Pong, Verb::Ok, Verb::Connect, Verb::Info]);
 
     pub(crate) fn from_link(dialect: Dialect) -> Self {
-        if dialect == Dialect::Leaf { Self::FROM_LEAF } else { Self::FROM_ROUTE }
+        match dialect {
+            Dialect::Leaf => Self::FROM_LEAF,
+            Dialect::Route | Dialect::OldRoute => Self::FROM_ROUTE,
+        }
     }
 
     const fn and(self, verbs: &[Verb]) -> Self {

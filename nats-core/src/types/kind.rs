@@ -1,7 +1,8 @@
 //! The kinds of connection, and the table of what each may do.
 //!
-//! To add a kind, add a variant and its [`KindRules`]. No rule has a default and every match on a
-//! kind is exhaustive, so the compiler then lists the other decisions to make.
+//! To add a kind, such as a gateway, add a variant and its [`KindRules`]. No rule has a default and
+//! every match on a kind is exhaustive, so the compiler then lists the decisions to make. See
+//! "Kinds of connection" in `docs/architecture.md` for the steps that the compiler does not list.
 
 /// The kind of a connection. `Kind` has no `PartialEq`, since a comparison with one kind would put
 /// every later kind in the `else` branch unnoticed.
@@ -15,7 +16,8 @@ pub(crate) enum Kind {
 }
 
 /// The kind of a connection to another server. A driver must know how to set up each kind.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+/// `LinkKind` has no `PartialEq`, so that every decision is an exhaustive match.
+#[derive(Debug, Clone, Copy)]
 pub enum LinkKind {
     /// Joins two members of a cluster.
     Route,

@@ -1,6 +1,7 @@
 //! Fuzzes the input of a route or leaf connection, starting with the handshake.
 
 use std::collections::BTreeMap;
+use std::mem::discriminant;
 use std::net::{Ipv4Addr, SocketAddr};
 
 use nats_core::parts::{
@@ -73,7 +74,8 @@ fn run<'a>(
         node.take_output(id);
     }
 
-    let dial = node.dials.iter().find(|dial| is_dialled && dial.kind == kind).cloned();
+    let is_of_kind = |dial: &Dial| discriminant(&dial.kind) == discriminant(&kind);
+    let dial = node.dials.iter().find(|dial| is_dialled && is_of_kind(dial)).cloned();
     assert_eq!(dial.is_some(), is_dialled);
     let link = node.link(kind, dial.as_ref());
     chunks.for_each(|chunk| node.send(link, chunk));
