@@ -17,10 +17,10 @@ pub(super) enum Check {
 
 /// The result of a [`Computation`], which only the server can read.
 #[derive(Debug, Clone)]
-pub struct Computed(CheckResult);
+pub struct Computed(AuthCheckResult);
 
 #[derive(Debug, Clone)]
-enum CheckResult {
+enum AuthCheckResult {
     Password { hash: Secret, matches: bool },
     Signatures(SignatureResult),
 }
@@ -30,9 +30,9 @@ impl Computation {
     pub fn run(self) -> Outcome {
         Outcome::Computed(Computed(match self.0 {
             Check::Password(check) => {
-                CheckResult::Password { matches: check.run(), hash: check.hash }
+                AuthCheckResult::Password { matches: check.run(), hash: check.hash }
             }
-            Check::Signatures(check) => CheckResult::Signatures(check.run()),
+            Check::Signatures(check) => AuthCheckResult::Signatures(check.run()),
         }))
     }
 }
@@ -40,8 +40,10 @@ impl Computation {
 impl Login {
     pub(super) fn record_result(&mut self, computed: Computed) {
         match computed.0 {
-            CheckResult::Password { hash, matches } => self.password_result = Some((hash, matches)),
-            CheckResult::Signatures(result) => self.record_signatures(result),
+            AuthCheckResult::Password { hash, matches } => {
+                self.password_result = Some((hash, matches))
+            }
+            AuthCheckResult::Signatures(result) => self.record_signatures(result),
         }
     }
 }

@@ -77,9 +77,9 @@ impl Cluster {
     }
 
     pub(super) fn validate(&self) -> Result<(), ConfigError> {
-        let refuse = |why: &str| ConfigError::new(why).within("cluster");
+        let refuse = |reason: &str| ConfigError::new(reason).within("cluster");
         self.check().map_err(refuse)?;
-        self.permissions.iter().try_for_each(Permissions::check).map_err(|why| refuse(&why))
+        self.permissions.iter().try_for_each(Permissions::check).map_err(|reason| refuse(&reason))
     }
 
     fn check(&self) -> CheckResult {

@@ -262,7 +262,7 @@ impl Options {
     }
 
     pub(super) fn validate_leafnodes(&self) -> Result<(), ConfigError> {
-        let within = |key| move |why: String| ConfigError::new(why).within(key);
+        let within = |key| move |reason: String| ConfigError::new(reason).within(key);
         self.leafnodes.check().map_err(within("leafnodes"))?;
         let Leafnodes { authorization, remotes, .. } = &self.leafnodes;
         // In operator mode every leaf needs credentials, so the default account is unused.
@@ -281,8 +281,9 @@ impl Options {
 
     fn check_local_account(&self, name: &str) -> Result<(), String> {
         if self.trust.is_operator_mode() {
-            let why = "operator mode requires account nkeys: name each account by its public key";
-            return Ok(require(KeyKind::Account.is_public_key(name), why)?);
+            let reason =
+                "operator mode requires account nkeys: name each account by its public key";
+            return Ok(require(KeyKind::Account.is_public_key(name), reason)?);
         }
         let has_default_system = self.system_account.is_none() && !self.no_system_account;
         let exists = name == Account::GLOBAL

@@ -1,4 +1,4 @@
-//! The `Origin` header check for WebSocket connections.
+//! The `WebOrigin` header check for WebSocket connections.
 
 use alloc::string::String;
 
@@ -12,21 +12,21 @@ pub fn check_origin(settings: &WebSocket, origin: &str, host: &str) -> Result<()
     if !same_origin && allowed_origins.is_empty() {
         return Ok(());
     }
-    let origin = Some(Origin::parse(origin).ok_or("not an http or https origin")?);
-    require(!same_origin || origin == Origin::new(tls.is_some(), host), "not same origin")?;
-    let listed = allowed_origins.iter().any(|allowed| Origin::parse(allowed) == origin);
+    let origin = Some(WebOrigin::parse(origin).ok_or("not an http or https origin")?);
+    require(!same_origin || origin == WebOrigin::new(tls.is_some(), host), "not same origin")?;
+    let listed = allowed_origins.iter().any(|allowed| WebOrigin::parse(allowed) == origin);
     require(listed || allowed_origins.is_empty(), "not in the allowed list")
 }
 
 /// A web origin, normalized for comparison.
 #[derive(PartialEq)]
-struct Origin {
+struct WebOrigin {
     secure: bool,
     host: String,
     port: u16,
 }
 
-impl Origin {
+impl WebOrigin {
     fn parse(url: &str) -> Option<Self> {
         let (scheme, rest) = url.split_once("://")?;
         let secure = scheme.eq_ignore_ascii_case("https");
@@ -45,7 +45,7 @@ impl Origin {
 
 pub(super) fn check_allowed_origin(origin: &str) -> CheckResult {
     require(
-        Origin::parse(origin).is_some(),
+        WebOrigin::parse(origin).is_some(),
         "allowed origins must be absolute URLs with http or https scheme",
     )
 }

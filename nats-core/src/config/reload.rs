@@ -27,13 +27,13 @@ impl Reload {
         let mut reload = Self { options: running.clone(), changes: Vec::new() };
         let mut accounted_for = before.clone();
         for setting in SETTINGS.iter().filter(|setting| (setting.differs)(before, after)) {
-            let Some(Live { copy, show }) = setting.live else {
+            let Some(Reloadable { copy, log_value }) = setting.reloadable else {
                 return Err(ConfigError::new(NEEDS_RESTART).within(setting.key));
             };
             copy(&mut reload.options, after);
             copy(&mut accounted_for, after);
-            reload.changes.push(match show {
-                Some(show) => format!("{} = {}", setting.key, show(after)),
+            reload.changes.push(match log_value {
+                Some(log_value) => format!("{} = {}", setting.key, log_value(after)),
                 None => setting.key.into(),
             });
         }
@@ -54,13 +54,13 @@ const NEEDS_RESTART: &str = "cannot change without a restart";
 struct Setting {
     key: &'static str,
     differs: fn(&Options, &Options) -> bool,
-    live: Option<Live>,
+    reloadable: Option<Reloadable>,
 }
 
 #[derive(Clone, Copy)]
-struct Live {
+struct Reloadable {
     copy: fn(&mut Options, &Options),
-    show: Option<fn(&Options) -> String>,
+    log_value: Option<fn(&Options) -> String>,
 }
 
 /// A setting that needs a restart, given as a field path or as an expression.
@@ -71,7 +71,7 @@ macro_rules! fixed {
             differs: |a, b| {
                 ({ let $options = a; $part }) != ({ let $options = b; $part })
             },
-            live: None,
+            reloadable: None,
         }
     };
     ($key:literal, $($field:ident).+) => {
@@ -80,15 +80,15 @@ macro_rules! fixed {
 }
 
 /// A reloadable setting whose value is not logged, because it is secret or large.
-macro_rules! live_unlogged {
+macro_rules! reloadable_unlogged {
     ($key:literal, $($field:ident).+) => {
-        live_unlogged!($key, $($field).+, None)
+        reloadable_unlogged!($key, $($field).+, None)
     };
-    ($key:literal, $($field:ident).+, $show:expr) => {
+    ($key:literal, $($field:ident).+, $log_value:expr) => {
         Setting {
-            live: Some(Live {
+            reloadable: Some(Reloadable {
                 copy: |to, from| to.$($field).+.clone_from(&from.$($field).+),
-                show: $show,
+                log_value: $log_value,
             }),
             ..fixed!($key, $($field).+)
         }
@@ -96,9 +96,9 @@ macro_rules! live_unlogged {
 }
 
 /// A reloadable setting whose new value is logged.
-macro_rules! live {
+macro_rules! reloadable {
     ($key:literal, $($field:ident).+) => {
-        live_unlogged!($key, $($field).+, Some(|options| options.$($field).+.show()))
+        reloadable_unlogged!($key, $($field).+, Some(|options| options.$($field).+.log_value()))
     };
 }
 
@@ -109,112 +109,112 @@ const SETTINGS: &[Setting] = &[
     fixed!("port", port),
     fixed!("server_name", server_name),
     fixed!("no_header_support", headers),
-    live!("client_advertise", client_advertise),
-    live!("max_payload", max_payload),
-    live!("max_control_line", max_control_line),
-    live!("max_connections", max_connections),
-    live!("max_subscriptions", max_subscriptions),
-    live!("max_subscription_tokens", max_subscription_tokens),
-    live!("max_pending", max_pending),
-    live!("write_deadline", write_deadline),
-    live!("ping_interval", ping_interval),
-    live!("ping_max", ping_max),
-    live_unlogged!("tls", tls),
-    live!("allow_non_tls", allow_non_tls),
-    live!("proxy_protocol", proxy_protocol),
+    reloadable!("client_advertise", client_advertise),
+    reloadable!("max_payload", max_payload),
+    reloadable!("max_control_line", max_control_line),
+    reloadable!("max_connections", max_connections),
+    reloadable!("max_subscriptions", max_subscriptions),
+    reloadable!("max_subscription_tokens", max_subscription_tokens),
+    reloadable!("max_pending", max_pending),
+    reloadable!("write_deadline", write_deadline),
+    reloadable!("ping_interval", ping_interval),
+    reloadable!("ping_max", ping_max),
+    reloadable_unlogged!("tls", tls),
+    reloadable!("allow_non_tls", allow_non_tls),
+    reloadable!("proxy_protocol", proxy_protocol),
     fixed!("unix_socket", unix_socket),
     fixed!("unix_socket_mode", unix_socket_mode),
     fixed!("websocket.listen", |options| options.websocket.as_ref().map(WebSocket::endpoint)),
     Setting {
-        live: Some(Live { copy: copy_websocket, show: None }),
+        reloadable: Some(Reloadable { copy: copy_websocket, log_value: None }),
         ..fixed!("websocket", websocket)
     },
-    live_unlogged!("authorization", authorization),
-    live_unlogged!("accounts", accounts),
-    live_unlogged!("mappings", mappings),
-    live!("no_auth_user", no_auth_user),
+    reloadable_unlogged!("authorization", authorization),
+    reloadable_unlogged!("accounts", accounts),
+    reloadable_unlogged!("mappings", mappings),
+    reloadable!("no_auth_user", no_auth_user),
     fixed!("system_account", system_account),
     fixed!("no_system_account", no_system_account),
     fixed!("operator", trust.operators),
     fixed!("trusted_keys", trust.keys),
     fixed!("resolver", trust.resolver),
-    live_unlogged!("resolver_preload", trust.preload),
-    live_unlogged!("resolver_pinned_accounts", trust.pinned_accounts),
-    live_unlogged!("default_sentinel", trust.default_sentinel),
+    reloadable_unlogged!("resolver_preload", trust.preload),
+    reloadable_unlogged!("resolver_pinned_accounts", trust.pinned_accounts),
+    reloadable_unlogged!("default_sentinel", trust.default_sentinel),
     fixed!("jetstream", jetstream.enabled),
     fixed!("jetstream.store_dir", jetstream.store_dir),
     fixed!("jetstream.domain", jetstream.domain),
     fixed!("feature_flags.js_ack_fc_v2", jetstream.ack_subjects_v2),
-    live!("jetstream.max_memory_store", jetstream.max_memory),
-    live!("jetstream.max_file_store", jetstream.max_storage),
-    live!("jetstream.sync_interval", jetstream.sync_interval),
-    live!("jetstream.strict", jetstream.strict),
-    live!("jetstream.limits.max_ack_pending", jetstream.max_ack_pending),
-    live!("jetstream.limits.max_request_batch", jetstream.max_request_batch),
-    live!("jetstream.limits.default_max_consumers", jetstream.default_max_consumers),
-    live!("jetstream.limits.max_ha_assets", jetstream.max_ha_assets),
-    live!("jetstream.limits.duplicate_window", jetstream.max_duplicate_window),
-    live!("jetstream.limits.batch.max_msgs", jetstream.max_batch_messages),
-    live!("jetstream.limits.batch.max_inflight_total", jetstream.max_batches),
-    live!("jetstream.limits.batch.max_inflight_per_stream", jetstream.max_batches_per_stream),
-    live!("jetstream.limits.batch.timeout", jetstream.batch_timeout),
+    reloadable!("jetstream.max_memory_store", jetstream.max_memory),
+    reloadable!("jetstream.max_file_store", jetstream.max_storage),
+    reloadable!("jetstream.sync_interval", jetstream.sync_interval),
+    reloadable!("jetstream.strict", jetstream.strict),
+    reloadable!("jetstream.limits.max_ack_pending", jetstream.max_ack_pending),
+    reloadable!("jetstream.limits.max_request_batch", jetstream.max_request_batch),
+    reloadable!("jetstream.limits.default_max_consumers", jetstream.default_max_consumers),
+    reloadable!("jetstream.limits.max_ha_assets", jetstream.max_ha_assets),
+    reloadable!("jetstream.limits.duplicate_window", jetstream.max_duplicate_window),
+    reloadable!("jetstream.limits.batch.max_msgs", jetstream.max_batch_messages),
+    reloadable!("jetstream.limits.batch.max_inflight_total", jetstream.max_batches),
+    reloadable!("jetstream.limits.batch.max_inflight_per_stream", jetstream.max_batches_per_stream),
+    reloadable!("jetstream.limits.batch.timeout", jetstream.batch_timeout),
     fixed!("cluster.name", cluster.name),
     fixed!("cluster.host", cluster.host),
     fixed!("cluster.port", cluster.port),
-    live!("cluster.advertise", cluster.advertise),
-    live!("cluster.no_advertise", cluster.no_advertise),
-    live_unlogged!("cluster.routes", cluster.routes),
-    live_unlogged!("cluster.authorization.user", cluster.user),
-    live_unlogged!("cluster.authorization.password", cluster.password),
-    live!("cluster.authorization.timeout", cluster.auth_timeout),
-    live_unlogged!("cluster.tls", cluster.tls),
-    live_unlogged!("cluster.permissions", cluster.permissions),
-    live!("cluster.connect_retries", cluster.connect_retries),
-    live!("cluster.connect_backoff", cluster.connect_backoff),
-    live!("cluster.ping_interval", cluster.ping_interval),
-    live!("cluster.ping_max", cluster.ping_max),
-    live!("cluster.write_deadline", cluster.write_deadline),
+    reloadable!("cluster.advertise", cluster.advertise),
+    reloadable!("cluster.no_advertise", cluster.no_advertise),
+    reloadable_unlogged!("cluster.routes", cluster.routes),
+    reloadable_unlogged!("cluster.authorization.user", cluster.user),
+    reloadable_unlogged!("cluster.authorization.password", cluster.password),
+    reloadable!("cluster.authorization.timeout", cluster.auth_timeout),
+    reloadable_unlogged!("cluster.tls", cluster.tls),
+    reloadable_unlogged!("cluster.permissions", cluster.permissions),
+    reloadable!("cluster.connect_retries", cluster.connect_retries),
+    reloadable!("cluster.connect_backoff", cluster.connect_backoff),
+    reloadable!("cluster.ping_interval", cluster.ping_interval),
+    reloadable!("cluster.ping_max", cluster.ping_max),
+    reloadable!("cluster.write_deadline", cluster.write_deadline),
     fixed!("leafnodes.host", leafnodes.host),
     fixed!("leafnodes.port", leafnodes.port),
     fixed!("leafnodes.isolate", leafnodes.isolate),
-    live!("leafnodes.advertise", leafnodes.advertise),
-    live!("leafnodes.no_advertise", leafnodes.no_advertise),
-    live_unlogged!("leafnodes.tls", leafnodes.tls),
-    live_unlogged!("leafnodes.authorization", leafnodes.authorization),
-    live!("leafnodes.min_version", leafnodes.min_version),
-    live_unlogged!("leafnodes.remotes", leafnodes.remotes),
-    live!("leafnodes.reconnect", leafnodes.reconnect_interval),
-    live!("leafnodes.dial_timeout", leafnodes.dial_timeout),
-    live!("leafnodes.write_deadline", leafnodes.write_deadline),
+    reloadable!("leafnodes.advertise", leafnodes.advertise),
+    reloadable!("leafnodes.no_advertise", leafnodes.no_advertise),
+    reloadable_unlogged!("leafnodes.tls", leafnodes.tls),
+    reloadable_unlogged!("leafnodes.authorization", leafnodes.authorization),
+    reloadable!("leafnodes.min_version", leafnodes.min_version),
+    reloadable_unlogged!("leafnodes.remotes", leafnodes.remotes),
+    reloadable!("leafnodes.reconnect", leafnodes.reconnect_interval),
+    reloadable!("leafnodes.dial_timeout", leafnodes.dial_timeout),
+    reloadable!("leafnodes.write_deadline", leafnodes.write_deadline),
     fixed!("default_js_domain", default_js_domain),
-    live!("connect_error_reports", connect_error_reports),
-    live!("reconnect_error_reports", reconnect_error_reports),
+    reloadable!("connect_error_reports", connect_error_reports),
+    reloadable!("reconnect_error_reports", reconnect_error_reports),
     fixed!("http", monitoring.host),
     fixed!("http_port", monitoring.http_port),
     fixed!("https_port", monitoring.https_port),
     fixed!("http_base_path", monitoring.base_path),
-    live_unlogged!("http_user", monitoring.user),
-    live_unlogged!("http_password", monitoring.password),
-    live_unlogged!("server_tags", monitoring.tags),
-    live_unlogged!("server_metadata", monitoring.metadata),
-    live!("max_closed_clients", monitoring.max_closed_clients),
-    live!("lame_duck_duration", lame_duck_duration),
-    live!("lame_duck_grace_period", lame_duck_grace_period),
-    live!("debug", debug),
-    live!("trace", trace),
-    live!("trace_verbose", trace_verbose),
-    live!("trace_headers", trace_headers),
-    live!("max_traced_msg_len", max_traced_msg_len),
-    live!("pid_file", process.pid_file),
-    live!("ports_file_dir", process.ports_file_dir),
-    live!("log_file", process.log.file),
-    live!("log_size_limit", process.log.size_limit),
-    live!("log_max_num", process.log.max_files),
-    live!("remote_syslog", process.log.remote_syslog),
-    live!("syslog", process.log.syslog),
-    live_unlogged!("log_format", process.log.format),
-    live!("logtime", process.log.time),
-    live!("logtime_utc", process.log.utc),
+    reloadable_unlogged!("http_user", monitoring.user),
+    reloadable_unlogged!("http_password", monitoring.password),
+    reloadable_unlogged!("server_tags", monitoring.tags),
+    reloadable_unlogged!("server_metadata", monitoring.metadata),
+    reloadable!("max_closed_clients", monitoring.max_closed_clients),
+    reloadable!("lame_duck_duration", lame_duck_duration),
+    reloadable!("lame_duck_grace_period", lame_duck_grace_period),
+    reloadable!("debug", debug),
+    reloadable!("trace", trace),
+    reloadable!("trace_verbose", trace_verbose),
+    reloadable!("trace_headers", trace_headers),
+    reloadable!("max_traced_msg_len", max_traced_msg_len),
+    reloadable!("pid_file", process.pid_file),
+    reloadable!("ports_file_dir", process.ports_file_dir),
+    reloadable!("log_file", process.log.file),
+    reloadable!("log_size_limit", process.log.size_limit),
+    reloadable!("log_max_num", process.log.max_files),
+    reloadable!("remote_syslog", process.log.remote_syslog),
+    reloadable!("syslog", process.log.syslog),
+    reloadable_unlogged!("log_format", process.log.format),
+    reloadable!("logtime", process.log.time),
+    reloadable!("logtime_utc", process.log.utc),
 ];
 
 /// Copies the WebSocket settings except the port, which may have been picked at start.
@@ -225,31 +225,31 @@ fn copy_websocket(to: &mut Options, from: &Options) {
 }
 
 /// Formats a value for the log.
-trait Show {
-    fn show(&self) -> String;
+trait LogValue {
+    fn log_value(&self) -> String;
 }
 
-macro_rules! show_as_displayed {
+macro_rules! log_value_via_display {
     ($($kind:ty),+) => {
-        $(impl Show for $kind {
-            fn show(&self) -> String {
+        $(impl LogValue for $kind {
+            fn log_value(&self) -> String {
                 self.to_string()
             }
         })+
     };
 }
 
-show_as_displayed!(bool, u32, u64, usize, String);
+log_value_via_display!(bool, u32, u64, usize, String);
 
-impl Show for Duration {
-    fn show(&self) -> String {
+impl LogValue for Duration {
+    fn log_value(&self) -> String {
         format!("{self:?}")
     }
 }
 
-impl<T: Show> Show for Option<T> {
-    fn show(&self) -> String {
-        self.as_ref().map_or("none".into(), T::show)
+impl<T: LogValue> LogValue for Option<T> {
+    fn log_value(&self) -> String {
+        self.as_ref().map_or("none".into(), T::log_value)
     }
 }
 

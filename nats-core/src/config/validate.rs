@@ -10,7 +10,8 @@ pub(super) const MAX_LENGTH: usize = i32::MAX as usize;
 impl Options {
     /// Checks that a server can run with these options.
     pub fn validate(&self) -> Result<(), ConfigError> {
-        let check = |key, rule: CheckResult| rule.map_err(|why| ConfigError::new(why).within(key));
+        let check =
+            |key, rule: CheckResult| rule.map_err(|reason| ConfigError::new(reason).within(key));
 
         check("host", require(!self.host.is_empty(), "cannot be empty"))?;
         check("server_name", self.server_name.as_deref().map_or(Ok(()), check_server_name))?;

@@ -26,7 +26,7 @@ pub(super) enum Stop {
 }
 
 /// The parse result that follows a series of publishes, or the reason to stop.
-pub(super) enum Next<'i> {
+pub(super) enum NextInput<'i> {
     Parsed(Result<Parsed<ClientOp<'i>>, ParseError>),
     Stop(Stop),
 }
@@ -112,7 +112,7 @@ impl Connection {
                     continue;
                 }
                 Phase::Authenticating { .. } => {
-                    Next::Parsed(self.parse(input, &router.limits_of(self.id)))
+                    NextInput::Parsed(self.parse(input, &router.limits_of(self.id)))
                 }
                 Phase::LinkHandshake { .. } | Phase::LinkOpen => {
                     match self.step_link(input, access, out, now) {
@@ -130,12 +130,12 @@ impl Connection {
                 }
             };
             let (op, len) = match next {
-                Next::Parsed(Ok(Parsed::Complete { op, len })) => (op, len),
-                Next::Parsed(Ok(Parsed::Incomplete { missing })) => {
+                NextInput::Parsed(Ok(Parsed::Complete { op, len })) => (op, len),
+                NextInput::Parsed(Ok(Parsed::Incomplete { missing })) => {
                     return Stop::Incomplete { missing };
                 }
-                Next::Stop(stop) => return stop,
-                Next::Parsed(Err(error)) => {
+                NextInput::Stop(stop) => return stop,
+                NextInput::Parsed(Err(error)) => {
                     self.fail(router, out, error.close_reason(), format_args!("{error}"));
                     continue;
                 }

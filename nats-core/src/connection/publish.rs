@@ -4,7 +4,7 @@ use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use super::input::{Next, Stop};
+use super::input::{NextInput, Stop};
 use super::match_cache::MatchCache;
 use super::{Connection, Flags};
 use crate::output::{Frame, Outbox};
@@ -40,7 +40,7 @@ impl Connection {
         access: &Access<'_, ServerState>,
         out: &mut Outbox,
         now: Time,
-    ) -> Next<'i> {
+    ) -> NextInput<'i> {
         let router = access.router();
         let (options, limits, peer) =
             (router.options(), router.limits_of(self.id), router.peer(self.id));
@@ -57,7 +57,7 @@ impl Connection {
         let mut rest = *input;
         let mut next = loop {
             if publisher.is_full() {
-                break Next::Stop(Stop::Yield(InputStatus::Again));
+                break NextInput::Stop(Stop::Yield(InputStatus::Again));
             }
             let (message, tail, after) = match PlainPub::parse(rest, &limits) {
                 Some((plain, after)) => (plain.message, Some(plain.tail), after),
@@ -65,11 +65,11 @@ impl Connection {
                     Ok(Parsed::Complete { op: ClientOp::Pub(message), len }) => {
                         (message, None, &rest[len..])
                     }
-                    other => break Next::Parsed(other),
+                    other => break NextInput::Parsed(other),
                 },
             };
             if received.messages == max_messages {
-                break Next::Stop(Stop::Pause(None));
+                break NextInput::Stop(Stop::Pause(None));
             }
             let repeats = cache.is_for(message.subject);
             if !repeats {
@@ -78,7 +78,7 @@ impl Connection {
                 cache.may_use_fast_path = allows_fast_path && error.is_none();
             }
             if cache.needs_retry_with_write_lock(&mut publisher, &message) {
-                break Next::Stop(Stop::Yield(InputStatus::Exclusive));
+                break NextInput::Stop(Stop::Yield(InputStatus::Exclusive));
             }
             let frame = &rest[..rest.len() - after.len()];
             rest = after;
@@ -106,7 +106,7 @@ impl Connection {
         }
         if let Some(rate_limit) = rate_limit {
             rate_limit.consume(received.messages, now);
-            if let Next::Stop(Stop::Pause(until)) = &mut next {
+            if let NextInput::Stop(Stop::Pause(until)) = &mut next {
                 *until = Some(rate_limit.resume_at());
             }
         }

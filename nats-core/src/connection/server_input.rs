@@ -8,7 +8,7 @@ use super::match_cache::MatchCache;
 use crate::cluster::{LinkContext, LinkError};
 use crate::output::Outbox;
 use crate::protocol::{
-    Limits, LinkOp, Message, ParseError, Parsed, PlainPub, Queues, Scope, Verbs,
+    Limits, LinkOp, LinkScope, Message, ParseError, Parsed, PlainPub, Queues, Verbs,
 };
 use crate::router::{
     Access, AccountState, Ingress, InputStatus, Peer, Publisher, Relation, Router, Sender,
@@ -137,7 +137,7 @@ impl Connection {
 /// Applies a [`LinkOp::Interest`].
 pub(super) fn handle_interest(
     cx: &mut LinkContext<'_>,
-    scope: Scope<'_>,
+    scope: LinkScope<'_>,
     (pattern, queue, weight): (&[u8], Option<&[u8]>, u32),
 ) -> Result<(), LinkError> {
     let refuse = |cause| LinkError::sent_to_remote(CloseReason::ProtocolViolation, cause);
@@ -158,7 +158,11 @@ pub(super) fn handle_interest(
 }
 
 /// The account of a message from a link, if this server knows that account.
-fn account_of<'a>(router: &'a Router, link: &Peer, scope: Scope<'_>) -> Option<&'a AccountState> {
+fn account_of<'a>(
+    router: &'a Router,
+    link: &Peer,
+    scope: LinkScope<'_>,
+) -> Option<&'a AccountState> {
     let id = match scope.account {
         None => link.account,
         Some(name) => router.account_id(str::from_utf8(name).ok()?)?,

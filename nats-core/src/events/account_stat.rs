@@ -39,9 +39,12 @@ impl AccountStat {
             leafnodes: account.leaves,
             total_conns: account.connections + account.leaves,
             num_subscriptions: account.all_subscriptions(),
-            sent: by_link(account.usage.sent.get(), account.leaf_usage.sent.get()),
-            received: by_link(account.usage.received.get(), account.leaf_usage.received.get()),
-            slow_consumers: account.usage.slow_consumers,
+            sent: by_link(account.counters.sent.get(), account.leaf_counters.sent.get()),
+            received: by_link(
+                account.counters.received.get(),
+                account.leaf_counters.received.get(),
+            ),
+            slow_consumers: account.counters.slow_consumers,
         }
     }
 }

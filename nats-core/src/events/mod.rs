@@ -87,7 +87,7 @@ impl EventPublisher {
         out: &mut Outbox,
         now: Time,
     ) {
-        for subject in connections_subjects(router.account_name(account)) {
+        for subject in account_connections_subjects(router.account_name(account)) {
             self.publish(&subject, router, out, now, |router| {
                 Advisory::of_account(account, router, now)
             });
@@ -125,7 +125,7 @@ impl EventPublisher {
 }
 
 /// The two subjects on which an account's counters are published. `$G` has none.
-pub(crate) fn connections_subjects(name: &str) -> impl Iterator<Item = String> + use<> {
+pub(crate) fn account_connections_subjects(name: &str) -> impl Iterator<Item = String> + use<> {
     let subjects = (name != Account::GLOBAL).then(|| {
         [format!("$SYS.SERVER.ACCOUNT.{name}.CONNS"), format!("$SYS.ACCOUNT.{name}.SERVER.CONNS")]
     });

@@ -17,7 +17,7 @@ pub struct SendQueue {
 
 #[derive(Debug, Clone, Copy)]
 struct Entry {
-    verb: Verb,
+    kind: EntryKind,
     account: AccountId,
     /// The offset of the entry's parts in `bytes`, and their lengths. An empty part is absent.
     start: usize,
@@ -25,7 +25,7 @@ struct Entry {
 }
 
 #[derive(Debug, Clone, Copy)]
-enum Verb {
+enum EntryKind {
     Publish,
     Subscribe(u64),
     Unsubscribe(u64),
@@ -65,7 +65,7 @@ impl SendQueue {
     pub fn deliver(&mut self, account: AccountId, to: &[u8], message: Message<'_>) {
         let Message { subject, reply, headers, payload } = message;
         self.push(
-            Verb::Publish,
+            EntryKind::Publish,
             account,
             [subject, reply.unwrap_or_default(), to, headers, payload],
         );
@@ -81,7 +81,7 @@ impl SendQueue {
         tag: u64,
     ) {
         self.push(
-            Verb::Subscribe(tag),
+            EntryKind::Subscribe(tag),
             account,
             [pattern, queue.unwrap_or_default(), b"", b"", b""],
         );
@@ -89,13 +89,13 @@ impl SendQueue {
 
     /// Removes a subscription. Messages for it may still be queued.
     pub fn unsubscribe(&mut self, tag: u64) {
-        self.push(Verb::Unsubscribe(tag), AccountId::GLOBAL, [b""; 5]);
+        self.push(EntryKind::Unsubscribe(tag), AccountId::GLOBAL, [b""; 5]);
     }
 
     /// Requests an [`Inbound::Interest`](super::Inbound::Interest) now, and on each change of
     /// interest.
     pub fn watch(&mut self, account: AccountId, subject: &[u8], tag: u64) {
-        self.push(Verb::Watch(tag), account, [subject, b"", b"", b"", b""]);
+        self.push(EntryKind::Watch(tag), account, [subject, b"", b"", b"", b""]);
     }
 
     /// Like [`watch`](Self::watch), but counts only subscriptions to the literal `subject` in
@@ -108,7 +108,7 @@ impl SendQueue {
         tag: u64,
     ) {
         self.push(
-            Verb::WatchExactly(tag),
+            EntryKind::WatchExactly(tag),
             account,
             [subject, queue.unwrap_or_default(), b"", b"", b""],
         );
@@ -116,7 +116,7 @@ impl SendQueue {
 
     /// Ends a watch.
     pub fn unwatch(&mut self, account: AccountId, subject: &[u8], tag: u64) {
-        self.push(Verb::Unwatch(tag), account, [subject, b"", b"", b"", b""]);
+        self.push(EntryKind::Unwatch(tag), account, [subject, b"", b"", b"", b""]);
     }
 
     /// Whether there is nothing to send.
@@ -138,29 +138,29 @@ impl SendQueue {
 
     /// The entries not yet applied.
     pub(crate) fn unsent(&self) -> impl Iterator<Item = Item<'_>> {
-        self.entries[self.sent..].iter().map(|&Entry { verb, account, start, lens }| {
+        self.entries[self.sent..].iter().map(|&Entry { kind, account, start, lens }| {
             let mut rest = &self.bytes[start..];
             let [subject, second, to, headers, payload] = lens.map(|len| {
                 rest.split_off(..len as usize).expect("`bytes` holds the parts of every entry")
             });
             let [second, to] = [second, to].map(|part| (!part.is_empty()).then_some(part));
-            Item::Change(match verb {
-                Verb::Publish => {
+            Item::Change(match kind {
+                EntryKind::Publish => {
                     let message = Message { subject, reply: second, headers, payload };
                     return Item::Message { account, to, message };
                 }
-                Verb::Subscribe(tag) => {
+                EntryKind::Subscribe(tag) => {
                     Change::Subscribe { account, pattern: subject, queue: second, tag }
                 }
-                Verb::Unsubscribe(tag) => Change::Unsubscribe { tag },
-                Verb::Watch(tag) => {
+                EntryKind::Unsubscribe(tag) => Change::Unsubscribe { tag },
+                EntryKind::Watch(tag) => {
                     Change::Watch { account, subject, filter: WatchFilter::Any, tag }
                 }
-                Verb::WatchExactly(tag) => {
+                EntryKind::WatchExactly(tag) => {
                     let filter = WatchFilter::Exact { queue: second.map(Into::into) };
                     Change::Watch { account, subject, filter, tag }
                 }
-                Verb::Unwatch(tag) => Change::Unwatch { account, subject, tag },
+                EntryKind::Unwatch(tag) => Change::Unwatch { account, subject, tag },
             })
         })
     }
@@ -173,9 +173,9 @@ impl SendQueue {
     }
 
     #[inline(always)]
-    fn push(&mut self, verb: Verb, account: AccountId, parts: [&[u8]; 5]) {
+    fn push(&mut self, kind: EntryKind, account: AccountId, parts: [&[u8]; 5]) {
         let (start, lens) = (self.bytes.len(), parts.map(|part| part.len() as u32));
-        self.entries.push(Entry { verb, account, start, lens });
+        self.entries.push(Entry { kind, account, start, lens });
         for part in parts.into_iter().filter(|part| !part.is_empty()) {
             self.bytes.extend_from_slice(part);
         }

@@ -174,7 +174,7 @@ impl JetStream {
                 stream.handle_loss(loss, &mut self.cx);
             }
         }
-        for (level, line) in self.cx.store.take_reports() {
+        for (level, line) in self.cx.store.take_log_lines() {
             self.cx.output.log(level, line);
         }
     }

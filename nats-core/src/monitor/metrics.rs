@@ -112,16 +112,16 @@ type MetricRow<Source> = (&'static str, MetricKind, &'static str, fn(&Source) ->
 const ACCOUNT_ROWS: &[MetricRow<AccountState>] = &[
     ("nats_account_connections", Gauge, "Clients in the account.", |it| it.connections as u64),
     ("nats_account_subscriptions", Gauge, "Subscriptions of its clients.", |it| it.subscriptions as u64),
-    ("nats_account_in_msgs_total", Counter, "Messages received from its clients.", |it| it.usage.received.get().messages),
-    ("nats_account_in_bytes_total", Counter, "Bytes received from its clients.", |it| it.usage.received.get().bytes),
-    ("nats_account_out_msgs_total", Counter, "Messages sent to its clients.", |it| it.usage.sent.get().messages),
-    ("nats_account_out_bytes_total", Counter, "Bytes sent to its clients.", |it| it.usage.sent.get().bytes),
+    ("nats_account_in_msgs_total", Counter, "Messages received from its clients.", |it| it.counters.received.get().messages),
+    ("nats_account_in_bytes_total", Counter, "Bytes received from its clients.", |it| it.counters.received.get().bytes),
+    ("nats_account_out_msgs_total", Counter, "Messages sent to its clients.", |it| it.counters.sent.get().messages),
+    ("nats_account_out_bytes_total", Counter, "Bytes sent to its clients.", |it| it.counters.sent.get().bytes),
     ("nats_account_leafnodes", Gauge, "Its open leaf connections.", |it| it.leaves as u64),
-    ("nats_account_leaf_in_msgs_total", Counter, "Messages received over its leaf connections.", |it| it.leaf_usage.received.get().messages),
-    ("nats_account_leaf_in_bytes_total", Counter, "Bytes received over its leaf connections.", |it| it.leaf_usage.received.get().bytes),
-    ("nats_account_leaf_out_msgs_total", Counter, "Messages sent over its leaf connections.", |it| it.leaf_usage.sent.get().messages),
-    ("nats_account_leaf_out_bytes_total", Counter, "Bytes sent over its leaf connections.", |it| it.leaf_usage.sent.get().bytes),
-    ("nats_account_slow_consumers_total", Counter, "Its clients cut off for reading too slowly.", |it| it.usage.slow_consumers),
+    ("nats_account_leaf_in_msgs_total", Counter, "Messages received over its leaf connections.", |it| it.leaf_counters.received.get().messages),
+    ("nats_account_leaf_in_bytes_total", Counter, "Bytes received over its leaf connections.", |it| it.leaf_counters.received.get().bytes),
+    ("nats_account_leaf_out_msgs_total", Counter, "Messages sent over its leaf connections.", |it| it.leaf_counters.sent.get().messages),
+    ("nats_account_leaf_out_bytes_total", Counter, "Bytes sent over its leaf connections.", |it| it.leaf_counters.sent.get().bytes),
+    ("nats_account_slow_consumers_total", Counter, "Its clients cut off for reading too slowly.", |it| it.counters.slow_consumers),
 ];
 
 #[rustfmt::skip]

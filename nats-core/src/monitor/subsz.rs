@@ -116,9 +116,9 @@ impl IndexStats {
         let mut stats = Self::default();
         for account in router.accounts().filter(|account| is_included(account)) {
             stats.num_subscriptions += account.all_subscriptions();
-            stats.num_inserts += account.usage.unsubscribed + account.all_subscriptions() as u64;
-            stats.num_removes += account.usage.unsubscribed;
-            stats.num_matches += account.usage.received.get().messages;
+            stats.num_inserts += account.counters.unsubscribed + account.all_subscriptions() as u64;
+            stats.num_removes += account.counters.unsubscribed;
+            stats.num_matches += account.counters.received.get().messages;
         }
         stats
     }

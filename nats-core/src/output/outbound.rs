@@ -41,7 +41,7 @@ pub struct Outbound {
     /// to.
     exempt: usize,
     writing: bool,
-    backlog: Option<Backlog>,
+    blocked_write: Option<BlockedWrite>,
     close: Option<CloseReason>,
     dropped_frames: Option<Box<DroppedFrames>>,
     signals: Signals,
@@ -54,7 +54,7 @@ pub struct Outbound {
 
 /// The bytes that were pending when the socket blocked, and the deadline for writing them.
 #[derive(Debug, Clone, Copy)]
-struct Backlog {
+struct BlockedWrite {
     remaining: usize,
     due: Time,
     last_progress: Time,
@@ -79,7 +79,7 @@ impl Outbound {
             pending: 0,
             exempt: 0,
             writing: false,
-            backlog: None,
+            blocked_write: None,
             close: None,
             dropped_frames: None,
             signals: Signals::empty(),
@@ -191,28 +191,28 @@ impl Outbound {
         self.exempt = self.exempt.saturating_sub(written);
         write.queue.append(&mut self.waiting.queue);
         self.waiting = write;
-        self.backlog = match (outcome, self.backlog) {
+        self.blocked_write = match (outcome, self.blocked_write) {
             (WriteOutcome::Flushed, _) => None,
             (WriteOutcome::Failed, _) => return self.abort(CloseReason::WriteError),
-            (WriteOutcome::Blocked, Some(backlog)) if written == 0 => Some(backlog),
-            (WriteOutcome::Blocked, Some(Backlog { remaining, due, .. }))
+            (WriteOutcome::Blocked, Some(blocked_write)) if written == 0 => Some(blocked_write),
+            (WriteOutcome::Blocked, Some(BlockedWrite { remaining, due, .. }))
                 if written < remaining =>
             {
-                Some(Backlog { remaining: remaining - written, due, last_progress: now })
+                Some(BlockedWrite { remaining: remaining - written, due, last_progress: now })
             }
             (WriteOutcome::Blocked, _) => {
                 let due = now + self.write_deadline;
-                Some(Backlog { remaining: self.pending, due, last_progress: now })
+                Some(BlockedWrite { remaining: self.pending, due, last_progress: now })
             }
         };
     }
 
     /// When [`handle_timeout`](Self::handle_timeout) is next due.
     pub fn poll_timeout(&self) -> Option<Time> {
-        let backlog = self.backlog.filter(|_| !self.writing)?;
+        let blocked_write = self.blocked_write.filter(|_| !self.writing)?;
         Some(match self.close {
-            None => backlog.due,
-            Some(_) => backlog.due.min(backlog.last_progress + CLOSE_WRITE_TIMEOUT),
+            None => blocked_write.due,
+            Some(_) => blocked_write.due.min(blocked_write.last_progress + CLOSE_WRITE_TIMEOUT),
         })
     }
 
@@ -221,11 +221,11 @@ impl Outbound {
         if self.poll_timeout().is_none_or(|due| now < due) {
             return;
         }
-        match (self.close, &mut self.backlog) {
-            (None, Some(backlog)) => {
+        match (self.close, &mut self.blocked_write) {
+            (None, Some(blocked_write)) => {
                 // Allow a short time to write the -ERR.
-                backlog.due = now + CLOSE_WRITE_TIMEOUT.min(self.write_deadline);
-                backlog.last_progress = now;
+                blocked_write.due = now + CLOSE_WRITE_TIMEOUT.min(self.write_deadline);
+                blocked_write.last_progress = now;
                 self.close_slow_consumer(CloseReason::SlowConsumerWriteDeadline, None);
             }
             _ => self.abort(CloseReason::SlowConsumerWriteDeadline),
@@ -239,7 +239,7 @@ impl Outbound {
 
     /// Whether the last write blocked, so that the next should wait until the socket is writable.
     pub fn is_blocked(&self) -> bool {
-        self.backlog.is_some()
+        self.blocked_write.is_some()
     }
 
     /// Whether publishers to this connection should pause, for at most [`MAX_PAUSE`] per read.
@@ -290,7 +290,7 @@ impl Outbound {
         self.close(reason);
         self.waiting = Write::default();
         self.pending = 0;
-        self.backlog = None;
+        self.blocked_write = None;
     }
 }
 

@@ -21,7 +21,7 @@ pub(crate) enum Dialect {
 
 /// The origin cluster and account of an operation. Both are `None` on a leaf connection.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) struct Scope<'a> {
+pub(crate) struct LinkScope<'a> {
     /// The cluster of the leaf node that the operation originated from.
     pub(crate) origin: Option<&'a [u8]>,
     pub(crate) account: Option<&'a [u8]>,
@@ -41,14 +41,14 @@ impl Queues<'_> {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum LinkOp<'a> {
     Msg {
-        scope: Scope<'a>,
+        scope: LinkScope<'a>,
         queues: Queues<'a>,
         message: Message<'a>,
     },
     /// A subscription update. `weight` is the member count for a queue group, 1 for a plain
     /// subscription, and 0 to unsubscribe.
     Interest {
-        scope: Scope<'a>,
+        scope: LinkScope<'a>,
         pattern: &'a [u8],
         queue: Option<&'a [u8]>,
         weight: u32,
@@ -79,14 +79,14 @@ impl<'a> Words<'a> {
         (start < text.len()).then(|| &text[start..])
     }
 
-    fn scope(&mut self, dialect: Dialect, verb: Verb) -> Option<Scope<'a>> {
+    fn scope(&mut self, dialect: Dialect, verb: Verb) -> Option<LinkScope<'a>> {
         if dialect == Dialect::Leaf {
-            return Some(Scope::default());
+            return Some(LinkScope::default());
         }
         let has_origin = matches!(verb, Verb::LeafMsg | Verb::LeafSub)
             || (verb == Verb::LeafUnsub && dialect == Dialect::Route);
         let origin = if has_origin { Some(self.first()?) } else { None };
-        Some(Scope { origin, account: Some(self.first()?) })
+        Some(LinkScope { origin, account: Some(self.first()?) })
     }
 
     /// Reads `reply`, `+ reply queues`, `| queues` or nothing.
@@ -164,7 +164,7 @@ impl<'a> LinkOp<'a> {
     }
 }
 
-impl Scope<'_> {
+impl LinkScope<'_> {
     fn uses_route_verbs(self) -> bool {
         self.account.is_some() && self.origin.is_none()
     }
@@ -237,16 +237,19 @@ impl Dialect {
 mod tests {
     use super::*;
 
-    const ROUTED: Scope<'_> = Scope { origin: None, account: Some(b"A") };
-    const SCOPES: [Scope<'_>; 3] =
-        [ROUTED, Scope { origin: Some(b"edge"), ..ROUTED }, Scope { origin: None, account: None }];
+    const ROUTED: LinkScope<'_> = LinkScope { origin: None, account: Some(b"A") };
+    const SCOPES: [LinkScope<'_>; 3] = [
+        ROUTED,
+        LinkScope { origin: Some(b"edge"), ..ROUTED },
+        LinkScope { origin: None, account: None },
+    ];
 
-    fn parse<'a>(input: &'a [u8], scope: Scope<'_>) -> Result<Parsed<LinkOp<'a>>, ParseError> {
+    fn parse<'a>(input: &'a [u8], scope: LinkScope<'_>) -> Result<Parsed<LinkOp<'a>>, ParseError> {
         let dialect = if scope.account.is_some() { Dialect::Route } else { Dialect::Leaf };
         LinkOp::parse(input, dialect, Verbs::from_link(dialect), &Limits::default())
     }
 
-    fn assert_round_trips(wire: &[u8], scope: Scope<'_>, op: LinkOp<'_>) {
+    fn assert_round_trips(wire: &[u8], scope: LinkScope<'_>, op: LinkOp<'_>) {
         assert_eq!(parse(wire, scope), Ok(Parsed::Complete { op, len: wire.len() }));
         for cut in 0..wire.len() {
             assert!(matches!(parse(&wire[..cut], scope), Ok(Parsed::Incomplete { .. })));

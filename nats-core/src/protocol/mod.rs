@@ -39,7 +39,7 @@ pub use connect::Connect;
 pub use error::ParseError;
 pub use info::Info;
 pub use line::{Limits, Parsed};
-pub(crate) use link_op::{Dialect, LinkOp, Queues, Scope};
+pub(crate) use link_op::{Dialect, LinkOp, LinkScope, Queues};
 pub use message::Message;
 pub(crate) use nanos::Nanos;
 pub(crate) use plain_pub::{FramePrefix, PlainPub};

@@ -1,7 +1,7 @@
 //! The fast-path parser for `PUB`, the frame that clients send most.
 
 use super::line::MAX_DIGITS;
-use super::{CRLF, Dialect, Limits, Message, Scope};
+use super::{CRLF, Dialect, Limits, LinkScope, Message};
 
 /// A complete `PUB` in the form that every client library sends: upper case, single spaces, CRLF.
 ///
@@ -30,7 +30,7 @@ impl<'a> PlainPub<'a> {
         input: &'a [u8],
         dialect: Dialect,
         limits: &Limits,
-    ) -> Option<(Scope<'a>, Self, &'a [u8])> {
+    ) -> Option<(LinkScope<'a>, Self, &'a [u8])> {
         let (account, arguments) = match dialect {
             Dialect::Leaf => (None, input.strip_prefix(b"LMSG ")?),
             Dialect::Route | Dialect::OldRoute => {
@@ -39,7 +39,7 @@ impl<'a> PlainPub<'a> {
             }
         };
         let (plain, after) = Self::parse_arguments(arguments, limits)?;
-        Some((Scope { origin: None, account }, plain, after))
+        Some((LinkScope { origin: None, account }, plain, after))
     }
 
     #[inline(always)]

@@ -16,7 +16,7 @@ use super::imports::Imports;
 use super::interest::Interest;
 use super::mappings::Mappings;
 use super::pending_replies::PendingReplies;
-use super::stats::Usage;
+use super::stats::MessageCounters;
 use super::watches::Watches;
 use crate::config::Account;
 use crate::output;
@@ -47,10 +47,10 @@ pub(crate) struct AccountState {
     pub(crate) subscriptions: usize,
     /// The number of subscriptions of routes and leaf connections.
     pub(crate) remote_subscriptions: usize,
-    pub(crate) usage: Box<Usage>,
+    pub(crate) counters: Box<MessageCounters>,
     /// The number of open leaf connections.
     pub(crate) leaves: usize,
-    pub(crate) leaf_usage: Box<Usage>,
+    pub(crate) leaf_counters: Box<MessageCounters>,
 }
 
 impl AccountState {
@@ -80,9 +80,9 @@ impl AccountState {
             connections: 0,
             subscriptions: 0,
             remote_subscriptions: 0,
-            usage: Box::default(),
+            counters: Box::default(),
             leaves: 0,
-            leaf_usage: Box::default(),
+            leaf_counters: Box::default(),
         }
     }
 

@@ -110,8 +110,8 @@ impl AccountTable {
             {
                 self.by_name.remove(&old.config.name);
                 self.vacant.extend(old.id.successor());
-                self.freed.usage.add(&old.usage);
-                self.freed.leaf_usage.add(&old.leaf_usage);
+                self.freed.counters.add(&old.counters);
+                self.freed.leaf_counters.add(&old.leaf_counters);
             }
         }
         self.sweep_at = self.by_name.len() + self.by_name.len() / 4 + SWEEP_INTERVAL;

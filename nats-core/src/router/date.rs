@@ -15,7 +15,7 @@ impl Router {
             return false;
         }
         out.log(Level::Info, format!("The system's date has changed from {expected} to {date}"));
-        self.clock = WallClock::showing(date, now);
+        self.clock = WallClock::from_date(date, now);
         self.internal_clients.iter().for_each(|&id| out.signal(id, Signals::DATE_CHANGED));
         true
     }

@@ -70,6 +70,7 @@ impl Publisher<'_> {
                 target.write(tail, batches[target.batch].bytes());
             }
             if !group.is_empty() {
+                // Pick a queue group member at random, as `queue_groups.rs` does.
                 let target = &mut group[rng.u32(..group.len() as u32) as usize];
                 target.write(tail, batches[target.batch].bytes());
                 target.traffic.add_message(size);

@@ -26,13 +26,13 @@ pub(super) struct Interest {
 pub(super) struct InterestExtra {
     /// The remote subscriptions with no queue group.
     pub(super) remote: Members,
-    pub(super) groups: BTreeMap<QueueName, Group>,
+    pub(super) groups: BTreeMap<QueueName, QueueGroup>,
     /// The number of subscriptions with [`DeliveryFlags::TRACKS_REPLIES`].
     pub(super) reply_trackers: usize,
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Group {
+pub(super) struct QueueGroup {
     pub(super) local: Members,
     pub(super) remote: Members,
 }
@@ -61,7 +61,7 @@ impl Interest {
             (None, None) => SubscriberSet { local: &self.plain, remote: &[] },
             (None, Some(extra)) => SubscriberSet { local: &self.plain, remote: &extra.remote },
             (Some(queue), extra) => (extra.as_ref().and_then(|extra| extra.groups.get(queue)))
-                .map(|Group { local, remote }| SubscriberSet { local, remote })
+                .map(|QueueGroup { local, remote }| SubscriberSet { local, remote })
                 .unwrap_or_default(),
         }
     }

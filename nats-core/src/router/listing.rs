@@ -107,7 +107,7 @@ impl Router {
             ClosedConnection { report: report.clone(), subscriptions: subscriptions.collect() };
 
         let account = peer.account;
-        self.accounts[account].usage.slow_consumers += u64::from(reason.is_slow_consumer());
+        self.accounts[account].counters.slow_consumers += u64::from(reason.is_slow_consumer());
         *self.totals.closes.entry(reason.name()).or_default() += 1;
         self.closed.push_back(closed);
         if self.closed.len() > self.options.monitoring.max_closed_clients {

@@ -6,10 +6,10 @@ use crate::subject::{self, Transform};
 
 /// An account's compiled subject mappings. The first mapping whose source matches applies.
 #[derive(Debug, Default)]
-pub(crate) struct Mappings(Vec<Mapping>);
+pub(crate) struct Mappings(Vec<CompiledMapping>);
 
 #[derive(Debug)]
-struct Mapping {
+struct CompiledMapping {
     source: Box<[u8]>,
     /// Each destination with its weight in percent. The remaining messages keep their subject.
     destinations: Vec<(u8, Transform)>,
@@ -28,7 +28,7 @@ impl Mappings {
                 destinations.iter().any(|it| it.cluster.as_deref() == cluster);
             let cluster = cluster.filter(|_| has_cluster_destination);
             let chosen = destinations.iter().filter(|it| it.cluster.as_deref() == cluster);
-            Mapping {
+            CompiledMapping {
                 source: source.as_bytes().into(),
                 drops_rest: chosen.clone().any(|it| it.subject == *source),
                 destinations: chosen

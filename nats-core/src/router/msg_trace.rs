@@ -52,19 +52,19 @@ fn fields(headers: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
 }
 
 #[derive(Serialize)]
-struct Report<'a> {
+struct TraceReport<'a> {
     server: ServerInfo,
-    request: Request<'a>,
-    events: Vec<Event<'a>>,
+    request: TraceRequest<'a>,
+    events: Vec<TraceEvent<'a>>,
 }
 
 #[derive(Serialize)]
-struct Request<'a> {
+struct TraceRequest<'a> {
     header: BTreeMap<Cow<'a, str>, Vec<Cow<'a, str>>>,
     msgsize: usize,
 }
 
-impl<'a> Request<'a> {
+impl<'a> TraceRequest<'a> {
     fn new(message: &Message<'a>) -> Self {
         let mut header = BTreeMap::<_, Vec<_>>::new();
         for (name, value) in fields(message.headers) {
@@ -75,15 +75,15 @@ impl<'a> Request<'a> {
 }
 
 #[derive(Serialize)]
-struct Event<'a> {
+struct TraceEvent<'a> {
     ts: Date,
     #[serde(flatten)]
-    step: Step<'a>,
+    step: TraceStep<'a>,
 }
 
 #[derive(Serialize)]
 #[serde(tag = "type")]
-enum Step<'a> {
+enum TraceStep<'a> {
     #[serde(rename = "in")]
     Ingress {
         #[serde(flatten)]
@@ -212,21 +212,22 @@ impl<'a> Publisher<'a> {
         let (router, now) = (self.router, self.sender.now);
         let peer = router.peer(self.sender.id);
         let (acc, subj) = (router.account_name(peer.account), text(published_to));
-        let mut steps = alloc::vec![Step::Ingress { from: TracePeer::new(peer), acc, subj }];
+        let mut steps = alloc::vec![TraceStep::Ingress { from: TracePeer::new(peer), acc, subj }];
         if published_to != message.subject {
-            steps.push(Step::Mapping { to: text(message.subject) });
+            steps.push(TraceStep::Mapping { to: text(message.subject) });
         }
         for &key in recipients {
             steps.extend(self.step_to(&router.subscriptions[key], message.subject));
         }
-        let events = steps.into_iter().map(|step| Event { ts: router.date(now), step }).collect();
+        let events =
+            steps.into_iter().map(|step| TraceEvent { ts: router.date(now), step }).collect();
         let server = ServerInfo::next(router, now);
-        json::to_vec(&Report { server, request: Request::new(message), events })
+        json::to_vec(&TraceReport { server, request: TraceRequest::new(message), events })
     }
 
     /// The trace event for one recipient. Deliveries beyond an import are private to the other
     /// account, and are not reported.
-    fn step_to(&mut self, subscription: &'a Subscription, subject: &[u8]) -> Option<Step<'a>> {
+    fn step_to(&mut self, subscription: &'a Subscription, subject: &[u8]) -> Option<TraceStep<'a>> {
         let router = self.router;
         let mut renamed = |transform: &subject::Transform| {
             let mut to = Vec::new();
@@ -234,16 +235,16 @@ impl<'a> Publisher<'a> {
             text(&to).into_owned()
         };
         Some(match subscription.role() {
-            Role::Client | Role::Remote { .. } => Step::Egress {
+            Role::Client | Role::Remote { .. } => TraceStep::Egress {
                 to: TracePeer::new(&router.peers[subscription.owner.get()]),
                 sub: text(router.pattern(subscription)),
                 queue: subscription.queue().map(|queue| text(queue)),
             },
-            Role::Shadow { import, .. } => Step::StreamExport {
+            Role::Shadow { import, .. } => TraceStep::StreamExport {
                 acc: router.account_name(import.importer),
                 to: renamed(&import.transform),
             },
-            Role::ServiceImport(import) => Step::ServiceImport {
+            Role::ServiceImport(import) => TraceStep::ServiceImport {
                 acc: router.account_name(import.exporter),
                 from: text(subject).into_owned(),
                 to: renamed(&import.transform),

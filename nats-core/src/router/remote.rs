@@ -18,14 +18,14 @@ use super::peer::PeerIndex;
 use super::subscription::{NewSubscription, Role, Subscription};
 use super::{Peer, Router};
 use crate::output::Outbox;
-use crate::protocol::{Dialect, Scope};
+use crate::protocol::{Dialect, LinkScope};
 use crate::types::{AccountId, ConnectionId, SubscriptionKey};
 
 /// The prefix of the loop detection subjects of leaf connections. Permissions do not apply to them.
 pub(crate) const LOOP_PREFIX: &[u8] = b"$LDS.";
 
 /// The name of the cluster that a leaf is in.
-pub(crate) type Origin = Arc<[u8]>;
+pub(crate) type OriginCluster = Arc<[u8]>;
 
 /// The role of the remote server of a link.
 ///
@@ -99,7 +99,7 @@ pub(super) enum InterestChange {
 pub(crate) struct Remote {
     pub(crate) relation: Relation,
     /// The cluster of a leaf or hub. A message from a cluster returns there only through an import.
-    pub(crate) origin: Option<Origin>,
+    pub(crate) origin: Option<OriginCluster>,
     /// For a hub: its cluster name or, if it has none, its server id.
     pub(crate) hub: Option<Box<str>>,
     pub(crate) origin_support: OriginSupport,
@@ -276,7 +276,8 @@ impl Router {
             Some(key) => origins::updated_merged_origin(self.subscriptions[key].origin(), origin),
             None => origin.map(|it| origins::initial_merged_origin(it, pattern, queue.is_some())),
         };
-        let origin = origin.map(Origin::from).or_else(|| peer.remote.as_ref()?.origin.clone());
+        let origin =
+            origin.map(OriginCluster::from).or_else(|| peer.remote.as_ref()?.origin.clone());
         match known {
             None => {
                 let (flags, role) =
@@ -443,14 +444,14 @@ impl Router {
         link: &Peer,
         account: AccountId,
         origin: Option<&'a [u8]>,
-    ) -> Scope<'a> {
+    ) -> LinkScope<'a> {
         match link.remote.as_deref() {
-            Some(Remote { relation: Relation::Route, origin_support, .. }) => Scope {
+            Some(Remote { relation: Relation::Route, origin_support, .. }) => LinkScope {
                 origin: origin.filter(|_| *origin_support != OriginSupport::None),
                 account: Some(self.account_name(account).as_bytes()),
             },
             Some(Remote { relation: Relation::Leaf | Relation::Hub, .. }) | None => {
-                Scope::default()
+                LinkScope::default()
             }
         }
     }

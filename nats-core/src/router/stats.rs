@@ -31,7 +31,7 @@ impl SharedTraffic {
 /// read.
 #[derive(Debug, Default)]
 #[repr(align(64))]
-pub(crate) struct Usage {
+pub(crate) struct MessageCounters {
     pub(crate) received: SharedTraffic,
     pub(crate) sent: SharedTraffic,
     /// The number of removed subscriptions of clients and links.
@@ -39,7 +39,7 @@ pub(crate) struct Usage {
     pub(crate) slow_consumers: u64,
 }
 
-impl Usage {
+impl MessageCounters {
     pub(super) fn add(&mut self, other: &Self) {
         self.received.add(other.received.get());
         self.sent.add(other.sent.get());
@@ -52,7 +52,7 @@ impl Usage {
 #[derive(Debug, Default)]
 pub(super) struct Totals {
     /// The traffic on routes.
-    links: Usage,
+    links: MessageCounters,
     pub(super) connections: u64,
     /// The number of `connections` that were links.
     pub(super) link_connections: u64,
@@ -114,9 +114,9 @@ impl Router {
         };
         for account in self.accounts.iter_with_freed() {
             stats.subscriptions += account.subscriptions;
-            stats.received += account.usage.received.get();
-            stats.sent += account.usage.sent.get();
-            stats.slow_consumers += account.usage.slow_consumers;
+            stats.received += account.counters.received.get();
+            stats.sent += account.counters.sent.get();
+            stats.slow_consumers += account.counters.slow_consumers;
         }
         stats
     }
@@ -129,11 +129,11 @@ impl Router {
     /// The total received and sent traffic, including routes and leaf connections.
     pub(crate) fn traffic_with_links(&self, stats: &Stats) -> (Traffic, Traffic) {
         let (mut received, mut sent) = (stats.received, stats.sent);
-        for usage in
-            self.accounts.iter_with_freed().map(|it| &*it.leaf_usage).chain([&self.totals.links])
+        for counters in
+            self.accounts.iter_with_freed().map(|it| &*it.leaf_counters).chain([&self.totals.links])
         {
-            received += usage.received.get();
-            sent += usage.sent.get();
+            received += counters.received.get();
+            sent += counters.sent.get();
         }
         (received, sent)
     }
@@ -157,36 +157,36 @@ impl Router {
     pub(crate) fn count_received(&self, from: ConnectionId, traffic: Traffic) {
         let peer = self.peer(from);
         peer.received.add(traffic);
-        if let Some(usage) = self.usage_of(peer) {
-            usage.received.add(traffic);
+        if let Some(counters) = self.counters_of(peer) {
+            counters.received.add(traffic);
         }
     }
 
     /// Adds the messages in `out` to the shared counters. Consecutive batches for one account
     /// update its counters only once.
     pub(crate) fn count_sent(&self, out: &mut Outbox, now: Time) {
-        let (mut usage, mut run) = (&self.totals.links, Traffic::default());
+        let (mut counters, mut run) = (&self.totals.links, Traffic::default());
         for batch in out.batches_mut() {
             let traffic = mem::take(&mut batch.traffic);
             if traffic.messages > 0 {
                 let peer = self.peer(batch.to);
                 peer.sent.add(traffic);
                 peer.touch(now);
-                let Some(next) = self.usage_of(peer) else { continue };
-                let before = mem::replace(&mut usage, next);
-                if !ptr::eq(before, usage) {
+                let Some(next) = self.counters_of(peer) else { continue };
+                let before = mem::replace(&mut counters, next);
+                if !ptr::eq(before, counters) {
                     before.sent.add(mem::take(&mut run));
                 }
                 run += traffic;
             }
         }
-        usage.sent.add(run);
+        counters.sent.add(run);
     }
 
-    fn usage_of(&self, peer: &Peer) -> Option<&Usage> {
+    fn counters_of(&self, peer: &Peer) -> Option<&MessageCounters> {
         Some(match peer.kind.rules().traffic? {
-            TrafficCounter::Account => &self.accounts[peer.account].usage,
-            TrafficCounter::AccountLeaves => &self.accounts[peer.account].leaf_usage,
+            TrafficCounter::Account => &self.accounts[peer.account].counters,
+            TrafficCounter::AccountLeaves => &self.accounts[peer.account].leaf_counters,
             TrafficCounter::Server => &self.totals.links,
         })
     }

@@ -7,7 +7,7 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use super::imports::ResolvedImport;
 use super::interest::QueueName;
 use super::peer::PeerIndex;
-use super::remote::Origin;
+use super::remote::OriginCluster;
 use crate::subject;
 use crate::types::SubscriptionKey;
 use crate::types::{AccountId, Sid};
@@ -26,7 +26,7 @@ pub(super) struct Subscription {
     pub(super) pattern: subject::Key,
     /// The index of this subscription in its [`Members`](super::interest::Members) list.
     pub(super) position: u32,
-    extra: Option<Box<Extra>>,
+    extra: Option<Box<SubscriptionExtra>>,
 }
 
 bitflags::bitflags! {
@@ -66,13 +66,13 @@ pub(super) enum Role {
     /// Delivers the response to an imported request back to the requester's account.
     ServiceResponse,
     /// Forwards the message to the owner, another server, which has `weight` subscribers.
-    Remote { weight: u32, origin: Option<Origin> },
+    Remote { weight: u32, origin: Option<OriginCluster> },
     /// Ignores the message. The subscription only advertises interest to leaves and hubs.
     InterestOnly,
 }
 
 #[derive(Debug, Default)]
-struct Extra {
+struct SubscriptionExtra {
     queue: Option<QueueName>,
     role: Role,
     shadows: Vec<SubscriptionKey>,
@@ -97,7 +97,11 @@ impl Subscription {
         let NewSubscription { owner, account, queue, sid, mut flags, role, .. } = new_subscription;
         flags.set(DeliveryFlags::NON_CLIENT, !matches!(role, Role::Client));
         let extra = (queue.is_some() || flags.contains(DeliveryFlags::NON_CLIENT)).then(|| {
-            Box::new(Extra { queue: queue.map(QueueName::from), role, shadows: Vec::new() })
+            Box::new(SubscriptionExtra {
+                queue: queue.map(QueueName::from),
+                role,
+                shadows: Vec::new(),
+            })
         });
         let (sid, delivered) = (Sid::new(sid), AtomicU64::new(0));
         Self { owner, account, sid, flags, max: None, delivered, pattern, position: 0, extra }
@@ -127,7 +131,7 @@ impl Subscription {
     }
 
     /// Updates the weight and origin of a remote subscription.
-    pub(super) fn update_remote(&mut self, weight: u32, origin: Option<Origin>) {
+    pub(super) fn update_remote(&mut self, weight: u32, origin: Option<OriginCluster>) {
         self.extra.get_or_insert_default().role = Role::Remote { weight, origin };
     }
 

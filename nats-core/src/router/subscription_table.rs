@@ -181,7 +181,7 @@ impl Router {
             Kind::Link(_) => account.remote_subscriptions -= 1,
             Kind::Internal => return,
         }
-        account.usage.unsubscribed += 1;
+        account.counters.unsubscribed += 1;
     }
 
     /// Stores a subscription, adds it to its account's index, and queues the interest updates.

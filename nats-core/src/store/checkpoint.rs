@@ -68,7 +68,7 @@ struct Plan {
 }
 
 /// Adjacent segments that become one segment. The tail has the index after the last segment.
-struct Group {
+struct SegmentGroup {
     members: Range<usize>,
     live: u64,
     is_new: bool,
@@ -205,14 +205,14 @@ impl Planner<'_> {
 
     /// Chooses the segments to merge or rewrite. Small adjacent segments merge when they are about
     /// the same size, so a message is copied only a few times before it is in a large segment.
-    fn groups(&mut self, segments: &[Segment], tail: Option<u64>) -> Vec<Group> {
-        let mut groups = Vec::<Group>::new();
+    fn groups(&mut self, segments: &[Segment], tail: Option<u64>) -> Vec<SegmentGroup> {
+        let mut groups = Vec::<SegmentGroup>::new();
         for (at, live) in segments.iter().map(|segment| segment.live).chain(tail).enumerate() {
             let is_new = segments.get(at).is_none_or(|segment| {
                 segment.condition != Condition::Intact
                     || segment.is_mostly_dead() && try_deduct(&mut self.budget, live)
             });
-            let mut group = Group { members: at..at + 1, live, is_new };
+            let mut group = SegmentGroup { members: at..at + 1, live, is_new };
             while let Some(before) = groups.pop_if(|before| {
                 before.live <= group.live + group.live / 2
                     && before.live + group.live <= SIZES.merged_segment
@@ -222,7 +222,7 @@ impl Planner<'_> {
                     )
             }) {
                 let members = before.members.start..group.members.end;
-                group = Group { members, live: before.live + group.live, is_new: true };
+                group = SegmentGroup { members, live: before.live + group.live, is_new: true };
             }
             groups.push(group);
         }

@@ -20,7 +20,7 @@ pub(super) struct Folder {
     pub(super) salt: Salt,
     /// The highest file number given to a segment or an index snapshot.
     pub(super) last_number: u64,
-    pub(super) reports: Vec<(Level, String)>,
+    pub(super) log_lines: Vec<(Level, String)>,
 }
 
 impl Folder {
@@ -82,7 +82,7 @@ impl Folder {
     }
 
     pub(super) fn report(&mut self, level: Level, text: impl core::fmt::Display) {
-        self.reports.push((level, format!("JetStream store: {text}")));
+        self.log_lines.push((level, format!("JetStream store: {text}")));
     }
 
     fn copy(&mut self, from: FileName, to: FileName) -> Result<(), DiskError> {

@@ -18,7 +18,7 @@ const DROP_FILE_SIZE: u64 = 20;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) enum Health {
-    Good,
+    Healthy,
     /// New messages are refused. Other changes are still attempted, since they may free space.
     Failing(DiskError),
     /// Reloading from disk failed, so memory may differ from the disk and every commit fails.
@@ -76,7 +76,7 @@ impl Store {
         if !self.obsolete_files.is_empty() {
             self.maintenance.garbage.append(&mut self.obsolete_files);
             // Deleting the files may free space on a full disk, so retry without delay.
-            self.maintenance.next_check.take_if(|_| self.health != Health::Good);
+            self.maintenance.next_check.take_if(|_| self.health != Health::Healthy);
         }
         if has_erased {
             self.maintenance.requested_checkpoint = Some(CheckpointReason::Routine);
@@ -95,14 +95,14 @@ impl Store {
                 self.periodic_check();
             }
             match self.health {
-                Health::Good => self.run_maintenance(),
+                Health::Healthy => self.run_maintenance(),
                 Health::Failing(_) if self.maintenance.next_check.is_none() => {
                     self.run_maintenance()
                 }
                 Health::Failing(_) | Health::ReloadFailed(_) => {}
             }
         }
-        if self.health != Health::Good
+        if self.health != Health::Healthy
             || self.maintenance.may_have_dead_bytes
             || self.log.has_pending()
             || self.log_is_large()
@@ -123,7 +123,7 @@ impl Store {
     #[inline]
     pub(crate) fn fault(&self) -> Option<&DiskError> {
         match &self.health {
-            Health::Good => None,
+            Health::Healthy => None,
             Health::Failing(error) | Health::ReloadFailed(error) => Some(error),
         }
     }
@@ -141,7 +141,7 @@ impl Store {
                 // Until the repair succeeds, a crash could bring the failed commit back.
                 // Maintenance retries the repair.
                 let _ = self.log.apply_repair(&mut *self.folder.disk);
-                self.fault().cloned().map_or(Health::Good, Health::Failing)
+                self.fault().cloned().map_or(Health::Healthy, Health::Failing)
             }
             Err(StoreError::Disk(error)) => Health::ReloadFailed(error),
             Err(error) => Health::ReloadFailed(DiskError::Other(error.to_string())),
@@ -183,7 +183,7 @@ impl Store {
         self.collect_garbage()?;
         let is_full = self.log.len() >= self.log_limit();
         let reason = match self.health {
-            Health::Good => self
+            Health::Healthy => self
                 .maintenance
                 .requested_checkpoint
                 .or(is_full.then_some(CheckpointReason::Routine)),
@@ -212,9 +212,9 @@ impl Store {
         match (outcome, &self.health) {
             (Ok(()), Health::Failing(_)) => {
                 self.folder.report(Level::Info, "the disk works again");
-                self.health = Health::Good;
+                self.health = Health::Healthy;
             }
-            (Err(error), Health::Good) => {
+            (Err(error), Health::Healthy) => {
                 self.folder.report(Level::Error, format!("new messages are refused: {error}"));
                 self.health = Health::Failing(error);
             }
@@ -241,7 +241,7 @@ impl Store {
             has_erased |= stream.has_erased;
             self.maintenance.may_have_dead_bytes |= !stream.segments.is_empty();
         }
-        has_erased && self.health == Health::Good
+        has_erased && self.health == Health::Healthy
     }
 
     /// How many bytes a checkpoint could free by rewriting segments.

@@ -41,7 +41,7 @@ pub(crate) use index::Index;
 use index::{State, SubjectState};
 use log::Log;
 use maintenance::{Health, Maintenance};
-pub(crate) use recover::Loss;
+pub(crate) use recover::MessageLoss;
 use segment::Condition;
 use serde::{Deserialize, Serialize};
 use stream::Stream;
@@ -123,7 +123,7 @@ pub(crate) enum StoreError {
 ///
 /// 1. Apply the changes for the pending requests, and hold back every reply.
 /// 2. [`commit`](Self::commit), then send the replies.
-/// 3. [`maintain`](Self::maintain), and log the lines from [`take_reports`](Self::take_reports).
+/// 3. [`maintain`](Self::maintain), and log the lines from [`take_log_lines`](Self::take_log_lines).
 #[derive(Debug)]
 pub(crate) struct Store {
     streams: BTreeMap<StreamId, Stream>,
@@ -138,7 +138,7 @@ pub(crate) struct Store {
     dirty_streams: Vec<StreamId>,
     /// The files that can be deleted once the next commit is durable.
     obsolete_files: Vec<FileName>,
-    losses: Vec<Loss>,
+    losses: Vec<MessageLoss>,
 }
 
 impl Store {
@@ -149,10 +149,10 @@ impl Store {
             streams: BTreeMap::new(),
             last_id: 0,
             seed,
-            folder: Folder { disk, salt, last_number: 0, reports: Vec::new() },
+            folder: Folder { disk, salt, last_number: 0, log_lines: Vec::new() },
             log: Log::new(0, salt),
             cache: Cache::default(),
-            health: Health::Good,
+            health: Health::Healthy,
             maintenance: Maintenance::default(),
             dirty_streams: Vec::new(),
             obsolete_files: Vec::new(),
@@ -164,12 +164,12 @@ impl Store {
     }
 
     /// Takes the pending lines for the server's log.
-    pub(crate) fn take_reports(&mut self) -> Vec<(Level, String)> {
-        core::mem::take(&mut self.folder.reports)
+    pub(crate) fn take_log_lines(&mut self) -> Vec<(Level, String)> {
+        core::mem::take(&mut self.folder.log_lines)
     }
 
     /// Takes the list of messages that were removed from their streams because they were damaged.
-    pub(crate) fn take_losses(&mut self) -> Vec<Loss> {
+    pub(crate) fn take_losses(&mut self) -> Vec<MessageLoss> {
         core::mem::take(&mut self.losses)
     }
 
@@ -269,9 +269,9 @@ impl Store {
 
     /// Removes the matching messages below the sequence `before`, and returns their count.
     pub(crate) fn purge(&mut self, id: StreamId, filter: &Filter, before: u64) -> u64 {
-        let had = self.index(id).messages();
+        let live_before = self.index(id).messages();
         self.execute(id, &Command::Purge { patterns: filter.patterns().collect(), before });
-        had - self.index(id).messages()
+        live_before - self.index(id).messages()
     }
 
     /// Removes all but the last `keep` matching messages, and returns the number removed.

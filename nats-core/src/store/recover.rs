@@ -22,7 +22,7 @@ use crate::types::Date;
 
 /// Messages that were removed from a stream because they were damaged.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) struct Loss {
+pub(crate) struct MessageLoss {
     pub(crate) stream: StreamId,
     pub(crate) seqs: Vec<u64>,
     pub(crate) bytes: u64,
@@ -103,16 +103,16 @@ impl Store {
         self.folder
             .back_up_damaged(segment.file(), &format!("{} messages are lost", lost.len()))?;
 
-        let had = segment.live;
+        let live_before = segment.live;
         segment.live = stream.index.bytes_in(segment.seqs.clone());
         segment.condition = Condition::Salvaged;
-        let bytes = had - segment.live + stream.index.bytes();
+        let bytes = live_before - segment.live + stream.index.bytes();
         for &seq in &lost {
             self.remove(id, seq);
         }
         self.maintenance.requested_checkpoint = Some(CheckpointReason::Routine);
         if !lost.is_empty() {
-            self.losses.push(Loss {
+            self.losses.push(MessageLoss {
                 stream: id,
                 seqs: lost,
                 bytes: bytes - self.index(id).bytes(),

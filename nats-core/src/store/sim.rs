@@ -16,7 +16,7 @@ use super::{Disk, DiskError, FileName};
 const SECTOR: usize = 32;
 
 #[derive(Debug, Clone)]
-enum Change {
+enum FileChange {
     Empty,
     Write(usize, Vec<u8>),
 }
@@ -26,7 +26,7 @@ struct File {
     /// The contents in the page cache, which reads return.
     cached: Vec<u8>,
     durable: Vec<u8>,
-    unsynced: Vec<Change>,
+    unsynced: Vec<FileChange>,
 }
 
 impl File {
@@ -35,9 +35,9 @@ impl File {
     fn persist_some(&mut self, mut survives: impl FnMut() -> bool) {
         for change in core::mem::take(&mut self.unsynced) {
             match change {
-                Change::Empty if survives() => self.durable.clear(),
-                Change::Empty => {}
-                Change::Write(offset, bytes) => {
+                FileChange::Empty if survives() => self.durable.clear(),
+                FileChange::Empty => {}
+                FileChange::Write(offset, bytes) => {
                     let (first, rest) = bytes.split_at(bytes.len().min(SECTOR - offset % SECTOR));
                     let mut at = offset;
                     for piece in [first].into_iter().chain(rest.chunks(SECTOR)) {
@@ -236,7 +236,7 @@ impl Disk for SimDisk {
         let contents = &mut state.contents;
         if let Ok(file) = contents.file(name) {
             file.cached.clear();
-            file.unsynced.push(Change::Empty);
+            file.unsynced.push(FileChange::Empty);
         } else {
             let id = contents.files.last_key_value().map_or(0, |(id, _)| id + 1);
             contents.files.insert(id, File::default());
@@ -255,7 +255,7 @@ impl Disk for SimDisk {
             free.map_or(usize::MAX, |free| (file.cached.len() + free).saturating_sub(offset));
         let len = room.min(if outcome.is_ok() { bytes.len() } else { bytes.len() / 2 });
         put(&mut file.cached, offset, &bytes[..len]);
-        file.unsynced.push(Change::Write(offset, bytes[..len].into()));
+        file.unsynced.push(FileChange::Write(offset, bytes[..len].into()));
         outcome.and(if len < bytes.len() { Err(DiskError::Full) } else { Ok(()) })
     }
 

@@ -4,12 +4,12 @@ use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use self::RequestKind::*;
+use self::SystemRequestKind::*;
 use crate::types::AccountId;
 
 /// The operation that a request selects.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum RequestKind {
+pub(super) enum SystemRequestKind {
     Idz,
     Statsz,
     Varz,
@@ -44,13 +44,17 @@ pub(super) enum EndpointScope {
 #[derive(Debug)]
 pub(super) struct Endpoint {
     pub(super) scope: EndpointScope,
-    pub(super) kind: RequestKind,
+    pub(super) kind: SystemRequestKind,
     /// The subject after `$SYS.REQ.`. `{id}` stands for the server's id, and `{any}` for either the
     /// id or `PING`.
     subject: &'static str,
 }
 
-const fn endpoint(scope: EndpointScope, subject: &'static str, kind: RequestKind) -> Endpoint {
+const fn endpoint(
+    scope: EndpointScope,
+    subject: &'static str,
+    kind: SystemRequestKind,
+) -> Endpoint {
     Endpoint { scope, kind, subject }
 }
 

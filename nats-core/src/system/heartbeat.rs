@@ -6,7 +6,7 @@ use alloc::string::String;
 use core::time::Duration;
 
 use super::messages::Statsz;
-use crate::events::{Advisory, connections_subjects};
+use crate::events::{Advisory, account_connections_subjects};
 use crate::internal::SendQueue;
 use crate::monitor::RuntimeStats;
 use crate::protocol::{Message, json};
@@ -100,7 +100,7 @@ impl Heartbeats {
 }
 
 fn tagged_subjects(account: AccountId, name: &str) -> impl Iterator<Item = (String, u64)> {
-    connections_subjects(name).zip(u64::from(account.0) * 2..)
+    account_connections_subjects(name).zip(u64::from(account.0) * 2..)
 }
 
 /// The account of a watch's tag, or `None` for [`SERVER_TAG`].
@@ -129,7 +129,7 @@ fn publish_account(tag: u64, router: &Router, send_queue: &mut SendQueue, now: T
     if let Some(system) = router.system_account()
         && let Some(account) = account_of(tag)
         && let Some(subject) =
-            connections_subjects(router.account_name(account)).nth((tag % 2) as usize)
+            account_connections_subjects(router.account_name(account)).nth((tag % 2) as usize)
         && router.account_state(account).connections > 0
     {
         let payload = json::to_vec(&Advisory::of_account(account, router, now));

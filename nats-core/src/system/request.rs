@@ -7,7 +7,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::endpoint::{Endpoint, EndpointScope, RequestKind};
+use super::endpoint::{Endpoint, EndpointScope, SystemRequestKind};
 use super::messages::{ServerFilter, Statsz};
 use super::user::UserInfo;
 use crate::events::Advisory;
@@ -86,12 +86,13 @@ impl SystemRequest {
     /// The query to send to JetStream for this request's [`RuntimeStats`], if one is needed.
     pub fn jetstream_query(&self) -> Option<Query> {
         let jsz_options = match (self.endpoint.kind, self.endpoint.scope) {
-            (RequestKind::Statsz | RequestKind::Varz, _) => Some(JszOptions::default()),
-            (RequestKind::Healthz, _) => self.options::<HealthzOptions>().ok()?.jsz_options(),
-            (RequestKind::Jsz | RequestKind::AccountInfo, EndpointScope::NamedAccount) => {
-                Some(JszOptions { account: self.named_account(), ..self.options().ok()? })
-            }
-            (RequestKind::Jsz | RequestKind::Accountz, _) => self.options().ok(),
+            (SystemRequestKind::Statsz | SystemRequestKind::Varz, _) => Some(JszOptions::default()),
+            (SystemRequestKind::Healthz, _) => self.options::<HealthzOptions>().ok()?.jsz_options(),
+            (
+                SystemRequestKind::Jsz | SystemRequestKind::AccountInfo,
+                EndpointScope::NamedAccount,
+            ) => Some(JszOptions { account: self.named_account(), ..self.options().ok()? }),
+            (SystemRequestKind::Jsz | SystemRequestKind::Accountz, _) => self.options().ok(),
             _ => None,
         };
         jsz_options.map(|options| Query(QueryKind::Jsz(options)))
@@ -109,7 +110,7 @@ impl SystemRequest {
         let router = &state.router;
         let Some(subject) = self.reply.clone() else {
             // Servers announce themselves with a `PING` request that has no reply subject.
-            if self.endpoint.kind == RequestKind::Statsz {
+            if self.endpoint.kind == SystemRequestKind::Statsz {
                 super::heartbeat::publish_statsz(state, runtime_stats, send_queue, now);
             }
             return None;
@@ -131,7 +132,7 @@ impl SystemRequest {
             Ok(NextStep::Reload) => return Some(SystemJob::Reload(responder(subject))),
             Err(error) => {
                 let code = if matches!(error, RequestError::Malformed) { 400 } else { 500 };
-                let error = ApiError { code, description: error.to_string() };
+                let error = SystemApiError { code, description: error.to_string() };
                 responder(subject).send(None::<()>, Some(error), send_queue);
             }
         }
@@ -149,7 +150,7 @@ impl SystemRequest {
         let target_account = self.target_account(router);
         // `ACCOUNT.PING.STATZ` also matches `ACCOUNT.*.STATZ`, but is answered by its own
         // subscription.
-        let is_ping_wildcard_match = self.endpoint.kind == RequestKind::Accstatz
+        let is_ping_wildcard_match = self.endpoint.kind == SystemRequestKind::Accstatz
             && self.endpoint.scope == EndpointScope::NamedAccount
             && target_account.as_deref() == Some("PING");
         // A Go server in the cluster also forwards this request in the system account.
@@ -162,9 +163,11 @@ impl SystemRequest {
             return Ok(NextStep::Ignore);
         }
         let kind = match self.endpoint.kind {
-            RequestKind::Idz => return Ok(respond_raw(&ServerId::new(router))),
-            RequestKind::Statsz => return Ok(respond_raw(&Statsz::new(state, runtime_stats, now))),
-            RequestKind::AccountInfo => {
+            SystemRequestKind::Idz => return Ok(respond_raw(&ServerId::new(router))),
+            SystemRequestKind::Statsz => {
+                return Ok(respond_raw(&Statsz::new(state, runtime_stats, now)));
+            }
+            SystemRequestKind::AccountInfo => {
                 let info = AccountInfo::new(
                     &target_account.unwrap_or_default(),
                     state,
@@ -173,17 +176,17 @@ impl SystemRequest {
                 )?;
                 return Ok(respond(Some(info), router, now));
             }
-            RequestKind::AccountConns => {
+            SystemRequestKind::AccountConns => {
                 let account = target_account.and_then(|name| router.account_id(&name));
                 let in_use = account.filter(|&id| router.account_state(id).is_in_use());
                 let advisory = in_use.map(|id| Advisory::of_account(id, router, now));
                 return Ok(advisory.as_ref().map_or(NextStep::Ignore, respond_raw));
             }
-            RequestKind::UserInfo => return Ok(self.user_info(state, now)),
-            RequestKind::Kick => return self.kick(state, out, now),
-            RequestKind::LameDuck => return self.send_lame_duck_info(state, out, now),
-            RequestKind::Reload => return Ok(NextStep::Reload),
-            RequestKind::Accstatz => {
+            SystemRequestKind::UserInfo => return Ok(self.user_info(state, now)),
+            SystemRequestKind::Kick => return self.kick(state, out, now),
+            SystemRequestKind::LameDuck => return self.send_lame_duck_info(state, out, now),
+            SystemRequestKind::Reload => return Ok(NextStep::Reload),
+            SystemRequestKind::Accstatz => {
                 let mut options: AccstatzOptions = self.options()?;
                 options.accounts = target_account.map_or(options.accounts, |name| [name].into());
                 if !options.include_unused && !router.accounts().any(|it| options.covers(it)) {
@@ -191,18 +194,18 @@ impl SystemRequest {
                 }
                 QueryKind::Accstatz(options)
             }
-            RequestKind::Connz => {
+            SystemRequestKind::Connz => {
                 let mut options: ConnzOptions = self.options()?;
                 options.acc = target_account.unwrap_or(options.acc);
                 QueryKind::Connz(options)
             }
-            RequestKind::Subsz => {
+            SystemRequestKind::Subsz => {
                 let mut options: SubszOptions = self.options()?;
                 options.subscriptions |= target_account.is_some();
                 options.account = target_account.unwrap_or(options.account);
                 QueryKind::Subsz(options)
             }
-            RequestKind::Jsz if let Some(name) = &target_account => {
+            SystemRequestKind::Jsz if let Some(name) = &target_account => {
                 let report = runtime_stats
                     .jetstream
                     .as_ref()
@@ -211,17 +214,17 @@ impl SystemRequest {
                     report.account(name).ok_or_else(|| RequestError::NoJetStream(name.clone()))?;
                 return Ok(respond(Some(detail), router, now));
             }
-            RequestKind::Jsz => QueryKind::Jsz(self.options()?),
-            RequestKind::Varz => QueryKind::Varz,
-            RequestKind::Accountz => QueryKind::Accountz(self.options()?),
-            RequestKind::Routez => QueryKind::Routez(self.options()?),
-            RequestKind::Leafz => {
+            SystemRequestKind::Jsz => QueryKind::Jsz(self.options()?),
+            SystemRequestKind::Varz => QueryKind::Varz,
+            SystemRequestKind::Accountz => QueryKind::Accountz(self.options()?),
+            SystemRequestKind::Routez => QueryKind::Routez(self.options()?),
+            SystemRequestKind::Leafz => {
                 let mut options: LeafzOptions = self.options()?;
                 options.account = target_account.unwrap_or(options.account);
                 QueryKind::Leafz(options)
             }
-            RequestKind::Gatewayz => QueryKind::Gatewayz,
-            RequestKind::Healthz => QueryKind::Healthz(self.options()?),
+            SystemRequestKind::Gatewayz => QueryKind::Gatewayz,
+            SystemRequestKind::Healthz => QueryKind::Healthz(self.options()?),
         };
         Ok(NextStep::Report(ReportBuilder::start(Query(kind), state, runtime_stats, now)?))
     }
@@ -317,11 +320,11 @@ struct Response<Data> {
     #[serde(skip_serializing_if = "Option::is_none")]
     data: Option<Data>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    error: Option<ApiError>,
+    error: Option<SystemApiError>,
 }
 
 #[derive(Debug, Serialize)]
-struct ApiError {
+struct SystemApiError {
     code: u16,
     description: String,
 }
@@ -342,14 +345,14 @@ impl Responder {
 
     /// Responds with the job's success or error.
     pub fn send_result(self, result: Result<(), String>, send_queue: &mut SendQueue) {
-        let error = result.err().map(|description| ApiError { code: 500, description });
+        let error = result.err().map(|description| SystemApiError { code: 500, description });
         self.send(None::<()>, error, send_queue);
     }
 
     fn send(
         self,
         data: Option<impl Serialize>,
-        error: Option<ApiError>,
+        error: Option<SystemApiError>,
         send_queue: &mut SendQueue,
     ) {
         let payload = json::to_vec(&Response { server: self.server, data, error });

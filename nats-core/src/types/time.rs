@@ -123,7 +123,7 @@ pub(crate) struct WallClock {
 
 impl WallClock {
     /// The clock that shows `date` at `now`.
-    pub(crate) fn showing(date: Date, now: Time) -> Self {
+    pub(crate) fn from_date(date: Date, now: Time) -> Self {
         let offset = i128::from(date.unix_nanos()) - i128::from(now.0);
         Self { offset: offset.clamp((-i64::MAX).into(), i64::MAX.into()) as i64 }
     }

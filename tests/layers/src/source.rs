@@ -133,6 +133,6 @@ fn name_of(self_type: &Type) -> Option<String> {
     Some(path.segments.last()?.ident.to_string())
 }
 
-fn is_punct(token: &TokenTree, wanted: char) -> bool {
-    matches!(token, TokenTree::Punct(punct) if punct.as_char() == wanted)
+fn is_punct(token: &TokenTree, expected: char) -> bool {
+    matches!(token, TokenTree::Punct(punct) if punct.as_char() == expected)
 }

@@ -11,7 +11,7 @@ use serde::Deserialize;
 
 use super::job::JobKey;
 use super::response::{ReplySubject, ResponseBody, respond, send};
-use super::search::{Requester, Search};
+use super::search::{AccountSearch, Requester};
 use super::sync::{self, ResolverSync};
 use super::{Job, JobId, Outcome, RESOLVER_TAGS, ReceivedMessage, StepContext, Task};
 use crate::auth::Authenticator;
@@ -65,7 +65,7 @@ enum DirectoryOp {
     Read,
     /// A search is queued with the writes, so that it cannot restore an account that is being
     /// deleted.
-    Search(Search),
+    AccountSearch(AccountSearch),
     Save {
         verified: Box<VerifiedAccount>,
         reply: ReplySubject,
@@ -134,11 +134,11 @@ impl Resolver {
 
     /// Answers `requester` once the account `key` is loaded, or is found not to be stored.
     pub(super) fn find(&mut self, key: String, requester: Requester, step: &mut StepContext<'_>) {
-        let mut search = Search::new(key, requester);
+        let mut search = AccountSearch::new(key, requester);
         search.skip_loaded_or_invalid(step);
         match search.next_key() {
             Some(_) if self.queue.len() < MAX_BACKLOG_FOR_SEARCH => {
-                self.queue.push_back(DirectoryOp::Search(search));
+                self.queue.push_back(DirectoryOp::AccountSearch(search));
             }
             _ => search.finish(step),
         }
@@ -147,14 +147,14 @@ impl Resolver {
     /// Finishes the searches at the front of the queue that have nothing left to read.
     fn finish_searches(&mut self, step: &mut StepContext<'_>) {
         let is_finished = |op: &mut DirectoryOp, step: &StepContext<'_>| match op {
-            DirectoryOp::Search(search) => {
+            DirectoryOp::AccountSearch(search) => {
                 search.skip_loaded_or_invalid(step);
                 search.next_key().is_none()
             }
             DirectoryOp::Read | DirectoryOp::Save { .. } | DirectoryOp::Delete { .. } => false,
         };
         while !self.busy
-            && let Some(DirectoryOp::Search(search)) =
+            && let Some(DirectoryOp::AccountSearch(search)) =
                 self.queue.pop_front_if(|it| is_finished(it, step))
         {
             search.finish(step);
@@ -164,7 +164,9 @@ impl Resolver {
     pub(super) fn poll_job(&mut self) -> Option<Job> {
         let task = match self.queue.front().filter(|_| !self.busy)? {
             DirectoryOp::Read => Task::ReadAccounts,
-            DirectoryOp::Search(search) => Task::ReadAccount { key: search.next_key()?.clone() },
+            DirectoryOp::AccountSearch(search) => {
+                Task::ReadAccount { key: search.next_key()?.clone() }
+            }
             DirectoryOp::Save { verified, .. } => Task::SaveAccount {
                 key: verified.claims.subject.clone(),
                 jwt: verified.jwt.clone(),
@@ -225,9 +227,9 @@ impl Resolver {
         };
         match (op, outcome) {
             (DirectoryOp::Read, Outcome::Accounts(stored)) => self.load(&stored, step),
-            (DirectoryOp::Search(mut search), Outcome::Accounts(stored)) => {
+            (DirectoryOp::AccountSearch(mut search), Outcome::Accounts(stored)) => {
                 search.handle_read(&stored, step);
-                self.queue.push_front(DirectoryOp::Search(search));
+                self.queue.push_front(DirectoryOp::AccountSearch(search));
             }
             (DirectoryOp::Save { verified, reply }, Outcome::Done) => step.apply(*verified, &reply),
             (DirectoryOp::Delete { mut keys, deleted, reply }, Outcome::Done) => {
@@ -255,7 +257,7 @@ impl Resolver {
                     DirectoryOp::Read => {
                         step.respond_error(&None, "", "cannot read the resolver's directory", error)
                     }
-                    DirectoryOp::Search(search) => {
+                    DirectoryOp::AccountSearch(search) => {
                         let key = search.next_key().map_or("", String::as_str);
                         step.respond_error(&None, key, "cannot read the account's file", error);
                         search.finish(step);
@@ -342,7 +344,7 @@ impl Resolver {
             DirectoryOp::Save { verified, .. } => {
                 !operators.accounts.contains_key(&verified.claims.subject)
             }
-            DirectoryOp::Read | DirectoryOp::Search(_) | DirectoryOp::Delete { .. } => false,
+            DirectoryOp::Read | DirectoryOp::AccountSearch(_) | DirectoryOp::Delete { .. } => false,
         };
         operators.accounts.len() + self.queue.iter().filter(is_new).count()
     }

@@ -18,7 +18,7 @@ pub(super) enum Requester {
 }
 
 /// A search for one account, and then for the unknown accounts that it imports from.
-pub(super) struct Search {
+pub(super) struct AccountSearch {
     key: String,
     requester: Requester,
     /// The keys of the accounts still to read. The last is read next.
@@ -26,7 +26,7 @@ pub(super) struct Search {
     seen: BTreeSet<String>,
 }
 
-impl Search {
+impl AccountSearch {
     pub(super) fn new(key: String, requester: Requester) -> Self {
         Self { unread: vec![key.clone()], seen: [key.clone()].into(), key, requester }
     }

@@ -17,7 +17,7 @@ use crate::transport::{TlsSession, TransportKind};
 
 #[derive(Serialize)]
 pub(super) struct AuthorizationRequest<'a> {
-    server_id: ServerId<'a>,
+    server_id: CalloutServerId<'a>,
     user_nkey: &'a str,
     client_info: ClientInformation<'a>,
     connect_opts: ConnectOptions<'a>,
@@ -29,7 +29,7 @@ pub(super) struct AuthorizationRequest<'a> {
 }
 
 #[derive(Serialize)]
-struct ServerId<'a> {
+struct CalloutServerId<'a> {
     name: &'a str,
     host: &'a str,
     id: &'a str,
@@ -115,7 +115,7 @@ impl<'a> AuthorizationRequest<'a> {
         xkey: Option<&'a str>,
     ) -> Self {
         Self {
-            server_id: ServerId {
+            server_id: CalloutServerId {
                 name: router.name(),
                 host: router.options().advertised().0,
                 id: router.id(),

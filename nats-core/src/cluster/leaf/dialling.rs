@@ -100,9 +100,9 @@ fn retry_policy(leafnodes: &Leafnodes, remote: &LeafRemote) -> RetryPolicy {
 
 impl LinkContext<'_> {
     fn hub(&mut self, id: DialId) -> Result<&mut Hub, LinkError> {
-        let gone =
+        let removed_error =
             || LinkError::log_only(CloseReason::ClientClosed, Level::Debug, "Remote removed");
-        self.cluster.leaves.hubs.get_mut(&id).ok_or_else(gone)
+        self.cluster.leaves.hubs.get_mut(&id).ok_or_else(removed_error)
     }
 
     /// The remote's local account. In operator mode, a missing account may be loaded by the next

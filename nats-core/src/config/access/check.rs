@@ -11,7 +11,7 @@ use super::{Account, Credential, User};
 use crate::config::{Options, Secret};
 use crate::jwt::KeyKind;
 
-type Accounts<'a> = BTreeMap<&'a str, &'a Account>;
+type AccountsByName<'a> = BTreeMap<&'a str, &'a Account>;
 
 /// Validates the `authorization` block, the accounts, and the keys that refer to either.
 pub(in crate::config) fn check_access(options: &Options) -> Result<(), String> {
@@ -31,7 +31,7 @@ pub(in crate::config) fn check_access(options: &Options) -> Result<(), String> {
     if let Some(websocket) = &options.websocket {
         let own = &websocket.authorization;
         check_listener(&names, [&own.token, &own.password], &own.user, &websocket.no_auth_user)
-            .map_err(|why| format!("websocket: {why}"))?;
+            .map_err(|reason| format!("websocket: {reason}"))?;
     }
 
     let require_account = |key: &str, name: &String| {
@@ -78,7 +78,7 @@ fn check_listener(
 
 /// Validates each account, and the imports and exports between accounts.
 pub(in crate::config) fn check_accounts(accounts: &[Account]) -> Result<(), String> {
-    let mut by_name = Accounts::new();
+    let mut by_name = AccountsByName::new();
     for account in accounts {
         let name = account.name.as_str();
         if name == Account::GLOBAL {
@@ -92,7 +92,7 @@ pub(in crate::config) fn check_accounts(accounts: &[Account]) -> Result<(), Stri
         }
     }
     for account in accounts {
-        check_account(account, &by_name).map_err(|why| format!("{}: {why}", account.name))?;
+        check_account(account, &by_name).map_err(|reason| format!("{}: {reason}", account.name))?;
     }
     match find_cycle(accounts) {
         Some((account, import)) => {
@@ -102,7 +102,7 @@ pub(in crate::config) fn check_accounts(accounts: &[Account]) -> Result<(), Stri
     }
 }
 
-fn check_account(account: &Account, accounts: &Accounts<'_>) -> Result<(), String> {
+fn check_account(account: &Account, accounts: &AccountsByName<'_>) -> Result<(), String> {
     account.check_own_settings()?;
     for export in &account.exports {
         if let Some(name) = export.accounts.iter().find(|n| !accounts.contains_key(n.as_str())) {

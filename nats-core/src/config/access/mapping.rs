@@ -43,13 +43,13 @@ impl Mapping {
     }
 
     pub(crate) fn check(&self) -> Result<(), String> {
-        let refuse = |why: &str| format!("error adding mapping for {:?}: {why}", self.source);
+        let refuse = |reason: &str| format!("error adding mapping for {:?}: {reason}", self.source);
         if !is_well_formed(&self.source) {
             return Err(refuse("not a valid subject"));
         }
         for (index, destination) in self.destinations.iter().enumerate() {
             Transform::new(&self.source, &destination.subject)
-                .map_err(|why| refuse(&format!("{why}")))?;
+                .map_err(|reason| refuse(&format!("{reason}")))?;
             let same_cluster =
                 self.destinations[..index].iter().filter(|d| d.cluster == destination.cluster);
             if same_cluster.clone().any(|other| other.subject == destination.subject) {

@@ -84,14 +84,14 @@ impl Export {
 
     pub(crate) fn check(&self) -> Result<(), String> {
         let is_star = |at: NonZeroUsize| self.subject.split('.').nth(at.get() - 1) == Some("*");
-        let why = if !subject::is_well_formed(&self.subject) {
+        let reason = if !subject::is_well_formed(&self.subject) {
             "invalid subject"
         } else if !self.account_token_position.is_none_or(is_star) {
             "account_token_position must point at a * in the subject"
         } else {
             return Ok(());
         };
-        Err(format!("error adding {} export {:?}: {why}", self.kind, self.subject))
+        Err(format!("error adding {} export {:?}: {reason}", self.kind, self.subject))
     }
 }
 
@@ -130,7 +130,7 @@ impl Import {
     }
 
     pub(crate) fn check(&self) -> Result<(), String> {
-        self.transform().map(drop).map_err(|why| self.error(&why.to_string()))
+        self.transform().map(drop).map_err(|reason| self.error(&reason.to_string()))
     }
 
     /// The import's subject pattern in the importing account.
@@ -145,8 +145,8 @@ impl Import {
     }
 
     /// Formats an error message about this import.
-    pub(crate) fn error(&self, why: &str) -> String {
-        format!("error adding {} import {:?}: {why}", self.kind, self.subject)
+    pub(crate) fn error(&self, reason: &str) -> String {
+        format!("error adding {} import {:?}: {reason}", self.kind, self.subject)
     }
 
     /// Whether the two imports would carry the same messages.

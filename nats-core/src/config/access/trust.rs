@@ -82,8 +82,8 @@ impl Trust {
 pub(super) fn check_trust(options: &Options) -> Result<(), String> {
     let Options { trust, authorization: auth, .. } = options;
     if !trust.is_operator_mode() {
-        let why = "resolvers and default_sentinel require an operator";
-        return Ok(require(*trust == Trust::default(), why)?);
+        let reason = "resolvers and default_sentinel require an operator";
+        return Ok(require(*trust == Trust::default(), reason)?);
     }
     require(
         trust.operators.is_empty() || trust.keys.is_empty(),
@@ -120,7 +120,7 @@ fn check_operators(options: &Options) -> Result<(), String> {
     let mut systems = Vec::new();
     for jwt in &options.trust.operators {
         let Claims { subject, nats: body, .. } = Claims::<OperatorBody>::decode(jwt)
-            .map_err(|why| format!("error parsing operator JWT: {why}"))?;
+            .map_err(|reason| format!("error parsing operator JWT: {reason}"))?;
         let required = &body.assert_server_version;
         if !required.is_empty()
             && Version::parse(required)
@@ -141,7 +141,7 @@ fn check_resolver(options: &Options) -> Result<(), String> {
     let trust = &options.trust;
     for (key, jwt) in &trust.preload {
         Claims::<AccountBody>::decode(jwt)
-            .map_err(|why| format!("preload account error for {key:?}: {why}"))?;
+            .map_err(|reason| format!("preload account error for {key:?}: {reason}"))?;
     }
     let system = options.system_account.clone().or_else(|| trust.system_account());
     Ok(match &trust.resolver {

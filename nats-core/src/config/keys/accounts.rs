@@ -12,7 +12,7 @@ use crate::jwt::KeyKind;
 pub(super) const KEYS: &[Key<Options>] = &[
     Key::new(&["accounts"], |options, value, warnings| {
         options.accounts = accounts(value, warnings)?;
-        check_accounts(&options.accounts).map_err(|why| value.error(why))
+        check_accounts(&options.accounts).map_err(|reason| value.error(reason))
     }),
     Key::new(&["mappings", "maps"], |options, value, warnings| {
         options.mappings = mappings::mappings(value, warnings)?;

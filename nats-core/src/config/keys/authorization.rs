@@ -14,7 +14,7 @@ pub(super) const KEYS: &[Key<Options>] =
     &[Key::new(&["authorization"], |options, value, warnings| {
         let mut auth = Authorization::default();
         BLOCK.apply(&mut auth, value, warnings)?;
-        validate::check_credentials(&auth).map_err(|why| value.error(why))?;
+        validate::check_credentials(&auth).map_err(|reason| value.error(reason))?;
         if auth.password.is_some() && auth.user.is_none() {
             warnings.push(value.position.warning("a password has no effect without a user"));
         }

@@ -34,6 +34,6 @@ pub(super) fn callout(
     warnings: &mut Vec<Warning>,
 ) -> Result<AuthCallout, ConfigError> {
     let callout = CALLOUT.read(AuthCallout::new("", Vec::new()), block, warnings)?;
-    callout.check().map_err(|why| block.error(why))?;
+    callout.check().map_err(|reason| block.error(reason))?;
     Ok(callout)
 }

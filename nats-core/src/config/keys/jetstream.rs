@@ -48,7 +48,8 @@ const SERVER: Table<JetStream> = Table(&[&[
         Ok(())
     }),
     Key::new(&["domain"], |jetstream, value, _| {
-        crate::config::validate::check_domain(value.string()?).map_err(|why| value.error(why))?;
+        crate::config::validate::check_domain(value.string()?)
+            .map_err(|reason| value.error(reason))?;
         jetstream.domain = value.non_empty()?;
         Ok(())
     }),

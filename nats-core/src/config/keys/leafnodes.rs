@@ -19,7 +19,7 @@ pub(super) const KEYS: &[Key<Options>] = &[
     Key::new(&["default_js_domain"], |options, value, _| {
         for entry in value.entries()? {
             let domain = entry.value.string()?;
-            validate::check_domain(domain).map_err(|why| entry.value.error(why))?;
+            validate::check_domain(domain).map_err(|reason| entry.value.error(reason))?;
             options.default_js_domain.insert(entry.key.clone(), domain.into());
         }
         Ok(())
@@ -58,7 +58,7 @@ pub(super) const BLOCK: Table<Leafnodes> = Table(&[&[
         Ok(())
     }),
     Key::new(&["min_version", "minimum_version"], |leafnodes, value, _| {
-        leaf::check_min_version(value.string()?).map_err(|why| value.error(why))?;
+        leaf::check_min_version(value.string()?).map_err(|reason| value.error(reason))?;
         leafnodes.min_version = value.non_empty()?;
         Ok(())
     }),
@@ -69,7 +69,7 @@ pub(super) const BLOCK: Table<Leafnodes> = Table(&[&[
     Key::new(&["remotes"], |leafnodes, value, warnings| {
         leafnodes.remotes = value.list_of(|block| {
             let remote = REMOTE.read(LeafRemote::new([]), block, warnings)?;
-            remote.check().map_err(|why| block.error(why))?;
+            remote.check().map_err(|reason| block.error(reason))?;
             Ok(remote)
         })?;
         Ok(())
@@ -218,7 +218,7 @@ const AUTHORIZATION_KEYS: &[Key<RawLeafAuth>] = &[
             let RawLeafAuth { name, password, auth, .. } =
                 Table(&[USER_KEYS]).read(RawLeafAuth::default(), block, warnings)?;
             let user = User::with_password(name.unwrap_or_default(), password);
-            user.check().map_err(|why| block.error(why))?;
+            user.check().map_err(|reason| block.error(reason))?;
             Ok(LeafUser::new(user, auth.account))
         })?;
         Ok(())
@@ -236,7 +236,7 @@ fn authorization(
         if !auth.users.is_empty() {
             return Err(block.error("can not have a single user/pass or nkey and a users array"));
         }
-        user.check().map_err(|why| block.error(why))?;
+        user.check().map_err(|reason| block.error(reason))?;
         auth.users.push(LeafUser::new(user, &auth.account));
     }
     Ok(auth)

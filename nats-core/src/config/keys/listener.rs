@@ -24,7 +24,7 @@ pub(super) const KEYS: &[Key<Options>] = &[
         Ok(())
     }),
     Key::new(&["server_name"], |options, value, _| {
-        validate::check_server_name(value.string()?).map_err(|why| value.error(why))?;
+        validate::check_server_name(value.string()?).map_err(|reason| value.error(reason))?;
         options.server_name = value.non_empty()?;
         Ok(())
     }),
@@ -73,7 +73,7 @@ pub(super) const KEYS: &[Key<Options>] = &[
     Key::new(&["client_advertise"], |options, value, _| {
         options.client_advertise = value.non_empty()?;
         let address = options.client_advertise.as_deref();
-        address.map_or(Ok(()), advertise::check).map_err(|why| value.error(why))
+        address.map_or(Ok(()), advertise::check).map_err(|reason| value.error(reason))
     }),
     Key::new(&["max_subscription_tokens", "max_sub_tokens"], |options, value, _| {
         options.max_subscription_tokens = Some(value.integer_in(1..=255)?);

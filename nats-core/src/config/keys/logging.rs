@@ -39,7 +39,7 @@ pub(super) const KEYS: &[Key<Options>] = &[
     Key::new(&["log_format"], |options, value, _| {
         let format = value.string()?.parse();
         options.process.log.format =
-            format.map_err(|why: ConfigError| value.error(why.to_string()))?;
+            format.map_err(|reason: ConfigError| value.error(reason.to_string()))?;
         Ok(())
     }),
     Key::new(&["log_file", "logfile"], |options, value, _| {

@@ -40,7 +40,7 @@ pub(super) fn mappings(
             _ => entry.value.one_or_many(|item| weighted(item, warnings))?,
         };
         let mapping = Mapping::new(&entry.key, destinations);
-        mapping.check().map_err(|why| entry.value.error(why))?;
+        mapping.check().map_err(|reason| entry.value.error(reason))?;
         Ok(mapping)
     });
     mappings.collect()

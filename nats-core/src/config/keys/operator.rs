@@ -128,8 +128,8 @@ pub(in crate::config) fn read_operators(
                 find(&String::from_utf8_lossy(&bytes)).ok_or_else(|| "it holds no JWT".into())
             }),
         };
-        *operator = found.map_err(|why| {
-            ConfigError::new(format!("error parsing operator JWT: cannot read its file: {why}"))
+        *operator = found.map_err(|reason| {
+            ConfigError::new(format!("error parsing operator JWT: cannot read its file: {reason}"))
                 .within("operator")
         })?;
     }

@@ -19,7 +19,7 @@ const BLOCK_KEYS: &[Key<Cluster>] = &[
             .name
             .iter()
             .try_for_each(|name| cluster::check_name(name))
-            .map_err(|why| value.error(why))
+            .map_err(|reason| value.error(reason))
     }),
     Key::new(&["listen"], |cluster, value, _| {
         let (host, port) = value.host_port()?;
@@ -40,7 +40,7 @@ const BLOCK_KEYS: &[Key<Cluster>] = &[
     Key::new(&["advertise", "cluster_advertise"], |cluster, value, _| {
         cluster.advertise = value.non_empty()?;
         let address = cluster.advertise.as_deref();
-        address.map_or(Ok(()), advertise::check).map_err(|why| value.error(why))
+        address.map_or(Ok(()), advertise::check).map_err(|reason| value.error(reason))
     }),
     Key::new(&["no_advertise"], |cluster, value, _| {
         cluster.no_advertise = value.bool()?;
@@ -49,7 +49,7 @@ const BLOCK_KEYS: &[Key<Cluster>] = &[
     Key::new(&["routes"], |cluster, value, _| {
         cluster.routes = value.list_of(|item| {
             let url = server_url(item)?;
-            cluster::check_route_url(&url).map(|()| url).map_err(|why| item.error(why))
+            cluster::check_route_url(&url).map(|()| url).map_err(|reason| item.error(reason))
         })?;
         Ok(())
     }),
@@ -60,7 +60,7 @@ const BLOCK_KEYS: &[Key<Cluster>] = &[
     }),
     Key::new(&["tls"], |cluster, value, warnings| {
         let tls = tls::BLOCK.read(Tls::default(), value, warnings)?;
-        tls.check_for_listener().map_err(|why| value.error(why))?;
+        tls.check_for_listener().map_err(|reason| value.error(reason))?;
         if tls.insecure {
             let text = "the certificates of dialled servers will not be verified";
             warnings.push(value.position.warning(text));
@@ -109,8 +109,8 @@ fn read_authorization(
         (auth.token.is_some(), "cluster authorization does not support tokens"),
         (auth.callout.is_some(), "cluster authorization does not support callouts"),
     ];
-    if let Some((_, why)) = unsupported.into_iter().find(|(is_set, _)| *is_set) {
-        return Err(block.error(why));
+    if let Some((_, reason)) = unsupported.into_iter().find(|(is_set, _)| *is_set) {
+        return Err(block.error(reason));
     }
     if let Some(permissions) = auth.default_permissions {
         warnings.push(block.position.warning("permissions belong in the cluster block itself"));
@@ -122,7 +122,9 @@ fn read_authorization(
 }
 
 fn for_routes(permissions: Permissions, block: &Value) -> Result<Permissions, ConfigError> {
-    cluster::check_permissions(&permissions).map(|()| permissions).map_err(|why| block.error(why))
+    cluster::check_permissions(&permissions)
+        .map(|()| permissions)
+        .map_err(|reason| block.error(reason))
 }
 
 fn optional_duration(

@@ -89,7 +89,7 @@ pub(super) const IMPORT_SOURCE: Table<Import> = Table(&[&[
 
 pub(super) fn export(block: &Value, warnings: &mut Vec<Warning>) -> Result<Export, ConfigError> {
     let export = EXPORT.read(Export::new(kind(block)?, ""), block, warnings)?;
-    export.check().map_err(|why| block.error(why))?;
+    export.check().map_err(|reason| block.error(reason))?;
     Ok(export)
 }
 

@@ -42,7 +42,7 @@ pub(super) const KEYS: &[Key<Options>] = &[
 pub(super) fn for_listener(block: &Value, warnings: &mut Vec<Warning>) -> Result<Tls, ConfigError> {
     let mut tls = Tls::default();
     BLOCK.apply(&mut tls, block, warnings)?;
-    tls.check_for_listener().map_err(|why| block.error(why))?;
+    tls.check_for_listener().map_err(|reason| block.error(reason))?;
     if tls.insecure {
         warnings.push(block.position.warning("insecure has no effect on a listener"));
     }

@@ -111,7 +111,7 @@ pub(super) fn users(list: &Value, warnings: &mut Vec<Warning>) -> Result<Vec<Use
             }
             Some(_) => return Err(block.error("Nkey users do not take usernames or passwords")),
         }
-        user.check().map_err(|why| block.error(why))?;
+        user.check().map_err(|reason| block.error(reason))?;
         Ok(user)
     })
 }
@@ -121,7 +121,7 @@ pub(super) fn permissions(
     warnings: &mut Vec<Warning>,
 ) -> Result<Permissions, ConfigError> {
     let permissions = PERMISSIONS.read(Permissions::default(), block, warnings)?;
-    permissions.check().map_err(|why| block.error(why))?;
+    permissions.check().map_err(|reason| block.error(reason))?;
     Ok(permissions)
 }
 

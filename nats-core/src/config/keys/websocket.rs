@@ -15,7 +15,7 @@ pub(super) const KEYS: &[Key<Options>] =
         BLOCK.apply(&mut raw, value, warnings)?;
         options.websocket = raw.port.number().map(|port| WebSocket { port, ..raw.settings });
         match &options.websocket {
-            Some(websocket) => websocket.check().map_err(|why| value.error(why))?,
+            Some(websocket) => websocket.check().map_err(|reason| value.error(reason))?,
             None => warnings.push(value.position.warning("has no effect without a port")),
         }
         Ok(())
@@ -71,7 +71,7 @@ const LISTENER_KEYS: &[Key<RawWebSocket>] = &[
         ],
         |raw, value, _| {
             raw.settings.allowed_origins = value.one_or_many(|item| {
-                check_allowed_origin(item.string()?).map_err(|why| item.error(why))?;
+                check_allowed_origin(item.string()?).map_err(|reason| item.error(reason))?;
                 item.string().map(String::from)
             })?;
             Ok(())
@@ -127,6 +127,6 @@ const CREDENTIAL_KEYS: &[Key<RawWebSocket>] = &[
 
 fn header(Entry { key, position, value, .. }: &Entry) -> Result<(String, String), ConfigError> {
     let text = value.string()?;
-    check_response_header(key, text).map_err(|why| position.error(why))?;
+    check_response_header(key, text).map_err(|reason| position.error(reason))?;
     Ok((key.clone(), text.into()))
 }

@@ -22,8 +22,9 @@ use scalar::Scalar;
 
 /// Parses the file at `path` to a block, with includes and variables resolved.
 pub(super) fn parse_file(path: &str, source: &dyn Source) -> Result<Value, ConfigError> {
-    let bytes =
-        source.read(path).map_err(|why| ConfigError::new(format!("cannot read {path}: {why}")))?;
+    let bytes = source
+        .read(path)
+        .map_err(|reason| ConfigError::new(format!("cannot read {path}: {reason}")))?;
     Parser::new(source).file(path, &bytes)
 }
 

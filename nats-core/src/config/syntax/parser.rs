@@ -203,14 +203,14 @@ impl<'a> Parser<'a> {
             return Err(position.syntax_error("expected the path of a file to include"));
         }
         let path = path::resolve_include(&position.file, &name);
-        let refuse = |why: &str| position.error(format!("cannot include {path}: {why}"));
+        let refuse = |reason: &str| position.error(format!("cannot include {path}: {reason}"));
         if self.files.contains(&path) {
             return Err(refuse("it includes itself"));
         }
         if self.files.len() >= MAX_CHAIN {
             return Err(refuse(&format!("includes nest more than {MAX_CHAIN} files deep")));
         }
-        let bytes = self.source.read(&path).map_err(|why| refuse(&why))?;
+        let bytes = self.source.read(&path).map_err(|reason| refuse(&reason))?;
         if let ValueKind::Block(entries) = self.file(&path, &bytes)?.kind {
             entries.into_iter().for_each(|entry| scope.insert(entry));
         }

@@ -40,8 +40,8 @@ pub(crate) const MAX_METADATA: usize = 128 << 10;
 pub(crate) const MAX_LIST: usize = 4096;
 
 pub(crate) fn check_length<T>(what: &str, list: &[T]) -> ApiResult {
-    let why = format_args!("too many {what}, maximum allowed is {MAX_LIST}");
-    require(list.len() <= MAX_LIST, ApiError::invalid_config(why))
+    let reason = format_args!("too many {what}, maximum allowed is {MAX_LIST}");
+    require(list.len() <= MAX_LIST, ApiError::invalid_config(reason))
 }
 
 /// Whether `name` is a valid stream or consumer name. Names are used as subject tokens.

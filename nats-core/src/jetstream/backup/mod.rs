@@ -16,7 +16,7 @@ pub(super) use self::api::{
 };
 pub(super) use self::restore::{Restore, RestoreContents, storage_exceeded};
 pub(super) use self::snapshot::{Snapshot, SnapshotError};
-pub(super) use self::transfer::{Transfer, TransferKind, Transfers, log_and_advise};
+pub(super) use self::transfer::{Transfer, TransferKind, Transfers, log_and_send_advisory};
 
 /// How long a transfer waits for the client's next ack or chunk.
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(5);

@@ -116,8 +116,8 @@ impl Restore {
 
     /// Frees the restore's memory at once. The restore ends as soon as there is a chunk whose reply
     /// can carry the error.
-    pub(super) fn abort(&mut self, why: &'static str) {
-        self.abort_reason = Some(why);
+    pub(super) fn abort(&mut self, reason: &'static str) {
+        self.abort_reason = Some(reason);
         self.waiting = self.waiting.pop().into_iter().collect();
         (self.archive, self.contents.state, self.contents.consumers) = Default::default();
         (self.waiting_bytes, self.contents.parsed_bytes) = (0, 0);
@@ -130,10 +130,10 @@ impl Restore {
         max_bytes: u64,
         cx: &mut Context,
     ) -> ApiResult<Option<Time>> {
-        if let Some(why) = self.abort_reason {
+        if let Some(reason) = self.abort_reason {
             let due = self.last_activity + CLIENT_TIMEOUT;
             let awaits_chunk = self.waiting.is_empty() && cx.now < due;
-            return awaits_chunk.then_some(Some(due)).ok_or(ApiError::restore_failed(why));
+            return awaits_chunk.then_some(Some(due)).ok_or(ApiError::restore_failed(reason));
         }
         let mut budget = STEP_BUDGET;
         while !matches!(self.contents.stage, Stage::Ended)
@@ -228,7 +228,8 @@ impl RestoreContents {
         cx: &mut Context,
     ) -> ApiResult {
         let StoredMessage { seq, subject, headers, payload, .. } = *message;
-        let fail = |why| Err(ApiError::restore_failed(format!("message sequence {seq} {why}")));
+        let fail =
+            |reason| Err(ApiError::restore_failed(format!("message sequence {seq} {reason}")));
         // The subject is written into the `MSG` frames that consumers receive.
         if subject.is_empty() || subject.iter().any(|byte| b" \t\r\n".contains(byte)) {
             return fail("has an invalid subject");

@@ -157,12 +157,18 @@ impl Transfer {
             None => (Level::Info, format!("Completed {what}")),
             Some(error) => (Level::Warn, format!("Failed {what} ({})", error.escape_debug())),
         };
-        log_and_advise((self.account, &self.stream), (level, &summary), advisory_type, event, cx);
+        log_and_send_advisory(
+            (self.account, &self.stream),
+            (level, &summary),
+            advisory_type,
+            event,
+            cx,
+        );
     }
 }
 
 /// Logs the start or end of a transfer, and publishes its advisory.
-pub(in crate::jetstream) fn log_and_advise(
+pub(in crate::jetstream) fn log_and_send_advisory(
     (id, stream): (AccountId, &str),
     (level, summary): (Level, &str),
     advisory_type: AdvisoryType,

@@ -28,7 +28,7 @@ const PIN_ID: &str = "Nats-Pin-Id";
 
 /// The next message to send.
 #[derive(Debug, Clone, Copy)]
-struct Next {
+struct NextMessage {
     seq: u64,
     /// The message's pending state, if this is a redelivery.
     previous: Option<Pending>,
@@ -83,7 +83,7 @@ impl Consumer {
 
     /// The next message, if there is one and there may be a receiver for it.
     #[inline]
-    fn next(&mut self, cx: &mut Context) -> Option<Next> {
+    fn next(&mut self, cx: &mut Context) -> Option<NextMessage> {
         let has_receiver = match &self.mode {
             Mode::Pull(pulls) => !pulls.is_empty(),
             Mode::Push(push) => push.is_open(),
@@ -91,9 +91,9 @@ impl Consumer {
         let overdue = self.progress.overdue().next();
         match overdue {
             _ if !has_receiver => None,
-            Some((seq, pending)) => Some(Next { seq, previous: Some(pending) }),
+            Some((seq, pending)) => Some(NextMessage { seq, previous: Some(pending) }),
             None if self.is_at_max_ack_pending() => None,
-            None => Some(Next {
+            None => Some(NextMessage {
                 seq: self.cursor.peek(cx.store.index(self.location.stream))?,
                 previous: None,
             }),
@@ -101,7 +101,11 @@ impl Consumer {
     }
 
     #[inline]
-    fn send(&mut self, Next { seq, previous }: Next, cx: &mut Context) -> Result<(), Blocked> {
+    fn send(
+        &mut self,
+        NextMessage { seq, previous }: NextMessage,
+        cx: &mut Context,
+    ) -> Result<(), Blocked> {
         let backlog = Backlog {
             pending: self.cursor.count(),
             ack_pending: self.progress.pending_count() as u64,
@@ -150,7 +154,7 @@ impl Consumer {
             }
         }
         self.throttle.record_sent(&stored, config.rate_limit_bps, cx.now);
-        self.record_delivery(Next { seq, previous }, cx);
+        self.record_delivery(NextMessage { seq, previous }, cx);
         Ok(())
     }
 
@@ -164,7 +168,7 @@ impl Consumer {
     }
 
     #[inline]
-    fn record_delivery(&mut self, Next { seq, previous }: Next, cx: &mut Context) {
+    fn record_delivery(&mut self, NextMessage { seq, previous }: NextMessage, cx: &mut Context) {
         let (consumer_seq, deliveries) = match previous {
             Some(pending) => (pending.consumer_seq, pending.deliveries + 1),
             None => {

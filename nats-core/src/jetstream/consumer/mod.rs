@@ -77,7 +77,7 @@ pub(super) struct Consumer {
     /// work queue retention.
     pub(super) released: Vec<u64>,
     /// The `paused` value of the last pause advisory.
-    advised_paused: bool,
+    last_advisory_paused: bool,
     last_delivery: Option<Time>,
     last_ack: Option<Time>,
     /// The time of the last client activity, for `inactive_threshold`.
@@ -136,7 +136,7 @@ impl Consumer {
         let records = [saved.snapshot()].into_iter().chain(saved.records());
         let progress = Progress::restore(records, cx.clock, cx.now);
         let mut consumer = Self::new(location, definition, Some(id), progress, cx);
-        consumer.advised_paused = consumer.paused_until(cx).is_some();
+        consumer.last_advisory_paused = consumer.paused_until(cx).is_some();
         Ok(consumer)
     }
 
@@ -161,7 +161,7 @@ impl Consumer {
             timer: Timer::new(AssetKey(location.stream_key, Some(location.key))),
             ack_subjects: AckSubjects::new(&location, name, cx),
             released: Vec::new(),
-            advised_paused: false,
+            last_advisory_paused: false,
             last_delivery: None,
             last_ack: None,
             last_activity: cx.now,
@@ -254,7 +254,7 @@ impl Consumer {
     /// Restarts delivery at `seq` or, if that is zero, at the first unacknowledged message.
     pub(super) fn reset(&mut self, seq: u64, cx: &mut Context) -> ApiResult<u64> {
         let (config, index) = (self.config(), cx.store.index(self.location.stream));
-        let allowed = |condition, why| require(condition, ApiError::invalid_reset(why));
+        let allowed = |condition, reason| require(condition, ApiError::invalid_reset(reason));
         match config.deliver_policy {
             _ if seq == 0 => {}
             DeliverPolicy::All => {}
@@ -316,7 +316,7 @@ impl Consumer {
     /// Handles timeouts, delivers messages, and saves the consumer's progress.
     pub(super) fn run(&mut self, cx: &mut Context) -> Activity {
         let paused_until = self.paused_until(cx);
-        if self.advised_paused != paused_until.is_some() {
+        if self.last_advisory_paused != paused_until.is_some() {
             self.send_pause_advisory(cx);
         }
         self.expire_acks(cx);
@@ -352,11 +352,11 @@ impl Consumer {
     }
 
     fn send_pause_advisory(&mut self, cx: &mut Context) {
-        self.advised_paused = self.paused_until(cx).is_some();
+        self.last_advisory_paused = self.paused_until(cx).is_some();
         let pause_until = self.config().pause_until.unwrap_or_default();
         self.send_advisory(
             AdvisoryType::PAUSE,
-            PauseEvent { paused: self.advised_paused, pause_until },
+            PauseEvent { paused: self.last_advisory_paused, pause_until },
             cx,
         );
     }
@@ -370,6 +370,7 @@ impl Consumer {
         );
     }
 
+    /// Writes the deliveries and acks since the last call to the store, for the next commit.
     fn save_progress(&mut self, cx: &mut Context) {
         if let Some(id) = self.saved {
             cx.header_buffer = self.progress.record(cx.clock, mem::take(&mut cx.header_buffer));

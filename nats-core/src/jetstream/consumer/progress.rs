@@ -35,7 +35,9 @@ pub(super) struct Pending<T = Time> {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 enum AckState<T = Time> {
     Pending(Pending<T>),
+    /// The message has reached `max_deliver` with no ack.
     Exhausted,
+    /// The message needs no ack any more.
     Settled,
 }
 
@@ -59,6 +61,7 @@ impl<T> AckState<T> {
 struct Record<T> {
     delivered: SequencePair,
     floor: SequencePair,
+    /// The new ack state of each changed message, by stream sequence.
     fates: Vec<(u64, AckState<T>)>,
 }
 
@@ -328,7 +331,7 @@ mod tests {
     fn records_and_snapshots_rebuild_the_same_state_and_the_floor_stays_below_all_pending() {
         let mut rng = fastrand::Rng::with_seed(7);
         let mut progress = Progress::starting_at(5);
-        let clock = WallClock::showing(Date::from_unix_nanos(1 << 60), Time::UNIX_EPOCH);
+        let clock = WallClock::from_date(Date::from_unix_nanos(1 << 60), Time::UNIX_EPOCH);
         let mut journal = alloc::vec![progress.snapshot(clock)];
         for step in 0..2000 {
             let (now, SequencePair { consumer, stream }) =

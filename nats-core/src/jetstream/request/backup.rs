@@ -12,7 +12,7 @@ use crate::jetstream::api::{
 use crate::jetstream::backup::{
     self, RESTORE_STARTED, RESTORING_META, Restore, RestoreContents, RestoreStarted,
     SNAPSHOT_STARTED, Snapshot, SnapshotError, SnapshotInfo, SnapshotRequest, Transfer,
-    TransferEvent, TransferKind, log_and_advise,
+    TransferEvent, TransferKind, log_and_send_advisory,
 };
 use crate::jetstream::context::{Context, ID_LENGTH};
 use crate::jetstream::machine::JetStream;
@@ -49,7 +49,7 @@ impl JetStream {
             cx,
         );
         let event = TransferEvent { state: Some(&info.state), ..TransferEvent::default() };
-        log_and_advise(
+        log_and_send_advisory(
             (account, name),
             (Level::Info, "Starting snapshot"),
             SNAPSHOT_STARTED,
@@ -85,7 +85,7 @@ impl JetStream {
         let deliver_subject = format!("$JS.SNAPSHOT.RESTORE.{name}.{}", cx.random_name(ID_LENGTH));
         let kind = TransferKind::Restore(Box::new(Restore::new(account, config, cx)));
         self.transfers.start((account, name), &deliver_subject, kind, cx);
-        log_and_advise(
+        log_and_send_advisory(
             (account, name),
             (Level::Info, "Starting restore"),
             RESTORE_STARTED,

@@ -54,8 +54,8 @@ impl Stream {
                 || exceeds(consumer.config().max_ack_pending, max_ack_pending)
         };
         let names: Vec<_> = self.consumers.values().filter(violates).map(Consumer::name).collect();
-        let why = format_args!("change to limits violates consumers: {}", names.join(", "));
-        require(names.is_empty(), ApiError::stream_update(why))
+        let reason = format_args!("change to limits violates consumers: {}", names.join(", "));
+        require(names.is_empty(), ApiError::stream_update(reason))
     }
 
     /// The consumer with `key`, which must exist.

@@ -7,7 +7,7 @@ use super::Stream;
 use super::publish::Rollup;
 use crate::jetstream::api::{self, ApiError, ApiResult, DeleteMessage, Discard, Purge, require};
 use crate::jetstream::context::Context;
-use crate::store::{Filter, Loss, Store, StreamId};
+use crate::store::{Filter, MessageLoss, Store, StreamId};
 use crate::subject;
 
 /// Up to this many removals are reported to consumers one by one. After more, consumers recount.
@@ -186,7 +186,7 @@ impl Stream {
     }
 
     /// Handles messages that the store has lost to corruption.
-    pub(in crate::jetstream) fn handle_loss(&mut self, loss: Loss, cx: &mut Context) {
+    pub(in crate::jetstream) fn handle_loss(&mut self, loss: MessageLoss, cx: &mut Context) {
         let lost = self.lost.get_or_insert_default();
         lost.msgs.extend(loss.seqs);
         lost.bytes += loss.bytes;

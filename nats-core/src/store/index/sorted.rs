@@ -42,8 +42,8 @@ impl SortedSubjects {
         name_of: impl Fn(u32) -> &'n [u8],
     ) -> impl Iterator<Item = u32> {
         let (at, position) = self.partition_point(|other| name_of(other) < prefix);
-        let from_there = self.0[at..].iter().flatten().skip(position).copied();
-        from_there.take_while(move |&id| name_of(id).starts_with(prefix))
+        let ids = self.0[at..].iter().flatten().skip(position).copied();
+        ids.take_while(move |&id| name_of(id).starts_with(prefix))
     }
 
     /// The run index, and the position in that run, of the first id for which `is_before` is false.

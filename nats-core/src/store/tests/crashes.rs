@@ -5,7 +5,7 @@ use super::*;
 /// Opens the disk left by a crash. The state must be one of `allowed`, with no damage reported.
 fn assert_recovers(disk: &SimDisk, allowed: &[Model]) -> Fixture {
     let mut fixture = Fixture::on(disk.clone(), 0);
-    assert_eq!(fixture.store.take_reports(), []);
+    assert_eq!(fixture.store.take_log_lines(), []);
     assert!(allowed.contains(&fixture.model), "{:?}\nis none of\n{allowed:?}", fixture.model);
     fixture
 }

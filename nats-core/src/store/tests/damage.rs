@@ -57,16 +57,16 @@ fn a_flipped_bit_anywhere_is_logged_and_backed_up_and_loses_at_most_one_message(
 
             let mut after = Fixture::on(disk, seed);
             assert!(lost(&fixture.model, &after.model).len() <= 1, "{file}");
-            let reports = after.store.take_reports();
+            let log_lines = after.store.take_log_lines();
             assert!(
-                matches!(&reports[..], [(Level::Error, text)] if text.contains(&format!("{file}"))),
-                "{file}: {reports:?}"
+                matches!(&log_lines[..], [(Level::Error, text)] if text.contains(&format!("{file}"))),
+                "{file}: {log_lines:?}"
             );
             after.commit_and_maintain();
             after.restart();
             assert_eq!(Model::of(&mut after.store), after.model);
             assert_eq!(
-                (after.store.take_reports(), damaged_copies(&after.disk)),
+                (after.store.take_log_lines(), damaged_copies(&after.disk)),
                 (Vec::new(), [damaged].into())
             );
         }
@@ -114,7 +114,7 @@ fn with_any_file_but_the_log_emptied_or_missing_the_stream_opens_and_reuses_no_s
             let mut after = Fixture::on(disk, 0);
             let lost = lost(&fixture.model, &after.model);
             assert_eq!(lost.is_empty(), file.kind != FileKind::Segment);
-            assert!(lost.is_empty() || !after.store.take_reports().is_empty());
+            assert!(lost.is_empty() || !after.store.take_log_lines().is_empty());
         }
     }
 }

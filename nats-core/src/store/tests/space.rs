@@ -27,7 +27,7 @@ fn a_full_disk_refuses_messages_loses_none_and_recovers_once_a_purge_makes_room(
         fixture.commit_and_maintain();
         assert_eq!(fixture.publish(id, "a", &[7; 100]), Ok(taken + 1));
         let levels: Vec<_> =
-            fixture.store.take_reports().into_iter().map(|(level, _)| level).collect();
+            fixture.store.take_log_lines().into_iter().map(|(level, _)| level).collect();
         assert_eq!(levels, [Level::Error, Level::Info]);
     }
 }

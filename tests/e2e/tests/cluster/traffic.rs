@@ -89,8 +89,8 @@ fn read_until_end_markers(client: &mut Client, mut count: usize) -> BTreeMap<Str
 fn traffic_resumes_after_nodes_are_killed_and_restarted(mix: Mix) {
     let mut nodes = PLAIN.mesh(mix);
     check_traffic(&nodes);
-    for victim in [2, 0] {
-        nodes[victim].process.restart();
+    for restarted in [2, 0] {
+        nodes[restarted].process.restart();
         await_mesh(&nodes);
         check_traffic(&nodes);
     }

@@ -48,7 +48,7 @@ pub(super) struct Path {
     /// cluster.
     entry: Option<(ClusterAccount, ClusterAccount)>,
     /// Whether the message has crossed an import since it entered this cluster.
-    has_crossed_import: bool,
+    passed_import: bool,
 }
 
 /// One queue selection: a publish or republish, for which one member of each queue group is picked.
@@ -90,7 +90,7 @@ pub(super) fn expected(
         leaf_selection: None,
         selection_before_import: None,
         entry: None,
-        has_crossed_import: false,
+        passed_import: false,
     };
     let mut walk = Walk { topology, subscriptions, deliveries: Vec::new(), selections: 0 };
     let has_interest = walk.publish(topology.account_of(client), subject, path);
@@ -122,7 +122,7 @@ struct Walk<'a> {
 /// The methods that return `bool` return whether they found interest that propagates to the sender.
 impl Walk<'_> {
     fn publish(&mut self, location: ClusterAccount, subject: &str, path: Path) -> bool {
-        let has_crossed_service = path.has_crossed_import;
+        let passed_service_import = path.passed_import;
         let cluster = &self.topology.clusters[location.cluster];
         let mut has_interest =
             self.deliver(location, subject, path) | self.forward_to_all(location, subject, path);
@@ -131,7 +131,7 @@ impl Walk<'_> {
         let crossed = own.filter_map(|import| Some((import, import.apply(subject)?)));
         for (import, subject) in crossed.clone() {
             let next = ClusterAccount { account: import.to, ..location };
-            let mut path = Path { hops: path.hops + 1, has_crossed_import: true, ..path };
+            let mut path = Path { hops: path.hops + 1, passed_import: true, ..path };
             if import.is_service {
                 self.selections += 1;
                 path.selection_before_import = path.leaf_selection;
@@ -148,8 +148,8 @@ impl Walk<'_> {
             }
             path.responses = Responses::Maybe;
             // A message sent over a route carries no mark that it has crossed a service import.
-            if !has_crossed_service || cluster.servers.len() > 1 {
-                let is_required = path.is_required && !has_crossed_service;
+            if !passed_service_import || cluster.servers.len() > 1 {
+                let is_required = path.is_required && !passed_service_import;
                 has_interest |= self.deliver(next, &subject, Path { is_required, ..path });
             }
             // A leaf connection gets one copy, even if two imports give the same subject.
@@ -194,7 +194,7 @@ impl Walk<'_> {
         if let Some((source, entered)) = path.entry {
             let sender = &self.topology.clusters[source.cluster];
             let is_same_remote = (source, entered) == (to, from);
-            let is_blocked = match path.has_crossed_import {
+            let is_blocked = match path.passed_import {
                 _ if source.cluster != to.cluster => false,
                 _ if to.cluster < from.cluster => true,
                 true => is_same_remote && sender.servers.len() == 1,
@@ -211,12 +211,8 @@ impl Walk<'_> {
             // The message takes this path only if other interest has brought it to this cluster.
             (path.is_required, path.responses) = (false, Responses::Maybe);
         }
-        let path = Path {
-            entry: Some((from, to)),
-            has_crossed_import: false,
-            hops: path.hops + 1,
-            ..path
-        };
+        let path =
+            Path { entry: Some((from, to)), passed_import: false, hops: path.hops + 1, ..path };
         let path = Path { leaf_selection: Some(path.selection), ..path };
         let before = self.deliveries.len();
         let has_interest = self.publish(to, subject, path);

@@ -149,7 +149,7 @@ impl ConsumerConfig {
     }
 
     fn fill_defaults(&mut self, parent: ParentLimits<'_>, pedantic: bool) -> ApiResult {
-        let check_adjustable = |why| require(!pedantic, ApiError::pedantic(why));
+        let check_adjustable = |reason| require(!pedantic, ApiError::pedantic(reason));
         let inherited = &parent.stream.consumer_limits;
         if self.max_deliver == 0 {
             self.max_deliver = -1;
@@ -197,8 +197,8 @@ impl ConsumerConfig {
 
     fn check_name_and_replicas(&self, stream: &StreamConfig) -> ApiResult {
         for (what, name) in [("name", &self.name), ("durable name", &self.durable_name)] {
-            let why = format_args!(r"consumer {what} can not contain '.', '*', '>', '\', '/'");
-            require(name.is_empty() || api::is_valid_name(name), ApiError::invalid_config(why))?;
+            let reason = format_args!(r"consumer {what} can not contain '.', '*', '>', '\', '/'");
+            require(name.is_empty() || api::is_valid_name(name), ApiError::invalid_config(reason))?;
             require(name.len() <= api::MAX_NAME, ApiError::consumer_name_too_long(api::MAX_NAME))?;
         }
         require(self.num_replicas <= stream.num_replicas, ApiError::REPLICAS_EXCEED_STREAM)?;

@@ -59,11 +59,11 @@ impl StreamSource {
             errors.filter_and_transforms.clone(),
         )?;
         let (filter, filters) = (&self.filter_subject, self.filters());
-        let why =
+        let reason =
             format_args!("subject filter '{filter}' for the {}: invalid subject", errors.kind);
         require(
             filter.is_empty() || subject::is_well_formed(filter),
-            ApiError::stream_create(why),
+            ApiError::stream_create(reason),
         )?;
         api::check_length("subject transforms", &self.subject_transforms)?;
         if let Some(filter) = filters.iter().find(|filter| !subject::is_well_formed(filter)) {
@@ -72,7 +72,7 @@ impl StreamSource {
         for (index, entry) in self.subject_transforms.iter().enumerate() {
             if !entry.dest.is_empty() {
                 transform(&entry.src, &entry.dest)
-                    .map_err(|why| (errors.destination)(format!("{why}")))?;
+                    .map_err(|reason| (errors.destination)(format!("{reason}")))?;
             }
             let collides = |other: &String| overlap(or_all(&entry.src), other);
             require(!filters[index + 1..].iter().any(collides), errors.overlap.clone())?;

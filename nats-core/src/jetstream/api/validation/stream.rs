@@ -139,12 +139,12 @@ impl StreamConfig {
         if self.duplicate_window == Nanos::ZERO && self.mirror.is_none() && self.sources.is_empty()
         {
             self.duplicate_window = DEFAULT_WINDOW;
-            for (limit, why) in [
+            for (limit, reason) in [
                 (server_limit, "duplicate window limits are higher than current limits"),
                 (max_age, "duplicate window cannot be bigger than max age"),
             ] {
                 if let Some(limit) = limit.filter(|&limit| limit < self.duplicate_window) {
-                    require(!self.pedantic, ApiError::pedantic(why))?;
+                    require(!self.pedantic, ApiError::pedantic(reason))?;
                     self.duplicate_window = limit;
                 }
             }

@@ -40,7 +40,7 @@ pub(crate) fn verified_paths(
     if roots.contains(end_entity) {
         return Ok(vec![vec![end_entity.der.clone()]]);
     }
-    let mut search = Search {
+    let mut search = PathSearch {
         intermediates,
         roots,
         role,
@@ -66,7 +66,7 @@ pub(crate) fn verified_paths(
 /// Identifies a certificate by its memory address.
 type Id = *const Certificate;
 
-struct Search<'a> {
+struct PathSearch<'a> {
     intermediates: &'a Pool,
     roots: &'a Pool,
     role: Role,
@@ -85,7 +85,7 @@ struct Search<'a> {
     rejection: Option<Rejection>,
 }
 
-impl<'a> Search<'a> {
+impl<'a> PathSearch<'a> {
     /// Tries each issuer of the path's last certificate. An error ends the whole search.
     fn extend(&mut self) -> Result<(), Cause> {
         let child = *self.path.last().expect("a path starts with the peer's certificate");
