@@ -1,8 +1,8 @@
 //! JetStream's header names, and re-exports of the header parser and builder.
 
-pub(super) use crate::protocol::header::{
-    Builder, REQUEST_INFO, equals_loosely, fields, get, parse,
-};
+use core::str::FromStr;
+
+pub(super) use crate::protocol::header::{Builder, REQUEST_INFO, equals_loosely, fields, get};
 
 pub(super) const MSG_ID: &str = "Nats-Msg-Id";
 pub(super) const EXPECTED_STREAM: &str = "Nats-Expected-Stream";
@@ -36,4 +36,9 @@ pub(super) fn needs_newer_api(block: &[u8]) -> bool {
     get(block, REQUIRED_LEVEL).is_some_and(|level| {
         parse::<i64>(level).is_none_or(|n| n > crate::JETSTREAM_API_LEVEL.into())
     })
+}
+
+/// Parses the value of a header.
+pub(super) fn parse<T: FromStr>(text: &[u8]) -> Option<T> {
+    str::from_utf8(text).ok()?.parse().ok()
 }

@@ -2,7 +2,6 @@
 
 use alloc::vec::Vec;
 use core::fmt::{self, Display, Write};
-use core::str::FromStr;
 
 /// The header that identifies the sender of a request that passed through a service import.
 pub(crate) const REQUEST_INFO: &str = "Nats-Request-Info";
@@ -30,6 +29,7 @@ pub(crate) fn fields(block: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
 }
 
 /// The first value of the field `name`, unless it is empty. Names are case-sensitive.
+#[cfg(any(test, feature = "jetstream"))]
 pub(crate) fn get<'a>(block: &'a [u8], name: &str) -> Option<&'a [u8]> {
     let (_, value) = fields(block).find(|(key, _)| *key == name.as_bytes())?;
     (!value.is_empty()).then_some(value)
@@ -38,10 +38,6 @@ pub(crate) fn get<'a>(block: &'a [u8], name: &str) -> Option<&'a [u8]> {
 /// Whether the field name `key` equals `name` for clients that ignore case and trim white space.
 pub(crate) fn equals_loosely(key: &[u8], name: &str) -> bool {
     key.trim_ascii().eq_ignore_ascii_case(name.as_bytes())
-}
-
-pub(crate) fn parse<T: FromStr>(text: &[u8]) -> Option<T> {
-    str::from_utf8(text).ok()?.parse().ok()
 }
 
 /// Writes a header block, replacing the contents of a buffer.

@@ -6,7 +6,9 @@
 use super::permissions::CompiledPermissions;
 use super::{Peer, Router};
 use crate::subject;
-use crate::types::{AccountId, ConnectionId, Kind, Time};
+#[cfg(feature = "jetstream")]
+use crate::types::Kind;
+use crate::types::{AccountId, ConnectionId, Time};
 
 /// The prefixes of the inboxes on which servers receive replies from each other.
 const SERVER_INBOXES: [&[u8]; 4] = [b"$SYS._INBOX.", b"$JSC.R.", b"$JS.M.", b"$JS.S."];
