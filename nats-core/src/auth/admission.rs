@@ -76,9 +76,9 @@ impl Authenticator {
         let (listener, date) = (ListenerAuth::of(router.options(), peer), router.date(cx.now));
         let result =
             LoginAttempt { router, auth: self, peer, login, listener, date }.authenticate();
-        self.update_auth_details(id, cx.router);
+        let mut has_joined = false;
         match result {
-            Ok(admission) => self.admit(id, admission, cx),
+            Ok(admission) => has_joined = self.admit(id, admission, cx),
             Err(NotAdmitted::Refused(refusal)) => self.refuse(id, refusal, cx),
             Err(NotAdmitted::Pending(check)) => {
                 self.last_request += 1;
@@ -89,9 +89,15 @@ impl Authenticator {
                 }
             }
         }
+        self.update_auth_details(id, cx.router);
+        if has_joined {
+            cx.events.publish_connect(id, cx.router, cx.out, cx.now);
+        }
     }
 
-    fn admit(&mut self, id: ConnectionId, admission: Admission, cx: &mut AuthContext<'_>) {
+    /// Applies an admission. Returns true if the connection has newly joined its account, so that its
+    /// connect event is due. A link's connect event is published later, when the link opens.
+    fn admit(&mut self, id: ConnectionId, admission: Admission, cx: &mut AuthContext<'_>) -> bool {
         let is_new = self.login_state(id) == LoginState::Pending;
         let peer = cx.router.peer(id);
         let Admission { account, user, permissions, limits, expiry, principal } = admission;
@@ -100,47 +106,42 @@ impl Authenticator {
             Some(account) if !is_new && peer.account != account => Err(Refusal::AccountChanged),
             Some(account) => Ok(Grant { account, user, permissions, limits }),
         };
-        match (peer.kind.rules().after_auth, grant) {
+        let joins_account = match (peer.kind.rules().after_auth, grant) {
             (AfterAuth::NoAccount, _) => {
                 self.login_mut(id).state = LoginState::Admitted;
-                return;
+                return false;
             }
             (AfterAuth::FixedGrant | AfterAuth::JoinAccount, Err(refusal)) => {
-                return self.refuse(id, refusal, cx);
+                self.refuse(id, refusal, cx);
+                return false;
             }
             (AfterAuth::FixedGrant, Ok(grant)) => {
                 cx.router.peer_mut(id).account = grant.account;
                 if **self.login_mut(id).fixed_grant.get_or_insert_with(|| grant.clone().into())
                     != grant
                 {
-                    return self.refuse(id, Refusal::GrantChanged, cx);
+                    self.refuse(id, Refusal::GrantChanged, cx);
+                    return false;
                 }
+                false
             }
             (AfterAuth::JoinAccount, Ok(grant)) => {
                 if let Err(reason) = cx.router.admit(id, grant, cx.out) {
                     cx.router.log(cx.out, Level::Error, id, format_args!("{reason}"));
-                    return self.close(id, CloseMode::WithError(reason), cx);
+                    self.close(id, CloseMode::WithError(reason), cx);
+                    return false;
                 }
+                true
             }
-        }
+        };
         let login = self.login_mut(id);
         (login.state, login.expiry, login.principal) = (LoginState::Admitted, expiry, principal);
         let is_anonymous = login.credentials == Credentials::default();
-        self.update_auth_details(id, cx.router);
-
-        let peer = cx.router.peer(id);
-        match peer.kind.rules().after_auth {
-            AfterAuth::JoinAccount => {
-                if is_anonymous && self.auth_timeout(cx.router.options(), peer).is_none() {
-                    self.remove_login(id);
-                }
-                if is_new {
-                    cx.events.publish_connect(id, cx.router, cx.out, cx.now);
-                }
-            }
-            // A link's connect event is published when the link opens.
-            AfterAuth::FixedGrant | AfterAuth::NoAccount => {}
+        let is_optional = || self.auth_timeout(cx.router.options(), cx.router.peer(id)).is_none();
+        if joins_account && is_anonymous && is_optional() {
+            self.remove_login(id);
         }
+        joins_account && is_new
     }
 
     /// Logs why a connection is refused, and closes it.
