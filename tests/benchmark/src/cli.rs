@@ -5,7 +5,7 @@ use std::{env, path::PathBuf, process::Command, time::Duration};
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
 
-use crate::{rounds::Plan, server::Program};
+use crate::{neighbour, rounds::Plan, server::Program};
 
 /// Measures natsd against the Go nats-server and prints Markdown tables.
 #[derive(Debug, Parser)]
@@ -18,6 +18,9 @@ pub(crate) struct Args {
     /// The Go server
     #[arg(long, value_name = "PATH", default_value = "nats-server")]
     reference: PathBuf,
+    /// Measure natsd alone, for example to profile it
+    #[arg(long, conflicts_with_all = ["reference", "chart"])]
+    no_reference: bool,
     /// A runtime to measure natsd on; repeat it to compare several [default: natsd's own]
     #[arg(long, value_parser = ["tokio", "smol", "async-std"])]
     runtime: Vec<String>,
@@ -27,6 +30,15 @@ pub(crate) struct Args {
     /// Length of one timed measurement
     #[arg(long, default_value = "0.6", value_parser = seconds)]
     seconds: Duration,
+    /// Multiply the first number in the name of each "Neighbour" row
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u64).range(1..=100))]
+    scale: u64,
+    /// In the "Neighbour" rows, also measure natsd with the Go server's `sync_interval`
+    #[arg(long)]
+    equal_sync: bool,
+    /// Seconds after which a measurement of a "Neighbour" row fails, set-up included
+    #[arg(long, default_value = "90", value_parser = seconds)]
+    timeout: Duration,
     /// Also draw the ratios as a bar chart
     #[arg(long, value_name = "FILE.svg")]
     pub(crate) chart: Option<PathBuf>,
@@ -47,8 +59,11 @@ impl Args {
     }
 
     pub(crate) fn plan(&self) -> Result<Plan> {
-        let reference = Program::nats("Go", &self.reference, None);
-        let reference_version = reference.version()?;
+        let reference = (!self.no_reference).then(|| Program::nats("Go", &self.reference, None));
+        let against = match &reference {
+            Some(reference) => format!(" against `{}`", reference.version()?),
+            None => String::new(),
+        };
         let natsd = self.natsd.clone().map_or_else(build_natsd, Ok)?;
         let mut candidates: Vec<_> = (self.runtime.iter())
             .map(|runtime| Program::nats(&format!("natsd ({runtime})"), &natsd, Some(runtime)))
@@ -57,11 +72,13 @@ impl Args {
             candidates.push(Program::nats("natsd", &natsd, None));
         }
         Ok(Plan {
-            versions: format!("`{}` against `{reference_version}`", candidates[0].version()?),
+            versions: format!("`{}`{against}", candidates[0].version()?),
             reference,
             candidates,
             rounds: self.rounds as usize,
             duration: self.seconds,
+            neighbour: neighbour::Options { scale: self.scale, timeout: self.timeout },
+            equal_sync: self.equal_sync,
         })
     }
 }

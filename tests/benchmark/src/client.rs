@@ -63,6 +63,11 @@ impl Client {
         Self::tcp(address)?.read_info()?.send_connect()
     }
 
+    /// Like [`Self::nats`], with more JSON `fields` in the `CONNECT`, each followed by a comma.
+    pub(crate) fn nats_with(address: SocketAddr, fields: &str) -> Result<Self> {
+        Self::tcp(address)?.read_info()?.send_connect_with(fields)
+    }
+
     /// Connects, starts TLS after the server's INFO, and completes the NATS handshake.
     pub(crate) fn tls(address: SocketAddr) -> Result<Self> {
         Self::tcp(address)?.read_info()?.layer(Tls::handshake)?.send_connect()
@@ -93,9 +98,14 @@ impl Client {
         Ok(self)
     }
 
-    fn send_connect(mut self) -> Result<Self> {
+    fn send_connect(self) -> Result<Self> {
+        self.send_connect_with("")
+    }
+
+    fn send_connect_with(mut self, fields: &str) -> Result<Self> {
         // Protocol 0 turns off asynchronous INFO updates.
-        self.send(b"CONNECT {\"verbose\":false,\"pedantic\":false,\"protocol\":0}\r\n")?;
+        let options = format!(r#"{{{fields}"verbose":false,"pedantic":false,"protocol":0}}"#);
+        self.send(format!("CONNECT {options}\r\n").as_bytes())?;
         Ok(self)
     }
 

@@ -1,7 +1,8 @@
 //! Measures natsd against the Go nats-server, alternating the two, and prints Markdown tables.
 //!
 //! [`rows`] lists what is measured and the targets. A row's [`workload`] starts a [`server`],
-//! drives it with [`load`] and checks [`delivery`]. The load needs Linux.
+//! drives it with [`load`] and checks [`delivery`]. The rows of [`neighbour`] measure how long
+//! one client waits for the work of another. The load needs Linux.
 
 mod cli;
 mod client;
@@ -10,10 +11,12 @@ mod delivery;
 mod layers;
 mod load;
 mod metric;
+mod neighbour;
 mod report;
 mod rounds;
 mod rows;
 mod server;
+mod setup;
 mod stats;
 mod workload;
 
@@ -46,5 +49,7 @@ fn main() -> Result<()> {
         std::fs::write(path, report::chart(&plan, &results)?)
             .with_context(|| format!("cannot write {}", path.display()))?;
     }
+    let failed = results.iter().filter(|result| result.has_failed()).count();
+    ensure!(failed == 0, "{failed} of {} rows failed", results.len());
     Ok(())
 }

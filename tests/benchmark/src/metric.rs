@@ -17,6 +17,18 @@ pub(crate) enum Metric {
     P50,
     P99,
     P999,
+    /// A neighbour's longest wait.
+    Longest,
+    /// The longest write and sync of a small file, before a load starts.
+    DiskIdle,
+    /// The longest write and sync of a small file, while a load runs.
+    DiskLoaded,
+    /// The time that one operation of a load takes.
+    Time,
+    /// The number of subscribers that the server disconnected.
+    CutOff,
+    /// The number of published messages that the server did not store.
+    Dropped,
 }
 
 impl Metric {
@@ -30,6 +42,12 @@ impl Metric {
             Self::P50 => "p50",
             Self::P99 => "p99",
             Self::P999 => "p99.9",
+            Self::Longest => "longest",
+            Self::DiskIdle => "idle disk",
+            Self::DiskLoaded => "loaded disk",
+            Self::Time => "time",
+            Self::CutOff => "cut off",
+            Self::Dropped => "dropped",
         }
     }
 
@@ -43,11 +61,20 @@ impl Metric {
         let (value, units) = match self {
             Self::Rate => (value, ["/s", "k/s", "M/s"]),
             Self::Memory => (value, ["B", "KB", "MB"]),
+            Self::CutOff | Self::Dropped => return format!("{value:.0}"),
             _ => (value * 1e9, ["ns", "µs", "ms"]),
         };
         let step = [999.5, 999.5e3].iter().filter(|&&bound| value >= bound).count();
         format!("{} {}", three_digits(value / 1000_f64.powi(step as i32)), units[step])
     }
+}
+
+/// The figures of `sample` for the metrics that `is_shown` accepts, each after its name.
+pub(crate) fn describe(sample: &Sample, is_shown: impl Fn(Metric) -> bool) -> String {
+    let shown = sample.iter().filter(|(metric, _)| is_shown(**metric));
+    let figures =
+        shown.map(|(metric, &value)| format!("{} {}", metric.name(), metric.format(value)));
+    figures.collect::<Vec<_>>().join(", ")
 }
 
 pub(crate) fn three_digits(value: f64) -> String {

@@ -9,12 +9,23 @@ use crate::{
         Metric::{self, Cpu, Memory, P50, P99, P999, Rate, Restart},
         Sample,
     },
-    server::{Launcher, Setup},
-    workload::{jetstream, latency, memory, request_reply, scaling, throughput},
+    neighbour::{self, Load},
+    server::Launcher,
+    setup::Setup,
+    workload::{
+        jetstream::{self, Acks},
+        key_value, latency, memory, request_reply, scaling, throughput,
+    },
 };
 
 /// Takes one measurement. A timed workload runs for about the given duration.
 pub(crate) type Workload = fn(Launcher, Duration) -> Result<Sample>;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Measurement {
+    Timed(Workload),
+    Neighbour(Load),
+}
 
 /// The table that a row is printed in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,6 +35,7 @@ pub(crate) enum Section {
     Storage,
     Latency,
     Scaling,
+    Neighbour,
 }
 
 #[derive(Debug)]
@@ -31,7 +43,9 @@ pub(crate) struct Row {
     pub(crate) name: &'static str,
     pub(crate) section: Section,
     pub(crate) setup: Setup,
-    pub(crate) workload: Workload,
+    pub(crate) measurement: Measurement,
+    /// The set-up in which natsd syncs as seldom as the reference, if the row offers that too.
+    pub(crate) equal_sync: Option<Setup>,
     /// The equivalent workload for the copy loop, if the row is compared with the copy loop.
     pub(crate) copy_baseline: Option<Workload>,
     /// The minimum ratio to the reference server for each metric. A higher ratio is better.
@@ -46,8 +60,29 @@ impl Row {
 
 impl Section {
     fn row(self, name: &'static str, targets: &[(Metric, f64)], workload: Workload) -> Row {
-        let targets = targets.to_vec();
-        Row { name, section: self, setup: Setup::PLAIN, workload, copy_baseline: None, targets }
+        Row {
+            name,
+            section: self,
+            setup: Setup::PLAIN,
+            measurement: Measurement::Timed(workload),
+            equal_sync: None,
+            copy_baseline: None,
+            targets: targets.to_vec(),
+        }
+    }
+}
+
+impl From<Load> for Row {
+    fn from(load: Load) -> Self {
+        Self {
+            name: load.name,
+            section: Section::Neighbour,
+            setup: load.setup,
+            measurement: Measurement::Neighbour(load),
+            equal_sync: load.equal_sync(),
+            copy_baseline: None,
+            targets: vec![(P999, 1.0)],
+        }
     }
 }
 
@@ -60,7 +95,12 @@ pub(crate) fn all() -> Vec<Row> {
     let large: Workload = |launcher, time| throughput::fan_out(launcher, time, 1, 64 * 1024);
     let mixed: Workload = |launcher, time| throughput::mixed(launcher, time, 16, 256);
     let no_worse = [(P50, 1.0), (P99, 1.0), (P999, 1.0)];
-    vec![
+    let stored = |setup, name, targets: &[_], workload| Row {
+        setup,
+        ..Section::Throughput.row(name, targets, workload)
+    };
+    let one_in_flight: Workload = |launcher, time| jetstream::publish(launcher, time, 1);
+    let mut rows = vec![
         throughput("Publish only, 16 B", 6.0, 6.0, |launcher, time| {
             throughput::fan_out(launcher, time, 0, 16)
         }),
@@ -93,30 +133,60 @@ pub(crate) fn all() -> Vec<Row> {
         throughput("Request-reply, 64 pairs", 1.2, 1.6, |launcher, time| {
             request_reply::run(launcher, time, 64)
         }),
-        Row {
-            setup: jetstream::DEFAULT,
-            ..throughput(
-                "JetStream publish, 128 B, 1,000 in flight, only natsd syncing",
-                1.5,
-                2.0,
-                |launcher, time| jetstream::publish(launcher, time, 1000),
-            )
-        },
-        Row {
-            setup: jetstream::SYNCED,
-            ..throughput(
-                "JetStream publish, 128 B, one in flight, both syncing",
-                1.0,
-                1.0,
-                |launcher, time| jetstream::publish(launcher, time, 1),
-            )
-        },
-        Row {
-            setup: jetstream::DEFAULT,
-            ..throughput("JetStream pull, 128 B, batches of 1,000", 3.0, 3.0, |launcher, time| {
-                jetstream::pull(launcher, time, 500_000)
-            })
-        },
+        stored(
+            jetstream::DEFAULT,
+            "JetStream publish, 128 B, 1,000 in flight, only natsd syncing",
+            &[(Rate, 4.0), (Cpu, 6.0)],
+            |launcher, time| jetstream::publish(launcher, time, 1000),
+        ),
+        stored(
+            jetstream::DEFAULT,
+            "JetStream publish, 128 B, over 1,000 streams, only natsd syncing",
+            &[(Rate, 3.0)],
+            |launcher, time| jetstream::publish_to_many(launcher, time, 1000),
+        ),
+        stored(
+            jetstream::SYNCED,
+            "JetStream publish, 128 B, one in flight, both syncing",
+            &[(Rate, 1.0), (Cpu, 1.0)],
+            one_in_flight,
+        ),
+        stored(
+            jetstream::DEFAULT,
+            "JetStream publish, 128 B, one in flight, only natsd syncing",
+            &[],
+            one_in_flight,
+        ),
+        stored(
+            jetstream::DEFERRED,
+            "JetStream publish, 128 B, one in flight, neither syncing",
+            &[(Rate, 1.2)],
+            one_in_flight,
+        ),
+        stored(
+            jetstream::DEFAULT,
+            "JetStream pull, 128 B, batches of 1,000",
+            &[(Rate, 3.5), (Cpu, 6.0)],
+            |launcher, time| jetstream::pull(launcher, time, 500_000, Acks::None),
+        ),
+        stored(
+            jetstream::DEFAULT,
+            "JetStream pull, 128 B, batches of 1,000, explicit acks",
+            &[(Rate, 3.0)],
+            |launcher, time| jetstream::pull(launcher, time, 100_000, Acks::Explicit),
+        ),
+        stored(
+            jetstream::DEFAULT,
+            "Key-value put, 128 B, 1,000 in flight, only natsd syncing",
+            &[(Rate, 3.0)],
+            key_value::put,
+        ),
+        stored(
+            jetstream::DEFAULT,
+            "Key-value get, 128 B, 1,000 in flight",
+            &[(Rate, 3.0)],
+            key_value::get,
+        ),
         Row {
             setup: jetstream::DEFAULT,
             ..Section::Storage.row(
@@ -160,5 +230,7 @@ pub(crate) fn all() -> Vec<Row> {
             &[],
             |launcher, _| scaling::closing(launcher, 1000),
         ),
-    ]
+    ];
+    rows.extend(neighbour::loads().into_iter().map(Row::from));
+    rows
 }

@@ -2,6 +2,7 @@
 
 use std::{
     fs::{self, File},
+    io::{self, Write},
     net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream},
     ops::Range,
     path::{Path, PathBuf},
@@ -22,7 +23,10 @@ use tempfile::TempDir;
 use crate::{
     client::{Client, STALL_TIMEOUT},
     layers::identity_pem,
+    setup::Setup,
 };
+
+const CONFIG_FILE: &str = "server.conf";
 
 /// An executable that can be measured.
 #[derive(Debug)]
@@ -32,73 +36,6 @@ pub(crate) struct Program {
     path: PathBuf,
     /// The arguments before the port number.
     args: &'static [&'static str],
-}
-
-/// A row's server configuration, and how its clients connect.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Setup {
-    /// The text of a configuration file, the same for both servers. `$BENCH_PORT` is the port that
-    /// clients connect to, and `$BENCH_IDENTITY` a file with a certificate and its key.
-    pub(crate) config: Option<&'static str>,
-    /// The configuration file of a second server, which the subscribers connect to. The first
-    /// server listens for the link on `$BENCH_LINK_PORT`, and the second dials `$BENCH_LINK_URL`.
-    pub(crate) remote_config: Option<&'static str>,
-    pub(crate) connect: fn(SocketAddr) -> Result<Client>,
-}
-
-impl Setup {
-    /// The default configuration, over TCP.
-    pub(crate) const PLAIN: Self =
-        Self { config: None, remote_config: None, connect: Client::nats };
-
-    /// Every client is a user with allow and deny lists, which permit all of the benchmark's
-    /// subjects.
-    pub(crate) const PERMISSIONS: Self = Self {
-        config: Some(
-            "no_auth_user: load
-            authorization { users: [{user: load, password: pw, permissions: {
-                publish: {allow: ['bench', 'device.>', 'orders.*', '_INBOX.>'], deny: ['device.secret.>']}
-                subscribe: {allow: ['bench', 'device.>', 'orders.*', '_INBOX.>'], deny: ['device.secret.>']}
-            }}] }",
-        ),
-        ..Self::PLAIN
-    };
-
-    pub(crate) const TLS: Self = Self {
-        config: Some("tls { cert_file: $BENCH_IDENTITY, key_file: $BENCH_IDENTITY }"),
-        connect: Client::tls,
-        ..Self::PLAIN
-    };
-
-    pub(crate) const WEBSOCKET: Self = Self {
-        config: Some("websocket { host: '127.0.0.1', port: $BENCH_PORT, no_tls: true }"),
-        connect: Client::websocket,
-        ..Self::PLAIN
-    };
-
-    pub(crate) const SECURE_WEBSOCKET: Self = Self {
-        config: Some(
-            "websocket { host: '127.0.0.1', port: $BENCH_PORT
-                tls { cert_file: $BENCH_IDENTITY, key_file: $BENCH_IDENTITY } }",
-        ),
-        connect: Client::secure_websocket,
-        ..Self::PLAIN
-    };
-
-    pub(crate) const ROUTE: Self = Self {
-        config: Some("cluster { name: bench, host: '127.0.0.1', port: $BENCH_LINK_PORT }"),
-        remote_config: Some(
-            "cluster { name: bench, listen: '127.0.0.1:-1', routes: [$BENCH_LINK_URL] }",
-        ),
-        ..Self::PLAIN
-    };
-
-    /// Compression is off, because the reference server would otherwise compress leaf traffic.
-    pub(crate) const LEAF: Self = Self {
-        config: Some("leafnodes { host: '127.0.0.1', port: $BENCH_LINK_PORT, compression: off }"),
-        remote_config: Some("leafnodes { remotes: [{ url: $BENCH_LINK_URL }] }"),
-        ..Self::PLAIN
-    };
 }
 
 /// Starts fresh processes of one program in one set-up.
@@ -114,6 +51,8 @@ pub(crate) struct Server {
     command: Command,
     child: Child,
     address: SocketAddr,
+    /// The monitoring address, which the server listens on only if the set-up says so.
+    monitor: SocketAddr,
     setup: Setup,
     directory: TempDir,
     /// The server at the other end of the route or leaf connection, if the set-up has one.
@@ -148,7 +87,7 @@ impl Program {
 }
 
 impl Launcher<'_> {
-    /// Runs `measure` on a fresh process. An error includes the last lines of the server's log.
+    /// Runs `measure` on a fresh process. After an error, prints the end of the server's log.
     pub(crate) fn with_server<T>(self, measure: impl FnOnce(&Server) -> Result<T>) -> Result<T> {
         self.with_server_mut(|server| measure(server))
     }
@@ -164,7 +103,7 @@ impl Launcher<'_> {
             .await_listener()
             .and_then(|()| self.spawn_remote(&mut server, link_address))
             .and_then(|()| measure(&mut server)))
-        .with_context(|| format!("the server's log ends:\n{}", server.log_tail()))
+        .inspect_err(|_| eprintln!("The server's log ends:\n{}", server.log_tail()))
     }
 
     fn spawn_remote(self, local: &mut Server, link_address: SocketAddr) -> Result<()> {
@@ -177,7 +116,7 @@ impl Launcher<'_> {
     }
 
     fn spawn(self, link_address: SocketAddr) -> Result<Server> {
-        let address = free_address()?;
+        let (address, monitor) = (free_address()?, free_address()?);
         let directory = TempDir::new()?;
         let log = File::create(directory.path().join("log"))?;
         let mut command = Command::new(&self.program.path);
@@ -188,7 +127,7 @@ impl Launcher<'_> {
             command.args(["--runtime", runtime]);
         }
         if let Some(config) = self.setup.config {
-            let path = directory.path().join("server.conf");
+            let path = directory.path().join(CONFIG_FILE);
             fs::write(&path, config)?;
             let identity = directory.path().join("identity.pem");
             fs::write(&identity, identity_pem())?;
@@ -198,13 +137,14 @@ impl Launcher<'_> {
                 .env("BENCH_PORT", port)
                 .env("BENCH_LINK_PORT", link_address.port().to_string())
                 .env("BENCH_LINK_URL", format!("'nats://{link_address}'"))
+                .env("BENCH_MONITOR", format!("'{monitor}'"))
                 .env("BENCH_IDENTITY", format!("{identity:?}"));
         }
         command.env("BENCH_STORE", format!("{:?}", directory.path().join("store")));
         command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
         let child = (command.spawn())
             .with_context(|| format!("cannot run {}", self.program.path.display()))?;
-        Ok(Server { command, child, address, setup: self.setup, directory, remote: None })
+        Ok(Server { command, child, address, monitor, setup: self.setup, directory, remote: None })
     }
 }
 
@@ -218,9 +158,42 @@ fn free_address() -> Result<SocketAddr> {
     Ok(free.context("no port is free")?.local_addr()?)
 }
 
+/// A size from a file under `/proc`, whose lines have the form `LABEL: N kB`.
+pub(crate) fn bytes_in(path: &str, label: &str) -> Result<f64> {
+    let text = fs::read_to_string(path)?;
+    let kibibytes = (text.lines())
+        .find_map(|line| line.strip_prefix(label)?.strip_suffix("kB"))
+        .with_context(|| format!("{path} has no {label}"))?;
+    Ok(kibibytes.trim().parse::<f64>()? * 1024.0)
+}
+
 impl Server {
     pub(crate) fn connect(&self) -> Result<Client> {
         (self.setup.connect)(self.address)
+    }
+
+    pub(crate) fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// The JSON that the monitoring port serves at `path`.
+    pub(crate) fn monitor(&self, path: &str) -> Result<serde_json::Value> {
+        let mut socket = TcpStream::connect(self.monitor).context("no monitoring port")?;
+        socket.set_read_timeout(Some(STALL_TIMEOUT))?;
+        socket.write_all(format!("GET {path} HTTP/1.0\r\nHost: localhost\r\n\r\n").as_bytes())?;
+        let response = io::read_to_string(socket).with_context(|| format!("cannot read {path}"))?;
+        let (_, body) = response.split_once("\r\n\r\n").context("the response is not HTTP")?;
+        serde_json::from_str(body).with_context(|| format!("{path} is not JSON"))
+    }
+
+    /// The directory that holds the configuration, the log and the store.
+    pub(crate) fn directory(&self) -> &Path {
+        self.directory.path()
+    }
+
+    /// Replaces the configuration file, for the next start or reload.
+    pub(crate) fn write_config(&self, config: &str) -> Result<()> {
+        Ok(fs::write(self.directory().join(CONFIG_FILE), config)?)
     }
 
     pub(crate) fn remote(&self) -> Option<&Self> {
@@ -237,7 +210,12 @@ impl Server {
     /// Stops the process with SIGINT and waits for it to exit.
     pub(crate) fn stop(&mut self) -> Result<()> {
         kill(self.pid()?, Signal::SIGINT)?;
-        Ok(self.child.wait().map(drop)?)
+        let deadline = Instant::now() + 12 * STALL_TIMEOUT;
+        while self.child.try_wait()?.is_none() {
+            ensure!(Instant::now() < deadline, "the server does not stop");
+            thread::sleep(Duration::from_millis(2));
+        }
+        Ok(())
     }
 
     /// Starts a new process with the configuration and store of the stopped process.
@@ -261,14 +239,20 @@ impl Server {
     }
 
     pub(crate) fn resident_bytes(&self) -> Result<f64> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;
-        let kibibytes = (status.lines())
-            .find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"))
-            .context("the process has no VmRSS")?;
-        Ok(kibibytes.trim().parse::<f64>()? * 1024.0)
+        bytes_in(&format!("/proc/{}/status", self.child.id()), "VmRSS:")
     }
 
-    fn pid(&self) -> Result<Pid> {
+    /// The largest resident set since the last [`Self::reset_peak_memory`].
+    pub(crate) fn peak_resident_bytes(&self) -> Result<f64> {
+        bytes_in(&format!("/proc/{}/status", self.child.id()), "VmHWM:")
+    }
+
+    pub(crate) fn reset_peak_memory(&self) -> Result<()> {
+        fs::write(format!("/proc/{}/clear_refs", self.child.id()), "5")
+            .context("cannot reset the server's peak memory")
+    }
+
+    pub(crate) fn pid(&self) -> Result<Pid> {
         Ok(Pid::from_raw(self.child.id().try_into()?))
     }
 
@@ -291,8 +275,12 @@ impl Server {
         Ok(())
     }
 
+    pub(crate) fn log(&self) -> String {
+        fs::read_to_string(self.directory().join("log")).unwrap_or_default()
+    }
+
     fn log_tail(&self) -> String {
-        let log = fs::read_to_string(self.directory.path().join("log")).unwrap_or_default();
+        let log = self.log();
         let lines: Vec<_> = log.lines().collect();
         lines[lines.len().saturating_sub(5)..].join("\n")
     }

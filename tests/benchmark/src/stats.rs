@@ -58,6 +58,11 @@ impl Latencies {
             .map(|(metric, quantile)| (metric, self.0.value_at_quantile(quantile) as f64 / 1e9))
             .into()
     }
+
+    /// The longest latency, in seconds.
+    pub(crate) fn longest(&self) -> f64 {
+        self.0.max() as f64 / 1e9
+    }
 }
 
 #[cfg(test)]

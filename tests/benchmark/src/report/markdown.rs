@@ -2,8 +2,12 @@
 
 use std::thread;
 
+use super::{
+    neighbour,
+    table::{figure, ratio_cell, table, target_status, times},
+};
 use crate::{
-    metric::{Metric, Sample, three_digits},
+    metric::{Metric, Sample},
     rounds::{Plan, RowResult},
     rows::Section,
 };
@@ -38,8 +42,20 @@ pub(crate) fn markdown(plan: &Plan, results: &[RowResult]) -> String {
         }
         text += &scaling(results, candidate);
         text += &copy_baseline(results, candidate);
+        text += &neighbour::tables(plan, results, candidate);
     }
-    text + &runtimes(plan, results)
+    text + &runtimes(plan, results) + &errors(results)
+}
+
+/// A list of the measurements that failed or were skipped.
+fn errors(results: &[RowResult]) -> String {
+    let mut text = String::new();
+    for result in results {
+        for (program, error) in &result.errors {
+            text += &format!("- {}, on {program}: {error:#}\n", result.row.name);
+        }
+    }
+    if text.is_empty() { text } else { format!("\n### Not measured\n\n{text}") }
 }
 
 fn in_section(results: &[RowResult], section: Section) -> impl Iterator<Item = &RowResult> {
@@ -66,19 +82,22 @@ fn comparison<'a>(
 }
 
 fn scaling(results: &[RowResult], candidate: usize) -> String {
-    let results =
-        results.iter().filter(|result| result.reference.contains_key(&Metric::CpuAtTenTimes));
+    let growth = |sample: &Sample| Some(sample.get(&Metric::CpuAtTenTimes)? / sample[&Metric::Cpu]);
+    let results = results.iter().filter(|result| {
+        growth(&result.reference).or(growth(&result.candidates[candidate])).is_some()
+    });
     let head = ["Go CPU", "At 10×", "Growth", "natsd CPU", "At 10×", "Growth"];
-    let growth = |sample: &Sample| sample[&Metric::CpuAtTenTimes] / sample[&Metric::Cpu];
     let lines = results.map(|result| {
         let (go, natsd) = (&result.reference, &result.candidates[candidate]);
         let mut cells = Vec::new();
         for sample in [go, natsd] {
             cells.extend([Metric::Cpu, Metric::CpuAtTenTimes].map(|metric| figure(sample, metric)));
-            cells.push(times(growth(sample)));
+            cells.push(growth(sample).map(times).unwrap_or_default());
         }
-        cells[head.len() - 1] +=
-            &format!(" (at most {MAX_GROWTH}×, {})", target_status(growth(natsd) <= MAX_GROWTH));
+        if let Some(growth) = growth(natsd) {
+            cells[head.len() - 1] +=
+                &format!(" (at most {MAX_GROWTH}×, {})", target_status(growth <= MAX_GROWTH));
+        }
         (result.row.name, cells)
     });
     table(head.into_iter().map(Into::into), lines)
@@ -87,8 +106,10 @@ fn scaling(results: &[RowResult], candidate: usize) -> String {
 fn copy_baseline(results: &[RowResult], candidate: usize) -> String {
     let head = ["Copy loop rate", "Copy loop CPU", "Go CPU ÷ copy loop", "natsd CPU ÷ copy loop"];
     let lines = results.iter().filter_map(|result| {
-        let copy_baseline = result.copy_baseline.as_ref()?;
-        let multiple = |sample: &Sample| times(sample[&Metric::Cpu] / copy_baseline[&Metric::Cpu]);
+        let copy_baseline = Some(&result.copy_baseline).filter(|sample| !sample.is_empty())?;
+        let multiple = |sample: &Sample| {
+            Metric::Cpu.ratio(copy_baseline, sample).map(times).unwrap_or_default()
+        };
         let cells = vec![
             figure(copy_baseline, Metric::Rate),
             figure(copy_baseline, Metric::Cpu),
@@ -129,63 +150,22 @@ fn runtimes(plan: &Plan, results: &[RowResult]) -> String {
     text
 }
 
-/// A Markdown table, or an empty string if there are no lines.
-fn table<'a>(
-    head: impl Iterator<Item = String>,
-    lines: impl Iterator<Item = (&'a str, Vec<String>)>,
-) -> String {
-    let body: String =
-        lines.map(|(name, cells)| format!("| {name} | {} |\n", cells.join(" | "))).collect();
-    if body.is_empty() {
-        return body;
-    }
-    let head: Vec<_> = head.collect();
-    format!("\n| Workload | {} |\n|---|{}\n{body}", head.join(" | "), "--:|".repeat(head.len()))
-}
-
-fn figure(sample: &Sample, metric: Metric) -> String {
-    sample.get(&metric).map(|&value| metric.format(value)).unwrap_or_default()
-}
-
-fn ratio_cell(ratio: Option<f64>, target: Option<f64>) -> String {
-    match (ratio, target) {
-        (None, _) => String::new(),
-        (Some(ratio), None) => format!("**{}**", times(ratio)),
-        (Some(ratio), Some(target)) => {
-            format!("**{}** ({target}×, {})", times(ratio), target_status(ratio >= target))
-        }
-    }
-}
-
-fn times(ratio: f64) -> String {
-    three_digits(ratio) + "×"
-}
-
-fn target_status(met: bool) -> &'static str {
-    if met { "met" } else { "short" }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{rows, server::Program};
+    use crate::rows;
 
     #[test]
     fn each_ratio_is_compared_with_its_own_target() {
         let sample = |rate, cpu| Sample::from([(Metric::Rate, rate), (Metric::Cpu, cpu)]);
-        let program = |runtime| Program::nats(runtime, "server".as_ref(), Some(runtime));
-        let plan = Plan {
-            reference: program("Go"),
-            candidates: vec![program("tokio"), program("smol")],
-            versions: String::new(),
-            rounds: 3,
-            duration: std::time::Duration::from_secs(1),
-        };
+        let plan = Plan::for_test(&["tokio", "smol"]);
         let result = RowResult {
             row: rows::all().into_iter().find(|row| row.name == "1 → 1, 128 B").unwrap(),
             reference: sample(2e6, 450e-9),
             candidates: vec![sample(9e6, 100e-9), sample(4.5e6, 100e-9)],
-            copy_baseline: Some(sample(20e6, 50e-9)),
+            copy_baseline: sample(20e6, 50e-9),
+            equal_sync: Sample::new(),
+            errors: Vec::new(),
         };
         let text = markdown(&plan, &[result]);
         for line in [

@@ -2,5 +2,7 @@
 
 mod chart;
 mod markdown;
+mod neighbour;
+mod table;
 
 pub(crate) use self::{chart::chart, markdown::markdown};

@@ -8,12 +8,15 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use memchr::memmem;
+use serde_json::json;
 
 use super::{device, timed, timed_after_warm_up};
 use crate::{
-    load::{Inbox, pseudo_random},
+    client::STALL_TIMEOUT,
+    load::{Api, Inbox, pseudo_random, wait_for, write_publish},
     metric::{Metric, Sample},
-    server::{Launcher, Server, Setup},
+    server::{Launcher, Server},
+    setup::Setup,
 };
 
 /// Default settings: natsd syncs before each acknowledgement, the reference server every 2 minutes.
@@ -24,6 +27,19 @@ pub(crate) const SYNCED: Setup = Setup {
     config: Some("jetstream { store_dir: $BENCH_STORE, sync_interval: always }"),
     ..Setup::PLAIN
 };
+
+/// Both servers sync every 2 minutes, which is the reference server's default.
+pub(crate) const DEFERRED: Setup = Setup {
+    config: Some("jetstream { store_dir: $BENCH_STORE, sync_interval: '2m' }"),
+    ..Setup::PLAIN
+};
+
+/// A consumer's `ack_policy`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Acks {
+    None,
+    Explicit,
+}
 
 const SIZE: usize = 128;
 const BATCH: u64 = 1000;
@@ -41,8 +57,42 @@ pub(crate) fn publish(launcher: Launcher, duration: Duration, in_flight: u64) ->
     })
 }
 
-/// Reads a stream of `length` messages from start to end, one batch at a time, with no acks.
-pub(crate) fn pull(launcher: Launcher, duration: Duration, length: u64) -> Result<Sample> {
+/// Publishes to each of `streams` in turn, with a thousand messages in flight.
+pub(crate) fn publish_to_many(
+    launcher: Launcher,
+    duration: Duration,
+    streams: u64,
+) -> Result<Sample> {
+    launcher.with_server(|server| {
+        let mut api = Api::new(server.connect()?)?;
+        api.create_streams(streams)?;
+        let mut total = 0;
+        let sample = timed_after_warm_up(server, 3 * duration, |deadline| {
+            let indexes =
+                (total..).take_while(|index| index % 100 != 0 || Instant::now() < deadline);
+            let sent = api.store(indexes, BATCH, |index, frames| {
+                write_publish(
+                    frames,
+                    format_args!("s.{}", index % streams),
+                    Some(0),
+                    &payload(index),
+                );
+            })?;
+            total += sent;
+            Ok(sent)
+        })?;
+        api.expect_messages("S0", total.div_ceil(streams))?;
+        Ok(sample)
+    })
+}
+
+/// Reads a stream of `length` messages from start to end, one batch at a time.
+pub(crate) fn pull(
+    launcher: Launcher,
+    duration: Duration,
+    length: u64,
+    acks: Acks,
+) -> Result<Sample> {
     launcher.with_server(|server| {
         let mut stream = Stream::create(server, 1)?;
         stream.publish(BATCH, |sent| sent == length)?;
@@ -52,7 +102,7 @@ pub(crate) fn pull(launcher: Launcher, duration: Duration, length: u64) -> Resul
             let mut pulled = 0;
             while pulled == 0 || Instant::now() < deadline {
                 consumers += 1;
-                pulled += stream.pull_all(consumers)?;
+                pulled += stream.pull_all(consumers, acks)?;
             }
             Ok(pulled)
         })
@@ -119,28 +169,47 @@ impl Stream {
                 self.length += 1;
                 expected.clear();
                 write!(expected, "\"seq\":{}}}", self.length)?;
-                ensure!(ack.ends_with(&expected), "wrong acknowledgement {}", ack.escape_ascii());
+                ensure!(ack.payload.ends_with(&expected), "wrong acknowledgement {}", ack.text());
                 Ok(())
             })?;
         }
     }
 
-    fn pull_all(&mut self, consumer: usize) -> Result<u64> {
-        let config = format!(
-            r#"{{"stream_name":"BENCH","config":{{"durable_name":"c{consumer}","ack_policy":"none"}}}}"#
+    fn pull_all(&mut self, consumer: usize, acks: Acks) -> Result<u64> {
+        let (name, policy) = (
+            format!("c{consumer}"),
+            match acks {
+                Acks::None => "none",
+                Acks::Explicit => "explicit",
+            },
         );
-        self.api_request(&format!("CONSUMER.CREATE.BENCH.c{consumer}"), &config, "\"created\"")?;
-        let (subject, mut seq) = (format!("$JS.API.CONSUMER.MSG.NEXT.BENCH.c{consumer}"), 0);
+        let config = json!({"durable_name": name, "ack_policy": policy});
+        let request = json!({"stream_name": "BENCH", "config": config}).to_string();
+        self.api_request(&format!("CONSUMER.CREATE.BENCH.{name}"), &request, "\"created\"")?;
+        let (subject, mut seq) = (format!("$JS.API.CONSUMER.MSG.NEXT.BENCH.{name}"), 0);
+        let mut frames = Vec::new();
         while seq < self.length {
             let end = self.length.min(seq + BATCH);
             self.inbox.send_request(&subject, &format!("{{\"batch\":{}}}", end - seq))?;
             while seq < end {
+                frames.clear();
                 self.inbox.receive(|message| {
                     seq += 1;
-                    ensure!(message == payload(seq), "message {seq} is wrong");
+                    ensure!(message.payload == payload(seq), "message {seq} is wrong");
+                    if acks == Acks::Explicit {
+                        write_publish(&mut frames, message.reply()?, None, b"+ACK");
+                    }
                     Ok(())
                 })?;
+                self.inbox.send(&frames)?;
             }
+        }
+        if acks == Acks::Explicit {
+            wait_for("the last ack", Instant::now() + STALL_TIMEOUT, || {
+                let info =
+                    self.inbox.request(&format!("$JS.API.CONSUMER.INFO.BENCH.{name}"), "")?;
+                Ok(memmem::find(&info, b"\"num_ack_pending\":0,").is_some())
+            })?;
         }
         Ok(seq)
     }
@@ -181,7 +250,7 @@ impl Stream {
     }
 }
 
-fn payload(seq: u64) -> [u8; SIZE] {
+pub(super) fn payload(seq: u64) -> [u8; SIZE] {
     let mut payload = [b'x'; SIZE];
     payload[..8].copy_from_slice(&seq.to_le_bytes());
     payload

@@ -1,6 +1,7 @@
 //! The measurements. Each workload fails unless every message arrived once and unchanged.
 
 pub(crate) mod jetstream;
+pub(crate) mod key_value;
 pub(crate) mod latency;
 pub(crate) mod memory;
 pub(crate) mod request_reply;
@@ -50,7 +51,7 @@ fn subscriber(server: &Server, commands: &str) -> Result<Client> {
 }
 
 /// Waits until `local` has a link to `remote` and has received `remote`'s subscriptions.
-fn await_interest(local: &Server, remote: &Server) -> Result<()> {
+pub(crate) fn await_interest(local: &Server, remote: &Server) -> Result<()> {
     let (mut publisher, mut subscriber) =
         (local.connect()?, subscriber(remote, "SUB linked 1\r\n")?);
     let deadline = Instant::now() + STALL_TIMEOUT;
@@ -68,7 +69,7 @@ fn device(index: usize) -> String {
 }
 
 /// `SUB` commands for the first `count` [`device`] subjects, each with its index as the sid.
-fn device_subscriptions(count: usize) -> String {
+pub(crate) fn device_subscriptions(count: usize) -> String {
     (0..count).map(|index| format!("SUB {} {index}\r\n", device(index))).collect()
 }
 

@@ -10,7 +10,8 @@ use crate::{
     delivery::{Cycle, InOrder, QueueMember, Subscriber},
     load::{Message, PubSub, Traffic, pseudo_random},
     metric::Sample,
-    server::{Launcher, Server, Setup},
+    server::{Launcher, Server},
+    setup::Setup,
 };
 
 pub(super) const SUBJECT: &str = "bench";
