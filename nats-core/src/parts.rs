@@ -24,8 +24,8 @@ pub use crate::monitor::{
     CertExpiry, Metric, MetricKind, Query, QueryError, Report, ReportBuilder, RuntimeStats,
 };
 pub use crate::output::{
-    Batch, BufferPool, DroppedFrames, MAX_PAUSE, Outbound, Outbox, Signals, TopSubjects, Write,
-    WriteOutcome,
+    Backlog, Batch, BufferPool, DroppedFrames, MAX_PAUSE, Outbound, Outbox, PendingTotal, Signals,
+    TopSubjects, Write, WriteOutcome,
 };
 pub use crate::router::{Access, InputStatus, LameDuck, Router};
 pub use crate::state::ServerState;

@@ -4,10 +4,13 @@ use std::io::{self, ErrorKind, IoSlice};
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
-use nats_core::parts::{Batch, BufferPool, Outbound, Signals, Write, WriteOutcome, index_of};
+use nats_core::parts::{
+    Backlog, Batch, BufferPool, LinkKind, Outbound, Signals, Write, WriteOutcome, index_of,
+};
 use nats_core::{CloseReason, ConnectionId, Time};
 use parking_lot::{Mutex, MutexGuard};
 
+use crate::backlogs::Backlogs;
 use crate::runtime::Socket;
 
 /// The maximum number of slices in one vectored write.
@@ -20,6 +23,8 @@ const MAX_SLICES: usize = 64;
 pub(crate) struct ConnectionHandle {
     /// `None` for an internal client, whose task reads the queue directly.
     socket: Option<Box<dyn Socket>>,
+    /// `None` for an internal client, which `max_pending_total` does not apply to.
+    backlogs: Option<Arc<Backlogs>>,
     queue: Mutex<Queue>,
 }
 
@@ -28,12 +33,16 @@ struct Queue {
     owner: Option<Waker>,
     /// The publishers that are waiting for the congestion to end.
     paused: Vec<Waker>,
+    /// Whether the queue is listed in [`Backlogs`].
+    is_listed: bool,
 }
 
 /// Whether the publisher that queued a batch must write to the socket, and whether it must pause.
 pub(crate) struct PushResult {
     pub(crate) needs_writer: bool,
     pub(crate) congested: bool,
+    /// Whether the publisher must call [`Backlogs::enforce`] once it has released the state lock.
+    pub(crate) exceeds_total: bool,
 }
 
 /// A snapshot of the queue's state, for its owner.
@@ -47,8 +56,15 @@ pub(crate) struct QueueStatus {
 }
 
 impl ConnectionHandle {
-    pub(crate) fn new(socket: Box<dyn Socket>, outbound: Outbound) -> Self {
-        Self::with(Some(socket), outbound)
+    /// `link` is `None` for a client.
+    pub(crate) fn new(
+        socket: Box<dyn Socket>,
+        outbound: Outbound,
+        link: Option<LinkKind>,
+        backlogs: &Arc<Backlogs>,
+    ) -> Self {
+        let outbound = outbound.counted_in(backlogs.total.clone(), link);
+        Self { backlogs: Some(backlogs.clone()), ..Self::with(Some(socket), outbound) }
     }
 
     pub(crate) fn for_internal_client() -> Self {
@@ -56,7 +72,8 @@ impl ConnectionHandle {
     }
 
     fn with(socket: Option<Box<dyn Socket>>, outbound: Outbound) -> Self {
-        Self { socket, queue: Mutex::new(Queue { outbound, owner: None, paused: Vec::new() }) }
+        let queue = Queue { outbound, owner: None, paused: Vec::new(), is_listed: false };
+        Self { socket, backlogs: None, queue: Mutex::new(queue) }
     }
 
     /// Whether this is an internal client's queue, which publishers wait for without a time limit.
@@ -68,7 +85,7 @@ impl ConnectionHandle {
         self.socket.as_deref().expect("only a connection's task and its publishers use the socket")
     }
 
-    pub(crate) fn push(&self, batch: Batch, pool: &mut BufferPool) -> PushResult {
+    pub(crate) fn push(self: &Arc<Self>, batch: Batch, pool: &mut BufferPool) -> PushResult {
         let mut queue = self.queue.lock();
         let outbound = &mut queue.outbound;
         let was_idle = outbound.pending() == 0 && !outbound.is_blocked();
@@ -76,26 +93,63 @@ impl ConnectionHandle {
         let queued = PushResult {
             needs_writer: !self.is_internal() && was_idle && outbound.wants_write(),
             congested: outbound.is_congested(),
+            exceeds_total: outbound.exceeds_total(),
         };
         let closing = outbound.close_reason().is_some();
+        self.list_if_backed_up(&mut queue);
         Self::release(queue, closing || self.is_internal());
         queued
     }
 
     /// Writes as much as the socket accepts without blocking. Wakes the owner to write the rest.
-    pub(crate) fn write(&self, pool: &mut BufferPool, now: Time) {
+    /// The state lock must not be held.
+    pub(crate) fn write(self: &Arc<Self>, pool: &mut BufferPool, now: Time) {
         let Some(mut write) = self.queue.lock().outbound.start_write() else {
             return;
         };
         let outcome = match self.write_all(&mut write, pool) {
             Ok(()) => WriteOutcome::Flushed,
-            Err(error) if error.kind() == ErrorKind::WouldBlock => WriteOutcome::Blocked,
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                write.set_transport_bytes(self.socket().buffered_bytes());
+                WriteOutcome::Blocked
+            }
             Err(_) => WriteOutcome::Failed,
         };
         let mut queue = self.queue.lock();
         queue.outbound.finish_write(write, outcome, now);
         let more_to_do = queue.outbound.wants_write() || queue.outbound.close_reason().is_some();
+        let exceeds_total = queue.outbound.exceeds_total();
+        self.list_if_backed_up(&mut queue);
         Self::release(queue, more_to_do);
+        if exceeds_total && let Some(backlogs) = &self.backlogs {
+            backlogs.enforce(now);
+        }
+    }
+
+    fn list_if_backed_up(self: &Arc<Self>, queue: &mut Queue) {
+        if queue.outbound.is_backed_up()
+            && !queue.is_listed
+            && let Some(backlogs) = &self.backlogs
+        {
+            queue.is_listed = true;
+            backlogs.list(self);
+        }
+    }
+
+    /// How far the queue is behind. With `None`, the caller must drop it from [`Backlogs`].
+    pub(crate) fn backlog_or_unlist(&self, now: Time) -> Option<Backlog> {
+        let mut queue = self.queue.lock();
+        let backlog = queue.outbound.backlog(now);
+        queue.is_listed = backlog.is_some();
+        backlog
+    }
+
+    /// Calls [`Outbound::evict`], and wakes the owner to close the connection.
+    pub(crate) fn evict(&self) -> usize {
+        let mut queue = self.queue.lock();
+        let freed_soon = queue.outbound.evict();
+        Self::release(queue, true);
+        freed_soon
     }
 
     fn write_all(&self, write: &mut Write, pool: &mut BufferPool) -> io::Result<()> {

@@ -8,6 +8,7 @@
 
 mod accept;
 mod auth;
+mod backlogs;
 mod cluster;
 mod config_file;
 mod connection;
@@ -21,6 +22,7 @@ mod jetstream;
 mod lame_duck;
 
 mod memory;
+mod memory_limit;
 #[cfg_attr(not(feature = "monitoring"), path = "monitor/absent.rs")]
 mod monitor;
 mod reload;

@@ -73,6 +73,8 @@ impl Shared {
             }
             Ok::<_, StartError>(())
         })?;
+        self.backlogs.total.set_limit(&options);
+        self.backlogs.enforce(self.now());
         commits.into_iter().for_each(|commit| commit());
         reloader.configured = options;
         Ok(())

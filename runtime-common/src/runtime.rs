@@ -102,6 +102,13 @@ pub trait Socket: Send + Sync {
         Ok(())
     }
 
+    /// The bytes of output that a layer has accepted and still holds in memory. Only natsd's own
+    /// layers override this, and it is not a public API.
+    #[doc(hidden)]
+    fn buffered_bytes(&self) -> usize {
+        0
+    }
+
     /// Shuts down the write half of the stream.
     fn shutdown_write(&self);
 

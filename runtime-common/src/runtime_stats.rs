@@ -88,6 +88,8 @@ impl Shared {
             *counters.cores.get_or_init(|| thread::available_parallelism().map_or(1, Into::into));
         runtime_stats.cert_expiry = self.transports.cert_expiry();
         runtime_stats.stalls = counters.stalls.load(Relaxed);
+        runtime_stats.pending_total = self.backlogs.total.bytes();
+        runtime_stats.max_pending_total = self.backlogs.total.limit();
         runtime_stats.jetstream_fault = self.jetstream.fault();
         runtime_stats.http_requests = counters.http_requests.lock().clone();
         runtime_stats

@@ -10,6 +10,7 @@ use nats_core::config::Options;
 use nats_core::parts::{Outbox, ServerState};
 use parking_lot::RwLock;
 
+use crate::backlogs::Backlogs;
 use crate::connection_handle::ConnectionTable;
 use crate::reload::Reloader;
 use crate::runtime::{BoxFuture, Runtime};
@@ -28,6 +29,7 @@ const MAX_SLEEP: Duration = Duration::from_secs(86_400 * 365 * 20);
 pub(crate) struct Shared {
     pub(crate) runtime: Box<dyn Runtime>,
     pub(crate) state: RwLock<LockedState>,
+    pub(crate) backlogs: Arc<Backlogs>,
     pub(crate) tasks: Arc<Tasks>,
     pub(crate) reloader: Reloader,
     pub(crate) reload_handler: parking_lot::Mutex<Option<ReloadHandler>>,
@@ -49,6 +51,7 @@ impl Shared {
     pub(crate) fn new(runtime: Box<dyn Runtime>, options: Options) -> Result<Self, StartError> {
         let epoch = (runtime.now(), crate::date::read(&*runtime));
         let seed = runtime.seed().map_err(StartError::Entropy)?;
+        let backlogs = Arc::new(Backlogs::new(&options));
         let state = LockedState {
             server: ServerState::new(options, seed, epoch.1)?,
             connections: ConnectionTable::default(),
@@ -56,6 +59,7 @@ impl Shared {
         Ok(Self {
             runtime,
             state: RwLock::new(state),
+            backlogs,
             tasks: Arc::default(),
             reloader: Reloader::default(),
             reload_handler: parking_lot::Mutex::default(),

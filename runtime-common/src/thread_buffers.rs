@@ -6,6 +6,7 @@ use std::sync::Arc;
 use nats_core::parts::{Access, InputStatus, Outbox, ServerState};
 use nats_core::{Event, Level, Time};
 
+use crate::backlogs::Backlogs;
 use crate::connection_handle::{ConnectionHandle, ConnectionTable};
 use crate::shared::{LockedState, Shared};
 
@@ -41,6 +42,8 @@ pub(crate) struct Flusher {
     unwritten: Vec<Arc<ConnectionHandle>>,
     /// The congested connections, which the publisher should wait for.
     pub(crate) congested: Vec<Arc<ConnectionHandle>>,
+    /// Set if a push has exceeded `max_pending_total`.
+    exceeded: Option<Arc<Backlogs>>,
 }
 
 impl Flusher {
@@ -51,7 +54,7 @@ impl Flusher {
     ) -> T {
         let state = shared.state.read();
         let result = call(&state, &mut self.out);
-        self.enqueue_output(&state.connections);
+        self.enqueue_output(shared, &state.connections);
         result
     }
 
@@ -62,7 +65,7 @@ impl Flusher {
     ) -> T {
         let mut state = shared.state.write();
         let result = call(&mut state, &mut self.out);
-        self.enqueue_output(&state.connections);
+        self.enqueue_output(shared, &state.connections);
         result
     }
 
@@ -90,12 +93,15 @@ impl Flusher {
         for handle in self.unwritten.drain(..) {
             handle.write(self.out.pool(), now);
         }
+        if let Some(backlogs) = self.exceeded.take() {
+            backlogs.enforce(now);
+        }
         while let Some(event) = self.out.poll_event() {
             log_event(event);
         }
     }
 
-    fn enqueue_output(&mut self, connections: &ConnectionTable) {
+    fn enqueue_output(&mut self, shared: &Shared, connections: &ConnectionTable) {
         while let Some(batch) = self.out.poll_batch() {
             let handle = connections.get(batch.destination());
             let queued = handle.push(batch, self.out.pool());
@@ -104,6 +110,9 @@ impl Flusher {
             }
             if queued.congested {
                 self.congested.push(handle.clone());
+            }
+            if queued.exceeds_total {
+                self.exceeded.get_or_insert_with(|| shared.backlogs.clone());
             }
         }
         while let Some((id, signals)) = self.out.poll_signals() {

@@ -30,6 +30,12 @@ pub struct Options {
     pub max_subscription_tokens: Option<usize>,
     /// The maximum bytes of pending output per client.
     pub max_pending: usize,
+    /// The maximum bytes of memory for the pending output of all connections together. Beyond it,
+    /// those furthest behind are closed as slow consumers.
+    ///
+    /// The default is 1 GiB or twice `max_pending`, whichever is more, but at most a quarter of the
+    /// process's memory limit. The single-threaded server of `nats-core` knows no memory limit.
+    pub max_pending_total: Option<usize>,
     /// How long a client may take to read its pending output.
     pub write_deadline: Duration,
     /// How long a client may be idle before it is sent a PING.
@@ -122,6 +128,7 @@ impl Default for Options {
             max_subscriptions: None,
             max_subscription_tokens: None,
             max_pending: 64 << 20,
+            max_pending_total: None,
             write_deadline: Duration::from_secs(10),
             ping_interval: Duration::from_secs(120),
             ping_max: 2,

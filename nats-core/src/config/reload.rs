@@ -116,6 +116,7 @@ const SETTINGS: &[Setting] = &[
     reloadable!("max_subscriptions", max_subscriptions),
     reloadable!("max_subscription_tokens", max_subscription_tokens),
     reloadable!("max_pending", max_pending),
+    reloadable!("max_pending_total", max_pending_total),
     reloadable!("write_deadline", write_deadline),
     reloadable!("ping_interval", ping_interval),
     reloadable!("ping_max", ping_max),

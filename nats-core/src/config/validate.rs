@@ -27,6 +27,8 @@ impl Options {
                 self.max_payload, self.max_pending
             )));
         }
+        let holds_a_message = self.max_pending_total.is_none_or(|total| total >= self.max_payload);
+        check("max_pending_total", require(holds_a_message, "cannot be lower than max_payload"))?;
         check("tls", self.tls.iter().try_for_each(Tls::check_for_listener))?;
         check("websocket", self.websocket.iter().try_for_each(WebSocket::check))?;
         self.cluster.validate()?;
@@ -108,6 +110,7 @@ mod tests {
     fn payload_may_equal_pending_but_not_exceed_it() {
         assert_eq!(Options { max_pending: 1 << 20, ..Options::default() }.validate(), Ok(()));
         refused(|o| o.max_pending = o.max_payload - 1, "higher than max_pending (1048575)");
+        refused(|o| o.max_pending_total = Some(1000), "cannot be lower than max_payload");
     }
 
     #[test]

@@ -22,11 +22,15 @@ impl Connection {
         out: &mut Outbox,
     ) {
         let options = router.options();
-        let limit = match reason {
-            CloseReason::SlowConsumerPendingBytes => {
+        let limit = match (top_subjects.eviction, reason) {
+            (Some(eviction), _) => format!(
+                "MaxPendingTotal of {} Exceeded by all connections together; queued: {} bytes",
+                eviction.limit, eviction.pending
+            ),
+            (None, CloseReason::SlowConsumerPendingBytes) => {
                 format!("MaxPending of {} Exceeded", options.max_pending)
             }
-            _ => format!("WriteDeadline of {:?} exceeded", self.write_deadline(router)),
+            (None, _) => format!("WriteDeadline of {:?} exceeded", self.write_deadline(router)),
         };
         let text = format_args!("Slow Consumer Detected: {limit}{top_subjects}");
         router.log(out, Level::Info, self.id, text);

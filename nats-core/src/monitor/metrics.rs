@@ -78,6 +78,8 @@ impl Metric {
             ("nats_slow_consumers_total", Counter, "Clients cut off for reading too slowly.", unlabelled(stats.slow_consumers)),
             ("nats_stale_connections_total", Counter, "Clients that stopped answering PINGs.", unlabelled(stats.stale_connections)),
             ("nats_stalled_clients_total", Counter, "Pauses of publishers for subscribers that were behind.", unlabelled(runtime_stats.stalls)),
+            ("nats_pending_bytes", Gauge, "Memory held by the output of connections that are behind.", unlabelled(runtime_stats.pending_total as u64)),
+            ("nats_max_pending_total_bytes", Gauge, "The limit on nats_pending_bytes.", unlabelled(runtime_stats.max_pending_total as u64)),
             ("nats_http_requests_total", Counter, "Requests for monitoring pages.", requests.collect()),
             ("process_start_time_seconds", Gauge, "When the server started, in Unix time.", vec![(vec![], started)]),
             ("process_cpu_seconds_total", Counter, "Processor time used.", vec![(vec![], runtime_stats.cpu_seconds)]),

@@ -20,6 +20,10 @@ pub struct RuntimeStats {
     pub cores: usize,
     /// The number of times that a publisher was paused for a congested subscriber.
     pub stalls: u64,
+    /// The memory that backed-up outbound queues hold, in bytes.
+    pub pending_total: usize,
+    /// The limit on `pending_total` that is in force.
+    pub max_pending_total: usize,
     /// The number of requests for each monitoring page.
     pub http_requests: BTreeMap<&'static str, u64>,
     /// The expiry times of the certificates in use.

@@ -78,6 +78,8 @@ pub(crate) struct Varz {
     stale_connections: u64,
     stale_connection_stats: CountsByKind,
     stalled_clients: u64,
+    pending_total: usize,
+    max_pending_total: usize,
     subscriptions: usize,
     http_req_stats: BTreeMap<&'static str, u64>,
 }
@@ -143,6 +145,8 @@ impl Varz {
             stale_connections: stats.stale_connections,
             stale_connection_stats: CountsByKind::stale(router, &stats),
             stalled_clients: runtime_stats.stalls,
+            pending_total: runtime_stats.pending_total,
+            max_pending_total: runtime_stats.max_pending_total,
             subscriptions: router.all_subscriptions(),
             http_req_stats: runtime_stats.http_requests.clone(),
         }

@@ -1,8 +1,8 @@
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::cell::OnceCell;
 
-use bytes::Bytes;
-
+use super::frames::{Frames, SharedPayload};
 use crate::protocol::{CRLF, Message, ServerOp};
 use crate::types::{CloseReason, ConnectionId, Sid, Traffic};
 
@@ -63,7 +63,7 @@ impl Batch {
         if !frame.fans_out || message.payload.len() < MIN_SHARED_PAYLOAD {
             return message.encode_body(out);
         }
-        let payload = frame.shared.get_or_init(|| Bytes::copy_from_slice(message.payload));
+        let payload = frame.shared.get_or_init(|| SharedPayload::new(message.payload));
         out.extend_from_slice(message.headers);
         self.frames.shared.push((out.len(), payload.clone()));
         out.extend_from_slice(CRLF);
@@ -82,7 +82,7 @@ pub(crate) struct Frame<'a> {
     pub(crate) is_renamed: bool,
     /// Whether more than one subscriber may receive the message.
     pub(crate) fans_out: bool,
-    shared: OnceCell<Bytes>,
+    shared: OnceCell<Arc<SharedPayload>>,
 }
 
 impl<'a> Frame<'a> {
@@ -125,36 +125,5 @@ impl<'a> Frame<'a> {
     pub(crate) fn without_headers(&self) -> Self {
         let message = self.message.with_headers(&[]);
         Self { message, tail: None, shared: self.shared.clone(), ..*self }
-    }
-}
-
-/// Encoded frames, with large payloads spliced in by reference.
-#[derive(Debug, Clone, Default)]
-pub(crate) struct Frames {
-    pub(super) bytes: Vec<u8>,
-    /// Each payload goes before the byte at its offset.
-    shared: Vec<(usize, Bytes)>,
-}
-
-impl Frames {
-    pub(super) fn len(&self) -> usize {
-        self.bytes.len() + self.shared.iter().map(|(_, payload)| payload.len()).sum::<usize>()
-    }
-
-    pub(crate) fn slices(&self) -> impl Iterator<Item = &[u8]> {
-        let last = self.shared.last().map_or(0, |(offset, _)| *offset);
-        let mut start = 0;
-        let spliced = self.shared.iter().flat_map(move |(offset, payload)| {
-            [&self.bytes[core::mem::replace(&mut start, *offset)..*offset], &payload[..]]
-        });
-        spliced.chain([&self.bytes[last..]])
-    }
-
-    /// Moves the frames of `other` to the end of `self`. `other` keeps its allocation.
-    pub(super) fn append(&mut self, other: &mut Self) {
-        let base = self.bytes.len();
-        self.shared
-            .extend(other.shared.drain(..).map(|(offset, payload)| (base + offset, payload)));
-        self.bytes.append(&mut other.bytes);
     }
 }

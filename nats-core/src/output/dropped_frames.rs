@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 use core::cmp::Reverse;
 use core::fmt;
 
-use super::batch::Frames;
+use super::frames::Frames;
 use crate::protocol::{Limits, Parsed, ServerOp};
 use crate::types::Traffic;
 
@@ -18,13 +18,25 @@ const MAX_COUNTED_SUBJECTS: usize = 8192;
 
 /// The frames that were queued for a slow consumer when it was closed.
 #[derive(Debug, Default)]
-pub struct DroppedFrames(pub(super) Vec<Frames>);
+pub struct DroppedFrames {
+    /// Empty after an eviction, whose purpose is to free the frames at once.
+    pub(super) frames: Vec<Frames>,
+    pub(super) eviction: Option<Eviction>,
+}
+
+/// The figures for the log line of a connection that was closed for `max_pending_total`.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Eviction {
+    pub(crate) limit: usize,
+    pub(crate) pending: usize,
+}
 
 /// The subjects with the most bytes in a slow consumer's queue, largest first.
 #[derive(Debug)]
 pub struct TopSubjects {
     top: Vec<(Vec<u8>, Traffic)>,
     all: Traffic,
+    pub(crate) eviction: Option<Eviction>,
 }
 
 impl DroppedFrames {
@@ -34,7 +46,7 @@ impl DroppedFrames {
         let limits = Limits::new(usize::MAX, usize::MAX);
         let mut subjects = BTreeMap::<Vec<u8>, Traffic>::new();
         let mut all = Traffic::default();
-        for frames in self.0 {
+        for frames in self.frames {
             let bytes = frames.slices().collect::<Vec<_>>().concat();
             let mut rest = &bytes[..];
             while let Ok(Parsed::Complete { op, len }) = ServerOp::parse(rest, &limits) {
@@ -50,7 +62,7 @@ impl DroppedFrames {
                 }
             }
         }
-        TopSubjects { top: largest(subjects, LOGGED_SUBJECTS), all }
+        TopSubjects { top: largest(subjects, LOGGED_SUBJECTS), all, eviction: self.eviction }
     }
 }
 
@@ -92,12 +104,8 @@ mod tests {
     use super::*;
 
     fn line(frames: impl IntoIterator<Item = String>) -> String {
-        let runs = frames.into_iter().map(|frame| {
-            let mut run = Frames::default();
-            run.bytes = frame.into();
-            run
-        });
-        DroppedFrames(runs.collect()).top_subjects().to_string()
+        let runs = frames.into_iter().map(|it| Frames { bytes: it.into(), shared: Vec::new() });
+        DroppedFrames { frames: runs.collect(), eviction: None }.top_subjects().to_string()
     }
 
     #[test]

@@ -1,8 +1,10 @@
 //! A single-threaded server that does no IO.
 
+mod eviction;
 mod no_io;
 
 use alloc::collections::{BTreeMap, BTreeSet};
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::net::SocketAddr;
 use core::num::NonZeroUsize;
@@ -14,7 +16,7 @@ use crate::config::reload::Reload;
 use crate::config::{ConfigError, Options};
 use crate::connection::Connection;
 use crate::internal::{InboundIter, InternalClient};
-use crate::output::{MAX_PAUSE, Outbound, Outbox, WriteOutcome};
+use crate::output::{MAX_PAUSE, Outbound, Outbox, PendingTotal, WriteOutcome};
 use crate::protocol::Info;
 use crate::router::{Access, ConnectionReport, InputStatus, Stats};
 use crate::state::ServerState;
@@ -46,6 +48,7 @@ pub struct Server {
     state: ServerState,
     out: Outbox,
     clients: BTreeMap<ConnectionId, Client>,
+    pending_total: Arc<PendingTotal>,
     ready: BTreeSet<ConnectionId>,
     /// The clients whose queues have signals.
     signalled: BTreeSet<ConnectionId>,
@@ -89,6 +92,7 @@ impl Server {
             auth: state.start_auth(auth_client.id(), NonZeroUsize::MIN, &mut out, now),
             auth_client,
             auth_inbound: Outbound::for_internal_client(),
+            pending_total: Arc::new(PendingTotal::new(&options, None)),
             configured: options,
             state,
             out,
@@ -124,7 +128,8 @@ impl Server {
     pub fn accept(&mut self, address: Option<SocketAddr>, now: Time) -> ConnectionId {
         let connection = Connection::accept(&mut self.state, address, &mut self.out, now);
         let id = connection.id();
-        let outbound = Outbound::new(self.state.router.options());
+        let outbound =
+            Outbound::new(self.state.router.options()).counted_in(self.pending_total.clone(), None);
         self.clients
             .insert(id, Client { connection: Some(connection), outbound, lingers_until: None });
         self.enqueue_output(now);
@@ -271,6 +276,7 @@ impl Server {
         let plan = Reload::plan(self.state.router.options(), &self.configured, options)?;
         self.state.reload(plan, &mut self.out, now)?;
         self.configured.clone_from(options);
+        self.pending_total.set_limit(options);
         for client in self.clients.values_mut() {
             client.outbound.set_limits(self.state.router.options());
         }
@@ -340,6 +346,7 @@ impl Server {
         }
         outbound.finish_write(bytes, outcome, now);
         self.remove_if_closed(id, now);
+        self.enforce_pending_total(now);
     }
 
     /// Removes and returns all of a connection's queued output.
@@ -383,6 +390,7 @@ impl Server {
                 self.signalled.insert(id);
             }
         }
+        self.enforce_pending_total(now);
     }
 
     /// Removes a closing connection from the router, and drops its queue once nothing is left to

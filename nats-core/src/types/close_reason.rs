@@ -18,7 +18,8 @@ pub enum CloseReason {
     CredentialsRevoked,
     /// The TLS handshake failed or took too long.
     TlsHandshakeFailure,
-    /// More than `max_pending` bytes were queued for the client.
+    /// More than `max_pending` bytes were queued for the client, or it was among the furthest
+    /// behind when all connections together exceeded `max_pending_total`.
     SlowConsumerPendingBytes,
     /// The client took longer than `write_deadline` to read its queued bytes.
     SlowConsumerWriteDeadline,

@@ -33,7 +33,9 @@ pub(crate) fn serve_link<F>(
             Connection::register_link(&mut state.server, kind, dial, address, out, now);
         let mut outbound = Outbound::new(state.server.router.options());
         outbound.set_write_deadline(connection.write_deadline(&state.server.router));
-        let handle = Arc::new(ConnectionHandle::new(Box::new(socket.clone()), outbound));
+        let socket = Box::new(socket.clone());
+        let handle =
+            Arc::new(ConnectionHandle::new(socket, outbound, Some(kind), &shared.backlogs));
         state.connections.insert(connection.id(), handle.clone());
         (connection, handle)
     });

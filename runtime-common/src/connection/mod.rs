@@ -50,8 +50,8 @@ pub(crate) fn serve(
         } else {
             Connection::accept_over(server, address, transport, out, now)
         };
-        let handle =
-            Arc::new(ConnectionHandle::new(socket, Outbound::new(server.router.options())));
+        let outbound = Outbound::new(server.router.options());
+        let handle = Arc::new(ConnectionHandle::new(socket, outbound, None, &shared.backlogs));
         state.connections.insert(connection.id(), handle.clone());
         let deadline = connection.poll_timeout(server);
         (connection, handle, deadline)

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use nats_core::parts::Capacity;
 
-use super::memory_limit;
+use crate::memory_limit;
 
 /// The defaults of `nats-server` for systems whose size cannot be determined.
 const FALLBACK_MEMORY: u64 = 256 << 20;

@@ -2,7 +2,6 @@
 
 mod capacity;
 mod disk;
-mod memory_limit;
 mod worker;
 
 use std::path::PathBuf;

@@ -94,6 +94,10 @@ impl Socket for PeekableSocket {
         self.0.socket.try_flush()
     }
 
+    fn buffered_bytes(&self) -> usize {
+        self.0.socket.buffered_bytes()
+    }
+
     fn shutdown_write(&self) {
         self.0.socket.shutdown_write();
     }
@@ -142,6 +146,10 @@ impl Socket for UpgradableSocket {
 
     fn try_flush(&self) -> io::Result<()> {
         self.outermost().try_flush()
+    }
+
+    fn buffered_bytes(&self) -> usize {
+        self.outermost().buffered_bytes()
     }
 
     fn shutdown_write(&self) {

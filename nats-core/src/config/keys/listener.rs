@@ -51,6 +51,10 @@ pub(super) const KEYS: &[Key<Options>] = &[
         options.max_pending = unless_zero(value.size()?, Options::default().max_pending);
         Ok(())
     }),
+    Key::new(&["max_pending_total"], |options, value, _| {
+        options.max_pending_total = Some(value.size()?).filter(|&bytes| bytes > 0);
+        Ok(())
+    }),
     Key::new(&["write_deadline"], |options, value, warnings| {
         let time = value.duration(warnings)?;
         options.write_deadline = unless_zero(time, Options::default().write_deadline);

@@ -30,6 +30,7 @@ fn each_key_fills_its_field() {
         "listen: 127.0.0.1:4333, server_name: one, max_payload: 2KB, max_control_line: 512
          max_connections: 3, max_subscriptions: 4, max_pending: 1MB, write_deadline: 300ms
          ping_interval: '1m30s', ping_max: 5, no_header_support: true, debug: on, trace: yes
+         max_pending_total: 8MB
          authorization { user: ann, password: pw, timeout: 0.5 }",
     );
     let expected = Options {
@@ -41,6 +42,7 @@ fn each_key_fills_its_field() {
         max_connections: 3,
         max_subscriptions: Some(4),
         max_pending: 1 << 20,
+        max_pending_total: Some(8 << 20),
         write_deadline: Duration::from_millis(300),
         ping_interval: Duration::from_secs(90),
         ping_max: 5,
@@ -74,7 +76,7 @@ fn aliases_and_letter_case_mean_the_same() {
 fn zero_or_empty_means_the_default() {
     let read = options(
         "host: '', port: 0, server_name: '', max_payload: 0, max_control_line: 0, max_subs: 0
-         max_pending: 0, write_deadline: 0s, ping_interval: 0, ping_max: 0
+         max_pending: 0, max_pending_total: 0, write_deadline: 0s, ping_interval: 0, ping_max: 0
          authorization { token: '', user: '', password: '', timeout: 0 }",
     );
     let authorization = Authorization { is_bare_block: true, ..Authorization::default() };
@@ -101,6 +103,7 @@ fn bad_values_are_refused_with_key_and_position() {
         ("port: 65536", "port: must be a port"),
         ("max_payload: 2GB", "max_payload: must be from 0 to 2147483647"),
         ("max_pending: -1", "max_pending: cannot be negative"),
+        ("max_pending_total: -1", "max_pending_total: cannot be negative"),
         ("ping_interval: soon", "ping_interval: expected a duration"),
         ("write_deadline: -1", "write_deadline: expected a duration"),
         ("debug: 1", "debug: expected true or false"),

@@ -102,6 +102,13 @@ impl Socket for TlsSocket {
         send(&mut self.state.lock().tls, &*self.inner)
     }
 
+    fn buffered_bytes(&self) -> usize {
+        let mut offered = OfferedBytes(0);
+        // `OfferedBytes` cannot fail.
+        let _ = self.state.lock().tls.write_tls(&mut offered);
+        offered.0
+    }
+
     fn shutdown_write(&self) {
         let mut state = self.state.lock();
         state.is_shut_down = true;
@@ -182,6 +189,24 @@ impl Write for Writer<'_> {
 
     fn flush(&mut self) -> io::Result<()> {
         self.0.try_flush()
+    }
+}
+
+/// Measures the records that rustls has to write, and takes none of them.
+struct OfferedBytes(usize);
+
+impl Write for OfferedBytes {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.write_vectored(&[IoSlice::new(bytes)])
+    }
+
+    fn write_vectored(&mut self, slices: &[IoSlice<'_>]) -> io::Result<usize> {
+        self.0 = slices.iter().map(|slice| slice.len()).sum();
+        Ok(0)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }
 

@@ -82,6 +82,10 @@ impl Encoder {
         Ok(())
     }
 
+    pub(super) fn backlog_capacity(&self) -> usize {
+        self.backlog.capacity()
+    }
+
     pub(super) fn flush(&mut self, socket: &dyn Socket) -> io::Result<()> {
         self.send_backlog(socket)?;
         socket.try_flush()

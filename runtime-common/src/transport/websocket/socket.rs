@@ -94,6 +94,10 @@ impl Socket for FramedSocket {
         self.encoder.lock().flush(&*self.inner)
     }
 
+    fn buffered_bytes(&self) -> usize {
+        self.encoder.lock().backlog_capacity() + self.inner.buffered_bytes()
+    }
+
     fn shutdown_write(&self) {
         self.close(CloseReason::ClientClosed);
     }

@@ -7,6 +7,7 @@ mod keepalive;
 mod messaging;
 mod msg_trace;
 mod panics;
+mod pending_total;
 mod process;
 
 use std::io::{Read, Write};

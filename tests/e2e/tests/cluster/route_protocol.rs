@@ -120,6 +120,20 @@ fn stalled_route_is_closed_at_max_pending_without_blocking_publishers() {
 }
 
 #[test]
+fn stalled_route_that_holds_the_memory_is_closed_at_max_pending_total() {
+    let node = Settings { top_level: "max_pending_total: 2MB", ..PLAIN }.node(Tokio, &[]);
+    let (mut client, mut route) = (node.process.client(), open_route(&node));
+    route.send("RS+ $G flood\r\n");
+    route.barrier();
+    eventually("the route is disconnected", || {
+        client.publish("flood", vec![0; 512 << 10]);
+        !has_responders(&mut client, "flood")
+    });
+    node.process.wait_for_log("MaxPendingTotal of 2097152 Exceeded");
+    assert_eq!(node.varz()["slow_consumer_stats"]["routes"], 1);
+}
+
+#[test]
 fn slow_subscriber_does_not_stall_route() {
     let node = Settings { top_level: "max_pending: 2MB", ..PLAIN }.node(Tokio, &[]);
     let (mut subscriber, mut route) = (node.process.client(), open_route(&node));

@@ -74,3 +74,21 @@ fn assert_slow_consumer_gets_err<S: Read + Write>(server: &Process, mut subscrib
     let last = std::iter::from_fn(|| subscriber.frame()).find(|frame| !is_complete(frame));
     assert_eq!(last.as_deref(), Some(&b"-ERR 'Slow Consumer'\r\n"[..]));
 }
+
+/// Publishes to `subscriber`, which does not read, until its socket is full. The last message is
+/// then in the transport's buffer and not in the outbound queue, and must count all the same.
+#[track_caller]
+fn assert_transport_buffer_is_counted<S: Read + Write>(
+    server: &Process,
+    mut subscriber: Client<S>,
+) {
+    subscriber.subscribe("flood 1");
+    let mut publisher = server.client();
+    let is_counted = (0..2000).any(|_| {
+        publisher.publish("flood", vec![b'x'; 100_000]);
+        publisher.barrier();
+        server.get("/varz").json()["pending_total"] != 0
+    });
+    assert!(is_counted);
+    assert_eq!(server.get("/connz?sort=pending").json()["connections"][0]["pending_bytes"], 0);
+}

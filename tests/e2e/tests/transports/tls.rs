@@ -31,6 +31,7 @@ on_every_runtime!(
     shutdown_does_not_wait_for_a_handshake,
     reload_turns_tls_on_and_off_for_new_clients,
     slow_consumer_gets_complete_messages_then_err,
+    unwritten_bytes_count_toward_the_pending_total,
 );
 
 /// Starts a server with `keys` in its `tls` block, and `top_level` outside that block.
@@ -233,4 +234,9 @@ fn slow_consumer_gets_complete_messages_then_err(target: Target) {
     let top_level = "allow_non_tls: true, max_pending: 1MB";
     let (server, authority) = start(target, "", top_level);
     crate::assert_slow_consumer_gets_err(&server, connect(&server, &authority));
+}
+
+fn unwritten_bytes_count_toward_the_pending_total(target: Target) {
+    let (server, authority) = start(target, "", "allow_non_tls: true, http_port: -1");
+    crate::assert_transport_buffer_is_counted(&server, connect(&server, &authority));
 }

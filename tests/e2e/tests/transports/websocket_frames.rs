@@ -25,6 +25,7 @@ on_every_runtime!(
     invalid_deflate_data_is_rejected,
     messages_before_close_frame_are_processed,
     slow_consumer_gets_complete_messages_then_err,
+    unwritten_bytes_count_toward_the_pending_total,
 );
 
 fn messages_flow_in_both_directions(target: Target) {
@@ -159,4 +160,9 @@ fn messages_before_close_frame_are_processed(target: Target) {
 fn slow_consumer_gets_complete_messages_then_err(target: Target) {
     let server = launch(target, "", "max_pending: 1MB").start();
     assert_slow_consumer_gets_err(&server, connect(&server, ""));
+}
+
+fn unwritten_bytes_count_toward_the_pending_total(target: Target) {
+    let server = launch(target, "", "http_port: -1").start();
+    crate::assert_transport_buffer_is_counted(&server, connect(&server, ""));
 }

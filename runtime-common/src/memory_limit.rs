@@ -1,16 +1,20 @@
 //! How much memory the process may use.
 
 use std::path::Path;
+use std::sync::Once;
 use std::{env, fs};
 
 /// The lowest of the machine's memory and the limits that a cgroup, `ulimit` or `GOMEMLIMIT` sets
 /// for this process.
-pub(super) fn find() -> Option<u64> {
+pub(crate) fn find() -> Option<u64> {
     // Deployments of nats-server, including the Helm chart, set their limit in this variable.
     let go_limit = env::var("GOMEMLIMIT").ok().filter(|text| !matches!(&**text, "" | "off"));
     let go_limit = go_limit.and_then(|text| {
         parse_go_limit(&text).or_else(|| {
-            log::warn!(target: "natsd", "Ignoring GOMEMLIMIT={text:?}: expected a size such as 400MiB");
+            static WARNING: Once = Once::new();
+            WARNING.call_once(|| {
+                log::warn!(target: "natsd", "Ignoring GOMEMLIMIT={text:?}: expected a size such as 400MiB");
+            });
             None
         })
     });

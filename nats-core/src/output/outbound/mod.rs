@@ -1,10 +1,13 @@
+mod backlog;
+
 use alloc::boxed::Box;
 use alloc::collections::VecDeque;
 use core::mem;
 use core::time::Duration;
 
-use super::batch::Frames;
-use super::{Batch, BufferPool, DroppedFrames, Signals};
+use self::backlog::TotalShare;
+use super::frames::Frames;
+use super::{Batch, BufferPool, DroppedFrames, Signals, Write};
 use crate::config::Options;
 use crate::protocol::ServerOp;
 use crate::types::{CloseReason, Time};
@@ -18,9 +21,6 @@ pub const MAX_PAUSE: Duration = Duration::from_millis(10);
 /// How long a closing connection may make no write progress before its last frames are dropped.
 const CLOSE_WRITE_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Small batches that have to wait are packed into buffers of about this size.
-const PACKED_BUFFER_SIZE: usize = 64 << 10;
-
 /// The queued bytes above which publishers wait for an internal client.
 const INTERNAL_CONGESTION_THRESHOLD: usize = 4 << 20;
 
@@ -30,7 +30,8 @@ const INTERNAL_CONGESTION_THRESHOLD: usize = 4 << 20;
 /// [`start_write`](Self::start_write) writes it, with no lock held, and returns it to
 /// [`finish_write`](Self::finish_write). The owner of the connection calls
 /// [`handle_timeout`](Self::handle_timeout) at [`poll_timeout`](Self::poll_timeout), and drops the
-/// socket once [`is_finished`](Self::is_finished).
+/// socket once [`is_finished`](Self::is_finished). After a push or a write, check
+/// [`exceeds_total`](Self::exceeds_total).
 #[derive(Debug)]
 pub struct Outbound {
     /// The frames that are not part of a write in progress.
@@ -50,6 +51,7 @@ pub struct Outbound {
     max_pending: usize,
     congestion_threshold: usize,
     write_deadline: Duration,
+    share: TotalShare,
 }
 
 /// The bytes that were pending when the socket blocked, and the deadline for writing them.
@@ -58,6 +60,10 @@ struct BlockedWrite {
     remaining: usize,
     due: Time,
     last_progress: Time,
+    /// When `remaining` was set.
+    started: Time,
+    /// When the socket blocked, or the previous `started`. No pending byte is much older.
+    behind_since: Time,
 }
 
 /// How a write ended.
@@ -87,6 +93,7 @@ impl Outbound {
             max_pending: options.max_pending,
             congestion_threshold: options.max_pending - options.max_pending / 4,
             write_deadline: options.write_deadline,
+            share: TotalShare::default(),
         }
     }
 
@@ -135,25 +142,20 @@ impl Outbound {
                 .close_slow_consumer(CloseReason::SlowConsumerPendingBytes, Some(batch.frames));
         }
         self.close = batch.close;
-        let queue = &mut self.waiting.queue;
         let is_mostly_empty = batch.frames.bytes.len() <= batch.frames.bytes.capacity() / 4;
+        let (mut added, removed) = self.prepare_push(len, is_mostly_empty);
         if len == 0 {
             pool.put(batch.frames.bytes);
         } else if self.pending > 0 && is_mostly_empty {
             // The batch has to wait, and mostly empty buffers would use far more memory than
             // `max_pending`.
-            if queue.back().is_none_or(|last| last.bytes.len() >= PACKED_BUFFER_SIZE) {
-                queue.push_back(Frames::default());
-            }
-            queue
-                .back_mut()
-                .expect("the queue has an entry to append to")
-                .append(&mut batch.frames);
+            added += self.waiting.pack(&mut batch.frames);
             pool.put(batch.frames.bytes);
         } else {
-            queue.push_back(batch.frames);
+            added += self.waiting.push(batch.frames);
         }
         self.pending += len;
+        self.adjust_total(added, removed);
     }
 
     /// Adds signals for the queue's owner, whom the driver must then wake.
@@ -180,7 +182,8 @@ impl Outbound {
     pub fn start_write(&mut self) -> Option<Write> {
         let start = self.wants_write();
         self.writing |= start;
-        start.then(|| mem::take(&mut self.waiting))
+        let is_counted = self.waiting.is_counted;
+        start.then(|| mem::replace(&mut self.waiting, Write { is_counted, ..Write::default() }))
     }
 
     /// Ends a write, and puts its unwritten bytes back at the front of the queue.
@@ -189,21 +192,30 @@ impl Outbound {
         self.writing = false;
         self.pending -= written;
         self.exempt = self.exempt.saturating_sub(written);
+        if written > 0 {
+            self.share.pushed_since_progress = 0;
+        }
+        self.recount(&mut write, outcome);
         write.queue.append(&mut self.waiting.queue);
         self.waiting = write;
+        if self.share.is_evicted_in_write {
+            return self.abort(CloseReason::SlowConsumerPendingBytes);
+        }
         self.blocked_write = match (outcome, self.blocked_write) {
             (WriteOutcome::Flushed, _) => None,
             (WriteOutcome::Failed, _) => return self.abort(CloseReason::WriteError),
             (WriteOutcome::Blocked, Some(blocked_write)) if written == 0 => Some(blocked_write),
-            (WriteOutcome::Blocked, Some(BlockedWrite { remaining, due, .. }))
-                if written < remaining =>
-            {
-                Some(BlockedWrite { remaining: remaining - written, due, last_progress: now })
+            (WriteOutcome::Blocked, Some(blocked_write)) if written < blocked_write.remaining => {
+                let remaining = blocked_write.remaining - written;
+                Some(BlockedWrite { remaining, last_progress: now, ..blocked_write })
             }
-            (WriteOutcome::Blocked, _) => {
-                let due = now + self.write_deadline;
-                Some(BlockedWrite { remaining: self.pending, due, last_progress: now })
-            }
+            (WriteOutcome::Blocked, previous) => Some(BlockedWrite {
+                remaining: self.pending,
+                due: now + self.write_deadline,
+                last_progress: now,
+                started: now,
+                behind_since: previous.map_or(now, |previous| previous.started),
+            }),
         };
     }
 
@@ -244,7 +256,9 @@ impl Outbound {
 
     /// Whether publishers to this connection should pause, for at most [`MAX_PAUSE`] per read.
     pub fn is_congested(&self) -> bool {
-        self.close.is_none() && self.pending.saturating_sub(self.exempt) > self.congestion_threshold
+        self.close.is_none()
+            && (self.pending.saturating_sub(self.exempt) > self.congestion_threshold
+                || self.share.is_congested())
     }
 
     /// The number of unwritten bytes.
@@ -268,93 +282,40 @@ impl Outbound {
         self.dropped_frames.take().map(|dropped_frames| *dropped_frames)
     }
 
-    /// Drops the frames whose writing has not started, and queues an -ERR in their place.
-    /// `rejected` is the batch that exceeded `max_pending`.
+    /// Closes the queue, and keeps its frames for the log line. `rejected` is the batch that
+    /// exceeded `max_pending`.
     #[cold]
     fn close_slow_consumer(&mut self, reason: CloseReason, rejected: Option<Frames>) {
+        let started = self.waiting.started().cloned();
+        let frames =
+            started.into_iter().chain(self.end_with_error(reason)).chain(rejected).collect();
+        self.dropped_frames = Some(Box::new(DroppedFrames { frames, eviction: None }));
+    }
+
+    /// Closes the queue. Returns the frames whose writing has not started, and queues an -ERR in
+    /// their place.
+    fn end_with_error(&mut self, reason: CloseReason) -> VecDeque<Frames> {
         let started = usize::from(self.waiting.offset > 0);
         let dropped = self.waiting.queue.split_off(started);
+        self.waiting.queue.shrink_to_fit();
         self.pending -= dropped.iter().map(Frames::len).sum::<usize>();
-        let dropped_frames = self.waiting.queue.iter().cloned().chain(dropped).chain(rejected);
-        self.dropped_frames = Some(Box::new(DroppedFrames(dropped_frames.collect())));
+        let removed = dropped.iter().filter(|_| self.waiting.is_counted).map(Frames::uncount).sum();
         let mut error_frame = Frames::default();
         if let Some(text) = reason.error_text() {
             ServerOp::Err(text.as_bytes()).encode(&mut error_frame.bytes);
         }
         self.pending += error_frame.len();
-        self.waiting.queue.push_back(error_frame);
+        let added = self.waiting.push(error_frame);
+        self.adjust_total(added, removed);
         self.close = Some(reason);
+        dropped
     }
 
     fn abort(&mut self, reason: CloseReason) {
         self.close(reason);
+        self.uncount();
         self.waiting = Write::default();
         self.pending = 0;
         self.blocked_write = None;
-    }
-}
-
-/// Bytes taken out of an [`Outbound`] queue to be written.
-#[derive(Debug, Default)]
-#[must_use = "give it back to `Outbound::finish_write`"]
-pub struct Write {
-    queue: VecDeque<Frames>,
-    /// The bytes of the first queue entry that are already written.
-    offset: usize,
-    /// The bytes written since [`Outbound::start_write`].
-    written: usize,
-}
-
-impl Write {
-    /// The unwritten bytes, in order. No slice is empty.
-    pub fn slices(&self) -> impl Iterator<Item = &[u8]> {
-        let mut skip = self.offset;
-        self.queue.iter().flat_map(Frames::slices).filter_map(move |slice| {
-            let skipped = skip.min(slice.len());
-            skip -= skipped;
-            (skipped < slice.len()).then(|| &slice[skipped..])
-        })
-    }
-
-    /// Records that the first `count` bytes were written.
-    pub fn advance(&mut self, count: usize, pool: &mut BufferPool) {
-        self.written += count;
-        self.offset += count;
-        while let Some(frames) = self.queue.pop_front_if(|frames| frames.len() <= self.offset) {
-            self.offset -= frames.len();
-            pool.put(frames.bytes);
-        }
-    }
-
-    /// Whether everything is written.
-    pub fn is_empty(&self) -> bool {
-        self.queue.is_empty()
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use alloc::vec::Vec;
-
-    use super::*;
-
-    #[test]
-    fn vectored_write_resumes_at_any_offset() {
-        let runs: [&[u8]; 4] = [b"abc", b"d", b"efghi", b"jk"];
-        let all = runs.concat();
-        for write_size in 1..=all.len() {
-            let mut write = Write::default();
-            for run in runs {
-                let mut frames = Frames::default();
-                frames.bytes.extend_from_slice(run);
-                write.queue.push_back(frames);
-            }
-            for expected in all.chunks(write_size) {
-                let taken: Vec<u8> = write.slices().flatten().copied().take(write_size).collect();
-                assert_eq!(taken, expected, "{write_size} bytes at a time");
-                write.advance(taken.len(), &mut BufferPool::default());
-            }
-            assert!(write.is_empty());
-        }
     }
 }
