@@ -27,8 +27,10 @@ pub use crate::output::{
     Batch, BufferPool, DroppedFrames, MAX_PAUSE, Outbound, Outbox, Signals, TopSubjects, Write,
     WriteOutcome,
 };
-pub use crate::router::{Access, InputStatus, LameDuck, Router};
-pub use crate::state::ServerState;
+pub use crate::router::{
+    Access, InputStatus, LameDuck, Progress, Router, WORK_BUDGET, set_thread_yield,
+};
+pub use crate::state::{PreparedReload, ServerState};
 #[cfg(feature = "jetstream")]
 pub use crate::store::{Disk, DiskError, FileName};
 pub use crate::system::{Responder, System, SystemJob, SystemRequest};

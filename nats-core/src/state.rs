@@ -8,14 +8,14 @@ use core::num::NonZeroUsize;
 use rand_chacha::ChaCha20Rng;
 use rand_chacha::rand_core::{RngCore, SeedableRng};
 
-use crate::auth::{AuthContext, AuthService, Authenticator, Credentials, CredsError};
+use crate::auth::{AuthContext, AuthService, Authenticator, Credentials, CredsError, UserTables};
 use crate::cluster::{ClusterActions, ClusterState, Dial, LinkContext};
 use crate::config::reload::Reload;
 use crate::config::{ConfigError, LeafRemote, Options};
 use crate::events::EventPublisher;
 use crate::output::{Outbox, Signals};
 use crate::protocol::Info;
-use crate::router::{LameDuck, Router};
+use crate::router::{LameDuck, Progress, Router};
 use crate::transport::TransportKind;
 use crate::types::{CloseReason, ConnectionId, Time};
 
@@ -29,6 +29,25 @@ pub struct ServerState {
     pub(crate) events: EventPublisher,
     pub(crate) auth: Authenticator,
     pub(crate) cluster: ClusterState,
+}
+
+/// A reload, with the tables that can be built before the write lock is taken.
+pub struct PreparedReload {
+    plan: Reload,
+    users: UserTables,
+}
+
+impl From<Reload> for PreparedReload {
+    fn from(plan: Reload) -> Self {
+        Self { users: UserTables::new(plan.options()), plan }
+    }
+}
+
+/// Leaves out the users, which hold credentials.
+impl fmt::Debug for PreparedReload {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PreparedReload").finish_non_exhaustive()
+    }
 }
 
 impl ServerState {
@@ -56,18 +75,23 @@ impl ServerState {
         }
     }
 
-    /// Applies all of the new options or, with an error, none.
+    /// Applies the new options. While the result is [`Progress::Unfinished`], call
+    /// [`Router::continue_account_updates`].
     ///
-    /// Afterwards, call [`set_limits`](crate::output::Outbound::set_limits) on each queue.
-    pub fn reload(&mut self, plan: Reload, out: &mut Outbox, now: Time) -> Result<(), ConfigError> {
-        plan.options.validate()?;
-        self.router.reload(plan, out, now);
+    /// Afterwards, call [`set_limits`](crate::output::Outbound::set_limits) on each queue, unless
+    /// the plan [keeps the limits](Reload::keeps_queue_limits).
+    pub fn reload(&mut self, reload: PreparedReload, out: &mut Outbox, now: Time) -> Progress {
+        let PreparedReload { plan, users } = reload;
+        let changes_only_accounts = plan.changes_only_accounts;
+        let accounts = self.router.reload(plan, out, now);
         let (auth, mut cx) = self.auth_context(out, now);
-        auth.reload(&mut cx);
+        auth.reload(users, changes_only_accounts.then_some(&accounts), &mut cx);
         self.cluster.configure(&self.router, out, now);
-        self.router.close_excess_clients(out);
-        self.router.signal_connections(Signals::RELOADED, out);
-        Ok(())
+        if !changes_only_accounts {
+            self.router.close_excess_clients(out);
+            self.router.signal_connections(Signals::RELOADED, out);
+        }
+        self.router.continue_account_updates(out)
     }
 
     /// Records that the system's clock shows `date` at `now`, which moves the expiry of JWTs.
@@ -99,18 +123,19 @@ impl ServerState {
         self.router.shutdown(out);
     }
 
-    /// Removes a closed connection with its subscriptions and its login.
+    /// Removes a closed connection with its login, and the first of its subscriptions.
     pub(crate) fn remove_connection(
         &mut self,
         id: ConnectionId,
         reason: CloseReason,
         out: &mut Outbox,
         now: Time,
-    ) {
+    ) -> Progress {
         self.auth.remove_login(id);
         if let Some((report, account)) = self.router.deregister(id, reason, out, now) {
             self.events.publish_disconnect(&report, account, &mut self.router, out, now);
         }
+        self.router.continue_close(id, out)
     }
 }
 

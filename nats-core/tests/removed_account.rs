@@ -5,7 +5,8 @@ use std::iter;
 use nats_core::Time;
 use nats_core::config::Options;
 use nats_core::parts::{
-    Access, Connection, InputStatus, InternalClient, Outbox, Reload, SendQueue, ServerState,
+    Access, Connection, InputStatus, InternalClient, Outbox, Progress, Reload, SendQueue,
+    ServerState,
 };
 use nats_core::protocol::Message;
 
@@ -24,7 +25,7 @@ fn send_queue_for_a_removed_account_never_reaches_a_later_account() {
         earlier.push(state.router.account_id(&format!("G{}", number - 1)).unwrap());
         let plan =
             Reload::plan(state.router.options(), &with_account(number - 1), &with_account(number));
-        state.reload(plan.unwrap(), out, NOW).unwrap();
+        assert_eq!(state.reload(plan.unwrap().into(), out, NOW), Progress::Done);
         let current = state.router.account_id(&format!("G{number}")).unwrap();
         let mut client = Connection::accept(&mut state, None, out, NOW);
         let mut input = &b"CONNECT {\"user\":\"g\",\"pass\":\"p\"}\r\nSUB > 1\r\n"[..];

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use nats_core::config::Options;
-use nats_core::parts::Reload;
+use nats_core::parts::{PreparedReload, Progress, Reload};
 use parking_lot::Mutex;
 
 use crate::StartError;
@@ -61,20 +61,28 @@ impl Shared {
     fn try_reload(self: &Arc<Self>, options: Options) -> Result<(), StartError> {
         crate::features::check_features(&options)?;
         let mut reloader = self.reloader.0.lock();
-        let running = self.state.read().server.router.options().clone();
+        let running = self.state.read().server.router.shared_options();
         let plan = Reload::plan(&running, &reloader.configured, &options)?;
         let prepared = reloader.hooks.iter().map(|prepare| prepare(self, plan.options()));
         let commits = prepared.collect::<Result<Vec<_>, _>>()?;
 
-        self.write(|state, out, now| {
-            state.server.reload(plan, out, now)?;
-            for handle in state.connections.iter() {
-                handle.update(|outbound| outbound.set_limits(state.server.router.options()));
+        let keeps_queue_limits = plan.keeps_queue_limits();
+        let reload = PreparedReload::from(plan);
+        let mut progress = self.write(|state, out, now| {
+            let progress = state.server.reload(reload, out, now);
+            if !keeps_queue_limits {
+                for handle in state.connections.iter() {
+                    handle.update(|outbound| outbound.set_limits(state.server.router.options()));
+                }
             }
-            Ok::<_, StartError>(())
-        })?;
+            progress
+        });
         commits.into_iter().for_each(|commit| commit());
         reloader.configured = options;
+        while progress == Progress::Unfinished {
+            progress =
+                self.write(|state, out, _| state.server.router.continue_account_updates(out));
+        }
         Ok(())
     }
 }

@@ -2,12 +2,13 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::{Arc, OnceLock};
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use futures_lite::{FutureExt, future};
 use nats_core::Time;
 use nats_core::config::Options;
-use nats_core::parts::{Outbox, ServerState};
+use nats_core::parts::{Outbox, ServerState, set_thread_yield};
 use parking_lot::RwLock;
 
 use crate::connection_handle::ConnectionTable;
@@ -47,6 +48,7 @@ pub(crate) struct LockedState {
 
 impl Shared {
     pub(crate) fn new(runtime: Box<dyn Runtime>, options: Options) -> Result<Self, StartError> {
+        set_thread_yield(std::thread::yield_now);
         let epoch = (runtime.now(), crate::date::read(&*runtime));
         let seed = runtime.seed().map_err(StartError::Entropy)?;
         let state = LockedState {
@@ -87,6 +89,19 @@ impl Shared {
 
     pub(crate) fn sleep(&self, span: Duration) -> BoxFuture<()> {
         self.sleep_until(self.now() + span)
+    }
+
+    /// Lets the other tasks of this thread run, and those whose sockets have become ready.
+    pub(crate) async fn yield_now(&self) {
+        let mut has_yielded = false;
+        future::poll_fn(|cx| {
+            if std::mem::replace(&mut has_yielded, true) {
+                return Poll::Ready(());
+            }
+            self.runtime.reschedule(cx);
+            Poll::Pending
+        })
+        .await;
     }
 
     /// Returns the result of `work`, or `None` if it takes longer than `limit`.

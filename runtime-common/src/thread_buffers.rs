@@ -3,8 +3,9 @@
 use std::cell::Cell;
 use std::sync::Arc;
 
-use nats_core::parts::{Access, InputStatus, Outbox, ServerState};
+use nats_core::parts::{Access, InputStatus, Outbox, ServerState, WORK_BUDGET};
 use nats_core::{Event, Level, Time};
+use parking_lot::RwLockWriteGuard;
 
 use crate::connection_handle::{ConnectionHandle, ConnectionTable};
 use crate::shared::{LockedState, Shared};
@@ -61,8 +62,16 @@ impl Flusher {
         call: impl FnOnce(&mut LockedState, &mut Outbox) -> T,
     ) -> T {
         let mut state = shared.state.write();
+        let work_before = state.server.router.work_done();
         let result = call(&mut state, &mut self.out);
         self.enqueue_output(&state.connections);
+        // After a full slice the caller will be back at once, and could take the lock again before
+        // a waiting thread has woken.
+        match state.server.router.work_done() - work_before {
+            WORK_BUDGET.. => RwLockWriteGuard::unlock_fair(state),
+            _ => drop(state),
+        }
+        self.out.free_discarded();
         result
     }
 

@@ -1,18 +1,23 @@
 //! Authenticates a connection, and applies the result: admits it, refuses it or starts a check.
 
 use alloc::boxed::Box;
+use alloc::collections::BTreeSet;
 use alloc::format;
 use alloc::vec::Vec;
+use core::mem;
 
 use super::authenticator::{AuthCommand, AuthRequestId};
 use super::listener_auth::ListenerAuth;
 use super::login_attempt::{Admission, LoginAttempt, NotAdmitted};
 use super::refusal::{CloseMode, Refusal};
-use super::users::Users;
+use super::users::UserTables;
 use super::{AuthContext, Authenticator, Credentials, Login, LoginState};
 use crate::output::Signals;
 use crate::router::{AuthDetails, Grant, Peer, Router};
 use crate::types::{AccountId, AfterAuth, CloseReason, ConnectionId, Level};
+
+/// The units of work for authenticating one connection.
+const LOGIN_WORK: usize = 8;
 
 impl Authenticator {
     /// Authenticates a connection with `credentials`, which replace any earlier ones.
@@ -29,26 +34,49 @@ impl Authenticator {
     }
 
     /// Takes the users of reloaded options, and authenticates the open connections again.
-    pub(crate) fn reload(&mut self, cx: &mut AuthContext<'_>) {
-        self.users = Users::new(cx.router.options());
-        self.leaf_users = Users::for_leaves(cx.router.options());
+    /// `only_accounts` lists the changed accounts, if the reload has changed nothing else.
+    pub(crate) fn reload(
+        &mut self,
+        mut users: UserTables,
+        only_accounts: Option<&BTreeSet<AccountId>>,
+        cx: &mut AuthContext<'_>,
+    ) {
+        let only_accounts = only_accounts.filter(|_| users.clients.has_same_methods(&self.users));
+        mem::swap(&mut self.users, &mut users.clients);
+        mem::swap(&mut self.leaf_users, &mut users.leaves);
+        cx.out.discard(users);
         self.load_preloaded_accounts(cx);
         self.send(AuthCommand::Reloaded, cx.out);
-        self.recheck(|peer| peer.kind.rules().recheck.on_reload, cx);
+        let is_affected = |peer: &&Peer| {
+            peer.kind.rules().recheck.on_reload
+                && only_accounts.is_none_or(|changed| {
+                    changed.contains(&peer.account)
+                        || self.depends_on_other_accounts(peer, cx.router)
+                })
+        };
+        let peers = cx.router.clients().chain(cx.router.links());
+        self.recheck(self.authenticated_among(peers.filter(is_affected)), cx);
+    }
+
+    /// Whether a change to an account other than its own can affect the login of `peer`. A new user
+    /// of any account may match a certificate better, and a callout's service has its own account.
+    fn depends_on_other_accounts(&self, peer: &Peer, router: &Router) -> bool {
+        (peer.tls().is_some() && ListenerAuth::of(router.options(), peer).maps_certificates)
+            || self.login(peer.id).is_some_and(|login| login.callout_user.is_some())
     }
 
     /// Authenticates the connections of `account` again, after its JWT was updated or deleted.
     pub(super) fn recheck_account(&mut self, account: Option<AccountId>, cx: &mut AuthContext<'_>) {
-        self.recheck(
-            |peer| peer.kind.rules().recheck.on_account_change && Some(peer.account) == account,
-            cx,
-        );
+        let peers = account.into_iter().flat_map(|account| cx.router.connections_of(account));
+        let affected = peers.filter(|peer| peer.kind.rules().recheck.on_account_change);
+        self.recheck(self.authenticated_among(affected), cx);
     }
 
-    fn recheck(&mut self, is_affected: impl Fn(&Peer) -> bool, cx: &mut AuthContext<'_>) {
-        let peers = cx.router.clients().chain(cx.router.links());
-        let affected = peers.filter(|peer| is_affected(peer) && self.is_authenticated(peer));
-        let mut ids: Vec<_> = affected.map(|peer| peer.id).collect();
+    fn authenticated_among<'a>(&self, peers: impl Iterator<Item = &'a Peer>) -> Vec<ConnectionId> {
+        peers.filter(|peer| self.is_authenticated(peer)).map(|peer| peer.id).collect()
+    }
+
+    fn recheck(&mut self, mut ids: Vec<ConnectionId>, cx: &mut AuthContext<'_>) {
         // Newest first, so that a lowered connection limit closes the newest connections.
         ids.sort_unstable_by(|a, b| b.cmp(a));
         for id in ids {
@@ -70,6 +98,7 @@ impl Authenticator {
 
     /// Checks a connection's login against the current settings, and applies the result.
     pub(super) fn authenticate(&mut self, id: ConnectionId, cx: &mut AuthContext<'_>) {
+        cx.router.count_work(LOGIN_WORK);
         self.login_mut(id).pending_request = 0;
         let (router, peer) = (&*cx.router, cx.router.peer(id));
         let login = self.login(id).expect("`login_mut` has created the login");
@@ -116,7 +145,7 @@ impl Authenticator {
                 return false;
             }
             (AfterAuth::FixedGrant, Ok(grant)) => {
-                cx.router.peer_mut(id).account = grant.account;
+                cx.router.move_to_account(id, grant.account);
                 if **self.login_mut(id).fixed_grant.get_or_insert_with(|| grant.clone().into())
                     != grant
                 {

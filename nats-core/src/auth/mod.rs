@@ -41,3 +41,4 @@ pub(crate) use operator::VerifiedAccount;
 pub use service::{AuthService, Job, JobId, Outcome, Task};
 pub use user_creds::CredsError;
 pub(crate) use user_creds::UserCreds;
+pub(crate) use users::UserTables;

@@ -12,6 +12,18 @@ use crate::config::{Account, ConnectionType, Credential, LeafUser, Options, Secr
 use crate::router::UserLimits;
 use crate::transport::{Certificate, TransportKind};
 
+/// The users of one version of the options.
+pub(crate) struct UserTables {
+    pub(super) clients: Users,
+    pub(super) leaves: Users,
+}
+
+impl UserTables {
+    pub(crate) fn new(options: &Options) -> Self {
+        Self { clients: Users::new(options), leaves: Users::for_leaves(options) }
+    }
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Users {
     by_name: BTreeMap<String, UserEntry>,
@@ -66,6 +78,12 @@ impl Users {
 
     pub(super) fn is_empty(&self) -> bool {
         self.by_name.is_empty()
+    }
+
+    /// Whether the facts about all users that decide how any one client logs in are equal.
+    pub(super) fn has_same_methods(&self, other: &Self) -> bool {
+        let methods = |users: &Self| (users.is_empty(), users.any_nkeys, users.allows_anonymous);
+        methods(self) == methods(other)
     }
 
     /// The users that match a certificate, best match first.

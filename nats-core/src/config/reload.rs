@@ -5,6 +5,7 @@ use alloc::string::{String, ToString};
 use alloc::vec::Vec;
 use core::time::Duration;
 
+use super::access::AccountChanges;
 use super::{ConfigError, Options, WebSocket};
 
 /// A checked change of a running server's settings, for
@@ -14,6 +15,10 @@ pub struct Reload {
     pub(crate) options: Options,
     /// One log entry per changed setting, with its new value if that may be logged.
     pub(crate) changes: Vec<String>,
+    pub(crate) accounts: AccountChanges,
+    /// Whether no setting differs but those of single accounts, so that the clients of the other
+    /// accounts are not affected.
+    pub(crate) changes_only_accounts: bool,
 }
 
 impl Reload {
@@ -24,7 +29,12 @@ impl Reload {
     /// number.
     pub fn plan(running: &Options, before: &Options, after: &Options) -> Result<Self, ConfigError> {
         after.validate()?;
-        let mut reload = Self { options: running.clone(), changes: Vec::new() };
+        let mut reload = Self {
+            options: running.clone(),
+            changes: Vec::new(),
+            accounts: AccountChanges::default(),
+            changes_only_accounts: true,
+        };
         let mut accounted_for = before.clone();
         for setting in SETTINGS.iter().filter(|setting| (setting.differs)(before, after)) {
             let Some(Reloadable { copy, log_value }) = setting.reloadable else {
@@ -32,6 +42,7 @@ impl Reload {
             };
             copy(&mut reload.options, after);
             copy(&mut accounted_for, after);
+            reload.changes_only_accounts &= ACCOUNT_SETTINGS.contains(&setting.key);
             reload.changes.push(match log_value {
                 Some(log_value) => format!("{} = {}", setting.key, log_value(after)),
                 None => setting.key.into(),
@@ -40,6 +51,8 @@ impl Reload {
         if accounted_for != *after {
             return Err(ConfigError::new(format!("a setting that differs {NEEDS_RESTART}")));
         }
+        reload.options.validate()?;
+        reload.accounts = AccountChanges::between(Some(running), &reload.options);
         Ok(reload)
     }
 
@@ -47,7 +60,15 @@ impl Reload {
     pub fn options(&self) -> &Options {
         &self.options
     }
+
+    /// Whether the limits of the connections' queues are sure to stay as they are.
+    pub fn keeps_queue_limits(&self) -> bool {
+        self.changes_only_accounts
+    }
 }
+
+/// The settings that consist of the settings of single accounts.
+const ACCOUNT_SETTINGS: [&str; 3] = ["accounts", "mappings", "resolver_preload"];
 
 const NEEDS_RESTART: &str = "cannot change without a restart";
 

@@ -60,15 +60,10 @@ impl Connection {
             }
         };
         let peer = state.router.peer(self.id);
-        let is_first = !self.flags.contains(Flags::CONNECT_RECEIVED);
-        if is_first {
+        if !self.flags.contains(Flags::CONNECT_RECEIVED) {
             peer.set_rtt(now - peer.started);
         }
         let credentials = Credentials::new(&connect, peer.transport.as_ref().map(|it| &it.cookies));
-        if !is_first || state.auth.login(self.id).is_some() {
-            // The subscriptions were made under credentials that this CONNECT replaces.
-            state.router.unsubscribe_all(self.id);
-        }
         if connect.new_account || !connect.account.is_empty() {
             return self.refuse_credentials(&state.router, out);
         }

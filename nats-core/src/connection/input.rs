@@ -7,7 +7,7 @@ use super::partial_op::PartialOp;
 use super::{Connection, Flags, Phase};
 use crate::output::Outbox;
 use crate::protocol::{ClientOp, Limits, ParseError, Parsed, Verbs};
-use crate::router::{Access, InputStatus};
+use crate::router::{Access, Budget, InputStatus, Progress};
 use crate::state::ServerState;
 use crate::types::{CloseReason, Level, Time};
 
@@ -96,7 +96,15 @@ impl Connection {
         now: Time,
     ) -> Stop {
         let yield_below = input.len().saturating_sub(WRITE_LOCK_BUDGET);
+        let budget = Budget::start(access.router());
         loop {
+            if access.is_exclusive() {
+                if budget.is_spent(access.router()) {
+                    return Stop::Yield(InputStatus::Yield);
+                } else if (1..yield_below).contains(&input.len()) {
+                    return Stop::Yield(InputStatus::Again);
+                }
+            }
             let router = access.router();
             let next = match self.phase {
                 Phase::Open => self.handle_publishes(input, access, out, now),
@@ -116,9 +124,6 @@ impl Connection {
                 }
                 Phase::LinkHandshake { .. } | Phase::LinkOpen => {
                     match self.step_link(input, access, out, now) {
-                        Ok(()) if access.is_exclusive() && input.len() < yield_below => {
-                            return Stop::Yield(InputStatus::Again);
-                        }
                         Ok(()) => continue,
                         Err(stop) => return stop,
                     }
@@ -140,13 +145,10 @@ impl Connection {
                     continue;
                 }
             };
-            if !self.dispatch(op, access, out, now) {
-                return Stop::Yield(InputStatus::Exclusive);
+            if let Err(status) = self.dispatch(op, access, out, now) {
+                return Stop::Yield(status);
             }
             *input = &input[len..];
-            if access.is_exclusive() && input.len() < yield_below {
-                return Stop::Yield(InputStatus::Again);
-            }
         }
     }
 
@@ -162,19 +164,26 @@ impl Connection {
         ClientOp::parse_among(input, allowed, limits)
     }
 
-    /// Executes an operation other than PUB. Returns false, and does nothing, if the operation
-    /// needs the write lock and `access` is shared.
+    /// Executes an operation other than PUB. An error is the status of a call that must be
+    /// repeated with the same operation.
     fn dispatch(
         &mut self,
         op: ClientOp<'_>,
         access: &mut Access<'_, ServerState>,
         out: &mut Outbox,
         now: Time,
-    ) -> bool {
+    ) -> Result<(), InputStatus> {
         let changes_router =
             matches!(op, ClientOp::Connect(_) | ClientOp::Sub { .. } | ClientOp::Unsub { .. });
         if changes_router && !access.is_exclusive() {
-            return false;
+            return Err(InputStatus::Exclusive);
+        }
+        // The subscriptions were made under credentials that this CONNECT replaces.
+        if let (ClientOp::Connect(_), Access::Exclusive(state)) = (&op, &mut *access)
+            && (self.flags.contains(Flags::CONNECT_RECEIVED) || state.auth.login(self.id).is_some())
+            && state.router.unsubscribe_all(self.id, out) == Progress::Unfinished
+        {
+            return Err(InputStatus::Yield);
         }
         if access.router().options().trace {
             access.router().trace_input(out, self.id, &op);
@@ -204,12 +213,12 @@ impl Connection {
                     }
                     _ => unreachable!("`handle_publishes` handles every PUB"),
                 }
-                state.router.apply_deferred(&mut self.deferred, out, now);
+                state.router.apply_deferred(&mut self.deferred, out);
             }
             (_, Access::Shared(_)) => {
                 unreachable!("operations that need the write lock have returned above")
             }
         }
-        true
+        Ok(())
     }
 }

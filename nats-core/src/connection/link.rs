@@ -10,7 +10,7 @@ use crate::auth::LoginState;
 use crate::cluster::{Dial, LinkContext, LinkError, LinkProtocol, protocol_of};
 use crate::output::Outbox;
 use crate::protocol::{Dialect, Limits, LinkOp, Parsed, ServerOp, Verbs};
-use crate::router::{Access, InputStatus, Router};
+use crate::router::{Access, InputStatus, Progress, Router};
 use crate::state::ServerState;
 use crate::types::{CloseReason, Kind, LinkKind, Time};
 
@@ -108,6 +108,14 @@ impl Connection {
         let parse = |allowed| LinkOp::parse(input, Dialect::of(kind), allowed, &HANDSHAKE_LIMITS);
         let parsed = match stage {
             _ if self.phase == Phase::LinkOpen => {
+                // The remote server's interest is read only after this server's has been sent. So
+                // no request crosses a new link before the interest in its reply subject.
+                if access.router().is_syncing_interest(self.id)
+                    && exclusive(access)?.router.continue_interest_sync(self.id, out)
+                        == Progress::Unfinished
+                {
+                    return Err(Stop::Yield(InputStatus::Yield));
+                }
                 self.handle_link_messages(input, access, out, now)?
             }
             LinkStage::AwaitingConnect => parse(Verbs::FROM_UNAUTHENTICATED_SERVER),
@@ -188,16 +196,16 @@ impl Connection {
         match method(protocol_of(self.kind()), &mut state.link_context(self.id, out, now)) {
             Err(error) => self.fail_link(&state.router, error, out),
             Ok(()) if matches!(self.phase, Phase::LinkHandshake { .. }) => {
-                let peer = state.router.peer(self.id);
-                if peer.remote.is_some() {
+                if state.router.peer(self.id).remote.is_some() {
                     self.phase = Phase::LinkOpen;
                     out.batch(self.id).opens_link = true;
-                    peer.ping(out, now);
+                    let _ = state.router.continue_interest_sync(self.id, out);
+                    state.router.peer(self.id).ping(out, now);
                 }
             }
             Ok(()) => {}
         }
-        state.router.apply_deferred(&mut self.deferred, out, now);
+        state.router.apply_deferred(&mut self.deferred, out);
     }
 
     pub(super) fn time_out_handshake(&mut self, router: &Router, out: &mut Outbox) {

@@ -3,7 +3,7 @@
 
 use alloc::vec::Vec;
 
-use crate::protocol::{Limits, Message};
+use crate::protocol::Limits;
 use crate::router::{AccountState, Matches, Publisher};
 use crate::types::Traffic;
 
@@ -15,8 +15,7 @@ pub(super) struct MatchCache<'a> {
     pub(super) matches: Matches<'a>,
     /// Whether to try the fast path when the subject repeats.
     pub(super) may_use_fast_path: bool,
-    /// If a mapping applied, the random generator's state from before it picked the destination.
-    rng_before_mapping: Option<fastrand::Rng>,
+    is_mapped: bool,
     mapped: Vec<u8>,
 }
 
@@ -29,7 +28,7 @@ impl<'a> MatchCache<'a> {
     /// Finds the subscriptions that match `subject`.
     #[inline(always)]
     pub(super) fn set(&mut self, account: &'a AccountState, subject: &'a [u8]) {
-        (self.subject, self.rng_before_mapping) = (subject, None);
+        (self.subject, self.is_mapped) = (subject, false);
         self.matches.find(account, subject);
     }
 
@@ -42,38 +41,23 @@ impl<'a> MatchCache<'a> {
         subject: &'a [u8],
         rng: &mut fastrand::Rng,
     ) {
-        let (mappings, rng_before_mapping) = (&account.mappings, rng.clone());
+        let mappings = &account.mappings;
         if mappings.is_empty() || !mappings.apply(subject, rng, &mut self.mapped) {
             return self.set(account, subject);
         }
-        (self.subject, self.rng_before_mapping) = (b"", Some(rng_before_mapping));
+        (self.subject, self.is_mapped) = (b"", true);
         self.matches.find(account, &self.mapped);
     }
 
     #[inline(always)]
     pub(super) fn is_mapped(&self) -> bool {
-        self.rng_before_mapping.is_some()
+        self.is_mapped
     }
 
     /// The subject after mapping. Empty if a mapping drops the message.
     #[inline(always)]
     pub(super) fn subject(&self) -> &[u8] {
         if self.is_mapped() { &self.mapped } else { self.subject }
-    }
-
-    /// Whether `message` must be retried under the write lock. If so, rewinds the random generator,
-    /// so that the retry picks the same mapping destination.
-    #[inline(always)]
-    pub(super) fn needs_retry_with_write_lock(
-        &self,
-        publisher: &mut Publisher<'_>,
-        message: &Message<'_>,
-    ) -> bool {
-        let needs_write_lock = publisher.needs_write_lock(&self.matches, message);
-        if let (true, Some(rng_before_mapping)) = (needs_write_lock, &self.rng_before_mapping) {
-            publisher.rng = rng_before_mapping.clone();
-        }
-        needs_write_lock
     }
 
     /// Delivers the frames at the start of `input` that begin with `prefix`, on the fast path.

@@ -35,7 +35,7 @@ use self::partial_op::PartialOp;
 use self::paused_input::PausedInput;
 use crate::output::Outbox;
 use crate::protocol::ServerOp;
-use crate::router::{DeferredChanges, Grant, Router};
+use crate::router::{DeferredChanges, Grant, Progress, Router};
 use crate::state::ServerState;
 use crate::types::{CloseReason, ConnectionId, Kind, Level, LinkKind, Time};
 
@@ -46,7 +46,7 @@ use crate::types::{CloseReason, ConnectionId, Kind, Level, LinkKind, Time};
 ///    the connection's queue to [`handle_signals`](Self::handle_signals). Call
 ///    [`handle_timeout`](Self::handle_timeout) at [`poll_timeout`](Self::poll_timeout).
 /// 3. When the socket closes, or the [`Outbound`](crate::output::Outbound) queue has a close
-///    reason, call [`close`](Self::close) to remove the connection from the router.
+///    reason, call [`begin_close`](Self::begin_close) to remove the connection from the router.
 ///
 /// Empty the [`Outbox`] after each call.
 #[derive(Debug)]
@@ -186,10 +186,27 @@ impl Connection {
         state.router.finish_call(self.id, out, now);
     }
 
-    /// Removes the connection and its subscriptions from the router.
+    /// Removes the connection and all of its subscriptions in one call, for a driver that has no
+    /// lock to release.
+    pub fn close(self, state: &mut ServerState, reason: CloseReason, out: &mut Outbox, now: Time) {
+        let id = self.id;
+        let mut progress = self.begin_close(state, reason, out, now);
+        while progress == Progress::Unfinished {
+            progress = state.router.continue_close(id, out);
+        }
+    }
+
+    /// Removes the connection from the router, with the first of its subscriptions. While the
+    /// result is [`Progress::Unfinished`], keep its queue and call [`Router::continue_close`].
     ///
     /// `reason` is the result of [`Outbound::close`](crate::output::Outbound::close).
-    pub fn close(self, state: &mut ServerState, reason: CloseReason, out: &mut Outbox, now: Time) {
+    pub fn begin_close(
+        self,
+        state: &mut ServerState,
+        reason: CloseReason,
+        out: &mut Outbox,
+        now: Time,
+    ) -> Progress {
         match self.link {
             Some(_) => self.close_link(state, reason, out, now),
             None => state.router.log(
@@ -199,7 +216,7 @@ impl Connection {
                 format_args!("Client connection closed: {reason}"),
             ),
         }
-        state.remove_connection(self.id, reason, out, now);
+        state.remove_connection(self.id, reason, out, now)
     }
 
     fn send(&self, op: ServerOp<'_>, out: &mut Outbox) {

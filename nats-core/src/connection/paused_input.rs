@@ -1,4 +1,4 @@
-//! Input that has been read, but must wait for a login or for the publish rate limit.
+//! Input that has been read, but must wait for a login, for the publish rate limit or for its turn.
 
 use alloc::boxed::Box;
 use alloc::vec::Vec;
@@ -34,6 +34,13 @@ impl Connection {
         let input = mem::take(input).to_vec();
         self.paused = Some(Box::new(PausedInput { input, state: State::Waiting(until) }));
         InputStatus::Done
+    }
+
+    /// Keeps the `rest` of the input after [`InputStatus::Yield`], for the next call of
+    /// [`handle_input`](Self::handle_input). Make that call without waiting for more input.
+    pub fn postpone_input(&mut self, rest: &[u8]) {
+        let resumed = || Box::new(PausedInput { input: Vec::new(), state: State::Resumed });
+        self.paused.get_or_insert_with(resumed).input.extend_from_slice(rest);
     }
 
     /// Lets the next call of `handle_input` process the paused input.

@@ -50,7 +50,7 @@ impl Connection {
         let allows_fast_path =
             rate_limit.is_none() && !options.trace && !self.flags.contains(Flags::VERBOSE);
         let echo = self.flags.contains(Flags::ECHO);
-        let sender = Sender { id: self.id, echo, exclusive: access.is_exclusive(), now };
+        let sender = Sender { id: self.id, echo, now };
         let mut publisher = Publisher::new(router, out, sender, self.rng.clone());
         let (mut cache, mut error) = (MatchCache::default(), None);
         let mut received = Traffic::default();
@@ -76,9 +76,6 @@ impl Connection {
                 cache.map_and_set(account, message.subject, &mut publisher.rng);
                 error = self.check_publish_permission(message.subject, cache.subject(), peer);
                 cache.may_use_fast_path = allows_fast_path && error.is_none();
-            }
-            if cache.needs_retry_with_write_lock(&mut publisher, &message) {
-                break NextInput::Stop(Stop::Yield(InputStatus::Exclusive));
             }
             let frame = &rest[..rest.len() - after.len()];
             rest = after;

@@ -47,7 +47,7 @@ impl Connection {
         };
         let limits = Limits::new(MAX_LINK_LINE, max_payload.saturating_add(HEADER_ALLOWANCE));
         let traces = router.options().trace;
-        let sender = Sender { id: self.id, echo: true, exclusive: access.is_exclusive(), now };
+        let sender = Sender { id: self.id, echo: true, now };
         let mut publisher = Publisher::new(router, out, sender, self.rng.clone());
         let (mut cache, mut account, mut is_permitted) = (MatchCache::default(), None, false);
         let mut received = Traffic::default();
@@ -85,9 +85,6 @@ impl Connection {
                 is_permitted =
                     peer.permissions().is_none_or(|it| it.allows_publish(message.subject));
                 cache.may_use_fast_path = is_permitted && !traces;
-            }
-            if cache.needs_retry_with_write_lock(&mut publisher, &message) {
-                break Err(Stop::Yield(InputStatus::Exclusive));
             }
             if traces {
                 let op = LinkOp::Msg { scope, queues, message };

@@ -2,6 +2,7 @@
 
 use super::{Connection, Flags, Phase};
 use crate::output::{Outbox, Signals};
+use crate::router::Progress;
 use crate::state::ServerState;
 use crate::types::{CloseReason, Time};
 
@@ -45,6 +46,12 @@ impl Connection {
     fn send_info_update(&mut self, state: &mut ServerState, out: &mut Outbox, now: Time) {
         if matches!(self.phase, Phase::LinkHandshake { .. } | Phase::LinkOpen) {
             self.call_protocol(state, out, now, |protocol, cx| protocol.handle_change(cx));
+            // New permissions change the interest. `handle_input` sends the later slices.
+            if self.phase == Phase::LinkOpen
+                && state.router.continue_interest_sync(self.id, out) == Progress::Unfinished
+            {
+                self.postpone_input(&[]);
+            }
             state.router.finish_call(self.id, out, now);
         } else if self.flags.contains(Flags::ACCEPTS_INFO | Flags::FIRST_PONG_SENT) {
             self.send_info(self.info(state), out);

@@ -112,14 +112,17 @@ impl EventPublisher {
         }
         let payload = json::to_vec(&event(router));
         let message = Message::new(subject.as_bytes(), &payload);
-        let sender = Sender { id, echo: true, exclusive: true, now };
+        let sender = Sender { id, echo: true, now };
         let rng = fastrand::Rng::with_seed(router.event_sequence());
         let mut deferred = DeferredChanges::default();
         let mut publisher = Publisher::new(router, out, sender, rng);
         publisher.publish_internal(system, None, message, (&mut matches, true));
         publisher.finish(&mut deferred);
         drop((publisher, matches));
-        router.apply_deferred(&mut deferred, out, now);
+        while !deferred.is_empty() {
+            router.apply_deferred(&mut deferred, out);
+        }
+        router.flush_interest_changes(out);
         router.count_sent(out, now);
     }
 }

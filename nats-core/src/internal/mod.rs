@@ -13,7 +13,9 @@ pub use send_queue::SendQueue;
 
 pub(crate) use self::send_queue::{Change, Item};
 use crate::output::Outbox;
-use crate::router::{Access, DeferredChanges, InputStatus, Matches, Publisher, Router, Sender};
+use crate::router::{
+    Access, Budget, DeferredChanges, InputStatus, Matches, Publisher, Router, Sender,
+};
 use crate::subject;
 use crate::types::{ConnectionId, Time};
 
@@ -50,13 +52,17 @@ impl InternalClient {
         out: &mut Outbox,
         now: Time,
     ) -> InputStatus {
+        let budget = Budget::start(access.router());
         let status = loop {
             let status = self.publish_run(queue, &access, out, now);
             let next = queue.unsent().next();
             match (next, &mut access) {
+                (Some(_), Access::Exclusive(router)) if budget.is_spent(router) => {
+                    break InputStatus::Yield;
+                }
                 (Some(Item::Change(change)), Access::Exclusive(router)) => {
                     self.apply(change, router, out);
-                    router.apply_deferred(&mut self.deferred, out, now);
+                    router.apply_deferred(&mut self.deferred, out);
                     queue.advance_by(1);
                 }
                 (Some(Item::Change(_)), Access::Shared(_)) => break InputStatus::Exclusive,
@@ -73,8 +79,7 @@ impl InternalClient {
         out: &mut Outbox,
         now: Time,
     ) -> InputStatus {
-        let (echo, exclusive) = (!queue.no_echo, access.is_exclusive());
-        let sender = Sender { id: self.id, echo, exclusive, now };
+        let sender = Sender { id: self.id, echo: !queue.no_echo, now };
         let router = access.router();
         let mut publisher = Publisher::new(router, out, sender, self.rng.clone());
         let (mut matches, mut last_route) = (Matches::default(), None);
@@ -88,15 +93,7 @@ impl InternalClient {
                 break;
             }
             let route = Some((account, to.unwrap_or(message.subject)));
-            if !publisher.publish_internal(
-                account,
-                to,
-                message,
-                (&mut matches, route == last_route),
-            ) {
-                status = InputStatus::Exclusive;
-                break;
-            }
+            publisher.publish_internal(account, to, message, (&mut matches, route == last_route));
             last_route = route;
             sent += 1;
         }

@@ -1,6 +1,9 @@
+use alloc::boxed::Box;
 use alloc::collections::VecDeque;
 use alloc::string::String;
 use alloc::vec::Vec;
+use core::any::Any;
+use core::panic::AssertUnwindSafe;
 
 use super::{Batch, BufferPool, FastTarget, Signals};
 use crate::protocol::ServerOp;
@@ -22,6 +25,7 @@ pub struct Outbox {
     positions: Vec<u32>,
     signals: Vec<(ConnectionId, Signals)>,
     events: VecDeque<Event>,
+    discarded: AssertUnwindSafe<Vec<Box<dyn Any + Send + Sync>>>,
     pool: BufferPool,
     /// The approximate total size of the batches, in bytes.
     pub(crate) size: usize,
@@ -57,6 +61,19 @@ impl Outbox {
     /// The next event.
     pub fn poll_event(&mut self) -> Option<Event> {
         self.events.pop_front()
+    }
+
+    /// Frees the large values that calls have discarded. Call this with no lock held.
+    #[inline]
+    pub fn free_discarded(&mut self) {
+        if !self.discarded.is_empty() {
+            *self.discarded = Vec::new();
+        }
+    }
+
+    /// Takes a value that may be slow to drop, so that it is dropped after the lock is released.
+    pub(crate) fn discard(&mut self, value: impl Any + Send + Sync) {
+        self.discarded.push(Box::new(value));
     }
 
     /// The pool to return written buffers to.

@@ -58,10 +58,14 @@ impl<S: AsRef<Router> + AsMut<Router>> Access<'_, S> {
         now: Time,
     ) -> InputStatus {
         if let Access::Exclusive(router) = self.only_router() {
-            router.apply_deferred(deferred, out, now);
+            router.apply_deferred(deferred, out);
         }
         self.router().finish_call(caller, out, now);
-        if deferred.is_empty() { status } else { InputStatus::Exclusive }
+        match self {
+            _ if deferred.is_empty() => status,
+            Self::Shared(_) => InputStatus::Exclusive,
+            Self::Exclusive(_) => InputStatus::Yield,
+        }
     }
 }
 
@@ -85,6 +89,9 @@ pub enum InputStatus {
     Done,
     /// Write the queued output, then call again with the rest of the input.
     Again,
+    /// The call has spent its budget under the write lock. Let other tasks run, then call again
+    /// with the rest of the input.
+    Yield,
     /// Call again with the rest of the input and [`Access::Exclusive`].
     Exclusive,
 }

@@ -1,28 +1,35 @@
 //! The state of one account, and adding, changing and removing accounts.
 
 use alloc::boxed::Box;
-use alloc::collections::BTreeMap;
+use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::string::String;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
+use core::mem;
 
 use rand_chacha::rand_core::RngCore;
 
-use super::Router;
+use super::account_updates::AccountUpdate;
 use super::admission::UserState;
 use super::forwarding::IMPORT_REPLY_PREFIX;
 use super::import_delivery::ResponseMapping;
-use super::imports::Imports;
+use super::imports::{ImportKey, Imports};
 use super::interest::Interest;
 use super::mappings::Mappings;
 use super::pending_replies::PendingReplies;
 use super::stats::MessageCounters;
 use super::watches::Watches;
+use super::{Peer, Router};
 use crate::config::Account;
+use crate::config::access::{AccountChange, AccountChanges};
 use crate::output;
 use crate::output::Outbox;
 use crate::subject::SubjectMap;
 use crate::types::{AccountId, ConnectionId};
+
+/// The number of locks over an account's pending requests, so that requesters on different cores
+/// seldom take the same one.
+const REPLY_SHARDS: usize = 16;
 
 /// An account's configuration, subject index, imports and counters.
 #[derive(Debug)]
@@ -35,10 +42,16 @@ pub(crate) struct AccountState {
     pub(crate) mappings: Mappings,
     pub(super) imports: Imports,
     /// Pending requests from other accounts, by the reply subject generated for them in this one.
-    pub(super) response_mappings: PendingReplies<ResponseMapping>,
+    pub(super) response_mappings: PendingReplies<ResponseMapping, REPLY_SHARDS>,
     /// The prefix of generated reply subjects. Random, so that it is unique among servers.
     pub(super) reply_prefix: Box<[u8]>,
     pub(super) watches: Watches,
+    /// The clients and leaf connections that are bound to the account. Empty for the global
+    /// account, which every connection starts in.
+    pub(super) peers: BTreeSet<ConnectionId>,
+    /// The number of clients whose subscriptions are still being checked against new permissions.
+    /// Meanwhile each delivery in the account checks the permissions.
+    pub(super) pending_rechecks: usize,
     /// The connected users, by name.
     pub(super) users: BTreeMap<String, UserState>,
     /// The number of clients in the account.
@@ -76,6 +89,8 @@ impl AccountState {
             response_mappings: PendingReplies::default(),
             reply_prefix,
             watches: Watches::default(),
+            peers: BTreeSet::new(),
+            pending_rechecks: 0,
             users: BTreeMap::new(),
             connections: 0,
             subscriptions: 0,
@@ -91,18 +106,17 @@ impl AccountState {
         self.connections + self.leaves > 0
     }
 
-    /// Frees the tables of a removed account with no subscription, since the next sweep may be far
+    /// Frees the index of a removed account with no subscription, since the next sweep may be far
     /// off.
-    pub(super) fn free_tables_if_unused(&mut self) {
+    pub(super) fn free_index_if_unused(&mut self) {
         if self.removed && self.index.is_empty() {
             self.index.clear();
-            self.response_mappings = PendingReplies::default();
         }
     }
 
     /// Generates the reply subject for a request from another account.
-    pub(super) fn new_reply(&self, rng: &mut fastrand::Rng) -> Box<[u8]> {
-        random_token(&self.reply_prefix, 10, rng).into()
+    pub(super) fn new_reply(&self, rng: &mut fastrand::Rng) -> Arc<[u8]> {
+        self.reply_prefix.iter().copied().chain((0..10).map(|_| rng.alphanumeric() as u8)).collect()
     }
 }
 
@@ -129,12 +143,7 @@ impl Router {
 
     /// The system account (`$SYS` by default), if it exists.
     pub fn system_account(&self) -> Option<AccountId> {
-        self.account_id(self.system_account_name()?)
-    }
-
-    fn system_account_name(&self) -> Option<&str> {
-        let default = (!self.options.no_system_account).then_some(Account::DEFAULT_SYSTEM);
-        self.options.system_account.as_deref().or(default)
+        self.account_id(self.options.system_account_name()?)
     }
 
     /// The accounts that are not removed.
@@ -165,49 +174,81 @@ impl Router {
         &self.accounts[self.peer(id).account]
     }
 
-    /// Sets the accounts in the options, and removes the accounts that are only in `before`.
-    pub(crate) fn configure_accounts(&mut self, before: &[Account], out: &mut Outbox) {
-        // The global account is first, so that it gets `AccountId::GLOBAL`.
-        let mut configured =
-            [&[self.options.global_account()], &self.options.accounts[..]].concat();
-        let contains = |accounts: &[Account], name: &str| accounts.iter().any(|it| it.name == name);
-        if let Some(name) = self.system_account_name().filter(|name| !contains(&configured, name))
-            && (contains(before, name) || self.account_id(name).is_none())
-        {
-            configured.push(Account::new(name));
-        }
-        for old in before.iter().filter(|old| !contains(&configured, &old.name)) {
-            self.remove_account(&old.name, out);
-        }
-        for account in configured {
-            self.set_account(account, out);
+    /// The open connections that are bound to an account other than the global one.
+    pub(crate) fn connections_of(&self, account: AccountId) -> impl Iterator<Item = &Peer> {
+        self.accounts[account].peers.iter().filter_map(|&id| self.peer_if_open(id))
+    }
+
+    pub(crate) fn move_to_account(&mut self, id: ConnectionId, account: AccountId) {
+        let before = mem::replace(&mut self.peer_mut(id).account, account);
+        self.accounts[before].peers.remove(&id);
+        if account != AccountId::GLOBAL {
+            self.accounts[account].peers.insert(id);
         }
     }
 
-    /// Adds or changes an account. Its imports and exports apply to existing subscriptions at once.
-    pub(crate) fn set_account(&mut self, mut config: Account, out: &mut Outbox) -> AccountId {
-        config.mappings.extend(self.options.default_domain_mappings(&config));
-        let config = Arc::new(config);
-        let id = match self.find_account_or_sweep(&config.name) {
-            Some(id) if self.account(id) == Some(&config) => return id,
-            Some(id) => id,
-            None => self.create_account(config.clone()),
-        };
+    /// Applies the changes between two versions of the options, and returns the accounts that they
+    /// concern. Imports follow with [`continue_account_updates`](Self::continue_account_updates).
+    pub(super) fn change_accounts(
+        &mut self,
+        changes: AccountChanges,
+        out: &mut Outbox,
+    ) -> BTreeSet<AccountId> {
+        let removed = changes.removed.iter().filter_map(|name| self.begin_removal(name, out));
+        let mut concerned: BTreeSet<_> = removed.collect();
+        concerned.extend(changes.changed.into_iter().map(|change| self.apply_change(change, out)));
+        // In operator mode, the system account's JWT may have been deleted.
+        if let Some(name) =
+            self.options.system_account_name().filter(|_| self.system_account().is_none())
+        {
+            self.set_account(Account::new(name), out);
+        }
+        concerned
+    }
+
+    /// Adds or changes an account, and applies the first slice of the changes to imports.
+    pub(crate) fn set_account(&mut self, config: Account, out: &mut Outbox) {
+        let before = self.account_id(&config.name).map(|id| &*self.accounts[id].config);
+        if let Some(change) =
+            AccountChange::between(before, self.options.with_default_domain(config))
+        {
+            self.apply_change(change, out);
+            let _ = self.continue_account_updates(out);
+        }
+    }
+
+    /// Removes an account, and applies the first slice of the changes to imports. The account's
+    /// connections close when their logins are rechecked.
+    pub(crate) fn remove_account(&mut self, name: &str, out: &mut Outbox) {
+        self.begin_removal(name, out);
+        let _ = self.continue_account_updates(out);
+    }
+
+    fn apply_change(&mut self, change: AccountChange, out: &mut Outbox) -> AccountId {
+        let AccountChange { config, imports, affects_importers } = change;
+        let known = self.find_account_or_sweep(&config.name);
+        let id = known.unwrap_or_else(|| self.create_account(config.clone()));
         let mappings = self.compiled_mappings(&config);
         let account = &mut self.accounts[id];
-        (account.config, account.removed, account.mappings) = (config, false, mappings);
-        self.account_changed(id, out);
+        (account.removed, account.mappings) = (false, mappings);
+        out.discard(mem::replace(&mut account.config, config));
+        if !imports.is_empty() {
+            self.account_updates.push(id, AccountUpdate::ChangeImports(imports.into_iter()));
+        }
+        self.account_changed(id, affects_importers, out);
         id
     }
 
-    /// Removes an account. Its connections close when their logins are rechecked.
-    pub(crate) fn remove_account(&mut self, name: &str, out: &mut Outbox) {
-        let Some(id) = self.account_id(name) else {
-            return;
-        };
-        self.accounts[id].removed = true;
-        self.accounts[id].free_tables_if_unused();
-        self.account_changed(id, out);
+    fn begin_removal(&mut self, name: &str, out: &mut Outbox) -> Option<AccountId> {
+        let id = self.account_id(name)?;
+        let account = &mut self.accounts[id];
+        account.removed = true;
+        account.free_index_if_unused();
+        out.discard(mem::take(&mut account.response_mappings));
+        let update = AccountUpdate::RemoveImports { config: account.config.clone(), next: 0 };
+        self.account_updates.push(id, update);
+        self.account_changed(id, true, out);
+        Some(id)
     }
 
     /// Recompiles the mappings of all accounts, since a destination can be limited to a cluster
@@ -234,19 +275,18 @@ impl Router {
     fn find_account_or_sweep(&mut self, name: &str) -> Option<AccountId> {
         let known = self.accounts.find(name);
         if known.is_none() && self.accounts.is_sweep_due() {
-            self.accounts.sweep(self.peers.iter().map(|(_, peer)| peer.account));
+            self.work.add_scan(self.accounts.slot_count());
+            self.accounts.sweep();
         }
         known
     }
 
-    fn account_changed(&mut self, id: AccountId, out: &mut Outbox) {
-        let name = self.account_name(id);
-        let is_affected = |account: &&AccountState| {
-            account.id == id || account.config.imports.iter().any(|import| import.account == name)
-        };
-        let importers: Vec<_> = self.accounts.iter().filter(is_affected).map(|it| it.id).collect();
-        for importer in importers {
-            self.resolve_imports(importer);
+    fn account_changed(&mut self, id: AccountId, affects_importers: bool, out: &mut Outbox) {
+        self.work.add(1);
+        self.update_own_subscriptions(id);
+        if affects_importers {
+            let after = ImportKey::before_all_from(self.account_name(id), AccountId::GLOBAL);
+            self.account_updates.push(id, AccountUpdate::ResolveImporters { after });
         }
         for &client in &self.internal_clients {
             output::encode_account(id, out.batch(client).bytes());

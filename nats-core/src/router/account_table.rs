@@ -67,6 +67,14 @@ impl AccountTable {
         self.slots.get(id.slot())?.as_ref().filter(|account| account.id == id)
     }
 
+    pub(super) fn slot_count(&self) -> usize {
+        self.slots.len()
+    }
+
+    pub(super) fn in_slot(&self, slot: usize) -> Option<&AccountState> {
+        self.slots[slot].as_ref()
+    }
+
     pub(super) fn find(&self, name: &str) -> Option<AccountId> {
         self.by_name.get(name).copied()
     }
@@ -101,12 +109,11 @@ impl AccountTable {
         self.by_name.len() >= self.sweep_at || !self.can_reserve()
     }
 
-    /// Frees the slots of the removed accounts that have no subscription, and are not `occupied`.
-    pub(super) fn sweep(&mut self, occupied: impl Iterator<Item = AccountId>) {
-        let mut is_occupied = alloc::vec![false; self.slots.len()];
-        occupied.for_each(|id| is_occupied[id.slot()] = true);
-        for (slot, is_occupied) in self.slots.iter_mut().zip(is_occupied) {
-            if let Some(old) = slot.take_if(|it| it.removed && it.index.is_empty() && !is_occupied)
+    /// Frees the slots of the removed accounts that have no subscription and no connection.
+    pub(super) fn sweep(&mut self) {
+        for slot in &mut self.slots {
+            if let Some(old) =
+                slot.take_if(|it| it.removed && it.index.is_empty() && it.peers.is_empty())
             {
                 self.by_name.remove(&old.config.name);
                 self.vacant.extend(old.id.successor());
@@ -132,7 +139,7 @@ mod tests {
             let id = accounts.add(|id| AccountState::new(id, config, [].into(), 0));
             assert!(seen.iter().all(|&old| accounts.get(old).is_none()));
             assert!(seen.insert(id) && accounts.find("guest") == Some(id));
-            accounts.sweep([].into_iter());
+            accounts.sweep();
         }
         assert_eq!(accounts.slots.len(), 3);
     }

@@ -2,19 +2,25 @@
 
 use alloc::string::String;
 use alloc::sync::Arc;
+use alloc::vec::Vec;
 use core::mem;
 use core::num::NonZeroU32;
 
 use rand_chacha::rand_core::RngCore;
 
 use super::Router;
+use super::account_updates::AccountUpdate;
 use super::pending_replies::PendingReplies;
 use super::permissions::CompiledPermissions;
 use super::rate_limit::PublishRateLimit;
+use super::subscription::Role;
 use crate::config::Permissions;
 use crate::output::Outbox;
 use crate::protocol::{Limits, ServerOp};
-use crate::types::{AccountId, CloseReason, ConnectionId};
+use crate::types::{AccountId, CloseReason, ConnectionId, SubscriptionKey};
+
+/// The most subscriptions of one client that are checked against new permissions at once.
+const MAX_RECHECKED_AT_ONCE: usize = 64;
 
 /// The result of authentication: a connection's account, user, permissions and limits.
 #[derive(Debug, Clone, PartialEq)]
@@ -62,7 +68,8 @@ pub(super) struct UserState {
 impl Router {
     /// Adds a connection to its account, or changes its permissions and limits.
     ///
-    /// Subscriptions that are no longer permitted are removed with an `-ERR`. Changing to another
+    /// Subscriptions that are no longer permitted are removed with an `-ERR`: if there are many,
+    /// by [`continue_account_updates`](Self::continue_account_updates). Changing to another
     /// account fails if the connection has subscriptions.
     pub(crate) fn admit(
         &mut self,
@@ -86,15 +93,27 @@ impl Router {
         }
 
         let (account, peer) = (grant.account, self.peer_mut(id));
-        if (peer.account, peer.user()) != (account, &grant.user) {
-            // The pending requests were delivered to a different user or account.
-            peer.responses = None;
+        let is_other_user = (peer.account, peer.user()) != (account, &grant.user);
+        // The pending requests were delivered to a different user or account.
+        if let Some(responses) = peer.responses.take_if(|_| is_other_user) {
+            out.discard(responses);
         }
-        let compiled_grant = self.add_user_connection(grant);
+        let before = self.peer(id).compiled_grant.clone();
+        let keeps_permissions = before.as_ref().and_then(|it| it.grant.permissions.as_ref())
+            == grant.permissions.as_ref();
+        let compiled_grant = self.add_user_connection(grant, before);
         self.accounts[account].connections += 1;
+        self.move_to_account(id, account);
         let peer = self.peer_mut(id);
-        (peer.admitted, peer.account, peer.compiled_grant) = (true, account, Some(compiled_grant));
-        self.recheck_subscribe_permissions(id, out);
+        (peer.admitted, peer.compiled_grant) = (true, Some(compiled_grant));
+        if peer.permissions().is_some_and(|it| it.responses.is_some()) {
+            peer.responses.get_or_insert_default();
+        } else if let Some(responses) = peer.responses.take() {
+            out.discard(responses);
+        }
+        if !keeps_permissions {
+            self.recheck_subscribe_permissions(id, out);
+        }
         match self.max_subscriptions(id) {
             Some(max) if self.peer(id).subscription_count() > max => {
                 Err(CloseReason::MaxSubscriptionsExceeded)
@@ -125,9 +144,7 @@ impl Router {
             permissions: compiled,
             rate_limit: None,
         };
-        self.update_link_and_resync(id, out, |peer| {
-            peer.compiled_grant = Some(Arc::new(compiled_grant))
-        });
+        self.set_link_grant(id, compiled_grant, out);
     }
 
     /// Binds a leaf connection that is not yet open to its account. A leaf is not counted as a
@@ -137,8 +154,8 @@ impl Router {
             .permissions
             .as_ref()
             .map(|it| CompiledPermissions::new(it, self.entropy.next_u64()));
+        self.move_to_account(id, grant.account);
         let peer = self.peer_mut(id);
-        peer.account = grant.account;
         peer.responses = permissions
             .as_ref()
             .and_then(|it| it.responses)
@@ -186,11 +203,17 @@ impl Router {
     }
 
     /// Counts one more connection of a user, and returns the compiled grant for that connection.
-    fn add_user_connection(&mut self, grant: Grant) -> Arc<CompiledGrant> {
+    /// `own` is the connection's earlier grant, which need not be compiled again if it is equal.
+    fn add_user_connection(
+        &mut self,
+        grant: Grant,
+        own: Option<Arc<CompiledGrant>>,
+    ) -> Arc<CompiledGrant> {
         let users = &mut self.accounts[grant.account].users;
         let known = users.remove(&grant.user);
         let connections = known.as_ref().map_or(0, |it| it.connections) + 1;
-        let compiled_grant = known.map(|it| it.compiled_grant).filter(|it| it.grant == grant);
+        let compiled_grant =
+            known.map(|it| it.compiled_grant).into_iter().chain(own).find(|it| it.grant == grant);
         let compiled_grant = compiled_grant.unwrap_or_else(|| {
             let seed = self.entropy.next_u64();
             let permissions =
@@ -208,29 +231,50 @@ impl Router {
         compiled_grant
     }
 
-    /// Removes the subscriptions that new permissions deny, and updates the flags of the others.
+    /// Checks a client's subscriptions against its new permissions, now or in slices.
     fn recheck_subscribe_permissions(&mut self, id: ConnectionId, out: &mut Outbox) {
-        let peer = self.peer_mut(id);
-        peer.responses = match peer.permissions().is_some_and(|it| it.responses.is_some()) {
-            true => Some(peer.responses.take().unwrap_or_else(|| PendingReplies::default().into())),
-            false => None,
-        };
-        for key in self.subscriptions_of(id) {
-            let (peer, subscription) = (self.peer(id), &self.subscriptions[key]);
-            let (pattern, queue) =
-                (self.pattern(subscription), subscription.queue().map(|it| &**it));
-            if peer.may_subscribe(pattern, queue) {
-                self.set_delivery_flags(key, peer.delivery_flags(pattern, queue));
-                continue;
-            }
-            let (pattern, sid) = (String::from_utf8_lossy(pattern), &subscription.sid);
-            let sid = String::from_utf8_lossy(sid);
-            let text = alloc::format!(
-                "Permissions Violation for Subscription to {pattern:?} (sid {sid:?})"
-            );
-            out.send(id, ServerOp::Err(text.as_bytes()));
-            self.remove_subscription(key);
+        let peer = self.peer(id);
+        let (account, count) = (peer.account, peer.subscription_count());
+        let mut keys: Vec<_> = peer.subscriptions.iter().collect();
+        // Whether a client above its limit may stay depends on how many subscriptions are denied.
+        if count > MAX_RECHECKED_AT_ONCE
+            && self.max_subscriptions(id).is_none_or(|max| count <= max)
+        {
+            self.accounts[account].pending_rechecks += 1;
+            self.account_updates
+                .push(account, AccountUpdate::RecheckPermissions(id, keys.into_iter()));
+            return;
         }
+        keys.sort_unstable();
+        keys.into_iter().for_each(|key| self.recheck_subscription(id, key, out));
         self.flush_interest_changes(out);
+    }
+
+    /// Removes a subscription if the permissions of the client `id` deny it, or else updates its
+    /// flags. `key` may have been freed or reused since it was listed.
+    pub(super) fn recheck_subscription(
+        &mut self,
+        id: ConnectionId,
+        key: SubscriptionKey,
+        out: &mut Outbox,
+    ) {
+        self.work.add(1);
+        let found = self.subscriptions.all.get(key.0 as usize);
+        let Some(subscription) =
+            found.filter(|it| it.owner == id.into() && matches!(it.role(), Role::Client))
+        else {
+            return;
+        };
+        let peer = self.peer(id);
+        let (pattern, queue) = (self.pattern(subscription), subscription.queue().map(|it| &**it));
+        if peer.may_subscribe(pattern, queue) {
+            return self.set_delivery_flags(key, peer.delivery_flags(pattern, queue));
+        }
+        let (pattern, sid) = (String::from_utf8_lossy(pattern), &subscription.sid);
+        let sid = String::from_utf8_lossy(sid);
+        let text =
+            alloc::format!("Permissions Violation for Subscription to {pattern:?} (sid {sid:?})");
+        out.send(id, ServerOp::Err(text.as_bytes()));
+        self.remove_subscription(key);
     }
 }

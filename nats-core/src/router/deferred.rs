@@ -1,48 +1,27 @@
-//! Changes to the router that publishing causes, deferred until the write lock is held.
+//! Removals of subscriptions that publishing causes, deferred until the write lock is held.
 
 use alloc::boxed::Box;
 
 use smallvec::SmallVec;
 
 use super::Router;
-use super::import_delivery::ResponseMapping;
-use super::imports::ResponsePolicy;
-use super::pending_replies::ReplyLimit;
-use crate::config::ResponseType;
+use super::work::Budget;
 use crate::output::Outbox;
-use crate::types::{AccountId, ConnectionId, SubscriptionKey, Time};
+use crate::types::SubscriptionKey;
 
-/// Only [`MaxReached`](Self::MaxReached) is created under the read lock. The other changes must be
-/// applied before the request that caused them is written, or the response could arrive first.
-#[derive(Debug)]
-pub(super) enum DeferredChange {
-    /// The subscription has reached its UNSUB limit.
-    MaxReached(SubscriptionKey),
-    /// A connection with `allow_responses` was sent a request.
-    AllowResponse { responder: ConnectionId, reply: Box<[u8]> },
-    /// A request passed through a service import, which replaced its reply subject by
-    /// `import_reply`.
-    AddResponseMapping {
-        exporter: AccountId,
-        import_reply: Box<[u8]>,
-        mapping: ResponseMapping,
-        policy: ResponsePolicy,
-    },
-}
-
-/// The changes that one publisher has deferred. Each connection has its own, so an empty list takes
-/// one word and no allocation.
+/// The subscriptions that one publisher has brought to their UNSUB limit. Each connection has its
+/// own list, so an empty one takes one word and no allocation.
 #[derive(Debug, Default)]
-pub(crate) struct DeferredChanges(Option<Box<SmallVec<[DeferredChange; 1]>>>);
+pub(crate) struct DeferredChanges(Option<Box<SmallVec<[SubscriptionKey; 4]>>>);
 
 impl DeferredChanges {
     #[inline]
-    pub(super) fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.0.is_none()
     }
 
-    pub(super) fn push(&mut self, change: DeferredChange) {
-        self.0.get_or_insert_default().push(change);
+    pub(super) fn push(&mut self, max_reached: SubscriptionKey) {
+        self.0.get_or_insert_default().push(max_reached);
     }
 
     /// Moves all of `other` to the end of this list.
@@ -57,45 +36,19 @@ impl DeferredChanges {
 }
 
 impl Router {
-    /// Ends a call under the write lock: applies `deferred`, and sends the pending interest
-    /// changes.
-    pub(crate) fn apply_deferred(
-        &mut self,
-        deferred: &mut DeferredChanges,
-        out: &mut Outbox,
-        now: Time,
-    ) {
-        if let Some(changes) = deferred.0.take() {
-            self.apply_changes(*changes, now);
+    /// Ends an operation under the write lock: applies one slice of `deferred`, and sends the
+    /// pending interest changes.
+    pub(crate) fn apply_deferred(&mut self, deferred: &mut DeferredChanges, out: &mut Outbox) {
+        if let Some(keys) = &mut deferred.0 {
+            let budget = Budget::start(self);
+            while !budget.is_spent(self)
+                && let Some(key) = keys.pop()
+            {
+                self.remove_if_max_reached(key);
+                self.notify_watchers(out);
+            }
+            deferred.0.take_if(|keys| keys.is_empty());
         }
         self.flush_interest_changes(out);
-    }
-
-    fn apply_changes(&mut self, changes: impl IntoIterator<Item = DeferredChange>, now: Time) {
-        for change in changes {
-            match change {
-                DeferredChange::MaxReached(key) => self.remove_if_max_reached(key),
-                DeferredChange::AllowResponse { responder, reply } => {
-                    self.peer_mut(responder).allow_response(reply, now);
-                }
-                DeferredChange::AddResponseMapping { exporter, .. }
-                    if self.account(exporter).is_none() => {}
-                DeferredChange::AddResponseMapping { exporter, import_reply, mapping, policy } => {
-                    let single = policy.kind == ResponseType::Singleton;
-                    let limit = ReplyLimit {
-                        max_uses: single.then_some(1),
-                        ttl: Some(policy.threshold),
-                        use_resets_ttl: true,
-                    };
-                    self.accounts[exporter].response_mappings.insert(
-                        import_reply,
-                        mapping,
-                        limit,
-                        now,
-                    );
-                    self.ensure_response_subscription(exporter);
-                }
-            }
-        }
     }
 }

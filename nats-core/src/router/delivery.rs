@@ -5,7 +5,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use smallvec::SmallVec;
 
-use super::deferred::{DeferredChange, DeferredChanges};
+use super::deferred::DeferredChanges;
 use super::forwarding::{ForwardTarget, Ingress};
 use super::import_delivery::ImportHop;
 use super::peer::PeerIndex;
@@ -32,9 +32,6 @@ pub(crate) struct Sender {
     pub(crate) id: ConnectionId,
     /// Whether the connection's own subscriptions receive its messages.
     pub(crate) echo: bool,
-    /// Whether the write lock is held, so that deferred changes are applied before any frame is
-    /// written.
-    pub(crate) exclusive: bool,
     pub(crate) now: Time,
 }
 
@@ -104,12 +101,6 @@ impl<'a> Publisher<'a> {
         self.out.remaining_budget(self.output_budget)
     }
 
-    /// Whether delivering `message` needs the write lock, and the caller holds only the read lock.
-    #[inline(always)]
-    pub(crate) fn needs_write_lock(&self, matches: &Matches<'_>, message: &Message<'_>) -> bool {
-        matches.tracks_replies && !self.sender.exclusive && message.reply.is_some()
-    }
-
     /// Delivers `frame` to each plain subscription and to one member of each queue group. Returns
     /// whether any subscription received it.
     #[inline(always)]
@@ -118,6 +109,7 @@ impl<'a> Publisher<'a> {
         let mut slow_flags = DeliveryFlags::ALWAYS;
         slow_flags.set(DeliveryFlags::TRACKS_REPLIES, frame.message.reply.is_some());
         slow_flags.set(DeliveryFlags::OWNER_HAS_DENIES, frame.routed_by.is_some());
+        slow_flags.set(DeliveryFlags::CLIENT, matches.has_outdated_flags);
         let mut delivered = false;
         for members in &matches.plain {
             for &key in *members {
@@ -224,6 +216,11 @@ impl<'a> Publisher<'a> {
         if is_denied(frame.message.subject) || frame.routed_by.is_some_and(is_denied) {
             return false;
         }
+        if self.router.accounts[subscription.account].pending_rechecks > 0
+            && !peer.may_subscribe(self.router.pattern(subscription), queue)
+        {
+            return false;
+        }
         match subscription.max {
             None => self.pending_counts.count(key, subscription),
             // Other threads race for the remaining deliveries.
@@ -232,15 +229,12 @@ impl<'a> Publisher<'a> {
                 delivered if delivered > max.get().into() => return false,
                 _ => {
                     peer.max_reached_count.fetch_add(1, Relaxed);
-                    self.deferred.push(DeferredChange::MaxReached(key));
+                    self.deferred.push(key);
                 }
             },
         }
-        if let Some(reply) = frame.message.reply
-            && subscription.flags.contains(DeliveryFlags::TRACKS_REPLIES)
-        {
-            self.deferred
-                .push(DeferredChange::AllowResponse { responder: peer.id, reply: reply.into() });
+        if let Some(reply) = frame.message.reply {
+            peer.allow_response(reply, self.sender.now);
         }
         self.push(subscription, frame);
         true

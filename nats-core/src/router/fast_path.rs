@@ -90,6 +90,7 @@ impl Publisher<'_> {
         fast_targets: &mut Vec<FastTarget>,
     ) -> Option<usize> {
         let group = match &matches.queues[..] {
+            _ if matches.has_outdated_flags => return None,
             [] => &[],
             [only] if !self.is_queue_group_selected(only.name) => &[],
             [only] if only.remote.is_empty() && only.members.len() <= MAX_QUEUE_GROUP_SIZE => {
@@ -125,6 +126,7 @@ impl Publisher<'_> {
         let subscription = &self.router.subscriptions[key];
         if subscription.owner == self.no_echo_owner
             || subscription.flags.intersects(DeliveryFlags::ALWAYS)
+            || self.router.is_owner_closing(key)
         {
             return None;
         }

@@ -4,8 +4,8 @@ use alloc::vec::Vec;
 
 use smallvec::SmallVec;
 
-use super::deferred::DeferredChange;
 use super::delivery::ACK_PREFIX;
+use super::peer::PeerState;
 use super::remote::Relation;
 use super::subscription::{Role, Subscription};
 use super::{Peer, Publisher};
@@ -105,6 +105,9 @@ impl<'a> Publisher<'a> {
     #[inline]
     pub(super) fn may_forward(&self, subscription: &Subscription, frame: &Frame<'_>) -> bool {
         let link = &self.router.peers[subscription.owner.get()];
+        if link.state != PeerState::Open {
+            return false;
+        }
         let queue = subscription.queue().map(|queue| &**queue);
         if let Some(permissions) = link.permissions()
             && (!permissions.allows_delivery(frame.routing_subject(), queue)
@@ -149,13 +152,8 @@ impl<'a> Publisher<'a> {
             if !message.headers.is_empty() && !link.supports_headers {
                 (message.headers, tail) = (&[], None);
             }
-            if let (Some(reply), Some(_), true) =
-                (message.reply, &link.responses, self.sender.exclusive)
-            {
-                self.deferred.push(DeferredChange::AllowResponse {
-                    responder: link.id,
-                    reply: reply.into(),
-                });
+            if let Some(reply) = message.reply {
+                link.allow_response(reply, self.sender.now);
             }
             let batch = self.out.batch(link.id);
             let before = batch.bytes().len();

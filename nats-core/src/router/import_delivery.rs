@@ -1,13 +1,13 @@
 //! Delivery from one account to another, through stream imports and service imports.
 
-use alloc::boxed::Box;
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::ptr;
 
 use super::Publisher;
-use super::deferred::DeferredChange;
 use super::delivery::ACK_PREFIX;
 use super::imports::ResolvedImport;
+use super::pending_replies::ReplyLimit;
 use super::request_info::RequestInfo;
 use crate::config::ResponseType;
 use crate::output::Frame;
@@ -21,10 +21,10 @@ const MAX_IMPORT_HOPS: usize = 32;
 pub(super) type ImportHop<'a> = Option<&'a ResolvedImport>;
 
 /// The destination of the responses to a request that passed through a service import.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct ResponseMapping {
     pub(super) account: AccountId,
-    pub(super) reply: Box<[u8]>,
+    pub(super) reply: Arc<[u8]>,
     /// Whether an empty message ends the responses.
     pub(super) ends_on_empty: bool,
 }
@@ -37,6 +37,9 @@ impl<'a> Publisher<'a> {
         import: &ResolvedImport,
         frame: &Frame<'_>,
     ) -> bool {
+        if import.is_removed() {
+            return false;
+        }
         // A message that came through a service import is not exported to clients of other
         // accounts. Leaves and hubs do receive it, as with `nats-server`.
         if !self.import_hops.is_empty() && !self.router.subscriptions[to].is_remote() {
@@ -117,16 +120,19 @@ impl<'a> Publisher<'a> {
             self.match_and_deliver(into, Frame::routed(message, frame.routed_by).rerouted(subject));
         self.import_hops.pop();
 
-        if let (true, Some(reply), Some(import_reply)) = (delivered, reply, import_reply) {
+        // The request is still in the outbox, so no response can precede this record.
+        if let (true, Some(reply), Some(import_reply)) =
+            (delivered && !account.removed, reply, import_reply)
+        {
             let policy = import.map(|import| import.response_policy).unwrap_or_default();
             let ends_on_empty = policy.kind != ResponseType::Singleton;
             let mapping = ResponseMapping { account: from, reply: reply.into(), ends_on_empty };
-            self.deferred.push(DeferredChange::AddResponseMapping {
-                exporter: into,
-                import_reply,
-                mapping,
-                policy,
-            });
+            let limit = ReplyLimit {
+                max_uses: (!ends_on_empty).then_some(1),
+                ttl: Some(policy.threshold),
+                use_resets_ttl: true,
+            };
+            account.response_mappings.insert(import_reply, mapping, limit, self.sender.now);
         }
         delivered
     }

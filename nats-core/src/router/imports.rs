@@ -1,49 +1,124 @@
 //! Turns an account's imports into subscriptions.
 //!
 //! A service import is a subscription in the importer's account that republishes in the exporter's.
-//! A stream import adds a shadow subscription in the exporter's account for each subscription of
-//! the importer that overlaps it. Other servers of a cluster expect exactly this interest.
+//! A stream import has shadow subscriptions: see `shadows.rs`.
 
+use alloc::collections::BTreeMap;
 use alloc::format;
 use alloc::string::String;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
+use core::cmp::Ordering;
 use core::mem;
+use core::ops::Bound;
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use core::time::Duration;
 
 use super::Router;
+use super::account_updates::AccountUpdate;
 use super::peer::PeerIndex;
-use super::remote::Relation;
-use super::subscription::{DeliveryFlags, NewSubscription, Role, Subscription};
+use super::subscription::{DeliveryFlags, NewSubscription, Role};
 use crate::config::{Import, ResponseType, ShareKind};
-use crate::subject::{self, Transform};
+use crate::output::Outbox;
+use crate::subject::{self, OverlapIndex, Transform};
 use crate::types::{AccountId, SubscriptionKey};
 
-/// An account's resolved imports, and the subscriptions that the account itself owns.
+/// The imports of all accounts.
+#[derive(Debug, Default)]
+pub(super) struct ImportTable {
+    /// Every configured import, with its effect if an export allows it.
+    all: BTreeMap<ImportKey, Option<ActiveImport>>,
+    /// The shadow subscriptions, by their import and the importer's subscription.
+    pub(super) shadows: BTreeMap<(ImportId, SubscriptionKey), SubscriptionKey>,
+    last_id: ImportId,
+}
+
+impl ImportTable {
+    pub(super) fn next_from_same_exporter(&self, after: &ImportKey) -> Option<&ImportKey> {
+        let (next, _) = self.all.range((Bound::Excluded(after), Bound::Unbounded)).next()?;
+        (next.import.account == after.import.account).then_some(next)
+    }
+}
+
+/// An import of one account. Ordered by the exporter's name, and then by the importer.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(super) struct ImportKey {
+    importer: AccountId,
+    import: Import,
+}
+
+impl ImportKey {
+    pub(super) fn new(importer: AccountId, import: Import) -> Self {
+        Self { importer, import }
+    }
+
+    /// A key just before the imports of `importer` from `exporter`.
+    pub(super) fn before_all_from(exporter: &str, importer: AccountId) -> Self {
+        Self::new(importer, Import::new(ShareKind::Stream, exporter, ""))
+    }
+}
+
+impl Ord for ImportKey {
+    fn cmp(&self, other: &Self) -> Ordering {
+        let [own, other] =
+            [self, other].map(|it| (&it.import.account, it.importer, it.import.sort_key()));
+        own.cmp(&other)
+    }
+}
+
+impl PartialOrd for ImportKey {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+/// Identifies a [`ResolvedImport`]. Never reused.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct ImportId(u64);
+
+#[derive(Debug)]
+struct ActiveImport {
+    resolved: Arc<ResolvedImport>,
+    /// The subscription of a service import. A stream import has none.
+    subscription: Option<SubscriptionKey>,
+}
+
+/// An account's imports by their local pattern, and the subscriptions that the account itself owns.
 #[derive(Debug, Default)]
 pub(super) struct Imports {
-    streams: Vec<Arc<ResolvedImport>>,
-    /// The subscriptions for service imports, and the interest-only subscriptions for mappings.
-    account_subscriptions: Vec<SubscriptionKey>,
-    /// The subscription for responses to requests from other accounts. Added on first need.
+    pub(super) streams: OverlapIndex<BTreeMap<ImportId, Arc<ResolvedImport>>>,
+    /// The number of service imports with each pattern.
+    services: OverlapIndex<usize>,
+    /// The patterns of the account's subject index, in which a new stream import finds the
+    /// subscriptions that it overlaps. Kept only while the account has stream imports.
+    pub(super) patterns: Option<OverlapIndex<subject::Key>>,
+    /// The interest-only subscriptions for mappings.
+    mapping_subscriptions: Vec<SubscriptionKey>,
+    /// The subscription for responses from this account to another. Added with the first service
+    /// import into or out of the account, so that no message has to add it.
     response_subscription: Option<SubscriptionKey>,
 }
 
 /// An import, matched to an export that allows it.
 #[derive(Debug)]
 pub(super) struct ResolvedImport {
+    pub(super) id: ImportId,
     pub(super) importer: AccountId,
     pub(super) exporter: AccountId,
     /// Transforms subjects in the direction of the message: exporter to importer for a stream,
     /// importer to exporter for a service.
     pub(super) transform: Transform,
+    /// The pattern in the importer's account.
+    pub(super) local_pattern: String,
     /// Whether the exporter receives the requester's details in `Nats-Request-Info`.
     pub(super) share: bool,
     pub(super) response_policy: ResponsePolicy,
+    /// Stops a stream import at once, since its shadow subscriptions are removed in slices.
+    is_removed: AtomicBool,
 }
 
 /// The response type and response threshold of a service export.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct ResponsePolicy {
     pub(super) kind: ResponseType,
     /// The longest wait for each response.
@@ -57,8 +132,12 @@ impl Default for ResponsePolicy {
 }
 
 impl ResolvedImport {
+    pub(super) fn is_removed(&self) -> bool {
+        self.is_removed.load(Relaxed)
+    }
+
     /// The pattern in the exporter's account that a stream import maps to subjects of `pattern`.
-    fn exporter_pattern(&self, pattern: &[u8]) -> Option<Vec<u8>> {
+    pub(super) fn exporter_pattern(&self, pattern: &[u8]) -> Option<Vec<u8>> {
         // An import only reorders wildcard tokens. Transforming numbered markers shows where each
         // goes.
         let source = subject::tokens(self.transform.source().as_bytes()).enumerate();
@@ -72,8 +151,7 @@ impl ResolvedImport {
             .apply(&marked.join(&b'.'), &mut fastrand::Rng::with_seed(0), &mut moved)
             .then_some(())?;
 
-        let local = self.transform.destination_pattern();
-        let intersection = intersect(local.as_bytes(), pattern)?;
+        let intersection = intersect(self.local_pattern.as_bytes(), pattern)?;
         let token_count = subject::tokens(&moved).count();
         let parts = intersection.splitn(token_count, |&byte| byte == b'.');
         for (mark, part) in subject::tokens(&moved).zip(parts) {
@@ -111,8 +189,14 @@ impl Router {
         exporter: AccountId,
         pattern: &[u8],
     ) -> impl Iterator<Item = Vec<u8>> {
-        let imports = self.accounts[importer].imports.streams.iter();
-        imports.filter(move |import| import.exporter == exporter).filter_map(move |import| {
+        let name = self.account_name(exporter);
+        let imports = self.import_table.all.range(ImportKey::before_all_from(name, importer)..);
+        let streams = imports.take_while(move |(key, _)| {
+            (key.importer, key.import.kind, &*key.import.account)
+                == (importer, ShareKind::Stream, name)
+        });
+        let active = streams.filter_map(|(_, active)| Some(&active.as_ref()?.resolved));
+        active.filter(move |import| import.exporter == exporter).filter_map(move |import| {
             let (transform, mut name) = (&import.transform, Vec::new());
             let intersection = intersect(transform.source().as_bytes(), pattern)?;
             transform
@@ -123,126 +207,161 @@ impl Router {
 
     /// Whether a service import of `account` overlaps `pattern`.
     pub(crate) fn imports_service(&self, account: AccountId, pattern: &[u8]) -> bool {
-        self.accounts[account].imports.account_subscriptions.iter().any(|&key| {
-            matches!(self.subscriptions[key].role(), Role::ServiceImport(import)
-                if subject::overlaps(import.transform.source().as_bytes(), pattern))
-        })
+        let mut is_found = false;
+        self.accounts[account].imports.services.overlapping(pattern, |_| is_found = true);
+        is_found
     }
 }
 
 impl Router {
-    /// Rebuilds an account's imports from its configuration and that of its exporters.
-    pub(super) fn resolve_imports(&mut self, account: AccountId) {
-        let imports = &mut self.accounts[account].imports;
-        let had_streams = !mem::take(&mut imports.streams).is_empty();
+    /// Adds an import to the table if it is new, and makes its effect match the exporter's current
+    /// exports.
+    pub(super) fn resolve(&mut self, key: ImportKey, out: &mut Outbox) {
+        let mut outdated = self.import_table.all.remove(&key).flatten();
+        let active = self.find_export(&key).and_then(|(exporter, policy)| {
+            if key.import.kind == ShareKind::Service {
+                // A response that has a reply subject is a request in the opposite direction.
+                self.ensure_response_subscription(exporter);
+                self.ensure_response_subscription(key.importer);
+            }
+            let unchanged = outdated.take_if(|it| {
+                (it.resolved.exporter, it.resolved.response_policy) == (exporter, policy)
+            });
+            unchanged.or_else(|| self.activate(&key, exporter, policy))
+        });
+        self.import_table.all.insert(key, active);
+        if let Some(outdated) = outdated {
+            self.deactivate(outdated, out);
+        }
+    }
+
+    pub(super) fn remove_import(&mut self, key: &ImportKey, out: &mut Outbox) {
+        if let Some(active) = self.import_table.all.remove(key).flatten() {
+            self.deactivate(active, out);
+        }
+    }
+
+    /// The exporter and the response policy, if both accounts exist and an export fits.
+    fn find_export(&mut self, key: &ImportKey) -> Option<(AccountId, ResponsePolicy)> {
+        let exporter = self.account_id(&key.import.account)?;
+        let config = &self.accounts[exporter].config;
+        self.work.add_scan(config.exports.iter().map(|export| 1 + export.accounts.len()).sum());
+        let export = config.export_for(&self.account(key.importer)?.name, &key.import)?;
+        let policy = match key.import.kind {
+            ShareKind::Stream => ResponsePolicy::default(),
+            ShareKind::Service => {
+                ResponsePolicy { kind: export.response_type, threshold: export.response_threshold }
+            }
+        };
+        Some((exporter, policy))
+    }
+
+    fn activate(
+        &mut self,
+        &ImportKey { importer, ref import }: &ImportKey,
+        exporter: AccountId,
+        response_policy: ResponsePolicy,
+    ) -> Option<ActiveImport> {
+        let transform = import.transform().ok()?;
+        self.import_table.last_id.0 += 1;
+        let resolved = Arc::new(ResolvedImport {
+            id: self.import_table.last_id,
+            importer,
+            exporter,
+            local_pattern: match import.kind {
+                ShareKind::Stream => transform.destination_pattern(),
+                ShareKind::Service => transform.source().into(),
+            },
+            transform,
+            share: import.share,
+            response_policy,
+            is_removed: AtomicBool::new(false),
+        });
+        let (imports, pattern) =
+            (&mut self.accounts[importer].imports, resolved.local_pattern.as_bytes());
+        let subscription = match import.kind {
+            ShareKind::Stream => {
+                imports.streams.update(pattern, |all| {
+                    all.insert(resolved.id, resolved.clone());
+                    true
+                });
+                let updates = &mut self.account_updates;
+                imports.patterns.get_or_insert_with(|| {
+                    updates.push(importer, AccountUpdate::IndexPatterns { slot: 0 });
+                    OverlapIndex::default()
+                });
+                updates.push(importer, AccountUpdate::AddShadows(resolved.clone(), None));
+                None
+            }
+            ShareKind::Service => {
+                imports.services.update(pattern, |count| {
+                    *count += 1;
+                    true
+                });
+                let role = Role::ServiceImport(resolved.clone());
+                Some(self.add_account_subscription(importer, pattern, role))
+            }
+        };
+        Some(ActiveImport { resolved, subscription })
+    }
+
+    fn deactivate(
+        &mut self,
+        ActiveImport { resolved, subscription }: ActiveImport,
+        out: &mut Outbox,
+    ) {
+        resolved.is_removed.store(true, Relaxed);
+        let (importer, pattern) = (resolved.importer, resolved.local_pattern.as_bytes());
+        // The slot of a removed importer is freed once it has no subscription.
+        if !self.has_account_slot(importer) {
+            return;
+        }
+        let imports = &mut self.accounts[importer].imports;
+        if let Some(key) = subscription {
+            imports.services.update(pattern, |count| {
+                *count -= 1;
+                *count > 0
+            });
+            self.remove_from_index(key);
+            return;
+        }
+        imports.streams.update(pattern, |all| {
+            all.remove(&resolved.id);
+            !all.is_empty()
+        });
+        if imports.streams.is_empty() {
+            out.discard(imports.patterns.take());
+        }
+        self.account_updates.push(importer, AccountUpdate::RemoveShadows(resolved.id));
+    }
+
+    /// Makes the subscriptions for an account's mappings match its configuration. A removed account
+    /// also loses its subscription for responses.
+    pub(super) fn update_own_subscriptions(&mut self, account: AccountId) {
+        let config = self.account(account).cloned();
+        let mappings = config.iter().flat_map(|config| &config.mappings);
+        let keys = mappings
+            .map(|it| {
+                self.add_account_subscription(account, it.source.as_bytes(), Role::InterestOnly)
+            })
+            .collect();
         // The old subscriptions are removed last, so that other servers see no gap in unchanged
         // interest.
-        let mut outdated = mem::take(&mut imports.account_subscriptions);
-        let config = self.account(account).cloned();
-        outdated.extend(
-            self.accounts[account].imports.response_subscription.take_if(|_| config.is_none()),
-        );
-        for import in config.iter().flat_map(|config| &config.imports) {
-            let Some(resolved) = self.resolve_import(account, import).map(Arc::new) else {
-                continue;
-            };
-            if import.kind == ShareKind::Stream {
-                self.accounts[account].imports.streams.push(resolved);
-                continue;
-            }
-            self.ensure_response_subscription(resolved.exporter);
-            let pattern = String::from(resolved.transform.source());
-            let key = self.add_account_subscription(
-                account,
-                pattern.as_bytes(),
-                Role::ServiceImport(resolved),
-            );
-            self.accounts[account].imports.account_subscriptions.push(key);
-        }
-        for mapping in config.iter().flat_map(|config| &config.mappings) {
-            let key = self.add_account_subscription(
-                account,
-                mapping.source.as_bytes(),
-                Role::InterestOnly,
-            );
-            self.accounts[account].imports.account_subscriptions.push(key);
-        }
+        let imports = &mut self.accounts[account].imports;
+        let mut outdated = mem::replace(&mut imports.mapping_subscriptions, keys);
+        outdated.extend(imports.response_subscription.take_if(|_| config.is_none()));
         for key in outdated {
             self.remove_from_index(key);
-        }
-        if had_streams || !self.accounts[account].imports.streams.is_empty() {
-            let interests = self.accounts[account].index.values();
-            let mut keys: Vec<_> = interests.flat_map(|interest| interest.members()).collect();
-            // An account that imports from itself has shadow subscriptions in this list, which
-            // `update_shadows` removes.
-            keys.retain(|&key| self.stream_imports_apply_to(&self.subscriptions[key]));
-            for key in keys {
-                self.update_shadows(key);
-            }
         }
     }
 
     /// Subscribes in `account` to the responses to requests from other accounts, if not yet done.
-    pub(super) fn ensure_response_subscription(&mut self, account: AccountId) {
+    fn ensure_response_subscription(&mut self, account: AccountId) {
         let state = &self.accounts[account];
         if state.imports.response_subscription.is_none() {
             let pattern = [&state.reply_prefix[..], b">"].concat();
             let key = self.add_account_subscription(account, &pattern, Role::ServiceResponse);
             self.accounts[account].imports.response_subscription = Some(key);
-        }
-    }
-
-    /// Replaces the shadow subscriptions of the subscription `of`.
-    pub(super) fn update_shadows(&mut self, of: SubscriptionKey) {
-        let outdated = self.subscriptions[of].take_shadows();
-        let subscription = &self.subscriptions[of];
-        if !self.accounts[subscription.account].imports.streams.is_empty()
-            && self.stream_imports_apply_to(subscription)
-        {
-            self.add_shadows(of);
-        }
-        for shadow in outdated {
-            self.remove_from_index(shadow);
-        }
-    }
-
-    /// Whether stream imports apply to `subscription`. The server behind a route creates its own
-    /// shadow subscriptions, and sends their interest.
-    fn stream_imports_apply_to(&self, subscription: &Subscription) -> bool {
-        match subscription.role() {
-            Role::Client | Role::Internal => true,
-            Role::Remote { .. } => {
-                !self.relation(subscription.owner).is_some_and(Relation::applies_imports)
-            }
-            Role::Shadow { .. }
-            | Role::ServiceImport(_)
-            | Role::ServiceResponse
-            | Role::InterestOnly => false,
-        }
-    }
-
-    fn add_shadows(&mut self, of: SubscriptionKey) {
-        let subscription = &self.subscriptions[of];
-        let streams = &self.accounts[subscription.account].imports.streams;
-        let pattern = self.pattern(subscription);
-        let shadows =
-            streams.iter().filter_map(|it| Some((it.exporter_pattern(pattern)?, it.clone())));
-        let (owner, queue) = (subscription.owner, subscription.queue().cloned());
-        let (flags, is_remote) =
-            (subscription.flags & DeliveryFlags::TRACKS_REPLIES, subscription.is_remote());
-        for (pattern, import) in shadows.collect::<Vec<_>>() {
-            let (account, role) = (import.exporter, Role::Shadow { of, import, is_remote });
-            let (pattern, queue) = (&pattern[..], queue.as_deref());
-            let shadow = self.add_to_index(NewSubscription {
-                owner,
-                account,
-                pattern,
-                queue,
-                sid: b"",
-                flags,
-                role,
-            });
-            self.subscriptions[of].add_shadow(shadow);
         }
     }
 
@@ -253,8 +372,7 @@ impl Router {
         pattern: &[u8],
         role: Role,
     ) -> SubscriptionKey {
-        let (owner, mut flags) = (PeerIndex::ACCOUNT, DeliveryFlags::empty());
-        flags.set(DeliveryFlags::TRACKS_REPLIES, !matches!(role, Role::InterestOnly));
+        let (owner, flags) = (PeerIndex::ACCOUNT, DeliveryFlags::empty());
         self.add_to_index(NewSubscription {
             owner,
             account,
@@ -263,21 +381,6 @@ impl Router {
             sid: b"",
             flags,
             role,
-        })
-    }
-
-    fn resolve_import(&self, importer: AccountId, import: &Import) -> Option<ResolvedImport> {
-        let exporter = self.account_id(&import.account)?;
-        let export =
-            self.accounts[exporter].config.export_for(self.account_name(importer), import)?;
-        let response_policy =
-            ResponsePolicy { kind: export.response_type, threshold: export.response_threshold };
-        Some(ResolvedImport {
-            importer,
-            exporter,
-            transform: import.transform().ok()?,
-            share: import.share,
-            response_policy,
         })
     }
 }

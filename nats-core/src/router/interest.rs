@@ -4,7 +4,7 @@ use alloc::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::subscription::{DeliveryFlags, Subscription};
+use super::subscription::Subscription;
 use crate::types::SubscriptionKey;
 
 pub(super) type QueueName = Arc<[u8]>;
@@ -27,8 +27,6 @@ pub(super) struct InterestExtra {
     /// The remote subscriptions with no queue group.
     pub(super) remote: Members,
     pub(super) groups: BTreeMap<QueueName, QueueGroup>,
-    /// The number of subscriptions with [`DeliveryFlags::TRACKS_REPLIES`].
-    pub(super) reply_trackers: usize,
 }
 
 #[derive(Debug, Default)]
@@ -50,10 +48,14 @@ impl Interest {
     }
 
     pub(super) fn members(&self) -> impl Iterator<Item = SubscriptionKey> {
+        self.subscriber_sets().flat_map(|set| set.local.iter().chain(set.remote)).copied()
+    }
+
+    /// The subscriptions with no queue group, and then each queue group.
+    pub(super) fn subscriber_sets(&self) -> impl Iterator<Item = SubscriberSet<'_>> {
         let groups = self.extra.iter().flat_map(|extra| extra.groups.values());
-        let grouped = groups.flat_map(|group| group.local.iter().chain(&group.remote));
-        let SubscriberSet { local, remote } = self.subscribers(None);
-        local.iter().chain(remote).chain(grouped).copied()
+        let grouped = groups.map(|QueueGroup { local, remote }| SubscriberSet { local, remote });
+        [self.subscribers(None)].into_iter().chain(grouped)
     }
 
     pub(super) fn subscribers(&self, queue: Option<&QueueName>) -> SubscriberSet<'_> {
@@ -68,9 +70,6 @@ impl Interest {
 
     /// Adds a subscription, and returns its position.
     pub(super) fn insert(&mut self, key: SubscriptionKey, subscription: &Subscription) -> u32 {
-        if subscription.flags.contains(DeliveryFlags::TRACKS_REPLIES) {
-            self.extra.get_or_insert_default().reply_trackers += 1;
-        }
         let members = self.members_mut(subscription);
         members.push(key);
         members.len() as u32 - 1
@@ -84,14 +83,10 @@ impl Interest {
         let SubscriberSet { local, remote } = self.subscribers(subscription.queue());
         let emptied = subscription.queue().filter(|_| local.is_empty() && remote.is_empty());
         if let Some(extra) = &mut self.extra {
-            extra.reply_trackers -=
-                usize::from(subscription.flags.contains(DeliveryFlags::TRACKS_REPLIES));
             if let Some(queue) = emptied {
                 extra.groups.remove(queue);
             }
-            self.extra.take_if(|it| {
-                it.remote.is_empty() && it.groups.is_empty() && it.reply_trackers == 0
-            });
+            self.extra.take_if(|it| it.remote.is_empty() && it.groups.is_empty());
         }
         moved
     }

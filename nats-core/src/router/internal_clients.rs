@@ -38,8 +38,7 @@ impl Router {
 }
 
 impl<'a> Publisher<'a> {
-    /// Publishes for an internal client. Returns false, and delivers nothing, if the write lock is
-    /// needed.
+    /// Publishes for an internal client.
     ///
     /// `matches` is left from the previous message. If `reuse_matches` is set, this message has the
     /// same account and routing subject, and is not matched again.
@@ -50,15 +49,11 @@ impl<'a> Publisher<'a> {
         to: Option<&[u8]>,
         message: Message<'_>,
         (matches, reuse_matches): (&mut Matches<'a>, bool),
-    ) -> bool {
+    ) {
         let frame = Frame::routed(message, to);
         if !reuse_matches {
             matches.find(&self.router.accounts[account], frame.routing_subject());
         }
-        let ready = !self.needs_write_lock(matches, &message);
-        if ready {
-            self.deliver(matches, frame);
-        }
-        ready
+        self.deliver(matches, frame);
     }
 }

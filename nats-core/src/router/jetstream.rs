@@ -3,12 +3,12 @@
 use alloc::vec::Vec;
 use alloc::{format, vec};
 
-#[cfg(feature = "jetstream")]
-use super::AccountId;
 use super::Router;
 #[cfg(feature = "jetstream")]
 use crate::config::AccountJetStream;
 use crate::config::{Account, Destination, Mapping};
+#[cfg(feature = "jetstream")]
+use crate::types::AccountId;
 
 impl Router {
     /// An account's JetStream limits, if it may use JetStream. The global account may if there is
@@ -18,6 +18,7 @@ impl Router {
         let system = self.system_account();
         let account =
             self.account(id).filter(|_| self.options.jetstream.enabled && Some(id) != system)?;
+        // The scan ends at the second configured account at the latest.
         let is_only_account = || {
             let mut accounts = self.options.accounts.iter();
             !self.options.trust.is_operator_mode()

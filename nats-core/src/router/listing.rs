@@ -52,7 +52,7 @@ impl Router {
         cursor: &mut Option<ListCursor>,
     ) -> impl Iterator<Item = ConnectionReport> + use<'r> {
         let peers = next_page(cursor, 0..self.peers.capacity()).filter_map(|at| self.peers.get(at));
-        peers.filter(|peer| peer.is_client()).map(|peer| self.report(peer))
+        peers.filter(|peer| peer.is_client() && !peer.is_closed()).map(|peer| self.report(peer))
     }
 
     pub(crate) fn next_subscriptions<'r>(
@@ -98,7 +98,7 @@ impl Router {
         let has_monitoring =
             self.options.monitoring.port().is_some() || self.options.system_account.is_some();
         let kept = if has_monitoring { MAX_CLOSED_SUBSCRIPTIONS } else { 0 };
-        let own = peer.subscriptions.iter().take(kept).map(|&key| &self.subscriptions[key]);
+        let own = peer.subscriptions.iter().take(kept).map(|key| &self.subscriptions[key]);
         let subscriptions = own.filter_map(|it| self.report_subscription(it));
         let subscriptions = subscriptions.map(|it| SubDetail::with_account(it, self));
         let mut report = self.report(peer);

@@ -12,9 +12,8 @@ pub(crate) struct Matches<'r> {
     /// Sorted by name, since one queue group may span several patterns.
     pub(super) queues: SmallVec<[QueueMatch<'r>; 2]>,
     pub(super) fans_out: bool,
-    /// Whether a subscription tracks reply subjects, so that delivering a request needs the write
-    /// lock.
-    pub(super) tracks_replies: bool,
+    /// Whether the flags of some subscriptions may not reflect their owner's permissions yet.
+    pub(super) has_outdated_flags: bool,
 }
 
 /// The members of a queue group that subscribe to one pattern.
@@ -38,7 +37,7 @@ impl<'r> Matches<'r> {
         self.plain.clear();
         self.remote.clear();
         self.queues.clear();
-        self.tracks_replies = false;
+        self.has_outdated_flags = account.pending_rechecks > 0;
         let mut copies = 0;
         account.index.matching(subject, |interest| {
             if !interest.plain.is_empty() {
@@ -46,7 +45,6 @@ impl<'r> Matches<'r> {
                 self.plain.push(&interest.plain);
             }
             if let Some(extra) = &interest.extra {
-                self.tracks_replies |= extra.reply_trackers > 0;
                 self.queues.extend(extra.groups.iter().map(|(name, group)| QueueMatch {
                     name,
                     members: &group.local,

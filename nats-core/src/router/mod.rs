@@ -2,28 +2,32 @@
 //!
 //! The files, by job:
 //!
-//! - Connections: `peer`, `admission` (account and limits after login), `internal_clients`, `rtt`,
-//!   `rate_limit`, `lame_duck`.
+//! - Connections: `peer`, `admission` (account and limits after login), `closing`,
+//!   `internal_clients`, `rtt`, `rate_limit`, `lame_duck`.
 //! - Permissions: `permissions` has the publish check (`allows_publish`) and the subscribe check
 //!   (`allows_subscribe`). `request_permissions` and `ack_checks` cover requests to internal
 //!   clients.
-//! - Accounts: `account_state`, `account_table`, `imports`, `mappings`, `jetstream`.
+//! - Accounts: `account_state`, `account_table`, `imports`, `shadows`, `mappings`, `jetstream`.
 //! - Subscriptions: `subscription`, `subscription_table`, `interest` (per pattern), `matches` (per
 //!   subject), `watches`.
 //! - Delivery: `delivery`, `queue_groups` (picks the member), `fast_path`, `import_delivery`,
 //!   `pending_replies`, `request_info`, `pending_counts`.
-//! - Other servers: `remote` (interest), `origins`, `forwarding` (messages).
-//! - Locking: `access`, `deferred`.
+//! - Other servers: `remote` (links and their interest), `advertising` (interest sent to them),
+//!   `interest_sync` (all of it, in slices), `queue_weights`, `origins`, `forwarding` (messages).
+//! - Locking: `access`, `deferred`, `work` (the budget of a slice), `short_lock`.
 //! - Monitoring: `stats`, `report`, `listing`, `subscription_detail`, `server_info`, `msg_trace`,
 //!   `trace_log`.
-//! - Changes at run time: `reload`, `date`.
+//! - Changes at run time: `reload`, `account_updates` (in slices), `date`.
 
 mod access;
 mod account_state;
 mod account_table;
+mod account_updates;
 #[cfg(feature = "jetstream")]
 mod ack_checks;
 mod admission;
+mod advertising;
+mod closing;
 mod date;
 mod deferred;
 mod delivery;
@@ -32,6 +36,7 @@ mod forwarding;
 mod import_delivery;
 mod imports;
 mod interest;
+mod interest_sync;
 mod internal_clients;
 mod jetstream;
 mod lame_duck;
@@ -45,6 +50,7 @@ mod pending_counts;
 mod pending_replies;
 mod permissions;
 mod queue_groups;
+mod queue_weights;
 mod rate_limit;
 mod reload;
 mod remote;
@@ -53,17 +59,21 @@ mod request_info;
 mod request_permissions;
 mod rtt;
 mod server_info;
+mod shadows;
+mod short_lock;
 mod stats;
 mod subscription;
 mod subscription_detail;
 mod subscription_table;
 mod trace_log;
 mod watches;
+mod work;
 
 use alloc::boxed::Box;
 use alloc::collections::VecDeque;
 use alloc::format;
 use alloc::string::String;
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::fmt;
 use core::net::SocketAddr;
@@ -93,23 +103,30 @@ pub(crate) use peer::{AuthDetails, Identity, Peer, Principal};
 pub(crate) use remote::{Relation, Remote};
 pub use report::ConnectionReport;
 pub(crate) use server_info::{ServerId, ServerInfo};
+pub use short_lock::set_thread_yield;
 pub use stats::Stats;
 pub(crate) use watches::WatchFilter;
+pub(crate) use work::Budget;
+pub use work::{Progress, WORK_BUDGET};
 
 use self::account_table::AccountTable;
+use self::account_updates::AccountUpdates;
+use self::imports::ImportTable;
 use self::listing::ClosedConnection;
 use self::remote::OpenLinks;
 use self::stats::Totals;
 use self::subscription_table::SubscriptionTable;
 use self::watches::ChangedPattern;
+use self::work::WorkCounter;
 
 use crate::config::Options;
+use crate::config::access::AccountChanges;
 use crate::output::Outbox;
 use crate::protocol::Info;
 
 use crate::output::Signals;
 use crate::transport::TransportKind;
-use crate::types::{AccountId, CloseReason, ConnectionId, Kind, Level, LinkKind, Time, WallClock};
+use crate::types::{CloseReason, ConnectionId, Kind, Level, Time, WallClock};
 use crate::{COMPATIBLE_VERSION, VERSION};
 
 /// The connections, accounts and subscriptions of a server.
@@ -117,7 +134,7 @@ use crate::{COMPATIBLE_VERSION, VERSION};
 /// Publishing needs only `&Router`, so publishers on different threads do not wait for each other.
 /// Connecting, subscribing, unsubscribing and closing need `&mut Router`.
 pub struct Router {
-    options: Options,
+    options: Arc<Options>,
     /// The server's public NKey.
     id: String,
     /// A copy of the current cluster name, since mappings can depend on it.
@@ -130,10 +147,14 @@ pub struct Router {
     /// The peers that are internal clients.
     internal_clients: Vec<ConnectionId>,
 
-    /// The number of peers that are routes or leaf connections.
-    link_count: usize,
+    /// The number of open client connections.
+    client_count: usize,
+    /// The number of peers that are closed or replaced, and still have a slot.
+    closing_count: usize,
     open_links: OpenLinks,
     accounts: AccountTable,
+    import_table: ImportTable,
+    account_updates: AccountUpdates,
     subscriptions: SubscriptionTable,
     /// The interest changes that watches have not yet been checked against.
     changed_patterns: Vec<ChangedPattern>,
@@ -141,6 +162,7 @@ pub struct Router {
     /// The `seq` of the last [`ServerInfo`].
     event_sequence: AtomicU64,
     totals: Box<Totals>,
+    work: WorkCounter,
     lame_duck: bool,
     stopping: bool,
 }
@@ -158,8 +180,12 @@ impl Router {
         let mut router = Self {
             id,
             cluster_name,
-            link_count: 0,
-            options,
+            client_count: 0,
+            closing_count: 0,
+            options: Arc::new(options),
+            import_table: ImportTable::default(),
+            account_updates: AccountUpdates::default(),
+            work: WorkCounter::default(),
             started: now,
             config_loaded: now,
             clock: WallClock::default(),
@@ -176,13 +202,20 @@ impl Router {
             lame_duck: false,
             stopping: false,
         };
-        router.configure_accounts(&[], &mut Outbox::new());
+        let out = &mut Outbox::new();
+        router.change_accounts(AccountChanges::between(None, &router.options), out);
+        while router.continue_account_updates(out) == Progress::Unfinished {}
         router
     }
 
     /// The current options.
     pub fn options(&self) -> &Options {
         &self.options
+    }
+
+    /// The current options, to read after the lock is released.
+    pub fn shared_options(&self) -> Arc<Options> {
+        self.options.clone()
     }
 
     /// The fields of INFO that depend on neither authentication nor the cluster's members.
@@ -253,22 +286,26 @@ impl Router {
         self.options.server_name.as_deref().unwrap_or(self.id())
     }
 
+    fn open_peers(&self) -> impl Iterator<Item = &Peer> {
+        self.peers.iter().map(|(_, peer)| peer).filter(|peer| !peer.is_closed())
+    }
+
     pub(crate) fn clients(&self) -> impl Iterator<Item = &Peer> {
-        self.peers.iter().map(|(_, peer)| peer).filter(|peer| peer.is_client())
+        self.open_peers().filter(|peer| peer.is_client())
     }
 
     /// The connections to other servers, including those still in their handshake.
     pub(crate) fn links(&self) -> impl Iterator<Item = &Peer> {
-        self.peers.iter().map(|(_, peer)| peer).filter(|peer| peer.kind.link().is_some())
+        self.open_peers().filter(|peer| peer.kind.link().is_some())
     }
 
     pub(crate) fn client_count(&self) -> usize {
-        self.peers.len() - self.internal_clients.len() - self.link_count
+        self.client_count
     }
 
-    /// The connection `id`, unless it has been removed.
+    /// The connection `id`, unless it has been closed.
     pub(crate) fn peer_if_open(&self, id: ConnectionId) -> Option<&Peer> {
-        self.peers.get(id.index()).filter(|peer| peer.id == id)
+        self.peers.get(id.index()).filter(|peer| peer.id == id && !peer.is_closed())
     }
 
     pub(crate) fn peer(&self, id: ConnectionId) -> &Peer {
@@ -292,9 +329,9 @@ impl Router {
         self.totals.connections += 1;
         let id = ConnectionId::new(self.totals.connections, self.peers.vacant_key());
         self.peers.insert(Peer::new(id, kind, address, now));
-        if kind.link().is_some() {
-            (self.link_count, self.totals.link_connections) =
-                (self.link_count + 1, self.totals.link_connections + 1);
+        match kind.link() {
+            Some(_) => self.totals.link_connections += 1,
+            None => self.client_count += 1,
         }
         id
     }
@@ -308,37 +345,6 @@ impl Router {
         } else {
             None
         }
-    }
-
-    /// Removes a connection and its subscriptions. If its kind reports closes, returns its final
-    /// report, and the account that it was counted in.
-    pub(crate) fn deregister(
-        &mut self,
-        id: ConnectionId,
-        reason: CloseReason,
-        out: &mut Outbox,
-        now: Time,
-    ) -> Option<(ConnectionReport, Option<AccountId>)> {
-        let kind = self.peer(id).kind;
-        let report = kind.rules().reports_close.then(|| self.record_close(id, reason, now));
-        match kind.link() {
-            Some(LinkKind::Route) => self.totals.route_closes.count(reason),
-            Some(LinkKind::Leaf) => self.totals.leaf_closes.count(reason),
-            None => {}
-        }
-        let counted_account = Some(self.peer(id))
-            .filter(|peer| peer.admitted || peer.remote.is_some())
-            .map(|peer| peer.account);
-        if self.peer(id).remote.is_some() {
-            self.stop_advertising_to(id);
-        }
-        self.unsubscribe_all(id);
-        self.remove_from_account(id);
-        if self.peers.remove(id.index()).kind.link().is_some() {
-            self.link_count -= 1;
-        }
-        self.flush_interest_changes(out);
-        report.map(|report| (report, counted_account))
     }
 
     /// Raises `signals` for every client and link.

@@ -6,7 +6,6 @@ use core::fmt;
 use core::net::SocketAddr;
 use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
-use hashbrown::HashTable;
 use serde::Serialize;
 
 use super::admission::CompiledGrant;
@@ -16,7 +15,7 @@ use super::remote::Remote;
 use super::rtt::RoundTrip;
 use super::stats::SharedTraffic;
 use super::subscription::DeliveryFlags;
-use crate::types::{AccountId, SubscriptionKey};
+use crate::types::{AccountId, IncrementalTable, SubscriptionKey};
 
 use crate::transport::{TlsSession, Transport, TransportKind};
 use crate::types::{ConnectionId, Kind, Time};
@@ -73,15 +72,27 @@ pub(crate) struct AuthDetails {
     pub(crate) claimed_user: Option<Box<str>>,
 }
 
+/// Whether a connection is still served.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum PeerState {
+    Open,
+    /// A newer link to the same server has taken over, and this link is about to close.
+    Replaced,
+    /// The connection has closed, and keeps its slot until its subscriptions are removed.
+    Closed,
+}
+
 /// The router's record of a connection, shared with other threads.
 #[derive(Debug)]
 pub(crate) struct Peer {
     pub(crate) id: ConnectionId,
     pub(crate) kind: Kind,
+    pub(super) state: PeerState,
     /// Set once the handshake with another server is complete.
     pub(crate) remote: Option<Box<Remote>>,
     /// Whether the connection is included in the connection counts of its account and user.
     pub(crate) admitted: bool,
+    /// Change this only through [`Router::move_to_account`](super::Router::move_to_account).
     pub(crate) account: AccountId,
     /// Absent for most connections, so boxed.
     pub(crate) auth_details: Option<Box<AuthDetails>>,
@@ -96,7 +107,9 @@ pub(crate) struct Peer {
     pub(crate) identity: Option<Arc<Identity>>,
     pub(crate) supports_headers: bool,
     /// Hashed by sid.
-    pub(super) subscriptions: HashTable<SubscriptionKey>,
+    pub(super) subscriptions: IncrementalTable<SubscriptionKey>,
+    /// The bucket of `subscriptions` at which the removal of all of them continues.
+    pub(super) removal_cursor: u32,
     /// The number of subscriptions that have reached their UNSUB limit, but are not yet removed.
     pub(super) max_reached_count: AtomicUsize,
     pub(super) received: SharedTraffic,
@@ -120,6 +133,7 @@ impl Peer {
         Self {
             id,
             kind,
+            state: PeerState::Open,
             remote: None,
             admitted: false,
             account: AccountId::GLOBAL,
@@ -131,7 +145,8 @@ impl Peer {
             started: now,
             identity: None,
             supports_headers: false,
-            subscriptions: HashTable::new(),
+            subscriptions: IncrementalTable::default(),
+            removal_cursor: 0,
             max_reached_count: AtomicUsize::new(0),
             received: SharedTraffic::default(),
             sent: SharedTraffic::default(),
@@ -144,6 +159,13 @@ impl Peer {
 
     pub(crate) fn is_client(&self) -> bool {
         self.kind.rules().is_client
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        match self.state {
+            PeerState::Open | PeerState::Replaced => false,
+            PeerState::Closed => true,
+        }
     }
 
     /// Whether the connection sends and receives the subjects of `account`.
@@ -187,10 +209,13 @@ impl Peer {
         flags
     }
 
-    pub(super) fn allow_response(&mut self, reply: Box<[u8]>, now: Time) {
-        let limit = self.permissions().and_then(|permissions| permissions.responses);
-        if let (Some(limit), Some(responses)) = (limit, &mut self.responses) {
-            responses.insert(reply, (), limit, now);
+    /// Lets the connection respond on `reply`, if it has `allow_responses`.
+    #[inline]
+    pub(super) fn allow_response(&self, reply: &[u8], now: Time) {
+        if let Some(responses) = &self.responses
+            && let Some(limit) = self.permissions().and_then(|permissions| permissions.responses)
+        {
+            responses.insert(reply.into(), (), limit, now);
         }
     }
 

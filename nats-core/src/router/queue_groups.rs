@@ -29,7 +29,9 @@ impl Publisher<'_> {
                 index = index.wrapping_sub(queue.members.len());
                 member
             });
-            member.is_some_and(|&key| self.try_deliver(key, frame, slow_flags))
+            member.is_some_and(|&key| {
+                !self.router.is_owner_closing(key) && self.try_deliver(key, frame, slow_flags)
+            })
         })
     }
 

@@ -1,27 +1,36 @@
 //! The router's part of a configuration reload.
 
+use alloc::collections::BTreeSet;
 use alloc::format;
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use super::{Peer, Router};
 use crate::config::reload::Reload;
 use crate::output::Outbox;
 use crate::transport::{PinList, TransportKind};
-use crate::types::{CloseReason, Date, Kind, Level, LinkKind, Time};
+use crate::types::{AccountId, CloseReason, Date, Kind, Level, LinkKind, Time};
 
 impl Router {
     /// Applies the valid options of `plan` to accounts, and closes connections whose certificate is
-    /// no longer pinned.
-    pub(crate) fn reload(&mut self, plan: Reload, out: &mut Outbox, now: Time) {
-        let before = core::mem::replace(&mut self.options, plan.options);
+    /// no longer pinned. Returns the accounts that were changed or removed.
+    pub(crate) fn reload(
+        &mut self,
+        plan: Reload,
+        out: &mut Outbox,
+        now: Time,
+    ) -> BTreeSet<AccountId> {
+        out.discard(core::mem::replace(&mut self.options, Arc::new(plan.options)));
         self.config_loaded = now;
         for change in plan.changes {
             out.log(Level::Info, format!("Reloaded: {change}"));
         }
         self.closed
             .drain(..self.closed.len().saturating_sub(self.options.monitoring.max_closed_clients));
-        self.configure_accounts(&before.accounts, out);
-        self.close_unpinned(out);
+        if !plan.changes_only_accounts {
+            self.close_unpinned(out);
+        }
+        self.change_accounts(plan.accounts, out)
     }
 
     /// When the current options were loaded: at startup, or by the last reload.
@@ -59,11 +68,12 @@ impl Router {
 
     /// Closes the newest clients, until the rest are within `max_connections`.
     pub(crate) fn close_excess_clients(&self, out: &mut Outbox) {
+        if self.client_count() <= self.options.max_connections {
+            return;
+        }
         let mut clients: Vec<_> = self.clients().map(|peer| peer.id).collect();
         clients.sort_unstable();
-        let Some(excess @ [_, ..]) = clients.get(self.options.max_connections..) else {
-            return;
-        };
+        let excess = &clients[self.options.max_connections..];
         excess.iter().for_each(|&id| out.close(id, CloseReason::MaxConnectionsExceeded));
         let count = excess.len();
         out.log(Level::Info, format!("Closed {count} connections to fall within max_connections"));

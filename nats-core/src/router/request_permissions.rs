@@ -3,6 +3,8 @@
 //! An internal client may publish anywhere in an account, and read all of its stored messages.
 //! Without these checks, a client or a link could use one to bypass its own permissions.
 
+use alloc::sync::Arc;
+
 use super::permissions::CompiledPermissions;
 use super::{Peer, Router};
 use crate::subject;
@@ -46,8 +48,13 @@ impl Router {
         now: Time,
     ) -> bool {
         let is_allowed = |peer: &Peer, permissions: &CompiledPermissions| {
-            let original = self.original_reply(peer, account, reply, now);
-            original.is_none_or(|reply| peer.may_use_as_destination(permissions, reply, None))
+            let may_use = |reply: &[u8]| peer.may_use_as_destination(permissions, reply, None);
+            match peer.carries(account) {
+                true => may_use(reply),
+                false => {
+                    self.original_reply(peer, account, reply, now).is_none_or(|it| may_use(&it))
+                }
+            }
         };
         let is_closed = self.peer_if_open(sender).is_none();
         subject::is_literal(reply)
@@ -55,19 +62,20 @@ impl Router {
     }
 
     /// The reply subject as `peer` sent it, before service imports replaced it.
-    fn original_reply<'a>(
-        &'a self,
+    fn original_reply(
+        &self,
         peer: &Peer,
         account: AccountId,
-        reply: &'a [u8],
+        reply: &[u8],
         now: Time,
-    ) -> Option<&'a [u8]> {
-        let previous_hop = |&(account, reply): &(AccountId, &[u8])| {
-            let mapping = self.accounts[account].response_mappings.get(reply, now)?;
-            Some((mapping.account, &*mapping.reply))
+    ) -> Option<Arc<[u8]>> {
+        let previous_hop = |account: AccountId, reply: &[u8]| {
+            self.accounts[account].response_mappings.get(reply, now)
         };
-        let mut hops = core::iter::successors(Some((account, reply)), previous_hop);
-        hops.find(|&(account, _)| peer.carries(account)).map(|(_, reply)| reply)
+        let mut hops = core::iter::successors(previous_hop(account, reply), |hop| {
+            previous_hop(hop.account, &hop.reply)
+        });
+        hops.find(|hop| peer.carries(hop.account)).map(|hop| hop.reply)
     }
 
     /// Applies `test` to the permissions of `sender`, if it has any. A closed connection fails

@@ -1,6 +1,6 @@
 use alloc::boxed::Box;
+use alloc::collections::BTreeSet;
 use alloc::sync::Arc;
-use alloc::vec::Vec;
 use core::num::NonZeroU32;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -40,10 +40,13 @@ bitflags::bitflags! {
         /// The owner has subscribe deny rules, which may match the stored subject of a JetStream
         /// delivery.
         const OWNER_HAS_DENIES = 1 << 2;
-        /// Delivering a request records its reply subject, which needs the write lock.
+        /// The owner has `allow_responses`, so delivering a request records its reply subject.
         const TRACKS_REPLIES = 1 << 3;
         /// The role is not [`Role::Client`].
         const NON_CLIENT = 1 << 4;
+        /// The role is [`Role::Client`]. This forces the slow path only while the other flags may
+        /// be outdated.
+        const CLIENT = 1 << 5;
 
         /// The flags that force the slow path for every message.
         const ALWAYS = Self::HAS_MAX.bits() | Self::OVERLAPS_DENY.bits() | Self::NON_CLIENT.bits();
@@ -75,7 +78,7 @@ pub(super) enum Role {
 struct SubscriptionExtra {
     queue: Option<QueueName>,
     role: Role,
-    shadows: Vec<SubscriptionKey>,
+    shadows: BTreeSet<SubscriptionKey>,
 }
 
 /// The fields of a subscription to add.
@@ -96,11 +99,12 @@ impl Subscription {
     pub(super) fn new(new_subscription: NewSubscription<'_>, pattern: subject::Key) -> Self {
         let NewSubscription { owner, account, queue, sid, mut flags, role, .. } = new_subscription;
         flags.set(DeliveryFlags::NON_CLIENT, !matches!(role, Role::Client));
+        flags.set(DeliveryFlags::CLIENT, matches!(role, Role::Client));
         let extra = (queue.is_some() || flags.contains(DeliveryFlags::NON_CLIENT)).then(|| {
             Box::new(SubscriptionExtra {
                 queue: queue.map(QueueName::from),
                 role,
-                shadows: Vec::new(),
+                shadows: BTreeSet::new(),
             })
         });
         let (sid, delivered) = (Sid::new(sid), AtomicU64::new(0));
@@ -135,16 +139,20 @@ impl Subscription {
         self.extra.get_or_insert_default().role = Role::Remote { weight, origin };
     }
 
-    pub(super) fn shadows(&self) -> &[SubscriptionKey] {
-        self.extra.as_ref().map_or(&[], |extra| &extra.shadows)
+    pub(super) fn shadows(&self) -> impl Iterator<Item = SubscriptionKey> + use<'_> {
+        self.extra.iter().flat_map(|extra| &extra.shadows).copied()
+    }
+
+    pub(super) fn first_shadow(&self) -> Option<SubscriptionKey> {
+        self.extra.as_ref()?.shadows.first().copied()
     }
 
     pub(super) fn add_shadow(&mut self, shadow: SubscriptionKey) {
-        self.extra.get_or_insert_default().shadows.push(shadow);
+        self.extra.get_or_insert_default().shadows.insert(shadow);
     }
 
-    pub(super) fn take_shadows(&mut self) -> Vec<SubscriptionKey> {
-        self.extra.as_mut().map(|extra| core::mem::take(&mut extra.shadows)).unwrap_or_default()
+    pub(super) fn remove_shadow(&mut self, shadow: SubscriptionKey) {
+        self.extra.get_or_insert_default().shadows.remove(&shadow);
     }
 
     /// Adds to the delivery count, and returns the new total.

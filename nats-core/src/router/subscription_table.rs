@@ -1,8 +1,6 @@
 //! The table of all subscriptions, and adding, limiting and removing them.
 
-use alloc::vec::Vec;
 use core::hash::BuildHasher;
-use core::mem;
 use core::num::NonZeroU32;
 use core::ops::{Index, IndexMut};
 
@@ -10,8 +8,9 @@ use foldhash::fast::FixedState;
 use slab::Slab;
 
 use super::Router;
-use super::remote::InterestChange;
+use super::advertising::InterestChange;
 use super::subscription::{DeliveryFlags, NewSubscription, Role, Subscription};
+use super::work::SUBSCRIPTION_WORK;
 use crate::types::{ConnectionId, Kind, SubscriptionKey};
 
 /// Every subscription of a server. The subject indexes are per account.
@@ -92,7 +91,7 @@ impl Router {
         let all = &self.subscriptions;
         let by_sid = &mut self.peers[owner.index()].subscriptions;
         by_sid.insert_unique(hash, key, |&key| all.sid_hash(&all[key].sid));
-        self.update_shadows(key);
+        self.add_shadows(key);
     }
 
     /// Removes a subscription, at once or when it has delivered `max` messages in total.
@@ -111,25 +110,12 @@ impl Router {
         }
     }
 
-    pub(crate) fn unsubscribe_all(&mut self, owner: ConnectionId) {
-        for key in mem::take(&mut self.peer_mut(owner).subscriptions) {
-            self.finish_removal(key);
-        }
-    }
-
     /// Removes a subscription if it has reached its UNSUB limit.
     pub(super) fn remove_if_max_reached(&mut self, key: SubscriptionKey) {
         // The key may have been freed and reused since the removal was deferred.
         if self.subscriptions.all.get(key.0 as usize).is_some_and(Subscription::has_reached_max) {
             self.remove_subscription(key);
         }
-    }
-
-    /// The subscriptions of a connection, sorted by key.
-    pub(super) fn subscriptions_of(&self, owner: ConnectionId) -> Vec<SubscriptionKey> {
-        let mut keys: Vec<_> = self.peer(owner).subscriptions.iter().copied().collect();
-        keys.sort_unstable_by_key(|key| key.0);
-        keys
     }
 
     pub(super) fn pattern(&self, subscription: &Subscription) -> &[u8] {
@@ -144,34 +130,25 @@ impl Router {
         }
     }
 
-    /// Replaces the flags that derive from the owner's permissions.
+    /// Replaces the flags that derive from the permissions of the owner, a client.
     pub(super) fn set_delivery_flags(&mut self, key: SubscriptionKey, flags: DeliveryFlags) {
-        self.remove_from_interest(key);
         let subscription = &mut self.subscriptions[key];
         subscription.flags =
-            flags | (subscription.flags & (DeliveryFlags::HAS_MAX | DeliveryFlags::NON_CLIENT));
-        self.add_to_interest(key);
-        self.update_shadows(key);
+            flags | (subscription.flags & (DeliveryFlags::HAS_MAX | DeliveryFlags::CLIENT));
     }
 
     pub(super) fn find_by_sid(&self, owner: ConnectionId, sid: &[u8]) -> Option<SubscriptionKey> {
         let all = &self.subscriptions;
         let by_sid = &self.peer(owner).subscriptions;
-        by_sid.find(all.sid_hash(sid), |&key| *all[key].sid == *sid).copied()
+        by_sid.find(all.sid_hash(sid), |&key| *all[key].sid == *sid)
     }
 
     /// Undoes [`add_subscription`](Self::add_subscription).
     pub(super) fn remove_subscription(&mut self, key: SubscriptionKey) {
         let Subscription { owner, sid, .. } = &self.subscriptions[key];
         let by_sid = &mut self.peers[owner.get()].subscriptions;
-        let entry = by_sid.find_entry(self.subscriptions.sid_hash(sid), |&other| other == key);
-        entry.expect("every subscription is in the sid table of its owner").remove();
-        self.finish_removal(key);
-    }
-
-    /// Removes a subscription that is already out of its owner's table of sids, and updates the
-    /// counts.
-    fn finish_removal(&mut self, key: SubscriptionKey) {
+        let was_listed = by_sid.remove(self.subscriptions.sid_hash(sid), key);
+        assert!(was_listed, "every subscription is in the sid table of its owner");
         let removed = self.remove_from_index(key);
         let peer = &mut self.peers[removed.owner.get()];
         *peer.max_reached_count.get_mut() -= usize::from(removed.has_reached_max());
@@ -189,7 +166,14 @@ impl Router {
         &mut self,
         new_subscription: NewSubscription<'_>,
     ) -> SubscriptionKey {
-        let pattern = self.accounts[new_subscription.account].index.entry(new_subscription.pattern);
+        self.work.add(SUBSCRIPTION_WORK);
+        let account = &mut self.accounts[new_subscription.account];
+        let pattern = account.index.entry(new_subscription.pattern);
+        if let Some(patterns) = &mut account.imports.patterns
+            && account.index[pattern].is_empty()
+        {
+            patterns.insert(new_subscription.pattern, pattern);
+        }
         let key = self.subscriptions.all.insert(Subscription::new(new_subscription, pattern));
         let key = SubscriptionKey(key as u32);
         self.add_to_interest(key);
@@ -201,17 +185,22 @@ impl Router {
     /// Undoes [`add_to_index`](Self::add_to_index), for the subscription and its shadow
     /// subscriptions.
     pub(super) fn remove_from_index(&mut self, key: SubscriptionKey) -> Subscription {
-        for shadow in self.subscriptions[key].take_shadows() {
+        self.work.add(SUBSCRIPTION_WORK);
+        while let Some(shadow) = self.subscriptions[key].first_shadow() {
             self.remove_from_index(shadow);
         }
         self.record_interest_change(key);
         self.queue_interest_updates(key, InterestChange::Removed);
         self.remove_from_interest(key);
         let removed = self.subscriptions.all.remove(key.0 as usize);
+        self.unlist_shadow(key, &removed);
         let account = &mut self.accounts[removed.account];
         if account.index[removed.pattern].is_empty() {
+            if let Some(patterns) = &mut account.imports.patterns {
+                patterns.remove(account.index.pattern(removed.pattern));
+            }
             account.index.remove(removed.pattern);
-            account.free_tables_if_unused();
+            account.free_index_if_unused();
         }
         removed
     }

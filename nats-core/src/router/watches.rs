@@ -106,6 +106,7 @@ impl Router {
         (client, tag): (ConnectionId, u64),
         out: &mut Outbox,
     ) {
+        self.work.add(1);
         self.flush_interest_changes(out);
         let present = self.has_watched_interest(account, subject, &filter);
         let watches = self.accounts[account].watches.0.entry(subject.into()).or_default();
@@ -119,6 +120,7 @@ impl Router {
         subject: &[u8],
         watcher: (ConnectionId, u64),
     ) {
+        self.work.add(1);
         let watches = &mut self.accounts[account].watches.0;
         if let Some(of_subject) = watches.get_mut(subject) {
             of_subject.retain(|watch| watch.watcher != watcher);
@@ -140,6 +142,12 @@ impl Router {
     /// Sends the pending interest changes to links, and to the internal clients that watch them.
     pub(crate) fn flush_interest_changes(&mut self, out: &mut Outbox) {
         self.flush_link_interest(out);
+        self.notify_watchers(out);
+    }
+
+    /// Checks the watches against the changed patterns. A loop with a budget calls this after each
+    /// change, so that the checks count toward its slice.
+    pub(super) fn notify_watchers(&mut self, out: &mut Outbox) {
         while let Some(ChangedPattern { account, pattern }) = self.changed_patterns.pop() {
             let watches = &self.accounts[account].watches.0;
             // A matching subject starts with the pattern's bytes up to its first wildcard.
@@ -147,8 +155,13 @@ impl Router {
                 pattern.split(|byte| b"*>".contains(byte)).next().unwrap_or_default();
             let candidates =
                 watches.range::<[u8], _>((Bound::Included(literal_prefix), Bound::Unbounded));
+            // A literal pattern matches only itself, which sorts first.
+            let limit = if subject::has_wildcard(&pattern) { usize::MAX } else { 1 };
+            let mut checked = 0;
             let changed: Vec<_> = candidates
+                .take(limit)
                 .take_while(|(subject, _)| subject.starts_with(literal_prefix))
+                .inspect(|(_, watches)| checked += watches.len())
                 .filter(|(subject, _)| subject::matches(&pattern, subject))
                 .flat_map(|(subject, watches)| {
                     watches.iter().enumerate().map(move |it| (subject, it))
@@ -158,6 +171,7 @@ impl Router {
                 })
                 .map(|(subject, (index, _))| (subject.clone(), index))
                 .collect();
+            self.work.add(checked);
             for (subject, index) in changed {
                 let watches = &mut self.accounts[account].watches.0;
                 let watch = &mut watches

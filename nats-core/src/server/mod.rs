@@ -16,7 +16,7 @@ use crate::connection::Connection;
 use crate::internal::{InboundIter, InternalClient};
 use crate::output::{MAX_PAUSE, Outbound, Outbox, WriteOutcome};
 use crate::protocol::Info;
-use crate::router::{Access, ConnectionReport, InputStatus, Stats};
+use crate::router::{Access, ConnectionReport, InputStatus, Progress, Stats};
 use crate::state::ServerState;
 use crate::types::{CloseReason, ConnectionId, Event, Time};
 
@@ -269,9 +269,13 @@ impl Server {
     pub fn reload(&mut self, options: &Options, now: Time) -> Result<(), ConfigError> {
         check_needs_no_io(options)?;
         let plan = Reload::plan(self.state.router.options(), &self.configured, options)?;
-        self.state.reload(plan, &mut self.out, now)?;
+        let keeps_queue_limits = plan.keeps_queue_limits();
+        let mut progress = self.state.reload(plan.into(), &mut self.out, now);
+        while progress == Progress::Unfinished {
+            progress = self.state.router.continue_account_updates(&mut self.out);
+        }
         self.configured.clone_from(options);
-        for client in self.clients.values_mut() {
+        for client in self.clients.values_mut().filter(|_| !keeps_queue_limits) {
             client.outbound.set_limits(self.state.router.options());
         }
         self.enqueue_output(now);
@@ -364,6 +368,7 @@ impl Server {
     }
 
     fn enqueue_output(&mut self, now: Time) {
+        self.out.free_discarded();
         while let Some(batch) = self.out.poll_batch() {
             let id = batch.destination();
             if id == self.auth_client.id() {
@@ -404,6 +409,7 @@ impl Server {
                 );
             }
             connection.close(&mut self.state, reason, &mut self.out, now);
+            self.out.free_discarded();
         }
         if outbound.is_finished() {
             self.clients.remove(&id);

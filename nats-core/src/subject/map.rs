@@ -2,12 +2,12 @@ use core::hash::BuildHasher;
 use core::ops::{Index, IndexMut};
 
 use foldhash::fast::FixedState;
-use hashbrown::HashTable;
 use slab::Slab;
 use smallvec::SmallVec;
 
 use super::trie::Trie;
 use super::{has_empty_token, has_wildcard};
+use crate::types::IncrementalTable;
 
 /// Identifies a pattern in a [`SubjectMap`]. A key may be reused after its pattern is removed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -26,7 +26,7 @@ struct Entry<T> {
 #[derive(Debug)]
 pub(crate) struct SubjectMap<T> {
     entries: Slab<Entry<T>>,
-    literals: HashTable<Key>,
+    literals: IncrementalTable<Key>,
     wildcards: Trie,
     hasher: FixedState,
 }
@@ -38,7 +38,7 @@ impl<T> SubjectMap<T> {
 
     fn with_hasher(hasher: FixedState) -> Self {
         let wildcards = Trie::new(hasher.clone());
-        Self { entries: Slab::new(), literals: HashTable::new(), wildcards, hasher }
+        Self { entries: Slab::new(), literals: IncrementalTable::default(), wildcards, hasher }
     }
 
     /// The key of a valid `pattern`, which is added with a default value if it is new.
@@ -52,12 +52,11 @@ impl<T> SubjectMap<T> {
         } else {
             let (entries, hasher) = (&self.entries, &self.hasher);
             let pattern_of = |key: &Key| &*entries[key.0 as usize].pattern;
-            let entry = self.literals.entry(
-                hasher.hash_one(pattern),
-                |key| pattern_of(key) == pattern,
-                |key| hasher.hash_one(pattern_of(key)),
-            );
-            *entry.or_insert(new_key).get()
+            let hash = hasher.hash_one(pattern);
+            self.literals.find(hash, |key| pattern_of(key) == pattern).unwrap_or_else(|| {
+                self.literals.insert_unique(hash, new_key, |key| hasher.hash_one(pattern_of(key)));
+                new_key
+            })
         };
         if key == new_key {
             self.entries
@@ -69,9 +68,8 @@ impl<T> SubjectMap<T> {
     pub(crate) fn remove(&mut self, key: Key) -> T {
         let Entry { pattern, value } = self.entries.remove(key.0 as usize);
         let hash = self.hasher.hash_one(&*pattern);
-        match self.literals.find_entry(hash, |&other| other == key) {
-            Ok(literal) => drop(literal.remove()),
-            Err(_) => self.wildcards.remove(&pattern),
+        if !self.literals.remove(hash, key) {
+            self.wildcards.remove(&pattern);
         }
         value
     }
@@ -89,8 +87,14 @@ impl<T> SubjectMap<T> {
         &self.entries[key.0 as usize].pattern
     }
 
-    pub(crate) fn values(&self) -> impl Iterator<Item = &T> {
-        self.entries.iter().map(|(_, entry)| &entry.value)
+    /// The end of the slots that may hold a pattern. A pattern never changes its slot, so a pass
+    /// over the slots can be paused.
+    pub(crate) fn slot_count(&self) -> usize {
+        self.entries.capacity()
+    }
+
+    pub(crate) fn in_slot(&self, slot: usize) -> Option<(Key, &T)> {
+        Some((Key(slot as u32), &self.entries.get(slot)?.value))
     }
 
     /// Calls `found` with the value of each pattern that matches `subject`.
@@ -98,7 +102,7 @@ impl<T> SubjectMap<T> {
     pub(crate) fn matching<'m>(&'m self, subject: &[u8], mut found: impl FnMut(&'m T)) {
         if !self.literals.is_empty() {
             let hash = self.hasher.hash_one(subject);
-            if let Some(&key) = self.literals.find(hash, |&key| self.pattern(key) == subject) {
+            if let Some(key) = self.literals.find(hash, |&key| self.pattern(key) == subject) {
                 found(&self[key]);
             }
         }
@@ -168,7 +172,7 @@ mod tests {
         keys.into_iter().for_each(|key| drop(map.remove(key)));
         assert!(map.is_empty() && map.wildcards.is_empty() && map.literals.is_empty());
         map.clear();
-        assert_eq!((map.entries.capacity(), map.literals.capacity()), (0, 0));
+        assert_eq!((map.entries.capacity(), map.literals.bucket_count()), (0, 1));
     }
 
     #[test]

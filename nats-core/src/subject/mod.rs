@@ -1,11 +1,13 @@
 //! Subjects: tokens joined by dots, where `*` stands for one token and a final `>` for the rest.
 
 mod map;
+mod overlap;
 mod pattern;
 mod transform;
 mod trie;
 
 pub(crate) use map::{Key, SubjectMap};
+pub(crate) use overlap::{OverlapIndex, OverlapSearch};
 pub(crate) use pattern::Pattern;
 pub(crate) use transform::{Transform, TransformError};
 

@@ -1,11 +1,11 @@
 use core::hash::{BuildHasher, Hasher};
 
 use foldhash::fast::FixedState;
-use hashbrown::HashTable;
 use slab::Slab;
 use smallvec::SmallVec;
 
 use super::{Key, tokens};
+use crate::types::IncrementalTable;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 struct NodeId(u32);
@@ -38,7 +38,7 @@ impl Node {
 pub(super) struct Trie {
     nodes: Slab<Node>,
     /// Every node reached by a literal token, hashed by its parent and that token.
-    edges: HashTable<NodeId>,
+    edges: IncrementalTable<NodeId>,
     hasher: FixedState,
 }
 
@@ -46,7 +46,7 @@ impl Trie {
     pub(super) fn new(hasher: FixedState) -> Self {
         let mut nodes = Slab::with_capacity(1);
         nodes.insert(Node::default());
-        Self { nodes, edges: HashTable::new(), hasher }
+        Self { nodes, edges: IncrementalTable::default(), hasher }
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -65,12 +65,9 @@ impl Trie {
             let node = self.nodes.remove(id.0 as usize);
             let hash = edge_hash(&self.hasher, node.parent, &node.token);
             let parent = &mut self.nodes[node.parent.0 as usize];
-            match self.edges.find_entry(hash, |&other| other == id) {
-                Ok(edge) => {
-                    edge.remove();
-                    parent.literal_children -= 1;
-                }
-                Err(_) => parent.star = None,
+            match self.edges.remove(hash, id) {
+                true => parent.literal_children -= 1,
+                false => parent.star = None,
             }
             id = node.parent;
         }
@@ -136,7 +133,7 @@ impl Trie {
     fn literal_child(&self, parent: NodeId, token: &[u8]) -> Option<NodeId> {
         let is_child =
             |&id: &NodeId| self.node(id).parent == parent && *self.node(id).token == *token;
-        self.edges.find(edge_hash(&self.hasher, parent, token), is_child).copied()
+        self.edges.find(edge_hash(&self.hasher, parent, token), is_child)
     }
 
     #[inline]

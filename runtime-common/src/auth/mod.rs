@@ -8,7 +8,6 @@ use std::sync::Arc;
 
 use std::thread;
 
-use futures_lite::future;
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use nats_core::config::Resolver;
@@ -88,7 +87,7 @@ impl AuthTask {
                 while let Some(job) = self.service.poll_job() {
                     self.start_job(job);
                 }
-                future::yield_now().await;
+                self.shared.yield_now().await;
             }
         }
     }

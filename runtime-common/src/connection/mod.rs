@@ -11,15 +11,15 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use nats_core::parts::{Connection, Outbound, Transport};
-use nats_core::{CloseReason, Time};
+use nats_core::parts::{Connection, Outbound, Progress, Transport};
+use nats_core::{CloseReason, ConnectionId, Time};
 
 pub(crate) use self::link::serve_link;
 use self::reader::Reader;
 use self::timer::DeadlineTimer;
 use crate::connection_handle::{ConnectionHandle, QueueStatus};
 use crate::runtime::Socket;
-use crate::shared::Shared;
+use crate::shared::{LockedState, Shared};
 use crate::thread_buffers::ThreadBuffers;
 use crate::transport::Negotiation;
 use crate::transport::peekable::UpgradableSocket;
@@ -87,10 +87,14 @@ impl ConnectionTask {
                 );
             });
         }
-        self.shared.write(|state, out, now| {
-            state.connections.remove(reader.connection.id());
-            reader.connection.close(&mut state.server, reason, out, now);
+        let id = reader.connection.id();
+        let progress = self.shared.write(|state, out, now| {
+            let progress = reader.connection.begin_close(&mut state.server, reason, out, now);
+            remove_handle_if_done(state, id, progress)
         });
+        if progress == Progress::Unfinished {
+            self.shared.spawn(remove_subscriptions(self.shared.clone(), id));
+        }
         poll_fn(|cx| self.poll_last_frames(cx)).await;
         self.handle.socket().close(reason);
         // Boxed, to keep this future's state out of the task of every open connection.
@@ -170,6 +174,30 @@ impl ConnectionTask {
         self.handle.update(|outbound| outbound.handle_timeout(self.shared.now()));
         Poll::Ready(())
     }
+}
+
+/// Removes the remaining subscriptions of a closed connection, one slice per turn.
+async fn remove_subscriptions(shared: Arc<Shared>, id: ConnectionId) {
+    let mut progress = Progress::Unfinished;
+    while progress == Progress::Unfinished {
+        shared.yield_now().await;
+        progress = shared.write(|state, out, _| {
+            let progress = state.server.router.continue_close(id, out);
+            remove_handle_if_done(state, id, progress)
+        });
+    }
+}
+
+/// Publishers may address a closed connection's queue until its last subscription is removed.
+fn remove_handle_if_done(
+    state: &mut LockedState,
+    id: ConnectionId,
+    progress: Progress,
+) -> Progress {
+    if progress == Progress::Done {
+        state.connections.remove(id);
+    }
+    progress
 }
 
 /// Discards a socket's input after its last write, for at most [`LINGER`].

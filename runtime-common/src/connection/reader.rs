@@ -32,6 +32,8 @@ pub(super) struct Reader {
     deadline: Option<Time>,
     read_size: usize,
     pause: Option<Pause>,
+    /// Whether the last input has spent its budget under the write lock, and has a rest to process.
+    has_yielded: bool,
 }
 
 /// A pause in reading from a publisher, while subscribers are congested.
@@ -43,7 +45,7 @@ struct Pause {
 
 impl Reader {
     pub(super) fn new(connection: Connection, deadline: Option<Time>) -> Self {
-        Self { connection, deadline, read_size: HANDSHAKE_READ, pause: None }
+        Self { connection, deadline, read_size: HANDSHAKE_READ, pause: None, has_yielded: false }
     }
 
     pub(super) fn deadline(&self) -> Option<Time> {
@@ -51,7 +53,7 @@ impl Reader {
     }
 
     pub(super) fn is_paused(&self) -> bool {
-        self.pause.is_some()
+        self.pause.is_some() || self.has_yielded
     }
 
     pub(super) fn handle_timeout(&mut self, shared: &Shared) {
@@ -94,6 +96,9 @@ impl Reader {
                 ready!(self.poll_resumed(cx));
                 if !self.connection.wants_input() {
                     self.process_input(&[], shared, flusher);
+                    if self.has_yielded {
+                        break;
+                    }
                     if !self.connection.wants_input() {
                         return Poll::Pending;
                     }
@@ -107,7 +112,7 @@ impl Reader {
                 };
                 self.process_input(&buffer[..len], shared, flusher);
                 budget = budget.saturating_sub(len);
-                if budget == 0 {
+                if budget == 0 || self.has_yielded {
                     break;
                 }
             }
@@ -157,7 +162,16 @@ impl Reader {
             self.read_size = (access.router().options().max_pending / 16).clamp(512, limit);
             status
         };
-        while flusher.step(shared, now, &mut step) != InputStatus::Done {}
+        self.has_yielded = loop {
+            match flusher.step(shared, now, &mut step) {
+                InputStatus::Done => break false,
+                InputStatus::Yield => break true,
+                InputStatus::Again | InputStatus::Exclusive => {}
+            }
+        };
+        if self.has_yielded {
+            self.connection.postpone_input(input);
+        }
         if !self.connection.waits_for_subscribers() {
             flusher.congested.retain(|handle| handle.is_internal());
         }

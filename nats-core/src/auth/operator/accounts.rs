@@ -1,6 +1,6 @@
 //! Keeps the router's accounts up to date with their JWTs.
 
-use alloc::collections::BTreeMap;
+use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -15,9 +15,12 @@ use crate::config::claims::{
 use crate::config::{Account, Import, Resolver};
 use crate::jwt::{ActivationBody, Claims};
 use crate::output::Outbox;
-use crate::router::Router;
+use crate::router::{Budget, Progress, Router};
 use crate::subject;
 use crate::types::{Date, Level};
+
+/// The units of work for converting an account JWT, and as many again for each of its imports.
+const REFRESH_WORK: usize = 8;
 
 impl Authenticator {
     /// The verified JWT of an account, in operator mode.
@@ -31,18 +34,35 @@ impl Authenticator {
         let (Some(operators), Some(Resolver::Memory)) = (&self.operators, &trust.resolver) else {
             return;
         };
-        let preloaded = operators.verify_all(&trust.preload, cx.out);
-        let stale = operators.accounts.keys().filter(|key| !preloaded.contains_key(*key));
+        let changed = trust.preload.iter().filter(|(key, jwt)| !operators.has_jwt(key, jwt));
+        let changed = operators.verify_all(changed, cx.out);
+        let stale = operators.accounts.keys().filter(|&key| {
+            !changed.contains_key(key)
+                && !trust.preload.get(key).is_some_and(|jwt| operators.has_jwt(key, jwt))
+        });
         for key in stale.cloned().collect::<Vec<_>>() {
             self.delete_account(&key, cx);
         }
-        for verified in preloaded.into_values() {
-            self.set_account(verified, cx);
+        // Refreshing at the end rebuilds an importer once, however many of its exporters are new.
+        for verified in changed.into_values() {
+            self.store_account(verified, cx);
         }
+        let _ = self.refresh_due_accounts(cx);
     }
 
     /// Adds or updates an account, and authenticates its connections again.
     pub(in crate::auth) fn set_account(
+        &mut self,
+        verified: VerifiedAccount,
+        cx: &mut AuthContext<'_>,
+    ) {
+        self.store_account(verified, cx);
+        let _ = self.refresh_due_accounts(cx);
+    }
+
+    /// Does the work of [`set_account`](Self::set_account), but only schedules the refresh of the
+    /// account's importers.
+    pub(in crate::auth) fn store_account(
         &mut self,
         verified: VerifiedAccount,
         cx: &mut AuthContext<'_>,
@@ -61,69 +81,82 @@ impl Authenticator {
             cx.out.log(Level::Warn, format!("Account [{key}]: skipped an entry: {error}"));
         }
         self.close_users_of_changed_scopes(&verified, cx);
-        self.operators_mut().accounts.insert(key.clone(), verified);
+        let before = self.operators_mut().insert(verified);
         self.refresh_account(&key, cx);
-        self.refresh_importers(&key, cx);
+        self.operators_mut().schedule_importers(&key, before.as_ref(), cx.router.date(cx.now));
+        cx.out.discard(before);
         self.recheck_account(cx.router.account_id(&key), cx);
     }
 
     /// Removes an account, and closes its connections.
     pub(in crate::auth) fn delete_account(&mut self, key: &str, cx: &mut AuthContext<'_>) {
-        let operators = self.operators_mut();
-        operators.activation_changes.remove(key);
-        if operators.accounts.remove(key).is_some() {
+        if let Some(before) = self.operators_mut().remove(key) {
             self.recheck_account(cx.router.account_id(key), cx);
             cx.router.remove_account(key, cx.out);
-            self.refresh_importers(key, cx);
+            self.operators_mut().schedule_importers(key, Some(&before), cx.router.date(cx.now));
+            cx.out.discard(before);
+            let _ = self.refresh_due_accounts(cx);
         }
     }
 
+    /// When the next account is due for a refresh.
+    pub(in crate::auth) fn next_refresh(&self) -> Option<Date> {
+        self.operators.as_ref()?.refreshes.first().map(|(due, _)| *due)
+    }
+
+    /// Refreshes one slice of the accounts that are due.
+    pub(in crate::auth) fn refresh_due_accounts(&mut self, cx: &mut AuthContext<'_>) -> Progress {
+        let (budget, date) = (Budget::start(cx.router), cx.router.date(cx.now));
+        while let Some((_, key)) = self
+            .operators
+            .as_ref()
+            .and_then(|it| it.refreshes.first())
+            .filter(|(due, _)| *due <= date)
+        {
+            if budget.is_spent(cx.router) {
+                return Progress::Unfinished;
+            }
+            self.refresh_account(&key.clone(), cx);
+        }
+        Progress::Done
+    }
+
     /// Rebuilds an account in the router from its JWT, with the imports that are valid now.
-    pub(in crate::auth) fn refresh_account(&mut self, key: &str, cx: &mut AuthContext<'_>) {
+    fn refresh_account(&mut self, key: &str, cx: &mut AuthContext<'_>) {
         let verified = self.verified_account(key).expect("only known accounts are refreshed");
         let (mut account, date) = (to_account(&verified.claims), cx.router.date(cx.now));
-        for (claim, token) in verified.claims.nats.imports.iter().zip(&verified.activations) {
-            let import = to_import(claim);
+        cx.router.count_work(REFRESH_WORK * (1 + verified.activations.len()));
+        let allowed = verified.imports().filter(|(import, token)| {
             let exporter = self.verified_account(&import.account);
-            if exporter.is_some_and(|exporter| exporter.allows(key, &import, token.as_ref(), date))
+            exporter.is_some_and(|exporter| exporter.allows(key, import, *token, date))
                 && import.check().is_ok()
-                && !account.imports.iter().any(|earlier| earlier.is_duplicate_of(&import))
-            {
-                account.imports.push(import);
-            }
-        }
+        });
+        let (allowed, mut earlier): (Vec<_>, _) =
+            (allowed.map(|(it, _)| it).collect(), BTreeSet::new());
+        account
+            .imports
+            .extend(allowed.iter().filter(|it| earlier.insert(it.duplicate_key())).cloned());
         let next_change = verified
             .activations
             .iter()
             .flatten()
             .filter_map(|it| it.next_validity_change(date))
             .min();
-        match next_change {
-            Some(time) => self.operators_mut().activation_changes.insert(key.into(), time),
-            None => self.operators_mut().activation_changes.remove(key),
-        };
-        drop_cyclic_imports(&mut account, cx.router, cx.out);
+        self.operators_mut().refreshes.set(key, next_change);
+        let searched = drop_cyclic_imports(&mut account, cx.router, cx.out);
+        cx.router.count_work(REFRESH_WORK * searched);
         cx.router.set_account(account, cx.out);
     }
 
     /// Schedules a refresh of every account that has an activation token. Call this when the system
     /// clock jumps.
     pub(crate) fn recheck_activations(&mut self) {
-        let Some(Operators { accounts, activation_changes, .. }) = &mut self.operators else {
+        let Some(Operators { accounts, refreshes, .. }) = &mut self.operators else {
             return;
         };
         let activated =
             accounts.iter().filter(|(_, it)| it.activations.iter().any(Option::is_some));
-        activation_changes.extend(activated.map(|(key, _)| (key.clone(), Date::UNIX_EPOCH)));
-    }
-
-    fn refresh_importers(&mut self, exporter: &str, cx: &mut AuthContext<'_>) {
-        let importers = self.operators_mut().accounts.iter().filter(|(_, verified)| {
-            verified.claims.nats.imports.iter().any(|import| import.account == exporter)
-        });
-        for key in importers.map(|(key, _)| key.clone()).collect::<Vec<_>>() {
-            self.refresh_account(&key, cx);
-        }
+        activated.for_each(|(key, _)| refreshes.set_due_now(key));
     }
 
     /// Closes the clients whose signing key's scope differs in `new`. As in nats-server, they must
@@ -132,7 +165,9 @@ impl Authenticator {
         let Some(old) = self.verified_account(&new.claims.subject) else {
             return;
         };
-        let affected = cx.router.clients().filter(|peer| {
+        let account = cx.router.account_id(&new.claims.subject);
+        let peers = account.into_iter().flat_map(|account| cx.router.connections_of(account));
+        let affected = peers.filter(|peer| {
             let claims = self.login(peer.id).and_then(|login| login.effective_claims());
             claims.filter(|it| peer.admitted && it.account() == new.claims.subject).is_some_and(
                 |it| old.claims.nats.scope_of(&it.issuer) != new.claims.nats.scope_of(&it.issuer),
@@ -149,8 +184,13 @@ impl Authenticator {
 }
 
 /// Removes the imports of `account` that would form a cycle. The other accounts have no cycle among
-/// themselves, so any cycle passes through this account.
-fn drop_cyclic_imports(account: &mut Account, router: &Router, out: &mut Outbox) {
+/// themselves, so any cycle passes through this account. Returns the number of other accounts'
+/// imports that were searched.
+fn drop_cyclic_imports(account: &mut Account, router: &Router, out: &mut Outbox) -> usize {
+    let current = router.account_id(&account.name).and_then(|id| router.account(id));
+    if current.is_some_and(|current| current.imports == account.imports) {
+        return 0;
+    }
     let mut reachable = BTreeMap::new();
     let mut names: Vec<_> = account.imports.iter().map(|import| &import.account).collect();
     while let Some(name) = names.pop() {
@@ -163,8 +203,9 @@ fn drop_cyclic_imports(account: &mut Account, router: &Router, out: &mut Outbox)
     }
     let has_cycle =
         |account: &Account| find_cycle(reachable.values().copied().chain([account])).is_some();
+    let searched = reachable.values().map(|other| other.imports.len()).sum();
     if !has_cycle(account) {
-        return;
+        return searched;
     }
     for import in core::mem::take(&mut account.imports) {
         let error = import.error("import forms a cycle");
@@ -174,16 +215,40 @@ fn drop_cyclic_imports(account: &mut Account, router: &Router, out: &mut Outbox)
             out.log(Level::Warn, format!("Account [{}]: {error}", account.name));
         }
     }
+    searched
 }
 
 impl Operators {
+    /// Schedules a refresh of the importers for which `exporter` differs from its version `before`.
+    fn schedule_importers(&mut self, exporter: &str, before: Option<&VerifiedAccount>, date: Date) {
+        let after = self.accounts.get(exporter);
+        // The exporter's own imports decide whether an import from it forms a cycle.
+        let own_imports =
+            |it: &VerifiedAccount| it.imports().map(|(import, _)| import).collect::<Vec<_>>();
+        let changes_cycles = before.map(own_imports) != after.map(own_imports);
+        for key in self.importers.get(exporter).into_iter().flatten() {
+            let importer = &self.accounts[key];
+            let claims = importer.claims.nats.imports.iter().zip(&importer.activations);
+            let is_changed = |(claim, token): (_, &Option<_>)| {
+                let import = to_import(claim);
+                let allows = |it: &VerifiedAccount| it.allows(key, &import, token.as_ref(), date);
+                before.map(allows) != after.map(allows)
+            };
+            if changes_cycles
+                || claims.filter(|(claim, _)| claim.account == exporter).any(is_changed)
+            {
+                self.refreshes.set_due_now(key);
+            }
+        }
+    }
+
     /// Verifies JWTs that are keyed by account. Returns the valid ones, and logs the others.
-    pub(in crate::auth) fn verify_all(
+    pub(in crate::auth) fn verify_all<'a>(
         &self,
-        jwts: &BTreeMap<String, String>,
+        jwts: impl IntoIterator<Item = (&'a String, &'a String)>,
         out: &mut Outbox,
     ) -> BTreeMap<String, VerifiedAccount> {
-        let valid = jwts.iter().filter_map(|(key, jwt)| {
+        let valid = jwts.into_iter().filter_map(|(key, jwt)| {
             let log = |error| {
                 out.log(
                     Level::Error,
@@ -197,6 +262,12 @@ impl Operators {
 }
 
 impl VerifiedAccount {
+    /// The imports in the JWT, each with its activation token.
+    fn imports(&self) -> impl Iterator<Item = (Import, Option<&Claims<ActivationBody>>)> {
+        let imports = self.claims.nats.imports.iter().map(to_import);
+        imports.zip(self.activations.iter().map(Option::as_ref))
+    }
+
     /// Whether this account has an export that matches `import`, and `token` is valid if the export
     /// requires one.
     fn allows(

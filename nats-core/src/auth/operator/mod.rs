@@ -1,19 +1,20 @@
 //! Operator mode: operators sign accounts, and accounts sign users.
 
 mod accounts;
+mod refresh_schedule;
 mod template;
 mod user;
 
-use alloc::collections::BTreeMap;
+use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::string::String;
 use alloc::vec::Vec;
 
 use sha2::{Digest, Sha256};
 
+use self::refresh_schedule::RefreshSchedule;
 use crate::config::Trust;
 use crate::config::claims::{check_account, check_activation};
 use crate::jwt::{AccountBody, ActivationBody, Claims, JwtError, OperatorBody};
-use crate::types::Date;
 
 /// The trusted operator keys, and the accounts that those keys have signed.
 #[derive(Debug)]
@@ -24,9 +25,9 @@ pub(super) struct Operators {
     /// The operators' identity keys, which may delete accounts even if they may not sign accounts.
     identities: Vec<String>,
     pub(super) accounts: BTreeMap<String, VerifiedAccount>,
-    /// By account key, the next time at which one of the account's activation tokens becomes valid
-    /// or expires.
-    activation_changes: BTreeMap<String, Date>,
+    /// By the key of an exporter, which need not be known, the accounts whose JWT imports from it.
+    importers: BTreeMap<String, BTreeSet<String>>,
+    refreshes: RefreshSchedule,
 }
 
 /// An account JWT whose signature, issuer and content have been verified.
@@ -69,12 +70,13 @@ impl Operators {
             );
             identities.push(operator.subject);
         }
-        let (accounts, activation_changes) = Default::default();
+        let (accounts, importers, refreshes) = Default::default();
         trust.is_operator_mode().then_some(Self {
             signers,
             identities,
             accounts,
-            activation_changes,
+            importers,
+            refreshes,
         })
     }
 
@@ -123,12 +125,33 @@ impl Operators {
         all.fold([0; 32], |sum, verified| core::array::from_fn(|at| sum[at] ^ verified.digest[at]))
     }
 
-    /// The account whose activation token is the next to become valid or expire, and the time of
-    /// that.
-    pub(super) fn next_activation_change(&self) -> Option<(&str, Date)> {
-        self.activation_changes
-            .iter()
-            .map(|(key, &time)| (&**key, time))
-            .min_by_key(|(_, time)| *time)
+    /// Whether `jwt` is the current JWT of the account `key`, and so need not be verified again.
+    pub(super) fn has_jwt(&self, key: &str, jwt: &str) -> bool {
+        self.accounts.get(key).is_some_and(|known| known.jwt == jwt.trim())
+    }
+
+    /// Adds or replaces an account, and returns its earlier version.
+    fn insert(&mut self, verified: VerifiedAccount) -> Option<VerifiedAccount> {
+        let key = verified.claims.subject.clone();
+        let before = self.remove(&key);
+        for import in &verified.claims.nats.imports {
+            self.importers.entry(import.account.clone()).or_default().insert(key.clone());
+        }
+        self.accounts.insert(key, verified);
+        before
+    }
+
+    fn remove(&mut self, key: &str) -> Option<VerifiedAccount> {
+        self.refreshes.set(key, None);
+        let removed = self.accounts.remove(key)?;
+        for import in &removed.claims.nats.imports {
+            if let Some(importers) = self.importers.get_mut(&import.account) {
+                importers.remove(key);
+                if importers.is_empty() {
+                    self.importers.remove(&import.account);
+                }
+            }
+        }
+        Some(removed)
     }
 }

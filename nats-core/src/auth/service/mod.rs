@@ -38,6 +38,7 @@ use super::{AuthContext, Authenticator, Computation, Login};
 use crate::internal::{Inbound, SendQueue};
 use crate::jwt::nkey::random;
 use crate::output::Signals;
+use crate::router::Progress;
 use crate::types::{AccountId, ConnectionId, Time};
 
 /// Subscription tags from this value up belong to the resolver. Lower tags are the request numbers
@@ -128,8 +129,8 @@ impl AuthService {
         self.inputs.push_back(Input::Outcome(id, outcome));
     }
 
-    /// Handles at most one command and one input, so that the write lock is held briefly. Returns
-    /// true if more work may be ready.
+    /// Handles at most one command, one input and one slice of the changes to accounts, so that the
+    /// write lock is held briefly. Returns true if more work may be ready.
     pub(crate) fn step(&mut self, auth: &mut Authenticator, cx: AuthContext<'_>) -> bool {
         let now = cx.now;
         let mut step = StepContext { auth, cx, send_queue: &mut self.send_queue };
@@ -173,16 +174,19 @@ impl AuthService {
             }
             None => {}
         }
+        let refreshes = step.auth.refresh_due_accounts(&mut step.cx);
+        let updates = step.cx.router.continue_account_updates(step.cx.out);
         let deadlines = [
             self.checks.advance(&mut step),
             self.signature_checks.advance(&mut step),
             self.callouts.expire(&mut step),
             self.resolver.advance(&mut step),
-            resolver::refresh_due_imports(&mut step),
+            step.auth.next_refresh().map(|date| step.cx.router.clock().time(date)),
         ];
         self.deadline = deadlines.into_iter().flatten().min();
         step.cx.router.finish_call(self.id, step.cx.out, now);
-        busy || self.resolver.can_process_received_jwt()
+        busy || [refreshes, updates].contains(&Progress::Unfinished)
+            || self.resolver.can_process_received_jwt()
     }
 
     /// When the next step is due, if no input or signal arrives earlier.

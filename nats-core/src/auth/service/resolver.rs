@@ -278,17 +278,20 @@ impl Resolver {
     /// Loads the stored accounts, and saves the preloaded accounts that are newer or not stored.
     fn load(&mut self, stored: &BTreeMap<String, String>, step: &mut StepContext<'_>) {
         let operators = operators(step.auth);
-        let stored = operators.verify_all(stored, step.cx.out);
+        let is_changed = |(key, jwt): &(&String, &String)| !operators.has_jwt(key, jwt);
+        let changed = operators.verify_all(stored.iter().filter(is_changed), step.cx.out);
         for (key, verified) in
             operators.verify_all(&step.cx.router.options().trust.preload, step.cx.out)
         {
-            if stored.get(&key).is_none_or(|it| it.claims.issued_at < verified.claims.issued_at) {
+            let is_unchanged = stored.get(&key).is_some_and(|jwt| operators.has_jwt(&key, jwt));
+            let on_disk = if is_unchanged { &operators.accounts } else { &changed }.get(&key);
+            if on_disk.is_none_or(|it| it.claims.issued_at < verified.claims.issued_at) {
                 // Saved before any queued update, since an update is newer than a preloaded JWT.
                 self.queue.push_front(DirectoryOp::Save { verified: verified.into(), reply: None });
             }
         }
-        for verified in stored.into_values() {
-            step.auth.set_account(verified, &mut step.cx);
+        for verified in changed.into_values() {
+            step.auth.store_account(verified, &mut step.cx);
         }
     }
 
@@ -384,18 +387,6 @@ fn check_delete_request(
         None => Err("malformed request"),
         Some(keys) if keys.iter().any(is_system) => Err("not allowed to delete system account"),
         Some(keys) => Ok(keys),
-    }
-}
-
-/// Refreshes the accounts whose activation tokens have become valid or expired. Returns the time of
-/// the next such change.
-pub(super) fn refresh_due_imports(step: &mut StepContext<'_>) -> Option<Time> {
-    loop {
-        let (key, due) = step.auth.operators.as_ref()?.next_activation_change()?;
-        if due > step.cx.router.date(step.cx.now) {
-            return Some(step.cx.router.clock().time(due));
-        }
-        step.auth.refresh_account(&String::from(key), &mut step.cx);
     }
 }
 

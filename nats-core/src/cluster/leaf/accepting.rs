@@ -151,7 +151,7 @@ fn replace_duplicate(cx: &mut LinkContext<'_>, grant: &Grant) {
     });
     if let Some(old) = old.filter(|_| !new.name.is_empty() && !new.account.is_empty()) {
         cx.log(Level::Warn, format_args!("Replacing connection from same server"));
-        cx.router.remove_link_interest(old);
+        cx.router.replace_link(old, cx.out);
         cx.out.close(old, CloseReason::DuplicateLeafnode);
     }
 }

@@ -233,7 +233,7 @@ fn handle_first_info(cx: &mut LinkContext<'_>, info: RouteInfo) -> Result<(), Li
             return Err(debug_level_error(CloseReason::DuplicateRoute));
         }
         cx.cluster.mesh.route_mut(existing).member = None;
-        cx.router.remove_link_interest(existing);
+        cx.router.replace_link(existing, cx.out);
         cx.out.close(existing, CloseReason::DuplicateRoute);
     }
     open(cx, info);
@@ -285,7 +285,7 @@ fn update(cx: &mut LinkContext<'_>, mut info: RouteInfo) {
     }
     if info.export != known.export {
         // The Go server has discarded the interest in subjects that it did not export.
-        cx.router.send_all_interest(cx.id, cx.out);
+        cx.router.send_all_interest(cx.id);
     }
     route_mut(cx).member = Some(info);
     cx.cluster.announce_urls(cx.router, cx.out);

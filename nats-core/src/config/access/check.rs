@@ -109,7 +109,8 @@ fn check_account(account: &Account, accounts: &AccountsByName<'_>) -> Result<(),
             return Err(format!("{name:?} account not defined for {} export", export.kind));
         }
     }
-    for (index, import) in account.imports.iter().enumerate() {
+    let mut earlier = BTreeSet::new();
+    for import in &account.imports {
         let (name, kind) = (import.account.as_str(), import.kind);
         let exporter = accounts
             .get(name)
@@ -118,7 +119,7 @@ fn check_account(account: &Account, accounts: &AccountsByName<'_>) -> Result<(),
         if exporter.export_for(&account.name, import).is_none() {
             return Err(import.error(&format!("{kind} import not authorized")));
         }
-        if account.imports[..index].iter().any(|earlier| earlier.is_duplicate_of(import)) {
+        if !earlier.insert(import.duplicate_key()) {
             return Err(import.error(&format!("{kind} import already exists")));
         }
     }

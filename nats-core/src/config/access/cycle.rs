@@ -1,11 +1,10 @@
 //! Finds import cycles, which would forward a message forever.
 
 use alloc::collections::BTreeMap;
-use alloc::string::String;
 use alloc::vec::Vec;
 
 use super::{Account, Import};
-use crate::subject;
+use crate::subject::OverlapIndex;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Visit {
@@ -21,31 +20,40 @@ enum Visit {
 pub(crate) fn find_cycle<'a>(
     accounts: impl IntoIterator<Item = &'a Account>,
 ) -> Option<(&'a Account, &'a Import)> {
-    let mut imports: Vec<(&Account, &Import, String)> = Vec::new();
-    let mut ranges = BTreeMap::new();
+    let mut imports: Vec<(&Account, &Import)> = Vec::new();
+    // For each account, the positions in `imports` by local pattern.
+    let mut positions = BTreeMap::<&str, OverlapIndex<Vec<usize>>>::new();
     for account in accounts {
-        let start = imports.len();
-        imports.extend(account.imports.iter().map(|i| (account, i, i.local_pattern())));
-        ranges.insert(account.name.as_str(), start..imports.len());
+        for import in &account.imports {
+            let index = positions.entry(&account.name).or_default();
+            index.update(import.local_pattern().as_bytes(), |all| {
+                all.push(imports.len());
+                true
+            });
+            imports.push((account, import));
+        }
     }
     let successors = |from: usize| {
-        let (imports, import) = (&imports, imports[from].1);
-        ranges.get(import.account.as_str()).cloned().unwrap_or_default().filter(move |&to| {
-            let (_, next, pattern) = &imports[to];
-            to != from
-                && next.kind == import.kind
-                && subject::overlaps(import.subject.as_bytes(), pattern.as_bytes())
-        })
+        let (import, mut found) = (imports[from].1, Vec::new());
+        if let Some(index) = positions.get(import.account.as_str()) {
+            index.overlapping(import.subject.as_bytes(), |all| found.extend(all));
+        }
+        found.retain(|&to: &usize| to != from && imports[to].1.kind == import.kind);
+        found.sort_unstable();
+        found.into_iter()
     };
 
     let mut visits = alloc::vec![Visit::New; imports.len()];
     for root in 0..imports.len() {
+        if visits[root] == Visit::Done {
+            continue;
+        }
         visits[root] = Visit::OnPath;
         let mut path = alloc::vec![(root, successors(root))];
         while let Some((current, unexplored)) = path.last_mut() {
             match unexplored.find(|&next| visits[next] != Visit::Done) {
                 Some(next) if visits[next] == Visit::OnPath => {
-                    return Some((imports[next].0, imports[next].1));
+                    return Some(imports[next]);
                 }
                 Some(next) => {
                     visits[next] = Visit::OnPath;

@@ -2,6 +2,7 @@
 
 mod account;
 mod authorization;
+mod change;
 mod check;
 mod cycle;
 mod mapping;
@@ -14,6 +15,7 @@ mod user;
 
 pub use account::{Account, AccountLimits};
 pub use authorization::{AuthCallout, Authorization};
+pub(crate) use change::{AccountChange, AccountChanges, ImportChange};
 pub(super) use check::{check_access, check_accounts};
 pub(crate) use cycle::find_cycle;
 pub use mapping::{Destination, Mapping};

@@ -149,12 +149,11 @@ impl Import {
         format!("error adding {} import {:?}: {reason}", self.kind, self.subject)
     }
 
-    /// Whether the two imports would carry the same messages.
-    pub(crate) fn is_duplicate_of(&self, other: &Self) -> bool {
-        (self.kind, &self.account) == (other.kind, &other.account)
-            && match self.kind {
-                ShareKind::Stream => self.subject == other.subject,
-                ShareKind::Service => self.to == other.to,
-            }
+    /// A key that two imports share if they would carry the same messages.
+    pub(crate) fn duplicate_key(&self) -> (bool, &str, &str) {
+        match self.kind {
+            ShareKind::Stream => (false, &self.account, &self.subject),
+            ShareKind::Service => (true, &self.account, &self.to),
+        }
     }
 }

@@ -4,6 +4,7 @@ mod callout;
 mod certificates;
 mod config_users;
 mod jwt_users;
+mod many_importers;
 mod operator;
 mod reload;
 mod resolver;

@@ -3,6 +3,7 @@
 mod backpressure;
 mod keepalive;
 mod simulator;
+mod slices;
 mod traffic;
 
 use std::time::Duration;
