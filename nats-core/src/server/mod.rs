@@ -18,7 +18,7 @@ use crate::connection::Connection;
 use crate::internal::{InboundIter, InternalClient};
 use crate::output::{MAX_PAUSE, Outbound, Outbox, PendingTotal, WriteOutcome};
 use crate::protocol::Info;
-use crate::router::{Access, ConnectionReport, InputStatus, Stats};
+use crate::router::{Access, ConnectionReport, InputStatus, Progress, Stats};
 use crate::state::ServerState;
 use crate::types::{CloseReason, ConnectionId, Event, Time};
 
@@ -274,10 +274,14 @@ impl Server {
     pub fn reload(&mut self, options: &Options, now: Time) -> Result<(), ConfigError> {
         check_needs_no_io(options)?;
         let plan = Reload::plan(self.state.router.options(), &self.configured, options)?;
-        self.state.reload(plan, &mut self.out, now)?;
+        let keeps_queue_limits = plan.keeps_queue_limits();
+        let mut progress = self.state.reload(plan.into(), &mut self.out, now);
+        while progress == Progress::Unfinished {
+            progress = self.state.router.continue_account_updates(&mut self.out);
+        }
         self.configured.clone_from(options);
         self.pending_total.set_limit(options);
-        for client in self.clients.values_mut() {
+        for client in self.clients.values_mut().filter(|_| !keeps_queue_limits) {
             client.outbound.set_limits(self.state.router.options());
         }
         self.enqueue_output(now);
@@ -371,6 +375,7 @@ impl Server {
     }
 
     fn enqueue_output(&mut self, now: Time) {
+        self.out.free_discarded();
         while let Some(batch) = self.out.poll_batch() {
             let id = batch.destination();
             if id == self.auth_client.id() {
@@ -412,6 +417,7 @@ impl Server {
                 );
             }
             connection.close(&mut self.state, reason, &mut self.out, now);
+            self.out.free_discarded();
         }
         if outbound.is_finished() {
             self.clients.remove(&id);
