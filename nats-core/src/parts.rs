@@ -19,7 +19,7 @@ pub use crate::config::reload::Reload;
 pub use crate::connection::Connection;
 pub use crate::internal::{Inbound, InboundIter, InternalClient, SendQueue};
 #[cfg(feature = "jetstream")]
-pub use crate::jetstream::{Capacity, JetStream, OpenError, RouterView};
+pub use crate::jetstream::{Capacity, FlowChange, JetStream, OpenError, OpenStore, RouterView};
 pub use crate::monitor::{
     CertExpiry, Metric, MetricKind, Query, QueryError, Report, ReportBuilder, RuntimeStats,
 };
@@ -32,7 +32,7 @@ pub use crate::router::{
 };
 pub use crate::state::{PreparedReload, ServerState};
 #[cfg(feature = "jetstream")]
-pub use crate::store::{Disk, DiskError, FileName};
+pub use crate::store::{CommitId, Disk, DiskError, FileName, StoreJob, StoreOutcome};
 pub use crate::system::{Responder, System, SystemJob, SystemRequest};
 pub use crate::transport::{
     Certificate, Cookies, NameAttribute, PinList, TlsSession, Transport, TransportKind,

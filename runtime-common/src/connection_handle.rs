@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::{Context, Poll, Waker, ready};
 
 use nats_core::parts::{
@@ -26,6 +27,10 @@ pub(crate) struct ConnectionHandle {
     /// `None` for an internal client, which `max_pending_total` does not apply to.
     backlogs: Option<Arc<Backlogs>>,
     queue: Mutex<Queue>,
+    /// Whether JetStream has paused the reading of this connection.
+    is_input_paused: AtomicBool,
+    /// Whether routes and leaf connections wait for this queue while it is congested.
+    pauses_links: bool,
 }
 
 struct Queue {
@@ -67,13 +72,41 @@ impl ConnectionHandle {
         Self { backlogs: Some(backlogs.clone()), ..Self::with(Some(socket), outbound) }
     }
 
-    pub(crate) fn for_internal_client() -> Self {
-        Self::with(None, Outbound::for_internal_client())
+    pub(crate) fn for_internal_client(pauses_links: bool) -> Self {
+        Self { pauses_links, ..Self::with(None, Outbound::for_internal_client()) }
     }
 
     fn with(socket: Option<Box<dyn Socket>>, outbound: Outbound) -> Self {
         let queue = Queue { outbound, owner: None, paused: Vec::new(), is_listed: false };
-        Self { socket, backlogs: None, queue: Mutex::new(queue) }
+        let (queue, is_input_paused) = (Mutex::new(queue), AtomicBool::new(false));
+        Self { socket, backlogs: None, queue, is_input_paused, pauses_links: false }
+    }
+
+    pub(crate) fn pauses_links(&self) -> bool {
+        self.pauses_links
+    }
+
+    /// Stops or resumes the reading of this connection.
+    #[cfg(feature = "jetstream")]
+    pub(crate) fn set_input_paused(&self, is_paused: bool) {
+        let queue = self.queue.lock();
+        self.is_input_paused.store(is_paused, Relaxed);
+        Self::release(queue, !is_paused);
+    }
+
+    /// Ready unless the reading of this connection is paused. Only the queue's owner may call this.
+    #[inline]
+    pub(crate) fn poll_input_resumed(&self, cx: &mut Context<'_>) -> Poll<()> {
+        if !self.is_input_paused() {
+            return Poll::Ready(());
+        }
+        let mut queue = self.queue.lock();
+        queue.owner = Some(cx.waker().clone());
+        if self.is_input_paused() { Poll::Pending } else { Poll::Ready(()) }
+    }
+
+    pub(crate) fn is_input_paused(&self) -> bool {
+        self.is_input_paused.load(Relaxed)
     }
 
     /// Whether this is an internal client's queue, which publishers wait for without a time limit.
@@ -254,6 +287,12 @@ impl ConnectionTable {
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = &Arc<ConnectionHandle>> {
         self.0.iter().flatten()
+    }
+
+    /// The handle at the index of `id`, which may be that of a later connection.
+    #[cfg(feature = "jetstream")]
+    pub(crate) fn find(&self, id: ConnectionId) -> Option<&Arc<ConnectionHandle>> {
+        self.0.get(index_of(id))?.as_ref()
     }
 
     pub(crate) fn get(&self, id: ConnectionId) -> &Arc<ConnectionHandle> {

@@ -52,7 +52,13 @@ impl<Command> CommandSender<Command> {
 impl<Command> InternalHandle<Command> {
     /// Adds an internal client to the router.
     pub(crate) fn open(shared: &Arc<Shared>) -> Self {
-        let queue = Arc::new(ConnectionHandle::for_internal_client());
+        Self::open_with(shared, true)
+    }
+
+    /// Unless it `pauses_links`, the internal client must take its input without delay, and bound
+    /// the memory for that itself.
+    pub(crate) fn open_with(shared: &Arc<Shared>, pauses_links: bool) -> Self {
+        let queue = Arc::new(ConnectionHandle::for_internal_client(pauses_links));
         let client = shared.write(|state, out, now| {
             let client = InternalClient::open(&mut state.server.router, out, now);
             state.connections.insert(client.id(), queue.clone());
@@ -68,6 +74,12 @@ impl<Command> InternalHandle<Command> {
 
     pub(crate) fn command_sender(&self) -> CommandSender<Command> {
         CommandSender { channel: self.commands.0.clone(), queue: self.queue.clone() }
+    }
+
+    /// The client's queue, on which its task can wait without a borrow of this handle.
+    #[cfg(feature = "jetstream")]
+    pub(crate) fn queue(&self) -> &Arc<ConnectionHandle> {
+        &self.queue
     }
 
     /// Ready when the queue has messages or signals.
@@ -131,7 +143,7 @@ impl<Command> InternalHandle<Command> {
         });
     }
 
-    /// Whether [`pause`](Self::pause) has a subscriber to wait for.
+    /// Whether the last [`send`](Self::send) found a subscriber congested.
     #[cfg(feature = "jetstream")]
     pub(crate) fn is_congested(&self) -> bool {
         self.congested.iter().any(|handle| !handle.is_internal())

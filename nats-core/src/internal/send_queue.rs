@@ -1,4 +1,6 @@
 use alloc::vec::Vec;
+#[cfg(feature = "jetstream")]
+use core::ops::Range;
 
 use crate::protocol::Message;
 use crate::router::WatchFilter;
@@ -138,30 +140,33 @@ impl SendQueue {
 
     /// The entries not yet applied.
     pub(crate) fn unsent(&self) -> impl Iterator<Item = Item<'_>> {
-        self.entries[self.sent..].iter().map(|&Entry { kind, account, start, lens }| {
-            let mut rest = &self.bytes[start..];
-            let [subject, second, to, headers, payload] = lens.map(|len| {
-                rest.split_off(..len as usize).expect("`bytes` holds the parts of every entry")
-            });
-            let [second, to] = [second, to].map(|part| (!part.is_empty()).then_some(part));
-            Item::Change(match kind {
-                EntryKind::Publish => {
-                    let message = Message { subject, reply: second, headers, payload };
-                    return Item::Message { account, to, message };
-                }
-                EntryKind::Subscribe(tag) => {
-                    Change::Subscribe { account, pattern: subject, queue: second, tag }
-                }
-                EntryKind::Unsubscribe(tag) => Change::Unsubscribe { tag },
-                EntryKind::Watch(tag) => {
-                    Change::Watch { account, subject, filter: WatchFilter::Any, tag }
-                }
-                EntryKind::WatchExactly(tag) => {
-                    let filter = WatchFilter::Exact { queue: second.map(Into::into) };
-                    Change::Watch { account, subject, filter, tag }
-                }
-                EntryKind::Unwatch(tag) => Change::Unwatch { account, subject, tag },
-            })
+        self.entries[self.sent..].iter().map(|entry| self.item(entry))
+    }
+
+    #[inline]
+    fn item(&self, &Entry { kind, account, start, lens }: &Entry) -> Item<'_> {
+        let mut rest = &self.bytes[start..];
+        let [subject, second, to, headers, payload] = lens.map(|len| {
+            rest.split_off(..len as usize).expect("`bytes` holds the parts of every entry")
+        });
+        let [second, to] = [second, to].map(|part| (!part.is_empty()).then_some(part));
+        Item::Change(match kind {
+            EntryKind::Publish => {
+                let message = Message { subject, reply: second, headers, payload };
+                return Item::Message { account, to, message };
+            }
+            EntryKind::Subscribe(tag) => {
+                Change::Subscribe { account, pattern: subject, queue: second, tag }
+            }
+            EntryKind::Unsubscribe(tag) => Change::Unsubscribe { tag },
+            EntryKind::Watch(tag) => {
+                Change::Watch { account, subject, filter: WatchFilter::Any, tag }
+            }
+            EntryKind::WatchExactly(tag) => {
+                let filter = WatchFilter::Exact { queue: second.map(Into::into) };
+                Change::Watch { account, subject, filter, tag }
+            }
+            EntryKind::Unwatch(tag) => Change::Unwatch { account, subject, tag },
         })
     }
 
@@ -179,5 +184,41 @@ impl SendQueue {
         for part in parts.into_iter().filter(|part| !part.is_empty()) {
             self.bytes.extend_from_slice(part);
         }
+    }
+}
+
+/// Methods for JetStream, which sorts its output by the commit that it waits for.
+#[cfg(feature = "jetstream")]
+impl SendQueue {
+    /// The number of entries.
+    pub(crate) fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// The memory that the queue keeps when it is empty.
+    pub(crate) fn capacity(&self) -> usize {
+        self.bytes.capacity() + self.entries.capacity() * size_of::<Entry>()
+    }
+
+    /// The [`size`](Self::size) of a range of entries.
+    pub(crate) fn size_of(&self, entries: Range<usize>) -> usize {
+        self.offset_of(entries.end) - self.offset_of(entries.start)
+    }
+
+    /// Appends a range of the entries of `other`.
+    pub(crate) fn extend_from(&mut self, other: &Self, entries: Range<usize>) {
+        let (from, to) = (other.offset_of(entries.start), self.bytes.len());
+        self.bytes.extend_from_slice(&other.bytes[from..other.offset_of(entries.end)]);
+        let moved = |entry: &Entry| Entry { start: entry.start - from + to, ..*entry };
+        self.entries.extend(other.entries[entries].iter().map(moved));
+    }
+
+    /// The entry at `position`.
+    pub(crate) fn get(&self, position: usize) -> Item<'_> {
+        self.item(&self.entries[position])
+    }
+
+    fn offset_of(&self, position: usize) -> usize {
+        self.entries.get(position).map_or(self.bytes.len(), |entry| entry.start)
     }
 }

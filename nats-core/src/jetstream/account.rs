@@ -1,12 +1,13 @@
 //! The accounts that have JetStream enabled, and the storage usage of each and of the server.
 
-use alloc::collections::BTreeMap;
+use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::string::String;
 use core::ops::{Index, IndexMut};
 
 use super::api::{ApiStats, Storage};
 use super::keys::StreamKey;
 use crate::config::AccountJetStream;
+use crate::store::StreamId;
 use crate::types::AccountId;
 
 /// One value per storage type.
@@ -67,6 +68,8 @@ pub(super) struct Account {
     pub(super) name: String,
     pub(super) limits: AccountJetStream,
     pub(super) streams: BTreeMap<String, StreamKey>,
+    /// The stored streams that have yet to be opened. The account's requests wait for them.
+    pub(super) unstarted: BTreeSet<StreamId>,
     pub(super) usage: PerStorage<StorageUsage>,
     pub(super) api: ApiStats,
 }

@@ -10,7 +10,8 @@ use core::time::Duration;
 use serde::Serialize;
 
 use super::account::{Accounts, PerStorage};
-use super::api::{Advisory, AdvisoryType, Storage};
+use super::api::{Advisory, AdvisoryType, ApiError, Retry, Storage};
+use super::budget;
 use super::id_journal::IdJournals;
 use super::limit_log::{Limit, LimitLog};
 use super::output::StepOutput;
@@ -18,11 +19,11 @@ use super::run_queue::RunQueue;
 use crate::config;
 use crate::protocol::{Message, json};
 use crate::router::Router;
-use crate::store::{Store, StreamId};
+use crate::store::{Flush, Store, StreamId};
 use crate::types::{AccountId, ConnectionId, Date, Level, Time, WallClock};
 
-/// Read access to the router, one short borrow at a time, so that JetStream never holds the
-/// router's lock during disk IO.
+/// Read access to the router, one short borrow at a time, so that no step holds the router's
+/// lock for long.
 pub trait RouterView: Send {
     /// Calls `visitor` exactly once.
     fn visit(&self, visitor: &mut dyn FnMut(&Router));
@@ -56,7 +57,7 @@ pub struct Capacity {
     pub storage: u64,
 }
 
-/// Looks up a time zone by a client-supplied name, such as `Asia/Tokyo`. The call may block.
+/// Looks up a time zone by a client-supplied name, such as `Asia/Tokyo`.
 pub(super) type TimeZones = fn(&str) -> Option<jiff::tz::TimeZone>;
 
 /// The status sent in place of a message whose subject the caller has no permission to read.
@@ -88,8 +89,11 @@ pub(super) struct Context {
     pub(super) caller: Caller,
     pub(super) store: Store,
     pub(super) id_journals: IdJournals,
-    /// Whether any stream has stored a message in this step.
-    pub(super) has_stored: bool,
+    /// The work done outside the store so far, and the total at which the current turn ends.
+    pub(super) work: u64,
+    pub(super) turn_end: u64,
+    /// Set if the input that is being handled has to be handled again.
+    pub(super) retry: Option<Retry>,
     pub(super) output: StepOutput,
     pub(super) limit_log: LimitLog,
     pub(super) run_queue: RunQueue,
@@ -99,8 +103,7 @@ pub(super) struct Context {
     pub(super) capacity: Capacity,
     pub(super) server_name: String,
     pub(super) rng: fastrand::Rng,
-    /// After a failed commit, consumers with stored state deliver nothing until this time.
-    pub(super) store_retry: Time,
+
     pub(super) time_zones: TimeZones,
     pub(super) batches: BatchTotals,
     pub(super) last_source_number: u32,
@@ -110,6 +113,48 @@ pub(super) struct Context {
 }
 
 impl Context {
+    /// All work so far, in the units of [`budget`](super::budget).
+    #[inline]
+    pub(super) fn total_work(&self) -> u64 {
+        self.work + self.store.work()
+    }
+
+    #[inline]
+    pub(super) fn spend(&mut self, work: u64) {
+        self.work += work;
+    }
+
+    #[inline]
+    pub(super) fn set_budget(&mut self, work: u64) {
+        self.turn_end = self.total_work() + work;
+    }
+
+    #[inline]
+    pub(super) fn has_budget(&self) -> bool {
+        self.total_work() < self.turn_end
+    }
+
+    /// Fails once the budget is spent.
+    #[inline]
+    pub(super) fn check_budget(&self) -> Result<(), Retry> {
+        if self.has_budget() { Ok(()) } else { Err(Retry::NextTurn) }
+    }
+
+    /// Returns `error`, unless it stands for a retry of the current input.
+    #[inline]
+    pub(super) fn unless_retry(&mut self, error: ApiError) -> Option<ApiError> {
+        self.retry = error.as_retry();
+        self.retry.is_none().then_some(error)
+    }
+
+    /// Holds a stream's output until its changes so far are synced or, with `sync_interval`,
+    /// written.
+    #[inline]
+    pub(super) fn await_sync(&mut self, stream: StreamId) {
+        let flush = if self.settings.sync_interval.is_some() { Flush::Write } else { Flush::Sync };
+        self.store.hold(stream, flush);
+    }
+
     /// The date of the current step.
     #[inline]
     pub(super) fn date(&self) -> Date {
@@ -124,11 +169,11 @@ impl Context {
         self.last_timestamp
     }
 
-    /// The time at which a message with the timestamp `stored` is `span` old. A timestamp in the
-    /// future, as after the clock was set back, counts as now.
+    /// The time of a message with the timestamp `stored`. A timestamp in the future, as after the
+    /// clock was set back, counts as now.
     #[inline]
-    pub(super) fn deadline_after(&self, stored: Date, span: Duration) -> Time {
-        self.clock.time(stored.min(self.date()) + span)
+    pub(super) fn time_of(&self, stored: Date) -> Time {
+        self.clock.time(stored.min(self.date()))
     }
 
     /// The server's limit on the total size of all streams with this storage type.
@@ -160,6 +205,7 @@ impl Context {
         for name in [stream, consumer].into_iter().filter(|name| !name.is_empty()) {
             subject.extend([".", name]);
         }
+        self.spend(budget::MESSAGE);
         if self.router.has_interest(account, subject.as_bytes(), self.now) {
             let event = json::to_vec(&Advisory {
                 schema: format!("io.nats.jetstream.{schema}"),
@@ -170,7 +216,8 @@ impl Context {
                 body,
                 domain: self.settings.domain.as_deref(),
             });
-            self.output.queue.publish(account, Message::new(subject.as_bytes(), &event));
+            self.spend(budget::json(event.len()));
+            self.output.queue().publish(account, Message::new(subject.as_bytes(), &event));
         }
     }
 

@@ -1,44 +1,156 @@
-//! Dispatches inbound messages and events to their stream, consumer or request handler.
+//! Finds the stream, consumer or request handler of an inbound message or event, and calls it.
 
-use super::api;
-use super::consumer::Consumer;
-use super::context::{Caller, Context};
-use super::keys::{ConsumerKey, StreamKey, SubscriptionTag};
+use alloc::format;
+
+use super::api::{self, ApiError, Retry};
+use super::budget;
+use super::context::Caller;
+use super::held_output::Scope;
+use super::keys::{StreamKey, SubscriptionTag, TurnKey};
 use super::machine::JetStream;
+use super::request;
 use crate::internal::Inbound;
 use crate::protocol::Message;
 use crate::router::is_inbox;
 use crate::types::AccountId;
 
 impl JetStream {
-    /// Handles one message or event from the router.
+    /// The inbox that an input goes to first. An account's requests keep their order, so they all
+    /// pass through the account's inbox while that has any.
     #[inline]
-    pub fn handle_inbound(&mut self, inbound: Inbound<'_>) {
-        self.may_have_changed = true;
-        match inbound {
-            Inbound::Message { tag, account, sender, is_restricted, mut message } => {
-                self.sender = Some(sender);
-                self.cx.caller = match is_restricted {
-                    true => Caller::Restricted(sender, account),
-                    false => Caller::Unrestricted,
-                };
-                message.reply.take_if(|reply| !self.may_reply_to(tag.into(), reply));
+    pub(super) fn first_inbox_of(&self, input: &Inbound<'_>) -> Option<TurnKey> {
+        match *input {
+            Inbound::Message { tag, account, .. }
+                if matches!(tag.into(), SubscriptionTag::Api(..) | SubscriptionTag::Domain(_))
+                    && self.inboxes.has_inputs(TurnKey::Account(account)) =>
+            {
+                Some(TurnKey::Account(account))
+            }
+            _ => self.inbox_of(input),
+        }
+    }
+
+    /// The stream or account in whose turn an input is handled. `None` if it needs no turn.
+    #[inline]
+    pub(super) fn inbox_of(&self, input: &Inbound<'_>) -> Option<TurnKey> {
+        let (tag, account, subject) = match *input {
+            Inbound::Message { tag, account, message, .. } => (tag, account, message.subject),
+            Inbound::Interest { .. } => return None,
+            Inbound::Account(id) => return Some(TurnKey::Account(id)),
+        };
+        let by_name = |prefix_tokens| {
+            let name = request::stream_named_by(subject, prefix_tokens);
+            let key = name.and_then(|name| self.find_stream(account, name).ok());
+            key.map_or(TurnKey::Account(account), TurnKey::Stream)
+        };
+        Some(match tag.into() {
+            SubscriptionTag::Api(..) => by_name(2),
+            SubscriptionTag::Domain(_) => by_name(3),
+            SubscriptionTag::MirrorGet(mirror, _) => {
+                TurnKey::Stream(self.direct_get_target(mirror).unwrap_or(mirror))
+            }
+            SubscriptionTag::Publish(stream, _)
+            | SubscriptionTag::DirectGet(stream, _)
+            | SubscriptionTag::Source(stream, _)
+            | SubscriptionTag::Pull(stream, _)
+            | SubscriptionTag::Ack(stream, _)
+            | SubscriptionTag::AckV2(stream, _)
+            | SubscriptionTag::FlowControl(stream, _) => TurnKey::Stream(stream),
+            SubscriptionTag::DeliverInterest(..) | SubscriptionTag::Transfer(_) => return None,
+        })
+    }
+
+    /// Handles an input in the turn of `key`. Returns when to do so again, if it is not finished.
+    #[inline]
+    pub(super) fn dispatch(&mut self, input: Inbound<'_>, key: Option<TurnKey>) -> Option<Retry> {
+        match input {
+            Inbound::Message { tag, account, .. } => {
+                let message = self.accept(input)?;
+                self.cx.spend(budget::message(message.size()));
+                if let SubscriptionTag::Api(..) | SubscriptionTag::Domain(_) = tag.into()
+                    && !self.prepare_request(key)
+                {
+                    return Some(Retry::NextTurn);
+                }
                 if self.handle_message(tag.into(), account, message).is_none() {
                     // The subscription's stream, consumer or transfer no longer exists.
-                    self.cx.output.queue.unsubscribe(tag);
+                    self.cx.output.begin(Scope::Nothing);
+                    self.cx.output.unsubscribe(tag.into());
                 }
             }
-            Inbound::Interest { tag, present } => {
-                if let SubscriptionTag::DeliverInterest(stream, key) = tag.into() {
-                    self.with_consumer(stream, key, |consumer, cx| {
-                        consumer.handle_interest(present, cx)
-                    });
-                } else if let SubscriptionTag::Transfer(number) = tag.into() {
-                    self.transfers.handle_interest(number, self.cx.now);
+            Inbound::Interest { tag, present } => match tag.into() {
+                SubscriptionTag::DeliverInterest(stream, key) => {
+                    let stream = self.streams.get_mut(&stream)?;
+                    stream
+                        .with_consumer(key, &mut self.cx, |it, cx| it.handle_interest(present, cx));
                 }
-            }
+                SubscriptionTag::Transfer(number) => {
+                    self.transfers.handle_interest(number, self.cx.now)
+                }
+                _ => {}
+            },
             Inbound::Account(id) => self.handle_account(id),
         }
+        self.cx.retry.take()
+    }
+
+    /// Answers an input with `error`, without handling it.
+    pub(super) fn refuse(&mut self, input: Inbound<'_>, error: &ApiError) {
+        self.cx.spend(budget::MESSAGE);
+        let (Inbound::Message { tag, account, .. }, Some(message)) = (input, self.accept(input))
+        else {
+            return;
+        };
+        let Some(reply) = message.reply else { return };
+        let output = &mut self.cx.output;
+        output.begin(Scope::Nothing);
+        let is_overload = *error == ApiError::TOO_MANY_REQUESTS;
+        let status =
+            if is_overload { "429 Too Many Requests" } else { "500 Stream Is Unavailable" };
+        match tag.into() {
+            SubscriptionTag::Publish(key, _) => {
+                let headers = is_overload.then(|| format!("NATS/1.0 {status}\r\n\r\n"));
+                if let Some(stream) = self.streams.get(&key) {
+                    stream.refuse_publish(
+                        reply,
+                        headers.unwrap_or_default().as_bytes(),
+                        error,
+                        output,
+                    );
+                }
+            }
+            SubscriptionTag::Api(..) | SubscriptionTag::Domain(_) => {
+                output.reply(account, reply, &[&request::error_response(error)], None);
+            }
+            SubscriptionTag::DirectGet(..)
+            | SubscriptionTag::MirrorGet(..)
+            | SubscriptionTag::Pull(..) => {
+                output.status(account, reply, status);
+            }
+            // Any reply to an ack would confirm it. Sources notice the gap.
+            SubscriptionTag::Ack(..)
+            | SubscriptionTag::AckV2(..)
+            | SubscriptionTag::FlowControl(..)
+            | SubscriptionTag::Source(..)
+            | SubscriptionTag::DeliverInterest(..)
+            | SubscriptionTag::Transfer(_) => {}
+        }
+    }
+
+    /// Makes the sender of a message the caller. Returns the message, without its reply subject if
+    /// the caller may not use that.
+    #[inline]
+    fn accept<'a>(&mut self, input: Inbound<'a>) -> Option<Message<'a>> {
+        let Inbound::Message { tag, account, sender, is_restricted, mut message } = input else {
+            return None;
+        };
+        self.sender = Some(sender);
+        self.cx.caller = match is_restricted {
+            true => Caller::Restricted(sender, account),
+            false => Caller::Unrestricted,
+        };
+        message.reply.take_if(|reply| !self.may_reply_to(tag.into(), reply));
+        Some(message)
     }
 
     /// Whether a message for `tag` may keep its reply subject.
@@ -53,6 +165,20 @@ impl JetStream {
         }
     }
 
+    /// Runs what the earlier inputs of a request's stream have made due, so that the response shows
+    /// it. Returns whether the stream can take the request now.
+    fn prepare_request(&mut self, key: Option<TurnKey>) -> bool {
+        let Some(TurnKey::Stream(key)) = key else {
+            self.cx.output.begin(Scope::Server);
+            return true;
+        };
+        self.run_timers(key);
+        self.run_consumers(key);
+        let stream = &self.streams[&key];
+        self.cx.output.begin(Scope::Stream(stream.id()));
+        !stream.has_tasks()
+    }
+
     /// Returns `None` if the tag's stream, consumer or transfer no longer exists.
     #[inline]
     pub(super) fn handle_message(
@@ -62,51 +188,60 @@ impl JetStream {
         message: Message<'_>,
     ) -> Option<()> {
         match tag {
-            SubscriptionTag::Publish(stream, _) => {
-                self.streams.get_mut(&stream)?.handle_publish(message, &mut self.cx)
-            }
-            SubscriptionTag::DirectGet(stream, _) => {
-                let last_on = message.subject.splitn(6, |&byte| byte == b'.').nth(5);
-                self.streams.get(&stream)?.handle_direct_get(message, last_on, &mut self.cx);
-            }
-            SubscriptionTag::MirrorGet(mirror, number) => self.handle_message(
-                SubscriptionTag::DirectGet(self.direct_get_target(mirror)?, number),
-                account,
-                message,
-            )?,
-            SubscriptionTag::Source(stream, number) => self
-                .streams
-                .get_mut(&stream)?
-                .handle_source_message(number, message, &mut self.cx)?,
-            SubscriptionTag::Pull(stream, key) => {
-                self.with_consumer(stream, key, |consumer, cx| consumer.handle_pull(message, cx))?;
-            }
-            SubscriptionTag::Ack(stream, key) | SubscriptionTag::AckV2(stream, key) => {
-                self.with_consumer(stream, key, |consumer, cx| consumer.handle_ack(message, cx))?
-            }
-            SubscriptionTag::FlowControl(stream, key) => {
-                self.with_consumer(stream, key, |consumer, cx| {
-                    consumer.handle_flow_control(message, cx)
-                })?;
-            }
-            SubscriptionTag::Api(..) => {
-                self.run_ready();
-                self.handle_request(account, message);
-            }
+            SubscriptionTag::Api(..) => self.handle_request(account, message),
             SubscriptionTag::Domain(_) => self.handle_domain_request(account, message),
             SubscriptionTag::Transfer(number) => self.handle_transfer(number, message)?,
             SubscriptionTag::DeliverInterest(..) => {}
+            SubscriptionTag::MirrorGet(mirror, number) => {
+                let key = self.direct_get_target(mirror)?;
+                self.handle_stream_message(key, SubscriptionTag::DirectGet(key, number), message)?;
+            }
+            SubscriptionTag::Publish(key, _)
+            | SubscriptionTag::DirectGet(key, _)
+            | SubscriptionTag::Source(key, _)
+            | SubscriptionTag::Pull(key, _)
+            | SubscriptionTag::Ack(key, _)
+            | SubscriptionTag::AckV2(key, _)
+            | SubscriptionTag::FlowControl(key, _) => {
+                self.handle_stream_message(key, tag, message)?
+            }
         }
         Some(())
     }
 
     #[inline]
-    fn with_consumer(
+    fn handle_stream_message(
         &mut self,
-        stream: StreamKey,
-        key: ConsumerKey,
-        action: impl FnOnce(&mut Consumer, &mut Context),
+        key: StreamKey,
+        tag: SubscriptionTag,
+        message: Message<'_>,
     ) -> Option<()> {
-        self.streams.get_mut(&stream)?.with_consumer(key, &mut self.cx, action)
+        let (stream, cx) = (self.streams.get_mut(&key)?, &mut self.cx);
+        cx.output.begin(Scope::Stream(stream.id()));
+        match tag {
+            SubscriptionTag::Publish(..) => stream.handle_publish(message, cx),
+            SubscriptionTag::DirectGet(..) => {
+                let last_on = message.subject.splitn(6, |&byte| byte == b'.').nth(5);
+                stream.handle_direct_get(message, last_on, cx);
+            }
+            SubscriptionTag::Source(_, number) => {
+                stream.handle_source_message(number, message, cx)?
+            }
+            SubscriptionTag::Pull(_, key) => {
+                stream.with_consumer(key, cx, |consumer, cx| consumer.handle_pull(message, cx))?;
+            }
+            SubscriptionTag::Ack(_, key) | SubscriptionTag::AckV2(_, key) => {
+                stream.with_consumer(key, cx, |consumer, cx| consumer.handle_ack(message, cx))?;
+            }
+            SubscriptionTag::FlowControl(_, key) => {
+                stream.with_consumer(key, cx, |it, cx| it.handle_flow_control(message, cx))?;
+            }
+            SubscriptionTag::Api(..)
+            | SubscriptionTag::Domain(_)
+            | SubscriptionTag::MirrorGet(..)
+            | SubscriptionTag::DeliverInterest(..)
+            | SubscriptionTag::Transfer(_) => unreachable!("the tag is that of a stream's message"),
+        }
+        Some(())
     }
 }

@@ -11,7 +11,7 @@ use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 
 use crate::protocol::json;
-use crate::store::{Filter, Storage, Store, StoreError, StoredMessage, StreamId};
+use crate::store::{Access, Storage, Store, StoreError, StoredMessage, StreamId};
 use crate::types::{Date, Time, WallClock};
 
 /// The first bytes of a message id's SHA-256. A hash has a fixed size, and retains no text from an
@@ -20,6 +20,9 @@ pub(super) type IdHash = [u8; 16];
 
 /// The maximum number of entries in one journal message, so that the message fits in a store block.
 const ENTRIES_PER_MESSAGE: usize = 500;
+
+/// The most journal messages that are removed at once.
+const MAX_DROPPED: u64 = 1024;
 
 /// A message id, with the sequence and time of its message. The time is stored as a date.
 #[derive(Debug, Clone, Copy)]
@@ -68,11 +71,23 @@ impl IdJournals {
         for (owner, journal) in found {
             let superseded = journals.by_owner.insert(owner, journal);
             superseded.into_iter().for_each(|journal| store.delete_stream(journal));
-            if !all.contains(&owner) {
-                journals.delete(owner, store);
+            match all.contains(&owner) {
+                true => store.set_owner(journal, owner),
+                false => journals.delete(owner, store),
             }
         }
         journals
+    }
+
+    /// Finds a stream's journal again after a failed commit. `reloaded` are the streams that the
+    /// store has loaded with it.
+    pub(super) fn reopen(&mut self, owner: StreamId, reloaded: &[StreamId], store: &mut Store) {
+        let earlier = self.by_owner.remove(&owner);
+        let known = reloaded.iter().copied().filter(|&id| id != owner).chain(earlier);
+        self.by_owner.extend(known.filter(|&id| store.meta(id).is_some()).map(|id| (owner, id)));
+        if store.meta(owner).is_none() {
+            self.delete(owner, store);
+        }
     }
 
     /// Whether `saved`, a stream's metadata in the store, is that of a journal.
@@ -97,6 +112,7 @@ impl IdJournals {
                 store.create_stream(
                     Storage::File,
                     &json::to_vec(&JournalMeta { message_ids_of: owner }),
+                    Some(owner),
                 )
             });
             self.buffer.clear();
@@ -112,35 +128,29 @@ impl IdJournals {
         Ok(())
     }
 
-    /// Calls `visit` for each entry, oldest first. Entries lost to corruption are skipped.
+    /// Calls `visit` for each entry of the first journal message at or after the sequence `from`.
+    /// Returns the sequence to go on from, or `None` at the end.
     pub(super) fn read(
         &self,
-        owner: StreamId,
+        (owner, from): (StreamId, u64),
         clock: WallClock,
         store: &mut Store,
-        mut visit: impl FnMut(Entry),
-    ) -> Result<(), StoreError> {
-        let Some(&journal) = self.by_owner.get(&owner) else { return Ok(()) };
-        let mut from = 0;
-        while let Some(seq) = store.index(journal).next(&Filter::ALL, from) {
-            match store.load(journal, seq) {
-                Ok(Some(StoredMessage { payload, .. })) => {
-                    let parts = payload.chunks(Entry::SIZE);
-                    parts.filter_map(|bytes| Entry::decode(bytes, clock)).for_each(&mut visit)
-                }
-                Ok(None) | Err(StoreError::Lost(_)) => {}
-                Err(error) => return Err(error),
-            }
-            from = seq + 1;
+        visit: impl FnMut(Entry),
+    ) -> Result<Option<u64>, StoreError> {
+        let Some(&journal) = self.by_owner.get(&owner) else { return Ok(None) };
+        let Some(seq) = store.index(journal).next(from) else { return Ok(None) };
+        if let Some(StoredMessage { payload, .. }) = store.load(journal, seq, Access::Sequential)? {
+            let parts = payload.chunks(Entry::SIZE);
+            parts.filter_map(|bytes| Entry::decode(bytes, clock)).for_each(visit);
         }
-        Ok(())
+        Ok(Some(seq + 1))
     }
 
     /// The date of the journal's oldest message. Entries are purged one such message at a time.
     #[inline]
     pub(super) fn oldest(&self, owner: StreamId, store: &Store) -> Option<Date> {
         let index = store.index(*self.by_owner.get(&owner)?);
-        let first = index.next(&Filter::ALL, 0).and_then(|seq| index.entry(seq));
+        let first = index.next(0).and_then(|seq| index.entry(seq));
         Some(first.map_or(Date::UNIX_EPOCH, |entry| entry.time))
     }
 
@@ -149,13 +159,17 @@ impl IdJournals {
         store.index(*self.by_owner.get(&owner)?).state().last_time
     }
 
-    /// Purges the journal messages whose entries are all older than `date`. Deletes the journal if
+    /// Removes journal messages whose entries are all older than `date`. Deletes the journal if
     /// none would remain.
     pub(super) fn drop_before(&mut self, owner: StreamId, date: Date, store: &mut Store) {
         let Some(&journal) = self.by_owner.get(&owner) else { return };
         match store.index(journal).seq_at(date) {
             kept if kept > store.index(journal).last_seq() => self.delete(owner, store),
-            kept => drop(store.purge(journal, &Filter::ALL, kept)),
+            kept => {
+                let first = store.index(journal).next(0).unwrap_or(kept);
+                (first..kept.min(first + MAX_DROPPED))
+                    .for_each(|seq| _ = store.remove(journal, seq));
+            }
         }
     }
 }

@@ -5,7 +5,7 @@ use crate::types::AccountId;
 
 /// Identifies a stream while the server runs. Keys are not reused, because a message for a deleted
 /// stream can still arrive.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct StreamKey(u32);
 
 /// Identifies a consumer within its stream.
@@ -29,6 +29,17 @@ impl ConsumerKey {
 /// Identifies a stream, or one of its consumers.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct AssetKey(pub(super) StreamKey, pub(super) Option<ConsumerKey>);
+
+/// Identifies what takes turns, and has an inbox: a stream with its consumers, or an account for
+/// the requests that concern no single stream.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum TurnKey {
+    Stream(StreamKey),
+    Account(AccountId),
+}
+
+/// A hash map by a key that the server chooses, and that so needs no random seed.
+pub(super) type KeyMap<K, V> = hashbrown::HashMap<K, V, foldhash::fast::FixedState>;
 
 /// The purpose of a subscription. A `u32` distinguishes subscriptions with the same purpose.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

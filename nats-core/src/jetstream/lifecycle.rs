@@ -1,13 +1,19 @@
 //! Starts and stops streams as their accounts gain and lose JetStream, and after a failed commit.
 
-use alloc::collections::BTreeMap;
+use alloc::boxed::Box;
+use alloc::collections::BTreeSet;
 use alloc::format;
 use alloc::vec::Vec;
 use core::mem;
+use core::time::Duration;
 
 use super::account::Account;
+use super::api::Retry;
+use super::backup::RESTORING_META;
+use super::budget;
+use super::held_output::Scope;
 use super::id_journal::IdJournals;
-use super::keys::StreamKey;
+use super::keys::{StreamKey, TurnKey};
 use super::machine::JetStream;
 use super::request;
 use super::stream::{Stream, StreamDefinition};
@@ -17,115 +23,118 @@ use crate::types::{AccountId, Level};
 /// Clients retry a pull request that ends with this status.
 const LEADERSHIP_CHANGE: &str = "409 Leadership Change";
 
+/// How long a stream's consumers pause after a failed commit.
+const STORE_RETRY: Duration = Duration::from_secs(1);
+
 impl JetStream {
-    /// Reopens the file streams after the store has reverted to its last commit.
-    pub(super) fn reopen_streams(&mut self) {
-        let mut earlier = BTreeMap::new();
-        for (key, mut stream) in mem::take(&mut self.streams) {
-            stream.detach(LEADERSHIP_CHANGE, &mut self.cx);
-            earlier.insert(stream.id(), (key, stream));
+    /// Reopens a stream that the store has reverted to its last commit. `reloaded` is from the
+    /// store's event.
+    pub(super) fn reopen_stream(&mut self, id: StreamId, reloaded: &[StreamId]) {
+        let running = self.keys.get(&id).copied();
+        if let Some(key) = running.filter(|key| self.streams[key].has_suspended_input()) {
+            self.refuse_first_input(TurnKey::Stream(key));
         }
-        self.load_disabled_streams();
-        for id in self.subscribed_accounts.clone() {
-            request::subscribe_to_api(id, &mut self.cx);
-            self.start_streams(id, &mut earlier);
+        let earlier = running.and_then(|key| self.stop_stream(key));
+        self.cx.id_journals.reopen(id, reloaded, &mut self.cx.store);
+        let Some(definition) = self.read_definition(id) else { return };
+        let mut accounts = self.cx.accounts.enabled.iter();
+        match accounts.find(|(_, account)| account.name == definition.account) {
+            Some((&account, _)) => self.start_stream(id, account, definition, earlier),
+            None => drop(self.disabled_streams.entry(definition.account).or_default().insert(id)),
+        }
+        if let Some(stream) = self.keys.get(&id).and_then(|key| self.streams.get_mut(key)) {
+            stream
+                .consumers_mut()
+                .for_each(|consumer| consumer.delay_until(self.cx.now + STORE_RETRY));
         }
     }
 
     pub(super) fn handle_account(&mut self, id: AccountId) {
-        let (config, limits) = self
-            .cx
-            .router
-            .read(|router| (router.account(id).cloned(), router.jetstream_limits(id)));
-        match (config.as_ref().zip(limits), self.cx.accounts.enabled.get_mut(&id)) {
+        self.cx.spend(budget::REQUEST);
+        let (name, limits) = self.cx.router.read(|router| {
+            (router.account(id).map(|account| account.name.clone()), router.jetstream_limits(id))
+        });
+        match (name.zip(limits), self.cx.accounts.enabled.get_mut(&id)) {
             (Some((_, limits)), Some(account)) => return account.limits = limits,
-            (Some((config, limits)), None) => {
-                let name = config.name.clone();
-                self.cx.accounts.enabled.insert(id, Account { name, limits, ..Account::default() });
-                self.start_streams(id, &mut BTreeMap::new());
+            (Some((name, limits)), None) => {
+                let unstarted = self.disabled_streams.remove(&name).unwrap_or_default();
+                let account = Account { name, limits, unstarted, ..Account::default() };
+                self.cx.accounts.enabled.insert(id, account);
+                self.cx.run_queue.schedule(TurnKey::Account(id));
             }
             (None, Some(account)) => {
-                let name = account.name.clone();
-                self.run_ready();
-                for (_, mut stream) in
-                    self.streams.extract_if(.., |_, stream| stream.account() == id)
-                {
-                    stream.detach(LEADERSHIP_CHANGE, &mut self.cx);
-                    self.disabled_streams.entry(name.clone()).or_default().push(stream.id());
+                let (name, mut ids) = (account.name.clone(), mem::take(&mut account.unstarted));
+                let keys: Vec<_> = account.streams.values().copied().collect();
+                self.save_woken();
+                for key in keys {
+                    ids.extend(self.stop_stream(key).map(|stream| stream.id()));
                 }
+                self.disabled_streams.entry(name).or_default().append(&mut ids);
                 self.cx.accounts.enabled.remove(&id);
             }
             (None, None) => {}
         }
-        match config {
-            Some(_) => self.subscribed_accounts.insert(id),
-            None => self.subscribed_accounts.remove(&id),
-        };
+        self.cx.output.begin(Scope::Nothing);
         request::subscribe_to_api(id, &mut self.cx);
     }
 
     /// Deletes all streams of an account, which need not exist any more. Returns their number.
     pub(super) fn delete_streams_of(&mut self, name: &str) -> usize {
-        let disabled_streams = self.disabled_streams.remove(name).unwrap_or_default();
-        for &id in &disabled_streams {
-            self.cx.id_journals.delete(id, &mut self.cx.store);
-            self.cx.store.delete_stream(id);
+        let mut stored = self.disabled_streams.remove(name).unwrap_or_default();
+        let mut running = Vec::new();
+        if let Some(account) = self.cx.accounts.enabled.values_mut().find(|it| it.name == name) {
+            stored.append(&mut account.unstarted);
+            running.extend(account.streams.values());
         }
-        let is_in_account =
-            |_: &_, stream: &mut Stream| self.cx.accounts[stream.account()].name == name;
-        let running: Vec<_> = self.streams.extract_if(.., is_in_account).collect();
-        let count = disabled_streams.len() + running.len();
-        running.into_iter().for_each(|(_, stream)| stream.delete(&mut self.cx));
-        count
+        stored.retain(|&id| self.cx.store.meta(id).is_some() && !self.keys.contains_key(&id));
+        for &id in &stored {
+            self.cx.store.delete_stream(id);
+            self.cx.id_journals.delete(id, &mut self.cx.store);
+            self.cx.await_sync(id);
+        }
+        running.iter().for_each(|&key| self.delete_stream_with(key));
+        self.cx.output.begin(Scope::Server);
+        stored.len() + running.len()
+    }
+
+    /// Deletes a running stream. Its output so far, and what follows, waits for the commit.
+    pub(super) fn delete_stream_with(&mut self, key: StreamKey) {
+        if let Some(stream) = self.remove_stream(key) {
+            self.orphans.extend(stream.delete(&mut self.cx));
+        }
+    }
+
+    /// Detaches some of the consumers that a deleted stream had too many of to do so at once.
+    pub(super) fn detach_orphans(&mut self) {
+        self.cx.set_budget(budget::TURN);
+        while let Some(consumer) = self.orphans.pop_front_if(|_| self.cx.has_budget()) {
+            self.cx.output.begin(Scope::Stream(consumer.stream_id()));
+            consumer.end(&mut self.cx);
+        }
     }
 
     pub(super) fn load_disabled_streams(&mut self) {
-        self.delete_unfinished_restores();
         self.cx.id_journals = IdJournals::open(&mut self.cx.store);
-        self.disabled_streams.clear();
-        for (id, saved) in self.cx.store.streams() {
-            match serde_json::from_slice::<StreamDefinition>(saved) {
-                Ok(definition) => {
-                    self.disabled_streams.entry(definition.account).or_default().push(id)
-                }
-                Err(_) if IdJournals::is_journal(saved) => {}
-                Err(error) => {
-                    self.cx.output.log(Level::Error, format!("A stream could not be read: {error}"))
-                }
+        for id in self.cx.store.streams().map(|(id, _)| id).collect::<Vec<_>>() {
+            if let Some(definition) = self.read_definition(id) {
+                self.disabled_streams.entry(definition.account).or_default().insert(id);
             }
         }
     }
 
-    /// Starts an account's disabled streams. `earlier` holds the streams that ran before a failed
-    /// commit.
-    fn start_streams(
-        &mut self,
-        account: AccountId,
-        earlier: &mut BTreeMap<StreamId, (StreamKey, Stream)>,
-    ) {
-        let name = self.cx.accounts.enabled.get(&account).map(|account| &account.name);
-        for id in name.and_then(|name| self.disabled_streams.remove(name)).unwrap_or_default() {
-            let earlier = earlier.remove(&id);
-            // The stream keeps its key, because messages in flight are tagged with that key.
-            let key = earlier.as_ref().map(|(key, _)| *key).unwrap_or_else(|| self.new_key());
-            let cx = &mut self.cx;
-            let stream = match earlier {
-                Some((_, stream)) if !stream.is_on_disk() => stream,
-                earlier => {
-                    let definition = serde_json::from_slice(cx.store.meta(id))
-                        .expect("`load_disabled_streams` has parsed this definition");
-                    Stream::open(
-                        key,
-                        id,
-                        account,
-                        definition,
-                        earlier.map(|(_, stream)| stream),
-                        cx,
-                    )
-                }
-            };
-            self.insert_stream(key, stream);
+    /// Starts the streams of an account that has gained JetStream, until the budget is spent.
+    #[inline]
+    pub(super) fn start_streams(&mut self, account: AccountId) -> Result<(), Retry> {
+        while self.unstarted(account).is_some_and(|ids| !ids.is_empty()) {
+            self.cx.check_budget()?;
+            if let Some(id) = self.unstarted(account).and_then(BTreeSet::pop_first)
+                && !self.keys.contains_key(&id)
+                && let Some(definition) = self.read_definition(id)
+            {
+                self.start_stream(id, account, definition, None);
+            }
         }
+        Ok(())
     }
 
     pub(super) fn new_key(&mut self) -> StreamKey {
@@ -137,8 +146,73 @@ impl JetStream {
         }
     }
 
-    pub(super) fn insert_stream(&mut self, key: StreamKey, mut stream: Stream) {
+    pub(super) fn insert_stream(&mut self, mut stream: Box<Stream>) {
         stream.attach(&mut self.cx);
-        self.streams.insert(key, stream);
+        self.keys.insert(stream.id(), stream.key());
+        self.streams.insert(stream.key(), stream);
+    }
+
+    fn unstarted(&mut self, account: AccountId) -> Option<&mut BTreeSet<StreamId>> {
+        Some(&mut self.cx.accounts.enabled.get_mut(&account)?.unstarted)
+    }
+
+    /// The definition of a stored stream, if the stream exists and is one of an account. Deletes the
+    /// partial stream of an interrupted restore.
+    fn read_definition(&mut self, id: StreamId) -> Option<StreamDefinition> {
+        let saved = self.cx.store.meta(id)?;
+        match serde_json::from_slice(saved) {
+            Ok(definition) => return Some(definition),
+            Err(_) if saved == RESTORING_META => {
+                self.cx.store.delete_stream(id);
+                self.cx.id_journals.delete(id, &mut self.cx.store);
+            }
+            Err(_) if IdJournals::is_journal(saved) => {}
+            Err(error) => {
+                self.cx.output.log(Level::Error, format!("A stream could not be read: {error}"))
+            }
+        }
+        None
+    }
+
+    /// Opens a stored stream. `earlier` is the same stream from before a failed commit.
+    fn start_stream(
+        &mut self,
+        id: StreamId,
+        account: AccountId,
+        definition: StreamDefinition,
+        earlier: Option<Box<Stream>>,
+    ) {
+        if self.find_stream(account, &definition.config.name).is_ok() {
+            let name = &definition.config.name;
+            let line =
+                format!("Stream {name:?} is not started, because another has taken its name");
+            self.disabled_streams.entry(definition.account).or_default().insert(id);
+            return self.cx.output.log(Level::Error, line);
+        }
+        // The stream keeps its key, because messages in flight are tagged with that key.
+        let key = earlier.as_ref().map(|stream| stream.key()).unwrap_or_else(|| self.new_key());
+        self.cx.output.begin(Scope::Stream(id));
+        let mut stream = Stream::open(key, id, account, definition, earlier, &mut self.cx);
+        for loss in self.early_losses.remove(&id).into_iter().flatten() {
+            stream.record_loss(loss);
+        }
+        self.insert_stream(stream);
+    }
+
+    fn stop_stream(&mut self, key: StreamKey) -> Option<Box<Stream>> {
+        let mut stream = self.remove_stream(key)?;
+        stream.detach(LEADERSHIP_CHANGE, &mut self.cx);
+        Some(stream)
+    }
+
+    /// Takes a stream out of the running ones, and starts output in its scope.
+    fn remove_stream(&mut self, key: StreamKey) -> Option<Box<Stream>> {
+        let stream = self.streams.remove(&key)?;
+        self.keys.remove(&stream.id());
+        self.cx.output.begin(Scope::Stream(stream.id()));
+        // One more turn answers the inputs that are waiting for the stream.
+        self.inboxes.retry_set_aside(TurnKey::Stream(key));
+        self.cx.run_queue.schedule(TurnKey::Stream(key));
+        Some(stream)
     }
 }

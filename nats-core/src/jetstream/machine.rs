@@ -1,8 +1,7 @@
-//! The JetStream state machine. Each step handles inbound messages, commits, and returns its
-//! output.
+//! The JetStream state machine: its steps, its jobs and its output.
 
 use alloc::boxed::Box;
-use alloc::collections::{BTreeMap, BTreeSet};
+use alloc::collections::{BTreeMap, BTreeSet, VecDeque};
 use alloc::format;
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
@@ -14,68 +13,99 @@ use rand_chacha::rand_core::{RngCore, SeedableRng};
 
 use super::account::Accounts;
 use super::backup::Transfers;
+use super::budget;
+use super::consumer::Consumer;
 use super::context::{BatchTotals, Caller, Capacity, Context, RouterView, TimeZones};
+use super::held_output::Scope;
 use super::id_journal::IdJournals;
-use super::keys::{AssetKey, StreamKey};
+use super::inbox::{FlowChange, Inboxes};
+use super::keys::{AssetKey, KeyMap, StreamKey, TurnKey};
 use super::limit_log::LimitLog;
-use super::output::{OUTPUT_BUDGET, StepOutput};
+use super::output::StepOutput;
 use super::run_queue::{RunQueue, earliest};
 use super::stream::Stream;
 use crate::internal::SendQueue;
-use crate::store::{Disk, DiskError, Flush, Store, StoreError, StreamId};
-use crate::types::{AccountId, ConnectionId, Date, Event, Level, Time};
+use crate::output::MAX_PAUSE;
+use crate::store::{
+    self, CommitId, Disk, DiskError, MessageLoss, Store, StoreError, StoreJob, StoreOutcome,
+    StreamId, StreamMap,
+};
+use crate::types::{ConnectionId, Date, Event, Level, Time};
 
 /// How long changes may stay unsynced if no reply has confirmed them, such as acks without a reply
 /// subject.
 const LAZY_SYNC_INTERVAL: Duration = Duration::from_secs(1);
-
-/// How long consumers pause after a failed commit.
-const STORE_RETRY: Duration = Duration::from_secs(1);
 
 /// Why the store could not be opened.
 #[derive(Debug, thiserror::Error)]
 #[error("could not open the JetStream store: {0}")]
 pub struct OpenError(StoreError);
 
-/// All streams and consumers of a server. Calls may block on the [`Disk`].
+/// A store that has been read from its disk, for [`JetStream::new`].
+#[derive(Debug)]
+pub struct OpenStore {
+    store: Store,
+    rng: fastrand::Rng,
+}
+
+impl OpenStore {
+    /// Opens the store on `disk`, or creates one. Blocks, as a job does.
+    pub fn open(disk: &dyn Disk, seed: [u8; 32]) -> Result<Self, OpenError> {
+        let mut rng = fastrand::Rng::with_seed(ChaCha8Rng::from_seed(seed).next_u64());
+        Ok(Self { store: Store::open(disk, rng.u64(..)).map_err(OpenError)?, rng })
+    }
+}
+
+/// All streams and consumers of a server. No call blocks, and each does a bounded amount of work.
 ///
-/// Each step is:
+/// When there is input, or [`poll_timeout`](Self::poll_timeout) has passed, run a step:
 ///
-/// 1. [`begin`](Self::begin), when there is input or [`poll_timeout`](Self::poll_timeout) has
-///    passed.
-/// 2. [`handle_inbound`](Self::handle_inbound) for each input, until [`is_full`](Self::is_full).
-/// 3. [`commit`](Self::commit), and send the queue that it returns.
-/// 4. [`maintain`](Self::maintain), and drain [`poll_event`](Self::poll_event).
+/// 1. [`begin`](Self::begin).
+/// 2. [`handle_inbound`](Self::handle_inbound) for each input.
+/// 3. [`end`](Self::end).
+///
+/// Between steps, pass the outcome of each job to [`handle_outcome`](Self::handle_outcome). After a
+/// step or an outcome, drain [`poll_job`](Self::poll_job), [`poll_output`](Self::poll_output),
+/// [`poll_flow_change`](Self::poll_flow_change) and [`poll_event`](Self::poll_event).
 #[derive(Debug)]
 pub struct JetStream {
     pub(super) cx: Context,
-    pub(super) streams: BTreeMap<StreamKey, Stream>,
+    pub(super) streams: KeyMap<StreamKey, Box<Stream>>,
+    /// The key of each running stream.
+    pub(super) keys: StreamMap<StreamKey>,
+    pub(super) inboxes: Inboxes,
     pub(super) transfers: Transfers,
     /// The connection that sent the last inbound message.
     pub(super) sender: Option<ConnectionId>,
+    /// The last sender that was looked up in the router, and whether it can be paused.
+    pub(super) pausable: Option<(ConnectionId, bool)>,
     pub(super) last_key: StreamKey,
     /// Stored streams that are not running because their account does not have JetStream enabled,
     /// by account name.
-    pub(super) disabled_streams: BTreeMap<String, Vec<StreamId>>,
-    /// The accounts whose API subjects are subscribed to.
-    pub(super) subscribed_accounts: BTreeSet<AccountId>,
-    /// Whether this step may have changed the store.
-    pub(super) may_have_changed: bool,
+    pub(super) disabled_streams: BTreeMap<String, BTreeSet<StreamId>>,
+    /// The losses of streams that are not running, for their state to list once they are.
+    pub(super) early_losses: StreamMap<Vec<MessageLoss>>,
+    /// The consumers of deleted streams that have yet to be detached.
+    pub(super) orphans: VecDeque<Consumer>,
+    /// The total work at which this step stops handling inputs on arrival.
+    pub(super) direct_end: u64,
+    /// The store's events that change streams, and so wait for a step.
+    deferred_events: VecDeque<store::Event>,
+    /// The id after that of the last commit that has ended.
+    next_commit: CommitId,
     sync_due: Option<Time>,
-    maintenance_due: Option<Time>,
+    is_closing: bool,
 }
 
 impl JetStream {
-    /// Opens the store on `disk`. An account's streams start on its
+    /// Creates the state machine. An account's streams start on its
     /// [`Inbound::Account`](crate::internal::Inbound::Account) event.
-    pub fn open(
-        disk: Box<dyn Disk>,
+    pub fn new(
+        OpenStore { store, rng }: OpenStore,
         router: Box<dyn RouterView>,
         capacity: Capacity,
-        seed: [u8; 32],
         now: Time,
-    ) -> Result<Self, OpenError> {
-        let mut rng = fastrand::Rng::with_seed(ChaCha8Rng::from_seed(seed).next_u64());
+    ) -> Self {
         let (settings, server_name, clock) = router.read(|router| {
             (router.options().jetstream.clone(), router.name().to_string(), router.clock())
         });
@@ -84,9 +114,11 @@ impl JetStream {
             clock,
             last_timestamp: Date::UNIX_EPOCH,
             caller: Caller::Unrestricted,
-            store: Store::open(disk, rng.u64(..)).map_err(OpenError)?,
+            store,
             id_journals: IdJournals::default(),
-            has_stored: false,
+            work: 0,
+            turn_end: 0,
+            retry: None,
             output: StepOutput::default(),
             limit_log: LimitLog::default(),
             run_queue: RunQueue::default(),
@@ -96,7 +128,6 @@ impl JetStream {
             capacity,
             server_name,
             rng,
-            store_retry: Time::UNIX_EPOCH,
             time_zones: |_| None,
             batches: BatchTotals::default(),
             last_source_number: 0,
@@ -105,18 +136,24 @@ impl JetStream {
         };
         let mut jetstream = Self {
             cx,
-            streams: BTreeMap::new(),
+            streams: KeyMap::default(),
+            keys: StreamMap::default(),
+            inboxes: Inboxes::default(),
             transfers: Transfers::default(),
             sender: None,
+            pausable: None,
             last_key: StreamKey::default(),
             disabled_streams: BTreeMap::new(),
-            subscribed_accounts: BTreeSet::new(),
-            may_have_changed: false,
+            early_losses: StreamMap::default(),
+            orphans: VecDeque::new(),
+            direct_end: 0,
+            deferred_events: VecDeque::new(),
+            next_commit: CommitId::default(),
             sync_due: None,
-            maintenance_due: None,
+            is_closing: false,
         };
         jetstream.load_disabled_streams();
-        Ok(jetstream)
+        jetstream
     }
 
     /// Sets the time zone lookup for message schedules. By default only UTC is known.
@@ -124,7 +161,7 @@ impl JetStream {
         self.cx.time_zones = find;
     }
 
-    /// Starts a step, and runs the timers that are due.
+    /// Starts a step, and runs the streams whose timers are due.
     pub fn begin(&mut self, now: Time) {
         let Context { router, settings, .. } = &mut self.cx;
         let clock = router.read(|router| {
@@ -133,7 +170,12 @@ impl JetStream {
             }
             router.clock()
         });
-        (self.cx.now, self.cx.has_stored) = (now, false);
+        self.cx.now = now;
+        self.cx.store.maintain(now, budget::TURN);
+        self.handle_store_events();
+        if self.is_closing {
+            return;
+        }
         let earlier = mem::replace(&mut self.cx.clock, clock);
         if earlier != clock {
             self.cx.last_timestamp = Date::UNIX_EPOCH;
@@ -141,57 +183,63 @@ impl JetStream {
                 stream.handle_clock_change(earlier, &mut self.cx);
             }
         }
-        self.cx.run_queue.advance(now);
-        self.run_ready();
+        self.handle_deferred_events();
+        self.direct_end = self.cx.total_work() + budget::STEP;
+        self.run_fired_streams();
     }
 
-    /// Whether this step has so much output that it should end before the next input.
-    #[inline]
-    pub fn is_full(&self) -> bool {
-        self.cx.output.queue.size() >= OUTPUT_BUDGET
-    }
-
-    /// Ends a step: commits its changes, and returns the output, which may now be sent.
-    pub fn commit(&mut self) -> &mut SendQueue {
-        self.cx.run_queue.release_deferred();
-        self.run_transfers();
-        self.run_ready();
-        let flush = self.choose_flush();
-        if let Err(error) = self.cx.store.commit(flush) {
-            self.recover(&error);
+    /// Ends a step: gives turns to the streams that have work, until the step's budget is spent.
+    pub fn end(&mut self) {
+        if !self.is_closing {
+            self.cx.run_queue.release_deferred();
+            self.run_transfers();
+            self.detach_orphans();
+            self.run_turns();
         }
-        self.cx.output.fallback.clear();
-        &mut self.cx.output.queue
-    }
+        self.save_woken();
+        self.cx.output.flush(&mut self.cx.store);
 
-    /// Runs the store's background maintenance.
-    pub fn maintain(&mut self) {
-        self.maintenance_due = self.cx.store.maintain(self.cx.now);
-        for loss in self.cx.store.take_losses() {
-            if let Some(stream) =
-                self.streams.values_mut().find(|stream| stream.id() == loss.stream)
-            {
-                stream.handle_loss(loss, &mut self.cx);
-            }
-        }
-        for (level, line) in self.cx.store.take_log_lines() {
-            self.cx.output.log(level, line);
+        let Context { now, settings, store, .. } = &mut self.cx;
+        if !store.has_unsynced_changes() {
+            self.sync_due = None;
+        } else if self.sync_due.take_if(|due| due <= now).is_some() {
+            store.sync();
+        } else {
+            self.sync_due
+                .get_or_insert(*now + settings.sync_interval.unwrap_or(LAZY_SYNC_INTERVAL));
         }
     }
 
-    /// When the next step is due if there is no input.
-    pub fn poll_timeout(&self) -> Option<Time> {
-        earliest([
-            self.cx.run_queue.next_due(),
-            self.transfers.next_due(),
-            self.sync_due,
-            self.maintenance_due,
-        ])
+    /// The next job to run, on a thread that may block. Do not call this within a step.
+    pub fn poll_job(&mut self) -> Option<StoreJob> {
+        self.cx.store.poll_job()
     }
 
-    /// The disk error because of which file streams currently reject messages, if any.
-    pub fn fault(&self) -> Option<&DiskError> {
-        self.cx.store.fault()
+    /// Takes the outcome of a job. Do not call this within a step.
+    pub fn handle_outcome(&mut self, outcome: StoreOutcome) {
+        self.cx.store.handle_outcome(outcome);
+        self.handle_store_events();
+        self.cx.output.flush(&mut self.cx.store);
+    }
+
+    /// The next output to send. Send all of it before the next call.
+    pub fn poll_output(&mut self) -> Option<&mut SendQueue> {
+        self.cx.output.held.poll()
+    }
+
+    /// Reports that a subscriber was congested after the last output was sent. The consumer that
+    /// produced the output pauses, and no other.
+    pub fn handle_congestion(&mut self, now: Time) {
+        if let Some(AssetKey(stream, Some(key))) = self.cx.output.held.last_consumer()
+            && let Some(stream) = self.streams.get_mut(&stream)
+        {
+            stream.delay_consumer(key, now + MAX_PAUSE);
+        }
+    }
+
+    /// The next client to pause or to resume.
+    pub fn poll_flow_change(&mut self) -> Option<FlowChange> {
+        self.inboxes.poll_flow_change()
     }
 
     /// The next log event.
@@ -199,53 +247,108 @@ impl JetStream {
         self.cx.output.events.pop_front()
     }
 
+    /// When the next step is due if there is no input.
+    pub fn poll_timeout(&self) -> Option<Time> {
+        if self.is_closing {
+            return self.cx.store.poll_timeout().filter(|&due| due == Time::UNIX_EPOCH);
+        }
+        let has_work = !self.deferred_events.is_empty() || !self.orphans.is_empty();
+        earliest([
+            has_work.then_some(Time::UNIX_EPOCH),
+            self.cx.run_queue.next_due(),
+            self.transfers.next_due(),
+            self.sync_due,
+            self.cx.store.poll_timeout(),
+        ])
+    }
+
+    /// Whether a step would go on with earlier work, as opposed to work that a timer starts.
+    pub fn has_work(&self) -> bool {
+        self.poll_timeout() == Some(Time::UNIX_EPOCH)
+    }
+
+    /// Whether inputs are waiting for their turn.
+    pub fn has_inputs(&self) -> bool {
+        !self.inboxes.is_empty()
+    }
+
+    /// The commit that must end before the current state may be shown, if any.
+    pub fn awaited_commit(&self) -> Option<CommitId> {
+        self.cx.store.last_awaited_commit()
+    }
+
+    /// Whether a commit has ended, and its output is ready.
+    pub fn has_ended(&self, commit: CommitId) -> bool {
+        commit < self.next_commit
+    }
+
+    /// The disk error because of which file streams currently reject messages, once it has made a
+    /// client's write fail.
+    pub fn fault(&self) -> Option<&DiskError> {
+        self.cx.store.fault().filter(|_| self.cx.store.has_refused())
+    }
+
     /// Ends all waiting pull requests with a shutdown status. Call this within a step.
     pub fn handle_shutdown(&mut self) {
-        for consumer in self.streams.values_mut().flat_map(Stream::consumers_mut) {
-            consumer.end_pulls("409 Server Shutdown", &mut self.cx);
-        }
-    }
-
-    /// Syncs and closes the store, so that the next start is fast. Returns a log event on failure.
-    pub fn close(self) -> Option<Event> {
-        let error = self.cx.store.close().err()?;
-        let line = format!("JetStream could not close its store: {error}");
-        Some(Event::Log { level: Level::Error, line })
-    }
-
-    pub(super) fn run_ready(&mut self) {
-        while let Some(AssetKey(stream, consumer)) = self.cx.run_queue.pop_ready() {
-            self.may_have_changed = true;
-            match (self.streams.get_mut(&stream), consumer) {
-                (Some(stream), Some(key)) => stream.run_consumer(key, &mut self.cx),
-                (Some(stream), None) => stream.run(&mut self.cx),
-                (None, _) => {}
+        for stream in self.streams.values_mut() {
+            self.cx.output.begin(Scope::Stream(stream.id()));
+            for consumer in stream.consumers_mut() {
+                consumer.end_pulls("409 Server Shutdown", &mut self.cx);
             }
         }
     }
 
-    fn choose_flush(&mut self) -> Flush {
-        let (now, interval) = (self.cx.now, self.cx.settings.sync_interval);
-        let must_sync = mem::take(&mut self.cx.output.awaits_sync) && interval.is_none();
-        let may_have_changed = mem::take(&mut self.may_have_changed);
-        if must_sync || self.sync_due.is_some_and(|due| due <= now) {
-            self.sync_due = None;
-            return Flush::Sync;
-        }
-        if may_have_changed {
-            self.sync_due.get_or_insert(now + interval.unwrap_or(LAZY_SYNC_INTERVAL));
-        }
-        Flush::Write
+    /// Syncs and closes the store, so that the next start is fast. Pass no more input, and go on
+    /// with steps and jobs until no job runs and [`has_work`](Self::has_work) is false.
+    pub fn close(&mut self) {
+        self.is_closing = true;
+        self.cx.store.close();
     }
 
-    /// Handles a failed commit: reverts to the store's last committed state, and replaces this
-    /// step's replies with errors.
-    fn recover(&mut self, error: &StoreError) {
-        let cx = &mut self.cx;
-        cx.output.log(Level::Error, format!("JetStream could not write to its store: {error}"));
-        cx.output.queue = mem::take(&mut cx.output.fallback);
-        cx.store_retry = cx.now + STORE_RETRY;
-        self.abort_transfers(error);
-        self.reopen_streams();
+    fn handle_store_events(&mut self) {
+        while let Some(event) = self.cx.store.poll_event() {
+            match event {
+                store::Event::Committed(commit) => {
+                    self.next_commit = CommitId(commit.0 + 1);
+                    self.cx.output.held.release(commit);
+                }
+                store::Event::Failed { commit, error, undone } => {
+                    self.next_commit = CommitId(commit.0 + 1);
+                    let line = format!("JetStream could not write to its store: {error}");
+                    self.cx.output.log(Level::Error, line);
+                    self.cx.output.held.fail(commit, |id| undone.contains(&id));
+                    self.abort_transfers(&undone, &error);
+                }
+                store::Event::Ready(id) => {
+                    self.transfers.handle_ready(id);
+                    if let Some(&key) = self.keys.get(&id) {
+                        self.inboxes.retry_set_aside(TurnKey::Stream(key));
+                        self.cx.run_queue.unpark(key);
+                    }
+                }
+                store::Event::Log(level, line) => self.cx.output.log(level, line),
+                store::Event::Reloaded { .. } | store::Event::Loss(_) => {
+                    self.deferred_events.push_back(event);
+                }
+            }
+        }
+    }
+
+    fn handle_deferred_events(&mut self) {
+        // A reload reports its losses before itself, and they concern the reopened stream.
+        let mut losses = Vec::new();
+        while let Some(event) = self.deferred_events.pop_front() {
+            match event {
+                store::Event::Reloaded { owner, members } => self.reopen_stream(owner, &members),
+                store::Event::Loss(loss) => losses.push(loss),
+                _ => {}
+            }
+        }
+        for loss in losses {
+            match self.keys.get(&loss.stream).and_then(|key| self.streams.get_mut(key)) {
+                Some(stream) => stream.handle_loss(loss, &mut self.cx),
+                None => self.early_losses.entry(loss.stream).or_default().push(loss),
+            }
+        }
     }
 }

@@ -1,20 +1,23 @@
 //! JetStream: streams and consumers, on top of a store.
 //!
 //! [`JetStream`] is an internal client of the router. It works in steps. Each step is a function of
-//! its inbound messages and events, the time, and the router's state. A step's output is held back
-//! until the store has committed.
+//! its inbound messages and events, the time, and the router's state. A step has a budget and never
+//! blocks. Output that confirms or shows a change is held back until the store has committed it.
 //!
 //! The submodules form layers, which `docs/architecture.md` lists.
 
 mod account;
 mod api;
 mod backup;
+mod budget;
 mod consumer;
 mod context;
 mod dispatch;
 mod hash;
 mod header;
+mod held_output;
 mod id_journal;
+mod inbox;
 mod keys;
 mod lifecycle;
 mod limit_log;
@@ -25,6 +28,7 @@ mod run_queue;
 mod stream;
 #[cfg(test)]
 mod tests;
+mod turns;
 mod view;
 
 pub(crate) use api::{
@@ -32,5 +36,6 @@ pub(crate) use api::{
     StreamState, Timestamp, Usage,
 };
 pub use context::{Capacity, RouterView};
-pub use machine::{JetStream, OpenError};
+pub use inbox::FlowChange;
+pub use machine::{JetStream, OpenError, OpenStore};
 pub(crate) use view::{AccountView, JetStreamView, StreamView};

@@ -1,50 +1,76 @@
-//! A step's outbound messages, subscription changes and log lines, held until the commit.
+//! A step's outbound messages, subscription changes and log lines.
 
 use alloc::collections::VecDeque;
 use alloc::string::String;
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::fmt::Display;
+use core::mem;
 
 use super::header::Builder;
-use super::keys::SubscriptionTag;
+use super::held_output::{HeldOutput, Part, SMALL_PART, Scope};
+use super::keys::{AssetKey, SubscriptionTag};
 use crate::internal::SendQueue;
 use crate::protocol::Message;
+use crate::store::Store;
 use crate::types::{AccountId, Event, Level};
-
-/// The output size in bytes at which a step should end.
-pub(super) const OUTPUT_BUDGET: usize = 8 << 20;
 
 #[derive(Debug, Default)]
 pub(super) struct StepOutput {
-    pub(super) queue: SendQueue,
-    /// Sent in place of `queue` if the commit fails.
-    pub(super) fallback: SendQueue,
-    /// Whether a message in `queue` confirms that data is on disk. If so, the commit syncs, unless
-    /// `sync_interval` is set.
-    pub(super) awaits_sync: bool,
+    part: Part,
+    /// The scope of the output since the last [`begin`](Self::begin).
+    pub(super) scope: Scope,
+    /// The earlier parts of this step.
+    finished: Vec<Part>,
+    pub(super) held: HeldOutput,
     pub(super) events: VecDeque<Event>,
     buffer: Vec<u8>,
 }
 
 impl StepOutput {
+    #[inline]
+    pub(super) fn queue(&mut self) -> &mut SendQueue {
+        &mut self.part.queue
+    }
+
+    /// Starts output with another scope.
+    #[inline]
+    pub(super) fn begin(&mut self, scope: Scope) {
+        self.part.end_run(mem::replace(&mut self.scope, scope));
+    }
+
+    /// Attributes the output since [`begin`](Self::begin) to a consumer, if it is large. That part
+    /// is then sent on its own, which shows whether the consumer's subscribers are congested.
+    pub(super) fn attribute_to(&mut self, consumer: AssetKey) {
+        if self.part.queue.size_of(self.part.run_start()..self.part.queue.len()) >= SMALL_PART {
+            self.part.consumer = Some(consumer);
+            self.finish_part();
+        }
+    }
+
+    /// Ends a step: holds its output for the commits that it depends on, or makes it ready.
+    pub(super) fn flush(&mut self, store: &mut Store) {
+        if !self.part.queue.is_empty() {
+            self.finish_part();
+        }
+        self.scope = Scope::Nothing;
+        self.finished.drain(..).for_each(|part| self.held.add(part, store));
+    }
+
+    fn finish_part(&mut self) {
+        self.part.end_run(self.scope);
+        self.finished.push(mem::replace(&mut self.part, self.held.new_part()));
+    }
+
     pub(super) fn subscribe(&mut self, account: AccountId, pattern: &str, tag: SubscriptionTag) {
         // A stream and its mirrors share direct gets in a queue group, named as in `nats-server`.
         let queue = matches!(tag, SubscriptionTag::DirectGet(..) | SubscriptionTag::MirrorGet(..))
             .then_some(&b"_sys_"[..]);
-        self.queue.subscribe(account, pattern.as_bytes(), queue, tag.into());
+        self.queue().subscribe(account, pattern.as_bytes(), queue, tag.into());
     }
 
-    /// An unsubscribe is sent even if the commit fails, because recovery subscribes again for every
-    /// stream that survives.
     pub(super) fn unsubscribe(&mut self, tag: SubscriptionTag) {
-        self.queue.unsubscribe(tag.into());
-        self.fallback.unsubscribe(tag.into());
-    }
-
-    /// Ends an interest watch, even if the commit fails.
-    pub(super) fn unwatch(&mut self, account: AccountId, subject: &[u8], tag: u64) {
-        self.queue.unwatch(account, subject, tag);
-        self.fallback.unwatch(account, subject, tag);
+        self.queue().unsubscribe(tag.into());
     }
 
     /// Sends a status message: no payload, and `status` in the first header line.
@@ -60,7 +86,7 @@ impl StepOutput {
         fields: impl FnOnce(Builder<'_>) -> Builder<'_>,
     ) {
         let headers = fields(Builder::status(&mut self.buffer, status)).finish();
-        self.queue.publish(account, Message::new(to, b"").with_headers(headers));
+        self.part.queue.publish(account, Message::new(to, b"").with_headers(headers));
     }
 
     /// Sends a reply whose payload is `parts`, concatenated. If the commit fails, `otherwise` is
@@ -71,12 +97,23 @@ impl StepOutput {
         account: AccountId,
         to: &[u8],
         parts: &[&[u8]],
-        otherwise: Option<&[u8]>,
+        otherwise: Option<&Arc<[u8]>>,
     ) {
         self.buffer.clear();
         parts.iter().for_each(|part| self.buffer.extend_from_slice(part));
-        self.queue.publish(account, Message::new(to, &self.buffer));
-        self.fallback.publish(account, Message::new(to, otherwise.unwrap_or(&self.buffer)));
+        self.part.queue.publish(account, Message::new(to, &self.buffer));
+        self.part.set_fallback(otherwise);
+    }
+
+    /// Sends `response`, or the payload `otherwise` if the commit fails.
+    pub(super) fn respond(
+        &mut self,
+        account: AccountId,
+        response: Message<'_>,
+        otherwise: Vec<u8>,
+    ) {
+        self.queue().publish(account, response);
+        self.part.set_fallback(Some(&otherwise.into()));
     }
 
     pub(super) fn log(&mut self, level: Level, line: String) {

@@ -113,12 +113,20 @@ impl<'a> StreamView<'a> {
         self.stream.consumer_count()
     }
 
-    /// The consumers that are not direct, ordered by name.
+    /// The consumers that are not direct, ordered by name. One that is still counting its messages
+    /// is left out.
     pub(crate) fn consumers(self) -> impl Iterator<Item = ConsumerInfo> {
-        self.stream.listed_consumers().into_iter().map(move |consumer| consumer.info(self.cx))
+        self.stream
+            .listed_consumers()
+            .into_iter()
+            .filter(|it| it.is_counted())
+            .map(move |consumer| consumer.info(self.cx))
     }
 
     pub(crate) fn direct_consumers(self) -> impl Iterator<Item = ConsumerInfo> {
-        self.stream.direct_consumers().map(move |consumer| consumer.info(self.cx))
+        self.stream
+            .direct_consumers()
+            .filter(|it| it.is_counted())
+            .map(move |consumer| consumer.info(self.cx))
     }
 }

@@ -44,6 +44,21 @@ pub enum Inbound<'a> {
     Account(AccountId),
 }
 
+impl Inbound<'_> {
+    /// Appends the encoding that [`InboundIter`] decodes.
+    #[cfg(feature = "jetstream")]
+    #[inline]
+    pub(crate) fn encode(&self, out: &mut Vec<u8>) {
+        match *self {
+            Self::Message { tag, account, sender, is_restricted, ref message } => {
+                encode_message(&tag.to_le_bytes(), account, (sender, is_restricted), message, out);
+            }
+            Self::Interest { tag, present } => encode_interest(tag, present, out),
+            Self::Account(account) => encode_account(account, out),
+        }
+    }
+}
+
 /// Decodes one slice of a [`Write`](super::Write) from an internal client's queue.
 #[derive(Debug, Clone)]
 pub struct InboundIter<'a>(&'a [u8]);
@@ -52,6 +67,12 @@ impl<'a> InboundIter<'a> {
     /// Decodes `slice`. Iterating may panic if `slice` is not from an internal client's queue.
     pub fn new(slice: &'a [u8]) -> Self {
         Self(slice)
+    }
+
+    /// The number of bytes that have not been decoded yet.
+    #[cfg(feature = "jetstream")]
+    pub(crate) fn bytes_left(&self) -> usize {
+        self.0.len()
     }
 }
 

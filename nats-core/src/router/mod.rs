@@ -308,6 +308,11 @@ impl Router {
         self.peers.get(id.index()).filter(|peer| peer.id == id && !peer.is_closed())
     }
 
+    /// Whether the connection `id` has not been closed.
+    pub fn is_open(&self, id: ConnectionId) -> bool {
+        self.peer_if_open(id).is_some()
+    }
+
     pub(crate) fn peer(&self, id: ConnectionId) -> &Peer {
         &self.peers[id.index()]
     }

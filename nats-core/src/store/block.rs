@@ -81,6 +81,12 @@ impl Block {
         Self { bytes: Vec::with_capacity(room), offsets: Vec::with_capacity(other.offsets.len()) }
     }
 
+    /// An empty block preallocated for `bytes` of messages like `first`.
+    pub(super) fn with_capacity(bytes: usize, first: &StoredMessage<'_>) -> Self {
+        let offsets = Vec::with_capacity(bytes / first.len() + 1);
+        Self { bytes: Vec::with_capacity(bytes.max(first.len())), offsets }
+    }
+
     pub(super) fn bytes(&self) -> &[u8] {
         &self.bytes
     }
@@ -88,6 +94,15 @@ impl Block {
     #[inline]
     pub(super) fn first_seq(&self) -> Option<u64> {
         self.offsets.first().map(|&(seq, _)| seq)
+    }
+
+    pub(super) fn last_seq(&self) -> Option<u64> {
+        self.offsets.last().map(|&(seq, _)| seq)
+    }
+
+    /// The memory that the block uses.
+    pub(super) fn size(&self) -> usize {
+        self.bytes.capacity() + self.offsets.capacity() * size_of::<(u64, usize)>()
     }
 
     pub(super) fn has_room_for(&self, message: &StoredMessage<'_>) -> bool {
@@ -120,17 +135,6 @@ impl Block {
 
     pub(super) fn iter(&self) -> impl Iterator<Item = StoredMessage<'_>> {
         StoredMessage::decode_all(&self.bytes)
-    }
-
-    pub(super) fn records(&self) -> impl Iterator<Item = &[u8]> {
-        let starts = self.offsets.iter().map(|&(_, start)| start);
-        let ends = starts.clone().skip(1).chain([self.bytes.len()]);
-        starts.zip(ends).map(|(start, end)| &self.bytes[start..end])
-    }
-
-    pub(super) fn clear(&mut self) {
-        self.bytes.clear();
-        self.offsets.clear();
     }
 
     pub(super) fn shrink_to_fit(&mut self) {

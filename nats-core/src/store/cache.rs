@@ -1,98 +1,116 @@
-//! A cache of blocks read from segments. The operating system caches the files; this cache avoids
-//! verifying a block's checksums again for each message.
+//! A cache of blocks read from segments.
+//!
+//! The operating system caches the files, but reading even a cached file takes a job. The message
+//! at a given stream and sequence never changes, so no block is ever stale.
 
+use alloc::boxed::Box;
+use alloc::collections::{BTreeMap, VecDeque};
 use alloc::vec::Vec;
 
-use super::block::{Block, StoredMessage};
-use super::folder::Folder;
-use super::segment::{Segment, unpack};
-use super::{DiskError, FileName, StreamId};
+use super::block::Block;
+use super::limits::LIMITS;
+use super::stream::Stream;
+use super::{StreamId, StreamMap};
 
-/// The number of cached blocks: one each for this many readers, about 5 MiB in all.
-const SLOTS: usize = 256;
-
-/// A block larger than this is evicted by the next fetch.
-const LARGE: usize = 2 * Block::SIZE;
-
-#[derive(Debug, Default)]
-struct Slot {
-    /// The stream and the file that the block was read from.
-    source: Option<(StreamId, FileName)>,
-    block: Block,
+#[derive(Debug)]
+pub(super) struct CachedBlock {
+    pub(super) block: Block,
+    /// The sequence from which to read ahead, once a sequential reader reaches this block.
+    pub(super) read_ahead_from: Option<u64>,
+    /// Distinguishes this block from earlier ones with the same first sequence.
+    serial: u64,
 }
 
-/// A direct-mapped block cache. The message at a given stream and sequence never changes, so no
-/// slot is ever stale.
+/// One stream's cached blocks, by first sequence. They do not overlap.
+#[derive(Debug, Default)]
+pub(super) struct CachedBlocks {
+    by_first_seq: BTreeMap<u64, CachedBlock>,
+    /// Whether the blocks are exempt from eviction, since one input may need many at once.
+    pub(super) is_pinned: bool,
+}
+
+impl CachedBlocks {
+    /// The block that holds the message `seq`.
+    #[inline]
+    pub(super) fn find(&mut self, seq: u64) -> Option<&mut CachedBlock> {
+        let (_, cached) = self.by_first_seq.range_mut(..=seq).next_back()?;
+        cached.block.offset_of(seq).is_some().then_some(cached)
+    }
+}
+
+/// The order and size of the cached blocks of all streams. The oldest block is evicted first.
 #[derive(Debug, Default)]
 pub(super) struct Cache {
-    slots: Vec<Slot>,
-    current: usize,
-    buffer: Vec<u8>,
+    /// May include blocks that have been replaced, or whose stream has been deleted.
+    entries: VecDeque<Entry>,
+    size: usize,
+    last_serial: u64,
+}
+
+#[derive(Debug)]
+struct Entry {
+    stream: StreamId,
+    first_seq: u64,
+    serial: u64,
+    size: usize,
 }
 
 impl Cache {
-    /// The message, if it is in the current block.
-    #[inline]
-    pub(super) fn get(&self, stream: StreamId, seq: u64) -> Option<StoredMessage<'_>> {
-        self.block_of(stream)?.get(seq)
+    pub(super) fn is_empty(&self) -> bool {
+        self.entries.is_empty()
     }
 
-    /// Whether the message is in the current block.
-    #[inline]
-    pub(super) fn has(&self, stream: StreamId, seq: u64) -> bool {
-        self.block_of(stream).is_some_and(|block| block.offset_of(seq).is_some())
-    }
-
-    #[inline]
-    fn block_of(&self, stream: StreamId) -> Option<&Block> {
-        let slot = self.slots.get(self.current)?;
-        slot.source.is_some_and(|(owner, _)| owner == stream).then_some(&slot.block)
-    }
-
-    /// Makes the block that contains `seq` the current one, and returns whether it is undamaged.
-    pub(super) fn fetch(
+    pub(super) fn insert(
         &mut self,
-        folder: &mut Folder,
-        stream: StreamId,
-        segment: &mut Segment,
-        seq: u64,
-    ) -> Result<bool, DiskError> {
-        let (file, range) = (segment.file(), segment.block_range(folder, seq)?);
-        self.slots.resize_with(SLOTS, Slot::default);
-        if self.slots[self.current].block.bytes().len() > LARGE {
-            self.slots[self.current] = Slot::default();
-        }
-        self.current = (Self::hash(file.number << 32 ^ range.start) % SLOTS as u64) as usize;
-        if self.has(stream, seq) {
-            return Ok(true);
-        }
-        let len = range.end - range.start;
-        folder.read(file, range.start, len as usize, &mut self.buffer)?;
-        let slot = &mut self.slots[self.current];
-        slot.source = Some((stream, file));
-        slot.block.clear();
-        let valid_len = unpack(&self.buffer, folder.salt_of(file), |message| {
-            slot.block.push(&message);
-        });
-        if self.buffer.len() > LARGE {
-            self.buffer = Vec::new();
-        }
-        Ok(valid_len == len && self.has(stream, seq))
+        (stream, blocks): (StreamId, &mut CachedBlocks),
+        block: Block,
+        read_ahead_from: Option<u64>,
+    ) {
+        let Some((first_seq, last_seq)) = block.first_seq().zip(block.last_seq()) else { return };
+        // A rewritten segment may have other block boundaries.
+        blocks.by_first_seq.extract_if(first_seq..=last_seq, |_, _| true).for_each(drop);
+        self.last_serial += 1;
+        let (serial, size) = (self.last_serial, block.size() + size_of::<CachedBlock>());
+        self.size += size;
+        self.entries.push_back(Entry { stream, first_seq, serial, size });
+        blocks.by_first_seq.insert(first_seq, CachedBlock { block, read_ahead_from, serial });
     }
 
-    /// Evicts the blocks of a deleted file, which would otherwise come to fill every slot.
-    pub(super) fn evict_file(&mut self, file: FileName) {
-        let is_from_file = |slot: &&mut Slot| slot.source.is_some_and(|(_, source)| source == file);
-        self.slots.iter_mut().filter(is_from_file).for_each(|slot| *slot = Slot::default());
+    /// Evicts blocks until the cache is within its limit.
+    pub(super) fn trim(&mut self, streams: &mut StreamMap<Box<Stream>>) {
+        self.shrink_to(LIMITS.cache, streams, drop);
     }
 
-    /// The file of each cached block.
-    #[cfg(test)]
-    pub(super) fn files(&self) -> impl Iterator<Item = FileName> {
-        self.slots.iter().filter_map(|slot| Some(slot.source?.1))
+    /// Evicts all blocks, and returns them for the caller to drop.
+    pub(super) fn clear(&mut self, streams: &mut StreamMap<Box<Stream>>) -> Vec<Block> {
+        let mut evicted = Vec::new();
+        self.shrink_to(0, streams, |block| evicted.push(block));
+        self.entries.shrink_to_fit();
+        evicted
     }
 
-    fn hash(key: u64) -> u64 {
-        core::hash::BuildHasher::hash_one(&foldhash::quality::FixedState::default(), key)
+    fn shrink_to(
+        &mut self,
+        size: usize,
+        streams: &mut StreamMap<Box<Stream>>,
+        mut evict: impl FnMut(Block),
+    ) {
+        for _ in 0..self.entries.len() {
+            let Some(entry) = self.entries.pop_front_if(|_| self.size > size) else { return };
+            match streams.get_mut(&entry.stream).map(|stream| &mut stream.blocks) {
+                Some(blocks) if blocks.is_pinned => {
+                    self.entries.push_back(entry);
+                    continue;
+                }
+                Some(blocks) => {
+                    let seqs = entry.first_seq..=entry.first_seq;
+                    let found =
+                        blocks.by_first_seq.extract_if(seqs, |_, it| it.serial == entry.serial);
+                    found.for_each(|(_, cached)| evict(cached.block));
+                }
+                None => {}
+            }
+            self.size -= entry.size;
+        }
     }
 }

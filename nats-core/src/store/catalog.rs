@@ -1,8 +1,8 @@
 //! The catalog: the state of the store at its last checkpoint. Every other file depends on the
 //! catalog, so there are two copies.
 
-use alloc::borrow::Cow;
 use alloc::collections::{BTreeMap, BTreeSet};
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::ops::Range;
 
@@ -12,11 +12,14 @@ use super::disk::FileKind;
 use super::folder::Folder;
 use super::frame::{HEAD_LEN, Salt, encode};
 use super::index_snapshot::IndexSnapshot;
+use super::runs::Runs;
 use super::segment::Segment;
-use super::{ConsumerId, DiskError, FileName, SavedConsumer, StoreError, StreamId};
+use super::{
+    ConsumerId, DiskError, FileName, SavedConsumer, Storage, StoreError, StreamId, format_1,
+};
 
 /// The format version that this release writes. Every file records its version.
-pub(super) const VERSION: u32 = 1;
+pub(super) const VERSION: u32 = 2;
 
 const COPIES: [FileName; 2] = [FileKind::Catalog.file(0), FileKind::Catalog.file(1)];
 
@@ -29,79 +32,96 @@ pub(super) struct Catalog<'a> {
     /// The epoch of the log that follows this checkpoint.
     pub(super) epoch: u64,
     pub(super) salt: Salt,
+    /// The number of that log's file.
+    pub(super) log: u64,
     pub(super) last_id: u64,
+    /// The highest file number given to segments or an index snapshot.
     pub(super) last_number: u64,
-    pub(super) streams: Vec<SavedStream<'a>>,
+    /// The total of [`Segment::bytes`] that was written to each segment file, by file number.
+    pub(super) files: BTreeMap<u64, u64>,
+    #[serde(borrow)]
+    pub(super) streams: BTreeMap<StreamId, SavedStream<'a>>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct SavedStream<'a> {
-    pub(super) id: StreamId,
     pub(super) compress: bool,
     #[serde(with = "serde_bytes")]
-    pub(super) meta: Vec<u8>,
-    pub(super) consumers: Cow<'a, BTreeMap<ConsumerId, SavedConsumer>>,
+    pub(super) meta: &'a [u8],
+    pub(super) consumers: BTreeMap<ConsumerId, SavedConsumer>,
     pub(super) last_seq: u64,
     pub(super) last_time: Option<u64>,
     pub(super) live: Runs,
-    pub(super) segments: Cow<'a, [Segment]>,
-    /// The stream's index snapshot.
-    pub(super) image: Option<IndexSnapshot>,
-    /// The records of the newest messages, if they are too few for a segment.
-    #[serde(with = "serde_bytes")]
-    pub(super) tail: Vec<u8>,
+    pub(super) segments: Vec<Segment>,
+    /// The file number and sequences of each segment that was merged into another, but whose file
+    /// is still in use by other streams. An erase must rewrite those files too.
+    pub(super) old_copies: Vec<(u64, Range<u64>)>,
+    pub(super) index_snapshot: Option<IndexSnapshot>,
+    /// The patterns and the end sequence of each purge that has begun and is not done.
+    #[serde(borrow)]
+    pub(super) purges: Vec<(Vec<&'a [u8]>, u64)>,
+    /// The records of the messages that are in no segment yet, including removed ones.
+    #[serde(skip)]
+    pub(super) tail: Vec<&'a [u8]>,
 }
 
-/// A run-length encoded set of sequences: the length of each gap, and of the run after it.
-#[derive(Debug, Serialize, Deserialize)]
-pub(super) struct Runs(Vec<(u64, u64)>);
-
-impl Runs {
-    pub(super) fn new(runs: impl Iterator<Item = Range<u64>>) -> Self {
-        let mut end = 0;
-        let lengths = |run: Range<u64>| {
-            (run.start - core::mem::replace(&mut end, run.end), run.end - run.start)
-        };
-        Self(runs.map(lengths).collect())
-    }
-
-    pub(super) fn ranges(&self) -> Vec<Range<u64>> {
-        let mut end = 0;
-        let range = |&(gap, len): &(u64, u64)| {
-            end += gap + len;
-            end - len..end
-        };
-        self.0.iter().map(range).collect()
+impl SavedStream<'_> {
+    pub(super) fn storage(&self) -> Storage {
+        if self.compress { Storage::Compressed } else { Storage::File }
     }
 }
+
+/// The contents of a catalog file that is known to be valid. Jobs decode this copy, so they are
+/// not affected by damage to the files.
+#[derive(Debug, Clone)]
+pub(super) struct EncodedCatalog(Arc<Vec<u8>>);
 
 /// The catalog that was read, and the state of its second copy.
 #[derive(Debug)]
 pub(super) struct LoadedCatalog {
-    pub(super) catalog: Catalog<'static>,
-    pub(super) size: u64,
-    /// Whether both copies are readable and have the same epoch.
+    pub(super) encoded: EncodedCatalog,
+    /// Whether both copies are readable and equal.
     pub(super) copies_match: bool,
     /// Whether the other copy is unreadable, and so might have been newer.
     pub(super) is_only_copy: bool,
 }
 
 impl Catalog<'_> {
+    pub(super) fn empty(salt: Salt) -> Self {
+        let (files, streams) = (BTreeMap::new(), BTreeMap::new());
+        let version = VERSION;
+        Self { version, epoch: 0, salt, log: 0, last_id: 0, last_number: 0, files, streams }
+    }
+
+    pub(super) fn encode(&self) -> Result<EncodedCatalog, DiskError> {
+        let (mut body, mut bytes) = (Vec::new(), Vec::new());
+        encode(self, &mut body);
+        if u32::try_from(body.len()).is_err() {
+            return Err(DiskError::Other("the streams' and consumers' state passes 4 GiB".into()));
+        }
+        bytes.reserve_exact(HEAD_LEN + body.len());
+        SALT.frame(&mut bytes, |out| out.extend(body));
+        Ok(EncodedCatalog(Arc::new(bytes)))
+    }
+}
+
+impl EncodedCatalog {
     /// Reads the newer readable copy. Returns `None` if the folder contains no store.
     pub(super) fn read(
-        folder: &mut Folder,
+        folder: &mut Folder<'_>,
         files: &BTreeSet<FileName>,
     ) -> Result<Option<LoadedCatalog>, StoreError> {
         let (mut readable, mut damaged) = (Vec::new(), Vec::new());
         for file in COPIES {
             let Some(bytes) = folder.read_whole(file)? else { continue };
-            match Self::decode(&bytes)? {
-                Some(catalog) => readable.push((catalog, bytes.len() as u64)),
+            let body = SALT.body(&bytes).filter(|body| HEAD_LEN + body.len() == bytes.len());
+            match body.map(decode).transpose()?.flatten().map(|catalog| catalog.epoch) {
+                Some(epoch) => readable.push((epoch, bytes)),
                 None => damaged.push(file),
             }
         }
-        readable.sort_by_key(|(catalog, _)| catalog.epoch);
-        let Some((catalog, size)) = readable.pop() else {
+        readable.sort_by_key(|&(epoch, _)| epoch);
+        let Some((_, bytes)) = readable.pop() else {
             let is_new =
                 files.iter().all(|file| matches!(file.kind, FileKind::Draft | FileKind::Damaged));
             return if is_new { Ok(None) } else { Err(StoreError::NoCatalog) };
@@ -109,29 +129,38 @@ impl Catalog<'_> {
         for file in damaged {
             folder.back_up_damaged(file, "the other copy is used, and nothing is lost")?;
         }
-        let copies_match = readable.first().is_some_and(|(other, _)| other.epoch == catalog.epoch);
-        Ok(Some(LoadedCatalog { catalog, size, copies_match, is_only_copy: readable.is_empty() }))
+        let copies_match = readable.first().is_some_and(|(_, other)| *other == bytes);
+        let encoded = Self(Arc::new(bytes));
+        Ok(Some(LoadedCatalog { encoded, copies_match, is_only_copy: readable.is_empty() }))
     }
 
-    /// Writes both copies as `.draft` files, and returns the size of one.
-    pub(super) fn write_drafts(&self, folder: &mut Folder) -> Result<u64, DiskError> {
-        let (mut body, mut bytes) = (Vec::new(), Vec::new());
-        encode(self, &mut body);
-        if u32::try_from(body.len()).is_err() {
-            return Err(DiskError::Other("the streams' and consumers' state passes 4 GiB".into()));
-        }
-        SALT.frame(&mut bytes, |out| out.extend(body));
-        for draft in COPIES.map(draft_of) {
+    pub(super) fn len(&self) -> u64 {
+        self.0.len() as u64
+    }
+
+    pub(super) fn decode(&self) -> Catalog<'_> {
+        decode(&self.0[HEAD_LEN..])
+            .ok()
+            .flatten()
+            .expect("the catalog was checked when it was read")
+    }
+
+    /// Writes both copies as `.draft` files.
+    pub(super) fn write_drafts(&self, folder: &Folder<'_>) -> Result<(), DiskError> {
+        let write = |draft| {
             folder.disk.create(draft)?;
-            folder.disk.write(draft, 0, &bytes)?;
-            folder.disk.sync(draft)?;
-        }
-        Ok(bytes.len() as u64)
+            folder.disk.write(draft, 0, &self.0)?;
+            folder.disk.sync(draft)
+        };
+        let drafts = COPIES.map(draft_of);
+        // A draft that cannot be removed is replaced by the next one.
+        let remove_all = |_: &_| drafts.into_iter().for_each(|draft| drop(folder.remove(draft)));
+        drafts.into_iter().try_for_each(write).inspect_err(remove_all)
     }
 
     /// Renames the drafts over the catalogs. After an error, either the old or the new catalog may
-    /// be current, and the caller must read the disk to find out.
-    pub(super) fn install(folder: &mut Folder) -> Result<(), DiskError> {
+    /// be current.
+    pub(super) fn install(folder: &Folder<'_>) -> Result<(), DiskError> {
         // The files that the new catalog refers to must be durable before the catalog is.
         folder.disk.sync_folder()?;
         for file in COPIES {
@@ -139,16 +168,13 @@ impl Catalog<'_> {
         }
         folder.disk.sync_folder()
     }
+}
 
-    fn decode(bytes: &[u8]) -> Result<Option<Catalog<'static>>, StoreError> {
-        let Some(body) = SALT.body(bytes).filter(|body| HEAD_LEN + body.len() == bytes.len())
-        else {
-            return Ok(None);
-        };
-        match postcard::from_bytes(body) {
-            Ok(version) if version != VERSION => Err(StoreError::Version(version)),
-            _ => Ok(postcard::from_bytes(body).ok()),
-        }
+fn decode(body: &[u8]) -> Result<Option<Catalog<'_>>, StoreError> {
+    match postcard::from_bytes(body) {
+        Ok(1) => Ok(format_1::decode_catalog(body)),
+        Ok(VERSION) | Err(_) => Ok(postcard::from_bytes(body).ok()),
+        Ok(version) => Err(StoreError::Version(version)),
     }
 }
 

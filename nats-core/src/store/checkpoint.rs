@@ -1,290 +1,291 @@
-//! Checkpoints, which move the log's contents into segments and the catalog, so that the log can be
-//! reused.
+//! The job that moves a sealed log into segments and the catalog, so that its file can be reused.
 //!
-//! Only new files are written until the catalog is replaced, so a crash or an error before that
-//! leaves the store unchanged.
+//! A checkpoint is a function of the previous catalog and the sealed log. It never sees the streams
+//! in memory, so it saves only what was committed, and they can go on changing while it runs. Only
+//! new files are written until the catalog is replaced, so a crash or an error before that leaves
+//! the store unchanged.
 
-use alloc::borrow::Cow;
+use alloc::collections::{BTreeMap, BTreeSet};
+use alloc::format;
+use alloc::sync::Arc;
 use alloc::vec::Vec;
-use core::ops::Range;
+use core::mem;
 
-use super::catalog::{Catalog, Runs, SavedStream, VERSION};
+use super::catalog::{Catalog, EncodedCatalog, SavedStream, VERSION};
 use super::disk::FileKind;
-use super::folder::Folder;
+use super::folder::{Folder, none_if_missing};
+use super::index::Index;
 use super::index_snapshot::IndexSnapshot;
-use super::segment::{Condition, Segment, SegmentWriter};
-use super::stream::Stream;
-use super::tail::Tail;
-use super::{DiskError, Storage, Store, StreamId};
-use crate::types::Date;
-
-/// Size thresholds for the log, the catalog and segments, in bytes.
-pub(super) struct Sizes {
-    /// A checkpoint is due once the log is this long.
-    pub(super) log: u64,
-    /// The minimum free space that a commit with new messages must leave in the log.
-    pub(super) spare_log: u64,
-    /// A stream's tail is stored in the catalog while it is smaller than this.
-    inline_tail: u64,
-    /// Segments are merged up to this size.
-    merged_segment: u64,
-}
-
-/// Unit tests use small sizes, to reach every code path with little data.
-pub(super) const SIZES: Sizes = if cfg!(test) {
-    Sizes { log: 2048, spare_log: 64, inline_tail: 256, merged_segment: 4096 }
-} else {
-    Sizes { log: 16 << 20, spare_log: 64 << 10, inline_tail: 32 << 10, merged_segment: 4 << 20 }
-};
+use super::limits::LIMITS;
+use super::log::{SealedLog, other_file};
+use super::merge::{SegmentGroup, merge};
+use super::new_files::NewFiles;
+use super::replay::replay;
+use super::runs::Runs;
+use super::segment::Segment;
+use super::{DiskError, FileName, StreamId, load};
 
 /// Why a checkpoint runs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum CheckpointReason {
     Routine,
-    /// There has been no recent commit, so the log file can shrink.
+    /// There has been no recent commit, so the log files can shrink.
     Idle,
     /// The disk is failing and may be full, so the checkpoint writes as little as possible.
     LowSpace,
     Closing,
 }
 
-enum Failure {
-    Disk(DiskError),
-    /// The segment with this number must be salvaged first.
-    Damaged(StreamId, u64),
+#[derive(Debug)]
+pub(super) struct Checkpoint {
+    pub(super) reason: CheckpointReason,
+    pub(super) log: SealedLog,
+    /// The segment files that exist. Any other has been deleted, since a later commit emptied it.
+    pub(super) files: BTreeSet<u64>,
+    /// The segment files whose live messages are to be moved to new files.
+    pub(super) rewrite: BTreeSet<u64>,
+    /// The indexes of streams that cannot change any more, which need not be rebuilt for snapshots.
+    pub(super) indexes: BTreeMap<StreamId, Arc<Index>>,
 }
 
-impl From<DiskError> for Failure {
-    fn from(error: DiskError) -> Self {
-        Self::Disk(error)
+#[derive(Debug)]
+pub(super) struct Checkpointed {
+    pub(super) updates: Vec<StreamUpdate>,
+    /// The number and total of [`Segment::bytes`] of each new segment file.
+    pub(super) new_files: BTreeMap<u64, u64>,
+    /// The segment files that hold an erased message, and are no longer in use.
+    pub(super) erased_files: BTreeSet<u64>,
+    /// The segment files that are damaged, and that the next checkpoint must rewrite.
+    pub(super) damaged_files: Vec<u64>,
+    /// Other files that are no longer in use.
+    pub(super) garbage: Vec<FileName>,
+    /// The length of the sealed log's file, unless that file is garbage.
+    pub(super) reusable_log: Option<u64>,
+}
+
+/// A stream's files after a checkpoint.
+#[derive(Debug)]
+pub(super) struct StreamUpdate {
+    pub(super) id: StreamId,
+    pub(super) segments: Vec<Segment>,
+    /// The live messages through this sequence are all in `segments`.
+    pub(super) last_seq: u64,
+    pub(super) index_snapshot: Option<IndexSnapshot>,
+    /// The live messages that could not be read from their old segments.
+    pub(super) lost: Vec<u64>,
+}
+
+/// The state that each checkpoint passes on to the next.
+#[derive(Debug)]
+pub(super) struct Checkpointer {
+    pub(super) catalog: EncodedCatalog,
+    pub(super) last_number: u64,
+    /// The files of failed checkpoints whose catalog may have been installed.
+    leftovers: Vec<FileName>,
+    /// The damaged segment files that a failed checkpoint has already copied.
+    backed_up: BTreeSet<u64>,
+}
+
+impl Checkpointer {
+    pub(super) fn new(catalog: EncodedCatalog, last_number: u64) -> Self {
+        Self { catalog, last_number, leftovers: Vec::new(), backed_up: BTreeSet::new() }
     }
-}
 
-/// The files that a stream will have after the checkpoint.
-struct Plan {
-    segments: Vec<Segment>,
-    index_snapshot: Option<IndexSnapshot>,
-    keeps_tail: bool,
-}
-
-/// Adjacent segments that become one segment. The tail has the index after the last segment.
-struct SegmentGroup {
-    members: Range<usize>,
-    live: u64,
-    is_new: bool,
-}
-
-impl Store {
-    /// Runs a checkpoint. There must be no uncommitted changes.
-    pub(super) fn checkpoint(&mut self, reason: CheckpointReason) -> Result<(), DiskError> {
-        let plans = loop {
-            let last_number = self.folder.last_number;
-            let failure = match self.write_new_files(reason) {
-                Ok(plans) => break plans,
-                Err(failure) => failure,
-            };
-            self.discard_new_files(last_number);
-            match failure {
-                Failure::Disk(error) => return Err(error),
-                Failure::Damaged(id, number) => self.salvage(id, number, Vec::new())?,
-            }
-        };
-        if let Err(error) = Catalog::install(&mut self.folder) {
-            self.reload();
-            return Err(error);
-        }
-        let mut has_erased = false;
-        for (id, plan) in plans {
-            let stream = super::stream_mut(&mut self.streams, id);
-            has_erased |= core::mem::take(&mut stream.has_erased);
-            let old: Vec<_> = stream.files().collect();
-            (stream.segments, stream.index_snapshot) = (plan.segments, plan.index_snapshot);
-            if !plan.keeps_tail {
-                stream.tail = Tail::default();
-            }
-            let mut kept: Vec<_> = stream.files().collect();
-            kept.sort_unstable();
-            self.maintenance
-                .garbage
-                .extend(old.iter().filter(|file| kept.binary_search(file).is_err()));
-        }
-        self.count_files();
-        let is_oversized = self.log.capacity() > 2 * self.log_limit();
-        self.log.restart(
-            self.folder.salt,
-            has_erased
-                || is_oversized
-                || matches!(reason, CheckpointReason::Idle | CheckpointReason::Closing),
-        );
-        self.maintenance.requested_checkpoint = None;
-        Ok(())
+    pub(super) fn run(
+        &mut self,
+        checkpoint: &Checkpoint,
+        folder: &mut Folder<'_>,
+    ) -> Result<Checkpointed, DiskError> {
+        let mut new_files = NewFiles::new(self.last_number);
+        let drafted = self.write_drafts(checkpoint, &mut new_files, folder);
+        self.last_number = new_files.last_number;
+        let mut created = new_files.into_names();
+        let (catalog, mut outcome) = drafted.inspect_err(|_| {
+            // A file that cannot be removed now is removed at the next start.
+            created.iter().for_each(|&file| drop(folder.remove(file)));
+        })?;
+        EncodedCatalog::install(folder).inspect_err(|_| self.leftovers.append(&mut created))?;
+        outcome.garbage.append(&mut self.leftovers);
+        self.backed_up.clear();
+        self.catalog = catalog;
+        Ok(outcome)
     }
 
     /// Writes the new segments and index snapshots, and the drafts of the new catalog.
-    fn write_new_files(
+    fn write_drafts(
         &mut self,
-        reason: CheckpointReason,
-    ) -> Result<Vec<(StreamId, Plan)>, Failure> {
-        let Self { folder, streams, .. } = self;
-        let budget = if matches!(reason, CheckpointReason::Routine | CheckpointReason::Idle) {
-            2 * SIZES.log
-        } else {
-            0
+        checkpoint: &Checkpoint,
+        new_files: &mut NewFiles,
+        folder: &mut Folder<'_>,
+    ) -> Result<(EncodedCatalog, Checkpointed), DiskError> {
+        let mut catalog = self.catalog.decode();
+        let old_snapshots = index_snapshots(&catalog);
+        let erasures = replay(&mut catalog, checkpoint.log.contents.commands());
+        let rewrite = &checkpoint.rewrite | &erasures.files;
+        let mut budget = match checkpoint.reason {
+            CheckpointReason::Routine | CheckpointReason::Idle => 2 * LIMITS.log,
+            CheckpointReason::LowSpace | CheckpointReason::Closing => 0,
         };
-        let mut planner = Planner { folder, reason, budget, inline_budget: SIZES.log };
-        let mut plans = Vec::new();
-        for (&id, stream) in streams.iter().filter(|(_, stream)| stream.is_on_disk()) {
-            plans.push((id, planner.plan(id, stream)?));
-        }
-        let catalog = Catalog {
-            version: VERSION,
-            epoch: self.log.epoch() + 1,
-            salt: folder.salt,
-            last_id: self.last_id,
-            last_number: folder.last_number,
-            streams: plans.iter().map(|(id, plan)| save(*id, &streams[id], plan)).collect(),
-        };
-        self.maintenance.catalog_size = catalog.write_drafts(folder)?;
-        Ok(plans)
-    }
-
-    fn discard_new_files(&mut self, last_number: u64) {
-        for file in self.folder.disk.list().unwrap_or_default() {
-            let is_numbered = matches!(file.kind, FileKind::Segment | FileKind::Index);
-            if file.kind == FileKind::Draft || is_numbered && file.number > last_number {
-                // A file that cannot be removed now is removed at the next start.
-                let _ = self.folder.remove(file);
+        let mut updates = BTreeMap::new();
+        for (&id, stream) in &mut catalog.streams {
+            let has_dropped = drop_empty_segments(stream, &checkpoint.files);
+            let groups = plan(stream, &rewrite, &mut budget);
+            if has_dropped || !stream.tail.is_empty() || groups.iter().any(|group| group.is_new) {
+                updates.insert(id, write_segments(stream, groups, new_files, folder)?);
             }
         }
+        new_files.finish(folder)?;
+        for (&number, lost) in &new_files.damaged {
+            if !self.backed_up.contains(&number) {
+                let file = FileKind::Segment.file(number);
+                folder.back_up_damaged(file, &format!("{lost} messages are lost"))?;
+                self.backed_up.insert(number);
+            }
+        }
+
+        let mut damaged_files = Vec::new();
+        for (&id, stream) in &mut catalog.streams {
+            let (old, is_erased) = (stream.index_snapshot, erasures.index_snapshots.contains(&id));
+            if plan_index_snapshot(stream, is_erased, checkpoint.reason, folder)? {
+                let index = match checkpoint.indexes.get(&id) {
+                    Some(index) => Ok(index.clone()),
+                    None => load::rebuild_index(stream, folder)?.map(Arc::new),
+                };
+                stream.index_snapshot = match index {
+                    Ok(index) => Some(new_files.write_index_snapshot(&index, folder)?),
+                    Err(files) => {
+                        damaged_files.extend(files);
+                        stream.index_snapshot.filter(|_| !is_erased)
+                    }
+                };
+            }
+            if stream.index_snapshot != old {
+                updates.entry(id).or_default();
+            }
+        }
+
+        catalog.files.extend(&new_files.sizes);
+        drop_unused_files(&mut catalog);
+        (catalog.version, catalog.epoch) = (VERSION, catalog.epoch + 1);
+        catalog.log = other_file(checkpoint.log.file).number;
+        catalog.last_number = new_files.last_number;
+        let encoded = catalog.encode()?;
+        encoded.write_drafts(folder)?;
+
+        let mut garbage = Vec::from_iter(&old_snapshots - &index_snapshots(&catalog));
+        let reuses_log = checkpoint.reason == CheckpointReason::Routine && !erasures.is_any;
+        garbage.extend((!reuses_log).then_some(checkpoint.log.file));
+        let updates = updates.into_iter().filter_map(|(id, lost)| {
+            let SavedStream { segments, last_seq, index_snapshot, .. } =
+                catalog.streams.remove(&id)?;
+            Some(StreamUpdate { id, segments, last_seq, index_snapshot, lost })
+        });
+        let outcome = Checkpointed {
+            updates: updates.collect(),
+            new_files: mem::take(&mut new_files.sizes),
+            erased_files: erasures.files,
+            damaged_files,
+            garbage,
+            reusable_log: reuses_log.then_some(checkpoint.log.capacity),
+        };
+        Ok((encoded, outcome))
     }
 }
 
-fn save<'a>(id: StreamId, stream: &'a Stream, plan: &'a Plan) -> SavedStream<'a> {
-    let mut tail = Vec::new();
-    if plan.keeps_tail {
-        stream.live_tail().for_each(|message| message.encode(&mut tail));
-    }
-    SavedStream {
-        id,
-        compress: stream.storage == Storage::Compressed,
-        meta: stream.meta.clone(),
-        consumers: Cow::Borrowed(&stream.consumers),
-        last_seq: stream.index.last_seq(),
-        last_time: stream.index.last_time().map(Date::unix_nanos),
-        live: Runs::new(stream.index.runs()),
-        segments: Cow::Borrowed(&plan.segments),
-        image: plan.index_snapshot,
-        tail,
+pub(super) fn index_snapshots(catalog: &Catalog<'_>) -> BTreeSet<FileName> {
+    catalog.streams.values().filter_map(|stream| Some(stream.index_snapshot?.file())).collect()
+}
+
+/// Drops the segments that have no live message or no file, and returns whether there were any.
+fn drop_empty_segments(stream: &mut SavedStream<'_>, files: &BTreeSet<u64>) -> bool {
+    let is_empty = |segment: &mut Segment| {
+        !files.contains(&segment.number)
+            || stream.live.within(segment.seqs.clone()).next().is_none()
+    };
+    let dropped: Vec<_> = stream.segments.extract_if(.., is_empty).map(|it| it.seqs).collect();
+    let has_dropped = !dropped.is_empty();
+    stream.live.subtract(&Runs::union(dropped));
+    has_dropped
+}
+
+fn drop_unused_files(catalog: &mut Catalog<'_>) {
+    let segments = catalog.streams.values().flat_map(|stream| &stream.segments);
+    let used: BTreeSet<_> = segments.map(|segment| segment.number).collect();
+    catalog.files.retain(|number, _| used.contains(number));
+    for stream in catalog.streams.values_mut() {
+        stream.old_copies.retain(|(number, _)| used.contains(number));
     }
 }
 
-struct Planner<'a> {
-    folder: &'a mut Folder,
+/// Groups a stream's segments and its tail into the segments that the stream will have.
+fn plan(stream: &SavedStream<'_>, rewrite: &BTreeSet<u64>, budget: &mut u64) -> Vec<SegmentGroup> {
+    // The catalog does not know the size of each message, so sizes are estimated from counts.
+    let share = |bytes: u64, live: u64, all: u64| {
+        (u128::from(bytes) * u128::from(live) / u128::from(all.max(1))) as u64
+    };
+    let segments = stream.segments.iter().map(|segment| {
+        let live = stream.live.count_in(segment.seqs.clone());
+        (share(segment.bytes, live, segment.messages), rewrite.contains(&segment.number))
+    });
+    let after_segments = stream.segments.last().map_or(0, |segment| segment.seqs.end);
+    let live = stream.live.count_in(after_segments..u64::MAX);
+    let bytes = stream.tail.iter().map(|record| record.len() as u64).sum();
+    let tail = (live > 0).then(|| (share(bytes, live, stream.tail.len() as u64), true));
+    let singles = segments.chain(tail).enumerate();
+    let singles =
+        singles.map(|(at, (live, is_new))| SegmentGroup { members: at..at + 1, live, is_new });
+    merge(singles, budget)
+}
+
+/// Writes the new groups, and returns the live sequences that could not be read.
+fn write_segments(
+    stream: &mut SavedStream<'_>,
+    groups: Vec<SegmentGroup>,
+    new_files: &mut NewFiles,
+    folder: &Folder<'_>,
+) -> Result<Vec<u64>, DiskError> {
+    let (mut segments, mut lost) = (Vec::new(), Vec::new());
+    for group in groups {
+        let members = &stream.segments[group.members.start..];
+        if !group.is_new {
+            segments.push(members[0].clone());
+            continue;
+        }
+        segments.extend(new_files.write_group(stream, &group, &mut lost, folder)?);
+        let copied = members.iter().take(group.members.len());
+        stream.old_copies.extend(copied.map(|segment| (segment.number, segment.seqs.clone())));
+    }
+    (stream.segments, stream.tail) = (segments, Vec::new());
+    stream.live.subtract(&Runs::union(lost.iter().map(|&seq| seq..seq + 1).collect()));
+    Ok(lost)
+}
+
+/// Drops a stream's index snapshot if it is no longer useful. Returns whether a new one would save
+/// enough segment reads at the next start, relative to its size.
+fn plan_index_snapshot(
+    stream: &mut SavedStream<'_>,
+    is_erased: bool,
     reason: CheckpointReason,
-    /// How many more bytes may be copied for optional compaction. This bounds the pause.
-    budget: u64,
-    /// How many more bytes of messages the catalog may hold.
-    inline_budget: u64,
-}
-
-impl Planner<'_> {
-    fn plan(&mut self, id: StreamId, stream: &Stream) -> Result<Plan, Failure> {
-        let tail = stream.tail.live_bytes() as u64;
-        let keeps_tail = tail < SIZES.inline_tail && try_deduct(&mut self.inline_budget, tail);
-        let mut segments = Vec::new();
-        for group in self.groups(&stream.segments, (!keeps_tail).then_some(tail)) {
-            if !group.is_new {
-                segments.push(stream.segments[group.members.start].clone());
-            } else if group.live > 0 {
-                segments.push(self.write(id, stream, group.members)?);
-            }
-        }
-        let index_snapshot = self.plan_index_snapshot(stream, &segments)?;
-        Ok(Plan { segments, index_snapshot, keeps_tail })
+    folder: &Folder<'_>,
+) -> Result<bool, DiskError> {
+    let messages = stream.live.count_in(0..u64::MAX);
+    if let Some(old) = stream.index_snapshot
+        && (!old.is_useful_for(messages)
+            || none_if_missing(folder.disk.size(old.file()))?.is_none())
+    {
+        stream.index_snapshot = None;
     }
-
-    /// Chooses the segments to merge or rewrite. Small adjacent segments merge when they are about
-    /// the same size, so a message is copied only a few times before it is in a large segment.
-    fn groups(&mut self, segments: &[Segment], tail: Option<u64>) -> Vec<SegmentGroup> {
-        let mut groups = Vec::<SegmentGroup>::new();
-        for (at, live) in segments.iter().map(|segment| segment.live).chain(tail).enumerate() {
-            let is_new = segments.get(at).is_none_or(|segment| {
-                segment.condition != Condition::Intact
-                    || segment.is_mostly_dead() && try_deduct(&mut self.budget, live)
-            });
-            let mut group = SegmentGroup { members: at..at + 1, live, is_new };
-            while let Some(before) = groups.pop_if(|before| {
-                before.live <= group.live + group.live / 2
-                    && before.live + group.live <= SIZES.merged_segment
-                    && try_deduct(
-                        &mut self.budget,
-                        before.live + if group.is_new { 0 } else { group.live },
-                    )
-            }) {
-                let members = before.members.start..group.members.end;
-                group = SegmentGroup { members, live: before.live + group.live, is_new: true };
-            }
-            groups.push(group);
-        }
-        groups
-    }
-
-    fn write(
-        &mut self,
-        id: StreamId,
-        stream: &Stream,
-        members: Range<usize>,
-    ) -> Result<Segment, Failure> {
-        let mut writer = SegmentWriter::new(self.folder, stream.storage)?;
-        for at in members {
-            let Some(segment) = stream.segments.get(at) else {
-                for message in stream.live_tail() {
-                    writer.push(&message);
-                    writer.write_if_full(self.folder)?;
-                }
-                break;
-            };
-            let before = writer.bytes();
-            let is_intact = segment.read_all(self.folder, |message| {
-                if stream.index.contains(message.seq) {
-                    writer.push(&message);
-                }
-            })?;
-            let has_all = writer.bytes() - before == segment.live;
-            if !has_all || !is_intact && segment.condition != Condition::Salvaged {
-                return Err(Failure::Damaged(id, segment.number));
-            }
-            writer.write_if_full(self.folder)?;
-        }
-        Ok(writer.finish(self.folder)?)
-    }
-
-    /// Writes a new index snapshot if that would save enough segment reads at the next start,
-    /// relative to the snapshot's size. Otherwise returns the old snapshot, if still useful.
-    fn plan_index_snapshot(
-        &mut self,
-        stream: &Stream,
-        segments: &[Segment],
-    ) -> Result<Option<IndexSnapshot>, DiskError> {
-        let index = &stream.index;
-        let old = stream.index_snapshot.filter(|snapshot| snapshot.is_useful_for(index));
-        let covered = old.map_or(0, |snapshot| snapshot.last_seq);
-        let uncovered = segments.iter().filter(|segment| segment.seqs.end > covered + 1);
-        let (floor, size) = (SIZES.log, IndexSnapshot::size_for(index));
-        let threshold = match self.reason {
-            CheckpointReason::Routine => 4 * floor.max(size),
-            CheckpointReason::Idle => floor.max(size),
-            CheckpointReason::Closing => floor.max(size) / 4,
-            CheckpointReason::LowSpace => u64::MAX,
-        };
-        if uncovered.map(|segment| segment.bytes).sum::<u64>() < threshold {
-            return Ok(old);
-        }
-        IndexSnapshot::write(self.folder, index).map(Some)
-    }
-}
-
-/// Subtracts `bytes` from `budget` if that many are left, and returns whether it did.
-fn try_deduct(budget: &mut u64, bytes: u64) -> bool {
-    budget.checked_sub(bytes).inspect(|&left| *budget = left).is_some()
+    let old = stream.index_snapshot;
+    let covered = old.filter(|_| !is_erased).map_or(0, |old| old.last_seq);
+    let uncovered = stream.segments.iter().filter(|segment| segment.seqs.end > covered + 1);
+    let size = (12 * messages).max(old.map_or(0, |old| old.size));
+    let threshold = match reason {
+        CheckpointReason::Routine => (16 * LIMITS.log).max(4 * size),
+        CheckpointReason::Idle => LIMITS.log.max(size),
+        CheckpointReason::Closing => LIMITS.log.max(size) / 4,
+        CheckpointReason::LowSpace => u64::MAX,
+    };
+    let is_due = uncovered.map(|segment| segment.bytes).sum::<u64>() >= threshold;
+    stream.index_snapshot.take_if(|_| is_erased && !is_due);
+    Ok(is_due)
 }

@@ -5,6 +5,7 @@ use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 
 use super::ConsumerId;
+use super::runs::Runs;
 
 /// A change to one stream. The order of variants and fields is the log's format: add variants at
 /// the end, with a new version.
@@ -23,8 +24,11 @@ pub(super) enum Command<'a> {
         to: u64,
         time: Option<u64>,
     },
+    /// Only format 1 has this command.
     Remove(u64),
-    Erase(u64),
+    /// Erases the last message of a subject. The subject must leave the index snapshot too.
+    EraseWithSubject(u64),
+    /// Starts a purge. If no `PurgeDone` follows, the purge is finished when the stream is loaded.
     Purge {
         patterns: Vec<&'a [u8]>,
         before: u64,
@@ -33,8 +37,13 @@ pub(super) enum Command<'a> {
     DeleteConsumer(ConsumerId),
     Snapshot(ConsumerId, #[serde(with = "serde_bytes")] &'a [u8]),
     Record(ConsumerId, #[serde(with = "serde_bytes")] &'a [u8]),
-    /// Releases the segment or index snapshot with this file number, which is no longer needed.
+    /// Releases the file with this number, which has no live message. Only format 1 has this
+    /// command.
     DropFile(u64),
+    RemoveRuns(Runs),
+    /// Every message that an earlier `Purge` matched has been listed in a `RemoveRuns`.
+    PurgeDone,
+    Erase(u64),
 }
 
 impl Command<'_> {

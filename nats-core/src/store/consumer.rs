@@ -1,15 +1,19 @@
 //! A consumer's persisted data, which is opaque to the store.
 
 use alloc::borrow::ToOwned;
+use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
+
+use super::ConsumerId;
+use super::command::Command;
 
 /// A consumer's metadata, and its state as a snapshot plus the journal records written since.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct SavedConsumer {
     #[serde(with = "serde_bytes")]
-    pub(super) meta: Vec<u8>,
+    meta: Vec<u8>,
     #[serde(with = "serde_bytes")]
     snapshot: Vec<u8>,
     /// The journal records, each prefixed with its length.
@@ -43,13 +47,28 @@ impl SavedConsumer {
         self.records.len() > 4096 + 2 * self.snapshot.len()
     }
 
-    pub(super) fn set_snapshot(&mut self, snapshot: &[u8]) {
+    fn set_snapshot(&mut self, snapshot: &[u8]) {
         snapshot.clone_into(&mut self.snapshot);
         self.records.clear();
     }
 
-    pub(super) fn add_record(&mut self, record: &[u8]) {
+    fn add_record(&mut self, record: &[u8]) {
         self.records.extend_from_slice(&(record.len() as u32).to_le_bytes());
         self.records.extend_from_slice(record);
+    }
+}
+
+/// Applies a command to a stream's consumers. Commands that concern no existing consumer do nothing.
+pub(super) fn apply(consumers: &mut BTreeMap<ConsumerId, SavedConsumer>, command: &Command<'_>) {
+    match *command {
+        Command::PutConsumer(id, meta) => consumers.entry(id).or_default().meta = meta.into(),
+        Command::DeleteConsumer(id) => drop(consumers.remove(&id)),
+        Command::Snapshot(id, snapshot) => {
+            consumers.entry(id).and_modify(|saved| saved.set_snapshot(snapshot));
+        }
+        Command::Record(id, record) => {
+            consumers.entry(id).and_modify(|saved| saved.add_record(record));
+        }
+        _ => {}
     }
 }

@@ -3,39 +3,64 @@
 use alloc::string::String;
 use alloc::vec::Vec;
 use core::fmt;
+use core::ops::Range;
 
-/// One flat folder of files. Calls may block, so they are made on a thread that serves no socket.
+/// One flat folder of files. Only jobs call a disk, so calls may block. Jobs run on several threads
+/// at once, but no two change the same file.
 ///
 /// After a power cut, a write that was not followed by [`sync`](Self::sync) may be missing in any
 /// part, and so may a change to the folder that was not followed by
 /// [`sync_folder`](Self::sync_folder).
-pub trait Disk: fmt::Debug + Send {
+pub trait Disk: fmt::Debug + Send + Sync {
     /// The files whose names [`FileName::parse`] accepts.
-    fn list(&mut self) -> Result<Vec<FileName>, DiskError>;
+    fn list(&self) -> Result<Vec<FileName>, DiskError>;
 
     /// The length of a file.
-    fn size(&mut self, file: FileName) -> Result<u64, DiskError>;
+    fn size(&self, file: FileName) -> Result<u64, DiskError>;
 
     /// Reads from `offset` until `buffer` is full or the file ends, and returns the bytes read.
-    fn read(&mut self, file: FileName, offset: u64, buffer: &mut [u8]) -> Result<usize, DiskError>;
+    fn read(&self, file: FileName, offset: u64, buffer: &mut [u8]) -> Result<usize, DiskError>;
 
     /// Creates an empty file, replacing any file with that name.
-    fn create(&mut self, file: FileName) -> Result<(), DiskError>;
+    fn create(&self, file: FileName) -> Result<(), DiskError>;
 
     /// Writes all of `bytes` at `offset`, which may make the file longer.
-    fn write(&mut self, file: FileName, offset: u64, bytes: &[u8]) -> Result<(), DiskError>;
+    fn write(&self, file: FileName, offset: u64, bytes: &[u8]) -> Result<(), DiskError>;
+
+    /// Extends a file from the length `from` to `to`, and reserves disk space for the new part,
+    /// which reads as zeros. After an error, the file may have any length in between.
+    fn allocate(&self, file: FileName, from: u64, to: u64) -> Result<(), DiskError> {
+        write_zeros(self, file, from..to)
+    }
 
     /// Makes the contents and length of a file durable.
-    fn sync(&mut self, file: FileName) -> Result<(), DiskError>;
+    fn sync(&self, file: FileName) -> Result<(), DiskError>;
 
     /// Renames a file atomically, replacing any file with the new name.
-    fn rename(&mut self, from: FileName, to: FileName) -> Result<(), DiskError>;
+    fn rename(&self, from: FileName, to: FileName) -> Result<(), DiskError>;
 
     /// Removes a file.
-    fn remove(&mut self, file: FileName) -> Result<(), DiskError>;
+    fn remove(&self, file: FileName) -> Result<(), DiskError>;
 
     /// Makes every creation, renaming and removal durable.
-    fn sync_folder(&mut self) -> Result<(), DiskError>;
+    fn sync_folder(&self) -> Result<(), DiskError>;
+}
+
+/// Writes zeros one page at a time: Linux caches a large write as one unit, and later syncs would
+/// walk all of it.
+pub(super) fn write_zeros(
+    disk: &(impl Disk + ?Sized),
+    file: FileName,
+    Range { mut start, end }: Range<u64>,
+) -> Result<(), DiskError> {
+    static ZEROS: [u8; 4096] = [0; 4096];
+    let page = ZEROS.len() as u64;
+    while start < end {
+        let len = (page - start % page).min(end - start);
+        disk.write(file, start, &ZEROS[..len as usize])?;
+        start += len;
+    }
+    Ok(())
 }
 
 /// Why a call to a [`Disk`] failed.
@@ -70,11 +95,20 @@ pub(super) enum FileKind {
     Draft,
     /// A copy of a damaged file, which only the operator removes.
     Damaged,
+    /// Holds disk space for the time when the disk is full.
+    Reserve,
 }
 
 impl FileKind {
-    const ALL: [Self; 6] =
-        [Self::Catalog, Self::Log, Self::Segment, Self::Index, Self::Draft, Self::Damaged];
+    const ALL: [Self; 7] = [
+        Self::Catalog,
+        Self::Log,
+        Self::Segment,
+        Self::Index,
+        Self::Draft,
+        Self::Damaged,
+        Self::Reserve,
+    ];
 
     pub(super) const fn file(self, number: u64) -> FileName {
         FileName { kind: self, number }
@@ -88,6 +122,7 @@ impl FileKind {
             Self::Index => "index",
             Self::Draft => "draft",
             Self::Damaged => "damaged",
+            Self::Reserve => "reserve",
         }
     }
 }

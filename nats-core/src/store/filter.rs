@@ -66,6 +66,11 @@ impl Filter {
         own.chain(self.is_all().then_some(&[][..]))
     }
 
+    /// Whether `subject` starts with one of the [`prefixes`](Self::prefixes).
+    pub(super) fn has_prefix_of(&self, subject: &[u8]) -> bool {
+        self.prefixes().any(|prefix| subject.starts_with(prefix))
+    }
+
     pub(super) fn patterns(&self) -> impl Iterator<Item = &[u8]> {
         let wildcards = self.wildcards.iter().map(|wildcard| &**wildcard);
         self.literals.iter().map(|literal| &**literal).chain(wildcards)

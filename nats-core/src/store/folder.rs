@@ -1,8 +1,6 @@
-//! File operations built on [`Disk`]: numbering, salts, buffered writes and copies of damaged
-//! files.
+//! File operations built on [`Disk`]: salts, buffered writes and copies of damaged files.
 
-use alloc::boxed::Box;
-use alloc::string::String;
+use alloc::string::{String, ToString};
 use alloc::vec::Vec;
 use alloc::{format, vec};
 
@@ -14,25 +12,26 @@ use crate::types::Level;
 /// How much of a long file is read or written at a time.
 const CHUNK: usize = 256 << 10;
 
+/// A job's access to the disk.
 #[derive(Debug)]
-pub(super) struct Folder {
-    pub(super) disk: Box<dyn Disk>,
+pub(super) struct Folder<'a> {
+    pub(super) disk: &'a dyn Disk,
     pub(super) salt: Salt,
-    /// The highest file number given to a segment or an index snapshot.
-    pub(super) last_number: u64,
+    /// Lines for the server's log, which are returned with the job's outcome.
     pub(super) log_lines: Vec<(Level, String)>,
 }
 
-impl Folder {
+impl<'a> Folder<'a> {
+    pub(super) fn new(disk: &'a dyn Disk, salt: Salt) -> Self {
+        Self { disk, salt, log_lines: Vec::new() }
+    }
+
     /// A file's salt. These count down and the log's salts count up, so that they do not collide.
     pub(super) fn salt_of(&self, file: FileName) -> Salt {
         self.salt.with(!file.number)
     }
 
-    /// Creates a file with the next unused number.
-    pub(super) fn create(&mut self, kind: FileKind) -> Result<Writer, DiskError> {
-        self.last_number += 1;
-        let file = kind.file(self.last_number);
+    pub(super) fn create(&self, file: FileName) -> Result<Writer, DiskError> {
         self.disk.create(file)?;
         Ok(Writer { file, salt: self.salt_of(file), written: 0, buffer: Vec::new() })
     }
@@ -40,7 +39,7 @@ impl Folder {
     /// Fills `buffer` with up to `len` bytes from `offset`. A missing file reads as empty, since
     /// the caller treats a missing file and a short one alike, as damage.
     pub(super) fn read(
-        &mut self,
+        &self,
         file: FileName,
         offset: u64,
         len: usize,
@@ -52,14 +51,14 @@ impl Folder {
         Ok(())
     }
 
-    pub(super) fn read_whole(&mut self, file: FileName) -> Result<Option<Vec<u8>>, DiskError> {
+    pub(super) fn read_whole(&self, file: FileName) -> Result<Option<Vec<u8>>, DiskError> {
         let Some(size) = none_if_missing(self.disk.size(file))? else { return Ok(None) };
         let mut bytes = vec![0; size as usize];
         self.read(file, 0, size as usize, &mut bytes)?;
         Ok(Some(bytes))
     }
 
-    pub(super) fn remove(&mut self, file: FileName) -> Result<(), DiskError> {
+    pub(super) fn remove(&self, file: FileName) -> Result<(), DiskError> {
         none_if_missing(self.disk.remove(file)).map(drop)
     }
 
@@ -82,10 +81,10 @@ impl Folder {
     }
 
     pub(super) fn report(&mut self, level: Level, text: impl core::fmt::Display) {
-        self.log_lines.push((level, format!("JetStream store: {text}")));
+        self.log_lines.push((level, text.to_string()));
     }
 
-    fn copy(&mut self, from: FileName, to: FileName) -> Result<(), DiskError> {
+    fn copy(&self, from: FileName, to: FileName) -> Result<(), DiskError> {
         self.disk.create(to)?;
         let mut buffer = Vec::new();
         for offset in (0..self.disk.size(from)?).step_by(CHUNK) {
@@ -97,7 +96,7 @@ impl Folder {
     }
 }
 
-fn none_if_missing<T>(result: Result<T, DiskError>) -> Result<Option<T>, DiskError> {
+pub(super) fn none_if_missing<T>(result: Result<T, DiskError>) -> Result<Option<T>, DiskError> {
     match result {
         Err(DiskError::Missing(_)) => Ok(None),
         other => other.map(Some),
@@ -125,7 +124,7 @@ impl Writer {
     }
 
     /// Writes the buffer to the file once it holds at least [`CHUNK`] bytes.
-    pub(super) fn write_if_full(&mut self, folder: &mut Folder) -> Result<(), DiskError> {
+    pub(super) fn write_if_full(&mut self, folder: &Folder<'_>) -> Result<(), DiskError> {
         if self.buffer.len() >= CHUNK {
             folder.disk.write(self.file, self.written, &self.buffer)?;
             self.written = self.offset();
@@ -135,7 +134,7 @@ impl Writer {
     }
 
     /// Writes the buffer, syncs the file, and returns the file's length.
-    pub(super) fn finish(self, folder: &mut Folder) -> Result<u64, DiskError> {
+    pub(super) fn finish(self, folder: &Folder<'_>) -> Result<u64, DiskError> {
         folder.disk.write(self.file, self.written, &self.buffer)?;
         folder.disk.sync(self.file)?;
         Ok(self.offset())

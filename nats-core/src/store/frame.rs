@@ -27,13 +27,21 @@ impl Salt {
     #[inline]
     pub(super) fn frame(self, out: &mut Vec<u8>, body: impl FnOnce(&mut Vec<u8>)) {
         let start = out.len();
-        out.extend_from_slice(&[0; HEAD_LEN]);
-        body(out);
-        let (head, body) = out[start..].split_at_mut(HEAD_LEN);
-        let len = u32::try_from(body.len()).expect("a frame body is under 4 GiB");
-        head[..4].copy_from_slice(&len.to_le_bytes());
-        head[4..6].copy_from_slice(&self.check(len));
-        head[6..].copy_from_slice(&self.crc(body));
+        push_unchecked(out, body);
+        self.add_checksums(&mut out[start..]);
+    }
+
+    /// Fills in the checksums of the consecutive frames in `frames`.
+    #[inline]
+    pub(super) fn add_checksums(self, mut frames: &mut [u8]) {
+        while let Some(&len) = frames.first_chunk() {
+            let len = u32::from_le_bytes(len);
+            let (frame, rest) = frames.split_at_mut(HEAD_LEN + len as usize);
+            let (head, body) = frame.split_at_mut(HEAD_LEN);
+            head[4..6].copy_from_slice(&self.check(len));
+            head[6..].copy_from_slice(&self.crc(body));
+            frames = rest;
+        }
     }
 
     /// The length, head included, of the frame at the start of `bytes`. Only the head is verified.
@@ -73,6 +81,24 @@ impl Salt {
         crc.update(body);
         crc.finalize().to_le_bytes()
     }
+}
+
+/// Appends a frame without its checksums to `out`. `body` appends the frame's body.
+#[inline]
+pub(super) fn push_unchecked(out: &mut Vec<u8>, body: impl FnOnce(&mut Vec<u8>)) {
+    let start = out.len();
+    out.extend_from_slice(&[0; HEAD_LEN]);
+    body(out);
+    let len = u32::try_from(out.len() - start - HEAD_LEN).expect("a frame body is under 4 GiB");
+    out[start..start + 4].copy_from_slice(&len.to_le_bytes());
+}
+
+/// Each frame, head included, of consecutive frames that are in memory and need no check.
+pub(super) fn split(mut frames: &[u8]) -> impl Iterator<Item = &[u8]> {
+    core::iter::from_fn(move || {
+        let len = u32::from_le_bytes(*frames.first_chunk()?);
+        frames.split_off(..HEAD_LEN + len as usize)
+    })
 }
 
 /// Appends `value` to `out` in the postcard format.

@@ -1,23 +1,28 @@
 //! The write-ahead log of every change since the last checkpoint: one write and one sync per
 //! commit.
 //!
-//! The file is filled with zeros ahead of the writer, and reused from its start after each
-//! checkpoint. A sync then has no file length or block map to update, which makes it much faster.
+//! Two files take turns, so that commits go on in one while a checkpoint empties the other. A file
+//! is filled with zeros ahead of the writer, and reused from its start. A sync then has no file
+//! length or block map to update, which makes it much faster.
 
+use alloc::sync::Arc;
 use alloc::vec::Vec;
+use core::mem;
 
 use serde::{Deserialize, Serialize};
 
 use super::catalog::VERSION;
 use super::command::Command;
-use super::disk::FileKind;
-use super::folder::Folder;
-use super::frame::{Salt, encode};
+use super::disk::{FileKind, write_zeros};
+use super::folder::{Folder, none_if_missing};
+use super::frame::{self, HEAD_LEN, Salt, encode};
 use super::{Disk, DiskError, FileName, Flush, StoreError, StreamId};
 
-pub(super) const FILE: FileName = FileKind::Log.file(0);
+/// An upper bound on the bytes that the log adds to a commit's commands.
+const MARKERS_LEN: u64 = 64;
 
-static ZEROS: [u8; 4096] = [0; 4096];
+/// Small commits are kept in memory in buffers of this size.
+const CHUNK: usize = 32 << 10;
 
 /// A frame's body. `C` is a [`Command`], or a reference to one.
 #[derive(Serialize, Deserialize)]
@@ -29,89 +34,163 @@ enum LogEntry<C> {
         version: u32,
         durable: u64,
     },
+    /// The synced length of the previous epoch's log. Part of an epoch's first commit.
+    PreviousLen(u64),
 }
 
-/// An offset in the log of a given epoch.
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Position {
-    epoch: u64,
-    offset: u64,
+/// Appends a command to the frames of a commit. The checksums are added when the commit is written.
+#[inline]
+pub(super) fn push_command(frames: &mut Vec<u8>, stream: StreamId, command: &Command<'_>) {
+    frame::push_unchecked(frames, |body| encode(&LogEntry::Command(stream, command), body));
 }
 
-/// A repair that the file needs before the next write.
-#[derive(Debug)]
-enum Repair {
-    /// Truncate the file, since none of its contents is needed.
-    Replace,
-    /// Write these bytes at [`Log::durable`], and zero the rest of the file. That the bytes can be
-    /// read back does not prove that they are on disk: after a failed sync, the operating system
-    /// may have dropped the write.
-    Rewrite(Vec<u8>),
+/// The command in a frame, unless the frame holds another kind of entry.
+#[inline]
+pub(super) fn command_in(frame: &[u8]) -> Option<(StreamId, Command<'_>)> {
+    match postcard::from_bytes(&frame[HEAD_LEN..]).ok()? {
+        LogEntry::Command(stream, command) => Some((stream, command)),
+        LogEntry::End { .. } | LogEntry::PreviousLen(_) => None,
+    }
 }
 
-#[derive(Debug)]
-pub(super) struct Log {
-    /// The number of checkpoints so far. Each epoch has its own salt.
-    epoch: u64,
-    salt: Salt,
-    /// The encoded commands that have not been written yet.
-    pending: Vec<u8>,
-    written: u64,
-    durable: u64,
-    /// The highest `durable` offset that has been written to the file in a [`LogEntry::End`].
-    recorded_durable: u64,
-    has_unsynced_commit: bool,
-    /// The length of the file.
-    capacity: u64,
-    repair: Option<Repair>,
-}
+/// A copy in memory of the frames in a log. Checkpoints and repairs use the copy, so they are not
+/// affected by damage to the file. Clones share the frames.
+#[derive(Debug, Clone, Default)]
+pub(super) struct Contents(Vec<Arc<Vec<u8>>>);
 
-impl Log {
-    /// An empty log, which truncates the file before its first write.
-    pub(super) fn new(epoch: u64, store_salt: Salt) -> Self {
-        Self {
-            epoch,
-            salt: store_salt.with(epoch),
-            pending: Vec::new(),
-            written: 0,
-            durable: 0,
-            recorded_durable: 0,
-            has_unsynced_commit: false,
-            capacity: 0,
-            repair: Some(Repair::Replace),
+impl Contents {
+    pub(super) fn commands(&self) -> impl Iterator<Item = (StreamId, Command<'_>)> {
+        self.0.iter().flat_map(|chunk| frame::split(chunk)).filter_map(command_in)
+    }
+
+    fn push(&mut self, frames: &[u8]) {
+        match self.0.last_mut().and_then(Arc::get_mut) {
+            Some(chunk) if chunk.len() + frames.len() <= CHUNK => chunk.extend_from_slice(frames),
+            _ => self.0.push(Arc::new(frames.into())),
         }
     }
 
-    /// Calls `apply` with the commands of each complete commit up to `limit`, and returns whether
-    /// the log is damaged. Does not modify the file.
-    pub(super) fn replay(
-        &mut self,
-        folder: &mut Folder,
-        limit: Option<Position>,
-        mut apply: impl FnMut(StreamId, &Command<'_>),
-    ) -> Result<bool, StoreError> {
-        let mut bytes = folder.read_whole(FILE)?.unwrap_or_default();
-        self.capacity = bytes.len() as u64;
-        if let Some(limit) = limit.filter(|limit| limit.epoch == self.epoch) {
-            bytes.truncate(limit.offset as usize);
+    /// The last `len` bytes.
+    fn suffix(&self, len: u64) -> Vec<u8> {
+        let mut left = len as usize;
+        let parts = self.0.iter().rev().map(|chunk| {
+            let part = &chunk[chunk.len().saturating_sub(left)..];
+            left -= part.len();
+            part
+        });
+        let mut parts: Vec<_> = parts.take_while(|part| !part.is_empty()).collect();
+        parts.reverse();
+        parts.concat()
+    }
+}
+
+/// A log that takes no more commits, and that a checkpoint has yet to save.
+#[derive(Debug, Clone)]
+pub(super) struct SealedLog {
+    pub(super) file: FileName,
+    pub(super) capacity: u64,
+    pub(super) contents: Contents,
+}
+
+/// A repair that the file needs before the next write.
+#[derive(Debug, Clone, Copy)]
+enum Repair {
+    /// Truncate the file, since none of its contents is needed.
+    Replace,
+    /// Write the unsynced commits again, and zero the rest of the file. That the commits can be
+    /// read back does not prove that they are on disk: after a failed sync, the operating system
+    /// may have dropped the write.
+    Rewrite,
+}
+
+/// The log that takes commits.
+#[derive(Debug)]
+pub(super) struct Log {
+    store_salt: Salt,
+    /// The number of earlier logs. Each epoch has its own salt.
+    pub(super) epoch: u64,
+    pub(super) file: FileName,
+    pub(super) contents: Contents,
+    pub(super) len: u64,
+    /// The length of the file.
+    pub(super) capacity: u64,
+    pub(super) has_commands: bool,
+    durable: u64,
+    has_unsynced_commit: bool,
+    /// The value of a [`LogEntry::PreviousLen`] that has yet to be written.
+    previous_len: Option<u64>,
+    repair: Option<Repair>,
+    /// Whether the other file has yet to be removed. After a start, that file may hold a failed
+    /// commit of the next epoch, which a power cut could bring back.
+    must_remove_other: bool,
+}
+
+impl Log {
+    fn new(store_salt: Salt, epoch: u64, file: FileName) -> Self {
+        Self {
+            store_salt,
+            epoch,
+            file,
+            contents: Contents::default(),
+            len: 0,
+            capacity: 0,
+            has_commands: false,
+            durable: 0,
+            has_unsynced_commit: false,
+            previous_len: None,
+            repair: Some(Repair::Replace),
+            must_remove_other: false,
         }
+    }
+
+    /// Reads the log of `epoch` from `file`, and the log of the next epoch if that has begun.
+    /// Returns the log that takes commits, the log before it, and the files that are damaged.
+    /// Modifies no file.
+    pub(super) fn open(
+        folder: &Folder<'_>,
+        epoch: u64,
+        file: FileName,
+    ) -> Result<(Self, Option<SealedLog>, Vec<FileName>), StoreError> {
+        let mut next = Self::new(folder.salt, epoch + 1, other_file(file));
+        let is_next_damaged = next.read(folder, 0)?;
+        let mut log = Self::new(folder.salt, epoch, file);
+        let is_damaged = log.read(folder, next.previous_len.take().unwrap_or(0))?;
+        let damaged = [is_damaged.then_some(log.file), is_next_damaged.then_some(next.file)];
+        let damaged = damaged.into_iter().flatten().collect();
+        if next.len > 0 {
+            return Ok((next, Some(log.seal()), damaged));
+        }
+        (log.previous_len, log.must_remove_other) = (None, true);
+        Ok((log, None, damaged))
+    }
+
+    /// Loads the complete commits, and returns whether the file is damaged. The file is known to
+    /// have been synced up to the offset `synced`.
+    fn read(&mut self, folder: &Folder<'_>, synced: u64) -> Result<bool, StoreError> {
+        let bytes = folder.read_whole(self.file)?.unwrap_or_default();
+        let salt = self.salt();
         let entries = |bytes| {
-            self.salt.frames(bytes).filter_map(|(range, body)| {
+            salt.frames(bytes).filter_map(|(range, body)| {
                 Some((range, postcard::from_bytes::<LogEntry<Command<'_>>>(body).ok()?))
             })
         };
-        let (mut durable, mut last) = (0, 0);
+        let mut durable = (synced as usize).min(bytes.len());
+        let mut last = durable;
         for (range, entry) in entries(&bytes) {
-            if let LogEntry::End { version, durable: recorded_durable } = entry {
-                // Commands of another version would be mistaken for damage or a torn write.
-                if version != VERSION {
+            match entry {
+                // Commands of a later version would be mistaken for damage or a torn write.
+                LogEntry::End { version, .. } if version > VERSION => {
                     return Err(StoreError::Version(version));
                 }
-                (durable, last) =
-                    (durable.max(recorded_durable as usize).min(range.start), range.end);
+                LogEntry::End { durable: recorded, .. } => {
+                    durable = durable.max((recorded as usize).min(range.start));
+                    last = last.max(range.end);
+                }
+                LogEntry::PreviousLen(len) => self.previous_len = Some(len),
+                LogEntry::Command(..) => {}
             }
         }
-        let (mut next, mut end, mut is_damaged) = (0, durable, false);
+        let (mut next, mut end, mut is_damaged) = (0, durable, synced > bytes.len() as u64);
         let mut commit = Vec::new();
         for (range, entry) in entries(&bytes[..last]) {
             is_damaged |= range.start > next && next < durable;
@@ -119,148 +198,135 @@ impl Log {
                 break;
             }
             next = range.end;
-            match entry {
-                LogEntry::Command(stream, command) => commit.push((stream, command)),
-                LogEntry::End { .. } => end = end.max(next),
+            commit.push(range);
+            if let LogEntry::End { .. } = entry {
+                end = end.max(next);
             }
             if next <= end {
-                commit.drain(..).for_each(|(stream, command)| apply(stream, &command));
+                commit.drain(..).for_each(|range| self.contents.push(&bytes[range]));
             }
         }
+        (self.len, self.durable, self.capacity) = (end as u64, durable as u64, bytes.len() as u64);
+        self.has_commands = self.contents.commands().next().is_some();
         if end > 0 {
-            (self.written, self.durable, self.recorded_durable) =
-                (end as u64, durable as u64, durable as u64);
-            self.repair = Some(Repair::Rewrite(bytes[durable..end].into()));
+            self.repair = Some(Repair::Rewrite);
         }
-        Ok(is_damaged)
+        Ok(is_damaged || next < durable)
     }
 
-    pub(super) fn epoch(&self) -> u64 {
-        self.epoch
+    /// Makes the file ready for a commit with `len` bytes of commands.
+    pub(super) fn make_room(&mut self, disk: &dyn Disk, len: u64) -> Result<(), DiskError> {
+        self.apply_repair(disk)?;
+        let capacity = self.len + len + MARKERS_LEN;
+        write_zeros(disk, self.file, self.capacity..capacity)?;
+        self.capacity = self.capacity.max(capacity);
+        Ok(())
     }
 
-    /// The end of the last successful commit.
-    pub(super) fn position(&self) -> Position {
-        Position { epoch: self.epoch, offset: self.written }
-    }
-
-    pub(super) fn len(&self) -> u64 {
-        self.written
-    }
-
-    pub(super) fn capacity(&self) -> u64 {
-        self.capacity
-    }
-
-    pub(super) fn has_pending(&self) -> bool {
-        !self.pending.is_empty()
-    }
-
-    #[inline]
-    pub(super) fn push(&mut self, stream: StreamId, command: &Command<'_>) {
-        self.push_entry(&LogEntry::Command(stream, command));
-    }
-
-    /// Writes the pending commands as one commit. Fails unless the file can also hold `spare` more
-    /// bytes. After an error, the log must be replayed up to its [`position`](Self::position).
+    /// Writes `frames` as one commit, for which the file must have room. After an error, the commit
+    /// is absent from the log, but stays in the file until a repair succeeds.
     pub(super) fn commit(
         &mut self,
-        disk: &mut dyn Disk,
+        disk: &dyn Disk,
+        frames: &mut Vec<u8>,
         flush: Flush,
-        spare: u64,
     ) -> Result<(), DiskError> {
-        let is_new = self.has_pending();
-        if !is_new && (flush == Flush::Write || !self.has_unsynced_commit) {
-            return Ok(());
+        let has_commands = !frames.is_empty();
+        if let Some(len) = self.previous_len {
+            push_marker(frames, &LogEntry::PreviousLen(len));
         }
-        self.apply_repair(disk)?;
-        let end = if is_new { self.write(disk)? } else { self.written };
-        self.grow_to(disk, end + spare)?;
+        let written = self.write(disk, frames).and_then(|()| match flush {
+            Flush::Sync => disk.sync(self.file),
+            Flush::Write => Ok(()),
+        });
+        if let Err(error) = written {
+            self.repair = Some(Repair::Rewrite);
+            // If the repair fails too, the next commit tries again.
+            let _ = self.apply_repair(disk);
+            return Err(error);
+        }
+        self.keep(frames);
+        self.has_commands |= has_commands;
+        (self.previous_len, self.has_unsynced_commit) = (None, flush == Flush::Write);
         if flush == Flush::Sync {
-            disk.sync(FILE)?;
-            self.durable = end;
-        }
-        (self.written, self.has_unsynced_commit) = (end, flush == Flush::Write);
-        Ok(())
-    }
-
-    /// Writes an empty commit to record that the last commit was synced, so that damage to that
-    /// commit is not mistaken for a torn write. No commands may be pending.
-    pub(super) fn record_sync(&mut self, disk: &mut dyn Disk) {
-        if self.recorded_durable < self.durable && self.repair.is_none() {
-            // If this write fails, the next commit overwrites it and records the offset instead.
-            self.written = self.write(disk).unwrap_or(self.written);
-        }
-    }
-
-    /// Grows the file now if needed, so that `room` more bytes can be written without growing it.
-    pub(super) fn reserve(&mut self, disk: &mut dyn Disk, room: u64) -> Result<(), DiskError> {
-        if self.capacity < self.written + room {
-            self.grow_to(disk, self.written + 2 * room)?;
+            self.durable = self.len;
+            // An empty commit records the sync, so that damage to the synced commit is not mistaken
+            // for a torn write. If this write fails, the next commit records the sync.
+            if self.write(disk, frames).is_ok() {
+                self.keep(frames);
+            }
         }
         Ok(())
     }
 
-    fn grow_to(&mut self, disk: &mut dyn Disk, len: u64) -> Result<(), DiskError> {
-        write_zeros(disk, self.capacity, len)?;
-        self.capacity = self.capacity.max(len);
-        Ok(())
+    pub(super) fn has_unsynced_commit(&self) -> bool {
+        self.has_unsynced_commit
     }
 
-    /// Starts the next epoch, after a checkpoint has saved everything in the log. With `replace`,
-    /// the file is also truncated.
-    pub(super) fn restart(&mut self, store_salt: Salt, replace: bool) {
-        let repair = (replace || self.repair.is_some()).then_some(Repair::Replace);
-        *self = Self { capacity: self.capacity, repair, ..Self::new(self.epoch + 1, store_salt) };
+    /// Seals this log, which must be synced, and starts the next epoch in the other file. That file
+    /// is reused if its `capacity` is given, and otherwise replaced.
+    pub(super) fn switch(&mut self, capacity: Option<u64>) -> SealedLog {
+        let mut next = Self::new(self.store_salt, self.epoch + 1, other_file(self.file));
+        next.previous_len = Some(self.durable);
+        if let Some(capacity) = capacity {
+            (next.capacity, next.repair) = (capacity, None);
+        }
+        mem::replace(self, next).seal()
     }
 
-    /// Performs the pending repair, if any. On success, every replayed commit is durable.
-    pub(super) fn apply_repair(&mut self, disk: &mut dyn Disk) -> Result<(), DiskError> {
-        let Some(repair) = &self.repair else { return Ok(()) };
-        // The catalog of this epoch must be durable before the log depends on it.
-        disk.sync_folder()?;
+    /// Performs the pending repair, if any. On success, every commit in the log is durable.
+    pub(super) fn apply_repair(&mut self, disk: &dyn Disk) -> Result<(), DiskError> {
+        let Some(repair) = self.repair else { return Ok(()) };
+        if self.must_remove_other {
+            // The catalog that made the other file obsolete may not be durable yet.
+            disk.sync_folder()?;
+            none_if_missing(disk.remove(other_file(self.file)))?;
+        }
         match repair {
             Repair::Replace => {
                 self.capacity = 0;
-                disk.create(FILE)?;
-                disk.sync_folder()?;
+                disk.create(self.file)?;
             }
-            Repair::Rewrite(bytes) => {
-                disk.write(FILE, self.durable, bytes)?;
-                write_zeros(disk, self.written, self.capacity)?;
+            Repair::Rewrite => {
+                let unsynced = self.contents.suffix(self.len - self.durable);
+                disk.write(self.file, self.durable, &unsynced)?;
+                write_zeros(disk, self.file, self.len..self.capacity)?;
             }
         }
-        disk.sync(FILE)?;
-        (self.durable, self.repair) = (self.written, None);
+        disk.sync_folder()?;
+        disk.sync(self.file)?;
+        (self.durable, self.has_unsynced_commit) = (self.len, false);
+        (self.repair, self.must_remove_other) = (None, false);
         Ok(())
     }
 
-    /// Writes the pending commands as a commit, and returns its end offset.
-    fn write(&mut self, disk: &mut dyn Disk) -> Result<u64, DiskError> {
-        self.push_entry(&LogEntry::End { version: VERSION, durable: self.durable });
-        let end = self.written + self.pending.len() as u64;
-        let result = disk.write(FILE, self.written, &self.pending);
-        self.pending.clear();
-        self.pending.shrink_to(2 << 20);
-        result?;
-        (self.capacity, self.recorded_durable) = (self.capacity.max(end), self.durable);
-        Ok(end)
+    fn seal(self) -> SealedLog {
+        SealedLog { file: self.file, capacity: self.capacity, contents: self.contents }
     }
 
-    #[inline]
-    fn push_entry(&mut self, entry: &LogEntry<&Command<'_>>) {
-        self.salt.frame(&mut self.pending, |body| encode(entry, body));
+    /// Ends `frames` as a commit, and writes them after the last commit.
+    fn write(&self, disk: &dyn Disk, frames: &mut Vec<u8>) -> Result<(), DiskError> {
+        push_marker(frames, &LogEntry::End { version: VERSION, durable: self.durable });
+        self.salt().add_checksums(frames);
+        disk.write(self.file, self.len, frames)
+    }
+
+    /// Moves `frames`, which have been written, to the end of the log.
+    fn keep(&mut self, frames: &mut Vec<u8>) {
+        self.len += frames.len() as u64;
+        self.contents.push(frames);
+        frames.clear();
+    }
+
+    fn salt(&self) -> Salt {
+        self.store_salt.with(self.epoch)
     }
 }
 
-/// Writes zeros one page at a time: Linux caches a large write as one unit, and later syncs would
-/// walk all of it.
-fn write_zeros(disk: &mut dyn Disk, mut start: u64, end: u64) -> Result<(), DiskError> {
-    let page = ZEROS.len() as u64;
-    while start < end {
-        let len = (page - start % page).min(end - start);
-        disk.write(FILE, start, &ZEROS[..len as usize])?;
-        start += len;
-    }
-    Ok(())
+pub(super) fn other_file(file: FileName) -> FileName {
+    FileKind::Log.file(file.number ^ 1)
+}
+
+fn push_marker(frames: &mut Vec<u8>, marker: &LogEntry<()>) {
+    frame::push_unchecked(frames, |body| encode(marker, body));
 }

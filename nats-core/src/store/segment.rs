@@ -1,5 +1,6 @@
-//! A segment: an immutable file with a range of one stream's messages.
+//! A segment: a range of one stream's messages, in an immutable file. Small segments share a file.
 
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::ops::Range;
 
@@ -16,38 +17,24 @@ use super::{DiskError, FileName, Storage};
 const PLAIN: u8 = 0;
 /// A frame type: the records of one block, compressed.
 const PACKED: u8 = 1;
-/// A frame type: the version, then each block's first sequence and offset. This is the last frame
-/// of the file.
+/// A frame type: the version, then the [`BlockTable`]. This is the last frame of a segment.
 const TABLE: u8 = 2;
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+/// Each block's first sequence and file offset.
+pub(super) type BlockTable = Arc<[(u64, u64)]>;
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Segment {
+    /// The number of the segment's file.
     pub(super) number: u64,
     pub(super) seqs: Range<u64>,
-    table_offset: u64,
-    /// The length of the file.
-    pub(super) size: u64,
+    /// The segment's bytes in the file.
+    pub(super) offsets: Range<u64>,
+    pub(super) table_offset: u64,
     /// The total size of the segment's messages when it was written, by [`Storage::size_of`].
     pub(super) bytes: u64,
-    /// The total size of the segment's messages that have not been removed.
-    pub(super) live: u64,
-    #[serde(skip)]
-    pub(super) condition: Condition,
-    /// Each block's first sequence and offset. Loaded when a message is first read.
-    #[serde(skip)]
-    table: Vec<(u64, u64)>,
-}
-
-/// A segment that is not `Intact` is rewritten at the next checkpoint.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Condition {
-    #[default]
-    Intact,
-    /// The segment contains an erased message.
-    Erased,
-    /// The segment is damaged, and has been copied to a `.damaged` file. Its remaining live
-    /// messages are readable.
-    Salvaged,
+    /// The number of those messages. For a segment of format 1, an upper bound.
+    pub(super) messages: u64,
 }
 
 impl Segment {
@@ -55,43 +42,42 @@ impl Segment {
         FileKind::Segment.file(self.number)
     }
 
-    pub(super) fn is_mostly_dead(&self) -> bool {
-        self.live < self.bytes / 2
+    /// Reads the block table. Returns `None` if the table is damaged.
+    pub(super) fn read_table(&self, folder: &Folder<'_>) -> Result<Option<BlockTable>, DiskError> {
+        let (mut bytes, len) = (Vec::new(), self.offsets.end - self.table_offset);
+        folder.read(self.file(), self.table_offset, len as usize, &mut bytes)?;
+        Ok(match folder.salt_of(self.file()).body(&bytes).map(postcard::from_bytes) {
+            Some(Ok((TABLE, 1..=VERSION, table))) => Some(table),
+            _ => None,
+        })
     }
 
-    /// The byte range of the block that contains `seq`. If the block table is unreadable, the whole
-    /// file is treated as one block.
-    pub(super) fn block_range(
-        &mut self,
-        folder: &mut Folder,
-        seq: u64,
-    ) -> Result<Range<u64>, DiskError> {
-        if self.table.is_empty() {
-            let (mut bytes, len) = (Vec::new(), self.size - self.table_offset);
-            folder.read(self.file(), self.table_offset, len as usize, &mut bytes)?;
-            let body = folder.salt_of(self.file()).body(&bytes);
-            if let Some(Ok((TABLE, VERSION, table))) = body.map(postcard::from_bytes) {
-                self.table = table;
-            }
-        }
-        let after = self.table.partition_point(|&(first, _)| first <= seq);
-        let Some(at) = after.checked_sub(1) else { return Ok(0..self.size) };
-        Ok(self.table[at].1..self.table.get(after).map_or(self.table_offset, |&(_, end)| end))
-    }
-
-    /// Calls `found` with every readable message, and returns whether the file is undamaged.
+    /// Calls `found` with every readable message, and returns whether the segment is undamaged.
     pub(super) fn read_all(
         &self,
-        folder: &mut Folder,
+        folder: &Folder<'_>,
         found: impl FnMut(StoredMessage<'_>),
     ) -> Result<bool, DiskError> {
-        let bytes = folder.read_whole(self.file())?.unwrap_or_default();
-        Ok(unpack(&bytes, folder.salt_of(self.file()), found) == self.size)
+        self.read(folder, self.offsets.clone(), &mut Vec::new(), found)
+    }
+
+    /// Calls `found` with every readable message within `offsets`, and returns whether those bytes
+    /// are undamaged.
+    pub(super) fn read(
+        &self,
+        folder: &Folder<'_>,
+        offsets: Range<u64>,
+        buffer: &mut Vec<u8>,
+        found: impl FnMut(StoredMessage<'_>),
+    ) -> Result<bool, DiskError> {
+        let len = offsets.end - offsets.start;
+        folder.read(self.file(), offsets.start, len as usize, buffer)?;
+        Ok(unpack(buffer, folder.salt_of(self.file()), found) == len)
     }
 }
 
 /// Calls `found` with each message in `bytes`, and returns the total length of the valid frames.
-pub(super) fn unpack(bytes: &[u8], salt: Salt, mut found: impl FnMut(StoredMessage<'_>)) -> u64 {
+fn unpack(bytes: &[u8], salt: Salt, mut found: impl FnMut(StoredMessage<'_>)) -> u64 {
     let mut valid_len = 0;
     for (range, body) in salt.frames(bytes) {
         match body {
@@ -107,82 +93,77 @@ pub(super) fn unpack(bytes: &[u8], salt: Salt, mut found: impl FnMut(StoredMessa
     valid_len
 }
 
-/// Writes a new segment. Messages must be pushed in sequence order.
+/// Appends a segment to a file. Messages must be pushed in sequence order.
 #[derive(Debug)]
 pub(super) struct SegmentWriter {
-    writer: Writer,
+    pub(super) writer: Writer,
     storage: Storage,
-    block: Block,
     table: Vec<(u64, u64)>,
+    /// The length of the records in the current block.
+    block_len: usize,
+    /// The records of the current block, if it is to be compressed.
+    records: Vec<u8>,
     last_seq: u64,
-    bytes: u64,
+    /// The total size of the messages pushed so far, by [`Storage::size_of`].
+    pub(super) bytes: u64,
+    messages: u64,
 }
 
 impl SegmentWriter {
-    pub(super) fn new(folder: &mut Folder, storage: Storage) -> Result<Self, DiskError> {
-        let writer = folder.create(FileKind::Segment)?;
-        Ok(Self {
-            writer,
-            storage,
-            block: Block::default(),
-            table: Vec::new(),
-            last_seq: 0,
-            bytes: 0,
-        })
+    pub(super) fn new(writer: Writer, storage: Storage) -> Self {
+        let (table, records) = (Vec::new(), Vec::new());
+        Self { writer, storage, table, block_len: 0, records, last_seq: 0, bytes: 0, messages: 0 }
     }
 
+    #[inline]
     pub(super) fn push(&mut self, message: &StoredMessage<'_>) {
-        if !self.block.has_room_for(message) {
+        if self.block_len == 0 || self.block_len + message.len() > Block::SIZE {
             self.end_block();
+            self.table.push((message.seq, self.writer.offset()));
         }
-        self.block.push(message);
-        self.last_seq = message.seq;
+        match self.storage {
+            Storage::Compressed => message.encode(&mut self.records),
+            Storage::File | Storage::Memory => write_plain(&mut self.writer, message),
+        }
+        self.block_len += message.len();
+        (self.last_seq, self.messages) = (message.seq, self.messages + 1);
         self.bytes += self.storage.size_of(message.subject, message.headers, message.payload);
     }
 
-    /// The total size of the messages pushed so far, by [`Storage::size_of`].
-    pub(super) fn bytes(&self) -> u64 {
-        self.bytes
-    }
-
-    pub(super) fn write_if_full(&mut self, folder: &mut Folder) -> Result<(), DiskError> {
-        self.writer.write_if_full(folder)
-    }
-
-    pub(super) fn finish(mut self, folder: &mut Folder) -> Result<Segment, DiskError> {
+    /// Ends the segment, unless it has no message. The file is not synced yet.
+    pub(super) fn finish(mut self) -> (Option<Segment>, Writer) {
         self.end_block();
-        let Self { mut writer, table, last_seq, bytes, .. } = self;
+        let Self { mut writer, table, last_seq, bytes, messages, .. } = self;
+        let Some(&(first_seq, start)) = table.first() else { return (None, writer) };
         let (number, table_offset) = (writer.file.number, writer.offset());
         writer.frame(|body| encode(&(TABLE, VERSION, &table), body));
-        Ok(Segment {
-            number,
-            seqs: table.first().map_or(0, |&(first, _)| first)..last_seq + 1,
-            table_offset,
-            size: writer.finish(folder)?,
-            bytes,
-            live: bytes,
-            condition: Condition::Intact,
-            table: Vec::new(),
-        })
+        let (seqs, offsets) = (first_seq..last_seq + 1, start..writer.offset());
+        (Some(Segment { number, seqs, offsets, table_offset, bytes, messages }), writer)
     }
 
     fn end_block(&mut self) {
-        let Some(first) = self.block.first_seq() else { return };
-        self.table.push((first, self.writer.offset()));
-        let records = self.block.bytes();
-        let packed = (self.storage == Storage::Compressed)
-            .then(|| lz4_flex::compress_prepend_size(records))
-            .filter(|packed| packed.len() < records.len());
-        let mut frame = |kind, bytes: &[u8]| {
-            self.writer.frame(|body| {
-                body.push(kind);
-                body.extend_from_slice(bytes);
-            });
-        };
-        match packed {
-            Some(packed) => frame(PACKED, &packed),
-            None => self.block.records().for_each(|record| frame(PLAIN, record)),
+        self.block_len = 0;
+        if self.records.is_empty() {
+            return;
         }
-        self.block.clear();
+        let packed = lz4_flex::compress_prepend_size(&self.records);
+        if packed.len() < self.records.len() {
+            self.writer.frame(|body| {
+                body.push(PACKED);
+                body.extend_from_slice(&packed);
+            });
+        } else {
+            StoredMessage::decode_all(&self.records)
+                .for_each(|message| write_plain(&mut self.writer, &message));
+        }
+        self.records.clear();
     }
+}
+
+#[inline]
+fn write_plain(writer: &mut Writer, message: &StoredMessage<'_>) {
+    writer.frame(|body| {
+        body.push(PLAIN);
+        message.encode(body);
+    });
 }

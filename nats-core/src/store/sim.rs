@@ -2,7 +2,6 @@
 
 extern crate std;
 
-use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
@@ -137,10 +136,6 @@ fn io_error() -> DiskError {
 pub(crate) struct SimDisk(Arc<Mutex<DiskState>>);
 
 impl SimDisk {
-    pub(crate) fn boxed(&self) -> Box<dyn Disk> {
-        Box::new(self.clone())
-    }
-
     /// A new disk with contents that this disk might have after a power cut now.
     pub(crate) fn after_power_cut(&self, rng: &mut Rng) -> Self {
         Self::with_contents(self.state().contents.after_power_cut(rng))
@@ -211,15 +206,15 @@ impl SimDisk {
 }
 
 impl Disk for SimDisk {
-    fn list(&mut self) -> Result<Vec<FileName>, DiskError> {
+    fn list(&self) -> Result<Vec<FileName>, DiskError> {
         Ok(self.state().contents.names.keys().copied().collect())
     }
 
-    fn size(&mut self, file: FileName) -> Result<u64, DiskError> {
+    fn size(&self, file: FileName) -> Result<u64, DiskError> {
         Ok(self.state().contents.file(file)?.cached.len() as u64)
     }
 
-    fn read(&mut self, file: FileName, offset: u64, buffer: &mut [u8]) -> Result<usize, DiskError> {
+    fn read(&self, file: FileName, offset: u64, buffer: &mut [u8]) -> Result<usize, DiskError> {
         let mut state = self.state();
         if state.reads_fail {
             return Err(io_error());
@@ -230,7 +225,7 @@ impl Disk for SimDisk {
         Ok(len)
     }
 
-    fn create(&mut self, name: FileName) -> Result<(), DiskError> {
+    fn create(&self, name: FileName) -> Result<(), DiskError> {
         let mut state = self.state();
         state.step()?;
         let contents = &mut state.contents;
@@ -246,7 +241,7 @@ impl Disk for SimDisk {
     }
 
     /// A failed write still writes part of its bytes.
-    fn write(&mut self, name: FileName, offset: u64, bytes: &[u8]) -> Result<(), DiskError> {
+    fn write(&self, name: FileName, offset: u64, bytes: &[u8]) -> Result<(), DiskError> {
         let (mut state, offset) = (self.state(), offset as usize);
         let outcome = state.step();
         let free = state.capacity.map(|capacity| capacity.saturating_sub(state.contents.used()));
@@ -260,7 +255,7 @@ impl Disk for SimDisk {
     }
 
     /// As on Linux, data that a failed sync did not persist stays readable but is never persisted.
-    fn sync(&mut self, name: FileName) -> Result<(), DiskError> {
+    fn sync(&self, name: FileName) -> Result<(), DiskError> {
         let mut state = self.state();
         let (outcome, mut rng) = (state.step(), Rng::with_seed(state.steps));
         let loses_some = outcome.is_err() && rng.bool();
@@ -268,7 +263,7 @@ impl Disk for SimDisk {
         outcome
     }
 
-    fn rename(&mut self, from: FileName, to: FileName) -> Result<(), DiskError> {
+    fn rename(&self, from: FileName, to: FileName) -> Result<(), DiskError> {
         let mut state = self.state();
         state.step()?;
         let id = *state.contents.names.get(&from).ok_or(DiskError::Missing(from))?;
@@ -276,7 +271,7 @@ impl Disk for SimDisk {
         Ok(())
     }
 
-    fn remove(&mut self, name: FileName) -> Result<(), DiskError> {
+    fn remove(&self, name: FileName) -> Result<(), DiskError> {
         let mut state = self.state();
         state.step()?;
         state.contents.file(name)?;
@@ -284,7 +279,7 @@ impl Disk for SimDisk {
         Ok(())
     }
 
-    fn sync_folder(&mut self) -> Result<(), DiskError> {
+    fn sync_folder(&self) -> Result<(), DiskError> {
         let mut state = self.state();
         state.step()?;
         let Contents { files, names, durable_names, unsynced_names } = &mut state.contents;

@@ -65,14 +65,10 @@ impl Tail {
         }
     }
 
-    /// The size of the live messages' records.
-    pub(super) fn live_bytes(&self) -> usize {
-        self.blocks.iter().map(|entry| entry.live).sum()
-    }
-
-    /// The messages in order, including removed ones that have not been compacted away.
-    pub(super) fn iter(&self) -> impl Iterator<Item = StoredMessage<'_>> {
-        self.blocks.iter().flat_map(|entry| entry.block.iter())
+    /// Frees the blocks that have no message after `seq`, since segments now hold their messages.
+    pub(super) fn drop_through(&mut self, seq: u64) {
+        while self.blocks.pop_front_if(|entry| entry.block.last_seq() <= Some(seq)).is_some() {}
+        self.blocks.shrink_to(2 * self.blocks.len());
     }
 
     #[inline]

@@ -16,7 +16,7 @@ use nats_core::{CloseReason, ConnectionId, Time};
 
 pub(crate) use self::link::serve_link;
 use self::reader::Reader;
-use self::timer::DeadlineTimer;
+pub(crate) use self::timer::DeadlineTimer;
 use crate::connection_handle::{ConnectionHandle, QueueStatus};
 use crate::runtime::Socket;
 use crate::shared::{LockedState, Shared};
@@ -133,7 +133,9 @@ impl ConnectionTask {
                 }
                 Poll::Ready(())
             });
-            if shared.timeout(LINGER, rest).await.is_some() || !reader.is_paused() {
+            if shared.timeout(LINGER, rest).await.is_some()
+                || !(reader.is_paused() || handle.is_input_paused())
+            {
                 return;
             }
         }

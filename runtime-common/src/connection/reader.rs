@@ -94,6 +94,7 @@ impl Reader {
             let mut budget = MAX_READ;
             for _ in 0..MAX_READS_PER_POLL {
                 ready!(self.poll_resumed(cx));
+                ready!(handle.poll_input_resumed(cx));
                 if !self.connection.wants_input() {
                     self.process_input(&[], shared, flusher);
                     if self.has_yielded {
@@ -173,7 +174,7 @@ impl Reader {
             self.connection.postpone_input(input);
         }
         if !self.connection.waits_for_subscribers() {
-            flusher.congested.retain(|handle| handle.is_internal());
+            flusher.congested.retain(|handle| handle.pauses_links());
         }
         if !flusher.congested.is_empty() {
             if !flusher.congested.iter().all(|handle| handle.is_internal()) {

@@ -10,11 +10,11 @@ use crate::shared::Shared;
 /// Deadlines move later with every read, so the timer is reset only for an earlier deadline, and
 /// otherwise fires early.
 #[derive(Default)]
-pub(super) struct DeadlineTimer(Option<(Time, BoxFuture<()>)>);
+pub(crate) struct DeadlineTimer(Option<(Time, BoxFuture<()>)>);
 
 impl DeadlineTimer {
     /// Ready at `deadline` or before.
-    pub(super) fn poll(
+    pub(crate) fn poll(
         &mut self,
         shared: &Shared,
         deadline: Option<Time>,

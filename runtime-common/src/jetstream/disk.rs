@@ -5,9 +5,11 @@ use std::io::{self, ErrorKind};
 #[cfg(unix)]
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use nats_core::parts::{Disk, DiskError, FileName};
+use parking_lot::Mutex;
 
 use crate::file_system::{FolderSync, is_unsupported, sync_error, sync_folder};
 
@@ -56,7 +58,7 @@ pub(crate) enum FolderError {
 pub(crate) struct FolderDisk {
     folder: PathBuf,
     /// The open files, from least to most recently used.
-    open: Vec<(FileName, File)>,
+    open: Mutex<Vec<(FileName, Arc<File>)>>,
     folder_sync: FolderSync,
     _lock: File,
 }
@@ -70,36 +72,54 @@ impl FolderDisk {
         reject_go_store(folder)?;
         create_folder(folder).map_err(|error| FolderError::Create(folder.into(), error))?;
         let folder_sync = FolderSync::new(folder);
-        Ok(Self { folder: folder.into(), open: Vec::new(), folder_sync, _lock: lock(folder)? })
+        Ok(Self {
+            folder: folder.into(),
+            open: Mutex::default(),
+            folder_sync,
+            _lock: lock(folder)?,
+        })
     }
 
     fn path(&self, name: FileName) -> PathBuf {
         self.folder.join(name.to_string())
     }
 
+    /// No system call is made while the list of open files is locked, so that a slow one delays no
+    /// other job.
     fn with_file<T>(
-        &mut self,
+        &self,
         name: FileName,
-        work: impl FnOnce(&mut File) -> io::Result<T>,
+        work: impl FnOnce(&File) -> io::Result<T>,
     ) -> Result<T, DiskError> {
-        let file = match self.close(name) {
-            Some(file) => Ok(file),
-            None => File::options().read(true).write(true).open(self.path(name)),
-        };
-        file.and_then(|file| work(self.cache_file(name, file)))
-            .map_err(|error| file_error(name, &error))
+        let file = self.find_open(name).map_or_else(|| self.open_file(name, false), Ok);
+        file.and_then(|file| work(&file)).map_err(|error| file_error(name, &error))
     }
 
-    fn cache_file(&mut self, name: FileName, file: File) -> &mut File {
-        if self.open.len() == MAX_OPEN_FILES {
-            self.open.remove(0);
+    fn find_open(&self, name: FileName) -> Option<Arc<File>> {
+        let mut open = self.open.lock();
+        let at = open.iter().rposition(|(open, _)| *open == name)?;
+        open[at..].rotate_left(1);
+        open.last().map(|(_, file)| file.clone())
+    }
+
+    fn open_file(&self, name: FileName, creates: bool) -> io::Result<Arc<File>> {
+        let mut options = File::options();
+        options.read(true).write(true).create(creates).truncate(creates);
+        let file = Arc::new(options.open(self.path(name))?);
+        let mut open = self.open.lock();
+        let evicted = (open.len() == MAX_OPEN_FILES).then(|| open.remove(0));
+        open.push((name, file.clone()));
+        drop((open, evicted));
+        // Another job may have removed the file meanwhile, and an open file keeps its disk space.
+        if !creates && !self.path(name).exists() {
+            self.close(name);
         }
-        &mut self.open.push_mut((name, file)).1
+        Ok(file)
     }
 
-    fn close(&mut self, name: FileName) -> Option<File> {
-        let at = self.open.iter().rposition(|(open, _)| *open == name)?;
-        Some(self.open.remove(at).1)
+    fn close(&self, name: FileName) {
+        let closed: Vec<_> = self.open.lock().extract_if(.., |(open, _)| *open == name).collect();
+        drop(closed);
     }
 
     fn folder_error(&self, error: &io::Error) -> DiskError {
@@ -108,7 +128,7 @@ impl FolderDisk {
 }
 
 impl Disk for FolderDisk {
-    fn list(&mut self) -> Result<Vec<FileName>, DiskError> {
+    fn list(&self) -> Result<Vec<FileName>, DiskError> {
         let entries = fs::read_dir(&self.folder).and_then(Iterator::collect::<io::Result<Vec<_>>>);
         let entries = entries.map_err(|error| self.folder_error(&error))?;
         Ok(entries
@@ -117,11 +137,11 @@ impl Disk for FolderDisk {
             .collect())
     }
 
-    fn size(&mut self, name: FileName) -> Result<u64, DiskError> {
+    fn size(&self, name: FileName) -> Result<u64, DiskError> {
         self.with_file(name, |file| Ok(file.metadata()?.len()))
     }
 
-    fn read(&mut self, name: FileName, offset: u64, buffer: &mut [u8]) -> Result<usize, DiskError> {
+    fn read(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> Result<usize, DiskError> {
         self.with_file(name, |file| {
             let mut filled = 0;
             while filled < buffer.len() {
@@ -136,59 +156,76 @@ impl Disk for FolderDisk {
         })
     }
 
-    fn create(&mut self, name: FileName) -> Result<(), DiskError> {
+    fn create(&self, name: FileName) -> Result<(), DiskError> {
         self.close(name);
-        let file = File::options()
-            .read(true)
-            .write(true)
-            .create(true)
-            .truncate(true)
-            .open(self.path(name));
-        self.cache_file(name, file.map_err(|error| file_error(name, &error))?);
-        Ok(())
+        self.open_file(name, true).map(drop).map_err(|error| file_error(name, &error))
     }
 
-    fn write(&mut self, name: FileName, offset: u64, bytes: &[u8]) -> Result<(), DiskError> {
+    fn write(&self, name: FileName, offset: u64, bytes: &[u8]) -> Result<(), DiskError> {
         self.with_file(name, |file| file.write_all_at(bytes, offset))
     }
 
-    fn sync(&mut self, name: FileName) -> Result<(), DiskError> {
+    #[cfg(target_os = "linux")]
+    fn allocate(&self, name: FileName, from: u64, to: u64) -> Result<(), DiskError> {
+        use rustix::fs::{FallocateFlags, fallocate};
+
+        self.with_file(name, |file| {
+            match fallocate(file, FallocateFlags::empty(), from, to - from).map_err(io::Error::from)
+            {
+                Err(error) if is_unsupported(&error) => {
+                    let zeros = vec![0; (to - from).min(64 << 10) as usize];
+                    (from..to).step_by(zeros.len()).try_for_each(|at| file.write_all_at(&zeros, at))
+                }
+                result => result,
+            }
+        })
+    }
+
+    fn sync(&self, name: FileName) -> Result<(), DiskError> {
         let add_context =
             |error: io::Error| io::Error::new(error.kind(), format!("could not sync: {error}"));
         self.with_file(name, |file| file.sync_data().map_err(add_context))
     }
 
-    fn rename(&mut self, from: FileName, to: FileName) -> Result<(), DiskError> {
+    fn rename(&self, from: FileName, to: FileName) -> Result<(), DiskError> {
         self.close(from);
         self.close(to);
         fs::rename(self.path(from), self.path(to)).map_err(|error| file_error(from, &error))
     }
 
-    fn remove(&mut self, name: FileName) -> Result<(), DiskError> {
+    fn remove(&self, name: FileName) -> Result<(), DiskError> {
+        // Only Unix can remove a file that is open.
         self.close(name);
-        fs::remove_file(self.path(name)).map_err(|error| file_error(name, &error))
+        let removed = fs::remove_file(self.path(name));
+        self.close(name);
+        removed.map_err(|error| file_error(name, &error))
     }
 
-    fn sync_folder(&mut self) -> Result<(), DiskError> {
+    fn sync_folder(&self) -> Result<(), DiskError> {
         self.folder_sync.sync().map_err(|error| DiskError::Other(error.to_string()))
     }
 }
 
-/// Positional reads and writes for systems other than Unix.
-#[cfg(not(unix))]
-trait FileExt: io::Read + io::Write + io::Seek {
-    fn read_at(&mut self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
-        self.seek(io::SeekFrom::Start(offset))?;
-        self.read(buffer)
+/// Positional reads and writes for Windows.
+#[cfg(windows)]
+trait FileExt: std::os::windows::fs::FileExt {
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        self.seek_read(buffer, offset)
     }
 
-    fn write_all_at(&mut self, bytes: &[u8], offset: u64) -> io::Result<()> {
-        self.seek(io::SeekFrom::Start(offset))?;
-        self.write_all(bytes)
+    fn write_all_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
+        let mut written = 0;
+        while written < bytes.len() {
+            match self.seek_write(&bytes[written..], offset + written as u64)? {
+                0 => return Err(ErrorKind::WriteZero.into()),
+                count => written += count,
+            }
+        }
+        Ok(())
     }
 }
 
-#[cfg(not(unix))]
+#[cfg(windows)]
 impl FileExt for File {}
 
 fn file_error(name: FileName, error: &io::Error) -> DiskError {

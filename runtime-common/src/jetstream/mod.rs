@@ -1,4 +1,4 @@
-//! Runs JetStream on a blocking thread, since it waits for the disk.
+//! Opens JetStream's store, and gives other tasks access to JetStream.
 
 mod capacity;
 mod disk;
@@ -10,7 +10,7 @@ use std::sync::{Arc, OnceLock};
 use async_channel::Sender;
 use jiff::tz::TimeZone;
 use nats_core::config;
-use nats_core::parts::{JetStream, Query, Router, RouterView, RuntimeStats};
+use nats_core::parts::{JetStream, OpenStore, Query, Router, RouterView, RuntimeStats};
 use parking_lot::Mutex;
 
 use self::disk::FolderDisk;
@@ -19,7 +19,7 @@ use crate::StartError;
 use crate::internal::CommandSender;
 use crate::shared::Shared;
 
-/// A request to JetStream from another task. It is answered after the step's commit and replies.
+/// A request to JetStream from another task. It is answered after the commit that the answer depends on.
 enum Command {
     /// Build JetStream's part of a monitoring report.
     Report { query: Query, folder: String, reply: Sender<RuntimeStats> },
@@ -32,8 +32,8 @@ enum Command {
 pub(crate) struct JetStreamHandle {
     /// Unset if JetStream is disabled.
     commands: OnceLock<CommandSender<Command>>,
-    /// The error after the last step, if any. Cached for health checks, which must not wait for the
-    /// disk.
+    /// The error that has made a client's write fail, while it lasts. Cached for health checks, which
+    /// must not wait for the disk.
     fault: Mutex<Option<String>>,
 }
 
@@ -104,11 +104,11 @@ pub(crate) fn start(shared: &Arc<Shared>) -> Result<(), StartError> {
 
     let seed = shared.runtime.seed().map_err(StartError::Entropy)?;
     let router = Box::new(SharedRouter(shared.clone()));
-    let machine = JetStream::open(Box::new(disk), router, capacity, seed, shared.now());
-    let mut machine = machine.map_err(|error| failed(&error))?;
+    let store = OpenStore::open(&disk, seed).map_err(|error| failed(&error))?;
+    let mut machine = JetStream::new(store, router, capacity, shared.now());
     machine.set_time_zones(time_zone);
-    let mut worker = Box::new(Worker::new(shared, machine));
-    worker.step();
+    let worker = Worker::new(shared, machine, disk);
+    worker.start_streams();
     shared.spawn(worker.run());
     Ok(())
 }

@@ -1,42 +1,63 @@
-//! The event loop that drives the JetStream state machine.
+//! Drives the JetStream state machine, and runs its jobs.
+//!
+//! The machine never blocks, so its steps run in a task on the executor. Jobs run on blocking
+//! threads. The thread that ends a job hands the outcome to the machine itself, sends the output that
+//! this releases, and goes on with the next job. So a reply waits for one thread to wake, not three.
 
+use std::any::Any;
+use std::future::poll_fn;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::pin::pin;
 use std::sync::Arc;
-use std::task::{Context, Wake, Waker};
-use std::thread::{self, Thread};
-use std::time::{Duration, Instant};
+use std::task::Poll;
+use std::{iter, mem};
 
 use async_channel::Sender;
-use futures_lite::FutureExt;
-use nats_core::parts::{InboundIter, JetStream, RuntimeStats};
+use nats_core::Time;
+use nats_core::parts::{
+    CommitId, FlowChange, InboundIter, JetStream, RuntimeStats, Signals, StoreJob, StoreOutcome,
+};
+use parking_lot::{Mutex, MutexGuard};
 
 use super::Command;
+use super::disk::FolderDisk;
+use crate::connection::DeadlineTimer;
+use crate::connection_handle::ConnectionHandle;
 use crate::internal::InternalHandle;
 use crate::shared::Shared;
 use crate::thread_buffers::log_event;
 
-/// The maximum number of consecutive steps on a blocking thread, before the worker returns to the
-/// executor and checks for shutdown.
-const MAX_CONSECUTIVE_STEPS: usize = 64;
-
-/// How long the worker waits on its blocking thread for more input, which saves a round trip
-/// through the executor.
-const LINGER: Duration = Duration::from_millis(1);
-
-struct Unpark(Thread);
-
-impl Wake for Unpark {
-    fn wake(self: Arc<Self>) {
-        self.0.unpark();
-    }
+pub(super) struct Worker {
+    shared: Arc<Shared>,
+    disk: FolderDisk,
+    /// The machine's input queue, on which its task waits.
+    queue: Arc<ConnectionHandle>,
+    state: Mutex<State>,
 }
 
-pub(super) struct Worker {
-    guard: StopGuard,
+struct State {
     machine: JetStream,
     internal: InternalHandle<Command>,
+    /// The replies to commands, each with the commit that it waits for.
+    replies: Vec<(Option<CommitId>, Reply)>,
+    running_jobs: usize,
+    /// When the task runs its next step, unless it is woken.
+    next_step: Option<Time>,
+    phase: Phase,
+    has_fault: bool,
+    /// The panic of a job's thread, for the task to resume.
+    panic: Option<Box<dyn Any + Send>>,
 }
 
-/// Makes health checks fail once the worker has ended, including by a panic.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Serving,
+    /// The server is stopping. The inputs that arrived before that are being handled.
+    Draining,
+    Closing,
+}
+
+/// Makes health checks fail once the task has ended, including by a panic.
 struct StopGuard(Arc<Shared>);
 
 impl Drop for StopGuard {
@@ -45,13 +66,12 @@ impl Drop for StopGuard {
     }
 }
 
-/// The reply to a [`Command`], held until the step is committed.
-enum PendingReply {
+enum Reply {
     Report(Sender<RuntimeStats>, Box<RuntimeStats>),
     Shutdown(Sender<()>),
 }
 
-impl PendingReply {
+impl Reply {
     fn execute(command: Command, machine: &mut JetStream) -> Self {
         match command {
             Command::Report { query, folder, reply } => {
@@ -74,96 +94,180 @@ impl PendingReply {
 }
 
 impl Worker {
-    pub(super) fn new(shared: &Arc<Shared>, machine: JetStream) -> Self {
-        let internal = InternalHandle::open(shared);
+    pub(super) fn new(shared: &Arc<Shared>, machine: JetStream, disk: FolderDisk) -> Arc<Self> {
+        let internal = InternalHandle::open_with(shared, false);
         shared.jetstream.commands.get_or_init(|| internal.command_sender());
-        Self { guard: StopGuard(shared.clone()), machine, internal }
-    }
-
-    /// Waits on the executor, and moves to a blocking thread for as long as there is work.
-    pub(super) async fn run(mut self: Box<Self>) {
-        let shared = self.guard.0.clone();
-        while self.wait_for_work().await {
-            self = shared.blocking(move || self.run_steps()).await;
-            self.internal.pause().await;
-        }
-        shared
-            .blocking(move || {
-                // Store the messages that clients sent before the shutdown.
-                self.step();
-                self.machine.close().into_iter().for_each(log_event);
-            })
-            .await;
-    }
-
-    /// Waits for input or a timer. Returns false once the server is stopping.
-    async fn wait_for_work(&mut self) -> bool {
-        let shared = &self.guard.0;
-        let (internal, deadline) = (&self.internal, self.machine.poll_timeout());
-        let work = async {
-            internal.wait(deadline).await;
-            true
+        let queue = internal.queue().clone();
+        let state = State {
+            machine,
+            internal,
+            replies: Vec::new(),
+            running_jobs: 0,
+            next_step: None,
+            phase: Phase::Serving,
+            has_fault: false,
+            panic: None,
         };
-        let stop = async {
-            shared.tasks.stopping().await;
-            false
-        };
-        stop.or(work).await
+        Arc::new(Self { shared: shared.clone(), disk, queue, state: Mutex::new(state) })
     }
 
-    fn run_steps(mut self: Box<Self>) -> Box<Self> {
-        let waker = Waker::from(Arc::new(Unpark(thread::current())));
-        for _ in 0..MAX_CONSECUTIVE_STEPS {
-            self.step();
-            if self.internal.is_congested() || !self.linger(&waker) {
-                break;
+    /// Starts the streams, and runs the jobs for that on the calling thread.
+    pub(super) fn start_streams(&self) {
+        let mut state = self.state.lock();
+        let mut takes_input = true;
+        loop {
+            state.step(&self.shared, mem::take(&mut takes_input));
+            let mut jobs = state.flush(&self.shared);
+            while let Some(job) = jobs.pop() {
+                jobs.append(&mut state.finish_job(job.run(&self.disk), &self.shared));
+            }
+            if !state.machine.has_work() {
+                return;
             }
         }
-        self
     }
 
-    /// Parks this thread for at most [`LINGER`]. Returns whether there is input or a due timer.
-    fn linger(&self, waker: &Waker) -> bool {
-        let until_due = self.machine.poll_timeout().map(|due| due - self.guard.0.now());
-        let until_due = until_due.filter(|&span| span < LINGER);
-        let end = Instant::now() + until_due.unwrap_or(LINGER);
-        while self.internal.poll_input(&mut Context::from_waker(waker)).is_pending() {
-            match end.saturating_duration_since(Instant::now()) {
-                Duration::ZERO => return until_due.is_some(),
-                left => thread::park_timeout(left),
+    /// Runs a step whenever there is input or a timer is due, until the store has been closed.
+    pub(super) async fn run(self: Arc<Self>) {
+        let guard = StopGuard(self.shared.clone());
+        let (shared, mut timer) = (&guard.0, DeadlineTimer::default());
+        let mut stopping = pin!(shared.tasks.stopping());
+        let (mut is_stopping, mut deadline) = (false, Some(shared.now()));
+        poll_fn(|cx| {
+            let is_new_stop = !is_stopping && stopping.as_mut().poll(cx).is_ready();
+            is_stopping |= is_new_stop;
+            let status = self.queue.poll_status(cx);
+            let is_due = |timer: &mut DeadlineTimer, deadline: Option<Time>, cx: &mut _| {
+                deadline.is_some_and(|due| due <= shared.now())
+                    || timer.poll(shared, deadline, cx).is_ready()
+            };
+            if is_new_stop
+                || status.wants_write
+                || status.has_signals
+                || is_due(&mut timer, deadline, cx)
+            {
+                let Some(next) = self.step(is_stopping) else { return Poll::Ready(()) };
+                deadline = next;
+                let status = self.queue.poll_status(cx);
+                if status.wants_write || status.has_signals || is_due(&mut timer, deadline, cx) {
+                    shared.runtime.reschedule(cx);
+                }
+            }
+            Poll::Pending
+        })
+        .await;
+        shared.blocking(move || drop(self)).await;
+    }
+
+    /// Runs one step, and starts the jobs. Returns when the next step is due, or `None` once the
+    /// store is closed.
+    fn step(self: &Arc<Self>, is_stopping: bool) -> Option<Option<Time>> {
+        let mut state = self.state.lock();
+        state.panic.take().into_iter().for_each(|panic| resume_unwind(panic));
+        let takes_input = state.phase == Phase::Serving;
+        state.step(&self.shared, takes_input);
+        if is_stopping && state.phase != Phase::Closing {
+            state.phase = Phase::Draining;
+            if !state.machine.has_inputs() {
+                state.phase = Phase::Closing;
+                state.machine.close();
             }
         }
-        true
+        let jobs = state.flush(&self.shared);
+        let is_idle = state.running_jobs == 0 && !state.machine.has_work();
+        state.next_step = state.machine.poll_timeout();
+        let next = (state.phase != Phase::Closing || !is_idle).then_some(state.next_step);
+        // The next step may follow at once, and must not keep a finished commit waiting.
+        MutexGuard::unlock_fair(state);
+        jobs.into_iter().for_each(|job| self.spawn(job));
+        next
     }
 
-    /// Handles all queued input, commits, and sends the output. Also commits early whenever the
-    /// step is full.
-    pub(super) fn step(&mut self) {
-        let Self { guard: StopGuard(shared), machine, internal } = self;
+    fn spawn(self: &Arc<Self>, job: StoreJob) {
+        let worker = self.clone();
+        self.shared.runtime.spawn_blocking(Box::new(move || {
+            if let Err(panic) = catch_unwind(AssertUnwindSafe(|| worker.run_jobs(job))) {
+                worker.state.lock().panic = Some(panic);
+                worker.queue.signal(Signals::COMMAND);
+            }
+        }));
+    }
+
+    /// Runs `job`, and then one of the jobs that follow from it, until none does.
+    fn run_jobs(self: &Arc<Self>, job: StoreJob) {
+        let mut next = Some(job);
+        while let Some(job) = next {
+            let outcome = job.run(&self.disk);
+            let mut state = self.state.lock();
+            let mut jobs = state.finish_job(outcome, &self.shared);
+            let due = state.machine.poll_timeout();
+            let is_earlier = due.is_some_and(|due| state.next_step.is_none_or(|next| due < next));
+            let wakes_task = is_earlier || state.phase != Phase::Serving;
+            drop(state);
+            if wakes_task {
+                self.queue.signal(Signals::COMMAND);
+            }
+            jobs.sort_by_key(StoreJob::is_commit);
+            next = jobs.pop();
+            jobs.into_iter().for_each(|job| self.spawn(job));
+        }
+    }
+}
+
+impl State {
+    fn step(&mut self, shared: &Shared, takes_input: bool) {
+        let Self { machine, internal, replies, .. } = self;
         let input = internal.take_input();
         // Check the system clock first, so that no message gets a timestamp from before a clock
         // change.
         crate::date::sync_with_system_clock(shared);
         machine.begin(shared.now());
-        let replies: Vec<_> =
-            internal.commands().map(|command| PendingReply::execute(command, machine)).collect();
         if let Some(input) = input {
-            for inbound in input.slices().flat_map(InboundIter::new) {
-                machine.handle_inbound(inbound);
-                if machine.is_full() {
-                    internal.send(machine.commit());
-                    machine.begin(shared.now());
-                }
+            if takes_input {
+                input.slices().flat_map(InboundIter::new).for_each(|it| machine.handle_inbound(it));
             }
-            // Release the input before waiting for the disk, so that publishers can queue the next
-            // step's input meanwhile.
             internal.release_input(input);
         }
-        internal.send(machine.commit());
-        replies.into_iter().for_each(PendingReply::send);
-        machine.maintain();
-        *shared.jetstream.fault.lock() =
-            machine.fault().map(|cause| format!("JetStream cannot write: {cause}"));
-        std::iter::from_fn(|| machine.poll_event()).for_each(log_event);
+        let new: Vec<_> = internal.commands().map(|it| Reply::execute(it, machine)).collect();
+        machine.end();
+        replies.extend(new.into_iter().map(|reply| (machine.awaited_commit(), reply)));
+    }
+
+    fn finish_job(&mut self, outcome: StoreOutcome, shared: &Shared) -> Vec<StoreJob> {
+        self.running_jobs -= 1;
+        self.machine.handle_outcome(outcome);
+        self.flush(shared)
+    }
+
+    /// Sends all that the machine has ready, and returns the jobs to start.
+    fn flush(&mut self, shared: &Shared) -> Vec<StoreJob> {
+        let Self { machine, internal, replies, .. } = self;
+        // A client that gets an error must find the health check failing.
+        if mem::replace(&mut self.has_fault, machine.fault().is_some()) != self.has_fault {
+            *shared.jetstream.fault.lock() =
+                machine.fault().map(|cause| format!("JetStream cannot write: {cause}"));
+        }
+        while let Some(output) = machine.poll_output() {
+            internal.send(output);
+            if internal.is_congested() {
+                machine.handle_congestion(shared.now());
+            }
+        }
+        let is_ready =
+            |(commit, _): &mut (Option<CommitId>, _)| commit.is_none_or(|it| machine.has_ended(it));
+        replies.extract_if(.., is_ready).for_each(|(_, reply)| reply.send());
+        iter::from_fn(|| machine.poll_flow_change()).for_each(|change| apply(change, shared));
+        iter::from_fn(|| machine.poll_event()).for_each(log_event);
+        let jobs: Vec<_> = iter::from_fn(|| machine.poll_job()).collect();
+        self.running_jobs += jobs.len();
+        jobs
+    }
+}
+
+fn apply(change: FlowChange, shared: &Shared) {
+    let (FlowChange::Pause(id) | FlowChange::Resume(id)) = change;
+    let state = shared.state.read();
+    if let Some(handle) = state.connections.find(id).filter(|_| state.server.router.is_open(id)) {
+        handle.set_input_paused(change == FlowChange::Pause(id));
     }
 }

@@ -6,6 +6,8 @@ use core::fmt::Display;
 
 use serde::{Deserialize, Serialize};
 
+use crate::store::StoreError;
+
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 #[error("{description} ({err_code})")]
 pub(crate) struct ApiError {
@@ -19,6 +21,43 @@ pub(crate) type ApiResult<T = ()> = Result<T, ApiError>;
 
 pub(crate) fn require(condition: bool, otherwise: ApiError) -> ApiResult {
     if condition { Ok(()) } else { Err(otherwise) }
+}
+
+/// When to handle an input again, which could not be finished yet.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Retry {
+    /// In the stream's next turn. Later inputs for the stream wait.
+    NextTurn,
+    /// Once the store reports the stream as ready. Later inputs for the stream wait.
+    WhenReady,
+    /// Once the store reports the stream as ready. Later inputs go on meanwhile.
+    OutOfOrder,
+}
+
+/// A retry travels up through a handler as an error does, but no client receives it. Its `code` is
+/// zero, which no real error has.
+impl From<Retry> for ApiError {
+    fn from(retry: Retry) -> Self {
+        Self { code: 0, err_code: retry as u16, description: Cow::Borrowed("") }
+    }
+}
+
+impl ApiError {
+    /// The retry that this value stands for, unless it is a real error.
+    #[inline]
+    pub(crate) fn as_retry(&self) -> Option<Retry> {
+        let all = [Retry::NextTurn, Retry::WhenReady, Retry::OutOfOrder];
+        all.into_iter().find(|&retry| (self.code, self.err_code) == (0, retry as u16))
+    }
+}
+
+impl From<StoreError> for ApiError {
+    fn from(error: StoreError) -> Self {
+        match error {
+            StoreError::Pending(_) => Retry::WhenReady.into(),
+            error => Self::store_failed(error),
+        }
+    }
 }
 
 /// Declares a constant for each error with a fixed description.
@@ -62,6 +101,7 @@ fixed! {
     REPLICAS_NEGATIVE = 400 10133 "replicas count cannot be negative";
     API_LEVEL_TOO_LOW = 412 10185 "JetStream minimum api level required";
     NOT_SAVED = 503 10077 "the store could not be written";
+    TOO_MANY_REQUESTS = 429 10167 "too many requests";
 
     // Streams
     NO_MESSAGE = 404 10037 "no message found";

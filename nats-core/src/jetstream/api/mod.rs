@@ -18,7 +18,7 @@ pub(crate) use account::*;
 pub(crate) use advisory::*;
 pub(crate) use backup::*;
 pub(crate) use consumer::*;
-pub(crate) use error::{ApiError, ApiResult, require};
+pub(crate) use error::{ApiError, ApiResult, Retry, require};
 pub(crate) use json::{Body, Metadata};
 pub(crate) use request::*;
 pub(crate) use response::*;

@@ -1,5 +1,6 @@
 use alloc::collections::BTreeMap;
 use alloc::string::String;
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
@@ -212,7 +213,7 @@ pub(crate) struct StreamState {
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) num_subjects: u64,
     #[serde(skip_serializing_if = "is_default")]
-    pub(crate) subjects: BTreeMap<String, u64>,
+    pub(crate) subjects: Arc<BTreeMap<String, u64>>,
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) num_deleted: u64,
     #[serde(skip_serializing_if = "is_default")]

@@ -21,8 +21,13 @@ pub(super) use self::transfer::{Transfer, TransferKind, Transfers, log_and_send_
 /// How long a transfer waits for the client's next ack or chunk.
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// The bytes that a transfer processes in one step. Bounds the delay for other clients.
-const STEP_BUDGET: usize = 4 << 20;
+/// How long a transfer sleeps when it waits for the store, unless the store wakes it earlier.
+pub(super) const STORE_WAIT: Duration = Duration::from_secs(1);
+
+/// The work of adding a message to an archive or reading it from one, including the compression.
+fn cost_of(bytes: usize) -> u64 {
+    super::budget::MESSAGE + bytes as u64 / 32
+}
 
 /// The store metadata of a stream that is being restored, in place of its definition.
 pub(super) const RESTORING_META: &[u8] = b"";

@@ -9,14 +9,14 @@ use core::mem;
 use super::api::{CONSUMER_ENTRY, RestoredState, STATE_ENTRY};
 use super::archive::{END, Reader};
 use super::transfer::TransferResult;
-use super::{CLIENT_TIMEOUT, RESTORING_META, STEP_BUDGET};
+use super::{CLIENT_TIMEOUT, RESTORING_META, cost_of};
 use crate::jetstream::api::{
     ApiError, ApiResult, ConsumerBackup, Response, Storage, StreamConfig, StreamInfo, require,
 };
 use crate::jetstream::context::Context;
 use crate::jetstream::stream::{SourcePosition, store_kind};
 use crate::protocol::{Message, json};
-use crate::store::{StoredMessage, StreamId};
+use crate::store::{Flush, StoredMessage, StreamId};
 use crate::types::{AccountId, Date, Time};
 
 /// How far a message may exceed `max_payload`, because of headers that a server has added.
@@ -72,7 +72,7 @@ impl Restore {
         cx: &mut Context,
     ) -> Self {
         let contents = RestoreContents {
-            id: cx.store.create_stream(store_kind(&config), RESTORING_META),
+            id: cx.store.create_stream(store_kind(&config), RESTORING_META, None),
             config,
             state: RestoredState::default(),
             consumers: Vec::new(),
@@ -135,19 +135,14 @@ impl Restore {
             let awaits_chunk = self.waiting.is_empty() && cx.now < due;
             return awaits_chunk.then_some(Some(due)).ok_or(ApiError::restore_failed(reason));
         }
-        let mut budget = STEP_BUDGET;
+
         while !matches!(self.contents.stage, Stage::Ended)
             && let Some(entry) = self.archive.next().map_err(ApiError::restore_failed)?
         {
             self.contents.add(&entry, max_bytes, cx)?;
-            let size = store_kind(&self.contents.config).size_of(
-                entry.subject,
-                entry.headers,
-                entry.payload,
-            );
-            match budget.checked_sub(size as usize) {
-                Some(left) => budget = left,
-                None => return Ok(Some(cx.now)),
+            cx.spend(cost_of(entry.subject.len() + entry.headers.len() + entry.payload.len()));
+            if !cx.has_budget() {
+                return Ok(Some(cx.now));
             }
         }
         if self.has_last_chunk {
@@ -156,8 +151,15 @@ impl Restore {
                 .then_some(None)
                 .ok_or(ApiError::restore_failed("backup was truncated"));
         }
+        // The client sends more once a chunk is confirmed, so the disk sets the pace.
+        cx.store.hold(self.contents.id, Flush::Write);
         for reply in mem::take(&mut self.waiting) {
-            cx.output.reply(self.account, &reply, &[], Some(&response(Err(ApiError::NOT_SAVED))));
+            cx.output.reply(
+                self.account,
+                &reply,
+                &[],
+                Some(&response(Err(ApiError::NOT_SAVED)).into()),
+            );
             self.last_activity = cx.now;
         }
         self.waiting_bytes = 0;
@@ -172,7 +174,7 @@ impl Restore {
         cx: &mut Context,
     ) -> TransferResult {
         let error = result.as_ref().err().map(|error| error.description.clone().into_owned());
-        let (last, not_saved) = (response(result), response(Err(ApiError::NOT_SAVED)));
+        let (last, not_saved) = (response(result), response(Err(ApiError::NOT_SAVED)).into());
         for (reply, count) in self.waiting.iter().zip(1..) {
             let payload: &[u8] = if count == self.waiting.len() { &last } else { b"" };
             cx.output.reply(self.account, reply, &[payload], Some(&not_saved));

@@ -7,13 +7,13 @@ use core::time::Duration;
 use super::api::{CONSUMER_ENTRY, STATE_ENTRY, SnapshotInfo, SnapshotRequest, StateEntry};
 use super::archive::{END, Writer};
 use super::transfer::TransferResult;
-use super::{CLIENT_TIMEOUT, STEP_BUDGET};
+use super::{CLIENT_TIMEOUT, STORE_WAIT, cost_of};
 use crate::jetstream::api::StreamState;
 use crate::jetstream::context::{Context, PERMISSION_DENIED};
 use crate::jetstream::keys::{StreamKey, SubscriptionTag};
 use crate::jetstream::stream::Stream;
 use crate::protocol::{Message, json};
-use crate::store::{Filter, StoreError, StoredMessage, StreamId};
+use crate::store::{Access, StoreError, StoredMessage, StreamId};
 use crate::types::{AccountId, Time};
 
 /// How long to wait for a literal subscription to the deliver subject.
@@ -52,6 +52,7 @@ enum Subscriber {
 pub(in crate::jetstream) struct Snapshot {
     account: AccountId,
     pub(in crate::jetstream) stream: StreamKey,
+    pub(super) stream_id: StreamId,
     deliver_subject: String,
     subscriber: Subscriber,
     /// The prefix of each chunk's reply subject.
@@ -101,6 +102,7 @@ impl Snapshot {
         let snapshot = Self {
             account: stream.account(),
             stream: key,
+            stream_id: stream.id(),
             deliver_subject: request.deliver_subject,
             subscriber: Subscriber::Awaited(cx.now + SUBSCRIBE_WAIT),
             ack_prefix,
@@ -118,7 +120,7 @@ impl Snapshot {
     /// Asks the router for an interest event with `tag` when a literal subscription to the deliver
     /// subject is added or removed.
     pub(super) fn watch_subscriber(&self, tag: SubscriptionTag, cx: &mut Context) {
-        cx.output.queue.watch_exactly(
+        cx.output.queue().watch_exactly(
             self.account,
             self.deliver_subject.as_bytes(),
             None,
@@ -127,7 +129,7 @@ impl Snapshot {
     }
 
     pub(super) fn unwatch_subscriber(&self, tag: SubscriptionTag, cx: &mut Context) {
-        cx.output.unwatch(self.account, self.deliver_subject.as_bytes(), tag.into());
+        cx.output.queue().unwatch(self.account, self.deliver_subject.as_bytes(), tag.into());
     }
 
     pub(in crate::jetstream) fn handle_ack(&mut self, now: Time) {
@@ -155,13 +157,18 @@ impl Snapshot {
             // chunks.
             (_, false) | (Subscriber::Other, true) => return Err(SnapshotError::NoInterest),
         };
-        let mut budget = STEP_BUDGET;
+
         while self.sent - self.acked < self.window {
             while self.archive.output.len() < self.chunk_size && self.unread.is_some() {
-                if budget == 0 {
+                if !cx.has_budget() {
                     return Ok(Some(cx.now));
                 }
-                budget = budget.saturating_sub(self.read_next(stream, cx)?);
+                match self.read_next(stream, cx) {
+                    Err(SnapshotError::Store(StoreError::Pending(_))) => {
+                        return Ok(Some(cx.now + STORE_WAIT));
+                    }
+                    read => cx.spend(cost_of(read?)),
+                }
             }
             if !self.send_chunk(cx) {
                 return Ok(None);
@@ -181,7 +188,7 @@ impl Snapshot {
         match &error {
             Some(error) => cx.output.status(self.account, to, error),
             None if self.sent > 0 => cx.output.status(self.account, to, "204"),
-            None => cx.output.queue.publish(self.account, Message::new(to, b"")),
+            None => cx.output.queue().publish(self.account, Message::new(to, b"")),
         }
         TransferResult::Snapshot { error: error.map(|error| error.to_string()) }
     }
@@ -189,7 +196,7 @@ impl Snapshot {
     /// Adds the next message or the end entry to the archive, and returns its size.
     fn read_next(&mut self, stream: StreamId, cx: &mut Context) -> Result<usize, SnapshotError> {
         let next = self.unread.take().and_then(|unread| {
-            let seq = cx.store.index(stream).next(&Filter::ALL, *unread.start())?;
+            let seq = cx.store.index(stream).next(*unread.start())?;
             unread.contains(&seq).then(|| seq..=*unread.end())
         });
         let Some((seq, last)) = next.map(|unread| unread.into_inner()) else {
@@ -198,8 +205,10 @@ impl Snapshot {
         if !cx.may_read(stream, seq) {
             return Err(SnapshotError::Denied);
         }
+        self.unread = Some(seq..=last);
+        let message = cx.store.load(stream, seq, Access::Sequential)?;
         self.unread = Some(seq + 1..=last);
-        Ok(cx.store.load(stream, seq)?.map_or(0, |message| self.archive.push(&message)))
+        Ok(message.map_or(0, |message| self.archive.push(&message)))
     }
 
     /// Sends one chunk. Returns whether it was full, and so not the last.
@@ -213,7 +222,7 @@ impl Snapshot {
             (self.sent, self.last_activity) = (self.sent + 1, cx.now);
         }
         if len > 0 {
-            cx.output.queue.publish(self.account, chunk);
+            cx.output.queue().publish(self.account, chunk);
         }
         self.archive.output.drain(..len);
         is_full

@@ -12,6 +12,7 @@ use super::snapshot::Snapshot;
 use crate::jetstream::api::{AdvisoryType, AuditedClient};
 use crate::jetstream::context::{Caller, Context};
 use crate::jetstream::keys::SubscriptionTag;
+use crate::store::StreamId;
 use crate::types::{AccountId, Date, Level, Time};
 
 /// The maximum number of concurrent transfers per account.
@@ -86,6 +87,12 @@ impl Transfers {
         }
     }
 
+    /// Wakes the transfers of a stream that the store has reported as ready.
+    pub(in crate::jetstream) fn handle_ready(&mut self, id: StreamId) {
+        let waiting = self.by_number.values_mut().filter(|transfer| transfer.stream_id() == id);
+        waiting.for_each(|transfer| transfer.due = Time::UNIX_EPOCH);
+    }
+
     /// Aborts the restores that use the most memory, until the others are within the limit.
     pub(in crate::jetstream) fn enforce_memory_limit(&mut self, cx: &Context) {
         let max = MAX_RESTORE_MEMORY.min(cx.capacity.memory / 4) as usize;
@@ -124,6 +131,14 @@ pub(in crate::jetstream) enum TransferResult {
 }
 
 impl Transfer {
+    /// The stream in the store that the transfer reads or fills.
+    pub(in crate::jetstream) fn stream_id(&self) -> StreamId {
+        match &self.kind {
+            TransferKind::Snapshot(snapshot) => snapshot.stream_id,
+            TransferKind::Restore(restore) => restore.contents.id,
+        }
+    }
+
     /// Removes the subscription and watch that [`Transfers::start`] added for the transfer
     /// `number`.
     pub(in crate::jetstream) fn unsubscribe(&self, number: u32, cx: &mut Context) {

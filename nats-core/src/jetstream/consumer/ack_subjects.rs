@@ -30,7 +30,7 @@ use crate::jetstream::context::Context;
 use crate::jetstream::hash::short_hash;
 use crate::jetstream::header;
 use crate::jetstream::keys::SubscriptionTag;
-use crate::store::{Filter, Index};
+use crate::store::Index;
 use crate::subject::tokens;
 use crate::types::{Date, Level, Time};
 
@@ -127,7 +127,7 @@ fn may_have_time(index: &Index, seq: u64, time: Date) -> bool {
     if let Some(own) = time_of(Some(seq)) {
         return own == time;
     }
-    let (before, after) = (index.last(&Filter::ALL, seq), index.next(&Filter::ALL, seq));
+    let (before, after) = (index.previous(seq), index.next(seq));
     time_of(before).is_none_or(|before| before <= time)
         && time_of(after).or(index.state().last_time).is_none_or(|after| time <= after)
 }

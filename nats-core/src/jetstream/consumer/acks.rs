@@ -7,10 +7,14 @@ use core::time::Duration;
 use super::Consumer;
 use super::progress::{Pending, SequencePair};
 use crate::config::duration;
-use crate::jetstream::api::{self, AckPolicy, AdvisoryType, Body, DeliveryEvent, Nak};
+use crate::jetstream::api::{self, AckPolicy, AdvisoryType, Body, DeliveryEvent, Nak, Retry};
+use crate::jetstream::budget;
 use crate::jetstream::context::Context;
 use crate::protocol::Message;
 use crate::types::Time;
+
+/// The most messages that one ack acknowledges, or whose ack wait expires, in a turn.
+const MAX_ACKED: usize = 512;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum AckKind<'a> {
@@ -66,6 +70,12 @@ impl Consumer {
         }
         self.last_ack = Some(cx.now);
         self.record_activity(cx);
+        if matches!(kind, AckKind::Ack | AckKind::Next(_) | AckKind::Terminate(_))
+            && self.ack_backlog(seq, cx)
+        {
+            cx.retry = Some(Retry::NextTurn);
+            return;
+        }
         match (kind, self.progress.get(seq)) {
             (AckKind::Ack | AckKind::Next(_), pending) => {
                 if let Some(pending) = pending.filter(|_| self.is_sampled(cx)) {
@@ -103,12 +113,29 @@ impl Consumer {
                 self.handle_pull(Message::new(b"", pull).with_reply(reply), cx)
             }
             (Some(reply), _) => {
-                cx.output.awaits_sync |= self.saved.is_some();
+                if self.saved.is_some() {
+                    cx.await_sync(self.location.stream);
+                }
                 // Clients treat any reply as a confirmation, so no reply is sent if the commit
                 // fails.
-                cx.output.queue.publish(self.location.account, Message::new(reply, b""));
+                cx.output.queue().publish(self.location.account, Message::new(reply, b""));
             }
         }
+    }
+
+    /// If an ack of `seq` covers too many earlier messages for one turn, acknowledges some of those
+    /// and returns true.
+    fn ack_backlog(&mut self, seq: u64, cx: &mut Context) -> bool {
+        if self.config().ack_policy == AckPolicy::Explicit {
+            return false;
+        }
+        let covered = self.progress.pending().take_while(|&(pending, _)| pending < seq);
+        let (count, last) =
+            covered.take(MAX_ACKED).fold((0, None), |(count, _), it| (count + 1, Some(it)));
+        cx.spend(budget::MESSAGE * count as u64);
+        let Some((stream, pending)) = last.filter(|_| count == MAX_ACKED) else { return false };
+        self.acknowledge(SequencePair { consumer: pending.consumer_seq, stream });
+        true
     }
 
     /// Acknowledges a delivery and, unless the ack policy is `explicit`, all earlier ones.
@@ -129,7 +156,11 @@ impl Consumer {
     /// Queues the messages whose ack wait has expired for redelivery, unless they have reached
     /// `max_deliver`.
     pub(super) fn expire_acks(&mut self, cx: &mut Context) {
-        while let Some((seq, Pending { deliveries, .. })) = self.progress.pop_due(cx.now) {
+        for _ in 0..MAX_ACKED {
+            let Some((seq, Pending { deliveries, .. })) = self.progress.pop_due(cx.now) else {
+                return;
+            };
+            cx.spend(budget::MESSAGE / 2);
             if api::limit(self.config().max_deliver).is_some_and(|max| deliveries >= max) {
                 self.progress.exhaust(seq);
                 let event =

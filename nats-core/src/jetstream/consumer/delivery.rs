@@ -6,20 +6,21 @@ use core::time::Duration;
 use super::priority::Backlog;
 use super::progress::Pending;
 use super::{Consumer, Mode};
-use crate::jetstream::api::{self, AckPolicy};
+use crate::jetstream::api::{self, AckPolicy, Retry};
+use crate::jetstream::budget;
 use crate::jetstream::context::Context;
 use crate::jetstream::header::{self, Builder};
-use crate::jetstream::output::OUTPUT_BUDGET;
+
 use crate::protocol::Message;
-use crate::store::StoreError;
+use crate::store::{Access, Next, StoreError};
 use crate::types::Time;
 
-/// The bytes that a consumer sends in one run before it yields to other consumers.
-const RUN_BYTES: usize = 512 << 10;
+/// The bytes that a consumer sends in one step, unless they wait for a commit anyway. The client can
+/// then read the first part of a batch while the next is built.
+const RUN_BYTES: usize = 64 << 10;
 
-/// The smaller limit for a step that has stored nothing and needs no sync. Such steps are cheap,
-/// and the client can read the first part of a batch while the next is built.
-const SHORT_RUN_BYTES: usize = 64 << 10;
+/// A consumer whose messages are at most this many sequences apart reads ahead.
+const MAX_SEQUENTIAL_GAP: u64 = 32;
 
 /// The retry delay after the store has failed to read a message.
 const READ_RETRY: Duration = Duration::from_secs(1);
@@ -40,33 +41,50 @@ enum Blocked {
     /// No pull request or subscriber can receive the message.
     NoReceiver,
     Until(Time),
+    /// The message has to be read from the disk.
+    Read,
 }
 
 impl Consumer {
     /// Delivers as many messages as possible. Returns when to retry, if delivery is blocked only
-    /// until a certain time.
-    pub(super) fn deliver(&mut self, paused_until: Option<Time>, cx: &mut Context) -> Option<Time> {
-        let store_retry =
-            Some(cx.store_retry).filter(|&retry| retry > cx.now && self.saved.is_some());
-        if let Some(until) = paused_until.max(store_retry) {
-            return Some(until);
+    /// until a certain time. Fails if the budget is spent.
+    pub(super) fn deliver(
+        &mut self,
+        paused_until: Option<Time>,
+        cx: &mut Context,
+    ) -> Result<Option<Time>, Retry> {
+        let delayed_until = Some(self.delayed_until).filter(|&until| until > cx.now);
+        if let Some(until) = paused_until.max(delayed_until) {
+            return Ok(Some(until));
         }
-        let run_bytes =
-            if cx.output.awaits_sync || cx.has_stored { RUN_BYTES } else { SHORT_RUN_BYTES };
-        let end = OUTPUT_BUDGET.min(cx.output.queue.size() + run_bytes);
-        while let Some(next) = self.next(cx) {
-            if cx.output.queue.size() >= end {
+        let is_held = cx.store.commit_awaited_by(self.location.stream, 0).is_some();
+        let end = cx.output.queue().size() + if is_held { usize::MAX / 2 } else { RUN_BYTES };
+        while let Some(next) = self.next(cx)? {
+            if cx.output.queue().size() >= end {
                 // The time of the last delivery orders the timers, so the consumer that has waited
                 // longest runs first in the next step.
-                return Some(self.last_delivery.unwrap_or(Time::UNIX_EPOCH));
+                return Ok(Some(self.last_delivery.unwrap_or(Time::UNIX_EPOCH)));
             }
             match self.send(next, cx) {
-                Ok(()) => {}
+                Ok(()) => cx.check_budget()?,
                 Err(Blocked::NoReceiver) => break,
-                Err(Blocked::Until(time)) => return Some(time),
+                Err(Blocked::Until(time)) => return Ok(Some(time)),
+                Err(Blocked::Read) => {
+                    cx.run_queue.park(self.location.stream_key, self.location.key);
+                    break;
+                }
             }
         }
-        None
+        Ok(None)
+    }
+
+    /// Whether a pull request or a subscriber may be able to receive a message.
+    #[inline]
+    pub(super) fn has_receiver(&self) -> bool {
+        match &self.mode {
+            Mode::Pull(pulls) => !pulls.is_empty(),
+            Mode::Push(push) => push.is_open(),
+        }
     }
 
     /// Whether `max_ack_pending` blocks the delivery of new messages.
@@ -83,20 +101,20 @@ impl Consumer {
 
     /// The next message, if there is one and there may be a receiver for it.
     #[inline]
-    fn next(&mut self, cx: &mut Context) -> Option<NextMessage> {
-        let has_receiver = match &self.mode {
-            Mode::Pull(pulls) => !pulls.is_empty(),
-            Mode::Push(push) => push.is_open(),
-        };
+    fn next(&mut self, cx: &mut Context) -> Result<Option<NextMessage>, Retry> {
         let overdue = self.progress.overdue().next();
         match overdue {
-            _ if !has_receiver => None,
-            Some((seq, pending)) => Some(NextMessage { seq, previous: Some(pending) }),
-            None if self.is_at_max_ack_pending() => None,
-            None => Some(NextMessage {
-                seq: self.cursor.peek(cx.store.index(self.location.stream))?,
-                previous: None,
-            }),
+            _ if !self.has_receiver() => Ok(None),
+            Some((seq, pending)) => Ok(Some(NextMessage { seq, previous: Some(pending) })),
+            None if self.is_at_max_ack_pending() => Ok(None),
+            None => match self.cursor.peek(self.location.stream, &mut cx.store) {
+                Next::Found(seq) => Ok(Some(NextMessage { seq, previous: None })),
+                Next::End => Ok(None),
+                Next::ResumeAt(_) => {
+                    cx.spend(budget::TURN);
+                    Err(Retry::NextTurn)
+                }
+            },
         }
     }
 
@@ -112,12 +130,18 @@ impl Consumer {
         };
         self.choose_receiver(backlog, cx).ok_or(Blocked::NoReceiver)?;
         let ack_format = self.choose_ack_format(cx);
-        let stored = match cx.store.load(self.location.stream, seq) {
+        let is_sequential =
+            seq.wrapping_sub(self.progress.delivered().stream) <= MAX_SEQUENTIAL_GAP;
+        let access = if is_sequential { Access::Sequential } else { Access::Random };
+        cx.spend(budget::MESSAGE);
+        let stored = match cx.store.load(self.location.stream, seq, access) {
             Ok(Some(stored)) => stored,
-            Ok(None) | Err(StoreError::Lost(_)) => {
-                self.reconcile(cx);
-                return Err(Blocked::Until(cx.now));
+            // The stream has lost a pending message, and has yet to tell its consumers.
+            Ok(None) => {
+                self.progress.mark_acked(seq);
+                return Ok(());
             }
+            Err(StoreError::Pending(_)) => return Err(Blocked::Read),
             Err(_) => return Err(Blocked::Until(cx.now + READ_RETRY)),
         };
         let (config, account) = (&self.definition.config, self.location.account);
@@ -149,12 +173,13 @@ impl Consumer {
                 }
             }
             Mode::Push(push) => {
-                cx.output.queue.deliver(account, config.deliver_subject.as_bytes(), message);
+                cx.output.queue().deliver(account, config.deliver_subject.as_bytes(), message);
                 push.record_sent(size, cx.now);
             }
         }
         self.throttle.record_sent(&stored, config.rate_limit_bps, cx.now);
         self.record_delivery(NextMessage { seq, previous }, cx);
+        cx.spend(budget::message(size as usize) - budget::MESSAGE);
         Ok(())
     }
 

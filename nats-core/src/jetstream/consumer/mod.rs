@@ -22,20 +22,26 @@ use serde::{Deserialize, Serialize};
 
 use self::ack_subjects::AckSubjects;
 use self::cursor::Cursor;
+pub(super) use self::cursor::Start;
 use self::progress::{Progress, SequencePair};
 use self::pull::PullQueue;
 use self::push::Push;
 use self::throttle::DeliveryThrottle;
+pub(super) use self::tracking::RemovalCause;
 use super::api::{
     Action, AdvisoryType, ApiError, ApiResult, ConsumerConfig, ConsumerInfo, DeliverPolicy, Nanos,
     PauseEvent, SequenceInfo, Storage, StreamConfig, Timestamp, require,
 };
+use super::budget;
 use super::context::Context;
 use super::keys::{AssetKey, ConsumerKey, StreamKey, SubscriptionTag};
 use super::run_queue::{Timer, earliest};
 use crate::protocol::json;
 use crate::store::{ConsumerId, SavedConsumer, StreamId};
 use crate::types::{AccountId, Time};
+
+/// The state of more pending messages than this is dropped by a job.
+const MAX_DROPPED_PENDING: usize = 1024;
 
 /// A consumer's account, stream and key.
 #[derive(Debug, Clone)]
@@ -82,6 +88,8 @@ pub(super) struct Consumer {
     last_ack: Option<Time>,
     /// The time of the last client activity, for `inactive_threshold`.
     last_activity: Time,
+    /// Deliveries wait until this time, for a congested subscriber or after a failed commit.
+    delayed_until: Time,
 }
 
 #[derive(Debug)]
@@ -100,21 +108,15 @@ pub(super) enum Activity {
 
 impl Consumer {
     /// Creates a consumer from a normalized `config`. `stream` is the config of its stream.
+    /// [`count`](Self::count) must follow.
     pub(super) fn create(
         location: ConsumerLocation,
         name: String,
-        config: ConsumerConfig,
+        (config, Start { seq, picked_through }): (ConsumerConfig, Start),
         stream: &StreamConfig,
         cx: &mut Context,
     ) -> Self {
-        let index = cx.store.index(location.stream);
-        // If each subject has at most one message, every message is the last of its subject.
-        let (start, picked_through) = match (config.deliver_policy, stream.max_msgs_per_subject) {
-            (DeliverPolicy::LastPerSubject, 1) => (index.state().first_seq, 0),
-            (DeliverPolicy::LastPerSubject, _) => (cursor::start(&config, index), index.last_seq()),
-            _ => (cursor::start(&config, index), 0),
-        };
-        let progress = Progress::starting_at(start);
+        let progress = Progress::starting_at(seq);
         let is_saved = stream.storage == Storage::File && !config.mem_storage && !config.direct;
         let definition =
             ConsumerDefinition { name, created: cx.date().into(), config, picked_through };
@@ -151,7 +153,7 @@ impl Consumer {
         let index = cx.store.index(location.stream);
         Self {
             saved,
-            cursor: Cursor::new(config, index, progress.delivered().stream, *picked_through),
+            cursor: Cursor::new(config, progress.delivered().stream, *picked_through),
             progress,
             mode: match config.is_push() {
                 true => Mode::Push(Push::new(config, cx.now)),
@@ -165,6 +167,7 @@ impl Consumer {
             last_delivery: None,
             last_ack: None,
             last_activity: cx.now,
+            delayed_until: Time::UNIX_EPOCH,
             location,
             definition,
         }
@@ -176,6 +179,14 @@ impl Consumer {
 
     pub(super) fn config(&self) -> &ConsumerConfig {
         &self.definition.config
+    }
+
+    pub(super) fn stream_id(&self) -> StreamId {
+        self.location.stream
+    }
+
+    pub(super) fn delay_until(&mut self, time: Time) {
+        self.delayed_until = time;
     }
 
     pub(super) fn saved(&self) -> Option<ConsumerId> {
@@ -194,6 +205,7 @@ impl Consumer {
         );
         self.subscribe_to_acks(cx);
         self.watch_subscriber(cx);
+        cx.spend(budget::REQUEST / 4);
         self.timer.wake(&mut cx.run_queue);
     }
 
@@ -210,15 +222,30 @@ impl Consumer {
         }
         self.unwatch_subscriber(cx);
         self.end_pulls(status, cx);
-        self.timer.sleep_until(None, &mut cx.run_queue);
+        self.timer.cancel(&mut cx.run_queue);
+        cx.spend(budget::REQUEST / 4);
     }
 
-    pub(super) fn delete(mut self, cx: &mut Context) {
-        self.detach("409 Consumer Deleted", cx);
+    pub(super) fn delete(self, cx: &mut Context) {
         if let Some(id) = self.saved {
             cx.store.delete_consumer(self.location.stream, id);
         }
+        self.end(cx);
+    }
+
+    /// Detaches a consumer that is no longer in the store, and announces its deletion.
+    pub(super) fn end(mut self, cx: &mut Context) {
+        self.detach("409 Consumer Deleted", cx);
         self.send_advisory(Action::Delete.on_consumer(), Action::Delete, cx);
+        self.replace_progress(Progress::default(), cx);
+    }
+
+    /// Replaces the progress. A large one is dropped by a job.
+    fn replace_progress(&mut self, new: Progress, cx: &mut Context) {
+        let old = mem::replace(&mut self.progress, new);
+        if old.pending_count() > MAX_DROPPED_PENDING {
+            cx.store.discard(old);
+        }
     }
 
     /// Applies a new config, which must be normalized and a valid update.
@@ -262,12 +289,12 @@ impl Consumer {
                 allowed(seq >= config.opt_start_seq, "below start seq")?
             }
             DeliverPolicy::ByStartTime => {
-                allowed(seq >= cursor::start(config, index), "below start time")?
+                allowed(seq >= cursor::seq_at_start_time(config, index), "below start time")?
             }
             _ => allowed(false, "not allowed")?,
         }
         let first = if seq == 0 { self.progress.floor().stream + 1 } else { seq };
-        self.progress = Progress::starting_at(first);
+        self.replace_progress(Progress::starting_at(first), cx);
         (self.last_delivery, self.last_ack) = (None, None);
         self.rewind_cursor(first - 1, cx);
         self.save_snapshot(cx);
@@ -313,8 +340,9 @@ impl Consumer {
         }
     }
 
-    /// Handles timeouts, delivers messages, and saves the consumer's progress.
+    /// Handles timeouts, and delivers messages.
     pub(super) fn run(&mut self, cx: &mut Context) -> Activity {
+        cx.spend(budget::RUN);
         let paused_until = self.paused_until(cx);
         if self.last_advisory_paused != paused_until.is_some() {
             self.send_pause_advisory(cx);
@@ -326,16 +354,19 @@ impl Consumer {
             Mode::Pull(_) => self.maintain_pulls(cx),
             Mode::Push(_) => self.send_heartbeat_if_due(cx),
         };
-        self.save_progress(cx);
         let inactive_deadline = self.inactive_deadline(cx);
         if inactive_deadline.is_some_and(|time| time <= cx.now) {
             return Activity::Inactive;
         }
         let acks_due = self.progress.deadlines().map(|(first, _)| first);
         self.timer.sleep_until(
-            earliest([resume, clients_due, acks_due, inactive_deadline]),
+            earliest([resume.ok().flatten(), clients_due, acks_due, inactive_deadline]),
             &mut cx.run_queue,
         );
+        match resume {
+            Ok(_) => self.timer.mark_unsaved(&mut cx.run_queue),
+            Err(_) => self.timer.wake(&mut cx.run_queue),
+        }
         Activity::Active
     }
 
@@ -371,7 +402,8 @@ impl Consumer {
     }
 
     /// Writes the deliveries and acks since the last call to the store, for the next commit.
-    fn save_progress(&mut self, cx: &mut Context) {
+    pub(super) fn save(&mut self, cx: &mut Context) {
+        self.timer.mark_saved();
         if let Some(id) = self.saved {
             cx.header_buffer = self.progress.record(cx.clock, mem::take(&mut cx.header_buffer));
             let record = &cx.header_buffer;

@@ -189,6 +189,12 @@ impl Progress {
         self.pending.keys().next().into_iter().chain(self.exhausted.first()).min().copied()
     }
 
+    /// The first unacknowledged message at or after `from`.
+    pub(super) fn next_unacked(&self, from: u64) -> Option<u64> {
+        let pending = self.pending.range(from..).next().map(|(seq, _)| seq);
+        pending.into_iter().chain(self.exhausted.range(from..).next()).min().copied()
+    }
+
     pub(super) fn pending_count(&self) -> usize {
         self.pending.len()
     }

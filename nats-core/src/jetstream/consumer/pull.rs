@@ -104,7 +104,7 @@ impl PullQueue {
             self.waiting.pop_front();
             return false;
         }
-        output.queue.deliver(account, &request.reply, message);
+        output.queue().deliver(account, &request.reply, message);
         request.messages -= 1;
         request.bytes = request.bytes.map(|remaining| remaining - size);
         (request.was_served, request.last_sent) = (true, now);
@@ -196,7 +196,8 @@ impl Consumer {
         if pull.no_wait || matches!(&self.mode, Mode::Pull(pulls) if pulls.len() >= max) {
             self.expire_acks(cx);
             self.expire_pulls(cx);
-            self.deliver(self.paused_until(cx), cx);
+            // What is left for the earlier requests is delivered when the consumer runs.
+            let _ = self.deliver(self.paused_until(cx), cx);
             self.maintain_pulls(cx);
         }
         let (available, account, config) =

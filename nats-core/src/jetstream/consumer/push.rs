@@ -105,7 +105,7 @@ impl Consumer {
     pub(super) fn watch_subscriber(&mut self, cx: &mut Context) {
         if self.config().is_push() {
             let (subject, tag) = self.watch();
-            cx.output.queue.watch_exactly(
+            cx.output.queue().watch_exactly(
                 self.location.account,
                 subject,
                 self.config().queue(),
@@ -118,7 +118,7 @@ impl Consumer {
         if let Mode::Push(push) = &mut self.mode {
             push.is_bound = false;
             let (subject, tag) = self.watch();
-            cx.output.unwatch(self.location.account, subject, tag);
+            cx.output.queue().unwatch(self.location.account, subject, tag);
         }
     }
 
@@ -227,7 +227,7 @@ impl Consumer {
         let request = Message::new(self.definition.config.deliver_subject.as_bytes(), b"")
             .with_reply(reply.as_bytes())
             .with_headers(b"NATS/1.0 100 FlowControl Request\r\n\r\n");
-        cx.output.queue.publish(self.location.account, request);
+        cx.output.queue().publish(self.location.account, request);
         flow.request = Some((reply, flow.unconfirmed));
     }
 }

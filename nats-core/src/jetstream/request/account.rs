@@ -38,6 +38,11 @@ impl JetStream {
     /// Checks a stream's `config` against the account's and the server's limits, and against the
     /// subjects of the account's other streams.
     pub(super) fn check_fits(&self, id: AccountId, config: &StreamConfig) -> ApiResult {
+        // A stream that is being reloaded may come back with the same name or subjects.
+        require(
+            !self.cx.store.is_reloading() || config.storage == api::Storage::Memory,
+            ApiError::NOT_SAVED,
+        )?;
         let (account, storage) = (&self.cx.accounts[id], config.storage);
         let (limits, requested) = (&account.limits, api::limit(config.max_bytes));
         let (own, others): (alloc::vec::Vec<_>, alloc::vec::Vec<_>) =

@@ -1,6 +1,7 @@
 //! Starts snapshots and restores, and runs them in each step.
 
 use alloc::boxed::Box;
+use alloc::collections::BTreeSet;
 use alloc::format;
 use alloc::vec::Vec;
 
@@ -10,15 +11,17 @@ use crate::jetstream::api::{
     is_literal_subject, require,
 };
 use crate::jetstream::backup::{
-    self, RESTORE_STARTED, RESTORING_META, Restore, RestoreContents, RestoreStarted,
-    SNAPSHOT_STARTED, Snapshot, SnapshotError, SnapshotInfo, SnapshotRequest, Transfer,
-    TransferEvent, TransferKind, log_and_send_advisory,
+    self, RESTORE_STARTED, Restore, RestoreContents, RestoreStarted, SNAPSHOT_STARTED, Snapshot,
+    SnapshotError, SnapshotInfo, SnapshotRequest, Transfer, TransferEvent, TransferKind,
+    log_and_send_advisory,
 };
+use crate::jetstream::budget;
 use crate::jetstream::context::{Context, ID_LENGTH};
+use crate::jetstream::held_output::Scope;
 use crate::jetstream::machine::JetStream;
 use crate::jetstream::stream::Stream;
 use crate::protocol::Message;
-use crate::store::{StoreError, StreamId};
+use crate::store::{DiskError, StreamId};
 use crate::types::{AccountId, Level, Time};
 
 impl JetStream {
@@ -113,11 +116,16 @@ impl JetStream {
         Some(())
     }
 
+    /// Runs the transfers that have been due for the longest, as far as the budget allows.
     pub(in crate::jetstream) fn run_transfers(&mut self) {
-        let due =
-            self.transfers.by_number.iter().filter(|(_, transfer)| transfer.due <= self.cx.now);
-        for number in due.map(|(&number, _)| number).collect::<Vec<_>>() {
+        let due = self.transfers.by_number.iter().map(|(&number, transfer)| (transfer.due, number));
+        let mut due: Vec<_> = due.filter(|&(due, _)| due <= self.cx.now).collect();
+        due.sort_unstable();
+        self.cx.set_budget(budget::STEP);
+        for (_, number) in due {
             let Some(mut transfer) = self.transfers.by_number.remove(&number) else { continue };
+            self.cx.output.begin(Scope::Stream(transfer.stream_id()));
+            self.cx.spend(budget::RUN);
             match self.run_transfer(&mut transfer) {
                 Some(due) => {
                     transfer.due = due;
@@ -126,17 +134,26 @@ impl JetStream {
                 }
                 None => transfer.unsubscribe(number, &mut self.cx),
             }
+            if !self.cx.has_budget() {
+                break;
+            }
         }
     }
 
-    /// Ends every transfer, because a failed commit has lost chunks and messages.
-    pub(in crate::jetstream) fn abort_transfers(&mut self, error: &StoreError) {
-        for (number, transfer) in core::mem::take(&mut self.transfers.by_number) {
+    /// Ends the transfers of the streams that a failed commit has undone.
+    pub(in crate::jetstream) fn abort_transfers(
+        &mut self,
+        undone: &BTreeSet<StreamId>,
+        error: &DiskError,
+    ) {
+        let is_undone = |_: &u32, transfer: &mut Transfer| undone.contains(&transfer.stream_id());
+        for (number, transfer) in self.transfers.by_number.extract_if(.., is_undone) {
             let cx = &mut self.cx;
+            cx.output.begin(Scope::Nothing);
             transfer.unsubscribe(number, cx);
             let transfer_result = match &transfer.kind {
                 TransferKind::Snapshot(snapshot) => {
-                    snapshot.end(Some(SnapshotError::Store(error.clone())), cx)
+                    snapshot.end(Some(SnapshotError::Store(error.clone().into())), cx)
                 }
                 TransferKind::Restore(restore) => {
                     restore.end(Err(ApiError::restore_failed(error)), cx)
@@ -146,15 +163,11 @@ impl JetStream {
         }
     }
 
-    /// Deletes the partial streams of interrupted restores. No restore may be in progress.
-    pub(in crate::jetstream) fn delete_unfinished_restores(&mut self) {
-        let unfinished = self.cx.store.streams().filter(|&(_, saved)| saved == RESTORING_META);
-        let ids: Vec<StreamId> = unfinished.map(|(id, _)| id).collect();
-        ids.into_iter().for_each(|id| self.cx.store.delete_stream(id));
-    }
-
     /// Returns when to run the transfer again, or `None` once it has ended.
     fn run_transfer(&mut self, transfer: &mut Transfer) -> Option<Time> {
+        if self.cx.store.must_wait(transfer.stream_id()) {
+            return Some(self.cx.now + backup::STORE_WAIT);
+        }
         self.cx.caller = transfer.caller;
         let transfer_result = match &mut transfer.kind {
             TransferKind::Snapshot(snapshot) => {
@@ -172,9 +185,7 @@ impl JetStream {
                     Ok(None) => self.open_restored(transfer.account, &mut restore.contents),
                     Err(error) => Err(error),
                 };
-                if result.is_err()
-                    && self.cx.store.streams().any(|(id, _)| id == restore.contents.id)
-                {
+                if result.is_err() && self.cx.store.meta(restore.contents.id).is_some() {
                     self.cx.store.delete_stream(restore.contents.id);
                 }
                 restore.end(result, &mut self.cx)
@@ -197,12 +208,13 @@ impl JetStream {
         stream.restore_sources(&contents.state.natsd_sources, cx);
         stream.attach(cx);
         if let Err(error) = stream.finish_restore(core::mem::take(&mut contents.consumers), cx) {
-            stream.delete(cx);
+            self.orphans.extend(stream.delete(cx));
             return Err(error);
         }
-        cx.output.awaits_sync = true;
+        cx.await_sync(contents.id);
         let mut info = stream.info(cx);
         info.config.metadata.add_server_metadata();
+        self.keys.insert(contents.id, key);
         self.streams.insert(key, stream);
         Ok(info)
     }

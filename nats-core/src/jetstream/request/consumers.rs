@@ -82,10 +82,12 @@ impl JetStream {
         require(request.stream_name == target.stream, ApiError::STREAM_NAME_MISMATCH)?;
         target.apply(&mut request.config)?;
         let (stream, cx) = self.stream(call, target.stream)?;
-        let key = match request.config.direct || request.config.sourcing {
-            true => stream.put_source_consumer(request, call.message.headers, cx)?,
-            false => stream.put_consumer(request, cx)?,
-        };
+        let key = stream.change_once(cx, |stream, cx| {
+            match request.config.direct || request.config.sourcing {
+                true => stream.put_source_consumer(request, call.message.headers, cx),
+                false => stream.put_consumer(request, cx),
+            }
+        })?;
         Ok(detailed_info(stream, key, cx))
     }
 
@@ -107,8 +109,10 @@ impl JetStream {
         name: &str,
     ) -> ApiResult<Success> {
         require(call.body.is_empty(), ApiError::REQUEST_NOT_EMPTY)?;
-        let (stream, key, cx) = self.consumer(call, stream, name)?;
-        stream.delete_consumer(key, cx);
+        let (stream, cx) = self.stream(call, stream)?;
+        stream.change_once(cx, |stream, cx| {
+            stream.find_consumer(name).map(|key| stream.delete_consumer(key, cx))
+        })?;
         Ok(Success { success: true })
     }
 
@@ -168,7 +172,7 @@ impl JetStream {
     ) -> ApiResult<ConsumerReset> {
         let ResetConsumer { seq } = call.body.parse()?;
         let (stream, key, cx) = self.consumer(call, stream, name)?;
-        let reset_seq = stream.reset_consumer(key, seq, cx)?;
+        let reset_seq = stream.change_once(cx, |stream, cx| stream.reset_consumer(key, seq, cx))?;
         Ok(ConsumerReset { info: detailed_info(stream, key, cx), reset_seq })
     }
 

@@ -24,7 +24,7 @@ impl JetStream {
             return self
                 .cx
                 .output
-                .queue
+                .queue()
                 .publish(account, Message { subject: rest.as_bytes(), ..message });
         }
         let subject = format!("$JS.API.{rest}");

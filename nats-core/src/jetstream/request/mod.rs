@@ -18,14 +18,18 @@ use serde::Serialize;
 use super::api::{
     AdvisoryType, ApiError, ApiResult, Audit, AuditedClient, Body, Response, require,
 };
+use super::budget;
 use super::context::Context;
 use super::header;
+use super::held_output::Scope;
 use super::keys::{StreamKey, SubscriptionTag};
 use super::machine::JetStream;
 use super::stream::Stream;
 use crate::events::ClientInfo;
 use crate::protocol::{Message, json};
 use crate::router::Router;
+use crate::store::Flush;
+use crate::subject;
 use crate::types::AccountId;
 
 /// The subjects after `$JS.API.` that are subscribed to for each account. Each consumer and stream
@@ -80,6 +84,25 @@ fn is_served_elsewhere(router: &Router, id: AccountId, pattern: &str) -> bool {
         || router.imports_service(id, pattern.as_bytes())
 }
 
+/// The name of the stream that a request concerns, if it concerns a single one. The API's own tokens
+/// come after `prefix_tokens` others.
+pub(super) fn stream_named_by(subject: &[u8], prefix_tokens: usize) -> Option<&str> {
+    let mut tokens = subject::tokens(subject).skip(prefix_tokens);
+    let before_name = match (tokens.next()?, tokens.next()?) {
+        (b"STREAM" | b"CONSUMER", b"LEADER" | b"PEER") => return None,
+        (b"STREAM", b"MSG") | (b"CONSUMER", b"MSG" | b"DURABLE") => 1,
+        (b"STREAM" | b"CONSUMER" | b"DIRECT", _) => 0,
+        _ => return None,
+    };
+    str::from_utf8(tokens.nth(before_name)?).ok()
+}
+
+/// The response to a request that is refused before its kind is known.
+pub(super) fn error_response(error: &ApiError) -> Vec<u8> {
+    let schema = "io.nats.jetstream.api.v1.system_response".into();
+    json::to_vec(&Response { schema, error: Some(error.clone()), body: None::<()> })
+}
+
 /// An API request that is being handled.
 #[derive(Debug, Clone, Copy)]
 struct ApiCall<'a> {
@@ -96,7 +119,7 @@ enum RequestKind {
     Fetch,
     /// Audited, and responded to without a sync.
     Query,
-    /// Audited, and a successful response sets `awaits_sync`.
+    /// Audited, and a successful response waits for a sync.
     Update,
 }
 
@@ -108,6 +131,7 @@ impl JetStream {
         else {
             return;
         };
+        self.cx.spend(budget::REQUEST + budget::json(message.payload.len()));
         let call = ApiCall {
             account,
             message,
@@ -263,16 +287,25 @@ impl JetStream {
         };
         let (response, failed) = match result {
             Ok(body) => (encode(None, body), false),
-            Err(error) => (encode(Some(error), T::default()), true),
+            Err(error) => match self.cx.unless_retry(error) {
+                Some(error) => (encode(Some(error), T::default()), true),
+                None => return,
+            },
         };
-        self.cx.output.awaits_sync |= kind == RequestKind::Update && !failed;
+        self.cx.spend(budget::json(response.len()));
+        match (kind, self.cx.output.scope) {
+            (RequestKind::Update, Scope::Stream(id)) if !failed => self.cx.await_sync(id),
+            // A response may show acks and removals that nothing else waits for.
+            (RequestKind::Update | RequestKind::Query, Scope::Stream(id)) => {
+                self.cx.store.hold(id, Flush::Write);
+            }
+            _ => {}
+        }
         if let Some(reply) = message.reply {
-            // Even a read-only response may reflect changes of this step, which a failed commit
-            // undoes.
+            // Even a read-only response may reflect changes that a failed commit undoes.
             let not_saved = encode(Some(ApiError::NOT_SAVED), T::default());
             let message = Message::new(reply, &response).with_headers(response_headers);
-            self.cx.output.queue.publish(account, message);
-            self.cx.output.fallback.publish(account, Message::new(reply, &not_saved));
+            self.cx.output.respond(account, message, not_saved);
         }
         if kind != RequestKind::Fetch || failed {
             self.audit(account, message, &response, failed);
@@ -316,6 +349,6 @@ impl JetStream {
 
     /// The streams of an account, ordered by name.
     pub(super) fn streams_of(&self, account: AccountId) -> impl Iterator<Item = &Stream> {
-        self.cx.accounts[account].streams.values().map(|key| &self.streams[key])
+        self.cx.accounts[account].streams.values().map(|key| &*self.streams[key])
     }
 }

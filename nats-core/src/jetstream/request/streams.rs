@@ -1,6 +1,5 @@
 //! Requests about streams and their messages.
 
-use alloc::string::String;
 use alloc::vec::Vec;
 
 use super::{ApiCall, LIST_PAGE, NAMES_PAGE};
@@ -12,7 +11,7 @@ use crate::jetstream::api::{
 use crate::jetstream::context::Context;
 use crate::jetstream::machine::JetStream;
 use crate::jetstream::stream::Stream;
-use crate::store::Filter;
+use crate::store::{Filter, SubjectPage};
 
 /// The maximum numbers of subjects and of deleted sequences in one response.
 const SUBJECTS_PAGE: usize = 100_000;
@@ -64,7 +63,7 @@ impl JetStream {
                 self.check_fits(call.account, &config)?;
                 let key = self.new_key();
                 let stream = Stream::create(key, None, call.account, config, &mut self.cx);
-                self.insert_stream(key, stream);
+                self.insert_stream(stream);
             }
         }
         let (stream, cx) = self.stream(call, name)?;
@@ -79,6 +78,21 @@ impl JetStream {
         call: ApiCall<'_>,
         name: &str,
     ) -> ApiResult<Option<StreamInfo>> {
+        let is_retry =
+            self.stream(call, name).is_ok_and(|(stream, _)| stream.has_suspended_input());
+        let config = (!is_retry).then(|| self.check_update(call, name)).transpose()?;
+        let (stream, cx) = self.stream(call, name)?;
+        stream.change_once(cx, |stream, cx| {
+            config.into_iter().for_each(|config| stream.update(config, cx));
+            Ok(())
+        })?;
+        // A new `max_age` applies before the response, as far as the budget allows.
+        stream.run(cx);
+        Ok(Some(detailed_info(stream, cx)))
+    }
+
+    /// Returns the normalized config of a valid update.
+    fn check_update(&mut self, call: ApiCall<'_>, name: &str) -> ApiResult<StreamConfig> {
         let mut config: StreamConfig = call.body.parse()?;
         self.normalize_stream(call.account, &mut config)?;
         require(config.name == name, ApiError::STREAM_NAME_MISMATCH)?;
@@ -89,14 +103,12 @@ impl JetStream {
             check_republish(&config, cx)?;
         }
         stream.check_consumers_fit(&config)?;
-        stream.update(config, cx);
-        Ok(Some(detailed_info(stream, cx)))
+        Ok(config)
     }
 
     pub(super) fn delete_stream(&mut self, call: ApiCall<'_>, name: &str) -> ApiResult<Success> {
         require(call.body.is_empty(), ApiError::REQUEST_NOT_EMPTY)?;
-        let key = self.find_stream(call.account, name)?;
-        self.streams.remove(&key).ok_or(ApiError::STREAM_NOT_FOUND)?.delete(&mut self.cx);
+        self.delete_stream_with(self.find_stream(call.account, name)?);
         Ok(Success { success: true })
     }
 
@@ -107,24 +119,20 @@ impl JetStream {
     ) -> ApiResult<StreamDetails> {
         let request: GetStreamInfo = call.body.parse_optional()?;
         let (stream, cx) = self.stream(call, name)?;
-        let (mut info, mut page, index) =
-            (detailed_info(stream, cx), Page::default(), cx.store.index(stream.id()));
+        let (mut info, mut page) = (detailed_info(stream, cx), Page::default());
         info.cluster = Some(ClusterInfo { leader: cx.server_name.clone() });
-        if request.deleted_details {
-            info.state.deleted = index.deleted().take(MAX_DELETED).collect();
-        }
         if !request.subjects_filter.is_empty() {
             let filter = Filter::new([&request.subjects_filter]);
-            let mut counts: Vec<_> =
-                index.subjects(&filter).map(|(subject, state)| (subject, state.count)).collect();
-            counts.sort_unstable();
-            if !counts.is_empty() {
-                (page, counts) = Page::of(counts, request.offset, SUBJECTS_PAGE);
+            let offset = usize::try_from(request.offset).unwrap_or(0);
+            let SubjectPage { total, counts } =
+                cx.store.subjects(stream.id(), &filter, offset, SUBJECTS_PAGE)?;
+            if total > 0 {
+                page = Page { total, offset: offset.min(total), limit: SUBJECTS_PAGE };
             }
-            let named = counts
-                .into_iter()
-                .map(|(subject, count)| (String::from_utf8_lossy(subject).into(), count));
-            info.state.subjects = named.collect();
+            info.state.subjects = counts;
+        }
+        if request.deleted_details {
+            info.state.deleted = cx.store.index(stream.id()).deleted().take(MAX_DELETED).collect();
         }
         Ok(StreamDetails { page, info: Some(info) })
     }
@@ -147,7 +155,11 @@ impl JetStream {
         let request: Purge = call.body.parse_optional()?;
         require(request.seq == 0 || request.keep == 0, ApiError::BAD_REQUEST)?;
         let (stream, cx) = self.stream(call, name)?;
-        Ok(Purged { success: true, purged: stream.purge(&request, cx)? })
+        let before = stream.change_once(cx, |stream, cx| {
+            let before = cx.store.index(stream.id()).messages();
+            stream.purge(&request, cx).map(|()| before)
+        })?;
+        Ok(Purged { success: true, purged: before - cx.store.index(stream.id()).messages() })
     }
 
     pub(super) fn get_message(
@@ -165,7 +177,8 @@ impl JetStream {
         require(!call.body.is_empty(), ApiError::BAD_REQUEST)?;
         let request: DeleteMessage = call.body.parse()?;
         let (stream, cx) = self.stream(call, name)?;
-        stream.delete_message(&request, cx).map(|()| Success { success: true })
+        stream.change_once(cx, |stream, cx| stream.delete_message(&request, cx))?;
+        Ok(Success { success: true })
     }
 
     fn page_of_streams(&self, call: ApiCall<'_>, limit: usize) -> ApiResult<(Page, Vec<&Stream>)> {

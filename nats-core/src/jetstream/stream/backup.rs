@@ -3,9 +3,11 @@
 use alloc::vec::Vec;
 
 use super::Stream;
+use super::tasks::Task;
 use crate::jetstream::api::{
     self, ApiError, ApiResult, ConsumerAction, ConsumerBackup, CreateConsumer, require,
 };
+
 use crate::jetstream::context::Context;
 
 impl Stream {
@@ -23,9 +25,6 @@ impl Stream {
         consumers: Vec<ConsumerBackup>,
         cx: &mut Context,
     ) -> ApiResult {
-        // The restore's config may have lower limits than the snapshot's.
-        self.trim_all_subjects(cx);
-        self.trim(cx);
         for ConsumerBackup { config, state } in consumers {
             let name = &config.name;
             let is_valid = api::is_valid_name(name) && name.len() <= api::MAX_NAME;
@@ -38,9 +37,13 @@ impl Stream {
                 action: ConsumerAction::Create,
                 ..CreateConsumer::default()
             };
-            let key = self.put_consumer(request, cx)?;
+            let key = self.put_consumer_at(request, Some(1), cx)?;
             self.consumer_mut(key).resume_from(&state, cx);
+            self.add_task(Task::Reconcile(key, 0), cx);
         }
+        // The restore's config may have lower limits than the snapshot's. What is left of those tasks
+        // is done in the stream's turns.
+        let _ = self.run_tasks(cx);
         Ok(())
     }
 }

@@ -1,11 +1,13 @@
 //! Finds the consumers whose filters match a subject, at a cost independent of the other consumers.
 
+use alloc::collections::BTreeMap;
 use alloc::string::String;
 use alloc::vec::Vec;
 
 use smallvec::SmallVec;
 
 use crate::jetstream::keys::ConsumerKey;
+use crate::store::Index;
 use crate::subject::SubjectMap;
 
 #[derive(Debug)]
@@ -47,6 +49,29 @@ impl ConsumerIndex {
         }
     }
 
+    /// Sorts the live messages `seqs` by the consumers whose filters match them. Consumers with the
+    /// same filter share the work.
+    pub(super) fn affected_by(&self, seqs: &[u64], index: &Index) -> Affected {
+        let mut affected = Affected::default();
+        if seqs.is_empty() {
+            return affected;
+        }
+        affected.add_list(&self.unfiltered).extend_from_slice(seqs);
+        // A filter is identified by the address of its list of consumers.
+        let mut lists = BTreeMap::new();
+        for &seq in seqs.iter().take_while(|_| !self.filtered.is_empty()) {
+            let Some(entry) = index.entry(seq) else { continue };
+            self.filtered.matching(entry.subject, |consumers| {
+                let list = *lists.entry(consumers.as_ptr()).or_insert_with(|| {
+                    affected.add_list(consumers);
+                    affected.lists.len() - 1
+                });
+                affected.lists[list].push(seq);
+            });
+        }
+        affected
+    }
+
     /// The consumers whose filters match `subject`, without duplicates.
     #[inline]
     pub(super) fn matching(&self, subject: &[u8]) -> SmallVec<[ConsumerKey; 16]> {
@@ -61,5 +86,36 @@ impl ConsumerIndex {
             found.dedup();
         }
         found
+    }
+}
+
+/// Lists of sequences, and the consumers that each list concerns.
+#[derive(Debug, Default)]
+pub(super) struct Affected {
+    lists: Vec<Vec<u64>>,
+    consumers: Vec<(ConsumerKey, usize)>,
+}
+
+impl Affected {
+    fn add_list(&mut self, consumers: &[ConsumerKey]) -> &mut Vec<u64> {
+        let list = self.lists.len();
+        self.consumers.extend(consumers.iter().map(|&key| (key, list)));
+        self.lists.push_mut(Vec::new())
+    }
+
+    /// Calls `visit` once for each consumer, with its sequences in order.
+    pub(super) fn for_each(mut self, mut visit: impl FnMut(ConsumerKey, &[u64])) {
+        self.consumers.sort_unstable();
+        for lists in self.consumers.chunk_by(|one, other| one.0 == other.0) {
+            if let &[(key, list)] = lists {
+                visit(key, &self.lists[list]);
+                continue;
+            }
+            let mut seqs: Vec<_> =
+                lists.iter().flat_map(|&(_, list)| &self.lists[list]).copied().collect();
+            seqs.sort_unstable();
+            seqs.dedup();
+            visit(lists[0].0, &seqs);
+        }
     }
 }

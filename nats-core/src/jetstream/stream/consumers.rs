@@ -1,6 +1,7 @@
 //! Creates, updates and deletes a stream's consumers, and applies interest and work queue
 //! retention.
 
+use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
 use alloc::format;
 use alloc::vec::Vec;
@@ -8,15 +9,17 @@ use core::mem;
 
 use super::Stream;
 use super::sourcing::is_saved_position;
+use super::tasks::Task;
 use crate::jetstream::api::{
     self, AckPolicy, ApiError, ApiResult, ConsumerAction, ConsumerConfig, ConsumerLimits,
     CreateConsumer, DeliverPolicy, ParentLimits, Retention, StreamConfig, Timestamp, require,
 };
-use crate::jetstream::consumer::{Activity, Consumer, ConsumerLocation};
+use crate::jetstream::consumer::{Activity, Consumer, ConsumerLocation, Start};
 use crate::jetstream::context::Context;
-use crate::jetstream::keys::ConsumerKey;
+use crate::jetstream::held_output::Scope;
+use crate::jetstream::keys::{AssetKey, ConsumerKey};
 use crate::subject;
-use crate::types::Level;
+use crate::types::{Level, Time};
 
 const GENERATED_NAME_LENGTH: usize = 8;
 
@@ -86,15 +89,34 @@ impl Stream {
     }
 
     pub(in crate::jetstream) fn run_consumer(&mut self, key: ConsumerKey, cx: &mut Context) {
-        if self.with_consumer(key, cx, Consumer::run) == Some(Activity::Inactive) {
+        cx.output.begin(Scope::Stream(self.id));
+        let activity = self.with_consumer(key, cx, Consumer::run);
+        cx.output.attribute_to(AssetKey(self.key, Some(key)));
+        if activity == Some(Activity::Inactive) {
             self.delete_consumer(key, cx);
         }
+    }
+
+    /// Pauses a consumer's deliveries until `time`.
+    pub(in crate::jetstream) fn delay_consumer(&mut self, key: ConsumerKey, time: Time) {
+        self.consumers.get_mut(&key).into_iter().for_each(|consumer| consumer.delay_until(time));
     }
 
     /// Creates a consumer, or updates the existing one with the same name.
     pub(in crate::jetstream) fn put_consumer(
         &mut self,
         request: CreateConsumer,
+        cx: &mut Context,
+    ) -> ApiResult<ConsumerKey> {
+        self.put_consumer_at(request, None, cx)
+    }
+
+    /// Like [`put_consumer`](Self::put_consumer). A new consumer starts at the sequence `start` if that is given,
+    /// whatever its deliver policy.
+    pub(super) fn put_consumer_at(
+        &mut self,
+        request: CreateConsumer,
+        start: Option<u64>,
         cx: &mut Context,
     ) -> ApiResult<ConsumerKey> {
         let CreateConsumer { mut config, action, pedantic, .. } = request;
@@ -132,6 +154,7 @@ impl Stream {
             ApiError::TOO_MANY_CONSUMERS,
         )?;
         self.check_work_queue(&config)?;
+        let start = Start::find(start, &config, (self.id, self.config()), &mut cx.store)?;
 
         let mut name = config.name.clone();
         while name.is_empty() || self.consumer_keys.contains_key(&name) {
@@ -139,9 +162,10 @@ impl Stream {
         }
         let key = self.new_consumer_key();
         let mut consumer =
-            Consumer::create(self.location(key, cx), name, config, self.config(), cx);
+            Consumer::create(self.location(key, cx), name, (config, start), self.config(), cx);
         consumer.attach(cx);
         self.insert_consumer(key, consumer);
+        self.add_task(Task::Count(key), cx);
         Ok(key)
     }
 
@@ -162,6 +186,7 @@ impl Stream {
         if old != new {
             self.consumer_index.remove(key, &old);
             self.consumer_index.add(key, &new);
+            self.add_task(Task::Count(key), cx);
             self.drop_interest(first_needed, cx);
         }
         Ok(())
@@ -176,6 +201,7 @@ impl Stream {
         let consumer = self.consumer_mut(key);
         let first_needed = consumer.first_needed();
         let first = consumer.reset(seq, cx)?;
+        self.add_task(Task::Count(key), cx);
         if first > first_needed {
             self.drop_interest(first_needed, cx);
         }
@@ -195,10 +221,11 @@ impl Stream {
     /// Loads the stored consumers. `earlier` is the stream from before a failed commit: its
     /// consumers keep their keys, for acks in flight, and its in-memory consumers are kept as they
     /// are.
-    pub(super) fn restore_consumers(&mut self, earlier: Option<Self>, cx: &mut Context) {
+    pub(super) fn restore_consumers(&mut self, earlier: Option<Box<Self>>, cx: &mut Context) {
         let mut keys = BTreeMap::new();
+        self.last_consumer_key =
+            earlier.as_ref().map(|it| it.last_consumer_key).unwrap_or_default();
         for (key, consumer) in earlier.into_iter().flat_map(|stream| stream.consumers) {
-            self.last_consumer_key = key;
             match consumer.saved() {
                 Some(id) => drop(keys.insert(id, key)),
                 None => self.insert_consumer(key, consumer),
@@ -219,7 +246,10 @@ impl Stream {
                 }
             }
         }
-        self.consumers.values_mut().for_each(|consumer| consumer.fit_to_stream(cx));
+        for (&key, consumer) in &mut self.consumers {
+            consumer.fit_to_stream(cx);
+            self.tasks.push_back(Task::Reconcile(key, 0));
+        }
     }
 
     fn new_consumer_key(&mut self) -> ConsumerKey {

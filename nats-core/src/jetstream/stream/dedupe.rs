@@ -4,34 +4,45 @@ use alloc::borrow::ToOwned;
 use alloc::collections::VecDeque;
 use alloc::format;
 use alloc::vec::Vec;
+use core::hash::BuildHasher;
 use core::mem;
 use core::time::Duration;
 
 use foldhash::fast::FixedState;
-use hashbrown::HashMap;
 use sha2::{Digest, Sha256};
 
 use super::Stream;
+use super::header_scan::ScanTarget;
+use super::tasks::Task;
+use crate::jetstream::api::{ApiResult, Retry};
 use crate::jetstream::context::Context;
-use crate::jetstream::header;
 use crate::jetstream::id_journal::{Entry, IdHash};
 use crate::jetstream::run_queue::earliest;
-use crate::store::StoreError;
+use crate::jetstream::{budget, header};
+use crate::store::{Access, ShardedTable, StoreError, StoredMessage};
 use crate::types::{Level, Time, WallClock};
 
 /// Expired ids are freed in batches, at this interval.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Tables with a smaller capacity are not worth shrinking.
-const MIN_CAPACITY: usize = 1024;
+/// The most ids that are freed at once.
+const MAX_SWEPT: usize = 1024;
+
+/// The most ids in one part of the list by age. No part is ever copied to make room.
+const PART_LEN: usize = 4096;
 
 #[derive(Debug)]
 pub(super) struct Dedupe {
     /// Whether the journal has been loaded into the tables. Loading is deferred until a publisher
     /// uses an id.
     is_loaded: bool,
-    seqs: HashMap<IdHash, u64, FixedState>,
-    by_age: VecDeque<Entry>,
+    /// Why the last attempt to load the journal failed, until a publisher has been told.
+    load_error: Option<StoreError>,
+    /// The sequence of each id's latest message. May include ids that have expired.
+    seqs: ShardedTable<(IdHash, u64)>,
+    hasher: FixedState,
+    /// The entries in sequence order, in parts that are not empty.
+    by_age: VecDeque<VecDeque<Entry>>,
     /// The entries that this step has not yet appended to the journal.
     unsaved: Vec<Entry>,
     /// The id of the stream's last message: empty if it had none, and `None` if not known yet.
@@ -45,16 +56,28 @@ fn hash(id: &[u8]) -> IdHash {
     *Sha256::digest(id).first_chunk().expect("SHA-256 has 32 bytes")
 }
 
+/// The entry of a stored message, if it has an id.
+pub(super) fn entry_of(message: &StoredMessage<'_>, time: Time) -> Option<Entry> {
+    let id = header::get(message.headers, header::MSG_ID)?;
+    Some(Entry { hash: hash(id), seq: message.seq, time })
+}
+
 impl Dedupe {
     pub(super) fn new(seed: u64) -> Self {
         Self {
             is_loaded: false,
-            seqs: HashMap::with_hasher(FixedState::with_seed(seed)),
+            load_error: None,
+            seqs: ShardedTable::default(),
+            hasher: FixedState::with_seed(seed),
             by_age: VecDeque::new(),
             unsaved: Vec::new(),
             last: None,
             hashed: Default::default(),
         }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.seqs.len()
     }
 
     /// The hash of `id`, which must not be empty.
@@ -66,54 +89,74 @@ impl Dedupe {
         self.hashed.1
     }
 
-    fn insert(&mut self, entry: Entry) {
-        self.seqs.insert(entry.hash, entry.seq);
-        self.by_age.push_back(entry);
+    fn find(&self, hash: IdHash) -> Option<&Entry> {
+        let &(_, seq) = self.seqs.find(self.hasher.hash_one(hash), |it| it.0 == hash)?;
+        let part =
+            self.by_age.get(self.by_age.partition_point(|part| part[part.len() - 1].seq < seq))?;
+        part.get(part.partition_point(|entry| entry.seq < seq))
     }
 
-    /// Removes the ids that are older than `window`, and returns when to call again.
-    fn expire(&mut self, window: Duration, now: Time) -> Option<Time> {
-        while let Some(old) = self.by_age.pop_front_if(|entry| entry.time + window <= now) {
-            // A later message may have the same id, if the window was shorter when it was stored.
-            if self.seqs.get(&old.hash) == Some(&old.seq) {
-                self.seqs.remove(&old.hash);
-            }
+    fn insert(&mut self, entry: Entry) {
+        self.remove(entry.hash, |_| true);
+        self.seqs.insert((entry.hash, entry.seq), |it| self.hasher.hash_one(it.0));
+        match self.by_age.back_mut().filter(|part| part.len() < PART_LEN) {
+            Some(part) => part.push_back(entry),
+            None => self.by_age.push_back([entry].into()),
         }
-        let capacity = 2 * self.by_age.len() + MIN_CAPACITY;
-        if self.by_age.capacity() > 2 * capacity {
-            self.by_age.shrink_to(capacity);
-            self.seqs.shrink_to(capacity);
+    }
+
+    fn remove(&mut self, hash: IdHash, has_seq: impl Fn(u64) -> bool) {
+        let hash_of = |it: &(IdHash, u64)| self.hasher.hash_one(it.0);
+        self.seqs.remove(hash_of(&(hash, 0)), |it| it.0 == hash && has_seq(it.1), hash_of);
+    }
+
+    /// Removes ids that are older than `window`, and returns when to call again.
+    fn expire(&mut self, window: Duration, cx: &mut Context) -> Result<Option<Time>, Retry> {
+        for _ in 0..MAX_SWEPT {
+            let Some(part) = self.by_age.front_mut() else { return Ok(None) };
+            let Some(old) = part.pop_front_if(|entry| entry.time + window <= cx.now) else {
+                return Ok(Some(part[0].time + window + SWEEP_INTERVAL));
+            };
+            self.by_age.pop_front_if(|part| part.is_empty());
+            // A later message may have the same id.
+            self.remove(old.hash, |seq| seq == old.seq);
+            cx.spend(budget::MESSAGE / 2);
         }
-        self.by_age.front().map(|entry| entry.time + window + SWEEP_INTERVAL)
+        Err(Retry::NextTurn)
     }
 }
 
 impl Stream {
     /// The sequence of the message with `id` in the duplicate window.
-    pub(super) fn find_id(
-        &mut self,
-        id: &[u8],
-        cx: &mut Context,
-    ) -> Result<Option<u64>, StoreError> {
-        self.load_ids(cx.clock, cx)?;
-        self.dedupe.expire(self.duplicate_window(), cx.now);
+    pub(super) fn find_id(&mut self, id: &[u8], cx: &mut Context) -> ApiResult<Option<u64>> {
+        if !self.dedupe.is_loaded {
+            if self.dedupe.load_error.is_none() {
+                self.start_task(Task::LoadIds(0, cx.clock), cx);
+            }
+            match self.dedupe.load_error.take() {
+                Some(error) => return Err(error.into()),
+                None if !self.dedupe.is_loaded => return Err(Retry::NextTurn.into()),
+                None => {}
+            }
+        }
+        cx.spend(budget::MESSAGE);
         let hash = self.dedupe.hash_of(id);
-        Ok(self.dedupe.seqs.get(&hash).copied())
+        let entry = self.dedupe.find(hash).filter(|it| cx.now < it.time + self.duplicate_window());
+        Ok(entry.map(|entry| entry.seq))
     }
 
     /// The id of the stream's last message, or an empty slice if it had none.
     pub(super) fn last_id(&mut self, cx: &mut Context) -> Result<&[u8], StoreError> {
         if self.dedupe.last.is_none() {
-            let mut last = Vec::new();
-            self.scan_headers(cx.store.index(self.id).last_seq(), cx, |message| {
-                last = header::get(message.headers, header::MSG_ID).unwrap_or_default().into();
-            })?;
-            self.dedupe.last = Some(last);
+            let last =
+                cx.store.load(self.id, cx.store.index(self.id).last_seq(), Access::Random)?;
+            let id = last.and_then(|message| header::get(message.headers, header::MSG_ID));
+            self.dedupe.last = Some(id.unwrap_or_default().into());
         }
         Ok(self.dedupe.last.as_deref().unwrap_or_default())
     }
 
-    /// Records the id of a new message. The stream must run before the commit, to save the id.
+    /// Records the id of a new message. The stream must be saved before the commit.
     #[inline]
     pub(super) fn record_id(&mut self, id: Option<&[u8]>, seq: u64, time: Time) {
         let last = self.dedupe.last.get_or_insert_default();
@@ -132,25 +175,30 @@ impl Stream {
         }
     }
 
-    /// Saves new ids, removes expired ones, and returns when to call again.
-    pub(super) fn maintain_ids(&mut self, cx: &mut Context) -> Option<Time> {
+    /// Appends the ids of this step's messages to the journal.
+    pub(super) fn save_ids(&mut self, cx: &mut Context) {
         if !self.dedupe.unsaved.is_empty() {
             // The store accepted the messages in this step, so it also accepts their ids.
             let saved =
                 cx.id_journals.append(self.id, &self.dedupe.unsaved, cx.clock, &mut cx.store);
             self.log_id_failure(saved, cx);
             self.dedupe.unsaved.clear();
-            self.dedupe.unsaved.shrink_to(MIN_CAPACITY);
+            self.dedupe.unsaved.shrink_to(MAX_SWEPT);
         }
+    }
+
+    /// Removes expired ids, and returns when to call again.
+    pub(super) fn maintain_ids(&mut self, cx: &mut Context) -> Result<Option<Time>, Retry> {
+        self.save_ids(cx);
         let window = self.duplicate_window();
         let journal_due = |cx: &Context| {
             let oldest = cx.id_journals.oldest(self.id, &cx.store)?;
-            Some(cx.store_retry.max(cx.clock.time(oldest + window + SWEEP_INTERVAL)))
+            Some(cx.clock.time(oldest + window + SWEEP_INTERVAL))
         };
         if journal_due(cx).is_some_and(|due| due <= cx.now) {
             cx.id_journals.drop_before(self.id, cx.date() - window, &mut cx.store);
         }
-        earliest([journal_due(cx), self.dedupe.expire(window, cx.now)])
+        Ok(earliest([journal_due(cx), self.dedupe.expire(window, cx)?]))
     }
 
     /// On opening a stream, builds a missing journal, or redates one whose entries are in the
@@ -166,8 +214,8 @@ impl Stream {
     /// Rewrites the journal's dates for the current clock. `earlier` is the clock that wrote them.
     pub(super) fn redate_ids(&mut self, earlier: WallClock, cx: &mut Context) {
         if cx.id_journals.newest(self.id, &cx.store).is_some() {
-            let saved = self.load_ids(earlier, cx).and_then(|()| self.rewrite_journal(cx));
-            self.log_id_failure(saved.map(drop), cx);
+            self.add_task(Task::LoadIds(0, earlier), cx);
+            self.add_task(Task::RewriteIds, cx);
         }
     }
 
@@ -177,55 +225,72 @@ impl Stream {
     /// The journal lacks those ids if the stream was restored, comes from a store format without
     /// journals, or has had its window extended. A memory stream has no journal.
     pub(super) fn collect_ids(&mut self, cx: &mut Context) {
-        if self.duplicate_window().is_zero() {
-            return;
+        if !self.duplicate_window().is_zero() {
+            let first = cx.store.index(self.id).seq_at(cx.date() - self.duplicate_window());
+            self.add_task(Task::LoadIds(0, cx.clock), cx);
+            self.add_scan(first, ScanTarget::Ids(Vec::new()), cx);
         }
-        let saved = self.scan_ids(cx).and_then(|()| self.rewrite_journal(cx));
-        if saved == Ok(true) && !mem::replace(&mut self.definition.has_saved_ids, true) {
-            self.save_definition(cx);
-        }
-        self.log_id_failure(saved.map(drop), cx);
     }
 
-    fn scan_ids(&mut self, cx: &mut Context) -> Result<(), StoreError> {
-        self.load_ids(cx.clock, cx)?;
-        let first = cx.store.index(self.id).seq_at(cx.date() - self.duplicate_window());
-        let (clock, now, mut found) = (cx.clock, cx.now, Vec::new());
-        self.scan_headers(first, cx, |message| {
-            let (seq, time) = (message.seq, clock.time(message.time).min(now));
-            let id = header::get(message.headers, header::MSG_ID);
-            found.extend(id.map(|id| Entry { hash: hash(id), seq, time }));
-        })?;
-        let mut entries = Vec::from(mem::take(&mut self.dedupe.by_age));
-        entries.append(&mut found);
+    /// Ends [`collect_ids`](Self::collect_ids).
+    pub(super) fn add_scanned_ids(&mut self, found: &mut Vec<Entry>, cx: &mut Context) {
+        if !self.dedupe.is_loaded {
+            return;
+        }
+        let mut entries: Vec<_> =
+            mem::take(&mut self.dedupe.by_age).into_iter().flatten().collect();
+        entries.append(found);
         entries.sort_by_key(|entry| entry.seq);
         entries.dedup_by_key(|entry| entry.seq);
         entries.into_iter().for_each(|entry| self.dedupe.insert(entry));
-        Ok(())
+        if self.rewrite_ids(cx) && !mem::replace(&mut self.definition.has_saved_ids, true) {
+            self.save_definition(cx);
+        }
     }
 
     /// Replaces the journal with the loaded ids, and returns whether it did.
-    fn rewrite_journal(&mut self, cx: &mut Context) -> Result<bool, StoreError> {
-        if !self.is_on_disk() || cx.store.fault().is_some() {
-            return Ok(false);
+    pub(super) fn rewrite_ids(&mut self, cx: &mut Context) -> bool {
+        if !self.is_on_disk() || !self.dedupe.is_loaded || cx.store.fault().is_some() {
+            return false;
         }
         self.dedupe.unsaved.clear();
         cx.id_journals.delete(self.id, &mut cx.store);
-        let entries = self.dedupe.by_age.make_contiguous();
-        cx.id_journals.append(self.id, entries, cx.clock, &mut cx.store).map(|()| true)
+        let saved = self.dedupe.by_age.iter_mut().try_for_each(|part| {
+            cx.id_journals.append(self.id, part.make_contiguous(), cx.clock, &mut cx.store)
+        });
+        let is_saved = saved.is_ok();
+        self.log_id_failure(saved, cx);
+        is_saved
     }
 
     /// Loads the journal, unless it is already loaded. `clock` is the clock that wrote its dates.
-    fn load_ids(&mut self, clock: WallClock, cx: &mut Context) -> Result<(), StoreError> {
-        if !self.dedupe.is_loaded {
-            let mut entries = Vec::new();
-            cx.id_journals.read(self.id, clock, &mut cx.store, |entry| entries.push(entry))?;
-            entries.extend_from_slice(&self.dedupe.unsaved);
-            for entry in entries {
-                self.dedupe.insert(Entry { time: entry.time.min(cx.now), ..entry });
+    pub(super) fn load_ids(
+        &mut self,
+        from: &mut u64,
+        clock: WallClock,
+        cx: &mut Context,
+    ) -> Result<(), Retry> {
+        self.save_ids(cx);
+        while !self.dedupe.is_loaded {
+            let (before, now) = (self.dedupe.len(), cx.now);
+            let insert =
+                |entry: Entry| self.dedupe.insert(Entry { time: entry.time.min(now), ..entry });
+            match cx.id_journals.read((self.id, *from), clock, &mut cx.store, insert) {
+                Ok(Some(next)) => *from = next,
+                Ok(None) => {
+                    self.dedupe.is_loaded = true;
+                    self.timer.wake(&mut cx.run_queue);
+                    break;
+                }
+                Err(StoreError::Pending(_)) => return Err(Retry::WhenReady),
+                Err(error) => {
+                    self.log_id_failure(Err(error.clone()), cx);
+                    self.dedupe = Dedupe { load_error: Some(error), ..Dedupe::new(cx.rng.u64(..)) };
+                    break;
+                }
             }
-            self.dedupe.is_loaded = true;
-            self.timer.wake(&mut cx.run_queue);
+            cx.spend(budget::MESSAGE / 2 * (1 + self.dedupe.len() - before) as u64);
+            cx.check_budget()?;
         }
         Ok(())
     }

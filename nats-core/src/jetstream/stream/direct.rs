@@ -1,18 +1,20 @@
 //! Message get and direct get: reading messages without a consumer.
 
 use alloc::string::String;
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use data_encoding::BASE64;
 
 use super::Stream;
 use crate::jetstream::api::{
-    self, ApiError, ApiResult, Body, GetMessage, StoredMessageJson, Timestamp, require,
+    self, ApiError, ApiResult, Body, GetMessage, Retry, StoredMessageJson, Timestamp, require,
 };
+use crate::jetstream::budget;
 use crate::jetstream::context::{Context, PERMISSION_DENIED};
 use crate::jetstream::header::{self, Builder};
 use crate::protocol::Message;
-use crate::store::{Filter, StoreError, StoredMessage};
+use crate::store::{Access, Filter, Next, StoreError, StoredMessage};
 use crate::subject;
 
 /// The maximum number of subjects that a `multi_last` request may match.
@@ -24,11 +26,48 @@ const SEQUENCE: &str = "Nats-Sequence";
 const TIME_STAMP: &str = "Nats-Time-Stamp";
 const NUM_PENDING: &str = "Nats-Num-Pending";
 
-/// The status that a failed direct get responds with.
-type Status = &'static str;
+/// Why a direct get has not been served.
+#[derive(Debug, Clone, Copy)]
+enum Failure {
+    /// The status to respond with.
+    Status(&'static str),
+    Retry(Retry),
+}
 
-const BAD_REQUEST: Status = "408 Bad Request";
-const NOT_FOUND: Status = "404 Message Not Found";
+impl From<StoreError> for Failure {
+    fn from(error: StoreError) -> Self {
+        match error {
+            StoreError::Pending(_) => Self::Retry(Retry::WhenReady),
+            _ => Self::Status("500 Message Could Not Be Read"),
+        }
+    }
+}
+
+/// The progress of a direct get for several messages, which may take many turns.
+#[derive(Debug)]
+struct Batch {
+    selection: Selection,
+    /// The sequence of the last message that was sent, and the one to search from.
+    last: u64,
+    from: u64,
+    /// The matching messages that have not been sent.
+    left: u64,
+    /// How much more the request allows.
+    messages: u64,
+    bytes: u64,
+    /// How much more can be sent without making the client a slow consumer.
+    room: u64,
+}
+
+#[derive(Debug)]
+enum Selection {
+    Matching(Filter),
+    /// The last message of each subject, up to a sequence.
+    LastOfEach(Arc<[u64]>, u64),
+}
+
+const BAD_REQUEST: Failure = Failure::Status("408 Bad Request");
+const NOT_FOUND: Failure = Failure::Status("404 Message Not Found");
 
 /// Starts the headers of a direct get response or a republished message: the message's own headers,
 /// plus its stream, subject, sequence and timestamp.
@@ -56,11 +95,14 @@ pub(super) fn origin_headers<'a>(
 impl Stream {
     /// The sequence of the last message whose subject matches `pattern`.
     #[inline]
-    pub(super) fn last_on(&self, pattern: &[u8], cx: &Context) -> Option<u64> {
-        let index = cx.store.index(self.id);
+    pub(super) fn last_on(
+        &self,
+        pattern: &[u8],
+        cx: &mut Context,
+    ) -> Result<Option<u64>, StoreError> {
         match pattern.is_empty() || subject::has_wildcard(pattern) {
-            true => index.last(&Filter::new([pattern]), index.last_seq()),
-            false => index.subject(pattern).map(|state| state.last),
+            true => cx.store.last(self.id, &Filter::new([pattern])),
+            false => Ok(cx.store.index(self.id).subject(pattern).map(|state| state.last)),
         }
     }
 
@@ -71,25 +113,7 @@ impl Stream {
         cx: &'a mut Context,
     ) -> ApiResult<Option<StoredMessage<'a>>> {
         let last = cx.store.index(self.id).subject(subject).map_or(0, |state| state.last);
-        cx.store.load(self.id, last).map_err(ApiError::store_failed)
-    }
-
-    /// Calls `visit` for each message with headers, starting at the sequence `from`.
-    pub(super) fn scan_headers(
-        &self,
-        mut from: u64,
-        cx: &mut Context,
-        mut visit: impl FnMut(StoredMessage<'_>),
-    ) -> Result<(), StoreError> {
-        while let Some(seq) = cx.store.index(self.id).next_with_headers(from) {
-            match cx.store.load(self.id, seq) {
-                Ok(Some(message)) => visit(message),
-                Ok(None) | Err(StoreError::Lost(_)) => {}
-                Err(error) => return Err(error),
-            }
-            from = seq + 1;
-        }
-        Ok(())
+        Ok(cx.store.load(self.id, last, Access::Random)?)
     }
 
     pub(in crate::jetstream) fn get_message(
@@ -97,12 +121,15 @@ impl Stream {
         request: &GetMessage,
         cx: &mut Context,
     ) -> ApiResult<StoredMessageJson> {
-        let seq = self.find(request, cx).ok_or(ApiError::NO_MESSAGE)?;
+        let seq = self.find(request, cx)?.ok_or(ApiError::NO_MESSAGE)?;
         require(cx.may_read(self.id, seq), ApiError::MESSAGE_DENIED)?;
         let message = cx
             .store
-            .load(self.id, seq)
-            .map_err(ApiError::stream_failed)?
+            .load(self.id, seq, Access::Random)
+            .map_err(|error| match error {
+                StoreError::Pending(_) => Retry::OutOfOrder.into(),
+                error => ApiError::stream_failed(error),
+            })?
             .ok_or(ApiError::NO_MESSAGE)?;
         Ok(StoredMessageJson {
             subject: String::from_utf8_lossy(message.subject).into(),
@@ -116,56 +143,64 @@ impl Stream {
     /// Handles a request on `$JS.API.DIRECT.GET`. `last_on` is the part of the subject after the
     /// stream name.
     pub(in crate::jetstream) fn handle_direct_get(
-        &self,
+        &mut self,
         message: Message<'_>,
         last_on: Option<&[u8]>,
         cx: &mut Context,
     ) {
-        if let Some(reply) = message.reply
-            && let Err(status) = self.direct_get(message, last_on, reply, cx)
-        {
-            cx.output.status(self.account, reply, status);
+        let Some(reply) = message.reply else { return };
+        match self.direct_get(message, last_on, reply, cx) {
+            Ok(()) => {}
+            Err(Failure::Status(status)) => cx.output.status(self.account, reply, status),
+            Err(Failure::Retry(retry)) => cx.retry = Some(retry),
         }
     }
 
     fn direct_get(
-        &self,
+        &mut self,
         message: Message<'_>,
         last_on: Option<&[u8]>,
         reply: &[u8],
         cx: &mut Context,
-    ) -> Result<(), Status> {
+    ) -> Result<(), Failure> {
         if header::needs_newer_api(message.headers) {
-            return Err("412 Required Api Level");
+            return Err(Failure::Status("412 Required Api Level"));
         }
         let body = Body { bytes: message.payload, strict: false };
-        let request: GetMessage = body.parse().map_err(|_| "408 Malformed Request")?;
+        let request: GetMessage =
+            body.parse().map_err(|_| Failure::Status("408 Malformed Request"))?;
+        if let Some(batch) = self.resume() {
+            return self.send_batch(batch, &request, reply, cx);
+        }
         let plain = GetMessage {
             no_hdr: request.no_hdr,
             max_bytes: request.max_bytes,
             ..GetMessage::default()
         };
         let seq = match last_on {
-            Some(pattern) if request == plain => self.last_on(pattern, cx),
+            Some(pattern) if request == plain => self.last_on(pattern, cx)?,
             Some(_) => return Err(BAD_REQUEST),
             None if request.is_empty() && request.multi_last.is_empty() => {
-                return Err("408 Empty Request");
+                return Err(Failure::Status("408 Empty Request"));
             }
             None if request.is_contradictory() => return Err(BAD_REQUEST),
             None if request.multi_last.len() > api::MAX_LIST => {
-                return Err("413 Too Many Subjects");
+                return Err(Failure::Status("413 Too Many Subjects"));
             }
             None if !request.multi_last.is_empty() => {
                 return self.send_last_of_each(&request, reply, cx);
             }
             None if request.batch > 0 => return self.send_range(&request, reply, cx),
-            None => self.find(&request, cx),
+            None => self.find(&request, cx)?,
         };
         match seq.ok_or(NOT_FOUND)? {
             seq if cx.may_read(self.id, seq) => {
-                self.send_copy(seq, None, &request, reply, cx).map(drop)
+                match self.send_copy(seq, None, &request, reply, cx) {
+                    Err(StoreError::Pending(_)) => Err(Failure::Retry(Retry::OutOfOrder)),
+                    sent => sent?.map(drop).ok_or(NOT_FOUND),
+                }
             }
-            _ => Err(PERMISSION_DENIED),
+            _ => Err(Failure::Status(PERMISSION_DENIED)),
         }
     }
 
@@ -173,91 +208,121 @@ impl Stream {
         request.start_time.map_or(request.seq, |time| cx.store.index(self.id).seq_at(time.date()))
     }
 
-    fn find(&self, request: &GetMessage, cx: &Context) -> Option<u64> {
+    fn find(&self, request: &GetMessage, cx: &mut Context) -> Result<Option<u64>, StoreError> {
         let start = self.start_of(request, cx);
         match request.next_by_subj.as_str() {
-            "" if start > 0 => Some(start),
+            "" if start > 0 => Ok(Some(start)),
             "" => self.last_on(request.last_by_subj.as_bytes(), cx),
-            pattern => cx.store.index(self.id).next(&Filter::new([pattern]), start),
+            pattern => cx.store.next(self.id, &Filter::new([pattern]), start),
         }
     }
 
     fn send_range(
-        &self,
+        &mut self,
         request: &GetMessage,
         reply: &[u8],
         cx: &mut Context,
-    ) -> Result<(), Status> {
+    ) -> Result<(), Failure> {
         let (filter, start) = (Filter::new([&request.next_by_subj]), self.start_of(request, cx));
-        let total = cx.store.index(self.id).count(&filter, start);
-        let next =
-            |last: u64, cx: &Context| cx.store.index(self.id).next(&filter, start.max(last + 1));
-        match total {
+        match cx.store.count(self.id, &filter, start)? {
             0 => Err(NOT_FOUND),
-            _ => self.send_batch(total, next, None, request, reply, cx),
+            total => {
+                let batch = Batch::new(Selection::Matching(filter), (start, total), request, cx);
+                self.send_batch(batch, request, reply, cx)
+            }
         }
     }
 
     fn send_last_of_each(
-        &self,
+        &mut self,
         request: &GetMessage,
         reply: &[u8],
         cx: &mut Context,
-    ) -> Result<(), Status> {
+    ) -> Result<(), Failure> {
         let index = cx.store.index(self.id);
         let up_to = match (request.up_to_time, request.up_to_seq) {
             (Some(time), _) => index.seq_at(time.date()) - 1,
             (None, 0) => index.last_seq(),
             (None, seq) => seq,
         };
-        let mut seqs = index.last_per_subject(&Filter::new(&request.multi_last), up_to);
-        match seqs.len() {
-            0 => return Err("404 No Results"),
-            1..=MAX_MULTI => seqs.retain(|&seq| seq >= request.seq),
-            _ => return Err("413 Too Many Results"),
-        }
-        let next = |last, _: &Context| seqs.get(seqs.partition_point(|&seq| seq <= last)).copied();
-        self.send_batch(seqs.len() as u64, next, Some(up_to), request, reply, cx)
+        let seqs = cx.store.last_per_subject(self.id, &Filter::new(&request.multi_last), up_to)?;
+        let total = match seqs.len() {
+            0 => return Err(Failure::Status("404 No Results")),
+            1..=MAX_MULTI => seqs.iter().filter(|&&seq| seq >= request.seq).count() as u64,
+            _ => return Err(Failure::Status("413 Too Many Results")),
+        };
+        let batch =
+            Batch::new(Selection::LastOfEach(seqs, up_to), (request.seq, total), request, cx);
+        self.send_batch(batch, request, reply, cx)
     }
 
-    /// Sends as many of `total` messages as the request allows, then the end-of-batch status.
-    /// Messages that the caller may not read are skipped but count against the limits, as in a
-    /// pull.
+    /// Sends as many messages as the request allows, then the end-of-batch status.
     fn send_batch(
-        &self,
-        total: u64,
-        next: impl Fn(u64, &Context) -> Option<u64>,
-        up_to: Option<u64>,
+        &mut self,
+        mut batch: Batch,
         request: &GetMessage,
         reply: &[u8],
         cx: &mut Context,
-    ) -> Result<(), Status> {
-        // Sending more than this would make the client a slow consumer.
-        let max = cx.router.read(|router| router.options().max_pending as u64 / 2);
-        let end = cx.output.queue.size() as u64 + max;
-        let (mut remaining_bytes, mut left, mut last) =
-            (api::limit(request.max_bytes).unwrap_or(max), total, 0);
-        for _ in 0..api::limit(request.batch).unwrap_or(total) {
-            let has_room = remaining_bytes > 0 && (cx.output.queue.size() as u64) < end;
-            let Some(seq) = next(last, cx).filter(|_| has_room) else {
-                break;
-            };
-            left = left.saturating_sub(1);
-            let size = match cx.may_read(self.id, seq) {
-                true => self.send_copy(seq, Some((left, last)), request, reply, cx)?,
-                false => cx.store.index(self.id).entry(seq).map_or(0, |entry| entry.bytes),
-            };
-            (remaining_bytes, last) = (remaining_bytes.saturating_sub(size), seq);
+    ) -> Result<(), Failure> {
+        if let Err(failure) = self.send_messages(&mut batch, request, reply, cx) {
+            if let Failure::Retry(_) = failure {
+                self.suspend(batch);
+            }
+            return Err(failure);
         }
         cx.output.status_with(self.account, reply, "204 EOB", |fields| {
-            let fields = fields.add(NUM_PENDING, left).add(header::LAST_SEQUENCE, last);
-            up_to.into_iter().fold(fields, |fields, seq| fields.add("Nats-UpTo-Sequence", seq))
+            let fields = fields.add(NUM_PENDING, batch.left).add(header::LAST_SEQUENCE, batch.last);
+            match batch.selection {
+                Selection::LastOfEach(_, up_to) => fields.add("Nats-UpTo-Sequence", up_to),
+                Selection::Matching(_) => fields,
+            }
         });
         Ok(())
     }
 
-    /// Sends one message and returns its size. In a batch, `batch_state` is the number of remaining
-    /// messages and the previous sequence.
+    /// Messages that the caller may not read are skipped but count against the limits, as in a
+    /// pull.
+    fn send_messages(
+        &self,
+        batch: &mut Batch,
+        request: &GetMessage,
+        reply: &[u8],
+        cx: &mut Context,
+    ) -> Result<(), Failure> {
+        while batch.left > 0 && batch.messages > 0 && batch.bytes > 0 && batch.room > 0 {
+            let next = match &batch.selection {
+                Selection::Matching(filter) => cx.store.search(self.id, filter, batch.from),
+                Selection::LastOfEach(seqs, _) => {
+                    let next = seqs.get(seqs.partition_point(|&seq| seq < batch.from));
+                    next.copied().map_or(Next::End, Next::Found)
+                }
+            };
+            match next {
+                Next::End => break,
+                Next::ResumeAt(seq) => batch.from = seq,
+                Next::Found(seq) => {
+                    batch.from = seq;
+                    let (state, before) =
+                        (Some((batch.left - 1, batch.last)), cx.output.queue().size());
+                    let size = match cx.may_read(self.id, seq) {
+                        true => self.send_copy(seq, state, request, reply, cx)?.ok_or(NOT_FOUND)?,
+                        false => cx.store.index(self.id).entry(seq).map_or(0, |entry| entry.bytes),
+                    };
+                    batch.room =
+                        batch.room.saturating_sub((cx.output.queue().size() - before) as u64);
+                    batch.bytes = batch.bytes.saturating_sub(size);
+                    (batch.left, batch.messages) = (batch.left - 1, batch.messages - 1);
+                    (batch.last, batch.from) = (seq, seq + 1);
+                }
+            }
+            cx.spend(budget::MESSAGE);
+            cx.check_budget().map_err(Failure::Retry)?;
+        }
+        Ok(())
+    }
+
+    /// Sends one message and returns its size, unless there is no such message. In a batch,
+    /// `batch_state` is the number of remaining messages and the previous sequence.
     fn send_copy(
         &self,
         seq: u64,
@@ -265,12 +330,10 @@ impl Stream {
         request: &GetMessage,
         reply: &[u8],
         cx: &mut Context,
-    ) -> Result<u64, Status> {
-        let message = cx
-            .store
-            .load(self.id, seq)
-            .map_err(|_| "500 Message Could Not Be Read")?
-            .ok_or(NOT_FOUND)?;
+    ) -> Result<Option<u64>, StoreError> {
+        let is_sequential = batch_state.is_some_and(|(left, last)| left > 0 && seq - last <= 2);
+        let access = if is_sequential { Access::Sequential } else { Access::Random };
+        let Some(message) = cx.store.load(self.id, seq, access)? else { return Ok(None) };
         let mut headers =
             origin_headers(&mut cx.header_buffer, &self.config().name, &message, false);
         if let Some((left, last)) = batch_state {
@@ -278,8 +341,25 @@ impl Stream {
         }
         let headers = if request.no_hdr { b"" } else { headers.finish() };
         cx.output
-            .queue
+            .queue()
             .publish(self.account, Message::new(reply, message.payload).with_headers(headers));
-        Ok((message.subject.len() + message.headers.len() + message.payload.len()) as u64)
+        let size = message.subject.len() + message.headers.len() + message.payload.len();
+        cx.spend(2 * budget::message(size));
+        Ok(Some(size as u64))
+    }
+}
+
+impl Batch {
+    /// A batch of the `total` messages of `selection` that start at the sequence `from`.
+    fn new(
+        selection: Selection,
+        (from, total): (u64, u64),
+        request: &GetMessage,
+        cx: &Context,
+    ) -> Self {
+        let room = cx.router.read(|router| router.options().max_pending as u64 / 2);
+        let messages = api::limit(request.batch).unwrap_or(total);
+        let bytes = api::limit(request.max_bytes).unwrap_or(room);
+        Self { selection, last: 0, from, left: total, messages, bytes, room }
     }
 }

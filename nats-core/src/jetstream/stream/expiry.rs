@@ -1,20 +1,25 @@
 //! Message expiry, by the stream's `max_age` and by per-message TTL.
 
 use alloc::collections::{BTreeSet, VecDeque};
-use alloc::format;
+
 use alloc::vec::Vec;
+use core::iter;
 use core::time::Duration;
 
 use super::Stream;
+use super::header_scan::ScanTarget;
 use super::publish::InboundMessage;
+use super::removal::Slice;
 use crate::config::duration;
-use crate::jetstream::api::{ApiError, ApiResult, Nanos};
+use crate::jetstream::api::{ApiError, ApiResult, Nanos, Retry};
+use crate::jetstream::budget;
+use crate::jetstream::consumer::RemovalCause;
 use crate::jetstream::context::Context;
 use crate::jetstream::header::{self, Builder};
 use crate::jetstream::run_queue::earliest;
 use crate::protocol::Message;
-use crate::store::Filter;
-use crate::types::{Date, Level, Time, WallClock};
+use crate::store::{Access, StoreError, StoredMessage};
+use crate::types::{Time, WallClock};
 
 /// The retry delay after the store has rejected a subject delete marker.
 const RETRY: Duration = Duration::from_secs(1);
@@ -76,11 +81,18 @@ struct ClockSpan {
 }
 
 impl Expiry {
-    pub(super) fn record_ttl(&mut self, seq: u64, stored: Date, ttl: Ttl, cx: &Context) {
+    pub(super) fn record_ttl(&mut self, seq: u64, stored: Time, ttl: Ttl) {
         match ttl {
-            Ttl::For(span) => self.deadlines.insert((cx.deadline_after(stored, span), seq)),
+            Ttl::For(span) => self.deadlines.insert((stored + span, seq)),
             Ttl::Forever => self.never_expiring.insert(seq),
         };
+    }
+
+    /// Records the TTL of a message that a scan has read, if it has one.
+    pub(super) fn recover_ttl(&mut self, message: &StoredMessage<'_>, stored: Time) {
+        if let Some(Ok(Some(ttl))) = header::get(message.headers, header::TTL).map(Ttl::parse) {
+            self.record_ttl(message.seq, stored, ttl);
+        }
     }
 
     /// Records that `clock` timestamped the messages through `last_seq`, and was replaced at `now`.
@@ -124,34 +136,20 @@ impl Expiry {
         self.spans.get(at).copied().unwrap_or(current)
     }
 
-    fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         self.deadlines.len() + self.never_expiring.len()
     }
 }
 
 impl Stream {
     pub(super) fn recover_ttls(&mut self, cx: &mut Context) {
-        if !self.config().allow_msg_ttl {
-            return;
+        if self.config().allow_msg_ttl {
+            self.add_scan(0, ScanTarget::Ttls, cx);
         }
-        let mut ttls = Vec::new();
-        let scanned = self.scan_headers(0, cx, |message| {
-            if let Some(Ok(Some(ttl))) = header::get(message.headers, header::TTL).map(Ttl::parse) {
-                ttls.push((message.seq, message.time, ttl));
-            }
-        });
-        if let Err(error) = scanned {
-            cx.output.log(
-                Level::Error,
-                format!("Stream {:?} could not read its TTLs: {error}", self.config().name),
-            );
-        }
-        ttls.into_iter()
-            .for_each(|(seq, stored, ttl)| self.expiry.record_ttl(seq, stored, ttl, cx));
     }
 
     /// Removes the expired messages, and returns when the next one expires.
-    pub(super) fn expire(&mut self, cx: &mut Context) -> Option<Time> {
+    pub(super) fn expire(&mut self, cx: &mut Context) -> Result<Option<Time>, Retry> {
         let due = self
             .expire_by_age(cx)
             .and_then(|by_age| Ok(earliest([by_age, self.expire_by_ttl(cx)?])));
@@ -161,7 +159,7 @@ impl Stream {
             self.expiry.never_expiring.retain(|&seq| index.contains(seq));
             self.expiry.prune_at = 2 * self.expiry.len() + 1024;
         }
-        due.unwrap_or(Some(cx.now + RETRY))
+        due.or_else(|error| error.as_retry().map_or(Ok(Some(cx.now + RETRY)), Err))
     }
 
     fn expire_by_age(&mut self, cx: &mut Context) -> ApiResult<Option<Time>> {
@@ -174,7 +172,7 @@ impl Stream {
         }
         loop {
             let index = cx.store.index(self.id);
-            let first = index.next(&Filter::ALL, self.expiry.aged_until);
+            let first = index.next(self.expiry.aged_until);
             let Some((seq, entry)) = first.and_then(|seq| Some((seq, index.entry(seq)?))) else {
                 return Ok(None);
             };
@@ -183,16 +181,24 @@ impl Stream {
             if due > cx.now {
                 return Ok(Some(due));
             }
+            let mut last_checked = seq;
             if !self.config().allow_msg_ttl {
                 let first_unexpired = match ended + max_age <= cx.now {
                     true => u64::MAX,
                     false => index.seq_at(clock.date(cx.now) - max_age),
                 };
-                self.remove_before(&Filter::ALL, first_unexpired.clamp(seq + 1, last_seq + 1), cx);
+                let before = first_unexpired.clamp(seq + 1, last_seq + 1);
+                let live = iter::successors(Some(seq), |seq| index.next(seq + 1));
+                let seqs: Slice =
+                    live.take_while(|&seq| seq < before).take(self.slice_len()).collect();
+                last_checked = seqs[seqs.len() - 1];
+                self.remove_slice(&seqs, RemovalCause::Other, cx);
             } else if !self.expiry.never_expiring.contains(&seq) {
                 self.remove_expired(seq, cx)?;
             }
-            self.expiry.aged_until = seq + 1;
+            self.expiry.aged_until = last_checked + 1;
+            cx.spend(budget::MESSAGE);
+            cx.check_budget()?;
         }
     }
 
@@ -203,6 +209,8 @@ impl Stream {
             }
             self.remove_expired(seq, cx)?;
             self.expiry.deadlines.remove(&(due, seq));
+            cx.spend(budget::MESSAGE);
+            cx.check_budget()?;
         }
         Ok(None)
     }
@@ -216,7 +224,10 @@ impl Stream {
         if marker_ttl > 0
             && !self.config().sealed
             && index.entry(seq).is_some_and(|entry| is_last(entry.subject))
-            && let Ok(Some(message)) = cx.store.load(self.id, seq)
+            && let Some(message) = match cx.store.load(self.id, seq, Access::Sequential) {
+                Err(StoreError::Pending(_)) => return Err(Retry::WhenReady.into()),
+                loaded => loaded.ok().flatten(),
+            }
             && !is_marker(message.headers)
         {
             let (subject, marker_ttl) = (message.subject.to_vec(), Duration::from_secs(marker_ttl));

@@ -82,9 +82,9 @@ impl Stream {
         subject: &[u8],
         nats_headers: &PublishHeaders<'_>,
         staged_batch: &StagedBatch<'_>,
-        cx: &Context,
+        cx: &mut Context,
     ) -> ApiResult {
-        let index = cx.store.index(self.id);
+        let last_seq = cx.store.index(self.id).last_seq();
         let expect = |text, actual: u64| match header::parse(text) == Some(actual) {
             true => Ok(()),
             false => Err(ApiError::wrong_last_sequence(actual)),
@@ -98,13 +98,13 @@ impl Stream {
                     !staged_batch.writes_to(other.unwrap_or(subject)),
                     ApiError::WRONG_LAST_SEQUENCE_IN_BATCH,
                 )?;
-                expect(seq, self.last_on(other.unwrap_or(subject), cx).unwrap_or(0))?
+                expect(seq, self.last_on(other.unwrap_or(subject), cx)?.unwrap_or(0))?
             }
             (None, Some(_)) => return Err(ApiError::EXPECTED_SEQUENCE_MISSING),
             (None, None) => {}
         }
         nats_headers.get(header::EXPECTED_LAST_SEQ).map_or(Ok(()), |seq| {
-            expect(seq, index.last_seq() + staged_batch.count())?;
+            expect(seq, last_seq + staged_batch.count())?;
             require(staged_batch.count() == 0, ApiError::WRONG_LAST_SEQUENCE_IN_BATCH)
         })
     }
@@ -116,13 +116,13 @@ impl Stream {
         cx: &mut Context,
     ) -> ApiResult<Option<u64>> {
         match id.filter(|_| self.config().duplicate_window.positive().is_some()) {
-            Some(id) => self.find_id(id, cx).map_err(ApiError::store_failed),
+            Some(id) => self.find_id(id, cx),
             None => Ok(None),
         }
     }
 
     fn check_last_id(&mut self, expected: &[u8], cx: &mut Context) -> ApiResult {
-        match self.last_id(cx).map_err(ApiError::store_failed)? {
+        match self.last_id(cx)? {
             last if last == expected => Ok(()),
             last => Err(ApiError::wrong_last_id(String::from_utf8_lossy(last))),
         }

@@ -9,14 +9,17 @@ mod dedupe;
 mod direct;
 mod expiry;
 mod header_checks;
+mod header_scan;
 mod limits;
 mod publish;
 mod removal;
 mod schedule;
 mod sourcing;
 mod staging;
+mod tasks;
 
-use alloc::collections::BTreeMap;
+use alloc::boxed::Box;
+use alloc::collections::{BTreeMap, VecDeque};
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -32,19 +35,25 @@ use self::publish::PubAckParts;
 use self::schedule::ScheduleQueue;
 pub(super) use self::sourcing::SourcePosition;
 use self::sourcing::Sourcing;
+use self::tasks::{Stall, Task};
 use super::account::StorageUsage;
 use super::api::{
-    self, Action, Compression, LostMessages, Retention, Storage, StreamConfig, StreamInfo,
+    self, Action, Compression, LostMessages, Retention, Retry, Storage, StreamConfig, StreamInfo,
     StreamState, Timestamp,
 };
+use super::budget;
 use super::consumer::Consumer;
 use super::context::Context;
+use super::held_output::Scope;
 use super::keys::{AssetKey, ConsumerKey, StreamKey, SubscriptionTag};
 use super::run_queue::Timer;
 use crate::protocol::json;
 use crate::store::{self, StreamId};
 use crate::subject::Transform;
 use crate::types::{AccountId, Date, WallClock};
+
+/// A deleted stream whose tables have more entries than this is dropped by a job.
+const MAX_DROPPED_ENTRIES: usize = 1024;
 
 /// A stream's stored metadata. Its messages and consumers are stored separately.
 #[derive(Debug, Serialize, Deserialize)]
@@ -55,6 +64,9 @@ pub(super) struct StreamDefinition {
     /// Whether the id journal has the ids of all messages in the duplicate window.
     #[serde(default)]
     has_saved_ids: bool,
+    /// Set while the messages that no consumer needs are being removed, from this sequence on.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    unneeded_from: Option<u64>,
 }
 
 #[derive(Debug)]
@@ -87,6 +99,8 @@ pub(super) struct Stream {
     lost: Option<LostMessages>,
     /// The usage that is currently counted for this stream in its account's total.
     usage: StorageUsage,
+    tasks: VecDeque<Task>,
+    stall: Stall,
     timer: Timer,
 }
 
@@ -107,15 +121,17 @@ impl Stream {
         account: AccountId,
         config: StreamConfig,
         cx: &mut Context,
-    ) -> Self {
+    ) -> Box<Self> {
         let definition = StreamDefinition {
             account: cx.accounts[account].name.clone(),
             created: cx.date().into(),
             has_saved_ids: restored.is_none() && config.storage == Storage::File,
+            unneeded_from: None,
             config,
         };
         let (kind, saved) = (store_kind(&definition.config), json::to_vec(&definition));
-        let id = restored.unwrap_or_else(|| cx.store.create_stream(kind, &saved));
+        let id = restored.unwrap_or_else(|| cx.store.create_stream(kind, &saved, None));
+        cx.output.scope = Scope::Stream(id);
         match (restored, definition.config.first_seq) {
             (Some(_), _) => cx.store.update_stream(id, kind, &saved),
             (None, 0) => {}
@@ -134,10 +150,11 @@ impl Stream {
         id: StreamId,
         account: AccountId,
         definition: StreamDefinition,
-        earlier: Option<Self>,
+        earlier: Option<Box<Self>>,
         cx: &mut Context,
-    ) -> Self {
-        let mut stream = Self {
+    ) -> Box<Self> {
+        cx.spend(budget::REQUEST);
+        let mut stream = Box::new(Self {
             key,
             id,
             account,
@@ -157,9 +174,11 @@ impl Stream {
             was_purged: false,
             lost: None,
             usage: StorageUsage::default(),
+            tasks: VecDeque::new(),
+            stall: Stall::default(),
             timer: Timer::new(AssetKey(key, None)),
             definition,
-        };
+        });
         if let Some(earlier) = &earlier {
             stream.expiry.inherit_spans(&earlier.expiry, cx.store.index(id).last_seq());
         }
@@ -169,7 +188,19 @@ impl Stream {
         stream.recover_schedules(cx);
         stream.open_readers(cx);
         stream.restore_consumers(earlier, cx);
+        // A crash may have interrupted the removals for a new limit, or for a deleted consumer.
+        if cx.store.index(id).messages() > 0 {
+            stream.add_task(Task::TrimSubjects(0), cx);
+            stream.add_task(Task::Trim, cx);
+        }
+        if let Some(from) = stream.definition.unneeded_from {
+            stream.add_task(Task::RemoveUnneeded(from), cx);
+        }
         stream
+    }
+
+    pub(super) fn key(&self) -> StreamKey {
+        self.key
     }
 
     pub(super) fn id(&self) -> StreamId {
@@ -205,16 +236,32 @@ impl Stream {
         self.drop_batches(cx);
         self.disconnect_readers(cx);
         self.consumers.values_mut().for_each(|consumer| consumer.detach(status, cx));
-        self.timer.sleep_until(None, &mut cx.run_queue);
+        cx.spend(budget::REQUEST);
+        self.timer.cancel(&mut cx.run_queue);
     }
 
-    pub(super) fn delete(mut self, cx: &mut Context) {
-        mem::take(&mut self.consumers).into_values().for_each(|consumer| consumer.delete(cx));
+    /// Deletes the stream, and ends as many of its consumers as the budget allows. Returns the
+    /// others, for the caller to [end](Consumer::end).
+    pub(super) fn delete(
+        mut self: Box<Self>,
+        cx: &mut Context,
+    ) -> impl Iterator<Item = Consumer> + use<> {
+        let mut consumers = mem::take(&mut self.consumers).into_values();
+        while cx.has_budget()
+            && let Some(consumer) = consumers.next()
+        {
+            consumer.end(cx);
+        }
         self.delete_readers(cx);
         self.detach("", cx);
-        cx.id_journals.delete(self.id, &mut cx.store);
         cx.store.delete_stream(self.id);
+        cx.id_journals.delete(self.id, &mut cx.store);
+        cx.await_sync(self.id);
         self.send_advisory(Action::Delete, cx);
+        if self.dedupe.len() + self.expiry.len() + self.schedules.len() > MAX_DROPPED_ENTRIES {
+            cx.store.discard(self);
+        }
+        consumers
     }
 
     /// Applies a new config, which must be normalized and a valid update.
@@ -238,12 +285,13 @@ impl Stream {
         }
         self.trim(cx);
         if old.max_msgs_per_subject != self.config().max_msgs_per_subject {
-            self.trim_all_subjects(cx);
+            self.start_task(Task::TrimSubjects(0), cx);
         }
         if old.retention == Retention::Limits && self.config().retention == Retention::Interest {
             self.remove_unneeded(0, cx);
         }
-        self.run(cx);
+        self.timer.wake(&mut cx.run_queue);
+        self.update_usage(cx);
         self.send_advisory(Action::Modify, cx);
     }
 
@@ -258,17 +306,36 @@ impl Stream {
         self.timer.wake(&mut cx.run_queue);
     }
 
-    /// Runs the due work of expiry, schedules, batches, sourcing and duplicate detection.
+    /// Runs the due work of expiry, schedules, batches, sourcing and duplicate detection, as far as
+    /// the budget allows.
     pub(super) fn run(&mut self, cx: &mut Context) {
-        let due = [
+        cx.output.begin(Scope::Stream(self.id));
+        cx.spend(budget::RUN);
+        let parts = [
             self.expire(cx),
             self.run_schedules(cx),
-            self.expire_batches(cx),
-            self.maintain_readers(cx),
+            Ok(self.expire_batches(cx)),
+            Ok(self.maintain_readers(cx)),
             self.maintain_ids(cx),
         ];
         self.update_usage(cx);
-        self.timer.sleep_until(super::run_queue::earliest(due), &mut cx.run_queue);
+        let due = super::run_queue::earliest(parts.map(|part| part.ok().flatten()));
+        self.timer.sleep_until(due, &mut cx.run_queue);
+        if parts.contains(&Err(Retry::NextTurn)) {
+            self.timer.wake(&mut cx.run_queue);
+        }
+    }
+
+    /// Writes the state of the stream, or of one of its consumers, to the store.
+    pub(super) fn save(&mut self, consumer: Option<ConsumerKey>, cx: &mut Context) {
+        match consumer {
+            Some(key) => self.consumers.get_mut(&key).into_iter().for_each(|it| it.save(cx)),
+            None => {
+                self.timer.mark_saved();
+                self.save_ids(cx);
+                self.save_positions(cx);
+            }
+        }
     }
 
     pub(super) fn info(&self, cx: &Context) -> StreamInfo {

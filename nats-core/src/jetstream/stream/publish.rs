@@ -2,6 +2,7 @@
 
 use alloc::format;
 use alloc::string::{String, ToString};
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::mem;
 use core::time::Duration;
@@ -12,9 +13,10 @@ use super::staging::{NO_BATCH, PublishHeaders, StagedMessage};
 use super::{Stream, batch, direct};
 use crate::jetstream::api::{self, ApiError, ApiResult, PersistMode, PubAck, Retention, require};
 use crate::jetstream::context::Context;
-use crate::jetstream::header;
+use crate::jetstream::output::StepOutput;
+use crate::jetstream::{budget, header};
 use crate::protocol::{FAST_BATCH_SUFFIX, Message, json};
-use crate::store::StoredMessage;
+use crate::store::{Flush, StoredMessage};
 use crate::subject;
 use crate::types::Date;
 
@@ -23,7 +25,7 @@ use crate::types::Date;
 pub(super) struct PubAckParts {
     /// The JSON of a successful ack, up to the sequence number.
     start: String,
-    not_saved: Vec<u8>,
+    not_saved: Arc<[u8]>,
 }
 
 impl PubAckParts {
@@ -32,7 +34,7 @@ impl PubAckParts {
         let domain = domain.map(|domain| format!(r#""domain":{},"#, quote(domain)));
         Self {
             start: format!(r#"{{"stream":{},{}"seq":"#, quote(stream), domain.unwrap_or_default()),
-            not_saved: error_response(stream, ApiError::NOT_SAVED),
+            not_saved: error_response(stream, ApiError::NOT_SAVED).into(),
         }
     }
 }
@@ -144,19 +146,37 @@ impl Stream {
     #[inline]
     pub(super) fn send_reply(&self, reply: Option<&[u8]>, parts: &[&[u8]], cx: &mut Context) {
         if let Some(reply) = reply.filter(|_| !self.config().no_ack) {
-            let otherwise = self.is_on_disk().then_some(&self.pub_ack.not_saved[..]);
+            let otherwise = self.is_on_disk().then_some(&self.pub_ack.not_saved);
             cx.output.reply(self.account, reply, parts, otherwise);
         }
     }
 
     pub(super) fn send_error(&self, reply: Option<&[u8]>, error: ApiError, cx: &mut Context) {
-        if let Some(reply) = reply.filter(|_| !self.config().no_ack) {
+        if let Some((error, reply)) =
+            cx.unless_retry(error).zip(reply.filter(|_| !self.config().no_ack))
+        {
             cx.output.reply(
                 self.account,
                 reply,
                 &[&error_response(&self.config().name, error)],
                 None,
             );
+        }
+    }
+
+    /// Answers a publish that is not handled at all.
+    pub(in crate::jetstream) fn refuse_publish(
+        &self,
+        reply: &[u8],
+        headers: &[u8],
+        error: &ApiError,
+        output: &mut StepOutput,
+    ) {
+        if !self.config().no_ack {
+            let response = error_response(&self.config().name, error.clone());
+            output
+                .queue()
+                .publish(self.account, Message::new(reply, &response).with_headers(headers));
         }
     }
 
@@ -237,17 +257,20 @@ impl Stream {
         let stored = StoredMessage { seq, time, subject, headers, payload };
         let consumers = self.consumer_index.matching(subject);
         if self.config().retention == Retention::Interest && consumers.is_empty() {
-            cx.store.check_append(self.id, &stored).map_err(ApiError::store_failed)?;
+            cx.store.check_append(self.id, &stored)?;
             cx.store.skip_to(self.id, seq, Some(time));
         } else {
             let previous =
                 self.republish.as_ref().and_then(|_| cx.store.index(self.id).subject(subject));
-            cx.store.append(self.id, &stored).map_err(ApiError::store_failed)?;
+            cx.store.append(self.id, &stored)?;
             self.republish(&stored, previous.map_or(0, |state| state.last), cx);
         }
-        cx.output.awaits_sync |=
-            self.is_on_disk() && self.config().persist_mode != PersistMode::Async;
-        cx.has_stored = true;
+        match self.config().persist_mode {
+            _ if !self.is_on_disk() => {}
+            PersistMode::Async => cx.store.hold(self.id, Flush::Write),
+            _ => cx.await_sync(self.id),
+        }
+        cx.spend(budget::NOTIFICATION * consumers.len() as u64);
         self.record_stored(&inbound, seq, time, cx);
         for key in consumers {
             self.consumer_mut(key).handle_added(seq, cx);
@@ -267,9 +290,10 @@ impl Stream {
     #[inline]
     fn record_stored(&mut self, inbound: &InboundMessage<'_>, seq: u64, time: Date, cx: &Context) {
         self.last_time = time;
-        self.record_id(inbound.id, seq, cx.deadline_after(time, Duration::ZERO));
+        let stored = cx.time_of(time);
+        self.record_id(inbound.id, seq, stored);
         if let Some(ttl) = inbound.ttl {
-            self.expiry.record_ttl(seq, time, ttl, cx);
+            self.expiry.record_ttl(seq, stored, ttl);
         }
     }
 
@@ -299,7 +323,7 @@ impl Stream {
             false => (headers, stored.payload),
         };
         cx.output
-            .queue
+            .queue()
             .publish(self.account, Message::new(subject, payload).with_headers(headers.finish()));
     }
 }

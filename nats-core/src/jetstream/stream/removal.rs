@@ -1,17 +1,38 @@
 //! Message removal: by limits, by retention policy, and by delete and purge requests.
 
 use alloc::vec::Vec;
-use core::iter;
+
+use smallvec::SmallVec;
 
 use super::Stream;
 use super::publish::Rollup;
-use crate::jetstream::api::{self, ApiError, ApiResult, DeleteMessage, Discard, Purge, require};
+use super::tasks::Task;
+use crate::jetstream::api::{
+    self, ApiError, ApiResult, DeleteMessage, Discard, Purge, Retry, require,
+};
+use crate::jetstream::budget;
+use crate::jetstream::consumer::RemovalCause;
 use crate::jetstream::context::Context;
-use crate::store::{Filter, MessageLoss, Store, StreamId};
+use crate::jetstream::keys::ConsumerKey;
+use crate::store::{Filter, MessageLoss, Next, Store, StreamId};
 use crate::subject;
 
-/// Up to this many removals are reported to consumers one by one. After more, consumers recount.
-const MAX_SINGLE_REMOVALS: usize = 256;
+/// The most messages that are removed, and announced to the consumers, at once.
+const MAX_SLICE: usize = 256;
+
+/// The sequences of messages that are removed together, in order.
+pub(super) type Slice = SmallVec<[u64; 4]>;
+
+/// The removal of the matching messages before a sequence.
+#[derive(Debug)]
+pub(super) struct Removal {
+    filter: Filter,
+    from: u64,
+    before: u64,
+    cause: RemovalCause,
+    /// Whether the store knows of the removal, and so completes it after a crash.
+    is_logged: bool,
+}
 
 impl Stream {
     /// Handles a request to delete one message.
@@ -33,169 +54,297 @@ impl Stream {
             seq if seq < state.first_seq.max(1) => ApiError::delete_failed("no message found"),
             seq => ApiError::sequence_not_found(seq),
         };
-        require(self.remove_with(remove, request.seq, cx), missing)
+        require(self.remove_with(remove, request.seq, RemovalCause::Other, cx), missing)
     }
 
-    /// Handles a purge request, and returns the number of removed messages.
-    pub(in crate::jetstream) fn purge(
-        &mut self,
-        request: &Purge,
-        cx: &mut Context,
-    ) -> ApiResult<u64> {
+    /// Starts a purge.
+    pub(in crate::jetstream) fn purge(&mut self, request: &Purge, cx: &mut Context) -> ApiResult {
         require(!self.config().sealed, ApiError::SEALED)?;
         require(!self.config().deny_purge, ApiError::purge_failed("stream purge not permitted"))?;
         let filter = Filter::new([&request.filter]);
-        let purged = match *request {
-            Purge { keep: keep @ 1.., .. } => cx.store.purge_keeping(self.id, &filter, keep),
-            Purge { seq: 0, .. } => cx.store.purge(self.id, &filter, u64::MAX),
-            Purge { seq, .. } => cx.store.purge(self.id, &filter, seq),
+        let before = match *request {
+            Purge { keep: keep @ 1.., .. } => cx.store.cutoff(self.id, &filter, keep)?,
+            Purge { seq: 0, .. } => u64::MAX,
+            Purge { seq, .. } => seq,
         };
         self.was_purged |= filter.is_all() && (request.keep, request.seq) == (0, 0);
         // A purge up to a future sequence makes that the stream's next sequence.
         if filter.is_all() && request.seq > cx.store.index(self.id).last_seq() + 1 {
             cx.store.skip_to(self.id, request.seq - 1, None);
         }
-        self.reconcile(cx);
-        for consumer in self.consumers.values_mut() {
-            consumer.handle_purge(request.filter.as_bytes(), cx);
-        }
-        Ok(purged)
+        let pattern = request.filter.as_bytes();
+        let consumers = match subject::has_wildcard(pattern) || pattern.is_empty() {
+            true => self.consumers.keys().copied().collect(),
+            false => self.consumer_index.matching(pattern).into_vec(),
+        };
+        self.remove_before(filter, before, RemovalCause::Purge, cx);
+        self.start_task(Task::AnnouncePurge(pattern.into(), consumers), cx);
+        Ok(())
     }
 
     /// Removes the messages that the new message `seq` replaces.
     pub(super) fn roll_up(&mut self, rollup: Rollup, subject: &[u8], seq: u64, cx: &mut Context) {
-        let (pattern, affected) = match rollup {
+        let (pattern, consumers) = match rollup {
+            Rollup::Subject if !subject::has_wildcard(subject) => {
+                (subject, self.consumer_index.matching(subject).into_vec())
+            }
             // Key-value clients use a wildcard rollup to purge many keys.
-            Rollup::Subject if subject::has_wildcard(subject) => {
-                self.remove_before(&Filter::new([subject]), seq, cx);
-                (subject, self.consumers.keys().copied().collect())
-            }
-            Rollup::Subject => {
-                self.trim_subject(subject, cx.store.index(self.id).contains(seq).into(), cx);
-                (subject, self.consumer_index.matching(subject))
-            }
-            Rollup::All => {
-                self.remove_before(&Filter::ALL, seq, cx);
-                (&b""[..], self.consumers.keys().copied().collect())
-            }
+            Rollup::Subject => (subject, self.consumers.keys().copied().collect()),
+            Rollup::All => (&b""[..], self.consumers.keys().copied().collect()),
         };
-        affected.into_iter().for_each(|key| self.consumer_mut(key).handle_purge(pattern, cx));
+        self.remove_before(Filter::new([pattern]), seq, RemovalCause::Other, cx);
+        if !consumers.is_empty() {
+            self.start_task(Task::AnnouncePurge(pattern.into(), consumers), cx);
+        }
     }
 
     /// Removes the oldest messages until the stream is within its limits, if the discard policy is
     /// `old`.
     #[inline]
     pub(super) fn trim(&mut self, cx: &mut Context) {
-        if self.config().discard == Discard::New {
-            return;
-        }
-        let (max_msgs, max_bytes) =
-            (api::limit(self.config().max_msgs), api::limit(self.config().max_bytes));
         let index = cx.store.index(self.id);
-        let (mut messages, mut bytes, mut before) = (index.messages(), index.bytes(), 0);
-        while (max_msgs.is_some_and(|max| messages > max)
-            || max_bytes.is_some_and(|max| bytes > max))
-            && let Some(seq) = index.next(&Filter::ALL, before)
+        if self.is_over_limits(index.messages(), index.bytes())
+            && !matches!(self.tasks.back(), Some(Task::Trim))
         {
-            messages -= 1;
-            bytes -= index.entry(seq).map_or(0, |entry| entry.bytes);
-            before = seq + 1;
-        }
-        if before > 0 {
-            self.remove_before(&Filter::ALL, before, cx);
+            self.start_task(Task::Trim, cx);
         }
     }
 
-    /// Removes all but the last `keep` messages of a literal subject.
+    /// Removes the oldest message of a literal subject if it has more than `max`. Only a new message
+    /// takes a subject over its limit, and so by only one.
     #[inline]
-    pub(super) fn trim_subject(&mut self, subject: &[u8], keep: u64, cx: &mut Context) {
-        while let Some(state) =
-            cx.store.index(self.id).subject(subject).filter(|state| state.count > keep)
-        {
+    pub(super) fn trim_subject(&mut self, subject: &[u8], max: u64, cx: &mut Context) {
+        if let Some(state) = cx.store.index(self.id).subject(subject).filter(|it| it.count > max) {
             self.remove(state.first, cx);
         }
     }
 
-    pub(super) fn trim_all_subjects(&mut self, cx: &mut Context) {
-        let Some(max) = api::limit(self.config().max_msgs_per_subject) else {
-            return;
-        };
-        let all = Filter::ALL;
-        let subjects = cx.store.index(self.id).subjects(&all);
-        let full: Vec<_> = subjects
-            .filter(|(_, state)| state.count > max)
-            .map(|(subject, _)| subject.to_vec())
-            .collect();
-        full.iter().for_each(|subject| self.trim_subject(subject, max, cx));
-    }
-
     /// Removes the messages that no consumer needs, starting at the sequence `from`.
-    pub(super) fn remove_unneeded(&mut self, mut from: u64, cx: &mut Context) {
+    pub(super) fn remove_unneeded(&mut self, from: u64, cx: &mut Context) {
         if self.consumers.is_empty() {
-            return self.remove_before(&Filter::ALL, u64::MAX, cx);
+            return self.remove_before(Filter::ALL, u64::MAX, RemovalCause::Other, cx);
         }
-        while let Some(seq) = cx.store.index(self.id).next(&Filter::ALL, from) {
-            self.remove_if_unneeded(seq, cx);
-            from = seq + 1;
+        self.start_task(Task::RemoveUnneeded(from), cx);
+        if self.has_tasks() {
+            self.definition.unneeded_from =
+                self.definition.unneeded_from.into_iter().chain([from]).min();
+            self.save_definition(cx);
         }
     }
 
     pub(super) fn remove_if_unneeded(&mut self, seq: u64, cx: &mut Context) {
-        let entry = cx.store.index(self.id).entry(seq);
-        let needs = |key| self.consumers[&key].needs(seq);
-        if entry.is_some_and(|entry| {
-            !self.consumer_index.matching(entry.subject).into_iter().any(needs)
-        }) {
-            self.remove(seq, cx);
+        let Some(entry) = cx.store.index(self.id).entry(seq) else { return };
+        let matching = self.consumer_index.matching(entry.subject);
+        let needed_by = matching.iter().position(|key| self.consumers[key].needs(seq));
+        cx.spend(
+            budget::MESSAGE + needed_by.unwrap_or(matching.len()) as u64 * budget::NOTIFICATION,
+        );
+        // No consumer has to be told of a message that none needs.
+        if needed_by.is_none() {
+            cx.store.remove(self.id, seq);
+            self.update_usage(cx);
         }
     }
 
-    /// Removes the matching messages before the sequence `before`.
-    pub(super) fn remove_before(&mut self, filter: &Filter, before: u64, cx: &mut Context) {
-        let index = cx.store.index(self.id);
-        let seqs = iter::successors(index.next(filter, 0), |seq| index.next(filter, seq + 1));
-        let few: smallvec::SmallVec<[u64; 4]> =
-            seqs.take_while(|&seq| seq < before).take(MAX_SINGLE_REMOVALS + 1).collect();
-        if few.len() <= MAX_SINGLE_REMOVALS {
-            few.into_iter().for_each(|seq| self.remove(seq, cx));
-        } else {
-            cx.store.purge(self.id, filter, before);
-            self.reconcile(cx);
+    /// Removes the matching messages before the sequence `before`, all or none across a crash.
+    pub(super) fn remove_before(
+        &mut self,
+        filter: Filter,
+        before: u64,
+        cause: RemovalCause,
+        cx: &mut Context,
+    ) {
+        let is_whole_stream = filter.is_all() && before > cx.store.index(self.id).last_seq();
+        if is_whole_stream && (cause == RemovalCause::Purge || self.consumers.is_empty()) {
+            cx.store.clear(self.id);
+            return self.reconcile(cx);
+        }
+        let removal = Removal { filter, from: 0, before, cause, is_logged: false };
+        self.start_task(Task::Remove(removal), cx);
+        if let Some(Task::Remove(removal)) = self.tasks.back_mut() {
+            removal.is_logged = true;
+            cx.store.begin_purge(self.id, &removal.filter, removal.before);
         }
     }
 
+    #[inline]
     pub(super) fn remove(&mut self, seq: u64, cx: &mut Context) {
-        self.remove_with(Store::remove, seq, cx);
+        self.remove_with(Store::remove, seq, RemovalCause::Other, cx);
     }
 
+    /// How many messages to remove at once. Each slice costs a visit to every consumer.
+    pub(super) fn slice_len(&self) -> usize {
+        (8 * budget::TURN as usize / (self.consumers.len() + 1)).clamp(16, MAX_SLICE)
+    }
+
+    /// Removes live messages, and tells only the consumers whose filters match them.
+    pub(super) fn remove_slice(&mut self, seqs: &[u64], cause: RemovalCause, cx: &mut Context) {
+        if let &[seq] = seqs {
+            self.remove_with(Store::remove, seq, cause, cx);
+            return;
+        }
+        let affected = self.consumer_index.affected_by(seqs, cx.store.index(self.id));
+        affected.for_each(|key, seqs| self.consumer_mut(key).handle_removed(seqs, cause, cx));
+        cx.spend(budget::MESSAGE * seqs.len() as u64);
+        seqs.iter().for_each(|&seq| _ = cx.store.remove(self.id, seq));
+        self.update_usage(cx);
+    }
+
+    #[inline]
     fn remove_with(
         &mut self,
         remove: fn(&mut Store, StreamId, u64) -> bool,
         seq: u64,
+        cause: RemovalCause,
         cx: &mut Context,
     ) -> bool {
         let Some(entry) = cx.store.index(self.id).entry(seq) else {
             return false;
         };
         for key in self.consumer_index.matching(entry.subject) {
-            self.consumer_mut(key).handle_removed(seq, cx);
+            self.consumer_mut(key).handle_removed(&[seq], cause, cx);
         }
+        cx.spend(budget::MESSAGE);
         remove(&mut cx.store, self.id, seq);
         self.update_usage(cx);
         true
     }
 
-    /// Handles messages that the store has lost to corruption.
+    /// Handles messages that the store has lost to corruption, and removed.
     pub(in crate::jetstream) fn handle_loss(&mut self, loss: MessageLoss, cx: &mut Context) {
-        let lost = self.lost.get_or_insert_default();
-        lost.msgs.extend(loss.seqs);
-        lost.bytes += loss.bytes;
+        self.record_loss(loss);
         self.reconcile(cx);
     }
 
-    /// Updates consumers and usage after removals that were not reported one by one.
+    pub(in crate::jetstream) fn record_loss(&mut self, loss: MessageLoss) {
+        let lost = self.lost.get_or_insert_default();
+        lost.msgs.extend(loss.seqs);
+        lost.bytes += loss.bytes;
+    }
+
+    /// Updates consumers and usage after removals that were not announced.
     fn reconcile(&mut self, cx: &mut Context) {
-        self.consumers.values_mut().for_each(|consumer| consumer.reconcile(cx));
+        for key in self.consumers.keys().copied().collect::<Vec<_>>() {
+            self.add_task(Task::Reconcile(key, 0), cx);
+        }
         self.update_usage(cx);
+    }
+
+    #[inline]
+    fn is_over_limits(&self, messages: u64, bytes: u64) -> bool {
+        let config = self.config();
+        let exceeds = |limit, amount| api::limit(limit).is_some_and(|max| amount > max);
+        (exceeds(config.max_msgs, messages) || exceeds(config.max_bytes, bytes))
+            && config.discard == Discard::Old
+    }
+}
+
+/// The tasks that remove messages.
+impl Stream {
+    pub(super) fn run_removal(
+        &mut self,
+        removal: &mut Removal,
+        cx: &mut Context,
+    ) -> Result<(), Retry> {
+        while removal.from < removal.before {
+            let mut seqs = Slice::new();
+            while removal.from < removal.before && seqs.len() < self.slice_len() {
+                removal.from = match cx.store.search(self.id, &removal.filter, removal.from) {
+                    Next::Found(seq) if seq < removal.before => {
+                        seqs.push(seq);
+                        seq + 1
+                    }
+                    Next::Found(_) | Next::End => u64::MAX,
+                    Next::ResumeAt(seq) => {
+                        removal.from = seq;
+                        break;
+                    }
+                };
+                // Even with no budget, the removal of a single message ends at once.
+                if !cx.has_budget() && seqs.len() > 1 {
+                    break;
+                }
+            }
+            self.remove_slice(&seqs, removal.cause, cx);
+            if removal.from < removal.before {
+                cx.check_budget()?;
+            }
+        }
+        if removal.is_logged && !self.tasks.iter().any(|task| matches!(task, Task::Remove(_))) {
+            cx.store.end_purges(self.id);
+        }
+        Ok(())
+    }
+
+    pub(super) fn run_trim(&mut self, cx: &mut Context) -> Result<(), Retry> {
+        loop {
+            let (index, mut seqs) = (cx.store.index(self.id), Slice::new());
+            let (mut messages, mut bytes) = (index.messages(), index.bytes());
+            while self.is_over_limits(messages, bytes)
+                && seqs.len() < self.slice_len()
+                && let Some(seq) = index.next(seqs.last().map_or(0, |last| last + 1))
+            {
+                messages -= 1;
+                bytes -= index.entry(seq).map_or(0, |entry| entry.bytes);
+                seqs.push(seq);
+            }
+            self.remove_slice(&seqs, RemovalCause::Other, cx);
+            if !self.is_over_limits(messages, bytes) {
+                return Ok(());
+            }
+            cx.check_budget()?;
+        }
+    }
+
+    pub(super) fn run_trim_subjects(
+        &mut self,
+        number: &mut u32,
+        cx: &mut Context,
+    ) -> Result<(), Retry> {
+        let Some(max) = api::limit(self.config().max_msgs_per_subject) else { return Ok(()) };
+        while let Some((_, state)) = cx.store.index(self.id).nth_subject(*number) {
+            match state.count > max {
+                true => self.remove(state.first, cx),
+                false => *number += 1,
+            }
+            cx.spend(budget::NOTIFICATION);
+            cx.check_budget()?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn run_remove_unneeded(
+        &mut self,
+        from: &mut u64,
+        cx: &mut Context,
+    ) -> Result<(), Retry> {
+        while let Some(seq) = cx.store.index(self.id).next(*from) {
+            self.remove_if_unneeded(seq, cx);
+            *from = seq + 1;
+            cx.check_budget()?;
+        }
+        if self.definition.unneeded_from.take().is_some() {
+            self.save_definition(cx);
+        }
+        Ok(())
+    }
+
+    pub(super) fn announce_purge(
+        &mut self,
+        pattern: &[u8],
+        consumers: &mut Vec<ConsumerKey>,
+        cx: &mut Context,
+    ) -> Result<(), Retry> {
+        if consumers.is_empty() {
+            return Ok(());
+        }
+        let first_left =
+            cx.store.next(self.id, &Filter::new([pattern]), 0).or(Err(Retry::WhenReady))?;
+        for key in consumers.drain(consumers.len().saturating_sub(MAX_SLICE)..) {
+            if let Some(consumer) = self.consumers.get_mut(&key) {
+                consumer.handle_purge(pattern, first_left, cx);
+            }
+        }
+        if consumers.is_empty() { Ok(()) } else { Err(Retry::NextTurn) }
     }
 }

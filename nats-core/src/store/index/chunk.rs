@@ -35,7 +35,7 @@ impl Index {
     pub(in super::super) fn chunks(&self) -> impl Iterator<Item = IndexChunk<'_>> {
         let Self { messages, bytes, last_seq, .. } = *self;
         let (last_time, subjects) =
-            (self.last_time.map(Date::unix_nanos), self.subjects.id_limit());
+            (self.last_time.map(Date::unix_nanos), self.subjects.id_limit() as usize);
         let totals = ChunkData::Totals { messages, bytes, last_seq, last_time, subjects };
         let subject = |id| (Bytes::new(self.subjects.name(id)), self.subjects.state(id));
         let subjects =
@@ -53,7 +53,9 @@ impl Index {
                 self.subjects.reserve(subjects);
             }
             ChunkData::Subjects(subjects) => {
-                subjects.into_iter().for_each(|(name, state)| self.subjects.restore(name, state));
+                for (name, state) in subjects {
+                    self.subjects.push(name, state);
+                }
             }
             ChunkData::Pages(pages) => {
                 self.pages.0.extend(pages.into_iter().map(|page| Box::new(page.into_owned())));

@@ -2,29 +2,28 @@
 //! memory, so no query fails.
 //!
 //! Each message has a row, found by its sequence, and the rows of one subject form a linked chain.
-//! A search by subject can follow chains or scan rows in order. Which is faster is not known in
-//! advance, so searches alternate one step of each.
 
 mod chunk;
+mod names;
 mod page;
 mod pages;
 mod rows;
+mod search;
 mod sorted;
 mod subjects;
 
-use alloc::vec::Vec;
 use core::ops::Range;
 
 use pages::Pages;
 use rows::Row;
+pub(crate) use search::Next;
+pub(super) use search::Search;
+pub(super) use sorted::SortedSubjects;
 pub(crate) use subjects::SubjectState;
 use subjects::Subjects;
 
 use super::Filter;
 use crate::types::Date;
-
-/// How many rows a search scans before it tries the subject chains.
-const INITIAL_SCAN: usize = 8;
 
 /// A stream's totals, as nats-server reports them.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -52,7 +51,7 @@ pub(crate) struct Entry<'a> {
     pub(crate) has_headers: bool,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct Index {
     pages: Pages,
     subjects: Subjects,
@@ -115,58 +114,32 @@ impl Index {
         self.subjects.find(subject).map(|id| self.subjects.state(id))
     }
 
-    /// The matching subjects that have messages, in no particular order.
-    pub(crate) fn subjects(&self, filter: &Filter) -> impl Iterator<Item = (&[u8], SubjectState)> {
-        self.matching(filter).map(|id| (self.subjects.name(id), self.subjects.state(id)))
+    /// The subject with this number and its state, or `None` past the last number. A number that is
+    /// not in use has a count of 0. Lets a caller visit all subjects, a few at a time.
+    pub(crate) fn nth_subject(&self, number: u32) -> Option<(&[u8], SubjectState)> {
+        (number < self.subjects.id_limit())
+            .then(|| (self.subjects.name(number), self.subjects.state(number)))
     }
 
-    /// The first matching sequence at or after `from`. After a `None`, callers should resume after
-    /// the last sequence, to avoid searching the same messages again.
+    /// The first live sequence at or after `from`.
     #[inline]
-    pub(crate) fn next(&self, filter: &Filter, from: u64) -> Option<u64> {
-        if filter.is_all() { self.pages.next(from) } else { self.search(filter, from) }
+    pub(crate) fn next(&self, from: u64) -> Option<u64> {
+        self.pages.next(from)
     }
 
-    /// The first sequence at or after `from` whose message has headers. Lets a header search skip
-    /// the other messages.
-    pub(crate) fn next_with_headers(&self, from: u64) -> Option<u64> {
-        self.pages.iter(from).find(|(_, row)| row.has_headers).map(|(seq, _)| seq)
+    /// The first sequence at or after `from` whose message has headers, among the next `rows`
+    /// messages. Lets a header search skip the other messages.
+    pub(crate) fn next_with_headers(&self, from: u64, rows: usize) -> Next {
+        let mut scanned = self.pages.iter(from);
+        match scanned.by_ref().take(rows).find(|(_, row)| row.has_headers) {
+            Some((seq, _)) => Next::Found(seq),
+            None => scanned.next().map_or(Next::End, |(seq, _)| Next::ResumeAt(seq)),
+        }
     }
 
-    /// The last matching sequence at or before `up_to`.
-    pub(crate) fn last(&self, filter: &Filter, up_to: u64) -> Option<u64> {
-        if filter.is_all() {
-            return self.pages.previous(up_to);
-        }
-        self.matching(filter).filter_map(|id| self.last_of(id, up_to)).max()
-    }
-
-    /// The last sequence at or before `up_to` of each matching subject, sorted.
-    pub(crate) fn last_per_subject(&self, filter: &Filter, up_to: u64) -> Vec<u64> {
-        let mut found: Vec<_> =
-            self.matching(filter).filter_map(|id| self.last_of(id, up_to)).collect();
-        found.sort_unstable();
-        found
-    }
-
-    /// The number of matching messages at or after `from`. Too slow to call for each delivery.
-    pub(crate) fn count(&self, filter: &Filter, from: u64) -> u64 {
-        if filter.is_all() {
-            return self.pages.count_from(from);
-        }
-        // Scan rows in step with the candidate subjects, since there may be fewer rows than
-        // subjects.
-        let mut rows = self.pages.iter(from);
-        let (mut hits, mut ids) = (0, Vec::new());
-        for id in self.subjects.candidates(filter) {
-            let Some((_, row)) = rows.next() else { return hits };
-            hits += u64::from(self.is_match(filter, &row));
-            ids.extend(filter.matches(self.subjects.name(id)).then_some(id));
-        }
-        if ids.len() == self.subjects.len() {
-            return self.pages.count_from(from);
-        }
-        ids.into_iter().map(|id| self.count_of(id, from)).sum()
+    /// The last live sequence at or before `up_to`.
+    pub(crate) fn previous(&self, up_to: u64) -> Option<u64> {
+        self.pages.previous(up_to)
     }
 
     /// The first message stored at or after `time`, or else one past the last sequence.
@@ -187,44 +160,15 @@ impl Index {
         self.runs().flat_map(|run| run.end..self.pages.next(run.end).unwrap_or(self.last_seq + 1))
     }
 
-    fn search(&self, filter: &Filter, from: u64) -> Option<u64> {
-        let mut rows = self.pages.iter(from).map(|(seq, row)| (seq, self.is_match(filter, &row)));
-        if let Some((seq, _)) = rows.by_ref().take(INITIAL_SCAN).find(|&(_, is_match)| is_match) {
-            return Some(seq);
-        }
-        // A reader usually asks for the message after the one that it just read.
-        let before = from.saturating_sub(1);
-        let subject_before = self.pages.get(before).map(|row| row.subject);
-        let mut best = None;
-        for id in self.subjects.candidates(filter) {
-            if let (seq, true) = rows.next()? {
-                return Some(seq);
-            }
-            let SubjectState { first, last, .. } = self.subjects.state(id);
-            if last < from || !filter.matches(self.subjects.name(id)) {
-                continue;
-            }
-            for seq in self.chain(if subject_before == Some(id) { before } else { first }) {
-                if seq >= from {
-                    best = Some(seq.min(best.unwrap_or(seq)));
-                    break;
-                }
-                if let (seq, true) = rows.next()? {
-                    return Some(seq);
-                }
-            }
-        }
-        best
-    }
-
-    fn last_of(&self, id: u32, up_to: u64) -> Option<u64> {
+    /// The last sequence of a subject at or before `up_to`. Gives up once `may_step` returns false.
+    fn last_of(&self, id: u32, up_to: u64, may_step: impl Fn() -> bool) -> Option<u64> {
         let SubjectState { first, last, .. } = self.subjects.state(id);
         if last <= up_to {
             return Some(last);
         }
         let mut rows = self.pages.iter_back(up_to);
         let mut found = None;
-        for seq in self.chain(first).take_while(|&seq| seq <= up_to) {
+        for seq in self.chain(first).take_while(|&seq| seq <= up_to && may_step()) {
             match rows.next() {
                 Some((seq, row)) if row.subject == id => return Some(seq),
                 _ => found = Some(seq),
@@ -233,37 +177,11 @@ impl Index {
         found
     }
 
-    fn count_of(&self, id: u32, from: u64) -> u64 {
-        let SubjectState { first, last, count } = self.subjects.state(id);
-        if last < from {
-            return 0;
-        }
-        let mut rows = self.pages.iter(from);
-        let (mut before, mut after) = (0, 0);
-        for _ in self.chain(first).take_while(|&seq| seq < from) {
-            before += 1;
-            match rows.next() {
-                Some((seq, row)) if seq <= last => after += u64::from(row.subject == id),
-                _ => return after,
-            }
-        }
-        count - before
-    }
-
     /// The live sequence `seq`, then the later sequences with the same subject.
     fn chain(&self, seq: u64) -> impl Iterator<Item = u64> {
         core::iter::successors(Some(seq), |&seq| {
             self.pages.get(seq).filter(|row| row.next_delta > 0).map(|row| seq + row.next_delta)
         })
-    }
-
-    #[inline]
-    fn is_match(&self, filter: &Filter, row: &Row) -> bool {
-        filter.matches(self.subjects.name(row.subject))
-    }
-
-    fn matching(&self, filter: &Filter) -> impl Iterator<Item = u32> {
-        self.subjects.candidates(filter).filter(|&id| filter.matches(self.subjects.name(id)))
     }
 }
 
@@ -311,8 +229,9 @@ impl Index {
         if seq == state.first {
             state.first += next_delta;
         } else {
-            let before =
-                self.last_of(subject, seq - 1).expect("the subject has an earlier message");
+            let before = self
+                .last_of(subject, seq - 1, || true)
+                .expect("the subject has an earlier message");
             self.pages.set_next_delta(
                 before,
                 if next_delta == 0 { 0 } else { seq + next_delta - before },
@@ -330,12 +249,29 @@ impl Index {
         Some(bytes.into())
     }
 
-    pub(super) fn clear(&mut self) {
-        *self = Self { last_seq: self.last_seq, last_time: self.last_time, ..Self::new(self.seed) };
+    /// Removes all messages, and returns the old index for the caller to drop.
+    pub(super) fn clear(&mut self) -> Self {
+        let (last_seq, last_time) = (self.last_seq, self.last_time);
+        core::mem::replace(self, Self { last_seq, last_time, ..Self::new(self.seed) })
+    }
+
+    /// The subjects in sorted order, if searches with `filter` need them and the index lacks them.
+    pub(super) fn sort_for(&self, filter: &Filter) -> Option<SortedSubjects> {
+        self.subjects.needs_sorted(filter).then(|| self.subjects.sort())
+    }
+
+    /// Adds the result of [`sort_for`](Self::sort_for). The index must not have changed since.
+    pub(super) fn set_sorted(&mut self, sorted: SortedSubjects) {
+        self.subjects.sorted = Some(sorted);
+    }
+
+    /// The number of subject ids, used or free, that a scan of all subjects visits.
+    pub(super) fn subject_ids(&self) -> u64 {
+        self.subjects.id_limit().into()
     }
 
     /// The contiguous ranges of live sequences.
-    pub(super) fn runs(&self) -> impl Iterator<Item = Range<u64>> {
+    fn runs(&self) -> impl Iterator<Item = Range<u64>> {
         self.pages.runs()
     }
 
@@ -343,14 +279,14 @@ impl Index {
         self.seed
     }
 
-    /// The live sequences in `seqs`.
-    pub(super) fn live(&self, seqs: Range<u64>) -> impl Iterator<Item = u64> {
-        self.pages.iter(seqs.start).map(|(seq, _)| seq).take_while(move |&seq| seq < seqs.end)
+    /// The number of live messages among `seqs`.
+    pub(super) fn count_in(&self, seqs: Range<u64>) -> u64 {
+        self.pages.count_in(seqs)
     }
 
     /// The total size of the live messages among `seqs`.
     pub(super) fn bytes_in(&self, seqs: Range<u64>) -> u64 {
-        let rows = self.live(seqs).filter_map(|seq| self.pages.get(seq));
-        rows.map(|row| u64::from(row.bytes)).sum()
+        let rows = self.pages.iter(seqs.start).take_while(|&(seq, _)| seq < seqs.end);
+        rows.map(|(_, row)| u64::from(row.bytes)).sum()
     }
 }

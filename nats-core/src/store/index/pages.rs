@@ -8,7 +8,7 @@ use super::page::{PAGE, Page};
 use super::rows::Row;
 
 /// Pages in sequence order. A page is dropped with its last message, so gaps use no memory.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub(super) struct Pages(pub(super) VecDeque<Box<Page>>);
 
 impl Pages {
@@ -72,8 +72,18 @@ impl Pages {
             .filter_map(|seq| Some((seq, self.get(seq)?)))
     }
 
-    pub(super) fn count_from(&self, from: u64) -> u64 {
-        self.from(from).map(|page| page.count_from(from)).sum()
+    /// The number of messages at or after `from`, page by page.
+    pub(super) fn counts_from(&self, from: u64) -> impl Iterator<Item = u64> {
+        self.from(from).map(move |page| page.count_from(from))
+    }
+
+    pub(super) fn count_in(&self, seqs: Range<u64>) -> u64 {
+        let pages = self.from(seqs.start).take_while(|page| page.start() < seqs.end);
+        let after = |page: &Page| match seqs.end - page.start() < PAGE {
+            true => page.count_from(seqs.end),
+            false => 0,
+        };
+        pages.map(|page| page.count_from(seqs.start) - after(page)).sum()
     }
 
     /// The contiguous ranges of live sequences.

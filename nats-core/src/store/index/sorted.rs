@@ -6,8 +6,8 @@ use alloc::vec::Vec;
 const RUN: usize = if cfg!(test) { 8 } else { 512 };
 
 /// Ids in short, sorted, non-empty runs. A `BTreeSet` would need a second copy of every name.
-#[derive(Debug)]
-pub(super) struct SortedSubjects(Vec<Vec<u32>>);
+#[derive(Debug, Clone)]
+pub(in crate::store) struct SortedSubjects(Vec<Vec<u32>>);
 
 impl SortedSubjects {
     pub(super) fn new<'n>(subjects: impl Iterator<Item = (&'n [u8], u32)>) -> Self {

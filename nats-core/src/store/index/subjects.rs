@@ -1,15 +1,14 @@
 //! The subjects that have messages, each with a small integer id.
 
 use alloc::vec::Vec;
-use core::cell::OnceCell;
 use core::hash::BuildHasher;
 
 use foldhash::fast::FixedState;
-use hashbrown::HashTable;
 use serde::{Deserialize, Serialize};
 
+use super::names::Names;
 use super::sorted::SortedSubjects;
-use crate::store::Filter;
+use crate::store::{Filter, ShardedTable};
 
 /// How many subjects are sampled to estimate whether a filter matches few subjects.
 const SAMPLE: usize = 32;
@@ -22,51 +21,27 @@ pub(crate) struct SubjectState {
     pub(crate) count: u64,
 }
 
-#[derive(Debug)]
-struct Slot {
-    /// The name's offset in [`Subjects::names`] in the high bits, and its length in the low 16.
-    name: u64,
-    /// A count of 0 marks a free slot.
-    state: SubjectState,
-}
-
-impl Slot {
-    fn new(name: &[u8], state: SubjectState, names: &mut Vec<u8>) -> Self {
-        let slot = Self { name: (names.len() as u64) << 16 | name.len() as u64, state };
-        names.extend_from_slice(name);
-        slot
-    }
-
-    #[inline]
-    fn name<'n>(&self, names: &'n [u8]) -> &'n [u8] {
-        &names[(self.name >> 16) as usize..][..usize::from(self.name as u16)]
-    }
-}
-
-/// All names share one buffer, because an allocation per name would double their memory use.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) struct Subjects {
-    slots: Vec<Slot>,
+    names: Names,
+    /// The state of each id. A count of 0 marks a free id.
+    states: Vec<SubjectState>,
     free: Vec<u32>,
-    names: Vec<u8>,
-    /// How many bytes of `names` belong to removed subjects.
-    dead_bytes: usize,
-    ids: HashTable<u32>,
+    ids: ShardedTable<u32>,
     hasher: FixedState,
     /// Built for the first filter that matches few subjects, and maintained from then on.
-    sorted: OnceCell<SortedSubjects>,
+    pub(super) sorted: Option<SortedSubjects>,
 }
 
 impl Subjects {
     pub(super) fn new(seed: u64) -> Self {
         Self {
-            slots: Vec::new(),
+            names: Names::default(),
+            states: Vec::new(),
             free: Vec::new(),
-            names: Vec::new(),
-            dead_bytes: 0,
-            ids: HashTable::new(),
+            ids: ShardedTable::default(),
             hasher: FixedState::with_seed(seed),
-            sorted: OnceCell::new(),
+            sorted: None,
         }
     }
 
@@ -81,110 +56,101 @@ impl Subjects {
 
     /// Adds a new subject, and returns its id.
     pub(super) fn insert(&mut self, name: &[u8], state: SubjectState) -> u32 {
-        let slot = Slot::new(name, state, &mut self.names);
-        let id = self.free.pop().unwrap_or(self.slots.len() as u32);
-        match self.slots.get_mut(id as usize) {
-            Some(reused) => *reused = slot,
-            None => self.slots.push(slot),
-        }
+        let Some(id) = self.free.pop() else { return self.push(name, state) };
+        self.names.set(id, name);
+        self.states[id as usize] = state;
         self.add_to_lookups(id);
         id
     }
 
-    /// Appends a slot from an index snapshot, whether used or free, under the next id.
-    pub(super) fn restore(&mut self, name: &[u8], state: SubjectState) {
-        let id = self.slots.len() as u32;
-        self.slots.push(Slot::new(name, state, &mut self.names));
-        if state.count == 0 { self.free.push(id) } else { self.add_to_lookups(id) }
+    /// Adds a subject under the next id, and returns that id. With a count of 0, as in an index
+    /// snapshot, the id is added as a free one.
+    pub(super) fn push(&mut self, name: &[u8], state: SubjectState) -> u32 {
+        let id = self.states.len() as u32;
+        self.names.set(id, name);
+        self.states.push(state);
+        match state.count {
+            0 => self.free.push(id),
+            _ => self.add_to_lookups(id),
+        }
+        id
     }
 
-    /// Reserves capacity for `count` subjects. The table must be empty.
+    /// Reserves capacity for `count` more ids.
     pub(super) fn reserve(&mut self, count: usize) {
-        self.slots.reserve(count);
-        self.ids = HashTable::with_capacity(count);
+        self.states.reserve(count);
     }
 
     /// One past the highest id.
-    pub(super) fn id_limit(&self) -> usize {
-        self.slots.len()
+    pub(super) fn id_limit(&self) -> u32 {
+        self.states.len() as u32
     }
 
     pub(super) fn remove(&mut self, id: u32) {
-        let hash = self.hasher.hash_one(self.name(id));
-        self.ids
-            .find_entry(hash, |&other| other == id)
-            .expect("a live subject is in the hash table")
-            .remove();
-        if let Some(sorted) = self.sorted.get_mut() {
-            sorted.remove(id, |id| self.slots[id as usize].name(&self.names));
+        let Self { names, ids, hasher, sorted, .. } = self;
+        let hash_of = |&id: &u32| hasher.hash_one(names.get(id));
+        ids.remove(hash_of(&id), |&other| other == id, hash_of)
+            .expect("a live subject is in the hash table");
+        if let Some(sorted) = sorted {
+            sorted.remove(id, |id| names.get(id));
         }
-        self.dead_bytes += self.name(id).len();
-        self.slots[id as usize] = Slot { name: 0, state: SubjectState::default() };
+        names.set(id, b"");
+        self.states[id as usize] = SubjectState::default();
         self.free.push(id);
-        if self.dead_bytes > self.names.len() / 2 + self.slots.len() + 1024 {
-            self.compact_names();
-        }
     }
 
     #[inline]
     pub(super) fn name(&self, id: u32) -> &[u8] {
-        self.slots[id as usize].name(&self.names)
+        self.names.get(id)
     }
 
     #[inline]
     pub(super) fn state(&self, id: u32) -> SubjectState {
-        self.slots[id as usize].state
+        self.states[id as usize]
     }
 
     #[inline]
     pub(super) fn state_mut(&mut self, id: u32) -> &mut SubjectState {
-        &mut self.slots[id as usize].state
+        &mut self.states[id as usize]
     }
 
-    /// The subjects that `filter` may match, each once.
+    /// The ids of the subjects that `filter` may match, each once. May include free ids.
     pub(super) fn candidates(&self, filter: &Filter) -> impl Iterator<Item = u32> {
-        let prefixes = filter.prefixes();
-        let has_prefix = {
-            let prefixes = prefixes.clone();
-            move |name: &[u8]| prefixes.clone().any(|prefix| name.starts_with(prefix))
-        };
-        // Scanning all slots is much faster than random access to a large share of them.
-        let is_narrow = prefixes.clone().next().is_none() || {
-            let sample = self.slots.iter().step_by(self.slots.len() / SAMPLE + 1);
-            let hits = sample.filter(|slot| has_prefix(slot.name(&self.names)));
-            self.len() > 2 * SAMPLE && hits.count() <= SAMPLE / 8
-        };
+        let is_narrow =
+            filter.prefixes().next().is_none() || self.sorted.is_some() && self.is_narrow(filter);
         let narrow = is_narrow.then(|| {
-            let listed = filter.literals().iter().filter(move |name| !has_prefix(name));
-            let with_prefix =
-                prefixes.flat_map(|prefix| self.sorted().with_prefix(prefix, |id| self.name(id)));
+            let listed = filter.literals().iter().filter(|name| !filter.has_prefix_of(name));
+            let with_prefix = self.sorted.iter().flat_map(|sorted| {
+                filter.prefixes().flat_map(|prefix| sorted.with_prefix(prefix, |id| self.name(id)))
+            });
             listed.filter_map(|name| self.find(name)).chain(with_prefix)
         });
-        narrow.into_iter().flatten().chain((!is_narrow).then(|| self.ids()).into_iter().flatten())
+        narrow.into_iter().flatten().chain(0..if is_narrow { 0 } else { self.id_limit() })
     }
 
-    fn sorted(&self) -> &SortedSubjects {
-        self.sorted.get_or_init(|| SortedSubjects::new(self.ids().map(|id| (self.name(id), id))))
+    /// Whether searches with `filter` would be faster with the sorted list, which is not built yet.
+    pub(super) fn needs_sorted(&self, filter: &Filter) -> bool {
+        self.sorted.is_none() && filter.prefixes().next().is_some() && self.is_narrow(filter)
     }
 
-    fn ids(&self) -> impl Iterator<Item = u32> {
-        (0..).zip(&self.slots).filter(|(_, slot)| slot.state.count > 0).map(|(id, _)| id)
+    pub(super) fn sort(&self) -> SortedSubjects {
+        let ids = (0..self.id_limit()).filter(|&id| self.state(id).count > 0);
+        SortedSubjects::new(ids.map(|id| (self.name(id), id)))
+    }
+
+    /// Whether few subjects have one of the filter's prefixes. Scanning all subjects is much faster
+    /// than random access to a large share of them.
+    fn is_narrow(&self, filter: &Filter) -> bool {
+        let sample = (0..self.id_limit()).step_by(self.states.len() / SAMPLE + 1);
+        let hits = sample.filter(|&id| filter.has_prefix_of(self.name(id)));
+        self.len() > 2 * SAMPLE && hits.count() <= SAMPLE / 8
     }
 
     fn add_to_lookups(&mut self, id: u32) {
-        let Self { slots, names, ids, hasher, sorted, .. } = self;
-        let hash_of = |&id: &u32| hasher.hash_one(slots[id as usize].name(names));
-        ids.insert_unique(hash_of(&id), id, hash_of);
-        if let Some(sorted) = sorted.get_mut() {
-            sorted.insert(id, |id| slots[id as usize].name(names));
+        let Self { names, ids, hasher, sorted, .. } = self;
+        ids.insert(id, |&id| hasher.hash_one(names.get(id)));
+        if let Some(sorted) = sorted {
+            sorted.insert(id, |id| names.get(id));
         }
-    }
-
-    fn compact_names(&mut self) {
-        let mut names = Vec::with_capacity(self.names.len() - self.dead_bytes);
-        for slot in &mut self.slots {
-            *slot = Slot::new(slot.name(&self.names), slot.state, &mut names);
-        }
-        (self.names, self.dead_bytes) = (names, 0);
     }
 }

@@ -31,15 +31,15 @@ impl MemoryDisk {
 }
 
 impl Disk for MemoryDisk {
-    fn list(&mut self) -> Result<Vec<FileName>, DiskError> {
+    fn list(&self) -> Result<Vec<FileName>, DiskError> {
         Ok(self.files().keys().copied().collect())
     }
 
-    fn size(&mut self, file: FileName) -> Result<u64, DiskError> {
+    fn size(&self, file: FileName) -> Result<u64, DiskError> {
         self.with_file(file, |bytes| bytes.len() as u64)
     }
 
-    fn read(&mut self, file: FileName, offset: u64, buffer: &mut [u8]) -> Result<usize, DiskError> {
+    fn read(&self, file: FileName, offset: u64, buffer: &mut [u8]) -> Result<usize, DiskError> {
         self.with_file(file, |bytes| {
             let rest = bytes.get(offset as usize..).unwrap_or_default();
             let len = rest.len().min(buffer.len());
@@ -48,12 +48,12 @@ impl Disk for MemoryDisk {
         })
     }
 
-    fn create(&mut self, file: FileName) -> Result<(), DiskError> {
+    fn create(&self, file: FileName) -> Result<(), DiskError> {
         self.files().insert(file, Vec::new());
         Ok(())
     }
 
-    fn write(&mut self, file: FileName, offset: u64, new: &[u8]) -> Result<(), DiskError> {
+    fn write(&self, file: FileName, offset: u64, new: &[u8]) -> Result<(), DiskError> {
         self.with_file(file, |bytes| {
             let end = offset as usize + new.len();
             bytes.extend_from_slice(&vec![0; end.saturating_sub(bytes.len())]);
@@ -61,21 +61,21 @@ impl Disk for MemoryDisk {
         })
     }
 
-    fn sync(&mut self, file: FileName) -> Result<(), DiskError> {
+    fn sync(&self, file: FileName) -> Result<(), DiskError> {
         self.with_file(file, |_| ())
     }
 
-    fn rename(&mut self, from: FileName, to: FileName) -> Result<(), DiskError> {
+    fn rename(&self, from: FileName, to: FileName) -> Result<(), DiskError> {
         let bytes = self.files().remove(&from).ok_or(DiskError::Missing(from))?;
         self.files().insert(to, bytes);
         Ok(())
     }
 
-    fn remove(&mut self, file: FileName) -> Result<(), DiskError> {
+    fn remove(&self, file: FileName) -> Result<(), DiskError> {
         self.files().remove(&file).map(drop).ok_or(DiskError::Missing(file))
     }
 
-    fn sync_folder(&mut self) -> Result<(), DiskError> {
+    fn sync_folder(&self) -> Result<(), DiskError> {
         Ok(())
     }
 }

@@ -8,7 +8,7 @@ use nats_core::Time;
 use nats_core::config::Options;
 use nats_core::parts::{
     Access, AccountId, Capacity, Inbound, InboundIter, InputStatus, InternalClient, JetStream,
-    Outbound, Outbox, Router, RouterView, SendQueue, ServerState,
+    OpenStore, Outbound, Outbox, Router, RouterView, SendQueue, ServerState,
 };
 use nats_core::protocol::Message;
 use serde_json::{Value, json};
@@ -56,6 +56,7 @@ struct Received {
 }
 
 pub(super) struct Server {
+    disk: MemoryDisk,
     router: SharedRouter,
     jetstream: JetStream,
     jetstream_client: InternalClient,
@@ -80,10 +81,10 @@ impl Server {
             [(); 2].map(|()| InternalClient::open(&mut router, &mut out, START));
         let router = SharedRouter(Arc::new(Mutex::new(router)));
         let capacity = Capacity { memory: 1 << 32, storage: 1 << 32 };
-        let (disk, access) = (Box::new(disk.clone()), Box::new(router.clone()));
-        let jetstream = JetStream::open(disk, access, capacity, [1; 32], START);
-        let jetstream = jetstream.expect("the store opens after any restore");
+        let store = OpenStore::open(disk, [1; 32]).expect("the store opens after any restore");
+        let jetstream = JetStream::new(store, Box::new(router.clone()), capacity, START);
         let mut server = Self {
+            disk: disk.clone(),
             router,
             jetstream,
             jetstream_client,
@@ -190,9 +191,14 @@ impl Server {
                     }
                 }
             }
-            let send_queue = self.jetstream.commit();
-            self.router.send(&mut self.jetstream_client, send_queue, &mut self.out, self.now);
-            self.jetstream.maintain();
+            self.jetstream.end();
+            while let Some(job) = self.jetstream.poll_job() {
+                self.jetstream.handle_outcome(job.run(&self.disk));
+            }
+            while let Some(send_queue) = self.jetstream.poll_output() {
+                self.router.send(&mut self.jetstream_client, send_queue, &mut self.out, self.now);
+            }
+            while self.jetstream.poll_flow_change().is_some() {}
             while self.jetstream.poll_event().is_some() {}
         }
         panic!("JetStream never becomes idle");

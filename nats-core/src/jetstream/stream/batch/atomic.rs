@@ -11,11 +11,11 @@ use serde::Serialize;
 use super::{MAX_ID_LENGTH, batch_ack_suffix, deadline, has_room};
 use crate::jetstream::api::{AdvisoryType, ApiError, ApiResult, require};
 use crate::jetstream::context::Context;
-use crate::jetstream::header;
 use crate::jetstream::stream::Stream;
 use crate::jetstream::stream::header_checks::PublishCheck;
 use crate::jetstream::stream::publish::{Accepted, InboundMessage};
 use crate::jetstream::stream::staging::{NO_BATCH, PublishHeaders, StagedBatch, StagedMessage};
+use crate::jetstream::{budget, header};
 use crate::protocol::Message;
 use crate::store::StoredMessage;
 use crate::types::{AccountId, Time};
@@ -104,12 +104,18 @@ impl Stream {
         nats_headers: &PublishHeaders<'_>,
         cx: &mut Context,
     ) {
-        match self.stage(id, message, nats_headers, cx) {
+        let staged = self
+            .resume()
+            .map_or_else(|| self.stage(id, message, nats_headers, cx), |it| Ok(Some(it)));
+        match staged {
             Ok(None) => self.send_reply(message.reply, &[], cx),
             Ok(Some(batch)) => {
                 let (result, end) =
                     (self.commit(&batch, cx), batch_ack_suffix(id, batch.messages.len() as u64));
                 self.send_pub_ack(message.reply, result, end.as_bytes(), cx);
+                if cx.retry.is_some() {
+                    self.suspend(batch);
+                }
             }
             Err(error) => self.send_error(message.reply, error, cx),
         }
@@ -183,6 +189,7 @@ impl Stream {
     fn commit(&mut self, batch: &AtomicBatch, cx: &mut Context) -> ApiResult<Accepted> {
         let mut staged_batch = StagedBatch::default();
         for [subject, headers, payload] in &batch.messages {
+            cx.spend(budget::message(headers.len() + payload.len()));
             let nats_headers = PublishHeaders::read(headers);
             if nats_headers.get(header::EXPECTED_LAST_ID).is_some() {
                 return Err(ApiError::atomic_unsupported_header(header::EXPECTED_LAST_ID));
@@ -200,7 +207,7 @@ impl Stream {
             let seq = cx.store.index(self.id).last_seq() + staged_batch.count() + 1;
             let (headers, payload) = (&staged.headers, &staged.payload);
             let stored = StoredMessage { seq, time: cx.date(), subject, headers, payload };
-            cx.store.check_append(self.id, &stored).map_err(ApiError::store_failed)?;
+            cx.store.check_append(self.id, &stored)?;
             staged_batch.push(staged, size);
         }
         let mut last = Err(ApiError::ATOMIC_INCOMPLETE);

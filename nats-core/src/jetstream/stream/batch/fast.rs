@@ -97,6 +97,9 @@ pub(in crate::jetstream::stream) fn imported_control(
     info.reply.as_bytes().ends_with(FAST_BATCH_SUFFIX).then_some(info.reply)
 }
 
+/// Marks a message that is handled again, and whose interim responses have been sent.
+struct FlowSent;
+
 /// An interim response to the publisher, before the batch ends.
 #[derive(Debug, Serialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
@@ -146,7 +149,10 @@ impl Stream {
             Operation::Ping => self.ping(&mut batch, control, reply, cx),
             _ => self.add_to_fast_batch(&mut batch, control, message, cx),
         };
-        if let Some(result) = result {
+        if let Some(retry) = result.as_ref().and_then(|result| result.as_ref().err()?.as_retry()) {
+            cx.retry = Some(retry);
+            self.suspend(FlowSent);
+        } else if let Some(result) = result {
             self.batches.fast.remove(control.id);
             cx.batches.fast -= 1;
             self.send_pub_ack(
@@ -225,7 +231,8 @@ impl Stream {
         cx: &mut Context,
     ) -> Option<ApiResult<Accepted>> {
         let (expected, is_last) = (batch.handled + 1, operation == Operation::AddLast);
-        if seq > expected {
+        let is_retry = self.resume::<FlowSent>().is_some();
+        if seq > expected && !is_retry {
             self.send_flow(message.reply, &BatchFlow::Gap { last_seq: expected, seq }, cx);
         }
         if seq < expected || (seq > expected && !batch.allows_gaps) {
@@ -235,12 +242,12 @@ impl Stream {
         if operation == Operation::End {
             return batch.result();
         }
-        if seq == 1 && !is_last {
+        if seq == 1 && !is_last && !is_retry {
             self.send_flow(message.reply, &batch.ack(), cx);
         }
         let is_strict_start = seq == 1 && !batch.allows_gaps;
         match self.publish(message, &PublishHeaders::read(message.headers), cx) {
-            Err(error) if is_strict_start => return Some(Err(error)),
+            Err(error) if is_strict_start || error.as_retry().is_some() => return Some(Err(error)),
             Err(error) => {
                 self.send_flow(message.reply, &BatchFlow::Err { seq, error }, cx);
                 if is_last || !batch.allows_gaps {

@@ -12,9 +12,12 @@ use core::time::Duration;
 use self::timing::Timing;
 use super::Stream;
 use super::expiry::Ttl;
+use super::header_scan::ScanTarget;
 use super::publish::Rollup;
 use super::staging::{PublishHeaders, StagedBatch, StagedMessage};
-use crate::jetstream::api::{ApiError, ApiResult, is_literal_subject, require};
+use crate::jetstream::api::{ApiError, ApiResult, Retry, is_literal_subject, require};
+use crate::jetstream::budget;
+use crate::jetstream::consumer::RemovalCause;
 use crate::jetstream::context::{Context, TimeZones};
 use crate::jetstream::header::{self, Builder};
 use crate::protocol::Message;
@@ -32,8 +35,8 @@ const SCHEDULER: &str = "Nats-Scheduler";
 const NEXT: &str = "Nats-Schedule-Next";
 const PURGE: &str = "purge";
 
-/// The maximum number of schedules that fire in one run, so that clients are not delayed.
-const MAX_PER_RUN: usize = 1024;
+/// A queue with fewer entries is not pruned.
+const MIN_PRUNED: usize = 1024;
 
 /// The retry delay after the stream has rejected a generated message.
 const RETRY: Duration = Duration::from_secs(1);
@@ -56,6 +59,24 @@ pub(super) struct ScheduleQueue {
     due: BTreeSet<(Date, u64)>,
     /// The number of entries above which those of removed schedules are pruned.
     prune_at: usize,
+}
+
+impl ScheduleQueue {
+    pub(super) fn len(&self) -> usize {
+        self.due.len()
+    }
+
+    /// Queues a message that a scan has read, if it is a schedule with a time left after `done`.
+    pub(super) fn recover(&mut self, message: &StoredMessage<'_>, done: Date, zones: TimeZones) {
+        let StoredMessage { seq, time, subject, headers, .. } = *message;
+        // An unparsable schedule, such as one whose time zone no longer exists, is logged when it is
+        // due.
+        let next = match Schedule::read(subject, &PublishHeaders::read(headers), zones) {
+            Some(Ok(schedule)) => schedule.timing.next(time, done),
+            other => other.map(|_| time.min(done)),
+        };
+        self.due.extend(next.map(|next| (next, seq)));
+    }
 }
 
 /// The parsed headers of a schedule message.
@@ -211,7 +232,9 @@ impl Stream {
     ) {
         match schedule_change {
             ScheduleChange::Start(due) => drop(self.schedules.due.insert((due, seq))),
-            ScheduleChange::End(subject) => self.remove_before(&Filter::new([subject]), seq, cx),
+            ScheduleChange::End(subject) => {
+                self.remove_before(Filter::new([subject]), seq, RemovalCause::Other, cx)
+            }
         }
     }
 
@@ -226,53 +249,41 @@ impl Stream {
     /// stored has already fired, because a step runs its timers first. A schedule that has been due
     /// since then fires once, however many times it was missed.
     pub(super) fn recover_schedules(&mut self, cx: &mut Context) {
-        if !self.config().allow_msg_schedules {
-            return;
+        if self.config().allow_msg_schedules {
+            let done = if self.is_far_ahead_of(cx.date()) { cx.date() } else { self.last_time };
+            self.schedules.due.clear();
+            self.add_scan(0, ScanTarget::Schedules(done), cx);
         }
-        let (mut due, zones) = (BTreeSet::new(), cx.time_zones);
-        let done = if self.is_far_ahead_of(cx.date()) { cx.date() } else { self.last_time };
-        let scanned =
-            self.scan_headers(0, cx, |StoredMessage { seq, time, subject, headers, .. }| {
-                // An unparsable schedule, such as one whose time zone no longer exists, is logged when
-                // it is due.
-                let next = match Schedule::read(subject, &PublishHeaders::read(headers), zones) {
-                    Some(Ok(schedule)) => schedule.timing.next(time, done),
-                    other => other.map(|_| time.min(done)),
-                };
-                due.extend(next.map(|next| (next, seq)));
-            });
-        if let Err(error) = scanned {
-            let name = &self.config().name;
-            cx.output.log(
-                Level::Error,
-                format!("Stream {name:?} could not read its schedules: {error}"),
-            );
-        }
-        self.schedules.due = due;
     }
 
     /// Fires the schedules that are due, and returns when to call again.
-    pub(super) fn run_schedules(&mut self, cx: &mut Context) -> Option<Time> {
+    pub(super) fn run_schedules(&mut self, cx: &mut Context) -> Result<Option<Time>, Retry> {
         if self.config().sealed {
-            return None;
+            return Ok(None);
         }
         let ScheduleQueue { due, prune_at } = &mut self.schedules;
         if due.len() > *prune_at {
             due.retain(|&(_, seq)| cx.store.index(self.id).contains(seq));
-            *prune_at = 2 * due.len() + MAX_PER_RUN;
+            *prune_at = 2 * due.len() + MIN_PRUNED;
         }
-        let first = due.first()?.0;
-        if first > cx.date() {
-            return Some(cx.clock.time(first));
-        }
-        let firing =
-            self.schedules.due.extract_if(..=(cx.date(), u64::MAX), |_| true).take(MAX_PER_RUN);
-        for (_, seq) in firing.collect::<Vec<_>>() {
-            let next = self.fire(seq, cx).unwrap_or(Some(cx.date() + RETRY));
+        let mut has_fired = false;
+        while let Some(&(due, seq)) = self.schedules.due.first() {
+            if due > cx.date() {
+                // After firing, run again at once: the new messages may have TTLs that need a timer.
+                return Ok(Some(if has_fired { cx.now } else { cx.clock.time(due) }));
+            }
+            if has_fired && (!cx.has_budget() || self.has_tasks()) {
+                return Err(Retry::NextTurn);
+            }
+            cx.spend(8 * budget::MESSAGE);
+            let fired = self.fire(seq, cx);
+            let next =
+                fired.or_else(|error| error.as_retry().map_or(Ok(Some(cx.date() + RETRY)), Err))?;
+            self.schedules.due.remove(&(due, seq));
             self.schedules.due.extend(next.map(|next| (next, seq)));
+            has_fired = true;
         }
-        // Run again at once, because the generated messages may have TTLs that need a timer.
-        Some(cx.now)
+        Ok(has_fired.then_some(cx.now))
     }
 
     /// Generates the message of the schedule `seq`, if that is still the last on its subject.

@@ -19,7 +19,7 @@ pub(super) use self::names::SourceHeader;
 pub(in crate::jetstream) use self::position::SourcePosition;
 use self::reader::{Owner, SourceEvent, SourceReader};
 use self::saved_position::SavedPosition;
-pub(super) use self::saved_position::is_saved_position;
+pub(super) use self::saved_position::{LastCopies, is_saved_position};
 use self::wire::DeliveryMetadata;
 use super::Stream;
 use super::expiry::Ttl;
@@ -49,7 +49,7 @@ impl Stream {
         let config = &self.definition.config;
         let mut old = mem::take(&mut self.sourcing.readers);
         let mut saved_positions = SavedPosition::load_all(self.id, cx);
-        let mut last_copies = None;
+
         let owner = Owner { account: self.account, key: self.key, name: config.name.clone() };
         for source in config.mirror.iter().chain(&config.sources) {
             let identifier = source.identifier();
@@ -66,15 +66,7 @@ impl Stream {
                         names::consumer_name(config, source, &self.definition.account, cx);
                     let saved_position = config.mirror.is_none().then(|| {
                         saved.unwrap_or_else(|| {
-                            let copies =
-                                last_copies.get_or_insert_with(|| self.find_last_copies(cx));
-                            let position = copies.position_of(&identifier);
-                            SavedPosition::create(
-                                self.id,
-                                (identifier, consumer.clone()),
-                                position,
-                                cx,
-                            )
+                            SavedPosition::create(self.id, (identifier, consumer.clone()), cx)
                         })
                     });
                     SourceReader::new(owner.clone(), source, consumer, saved_position)
@@ -84,6 +76,7 @@ impl Stream {
         }
         old.into_iter().for_each(|reader| reader.delete(cx));
         saved_positions.into_values().for_each(|saved_position| saved_position.delete(cx));
+        self.find_missing_positions(cx);
     }
 
     /// Creates the readers of a stream that is being opened.
@@ -104,8 +97,7 @@ impl Stream {
         mem::take(&mut self.sourcing.readers).into_iter().for_each(|reader| reader.delete(cx));
     }
 
-    /// Saves the source positions, reconnects the readers that are due, and returns when to call
-    /// again.
+    /// Reconnects the readers that are due, and returns when to call again.
     pub(super) fn maintain_readers(&mut self, cx: &mut Context) -> Option<Time> {
         if self.sourcing.readers.is_empty() && !self.sourcing.serves_direct_gets {
             return None;
@@ -152,12 +144,18 @@ impl Stream {
         let index =
             self.sourcing.readers.iter().position(|reader| reader.has_subscription(number))?;
         let last_seq = cx.store.index(self.id).last_seq();
-        match self.sourcing.readers[index].handle(message, last_seq, cx) {
+        let resumed = self.resume().map(SourceEvent::Message);
+        match resumed.unwrap_or_else(|| self.sourcing.readers[index].handle(message, last_seq, cx))
+        {
             SourceEvent::Nothing => {}
             SourceEvent::StartsAfter(seq) => cx.store.skip_to(self.id, seq, None),
             SourceEvent::Message(delivery) => {
                 let result = self.copy(index, message, delivery, cx);
-                self.sourcing.readers[index].handle_store_result(delivery, result, cx);
+                cx.retry = result.as_ref().err().and_then(ApiError::as_retry);
+                match cx.retry {
+                    Some(_) => self.suspend(delivery),
+                    None => self.sourcing.readers[index].handle_store_result(delivery, result, cx),
+                }
             }
         }
         self.timer.wake(&mut cx.run_queue);

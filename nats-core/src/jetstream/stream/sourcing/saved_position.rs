@@ -4,10 +4,9 @@
 //! duplicated, even if all have been removed from the stream before a restart. The store keeps the
 //! position as if it were a consumer.
 
-use alloc::collections::{BTreeMap, BTreeSet};
-use alloc::format;
+use alloc::collections::BTreeMap;
+
 use alloc::string::String;
-use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
@@ -17,9 +16,9 @@ use super::wire::DeliveryMetadata;
 use crate::jetstream::context::Context;
 use crate::jetstream::header;
 use crate::jetstream::stream::Stream;
+use crate::jetstream::stream::header_scan::ScanTarget;
 use crate::protocol::json;
-use crate::store::{ConsumerId, SavedConsumer, StreamId};
-use crate::types::Level;
+use crate::store::{ConsumerId, SavedConsumer, StoredMessage, StreamId};
 
 #[derive(Debug)]
 pub(super) struct SavedPosition {
@@ -28,6 +27,11 @@ pub(super) struct SavedPosition {
     meta: PositionMeta,
     position: SourcePosition,
     is_saved: bool,
+    /// Whether the position has yet to be found, by a scan for the source's last copy. Until then
+    /// none is stored, so that a restart scans again.
+    awaits_scan: bool,
+    /// The position from a backup, which the scan's result may complete.
+    restored: Option<SourcePosition>,
 }
 
 /// The immutable part of a saved position.
@@ -44,18 +48,16 @@ pub(in crate::jetstream::stream) fn is_saved_position(saved: &SavedConsumer) -> 
 }
 
 impl SavedPosition {
-    /// Stores the initial position of the source with the identifier `source`.
+    /// Stores the source with the identifier `source`, without a position.
     pub(super) fn create(
         stream: StreamId,
         (source, consumer): (String, String),
-        position: SourcePosition,
         cx: &mut Context,
     ) -> Self {
         let meta = PositionMeta { source, consumer };
         let id = cx.store.create_consumer(stream, &json::to_vec(&meta));
-        let mut saved_position = Self { stream, id, meta, position, is_saved: false };
-        saved_position.save(cx);
-        saved_position
+        let position = SourcePosition::default();
+        Self { stream, id, meta, position, is_saved: true, awaits_scan: true, restored: None }
     }
 
     /// Loads a stream's saved positions, by source identifier.
@@ -63,7 +65,11 @@ impl SavedPosition {
         let read = |(id, saved): (_, &SavedConsumer)| {
             let meta: PositionMeta = serde_json::from_slice(saved.meta()).ok()?;
             let position = serde_json::from_slice(saved.snapshot()).unwrap_or_default();
-            Some((meta.source.clone(), Self { stream, id, meta, position, is_saved: true }))
+            let awaits_scan = saved.snapshot().is_empty();
+            Some((
+                meta.source.clone(),
+                Self { stream, id, meta, position, is_saved: true, awaits_scan, restored: None },
+            ))
         };
         cx.store.consumers(stream).filter_map(read).collect()
     }
@@ -112,42 +118,64 @@ impl SavedPosition {
 }
 
 /// The position of the last stored message from each source, by [`SourceHeader::source_key`].
-#[derive(Debug, Default)]
-pub(super) struct LastCopies(BTreeMap<String, SourcePosition>);
+#[derive(Debug)]
+pub(in crate::jetstream::stream) struct LastCopies(BTreeMap<String, Option<SourcePosition>>);
 
 impl LastCopies {
+    pub(in crate::jetstream::stream) fn record(&mut self, message: &StoredMessage<'_>) {
+        let from =
+            header::get(message.headers, header::STREAM_SOURCE).and_then(SourceHeader::parse);
+        if let Some(from) = from.filter(|from| is_valid_identity(from.identity.as_bytes()))
+            && let Some(last) = self.0.get_mut(&from.source_key())
+        {
+            *last = Some(SourcePosition::after_copy(from.seq, from.identity, message.time));
+        }
+    }
+
     /// The position from which the source with `identifier` resumes.
-    pub(super) fn position_of(&self, identifier: &str) -> SourcePosition {
-        let found = names::source_keys(identifier).into_iter().find_map(|key| self.0.get(key));
+    fn position_of(&self, identifier: &str) -> SourcePosition {
+        let found =
+            names::source_keys(identifier).into_iter().find_map(|key| self.0.get(key)?.as_ref());
         found.cloned().unwrap_or_default()
     }
 }
 
 impl Stream {
-    /// Scans the stream for sourced messages, in one pass for all sources. A source without a saved
-    /// position may have some, if the stream was restored from a backup or had that source before.
-    pub(super) fn find_last_copies(&self, cx: &mut Context) -> LastCopies {
-        let identifiers: Vec<_> = self.config().sources.iter().map(|it| it.identifier()).collect();
-        let keys: BTreeSet<_> = identifiers.iter().flat_map(|it| names::source_keys(it)).collect();
-        let mut copies = LastCopies::default();
-        let scanned = self.scan_headers(0, cx, |message| {
-            let from =
-                header::get(message.headers, header::STREAM_SOURCE).and_then(SourceHeader::parse);
-            if let Some(from) = from.filter(|from| is_valid_identity(from.identity.as_bytes()))
-                && let key = from.source_key()
-                && keys.contains(key.as_str())
-            {
-                copies
-                    .0
-                    .insert(key, SourcePosition::after_copy(from.seq, from.identity, message.time));
-            }
-        });
-        if let Err(error) = scanned {
-            let name = &self.config().name;
-            cx.output
-                .log(Level::Error, format!("Stream {name:?} could not read its copies: {error}"));
+    /// Scans the stream for sourced messages, in one pass for all sources without a position. Those
+    /// may have some, if the stream was restored from a backup or had that source before.
+    pub(super) fn find_missing_positions(&mut self, cx: &mut Context) {
+        let missing = self.saved_positions().filter(|it| it.awaits_scan);
+        let keys = missing.flat_map(|it| names::source_keys(&it.meta.source));
+        let copies = LastCopies(keys.map(|key| (key.into(), None)).collect());
+        if !copies.0.is_empty() {
+            self.add_scan(0, ScanTarget::Copies(copies), cx);
         }
-        copies
+    }
+
+    /// Ends [`find_missing_positions`](Self::find_missing_positions).
+    pub(in crate::jetstream::stream) fn resume_sources_after(
+        &mut self,
+        copies: &LastCopies,
+        cx: &mut Context,
+    ) {
+        for saved in self.saved_positions().filter(|it| it.awaits_scan) {
+            saved.position = copies.position_of(&saved.meta.source);
+            saved
+                .restored
+                .take()
+                .into_iter()
+                .for_each(|restored| saved.position.restore(&restored));
+            (saved.awaits_scan, saved.is_saved) = (false, false);
+            saved.save(cx);
+        }
+    }
+
+    pub(in crate::jetstream::stream) fn save_positions(&mut self, cx: &mut Context) {
+        self.saved_positions().for_each(|saved| saved.save(cx));
+    }
+
+    fn saved_positions(&mut self) -> impl Iterator<Item = &mut SavedPosition> {
+        self.sourcing.readers.iter_mut().filter_map(|reader| reader.saved_position.as_mut())
     }
 
     /// The position of each source, by its identifier.
@@ -165,11 +193,10 @@ impl Stream {
         positions: &BTreeMap<String, SourcePosition>,
         cx: &mut Context,
     ) {
-        for saved_position in
-            self.sourcing.readers.iter_mut().filter_map(|reader| reader.saved_position.as_mut())
-        {
+        for saved_position in self.saved_positions() {
             if let Some(saved) = positions.get(&saved_position.meta.source) {
                 saved_position.position.restore(saved);
+                saved_position.restored = saved_position.awaits_scan.then(|| saved.clone());
                 saved_position.is_saved = false;
                 saved_position.save(cx);
             }

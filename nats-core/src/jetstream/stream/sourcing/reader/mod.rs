@@ -123,7 +123,7 @@ impl SourceReader {
             let subject = format!("CONSUMER.DELETE.{}.{name}", self.source.name);
             let (subject, inbox) = (self.source.api_subject(&subject), inbox("$JSC.R", cx));
             let request = Message::new(subject.as_bytes(), b"").with_reply(inbox.as_bytes());
-            cx.output.queue.publish(self.owner.account, request);
+            cx.output.queue().publish(self.owner.account, request);
         }
     }
 
@@ -149,12 +149,9 @@ impl SourceReader {
         }
     }
 
-    /// Saves the position, retries on a timeout, and returns when to call again. `last_seq` is the
+    /// Retries on a timeout, and returns when to call again. `last_seq` is the
     /// last sequence of the reader's own stream.
     pub(super) fn maintain(&mut self, last_seq: u64, cx: &mut Context) -> Time {
-        if let Some(saved_position) = &mut self.saved_position {
-            saved_position.save(cx);
-        }
         if self.deadline <= cx.now {
             self.failures += u32::from(matches!(self.state, State::Requesting(_)));
             self.request_consumer(self.copied(last_seq), cx);
@@ -283,7 +280,7 @@ impl SourceReader {
                 .add(header::LAST_CONSUMER, sequences.consumer_seq)
                 .add(header::LAST_STREAM, sequences.stream_seq);
             let response = Message::new(subject, b"").with_headers(headers.finish());
-            cx.output.queue.publish(self.owner.account, response);
+            cx.output.queue().publish(self.owner.account, response);
         }
     }
 }

@@ -72,7 +72,7 @@ impl SourceReader {
             headers = headers.add(header::STREAM_IDENTITY, saved_position.identity());
         }
         let request = Message::new(subject.as_bytes(), &body).with_reply(inbox.as_bytes());
-        cx.output.queue.publish(self.owner.account, request.with_headers(headers.finish()));
+        cx.output.queue().publish(self.owner.account, request.with_headers(headers.finish()));
     }
 
     fn consumer_config(&self, copied: u64, cx: &mut Context) -> ConsumerConfig {

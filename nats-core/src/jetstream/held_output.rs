@@ -1,0 +1,217 @@
+//! Holds output until the commit that it depends on has ended.
+
+use alloc::collections::VecDeque;
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+use core::mem;
+use core::ops::Range;
+
+use super::keys::AssetKey;
+use crate::internal::{Item, SendQueue};
+use crate::protocol::Message;
+use crate::store::{CommitId, Store, StreamId};
+
+/// A smaller part is copied to the end of the one before it, so that both are sent in one write.
+pub(super) const SMALL_PART: usize = 16 << 10;
+
+/// The most empty parts that are kept for reuse, and the most memory that each may have.
+const POOLED_PARTS: usize = 8;
+const POOLED_CAPACITY: usize = 1 << 20;
+
+/// What a piece of output may confirm or show, and so has to wait for.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Scope {
+    #[default]
+    Nothing,
+    Stream(StreamId),
+    /// Any stream, as a listing does.
+    Server,
+}
+
+/// Consecutive output.
+#[derive(Debug, Default)]
+pub(super) struct Part {
+    pub(super) queue: SendQueue,
+    /// The scope of each run of entries, and the position at which the run ends.
+    runs: Vec<(Scope, usize)>,
+    /// The replies that are sent even if their commit fails, with the payload that they then have,
+    /// or `None` to keep theirs. Other messages are dropped.
+    fallbacks: Vec<(Range<usize>, Option<Arc<[u8]>>)>,
+    /// The consumer that has produced most of the part, if any.
+    pub(super) consumer: Option<AssetKey>,
+}
+
+impl Part {
+    /// The position of the first entry that has no scope yet.
+    pub(super) fn run_start(&self) -> usize {
+        self.runs.last().map_or(0, |&(_, end)| end)
+    }
+
+    /// Gives `scope` to the entries that have none yet.
+    #[inline]
+    pub(super) fn end_run(&mut self, scope: Scope) {
+        let (start, end) = (self.run_start(), self.queue.len());
+        match self.runs.last_mut() {
+            _ if start == end => {}
+            Some(last) if last.0 == scope => last.1 = end,
+            _ => self.runs.push((scope, end)),
+        }
+    }
+
+    /// Sets the fallback of the last entry.
+    #[inline]
+    pub(super) fn set_fallback(&mut self, payload: Option<&Arc<[u8]>>) {
+        let end = self.queue.len();
+        match self.fallbacks.last_mut() {
+            Some((entries, last))
+                if entries.end + 1 == end
+                    && last.as_ref().map(Arc::as_ptr) == payload.map(Arc::as_ptr) =>
+            {
+                entries.end = end;
+            }
+            _ => self.fallbacks.push((end - 1..end, payload.cloned())),
+        }
+    }
+
+    fn runs(&self) -> impl Iterator<Item = (Scope, Range<usize>)> {
+        let mut start = 0;
+        self.runs.iter().map(move |&(scope, end)| (scope, mem::replace(&mut start, end)..end))
+    }
+
+    fn fallbacks_within(
+        &self,
+        bounds: Range<usize>,
+    ) -> impl Iterator<Item = (Range<usize>, &Option<Arc<[u8]>>)> {
+        let first = self.fallbacks.partition_point(|(entries, _)| entries.end <= bounds.start);
+        let clamped = self.fallbacks[first..].iter().map(move |(entries, payload)| {
+            (entries.start.max(bounds.start)..entries.end.min(bounds.end), payload)
+        });
+        clamped.take_while(|(entries, _)| !entries.is_empty())
+    }
+
+    fn copy_run(&mut self, from: &Self, scope: Scope, entries: Range<usize>) {
+        let (start, to) = (entries.start, self.queue.len());
+        self.queue.extend_from(&from.queue, entries.clone());
+        self.fallbacks.extend(from.fallbacks_within(entries).map(|(entries, payload)| {
+            (entries.start - start + to..entries.end - start + to, payload.clone())
+        }));
+        self.end_run(scope);
+    }
+
+    /// Copies what is sent of a run whose commit has failed. Subscription changes are all kept,
+    /// because the streams that are reopened undo them.
+    fn copy_failed_run(&mut self, from: &Self, entries: Range<usize>) {
+        for at in entries {
+            match (from.queue.get(at), from.fallbacks_within(at..at + 1).next()) {
+                (Item::Message { account, message, .. }, Some((_, Some(payload)))) => {
+                    self.queue.publish(account, Message::new(message.subject, payload));
+                }
+                (Item::Message { .. }, None) => {}
+                _ => self.queue.extend_from(&from.queue, at..at + 1),
+            }
+        }
+        self.end_run(Scope::Nothing);
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct HeldOutput {
+    ready: VecDeque<Part>,
+    /// The output that waits for each of the two unfinished commits, by the parity of its id.
+    held: [VecDeque<Part>; 2],
+    /// The part that the driver is sending.
+    sending: Part,
+    pool: Vec<Part>,
+    /// Scratch space for the commit that each run of a part waits for.
+    awaited: Vec<Option<CommitId>>,
+}
+
+impl HeldOutput {
+    pub(super) fn new_part(&mut self) -> Part {
+        self.pool.pop().unwrap_or_default()
+    }
+
+    /// Holds each run of `part` for the commit that its scope waits for, or makes it ready.
+    pub(super) fn add(&mut self, part: Part, store: &mut Store) {
+        let mut awaited = mem::take(&mut self.awaited);
+        awaited.clear();
+        awaited.extend(part.runs().map(|(scope, entries)| match scope {
+            Scope::Nothing => None,
+            Scope::Stream(id) => store.commit_awaited_by(id, part.queue.size_of(entries)),
+            Scope::Server => store.last_awaited_commit(),
+        }));
+        let common = awaited.first().filter(|&first| awaited.iter().all(|other| other == first));
+        let is_small = part.queue.size() < SMALL_PART;
+        match common {
+            Some(&commit) if !is_small || self.parts(commit).is_empty() => {
+                self.parts(commit).push_back(part);
+            }
+            _ => {
+                for ((scope, entries), &commit) in part.runs().zip(&awaited) {
+                    let is_last = entries.end == part.queue.len();
+                    let target = self.last_part(commit);
+                    target.copy_run(&part, scope, entries);
+                    target.consumer = part.consumer.filter(|_| is_last);
+                }
+                self.recycle(part);
+            }
+        }
+        self.awaited = awaited;
+    }
+
+    pub(super) fn release(&mut self, commit: CommitId) {
+        self.ready.append(&mut self.held[commit.0 as usize % 2]);
+    }
+
+    /// Replaces the output of a failed commit with its fallbacks, and likewise the later output
+    /// that concerns a stream which `is_undone`.
+    pub(super) fn fail(&mut self, commit: CommitId, is_undone: impl Fn(StreamId) -> bool) {
+        for (commit, has_failed) in [(commit, true), (CommitId(commit.0 + 1), false)] {
+            for part in mem::take(self.parts(Some(commit))) {
+                for (scope, entries) in part.runs() {
+                    match scope {
+                        Scope::Stream(id) if !has_failed && !is_undone(id) => {
+                            self.last_part(Some(commit)).copy_run(&part, scope, entries);
+                        }
+                        _ => self.last_part(None).copy_failed_run(&part, entries),
+                    }
+                }
+            }
+        }
+    }
+
+    /// The next output that may be sent.
+    pub(super) fn poll(&mut self) -> Option<&mut SendQueue> {
+        let next = self.ready.pop_front()?;
+        let sent = mem::replace(&mut self.sending, next);
+        self.recycle(sent);
+        Some(&mut self.sending.queue)
+    }
+
+    /// The consumer that produced most of the output from the last [`poll`](Self::poll).
+    pub(super) fn last_consumer(&self) -> Option<AssetKey> {
+        self.sending.consumer
+    }
+
+    fn parts(&mut self, commit: Option<CommitId>) -> &mut VecDeque<Part> {
+        commit.map_or(&mut self.ready, |commit| &mut self.held[commit.0 as usize % 2])
+    }
+
+    /// The part to which more output for `commit` can be copied.
+    fn last_part(&mut self, commit: Option<CommitId>) -> &mut Part {
+        if self.parts(commit).back().is_none_or(|part| part.consumer.is_some()) {
+            let part = self.new_part();
+            self.parts(commit).push_back(part);
+        }
+        self.parts(commit).back_mut().expect("a part has just been added")
+    }
+
+    fn recycle(&mut self, mut part: Part) {
+        if self.pool.len() < POOLED_PARTS && part.queue.capacity() <= POOLED_CAPACITY {
+            part.queue.clear();
+            part.runs.clear();
+            part.fallbacks.clear();
+            self.pool.push(Part { consumer: None, ..part });
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! How much of each segment file is live, and so which files to delete or rewrite.
+
+use alloc::collections::{BTreeMap, BTreeSet};
+use alloc::vec::Vec;
+use core::mem;
+
+use super::stream::LiveSegment;
+
+/// Sizes are totals of [`Storage::size_of`](super::Storage::size_of).
+#[derive(Debug, Clone, Copy)]
+struct Usage {
+    written: u64,
+    live: u64,
+}
+
+/// An empty file may be deleted only once the removals that emptied it are durable. So its number
+/// moves through three sets, with the commit that has those removals.
+#[derive(Debug, Default)]
+pub(super) struct FileUsage {
+    by_number: BTreeMap<u64, Usage>,
+    /// The total of [`Usage::written`].
+    pub(super) written: u64,
+    emptied: BTreeSet<u64>,
+    syncing: BTreeSet<u64>,
+    deletable: BTreeSet<u64>,
+    /// Files that are not deleted before a checkpoint has copied and rewritten them.
+    pub(super) damaged: BTreeSet<u64>,
+}
+
+impl FileUsage {
+    /// Adds a file, of which `live` bytes are in use.
+    pub(super) fn insert(&mut self, number: u64, written: u64, live: u64) {
+        self.by_number.insert(number, Usage { written, live });
+        self.written += written;
+        self.check_if_empty(number);
+    }
+
+    pub(super) fn numbers(&self) -> BTreeSet<u64> {
+        self.by_number.keys().copied().collect()
+    }
+
+    pub(super) fn contains(&self, number: u64) -> bool {
+        self.by_number.contains_key(&number)
+    }
+
+    /// Counts the live bytes of a stream that has been loaded.
+    pub(super) fn acquire(&mut self, segments: &[LiveSegment]) {
+        for LiveSegment { segment, live, .. } in segments.iter().filter(|it| it.live > 0) {
+            let usage = self.by_number.get_mut(&segment.number);
+            usage.expect("a file with live messages has not been deleted").live += live;
+            for empty in [&mut self.emptied, &mut self.syncing, &mut self.deletable] {
+                empty.remove(&segment.number);
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn release(&mut self, number: u64, bytes: u64) {
+        if let Some(usage) = self.by_number.get_mut(&number).filter(|_| bytes > 0) {
+            usage.live -= bytes;
+            if usage.live == 0 {
+                self.emptied.insert(number);
+            }
+        }
+    }
+
+    pub(super) fn release_all(&mut self, segments: &mut [LiveSegment]) {
+        for LiveSegment { segment, live, .. } in segments {
+            self.release(segment.number, mem::take(live));
+        }
+    }
+
+    /// Ends the protection of a damaged file, which a checkpoint has rewritten.
+    pub(super) fn end_damage(&mut self, number: u64) {
+        if self.damaged.remove(&number) {
+            self.check_if_empty(number);
+        }
+    }
+
+    /// Whether a file is waiting for the next commit, which must then be synced.
+    pub(super) fn awaits_sync(&self) -> bool {
+        !self.emptied.is_empty()
+    }
+
+    pub(super) fn start_commit(&mut self) {
+        self.syncing.append(&mut self.emptied);
+    }
+
+    pub(super) fn end_commit(&mut self, is_durable: bool) {
+        let next = if is_durable { &mut self.deletable } else { &mut self.emptied };
+        next.append(&mut self.syncing);
+    }
+
+    /// Whether a file can be deleted, or will be once the commit in progress has ended.
+    pub(super) fn awaits_deletion(&self) -> bool {
+        !(self.syncing.is_empty() && self.deletable.is_empty())
+    }
+
+    /// Whether an empty file has yet to be deleted.
+    pub(super) fn has_empty_files(&self) -> bool {
+        !(self.emptied.is_empty() && self.syncing.is_empty() && self.deletable.is_empty())
+    }
+
+    /// Forgets the files that may be deleted now, and returns their numbers.
+    pub(super) fn take_deletable(&mut self) -> Vec<u64> {
+        let numbers = mem::take(&mut self.deletable).into_iter();
+        let numbers: Vec<_> = numbers.filter(|number| !self.damaged.contains(number)).collect();
+        for number in &numbers {
+            self.written -= self.by_number.remove(number).map_or(0, |usage| usage.written);
+        }
+        numbers
+    }
+
+    /// The number, live bytes and dead bytes of each file that is in use, but of which more than
+    /// `dead_percent` is dead. The smallest live sizes come first.
+    pub(super) fn sparse(&self, dead_percent: u64) -> Vec<(u64, u64, u64)> {
+        let files =
+            self.by_number.iter().map(|(&number, it)| (number, it.live, it.written - it.live));
+        let is_sparse = |&(_, live, dead): &(u64, u64, u64)| {
+            live > 0 && 100 * dead > dead_percent * (live + dead)
+        };
+        let mut sparse: Vec<_> = files.filter(is_sparse).collect();
+        sparse.sort_by_key(|&(_, live, _)| live);
+        sparse
+    }
+
+    fn check_if_empty(&mut self, number: u64) {
+        if self.by_number.get(&number).is_some_and(|usage| usage.live == 0) {
+            self.emptied.insert(number);
+        }
+    }
+}

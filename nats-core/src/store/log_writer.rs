@@ -1,0 +1,145 @@
+//! The job that writes a commit, and keeps disk space ready for later ones.
+
+use alloc::vec::Vec;
+
+use super::disk::FileKind;
+use super::folder::none_if_missing;
+use super::limits::LIMITS;
+use super::log::{Log, SealedLog};
+use super::{Disk, DiskError, FileName, Flush};
+
+const RESERVE: FileName = FileKind::Reserve.file(0);
+
+/// What to do about the disk space for later commits and checkpoints.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Space {
+    /// Grow the log ahead of the writer. Size the reserve for the log and this many more bytes.
+    Reserve(u64),
+    /// Remove the reserve, so that a checkpoint can use its space.
+    Release,
+    Unchanged,
+}
+
+#[derive(Debug)]
+pub(super) struct LogWrite {
+    /// The commands of the commit.
+    pub(super) frames: Vec<u8>,
+    pub(super) flush: Flush,
+    /// Whether the commit adds messages. Only a commit without any may use up the last free space.
+    pub(super) has_appends: bool,
+    pub(super) space: Space,
+    /// Set if the log is to be sealed after the commit, with the argument for [`Log::switch`].
+    pub(super) switch: Option<Option<u64>>,
+}
+
+#[derive(Debug)]
+pub(super) struct LogWritten {
+    pub(super) commit: Result<(), DiskError>,
+    /// An error here leaves the commit valid.
+    pub(super) space: Result<(), DiskError>,
+    pub(super) was_switch: bool,
+    pub(super) sealed: Option<SealedLog>,
+    /// The buffer of the frames, for reuse.
+    pub(super) buffer: Vec<u8>,
+}
+
+/// The log, and the reserve: a file that holds the disk space which the next checkpoint needs.
+/// With that space, a full disk can take acks and purges without end, and be compacted.
+#[derive(Debug)]
+pub(super) struct LogWriter {
+    pub(super) log: Log,
+    /// A lower bound on the length of the reserve, or `None` if there is no such file.
+    reserve: Option<u64>,
+}
+
+impl LogWriter {
+    pub(super) fn new(log: Log, disk: &dyn Disk) -> Result<Self, DiskError> {
+        Ok(Self { log, reserve: none_if_missing(disk.size(RESERVE))? })
+    }
+
+    pub(super) fn has_reserve(&self) -> bool {
+        self.reserve.is_some()
+    }
+
+    /// Whether the reserve has about the size that [`Space::Reserve`] with `extra` would give it.
+    pub(super) fn is_reserved(&self, extra: u64) -> bool {
+        let needed = self.log.capacity + extra;
+        self.reserve.is_some_and(|len| (needed..=2 * needed).contains(&len))
+    }
+
+    pub(super) fn run(&mut self, mut write: LogWrite, disk: &dyn Disk) -> LogWritten {
+        let mut space = match write.space {
+            Space::Release => self.release(disk),
+            Space::Reserve(_) | Space::Unchanged => Ok(()),
+        };
+        let commit = self.commit(&mut write, &mut space, disk);
+        let sealed = write.switch.filter(|_| commit.is_ok()).map(|reuse| self.log.switch(reuse));
+        if sealed.is_some() {
+            // The file that the next log replaces may hold an erased message.
+            space = space.and(self.log.apply_repair(disk));
+        }
+        if let (Space::Reserve(extra), Ok(()), Ok(())) = (write.space, &commit, &space) {
+            space = self.reserve(extra, disk);
+        }
+        write.frames.clear();
+        LogWritten {
+            commit,
+            space,
+            was_switch: write.switch.is_some(),
+            sealed,
+            buffer: write.frames,
+        }
+    }
+
+    fn commit(
+        &mut self,
+        write: &mut LogWrite,
+        space: &mut Result<(), DiskError>,
+        disk: &dyn Disk,
+    ) -> Result<(), DiskError> {
+        let needs_sync = write.flush == Flush::Sync && self.log.has_unsynced_commit();
+        if write.frames.is_empty() && !needs_sync && write.switch.is_none() {
+            return self.log.apply_repair(disk);
+        }
+        let len = write.frames.len() as u64 + if write.has_appends { LIMITS.spare_log } else { 0 };
+        match self.log.make_room(disk, len) {
+            Err(DiskError::Full) if !write.has_appends && self.has_reserve() => {
+                *space = Err(DiskError::Full);
+                self.release(disk)?;
+                self.log.make_room(disk, len)?;
+            }
+            other => other?,
+        }
+        self.log.commit(disk, &mut write.frames, write.flush)
+    }
+
+    fn reserve(&mut self, extra: u64, disk: &dyn Disk) -> Result<(), DiskError> {
+        self.log.apply_repair(disk)?;
+        let room = self.log.len.min(LIMITS.log / 16).max(2 * LIMITS.spare_log);
+        if self.log.capacity < self.log.len + room {
+            self.log.make_room(disk, 2 * room)?;
+        }
+        if self.is_reserved(extra) {
+            return Ok(());
+        }
+        let needed = self.log.capacity + extra;
+        let len = match self.reserve {
+            Some(len) if len < needed => len,
+            _ => {
+                self.reserve = Some(0);
+                disk.create(RESERVE).inspect_err(|_| drop(self.release(disk)))?;
+                0
+            }
+        };
+        disk.allocate(RESERVE, len, needed)?;
+        self.reserve = Some(needed);
+        Ok(())
+    }
+
+    fn release(&mut self, disk: &dyn Disk) -> Result<(), DiskError> {
+        match self.reserve.take() {
+            Some(_) => none_if_missing(disk.remove(RESERVE)).map(drop),
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,177 @@
+//! Opens the store, and reloads the streams of a failed commit.
+
+use alloc::collections::{BTreeMap, BTreeSet};
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::mem;
+
+use super::catalog::{Catalog, EncodedCatalog, LoadedCatalog, VERSION};
+use super::checkpoint::{CheckpointReason, Checkpointer, index_snapshots};
+use super::disk::FileKind;
+use super::folder::Folder;
+use super::frame::Salt;
+use super::load::{Damage, LoadedStream, load_stream};
+use super::log::{Contents, Log};
+use super::log_writer::LogWriter;
+use super::maintenance::Maintenance;
+use super::replay::replay;
+use super::{Disk, DiskError, Event, FileName, Store, StoreError, StreamId};
+use crate::types::Level;
+
+/// Messages that were removed from a stream because they were damaged.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct MessageLoss {
+    pub(crate) stream: StreamId,
+    pub(crate) seqs: Vec<u64>,
+    pub(crate) bytes: u64,
+}
+
+/// Loads streams as they were at the last successful commit.
+#[derive(Debug)]
+pub(super) struct Reload {
+    pub(super) catalog: EncodedCatalog,
+    pub(super) logs: Vec<Contents>,
+    /// The streams to load, by their owner.
+    pub(super) groups: BTreeMap<StreamId, BTreeSet<StreamId>>,
+}
+
+/// The streams of each owner. A stream is `None` if it does not exist on disk.
+pub(super) type Reloaded = BTreeMap<StreamId, Vec<(StreamId, Option<LoadedStream>)>>;
+
+impl Reload {
+    pub(super) fn run(&self, folder: &mut Folder<'_>) -> Result<Reloaded, DiskError> {
+        let ids: BTreeSet<_> = self.groups.values().flatten().collect();
+        let mut catalog = self.catalog.decode();
+        let commands = self.logs.iter().flat_map(Contents::commands);
+        replay(&mut catalog, commands.filter(|(id, _)| ids.contains(id)));
+        let mut load = |&id: &StreamId| {
+            let saved = catalog.streams.remove(&id);
+            Ok((id, saved.map(|saved| load_stream(saved, folder)).transpose()?))
+        };
+        let groups = self.groups.iter();
+        groups
+            .map(|(&owner, ids)| {
+                Ok((owner, ids.iter().map(&mut load).collect::<Result<_, DiskError>>()?))
+            })
+            .collect()
+    }
+}
+
+impl Store {
+    /// Opens the store on `disk`, or creates one. Unlike every other method, this one blocks.
+    /// `seed` must be unpredictable.
+    pub(crate) fn open(disk: &dyn Disk, seed: u64) -> Result<Self, StoreError> {
+        let mut folder = Folder::new(disk, Salt(seed));
+        let files = BTreeSet::from_iter(disk.list()?);
+        let LoadedCatalog { encoded, copies_match, is_only_copy } =
+            match EncodedCatalog::read(&mut folder, &files)? {
+                Some(found) => found,
+                None => create_empty(&folder)?,
+            };
+        let mut catalog = encoded.decode();
+        folder.salt = catalog.salt;
+        let garbage = find_garbage(&catalog, &files);
+        let (log, sealed, damaged_logs) =
+            Log::open(&folder, catalog.epoch, FileKind::Log.file(catalog.log))?;
+        for &file in &damaged_logs {
+            folder.back_up_damaged(file, "the changes in the damaged part are lost")?;
+        }
+        for &file in garbage.iter().filter(|file| is_only_copy && file.kind == FileKind::Segment) {
+            folder.back_up_damaged(file, "the one catalog that can be read does not name it")?;
+        }
+
+        let logs = sealed.iter().map(|sealed| &sealed.contents).chain([&log.contents]);
+        let logs: Vec<_> = logs.cloned().collect();
+        let has_erased = replay(&mut catalog, logs.iter().flat_map(Contents::commands)).is_any;
+        let last_number = files.iter().map(|file| file.number).fold(catalog.last_number, u64::max);
+        let checkpointer = Checkpointer::new(encoded.clone(), last_number);
+        let mut maintenance =
+            Maintenance::new(LogWriter::new(log, disk)?, checkpointer, sealed, garbage);
+        if has_erased || !copies_match || !damaged_logs.is_empty() || catalog.version < VERSION {
+            maintenance.request_checkpoint(CheckpointReason::Routine);
+            maintenance.must_replace_standby = true;
+        }
+        maintenance.repair_log(disk);
+
+        let mut store = Self::new(catalog.salt, catalog.last_id, maintenance);
+        catalog.files.iter().for_each(|(&number, &bytes)| store.files.insert(number, bytes, 0));
+        for (id, saved) in mem::take(&mut catalog.streams) {
+            store.insert_loaded(id, None, load_stream(saved, &mut folder)?);
+        }
+        store.report_all(folder.log_lines);
+        store.report_fault();
+        Ok(store)
+    }
+
+    /// Whether a stream is waiting for a reload that has failed at least once.
+    pub(crate) fn is_unavailable(&self, id: StreamId) -> bool {
+        self.maintenance.has_reload_failed && self.undone.contains_key(&id)
+    }
+
+    /// Whether any stream is waiting to be reloaded, and so may come back with other settings.
+    pub(crate) fn is_reloading(&self) -> bool {
+        !self.undone.is_empty()
+    }
+
+    pub(super) fn finish_reload(&mut self, reloaded: Reloaded) {
+        for (owner, streams) in reloaded {
+            // The owner has been deleted meanwhile.
+            let Some(undone) = self.undone.get_mut(&owner) else { continue };
+            streams.iter().for_each(|(id, _)| _ = undone.remove(id));
+            let is_complete = undone.is_empty();
+            if is_complete {
+                self.undone.remove(&owner);
+            }
+            let mut members = Vec::new();
+            for (id, loaded) in streams {
+                self.forget_stream(id);
+                if let Some(loaded) = loaded {
+                    self.insert_loaded(id, (id != owner).then_some(owner), loaded);
+                    members.push(id);
+                }
+            }
+            if is_complete {
+                self.events.push_back(Event::Reloaded { owner, members });
+            }
+        }
+    }
+
+    fn insert_loaded(&mut self, id: StreamId, owner: Option<StreamId>, loaded: LoadedStream) {
+        let LoadedStream { mut stream, damage } = loaded;
+        stream.owner = owner;
+        self.files.acquire(&stream.segments);
+        if stream.unlogged.ends_purges {
+            self.gathering.mark_changed(id, owner);
+        }
+        self.streams.insert(id, stream);
+        for Damage { number, seqs, bytes } in damage {
+            self.rewrite_damaged(number);
+            if !seqs.is_empty() {
+                self.events.push_back(Event::Loss(MessageLoss { stream: id, seqs, bytes }));
+            }
+        }
+    }
+
+    pub(super) fn report_all(&mut self, lines: Vec<(Level, String)>) {
+        lines.into_iter().for_each(|(level, line)| self.report(level, line));
+    }
+}
+
+fn create_empty(folder: &Folder<'_>) -> Result<LoadedCatalog, DiskError> {
+    let encoded = Catalog::empty(folder.salt).encode()?;
+    encoded.write_drafts(folder)?;
+    EncodedCatalog::install(folder)?;
+    Ok(LoadedCatalog { encoded, copies_match: true, is_only_copy: false })
+}
+
+/// The files that an interrupted checkpoint has left behind.
+fn find_garbage(catalog: &Catalog<'_>, files: &BTreeSet<FileName>) -> Vec<FileName> {
+    let snapshots = index_snapshots(catalog);
+    let is_garbage = |file: &&FileName| match file.kind {
+        FileKind::Segment => !catalog.files.contains_key(&file.number),
+        FileKind::Index => !snapshots.contains(file),
+        FileKind::Draft => true,
+        FileKind::Catalog | FileKind::Log | FileKind::Damaged | FileKind::Reserve => false,
+    };
+    files.iter().filter(is_garbage).copied().collect()
+}
