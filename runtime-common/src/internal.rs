@@ -13,7 +13,7 @@ use async_channel::{Receiver, Sender};
 use futures_lite::future;
 use nats_core::parts::{
     Inbound, InboundIter, InputStatus, InternalClient, MAX_PAUSE, Outbound, SendQueue, Signals,
-    Write, WriteOutcome,
+    WriteOutcome,
 };
 use nats_core::{CloseReason, ConnectionId, Time};
 
@@ -99,27 +99,33 @@ impl<Command> InternalHandle<Command> {
 
     /// Passes all queued input to `handler`, with no lock held, and clears the signals.
     pub(crate) fn receive(&self, mut handler: impl FnMut(Inbound<'_>)) {
-        if let Some(input) = self.take_input() {
-            input.slices().flat_map(InboundIter::new).for_each(&mut handler);
-            self.release_input(input);
-        }
+        self.receive_until(|input| {
+            handler(input);
+            false
+        });
     }
 
-    /// The first half of [`receive`](Self::receive), for a client that sends while it reads.
+    /// Like [`receive`](Self::receive), but leaves the rest of the input in the queue once `handler`
+    /// returns true.
     ///
-    /// Clears the signals. Each signal is a request to run a step, so the caller must run one
-    /// afterwards.
-    pub(crate) fn take_input(&self) -> Option<Write> {
-        self.queue.update(|queue| {
+    /// Each signal is a request to run a step, so the caller must run one afterwards.
+    #[inline]
+    pub(crate) fn receive_until(&self, mut handler: impl FnMut(Inbound<'_>) -> bool) {
+        let input = self.queue.update(|queue| {
             queue.take_signals();
             Outbound::start_write(queue)
-        })
-    }
-
-    /// Frees the input from [`take_input`](Self::take_input), which resumes paused publishers.
-    pub(crate) fn release_input(&self, mut input: Write) {
-        let size = input.slices().map(<[u8]>::len).sum();
-        ThreadBuffers::with(|buffers| input.advance(size, buffers.flusher.out.pool()));
+        });
+        let Some(mut input) = input else { return };
+        let mut handled = 0;
+        for slice in input.slices() {
+            let mut inputs = InboundIter::new(slice);
+            let has_stopped = inputs.any(&mut handler);
+            handled += slice.len() - inputs.bytes_left();
+            if has_stopped {
+                break;
+            }
+        }
+        ThreadBuffers::with(|buffers| input.advance(handled, buffers.flusher.out.pool()));
         let now = self.shared.now();
         self.queue.update(|queue| queue.finish_write(input, WriteOutcome::Flushed, now));
     }

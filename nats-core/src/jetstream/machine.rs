@@ -61,7 +61,8 @@ impl OpenStore {
 /// When there is input, or [`poll_timeout`](Self::poll_timeout) has passed, run a step:
 ///
 /// 1. [`begin`](Self::begin).
-/// 2. [`handle_inbound`](Self::handle_inbound) for each input.
+/// 2. [`handle_inbound`](Self::handle_inbound) for each input, or until
+///    [`should_end`](Self::should_end).
 /// 3. [`end`](Self::end).
 ///
 /// Between steps, pass the outcome of each job to [`handle_outcome`](Self::handle_outcome). After a
@@ -186,6 +187,12 @@ impl JetStream {
         self.handle_deferred_events();
         self.direct_end = self.cx.total_work() + budget::STEP;
         self.run_fired_streams();
+    }
+
+    /// Whether the step should end before the next input, so that a commit can start.
+    #[inline]
+    pub fn should_end(&self) -> bool {
+        self.cx.store.is_commit_due()
     }
 
     /// Ends a step: gives turns to the streams that have work, until the step's budget is spent.

@@ -70,8 +70,7 @@ impl<'a> InboundIter<'a> {
     }
 
     /// The number of bytes that have not been decoded yet.
-    #[cfg(feature = "jetstream")]
-    pub(crate) fn bytes_left(&self) -> usize {
+    pub fn bytes_left(&self) -> usize {
         self.0.len()
     }
 }

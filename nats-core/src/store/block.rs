@@ -81,10 +81,10 @@ impl Block {
         Self { bytes: Vec::with_capacity(room), offsets: Vec::with_capacity(other.offsets.len()) }
     }
 
-    /// An empty block preallocated for `bytes` of messages like `first`.
-    pub(super) fn with_capacity(bytes: usize, first: &StoredMessage<'_>) -> Self {
-        let offsets = Vec::with_capacity(bytes / first.len() + 1);
-        Self { bytes: Vec::with_capacity(bytes.max(first.len())), offsets }
+    /// A block of the records that start at `offsets` in `bytes`, which may have other data between
+    /// them. Such a block can be searched, but not iterated.
+    pub(super) fn with_records_at(bytes: Vec<u8>, offsets: Vec<(u64, usize)>) -> Self {
+        Self { bytes, offsets }
     }
 
     pub(super) fn bytes(&self) -> &[u8] {

@@ -6,8 +6,9 @@
 use alloc::boxed::Box;
 use alloc::collections::{BTreeMap, VecDeque};
 use alloc::vec::Vec;
+use core::cell::Cell;
 
-use super::block::Block;
+use super::block::{Block, StoredMessage};
 use super::limits::LIMITS;
 use super::stream::Stream;
 use super::{StreamId, StreamMap};
@@ -16,7 +17,7 @@ use super::{StreamId, StreamMap};
 pub(super) struct CachedBlock {
     pub(super) block: Block,
     /// The sequence from which to read ahead, once a sequential reader reaches this block.
-    pub(super) read_ahead_from: Option<u64>,
+    pub(super) read_ahead_from: Cell<Option<u64>>,
     /// Distinguishes this block from earlier ones with the same first sequence.
     serial: u64,
 }
@@ -30,11 +31,11 @@ pub(super) struct CachedBlocks {
 }
 
 impl CachedBlocks {
-    /// The block that holds the message `seq`.
+    /// The message `seq`, and the block that holds it.
     #[inline]
-    pub(super) fn find(&mut self, seq: u64) -> Option<&mut CachedBlock> {
-        let (_, cached) = self.by_first_seq.range_mut(..=seq).next_back()?;
-        cached.block.offset_of(seq).is_some().then_some(cached)
+    pub(super) fn find(&self, seq: u64) -> Option<(StoredMessage<'_>, &CachedBlock)> {
+        let (_, cached) = self.by_first_seq.range(..=seq).next_back()?;
+        Some((cached.block.get(seq)?, cached))
     }
 }
 
@@ -73,7 +74,10 @@ impl Cache {
         let (serial, size) = (self.last_serial, block.size() + size_of::<CachedBlock>());
         self.size += size;
         self.entries.push_back(Entry { stream, first_seq, serial, size });
-        blocks.by_first_seq.insert(first_seq, CachedBlock { block, read_ahead_from, serial });
+        blocks.by_first_seq.insert(
+            first_seq,
+            CachedBlock { block, read_ahead_from: Cell::new(read_ahead_from), serial },
+        );
     }
 
     /// Evicts blocks until the cache is within its limit.

@@ -21,6 +21,9 @@ use crate::types::Date;
 const FULL_STREAMS: usize = 16;
 const SMALL_SHARE: usize = LIMITS.uncommitted / 256;
 
+/// The size from which a commit starts without the rest of the input that is at hand.
+const EARLY_COMMIT: usize = 48 << 10;
+
 /// Counts commits. At most two consecutive commits are unfinished at a time.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct CommitId(pub(crate) u64);
@@ -110,6 +113,15 @@ impl Store {
             }
         }
         commit.flush = commit.flush.max(Some(flush));
+    }
+
+    /// Whether a commit could start now, and has gathered enough to be worth its sync. Starting it
+    /// lets the disk work while the rest of a burst is gathered.
+    #[inline]
+    pub(crate) fn is_commit_due(&self) -> bool {
+        self.gathering.bytes >= EARLY_COMMIT
+            && self.gathering.flush.is_some()
+            && self.writing.is_empty()
     }
 
     /// Makes the next commit sync all changes so far.

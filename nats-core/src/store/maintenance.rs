@@ -204,6 +204,7 @@ impl Fault {
 impl Store {
     /// Does a bounded part of the work that is due, which may make jobs due.
     pub(crate) fn maintain(&mut self, now: Time, budget: u64) {
+        self.lazy.advance(now);
         if self.maintenance.next_check.take_if(|due| *due <= now).is_some() {
             self.periodic_check();
         }
@@ -226,7 +227,12 @@ impl Store {
     pub(crate) fn poll_timeout(&self) -> Option<Time> {
         let Maintenance { installation, next_check, .. } = &self.maintenance;
         let is_due = installation.is_some() || next_check.is_none() && self.needs_periodic_check();
-        if is_due { Some(Time::UNIX_EPOCH) } else { *next_check }
+        let commit_due = self.lazy.poll_timeout().filter(|_| !self.gathering.is_empty());
+        if is_due {
+            Some(Time::UNIX_EPOCH)
+        } else {
+            next_check.iter().copied().chain(commit_due).min()
+        }
     }
 
     /// Syncs and runs a checkpoint, so that the next start is fast. Make no more changes, and run
@@ -284,7 +290,8 @@ impl Store {
         let writer = this.writer.as_ref()?;
         let must_sync = switch.is_some() || self.files.awaits_sync();
         let has_work = must_sync
-            || !self.gathering.is_empty()
+            || self.gathering.flush.is_some()
+            || !self.gathering.is_empty() && self.lazy.is_due()
             || match space {
                 Space::Reserve(extra) if this.fault.is_none() => {
                     this.sealed.is_none() && !writer.is_reserved(extra)
@@ -297,6 +304,7 @@ impl Store {
             return None;
         }
         let writer = this.writer.take()?;
+        self.lazy.start_commit();
         this.is_probing = this.fault.is_some() && matches!(space, Space::Reserve(_));
         let flush = match must_sync || this.is_probing {
             true => Flush::Sync,

@@ -17,6 +17,7 @@ mod index;
 mod index_snapshot;
 mod install;
 mod job;
+mod lazy_commits;
 mod limits;
 mod load;
 mod log;
@@ -60,6 +61,7 @@ pub(crate) use filter::Filter;
 use frame::Salt;
 pub(crate) use index::{Index, Next};
 pub use job::{StoreJob, StoreOutcome};
+use lazy_commits::LazyCommits;
 use maintenance::Maintenance;
 use query::QueryJobs;
 pub(crate) use query::SubjectPage;
@@ -198,6 +200,7 @@ pub(crate) struct Store {
     undone: BTreeMap<StreamId, BTreeSet<StreamId>>,
     /// The streams that are waiting for a commit to end.
     congested: BTreeSet<StreamId>,
+    lazy: LazyCommits,
     files: FileUsage,
     maintenance: Maintenance,
     cache: Cache,
@@ -219,6 +222,7 @@ impl Store {
             writing: Commit::default(),
             undone: BTreeMap::new(),
             congested: BTreeSet::new(),
+            lazy: LazyCommits::new(),
             files: FileUsage::default(),
             maintenance,
             cache: Cache::default(),

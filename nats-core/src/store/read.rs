@@ -9,10 +9,10 @@ use super::folder::Folder;
 use super::limits::LIMITS;
 use super::segment::{BlockTable, Segment};
 use super::stream::LiveSegment;
-use super::{DiskError, Store, StoreError, StreamId, Wait, stream_mut};
+use super::{DiskError, Store, StoreError, StreamId, Wait};
 
 /// The most blocks that are read at once for a sequential reader.
-const READ_AHEAD: usize = 32;
+const READ_AHEAD: usize = 30;
 
 /// A job serves at most this many requests, and stops once it has read this many bytes.
 const REQUESTS_PER_JOB: usize = 64;
@@ -41,7 +41,7 @@ pub(super) struct ReadRequest {
 
 #[derive(Debug)]
 struct ReadBlocks {
-    blocks: Vec<Block>,
+    block: Block,
     is_intact: bool,
 }
 
@@ -57,12 +57,12 @@ pub(super) struct ReadOutcome {
 impl ReadJob {
     pub(super) fn run(self, folder: &Folder<'_>) -> ReadOutcome {
         let (mut requests, mut served) = (self.0.into_iter(), Vec::new());
-        let (mut buffer, mut bytes) = (Vec::new(), 0);
+        let mut bytes = 0;
         while bytes < BYTES_PER_JOB
             && let Some(mut request) = requests.next()
         {
-            let read = request.read(folder, &mut buffer);
-            bytes += read.iter().flat_map(|read| &read.blocks).map(Block::size).sum::<usize>();
+            let read = request.read(folder);
+            bytes += read.as_ref().map_or(0, |read| read.block.size());
             served.push((request, read));
         }
         ReadOutcome { served, unserved: requests.collect() }
@@ -70,7 +70,7 @@ impl ReadJob {
 }
 
 impl ReadRequest {
-    fn read(&mut self, folder: &Folder<'_>, buffer: &mut Vec<u8>) -> Result<ReadBlocks, DiskError> {
+    fn read(&mut self, folder: &Folder<'_>) -> Result<ReadBlocks, DiskError> {
         if self.table.is_none() {
             self.table = self.segment.read_table(folder)?;
         }
@@ -83,15 +83,8 @@ impl ReadRequest {
                 (first + 2..=first + self.blocks).map(offset).take_while(|&end| end <= limit);
             offset(first)..ends.last().unwrap_or(offset(first + 1))
         });
-        let mut blocks = Vec::<Block>::new();
-        let room = ((offsets.end - offsets.start) as usize).min(Block::SIZE);
-        let is_intact = self.segment.read(folder, offsets, buffer, |message| {
-            match blocks.last_mut().filter(|block| block.has_room_for(&message)) {
-                Some(block) => block.push(&message),
-                None => blocks.push_mut(Block::with_capacity(room, &message)).push(&message),
-            };
-        })?;
-        Ok(ReadBlocks { blocks, is_intact })
+        let (block, is_intact) = self.segment.read_block(folder, offsets)?;
+        Ok(ReadBlocks { block, is_intact })
     }
 }
 
@@ -150,7 +143,7 @@ impl Store {
         seq: u64,
         access: Access,
     ) -> Result<Option<StoredMessage<'_>>, StoreError> {
-        let stream = stream_mut(&mut self.streams, id);
+        let stream = &self.streams[&id];
         if !stream.index.contains(seq) {
             return Ok(None);
         }
@@ -158,7 +151,7 @@ impl Store {
             return Ok(stream.tail.get(seq));
         }
         let reads = &mut self.reads;
-        let Some(cached) = stream.blocks.find(seq) else {
+        let Some((message, cached)) = stream.blocks.find(seq) else {
             if let Some(error) = reads.errors.remove(&(id, seq)) {
                 return Err(error.into());
             }
@@ -176,14 +169,15 @@ impl Store {
             return Err(StoreError::Pending(Wait::Read));
         };
         reads.is_cache_used = true;
-        if let Some(from) = cached.read_ahead_from.take_if(|_| access == Access::Sequential)
+        if access == Access::Sequential
+            && let Some(from) = cached.read_ahead_from.take()
             && let Some(next) = stream.index.next(from)
             && stream.blocks.find(next).is_none()
             && let Some(segment) = stream.segment_of(next)
         {
             reads.request(id, segment, next, access);
         }
-        Ok(stream.blocks.find(seq).and_then(|cached| cached.block.get(seq)))
+        Ok(Some(message))
     }
 
     /// Keeps a stream's cached blocks while an input that needs several of them waits for more.
@@ -209,17 +203,14 @@ impl Store {
         let Some(stream) = self.streams.get_mut(&id) else { return };
         // If the segment has been replaced or emptied meanwhile, its file may have been deleted.
         let is_current = |it: &&mut LiveSegment| it.segment == request.segment && it.live > 0;
-        let Some(segment) = stream.segment_of(seq).filter(is_current) else { return };
+        let Some(segment) = stream.segment_of_mut(seq).filter(is_current) else { return };
         segment.table = request.table;
-        let ReadBlocks { blocks, is_intact } = match read {
+        let ReadBlocks { block, is_intact } = match read {
             Ok(read) => read,
             Err(error) => return drop(self.reads.errors.insert((id, seq), error)),
         };
-        let last_seq = blocks.last().and_then(Block::last_seq).filter(|_| request.blocks > 1);
-        let mut read_ahead_from = last_seq.map(|last| last + 1);
-        for block in blocks {
-            self.cache.insert((id, &mut stream.blocks), block, read_ahead_from.take());
-        }
+        let read_ahead_from = block.last_seq().filter(|_| request.blocks > 1).map(|last| last + 1);
+        self.cache.insert((id, &mut stream.blocks), block, read_ahead_from);
         let is_unreadable = stream.index.contains(seq) && stream.blocks.find(seq).is_none();
         if is_unreadable {
             self.reads.unreadable.insert((id, seq));

@@ -56,19 +56,45 @@ impl Segment {
     pub(super) fn read_all(
         &self,
         folder: &Folder<'_>,
-        found: impl FnMut(StoredMessage<'_>),
+        mut found: impl FnMut(StoredMessage<'_>),
     ) -> Result<bool, DiskError> {
-        self.read(folder, self.offsets.clone(), &mut Vec::new(), found)
+        let mut bytes = Vec::new();
+        self.read(folder, self.offsets.clone(), &mut bytes, |_, message| found(message))
     }
 
-    /// Calls `found` with every readable message within `offsets`, and returns whether those bytes
-    /// are undamaged.
-    pub(super) fn read(
+    /// Reads the messages within `offsets` as one block, and returns whether those bytes are
+    /// undamaged. Uncompressed records are not copied.
+    pub(super) fn read_block(
+        &self,
+        folder: &Folder<'_>,
+        offsets: Range<u64>,
+    ) -> Result<(Block, bool), DiskError> {
+        let len = offsets.end - offsets.start;
+        let expected = self.messages.saturating_mul(len) / (self.offsets.end - self.offsets.start);
+        let mut records = Vec::with_capacity(expected.min(len / 32) as usize + 8);
+        let (mut bytes, mut unpacked) = (Vec::new(), Vec::new());
+        let is_intact = self.read(folder, offsets, &mut bytes, |offset, message| {
+            records.push((message.seq, offset.unwrap_or(len as usize + unpacked.len())));
+            if offset.is_none() {
+                message.encode(&mut unpacked);
+            }
+        })?;
+        if !unpacked.is_empty() {
+            bytes.reserve_exact(unpacked.len());
+            bytes.resize(len as usize, 0);
+            bytes.append(&mut unpacked);
+        }
+        Ok((Block::with_records_at(bytes, records), is_intact))
+    }
+
+    /// Reads `offsets` into `buffer`, and calls `found` as [`unpack`] does. Returns whether those
+    /// bytes are undamaged.
+    fn read(
         &self,
         folder: &Folder<'_>,
         offsets: Range<u64>,
         buffer: &mut Vec<u8>,
-        found: impl FnMut(StoredMessage<'_>),
+        found: impl FnMut(Option<usize>, StoredMessage<'_>),
     ) -> Result<bool, DiskError> {
         let len = offsets.end - offsets.start;
         folder.read(self.file(), offsets.start, len as usize, buffer)?;
@@ -76,14 +102,22 @@ impl Segment {
     }
 }
 
-/// Calls `found` with each message in `bytes`, and returns the total length of the valid frames.
-fn unpack(bytes: &[u8], salt: Salt, mut found: impl FnMut(StoredMessage<'_>)) -> u64 {
+/// Calls `found` with each message in `bytes`, and with the offset of its record unless that is
+/// compressed. Returns the total length of the valid frames.
+fn unpack(
+    bytes: &[u8],
+    salt: Salt,
+    mut found: impl FnMut(Option<usize>, StoredMessage<'_>),
+) -> u64 {
     let mut valid_len = 0;
     for (range, body) in salt.frames(bytes) {
         match body {
-            [PLAIN, record @ ..] => StoredMessage::decode(record).into_iter().for_each(&mut found),
+            [PLAIN, record @ ..] => {
+                let offset = range.end - record.len();
+                StoredMessage::decode(record).into_iter().for_each(|it| found(Some(offset), it));
+            }
             [PACKED, packed @ ..] => match lz4_flex::decompress_size_prepended(packed) {
-                Ok(records) => StoredMessage::decode_all(&records).for_each(&mut found),
+                Ok(records) => StoredMessage::decode_all(&records).for_each(|it| found(None, it)),
                 Err(_) => continue,
             },
             _ => {}

@@ -84,7 +84,13 @@ impl Stream {
 
     /// The segment whose range contains `seq`, if any.
     #[inline]
-    pub(super) fn segment_of(&mut self, seq: u64) -> Option<&mut LiveSegment> {
+    pub(super) fn segment_of(&self, seq: u64) -> Option<&LiveSegment> {
+        let at = self.segments.partition_point(|it| it.segment.seqs.end <= seq);
+        self.segments.get(at).filter(|it| it.segment.seqs.contains(&seq))
+    }
+
+    #[inline]
+    pub(super) fn segment_of_mut(&mut self, seq: u64) -> Option<&mut LiveSegment> {
         let at = self.segments.partition_point(|it| it.segment.seqs.end <= seq);
         self.segments.get_mut(at).filter(|it| it.segment.seqs.contains(&seq))
     }
@@ -104,8 +110,8 @@ impl Stream {
         if self.is_on_disk() {
             push_seq(&mut self.unlogged.removed, seq);
         }
-        let Some(segment) = self.segment_of(seq) else {
-            self.tail.release(seq, &self.index);
+        let Some(segment) = self.segment_of_mut(seq) else {
+            self.tail.release(seq, &self.index, !self.is_on_disk());
             return None;
         };
         segment.live -= bytes;

@@ -11,8 +11,10 @@ use super::index::Index;
 struct TailBlock {
     /// A lower bound on this block's sequences, and above every sequence in earlier blocks.
     start: u64,
-    /// How many of the block's bytes belong to messages that were not removed.
+    /// How many of the block's messages have not been removed.
     live: usize,
+    /// The size of the removed records. Counted only for a permanent tail.
+    dead_bytes: usize,
     block: Block,
 }
 
@@ -30,10 +32,10 @@ impl Tail {
         let last = self.blocks.back();
         if !last.is_some_and(|entry| entry.block.has_room_for(message)) {
             let block = last.map(|entry| Block::with_capacity_of(&entry.block)).unwrap_or_default();
-            self.blocks.push_back(TailBlock { start: message.seq, live: 0, block });
+            self.blocks.push_back(TailBlock { start: message.seq, live: 0, dead_bytes: 0, block });
         }
         let entry = self.blocks.back_mut().expect("the last block has room");
-        entry.live += message.len();
+        entry.live += 1;
         entry.block.push(message)
     }
 
@@ -49,19 +51,25 @@ impl Tail {
     }
 
     /// Frees the memory of a message that has just been removed from `index`.
-    pub(super) fn release(&mut self, seq: u64, index: &Index) {
+    ///
+    /// Only a tail that `is_permanent` copies the rest of a mostly empty block. Any other is freed
+    /// by the next checkpoint.
+    pub(super) fn release(&mut self, seq: u64, index: &Index, is_permanent: bool) {
         let Some(at) = self.locate(seq) else { return };
         let entry = &mut self.blocks[at];
-        entry.live -= entry.block.get(seq).map_or(0, |message| message.len());
+        entry.live -= 1;
+        if is_permanent {
+            entry.dead_bytes += entry.block.get(seq).map_or(0, |message| message.len());
+        }
         if entry.live == 0 {
             self.blocks.remove(at);
-        } else if entry.live < entry.block.bytes().len() / 3 {
+        } else if entry.dead_bytes > entry.block.bytes().len() / 3 * 2 {
             let mut kept = Block::default();
             for message in entry.block.iter().filter(|message| index.contains(message.seq)) {
                 kept.push(&message);
             }
             kept.shrink_to_fit();
-            entry.block = kept;
+            (entry.block, entry.dead_bytes) = (kept, 0);
         }
     }
 

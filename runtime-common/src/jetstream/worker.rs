@@ -10,12 +10,13 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
+use std::time::Duration;
 use std::{iter, mem};
 
 use async_channel::Sender;
 use nats_core::Time;
 use nats_core::parts::{
-    CommitId, FlowChange, InboundIter, JetStream, RuntimeStats, Signals, StoreJob, StoreOutcome,
+    CommitId, FlowChange, JetStream, RuntimeStats, Signals, StoreJob, StoreOutcome,
 };
 use parking_lot::{Mutex, MutexGuard};
 
@@ -27,12 +28,19 @@ use crate::internal::InternalHandle;
 use crate::shared::Shared;
 use crate::thread_buffers::log_event;
 
+/// The task yields to the executor once it has run for this long, or this many steps. Yielding after
+/// each short step would wake other threads for nothing.
+const TIME_SLICE: Duration = Duration::from_micros(400);
+const MAX_STEPS: usize = 8;
+
 pub(super) struct Worker {
     shared: Arc<Shared>,
     disk: FolderDisk,
     /// The machine's input queue, on which its task waits.
     queue: Arc<ConnectionHandle>,
     state: Mutex<State>,
+    /// The outcomes of the jobs that ended during a step, for the task to hand to the machine.
+    outcomes: Mutex<Vec<StoreOutcome>>,
 }
 
 struct State {
@@ -55,6 +63,16 @@ enum Phase {
     /// The server is stopping. The inputs that arrived before that are being handled.
     Draining,
     Closing,
+}
+
+/// How much of the queued input a step handles.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Intake {
+    All,
+    /// Up to where a commit should start.
+    UntilCommit,
+    /// The input has arrived after the shutdown began, and is dropped.
+    None,
 }
 
 /// Makes health checks fail once the task has ended, including by a panic.
@@ -108,15 +126,20 @@ impl Worker {
             has_fault: false,
             panic: None,
         };
-        Arc::new(Self { shared: shared.clone(), disk, queue, state: Mutex::new(state) })
+        Arc::new(Self {
+            shared: shared.clone(),
+            disk,
+            queue,
+            state: Mutex::new(state),
+            outcomes: Mutex::default(),
+        })
     }
 
     /// Starts the streams, and runs the jobs for that on the calling thread.
     pub(super) fn start_streams(&self) {
         let mut state = self.state.lock();
-        let mut takes_input = true;
         loop {
-            state.step(&self.shared, mem::take(&mut takes_input));
+            state.step(&self.shared, Intake::All);
             let mut jobs = state.flush(&self.shared);
             while let Some(job) = jobs.pop() {
                 jobs.append(&mut state.finish_job(job.run(&self.disk), &self.shared));
@@ -136,22 +159,24 @@ impl Worker {
         poll_fn(|cx| {
             let is_new_stop = !is_stopping && stopping.as_mut().poll(cx).is_ready();
             is_stopping |= is_new_stop;
-            let status = self.queue.poll_status(cx);
-            let is_due = |timer: &mut DeadlineTimer, deadline: Option<Time>, cx: &mut _| {
-                deadline.is_some_and(|due| due <= shared.now())
-                    || timer.poll(shared, deadline, cx).is_ready()
-            };
-            if is_new_stop
-                || status.wants_write
-                || status.has_signals
-                || is_due(&mut timer, deadline, cx)
-            {
+            let yield_at = shared.now() + TIME_SLICE;
+            for steps in 0..=MAX_STEPS {
+                let (status, now) = (self.queue.poll_status(cx), shared.now());
+                let is_due = deadline.is_some_and(|due| due <= now)
+                    || timer.poll(shared, deadline, cx).is_ready();
+                if !(is_due
+                    || status.wants_write
+                    || status.has_signals
+                    || is_new_stop && steps == 0)
+                {
+                    break;
+                }
+                if steps == MAX_STEPS || steps > 0 && now >= yield_at {
+                    shared.runtime.reschedule(cx);
+                    break;
+                }
                 let Some(next) = self.step(is_stopping) else { return Poll::Ready(()) };
                 deadline = next;
-                let status = self.queue.poll_status(cx);
-                if status.wants_write || status.has_signals || is_due(&mut timer, deadline, cx) {
-                    shared.runtime.reschedule(cx);
-                }
             }
             Poll::Pending
         })
@@ -164,8 +189,19 @@ impl Worker {
     fn step(self: &Arc<Self>, is_stopping: bool) -> Option<Option<Time>> {
         let mut state = self.state.lock();
         state.panic.take().into_iter().for_each(|panic| resume_unwind(panic));
-        let takes_input = state.phase == Phase::Serving;
-        state.step(&self.shared, takes_input);
+        let outcomes = mem::take(&mut *self.outcomes.lock());
+        if !outcomes.is_empty() {
+            // The next commit and the released replies do not wait for a step.
+            let jobs: Vec<_> =
+                outcomes.into_iter().flat_map(|it| state.finish_job(it, &self.shared)).collect();
+            MutexGuard::unlocked(&mut state, || jobs.into_iter().for_each(|job| self.spawn(job)));
+        }
+        let intake = match state.phase {
+            Phase::Serving if is_stopping => Intake::All,
+            Phase::Serving => Intake::UntilCommit,
+            Phase::Draining | Phase::Closing => Intake::None,
+        };
+        state.step(&self.shared, intake);
         if is_stopping && state.phase != Phase::Closing {
             state.phase = Phase::Draining;
             if !state.machine.has_inputs() {
@@ -177,8 +213,11 @@ impl Worker {
         let is_idle = state.running_jobs == 0 && !state.machine.has_work();
         state.next_step = state.machine.poll_timeout();
         let next = (state.phase != Phase::Closing || !is_idle).then_some(state.next_step);
-        // The next step may follow at once, and must not keep a finished commit waiting.
-        MutexGuard::unlock_fair(state);
+        drop(state);
+        // The step has cleared the signal of a job that ended before it took its input.
+        if !self.outcomes.lock().is_empty() {
+            self.queue.signal(Signals::COMMAND);
+        }
         jobs.into_iter().for_each(|job| self.spawn(job));
         next
     }
@@ -198,7 +237,11 @@ impl Worker {
         let mut next = Some(job);
         while let Some(job) = next {
             let outcome = job.run(&self.disk);
-            let mut state = self.state.lock();
+            // A thread that waited for the lock could lose its core to the step that holds it.
+            let Some(mut state) = self.state.try_lock() else {
+                self.outcomes.lock().push(outcome);
+                return self.queue.signal(Signals::COMMAND);
+            };
             let mut jobs = state.finish_job(outcome, &self.shared);
             let due = state.machine.poll_timeout();
             let is_earlier = due.is_some_and(|due| state.next_step.is_none_or(|next| due < next));
@@ -215,19 +258,18 @@ impl Worker {
 }
 
 impl State {
-    fn step(&mut self, shared: &Shared, takes_input: bool) {
+    fn step(&mut self, shared: &Shared, intake: Intake) {
         let Self { machine, internal, replies, .. } = self;
-        let input = internal.take_input();
         // Check the system clock first, so that no message gets a timestamp from before a clock
         // change.
         crate::date::sync_with_system_clock(shared);
         machine.begin(shared.now());
-        if let Some(input) = input {
-            if takes_input {
-                input.slices().flat_map(InboundIter::new).for_each(|it| machine.handle_inbound(it));
+        internal.receive_until(|input| {
+            if intake != Intake::None {
+                machine.handle_inbound(input);
             }
-            internal.release_input(input);
-        }
+            intake == Intake::UntilCommit && machine.should_end()
+        });
         let new: Vec<_> = internal.commands().map(|it| Reply::execute(it, machine)).collect();
         machine.end();
         replies.extend(new.into_iter().map(|reply| (machine.awaited_commit(), reply)));
@@ -258,6 +300,7 @@ impl State {
         replies.extract_if(.., is_ready).for_each(|(_, reply)| reply.send());
         iter::from_fn(|| machine.poll_flow_change()).for_each(|change| apply(change, shared));
         iter::from_fn(|| machine.poll_event()).for_each(log_event);
+
         let jobs: Vec<_> = iter::from_fn(|| machine.poll_job()).collect();
         self.running_jobs += jobs.len();
         jobs
