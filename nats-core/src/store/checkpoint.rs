@@ -9,6 +9,7 @@ use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::format;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
+use core::cmp::Reverse;
 use core::mem;
 
 use super::catalog::{Catalog, EncodedCatalog, SavedStream, VERSION};
@@ -53,14 +54,21 @@ pub(super) struct Checkpointed {
     pub(super) updates: Vec<StreamUpdate>,
     /// The number and total of [`Segment::bytes`] of each new segment file.
     pub(super) new_files: BTreeMap<u64, u64>,
-    /// The segment files that hold an erased message, and are no longer in use.
-    pub(super) erased_files: BTreeSet<u64>,
+    /// The segment files that were rewritten, among them all that hold an erased message.
+    pub(super) rewritten: BTreeSet<u64>,
     /// The segment files that are damaged, and that the next checkpoint must rewrite.
     pub(super) damaged_files: Vec<u64>,
     /// Other files that are no longer in use.
     pub(super) garbage: Vec<FileName>,
-    /// The length of the sealed log's file, unless that file is garbage.
-    pub(super) reusable_log: Option<u64>,
+    /// Whether the sealed log's file may be used again as it is.
+    pub(super) reuses_log: bool,
+}
+
+#[derive(Debug)]
+pub(super) struct CheckpointFailure {
+    pub(super) error: DiskError,
+    /// The new files that could not be removed.
+    pub(super) garbage: Vec<FileName>,
 }
 
 /// A stream's files after a checkpoint.
@@ -95,16 +103,19 @@ impl Checkpointer {
         &mut self,
         checkpoint: &Checkpoint,
         folder: &mut Folder<'_>,
-    ) -> Result<Checkpointed, DiskError> {
+    ) -> Result<Checkpointed, CheckpointFailure> {
         let mut new_files = NewFiles::new(self.last_number);
         let drafted = self.write_drafts(checkpoint, &mut new_files, folder);
         self.last_number = new_files.last_number;
         let mut created = new_files.into_names();
-        let (catalog, mut outcome) = drafted.inspect_err(|_| {
-            // A file that cannot be removed now is removed at the next start.
-            created.iter().for_each(|&file| drop(folder.remove(file)));
+        let (catalog, mut outcome) = drafted.map_err(|error| {
+            let garbage = created.iter().copied().filter(|&file| folder.remove(file).is_err());
+            CheckpointFailure { error, garbage: garbage.collect() }
         })?;
-        EncodedCatalog::install(folder).inspect_err(|_| self.leftovers.append(&mut created))?;
+        EncodedCatalog::install(folder).map_err(|error| {
+            self.leftovers.append(&mut created);
+            CheckpointFailure { error, garbage: Vec::new() }
+        })?;
         outcome.garbage.append(&mut self.leftovers);
         self.backed_up.clear();
         self.catalog = catalog;
@@ -123,11 +134,17 @@ impl Checkpointer {
         let erasures = replay(&mut catalog, checkpoint.log.contents.commands());
         let rewrite = &checkpoint.rewrite | &erasures.files;
         let mut budget = match checkpoint.reason {
-            CheckpointReason::Routine | CheckpointReason::Idle => 2 * LIMITS.log,
+            // The messages of small streams are merged about four times in all.
+            CheckpointReason::Routine | CheckpointReason::Idle => {
+                4 * LIMITS.log.max(checkpoint.log.capacity)
+            }
             CheckpointReason::LowSpace | CheckpointReason::Closing => 0,
         };
         let mut updates = BTreeMap::new();
-        for (&id, stream) in &mut catalog.streams {
+        // The streams with the most segments get the budget first, so that none is left out for ever.
+        let mut streams = Vec::from_iter(&mut catalog.streams);
+        streams.sort_by_key(|(_, stream)| Reverse(stream.segments.len()));
+        for (&id, stream) in streams {
             let has_dropped = drop_empty_segments(stream, &checkpoint.files);
             let groups = plan(stream, &rewrite, &mut budget);
             if has_dropped || !stream.tail.is_empty() || groups.iter().any(|group| group.is_new) {
@@ -172,9 +189,8 @@ impl Checkpointer {
         let encoded = catalog.encode()?;
         encoded.write_drafts(folder)?;
 
-        let mut garbage = Vec::from_iter(&old_snapshots - &index_snapshots(&catalog));
+        let garbage = Vec::from_iter(&old_snapshots - &index_snapshots(&catalog));
         let reuses_log = checkpoint.reason == CheckpointReason::Routine && !erasures.is_any;
-        garbage.extend((!reuses_log).then_some(checkpoint.log.file));
         let updates = updates.into_iter().filter_map(|(id, lost)| {
             let SavedStream { segments, last_seq, index_snapshot, .. } =
                 catalog.streams.remove(&id)?;
@@ -183,10 +199,10 @@ impl Checkpointer {
         let outcome = Checkpointed {
             updates: updates.collect(),
             new_files: mem::take(&mut new_files.sizes),
-            erased_files: erasures.files,
+            rewritten: rewrite,
             damaged_files,
             garbage,
-            reusable_log: reuses_log.then_some(checkpoint.log.capacity),
+            reuses_log,
         };
         Ok((encoded, outcome))
     }

@@ -8,6 +8,7 @@ use core::mem;
 
 use smallvec::SmallVec;
 
+use super::checkpoint::CheckpointReason;
 use super::command::Command;
 use super::limits::LIMITS;
 use super::log::{command_in, push_command};
@@ -84,6 +85,13 @@ impl Commit {
         self.touch(id, owner);
     }
 
+    /// Moves the changes that loading the stream `id` has made to the group of its `owner`.
+    pub(super) fn move_to_owner(&mut self, id: StreamId, owner: StreamId) {
+        if let Some(group) = self.groups.remove(&id) {
+            self.touch(id, Some(owner)).bytes += group.bytes;
+        }
+    }
+
     fn bytes_of(&self, owner: StreamId) -> usize {
         self.groups.get(&owner).map_or(0, |group| group.bytes)
     }
@@ -120,7 +128,7 @@ impl Store {
     /// Whether a change has been made that is not synced, and that no commit is about to sync.
     pub(crate) fn has_unsynced_changes(&self) -> bool {
         self.gathering.flush != Some(Flush::Sync)
-            && (!self.gathering.is_empty() || self.maintenance.has_unsynced_commit)
+            && (!self.gathering.is_empty() || self.logs.has_unsynced_commit)
     }
 
     /// The commit that a stream's output must wait for, if any. The `bytes` of output then count
@@ -185,14 +193,21 @@ impl Store {
             }
             if !removed.is_empty() {
                 push_command(frames, id, &Command::RemoveRuns(Runs::union(removed)));
-                self.maintenance.record_removals(stream);
+                self.maintenance.may_have_dead_bytes |= !stream.segments.is_empty();
+                let messages = stream.index.messages();
+                if stream.index_snapshot.is_some_and(|it| !it.is_useful_for(messages)) {
+                    self.logs.request_checkpoint(CheckpointReason::Routine);
+                }
             }
             if ends_purges {
                 push_command(frames, id, &Command::PurgeDone);
             }
             has_appends |= has_appended;
         }
-        self.files.start_commit();
+        // A file may be empty only because of removals that were undone, and are in no commit.
+        if self.undone.is_empty() {
+            self.files.start_commit();
+        }
         let frames = mem::take(frames);
         mem::swap(&mut self.gathering, &mut self.writing);
         self.gathering.id = CommitId(self.writing.id.0 + 1);
@@ -242,7 +257,11 @@ impl Store {
         let mut owners = BTreeSet::new();
         for (owner, group) in failed.into_iter().chain(later) {
             owners.insert(owner);
-            self.undone.entry(owner).or_default().extend(group.members);
+            let members = self.undone.entry(owner).or_default();
+            members.extend(group.members);
+            // The caller starts an owner afresh, so its unfinished purges must be completed even if
+            // the commit has only held it.
+            members.extend(self.streams.get(&owner).filter(|it| it.is_on_disk()).map(|_| owner));
         }
         owners
     }

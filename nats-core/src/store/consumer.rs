@@ -6,8 +6,8 @@ use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
-use super::ConsumerId;
 use super::command::Command;
+use super::{ConsumerId, Store, StreamId, stream_mut};
 
 /// A consumer's metadata, and its state as a snapshot plus the journal records written since.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -55,6 +55,52 @@ impl SavedConsumer {
     fn add_record(&mut self, record: &[u8]) {
         self.records.extend_from_slice(&(record.len() as u32).to_le_bytes());
         self.records.extend_from_slice(record);
+    }
+}
+
+impl Store {
+    /// A stream's consumers, oldest first.
+    pub(crate) fn consumers(
+        &self,
+        id: StreamId,
+    ) -> impl Iterator<Item = (ConsumerId, &SavedConsumer)> {
+        self.streams[&id].consumers.iter().map(|(&id, saved)| (id, saved))
+    }
+
+    pub(crate) fn create_consumer(&mut self, id: StreamId, meta: &[u8]) -> ConsumerId {
+        let consumer = ConsumerId(self.new_id());
+        self.update_consumer(id, consumer, meta);
+        consumer
+    }
+
+    pub(crate) fn update_consumer(&mut self, id: StreamId, consumer: ConsumerId, meta: &[u8]) {
+        self.change_consumer(id, &Command::PutConsumer(consumer, meta));
+    }
+
+    pub(crate) fn delete_consumer(&mut self, id: StreamId, consumer: ConsumerId) {
+        self.change_consumer(id, &Command::DeleteConsumer(consumer));
+    }
+
+    /// Appends a record to a consumer's journal. Returns true if the caller should save a snapshot
+    /// soon.
+    pub(crate) fn save_record(
+        &mut self,
+        id: StreamId,
+        consumer: ConsumerId,
+        record: &[u8],
+    ) -> bool {
+        self.change_consumer(id, &Command::Record(consumer, record));
+        self.streams[&id].consumers.get(&consumer).is_some_and(SavedConsumer::needs_snapshot)
+    }
+
+    /// Replaces a consumer's snapshot, and clears its journal records.
+    pub(crate) fn save_snapshot(&mut self, id: StreamId, consumer: ConsumerId, snapshot: &[u8]) {
+        self.change_consumer(id, &Command::Snapshot(consumer, snapshot));
+    }
+
+    fn change_consumer(&mut self, id: StreamId, command: &Command<'_>) {
+        apply(&mut stream_mut(&mut self.streams, id).consumers, command);
+        self.log(id, command);
     }
 }
 

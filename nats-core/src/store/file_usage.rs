@@ -43,6 +43,12 @@ impl FileUsage {
         self.by_number.contains_key(&number)
     }
 
+    /// The live bytes of each file, by number.
+    #[cfg(test)]
+    pub(super) fn live(&self) -> BTreeMap<u64, u64> {
+        self.by_number.iter().map(|(&number, usage)| (number, usage.live)).collect()
+    }
+
     /// Counts the live bytes of a stream that has been loaded.
     pub(super) fn acquire(&mut self, segments: &[LiveSegment]) {
         for LiveSegment { segment, live, .. } in segments.iter().filter(|it| it.live > 0) {
@@ -67,6 +73,14 @@ impl FileUsage {
     pub(super) fn release_all(&mut self, segments: &mut [LiveSegment]) {
         for LiveSegment { segment, live, .. } in segments {
             self.release(segment.number, mem::take(live));
+        }
+    }
+
+    /// Forgets a file that is not on disk, unless it should be. The catalog still names a file that
+    /// a commit since has emptied, and a checkpoint must not take that for damage.
+    pub(super) fn forget_deleted(&mut self, number: u64) {
+        if !self.damaged.contains(&number) && self.emptied.remove(&number) {
+            self.written -= self.by_number.remove(&number).map_or(0, |usage| usage.written);
         }
     }
 
@@ -122,6 +136,17 @@ impl FileUsage {
         let mut sparse: Vec<_> = files.filter(is_sparse).collect();
         sparse.sort_by_key(|&(_, live, _)| live);
         sparse
+    }
+
+    /// The [`sparse`](Self::sparse) files whose live bytes fit in `budget`, and at least one.
+    pub(super) fn cheapest_to_rewrite(&self, dead_percent: u64, budget: u64) -> BTreeSet<u64> {
+        let mut total = 0;
+        let fits = |&(at, (_, live, _)): &(usize, (u64, u64, u64))| {
+            total += live;
+            at == 0 || total <= budget
+        };
+        let files = self.sparse(dead_percent).into_iter().enumerate();
+        files.take_while(fits).map(|(_, (number, ..))| number).collect()
     }
 
     fn check_if_empty(&mut self, number: u64) {

@@ -5,7 +5,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::fmt::Debug;
 
-use super::checkpoint::{Checkpoint, Checkpointed, Checkpointer};
+use super::checkpoint::{Checkpoint, CheckpointFailure, Checkpointed, Checkpointer};
 use super::folder::Folder;
 use super::frame::Salt;
 use super::log_writer::{LogWrite, LogWriter, LogWritten};
@@ -49,7 +49,7 @@ pub struct StoreOutcome {
 #[derive(Debug)]
 enum WorkResult {
     Commit(Box<LogWriter>, LogWritten),
-    Checkpoint(Box<Checkpointer>, Box<Checkpoint>, Result<Box<Checkpointed>, DiskError>),
+    Checkpoint(Box<Checkpointer>, Box<Checkpoint>, Result<Box<Checkpointed>, CheckpointFailure>),
     Delete(Vec<FileName>, Result<(), DiskError>),
     Reload(Result<Reloaded, DiskError>),
     Read(ReadOutcome),

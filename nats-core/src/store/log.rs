@@ -12,6 +12,7 @@ use core::mem;
 use serde::{Deserialize, Serialize};
 
 use super::catalog::VERSION;
+use super::checkpoint::CheckpointReason;
 use super::command::Command;
 use super::disk::{FileKind, write_zeros};
 use super::folder::{Folder, none_if_missing};
@@ -90,6 +91,8 @@ pub(super) struct SealedLog {
     pub(super) file: FileName,
     pub(super) capacity: u64,
     pub(super) contents: Contents,
+    /// The reason of the checkpoint for which the log was sealed.
+    pub(super) reason: CheckpointReason,
 }
 
 /// A repair that the file needs before the next write.
@@ -158,7 +161,7 @@ impl Log {
         let damaged = [is_damaged.then_some(log.file), is_next_damaged.then_some(next.file)];
         let damaged = damaged.into_iter().flatten().collect();
         if next.len > 0 {
-            return Ok((next, Some(log.seal()), damaged));
+            return Ok((next, Some(log.seal(CheckpointReason::Routine)), damaged));
         }
         (log.previous_len, log.must_remove_other) = (None, true);
         Ok((log, None, damaged))
@@ -208,7 +211,8 @@ impl Log {
         }
         (self.len, self.durable, self.capacity) = (end as u64, durable as u64, bytes.len() as u64);
         self.has_commands = self.contents.commands().next().is_some();
-        if end > 0 {
+        // Even a file without commits keeps its length, which a full disk may not give back.
+        if !bytes.is_empty() {
             self.repair = Some(Repair::Rewrite);
         }
         Ok(is_damaged || next < durable)
@@ -263,15 +267,26 @@ impl Log {
         self.has_unsynced_commit
     }
 
-    /// Seals this log, which must be synced, and starts the next epoch in the other file. That file
-    /// is reused if its `capacity` is given, and otherwise replaced.
-    pub(super) fn switch(&mut self, capacity: Option<u64>) -> SealedLog {
+    /// Makes the other file ready for the next epoch, with `room` for commands. That file is reused
+    /// if its `capacity` is given, and otherwise replaced.
+    pub(super) fn prepare_next(
+        &mut self,
+        disk: &dyn Disk,
+        capacity: Option<u64>,
+        room: u64,
+    ) -> Result<Self, DiskError> {
+        self.apply_repair(disk)?;
         let mut next = Self::new(self.store_salt, self.epoch + 1, other_file(self.file));
-        next.previous_len = Some(self.durable);
         if let Some(capacity) = capacity {
             (next.capacity, next.repair) = (capacity, None);
         }
-        mem::replace(self, next).seal()
+        next.make_room(disk, room).map(|()| next)
+    }
+
+    /// Seals this log, which must be synced, and goes on with the log that was prepared.
+    pub(super) fn switch(&mut self, mut next: Self, reason: CheckpointReason) -> SealedLog {
+        next.previous_len = Some(self.durable);
+        mem::replace(self, next).seal(reason)
     }
 
     /// Performs the pending repair, if any. On success, every commit in the log is durable.
@@ -300,8 +315,8 @@ impl Log {
         Ok(())
     }
 
-    fn seal(self) -> SealedLog {
-        SealedLog { file: self.file, capacity: self.capacity, contents: self.contents }
+    fn seal(self, reason: CheckpointReason) -> SealedLog {
+        SealedLog { file: self.file, capacity: self.capacity, contents: self.contents, reason }
     }
 
     /// Ends `frames` as a commit, and writes them after the last commit.

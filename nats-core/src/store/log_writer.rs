@@ -2,6 +2,7 @@
 
 use alloc::vec::Vec;
 
+use super::checkpoint::CheckpointReason;
 use super::disk::FileKind;
 use super::folder::none_if_missing;
 use super::limits::LIMITS;
@@ -28,8 +29,22 @@ pub(super) struct LogWrite {
     /// Whether the commit adds messages. Only a commit without any may use up the last free space.
     pub(super) has_appends: bool,
     pub(super) space: Space,
-    /// Set if the log is to be sealed after the commit, with the argument for [`Log::switch`].
-    pub(super) switch: Option<Option<u64>>,
+    pub(super) switch: Option<Switch>,
+}
+
+/// A request to seal the log after the commit, and to go on in the other file.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Switch {
+    pub(super) reason: CheckpointReason,
+    /// The length of the other file, if it can be reused.
+    pub(super) capacity: Option<u64>,
+}
+
+#[derive(Debug)]
+pub(super) enum Switched {
+    NotAsked,
+    Sealed(SealedLog),
+    Failed,
 }
 
 #[derive(Debug)]
@@ -37,8 +52,7 @@ pub(super) struct LogWritten {
     pub(super) commit: Result<(), DiskError>,
     /// An error here leaves the commit valid.
     pub(super) space: Result<(), DiskError>,
-    pub(super) was_switch: bool,
-    pub(super) sealed: Option<SealedLog>,
+    pub(super) switch: Switched,
     /// The buffer of the frames, for reuse.
     pub(super) buffer: Vec<u8>,
 }
@@ -72,33 +86,36 @@ impl LogWriter {
             Space::Release => self.release(disk),
             Space::Reserve(_) | Space::Unchanged => Ok(()),
         };
-        let commit = self.commit(&mut write, &mut space, disk);
-        let sealed = write.switch.filter(|_| commit.is_ok()).map(|reuse| self.log.switch(reuse));
-        if sealed.is_some() {
-            // The file that the next log replaces may hold an erased message.
-            space = space.and(self.log.apply_repair(disk));
-        }
+        // The log is sealed only once the next has spare room, or a full disk could not even take
+        // the commit that frees space.
+        let next = write.switch.and_then(|Switch { reason, capacity }| {
+            let next = self.log.prepare_next(disk, capacity, LIMITS.spare_log);
+            next.map(|next| (next, reason)).map_err(|error| space = Err(error)).ok()
+        });
+        let commit = self.commit(&mut write, next.is_some(), &mut space, disk);
+        let switch = match next.filter(|_| commit.is_ok()) {
+            Some((next, reason)) => Switched::Sealed(self.log.switch(next, reason)),
+            None if write.switch.is_some() => Switched::Failed,
+            None => Switched::NotAsked,
+        };
         if let (Space::Reserve(extra), Ok(()), Ok(())) = (write.space, &commit, &space) {
             space = self.reserve(extra, disk);
         }
         write.frames.clear();
-        LogWritten {
-            commit,
-            space,
-            was_switch: write.switch.is_some(),
-            sealed,
-            buffer: write.frames,
-        }
+        LogWritten { commit, space, switch, buffer: write.frames }
     }
 
+    /// The last commit of a log is written even if it is empty: its version makes a release that
+    /// knows only format 1, and only one log, refuse the store.
     fn commit(
         &mut self,
         write: &mut LogWrite,
+        is_last: bool,
         space: &mut Result<(), DiskError>,
         disk: &dyn Disk,
     ) -> Result<(), DiskError> {
         let needs_sync = write.flush == Flush::Sync && self.log.has_unsynced_commit();
-        if write.frames.is_empty() && !needs_sync && write.switch.is_none() {
+        if write.frames.is_empty() && !needs_sync && !is_last {
             return self.log.apply_repair(disk);
         }
         let len = write.frames.len() as u64 + if write.has_appends { LIMITS.spare_log } else { 0 };

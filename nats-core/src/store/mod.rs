@@ -8,6 +8,9 @@ mod command;
 mod commit;
 mod consumer;
 mod disk;
+mod erase;
+mod fault;
+mod file_jobs;
 mod file_usage;
 mod filter;
 mod folder;
@@ -20,9 +23,11 @@ mod job;
 mod limits;
 mod load;
 mod log;
+mod log_schedule;
 mod log_writer;
 mod maintenance;
 mod merge;
+mod messages;
 mod new_files;
 mod query;
 mod read;
@@ -45,7 +50,6 @@ use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 use core::fmt::{Debug, Display};
-use core::mem;
 
 pub(crate) use block::StoredMessage;
 use cache::Cache;
@@ -55,11 +59,15 @@ use commit::Commit;
 pub use commit::CommitId;
 pub(crate) use consumer::SavedConsumer;
 pub use disk::{Disk, DiskError, FileName};
+use erase::Erasing;
+use fault::Fault;
+use file_jobs::FileJobs;
 use file_usage::FileUsage;
 pub(crate) use filter::Filter;
 use frame::Salt;
 pub(crate) use index::{Index, Next};
 pub use job::{StoreJob, StoreOutcome};
+use log_schedule::LogSchedule;
 use maintenance::Maintenance;
 use query::QueryJobs;
 pub(crate) use query::SubjectPage;
@@ -70,16 +78,10 @@ use serde::{Deserialize, Serialize};
 pub(crate) use sharded_table::ShardedTable;
 use stream::Stream;
 
-use crate::types::{Date, Level};
+use crate::types::Level;
 
 /// A hash map by stream. The store chooses the ids, so they need no random seed.
 pub(crate) type StreamMap<T> = hashbrown::HashMap<StreamId, T, foldhash::fast::FixedState>;
-
-/// The highest sequence. It fits in an `i64`, and adding to it cannot overflow a `u64`.
-const MAX_SEQ: u64 = i64::MAX as u64;
-
-/// The largest message, as [`Storage::size_of`] measures it.
-const MAX_MESSAGE: u64 = 1 << 30;
 
 /// The memory of more messages than this is freed by a job.
 const MAX_DROPPED_MESSAGES: u64 = 256;
@@ -199,6 +201,10 @@ pub(crate) struct Store {
     /// The streams that are waiting for a commit to end.
     congested: BTreeSet<StreamId>,
     files: FileUsage,
+    logs: LogSchedule,
+    file_jobs: FileJobs,
+    fault: Option<Fault>,
+    erasing: Erasing,
     maintenance: Maintenance,
     cache: Cache,
     reads: Reads,
@@ -210,7 +216,7 @@ pub(crate) struct Store {
 }
 
 impl Store {
-    fn new(salt: Salt, last_id: u64, maintenance: Maintenance) -> Self {
+    fn new(salt: Salt, last_id: u64, logs: LogSchedule, file_jobs: FileJobs) -> Self {
         Self {
             streams: StreamMap::default(),
             last_id,
@@ -220,7 +226,11 @@ impl Store {
             undone: BTreeMap::new(),
             congested: BTreeSet::new(),
             files: FileUsage::default(),
-            maintenance,
+            logs,
+            file_jobs,
+            fault: None,
+            erasing: Erasing::default(),
+            maintenance: Maintenance::new(),
             cache: Cache::default(),
             reads: Reads::default(),
             queries: QueryJobs::default(),
@@ -276,6 +286,7 @@ impl Store {
     /// Sets the owner of a stream that was loaded at the start. Owners are not stored.
     pub(crate) fn set_owner(&mut self, id: StreamId, owner: StreamId) {
         stream_mut(&mut self.streams, id).owner = Some(owner);
+        self.gathering.move_to_owner(id, owner);
     }
 
     /// Replaces a stream's metadata. `storage` can only turn compression on or off.
@@ -297,7 +308,7 @@ impl Store {
         }
         self.log(id, &Command::Delete);
         if self.streams[&id].index_snapshot.is_some() {
-            self.maintenance.request_checkpoint(CheckpointReason::Routine);
+            self.logs.request_checkpoint(CheckpointReason::Routine);
         }
         self.forget_stream(id);
     }
@@ -306,152 +317,6 @@ impl Store {
     #[inline]
     pub(crate) fn index(&self, id: StreamId) -> &Index {
         &self.streams[&id].index
-    }
-
-    /// Returns the error that [`append`](Self::append) would return. Check every message of an
-    /// atomic batch before appending the first: the result stays valid until the next outcome.
-    #[inline]
-    pub(crate) fn check_append(
-        &mut self,
-        id: StreamId,
-        message: &StoredMessage<'_>,
-    ) -> Result<(), StoreError> {
-        check_append(&self.streams[&id], message, &mut self.maintenance)
-    }
-
-    /// Appends a message. Its sequence must be above the stream's last, and may leave a gap. On
-    /// error, nothing changes.
-    #[inline]
-    pub(crate) fn append(
-        &mut self,
-        id: StreamId,
-        message: &StoredMessage<'_>,
-    ) -> Result<(), StoreError> {
-        let stream = stream_mut(&mut self.streams, id);
-        check_append(stream, message, &mut self.maintenance)?;
-        if !stream.is_on_disk() {
-            stream.append(message);
-            return Ok(());
-        }
-        let (log_number, owner) = (self.maintenance.log_number, stream.owner);
-        let logged = if stream.logged.0 == log_number { stream.logged.1 } else { 0 };
-        stream.logged = (log_number, logged + message.len() as u64);
-        stream.unlogged.has_appended = true;
-        self.gathering.push(id, owner, &Command::Append(stream.append(message)));
-        Ok(())
-    }
-
-    /// Advances the stream's last sequence to `to`, and with it the last time, if `time` is given.
-    pub(crate) fn skip_to(&mut self, id: StreamId, to: u64, time: Option<Date>) {
-        let to = to.min(MAX_SEQ);
-        stream_mut(&mut self.streams, id).index.skip_to(to, time);
-        self.log(id, &Command::Skip { to, time: time.map(Date::unix_nanos) });
-    }
-
-    /// Removes a message, and returns whether it existed.
-    #[inline]
-    pub(crate) fn remove(&mut self, id: StreamId, seq: u64) -> bool {
-        let stream = stream_mut(&mut self.streams, id);
-        let (before, is_first) = (stream.index.messages(), stream.unlogged.removed.is_empty());
-        if let Some((number, bytes)) = stream.remove(seq) {
-            self.files.release(number, bytes);
-        }
-        let existed = stream.index.messages() < before;
-        if existed && is_first {
-            self.mark_changed(id);
-        }
-        existed
-    }
-
-    /// Removes a message, and starts to remove it from the files. See
-    /// [`is_erasing`](Self::is_erasing).
-    pub(crate) fn erase(&mut self, id: StreamId, seq: u64) -> bool {
-        let subjects = self.index(id).state().subjects;
-        let existed = self.remove(id, seq);
-        if existed && self.streams[&id].is_on_disk() {
-            let was_last = self.index(id).state().subjects < subjects;
-            self.log(
-                id,
-                &if was_last { Command::EraseWithSubject(seq) } else { Command::Erase(seq) },
-            );
-            self.maintenance.record_erase(id);
-        }
-        existed
-    }
-
-    /// Removes all of a stream's messages, in a time that does not depend on their number.
-    pub(crate) fn clear(&mut self, id: StreamId) {
-        let stream = stream_mut(&mut self.streams, id);
-        let Some(first) = stream.index.next(0) else { return };
-        self.files.release_all(&mut stream.segments);
-        stream
-            .unlogged
-            .removed
-            .extend(stream.is_on_disk().then(|| first..stream.index.last_seq() + 1));
-        let is_large = stream.index.messages() > MAX_DROPPED_MESSAGES;
-        let contents = (stream.index.clear(), mem::take(&mut stream.tail));
-        if is_large {
-            self.discard(contents);
-        }
-        self.mark_changed(id);
-    }
-
-    /// Records that the caller is removing the matching messages before the sequence `before`, over
-    /// several commits. If a crash comes before [`end_purges`](Self::end_purges), the store removes
-    /// the rest.
-    pub(crate) fn begin_purge(&mut self, id: StreamId, filter: &Filter, before: u64) {
-        stream_mut(&mut self.streams, id).unlogged.ends_purges = false;
-        self.log(id, &Command::Purge { patterns: filter.patterns().collect(), before });
-    }
-
-    /// Records that every purge that has begun is done.
-    pub(crate) fn end_purges(&mut self, id: StreamId) {
-        stream_mut(&mut self.streams, id).unlogged.ends_purges = true;
-        self.mark_changed(id);
-    }
-
-    /// A stream's consumers, oldest first.
-    pub(crate) fn consumers(
-        &self,
-        id: StreamId,
-    ) -> impl Iterator<Item = (ConsumerId, &SavedConsumer)> {
-        self.streams[&id].consumers.iter().map(|(&id, saved)| (id, saved))
-    }
-
-    pub(crate) fn create_consumer(&mut self, id: StreamId, meta: &[u8]) -> ConsumerId {
-        let consumer = ConsumerId(self.new_id());
-        self.update_consumer(id, consumer, meta);
-        consumer
-    }
-
-    pub(crate) fn update_consumer(&mut self, id: StreamId, consumer: ConsumerId, meta: &[u8]) {
-        self.change_consumer(id, &Command::PutConsumer(consumer, meta));
-    }
-
-    pub(crate) fn delete_consumer(&mut self, id: StreamId, consumer: ConsumerId) {
-        self.change_consumer(id, &Command::DeleteConsumer(consumer));
-    }
-
-    /// Appends a record to a consumer's journal. Returns true if the caller should save a snapshot
-    /// soon.
-    pub(crate) fn save_record(
-        &mut self,
-        id: StreamId,
-        consumer: ConsumerId,
-        record: &[u8],
-    ) -> bool {
-        self.change_consumer(id, &Command::Record(consumer, record));
-        self.streams[&id].consumers.get(&consumer).is_some_and(SavedConsumer::needs_snapshot)
-    }
-
-    /// Replaces a consumer's snapshot, and clears its journal records.
-    pub(crate) fn save_snapshot(&mut self, id: StreamId, consumer: ConsumerId, snapshot: &[u8]) {
-        self.change_consumer(id, &Command::Snapshot(consumer, snapshot));
-    }
-
-    fn change_consumer(&mut self, id: StreamId, command: &Command<'_>) {
-        consumer::apply(&mut stream_mut(&mut self.streams, id).consumers, command);
-        self.log(id, command);
     }
 
     fn log(&mut self, id: StreamId, command: &Command<'_>) {
@@ -503,30 +368,6 @@ impl Store {
     fn new_id(&mut self) -> u64 {
         self.last_id += 1;
         self.last_id
-    }
-}
-
-#[inline]
-fn check_append(
-    stream: &Stream,
-    message: &StoredMessage<'_>,
-    maintenance: &mut Maintenance,
-) -> Result<(), StoreError> {
-    let StoredMessage { seq, subject, headers, payload, .. } = *message;
-    if subject.len() > u16::MAX.into()
-        || stream.storage.size_of(subject, headers, payload) > MAX_MESSAGE
-    {
-        return Err(StoreError::TooLarge);
-    }
-    if seq <= stream.index.last_seq() || seq > MAX_SEQ {
-        return Err(StoreError::Sequence(seq));
-    }
-    match &mut maintenance.fault {
-        Some(fault) if stream.is_on_disk() => {
-            fault.has_refused = true;
-            Err(fault.error.clone().into())
-        }
-        _ => Ok(()),
     }
 }
 

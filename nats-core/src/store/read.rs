@@ -116,6 +116,11 @@ pub(super) struct Reads {
 }
 
 impl Reads {
+    /// Whether an error is waiting for a reader, which may never come.
+    pub(super) fn has_errors(&self) -> bool {
+        !self.errors.is_empty()
+    }
+
     pub(super) fn poll(&mut self) -> Option<ReadJob> {
         if self.waiting.is_empty() || self.running == MAX_JOBS {
             return None;
@@ -170,7 +175,7 @@ impl Store {
                     seq,
                     access,
                 );
-            } else if self.maintenance.fault.is_some() {
+            } else if self.fault.is_some() {
                 return Err(StoreError::Damaged(seq));
             }
             return Err(StoreError::Pending(Wait::Read));

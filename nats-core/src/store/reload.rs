@@ -8,12 +8,13 @@ use core::mem;
 use super::catalog::{Catalog, EncodedCatalog, LoadedCatalog, VERSION};
 use super::checkpoint::{CheckpointReason, Checkpointer, index_snapshots};
 use super::disk::FileKind;
+use super::file_jobs::FileJobs;
 use super::folder::Folder;
 use super::frame::Salt;
 use super::load::{Damage, LoadedStream, load_stream};
 use super::log::{Contents, Log};
+use super::log_schedule::LogSchedule;
 use super::log_writer::LogWriter;
-use super::maintenance::Maintenance;
 use super::replay::replay;
 use super::{Disk, DiskError, Event, FileName, Store, StoreError, StreamId};
 use crate::types::Level;
@@ -70,8 +71,8 @@ impl Store {
             };
         let mut catalog = encoded.decode();
         folder.salt = catalog.salt;
-        let garbage = find_garbage(&catalog, &files);
-        let (log, sealed, damaged_logs) =
+        let (garbage, snapshots) = (find_garbage(&catalog, &files), index_snapshots(&catalog));
+        let (mut log, sealed, damaged_logs) =
             Log::open(&folder, catalog.epoch, FileKind::Log.file(catalog.log))?;
         for &file in &damaged_logs {
             folder.back_up_damaged(file, "the changes in the damaged part are lost")?;
@@ -85,27 +86,39 @@ impl Store {
         let has_erased = replay(&mut catalog, logs.iter().flat_map(Contents::commands)).is_any;
         let last_number = files.iter().map(|file| file.number).fold(catalog.last_number, u64::max);
         let checkpointer = Checkpointer::new(encoded.clone(), last_number);
-        let mut maintenance =
-            Maintenance::new(LogWriter::new(log, disk)?, checkpointer, sealed, garbage);
-        if has_erased || !copies_match || !damaged_logs.is_empty() || catalog.version < VERSION {
-            maintenance.request_checkpoint(CheckpointReason::Routine);
-            maintenance.must_replace_standby = true;
+        // The commits that were found must be durable before anything shows them.
+        let repaired = log.apply_repair(disk);
+        let mut logs = LogSchedule::new(LogWriter::new(log, disk)?, encoded.len());
+        let has_dropped_snapshots = index_snapshots(&catalog) != snapshots;
+        if has_erased
+            || has_dropped_snapshots
+            || !copies_match
+            || !damaged_logs.is_empty()
+            || catalog.version < VERSION
+        {
+            logs.request_checkpoint(CheckpointReason::Routine);
+            logs.must_replace_standby = true;
         }
-        maintenance.repair_log(disk);
 
-        let mut store = Self::new(catalog.salt, catalog.last_id, maintenance);
+        let file_jobs = FileJobs::new(checkpointer, sealed, garbage);
+        let mut store = Self::new(catalog.salt, catalog.last_id, logs, file_jobs);
         catalog.files.iter().for_each(|(&number, &bytes)| store.files.insert(number, bytes, 0));
         for (id, saved) in mem::take(&mut catalog.streams) {
             store.insert_loaded(id, None, load_stream(saved, &mut folder)?);
         }
+        let is_missing = |number: &u64| !files.contains(&FileKind::Segment.file(*number));
+        catalog.files.into_keys().filter(is_missing).for_each(|it| store.files.forget_deleted(it));
         store.report_all(folder.log_lines);
-        store.report_fault();
+        if let Err(error) = repaired {
+            store.file_jobs.must_delay = true;
+            store.fail(error);
+        }
         Ok(store)
     }
 
     /// Whether a stream is waiting for a reload that has failed at least once.
     pub(crate) fn is_unavailable(&self, id: StreamId) -> bool {
-        self.maintenance.has_reload_failed && self.undone.contains_key(&id)
+        self.file_jobs.has_reload_failed && self.undone.contains_key(&id)
     }
 
     /// Whether any stream is waiting to be reloaded, and so may come back with other settings.
@@ -115,13 +128,14 @@ impl Store {
 
     pub(super) fn finish_reload(&mut self, reloaded: Reloaded) {
         for (owner, streams) in reloaded {
-            // The owner has been deleted meanwhile.
-            let Some(undone) = self.undone.get_mut(&owner) else { continue };
-            streams.iter().for_each(|(id, _)| _ = undone.remove(id));
-            let is_complete = undone.is_empty();
-            if is_complete {
-                self.undone.remove(&owner);
+            // The owner may have been deleted meanwhile. If it has more members now, the next
+            // reload loads them all.
+            let loaded = streams.iter().map(|(id, _)| id);
+            if !self.undone.get(&owner).is_some_and(|undone| undone.iter().eq(loaded)) {
+                self.discard(streams);
+                continue;
             }
+            self.undone.remove(&owner);
             let mut members = Vec::new();
             for (id, loaded) in streams {
                 self.forget_stream(id);
@@ -130,9 +144,7 @@ impl Store {
                     members.push(id);
                 }
             }
-            if is_complete {
-                self.events.push_back(Event::Reloaded { owner, members });
-            }
+            self.events.push_back(Event::Reloaded { owner, members });
         }
     }
 

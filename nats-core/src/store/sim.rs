@@ -110,6 +110,8 @@ struct DiskState {
     capacity: Option<usize>,
     /// The number of steps so far. A step is a call that changes or syncs a file or the folder.
     steps: u64,
+    /// The number of those steps that sync a file or the folder.
+    syncs: u64,
     /// The steps that fail.
     failing: core::ops::Range<u64>,
     reads_fail: bool,
@@ -177,6 +179,10 @@ impl SimDisk {
 
     pub(crate) fn steps(&self) -> u64 {
         self.state().steps
+    }
+
+    pub(crate) fn syncs(&self) -> u64 {
+        self.state().syncs
     }
 
     pub(crate) fn used(&self) -> usize {
@@ -257,6 +263,7 @@ impl Disk for SimDisk {
     /// As on Linux, data that a failed sync did not persist stays readable but is never persisted.
     fn sync(&self, name: FileName) -> Result<(), DiskError> {
         let mut state = self.state();
+        state.syncs += 1;
         let (outcome, mut rng) = (state.step(), Rng::with_seed(state.steps));
         let loses_some = outcome.is_err() && rng.bool();
         state.contents.file(name)?.persist_some(|| !loses_some || rng.bool());
@@ -281,6 +288,7 @@ impl Disk for SimDisk {
 
     fn sync_folder(&self) -> Result<(), DiskError> {
         let mut state = self.state();
+        state.syncs += 1;
         state.step()?;
         let Contents { files, names, durable_names, unsynced_names } = &mut state.contents;
         files.retain(|id, _| names.values().any(|named| named == id));

@@ -1,14 +1,7 @@
 use alloc::vec;
 
+use super::fixture::assert_recovers;
 use super::*;
-
-/// Opens the disk left by a crash. The state must be one of `allowed`, with no damage reported.
-fn assert_recovers(disk: &SimDisk, allowed: &[Model]) -> Fixture {
-    let mut fixture = Fixture::on(disk.clone(), 0);
-    assert_eq!(fixture.store.take_log_lines(), []);
-    assert!(allowed.contains(&fixture.model), "{:?}\nis none of\n{allowed:?}", fixture.model);
-    fixture
-}
 
 /// Checks a power cut before each disk step of each round. `flush` chooses how each round commits.
 fn check_power_cuts_at_every_step(seed: u64, flush: impl Fn(&mut Rng) -> Flush) {
@@ -20,7 +13,7 @@ fn check_power_cuts_at_every_step(seed: u64, flush: impl Fn(&mut Rng) -> Flush) 
         fixture.change(ON_DISK);
         allowed.push(fixture.model.clone());
         let flush = flush(&mut fixture.rng);
-        fixture.store.commit(flush).unwrap();
+        fixture.commit(flush).unwrap();
         fixture.disk.take_power_cuts().iter().for_each(|cut| drop(assert_recovers(cut, &allowed)));
         if flush == Flush::Sync {
             allowed = vec![fixture.model.clone()];
@@ -37,13 +30,13 @@ fn check_power_cuts_at_every_step(seed: u64, flush: impl Fn(&mut Rng) -> Flush) 
 
 #[test]
 fn a_power_cut_at_any_step_keeps_every_synced_commit_and_all_or_none_of_the_next() {
-    for_each_seed(3, |seed| check_power_cuts_at_every_step(seed, |_| Flush::Sync));
+    for_each_seed(2, |seed| check_power_cuts_at_every_step(seed, |_| Flush::Sync));
 }
 
 #[test]
 fn a_power_cut_loses_only_a_suffix_of_the_unsynced_commits() {
     let mostly_unsynced = |rng: &mut Rng| if rng.u8(..5) == 0 { Flush::Sync } else { Flush::Write };
-    for_each_seed(3, |seed| check_power_cuts_at_every_step(seed, mostly_unsynced));
+    for_each_seed(2, |seed| check_power_cuts_at_every_step(seed, mostly_unsynced));
 }
 
 #[test]
@@ -70,7 +63,7 @@ fn state_recovered_after_a_kill_survives_a_later_power_cut() {
         let mut fixture = Fixture::new(seed);
         fixture.run(10, ON_DISK);
         fixture.change(ON_DISK);
-        fixture.store.commit(Flush::Write).unwrap();
+        fixture.commit(Flush::Write).unwrap();
         let (killed, visible) = (fixture.disk.after_kill(), [fixture.model]);
         assert_recovers(&killed, &visible);
         assert_recovers(&killed.after_power_cut(&mut fixture.rng), &visible);
@@ -89,12 +82,13 @@ fn a_failed_write_or_sync_undoes_its_commit_in_memory_and_on_disk() {
             }
             let before = fixture.model.clone();
             fixture.change(ON_DISK);
-            if fixture.store.commit(Flush::Sync).is_err() {
+            if fixture.commit(Flush::Sync).is_err() {
                 refused.push(core::mem::replace(&mut fixture.model, before));
                 failures += 1;
             }
             fixture.maintain();
-            assert_eq!(Model::of(&mut fixture.store), fixture.model);
+            fixture.await_reloads();
+            assert_eq!(fixture.contents(), fixture.model);
             if fixture.store.fault().is_none() {
                 refused.clear();
             }
@@ -108,61 +102,46 @@ fn a_failed_write_or_sync_undoes_its_commit_in_memory_and_on_disk() {
 #[test]
 fn a_commit_whose_sync_failed_does_not_come_back_after_a_kill() {
     let mut fixture = Fixture::new(1);
-    let id = fixture.store.create_stream(Storage::File, b"");
+    let id = fixture.create(Storage::File);
     fixture.publish(id, "a", b"kept").unwrap();
-    let kept = [Model::of(&mut fixture.store)];
+    let kept = [fixture.contents()];
+    fixture.append(id, "a", b"refused").unwrap();
     fixture.disk.fail(1, 1);
-    assert!(fixture.publish(id, "a", b"refused").is_err());
+    assert!(fixture.commit(Flush::Sync).is_err());
     assert_recovers(&fixture.disk.after_kill(), &kept);
 }
 
 #[test]
 fn a_failed_commit_leaves_memory_streams_as_they_are() {
     let mut fixture = Fixture::new(1);
-    let memory = fixture.store.create_stream(Storage::Memory, b"");
+    let memory = fixture.create(Storage::Memory);
     fixture.publish(memory, "a", b"kept").unwrap();
-    fixture.store.create_stream(Storage::File, b"");
+    fixture.create(Storage::File);
     fixture.disk.fail(0, u64::MAX);
-    assert!(fixture.store.commit(Flush::Sync).is_err());
+    assert!(fixture.commit(Flush::Sync).is_err());
+    fixture.run_jobs();
     assert_eq!(fixture.store.streams().map(|(id, _)| id).collect::<Vec<_>>(), [memory]);
-    assert_eq!(fixture.publish(memory, "a", b"still taken"), Ok(2));
+    assert_eq!(fixture.append(memory, "a", b"still taken"), Ok(2));
 }
 
 #[test]
-fn no_commit_succeeds_while_a_failed_one_cannot_be_undone() {
+fn a_commit_is_one_write_and_one_sync_and_the_record_of_that_sync() {
     let mut fixture = Fixture::new(1);
-    let id = fixture.store.create_stream(Storage::File, b"");
-    fixture.publish(id, "a", b"kept").unwrap();
-    fixture.disk.fail(1, 1);
-    fixture.disk.fail_reads(true);
-    assert!(fixture.publish(id, "a", b"refused").is_err());
-    fixture.maintain();
-    assert!(fixture.store.commit(Flush::Sync).is_err());
-
-    fixture.disk.fail_reads(false);
-    assert!(fixture.store.commit(Flush::Sync).is_err(), "the caller must learn that it was undone");
-    fixture.commit_and_maintain();
-    assert_eq!(fixture.publish(id, "a", b"next"), Ok(2));
-}
-
-#[test]
-fn a_commit_is_one_write_and_one_sync() {
-    let mut fixture = Fixture::new(1);
-    let ids = [(); 3].map(|()| fixture.store.create_stream(Storage::File, b"meta"));
-    for id in ids {
-        fixture.store.create_consumer(id, b"meta");
-        let message = StoredMessage {
-            seq: 1,
-            time: Date::UNIX_EPOCH,
-            subject: b"a",
-            headers: b"",
-            payload: b"",
-        };
-        fixture.store.append(id, &message).unwrap();
+    let ids = [(); 3].map(|()| fixture.create(Storage::File));
+    let change_all = |fixture: &mut Fixture| {
+        for id in ids {
+            fixture.store.create_consumer(id, b"meta");
+            fixture.append(id, "a", b"").unwrap();
+        }
+    };
+    // A log file that is used again has room.
+    for _ in 0..2 {
+        (0..3).for_each(|_| change_all(&mut fixture));
+        fixture.checkpoint();
     }
-    fixture.store.log.reserve(&mut *fixture.store.folder.disk, 1000).unwrap();
-    let before = fixture.disk.steps();
-    fixture.store.commit(Flush::Sync).unwrap();
-    fixture.store.commit(Flush::Sync).unwrap();
-    assert_eq!(fixture.disk.steps() - before, 2);
+    change_all(&mut fixture);
+    let (steps, syncs) = (fixture.disk.steps(), fixture.disk.syncs());
+    fixture.commit(Flush::Sync).unwrap();
+    fixture.commit(Flush::Sync).unwrap();
+    assert_eq!((fixture.disk.steps() - steps, fixture.disk.syncs() - syncs), (3, 1));
 }

@@ -1,12 +1,9 @@
 //! A reference model of the store, and random operations to apply to both the model and the store.
 
-use alloc::collections::BTreeMap;
-use alloc::vec::Vec;
-use alloc::{format, vec};
+use alloc::vec;
 
-use fastrand::Rng;
-
-use super::super::*;
+use super::super::index::{State, SubjectState};
+use super::*;
 use crate::subject::matches;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -36,11 +33,19 @@ pub(super) struct Stream {
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(super) struct Model(pub(super) BTreeMap<StreamId, Stream>);
 
+/// What a random operation has done to a stream.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Effect {
+    Nothing,
+    Changed,
+    Redefined,
+}
+
 impl Model {
-    /// Reads the whole contents of `store` into a model.
-    pub(super) fn of(store: &mut Store) -> Self {
-        let ids: Vec<_> = store.streams().map(|(id, meta)| (id, meta.to_vec())).collect();
-        Self(ids.into_iter().map(|(id, meta)| (id, Stream::of(store, id, meta))).collect())
+    /// Reads the whole contents of a store into a model.
+    pub(super) fn of(fixture: &mut Fixture) -> Self {
+        let ids: Vec<_> = fixture.store.streams().map(|(id, meta)| (id, meta.to_vec())).collect();
+        Self(ids.into_iter().map(|(id, meta)| (id, Stream::of(fixture, id, meta))).collect())
     }
 
     /// Applies one random change to the model and to `store`.
@@ -49,43 +54,114 @@ impl Model {
         let Some(&id) = rng.choice(self.0.keys()).filter(|_| self.0.len() > 2 || rng.u8(..20) > 0)
         else {
             let meta = bytes(rng, 40);
-            self.0
-                .insert(store.create_stream(storage, &meta), Stream { meta, ..Stream::default() });
+            let id = store.create_stream(storage, &meta, None);
+            self.0.insert(id, Stream { meta, ..Stream::default() });
             return;
         };
-        let stream = self.0.get_mut(&id).unwrap();
-        match rng.u16(..1000) {
-            0..2 => {
-                store.delete_stream(id);
-                self.0.remove(&id);
+        if rng.u16(..500) == 0 {
+            store.delete_stream(id);
+            self.0.remove(&id);
+        } else {
+            self.0.get_mut(&id).unwrap().change(store, id, rng, storage);
+        }
+    }
+
+    /// A summary of how this model differs from each of `others`.
+    pub(super) fn differences(&self, others: &[Self]) -> String {
+        let summary = |model: &Self, id| {
+            let stream = model.0.get(id)?;
+            Some((
+                stream.last_seq,
+                stream.consumers.len(),
+                Vec::from_iter(stream.messages.keys().copied()),
+            ))
+        };
+        let mut text = String::new();
+        for (at, other) in others.iter().enumerate() {
+            let ids = BTreeSet::from_iter(self.0.keys().chain(other.0.keys()));
+            for id in ids.into_iter().filter(|id| self.0.get(id) != other.0.get(id)) {
+                let (found, expected) = (summary(self, id), summary(other, id));
+                text += &format!("state {at}, {id:?}: found {found:?}, expected {expected:?}\n");
             }
-            2..10 => {
-                stream.meta = bytes(rng, 40);
-                store.update_stream(id, storage, &stream.meta);
+        }
+        text
+    }
+}
+
+/// Removes the matching messages before the sequence `before`, and returns how many there were.
+pub(super) fn remove_matching(
+    store: &mut Store,
+    id: StreamId,
+    filter: &Filter,
+    before: u64,
+) -> u64 {
+    let (mut from, mut removed) = (0, 0);
+    loop {
+        match store.search(id, filter, from) {
+            Next::Found(seq) if seq < before => {
+                removed += u64::from(store.remove(id, seq));
+                from = seq + 1;
             }
-            10..25 => stream.purge(store, id, rng),
-            25..35 => stream.skip(store, id, rng),
-            35..130 => stream.change_consumer(store, id, rng),
-            130..360 => stream.remove(store, id, rng),
-            _ => stream.append(store, id, rng),
+            Next::ResumeAt(seq) => {
+                assert!(seq > from, "the search makes no progress");
+                from = seq;
+            }
+            Next::Found(_) | Next::End => return removed,
         }
     }
 }
 
+impl From<StoredMessage<'_>> for Message {
+    fn from(StoredMessage { time, subject, headers, payload, .. }: StoredMessage<'_>) -> Self {
+        Self { time, subject: subject.into(), headers: headers.into(), payload: payload.into() }
+    }
+}
+
 impl Stream {
-    fn of(store: &mut Store, id: StreamId, meta: Vec<u8>) -> Self {
-        let (mut messages, mut from) = (BTreeMap::new(), 0);
-        while let Some(seq) = store.index(id).next(&Filter::ALL, from) {
-            match store.load(id, seq) {
-                Ok(Some(StoredMessage { time, subject, headers, payload, .. })) => {
-                    let (subject, headers, payload) =
-                        (subject.into(), headers.into(), payload.into());
-                    messages.insert(seq, Message { time, subject, headers, payload });
-                }
-                other => assert_eq!(other, Err(StoreError::Lost(seq))),
+    /// Applies one random change to this stream and to `store`.
+    pub(super) fn change(
+        &mut self,
+        store: &mut Store,
+        id: StreamId,
+        rng: &mut Rng,
+        storage: Storage,
+    ) -> Effect {
+        let before = (self.messages.len(), self.last_seq);
+        match rng.u16(..1000) {
+            0..8 => {
+                self.meta = bytes(rng, 40);
+                store.update_stream(id, storage, &self.meta);
+                return Effect::Redefined;
             }
+            8..10 => {
+                store.clear(id);
+                self.messages.clear();
+            }
+            10..25 => self.purge(store, id, rng),
+            25..35 => self.skip(store, id, rng),
+            35..130 => {
+                self.change_consumer(store, id, rng);
+                return Effect::Changed;
+            }
+            130..360 => self.remove(store, id, rng),
+            _ => self.append(store, id, rng),
+        }
+        if before == (self.messages.len(), self.last_seq) {
+            Effect::Nothing
+        } else {
+            Effect::Changed
+        }
+    }
+
+    fn of(fixture: &mut Fixture, id: StreamId, meta: Vec<u8>) -> Self {
+        let (mut messages, mut from) = (BTreeMap::new(), 0);
+        while let Some(seq) = fixture.store.index(id).next(from) {
+            let access = if id.0.is_multiple_of(2) { Access::Random } else { Access::Sequential };
+            let loaded = fixture.wait(|store| Ok(store.load(id, seq, access)?.map(Message::from)));
+            messages.extend(loaded.unwrap().map(|message| (seq, message)));
             from = seq + 1;
         }
+        let store = &fixture.store;
         let consumer = |saved: &SavedConsumer| Consumer {
             meta: saved.meta().into(),
             snapshot: saved.snapshot().into(),
@@ -130,16 +206,10 @@ impl Stream {
 
     fn purge(&mut self, store: &mut Store, id: StreamId, rng: &mut Rng) {
         let patterns = patterns(rng);
-        let (filter, mut to_purge) = (Filter::new(&patterns), self.matching(&patterns));
-        let purged = if rng.bool() {
-            let before = if rng.u8(..4) == 0 { u64::MAX } else { self.random_seq(rng) };
-            to_purge.retain(|&seq| seq < before);
-            store.purge(id, &filter, before)
-        } else {
-            let keep = rng.usize(..to_purge.len() + 2);
-            to_purge.truncate(to_purge.len().saturating_sub(keep));
-            store.purge_keeping(id, &filter, keep as u64)
-        };
+        let before = if rng.u8(..4) == 0 { u64::MAX } else { self.random_seq(rng) };
+        let mut to_purge = self.matching(&patterns);
+        to_purge.retain(|&seq| seq < before);
+        let purged = remove_matching(store, id, &Filter::new(&patterns), before);
         assert_eq!(purged, to_purge.len() as u64);
         self.messages.retain(|seq, _| to_purge.binary_search(seq).is_err());
     }
@@ -172,24 +242,34 @@ impl Stream {
         }
     }
 
-    /// Checks one random query of each kind against `index`.
-    pub(super) fn check_queries(&self, index: &Index, storage: Storage, rng: &mut Rng) {
+    /// Checks one random query of each kind. Long ones are answered by jobs.
+    pub(super) fn check_queries(&self, fixture: &mut Fixture, id: StreamId, storage: Storage) {
+        let rng = &mut fixture.rng.fork();
         let (patterns, at) = (patterns(rng), self.random_seq(rng));
         let (filter, matching) = (Filter::new(&patterns), self.matching(&patterns));
         let ahead = &matching[matching.partition_point(|&seq| seq < at)..];
         let behind = &matching[..matching.partition_point(|&seq| seq <= at)];
-        assert_eq!(index.next(&filter, at), ahead.first().copied());
-        assert_eq!(index.count(&filter, at), ahead.len() as u64);
-        assert_eq!(index.last(&filter, at), behind.last().copied());
+        assert_eq!(fixture.wait(|store| store.next(id, &filter, at)), Ok(ahead.first().copied()));
+        assert_eq!(fixture.wait(|store| store.count(id, &filter, at)), Ok(ahead.len() as u64));
+        assert_eq!(fixture.wait(|store| store.last(id, &filter)), Ok(matching.last().copied()));
+        let search = index::Search::new(fixture.store.index(id), &filter, u64::MAX);
+        assert_eq!(search.last(at), behind.last().copied());
+        let keep = rng.usize(..matching.len() + 2);
+        let cutoff = fixture.wait(|store| store.cutoff(id, &filter, keep as u64));
+        assert_eq!(cutoff, Ok(matching.iter().rev().nth(keep).map_or(0, |seq| seq + 1)));
         let with_headers =
             self.messages.range(at..).find(|(_, message)| !message.headers.is_empty());
-        assert_eq!(index.next_with_headers(at), with_headers.map(|(&seq, _)| seq));
+        let mut next = Next::ResumeAt(at);
+        while let Next::ResumeAt(from) = next {
+            next = fixture.store.index(id).next_with_headers(from, 2);
+        }
+        assert_eq!(next, with_headers.map_or(Next::End, |(&seq, _)| Next::Found(seq)));
 
         let subject_of = |seq: &u64| &*self.messages[seq].subject;
         let lasts: BTreeMap<_, _> = behind.iter().map(|seq| (subject_of(seq), *seq)).collect();
         let mut lasts: Vec<_> = lasts.into_values().collect();
         lasts.sort_unstable();
-        assert_eq!(index.last_per_subject(&filter, at), lasts);
+        assert_eq!(fixture.wait(|store| store.last_per_subject(id, &filter, at)), Ok(lasts.into()));
 
         let mut subjects = BTreeMap::new();
         for &seq in &matching {
@@ -197,7 +277,13 @@ impl Stream {
             let state = subjects.entry(subject_of(&seq)).or_insert(new);
             (state.last, state.count) = (seq, state.count + 1);
         }
-        assert_eq!(index.subjects(&filter).collect::<BTreeMap<_, _>>(), subjects);
+        let (offset, limit) = if rng.bool() { (0, usize::MAX) } else { (rng.usize(..5), 7) };
+        let page = fixture.wait(|store| store.subjects(id, &filter, offset, limit)).unwrap();
+        let counts = subjects.iter().skip(offset).take(limit);
+        let counts =
+            counts.map(|(name, state)| (String::from_utf8_lossy(name).into(), state.count));
+        assert_eq!((page.total, &*page.counts), (subjects.len(), &counts.collect()));
+        let index = fixture.store.index(id);
         assert!(subjects.iter().all(|(subject, &state)| index.subject(subject) == Some(state)));
 
         let time = self.messages.get(&at).map_or(self.later_time(rng), |message| message.time);
@@ -220,7 +306,7 @@ impl Stream {
         assert!(index.deleted().take(100).eq(deleted.take(100)));
     }
 
-    fn matching(&self, patterns: &[Vec<u8>]) -> Vec<u64> {
+    pub(super) fn matching(&self, patterns: &[Vec<u8>]) -> Vec<u64> {
         let is_match =
             |subject| patterns.is_empty() || patterns.iter().any(|one| matches(one, subject));
         self.messages
@@ -231,7 +317,7 @@ impl Stream {
     }
 
     /// A random sequence, usually of a live message or next to one.
-    fn random_seq(&self, rng: &mut Rng) -> u64 {
+    pub(super) fn random_seq(&self, rng: &mut Rng) -> u64 {
         let near = match rng.u8(..6) {
             0 => self.messages.keys().next(),
             1 => self.messages.keys().next_back(),
@@ -254,7 +340,7 @@ fn subject(rng: &mut Rng) -> Vec<u8> {
     format!("{}.{}", prefix, rng.u16(..spread)).into()
 }
 
-fn patterns(rng: &mut Rng) -> Vec<Vec<u8>> {
+pub(super) fn patterns(rng: &mut Rng) -> Vec<Vec<u8>> {
     let wildcards =
         ["a.*", "*.1", "c.>", "*.*.7", "*.*", "x.>", "e.1.*", "e.1.>", "e.2.*", "e.*.1"];
     let count = rng.usize(..4);
