@@ -222,7 +222,9 @@ impl Log {
     pub(super) fn make_room(&mut self, disk: &dyn Disk, len: u64) -> Result<(), DiskError> {
         self.apply_repair(disk)?;
         let capacity = self.len + len + MARKERS_LEN;
-        write_zeros(disk, self.file, self.capacity..capacity)?;
+        // The part that was written before an error takes space too, until the file is replaced.
+        write_zeros(disk, self.file, self.capacity..capacity)
+            .inspect_err(|_| self.capacity = disk.size(self.file).unwrap_or(self.capacity))?;
         self.capacity = self.capacity.max(capacity);
         Ok(())
     }

@@ -192,6 +192,7 @@ impl Store {
             return None;
         }
         let has_work = is_full
+            || logs.is_large()
             || logs.writer.as_ref()?.log.has_commands
             || logs.requested.is_some()
             || !self.files.sparse(SPARSE_WHEN_FULL).is_empty();

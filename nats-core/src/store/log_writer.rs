@@ -132,7 +132,7 @@ impl LogWriter {
 
     fn reserve(&mut self, extra: u64, disk: &dyn Disk) -> Result<(), DiskError> {
         self.log.apply_repair(disk)?;
-        let room = self.log.len.min(LIMITS.log / 16).max(2 * LIMITS.spare_log);
+        let room = self.log.len.clamp(2 * LIMITS.spare_log, LIMITS.log / 16);
         if self.log.capacity < self.log.len + room {
             self.log.make_room(disk, 2 * room)?;
         }

@@ -136,3 +136,16 @@ fn a_stream_can_be_deleted_even_if_another_program_takes_every_byte_that_is_free
         assert_eq!(fixture.files_of(FileKind::Segment), [].into());
     });
 }
+
+#[test]
+fn a_message_that_is_too_large_for_the_free_space_does_not_keep_that_space() {
+    let mut fixture = Fixture::new(1);
+    let id = fixture.create(Storage::File);
+    fixture.restart();
+    fixture.run_until_idle();
+    let used = fixture.disk.used();
+    fixture.disk.set_capacity(Some(used + 20_000));
+    assert!(fixture.publish(id, "a", &[7; 30_000]).is_err());
+    fixture.run_until_idle();
+    assert!(fixture.disk.used() < used + 1000, "{} after {used}", fixture.disk.used());
+}

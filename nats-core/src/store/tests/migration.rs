@@ -194,3 +194,14 @@ fn a_store_of_format_1_opens_on_a_full_disk_and_can_be_purged() {
         assert_migrated(&mut fixture);
     }
 }
+
+#[test]
+fn format_1_refuses_the_store_before_the_second_log_takes_a_commit() {
+    let disk = format_1_store();
+    // With an empty log, the migration has no command to commit.
+    disk.damage(LOG, Vec::clear);
+    let mut fixture = Fixture::unread(disk, 0);
+    assert!(!is_refused_by_format_1(&fixture.disk));
+    fixture.commit(Flush::Write).unwrap();
+    assert!(fixture.store.file_jobs.sealed.is_some() && is_refused_by_format_1(&fixture.disk));
+}

@@ -199,7 +199,11 @@ impl Workload {
         );
         fixture.assert_no_garbage();
         let contents = fixture.contents();
-        assert!(contents == fixture.model, "{}", contents.differences(&[fixture.model.clone()]));
+        assert!(
+            contents == fixture.model,
+            "{}",
+            contents.differences(core::slice::from_ref(&fixture.model))
+        );
         assert_recovers(&fixture.disk.after_kill(), &self.committed[self.committed.len() - 1..]);
     }
 
