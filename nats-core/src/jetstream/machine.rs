@@ -36,6 +36,10 @@ use crate::types::{ConnectionId, Date, Event, Level, Time};
 /// subject.
 const LAZY_SYNC_INTERVAL: Duration = Duration::from_secs(1);
 
+/// The least time from one commit to a next that no output waits for, such as one of deliveries and
+/// plain acks. Each commit wakes a thread, which costs more than a step that only delivers.
+const LAZY_WRITE_INTERVAL: Duration = Duration::from_millis(2);
+
 /// Why the store could not be opened.
 #[derive(Debug, thiserror::Error)]
 #[error("could not open the JetStream store: {0}")]
@@ -94,7 +98,8 @@ pub struct JetStream {
     deferred_events: VecDeque<store::Event>,
     /// The id after that of the last commit that has ended.
     next_commit: CommitId,
-    sync_due: Option<Time>,
+    write_due: Option<Time>,
+sync_due: Option<Time>,
     is_closing: bool,
 }
 
@@ -150,7 +155,8 @@ impl JetStream {
             direct_end: 0,
             deferred_events: VecDeque::new(),
             next_commit: CommitId::default(),
-            sync_due: None,
+            write_due: None,
+sync_due: None,
             is_closing: false,
         };
         jetstream.load_disabled_streams();
@@ -172,6 +178,7 @@ impl JetStream {
             router.clock()
         });
         self.cx.now = now;
+self.write_due.take_if(|due| *due <= now);
         self.cx.store.maintain(now, budget::TURN);
         self.handle_store_events();
         if self.is_closing {
@@ -219,7 +226,12 @@ impl JetStream {
 
     /// The next job to run, on a thread that may block. Do not call this within a step.
     pub fn poll_job(&mut self) -> Option<StoreJob> {
-        self.cx.store.poll_job()
+        self.cx.store.defer_writes(self.write_due.is_some());
+        let job = self.cx.store.poll_job()?;
+        if job.is_commit() {
+            self.write_due = Some(self.cx.now + LAZY_WRITE_INTERVAL);
+        }
+        Some(job)
     }
 
     /// Takes the outcome of a job. Do not call this within a step.
@@ -264,8 +276,9 @@ impl JetStream {
             has_work.then_some(Time::UNIX_EPOCH),
             self.cx.run_queue.next_due(),
             self.transfers.next_due(),
-            self.sync_due,
-            self.cx.store.poll_timeout(),
+            self.write_due.filter(|_| self.cx.store.has_unwritten_changes()),
+self.sync_due,
+self.cx.store.poll_timeout(),
         ])
     }
 
