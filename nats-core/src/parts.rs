@@ -20,6 +20,8 @@ pub use crate::connection::Connection;
 pub use crate::internal::{Inbound, InboundIter, InternalClient, SendQueue};
 #[cfg(feature = "jetstream")]
 pub use crate::jetstream::{Capacity, FlowChange, JetStream, OpenError, OpenStore, RouterView};
+#[cfg(feature = "jetstream")]
+pub use crate::monitor::JetStreamReportBuilder;
 pub use crate::monitor::{
     CertExpiry, Metric, MetricKind, Query, QueryError, Report, ReportBuilder, RuntimeStats,
 };

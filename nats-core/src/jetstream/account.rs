@@ -1,13 +1,17 @@
 //! The accounts that have JetStream enabled, and the storage usage of each and of the server.
 
+use alloc::boxed::Box;
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::string::String;
 use core::ops::{Index, IndexMut};
 
-use super::api::{ApiStats, Storage};
+use smallvec::SmallVec;
+
+use super::api::{ApiStats, Storage, StreamConfig};
 use super::keys::StreamKey;
 use crate::config::AccountJetStream;
 use crate::store::StreamId;
+use crate::subject::{OverlapIndex, OverlapSearch};
 use crate::types::AccountId;
 
 /// One value per storage type.
@@ -37,18 +41,33 @@ impl<T> IndexMut<Storage> for PerStorage<T> {
     }
 }
 
-/// The bytes that streams use, and the bytes that their `max_bytes` reserve.
+/// What streams hold, and the bytes that their `max_bytes` reserve.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(super) struct StorageUsage {
     pub(super) used: u64,
     pub(super) reserved: u64,
+    pub(super) messages: u64,
+    /// The consumers that the API lists, and the direct ones, which it does not.
+    pub(super) consumers: usize,
+    pub(super) direct_consumers: usize,
 }
 
 impl StorageUsage {
     /// Subtracts `old` from this total and adds `new`.
+    #[inline]
     fn replace(&mut self, old: Self, new: Self) {
         self.used = self.used - old.used + new.used;
         self.reserved = self.reserved.saturating_sub(old.reserved).saturating_add(new.reserved);
+        self.messages = self.messages - old.messages + new.messages;
+        self.consumers = self.consumers - old.consumers + new.consumers;
+        self.direct_consumers = self.direct_consumers - old.direct_consumers + new.direct_consumers;
+    }
+}
+
+impl PerStorage<StorageUsage> {
+    pub(super) fn sum(mut self) -> StorageUsage {
+        self.memory.replace(StorageUsage::default(), self.file);
+        self.memory
     }
 }
 
@@ -68,13 +87,47 @@ pub(super) struct Account {
     pub(super) name: String,
     pub(super) limits: AccountJetStream,
     pub(super) streams: BTreeMap<String, StreamKey>,
+    /// The streams by their subjects.
+    pub(super) subjects: OverlapIndex<SmallVec<[StreamKey; 1]>>,
+    /// The search of the listing that the account is in the middle of.
+    pub(super) search: Option<Box<StreamSearch>>,
+    /// The streams that have been stopped so far, while the account is losing JetStream.
+    pub(super) stopped: BTreeSet<StreamId>,
     /// The stored streams that have yet to be opened. The account's requests wait for them.
     pub(super) unstarted: BTreeSet<StreamId>,
     pub(super) usage: PerStorage<StorageUsage>,
     pub(super) api: ApiStats,
 }
 
+/// A search for the streams whose subjects overlap a pattern, which may take many turns.
+#[derive(Debug)]
+pub(super) struct StreamSearch {
+    pub(super) pattern: String,
+    pub(super) position: OverlapSearch,
+    pub(super) found: BTreeMap<String, StreamKey>,
+}
+
 impl Account {
+    pub(super) fn add_stream(&mut self, key: StreamKey, config: &StreamConfig) {
+        self.streams.insert(config.name.clone(), key);
+        for pattern in &config.subjects {
+            self.subjects.update(pattern.as_bytes(), |keys| {
+                keys.push(key);
+                true
+            });
+        }
+    }
+
+    pub(super) fn remove_stream(&mut self, key: StreamKey, config: &StreamConfig) {
+        self.streams.remove(&config.name);
+        for pattern in &config.subjects {
+            self.subjects.update(pattern.as_bytes(), |keys| {
+                keys.retain(|other| *other != key);
+                !keys.is_empty()
+            });
+        }
+    }
+
     pub(super) fn max_bytes(&self, storage: Storage) -> Option<u64> {
         PerStorage { memory: self.limits.max_memory, file: self.limits.max_storage }[storage]
     }
@@ -83,12 +136,32 @@ impl Account {
 #[derive(Debug, Default)]
 pub(super) struct Accounts {
     pub(super) enabled: BTreeMap<AccountId, Account>,
+    /// The ids of the enabled accounts.
+    pub(super) by_name: BTreeMap<String, AccountId>,
+    /// The number of streams that the account purge in progress has deleted so far.
+    pub(super) purged_streams: usize,
     /// The sum of all accounts' usage.
     pub(super) total: PerStorage<StorageUsage>,
     pub(super) api: ApiStats,
 }
 
 impl Accounts {
+    pub(super) fn enable(&mut self, id: AccountId, account: Account) {
+        self.by_name.insert(account.name.clone(), id);
+        self.enabled.insert(id, account);
+    }
+
+    /// Removes an account, which must have no running stream.
+    pub(super) fn disable(&mut self, id: AccountId) -> Option<Account> {
+        let account = self.enabled.remove(&id)?;
+        self.by_name.remove(&account.name);
+        Some(account)
+    }
+
+    pub(super) fn named_mut(&mut self, name: &str) -> Option<&mut Account> {
+        self.enabled.get_mut(self.by_name.get(name)?)
+    }
+
     /// Updates the account's and the server's totals after a stream's usage has changed.
     pub(super) fn replace_usage(
         &mut self,

@@ -26,6 +26,15 @@ pub(super) const RUN: u64 = 8;
 /// Handling an API request, or starting or stopping a stream, a consumer or an account.
 pub(super) const REQUEST: u64 = 256;
 
+/// One step of a search for overlapping subjects.
+pub(super) const SEARCH_STEP: u64 = 8;
+
+/// Skipping, moving or comparing each of `items` that are adjacent in memory.
+#[inline]
+pub(super) fn scan(items: usize) -> u64 {
+    items as u64 / 8
+}
+
 /// Handling a message with `bytes` of content.
 #[inline]
 pub(super) fn message(bytes: usize) -> u64 {

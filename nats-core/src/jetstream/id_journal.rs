@@ -24,6 +24,9 @@ const ENTRIES_PER_MESSAGE: usize = 500;
 /// The most journal messages that are removed at once.
 const MAX_DROPPED: u64 = 1024;
 
+/// The metadata of a journal that is still being filled, and that a crash or a failed commit ends.
+const DRAFT_META: &[u8] = b"ids";
+
 /// A message id, with the sequence and time of its message. The time is stored as a date.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Entry {
@@ -59,12 +62,16 @@ struct JournalMeta {
 #[derive(Debug, Default)]
 pub(super) struct IdJournals {
     by_owner: BTreeMap<StreamId, StreamId>,
+    /// The drafts that are to replace journals, by owner.
+    drafts: BTreeMap<StreamId, StreamId>,
     buffer: Vec<u8>,
 }
 
 impl IdJournals {
     /// Finds the journals in `store`, and deletes those whose stream no longer exists.
     pub(super) fn open(store: &mut Store) -> Self {
+        let drafts = store.streams().filter(|&(_, meta)| meta == DRAFT_META).map(|(id, _)| id);
+        drafts.collect::<Vec<_>>().into_iter().for_each(|draft| store.delete_stream(draft));
         let all: BTreeSet<_> = store.streams().map(|(id, _)| id).collect();
         let found: Vec<_> = store.streams().filter_map(|(id, it)| Some((owner(it)?, id))).collect();
         let mut journals = Self::default();
@@ -82,9 +89,14 @@ impl IdJournals {
     /// Finds a stream's journal again after a failed commit. `reloaded` are the streams that the
     /// store has loaded with it.
     pub(super) fn reopen(&mut self, owner: StreamId, reloaded: &[StreamId], store: &mut Store) {
-        let earlier = self.by_owner.remove(&owner);
-        let known = reloaded.iter().copied().filter(|&id| id != owner).chain(earlier);
-        self.by_owner.extend(known.filter(|&id| store.meta(id).is_some()).map(|id| (owner, id)));
+        let earlier = self.by_owner.remove(&owner).into_iter().chain(self.drafts.remove(&owner));
+        for id in reloaded.iter().copied().filter(|&id| id != owner).chain(earlier) {
+            match store.meta(id) {
+                Some(DRAFT_META) => store.delete_stream(id),
+                Some(_) => drop(self.by_owner.insert(owner, id)),
+                None => {}
+            }
+        }
         if store.meta(owner).is_none() {
             self.delete(owner, store);
         }
@@ -97,6 +109,34 @@ impl IdJournals {
 
     pub(super) fn delete(&mut self, owner: StreamId, store: &mut Store) {
         self.by_owner.remove(&owner).into_iter().for_each(|journal| store.delete_stream(journal));
+        self.delete_draft(owner, store);
+    }
+
+    pub(super) fn delete_draft(&mut self, owner: StreamId, store: &mut Store) {
+        self.drafts.remove(&owner).into_iter().for_each(|draft| store.delete_stream(draft));
+    }
+
+    /// Like [`append`](Self::append), for a journal that may take many commits to fill.
+    pub(super) fn append_to_draft(
+        &mut self,
+        owner: StreamId,
+        entries: &[Entry],
+        clock: WallClock,
+        store: &mut Store,
+    ) -> Result<(), StoreError> {
+        let create = || store.create_stream(Storage::File, DRAFT_META, Some(owner));
+        let draft = *self.drafts.entry(owner).or_insert_with(create);
+        self.append_to(draft, entries, clock, store)
+    }
+
+    /// Makes a stream's draft its journal. Without a draft, the stream has no journal afterwards.
+    pub(super) fn replace_with_draft(&mut self, owner: StreamId, store: &mut Store) {
+        let draft = self.drafts.remove(&owner);
+        self.delete(owner, store);
+        if let Some(draft) = draft {
+            store.update_stream(draft, Storage::File, &journal_meta(owner));
+            self.by_owner.insert(owner, draft);
+        }
     }
 
     /// Appends entries, which must be in order and newer than those in the journal.
@@ -107,14 +147,19 @@ impl IdJournals {
         clock: WallClock,
         store: &mut Store,
     ) -> Result<(), StoreError> {
+        let create = || store.create_stream(Storage::File, &journal_meta(owner), Some(owner));
+        let journal = *self.by_owner.entry(owner).or_insert_with(create);
+        self.append_to(journal, entries, clock, store)
+    }
+
+    fn append_to(
+        &mut self,
+        journal: StreamId,
+        entries: &[Entry],
+        clock: WallClock,
+        store: &mut Store,
+    ) -> Result<(), StoreError> {
         for entries in entries.chunks(ENTRIES_PER_MESSAGE) {
-            let journal = *self.by_owner.entry(owner).or_insert_with(|| {
-                store.create_stream(
-                    Storage::File,
-                    &json::to_vec(&JournalMeta { message_ids_of: owner }),
-                    Some(owner),
-                )
-            });
             self.buffer.clear();
             entries.iter().for_each(|entry| entry.encode(clock, &mut self.buffer));
             let (last, newest) =
@@ -172,6 +217,10 @@ impl IdJournals {
             }
         }
     }
+}
+
+fn journal_meta(owner: StreamId) -> Vec<u8> {
+    json::to_vec(&JournalMeta { message_ids_of: owner })
 }
 
 fn owner(saved: &[u8]) -> Option<StreamId> {

@@ -8,7 +8,7 @@ use core::mem;
 use core::time::Duration;
 
 use super::account::Account;
-use super::api::Retry;
+use super::api::{ApiError, ApiResult, Retry, require};
 use super::backup::RESTORING_META;
 use super::budget;
 use super::held_output::Scope;
@@ -37,9 +37,8 @@ impl JetStream {
         let earlier = running.and_then(|key| self.stop_stream(key));
         self.cx.id_journals.reopen(id, reloaded, &mut self.cx.store);
         let Some(definition) = self.read_definition(id) else { return };
-        let mut accounts = self.cx.accounts.enabled.iter();
-        match accounts.find(|(_, account)| account.name == definition.account) {
-            Some((&account, _)) => self.start_stream(id, account, definition, earlier),
+        match self.cx.accounts.by_name.get(&definition.account) {
+            Some(&account) => self.start_stream(id, account, definition, earlier),
             None => drop(self.disabled_streams.entry(definition.account).or_default().insert(id)),
         }
         if let Some(stream) = self.keys.get(&id).and_then(|key| self.streams.get_mut(key)) {
@@ -55,22 +54,26 @@ impl JetStream {
             (router.account(id).map(|account| account.name.clone()), router.jetstream_limits(id))
         });
         match (name.zip(limits), self.cx.accounts.enabled.get_mut(&id)) {
-            (Some((_, limits)), Some(account)) => return account.limits = limits,
+            (Some((_, limits)), Some(account)) => {
+                account.limits = limits;
+                // The account has regained JetStream while its streams were being stopped.
+                account.unstarted.append(&mut account.stopped);
+                return self.cx.run_queue.schedule(TurnKey::Account(id));
+            }
             (Some((name, limits)), None) => {
                 let unstarted = self.disabled_streams.remove(&name).unwrap_or_default();
                 let account = Account { name, limits, unstarted, ..Account::default() };
-                self.cx.accounts.enabled.insert(id, account);
+                self.cx.accounts.enable(id, account);
                 self.cx.run_queue.schedule(TurnKey::Account(id));
             }
             (None, Some(account)) => {
-                let (name, mut ids) = (account.name.clone(), mem::take(&mut account.unstarted));
-                let keys: Vec<_> = account.streams.values().copied().collect();
-                self.save_woken();
-                for key in keys {
-                    ids.extend(self.stop_stream(key).map(|stream| stream.id()));
+                account.stopped.append(&mut account.unstarted);
+                if let Err(retry) = self.stop_streams(id) {
+                    return self.cx.retry = Some(retry);
                 }
-                self.disabled_streams.entry(name).or_default().append(&mut ids);
-                self.cx.accounts.enabled.remove(&id);
+                if let Some(Account { name, mut stopped, .. }) = self.cx.accounts.disable(id) {
+                    self.disabled_streams.entry(name).or_default().append(&mut stopped);
+                }
             }
             (None, None) => {}
         }
@@ -78,23 +81,54 @@ impl JetStream {
         request::subscribe_to_api(id, &mut self.cx);
     }
 
-    /// Deletes all streams of an account, which need not exist any more. Returns their number.
-    pub(super) fn delete_streams_of(&mut self, name: &str) -> usize {
-        let mut stored = self.disabled_streams.remove(name).unwrap_or_default();
-        let mut running = Vec::new();
-        if let Some(account) = self.cx.accounts.enabled.values_mut().find(|it| it.name == name) {
-            stored.append(&mut account.unstarted);
-            running.extend(account.streams.values());
+    /// Stops the streams of an account that is losing JetStream, until the budget is spent.
+    fn stop_streams(&mut self, account: AccountId) -> Result<(), Retry> {
+        self.save_woken();
+        while let Some(&key) = self.cx.accounts[account].streams.values().next() {
+            self.cx.check_budget()?;
+            let stream = self.stop_stream(key).expect("an account's streams are running");
+            self.cx.accounts[account].stopped.insert(stream.id());
+            stream.dispose(&mut self.cx);
         }
-        stored.retain(|&id| self.cx.store.meta(id).is_some() && !self.keys.contains_key(&id));
-        for &id in &stored {
-            self.cx.store.delete_stream(id);
-            self.cx.id_journals.delete(id, &mut self.cx.store);
-            self.cx.await_sync(id);
+        Ok(())
+    }
+
+    /// Deletes the streams of an account, which need not exist any more, until the budget is spent.
+    /// Returns their number once all are deleted.
+    pub(super) fn delete_streams_of(&mut self, name: &str) -> ApiResult<usize> {
+        let is_retry = self.cx.accounts.purged_streams > 0;
+        while self.delete_next_stream_of(name) {
+            self.cx.check_budget()?;
         }
-        running.iter().for_each(|&key| self.delete_stream_with(key));
+        self.disabled_streams.remove(name);
         self.cx.output.begin(Scope::Server);
-        stored.len() + running.len()
+        let count = mem::take(&mut self.cx.accounts.purged_streams);
+        // A reload may bring back a stream that an earlier turn has deleted.
+        require(!is_retry || !self.cx.store.is_reloading(), ApiError::NOT_SAVED).map(|()| count)
+    }
+
+    /// Returns false if the account has no stream left.
+    fn delete_next_stream_of(&mut self, name: &str) -> bool {
+        let account = self.cx.accounts.named_mut(name);
+        let running = account.as_ref().and_then(|it| it.streams.values().next().copied());
+        let not_running = account.into_iter().flat_map(|it| [&mut it.unstarted, &mut it.stopped]);
+        let stored =
+            not_running.chain(self.disabled_streams.get_mut(name)).find_map(BTreeSet::pop_first);
+        match (stored, running) {
+            (Some(id), _) if self.cx.store.meta(id).is_none() || self.keys.contains_key(&id) => {
+                return true;
+            }
+            (Some(id), _) => {
+                self.cx.store.delete_stream(id);
+                self.cx.id_journals.delete(id, &mut self.cx.store);
+                self.cx.await_sync(id);
+                self.cx.spend(budget::REQUEST / 4);
+            }
+            (None, Some(key)) => self.delete_stream_with(key),
+            (None, None) => return false,
+        }
+        self.cx.accounts.purged_streams += 1;
+        true
     }
 
     /// Deletes a running stream. Its output so far, and what follows, waits for the commit.
@@ -107,9 +141,14 @@ impl JetStream {
     /// Detaches some of the consumers that a deleted stream had too many of to do so at once.
     pub(super) fn detach_orphans(&mut self) {
         self.cx.set_budget(budget::TURN);
-        while let Some(consumer) = self.orphans.pop_front_if(|_| self.cx.has_budget()) {
-            self.cx.output.begin(Scope::Stream(consumer.stream_id()));
-            consumer.end(&mut self.cx);
+        while let Some(consumers) = self.orphans.front_mut().filter(|_| self.cx.has_budget()) {
+            match consumers.next() {
+                Some(consumer) => {
+                    self.cx.output.begin(Scope::Stream(consumer.stream_id()));
+                    consumer.end(&mut self.cx);
+                }
+                None => drop(self.orphans.pop_front()),
+            }
         }
     }
 

@@ -14,7 +14,6 @@ use rand_chacha::rand_core::{RngCore, SeedableRng};
 use super::account::Accounts;
 use super::backup::Transfers;
 use super::budget;
-use super::consumer::Consumer;
 use super::context::{BatchTotals, Caller, Capacity, Context, RouterView, TimeZones};
 use super::held_output::Scope;
 use super::id_journal::IdJournals;
@@ -23,7 +22,7 @@ use super::keys::{AssetKey, KeyMap, StreamKey, TurnKey};
 use super::limit_log::LimitLog;
 use super::output::StepOutput;
 use super::run_queue::{RunQueue, earliest};
-use super::stream::Stream;
+use super::stream::{Orphans, Stream};
 use crate::internal::SendQueue;
 use crate::output::MAX_PAUSE;
 use crate::store::{
@@ -86,7 +85,7 @@ pub struct JetStream {
     /// The losses of streams that are not running, for their state to list once they are.
     pub(super) early_losses: StreamMap<Vec<MessageLoss>>,
     /// The consumers of deleted streams that have yet to be detached.
-    pub(super) orphans: VecDeque<Consumer>,
+    pub(super) orphans: VecDeque<Orphans>,
     /// The total work at which this step stops handling inputs on arrival.
     pub(super) direct_end: u64,
     /// The store's events that change streams, and so wait for a step.
@@ -176,6 +175,8 @@ impl JetStream {
         if self.is_closing {
             return;
         }
+        // A stream whose creation was undone is no longer in the store, and must be stopped first.
+        self.handle_deferred_events();
         let earlier = mem::replace(&mut self.cx.clock, clock);
         if earlier != clock {
             self.cx.last_timestamp = Date::UNIX_EPOCH;
@@ -183,7 +184,6 @@ impl JetStream {
                 stream.handle_clock_change(earlier, &mut self.cx);
             }
         }
-        self.handle_deferred_events();
         self.direct_end = self.cx.total_work() + budget::STEP;
         self.run_fired_streams();
     }

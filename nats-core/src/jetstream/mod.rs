@@ -32,10 +32,10 @@ mod turns;
 mod view;
 
 pub(crate) use api::{
-    ApiStats, ClusterInfo, ConsumerInfo, SourceInfo, Storage, StreamConfig, StreamInfo,
-    StreamState, Timestamp, Usage,
+    ApiStats, ClusterInfo, SourceInfo, Storage, StreamConfig, StreamInfo, StreamState, Timestamp,
+    Usage,
 };
 pub use context::{Capacity, RouterView};
 pub use inbox::FlowChange;
 pub use machine::{JetStream, OpenError, OpenStore};
-pub(crate) use view::{AccountView, JetStreamView, StreamView};
+pub(crate) use view::{AccountView, JetStreamView, NameRange, StreamView};

@@ -1,14 +1,19 @@
 //! Read-only views of JetStream's state, for monitoring.
 
 use alloc::string::String;
+use core::ops::Bound;
 
 use super::account::Account;
 use super::api::{self, ApiStats, ConsumerInfo, Storage, StreamInfo, Usage};
+use super::consumer::Consumer;
 use super::context::Context;
 use super::machine::JetStream;
 use super::stream::Stream;
 use crate::config::{self, ReportedLimits};
 use crate::types::AccountId;
+
+/// The names between two bounds.
+pub(crate) type NameRange<'a> = (Bound<&'a str>, Bound<&'a str>);
 
 impl JetStream {
     pub(crate) fn view(&self) -> JetStreamView<'_> {
@@ -37,16 +42,32 @@ impl<'a> JetStreamView<'a> {
         self.0.cx.accounts.api
     }
 
-    /// The accounts that have JetStream enabled, ordered by id.
-    pub(crate) fn accounts(self) -> impl ExactSizeIterator<Item = AccountView<'a>> {
-        let Self(jetstream) = self;
-        let enabled = jetstream.cx.accounts.enabled.iter();
-        enabled.map(move |(&id, account)| AccountView { jetstream, id, account })
+    /// The number of accounts that have JetStream enabled.
+    pub(crate) fn account_count(self) -> usize {
+        self.0.cx.accounts.enabled.len()
     }
 
-    /// The running streams of all accounts.
-    pub(crate) fn streams(self) -> impl ExactSizeIterator<Item = StreamView<'a>> {
-        self.0.streams.values().map(move |stream| StreamView { stream, cx: &self.0.cx })
+    /// The number of running streams.
+    pub(crate) fn stream_count(self) -> usize {
+        self.0.streams.len()
+    }
+
+    /// The number of consumers, not counting direct ones.
+    pub(crate) fn consumer_count(self) -> usize {
+        self.0.cx.accounts.total.sum().consumers
+    }
+
+    /// The number of stored messages, and their size in bytes.
+    pub(crate) fn messages_and_bytes(self) -> (u64, u64) {
+        let total = self.0.cx.accounts.total.sum();
+        (total.messages, total.used)
+    }
+
+    /// The account that comes after `skipped` others among those with `names`.
+    pub(crate) fn account(self, names: NameRange<'_>, skipped: usize) -> Option<AccountView<'a>> {
+        let Self(jetstream) = self;
+        let (_, &id) = jetstream.cx.accounts.by_name.range::<str, _>(names).nth(skipped)?;
+        Some(AccountView { jetstream, id, account: &jetstream.cx.accounts[id] })
     }
 }
 
@@ -79,10 +100,11 @@ impl<'a> AccountView<'a> {
         api::reported_limits(&self.account.limits)
     }
 
-    /// The account's streams, ordered by name.
-    pub(crate) fn streams(self) -> impl Iterator<Item = StreamView<'a>> {
-        let cx = &self.jetstream.cx;
-        self.jetstream.streams_of(self.id).map(move |stream| StreamView { stream, cx })
+    /// The first stream among those with `names`. One whose creation has been undone is left out.
+    pub(crate) fn stream(self, names: NameRange<'_>) -> Option<StreamView<'a>> {
+        let JetStream { cx, streams, .. } = self.jetstream;
+        let mut found = self.account.streams.range::<str, _>(names).map(|(_, key)| &*streams[key]);
+        Some(StreamView { stream: found.find(|it| cx.store.meta(it.id()).is_some())?, cx })
     }
 }
 
@@ -102,31 +124,37 @@ impl<'a> StreamView<'a> {
         &self.cx.server_name
     }
 
-    /// The number of stored messages, and their size in bytes.
-    pub(crate) fn messages_and_bytes(self) -> (u64, u64) {
-        let state = self.cx.store.index(self.stream.id()).state();
-        (state.messages, state.bytes)
+    /// The first consumer among those with `names`, of the direct ones or of the others.
+    pub(crate) fn consumer(
+        self,
+        names: NameRange<'_>,
+        is_direct: bool,
+    ) -> Option<ConsumerView<'a>> {
+        let directory = self.stream.directory();
+        let by_name = if is_direct { directory.direct() } else { directory.listed() };
+        let (_, &key) = by_name.range::<str, _>(names).next()?;
+        Some(ConsumerView { consumer: self.stream.consumer(key), cx: self.cx })
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct ConsumerView<'a> {
+    consumer: &'a Consumer,
+    cx: &'a Context,
+}
+
+impl ConsumerView<'_> {
+    pub(crate) fn info(self) -> ConsumerInfo {
+        self.consumer.info(self.cx)
     }
 
-    /// The number of consumers, not counting direct ones.
-    pub(crate) fn consumer_count(self) -> usize {
-        self.stream.consumer_count()
+    /// False while the consumer is still counting the messages for its `num_pending`.
+    pub(crate) fn is_counted(self) -> bool {
+        self.consumer.is_counted()
     }
 
-    /// The consumers that are not direct, ordered by name. One that is still counting its messages
-    /// is left out.
-    pub(crate) fn consumers(self) -> impl Iterator<Item = ConsumerInfo> {
-        self.stream
-            .listed_consumers()
-            .into_iter()
-            .filter(|it| it.is_counted())
-            .map(move |consumer| consumer.info(self.cx))
-    }
-
-    pub(crate) fn direct_consumers(self) -> impl Iterator<Item = ConsumerInfo> {
-        self.stream
-            .direct_consumers()
-            .filter(|it| it.is_counted())
-            .map(move |consumer| consumer.info(self.cx))
+    /// The work of [`info`](Self::info) that grows with the consumer's state, in units of 50 ns.
+    pub(crate) fn info_cost(self) -> u64 {
+        self.consumer.info_cost()
     }
 }

@@ -41,6 +41,8 @@ impl HealthzOptions {
         (!self.skips_jetstream() && !self.account.is_empty()).then(|| JszOptions {
             streams: !self.stream.is_empty(),
             consumer: !self.consumer.is_empty(),
+            only_stream: self.stream.clone(),
+            only_consumer: self.consumer.clone(),
             ..JszOptions::for_account(&self.account)
         })
     }

@@ -1,7 +1,9 @@
 //! Builds the `/jsz` report from JetStream's state.
 
 use alloc::string::String;
+use alloc::sync::Arc;
 use alloc::vec::Vec;
+use core::ops::Bound::{Excluded, Included, Unbounded};
 
 use serde::Serialize;
 use serde_json::Value;
@@ -12,25 +14,169 @@ use super::jsz::{
 };
 use super::{Pagination, Query, QueryKind, RuntimeStats};
 use crate::jetstream::{
-    AccountView, ApiStats, ClusterInfo, ConsumerInfo, JetStream, JetStreamView, SourceInfo,
-    Storage, StreamConfig, StreamInfo, StreamState, StreamView, Timestamp, Usage,
+    AccountView, ApiStats, ClusterInfo, JetStream, JetStreamView, NameRange, SourceInfo, Storage,
+    StreamConfig, StreamInfo, StreamState, StreamView, Timestamp, Usage,
 };
 
-impl Query {
-    /// JetStream's part of the [`RuntimeStats`], for a query from [`Query::jetstream_query`].
-    /// `store_dir` is only displayed.
-    pub fn jetstream_report(&self, jetstream: &JetStream, store_dir: String) -> RuntimeStats {
-        let jetstream = match &self.0 {
-            QueryKind::Jsz(options) => Some(report(jetstream.view(), options, store_dir)),
-            _ => None,
+/// The work after which a call to [`JetStreamReportBuilder::advance`] ends, in units of 50 ns.
+const SLICE: u64 = 16 << 10;
+
+/// The work of adding an account, a stream, a consumer or a source, and of adding one subject.
+const ENTRY: u64 = 128;
+const SUBJECT: u64 = 2;
+
+/// Builds JetStream's part of the [`RuntimeStats`] in bounded steps.
+///
+/// Call [`advance`](Self::advance) until [`is_complete`](Self::is_complete), once in each of
+/// JetStream's steps. A stream or consumer that exists from start to finish is listed exactly once.
+#[derive(Debug)]
+pub struct JetStreamReportBuilder {
+    options: JszOptions,
+    report: JetStreamReport,
+    /// What has yet to be added, last first.
+    parts: Vec<Part>,
+    work: u64,
+}
+
+/// A part of the report. A list goes on after the name that was added last, if any.
+#[derive(Debug)]
+enum Part {
+    Totals {
+        store_dir: String,
+    },
+    Accounts {
+        after: Option<String>,
+    },
+    /// The streams of the account that was added last.
+    Streams {
+        after: Option<String>,
+    },
+    /// The consumers of the stream that was added last, which has this name.
+    Consumers {
+        stream: String,
+        is_direct: bool,
+        after: Option<String>,
+    },
+}
+
+/// The names after `after`. If `only` is not empty, no other name is included.
+fn names<'a>(only: &'a str, after: Option<&'a str>) -> NameRange<'a> {
+    let bound = if only.is_empty() { Unbounded } else { Included(only) };
+    (after.map_or(bound, Excluded), bound)
+}
+
+impl JetStreamReportBuilder {
+    /// Starts the report for a query from [`Query::jetstream_query`]. `store_dir` is only displayed.
+    pub fn new(query: Query, store_dir: String) -> Self {
+        let options = match query.0 {
+            QueryKind::Jsz(options) => options,
+            _ => JszOptions::default(),
         };
-        RuntimeStats { jetstream, ..RuntimeStats::default() }
+        let parts = [Part::Totals { store_dir }].into();
+        Self { options, report: JetStreamReport::default(), parts, work: 0 }
+    }
+
+    /// Whether all data for the report has been copied.
+    pub fn is_complete(&self) -> bool {
+        self.parts.is_empty()
+    }
+
+    /// Copies the next part of the report.
+    pub fn advance(&mut self, jetstream: &JetStream) {
+        let (view, end) = (jetstream.view(), self.work + SLICE);
+        while let Some(part) = self.parts.pop_if(|_| self.work < end) {
+            self.work += ENTRY / 8;
+            // A list ends if it has no next entry, or if its account or stream no longer exists.
+            _ = match part {
+                Part::Totals { store_dir } => self.add_totals(view, store_dir),
+                Part::Accounts { after } => self.add_account(view, after.as_deref()),
+                Part::Streams { after } => self.add_stream(view, after.as_deref()),
+                Part::Consumers { stream, is_direct, after } => {
+                    self.add_consumer(view, (stream, is_direct), after.as_deref())
+                }
+            };
+        }
+    }
+
+    /// Returns the finished report.
+    pub fn finish(self) -> RuntimeStats {
+        RuntimeStats { jetstream: Some(Arc::new(self.report)), ..RuntimeStats::default() }
+    }
+
+    fn add_totals(&mut self, view: JetStreamView<'_>, store_dir: String) -> Option<()> {
+        let (options, report) = (&self.options, &mut self.report);
+        *report = server_totals(view, store_dir);
+        if options.raft {
+            (report.streams_leader, report.consumers_leader) = (report.streams, report.consumers);
+        }
+        let has_details =
+            options.accounts || options.streams || options.consumer || !options.account.is_empty();
+        has_details.then(|| self.parts.push(Part::Accounts { after: None }))
+    }
+
+    fn add_account(&mut self, view: JetStreamView<'_>, after: Option<&str>) -> Option<()> {
+        let (options, details) = (&self.options, &mut self.report.account_details);
+        // The offset is ignored if one account is named. A negative limit selects all accounts.
+        let offset = if options.account.is_empty() && after.is_none() { options.offset } else { 0 };
+        let page = match options.limit {
+            ..0 => Pagination::new(0, i32::MAX.into()),
+            limit => Pagination::new(offset, limit),
+        };
+        let account = view.account(names(&options.account, after), page.offset)?;
+        details.push(account_detail(account));
+        self.work += ENTRY / 8;
+        if details.len() < page.limit {
+            self.parts.push(Part::Accounts { after: Some(account.name().into()) });
+        }
+        (options.streams || options.consumer)
+            .then(|| self.parts.push(Part::Streams { after: None }))
+    }
+
+    fn add_stream(&mut self, view: JetStreamView<'_>, after: Option<&str>) -> Option<()> {
+        let (options, account) = (&self.options, self.report.account_details.last_mut()?);
+        let found = view.account(names(&account.id, None), 0)?;
+        let mut detail = stream_detail(found.stream(names(&options.only_stream, after))?);
+        let config = detail.config.take_if(|_| !options.config);
+        let subjects = config.iter().chain(&detail.config).map(|it| it.subjects.len() as u64);
+        self.work += ENTRY * (1 + detail.sources.len() as u64) + SUBJECT * subjects.sum::<u64>();
+        self.parts.push(Part::Streams { after: Some(detail.name.clone()) });
+        account.stream_detail.push(serde_json::to_value(&detail).ok()?);
+        let consumers =
+            |is_direct| Part::Consumers { stream: detail.name.clone(), is_direct, after: None };
+        self.parts.extend((options.consumer && options.direct_consumer).then(|| consumers(true)));
+        options.consumer.then(|| self.parts.push(consumers(false)))
+    }
+
+    fn add_consumer(
+        &mut self,
+        view: JetStreamView<'_>,
+        (stream, is_direct): (String, bool),
+        after: Option<&str>,
+    ) -> Option<()> {
+        let (options, account) = (&self.options, self.report.account_details.last_mut()?);
+        let found = view.account(names(&account.id, None), 0)?.stream(names(&stream, None))?;
+        let consumer = found.consumer(names(&options.only_consumer, after), is_direct)?;
+        let mut info = consumer.info();
+        let filters = info.config.as_ref().map_or(0, |config| config.filters().len() as u64);
+        self.work += ENTRY + SUBJECT * filters + consumer.info_cost();
+        self.parts.push(Part::Consumers { stream, is_direct, after: Some(info.name.clone()) });
+        // A consumer that is still counting has no `num_pending` to show, but is healthy.
+        if !consumer.is_counted() && options.only_consumer.is_empty() {
+            return None;
+        }
+        info.config.take_if(|_| !options.config);
+        let field = if is_direct { "direct_consumer_detail" } else { "consumer_detail" };
+        let detail = account.stream_detail.last_mut()?.as_object_mut()?;
+        let list = detail.entry(field).or_insert(Value::Array(Vec::new())).as_array_mut()?;
+        list.push(serde_json::to_value(info).ok()?);
+        Some(())
     }
 }
 
-fn report(view: JetStreamView<'_>, options: &JszOptions, store_dir: String) -> JetStreamReport {
-    let (settings, total) = (view.settings(), view.accounts().len());
-    let mut report = JetStreamReport {
+fn server_totals(view: JetStreamView<'_>, store_dir: String) -> JetStreamReport {
+    let (settings, total) = (view.settings(), view.account_count());
+    let (messages, bytes) = view.messages_and_bytes();
+    JetStreamReport {
         stats: JetStreamStats { accounts: total, ..totals(view.usage(), view.api_stats()) },
         config: JetStreamConfig {
             max_memory: view.max_bytes(Storage::Memory),
@@ -52,45 +198,16 @@ fn report(view: JetStreamView<'_>, options: &JszOptions, store_dir: String) -> J
             max_batch_timeout: settings.batch_timeout.map(Into::into),
             default_max_consumers: settings.default_max_consumers.map_or(-1, u64::cast_signed),
         }),
-        streams: view.streams().len(),
+        streams: view.stream_count(),
+        consumers: view.consumer_count(),
+        messages,
+        bytes,
         total,
         ..JetStreamReport::default()
-    };
-    for stream in view.streams() {
-        let (messages, bytes) = stream.messages_and_bytes();
-        report.consumers += stream.consumer_count();
-        report.messages += messages;
-        report.bytes += bytes;
     }
-    if options.raft {
-        (report.streams_leader, report.consumers_leader) = (report.streams, report.consumers);
-    }
-    let selected = select_accounts(view, options);
-    report.account_details = selected.map(|account| account_detail(account, options)).collect();
-    report
 }
 
-fn select_accounts<'a>(
-    view: JetStreamView<'a>,
-    options: &JszOptions,
-) -> impl Iterator<Item = AccountView<'a>> {
-    let lists_all = options.accounts || options.streams || options.consumer;
-    let is_selected =
-        |name: &str| name == options.account || (options.account.is_empty() && lists_all);
-    let mut selected: Vec<_> =
-        view.accounts().filter(|account| is_selected(account.name())).collect();
-    selected.sort_by_key(|account| account.name());
-    // The offset is ignored if one account is named. A negative limit selects all accounts.
-    let offset = if options.account.is_empty() { options.offset } else { 0 };
-    let page = match options.limit {
-        ..0 => Pagination::new(0, i32::MAX.into()),
-        limit => Pagination::new(offset, limit),
-    };
-    page.select(selected)
-}
-
-fn account_detail(account: AccountView<'_>, options: &JszOptions) -> AccountDetail {
-    let listed = account.streams().filter(|_| options.streams || options.consumer);
+fn account_detail(account: AccountView<'_>) -> AccountDetail {
     let (stats, limits) = (totals(account.usage(), account.api_stats()), account.limits());
     AccountDetail {
         name: account.name_tag(),
@@ -103,7 +220,7 @@ fn account_detail(account: AccountView<'_>, options: &JszOptions) -> AccountDeta
             api: ApiCalls { level: 0, ..stats.api },
             ..stats
         },
-        stream_detail: listed.filter_map(|stream| stream_detail(stream, options)).collect(),
+        stream_detail: Vec::new(),
     }
 }
 
@@ -120,6 +237,7 @@ fn totals(usage: Usage, api: ApiStats) -> JetStreamStats {
     }
 }
 
+/// A stream's entry in the report, before its consumers are added.
 #[derive(Serialize)]
 struct StreamDetail {
     name: String,
@@ -128,41 +246,14 @@ struct StreamDetail {
     #[serde(skip_serializing_if = "Option::is_none")]
     config: Option<StreamConfig>,
     state: StreamState,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    consumer_detail: Vec<ConsumerInfo>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    direct_consumer_detail: Vec<ConsumerInfo>,
     #[serde(skip_serializing_if = "Option::is_none")]
     mirror: Option<SourceInfo>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     sources: Vec<SourceInfo>,
 }
 
-fn stream_detail(stream: StreamView<'_>, options: &JszOptions) -> Option<Value> {
+fn stream_detail(stream: StreamView<'_>) -> StreamDetail {
     let StreamInfo { config, created, state, mirror, sources, .. } = stream.info();
-    let trim = |mut info: ConsumerInfo| {
-        info.config.take_if(|_| !options.config);
-        info
-    };
-    let (mut consumer_detail, mut direct_consumer_detail) = (Vec::new(), Vec::new());
-    if options.consumer {
-        consumer_detail.extend(stream.consumers().map(trim));
-    }
-    if options.consumer && options.direct_consumer {
-        direct_consumer_detail.extend(stream.direct_consumers().map(trim));
-    }
-    let cluster = ClusterInfo { leader: stream.leader().into() };
-    let (name, config) = (config.name.clone(), options.config.then_some(config));
-    serde_json::to_value(StreamDetail {
-        name,
-        created,
-        cluster,
-        config,
-        state,
-        consumer_detail,
-        direct_consumer_detail,
-        mirror,
-        sources,
-    })
-    .ok()
+    let (name, cluster) = (config.name.clone(), ClusterInfo { leader: stream.leader().into() });
+    StreamDetail { name, created, cluster, config: Some(config), state, mirror, sources }
 }

@@ -1,6 +1,7 @@
 //! `/jsz`: the options and JSON types of the JetStream report.
 
 use alloc::string::String;
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
@@ -23,6 +24,11 @@ pub(crate) struct JszOptions {
     pub(crate) raft: bool,
     pub(crate) offset: i64,
     pub(crate) limit: i64,
+    /// For a health check, the only stream and consumer to list, unless these are empty.
+    #[serde(skip)]
+    pub(crate) only_stream: String,
+    #[serde(skip)]
+    pub(crate) only_consumer: String,
 }
 
 impl JszOptions {
@@ -46,6 +52,7 @@ impl JszOptions {
             raft: url.flag("raft")?,
             offset: url.int("offset")?,
             limit: url.int("limit")?,
+            ..Self::default()
         })
     }
 }
@@ -151,11 +158,11 @@ pub(crate) struct Jsz {
     #[serde(skip_serializing_if = "is_default")]
     disabled: bool,
     #[serde(flatten)]
-    report: JetStreamReport,
+    report: Arc<JetStreamReport>,
 }
 
 impl Jsz {
-    pub(super) fn new(header: ReportHeader, report: Option<JetStreamReport>) -> Self {
+    pub(super) fn new(header: ReportHeader, report: Option<Arc<JetStreamReport>>) -> Self {
         Self { header, disabled: report.is_none(), report: report.unwrap_or_default() }
     }
 }

@@ -37,7 +37,7 @@ pub enum MetricKind {
 }
 
 impl Metric {
-    /// Collects all metrics of a server.
+    /// Collects the metrics of a server, except those of [`collect_details`](Self::collect_details).
     pub fn collect(state: &ServerState, runtime_stats: &RuntimeStats) -> Vec<Self> {
         let router = &state.router;
         let (info, stats) = (state.info(), router.stats());
@@ -102,7 +102,12 @@ impl Metric {
             (name, kind, help, samples.collect())
         });
         let rows = rows.into_iter().chain(account_rows).chain(route_rows).chain(jetstream_rows);
-        let rows = rows.chain(runtime_stats.jetstream.iter().flat_map(stream_and_consumer_rows));
+        rows.map(|(name, kind, help, samples)| Self { name, kind, help, samples }).collect()
+    }
+
+    /// Collects the metrics of each stream and consumer. These may be many, and need no lock.
+    pub fn collect_details(runtime_stats: &RuntimeStats) -> Vec<Self> {
+        let rows = runtime_stats.jetstream.iter().flat_map(|it| stream_and_consumer_rows(it));
         rows.map(|(name, kind, help, samples)| Self { name, kind, help, samples }).collect()
     }
 }

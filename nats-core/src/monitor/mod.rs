@@ -31,6 +31,8 @@ use serde::Serialize;
 pub(crate) use accounts::{AccountInfo, AccstatzOptions};
 pub(crate) use connz::ConnzOptions;
 pub(crate) use healthz::HealthzOptions;
+#[cfg(feature = "jetstream")]
+pub use jetstream::JetStreamReportBuilder;
 pub(crate) use jsz::{JetStreamReport, JetStreamVarz, JszOptions};
 pub(crate) use leafz::LeafzOptions;
 pub use metrics::{Metric, MetricKind};

@@ -2,6 +2,7 @@
 
 use alloc::collections::BTreeMap;
 use alloc::string::String;
+use alloc::sync::Arc;
 
 use super::JetStreamReport;
 use crate::types::Time;
@@ -28,8 +29,9 @@ pub struct RuntimeStats {
     pub http_requests: BTreeMap<&'static str, u64>,
     /// The expiry times of the certificates in use.
     pub cert_expiry: CertExpiry,
-    /// JetStream's report, if JetStream is running and was queried.
-    pub(crate) jetstream: Option<JetStreamReport>,
+    /// JetStream's report, if JetStream is running and was queried. Shared, since it may be too
+    /// large to copy under the router's lock.
+    pub(crate) jetstream: Option<Arc<JetStreamReport>>,
     /// The error that keeps JetStream from writing to file streams, if any.
     pub jetstream_fault: Option<String>,
 }

@@ -118,7 +118,7 @@ impl Varz {
             mqtt: Disabled {},
             websocket: WithCertExpiry::new(websocket, cert_expiry.websocket),
             jetstream: OptionalSection {
-                section: runtime_stats.jetstream.as_ref().map(Into::into),
+                section: runtime_stats.jetstream.as_deref().map(Into::into),
             },
             start: stats.started,
             uptime: uptime(router.expected_date(now) - stats.started),

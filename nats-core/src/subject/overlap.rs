@@ -54,6 +54,30 @@ impl<T> OverlapIndex<T> {
         }
         steps
     }
+
+    /// Whether `is_wanted` holds for the value of a pattern that overlaps `pattern`, and the time
+    /// that this took, in steps. A value may be tested twice.
+    ///
+    /// A wildcard before a literal can make a search visit most patterns. Comparing with each is
+    /// then much faster.
+    #[cfg(feature = "jetstream")]
+    pub(crate) fn any_overlapping(
+        &self,
+        pattern: &[u8],
+        mut is_wanted: impl FnMut(&T) -> bool,
+    ) -> (bool, usize) {
+        const COMPARISONS_PER_STEP: usize = 16;
+
+        let max_steps = 1 + self.0.len() / COMPARISONS_PER_STEP;
+        let (mut search, mut is_found) = (OverlapSearch::new(pattern), false);
+        for steps in 0..max_steps {
+            if !search.step(self, |value| is_found = is_found || is_wanted(value)) || is_found {
+                return (is_found, steps);
+            }
+        }
+        let mut found = self.0.iter().filter(|(stored, _)| super::overlaps(stored, pattern));
+        (found.any(|(_, value)| is_wanted(value)), 2 * max_steps)
+    }
 }
 
 /// A search that can be paused between steps. If the index changes meanwhile, the search still
@@ -173,6 +197,11 @@ mod tests {
                 let expected: Vec<_> =
                     index.0.values().filter(|it| overlaps(it, &wanted)).collect();
                 assert_eq!(found, expected, "{}", wanted.escape_ascii());
+                #[cfg(feature = "jetstream")]
+                if let Some(one) = rng.choice(index.0.values()) {
+                    let (is_found, _) = index.any_overlapping(&wanted, |it| it == one);
+                    assert_eq!(is_found, expected.contains(&one), "{}", wanted.escape_ascii());
+                }
             }
         }
     }

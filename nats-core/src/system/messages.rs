@@ -105,7 +105,7 @@ impl Statsz {
             stalled_clients: runtime_stats.stalls,
             active_servers: routes.len() + 1,
             routes,
-            jetstream: runtime_stats.jetstream.as_ref().map(Into::into),
+            jetstream: runtime_stats.jetstream.as_deref().map(Into::into),
             gomaxprocs: runtime_stats.cores,
         };
         Self { server: ServerInfo::next(router, now), statsz }

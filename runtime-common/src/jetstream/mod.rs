@@ -10,7 +10,9 @@ use std::sync::{Arc, OnceLock};
 use async_channel::Sender;
 use jiff::tz::TimeZone;
 use nats_core::config;
-use nats_core::parts::{JetStream, OpenStore, Query, Router, RouterView, RuntimeStats};
+use nats_core::parts::{
+    JetStream, JetStreamReportBuilder, OpenStore, Query, Router, RouterView, RuntimeStats,
+};
 use parking_lot::Mutex;
 
 use self::disk::FolderDisk;
@@ -21,8 +23,8 @@ use crate::shared::Shared;
 
 /// A request to JetStream from another task. It is answered after the commit that the answer depends on.
 enum Command {
-    /// Build JetStream's part of a monitoring report.
-    Report { query: Query, folder: String, reply: Sender<RuntimeStats> },
+    /// Add to JetStream's part of a monitoring report, and hand the builder back.
+    Report { builder: Box<JetStreamReportBuilder>, reply: Sender<Box<JetStreamReportBuilder>> },
     /// End the waiting pull requests, since the server is about to stop.
     Shutdown { reply: Sender<()> },
 }
@@ -116,5 +118,9 @@ pub(crate) fn start(shared: &Arc<Shared>) -> Result<(), StartError> {
 /// JetStream's part of a monitoring report, or `None` if JetStream is not running.
 pub(crate) async fn report(shared: &Shared, query: Query) -> Option<RuntimeStats> {
     let folder = shared.with_options(|options| folder(&options.jetstream)).display().to_string();
-    shared.jetstream.request(|reply| Command::Report { query, folder, reply }).await
+    let mut builder = Box::new(JetStreamReportBuilder::new(query, folder));
+    while !builder.is_complete() {
+        builder = shared.jetstream.request(|reply| Command::Report { builder, reply }).await?;
+    }
+    Some(builder.finish())
 }

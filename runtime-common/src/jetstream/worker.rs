@@ -15,7 +15,8 @@ use std::{iter, mem};
 use async_channel::Sender;
 use nats_core::Time;
 use nats_core::parts::{
-    CommitId, FlowChange, InboundIter, JetStream, RuntimeStats, Signals, StoreJob, StoreOutcome,
+    CommitId, FlowChange, InboundIter, JetStream, JetStreamReportBuilder, Signals, StoreJob,
+    StoreOutcome,
 };
 use parking_lot::{Mutex, MutexGuard};
 
@@ -67,15 +68,16 @@ impl Drop for StopGuard {
 }
 
 enum Reply {
-    Report(Sender<RuntimeStats>, Box<RuntimeStats>),
+    Report(Sender<Box<JetStreamReportBuilder>>, Box<JetStreamReportBuilder>),
     Shutdown(Sender<()>),
 }
 
 impl Reply {
     fn execute(command: Command, machine: &mut JetStream) -> Self {
         match command {
-            Command::Report { query, folder, reply } => {
-                Self::Report(reply, query.jetstream_report(machine, folder).into())
+            Command::Report { mut builder, reply } => {
+                builder.advance(machine);
+                Self::Report(reply, builder)
             }
             Command::Shutdown { reply } => {
                 machine.handle_shutdown();
@@ -84,10 +86,19 @@ impl Reply {
         }
     }
 
+    /// The commit that must end before the reply is sent, if any. Nothing of a report is shown
+    /// before its last part.
+    fn awaited_commit(&self, machine: &JetStream) -> Option<CommitId> {
+        match self {
+            Self::Report(_, builder) if !builder.is_complete() => None,
+            Self::Report(..) | Self::Shutdown(_) => machine.awaited_commit(),
+        }
+    }
+
     /// Sending fails only if the requester has stopped waiting.
     fn send(self) {
         match self {
-            Self::Report(reply, runtime_stats) => _ = reply.try_send(*runtime_stats),
+            Self::Report(reply, builder) => _ = reply.try_send(builder),
             Self::Shutdown(reply) => _ = reply.try_send(()),
         }
     }
@@ -230,7 +241,7 @@ impl State {
         }
         let new: Vec<_> = internal.commands().map(|it| Reply::execute(it, machine)).collect();
         machine.end();
-        replies.extend(new.into_iter().map(|reply| (machine.awaited_commit(), reply)));
+        replies.extend(new.into_iter().map(|reply| (reply.awaited_commit(machine), reply)));
     }
 
     fn finish_job(&mut self, outcome: StoreOutcome, shared: &Shared) -> Vec<StoreJob> {

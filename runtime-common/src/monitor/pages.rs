@@ -82,7 +82,8 @@ impl Page {
 }
 
 fn collect_metrics(shared: &Shared, runtime_stats: RuntimeStats) -> Response {
-    let collected = Metric::collect(&shared.state.read().server, &runtime_stats);
+    let mut collected = Metric::collect(&shared.state.read().server, &runtime_stats);
+    collected.extend(Metric::collect_details(&runtime_stats));
     metrics::page(&collected)
 }
 

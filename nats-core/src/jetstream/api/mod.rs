@@ -35,8 +35,8 @@ pub(crate) const MAX_NAME: usize = 255;
 pub(crate) const MAX_DESCRIPTION: usize = 4 << 10;
 pub(crate) const MAX_METADATA: usize = 128 << 10;
 
-/// The maximum number of subjects, filters, transforms or sources in one list. Validation compares
-/// all pairs, so its cost is quadratic.
+/// The maximum number of subjects, filters, transforms or sources in one list. At worst, validation
+/// compares all pairs.
 pub(crate) const MAX_LIST: usize = 4096;
 
 pub(crate) fn check_length<T>(what: &str, list: &[T]) -> ApiResult {

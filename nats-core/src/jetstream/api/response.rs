@@ -35,12 +35,14 @@ pub(crate) struct Page {
 
 impl Page {
     /// At most `limit` of `items`, starting at `offset`.
-    pub(crate) fn of<T>(mut items: Vec<T>, offset: i64, limit: usize) -> (Self, Vec<T>) {
+    pub(crate) fn of<T>(
+        items: impl ExactSizeIterator<Item = T>,
+        offset: i64,
+        limit: usize,
+    ) -> (Self, Vec<T>) {
         let total = items.len();
         let offset = usize::try_from(offset).unwrap_or(0).min(total);
-        items.drain(..offset);
-        items.truncate(limit);
-        (Self { total, offset, limit }, items)
+        (Self { total, offset, limit }, items.skip(offset).take(limit).collect())
     }
 }
 

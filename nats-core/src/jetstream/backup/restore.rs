@@ -50,6 +50,8 @@ pub(in crate::jetstream) struct RestoreContents {
     pub(in crate::jetstream) config: StreamConfig,
     pub(in crate::jetstream) state: RestoredState,
     pub(in crate::jetstream) consumers: Vec<ConsumerBackup>,
+    /// The size of the messages that have been stored.
+    pub(super) stored_bytes: u64,
     /// The approximate memory that `state` and `consumers` use.
     parsed_bytes: usize,
     max_message: usize,
@@ -76,6 +78,7 @@ impl Restore {
             config,
             state: RestoredState::default(),
             consumers: Vec::new(),
+            stored_bytes: 0,
             parsed_bytes: 0,
             max_message: cx.router.read(|router| router.options().max_payload) + ADDED_HEADERS,
             stage: Stage::Start,
@@ -224,7 +227,7 @@ impl RestoreContents {
     }
 
     fn add_message(
-        &self,
+        &mut self,
         message: &StoredMessage<'_>,
         max_bytes: u64,
         cx: &mut Context,
@@ -240,7 +243,8 @@ impl RestoreContents {
             return fail("exceeds maximum payload size");
         }
         cx.store.append(self.id, message).map_err(ApiError::restore_failed)?;
-        require(cx.store.index(self.id).bytes() <= max_bytes, storage_exceeded(self.config.storage))
+        self.stored_bytes = cx.store.index(self.id).bytes();
+        require(self.stored_bytes <= max_bytes, storage_exceeded(self.config.storage))
     }
 }
 

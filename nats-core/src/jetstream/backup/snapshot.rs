@@ -2,13 +2,15 @@
 
 use alloc::format;
 use alloc::string::{String, ToString};
+use core::ops::Bound;
 use core::time::Duration;
 
 use super::api::{CONSUMER_ENTRY, STATE_ENTRY, SnapshotInfo, SnapshotRequest, StateEntry};
 use super::archive::{END, Writer};
 use super::transfer::TransferResult;
 use super::{CLIENT_TIMEOUT, STORE_WAIT, cost_of};
-use crate::jetstream::api::StreamState;
+use crate::jetstream::api::{Retry, StreamState};
+use crate::jetstream::budget;
 use crate::jetstream::context::{Context, PERMISSION_DENIED};
 use crate::jetstream::keys::{StreamKey, SubscriptionTag};
 use crate::jetstream::stream::Stream;
@@ -58,6 +60,8 @@ pub(in crate::jetstream) struct Snapshot {
     /// The prefix of each chunk's reply subject.
     ack_prefix: String,
     archive: Writer,
+    /// How much of the archive's output has been sent.
+    offset: usize,
     /// The sequences that are still to be read. `None` once the archive is complete.
     unread: Option<core::ops::RangeInclusive<u64>>,
     chunk_size: usize,
@@ -69,52 +73,75 @@ pub(in crate::jetstream) struct Snapshot {
     last_activity: Time,
 }
 
+/// The start of an archive, with a stream's state and the consumers through this name.
+struct ArchiveStart(Writer, Option<String>);
+
+/// Writes a stream's state and, if `has_consumers`, its consumers to a new archive. Once the budget
+/// is spent, this fails and the next call goes on. The stream does not change in between.
+fn start_archive(
+    stream: &mut Stream,
+    has_consumers: bool,
+    cx: &mut Context,
+) -> Result<Writer, Retry> {
+    let add = |archive: &mut Writer, name: &str, payload: &[u8], cx: &mut Context| {
+        let entry = StoredMessage { time: cx.date(), subject: name.as_bytes(), payload, ..END };
+        cx.spend(budget::json(payload.len()) + cost_of(archive.push(&entry)));
+    };
+    let ArchiveStart(mut archive, last) = stream.resume().unwrap_or_else(|| {
+        let (mut archive, state) = (Writer::new(), stream.info(cx).state);
+        let consumer_count = if has_consumers { state.consumer_count } else { 0 };
+        let entry = StateEntry {
+            state: StreamState { consumer_count, ..state },
+            natsd_sources: stream.back_up_sources(),
+        };
+        add(&mut archive, STATE_ENTRY, &json::to_vec(&entry), cx);
+        ArchiveStart(archive, None)
+    });
+    let left = (last.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
+    for (name, &key) in stream.directory().listed().range(left).take_while(|_| has_consumers) {
+        let backup = json::to_vec(&stream.consumer(key).back_up(cx));
+        add(&mut archive, &format!("{CONSUMER_ENTRY}{name}"), &backup, cx);
+        if !cx.has_budget() {
+            let start = ArchiveStart(archive, Some(name.clone()));
+            stream.suspend(start);
+            return Err(Retry::NextTurn);
+        }
+    }
+    Ok(archive)
+}
+
 impl Snapshot {
-    /// Captures the stream's state and consumers now. Messages are read as they are sent.
+    /// Captures the stream's state and consumers, which may take many turns. Messages are read as
+    /// they are sent.
     pub(in crate::jetstream) fn new(
         request: SnapshotRequest,
-        (key, stream): (StreamKey, &Stream),
+        stream: &mut Stream,
         ack_prefix: String,
-        cx: &Context,
-    ) -> (Self, SnapshotInfo) {
-        let consumers = if request.no_consumers { [].into() } else { stream.back_up_consumers(cx) };
+        cx: &mut Context,
+    ) -> Result<(Self, SnapshotInfo), Retry> {
+        let archive = start_archive(stream, !request.no_consumers, cx)?;
         let info = stream.info(cx);
-        let mut archive = Writer::new();
-        let mut add = |name: &str, payload: &[u8]| {
-            archive.push(&StoredMessage {
-                time: cx.date(),
-                subject: name.as_bytes(),
-                payload,
-                ..END
-            });
-        };
-        let state = StreamState { consumer_count: consumers.len(), ..info.state.clone() };
-        let unread = Some(state.first_seq..=state.last_seq);
-        let natsd_sources = stream.back_up_sources();
-        add(STATE_ENTRY, &json::to_vec(&StateEntry { state, natsd_sources }));
-        for consumer in consumers {
-            add(&format!("{CONSUMER_ENTRY}{}", consumer.config.name), &json::to_vec(&consumer));
-        }
         let size = |requested: i64, default, max| {
             if requested == 0 { default } else { requested.clamp(1024, max) }
         };
         let chunk_size = size(request.chunk_size, 128 << 10, 1 << 20);
         let snapshot = Self {
             account: stream.account(),
-            stream: key,
+            stream: stream.key(),
             stream_id: stream.id(),
             deliver_subject: request.deliver_subject,
             subscriber: Subscriber::Awaited(cx.now + SUBSCRIBE_WAIT),
             ack_prefix,
             archive,
-            unread,
+            offset: 0,
+            unread: Some(info.state.first_seq..=info.state.last_seq),
             chunk_size: chunk_size as usize,
             window: (size(request.window_size, 8 << 20, 32 << 20) / chunk_size).max(1) as u64,
             sent: 0,
             acked: 0,
             last_activity: cx.now,
         };
-        (snapshot, SnapshotInfo { config: info.config, state: info.state })
+        Ok((snapshot, SnapshotInfo { config: info.config, state: info.state }))
     }
 
     /// Asks the router for an interest event with `tag` when a literal subscription to the deliver
@@ -159,7 +186,7 @@ impl Snapshot {
         };
 
         while self.sent - self.acked < self.window {
-            while self.archive.output.len() < self.chunk_size && self.unread.is_some() {
+            while self.unsent().len() < self.chunk_size && self.unread.is_some() {
                 if !cx.has_budget() {
                     return Ok(Some(cx.now));
                 }
@@ -172,6 +199,9 @@ impl Snapshot {
             }
             if !self.send_chunk(cx) {
                 return Ok(None);
+            }
+            if !cx.has_budget() {
+                return Ok(Some(cx.now));
             }
         }
         let due = self.last_activity + CLIENT_TIMEOUT;
@@ -211,11 +241,18 @@ impl Snapshot {
         Ok(message.map_or(0, |message| self.archive.push(&message)))
     }
 
+    fn unsent(&self) -> &[u8] {
+        &self.archive.output[self.offset..]
+    }
+
     /// Sends one chunk. Returns whether it was full, and so not the last.
     fn send_chunk(&mut self, cx: &mut Context) -> bool {
-        let len = self.chunk_size.min(self.archive.output.len());
+        let len = self.chunk_size.min(self.unsent().len());
         let reply = format!("{}.{len}.{}", self.ack_prefix, self.sent + 1);
-        let mut chunk = Message::new(self.deliver_subject.as_bytes(), &self.archive.output[..len]);
+        let mut chunk = Message::new(
+            self.deliver_subject.as_bytes(),
+            &self.archive.output[self.offset..][..len],
+        );
         let is_full = len == self.chunk_size;
         if is_full {
             chunk = chunk.with_reply(reply.as_bytes());
@@ -224,7 +261,12 @@ impl Snapshot {
         if len > 0 {
             cx.output.queue().publish(self.account, chunk);
         }
-        self.archive.output.drain(..len);
+        cx.spend(budget::message(len));
+        self.offset += len;
+        // The consumers may fill many chunks, which must not all move after each.
+        if self.offset >= self.unsent().len() {
+            self.archive.output.drain(..core::mem::take(&mut self.offset));
+        }
         is_full
     }
 }

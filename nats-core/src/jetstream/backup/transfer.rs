@@ -1,15 +1,16 @@
 //! The snapshots and restores in progress: their limits, log lines and advisories.
 
 use alloc::boxed::Box;
-use alloc::collections::BTreeMap;
+use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::format;
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
 
 use super::api::{self, TransferEvent};
-use super::restore::{Restore, RestoreContents};
+use super::restore::Restore;
 use super::snapshot::Snapshot;
-use crate::jetstream::api::{AdvisoryType, AuditedClient};
+use crate::jetstream::account::PerStorage;
+use crate::jetstream::api::{AdvisoryType, AuditedClient, Storage};
 use crate::jetstream::context::{Caller, Context};
 use crate::jetstream::keys::SubscriptionTag;
 use crate::store::StreamId;
@@ -25,7 +26,13 @@ const MAX_RESTORE_MEMORY: u64 = 256 << 20;
 /// The snapshots and restores in progress.
 #[derive(Debug, Default)]
 pub(in crate::jetstream) struct Transfers {
-    pub(in crate::jetstream) by_number: BTreeMap<u32, Transfer>,
+    by_number: BTreeMap<u32, Transfer>,
+    by_due: BTreeSet<(Time, u32)>,
+    by_stream: BTreeSet<(StreamId, u32)>,
+    by_account: BTreeSet<(AccountId, u32)>,
+    /// The memory that all restores use for data that is not yet stored, and what they have stored.
+    restore_memory: usize,
+    restored_bytes: PerStorage<u64>,
     last_number: u32,
 }
 
@@ -47,11 +54,47 @@ pub(in crate::jetstream) enum TransferKind {
 
 impl Transfers {
     pub(in crate::jetstream) fn next_due(&self) -> Option<Time> {
-        self.by_number.values().map(|transfer| transfer.due).min()
+        self.by_due.first().map(|&(due, _)| due)
+    }
+
+    /// Takes the transfer that has been due for the longest, with its number.
+    pub(in crate::jetstream) fn take_due(&mut self, now: Time) -> Option<(u32, Transfer)> {
+        let &(_, number) = self.by_due.first().filter(|(due, _)| *due <= now)?;
+        Some((number, self.take(number)?))
+    }
+
+    /// Takes a transfer of a stream, with its number.
+    pub(in crate::jetstream) fn take_one_of(&mut self, id: StreamId) -> Option<(u32, Transfer)> {
+        let number = numbers_of(&self.by_stream, id).next()?;
+        Some((number, self.take(number)?))
+    }
+
+    /// Removes a transfer, to end it or to [put](Self::put) it back changed.
+    pub(in crate::jetstream) fn take(&mut self, number: u32) -> Option<Transfer> {
+        let transfer = self.by_number.remove(&number)?;
+        self.by_due.remove(&(transfer.due, number));
+        self.by_stream.remove(&(transfer.stream_id(), number));
+        self.by_account.remove(&(transfer.account, number));
+        if let Some(restore) = transfer.restore() {
+            self.restore_memory -= restore.memory_used();
+            self.restored_bytes[restore.contents.config.storage] -= restore.contents.stored_bytes;
+        }
+        Some(transfer)
+    }
+
+    pub(in crate::jetstream) fn put(&mut self, number: u32, transfer: Transfer) {
+        self.by_due.insert((transfer.due, number));
+        self.by_stream.insert((transfer.stream_id(), number));
+        self.by_account.insert((transfer.account, number));
+        if let Some(restore) = transfer.restore() {
+            self.restore_memory += restore.memory_used();
+            self.restored_bytes[restore.contents.config.storage] += restore.contents.stored_bytes;
+        }
+        self.by_number.insert(number, transfer);
     }
 
     pub(in crate::jetstream) fn check_limit(&self, account: AccountId) -> Result<(), &'static str> {
-        let count = self.by_number.values().filter(|transfer| transfer.account == account).count();
+        let count = numbers_of(&self.by_account, account).count();
         if count < MAX_TRANSFERS { Ok(()) } else { Err("too many snapshots and restores at once") }
     }
 
@@ -77,52 +120,61 @@ impl Transfers {
             due: cx.now,
             kind,
         };
-        self.by_number.insert(self.last_number, transfer);
+        self.put(self.last_number, transfer);
     }
 
     /// Makes a snapshot check its subscriber again in this step.
     pub(in crate::jetstream) fn handle_interest(&mut self, number: u32, now: Time) {
-        if let Some(transfer) = self.by_number.get_mut(&number) {
-            transfer.due = now;
-        }
+        self.wake(number, now);
     }
 
     /// Wakes the transfers of a stream that the store has reported as ready.
     pub(in crate::jetstream) fn handle_ready(&mut self, id: StreamId) {
-        let waiting = self.by_number.values_mut().filter(|transfer| transfer.stream_id() == id);
-        waiting.for_each(|transfer| transfer.due = Time::UNIX_EPOCH);
+        let numbers: Vec<_> = numbers_of(&self.by_stream, id).collect();
+        numbers.into_iter().for_each(|number| self.wake(number, Time::UNIX_EPOCH));
+    }
+
+    fn wake(&mut self, number: u32, due: Time) {
+        if let Some(transfer) = self.take(number) {
+            self.put(number, Transfer { due, ..transfer });
+        }
     }
 
     /// Aborts the restores that use the most memory, until the others are within the limit.
     pub(in crate::jetstream) fn enforce_memory_limit(&mut self, cx: &Context) {
         let max = MAX_RESTORE_MEMORY.min(cx.capacity.memory / 4) as usize;
-        let restores =
-            self.by_number.values_mut().filter_map(|transfer| match &mut transfer.kind {
-                TransferKind::Restore(restore) => Some((&mut transfer.due, restore)),
-                TransferKind::Snapshot(_) => None,
-            });
-        let mut restores: Vec<_> = restores.collect();
-        restores.sort_by_key(|(_, restore)| restore.memory_used());
-        let mut total = 0;
-        for (due, restore) in restores {
-            total += restore.memory_used();
-            if total > max {
+        if self.restore_memory <= max {
+            return;
+        }
+        let size = |(&number, it): (&u32, &Transfer)| Some((it.restore()?.memory_used(), number));
+        let mut sizes: Vec<_> = self.by_number.iter().filter_map(size).collect();
+        sizes.sort_unstable();
+        while self.restore_memory > max
+            && let Some((_, number)) = sizes.pop()
+            && let Some(mut transfer) = self.take(number)
+        {
+            if let TransferKind::Restore(restore) = &mut transfer.kind {
                 restore
                     .abort("restores take too much memory: send fewer, or fewer chunks, at once");
-                *due = cx.now;
             }
+            self.put(number, Transfer { due: cx.now, ..transfer });
         }
     }
 
-    /// The streams that are being restored, with their accounts.
-    pub(in crate::jetstream) fn restores(
+    /// The bytes that the restores of an account have stored, and those of all restores.
+    pub(in crate::jetstream) fn restored_bytes(
         &self,
-    ) -> impl Iterator<Item = (AccountId, &RestoreContents)> {
-        self.by_number.values().filter_map(|transfer| match &transfer.kind {
-            TransferKind::Restore(restore) => Some((transfer.account, &restore.contents)),
-            TransferKind::Snapshot(_) => None,
-        })
+        id: AccountId,
+        storage: Storage,
+    ) -> (u64, u64) {
+        let own = numbers_of(&self.by_account, id).filter_map(|it| self.by_number[&it].restore());
+        let own = own.map(|restore| &restore.contents).filter(|it| it.config.storage == storage);
+        (own.map(|contents| contents.stored_bytes).sum(), self.restored_bytes[storage])
     }
+}
+
+fn numbers_of<K: Ord + Copy>(index: &BTreeSet<(K, u32)>, key: K) -> impl Iterator<Item = u32> {
+    index.range((key, 0)..=(key, u32::MAX)).map(|&(_, number)| number)
 }
 
 pub(in crate::jetstream) enum TransferResult {
@@ -131,6 +183,13 @@ pub(in crate::jetstream) enum TransferResult {
 }
 
 impl Transfer {
+    fn restore(&self) -> Option<&Restore> {
+        match &self.kind {
+            TransferKind::Restore(restore) => Some(restore),
+            TransferKind::Snapshot(_) => None,
+        }
+    }
+
     /// The stream in the store that the transfer reads or fills.
     pub(in crate::jetstream) fn stream_id(&self) -> StreamId {
         match &self.kind {

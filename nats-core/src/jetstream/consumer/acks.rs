@@ -1,7 +1,7 @@
 //! Handles acks, naks and ack timeouts.
 
 use alloc::string::String;
-use alloc::vec::Vec;
+use core::iter;
 use core::time::Duration;
 
 use super::Consumer;
@@ -125,16 +125,21 @@ impl Consumer {
 
     /// If an ack of `seq` covers too many earlier messages for one turn, acknowledges some of those
     /// and returns true.
-    fn ack_backlog(&mut self, seq: u64, cx: &mut Context) -> bool {
+    pub(super) fn ack_backlog(&mut self, seq: u64, cx: &mut Context) -> bool {
         if self.config().ack_policy == AckPolicy::Explicit {
             return false;
         }
-        let covered = self.progress.pending().take_while(|&(pending, _)| pending < seq);
-        let (count, last) =
-            covered.take(MAX_ACKED).fold((0, None), |(count, _), it| (count + 1, Some(it)));
+        let progress = &self.progress;
+        let unacked =
+            iter::successors(progress.first_unacked(), |it| progress.next_unacked(it + 1));
+        let covered = unacked.take_while(|&unacked| unacked < seq).take(MAX_ACKED);
+        let (count, stream) = covered.fold((0, 0), |(count, _), it| (count + 1, it));
         cx.spend(budget::MESSAGE * count as u64);
-        let Some((stream, pending)) = last.filter(|_| count == MAX_ACKED) else { return false };
-        self.acknowledge(SequencePair { consumer: pending.consumer_seq, stream });
+        if count < MAX_ACKED {
+            return false;
+        }
+        let consumer = progress.get(stream).map_or(0, |pending| pending.consumer_seq);
+        self.acknowledge(SequencePair { consumer, stream });
         true
     }
 
@@ -157,43 +162,18 @@ impl Consumer {
     /// `max_deliver`.
     pub(super) fn expire_acks(&mut self, cx: &mut Context) {
         for _ in 0..MAX_ACKED {
-            let Some((seq, Pending { deliveries, .. })) = self.progress.pop_due(cx.now) else {
+            let Some((seq, pending @ Pending { deliveries, .. })) = self.progress.pop_due(cx.now)
+            else {
                 return;
             };
             cx.spend(budget::MESSAGE / 2);
+            self.record_overdue(seq, pending, cx.now);
             if api::limit(self.config().max_deliver).is_some_and(|max| deliveries >= max) {
                 self.progress.exhaust(seq);
                 let event =
                     DeliveryEvent { stream_seq: seq, deliveries, ..DeliveryEvent::default() };
                 self.send_advisory(AdvisoryType::MAX_DELIVERIES, event, cx);
             }
-        }
-    }
-
-    pub(super) fn resend_pending(&mut self, now: Time) {
-        self.reschedule_all(|_, _| now);
-    }
-
-    /// Makes messages that were queued for early redelivery wait for their full ack wait, as
-    /// nats-server does after a purge.
-    pub(super) fn cancel_naks(&mut self, now: Time) {
-        let postponed = |(seq, pending): (u64, Pending)| {
-            let due = pending.sent + self.config().ack_wait(pending.deliveries)?;
-            (due > now).then_some((seq, Pending { due, ..pending }))
-        };
-        for (seq, pending) in self.progress.overdue().filter_map(postponed).collect::<Vec<_>>() {
-            self.progress.reschedule(seq, pending);
-        }
-    }
-
-    /// Recomputes the deadlines of the pending messages from the current config.
-    pub(super) fn apply_ack_wait(&mut self) {
-        self.reschedule_all(|this, pending| this.ack_deadline(pending.deliveries, pending.sent));
-    }
-
-    fn reschedule_all(&mut self, due: impl Fn(&Self, Pending) -> Time) {
-        for (seq, pending) in self.progress.pending().collect::<Vec<_>>() {
-            self.progress.reschedule(seq, Pending { due: due(self, pending), ..pending });
         }
     }
 

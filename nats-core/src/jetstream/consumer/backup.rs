@@ -5,6 +5,7 @@ use super::progress::{Pending, Progress, SequencePair};
 use crate::jetstream::api::{
     AckPolicy, ConsumerBackup, ConsumerConfig, ConsumerState, PendingDelivery, Sequences,
 };
+use crate::jetstream::budget;
 use crate::jetstream::context::Context;
 use crate::protocol::json;
 use crate::types::Date;
@@ -70,7 +71,7 @@ impl Consumer {
                         consumer_seq: delivery.sequence.max(1),
                         deliveries,
                         sent,
-                        due: sent,
+                        due: self.ack_deadline(deliveries, sent),
                     }),
                 )
             });
@@ -80,7 +81,7 @@ impl Consumer {
             .filter(|seq| was_sent(seq) && !state.pending.contains_key(seq));
         let unacked = pending.chain(exhausted.map(|&seq| (seq, None)));
         self.progress = Progress::with(delivered, within(state.ack_floor, delivered), unacked);
-        self.apply_ack_wait();
+        cx.spend(budget::MESSAGE * self.progress.unacked_count() as u64);
 
         // A backup lacks the stream's last sequence at the consumer's creation, so a
         // `last_per_subject` consumer that has begun delivering skips no more messages.

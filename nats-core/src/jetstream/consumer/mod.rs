@@ -4,8 +4,10 @@ mod ack_subjects;
 mod acks;
 mod backup;
 mod cursor;
+mod deadlines;
 mod delivery;
 mod inactivity;
+mod info;
 mod priority;
 mod progress;
 mod pull;
@@ -23,14 +25,15 @@ use serde::{Deserialize, Serialize};
 use self::ack_subjects::AckSubjects;
 use self::cursor::Cursor;
 pub(super) use self::cursor::Start;
-use self::progress::{Progress, SequencePair};
+pub(super) use self::deadlines::NewDeadline;
+use self::progress::Progress;
 use self::pull::PullQueue;
 use self::push::Push;
 use self::throttle::DeliveryThrottle;
 pub(super) use self::tracking::RemovalCause;
 use super::api::{
-    Action, AdvisoryType, ApiError, ApiResult, ConsumerConfig, ConsumerInfo, DeliverPolicy, Nanos,
-    PauseEvent, SequenceInfo, Storage, StreamConfig, Timestamp, require,
+    Action, AdvisoryType, ApiError, ApiResult, ConsumerConfig, DeliverPolicy, PauseEvent, Storage,
+    StreamConfig, Timestamp, require,
 };
 use super::budget;
 use super::context::Context;
@@ -74,6 +77,8 @@ pub(super) struct Consumer {
     /// The consumer's id in the store, or `None` if it is kept only in memory.
     saved: Option<ConsumerId>,
     progress: Progress,
+    /// No overdue message before this redelivery time and sequence is within its ack wait.
+    first_early: Option<(Time, u64)>,
     cursor: Cursor,
     mode: Mode,
     throttle: DeliveryThrottle,
@@ -155,6 +160,7 @@ impl Consumer {
             saved,
             cursor: Cursor::new(config, progress.delivered().stream, *picked_through),
             progress,
+            first_early: None,
             mode: match config.is_push() {
                 true => Mode::Push(Push::new(config, cx.now)),
                 false => Mode::Pull(PullQueue::default()),
@@ -243,13 +249,18 @@ impl Consumer {
     /// Replaces the progress. A large one is dropped by a job.
     fn replace_progress(&mut self, new: Progress, cx: &mut Context) {
         let old = mem::replace(&mut self.progress, new);
-        if old.pending_count() > MAX_DROPPED_PENDING {
+        if old.unacked_count() > MAX_DROPPED_PENDING {
             cx.store.discard(old);
         }
     }
 
-    /// Applies a new config, which must be normalized and a valid update.
-    pub(super) fn update(&mut self, config: ConsumerConfig, cx: &mut Context) -> ApiResult {
+    /// Applies a new config, which must be normalized and a valid update. If this returns a
+    /// deadline, [`reschedule`](Self::reschedule) must follow.
+    pub(super) fn update(
+        &mut self,
+        config: ConsumerConfig,
+        cx: &mut Context,
+    ) -> ApiResult<Option<NewDeadline>> {
         let subject_changed = config.deliver_subject != self.config().deliver_subject;
         require(!subject_changed || !self.has_subscriber(cx), ApiError::CONSUMER_NAME_IN_USE)?;
         let watch_changed = subject_changed || config.queue() != self.config().queue();
@@ -260,11 +271,8 @@ impl Consumer {
         if watch_changed {
             self.watch_subscriber(cx);
         }
-        if subject_changed {
-            self.resend_pending(cx.now);
-        } else if (old.ack_wait, &old.backoff) != (self.config().ack_wait, &self.config().backoff) {
-            self.apply_ack_wait();
-        }
+        let new = self.config();
+        let wait_changed = (old.ack_wait, &old.backoff) != (new.ack_wait, &new.backoff);
         if old.filters() != self.config().filters() {
             self.rewind_cursor(self.cursor.passed(), cx);
         }
@@ -275,7 +283,10 @@ impl Consumer {
             cx.store.update_consumer(self.location.stream, id, &json::to_vec(&self.definition));
         }
         self.record_activity(cx);
-        Ok(())
+        Ok(match subject_changed {
+            true => Some(NewDeadline::Now),
+            false => wait_changed.then_some(NewDeadline::AfterAckWait),
+        })
     }
 
     /// Restarts delivery at `seq` or, if that is zero, at the first unacknowledged message.
@@ -300,44 +311,6 @@ impl Consumer {
         self.save_snapshot(cx);
         self.record_activity(cx);
         Ok(first)
-    }
-
-    pub(super) fn info(&self, cx: &Context) -> ConsumerInfo {
-        let sequences = |SequencePair { consumer, stream }, time: Option<Time>| SequenceInfo {
-            consumer_seq: consumer,
-            stream_seq: stream,
-            last_active: time.map(|time| cx.clock.date(time).into()),
-        };
-        let paused_until = self.paused_until(cx);
-        let (num_waiting, push_bound, priority_groups) = match &self.mode {
-            Mode::Pull(pulls) => (
-                pulls.count_with_interest(self.location.account, cx),
-                false,
-                pulls.groups(self.config()),
-            ),
-            Mode::Push(_) => (0, self.has_subscriber(cx), Vec::new()),
-        };
-        ConsumerInfo {
-            stream_name: self.location.stream_name.clone(),
-            name: self.name().into(),
-            created: self.definition.created,
-            config: Some(self.config().clone()),
-            delivered: sequences(self.progress.delivered(), self.last_delivery),
-            ack_floor: sequences(self.progress.floor(), self.last_ack),
-            num_ack_pending: self.progress.pending_count(),
-            num_redelivered: if self.config().max_deliver == 1 {
-                0
-            } else {
-                self.progress.redelivered_count()
-            },
-            num_waiting,
-            num_pending: self.cursor.count(),
-            push_bound,
-            paused: paused_until.is_some(),
-            pause_remaining: paused_until.map_or(Nanos::ZERO, |until| (until - cx.now).into()),
-            ts: cx.date().into(),
-            priority_groups,
-        }
     }
 
     /// Handles timeouts, and delivers messages.
@@ -416,6 +389,7 @@ impl Consumer {
 
     fn save_snapshot(&mut self, cx: &mut Context) {
         if let Some(id) = self.saved {
+            cx.spend(budget::NOTIFICATION * self.progress.unacked_count() as u64);
             cx.store.save_snapshot(self.location.stream, id, &self.progress.snapshot(cx.clock));
         }
         self.progress.mark_saved();

@@ -9,6 +9,7 @@ use crate::jetstream::api::{
     self, AdvisoryType, ApiError, ApiResult, ConsumerConfig, PinEvent, PriorityGroupState,
     PriorityPolicy, Pull, require,
 };
+use crate::jetstream::budget;
 use crate::jetstream::context::{Context, ID_LENGTH};
 use crate::types::{Date, Time};
 
@@ -127,7 +128,7 @@ impl Consumer {
     /// Moves the next eligible pull request to the front, and returns whether there is one.
     #[inline]
     pub(super) fn choose_pull(&mut self, backlog: Backlog, cx: &mut Context) -> bool {
-        let Mode::Pull(PullQueue { waiting, pin }) = &mut self.mode else {
+        let Mode::Pull(PullQueue { waiting, pin, .. }) = &mut self.mode else {
             return false;
         };
         for _ in 0..waiting.len() {
@@ -148,6 +149,7 @@ impl Consumer {
                     waiting.pop_front();
                 }
             }
+            cx.spend(budget::NOTIFICATION);
         }
         false
     }
@@ -176,7 +178,7 @@ impl Consumer {
     }
 
     fn pin_first_request(&mut self, cx: &mut Context) {
-        let Mode::Pull(PullQueue { waiting, pin }) = &mut self.mode else {
+        let Mode::Pull(PullQueue { waiting, pin, .. }) = &mut self.mode else {
             return;
         };
         let priority_request = &mut waiting[0].priority_request;

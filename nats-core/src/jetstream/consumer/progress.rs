@@ -86,6 +86,8 @@ pub(super) struct Progress {
     overdue: BTreeSet<(Time, u64)>,
     /// Messages that have reached `max_deliver`. They stay in the stream until acknowledged.
     exhausted: BTreeSet<u64>,
+    /// The number of pending messages that have been delivered more than once.
+    redelivered: usize,
     /// The changes since the last record, with that record's sequences.
     unsaved: Record<Time>,
 }
@@ -199,18 +201,27 @@ impl Progress {
         self.pending.len()
     }
 
+    pub(super) fn unacked_count(&self) -> usize {
+        self.pending.len() + self.exhausted.len()
+    }
+
     pub(super) fn overdue_count(&self) -> usize {
         self.overdue.len()
     }
 
     pub(super) fn redelivered_count(&self) -> usize {
-        self.exhausted.len() + self.pending().filter(|(_, pending)| pending.deliveries > 1).count()
+        self.exhausted.len() + self.redelivered
     }
 
     /// The messages that are due for redelivery, longest overdue first.
     #[inline]
     pub(super) fn overdue(&self) -> impl Iterator<Item = (u64, Pending)> {
         self.overdue.iter().map(|&(_, seq)| (seq, self.pending[&seq]))
+    }
+
+    /// The first overdue message at or after a redelivery time and sequence.
+    pub(super) fn next_overdue(&self, from: (Time, u64)) -> Option<(u64, Pending)> {
+        self.overdue.range(from..).next().map(|&(_, seq)| (seq, self.pending[&seq]))
     }
 
     /// The earliest and the latest redelivery time of the messages that are not yet overdue.
@@ -287,6 +298,7 @@ impl Progress {
             AckState::Pending(pending) => self.pending.insert(seq, pending),
             AckState::Exhausted | AckState::Settled => self.pending.remove(&seq),
         };
+        self.redelivered -= usize::from(old.is_some_and(|old| old.deliveries > 1));
         if let Some(Pending { due, .. }) = old
             && !self.waiting.remove(&(due, seq))
         {
@@ -294,6 +306,7 @@ impl Progress {
         }
         match ack_state {
             AckState::Pending(pending) => {
+                self.redelivered += usize::from(pending.deliveries > 1);
                 self.waiting.insert((pending.due, seq));
                 return;
             }
@@ -346,8 +359,9 @@ mod tests {
             match rng.u8(..8) {
                 0..3 => {
                     let due = Time::from_unix_nanos(step + rng.u64(..20));
+                    let deliveries = rng.u64(1..3);
                     let pending =
-                        Pending { consumer_seq: consumer + 1, deliveries: 1, sent: now, due };
+                        Pending { consumer_seq: consumer + 1, deliveries, sent: now, due };
                     progress.deliver(stream + rng.u64(1..3), Some(pending));
                 }
                 3..6 => drop(progress.mark_acked(recent)),
@@ -355,6 +369,8 @@ mod tests {
             }
             assert!(progress.pending().all(|(seq, _)| seq > progress.floor.stream));
             assert_eq!(progress.waiting.len() + progress.overdue.len(), progress.pending.len());
+            let redelivered = progress.pending().filter(|(_, it)| it.deliveries > 1).count();
+            assert_eq!(progress.redelivered, redelivered);
             if rng.bool() {
                 continue;
             }

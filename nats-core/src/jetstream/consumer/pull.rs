@@ -10,17 +10,24 @@ use super::priority::{Pin, PriorityRequest};
 use super::{Consumer, Mode};
 use crate::jetstream::api::{self, Body, ConsumerConfig, Nanos, Pull};
 use crate::jetstream::context::Context;
-use crate::jetstream::header;
 use crate::jetstream::output::StepOutput;
 use crate::jetstream::run_queue::earliest;
+use crate::jetstream::{budget, header};
 use crate::protocol::Message;
 use crate::types::{AccountId, Time};
+
+/// The work of asking the router whether a request's reply subject has interest.
+pub(super) const INTEREST_CHECK: u64 = 3;
 
 #[derive(Debug, Default)]
 pub(super) struct PullQueue {
     /// In serving order. A request that got a message moves behind the others of the same priority.
     pub(super) waiting: VecDeque<PullRequest>,
     pub(super) pin: Option<Pin>,
+    /// No request expires or needs a heartbeat before this.
+    due: Option<Time>,
+    /// False if no request [ends when drained](PullRequest::ends_when_drained).
+    may_end_when_drained: bool,
 }
 
 #[derive(Debug)]
@@ -59,6 +66,11 @@ impl PullRequest {
         has_interest
     }
 
+    /// Whether the request ends once the consumer has nothing to deliver.
+    fn ends_when_drained(&self) -> bool {
+        self.no_wait && (self.was_served || self.expires.is_none())
+    }
+
     fn heartbeat_due(&self) -> Option<Time> {
         self.heartbeat.map(|interval| self.last_sent + interval)
     }
@@ -75,13 +87,16 @@ impl PullQueue {
 
     /// The number of requests whose reply subject has interest.
     pub(super) fn count_with_interest(&self, account: AccountId, cx: &Context) -> usize {
-        self.waiting
-            .iter()
-            .filter(|request| cx.router.has_interest(account, &request.reply, cx.now))
-            .count()
+        let has_interest = |it: &&PullRequest| cx.router.has_interest(account, &it.reply, cx.now);
+        self.waiting.iter().filter(has_interest).count()
     }
 
-    pub(super) fn remove_without_interest(&mut self, account: AccountId, cx: &Context) {
+    fn is_due(&self, now: Time) -> bool {
+        self.due.is_some_and(|due| due <= now)
+    }
+
+    pub(super) fn remove_without_interest(&mut self, account: AccountId, cx: &mut Context) {
+        cx.spend(INTEREST_CHECK * self.len() as u64);
         self.waiting.retain_mut(|request| request.has_interest(account, cx));
     }
 
@@ -108,6 +123,7 @@ impl PullQueue {
         request.messages -= 1;
         request.bytes = request.bytes.map(|remaining| remaining - size);
         (request.was_served, request.last_sent) = (true, now);
+        self.may_end_when_drained |= request.no_wait;
         match (request.messages, request.bytes) {
             (0, Some(1..)) => {
                 request.end(account, "409 Batch Completed", output);
@@ -121,6 +137,8 @@ impl PullQueue {
     }
 
     fn enqueue(&mut self, request: PullRequest) {
+        self.due = earliest([self.due, request.expires, request.heartbeat_due()]);
+        self.may_end_when_drained |= request.ends_when_drained();
         let index = self.waiting.partition_point(|other| {
             other.priority_request.priority <= request.priority_request.priority
         });
@@ -243,6 +261,7 @@ impl Consumer {
 
     pub(in crate::jetstream) fn end_pulls(&mut self, status: &str, cx: &mut Context) {
         if let Mode::Pull(pulls) = &mut self.mode {
+            cx.spend(budget::MESSAGE * pulls.len() as u64);
             pulls
                 .waiting
                 .drain(..)
@@ -253,11 +272,14 @@ impl Consumer {
     /// Ends the expired pull requests, and an expired pin.
     pub(super) fn expire_pulls(&mut self, cx: &mut Context) {
         self.expire_pin(cx);
-        if let Mode::Pull(pulls) = &mut self.mode {
+        if let Mode::Pull(pulls) = &mut self.mode
+            && pulls.is_due(cx.now)
+        {
             pulls.waiting.retain(|request| {
                 let is_expired = request.expires.is_some_and(|expires| expires <= cx.now);
                 if is_expired {
                     request.end(self.location.account, "408 Request Timeout", &mut cx.output);
+                    cx.spend(budget::MESSAGE);
                     self.last_activity = cx.now;
                 }
                 !is_expired
@@ -273,26 +295,32 @@ impl Consumer {
         let Mode::Pull(pulls) = &mut self.mode else {
             return None;
         };
-        let mut due = pulls.pin.as_ref().map(|pin| pin.expires);
+        let pin_expires = pulls.pin.as_ref().map(|pin| pin.expires);
+        let may_end = is_drained && pulls.may_end_when_drained;
+        if !pulls.is_empty() && !pulls.is_due(cx.now) && !may_end {
+            return earliest([pin_expires, pulls.due]);
+        }
+        cx.spend(budget::scan(2 * pulls.len()));
+        (pulls.due, pulls.may_end_when_drained) = (None, false);
         pulls.waiting.retain_mut(|request| {
             let is_idle = request.heartbeat_due().is_some_and(|due| due <= cx.now);
-            if (is_drained || is_idle)
-                && request.no_wait
-                && (request.was_served || request.expires.is_none())
-            {
+            if (is_drained || is_idle) && request.ends_when_drained() {
+                cx.spend(budget::MESSAGE);
                 cx.output.status(account, &request.reply, "404 No Messages");
                 return false;
             }
             if is_idle {
+                cx.spend(budget::MESSAGE + INTEREST_CHECK);
                 if !request.has_interest(account, cx) {
                     return false;
                 }
                 heartbeat.send(account, &request.reply, None, &mut cx.output);
                 request.last_sent = cx.now;
             }
-            due = earliest([due, request.expires, request.heartbeat_due()]);
+            pulls.due = earliest([pulls.due, request.expires, request.heartbeat_due()]);
+            pulls.may_end_when_drained |= request.ends_when_drained();
             true
         });
-        due
+        earliest([pin_expires, pulls.due])
     }
 }

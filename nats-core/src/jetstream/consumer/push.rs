@@ -5,7 +5,7 @@ use alloc::string::String;
 
 use super::progress::SequencePair;
 use super::{Consumer, Mode};
-use crate::jetstream::api::{AckPolicy, ConsumerConfig};
+use crate::jetstream::api::{AckPolicy, ConsumerConfig, Retry};
 use crate::jetstream::context::Context;
 use crate::jetstream::header;
 use crate::jetstream::keys::SubscriptionTag;
@@ -188,22 +188,25 @@ impl Consumer {
         message: Message<'_>,
         cx: &mut Context,
     ) {
+        if !self.awaits_response_on(message.subject) {
+            return;
+        }
+        let number = |name| header::get(message.headers, name).and_then(header::parse);
+        let acked = number(header::LAST_STREAM).filter(|_| self.acks_by_flow_control());
+        if acked.is_some_and(|seq| self.ack_backlog(seq, cx)) {
+            cx.retry = Some(Retry::NextTurn);
+            return self.record_activity(cx);
+        }
         let Mode::Push(Push { flow: Some(flow), .. }) = &mut self.mode else {
             return;
         };
-        let Some((_, confirmed)) =
-            flow.request.take_if(|(subject, _)| subject.as_bytes() == message.subject)
-        else {
-            return;
-        };
-        flow.unconfirmed -= confirmed;
+        flow.unconfirmed -= flow.request.take().map_or(0, |(_, confirmed)| confirmed);
         flow.window = MAX_WINDOW.min(flow.window * 2);
         // Without a new request, a window that is still full would block delivery forever.
         if flow.unconfirmed > flow.window {
             self.request_flow_control(cx);
         }
-        let number = |name| header::get(message.headers, name).and_then(header::parse);
-        if let Some(stream) = number(header::LAST_STREAM).filter(|_| self.acks_by_flow_control()) {
+        if let Some(stream) = acked {
             self.last_ack = Some(cx.now);
             self.acknowledge(SequencePair {
                 consumer: number(header::LAST_CONSUMER).unwrap_or(0),
@@ -211,6 +214,11 @@ impl Consumer {
             });
         }
         self.record_activity(cx);
+    }
+
+    fn awaits_response_on(&self, subject: &[u8]) -> bool {
+        let Mode::Push(Push { flow: Some(flow), .. }) = &self.mode else { return false };
+        flow.request.as_ref().is_some_and(|(reply, _)| reply.as_bytes() == subject)
     }
 
     fn acks_by_flow_control(&self) -> bool {

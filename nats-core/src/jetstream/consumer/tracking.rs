@@ -9,7 +9,6 @@ use super::progress::{Pending, SequencePair};
 use crate::jetstream::api::{AckPolicy, AdvisoryType, DeliveryEvent, Retry};
 use crate::jetstream::budget;
 use crate::jetstream::context::Context;
-
 use crate::subject;
 
 /// Why messages are removed.
@@ -124,8 +123,8 @@ impl Consumer {
         pattern: &[u8],
         first_left: Option<u64>,
         cx: &mut Context,
-    ) {
-        cx.spend(budget::RUN);
+    ) -> Result<(), Retry> {
+        cx.spend(budget::RUN + self.config().filters().len() as u64);
         let (filters, index) = (self.config().filters(), cx.store.index(self.location.stream));
         let filters = || filters.iter().map(String::as_bytes);
         let first = if pattern.is_empty() || filters().len() == 0 {
@@ -135,11 +134,11 @@ impl Consumer {
         } else if filters().any(|own| subject::matches(own, pattern)) {
             index.state().first_seq
         } else {
-            return;
+            return Ok(());
         };
         self.progress.skip_through(first.saturating_sub(1));
-        self.cancel_naks(cx.now);
         self.timer.wake(&mut cx.run_queue);
+        self.cancel_naks(cx)
     }
 
     /// Adjusts the progress to a stream that was loaded from disk, and so may have lost its newest

@@ -4,19 +4,18 @@ use super::ApiCall;
 use crate::config::AccountJetStream;
 use crate::jetstream::account::PerStorage;
 use crate::jetstream::api::{self, AccountInfo, ApiError, ApiResult, StreamConfig, Tier, require};
+use crate::jetstream::budget;
 use crate::jetstream::machine::JetStream;
-use crate::jetstream::stream::Stream;
 use crate::types::AccountId;
 
 impl JetStream {
     pub(super) fn account_info(&self, call: ApiCall<'_>) -> ApiResult<Option<AccountInfo>> {
         let account = &self.cx.accounts[call.account];
-        let consumers =
-            |stream: &Stream| stream.consumer_count() + stream.direct_consumers().count();
+        let usage = account.usage.sum();
         let total = Tier {
             usage: account.usage.into(),
             streams: account.streams.len(),
-            consumers: self.streams_of(call.account).map(consumers).sum(),
+            consumers: usage.consumers + usage.direct_consumers,
             limits: api::reported_limits(&account.limits),
         };
         // Every stream has one replica, so the other tiers are unused.
@@ -37,7 +36,7 @@ impl JetStream {
 
     /// Checks a stream's `config` against the account's and the server's limits, and against the
     /// subjects of the account's other streams.
-    pub(super) fn check_fits(&self, id: AccountId, config: &StreamConfig) -> ApiResult {
+    pub(super) fn check_fits(&mut self, id: AccountId, config: &StreamConfig) -> ApiResult {
         // A stream that is being reloaded may come back with the same name or subjects.
         require(
             !self.cx.store.is_reloading() || config.storage == api::Storage::Memory,
@@ -45,10 +44,9 @@ impl JetStream {
         )?;
         let (account, storage) = (&self.cx.accounts[id], config.storage);
         let (limits, requested) = (&account.limits, api::limit(config.max_bytes));
-        let (own, others): (alloc::vec::Vec<_>, alloc::vec::Vec<_>) =
-            self.streams_of(id).map(Stream::config).partition(|other| other.name == config.name);
-        let has_slot = limits.max_streams.is_none_or(|max| (others.len() as u64) < max);
-        require(has_slot || !own.is_empty(), ApiError::TOO_MANY_STREAMS)?;
+        let own = account.streams.get(&config.name).copied();
+        let has_slot = limits.max_streams.is_none_or(|max| (account.streams.len() as u64) < max);
+        require(has_slot || own.is_some(), ApiError::TOO_MANY_STREAMS)?;
         require(
             limits.max_consumers.is_none_or(|max| api::limit(config.max_consumers) <= Some(max)),
             ApiError::TOO_MANY_CONSUMERS,
@@ -56,7 +54,8 @@ impl JetStream {
 
         // A stream without `max_bytes` counts as reserving one byte, so that it needs some free
         // space.
-        let previous = own.first().map_or(0, |own| api::limit(own.max_bytes).unwrap_or(1));
+        let previous =
+            own.map_or(0, |own| api::limit(self.streams[&own].config().max_bytes).unwrap_or(1));
         let growth = requested.unwrap_or(1).saturating_sub(previous);
         let fits = |reserved: u64, max: u64| growth == 0 || growth <= max.saturating_sub(reserved);
         let exceeded =
@@ -76,8 +75,13 @@ impl JetStream {
             largest[storage].is_none_or(|max| requested <= Some(max)),
             ApiError::MAX_BYTES_TOO_HIGH,
         )?;
-        let overlaps =
-            |other: &&StreamConfig| config.subjects.iter().any(|pattern| other.overlaps(pattern));
-        require(!others.iter().any(overlaps), ApiError::SUBJECTS_OVERLAP)
+        for pattern in &config.subjects {
+            let (is_taken, steps) = self.cx.accounts[id]
+                .subjects
+                .any_overlapping(pattern.as_bytes(), |keys| keys.iter().any(|&it| Some(it) != own));
+            self.cx.spend(budget::SEARCH_STEP * steps as u64);
+            require(!is_taken, ApiError::SUBJECTS_OVERLAP)?;
+        }
+        Ok(())
     }
 }

@@ -16,7 +16,7 @@ use crate::jetstream::backup::{
     log_and_send_advisory,
 };
 use crate::jetstream::budget;
-use crate::jetstream::context::{Context, ID_LENGTH};
+use crate::jetstream::context::ID_LENGTH;
 use crate::jetstream::held_output::Scope;
 use crate::jetstream::machine::JetStream;
 use crate::jetstream::stream::Stream;
@@ -44,7 +44,8 @@ impl JetStream {
         let cx = &mut self.cx;
         let ack_prefix = format!("$JS.SNAPSHOT.ACK.{name}.{}", cx.random_name(ID_LENGTH));
         let ack_pattern = format!("{ack_prefix}.>");
-        let (snapshot, info) = Snapshot::new(request, (key, &self.streams[&key]), ack_prefix, cx);
+        let stream = self.streams.get_mut(&key).ok_or(ApiError::STREAM_NOT_FOUND)?;
+        let (snapshot, info) = Snapshot::new(request, stream, ack_prefix, cx)?;
         self.transfers.start(
             (account, name),
             &ack_pattern,
@@ -104,38 +105,32 @@ impl JetStream {
         number: u32,
         message: Message<'_>,
     ) -> Option<()> {
-        let transfer = self.transfers.by_number.get_mut(&number)?;
+        let mut transfer = self.transfers.take(number)?;
         transfer.due = self.cx.now;
         match &mut transfer.kind {
             TransferKind::Snapshot(snapshot) => snapshot.handle_ack(self.cx.now),
-            TransferKind::Restore(restore) => {
-                restore.handle_chunk(message, self.cx.now);
-                self.transfers.enforce_memory_limit(&self.cx);
-            }
+            TransferKind::Restore(restore) => restore.handle_chunk(message, self.cx.now),
         }
+        self.transfers.put(number, transfer);
+        self.transfers.enforce_memory_limit(&self.cx);
         Some(())
     }
 
     /// Runs the transfers that have been due for the longest, as far as the budget allows.
     pub(in crate::jetstream) fn run_transfers(&mut self) {
-        let due = self.transfers.by_number.iter().map(|(&number, transfer)| (transfer.due, number));
-        let mut due: Vec<_> = due.filter(|&(due, _)| due <= self.cx.now).collect();
-        due.sort_unstable();
         self.cx.set_budget(budget::STEP);
-        for (_, number) in due {
-            let Some(mut transfer) = self.transfers.by_number.remove(&number) else { continue };
+        while self.cx.has_budget()
+            && let Some((number, mut transfer)) = self.transfers.take_due(self.cx.now)
+        {
             self.cx.output.begin(Scope::Stream(transfer.stream_id()));
             self.cx.spend(budget::RUN);
             match self.run_transfer(&mut transfer) {
                 Some(due) => {
                     transfer.due = due;
-                    self.transfers.by_number.insert(number, transfer);
+                    self.transfers.put(number, transfer);
                     self.transfers.enforce_memory_limit(&self.cx);
                 }
                 None => transfer.unsubscribe(number, &mut self.cx),
-            }
-            if !self.cx.has_budget() {
-                break;
             }
         }
     }
@@ -146,8 +141,12 @@ impl JetStream {
         undone: &BTreeSet<StreamId>,
         error: &DiskError,
     ) {
-        let is_undone = |_: &u32, transfer: &mut Transfer| undone.contains(&transfer.stream_id());
-        for (number, transfer) in self.transfers.by_number.extract_if(.., is_undone) {
+        let transfers = &mut self.transfers;
+        let mut aborted = Vec::new();
+        for &id in undone {
+            aborted.extend(core::iter::from_fn(|| transfers.take_one_of(id)));
+        }
+        for (number, transfer) in aborted {
             let cx = &mut self.cx;
             cx.output.begin(Scope::Nothing);
             transfer.unsubscribe(number, cx);
@@ -219,7 +218,7 @@ impl JetStream {
         Ok(info)
     }
 
-    fn check_restorable(&self, account: AccountId, config: &StreamConfig) -> ApiResult {
+    fn check_restorable(&mut self, account: AccountId, config: &StreamConfig) -> ApiResult {
         require(
             self.cx.accounts.enabled.contains_key(&account),
             ApiError::NOT_ENABLED_FOR_ACCOUNT,
@@ -231,15 +230,10 @@ impl JetStream {
     /// The bytes available to one more restore, after the existing streams and the restores in
     /// `transfers`.
     fn available_for_restore(&self, id: AccountId, storage: Storage) -> u64 {
-        let Context { accounts, store, .. } = &self.cx;
+        let accounts = &self.cx.accounts;
         let Some(account) = accounts.enabled.get(&id) else { return 0 };
-        let (mut own, mut all) = (account.usage[storage].used, accounts.total[storage].used);
-        for (owner, contents) in
-            self.transfers.restores().filter(|(_, it)| it.config.storage == storage)
-        {
-            let bytes = store.index(contents.id).bytes();
-            (own, all) = (own + if owner == id { bytes } else { 0 }, all + bytes);
-        }
+        let (own, all) = self.transfers.restored_bytes(id, storage);
+        let (own, all) = (own + account.usage[storage].used, all + accounts.total[storage].used);
         let left = account.max_bytes(storage).unwrap_or(u64::MAX).saturating_sub(own);
         left.min(self.cx.max_bytes(storage).saturating_sub(all))
     }

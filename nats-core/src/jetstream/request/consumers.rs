@@ -1,14 +1,11 @@
 //! Requests about consumers.
 
-use alloc::vec::Vec;
-
-use super::{ApiCall, LIST_PAGE, NAMES_PAGE};
+use super::ApiCall;
 use crate::jetstream::api::{
-    ApiError, ApiResult, ConsumerConfig, ConsumerInfo, ConsumerList, ConsumerNames, ConsumerPaused,
-    ConsumerReset, CreateConsumer, ListConsumers, Page, PauseConsumer, ResetConsumer, Success,
-    Timestamp, UnpinConsumer, is_valid_group, require,
+    ApiError, ApiResult, ConsumerConfig, ConsumerInfo, ConsumerPaused, ConsumerReset,
+    CreateConsumer, PauseConsumer, ResetConsumer, Success, Timestamp, UnpinConsumer,
+    is_valid_group, require,
 };
-use crate::jetstream::consumer::Consumer;
 use crate::jetstream::context::Context;
 use crate::jetstream::keys::ConsumerKey;
 use crate::jetstream::machine::JetStream;
@@ -67,7 +64,8 @@ impl<'a> CreateSubject<'a> {
 
 /// A consumer's info with the server's metadata, which only responses about a single consumer have.
 fn detailed_info(stream: &mut Stream, key: ConsumerKey, cx: &mut Context) -> Option<ConsumerInfo> {
-    let mut info = stream.consumer_mut(key).info(cx);
+    cx.spend(stream.consumer(key).info_cost());
+    let mut info = stream.consumer(key).info(cx);
     info.config.as_mut()?.metadata.add_server_metadata();
     Some(info)
 }
@@ -114,20 +112,6 @@ impl JetStream {
             stream.find_consumer(name).map(|key| stream.delete_consumer(key, cx))
         })?;
         Ok(Success { success: true })
-    }
-
-    pub(super) fn consumer_names(
-        &self,
-        call: ApiCall<'_>,
-        stream: &str,
-    ) -> ApiResult<ConsumerNames> {
-        let (page, consumers) = self.page_of_consumers(call, stream, NAMES_PAGE)?;
-        Ok(ConsumerNames { page, consumers: consumers.iter().map(|it| it.name().into()).collect() })
-    }
-
-    pub(super) fn consumer_list(&self, call: ApiCall<'_>, stream: &str) -> ApiResult<ConsumerList> {
-        let (page, consumers) = self.page_of_consumers(call, stream, LIST_PAGE)?;
-        Ok(ConsumerList { page, consumers: consumers.iter().map(|it| it.info(&self.cx)).collect() })
     }
 
     pub(super) fn pause_consumer(
@@ -185,16 +169,5 @@ impl JetStream {
         let (stream, cx) = self.stream(call, stream)?;
         let key = stream.find_consumer(name)?;
         Ok((stream, key, cx))
-    }
-
-    fn page_of_consumers(
-        &self,
-        call: ApiCall<'_>,
-        stream: &str,
-        limit: usize,
-    ) -> ApiResult<(Page, Vec<&Consumer>)> {
-        let ListConsumers { offset } = call.body.parse_optional()?;
-        let stream = &self.streams[&self.find_stream(call.account, stream)?];
-        Ok(Page::of(stream.listed_consumers(), offset, limit))
     }
 }

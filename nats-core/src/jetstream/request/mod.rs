@@ -4,6 +4,7 @@ mod account;
 mod backup;
 mod consumers;
 mod domain;
+mod listings;
 mod sourcing;
 mod streams;
 mod system;
@@ -49,10 +50,6 @@ const SUBJECTS: [&str; 12] = [
     "CONSUMER.RESET.*.*",
     "CONSUMER.LEADER.>",
 ];
-
-/// The page sizes of names and list responses.
-const NAMES_PAGE: usize = 1024;
-const LIST_PAGE: usize = 256;
 
 /// Updates an account's API subscriptions. An account without JetStream is subscribed too, so that
 /// it gets a "not enabled" error, unless another JetStream serves it.
@@ -345,10 +342,5 @@ impl JetStream {
     fn stream(&mut self, call: ApiCall<'_>, name: &str) -> ApiResult<(&mut Stream, &mut Context)> {
         let key = self.find_stream(call.account, name)?;
         Ok((self.streams.get_mut(&key).ok_or(ApiError::STREAM_NOT_FOUND)?, &mut self.cx))
-    }
-
-    /// The streams of an account, ordered by name.
-    pub(super) fn streams_of(&self, account: AccountId) -> impl Iterator<Item = &Stream> {
-        self.cx.accounts[account].streams.values().map(|key| &*self.streams[key])
     }
 }

@@ -3,10 +3,12 @@
 use alloc::collections::BTreeSet;
 use alloc::vec::Vec;
 use alloc::{format, vec};
+use core::cell::Cell;
 
 use crate::jetstream::api::{
     ApiError, ApiResult, StreamConfig, StreamSource, overlap, require, require_config,
 };
+use crate::jetstream::budget;
 use crate::jetstream::header::{self, Builder};
 use crate::jetstream::keys::StreamKey;
 use crate::jetstream::machine::JetStream;
@@ -16,13 +18,18 @@ use crate::types::AccountId;
 impl JetStream {
     /// Normalizes a stream's config, and validates it against its local origins.
     pub(super) fn normalize_stream(
-        &self,
+        &mut self,
         account: AccountId,
         config: &mut StreamConfig,
     ) -> ApiResult {
         let is_pedantic = config.pedantic;
         config.normalize(&self.cx.settings)?;
-        let find = |name: &str| Some(self.streams[&self.find_stream(account, name).ok()?].config());
+        let lookups = Cell::new(0);
+        let find = |name: &str| {
+            lookups.set(lookups.get() + 1);
+            Some(self.streams[&self.find_stream(account, name).ok()?].config())
+        };
+        let prefixes = deliver_prefixes(config);
         let too_large = match config.mirror {
             Some(_) => ApiError::MIRROR_MESSAGES_TOO_LARGE,
             None => ApiError::SOURCE_MESSAGES_TOO_LARGE,
@@ -31,7 +38,7 @@ impl JetStream {
         for origin in config.local_sources().filter_map(|source| find(&source.name)) {
             let fits = config.max_msg_size <= 0 || origin.max_msg_size <= config.max_msg_size;
             require(fits, too_large.clone())?;
-            check_deliver_prefixes(origin, config)?;
+            check_deliver_prefixes(origin, &prefixes)?;
             if config.mirror.is_some() {
                 mirror_direct = origin.allow_direct;
             }
@@ -41,7 +48,9 @@ impl JetStream {
             ApiError::pedantic("origin stream has direct get set, mirror has it disabled"),
         )?;
         config.mirror_direct = mirror_direct;
-        require_config(!forms_cycle(config, find), "detected cycle")
+        let has_cycle = forms_cycle(config, find);
+        self.cx.spend(budget::SEARCH_STEP * lookups.get());
+        require_config(!has_cycle, "detected cycle")
     }
 
     /// The headers of the response to a `request` about a consumer of `stream`: the stream's
@@ -74,14 +83,20 @@ impl JetStream {
     }
 }
 
-/// Checks that the subjects of `origin` do not capture the deliveries from the external sources in
-/// `config`.
-fn check_deliver_prefixes(origin: &StreamConfig, config: &StreamConfig) -> ApiResult {
+/// The deliver prefixes of the external sources in `config`, without duplicates.
+fn deliver_prefixes(config: &StreamConfig) -> Vec<&str> {
+    let mut seen = BTreeSet::new();
     let externals = config.sources.iter().filter_map(|source| source.external.as_ref());
-    for prefix in externals.map(|external| &external.deliver).filter(|it| !it.is_empty()) {
-        if let Some(own) =
-            origin.subjects.iter().find(|own| overlap(own, &format!("{prefix}.{own}")))
-        {
+    let prefixes = externals.map(|external| external.deliver.as_str());
+    prefixes.filter(|&prefix| !prefix.is_empty() && seen.insert(prefix)).collect()
+}
+
+/// Checks that the subjects of `origin` do not capture deliveries under any of `prefixes`.
+fn check_deliver_prefixes(origin: &StreamConfig, prefixes: &[&str]) -> ApiResult {
+    for prefix in prefixes {
+        // Only a pattern that ends with `>` can overlap a longer one.
+        let mut patterns = origin.subjects.iter().filter(|own| own.ends_with('>'));
+        if let Some(own) = patterns.find(|own| overlap(own, &format!("{prefix}.{own}"))) {
             let detail = format_args!("{prefix} overlaps with stream subject {own}");
             return Err(ApiError::deliver_prefix_overlaps(detail));
         }

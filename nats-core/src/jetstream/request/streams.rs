@@ -1,12 +1,9 @@
 //! Requests about streams and their messages.
 
-use alloc::vec::Vec;
-
-use super::{ApiCall, LIST_PAGE, NAMES_PAGE};
+use super::ApiCall;
 use crate::jetstream::api::{
     self, ApiError, ApiResult, ClusterInfo, DeleteMessage, FoundMessage, GetMessage, GetStreamInfo,
-    ListStreams, Page, Purge, Purged, StreamConfig, StreamCreated, StreamDetails, StreamInfo,
-    StreamList, StreamNames, Success, require,
+    Page, Purge, Purged, StreamConfig, StreamCreated, StreamDetails, StreamInfo, Success, require,
 };
 use crate::jetstream::context::Context;
 use crate::jetstream::machine::JetStream;
@@ -15,7 +12,7 @@ use crate::store::{Filter, SubjectPage};
 
 /// The maximum numbers of subjects and of deleted sequences in one response.
 const SUBJECTS_PAGE: usize = 100_000;
-const MAX_DELETED: usize = 1_000_000;
+const MAX_DELETED: u64 = 1_000_000;
 
 /// A stream's info with the server's metadata, which only responses about a single stream have.
 fn detailed_info(stream: &Stream, cx: &Context) -> StreamInfo {
@@ -102,7 +99,7 @@ impl JetStream {
         if config.republish != stream.config().republish {
             check_republish(&config, cx)?;
         }
-        stream.check_consumers_fit(&config)?;
+        stream.check_consumers_fit(&config, cx)?;
         Ok(config)
     }
 
@@ -132,23 +129,11 @@ impl JetStream {
             info.state.subjects = counts;
         }
         if request.deleted_details {
-            info.state.deleted = cx.store.index(stream.id()).deleted().take(MAX_DELETED).collect();
+            // The search ends at the last gap, however many messages follow.
+            let count = info.state.num_deleted.min(MAX_DELETED) as usize;
+            info.state.deleted = cx.store.index(stream.id()).deleted().take(count).collect();
         }
         Ok(StreamDetails { page, info: Some(info) })
-    }
-
-    pub(super) fn stream_names(&self, call: ApiCall<'_>) -> ApiResult<StreamNames> {
-        let (page, streams) = self.page_of_streams(call, NAMES_PAGE)?;
-        let names: Vec<_> = streams.iter().map(|stream| stream.config().name.clone()).collect();
-        Ok(StreamNames { page, streams: (!names.is_empty()).then_some(names) })
-    }
-
-    pub(super) fn stream_list(&self, call: ApiCall<'_>) -> ApiResult<StreamList> {
-        let (page, streams) = self.page_of_streams(call, LIST_PAGE)?;
-        Ok(StreamList {
-            page,
-            streams: streams.iter().map(|stream| stream.info(&self.cx)).collect(),
-        })
     }
 
     pub(super) fn purge_stream(&mut self, call: ApiCall<'_>, name: &str) -> ApiResult<Purged> {
@@ -179,11 +164,5 @@ impl JetStream {
         let (stream, cx) = self.stream(call, name)?;
         stream.change_once(cx, |stream, cx| stream.delete_message(&request, cx))?;
         Ok(Success { success: true })
-    }
-
-    fn page_of_streams(&self, call: ApiCall<'_>, limit: usize) -> ApiResult<(Page, Vec<&Stream>)> {
-        let ListStreams { offset, subject } = call.body.parse_optional()?;
-        let matches = |stream: &&Stream| subject.is_empty() || stream.config().overlaps(&subject);
-        Ok(Page::of(self.streams_of(call.account).filter(matches).collect(), offset, limit))
     }
 }

@@ -50,7 +50,7 @@ impl JetStream {
 
     fn purge_account(&mut self, name: &str) -> ApiResult<AccountPurged> {
         require(!name.contains(['/', '\\']), ApiError::ACCOUNT_NAME_IS_PATH)?;
-        let (count, name) = (self.delete_streams_of(name), name.escape_debug());
+        let (count, name) = (self.delete_streams_of(name)?, name.escape_debug());
         self.cx
             .output
             .log(Level::Info, format!("Purge request for account {name} (streams: {count})"));

@@ -1,24 +1,14 @@
-//! Backs up and restores a stream's consumers.
+//! Restores a stream's consumers.
 
 use alloc::vec::Vec;
 
 use super::Stream;
-use super::tasks::Task;
 use crate::jetstream::api::{
     self, ApiError, ApiResult, ConsumerAction, ConsumerBackup, CreateConsumer, require,
 };
-
 use crate::jetstream::context::Context;
 
 impl Stream {
-    pub(in crate::jetstream) fn back_up_consumers(&self, cx: &Context) -> Vec<ConsumerBackup> {
-        self.consumers
-            .values()
-            .filter(|consumer| !consumer.config().direct)
-            .map(|consumer| consumer.back_up(cx))
-            .collect()
-    }
-
     /// Adds the consumers of a backup, validated like new ones. The stream must be attached.
     pub(in crate::jetstream) fn finish_restore(
         &mut self,
@@ -39,8 +29,8 @@ impl Stream {
             };
             let key = self.put_consumer_at(request, Some(1), cx)?;
             self.consumer_mut(key).resume_from(&state, cx);
-            self.add_task(Task::Reconcile(key, 0), cx);
         }
+        self.reconcile_consumers(cx);
         // The restore's config may have lower limits than the snapshot's. What is left of those tasks
         // is done in the stream's turns.
         let _ = self.run_tasks(cx);

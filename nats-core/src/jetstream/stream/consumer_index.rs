@@ -8,12 +8,17 @@ use smallvec::SmallVec;
 
 use crate::jetstream::keys::ConsumerKey;
 use crate::store::Index;
-use crate::subject::SubjectMap;
+use crate::subject::{Key, OverlapIndex, OverlapSearch, SubjectMap};
 
+/// Each list of consumers is sorted.
 #[derive(Debug)]
 pub(super) struct ConsumerIndex {
     unfiltered: Vec<ConsumerKey>,
     filtered: SubjectMap<Vec<ConsumerKey>>,
+    /// The patterns of `filtered`, for searches by another pattern.
+    patterns: OverlapIndex<Key>,
+    /// The last consumer that [`any_matching`](Self::any_matching) has found.
+    last_found: ConsumerKey,
 }
 
 /// Whether `filters` match every subject, even a malformed one.
@@ -21,32 +26,98 @@ fn matches_all(filters: &[String]) -> bool {
     filters.is_empty() || filters.iter().any(|filter| filter == ">")
 }
 
+fn insert_sorted(list: &mut Vec<ConsumerKey>, consumer: ConsumerKey) {
+    if let Err(position) = list.binary_search(&consumer) {
+        list.insert(position, consumer);
+    }
+}
+
+fn remove_sorted(list: &mut Vec<ConsumerKey>, consumer: ConsumerKey) {
+    if let Ok(position) = list.binary_search(&consumer) {
+        list.remove(position);
+    }
+}
+
 impl ConsumerIndex {
     pub(super) fn new(seed: u64) -> Self {
-        Self { unfiltered: Vec::new(), filtered: SubjectMap::new(seed) }
+        Self {
+            unfiltered: Vec::new(),
+            filtered: SubjectMap::new(seed),
+            patterns: OverlapIndex::default(),
+            last_found: ConsumerKey::default(),
+        }
     }
 
     pub(super) fn add(&mut self, consumer: ConsumerKey, filters: &[String]) {
         if matches_all(filters) {
-            return self.unfiltered.push(consumer);
+            return insert_sorted(&mut self.unfiltered, consumer);
         }
         for filter in filters {
             let entry = self.filtered.entry(filter.as_bytes());
-            self.filtered[entry].push(consumer);
+            insert_sorted(&mut self.filtered[entry], consumer);
+            self.patterns.insert(filter.as_bytes(), entry);
         }
     }
 
     pub(super) fn remove(&mut self, consumer: ConsumerKey, filters: &[String]) {
         if matches_all(filters) {
-            return self.unfiltered.retain(|&other| other != consumer);
+            return remove_sorted(&mut self.unfiltered, consumer);
         }
         for filter in filters {
             let entry = self.filtered.entry(filter.as_bytes());
-            self.filtered[entry].retain(|&other| other != consumer);
+            remove_sorted(&mut self.filtered[entry], consumer);
             if self.filtered[entry].is_empty() {
                 self.filtered.remove(entry);
+                self.patterns.remove(filter.as_bytes());
             }
         }
+    }
+
+    /// The consumers that match every subject.
+    pub(super) fn unfiltered(&self) -> &[ConsumerKey] {
+        &self.unfiltered
+    }
+
+    /// One step of a search for the other consumers whose filters overlap a pattern. Returns false
+    /// once the search has ended.
+    pub(super) fn step(
+        &self,
+        search: &mut OverlapSearch,
+        mut found: impl FnMut(&[ConsumerKey]),
+    ) -> bool {
+        search.step(&self.patterns, |&entry| found(&self.filtered[entry]))
+    }
+
+    /// Whether `is_wanted` holds for the consumers of a filter that overlaps `pattern`, and the
+    /// steps of that search.
+    pub(super) fn any_overlapping(
+        &self,
+        pattern: &str,
+        is_wanted: impl Fn(&[ConsumerKey]) -> bool,
+    ) -> (bool, usize) {
+        self.patterns.any_overlapping(pattern.as_bytes(), |&entry| is_wanted(&self.filtered[entry]))
+    }
+
+    /// Whether `is_wanted` holds for a consumer whose filters match `subject`.
+    ///
+    /// The search starts at the consumer that was found last. Otherwise, when consumers acknowledge
+    /// a message in turn, the search after each ack would pass all that are done.
+    #[inline]
+    pub(super) fn any_matching(
+        &mut self,
+        subject: &[u8],
+        mut is_wanted: impl FnMut(ConsumerKey) -> bool,
+    ) -> bool {
+        let (start, mut found) = (self.last_found, None);
+        let mut search = |list: &Vec<ConsumerKey>| {
+            let (before, after) = list.split_at(list.partition_point(|&key| key < start));
+            found =
+                found.or_else(|| after.iter().chain(before).copied().find(|&key| is_wanted(key)));
+        };
+        search(&self.unfiltered);
+        self.filtered.matching(subject, search);
+        self.last_found = found.unwrap_or(start);
+        found.is_some()
     }
 
     /// Sorts the live messages `seqs` by the consumers whose filters match them. Consumers with the
@@ -117,5 +188,48 @@ impl Affected {
             seqs.dedup();
             visit(lists[0].0, &seqs);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use alloc::format;
+    use core::iter;
+
+    use super::*;
+
+    fn keys(count: usize) -> Vec<ConsumerKey> {
+        iter::successors(Some(ConsumerKey::default()), |key| Some(key.next())).take(count).collect()
+    }
+
+    #[test]
+    fn search_by_pattern_finds_only_the_remaining_consumers_that_overlap() {
+        let (mut index, keys) = (ConsumerIndex::new(1), keys(1000));
+        let filters = |n: usize| [format!("orders.{}.*", n / 2)];
+        (0..1000).for_each(|n| index.add(keys[n], &filters(n)));
+        [14, 16, 17].into_iter().for_each(|n| index.remove(keys[n], &filters(n)));
+        for (pattern, expected) in [("orders.6.>", 12..14), ("*.7.a", 15..16), ("orders.8.*", 0..0)]
+        {
+            let (mut search, mut found) = (OverlapSearch::new(pattern.as_bytes()), Vec::new());
+            let steps =
+                (0..).take_while(|_| index.step(&mut search, |it| found.extend_from_slice(it)));
+            assert!(steps.count() < 20, "{pattern}");
+            assert_eq!(found, keys[expected], "{pattern}");
+        }
+    }
+
+    #[test]
+    fn acks_in_turn_take_a_linear_number_of_checks() {
+        let (mut index, keys) = (ConsumerIndex::new(1), keys(1000));
+        keys.iter().for_each(|&key| index.add(key, &[]));
+        let mut checks = 0;
+        for &acked in &keys {
+            let is_needed = index.any_matching(b"a", |key| {
+                checks += 1;
+                key > acked
+            });
+            assert_eq!(is_needed, acked != keys[999]);
+        }
+        assert!(checks <= 3 * keys.len(), "{checks}");
     }
 }

@@ -1,64 +1,43 @@
-//! Creates, updates and deletes a stream's consumers, and applies interest and work queue
-//! retention.
+//! Creates, updates, runs and deletes a stream's consumers.
 
 use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
 use alloc::format;
-use alloc::vec::Vec;
 use core::mem;
 
 use super::Stream;
+use super::consumer_directory::{ConsumerDirectory, is_client};
 use super::sourcing::is_saved_position;
 use super::tasks::Task;
 use crate::jetstream::api::{
-    self, AckPolicy, ApiError, ApiResult, ConsumerAction, ConsumerConfig, ConsumerLimits,
-    CreateConsumer, DeliverPolicy, ParentLimits, Retention, StreamConfig, Timestamp, require,
+    self, ApiError, ApiResult, ConsumerAction, ConsumerConfig, CreateConsumer, ParentLimits,
+    Retention, Retry, Timestamp, require,
 };
+use crate::jetstream::budget;
 use crate::jetstream::consumer::{Activity, Consumer, ConsumerLocation, Start};
 use crate::jetstream::context::Context;
 use crate::jetstream::held_output::Scope;
 use crate::jetstream::keys::{AssetKey, ConsumerKey};
-use crate::subject;
 use crate::types::{Level, Time};
 
 const GENERATED_NAME_LENGTH: usize = 8;
 
 impl Stream {
-    /// The number of consumers, not counting direct ones.
-    pub(in crate::jetstream) fn consumer_count(&self) -> usize {
-        self.consumers.values().filter(|consumer| !consumer.config().direct).count()
-    }
-
-    /// The consumers that are not direct, ordered by name.
-    pub(in crate::jetstream) fn listed_consumers(&self) -> Vec<&Consumer> {
-        let by_name = self.consumer_keys.values().map(|key| &self.consumers[key]);
-        by_name.filter(|consumer| !consumer.config().direct).collect()
-    }
-
-    /// The direct consumers, which mirrors and sources create and the API does not list.
-    pub(in crate::jetstream) fn direct_consumers(&self) -> impl Iterator<Item = &Consumer> {
-        self.consumers.values().filter(|consumer| consumer.config().direct)
+    pub(in crate::jetstream) fn directory(&self) -> &ConsumerDirectory {
+        &self.directory
     }
 
     pub(in crate::jetstream) fn find_consumer(&self, name: &str) -> ApiResult<ConsumerKey> {
-        self.consumer_keys.get(name).copied().ok_or(ApiError::CONSUMER_NOT_FOUND)
+        self.directory.find(name).ok_or(ApiError::CONSUMER_NOT_FOUND)
     }
 
     pub(in crate::jetstream) fn consumers_mut(&mut self) -> impl Iterator<Item = &mut Consumer> {
         self.consumers.values_mut()
     }
 
-    /// Checks that no consumer exceeds the `consumer_limits` of the stream's new config.
-    pub(in crate::jetstream) fn check_consumers_fit(&self, config: &StreamConfig) -> ApiResult {
-        let ConsumerLimits { inactive_threshold, max_ack_pending } = config.consumer_limits;
-        let exceeds = |value: i64, limit: i64| limit > 0 && value > limit;
-        let violates = |consumer: &&Consumer| {
-            exceeds(consumer.config().inactive_threshold.0, inactive_threshold.0)
-                || exceeds(consumer.config().max_ack_pending, max_ack_pending)
-        };
-        let names: Vec<_> = self.consumers.values().filter(violates).map(Consumer::name).collect();
-        let reason = format_args!("change to limits violates consumers: {}", names.join(", "));
-        require(names.is_empty(), ApiError::stream_update(reason))
+    /// The consumer with `key`, which must exist.
+    pub(in crate::jetstream) fn consumer(&self, key: ConsumerKey) -> &Consumer {
+        &self.consumers[&key]
     }
 
     /// The consumer with `key`, which must exist.
@@ -148,16 +127,15 @@ impl Stream {
             api::limit(self.config().max_consumers).into_iter().chain(limits.max_consumers).min();
         let max = max.or(cx.settings.default_max_consumers);
         require(
-            config.direct
-                || config.sourcing
-                || max.is_none_or(|max| (self.client_consumers(None).count() as u64) < max),
+            !is_client(&config)
+                || max.is_none_or(|max| (self.directory.client_count() as u64) < max),
             ApiError::TOO_MANY_CONSUMERS,
         )?;
-        self.check_work_queue(&config)?;
+        self.check_work_queue(&config, cx)?;
         let start = Start::find(start, &config, (self.id, self.config()), &mut cx.store)?;
 
         let mut name = config.name.clone();
-        while name.is_empty() || self.consumer_keys.contains_key(&name) {
+        while name.is_empty() || self.directory.find(&name).is_some() {
             name = cx.random_name(GENERATED_NAME_LENGTH);
         }
         let key = self.new_consumer_key();
@@ -165,6 +143,7 @@ impl Stream {
             Consumer::create(self.location(key, cx), name, (config, start), self.config(), cx);
         consumer.attach(cx);
         self.insert_consumer(key, consumer);
+        self.update_usage(cx);
         self.add_task(Task::Count(key), cx);
         Ok(key)
     }
@@ -175,19 +154,19 @@ impl Stream {
         config: ConsumerConfig,
         cx: &mut Context,
     ) -> ApiResult {
-        if self.must_be_exclusive(&config) {
-            self.check_partition(Some(key), &config)?;
-        }
+        self.check_partition(Some(key), &config, cx)?;
         let consumer = self.consumer_mut(key);
         config.check_update(consumer.config())?;
         let (old, new) = (consumer.config().filters().to_vec(), config.filters().to_vec());
         let first_needed = consumer.first_needed();
-        consumer.update(config, cx)?;
+        if let Some(deadline) = consumer.update(config, cx)? {
+            self.add_task(Task::Reschedule(key, deadline, 0), cx);
+        }
         if old != new {
             self.consumer_index.remove(key, &old);
             self.consumer_index.add(key, &new);
             self.add_task(Task::Count(key), cx);
-            self.drop_interest(first_needed, cx);
+            self.drop_interest(&old, first_needed, cx);
         }
         Ok(())
     }
@@ -203,18 +182,21 @@ impl Stream {
         let first = consumer.reset(seq, cx)?;
         self.add_task(Task::Count(key), cx);
         if first > first_needed {
-            self.drop_interest(first_needed, cx);
+            let filters = self.consumer(key).config().filters().to_vec();
+            self.drop_interest(&filters, first_needed, cx);
         }
         Ok(first)
     }
 
     pub(in crate::jetstream) fn delete_consumer(&mut self, key: ConsumerKey, cx: &mut Context) {
         if let Some(consumer) = self.consumers.remove(&key) {
-            self.consumer_keys.remove(consumer.name());
-            self.consumer_index.remove(key, consumer.config().filters());
-            let first_needed = consumer.first_needed();
+            let (filters, first_needed) =
+                (consumer.config().filters().to_vec(), consumer.first_needed());
+            self.directory.remove(consumer.name(), consumer.config());
+            self.consumer_index.remove(key, &filters);
             consumer.delete(cx);
-            self.drop_interest(first_needed, cx);
+            self.update_usage(cx);
+            self.drop_interest(&filters, first_needed, cx);
         }
     }
 
@@ -225,11 +207,14 @@ impl Stream {
         let mut keys = BTreeMap::new();
         self.last_consumer_key =
             earlier.as_ref().map(|it| it.last_consumer_key).unwrap_or_default();
-        for (key, consumer) in earlier.into_iter().flat_map(|stream| stream.consumers) {
-            match consumer.saved() {
-                Some(id) => drop(keys.insert(id, key)),
-                None => self.insert_consumer(key, consumer),
+        if let Some(mut earlier) = earlier {
+            for (key, consumer) in mem::take(&mut earlier.consumers) {
+                match consumer.saved() {
+                    Some(id) => drop(keys.insert(id, key)),
+                    None => self.insert_consumer(key, consumer),
+                }
             }
+            earlier.dispose(cx);
         }
         for (id, saved) in
             cx.store.consumers(self.id).filter(|(_, saved)| !is_saved_position(saved))
@@ -246,10 +231,33 @@ impl Stream {
                 }
             }
         }
-        for (&key, consumer) in &mut self.consumers {
-            consumer.fit_to_stream(cx);
-            self.tasks.push_back(Task::Reconcile(key, 0));
+        self.consumers.values_mut().for_each(|consumer| consumer.fit_to_stream(cx));
+        cx.spend(budget::REQUEST * self.consumers.len() as u64);
+        self.reconcile_consumers(cx);
+    }
+
+    /// Adds a task that updates all consumers after removals that were not announced.
+    pub(super) fn reconcile_consumers(&mut self, cx: &mut Context) {
+        if let Some(&first) = self.consumers.keys().next() {
+            self.add_task(Task::Reconcile(first, 0), cx);
         }
+    }
+
+    pub(super) fn run_reconcile(
+        &mut self,
+        (next, from): (&mut ConsumerKey, &mut u64),
+        cx: &mut Context,
+    ) -> Result<(), Retry> {
+        for (count, (&key, consumer)) in self.consumers.range_mut(*next..).enumerate() {
+            if key != *next {
+                (*next, *from) = (key, 0);
+            }
+            if count > 0 {
+                cx.check_budget()?;
+            }
+            consumer.reconcile(from, cx)?;
+        }
+        Ok(())
     }
 
     fn new_consumer_key(&mut self) -> ConsumerKey {
@@ -276,56 +284,7 @@ impl Stream {
 
     fn insert_consumer(&mut self, key: ConsumerKey, consumer: Consumer) {
         self.consumer_index.add(key, consumer.config().filters());
-        self.consumer_keys.insert(consumer.name().into(), key);
+        self.directory.insert(consumer.name(), key, consumer.config());
         self.consumers.insert(key, consumer);
-    }
-
-    /// Applies interest retention after a consumer has stopped needing the messages from `from` on.
-    /// A work queue keeps them for another consumer.
-    fn drop_interest(&mut self, from: u64, cx: &mut Context) {
-        if self.config().retention == Retention::Interest {
-            self.remove_unneeded(from, cx);
-        }
-    }
-
-    /// The configs of the consumers that are neither direct nor sourcing, without `except`.
-    fn client_consumers(
-        &self,
-        except: Option<ConsumerKey>,
-    ) -> impl Iterator<Item = &ConsumerConfig> {
-        let others = self.consumers.iter().filter(move |(key, _)| Some(**key) != except);
-        others
-            .map(|(_, consumer)| consumer.config())
-            .filter(|config| !config.direct && !config.sourcing)
-    }
-
-    /// Whether the filters of a consumer with `config` must not overlap those of other consumers,
-    /// as in a work queue.
-    fn must_be_exclusive(&self, config: &ConsumerConfig) -> bool {
-        self.config().retention == Retention::Workqueue && !config.direct && !config.sourcing
-    }
-
-    fn check_work_queue(&self, config: &ConsumerConfig) -> ApiResult {
-        if !self.must_be_exclusive(config) {
-            return Ok(());
-        }
-        let acks_each = matches!(config.ack_policy, AckPolicy::Explicit | AckPolicy::FlowControl);
-        require(acks_each, ApiError::QUEUE_NEEDS_EXPLICIT_ACKS)?;
-        require(config.deliver_policy == DeliverPolicy::All, ApiError::QUEUE_NEEDS_DELIVER_ALL)?;
-        require(
-            !config.filters().is_empty() || self.client_consumers(None).next().is_none(),
-            ApiError::QUEUE_NEEDS_FILTERS,
-        )?;
-        self.check_partition(None, config)
-    }
-
-    fn check_partition(&self, own: Option<ConsumerKey>, config: &ConsumerConfig) -> ApiResult {
-        let collides = |other: &ConsumerConfig| match (config.filters(), other.filters()) {
-            ([], _) | (_, []) => true,
-            (ours, theirs) => ours.iter().any(|one| {
-                theirs.iter().any(|other| subject::overlaps(one.as_bytes(), other.as_bytes()))
-            }),
-        };
-        require(!self.client_consumers(own).any(collides), ApiError::QUEUE_FILTERS_OVERLAP)
     }
 }

@@ -12,7 +12,6 @@ use foldhash::fast::FixedState;
 use sha2::{Digest, Sha256};
 
 use super::Stream;
-use super::header_scan::ScanTarget;
 use super::tasks::Task;
 use crate::jetstream::api::{ApiResult, Retry};
 use crate::jetstream::context::Context;
@@ -23,7 +22,7 @@ use crate::store::{Access, ShardedTable, StoreError, StoredMessage};
 use crate::types::{Level, Time, WallClock};
 
 /// Expired ids are freed in batches, at this interval.
-const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+pub(super) const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The most ids that are freed at once.
 const MAX_SWEPT: usize = 1024;
@@ -80,6 +79,21 @@ impl Dedupe {
         self.seqs.len()
     }
 
+    pub(super) fn is_loaded(&self) -> bool {
+        self.is_loaded
+    }
+
+    /// Takes the entries, in parts. No id is found until they have been [inserted](Self::insert)
+    /// again.
+    pub(super) fn take_entries(&mut self) -> VecDeque<VecDeque<Entry>> {
+        mem::take(&mut self.by_age)
+    }
+
+    /// One part of the entries, which are in sequence order.
+    pub(super) fn part(&mut self, number: usize) -> Option<&[Entry]> {
+        Some(self.by_age.get_mut(number)?.make_contiguous())
+    }
+
     /// The hash of `id`, which must not be empty.
     fn hash_of(&mut self, id: &[u8]) -> IdHash {
         if self.hashed.0 != id {
@@ -96,7 +110,7 @@ impl Dedupe {
         part.get(part.partition_point(|entry| entry.seq < seq))
     }
 
-    fn insert(&mut self, entry: Entry) {
+    pub(super) fn insert(&mut self, entry: Entry) {
         self.remove(entry.hash, |_| true);
         self.seqs.insert((entry.hash, entry.seq), |it| self.hasher.hash_one(it.0));
         match self.by_age.back_mut().filter(|part| part.len() < PART_LEN) {
@@ -201,68 +215,6 @@ impl Stream {
         Ok(earliest([journal_due(cx), self.dedupe.expire(window, cx)?]))
     }
 
-    /// On opening a stream, builds a missing journal, or redates one whose entries are in the
-    /// future.
-    pub(super) fn open_ids(&mut self, cx: &mut Context) {
-        if !self.definition.has_saved_ids {
-            self.collect_ids(cx);
-        } else if cx.id_journals.newest(self.id, &cx.store) > Some(cx.date() + SWEEP_INTERVAL) {
-            self.redate_ids(cx.clock, cx);
-        }
-    }
-
-    /// Rewrites the journal's dates for the current clock. `earlier` is the clock that wrote them.
-    pub(super) fn redate_ids(&mut self, earlier: WallClock, cx: &mut Context) {
-        if cx.id_journals.newest(self.id, &cx.store).is_some() {
-            self.add_task(Task::LoadIds(0, earlier), cx);
-            self.add_task(Task::RewriteIds, cx);
-        }
-    }
-
-    /// Adds the ids of the stored messages in the duplicate window to the known ids, and rewrites
-    /// the journal.
-    ///
-    /// The journal lacks those ids if the stream was restored, comes from a store format without
-    /// journals, or has had its window extended. A memory stream has no journal.
-    pub(super) fn collect_ids(&mut self, cx: &mut Context) {
-        if !self.duplicate_window().is_zero() {
-            let first = cx.store.index(self.id).seq_at(cx.date() - self.duplicate_window());
-            self.add_task(Task::LoadIds(0, cx.clock), cx);
-            self.add_scan(first, ScanTarget::Ids(Vec::new()), cx);
-        }
-    }
-
-    /// Ends [`collect_ids`](Self::collect_ids).
-    pub(super) fn add_scanned_ids(&mut self, found: &mut Vec<Entry>, cx: &mut Context) {
-        if !self.dedupe.is_loaded {
-            return;
-        }
-        let mut entries: Vec<_> =
-            mem::take(&mut self.dedupe.by_age).into_iter().flatten().collect();
-        entries.append(found);
-        entries.sort_by_key(|entry| entry.seq);
-        entries.dedup_by_key(|entry| entry.seq);
-        entries.into_iter().for_each(|entry| self.dedupe.insert(entry));
-        if self.rewrite_ids(cx) && !mem::replace(&mut self.definition.has_saved_ids, true) {
-            self.save_definition(cx);
-        }
-    }
-
-    /// Replaces the journal with the loaded ids, and returns whether it did.
-    pub(super) fn rewrite_ids(&mut self, cx: &mut Context) -> bool {
-        if !self.is_on_disk() || !self.dedupe.is_loaded || cx.store.fault().is_some() {
-            return false;
-        }
-        self.dedupe.unsaved.clear();
-        cx.id_journals.delete(self.id, &mut cx.store);
-        let saved = self.dedupe.by_age.iter_mut().try_for_each(|part| {
-            cx.id_journals.append(self.id, part.make_contiguous(), cx.clock, &mut cx.store)
-        });
-        let is_saved = saved.is_ok();
-        self.log_id_failure(saved, cx);
-        is_saved
-    }
-
     /// Loads the journal, unless it is already loaded. `clock` is the clock that wrote its dates.
     pub(super) fn load_ids(
         &mut self,
@@ -295,11 +247,11 @@ impl Stream {
         Ok(())
     }
 
-    fn duplicate_window(&self) -> Duration {
+    pub(super) fn duplicate_window(&self) -> Duration {
         self.config().duplicate_window.duration()
     }
 
-    fn log_id_failure(&self, result: Result<(), StoreError>, cx: &mut Context) {
+    pub(super) fn log_id_failure(&self, result: Result<(), StoreError>, cx: &mut Context) {
         if let Err(error) = result {
             let name = &self.config().name;
             cx.output.log(

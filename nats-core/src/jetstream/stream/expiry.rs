@@ -1,13 +1,13 @@
 //! Message expiry, by the stream's `max_age` and by per-message TTL.
 
-use alloc::collections::{BTreeSet, VecDeque};
-
+use alloc::collections::VecDeque;
 use alloc::vec::Vec;
 use core::iter;
 use core::time::Duration;
 
 use super::Stream;
 use super::header_scan::ScanTarget;
+use super::message_set::MessageSet;
 use super::publish::InboundMessage;
 use super::removal::Slice;
 use crate::config::duration;
@@ -56,12 +56,10 @@ impl Ttl {
 #[derive(Debug, Default)]
 pub(super) struct Expiry {
     /// The expiry times of the messages that have a TTL.
-    deadlines: BTreeSet<(Time, u64)>,
-    never_expiring: BTreeSet<u64>,
+    deadlines: MessageSet<Time>,
+    never_expiring: MessageSet<()>,
     /// Only messages that never expire remain before this sequence.
     aged_until: u64,
-    /// The number of entries above which those of removed messages are pruned.
-    prune_at: usize,
     /// Oldest first.
     spans: VecDeque<ClockSpan>,
 }
@@ -84,7 +82,7 @@ impl Expiry {
     pub(super) fn record_ttl(&mut self, seq: u64, stored: Time, ttl: Ttl) {
         match ttl {
             Ttl::For(span) => self.deadlines.insert((stored + span, seq)),
-            Ttl::Forever => self.never_expiring.insert(seq),
+            Ttl::Forever => self.never_expiring.insert(((), seq)),
         };
     }
 
@@ -153,12 +151,8 @@ impl Stream {
         let due = self
             .expire_by_age(cx)
             .and_then(|by_age| Ok(earliest([by_age, self.expire_by_ttl(cx)?])));
-        if self.expiry.len() > self.expiry.prune_at {
-            let index = cx.store.index(self.id);
-            self.expiry.deadlines.retain(|&(_, seq)| index.contains(seq));
-            self.expiry.never_expiring.retain(|&seq| index.contains(seq));
-            self.expiry.prune_at = 2 * self.expiry.len() + 1024;
-        }
+        self.expiry.deadlines.prune(self.id, cx)?;
+        self.expiry.never_expiring.prune(self.id, cx)?;
         due.or_else(|error| error.as_retry().map_or(Ok(Some(cx.now + RETRY)), Err))
     }
 
@@ -193,7 +187,7 @@ impl Stream {
                     live.take_while(|&seq| seq < before).take(self.slice_len()).collect();
                 last_checked = seqs[seqs.len() - 1];
                 self.remove_slice(&seqs, RemovalCause::Other, cx);
-            } else if !self.expiry.never_expiring.contains(&seq) {
+            } else if !self.expiry.never_expiring.contains(&((), seq)) {
                 self.remove_expired(seq, cx)?;
             }
             self.expiry.aged_until = last_checked + 1;

@@ -3,6 +3,7 @@
 use alloc::boxed::Box;
 use alloc::format;
 use alloc::vec::Vec;
+use core::mem;
 
 use super::Stream;
 use super::sourcing::LastCopies;
@@ -67,7 +68,7 @@ impl Stream {
             cx.check_budget()?;
         };
         match &mut scan.target {
-            ScanTarget::Ids(found) if is_complete => self.add_scanned_ids(found, cx),
+            ScanTarget::Ids(found) if is_complete => self.add_scanned_ids(mem::take(found)),
             ScanTarget::Copies(copies) => self.resume_sources_after(copies, cx),
             ScanTarget::Ttls | ScanTarget::Schedules(_) | ScanTarget::Ids(_) => {}
         }

@@ -2,24 +2,31 @@
 
 mod backup;
 mod batch;
+mod consumer_checks;
+mod consumer_directory;
 mod consumer_index;
 mod consumers;
 mod counter;
 mod dedupe;
 mod direct;
+mod direct_batch;
 mod expiry;
 mod header_checks;
 mod header_scan;
+mod id_recovery;
 mod limits;
+mod message_set;
 mod publish;
+mod purge;
 mod removal;
+mod retention;
 mod schedule;
 mod sourcing;
 mod staging;
 mod tasks;
 
 use alloc::boxed::Box;
-use alloc::collections::{BTreeMap, VecDeque};
+use alloc::collections::{BTreeMap, VecDeque, btree_map};
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -28,6 +35,7 @@ use core::mem;
 use serde::{Deserialize, Serialize};
 
 use self::batch::Batches;
+use self::consumer_directory::ConsumerDirectory;
 use self::consumer_index::ConsumerIndex;
 use self::dedupe::Dedupe;
 use self::expiry::Expiry;
@@ -48,12 +56,15 @@ use super::held_output::Scope;
 use super::keys::{AssetKey, ConsumerKey, StreamKey, SubscriptionTag};
 use super::run_queue::Timer;
 use crate::protocol::json;
-use crate::store::{self, StreamId};
+use crate::store::{self, Filter, StreamId};
 use crate::subject::Transform;
 use crate::types::{AccountId, Date, WallClock};
 
-/// A deleted stream whose tables have more entries than this is dropped by a job.
+/// A stream whose tables have more entries than this is dropped by a job.
 const MAX_DROPPED_ENTRIES: usize = 1024;
+
+/// The consumers of a deleted stream that have yet to be [ended](Consumer::end).
+pub(super) type Orphans = btree_map::IntoValues<ConsumerKey, Consumer>;
 
 /// A stream's stored metadata. Its messages and consumers are stored separately.
 #[derive(Debug, Serialize, Deserialize)]
@@ -86,7 +97,7 @@ pub(super) struct Stream {
     schedules: ScheduleQueue,
     sourcing: Sourcing,
     consumers: BTreeMap<ConsumerKey, Consumer>,
-    consumer_keys: BTreeMap<String, ConsumerKey>,
+    directory: ConsumerDirectory,
     last_consumer_key: ConsumerKey,
     consumer_index: ConsumerIndex,
     /// The timestamp of the last message. Timestamps strictly increase, so that each identifies one
@@ -167,7 +178,7 @@ impl Stream {
             schedules: ScheduleQueue::default(),
             sourcing: Sourcing::default(),
             consumers: BTreeMap::new(),
-            consumer_keys: BTreeMap::new(),
+            directory: ConsumerDirectory::default(),
             last_consumer_key: ConsumerKey::default(),
             consumer_index: ConsumerIndex::new(cx.rng.u64(..)),
             last_time: cx.store.index(id).state().last_time.unwrap_or(Date::UNIX_EPOCH),
@@ -194,7 +205,7 @@ impl Stream {
             stream.add_task(Task::Trim, cx);
         }
         if let Some(from) = stream.definition.unneeded_from {
-            stream.add_task(Task::RemoveUnneeded(from), cx);
+            stream.add_task(Task::RemoveUnneeded(Filter::ALL, from), cx);
         }
         stream
     }
@@ -221,7 +232,7 @@ impl Stream {
 
     /// Registers the stream in its account, and subscribes to its own and its consumers' subjects.
     pub(super) fn attach(&mut self, cx: &mut Context) {
-        cx.accounts[self.account].streams.insert(self.config().name.clone(), self.key);
+        cx.accounts[self.account].add_stream(self.key, self.config());
         self.update_usage(cx);
         self.subscribe(cx);
         self.consumers.values_mut().for_each(|consumer| consumer.attach(cx));
@@ -230,7 +241,7 @@ impl Stream {
 
     /// Undoes [`attach`](Self::attach), without reading the store. Pull requests end with `status`.
     pub(super) fn detach(&mut self, status: &str, cx: &mut Context) {
-        cx.accounts[self.account].streams.remove(&self.config().name);
+        cx.accounts[self.account].remove_stream(self.key, self.config());
         self.set_usage(StorageUsage::default(), cx);
         self.unsubscribe(cx);
         self.drop_batches(cx);
@@ -241,11 +252,8 @@ impl Stream {
     }
 
     /// Deletes the stream, and ends as many of its consumers as the budget allows. Returns the
-    /// others, for the caller to [end](Consumer::end).
-    pub(super) fn delete(
-        mut self: Box<Self>,
-        cx: &mut Context,
-    ) -> impl Iterator<Item = Consumer> + use<> {
+    /// others, if there are any.
+    pub(super) fn delete(mut self: Box<Self>, cx: &mut Context) -> Option<Orphans> {
         let mut consumers = mem::take(&mut self.consumers).into_values();
         while cx.has_budget()
             && let Some(consumer) = consumers.next()
@@ -258,24 +266,35 @@ impl Stream {
         cx.id_journals.delete(self.id, &mut cx.store);
         cx.await_sync(self.id);
         self.send_advisory(Action::Delete, cx);
-        if self.dedupe.len() + self.expiry.len() + self.schedules.len() > MAX_DROPPED_ENTRIES {
+        self.dispose(cx);
+        (consumers.len() > 0).then_some(consumers)
+    }
+
+    /// Drops a detached stream. A large one is dropped by a job.
+    pub(super) fn dispose(self: Box<Self>, cx: &mut Context) {
+        let entries = self.dedupe.len() + self.expiry.len() + self.schedules.len();
+        if entries + self.directory.len() > MAX_DROPPED_ENTRIES {
             cx.store.discard(self);
         }
-        consumers
     }
 
     /// Applies a new config, which must be normalized and a valid update.
     pub(super) fn update(&mut self, config: StreamConfig, cx: &mut Context) {
         let subjects_changed = self.subscriptions() != subscriptions(self.key, &config);
         if subjects_changed {
+            cx.accounts[self.account].remove_stream(self.key, self.config());
             self.unsubscribe(cx);
         }
         let old = mem::replace(&mut self.definition.config, config);
         if subjects_changed {
+            cx.accounts[self.account].add_stream(self.key, self.config());
             self.subscribe(cx);
         }
+        let lacks_ids = old.duplicate_window < self.config().duplicate_window;
+        // If a crash interrupts the collection of the ids, it starts again.
+        self.definition.has_saved_ids &= !lacks_ids;
         self.save_definition(cx);
-        if old.duplicate_window < self.config().duplicate_window {
+        if lacks_ids {
             self.collect_ids(cx);
         }
         self.compile_transforms();
@@ -288,7 +307,7 @@ impl Stream {
             self.start_task(Task::TrimSubjects(0), cx);
         }
         if old.retention == Retention::Limits && self.config().retention == Retention::Interest {
-            self.remove_unneeded(0, cx);
+            self.remove_unneeded(Filter::ALL, 0, cx);
         }
         self.timer.wake(&mut cx.run_queue);
         self.update_usage(cx);
@@ -297,6 +316,7 @@ impl Stream {
 
     /// Recomputes the state that depends on the date, after the wall clock was set.
     pub(super) fn handle_clock_change(&mut self, earlier: WallClock, cx: &mut Context) {
+        cx.spend(budget::RUN + budget::NOTIFICATION * self.consumers.len() as u64);
         self.expiry.end_clock(earlier, cx.store.index(self.id).last_seq(), cx.now);
         self.redate_ids(earlier, cx);
         if self.is_far_ahead_of(cx.date()) {
@@ -315,7 +335,7 @@ impl Stream {
             self.expire(cx),
             self.run_schedules(cx),
             Ok(self.expire_batches(cx)),
-            Ok(self.maintain_readers(cx)),
+            self.maintain_readers(cx),
             self.maintain_ids(cx),
         ];
         self.update_usage(cx);
@@ -355,7 +375,7 @@ impl Stream {
                 num_subjects: state.subjects,
                 num_deleted: state.deleted,
                 lost: self.lost.clone(),
-                consumer_count: self.consumer_count(),
+                consumer_count: self.directory.listed().len(),
                 ..StreamState::default()
             },
             domain: cx.settings.domain.clone(),
@@ -376,12 +396,16 @@ impl Stream {
 
     fn subscribe(&self, cx: &mut Context) {
         for (pattern, tag) in self.subscriptions() {
+            cx.spend(budget::SEARCH_STEP);
             cx.output.subscribe(self.account, &pattern, tag);
         }
     }
 
     fn unsubscribe(&self, cx: &mut Context) {
-        self.subscriptions().into_iter().for_each(|(_, tag)| cx.output.unsubscribe(tag));
+        for (_, tag) in self.subscriptions() {
+            cx.spend(budget::SEARCH_STEP);
+            cx.output.unsubscribe(tag);
+        }
     }
 
     fn compile_transforms(&mut self) {
@@ -396,8 +420,15 @@ impl Stream {
     /// Updates the stream's usage in its account's total.
     #[inline]
     fn update_usage(&mut self, cx: &mut Context) {
-        let reserved = api::limit(self.config().max_bytes).unwrap_or(0);
-        self.set_usage(StorageUsage { used: cx.store.index(self.id).bytes(), reserved }, cx);
+        let index = cx.store.index(self.id);
+        let usage = StorageUsage {
+            used: index.bytes(),
+            reserved: api::limit(self.config().max_bytes).unwrap_or(0),
+            messages: index.messages(),
+            consumers: self.directory.listed().len(),
+            direct_consumers: self.directory.direct().len(),
+        };
+        self.set_usage(usage, cx);
     }
 
     fn set_usage(&mut self, usage: StorageUsage, cx: &mut Context) {

@@ -1,21 +1,14 @@
-//! Message removal: by limits, by retention policy, and by delete and purge requests.
-
-use alloc::vec::Vec;
+//! Message removal, by limits and by request, and how it is announced to consumers.
 
 use smallvec::SmallVec;
 
 use super::Stream;
-use super::publish::Rollup;
 use super::tasks::Task;
-use crate::jetstream::api::{
-    self, ApiError, ApiResult, DeleteMessage, Discard, Purge, Retry, require,
-};
+use crate::jetstream::api::{self, ApiError, ApiResult, DeleteMessage, Discard, Retry, require};
 use crate::jetstream::budget;
 use crate::jetstream::consumer::RemovalCause;
 use crate::jetstream::context::Context;
-use crate::jetstream::keys::ConsumerKey;
 use crate::store::{Filter, MessageLoss, Next, Store, StreamId};
-use crate::subject;
 
 /// The most messages that are removed, and announced to the consumers, at once.
 const MAX_SLICE: usize = 256;
@@ -57,47 +50,6 @@ impl Stream {
         require(self.remove_with(remove, request.seq, RemovalCause::Other, cx), missing)
     }
 
-    /// Starts a purge.
-    pub(in crate::jetstream) fn purge(&mut self, request: &Purge, cx: &mut Context) -> ApiResult {
-        require(!self.config().sealed, ApiError::SEALED)?;
-        require(!self.config().deny_purge, ApiError::purge_failed("stream purge not permitted"))?;
-        let filter = Filter::new([&request.filter]);
-        let before = match *request {
-            Purge { keep: keep @ 1.., .. } => cx.store.cutoff(self.id, &filter, keep)?,
-            Purge { seq: 0, .. } => u64::MAX,
-            Purge { seq, .. } => seq,
-        };
-        self.was_purged |= filter.is_all() && (request.keep, request.seq) == (0, 0);
-        // A purge up to a future sequence makes that the stream's next sequence.
-        if filter.is_all() && request.seq > cx.store.index(self.id).last_seq() + 1 {
-            cx.store.skip_to(self.id, request.seq - 1, None);
-        }
-        let pattern = request.filter.as_bytes();
-        let consumers = match subject::has_wildcard(pattern) || pattern.is_empty() {
-            true => self.consumers.keys().copied().collect(),
-            false => self.consumer_index.matching(pattern).into_vec(),
-        };
-        self.remove_before(filter, before, RemovalCause::Purge, cx);
-        self.start_task(Task::AnnouncePurge(pattern.into(), consumers), cx);
-        Ok(())
-    }
-
-    /// Removes the messages that the new message `seq` replaces.
-    pub(super) fn roll_up(&mut self, rollup: Rollup, subject: &[u8], seq: u64, cx: &mut Context) {
-        let (pattern, consumers) = match rollup {
-            Rollup::Subject if !subject::has_wildcard(subject) => {
-                (subject, self.consumer_index.matching(subject).into_vec())
-            }
-            // Key-value clients use a wildcard rollup to purge many keys.
-            Rollup::Subject => (subject, self.consumers.keys().copied().collect()),
-            Rollup::All => (&b""[..], self.consumers.keys().copied().collect()),
-        };
-        self.remove_before(Filter::new([pattern]), seq, RemovalCause::Other, cx);
-        if !consumers.is_empty() {
-            self.start_task(Task::AnnouncePurge(pattern.into(), consumers), cx);
-        }
-    }
-
     /// Removes the oldest messages until the stream is within its limits, if the discard policy is
     /// `old`.
     #[inline]
@@ -116,33 +68,6 @@ impl Stream {
     pub(super) fn trim_subject(&mut self, subject: &[u8], max: u64, cx: &mut Context) {
         if let Some(state) = cx.store.index(self.id).subject(subject).filter(|it| it.count > max) {
             self.remove(state.first, cx);
-        }
-    }
-
-    /// Removes the messages that no consumer needs, starting at the sequence `from`.
-    pub(super) fn remove_unneeded(&mut self, from: u64, cx: &mut Context) {
-        if self.consumers.is_empty() {
-            return self.remove_before(Filter::ALL, u64::MAX, RemovalCause::Other, cx);
-        }
-        self.start_task(Task::RemoveUnneeded(from), cx);
-        if self.has_tasks() {
-            self.definition.unneeded_from =
-                self.definition.unneeded_from.into_iter().chain([from]).min();
-            self.save_definition(cx);
-        }
-    }
-
-    pub(super) fn remove_if_unneeded(&mut self, seq: u64, cx: &mut Context) {
-        let Some(entry) = cx.store.index(self.id).entry(seq) else { return };
-        let matching = self.consumer_index.matching(entry.subject);
-        let needed_by = matching.iter().position(|key| self.consumers[key].needs(seq));
-        cx.spend(
-            budget::MESSAGE + needed_by.unwrap_or(matching.len()) as u64 * budget::NOTIFICATION,
-        );
-        // No consumer has to be told of a message that none needs.
-        if needed_by.is_none() {
-            cx.store.remove(self.id, seq);
-            self.update_usage(cx);
         }
     }
 
@@ -224,9 +149,7 @@ impl Stream {
 
     /// Updates consumers and usage after removals that were not announced.
     fn reconcile(&mut self, cx: &mut Context) {
-        for key in self.consumers.keys().copied().collect::<Vec<_>>() {
-            self.add_task(Task::Reconcile(key, 0), cx);
-        }
+        self.reconcile_consumers(cx);
         self.update_usage(cx);
     }
 
@@ -311,40 +234,5 @@ impl Stream {
             cx.check_budget()?;
         }
         Ok(())
-    }
-
-    pub(super) fn run_remove_unneeded(
-        &mut self,
-        from: &mut u64,
-        cx: &mut Context,
-    ) -> Result<(), Retry> {
-        while let Some(seq) = cx.store.index(self.id).next(*from) {
-            self.remove_if_unneeded(seq, cx);
-            *from = seq + 1;
-            cx.check_budget()?;
-        }
-        if self.definition.unneeded_from.take().is_some() {
-            self.save_definition(cx);
-        }
-        Ok(())
-    }
-
-    pub(super) fn announce_purge(
-        &mut self,
-        pattern: &[u8],
-        consumers: &mut Vec<ConsumerKey>,
-        cx: &mut Context,
-    ) -> Result<(), Retry> {
-        if consumers.is_empty() {
-            return Ok(());
-        }
-        let first_left =
-            cx.store.next(self.id, &Filter::new([pattern]), 0).or(Err(Retry::WhenReady))?;
-        for key in consumers.drain(consumers.len().saturating_sub(MAX_SLICE)..) {
-            if let Some(consumer) = self.consumers.get_mut(&key) {
-                consumer.handle_purge(pattern, first_left, cx);
-            }
-        }
-        if consumers.is_empty() { Ok(()) } else { Err(Retry::NextTurn) }
     }
 }

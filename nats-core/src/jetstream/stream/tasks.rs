@@ -4,16 +4,19 @@
 //! wait, and none of them sees a task half done.
 
 use alloc::boxed::Box;
-use alloc::vec::Vec;
 use core::any::Any;
 
 use super::Stream;
 use super::header_scan::HeaderScan;
+use super::id_recovery::{IdMerge, IdRewrite};
+use super::purge::PurgeAnnouncement;
 use super::removal::Removal;
 use crate::jetstream::api::{ApiResult, Retry};
 use crate::jetstream::budget;
+use crate::jetstream::consumer::NewDeadline;
 use crate::jetstream::context::Context;
 use crate::jetstream::keys::{ConsumerKey, TurnKey};
+use crate::store::Filter;
 use crate::types::WallClock;
 
 /// Each task holds its position, from which it goes on in the next turn.
@@ -24,18 +27,21 @@ pub(super) enum Task {
     Trim,
     /// Applies the limit per subject to each subject, starting with the one that has this number.
     TrimSubjects(u32),
-    /// Removes the messages that no consumer needs, starting at this sequence.
-    RemoveUnneeded(u64),
-    /// Tells these consumers that the subjects which match a pattern have been purged.
-    AnnouncePurge(Box<[u8]>, Vec<ConsumerKey>),
+    /// Removes the matching messages that no consumer needs, starting at this sequence.
+    RemoveUnneeded(Filter, u64),
+    AnnouncePurge(PurgeAnnouncement),
     /// Counts a consumer's undelivered messages.
     Count(ConsumerKey),
-    /// Drops a consumer's unacknowledged messages that no longer exist, from this sequence on.
+    /// Drops the unacknowledged messages that no longer exist, and counts the undelivered ones.
+    /// Starts at this consumer and sequence, and goes on with all later consumers.
     Reconcile(ConsumerKey, u64),
+    /// Changes when a consumer's pending messages are redelivered, from this sequence on.
+    Reschedule(ConsumerKey, NewDeadline, u64),
     ScanHeaders(Box<HeaderScan>),
     /// Loads the message ids from this sequence of the journal on, whose dates are by this clock.
     LoadIds(u64, WallClock),
-    RewriteIds,
+    MergeIds(IdMerge),
+    RewriteIds(IdRewrite),
 }
 
 /// The state of the input that a stream is in the middle of.
@@ -89,18 +95,17 @@ impl Stream {
             Task::Remove(removal) => self.run_removal(removal, cx),
             Task::Trim => self.run_trim(cx),
             Task::TrimSubjects(number) => self.run_trim_subjects(number, cx),
-            Task::RemoveUnneeded(from) => self.run_remove_unneeded(from, cx),
-            Task::AnnouncePurge(pattern, consumers) => self.announce_purge(pattern, consumers, cx),
+            Task::RemoveUnneeded(filter, from) => self.run_remove_unneeded(filter, from, cx),
+            Task::AnnouncePurge(announcement) => self.run_purge_announcement(announcement, cx),
             Task::Count(key) => self.consumers.get_mut(key).map_or(Ok(()), |it| it.count(cx)),
-            Task::Reconcile(key, from) => {
-                self.consumers.get_mut(key).map_or(Ok(()), |it| it.reconcile(from, cx))
+            Task::Reconcile(key, from) => self.run_reconcile((key, from), cx),
+            Task::Reschedule(key, deadline, from) => {
+                self.consumers.get_mut(key).map_or(Ok(()), |it| it.reschedule(*deadline, from, cx))
             }
             Task::ScanHeaders(scan) => self.scan_headers(scan, cx),
             Task::LoadIds(from, clock) => self.load_ids(from, *clock, cx),
-            Task::RewriteIds => {
-                self.rewrite_ids(cx);
-                Ok(())
-            }
+            Task::MergeIds(merge) => self.merge_ids(merge, cx),
+            Task::RewriteIds(rewrite) => self.rewrite_ids(rewrite, cx),
         }
     }
 
@@ -125,13 +130,13 @@ impl Stream {
     }
 
     /// Saves the state of a handler that is to be called again with the same input.
-    pub(super) fn suspend(&mut self, state: impl Any + Send) {
+    pub(in crate::jetstream) fn suspend(&mut self, state: impl Any + Send) {
         self.stall.suspended = Some(Box::new(state));
     }
 
     /// Takes the state that the handler of the current input has saved.
     #[inline]
-    pub(super) fn resume<T: Any>(&mut self) -> Option<T> {
+    pub(in crate::jetstream) fn resume<T: Any>(&mut self) -> Option<T> {
         let state = self.stall.suspended.take_if(|state| state.is::<T>())?;
         state.downcast().ok().map(|state| *state)
     }

@@ -6,6 +6,7 @@ use alloc::string::String;
 use core::slice;
 use core::time::Duration;
 
+use super::pattern_list::PatternList;
 use crate::config::{AccountJetStream, JetStream as Settings};
 use crate::jetstream::api::{
     self, AckPolicy, ApiError, ApiResult, ConsumerConfig, DeliverPolicy, Nanos, PriorityPolicy,
@@ -281,14 +282,13 @@ impl ConsumerConfig {
         let filters = self.filters();
         api::check_length("filter subjects", filters)?;
         require(!filters.iter().any(String::is_empty), ApiError::FILTER_EMPTY)?;
+        let list = PatternList::new(filters);
         for (index, filter) in filters.iter().enumerate() {
             if !subject::is_well_formed(filter) {
                 return Err(ApiError::invalid_config("invalid subject"));
             }
-            let covers = |(other, wide): (usize, &String)| {
-                other != index && subject::covers(wide.as_bytes(), filter.as_bytes())
-            };
-            require(!filters.iter().enumerate().any(covers), ApiError::FILTERS_OVERLAP)?;
+            let covers = |wide: &str| subject::covers(wide.as_bytes(), filter.as_bytes());
+            require(list.find_collision(index, 0, covers).is_none(), ApiError::FILTERS_OVERLAP)?;
         }
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! Defaults and validation of stream and consumer configs. Checks across streams are in `request`.
 
 mod consumer;
+mod pattern_list;
 mod source;
 mod stream;
 

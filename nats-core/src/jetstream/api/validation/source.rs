@@ -4,6 +4,7 @@ use alloc::collections::BTreeSet;
 use alloc::format;
 use alloc::string::String;
 
+use super::pattern_list::PatternList;
 use super::{overlap, require_config, transform};
 use crate::jetstream::api::source::or_all;
 use crate::jetstream::api::{
@@ -69,13 +70,14 @@ impl StreamSource {
         if let Some(filter) = filters.iter().find(|filter| !subject::is_well_formed(filter)) {
             return Err((errors.filter)(format!("invalid subject {filter}")));
         }
+        let list = PatternList::new(&filters);
         for (index, entry) in self.subject_transforms.iter().enumerate() {
             if !entry.dest.is_empty() {
                 transform(&entry.src, &entry.dest)
                     .map_err(|reason| (errors.destination)(format!("{reason}")))?;
             }
-            let collides = |other: &String| overlap(or_all(&entry.src), other);
-            require(!filters[index + 1..].iter().any(collides), errors.overlap.clone())?;
+            let collides = |other: &str| overlap(or_all(&entry.src), other);
+            require(list.find_collision(index, index, collides).is_none(), errors.overlap.clone())?;
         }
         self.external.as_ref().map_or(Ok(()), ExternalStream::check)
     }

@@ -5,6 +5,7 @@ use alloc::format;
 use alloc::string::String;
 use core::fmt::Display;
 
+use super::pattern_list::PatternList;
 use crate::config::JetStream as Settings;
 use crate::jetstream::api::{
     self, ApiError, ApiResult, Discard, Nanos, PersistMode, Retention, Storage, StreamConfig,
@@ -237,13 +238,13 @@ impl StreamConfig {
             self.subjects.push(self.name.clone());
         }
         api::check_length("subjects", &self.subjects)?;
+        let list = PatternList::new(&self.subjects);
         for (index, pattern) in self.subjects.iter().enumerate() {
             require_config(subject::is_well_formed(pattern), "invalid subject")?;
             if !self.no_ack {
                 check_no_api_overlap(pattern)?;
             }
-            if let Some(other) =
-                self.subjects[index + 1..].iter().find(|other| overlap(pattern, other))
+            if let Some(other) = list.find_collision(index, index, |other| overlap(pattern, other))
             {
                 return Err(ApiError::invalid_config(format!(
                     "subject {pattern:?} overlaps with {other:?}"

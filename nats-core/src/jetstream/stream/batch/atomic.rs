@@ -8,7 +8,7 @@ use alloc::vec::Vec;
 
 use serde::Serialize;
 
-use super::{MAX_ID_LENGTH, batch_ack_suffix, deadline, has_room};
+use super::{MAX_ID_LENGTH, batch_ack_suffix, has_room};
 use crate::jetstream::api::{AdvisoryType, ApiError, ApiResult, require};
 use crate::jetstream::context::Context;
 use crate::jetstream::stream::Stream;
@@ -169,7 +169,7 @@ impl Stream {
         if role != BatchRole::Member {
             return Ok(Some(batch));
         }
-        batch.deadline = deadline(cx);
+        batch.deadline = self.batches.new_deadline(cx);
         cx.batches.atomic += 1;
         cx.batches.atomic_bytes += batch.bytes;
         self.batches.atomic.insert(id, batch);
@@ -177,12 +177,12 @@ impl Stream {
         Ok(None)
     }
 
-    fn begin_atomic_batch(&self, cx: &mut Context) -> ApiResult<AtomicBatch> {
+    fn begin_atomic_batch(&mut self, cx: &mut Context) -> ApiResult<AtomicBatch> {
         let (in_stream, in_server) = (self.batches.atomic.len(), cx.batches.atomic);
         let has_room = has_room((in_stream, MAX_PER_STREAM), (in_server, MAX_PER_SERVER), cx);
         require(has_room, ApiError::TOO_MANY_ATOMIC_BATCHES)?;
         cx.batches.atomic += 1;
-        Ok(AtomicBatch { messages: Vec::new(), bytes: 0, deadline: deadline(cx) })
+        Ok(AtomicBatch { messages: Vec::new(), bytes: 0, deadline: self.batches.new_deadline(cx) })
     }
 
     /// Stores all messages of the batch, or none. Returns the result for the last message.

@@ -5,7 +5,7 @@ use alloc::string::String;
 
 use serde::{Deserialize, Serialize};
 
-use super::{MAX_ID_LENGTH, batch_ack_suffix, deadline, has_room};
+use super::{MAX_ID_LENGTH, batch_ack_suffix, has_room};
 use crate::jetstream::api::{ApiError, ApiResult, require};
 use crate::jetstream::context::Context;
 use crate::jetstream::header;
@@ -161,8 +161,9 @@ impl Stream {
                 batch_ack_suffix(control.id, batch.handled).as_bytes(),
                 cx,
             );
-        } else if let Some(entry) = self.batches.fast.get_mut(control.id) {
-            *entry = FastBatch { deadline: deadline(cx), ..batch };
+        } else {
+            batch.deadline = self.batches.new_deadline(cx);
+            self.batches.fast.get_mut(control.id).into_iter().for_each(|entry| *entry = batch);
         }
     }
 
@@ -190,7 +191,7 @@ impl Stream {
             handled: 0,
             acknowledged: 0,
             stored: 0,
-            deadline: deadline(cx),
+            deadline: self.batches.new_deadline(cx),
         };
         self.batches.fast.insert(control.id.into(), batch);
         cx.batches.fast += 1;

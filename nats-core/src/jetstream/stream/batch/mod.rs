@@ -14,7 +14,9 @@ use self::atomic::{AbandonReason, AtomicBatch};
 use self::fast::FastBatch;
 pub(super) use self::fast::imported_control;
 use super::Stream;
+use crate::jetstream::budget;
 use crate::jetstream::context::Context;
+use crate::jetstream::run_queue::earliest;
 use crate::types::Time;
 
 const MAX_ID_LENGTH: usize = 64;
@@ -27,10 +29,17 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 pub(super) struct Batches {
     atomic: BTreeMap<Box<[u8]>, AtomicBatch>,
     fast: BTreeMap<Box<[u8]>, FastBatch>,
+    /// No batch times out before this.
+    due: Option<Time>,
 }
 
-fn deadline(cx: &Context) -> Time {
-    cx.now + cx.settings.batch_timeout.unwrap_or(TIMEOUT)
+impl Batches {
+    /// The deadline of a batch that has a message now.
+    fn new_deadline(&mut self, cx: &Context) -> Time {
+        let deadline = cx.now + cx.settings.batch_timeout.unwrap_or(TIMEOUT);
+        self.due = earliest([self.due, Some(deadline)]);
+        deadline
+    }
 }
 
 /// Whether another batch may start. Each pair is the current count and the default limit.
@@ -51,7 +60,17 @@ impl Stream {
     /// deadline.
     pub(super) fn expire_batches(&mut self, cx: &mut Context) -> Option<Time> {
         let (now, config) = (cx.now, &self.definition.config);
-        let Batches { atomic, fast } = &mut self.batches;
+        let Batches { atomic, fast, due } = &mut self.batches;
+        if atomic.is_empty() && fast.is_empty() {
+            *due = None;
+            return None;
+        }
+        let are_allowed =
+            (config.allow_atomic || atomic.is_empty()) && (config.allow_batched || fast.is_empty());
+        if are_allowed && due.is_some_and(|due| now < due) {
+            return *due;
+        }
+        cx.spend(budget::scan(2 * (atomic.len() + fast.len())));
         cx.batches.fast -=
             fast.extract_if(.., |_, batch| batch.deadline <= now || !config.allow_batched).count();
         let ended = atomic.extract_if(.., |_, batch| batch.deadline <= now || !config.allow_atomic);
@@ -62,11 +81,12 @@ impl Stream {
             }
         }
         let deadlines = atomic.values().map(|batch| batch.deadline);
-        deadlines.chain(fast.values().map(|batch| batch.deadline)).min()
+        *due = deadlines.chain(fast.values().map(|batch| batch.deadline)).min();
+        *due
     }
 
     pub(super) fn drop_batches(&mut self, cx: &mut Context) {
-        let Batches { atomic, fast } = core::mem::take(&mut self.batches);
+        let Batches { atomic, fast, .. } = core::mem::take(&mut self.batches);
         atomic.values().for_each(|batch| batch.release(cx));
         cx.batches.fast -= fast.len();
     }

@@ -4,17 +4,18 @@
 mod cron;
 mod timing;
 
-use alloc::collections::BTreeSet;
 use alloc::format;
 use alloc::vec::Vec;
+use core::mem;
 use core::time::Duration;
 
 use self::timing::Timing;
-use super::Stream;
 use super::expiry::Ttl;
 use super::header_scan::ScanTarget;
+use super::message_set::MessageSet;
 use super::publish::Rollup;
 use super::staging::{PublishHeaders, StagedBatch, StagedMessage};
+use super::{MAX_DROPPED_ENTRIES, Stream};
 use crate::jetstream::api::{ApiError, ApiResult, Retry, is_literal_subject, require};
 use crate::jetstream::budget;
 use crate::jetstream::consumer::RemovalCause;
@@ -35,9 +36,6 @@ const SCHEDULER: &str = "Nats-Scheduler";
 const NEXT: &str = "Nats-Schedule-Next";
 const PURGE: &str = "purge";
 
-/// A queue with fewer entries is not pruned.
-const MIN_PRUNED: usize = 1024;
-
 /// The retry delay after the stream has rejected a generated message.
 const RETRY: Duration = Duration::from_secs(1);
 
@@ -56,9 +54,7 @@ pub(super) enum ScheduleChange<'a> {
 #[derive(Debug, Default)]
 pub(super) struct ScheduleQueue {
     /// The due date and sequence of each schedule. May include schedules that have been removed.
-    due: BTreeSet<(Date, u64)>,
-    /// The number of entries above which those of removed schedules are pruned.
-    prune_at: usize,
+    due: MessageSet<Date>,
 }
 
 impl ScheduleQueue {
@@ -251,7 +247,10 @@ impl Stream {
     pub(super) fn recover_schedules(&mut self, cx: &mut Context) {
         if self.config().allow_msg_schedules {
             let done = if self.is_far_ahead_of(cx.date()) { cx.date() } else { self.last_time };
-            self.schedules.due.clear();
+            let old = mem::take(&mut self.schedules);
+            if old.len() > MAX_DROPPED_ENTRIES {
+                cx.store.discard(old);
+            }
             self.add_scan(0, ScanTarget::Schedules(done), cx);
         }
     }
@@ -261,11 +260,12 @@ impl Stream {
         if self.config().sealed {
             return Ok(None);
         }
-        let ScheduleQueue { due, prune_at } = &mut self.schedules;
-        if due.len() > *prune_at {
-            due.retain(|&(_, seq)| cx.store.index(self.id).contains(seq));
-            *prune_at = 2 * due.len() + MIN_PRUNED;
-        }
+        let pruned = self.schedules.due.prune(self.id, cx);
+        let due = self.fire_due(cx);
+        pruned.and(due)
+    }
+
+    fn fire_due(&mut self, cx: &mut Context) -> Result<Option<Time>, Retry> {
         let mut has_fired = false;
         while let Some(&(due, seq)) = self.schedules.due.first() {
             if due > cx.date() {

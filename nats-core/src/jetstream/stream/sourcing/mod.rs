@@ -8,9 +8,11 @@ mod names;
 mod origin;
 mod position;
 mod reader;
+mod readers;
 mod saved_position;
 mod wire;
 
+use alloc::collections::BTreeMap;
 use alloc::string::String;
 use alloc::vec::Vec;
 use core::mem;
@@ -18,17 +20,18 @@ use core::mem;
 pub(super) use self::names::SourceHeader;
 pub(in crate::jetstream) use self::position::SourcePosition;
 use self::reader::{Owner, SourceEvent, SourceReader};
+use self::readers::Readers;
 use self::saved_position::SavedPosition;
 pub(super) use self::saved_position::{LastCopies, is_saved_position};
 use self::wire::DeliveryMetadata;
 use super::Stream;
 use super::expiry::Ttl;
 use super::staging::{NO_BATCH, PublishHeaders, StagedMessage};
-use crate::jetstream::api::{ApiError, ApiResult, SourceInfo, require};
+use crate::jetstream::api::{ApiError, ApiResult, Retry, SourceInfo, require};
+use crate::jetstream::budget;
 use crate::jetstream::context::Context;
 use crate::jetstream::header::{self, Builder};
 use crate::jetstream::keys::SubscriptionTag;
-use crate::jetstream::run_queue::earliest;
 use crate::protocol::Message;
 use crate::types::Time;
 
@@ -37,7 +40,7 @@ const CAUGHT_UP_LAG: u64 = 10;
 
 #[derive(Debug, Default)]
 pub(super) struct Sourcing {
-    readers: Vec<SourceReader>,
+    readers: Readers,
     has_caught_up: bool,
     /// Whether the mirror is subscribed to its origin's direct gets.
     serves_direct_gets: bool,
@@ -46,36 +49,44 @@ pub(super) struct Sourcing {
 impl Stream {
     /// Creates and deletes readers to match the config. Unchanged readers keep running.
     pub(super) fn update_readers(&mut self, cx: &mut Context) {
+        self.save_positions(cx);
+        self.replace_readers(BTreeMap::new(), cx);
+    }
+
+    /// `stored` has the saved positions that no reader has, by source identifier.
+    fn replace_readers(&mut self, mut stored: BTreeMap<String, SavedPosition>, cx: &mut Context) {
         let config = &self.definition.config;
-        let mut old = mem::take(&mut self.sourcing.readers);
-        let mut saved_positions = SavedPosition::load_all(self.id, cx);
+        let old = mem::take(&mut self.sourcing.readers).into_vec().into_iter();
+        let mut old: BTreeMap<_, _> =
+            old.map(|it| ((it.source.identifier(), it.saved_position.is_none()), it)).collect();
+        let mut namesakes = BTreeMap::<&str, usize>::new();
+        config.sources.iter().for_each(|source| *namesakes.entry(&source.name).or_default() += 1);
 
         let owner = Owner { account: self.account, key: self.key, name: config.name.clone() };
+        let mut readers = Vec::new();
         for source in config.mirror.iter().chain(&config.sources) {
+            cx.spend(budget::REQUEST / 4);
             let identifier = source.identifier();
-            let saved = saved_positions.remove(&identifier);
-            let is_same = |reader: &mut SourceReader| {
-                reader.source.identifier() == identifier
-                    && reader.saved_position.is_none() == config.mirror.is_some()
-            };
-            let kept = old.extract_if(.., is_same).next();
-            let reader = match kept {
-                Some(reader) => reader.with_source(source, cx),
-                None => {
-                    let consumer =
-                        names::consumer_name(config, source, &self.definition.account, cx);
-                    let saved_position = config.mirror.is_none().then(|| {
-                        saved.unwrap_or_else(|| {
-                            SavedPosition::create(self.id, (identifier, consumer.clone()), cx)
-                        })
-                    });
-                    SourceReader::new(owner.clone(), source, consumer, saved_position)
-                }
-            };
-            self.sourcing.readers.push(reader);
+            if let Some(reader) = old.remove(&(identifier.clone(), config.mirror.is_some())) {
+                readers.push(reader.with_source(source, cx));
+                continue;
+            }
+            let namesakes = namesakes.get(source.name.as_str()).copied().unwrap_or(0);
+            let consumer =
+                names::consumer_name(config, (source, namesakes), &self.definition.account, cx);
+            let saved_position = config.mirror.is_none().then(|| {
+                stored.remove(&identifier).unwrap_or_else(|| {
+                    SavedPosition::create(self.id, (identifier, consumer.clone()), cx)
+                })
+            });
+            readers.push(SourceReader::new(owner.clone(), source, consumer, saved_position));
         }
-        old.into_iter().for_each(|reader| reader.delete(cx));
-        saved_positions.into_values().for_each(|saved_position| saved_position.delete(cx));
+        self.sourcing.readers = Readers::new(readers);
+        for mut reader in old.into_values() {
+            reader.saved_position.take().into_iter().for_each(|position| position.delete(cx));
+            reader.delete(cx);
+        }
+        stored.into_values().for_each(|position| position.delete(cx));
         self.find_missing_positions(cx);
     }
 
@@ -84,28 +95,35 @@ impl Stream {
         // A mirror with messages serves direct gets at once: if the origin is unreachable, stale
         // data is better than no response.
         self.sourcing.has_caught_up = cx.store.index(self.id).messages() > 0;
-        self.update_readers(cx);
+        self.replace_readers(SavedPosition::load_all(self.id, cx), cx);
     }
 
     /// Removes all sourcing subscriptions. The stream's next run reconnects.
     pub(super) fn disconnect_readers(&mut self, cx: &mut Context) {
-        self.sourcing.readers.iter_mut().for_each(|reader| reader.disconnect(cx));
+        for index in 0..self.sourcing.readers.len() {
+            self.sourcing.readers.change(index, |reader| reader.disconnect(cx));
+        }
         self.set_serves_direct_gets(false, cx);
     }
 
     pub(super) fn delete_readers(&mut self, cx: &mut Context) {
-        mem::take(&mut self.sourcing.readers).into_iter().for_each(|reader| reader.delete(cx));
+        let readers = mem::take(&mut self.sourcing.readers).into_vec();
+        cx.spend(budget::RUN * readers.len() as u64);
+        readers.into_iter().for_each(|reader| reader.delete(cx));
     }
 
     /// Reconnects the readers that are due, and returns when to call again.
-    pub(super) fn maintain_readers(&mut self, cx: &mut Context) -> Option<Time> {
+    pub(super) fn maintain_readers(&mut self, cx: &mut Context) -> Result<Option<Time>, Retry> {
         if self.sourcing.readers.is_empty() && !self.sourcing.serves_direct_gets {
-            return None;
+            return Ok(None);
         }
         let last_seq = cx.store.index(self.id).last_seq();
         let Sourcing { readers, has_caught_up, .. } = &mut self.sourcing;
-        let due = earliest(readers.iter_mut().map(|reader| Some(reader.maintain(last_seq, cx))));
-        *has_caught_up |= readers.iter().any(|reader| reader.has_lag_below(CAUGHT_UP_LAG));
+        let due = readers.maintain(last_seq, cx);
+        // Only a mirror has to catch up, and it has one reader.
+        *has_caught_up |= readers.first().is_some_and(|it| it.has_lag_below(CAUGHT_UP_LAG));
+        // A reader that has reconnected is among those to save.
+        self.timer.mark_unsaved(&mut cx.run_queue);
         let is_mirror_direct = self.config().mirror_direct && self.config().mirror.is_some();
         self.set_serves_direct_gets(is_mirror_direct && self.sourcing.has_caught_up, cx);
         due
@@ -141,12 +159,11 @@ impl Stream {
         message: Message<'_>,
         cx: &mut Context,
     ) -> Option<()> {
-        let index =
-            self.sourcing.readers.iter().position(|reader| reader.has_subscription(number))?;
+        let index = self.sourcing.readers.find(number)?;
         let last_seq = cx.store.index(self.id).last_seq();
         let resumed = self.resume().map(SourceEvent::Message);
-        match resumed.unwrap_or_else(|| self.sourcing.readers[index].handle(message, last_seq, cx))
-        {
+        let handle = |reader: &mut SourceReader| reader.handle(message, last_seq, cx);
+        match resumed.unwrap_or_else(|| self.sourcing.readers.change(index, handle)) {
             SourceEvent::Nothing => {}
             SourceEvent::StartsAfter(seq) => cx.store.skip_to(self.id, seq, None),
             SourceEvent::Message(delivery) => {
@@ -154,7 +171,10 @@ impl Stream {
                 cx.retry = result.as_ref().err().and_then(ApiError::as_retry);
                 match cx.retry {
                     Some(_) => self.suspend(delivery),
-                    None => self.sourcing.readers[index].handle_store_result(delivery, result, cx),
+                    None => self
+                        .sourcing
+                        .readers
+                        .change(index, |reader| reader.handle_store_result(delivery, result, cx)),
                 }
             }
         }

@@ -11,16 +11,16 @@ use crate::jetstream::context::Context;
 use crate::jetstream::hash::short_hash;
 
 /// The name of the consumer that the stream with `config` in `account` creates on the origin of
-/// `source`.
+/// `source`. `namesakes` is the number of its sources whose origin has that name.
 pub(super) fn consumer_name(
     config: &StreamConfig,
-    source: &StreamSource,
+    (source, namesakes): (&StreamSource, usize),
     account: &str,
     cx: &Context,
 ) -> String {
     let domain = cx.settings.domain.as_ref().map(|domain| format!(" {domain}"));
     let own = short_hash(&format!("{} {account}{}", config.name, domain.unwrap_or_default()));
-    match config.sources.iter().filter(|other| other.name == source.name).count() {
+    match namesakes {
         0 => format!("JS_MIRROR_{own}"),
         1 => format!("JS_SRC_{}", short_hash(&own)),
         _ => format!("JS_SRC_{}", short_hash(&format!("{own} {}", source.identifier()))),

@@ -5,7 +5,6 @@
 //! position as if it were a consumer.
 
 use alloc::collections::BTreeMap;
-
 use alloc::string::String;
 
 use serde::{Deserialize, Serialize};
@@ -171,11 +170,11 @@ impl Stream {
     }
 
     pub(in crate::jetstream::stream) fn save_positions(&mut self, cx: &mut Context) {
-        self.saved_positions().for_each(|saved| saved.save(cx));
+        self.sourcing.readers.save_positions(cx);
     }
 
     fn saved_positions(&mut self) -> impl Iterator<Item = &mut SavedPosition> {
-        self.sourcing.readers.iter_mut().filter_map(|reader| reader.saved_position.as_mut())
+        self.sourcing.readers.positions_mut()
     }
 
     /// The position of each source, by its identifier.

@@ -127,8 +127,13 @@ impl SourceReader {
         }
     }
 
-    pub(super) fn has_subscription(&self, number: u32) -> bool {
-        self.number == Some(number)
+    /// The number in the tag of the reader's subscription, if it has one.
+    pub(super) fn subscription(&self) -> Option<u32> {
+        self.number
+    }
+
+    pub(super) fn deadline(&self) -> Time {
+        self.deadline
     }
 
     pub(super) fn has_lag_below(&self, lag: u64) -> bool {
@@ -149,14 +154,10 @@ impl SourceReader {
         }
     }
 
-    /// Retries on a timeout, and returns when to call again. `last_seq` is the
-    /// last sequence of the reader's own stream.
-    pub(super) fn maintain(&mut self, last_seq: u64, cx: &mut Context) -> Time {
-        if self.deadline <= cx.now {
-            self.failures += u32::from(matches!(self.state, State::Requesting(_)));
-            self.request_consumer(self.copied(last_seq), cx);
-        }
-        self.deadline
+    /// Retries after the deadline. `last_seq` is the last sequence of the reader's own stream.
+    pub(super) fn handle_timeout(&mut self, last_seq: u64, cx: &mut Context) {
+        self.failures += u32::from(matches!(self.state, State::Requesting(_)));
+        self.request_consumer(self.copied(last_seq), cx);
     }
 
     pub(super) fn disconnect(&mut self, cx: &mut Context) {
