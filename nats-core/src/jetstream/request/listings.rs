@@ -32,6 +32,8 @@ impl JetStream {
     pub(super) fn stream_list(&mut self, call: ApiCall<'_>) -> ApiResult<StreamList> {
         let (page, keys) = self.page_of_streams(call, LIST_PAGE)?;
         let streams = keys.iter().filter_map(|key| self.streams.get(key));
+        // A reload may already have dropped a stream whose creation was undone.
+        let streams = streams.filter(|stream| self.cx.store.meta(stream.id()).is_some());
         Ok(StreamList { page, streams: streams.map(|stream| stream.info(&self.cx)).collect() })
     }
 

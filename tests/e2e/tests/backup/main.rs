@@ -11,6 +11,7 @@ use crate::cli::{Backup, NatsCli};
 
 on_every_server!(
     restore_recovers_messages_and_consumers,
+    restore_recovers_each_of_many_consumers,
     invalid_snapshot_and_restore_requests_are_rejected,
     snapshot_fails_with_no_flow_response_without_chunk_acks,
     snapshot_ends_on_unsub_despite_wildcard_subscription,
@@ -99,6 +100,20 @@ fn assert_restores(from: Target, to: Target) {
 
 fn restore_recovers_messages_and_consumers(target: Target) {
     assert_restores(target, target);
+}
+
+fn restore_recovers_each_of_many_consumers(target: Target) {
+    let (old, new) = (start(target), start(target));
+    let mut client = old.client();
+    client.ok("STREAM.CREATE.S", json!({"name": "S", "storage": "memory"}));
+    let names: Vec<_> = (0..400).map(|n| format!("c{n:03}")).collect();
+    for name in &names {
+        let request = json!({"stream_name": "S", "config": {"durable_name": name}});
+        client.ok(&format!("CONSUMER.CREATE.S.{name}"), request);
+    }
+    let backup = NatsCli::new(old.client()).back_up("S", json!({"chunk_size": 1024}));
+    NatsCli::new(new.client()).restore(&backup);
+    assert_eq!(new.client().ok("CONSUMER.NAMES.S", json!({}))["consumers"], json!(names));
 }
 
 #[test]

@@ -5,6 +5,7 @@ mod ack_subjects;
 mod delivery_permissions;
 mod differential;
 mod kv_object;
+mod many_assets;
 mod monitoring;
 mod pull;
 mod push;
