@@ -174,7 +174,9 @@ impl Worker {
     /// store is closed.
     fn step(self: &Arc<Self>, is_stopping: bool) -> Option<Option<Time>> {
         let mut state = self.state.lock();
-        state.panic.take().into_iter().for_each(|panic| resume_unwind(panic));
+        if let Some(panic) = state.panic.take() {
+            resume_unwind(panic);
+        }
         let takes_input = state.phase == Phase::Serving;
         state.step(&self.shared, takes_input);
         if is_stopping && state.phase != Phase::Closing {
