@@ -178,7 +178,7 @@ impl Shared {
     }
 
     /// Stops the server after a fatal error, since its state may be inconsistent.
-    fn fail(&self, error: RunError) {
+    pub(crate) fn fail(&self, error: RunError) {
         if self.failure.set(error.clone()).is_ok() {
             self.stop();
             log::error!(target: "natsd", "Shutting down: {error}");

@@ -6,6 +6,7 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use nats_core::parts::{Disk, DiskError, FileName};
@@ -58,9 +59,17 @@ pub(crate) enum FolderError {
 pub(crate) struct FolderDisk {
     folder: PathBuf,
     /// The open files, from least to most recently used.
-    open: Mutex<Vec<(FileName, Arc<File>)>>,
+    open: Mutex<Vec<(FileName, Arc<OpenFile>)>>,
     folder_sync: FolderSync,
     _lock: File,
+}
+
+#[derive(Debug)]
+struct OpenFile {
+    file: File,
+    /// Whether the file has been written since its last sync. Such a file is closed last, since the
+    /// error of a delayed write may be reported only to the descriptor that wrote.
+    is_unsynced: AtomicBool,
 }
 
 impl FolderDisk {
@@ -89,25 +98,29 @@ impl FolderDisk {
     fn with_file<T>(
         &self,
         name: FileName,
-        work: impl FnOnce(&File) -> io::Result<T>,
+        work: impl FnOnce(&OpenFile) -> io::Result<T>,
     ) -> Result<T, DiskError> {
         let file = self.find_open(name).map_or_else(|| self.open_file(name, false), Ok);
         file.and_then(|file| work(&file)).map_err(|error| file_error(name, &error))
     }
 
-    fn find_open(&self, name: FileName) -> Option<Arc<File>> {
+    fn find_open(&self, name: FileName) -> Option<Arc<OpenFile>> {
         let mut open = self.open.lock();
         let at = open.iter().rposition(|(open, _)| *open == name)?;
         open[at..].rotate_left(1);
         open.last().map(|(_, file)| file.clone())
     }
 
-    fn open_file(&self, name: FileName, creates: bool) -> io::Result<Arc<File>> {
+    fn open_file(&self, name: FileName, creates: bool) -> io::Result<Arc<OpenFile>> {
         let mut options = File::options();
         options.read(true).write(true).create(creates).truncate(creates);
-        let file = Arc::new(options.open(self.path(name))?);
+        let file = options.open(self.path(name))?;
+        let file = Arc::new(OpenFile { file, is_unsynced: AtomicBool::new(false) });
         let mut open = self.open.lock();
-        let evicted = (open.len() == MAX_OPEN_FILES).then(|| open.remove(0));
+        let evicted = (open.len() == MAX_OPEN_FILES).then(|| {
+            let synced = open.iter().position(|(_, it)| !it.is_unsynced.load(Relaxed));
+            open.remove(synced.unwrap_or(0))
+        });
         open.push((name, file.clone()));
         drop((open, evicted));
         // Another job may have removed the file meanwhile, and an open file keeps its disk space.
@@ -138,11 +151,11 @@ impl Disk for FolderDisk {
     }
 
     fn size(&self, name: FileName) -> Result<u64, DiskError> {
-        self.with_file(name, |file| Ok(file.metadata()?.len()))
+        self.with_file(name, |OpenFile { file, .. }| Ok(file.metadata()?.len()))
     }
 
     fn read(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> Result<usize, DiskError> {
-        self.with_file(name, |file| {
+        self.with_file(name, |OpenFile { file, .. }| {
             let mut filled = 0;
             while filled < buffer.len() {
                 match file.read_at(&mut buffer[filled..], offset + filled as u64) {
@@ -162,19 +175,25 @@ impl Disk for FolderDisk {
     }
 
     fn write(&self, name: FileName, offset: u64, bytes: &[u8]) -> Result<(), DiskError> {
-        self.with_file(name, |file| file.write_all_at(bytes, offset))
+        self.with_file(name, |OpenFile { file, is_unsynced }| {
+            is_unsynced.store(true, Relaxed);
+            file.write_all_at(bytes, offset)
+        })
     }
 
     #[cfg(target_os = "linux")]
     fn allocate(&self, name: FileName, from: u64, to: u64) -> Result<(), DiskError> {
         use rustix::fs::{FallocateFlags, fallocate};
+        use rustix::io::retry_on_intr;
 
-        self.with_file(name, |file| {
-            match fallocate(file, FallocateFlags::empty(), from, to - from).map_err(io::Error::from)
-            {
+        self.with_file(name, |OpenFile { file, .. }| {
+            let allocate = || fallocate(file, FallocateFlags::empty(), from, to - from);
+            match retry_on_intr(allocate).map_err(io::Error::from) {
                 Err(error) if is_unsupported(&error) => {
-                    let zeros = vec![0; (to - from).min(64 << 10) as usize];
-                    (from..to).step_by(zeros.len()).try_for_each(|at| file.write_all_at(&zeros, at))
+                    let zeros = vec![0; 64 << 10];
+                    (from..to).step_by(zeros.len()).try_for_each(|at| {
+                        file.write_all_at(&zeros[..(to - at).min(zeros.len() as u64) as usize], at)
+                    })
                 }
                 result => result,
             }
@@ -184,7 +203,10 @@ impl Disk for FolderDisk {
     fn sync(&self, name: FileName) -> Result<(), DiskError> {
         let add_context =
             |error: io::Error| io::Error::new(error.kind(), format!("could not sync: {error}"));
-        self.with_file(name, |file| file.sync_data().map_err(add_context))
+        self.with_file(name, |OpenFile { file, is_unsynced }| {
+            is_unsynced.store(false, Relaxed);
+            file.sync_data().map_err(add_context)
+        })
     }
 
     fn rename(&self, from: FileName, to: FileName) -> Result<(), DiskError> {

@@ -4,9 +4,8 @@
 //! threads. The thread that ends a job hands the outcome to the machine itself, sends the output that
 //! this releases, and goes on with the next job. So a reply waits for one thread to wake, not three.
 
-use std::any::Any;
 use std::future::poll_fn;
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
@@ -21,18 +20,24 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::Command;
 use super::disk::FolderDisk;
+use crate::RunError;
 use crate::connection::DeadlineTimer;
 use crate::connection_handle::ConnectionHandle;
 use crate::internal::InternalHandle;
 use crate::shared::Shared;
 use crate::thread_buffers::log_event;
 
+/// The most jobs that a thread runs in a row. Commits may follow one another without end, and the
+/// runtime may have no other thread for the jobs that are waiting.
+const MAX_CONSECUTIVE_JOBS: usize = 64;
+
 pub(super) struct Worker {
     shared: Arc<Shared>,
     disk: FolderDisk,
     /// The machine's input queue, on which its task waits.
     queue: Arc<ConnectionHandle>,
-    state: Mutex<State>,
+    /// `None` after a panic.
+    state: Mutex<Option<Box<State>>>,
 }
 
 struct State {
@@ -45,8 +50,6 @@ struct State {
     next_step: Option<Time>,
     phase: Phase,
     has_fault: bool,
-    /// The panic of a job's thread, for the task to resume.
-    panic: Option<Box<dyn Any + Send>>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -55,6 +58,14 @@ enum Phase {
     /// The server is stopping. The inputs that arrived before that are being handled.
     Draining,
     Closing,
+}
+
+/// What a step does with the input queue.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Intake {
+    Handle,
+    Discard,
+    Leave,
 }
 
 /// Makes health checks fail once the task has ended, including by a panic.
@@ -106,25 +117,27 @@ impl Worker {
             next_step: None,
             phase: Phase::Serving,
             has_fault: false,
-            panic: None,
         };
-        Arc::new(Self { shared: shared.clone(), disk, queue, state: Mutex::new(state) })
+        let state = Mutex::new(Some(Box::new(state)));
+        Arc::new(Self { shared: shared.clone(), disk, queue, state })
     }
 
-    /// Starts the streams, and runs the jobs for that on the calling thread.
+    /// Starts the streams, and runs the jobs for that on the calling thread. Only the first step
+    /// takes input. Later input, such as the requests of mirrors, stays queued for the task.
     pub(super) fn start_streams(&self) {
-        let mut state = self.state.lock();
-        let mut takes_input = true;
-        loop {
-            state.step(&self.shared, mem::take(&mut takes_input));
-            let mut jobs = state.flush(&self.shared);
-            while let Some(job) = jobs.pop() {
-                jobs.append(&mut state.finish_job(job.run(&self.disk), &self.shared));
+        self.with_state(|state| {
+            let mut intake = Intake::Handle;
+            loop {
+                state.step(&self.shared, mem::replace(&mut intake, Intake::Leave));
+                let mut jobs = state.flush(&self.shared);
+                while let Some(job) = jobs.pop() {
+                    jobs.append(&mut state.finish_job(job.run(&self.disk), &self.shared));
+                }
+                if !state.machine.has_work() {
+                    return;
+                }
             }
-            if !state.machine.has_work() {
-                return;
-            }
-        }
+        });
     }
 
     /// Runs a step whenever there is input or a timer is due, until the store has been closed.
@@ -159,71 +172,93 @@ impl Worker {
         shared.blocking(move || drop(self)).await;
     }
 
+    /// Calls `work` with the state locked. Returns `None` if JetStream has panicked.
+    ///
+    /// A panic in `work` drops the state, so that no other thread commits a change that is half made.
+    fn with_state<T>(&self, work: impl FnOnce(&mut State) -> T) -> Option<T> {
+        let mut slot = self.state.lock();
+        let mut state = slot.take()?;
+        let result = work(&mut state);
+        *slot = Some(state);
+        // The task's next step may follow at once, and must not keep a finished commit waiting.
+        MutexGuard::unlock_fair(slot);
+        Some(result)
+    }
+
     /// Runs one step, and starts the jobs. Returns when the next step is due, or `None` once the
     /// store is closed.
     fn step(self: &Arc<Self>, is_stopping: bool) -> Option<Option<Time>> {
-        let mut state = self.state.lock();
-        state.panic.take().into_iter().for_each(|panic| resume_unwind(panic));
-        let takes_input = state.phase == Phase::Serving;
-        state.step(&self.shared, takes_input);
-        if is_stopping && state.phase != Phase::Closing {
-            state.phase = Phase::Draining;
-            if !state.machine.has_inputs() {
-                state.phase = Phase::Closing;
-                state.machine.close();
+        let (jobs, next) = self.with_state(|state| {
+            let intake = match state.phase {
+                Phase::Serving => Intake::Handle,
+                Phase::Draining | Phase::Closing => Intake::Discard,
+            };
+            state.step(&self.shared, intake);
+            if is_stopping && state.phase != Phase::Closing {
+                state.phase = Phase::Draining;
+                if !state.machine.has_inputs() {
+                    state.phase = Phase::Closing;
+                    state.machine.close();
+                }
             }
-        }
-        let jobs = state.flush(&self.shared);
-        let is_idle = state.running_jobs == 0 && !state.machine.has_work();
-        state.next_step = state.machine.poll_timeout();
-        let next = (state.phase != Phase::Closing || !is_idle).then_some(state.next_step);
-        // The next step may follow at once, and must not keep a finished commit waiting.
-        MutexGuard::unlock_fair(state);
+            let jobs = state.flush(&self.shared);
+            let is_idle = state.running_jobs == 0 && !state.machine.has_work();
+            state.next_step = state.machine.poll_timeout();
+            (jobs, (state.phase != Phase::Closing || !is_idle).then_some(state.next_step))
+        })?;
         jobs.into_iter().for_each(|job| self.spawn(job));
         next
     }
 
+    /// Runs `job` on a blocking thread. Shutdown waits until that thread has let go of the store.
     fn spawn(self: &Arc<Self>, job: StoreJob) {
-        let worker = self.clone();
+        let (worker, guard) = (self.clone(), self.shared.tasks.enter());
         self.shared.runtime.spawn_blocking(Box::new(move || {
             if let Err(panic) = catch_unwind(AssertUnwindSafe(|| worker.run_jobs(job))) {
-                worker.state.lock().panic = Some(panic);
+                // The machine would wait for the job's outcome forever.
+                let state = worker.state.lock().take();
+                worker.shared.fail(RunError::from_panic(&*panic));
                 worker.queue.signal(Signals::COMMAND);
+                drop(state);
             }
+            drop((worker, guard));
         }));
     }
 
     /// Runs `job`, and then one of the jobs that follow from it, until none does.
-    fn run_jobs(self: &Arc<Self>, job: StoreJob) {
-        let mut next = Some(job);
-        while let Some(job) = next {
+    fn run_jobs(self: &Arc<Self>, mut job: StoreJob) {
+        for _ in 0..MAX_CONSECUTIVE_JOBS {
             let outcome = job.run(&self.disk);
-            let mut state = self.state.lock();
-            let mut jobs = state.finish_job(outcome, &self.shared);
-            let due = state.machine.poll_timeout();
-            let is_earlier = due.is_some_and(|due| state.next_step.is_none_or(|next| due < next));
-            let wakes_task = is_earlier || state.phase != Phase::Serving;
-            drop(state);
+            let finished = self.with_state(|state| {
+                let jobs = state.finish_job(outcome, &self.shared);
+                let due = state.machine.poll_timeout();
+                let is_earlier =
+                    due.is_some_and(|due| state.next_step.is_none_or(|next| due < next));
+                (jobs, is_earlier || state.phase != Phase::Serving)
+            });
+            let Some((mut jobs, wakes_task)) = finished else { return };
             if wakes_task {
                 self.queue.signal(Signals::COMMAND);
             }
             jobs.sort_by_key(StoreJob::is_commit);
-            next = jobs.pop();
+            let Some(next) = jobs.pop() else { return };
             jobs.into_iter().for_each(|job| self.spawn(job));
+            job = next;
         }
+        self.spawn(job);
     }
 }
 
 impl State {
-    fn step(&mut self, shared: &Shared, takes_input: bool) {
+    fn step(&mut self, shared: &Shared, intake: Intake) {
         let Self { machine, internal, replies, .. } = self;
-        let input = internal.take_input();
+        let input = if intake == Intake::Leave { None } else { internal.take_input() };
         // Check the system clock first, so that no message gets a timestamp from before a clock
         // change.
         crate::date::sync_with_system_clock(shared);
         machine.begin(shared.now());
         if let Some(input) = input {
-            if takes_input {
+            if intake == Intake::Handle {
                 input.slices().flat_map(InboundIter::new).for_each(|it| machine.handle_inbound(it));
             }
             internal.release_input(input);
