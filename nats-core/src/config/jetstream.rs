@@ -47,6 +47,12 @@ pub struct JetStream {
     /// account. With `None`, an ack subject uses v2 only if another server's consumer would
     /// otherwise process the ack too.
     pub ack_subjects_v2: Option<bool>,
+    /// The bytes that may wait for a stream before it refuses publishes from other servers. The
+    /// default is 64 MiB.
+    pub(crate) max_buffered_size: Option<u64>,
+    /// The number of messages that may wait for a stream before it refuses publishes from other
+    /// servers. By default only their size is limited.
+    pub(crate) max_buffered_messages: Option<u64>,
     /// The maximum number of replicated streams and consumers. natsd has no replication, so the
     /// value only appears in reports.
     pub(crate) max_ha_assets: Option<u64>,
@@ -71,6 +77,8 @@ impl Default for JetStream {
             max_batches_per_stream: None,
             batch_timeout: None,
             ack_subjects_v2: None,
+            max_buffered_size: None,
+            max_buffered_messages: None,
             max_ha_assets: None,
         }
     }

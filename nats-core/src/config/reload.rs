@@ -171,6 +171,8 @@ const SETTINGS: &[Setting] = &[
     reloadable!("jetstream.max_file_store", jetstream.max_storage),
     reloadable!("jetstream.sync_interval", jetstream.sync_interval),
     reloadable!("jetstream.strict", jetstream.strict),
+    reloadable!("jetstream.max_buffered_size", jetstream.max_buffered_size),
+    reloadable!("jetstream.max_buffered_msgs", jetstream.max_buffered_messages),
     reloadable!("jetstream.limits.max_ack_pending", jetstream.max_ack_pending),
     reloadable!("jetstream.limits.max_request_batch", jetstream.max_request_batch),
     reloadable!("jetstream.limits.default_max_consumers", jetstream.default_max_consumers),

@@ -5,6 +5,7 @@ use alloc::vec::Vec;
 use core::mem;
 
 use super::keys::{KeyMap, TurnKey};
+use crate::config;
 use crate::internal::{Inbound, InboundIter};
 use crate::types::ConnectionId;
 
@@ -13,10 +14,12 @@ const PAUSE_AT: usize = if cfg!(test) { 64 << 10 } else { 1 << 20 };
 
 /// A route or leaf node cannot be paused, since it carries the traffic of other clients too. Its
 /// publishes are refused once an inbox has this many bytes, and its other inputs at twice as many.
+/// This is the default of `max_buffered_size`.
 const REFUSE_AT: usize = 64 * PAUSE_AT;
 
 /// Once all inboxes together have this many bytes, each gets only a small share of those limits.
-const MAX_TOTAL: usize = 4 * REFUSE_AT;
+const MAX_TOTAL: usize = FULL_INBOXES * REFUSE_AT;
+const FULL_INBOXES: usize = 4;
 const SMALL_SHARE: usize = 1024;
 
 /// Inputs are stored in buffers of about this size.
@@ -37,6 +40,8 @@ pub(super) struct Chunk {
     bytes: Vec<u8>,
     /// The offset of the first input that has not been handled.
     offset: usize,
+    /// The number of inputs that have been handled since the chunk was lent out.
+    handled: u64,
 }
 
 impl Chunk {
@@ -50,6 +55,7 @@ impl Chunk {
     #[inline]
     pub(super) fn advance(&mut self, len: usize) {
         self.offset += len;
+        self.handled += u64::from(len > 0);
     }
 
     pub(super) fn len(&self) -> usize {
@@ -63,6 +69,7 @@ struct Inbox {
     /// The gets that are waiting for a read, and that later inputs may overtake.
     set_aside: Vec<u8>,
     bytes: usize,
+    inputs: u64,
     paused: BTreeSet<ConnectionId>,
     has_refused: bool,
 }
@@ -86,9 +93,27 @@ impl Inboxes {
 
     /// Whether an input for `key` is to be refused, unless its sender can be paused.
     #[inline]
-    pub(super) fn is_full(&self, key: TurnKey, is_publish: bool) -> bool {
-        let limit = self.share_of(if is_publish { REFUSE_AT } else { 2 * REFUSE_AT });
-        self.bytes >= limit && self.by_key.get(&key).is_some_and(|inbox| inbox.bytes >= limit)
+    pub(super) fn is_full(
+        &self,
+        key: TurnKey,
+        is_publish: bool,
+        settings: &config::JetStream,
+    ) -> bool {
+        let size = settings.max_buffered_size.unwrap_or(REFUSE_AT as u64);
+        // Small settings must not drop acks, and large ones raise the limit on the total too.
+        let unit = size.max(REFUSE_AT as u64);
+        let (mut max_bytes, max_inputs) = match is_publish {
+            true => (size, settings.max_buffered_messages.unwrap_or(u64::MAX)),
+            false => (unit.saturating_mul(2), u64::MAX),
+        };
+        if self.bytes as u64 >= unit.saturating_mul(FULL_INBOXES as u64) {
+            max_bytes = (max_bytes.max(unit) / SMALL_SHARE as u64).min(max_bytes);
+        }
+        (self.bytes as u64 >= max_bytes || max_inputs < u64::MAX)
+            && self
+                .by_key
+                .get(&key)
+                .is_some_and(|it| it.bytes as u64 >= max_bytes || it.inputs >= max_inputs)
     }
 
     /// Records a refusal, and returns whether it is the first since the inbox was empty.
@@ -106,12 +131,13 @@ impl Inboxes {
             Some(last) if last.bytes.len() < CHUNK => &mut last.bytes,
             last => {
                 let bytes = Vec::with_capacity(last.map_or(0, |_| CHUNK + CHUNK / 8));
-                &mut inbox.chunks.push_back_mut(Chunk { bytes, offset: 0 }).bytes
+                &mut inbox.chunks.push_back_mut(Chunk { bytes, ..Chunk::default() }).bytes
             }
         };
         let before = buffer.len();
         input.encode(buffer);
         inbox.bytes += buffer.len() - before;
+        inbox.inputs += 1;
         self.bytes += buffer.len() - before;
         inbox.bytes >= pause_at
     }
@@ -127,7 +153,8 @@ impl Inboxes {
     /// Queues the inputs that were set aside.
     pub(super) fn retry_set_aside(&mut self, key: TurnKey) {
         if let Some(inbox) = self.by_key.get_mut(&key).filter(|it| !it.set_aside.is_empty()) {
-            inbox.chunks.push_back(Chunk { bytes: mem::take(&mut inbox.set_aside), offset: 0 });
+            let bytes = mem::take(&mut inbox.set_aside);
+            inbox.chunks.push_back(Chunk { bytes, ..Chunk::default() });
         }
     }
 
@@ -137,11 +164,12 @@ impl Inboxes {
     }
 
     /// Returns the rest of a chunk, of which `handled` bytes have been handled.
-    pub(super) fn put_back(&mut self, key: TurnKey, chunk: Chunk, handled: usize) {
+    pub(super) fn put_back(&mut self, key: TurnKey, mut chunk: Chunk, handled: usize) {
         self.bytes -= handled;
         let resume_at = self.share_of(PAUSE_AT) / 4;
         let inbox = self.by_key.get_mut(&key).expect("an inbox with a lent chunk is not empty");
         inbox.bytes -= handled;
+        inbox.inputs -= mem::take(&mut chunk.handled);
         if chunk.len() > 0 {
             inbox.chunks.push_front(chunk);
         }

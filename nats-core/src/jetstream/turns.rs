@@ -226,7 +226,11 @@ impl JetStream {
     #[inline]
     fn enqueue_or_refuse(&mut self, key: TurnKey, input: Inbound<'_>) {
         if let Inbound::Message { tag, sender, .. } = input
-            && self.inboxes.is_full(key, matches!(tag.into(), SubscriptionTag::Publish(..)))
+            && self.inboxes.is_full(
+                key,
+                matches!(tag.into(), SubscriptionTag::Publish(..)),
+                &self.cx.settings,
+            )
             && !self.can_pause(sender)
         {
             self.log_refusal(key);

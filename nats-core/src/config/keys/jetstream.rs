@@ -64,6 +64,14 @@ const SERVER: Table<JetStream> = Table(&[&[
         jetstream.strict = value.bool()?;
         Ok(())
     }),
+    Key::new(&["max_buffered_size"], |jetstream, value, _| {
+        jetstream.max_buffered_size = bytes(value)?.filter(|&size| size > 0);
+        Ok(())
+    }),
+    Key::new(&["max_buffered_msgs"], |jetstream, value, _| {
+        jetstream.max_buffered_messages = count(value)?;
+        Ok(())
+    }),
     Key::new(&["limits"], |jetstream, value, warnings| LIMITS.apply(jetstream, value, warnings)),
     Key::unsupported(&["key", "ek", "encryption_key"]),
     Key::unsupported(&["prev_key", "prev_ek", "prev_encryption_key"]),
@@ -72,8 +80,6 @@ const SERVER: Table<JetStream> = Table(&[&[
     Key::unsupported(&["unique_tag"]),
     Key::unsupported(&["extension_hint"]),
     Key::go_only(&["max_outstanding_catchup"]),
-    Key::go_only(&["max_buffered_size"]),
-    Key::go_only(&["max_buffered_msgs"]),
     Key::go_only(&["request_queue_limit"]),
     Key::go_only(&["info_queue_limit"]),
     Key::go_only(&["meta_compact"]),
