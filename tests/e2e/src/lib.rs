@@ -20,6 +20,7 @@
 
 mod api;
 mod client;
+mod files;
 mod http;
 pub mod jwt;
 pub mod pki;
@@ -34,6 +35,7 @@ pub mod websocket;
 
 pub use api::{Api, error_code};
 pub use client::{Client, Message, frame_length, split_frames};
+pub use files::files_contain;
 pub use http::{HttpResponse, field_differences};
 pub use nats_runtime_common::{Options, Server};
 pub use port::free_port;

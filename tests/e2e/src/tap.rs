@@ -3,8 +3,8 @@
 use std::cell::Cell;
 use std::io::{self, ErrorKind, IoSlice};
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, PoisonError, RwLock};
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant, SystemTime};
 
@@ -24,8 +24,18 @@ pub struct Tap {
     pub fail_writes: AtomicBool,
     /// How many seconds the server's system clock is ahead of the real one.
     pub clock_offset: AtomicI64,
-    /// Makes a blocking job panic when it reads the system clock, which every JetStream step does.
+    /// Makes the next blocking job panic that reads the clock, as JetStream's do to send replies.
     pub jobs_panic: AtomicBool,
+    /// Each running job holds a read lock. See [`Tap::hold_jobs`].
+    pub jobs: RwLock<()>,
+}
+
+impl Tap {
+    /// Stalls the disk: waits until no blocking job runs, and lets none start until the result is
+    /// dropped.
+    pub fn hold_jobs(&self) -> impl Drop {
+        self.jobs.write().unwrap_or_else(PoisonError::into_inner)
+    }
 }
 
 thread_local! {
@@ -42,7 +52,9 @@ impl<R: Runtime> Runtime for Tapped<R> {
     }
 
     fn spawn_blocking(&self, job: Box<dyn FnOnce() + Send>) {
-        self.0.spawn_blocking(Box::new(|| {
+        let tap = self.1.clone();
+        self.0.spawn_blocking(Box::new(move || {
+            let _running = tap.jobs.read().unwrap_or_else(PoisonError::into_inner);
             IS_IN_JOB.set(true);
             job();
             IS_IN_JOB.set(false);
@@ -65,8 +77,15 @@ impl<R: Runtime> Runtime for Tapped<R> {
         self.0.reschedule(cx);
     }
 
+    fn now(&self) -> Instant {
+        assert!(
+            !(IS_IN_JOB.get() && self.1.jobs_panic.swap(false, SeqCst)),
+            "the tap makes jobs panic"
+        );
+        self.0.now()
+    }
+
     fn system_time(&self) -> SystemTime {
-        assert!(!(IS_IN_JOB.get() && self.1.jobs_panic.load(SeqCst)), "the tap makes jobs panic");
         let (now, offset) = (self.0.system_time(), self.1.clock_offset.load(SeqCst));
         let span = Duration::from_secs(offset.unsigned_abs());
         if offset < 0 { now - span } else { now + span }

@@ -229,7 +229,9 @@ fn truncated_or_killed_restore_leaves_no_stream_or_data() {
     server.restart();
     assert!(server.stop().success());
     let files = std::fs::read_dir(server.path("data/jetstream")).unwrap();
-    assert!(files.map(|file| file.unwrap().metadata().unwrap().len()).sum::<u64>() < 1000);
+    let bytes = files.flat_map(|file| std::fs::read(file.unwrap().path()).unwrap());
+    // The log and the reserve hold disk space with zeros.
+    assert!(bytes.filter(|&byte| byte != 0).count() < 1000);
 
     server.restart();
     backup.archive.extend(last);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use natsd_e2e::{Api, Client, Options, Tap, Target, on_every_runtime};
-use serde_json::{Value, json};
+use serde_json::json;
 
 on_every_runtime!(
     jetstream_panic_stops_server_and_keeps_acked_messages,
@@ -20,16 +20,19 @@ async fn jetstream_panic_stops_server_and_keeps_acked_messages(target: Target) {
     client.ok("STREAM.CREATE.S", json!({"name": "S"}));
     assert_eq!(client.request("S", "kept").json()["seq"], 1);
 
+    client.subscribe("inbox 1");
+    let idle = tap.hold_jobs();
     tap.jobs_panic.store(true, SeqCst);
-    client.publish("S", "never acknowledged");
+    drop(idle);
+    client.publish("S inbox", "never acknowledged");
     let error = server.stopped().await.unwrap_err().to_string();
     assert!(error.contains("the tap makes jobs panic"), "{error}");
     client.expect_closed();
     server.shutdown().await;
 
     let server = target.embed(options);
-    let info = Client::connect(server.address()).ok("STREAM.INFO.S", Value::Null);
-    assert_eq!(info["state"]["messages"], 1);
+    let first = Client::connect(server.address()).ok("STREAM.MSG.GET.S", json!({"seq": 1}));
+    assert_eq!(first["message"]["data"], "a2VwdA==");
 }
 
 async fn reload_handler_panic_stops_server(target: Target) {

@@ -1,6 +1,10 @@
 //! Durability of JetStream's files, with real processes on a real disk. `NATSD_KILLS` sets the
 //! number of kills.
 
+#[cfg(target_os = "linux")]
+mod full_disk;
+mod mixed_kills;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 
@@ -11,6 +15,10 @@ on_every_runtime!(sigkill_loses_no_acked_publish_or_confirmed_ack);
 
 fn launch(target: Target) -> Launch {
     target.launch().args(["-js", "-sd", "data"])
+}
+
+fn kills() -> u32 {
+    std::env::var("NATSD_KILLS").map_or(6, |kills| kills.parse().unwrap())
 }
 
 fn add_stream(client: &mut Client, config: &Value) {
@@ -95,7 +103,6 @@ impl Workload {
 }
 
 fn sigkill_loses_no_acked_publish_or_confirmed_ack(target: Target) {
-    let kills = std::env::var("NATSD_KILLS").map_or(6, |kills| kills.parse().unwrap());
     let (mut server, mut rng) = (launch(target).start(), fastrand::Rng::with_seed(target as u64));
     let (mut client, mut workload) = (server.client(), Workload::default());
     add_stream(&mut client, &json!({"name": "log"}));
@@ -105,7 +112,7 @@ fn sigkill_loses_no_acked_publish_or_confirmed_ack(target: Target) {
         "log",
         &json!({"name": "worker", "durable_name": "worker", "ack_policy": "explicit", "ack_wait": 200_000_000}),
     );
-    for _ in 0..kills {
+    for _ in 0..kills() {
         let (mut client, confirmed) = (server.client(), workload.confirmed.clone());
         client.subscribe("in.*.* 1");
         (0..50).for_each(|_| workload.publish(&mut client));
@@ -342,5 +349,5 @@ fn stream_and_consumer_names_are_not_used_as_file_names() {
     add_consumer(&mut client, "CON:~", &json!({"name": "%2e%2e", "durable_name": "%2e%2e"}));
     let entries = fs::read_dir(server.path("data/jetstream")).unwrap();
     let names: BTreeSet<_> = entries.map(|entry| entry.unwrap().file_name()).collect();
-    assert_eq!(Vec::from_iter(names), ["0.catalog", "0.log", "1.catalog", "lock"]);
+    assert_eq!(Vec::from_iter(names), ["0.catalog", "0.log", "0.reserve", "1.catalog", "lock"]);
 }

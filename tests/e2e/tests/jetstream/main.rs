@@ -2,8 +2,11 @@
 
 mod accounts;
 mod ack_subjects;
+mod backpressure;
+mod cold_reads;
 mod delivery_permissions;
 mod differential;
+mod embedded;
 mod kv_object;
 mod monitoring;
 mod pull;

@@ -1,14 +1,19 @@
-//! A store written by the first release still opens.
+//! A store of each format still opens.
 //!
-//! The files in `fixtures/store-1` were left by a killed server. Never regenerate them: they
+//! The files in `fixtures/store-N` were left by a killed server. Never regenerate them: they
 //! represent the stores that users have. They contain every kind of file, frame and command of that
-//! format. `store-1.json` has the API responses of that server just before the kill, without the
+//! format. `store-N.json` has the API responses of that server just before the kill, without the
 //! fields that a restart changes.
+//!
+//! The server of `store-2` was in the middle of a checkpoint, two erases and a purge, so both logs
+//! are in use. Its catalog has a purge that the older log finishes. The unused parts of the logs and
+//! of the reserve have been cut short.
 
-use std::fs;
 use std::path::{Path, PathBuf};
+use std::time::Instant;
+use std::{fs, thread};
 
-use natsd_e2e::{Client, Process, Target, eventually};
+use natsd_e2e::{Client, Launch, Process, Target, eventually, files_contain};
 use serde_json::{Value, json};
 
 use crate::support::{Api, CONFIG};
@@ -17,13 +22,16 @@ fn fixture(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures").join(name)
 }
 
-fn start() -> Process {
-    let files = fs::read_dir(fixture("store-1")).unwrap().map(Result::unwrap);
-    let launch = files.fold(Target::Tokio.config(CONFIG), |launch, file| {
+fn launch(format: u32) -> Launch {
+    let files = fs::read_dir(fixture(&format!("store-{format}"))).unwrap().map(Result::unwrap);
+    files.fold(Target::Tokio.config(CONFIG), |launch, file| {
         let name = format!("data/jetstream/{}", file.file_name().display());
         launch.file(&name, fs::read(file.path()).unwrap())
-    });
-    launch.start()
+    })
+}
+
+fn start(format: u32) -> Process {
+    launch(format).start()
 }
 
 /// Asserts that `found` has every field of `expected`. Later releases may add fields.
@@ -38,9 +46,10 @@ fn assert_includes(found: &Value, expected: &Value, path: &str) {
     }
 }
 
-fn assert_recorded_responses(server: &Process) {
+fn assert_recorded_responses(server: &Process, format: u32) {
     let responses: Vec<(String, Value, Value)> =
-        serde_json::from_slice(&fs::read(fixture("store-1.json")).unwrap()).unwrap();
+        serde_json::from_slice(&fs::read(fixture(&format!("store-{format}.json"))).unwrap())
+            .unwrap();
     let mut client = server.client();
     for (api, request, expected) in responses {
         assert_includes(&client.call(&api, request), &expected, &api);
@@ -63,19 +72,27 @@ fn state(client: &mut Client, stream: &str) -> Value {
 
 #[test]
 fn format_1_store_gives_same_responses_before_and_after_checkpoint() {
-    let mut server = start();
-    assert_recorded_responses(&server);
+    let mut server = start(1);
+    assert_recorded_responses(&server, 1);
     // A checkpoint keeps the index only if it is in use. Only the `.draft` file is garbage.
     assert!(server.stop().success());
     let is_kept = |name| server.path(&format!("data/jetstream/{name}")).exists();
     assert_eq!(["4.index", "1.damaged", "0.draft"].map(is_kept), [true, true, false]);
     server.restart();
-    assert_recorded_responses(&server);
+    assert_recorded_responses(&server, 1);
 }
 
 #[test]
 fn format_1_store_resumes_sources_at_saved_position() {
-    let server = start();
+    assert_sources_resume(&start(1));
+}
+
+#[test]
+fn format_2_store_resumes_sources_at_saved_position() {
+    assert_sources_resume(&start(2));
+}
+
+fn assert_sources_resume(server: &Process) {
     let mut client = server.client();
     client.request("ORIGIN", "new");
     // Each stream had sourced three messages and was then purged. One of the two saved its source
@@ -92,7 +109,15 @@ fn format_1_store_resumes_sources_at_saved_position() {
 
 #[test]
 fn format_1_store_keeps_msg_ids_counters_and_last_per_subject_state() {
-    let server = start();
+    assert_keeps_ids_counters_and_last_per_subject(&start(1));
+}
+
+#[test]
+fn format_2_store_keeps_msg_ids_counters_and_last_per_subject_state() {
+    assert_keeps_ids_counters_and_last_per_subject(&start(2));
+}
+
+fn assert_keeps_ids_counters_and_last_per_subject(server: &Process) {
     let mut client = server.client();
     client.subscribe("in 1");
     let mut publish = |subject: &str, field: &str| {
@@ -104,4 +129,42 @@ fn format_1_store_keeps_msg_ids_counters_and_last_per_subject_state() {
     assert_eq!(publish("COUNTER", "Nats-Incr: +1")["val"], "43");
     let delivery = client.request("$JS.API.CONSUMER.MSG.NEXT.PLAIN.latest", "1");
     assert_eq!(delivery.reply.unwrap().rsplit('.').nth(3), Some("33"));
+}
+
+#[test]
+fn format_1_store_opens_whole_after_kills_during_its_first_start() {
+    let (began, mut rng) = (Instant::now(), fastrand::Rng::with_seed(1));
+    let _first = start(1);
+    let start_time = began.elapsed();
+    for _ in 0..20 {
+        let mut server = launch(1).spawn();
+        // The migration is part of the start, and logs nothing that a test could wait for.
+        thread::sleep(start_time.mul_f64(rng.f64()));
+        server.restart();
+        assert_recorded_responses(&server, 1);
+    }
+}
+
+#[test]
+fn format_2_store_gives_same_responses_and_finishes_its_purge_and_erases() {
+    let secrets = ["secret"];
+    assert!(files_contain(&fixture("store-2"), &secrets));
+    let mut server = start(2);
+    for _ in 0..2 {
+        assert_recorded_responses(&server, 2);
+        let mut client = server.client();
+        for (stream, subjects) in [
+            ("LOGGED", json!({"LOGGED.kept": 3})),
+            ("SECRET", json!({"SECRET.a": 2})),
+            ("LAST", json!({"LAST.a": 2})),
+        ] {
+            let info = client.ok(&format!("STREAM.INFO.{stream}"), json!({"subjects_filter": ">"}));
+            assert_eq!(info["state"]["subjects"], subjects);
+        }
+        assert!(server.stop().success());
+        assert!(!files_contain(&server.path("data/jetstream"), &secrets));
+        let is_kept = |name| server.path(&format!("data/jetstream/{name}")).exists();
+        assert_eq!(["3.index", "1.damaged", "0.draft"].map(is_kept), [true, true, false]);
+        server.restart();
+    }
 }
