@@ -28,15 +28,17 @@ pub(super) enum Scope {
     Server,
 }
 
+/// The payload that a reply has if its commit fails, or `None` if it keeps its own.
+type Fallback = Option<Arc<[u8]>>;
+
 /// Consecutive output.
 #[derive(Debug, Default)]
 pub(super) struct Part {
     pub(super) queue: SendQueue,
     /// The scope of each run of entries, and the position at which the run ends.
     runs: Vec<(Scope, usize)>,
-    /// The replies that are sent even if their commit fails, with the payload that they then have,
-    /// or `None` to keep theirs. Other messages are dropped.
-    fallbacks: Vec<(Range<usize>, Option<Arc<[u8]>>)>,
+    /// The replies that are sent even if their commit fails. Other messages are dropped.
+    fallbacks: Vec<(Range<usize>, Fallback)>,
     /// The consumer that has produced most of the part, if any.
     pub(super) consumer: Option<AssetKey>,
 }
@@ -81,7 +83,7 @@ impl Part {
     fn fallbacks_within(
         &self,
         bounds: Range<usize>,
-    ) -> impl Iterator<Item = (Range<usize>, &Option<Arc<[u8]>>)> {
+    ) -> impl Iterator<Item = (Range<usize>, &Fallback)> {
         let first = self.fallbacks.partition_point(|(entries, _)| entries.end <= bounds.start);
         let clamped = self.fallbacks[first..].iter().map(move |(entries, payload)| {
             (entries.start.max(bounds.start)..entries.end.min(bounds.end), payload)

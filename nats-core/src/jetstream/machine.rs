@@ -98,7 +98,7 @@ pub struct JetStream {
     /// The id after that of the last commit that has ended.
     next_commit: CommitId,
     write_due: Option<Time>,
-sync_due: Option<Time>,
+    sync_due: Option<Time>,
     is_closing: bool,
 }
 
@@ -155,7 +155,7 @@ impl JetStream {
             deferred_events: VecDeque::new(),
             next_commit: CommitId::default(),
             write_due: None,
-sync_due: None,
+            sync_due: None,
             is_closing: false,
         };
         jetstream.load_disabled_streams();
@@ -177,7 +177,7 @@ sync_due: None,
             router.clock()
         });
         self.cx.now = now;
-self.write_due.take_if(|due| *due <= now);
+        self.write_due.take_if(|due| *due <= now);
         self.cx.store.maintain(now, budget::TURN);
         self.handle_store_events();
         if self.is_closing {
@@ -277,8 +277,8 @@ self.write_due.take_if(|due| *due <= now);
             self.cx.run_queue.next_due(),
             self.transfers.next_due(),
             self.write_due.filter(|_| self.cx.store.has_unwritten_changes()),
-self.sync_due,
-self.cx.store.poll_timeout(),
+            self.sync_due,
+            self.cx.store.poll_timeout(),
         ])
     }
 

@@ -51,7 +51,7 @@ impl LogSchedule {
             requested: None,
             catalog_size,
             must_delay: false,
-defers_writes: false,
+            defers_writes: false,
             is_busy: false,
         }
     }

@@ -2,6 +2,7 @@
 
 mod capacity;
 mod disk;
+mod steps;
 mod worker;
 
 use std::path::PathBuf;
