@@ -2,17 +2,17 @@
 //!
 //! Work is counted rather than timed, so that the same inputs give the same outputs. One unit takes
 //! about 50 ns. A loop stops once its budget is spent, so a budget is exceeded by at most one
-//! operation.
+//! operation. Unit tests use small budgets, so that little data takes many turns.
 
 /// The work after which a step starts no more turns. The inputs that a step handles on arrival have
 /// a budget of this size too.
-pub(super) const STEP: u64 = 16 << 10;
+pub(super) const STEP: u64 = 4 * TURN;
 
 /// The work of each part of a stream's turn: its tasks, its timers, its inputs and its consumers.
-pub(super) const TURN: u64 = 4 << 10;
+pub(super) const TURN: u64 = if cfg!(test) { 512 } else { 4 << 10 };
 
 /// The smaller budget of a stream that was idle. Such streams go first, and most need no more.
-pub(super) const FIRST_TURN: u64 = 512;
+pub(super) const FIRST_TURN: u64 = TURN / 8;
 
 /// Storing, delivering, acknowledging or removing one message.
 pub(super) const MESSAGE: u64 = 6;

@@ -5,7 +5,7 @@ use alloc::format;
 use super::api::{self, ApiError, Retry};
 use super::budget;
 use super::context::Caller;
-use super::held_output::Scope;
+use super::held_output::{Scope, UNAVAILABLE};
 use super::keys::{StreamKey, SubscriptionTag, TurnKey};
 use super::machine::JetStream;
 use super::request;
@@ -73,9 +73,7 @@ impl JetStream {
                     return Some(Retry::NextTurn);
                 }
                 if self.handle_message(tag.into(), account, message).is_none() {
-                    // The subscription's stream, consumer or transfer no longer exists.
-                    self.cx.output.begin(Scope::Nothing);
-                    self.cx.output.unsubscribe(tag.into());
+                    self.handle_stale(tag.into(), account, message);
                 }
             }
             Inbound::Interest { tag, present } => match tag.into() {
@@ -94,6 +92,23 @@ impl JetStream {
         self.cx.retry.take()
     }
 
+    /// Handles a message whose subscription's stream, consumer or transfer no longer exists.
+    #[cold]
+    fn handle_stale(&mut self, tag: SubscriptionTag, account: AccountId, message: Message<'_>) {
+        let output = &mut self.cx.output;
+        output.begin(Scope::Nothing);
+        output.unsubscribe(tag);
+        // Direct gets are in a queue group, so nobody else responds to this one. The deletion may
+        // also have overtaken the get, while that waited for a read.
+        if let (SubscriptionTag::DirectGet(..) | SubscriptionTag::MirrorGet(..), Some(reply)) =
+            (tag, message.reply)
+        {
+            output.begin(Scope::Server);
+            output.status(account, reply, "503");
+            output.set_status_fallback();
+        }
+    }
+
     /// Answers an input with `error`, without handling it.
     pub(super) fn refuse(&mut self, input: Inbound<'_>, error: &ApiError) {
         self.cx.spend(budget::MESSAGE);
@@ -105,8 +120,7 @@ impl JetStream {
         let output = &mut self.cx.output;
         output.begin(Scope::Nothing);
         let is_overload = *error == ApiError::TOO_MANY_REQUESTS;
-        let status =
-            if is_overload { "429 Too Many Requests" } else { "500 Stream Is Unavailable" };
+        let status = if is_overload { "429 Too Many Requests" } else { UNAVAILABLE };
         match tag.into() {
             SubscriptionTag::Publish(key, _) => {
                 let headers = is_overload.then(|| format!("NATS/1.0 {status}\r\n\r\n"));
@@ -174,6 +188,8 @@ impl JetStream {
         };
         self.run_timers(key);
         self.run_consumers(key);
+        // The response waits for the changes that the store knows of.
+        self.save_woken();
         let stream = &self.streams[&key];
         self.cx.output.begin(Scope::Stream(stream.id()));
         !stream.has_tasks()

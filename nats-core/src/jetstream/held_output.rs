@@ -1,6 +1,7 @@
 //! Holds output until the commit that it depends on has ended.
 
 use alloc::collections::VecDeque;
+use alloc::format;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::mem;
@@ -28,15 +29,26 @@ pub(super) enum Scope {
     Server,
 }
 
+/// What is sent in place of a reply whose commit has failed.
+#[derive(Debug, Clone, PartialEq, Eq)]
+enum Fallback {
+    Unchanged,
+    Payload(Arc<[u8]>),
+    /// A status message that reports the stream as unavailable.
+    Status,
+}
+
+/// The status for a read that a disk failure keeps from being answered.
+pub(super) const UNAVAILABLE: &str = "500 Stream Is Unavailable";
+
 /// Consecutive output.
 #[derive(Debug, Default)]
 pub(super) struct Part {
     pub(super) queue: SendQueue,
     /// The scope of each run of entries, and the position at which the run ends.
     runs: Vec<(Scope, usize)>,
-    /// The replies that are sent even if their commit fails, with the payload that they then have,
-    /// or `None` to keep theirs. Other messages are dropped.
-    fallbacks: Vec<(Range<usize>, Option<Arc<[u8]>>)>,
+    /// The replies that are sent even if their commit fails. Other messages are dropped.
+    fallbacks: Vec<(Range<usize>, Fallback)>,
     /// The consumer that has produced most of the part, if any.
     pub(super) consumer: Option<AssetKey>,
 }
@@ -58,18 +70,40 @@ impl Part {
         }
     }
 
-    /// Sets the fallback of the last entry.
+    /// Sets the fallback of the last entry to `payload`, or else to the entry itself.
     #[inline]
     pub(super) fn set_fallback(&mut self, payload: Option<&Arc<[u8]>>) {
-        let end = self.queue.len();
-        match self.fallbacks.last_mut() {
-            Some((entries, last))
-                if entries.end + 1 == end
-                    && last.as_ref().map(Arc::as_ptr) == payload.map(Arc::as_ptr) =>
-            {
-                entries.end = end;
+        match payload {
+            Some(new) => self.extend_fallbacks(
+                |last| matches!(last, Fallback::Payload(last) if Arc::ptr_eq(last, new)),
+                || Fallback::Payload(new.clone()),
+            ),
+            None => {
+                self.extend_fallbacks(|last| *last == Fallback::Unchanged, || Fallback::Unchanged)
             }
-            _ => self.fallbacks.push((end - 1..end, payload.cloned())),
+        }
+    }
+
+    /// Sets the fallback of the last entry to [`Fallback::Status`].
+    #[inline]
+    pub(super) fn set_status_fallback(&mut self) {
+        self.extend_fallbacks(|last| *last == Fallback::Status, || Fallback::Status);
+    }
+
+    #[inline]
+    fn extend_fallbacks(
+        &mut self,
+        is_same: impl FnOnce(&Fallback) -> bool,
+        new: impl FnOnce() -> Fallback,
+    ) {
+        let end = self.queue.len();
+        match self
+            .fallbacks
+            .last_mut()
+            .filter(|(entries, last)| entries.end + 1 == end && is_same(last))
+        {
+            Some((entries, _)) => entries.end = end,
+            None => self.fallbacks.push((end - 1..end, new())),
         }
     }
 
@@ -81,7 +115,7 @@ impl Part {
     fn fallbacks_within(
         &self,
         bounds: Range<usize>,
-    ) -> impl Iterator<Item = (Range<usize>, &Option<Arc<[u8]>>)> {
+    ) -> impl Iterator<Item = (Range<usize>, &Fallback)> {
         let first = self.fallbacks.partition_point(|(entries, _)| entries.end <= bounds.start);
         let clamped = self.fallbacks[first..].iter().map(move |(entries, payload)| {
             (entries.start.max(bounds.start)..entries.end.min(bounds.end), payload)
@@ -103,8 +137,14 @@ impl Part {
     fn copy_failed_run(&mut self, from: &Self, entries: Range<usize>) {
         for at in entries {
             match (from.queue.get(at), from.fallbacks_within(at..at + 1).next()) {
-                (Item::Message { account, message, .. }, Some((_, Some(payload)))) => {
+                (Item::Message { account, message, .. }, Some((_, Fallback::Payload(payload)))) => {
                     self.queue.publish(account, Message::new(message.subject, payload));
+                }
+                (Item::Message { account, message, .. }, Some((_, Fallback::Status))) => {
+                    let headers = format!("NATS/1.0 {UNAVAILABLE}\r\n\r\n");
+                    let status =
+                        Message::new(message.subject, b"").with_headers(headers.as_bytes());
+                    self.queue.publish(account, status);
                 }
                 (Item::Message { .. }, None) => {}
                 _ => self.queue.extend_from(&from.queue, at..at + 1),

@@ -4,7 +4,6 @@ use alloc::boxed::Box;
 use alloc::collections::BTreeSet;
 use alloc::format;
 use alloc::vec::Vec;
-use core::mem;
 use core::time::Duration;
 
 use super::account::Account;
@@ -55,22 +54,29 @@ impl JetStream {
             (router.account(id).map(|account| account.name.clone()), router.jetstream_limits(id))
         });
         match (name.zip(limits), self.cx.accounts.enabled.get_mut(&id)) {
-            (Some((_, limits)), Some(account)) => return account.limits = limits,
+            (Some((name, limits)), Some(account)) => {
+                // The account may have regained JetStream while its streams were being stopped.
+                if let Some(mut stopped) = self.disabled_streams.remove(&name) {
+                    account.unstarted.append(&mut stopped);
+                    self.cx.run_queue.schedule(TurnKey::Account(id));
+                }
+                return account.limits = limits;
+            }
             (Some((name, limits)), None) => {
                 let unstarted = self.disabled_streams.remove(&name).unwrap_or_default();
                 let account = Account { name, limits, unstarted, ..Account::default() };
                 self.cx.accounts.enabled.insert(id, account);
                 self.cx.run_queue.schedule(TurnKey::Account(id));
             }
-            (None, Some(account)) => {
-                let (name, mut ids) = (account.name.clone(), mem::take(&mut account.unstarted));
-                let keys: Vec<_> = account.streams.values().copied().collect();
-                self.save_woken();
-                for key in keys {
-                    ids.extend(self.stop_stream(key).map(|stream| stream.id()));
+            (None, Some(_)) => {
+                if let Err(retry) = self.stop_streams(id) {
+                    return self.cx.retry = Some(retry);
                 }
-                self.disabled_streams.entry(name).or_default().append(&mut ids);
-                self.cx.accounts.enabled.remove(&id);
+                if let Some(Account { name, mut unstarted, .. }) =
+                    self.cx.accounts.enabled.remove(&id)
+                {
+                    self.disabled_streams.entry(name).or_default().append(&mut unstarted);
+                }
             }
             (None, None) => {}
         }
@@ -133,6 +139,22 @@ impl JetStream {
             {
                 self.start_stream(id, account, definition, None);
             }
+        }
+        Ok(())
+    }
+
+    /// Stops the streams of an account that has lost JetStream, until the budget is spent.
+    fn stop_streams(&mut self, account: AccountId) -> Result<(), Retry> {
+        self.save_woken();
+        while let Some(&key) = self.cx.accounts[account].streams.values().next() {
+            let stream = self.streams.get_mut(&key).expect("an account lists running streams");
+            self.cx.output.begin(Scope::Stream(stream.id()));
+            stream.finish_removals(&mut self.cx)?;
+            self.save_woken();
+            let name = self.cx.accounts[account].name.clone();
+            let stopped = self.stop_stream(key).map(|stream| stream.id());
+            self.disabled_streams.entry(name).or_default().extend(stopped);
+            self.cx.check_budget()?;
         }
         Ok(())
     }
@@ -207,7 +229,8 @@ impl JetStream {
 
     /// Takes a stream out of the running ones, and starts output in its scope.
     fn remove_stream(&mut self, key: StreamKey) -> Option<Box<Stream>> {
-        let stream = self.streams.remove(&key)?;
+        let mut stream = self.streams.remove(&key)?;
+        stream.set_stalled(false, &mut self.cx);
         self.keys.remove(&stream.id());
         self.cx.output.begin(Scope::Stream(stream.id()));
         // One more turn answers the inputs that are waiting for the stream.

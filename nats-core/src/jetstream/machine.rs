@@ -30,7 +30,7 @@ use crate::store::{
     self, CommitId, Disk, DiskError, MessageLoss, Store, StoreError, StoreJob, StoreOutcome,
     StreamId, StreamMap,
 };
-use crate::types::{ConnectionId, Date, Event, Level, Time};
+use crate::types::{AccountId, ConnectionId, Date, Event, Level, Time};
 
 /// How long changes may stay unsynced if no reply has confirmed them, such as acks without a reply
 /// subject.
@@ -87,6 +87,8 @@ pub struct JetStream {
     pub(super) early_losses: StreamMap<Vec<MessageLoss>>,
     /// The consumers of deleted streams that have yet to be detached.
     pub(super) orphans: VecDeque<Consumer>,
+    /// The accounts whose requests are waiting for undone streams to be reloaded.
+    pub(super) awaiting_reload: BTreeSet<AccountId>,
     /// The total work at which this step stops handling inputs on arrival.
     pub(super) direct_end: u64,
     /// The store's events that change streams, and so wait for a step.
@@ -146,6 +148,7 @@ impl JetStream {
             disabled_streams: BTreeMap::new(),
             early_losses: StreamMap::default(),
             orphans: VecDeque::new(),
+            awaiting_reload: BTreeSet::new(),
             direct_end: 0,
             deferred_events: VecDeque::new(),
             next_commit: CommitId::default(),
@@ -173,6 +176,8 @@ impl JetStream {
         self.cx.now = now;
         self.cx.store.maintain(now, budget::TURN);
         self.handle_store_events();
+        // Until a reloaded stream is reopened, it does not match the store and must not be used.
+        self.handle_deferred_events();
         if self.is_closing {
             return;
         }
@@ -183,7 +188,11 @@ impl JetStream {
                 stream.handle_clock_change(earlier, &mut self.cx);
             }
         }
-        self.handle_deferred_events();
+        if self.has_reload_ended() {
+            for id in mem::take(&mut self.awaiting_reload) {
+                self.cx.run_queue.schedule(TurnKey::Account(id));
+            }
+        }
         self.direct_end = self.cx.total_work() + budget::STEP;
         self.run_fired_streams();
     }
@@ -252,7 +261,8 @@ impl JetStream {
         if self.is_closing {
             return self.cx.store.poll_timeout().filter(|&due| due == Time::UNIX_EPOCH);
         }
-        let has_work = !self.deferred_events.is_empty() || !self.orphans.is_empty();
+        let has_work =
+            !self.deferred_events.is_empty() || !self.orphans.is_empty() || self.has_reload_ended();
         earliest([
             has_work.then_some(Time::UNIX_EPOCH),
             self.cx.run_queue.next_due(),
@@ -303,6 +313,11 @@ impl JetStream {
     pub fn close(&mut self) {
         self.is_closing = true;
         self.cx.store.close();
+    }
+
+    /// Whether accounts were waiting for a reload, and can now go on.
+    fn has_reload_ended(&self) -> bool {
+        !self.awaiting_reload.is_empty() && !self.cx.store.expects_reload()
     }
 
     fn handle_store_events(&mut self) {

@@ -116,6 +116,12 @@ impl StepOutput {
         self.part.set_fallback(Some(&otherwise.into()));
     }
 
+    /// Makes an error status replace the last message, if its commit fails.
+    #[inline]
+    pub(super) fn set_status_fallback(&mut self) {
+        self.part.set_status_fallback();
+    }
+
     pub(super) fn log(&mut self, level: Level, line: String) {
         self.events.push_back(Event::Log { level, line });
     }

@@ -4,7 +4,6 @@ use alloc::collections::{BTreeSet, VecDeque};
 use alloc::vec::Vec;
 use core::mem;
 
-use super::budget;
 use super::keys::{AssetKey, ConsumerKey, KeyMap, StreamKey, TurnKey};
 use crate::types::Time;
 
@@ -112,13 +111,18 @@ impl RunQueue {
         }
     }
 
-    /// Starts the next turn, and returns its key and budget. With `prefers_later`, a turn of those
-    /// with work left goes first, so that a steady supply of first turns cannot starve them.
-    pub(super) fn start_turn(&mut self, prefers_later: bool) -> Option<(TurnKey, u64)> {
-        match self.first_turns.pop_front_if(|_| !prefers_later || self.later_turns.is_empty()) {
-            Some(key) => Some((key, budget::FIRST_TURN)),
-            None => Some((self.later_turns.pop_front()?, budget::TURN)),
-        }
+    /// Starts the turn of the next key that was idle.
+    pub(super) fn start_first_turn(&mut self) -> Option<TurnKey> {
+        self.first_turns.pop_front()
+    }
+
+    /// Starts the turn of the next key that had work left after its last turn.
+    pub(super) fn start_later_turn(&mut self) -> Option<TurnKey> {
+        self.later_turns.pop_front()
+    }
+
+    pub(super) fn has_first_turns(&self) -> bool {
+        !self.first_turns.is_empty()
     }
 
     pub(super) fn end_turn(&mut self, key: TurnKey, has_work_left: bool) {

@@ -11,7 +11,7 @@ use super::held_output::Scope;
 use super::keys::{AssetKey, StreamKey, SubscriptionTag, TurnKey};
 use super::machine::JetStream;
 use crate::internal::Inbound;
-use crate::types::{ConnectionId, Level};
+use crate::types::{AccountId, ConnectionId, Level};
 
 impl JetStream {
     /// Handles one message or event from the router, or queues it for its stream's turn.
@@ -51,22 +51,32 @@ impl JetStream {
         }
     }
 
+    /// Runs first turns, and then later ones. Each kind gets at least one turn, however long the
+    /// other kind takes.
     pub(super) fn run_turns(&mut self) {
-        let (end, mut prefers_later) = (self.cx.total_work() + budget::STEP, true);
+        let end = self.cx.total_work() + budget::STEP;
         while self.cx.total_work() < end
-            && let Some((key, budget)) =
-                self.cx.run_queue.start_turn(core::mem::take(&mut prefers_later))
+            && let Some(key) = self.cx.run_queue.start_first_turn()
         {
-            self.cx.spend(budget::NOTIFICATION);
-            let result = match key {
-                TurnKey::Stream(stream) => self.run_stream(stream, budget),
-                TurnKey::Account(account) => {
-                    self.cx.set_budget(budget);
-                    self.start_streams(account).and_then(|()| self.run_inputs(key))
-                }
-            };
-            self.cx.run_queue.end_turn(key, result == Err(Retry::NextTurn));
+            self.run_turn(key, budget::FIRST_TURN);
         }
+        while let Some(key) = self.cx.run_queue.start_later_turn() {
+            self.run_turn(key, budget::TURN);
+            if self.cx.total_work() >= end || self.cx.run_queue.has_first_turns() {
+                break;
+            }
+        }
+    }
+
+    #[inline]
+    fn run_turn(&mut self, key: TurnKey, budget: u64) {
+        self.cx.spend(budget::NOTIFICATION);
+        self.cx.set_budget(budget);
+        let result = match key {
+            TurnKey::Stream(stream) => self.run_stream(stream, budget),
+            TurnKey::Account(account) => self.run_account(account),
+        };
+        self.cx.run_queue.end_turn(key, result == Err(Retry::NextTurn));
     }
 
     /// Saves the state of the streams and consumers that were woken in this step. Their changes
@@ -87,15 +97,26 @@ impl JetStream {
                 !stream.is_stalled() && !stream.has_tasks() && !self.cx.store.must_wait(stream.id())
             }),
             TurnKey::Account(id) => {
-                self.cx.accounts.enabled.get(&id).is_none_or(|it| it.unstarted.is_empty())
+                !self.cx.store.expects_reload()
+                    && self.cx.accounts.enabled.get(&id).is_none_or(|it| it.unstarted.is_empty())
             }
         }
+    }
+
+    /// One turn of an account. Its requests wait for a reload, because a listing or a "not found"
+    /// would show the changes that have been undone.
+    fn run_account(&mut self, id: AccountId) -> Result<(), Retry> {
+        if self.cx.store.expects_reload() {
+            self.awaiting_reload.insert(id);
+            return Err(Retry::WhenReady);
+        }
+        self.start_streams(id)?;
+        self.run_inputs(TurnKey::Account(id))
     }
 
     /// One turn of a stream. Each part has its own budget, so that none starves the others. Fails if
     /// the stream has work left.
     fn run_stream(&mut self, key: StreamKey, budget: u64) -> Result<(), Retry> {
-        self.cx.set_budget(budget);
         if self.streams.get(&key).is_some_and(|it| self.cx.store.is_unavailable(it.id())) {
             return self.refuse_inputs(TurnKey::Stream(key));
         }

@@ -55,6 +55,13 @@ struct Entry {
     size: usize,
 }
 
+#[cfg(test)]
+impl super::Store {
+    pub(crate) fn cached_bytes(&self) -> usize {
+        self.cache.size
+    }
+}
+
 impl Cache {
     pub(super) fn is_empty(&self) -> bool {
         self.entries.is_empty()

@@ -24,6 +24,8 @@ mod log_writer;
 mod maintenance;
 mod merge;
 mod new_files;
+#[cfg(test)]
+pub(crate) mod operation_count;
 mod query;
 mod read;
 mod reload;

@@ -113,6 +113,11 @@ impl Store {
         !self.undone.is_empty()
     }
 
+    /// Whether any stream is waiting for a reload that has not failed yet.
+    pub(crate) fn expects_reload(&self) -> bool {
+        self.undone.keys().next().is_some_and(|&id| !self.is_unavailable(id))
+    }
+
     pub(super) fn finish_reload(&mut self, reloaded: Reloaded) {
         for (owner, streams) in reloaded {
             // The owner has been deleted meanwhile.

@@ -14,7 +14,7 @@ use crate::protocol::Message;
 use crate::types::Time;
 
 /// The most messages that one ack acknowledges, or whose ack wait expires, in a turn.
-const MAX_ACKED: usize = 512;
+const MAX_ACKED: usize = budget::TURN as usize / 8;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum AckKind<'a> {
@@ -114,6 +114,8 @@ impl Consumer {
             }
             (Some(reply), _) => {
                 if self.saved.is_some() {
+                    // With `sync_interval`, output waits only for changes that the store has.
+                    self.save(cx);
                     cx.await_sync(self.location.stream);
                 }
                 // Clients treat any reply as a confirmation, so no reply is sent if the commit

@@ -196,6 +196,8 @@ impl Consumer {
     /// Subscribes to the consumer's pull, ack and flow control subjects, and watches its deliver
     /// subject.
     pub(super) fn attach(&mut self, cx: &mut Context) {
+        #[cfg(test)]
+        crate::store::operation_count::add(128);
         let ConsumerLocation { account, ref stream_name, stream_key, key, .. } = self.location;
         let names = format!("{stream_name}.{}", self.name());
         cx.output.subscribe(
@@ -211,6 +213,8 @@ impl Consumer {
 
     /// Undoes [`attach`](Self::attach), and ends the waiting pull requests with `status`.
     pub(super) fn detach(&mut self, status: &str, cx: &mut Context) {
+        #[cfg(test)]
+        crate::store::operation_count::add(128);
         let ConsumerLocation { stream_key, key, .. } = self.location;
         for tag in [
             SubscriptionTag::Pull,
@@ -342,6 +346,8 @@ impl Consumer {
 
     /// Handles timeouts, and delivers messages.
     pub(super) fn run(&mut self, cx: &mut Context) -> Activity {
+        #[cfg(test)]
+        crate::store::operation_count::add(4);
         cx.spend(budget::RUN);
         let paused_until = self.paused_until(cx);
         if self.last_advisory_paused != paused_until.is_some() {

@@ -282,6 +282,8 @@ impl Progress {
     }
 
     fn set_state(&mut self, seq: u64, ack_state: AckState) {
+        #[cfg(test)]
+        crate::store::operation_count::add(4);
         self.unsaved.fates.push((seq, ack_state));
         let old = match ack_state {
             AckState::Pending(pending) => self.pending.insert(seq, pending),

@@ -24,6 +24,8 @@ impl Consumer {
     /// Whether the message `seq`, which must match the consumer's filters, is undelivered or
     /// unacknowledged.
     pub(in crate::jetstream) fn needs(&self, seq: u64) -> bool {
+        #[cfg(test)]
+        crate::store::operation_count::add(1);
         self.cursor.is_undelivered(seq) || self.progress.is_unacked(seq)
     }
 
@@ -35,6 +37,8 @@ impl Consumer {
     /// Handles a new message that matches the consumer's filters.
     #[inline]
     pub(in crate::jetstream) fn handle_added(&mut self, seq: u64, cx: &mut Context) {
+        #[cfg(test)]
+        crate::store::operation_count::add(1);
         self.cursor.record_added(seq);
         if self.has_receiver() {
             self.timer.wake(&mut cx.run_queue);
@@ -49,6 +53,8 @@ impl Consumer {
         cause: RemovalCause,
         cx: &mut Context,
     ) {
+        #[cfg(test)]
+        crate::store::operation_count::add(1);
         cx.spend(budget::NOTIFICATION);
         self.cursor.record_removed(seqs);
         if let Some(first) = self.progress.first_unacked() {

@@ -2,6 +2,7 @@
 
 use alloc::format;
 
+use crate::jetstream::held_output::Scope;
 use crate::jetstream::keys::SubscriptionTag;
 use crate::jetstream::machine::JetStream;
 use crate::protocol::Message;
@@ -21,6 +22,7 @@ impl JetStream {
             return;
         };
         if rest.starts_with("$KV.") || rest.starts_with("$OBJ.") {
+            self.cx.output.begin(Scope::Nothing);
             return self
                 .cx
                 .output

@@ -97,6 +97,8 @@ impl Dedupe {
     }
 
     fn insert(&mut self, entry: Entry) {
+        #[cfg(test)]
+        crate::store::operation_count::add(2);
         self.remove(entry.hash, |_| true);
         self.seqs.insert((entry.hash, entry.seq), |it| self.hasher.hash_one(it.0));
         match self.by_age.back_mut().filter(|part| part.len() < PART_LEN) {
@@ -106,6 +108,8 @@ impl Dedupe {
     }
 
     fn remove(&mut self, hash: IdHash, has_seq: impl Fn(u64) -> bool) {
+        #[cfg(test)]
+        crate::store::operation_count::add(2);
         let hash_of = |it: &(IdHash, u64)| self.hasher.hash_one(it.0);
         self.seqs.remove(hash_of(&(hash, 0)), |it| it.0 == hash && has_seq(it.1), hash_of);
     }

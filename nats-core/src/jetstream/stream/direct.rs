@@ -152,8 +152,9 @@ impl Stream {
         match self.direct_get(message, last_on, reply, cx) {
             Ok(()) => {}
             Err(Failure::Status(status)) => cx.output.status(self.account, reply, status),
-            Err(Failure::Retry(retry)) => cx.retry = Some(retry),
+            Err(Failure::Retry(retry)) => return cx.retry = Some(retry),
         }
+        cx.output.set_status_fallback();
     }
 
     fn direct_get(
@@ -264,6 +265,8 @@ impl Stream {
         reply: &[u8],
         cx: &mut Context,
     ) -> Result<(), Failure> {
+        // A batch needs no block twice, and may read far more blocks than the cache can hold.
+        cx.store.pin_blocks(self.id, false);
         if let Err(failure) = self.send_messages(&mut batch, request, reply, cx) {
             if let Failure::Retry(_) = failure {
                 self.suspend(batch);

@@ -44,6 +44,8 @@ impl Stream {
         scan: &mut HeaderScan,
         cx: &mut Context,
     ) -> Result<(), Retry> {
+        // The request that waits for the scan must not keep the whole stream in the cache.
+        cx.store.pin_blocks(self.id, false);
         let is_complete = loop {
             match self.scan_next(scan, cx) {
                 Ok(Some(from)) => scan.from = from,

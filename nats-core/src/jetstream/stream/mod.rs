@@ -153,6 +153,8 @@ impl Stream {
         earlier: Option<Box<Self>>,
         cx: &mut Context,
     ) -> Box<Self> {
+        #[cfg(test)]
+        crate::store::operation_count::add(512);
         cx.spend(budget::REQUEST);
         let mut stream = Box::new(Self {
             key,
@@ -230,6 +232,8 @@ impl Stream {
 
     /// Undoes [`attach`](Self::attach), without reading the store. Pull requests end with `status`.
     pub(super) fn detach(&mut self, status: &str, cx: &mut Context) {
+        #[cfg(test)]
+        crate::store::operation_count::add(512);
         cx.accounts[self.account].streams.remove(&self.config().name);
         self.set_usage(StorageUsage::default(), cx);
         self.unsubscribe(cx);
@@ -309,6 +313,8 @@ impl Stream {
     /// Runs the due work of expiry, schedules, batches, sourcing and duplicate detection, as far as
     /// the budget allows.
     pub(super) fn run(&mut self, cx: &mut Context) {
+        #[cfg(test)]
+        crate::store::operation_count::add(4);
         cx.output.begin(Scope::Stream(self.id));
         cx.spend(budget::RUN);
         let parts = [

@@ -83,6 +83,17 @@ impl Stream {
         Ok(())
     }
 
+    /// Runs the purges and rollups of a stream that is about to stop, as far as the budget allows.
+    /// Opening a stream starts its other tasks again, but only a restart would complete these.
+    pub(in crate::jetstream) fn finish_removals(&mut self, cx: &mut Context) -> Result<(), Retry> {
+        while let Some(at) = self.tasks.iter().position(|task| matches!(task, Task::Remove(_)))
+            && let Some(mut task) = self.tasks.remove(at)
+        {
+            self.run_task(&mut task, cx).inspect_err(|_| self.tasks.insert(at, task))?;
+        }
+        Ok(())
+    }
+
     #[inline]
     fn run_task(&mut self, task: &mut Task, cx: &mut Context) -> Result<(), Retry> {
         match task {

@@ -114,6 +114,8 @@ impl Pages {
     /// The position of the page that covers `seq`, or else the position at which to insert it.
     #[inline]
     fn locate(&self, seq: u64) -> Result<usize, usize> {
+        #[cfg(test)]
+        crate::store::operation_count::add(1);
         let start = seq - seq % PAGE;
         let Some(behind) = self.0.back().and_then(|last| last.start().checked_sub(start)) else {
             return Err(self.0.len());

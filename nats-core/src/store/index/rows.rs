@@ -86,6 +86,8 @@ impl Rows {
 
     #[inline]
     pub(super) fn get(&self, at: usize) -> Row {
+        #[cfg(test)]
+        crate::store::operation_count::add(1);
         let field = |field| {
             let (start, mask) = self.field_position(at, field);
             self.bases[field] + (self.word(start) & mask)

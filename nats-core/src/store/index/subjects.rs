@@ -51,6 +51,8 @@ impl Subjects {
 
     #[inline]
     pub(super) fn find(&self, name: &[u8]) -> Option<u32> {
+        #[cfg(test)]
+        crate::store::operation_count::add(1);
         self.ids.find(self.hasher.hash_one(name), |&id| self.name(id) == name).copied()
     }
 
@@ -106,6 +108,8 @@ impl Subjects {
 
     #[inline]
     pub(super) fn state(&self, id: u32) -> SubjectState {
+        #[cfg(test)]
+        crate::store::operation_count::add(1);
         self.states[id as usize]
     }
 
