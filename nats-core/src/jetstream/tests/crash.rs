@@ -9,8 +9,8 @@ use core::time::Duration;
 use fastrand::Rng;
 use serde_json::Value;
 
-use super::node::{Node, Sent};
-use crate::jetstream::output::OUTPUT_BUDGET;
+use super::node::{Node, Sent, to_message};
+use crate::jetstream::budget;
 use crate::protocol::Message;
 use crate::store::sim::{SimDisk, for_each_seed};
 use crate::types::Time;
@@ -159,17 +159,19 @@ fn set_up(disk: &SimDisk) -> Node {
     node
 }
 
-/// Runs one step and the maintenance after it. A power cut before the output is sent is checked
-/// against the model from before the step.
+/// Runs one step, and then advances some of the jobs. Each power cut is checked against the output
+/// that was sent before it.
 fn step_and_verify(node: &mut Node, disk: &SimDisk, clients: &mut Clients, rng: &mut Rng) {
     let longest = if rng.u8(..10) == 0 { 40_000 } else { 300 };
     node.now = node.now + Duration::from_millis(rng.u64(..longest));
-    let sent = node.step(&clients.requests(rng));
-    disk.take_power_cuts().iter().for_each(|cut| clients.verify(cut, node.now));
-    clients.receive(sent);
+    node.step_once(clients.requests(rng).iter().map(to_message));
+    clients.receive(node.take_messages());
+    for _ in 0..rng.usize(..8) {
+        node.advance_any_job(rng);
+        disk.take_power_cuts().iter().for_each(|cut| clients.verify(cut, node.now));
+        clients.receive(node.take_messages());
+    }
     clients.verify(&disk.after_power_cut(rng), node.now);
-    node.jetstream.maintain();
-    disk.take_power_cuts().iter().for_each(|cut| clients.verify(cut, node.now));
 }
 
 #[test]
@@ -234,7 +236,6 @@ fn atomic_batch_is_complete_or_absent_after_a_power_cut_or_failed_sync() {
                 let payload = alloc::vec![0; rng.usize(..3000)];
                 let message = Message::new(b"log", &payload).with_headers(headers.as_bytes());
                 response = node.step_with([message.with_reply(b"inbox")]).remove(0).payload;
-                node.jetstream.maintain();
             }
             for cut in disk.take_power_cuts() {
                 let count = stored(&cut, node.now);
@@ -272,21 +273,24 @@ fn missed_schedule_fires_once_after_restart_and_never_twice() {
 #[test]
 fn step_output_is_bounded_and_no_consumer_starves() {
     const CONSUMERS: usize = 20;
-    const SIZE: usize = OUTPUT_BUDGET / 8;
+    const MESSAGES: usize = 9;
+    // Sending this much takes the budget of one turn.
+    const SIZE: usize = budget::TURN as usize * 256;
     let mut node = Node::open(&SimDisk::default(), Time::UNIX_EPOCH + ACK_WAIT);
     node.call("STREAM.CREATE.wide", r#"{"name":"wide","storage":"memory"}"#);
     for name in 0..CONSUMERS {
         node.call(&format!("CONSUMER.CREATE.wide.{name}"), r#"{"stream_name":"wide"}"#);
         let subject = format!("$JS.API.CONSUMER.MSG.NEXT.wide.{name}");
-        node.step(&[[subject, "pulled".into(), "9".into()]]);
+        node.step(&[[subject, "pulled".into(), format!("{MESSAGES}")]]);
     }
-    let mut publishes = alloc::vec![["wide".into(), String::new(), "x".repeat(SIZE)]; 9];
-    let mut served = BTreeSet::new();
-    for _ in 0..CONSUMERS.div_ceil(8) {
-        node.now = node.now + Duration::from_millis(1);
-        let sent = node.step(&core::mem::take(&mut publishes));
-        assert_eq!(sent.len(), 8);
+    let mut publishes = alloc::vec![["wide".into(), String::new(), "x".repeat(SIZE)]; MESSAGES];
+    let mut served = Vec::new();
+    while !publishes.is_empty() || node.is_due() {
+        node.step_once(core::mem::take(&mut publishes).iter().map(to_message));
+        let sent = node.take_messages();
+        assert!(sent.len() <= 8);
         served.extend(sent.iter().map(|it| it.reply.split('.').nth(3).map(String::from)));
     }
-    assert_eq!(served.len(), CONSUMERS);
+    assert_eq!(served.len(), CONSUMERS * MESSAGES);
+    assert_eq!(BTreeSet::from_iter(&served[..CONSUMERS]).len(), CONSUMERS);
 }

@@ -30,7 +30,6 @@ fn publish(node: &mut Node, ids: &[u64]) -> Vec<Value> {
     let messages = (blocks.iter())
         .map(|block| Message::new(b"s", b"").with_headers(block.as_bytes()).with_reply(b"inbox"));
     let sent = node.step_with(messages);
-    node.jetstream.maintain();
     assert_eq!(sent.len(), ids.len());
     sent.iter().map(|it| serde_json::from_str(&it.payload).unwrap()).collect()
 }
