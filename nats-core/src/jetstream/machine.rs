@@ -5,6 +5,7 @@ use alloc::collections::{BTreeMap, BTreeSet, VecDeque};
 use alloc::format;
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
+use core::cmp::Reverse;
 use core::mem;
 use core::time::Duration;
 
@@ -351,14 +352,17 @@ impl JetStream {
 
     fn handle_deferred_events(&mut self) {
         // A reload reports its losses before itself, and they concern the reopened stream.
-        let mut losses = Vec::new();
+        let (mut reloads, mut losses) = (Vec::new(), Vec::new());
         while let Some(event) = self.deferred_events.pop_front() {
             match event {
-                store::Event::Reloaded { owner, members } => self.reopen_stream(owner, &members),
+                store::Event::Reloaded { owner, members } => reloads.push((owner, members)),
                 store::Event::Loss(loss) => losses.push(loss),
                 _ => {}
             }
         }
+        // The newest stream goes first, since its name may be that of one whose deletion is undone.
+        reloads.sort_by_key(|&(owner, _)| Reverse(owner));
+        reloads.into_iter().for_each(|(owner, members)| self.reopen_stream(owner, &members));
         for loss in losses {
             match self.keys.get(&loss.stream).and_then(|key| self.streams.get_mut(key)) {
                 Some(stream) => stream.handle_loss(loss, &mut self.cx),

@@ -149,3 +149,16 @@ fn a_purge_is_completed_when_its_account_loses_jetstream_meanwhile() {
     }
     assert_eq!(node.state("s")["messages"], 2500);
 }
+
+#[test]
+fn a_stream_comes_back_when_its_deletion_and_its_replacement_are_undone() {
+    let disk = SimDisk::default();
+    let mut node = Node::open(&disk, START);
+    node.add_stream("s", "");
+    node.send(&[Request::new("s", "", "")]);
+    disk.fail(0, 1);
+    let create = Request::api("STREAM.CREATE.s", "inbox", r#"{"name":"s"}"#);
+    let sent = node.send(&[Request::api("STREAM.DELETE.s", "inbox", ""), create]);
+    assert!(sent.len() == 2 && sent.iter().all(|it| it.is_error()));
+    assert_eq!(node.state("s")["messages"], 1);
+}

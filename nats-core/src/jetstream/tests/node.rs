@@ -167,8 +167,7 @@ impl Node {
 
     /// Runs only the first step, after which the streams may still be starting.
     pub(super) fn open_lazily(disk: &SimDisk, now: Time) -> Self {
-        let mut settings = config::JetStream::default();
-        settings.enabled = true;
+        let settings = config::JetStream { enabled: true, ..config::JetStream::default() };
         let (router, senders) = new_router(settings, now);
         let router = Arc::new(Mutex::new(router));
         let capacity = Capacity { memory: 1 << 30, storage: 1 << 30 };
