@@ -86,6 +86,10 @@ impl JetStream {
         self.save_woken();
         while let Some(&key) = self.cx.accounts[account].streams.values().next() {
             self.cx.check_budget()?;
+            let stream = self.streams.get_mut(&key).expect("an account's streams are running");
+            self.cx.output.begin(Scope::Stream(stream.id()));
+            stream.finish_removals(&mut self.cx)?;
+            self.save_woken();
             let stream = self.stop_stream(key).expect("an account's streams are running");
             self.cx.accounts[account].stopped.insert(stream.id());
             stream.dispose(&mut self.cx);
@@ -246,7 +250,8 @@ impl JetStream {
 
     /// Takes a stream out of the running ones, and starts output in its scope.
     fn remove_stream(&mut self, key: StreamKey) -> Option<Box<Stream>> {
-        let stream = self.streams.remove(&key)?;
+        let mut stream = self.streams.remove(&key)?;
+        stream.set_stalled(false, &mut self.cx);
         self.keys.remove(&stream.id());
         self.cx.output.begin(Scope::Stream(stream.id()));
         // One more turn answers the inputs that are waiting for the stream.

@@ -5,6 +5,7 @@ use alloc::collections::{BTreeMap, BTreeSet, VecDeque};
 use alloc::format;
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
+use core::cmp::Reverse;
 use core::mem;
 use core::time::Duration;
 
@@ -29,7 +30,7 @@ use crate::store::{
     self, CommitId, Disk, DiskError, MessageLoss, Store, StoreError, StoreJob, StoreOutcome,
     StreamId, StreamMap,
 };
-use crate::types::{ConnectionId, Date, Event, Level, Time};
+use crate::types::{AccountId, ConnectionId, Date, Event, Level, Time};
 
 /// How long changes may stay unsynced if no reply has confirmed them, such as acks without a reply
 /// subject.
@@ -91,6 +92,8 @@ pub struct JetStream {
     pub(super) early_losses: StreamMap<Vec<MessageLoss>>,
     /// The consumers of deleted streams that have yet to be detached.
     pub(super) orphans: VecDeque<Orphans>,
+    /// The accounts whose requests are waiting for undone streams to be reloaded.
+    pub(super) awaiting_reload: BTreeSet<AccountId>,
     /// The total work at which this step stops handling inputs on arrival.
     pub(super) direct_end: u64,
     /// The store's events that change streams, and so wait for a step.
@@ -151,6 +154,7 @@ impl JetStream {
             disabled_streams: BTreeMap::new(),
             early_losses: StreamMap::default(),
             orphans: VecDeque::new(),
+            awaiting_reload: BTreeSet::new(),
             direct_end: 0,
             deferred_events: VecDeque::new(),
             next_commit: CommitId::default(),
@@ -180,16 +184,22 @@ impl JetStream {
         self.write_due.take_if(|due| *due <= now);
         self.cx.store.maintain(now, budget::TURN);
         self.handle_store_events();
+        // Until a reloaded stream is reopened, it does not match the store and must not be used.
+        self.handle_deferred_events();
         if self.is_closing {
             return;
         }
-        // A stream whose creation was undone is no longer in the store, and must be stopped first.
-        self.handle_deferred_events();
+
         let earlier = mem::replace(&mut self.cx.clock, clock);
         if earlier != clock {
             self.cx.last_timestamp = Date::UNIX_EPOCH;
             for stream in self.streams.values_mut() {
                 stream.handle_clock_change(earlier, &mut self.cx);
+            }
+        }
+        if self.has_reload_ended() {
+            for id in mem::take(&mut self.awaiting_reload) {
+                self.cx.run_queue.schedule(TurnKey::Account(id));
             }
         }
         self.direct_end = self.cx.total_work() + budget::STEP;
@@ -271,7 +281,8 @@ impl JetStream {
         if self.is_closing {
             return self.cx.store.poll_timeout().filter(|&due| due == Time::UNIX_EPOCH);
         }
-        let has_work = !self.deferred_events.is_empty() || !self.orphans.is_empty();
+        let has_work =
+            !self.deferred_events.is_empty() || !self.orphans.is_empty() || self.has_reload_ended();
         earliest([
             has_work.then_some(Time::UNIX_EPOCH),
             self.cx.run_queue.next_due(),
@@ -325,6 +336,11 @@ impl JetStream {
         self.cx.store.close();
     }
 
+    /// Whether accounts were waiting for a reload, and can now go on.
+    fn has_reload_ended(&self) -> bool {
+        !self.awaiting_reload.is_empty() && !self.cx.store.expects_reload()
+    }
+
     fn handle_store_events(&mut self) {
         while let Some(event) = self.cx.store.poll_event() {
             match event {
@@ -356,14 +372,17 @@ impl JetStream {
 
     fn handle_deferred_events(&mut self) {
         // A reload reports its losses before itself, and they concern the reopened stream.
-        let mut losses = Vec::new();
+        let (mut reloads, mut losses) = (Vec::new(), Vec::new());
         while let Some(event) = self.deferred_events.pop_front() {
             match event {
-                store::Event::Reloaded { owner, members } => self.reopen_stream(owner, &members),
+                store::Event::Reloaded { owner, members } => reloads.push((owner, members)),
                 store::Event::Loss(loss) => losses.push(loss),
                 _ => {}
             }
         }
+        // The newest stream goes first, since its name may be that of one whose deletion is undone.
+        reloads.sort_by_key(|&(owner, _)| Reverse(owner));
+        reloads.into_iter().for_each(|(owner, members)| self.reopen_stream(owner, &members));
         for loss in losses {
             match self.keys.get(&loss.stream).and_then(|key| self.streams.get_mut(key)) {
                 Some(stream) => stream.handle_loss(loss, &mut self.cx),

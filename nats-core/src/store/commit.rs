@@ -165,8 +165,9 @@ impl Store {
     #[inline]
     pub(crate) fn must_wait(&mut self, id: StreamId) -> bool {
         let uncommitted = self.gathering.bytes + self.writing.bytes;
-        (uncommitted >= LIMITS.uncommitted || self.is_checkpoint_late() || !self.undone.is_empty())
-            && self.is_behind(id, uncommitted)
+        let is_normal =
+            uncommitted < LIMITS.uncommitted && self.undone.is_empty() && self.fault.is_none();
+        (!is_normal || self.is_checkpoint_late()) && self.is_behind(id, uncommitted)
     }
 
     fn is_behind(&mut self, id: StreamId, uncommitted: usize) -> bool {
@@ -179,7 +180,9 @@ impl Store {
         };
         let is_congested = self.gathering.bytes_of(id) >= share
             || self.writing.bytes_of(id) >= 2 * share
-            || self.has_filled_log(id);
+            || self.has_filled_log(id)
+            || self.fault.as_ref().is_some_and(|fault| fault.delays_streams)
+                && self.streams.get(&id).is_some_and(|stream| stream.is_on_disk());
         if is_congested {
             self.congested.insert(id);
         }

@@ -12,6 +12,9 @@ pub(super) struct Fault {
     pub(super) error: DiskError,
     /// Whether a change has been refused or undone because of the fault.
     pub(super) has_refused: bool,
+    /// Whether the disk is full, and the first attempt to recover has not ended. File streams wait
+    /// for that attempt rather than refuse messages, since the logs may have held the missing space.
+    pub(super) delays_streams: bool,
     recovery: Recovery,
 }
 
@@ -54,10 +57,23 @@ impl Store {
     pub(super) fn fail(&mut self, error: DiskError) {
         if self.fault.is_none() {
             self.report(Level::Error, format!("new messages are refused: {error}"));
-            self.fault = Some(Fault { error, has_refused: false, recovery: Recovery::Checkpoint });
+            let delays_streams = error == DiskError::Full;
+            self.fault = Some(Fault {
+                error,
+                has_refused: false,
+                delays_streams,
+                recovery: Recovery::Checkpoint,
+            });
             self.notify_erasing();
             self.end_congestion();
             self.retry_unreadable(false);
+        }
+    }
+
+    /// Lets file streams go on, and refuse messages for as long as the fault lasts.
+    pub(super) fn end_fault_delay(&mut self) {
+        if self.fault.as_mut().is_some_and(|fault| core::mem::take(&mut fault.delays_streams)) {
+            self.end_congestion();
         }
     }
 
@@ -67,6 +83,7 @@ impl Store {
             self.fault = None;
             return self.report(Level::Info, "the disk works again");
         }
+        self.end_fault_delay();
         self.set_recovery(if self.can_free_space() {
             Recovery::Checkpoint
         } else {

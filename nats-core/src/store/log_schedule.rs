@@ -21,6 +21,8 @@ pub(super) struct LogSchedule {
     /// The log's lengths as of the last commit.
     len: u64,
     capacity: u64,
+    /// The log's length at the last call of `is_filling_slowly`.
+    checked_len: u64,
     pub(super) has_unsynced_commit: bool,
     /// The length of the log file that is not in use, if the file can be reused.
     pub(super) standby: Option<u64>,
@@ -45,6 +47,7 @@ impl LogSchedule {
             len: writer.log.len,
             capacity: writer.log.capacity,
             writer: Some(Box::new(writer)),
+            checked_len: 0,
             has_unsynced_commit: false,
             standby: None,
             must_replace_standby: false,
@@ -80,6 +83,14 @@ impl LogSchedule {
     pub(super) fn is_large(&self) -> bool {
         let capacity = self.capacity.max(self.standby.unwrap_or(0));
         capacity > (self.limit() / 8).max(8 * LIMITS.spare_log)
+    }
+
+    /// Whether the log is worth a checkpoint, and has grown little since the last call. A light load
+    /// then does not keep a whole log in memory and on disk.
+    pub(super) fn is_filling_slowly(&mut self) -> bool {
+        let growth = self.len.checked_sub(core::mem::replace(&mut self.checked_len, self.len));
+        self.len >= (LIMITS.log / 8).max(4 * self.catalog_size)
+            && growth.is_some_and(|growth| growth < LIMITS.log / 32)
     }
 
     /// On a failing disk, the log must stay within the space that the reserve has set aside.
@@ -221,7 +232,8 @@ impl Store {
         let extra = extra + self.files.written.min(LIMITS.segment);
         let extra = extra.next_multiple_of(LIMITS.spare_log);
         let sealed = self.file_jobs.sealed.as_ref().map(|sealed| sealed.capacity);
-        let reserve = Space::Reserve(extra.max(sealed.unwrap_or(0)));
+        let reserve =
+            Space::Reserve(extra + sealed.unwrap_or(0).saturating_sub(self.logs.capacity));
         let is_idle = self.file_jobs.is_idle() && !self.files.has_empty_files();
         match self.recovery() {
             // The reserve keeps its size for the sealed log.

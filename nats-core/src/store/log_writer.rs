@@ -26,7 +26,7 @@ pub(super) struct LogWrite {
     /// The commands of the commit.
     pub(super) frames: Vec<u8>,
     pub(super) flush: Flush,
-    /// Whether the commit adds messages. Only a commit without any may use up the last free space.
+    /// Whether the commit adds messages. Such a commit may use only a small part of the reserve.
     pub(super) has_appends: bool,
     pub(super) space: Space,
     pub(super) switch: Option<Switch>,
@@ -120,7 +120,9 @@ impl LogWriter {
         }
         let len = write.frames.len() as u64 + if write.has_appends { LIMITS.spare_log } else { 0 };
         match self.log.make_room(disk, len) {
-            Err(DiskError::Full) if !write.has_appends && self.has_reserve() => {
+            Err(DiskError::Full)
+                if self.reserve.is_some_and(|reserve| !write.has_appends || len <= reserve / 8) =>
+            {
                 *space = Err(DiskError::Full);
                 self.release(disk)?;
                 self.log.make_room(disk, len)?;

@@ -67,6 +67,7 @@ impl Store {
 
     fn periodic_check(&mut self) {
         self.expire_reads();
+        self.end_fault_delay();
         (self.logs.must_delay, self.file_jobs.must_delay) = (false, false);
         if self.recovery() == Some(Recovery::Wait) {
             self.set_recovery(Recovery::Checkpoint);
@@ -81,7 +82,7 @@ impl Store {
         if is_idle && self.logs.is_large() {
             self.logs.request_checkpoint(CheckpointReason::Idle);
             self.shrink_commits();
-        } else if has_dead_bytes {
+        } else if has_dead_bytes || self.logs.is_filling_slowly() {
             self.logs.request_checkpoint(CheckpointReason::Routine);
         }
     }

@@ -29,6 +29,8 @@ mod maintenance;
 mod merge;
 mod messages;
 mod new_files;
+#[cfg(test)]
+pub(crate) mod operation_count;
 mod query;
 mod read;
 mod reload;

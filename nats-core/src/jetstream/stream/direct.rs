@@ -125,8 +125,9 @@ impl Stream {
         match self.direct_get(message, last_on, reply, cx) {
             Ok(()) => {}
             Err(Failure::Status(status)) => cx.output.status(self.account, reply, status),
-            Err(Failure::Retry(retry)) => cx.retry = Some(retry),
+            Err(Failure::Retry(retry)) => return cx.retry = Some(retry),
         }
+        cx.output.set_status_fallback();
     }
 
     fn direct_get(

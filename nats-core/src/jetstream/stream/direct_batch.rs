@@ -83,6 +83,8 @@ impl Stream {
         reply: &[u8],
         cx: &mut Context,
     ) -> Result<(), Failure> {
+        // A batch needs no block twice, and may read far more blocks than the cache can hold.
+        cx.store.pin_blocks(self.id, false);
         if let Err(failure) = self.send_messages(&mut batch, request, reply, cx) {
             if let Failure::Retry(_) = failure {
                 self.suspend(batch);
