@@ -128,11 +128,6 @@ impl FileKind {
 }
 
 impl FileName {
-    /// Whether replies may be waiting for writes to this file.
-    pub fn is_log(&self) -> bool {
-        self.kind == FileKind::Log
-    }
-
     /// Parses a file name. Returns `None` unless `name` is exactly as the store would write it.
     pub fn parse(name: &str) -> Option<Self> {
         let (number, extension) = name.split_once('.')?;
