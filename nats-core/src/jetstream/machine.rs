@@ -15,7 +15,6 @@ use rand_chacha::rand_core::{RngCore, SeedableRng};
 use super::account::Accounts;
 use super::backup::Transfers;
 use super::budget;
-use super::consumer::Consumer;
 use super::context::{BatchTotals, Caller, Capacity, Context, RouterView, TimeZones};
 use super::held_output::Scope;
 use super::id_journal::IdJournals;
@@ -24,7 +23,7 @@ use super::keys::{AssetKey, KeyMap, StreamKey, TurnKey};
 use super::limit_log::LimitLog;
 use super::output::StepOutput;
 use super::run_queue::{RunQueue, earliest};
-use super::stream::Stream;
+use super::stream::{Orphans, Stream};
 use crate::internal::SendQueue;
 use crate::output::MAX_PAUSE;
 use crate::store::{
@@ -36,6 +35,10 @@ use crate::types::{AccountId, ConnectionId, Date, Event, Level, Time};
 /// How long changes may stay unsynced if no reply has confirmed them, such as acks without a reply
 /// subject.
 const LAZY_SYNC_INTERVAL: Duration = Duration::from_secs(1);
+
+/// The least time from one commit to a next that no output waits for, such as one of deliveries and
+/// plain acks. Each commit wakes a thread, which costs more than a step that only delivers.
+const LAZY_WRITE_INTERVAL: Duration = Duration::from_millis(2);
 
 /// Why the store could not be opened.
 #[derive(Debug, thiserror::Error)]
@@ -62,7 +65,8 @@ impl OpenStore {
 /// When there is input, or [`poll_timeout`](Self::poll_timeout) has passed, run a step:
 ///
 /// 1. [`begin`](Self::begin).
-/// 2. [`handle_inbound`](Self::handle_inbound) for each input.
+/// 2. [`handle_inbound`](Self::handle_inbound) for each input, or until
+///    [`should_end`](Self::should_end).
 /// 3. [`end`](Self::end).
 ///
 /// Between steps, pass the outcome of each job to [`handle_outcome`](Self::handle_outcome). After a
@@ -87,7 +91,7 @@ pub struct JetStream {
     /// The losses of streams that are not running, for their state to list once they are.
     pub(super) early_losses: StreamMap<Vec<MessageLoss>>,
     /// The consumers of deleted streams that have yet to be detached.
-    pub(super) orphans: VecDeque<Consumer>,
+    pub(super) orphans: VecDeque<Orphans>,
     /// The accounts whose requests are waiting for undone streams to be reloaded.
     pub(super) awaiting_reload: BTreeSet<AccountId>,
     /// The total work at which this step stops handling inputs on arrival.
@@ -96,6 +100,7 @@ pub struct JetStream {
     deferred_events: VecDeque<store::Event>,
     /// The id after that of the last commit that has ended.
     next_commit: CommitId,
+    write_due: Option<Time>,
     sync_due: Option<Time>,
     is_closing: bool,
 }
@@ -153,6 +158,7 @@ impl JetStream {
             direct_end: 0,
             deferred_events: VecDeque::new(),
             next_commit: CommitId::default(),
+            write_due: None,
             sync_due: None,
             is_closing: false,
         };
@@ -175,6 +181,7 @@ impl JetStream {
             router.clock()
         });
         self.cx.now = now;
+        self.write_due.take_if(|due| *due <= now);
         self.cx.store.maintain(now, budget::TURN);
         self.handle_store_events();
         // Until a reloaded stream is reopened, it does not match the store and must not be used.
@@ -196,6 +203,12 @@ impl JetStream {
         }
         self.direct_end = self.cx.total_work() + budget::STEP;
         self.run_fired_streams();
+    }
+
+    /// Whether the step should end before the next input, so that a commit can start.
+    #[inline]
+    pub fn should_end(&self) -> bool {
+        self.cx.store.is_commit_due()
     }
 
     /// Ends a step: gives turns to the streams that have work, until the step's budget is spent.
@@ -222,7 +235,12 @@ impl JetStream {
 
     /// The next job to run, on a thread that may block. Do not call this within a step.
     pub fn poll_job(&mut self) -> Option<StoreJob> {
-        self.cx.store.poll_job()
+        self.cx.store.defer_writes(self.write_due.is_some());
+        let job = self.cx.store.poll_job()?;
+        if job.is_commit() {
+            self.write_due = Some(self.cx.now + LAZY_WRITE_INTERVAL);
+        }
+        Some(job)
     }
 
     /// Takes the outcome of a job. Do not call this within a step.
@@ -268,6 +286,7 @@ impl JetStream {
             has_work.then_some(Time::UNIX_EPOCH),
             self.cx.run_queue.next_due(),
             self.transfers.next_due(),
+            self.write_due.filter(|_| self.cx.store.has_unwritten_changes()),
             self.sync_due,
             self.cx.store.poll_timeout(),
         ])
