@@ -189,7 +189,6 @@ impl JetStream {
         if self.is_closing {
             return;
         }
-
         let earlier = mem::replace(&mut self.cx.clock, clock);
         if earlier != clock {
             self.cx.last_timestamp = Date::UNIX_EPOCH;
