@@ -23,7 +23,7 @@ const FULL_STREAMS: usize = 16;
 const SMALL_SHARE: usize = LIMITS.uncommitted / 256;
 
 /// The size from which a commit starts without the rest of the input that is at hand.
-const EARLY_COMMIT: usize = 48 << 10;
+const EARLY_COMMIT: usize = 64 << 10;
 
 /// Counts commits. At most two consecutive commits are unfinished at a time.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
