@@ -19,7 +19,8 @@ fn subscriber(server: &mut Server) -> ConnectionId {
     id
 }
 
-/// Sends `count` messages of 1 KiB to 200 subscribers whose sockets are full, and to one that reads.
+/// Sends `count` messages of 1 KiB to 200 subscribers whose sockets are full, and to one that
+/// reads.
 fn flood(server: &mut Server, count: u64) {
     let stalled: Vec<_> = (0..200).map(|_| subscriber(server)).collect();
     let healthy = subscriber(server);

@@ -14,7 +14,8 @@ use crate::connection_handle::ConnectionHandle;
 pub(crate) struct Backlogs {
     pub(crate) total: Arc<PendingTotal>,
     /// Every backed-up queue, also of a connection that has left the router. A queue stays listed
-    /// until an eviction finds that it has caught up, so one that often blocks takes this lock once.
+    /// until an eviction finds that it has caught up, so one that often blocks takes this lock
+    /// once.
     listed: Mutex<Vec<Weak<ConnectionHandle>>>,
     /// Held during an eviction. Other threads that exceed the limit wait here, and add no more.
     evicting: Mutex<()>,

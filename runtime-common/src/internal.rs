@@ -55,8 +55,8 @@ impl<Command> InternalHandle<Command> {
         Self::open_with(shared, true)
     }
 
-    /// Unless it `pauses_links`, the internal client must take its input without delay, and bound
-    /// the memory for that itself.
+    /// Adds an internal client to the router. Unless it `pauses_links`, the client must take its
+    /// input without delay, and bound the memory for that itself.
     pub(crate) fn open_with(shared: &Arc<Shared>, pauses_links: bool) -> Self {
         let queue = Arc::new(ConnectionHandle::for_internal_client(pauses_links));
         let client = shared.write(|state, out, now| {
@@ -105,8 +105,8 @@ impl<Command> InternalHandle<Command> {
         });
     }
 
-    /// Like [`receive`](Self::receive), but leaves the rest of the input in the queue once `handler`
-    /// returns true.
+    /// Like [`receive`](Self::receive), but leaves the rest of the input in the queue once
+    /// `handler` returns true.
     ///
     /// Each signal is a request to run a step, so the caller must run one afterwards.
     #[inline]

@@ -124,8 +124,8 @@ impl Authenticator {
         }
     }
 
-    /// Applies an admission. Returns true if the connection has newly joined its account, so that its
-    /// connect event is due. A link's connect event is published later, when the link opens.
+    /// Applies an admission. Returns true if the connection has newly joined its account, so that
+    /// its connect event is due. A link's connect event is published later, when the link opens.
     fn admit(&mut self, id: ConnectionId, admission: Admission, cx: &mut AuthContext<'_>) -> bool {
         let is_new = self.login_state(id) == LoginState::Pending;
         let peer = cx.router.peer(id);

@@ -9,8 +9,8 @@ use crate::types::{CloseReason, Time};
 impl Connection {
     /// Acts on the signals from the connection's queue.
     ///
-    /// Afterwards [`poll_timeout`](Self::poll_timeout) may be earlier, and paused input may be ready
-    /// to continue: see [`wants_input`](Self::wants_input).
+    /// Afterwards [`poll_timeout`](Self::poll_timeout) may be earlier, and paused input may be
+    /// ready to continue: see [`wants_input`](Self::wants_input).
     pub fn handle_signals(
         &mut self,
         signals: Signals,

@@ -41,7 +41,7 @@ impl<T> IndexMut<Storage> for PerStorage<T> {
     }
 }
 
-/// What streams hold, and the bytes that their `max_bytes` reserve.
+/// The bytes that streams hold, and those that their `max_bytes` reserve.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(super) struct StorageUsage {
     pub(super) used: u64,

@@ -19,7 +19,7 @@ pub(super) const SMALL_PART: usize = 16 << 10;
 const POOLED_PARTS: usize = 8;
 const POOLED_CAPACITY: usize = 1 << 20;
 
-/// What a piece of output may confirm or show, and so has to wait for.
+/// The streams whose changes a piece of output may confirm or show, and so has to wait for.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(super) enum Scope {
     #[default]
@@ -29,7 +29,7 @@ pub(super) enum Scope {
     Server,
 }
 
-/// What is sent in place of a reply whose commit has failed.
+/// The message that is sent in place of a reply whose commit has failed.
 #[derive(Debug, Clone, PartialEq, Eq)]
 enum Fallback {
     Unchanged,

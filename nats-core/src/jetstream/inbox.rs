@@ -14,7 +14,7 @@ const PAUSE_AT: usize = if cfg!(test) { 64 << 10 } else { 1 << 20 };
 
 /// A route or leaf node cannot be paused, since it carries the traffic of other clients too. Its
 /// publishes are refused once an inbox has this many bytes, and its other inputs at twice as many.
-/// This is the default of `max_buffered_size`.
+/// This size is the default of `max_buffered_size`.
 const REFUSE_AT: usize = 64 * PAUSE_AT;
 
 /// Once all inboxes together have this many bytes, each gets only a small share of those limits.

@@ -199,8 +199,8 @@ impl JetStream {
         Some(&mut self.cx.accounts.enabled.get_mut(&account)?.unstarted)
     }
 
-    /// The definition of a stored stream, if the stream exists and is one of an account. Deletes the
-    /// partial stream of an interrupted restore.
+    /// The definition of a stored stream, if the stream exists and is one of an account. Deletes
+    /// the partial stream of an interrupted restore.
     fn read_definition(&mut self, id: StreamId) -> Option<StreamDefinition> {
         let saved = self.cx.store.meta(id)?;
         match serde_json::from_slice(saved) {

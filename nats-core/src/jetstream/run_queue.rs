@@ -25,7 +25,7 @@ pub(super) struct RunQueue {
     unsaved: Vec<AssetKey>,
 }
 
-/// What has to run in a stream's turns.
+/// The timers and consumers that have to run in a stream's turns.
 #[derive(Debug, Default)]
 struct StreamQueue {
     is_stream_ready: bool,

@@ -114,8 +114,8 @@ impl JetStream {
         self.run_inputs(TurnKey::Account(id))
     }
 
-    /// One turn of a stream. Each part has its own budget, so that none starves the others. Fails if
-    /// the stream has work left.
+    /// One turn of a stream. Each part has its own budget, so that none starves the others. Fails
+    /// if the stream has work left.
     fn run_stream(&mut self, key: StreamKey, budget: u64) -> Result<(), Retry> {
         if self.streams.get(&key).is_some_and(|it| self.cx.store.is_unavailable(it.id())) {
             return self.refuse_inputs(TurnKey::Stream(key));

@@ -33,7 +33,7 @@ const SUBJECT: u64 = 2;
 pub struct JetStreamReportBuilder {
     options: JszOptions,
     report: JetStreamReport,
-    /// What has yet to be added, last first.
+    /// The parts that have yet to be added, last first.
     parts: Vec<Part>,
     work: u64,
 }
@@ -66,7 +66,8 @@ fn names<'a>(only: &'a str, after: Option<&'a str>) -> NameRange<'a> {
 }
 
 impl JetStreamReportBuilder {
-    /// Starts the report for a query from [`Query::jetstream_query`]. `store_dir` is only displayed.
+    /// Starts the report for a query from [`Query::jetstream_query`]. `store_dir` is only
+    /// displayed.
     pub fn new(query: Query, store_dir: String) -> Self {
         let options = match query.0 {
             QueryKind::Jsz(options) => options,

@@ -37,7 +37,8 @@ pub enum MetricKind {
 }
 
 impl Metric {
-    /// Collects the metrics of a server, except those of [`collect_details`](Self::collect_details).
+    /// Collects the metrics of a server, except those of
+    /// [`collect_details`](Self::collect_details).
     pub fn collect(state: &ServerState, runtime_stats: &RuntimeStats) -> Vec<Self> {
         let router = &state.router;
         let (info, stats) = (state.info(), router.stats());

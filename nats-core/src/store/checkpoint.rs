@@ -141,7 +141,8 @@ impl Checkpointer {
             CheckpointReason::LowSpace | CheckpointReason::Closing => 0,
         };
         let mut updates = BTreeMap::new();
-        // The streams with the most segments get the budget first, so that none is left out for ever.
+        // The streams with the most segments get the budget first, so that none is left out for
+        // ever.
         let mut streams = Vec::from_iter(&mut catalog.streams);
         streams.sort_by_key(|(_, stream)| Reverse(stream.segments.len()));
         for (&id, stream) in streams {

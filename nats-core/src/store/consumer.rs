@@ -104,7 +104,8 @@ impl Store {
     }
 }
 
-/// Applies a command to a stream's consumers. Commands that concern no existing consumer do nothing.
+/// Applies a command to a stream's consumers. Commands that concern no existing consumer do
+/// nothing.
 pub(super) fn apply(consumers: &mut BTreeMap<ConsumerId, SavedConsumer>, command: &Command<'_>) {
     match *command {
         Command::PutConsumer(id, meta) => consumers.entry(id).or_default().meta = meta.into(),

@@ -1,4 +1,4 @@
-//! What the store does while its disk is failing or full.
+//! The store's behaviour while its disk is failing or full.
 
 use alloc::format;
 
@@ -13,7 +13,8 @@ pub(super) struct Fault {
     /// Whether a change has been refused or undone because of the fault.
     pub(super) has_refused: bool,
     /// Whether the disk is full, and the first attempt to recover has not ended. File streams wait
-    /// for that attempt rather than refuse messages, since the logs may have held the missing space.
+    /// for that attempt rather than refuse messages, since the logs may have held the missing
+    /// space.
     pub(super) delays_streams: bool,
     recovery: Recovery,
 }
@@ -22,7 +23,7 @@ pub(super) struct Fault {
 /// soon as there is space.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Recovery {
-    /// Give up the reserve, and use its space to empty the log and to rewrite one sparse file.
+    /// Give up the reserve, and use its space to empty the log and to rewrite sparse files.
     Checkpoint,
     /// Take the reserve again. If that succeeds, the fault has ended.
     Probe,

@@ -85,8 +85,8 @@ impl LogSchedule {
         capacity > (self.limit() / 8).max(8 * LIMITS.spare_log)
     }
 
-    /// Whether the log is worth a checkpoint, and has grown little since the last call. A light load
-    /// then does not keep a whole log in memory and on disk.
+    /// Whether the log is worth a checkpoint, and has grown little since the last call. A light
+    /// load then does not keep a whole log in memory and on disk.
     pub(super) fn is_filling_slowly(&mut self) -> bool {
         let growth = self.len.checked_sub(core::mem::replace(&mut self.checked_len, self.len));
         self.len >= (LIMITS.log / 8).max(4 * self.catalog_size)

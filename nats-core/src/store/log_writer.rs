@@ -11,7 +11,7 @@ use super::{Disk, DiskError, FileName, Flush};
 
 const RESERVE: FileName = FileKind::Reserve.file(0);
 
-/// What to do about the disk space for later commits and checkpoints.
+/// A change to the disk space that is held for later commits and checkpoints.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Space {
     /// Grow the log ahead of the writer. Size the reserve for the log and this many more bytes.

@@ -88,7 +88,7 @@ pub(crate) type StreamMap<T> = hashbrown::HashMap<StreamId, T, foldhash::fast::F
 /// The memory of more messages than this is freed by a job.
 const MAX_DROPPED_MESSAGES: u64 = 256;
 
-/// Identifies a stream, also across restarts. Methods panic on the id of a deleted stream.
+/// Identifies a stream, also across restarts. Most methods panic on the id of a deleted stream.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct StreamId(u64);
 
@@ -200,7 +200,7 @@ pub(crate) struct Store {
     writing: Commit,
     /// The streams that are waiting to be reloaded, by their owner.
     undone: BTreeMap<StreamId, BTreeSet<StreamId>>,
-    /// The streams that are waiting for a commit to end.
+    /// The streams that are waiting for a commit, a checkpoint or the first attempt to end a fault.
     congested: BTreeSet<StreamId>,
     files: FileUsage,
     logs: LogSchedule,

@@ -22,7 +22,7 @@ use crate::StartError;
 use crate::internal::CommandSender;
 use crate::shared::Shared;
 
-/// A request to JetStream from another task. It is answered after the commit that the answer depends on.
+/// A request to JetStream from another task, answered after the commit that it depends on.
 enum Command {
     /// Add to JetStream's part of a monitoring report, and hand the builder back.
     Report { builder: Box<JetStreamReportBuilder>, reply: Sender<Box<JetStreamReportBuilder>> },
@@ -35,8 +35,8 @@ enum Command {
 pub(crate) struct JetStreamHandle {
     /// Unset if JetStream is disabled.
     commands: OnceLock<CommandSender<Command>>,
-    /// The error that has made a client's write fail, while it lasts. Cached for health checks, which
-    /// must not wait for the disk.
+    /// The error that has made a client's write fail, while it lasts. Cached for health checks,
+    /// which must not wait for the disk.
     fault: Mutex<Option<String>>,
 }
 

@@ -13,8 +13,8 @@ use crate::internal::InternalHandle;
 use crate::shared::Shared;
 use crate::thread_buffers::log_event;
 
-/// The machine and what surrounds it. No method blocks. Each that returns jobs has sent all output
-/// that is ready.
+/// The machine with its internal client. No method blocks. Each that returns jobs has sent all
+/// output that is ready.
 pub(super) struct Steps {
     machine: JetStream,
     internal: InternalHandle<Command>,
@@ -35,7 +35,7 @@ enum Phase {
     Closing,
 }
 
-/// What a step does with the queued input.
+/// A step's treatment of the queued input.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Intake {
     All,

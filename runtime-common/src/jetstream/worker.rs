@@ -2,8 +2,8 @@
 //!
 //! The machine never blocks, so its steps run in a task on the executor. Jobs run on blocking
 //! threads. The thread that ends a job hands the outcome to the machine itself if it can, sends the
-//! output that this releases, and goes on with the next job. So a reply waits for one thread to wake,
-//! not three.
+//! output that this releases, and goes on with the next job. So a reply waits for one thread to
+//! wake, not three.
 
 use std::future::poll_fn;
 use std::mem;
@@ -25,8 +25,8 @@ use crate::connection_handle::ConnectionHandle;
 use crate::internal::InternalHandle;
 use crate::shared::Shared;
 
-/// The task yields to the executor once it has run for this long, or this many steps. Yielding after
-/// each short step would wake other threads for nothing.
+/// The task yields to the executor once it has run for this long, or this many steps. Yielding
+/// after each short step would wake other threads for nothing.
 const TIME_SLICE: Duration = Duration::from_micros(400);
 const MAX_STEPS: usize = 8;
 
@@ -126,7 +126,7 @@ impl Worker {
         next
     }
 
-    /// Runs `job` on a blocking thread. Shutdown waits until that thread has let go of the store.
+    /// Runs `job` on a blocking thread. Shutdown waits until that thread has released the store.
     fn spawn(self: &Arc<Self>, job: StoreJob) {
         let (worker, guard) = (self.clone(), self.shared.tasks.enter());
         self.shared.runtime.spawn_blocking(Box::new(move || {
@@ -167,8 +167,8 @@ impl Worker {
     }
 }
 
-/// Calls `work`, unless JetStream has panicked. A panic in `work` drops the machine, so that no other
-/// thread commits a change that is half made.
+/// Calls `work`, unless JetStream has panicked. A panic in `work` drops the machine, so that no
+/// other thread commits a change that is half made.
 fn with_steps<T>(slot: &mut Option<Box<Steps>>, work: impl FnOnce(&mut Steps) -> T) -> Option<T> {
     let mut steps = slot.take()?;
     let result = work(&mut steps);

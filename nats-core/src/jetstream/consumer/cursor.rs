@@ -12,14 +12,14 @@ const MAX_SKIPPED: usize = 1024;
 #[derive(Debug, Clone, Copy)]
 pub(in crate::jetstream) struct Start {
     pub(super) seq: u64,
-    /// For [`DeliverPolicy::LastPerSubject`], the sequence up to which only the last message of each
-    /// subject is delivered.
+    /// For [`DeliverPolicy::LastPerSubject`], the sequence up to which only the last message of
+    /// each subject is delivered.
     pub(super) picked_through: u64,
 }
 
 impl Start {
-    /// The start of a consumer with `config`, in the stream with this id and config. `seq` overrides
-    /// the deliver policy's first sequence, which may take a search to find.
+    /// The start of a consumer with `config`, in the stream with this id and config. `seq`
+    /// overrides the deliver policy's first sequence, which may take a search to find.
     pub(in crate::jetstream) fn find(
         seq: Option<u64>,
         config: &ConsumerConfig,

@@ -15,8 +15,8 @@ use crate::protocol::Message;
 use crate::store::{Access, Next, StoreError};
 use crate::types::Time;
 
-/// The bytes that a consumer sends in one step, unless they wait for a commit anyway. The client can
-/// then read the first part of a batch while the next is built.
+/// The bytes that a consumer sends in one step, unless they wait for a commit anyway. The client
+/// can then read the first part of a batch while the next is built.
 const RUN_BYTES: usize = 64 << 10;
 
 /// A consumer whose messages are at most this many sequences apart reads ahead.

@@ -214,7 +214,7 @@ impl Consumer {
         if pull.no_wait || matches!(&self.mode, Mode::Pull(pulls) if pulls.len() >= max) {
             self.expire_acks(cx);
             self.expire_pulls(cx);
-            // What is left for the earlier requests is delivered when the consumer runs.
+            // The earlier requests get their remaining messages when the consumer runs.
             let _ = self.deliver(self.paused_until(cx), cx);
             self.maintain_pulls(cx);
         }

@@ -92,8 +92,8 @@ impl Consumer {
         }
     }
 
-    /// Resynchronizes with the stream after removals that were not announced. `from` is the position
-    /// among the unacknowledged messages.
+    /// Resynchronizes with the stream after removals that were not announced. `from` is the
+    /// position among the unacknowledged messages.
     pub(in crate::jetstream) fn reconcile(
         &mut self,
         from: &mut u64,

@@ -81,8 +81,8 @@ fn is_served_elsewhere(router: &Router, id: AccountId, pattern: &str) -> bool {
         || router.imports_service(id, pattern.as_bytes())
 }
 
-/// The name of the stream that a request concerns, if it concerns a single one. The API's own tokens
-/// come after `prefix_tokens` others.
+/// The name of the stream that a request concerns, if it concerns a single one. The API's own
+/// tokens come after `prefix_tokens` others.
 pub(super) fn stream_named_by(subject: &[u8], prefix_tokens: usize) -> Option<&str> {
     let mut tokens = subject::tokens(subject).skip(prefix_tokens);
     let before_name = match (tokens.next()?, tokens.next()?) {

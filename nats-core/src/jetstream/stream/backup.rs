@@ -31,7 +31,7 @@ impl Stream {
             self.consumer_mut(key).resume_from(&state, cx);
         }
         self.reconcile_consumers(cx);
-        // The restore's config may have lower limits than the snapshot's. What is left of those tasks
+        // The restore's config may have lower limits than the snapshot's. The rest of the removals
         // is done in the stream's turns.
         let _ = self.run_tasks(cx);
         Ok(())

@@ -90,8 +90,8 @@ impl Stream {
         self.put_consumer_at(request, None, cx)
     }
 
-    /// Like [`put_consumer`](Self::put_consumer). A new consumer starts at the sequence `start` if that is given,
-    /// whatever its deliver policy.
+    /// Like [`put_consumer`](Self::put_consumer). A new consumer starts at the sequence `start` if
+    /// that is given, whatever its deliver policy.
     pub(super) fn put_consumer_at(
         &mut self,
         request: CreateConsumer,

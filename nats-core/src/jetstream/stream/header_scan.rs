@@ -24,7 +24,7 @@ pub(super) struct HeaderScan {
     target: ScanTarget,
 }
 
-/// What a scan looks for, and what it has found so far.
+/// The state that a scan rebuilds, with the findings so far.
 #[derive(Debug)]
 pub(super) enum ScanTarget {
     Ttls,

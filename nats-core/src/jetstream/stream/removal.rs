@@ -62,8 +62,8 @@ impl Stream {
         }
     }
 
-    /// Removes the oldest message of a literal subject if it has more than `max`. Only a new message
-    /// takes a subject over its limit, and so by only one.
+    /// Removes the oldest message of a literal subject if it has more than `max`. Only a new
+    /// message takes a subject over its limit, and so by only one.
     #[inline]
     pub(super) fn trim_subject(&mut self, subject: &[u8], max: u64, cx: &mut Context) {
         if let Some(state) = cx.store.index(self.id).subject(subject).filter(|it| it.count > max) {

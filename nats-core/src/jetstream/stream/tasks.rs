@@ -1,7 +1,7 @@
 //! Work on a stream that may take many turns.
 //!
-//! While a stream has tasks, it takes no input and its consumers do not run. So only its own clients
-//! wait, and none of them sees a task half done.
+//! While a stream has tasks, it takes no input and its consumers do not run. So only its own
+//! clients wait, and none of them sees a task half done.
 
 use alloc::boxed::Box;
 use core::any::Any;
@@ -48,7 +48,7 @@ pub(super) enum Task {
 #[derive(Debug, Default)]
 pub(super) struct Stall {
     is_stalled: bool,
-    /// What the input's handler needs in order to go on where it left off.
+    /// The state that the input's handler needs in order to go on where it left off.
     suspended: Option<Box<dyn Any + Send>>,
 }
 

@@ -22,7 +22,7 @@ const LONGEST_DELAY: Duration = Duration::from_secs(5);
 /// The subjects `data.0` and so on, from which messages are removed.
 const SUBJECTS: u8 = 3;
 
-/// What a request does. Requests are numbered, and a message's payload is made from its number.
+/// The action of a request. Requests are numbered, and a message's payload is made from its number.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Action {
     Publish(u8),

@@ -33,7 +33,7 @@ pub(super) struct Stream {
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(super) struct Model(pub(super) BTreeMap<StreamId, Stream>);
 
-/// What a random operation has done to a stream.
+/// The effect of a random operation on a stream.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Effect {
     Nothing,

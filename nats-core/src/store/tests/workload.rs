@@ -29,7 +29,7 @@ impl Faults {
     }
 }
 
-/// What the model knows of an unfinished commit. Streams are named by their owners.
+/// The model's record of an unfinished commit. Streams are named by their owners.
 #[derive(Debug, Default)]
 struct Changes {
     touched: BTreeSet<StreamId>,

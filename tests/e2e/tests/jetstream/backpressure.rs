@@ -1,4 +1,5 @@
-//! A stream that is behind pauses its clients, refuses what comes over links, and delays nobody else.
+//! A stream that is behind pauses its clients, refuses what comes over links, and delays nobody
+//! else.
 
 use std::io::Write;
 use std::sync::Arc;

@@ -6,8 +6,8 @@
 //! fields that a restart changes.
 //!
 //! The server of `store-2` was in the middle of a checkpoint, two erases and a purge, so both logs
-//! are in use. Its catalog has a purge that the older log finishes. The unused parts of the logs and
-//! of the reserve have been cut short.
+//! are in use. Its catalog has a purge that the older log finishes. The unused parts of the logs
+//! and of the reserve have been cut short.
 
 use std::path::{Path, PathBuf};
 use std::time::Instant;

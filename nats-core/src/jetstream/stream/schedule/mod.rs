@@ -65,8 +65,8 @@ impl ScheduleQueue {
     /// Queues a message that a scan has read, if it is a schedule with a time left after `done`.
     pub(super) fn recover(&mut self, message: &StoredMessage<'_>, done: Date, zones: TimeZones) {
         let StoredMessage { seq, time, subject, headers, .. } = *message;
-        // An unparsable schedule, such as one whose time zone no longer exists, is logged when it is
-        // due.
+        // An unparsable schedule, such as one whose time zone no longer exists, is logged when it
+        // is due.
         let next = match Schedule::read(subject, &PublishHeaders::read(headers), zones) {
             Some(Ok(schedule)) => schedule.timing.next(time, done),
             other => other.map(|_| time.min(done)),
@@ -269,7 +269,8 @@ impl Stream {
         let mut has_fired = false;
         while let Some(&(due, seq)) = self.schedules.due.first() {
             if due > cx.date() {
-                // After firing, run again at once: the new messages may have TTLs that need a timer.
+                // After firing, run again at once: the new messages may have TTLs that need a
+                // timer.
                 return Ok(Some(if has_fired { cx.now } else { cx.clock.time(due) }));
             }
             if has_fired && (!cx.has_budget() || self.has_tasks()) {
