@@ -110,8 +110,9 @@ impl JetStream {
             self.awaiting_reload.insert(id);
             return Err(Retry::WhenReady);
         }
-        self.start_streams(id)?;
-        self.run_inputs(TurnKey::Account(id))
+        self.run_inputs(TurnKey::Account(id))?;
+        // Last, because an input may have enabled the account.
+        self.start_streams(id)
     }
 
     /// One turn of a stream. Each part has its own budget, so that none starves the others. Fails
@@ -173,7 +174,7 @@ impl JetStream {
             }
             // The stream that a request names may have been created or deleted since it arrived.
             if let Some(other) = this.inbox_of(&input).filter(|&other| other != key) {
-                this.enqueue(other, input, false);
+                this.enqueue_or_refuse(other, input);
                 this.end_attempt(key, None);
                 return Ok(());
             }

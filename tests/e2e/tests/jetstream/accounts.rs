@@ -17,6 +17,7 @@ on_every_server!(
     api_is_available_under_domain_prefix,
     api_permissions_apply_under_domain_prefix,
     stream_is_usable_through_service_imports,
+    streams_of_many_accounts_start_after_restart,
 );
 
 on_every_runtime!(streams_survive_account_removal_and_many_reloads);
@@ -208,4 +209,20 @@ fn stream_is_usable_through_service_imports(target: Target) {
     );
     client.request(&message.reply.unwrap(), "+ACK");
     assert_eq!(server.log_in("a", "a").ok("STREAM.INFO.S", json!({}))["state"]["messages"], 0);
+}
+
+fn streams_of_many_accounts_start_after_restart(target: Target) {
+    let users: Vec<_> = (0..200).map(|n| format!("u{n}")).collect();
+    let account = |user: &String| {
+        format!("{user} {{ jetstream: enabled, users: [{{user: {user}, password: {user}}}] }}\n")
+    };
+    let accounts: String = users.iter().map(account).collect();
+    let mut server = target.config(format!("{CONFIG}accounts {{\n{accounts}}}")).start();
+    for user in &users {
+        server.log_in(user, user).ok("STREAM.CREATE.S", json!({"name": "S"}));
+    }
+    server.restart();
+    for user in &users {
+        assert_eq!(server.log_in(user, user).request("S", "").json()["seq"], 1, "{user}");
+    }
 }
