@@ -129,7 +129,7 @@ impl Store {
     pub(crate) fn is_commit_due(&self) -> bool {
         self.gathering.bytes >= EARLY_COMMIT
             && self.gathering.flush.is_some()
-            && self.writing.is_empty()
+            && self.logs.contents().is_some()
     }
 
     /// Makes the next commit sync all changes so far.
@@ -258,6 +258,9 @@ impl Store {
     /// Streams that have been created or reconfigured since are undone too, because they may use a
     /// name or a subject that the failed commit had freed.
     fn undo(&mut self) -> BTreeSet<StreamId> {
+        if self.undone.is_empty() {
+            self.file_jobs.has_reload_failed = false;
+        }
         let failed = mem::take(&mut self.writing.groups);
         let Commit { frames, groups, bytes, .. } = &mut self.gathering;
         let later: Vec<_> = groups
