@@ -36,8 +36,9 @@ use crate::types::{AccountId, ConnectionId, Date, Event, Level, Time};
 /// subject.
 const LAZY_SYNC_INTERVAL: Duration = Duration::from_secs(1);
 
-/// The least time from one commit to a next that no output waits for, such as one of deliveries and
-/// plain acks. Each commit wakes a thread, which costs more than a step that only delivers.
+/// While streams have work left, the least time from one commit to a next that no output waits for,
+/// such as one of deliveries and plain acks. Each commit wakes a thread, which costs more than a
+/// step that only delivers.
 const LAZY_WRITE_INTERVAL: Duration = Duration::from_millis(2);
 
 /// Why the store could not be opened.
@@ -235,7 +236,8 @@ impl JetStream {
 
     /// The next job to run, on a thread that may block. Do not call this within a step.
     pub fn poll_job(&mut self) -> Option<StoreJob> {
-        self.cx.store.defer_writes(self.write_due.is_some());
+        let is_busy = self.cx.run_queue.next_due().is_some_and(|due| due <= self.cx.now);
+        self.cx.store.defer_writes(is_busy && self.write_due.is_some());
         let job = self.cx.store.poll_job()?;
         if job.is_commit() {
             self.write_due = Some(self.cx.now + LAZY_WRITE_INTERVAL);
