@@ -6,6 +6,8 @@ use alloc::vec::Vec;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{AcqRel, Relaxed};
 
+use super::pool::SMALL_BUFFER;
+
 /// A payload that the batches of several subscribers refer to.
 #[derive(Debug)]
 pub(super) struct SharedPayload {
@@ -49,6 +51,15 @@ impl Frames {
         self.shared
             .extend(other.shared.drain(..).map(|(offset, payload)| (base + offset, payload)));
         self.bytes.append(&mut other.bytes);
+    }
+
+    /// Frees the unused capacity of a large buffer that holds next to nothing. A pooled buffer
+    /// keeps the capacity of its earlier uses, which a backed-up queue should not be charged for.
+    pub(super) fn trim_if_almost_empty(&mut self) {
+        let capacity = self.bytes.capacity();
+        if capacity > SMALL_BUFFER && self.bytes.len() <= capacity / 16 {
+            self.bytes.shrink_to_fit();
+        }
     }
 
     /// The allocated bytes, apart from shared payloads.

@@ -12,7 +12,7 @@ const MIN_PERIOD: usize = 1024;
 const MAX_SLACK: usize = 4;
 
 /// Buffers up to this capacity are never freed for being too large.
-const SMALL_BUFFER: usize = 16 << 10;
+pub(super) const SMALL_BUFFER: usize = 16 << 10;
 
 /// Spare buffers, so that steady traffic allocates nothing. Buffers that only a burst needed or
 /// enlarged are freed again, or each thread's pool would grow to its limit.

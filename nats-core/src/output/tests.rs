@@ -124,6 +124,14 @@ fn shared_payload_counts_once_until_its_last_queue_is_written() {
 }
 
 #[test]
+fn blocked_queue_is_not_charged_for_an_almost_empty_pooled_buffer() {
+    let mut it = Fixture::new(MIB, 1, 0);
+    it.push(0, batch(100, 2 * MIB));
+    it.write(0, 0);
+    assert!(it.total.bytes() < KIB);
+}
+
+#[test]
 fn furthest_behind_are_evicted_until_an_eighth_of_the_limit_is_free() {
     let mut it = Fixture::new(16 * MIB, 8, 0);
     for (index, quarters) in [7, 10, 7, 9, 8, 8, 7, 7].into_iter().enumerate() {

@@ -105,7 +105,10 @@ impl Write {
     pub(super) fn count(&mut self) -> usize {
         match core::mem::replace(&mut self.is_counted, true) {
             true => 0,
-            false => self.queue.iter().map(Frames::count).sum(),
+            false => {
+                self.queue.iter_mut().for_each(Frames::trim_if_almost_empty);
+                self.queue.iter().map(Frames::count).sum()
+            }
         }
     }
 
