@@ -33,6 +33,8 @@ mod auth;
 mod cluster;
 pub mod config;
 mod connection;
+#[cfg(feature = "jetstream")]
+pub mod disk;
 mod events;
 mod internal;
 #[cfg(feature = "jetstream")]

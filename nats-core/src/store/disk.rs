@@ -44,6 +44,12 @@ pub trait Disk: fmt::Debug + Send + Sync {
 
     /// Makes every creation, renaming and removal durable.
     fn sync_folder(&self) -> Result<(), DiskError>;
+
+    /// The bytes that the store can have: the free space and the store's own files. Three quarters
+    /// of that are the default of `max_file_store`.
+    fn capacity(&self) -> Option<u64> {
+        None
+    }
 }
 
 /// Writes zeros one page at a time: Linux caches a large write as one unit, and later syncs would

@@ -26,6 +26,7 @@ mod log;
 mod log_schedule;
 mod log_writer;
 mod maintenance;
+mod memory_disk;
 mod merge;
 mod messages;
 mod new_files;
@@ -39,12 +40,12 @@ mod runs;
 mod segment;
 mod sharded_table;
 mod shared_index;
-#[cfg(test)]
-pub(crate) mod sim;
 mod stream;
 mod tail;
+#[cfg(any(test, feature = "testing"))]
+mod test_disk;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 
 use alloc::boxed::Box;
 use alloc::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -71,6 +72,7 @@ pub(crate) use index::{Index, Next};
 pub use job::{StoreJob, StoreOutcome};
 use log_schedule::LogSchedule;
 use maintenance::Maintenance;
+pub use memory_disk::MemoryDisk;
 use query::QueryJobs;
 pub(crate) use query::SubjectPage;
 pub(crate) use read::Access;
@@ -79,6 +81,8 @@ pub(crate) use reload::MessageLoss;
 use serde::{Deserialize, Serialize};
 pub(crate) use sharded_table::ShardedTable;
 use stream::Stream;
+#[cfg(any(test, feature = "testing"))]
+pub use test_disk::TestDisk;
 
 use crate::types::Level;
 

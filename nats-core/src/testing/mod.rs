@@ -19,3 +19,5 @@ mod server;
 pub mod strategy;
 
 pub use server::TestServer;
+
+pub use crate::store::TestDisk;

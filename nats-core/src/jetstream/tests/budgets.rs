@@ -9,7 +9,7 @@ use core::time::Duration;
 use serde_json::Value;
 
 use super::node::{Node, Request, START, Sent, Work, consumer_body, pull};
-use crate::store::sim::SimDisk;
+use crate::store::TestDisk;
 
 /// The most operations in one step, or for one outcome.
 const MAX_STEP: u64 = 16_000;
@@ -25,7 +25,7 @@ const SECOND: Duration = Duration::from_secs(1);
 
 /// A node with the neighbour's stream, and the stream `s` with these config fields.
 fn set_up(fields: &str) -> Node {
-    let mut node = Node::open(&SimDisk::default(), START);
+    let mut node = Node::open(&TestDisk::default(), START);
     node.add_stream("near", "");
     node.add_stream("s", fields);
     node
@@ -173,7 +173,7 @@ fn a_whole_purge_costs_nothing_for_undelivered_messages() {
     });
 }
 
-fn set_up_file_streams(disk: &SimDisk, count: usize) -> (Node, Vec<Request>) {
+fn set_up_file_streams(disk: &TestDisk, count: usize) -> (Node, Vec<Request>) {
     let mut node = Node::open(disk, START);
     node.add_stream("near", "");
     let create =
@@ -185,7 +185,7 @@ fn set_up_file_streams(disk: &SimDisk, count: usize) -> (Node, Vec<Request>) {
 
 #[test]
 fn many_file_streams_are_written_started_and_stopped_in_many_steps() {
-    let disk = SimDisk::default();
+    let disk = TestDisk::default();
     let (mut node, publishes) = set_up_file_streams(&disk, 400);
     let bursts = publishes.chunks(400).map(|burst| run(&mut node, burst).0.len());
     assert_eq!(bursts.sum::<usize>(), publishes.len());
@@ -205,7 +205,7 @@ fn many_file_streams_are_written_started_and_stopped_in_many_steps() {
 #[test]
 fn an_erase_costs_nothing_for_other_streams() {
     assert_independent([20, 200], |streams| {
-        let (mut node, publishes) = set_up_file_streams(&SimDisk::default(), streams);
+        let (mut node, publishes) = set_up_file_streams(&TestDisk::default(), streams);
         node.send(&publishes);
         // The first erase also moves all other streams' new messages out of the log.
         node.call("STREAM.MSG.DELETE.7", r#"{"seq":2}"#);
@@ -254,8 +254,9 @@ fn many_watchers_start_in_many_steps() {
 
 #[test]
 fn the_first_message_id_after_a_start_loads_the_others_in_many_steps() {
-    let (disk, publish) =
-        (SimDisk::default(), |n, reply| Request::new("s", reply, "").with_header("Nats-Msg-Id", n));
+    let (disk, publish) = (TestDisk::default(), |n, reply| {
+        Request::new("s", reply, "").with_header("Nats-Msg-Id", n)
+    });
     let mut node = Node::open(&disk, START);
     node.add_stream("near", "");
     node.add_stream("s", r#""retention":"interest""#);

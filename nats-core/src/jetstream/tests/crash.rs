@@ -12,7 +12,8 @@ use serde_json::Value;
 use super::node::{Node, Sent, to_message};
 use crate::jetstream::budget;
 use crate::protocol::Message;
-use crate::store::sim::{SimDisk, for_each_seed};
+use crate::store::TestDisk;
+use crate::store::tests::for_each_seed;
 use crate::types::Time;
 
 /// Names and retention policies. Each stream has its name as its subject, and one durable consumer,
@@ -110,7 +111,7 @@ impl Clients {
     }
 
     /// Starts JetStream on the disk that a power cut left, and checks its state against the model.
-    fn verify(&self, disk: &SimDisk, now: Time) {
+    fn verify(&self, disk: &TestDisk, now: Time) {
         let mut node = Node::open(disk, now + ACK_WAIT + ACK_WAIT);
         for (stream, retention) in STREAMS {
             let last = node.call(&format!("STREAM.INFO.{stream}"), "")["state"]["last_seq"]
@@ -143,7 +144,7 @@ impl Clients {
     }
 }
 
-fn set_up(disk: &SimDisk) -> Node {
+fn set_up(disk: &TestDisk) -> Node {
     let mut node = Node::open(disk, Time::from_unix_nanos(1 << 60));
     for (name, retention) in STREAMS {
         node.call(
@@ -161,7 +162,7 @@ fn set_up(disk: &SimDisk) -> Node {
 
 /// Runs one step, and then advances some of the jobs. Each power cut is checked against the output
 /// that was sent before it.
-fn step_and_verify(node: &mut Node, disk: &SimDisk, clients: &mut Clients, rng: &mut Rng) {
+fn step_and_verify(node: &mut Node, disk: &TestDisk, clients: &mut Clients, rng: &mut Rng) {
     let longest = if rng.u8(..10) == 0 { 40_000 } else { 300 };
     node.now = node.now + Duration::from_millis(rng.u64(..longest));
     node.step_once(clients.requests(rng).iter().map(to_message));
@@ -171,14 +172,14 @@ fn step_and_verify(node: &mut Node, disk: &SimDisk, clients: &mut Clients, rng: 
         disk.take_power_cuts().iter().for_each(|cut| clients.verify(cut, node.now));
         clients.receive(node.take_messages());
     }
-    clients.verify(&disk.after_power_cut(rng), node.now);
+    clients.verify(&disk.after_power_cut(rng.u64(..)), node.now);
 }
 
 #[test]
 fn a_power_cut_at_any_step_loses_no_acknowledged_message_or_confirmed_ack() {
     for_each_seed(1, |seed| {
         let (disk, mut rng, mut clients) =
-            (SimDisk::default(), Rng::with_seed(seed), Clients::default());
+            (TestDisk::default(), Rng::with_seed(seed), Clients::default());
         let mut node = set_up(&disk);
         disk.record_power_cuts(seed);
         (0..40).for_each(|_| step_and_verify(&mut node, &disk, &mut clients, &mut rng));
@@ -190,7 +191,7 @@ fn a_power_cut_at_any_step_loses_no_acknowledged_message_or_confirmed_ack() {
 fn acknowledged_state_survives_power_cuts_failed_syncs_and_full_disks() {
     for_each_seed(3, |seed| {
         let (mut disk, mut rng, mut clients) =
-            (SimDisk::default(), Rng::with_seed(seed), Clients::default());
+            (TestDisk::default(), Rng::with_seed(seed), Clients::default());
         let mut node = set_up(&disk);
         for _ in 0..100 {
             match rng.u8(..20) {
@@ -198,7 +199,7 @@ fn acknowledged_state_survives_power_cuts_failed_syncs_and_full_disks() {
                 3 => disk.set_capacity(Some(disk.used())),
                 4..7 => disk.set_capacity(None),
                 7 => {
-                    disk = disk.after_power_cut(&mut rng);
+                    disk = disk.after_power_cut(rng.u64(..));
                     node = Node::open(&disk, node.now);
                 }
                 _ => {}
@@ -213,10 +214,10 @@ fn acknowledged_state_survives_power_cuts_failed_syncs_and_full_disks() {
 fn atomic_batch_is_complete_or_absent_after_a_power_cut_or_failed_sync() {
     const SIZE: u64 = 7;
     for_each_seed(2, |seed| {
-        let (disk, mut rng) = (SimDisk::default(), Rng::with_seed(seed));
+        let (disk, mut rng) = (TestDisk::default(), Rng::with_seed(seed));
         let mut node = Node::open(&disk, Time::from_unix_nanos(1 << 60));
         node.call("STREAM.CREATE.log", r#"{"name":"log","allow_atomic":true}"#);
-        let stored = |disk: &SimDisk, now| {
+        let stored = |disk: &TestDisk, now| {
             let info = Node::open(disk, now).call("STREAM.INFO.log", "");
             info["state"]["messages"].as_u64().unwrap()
         };
@@ -245,7 +246,7 @@ fn atomic_batch_is_complete_or_absent_after_a_power_cut_or_failed_sync() {
                 true => failed += 1,
                 false => acknowledged += SIZE,
             }
-            assert!(stored(&disk.after_power_cut(&mut rng), node.now) >= acknowledged);
+            assert!(stored(&disk.after_power_cut(rng.u64(..)), node.now) >= acknowledged);
         }
         assert!(acknowledged > 0 && failed > 0);
     });
@@ -253,14 +254,14 @@ fn atomic_batch_is_complete_or_absent_after_a_power_cut_or_failed_sync() {
 
 #[test]
 fn missed_schedule_fires_once_after_restart_and_never_twice() {
-    let (mut disk, mut rng) = (SimDisk::default(), Rng::with_seed(1));
+    let (mut disk, mut rng) = (TestDisk::default(), Rng::with_seed(1));
     let (start, minute) = (Time::from_unix_nanos(1 << 60), Duration::from_secs(60));
     let mut node = Node::open(&disk, start);
     node.call("STREAM.CREATE.s", r#"{"name":"s","subjects":["s.*"],"allow_msg_schedules":true}"#);
     let headers = b"NATS/1.0\r\nNats-Schedule: @every 1h\r\nNats-Schedule-Target: s.out\r\n\r\n";
     node.step_with([Message::new(b"s.hourly", b"").with_headers(headers)]);
     for (minutes, generated) in [(30, 0), (61, 1), (62, 0), (610, 1), (611, 0), (661, 1)] {
-        disk = disk.after_power_cut(&mut rng);
+        disk = disk.after_power_cut(rng.u64(..));
         node = Node::open(&disk, start + minute * minutes);
         assert_eq!(
             node.call("STREAM.PURGE.s", r#"{"filter":"s.out"}"#)["purged"],
@@ -276,7 +277,7 @@ fn step_output_is_bounded_and_no_consumer_starves() {
     const MESSAGES: usize = 9;
     // Sending this much takes the budget of one turn.
     const SIZE: usize = budget::TURN as usize * 256;
-    let mut node = Node::open(&SimDisk::default(), Time::UNIX_EPOCH + ACK_WAIT);
+    let mut node = Node::open(&TestDisk::default(), Time::UNIX_EPOCH + ACK_WAIT);
     node.call("STREAM.CREATE.wide", r#"{"name":"wide","storage":"memory"}"#);
     for name in 0..CONSUMERS {
         node.call(&format!("CONSUMER.CREATE.wide.{name}"), r#"{"stream_name":"wide"}"#);

@@ -10,7 +10,8 @@ use fastrand::Rng;
 
 use super::node::{Node, Request, START, Sent};
 use crate::jetstream::api::Timestamp;
-use crate::store::sim::{SimDisk, for_each_seed};
+use crate::store::TestDisk;
+use crate::store::tests::for_each_seed;
 use crate::types::Time;
 
 const HOUR: u64 = 3_600_000_000_000;
@@ -117,7 +118,7 @@ impl Clients {
         (1..=BATCH).map(in_batch).collect()
     }
 
-    fn receive(&mut self, node: &mut Node, disk: &SimDisk) {
+    fn receive(&mut self, node: &mut Node, disk: &TestDisk) {
         for sent in node.take_sent() {
             let number: u64 = sent.to.parse().unwrap();
             let action = self.actions[number as usize];
@@ -174,7 +175,7 @@ impl Clients {
     }
 
     /// Starts JetStream on the disk that a power cut left, and checks its state against the model.
-    fn verify(&self, disk: &SimDisk, now: Time) {
+    fn verify(&self, disk: &TestDisk, now: Time) {
         let node = &mut Node::open(disk, now + LONGEST_DELAY);
         self.verify_data(node);
 
@@ -253,7 +254,7 @@ fn read_all(node: &mut Node, stream: &str) -> Vec<Sent> {
     sent
 }
 
-fn set_up(disk: &SimDisk) -> Node {
+fn set_up(disk: &TestDisk) -> Node {
     let mut node = Node::open(disk, START);
     let data = format!(r#""allow_atomic":true,"allow_rollup_hdrs":true,"duplicate_window":{HOUR}"#);
     let ttl = format!(
@@ -274,16 +275,16 @@ fn run(
     seed: u64,
     steps: usize,
     checks_every_cut: bool,
-    disturb: fn(&SimDisk, &mut Rng),
+    disturb: fn(&TestDisk, &mut Rng),
 ) -> Clients {
     let (mut disk, rng, mut clients) =
-        (SimDisk::default(), &mut Rng::with_seed(seed), Clients::default());
+        (TestDisk::default(), &mut Rng::with_seed(seed), Clients::default());
     let mut node = set_up(&disk);
     for _ in 0..steps {
         // A restart makes all messages outside the log cold.
         if rng.u8(..25) == 0 {
-            disk = if rng.bool() { disk.after_power_cut(rng) } else { disk.after_kill() };
-            clients.verify(&disk.after_power_cut(rng), node.now);
+            disk = if rng.bool() { disk.after_power_cut(rng.u64(..)) } else { disk.after_kill() };
+            clients.verify(&disk.after_power_cut(rng.u64(..)), node.now);
             clients.unanswered.clear();
             node = Node::open_lazily(&disk, node.now);
         }
@@ -325,7 +326,7 @@ fn run(
     clients.receive(&mut node, &disk);
     assert_eq!(clients.unanswered, BTreeSet::new());
     assert!(node.jetstream.cx.store.fault().is_none() && !node.jetstream.has_inputs());
-    clients.verify(&disk.after_power_cut(rng), node.now);
+    clients.verify(&disk.after_power_cut(rng.u64(..)), node.now);
     // The running server must agree with the model too.
     clients.verify_data(&mut node);
     clients
@@ -341,7 +342,7 @@ fn every_request_gets_one_answer_while_jobs_end_in_any_order() {
     for_each_seed(2, |seed| assert_eq!(run(seed, 200, false, |_, _| {}).errors, 0));
 }
 
-fn cause_failures(disk: &SimDisk, rng: &mut Rng) {
+fn cause_failures(disk: &TestDisk, rng: &mut Rng) {
     match rng.u8(..40) {
         0..3 => disk.fail(rng.u64(..12), rng.u64(1..4)),
         3 => disk.set_capacity(Some(disk.used())),

@@ -10,14 +10,15 @@ use serde_json::Value;
 
 use super::node::Node;
 use crate::protocol::{Message, json};
-use crate::store::sim::{SimDisk, for_each_seed};
+use crate::store::TestDisk;
+use crate::store::tests::for_each_seed;
 use crate::types::Time;
 
 const START: Time = Time::from_unix_nanos(1 << 60);
 const WINDOW: Duration = Duration::from_secs(120);
 const SECOND: Duration = Duration::from_secs(1);
 
-fn set_up(disk: &SimDisk) -> Node {
+fn set_up(disk: &TestDisk) -> Node {
     let mut node = Node::open(disk, START);
     node.call("STREAM.CREATE.s", r#"{"name":"s","retention":"interest"}"#);
     node
@@ -41,7 +42,7 @@ fn stored_streams(node: &Node) -> usize {
 #[test]
 fn exactly_the_acked_ids_in_the_window_are_duplicates_despite_disk_faults() {
     for_each_seed(4, |seed| {
-        let (mut disk, mut rng) = (SimDisk::default(), Rng::with_seed(seed));
+        let (mut disk, mut rng) = (TestDisk::default(), Rng::with_seed(seed));
         let mut node = set_up(&disk);
         let (mut acknowledged, mut duplicates, mut errors) = (BTreeMap::new(), 0, 0);
         for _ in 0..400 {
@@ -53,7 +54,7 @@ fn exactly_the_acked_ids_in_the_window_are_duplicates_despite_disk_faults() {
                 // A failed commit that has not been erased from the disk yet may reappear after a
                 // power cut.
                 8..10 if node.jetstream.fault().is_none() => {
-                    disk = disk.after_power_cut(&mut rng);
+                    disk = disk.after_power_cut(rng.u64(..));
                     node = Node::open(&disk, node.now);
                 }
                 _ => {}
@@ -83,7 +84,7 @@ fn exactly_the_acked_ids_in_the_window_are_duplicates_despite_disk_faults() {
 
 #[test]
 fn ids_use_disk_space_only_during_the_duplicate_window() {
-    let disk = SimDisk::default();
+    let disk = TestDisk::default();
     let mut node = set_up(&disk);
     let mut sizes = Vec::new();
     for round in 0..100 {
@@ -105,7 +106,7 @@ fn ids_use_disk_space_only_during_the_duplicate_window() {
 
 #[test]
 fn ids_that_are_only_in_stored_messages_are_saved_at_the_next_start() {
-    let disk = SimDisk::default();
+    let disk = TestDisk::default();
     let mut node = Node::open(&disk, START);
     node.call("STREAM.CREATE.s", r#"{"name":"s"}"#);
     publish(&mut node, &[1, 2]);
@@ -126,7 +127,7 @@ fn ids_that_are_only_in_stored_messages_are_saved_at_the_next_start() {
 
 #[test]
 fn a_clock_that_was_set_back_between_runs_keeps_ids_for_one_more_window() {
-    let disk = SimDisk::default();
+    let disk = TestDisk::default();
     publish(&mut set_up(&disk), &[1]);
     let (disk, earlier) = (disk.after_kill(), Time::from_unix_nanos(1 << 59));
     assert_eq!(publish(&mut Node::open(&disk, earlier), &[1])[0]["duplicate"], true);

@@ -9,7 +9,8 @@ use fastrand::Rng;
 use serde_json::Value;
 
 use super::node::{Node, Request, START, consumer_body, pull};
-use crate::store::sim::{SimDisk, for_each_seed};
+use crate::store::TestDisk;
+use crate::store::tests::for_each_seed;
 
 /// Random requests about three streams. Only an API request has the reply subject `reply`.
 fn requests(rng: &mut Rng, reply: &str) -> Vec<Request> {
@@ -80,7 +81,7 @@ fn summary(node: &mut Node) -> Vec<Value> {
 #[test]
 fn after_failures_and_account_changes_the_state_equals_that_after_a_restart() {
     for_each_seed(6, |seed| {
-        let (disk, rng) = (SimDisk::default(), &mut Rng::with_seed(seed));
+        let (disk, rng) = (TestDisk::default(), &mut Rng::with_seed(seed));
         let (mut node, mut unanswered, mut acks) =
             (Node::open(&disk, START), BTreeSet::new(), Vec::new());
         let receive = |node: &mut Node, unanswered: &mut BTreeSet<_>, acks: &mut Vec<_>| {
@@ -138,7 +139,7 @@ fn after_failures_and_account_changes_the_state_equals_that_after_a_restart() {
 
 #[test]
 fn a_purge_is_completed_when_its_account_loses_jetstream_meanwhile() {
-    let mut node = Node::open(&SimDisk::default(), START);
+    let mut node = Node::open(&TestDisk::default(), START);
     node.add_stream("s", r#""storage":"memory","subjects":["s.*"]"#);
     node.send(&Vec::from_iter((0..5000).map(|n| Request::new(&format!("s.{}", n % 2), "", ""))));
     node.step_once([Request::api("STREAM.PURGE.s", "", r#"{"filter":"s.1"}"#).message()]);
@@ -152,7 +153,7 @@ fn a_purge_is_completed_when_its_account_loses_jetstream_meanwhile() {
 
 #[test]
 fn a_stream_comes_back_when_its_deletion_and_its_replacement_are_undone() {
-    let disk = SimDisk::default();
+    let disk = TestDisk::default();
     let mut node = Node::open(&disk, START);
     node.add_stream("s", "");
     node.send(&[Request::new("s", "", "")]);

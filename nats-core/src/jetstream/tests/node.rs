@@ -22,7 +22,7 @@ use crate::jetstream::machine::{JetStream, OpenStore};
 use crate::output::Outbox;
 use crate::protocol::Message;
 use crate::router::Router;
-use crate::store::sim::SimDisk;
+use crate::store::TestDisk;
 use crate::store::{StoreJob, StoreOutcome, operation_count};
 use crate::subject::SubjectMap;
 use crate::types::{AccountId, ConnectionId, Kind, LinkKind, Time};
@@ -149,7 +149,7 @@ pub(super) struct Node {
     /// Selects the jobs that [`run_jobs`](Self::run_jobs) holds back.
     pub(super) holds: fn(&StoreJob) -> bool,
     pub(super) work: Work,
-    disk: SimDisk,
+    disk: TestDisk,
     router: Arc<Mutex<Router>>,
     patterns: BTreeMap<u64, Vec<u8>>,
     tags: SubjectMap<BTreeSet<u64>>,
@@ -159,14 +159,14 @@ pub(super) struct Node {
 }
 
 impl Node {
-    pub(super) fn open(disk: &SimDisk, now: Time) -> Self {
+    pub(super) fn open(disk: &TestDisk, now: Time) -> Self {
         let mut node = Self::open_lazily(disk, now);
         node.settle();
         node
     }
 
     /// Runs only the first step, after which the streams may still be starting.
-    pub(super) fn open_lazily(disk: &SimDisk, now: Time) -> Self {
+    pub(super) fn open_lazily(disk: &TestDisk, now: Time) -> Self {
         let settings = config::JetStream { enabled: true, ..config::JetStream::default() };
         let (router, senders) = new_router(settings, now);
         let router = Arc::new(Mutex::new(router));

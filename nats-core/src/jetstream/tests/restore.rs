@@ -9,7 +9,7 @@ use crate::jetstream::backup::archive::{END, Writer};
 use crate::jetstream::backup::{STATE_ENTRY, s2};
 use crate::protocol::Message;
 use crate::store::StoredMessage;
-use crate::store::sim::SimDisk;
+use crate::store::TestDisk;
 use crate::types::Time;
 
 const LIMIT: usize = 1 << 20;
@@ -33,7 +33,7 @@ fn incomplete_archive(size: usize) -> Vec<u8> {
 
 #[test]
 fn restores_share_a_memory_limit_and_the_largest_is_aborted() {
-    let mut node = Node::open(&SimDisk::default(), Time::from_unix_nanos(1 << 60));
+    let mut node = Node::open(&TestDisk::default(), Time::from_unix_nanos(1 << 60));
     node.jetstream.cx.capacity.memory = 4 * LIMIT as u64;
     let [large, medium, small] = ["L", "M", "S"].map(|name| begin(&mut node, name));
     assert_eq!(send(&mut node, &large, &incomplete_archive(LIMIT / 4 * 3)), "");

@@ -11,12 +11,13 @@ use serde_json::Value;
 use super::node::{Node, Sent};
 use crate::jetstream::header;
 use crate::protocol::Message;
-use crate::store::sim::{SimDisk, for_each_seed};
+use crate::store::TestDisk;
+use crate::store::tests::for_each_seed;
 use crate::types::Time;
 
 const FLOW_CONTROL: &[u8] = b"NATS/1.0 100 FlowControl Request\r\n\r\n";
 
-fn set_up(disk: &SimDisk) -> Node {
+fn set_up(disk: &TestDisk) -> Node {
     let mut node = Node::open(disk, Time::from_unix_nanos(1 << 60));
     node.call(
         "STREAM.CREATE.S",
@@ -58,7 +59,7 @@ fn request_flow_control(node: &mut Node, subject: &str, reply: &str) -> Vec<Sent
 #[test]
 fn gaps_purges_and_power_cuts_neither_lose_nor_duplicate_messages() {
     for_each_seed(2, |seed| {
-        let (disk, mut rng, mut confirmed) = (SimDisk::default(), Rng::with_seed(seed), 0);
+        let (disk, mut rng, mut confirmed) = (TestDisk::default(), Rng::with_seed(seed), 0);
         let mut node = set_up(&disk);
         disk.record_power_cuts(seed);
         for _ in 0..12 {
@@ -86,7 +87,7 @@ fn gaps_purges_and_power_cuts_neither_lose_nor_duplicate_messages() {
 
 #[test]
 fn source_retries_without_sourcing_for_an_old_origin() {
-    let node = &mut set_up(&SimDisk::default());
+    let node = &mut set_up(&TestDisk::default());
     let request = next_request(node);
     assert_eq!(config(&request)["sourcing"], true);
     let error = r#"{"error":{"code":400,"err_code":10025,"description":"invalid JSON"}}"#;
@@ -98,7 +99,7 @@ fn source_retries_without_sourcing_for_an_old_origin() {
 
 #[test]
 fn source_responds_only_to_flow_control_subjects() {
-    let node = &mut set_up(&SimDisk::default());
+    let node = &mut set_up(&TestDisk::default());
     let (subject, _) = accept_consumer(node);
     let mut responses_to = |reply| {
         let sent = request_flow_control(node, &subject, reply);

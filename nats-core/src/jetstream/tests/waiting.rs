@@ -9,7 +9,7 @@ use fastrand::Rng;
 
 use super::node::{Node, Request, START, Sent, pull};
 use crate::store::StoreJob;
-use crate::store::sim::SimDisk;
+use crate::store::TestDisk;
 use crate::types::ConnectionId;
 
 /// The limits on an inbox in unit tests, and the size of a [`burst`].
@@ -21,7 +21,7 @@ const EXPLICIT: &str = r#""ack_policy":"explicit""#;
 
 /// The file streams `a` and `b`, each with one message and the consumer `c`, and the memory stream
 /// `m`.
-fn set_up(disk: &SimDisk) -> Node {
+fn set_up(disk: &TestDisk) -> Node {
     let mut node = Node::open(disk, START);
     node.add_stream("m", r#""storage":"memory""#);
     for name in ["a", "b"] {
@@ -42,7 +42,7 @@ fn receivers(sent: &[Sent]) -> Vec<&str> {
 
 /// A node whose stream `a` has 100 messages that are only on disk, and whose reads are held back.
 fn set_up_cold() -> Node {
-    let disk = SimDisk::default();
+    let disk = TestDisk::default();
     let mut node = set_up(&disk);
     node.send(&vec![Request::new("a", "ack", &"x".repeat(200)); 99]);
     let mut node = Node::open(&disk.after_kill(), START);
@@ -52,7 +52,7 @@ fn set_up_cold() -> Node {
 
 #[test]
 fn only_the_stream_of_a_slow_commit_waits_for_it() {
-    let mut node = set_up(&SimDisk::default());
+    let mut node = set_up(&TestDisk::default());
     node.holds = StoreJob::is_commit;
     assert!(node.send(&[Request::new("a", "a.ack", "second of a")]).is_empty());
     assert_eq!(node.held_jobs(), 1);
@@ -72,7 +72,7 @@ fn only_the_stream_of_a_slow_commit_waits_for_it() {
 
 #[test]
 fn a_failed_commit_gives_errors_only_for_the_streams_that_it_touched() {
-    let disk = SimDisk::default();
+    let disk = TestDisk::default();
     let mut node = set_up(&disk);
     node.holds = StoreJob::is_commit;
     node.send(&[Request::new("a", "a.failed", "lost"), get("a", "a.get", 2)]);
@@ -93,7 +93,7 @@ fn a_failed_commit_gives_errors_only_for_the_streams_that_it_touched() {
 
 #[test]
 fn a_listing_never_shows_the_changes_of_a_failed_commit() {
-    let disk = SimDisk::default();
+    let disk = TestDisk::default();
     let mut node = set_up(&disk);
     // Holds back the reload.
     node.holds = |job| !job.is_commit();
@@ -112,7 +112,7 @@ fn a_listing_never_shows_the_changes_of_a_failed_commit() {
 
 #[test]
 fn a_confirmed_ack_is_written_first_even_with_a_sync_interval() {
-    let disk = SimDisk::default();
+    let disk = TestDisk::default();
     let mut node = set_up(&disk);
     node.reconfigure(|settings| settings.sync_interval = Some(Duration::from_secs(60)));
     let delivery = node.send(&[pull("a", "c", 1)]).remove(0);
@@ -167,7 +167,7 @@ fn burst(published: &mut usize) -> Vec<Request> {
 
 #[test]
 fn a_flooding_client_is_paused_and_resumed_while_a_neighbour_is_served() {
-    let (mut node, mut rng) = (set_up(&SimDisk::default()), Rng::with_seed(1));
+    let (mut node, mut rng) = (set_up(&TestDisk::default()), Rng::with_seed(1));
     let (mut published, mut acks, mut pauses) = (0, Vec::<String>::new(), 0);
     for _ in 0..400 {
         let was_paused = node.paused.contains(&node.senders.client);
@@ -192,7 +192,7 @@ fn a_flooding_client_is_paused_and_resumed_while_a_neighbour_is_served() {
 }
 
 fn flood_from(sender: fn(&Node) -> ConnectionId) {
-    let mut node = set_up(&SimDisk::default());
+    let mut node = set_up(&TestDisk::default());
     (node.sender, node.holds) = (sender(&node), StoreJob::is_commit);
     let (mut published, mut refused) = (0, Vec::new());
     while published * BURST / 10 < REFUSE_AT + REFUSE_AT / 4 {
@@ -228,7 +228,7 @@ fn a_long_read_keeps_no_more_blocks_than_the_cache_holds() {
     let batch = Request::api("DIRECT.GET.a", "inbox", r#"{"seq":1,"batch":1000}"#);
     let config = r#"{"name":"a","allow_direct":true,"duplicate_window":3600000000000}"#;
     for request in [batch, Request::api("STREAM.UPDATE.a", "inbox", config)] {
-        let disk = SimDisk::default();
+        let disk = TestDisk::default();
         let mut node = set_up(&disk);
         node.send(&vec![Request::new("a", "", &"x".repeat(1000)).with_header("Key", 1); 300]);
         let mut node = Node::open(&disk.after_kill(), START);

@@ -5,7 +5,7 @@ use super::*;
 
 /// Checks a power cut before each disk step of each round. `flush` chooses how each round commits.
 fn check_power_cuts_at_every_step(seed: u64, flush: impl Fn(&mut Rng) -> Flush) {
-    let disk = SimDisk::default();
+    let disk = TestDisk::default();
     disk.record_power_cuts(seed);
     let mut fixture = Fixture::on(disk, seed);
     let mut allowed = vec![Model::default()];
@@ -66,7 +66,7 @@ fn state_recovered_after_a_kill_survives_a_later_power_cut() {
         fixture.commit(Flush::Write).unwrap();
         let (killed, visible) = (fixture.disk.after_kill(), [fixture.model]);
         assert_recovers(&killed, &visible);
-        assert_recovers(&killed.after_power_cut(&mut fixture.rng), &visible);
+        assert_recovers(&killed.after_power_cut(fixture.rng.u64(..)), &visible);
     });
 }
 
@@ -93,7 +93,7 @@ fn a_failed_write_or_sync_undoes_its_commit_in_memory_and_on_disk() {
                 refused.clear();
             }
             let allowed = [&refused[..], &[fixture.model.clone()]].concat();
-            assert_recovers(&fixture.disk.after_power_cut(&mut fixture.rng), &allowed);
+            assert_recovers(&fixture.disk.after_power_cut(fixture.rng.u64(..)), &allowed);
         }
         assert!(failures > 0);
     });

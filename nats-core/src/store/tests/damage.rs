@@ -39,7 +39,7 @@ fn lost(before: &Model, after: &Model) -> Vec<u64> {
     lost
 }
 
-fn damaged_copies(disk: &SimDisk) -> Vec<Vec<u8>> {
+fn damaged_copies(disk: &TestDisk) -> Vec<Vec<u8>> {
     let files = disk.files().into_iter();
     files.filter(|(file, _)| file.kind == FileKind::Damaged).map(|(_, bytes)| bytes).collect()
 }

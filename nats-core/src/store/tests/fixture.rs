@@ -10,7 +10,7 @@ const MAX_JOBS: usize = 5000;
 
 /// A store, its disk, the model of its expected contents, and the events so far.
 pub(super) struct Fixture {
-    pub(super) disk: SimDisk,
+    pub(super) disk: TestDisk,
     pub(super) store: Store,
     pub(super) model: Model,
     pub(super) rng: Rng,
@@ -31,24 +31,24 @@ pub(super) fn message<'a>(seq: u64, subject: &'a str, payload: &'a [u8]) -> Stor
     }
 }
 
-pub(super) fn any_file_contains(disk: &SimDisk, text: impl AsRef<[u8]>) -> bool {
+pub(super) fn any_file_contains(disk: &TestDisk, text: impl AsRef<[u8]>) -> bool {
     disk.files().values().any(|bytes| memchr::memmem::find(bytes, text.as_ref()).is_some())
 }
 
 impl Fixture {
     pub(super) fn new(seed: u64) -> Self {
-        Self::on(SimDisk::default(), seed)
+        Self::on(TestDisk::default(), seed)
     }
 
     /// Opens the store on `disk`, and reads it into the model.
-    pub(super) fn on(disk: SimDisk, seed: u64) -> Self {
+    pub(super) fn on(disk: TestDisk, seed: u64) -> Self {
         let mut fixture = Self::unread(disk, seed);
         fixture.model = fixture.contents();
         fixture
     }
 
     /// Opens the store on `disk`, and runs no job.
-    pub(super) fn unread(disk: SimDisk, seed: u64) -> Self {
+    pub(super) fn unread(disk: TestDisk, seed: u64) -> Self {
         let mut fixture = Self {
             store: Store::open(&disk, 7).unwrap(),
             disk,
@@ -275,7 +275,7 @@ impl Fixture {
 }
 
 /// Opens the disk left by a crash. The state must be one of `allowed`, with no damage reported.
-pub(super) fn assert_recovers(disk: &SimDisk, allowed: &[Model]) -> Fixture {
+pub(super) fn assert_recovers(disk: &TestDisk, allowed: &[Model]) -> Fixture {
     let mut fixture = Fixture::on(disk.clone(), 0);
     assert_eq!((fixture.take_log_lines(), &fixture.losses), ([].into(), &[].into()));
     assert!(allowed.contains(&fixture.model), "{}", fixture.model.differences(allowed));

@@ -32,7 +32,7 @@ fn push(bytes: &mut Vec<u8>, salt: Salt, body: impl Serialize) {
     salt.frame(bytes, |out| encode(&body, out));
 }
 
-fn write(disk: &SimDisk, file: FileName, bytes: &[u8]) {
+fn write(disk: &TestDisk, file: FileName, bytes: &[u8]) {
     disk.create(file).unwrap();
     disk.write(file, 0, bytes).unwrap();
     disk.sync(file).unwrap();
@@ -40,7 +40,7 @@ fn write(disk: &SimDisk, file: FileName, bytes: &[u8]) {
 }
 
 /// Writes a segment, and returns its entry in the catalog.
-fn segment(disk: &SimDisk, number: u64, seqs: core::ops::Range<u64>) -> impl Serialize + use<> {
+fn segment(disk: &TestDisk, number: u64, seqs: core::ops::Range<u64>) -> impl Serialize + use<> {
     let (salt, mut bytes) = (SALT.with(!number), Vec::new());
     for seq in seqs.clone() {
         salt.frame(&mut bytes, |out| out.extend([0].into_iter().chain(record(seq))));
@@ -54,7 +54,7 @@ fn segment(disk: &SimDisk, number: u64, seqs: core::ops::Range<u64>) -> impl Ser
 }
 
 /// Writes an index snapshot of the first `messages`, and returns its entry in the catalog.
-fn index_snapshot(disk: &SimDisk, number: u64, messages: u64) -> impl Serialize + use<> {
+fn index_snapshot(disk: &TestDisk, number: u64, messages: u64) -> impl Serialize + use<> {
     let (mut index, mut bytes) = (Index::new(0), Vec::new());
     for seq in 1..=messages {
         add_to_index(&mut index, Storage::File, &message(seq, subject(seq), &payload(seq)));
@@ -65,8 +65,8 @@ fn index_snapshot(disk: &SimDisk, number: u64, messages: u64) -> impl Serialize 
 }
 
 /// A store with segments, an index snapshot, messages in the catalog, and a log with spare room.
-fn format_1_store() -> SimDisk {
-    let disk = SimDisk::default();
+fn format_1_store() -> TestDisk {
+    let disk = TestDisk::default();
     let segments = [segment(&disk, 1, 1..11), segment(&disk, 2, 11..21)];
     let snapshot = Some(index_snapshot(&disk, 3, 22));
     let consumers = BTreeMap::from([(2_u64, (&b"billing"[..], &b"snapshot"[..], &b""[..]))]);
@@ -99,7 +99,7 @@ fn format_1_store() -> SimDisk {
 }
 
 /// Whether a release that knows only format 1 finds a later version where it looks for one.
-fn is_refused_by_format_1(disk: &SimDisk) -> bool {
+fn is_refused_by_format_1(disk: &TestDisk) -> bool {
     let files = disk.files();
     let is_later_end = |(_, body): (_, &[u8])| matches!(body, [1, 2, ..]);
     (0..2).any(|copy| files[&FileKind::Catalog.file(copy)][HEAD_LEN] > 1)
@@ -107,7 +107,7 @@ fn is_refused_by_format_1(disk: &SimDisk) -> bool {
 }
 
 /// Checks that format 1 refuses `disk`, or finds every file as it left it and misses no commit.
-fn assert_safe_for_format_1(disk: &SimDisk, original: &BTreeMap<FileName, Vec<u8>>) {
+fn assert_safe_for_format_1(disk: &TestDisk, original: &BTreeMap<FileName, Vec<u8>>) {
     if is_refused_by_format_1(disk) {
         return;
     }

@@ -108,12 +108,12 @@ fn take_random<T>(items: &mut Vec<T>, rng: &mut Rng) -> Option<T> {
 
 /// A disk that lets the scheduler take steps before each call, as other threads would.
 struct Interrupting<'a> {
-    disk: SimDisk,
+    disk: TestDisk,
     scheduler: Mutex<&'a mut Scheduler>,
 }
 
 impl Interrupting<'_> {
-    fn interrupt(&self) -> &SimDisk {
+    fn interrupt(&self) -> &TestDisk {
         let mut scheduler = self.scheduler.lock().unwrap();
         if scheduler.rng.u8(..4) == 0 {
             (0..scheduler.rng.usize(1..8)).for_each(|_| scheduler.step());

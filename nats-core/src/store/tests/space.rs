@@ -21,7 +21,7 @@ fn a_full_disk_refuses_messages_loses_none_and_recovers_once_a_purge_makes_room(
         fixture.disk.set_capacity(Some(fixture.disk.used()));
         assert_eq!(fixture.publish(id, "a", &[7; 100]), Err(DiskError::Full.into()));
 
-        let crashed = fixture.disk.after_power_cut(&mut fixture.rng);
+        let crashed = fixture.disk.after_power_cut(fixture.rng.u64(..));
         crashed.set_capacity(Some(crashed.used()));
         assert_eq!(Fixture::on(crashed, 0).model.0[&id].messages.len() as u64, taken);
 
@@ -50,7 +50,7 @@ fn memory_and_disk_stay_consistent_when_the_disk_keeps_filling_up() {
             fixture.maintain();
             assert_eq!(fixture.contents(), fixture.model);
             assert_eq!(
-                Fixture::on(fixture.disk.after_power_cut(&mut fixture.rng), 0).model,
+                Fixture::on(fixture.disk.after_power_cut(fixture.rng.u64(..)), 0).model,
                 fixture.model
             );
         }

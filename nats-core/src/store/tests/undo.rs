@@ -38,7 +38,7 @@ fn a_failed_commit_undoes_its_streams_and_those_redefined_since_but_no_other() {
     assert!([failed, redefined, owned].iter().all(|id| after.0[id] == before.0[id]));
     assert_eq!(after.0[&other].messages.len(), 2);
     fixture.commit(Flush::Sync).unwrap();
-    assert_recovers(&fixture.disk.after_power_cut(&mut fixture.rng), &[after]);
+    assert_recovers(&fixture.disk.after_power_cut(fixture.rng.u64(..)), &[after]);
 }
 
 #[test]

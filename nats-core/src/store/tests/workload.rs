@@ -18,7 +18,7 @@ pub(super) struct Faults {
 }
 
 impl Faults {
-    pub(super) fn inject(self, disk: &SimDisk, rng: &mut Rng) {
+    pub(super) fn inject(self, disk: &TestDisk, rng: &mut Rng) {
         match rng.u8(..16) {
             0..6 if self.errors => disk.fail(rng.u64(..20), [1, 1, 2, 6][rng.usize(..4)]),
             6 if self.errors => disk.fail_reads(true),
@@ -176,7 +176,7 @@ impl Workload {
         self.check_power_cuts();
         let Fixture { disk, rng, .. } = &mut self.fixture;
         let is_kill = rng.bool();
-        let disk = if is_kill { disk.after_kill() } else { disk.after_power_cut(rng) };
+        let disk = if is_kill { disk.after_kill() } else { disk.after_power_cut(rng.u64(..)) };
         let model = assert_recovers(&disk.after_kill(), &self.allowed()).model;
         let fixture = Fixture { model, ..Fixture::unread(disk, self.fixture.rng.u64(..)) };
         let erased = mem::take(&mut self.erased);
@@ -363,7 +363,7 @@ impl Workload {
         };
         for (id, payload) in self.erased.extract_if(.., has_ended) {
             assert!(!any_file_contains(disk, &payload), "{id:?}");
-            assert!(!any_file_contains(&disk.after_power_cut(rng), &payload), "{id:?}");
+            assert!(!any_file_contains(&disk.after_power_cut(rng.u64(..)), &payload), "{id:?}");
         }
     }
 

@@ -1,14 +1,13 @@
 //! A simulated disk for tests, with power cuts, a capacity limit, IO errors and corruption.
 
-extern crate std;
-
 use alloc::collections::BTreeMap;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
-use std::sync::{Mutex, MutexGuard};
 
 use fastrand::Rng;
+use spin::{Mutex, MutexGuard};
 
+use super::memory_disk::put;
 use super::{Disk, DiskError, FileName};
 
 /// Far smaller than a real sector, so that small writes tear too.
@@ -17,6 +16,8 @@ const SECTOR: usize = 32;
 #[derive(Debug, Clone)]
 enum FileChange {
     Empty,
+    /// Zeros are added up to this length.
+    Extend(usize),
     Write(usize, Vec<u8>),
 }
 
@@ -29,13 +30,18 @@ struct File {
 }
 
 impl File {
-    /// Persists the unsynced changes for which `survives` returns true, sector by sector, and
-    /// discards the rest.
-    fn persist_some(&mut self, mut survives: impl FnMut() -> bool) {
+    /// Persists each unsynced change with a chance of `percent`, sector by sector, and discards the
+    /// rest.
+    fn persist(&mut self, percent: u8, rng: &mut Rng) {
+        let mut survives = || rng.u8(..100) < percent;
         for change in core::mem::take(&mut self.unsynced) {
             match change {
                 FileChange::Empty if survives() => self.durable.clear(),
-                FileChange::Empty => {}
+                FileChange::Extend(len) if survives() => put(&mut self.durable, len, &[]),
+                FileChange::Empty | FileChange::Extend(_) => {}
+                FileChange::Write(offset, bytes) if percent == 100 => {
+                    put(&mut self.durable, offset, &bytes);
+                }
                 FileChange::Write(offset, bytes) => {
                     let (first, rest) = bytes.split_at(bytes.len().min(SECTOR - offset % SECTOR));
                     let mut at = offset;
@@ -49,11 +55,6 @@ impl File {
             }
         }
     }
-}
-
-fn put(file: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
-    file.resize(file.len().max(offset + bytes.len()), 0);
-    file[offset..][..bytes.len()].copy_from_slice(bytes);
 }
 
 /// A change to the folder: the name that is removed, and the name that is added with its file id.
@@ -91,7 +92,7 @@ impl Contents {
         }
         let after_cut = |id: &u64| {
             let (mut file, for_data) = (self.files[id].clone(), odds(rng));
-            file.persist_some(|| rng.u8(..100) < for_data);
+            file.persist(for_data, rng);
             (*id, File { cached: file.durable.clone(), ..file })
         };
         let files = names.values().map(after_cut).collect();
@@ -120,6 +121,10 @@ struct DiskState {
 }
 
 impl DiskState {
+    fn free(&self) -> usize {
+        self.capacity.map_or(usize::MAX, |capacity| capacity.saturating_sub(self.contents.used()))
+    }
+
     fn step(&mut self) -> Result<(), DiskError> {
         if let Some((rng, cuts)) = &mut self.cuts {
             cuts.push(self.contents.after_power_cut(rng));
@@ -133,21 +138,60 @@ fn io_error() -> DiskError {
     DiskError::Other("input/output error".into())
 }
 
-/// Clones are handles to the same disk.
-#[derive(Debug, Clone, Default)]
-pub(crate) struct SimDisk(Arc<Mutex<DiskState>>);
+/// A [`Disk`] in memory that knows what has been synced, and that can be full or fail. Clones are
+/// handles to the same disk.
+#[derive(Clone, Default)]
+pub struct TestDisk(Arc<Mutex<DiskState>>);
 
-impl SimDisk {
-    /// A new disk with contents that this disk might have after a power cut now.
-    pub(crate) fn after_power_cut(&self, rng: &mut Rng) -> Self {
-        Self::with_contents(self.state().contents.after_power_cut(rng))
+impl TestDisk {
+    /// A new disk with contents that this disk might have after a power cut now. `seed` picks the
+    /// unsynced changes that survive.
+    #[must_use]
+    pub fn after_power_cut(&self, seed: u64) -> Self {
+        Self::with_contents(self.state().contents.after_power_cut(&mut Rng::with_seed(seed)))
     }
 
     /// A copy of this disk as a killed process leaves it: unsynced changes stay in the page cache.
-    pub(crate) fn after_kill(&self) -> Self {
+    #[must_use]
+    pub fn after_kill(&self) -> Self {
         Self::with_contents(self.state().contents.clone())
     }
 
+    /// Of the calls that change or sync something, lets `delay` more succeed, and makes the next
+    /// `count` fail. A failed write may have written a part, and a failed sync may lose data.
+    pub fn fail(&self, delay: u64, count: u64) {
+        let mut state = self.state();
+        let first = state.steps.saturating_add(delay);
+        state.failing = first..first.saturating_add(count);
+    }
+
+    /// Sets whether reads fail.
+    pub fn fail_reads(&self, fail: bool) {
+        self.state().reads_fail = fail;
+    }
+
+    /// Sets the size at which the files fill the disk. By default there is no limit.
+    pub fn set_capacity(&self, bytes: Option<usize>) {
+        self.state().capacity = bytes;
+    }
+
+    /// The size of all files, in bytes.
+    pub fn used(&self) -> usize {
+        self.state().contents.used()
+    }
+
+    fn with_contents(contents: Contents) -> Self {
+        Self(Arc::new(Mutex::new(DiskState { contents, ..DiskState::default() })))
+    }
+
+    fn state(&self) -> MutexGuard<'_, DiskState> {
+        self.0.lock()
+    }
+}
+
+/// Methods for the store's own tests.
+#[cfg(test)]
+impl TestDisk {
     /// Starts to record, before each step, the contents that a power cut would leave.
     pub(crate) fn record_power_cuts(&self, seed: u64) {
         self.state().cuts = Some((Rng::with_seed(seed), Vec::new()));
@@ -163,30 +207,12 @@ impl SimDisk {
             .collect()
     }
 
-    /// Makes `count` steps fail, after `delay` more steps have succeeded.
-    pub(crate) fn fail(&self, delay: u64, count: u64) {
-        let mut state = self.state();
-        state.failing = state.steps + delay..(state.steps + delay).saturating_add(count);
-    }
-
-    pub(crate) fn fail_reads(&self, fail: bool) {
-        self.state().reads_fail = fail;
-    }
-
-    pub(crate) fn set_capacity(&self, bytes: Option<usize>) {
-        self.state().capacity = bytes;
-    }
-
     pub(crate) fn steps(&self) -> u64 {
         self.state().steps
     }
 
     pub(crate) fn syncs(&self) -> u64 {
         self.state().syncs
-    }
-
-    pub(crate) fn used(&self) -> usize {
-        self.state().contents.used()
     }
 
     pub(crate) fn files(&self) -> BTreeMap<FileName, Vec<u8>> {
@@ -201,17 +227,16 @@ impl SimDisk {
         change(&mut file.cached);
         (file.durable, file.unsynced) = (file.cached.clone(), Vec::new());
     }
+}
 
-    fn with_contents(contents: Contents) -> Self {
-        Self(Arc::new(Mutex::new(DiskState { contents, ..DiskState::default() })))
-    }
-
-    fn state(&self) -> MutexGuard<'_, DiskState> {
-        self.0.lock().expect("the disk's lock is not poisoned")
+/// Leaves out the files.
+impl core::fmt::Debug for TestDisk {
+    fn fmt(&self, f: &mut core::fmt::Formatter<'_>) -> core::fmt::Result {
+        f.debug_struct("TestDisk").field("used", &self.used()).finish_non_exhaustive()
     }
 }
 
-impl Disk for SimDisk {
+impl Disk for TestDisk {
     fn list(&self) -> Result<Vec<FileName>, DiskError> {
         Ok(self.state().contents.names.keys().copied().collect())
     }
@@ -250,14 +275,24 @@ impl Disk for SimDisk {
     fn write(&self, name: FileName, offset: u64, bytes: &[u8]) -> Result<(), DiskError> {
         let (mut state, offset) = (self.state(), offset as usize);
         let outcome = state.step();
-        let free = state.capacity.map(|capacity| capacity.saturating_sub(state.contents.used()));
+        let free = state.free();
         let file = state.contents.file(name)?;
-        let room =
-            free.map_or(usize::MAX, |free| (file.cached.len() + free).saturating_sub(offset));
+        let room = file.cached.len().saturating_add(free).saturating_sub(offset);
         let len = room.min(if outcome.is_ok() { bytes.len() } else { bytes.len() / 2 });
         put(&mut file.cached, offset, &bytes[..len]);
         file.unsynced.push(FileChange::Write(offset, bytes[..len].into()));
         outcome.and(if len < bytes.len() { Err(DiskError::Full) } else { Ok(()) })
+    }
+
+    fn allocate(&self, name: FileName, _: u64, to: u64) -> Result<(), DiskError> {
+        let mut state = self.state();
+        state.step()?;
+        let free = state.free();
+        let file = state.contents.file(name)?;
+        let len = file.cached.len().saturating_add(free).min(to as usize);
+        put(&mut file.cached, len, &[]);
+        file.unsynced.push(FileChange::Extend(len));
+        if len < to as usize { Err(DiskError::Full) } else { Ok(()) }
     }
 
     /// As on Linux, data that a failed sync did not persist stays readable but is never persisted.
@@ -265,8 +300,8 @@ impl Disk for SimDisk {
         let mut state = self.state();
         state.syncs += 1;
         let (outcome, mut rng) = (state.step(), Rng::with_seed(state.steps));
-        let loses_some = outcome.is_err() && rng.bool();
-        state.contents.file(name)?.persist_some(|| !loses_some || rng.bool());
+        let percent = if outcome.is_err() && rng.bool() { 50 } else { 100 };
+        state.contents.file(name)?.persist(percent, &mut rng);
         outcome
     }
 
@@ -294,14 +329,5 @@ impl Disk for SimDisk {
         files.retain(|id, _| names.values().any(|named| named == id));
         (*durable_names, *unsynced_names) = (names.clone(), Vec::new());
         Ok(())
-    }
-}
-
-/// Runs `test` once per seed. `NATSD_STORE_SEEDS` overrides the `default` number of seeds.
-pub(crate) fn for_each_seed(default: u64, test: impl Fn(u64)) {
-    let count = std::env::var("NATSD_STORE_SEEDS").map_or(default, |count| count.parse().unwrap());
-    for seed in 0..count {
-        std::println!("seed {seed}");
-        test(seed);
     }
 }

@@ -1,0 +1,3 @@
+//! The storage on which JetStream keeps its file streams. Needs the feature `jetstream`.
+
+pub use crate::store::{Disk, DiskError, FileName, MemoryDisk};
