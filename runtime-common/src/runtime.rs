@@ -21,6 +21,13 @@ pub trait Runtime: Debug + Send + Sync + 'static {
     /// Runs `task` to completion.
     fn spawn(&self, task: BoxFuture<()>);
 
+    /// Runs `task` on `thread`, which is a result of [`Socket::thread`]. Only a thread-per-core
+    /// executor overrides this.
+    fn spawn_on(&self, thread: usize, task: BoxFuture<()>) {
+        _ = thread;
+        self.spawn(task);
+    }
+
     /// Runs `job` on a thread where it may block.
     fn spawn_blocking(&self, job: Box<dyn FnOnce() + Send>);
 
@@ -100,6 +107,12 @@ pub trait Socket: Send + Sync {
     /// Writes any data that a layer has buffered, or fails with [`io::ErrorKind::WouldBlock`].
     fn try_flush(&self) -> io::Result<()> {
         Ok(())
+    }
+
+    /// The executor's thread that serves this socket, if there is one. The connection's task is
+    /// then started with [`Runtime::spawn_on`].
+    fn thread(&self) -> Option<usize> {
+        None
     }
 
     /// The bytes of output that a layer has accepted and still holds in memory. Only natsd's own

@@ -123,15 +123,28 @@ impl Shared {
 
     /// Runs a task that shutdown waits for. If the task panics, the server stops.
     pub(crate) fn spawn(self: &Arc<Self>, task: impl Future<Output = ()> + Send + 'static) {
+        self.spawn_on(None, task);
+    }
+
+    /// Like [`spawn`](Self::spawn), on the thread of a socket if that has one.
+    pub(crate) fn spawn_on(
+        self: &Arc<Self>,
+        thread: Option<usize>,
+        task: impl Future<Output = ()> + Send + 'static,
+    ) {
         let (guard, shared) = (self.tasks.enter(), self.clone());
         // Boxed first, or the async block below would store the future twice.
         let task = AssertUnwindSafe(Box::pin(task)).catch_unwind();
-        self.runtime.spawn(Box::pin(async move {
+        let task = Box::pin(async move {
             if let Err(panic) = task.await {
                 shared.fail(RunError::from_panic(&*panic));
             }
             drop((shared, guard));
-        }));
+        });
+        match thread {
+            Some(thread) => self.runtime.spawn_on(thread, task),
+            None => self.runtime.spawn(task),
+        }
     }
 
     /// Runs a task that shutdown cancels.

@@ -27,7 +27,7 @@ pub(crate) fn serve_link<F>(
 ) where
     F: Future<Output = Result<Transport, NegotiationError>> + Send + 'static,
 {
-    let socket = UpgradableSocket::new(socket);
+    let (thread, socket) = (socket.thread(), UpgradableSocket::new(socket));
     let (connection, handle) = shared.write(|state, out, now| {
         let connection =
             Connection::register_link(&mut state.server, kind, dial, address, out, now);
@@ -42,7 +42,7 @@ pub(crate) fn serve_link<F>(
     let mut task =
         ConnectionTask { shared: shared.clone(), handle, timer: DeadlineTimer::default() };
     let negotiation = negotiate(socket, connection.id());
-    shared.spawn(async move {
+    shared.spawn_on(thread, async move {
         let outcome = task.unless_closed(negotiation).await;
         let reader = task.end_negotiation(connection, Some(address), outcome);
         task.run(reader).await;

@@ -37,7 +37,7 @@ pub(crate) fn serve(
     address: Option<SocketAddr>,
     transport: Transport,
 ) {
-    let mut negotiation = None;
+    let (mut negotiation, thread) = (None, socket.thread());
     let (connection, handle, deadline) = shared.write(|state, out, now| {
         let (server, kind) = (&mut state.server, transport.kind);
         let connection = if Negotiation::is_needed(server.router.options(), kind) {
@@ -58,8 +58,10 @@ pub(crate) fn serve(
     });
     let task = ConnectionTask { shared: shared.clone(), handle, timer: DeadlineTimer::default() };
     match negotiation {
-        None => shared.spawn(task.run(Reader::new(connection, deadline))),
-        Some(negotiation) => shared.spawn(task.negotiate_and_run(connection, negotiation)),
+        None => shared.spawn_on(thread, task.run(Reader::new(connection, deadline))),
+        Some(negotiation) => {
+            shared.spawn_on(thread, task.negotiate_and_run(connection, negotiation))
+        }
     }
 }
 
