@@ -48,6 +48,7 @@ pub mod protocol;
 mod router;
 mod server;
 mod state;
+mod steps;
 #[cfg(feature = "jetstream")]
 mod store;
 pub mod subject;

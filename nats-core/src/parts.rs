@@ -40,3 +40,8 @@ pub use crate::transport::{
     Certificate, Cookies, NameAttribute, PinList, TlsSession, Transport, TransportKind,
 };
 pub use crate::types::{AccountId, LinkKind, index_of};
+
+/// The sequences of calls that every driver makes.
+pub mod steps {
+    pub use crate::steps::*;
+}

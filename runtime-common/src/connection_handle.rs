@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::{Context, Poll, Waker, ready};
 
+use nats_core::parts::steps::Queues;
 use nats_core::parts::{
     Backlog, Batch, BufferPool, LinkKind, Outbound, Signals, Write, WriteOutcome, index_of,
 };
@@ -72,7 +73,7 @@ impl ConnectionHandle {
         Self { backlogs: Some(backlogs.clone()), ..Self::with(Some(socket), outbound) }
     }
 
-    pub(crate) fn for_internal_client(pauses_links: bool) -> Self {
+    fn for_internal_client(pauses_links: bool) -> Self {
         Self { pauses_links, ..Self::with(None, Outbound::for_internal_client()) }
     }
 
@@ -87,7 +88,6 @@ impl ConnectionHandle {
     }
 
     /// Stops or resumes the reading of this connection.
-    #[cfg(feature = "jetstream")]
     pub(crate) fn set_input_paused(&self, is_paused: bool) {
         let queue = self.queue.lock();
         self.is_input_paused.store(is_paused, Relaxed);
@@ -281,23 +281,27 @@ impl ConnectionTable {
         self.0[index_of(id)] = Some(handle);
     }
 
-    pub(crate) fn remove(&mut self, id: ConnectionId) {
-        self.0[index_of(id)] = None;
-    }
-
-    pub(crate) fn iter(&self) -> impl Iterator<Item = &Arc<ConnectionHandle>> {
-        self.0.iter().flatten()
-    }
-
-    /// The handle at the index of `id`, which may be that of a later connection.
-    #[cfg(feature = "jetstream")]
-    pub(crate) fn find(&self, id: ConnectionId) -> Option<&Arc<ConnectionHandle>> {
-        self.0.get(index_of(id))?.as_ref()
-    }
-
     pub(crate) fn get(&self, id: ConnectionId) -> &Arc<ConnectionHandle> {
         self.0[index_of(id)]
             .as_ref()
             .expect("the connection table and the router change under one lock")
+    }
+}
+
+impl Queues for ConnectionTable {
+    fn add_internal(&mut self, id: ConnectionId, pauses_links: bool) {
+        self.insert(id, Arc::new(ConnectionHandle::for_internal_client(pauses_links)));
+    }
+
+    fn pending(&self, id: ConnectionId) -> usize {
+        self.get(id).update(|queue| queue.pending())
+    }
+
+    fn update_all(&mut self, mut change: impl FnMut(&mut Outbound)) {
+        self.0.iter().flatten().for_each(|handle| handle.update(&mut change));
+    }
+
+    fn remove(&mut self, id: ConnectionId) {
+        self.0[index_of(id)] = None;
     }
 }

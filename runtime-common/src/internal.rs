@@ -5,30 +5,23 @@
 
 use std::convert::Infallible;
 use std::future::poll_fn;
+use std::iter;
 use std::sync::Arc;
-use std::task::{Context, Poll};
-use std::{iter, mem};
+use std::task::Poll;
 
 use async_channel::{Receiver, Sender};
 use futures_lite::future;
-use nats_core::parts::{
-    Inbound, InboundIter, InputStatus, InternalClient, MAX_PAUSE, Outbound, SendQueue, Signals,
-    WriteOutcome,
-};
+use nats_core::parts::Signals;
 use nats_core::{CloseReason, ConnectionId, Time};
 
 use crate::connection_handle::ConnectionHandle;
 use crate::shared::Shared;
-use crate::thread_buffers::ThreadBuffers;
 
-/// An internal client's connection to the router. May be moved between threads.
+/// What an internal client's task waits on.
 pub(crate) struct InternalHandle<Command = Infallible> {
     shared: Arc<Shared>,
-    client: InternalClient,
     queue: Arc<ConnectionHandle>,
     commands: (Sender<Command>, Receiver<Command>),
-    /// The subscribers that were congested after the last [`send`](Self::send).
-    congested: Vec<Arc<ConnectionHandle>>,
 }
 
 /// Sends commands to an internal client from another task.
@@ -50,26 +43,10 @@ impl<Command> CommandSender<Command> {
 }
 
 impl<Command> InternalHandle<Command> {
-    /// Adds an internal client to the router.
-    pub(crate) fn open(shared: &Arc<Shared>) -> Self {
-        Self::open_with(shared, true)
-    }
-
-    /// Adds an internal client to the router. Unless it `pauses_links`, the client must take its
-    /// input without delay, and bound the memory for that itself.
-    pub(crate) fn open_with(shared: &Arc<Shared>, pauses_links: bool) -> Self {
-        let queue = Arc::new(ConnectionHandle::for_internal_client(pauses_links));
-        let client = shared.write(|state, out, now| {
-            let client = InternalClient::open(&mut state.server.router, out, now);
-            state.connections.insert(client.id(), queue.clone());
-            client
-        });
-        let commands = async_channel::unbounded();
-        Self { shared: shared.clone(), client, queue, commands, congested: Vec::new() }
-    }
-
-    pub(crate) fn id(&self) -> ConnectionId {
-        self.client.id()
+    /// The handle for the internal client `id`.
+    pub(crate) fn new(shared: &Arc<Shared>, id: ConnectionId) -> Self {
+        let queue = shared.state.read().connections.get(id).clone();
+        Self { shared: shared.clone(), queue, commands: async_channel::unbounded() }
     }
 
     pub(crate) fn command_sender(&self) -> CommandSender<Command> {
@@ -82,87 +59,21 @@ impl<Command> InternalHandle<Command> {
         &self.queue
     }
 
-    /// Ready when the queue has messages or signals.
-    pub(crate) fn poll_input(&self, cx: &mut Context<'_>) -> Poll<()> {
-        let status = self.queue.poll_status(cx);
-        if status.wants_write || status.has_signals { Poll::Ready(()) } else { Poll::Pending }
-    }
-
     /// Waits until the queue has messages or signals, or until `deadline`.
     pub(crate) async fn wait(&self, deadline: Option<Time>) {
-        let input = poll_fn(|cx| self.poll_input(cx));
+        let input = poll_fn(|cx| match self.queue.poll_status(cx) {
+            status if status.wants_write || status.has_signals => Poll::Ready(()),
+            _ => Poll::Pending,
+        });
         match deadline {
             Some(deadline) => future::or(input, self.shared.sleep_until(deadline)).await,
             None => input.await,
         }
     }
 
-    /// Passes all queued input to `handler`, with no lock held, and clears the signals.
-    pub(crate) fn receive(&self, mut handler: impl FnMut(Inbound<'_>)) {
-        self.receive_until(|input| {
-            handler(input);
-            false
-        });
-    }
-
-    /// Like [`receive`](Self::receive), but leaves the rest of the input in the queue once
-    /// `handler` returns true.
-    ///
-    /// Each signal is a request to run a step, so the caller must run one afterwards.
-    #[inline]
-    pub(crate) fn receive_until(&self, mut handler: impl FnMut(Inbound<'_>) -> bool) {
-        let input = self.queue.update(|queue| {
-            queue.take_signals();
-            Outbound::start_write(queue)
-        });
-        let Some(mut input) = input else { return };
-        let mut handled = 0;
-        for slice in input.slices() {
-            let mut inputs = InboundIter::new(slice);
-            let has_stopped = inputs.any(&mut handler);
-            handled += slice.len() - inputs.bytes_left();
-            if has_stopped {
-                break;
-            }
-        }
-        ThreadBuffers::with(|buffers| input.advance(handled, buffers.flusher.out.pool()));
-        let now = self.shared.now();
-        self.queue.update(|queue| queue.finish_write(input, WriteOutcome::Flushed, now));
-    }
-
     /// The queued commands. Call this after taking the input, which clears [`Signals::COMMAND`].
     pub(crate) fn commands(&self) -> impl Iterator<Item = Command> {
         iter::from_fn(|| self.commands.1.try_recv().ok())
-    }
-
-    /// Applies the publishes and subscription changes in `send_queue`, and empties it. Never waits
-    /// for a subscriber.
-    pub(crate) fn send(&mut self, send_queue: &mut SendQueue) {
-        let Self { shared, client, .. } = self;
-        self.congested = ThreadBuffers::with(|ThreadBuffers { flusher, .. }| {
-            let now = shared.now();
-            while flusher.step(shared, now, |mut access, out| {
-                client.send(send_queue, access.only_router(), out, now)
-            }) != InputStatus::Done
-            {}
-            mem::take(&mut flusher.congested)
-        });
-    }
-
-    /// Whether the last [`send`](Self::send) found a subscriber congested.
-    #[cfg(feature = "jetstream")]
-    pub(crate) fn is_congested(&self) -> bool {
-        self.congested.iter().any(|handle| !handle.is_internal())
-    }
-
-    /// Waits up to [`MAX_PAUSE`] for the subscribers that the last `send` found congested.
-    pub(crate) async fn pause(&mut self) {
-        self.congested.retain(|handle| !handle.is_internal());
-        if !self.congested.is_empty() {
-            let uncongested =
-                poll_fn(|cx| ConnectionHandle::poll_all_uncongested(&mut self.congested, cx));
-            self.shared.timeout(MAX_PAUSE, uncongested).await;
-        }
     }
 }
 

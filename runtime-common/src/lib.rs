@@ -36,6 +36,7 @@ mod start_error;
 mod system;
 mod tasks;
 mod thread_buffers;
+mod thread_driver;
 mod transport;
 
 pub use config_file::load_config;

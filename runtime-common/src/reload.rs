@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use nats_core::config::Options;
-use nats_core::parts::{PreparedReload, Progress, Reload};
+use nats_core::parts::{Reload, steps};
 use parking_lot::Mutex;
 
 use crate::StartError;
@@ -66,25 +66,14 @@ impl Shared {
         let prepared = reloader.hooks.iter().map(|prepare| prepare(self, plan.options()));
         let commits = prepared.collect::<Result<Vec<_>, _>>()?;
 
-        let keeps_queue_limits = plan.keeps_queue_limits();
-        let reload = PreparedReload::from(plan);
-        let mut progress = self.write(|state, out, now| {
-            let progress = state.server.reload(reload, out, now);
-            if !keeps_queue_limits {
-                for handle in state.connections.iter() {
-                    handle.update(|outbound| outbound.set_limits(state.server.router.options()));
-                }
-            }
-            progress
+        self.drive(|driver| {
+            steps::reload(plan, driver, |_| {
+                self.backlogs.total.set_limit(&options);
+                self.backlogs.enforce(self.now());
+                commits.into_iter().for_each(|commit| commit());
+            });
         });
-        self.backlogs.total.set_limit(&options);
-        self.backlogs.enforce(self.now());
-        commits.into_iter().for_each(|commit| commit());
         reloader.configured = options;
-        while progress == Progress::Unfinished {
-            progress =
-                self.write(|state, out, _| state.server.router.continue_account_updates(out));
-        }
         Ok(())
     }
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use cpu_time::ProcessTime;
 use nats_core::Time;
-use nats_core::parts::{Query, Report, ReportBuilder, RuntimeStats};
+use nats_core::parts::{Query, RuntimeStats};
 use parking_lot::Mutex;
 
 use crate::shared::Shared;
@@ -21,6 +21,9 @@ const CPU_WINDOW: Duration = Duration::from_millis(500);
 pub(crate) struct DriverCounters {
     stalls: AtomicU64,
     pub(crate) http_requests: Mutex<BTreeMap<&'static str, u64>>,
+    /// The error that has made a client's write to JetStream fail, while it lasts. Cached for health
+    /// checks, which must not wait for the disk.
+    pub(crate) jetstream_fault: Mutex<Option<String>>,
     cpu: Mutex<CpuSample>,
     cores: OnceLock<usize>,
 }
@@ -38,6 +41,7 @@ impl DriverCounters {
         Self {
             stalls: AtomicU64::new(0),
             http_requests: Mutex::default(),
+            jetstream_fault: Mutex::default(),
             cpu: Mutex::new(CpuSample { at: now, used: cpu_time(), percent: 0.0 }),
             cores: OnceLock::new(),
         }
@@ -90,20 +94,8 @@ impl Shared {
         runtime_stats.stalls = counters.stalls.load(Relaxed);
         runtime_stats.pending_total = self.backlogs.total.bytes();
         runtime_stats.max_pending_total = self.backlogs.total.limit();
-        runtime_stats.jetstream_fault = self.jetstream.fault();
+        runtime_stats.jetstream_fault = counters.jetstream_fault.lock().clone();
         runtime_stats.http_requests = counters.http_requests.lock().clone();
         runtime_stats
-    }
-
-    /// Runs `builder` to completion. This is slow on a busy server, so call it on a blocking
-    /// thread.
-    pub(crate) fn finish_report(&self, mut builder: ReportBuilder) -> Report {
-        while !builder.is_complete() {
-            self.read(|state, out, now| {
-                let pending = |id| state.connections.get(id).update(|queue| queue.pending());
-                builder.advance(&state.server.router, pending, out, now);
-            });
-        }
-        builder.finish()
     }
 }

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::sync::Arc;
 
-use nats_core::parts::{Access, InputStatus, Outbox, ServerState, WORK_BUDGET};
+use nats_core::parts::{Outbox, WORK_BUDGET};
 use nats_core::{Event, Level, Time};
 use parking_lot::RwLockWriteGuard;
 
@@ -76,25 +76,6 @@ impl Flusher {
         }
         self.out.free_discarded();
         result
-    }
-
-    /// Runs `call` under the read lock, and again under the write lock if it needs that. Then
-    /// writes its output.
-    pub(crate) fn step(
-        &mut self,
-        shared: &Shared,
-        now: Time,
-        mut call: impl FnMut(Access<'_, ServerState>, &mut Outbox) -> InputStatus,
-    ) -> InputStatus {
-        let mut status =
-            self.with_read_lock(shared, |state, out| call(Access::Shared(&state.server), out));
-        if status == InputStatus::Exclusive {
-            status = self.with_write_lock(shared, |state, out| {
-                call(Access::Exclusive(&mut state.server), out)
-            });
-        }
-        self.flush(now);
-        status
     }
 
     /// Writes to the sockets, and logs the events. The state lock must not be held.

@@ -1,5 +1,4 @@
-//! Drives the core's [`AuthService`]: its input and send queue, its timer, and its jobs on blocking
-//! threads.
+//! Drives the core's auth service: its timer, and its jobs on blocking threads.
 
 mod directory;
 
@@ -11,7 +10,7 @@ use std::thread;
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use nats_core::config::Resolver;
-use nats_core::parts::AuthService;
+use nats_core::parts::steps::AuthSteps;
 use nats_core::{Job, JobId, Outcome, Task};
 
 use self::directory::Directory;
@@ -19,7 +18,7 @@ use crate::StartError;
 use crate::internal::InternalHandle;
 use crate::shared::Shared;
 
-/// Starts the [`AuthService`]. When this returns, the resolver's stored accounts are loaded.
+/// Starts the auth service. When this returns, the resolver's stored accounts are loaded.
 pub(crate) fn start(shared: &Arc<Shared>) -> Result<(), StartError> {
     let resolver = shared.state.read().server.router.options().trust.resolver.clone();
     let directory = match resolver {
@@ -29,13 +28,13 @@ pub(crate) fn start(shared: &Arc<Shared>) -> Result<(), StartError> {
         ),
         _ => None,
     };
-    let internal = InternalHandle::open(shared);
+
     // Unauthenticated clients can trigger password hashing, so it is limited to half of the cores.
     let half =
         thread::available_parallelism().ok().and_then(|all| NonZeroUsize::new(all.get() / 2));
-    let service = shared.write(|state, out, now| {
-        state.server.start_auth(internal.id(), half.unwrap_or(NonZeroUsize::MIN), out, now)
-    });
+    let service =
+        shared.drive(|driver| AuthSteps::start(half.unwrap_or(NonZeroUsize::MIN), driver));
+    let internal = InternalHandle::new(shared, service.id());
     let directory = directory.map(Arc::new);
     let mut auth_task = AuthTask { shared: shared.clone(), service, internal, directory };
     auth_task.load_accounts()?;
@@ -45,7 +44,7 @@ pub(crate) fn start(shared: &Arc<Shared>) -> Result<(), StartError> {
 
 struct AuthTask {
     shared: Arc<Shared>,
-    service: AuthService,
+    service: AuthSteps,
     internal: InternalHandle<JobResult>,
     /// The directory of the full resolver.
     directory: Option<Arc<Directory>>,
@@ -77,7 +76,7 @@ impl AuthTask {
     async fn run(mut self) {
         loop {
             self.internal.wait(self.service.poll_timeout()).await;
-            self.internal.receive(|inbound| self.service.handle_inbound(inbound));
+            self.shared.drive(|driver| self.service.receive(driver));
             for JobResult { id, outcome } in self.internal.commands() {
                 self.service.handle_outcome(id, outcome);
             }
@@ -93,13 +92,7 @@ impl AuthTask {
     }
 
     fn step(&mut self) -> bool {
-        let busy = self
-            .shared
-            .write(|state, out, now| state.server.step_auth(&mut self.service, out, now));
-        if !self.service.send_queue().is_empty() {
-            self.internal.send(self.service.send_queue());
-        }
-        busy
+        self.shared.drive(|driver| self.service.step(driver))
     }
 
     fn start_job(&self, Job { id, task, .. }: Job) {

@@ -8,6 +8,7 @@ use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
 
+use nats_core::parts::steps::ClusterSteps;
 use nats_core::parts::{Dial, LinkKind};
 
 use crate::internal::InternalHandle;
@@ -19,21 +20,18 @@ pub(crate) type Connected = (Box<dyn Socket>, SocketAddr);
 
 /// Starts the task that dials, which runs until shutdown.
 pub(crate) fn start(shared: &Arc<Shared>) {
-    let internal = InternalHandle::open(shared);
-    let local = shared.runtime.local_addresses();
-    shared.write(|state, out, now| state.server.start_cluster(internal.id(), local, out, now));
-    shared.spawn_until_shutdown(run(shared.clone(), internal));
+    let local_addresses = shared.runtime.local_addresses();
+    let cluster = shared.drive(|driver| ClusterSteps::start(local_addresses, driver));
+    let internal = InternalHandle::new(shared, cluster.id());
+    shared.spawn_until_shutdown(run(shared.clone(), cluster, internal));
 }
 
-async fn run(shared: Arc<Shared>, internal: InternalHandle) {
+async fn run(shared: Arc<Shared>, mut cluster: ClusterSteps, internal: InternalHandle) {
     loop {
-        // The cluster subscribes to nothing, so its queue holds only signals and account changes.
-        internal.receive(|_| {});
-        let actions = shared.write(|state, out, now| state.server.step_cluster(out, now));
-        for dial in actions.dials {
+        for dial in shared.drive(|driver| cluster.step(driver)) {
             shared.spawn_until_shutdown(run_dial(shared.clone(), dial));
         }
-        internal.wait(actions.due).await;
+        internal.wait(cluster.poll_timeout()).await;
     }
 }
 

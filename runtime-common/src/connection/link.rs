@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use nats_core::ConnectionId;
-use nats_core::parts::{Connection, Dial, LinkKind, Outbound, Transport};
+use nats_core::parts::{Dial, LinkKind, Transport, steps};
 
 use super::ConnectionTask;
 use super::timer::DeadlineTimer;
@@ -29,10 +29,8 @@ pub(crate) fn serve_link<F>(
 {
     let (thread, socket) = (socket.thread(), UpgradableSocket::new(socket));
     let (connection, handle) = shared.write(|state, out, now| {
-        let connection =
-            Connection::register_link(&mut state.server, kind, dial, address, out, now);
-        let mut outbound = Outbound::new(state.server.router.options());
-        outbound.set_write_deadline(connection.write_deadline(&state.server.router));
+        let (connection, outbound) =
+            steps::register_link(&mut state.server, (kind, dial), address, out, now);
         let socket = Box::new(socket.clone());
         let handle =
             Arc::new(ConnectionHandle::new(socket, outbound, Some(kind), &shared.backlogs));

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use nats_core::parts::{Connection, Outbound, Progress, Transport};
+use nats_core::parts::{Connection, Outbound, Progress, Transport, steps};
 use nats_core::{CloseReason, ConnectionId, Time};
 
 pub(crate) use self::link::serve_link;
@@ -19,7 +19,7 @@ use self::reader::Reader;
 pub(crate) use self::timer::DeadlineTimer;
 use crate::connection_handle::{ConnectionHandle, QueueStatus};
 use crate::runtime::Socket;
-use crate::shared::{LockedState, Shared};
+use crate::shared::Shared;
 use crate::thread_buffers::ThreadBuffers;
 use crate::transport::Negotiation;
 use crate::transport::peekable::UpgradableSocket;
@@ -78,22 +78,9 @@ impl ConnectionTask {
             Box::pin(self.read_remaining_input(&mut reader)).await;
         }
         let reason = self.handle.update(|outbound| outbound.close(reason));
-        if let Some(dropped) = self.handle.update(Outbound::take_dropped_frames) {
-            let top_subjects = dropped.top_subjects();
-            self.shared.read(|state, out, _| {
-                reader.connection.log_slow_consumer(
-                    &state.server.router,
-                    reason,
-                    &top_subjects,
-                    out,
-                );
-            });
-        }
         let id = reader.connection.id();
-        let progress = self.shared.write(|state, out, now| {
-            let progress = reader.connection.begin_close(&mut state.server, reason, out, now);
-            remove_handle_if_done(state, id, progress)
-        });
+        let progress =
+            self.shared.drive(|driver| steps::begin_close(reader.connection, reason, driver));
         if progress == Progress::Unfinished {
             self.shared.spawn(remove_subscriptions(self.shared.clone(), id));
         }
@@ -111,7 +98,7 @@ impl ConnectionTask {
                 return Poll::Ready(reason);
             }
             if status.has_signals {
-                reader.handle_signals(&self.shared, &self.handle);
+                reader.handle_signals(&self.shared);
                 continue;
             }
             let read = reader.poll(&self.shared, &self.handle, cx);
@@ -185,23 +172,8 @@ async fn remove_subscriptions(shared: Arc<Shared>, id: ConnectionId) {
     let mut progress = Progress::Unfinished;
     while progress == Progress::Unfinished {
         shared.yield_now().await;
-        progress = shared.write(|state, out, _| {
-            let progress = state.server.router.continue_close(id, out);
-            remove_handle_if_done(state, id, progress)
-        });
+        progress = shared.drive(|driver| steps::continue_close(id, driver));
     }
-}
-
-/// Publishers may address a closed connection's queue until its last subscription is removed.
-fn remove_handle_if_done(
-    state: &mut LockedState,
-    id: ConnectionId,
-    progress: Progress,
-) -> Progress {
-    if progress == Progress::Done {
-        state.connections.remove(id);
-    }
-    progress
 }
 
 /// Discards a socket's input after its last write, for at most [`LINGER`].

@@ -3,14 +3,13 @@ use std::mem;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-use nats_core::parts::{
-    Access, Connection, InputStatus, MAX_PAUSE, Outbound, Outbox, ServerState, Signals,
-};
+use nats_core::parts::{Connection, MAX_PAUSE, Progress, ServerState, steps};
 use nats_core::{CloseReason, Level, Time};
 
 use crate::connection_handle::ConnectionHandle;
 use crate::shared::Shared;
 use crate::thread_buffers::{Flusher, ThreadBuffers};
+use crate::thread_driver::ThreadDriver;
 
 /// The maximum number of bytes that a connection reads before it yields to other tasks.
 const MAX_READ: usize = 256 << 10;
@@ -68,16 +67,8 @@ impl Reader {
         });
     }
 
-    pub(super) fn handle_signals(&mut self, shared: &Shared, handle: &ConnectionHandle) {
-        let signals = handle.update(Outbound::take_signals);
-        shared.write(|state, out, now| {
-            self.connection.handle_signals(signals, &mut state.server, out, now);
-            if signals.contains(Signals::RELOADED) {
-                let deadline = self.connection.write_deadline(&state.server.router);
-                handle.update(|outbound| outbound.set_write_deadline(deadline));
-            }
-            self.deadline = self.connection.poll_timeout(&state.server);
-        });
+    pub(super) fn handle_signals(&mut self, shared: &Shared) {
+        self.deadline = shared.drive(|driver| steps::handle_signals(&mut self.connection, driver));
     }
 
     /// Reads and processes input, up to the limits for one poll. Ready when the input has ended.
@@ -152,27 +143,18 @@ impl Reader {
 
     /// Passes `input` to the state machine, taking the write lock only if needed. Starts a pause if
     /// subscribers are congested.
-    fn process_input(&mut self, mut input: &[u8], shared: &Shared, flusher: &mut Flusher) {
+    fn process_input(&mut self, input: &[u8], shared: &Shared, flusher: &mut Flusher) {
         let now = shared.now();
-        let mut step = |mut access: Access<'_, ServerState>, out: &mut Outbox| {
-            let status = self.connection.handle_input(&mut input, access.reborrow(), out, now);
-            self.deadline = self.connection.poll_timeout(access.get());
+        let observe = |connection: &Connection, state: &ServerState| {
+            self.deadline = connection.poll_timeout(state);
             // Limit the read size, so that one read cannot make a healthy subscriber exceed
             // `max_pending`.
-            let limit = if self.connection.is_in_handshake() { HANDSHAKE_READ } else { MAX_READ };
-            self.read_size = (access.router().options().max_pending / 16).clamp(512, limit);
-            status
+            let limit = if connection.is_in_handshake() { HANDSHAKE_READ } else { MAX_READ };
+            self.read_size = (state.router.options().max_pending / 16).clamp(512, limit);
         };
-        self.has_yielded = loop {
-            match flusher.step(shared, now, &mut step) {
-                InputStatus::Done => break false,
-                InputStatus::Yield => break true,
-                InputStatus::Again | InputStatus::Exclusive => {}
-            }
-        };
-        if self.has_yielded {
-            self.connection.postpone_input(input);
-        }
+        let driver = &mut ThreadDriver { shared, flusher };
+        let progress = steps::handle_input(&mut self.connection, input, driver, now, observe);
+        self.has_yielded = progress == Progress::Unfinished;
         if !self.connection.waits_for_subscribers() {
             flusher.congested.retain(|handle| handle.pauses_links());
         }

@@ -10,10 +10,6 @@ pub(crate) struct JetStreamHandle {}
 
 impl JetStreamHandle {
     pub(crate) async fn announce_shutdown(&self) {}
-
-    pub(crate) fn fault(&self) -> Option<String> {
-        None
-    }
 }
 
 pub(crate) fn start(_: &Shared) -> Result<(), StartError> {

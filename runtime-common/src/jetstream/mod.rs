@@ -2,7 +2,7 @@
 
 mod capacity;
 mod disk;
-mod steps;
+
 mod worker;
 
 use std::path::PathBuf;
@@ -11,10 +11,10 @@ use std::sync::{Arc, OnceLock};
 use async_channel::Sender;
 use jiff::tz::TimeZone;
 use nats_core::config;
+use nats_core::parts::steps::JetStreamRequest;
 use nats_core::parts::{
     JetStream, JetStreamReportBuilder, OpenStore, Query, Router, RouterView, RuntimeStats,
 };
-use parking_lot::Mutex;
 
 use self::disk::FolderDisk;
 use self::worker::Worker;
@@ -22,41 +22,28 @@ use crate::StartError;
 use crate::internal::CommandSender;
 use crate::shared::Shared;
 
-/// A request to JetStream from another task, answered after the commit that it depends on.
-enum Command {
-    /// Add to JetStream's part of a monitoring report, and hand the builder back.
-    Report { builder: Box<JetStreamReportBuilder>, reply: Sender<Box<JetStreamReportBuilder>> },
-    /// End the waiting pull requests, since the server is about to stop.
-    Shutdown { reply: Sender<()> },
-}
+/// A request to JetStream from another task, and the channel that it is handed back on.
+type Command = (Sender<JetStreamRequest>, JetStreamRequest);
 
 /// The driver's access to JetStream from other tasks.
 #[derive(Default)]
 pub(crate) struct JetStreamHandle {
     /// Unset if JetStream is disabled.
     commands: OnceLock<CommandSender<Command>>,
-    /// The error that has made a client's write fail, while it lasts. Cached for health checks,
-    /// which must not wait for the disk.
-    fault: Mutex<Option<String>>,
 }
 
 impl JetStreamHandle {
-    /// Sends a command, and waits for its reply. Returns `None` if JetStream is disabled or has
+    /// Sends a request, and waits until it is done. Returns `None` if JetStream is disabled or has
     /// stopped.
-    async fn request<T>(&self, command: impl FnOnce(Sender<T>) -> Command) -> Option<T> {
+    async fn request(&self, request: JetStreamRequest) -> Option<JetStreamRequest> {
         let (reply, receiver) = async_channel::bounded(1);
-        self.commands.get()?.send(command(reply));
+        self.commands.get()?.send((reply, request));
         receiver.recv().await.ok()
     }
 
     /// Notifies the clients with waiting pull requests that the server is about to stop.
     pub(crate) async fn announce_shutdown(&self) {
-        self.request(|reply| Command::Shutdown { reply }).await;
-    }
-
-    /// The error that keeps JetStream from writing to file streams, if any.
-    pub(crate) fn fault(&self) -> Option<String> {
-        self.fault.lock().clone()
+        self.request(JetStreamRequest::Shutdown).await;
     }
 }
 
@@ -110,18 +97,13 @@ pub(crate) fn start(shared: &Arc<Shared>) -> Result<(), StartError> {
     let store = OpenStore::open(&disk, seed).map_err(|error| failed(&error))?;
     let mut machine = JetStream::new(store, router, capacity, shared.now());
     machine.set_time_zones(time_zone);
-    let worker = Worker::new(shared, machine, disk);
-    worker.start_streams();
-    shared.spawn(worker.run());
+    shared.spawn(Worker::start(shared, machine, disk).run());
     Ok(())
 }
 
 /// JetStream's part of a monitoring report, or `None` if JetStream is not running.
 pub(crate) async fn report(shared: &Shared, query: Query) -> Option<RuntimeStats> {
     let folder = shared.with_options(|options| folder(&options.jetstream)).display().to_string();
-    let mut builder = Box::new(JetStreamReportBuilder::new(query, folder));
-    while !builder.is_complete() {
-        builder = shared.jetstream.request(|reply| Command::Report { builder, reply }).await?;
-    }
-    Some(builder.finish())
+    let builder = Box::new(JetStreamReportBuilder::new(query, folder));
+    shared.jetstream.request(JetStreamRequest::Report(builder)).await?.into_report()
 }

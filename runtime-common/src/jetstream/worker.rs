@@ -13,17 +13,20 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
+use async_channel::Sender;
 use nats_core::Time;
+use nats_core::parts::steps::{JetStreamRequest, JetStreamSteps};
 use nats_core::parts::{JetStream, Signals, StoreJob, StoreOutcome};
 use parking_lot::Mutex;
 
+use super::Command;
 use super::disk::FolderDisk;
-use super::steps::{Intake, Steps};
 use crate::RunError;
 use crate::connection::DeadlineTimer;
-use crate::connection_handle::ConnectionHandle;
+
 use crate::internal::InternalHandle;
 use crate::shared::Shared;
+use crate::thread_driver::ThreadDriver;
 
 /// The task yields to the executor once it has run for this long, or this many steps. Yielding
 /// after each short step would wake other threads for nothing.
@@ -34,11 +37,12 @@ const MAX_STEPS: usize = 8;
 /// runtime may have no other thread for the jobs that are waiting.
 const MAX_CONSECUTIVE_JOBS: usize = 64;
 
+type Steps = JetStreamSteps<Sender<JetStreamRequest>>;
+
 pub(super) struct Worker {
     shared: Arc<Shared>,
     disk: FolderDisk,
-    /// The machine's input queue, on which its task waits.
-    queue: Arc<ConnectionHandle>,
+    internal: InternalHandle<Command>,
     /// `None` after a panic.
     steps: Mutex<Option<Box<Steps>>>,
     /// The outcomes of the jobs that ended during a step, for the task to hand to the machine.
@@ -50,31 +54,25 @@ struct StopGuard(Arc<Shared>);
 
 impl Drop for StopGuard {
     fn drop(&mut self) {
-        *self.0.jetstream.fault.lock() = Some("JetStream has stopped".into());
+        *self.0.counters.jetstream_fault.lock() = Some("JetStream has stopped".into());
     }
 }
 
 impl Worker {
-    pub(super) fn new(shared: &Arc<Shared>, machine: JetStream, disk: FolderDisk) -> Arc<Self> {
-        let internal = InternalHandle::open_with(shared, false);
+    /// Starts the streams, and runs the jobs for that on the calling thread.
+    pub(super) fn start(shared: &Arc<Shared>, machine: JetStream, disk: FolderDisk) -> Arc<Self> {
+        let mut steps = shared.drive(|driver| Box::new(Steps::new(machine, driver)));
+        let internal = InternalHandle::new(shared, steps.id());
         shared.jetstream.commands.get_or_init(|| internal.command_sender());
-        let queue = internal.queue().clone();
-        let steps = Mutex::new(Some(Box::new(Steps::new(machine, internal))));
-        Arc::new(Self { shared: shared.clone(), disk, queue, steps, outcomes: Mutex::default() })
-    }
-
-    /// Starts the streams, and runs the jobs for that on the calling thread. Only the first step
-    /// takes input. Later input, such as the requests of mirrors, stays queued for the task.
-    pub(super) fn start_streams(&self) {
-        with_steps(&mut self.steps.lock(), |steps| {
-            let mut intake = Intake::All;
-            while intake == Intake::All || steps.has_work() {
-                let mut jobs = steps.step(mem::replace(&mut intake, Intake::Leave), &self.shared);
-                while let Some(job) = jobs.pop() {
-                    jobs.append(&mut steps.finish_job(job.run(&self.disk), &self.shared));
-                }
-            }
-        });
+        crate::date::sync_with_system_clock(shared);
+        shared.drive(|driver| steps.start_streams(&disk, driver));
+        Arc::new(Self {
+            shared: shared.clone(),
+            disk,
+            internal,
+            steps: Mutex::new(Some(steps)),
+            outcomes: Mutex::default(),
+        })
     }
 
     /// Runs a step whenever there is input or a timer is due, until the store has been closed.
@@ -89,7 +87,7 @@ impl Worker {
                 (is_stopping, deadline) = (true, Some(start));
             }
             for count in 0..=MAX_STEPS {
-                let (status, now) = (self.queue.poll_status(cx), shared.now());
+                let (status, now) = (self.internal.queue().poll_status(cx), shared.now());
                 let has_input =
                     status.wants_write || status.has_signals || !self.outcomes.lock().is_empty();
                 let is_due = deadline.is_some_and(|due| due <= now);
@@ -114,12 +112,18 @@ impl Worker {
     fn step(self: &Arc<Self>, is_stopping: bool) -> Option<Option<Time>> {
         let outcomes = mem::take(&mut *self.outcomes.lock());
         for outcome in outcomes {
-            let jobs =
-                with_steps(&mut self.steps.lock(), |it| it.finish_job(outcome, &self.shared))?;
+            let jobs = self.with_steps(&mut self.steps.lock(), |steps, driver| {
+                steps.finish_job(outcome, driver)
+            })?;
             jobs.into_iter().for_each(|job| self.spawn(job));
         }
-        let (jobs, next) = with_steps(&mut self.steps.lock(), |steps| {
-            let jobs = steps.serve(is_stopping, &self.shared);
+        // Check the system clock first, so that no message gets a timestamp from before a clock
+        // change.
+        crate::date::sync_with_system_clock(&self.shared);
+        let (jobs, next) = self.with_steps(&mut self.steps.lock(), |steps, driver| {
+            let jobs = steps.serve(is_stopping, driver);
+            // The step has cleared the signal for these commands, and the next one handles them.
+            self.internal.commands().for_each(|(reply, request)| steps.request(reply, request));
             (jobs, (!steps.is_closed()).then(|| steps.next_step()))
         })?;
         jobs.into_iter().for_each(|job| self.spawn(job));
@@ -134,7 +138,7 @@ impl Worker {
                 // The machine would wait for the job's outcome forever.
                 let steps = worker.steps.lock().take();
                 worker.shared.fail(RunError::from_panic(&*panic));
-                worker.queue.signal(Signals::COMMAND);
+                worker.internal.queue().signal(Signals::COMMAND);
                 drop(steps);
             }
             drop((worker, guard));
@@ -148,15 +152,15 @@ impl Worker {
             // A thread that waited for the lock could lose its core to the step that holds it.
             let Some(mut slot) = self.steps.try_lock() else {
                 self.outcomes.lock().push(outcome);
-                return self.queue.signal(Signals::COMMAND);
+                return self.internal.queue().signal(Signals::COMMAND);
             };
-            let finished = with_steps(&mut slot, |steps| {
-                (steps.finish_job(outcome, &self.shared), steps.needs_step())
+            let finished = self.with_steps(&mut slot, |steps, driver| {
+                (steps.finish_job(outcome, driver), steps.needs_step())
             });
             drop(slot);
             let Some((mut jobs, needs_step)) = finished else { return };
             if needs_step {
-                self.queue.signal(Signals::COMMAND);
+                self.internal.queue().signal(Signals::COMMAND);
             }
             jobs.sort_by_key(StoreJob::is_commit);
             let Some(next) = jobs.pop() else { return };
@@ -165,13 +169,20 @@ impl Worker {
         }
         self.spawn(job);
     }
-}
 
-/// Calls `work`, unless JetStream has panicked. A panic in `work` drops the machine, so that no
-/// other thread commits a change that is half made.
-fn with_steps<T>(slot: &mut Option<Box<Steps>>, work: impl FnOnce(&mut Steps) -> T) -> Option<T> {
-    let mut steps = slot.take()?;
-    let result = work(&mut steps);
-    *slot = Some(steps);
-    Some(result)
+    /// Calls `work` and sends the replies that it has made ready, unless JetStream has panicked. A
+    /// panic in `work` drops the machine, so that no other thread commits a change that is half
+    /// made.
+    fn with_steps<T>(
+        &self,
+        slot: &mut Option<Box<Steps>>,
+        work: impl FnOnce(&mut Steps, &mut ThreadDriver<'_>) -> T,
+    ) -> Option<T> {
+        let mut steps = slot.take()?;
+        let result = self.shared.drive(|driver| work(&mut steps, driver));
+        // Sending fails only if the requester has stopped waiting.
+        steps.replies().for_each(|(reply, request)| _ = reply.try_send(request));
+        *slot = Some(steps);
+        Some(result)
+    }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use nats_core::parts::{Metric, Query, QueryError, ReportBuilder, RuntimeStats};
+use nats_core::parts::{Metric, Query, QueryError, ReportBuilder, RuntimeStats, steps};
 
 use super::http::{Request, Response, TEXT};
 use super::{dashboard, metrics, password, target};
@@ -92,7 +92,8 @@ fn report(shared: &Shared, runtime_stats: RuntimeStats, query: Query) -> Respons
         .read(|state, _, now| ReportBuilder::start(query, &state.server, &runtime_stats, now))
     {
         Ok(builder) => {
-            let (status, body) = shared.finish_report(builder).into_http();
+            let (status, body) =
+                shared.drive(|driver| steps::finish_report(builder, driver)).into_http();
             Response::new(status, "application/json", body)
         }
         Err(error) => bad_request(&error),
