@@ -1,11 +1,13 @@
 use alloc::vec::Vec;
+use core::fmt;
 
 use super::line::{Line, LineWriter};
 use super::server_op::{encode_error, error_text};
+use super::text::Text;
 use super::{Limits, Message, ParseError, Parsed, Verb, Verbs};
 
 /// An operation that a client sends to a server.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ClientOp<'a> {
     /// `CONNECT`, with the JSON that [`Connect::from_json`](super::Connect::from_json) reads.
@@ -98,6 +100,27 @@ impl<'a> ClientOp<'a> {
             Self::Ping => LineWriter::new(out, Verb::Ping).end(),
             Self::Pong => LineWriter::new(out, Verb::Pong).end(),
             Self::Err(text) => encode_error(text, out),
+        }
+    }
+}
+
+impl fmt::Debug for ClientOp<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::Connect(json) => f.debug_tuple("Connect").field(&Text(json)).finish(),
+            Self::Pub(message) => f.debug_tuple("Pub").field(&message).finish(),
+            Self::Sub { subject, queue, sid } => f
+                .debug_struct("Sub")
+                .field("subject", &Text(subject))
+                .field("queue", &queue.map(Text))
+                .field("sid", &Text(sid))
+                .finish(),
+            Self::Unsub { sid, max } => {
+                f.debug_struct("Unsub").field("sid", &Text(sid)).field("max", &max).finish()
+            }
+            Self::Ping => f.write_str("Ping"),
+            Self::Pong => f.write_str("Pong"),
+            Self::Err(text) => f.debug_tuple("Err").field(&Text(text)).finish(),
         }
     }
 }

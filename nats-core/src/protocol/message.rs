@@ -1,12 +1,14 @@
 use alloc::vec::Vec;
+use core::fmt;
 
 use super::line::{Line, LineWriter};
+use super::text::Text;
 use super::{CRLF, Limits, ParseError, Parsed};
 
 /// A published or delivered message, borrowed from a buffer.
 ///
 /// The encoders do not validate their input: a subject that contains a space makes a broken frame.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Message<'a> {
     /// The subject that the message was published to.
@@ -14,6 +16,7 @@ pub struct Message<'a> {
     /// The reply subject.
     pub reply: Option<&'a [u8]>,
     /// The header block, from `NATS/1.0` through the empty line. Empty if there is none.
+    /// [`Headers::parse`](super::Headers::parse) reads it.
     pub headers: &'a [u8],
     /// The body.
     pub payload: &'a [u8],
@@ -31,7 +34,7 @@ impl<'a> Message<'a> {
         self
     }
 
-    /// Sets the header block.
+    /// Sets the header block, such as the bytes of a [`HeaderBlock`](super::HeaderBlock).
     pub const fn with_headers(mut self, headers: &'a [u8]) -> Self {
         self.headers = headers;
         self
@@ -97,5 +100,17 @@ impl<'a> Message<'a> {
         out.extend_from_slice(self.headers);
         out.extend_from_slice(self.payload);
         out.extend_from_slice(CRLF);
+    }
+}
+
+impl fmt::Debug for Message<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { subject, reply, headers, payload } = *self;
+        f.debug_struct("Message")
+            .field("subject", &Text(subject))
+            .field("reply", &reply.map(Text))
+            .field("headers", &Text(headers))
+            .field("payload", &Text(payload))
+            .finish()
     }
 }

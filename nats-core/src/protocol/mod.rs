@@ -4,6 +4,9 @@
 //! length, or reports that the operation is incomplete and consumes nothing. The result never
 //! depends on how the input was split into reads.
 //!
+//! A message's header block stays bytes until it is needed: [`Headers`] reads one, and
+//! [`HeaderBlock`] writes one. The `Debug` output of messages and operations shows text as text.
+//!
 //! ```
 //! use nats_core::protocol::{ClientOp, Limits, Message, Parsed};
 //!
@@ -32,11 +35,13 @@ mod plain_pub;
 mod server_op;
 #[cfg(test)]
 mod tests;
+mod text;
 mod verb;
 
 pub use client_op::ClientOp;
 pub use connect::Connect;
 pub use error::ParseError;
+pub use header::{HeaderBlock, HeaderError, Headers};
 pub use info::Info;
 pub use line::{Limits, Parsed};
 pub(crate) use link_op::{Dialect, LinkOp, LinkScope, Queues};

@@ -1,10 +1,12 @@
 use alloc::vec::Vec;
+use core::fmt;
 
 use super::line::{Line, LineWriter};
+use super::text::Text;
 use super::{Limits, Message, ParseError, Parsed, Verb, Verbs};
 
 /// An operation that a server sends to a client.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ServerOp<'a> {
     /// `INFO`, with the JSON that [`Info::from_json`](super::Info::from_json) reads.
@@ -76,6 +78,21 @@ impl<'a> ServerOp<'a> {
     pub(crate) fn encode_msg_line(sid: &[u8], message: &Message<'_>, out: &mut Vec<u8>) {
         let verb = if message.headers.is_empty() { Verb::Msg } else { Verb::HMsg };
         message.end_line(LineWriter::new(out, verb).word(message.subject).word(sid));
+    }
+}
+
+impl fmt::Debug for ServerOp<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::Info(json) => f.debug_tuple("Info").field(&Text(json)).finish(),
+            Self::Msg { sid, message } => {
+                f.debug_struct("Msg").field("sid", &Text(sid)).field("message", &message).finish()
+            }
+            Self::Ok => f.write_str("Ok"),
+            Self::Err(text) => f.debug_tuple("Err").field(&Text(text)).finish(),
+            Self::Ping => f.write_str("Ping"),
+            Self::Pong => f.write_str("Pong"),
+        }
     }
 }
 

@@ -159,3 +159,19 @@ fn connect_json_is_read_as_go_reads_it() {
         assert_eq!(Connect::from_json(bad.as_bytes()), Err(ParseError::BadJson(Verb::Connect)));
     }
 }
+
+#[test]
+fn debug_output_shows_text_as_text_and_escapes_other_bytes() {
+    let message = Message::new("é".as_bytes(), b"a\xff").with_reply(b"r").with_headers(HEADERS);
+    let shown = r#"Message { subject: "é", reply: Some("r"), headers: "NATS/1.0\r\n\r\n", payload: b"a\xff" }"#;
+    assert_eq!(format!("{:?}", ClientOp::Pub(message)), format!("Pub({shown})"));
+    assert_eq!(
+        format!("{:?}", ServerOp::Msg { sid: b"1", message }),
+        format!(r#"Msg {{ sid: "1", message: {shown} }}"#)
+    );
+    assert_eq!(
+        format!("{:?}", ClientOp::Sub { subject: b"a.*", queue: Some(b"q"), sid: b"1" }),
+        r#"Sub { subject: "a.*", queue: Some("q"), sid: "1" }"#
+    );
+    assert_eq!(format!("{:?}", ServerOp::Err(b"Slow Consumer")), r#"Err("Slow Consumer")"#);
+}

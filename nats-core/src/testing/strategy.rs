@@ -1,8 +1,8 @@
-//! Strategies for subjects, well-formed operations, and ways to split a byte stream into reads.
+//! Strategies for subjects, headers, well-formed operations, and ways to split a byte stream into
+//! reads.
 //!
 //! The values that a strategy yields for a given seed may change between releases.
 
-use alloc::format;
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
 use core::{fmt, iter};
@@ -12,7 +12,7 @@ use proptest::option;
 use proptest::prelude::*;
 use proptest::sample::select;
 
-use crate::protocol::{ClientOp, Connect, Info, Message, ServerOp};
+use crate::protocol::{ClientOp, Connect, HeaderBlock, Info, Message, ServerOp};
 
 /// Few tokens, with repeats, so that patterns often match. `a*` and `>b` are literals, not
 /// wildcards.
@@ -31,6 +31,26 @@ pub fn pattern() -> impl Strategy<Value = String> {
     (vec(token, 0..=2), last).prop_map(|(mut tokens, last)| {
         tokens.push(last);
         tokens.join(".")
+    })
+}
+
+/// A header block, with or without a status. Names often repeat or differ only in case, and values
+/// may be empty or not UTF-8. Shrinks toward the empty block.
+pub fn headers() -> impl Strategy<Value = HeaderBlock> {
+    let status = (100..=999u16, select(&["", "No Messages", "Exceeded MaxWaiting: 1"]));
+    let name = select(&["Key", "Key", "key", "X-Trace_Id.1", "NATS/1.0"]);
+    let value = prop_oneof![
+        3 => select(&["", "value", "a: b", "é", "trailing "]).prop_map(Vec::from),
+        1 => vec(b'!'..=u8::MAX, 0..24),
+    ];
+    (option::weighted(0.3, status), vec((name, value), 0..5)).prop_map(|(status, fields)| {
+        let mut block = status.map_or_else(HeaderBlock::new, |(code, description)| {
+            HeaderBlock::with_status(code, description).expect("the status is valid")
+        });
+        for (name, value) in fields {
+            block.append(name, value).expect("the field is valid");
+        }
+        block
     })
 }
 
@@ -178,7 +198,7 @@ impl Cuts {
 struct OwnedMessage {
     subject: String,
     reply: Option<String>,
-    headers: String,
+    headers: Vec<u8>,
     payload: Vec<u8>,
 }
 
@@ -187,7 +207,7 @@ impl OwnedMessage {
         Message {
             subject: self.subject.as_bytes(),
             reply: self.reply.as_deref().map(str::as_bytes),
-            headers: self.headers.as_bytes(),
+            headers: &self.headers,
             payload: &self.payload,
         }
     }
@@ -200,17 +220,16 @@ fn message() -> impl Strategy<Value = OwnedMessage> {
         7 => vec(any::<u8>(), 0..24),
         1 => (any::<u8>(), 0..20_000usize).prop_map(|(byte, size)| alloc::vec![byte; size]),
     ];
-    let headers = option::weighted(0.3, headers()).prop_map(Option::unwrap_or_default);
+    // Clients also send these blocks, which `HeaderBlock` does not write.
+    let unusual = select(&["NATS/1.0\r\n\r\n", "NATS/1.0\r\nkey:tight\r\n\r\n"]);
+    let headers = prop_oneof![
+        14 => Just(Vec::new()),
+        5 => headers().prop_map(|block| block.as_bytes().to_vec()),
+        1 => unusual.prop_map(Vec::from),
+    ];
     (subject(), option::of(subject()), headers, payload).prop_map(
         |(subject, reply, headers, payload)| OwnedMessage { subject, reply, headers, payload },
     )
-}
-
-fn headers() -> impl Strategy<Value = String> {
-    let status = select(&["", " 503", " 408 Request Timeout"]);
-    let field = select(&["Key: value\r\n", "Key: a: b\r\n", "key:tight\r\n", "Empty: \r\n"]);
-    (status, vec(field, 0..4))
-        .prop_map(|(status, fields)| format!("NATS/1.0{status}\r\n{}\r\n", fields.concat()))
 }
 
 fn sid() -> impl Strategy<Value = String> {

@@ -3,6 +3,7 @@
 mod codec;
 mod fan_out;
 mod fast_path;
+mod headers;
 mod limits;
 mod malformed;
 mod memory;

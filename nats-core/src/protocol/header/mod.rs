@@ -1,12 +1,43 @@
 //! Parses and writes header blocks: a `NATS/1.0` line, `Name: value` lines and an empty line.
 
+mod read;
+mod write;
+
 use alloc::vec::Vec;
 use core::fmt::{self, Display, Write};
+
+pub use read::Headers;
+pub use write::HeaderBlock;
 
 /// The header that identifies the sender of a request that passed through a service import.
 pub(crate) const REQUEST_INFO: &str = "Nats-Request-Info";
 
 const VERSION: &[u8] = b"NATS/1.0";
+
+/// Why a header block cannot be read or written. No variant quotes the input, which may contain a
+/// secret.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum HeaderError {
+    /// The first line does not start with the word `NATS/1.0`.
+    #[error("header block does not start with NATS/1.0")]
+    Version,
+    /// The status is not a code from 100 to 999, with an optional description on the same line.
+    #[error("header status is not a code from 100 to 999 with a trimmed description of one line")]
+    Status,
+    /// A line has no colon, or no name before its colon.
+    #[error("header line is not a name, a colon and a value")]
+    Field,
+    /// The block has no empty line, or goes on after it.
+    #[error("header block does not end at its first empty line")]
+    Ending,
+    /// A name to write is empty, or has a colon, a space, or anything but printable ASCII.
+    #[error("header name is empty, or has a colon, a space or anything but printable ASCII")]
+    Name,
+    /// A value to write has a line break, or starts with white space.
+    #[error("header value has a line break or starts with white space")]
+    Value,
+}
 
 /// The lines of `block`, without line endings. The first is the version line, even if it is blank.
 fn lines(block: &[u8]) -> impl Iterator<Item = &[u8]> {
