@@ -2,7 +2,7 @@
 
 use std::future::poll_fn;
 use std::io::{self, ErrorKind};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -42,8 +42,12 @@ pub(crate) fn bind_if_set(
 /// Binds `host`, preferring IPv4 if it is a name with several addresses.
 fn listen(runtime: &dyn Runtime, host: &str, port: u16) -> io::Result<Box<dyn Listener>> {
     let host = host.trim_start_matches('[').trim_end_matches(']');
-    let address = (host, port).to_socket_addrs()?.min_by_key(SocketAddr::is_ipv6);
-    let address = address.ok_or(ErrorKind::AddrNotAvailable)?;
+    let addresses = match host.parse() {
+        Ok(ip) => vec![SocketAddr::new(ip, port)],
+        Err(_) => runtime.resolve(host, port)?,
+    };
+    let address =
+        addresses.into_iter().min_by_key(SocketAddr::is_ipv6).ok_or(ErrorKind::AddrNotAvailable)?;
     // As in Go, `0.0.0.0` also accepts IPv6 if available, since many clients resolve `localhost` to
     // `::1`.
     let both = (address.ip() == Ipv4Addr::UNSPECIFIED)

@@ -23,7 +23,7 @@ pub(crate) struct Backlogs {
 
 impl Backlogs {
     pub(crate) fn new(options: &Options) -> Self {
-        let total = Arc::new(PendingTotal::new(options, crate::memory_limit::find()));
+        let total = Arc::new(PendingTotal::new(options, crate::host::memory_limit::find()));
         Self { total, listed: Mutex::default(), evicting: Mutex::default() }
     }
 

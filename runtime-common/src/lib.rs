@@ -15,14 +15,13 @@ mod connection;
 mod connection_handle;
 mod date;
 mod features;
-mod file_system;
+mod host;
 mod internal;
 #[cfg_attr(not(feature = "jetstream"), path = "jetstream/absent.rs")]
 mod jetstream;
 mod lame_duck;
 
 mod memory;
-mod memory_limit;
 #[cfg_attr(not(feature = "monitoring"), path = "monitor/absent.rs")]
 mod monitor;
 mod reload;

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use nats_core::config::FullResolver;
 use nats_core::{Outcome, Task};
 
-use crate::file_system::{FolderSync, sync_folder};
+use crate::host::file_system::{FolderSync, sync_folder};
 
 /// The file with the format version, which keeps natsd from misreading a later format. A directory
 /// without this file comes from `nats-server`, whose layout equals version 1.

@@ -5,7 +5,7 @@ pub(crate) mod leaf;
 pub(crate) mod route;
 
 use std::io::{self, ErrorKind};
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use nats_core::parts::steps::ClusterSteps;
@@ -46,11 +46,14 @@ async fn run_dial(shared: Arc<Shared>, dial: Dial) {
 }
 
 /// Tries each address of the host. If all fail, returns the last error.
-async fn connect(shared: &Shared, dial: &Dial) -> io::Result<Connected> {
+async fn connect(shared: &Arc<Shared>, dial: &Dial) -> io::Result<Connected> {
     let (host, port) = (dial.url.host.clone(), dial.url.port);
     let addresses = match dial.url.ip() {
         Some(ip) => vec![SocketAddr::new(ip, port)],
-        None => shared.blocking(move || (host, port).to_socket_addrs()).await?.collect(),
+        None => {
+            let job_shared = shared.clone();
+            shared.blocking(move || job_shared.runtime.resolve(&host, port)).await?
+        }
     };
     let mut last_error = io::Error::other("no address but this server's own");
     for address in dial.order_addresses(addresses) {

@@ -1,7 +1,6 @@
 //! Opens JetStream's store, and gives other tasks access to JetStream.
 
 mod capacity;
-mod disk;
 
 mod worker;
 
@@ -16,7 +15,6 @@ use nats_core::parts::{
     JetStream, JetStreamReportBuilder, OpenStore, Query, Router, RouterView, RuntimeStats,
 };
 
-use self::disk::FolderDisk;
 use self::worker::Worker;
 use crate::StartError;
 use crate::internal::CommandSender;
@@ -81,8 +79,8 @@ pub(crate) fn start(shared: &Arc<Shared>) -> Result<(), StartError> {
     }
     let failed = |cause: &dyn std::error::Error| StartError::JetStream { cause: cause.to_string() };
     let folder = folder(&settings);
-    let disk = FolderDisk::open(&folder).map_err(|error| failed(&error))?;
-    let capacity = capacity::measure(&folder);
+    let disk = shared.runtime.open_disk(&folder).map_err(|error| failed(&error))?;
+    let capacity = capacity::measure(&*disk);
     let mebibytes =
         |limit: Option<u64>, default| limit.unwrap_or(default) as f64 / f64::from(1 << 20);
     log::info!(target: "natsd", "  Max Memory:      {:.2} MB", mebibytes(settings.max_memory, capacity.memory));
@@ -94,7 +92,7 @@ pub(crate) fn start(shared: &Arc<Shared>) -> Result<(), StartError> {
 
     let seed = shared.runtime.seed().map_err(StartError::Entropy)?;
     let router = Box::new(SharedRouter(shared.clone()));
-    let store = OpenStore::open(&disk, seed).map_err(|error| failed(&error))?;
+    let store = OpenStore::open(&*disk, seed).map_err(|error| failed(&error))?;
     let mut machine = JetStream::new(store, router, capacity, shared.now());
     machine.set_time_zones(time_zone);
     shared.spawn(Worker::start(shared, machine, disk).run());

@@ -15,12 +15,12 @@ use std::time::Duration;
 
 use async_channel::Sender;
 use nats_core::Time;
+use nats_core::disk::Disk;
 use nats_core::parts::steps::{JetStreamRequest, JetStreamSteps};
 use nats_core::parts::{JetStream, Signals, StoreJob, StoreOutcome};
 use parking_lot::Mutex;
 
 use super::Command;
-use super::disk::FolderDisk;
 use crate::RunError;
 use crate::connection::DeadlineTimer;
 
@@ -41,7 +41,7 @@ type Steps = JetStreamSteps<Sender<JetStreamRequest>>;
 
 pub(super) struct Worker {
     shared: Arc<Shared>,
-    disk: FolderDisk,
+    disk: Box<dyn Disk>,
     internal: InternalHandle<Command>,
     /// `None` after a panic.
     steps: Mutex<Option<Box<Steps>>>,
@@ -60,12 +60,16 @@ impl Drop for StopGuard {
 
 impl Worker {
     /// Starts the streams, and runs the jobs for that on the calling thread.
-    pub(super) fn start(shared: &Arc<Shared>, machine: JetStream, disk: FolderDisk) -> Arc<Self> {
+    pub(super) fn start(
+        shared: &Arc<Shared>,
+        machine: JetStream,
+        disk: Box<dyn Disk>,
+    ) -> Arc<Self> {
         let mut steps = shared.drive(|driver| Box::new(Steps::new(machine, driver)));
         let internal = InternalHandle::new(shared, steps.id());
         shared.jetstream.commands.get_or_init(|| internal.command_sender());
         crate::date::sync_with_system_clock(shared);
-        shared.drive(|driver| steps.start_streams(&disk, driver));
+        shared.drive(|driver| steps.start_streams(&*disk, driver));
         Arc::new(Self {
             shared: shared.clone(),
             disk,
@@ -148,7 +152,7 @@ impl Worker {
     /// Runs `job`, and then one of the jobs that follow from it, until none does.
     fn run_jobs(self: &Arc<Self>, mut job: StoreJob) {
         for _ in 0..MAX_CONSECUTIVE_JOBS {
-            let outcome = job.run(&self.disk);
+            let outcome = job.run(&*self.disk);
             // A thread that waited for the lock could lose its core to the step that holds it.
             let Some(mut slot) = self.steps.try_lock() else {
                 self.outcomes.lock().push(outcome);

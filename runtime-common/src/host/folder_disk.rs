@@ -9,10 +9,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use nats_core::parts::{Disk, DiskError, FileName};
+use nats_core::disk::{Disk, DiskError, FileName};
 use parking_lot::Mutex;
 
-use crate::file_system::{FolderSync, is_unsupported, sync_error, sync_folder};
+use super::file_system::{FolderSync, is_unsupported, sync_error, sync_folder};
 
 /// The most files kept open at once, to leave file descriptors for sockets.
 const MAX_OPEN_FILES: usize = 32;
@@ -226,6 +226,27 @@ impl Disk for FolderDisk {
     fn sync_folder(&self) -> Result<(), DiskError> {
         self.folder_sync.sync().map_err(|error| DiskError::Other(error.to_string()))
     }
+
+    fn capacity(&self) -> Option<u64> {
+        // Count the store's own files as available, or each restart would lower the limit.
+        Some(free_space(&self.folder)? + folder_size(&self.folder))
+    }
+}
+
+fn folder_size(folder: &Path) -> u64 {
+    let files = fs::read_dir(folder).into_iter().flatten();
+    files.filter_map(|file| Some(file.ok()?.metadata().ok()?.len())).sum()
+}
+
+#[cfg(unix)]
+fn free_space(folder: &Path) -> Option<u64> {
+    let disk = rustix::fs::statvfs(folder).ok()?;
+    disk.f_bavail.checked_mul(disk.f_frsize)
+}
+
+#[cfg(not(unix))]
+fn free_space(_: &Path) -> Option<u64> {
+    None
 }
 
 /// Positional reads and writes for Windows.

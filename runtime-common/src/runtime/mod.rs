@@ -3,14 +3,19 @@
 
 use std::fmt::Debug;
 use std::io::{self, IoSlice};
-use std::net::{IpAddr, SocketAddr, TcpListener};
+use std::net::{IpAddr, SocketAddr, TcpListener, ToSocketAddrs};
 #[cfg(unix)]
 use std::os::unix::net::UnixListener;
+#[cfg(feature = "jetstream")]
+use std::path::Path;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::{Instant, SystemTime};
 
 use nats_core::CloseReason;
+#[cfg(feature = "jetstream")]
+#[doc(inline)]
+pub use nats_core::disk::{Disk, DiskError, FileName, MemoryDisk};
 use socket2::{Domain, Type};
 
 /// A future that can be sent to another thread.
@@ -45,6 +50,21 @@ pub trait Runtime: Debug + Send + Sync + 'static {
 
     /// Opens a TCP connection.
     fn connect(&self, address: SocketAddr) -> BoxFuture<io::Result<Box<dyn Socket>>>;
+
+    /// Looks up the addresses of a host name, to dial it or to listen on it. May block. Is not
+    /// called for an IP address.
+    fn resolve(&self, host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
+        Ok((host, port).to_socket_addrs()?.collect())
+    }
+
+    /// Opens JetStream's store. May block.
+    ///
+    /// The default creates `folder` if it is missing, and locks it until the disk is dropped.
+    #[cfg(feature = "jetstream")]
+    fn open_disk(&self, folder: &Path) -> io::Result<Box<dyn Disk>> {
+        let disk = crate::host::folder_disk::FolderDisk::open(folder);
+        Ok(Box::new(disk.map_err(io::Error::other)?))
+    }
 
     /// The addresses at which other machines may reach this one. Only a simulation overrides this.
     fn local_addresses(&self) -> Vec<IpAddr> {
