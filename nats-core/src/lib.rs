@@ -60,7 +60,7 @@ mod types;
 
 pub use auth::{Computation, Computed, Job, JobId, Outcome, Task};
 pub use router::{ConnectionReport, Stats};
-pub use server::Server;
+pub use server::{DialRequest, Server};
 pub use types::Time;
 pub use types::{CloseReason, ConnectionId, Event, Level, Traffic};
 

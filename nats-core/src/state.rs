@@ -8,7 +8,9 @@ use core::num::NonZeroUsize;
 use rand_chacha::ChaCha20Rng;
 use rand_chacha::rand_core::{RngCore, SeedableRng};
 
-use crate::auth::{AuthContext, AuthService, Authenticator, Credentials, CredsError, UserTables};
+use crate::auth::{
+    AuthContext, AuthService, Authenticator, Credentials, CredsError, ServerIdSource, UserTables,
+};
 use crate::cluster::{ClusterActions, ClusterState, Dial, LinkContext};
 use crate::config::reload::Reload;
 use crate::config::{ConfigError, LeafRemote, Options};
@@ -55,13 +57,22 @@ impl ServerState {
     ///
     /// The server's key, hash order and choice of queue members all derive from `seed`, so
     /// outside tests it must be random and secret.
-    pub fn new(mut options: Options, seed: [u8; 32], now: Time) -> Result<Self, ConfigError> {
+    pub fn new(options: Options, seed: [u8; 32], now: Time) -> Result<Self, ConfigError> {
+        Self::with_id_source(options, seed, ServerIdSource::Key, now)
+    }
+
+    pub(crate) fn with_id_source(
+        mut options: Options,
+        seed: [u8; 32],
+        id_source: ServerIdSource,
+        now: Time,
+    ) -> Result<Self, ConfigError> {
         options.validate()?;
         options.system_account = options.system_account.or_else(|| options.trust.system_account());
         let mut entropy = ChaCha20Rng::from_seed(seed);
-        let auth = Authenticator::new(&options, &mut entropy);
+        let (auth, id) = Authenticator::new(&options, id_source, &mut entropy);
         let cluster = ClusterState::new(&options, fastrand::Rng::with_seed(entropy.next_u64()));
-        let (id, cluster_name) = (auth.key.public().into(), cluster.name().map(Into::into));
+        let cluster_name = cluster.name().map(Into::into);
         let router = Router::new(options, id, cluster_name, entropy, now);
         Ok(Self { router, events: EventPublisher::default(), auth, cluster })
     }

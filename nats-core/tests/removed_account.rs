@@ -56,7 +56,7 @@ fn send_queue_for_a_removed_account_never_reaches_a_later_account() {
                 is_delivered
             );
         }
-        client.close(&mut state, nats_core::CloseReason::ClientClosed, out, NOW);
+        let _ = client.begin_close(&mut state, nats_core::CloseReason::ClientClosed, out, NOW);
     }
     assert_ne!(state.router.account_name(earlier[0]), "G0", "the account slot was never freed");
 }

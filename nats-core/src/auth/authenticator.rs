@@ -12,20 +12,21 @@ use rand_chacha::rand_core::SeedableRng;
 use super::listener_auth::ListenerAuth;
 use super::login_attempt::PendingCheck;
 use super::operator::Operators;
+use super::server_key::{ServerIdSource, ServerKey};
 use super::users::Users;
 use super::{Login, LoginState};
 use crate::config::Options;
 use crate::events::EventPublisher;
-use crate::jwt::nkey::{KeyKind, KeyPair, random};
+use crate::jwt::nkey::random;
 use crate::output::{Outbox, Signals};
 use crate::router::{Grant, Peer, Router};
 use crate::transport::TransportKind;
 use crate::types::{AuthSettings, CloseReason, ConnectionId, Date, Time};
+use alloc::string::String;
 
 /// The users, the operators, the server's key and the login of each connection.
 pub(crate) struct Authenticator {
-    /// The server's own key. Its public half is the server's id.
-    pub(crate) key: KeyPair,
+    pub(super) key: ServerKey,
     /// The generator for nonces and keys, which must be unpredictable.
     pub(super) entropy: ChaCha20Rng,
     pub(super) users: Users,
@@ -68,10 +69,16 @@ pub(super) struct AuthRequestId {
 }
 
 impl Authenticator {
-    pub(crate) fn new(options: &Options, parent: &mut ChaCha20Rng) -> Self {
+    /// Also returns the server's id.
+    pub(crate) fn new(
+        options: &Options,
+        id_source: ServerIdSource,
+        parent: &mut ChaCha20Rng,
+    ) -> (Self, String) {
         let mut entropy = ChaCha20Rng::from_rng(parent);
-        Self {
-            key: KeyPair::generate(KeyKind::Server, &mut entropy),
+        let (key, id) = ServerKey::generate(id_source, &mut entropy);
+        let authenticator = Self {
+            key,
             entropy,
             users: Users::new(options),
             leaf_users: Users::for_leaves(options),
@@ -80,7 +87,8 @@ impl Authenticator {
             service: None,
             commands: VecDeque::new(),
             last_request: 0,
-        }
+        };
+        (authenticator, id)
     }
 
     /// Whether `listener` requires authentication.

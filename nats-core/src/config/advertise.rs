@@ -32,7 +32,7 @@ pub(super) fn check(address: &str) -> CheckResult {
 }
 
 /// Splits `host` or `host:port`. The port is `None` if it is missing, `0` or `-1`.
-pub(super) fn split(address: &str) -> Option<(&str, Option<u16>)> {
+pub(crate) fn split(address: &str) -> Option<(&str, Option<u16>)> {
     let address = address.trim();
     let (host, port) = match address.rsplit_once(':') {
         Some(parts) if !address.ends_with(']') && address.parse::<Ipv6Addr>().is_err() => parts,

@@ -186,16 +186,6 @@ impl Connection {
         state.router.finish_call(self.id, out, now);
     }
 
-    /// Removes the connection and all of its subscriptions in one call, for a driver that has no
-    /// lock to release.
-    pub fn close(self, state: &mut ServerState, reason: CloseReason, out: &mut Outbox, now: Time) {
-        let id = self.id;
-        let mut progress = self.begin_close(state, reason, out, now);
-        while progress == Progress::Unfinished {
-            progress = state.router.continue_close(id, out);
-        }
-    }
-
     /// Removes the connection from the router, with the first of its subscriptions. While the
     /// result is [`Progress::Unfinished`], keep its queue and call [`Router::continue_close`].
     ///

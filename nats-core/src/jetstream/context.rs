@@ -57,6 +57,18 @@ pub struct Capacity {
     pub storage: u64,
 }
 
+impl Capacity {
+    /// Three quarters of the host's `memory` and `storage`. For a size that is unknown, the default
+    /// of `nats-server` applies.
+    pub fn new(memory: Option<u64>, storage: Option<u64>) -> Self {
+        let three_quarters = |bytes| bytes / 4 * 3;
+        Self {
+            memory: memory.map_or(256 << 20, three_quarters),
+            storage: storage.map_or(1 << 40, three_quarters),
+        }
+    }
+}
+
 /// Looks up a time zone by a client-supplied name, such as `Asia/Tokyo`.
 pub(super) type TimeZones = fn(&str) -> Option<jiff::tz::TimeZone>;
 

@@ -30,7 +30,7 @@ impl KeyKind {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct PublicKey(pub(super) [u8; 32]);
+pub(crate) struct PublicKey(pub(crate) [u8; 32]);
 
 impl PublicKey {
     pub(crate) fn parse(text: &str, kind: KeyKind) -> Option<Self> {
@@ -76,7 +76,7 @@ impl KeyPair {
         decode(text, &prefix).map(|seed| Self::from_bytes(&seed, kind))
     }
 
-    fn from_bytes(seed: &[u8; 32], kind: KeyKind) -> Self {
+    pub(crate) fn from_bytes(seed: &[u8; 32], kind: KeyKind) -> Self {
         let secret = SigningKey::from_bytes(seed);
         Self { public: PublicKey(secret.verifying_key().to_bytes()).encode(kind), secret }
     }

@@ -144,6 +144,7 @@ pub struct Router {
     clock: WallClock,
     entropy: ChaCha20Rng,
     peers: Slab<Peer>,
+    last_cid: u64,
     /// The peers that are internal clients.
     internal_clients: Vec<ConnectionId>,
 
@@ -192,6 +193,7 @@ impl Router {
             subscriptions: SubscriptionTable::new(entropy.next_u64()),
             entropy,
             peers: Slab::new(),
+            last_cid: 0,
             internal_clients: Vec::new(),
             open_links: OpenLinks::default(),
             accounts: AccountTable::default(),
@@ -325,6 +327,11 @@ impl Router {
         fastrand::Rng::with_seed(self.entropy.next_u64())
     }
 
+    /// Makes connection ids count on from `cid`. Call this before the first connection.
+    pub(crate) fn set_last_cid(&mut self, cid: u64) {
+        self.last_cid = cid;
+    }
+
     pub(crate) fn register(
         &mut self,
         kind: Kind,
@@ -332,7 +339,8 @@ impl Router {
         now: Time,
     ) -> ConnectionId {
         self.totals.connections += 1;
-        let id = ConnectionId::new(self.totals.connections, self.peers.vacant_key());
+        self.last_cid += 1;
+        let id = ConnectionId::new(self.last_cid, self.peers.vacant_key());
         self.peers.insert(Peer::new(id, kind, address, now));
         match kind.link() {
             Some(_) => self.totals.link_connections += 1,

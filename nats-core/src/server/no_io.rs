@@ -1,15 +1,25 @@
 //! Rejects options that the IO-free [`Server`](super::Server) cannot support.
 
-use crate::config::{ConfigError, Options};
+use crate::config::{ConfigError, LeafRemote, Options};
 
 /// Returns an error for the first setting that needs a runtime.
 pub(super) fn check_needs_no_io(options: &Options) -> Result<(), ConfigError> {
-    let has_leaves = options.leafnodes.port.is_some() || !options.leafnodes.remotes.is_empty();
+    let Options { cluster, leafnodes, .. } = options;
+    let remote_has = |has: fn(&LeafRemote) -> bool| leafnodes.remotes.iter().any(has);
+    let ports = [("cluster.port", cluster.port), ("leafnodes.port", leafnodes.port)];
+    if let Some((key, _)) = ports.into_iter().find(|(_, port)| *port == Some(0)) {
+        return Err(ConfigError::new("must be the port that the caller listens on").within(key));
+    }
     let needs = [
-        ("jetstream", options.jetstream.enabled),
         ("http_port", options.monitoring.port().is_some()),
-        ("cluster", options.cluster.port.is_some()),
-        ("leafnodes", has_leaves),
+        ("cluster.tls", cluster.tls.is_some()),
+        ("leafnodes.tls", leafnodes.tls.is_some()),
+        ("leafnodes.remotes.tls", remote_has(|it| it.tls.is_some())),
+        ("leafnodes.remotes.credentials", remote_has(|it| it.credentials.is_some())),
+        (
+            "leafnodes.remotes.url",
+            remote_has(|it| it.urls.iter().any(|url| url.is_secure() || url.is_websocket())),
+        ),
         ("websocket", options.websocket.is_some()),
         ("tls", options.tls.is_some()),
         ("proxy_protocol", options.proxy_protocol),
@@ -35,16 +45,22 @@ mod tests {
     #[test]
     fn settings_that_need_io_are_refused_by_name() {
         for (key, value) in [
-            ("jetstream", "enabled"),
             ("http_port", "-1"),
-            ("cluster", "{ port: -1 }"),
-            ("leafnodes", "{ port: -1 }"),
+            ("cluster.port", "{ port: -1 }"),
+            ("cluster.tls", "{ port: 1, tls { cert_file: c, key_file: k } }"),
+            ("leafnodes.port", "{ port: -1 }"),
+            ("leafnodes.tls", "{ port: 1, tls { cert_file: c, key_file: k } }"),
+            ("leafnodes.remotes.tls", "{ remotes: [{ url: 'nats://h', tls { ca_file: c } }] }"),
+            ("leafnodes.remotes.credentials", "{ remotes: [{ url: 'nats://h', credentials: c }] }"),
+            ("leafnodes.remotes.url", "{ remotes: [{ url: 'ws://h' }] }"),
+            ("leafnodes.remotes.url", "{ remotes: [{ url: 'tls://h' }] }"),
             ("websocket", "{ port: -1, no_tls: true }"),
             ("tls", "{ cert_file: c, key_file: k }"),
             ("proxy_protocol", "true"),
             ("unix_socket", "s"),
         ] {
-            let options: Options = format!("{key}: {value}").parse().unwrap();
+            let block = key.split('.').next().unwrap();
+            let options: Options = format!("{block}: {value}").parse().unwrap();
             let error = Server::new(options.clone(), [1; 32], NOW).unwrap_err();
             assert!(error.to_string().starts_with(&format!("{key}: ")), "{error}");
             let mut running = Server::new(Options::default(), [1; 32], NOW).unwrap();

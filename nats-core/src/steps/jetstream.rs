@@ -125,6 +125,11 @@ impl<Requester> JetStreamSteps<Requester> {
         self.phase != Phase::Serving || self.machine.poll_timeout().is_some_and(is_earlier)
     }
 
+    /// Whether no step has been told yet that the server is stopping.
+    pub(crate) fn is_serving(&self) -> bool {
+        self.phase == Phase::Serving
+    }
+
     /// Whether the store has been synced and closed.
     pub fn is_closed(&self) -> bool {
         self.phase == Phase::Closing && self.running_jobs == 0 && !self.machine.has_work()

@@ -15,9 +15,11 @@
 //! assert!(!server.is_open(client));
 //! ```
 
+mod network;
 mod server;
 pub mod strategy;
 
+pub use network::TestNetwork;
 pub use server::TestServer;
 
 pub use crate::store::TestDisk;

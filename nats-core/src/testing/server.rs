@@ -1,88 +1,293 @@
+//! One server, with its disk, its clock and its log.
+
+use alloc::collections::{BTreeMap, VecDeque};
+use alloc::string::String;
 use alloc::vec::Vec;
+use core::net::IpAddr;
 use core::time::Duration;
 
-use crate::auth::{Job, Outcome, Task};
+use crate::auth::{Job, Outcome, ServerIdSource, Task};
 use crate::config::{ConfigError, Options};
 use crate::router::Stats;
-use crate::server::Server;
-use crate::types::{CloseReason, ConnectionId, Time};
+use crate::server::{Host, Server};
+use crate::store::TestDisk;
+use crate::types::{CloseReason, ConnectionId, Event, Level, Time};
 
-/// A [`Server`] with a fixed seed, and a clock that only [`advance`](Self::advance) moves.
+/// The most log lines that are kept. Older ones are dropped.
+const MAX_LOG_LINES: usize = 10_000;
+
+/// A server that still has work after this many rounds at one time is in an endless loop.
+pub(super) const MAX_ROUNDS: usize = 1_000_000;
+
+/// A [`Server`] with a seed, a [`TestDisk`], and a clock that only [`advance`](Self::advance) moves.
 ///
 /// Each call has taken full effect when it returns, so a test never waits, and the same calls give
-/// the same bytes on every run. Log lines are discarded.
+/// the same bytes on every run. JetStream is on if the options say so, as `"jetstream: enabled"`
+/// does.
+///
+/// # Panics
+///
+/// A call panics if its effects never end, as when two streams republish to each other.
 #[derive(Debug)]
 pub struct TestServer {
     server: Server,
+    pub(super) options: Options,
+    pub(super) ip: Option<IpAddr>,
+    disk: TestDisk,
     now: Time,
+    /// Picks the seed of each restart, and what each crash loses.
+    rng: fastrand::Rng,
+    log: VecDeque<(Level, String)>,
+    /// The close reasons of the connections of earlier runs.
+    earlier_closes: BTreeMap<ConnectionId, CloseReason>,
+    /// What a shutdown has written to clients that have yet to receive it.
+    last_output: BTreeMap<ConnectionId, Vec<u8>>,
+    last_cid: u64,
+    is_running: bool,
+    is_disk_paused: bool,
 }
 
 impl TestServer {
-    /// A server with no connections, at [`Time::UNIX_EPOCH`].
+    /// A server with no connections and the seed 0, at [`Time::UNIX_EPOCH`].
     pub fn new(options: Options) -> Result<Self, ConfigError> {
-        let now = Time::UNIX_EPOCH;
-        Ok(Self { server: Server::new(options, [0; 32], now)?, now })
+        Self::with_seed(options, 0)
     }
 
-    /// Opens a connection. Read the server's INFO with [`receive`](Self::receive).
+    /// Like [`new`](Self::new). `seed` decides the server's id, its choice of queue members, and
+    /// what a crash loses.
+    pub fn with_seed(options: Options, seed: u64) -> Result<Self, ConfigError> {
+        Self::start(options, seed, None, Time::UNIX_EPOCH)
+    }
+
+    pub(super) fn start(
+        options: Options,
+        seed: u64,
+        ip: Option<IpAddr>,
+        now: Time,
+    ) -> Result<Self, ConfigError> {
+        let (disk, mut server_seed) = (TestDisk::default(), [0; 32]);
+        server_seed[..8].copy_from_slice(&seed.to_le_bytes());
+        let mut server = Self {
+            server: Server::on_host(
+                options.clone(),
+                server_seed,
+                host(&options, ip, 0),
+                &disk,
+                now,
+            )?,
+            options,
+            ip,
+            disk,
+            now,
+            rng: fastrand::Rng::with_seed(seed),
+            log: VecDeque::new(),
+            earlier_closes: BTreeMap::new(),
+            last_output: BTreeMap::new(),
+            last_cid: 0,
+            is_running: true,
+            is_disk_paused: false,
+        };
+        server.run_until_idle();
+        Ok(server)
+    }
+
+    /// Opens a connection. Read the server's INFO with [`receive`](Self::receive). While the server
+    /// is down, the connection is closed from the start.
     pub fn connect(&mut self) -> ConnectionId {
-        let client = self.server.accept(None, self.now);
-        self.run_jobs_and_drain_events();
+        let client = match self.is_running {
+            true => self.server.accept(None, self.now),
+            false => ConnectionId::new(self.last_cid + 1, 0),
+        };
+        self.last_cid = client.cid();
+        self.run_until_idle();
         client
     }
 
     /// Passes bytes from `client` to the server. They need not be complete operations.
     pub fn send(&mut self, client: ConnectionId, bytes: &[u8]) {
-        self.server.handle_input(client, bytes, self.now);
-        self.run_jobs_and_drain_events();
+        self.call(|server, now| server.handle_input(client, bytes, now));
     }
 
     /// Takes all pending output for `client`. A client with more than `max_pending` bytes of
     /// pending output is closed as a slow consumer.
     pub fn receive(&mut self, client: ConnectionId) -> Vec<u8> {
-        self.server.take_output(client, self.now)
+        let last_output = self.last_output.remove(&client);
+        let output =
+            last_output.or_else(|| self.call(|server, now| server.take_output(client, now)));
+        output.unwrap_or_default()
     }
 
     /// Closes the connection from the client's side, and discards its pending output.
     pub fn hang_up(&mut self, client: ConnectionId) {
-        self.server.handle_close(client, CloseReason::ClientClosed, self.now);
+        self.call(|server, now| server.handle_close(client, CloseReason::ClientClosed, now));
         self.receive(client);
-        self.run_jobs_and_drain_events();
-    }
-
-    /// Advances the clock by `span`, and fires each timer at its own deadline.
-    pub fn advance(&mut self, span: Duration) {
-        let end = self.now + span;
-        while let Some(due) = self.server.poll_timeout().filter(|&due| due <= end) {
-            self.now = self.now.max(due);
-            self.server.handle_timeout(self.now);
-            self.run_jobs_and_drain_events();
-        }
-        self.now = end;
     }
 
     /// False once the connection has closed and all its output has been received, like EOF on a
     /// socket.
     pub fn is_open(&self, client: ConnectionId) -> bool {
-        self.server.is_open(client)
+        self.is_running && self.server.is_open(client) || self.last_output.contains_key(&client)
     }
 
-    /// The server's counters.
+    /// Why the server has closed a connection. `None` if the connection is open, has ended in a
+    /// crash, or is not among the last `max_closed_clients` of its run.
+    pub fn close_reason(&self, client: ConnectionId) -> Option<CloseReason> {
+        let of_this_run = || self.closes().find(|&(id, _)| id == client).map(|(_, reason)| reason);
+        self.earlier_closes.get(&client).copied().or_else(of_this_run)
+    }
+
+    /// The server's time, which is also its date.
+    pub fn now(&self) -> Time {
+        self.now
+    }
+
+    /// Advances the clock by `span`, and fires each timer at its own deadline.
+    pub fn advance(&mut self, span: Duration) {
+        let end = self.now + span;
+        while let Some(due) = self.poll_timeout().filter(|&due| due <= end) {
+            self.now = self.now.max(due);
+            self.call(Server::handle_timeout);
+        }
+        self.now = end;
+    }
+
+    /// Applies `options`, also to open connections and to later restarts. On error, nothing is
+    /// changed.
+    pub fn reload(&mut self, options: Options) -> Result<(), ConfigError> {
+        let reloaded = self.call(|server, now| server.reload(&options, now));
+        reloaded.unwrap_or_else(|| Err(ConfigError::new("the server is down")))?;
+        self.options = options;
+        Ok(())
+    }
+
+    /// The server's counters, since its last start.
     pub fn stats(&self) -> Stats {
         self.server.stats()
     }
 
-    fn run_jobs_and_drain_events(&mut self) {
-        while let Some(Job { id, task }) = self.server.poll_job() {
-            let outcome = match task {
-                Task::Compute(computation) => computation.run(),
-                _ => Outcome::Failed("a test server has no files and no time zones".into()),
-            };
-            self.server.handle_outcome(id, outcome, self.now);
+    /// Takes the log lines since the last call, at most the last 10,000.
+    pub fn take_log(&mut self) -> Vec<(Level, String)> {
+        self.log.drain(..).collect()
+    }
+
+    /// Cuts the power. Connections end, and lose the output that they have not received. Of the
+    /// writes that JetStream has not synced, the seed picks which are lost. The server stays down
+    /// until [`restart`](Self::restart).
+    pub fn crash(&mut self) {
+        self.disk = self.disk.after_power_cut(self.rng.u64(..));
+        (self.is_running, self.is_disk_paused) = (false, false);
+    }
+
+    /// Starts the server again on its disk. A server that is running is shut down first.
+    ///
+    /// # Panics
+    ///
+    /// Panics if the server cannot start, as when its [`disk`](Self::disk) has been made to fail.
+    #[track_caller]
+    pub fn restart(&mut self) {
+        self.is_disk_paused = false;
+        self.call(Server::shutdown);
+        for (client, _) in self.closes().collect::<Vec<_>>() {
+            let output = self.call(|server, now| server.take_output(client, now));
+            self.last_output.extend(output.filter(|it| !it.is_empty()).map(|it| (client, it)));
         }
-        while self.server.poll_event().is_some() {}
+        self.earlier_closes.extend(self.closes().collect::<Vec<_>>());
+        let (host, mut seed) = (host(&self.options, self.ip, self.last_cid), [0; 32]);
+        self.rng.fill(&mut seed);
+        self.server = Server::on_host(self.options.clone(), seed, host, &self.disk, self.now)
+            .expect("the server starts again on its disk");
+        self.is_running = true;
+        self.run_until_idle();
+    }
+
+    /// False from a [`crash`](Self::crash) until the next [`restart`](Self::restart).
+    pub fn is_running(&self) -> bool {
+        self.is_running
+    }
+
+    /// JetStream's disk, to make it full or failing. A crash replaces it with one that has no
+    /// faults.
+    pub fn disk(&self) -> &TestDisk {
+        &self.disk
+    }
+
+    /// Makes all disk work wait, and with it the replies that need a sync, until
+    /// [`resume_disk`](Self::resume_disk), a crash or a restart.
+    pub fn pause_disk(&mut self) {
+        self.is_disk_paused = true;
+    }
+
+    /// Does the disk work that has been waiting.
+    pub fn resume_disk(&mut self) {
+        self.is_disk_paused = false;
+        self.run_until_idle();
+    }
+
+    pub(super) fn poll_timeout(&self) -> Option<Time> {
+        self.server.poll_timeout().filter(|_| self.is_running)
+    }
+
+    /// Calls the server, unless it is down, and then runs it until it is idle.
+    pub(super) fn call<T>(&mut self, call: impl FnOnce(&mut Server, Time) -> T) -> Option<T> {
+        let result = self.is_running.then(|| call(&mut self.server, self.now));
+        self.run_until_idle();
+        result
+    }
+
+    /// Adds a route or a leaf connection to a server that is running.
+    pub(super) fn add_link(
+        &mut self,
+        add: impl FnOnce(&mut Server, Time) -> ConnectionId,
+    ) -> ConnectionId {
+        let link = add(&mut self.server, self.now);
+        self.last_cid = link.cid();
+        self.run_until_idle();
+        link
+    }
+
+    fn closes(&self) -> impl Iterator<Item = (ConnectionId, CloseReason)> + use<> {
+        let reports = self.server.closed_connections().into_iter();
+        reports.filter_map(|report| Some((report.id, report.closed?.1)))
+    }
+
+    fn run_until_idle(&mut self) {
+        let has_ended = (0..MAX_ROUNDS).any(|_| !self.is_running || !self.run_once());
+        assert!(has_ended, "the server never becomes idle");
+        while let Some(Event::Log { level, line }) = self.server.poll_event() {
+            self.log.push_back((level, line));
+        }
+        self.log.drain(..self.log.len().saturating_sub(MAX_LOG_LINES));
         while self.server.poll_ready().is_some() {}
     }
+
+    /// Runs one job, or JetStream's unfinished work. Returns false if there is neither.
+    fn run_once(&mut self) -> bool {
+        let Self { server, now, .. } = self;
+        if let Some(Job { id, task }) = server.poll_job() {
+            let outcome = match task {
+                Task::Compute(computation) => computation.run(),
+                _ => {
+                    Outcome::Failed("a test server has no resolver folder and no time zones".into())
+                }
+            };
+            server.handle_outcome(id, outcome, *now);
+        } else if !self.is_disk_paused
+            && let Some(job) = server.poll_disk_job()
+        {
+            server.handle_disk_outcome(job.run(&self.disk), *now);
+        } else if server.has_work() {
+            server.handle_timeout(*now);
+        } else {
+            return false;
+        }
+        true
+    }
+}
+
+fn host(options: &Options, ip: Option<IpAddr>, last_cid: u64) -> Host {
+    let may_sign = options.authorization.callout.is_some() || !options.trust.operators.is_empty();
+    let id_source = if may_sign { ServerIdSource::Key } else { ServerIdSource::Random };
+    Host { addresses: ip.into_iter().collect(), id_source, last_cid }
 }
 
 impl Default for TestServer {

@@ -1,18 +1,15 @@
 //! Fuzzes the input of a route or leaf connection, starting with the handshake.
 
-use std::collections::BTreeMap;
-use std::mem::discriminant;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::iter;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use nats_core::parts::{
-    Access, Connection, Dial, InputStatus, InternalClient, LinkKind, Outbound, Outbox, ServerState,
-    Transport, WriteOutcome,
-};
-use nats_core::{CloseReason, ConnectionId, Time};
+use nats_core::{CloseReason, ConnectionId, Server, Time};
 
 use crate::protocol::assert_whole_frames;
 
 const NOW: Time = Time::UNIX_EPOCH;
+
+const PEER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 1);
 
 /// No socket is bound or dialled, since the core does no IO.
 const CONFIG: &str = "
@@ -23,6 +20,12 @@ const CONFIG: &str = "
 
 /// Limits that are small enough for short inputs to reach.
 const SMALL_LIMITS: &str = "max_control_line: 512, max_payload: 64";
+
+#[derive(Clone, Copy)]
+enum LinkKind {
+    Route,
+    Leaf,
+}
 
 /// The observable effect of an input.
 #[derive(Debug, PartialEq)]
@@ -52,9 +55,10 @@ pub fn check(input: &[u8]) -> Option<Effect> {
     assert_eq!(whole, run(chunk_size), "in pieces of {chunk_size}");
     assert_whole_frames(&whole.delivered);
 
-    let mut next = Node::new("", 1);
-    let link = next.open_subscribed_link(other_kind);
-    next.send(link, &whole.relayed);
+    let mut next = start("", 1);
+    let link = open_subscribed_link(&mut next, other_kind);
+    next.handle_input(link, &whole.relayed, NOW);
+    next.take_output(link, NOW);
     assert!(next.is_open(link), "cannot read {}", whole.relayed.escape_ascii());
     Some(whole)
 }
@@ -64,123 +68,62 @@ fn run<'a>(
     is_dialled: bool,
     chunks: impl Iterator<Item = &'a [u8]>,
 ) -> Effect {
-    let mut node = Node::new(SMALL_LIMITS, 0);
-    let client = Connection::accept(&mut node.state, None, &mut node.out, NOW);
-    let client = node.add(client);
-    node.send(client, b"CONNECT {\"headers\":true}\r\nSUB > all\r\nSUB > q one\r\n");
-    let other_link = node.open_subscribed_link(other_kind);
-    let subscriptions = node.state.router.stats().subscriptions;
+    let mut server = start(SMALL_LIMITS, 0);
+    let client = server.accept(None, NOW);
+    server.handle_input(client, b"CONNECT {\"headers\":true}\r\nSUB > all\r\nSUB > q one\r\n", NOW);
+    let other_link = open_subscribed_link(&mut server, other_kind);
+    let subscriptions = server.stats().subscriptions;
     for id in [client, other_link] {
-        node.take_output(id);
+        server.take_output(id, NOW);
     }
 
-    let is_of_kind = |dial: &Dial| discriminant(&dial.kind) == discriminant(&kind);
-    let dial = node.dials.iter().find(|dial| is_dialled && is_of_kind(dial)).cloned();
-    assert_eq!(dial.is_some(), is_dialled);
-    let link = node.link(kind, dial.as_ref());
-    chunks.for_each(|chunk| node.send(link, chunk));
-    let is_open = node.is_open(link);
-    node.close(link);
+    let link = if is_dialled { dial(&mut server, kind) } else { accept(&mut server, kind) };
+    chunks.for_each(|chunk| server.handle_input(link, chunk, NOW));
+    server.take_output(link, NOW);
+    let is_open = server.is_open(link);
+    server.handle_close(link, CloseReason::ClientClosed, NOW);
 
+    let [delivered, relayed] = [client, other_link].map(|id| server.take_output(id, NOW));
     assert!(
-        node.is_open(client) && node.is_open(other_link),
+        server.is_open(client) && server.is_open(other_link),
         "the input closed another connection"
     );
-    assert_eq!(
-        node.state.router.stats().subscriptions,
-        subscriptions,
-        "the closed link's interest remains"
-    );
-    Effect { is_open, delivered: node.take_output(client), relayed: node.take_output(other_link) }
+    assert_eq!(server.stats().subscriptions, subscriptions, "the closed link's interest remains");
+    Effect { is_open, delivered, relayed }
 }
 
-/// A server whose connections write to memory.
-struct Node {
-    state: ServerState,
-    out: Outbox,
-    connections: BTreeMap<ConnectionId, (Connection, Outbound)>,
-    dials: Vec<Dial>,
+fn start(limits: &str, seed: u8) -> Server {
+    let options = [CONFIG, limits].concat().parse().expect("the config parses");
+    Server::new(options, [seed; 32], NOW).expect("the options are valid")
 }
 
-impl Node {
-    fn new(limits: &str, seed: u8) -> Self {
-        let options = [CONFIG, limits].concat().parse().expect("the config parses");
-        let mut state = ServerState::new(options, [seed; 32], NOW).expect("the options are valid");
-        let mut out = Outbox::new();
-        let cluster_client = InternalClient::open(&mut state.router, &mut out, NOW);
-        state.start_cluster(cluster_client.id(), Vec::new(), &mut out, NOW);
-        let dials = state.step_cluster(&mut out, NOW).dials;
-        Self { state, out, connections: BTreeMap::new(), dials }
+fn accept(server: &mut Server, kind: LinkKind) -> ConnectionId {
+    match kind {
+        LinkKind::Route => server.accept_route(PEER, NOW),
+        LinkKind::Leaf => server.accept_leaf(PEER, NOW),
     }
+}
 
-    fn add(&mut self, connection: Connection) -> ConnectionId {
-        let id = connection.id();
-        self.connections.insert(id, (connection, Outbound::new(self.state.router.options())));
-        self.enqueue_output();
-        id
-    }
+fn dial(server: &mut Server, kind: LinkKind) -> ConnectionId {
+    let port = match kind {
+        LinkKind::Route => 6223,
+        LinkKind::Leaf => 7423,
+    };
+    let dial = iter::from_fn(|| server.poll_dial()).find(|dial| dial.port() == port);
+    server.handle_dialled(dial.expect("the config has a route and a remote"), PEER, NOW)
+}
 
-    fn link(&mut self, kind: LinkKind, dial: Option<&Dial>) -> ConnectionId {
-        let Self { state, out, .. } = self;
-        let address = SocketAddr::from((Ipv4Addr::LOCALHOST, 1));
-        let mut link = Connection::register_link(state, kind, dial, address, out, NOW);
-        link.handle_negotiated(state, Some(address), Transport::default(), out, NOW);
-        self.add(link)
-    }
-
-    /// Opens a link that has interest in all subjects.
-    fn open_subscribed_link(&mut self, kind: LinkKind) -> ConnectionId {
-        let handshake = match kind {
-            LinkKind::Route => concat!(
-                "CONNECT {\"cluster\":\"c\"}\r\n",
-                "INFO {\"server_id\":\"N\",\"headers\":true,\"lnoc\":true,\"lnocu\":true}\r\n",
-                "RS+ $G >\r\nRS+ $G > far 1\r\n",
-            ),
-            LinkKind::Leaf => "CONNECT {\"headers\":true}\r\nLS+ >\r\nLS+ > far 1\r\n",
-        };
-        let id = self.link(kind, None);
-        self.send(id, handshake.as_bytes());
-        id
-    }
-
-    fn send(&mut self, id: ConnectionId, mut input: &[u8]) {
-        let mut status = InputStatus::Again;
-        while status != InputStatus::Done && self.is_open(id) {
-            let (connection, _) = self.connections.get_mut(&id).expect("the connection is open");
-            let access = Access::Exclusive(&mut self.state);
-            status = connection.handle_input(&mut input, access, &mut self.out, NOW);
-            self.enqueue_output();
-        }
-    }
-
-    fn is_open(&self, id: ConnectionId) -> bool {
-        self.connections.get(&id).is_some_and(|(_, queue)| queue.close_reason().is_none())
-    }
-
-    fn close(&mut self, id: ConnectionId) {
-        let (connection, mut queue) =
-            self.connections.remove(&id).expect("the connection was added");
-        let reason = queue.close(CloseReason::ClientClosed);
-        connection.close(&mut self.state, reason, &mut self.out, NOW);
-        self.enqueue_output();
-    }
-
-    fn enqueue_output(&mut self) {
-        while let Some(batch) = self.out.poll_batch() {
-            if let Some((_, queue)) = self.connections.get_mut(&batch.destination()) {
-                queue.push(batch, self.out.pool());
-            }
-        }
-        while self.out.poll_signals().is_some() {}
-        while self.out.poll_event().is_some() {}
-    }
-
-    fn take_output(&mut self, id: ConnectionId) -> Vec<u8> {
-        let (_, queue) = self.connections.get_mut(&id).expect("the connection was added");
-        let Some(mut write) = queue.start_write() else { return Vec::new() };
-        let output = write.slices().collect::<Vec<_>>().concat();
-        write.advance(output.len(), self.out.pool());
-        queue.finish_write(write, WriteOutcome::Flushed, NOW);
-        output
-    }
+/// Opens a link that has interest in all subjects.
+fn open_subscribed_link(server: &mut Server, kind: LinkKind) -> ConnectionId {
+    let handshake = match kind {
+        LinkKind::Route => concat!(
+            "CONNECT {\"cluster\":\"c\"}\r\n",
+            "INFO {\"server_id\":\"N\",\"headers\":true,\"lnoc\":true,\"lnocu\":true}\r\n",
+            "RS+ $G >\r\nRS+ $G > far 1\r\n",
+        ),
+        LinkKind::Leaf => "CONNECT {\"headers\":true}\r\nLS+ >\r\nLS+ > far 1\r\n",
+    };
+    let id = accept(server, kind);
+    server.handle_input(id, handshake.as_bytes(), NOW);
+    id
 }

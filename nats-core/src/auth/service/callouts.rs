@@ -163,7 +163,7 @@ impl PendingCallout {
             expires: unix_seconds(router.date(self.deadline)),
             id: id.into(),
             issued_at: unix_seconds(router.date(now)),
-            issuer: router.id().into(),
+            issuer: auth.key.pair().public().into(),
             name: String::new(),
             not_before: 0,
             subject: self.callout.issuer.clone(),
@@ -175,7 +175,7 @@ impl PendingCallout {
                 xkey,
             ),
         };
-        claims.encode(&auth.key).into()
+        claims.encode(auth.key.pair()).into()
     }
 
     /// Validates a response, and returns the user JWT in it. The issuer of that JWT is checked

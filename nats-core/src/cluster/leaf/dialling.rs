@@ -159,6 +159,11 @@ fn handle_first_info(
         let cause = "attempted to connect to wrong port: it is not one for leaf nodes";
         return Err(LinkError::log_only(CloseReason::WrongPort, Level::Error, cause));
     }
+    // CONNECT has the credentials, so it must not go out in plain text to a hub that wants TLS.
+    if server.tls_required && cx.peer().transport.is_none() {
+        let cause = "the hub requires TLS, which needs a server on a runtime";
+        return Err(LinkError::log_only(CloseReason::TlsHandshakeFailure, Level::Error, cause));
+    }
     let account = cx.local_account(id)?;
     let remote = &cx.hub(id)?.remote;
     let remote_info = RemoteInfo {

@@ -1,14 +1,13 @@
 //! Fuzzes stream restore with arbitrary bytes as the backup archive.
 
-mod disk;
 mod s2;
 mod server;
 
 use std::time::Duration;
 
+use nats_core::testing::TestDisk;
 use serde_json::{Value, json};
 
-use self::disk::MemoryDisk;
 use self::server::Server;
 
 /// The first bytes of a decompressed archive.
@@ -67,7 +66,7 @@ struct Observed {
 }
 
 fn run(archive: &[u8], chunk_size: usize, config: &Value) -> Result<Observed, String> {
-    let disk = MemoryDisk::default();
+    let disk = TestDisk::default();
     let mut server = Server::open(&disk);
     if let Err(error) = server.restore(config, archive.chunks(chunk_size)) {
         assert_has_no_stream(&mut server);
@@ -77,13 +76,13 @@ fn run(archive: &[u8], chunk_size: usize, config: &Value) -> Result<Observed, St
     let state = server.call("STREAM.INFO.S", &Value::Null)["state"].take();
     let consumers = server.call("CONSUMER.LIST.S", &json!({}))["consumers"].take();
     if config["storage"].is_null() {
-        assert_same_messages(&mut Server::open(&disk.copy()), &state, "after a restart");
+        assert_same_messages(&mut Server::open(&disk.after_kill()), &state, "after a restart");
     }
 
     // The subject depends on the archive's checksum, so that no consumer in the archive can have it
     // as its deliver subject.
     let snapshot = server.snapshot(&format!("chunks.{}", s2::checksum(archive)));
-    let mut other = Server::open(&MemoryDisk::default());
+    let mut other = Server::open(&TestDisk::default());
     other.restore(config, snapshot.chunks(64 << 10)).expect("a server can restore its own backup");
     assert_same_messages(&mut other, &state, "after a second restore");
 

@@ -1,52 +1,19 @@
-//! JetStream on a real router, with one client and a clock that the caller advances.
+//! A server with JetStream, one client, and a clock that the caller advances.
 
 use std::mem;
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use nats_core::Time;
 use nats_core::config::Options;
-use nats_core::parts::{
-    Access, AccountId, Capacity, Inbound, InboundIter, InputStatus, InternalClient, JetStream,
-    OpenStore, Outbound, Outbox, Router, RouterView, SendQueue, ServerState,
-};
-use nats_core::protocol::Message;
+use nats_core::protocol::{ClientOp, Limits, Message, Parsed, ServerOp};
+use nats_core::testing::TestDisk;
+use nats_core::{ConnectionId, Time};
 use serde_json::{Value, json};
-
-use super::disk::MemoryDisk;
 
 /// A time in January 2027, later than the message timestamps in the seed inputs.
 const START: Time = Time::from_unix_nanos(1_800_000_000_000_000_000);
 
 /// A server that is still busy after this many steps, with no new input, is in an endless loop.
 const MAX_STEPS: usize = 10_000;
-
-const INBOXES: u64 = 1;
-const CHUNKS: u64 = 2;
-
-#[derive(Clone)]
-struct SharedRouter(Arc<Mutex<Router>>);
-
-impl SharedRouter {
-    fn send(
-        &self,
-        client: &mut InternalClient,
-        send_queue: &mut SendQueue,
-        out: &mut Outbox,
-        now: Time,
-    ) {
-        let mut router = self.0.lock().expect("the lock is not poisoned");
-        while client.send(send_queue, Access::Exclusive(&mut router), out, now) != InputStatus::Done
-        {
-        }
-    }
-}
-
-impl RouterView for SharedRouter {
-    fn visit(&self, visitor: &mut dyn FnMut(&Router)) {
-        visitor(&self.0.lock().expect("the lock is not poisoned"));
-    }
-}
 
 /// A message that the client received.
 struct Received {
@@ -56,47 +23,29 @@ struct Received {
 }
 
 pub(super) struct Server {
-    disk: MemoryDisk,
-    router: SharedRouter,
-    jetstream: JetStream,
-    jetstream_client: InternalClient,
-    /// The test client is an internal client too, so that it needs no `Connection`.
-    test_client: InternalClient,
-    out: Outbox,
+    disk: TestDisk,
+    server: nats_core::Server,
+    client: ConnectionId,
     now: Time,
     requests: u64,
     received: Vec<Received>,
 }
 
 impl Server {
-    pub(super) fn open(disk: &MemoryDisk) -> Self {
+    pub(super) fn open(disk: &TestDisk) -> Self {
         let mut options = Options::default();
         options.jetstream.enabled = true;
         options.jetstream.max_memory = Some(1 << 20);
         options.jetstream.max_storage = Some(1 << 20);
-        let mut router =
-            ServerState::new(options, [0; 32], START).expect("the options are valid").router;
-        let mut out = Outbox::new();
-        let [jetstream_client, test_client] =
-            [(); 2].map(|()| InternalClient::open(&mut router, &mut out, START));
-        let router = SharedRouter(Arc::new(Mutex::new(router)));
-        let capacity = Capacity { memory: 1 << 32, storage: 1 << 32 };
-        let store = OpenStore::open(disk, [1; 32]).expect("the store opens after any restore");
-        let jetstream = JetStream::new(store, Box::new(router.clone()), capacity, START);
-        let mut server = Self {
-            disk: disk.clone(),
-            router,
-            jetstream,
-            jetstream_client,
-            test_client,
-            out,
-            now: START,
-            requests: 0,
-            received: Vec::new(),
-        };
-        server
-            .send(|send_queue| send_queue.subscribe(AccountId::GLOBAL, b"_INBOX.*", None, INBOXES));
-        server
+        let mut server = nats_core::Server::with_disk(options, [1; 32], disk, START)
+            .expect("the store opens after any restore");
+        let client = server.accept(None, START);
+        server.handle_input(
+            client,
+            b"CONNECT {\"verbose\":false,\"headers\":true}\r\nSUB _INBOX.* inboxes\r\n",
+            START,
+        );
+        Self { disk: disk.clone(), server, client, now: START, requests: 0, received: Vec::new() }
     }
 
     pub(super) fn advance(&mut self, span: Duration) {
@@ -109,7 +58,7 @@ impl Server {
         self.requests += 1;
         let inbox = format!("_INBOX.{}", self.requests).into_bytes();
         let message = Message::new(subject.as_bytes(), payload).with_reply(&inbox);
-        self.send(|send_queue| send_queue.publish(AccountId::GLOBAL, message));
+        self.send(ClientOp::Pub(message));
         let replies = self.received.extract_if(.., |message| message.subject == inbox);
         replies.map(|message| message.payload).collect()
     }
@@ -140,9 +89,7 @@ impl Server {
     /// Takes a snapshot of the stream `S` with the deliver subject `subject`, and returns the
     /// archive.
     pub(super) fn snapshot(&mut self, subject: &str) -> Vec<u8> {
-        self.send(|send_queue| {
-            send_queue.subscribe(AccountId::GLOBAL, subject.as_bytes(), None, CHUNKS)
-        });
+        self.send(ClientOp::Sub { subject: subject.as_bytes(), queue: None, sid: b"chunks" });
         self.call("STREAM.SNAPSHOT.S", &json!({"deliver_subject": subject}));
         let mut archive = Vec::new();
         while !self.received.is_empty() {
@@ -150,58 +97,49 @@ impl Server {
             for chunk in received.into_iter().filter(|it| it.subject == subject.as_bytes()) {
                 archive.extend(chunk.payload);
                 if let Some(reply) = chunk.reply {
-                    self.send(|send_queue| {
-                        send_queue.publish(AccountId::GLOBAL, Message::new(&reply, b""))
-                    });
+                    self.send(ClientOp::Pub(Message::new(&reply, b"")));
                 }
             }
         }
         archive
     }
 
-    fn send(&mut self, write: impl FnOnce(&mut SendQueue)) {
-        let mut send_queue = SendQueue::default();
-        write(&mut send_queue);
-        self.router.send(&mut self.test_client, &mut send_queue, &mut self.out, self.now);
+    fn send(&mut self, op: ClientOp<'_>) {
+        let mut input = Vec::new();
+        op.encode(&mut input);
+        self.server.handle_input(self.client, &input, self.now);
         self.run_until_idle();
     }
 
     fn run_until_idle(&mut self) {
         for _ in 0..MAX_STEPS {
-            let batches: Vec<_> = std::iter::from_fn(|| self.out.poll_batch()).collect();
-            if batches.is_empty() && self.jetstream.poll_timeout().is_none_or(|due| due > self.now)
-            {
-                return;
+            while self.server.poll_event().is_some() {}
+            if let Some(job) = self.server.poll_disk_job() {
+                self.server.handle_disk_outcome(job.run(&self.disk), self.now);
+            } else if self.server.poll_timeout().is_some_and(|due| due <= self.now) {
+                self.server.handle_timeout(self.now);
+            } else {
+                return self.receive();
             }
-            self.jetstream.begin(self.now);
-            for batch in batches {
-                let is_for_jetstream = batch.destination() == self.jetstream_client.id();
-                let mut queue = Outbound::for_internal_client();
-                queue.push(batch, self.out.pool());
-                let Some(input) = queue.start_write() else { continue };
-                for inbound in input.slices().flat_map(InboundIter::new) {
-                    if is_for_jetstream {
-                        self.jetstream.handle_inbound(inbound);
-                    } else if let Inbound::Message { message, .. } = inbound {
-                        self.received.push(Received {
-                            subject: message.subject.into(),
-                            reply: message.reply.map(Vec::from),
-                            payload: message.payload.into(),
-                        });
-                    }
-                }
-            }
-            self.jetstream.end();
-            while let Some(job) = self.jetstream.poll_job() {
-                self.jetstream.handle_outcome(job.run(&self.disk));
-            }
-            while let Some(send_queue) = self.jetstream.poll_output() {
-                self.router.send(&mut self.jetstream_client, send_queue, &mut self.out, self.now);
-            }
-            while self.jetstream.poll_flow_change().is_some() {}
-            while self.jetstream.poll_event().is_some() {}
         }
         panic!("JetStream never becomes idle");
+    }
+
+    fn receive(&mut self) {
+        let output = self.server.take_output(self.client, self.now);
+        let (mut rest, limits) = (&output[..], Limits::new(usize::MAX, usize::MAX));
+        while let Parsed::Complete { op, len } =
+            ServerOp::parse(rest, &limits).expect("the server sends valid frames")
+        {
+            if let ServerOp::Msg { message, .. } = op {
+                self.received.push(Received {
+                    subject: message.subject.into(),
+                    reply: message.reply.map(Vec::from),
+                    payload: message.payload.into(),
+                });
+            }
+            rest = &rest[len..];
+        }
     }
 }
 

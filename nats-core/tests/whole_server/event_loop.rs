@@ -1,0 +1,132 @@
+//! `Server` as an event loop calls it.
+
+use std::iter;
+use std::net::SocketAddr;
+
+use nats_core::disk::MemoryDisk;
+use nats_core::{CloseReason, ConnectionId, Server, Time};
+
+use crate::client::{CONNECT, STREAM, messages, request};
+use crate::{SYSTEM, options};
+
+const NOW: Time = Time::UNIX_EPOCH;
+
+fn connect(server: &mut Server) -> ConnectionId {
+    let client = server.accept(None, NOW);
+    server.handle_input(client, CONNECT.as_bytes(), NOW);
+    client
+}
+
+fn run(server: &mut Server, disk: &MemoryDisk) {
+    loop {
+        if let Some(job) = server.poll_disk_job() {
+            server.handle_disk_outcome(job.run(disk), NOW);
+        } else if server.poll_timeout().is_some_and(|due| due <= NOW) {
+            server.handle_timeout(NOW);
+        } else {
+            return;
+        }
+    }
+}
+
+fn with_stream(config: &str, disk: &MemoryDisk) -> (Server, ConnectionId) {
+    let mut server = Server::with_disk(options(config), [0; 32], disk, NOW).unwrap();
+    let client = connect(&mut server);
+    server.handle_input(client, &request("$JS.API.STREAM.CREATE.S", STREAM), NOW);
+    run(&mut server, disk);
+    server.take_output(client, NOW);
+    (server, client)
+}
+
+#[test]
+fn jetstream_without_a_disk_needs_no_jobs_and_refuses_a_store_dir() {
+    let mut server = Server::new(options("jetstream: enabled"), [0; 32], NOW).unwrap();
+    let client = connect(&mut server);
+    let input = request("$JS.API.STREAM.CREATE.S", STREAM);
+    server.handle_input(client, &input, NOW);
+    server.handle_input(client, &request("s.a", "x"), NOW);
+    assert!(messages(&server.take_output(client, NOW))[1].payload.contains(r#""seq":1"#));
+    assert!(server.poll_disk_job().is_none());
+
+    let error = Server::new(options("jetstream { store_dir: d }"), [0; 32], NOW).unwrap_err();
+    assert!(error.to_string().starts_with("jetstream.store_dir: "), "{error}");
+}
+
+#[test]
+fn publisher_is_paused_while_the_disk_is_behind_and_no_other_client_is() {
+    let disk = &MemoryDisk::new(1 << 30);
+    let (mut server, publisher) = with_stream("jetstream: enabled", disk);
+    let (other, input) = (connect(&mut server), request("s.a", &"x".repeat(100_000)));
+    let sent = (1..=1000).find(|_| {
+        server.handle_input(publisher, &input, NOW);
+        !server.wants_input(publisher)
+    });
+    assert!(server.wants_input(other));
+    run(&mut server, disk);
+    assert!(server.wants_input(publisher));
+    assert_eq!(Some(messages(&server.take_output(publisher, NOW)).len()), sent);
+}
+
+#[test]
+fn backlog_of_system_requests_pauses_their_publisher() {
+    let disk = &MemoryDisk::new(1 << 30);
+    let (mut server, client) = with_stream(&format!("jetstream: enabled\n{SYSTEM}"), disk);
+    server.handle_input(client, &request("s.a", "x"), NOW);
+    let system = server.accept(None, NOW);
+    server.handle_input(system, b"CONNECT {\"user\":\"sys\",\"pass\":\"sys\"}\r\n", NOW);
+    server.handle_input(system, &request("$SYS.REQ.SERVER.PING.JSZ", ""), NOW);
+    let input = request("$SYS.REQ.SERVER.PING.IDZ", &" ".repeat(500_000));
+    (0..10).for_each(|_| server.handle_input(system, &input, NOW));
+    assert!(!server.wants_input(system) && server.wants_input(client));
+    run(&mut server, disk);
+    assert!(server.wants_input(system));
+}
+
+#[test]
+fn shutdown_answers_what_has_arrived_and_the_next_server_has_it() {
+    let disk = &MemoryDisk::new(1 << 30);
+    let (mut server, client) = with_stream("jetstream: enabled", disk);
+    server.handle_input(client, &request("s.a", "x"), NOW);
+    server.shutdown(NOW);
+    run(&mut server, disk);
+    assert!(!server.has_stopped());
+    assert!(messages(&server.take_output(client, NOW))[0].payload.contains(r#""seq":1"#));
+    assert!(server.has_stopped());
+
+    let (mut server, client) = with_stream("jetstream: enabled", disk);
+    server.handle_input(client, &request("s.a", "y"), NOW);
+    run(&mut server, disk);
+    assert!(messages(&server.take_output(client, NOW))[0].payload.contains(r#""seq":2"#));
+}
+
+#[test]
+fn streams_that_feed_each_other_do_not_hold_up_a_call() {
+    let mut server = Server::new(options("jetstream: enabled"), [0; 32], NOW).unwrap();
+    let client = connect(&mut server);
+    for (name, next) in [("a", "b"), ("b", "a")] {
+        let republish = format!(r#""republish":{{"src":"{name}","dest":"{next}"}}"#);
+        let config = format!(r#"{{"name":"{name}","storage":"memory",{republish}}}"#);
+        server.handle_input(
+            client,
+            &request(&format!("$JS.API.STREAM.CREATE.{name}"), &config),
+            NOW,
+        );
+    }
+    server.handle_input(client, b"PUB a 1\r\nx\r\n", NOW);
+    assert_eq!(server.poll_timeout(), Some(NOW));
+}
+
+#[test]
+fn leaf_sends_no_credentials_to_a_hub_that_requires_tls() {
+    let config = "leafnodes { remotes: [{ url: 'nats://ann:secret@hub:7422' }] }";
+    let mut server = Server::new(options(config), [0; 32], NOW).unwrap();
+    let [dial] = iter::from_fn(|| server.poll_dial()).collect::<Vec<_>>().try_into().unwrap();
+    assert_eq!((dial.host(), dial.port()), ("hub", 7422));
+    let link = server.handle_dialled(dial, SocketAddr::from(([127, 0, 0, 1], 7422)), NOW);
+    let info = r#"{"server_id":"N","client_id":1,"leafnode_urls":[],"tls_required":true}"#;
+    server.handle_input(link, format!("INFO {info}\r\n").as_bytes(), NOW);
+    assert_eq!((server.take_output(link, NOW), server.is_open(link)), (vec![], false));
+    let reasons: Vec<_> =
+        server.closed_connections().iter().map(|it| it.closed.unwrap().1).collect();
+    assert_eq!(reasons, [CloseReason::TlsHandshakeFailure]);
+}
