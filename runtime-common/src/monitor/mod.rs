@@ -63,10 +63,11 @@ impl Monitor {
                 let Some(permit) = permits.try_acquire_arc() else {
                     return;
                 };
+                let (thread, tasks) = (socket.thread(), shared.tasks.clone());
                 let connection =
                     serve_connection(shared.clone(), socket, is_secure, listings.clone());
-                shared.spawn_until_shutdown(async move {
-                    connection.await;
+                shared.spawn_on(thread, async move {
+                    futures_lite::future::or(tasks.stopping(), connection).await;
                     drop(permit);
                 });
             },
