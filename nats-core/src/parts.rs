@@ -13,7 +13,7 @@
 //! system call delays a `SUB`.
 
 pub use crate::auth::{AuthService, CredsError};
-pub use crate::cluster::{ClusterActions, Dial};
+pub use crate::cluster::{ClusterActions, Dial, ReadinessCheck};
 pub use crate::config::origin::check_origin;
 pub use crate::config::reload::Reload;
 pub use crate::connection::Connection;

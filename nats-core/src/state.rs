@@ -1,5 +1,6 @@
 //! The state that all connections share, and the operations that span several of its parts.
 
+use alloc::string::String;
 use alloc::vec::Vec;
 use core::fmt;
 use core::net::IpAddr;
@@ -11,7 +12,7 @@ use rand_chacha::rand_core::{RngCore, SeedableRng};
 use crate::auth::{
     AuthContext, AuthService, Authenticator, Credentials, CredsError, ServerIdSource, UserTables,
 };
-use crate::cluster::{ClusterActions, ClusterState, Dial, LinkContext};
+use crate::cluster::{ClusterActions, ClusterState, Dial, LinkContext, ReadinessCheck};
 use crate::config::reload::Reload;
 use crate::config::{ConfigError, LeafRemote, Options};
 use crate::events::EventPublisher;
@@ -210,6 +211,16 @@ impl ServerState {
     /// harm.
     pub fn step_cluster(&mut self, out: &mut Outbox, now: Time) -> ClusterActions {
         self.cluster.step(&self.router, out, now)
+    }
+
+    /// Describes each link that `check` is still waiting for.
+    pub fn check_readiness(
+        &self,
+        check: &mut ReadinessCheck,
+        out: &mut Outbox,
+        now: Time,
+    ) -> Vec<String> {
+        self.cluster.check_readiness(check, &self.router, out, now)
     }
 
     /// Logs that `dial` failed, and schedules the next attempt.

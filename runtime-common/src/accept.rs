@@ -7,6 +7,9 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use nats_core::config::Options;
+use parking_lot::Mutex;
+
 use crate::StartError;
 use crate::runtime::{Listener, Runtime, Socket};
 use crate::shared::Shared;
@@ -16,6 +19,42 @@ const MAX_RETRY_DELAY: Duration = Duration::from_secs(1);
 
 /// The address and listener of a bound socket whose accept loop has not started.
 pub(crate) type BoundListener = (SocketAddr, Box<dyn Listener>);
+
+/// Closes a server's listeners without waiting for their tasks, so that the ports are free at once.
+#[derive(Default)]
+pub(crate) struct Listeners(Mutex<Vec<Box<dyn FnOnce() + Send>>>);
+
+impl Listeners {
+    /// Puts `listener` in a slot that [`close`](Self::close) empties.
+    fn add<L: Send + 'static>(&self, listener: L) -> Arc<Mutex<Option<L>>> {
+        let slot = Arc::new(Mutex::new(Some(listener)));
+        let weak = Arc::downgrade(&slot);
+        self.0.lock().push(Box::new(move || drop(weak.upgrade().map(|slot| slot.lock().take()))));
+        slot
+    }
+
+    pub(crate) fn close(&self) {
+        let closers = std::mem::take(&mut *self.0.lock());
+        closers.into_iter().for_each(|close| close());
+    }
+}
+
+/// Applies [`Options::loopback_only`] to the host of each listener.
+pub(crate) fn restrict_to_loopback(options: &mut Options) {
+    let Options { host, cluster, leafnodes, monitoring, websocket, .. } = options;
+    let optional = monitoring.host.iter_mut().chain(websocket.iter_mut().map(|it| &mut it.host));
+    for host in [host, &mut cluster.host, &mut leafnodes.host].into_iter().chain(optional) {
+        match without_brackets(host).parse() {
+            Ok(IpAddr::V4(Ipv4Addr::UNSPECIFIED)) => *host = Ipv4Addr::LOCALHOST.to_string(),
+            Ok(IpAddr::V6(Ipv6Addr::UNSPECIFIED)) => *host = Ipv6Addr::LOCALHOST.to_string(),
+            _ => {}
+        }
+    }
+}
+
+fn without_brackets(host: &str) -> &str {
+    host.trim_start_matches('[').trim_end_matches(']')
+}
 
 /// Listens on `host` and `port`, and sets `port` to the port that was bound.
 pub(crate) fn bind(
@@ -41,7 +80,7 @@ pub(crate) fn bind_if_set(
 
 /// Binds `host`, preferring IPv4 if it is a name with several addresses.
 fn listen(runtime: &dyn Runtime, host: &str, port: u16) -> io::Result<Box<dyn Listener>> {
-    let host = host.trim_start_matches('[').trim_end_matches(']');
+    let host = without_brackets(host);
     let addresses = match host.parse() {
         Ok(ip) => vec![SocketAddr::new(ip, port)],
         Err(_) => runtime.resolve(host, port)?,
@@ -103,7 +142,19 @@ pub(crate) fn spawn_polling<T: Send + 'static>(
 }
 
 /// Passes each accepted connection to `serve`. Never returns.
-pub(crate) async fn accept_loop<T>(
+pub(crate) fn accept_loop<T>(
+    shared: Arc<Shared>,
+    poll_accept: impl FnMut(&mut Context<'_>) -> Poll<io::Result<T>> + Send + 'static,
+    serve: impl Fn(&Arc<Shared>, T),
+) -> impl Future<Output = ()> {
+    let slot = shared.listeners.add(poll_accept);
+    // A closed listener needs no waker, since the shutdown cancels this task.
+    let poll_open =
+        move |cx: &mut Context<'_>| slot.lock().as_mut().map_or(Poll::Pending, |poll| poll(cx));
+    accept_forever(shared, poll_open, serve)
+}
+
+async fn accept_forever<T>(
     shared: Arc<Shared>,
     mut poll_accept: impl FnMut(&mut Context<'_>) -> Poll<io::Result<T>>,
     serve: impl Fn(&Arc<Shared>, T),
@@ -119,7 +170,7 @@ pub(crate) async fn accept_loop<T>(
             Err(error) if is_connection_error(&error) => {}
             // Usually the process is out of file descriptors, which are freed as connections close.
             Err(error) => {
-                log::error!(target: "natsd", "Temporary Client Accept Error({error}), sleeping {retry:?}");
+                log::error!(target: &shared.log_target, "Temporary Client Accept Error({error}), sleeping {retry:?}");
                 shared.sleep(retry).await;
                 retry = MAX_RETRY_DELAY.min(retry * 2);
             }

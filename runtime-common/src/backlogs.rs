@@ -22,8 +22,8 @@ pub(crate) struct Backlogs {
 }
 
 impl Backlogs {
-    pub(crate) fn new(options: &Options) -> Self {
-        let total = Arc::new(PendingTotal::new(options, crate::host::memory_limit::find()));
+    pub(crate) fn new(options: &Options, memory_limit: Option<u64>) -> Self {
+        let total = Arc::new(PendingTotal::new(options, memory_limit));
         Self { total, listed: Mutex::default(), evicting: Mutex::default() }
     }
 

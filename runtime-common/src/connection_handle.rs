@@ -281,6 +281,14 @@ impl ConnectionTable {
         self.0[index_of(id)] = Some(handle);
     }
 
+    /// Takes the handle of each connection with a socket, and leaves a queue that discards output.
+    pub(crate) fn disconnect_all(&mut self) -> Vec<Arc<ConnectionHandle>> {
+        let closed = Arc::new(ConnectionHandle::for_internal_client(false));
+        closed.update(|queue| queue.close(CloseReason::ServerShutdown));
+        let connected = self.0.iter_mut().flatten().filter(|handle| !handle.is_internal());
+        connected.map(|handle| std::mem::replace(handle, closed.clone())).collect()
+    }
+
     pub(crate) fn get(&self, id: ConnectionId) -> &Arc<ConnectionHandle> {
         self.0[index_of(id)]
             .as_ref()

@@ -2,7 +2,8 @@
 //! [`Runtime`].
 //!
 //! To embed a server, depend on `nats-runtime-tokio` or `nats-runtime-smol`, which re-export all
-//! of this. Log lines go to the [`log`] crate, with the target `natsd`.
+//! of this. Log lines go to the [`log`] crate, with the target `natsd`, or one that
+//! [names the server](Options::named_log_target).
 
 #![forbid(unsafe_code)]
 
@@ -20,16 +21,16 @@ mod internal;
 #[cfg_attr(not(feature = "jetstream"), path = "jetstream/absent.rs")]
 mod jetstream;
 mod lame_duck;
-
 mod memory;
 #[cfg_attr(not(feature = "monitoring"), path = "monitor/absent.rs")]
 mod monitor;
+mod readiness;
 mod reload;
+mod report;
 mod run_error;
 pub mod runtime;
-mod server;
-
 mod runtime_stats;
+mod server;
 mod shared;
 mod start_error;
 mod system;
@@ -47,7 +48,9 @@ pub use nats_core::{
     COMPATIBLE_VERSION, CloseReason, ConnectionId, ConnectionReport, Stats, Time, Traffic, VERSION,
     config, protocol, subject,
 };
+pub use readiness::ReadyError;
 pub use reload::ReloadError;
+pub use report::{Report, ReportError};
 pub use run_error::RunError;
 pub use runtime::Runtime;
 pub use server::Server;

@@ -15,6 +15,9 @@ use crate::runtime::Socket;
 const CAPACITY: usize = 256 << 10;
 
 /// One end of an in-memory connection. Carries the same protocol bytes as a TCP connection.
+///
+/// Implements `AsyncRead` and `AsyncWrite` from `futures-io`, and with the feature `tokio-io` those
+/// from tokio too. async-nats cannot use this stream, since it opens its own sockets.
 #[derive(Debug)]
 pub struct MemoryStream {
     incoming: Arc<Mutex<Pipe>>,
@@ -112,6 +115,37 @@ impl AsyncWrite for MemoryStream {
     fn poll_close(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.shutdown_write();
         Poll::Ready(Ok(()))
+    }
+}
+
+#[cfg(feature = "tokio-io")]
+impl tokio::io::AsyncRead for MemoryStream {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut tokio::io::ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let room = buffer.initialize_unfilled_to(buffer.remaining().min(CAPACITY));
+        Socket::poll_read(&*self, cx, room).map_ok(|read| buffer.advance(read))
+    }
+}
+
+#[cfg(feature = "tokio-io")]
+impl tokio::io::AsyncWrite for MemoryStream {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        AsyncWrite::poll_write(self, cx, bytes)
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        AsyncWrite::poll_flush(self, cx)
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        AsyncWrite::poll_close(self, cx)
     }
 }
 

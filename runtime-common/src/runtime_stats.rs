@@ -1,16 +1,15 @@
 //! Collects the driver's statistics for monitoring reports.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
-use std::thread;
 use std::time::Duration;
 
-use cpu_time::ProcessTime;
 use nats_core::Time;
 use nats_core::parts::{Query, RuntimeStats};
 use parking_lot::Mutex;
 
+use crate::runtime::ProcessUsage;
 use crate::shared::Shared;
 
 /// The shortest interval over which CPU usage is averaged.
@@ -25,7 +24,6 @@ pub(crate) struct DriverCounters {
     /// checks, which must not wait for the disk.
     pub(crate) jetstream_fault: Mutex<Option<String>>,
     cpu: Mutex<CpuSample>,
-    cores: OnceLock<usize>,
 }
 
 #[derive(Debug)]
@@ -37,13 +35,12 @@ struct CpuSample {
 }
 
 impl DriverCounters {
-    pub(crate) fn new(now: Time) -> Self {
+    pub(crate) fn new(usage: ProcessUsage, now: Time) -> Self {
         Self {
             stalls: AtomicU64::new(0),
             http_requests: Mutex::default(),
             jetstream_fault: Mutex::default(),
-            cpu: Mutex::new(CpuSample { at: now, used: cpu_time(), percent: 0.0 }),
-            cores: OnceLock::new(),
+            cpu: Mutex::new(CpuSample { at: now, used: usage.cpu_time, percent: 0.0 }),
         }
     }
 
@@ -60,10 +57,6 @@ impl DriverCounters {
         }
         last.percent
     }
-}
-
-fn cpu_time() -> Duration {
-    ProcessTime::try_now().map_or(Duration::ZERO, |time| time.as_duration())
 }
 
 impl Shared {
@@ -84,12 +77,11 @@ impl Shared {
 
     /// Adds the process and driver statistics to those from JetStream.
     fn measure(&self, mut runtime_stats: RuntimeStats) -> RuntimeStats {
-        let (counters, used) = (&self.counters, cpu_time());
-        runtime_stats.memory = memory_stats::memory_stats().map_or(0, |it| it.physical_mem as u64);
-        runtime_stats.cpu = counters.cpu_percent(used, self.now());
-        runtime_stats.cpu_seconds = used.as_secs_f64();
-        runtime_stats.cores =
-            *counters.cores.get_or_init(|| thread::available_parallelism().map_or(1, Into::into));
+        let (counters, usage) = (&self.counters, self.runtime.process_usage());
+        runtime_stats.memory = usage.memory;
+        runtime_stats.cpu = counters.cpu_percent(usage.cpu_time, self.now());
+        runtime_stats.cpu_seconds = usage.cpu_time.as_secs_f64();
+        runtime_stats.cores = self.limits.cores.get();
         runtime_stats.cert_expiry = self.transports.cert_expiry();
         runtime_stats.stalls = counters.stalls.load(Relaxed);
         runtime_stats.pending_total = self.backlogs.total.bytes();

@@ -1,6 +1,7 @@
 use std::fmt;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
+use std::time::Duration;
 
 use nats_core::config::Options;
 use nats_core::parts::TransportKind;
@@ -9,16 +10,18 @@ use nats_core::{ConnectionReport, Stats};
 
 use crate::cluster::{leaf, route};
 use crate::features::check_features;
+use crate::jetstream::OpenDisk;
 use crate::monitor::Monitor;
 use crate::shared::Shared;
 use crate::{
-    MemoryStream, ReloadError, RunError, Runtime, StartError, accept, connection, lame_duck,
-    system, transport,
+    MemoryStream, ReadyError, ReloadError, Report, ReportError, RunError, Runtime, StartError,
+    accept, connection, lame_duck, system, transport,
 };
 
 /// A running server. A process can run any number of them.
 ///
-/// Dropping the server starts a shutdown, and does not wait for it to finish.
+/// Dropping the server starts a shutdown, and does not wait for it to finish. The ports are free
+/// at once, and another server of this process can start on the store at once.
 pub struct Server {
     shared: Arc<Shared>,
     address: SocketAddr,
@@ -35,6 +38,11 @@ impl Server {
     pub fn start(runtime: impl Runtime, mut options: Options) -> Result<Self, StartError> {
         check_features(&options)?;
         let configured = options.clone();
+        // The store's lock may take a while, so no client should find a port open before then.
+        let disk = OpenDisk::open(&runtime, &options)?;
+        if options.loopback_only {
+            accept::restrict_to_loopback(&mut options);
+        }
         let (address, listener) = accept::bind(&runtime, &options.host, &mut options.port)?;
         let transports = transport::PreparedTransports::new(&runtime, &mut options)?;
         let websocket_address = transports.websocket_address();
@@ -57,20 +65,29 @@ impl Server {
         crate::date::start(&shared);
         crate::auth::start(&shared)?;
         system::start(&shared);
-        crate::jetstream::start(&shared)?;
+        disk.map(|disk| crate::jetstream::start(&shared, disk)).transpose()?;
         transports.start(&shared)?;
         server.monitoring_address = monitor.map(|monitor| monitor.serve(&shared));
         crate::cluster::start(&shared);
         server.cluster_address = routes.map(|bound| route::listen(&shared, bound));
         server.leafnode_address = leaves.map(|bound| leaf::listen(&shared, bound));
-        log::info!(target: "natsd", "Listening for client connections on {address}");
+        log::info!(target: &shared.log_target, "Listening for client connections on {address}");
         if shared.with_options(|options| TransportKind::Tcp.requires_tls(options)) {
-            log::info!(target: "natsd", "TLS required for client connections");
+            log::info!(target: &shared.log_target, "TLS required for client connections");
         }
         accept::spawn(&shared, listener, |shared, socket, address| {
             connection::serve(shared, socket, Some(address), TransportKind::Tcp.into())
         });
         Ok(server)
+    }
+
+    /// Waits until the configured routes and leaf remotes are connected, and JetStream can write.
+    /// After `limit`, fails with a list of what is missing.
+    ///
+    /// Each call also makes a round trip on every route and leaf connection. So this server and the
+    /// servers next to it then know each subscription that the other had when the call began.
+    pub async fn ready(&self, limit: Duration) -> Result<(), ReadyError> {
+        crate::readiness::wait(&self.shared, limit).await
     }
 
     /// The address that the client listener is bound to.
@@ -121,7 +138,8 @@ impl Server {
 
     /// Opens an in-memory client connection. As on a socket, the server first sends INFO.
     ///
-    /// The stream implements `AsyncRead` and `AsyncWrite` from `futures-io`.
+    /// The stream implements `AsyncRead` and `AsyncWrite` from `futures-io`, and with the feature
+    /// `tokio-io` those from tokio. async-nats cannot use it: give that client [`url`](Self::url).
     pub fn connect_in_memory(&self) -> MemoryStream {
         let (client, server) = MemoryStream::pair();
         connection::serve(&self.shared, Box::new(server), None, TransportKind::Memory.into());
@@ -146,6 +164,12 @@ impl Server {
     /// The most recently closed connections with their reasons, oldest first.
     pub fn closed_connections(&self) -> Vec<ConnectionReport> {
         self.shared.state.read().server.router.closed_connections()
+    }
+
+    /// The report that the monitoring port serves at `path`, such as `/varz` or `/connz?subs=true`.
+    /// Needs no monitoring port.
+    pub async fn report(&self, path: &str) -> Result<Report, ReportError> {
+        crate::report::find(&self.shared, path).await
     }
 
     /// The options that were passed to [`start`](Self::start), or to the last successful
@@ -186,6 +210,15 @@ impl Server {
         self.shared.tasks.finished().await;
     }
 
+    /// Stops as a killed process does, for tests of recovery: connections end with no last frames,
+    /// and what JetStream has not written yet is lost. What it has written is kept, synced or not.
+    ///
+    /// Blocks until the disk jobs that are running have ended. The store and the ports are then
+    /// free, and the sockets close when the executor next runs.
+    pub fn crash(self) {
+        self.shared.crash();
+    }
+
     /// Waits until the server has stopped, either after [`shutdown`](Self::shutdown) or because of
     /// an error.
     pub async fn stopped(&self) -> Result<(), RunError> {
@@ -208,10 +241,10 @@ fn local_url(scheme: &str, mut address: SocketAddr) -> String {
 /// Logs the server's name and id, and the warnings about its options.
 fn log_startup(shared: &Shared) {
     let info = shared.state.read().server.info();
-    log::info!(target: "natsd", "  Name:     {}", info.server_name);
-    log::info!(target: "natsd", "  ID:       {}", info.server_id);
+    log::info!(target: &shared.log_target, "  Name:     {}", info.server_name);
+    log::info!(target: &shared.log_target, "  ID:       {}", info.server_id);
     for warning in shared.with_options(option_warnings) {
-        log::warn!(target: "natsd", "{warning}");
+        log::warn!(target: &shared.log_target, "{warning}");
     }
 }
 
@@ -235,6 +268,7 @@ pub fn option_warnings(options: &Options) -> Vec<&'static str> {
 impl Drop for Server {
     fn drop(&mut self) {
         self.shared.stop();
+        self.shared.jetstream.remove_private_store();
     }
 }
 

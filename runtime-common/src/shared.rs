@@ -5,16 +5,18 @@ use std::sync::{Arc, OnceLock};
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
+use event_listener::Event;
 use futures_lite::{FutureExt, future};
 use nats_core::Time;
 use nats_core::config::Options;
-use nats_core::parts::{Outbox, ServerState, set_thread_yield};
+use nats_core::parts::{Outbox, ServerState, Signals, set_thread_yield};
 use parking_lot::RwLock;
 
+use crate::accept::Listeners;
 use crate::backlogs::Backlogs;
 use crate::connection_handle::ConnectionTable;
 use crate::reload::Reloader;
-use crate::runtime::{BoxFuture, Runtime};
+use crate::runtime::{BoxFuture, ProcessLimits, Runtime};
 use crate::runtime_stats::DriverCounters;
 use crate::system::ReloadHandler;
 use crate::tasks::Tasks;
@@ -29,9 +31,14 @@ const MAX_SLEEP: Duration = Duration::from_secs(86_400 * 365 * 20);
 /// The state that all tasks of one server share.
 pub(crate) struct Shared {
     pub(crate) runtime: Box<dyn Runtime>,
+    pub(crate) limits: ProcessLimits,
+    pub(crate) log_target: String,
     pub(crate) state: RwLock<LockedState>,
     pub(crate) backlogs: Arc<Backlogs>,
     pub(crate) tasks: Arc<Tasks>,
+    pub(crate) listeners: Listeners,
+    /// Notified when the server may have become ready.
+    pub(crate) readiness_changed: Event,
     pub(crate) reloader: Reloader,
     pub(crate) reload_handler: parking_lot::Mutex<Option<ReloadHandler>>,
     pub(crate) counters: DriverCounters,
@@ -53,19 +60,29 @@ impl Shared {
         set_thread_yield(std::thread::yield_now);
         let epoch = (runtime.now(), crate::date::read(&*runtime));
         let seed = runtime.seed().map_err(StartError::Entropy)?;
-        let backlogs = Arc::new(Backlogs::new(&options));
+        let limits = runtime.process_limits();
+        let backlogs = Arc::new(Backlogs::new(&options, limits.memory));
         let state = LockedState {
             server: ServerState::new(options, seed, epoch.1)?,
             connections: ConnectionTable::default(),
         };
+        let log_target = match state.server.router.options().named_log_target {
+            true => format!("natsd::{}", state.server.info().server_name),
+            false => "natsd".into(),
+        };
+        let counters = DriverCounters::new(runtime.process_usage(), epoch.1);
         Ok(Self {
             runtime,
+            limits,
+            log_target,
             state: RwLock::new(state),
             backlogs,
             tasks: Arc::default(),
+            listeners: Listeners::default(),
+            readiness_changed: Event::new(),
             reloader: Reloader::default(),
             reload_handler: parking_lot::Mutex::default(),
-            counters: DriverCounters::new(epoch.1),
+            counters,
             jetstream: crate::jetstream::JetStreamHandle::default(),
             transports: Transports::default(),
             failure: OnceLock::new(),
@@ -134,12 +151,13 @@ impl Shared {
     ) {
         let (guard, shared) = (self.tasks.enter(), self.clone());
         // Boxed first, or the async block below would store the future twice.
-        let task = AssertUnwindSafe(Box::pin(task)).catch_unwind();
+        let mut task = AssertUnwindSafe(Box::pin(task)).catch_unwind();
         let task = Box::pin(async move {
-            if let Err(panic) = task.await {
+            let ended = future::poll_fn(|cx| shared.tasks.poll_unless_cancelled(&mut task, cx));
+            if let Some(Err(panic)) = ended.await {
                 shared.fail(RunError::from_panic(&*panic));
             }
-            drop((shared, guard));
+            drop((task, shared, guard));
         });
         match thread {
             Some(thread) => self.runtime.spawn_on(thread, task),
@@ -184,17 +202,28 @@ impl Shared {
         }
     }
 
-    /// Signals every task to stop, and closes the connections.
+    /// Signals every task to stop, and closes the listeners and the connections.
     pub(crate) fn stop(&self) {
+        self.listeners.close();
         self.tasks.stop();
         self.write(|state, out, now| state.server.shutdown(out, now));
+    }
+
+    /// Ends every task where it is, with nothing more written to the store or to a connection.
+    pub(crate) fn crash(&self) {
+        // First, or the cancelled task of JetStream would close the store cleanly.
+        self.jetstream.abandon_store();
+        self.tasks.cancel();
+        let disconnected = self.state.write().connections.disconnect_all();
+        disconnected.iter().for_each(|handle| handle.signal(Signals::COMMAND));
+        self.stop();
     }
 
     /// Stops the server after a fatal error, since its state may be inconsistent.
     pub(crate) fn fail(&self, error: RunError) {
         if self.failure.set(error.clone()).is_ok() {
             self.stop();
-            log::error!(target: "natsd", "Shutting down: {error}");
+            log::error!(target: &self.log_target, "Shutting down: {error}");
         }
     }
 
@@ -208,7 +237,7 @@ impl Shared {
         ThreadBuffers::with(|buffers| {
             let now = self.now();
             let result = buffers.flusher.with_read_lock(self, |state, out| call(state, out, now));
-            buffers.flusher.flush(now);
+            buffers.flusher.flush(self, now);
             result
         })
     }
@@ -221,7 +250,7 @@ impl Shared {
         ThreadBuffers::with(|buffers| {
             let now = self.now();
             let result = buffers.flusher.with_write_lock(self, |state, out| call(state, out, now));
-            buffers.flusher.flush(now);
+            buffers.flusher.flush(self, now);
             result
         })
     }

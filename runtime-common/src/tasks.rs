@@ -1,5 +1,7 @@
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::task::{Context, Poll};
 
 use event_listener::Event;
 
@@ -10,6 +12,7 @@ pub(crate) struct Tasks {
     running: AtomicUsize,
     lame_duck: AtomicBool,
     stopping: AtomicBool,
+    cancelled: AtomicBool,
     changed: Event,
 }
 
@@ -28,6 +31,31 @@ impl Tasks {
         self.changed.notify(usize::MAX);
     }
 
+    pub(crate) fn is_stopping(&self) -> bool {
+        self.stopping.load(SeqCst)
+    }
+
+    /// Makes every task end when it is next woken, wherever it is.
+    pub(crate) fn cancel(&self) {
+        self.cancelled.store(true, SeqCst);
+    }
+
+    /// Polls `task`, and returns `None` if the tasks are cancelled before it ends.
+    pub(crate) fn poll_unless_cancelled<F: Future + Unpin>(
+        &self,
+        task: &mut F,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<F::Output>> {
+        if self.cancelled.load(SeqCst) {
+            return Poll::Ready(None);
+        }
+        match Pin::new(task).poll(cx) {
+            // The task may have registered its waker too late for the wake-up of a cancellation.
+            Poll::Pending if self.cancelled.load(SeqCst) => Poll::Ready(None),
+            polled => polled.map(Some),
+        }
+    }
+
     pub(crate) fn enter_lame_duck(&self) {
         self.lame_duck.store(true, SeqCst);
         self.changed.notify(usize::MAX);
@@ -38,7 +66,7 @@ impl Tasks {
     }
 
     pub(crate) async fn stopping(&self) {
-        self.until(|| self.stopping.load(SeqCst)).await;
+        self.until(|| self.is_stopping()).await;
     }
 
     pub(crate) async fn finished(&self) {

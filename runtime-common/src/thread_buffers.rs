@@ -79,7 +79,7 @@ impl Flusher {
     }
 
     /// Writes to the sockets, and logs the events. The state lock must not be held.
-    pub(crate) fn flush(&mut self, now: Time) {
+    pub(crate) fn flush(&mut self, shared: &Shared, now: Time) {
         for handle in self.unwritten.drain(..) {
             handle.write(self.out.pool(), now);
         }
@@ -87,7 +87,7 @@ impl Flusher {
             backlogs.enforce(now);
         }
         while let Some(event) = self.out.poll_event() {
-            log_event(event);
+            log_event(shared, event);
         }
     }
 
@@ -111,9 +111,9 @@ impl Flusher {
     }
 }
 
-pub(crate) fn log_event(event: Event) {
+pub(crate) fn log_event(shared: &Shared, event: Event) {
     if let Event::Log { level, line, .. } = event {
-        log::log!(target: "natsd", log_level(level), "{line}");
+        log::log!(target: &shared.log_target, log_level(level), "{line}");
     }
 }
 

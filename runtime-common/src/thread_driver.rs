@@ -61,7 +61,7 @@ impl Driver for ThreadDriver<'_> {
     }
 
     fn flush(&mut self, now: Time) {
-        self.flusher.flush(now);
+        self.flusher.flush(self.shared, now);
     }
 
     fn update_queue<T>(
@@ -86,9 +86,10 @@ impl Driver for ThreadDriver<'_> {
 
     fn set_jetstream_fault(&mut self, fault: Option<String>) {
         *self.shared.counters.jetstream_fault.lock() = fault;
+        self.shared.readiness_changed.notify(usize::MAX);
     }
 
     fn handle_event(&mut self, event: Event) {
-        log_event(event);
+        log_event(self.shared, event);
     }
 }

@@ -4,7 +4,7 @@
 //! ```
 //! use nats_runtime_smol::{Options, Server, Smol};
 //!
-//! let server = Server::start(Smol::global(), Options::ephemeral())?;
+//! let server = Server::start(Smol::global(), Options::isolated())?;
 //! println!("connect to {}", server.url());
 //! smol::block_on(server.shutdown());
 //! # Ok::<(), Box<dyn std::error::Error>>(())

@@ -6,7 +6,7 @@ use nats_runtime_tokio::{Options, Server, Tokio};
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let server = Server::start(Tokio::current(), Options::ephemeral())?;
+    let server = Server::start(Tokio::current(), Options::isolated())?;
     println!("other clients can connect to {}", server.url());
 
     let mut client = server.connect_in_memory();

@@ -5,12 +5,14 @@
 //!
 //! # #[tokio::main(flavor = "current_thread")]
 //! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
-//! let server = Server::start(Tokio::current(), Options::ephemeral())?;
+//! let server = Server::start(Tokio::current(), Options::isolated())?;
 //! println!("connect to {}", server.url());
 //! server.shutdown().await;
 //! # Ok(())
 //! # }
 //! ```
+//!
+//! The server follows tokio's clock, also while a test has paused it.
 //!
 //! [`Options`] are the options of `nats-server`. Parse them from its configuration syntax, read
 //! them with [`load_config`], or set their fields with the types in [`config`]:
@@ -34,7 +36,7 @@ use std::io::{self, ErrorKind, IoSlice, Read};
 use std::net::{Shutdown, SocketAddr};
 use std::pin::pin;
 use std::task::{Context, Poll, ready};
-use std::time::Instant;
+use std::time::{Instant, SystemTime};
 
 use nats_runtime_common::runtime::{BoxFuture, Listener, Socket, bind};
 pub use nats_runtime_common::*;
@@ -104,6 +106,13 @@ impl Runtime for Tokio {
     fn now(&self) -> Instant {
         // Use tokio's clock, which matches its timers even when a test pauses time.
         tokio::time::Instant::now().into_std()
+    }
+
+    fn system_time(&self) -> SystemTime {
+        // Move the date with tokio's clock too, or messages and JWTs would expire by real time
+        // while a test has paused that clock.
+        let (date, real, now) = (SystemTime::now(), Instant::now(), self.now());
+        date + now.saturating_duration_since(real) - real.saturating_duration_since(now)
     }
 }
 

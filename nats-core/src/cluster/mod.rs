@@ -7,7 +7,8 @@
 //!
 //! The files, by job:
 //!
-//! - Both kinds of link: `link` (the `LinkProtocol` trait), `dial` (targets and retries).
+//! - Both kinds of link: `link` (the `LinkProtocol` trait), `dial` (targets and retries),
+//!   `readiness` (whether the links are open).
 //! - Routes, in `route`: `handshake`, `info` (JSON), `discovery` (gossip), `name` (of the cluster),
 //!   `urls` (advertised to clients).
 //! - Leaves, in `leaf`: `accepting` and `dialling` (the two sides of the handshake), `opening`
@@ -16,6 +17,7 @@
 mod dial;
 mod leaf;
 mod link;
+mod readiness;
 pub(crate) mod route;
 
 use alloc::string::{String, ToString};
@@ -24,8 +26,8 @@ use core::net::{IpAddr, SocketAddr};
 
 pub use self::dial::Dial;
 pub(crate) use self::dial::{DialId, DialState, DialTarget, Dials, RetryPolicy};
-
 pub(crate) use self::link::{LinkContext, LinkError, LinkProtocol, LinkTimeouts, protocol_of};
+pub use self::readiness::ReadinessCheck;
 use crate::config::{Options, advertise};
 use crate::output::{Outbox, Signals};
 use crate::router::Router;

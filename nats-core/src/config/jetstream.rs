@@ -2,6 +2,8 @@ use alloc::collections::BTreeMap;
 use alloc::string::String;
 use core::time::Duration;
 
+use super::validate::{CheckResult, require};
+
 /// The settings of JetStream, the persistence layer.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
@@ -12,6 +14,8 @@ pub struct JetStream {
     /// temporary folder, which persists after the server exits and can be used by only one server
     /// at a time.
     pub store_dir: Option<String>,
+    /// Where file streams are kept.
+    pub store: Store,
     /// The maximum bytes in all memory streams. The default is three quarters of the machine's
     /// memory.
     pub max_memory: Option<u64>,
@@ -63,6 +67,7 @@ impl Default for JetStream {
         Self {
             enabled: false,
             store_dir: None,
+            store: Store::Persistent,
             max_memory: None,
             max_storage: None,
             domain: None,
@@ -81,6 +86,38 @@ impl Default for JetStream {
             max_buffered_messages: None,
             max_ha_assets: None,
         }
+    }
+}
+
+/// Where JetStream keeps its file streams. No key of a configuration file sets this.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Store {
+    /// In the folder that [`JetStream::store_dir`] describes, which outlives the server.
+    #[default]
+    Persistent,
+    /// In a new folder for each server, which is removed when that server stops. If
+    /// [`JetStream::store_dir`] is set, that folder is used instead, and is kept.
+    Temporary,
+    /// In memory, until the server stops. Nothing is created on the file system.
+    Memory {
+        /// The most bytes that the store's files may have together, at least
+        /// [`MIN_CAPACITY`](Self::MIN_CAPACITY). Three quarters of that are the default of
+        /// [`JetStream::max_storage`]. Memory is taken only as the files fill.
+        capacity: u64,
+    },
+}
+
+impl Store {
+    /// The lowest capacity of a store in memory, which leaves room for its logs and its reserve.
+    pub const MIN_CAPACITY: u64 = 64 << 20;
+}
+
+impl JetStream {
+    pub(super) fn check_store(&self) -> CheckResult {
+        let Store::Memory { capacity } = self.store else { return Ok(()) };
+        require(self.store_dir.is_none(), "a store in memory cannot have a store_dir")?;
+        require(capacity >= Store::MIN_CAPACITY, "a store in memory needs at least 64 MiB")
     }
 }
 

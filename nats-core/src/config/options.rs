@@ -3,7 +3,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use super::{Account, Authorization, Mapping, Monitoring, Process, Tls, Trust, WebSocket};
+use super::{Account, Authorization, Mapping, Monitoring, Process, Store, Tls, Trust, WebSocket};
 
 /// All settings of a server. The defaults are those of `nats-server`.
 #[derive(Debug, Clone, PartialEq)]
@@ -13,6 +13,9 @@ pub struct Options {
     pub host: String,
     /// The client port. Zero picks a free one.
     pub port: u16,
+    /// Whether each listener whose host is `0.0.0.0` or `::` binds the loopback address instead. No
+    /// key of a configuration file sets this.
+    pub loopback_only: bool,
     /// The `host` or `host:port` to advertise in INFO, if clients reach the server at an address
     /// other than its listen address.
     pub client_advertise: Option<String>,
@@ -95,6 +98,9 @@ pub struct Options {
     pub trace_headers: bool,
     /// The maximum bytes of a message that `trace` shows.
     pub max_traced_msg_len: Option<usize>,
+    /// Whether log lines have the target `natsd::NAME` instead of `natsd`, where `NAME` is the
+    /// server's name, or else its id. No key of a configuration file sets this.
+    pub named_log_target: bool,
     /// The maximum duration of lame duck mode, including its grace period.
     pub lame_duck_duration: Duration,
     /// How long lame duck mode waits before it starts to close clients.
@@ -104,9 +110,31 @@ pub struct Options {
 }
 
 impl Options {
-    /// The defaults, but on a free loopback port, for tests.
+    /// The defaults, but with the client listener on a free loopback port.
+    ///
+    /// Nothing else is private. With JetStream, all such servers use one folder: a second server
+    /// fails to start while the first runs, and a later one finds the streams of an earlier one.
+    /// The listeners for routes, leaves and WebSocket bind every interface. For tests, prefer
+    /// [`isolated`](Self::isolated).
     pub fn ephemeral() -> Self {
         Self { host: "127.0.0.1".into(), port: 0, ..Self::default() }
+    }
+
+    /// The defaults, but for a server that shares nothing with any other, for tests.
+    ///
+    /// The client port is a free one, and [every listener](Self::loopback_only) is on loopback.
+    /// JetStream, once enabled, has a [temporary store](Store::Temporary). Log lines
+    /// [name their server](Self::named_log_target).
+    ///
+    /// ```
+    /// let mut options = nats_core::config::Options::isolated();
+    /// options.jetstream.enabled = true;
+    /// options.leafnodes.port = Some(0); // Zero picks a free port.
+    /// ```
+    pub fn isolated() -> Self {
+        let mut options = Self { loopback_only: true, named_log_target: true, ..Self::ephemeral() };
+        options.jetstream.store = Store::Temporary;
+        options
     }
 
     /// How long a client has to authenticate: the configured timeout, or else its default.
@@ -120,6 +148,7 @@ impl Default for Options {
         Self {
             host: "0.0.0.0".into(),
             port: 4222,
+            loopback_only: false,
             client_advertise: None,
             server_name: None,
             max_payload: 1 << 20,
@@ -158,6 +187,7 @@ impl Default for Options {
             trace_verbose: false,
             trace_headers: false,
             max_traced_msg_len: None,
+            named_log_target: false,
             lame_duck_duration: Duration::from_secs(120),
             lame_duck_grace_period: Duration::from_secs(10),
             process: Process::default(),

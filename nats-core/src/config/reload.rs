@@ -128,6 +128,7 @@ macro_rules! reloadable {
 const SETTINGS: &[Setting] = &[
     fixed!("host", host),
     fixed!("port", port),
+    fixed!("loopback_only", loopback_only),
     fixed!("server_name", server_name),
     fixed!("no_header_support", headers),
     reloadable!("client_advertise", client_advertise),
@@ -165,6 +166,7 @@ const SETTINGS: &[Setting] = &[
     reloadable_unlogged!("default_sentinel", trust.default_sentinel),
     fixed!("jetstream", jetstream.enabled),
     fixed!("jetstream.store_dir", jetstream.store_dir),
+    fixed!("jetstream.store", jetstream.store),
     fixed!("jetstream.domain", jetstream.domain),
     fixed!("feature_flags.js_ack_fc_v2", jetstream.ack_subjects_v2),
     reloadable!("jetstream.max_memory_store", jetstream.max_memory),
@@ -229,6 +231,7 @@ const SETTINGS: &[Setting] = &[
     reloadable!("trace_verbose", trace_verbose),
     reloadable!("trace_headers", trace_headers),
     reloadable!("max_traced_msg_len", max_traced_msg_len),
+    fixed!("named_log_target", named_log_target),
     reloadable!("pid_file", process.pid_file),
     reloadable!("ports_file_dir", process.ports_file_dir),
     reloadable!("log_file", process.log.file),
@@ -241,10 +244,10 @@ const SETTINGS: &[Setting] = &[
     reloadable!("logtime_utc", process.log.utc),
 ];
 
-/// Copies the WebSocket settings except the port, which may have been picked at start.
+/// Copies the WebSocket settings except the host and port, which may have been picked at start.
 fn copy_websocket(to: &mut Options, from: &Options) {
     if let (Some(to), Some(from)) = (&mut to.websocket, &from.websocket) {
-        *to = WebSocket { port: to.port, ..from.clone() };
+        *to = WebSocket { host: to.host.clone(), port: to.port, ..from.clone() };
     }
 }
 

@@ -39,6 +39,7 @@ impl Options {
             require(self.reconnect_error_reports > 0, "cannot be zero"),
         )?;
         check("monitoring", self.monitoring.validate())?;
+        check("jetstream.store", self.jetstream.check_store())?;
         check("jetstream.domain", self.jetstream.domain.as_deref().map_or(Ok(()), check_domain))?;
         check(
             "client_advertise",
@@ -90,6 +91,7 @@ mod tests {
     use core::time::Duration;
 
     use super::*;
+    use crate::config::Store;
 
     #[track_caller]
     fn refused(change: fn(&mut Options), reason: &str) {
@@ -104,6 +106,19 @@ mod tests {
     fn defaults_are_valid() {
         assert_eq!(Options::default().validate(), Ok(()));
         assert_eq!(Options::ephemeral().validate(), Ok(()));
+        assert_eq!(Options::isolated().validate(), Ok(()));
+    }
+
+    #[test]
+    fn store_in_memory_needs_room_and_no_folder() {
+        refused(|o| o.jetstream.store = Store::Memory { capacity: 1000 }, "at least 64 MiB");
+        refused(
+            |o| {
+                o.jetstream.store = Store::Memory { capacity: Store::MIN_CAPACITY };
+                o.jetstream.store_dir = Some("data".into());
+            },
+            "jetstream.store: a store in memory cannot have a store_dir",
+        );
     }
 
     #[test]

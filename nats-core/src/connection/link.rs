@@ -153,7 +153,11 @@ impl Connection {
         access.router().trace_link_op(out, self.id, "<<-", &op, frame);
         match op {
             LinkOp::Ping => self.send(ServerOp::Pong, out),
-            LinkOp::Pong => access.router().peer(self.id).handle_pong(now),
+            LinkOp::Pong => {
+                access.router().peer(self.id).handle_pong(now);
+                // A `ReadinessCheck` may be waiting for this PONG.
+                access.get().cluster.request_step(out);
+            }
             LinkOp::Ok => {}
             LinkOp::Connect(json) => {
                 let state = exclusive(access)?;

@@ -70,7 +70,15 @@ impl Capacity {
 }
 
 /// Looks up a time zone by a client-supplied name, such as `Asia/Tokyo`.
-pub(super) type TimeZones = fn(&str) -> Option<jiff::tz::TimeZone>;
+pub(super) struct TimeZones(pub(super) Box<FindTimeZone>);
+
+type FindTimeZone = dyn Fn(&str) -> Option<jiff::tz::TimeZone> + Send + Sync;
+
+impl core::fmt::Debug for TimeZones {
+    fn fmt(&self, f: &mut core::fmt::Formatter<'_>) -> core::fmt::Result {
+        f.debug_struct("TimeZones").finish_non_exhaustive()
+    }
+}
 
 /// The status sent in place of a message whose subject the caller has no permission to read.
 pub(super) const PERMISSION_DENIED: &str = "403 Permissions Violation";

@@ -137,7 +137,7 @@ impl JetStream {
             capacity,
             server_name,
             rng,
-            time_zones: |_| None,
+            time_zones: TimeZones(Box::new(|_| None)),
             batches: BatchTotals::default(),
             last_source_number: 0,
             subject_buffer: Vec::new(),
@@ -168,8 +168,11 @@ impl JetStream {
     }
 
     /// Sets the time zone lookup for message schedules. By default only UTC is known.
-    pub fn set_time_zones(&mut self, find: TimeZones) {
-        self.cx.time_zones = find;
+    pub fn set_time_zones(
+        &mut self,
+        find: impl Fn(&str) -> Option<jiff::tz::TimeZone> + Send + Sync + 'static,
+    ) {
+        self.cx.time_zones = TimeZones(Box::new(find));
     }
 
     /// Starts a step, and runs the streams whose timers are due.

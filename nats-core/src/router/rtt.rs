@@ -1,6 +1,6 @@
 //! Measures a connection's round-trip time.
 
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use core::time::Duration;
 
 use super::Peer;
@@ -23,11 +23,19 @@ pub(super) struct RoundTrip {
     latest: AtomicU64,
     /// When the outstanding PING was sent, or [`NEVER_SENT`] or [`ANSWERED`].
     ping_sent: AtomicU64,
+    /// The numbers of PINGs sent and PONGs received, which wrap around.
+    pings: AtomicU32,
+    pongs: AtomicU32,
 }
 
 impl RoundTrip {
     pub(super) fn new() -> Self {
-        Self { latest: AtomicU64::new(UNKNOWN), ping_sent: AtomicU64::new(NEVER_SENT) }
+        Self {
+            latest: AtomicU64::new(UNKNOWN),
+            ping_sent: AtomicU64::new(NEVER_SENT),
+            pings: AtomicU32::new(0),
+            pongs: AtomicU32::new(0),
+        }
     }
 }
 
@@ -44,7 +52,18 @@ impl Peer {
     /// Sends a PING, and records the time.
     pub(crate) fn ping(&self, out: &mut Outbox, now: Time) {
         self.round_trip.ping_sent.store(now.unix_nanos(), Relaxed);
+        self.round_trip.pings.fetch_add(1, Relaxed);
         out.send(self.id, ServerOp::Ping);
+    }
+
+    /// The number of the latest PING, for [`has_answered`](Self::has_answered).
+    pub(crate) fn last_ping(&self) -> u32 {
+        self.round_trip.pings.load(Relaxed)
+    }
+
+    /// Whether the PING with this number has been answered.
+    pub(crate) fn has_answered(&self, ping: u32) -> bool {
+        self.round_trip.pongs.load(Relaxed).wrapping_sub(ping).cast_signed() >= 0
     }
 
     /// Sends a client its first PING, once its handshake allows that.
@@ -57,6 +76,10 @@ impl Peer {
     }
 
     pub(crate) fn handle_pong(&self, now: Time) {
+        // A PONG that answers no PING must not count for a later one.
+        if !self.has_answered(self.last_ping()) {
+            self.round_trip.pongs.fetch_add(1, Relaxed);
+        }
         let sent = self.round_trip.ping_sent.load(Relaxed);
         if sent < ANSWERED {
             self.round_trip.ping_sent.store(ANSWERED, Relaxed);

@@ -5,15 +5,12 @@ mod directory;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
-use std::thread;
-
 use jiff::Timestamp;
-use jiff::tz::TimeZone;
 use nats_core::config::Resolver;
 use nats_core::parts::steps::AuthSteps;
 use nats_core::{Job, JobId, Outcome, Task};
 
-use self::directory::Directory;
+use self::directory::JwtDirectory;
 use crate::StartError;
 use crate::internal::InternalHandle;
 use crate::shared::Shared;
@@ -23,15 +20,14 @@ pub(crate) fn start(shared: &Arc<Shared>) -> Result<(), StartError> {
     let resolver = shared.state.read().server.router.options().trust.resolver.clone();
     let directory = match resolver {
         Some(Resolver::Full(settings)) => Some(
-            Directory::open(&settings)
+            JwtDirectory::open(shared, &settings)
                 .map_err(|source| StartError::Resolver { dir: settings.dir, source })?,
         ),
         _ => None,
     };
 
     // Unauthenticated clients can trigger password hashing, so it is limited to half of the cores.
-    let half =
-        thread::available_parallelism().ok().and_then(|all| NonZeroUsize::new(all.get() / 2));
+    let half = NonZeroUsize::new(shared.limits.cores.get() / 2);
     let service =
         shared.drive(|driver| AuthSteps::start(half.unwrap_or(NonZeroUsize::MIN), driver));
     let internal = InternalHandle::new(shared, service.id());
@@ -47,7 +43,7 @@ struct AuthTask {
     service: AuthSteps,
     internal: InternalHandle<JobResult>,
     /// The directory of the full resolver.
-    directory: Option<Arc<Directory>>,
+    directory: Option<Arc<JwtDirectory>>,
 }
 
 struct JobResult {
@@ -101,18 +97,27 @@ impl AuthTask {
         let (shared, directory) = (self.shared.clone(), self.directory.clone());
         let results = self.internal.command_sender();
         self.shared.spawn_until_shutdown(async move {
-            let outcome = shared.blocking(move || perform(task, directory.as_deref(), now)).await;
+            let job_shared = shared.clone();
+            let outcome = shared
+                .blocking(move || perform(&job_shared, task, directory.as_deref(), now))
+                .await;
             results.send(JobResult { id, outcome });
         });
     }
 }
 
-fn perform(task: Task, directory: Option<&Directory>, now: Timestamp) -> Outcome {
+fn perform(
+    shared: &Shared,
+    task: Task,
+    directory: Option<&JwtDirectory>,
+    now: Timestamp,
+) -> Outcome {
     let result = match (task, directory) {
         (Task::Compute(computation), _) => Ok(computation.run()),
-        (Task::FindUtcOffset(name), _) => name
-            .map_or_else(|| Ok(TimeZone::system()), |name| TimeZone::get(&name))
-            .map(|zone| Outcome::UtcOffset(zone.to_offset(now).seconds()))
+        (Task::FindUtcOffset(name), _) => shared
+            .runtime
+            .time_zone(name.as_deref())
+            .map(|zone| Outcome::UtcOffset(zone.0.to_offset(now).seconds()))
             .map_err(|error| error.to_string()),
         (task, Some(directory)) => directory.perform(task).map_err(|error| error.to_string()),
         (_, None) => Err("there is no resolver directory".into()),

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::{env, fs, io};
+use std::{env, io};
 
 use nats_core::config::{LeafRemote, TlsStart};
 use nats_core::parts::{Dial, LinkKind, PinList, TlsSession, Transport};
@@ -22,7 +22,7 @@ const INFO_LIMITS: Limits = Limits::new(64 << 10, 0);
 
 /// Accepts leaf connections until lame duck mode, after which leaves should dial another server.
 pub(crate) fn listen(shared: &Arc<Shared>, (address, listener): BoundListener) -> SocketAddr {
-    log::info!(target: "natsd", "Listening for leafnode connections on {address}");
+    log::info!(target: &shared.log_target, "Listening for leafnode connections on {address}");
     accept::spawn(shared, listener, |shared, socket, address| {
         connection::serve_link(shared, (socket, address), LinkKind::Leaf, None, |socket, id| {
             negotiate_accepted(shared.clone(), socket, id)
@@ -103,13 +103,15 @@ impl HubConnector {
         let Some(path) = self.remote.credentials.clone() else { return Ok(()) };
         let file = path.strip_prefix("~/").zip(env::home_dir());
         let file = file.map_or_else(|| path.as_str().into(), |(rest, home)| home.join(rest));
-        let result =
-            self.shared.blocking(move || fs::read_to_string(file)).await.and_then(|text| {
-                let result = self
-                    .shared
-                    .write(|state, _, _| state.server.handle_leaf_credentials(&self.dial, &text));
-                result.map_err(io::Error::other)
-            });
+        let shared = self.shared.clone();
+        let contents = self.shared.blocking(move || shared.runtime.read_file(&file)).await;
+        let result = contents.and_then(|contents| {
+            let text = String::from_utf8(contents).map_err(io::Error::other)?;
+            let result = self
+                .shared
+                .write(|state, _, _| state.server.handle_leaf_credentials(&self.dial, &text));
+            result.map_err(io::Error::other)
+        });
         result.map_err(|error| {
             negotiation_error(
                 CloseReason::AuthenticationFailure,

@@ -31,6 +31,7 @@ async fn run(shared: Arc<Shared>, mut cluster: ClusterSteps, internal: InternalH
         for dial in shared.drive(|driver| cluster.step(driver)) {
             shared.spawn_until_shutdown(run_dial(shared.clone(), dial));
         }
+        shared.readiness_changed.notify(usize::MAX);
         internal.wait(cluster.poll_timeout()).await;
     }
 }

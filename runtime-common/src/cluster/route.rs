@@ -15,11 +15,11 @@ use crate::transport::{self, NegotiationError};
 /// Accepts routes until shutdown, also in lame duck mode, since the remaining clients need them.
 pub(crate) fn listen(shared: &Arc<Shared>, (address, listener): BoundListener) -> SocketAddr {
     let info = shared.state.read().server.info();
-    log::info!(target: "natsd", "Cluster name is {}", info.cluster);
+    log::info!(target: &shared.log_target, "Cluster name is {}", info.cluster);
     if shared.with_options(|options| options.cluster.name.is_none()) {
-        log::warn!(target: "natsd", "Cluster name was dynamically generated, consider setting one");
+        log::warn!(target: &shared.log_target, "Cluster name was dynamically generated, consider setting one");
     }
-    log::info!(target: "natsd", "Listening for route connections on {address}");
+    log::info!(target: &shared.log_target, "Listening for route connections on {address}");
     shared.spawn_until_shutdown(accept::accept_loop(
         shared.clone(),
         move |cx| listener.poll_accept(cx),

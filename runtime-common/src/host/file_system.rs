@@ -1,9 +1,22 @@
-//! Directory sync, which some network and FUSE file systems do not support.
+//! Bounded reads of files, and directory sync, which some network and FUSE file systems do not support.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Once;
+
+/// Far larger than any real configuration or certificate. Stops the read of a path like
+/// `/dev/zero`.
+const MAX_FILE_SIZE: u64 = 128 << 20;
+
+/// Reads a configuration file, or a file that the configuration refers to.
+pub(crate) fn read_file(path: &Path) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    match File::open(path)?.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes)? as u64 {
+        ..=MAX_FILE_SIZE => Ok(bytes),
+        _ => Err(io::Error::other(format!("larger than {MAX_FILE_SIZE} bytes"))),
+    }
+}
 
 /// Makes the entries of one directory durable, if its file system supports that.
 #[derive(Debug)]

@@ -13,6 +13,7 @@ use nats_core::disk::{Disk, DiskError, FileName};
 use parking_lot::Mutex;
 
 use super::file_system::{FolderSync, is_unsupported, sync_error, sync_folder};
+use crate::jetstream::close_stopping_store;
 
 /// The most files kept open at once, to leave file descriptors for sockets.
 const MAX_OPEN_FILES: usize = 32;
@@ -329,7 +330,9 @@ fn lock(folder: &Path) -> Result<File, FolderError> {
         .open(folder.join("lock"))
         .map_err(not_writable)?;
     let started = Instant::now();
+    let canonical = fs::canonicalize(folder).map_err(not_writable)?;
     loop {
+        close_stopping_store(|other| fs::canonicalize(other).is_ok_and(|it| it == canonical));
         match file.try_lock() {
             Ok(()) => return Ok(file),
             Err(TryLockError::Error(error)) if is_unsupported(&error) => {

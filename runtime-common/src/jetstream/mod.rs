@@ -1,20 +1,21 @@
 //! Opens JetStream's store, and gives other tasks access to JetStream.
 
 mod capacity;
-
+mod handover;
+mod store;
 mod worker;
 
-use std::path::PathBuf;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 
 use async_channel::Sender;
-use jiff::tz::TimeZone;
-use nats_core::config;
+use nats_core::config::Store;
 use nats_core::parts::steps::JetStreamRequest;
 use nats_core::parts::{
     JetStream, JetStreamReportBuilder, OpenStore, Query, Router, RouterView, RuntimeStats,
 };
 
+pub(crate) use self::handover::close_stopping_store;
+pub(crate) use self::store::OpenDisk;
 use self::worker::Worker;
 use crate::StartError;
 use crate::internal::CommandSender;
@@ -28,6 +29,14 @@ type Command = (Sender<JetStreamRequest>, JetStreamRequest);
 pub(crate) struct JetStreamHandle {
     /// Unset if JetStream is disabled.
     commands: OnceLock<CommandSender<Command>>,
+    store: OnceLock<StoreHandle>,
+}
+
+struct StoreHandle {
+    /// The folder as reports show it. Empty for a store in memory.
+    folder: String,
+    is_persistent: bool,
+    worker: Weak<Worker>,
 }
 
 impl JetStreamHandle {
@@ -43,6 +52,21 @@ impl JetStreamHandle {
     pub(crate) async fn announce_shutdown(&self) {
         self.request(JetStreamRequest::Shutdown).await;
     }
+
+    /// Stops JetStream with no further write, and releases the store. Waits for the jobs that are
+    /// running.
+    pub(crate) fn abandon_store(&self) {
+        if let Some(worker) = self.store.get().and_then(|store| store.worker.upgrade()) {
+            worker.abandon_store();
+        }
+    }
+
+    /// Removes a store that goes with the server.
+    pub(crate) fn remove_private_store(&self) {
+        if self.store.get().is_some_and(|store| !store.is_persistent) {
+            self.abandon_store();
+        }
+    }
 }
 
 struct SharedRouter(Arc<Shared>);
@@ -53,55 +77,56 @@ impl RouterView for SharedRouter {
     }
 }
 
-fn time_zone(name: &str) -> Option<TimeZone> {
-    if name == "Local" { Some(TimeZone::system()) } else { TimeZone::get(name).ok() }
-}
-
-/// The store's directory: `jetstream` under `store_dir`.
-fn folder(settings: &config::JetStream) -> PathBuf {
-    let parent = settings
-        .store_dir
-        .as_ref()
-        .map_or_else(|| std::env::temp_dir().join("nats"), PathBuf::from);
-    parent.join("jetstream")
-}
-
-/// Opens the store, if JetStream is enabled. When this returns, the streams have subscribed to
-/// their subjects.
-pub(crate) fn start(shared: &Arc<Shared>) -> Result<(), StartError> {
+/// Loads the store. When this returns, the streams have subscribed to their subjects.
+pub(crate) fn start(shared: &Arc<Shared>, disk: OpenDisk) -> Result<(), StartError> {
     let settings = shared.with_options(|options| options.jetstream.clone());
-    if !settings.enabled {
-        return Ok(());
+    log::info!(target: &shared.log_target, "Starting JetStream");
+    if settings.store == Store::Persistent && settings.store_dir.is_none() {
+        log::warn!(target: &shared.log_target, "Temporary storage directory used, data could be lost on system reboot");
     }
-    log::info!(target: "natsd", "Starting JetStream");
-    if settings.store_dir.is_none() {
-        log::warn!(target: "natsd", "Temporary storage directory used, data could be lost on system reboot");
-    }
-    let failed = |cause: &dyn std::error::Error| StartError::JetStream { cause: cause.to_string() };
-    let folder = folder(&settings);
-    let disk = shared.runtime.open_disk(&folder).map_err(|error| failed(&error))?;
-    let capacity = capacity::measure(&*disk);
+    let capacity = capacity::measure(&*disk.disk, shared.limits.memory);
     let mebibytes =
         |limit: Option<u64>, default| limit.unwrap_or(default) as f64 / f64::from(1 << 20);
-    log::info!(target: "natsd", "  Max Memory:      {:.2} MB", mebibytes(settings.max_memory, capacity.memory));
-    log::info!(target: "natsd", "  Max Storage:     {:.2} MB", mebibytes(settings.max_storage, capacity.storage));
-    log::info!(target: "natsd", "  Store Directory: \"{}\"", folder.display());
+    log::info!(target: &shared.log_target, "  Max Memory:      {:.2} MB", mebibytes(settings.max_memory, capacity.memory));
+    log::info!(target: &shared.log_target, "  Max Storage:     {:.2} MB", mebibytes(settings.max_storage, capacity.storage));
+    let folder = disk.folder.as_ref().map(|folder| folder.display().to_string());
+    match &folder {
+        Some(folder) => log::info!(target: &shared.log_target, "  Store Directory: \"{folder}\""),
+        None => {
+            log::info!(target: &shared.log_target, "  Store Directory: none, files are kept in memory")
+        }
+    }
     if let Some(domain) = &settings.domain {
-        log::info!(target: "natsd", "  Domain:          {domain}");
+        log::info!(target: &shared.log_target, "  Domain:          {domain}");
     }
 
     let seed = shared.runtime.seed().map_err(StartError::Entropy)?;
     let router = Box::new(SharedRouter(shared.clone()));
-    let store = OpenStore::open(&*disk, seed).map_err(|error| failed(&error))?;
+    let store = OpenStore::open(&*disk.disk, seed)
+        .map_err(|error| StartError::JetStream { cause: error.to_string() })?;
     let mut machine = JetStream::new(store, router, capacity, shared.now());
-    machine.set_time_zones(time_zone);
-    shared.spawn(Worker::start(shared, machine, disk).run());
+    let zones_shared = shared.clone();
+    machine.set_time_zones(move |name| {
+        Some(zones_shared.runtime.time_zone((name != "Local").then_some(name)).ok()?.0)
+    });
+
+    let persistent_folder = disk.persistent_folder().map(Into::into);
+    let worker = Worker::start(shared, machine, disk);
+    shared.jetstream.store.get_or_init(|| StoreHandle {
+        folder: folder.unwrap_or_default(),
+        is_persistent: persistent_folder.is_some(),
+        worker: Arc::downgrade(&worker),
+    });
+    if let Some(folder) = persistent_folder {
+        handover::register(folder, shared.tasks.clone(), Arc::downgrade(&worker));
+    }
+    worker.spawn_task();
     Ok(())
 }
 
 /// JetStream's part of a monitoring report, or `None` if JetStream is not running.
 pub(crate) async fn report(shared: &Shared, query: Query) -> Option<RuntimeStats> {
-    let folder = shared.with_options(|options| folder(&options.jetstream)).display().to_string();
+    let folder = shared.jetstream.store.get()?.folder.clone();
     let builder = Box::new(JetStreamReportBuilder::new(query, folder));
     shared.jetstream.request(JetStreamRequest::Report(builder)).await?.into_report()
 }

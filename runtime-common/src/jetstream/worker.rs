@@ -5,6 +5,7 @@
 //! output that this releases, and goes on with the next job. So a reply waits for one thread to
 //! wake, not three.
 
+use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::mem;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -18,12 +19,11 @@ use nats_core::Time;
 use nats_core::disk::Disk;
 use nats_core::parts::steps::{JetStreamRequest, JetStreamSteps};
 use nats_core::parts::{JetStream, Signals, StoreJob, StoreOutcome};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
-use super::Command;
+use super::{Command, OpenDisk};
 use crate::RunError;
 use crate::connection::DeadlineTimer;
-
 use crate::internal::InternalHandle;
 use crate::shared::Shared;
 use crate::thread_driver::ThreadDriver;
@@ -41,48 +41,70 @@ type Steps = JetStreamSteps<Sender<JetStreamRequest>>;
 
 pub(super) struct Worker {
     shared: Arc<Shared>,
-    disk: Box<dyn Disk>,
+    /// `None` once the store is released. Steps and jobs hold the read lock, so whoever has the
+    /// write lock finds each unfinished job in `waiting_jobs` or `outcomes`.
+    disk: RwLock<Option<OpenDisk>>,
     internal: InternalHandle<Command>,
-    /// `None` after a panic.
+    /// `None` after a panic, and once the store is released.
     steps: Mutex<Option<Box<Steps>>>,
+    waiting_jobs: Mutex<WaitingJobs>,
     /// The outcomes of the jobs that ended during a step, for the task to hand to the machine.
     outcomes: Mutex<Vec<StoreOutcome>>,
 }
 
-/// Makes health checks fail once the task has ended, including by a panic.
-struct StopGuard(Arc<Shared>);
+/// The jobs that the runtime has not started yet, by number.
+#[derive(Default)]
+struct WaitingJobs {
+    jobs: BTreeMap<u64, StoreJob>,
+    last_number: u64,
+}
 
-impl Drop for StopGuard {
+/// Runs when the task ends, also by a panic or because the executor drops it.
+struct TaskEnd(Arc<Worker>);
+
+impl Drop for TaskEnd {
     fn drop(&mut self) {
-        *self.0.counters.jetstream_fault.lock() = Some("JetStream has stopped".into());
+        let shared = &self.0.shared;
+        *shared.counters.jetstream_fault.lock() = Some("JetStream has stopped".into());
+        // A program may drop its server and then its executor, which polls the task no more.
+        if shared.tasks.is_stopping() {
+            self.0.close_store();
+        }
     }
 }
 
 impl Worker {
     /// Starts the streams, and runs the jobs for that on the calling thread.
-    pub(super) fn start(
-        shared: &Arc<Shared>,
-        machine: JetStream,
-        disk: Box<dyn Disk>,
-    ) -> Arc<Self> {
+    pub(super) fn start(shared: &Arc<Shared>, machine: JetStream, disk: OpenDisk) -> Arc<Self> {
         let mut steps = shared.drive(|driver| Box::new(Steps::new(machine, driver)));
         let internal = InternalHandle::new(shared, steps.id());
         shared.jetstream.commands.get_or_init(|| internal.command_sender());
         crate::date::sync_with_system_clock(shared);
-        shared.drive(|driver| steps.start_streams(&*disk, driver));
+        shared.drive(|driver| steps.start_streams(&*disk.disk, driver));
         Arc::new(Self {
             shared: shared.clone(),
-            disk,
+            disk: RwLock::new(Some(disk)),
             internal,
             steps: Mutex::new(Some(steps)),
+            waiting_jobs: Mutex::default(),
             outcomes: Mutex::default(),
         })
     }
 
+    /// Starts the task that runs the steps.
+    pub(super) fn spawn_task(self: Arc<Self>) {
+        let (shared, end) = (self.shared.clone(), TaskEnd(self));
+        shared.spawn(async move {
+            let worker = end.0.clone();
+            end.0.run().await;
+            end.0.shared.blocking(move || worker.close_store()).await;
+            drop(end);
+        });
+    }
+
     /// Runs a step whenever there is input or a timer is due, until the store has been closed.
-    pub(super) async fn run(self: Arc<Self>) {
-        let guard = StopGuard(self.shared.clone());
-        let (shared, mut timer) = (&guard.0, DeadlineTimer::default());
+    async fn run(self: &Arc<Self>) {
+        let (shared, mut timer) = (&self.shared, DeadlineTimer::default());
         let mut stopping = pin!(shared.tasks.stopping());
         let (mut is_stopping, mut deadline) = (false, Some(shared.now()));
         poll_fn(|cx| {
@@ -108,12 +130,13 @@ impl Worker {
             Poll::Pending
         })
         .await;
-        shared.blocking(move || drop(self)).await;
     }
 
     /// Runs one step, and starts the jobs. Returns when the next step is due, or `None` once the
     /// store is closed or JetStream has panicked.
     fn step(self: &Arc<Self>, is_stopping: bool) -> Option<Option<Time>> {
+        // A thread that wants the write lock is about to release the store.
+        let _disk = self.disk.try_read()?;
         let outcomes = mem::take(&mut *self.outcomes.lock());
         for outcome in outcomes {
             let jobs = self.with_steps(&mut self.steps.lock(), |steps, driver| {
@@ -136,23 +159,84 @@ impl Worker {
 
     /// Runs `job` on a blocking thread. Shutdown waits until that thread has released the store.
     fn spawn(self: &Arc<Self>, job: StoreJob) {
+        let mut waiting = self.waiting_jobs.lock();
+        waiting.last_number += 1;
+        let number = waiting.last_number;
+        waiting.jobs.insert(number, job);
+        drop(waiting);
         let (worker, guard) = (self.clone(), self.shared.tasks.enter());
         self.shared.runtime.spawn_blocking(Box::new(move || {
-            if let Err(panic) = catch_unwind(AssertUnwindSafe(|| worker.run_jobs(job))) {
-                // The machine would wait for the job's outcome forever.
-                let steps = worker.steps.lock().take();
-                worker.shared.fail(RunError::from_panic(&*panic));
-                worker.internal.queue().signal(Signals::COMMAND);
-                drop(steps);
-            }
+            worker.fail_on_panic(|| {
+                let open = worker.disk.read();
+                let job = worker.waiting_jobs.lock().jobs.remove(&number);
+                if let (Some(job), Some(open)) = (job, &*open) {
+                    worker.run_jobs(job, &*open.disk);
+                }
+            });
             drop((worker, guard));
         }));
     }
 
+    /// Stops the server if `work` panics, since the machine would wait for a job's outcome forever.
+    fn fail_on_panic(&self, work: impl FnOnce()) {
+        if let Err(panic) = catch_unwind(AssertUnwindSafe(work)) {
+            let steps = self.steps.lock().take();
+            self.shared.fail(RunError::from_panic(&*panic));
+            self.internal.queue().signal(Signals::COMMAND);
+            drop(steps);
+        }
+    }
+
+    /// Runs what is left of a shutdown's steps and jobs on this thread, and releases the store.
+    pub(super) fn close_store(&self) {
+        let mut disk = self.disk.write();
+        if let Some(open) = &*disk {
+            self.fail_on_panic(|| {
+                self.with_steps(&mut self.steps.lock(), |steps, driver| {
+                    self.run_until_closed(steps, &*open.disk, driver)
+                });
+            });
+        }
+        self.release(&mut disk);
+    }
+
+    fn run_until_closed(&self, steps: &mut Steps, disk: &dyn Disk, driver: &mut ThreadDriver<'_>) {
+        let mut jobs: Vec<_> =
+            mem::take(&mut self.waiting_jobs.lock().jobs).into_values().collect();
+        for outcome in mem::take(&mut *self.outcomes.lock()) {
+            jobs.append(&mut steps.finish_job(outcome, driver));
+        }
+        while !steps.is_closed() {
+            jobs.append(&mut steps.serve(true, driver));
+            // Nothing that has been acknowledged depends on a timer, so none is waited for.
+            if jobs.is_empty() && steps.next_step().is_none_or(|due| due > self.shared.now()) {
+                return;
+            }
+            while let Some(job) = jobs.pop() {
+                jobs.append(&mut steps.finish_job(job.run(disk), driver));
+            }
+        }
+    }
+
+    /// Releases the store as soon as the jobs that are running have ended.
+    pub(super) fn abandon_store(&self) {
+        let steps = self.steps.lock().take();
+        self.release(&mut self.disk.write());
+        drop(steps);
+    }
+
+    fn release(&self, disk: &mut Option<OpenDisk>) {
+        let steps = self.steps.lock().take();
+        *disk = None;
+        // The task ends at its next step.
+        self.internal.queue().signal(Signals::COMMAND);
+        drop(steps);
+    }
+
     /// Runs `job`, and then one of the jobs that follow from it, until none does.
-    fn run_jobs(self: &Arc<Self>, mut job: StoreJob) {
+    fn run_jobs(self: &Arc<Self>, mut job: StoreJob, disk: &dyn Disk) {
         for _ in 0..MAX_CONSECUTIVE_JOBS {
-            let outcome = job.run(&*self.disk);
+            let outcome = job.run(disk);
             // A thread that waited for the lock could lose its core to the step that holds it.
             let Some(mut slot) = self.steps.try_lock() else {
                 self.outcomes.lock().push(outcome);
@@ -174,7 +258,7 @@ impl Worker {
         self.spawn(job);
     }
 
-    /// Calls `work` and sends the replies that it has made ready, unless JetStream has panicked. A
+    /// Calls `work` and sends the replies that it has made ready, unless JetStream has stopped. A
     /// panic in `work` drops the machine, so that no other thread commits a change that is half
     /// made.
     fn with_steps<T>(

@@ -53,7 +53,7 @@ impl Monitor {
     pub(crate) fn serve(self, shared: &Arc<Shared>) -> SocketAddr {
         let Self { listener, address, is_secure } = self;
         let scheme = if is_secure { "https" } else { "http" };
-        log::info!(target: "natsd", "Starting {scheme} monitor on {address}");
+        log::info!(target: &shared.log_target, "Starting {scheme} monitor on {address}");
         let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
         let listings = Arc::new(Semaphore::new(MAX_LISTINGS));
         let accepting = accept::accept_loop(
@@ -87,7 +87,7 @@ async fn serve_connection(
         socket = match crate::transport::accept_https(&shared, socket).await {
             Ok(socket) => socket,
             Err(error) => {
-                return log::debug!(target: "natsd", "monitoring: TLS handshake error: {error}");
+                return log::debug!(target: &shared.log_target, "monitoring: TLS handshake error: {error}");
             }
         };
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use nats_core::parts::{Metric, Query, QueryError, ReportBuilder, RuntimeStats, steps};
+use nats_core::parts::{Metric, Query, QueryError, RuntimeStats};
 
 use super::http::{Request, Response, TEXT};
 use super::{dashboard, metrics, password, target};
@@ -26,8 +26,7 @@ impl Page {
         else {
             return Self::not_found();
         };
-        let parameters: Vec<_> =
-            form_urlencoded::parse(request.target.query.as_bytes()).into_owned().collect();
+        let parameters = crate::report::parameters(&request.target.query);
         // Health probes can seldom send a password, and this page reveals nothing unless the
         // request names an account.
         let is_probe = path == "/healthz" && parameters.iter().all(|(name, _)| name != "account");
@@ -88,12 +87,9 @@ fn collect_metrics(shared: &Shared, runtime_stats: RuntimeStats) -> Response {
 }
 
 fn report(shared: &Shared, runtime_stats: RuntimeStats, query: Query) -> Response {
-    match shared
-        .read(|state, _, now| ReportBuilder::start(query, &state.server, &runtime_stats, now))
-    {
-        Ok(builder) => {
-            let (status, body) =
-                shared.drive(|driver| steps::finish_report(builder, driver)).into_http();
+    match crate::report::build(shared, &runtime_stats, query) {
+        Ok(report) => {
+            let (status, body) = report.into_http();
             Response::new(status, "application/json", body)
         }
         Err(error) => bad_request(&error),

@@ -1,12 +1,16 @@
-//! The traits that an executor implements for the driver: tasks, timers and sockets. Nothing here
-//! is specific to NATS.
+//! The traits that an executor implements for the driver: tasks, timers, sockets and files.
+//! Nothing here is specific to NATS.
+
+mod directory;
+mod forwarding;
+mod process;
+mod time_zone;
 
 use std::fmt::Debug;
 use std::io::{self, IoSlice};
 use std::net::{IpAddr, SocketAddr, TcpListener, ToSocketAddrs};
 #[cfg(unix)]
 use std::os::unix::net::UnixListener;
-#[cfg(feature = "jetstream")]
 use std::path::Path;
 use std::pin::Pin;
 use std::task::{Context, Poll};
@@ -18,10 +22,21 @@ use nats_core::CloseReason;
 pub use nats_core::disk::{Disk, DiskError, FileName, MemoryDisk};
 use socket2::{Domain, Type};
 
+pub use self::directory::Directory;
+pub use self::process::{ProcessLimits, ProcessUsage};
+pub use self::time_zone::TimeZone;
+use crate::host;
+
 /// A future that can be sent to another thread.
 pub type BoxFuture<T> = Pin<Box<dyn Future<Output = T> + Send>>;
 
-/// An executor. `docs/porting.md` explains how to implement this trait.
+/// An executor, and the server's only way to the system. `docs/porting.md` explains how to
+/// implement this trait.
+///
+/// The methods with a default use the operating system. A simulation overrides them all.
+///
+/// `Box<dyn Runtime>` and `Arc<dyn Runtime>` implement this trait too, so that a program can choose
+/// its runtime at run time.
 pub trait Runtime: Debug + Send + Sync + 'static {
     /// Runs `task` to completion.
     fn spawn(&self, task: BoxFuture<()>);
@@ -48,6 +63,15 @@ pub trait Runtime: Debug + Send + Sync + 'static {
         Err(io::ErrorKind::Unsupported.into())
     }
 
+    /// Listens on a Unix socket at `path`, with the permission bits `mode` if they are given.
+    ///
+    /// The default replaces a socket file that nothing listens on, calls
+    /// [`listen_unix`](Self::listen_unix), and removes the file when the listener is dropped.
+    #[cfg(unix)]
+    fn bind_unix(&self, path: &Path, mode: Option<u32>) -> io::Result<Box<dyn LocalListener>> {
+        host::unix_socket::bind(path, mode, |listener| self.listen_unix(listener))
+    }
+
     /// Opens a TCP connection.
     fn connect(&self, address: SocketAddr) -> BoxFuture<io::Result<Box<dyn Socket>>>;
 
@@ -62,8 +86,45 @@ pub trait Runtime: Debug + Send + Sync + 'static {
     /// The default creates `folder` if it is missing, and locks it until the disk is dropped.
     #[cfg(feature = "jetstream")]
     fn open_disk(&self, folder: &Path) -> io::Result<Box<dyn Disk>> {
-        let disk = crate::host::folder_disk::FolderDisk::open(folder);
+        let disk = host::folder_disk::FolderDisk::open(folder);
         Ok(Box::new(disk.map_err(io::Error::other)?))
+    }
+
+    /// Creates a folder for one server's temporary store, which is then opened with
+    /// [`open_disk`](Self::open_disk). Dropping the result removes the folder and all that is in it.
+    /// May block.
+    #[cfg(feature = "jetstream")]
+    fn temporary_folder(&self) -> io::Result<Box<dyn AsRef<Path> + Send + Sync>> {
+        Ok(Box::new(tempfile::TempDir::with_prefix("natsd-")?))
+    }
+
+    /// Opens the full resolver's directory, and creates it if it is missing. May block.
+    fn open_directory(&self, path: &Path) -> io::Result<Box<dyn Directory>> {
+        Ok(Box::new(host::directory::HostDirectory::open(path)?))
+    }
+
+    /// Reads a certificate, key, CA or credentials file. May block.
+    ///
+    /// The default refuses a file of more than 128 MiB.
+    fn read_file(&self, path: &Path) -> io::Result<Vec<u8>> {
+        host::file_system::read_file(path)
+    }
+
+    /// Looks up a time zone by a name such as `Asia/Tokyo`, or the local one if there is no name.
+    /// The name may come from a client.
+    fn time_zone(&self, name: Option<&str>) -> io::Result<TimeZone> {
+        host::time_zone(name)
+    }
+
+    /// The memory and cores that the process may use, from which default limits are derived. Read
+    /// once, at the start.
+    fn process_limits(&self) -> ProcessLimits {
+        host::process_limits()
+    }
+
+    /// The memory and CPU time that the process uses, for monitoring reports. May block.
+    fn process_usage(&self) -> ProcessUsage {
+        host::process_usage()
     }
 
     /// The addresses at which other machines may reach this one. Only a simulation overrides this.

@@ -17,6 +17,7 @@ pub(crate) mod websocket;
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -33,6 +34,9 @@ use crate::{StartError, accept};
 
 /// A TLS socket, and the session details from its handshake.
 pub(crate) type EstablishedTls = (Box<dyn Socket>, TlsSession);
+
+/// Reads a certificate, key or CA file.
+type ReadFile<'a> = &'a dyn Fn(&Path) -> io::Result<Vec<u8>>;
 
 /// The TLS acceptors and the handshake rate limit of one server.
 #[derive(Default)]
@@ -65,17 +69,19 @@ struct Acceptors {
 }
 
 impl Acceptors {
-    fn load(options: &Options) -> Result<Self, StartError> {
+    fn load(options: &Options, read_file: ReadFile<'_>) -> Result<Self, StartError> {
         let load = |key, tls: Option<&Tls>| {
-            tls.map(Acceptor::load)
+            tls.map(|tls| Acceptor::load(tls, read_file))
                 .transpose()
                 .map_err(|cause| StartError::Transport { key, cause })
         };
         // Each dial reads a remote's TLS files again. Load them here too, to report errors early.
         for remote in options.leafnodes.remotes.iter().filter(|remote| !remote.disabled) {
             let names: Vec<_> = remote.urls.iter().map(|url| url.host.clone()).collect();
-            let loaded =
-                remote.tls.iter().try_for_each(|tls| Connector::load(tls, &names).map(drop));
+            let loaded = remote
+                .tls
+                .iter()
+                .try_for_each(|tls| Connector::load(tls, &names, read_file).map(drop));
             loaded
                 .map_err(|cause| StartError::Transport { key: "leafnodes.remotes.tls", cause })?;
         }
@@ -123,7 +129,7 @@ impl PreparedTransports {
             let cause = "this system has no Unix sockets".into();
             return Err(StartError::Transport { key: "unix_socket", cause });
         }
-        let acceptors = Acceptors::load(options)?;
+        let acceptors = Acceptors::load(options, &|path| runtime.read_file(path))?;
         let websocket = options.websocket.as_mut();
         let websocket = websocket.map(|ws| accept::bind(runtime, &ws.host, &mut ws.port));
         Ok(Self { acceptors, websocket: websocket.transpose()? })
@@ -138,7 +144,8 @@ impl PreparedTransports {
     pub(crate) fn start(self, shared: &Arc<Shared>) -> Result<(), StartError> {
         self.acceptors.install(shared);
         shared.on_reload(|shared, options| {
-            let (acceptors, shared) = (Acceptors::load(options)?, shared.clone());
+            let acceptors = Acceptors::load(options, &|path| shared.runtime.read_file(path))?;
+            let shared = shared.clone();
             Ok(Box::new(move || acceptors.install(&shared)))
         });
         #[cfg(unix)]
@@ -153,7 +160,7 @@ impl PreparedTransports {
 
 /// Checks that the certificates and keys which `options` name can be used.
 pub fn check_transports(options: &Options) -> Result<(), StartError> {
-    Acceptors::load(options).map(drop)
+    Acceptors::load(options, &crate::host::file_system::read_file).map(drop)
 }
 
 /// Runs the TLS handshake of an HTTPS monitoring connection. Uses the client listener's
@@ -182,13 +189,15 @@ pub(crate) async fn accept_route_tls(
 ///
 /// The TLS files are read on each call, so a renewed certificate needs no reload.
 pub(crate) async fn connect_tls(
-    shared: &Shared,
+    shared: &Arc<Shared>,
     socket: Box<dyn Socket>,
     options: Tls,
     names: Vec<String>,
 ) -> io::Result<EstablishedTls> {
-    let limit = options.timeout;
-    let connector = shared.blocking(move || Connector::load(&options, &names)).await;
+    let (limit, job_shared) = (options.timeout, shared.clone());
+    let load =
+        move || Connector::load(&options, &names, &|path| job_shared.runtime.read_file(path));
+    let connector = shared.blocking(load).await;
     let secured =
         with_timeout(shared, limit, connector.map_err(io::Error::other)?.connect(socket)).await;
     // Erase the error kind, so that `log_level` does not demote a disconnect by a remote server.

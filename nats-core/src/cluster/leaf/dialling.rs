@@ -45,6 +45,11 @@ impl ClusterState {
         self.leaves.hubs.get(&dial.id).map(|hub| &hub.remote)
     }
 
+    /// The connection to the remote that the dial target `id` is for, open or not.
+    pub(in crate::cluster) fn hub_link(&self, id: DialId) -> Option<ConnectionId> {
+        self.leaves.hubs.get(&id)?.link.as_ref().map(|&(link, _)| link)
+    }
+
     /// Parses the `credentials` file of the remote that `dial` is for. Call this before the link's
     /// handshake.
     pub(crate) fn handle_leaf_credentials(

@@ -75,7 +75,7 @@ impl Mesh {
         self.routes.get_mut(&id).expect("a route is listed from its creation to its close")
     }
 
-    fn route_to(&self, server: &str) -> Option<ConnectionId> {
+    pub(super) fn route_to(&self, server: &str) -> Option<ConnectionId> {
         self.members().find(|(_, member)| member.id() == server).map(|(id, _)| id)
     }
 }

@@ -96,7 +96,7 @@ impl Stream {
             match &mut scan.target {
                 ScanTarget::Ttls => self.expiry.recover_ttl(&message, stored),
                 ScanTarget::Schedules(done) => {
-                    self.schedules.recover(&message, *done, cx.time_zones)
+                    self.schedules.recover(&message, *done, &cx.time_zones)
                 }
                 ScanTarget::Ids(found) => found.extend(super::dedupe::entry_of(&message, stored)),
                 ScanTarget::Copies(copies) => copies.record(&message),

@@ -7,7 +7,7 @@ use nats_core::Time;
 use nats_core::config::Tls;
 use nats_core::parts::TlsSession;
 
-use super::ClientAuth;
+use super::{ClientAuth, ReadFile};
 use crate::runtime::Socket;
 use crate::shared::Shared;
 
@@ -15,7 +15,7 @@ use crate::shared::Shared;
 pub(crate) enum Acceptor {}
 
 impl Acceptor {
-    pub(crate) fn load(_: &Tls) -> Result<Arc<Self>, String> {
+    pub(crate) fn load(_: &Tls, _: ReadFile<'_>) -> Result<Arc<Self>, String> {
         Err("this build lacks the feature `tls`".into())
     }
 
@@ -44,7 +44,7 @@ impl Acceptor {
 pub(crate) enum Connector {}
 
 impl Connector {
-    pub(crate) fn load(_: &Tls, _: &[String]) -> Result<Self, String> {
+    pub(crate) fn load(_: &Tls, _: &[String], _: ReadFile<'_>) -> Result<Self, String> {
         Err("this build lacks the feature `tls`".into())
     }
 

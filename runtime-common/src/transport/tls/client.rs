@@ -8,6 +8,7 @@ use nats_core::parts::TlsSession;
 use rustls::ClientConnection;
 use rustls::pki_types::ServerName;
 
+use super::ReadFile;
 use super::config::{self, TlsFiles};
 use super::socket::TlsSocket;
 use super::verifier::Verifier;
@@ -23,10 +24,14 @@ pub(crate) struct Connector {
 impl Connector {
     /// Reads the TLS files in `options`. The server's certificate must be valid for one of `names`.
     /// The first name is sent as SNI.
-    pub(crate) fn load(options: &Tls, names: &[String]) -> Result<Self, String> {
+    pub(crate) fn load(
+        options: &Tls,
+        names: &[String],
+        read_file: ReadFile<'_>,
+    ) -> Result<Self, String> {
         let server_name = names.first().ok_or("no server name")?.clone();
         let server_name = ServerName::try_from(server_name).map_err(|error| error.to_string())?;
-        let files = TlsFiles::read(options)?;
+        let files = TlsFiles::read(options, read_file)?;
         let authorities = (!options.insecure).then(|| files.authorities()).transpose()?;
         let verifier = Verifier::for_server_cert(authorities, names.into());
         let config = config::client_config(options, &files, verifier.clone())?;

@@ -14,11 +14,10 @@ use rustls::{
     WantsVerifier,
 };
 
-use super::ClientAuth;
 use super::authorities::Authorities;
 use super::key_pairs::{KeyPair, KeyPairs};
 use super::verifier::Verifier;
-use crate::config_file::read_file;
+use super::{ClientAuth, ReadFile};
 
 /// A snapshot of the contents of a `tls` block's files.
 pub(super) struct TlsFiles {
@@ -28,8 +27,9 @@ pub(super) struct TlsFiles {
 }
 
 impl TlsFiles {
-    pub(super) fn read(options: &Tls) -> Result<Self, String> {
-        let read = |path| read_file(path).map_err(|error| format!("open {path}: {error}"));
+    pub(super) fn read(options: &Tls, read_file: ReadFile<'_>) -> Result<Self, String> {
+        let read =
+            |path: &str| read_file(path.as_ref()).map_err(|error| format!("open {path}: {error}"));
         let pairs = options.key_pairs().map(|(chain, key)| Ok([read(chain)?, read(key)?]));
         Ok(Self {
             pairs: pairs.collect::<Result<_, String>>()?,

@@ -25,7 +25,7 @@ use rustls::ServerConnection;
 pub(crate) use self::client::Connector;
 use self::config::{ServerConfigs, TlsFiles};
 use self::socket::TlsSocket;
-use super::ClientAuth;
+use super::{ClientAuth, ReadFile};
 use crate::runtime::Socket;
 use crate::shared::Shared;
 
@@ -42,8 +42,8 @@ pub(crate) struct Acceptor {
 
 impl Acceptor {
     /// Reads the TLS files in `options`.
-    pub(crate) fn load(options: &Tls) -> Result<Arc<Self>, String> {
-        let files = TlsFiles::read(options)?;
+    pub(crate) fn load(options: &Tls, read_file: ReadFile<'_>) -> Result<Arc<Self>, String> {
+        let files = TlsFiles::read(options, read_file)?;
         let configs = RwLock::new(ServerConfigs::new(options, &files)?);
         Ok(Arc::new(Self { options: options.clone(), configs, initial_digest: files.digest() }))
     }
@@ -87,15 +87,20 @@ impl Acceptor {
             loop {
                 task_shared.sleep(WATCH_INTERVAL).await;
                 let Some(acceptor) = acceptor.upgrade() else { return };
-                previous = task_shared.blocking(move || acceptor.refresh(previous)).await;
+                let shared = task_shared.clone();
+                previous = task_shared.blocking(move || acceptor.refresh(&shared, previous)).await;
             }
         });
     }
 
     /// Reloads the TLS files if their digest or read error differs from `previous`. Returns the
     /// current digest or read error.
-    fn refresh(&self, previous: Result<Vec<u8>, String>) -> Result<Vec<u8>, String> {
-        let files = TlsFiles::read(&self.options);
+    fn refresh(
+        &self,
+        shared: &Shared,
+        previous: Result<Vec<u8>, String>,
+    ) -> Result<Vec<u8>, String> {
+        let files = TlsFiles::read(&self.options, &|path| shared.runtime.read_file(path));
         let current = files.as_ref().map(TlsFiles::digest).map_err(String::clone);
         if current == previous {
             return current;
@@ -104,10 +109,10 @@ impl Acceptor {
             Ok(configs) => {
                 *self.configs.write() = configs;
                 let names: Vec<_> = self.options.key_pairs().map(|(cert, _)| cert).collect();
-                log::info!(target: "natsd", "Reloaded: TLS files of {}", names.join(", "));
+                log::info!(target: &shared.log_target, "Reloaded: TLS files of {}", names.join(", "));
             }
             Err(cause) => {
-                log::warn!(target: "natsd", "TLS files changed, but the old ones stay in use: {cause}");
+                log::warn!(target: &shared.log_target, "TLS files changed, but the old ones stay in use: {cause}");
             }
         }
         current

@@ -12,6 +12,7 @@ use super::Acceptor;
 use super::client::Connector;
 use super::x509::{Certificate, Pool, Role, verified_paths};
 use crate::MemoryStream;
+use crate::host::file_system::read_file;
 use crate::runtime::Socket;
 use crate::transport::ClientAuth;
 use crate::transport::testing::assert_transfers_bytes;
@@ -36,8 +37,10 @@ fn handshake(host: &str) -> (HandshakeResult, HandshakeResult) {
 
     let (client, server) = MemoryStream::pair();
     block_on(zip(
-        Connector::load(&options, &[host.into()]).unwrap().connect(Box::new(client)),
-        Acceptor::load(&options).unwrap().accept(Box::new(server), ClientAuth::AsConfigured),
+        Connector::load(&options, &[host.into()], &read_file).unwrap().connect(Box::new(client)),
+        Acceptor::load(&options, &read_file)
+            .unwrap()
+            .accept(Box::new(server), ClientAuth::AsConfigured),
     ))
 }
 

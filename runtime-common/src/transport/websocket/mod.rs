@@ -52,9 +52,9 @@ struct Framing {
 pub(super) fn listen(shared: &Arc<Shared>, listener: Box<dyn Listener>) {
     let WebSocket { host, port, tls, .. } = options(shared);
     let scheme = if tls.is_some() { "wss" } else { "ws" };
-    log::info!(target: "natsd", "Listening for websocket clients on {scheme}://{host}:{port}");
+    log::info!(target: &shared.log_target, "Listening for websocket clients on {scheme}://{host}:{port}");
     if tls.is_none() {
-        log::warn!(target: "natsd", "Websocket not configured with TLS. DO NOT USE IN PRODUCTION!");
+        log::warn!(target: &shared.log_target, "Websocket not configured with TLS. DO NOT USE IN PRODUCTION!");
     }
     accept::spawn(shared, listener, |shared, socket, address| {
         shared.spawn_until_lame_duck(serve(shared.clone(), socket, address));
@@ -79,7 +79,7 @@ async fn serve(shared: Arc<Shared>, socket: Box<dyn Socket>, address: SocketAddr
             connection::serve_link(&shared, (socket, address), LinkKind::Leaf, None, negotiated);
         }
         Err(error) if log_level(&error, Level::Error) == Level::Error => {
-            log::error!(target: "natsd", "{address} - websocket handshake error: {error}");
+            log::error!(target: &shared.log_target, "{address} - websocket handshake error: {error}");
         }
         Err(_) => {}
     }

@@ -63,7 +63,7 @@ impl ScheduleQueue {
     }
 
     /// Queues a message that a scan has read, if it is a schedule with a time left after `done`.
-    pub(super) fn recover(&mut self, message: &StoredMessage<'_>, done: Date, zones: TimeZones) {
+    pub(super) fn recover(&mut self, message: &StoredMessage<'_>, done: Date, zones: &TimeZones) {
         let StoredMessage { seq, time, subject, headers, .. } = *message;
         // An unparsable schedule, such as one whose time zone no longer exists, is logged when it
         // is due.
@@ -95,7 +95,7 @@ impl<'a> Schedule<'a> {
     fn read(
         subject: &[u8],
         nats_headers: &PublishHeaders<'a>,
-        zones: TimeZones,
+        zones: &TimeZones,
     ) -> Option<ApiResult<Self>> {
         let pattern = nats_headers.get(header::SCHEDULE)?;
         let [target, source, ttl, rollup] =
@@ -154,7 +154,7 @@ impl Stream {
     ) -> ApiResult {
         let is_allowed =
             || require(self.config().allow_msg_schedules, ApiError::SCHEDULES_DISABLED);
-        if let Some(schedule) = Schedule::read(staged.subject, nats_headers, cx.time_zones) {
+        if let Some(schedule) = Schedule::read(staged.subject, nats_headers, &cx.time_zones) {
             is_allowed()?;
             let schedule = schedule?;
             self.check_new_schedule(&schedule, staged, nats_headers, cx.date())?;
@@ -298,7 +298,7 @@ impl Stream {
         };
         let (start, headers, payload) = (own.time, own.headers.to_vec(), own.payload.to_vec());
         let schedule =
-            match Schedule::read(&subject, &PublishHeaders::read(&headers), cx.time_zones) {
+            match Schedule::read(&subject, &PublishHeaders::read(&headers), &cx.time_zones) {
                 Some(Ok(schedule)) => schedule,
                 Some(Err(error)) => {
                     let name = &self.config().name;

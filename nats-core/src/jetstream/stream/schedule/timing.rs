@@ -20,11 +20,11 @@ pub(super) enum Timing {
 }
 
 impl Timing {
-    pub(super) fn parse(pattern: &[u8], zone: Option<&[u8]>, zones: TimeZones) -> ApiResult<Self> {
+    pub(super) fn parse(pattern: &[u8], zone: Option<&[u8]>, zones: &TimeZones) -> ApiResult<Self> {
         let zone = zone.map(|name| {
             let zone = match name {
                 b"UTC" => Some(TimeZone::UTC),
-                _ => str::from_utf8(name).ok().and_then(zones),
+                _ => str::from_utf8(name).ok().and_then(&zones.0),
             };
             zone.ok_or(ApiError::SCHEDULE_ZONE_INVALID)
         });
