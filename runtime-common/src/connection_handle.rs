@@ -16,7 +16,7 @@ use crate::backlogs::Backlogs;
 use crate::runtime::Socket;
 
 /// The maximum number of slices in one vectored write.
-const MAX_SLICES: usize = 64;
+pub(crate) const MAX_SLICES: usize = 64;
 
 /// A connection's socket and outbound queue.
 ///

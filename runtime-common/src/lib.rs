@@ -12,6 +12,8 @@ mod auth;
 mod backlogs;
 mod cluster;
 mod config_file;
+#[cfg(feature = "conformance")]
+pub mod conformance;
 mod connection;
 mod connection_handle;
 mod date;

@@ -26,7 +26,7 @@ use crate::{RunError, StartError};
 
 /// The longest sleep: longer than any process runs, and within the range of `Instant` on every
 /// platform.
-const MAX_SLEEP: Duration = Duration::from_secs(86_400 * 365 * 20);
+pub(crate) const MAX_SLEEP: Duration = Duration::from_secs(86_400 * 365 * 20);
 
 /// The state that all tasks of one server share.
 pub(crate) struct Shared {
