@@ -89,7 +89,18 @@ fn run<'a>(
         "the input closed another connection"
     );
     assert_eq!(server.stats().subscriptions, subscriptions, "the closed link's interest remains");
-    Effect { is_open, delivered, relayed }
+    Effect { is_open, delivered, relayed: without_info_updates(relayed, &server) }
+}
+
+/// Removes the server's own INFO lines, which it sends between two reads, wherever those end. Their
+/// start is longer than any payload, so no message is mistaken for one.
+fn without_info_updates(mut output: Vec<u8>, server: &Server) -> Vec<u8> {
+    let start = format!("INFO {{\"server_id\":\"{}\"", server.info().server_id);
+    while let Some(at) = output.windows(start.len()).position(|it| it == start.as_bytes()) {
+        let len = output[at..].iter().position(|&byte| byte == b'\n').expect("INFO is a whole line");
+        output.drain(at..=at + len);
+    }
+    output
 }
 
 fn start(limits: &str, seed: u8) -> Server {
