@@ -1,4 +1,4 @@
-//! A whole NATS server from one thread and a poll loop, with no async runtime.
+//! A NATS server with JetStream from one thread and a poll loop, with no async runtime.
 //!
 //! `cargo run -p nats-core --example plain_loop [ADDRESS]`
 
@@ -12,6 +12,7 @@ use std::time::{Duration, Instant, SystemTime};
 use mio::net::{TcpListener, TcpStream};
 use mio::{Events, Interest, Poll, Token};
 use nats_core::config::Options;
+use nats_core::disk::MemoryDisk;
 use nats_core::{CloseReason, ConnectionId, Event, Outcome, Server, Task, Time};
 
 const LISTENER: Token = Token(0);
@@ -25,6 +26,8 @@ fn main() -> Result<(), Box<dyn Error>> {
 
 struct Driver {
     server: Server,
+    /// Implement `Disk` on files for streams that outlive the process.
+    disk: MemoryDisk,
     poll: Poll,
     listener: TcpListener,
     clients: BTreeMap<Token, (ConnectionId, TcpStream)>,
@@ -43,12 +46,15 @@ impl Driver {
         let mut options = Options::default();
         options.host = address.ip().to_string();
         options.port = listener.local_addr()?.port();
+        options.jetstream.enabled = true;
         let mut seed = [0; 32];
         getrandom::getrandom(&mut seed).map_err(|error| error.to_string())?;
         let epoch = (Instant::now(), Time::UNIX_EPOCH + SystemTime::UNIX_EPOCH.elapsed()?);
-        let server = Server::new(options, seed, epoch.1)?;
+        let disk = MemoryDisk::new(1 << 30);
+        let server = Server::with_disk(options, seed, &disk, epoch.1)?;
         Ok(Self {
             server,
+            disk,
             poll,
             listener,
             clients: BTreeMap::new(),
@@ -82,6 +88,8 @@ impl Driver {
             self.run_jobs();
             while let Some(id) = self.server.poll_ready() {
                 self.write(token_of(id));
+                // A write may end a connection, and its disconnect event may be stored in a stream.
+                self.run_jobs();
             }
             while let Some(event) = self.server.poll_event() {
                 if let Event::Log { level, line, .. } = event {
@@ -95,7 +103,7 @@ impl Driver {
         self.epoch.1 + self.epoch.0.elapsed()
     }
 
-    /// Runs authentication jobs inline. With bcrypt hashes, run them on another thread instead.
+    /// Runs the jobs inline. With bcrypt hashes or a real disk, run them on other threads instead.
     fn run_jobs(&mut self) {
         while let Some(job) = self.server.poll_job() {
             let outcome = match job.task {
@@ -103,6 +111,9 @@ impl Driver {
                 _ => Outcome::Failed("this loop only computes".into()),
             };
             self.server.handle_outcome(job.id, outcome, self.now());
+        }
+        while let Some(job) = self.server.poll_disk_job() {
+            self.server.handle_disk_outcome(job.run(&self.disk), self.now());
         }
     }
 
