@@ -4,11 +4,13 @@
 //! inputs always give the same outputs.
 //!
 //! - [`protocol`] is the codec for both directions, enough to write a client or a proxy.
-//! - [`Server`] is a single-threaded server. The caller passes in bytes and the time, and writes
-//!   its output to the sockets.
+//! - [`Server`] is the whole server on one thread. The caller passes in bytes and the time, writes
+//!   its output to the sockets, and runs its jobs.
+//! - `disk`, behind the feature `jetstream`, has the storage that JetStream's jobs run on.
 //! - [`config`] has the server's options, and parses `nats-server` configuration files.
 //! - [`subject`] validates and matches subjects.
-//! - `testing`, behind the feature of that name, helps to test a client with no socket.
+//! - `testing`, behind the feature of that name, helps to test a client with no socket: through
+//!   redeliveries, crashes and failovers too.
 //!
 //! ```
 //! use nats_core::{Server, Time, config::Options};

@@ -54,7 +54,10 @@ impl InternalClient {
     ) -> InputStatus {
         let budget = Budget::start(access.router());
         let status = loop {
-            let status = self.publish_run(queue, &access, out, now);
+            let status = match queue.starts_with_message() {
+                true => self.publish_run(queue, &access, out, now),
+                false => InputStatus::Done,
+            };
             let next = queue.unsent().next();
             match (next, &mut access) {
                 (Some(_), Access::Exclusive(router)) if budget.is_spent(router) => {

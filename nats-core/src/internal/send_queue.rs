@@ -138,6 +138,11 @@ impl SendQueue {
         self.sent = 0;
     }
 
+    /// Whether the next entry to apply is a publish.
+    pub(super) fn starts_with_message(&self) -> bool {
+        self.entries.get(self.sent).is_some_and(|entry| matches!(entry.kind, EntryKind::Publish))
+    }
+
     /// The entries not yet applied.
     pub(crate) fn unsent(&self) -> impl Iterator<Item = Item<'_>> {
         self.entries[self.sent..].iter().map(|entry| self.item(entry))

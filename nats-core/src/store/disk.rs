@@ -52,6 +52,14 @@ pub trait Disk: fmt::Debug + Send + Sync {
     }
 }
 
+static ZEROS: [u8; 4096] = [0; 4096];
+
+/// The length of `bytes` without the pages at its end that hold only zeros.
+pub(super) fn len_before_zero_pages(bytes: &[u8]) -> usize {
+    let last = bytes.chunks(ZEROS.len()).rposition(|page| *page != ZEROS[..page.len()]);
+    last.map_or(0, |last| bytes.len().min((last + 1) * ZEROS.len()))
+}
+
 /// Writes zeros one page at a time: Linux caches a large write as one unit, and later syncs would
 /// walk all of it.
 pub(super) fn write_zeros(
@@ -59,7 +67,6 @@ pub(super) fn write_zeros(
     file: FileName,
     Range { mut start, end }: Range<u64>,
 ) -> Result<(), DiskError> {
-    static ZEROS: [u8; 4096] = [0; 4096];
     let page = ZEROS.len() as u64;
     while start < end {
         let len = (page - start % page).min(end - start);

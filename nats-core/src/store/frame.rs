@@ -8,6 +8,8 @@ use core::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use super::disk::len_before_zero_pages;
+
 pub(super) const HEAD_LEN: usize = 4 + 2 + 4;
 
 const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
@@ -61,10 +63,10 @@ impl Salt {
 
     /// The byte range and body of each valid frame. Invalid bytes between frames are skipped.
     pub(super) fn frames(self, bytes: &[u8]) -> impl Iterator<Item = (Range<usize>, &[u8])> {
-        let mut next = 0;
+        // A frame starts with a length that is not zero, and most of a log may be zeros.
+        let (mut next, end) = (0, len_before_zero_pages(bytes));
         core::iter::from_fn(move || {
-            let (start, body) =
-                (next..bytes.len()).find_map(|at| Some((at, self.body(&bytes[at..])?)))?;
+            let (start, body) = (next..end).find_map(|at| Some((at, self.body(&bytes[at..])?)))?;
             next = start + HEAD_LEN + body.len();
             Some((start..next, body))
         })

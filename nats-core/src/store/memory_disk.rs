@@ -6,6 +6,7 @@ use alloc::vec::Vec;
 
 use spin::Mutex;
 
+use super::sparse_file::SparseFile;
 use super::{Disk, DiskError, FileName};
 
 /// A [`Disk`] that keeps its files in memory. Clones share the files, so a store outlives its
@@ -18,44 +19,36 @@ pub struct MemoryDisk {
 
 #[derive(Debug, Default)]
 struct Folder {
-    files: BTreeMap<FileName, File>,
+    files: BTreeMap<FileName, SparseFile>,
     /// The sum of the files' lengths.
     used: u64,
 }
 
-#[derive(Default)]
-struct File {
-    /// The start of the file. The rest is zeros, which take no memory.
-    bytes: Vec<u8>,
-    len: u64,
-}
-
-/// Leaves out the contents.
-impl core::fmt::Debug for File {
-    fn fmt(&self, f: &mut core::fmt::Formatter<'_>) -> core::fmt::Result {
-        f.debug_struct("File").field("len", &self.len).finish_non_exhaustive()
-    }
-}
-
 impl Folder {
-    fn file(&mut self, name: FileName) -> Result<&mut File, DiskError> {
+    fn file(&mut self, name: FileName) -> Result<&mut SparseFile, DiskError> {
         self.files.get_mut(&name).ok_or(DiskError::Missing(name))
     }
 
     /// Makes a file at least `len` bytes long.
-    fn grow(&mut self, name: FileName, len: u64, capacity: u64) -> Result<&mut File, DiskError> {
+    fn grow(
+        &mut self,
+        name: FileName,
+        len: u64,
+        capacity: u64,
+    ) -> Result<&mut SparseFile, DiskError> {
         let file = self.files.get_mut(&name).ok_or(DiskError::Missing(name))?;
-        let added = len.saturating_sub(file.len);
+        let added = len.saturating_sub(file.len() as u64);
         if added > capacity - self.used {
             return Err(DiskError::Full);
         }
-        (self.used, file.len) = (self.used + added, file.len + added);
+        file.extend_to(usize::try_from(len).map_err(|_| DiskError::Full)?);
+        self.used += added;
         Ok(file)
     }
 
     /// Returns the removed file, so that the caller can free it after it has released the lock.
-    fn remove(&mut self, name: FileName) -> Option<File> {
-        self.files.remove(&name).inspect(|file| self.used -= file.len)
+    fn remove(&mut self, name: FileName) -> Option<SparseFile> {
+        self.files.remove(&name).inspect(|file| self.used -= file.len() as u64)
     }
 }
 
@@ -72,33 +65,24 @@ impl Disk for MemoryDisk {
     }
 
     fn size(&self, file: FileName) -> Result<u64, DiskError> {
-        Ok(self.folder.lock().file(file)?.len)
+        Ok(self.folder.lock().file(file)?.len() as u64)
     }
 
     fn read(&self, file: FileName, offset: u64, buffer: &mut [u8]) -> Result<usize, DiskError> {
-        let mut folder = self.folder.lock();
-        let file = folder.file(file)?;
-        let len = file.len.saturating_sub(offset).min(buffer.len() as u64) as usize;
-        let stored = usize::try_from(offset).ok().and_then(|at| file.bytes.get(at..));
-        let stored = stored.unwrap_or_default();
-        let (copied, zeros) = buffer[..len].split_at_mut(stored.len().min(len));
-        copied.copy_from_slice(&stored[..copied.len()]);
-        zeros.fill(0);
-        Ok(len)
+        Ok(self.folder.lock().file(file)?.read(offset, buffer))
     }
 
     fn create(&self, file: FileName) -> Result<(), DiskError> {
         let mut folder = self.folder.lock();
         let replaced = folder.remove(file);
-        folder.files.insert(file, File::default());
+        folder.files.insert(file, SparseFile::default());
         drop((folder, replaced));
         Ok(())
     }
 
     fn write(&self, file: FileName, offset: u64, bytes: &[u8]) -> Result<(), DiskError> {
         let end = offset.saturating_add(bytes.len() as u64);
-        let start = usize::try_from(end).map_err(|_| DiskError::Full)? - bytes.len();
-        put(&mut self.folder.lock().grow(file, end, self.capacity)?.bytes, start, bytes);
+        self.folder.lock().grow(file, end, self.capacity)?.write(offset as usize, bytes);
         Ok(())
     }
 
@@ -131,17 +115,6 @@ impl Disk for MemoryDisk {
     fn capacity(&self) -> Option<u64> {
         Some(self.capacity)
     }
-}
-
-/// Writes `bytes` into `file` at `offset`. A gap before `offset` is filled with zeros.
-pub(super) fn put(file: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
-    if file.len() < offset {
-        // Unlike `resize`, this is fast in a debug build too.
-        file.extend_from_slice(&alloc::vec![0; offset - file.len()]);
-    }
-    let (overwritten, appended) = bytes.split_at(bytes.len().min(file.len() - offset));
-    file[offset..][..overwritten.len()].copy_from_slice(overwritten);
-    file.extend_from_slice(appended);
 }
 
 #[cfg(test)]

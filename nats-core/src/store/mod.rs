@@ -40,6 +40,7 @@ mod runs;
 mod segment;
 mod sharded_table;
 mod shared_index;
+mod sparse_file;
 mod stream;
 mod tail;
 #[cfg(any(test, feature = "testing"))]

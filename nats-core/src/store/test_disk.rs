@@ -7,7 +7,8 @@ use alloc::vec::Vec;
 use fastrand::Rng;
 use spin::{Mutex, MutexGuard};
 
-use super::memory_disk::put;
+use super::disk::len_before_zero_pages;
+use super::sparse_file::SparseFile;
 use super::{Disk, DiskError, FileName};
 
 /// Far smaller than a real sector, so that small writes tear too.
@@ -24,8 +25,8 @@ enum FileChange {
 #[derive(Debug, Clone, Default)]
 struct File {
     /// The contents in the page cache, which reads return.
-    cached: Vec<u8>,
-    durable: Vec<u8>,
+    cached: SparseFile,
+    durable: SparseFile,
     unsynced: Vec<FileChange>,
 }
 
@@ -36,18 +37,18 @@ impl File {
         let mut survives = || rng.u8(..100) < percent;
         for change in core::mem::take(&mut self.unsynced) {
             match change {
-                FileChange::Empty if survives() => self.durable.clear(),
-                FileChange::Extend(len) if survives() => put(&mut self.durable, len, &[]),
+                FileChange::Empty if survives() => self.durable = SparseFile::default(),
+                FileChange::Extend(len) if survives() => self.durable.extend_to(len),
                 FileChange::Empty | FileChange::Extend(_) => {}
                 FileChange::Write(offset, bytes) if percent == 100 => {
-                    put(&mut self.durable, offset, &bytes);
+                    self.durable.write(offset, &bytes);
                 }
                 FileChange::Write(offset, bytes) => {
                     let (first, rest) = bytes.split_at(bytes.len().min(SECTOR - offset % SECTOR));
                     let mut at = offset;
                     for piece in [first].into_iter().chain(rest.chunks(SECTOR)) {
                         if survives() {
-                            put(&mut self.durable, at, piece);
+                            self.durable.write(at, piece);
                         }
                         at += piece.len();
                     }
@@ -217,14 +218,20 @@ impl TestDisk {
 
     pub(crate) fn files(&self) -> BTreeMap<FileName, Vec<u8>> {
         let contents = &self.state().contents;
-        contents.names.iter().map(|(&name, id)| (name, contents.files[id].cached.clone())).collect()
+        contents
+            .names
+            .iter()
+            .map(|(&name, id)| (name, contents.files[id].cached.to_vec()))
+            .collect()
     }
 
     /// Corrupts a file directly, bypassing the store.
     pub(crate) fn damage(&self, name: FileName, change: impl FnOnce(&mut Vec<u8>)) {
         let mut state = self.state();
         let file = state.contents.file(name).expect("the file to damage exists");
-        change(&mut file.cached);
+        let mut bytes = core::mem::take(&mut file.cached).to_vec();
+        change(&mut bytes);
+        file.cached.write(0, &bytes);
         (file.durable, file.unsynced) = (file.cached.clone(), Vec::new());
     }
 }
@@ -250,10 +257,7 @@ impl Disk for TestDisk {
         if state.reads_fail {
             return Err(io_error());
         }
-        let bytes = state.contents.file(file)?.cached.get(offset as usize..).unwrap_or_default();
-        let len = bytes.len().min(buffer.len());
-        buffer[..len].copy_from_slice(&bytes[..len]);
-        Ok(len)
+        Ok(state.contents.file(file)?.cached.read(offset, buffer))
     }
 
     fn create(&self, name: FileName) -> Result<(), DiskError> {
@@ -261,7 +265,7 @@ impl Disk for TestDisk {
         state.step()?;
         let contents = &mut state.contents;
         if let Ok(file) = contents.file(name) {
-            file.cached.clear();
+            file.cached = SparseFile::default();
             file.unsynced.push(FileChange::Empty);
         } else {
             let id = contents.files.last_key_value().map_or(0, |(id, _)| id + 1);
@@ -277,10 +281,15 @@ impl Disk for TestDisk {
         let outcome = state.step();
         let free = state.free();
         let file = state.contents.file(name)?;
+        let is_extension = offset >= file.cached.len().max(file.durable.len())
+            && len_before_zero_pages(bytes) == 0;
         let room = file.cached.len().saturating_add(free).saturating_sub(offset);
         let len = room.min(if outcome.is_ok() { bytes.len() } else { bytes.len() / 2 });
-        put(&mut file.cached, offset, &bytes[..len]);
-        file.unsynced.push(FileChange::Write(offset, bytes[..len].into()));
+        file.cached.write(offset, &bytes[..len]);
+        file.unsynced.push(match is_extension {
+            true => FileChange::Extend(offset + len),
+            false => FileChange::Write(offset, bytes[..len].into()),
+        });
         outcome.and(if len < bytes.len() { Err(DiskError::Full) } else { Ok(()) })
     }
 
@@ -290,7 +299,7 @@ impl Disk for TestDisk {
         let free = state.free();
         let file = state.contents.file(name)?;
         let len = file.cached.len().saturating_add(free).min(to as usize);
-        put(&mut file.cached, len, &[]);
+        file.cached.extend_to(len);
         file.unsynced.push(FileChange::Extend(len));
         if len < to as usize { Err(DiskError::Full) } else { Ok(()) }
     }

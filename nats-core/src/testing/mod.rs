@@ -1,5 +1,6 @@
-//! Tools for testing a NATS client: a real server with no socket and no clock, and [`proptest`]
-//! strategies for protocol data. Needs the feature `testing`.
+//! Tools for testing a NATS client: a real server with no socket and no clock ([`TestServer`]),
+//! several that are joined ([`TestNetwork`]), and [`proptest`] strategies for protocol data. Needs
+//! the feature `testing`.
 //!
 //! ```
 //! use std::time::Duration;

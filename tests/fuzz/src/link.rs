@@ -97,7 +97,8 @@ fn run<'a>(
 fn without_info_updates(mut output: Vec<u8>, server: &Server) -> Vec<u8> {
     let start = format!("INFO {{\"server_id\":\"{}\"", server.info().server_id);
     while let Some(at) = output.windows(start.len()).position(|it| it == start.as_bytes()) {
-        let len = output[at..].iter().position(|&byte| byte == b'\n').expect("INFO is a whole line");
+        let len =
+            output[at..].iter().position(|&byte| byte == b'\n').expect("INFO is a whole line");
         output.drain(at..=at + len);
     }
     output
