@@ -2,6 +2,7 @@
 
 use alloc::collections::BTreeSet;
 use alloc::format;
+use alloc::string::{String, ToString};
 use alloc::vec::Vec;
 use core::net::{IpAddr, Ipv4Addr, SocketAddr};
 use core::time::Duration;
@@ -74,7 +75,7 @@ impl TestNetwork {
         options.cluster.name.get_or_insert_with(|| "test".into());
         for index in 0..size {
             options.server_name = Some(format!("n{index}"));
-            options.host = format!("{}", ip_of(index));
+            options.host = ip_of(index).to_string();
             options.cluster.host.clone_from(&options.host);
             network.push(options.clone())?;
         }
@@ -99,6 +100,15 @@ impl TestNetwork {
     pub fn server(&mut self, index: usize) -> &mut TestServer {
         self.run_until_idle();
         &mut self.servers[index]
+    }
+
+    /// The `host:port` of a server's client listener.
+    ///
+    /// # Panics
+    ///
+    /// Panics if there is no such server.
+    pub fn address(&self, index: usize) -> String {
+        self.socket_address(index, self.servers[index].options.port).to_string()
     }
 
     /// The server whose client listener is at `address`, which is a `host:port` as in the
@@ -180,7 +190,11 @@ impl TestNetwork {
         let listens = |it: &Options| it.cluster.port == port || it.leafnodes.port == port;
         match self.resolve(dial.host(), listens) {
             Some(to) if self.cuts.contains(&(from, to)) => Err("network is unreachable"),
-            Some(to) if dial.order_addresses([self.address(to, dial.port())].into()).is_empty() => {
+            Some(to)
+                if dial
+                    .order_addresses([self.socket_address(to, dial.port())].into())
+                    .is_empty() =>
+            {
                 Err("no address but this server's own")
             }
             Some(to) if self.servers[to].is_running() => Ok(to),
@@ -201,13 +215,14 @@ impl TestNetwork {
         found.next().filter(|_| found.next().is_none()).map(|(index, _)| index)
     }
 
-    fn address(&self, server: usize, port: u16) -> SocketAddr {
+    fn socket_address(&self, server: usize, port: u16) -> SocketAddr {
         SocketAddr::new(self.servers[server].ip.unwrap_or(ip_of(server)), port)
     }
 
     fn connect(&mut self, from: usize, to: usize, dial: DialRequest) {
         let source_port = self.rng.u16(EPHEMERAL_PORTS);
-        let (source, target) = (self.address(from, source_port), self.address(to, dial.port()));
+        let (source, target) =
+            (self.socket_address(from, source_port), self.socket_address(to, dial.port()));
         let accept = match self.servers[to].options.cluster.port == Some(dial.port()) {
             true => Server::accept_route,
             false => Server::accept_leaf,

@@ -16,6 +16,9 @@ use crate::types::{CloseReason, ConnectionId, Event, Level, Time};
 /// The most log lines that are kept. Older ones are dropped.
 const MAX_LOG_LINES: usize = 10_000;
 
+/// A job that a crash interrupts makes fewer changes to the disk than this. A commit needs two.
+const MAX_CALLS_BEFORE_CRASH: u64 = 4;
+
 /// A server that still has work after this many rounds at one time is in an endless loop.
 pub(super) const MAX_ROUNDS: usize = 1_000_000;
 
@@ -170,12 +173,30 @@ impl TestServer {
         self.log.drain(..).collect()
     }
 
-    /// Cuts the power. Connections end, and lose the output that they have not received. Of the
-    /// writes that JetStream has not synced, the seed picks which are lost. The server stays down
-    /// until [`restart`](Self::restart).
+    /// Cuts the power. Connections end, and lose the output that they have not received. The seed
+    /// picks how far the work of a [paused disk](Self::pause_disk) has got, and which unsynced writes
+    /// are lost. The server stays down until [`restart`](Self::restart).
     pub fn crash(&mut self) {
+        while self.is_running
+            && let Some(job) = self.server.poll_disk_job()
+        {
+            self.disk.fail(self.rng.u64(..MAX_CALLS_BEFORE_CRASH), u64::MAX);
+            drop(job.run(&self.disk));
+        }
         self.disk = self.disk.after_power_cut(self.rng.u64(..));
         (self.is_running, self.is_disk_paused) = (false, false);
+    }
+
+    /// Shuts the server down cleanly. Clients can still receive their last output. The server stays
+    /// down until [`restart`](Self::restart).
+    pub fn shutdown(&mut self) {
+        self.is_disk_paused = false;
+        self.call(Server::shutdown);
+        for (client, _) in self.closes().collect::<Vec<_>>() {
+            let output = self.call(|server, now| server.take_output(client, now));
+            self.last_output.extend(output.filter(|it| !it.is_empty()).map(|it| (client, it)));
+        }
+        self.is_running = false;
     }
 
     /// Starts the server again on its disk. A server that is running is shut down first.
@@ -185,12 +206,7 @@ impl TestServer {
     /// Panics if the server cannot start, as when its [`disk`](Self::disk) has been made to fail.
     #[track_caller]
     pub fn restart(&mut self) {
-        self.is_disk_paused = false;
-        self.call(Server::shutdown);
-        for (client, _) in self.closes().collect::<Vec<_>>() {
-            let output = self.call(|server, now| server.take_output(client, now));
-            self.last_output.extend(output.filter(|it| !it.is_empty()).map(|it| (client, it)));
-        }
+        self.shutdown();
         self.earlier_closes.extend(self.closes().collect::<Vec<_>>());
         let (host, mut seed) = (host(&self.options, self.ip, self.last_cid), [0; 32]);
         self.rng.fill(&mut seed);
@@ -200,7 +216,7 @@ impl TestServer {
         self.run_until_idle();
     }
 
-    /// False from a [`crash`](Self::crash) until the next [`restart`](Self::restart).
+    /// False from a crash or a shutdown until the next [`restart`](Self::restart).
     pub fn is_running(&self) -> bool {
         self.is_running
     }
@@ -212,7 +228,8 @@ impl TestServer {
     }
 
     /// Makes all disk work wait, and with it the replies that need a sync, until
-    /// [`resume_disk`](Self::resume_disk), a crash or a restart.
+    /// [`resume_disk`](Self::resume_disk), a crash or a shutdown. A request that needs no disk may
+    /// overtake one that does.
     pub fn pause_disk(&mut self) {
         self.is_disk_paused = true;
     }

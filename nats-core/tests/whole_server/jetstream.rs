@@ -29,15 +29,18 @@ fn message_is_redelivered_exactly_at_its_ack_wait() {
 }
 
 #[test]
-fn crash_keeps_what_was_acknowledged_and_loses_what_waited_for_the_disk() {
-    let (server, client) = &mut with_stream(0);
-    client.request(server, "s.a", "kept");
-    server.pause_disk();
-    client.send_request(server, "s.a", "lost");
-    assert_eq!(client.payloads(server), [""; 0]);
-    server.crash();
-    server.restart();
-    assert_eq!(Client::connect(server).stored_messages(server), 1);
+fn crash_keeps_what_was_acknowledged_and_may_lose_what_waited_for_the_disk() {
+    let stored_afterwards = |seed| {
+        let (server, client) = &mut with_stream(seed);
+        client.request(server, "s.a", "acknowledged");
+        server.pause_disk();
+        client.send_request(server, "s.a", "waiting");
+        assert_eq!(client.payloads(server), [""; 0]);
+        server.crash();
+        server.restart();
+        Client::connect(server).stored_messages(server)
+    };
+    assert_eq!((0..20).map(stored_afterwards).collect::<BTreeSet<_>>(), [1, 2].into());
 }
 
 #[test]
@@ -74,11 +77,11 @@ fn seed_decides_whether_a_crash_loses_an_unsynced_ack_and_a_restart_never_does()
 }
 
 #[test]
-fn restart_ends_waiting_pulls_with_a_status() {
+fn shutdown_ends_waiting_pulls_with_a_status() {
     let (server, client) = &mut with_stream(0);
     client.send_request(server, NEXT, "1");
-    server.restart();
-    assert!(server.is_open(client.0));
+    server.shutdown();
+    assert!(!server.is_running() && server.is_open(client.0));
     assert!(client.receive(server)[0].headers.contains("409 Server Shutdown"));
     assert!(!server.is_open(client.0));
 }

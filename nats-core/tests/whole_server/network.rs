@@ -64,6 +64,7 @@ fn connect_urls_lead_to_every_server() {
     let mut found: Vec<_> = info.connect_urls.iter().map(|url| network.find(url)).collect();
     found.sort();
     assert_eq!(found, [Some(0), Some(1), Some(2)]);
+    assert_eq!(network.find(&network.address(2)), Some(2));
     assert_eq!(network.find("10.0.0.9:4222"), None);
 }
 
