@@ -1,6 +1,6 @@
 //! A NATS server with JetStream from one thread and a poll loop, with no async runtime.
 //!
-//! `cargo run -p nats-core --example plain_loop [ADDRESS]`
+//! `cargo run -p nats-core --features jetstream --example plain_loop [ADDRESS]`
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::error::Error;

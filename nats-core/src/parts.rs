@@ -5,14 +5,15 @@
 //!
 //! The driver shares one [`ServerState`] behind a read-write lock. For each socket it keeps a
 //! [`Connection`], which only that socket's task uses, and an [`Outbound`] queue, to which any
-//! publisher may add. Each thread has one [`Outbox`], which collects the output of every call.
+//! publisher may add. Each thread has one [`Outbox`], which collects the output of every call. The
+//! sequences of calls are in [`steps`].
 //!
 //! Clients rely on `PING` and `PONG` being a barrier in order to drain. Two rules ensure that:
 //! batches move from the outbox to their queues before the lock is released, and they move in the
 //! order of [`Outbox::poll_batch`]. Sockets are written after the lock is released, so that no
 //! system call delays a `SUB`.
 
-pub use crate::auth::{AuthService, CredsError};
+pub use crate::auth::CredsError;
 pub use crate::cluster::{ClusterActions, Dial, ReadinessCheck};
 pub use crate::config::origin::check_origin;
 pub use crate::config::reload::Reload;
@@ -34,8 +35,8 @@ pub use crate::router::{
 };
 pub use crate::state::{PreparedReload, ServerState};
 #[cfg(feature = "jetstream")]
-pub use crate::store::{CommitId, Disk, DiskError, FileName, StoreJob, StoreOutcome};
-pub use crate::system::{Responder, System, SystemJob, SystemRequest};
+pub use crate::store::{CommitId, StoreJob, StoreOutcome};
+pub use crate::system::{Responder, SystemJob, SystemRequest};
 pub use crate::transport::{
     Certificate, Cookies, NameAttribute, PinList, TlsSession, Transport, TransportKind,
 };

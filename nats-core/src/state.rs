@@ -155,7 +155,7 @@ impl ServerState {
 impl ServerState {
     /// Creates the [`AuthService`] for the internal client `id`. At most `parallelism` of its jobs
     /// check signatures at any time, and as many more run the other checks for logins.
-    pub fn start_auth(
+    pub(crate) fn start_auth(
         &mut self,
         id: ConnectionId,
         parallelism: NonZeroUsize,
@@ -167,7 +167,12 @@ impl ServerState {
     }
 
     /// Runs one bounded step of `service`. Returns true if more work may be ready.
-    pub fn step_auth(&mut self, service: &mut AuthService, out: &mut Outbox, now: Time) -> bool {
+    pub(crate) fn step_auth(
+        &mut self,
+        service: &mut AuthService,
+        out: &mut Outbox,
+        now: Time,
+    ) -> bool {
         let (auth, cx) = self.auth_context(out, now);
         service.step(auth, cx)
     }

@@ -98,8 +98,9 @@ impl Server {
     /// The server's key, nonces, hash order and choice of queue members all derive from `seed`, so
     /// outside tests the seed must be random and secret.
     ///
-    /// If the options enable JetStream, its file streams are on a disk of 1 GiB in memory, which
-    /// ends with the server. `store_dir` is refused: use `with_disk` for a store that lasts.
+    /// If the options enable JetStream, its file streams are on a disk in memory, which ends with
+    /// the server. The disk has 1 GiB, or the capacity of `Store::Memory`.
+    /// `store_dir` is refused: use `with_disk` for a store that lasts.
     pub fn new(options: Options, seed: [u8; 32], now: Time) -> Result<Self, ConfigError> {
         Self::start(options, seed, Host::default(), now, Self::start_jetstream_in_memory)
     }

@@ -129,7 +129,7 @@ impl Store {
     pub(crate) fn is_commit_due(&self) -> bool {
         self.gathering.bytes >= EARLY_COMMIT
             && self.gathering.flush.is_some()
-            && self.logs.contents().is_some()
+            && self.logs.is_idle()
     }
 
     /// Makes the next commit sync all changes so far.

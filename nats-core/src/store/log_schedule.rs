@@ -63,6 +63,11 @@ impl LogSchedule {
         self.requested.get_or_insert(reason);
     }
 
+    /// Whether no job is writing the log.
+    pub(super) fn is_idle(&self) -> bool {
+        self.writer.is_some()
+    }
+
     /// The commits in the log, unless a job is writing it.
     pub(super) fn contents(&self) -> Option<&Contents> {
         self.writer.as_ref().map(|writer| &writer.log.contents)

@@ -32,7 +32,7 @@ use crate::types::{AccountId, Time};
 /// [`handle_timeout`](Self::handle_timeout) at [`poll_timeout`](Self::poll_timeout). Send the
 /// [`SendQueue`] after each call.
 #[derive(Debug)]
-pub struct System {
+pub(crate) struct System {
     /// The accounts in which this client has subscribed. The names are copied because the router
     /// may drop a removed account's name before this client unsubscribes.
     accounts: BTreeMap<AccountId, String>,
@@ -41,13 +41,13 @@ pub struct System {
 
 impl System {
     /// Creates the state for the internal client `id`, which becomes the sender of `$SYS` events.
-    pub fn new(state: &mut ServerState, id: ConnectionId) -> Self {
+    pub(crate) fn new(state: &mut ServerState, id: ConnectionId) -> Self {
         state.events.sender = Some(id);
         Self { accounts: BTreeMap::new(), heartbeats: Heartbeats::default() }
     }
 
     /// Handles one input, and returns the request if the input is one.
-    pub fn handle_inbound(
+    pub(crate) fn handle_inbound(
         &mut self,
         inbound: Inbound<'_>,
         router: &Router,
@@ -82,12 +82,12 @@ impl System {
     }
 
     /// When [`handle_timeout`](Self::handle_timeout) is next due.
-    pub fn poll_timeout(&self) -> Option<Time> {
+    pub(crate) fn poll_timeout(&self) -> Option<Time> {
         self.heartbeats.poll_timeout()
     }
 
     /// Publishes the server and account heartbeats that are due.
-    pub fn handle_timeout(
+    pub(crate) fn handle_timeout(
         &mut self,
         state: &ServerState,
         runtime_stats: &RuntimeStats,

@@ -3,6 +3,7 @@
 use std::iter;
 use std::net::SocketAddr;
 
+use nats_core::config::Store;
 use nats_core::disk::MemoryDisk;
 use nats_core::{CloseReason, ConnectionId, Server, Time};
 
@@ -47,6 +48,18 @@ fn jetstream_without_a_disk_needs_no_jobs_and_refuses_a_store_dir() {
     server.handle_input(client, &request("s.a", "x"), NOW);
     assert!(messages(&server.take_output(client, NOW))[1].payload.contains(r#""seq":1"#));
     assert!(server.poll_disk_job().is_none());
+
+    let mut in_memory = options("jetstream: enabled");
+    in_memory.jetstream.store = Store::Memory { capacity: 100 << 20 };
+    assert!(Server::with_disk(in_memory.clone(), [0; 32], &MemoryDisk::new(1 << 30), NOW).is_err());
+    let mut server = Server::new(in_memory, [0; 32], NOW).unwrap();
+    let client = connect(&mut server);
+    server.handle_input(
+        client,
+        &request("$JS.API.STREAM.CREATE.S", r#"{"name":"S","max_bytes":90000000}"#),
+        NOW,
+    );
+    assert!(messages(&server.take_output(client, NOW))[0].payload.contains("insufficient storage"));
 
     let error = Server::new(options("jetstream { store_dir: d }"), [0; 32], NOW).unwrap_err();
     assert!(error.to_string().starts_with("jetstream.store_dir: "), "{error}");

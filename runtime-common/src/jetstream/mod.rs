@@ -1,6 +1,5 @@
 //! Opens JetStream's store, and gives other tasks access to JetStream.
 
-mod capacity;
 mod handover;
 mod store;
 mod worker;
@@ -11,7 +10,7 @@ use async_channel::Sender;
 use nats_core::config::Store;
 use nats_core::parts::steps::JetStreamRequest;
 use nats_core::parts::{
-    JetStream, JetStreamReportBuilder, OpenStore, Query, Router, RouterView, RuntimeStats,
+    Capacity, JetStream, JetStreamReportBuilder, OpenStore, Query, Router, RouterView, RuntimeStats,
 };
 
 pub(crate) use self::handover::close_stopping_store;
@@ -84,7 +83,7 @@ pub(crate) fn start(shared: &Arc<Shared>, disk: OpenDisk) -> Result<(), StartErr
     if settings.store == Store::Persistent && settings.store_dir.is_none() {
         log::warn!(target: &shared.log_target, "Temporary storage directory used, data could be lost on system reboot");
     }
-    let capacity = capacity::measure(&*disk.disk, shared.limits.memory);
+    let capacity = Capacity::new(shared.limits.memory, disk.disk.capacity());
     let mebibytes =
         |limit: Option<u64>, default| limit.unwrap_or(default) as f64 / f64::from(1 << 20);
     log::info!(target: &shared.log_target, "  Max Memory:      {:.2} MB", mebibytes(settings.max_memory, capacity.memory));

@@ -54,7 +54,7 @@ const RESOLVER_TAGS: u64 = 1 << 63;
 ///    signal, and once [`poll_timeout`](Self::poll_timeout) has passed.
 /// 3. After each step, send the [`send_queue`](Self::send_queue), and start the jobs that
 ///    [`poll_job`](Self::poll_job) yields.
-pub struct AuthService {
+pub(crate) struct AuthService {
     id: ConnectionId,
     inputs: VecDeque<Input>,
     checks: CheckQueue,
@@ -115,7 +115,7 @@ impl AuthService {
     }
 
     /// Queues an input from the internal client for the next step.
-    pub fn handle_inbound(&mut self, inbound: Inbound<'_>) {
+    pub(crate) fn handle_inbound(&mut self, inbound: Inbound<'_>) {
         if let Inbound::Message { tag, account, sender, message, .. } = inbound {
             let (subject, payload) = (message.subject.into(), message.payload.into());
             let reply = message.reply.map(Vec::from);
@@ -125,7 +125,7 @@ impl AuthService {
     }
 
     /// Queues the result of a job for the next step.
-    pub fn handle_outcome(&mut self, id: JobId, outcome: Outcome) {
+    pub(crate) fn handle_outcome(&mut self, id: JobId, outcome: Outcome) {
         self.inputs.push_back(Input::Outcome(id, outcome));
     }
 
@@ -190,18 +190,18 @@ impl AuthService {
     }
 
     /// When the next step is due, if no input or signal arrives earlier.
-    pub fn poll_timeout(&self) -> Option<Time> {
+    pub(crate) fn poll_timeout(&self) -> Option<Time> {
         self.deadline
     }
 
     /// The next job to start.
-    pub fn poll_job(&mut self) -> Option<Job> {
+    pub(crate) fn poll_job(&mut self) -> Option<Job> {
         let for_login = self.signature_checks.poll_job().or_else(|| self.checks.poll_job());
         for_login.or_else(|| self.resolver.poll_job())
     }
 
     /// The publishes and subscription changes to send through the internal client.
-    pub fn send_queue(&mut self) -> &mut SendQueue {
+    pub(crate) fn send_queue(&mut self) -> &mut SendQueue {
         &mut self.send_queue
     }
 }

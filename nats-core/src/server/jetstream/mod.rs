@@ -10,7 +10,7 @@ use spin::{Mutex, RwLock};
 
 use super::driver::LocalDriver;
 use super::{Host, Server};
-use crate::config::{ConfigError, Options};
+use crate::config::{ConfigError, Options, Store};
 use crate::jetstream::{Capacity, JetStream, OpenStore, RouterView};
 use crate::monitor::{JetStreamReportBuilder, Query};
 use crate::output::Signals;
@@ -20,7 +20,7 @@ use crate::steps::{JetStreamRequest, JetStreamSteps};
 use crate::store::{Disk, MemoryDisk, StoreJob, StoreOutcome};
 use crate::types::Time;
 
-/// The size of the disk that [`Server::new`] keeps in memory.
+/// The size of the disk that [`Server::new`] keeps in memory, unless the options have a size.
 const MEMORY_DISK_SIZE: u64 = 1 << 30;
 
 /// JetStream's work on its disk. Jobs may run on any thread, at the same time, and end in any order.
@@ -147,6 +147,11 @@ impl Server {
         disk: &dyn Disk,
         now: Time,
     ) -> Result<Self, ConfigError> {
+        if let Store::Memory { .. } = options.jetstream.store {
+            return Err(
+                ConfigError::new("cannot be in memory on a given disk").within("jetstream.store")
+            );
+        }
         Self::start(options, seed, host, now, |server, seed| {
             server.start_jetstream(disk, None, seed)
         })
@@ -157,7 +162,10 @@ impl Server {
             let error = ConfigError::new("needs a disk: use `Server::with_disk`");
             return Err(error.within("store_dir").within("jetstream"));
         }
-        let disk = MemoryDisk::new(MEMORY_DISK_SIZE);
+        let disk = MemoryDisk::new(match self.configured.jetstream.store {
+            Store::Memory { capacity } => capacity,
+            Store::Persistent | Store::Temporary => MEMORY_DISK_SIZE,
+        });
         self.start_jetstream(&disk.clone(), Some(disk), seed)
     }
 
@@ -184,7 +192,8 @@ impl Server {
         let (slot, driver) = (self.jetstream.0.get_mut(), &mut self.driver);
         let Some(running) = slot else { return false };
         let is_stopping = driver.state.read().router.is_stopping();
-        if !running.is_due(driver) && !(is_stopping && running.steps.is_serving()) {
+        let has_just_stopped = is_stopping && running.steps.is_serving();
+        if !running.is_due(driver) && !has_just_stopped {
             return false;
         }
         running.jobs.extend(running.steps.serve(is_stopping, driver));
