@@ -1,7 +1,7 @@
 //! natsd on [compio], a thread-per-core executor on io_uring. Unix only.
 //!
-//! compio's timers and sockets cannot leave their thread, while the driver's traits are `Send`. This
-//! file bridges that for tasks and timers, and `net.rs` for sockets.
+//! compio's timers and sockets cannot leave their thread, while the driver's traits are `Send`.
+//! This file bridges that for tasks and timers, and `net.rs` for sockets.
 
 #![forbid(unsafe_code)]
 
@@ -109,7 +109,8 @@ fn start_thread(
 
 impl Runtime for Compio {
     fn spawn(&self, task: BoxFuture<()>) {
-        // Staying on the caller's thread saves a wake-up. The caller may belong to a larger `Compio`.
+        // Staying on the caller's thread saves a wake-up. The caller may belong to a larger
+        // `Compio`.
         self.spawn_on(THREAD.get() % self.0.queues.len(), task);
     }
 

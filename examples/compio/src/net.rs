@@ -1,7 +1,7 @@
 //! Sockets that use the ring only to wait for readiness, and read and write with system calls.
 //!
-//! A read or write on the ring would need a buffer per connection, and a publisher on another thread
-//! would have to wake the socket's thread for each delivery.
+//! A read or write on the ring would need a buffer per connection, and a publisher on another
+//! thread would have to wake the socket's thread for each delivery.
 
 use std::io::{self, ErrorKind, IoSlice, Read};
 use std::net::{Shutdown, SocketAddr};

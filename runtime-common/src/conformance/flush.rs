@@ -72,7 +72,8 @@ fn when_full(harness: &Harness) -> io::Result<()> {
     let mut pair = Pair::open(harness)?;
     for _ in 0..3 {
         pair.fill()?;
-        // Bytes that the peer has not acknowledged are in both queues. Its own data acknowledges them.
+        // Bytes that the peer has not acknowledged are in both queues. Its own data acknowledges
+        // them.
         pair.send_and_read(1, 512)?;
         if pair.try_flush()?
             && let Some(queued) = queued_for(&pair.peer, pair.written)?
@@ -88,8 +89,8 @@ fn when_full(harness: &Harness) -> io::Result<()> {
     Ok(())
 }
 
-/// Whether [`queued_for`] finds all that was written to a plain socket. Sandboxes that imitate Linux
-/// report empty queues.
+/// Whether [`queued_for`] finds all that was written to a plain socket. Sandboxes that imitate
+/// Linux report empty queues.
 fn kernel_reports_queues() -> io::Result<bool> {
     if !cfg!(target_os = "linux") {
         return Ok(false);

@@ -1,5 +1,5 @@
-//! Runs parts of a check on the executor or on a thread, and waits for them with time limits that do
-//! not depend on the runtime.
+//! Runs parts of a check on the executor or on a thread, and waits for them with time limits that
+//! do not depend on the runtime.
 
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};

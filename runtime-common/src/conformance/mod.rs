@@ -7,8 +7,8 @@
 //! ```
 //!
 //! The checks take a few seconds. They try each method, and then run servers on the runtime, with
-//! the features that this crate is built with. They use loopback sockets and a temporary folder, and
-//! need a runtime with the real network and a running clock.
+//! the features that this crate is built with. They use loopback sockets and a temporary folder,
+//! and need a runtime with the real network and a running clock.
 
 /// Fails a check with a description of what happened, unless the condition holds.
 macro_rules! ensure {
