@@ -185,13 +185,14 @@ pub trait Socket: Send + Sync {
     /// Waits until a write that failed with `WouldBlock` may succeed.
     fn poll_writable(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>>;
 
-    /// Writes any data that a layer has buffered, or fails with [`io::ErrorKind::WouldBlock`].
+    /// Returns `Ok` only when the operating system has every accepted byte, and otherwise fails with
+/// [`io::ErrorKind::WouldBlock`]. A socket that buffers writes must override this.
     fn try_flush(&self) -> io::Result<()> {
         Ok(())
     }
 
     /// The executor's thread that serves this socket, if there is one. The connection's task is
-    /// then started with [`Runtime::spawn_on`].
+    /// then started with [`Runtime::spawn_on`], and the socket is polled only on that thread.
     fn thread(&self) -> Option<usize> {
         None
     }
