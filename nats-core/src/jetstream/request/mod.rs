@@ -264,6 +264,11 @@ impl JetStream {
             require(!header::needs_newer_api(call.message.headers), ApiError::API_LEVEL_TOO_LOW)
                 .and(require(is_enabled, ApiError::NOT_ENABLED_FOR_ACCOUNT))
                 .and_then(|()| handler(self));
+        // A stream whose deletion was undone is missing until it has been reloaded.
+        let result = result.map_err(|error| {
+            let may_exist = error == ApiError::STREAM_NOT_FOUND && self.cx.store.is_reloading();
+            if may_exist { ApiError::NOT_SAVED } else { error }
+        });
         self.respond(call, name, kind, result);
     }
 

@@ -111,6 +111,23 @@ fn a_listing_never_shows_the_changes_of_a_failed_commit() {
 }
 
 #[test]
+fn a_stream_whose_deletion_failed_is_not_reported_missing_while_it_cannot_be_reloaded() {
+    let disk = TestDisk::default();
+    let mut node = set_up(&disk);
+    node.send(&vec![Request::new("a", "ack", &"x".repeat(200)); 99]);
+    disk.fail_reads(true);
+    disk.fail(0, 1);
+    for api in ["STREAM.DELETE.a", "STREAM.DELETE.a", "STREAM.INFO.a"] {
+        let sent = node.send(&[Request::api(api, "reply", "")]);
+        assert_eq!(sent[0].json()["error"]["err_code"], 10077, "{api}");
+    }
+    disk.fail_reads(false);
+    node.now = node.now + Duration::from_secs(1);
+    node.settle();
+    assert_eq!(node.state("a")["messages"], 100);
+}
+
+#[test]
 fn a_confirmed_ack_is_written_first_even_with_a_sync_interval() {
     let disk = TestDisk::default();
     let mut node = set_up(&disk);
