@@ -3,9 +3,10 @@
 use std::future::poll_fn;
 use std::io::{ErrorKind, IoSlice};
 use std::net::SocketAddr;
+use std::task::{Poll, ready};
 use std::time::Duration;
 
-use nats_core::protocol::{Limits, Parsed, ServerOp};
+use nats_core::protocol::{Headers, Limits, Parsed, ServerOp};
 use nats_runtime_common::runtime::Socket;
 
 use crate::{Node, Sim, Stream};
@@ -50,29 +51,59 @@ pub struct Message {
     pub sid: String,
     /// The reply subject.
     pub reply: Option<String>,
+    /// The header block, from `NATS/1.0` through the empty line. Empty if there is none.
+    pub headers: String,
     /// The bytes after the headers.
     pub payload: Vec<u8>,
+}
+
+impl Message {
+    /// The code of a status message.
+    pub fn status(&self) -> Option<u16> {
+        self.parsed_headers().status()
+    }
+
+    /// The value of the first header with this name.
+    pub fn header(&self, name: &str) -> Option<&str> {
+        str::from_utf8(self.parsed_headers().get(name)?).ok()
+    }
+
+    fn parsed_headers(&self) -> Headers<'_> {
+        Headers::parse(self.headers.as_bytes()).expect("the server sends valid headers")
+    }
 }
 
 impl Client {
     /// Connects from `node`, and waits until the server has accepted CONNECT.
     pub async fn connect(node: &Node, server: SocketAddr) -> Self {
-        Self::connect_with(node, server, "").await
+        Self::connect_with(node, server, "").await.expect("the server takes the connection")
     }
 
     /// Connects as a user, with `headers` and `no_responders` enabled.
     pub async fn log_in(node: &Node, server: SocketAddr, user: &str, password: &str) -> Self {
+        let client = Self::try_log_in(node, server, user, password).await;
+        client.expect("the server takes the connection")
+    }
+
+    /// As [`log_in`](Self::log_in), but returns `None` if the server is down or goes down.
+    pub async fn try_log_in(
+        node: &Node,
+        server: SocketAddr,
+        user: &str,
+        password: &str,
+    ) -> Option<Self> {
         let fields =
             format!(r#","headers":true,"no_responders":true,"user":"{user}","pass":"{password}""#);
         Self::connect_with(node, server, &fields).await
     }
 
-    async fn connect_with(node: &Node, server: SocketAddr, fields: &str) -> Self {
-        let stream = node.dial(server).await.expect("the server listens");
+    async fn connect_with(node: &Node, server: SocketAddr, fields: &str) -> Option<Self> {
+        let stream = node.dial(server).await.ok()?;
         let mut client = Self { sim: node.sim.clone(), stream, unparsed: Vec::new() };
         client.send(format!("CONNECT {{\"verbose\":false{fields}}}\r\n")).await;
-        assert_eq!(client.drain().await, []);
-        client
+        client.send("PING\r\n").await;
+        assert_eq!(client.response().await?, Frame::Pong);
+        Some(client)
     }
 
     /// Writes `bytes`. A write error is ignored: the next read reports the closed connection.
@@ -112,10 +143,15 @@ impl Client {
                 self.unparsed.drain(..len);
                 return Some(frame);
             }
-            let mut chunk = [0; 4 << 10];
-            match poll_fn(|cx| self.stream.poll_read(cx, &mut chunk)).await {
-                Ok(0) | Err(_) => return None,
-                Ok(length) => self.unparsed.extend_from_slice(&chunk[..length]),
+            // The chunk is outside the future, which scenarios nest many times.
+            let read = poll_fn(|cx| {
+                let mut chunk = [0; 4 << 10];
+                let length = ready!(self.stream.poll_read(cx, &mut chunk)).unwrap_or(0);
+                self.unparsed.extend_from_slice(&chunk[..length]);
+                Poll::Ready(length)
+            });
+            if read.await == 0 {
+                return None;
             }
         }
     }
@@ -172,6 +208,7 @@ impl Frame {
                 subject: text(message.subject),
                 sid: text(sid),
                 reply: message.reply.map(text),
+                headers: text(message.headers),
                 payload: message.payload.into(),
             }),
             ServerOp::Ok => Self::Ok,

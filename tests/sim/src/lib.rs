@@ -1,9 +1,9 @@
 //! A deterministic simulator: the real driver on a [`Runtime`](nats_runtime_common::Runtime) with
-//! virtual time and an in-memory network.
+//! virtual time, an in-memory network, and a disk for each node.
 //!
-//! One seed decides which task runs next, how the network behaves, and the servers' entropy, so a
-//! failed run can be repeated exactly. A scenario must take its own randomness from [`Sim::rng`]
-//! too.
+//! One seed decides which task runs next, how the network and the disks behave, and the servers'
+//! entropy, so a failed run can be repeated exactly. A scenario must take its own randomness from
+//! [`Sim::rng`] too.
 //!
 //! ```
 //! use natsd_sim::{Client, Options, Sim};
@@ -17,17 +17,24 @@
 //! ```
 
 pub mod accounts;
+mod blocking;
 mod client;
 mod clock;
+mod disk;
 mod executor;
+pub mod jetstream;
+mod logger;
+mod names;
 mod net;
 mod node;
+mod process;
 mod seeds;
 mod sim;
 
 pub use client::{Client, Frame, Message};
+pub use disk::{DiskConditions, DiskStats, NodeDisk};
 pub use nats_runtime_common::{Options, Server};
 pub use net::{Conditions, Stream};
 pub use node::Node;
-pub use seeds::{Failure, each_seed, run};
+pub use seeds::{Failure, each_seed, run, seeds};
 pub use sim::{Sim, Trace};

@@ -1,5 +1,6 @@
 //! Runs a scenario on many seeds, or replays one seed.
 
+use std::ops::RangeInclusive;
 use std::{env, fmt, thread};
 
 use crate::{Sim, Trace};
@@ -21,14 +22,18 @@ impl fmt::Display for Failure {
     }
 }
 
-/// Runs `scenario` on `SIM_SEEDS` seeds, or only on the seed `SIM_SEED` if that is set.
-#[track_caller]
-pub fn each_seed<F: Future<Output = ()> + 'static>(scenario: impl Fn(Sim) -> F + Sync) {
-    let seeds = match setting("SIM_SEED") {
+/// The first `SIM_SEEDS` seeds, or only the seed `SIM_SEED` if that is set.
+pub fn seeds() -> RangeInclusive<u64> {
+    match setting("SIM_SEED") {
         Some(seed) => seed..=seed,
         None => 1..=setting("SIM_SEEDS").unwrap_or(DEFAULT_SEEDS),
-    };
-    if let Some(failure) = seeds.into_iter().find_map(|seed| run(seed, &scenario).err()) {
+    }
+}
+
+/// Runs `scenario` on each of the [`seeds`].
+#[track_caller]
+pub fn each_seed<F: Future<Output = ()> + 'static>(scenario: impl Fn(Sim) -> F + Sync) {
+    if let Some(failure) = seeds().find_map(|seed| run(seed, &scenario).err()) {
         panic!("{failure}");
     }
 }

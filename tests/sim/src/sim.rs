@@ -1,5 +1,6 @@
 //! One run of a scenario.
 
+use std::hash::{DefaultHasher, Hasher};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -10,9 +11,10 @@ use parking_lot::Mutex;
 
 use crate::clock::Clock;
 use crate::executor::Executor;
+use crate::names::Names;
 use crate::net::Network;
-use crate::node::Processes;
-use crate::{Conditions, Node};
+use crate::process::Processes;
+use crate::{Conditions, Node, blocking, logger};
 
 /// The virtual time that one poll of a task takes. If polls took no time, a task that keeps
 /// yielding would stop the clock.
@@ -28,6 +30,8 @@ pub struct Sim {
     pub(crate) clock: Clock,
     pub(crate) executor: Executor,
     pub(crate) network: Network,
+    pub(crate) names: Names,
+    pub(crate) disk_digest: Arc<Mutex<DefaultHasher>>,
     pub(crate) processes: Arc<Mutex<Processes>>,
     /// The `Instant` that the driver sees at the start of the run.
     pub(crate) epoch: Instant,
@@ -43,6 +47,8 @@ pub struct Trace {
     pub elapsed: Duration,
     /// A hash of every write to the network, with its time and sender.
     pub traffic: u64,
+    /// A hash of every call to a disk, with its time, its data and its result.
+    pub disk_calls: u64,
 }
 
 impl Sim {
@@ -73,6 +79,17 @@ impl Sim {
     /// Ends all partitions.
     pub fn heal(&self) {
         self.network.heal();
+    }
+
+    /// Makes a host name resolve to these nodes. With no node, its look-ups fail, as do those of a
+    /// name that was never set.
+    pub fn set_name(&self, name: &str, nodes: &[Node]) {
+        self.names.set(name, nodes.iter().map(Node::ip).collect());
+    }
+
+    /// How many look-ups of a host name have failed.
+    pub fn failed_look_ups(&self) -> u64 {
+        self.names.failures()
     }
 
     /// Spawns a task of the scenario, which is cancelled when its handle is dropped.
@@ -107,10 +124,13 @@ impl Sim {
     {
         let mut rng = Rng::with_seed(seed);
         let clock = Clock::default();
+        logger::start(&clock);
         let sim = Self {
             network: Network::new(clock.clone(), rng.fork()),
             clock,
             executor: Executor::default(),
+            names: Names::default(),
+            disk_digest: Arc::default(),
             processes: Arc::default(),
             epoch: Instant::now(),
             rng: Arc::new(Mutex::new(rng.fork())),
@@ -131,10 +151,16 @@ impl Sim {
                 "not over after {steps} steps, at {next:?}"
             );
         }
-        let trace = Trace { steps, elapsed: sim.elapsed(), traffic: sim.network.digest() };
+        let trace = Trace {
+            steps,
+            elapsed: sim.elapsed(),
+            traffic: sim.network.digest(),
+            disk_calls: sim.disk_digest.lock().finish(),
+        };
 
         // Drop the tasks to break the reference cycle between them and the `Sim`.
         sim.processes.lock().clear();
+        blocking::finish(|_| true);
         while sim.executor.step(&mut rng) {}
         sim.clock.clear();
         trace

@@ -79,7 +79,13 @@ fn run_round(mut round: Round, clients: &mut [Client]) -> Result<(), String> {
                 let Message { subject, sid, reply, payload, .. } =
                     Message::parse(&frame).expect("a message");
                 quiet = 0;
-                let response = round.receive(natsd_sim::Message { subject, sid, reply, payload });
+                let response = round.receive(natsd_sim::Message {
+                    subject,
+                    sid,
+                    reply,
+                    headers: String::new(),
+                    payload,
+                });
                 client.send(response.unwrap_or_default());
             }
         }

@@ -94,7 +94,7 @@ impl Round {
     /// Records a message that a client has received. Returns the response that the client must
     /// send.
     pub fn receive(&mut self, message: Message) -> Option<String> {
-        let Message { subject, sid, reply, payload } = message;
+        let Message { subject, sid, reply, payload, .. } = message;
         let payload = String::from_utf8(payload).expect("payloads are text");
         if payload.is_empty() {
             self.publication(subject.rsplit('.').next()?)?.had_no_responders = true;

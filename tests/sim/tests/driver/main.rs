@@ -1,7 +1,9 @@
 //! The driver of one server, under the simulator.
 
 mod backpressure;
+mod disks;
 mod keepalive;
+mod names;
 mod simulator;
 mod slices;
 mod traffic;
