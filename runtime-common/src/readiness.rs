@@ -18,7 +18,7 @@ pub enum ReadyError {
         /// A description of each thing that was still waited for.
         missing: Vec<String>,
     },
-    /// The server has stopped, or is stopping.
+    /// The server has stopped, is stopping, or is in lame duck mode.
     #[error("the server has stopped")]
     Stopped,
 }
@@ -28,7 +28,7 @@ pub(crate) async fn wait(shared: &Shared, limit: Duration) -> Result<(), ReadyEr
     let mut has_expired = false;
     loop {
         let changed = shared.readiness_changed.listen();
-        if shared.tasks.is_stopping() {
+        if shared.tasks.is_stopping() || shared.tasks.is_lame_duck() {
             return Err(ReadyError::Stopped);
         }
         let mut missing =

@@ -21,7 +21,8 @@ use crate::{
 /// A running server. A process can run any number of them.
 ///
 /// Dropping the server starts a shutdown, and does not wait for it to finish. The ports are free
-/// at once, and another server of this process can start on the store at once.
+/// at once, and another server of this process can start on the store at once. A temporary store is
+/// removed before the drop returns, which waits for the disk jobs that are running.
 pub struct Server {
     shared: Arc<Shared>,
     address: SocketAddr,
@@ -38,8 +39,7 @@ impl Server {
     pub fn start(runtime: impl Runtime, mut options: Options) -> Result<Self, StartError> {
         check_features(&options)?;
         let configured = options.clone();
-        // The store's lock may take a while, so no client should find a port open before then.
-        let disk = OpenDisk::open(&runtime, &options)?;
+
         if options.loopback_only {
             accept::restrict_to_loopback(&mut options);
         }
@@ -50,6 +50,8 @@ impl Server {
         let Options { cluster, leafnodes, .. } = &mut options;
         let routes = accept::bind_if_set(&runtime, &cluster.host, cluster.port.as_mut())?;
         let leaves = accept::bind_if_set(&runtime, &leafnodes.host, leafnodes.port.as_mut())?;
+        // After the ports, so that a second start with the same options fails at once, on its port.
+        let disk = OpenDisk::open(&runtime, &options)?;
         let shared = Arc::new(Shared::new(Box::new(runtime), options)?);
         // If a later step fails, dropping `server` stops the tasks that earlier steps have started.
         let mut server = Self {

@@ -61,8 +61,12 @@ impl Tasks {
         self.changed.notify(usize::MAX);
     }
 
+    pub(crate) fn is_lame_duck(&self) -> bool {
+        self.lame_duck.load(SeqCst)
+    }
+
     pub(crate) async fn lame_duck_entered(&self) {
-        self.until(|| self.lame_duck.load(SeqCst)).await;
+        self.until(|| self.is_lame_duck()).await;
     }
 
     pub(crate) async fn stopping(&self) {

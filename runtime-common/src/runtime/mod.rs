@@ -186,7 +186,7 @@ pub trait Socket: Send + Sync {
     fn poll_writable(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>>;
 
     /// Returns `Ok` only when the operating system has every accepted byte, and otherwise fails with
-/// [`io::ErrorKind::WouldBlock`]. A socket that buffers writes must override this.
+    /// [`io::ErrorKind::WouldBlock`]. A socket that buffers writes must override this.
     fn try_flush(&self) -> io::Result<()> {
         Ok(())
     }

@@ -89,14 +89,16 @@ fn start_finishes_the_jobs_of_a_dropped_server(target: Target) {
 }
 
 #[tokio::test]
-async fn store_of_a_running_server_is_refused_before_any_port_is_bound() {
+async fn second_start_fails_on_its_port_or_else_on_the_store() {
     let store = TempDir::new().unwrap();
     let server = start(on_store(&store));
     let mut options = on_store(&store);
-    options.port = server.address().port();
-    let error = Server::start(Tokio::current(), options).unwrap_err();
+    let error = Server::start(Tokio::current(), options.clone()).unwrap_err();
     assert!(matches!(error, StartError::JetStream { .. }), "{error}");
     assert!(error.to_string().contains("in use by another server"), "{error}");
+    options.port = server.address().port();
+    let error = Server::start(Tokio::current(), options).unwrap_err();
+    assert!(matches!(error, StartError::Listen { .. }), "{error}");
     rust_client::jetstream(server.url(), None).await.create_stream(stream()).await.unwrap();
 }
 
