@@ -57,7 +57,7 @@ impl Server {
                 queue.outbound.close(reason);
                 queue.lingers_until = None;
                 server.driver.queues.ready.insert(id);
-                server.driver.queues.woken.insert(id);
+                server.driver.queues.closing.insert(id);
             }
         });
     }
@@ -103,9 +103,9 @@ impl Server {
             *lingers_until = Some(now + LINGER);
         }
         outbound.finish_write(bytes, outcome, now);
-        self.driver.queues.woken.extend(outbound.close_reason().map(|_| id));
+        self.driver.queues.closing.extend(outbound.close_reason().map(|_| id));
         self.driver.queues.enforce_total(now);
-        if !self.driver.queues.woken.is_empty() {
+        if !self.driver.queues.closing.is_empty() {
             self.call(now, |_| {});
         }
     }
@@ -157,7 +157,7 @@ impl Server {
             if has_lingered || outbound.poll_timeout().is_some_and(|due| due <= now) {
                 outbound.handle_timeout(now);
                 self.driver.queues.ready.insert(id);
-                self.driver.queues.woken.insert(id);
+                self.driver.queues.closing.insert(id);
             }
             if let Some(connection) = self.connections.get_mut(&id) {
                 self.driver.read(|state, _, out, now| connection.handle_timeout(state, out, now));
@@ -166,43 +166,49 @@ impl Server {
         }
     }
 
-    /// Acts on the signals or the close of one connection. Returns false if none has any.
-    pub(super) fn run_connection(&mut self) -> bool {
-        let Some(id) = self.driver.queues.woken.pop_first() else { return false };
-        let Some(queue) = self.queue(id) else { return true };
-        let has_signals = queue.outbound.has_signals();
-        if let Some(reason) =
-            queue.outbound.close_reason().filter(|_| queue.lingers_until.is_none())
-        {
-            if let Some(connection) = self.connections.remove(&id) {
-                let mut progress = steps::begin_close(connection, reason, &mut self.driver);
-                while progress == Progress::Unfinished {
-                    progress = steps::continue_close(id, &mut self.driver);
-                }
-            }
-            self.driver.queues.drop_if_finished(id);
-        } else if let Some(connection) = self.connections.get_mut(&id).filter(|_| has_signals) {
+    /// Removes the connections that have closed, and acts on the signals of one other. Returns false if
+    /// none has signals.
+    pub(super) fn run_connections(&mut self) -> bool {
+        self.remove_closed();
+        let Some(id) = self.driver.queues.signalled.pop_first() else { return false };
+        if let Some(connection) = self.connections.get_mut(&id) {
             steps::handle_signals(connection, &mut self.driver);
             self.continue_paused_input(id);
         }
         true
     }
 
-    pub(super) fn continue_paused_input(&mut self, id: ConnectionId) {
+    fn remove_closed(&mut self) {
+        while let Some(id) = self.driver.queues.closing.pop_first() {
+            let queue = self.queue(id).filter(|queue| queue.lingers_until.is_none());
+            if let Some(reason) = queue.and_then(|queue| queue.outbound.close_reason())
+                && let Some(connection) = self.connections.remove(&id)
+            {
+                let mut progress = steps::begin_close(connection, reason, &mut self.driver);
+                while progress == Progress::Unfinished {
+                    progress = steps::continue_close(id, &mut self.driver);
+                }
+            }
+            self.driver.queues.drop_if_finished(id);
+        }
+    }
+
+    fn continue_paused_input(&mut self, id: ConnectionId) {
         if self.connections.get(&id).is_some_and(|connection| !connection.wants_input()) {
             self.process_input(id, &[]);
         }
     }
 
     fn process_input(&mut self, id: ConnectionId, mut input: &[u8]) {
-        let Some(connection) = self.connections.get_mut(&id) else { return };
-        let (now, driver) = (self.driver.now, &mut self.driver);
-        driver.queues.begin_input();
-        while steps::handle_input(connection, input, driver, now, |_, _| {}) == Progress::Unfinished
-        {
+        self.driver.queues.begin_input();
+        while let Some(connection) = self.connections.get_mut(&id) {
+            let (now, driver) = (self.driver.now, &mut self.driver);
+            if steps::handle_input(connection, input, driver, now, |_, _| {}) == Progress::Done {
+                return driver.queues.end_input(id, !connection.waits_for_subscribers());
+            }
             input = &[];
+            self.remove_closed();
         }
-        driver.queues.end_input(id, !connection.waits_for_subscribers());
     }
 
     fn queue(&mut self, id: ConnectionId) -> Option<&mut SocketQueue> {

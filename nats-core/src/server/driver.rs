@@ -81,6 +81,10 @@ impl Driver for LocalDriver {
         mem::take(&mut self.queues.has_congestion)
     }
 
+    fn has_connections_to_remove(&self) -> bool {
+        !self.queues.closing.is_empty()
+    }
+
     fn set_input_paused(&mut self, id: ConnectionId, is_paused: bool) {
         if let Some(queue) = self.queues.sockets.get_mut(&id) {
             queue.is_input_paused = is_paused;

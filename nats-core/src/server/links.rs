@@ -7,9 +7,10 @@ use core::time::Duration;
 
 use super::Server;
 use crate::cluster::Dial;
+use crate::config::Options;
 use crate::steps::{self, Driver};
 use crate::transport::Transport;
-use crate::types::{ConnectionId, LinkKind, Time};
+use crate::types::{CloseReason, ConnectionId, Level, LinkKind, Time};
 
 /// A request to open a TCP connection to another server.
 ///
@@ -42,7 +43,8 @@ impl DialRequest {
     }
 }
 
-/// Routes and leaf connections. Once added, such a connection is driven like a client's.
+/// Routes and leaf connections. Once added, such a connection is driven like a client's. An accepted one is closed
+/// at once if the options have no port for its kind.
 impl Server {
     /// Adds a connection from `address` that was accepted on `cluster.port`.
     pub fn accept_route(&mut self, address: SocketAddr, now: Time) -> ConnectionId {
@@ -98,7 +100,18 @@ impl Server {
                 let (mut link, queue) =
                     steps::register_link(state, (kind, dial), address, out, now);
                 queues.add_socket(link.id(), queue, Some(kind));
-                link.handle_negotiated(state, Some(address), Transport::default(), out, now);
+                let Options { cluster, leafnodes, .. } = state.router.options();
+                let port = match kind {
+                    LinkKind::Route => cluster.port,
+                    LinkKind::Leaf => leafnodes.port,
+                };
+                if dial.is_some() || port.is_some() {
+                    link.handle_negotiated(state, Some(address), Transport::default(), out, now);
+                } else {
+                    let (reason, cause) =
+                        (CloseReason::WrongPort, "no port is configured for this kind of link");
+                    link.handle_transport_error(&state.router, reason, Level::Error, &cause, out);
+                }
                 link
             });
             server.add_connection(link)

@@ -14,6 +14,7 @@ use alloc::collections::{BTreeMap, VecDeque};
 use alloc::vec::Vec;
 use core::net::IpAddr;
 use core::num::NonZeroUsize;
+use core::panic::{RefUnwindSafe, UnwindSafe};
 
 use rand_chacha::ChaCha20Rng;
 use rand_chacha::rand_core::{RngCore, SeedableRng};
@@ -58,7 +59,7 @@ const MAX_JETSTREAM_STEPS: usize = 16;
 /// The server has clients, accounts, JetStream, the system account, routes and leaf connections,
 /// all over plain byte streams. It rejects options that need other IO, such as TLS, WebSocket and
 /// HTTP. It knows no time zone but UTC, and nothing of its process: memory, CPU and cores are zero
-/// in `$SYS` reports.
+/// in `$SYS` reports. Listeners and the log are the caller's, and so are the options for them.
 ///
 /// Calls with the id of a removed connection do nothing.
 #[derive(Debug)]
@@ -80,6 +81,11 @@ const _: () = {
     const fn is_send_and_sync<T: Send + Sync>() {}
     is_send_and_sync::<Server>();
 };
+
+// The server's locks and boxed values are never shared with another owner, and no method changes
+// anything through a shared reference.
+impl UnwindSafe for Server {}
+impl RefUnwindSafe for Server {}
 
 /// What a test server sets differently from any other.
 #[derive(Debug, Default)]
@@ -220,7 +226,8 @@ impl Server {
     }
 
     /// Closes every connection once its output is written, refuses new ones, and closes JetStream's
-    /// store. Go on with the event loop until the server [has stopped](Self::has_stopped).
+    /// store. Go on with the event loop until the server [has stopped](Self::has_stopped). If replies are waiting for a disk job, the connections are
+    /// closed and refused only once that job has ended.
     pub fn shutdown(&mut self, now: Time) {
         self.call(now, |server| {
             if !server.jetstream.request_shutdown() {
@@ -246,7 +253,7 @@ impl Server {
         self.driver.now = now;
         let result = work(self);
         for steps_left in (0..=MAX_JETSTREAM_STEPS).rev() {
-            while self.run_connection()
+            while self.run_connections()
                 || self.run_auth()
                 || self.run_system()
                 || self.run_cluster()

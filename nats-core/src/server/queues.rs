@@ -17,8 +17,10 @@ pub(super) struct QueueTable {
     pub(super) total: Arc<PendingTotal>,
     /// The sockets that have new output or have closed.
     pub(super) ready: BTreeSet<ConnectionId>,
-    /// The connections that have signals, or may have to be closed.
-    pub(super) woken: BTreeSet<ConnectionId>,
+    /// The connections whose queues have signals.
+    pub(super) signalled: BTreeSet<ConnectionId>,
+    /// The connections that may have to be removed from the router, or whose queues may be finished.
+    pub(super) closing: BTreeSet<ConnectionId>,
     /// Whether a push has found a socket's queue congested.
     pub(super) has_congestion: bool,
     /// The internal clients whose queues a push has found congested.
@@ -51,7 +53,8 @@ impl QueueTable {
             internal: BTreeMap::new(),
             total: Arc::new(PendingTotal::new(options, None)),
             ready: BTreeSet::new(),
-            woken: BTreeSet::new(),
+            signalled: BTreeSet::new(),
+            closing: BTreeSet::new(),
             has_congestion: false,
             congested_internal: Vec::new(),
         }
@@ -84,7 +87,7 @@ impl QueueTable {
                 queue.outbound.push(batch, out.pool());
                 self.has_congestion |= queue.outbound.is_congested();
                 self.ready.insert(id);
-                self.woken.extend(queue.outbound.close_reason().map(|_| id));
+                self.closing.extend(queue.outbound.close_reason().map(|_| id));
             } else if let Some(InternalQueue { outbound, .. }) = self.internal.get_mut(&id) {
                 outbound.push(batch, out.pool());
                 if outbound.is_congested() && !self.congested_internal.contains(&id) {
@@ -100,7 +103,7 @@ impl QueueTable {
     pub(super) fn signal(&mut self, id: ConnectionId, signals: Signals) {
         if let Some(queue) = self.sockets.get_mut(&id) {
             queue.outbound.signal(signals);
-            self.woken.insert(id);
+            self.signalled.insert(id);
         } else if let Some(queue) = self.internal.get_mut(&id) {
             queue.outbound.signal(signals);
         }
@@ -143,7 +146,7 @@ impl QueueTable {
             backlogs.filter_map(|(&id, queue)| Some((id, queue.outbound.backlog(now)?))).collect();
         self.total.enforce(backlogs, |id| {
             self.ready.insert(id);
-            self.woken.insert(id);
+            self.closing.insert(id);
             self.sockets.get_mut(&id).map_or(0, |queue| queue.outbound.evict())
         });
     }

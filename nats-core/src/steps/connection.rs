@@ -27,8 +27,8 @@ pub fn register_link(
 /// Processes `input`, with an exclusive borrow only where that is needed. `observe` is called
 /// before each borrow ends.
 ///
-/// [`Progress::Unfinished`] means that a slice of exclusive work has ended. The connection keeps
-/// the rest of the input: let others run, and call again with no input.
+/// [`Progress::Unfinished`] means that other work should have a turn. The connection keeps the
+/// rest of the input: let others run, and call again with no input.
 #[inline]
 pub fn handle_input(
     connection: &mut Connection,
@@ -46,6 +46,7 @@ pub fn handle_input(
         match driver.step(now, &mut step) {
             InputStatus::Done => return Progress::Done,
             InputStatus::Yield => break,
+            InputStatus::Again if driver.has_connections_to_remove() => break,
             InputStatus::Again | InputStatus::Exclusive => {}
         }
     }

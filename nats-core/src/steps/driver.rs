@@ -57,6 +57,12 @@ pub trait Driver {
     /// Whether output since the last call has found a subscriber's socket congested.
     fn take_congestion(&mut self) -> bool;
 
+    /// Whether output has closed a connection that this thread must remove before more input is
+    /// processed. Until then a queue group could pick the connection.
+    fn has_connections_to_remove(&self) -> bool {
+        false
+    }
+
     /// Stops or resumes the reading of a connection, if that is still open.
     fn set_input_paused(&mut self, id: ConnectionId, is_paused: bool);
 

@@ -91,3 +91,13 @@ pub(crate) fn messages(mut bytes: &[u8]) -> Vec<Received> {
     }
     received
 }
+
+/// The requests that create the streams `a` and `b`, each of which republishes to the other.
+pub(crate) fn streams_that_feed_each_other() -> Vec<u8> {
+    let create = |name, next| {
+        let republish = format!(r#""republish":{{"src":"{name}","dest":"{next}"}}"#);
+        let config = format!(r#"{{"name":"{name}","storage":"memory",{republish}}}"#);
+        request(&format!("$JS.API.STREAM.CREATE.{name}"), &config)
+    };
+    [create("a", "b"), create("b", "a")].concat()
+}

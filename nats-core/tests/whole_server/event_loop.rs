@@ -7,7 +7,7 @@ use nats_core::config::Store;
 use nats_core::disk::MemoryDisk;
 use nats_core::{CloseReason, ConnectionId, Server, Time};
 
-use crate::client::{CONNECT, STREAM, messages, request};
+use crate::client::{CONNECT, STREAM, messages, request, streams_that_feed_each_other};
 use crate::{SYSTEM, options};
 
 const NOW: Time = Time::UNIX_EPOCH;
@@ -116,15 +116,7 @@ fn shutdown_answers_what_has_arrived_and_the_next_server_has_it() {
 fn streams_that_feed_each_other_do_not_hold_up_a_call() {
     let mut server = Server::new(options("jetstream: enabled"), [0; 32], NOW).unwrap();
     let client = connect(&mut server);
-    for (name, next) in [("a", "b"), ("b", "a")] {
-        let republish = format!(r#""republish":{{"src":"{name}","dest":"{next}"}}"#);
-        let config = format!(r#"{{"name":"{name}","storage":"memory",{republish}}}"#);
-        server.handle_input(
-            client,
-            &request(&format!("$JS.API.STREAM.CREATE.{name}"), &config),
-            NOW,
-        );
-    }
+    server.handle_input(client, &streams_that_feed_each_other(), NOW);
     server.handle_input(client, b"PUB a 1\r\nx\r\n", NOW);
     assert_eq!(server.poll_timeout(), Some(NOW));
 }
@@ -142,4 +134,27 @@ fn leaf_sends_no_credentials_to_a_hub_that_requires_tls() {
     let reasons: Vec<_> =
         server.closed_connections().iter().map(|it| it.closed.unwrap().1).collect();
     assert_eq!(reasons, [CloseReason::TlsHandshakeFailure]);
+}
+
+#[test]
+fn link_that_the_options_have_no_port_for_is_closed() {
+    let mut server = Server::new(options(""), [0; 32], NOW).unwrap();
+    for accept in [Server::accept_route, Server::accept_leaf] {
+        let link = accept(&mut server, SocketAddr::from(([127, 0, 0, 1], 1)), NOW);
+        server.handle_input(link, b"CONNECT {}\r\nINFO {\"server_id\":\"N\"}\r\n", NOW);
+        assert_eq!((server.take_output(link, NOW), server.is_open(link)), (vec![], false));
+    }
+}
+
+#[test]
+fn slow_consumer_leaves_its_queue_group_within_one_input() {
+    let mut server =
+        Server::new(options("max_pending: 20000, max_payload: 1000"), [0; 32], NOW).unwrap();
+    let [slow, healthy, publisher] = [(); 3].map(|()| connect(&mut server));
+    server.handle_input(slow, b"SUB q g 1\r\nSUB big 2\r\n", NOW);
+    server.handle_input(healthy, b"SUB q g 1\r\n", NOW);
+    let input =
+        [request("big", &"x".repeat(900)).repeat(100), request("q", "x").repeat(100)].concat();
+    server.handle_input(publisher, &input, NOW);
+    assert_eq!(messages(&server.take_output(healthy, NOW)).len(), 100);
 }

@@ -116,6 +116,10 @@ impl Server {
         disk: &dyn Disk,
         now: Time,
     ) -> Result<Self, ConfigError> {
+        if options.jetstream.enabled && matches!(options.jetstream.store, Store::Memory { .. }) {
+            let error = ConfigError::new("cannot be in memory on a given disk");
+            return Err(error.within("jetstream.store"));
+        }
         Self::on_host(options, seed, Host::default(), disk, now)
     }
 
@@ -147,11 +151,6 @@ impl Server {
         disk: &dyn Disk,
         now: Time,
     ) -> Result<Self, ConfigError> {
-        if let Store::Memory { .. } = options.jetstream.store {
-            return Err(
-                ConfigError::new("cannot be in memory on a given disk").within("jetstream.store")
-            );
-        }
         Self::start(options, seed, host, now, |server, seed| {
             server.start_jetstream(disk, None, seed)
         })
