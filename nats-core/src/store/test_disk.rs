@@ -330,6 +330,10 @@ impl Disk for TestDisk {
         Ok(())
     }
 
+    fn capacity(&self) -> Option<u64> {
+        self.state().capacity.map(|bytes| bytes as u64)
+    }
+
     fn sync_folder(&self) -> Result<(), DiskError> {
         let mut state = self.state();
         state.syncs += 1;

@@ -56,6 +56,8 @@ struct End {
     id: ConnectionId,
     /// The bytes that this end has written, and that a cut has kept from the other.
     in_flight: Vec<u8>,
+    /// How often the server had crashed when the connection was made.
+    crashes: u64,
 }
 
 impl TestNetwork {
@@ -83,7 +85,7 @@ impl TestNetwork {
         Ok(network)
     }
 
-    /// Starts another server, and returns its number.
+    /// Starts another server, and returns its number. A client port of zero becomes 4222.
     pub fn add(&mut self, options: Options) -> Result<usize, ConfigError> {
         self.run_until_idle();
         self.push(options)?;
@@ -92,7 +94,8 @@ impl TestNetwork {
     }
 
     /// Carries all bytes between the servers, and then returns one of them. So call this again to
-    /// see what another server has made of an input.
+    /// see what another server has made of an input. Move time with [`advance`](Self::advance): while one server
+    /// is advanced alone, its PINGs get no answer.
     ///
     /// # Panics
     ///
@@ -108,7 +111,7 @@ impl TestNetwork {
     ///
     /// Panics if there is no such server.
     pub fn address(&self, index: usize) -> String {
-        self.socket_address(index, self.servers[index].options.port).to_string()
+        self.socket_address(index, self.servers[index].options().port).to_string()
     }
 
     /// The server whose client listener is at `address`, which is a `host:port` as in the
@@ -137,7 +140,10 @@ impl TestNetwork {
         self.run_until_idle();
     }
 
-    fn push(&mut self, options: Options) -> Result<(), ConfigError> {
+    fn push(&mut self, mut options: Options) -> Result<(), ConfigError> {
+        if options.port == 0 {
+            options.port = Options::default().port;
+        }
         let configured = options.host.parse().ok().filter(|ip: &IpAddr| !ip.is_unspecified());
         let ip = configured.unwrap_or(ip_of(self.servers.len()));
         self.servers.push(TestServer::start(options, self.rng.u64(..), Some(ip), self.now())?);
@@ -206,11 +212,11 @@ impl TestNetwork {
     /// one that listens.
     fn resolve(&self, host: &str, listens: impl Fn(&Options) -> bool) -> Option<usize> {
         let is_named = |server: &TestServer| {
-            server.options.server_name.as_deref() == Some(host) || server.ip == host.parse().ok()
+            server.options().server_name.as_deref() == Some(host) || server.ip == host.parse().ok()
         };
         let is_known = self.servers.iter().any(is_named);
         let matches =
-            |(_, it): &(_, &TestServer)| listens(&it.options) && (!is_known || is_named(it));
+            |(_, it): &(_, &TestServer)| listens(it.options()) && (!is_known || is_named(it));
         let mut found = self.servers.iter().enumerate().filter(matches);
         found.next().filter(|_| found.next().is_none()).map(|(index, _)| index)
     }
@@ -223,7 +229,7 @@ impl TestNetwork {
         let source_port = self.rng.u16(EPHEMERAL_PORTS);
         let (source, target) =
             (self.socket_address(from, source_port), self.socket_address(to, dial.port()));
-        let accept = match self.servers[to].options.cluster.port == Some(dial.port()) {
+        let accept = match self.servers[to].options().cluster.port == Some(dial.port()) {
             true => Server::accept_route,
             false => Server::accept_leaf,
         };
@@ -231,7 +237,13 @@ impl TestNetwork {
             (from, self.servers[from].add_link(|it, now| it.handle_dialled(dial, target, now))),
             (to, self.servers[to].add_link(|it, now| accept(it, source, now))),
         ];
-        self.links.push(ends.map(|(server, id)| End { server, id, in_flight: Vec::new() }));
+        let end = |(server, id): (usize, _)| End {
+            server,
+            id,
+            in_flight: Vec::new(),
+            crashes: self.servers[server].crashes,
+        };
+        self.links.push(ends.map(end));
     }
 
     /// Carries the output and the closes of each link. Returns false if there are none.
@@ -242,7 +254,12 @@ impl TestNetwork {
             for _ in 0..2 {
                 link.swap(0, 1);
                 let [from, to] = link;
-                from.in_flight.append(&mut servers[from.server].receive(from.id));
+                let sender = &mut servers[from.server];
+                if sender.crashes != from.crashes {
+                    from.in_flight.clear();
+                } else if sender.ready.remove(&from.id) {
+                    from.in_flight.append(&mut sender.receive(from.id));
+                }
                 if cuts.contains(&(from.server, to.server)) {
                     continue;
                 }
@@ -258,6 +275,10 @@ impl TestNetwork {
             }
         }
         links.retain(|link| link.iter().any(|end| servers[end.server].is_open(end.id)));
+        if !has_carried {
+            // Only the ids of clients are left.
+            servers.iter_mut().for_each(|server| server.ready.clear());
+        }
         has_carried
     }
 }

@@ -1,13 +1,14 @@
 //! One server, with its disk, its clock and its log.
 
-use alloc::collections::{BTreeMap, VecDeque};
+use alloc::collections::{BTreeMap, BTreeSet, VecDeque};
 use alloc::string::String;
 use alloc::vec::Vec;
 use core::net::IpAddr;
+use core::panic::{RefUnwindSafe, UnwindSafe};
 use core::time::Duration;
 
 use crate::auth::{Job, Outcome, ServerIdSource, Task};
-use crate::config::{ConfigError, Options};
+use crate::config::{ConfigError, Options, Store};
 use crate::router::Stats;
 use crate::server::{Host, Server};
 use crate::store::TestDisk;
@@ -19,8 +20,9 @@ const MAX_LOG_LINES: usize = 10_000;
 /// A job that a crash interrupts makes fewer changes to the disk than this. A commit needs two.
 const MAX_CALLS_BEFORE_CRASH: u64 = 4;
 
-/// A server that still has work after this many rounds at one time is in an endless loop.
-pub(super) const MAX_ROUNDS: usize = 1_000_000;
+/// A server that still has work after this many rounds at one time is in an endless loop. A round stores 64 KiB or
+/// more, if that much is waiting.
+pub(super) const MAX_ROUNDS: usize = 2_000;
 
 /// A [`Server`] with a seed, a [`TestDisk`], and a clock that only [`advance`](Self::advance) moves.
 ///
@@ -34,8 +36,12 @@ pub(super) const MAX_ROUNDS: usize = 1_000_000;
 #[derive(Debug)]
 pub struct TestServer {
     server: Server,
-    pub(super) options: Options,
+    options: Options,
+    /// The server's address, if it is in a network.
     pub(super) ip: Option<IpAddr>,
+    /// In a network, the connections that have new output.
+    pub(super) ready: BTreeSet<ConnectionId>,
+    pub(super) crashes: u64,
     disk: TestDisk,
     now: Time,
     /// Picks the seed of each restart, and what each crash loses.
@@ -69,6 +75,7 @@ impl TestServer {
         now: Time,
     ) -> Result<Self, ConfigError> {
         let (disk, mut server_seed) = (TestDisk::default(), [0; 32]);
+        disk.set_capacity(disk_capacity(&options));
         server_seed[..8].copy_from_slice(&seed.to_le_bytes());
         let mut server = Self {
             server: Server::on_host(
@@ -87,6 +94,8 @@ impl TestServer {
             earlier_closes: BTreeMap::new(),
             last_output: BTreeMap::new(),
             last_cid: 0,
+            ready: BTreeSet::new(),
+            crashes: 0,
             is_running: true,
             is_disk_paused: false,
         };
@@ -154,9 +163,20 @@ impl TestServer {
         self.now = end;
     }
 
+    /// The options of the start, or of the last reload.
+    pub fn options(&self) -> &Options {
+        &self.options
+    }
+
     /// Applies `options`, also to open connections and to later restarts. On error, nothing is
     /// changed.
     pub fn reload(&mut self, options: Options) -> Result<(), ConfigError> {
+        if id_source(&options) == ServerIdSource::Key
+            && id_source(&self.options) != ServerIdSource::Key
+        {
+            let error = ConfigError::new("a test server must have it from its start");
+            return Err(error.within("authorization.auth_callout"));
+        }
         let reloaded = self.call(|server, now| server.reload(&options, now));
         reloaded.unwrap_or_else(|| Err(ConfigError::new("the server is down")))?;
         self.options = options;
@@ -184,6 +204,8 @@ impl TestServer {
             drop(job.run(&self.disk));
         }
         self.disk = self.disk.after_power_cut(self.rng.u64(..));
+        self.disk.set_capacity(disk_capacity(&self.options));
+        self.crashes += 1;
         (self.is_running, self.is_disk_paused) = (false, false);
     }
 
@@ -222,7 +244,7 @@ impl TestServer {
     }
 
     /// JetStream's disk, to make it full or failing. A crash replaces it with one that has no
-    /// faults.
+    /// faults. Its size is unlimited, unless the options have a `Store::Memory`.
     pub fn disk(&self) -> &TestDisk {
         &self.disk
     }
@@ -274,13 +296,16 @@ impl TestServer {
             self.log.push_back((level, line));
         }
         self.log.drain(..self.log.len().saturating_sub(MAX_LOG_LINES));
-        while self.server.poll_ready().is_some() {}
+        while let Some(id) = self.server.poll_ready() {
+            self.ready.extend(self.ip.map(|_| id));
+        }
     }
 
-    /// Runs one job, or JetStream's unfinished work. Returns false if there is neither.
+    /// Runs the jobs of logins, and then one disk job, one dial or JetStream's unfinished work. Returns false
+    /// if there is none of those.
     fn run_once(&mut self) -> bool {
         let Self { server, now, .. } = self;
-        if let Some(Job { id, task }) = server.poll_job() {
+        while let Some(Job { id, task }) = server.poll_job() {
             let outcome = match task {
                 Task::Compute(computation) => computation.run(),
                 _ => {
@@ -288,10 +313,15 @@ impl TestServer {
                 }
             };
             server.handle_outcome(id, outcome, *now);
-        } else if !self.is_disk_paused
+        }
+        if !self.is_disk_paused
             && let Some(job) = server.poll_disk_job()
         {
             server.handle_disk_outcome(job.run(&self.disk), *now);
+        } else if self.ip.is_none()
+            && let Some(dial) = server.poll_dial()
+        {
+            server.handle_dial_failure(dial, "this server is in no `TestNetwork`", *now);
         } else if server.has_work() {
             server.handle_timeout(*now);
         } else {
@@ -302,10 +332,25 @@ impl TestServer {
 }
 
 fn host(options: &Options, ip: Option<IpAddr>, last_cid: u64) -> Host {
-    let may_sign = options.authorization.callout.is_some() || !options.trust.operators.is_empty();
-    let id_source = if may_sign { ServerIdSource::Key } else { ServerIdSource::Random };
-    Host { addresses: ip.into_iter().collect(), id_source, last_cid }
+    Host { addresses: ip.into_iter().collect(), id_source: id_source(options), last_cid }
 }
+
+/// An auth callout is signed with the key of the server's id.
+fn id_source(options: &Options) -> ServerIdSource {
+    let may_sign = options.authorization.callout.is_some() || !options.trust.operators.is_empty();
+    if may_sign { ServerIdSource::Key } else { ServerIdSource::Random }
+}
+
+fn disk_capacity(options: &Options) -> Option<usize> {
+    match options.jetstream.store {
+        Store::Memory { capacity } => capacity.try_into().ok(),
+        Store::Persistent | Store::Temporary => None,
+    }
+}
+
+// A test can reach the shared disk only through methods that leave it whole.
+impl UnwindSafe for TestServer {}
+impl RefUnwindSafe for TestServer {}
 
 impl Default for TestServer {
     fn default() -> Self {

@@ -3,7 +3,7 @@
 use nats_core::testing::TestServer;
 use nats_core::{CloseReason, Level};
 
-use crate::client::Client;
+use crate::client::{Client, streams_that_feed_each_other};
 use crate::{options, start};
 
 #[test]
@@ -52,4 +52,30 @@ fn connections_from_before_a_restart_stay_closed() {
         assert_eq!((server.is_open(client.0), server.receive(client.0)), (false, vec![]));
     }
     assert!(after.iter().all(|client| client.payloads(server).is_empty()));
+}
+
+#[test]
+fn endless_effects_panic() {
+    let mut server = start("jetstream: enabled");
+    let client = Client::connect(&mut server);
+    server.send(client.0, &streams_that_feed_each_other());
+    let panic =
+        std::panic::catch_unwind(move || client.send(&mut server, "PUB a 0\r\n\r\n")).unwrap_err();
+    assert_eq!(panic.downcast_ref(), Some(&"the server never becomes idle"));
+}
+
+#[test]
+fn dial_of_a_server_in_no_network_fails_with_a_log_line() {
+    let mut server = start("leafnodes { remotes: [{ url: 'nats://hub' }] }");
+    assert!(server.take_log().iter().any(|(_, line)| line.contains("TestNetwork")));
+}
+
+#[test]
+fn auth_callout_cannot_be_added_to_a_server_whose_id_is_not_its_key() {
+    let issuer = "ABJHLOVMPA4CI6R5KLNGOB4GSLNIY7IOUPAJC4YFNDLQVIOBYQGUWVLA";
+    let callout = format!(
+        "authorization {{ users: [{{user: a, password: a}}], auth_callout {{ issuer: {issuer}, auth_users: [a] }} }}"
+    );
+    assert!(start("").reload(options(&callout)).unwrap_err().to_string().contains("auth_callout"));
+    assert_eq!(start(&callout).reload(options("")), Ok(()));
 }

@@ -1,5 +1,6 @@
 use std::time::Duration;
 
+use nats_core::config::Options;
 use nats_core::protocol::Info;
 use nats_core::testing::TestNetwork;
 
@@ -114,4 +115,25 @@ fn mirror_on_a_leaf_catches_up_after_its_hub_has_crashed() {
     Client::connect(network.server(hub)).request(network.server(hub), "s.a", "after");
     network.advance(Duration::from_secs(100));
     assert_eq!(client.stored_messages(network.server(leaf)), 2);
+}
+
+#[test]
+fn crash_loses_the_bytes_that_a_cut_holds() {
+    let network = &mut TestNetwork::cluster(2, options(""), 0).unwrap();
+    let [publisher, subscriber] = [0, 1].map(|n| Client::connect(network.server(n)));
+    network.cut(0, 1);
+    publisher.send(network.server(0), "PUB inbox 1\r\nx\r\n");
+    network.server(0).crash();
+    network.heal();
+    assert_eq!(subscriber.payloads(network.server(1)), [""; 0]);
+}
+
+#[test]
+fn member_of_a_cluster_of_isolated_servers_can_be_found_and_reloaded() {
+    let network = &mut TestNetwork::cluster(2, Options::isolated(), 0).unwrap();
+    assert_eq!(network.find(&network.address(1)), Some(1));
+    let mut changed = network.server(1).options().clone();
+    changed.max_payload = 1000;
+    assert_eq!(network.server(1).reload(changed), Ok(()));
+    assert_eq!(reached_from(network, 0, 2), [0, 1]);
 }
