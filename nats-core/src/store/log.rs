@@ -269,6 +269,12 @@ impl Log {
         self.has_unsynced_commit
     }
 
+    /// Whether the log has commands beyond the part that is known to be synced.
+    pub(super) fn has_unsynced_commands(&self) -> bool {
+        let unsynced = self.contents.suffix(self.len - self.durable);
+        frame::split(&unsynced).any(|frame| command_in(frame).is_some())
+    }
+
     /// Makes the other file ready for the next epoch, with `room` for commands. That file is reused
     /// if its `capacity` is given, and otherwise replaced.
     pub(super) fn prepare_next(

@@ -1,6 +1,7 @@
 //! Opens the store, and reloads the streams of a failed commit.
 
 use alloc::collections::{BTreeMap, BTreeSet};
+use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 use core::mem;
@@ -87,7 +88,14 @@ impl Store {
         let last_number = files.iter().map(|file| file.number).fold(catalog.last_number, u64::max);
         let checkpointer = Checkpointer::new(encoded.clone(), last_number);
         // The commits that were found must be durable before anything shows them.
+        // They cannot be dropped instead, since they may have been acknowledged.
         let repaired = log.apply_repair(disk);
+        if let Err(error) = &repaired
+            && log.has_unsynced_commands()
+        {
+            let cause = format!("the last commits in {} could not be synced: {error}", log.file);
+            return Err(DiskError::Other(cause).into());
+        }
         let mut logs = LogSchedule::new(LogWriter::new(log, disk)?, encoded.len());
         let has_dropped_snapshots = index_snapshots(&catalog) != snapshots;
         if has_erased

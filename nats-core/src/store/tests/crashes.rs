@@ -71,6 +71,21 @@ fn state_recovered_after_a_kill_survives_a_later_power_cut() {
 }
 
 #[test]
+fn a_failing_disk_opens_only_if_its_commits_are_known_to_be_synced() {
+    let mut fixture = Fixture::new(1);
+    let id = fixture.create(Storage::File);
+    for (flush, opens) in [(Flush::Sync, true), (Flush::Write, false)] {
+        fixture.append(id, "a", b"").unwrap();
+        fixture.commit(flush).unwrap();
+        let killed = fixture.disk.after_kill();
+        killed.fail(0, u64::MAX);
+        assert_eq!(Store::open(&killed, 7).is_ok(), opens, "after {flush:?}");
+        killed.fail(0, 0);
+        assert_recovers(&killed, &[fixture.contents()]);
+    }
+}
+
+#[test]
 fn a_failed_write_or_sync_undoes_its_commit_in_memory_and_on_disk() {
     for_each_seed(4, |seed| {
         let (mut fixture, mut failures) = (Fixture::new(seed), 0);

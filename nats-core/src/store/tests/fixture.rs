@@ -49,8 +49,13 @@ impl Fixture {
 
     /// Opens the store on `disk`, and runs no job.
     pub(super) fn unread(disk: TestDisk, seed: u64) -> Self {
+        Self::with_store(Store::open(&disk, 7).unwrap(), disk, seed)
+    }
+
+    /// Wraps a store that was opened on `disk`.
+    pub(super) fn with_store(store: Store, disk: TestDisk, seed: u64) -> Self {
         let mut fixture = Self {
-            store: Store::open(&disk, 7).unwrap(),
+            store,
             disk,
             model: Model::default(),
             rng: Rng::with_seed(seed),

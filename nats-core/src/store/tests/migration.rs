@@ -157,7 +157,9 @@ fn a_power_cut_or_a_failure_at_any_step_of_the_migration_loses_nothing() {
             let disk = format_1_store();
             disk.record_power_cuts(100 * seed + delay);
             disk.fail(delay, 1 + (seed + delay) % 3);
-            let mut fixture = Fixture::unread(disk, 0);
+            // A start fails while the last commits cannot be synced.
+            let store = (0..4).find_map(|_| Store::open(&disk, 7).ok()).unwrap();
+            let mut fixture = Fixture::with_store(store, disk, 0);
             fixture.model = expected[0].clone();
             assert_migrated(&mut fixture);
             assert_eq!(fixture.contents(), expected[0]);

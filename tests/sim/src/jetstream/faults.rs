@@ -166,7 +166,7 @@ impl Faults {
     async fn start(&mut self) {
         let machine = self.machine.clone();
         while !machine.is_running() {
-            let before = self.disk.stats();
+            let before = io_errors(&self.disk);
             let is_interrupted = self.rng.u8(..4) == 0;
             let interruption = async {
                 if is_interrupted {
@@ -178,15 +178,17 @@ impl Faults {
                 }
             };
             if let (Err(error), ()) = zip(machine.start(), interruption).await {
-                // A store that exists opens on a full disk, and on one that fails only writes.
-                let may_fail = self.disk.stats().failed_reads > before.failed_reads;
-                assert!(may_fail, "the server does not start: {error}");
+                assert!(io_errors(&self.disk) > before, "the server does not start: {error}");
                 self.workload.count("starts that failed");
                 machine.kill();
-                let conditions =
-                    DiskConditions { read_failure_probability: 0.0, ..self.conditions };
-                self.set_conditions(conditions);
+                self.set_conditions(self.healthy);
             }
         }
     }
+}
+
+/// The calls that have failed other than for lack of space. A server must start on a full disk.
+fn io_errors(disk: &NodeDisk) -> u64 {
+    let stats = disk.stats();
+    stats.failed_reads + stats.failed_writes + stats.failed_syncs
 }
