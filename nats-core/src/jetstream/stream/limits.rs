@@ -3,7 +3,7 @@
 use super::publish::InboundMessage;
 use super::staging::StagedBatch;
 use super::{Stream, store_kind};
-use crate::jetstream::api::{self, ApiError, ApiResult, Discard, require};
+use crate::jetstream::api::{self, ApiError, ApiResult, Discard, Retention, require};
 use crate::jetstream::context::Context;
 use crate::jetstream::limit_log::Limit;
 use crate::protocol::Message;
@@ -19,11 +19,17 @@ impl Stream {
         cx: &mut Context,
     ) -> ApiResult<u64> {
         let size = self.check_size(inbound, staged_batch, cx)?;
-        if self.config().discard == Discard::New {
+        if self.config().discard == Discard::New && !self.is_unwanted(inbound.message.subject) {
             self.check_discard_new(inbound, size, staged_batch, cx)
                 .map_err(ApiError::store_failed)?;
         }
         Ok(size)
+    }
+
+    /// Whether interest retention drops a message on `subject` at once, so that it needs no room.
+    fn is_unwanted(&self, subject: &[u8]) -> bool {
+        self.config().retention == Retention::Interest
+            && self.consumer_index.matching(subject).is_empty()
     }
 
     #[inline]
