@@ -73,7 +73,7 @@ enum Step {
 /// The property: while at most one server is down, the client gets each message once, in order.
 fn check(is_naive: bool, seed: u64, steps: &[Step]) -> Result<(), TestCaseError> {
     let mut network = TestNetwork::cluster(SERVERS, Options::default(), seed)?;
-    let addresses = vec!["10.0.0.1:4222".into()];
+    let addresses = vec![network.address(0)];
     let mut client = Client { is_naive, addresses, connection: None, received: Vec::new() };
     client.poll(&mut network);
 
