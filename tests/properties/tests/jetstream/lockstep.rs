@@ -63,11 +63,10 @@ impl Lockstep<'_> {
         match *step {
             Step::Act(ref action) => self.act(action),
             Step::Wait(span) => self.advance(span),
-            Step::Restart => {
+            Step::Restart(downtime) => {
                 self.totals.restarts += 1;
-                self.server.restart();
-                self.timelines = Timeline::after(&self.timelines, Stop::Shutdown);
-                return self.connect();
+                self.server.shutdown();
+                return self.start_after(Stop::Shutdown, downtime);
             }
             Step::Crash(downtime) => return self.crash(Duration::ZERO, downtime),
             Step::InFlight { ref writes, ref last, end } => {
@@ -91,14 +90,18 @@ impl Lockstep<'_> {
             self.act(action);
             self.expect_some_replies()?;
         }
-        let PauseEnd::CrashAfter(disk_steps) = end else {
-            self.server.resume_disk();
-            return self.expect_all_replies();
-        };
-        // The disk stops working in the middle of a job, as it does when the power fails.
-        self.server.disk().fail(disk_steps, u64::MAX);
-        self.server.resume_disk();
-        self.take_last_confirmations();
+        match end {
+            PauseEnd::Resume => {
+                self.server.resume_disk();
+                return self.expect_all_replies();
+            }
+            PauseEnd::Crash => {}
+            PauseEnd::CrashAfter(disk_steps) => {
+                self.server.disk().fail(disk_steps, u64::MAX);
+                self.server.resume_disk();
+                self.take_last_confirmations();
+            }
+        }
         self.totals.crashes_in_flight += u64::from(!self.timelines[0].owed().is_empty());
         self.crash(self.server.now() - paused, Duration::ZERO)
     }
@@ -106,7 +109,11 @@ impl Lockstep<'_> {
     fn crash(&mut self, disk_paused_for: Duration, downtime: Duration) -> TestCaseResult {
         self.totals.crashes += 1;
         self.server.crash();
-        self.timelines = Timeline::after(&self.timelines, Stop::Crash { disk_paused_for });
+        self.start_after(Stop::Crash { disk_paused_for }, downtime)
+    }
+
+    fn start_after(&mut self, stop: Stop, downtime: Duration) -> TestCaseResult {
+        self.timelines = Timeline::after(&self.timelines, stop);
 
         self.advance(downtime);
         self.server.restart();

@@ -38,7 +38,7 @@ pub(crate) enum StreamRequest {
 pub(crate) enum ConsumerRequest {
     Create(ConsumerConfig),
     Delete,
-    /// A pull that does not expire has `no_wait`.
+    /// Without `expires`, the pull has `no_wait`.
     Pull {
         batch: u64,
         expires: Option<Duration>,

@@ -38,8 +38,8 @@ pub(crate) struct Setup {
 pub(crate) enum Step {
     Act(Action),
     Wait(Duration),
-    /// A clean shutdown and a start.
-    Restart,
+    /// A clean shutdown, and a start after the given time.
+    Restart(Duration),
     /// A power cut, and a start after the given time.
     Crash(Duration),
     /// The client acts while the disk is paused, so that it has several requests in flight.
@@ -56,7 +56,10 @@ pub(crate) enum Step {
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum PauseEnd {
     Resume,
-    /// The power fails once the disk has done this many more writes and syncs.
+    /// The power fails during the first waiting commit.
+    Crash,
+    /// The power fails once the disk has done this many more writes and syncs. By then, the client
+    /// may have the replies of one commit, and another commit may have begun.
     CrashAfter(u64),
 }
 
@@ -111,15 +114,19 @@ impl Setup {
 }
 
 pub(crate) fn session() -> impl Strategy<Value = Session> {
-    let end =
-        prop_oneof![1 => Just(PauseEnd::Resume), 2 => (0..5u64).prop_map(PauseEnd::CrashAfter)];
+    let downtime = || millis(&[0, 0, 300, 1500], 0);
+    let end = prop_oneof![
+        1 => Just(PauseEnd::Resume),
+        1 => Just(PauseEnd::Crash),
+        2 => (0..5u64).prop_map(PauseEnd::CrashAfter),
+    ];
     let in_flight = (vec(write(), 0..6), option::of(last_action()), end);
     let step = prop_oneof![
         57 => write().prop_map(Step::Act),
         33 => last_action().prop_map(Step::Act),
         9 => millis(&[1, 100, 300, 600, 999, 2000], 0).prop_map(Step::Wait),
-        1 => Just(Step::Restart),
-        3 => millis(&[0, 0, 300, 1500], 0).prop_map(Step::Crash),
+        1 => downtime().prop_map(Step::Restart),
+        3 => downtime().prop_map(Step::Crash),
         3 => in_flight.prop_map(|(writes, last, end)| Step::InFlight { writes, last, end }),
     ];
     let setup = (stream_config(), vec(consumer_config(), 1..=CONSUMERS.len()), bucket_config())

@@ -1,4 +1,8 @@
 //! A pull consumer: deliveries, acks and redeliveries.
+//!
+//! nats-server may be late to notice that a message has reached `max_deliver`, or that nothing is
+//! left for a pull with `no_wait`, and it redelivers an overdue message even after a `+WPI`. In
+//! natsd, and so in this model, all three take effect at once.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
