@@ -10,10 +10,11 @@ use natsd_sim::{Trace, each_seed, run, seeds};
 use parking_lot::Mutex;
 
 /// Each of these must happen in a run of at least [`ENOUGH_SEEDS`], or the test proves too little.
-const EVENTS: [&str; 26] = [
+const EVENTS: [&str; 27] = [
     "acknowledged messages",
     "confirmed acks",
     "crashes during a start",
+    "erases checked at once",
     "failed reads",
     "failed syncs",
     "failed writes",

@@ -15,10 +15,6 @@ const STORE_FAILED: u64 = 10077;
 /// How long a client waits for a reply that a failed commit may have dropped.
 const PATIENCE: Duration = Duration::from_secs(1);
 
-/// How long after a failed disk call the server may still drop such a reply. The call's job may be
-/// slow, and the server learns of the failure only when the job ends.
-const FAILURE_LASTS: Duration = Duration::from_secs(10);
-
 /// Longer than any answer takes, however slow the disk.
 const ANSWER_TIME: Duration = Duration::from_secs(60);
 
@@ -99,13 +95,12 @@ impl Session {
     /// drops. After a disk failure, this waits only briefly, and then closes the connection.
     pub(super) async fn receive_unless_dropped(&mut self) -> Option<Message> {
         let workload = self.workload.clone();
-        let (sim, disk) = (&workload.sim, workload.machine.node.disk());
-        let start = sim.elapsed();
+        let (sim, start) = (&workload.sim, workload.sim.elapsed());
         while sim.elapsed() < start + ANSWER_TIME {
             if let Some(received) = sim.within(PATIENCE, self.next_message()).await {
                 return received;
             }
-            if disk.last_failure().is_some_and(|time| start <= time + FAILURE_LASTS) {
+            if workload.may_have_had_fault_since(start) {
                 self.disconnect();
                 return None;
             }

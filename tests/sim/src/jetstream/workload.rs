@@ -14,6 +14,10 @@ use crate::{Node, Sim};
 /// How long a healthy disk may take to finish the erases that a fault has put off.
 const ERASE_TIME: Duration = Duration::from_secs(5);
 
+/// How long after a failed disk call the store may still have a fault. The call's job may be slow,
+/// and the server learns of the failure only when the job ends.
+const FAULT_LASTS: Duration = Duration::from_secs(10);
+
 /// The length of a message's id: `m` and six digits.
 const ID_LEN: usize = 7;
 
@@ -88,19 +92,33 @@ impl Workload {
         self.totals.borrow_mut().add(event, 1);
     }
 
-    pub(super) fn record_erase(&self, id: String) {
+    pub(super) fn may_have_had_fault_since(&self, time: Duration) -> bool {
+        self.machine.node.disk().last_failure().is_some_and(|last| time <= last + FAULT_LASTS)
+    }
+
+    /// Notes that a message is erased. If the erase `has_ended`, no file may have the message.
+    pub(super) fn record_erase(&self, id: String, has_ended: bool) {
+        if has_ended {
+            self.check_erased(|found| found == id);
+            self.count("erases checked at once");
+        }
         self.erased.borrow_mut().insert(id);
     }
 
     /// Checks that no crash was mistaken for damage, and that no file has an erased message.
     pub(super) async fn check_files(&self) {
         self.sim.sleep(ERASE_TIME).await;
-        for (name, bytes) in self.machine.node.disk().files() {
+        for (name, _) in self.machine.node.disk().files() {
             assert!(!name.ends_with(".damaged"), "the store has made {name}");
+        }
+        self.check_erased(|id| self.erased.borrow().contains(id));
+    }
+
+    fn check_erased(&self, is_erased: impl Fn(&str) -> bool) {
+        for (name, bytes) in self.machine.node.disk().files() {
             let mut ids = memchr::memmem::find_iter(&bytes, "<m")
                 .filter_map(|at| str::from_utf8(bytes.get(at + 1..)?.get(..ID_LEN)?).ok());
-            let found = ids.find(|&id| self.erased.borrow().contains(id));
-            assert_eq!(found, None, "{name} has an erased message");
+            assert_eq!(ids.find(|id| is_erased(id)), None, "{name} has an erased message");
         }
     }
 

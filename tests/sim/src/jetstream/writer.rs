@@ -199,13 +199,17 @@ impl Writer {
         let seqs: Vec<_> = self.contents().messages.keys().copied().collect();
         let Some(seq) = self.rng.choice(seqs) else { return Ok(()) };
         let erases = self.workload.erases && self.rng.bool();
-        match self.call("MSG.DELETE", &json!({ "seq": seq, "no_erase": !erases })).await? {
-            (Ok(_), _) | (Err(SEQUENCE_NOT_FOUND | DELETE_FAILED), true) => {}
+        let (request, start) =
+            (json!({ "seq": seq, "no_erase": !erases }), self.workload.sim.elapsed());
+        // An erase goes on after the response if the disk fails, or if a crash has interrupted it.
+        let has_ended = match self.call("MSG.DELETE", &request).await? {
+            (Ok(_), _) => !self.workload.may_have_had_fault_since(start),
+            (Err(SEQUENCE_NOT_FOUND | DELETE_FAILED), true) => false,
             (Err(code), _) => panic!("deleting {seq} of {} failed with {code}", self.stream),
-        }
+        };
         let deleted = self.contents().messages.remove(&seq).expect("the message was picked");
-        if erases {
-            self.workload.record_erase(deleted.id);
+        if erases && self.kind != Kind::Memory {
+            self.workload.record_erase(deleted.id, has_ended);
         }
         self.workload.count("messages deleted");
         Ok(())
