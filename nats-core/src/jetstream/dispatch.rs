@@ -98,10 +98,12 @@ impl JetStream {
         let output = &mut self.cx.output;
         output.begin(Scope::Nothing);
         output.unsubscribe(tag);
-        // Direct gets are in a queue group, so nobody else responds to this one. The deletion may
-        // also have overtaken the get, while that waited for a read.
-        if let (SubscriptionTag::DirectGet(..) | SubscriptionTag::MirrorGet(..), Some(reply)) =
-            (tag, message.reply)
+        // Nobody else responds to a pull, nor to a direct get, which is in a queue group. The
+        // deletion may also have overtaken a get, while that waited for a read.
+        if let SubscriptionTag::DirectGet(..)
+        | SubscriptionTag::MirrorGet(..)
+        | SubscriptionTag::Pull(..) = tag
+            && let Some(reply) = message.reply
         {
             output.begin(Scope::Server);
             output.status(account, reply, "503");

@@ -129,3 +129,16 @@ fn a_thousand_accounts_keep_their_own_streams_through_a_crash() {
     server.restart();
     assert!((0..1000).all(|n| connect(server, n).stored_messages(server) == n % 3));
 }
+
+#[test]
+fn pull_that_follows_an_uncommitted_deletion_gets_a_status() {
+    for deletion in ["$JS.API.CONSUMER.DELETE.S.C", "$JS.API.STREAM.DELETE.S"] {
+        let (server, client) = &mut with_stream(0);
+        server.pause_disk();
+        client.send_request(server, deletion, "");
+        client.send_request(server, NEXT, "1");
+        server.resume_disk();
+        let replies = client.receive(server);
+        assert!(replies.iter().any(|it| it.headers.starts_with("NATS/1.0 503")), "{replies:?}");
+    }
+}
