@@ -29,7 +29,10 @@ fn has_empty_token(subject: &[u8]) -> bool {
 
 /// Whether `pattern` can be subscribed to: no token is empty, and `>` comes only last.
 pub fn is_valid(pattern: &[u8]) -> bool {
-    !has_empty_token(pattern) && !tokens(pattern).rev().skip(1).any(|token| token == b">")
+    let mut has_ended = false;
+    tokens(pattern).all(|token| {
+        !token.is_empty() && !core::mem::replace(&mut has_ended, matches!(token, b">"))
+    })
 }
 
 /// Whether `subject` is valid and holds no wildcard.

@@ -1,6 +1,5 @@
 //! The subjects of `$SYS` requests.
 
-use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
@@ -115,11 +114,17 @@ pub(super) fn subscriptions(
         if is_system == (endpoint.scope == EndpointScope::OwnAccount) {
             continue;
         }
-        let subject = format!("$SYS.REQ.{}", endpoint.subject.replace("{id}", id));
-        if subject.contains("{any}") {
-            all.push((subject.replace("{any}", "PING"), EndpointTag::new(account, 1, index)));
-        }
-        all.push((subject.replace("{any}", id), EndpointTag::new(account, 0, index)));
+        let (before, variable) = endpoint.subject.split_once('{').unwrap_or((endpoint.subject, ""));
+        let subject = |server, after| ["$SYS.REQ.", before, server, after].concat();
+        let own = match variable.split_once('}') {
+            Some(("any", after)) => {
+                all.push((subject("PING", after), EndpointTag::new(account, 1, index)));
+                subject(id, after)
+            }
+            Some((_, after)) => subject(id, after),
+            None => subject("", ""),
+        };
+        all.push((own, EndpointTag::new(account, 0, index)));
     }
     all
 }
