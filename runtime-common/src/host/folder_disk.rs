@@ -330,9 +330,10 @@ fn lock(folder: &Path) -> Result<File, FolderError> {
         .open(folder.join("lock"))
         .map_err(not_writable)?;
     let started = Instant::now();
-    let canonical = fs::canonicalize(folder).map_err(not_writable)?;
+    // A folder that can be used may have no canonical path, as in another mount namespace.
+    let canonical = |path: &Path| fs::canonicalize(path).unwrap_or_else(|_| path.into());
     loop {
-        close_stopping_store(|other| fs::canonicalize(other).is_ok_and(|it| it == canonical));
+        close_stopping_store(|other| canonical(other) == canonical(folder));
         match file.try_lock() {
             Ok(()) => return Ok(file),
             Err(TryLockError::Error(error)) if is_unsupported(&error) => {
