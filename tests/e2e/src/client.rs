@@ -2,6 +2,7 @@
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpStream};
+use std::time::Instant;
 
 use serde_json::Value;
 
@@ -53,6 +54,28 @@ impl Client {
     #[track_caller]
     pub fn connect(address: SocketAddr) -> Self {
         Self::dial(address).handshake(r#"{"verbose":false,"headers":true,"no_responders":true}"#)
+    }
+
+    /// The next message, or `None` if none arrives before `deadline`. Answers each PING meanwhile.
+    #[track_caller]
+    pub fn message_before(&mut self, deadline: Instant) -> Option<Message> {
+        loop {
+            if self.consumed == self.buffer.len() {
+                let left = deadline.checked_duration_since(Instant::now())?;
+                self.stream.set_read_timeout(Some(left)).ok()?;
+                let peeked = self.stream.peek(&mut [0]);
+                self.stream.set_read_timeout(Some(WAIT_TIMEOUT)).expect("a timeout is set");
+                if peeked.is_err_and(|error| !is_closed(error.kind())) {
+                    continue;
+                }
+            }
+            let frame = self.raw_frame().expect("closed before a message");
+            match Message::parse(&frame) {
+                Some(message) => return Some(message),
+                None if frame == PING => self.send(PONG),
+                None => assert!(frame.starts_with(b"INFO "), "got {}", escape_bytes(&frame)),
+            }
+        }
     }
 }
 
@@ -109,6 +132,25 @@ impl<S: Read + Write> Client<S> {
     pub fn publish(&mut self, subject_and_reply: &str, payload: impl AsRef<[u8]>) {
         let line = format!("PUB {subject_and_reply} {}\r\n", payload.as_ref().len());
         self.send([line.as_bytes(), payload.as_ref(), b"\r\n"].concat());
+    }
+
+    /// Sends an HPUB, or a PUB if there are no `headers`.
+    #[track_caller]
+    pub fn publish_with(
+        &mut self,
+        subject_and_reply: &str,
+        headers: &[(&str, &str)],
+        payload: impl AsRef<[u8]>,
+    ) {
+        if headers.is_empty() {
+            return self.publish(subject_and_reply, payload);
+        }
+        let fields: String =
+            headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
+        let block = format!("NATS/1.0\r\n{fields}\r\n");
+        let size = block.len() + payload.as_ref().len();
+        let head = format!("HPUB {subject_and_reply} {} {size}\r\n{block}", block.len());
+        self.send([head.as_bytes(), payload.as_ref(), b"\r\n"].concat());
     }
 
     /// Sends a SUB with these arguments, and waits until the server has accepted it.

@@ -20,12 +20,14 @@
 
 mod api;
 mod client;
+mod cluster;
 mod files;
 mod http;
 pub mod jwt;
 pub mod pki;
 mod port;
 mod process;
+mod retrying;
 pub mod rust_client;
 mod tap;
 mod target;
@@ -35,11 +37,13 @@ pub mod websocket;
 
 pub use api::{Api, error_code};
 pub use client::{Client, Message, frame_length, split_frames};
+pub use cluster::{ExtraConfig, JetStreamCluster};
 pub use files::files_contain;
 pub use http::{HttpResponse, field_differences};
 pub use nats_runtime_common::{Options, Server};
 pub use port::free_port;
 pub use process::{Launch, Process, while_nothing_spawns};
+pub use retrying::RetryingClient;
 pub use rustix::process::Signal;
 pub use tap::Tap;
 pub use target::Target;

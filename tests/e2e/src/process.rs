@@ -8,7 +8,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::{PoisonError, RwLock};
 use std::thread;
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
 use serde_json::{Value, json};
 use tempfile::{NamedTempFile, TempDir};
 
@@ -277,6 +277,13 @@ impl Process {
     /// Sends a signal.
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).expect("the signal is sent");
+    }
+
+    /// Sends SIGSTOP, and waits until every thread of the process has stopped.
+    pub fn pause(&self) {
+        self.signal(Signal::STOP);
+        let status = waitpid(Some(Pid::from_child(&self.child)), WaitOptions::UNTRACED);
+        assert!(matches!(status, Ok(Some((_, status))) if status.stopped()), "{status:?}");
     }
 
     /// Whether the process is still running.

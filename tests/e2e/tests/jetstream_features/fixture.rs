@@ -85,14 +85,7 @@ impl Fixture {
         headers: Headers,
         payload: &str,
     ) {
-        if headers.is_empty() {
-            return self.client.publish(subject_and_reply, payload);
-        }
-        let fields: String =
-            headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
-        let block = format!("NATS/1.0\r\n{fields}\r\n");
-        let sizes = format!("{} {}", block.len(), block.len() + payload.len());
-        self.client.send(format!("HPUB {subject_and_reply} {sizes}\r\n{block}{payload}\r\n"));
+        self.client.publish_with(subject_and_reply, headers, payload);
     }
 
     /// Publishes, and returns the reply as JSON, or null if the reply is empty.
