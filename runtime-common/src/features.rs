@@ -6,6 +6,7 @@ use crate::StartError;
 
 const JETSTREAM: (&str, bool) = ("jetstream", cfg!(feature = "jetstream"));
 const MONITORING: (&str, bool) = ("monitoring", cfg!(feature = "monitoring"));
+const REPLICATION: (&str, bool) = ("replication", cfg!(feature = "replication"));
 const TLS: (&str, bool) = ("tls", cfg!(feature = "tls"));
 const WEBSOCKET: (&str, bool) = ("websocket", cfg!(feature = "websocket"));
 
@@ -15,6 +16,7 @@ pub fn check_features(options: &Options) -> Result<(), StartError> {
     let remote_urls = || leafnodes.remotes.iter().flat_map(|remote| &remote.urls);
     let requirements = [
         ("jetstream", options.jetstream.enabled, JETSTREAM),
+        ("jetstream.clustered", options.jetstream.clustered == Some(true), REPLICATION),
         ("http_port", monitoring.http_port.is_some(), MONITORING),
         ("https_port", monitoring.https_port.is_some(), MONITORING),
         ("websocket", websocket.is_some(), WEBSOCKET),

@@ -252,16 +252,20 @@ fn log_startup(shared: &Shared) {
 
 /// Warnings about settings in `options` that are valid but not recommended.
 pub fn option_warnings(options: &Options) -> Vec<&'static str> {
+    let Options { jetstream, cluster, server_name, .. } = options;
+    let may_replicate = cfg!(feature = "replication")
+        && jetstream.clustered.unwrap_or(server_name.is_some() && !cluster.routes.is_empty());
     let warnings = [
         (
             options.max_payload > 8 << 20,
             "Maximum payloads over 8.00 MB are generally discouraged and could lead to poor performance",
         ),
         (
-            options.jetstream.enabled && options.cluster.port.is_some(),
+            jetstream.enabled && cluster.port.is_some() && !may_replicate,
             "JetStream is not replicated: each cluster member that runs it keeps separate streams, \
              consumers and key-value buckets, and its clients see only those. Enable JetStream on \
-             one member only",
+             one member only, or give each a server_name and routes, in a build with the feature \
+             `replication`",
         ),
     ];
     warnings.into_iter().filter_map(|(applies, text)| applies.then_some(text)).collect()

@@ -72,6 +72,8 @@ pub(crate) struct DialTarget {
     /// The addresses of this target that turned out to be this server's own.
     pub(crate) own_addresses: Vec<SocketAddr>,
     pub(crate) state: DialState,
+    /// Whether a route to the target has been open, or the target was found to be this server.
+    pub(super) has_answered: bool,
     attempts: usize,
     failures: u32,
     has_linked: bool,
@@ -115,6 +117,7 @@ impl Dials {
             server_id: None,
             own_addresses: Vec::new(),
             state: DialState::Due(now),
+            has_answered: false,
             attempts: 0,
             failures: 0,
             has_linked: false,
@@ -163,6 +166,11 @@ impl Dials {
 }
 
 impl DialTarget {
+    /// Whether a dial has ended, in a failure or in a link that has closed since.
+    pub(super) fn was_dialled(&self) -> bool {
+        self.failures > 0 || self.has_linked
+    }
+
     fn due(&self) -> Option<Time> {
         match self.state {
             DialState::Due(time) => Some(time),

@@ -111,6 +111,7 @@ impl LinkContext<'_> {
     /// Ends the handshake: from here on, the link carries messages and interest.
     pub(super) fn open_link(&mut self, remote: Remote) {
         self.router.open_link(self.id, remote);
+        self.router.announce_member(self.id, true, self.out);
         let peer = self.router.peer(self.id);
         if peer.kind.rules().spans_accounts || self.router.system_account() == Some(peer.account) {
             self.auth.handle_system_link_opened(self.out);

@@ -10,7 +10,7 @@
 //! - Both kinds of link: `link` (the `LinkProtocol` trait), `dial` (targets and retries),
 //!   `readiness` (whether the links are open).
 //! - Routes, in `route`: `handshake`, `info` (JSON), `discovery` (gossip), `name` (of the cluster),
-//!   `urls` (advertised to clients).
+//!   `urls` (advertised to clients), `membership` (in a JetStream cluster).
 //! - Leaves, in `leaf`: `accepting` and `dialling` (the two sides of the handshake), `opening`
 //!   (account binding and loop detection), `wire` (JSON).
 
@@ -85,6 +85,7 @@ impl ClusterState {
 
     /// Sends the gossip and INFO updates that are due, and returns the dials that are due.
     pub(crate) fn step(&mut self, router: &Router, out: &mut Outbox, now: Time) -> ClusterActions {
+        self.update_routes_answered(router);
         let next_gossip = self.gossip_if_due(out, now);
         if core::mem::take(&mut self.info_changed) {
             router.signal_connections(Signals::INFO_CHANGED, out);

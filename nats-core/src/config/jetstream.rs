@@ -23,6 +23,14 @@ pub struct JetStream {
     pub max_storage: Option<u64>,
     /// The JetStream domain, by which clients of other servers address this server's JetStream.
     pub domain: Option<String>,
+    /// Whether this server and the others of its cluster share one set of streams. With `None` they
+    /// do if the server has a name, a cluster port and a route, and its store is empty or already a
+    /// member's. `Some(true)` also brings the streams of an existing store into the cluster. Needs
+    /// the Cargo feature `replication`.
+    pub clustered: Option<bool>,
+    /// A prefix of server tags, in lower case, such as `az:`. The replicas of a stream are placed
+    /// on servers that differ in their tag with this prefix.
+    pub unique_tag: Option<String>,
     /// How long acknowledged data may stay unsynced. With `None`, data is synced before it is
     /// acknowledged.
     pub sync_interval: Option<Duration>,
@@ -57,8 +65,7 @@ pub struct JetStream {
     /// The number of messages that may wait for a stream before it refuses publishes from other
     /// servers. By default only their size is limited.
     pub(crate) max_buffered_messages: Option<u64>,
-    /// The maximum number of replicated streams and consumers. natsd has no replication, so the
-    /// value only appears in reports.
+    /// The maximum number of replicated streams that are placed on this server.
     pub(crate) max_ha_assets: Option<u64>,
 }
 
@@ -71,6 +78,8 @@ impl Default for JetStream {
             max_memory: None,
             max_storage: None,
             domain: None,
+            clustered: None,
+            unique_tag: None,
             sync_interval: None,
             strict: true,
             max_ack_pending: None,

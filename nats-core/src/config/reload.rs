@@ -168,6 +168,8 @@ const SETTINGS: &[Setting] = &[
     fixed!("jetstream.store_dir", jetstream.store_dir),
     fixed!("jetstream.store", jetstream.store),
     fixed!("jetstream.domain", jetstream.domain),
+    fixed!("jetstream.clustered", jetstream.clustered),
+    fixed!("jetstream.unique_tag", jetstream.unique_tag),
     fixed!("feature_flags.js_ack_fc_v2", jetstream.ack_subjects_v2),
     reloadable!("jetstream.max_memory_store", jetstream.max_memory),
     reloadable!("jetstream.max_file_store", jetstream.max_storage),

@@ -40,6 +40,11 @@ impl Options {
         )?;
         check("monitoring", self.monitoring.validate())?;
         check("jetstream.store", self.jetstream.check_store())?;
+        if self.jetstream.enabled && self.jetstream.clustered == Some(true) {
+            let key = "jetstream.clustered";
+            check(key, require(self.server_name.is_some(), "needs a server_name"))?;
+            check(key, require(self.cluster.port.is_some(), "needs a cluster port"))?;
+        }
         check("jetstream.domain", self.jetstream.domain.as_deref().map_or(Ok(()), check_domain))?;
         check(
             "client_advertise",

@@ -183,7 +183,9 @@ impl Connection {
                     super::server_input::handle_interest(cx, scope, (pattern, queue, weight))
                 });
             }
-            LinkOp::Msg { .. } => unreachable!("`handle_link_messages` handles every message"),
+            LinkOp::Msg { .. } | LinkOp::MemberData(_) => {
+                unreachable!("`handle_link_messages` handles every message")
+            }
         }
         Ok(())
     }

@@ -39,6 +39,8 @@ impl Connection {
         let peer = router.peer(self.id);
         let remote = peer.remote.as_ref().expect("the link is open");
         let (relation, dialect) = (remote.relation, remote.dialect());
+        let verbs =
+            if remote.member.is_some() { Verbs::FROM_MEMBER } else { Verbs::from_link(dialect) };
         let max_payload = match relation {
             // Another member may have a higher `max_payload`, such as during a rolling config
             // change.
@@ -60,12 +62,17 @@ impl Connection {
                     Some((scope, plain, after)) => {
                         (scope, Queues::default(), plain.message, Some(plain.tail), after)
                     }
-                    None => match LinkOp::parse(input, dialect, Verbs::from_link(dialect), &limits)
-                    {
+                    None => match LinkOp::parse(input, dialect, verbs, &limits) {
                         Ok(Parsed::Complete {
                             op: LinkOp::Msg { scope, queues, message },
                             len,
                         }) => (scope, queues, message, None, &input[len..]),
+                        Ok(Parsed::Complete { op: op @ LinkOp::MemberData(bytes), len }) => {
+                            router.trace_link_op(publisher.out, self.id, "<<-", &op, input);
+                            router.receive_from_member(self.id, bytes, publisher.out);
+                            *input = &input[len..];
+                            continue;
+                        }
                         other => break Ok(other),
                     },
                 };

@@ -88,16 +88,20 @@ impl InternalClient {
         let (mut matches, mut last_route) = (Matches::default(), None);
         let (mut status, mut sent) = (InputStatus::Done, 0);
         for item in queue.unsent() {
-            let Item::Message { account, to, message } = item else {
-                break;
-            };
-            if publisher.is_full() {
-                status = InputStatus::Again;
-                break;
+            match item {
+                Item::Change(_) => break,
+                _ if publisher.is_full() => {
+                    status = InputStatus::Again;
+                    break;
+                }
+                Item::Message { account, to, message } => {
+                    let route = Some((account, to.unwrap_or(message.subject)));
+                    let matches = (&mut matches, route == last_route);
+                    publisher.publish_internal(account, to, message, matches);
+                    last_route = route;
+                }
+                Item::ToMember { link, bytes } => router.send_to_member(link, bytes, publisher.out),
             }
-            let route = Some((account, to.unwrap_or(message.subject)));
-            publisher.publish_internal(account, to, message, (&mut matches, route == last_route));
-            last_route = route;
             sent += 1;
         }
         self.rng = publisher.finish(&mut self.deferred);
@@ -107,6 +111,7 @@ impl InternalClient {
 
     fn apply(&self, change: Change<'_>, router: &mut Router, out: &mut Outbox) {
         match change {
+            Change::JoinCluster => router.join_cluster(self.id),
             Change::Subscribe { account, pattern, queue, tag }
                 if subject::is_valid(pattern) && router.has_account_slot(account) =>
             {

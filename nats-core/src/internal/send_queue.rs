@@ -2,9 +2,9 @@ use alloc::vec::Vec;
 #[cfg(feature = "jetstream")]
 use core::ops::Range;
 
-use crate::protocol::Message;
+use crate::protocol::{MAX_MEMBER_DATA, Message};
 use crate::router::WatchFilter;
-use crate::types::AccountId;
+use crate::types::{AccountId, ConnectionId};
 
 /// An internal client's pending publishes, subscriptions and watches, in order. Reuse allocates
 /// nothing.
@@ -34,11 +34,15 @@ enum EntryKind {
     Watch(u64),
     WatchExactly(u64),
     Unwatch(u64),
+    JoinCluster,
+    /// The entry's only part is the data. The route's cid is here, and its index is in `account`.
+    ToMember(u64),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum Item<'a> {
     Message { account: AccountId, to: Option<&'a [u8]>, message: Message<'a> },
+    ToMember { link: ConnectionId, bytes: &'a [u8] },
     Change(Change<'a>),
 }
 
@@ -48,6 +52,7 @@ pub(crate) enum Change<'a> {
     Unsubscribe { tag: u64 },
     Watch { account: AccountId, subject: &'a [u8], filter: WatchFilter, tag: u64 },
     Unwatch { account: AccountId, subject: &'a [u8], tag: u64 },
+    JoinCluster,
 }
 
 impl SendQueue {
@@ -121,6 +126,28 @@ impl SendQueue {
         self.push(EntryKind::Unwatch(tag), account, [subject, b"", b"", b"", b""]);
     }
 
+    /// Makes this server a member of a JetStream cluster, and this internal client the receiver of
+    /// [`Inbound::Member`](super::Inbound::Member) and [`Inbound::Peer`](super::Inbound::Peer).
+    /// Call this before the first route is dialled or accepted.
+    pub fn join_cluster(&mut self) {
+        self.push(EntryKind::JoinCluster, AccountId::GLOBAL, [b""; 5]);
+    }
+
+    /// Sends `parts` to the member behind `link`, which receives them as one
+    /// [`Inbound::Peer`](super::Inbound::Peer). They are dropped if the route has closed.
+    ///
+    /// # Panics
+    ///
+    /// If the parts have more than 1 MiB + 1 KiB together.
+    pub fn send_to_member(&mut self, link: ConnectionId, parts: &[&[u8]]) {
+        let (start, len) = (self.bytes.len(), parts.iter().map(|part| part.len()).sum::<usize>());
+        assert!(len <= MAX_MEMBER_DATA, "{len} bytes are too many for one operation on a route");
+        let (kind, account) = (EntryKind::ToMember(link.cid()), AccountId(link.index() as u32));
+        self.entries.push(Entry { kind, account, start, lens: [len as u32, 0, 0, 0, 0] });
+        self.bytes.reserve(len);
+        parts.iter().for_each(|part| self.bytes.extend_from_slice(part));
+    }
+
     /// Whether there is nothing to send.
     pub fn is_empty(&self) -> bool {
         self.entries.is_empty()
@@ -138,9 +165,10 @@ impl SendQueue {
         self.sent = 0;
     }
 
-    /// Whether the next entry to apply is a publish.
+    /// Whether the next entry to apply needs only the shared borrow.
     pub(super) fn starts_with_message(&self) -> bool {
-        self.entries.get(self.sent).is_some_and(|entry| matches!(entry.kind, EntryKind::Publish))
+        let kind = self.entries.get(self.sent).map(|entry| entry.kind);
+        matches!(kind, Some(EntryKind::Publish | EntryKind::ToMember(_)))
     }
 
     /// The entries not yet applied.
@@ -160,6 +188,11 @@ impl SendQueue {
                 let message = Message { subject, reply: second, headers, payload };
                 return Item::Message { account, to, message };
             }
+            EntryKind::ToMember(cid) => {
+                let link = ConnectionId::new(cid, account.0 as usize);
+                return Item::ToMember { link, bytes: subject };
+            }
+            EntryKind::JoinCluster => Change::JoinCluster,
             EntryKind::Subscribe(tag) => {
                 Change::Subscribe { account, pattern: subject, queue: second, tag }
             }

@@ -35,7 +35,9 @@ impl JetStream {
     pub(super) fn inbox_of(&self, input: &Inbound<'_>) -> Option<TurnKey> {
         let (tag, account, subject) = match *input {
             Inbound::Message { tag, account, message, .. } => (tag, account, message.subject),
-            Inbound::Interest { .. } => return None,
+            Inbound::Interest { .. } | Inbound::Member { .. } | Inbound::Peer { .. } => {
+                return None;
+            }
             Inbound::Account(id) => return Some(TurnKey::Account(id)),
         };
         let by_name = |prefix_tokens| {
@@ -88,6 +90,7 @@ impl JetStream {
                 _ => {}
             },
             Inbound::Account(id) => self.handle_account(id),
+            Inbound::Member { .. } | Inbound::Peer { .. } => {}
         }
         self.cx.retry.take()
     }

@@ -11,6 +11,8 @@ use crate::types::{AccountId, ConnectionId};
 const MESSAGE: u8 = 0;
 const INTEREST: u8 = 1;
 const ACCOUNT: u8 = 2;
+const MEMBER: u8 = 3;
+const PEER: u8 = 4;
 
 /// The fixed part of a message: kind, tag, account, sender, a flag and four lengths.
 const MESSAGE_HEAD: usize = 1 + 8 + 4 + 12 + 1 + 4 * 4;
@@ -42,11 +44,26 @@ pub enum Inbound<'a> {
     },
     /// An account was added, changed or removed. Look it up in the router to see which.
     Account(AccountId),
+    /// The route to another member of the JetStream cluster has opened or closed. A route that is
+    /// replaced closes before the new one opens.
+    Member {
+        /// The route.
+        link: ConnectionId,
+        /// Whether the route has opened.
+        present: bool,
+    },
+    /// Another member of the JetStream cluster has sent data. It arrives only between the two
+    /// [`Member`](Self::Member) inputs of its route.
+    Peer {
+        /// The route to that member.
+        link: ConnectionId,
+        /// The data.
+        bytes: &'a [u8],
+    },
 }
 
 impl Inbound<'_> {
     /// Appends the encoding that [`InboundIter`] decodes.
-    #[cfg(feature = "jetstream")]
     #[inline]
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
         match *self {
@@ -55,6 +72,17 @@ impl Inbound<'_> {
             }
             Self::Interest { tag, present } => encode_interest(tag, present, out),
             Self::Account(account) => encode_account(account, out),
+            Self::Member { link, present } => {
+                out.put_u8(MEMBER);
+                put_connection(link, out);
+                out.put_u8(present.into());
+            }
+            Self::Peer { link, bytes } => {
+                out.put_u8(PEER);
+                put_connection(link, out);
+                out.put_u32_le(bytes.len() as u32);
+                out.extend_from_slice(bytes);
+            }
         }
     }
 }
@@ -84,7 +112,7 @@ impl<'a> Iterator for InboundIter<'a> {
         Some(match *rest.split_off_first()? {
             MESSAGE => {
                 let (tag, account) = (rest.get_u64_le(), AccountId(rest.get_u32_le()));
-                let sender = ConnectionId::new(rest.get_u64_le(), rest.get_u32_le() as usize);
+                let sender = get_connection(rest);
                 let is_restricted = rest.get_u8() != 0;
                 let lens = [(); 4].map(|()| rest.get_u32_le() as usize);
                 let [subject, reply, headers, payload] = lens.map(|len| {
@@ -100,6 +128,12 @@ impl<'a> Iterator for InboundIter<'a> {
                 }
             }
             INTEREST => Inbound::Interest { tag: rest.get_u64_le(), present: rest.get_u8() != 0 },
+            MEMBER => Inbound::Member { link: get_connection(rest), present: rest.get_u8() != 0 },
+            PEER => {
+                let (link, len) = (get_connection(rest), rest.get_u32_le() as usize);
+                let bytes = rest.split_off(..len).expect("an input is never split across slices");
+                Inbound::Peer { link, bytes }
+            }
             _ => Inbound::Account(AccountId(rest.get_u32_le())),
         })
     }
@@ -119,8 +153,7 @@ pub(crate) fn encode_message(
     let mut rest = &mut head[1..];
     rest.put_slice(&tag[..8]);
     rest.put_u32_le(account.0);
-    rest.put_u64_le(sender.cid());
-    rest.put_u32_le(sender.index() as u32);
+    put_connection(sender, &mut rest);
     rest.put_u8(is_restricted.into());
     parts.iter().for_each(|part| rest.put_u32_le(part.len() as u32));
     out.extend_from_slice(&head);
@@ -136,4 +169,15 @@ pub(crate) fn encode_interest(tag: u64, present: bool, out: &mut Vec<u8>) {
 pub(crate) fn encode_account(account: AccountId, out: &mut Vec<u8>) {
     out.put_u8(ACCOUNT);
     out.put_u32_le(account.0);
+}
+
+#[inline]
+fn put_connection(id: ConnectionId, out: &mut impl BufMut) {
+    out.put_u64_le(id.cid());
+    out.put_u32_le(id.index() as u32);
+}
+
+#[inline]
+fn get_connection(rest: &mut &[u8]) -> ConnectionId {
+    ConnectionId::new(rest.get_u64_le(), rest.get_u32_le() as usize)
 }

@@ -4,8 +4,11 @@ use alloc::vec::Vec;
 
 use super::line::{Line, LineWriter};
 use super::server_op::error_text;
-use super::{Limits, Message, ParseError, Parsed, Verb, Verbs};
+use super::{CRLF, Limits, Message, ParseError, Parsed, Verb, Verbs};
 use crate::types::LinkKind;
+
+/// The most bytes in one [`LinkOp::MemberData`], whatever `max_payload` is.
+pub(crate) const MAX_MEMBER_DATA: usize = (1 << 20) + (1 << 10);
 
 /// The variant of the server-to-server protocol that a route or leaf connection uses.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -53,6 +56,8 @@ pub(crate) enum LinkOp<'a> {
         queue: Option<&'a [u8]>,
         weight: u32,
     },
+    /// `RJS <size>`, and that many bytes from one member's JetStream to another's.
+    MemberData(&'a [u8]),
     Connect(&'a [u8]),
     Info(&'a [u8]),
     Ping,
@@ -119,6 +124,7 @@ impl<'a> LinkOp<'a> {
             Verb::RouteSub | Verb::LeafSub | Verb::RouteUnsub | Verb::LeafUnsub => {
                 Self::parse_interest(&line, dialect)?
             }
+            Verb::MemberData => return Self::parse_member_data(input, &line),
             Verb::Connect => Self::Connect(line.text.trim_ascii_end()),
             Verb::Info => Self::Info(line.text.trim_ascii_end()),
             Verb::Ping => Self::Ping,
@@ -148,6 +154,20 @@ impl<'a> LinkOp<'a> {
             queues,
             message: Message { reply, ..message },
         }))
+    }
+
+    fn parse_member_data(input: &'a [u8], line: &Line<'a>) -> Result<Parsed<Self>, ParseError> {
+        let (mut slots, limits) = ([&b""[..]], Limits::new(0, MAX_MEMBER_DATA));
+        let body = Message::parse(input, line, b"", line.arguments(&mut slots)?, false, &limits)?;
+        Ok(body.map(|body| Self::MemberData(body.payload)))
+    }
+
+    /// Appends a [`LinkOp::MemberData`].
+    pub(crate) fn encode_member_data(bytes: &[u8], out: &mut Vec<u8>) {
+        LineWriter::new(out, Verb::MemberData).number(bytes.len()).end();
+        out.reserve(bytes.len() + CRLF.len());
+        out.extend_from_slice(bytes);
+        out.extend_from_slice(CRLF);
     }
 
     fn parse_interest(line: &Line<'a>, dialect: Dialect) -> Result<Self, ParseError> {

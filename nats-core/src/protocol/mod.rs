@@ -44,7 +44,7 @@ pub use error::ParseError;
 pub use header::{HeaderBlock, HeaderError, Headers};
 pub use info::Info;
 pub use line::{Limits, Parsed};
-pub(crate) use link_op::{Dialect, LinkOp, LinkScope, Queues};
+pub(crate) use link_op::{Dialect, LinkOp, LinkScope, MAX_MEMBER_DATA, Queues};
 pub use message::Message;
 pub(crate) use nanos::Nanos;
 pub(crate) use plain_pub::{FramePrefix, PlainPub};

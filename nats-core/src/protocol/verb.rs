@@ -46,10 +46,12 @@ pub enum Verb {
     AccountSub,
     /// `A-`, between servers
     AccountUnsub,
+    /// `RJS`, between the members of a JetStream cluster. Only natsd has it.
+    MemberData,
 }
 
 /// Each verb's name, in variant order. No name is a prefix of another.
-const NAMES: [(Verb, &str); 20] = [
+const NAMES: [(Verb, &str); 21] = [
     (Verb::Pub, "PUB"),
     (Verb::HPub, "HPUB"),
     (Verb::Msg, "MSG"),
@@ -70,6 +72,7 @@ const NAMES: [(Verb, &str); 20] = [
     (Verb::LeafUnsub, "LS-"),
     (Verb::AccountSub, "A+"),
     (Verb::AccountUnsub, "A-"),
+    (Verb::MemberData, "RJS"),
 ];
 
 impl Verb {
@@ -141,6 +144,9 @@ impl Verbs {
 
     const FROM_ROUTE: Self =
         Self::FROM_LEAF.and(&[Verb::RouteMsg, Verb::RouteSub, Verb::RouteUnsub]);
+
+    /// The verbs of a route between two members of a JetStream cluster.
+    pub(crate) const FROM_MEMBER: Self = Self::FROM_ROUTE.and(&[Verb::MemberData]);
 
     const NEED_NO_BLANK: Self =
         Self(0).and(&[Verb::Ping, Verb::Pong, Verb::Ok, Verb::Connect, Verb::Info]);

@@ -32,7 +32,7 @@ impl Router {
         let counted_account = Some(self.peer(id))
             .filter(|peer| peer.admitted || peer.remote.is_some())
             .map(|peer| peer.account);
-        self.stop_serving(id, PeerState::Closed);
+        self.stop_serving(id, PeerState::Closed, out);
         self.remove_from_account(id);
         let _ = self.unsubscribe_all(id, out);
         report.map(|report| (report, counted_account))
@@ -55,11 +55,12 @@ impl Router {
     /// Stops forwarding messages and interest to a link that a newer one replaces, and removes the
     /// first slice of its interest. The rest is removed when the link closes.
     pub(crate) fn replace_link(&mut self, id: ConnectionId, out: &mut Outbox) {
-        self.stop_serving(id, PeerState::Replaced);
+        self.stop_serving(id, PeerState::Replaced, out);
         let _ = self.unsubscribe_all(id, out);
     }
 
-    fn stop_serving(&mut self, id: ConnectionId, state: PeerState) {
+    fn stop_serving(&mut self, id: ConnectionId, state: PeerState, out: &mut Outbox) {
+        self.announce_member(id, false, out);
         let before = mem::replace(&mut self.peer_mut(id).state, state);
         self.closing_count += usize::from(before == PeerState::Open);
         if self.peer(id).remote.is_some() {

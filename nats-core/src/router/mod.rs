@@ -13,7 +13,8 @@
 //! - Delivery: `delivery`, `queue_groups` (picks the member), `fast_path`, `import_delivery`,
 //!   `pending_replies`, `request_info`, `pending_counts`.
 //! - Other servers: `remote` (links and their interest), `advertising` (interest sent to them),
-//!   `interest_sync` (all of it, in slices), `queue_weights`, `origins`, `forwarding` (messages).
+//!   `interest_sync` (all of it, in slices), `queue_weights`, `origins`, `forwarding` (messages),
+//!   `members` (of a JetStream cluster).
 //! - Locking: `access`, `deferred`, `work` (the budget of a slice), `short_lock`.
 //! - Monitoring: `stats`, `report`, `listing`, `subscription_detail`, `server_info`, `msg_trace`,
 //!   `trace_log`.
@@ -43,6 +44,7 @@ mod lame_duck;
 mod listing;
 mod mappings;
 mod matches;
+mod members;
 mod msg_trace;
 mod origins;
 mod peer;
@@ -113,6 +115,7 @@ use self::account_table::AccountTable;
 use self::account_updates::AccountUpdates;
 use self::imports::ImportTable;
 use self::listing::ClosedConnection;
+use self::members::Membership;
 use self::remote::OpenLinks;
 use self::stats::Totals;
 use self::subscription_table::SubscriptionTable;
@@ -153,6 +156,7 @@ pub struct Router {
     /// The number of peers that are closed or replaced, and still have a slot.
     closing_count: usize,
     open_links: OpenLinks,
+    membership: Membership,
     accounts: AccountTable,
     import_table: ImportTable,
     account_updates: AccountUpdates,
@@ -196,6 +200,7 @@ impl Router {
             last_cid: 0,
             internal_clients: Vec::new(),
             open_links: OpenLinks::default(),
+            membership: Membership::default(),
             accounts: AccountTable::default(),
             changed_patterns: Vec::new(),
             closed: VecDeque::new(),
@@ -276,6 +281,11 @@ impl Router {
 
     pub(crate) fn is_stopping(&self) -> bool {
         self.stopping
+    }
+
+    /// Whether the server is in lame duck mode.
+    pub fn is_lame_duck(&self) -> bool {
+        self.lame_duck
     }
 
     /// Whether new clients are accepted.

@@ -90,6 +90,8 @@ pub(crate) struct Remote {
     pub(crate) origin_support: OriginSupport,
     /// Whether the interest of other leaves and hubs is withheld from this leaf or hub.
     pub(crate) isolated: bool,
+    /// For a route to another member of this server's JetStream cluster: that server's name.
+    pub(crate) member: Option<Box<str>>,
 }
 
 impl Remote {
@@ -100,6 +102,7 @@ impl Remote {
             hub: None,
             origin_support: OriginSupport::None,
             isolated: false,
+            member: None,
         }
     }
 
@@ -116,7 +119,7 @@ impl Remote {
 /// The open links, and the encoded interest updates not yet sent to each.
 #[derive(Debug, Default)]
 pub(super) struct OpenLinks {
-    routes: Vec<ConnectionId>,
+    pub(super) routes: Vec<ConnectionId>,
     leaves: BTreeMap<AccountId, Vec<ConnectionId>>,
     pub(super) unsent: BTreeMap<ConnectionId, Vec<u8>>,
     /// The links that have yet to be sent a part of the interest.

@@ -43,6 +43,8 @@ impl Router {
     ) {
         match op {
             _ if !self.options.trace => {}
+            // Members exchange several each second, even while they are idle.
+            LinkOp::MemberData(_) if !self.options.trace_verbose => {}
             LinkOp::Msg { scope, .. } | LinkOp::Interest { scope, .. }
                 if self.is_trace_suppressed(scope.account) => {}
             LinkOp::Msg { message, .. } => self.trace(out, link, arrow, frame, Some(message)),

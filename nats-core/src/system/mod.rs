@@ -77,6 +77,7 @@ impl System {
                     .for_each(|account| self.update_account(account.id, router, send_queue));
             }
             Inbound::Account(id) => self.update_account(id, router, send_queue),
+            Inbound::Member { .. } | Inbound::Peer { .. } => {}
         }
         None
     }

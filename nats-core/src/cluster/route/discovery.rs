@@ -104,6 +104,18 @@ impl ClusterState {
         Some(*mesh.next_gossip.get_or_insert(now + GOSSIP_INTERVAL))
     }
 
+    /// Updates [`Router::have_routes_answered`].
+    pub(in crate::cluster) fn update_routes_answered(&mut self, router: &Router) {
+        let mut have_answered = true;
+        for target in self.dials.targets.values_mut().filter(|target| target.is_route()) {
+            let is_reached = |id: &str| id == router.id() || self.mesh.route_to(id).is_some();
+            target.has_answered =
+                target.has_answered || target.server_id.as_deref().is_some_and(is_reached);
+            have_answered &= target.has_answered || !target.is_configured() && target.was_dialled();
+        }
+        router.set_routes_answered(have_answered);
+    }
+
     fn target_of(&mut self, route: ConnectionId) -> Option<&mut DialTarget> {
         let (dial, _) = self.mesh.route(route).dial.as_ref()?;
         self.dials.targets.get_mut(dial)
@@ -158,6 +170,7 @@ pub(super) fn handle_gossip(cx: &mut LinkContext<'_>, gossip: &RouteInfo) {
         None if has_room => {
             let (_, target) = dials.add(LinkKind::Route, vec![url], retry_policy, cx.now);
             target.server_id = Some(gossip.id().into());
+            cx.router.set_routes_answered(false);
         }
         _ => return,
     }

@@ -9,11 +9,12 @@ use alloc::string::ToString;
 use core::time::Duration;
 
 use super::info::{RouteConnect, route_url};
+use super::membership::{JetStreamRelation, permissions};
 use super::name::{self, ClusterName};
 use super::{Route, RouteInfo, discovery};
 use crate::auth::Credentials;
 use crate::cluster::{Dial, LinkContext, LinkError, LinkProtocol, LinkTimeouts};
-use crate::config::{Cluster, Options, Permissions, Secret, ServerUrl};
+use crate::config::{Cluster, Options, Secret, ServerUrl};
 use crate::protocol::{Connect, ParseError, Verb, json};
 use crate::router::{OriginSupport, Relation, Remote};
 use crate::types::{CloseReason, ConnectionId, Level};
@@ -23,13 +24,6 @@ const MAX_PING_INTERVAL: Duration = Duration::from_secs(30);
 
 /// The error with which the Go server closes the extra route that it dials for its system account.
 const NO_DEDICATED_ROUTE: &str = "Not possible to have a dedicated route";
-
-/// The subjects that are denied on a route between two JetStream servers, since both would respond.
-const JETSTREAM_SUBJECTS: &[&str] = &["$JS.API.>", "$KV.>"];
-
-/// Further subjects that are denied if the two servers have the same JetStream domain. With
-/// different domains, a client of one server needs these subjects to use the other.
-const DOMAIN_SUBJECTS: &[&str] = &["$JS.ACK.>", "$JS.FC.>", "$O.>"];
 
 pub(in crate::cluster) struct RouteProtocol;
 
@@ -137,7 +131,7 @@ impl LinkProtocol for RouteProtocol {
 
     fn handle_change(&self, cx: &mut LinkContext<'_>) -> Result<(), LinkError> {
         if let Some(member) = &route(cx).member {
-            let permissions = permissions(cx.router.options(), member);
+            let permissions = permissions(cx.router, member);
             cx.router.set_link_permissions(cx.id, permissions, cx.out);
             send_info_if_changed(cx);
         }
@@ -256,12 +250,17 @@ fn open(cx: &mut LinkContext<'_>, mut info: RouteInfo) {
         info.ip = route_url(&address.ip().to_canonical().to_string(), info.server.port);
     }
     let (options, name) = (cx.router.options(), &info.server.server_name);
-    let (permissions, headers) = (permissions(options, &info), options.headers);
-    if options.jetstream.enabled && info.runs_jetstream() {
-        let text =
-            "runs JetStream too: streams are not replicated, and each serves its own clients";
-        cx.log(Level::Warn, format_args!("Server {name:?} {text}"));
-    }
+    let (permissions, headers) = (permissions(cx.router, &info), options.headers);
+    let member = match JetStreamRelation::between(cx.router, &info) {
+        JetStreamRelation::None => None,
+        JetStreamRelation::Members => Some(name.as_str().into()),
+        JetStreamRelation::Separate(cause) => {
+            let text =
+                "runs JetStream too: streams are not replicated, and each serves its own clients";
+            cx.log(Level::Warn, format_args!("Server {name:?} {text}, because {cause}"));
+            None
+        }
+    };
     cx.log(Level::Info, format_args!("Route connection created to {name:?}"));
     cx.router.peer_mut(cx.id).supports_headers = headers && info.server.headers;
     cx.router.set_link_permissions(cx.id, permissions, cx.out);
@@ -271,7 +270,7 @@ fn open(cx: &mut LinkContext<'_>, mut info: RouteInfo) {
         (true, false) => OriginSupport::Merged,
         (false, _) => OriginSupport::None,
     };
-    let remote = Remote { origin_support, ..Remote::new(Relation::Route) };
+    let remote = Remote { origin_support, member, ..Remote::new(Relation::Route) };
     cx.open_link(remote);
     discovery::handle_member_joined(cx, &info);
     route_mut(cx).member = Some(info);
@@ -289,20 +288,4 @@ fn update(cx: &mut LinkContext<'_>, mut info: RouteInfo) {
     }
     route_mut(cx).member = Some(info);
     cx.cluster.announce_urls(cx.router, cx.out);
-}
-
-fn permissions(options: &Options, member: &RouteInfo) -> Option<Permissions> {
-    let mut permissions = options.cluster.permissions.clone();
-    if options.jetstream.enabled && member.runs_jetstream() {
-        let Permissions { publish, subscribe, .. } = permissions.get_or_insert_default();
-        let is_one_domain =
-            options.jetstream.domain.as_deref().unwrap_or("") == member.server.domain;
-        for &subject in
-            JETSTREAM_SUBJECTS.iter().chain(DOMAIN_SUBJECTS.iter().filter(|_| is_one_domain))
-        {
-            publish.deny.push(subject.into());
-            subscribe.deny.push(subject.into());
-        }
-    }
-    permissions
 }

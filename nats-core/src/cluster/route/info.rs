@@ -5,6 +5,7 @@ use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
+use super::membership::MEMBER_VERSIONS;
 use crate::cluster::ClusterState;
 use crate::config::{Cluster, Rules, Secret, advertise};
 use crate::protocol::json::{self, is_default};
@@ -48,6 +49,10 @@ pub(crate) struct RouteInfo {
     /// streams.
     #[serde(skip_serializing_if = "is_default")]
     pub(super) natsd_jetstream: bool,
+    /// The lowest and highest version of the protocol between members that the server speaks, if
+    /// it is a member of a JetStream cluster.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(super) natsd_member: Option<(u32, u32)>,
     /// The account of a Go server's dedicated route.
     #[serde(skip_serializing)]
     pub(super) route_account: String,
@@ -102,6 +107,7 @@ impl RouteInfo {
             lnocu: true,
             ln: true,
             natsd_jetstream: router.options().jetstream.enabled,
+            natsd_member: router.is_member().then_some(MEMBER_VERSIONS),
             server: Info {
                 proto: PROTOCOL_LEVEL,
                 host: host.into(),

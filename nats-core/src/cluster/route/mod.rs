@@ -3,6 +3,7 @@
 mod discovery;
 mod handshake;
 mod info;
+mod membership;
 mod name;
 mod urls;
 

@@ -53,6 +53,15 @@ const SERVER: Table<JetStream> = Table(&[&[
         jetstream.domain = value.non_empty()?;
         Ok(())
     }),
+    Key::new(&["clustered"], |jetstream, value, _| {
+        jetstream.clustered = Some(value.bool()?);
+        Ok(())
+    }),
+    Key::new(&["unique_tag"], |jetstream, value, _| {
+        let prefix = value.string()?.trim().to_lowercase();
+        jetstream.unique_tag = Some(prefix).filter(|prefix| !prefix.is_empty());
+        Ok(())
+    }),
     Key::new(&["sync_interval", "sync"], |jetstream, value, warnings| {
         jetstream.sync_interval = match &value.kind {
             ValueKind::String(text) if text.eq_ignore_ascii_case("always") => None,
@@ -77,7 +86,6 @@ const SERVER: Table<JetStream> = Table(&[&[
     Key::unsupported(&["prev_key", "prev_ek", "prev_encryption_key"]),
     Key::unsupported(&["cipher"]),
     Key::unsupported(&["tpm"]),
-    Key::unsupported(&["unique_tag"]),
     Key::unsupported(&["extension_hint"]),
     Key::go_only(&["max_outstanding_catchup"]),
     Key::go_only(&["request_queue_limit"]),

@@ -377,7 +377,7 @@ impl Node {
                     }
                     Item::Change(Change::Subscribe { pattern, tag, .. }) => (tag, Some(pattern)),
                     Item::Change(Change::Unsubscribe { tag }) => (tag, None),
-                    Item::Change(Change::Watch { .. } | Change::Unwatch { .. }) => continue,
+                    Item::Change(_) | Item::ToMember { .. } => continue,
                 };
                 if let Some(old) = self.patterns.remove(&tag) {
                     let key = self.tags.entry(&old);

@@ -174,6 +174,10 @@ impl Server {
         own_disk: Option<MemoryDisk>,
         seed: [u8; 32],
     ) -> Result<(), ConfigError> {
+        if self.configured.jetstream.clustered == Some(true) && !cfg!(feature = "replication") {
+            let error = ConfigError::new("needs the Cargo feature `replication`");
+            return Err(error.within("clustered").within("jetstream"));
+        }
         let store = OpenStore::open(disk, seed)
             .map_err(|error| ConfigError::new(error.to_string()).within("jetstream"))?;
         let router = Box::new(SharedRouter(self.driver.state.clone()));

@@ -1,0 +1,74 @@
+//! The routes to the other members of a JetStream cluster, and the data that members exchange.
+
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::Relaxed;
+
+use super::Router;
+use super::peer::PeerState;
+use crate::output::{Inbound, Outbox};
+use crate::protocol::LinkOp;
+use crate::types::ConnectionId;
+
+/// This server's part in a JetStream cluster.
+#[derive(Debug, Default)]
+pub(super) struct Membership {
+    /// JetStream's internal client, if this server is a member.
+    client: Option<ConnectionId>,
+    have_routes_answered: AtomicBool,
+}
+
+impl Router {
+    pub(crate) fn join_cluster(&mut self, client: ConnectionId) {
+        debug_assert!(self.links().next().is_none(), "a route's first INFO decides its membership");
+        self.membership.client = Some(client);
+    }
+
+    /// Whether this server is a member of a JetStream cluster.
+    pub(crate) fn is_member(&self) -> bool {
+        self.membership.client.is_some()
+    }
+
+    /// The server name of the member behind `link`, while that is an open route to a member.
+    pub fn member_name(&self, link: ConnectionId) -> Option<&str> {
+        let peer = self.peer_if_open(link).filter(|peer| peer.state == PeerState::Open)?;
+        peer.remote.as_ref()?.member.as_deref()
+    }
+
+    /// The open routes to members. JetStream may not have read all their [`Inbound::Member`] yet.
+    pub fn member_links(&self) -> impl Iterator<Item = ConnectionId> {
+        self.open_links.routes.iter().copied().filter(|&link| self.member_name(link).is_some())
+    }
+
+    /// Whether each configured route has led to an open route or to this server at least once, and
+    /// each server that is known by gossip has been dialled.
+    pub fn have_routes_answered(&self) -> bool {
+        self.membership.have_routes_answered.load(Relaxed)
+    }
+
+    pub(crate) fn set_routes_answered(&self, have_answered: bool) {
+        self.membership.have_routes_answered.store(have_answered, Relaxed);
+    }
+
+    /// Tells JetStream that `link` has opened or is about to close, if it is a route to a member.
+    pub(crate) fn announce_member(&self, link: ConnectionId, present: bool, out: &mut Outbox) {
+        self.pass_to_jetstream(link, Inbound::Member { link, present }, out);
+    }
+
+    pub(crate) fn receive_from_member(&self, link: ConnectionId, bytes: &[u8], out: &mut Outbox) {
+        out.size += bytes.len();
+        self.pass_to_jetstream(link, Inbound::Peer { link, bytes }, out);
+    }
+
+    pub(crate) fn send_to_member(&self, link: ConnectionId, bytes: &[u8], out: &mut Outbox) {
+        if self.member_name(link).is_some() {
+            out.size += bytes.len();
+            LinkOp::encode_member_data(bytes, out.batch(link).bytes());
+        }
+    }
+
+    fn pass_to_jetstream(&self, link: ConnectionId, input: Inbound<'_>, out: &mut Outbox) {
+        if let (Some(client), Some(_)) = (self.membership.client, self.member_name(link)) {
+            input.encode(out.batch(client).bytes());
+        }
+    }
+}
