@@ -98,6 +98,15 @@ impl Default for JetStream {
     }
 }
 
+#[cfg(feature = "jetstream")]
+impl JetStream {
+    /// Whether streams may be replicated. JetStream's own copy of the settings has the effective
+    /// value of `clustered`.
+    pub(crate) fn is_clustered(&self) -> bool {
+        self.clustered == Some(true)
+    }
+}
+
 /// Where JetStream keeps its file streams. No key of a configuration file sets this.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]

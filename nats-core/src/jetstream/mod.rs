@@ -23,6 +23,7 @@ mod lifecycle;
 mod limit_log;
 mod machine;
 mod output;
+mod placement;
 mod request;
 mod run_queue;
 mod stream;

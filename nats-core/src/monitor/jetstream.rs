@@ -255,6 +255,6 @@ struct StreamDetail {
 
 fn stream_detail(stream: StreamView<'_>) -> StreamDetail {
     let StreamInfo { config, created, state, mirror, sources, .. } = stream.info();
-    let (name, cluster) = (config.name.clone(), ClusterInfo { leader: stream.leader().into() });
+    let (name, cluster) = (config.name.clone(), ClusterInfo::standalone(stream.leader()));
     StreamDetail { name, created, cluster, config: Some(config), state, mirror, sources }
 }

@@ -28,6 +28,18 @@ impl AdvisoryType {
         Self("ADVISORY.CONSUMER.PINNED", "advisory.v1.consumer_group_pinned");
     pub(crate) const UNPINNED: Self =
         Self("ADVISORY.CONSUMER.UNPINNED", "advisory.v1.consumer_group_unpinned");
+    pub(crate) const STREAM_LEADER_ELECTED: Self =
+        Self("ADVISORY.STREAM.LEADER_ELECTED", "advisory.v1.stream_leader_elected");
+    pub(crate) const STREAM_QUORUM_LOST: Self =
+        Self("ADVISORY.STREAM.QUORUM_LOST", "advisory.v1.stream_quorum_lost");
+    pub(crate) const CONSUMER_LEADER_ELECTED: Self =
+        Self("ADVISORY.CONSUMER.LEADER_ELECTED", "advisory.v1.consumer_leader_elected");
+    pub(crate) const CONSUMER_QUORUM_LOST: Self =
+        Self("ADVISORY.CONSUMER.QUORUM_LOST", "advisory.v1.consumer_quorum_lost");
+    pub(crate) const DOMAIN_LEADER_ELECTED: Self =
+        Self("ADVISORY.DOMAIN.LEADER_ELECTED", "advisory.v1.domain_leader_elected");
+    pub(crate) const SERVER_REMOVED: Self =
+        Self("ADVISORY.SERVER.REMOVED", "advisory.v1.server_removed");
 }
 
 /// The envelope of every advisory. `stream` and `consumer` are also the last tokens of its subject.

@@ -3,7 +3,7 @@ use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Metadata, Nanos, Timestamp};
+use super::{ClusterInfo, Metadata, Nanos, Timestamp};
 use crate::protocol::json::is_default;
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -132,6 +132,8 @@ pub(crate) struct ConsumerInfo {
     pub(crate) num_redelivered: usize,
     pub(crate) num_waiting: usize,
     pub(crate) num_pending: u64,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) cluster: Option<ClusterInfo>,
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) push_bound: bool,
     #[serde(skip_serializing_if = "is_default")]

@@ -112,6 +112,21 @@ fixed! {
     SEALED = 400 10109 "invalid operation on sealed stream";
     STREAM_NAME_IS_PATH = 400 10128 "Stream name can not contain path separators";
 
+    // Clusters
+    CLUSTER_UNAVAILABLE = 503 10008 "JetStream system temporarily unavailable";
+    NOT_SUPPORTED_IN_CLUSTER = 503 10036 "not currently supported in clustered mode";
+    PEER_NOT_MEMBER = 400 10040 "peer not a member";
+    SERVER_NOT_MEMBER = 400 10044 "server is not a member of the cluster";
+    PEER_REMAP_FAILED = 503 10075 "peer remap failed";
+    STREAM_OFFLINE = 500 10118 "stream is offline";
+    CONSUMER_OFFLINE = 500 10119 "consumer is offline";
+    NO_TIER = 400 10120 "no JetStream default or applicable tiered limit present";
+    MOVE_AND_SCALE = 400 10123 "can not move and scale a stream in a single update";
+    MOVE_IN_PROGRESS = 400 10124 "stream move already in progress";
+    NO_RECONFIGURATION = 400 10129 "stream reconfiguration not in progress";
+    MEMBER_CHANGE_IN_PROGRESS = 400 10202 "cluster member change is in progress";
+    RECONFIGURATION_IN_PROGRESS = 400 10226 "stream reconfiguration already in progress";
+
     // Backups
     SNAPSHOT_SUBJECT_INVALID = 400 10015 "deliver subject not valid";
     RESTORE_NAME_IN_USE = 400 10130 "stream name already in use, cannot restore";
@@ -213,6 +228,7 @@ fixed! {
     MAX_EXPIRES_TOO_SHORT = 400 10115 "consumer max request expires needs to be >= 1ms";
     BACKOFF_TOO_LONG = 400 10116 "max deliver is required to be > length of backoff values";
     REPLICAS_EXCEED_STREAM = 400 10126 "consumer config replica count exceeds parent stream";
+    REPLICAS_MUST_MATCH_STREAM = 400 10134 "consumer config replicas must match interest retention stream's replicas";
     FILTER_AND_FILTERS = 400 10136 "consumer cannot have both FilterSubject and FilterSubjects specified";
     FILTERS_OVERLAP = 400 10138 "consumer subject filters cannot overlap";
     FILTER_EMPTY = 400 10139 "consumer filter in FilterSubjects cannot be empty";
@@ -268,6 +284,11 @@ detailed! {
     transform_destination = 400 10156 "stream transform: {}";
     pedantic = 400 10157 "pedantic mode: {}";
     invalid_reset = 400 10204 "invalid reset: {}";
+
+    // Clusters
+    no_peers = 400 10005 "{}";
+    raft_failed = 500 10041 "{}";
+    rescue_refused = 400 10224 "JetStream system rescue not applied: {}";
 
     // Batches, mirrors and sources
     api_prefix_overlaps = 400 10021 "stream external api prefix {} must not overlap with $JS.API";

@@ -4,6 +4,7 @@
 mod account;
 mod advisory;
 mod backup;
+mod cluster;
 mod consumer;
 mod error;
 mod json;
@@ -17,6 +18,7 @@ mod validation;
 pub(crate) use account::*;
 pub(crate) use advisory::*;
 pub(crate) use backup::*;
+pub(crate) use cluster::*;
 pub(crate) use consumer::*;
 pub(crate) use error::{ApiError, ApiResult, Retry, require};
 pub(crate) use json::{Body, Metadata};
@@ -24,7 +26,9 @@ pub(crate) use request::*;
 pub(crate) use response::*;
 pub(crate) use stream::*;
 pub(crate) use time::Timestamp;
-pub(crate) use validation::{ParentLimits, is_valid_group, overlap, require_config, transform};
+pub(crate) use validation::{
+    ParentLimits, Reconfiguration, is_valid_group, overlap, require_config, transform,
+};
 
 pub(crate) use crate::protocol::Nanos;
 use crate::subject;

@@ -80,6 +80,9 @@ pub(crate) struct StreamList {
     #[serde(flatten)]
     pub(crate) page: Page,
     pub(crate) streams: Vec<StreamInfo>,
+    /// The streams of this page whose servers did not answer.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) missing: Vec<String>,
 }
 
 #[derive(Debug, Default, Serialize)]

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
-use super::{ApiError, Metadata, Nanos, Timestamp};
+use super::{ApiError, ClusterInfo, Metadata, Nanos, Timestamp};
 use crate::protocol::json::is_default;
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -245,9 +245,4 @@ pub(crate) struct SourceInfo {
     pub(crate) filter_subject: String,
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) subject_transforms: Vec<SubjectTransform>,
-}
-
-#[derive(Debug, PartialEq, Serialize)]
-pub(crate) struct ClusterInfo {
-    pub(crate) leader: String,
 }

@@ -48,6 +48,7 @@ impl Consumer {
             },
             num_waiting,
             num_pending: self.cursor.count(),
+            cluster: None,
             push_bound,
             paused: paused_until.is_some(),
             pause_remaining: paused_until.map_or(Nanos::ZERO, |until| (until - cx.now).into()),

@@ -37,7 +37,7 @@ impl<'a> CreateSubject<'a> {
     }
 
     /// Checks `config` against the subject, and sets the consumer name from the subject.
-    fn apply(self, config: &mut ConsumerConfig) -> ApiResult {
+    fn apply(self, config: &mut ConsumerConfig, is_clustered: bool) -> ApiResult {
         let is_durable = !config.durable_name.is_empty();
         require(
             !self.name.unwrap_or(&config.name).contains(['/', '\\']),
@@ -58,7 +58,7 @@ impl<'a> CreateSubject<'a> {
             require(config.filter_subjects.is_empty(), ApiError::FILTERS_IN_SUBJECT)?;
             require(config.filter_subject == self.filter.join("."), ApiError::FILTER_MISMATCH)?;
         }
-        require(config.num_replicas <= 1, ApiError::REPLICAS_NOT_SUPPORTED)
+        require(is_clustered || config.num_replicas <= 1, ApiError::REPLICAS_NOT_SUPPORTED)
     }
 }
 
@@ -78,7 +78,7 @@ impl JetStream {
     ) -> ApiResult<Option<ConsumerInfo>> {
         let mut request: CreateConsumer = call.body.parse()?;
         require(request.stream_name == target.stream, ApiError::STREAM_NAME_MISMATCH)?;
-        target.apply(&mut request.config)?;
+        target.apply(&mut request.config, self.cx.settings.is_clustered())?;
         let (stream, cx) = self.stream(call, target.stream)?;
         let key = stream.change_once(cx, |stream, cx| {
             match request.config.direct || request.config.sourcing {

@@ -34,7 +34,8 @@ impl JetStream {
         let streams = keys.iter().filter_map(|key| self.streams.get(key));
         // A reload may already have dropped a stream whose creation was undone.
         let streams = streams.filter(|stream| self.cx.store.meta(stream.id()).is_some());
-        Ok(StreamList { page, streams: streams.map(|stream| stream.info(&self.cx)).collect() })
+        let streams = streams.map(|stream| stream.info(&self.cx)).collect();
+        Ok(StreamList { page, streams, missing: Vec::new() })
     }
 
     pub(super) fn consumer_names(

@@ -117,7 +117,7 @@ impl JetStream {
         let request: GetStreamInfo = call.body.parse_optional()?;
         let (stream, cx) = self.stream(call, name)?;
         let (mut info, mut page) = (detailed_info(stream, cx), Page::default());
-        info.cluster = Some(ClusterInfo { leader: cx.server_name.clone() });
+        info.cluster = Some(ClusterInfo::standalone(&cx.server_name));
         if !request.subjects_filter.is_empty() {
             let filter = Filter::new([&request.subjects_filter]);
             let offset = usize::try_from(request.offset).unwrap_or(0);

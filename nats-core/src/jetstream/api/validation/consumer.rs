@@ -203,7 +203,12 @@ impl ConsumerConfig {
             require(name.len() <= api::MAX_NAME, ApiError::consumer_name_too_long(api::MAX_NAME))?;
         }
         require(self.num_replicas <= stream.num_replicas, ApiError::REPLICAS_EXCEED_STREAM)?;
-        require(self.num_replicas >= 0, ApiError::REPLICAS_NEGATIVE)
+        require(self.num_replicas >= 0, ApiError::REPLICAS_NEGATIVE)?;
+        require(
+            stream.retention == Retention::Limits
+                || [0, stream.num_replicas].contains(&self.num_replicas),
+            ApiError::REPLICAS_MUST_MATCH_STREAM,
+        )
     }
 
     fn check_acks(&self) -> ApiResult {

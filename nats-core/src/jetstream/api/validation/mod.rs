@@ -6,4 +6,4 @@ mod source;
 mod stream;
 
 pub(crate) use consumer::{ParentLimits, is_valid_group};
-pub(crate) use stream::{overlap, require_config, transform};
+pub(crate) use stream::{Reconfiguration, overlap, require_config, transform};

@@ -8,8 +8,8 @@ use core::fmt::Display;
 use super::pattern_list::PatternList;
 use crate::config::JetStream as Settings;
 use crate::jetstream::api::{
-    self, ApiError, ApiResult, Discard, Nanos, PersistMode, Retention, Storage, StreamConfig,
-    require,
+    self, ApiError, ApiResult, Discard, Nanos, PersistMode, Placement, Retention, Storage,
+    StreamConfig, require,
 };
 use crate::subject::{self, Transform};
 
@@ -34,6 +34,24 @@ pub(crate) fn transform(
     Transform::new(if source.is_empty() { ">" } else { source }, destination)
 }
 
+/// A change of the servers that have a stream.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Reconfiguration {
+    Move,
+    Scale,
+}
+
+impl Reconfiguration {
+    /// Checks that this change may start while `under_way` is unfinished.
+    pub(crate) fn check_start(self, under_way: Option<Self>) -> ApiResult {
+        match (self, under_way) {
+            (_, Some(Self::Move)) => Err(ApiError::MOVE_IN_PROGRESS),
+            (Self::Move, Some(Self::Scale)) => Err(ApiError::RECONFIGURATION_IN_PROGRESS),
+            (Self::Scale, Some(Self::Scale)) | (_, None) => Ok(()),
+        }
+    }
+}
+
 impl StreamConfig {
     /// Fills in the defaults, and runs all checks that do not depend on other streams.
     pub(crate) fn normalize(&mut self, settings: &Settings) -> ApiResult {
@@ -48,7 +66,10 @@ impl StreamConfig {
             self.placement.preferred.is_empty(),
             "preferred server not permitted in placement",
         )?;
-        require(self.num_replicas == 1, ApiError::REPLICAS_NOT_SUPPORTED)?;
+        match settings.is_clustered() {
+            true => api::check_length("placement tags", &self.placement.tags)?,
+            false => require(self.num_replicas == 1, ApiError::REPLICAS_NOT_SUPPORTED)?,
+        }
         self.metadata.set_required_level(self.required_level());
         self.pedantic = false;
         Ok(())
@@ -77,11 +98,28 @@ impl StreamConfig {
             "message schedules can not be disabled",
         )?;
         check(self.persist_mode == old.persist_mode, "change persist mode")?;
+        require(
+            !self.moves_from(old) || self.num_replicas == old.num_replicas,
+            ApiError::MOVE_AND_SCALE,
+        )?;
         if self.sealed {
             (self.max_age, self.discard) = (Nanos::ZERO, Discard::New);
             (self.deny_delete, self.deny_purge, self.allow_rollup_hdrs) = (true, true, false);
         }
         Ok(())
+    }
+
+    /// How this update of `old` changes the stream's servers, if it does.
+    pub(crate) fn reconfiguration(&self, old: &Self) -> Option<Reconfiguration> {
+        match self.moves_from(old) {
+            true => Some(Reconfiguration::Move),
+            false => (self.num_replicas != old.num_replicas).then_some(Reconfiguration::Scale),
+        }
+    }
+
+    /// Removing the placement is no move, since the present servers then fit.
+    fn moves_from(&self, old: &Self) -> bool {
+        self.placement != old.placement && self.placement != Placement::default()
     }
 
     /// Whether any of the stream's subjects overlaps `pattern`.
