@@ -5,7 +5,11 @@ use std::{env, path::PathBuf, process::Command, time::Duration};
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
 
-use crate::{neighbour, rounds::Plan, server::Program};
+use crate::{
+    neighbour,
+    rounds::Plan,
+    server::{Program, REFERENCE_NAME},
+};
 
 /// Measures natsd against the Go nats-server and prints Markdown tables.
 #[derive(Debug, Parser)]
@@ -59,7 +63,8 @@ impl Args {
     }
 
     pub(crate) fn plan(&self) -> Result<Plan> {
-        let reference = (!self.no_reference).then(|| Program::nats("Go", &self.reference, None));
+        let reference =
+            (!self.no_reference).then(|| Program::nats(REFERENCE_NAME, &self.reference, None));
         let against = match &reference {
             Some(reference) => format!(" against `{}`", reference.version()?),
             None => String::new(),

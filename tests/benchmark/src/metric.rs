@@ -14,6 +14,10 @@ pub(crate) enum Metric {
     Memory,
     /// The time from process start until the server serves its stored data.
     Restart,
+    /// The time from the kill of a stream's leader to the next acknowledgement.
+    Failover,
+    /// The share of one core that a server uses with nothing to do.
+    IdleCpu,
     P50,
     P99,
     P999,
@@ -39,6 +43,8 @@ impl Metric {
             Self::CpuAtTenTimes => "CPU at 10×",
             Self::Memory => "memory",
             Self::Restart => "restart",
+            Self::Failover => "failover",
+            Self::IdleCpu => "share of a core",
             Self::P50 => "p50",
             Self::P99 => "p99",
             Self::P999 => "p99.9",
@@ -62,6 +68,7 @@ impl Metric {
             Self::Rate => (value, ["/s", "k/s", "M/s"]),
             Self::Memory => (value, ["B", "KB", "MB"]),
             Self::CutOff | Self::Dropped => return format!("{value:.0}"),
+            Self::IdleCpu => return format!("{}%", three_digits(value * 100.0)),
             _ => (value * 1e9, ["ns", "µs", "ms"]),
         };
         let step = [999.5, 999.5e3].iter().filter(|&&bound| value >= bound).count();
@@ -102,5 +109,6 @@ mod tests {
         assert_eq!(Metric::Cpu.format(212e-9), "212 ns");
         assert_eq!(Metric::P99.format(1.5e-3), "1.50 ms");
         assert_eq!(Metric::Memory.format(1700.0), "1.70 KB");
+        assert_eq!(Metric::IdleCpu.format(0.0125), "1.25%");
     }
 }

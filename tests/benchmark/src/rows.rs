@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use crate::{
     metric::{
-        Metric::{self, Cpu, Memory, P50, P99, P999, Rate, Restart},
+        Metric::{self, Cpu, Failover, Memory, P50, P99, P999, Rate, Restart},
         Sample,
     },
     neighbour::{self, Load},
@@ -14,7 +14,7 @@ use crate::{
     setup::Setup,
     workload::{
         jetstream::{self, Acks},
-        key_value, latency, memory, request_reply, scaling, throughput,
+        key_value, latency, memory, replicated, request_reply, scaling, throughput,
     },
 };
 
@@ -33,6 +33,8 @@ pub(crate) enum Section {
     Throughput,
     Memory,
     Storage,
+    Failover,
+    Idle,
     Latency,
     Scaling,
     Neighbour,
@@ -231,6 +233,50 @@ pub(crate) fn all() -> Vec<Row> {
             |launcher, _| scaling::closing(launcher, 1000),
         ),
     ];
+    rows.extend(three_replicas());
     rows.extend(neighbour::loads().into_iter().map(Row::from));
     rows
+}
+
+fn three_replicas() -> [Row; 7] {
+    use Section::{Idle, Throughput};
+    let row = |section: Section, name, targets: &[_], workload| Row {
+        setup: replicated::DEFAULT,
+        ..section.row(name, targets, workload)
+    };
+    [
+        row(
+            Throughput,
+            "3 replicas: publish, 128 B, 1,000 in flight, only natsd syncing",
+            &[(Rate, 2.0)],
+            |launcher, time| jetstream::publish(launcher, time, 1000),
+        ),
+        Row {
+            setup: replicated::SYNCED,
+            ..Throughput.row(
+                "3 replicas: publish, 128 B, one in flight, both syncing",
+                &[(Rate, 1.5)],
+                |launcher, time| jetstream::publish(launcher, time, 1),
+            )
+        },
+        row(
+            Throughput,
+            "3 replicas: pull, 128 B, batches of 1,000, explicit acks",
+            &[],
+            |launcher, time| jetstream::pull(launcher, time, 100_000, Acks::Explicit),
+        ),
+        row(Throughput, "3 replicas: key-value get, 128 B, 1,000 in flight", &[], key_value::get),
+        row(
+            Section::Failover,
+            "3 replicas: a killed leader, to the first acknowledgement",
+            &[(Failover, 10.0)],
+            |launcher, _| replicated::failover(launcher),
+        ),
+        row(Idle, "3 replicas: 1,000 idle streams", &[], |launcher, time| {
+            replicated::idle_streams(launcher, time, 1000)
+        }),
+        row(Idle, "3 replicas: 10,000 idle streams", &[], |launcher, time| {
+            replicated::idle_streams(launcher, time, 10_000)
+        }),
+    ]
 }

@@ -28,6 +28,9 @@ use crate::{
 
 const CONFIG_FILE: &str = "server.conf";
 
+/// The [`Program::name`] of the reference server.
+pub(crate) const REFERENCE_NAME: &str = "Go";
+
 /// An executable that can be measured.
 #[derive(Debug)]
 pub(crate) struct Program {
@@ -55,8 +58,9 @@ pub(crate) struct Server {
     monitor: SocketAddr,
     setup: Setup,
     directory: TempDir,
-    /// The server at the other end of the route or leaf connection, if the set-up has one.
-    remote: Option<Box<Server>>,
+    /// The set-up's other servers: the far end of a route or leaf connection, or the other members
+    /// of a JetStream cluster.
+    others: Vec<Server>,
 }
 
 impl Program {
@@ -78,6 +82,10 @@ impl Program {
         })
     }
 
+    pub(crate) fn is_reference(&self) -> bool {
+        self.name == REFERENCE_NAME
+    }
+
     pub(crate) fn version(&self) -> Result<String> {
         let output = Command::new(&self.path).arg("-v").output();
         let output = output.with_context(|| format!("cannot run {}", self.path.display()))?;
@@ -97,25 +105,29 @@ impl Launcher<'_> {
         self,
         measure: impl FnOnce(&mut Server) -> Result<T>,
     ) -> Result<T> {
-        let link_address = free_address()?;
-        let mut server = self.spawn(link_address)?;
+        let links = (0..self.setup.replicas).map(|_| free_address()).collect::<Result<Vec<_>>>()?;
+        let mut server = self.spawn(&links, 0)?;
         (server
             .await_listener()
-            .and_then(|()| self.spawn_remote(&mut server, link_address))
+            .and_then(|()| self.spawn_others(&mut server, &links))
             .and_then(|()| measure(&mut server)))
         .inspect_err(|_| eprintln!("The server's log ends:\n{}", server.log_tail()))
     }
 
-    fn spawn_remote(self, local: &mut Server, link_address: SocketAddr) -> Result<()> {
+    fn spawn_others(self, first: &mut Server, links: &[SocketAddr]) -> Result<()> {
         if let config @ Some(_) = self.setup.remote_config {
-            let remote =
-                Self { setup: Setup { config, ..self.setup }, ..self }.spawn(link_address)?;
-            local.remote.insert(remote.into()).await_listener()?;
+            let remote = Self { setup: Setup { config, ..self.setup }, ..self };
+            first.others.push(remote.spawn(links, 0)?);
         }
-        Ok(())
+        for member in 1..links.len() {
+            first.others.push(self.spawn(links, member)?);
+        }
+        first.others.iter_mut().try_for_each(Server::await_listener)
     }
 
-    fn spawn(self, link_address: SocketAddr) -> Result<Server> {
+    /// Starts the server whose address for routes or leaf connections is `links[member]`.
+    fn spawn(self, links: &[SocketAddr], member: usize) -> Result<Server> {
+        let urls: Vec<_> = links.iter().map(|link| format!("'nats://{link}'")).collect();
         let (address, monitor) = (free_address()?, free_address()?);
         let directory = TempDir::new()?;
         let log = File::create(directory.path().join("log"))?;
@@ -135,8 +147,10 @@ impl Launcher<'_> {
                 .arg("-c")
                 .arg(path)
                 .env("BENCH_PORT", port)
-                .env("BENCH_LINK_PORT", link_address.port().to_string())
-                .env("BENCH_LINK_URL", format!("'nats://{link_address}'"))
+                .env("BENCH_LINK_PORT", links[member].port().to_string())
+                .env("BENCH_LINK_URL", &urls[0])
+                .env("BENCH_ROUTES", format!("[{}]", urls.join(",")))
+                .env("BENCH_NAME", format!("n{member}"))
                 .env("BENCH_MONITOR", format!("'{monitor}'"))
                 .env("BENCH_IDENTITY", format!("{identity:?}"));
         }
@@ -144,7 +158,15 @@ impl Launcher<'_> {
         command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
         let child = (command.spawn())
             .with_context(|| format!("cannot run {}", self.program.path.display()))?;
-        Ok(Server { command, child, address, monitor, setup: self.setup, directory, remote: None })
+        Ok(Server {
+            command,
+            child,
+            address,
+            monitor,
+            setup: self.setup,
+            directory,
+            others: Vec::new(),
+        })
     }
 }
 
@@ -197,14 +219,27 @@ impl Server {
     }
 
     pub(crate) fn remote(&self) -> Option<&Self> {
-        self.remote.as_deref()
+        self.others.first()
+    }
+
+    /// The number of replicas that the set-up's streams have.
+    pub(crate) fn replicas(&self) -> usize {
+        self.setup.replicas
+    }
+
+    /// This server and the set-up's others. The member named `n1` is at index 1.
+    pub(crate) fn members(&self) -> Vec<&Self> {
+        [self].into_iter().chain(&self.others).collect()
+    }
+
+    /// The sum of [`Self::own_cpu`] over all of the set-up's servers.
+    pub(crate) fn cpu(&self) -> Result<Duration> {
+        self.members().into_iter().map(Self::own_cpu).sum()
     }
 
     /// CPU time used so far by all threads, in user and kernel mode, from the scheduler's clock.
-    /// Includes the CPU time of the remote server.
-    pub(crate) fn cpu(&self) -> Result<Duration> {
-        let remote = self.remote().map(Self::cpu).transpose()?.unwrap_or_default();
-        Ok(remote + Duration::from(clock_getcpuclockid(self.pid()?)?.now()?))
+    pub(crate) fn own_cpu(&self) -> Result<Duration> {
+        Ok(clock_getcpuclockid(self.pid()?)?.now()?.into())
     }
 
     /// Stops the process with SIGINT and waits for it to exit.

@@ -16,13 +16,16 @@ pub(crate) struct Setup {
     /// The configuration file of a second server, which the subscribers connect to. The first
     /// server listens for the link on `$BENCH_LINK_PORT`, and the second dials `$BENCH_LINK_URL`.
     pub(crate) remote_config: Option<&'static str>,
+    /// The number of servers that run `config`, and of replicas of each stream. Each server is named
+    /// `$BENCH_NAME` and listens for routes on `$BENCH_LINK_PORT`. `$BENCH_ROUTES` lists them all.
+    pub(crate) replicas: usize,
     pub(crate) connect: fn(SocketAddr) -> Result<Client>,
 }
 
 impl Setup {
     /// The default configuration, over TCP.
     pub(crate) const PLAIN: Self =
-        Self { config: None, remote_config: None, connect: Client::nats };
+        Self { config: None, remote_config: None, replicas: 1, connect: Client::nats };
 
     /// Every client is a user with allow and deny lists, which permit all of the benchmark's
     /// subjects.

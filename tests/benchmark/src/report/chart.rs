@@ -88,7 +88,11 @@ fn bars(result: &RowResult) -> Vec<Bar> {
     let shown = |metric| match result.row.section {
         Section::Throughput => true,
         Section::Memory | Section::Storage => metric == Metric::Memory,
-        Section::Latency | Section::Scaling | Section::Neighbour => false,
+        Section::Failover
+        | Section::Idle
+        | Section::Latency
+        | Section::Scaling
+        | Section::Neighbour => false,
     };
     (SERIES.into_iter().filter(|series| shown(series.0)))
         .filter_map(|(metric, colour, _)| {

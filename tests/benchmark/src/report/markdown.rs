@@ -19,10 +19,12 @@ const MAX_GROWTH: f64 = 2.0;
 /// The minimum ratio to tokio's result that another runtime should reach.
 const MIN_RUNTIME_RATIO: f64 = 0.8;
 
-const COMPARED: [(Section, &[Metric]); 4] = [
+const COMPARED: [(Section, &[Metric]); 6] = [
     (Section::Throughput, &[Metric::Rate, Metric::Cpu]),
     (Section::Memory, &[Metric::Memory, Metric::Rate]),
     (Section::Storage, &[Metric::Memory, Metric::Restart]),
+    (Section::Failover, &[Metric::Failover]),
+    (Section::Idle, &[Metric::IdleCpu, Metric::Memory]),
     (Section::Latency, &[Metric::P50, Metric::P99, Metric::P999]),
 ];
 

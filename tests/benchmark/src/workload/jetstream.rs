@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use memchr::memmem;
 use serde_json::json;
 
-use super::{device, timed, timed_after_warm_up};
+use super::{device, replicated::create_stream, timed, timed_after_warm_up};
 use crate::{
     client::STALL_TIMEOUT,
     load::{Api, Inbox, pseudo_random, wait_for, write_publish},
@@ -141,10 +141,9 @@ struct Stream {
 
 impl Stream {
     fn create(server: &Server, subjects: u64) -> Result<Self> {
-        let mut stream = Self { inbox: Inbox::new(server.connect()?)?, subjects, length: 0 };
-        let config = r#"{"name":"BENCH","subjects":["device.>"],"allow_direct":true}"#;
-        stream.api_request("STREAM.CREATE.BENCH", config, "\"created\"")?;
-        Ok(stream)
+        let config = json!({"subjects": ["device.>"], "allow_direct": true});
+        let leader = create_stream(server, "BENCH", config)?;
+        Ok(Self { inbox: Inbox::new(leader.connect()?)?, subjects, length: 0 })
     }
 
     /// Publishes until `is_done` returns true for the last sequence sent. Returns how many messages

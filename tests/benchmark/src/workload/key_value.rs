@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
 
-use super::{jetstream::payload, timed_after_warm_up};
+use super::{jetstream::payload, replicated::create_stream, timed_after_warm_up};
 use crate::{
     load::{Api, pseudo_random, write_publish},
     metric::Sample,
@@ -50,12 +50,11 @@ pub(crate) fn get(launcher: Launcher, duration: Duration) -> Result<Sample> {
 }
 
 fn full_bucket(server: &Server) -> Result<Api> {
-    let mut api = Api::new(server.connect()?)?;
     let config = json!({
         "subjects": ["$KV.B.>"], "max_msgs_per_subject": 1, "discard": "new",
         "allow_direct": true, "allow_rollup_hdrs": true, "deny_delete": true,
     });
-    api.create_stream("KV_B", config)?;
+    let mut api = Api::new(create_stream(server, "KV_B", config)?.connect()?)?;
     api.store(0..KEYS, IN_FLIGHT, write_put)?;
     Ok(api)
 }

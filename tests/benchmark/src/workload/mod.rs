@@ -4,6 +4,7 @@ pub(crate) mod jetstream;
 pub(crate) mod key_value;
 pub(crate) mod latency;
 pub(crate) mod memory;
+pub(crate) mod replicated;
 pub(crate) mod request_reply;
 pub(crate) mod scaling;
 pub(crate) mod throughput;
