@@ -57,16 +57,16 @@ impl Connection {
             if publisher.is_full() {
                 break Err(Stop::Yield(InputStatus::Again));
             }
-            let (scope, queues, message, tail, after) =
+            let (scope, queues, permissions, message, tail, after) =
                 match PlainPub::parse_relayed(input, dialect, &limits) {
                     Some((scope, plain, after)) => {
-                        (scope, Queues::default(), plain.message, Some(plain.tail), after)
+                        (scope, Queues::default(), &[][..], plain.message, Some(plain.tail), after)
                     }
                     None => match LinkOp::parse(input, dialect, verbs, &limits) {
                         Ok(Parsed::Complete {
-                            op: LinkOp::Msg { scope, queues, message },
+                            op: LinkOp::Msg { scope, queues, message, permissions },
                             len,
-                        }) => (scope, queues, message, None, &input[len..]),
+                        }) => (scope, queues, permissions, message, None, &input[len..]),
                         Ok(Parsed::Complete { op: op @ LinkOp::MemberData(bytes), len }) => {
                             router.trace_link_op(publisher.out, self.id, "<<-", &op, input);
                             router.receive_from_member(self.id, bytes, publisher.out);
@@ -94,7 +94,7 @@ impl Connection {
                 cache.may_use_fast_path = is_permitted && !traces;
             }
             if traces {
-                let op = LinkOp::Msg { scope, queues, message };
+                let op = LinkOp::Msg { scope, queues, message, permissions };
                 router.trace_link_op(publisher.out, self.id, "<<-", &op, input);
             }
             let frame = &input[..input.len() - after.len()];
@@ -108,7 +108,7 @@ impl Connection {
             // for a mapped message, this server chooses.
             let queues = (!cache.is_mapped() || !queues.0.is_empty()).then_some(queues);
             let origin = scope.origin.or(remote.origin.as_deref());
-            publisher.ingress = Some(Ingress { relation, origin, queues });
+            publisher.ingress = Some(Ingress { relation, origin, queues, permissions });
             let routed = Message { subject: cache.subject(), ..message };
             publisher.deliver(&cache.matches, frame_from_link(routed, tail));
             if let (true, Some(tail), None) =

@@ -3,6 +3,7 @@
 use alloc::boxed::Box;
 use alloc::format;
 use alloc::string::String;
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::fmt;
 use core::time::Duration;
@@ -18,7 +19,7 @@ use super::output::StepOutput;
 use super::run_queue::RunQueue;
 use crate::config;
 use crate::protocol::{Message, json};
-use crate::router::Router;
+use crate::router::{RemotePermissions, Router};
 use crate::store::{Flush, Store, StreamId};
 use crate::types::{AccountId, ConnectionId, Date, Level, Time, WallClock};
 
@@ -84,12 +85,14 @@ impl core::fmt::Debug for TimeZones {
 pub(super) const PERMISSION_DENIED: &str = "403 Permissions Violation";
 
 /// The sender of the request that is being handled.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone)]
 pub(super) enum Caller {
     /// A connection without permission restrictions, or the server itself.
     Unrestricted,
     /// A client, route or leaf node with permissions, and the account in which its request arrived.
     Restricted(ConnectionId, AccountId),
+    /// A connection with permissions on another member of the cluster.
+    Remote(Arc<RemotePermissions>),
 }
 
 /// The number and size of the open batches of all streams.
@@ -263,37 +266,76 @@ impl Context {
 
 /// Checks of a request against the permissions of the connection that sent it.
 impl Context {
-    /// Whether the caller's permissions allow a response to `reply`.
+    /// Makes the holder of `permissions`, which another member has sent, the caller.
+    pub(super) fn set_remote_caller(&mut self, permissions: &[u8]) {
+        if !matches!(&self.caller, Caller::Remote(last) if last.encoded() == permissions) {
+            self.spend(budget::MESSAGE + budget::json(permissions.len()));
+            let decoded = RemotePermissions::decode(permissions, self.rng.u64(..));
+            self.caller = Caller::Remote(Arc::new(decoded));
+        }
+    }
+
+    /// The caller's permissions, for the member that handles its request with `reply`. Empty if
+    /// the caller is unrestricted.
+    #[allow(dead_code)]
+    pub(super) fn export_caller(&self, reply: Option<&[u8]>) -> Vec<u8> {
+        match self.caller {
+            Caller::Unrestricted => Vec::new(),
+            Caller::Restricted(id, account) => {
+                let allows_reply = reply.is_some_and(|reply| self.may_reply_to(reply));
+                self.router.read(|router| router.export_permissions(id, account, allows_reply))
+            }
+            Caller::Remote(ref permissions) => permissions.encoded().into(),
+        }
+    }
+
+    /// Whether the caller's permissions allow a response to `reply`, its request's reply subject.
     #[inline]
     pub(super) fn may_reply_to(&self, reply: &[u8]) -> bool {
-        self.check_caller(|router, id, account| router.may_respond_to(id, account, reply, self.now))
+        self.check_caller(
+            |router, id, account| router.may_respond_to(id, account, reply, self.now),
+            RemotePermissions::allows_reply,
+        )
     }
 
     /// Whether the caller may publish to every subject that `pattern` matches.
     pub(super) fn may_publish(&self, pattern: &[u8]) -> bool {
-        self.check_caller(|router, id, account| router.may_publish(id, account, pattern))
+        self.check_caller(
+            |router, id, account| router.may_publish(id, account, pattern),
+            |remote| remote.may_publish(pattern),
+        )
     }
 
     /// Whether the caller may use `subject` as a deliver subject, with the queue group `queue`.
     pub(super) fn may_deliver(&self, subject: &[u8], queue: Option<&[u8]>) -> bool {
-        self.check_caller(|router, id, account| router.may_deliver(id, account, subject, queue))
+        self.check_caller(
+            |router, id, account| router.may_deliver(id, account, subject, queue),
+            |remote| remote.may_deliver(subject, queue),
+        )
     }
 
     /// Whether the caller may read the message `seq`. True if there is no such message.
     #[inline]
     pub(super) fn may_read(&self, stream: StreamId, seq: u64) -> bool {
-        self.check_caller(|router, id, _| {
-            self.store.index(stream).entry(seq).is_none_or(|it| router.may_read(id, it.subject))
-        })
+        let entry = || self.store.index(stream).entry(seq);
+        self.check_caller(
+            |router, id, _| entry().is_none_or(|it| router.may_read(id, it.subject)),
+            |remote| entry().is_none_or(|it| remote.may_read(it.subject)),
+        )
     }
 
     #[inline]
-    fn check_caller(&self, check: impl FnOnce(&Router, ConnectionId, AccountId) -> bool) -> bool {
+    fn check_caller(
+        &self,
+        local: impl FnOnce(&Router, ConnectionId, AccountId) -> bool,
+        remote: impl FnOnce(&RemotePermissions) -> bool,
+    ) -> bool {
         match self.caller {
             Caller::Unrestricted => true,
             Caller::Restricted(id, account) => {
-                self.router.read(|router| check(router, id, account))
+                self.router.read(|router| local(router, id, account))
             }
+            Caller::Remote(ref permissions) => remote(permissions),
         }
     }
 }

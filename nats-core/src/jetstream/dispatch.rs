@@ -160,14 +160,17 @@ impl JetStream {
     /// the caller may not use that.
     #[inline]
     fn accept<'a>(&mut self, input: Inbound<'a>) -> Option<Message<'a>> {
-        let Inbound::Message { tag, account, sender, is_restricted, mut message } = input else {
+        let Inbound::Message { tag, account, sender, is_restricted, permissions, mut message } =
+            input
+        else {
             return None;
         };
         self.sender = Some(sender);
-        self.cx.caller = match is_restricted {
-            true => Caller::Restricted(sender, account),
-            false => Caller::Unrestricted,
-        };
+        match (permissions, is_restricted) {
+            ([], true) => self.cx.caller = Caller::Restricted(sender, account),
+            ([], false) => self.cx.caller = Caller::Unrestricted,
+            _ => self.cx.set_remote_caller(permissions),
+        }
         message.reply.take_if(|reply| !self.may_reply_to(tag.into(), reply));
         Some(message)
     }

@@ -14,8 +14,8 @@ const ACCOUNT: u8 = 2;
 const MEMBER: u8 = 3;
 const PEER: u8 = 4;
 
-/// The fixed part of a message: kind, tag, account, sender, a flag and four lengths.
-const MESSAGE_HEAD: usize = 1 + 8 + 4 + 12 + 1 + 4 * 4;
+/// The fixed part of a message: kind, tag, account, sender, a flag and five lengths.
+const MESSAGE_HEAD: usize = 1 + 8 + 4 + 12 + 1 + 5 * 4;
 
 /// One input to an internal client.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -31,6 +31,9 @@ pub enum Inbound<'a> {
         sender: ConnectionId,
         /// Whether the sender is restricted by permissions.
         is_restricted: bool,
+        /// The permissions of a publisher on another member of the JetStream cluster, as far as
+        /// the message needs them. Unless they are empty, they apply instead of the sender's.
+        permissions: &'a [u8],
         /// The message.
         message: Message<'a>,
     },
@@ -67,8 +70,9 @@ impl Inbound<'_> {
     #[inline]
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
         match *self {
-            Self::Message { tag, account, sender, is_restricted, ref message } => {
-                encode_message(&tag.to_le_bytes(), account, (sender, is_restricted), message, out);
+            Self::Message { tag, account, sender, is_restricted, permissions, ref message } => {
+                let sender = (sender, is_restricted, permissions);
+                encode_message(&tag.to_le_bytes(), account, sender, message, out);
             }
             Self::Interest { tag, present } => encode_interest(tag, present, out),
             Self::Account(account) => encode_account(account, out),
@@ -114,8 +118,8 @@ impl<'a> Iterator for InboundIter<'a> {
                 let (tag, account) = (rest.get_u64_le(), AccountId(rest.get_u32_le()));
                 let sender = get_connection(rest);
                 let is_restricted = rest.get_u8() != 0;
-                let lens = [(); 4].map(|()| rest.get_u32_le() as usize);
-                let [subject, reply, headers, payload] = lens.map(|len| {
+                let lens = [(); 5].map(|()| rest.get_u32_le() as usize);
+                let [subject, reply, headers, payload, permissions] = lens.map(|len| {
                     rest.split_off(..len).expect("an inbound message is never split across slices")
                 });
                 let reply = (!reply.is_empty()).then_some(reply);
@@ -124,6 +128,7 @@ impl<'a> Iterator for InboundIter<'a> {
                     account,
                     sender,
                     is_restricted,
+                    permissions,
                     message: Message { subject, reply, headers, payload },
                 }
             }
@@ -143,12 +148,17 @@ impl<'a> Iterator for InboundIter<'a> {
 pub(crate) fn encode_message(
     tag: &[u8],
     account: AccountId,
-    (sender, is_restricted): (ConnectionId, bool),
+    (sender, is_restricted, permissions): (ConnectionId, bool, &[u8]),
     message: &Message<'_>,
     out: &mut Vec<u8>,
 ) {
-    let parts =
-        [message.subject, message.reply.unwrap_or_default(), message.headers, message.payload];
+    let parts = [
+        message.subject,
+        message.reply.unwrap_or_default(),
+        message.headers,
+        message.payload,
+        permissions,
+    ];
     let mut head = [MESSAGE; MESSAGE_HEAD];
     let mut rest = &mut head[1..];
     rest.put_slice(&tag[..8]);

@@ -47,6 +47,9 @@ pub(crate) enum LinkOp<'a> {
         scope: LinkScope<'a>,
         queues: Queues<'a>,
         message: Message<'a>,
+        /// The publisher's permissions, from `RJP <permissions> ` at the start of the line. Empty
+        /// if the line has no such start.
+        permissions: &'a [u8],
     },
     /// A subscription update. `weight` is the member count for a queue group, 1 for a plain
     /// subscription, and 0 to unsubscribe.
@@ -125,6 +128,9 @@ impl<'a> LinkOp<'a> {
                 Self::parse_interest(&line, dialect)?
             }
             Verb::MemberData => return Self::parse_member_data(input, &line),
+            Verb::MemberPermissions => {
+                return Self::parse_with_permissions(input, &line, dialect, limits);
+            }
             Verb::Connect => Self::Connect(line.text.trim_ascii_end()),
             Verb::Info => Self::Info(line.text.trim_ascii_end()),
             Verb::Ping => Self::Ping,
@@ -153,7 +159,35 @@ impl<'a> LinkOp<'a> {
             scope,
             queues,
             message: Message { reply, ..message },
+            permissions: b"",
         }))
+    }
+
+    fn parse_with_permissions(
+        input: &'a [u8],
+        line: &Line<'a>,
+        dialect: Dialect,
+        limits: &Limits,
+    ) -> Result<Parsed<Self>, ParseError> {
+        let permissions = Words(line.text).first().ok_or(line.wrong_count())?;
+        let after_verb = input[line.verb.name().len()..line.len].trim_ascii_start();
+        let start = line.len - after_verb[permissions.len()..].trim_ascii_start().len();
+        if start == line.len {
+            return Err(line.wrong_count());
+        }
+        Ok(match Self::parse(&input[start..], dialect, Verbs::ROUTED_MESSAGE, limits)? {
+            Parsed::Complete { op: Self::Msg { scope, queues, message, .. }, len } => {
+                let op = Self::Msg { scope, queues, message, permissions };
+                Parsed::Complete { op, len: start + len }
+            }
+            incomplete => incomplete,
+        })
+    }
+
+    /// Appends the start of a line that gives its message `permissions`, which have no whitespace.
+    pub(crate) fn encode_permissions(permissions: &[u8], out: &mut Vec<u8>) {
+        LineWriter::new(out, Verb::MemberPermissions).word(permissions);
+        out.push(b' ');
     }
 
     fn parse_member_data(input: &'a [u8], line: &Line<'a>) -> Result<Parsed<Self>, ParseError> {
@@ -288,7 +322,7 @@ mod tests {
                 assert_round_trips(
                     &wire,
                     scope,
-                    LinkOp::Msg { scope, queues: Queues(listed), message },
+                    LinkOp::Msg { scope, queues: Queues(listed), message, permissions: b"" },
                 );
             }
         }

@@ -48,10 +48,12 @@ pub enum Verb {
     AccountUnsub,
     /// `RJS`, between the members of a JetStream cluster. Only natsd has it.
     MemberData,
+    /// `RJP`, between the members of a JetStream cluster. Only natsd has it.
+    MemberPermissions,
 }
 
 /// Each verb's name, in variant order. No name is a prefix of another.
-const NAMES: [(Verb, &str); 21] = [
+const NAMES: [(Verb, &str); 22] = [
     (Verb::Pub, "PUB"),
     (Verb::HPub, "HPUB"),
     (Verb::Msg, "MSG"),
@@ -73,6 +75,7 @@ const NAMES: [(Verb, &str); 21] = [
     (Verb::AccountSub, "A+"),
     (Verb::AccountUnsub, "A-"),
     (Verb::MemberData, "RJS"),
+    (Verb::MemberPermissions, "RJP"),
 ];
 
 impl Verb {
@@ -146,7 +149,12 @@ impl Verbs {
         Self::FROM_LEAF.and(&[Verb::RouteMsg, Verb::RouteSub, Verb::RouteUnsub]);
 
     /// The verbs of a route between two members of a JetStream cluster.
-    pub(crate) const FROM_MEMBER: Self = Self::FROM_ROUTE.and(&[Verb::MemberData]);
+    pub(crate) const FROM_MEMBER: Self =
+        Self::FROM_ROUTE.and(&[Verb::MemberData, Verb::MemberPermissions]);
+
+    /// The verbs that start a message on a route.
+    pub(super) const ROUTED_MESSAGE: Self =
+        Self(0).and(&[Verb::RouteMsg, Verb::LeafMsg, Verb::HMsg]);
 
     const NEED_NO_BLANK: Self =
         Self(0).and(&[Verb::Ping, Verb::Pong, Verb::Ok, Verb::Connect, Verb::Info]);

@@ -49,6 +49,8 @@ pub(crate) struct Publisher<'a> {
     pub(super) targets: SmallVec<[ForwardTarget<'a>; 2]>,
     /// The service import hops that the current message has taken.
     pub(super) import_hops: SmallVec<[ImportHop<'a>; 2]>,
+    /// Whether the sender may use the reply subject that the first of those hops has replaced.
+    pub(super) may_use_replaced_reply: bool,
     /// The sender if it has turned echo off, or else [`PeerIndex::NONE`].
     pub(super) no_echo_owner: PeerIndex,
     pub(super) pending_counts: PendingCounts<'a>,
@@ -75,6 +77,7 @@ impl<'a> Publisher<'a> {
             ingress: None,
             targets: SmallVec::new(),
             import_hops,
+            may_use_replaced_reply: false,
             no_echo_owner,
             pending_counts,
             deferred: DeferredChanges::default(),
@@ -190,8 +193,10 @@ impl<'a> Publisher<'a> {
                 self.out.size += FRAME_OVERHEAD + frame.message.size();
                 let bytes = self.out.batch(client).bytes();
                 let peer = self.router.peer_if_open(self.sender.id);
-                let is_restricted = peer.is_some_and(|peer| peer.permissions().is_some());
-                let (sid, sender) = (&subscription.sid, (self.sender.id, is_restricted));
+                let is_restricted = peer.is_some_and(|peer| peer.request_permissions().is_some());
+                let permissions = self.ingress.map_or(&[][..], |ingress| ingress.permissions);
+                let (sid, sender) =
+                    (&subscription.sid, (self.sender.id, is_restricted, permissions));
                 output::encode_message(sid, subscription.account, sender, &frame.message, bytes);
                 true
             }

@@ -10,7 +10,7 @@ use super::remote::Relation;
 use super::subscription::{Role, Subscription};
 use super::{Peer, Publisher};
 use crate::output::Frame;
-use crate::protocol::{Message, Queues};
+use crate::protocol::{LinkOp, Message, Queues};
 use crate::types::{AccountId, SubscriptionKey};
 
 /// The prefix of the reply subjects that service imports generate.
@@ -23,6 +23,8 @@ pub(crate) struct Ingress<'a> {
     pub(crate) origin: Option<&'a [u8]>,
     /// The queue groups that the remote server selected for this server. `None` selects all groups.
     pub(crate) queues: Option<Queues<'a>>,
+    /// The publisher's permissions, if the link leads to a member and the message needs them.
+    pub(crate) permissions: &'a [u8],
 }
 
 /// A link that the current message will be forwarded to.
@@ -155,8 +157,15 @@ impl<'a> Publisher<'a> {
             if let Some(reply) = message.reply {
                 link.allow_response(reply, self.sender.now);
             }
+            let permissions = match self.router.is_member() && link.is_member() {
+                true => self.permissions_to_send(account, &message),
+                false => None,
+            };
             let batch = self.out.batch(link.id);
             let before = batch.bytes().len();
+            if let Some(permissions) = permissions {
+                LinkOp::encode_permissions(&permissions, batch.bytes());
+            }
             batch.traffic.add_message(message.size());
             self.router.scope(link, account, origin).encode_message(
                 &queues,

@@ -115,6 +115,9 @@ impl<'a> Publisher<'a> {
         let import_reply = reply.map(|_| account.new_reply(&mut self.rng));
         let message =
             Message { reply: import_reply.as_deref().or(frame.message.reply), ..frame.message };
+        if self.import_hops.is_empty() && self.router.is_member() {
+            self.may_use_replaced_reply = reply.is_some_and(|reply| self.may_use_reply(reply));
+        }
         self.import_hops.push(import);
         let delivered =
             self.match_and_deliver(into, Frame::routed(message, frame.routed_by).rerouted(subject));

@@ -180,32 +180,43 @@ fn intersect(one: &[u8], other: &[u8]) -> Option<Vec<u8>> {
     })
 }
 
+/// Whether `test` is true for each pattern that the `transforms` of stream imports map `pattern` to.
 #[cfg(feature = "jetstream")]
+pub(super) fn all_imported<'a>(
+    mut transforms: impl Iterator<Item = &'a Transform>,
+    pattern: &[u8],
+    test: impl Fn(&[u8]) -> bool,
+) -> bool {
+    let mut imported = Vec::new();
+    transforms.all(|transform| {
+        intersect(transform.source().as_bytes(), pattern).is_none_or(|intersection| {
+            !transform.apply(&intersection, &mut fastrand::Rng::with_seed(0), &mut imported)
+                || test(&imported)
+        })
+    })
+}
+
 impl Router {
-    /// The patterns that the stream imports of `importer` map `pattern` of `exporter` to.
-    pub(super) fn imported_as(
+    /// The active stream imports of `importer` from `exporter`, each with its transform.
+    pub(super) fn stream_imports(
         &self,
         importer: AccountId,
         exporter: AccountId,
-        pattern: &[u8],
-    ) -> impl Iterator<Item = Vec<u8>> {
+    ) -> impl Iterator<Item = (&Import, &Transform)> {
         let name = self.account_name(exporter);
         let imports = self.import_table.all.range(ImportKey::before_all_from(name, importer)..);
         let streams = imports.take_while(move |(key, _)| {
             (key.importer, key.import.kind, &*key.import.account)
                 == (importer, ShareKind::Stream, name)
         });
-        let active = streams.filter_map(|(_, active)| Some(&active.as_ref()?.resolved));
-        active.filter(move |import| import.exporter == exporter).filter_map(move |import| {
-            let (transform, mut name) = (&import.transform, Vec::new());
-            let intersection = intersect(transform.source().as_bytes(), pattern)?;
-            transform
-                .apply(&intersection, &mut fastrand::Rng::with_seed(0), &mut name)
-                .then_some(name)
+        streams.filter_map(move |(key, active)| {
+            let resolved = &active.as_ref()?.resolved;
+            (resolved.exporter == exporter).then_some((&key.import, &resolved.transform))
         })
     }
 
     /// Whether a service import of `account` overlaps `pattern`.
+    #[cfg(feature = "jetstream")]
     pub(crate) fn imports_service(&self, account: AccountId, pattern: &[u8]) -> bool {
         let mut is_found = false;
         self.accounts[account].imports.services.overlapping(pattern, |_| is_found = true);

@@ -3,8 +3,8 @@
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::Router;
 use super::peer::PeerState;
+use super::{Peer, Router};
 use crate::output::{Inbound, Outbox};
 use crate::protocol::LinkOp;
 use crate::types::ConnectionId;
@@ -15,6 +15,14 @@ pub(super) struct Membership {
     /// JetStream's internal client, if this server is a member.
     client: Option<ConnectionId>,
     have_routes_answered: AtomicBool,
+}
+
+impl Peer {
+    /// Whether the connection is a route to another member of this server's JetStream cluster.
+    #[inline]
+    pub(super) fn is_member(&self) -> bool {
+        self.remote.as_ref().is_some_and(|remote| remote.member.is_some())
+    }
 }
 
 impl Router {

@@ -6,7 +6,7 @@
 //!   `internal_clients`, `rtt`, `rate_limit`, `lame_duck`.
 //! - Permissions: `permissions` has the publish check (`allows_publish`) and the subscribe check
 //!   (`allows_subscribe`). `request_permissions` and `ack_checks` cover requests to internal
-//!   clients.
+//!   clients, and `remote_permissions` those that another member of a JetStream cluster handles.
 //! - Accounts: `account_state`, `account_table`, `imports`, `shadows`, `mappings`, `jetstream`.
 //! - Subscriptions: `subscription`, `subscription_table`, `interest` (per pattern), `matches` (per
 //!   subject), `watches`.
@@ -56,6 +56,7 @@ mod queue_weights;
 mod rate_limit;
 mod reload;
 mod remote;
+mod remote_permissions;
 mod report;
 mod request_info;
 mod request_permissions;
@@ -103,6 +104,8 @@ pub(crate) use subscription_detail::SubDetail;
 
 pub(crate) use peer::{AuthDetails, Identity, Peer, Principal};
 pub(crate) use remote::{Relation, Remote};
+#[cfg(feature = "jetstream")]
+pub(crate) use remote_permissions::RemotePermissions;
 pub use report::ConnectionReport;
 pub(crate) use server_info::{ServerId, ServerInfo};
 pub use short_lock::set_thread_yield;

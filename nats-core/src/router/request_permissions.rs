@@ -5,12 +5,12 @@
 
 use alloc::sync::Arc;
 
+#[cfg(feature = "jetstream")]
+use super::imports::all_imported;
 use super::permissions::CompiledPermissions;
 use super::{Peer, Router};
 use crate::subject;
-#[cfg(feature = "jetstream")]
-use crate::types::Kind;
-use crate::types::{AccountId, ConnectionId, Time};
+use crate::types::{AccountId, ConnectionId, Kind, Time};
 
 /// The prefixes of the inboxes on which servers receive replies from each other.
 const SERVER_INBOXES: [&[u8]; 4] = [b"$SYS._INBOX.", b"$JSC.R.", b"$JS.M.", b"$JS.S."];
@@ -21,20 +21,47 @@ pub(crate) fn is_inbox(reply: &[u8]) -> bool {
     reply.starts_with(b"_INBOX.")
 }
 
-impl Peer {
+/// The permissions of a connection, with the kind that decides how they apply to its requests.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct RequestPermissions<'a> {
+    pub(super) rules: &'a CompiledPermissions,
+    pub(super) kind: Kind,
+}
+
+impl RequestPermissions<'_> {
     /// Whether the connection may name `subject` as a reply or delivery subject.
-    fn may_use_as_destination(
-        &self,
-        permissions: &CompiledPermissions,
-        subject: &[u8],
-        queue: Option<&[u8]>,
-    ) -> bool {
+    pub(super) fn may_use_as_destination(self, subject: &[u8], queue: Option<&[u8]>) -> bool {
         let is_own_inbox = || {
             self.kind.rules().may_use_server_inboxes
                 && SERVER_INBOXES.iter().any(|prefix| subject.starts_with(prefix))
-                && permissions.allows_delivery(subject, queue)
+                && self.rules.allows_delivery(subject, queue)
         };
-        permissions.allows_as_destination(subject, queue) || is_own_inbox()
+        self.rules.allows_as_destination(subject, queue) || is_own_inbox()
+    }
+
+    #[cfg(feature = "jetstream")]
+    pub(super) fn may_publish(self, pattern: &[u8]) -> bool {
+        self.rules.allows_publish_to_all(pattern, self.kind.link().is_some())
+    }
+
+    /// As with consumer deliveries, only deny rules apply: permission to subscribe to an inbox is
+    /// enough to read a stream.
+    #[cfg(feature = "jetstream")]
+    pub(super) fn may_read(self, subject: &[u8]) -> bool {
+        match self.kind {
+            Kind::Client | Kind::Internal => !self.rules.denies_delivery(subject, None),
+            Kind::Link(_) => !self.rules.denies_replay(subject, None),
+        }
+    }
+}
+
+impl Peer {
+    /// The permissions that the connection's requests are checked against. The route to a member
+    /// has none, since each request on it brings those of its own publisher.
+    #[inline]
+    pub(super) fn request_permissions(&self) -> Option<RequestPermissions<'_>> {
+        let rules = self.permissions().filter(|_| !self.is_member())?;
+        Some(RequestPermissions { rules, kind: self.kind })
     }
 }
 
@@ -47,8 +74,8 @@ impl Router {
         reply: &[u8],
         now: Time,
     ) -> bool {
-        let is_allowed = |peer: &Peer, permissions: &CompiledPermissions| {
-            let may_use = |reply: &[u8]| peer.may_use_as_destination(permissions, reply, None);
+        let is_allowed = |peer: &Peer, permissions: RequestPermissions<'_>| {
+            let may_use = |reply: &[u8]| permissions.may_use_as_destination(reply, None);
             match peer.carries(account) {
                 true => may_use(reply),
                 false => {
@@ -83,10 +110,10 @@ impl Router {
     fn check_permissions(
         &self,
         sender: ConnectionId,
-        test: impl FnOnce(&Peer, &CompiledPermissions) -> bool,
+        test: impl FnOnce(&Peer, RequestPermissions<'_>) -> bool,
     ) -> bool {
         self.peer_if_open(sender)
-            .is_some_and(|peer| peer.permissions().is_none_or(|it| test(peer, it)))
+            .is_some_and(|peer| peer.request_permissions().is_none_or(|it| test(peer, it)))
     }
 }
 
@@ -102,7 +129,7 @@ impl Router {
     ) -> bool {
         self.check_permissions(sender, |peer, permissions| {
             self.check_as_imported(peer, account, subject, |pattern| {
-                peer.may_use_as_destination(permissions, pattern, queue)
+                permissions.may_use_as_destination(pattern, queue)
             })
         })
     }
@@ -116,18 +143,14 @@ impl Router {
     ) -> bool {
         self.check_permissions(sender, |peer, permissions| {
             self.check_as_imported(peer, account, pattern, |pattern| {
-                permissions.allows_publish_to_all(pattern, peer.kind.link().is_some())
+                permissions.may_publish(pattern)
             })
         })
     }
 
-    /// Whether `sender` may read a message stored under `subject`. As with consumer deliveries,
-    /// only deny rules apply: permission to subscribe to an inbox is enough to read a stream.
+    /// Whether `sender` may read a message stored under `subject`.
     pub(crate) fn may_read(&self, sender: ConnectionId, subject: &[u8]) -> bool {
-        self.check_permissions(sender, |peer, permissions| match peer.kind {
-            Kind::Client | Kind::Internal => !permissions.denies_delivery(subject, None),
-            Kind::Link(_) => !permissions.denies_replay(subject, None),
-        })
+        self.check_permissions(sender, |_, permissions| permissions.may_read(subject))
     }
 
     /// Applies `test` to `pattern` of `account`, as `peer` sees it. If `peer` is in another
@@ -141,7 +164,10 @@ impl Router {
     ) -> bool {
         match peer.carries(account) {
             true => test(pattern),
-            false => self.imported_as(peer.account, account, pattern).all(|pattern| test(&pattern)),
+            false => {
+                let imports = self.stream_imports(peer.account, account);
+                all_imported(imports.map(|(_, transform)| transform), pattern, test)
+            }
         }
     }
 }

@@ -123,6 +123,15 @@ impl Transform {
         })
     }
 
+    /// The transform of a stream import of the exporter's `subject`, which the importer sees as
+    /// `to`.
+    pub(crate) fn of_stream_import(subject: &str, to: &str) -> Result<Self, TransformError> {
+        match super::has_wildcard(subject.as_bytes()) {
+            true => Self::reordering(subject, to),
+            false => Self::constant(subject, to),
+        }
+    }
+
     fn parse(
         source: &str,
         destination: impl Iterator<Item: AsRef<str>>,

@@ -122,9 +122,8 @@ impl Import {
     /// a stream, and from the importer's subjects for a service.
     pub(crate) fn transform(&self) -> Result<Transform, TransformError> {
         match (self.kind, subject::has_wildcard(self.subject.as_bytes())) {
-            (ShareKind::Stream, true) => Transform::reordering(&self.subject, &self.to),
+            (ShareKind::Stream, _) => Transform::of_stream_import(&self.subject, &self.to),
             (ShareKind::Service, true) => Transform::reordering(&self.subject, &self.to)?.reverse(),
-            (ShareKind::Stream, false) => Transform::constant(&self.subject, &self.to),
             (ShareKind::Service, false) => Transform::constant(&self.to, &self.subject),
         }
     }

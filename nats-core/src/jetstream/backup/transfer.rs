@@ -114,7 +114,7 @@ impl Transfers {
         }
         let transfer = Transfer {
             account,
-            caller: cx.caller,
+            caller: cx.caller.clone(),
             stream: stream.into(),
             started: cx.date(),
             due: cx.now,

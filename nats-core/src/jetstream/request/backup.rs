@@ -167,7 +167,7 @@ impl JetStream {
         if self.cx.store.must_wait(transfer.stream_id()) {
             return Some(self.cx.now + backup::STORE_WAIT);
         }
-        self.cx.caller = transfer.caller;
+        self.cx.caller = transfer.caller.clone();
         let transfer_result = match &mut transfer.kind {
             TransferKind::Snapshot(snapshot) => {
                 let stream = self.streams.get(&snapshot.stream).ok_or(SnapshotError::StreamDeleted);

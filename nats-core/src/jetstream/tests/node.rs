@@ -204,8 +204,14 @@ impl Node {
     pub(super) fn step_once<'a>(&mut self, messages: impl IntoIterator<Item = Message<'a>>) {
         let (mut inputs, account, sender) = (Vec::new(), AccountId::GLOBAL, self.sender);
         for message in messages {
-            let input =
-                |tag| Inbound::Message { tag, account, message, sender, is_restricted: false };
+            let input = |tag| Inbound::Message {
+                tag,
+                account,
+                message,
+                sender,
+                is_restricted: false,
+                permissions: b"",
+            };
             let mut tags = Vec::<u64>::new();
             self.tags.matching(message.subject, |found| tags.extend(found));
             // Subscriptions to direct gets are in a queue group.
