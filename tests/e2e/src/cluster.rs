@@ -163,13 +163,21 @@ impl JetStreamCluster {
         RetryingClient::new(self[member].client())
     }
 
+    /// Waits until a member's `/healthz` answers 200.
+    #[track_caller]
+    pub fn wait_until_healthy(&self, member: usize) {
+        let mut last = None;
+        let healthy =
+            poll(|| (last.insert(self[member].get("/healthz")).status == 200).then_some(()));
+        assert!(healthy.is_some(), "{} stays unhealthy: {last:?}", Self::name(member));
+    }
+
     /// Waits until each running member is healthy and answers JetStream requests.
     #[track_caller]
     pub fn wait_until_ready(&self) {
         let running = self.running();
         for &member in &running {
-            let what = format!("{} is healthy", Self::name(member));
-            eventually(&what, || self[member].get("/healthz").status == 200);
+            self.wait_until_healthy(member);
             self.client(member).request("$JS.API.INFO", &[], "");
         }
         if self.target == Target::Reference {

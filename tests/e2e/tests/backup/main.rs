@@ -1,13 +1,11 @@
 //! Stream snapshots and restores, requested as the `nats` CLI requests them.
 
-mod cli;
 mod remote;
 mod sources;
 
+use natsd_e2e::nats_cli::{Backup, NatsCli};
 use natsd_e2e::{Api, Client, Process, Target, on_every_server};
 use serde_json::{Value, json};
-
-use crate::cli::{Backup, NatsCli};
 
 on_every_server!(
     restore_recovers_messages_and_consumers,

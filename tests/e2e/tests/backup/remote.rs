@@ -1,9 +1,9 @@
 //! Backups and restores by a client that is on another server, or in another account.
 
+use natsd_e2e::nats_cli::NatsCli;
 use natsd_e2e::{Api, Client, Target, eventually, free_port, on_every_runtime, on_every_server};
 use serde_json::json;
 
-use crate::cli::NatsCli;
 use crate::{describe, fill};
 
 on_every_server!(backup_and_restore_work_over_leaf_connection);

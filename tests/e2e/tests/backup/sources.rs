@@ -1,9 +1,8 @@
 //! Mirrors and sources resume at the right position after they or their origins are restored.
 
+use natsd_e2e::nats_cli::{Backup, NatsCli};
 use natsd_e2e::{Api, Client, Process, Target, eventually};
 use serde_json::{Value, json};
-
-use crate::cli::{Backup, NatsCli};
 
 const ACCOUNTS: &str = r#"
     jetstream { store_dir: data }

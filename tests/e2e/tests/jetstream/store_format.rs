@@ -9,61 +9,21 @@
 //! are in use. Its catalog has a purge that the older log finishes. The unused parts of the logs
 //! and of the reserve have been cut short.
 
-use std::path::{Path, PathBuf};
+use std::thread;
 use std::time::Instant;
-use std::{fs, thread};
 
+use natsd_e2e::saved_store::{assert_recorded_responses, fixture, with_store};
 use natsd_e2e::{Client, Launch, Process, Target, eventually, files_contain};
 use serde_json::{Value, json};
 
 use crate::support::{Api, CONFIG};
 
-fn fixture(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures").join(name)
-}
-
 fn launch(format: u32) -> Launch {
-    let files = fs::read_dir(fixture(&format!("store-{format}"))).unwrap().map(Result::unwrap);
-    files.fold(Target::Tokio.config(CONFIG), |launch, file| {
-        let name = format!("data/jetstream/{}", file.file_name().display());
-        launch.file(&name, fs::read(file.path()).unwrap())
-    })
+    with_store(Target::Tokio.config(CONFIG), &fixture(&format!("store-{format}")))
 }
 
 fn start(format: u32) -> Process {
     launch(format).start()
-}
-
-/// Asserts that `found` has every field of `expected`. Later releases may add fields.
-fn assert_includes(found: &Value, expected: &Value, path: &str) {
-    match expected {
-        Value::Object(fields) => {
-            for (name, expected) in fields {
-                assert_includes(&found[name], expected, &format!("{path}/{name}"));
-            }
-        }
-        _ => assert_eq!(found, expected, "{path}"),
-    }
-}
-
-fn assert_recorded_responses(server: &Process, format: u32) {
-    let responses: Vec<(String, Value, Value)> =
-        serde_json::from_slice(&fs::read(fixture(&format!("store-{format}.json"))).unwrap())
-            .unwrap();
-    let mut client = server.client();
-    for (api, request, expected) in responses {
-        assert_includes(&client.call(&api, request), &expected, &api);
-    }
-    for (stream, seqs, payload) in
-        [("PLAIN", 1..=33, vec![b'p'; 1000]), ("PACKED", 1..=6, vec![b'z'; 900_000])]
-    {
-        for seq in seqs {
-            let request = json!({"seq": seq}).to_string();
-            let message = client.request(&format!("$JS.API.DIRECT.GET.{stream}"), request);
-            assert!(message.payload == payload, "{stream} {seq}");
-        }
-    }
-    assert!(!server.log().contains("[ERR]"), "{}", server.log());
 }
 
 fn state(client: &mut Client, stream: &str) -> Value {

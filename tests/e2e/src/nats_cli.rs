@@ -1,32 +1,39 @@
 //! A client that sends the same requests and subscriptions as the `nats` CLI, in the same order.
 
-use natsd_e2e::{Client, Message};
 use serde_json::{Value, json};
+
+use crate::{Client, Message};
 
 /// The size of the chunks in which the CLI uploads an archive.
 const RESTORE_CHUNK: usize = 64 << 10;
 
 /// The two files of a backup.
-#[derive(Clone)]
-pub(crate) struct Backup {
-    pub(crate) description: Value,
-    pub(crate) archive: Vec<u8>,
+#[derive(Debug, Clone)]
+pub struct Backup {
+    /// The stream's configuration and state.
+    pub description: Value,
+    /// The stream's messages and consumers.
+    pub archive: Vec<u8>,
 }
 
 /// Like every Go client, the CLI receives all replies through one wildcard subscription.
-pub(crate) struct NatsCli {
-    pub(crate) client: Client,
+#[derive(Debug)]
+pub struct NatsCli {
+    /// The connection.
+    pub client: Client,
     api_prefix: String,
     inbox_prefix: String,
     inboxes_used: u32,
 }
 
 impl NatsCli {
-    pub(crate) fn new(client: Client) -> Self {
+    /// A client of the local JetStream.
+    pub fn new(client: Client) -> Self {
         Self::with_api_prefix(client, "$JS.API")
     }
 
-    pub(crate) fn with_api_prefix(mut client: Client, api_prefix: &str) -> Self {
+    /// A client of the JetStream whose API is under `api_prefix`.
+    pub fn with_api_prefix(mut client: Client, api_prefix: &str) -> Self {
         let inbox_prefix = format!("_INBOX.{:x}", fastrand::u64(..));
         client.subscribe(&format!("{inbox_prefix}.* replies"));
         Self { client, api_prefix: api_prefix.into(), inbox_prefix, inboxes_used: 0 }
@@ -42,7 +49,8 @@ impl NatsCli {
         std::iter::repeat_with(|| self.client.message()).find(predicate).unwrap()
     }
 
-    pub(crate) fn request(&mut self, subject: &str, payload: impl AsRef<[u8]>) -> Message {
+    /// Sends a request and returns its reply.
+    pub fn request(&mut self, subject: &str, payload: impl AsRef<[u8]>) -> Message {
         let inbox = self.new_inbox();
         self.client.publish(&format!("{subject} {inbox}"), payload);
         self.wait_for(|message| message.subject == inbox)
@@ -53,7 +61,7 @@ impl NatsCli {
     }
 
     /// `nats stream backup`, with `options` added to the request.
-    pub(crate) fn back_up(&mut self, stream: &str, options: Value) -> Backup {
+    pub fn back_up(&mut self, stream: &str, options: Value) -> Backup {
         let description = self.begin_backup(stream, options);
         let mut archive = Vec::new();
         loop {
@@ -71,7 +79,7 @@ impl NatsCli {
 
     /// Requests a snapshot to a subject that the wildcard matches, and subscribes to that subject
     /// literally only after the response.
-    pub(crate) fn begin_backup(&mut self, stream: &str, mut options: Value) -> Value {
+    pub fn begin_backup(&mut self, stream: &str, mut options: Value) -> Value {
         assert_eq!(self.call(&format!("STREAM.INFO.{stream}"), &json!({}))["error"], Value::Null);
         let inbox = self.new_inbox();
         options["deliver_subject"] = inbox.clone().into();
@@ -87,12 +95,13 @@ impl NatsCli {
         json!({"config": reply["config"].take(), "state": reply["state"].take()})
     }
 
-    pub(crate) fn next_chunk(&mut self) -> Message {
+    /// The next chunk of the snapshot that [`Self::begin_backup`] requested.
+    pub fn next_chunk(&mut self) -> Message {
         self.wait_for(|message| message.sid == "chunks")
     }
 
     /// Returns the subject to send the chunks to, or the error response.
-    pub(crate) fn begin_restore(&mut self, backup: &Backup) -> Result<String, Value> {
+    pub fn begin_restore(&mut self, backup: &Backup) -> Result<String, Value> {
         let stream = backup.description["config"]["name"].as_str().unwrap();
         let reply = self.call(&format!("STREAM.RESTORE.{stream}"), &backup.description);
         if reply["error"].is_null() {
@@ -103,7 +112,7 @@ impl NatsCli {
     }
 
     /// `nats stream restore`. Returns the first error, or else the reply to the empty last chunk.
-    pub(crate) fn restore(&mut self, backup: &Backup) -> Value {
+    pub fn restore(&mut self, backup: &Backup) -> Value {
         let subject = match self.begin_restore(backup) {
             Ok(subject) => subject,
             Err(error) => return error,
