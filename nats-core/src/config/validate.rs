@@ -108,6 +108,27 @@ mod tests {
     }
 
     #[test]
+    fn clustered_jetstream_needs_a_name_and_a_cluster_port() {
+        let parse = |more| {
+            format!("jetstream {{ clustered: true, unique_tag: ' AZ:' }}, {more}")
+                .parse::<Options>()
+        };
+        for (more, error) in
+            [("cluster { port: 1 }", "server_name"), ("server_name: a", "cluster port")]
+        {
+            assert!(
+                parse(more).unwrap().validate().unwrap_err().to_string().contains(error),
+                "{more}"
+            );
+        }
+        let jetstream = parse("server_name: a, cluster { port: 1 }").unwrap().jetstream;
+        assert_eq!(
+            (jetstream.clustered, jetstream.unique_tag.as_deref()),
+            (Some(true), Some("az:"))
+        );
+    }
+
+    #[test]
     fn defaults_are_valid() {
         assert_eq!(Options::default().validate(), Ok(()));
         assert_eq!(Options::ephemeral().validate(), Ok(()));

@@ -37,6 +37,9 @@ struct RuleList {
     rules: Vec<Rule>,
     /// Positions in `rules`.
     index: SubjectMap<Vec<usize>>,
+    /// Whether every pattern starts with `$`, as those do that a link has for JetStream. Other
+    /// subjects then need no lookup.
+    is_reserved_only: bool,
 }
 
 #[derive(Debug)]
@@ -55,11 +58,13 @@ impl Rule {
 
 impl RuleList {
     fn new(entries: &[impl AsRef<str>], seed: u64) -> Self {
-        let mut list = Self { rules: Vec::new(), index: SubjectMap::new(seed) };
+        let mut list =
+            Self { rules: Vec::new(), index: SubjectMap::new(seed), is_reserved_only: true };
         for entry in entries {
             let mut words = entry.as_ref().split_ascii_whitespace().map(str::as_bytes);
             // An invalid pattern matches no subject.
             if let Some(pattern) = words.next().filter(|pattern| subject::is_valid(pattern)) {
+                list.is_reserved_only &= pattern.starts_with(b"$");
                 let key = list.index.entry(pattern);
                 list.index[key].push(list.rules.len());
                 list.rules.push(Rule {
@@ -97,6 +102,9 @@ impl RuleList {
 
     #[inline]
     fn any_matching(&self, subject: &[u8], test: impl Fn(&Rule) -> bool) -> bool {
+        if self.is_reserved_only && !subject.starts_with(b"$") {
+            return false;
+        }
         if self.rules.len() <= MAX_LINEAR_RULES {
             return self.rules.iter().any(|rule| rule.pattern.matches(subject) && test(rule));
         }
@@ -217,7 +225,7 @@ mod tests {
     use super::*;
 
     fn subject(rng: &mut fastrand::Rng) -> String {
-        let words = ["a", "a", "ab", "b", "a*", "*", ">", ""];
+        let words = ["a", "$a", "ab", "b", "a*", "*", ">", ""];
         let tokens: Vec<_> = (0..rng.usize(1..4)).filter_map(|_| rng.choice(words)).collect();
         tokens.join(".")
     }

@@ -6,6 +6,8 @@ mod driver;
 #[cfg_attr(not(feature = "jetstream"), path = "jetstream/absent.rs")]
 mod jetstream;
 mod links;
+#[cfg(all(test, feature = "jetstream"))]
+mod member_tests;
 mod no_io;
 mod queues;
 mod system;
