@@ -31,7 +31,9 @@ impl Log for Logger {
 
     fn log(&self, record: &Record<'_>) {
         let seconds = CLOCK.with_borrow(Clock::now).as_secs_f64();
-        eprintln!("{seconds:11.6} {:5} {}", record.level(), record.args());
+        // A server with `named_log_target` has its name there.
+        let source = record.target().rsplit("::").next().unwrap_or_default();
+        eprintln!("{seconds:11.6} {:5} [{source}] {}", record.level(), record.args());
     }
 
     fn flush(&self) {}

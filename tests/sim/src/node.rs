@@ -2,10 +2,13 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::task::Waker;
 
 use nats_runtime_common::StartError;
+use parking_lot::Mutex;
 
-use crate::process::{Process, ProcessId};
+use crate::process::{Host, Process, ProcessId};
 use crate::{NodeDisk, Options, Server, Sim, Stream, blocking};
 
 /// A machine with an address and a disk of its own.
@@ -14,12 +17,13 @@ pub struct Node {
     pub(crate) sim: Sim,
     ip: IpAddr,
     disk: NodeDisk,
+    host: Arc<Mutex<Host>>,
 }
 
 impl Node {
     pub(crate) fn new(sim: Sim, ip: IpAddr) -> Self {
         sim.processes.lock().insert((ip, 0), Vec::new());
-        Self { disk: NodeDisk::new(&sim, ip), sim, ip }
+        Self { disk: NodeDisk::new(&sim, ip), sim, ip, host: Arc::default() }
     }
 
     /// The node's IP address.
@@ -66,6 +70,7 @@ impl Node {
         processes.remove(&(ip, crashes));
         processes.insert((ip, crashes + 1), Vec::new());
         drop(processes);
+        self.resume();
         self.disk.close();
         self.sim.network.close_listeners(ip);
         self.reset_connections();
@@ -76,6 +81,22 @@ impl Node {
     pub fn cut_power(&self) {
         self.crash();
         self.disk.cut_power();
+    }
+
+    /// Stops the node's servers as SIGSTOP does. Their clocks go on, and their sockets stay open.
+    pub fn pause(&self) {
+        self.host.lock().paused.get_or_insert_default();
+    }
+
+    /// Ends a [`pause`](Self::pause).
+    pub fn resume(&self) {
+        let woken = self.host.lock().paused.take();
+        woken.into_iter().flatten().for_each(Waker::wake);
+    }
+
+    /// Sets the system clock ahead of the true time, or behind it. Monotonic time is not affected.
+    pub fn set_clock_error(&self, milliseconds: i64) {
+        self.host.lock().clock_error = milliseconds;
     }
 
     /// Resets every connection to and from this node.
@@ -89,7 +110,8 @@ impl Node {
     }
 
     fn process(&self) -> Process {
-        Process { sim: self.sim.clone(), id: self.process_id(), disk: self.disk.clone() }
+        let Self { sim, disk, host, .. } = self.clone();
+        Process { sim, id: self.process_id(), disk, host }
     }
 
     fn process_id(&self) -> ProcessId {

@@ -1,12 +1,15 @@
 //! The `Runtime` of a server on a node.
 
 use std::collections::BTreeMap;
+use std::future::poll_fn;
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr};
 #[cfg(unix)]
 use std::os::unix::net::UnixListener;
 use std::path::Path;
-use std::task::Context;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant, SystemTime};
 
 use async_task::Task;
@@ -16,6 +19,7 @@ use nats_runtime_common::runtime::LocalListener;
 use nats_runtime_common::runtime::{
     BoxFuture, Directory, Listener, ProcessLimits, ProcessUsage, Runtime, Socket, TimeZone,
 };
+use parking_lot::Mutex;
 
 use crate::{NodeDisk, Sim, blocking};
 
@@ -40,6 +44,16 @@ pub(crate) struct Process {
     pub(crate) sim: Sim,
     pub(crate) id: ProcessId,
     pub(crate) disk: NodeDisk,
+    pub(crate) host: Arc<Mutex<Host>>,
+}
+
+/// What a node's operating system does to its process.
+#[derive(Debug, Default)]
+pub(crate) struct Host {
+    /// While the process is paused, the tasks that have been woken.
+    pub(crate) paused: Option<Vec<Waker>>,
+    /// How many milliseconds the system clock is ahead.
+    pub(crate) clock_error: i64,
 }
 
 impl Process {
@@ -50,7 +64,18 @@ impl Process {
     }
 
     fn spawn_local(&self, task: impl Future<Output = ()> + 'static) {
-        let task = self.sim.spawn(task);
+        let host = self.host.clone();
+        let task = self.sim.spawn(async move {
+            let mut task = pin!(task);
+            poll_fn(|cx| {
+                if let Some(woken) = &mut host.lock().paused {
+                    woken.push(cx.waker().clone());
+                    return Poll::Pending;
+                }
+                task.as_mut().poll(cx)
+            })
+            .await;
+        });
         if let Some(tasks) = self.sim.processes.lock().get_mut(&self.id) {
             tasks.retain(|task| !task.is_finished());
             tasks.push(task);
@@ -162,7 +187,10 @@ impl Runtime for Process {
     }
 
     fn system_time(&self) -> SystemTime {
-        SystemTime::UNIX_EPOCH + START_DATE + self.sim.elapsed()
+        let date = SystemTime::UNIX_EPOCH + START_DATE + self.sim.elapsed();
+        let error = self.host.lock().clock_error;
+        let span = Duration::from_millis(error.unsigned_abs());
+        if error < 0 { date - span } else { date + span }
     }
 
     fn seed(&self) -> io::Result<[u8; 32]> {

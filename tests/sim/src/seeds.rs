@@ -22,11 +22,17 @@ impl fmt::Display for Failure {
     }
 }
 
-/// The first `SIM_SEEDS` seeds, or only the seed `SIM_SEED` if that is set.
+/// `SIM_SEEDS` seeds from `SIM_FIRST_SEED` on, or only the seed `SIM_SEED` if that is set.
 pub fn seeds() -> RangeInclusive<u64> {
+    seeds_or(DEFAULT_SEEDS)
+}
+
+/// As [`seeds`], with another default for `SIM_SEEDS`.
+pub fn seeds_or(count: u64) -> RangeInclusive<u64> {
+    let first = setting("SIM_FIRST_SEED").unwrap_or(1);
     match setting("SIM_SEED") {
         Some(seed) => seed..=seed,
-        None => 1..=setting("SIM_SEEDS").unwrap_or(DEFAULT_SEEDS),
+        None => first..=first + setting("SIM_SEEDS").unwrap_or(count) - 1,
     }
 }
 

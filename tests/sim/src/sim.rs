@@ -71,12 +71,35 @@ impl Sim {
     /// Blocks traffic between `some` nodes and the `others`. As in TCP, bytes are delayed, not
     /// lost.
     pub fn partition(&self, some: &[Node], others: &[Node]) {
-        for (one, other) in some.iter().flat_map(|one| others.iter().map(move |it| (one, it))) {
-            self.network.partition(one.ip(), other.ip());
+        self.block(some, others);
+        self.block(others, some);
+    }
+
+    /// A [`partition`](Self::partition) in one direction. Open connections still carry bytes the
+    /// other way, but no new one can be made.
+    pub fn block(&self, senders: &[Node], receivers: &[Node]) {
+        for (from, to) in senders.iter().flat_map(|from| receivers.iter().map(move |to| (from, to)))
+        {
+            self.network.block(from.ip(), to.ip());
         }
     }
 
-    /// Ends all partitions.
+    /// Adds `delay` to all that one node sends to another.
+    pub fn delay(&self, from: &Node, to: &Node, delay: Duration) {
+        self.network.delay(from.ip(), to.ip(), delay);
+    }
+
+    /// Resets the connections between two nodes.
+    pub fn reset_between(&self, one: &Node, other: &Node) {
+        self.network.reset_between(one.ip(), other.ip());
+    }
+
+    /// How many bytes all nodes have written to the network.
+    pub fn bytes_written(&self) -> u64 {
+        self.network.bytes_written()
+    }
+
+    /// Ends all partitions and added delays.
     pub fn heal(&self) {
         self.network.heal();
     }

@@ -5,8 +5,7 @@ use std::env;
 use std::process::Command;
 use std::sync::Arc;
 
-use natsd_sim::jetstream::{self, Totals};
-use natsd_sim::{Trace, each_seed, run, seeds};
+use natsd_sim::{Totals, Trace, each_seed, jetstream, run, seeds};
 use parking_lot::Mutex;
 
 /// Each of these must happen in a run of at least [`ENOUGH_SEEDS`], or the test proves too little.

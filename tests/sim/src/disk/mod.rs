@@ -21,6 +21,8 @@ use self::open::OpenDisk;
 use crate::Sim;
 use crate::clock::Clock;
 
+const ZEROS: [u8; 4096] = [0; 4096];
+
 /// The disk of a node, which holds one JetStream store. Clones are handles to the same disk.
 #[derive(Debug, Clone)]
 pub struct NodeDisk {
@@ -45,6 +47,10 @@ struct State {
     last_failure: Option<Duration>,
     stats: DiskStats,
 }
+
+/// The contents of a disk at one moment. The default is an empty disk.
+#[derive(Debug, Default)]
+pub struct DiskCopy(TestDisk);
 
 /// What a call does, which decides its speed and its failure rate.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -125,6 +131,46 @@ impl NodeDisk {
         };
         let all = files.list().and_then(|names| names.into_iter().map(read).collect());
         all.expect("only a server's calls fail")
+    }
+
+    /// A copy of the files as they are now, all of it synced.
+    pub fn copy(&self) -> DiskCopy {
+        let copy = self.state.lock().files.after_kill();
+        let synced =
+            copy.list().and_then(|names| names.into_iter().try_for_each(|it| copy.sync(it)));
+        synced.and_then(|()| copy.sync_folder()).expect("only a server's calls fail");
+        DiskCopy(copy)
+    }
+
+    /// Replaces the files. No server may have the disk open.
+    pub fn restore(&self, copy: DiskCopy) {
+        let mut state = self.state.lock();
+        assert_eq!(state.user, None, "a server has the disk open");
+        copy.0.set_capacity(state.capacity);
+        state.files = copy.0;
+    }
+
+    /// Flips one bit in a file whose name ends in `suffix`, before the zeros that end the file.
+    /// Returns the file's name and the offset, or `None` if no such file has data.
+    pub fn flip_bit(&self, suffix: &str) -> Option<(String, usize)> {
+        let State { files, rng, .. } = &mut *self.state.lock();
+        files.fail(0, 0);
+        let mut names = files.list().expect("only a server's calls fail");
+        names.retain(|name| name.to_string().ends_with(suffix));
+        rng.shuffle(&mut names);
+        names.into_iter().find_map(|name| {
+            let mut bytes = vec![0; files.size(name).ok()? as usize];
+            files.read(name, 0, &mut bytes).ok()?;
+            let pages = bytes.chunks(ZEROS.len()).rposition(|it| *it != ZEROS[..it.len()])? + 1;
+            bytes.truncate(pages * ZEROS.len());
+            let last = bytes.iter().rposition(|&byte| byte != 0)?;
+            // Damage to the end of a log looks like an incomplete write, so aim there often.
+            let first = if rng.u8(..4) == 0 { last.saturating_sub(200) } else { 0 };
+            let at = rng.usize(first..=last);
+            files.write(name, at as u64, &[bytes[at] ^ 1 << rng.u8(..8)]).ok()?;
+            files.sync(name).ok()?;
+            Some((name.to_string(), at))
+        })
     }
 
     /// The counters.

@@ -85,7 +85,7 @@ pub(super) fn assert_same(stream: &str, found: Option<&Contents>, expected: Opti
     assert_eq!(found.last_seq, expected.last_seq, "the last sequence of {stream}");
 }
 
-pub(super) fn number(json: &Value) -> u64 {
+pub(crate) fn number(json: &Value) -> u64 {
     json.as_u64().unwrap_or_else(|| panic!("{json} is not a number"))
 }
 

@@ -7,9 +7,9 @@ use fastrand::Rng;
 use futures_lite::future::{or, zip};
 
 use super::contents::stream_config;
-use super::machine::Machine;
 use super::session::Session;
 use super::workload::Workload;
+use crate::machine::Machine;
 use crate::{DiskConditions, NodeDisk, Sim};
 
 const STEPS: usize = 14;

@@ -6,10 +6,8 @@
 
 mod contents;
 mod faults;
-mod machine;
 mod queue;
 mod session;
-mod totals;
 mod workload;
 mod writer;
 
@@ -17,14 +15,15 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use fastrand::Rng;
-pub use totals::Totals;
 
+pub(crate) use self::contents::number;
 use self::faults::Faults;
-use self::machine::Machine;
 use self::queue::Queue;
+pub(crate) use self::session::{preview, to_payload};
 use self::workload::Workload;
 use self::writer::{Kind, Writer};
-use crate::{Conditions, Sim};
+use crate::machine::Machine;
+use crate::{Conditions, Sim, Totals};
 
 /// The accounts that have the same streams. Each has a user of its own name.
 const ACCOUNTS: [&str; 2] = ["A", "B"];
@@ -102,7 +101,7 @@ fn max_payload(sim: &Sim, rng: &mut Rng) -> usize {
     size
 }
 
-async fn join<T>(tasks: impl IntoIterator<Item = async_task::Task<T>>) -> Vec<T> {
+pub(crate) async fn join<T>(tasks: impl IntoIterator<Item = async_task::Task<T>>) -> Vec<T> {
     let mut results = Vec::new();
     for task in tasks {
         results.push(task.await);

@@ -178,12 +178,12 @@ impl Session {
 }
 
 /// The payload of an API request. `null` stands for none.
-pub(super) fn to_payload(body: &Value) -> Vec<u8> {
+pub(crate) fn to_payload(body: &Value) -> Vec<u8> {
     if body.is_null() { Vec::new() } else { body.to_string().into() }
 }
 
 /// The start of a payload, for a log line or a failure. JSON is shown whole.
-pub(super) fn preview(payload: &[u8]) -> String {
+pub(crate) fn preview(payload: &[u8]) -> String {
     let shown = if payload.starts_with(b"{") { payload.len() } else { payload.len().min(9) };
     format!("{} ({} bytes)", String::from_utf8_lossy(&payload[..shown]), payload.len())
 }

@@ -7,9 +7,8 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::Totals;
-use super::machine::Machine;
-use crate::{Node, Sim};
+use crate::machine::Machine;
+use crate::{Node, Sim, Totals};
 
 /// How long a healthy disk may take to finish the erases that a fault has put off.
 const ERASE_TIME: Duration = Duration::from_secs(5);

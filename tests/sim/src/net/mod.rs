@@ -42,8 +42,11 @@ struct State {
     listeners: BTreeMap<SocketAddr, Weak<Mutex<Backlog>>>,
     connections: BTreeMap<u64, Connection>,
     connections_made: u64,
-    /// Pairs of hosts that cannot reach each other, in both orders.
+    /// Pairs of a sender and a receiver between which nothing arrives.
     partitions: BTreeSet<[IpAddr; 2]>,
+    /// The time that is added to each write, by sender and receiver.
+    delays: BTreeMap<[IpAddr; 2], Duration>,
+    bytes_written: u64,
     digest: DefaultHasher,
 }
 
@@ -69,6 +72,8 @@ impl Network {
             connections: BTreeMap::new(),
             connections_made: 0,
             partitions: BTreeSet::new(),
+            delays: BTreeMap::new(),
+            bytes_written: 0,
             digest: DefaultHasher::new(),
         };
         Self { clock, state: Arc::new(Mutex::new(state)) }
@@ -111,7 +116,7 @@ impl Network {
         let mut retries = DIAL_RETRIES.into_iter().map(Duration::from_secs);
         loop {
             self.clock.sleep_until(self.clock.now() + wait).await;
-            if !self.state.lock().partitions.contains(&[from, to.ip()]) {
+            if !is_cut(&self.state.lock().partitions, [from, to.ip()]) {
                 return self.establish(from, to);
             }
             wait = retries.next().ok_or(ErrorKind::TimedOut)?;
@@ -136,16 +141,21 @@ impl Network {
         Ok(client_end)
     }
 
-    pub(crate) fn partition(&self, one: IpAddr, other: IpAddr) {
-        self.state.lock().partitions.extend([[one, other], [other, one]]);
+    pub(crate) fn block(&self, from: IpAddr, to: IpAddr) {
+        self.state.lock().partitions.insert([from, to]);
+    }
+
+    pub(crate) fn delay(&self, from: IpAddr, to: IpAddr, delay: Duration) {
+        self.state.lock().delays.insert([from, to], delay);
     }
 
     pub(crate) fn heal(&self) {
-        let State { connections, partitions, .. } = &mut *self.state.lock();
+        let State { connections, partitions, delays, .. } = &mut *self.state.lock();
         let healed =
-            connections.values_mut().filter(|connection| partitions.contains(&connection.hosts));
+            connections.values_mut().filter(|connection| is_cut(partitions, connection.hosts));
         healed.flat_map(|connection| &mut connection.pipes).for_each(Pipe::wake_both);
         partitions.clear();
+        delays.clear();
     }
 
     pub(crate) fn close_listeners(&self, host: IpAddr) {
@@ -157,6 +167,16 @@ impl Network {
         connections.values_mut().filter(|it| it.hosts.contains(&host)).for_each(Connection::reset);
     }
 
+    pub(crate) fn reset_between(&self, one: IpAddr, other: IpAddr) {
+        let connections = &mut self.state.lock().connections;
+        let is_between = |hosts| hosts == [one, other] || hosts == [other, one];
+        connections.values_mut().filter(|it| is_between(it.hosts)).for_each(Connection::reset);
+    }
+
+    pub(crate) fn bytes_written(&self) -> u64 {
+        self.state.lock().bytes_written
+    }
+
     pub(crate) fn open_sockets(&self, host: IpAddr) -> usize {
         let state = self.state.lock();
         let ends = state.connections.values().flat_map(|it| it.hosts.into_iter().zip(it.open));
@@ -166,6 +186,11 @@ impl Network {
     pub(crate) fn digest(&self) -> u64 {
         self.state.lock().digest.finish()
     }
+}
+
+/// Whether either direction between two hosts is blocked.
+fn is_cut(partitions: &BTreeSet<[IpAddr; 2]>, [one, other]: [IpAddr; 2]) -> bool {
+    partitions.contains(&[one, other]) || partitions.contains(&[other, one])
 }
 
 impl Listener for SimListener {

@@ -53,6 +53,7 @@ impl Pipe {
         &mut self,
         slices: &[IoSlice<'_>],
         partitioned: bool,
+        added_delay: Duration,
     ) -> io::Result<Vec<u8>> {
         if self.is_broken(partitioned) {
             return Err(ErrorKind::BrokenPipe.into());
@@ -71,7 +72,8 @@ impl Pipe {
             return Ok(taken);
         }
         self.bytes.extend(&taken);
-        self.in_flight.push_back((self.clock.now() + self.conditions.delay(&mut self.rng), count));
+        let delay = self.conditions.delay(&mut self.rng) + added_delay;
+        self.in_flight.push_back((self.clock.now() + delay, count));
         self.wake_reader_on_arrival();
         Ok(taken)
     }

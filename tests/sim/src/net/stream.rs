@@ -34,13 +34,14 @@ pub struct Stream {
 }
 
 impl Stream {
-    /// This stream's connection, and whether its two hosts are partitioned.
+    /// This stream's connection, and whether what the other end sends is blocked.
     fn connection<'a>(&self, state: &'a mut State) -> (&'a mut Connection, bool) {
         let connection = state
             .connections
             .get_mut(&self.connection)
             .expect("a connection exists while either end is open");
-        let partitioned = state.partitions.contains(&connection.hosts);
+        let partitioned =
+            state.partitions.contains(&[1 - self.side, self.side].map(|it| connection.hosts[it]));
         (connection, partitioned)
     }
 }
@@ -54,12 +55,16 @@ impl Socket for Stream {
 
     fn try_write(&self, slices: &[IoSlice<'_>]) -> io::Result<usize> {
         let mut state = self.network.state.lock();
+        let hosts = self.connection(&mut state).0.hosts;
+        let delay = state.delays.get(&[hosts[self.side], hosts[1 - self.side]]).copied();
         let (connection, partitioned) = self.connection(&mut state);
-        let written = connection.pipes[self.side].write(slices, partitioned)?;
+        let written =
+            connection.pipes[self.side].write(slices, partitioned, delay.unwrap_or_default())?;
         if !connection.open[1 - self.side] {
             connection.reset();
         }
         (self.network.clock.now(), self.connection, self.side, &written).hash(&mut state.digest);
+        state.bytes_written += written.len() as u64;
         Ok(written.len())
     }
 

@@ -18,7 +18,7 @@ impl Totals {
         other.0.into_iter().for_each(|(event, count)| self.add(event, count));
     }
 
-    pub(super) fn add(&mut self, event: &'static str, count: u64) {
+    pub(crate) fn add(&mut self, event: &'static str, count: u64) {
         *self.0.entry(event).or_default() += count;
     }
 }

@@ -1,0 +1,184 @@
+//! Runs that follow a script, where a [`Plan`] picks its faults by seed.
+
+use std::rc::Rc;
+
+use serde_json::{Value, json};
+
+use super::cluster::Member;
+use super::faults::Faults;
+use super::publisher::Publisher;
+use super::stream::{Stream, leader};
+use super::world::World;
+use super::{Clients, FINISH_TIME, Fault, Kind, Plan, StreamPlan, checks};
+use crate::{Sim, Totals};
+
+const ADOPT: &str = "clustered: true";
+
+/// A server with streams and traffic becomes one of three, and its streams get three replicas.
+pub async fn grow_from_one_server(sim: Sim) -> Totals {
+    let kinds = [Kind::Limits, Kind::Bucket, Kind::WorkQueue];
+    let faults = [Fault::Crash, Fault::Partition];
+    let world = World::new(&sim, Plan { steps: 3, ..Plan::new(1, &kinds, &faults) });
+    world.cluster.start_all().await;
+    let clients = Clients::start(&world).await;
+    world.sleep(2_000).await;
+
+    let first = world.cluster.members().remove(0);
+    first.shut_down().await;
+    first.kill();
+    for member in [world.cluster.add(), world.cluster.add()] {
+        world.cluster.configure(&member, "");
+    }
+    world.cluster.configure(&first, ADOPT);
+    world.cluster.start_all().await;
+    checks::await_recovery(&world).await;
+    for stream in world.streams() {
+        world.within(FINISH_TIME, "a stream is scaled", scale(&world, &stream, 3)).await;
+    }
+    checks::await_recovery(&world).await;
+    Faults::new(&world).run().await;
+    clients.finish().await
+}
+
+/// A server whose stream has the name of one in the cluster does not join, and both keep their data.
+pub async fn join_with_a_name_in_use(sim: Sim) -> Totals {
+    let world = World::new(&sim, Plan::new(3, &[Kind::Limits], &[]));
+    world.cluster.start_all().await;
+    let clients = Clients::start(&world).await;
+
+    let outside = World::new(&sim, Plan::new(1, &[Kind::Limits], &[]));
+    let lone = outside.cluster.members().remove(0);
+    outside.cluster.start_all().await;
+    let own = Stream::new(0, outside.plan.streams[0]);
+    let mut session = own.session(&outside);
+    own.create(&mut session).await;
+    Publisher::new(&outside, &own).publish_until_acknowledged(3).await;
+    let messages = own.read(&mut session).await.expect("a lone server answers");
+
+    // The cluster's clients are done first, since a route would carry their publishes to both streams.
+    let totals = clients.finish().await;
+    let restart = async |options| {
+        lone.kill();
+        lone.set_options(options);
+        lone.start().await.expect("the server starts");
+    };
+    restart(world.cluster.options("lone", ADOPT)).await;
+    world.sleep(10_000).await;
+    let (_, report) = world
+        .cluster
+        .get(&world.clients, &world.cluster.members()[0], "/jsz")
+        .await
+        .expect("a member answers");
+    assert_eq!(report["meta_cluster"]["cluster_size"], 3, "the size of the cluster");
+    let info =
+        own.info(&mut own.session(&outside)).await.expect("the refused server goes on serving");
+    assert_eq!(info["state"]["messages"], messages.len(), "the refused server's own stream");
+
+    lone.kill();
+    world.within(FINISH_TIME, "the streams can be read", checks::check_all(&world)).await;
+    totals
+}
+
+/// Streams and consumers with no clients add no traffic between members, and no disk calls.
+pub async fn idle_streams(sim: Sim) -> Totals {
+    let world = World::new(&sim, Plan::new(3, &[], &[]));
+    world.cluster.start_all().await;
+    let (bytes_before, _) = idle_activity(&world).await;
+    let plan = StreamPlan { kind: Kind::Limits, replicas: 3, is_in_memory: false };
+    for stream in (0..20).map(|number| Stream::new(number, plan)) {
+        let mut session = stream.session(&world);
+        stream.create(&mut session).await;
+        for name in ["a", "b", "c"] {
+            let request = json!({ "stream_name": stream.name, "config": { "durable_name": name } });
+            let operation = format!("CONSUMER.CREATE.{}.{name}", stream.name);
+            session.repeat(&operation, &request).await.expect("a consumer is created");
+        }
+        Publisher::new(&world, &stream).publish_until_acknowledged(1).await;
+    }
+    let (bytes, disk_calls) = idle_activity(&world).await;
+    assert!(
+        bytes < bytes_before * 3 / 2,
+        "idle traffic grows from {bytes_before} to {bytes} bytes"
+    );
+    assert_eq!(disk_calls, 0, "the disk calls of an idle cluster");
+    world.totals()
+}
+
+/// The bytes on the network and the disk calls in ten seconds, once the cluster has come to rest.
+async fn idle_activity(world: &World) -> (u64, u64) {
+    let members = world.cluster.members();
+    let calls = || members.iter().map(|member| member.node.disk().stats().calls).sum::<u64>();
+    world.sleep(10_000).await;
+    let before = (world.sim.bytes_written(), calls());
+    world.sleep(10_000).await;
+    (world.sim.bytes_written() - before.0, calls() - before.1)
+}
+
+/// A member misses more than a leader keeps in memory, and then leads with all of it.
+pub async fn catch_up_after_a_long_absence(sim: Sim) -> Totals {
+    let world = World::new(&sim, Plan { max_payload: 900_000, ..Plan::new(3, &[], &[]) });
+    world.cluster.start_all().await;
+    let stream = create(&world, false).await;
+    let absent = leader_of(&world, &stream).await;
+    absent.cut_power();
+    let mut publisher = Publisher::new(&world, &stream);
+    for _ in 0..45 {
+        world
+            .within(
+                FINISH_TIME,
+                "two members take publishes",
+                publisher.publish_until_acknowledged(2),
+            )
+            .await;
+    }
+    world.cluster.start_all().await;
+    world.within(FINISH_TIME, "the stream can be read", checks::check_all(&world)).await;
+    world.totals()
+}
+
+/// After all members restart at once, a memory stream is empty and works.
+pub async fn restart_all_with_a_memory_stream(sim: Sim) -> Totals {
+    let world = World::new(&sim, Plan::new(3, &[], &[]));
+    world.cluster.start_all().await;
+    let before = create(&world, true).await;
+    world.cluster.members().iter().for_each(|member| member.cut_power());
+    world.cluster.start_all().await;
+    checks::await_recovery(&world).await;
+    let after = Stream::new(0, before.plan);
+    let publish = async {
+        Publisher::new(&world, &after).publish_until_acknowledged(1).await;
+        after.session(&world).repeat(&format!("STREAM.INFO.{}", after.name), &Value::Null).await
+    };
+    let info = world.within(FINISH_TIME, "the stream takes a publish", publish).await;
+    let info = info.expect("the stream exists");
+    assert_eq!(info["state"]["messages"], 1);
+    world.totals()
+}
+
+/// Creates a stream with three replicas and a few messages.
+async fn create(world: &Rc<World>, is_in_memory: bool) -> Rc<Stream> {
+    let stream = Stream::new(0, StreamPlan { kind: Kind::Limits, replicas: 3, is_in_memory });
+    let create = async {
+        stream.create(&mut stream.session(world)).await;
+        Publisher::new(world, &stream).publish_until_acknowledged(3).await;
+    };
+    world.within(FINISH_TIME, "a stream is created", create).await;
+    world.add_stream(stream.clone());
+    checks::await_recovery(world).await;
+    stream
+}
+
+async fn leader_of(world: &Rc<World>, stream: &Stream) -> Rc<Member> {
+    let info = stream.info(&mut stream.session(world)).await.expect("the stream answers");
+    leader(&info).and_then(|name| world.cluster.named(name)).expect("a member leads")
+}
+
+async fn scale(world: &Rc<World>, stream: &Stream, replicas: usize) {
+    let mut session = stream.session(world);
+    let info = session.repeat(&format!("STREAM.INFO.{}", stream.name), &Value::Null).await;
+    let mut config = info.expect("the stream exists")["config"].take();
+    config["num_replicas"] = replicas.into();
+    while session.repeat(&format!("STREAM.UPDATE.{}", stream.name), &config).await.is_err() {
+        session.back_off().await;
+    }
+}

@@ -1,0 +1,157 @@
+//! A JetStream cluster under faults, and one scenario for each way in which clusters are known to
+//! lose data or to stall.
+
+use std::sync::Arc;
+
+use natsd_sim::replication::{self, Fault, Kind, Plan, scenarios};
+use natsd_sim::{Sim, Totals, run, seeds_or};
+use parking_lot::Mutex;
+
+const ALL_KINDS: [Kind; 4] = [Kind::Limits, Kind::WorkQueue, Kind::Interest, Kind::Bucket];
+
+/// A run of many seeds ends after this many failures.
+const MAX_FAILURES: usize = 40;
+
+/// Runs `scenario` on `count` seeds unless `SIM_SEEDS` is set, and reports all that fail. Each of
+/// `events` must happen on some seed, or the test proves too little.
+fn check<F>(count: u64, events: &[&str], scenario: impl Fn(Sim) -> F + Sync)
+where
+    F: Future<Output = Totals> + 'static,
+{
+    let totals = Arc::new(Mutex::new(Totals::default()));
+    let counted = |sim| {
+        let (totals, run) = (totals.clone(), scenario(sim));
+        async move {
+            let counted = run.await;
+            totals.lock().merge(counted);
+        }
+    };
+    let failures = seeds_or(count).filter_map(|seed| run(seed, counted).err()).take(MAX_FAILURES);
+    let failures: Vec<_> = failures
+        .map(|it| format!("SIM_SEED={} {:.300}", it.seed, it.message.lines().next().unwrap_or("")))
+        .collect();
+    let (totals, seeds) = (totals.lock(), seeds_or(count));
+    println!("seeds {seeds:?}\n{totals}");
+    assert!(failures.is_empty(), "these seeds fail:\n{}", failures.join("\n"));
+    if *seeds.start() == 1 && *seeds.end() >= count {
+        let missing: Vec<_> = events.iter().filter(|event| totals.get(event) == 0).collect();
+        assert!(missing.is_empty(), "no seed had {missing:?}");
+    }
+}
+
+fn check_plan(events: &[&str], plan: Plan) {
+    check(2, events, |sim| replication::run(sim, plan.clone()));
+}
+
+async fn run_random_plan(sim: Sim) -> Totals {
+    let plan = Plan::random(&mut sim.rng());
+    replication::run(sim, plan).await
+}
+
+#[test]
+fn random_faults_lose_nothing_acknowledged() {
+    let events = [
+        "acknowledged atomic batches",
+        "acknowledged messages",
+        "confirmed acks",
+        "key-value histories checked",
+        "replicas compared",
+        "requests that timed out",
+    ];
+    check(12, &events, run_random_plan);
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    let trace = |seed| run(seed, async |sim| drop(run_random_plan(sim).await)).unwrap();
+    let traces: Vec<_> = seeds_or(2).map(trace).collect();
+    assert_eq!(seeds_or(2).map(trace).collect::<Vec<_>>(), traces);
+    assert!(traces.windows(2).all(|pair| pair[0].traffic != pair[1].traffic));
+}
+
+#[test]
+fn a_server_with_no_cluster_passes_the_same_checks() {
+    let faults = [&Fault::PROCESS[..], &Fault::DISK].concat();
+    let plan = Plan { creates_and_deletes: true, ..Plan::new(1, &ALL_KINDS, &faults) };
+    check_plan(&["confirmed acks", "key-value histories checked", "streams deleted"], plan);
+}
+
+#[test]
+fn power_cuts_lose_nothing_whatever_the_sync_interval() {
+    let plan =
+        Plan::new(3, &[Kind::Limits], &[Fault::PowerCutEverywhere, Fault::Crash, Fault::Pause]);
+    check_plan(&["power cuts on all members"], Plan { sync_interval: "2m", ..plan });
+}
+
+#[test]
+fn flipped_bits_on_a_minority_lose_nothing() {
+    let plan = Plan::new(3, &[Kind::Limits], &[Fault::FlipBits]);
+    check_plan(&["bits flipped in a log", "bits flipped in a segment"], plan);
+}
+
+#[test]
+fn damage_and_crashes_delete_no_stream() {
+    let faults = [Fault::FlipBits, Fault::Wipe, Fault::RollBack, Fault::Crash];
+    let plan = Plan { creates_and_deletes: true, ..Plan::new(3, &[Kind::Limits], &faults) };
+    check_plan(&["wiped disks", "streams created"], plan);
+}
+
+#[test]
+fn membership_changes_during_partitions_lose_nothing() {
+    let faults =
+        [Fault::Partition, Fault::RemovePeer, Fault::Move, Fault::Scale, Fault::ReplaceServer];
+    let mut plan = Plan { steps: 8, ..Plan::new(5, &[Kind::Limits], &faults) };
+    plan.streams[0].replicas = 3;
+    check_plan(&["partitions", "servers removed"], plan);
+}
+
+#[test]
+fn replicas_end_identical_after_many_changes_of_leader() {
+    let faults = [Fault::StepDown, Fault::Crash, Fault::OneWayPartition, Fault::ClockJump];
+    let plan = Plan::new(3, &[Kind::Limits, Kind::Interest], &faults);
+    check_plan(&["replicas compared", "step-downs"], plan);
+}
+
+#[test]
+fn restarts_and_busy_disks_stall_no_stream_for_good() {
+    let faults = [Fault::RollingRestart, Fault::LameDuck, Fault::SlowDisk];
+    check_plan(&["shutdowns", "slow disks"], Plan::new(3, &[Kind::WorkQueue], &faults));
+}
+
+#[test]
+fn idle_streams_and_consumers_cause_no_work() {
+    check(1, &[], scenarios::idle_streams);
+}
+
+#[test]
+fn key_value_reads_are_never_stale() {
+    let plan = Plan::new(3, &[Kind::Bucket], &[Fault::Isolate, Fault::Pause, Fault::Delay]);
+    check_plan(&["minorities checked", "key-value histories checked"], plan);
+}
+
+#[test]
+fn work_queues_keep_exactly_the_unacked_messages() {
+    let faults = [Fault::Crash, Fault::Partition, Fault::StepDown];
+    let plan = Plan::new(3, &[Kind::WorkQueue, Kind::Interest], &faults);
+    check_plan(&["confirmed acks", "redeliveries"], plan);
+}
+
+#[test]
+fn one_server_grows_into_a_cluster_with_its_streams() {
+    check(1, &["replicas compared"], scenarios::grow_from_one_server);
+}
+
+#[test]
+fn a_server_with_a_stream_name_in_use_does_not_join() {
+    check(1, &[], scenarios::join_with_a_name_in_use);
+}
+
+#[test]
+fn a_member_catches_up_on_more_than_the_leader_keeps_in_memory() {
+    check(1, &["segment files"], scenarios::catch_up_after_a_long_absence);
+}
+
+#[test]
+fn a_memory_stream_starts_empty_after_all_members_restart() {
+    check(1, &[], scenarios::restart_all_with_a_memory_stream);
+}
