@@ -43,6 +43,11 @@ impl From<Retry> for ApiError {
 }
 
 impl ApiError {
+    /// Whether the description has the sequence or the id of a stream's last message.
+    pub(crate) fn names_last_message(&self) -> bool {
+        matches!(self.err_code, 10070 | 10071)
+    }
+
     /// The retry that this value stands for, unless it is a real error.
     #[inline]
     pub(crate) fn as_retry(&self) -> Option<Retry> {

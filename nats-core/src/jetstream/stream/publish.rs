@@ -155,12 +155,11 @@ impl Stream {
         if let Some((error, reply)) =
             cx.unless_retry(error).zip(reply.filter(|_| !self.config().no_ack))
         {
-            cx.output.reply(
-                self.account,
-                reply,
-                &[&error_response(&self.config().name, error)],
-                None,
-            );
+            // A failed commit may undo the message that the error names.
+            let may_be_undone = self.is_on_disk() && error.names_last_message();
+            let otherwise = may_be_undone.then_some(&self.pub_ack.not_saved);
+            let response = error_response(&self.config().name, error);
+            cx.output.reply(self.account, reply, &[&response], otherwise);
         }
     }
 
