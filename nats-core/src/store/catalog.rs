@@ -12,6 +12,7 @@ use super::disk::FileKind;
 use super::folder::Folder;
 use super::frame::{HEAD_LEN, Salt, encode};
 use super::index_snapshot::IndexSnapshot;
+use super::replica::SavedMember;
 use super::runs::Runs;
 use super::segment::Segment;
 use super::{
@@ -41,6 +42,8 @@ pub(super) struct Catalog<'a> {
     pub(super) files: BTreeMap<u64, u64>,
     #[serde(borrow)]
     pub(super) streams: BTreeMap<StreamId, SavedStream<'a>>,
+    #[serde(skip)]
+    pub(super) member: SavedMember<'a>,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -89,13 +92,16 @@ pub(super) struct LoadedCatalog {
 impl Catalog<'_> {
     pub(super) fn empty(salt: Salt) -> Self {
         let (files, streams) = (BTreeMap::new(), BTreeMap::new());
-        let version = VERSION;
-        Self { version, epoch: 0, salt, log: 0, last_id: 0, last_number: 0, files, streams }
+        let (version, member) = (VERSION, SavedMember::default());
+        Self { version, epoch: 0, salt, log: 0, last_id: 0, last_number: 0, files, streams, member }
     }
 
     pub(super) fn encode(&self) -> Result<EncodedCatalog, DiskError> {
         let (mut body, mut bytes) = (Vec::new(), Vec::new());
         encode(self, &mut body);
+        if !self.member.is_empty() {
+            encode(&self.member, &mut body);
+        }
         if u32::try_from(body.len()).is_err() {
             return Err(DiskError::Other("the streams' and consumers' state passes 4 GiB".into()));
         }
@@ -173,7 +179,12 @@ impl EncodedCatalog {
 fn decode(body: &[u8]) -> Result<Option<Catalog<'_>>, StoreError> {
     match postcard::from_bytes(body) {
         Ok(1) => Ok(format_1::decode_catalog(body)),
-        Ok(VERSION) | Err(_) => Ok(postcard::from_bytes(body).ok()),
+        Ok(VERSION) | Err(_) => {
+            Ok(postcard::take_from_bytes(body).ok().and_then(|(catalog, rest)| match rest {
+                [] => Some(catalog),
+                _ => Some(Catalog { member: postcard::from_bytes(rest).ok()?, ..catalog }),
+            }))
+        }
         Ok(version) => Err(StoreError::Version(version)),
     }
 }

@@ -24,7 +24,7 @@ use super::new_files::NewFiles;
 use super::replay::replay;
 use super::runs::Runs;
 use super::segment::Segment;
-use super::{DiskError, FileName, StreamId, load};
+use super::{DiskError, FileName, Health, StreamId, load};
 
 /// Why a checkpoint runs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -131,7 +131,7 @@ impl Checkpointer {
     ) -> Result<(EncodedCatalog, Checkpointed), DiskError> {
         let mut catalog = self.catalog.decode();
         let old_snapshots = index_snapshots(&catalog);
-        let erasures = replay(&mut catalog, checkpoint.log.contents.commands());
+        let erasures = replay(&mut catalog, [&checkpoint.log.contents], |_| true);
         let rewrite = &checkpoint.rewrite | &erasures.files;
         let mut budget = match checkpoint.reason {
             // The messages of small streams are merged about four times in all.
@@ -153,6 +153,13 @@ impl Checkpointer {
             }
         }
         new_files.finish(folder)?;
+        for (id, replica) in &mut catalog.member.replicas {
+            let state = &mut replica.state;
+            let has_lost = |id| updates.get(id).is_some_and(|lost| !lost.is_empty());
+            if state.health == Health::Intact && state.parts.values().chain([id]).any(has_lost) {
+                state.health = Health::Damaged;
+            }
+        }
         for (&number, lost) in &new_files.damaged {
             if !self.backed_up.contains(&number) {
                 let file = FileKind::Segment.file(number);

@@ -1,10 +1,13 @@
 //! The commands in the log. Applying the same commands in order gives the same store.
 
+use alloc::boxed::Box;
 use alloc::vec::Vec;
 
+use nats_raft::Vote;
 use serde::{Deserialize, Serialize};
 
 use super::ConsumerId;
+use super::replica::{Health, SavedEntry, SavedReplica};
 use super::runs::Runs;
 
 /// A change to one stream. The order of variants and fields is the log's format: add variants at
@@ -44,6 +47,32 @@ pub(super) enum Command<'a> {
     /// Every message that an earlier `Purge` matched has been listed in a `RemoveRuns`.
     PurgeDone,
     Erase(u64),
+    /// Erases messages that a copy from a leader no longer has.
+    EraseRuns(Runs),
+    #[serde(borrow)]
+    Replica(ReplicaCommand<'a>),
+}
+
+/// A change to a replica's Raft log or state. Entries never contain these commands.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum ReplicaCommand<'a> {
+    /// Makes the stream a replica, or replaces its Raft log.
+    #[serde(borrow)]
+    Start(Box<SavedReplica<'a>>),
+    /// Makes the replica an ordinary stream.
+    End,
+    Vote(Vote),
+    /// Adds the entry with this index, in place of all from that index on.
+    Entry(u64, SavedEntry<'a>),
+    /// The entries through this index are committed, and take effect.
+    Applied(u64),
+    /// Changes from a leader's copy, which take effect at once.
+    Copied(#[serde(with = "serde_bytes")] &'a [u8]),
+    Health(Health),
+    /// Sets [`SavedMember::promises`](super::replica::SavedMember), and concerns no stream.
+    Promises(u64),
+    /// Sets [`SavedMember::witnessed`](super::replica::SavedMember), and concerns no stream.
+    Witnessed(#[serde(with = "serde_bytes")] &'a [u8]),
 }
 
 impl Command<'_> {
@@ -52,7 +81,11 @@ impl Command<'_> {
     pub(super) fn is_logged_twice(&self) -> bool {
         matches!(
             self,
-            Self::Put { .. } | Self::Delete | Self::PutConsumer(..) | Self::DeleteConsumer(_)
+            Self::Put { .. }
+                | Self::Delete
+                | Self::PutConsumer(..)
+                | Self::DeleteConsumer(_)
+                | Self::Replica(ReplicaCommand::Start(_) | ReplicaCommand::End)
         )
     }
 }

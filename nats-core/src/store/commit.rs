@@ -8,7 +8,6 @@ use core::mem;
 
 use smallvec::SmallVec;
 
-use super::checkpoint::CheckpointReason;
 use super::command::Command;
 use super::limits::LIMITS;
 use super::log::{command_in, push_command};
@@ -32,7 +31,9 @@ pub struct CommitId(pub(crate) u64);
 #[derive(Debug, Default)]
 pub(super) struct Commit {
     pub(super) id: CommitId,
-    frames: Vec<u8>,
+    pub(super) frames: Vec<u8>,
+    /// Whether the commit adds messages.
+    pub(super) has_appends: bool,
     /// The streams that the commit touches, by their owner.
     groups: StreamMap<Group>,
     /// How durable the commit must be for what waits for it. `None` if nothing waits.
@@ -95,16 +96,19 @@ impl Commit {
         }
     }
 
-    fn bytes_of(&self, owner: StreamId) -> usize {
+    pub(super) fn bytes_of(&self, owner: StreamId) -> usize {
         self.groups.get(&owner).map_or(0, |group| group.bytes)
     }
 }
 
 impl Store {
     /// Makes the output of a stream wait until its changes so far are as durable as `flush` says.
-    /// Does nothing for a memory stream.
+    /// Does nothing for a memory stream, or for a replica, whose output waits for its group.
     #[inline]
     pub(crate) fn hold(&mut self, id: StreamId, flush: Flush) {
+        if self.is_replicated(id) {
+            return;
+        }
         let is_on_disk = || self.streams.get(&id).is_some_and(|stream| stream.is_on_disk());
         let commit = &mut self.gathering;
         match commit.groups.get_mut(&id) {
@@ -130,6 +134,7 @@ impl Store {
         self.gathering.bytes >= EARLY_COMMIT
             && self.gathering.flush.is_some()
             && self.logs.is_idle()
+            || self.replicas.unproposed >= EARLY_COMMIT
     }
 
     /// Makes the next commit sync all changes so far.
@@ -140,7 +145,9 @@ impl Store {
     /// Whether a change has been made that is not synced, and that no commit is about to sync.
     pub(crate) fn has_unsynced_changes(&self) -> bool {
         self.gathering.flush != Some(Flush::Sync)
-            && (!self.gathering.is_empty() || self.logs.has_unsynced_commit)
+            && (!self.gathering.is_empty()
+                || self.logs.has_unsynced_commit
+                || self.replicas.has_unlogged())
     }
 
     /// The commit that a stream's output must wait for, if any. The `bytes` of output then count
@@ -168,6 +175,7 @@ impl Store {
         let is_normal =
             uncommitted < LIMITS.uncommitted && self.undone.is_empty() && self.fault.is_none();
         (!is_normal || self.is_checkpoint_late()) && self.is_behind(id, uncommitted)
+            || self.replicas.blocked.contains(&id)
     }
 
     fn is_behind(&mut self, id: StreamId, uncommitted: usize) -> bool {
@@ -196,43 +204,49 @@ impl Store {
 
     /// Ends the gathering of a commit. Returns its frames, and whether they add messages.
     pub(super) fn start_commit(&mut self) -> (Vec<u8>, bool) {
-        let Commit { frames, groups, .. } = &mut self.gathering;
-        let mut has_appends = false;
-        for &id in groups.values().flat_map(|group| &group.members) {
-            let Some(stream) = self.streams.get_mut(&id) else { continue };
-            let Unlogged { has_appended, removed, ends_purges } = mem::take(&mut stream.unlogged);
-            if has_appended {
-                // Keeps the last sequence from being reused if the last message's frame is damaged.
-                let (to, time) = (stream.index.last_seq(), stream.index.last_time());
-                push_command(frames, id, &Command::Skip { to, time: time.map(Date::unix_nanos) });
-            }
-            if !removed.is_empty() {
-                push_command(frames, id, &Command::RemoveRuns(Runs::union(removed)));
-                self.maintenance.may_have_dead_bytes |= !stream.segments.is_empty();
-                let messages = stream.index.messages();
-                if stream.index_snapshot.is_some_and(|it| !it.is_useful_for(messages)) {
-                    self.logs.request_checkpoint(CheckpointReason::Routine);
-                }
-            }
-            if ends_purges {
-                push_command(frames, id, &Command::PurgeDone);
-            }
-            has_appends |= has_appended;
-        }
+        self.log_replica_progress();
+        let groups = mem::take(&mut self.gathering.groups);
+        groups.values().flat_map(|group| &group.members).for_each(|&id| self.log_unlogged_of(id));
+        self.gathering.groups = groups;
         // A file may be empty only because of removals that were undone, and are in no commit.
         if self.undone.is_empty() {
-            self.files.start_commit();
+            self.files.start_commit(&self.replicas);
         }
-        let frames = mem::take(frames);
+        let frames = mem::take(&mut self.gathering.frames);
+        let has_appends = mem::take(&mut self.gathering.has_appends);
         mem::swap(&mut self.gathering, &mut self.writing);
         self.gathering.id = CommitId(self.writing.id.0 + 1);
         (frames, has_appends)
+    }
+
+    /// Adds a stream's [`Unlogged`] changes to the commit. A leader proposes them instead.
+    pub(super) fn log_unlogged_of(&mut self, id: StreamId) {
+        let Some(stream) = self.streams.get_mut(&id).filter(|it| !it.is_replicated) else { return };
+        let Unlogged { has_appended, removed, ends_purges } = mem::take(&mut stream.unlogged);
+        if !stream.is_on_disk() || self.undone.contains_key(&stream.owner.unwrap_or(id)) {
+            return;
+        }
+        let frames = &mut self.gathering.frames;
+        if has_appended {
+            // Keeps the last sequence from being reused if the last message's frame is damaged.
+            let (to, time) = (stream.index.last_seq(), stream.index.last_time());
+            push_command(frames, id, &Command::Skip { to, time: time.map(Date::unix_nanos) });
+        }
+        if !removed.is_empty() {
+            push_command(frames, id, &Command::RemoveRuns(Runs::union(removed)));
+            self.maintenance.note_removals(stream, &mut self.logs);
+        }
+        if ends_purges {
+            push_command(frames, id, &Command::PurgeDone);
+        }
+        self.gathering.has_appends |= has_appended;
     }
 
     /// Ends the commit that was being written. `buffer` is the one that held its frames.
     pub(super) fn end_commit(&mut self, result: Result<(), DiskError>, mut buffer: Vec<u8>) {
         let commit = self.writing.id;
         self.files.end_commit(result.is_ok());
+        self.replicas.end_commit(result.is_ok());
         let event = match result {
             Ok(()) => Event::Committed(commit),
             Err(error) => Event::Failed { commit, error, undone: self.undo() },
@@ -258,13 +272,29 @@ impl Store {
     /// Streams that have been created or reconfigured since are undone too, because they may use a
     /// name or a subject that the failed commit had freed.
     fn undo(&mut self) -> BTreeSet<StreamId> {
+        let failed = mem::take(&mut self.writing.groups);
+        self.undo_groups(failed, true)
+    }
+
+    /// Drops a replica's changes that no commit has started for, and reloads it. That undoes the
+    /// changes which it has made as a leader, and which are not applied.
+    pub(crate) fn revert(&mut self, id: StreamId) {
+        self.undo_groups([(id, Group::default())].into_iter().collect(), false);
+    }
+
+    fn undo_groups(
+        &mut self,
+        failed: StreamMap<Group>,
+        undoes_redefined: bool,
+    ) -> BTreeSet<StreamId> {
         if self.undone.is_empty() {
             self.file_jobs.has_reload_failed = false;
         }
-        let failed = mem::take(&mut self.writing.groups);
         let Commit { frames, groups, bytes, .. } = &mut self.gathering;
         let later: Vec<_> = groups
-            .extract_if(|owner, group| group.is_redefined || failed.contains_key(owner))
+            .extract_if(|owner, group| {
+                undoes_redefined && group.is_redefined || failed.contains_key(owner)
+            })
             .collect();
         *bytes -= later.iter().map(|(_, group)| group.bytes).sum::<usize>();
         let dropped: BTreeSet<_> = later.iter().flat_map(|(_, it)| &it.members).copied().collect();
@@ -275,6 +305,7 @@ impl Store {
         let mut owners = BTreeSet::new();
         for (owner, group) in failed.into_iter().chain(later) {
             owners.insert(owner);
+            self.replicas.forget_progress(owner);
             let members = self.undone.entry(owner).or_default();
             members.extend(group.members);
             // The caller starts an owner afresh, so its unfinished purges must be completed even if

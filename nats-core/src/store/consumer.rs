@@ -68,7 +68,9 @@ impl Store {
     }
 
     pub(crate) fn create_consumer(&mut self, id: StreamId, meta: &[u8]) -> ConsumerId {
-        let consumer = ConsumerId(self.new_id());
+        // Another member's store may have numbered the stream's other consumers.
+        let last = self.streams[&id].consumers.last_key_value().map_or(0, |(last, _)| last.0);
+        let consumer = ConsumerId(self.new_id().max(last + 1));
         self.update_consumer(id, consumer, meta);
         consumer
     }

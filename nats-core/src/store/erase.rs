@@ -62,18 +62,26 @@ impl Store {
                 id,
                 &if was_last { Command::EraseWithSubject(seq) } else { Command::Erase(seq) },
             );
-            self.erasing.logged.insert(id);
-            self.logs.must_replace_standby = true;
-            self.logs.request_checkpoint(CheckpointReason::Routine);
+            if !self.is_replicated(id) {
+                self.start_erase(id);
+            }
         }
         existed
+    }
+
+    /// Asks for the checkpoint that removes a stream's erased messages from the files.
+    pub(super) fn start_erase(&mut self, id: StreamId) {
+        self.erasing.logged.insert(id);
+        self.logs.must_replace_standby = true;
+        self.logs.request_checkpoint(CheckpointReason::Routine);
     }
 
     /// Whether a file may still hold a message that was erased from a stream. The stream is
     /// [ready](super::Event::Ready) when that changes. On a failing disk the erase goes on, but
     /// nothing waits for it.
     pub(crate) fn is_erasing(&self, id: StreamId) -> bool {
-        self.fault.is_none() && self.erasing.stages().any(|ids| ids.contains(&id))
+        self.fault.is_none()
+            && (self.replicas.is_erasing(id) || self.erasing.stages().any(|ids| ids.contains(&id)))
     }
 
     /// Ends the erases that have no file left, now that the files `gone` are deleted or replaced.

@@ -204,7 +204,7 @@ impl Store {
         let logs = this.sealed.iter().map(|sealed| &sealed.contents).chain([active]);
         let catalog = this.checkpointer.as_ref()?.catalog.clone();
         let (logs, groups) = (logs.cloned().collect(), self.undone.clone());
-        Some(Work::Reload(Reload { catalog, logs, groups }))
+        Some(Work::Reload(Reload { catalog, logs, groups, is_member: self.promises() > 0 }))
     }
 
     fn checkpoint_or_delete(&mut self) -> Option<Work> {
@@ -245,7 +245,11 @@ impl Store {
         let rewrite = &self.files.damaged | &sparse;
         let mut indexes = BTreeMap::new();
         if reason == CheckpointReason::Closing {
-            let with_files = self.streams.iter_mut().filter(|(_, stream)| stream.is_on_disk());
+            let is_ahead =
+                |id| self.replicas.ahead.contains_key(&id) || self.undone.contains_key(&id);
+            let with_files = self.streams.iter_mut().filter(|&(&id, ref stream)| {
+                stream.is_on_disk() && !is_ahead(stream.owner.unwrap_or(id))
+            });
             indexes.extend(with_files.map(|(&id, stream)| (id, stream.index.share().0.clone())));
         }
         // The checkpoint replaces any draft that is left.

@@ -4,6 +4,7 @@ use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::vec::Vec;
 use core::mem;
 
+use super::replica::Replicas;
 use super::stream::LiveSegment;
 
 /// Sizes are totals of [`Storage::size_of`](super::Storage::size_of).
@@ -14,13 +15,15 @@ struct Usage {
 }
 
 /// An empty file may be deleted only once the removals that emptied it are durable. So its number
-/// moves through three sets, with the commit that has those removals.
+/// moves through the sets below, with the commit that has those removals.
 #[derive(Debug, Default)]
 pub(super) struct FileUsage {
     by_number: BTreeMap<u64, Usage>,
     /// The total of [`Usage::written`].
     pub(super) written: u64,
     emptied: BTreeSet<u64>,
+    /// Files that a leader may have emptied with entries that are not applied yet.
+    replicating: BTreeSet<u64>,
     syncing: BTreeSet<u64>,
     deletable: BTreeSet<u64>,
     /// Files that are not deleted before a checkpoint has copied and rewritten them.
@@ -54,7 +57,9 @@ impl FileUsage {
         for LiveSegment { segment, live, .. } in segments.iter().filter(|it| it.live > 0) {
             let usage = self.by_number.get_mut(&segment.number);
             usage.expect("a file with live messages has not been deleted").live += live;
-            for empty in [&mut self.emptied, &mut self.syncing, &mut self.deletable] {
+            for empty in
+                [&mut self.emptied, &mut self.replicating, &mut self.syncing, &mut self.deletable]
+            {
                 empty.remove(&segment.number);
             }
         }
@@ -92,12 +97,26 @@ impl FileUsage {
     }
 
     /// Whether a file is waiting for the next commit, which must then be synced.
-    pub(super) fn awaits_sync(&self) -> bool {
-        !self.emptied.is_empty()
+    pub(super) fn awaits_sync(&self, replicas: &Replicas) -> bool {
+        !self.emptied.is_empty() && replicas.ahead.is_empty()
+            || !self.replicating.is_empty() && replicas.barrier.is_empty()
     }
 
-    pub(super) fn start_commit(&mut self) {
-        self.syncing.append(&mut self.emptied);
+    /// Makes the emptied files wait for the entries proposed so far, and not for later ones.
+    pub(super) fn await_entries(&mut self, replicas: &mut Replicas) {
+        if !self.emptied.is_empty() && self.replicating.is_empty() && !replicas.ahead.is_empty() {
+            (self.replicating, replicas.barrier) =
+                (mem::take(&mut self.emptied), replicas.ahead.clone());
+        }
+    }
+
+    pub(super) fn start_commit(&mut self, replicas: &Replicas) {
+        if replicas.ahead.is_empty() {
+            self.syncing.append(&mut self.emptied);
+        }
+        if replicas.barrier.is_empty() {
+            self.syncing.append(&mut self.replicating);
+        }
     }
 
     pub(super) fn end_commit(&mut self, is_durable: bool) {
@@ -112,7 +131,7 @@ impl FileUsage {
 
     /// Whether an empty file has yet to be deleted.
     pub(super) fn has_empty_files(&self) -> bool {
-        !(self.emptied.is_empty() && self.syncing.is_empty() && self.deletable.is_empty())
+        !(self.emptied.is_empty() && self.replicating.is_empty()) || self.awaits_deletion()
     }
 
     /// Forgets the files that may be deleted now, and returns their numbers.

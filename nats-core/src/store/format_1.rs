@@ -57,7 +57,7 @@ pub(super) fn decode_catalog(body: &[u8]) -> Option<Catalog<'_>> {
     let segments = streams.iter().flat_map(|(_, stream)| &stream.segments);
     let files = segments.map(|segment| (segment.number, segment.bytes)).collect();
     let streams = streams.into_iter().map(|(id, stream)| (id, convert_stream(stream))).collect();
-    Some(Catalog { version, epoch, salt, log: 0, last_id, last_number, files, streams })
+    Some(Catalog { version, epoch, last_id, last_number, files, streams, ..Catalog::empty(salt) })
 }
 
 fn convert_stream(old: OldStream<'_>) -> SavedStream<'_> {

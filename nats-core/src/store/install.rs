@@ -27,9 +27,18 @@ impl Store {
         let seqs: Vec<_> = lost.into_iter().filter(|&seq| stream.index.contains(seq)).collect();
         if !seqs.is_empty() {
             let before = stream.index.bytes();
-            seqs.iter().for_each(|&seq| _ = self.remove(id, seq));
+            let reported = match stream.is_replicated {
+                true => {
+                    self.remove_locally(id, &Vec::from_iter(seqs.iter().map(|&seq| seq..seq + 1)));
+                    self.mark_damaged(id)
+                }
+                false => {
+                    seqs.iter().for_each(|&seq| _ = self.remove(id, seq));
+                    id
+                }
+            };
             let bytes = before - self.index(id).bytes();
-            self.events.push_back(Event::Loss(MessageLoss { stream: id, seqs, bytes }));
+            self.events.push_back(Event::Loss(MessageLoss { stream: reported, seqs, bytes }));
         }
 
         let stream = super::stream_mut(&mut self.streams, id);

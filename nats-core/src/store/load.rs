@@ -4,13 +4,14 @@ use alloc::boxed::Box;
 use alloc::vec::Vec;
 
 use super::block::StoredMessage;
-use super::catalog::SavedStream;
+use super::catalog::{Catalog, SavedStream};
 use super::folder::{Folder, none_if_missing};
 use super::index::{Index, Next, Search};
+use super::replica::Replica;
 use super::runs::Runs;
 use super::segment::Segment;
 use super::stream::{LiveSegment, Stream, add_to_index};
-use super::{DiskError, Filter};
+use super::{DiskError, Filter, StreamId};
 use crate::types::Date;
 
 /// The live messages that could not be read from a damaged segment. There may be none.
@@ -27,6 +28,20 @@ pub(super) struct Damage {
 pub(super) struct LoadedStream {
     pub(super) stream: Box<Stream>,
     pub(super) damage: Vec<Damage>,
+}
+
+/// Takes the replica `id` out of `catalog`, if there is one, with the ids of the streams that it
+/// owns. Only a leader may finish its purges, so they are taken out of its stream.
+pub(super) fn take_replica(
+    catalog: &mut Catalog<'_>,
+    id: StreamId,
+) -> Option<(Replica, Vec<StreamId>)> {
+    let (mut state, log) = catalog.member.replicas.remove(&id)?.into_parts();
+    let purges = core::mem::take(&mut catalog.streams.get_mut(&id)?.purges).into_iter();
+    let purges = purges.map(|(patterns, end)| (patterns.into_iter().map(Vec::from).collect(), end));
+    state.parts.retain(|_, part| catalog.streams.contains_key(part));
+    let parts = state.parts.values().copied().collect();
+    Some((Replica::new(state, Some(log), purges.collect()), parts))
 }
 
 /// Loads a stream, and finishes the purges that were interrupted.

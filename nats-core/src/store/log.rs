@@ -57,24 +57,28 @@ pub(super) fn command_in(frame: &[u8]) -> Option<(StreamId, Command<'_>)> {
 /// A copy in memory of the frames in a log. Checkpoints and repairs use the copy, so they are not
 /// affected by damage to the file. Clones share the frames.
 #[derive(Debug, Clone, Default)]
-pub(super) struct Contents(Vec<Arc<Vec<u8>>>);
+pub(super) struct Contents {
+    chunks: Vec<Arc<Vec<u8>>>,
+    /// Whether frames are missing, because the file was damaged when it was read.
+    pub(super) is_damaged: bool,
+}
 
 impl Contents {
     pub(super) fn commands(&self) -> impl Iterator<Item = (StreamId, Command<'_>)> {
-        self.0.iter().flat_map(|chunk| frame::split(chunk)).filter_map(command_in)
+        self.chunks.iter().flat_map(|chunk| frame::split(chunk)).filter_map(command_in)
     }
 
     fn push(&mut self, frames: &[u8]) {
-        match self.0.last_mut().and_then(Arc::get_mut) {
+        match self.chunks.last_mut().and_then(Arc::get_mut) {
             Some(chunk) if chunk.len() + frames.len() <= CHUNK => chunk.extend_from_slice(frames),
-            _ => self.0.push(Arc::new(frames.into())),
+            _ => self.chunks.push(Arc::new(frames.into())),
         }
     }
 
     /// The last `len` bytes.
     fn suffix(&self, len: u64) -> Vec<u8> {
         let mut left = len as usize;
-        let parts = self.0.iter().rev().map(|chunk| {
+        let parts = self.chunks.iter().rev().map(|chunk| {
             let part = &chunk[chunk.len().saturating_sub(left)..];
             left -= part.len();
             part
@@ -215,7 +219,8 @@ impl Log {
         if !bytes.is_empty() {
             self.repair = Some(Repair::Rewrite);
         }
-        Ok(is_damaged || next < durable)
+        self.contents.is_damaged = is_damaged || next < durable;
+        Ok(self.contents.is_damaged)
     }
 
     /// Makes the file ready for a commit with `len` bytes of commands.

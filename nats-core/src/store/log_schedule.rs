@@ -134,11 +134,13 @@ impl Store {
         if self.logs.writer.is_none() || self.logs.must_delay && self.gathering.flush.is_none() {
             return None;
         }
+        self.files.await_entries(&mut self.replicas);
         let checkpoint = self.choose_checkpoint();
         let space = self.choose_space(checkpoint.is_some());
         let is_probe = self.fault.is_some() && matches!(space, Space::Reserve(_));
-        let must_sync =
-            checkpoint.is_some() || is_probe || self.files.awaits_sync() && self.undone.is_empty();
+        let must_sync = checkpoint.is_some()
+            || is_probe
+            || self.files.awaits_sync(&self.replicas) && self.undone.is_empty();
         let is_wanted = self.gathering.flush.is_some() || !self.logs.defers_writes;
         let has_work = must_sync || is_wanted && !self.gathering.is_empty();
         let writer = self.logs.writer.take_if(|writer| match space {

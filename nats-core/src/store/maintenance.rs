@@ -8,6 +8,8 @@ use super::checkpoint::CheckpointReason;
 use super::fault::Recovery;
 use super::file_jobs::SPARSE;
 use super::limits::LIMITS;
+use super::log_schedule::LogSchedule;
+use super::stream::Stream;
 use crate::types::Time;
 
 /// How often dead bytes are counted, and a failing disk is retried.
@@ -23,6 +25,14 @@ pub(super) struct Maintenance {
 impl Maintenance {
     pub(super) fn new() -> Self {
         Self { may_have_dead_bytes: true, next_check: None }
+    }
+
+    /// Notes that messages have been removed from `stream`.
+    pub(super) fn note_removals(&mut self, stream: &Stream, logs: &mut LogSchedule) {
+        self.may_have_dead_bytes |= !stream.segments.is_empty();
+        if stream.index_snapshot.is_some_and(|it| !it.is_useful_for(stream.index.messages())) {
+            logs.request_checkpoint(CheckpointReason::Routine);
+        }
     }
 }
 

@@ -9,10 +9,10 @@ use super::{Filter, MAX_DROPPED_MESSAGES, Store, StoreError, StoredMessage, Stre
 use crate::types::Date;
 
 /// The highest sequence. It fits in an `i64`, and adding to it cannot overflow a `u64`.
-const MAX_SEQ: u64 = i64::MAX as u64;
+pub(super) const MAX_SEQ: u64 = i64::MAX as u64;
 
 /// The largest message, as [`Storage::size_of`](super::Storage::size_of) measures it.
-const MAX_MESSAGE: u64 = 1 << 30;
+pub(super) const MAX_MESSAGE: u64 = 1 << 30;
 
 impl Store {
     /// Returns the error that [`append`](Self::append) would return. Check every message of an
@@ -36,13 +36,17 @@ impl Store {
     ) -> Result<(), StoreError> {
         let stream = stream_mut(&mut self.streams, id);
         check_append(stream, message, &mut self.fault)?;
+        if stream.is_replicated {
+            let owner = stream.owner.unwrap_or(id);
+            self.replicas.propose_append(id, owner, stream.append(message));
+            return Ok(());
+        }
         if !stream.is_on_disk() {
             stream.append(message);
             return Ok(());
         }
-        let (log_number, owner) = (self.logs.number, stream.owner);
-        let logged = if stream.logged.0 == log_number { stream.logged.1 } else { 0 };
-        stream.logged = (log_number, logged + message.len() as u64);
+        let owner = stream.owner;
+        stream.count_logged(self.logs.number, message.len());
         stream.unlogged.has_appended = true;
         self.gathering.push(id, owner, &Command::Append(stream.append(message)));
         Ok(())
@@ -74,17 +78,22 @@ impl Store {
     pub(crate) fn clear(&mut self, id: StreamId) {
         let stream = stream_mut(&mut self.streams, id);
         let Some(first) = stream.index.next(0) else { return };
+        if stream.is_on_disk() || stream.is_replicated {
+            stream.unlogged.removed.push(first..stream.index.last_seq() + 1);
+        }
+        self.clear_contents(id);
+        self.mark_changed(id);
+    }
+
+    /// Removes all of a stream's messages from memory.
+    pub(super) fn clear_contents(&mut self, id: StreamId) {
+        let stream = stream_mut(&mut self.streams, id);
         self.files.release_all(&mut stream.segments);
-        stream
-            .unlogged
-            .removed
-            .extend(stream.is_on_disk().then(|| first..stream.index.last_seq() + 1));
         let is_large = stream.index.messages() > MAX_DROPPED_MESSAGES;
         let contents = (stream.index.clear(), mem::take(&mut stream.tail));
         if is_large {
             self.discard(contents);
         }
-        self.mark_changed(id);
     }
 
     /// Records that the caller is removing the matching messages before the sequence `before`, over

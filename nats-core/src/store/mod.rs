@@ -36,6 +36,7 @@ mod query;
 mod read;
 mod reload;
 mod replay;
+mod replica;
 mod runs;
 mod segment;
 mod sharded_table;
@@ -79,6 +80,10 @@ pub(crate) use query::SubjectPage;
 pub(crate) use read::Access;
 use read::Reads;
 pub(crate) use reload::MessageLoss;
+use replica::Replicas;
+pub(crate) use replica::{
+    Chunk, ChunkRequest, CopyError, CopyPosition, Health, Manifest, ReplicaOf, has_appends,
+};
 use serde::{Deserialize, Serialize};
 pub(crate) use sharded_table::ShardedTable;
 use stream::Stream;
@@ -207,6 +212,7 @@ pub(crate) struct Store {
     undone: BTreeMap<StreamId, BTreeSet<StreamId>>,
     /// The streams that are waiting for a commit, a checkpoint or the first attempt to end a fault.
     congested: BTreeSet<StreamId>,
+    replicas: Replicas,
     files: FileUsage,
     logs: LogSchedule,
     file_jobs: FileJobs,
@@ -232,6 +238,7 @@ impl Store {
             writing: Commit::default(),
             undone: BTreeMap::new(),
             congested: BTreeSet::new(),
+            replicas: Replicas::default(),
             files: FileUsage::default(),
             logs,
             file_jobs,
@@ -277,15 +284,20 @@ impl Store {
     }
 
     /// Creates a stream. One with an `owner` is committed and undone together with that stream, and
-    /// its events name the owner.
+    /// its events name the owner. It is in memory if the owner is.
     pub(crate) fn create_stream(
         &mut self,
         storage: Storage,
         meta: &[u8],
         owner: Option<StreamId>,
     ) -> StreamId {
-        let id = StreamId(self.new_id());
-        self.streams.insert(id, Box::new(Stream { owner, ..Stream::new(storage, self.salt.0) }));
+        let part = owner.and_then(|owner| self.replicas.new_part(owner));
+        let id = part.unwrap_or_else(|| StreamId(self.new_id()));
+        let is_in_memory = |owner| self.streams.get(&owner).is_some_and(|it| !it.is_on_disk());
+        let storage = if owner.is_some_and(is_in_memory) { Storage::Memory } else { storage };
+        let stream = Stream::new(storage, self.salt.0);
+        self.streams
+            .insert(id, Box::new(Stream { owner, is_replicated: part.is_some(), ..stream }));
         self.update_stream(id, storage, meta);
         id
     }
@@ -298,13 +310,8 @@ impl Store {
 
     /// Replaces a stream's metadata. `storage` can only turn compression on or off.
     pub(crate) fn update_stream(&mut self, id: StreamId, storage: Storage, meta: &[u8]) {
-        let (stream, compress) =
-            (stream_mut(&mut self.streams, id), storage == Storage::Compressed);
-        stream.meta = meta.into();
-        if stream.is_on_disk() {
-            stream.storage = if compress { Storage::Compressed } else { Storage::File };
-        }
-        self.log(id, &Command::Put { compress, meta });
+        stream_mut(&mut self.streams, id).update(storage, meta);
+        self.log(id, &Command::Put { compress: storage == Storage::Compressed, meta });
     }
 
     /// Deletes a stream with its consumers. Delete the streams that it owns after it.
@@ -327,13 +334,17 @@ impl Store {
     }
 
     fn log(&mut self, id: StreamId, command: &Command<'_>) {
-        if let Some(owner) = self.owner_if_logged(id) {
+        if self.is_replicated(id) {
+            self.propose(id, command);
+        } else if let Some(owner) = self.owner_if_logged(id) {
             self.gathering.push(id, owner, command);
         }
     }
 
     fn mark_changed(&mut self, id: StreamId) {
-        if let Some(owner) = self.owner_if_logged(id) {
+        if self.is_replicated(id) {
+            self.replicas.touch(self.streams[&id].owner.unwrap_or(id));
+        } else if let Some(owner) = self.owner_if_logged(id) {
             self.gathering.mark_changed(id, owner);
         }
     }

@@ -12,11 +12,12 @@ use super::disk::FileKind;
 use super::file_jobs::FileJobs;
 use super::folder::Folder;
 use super::frame::Salt;
-use super::load::{Damage, LoadedStream, load_stream};
+use super::load::{Damage, LoadedStream, load_stream, take_replica};
 use super::log::{Contents, Log};
 use super::log_schedule::LogSchedule;
 use super::log_writer::LogWriter;
 use super::replay::replay;
+use super::replica::{Replica, Replicas};
 use super::{Disk, DiskError, Event, FileName, Store, StoreError, StreamId};
 use crate::types::Level;
 
@@ -33,30 +34,52 @@ pub(crate) struct MessageLoss {
 pub(super) struct Reload {
     pub(super) catalog: EncodedCatalog,
     pub(super) logs: Vec<Contents>,
+    /// Whether the store may have replicas.
+    pub(super) is_member: bool,
     /// The streams to load, by their owner.
     pub(super) groups: BTreeMap<StreamId, BTreeSet<StreamId>>,
 }
 
-/// The streams of each owner. A stream is `None` if it does not exist on disk.
-pub(super) type Reloaded = BTreeMap<StreamId, Vec<(StreamId, Option<LoadedStream>)>>;
+/// A stream with those that it owns. A stream is `None` if it does not exist on disk.
+#[derive(Debug)]
+pub(super) struct LoadedGroup {
+    replica: Option<Replica>,
+    streams: Vec<(StreamId, Option<LoadedStream>)>,
+}
+
+pub(super) type Reloaded = BTreeMap<StreamId, LoadedGroup>;
 
 impl Reload {
     pub(super) fn run(&self, folder: &mut Folder<'_>) -> Result<Reloaded, DiskError> {
         let ids: BTreeSet<_> = self.groups.values().flatten().collect();
         let mut catalog = self.catalog.decode();
-        let commands = self.logs.iter().flat_map(Contents::commands);
-        replay(&mut catalog, commands.filter(|(id, _)| ids.contains(id)));
-        let mut load = |&id: &StreamId| {
-            let saved = catalog.streams.remove(&id);
-            Ok((id, saved.map(|saved| load_stream(saved, folder)).transpose()?))
-        };
+        // Which streams a replica owns is known only after the replay.
+        let is_member = self.is_member;
+        replay(&mut catalog, &self.logs, |id| is_member || ids.contains(&id));
         let groups = self.groups.iter();
         groups
-            .map(|(&owner, ids)| {
-                Ok((owner, ids.iter().map(&mut load).collect::<Result<_, DiskError>>()?))
-            })
+            .map(|(&id, ids)| Ok((id, load_group(&mut catalog, id, ids.clone(), folder)?)))
             .collect()
     }
+}
+
+/// Loads the streams `ids` of `owner` and, if that is a replica, all streams that it owns.
+fn load_group(
+    catalog: &mut Catalog<'_>,
+    owner: StreamId,
+    mut ids: BTreeSet<StreamId>,
+    folder: &mut Folder<'_>,
+) -> Result<LoadedGroup, DiskError> {
+    let (replica, parts) = take_replica(catalog, owner).unzip();
+    ids.extend(parts.into_iter().flatten());
+    let load = |id| {
+        let saved = catalog.streams.remove(&id);
+        Ok((id, saved.map(|saved| load_stream(saved, folder)).transpose()?))
+    };
+    Ok(LoadedGroup {
+        replica,
+        streams: ids.into_iter().map(load).collect::<Result<_, DiskError>>()?,
+    })
 }
 
 impl Store {
@@ -84,7 +107,7 @@ impl Store {
 
         let logs = sealed.iter().map(|sealed| &sealed.contents).chain([&log.contents]);
         let logs: Vec<_> = logs.cloned().collect();
-        let has_erased = replay(&mut catalog, logs.iter().flat_map(Contents::commands)).is_any;
+        let has_erased = replay(&mut catalog, &logs, |_| true).is_any;
         let last_number = files.iter().map(|file| file.number).fold(catalog.last_number, u64::max);
         let checkpointer = Checkpointer::new(encoded.clone(), last_number);
         // The commits that were found must be durable before anything shows them.
@@ -111,6 +134,11 @@ impl Store {
         let file_jobs = FileJobs::new(checkpointer, sealed, garbage);
         let mut store = Self::new(catalog.salt, catalog.last_id, logs, file_jobs);
         catalog.files.iter().for_each(|(&number, &bytes)| store.files.insert(number, bytes, 0));
+        store.replicas = Replicas::new(&catalog.member);
+        while let Some((&id, _)) = catalog.member.replicas.first_key_value() {
+            let group = load_group(&mut catalog, id, [id].into(), &mut folder)?;
+            store.insert_group(id, group);
+        }
         for (id, saved) in mem::take(&mut catalog.streams) {
             store.insert_loaded(id, None, load_stream(saved, &mut folder)?);
         }
@@ -129,6 +157,11 @@ impl Store {
         self.file_jobs.has_reload_failed && self.undone.contains_key(&id)
     }
 
+    /// Whether a stream is waiting to be reloaded.
+    pub(crate) fn is_undone(&self, id: StreamId) -> bool {
+        self.undone.contains_key(&id)
+    }
+
     /// Whether any stream is waiting to be reloaded, and so may come back with other settings.
     pub(crate) fn is_reloading(&self) -> bool {
         !self.undone.is_empty()
@@ -140,25 +173,36 @@ impl Store {
     }
 
     pub(super) fn finish_reload(&mut self, reloaded: Reloaded) {
-        for (owner, streams) in reloaded {
+        for (owner, group) in reloaded {
             // The owner may have been deleted meanwhile. If it has more members now, the next
             // reload loads them all.
-            let loaded = streams.iter().map(|(id, _)| id);
-            if !self.undone.get(&owner).is_some_and(|undone| undone.iter().eq(loaded)) {
-                self.discard(streams);
+            let is_loaded = |id: &StreamId| group.streams.iter().any(|(loaded, _)| loaded == id);
+            if !self.undone.get(&owner).is_some_and(|undone| undone.iter().all(is_loaded)) {
+                self.discard(group);
                 continue;
             }
             self.undone.remove(&owner);
-            let mut members = Vec::new();
-            for (id, loaded) in streams {
-                self.forget_stream(id);
-                if let Some(loaded) = loaded {
-                    self.insert_loaded(id, (id != owner).then_some(owner), loaded);
-                    members.push(id);
-                }
-            }
+            let members = self.insert_group(owner, group);
             self.events.push_back(Event::Reloaded { owner, members });
         }
+    }
+
+    /// Replaces the streams of `owner` in memory, and returns those that exist.
+    fn insert_group(&mut self, owner: StreamId, group: LoadedGroup) -> Vec<StreamId> {
+        let (is_replicated, mut members) = (group.replica.is_some(), Vec::new());
+        self.forget_replica(owner);
+        group.streams.iter().for_each(|&(id, _)| self.forget_stream(id));
+        group.replica.into_iter().for_each(|replica| self.insert_replica(owner, replica));
+        let mut streams = group.streams;
+        streams.sort_by_key(|&(id, _)| id != owner);
+        for (id, loaded) in streams {
+            if let Some(mut loaded) = loaded {
+                loaded.stream.is_replicated = is_replicated;
+                self.insert_loaded(id, (id != owner).then_some(owner), loaded);
+                members.push(id);
+            }
+        }
+        members
     }
 
     fn insert_loaded(&mut self, id: StreamId, owner: Option<StreamId>, loaded: LoadedStream) {
@@ -172,7 +216,8 @@ impl Store {
         for Damage { number, seqs, bytes } in damage {
             self.rewrite_damaged(number);
             if !seqs.is_empty() {
-                self.events.push_back(Event::Loss(MessageLoss { stream: id, seqs, bytes }));
+                let stream = if self.is_replicated(id) { self.mark_damaged(id) } else { id };
+                self.events.push_back(Event::Loss(MessageLoss { stream, seqs, bytes }));
             }
         }
     }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 /// A set of sequences, as sorted ranges that do not overlap. Stored as the length of each gap, and
 /// of the run after it.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub(super) struct Runs(Vec<Range<u64>>);
+pub(crate) struct Runs(Vec<Range<u64>>);
 
 impl Runs {
     /// The union of `ranges`, which may be in any order.

@@ -27,6 +27,8 @@ pub(super) struct Stream {
     pub(super) index_snapshot: Option<IndexSnapshot>,
     /// The stream that this one holds data for, and with which it is committed and undone.
     pub(super) owner: Option<StreamId>,
+    /// Whether the stream, or its owner, is a [replica](super::replica).
+    pub(super) is_replicated: bool,
     pub(super) unlogged: Unlogged,
     /// The number of a log, and the bytes of messages that the stream has added to that log.
     pub(super) logged: (u64, u64),
@@ -72,6 +74,7 @@ impl Stream {
             blocks: CachedBlocks::default(),
             index_snapshot: None,
             owner: None,
+            is_replicated: false,
             unlogged: Unlogged::default(),
             logged: (0, 0),
         }
@@ -80,6 +83,26 @@ impl Stream {
     #[inline]
     pub(super) fn is_on_disk(&self) -> bool {
         self.storage != Storage::Memory
+    }
+
+    /// Replaces the metadata. `storage` can only turn compression on or off.
+    pub(super) fn update(&mut self, storage: Storage, meta: &[u8]) {
+        self.meta = meta.into();
+        if self.is_on_disk() && storage != Storage::Memory {
+            self.storage = storage;
+        }
+    }
+
+    /// Counts `bytes` towards the stream's share of the log with this number.
+    #[inline]
+    pub(super) fn count_logged(&mut self, log: u64, bytes: usize) {
+        let earlier = if self.logged.0 == log { self.logged.1 } else { 0 };
+        self.logged = (log, earlier + bytes as u64);
+    }
+
+    /// Whether the stream has messages, and all are among `seqs`.
+    pub(super) fn is_within(&self, seqs: &Range<u64>) -> bool {
+        seqs.end > self.index.last_seq() && self.index.next(0).is_some_and(|it| it >= seqs.start)
     }
 
     /// The segment whose range contains `seq`, if any.
@@ -107,7 +130,7 @@ impl Stream {
     #[inline]
     pub(super) fn remove(&mut self, seq: u64) -> Option<(u64, u64)> {
         let bytes = self.index.remove(seq)?;
-        if self.is_on_disk() {
+        if self.is_on_disk() || self.is_replicated {
             push_seq(&mut self.unlogged.removed, seq);
         }
         let Some(segment) = self.segment_of_mut(seq) else {

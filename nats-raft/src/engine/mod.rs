@@ -244,7 +244,10 @@ impl Node for Engine {
 
     fn propose(&mut self, data: Bytes) {
         if self.is_leader() {
-            self.step_local(MessageType::MsgPropose, vec![pb::Entry { data, ..Default::default() }]);
+            self.step_local(
+                MessageType::MsgPropose,
+                vec![pb::Entry { data, ..Default::default() }],
+            );
         }
     }
 
@@ -262,7 +265,10 @@ impl Node for Engine {
         self.last_read += 1;
         if self.is_leader() {
             let data = convert::encode_read(self.last_read);
-            self.step_local(MessageType::MsgReadIndex, vec![pb::Entry { data, ..Default::default() }]);
+            self.step_local(
+                MessageType::MsgReadIndex,
+                vec![pb::Entry { data, ..Default::default() }],
+            );
         }
         self.last_read
     }

@@ -275,6 +275,11 @@ impl Index {
         self.pages.runs()
     }
 
+    /// The first sequence at or after `from` that has no message.
+    pub(super) fn next_gap(&self, from: u64) -> u64 {
+        self.pages.next_gap(from)
+    }
+
     pub(super) fn seed(&self) -> u64 {
         self.seed
     }

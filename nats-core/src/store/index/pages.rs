@@ -92,7 +92,7 @@ impl Pages {
         core::iter::successors(run_from(0), move |run| run_from(run.end))
     }
 
-    fn next_gap(&self, mut from: u64) -> u64 {
+    pub(super) fn next_gap(&self, mut from: u64) -> u64 {
         for page in self.from(from) {
             if page.start() > from {
                 break;

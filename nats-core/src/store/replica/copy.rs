@@ -173,7 +173,8 @@ impl Store {
         match self.id_of(owner, part) {
             None => changes.push(part, &Command::Put { compress: false, meta: b"" }),
             Some(id) => {
-                let removed = self.find_removed(id, from..end.min(known + 1), &chunk.live, &mut end)?;
+                let removed =
+                    self.find_removed(id, from..end.min(known + 1), &chunk.live, &mut end)?;
                 let is_erased = manifest.erasures != self.replicas.get_mut(owner).state.erasures;
                 match removed.ranges() {
                     [] => {}

@@ -45,7 +45,12 @@ impl Replicas {
 
     /// Adds a message of the stream `id` to the next proposal.
     #[inline]
-    pub(in crate::store) fn propose_append(&mut self, id: StreamId, owner: StreamId, record: &[u8]) {
+    pub(in crate::store) fn propose_append(
+        &mut self,
+        id: StreamId,
+        owner: StreamId,
+        record: &[u8],
+    ) {
         self.unproposed += record.len();
         let replica = self.touch(owner);
         replica.changes.push(replica.part_of(id), &Command::Append(record));

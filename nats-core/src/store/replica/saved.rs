@@ -189,7 +189,9 @@ impl Changes {
 
     /// The changes in `data`, up to the first that cannot be decoded, which is `None`.
     #[inline]
-    pub(in crate::store) fn decode(data: &[u8]) -> impl Iterator<Item = Option<(Part, Command<'_>)>> {
+    pub(in crate::store) fn decode(
+        data: &[u8],
+    ) -> impl Iterator<Item = Option<(Part, Command<'_>)>> {
         let mut rest = data.get(1..).unwrap_or_default();
         core::iter::from_fn(move || {
             let bytes = Some(core::mem::take(&mut rest)).filter(|bytes| !bytes.is_empty())?;

@@ -1,0 +1,20 @@
+//! The parts of a cluster that know no running stream: the other members, the messages between
+//! members, the Raft groups, and what the meta group holds. `docs/replication.md` has the design.
+
+mod assignment;
+mod channel;
+mod group;
+mod ids;
+mod meta;
+mod peers;
+mod wire;
+
+pub(super) use assignment::{Assignment, Origin, Source};
+pub(super) use group::{Group, GroupContext, MetaChange, Target, Totals};
+pub(super) use ids::{GroupId, MemberId};
+pub(super) use meta::{MemberRecord, Meta, Record};
+pub(super) use peers::{HEARTBEAT_INTERVAL, PeerEvent, Peers};
+pub(super) use wire::{
+    AdoptedStream, Forwarded, GroupMessage, MetaRequest, PeerMessage, Profile, Query, ReplicaReport,
+    Status, StreamName,
+};
