@@ -7,7 +7,7 @@ use core::ops::{Index, IndexMut};
 
 use smallvec::SmallVec;
 
-use super::api::{ApiStats, Storage, StreamConfig};
+use super::api::{self, ApiError, ApiResult, ApiStats, Storage, StreamConfig, require};
 use super::keys::StreamKey;
 use crate::config::AccountJetStream;
 use crate::store::StreamId;
@@ -107,6 +107,18 @@ pub(super) struct StreamSearch {
     pub(super) found: BTreeMap<String, StreamKey>,
 }
 
+/// What a new or updated stream adds to an account.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct StreamRoom {
+    /// The number of the account's streams, if the stream is new.
+    pub(super) streams: Option<usize>,
+    /// The bytes that the account has reserved of the stream's storage type, and that it needs more.
+    pub(super) reserved: u64,
+    pub(super) growth: u64,
+    /// Whether the server has room for the growth.
+    pub(super) fits_server: bool,
+}
+
 impl Account {
     pub(super) fn add_stream(&mut self, key: StreamKey, config: &StreamConfig) {
         self.streams.insert(config.name.clone(), key);
@@ -126,6 +138,35 @@ impl Account {
                 !keys.is_empty()
             });
         }
+    }
+
+    /// Checks a stream's config against the account's limits.
+    pub(super) fn check_stream(&self, config: &StreamConfig, room: StreamRoom) -> ApiResult {
+        let (limits, storage, requested) =
+            (&self.limits, config.storage, api::limit(config.max_bytes));
+        let has_slot = |(max, count): (u64, usize)| (count as u64) < max;
+        require(
+            limits.max_streams.zip(room.streams).is_none_or(has_slot),
+            ApiError::TOO_MANY_STREAMS,
+        )?;
+        require(
+            limits.max_consumers.is_none_or(|max| api::limit(config.max_consumers) <= Some(max)),
+            ApiError::TOO_MANY_CONSUMERS,
+        )?;
+        let fits = |max: u64| room.growth <= max.saturating_sub(room.reserved);
+        require(
+            self.max_bytes(storage).is_none_or(fits) && room.fits_server,
+            ApiError::storage_exceeded(storage),
+        )?;
+        let largest = PerStorage {
+            memory: limits.memory_max_stream_bytes,
+            file: limits.storage_max_stream_bytes,
+        };
+        require(requested.is_some() || !limits.max_bytes_required, ApiError::MAX_BYTES_REQUIRED)?;
+        require(
+            largest[storage].is_none_or(|max| requested <= Some(max)),
+            ApiError::MAX_BYTES_TOO_HIGH,
+        )
     }
 
     pub(super) fn max_bytes(&self, storage: Storage) -> Option<u64> {

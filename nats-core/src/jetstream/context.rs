@@ -212,6 +212,15 @@ impl Context {
         self.last_source_number
     }
 
+    /// Names a stream of the store in a log line.
+    pub(super) fn describe_stream(&self, id: StreamId) -> String {
+        let saved =
+            self.store.meta(id).and_then(|it| serde_json::from_slice::<serde_json::Value>(it).ok());
+        saved.map_or("the cluster's metadata".into(), |it| {
+            format!("stream {} > {}", it["account"], it["config"]["name"])
+        })
+    }
+
     pub(super) fn random_name(&mut self, len: usize) -> String {
         random_name(&mut self.rng, len)
     }

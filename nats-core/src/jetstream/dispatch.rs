@@ -8,7 +8,7 @@ use super::context::Caller;
 use super::held_output::{Scope, UNAVAILABLE};
 use super::keys::{StreamKey, SubscriptionTag, TurnKey};
 use super::machine::JetStream;
-use super::request;
+use super::request::{self, Routed};
 use crate::internal::Inbound;
 use crate::protocol::Message;
 use crate::router::is_inbox;
@@ -90,7 +90,7 @@ impl JetStream {
                 _ => {}
             },
             Inbound::Account(id) => self.handle_account(id),
-            Inbound::Member { .. } | Inbound::Peer { .. } => {}
+            Inbound::Member { .. } | Inbound::Peer { .. } => self.handle_member_input(input),
         }
         self.cx.retry.take()
     }
@@ -103,11 +103,17 @@ impl JetStream {
         output.unsubscribe(tag);
         // Nobody else responds to a pull, nor to a direct get, which is in a queue group. The
         // deletion may also have overtaken a get, while that waited for a read.
-        if let SubscriptionTag::DirectGet(..)
-        | SubscriptionTag::MirrorGet(..)
-        | SubscriptionTag::Pull(..) = tag
-            && let Some(reply) = message.reply
-        {
+        let is_unanswered = match tag {
+            SubscriptionTag::DirectGet(..)
+            | SubscriptionTag::MirrorGet(..)
+            | SubscriptionTag::Pull(..) => true,
+            // The next leader had not subscribed yet, so the client can safely publish again.
+            SubscriptionTag::Publish(key, _) => {
+                self.cluster.as_ref().is_some_and(|it| it.handed_over.contains(&key))
+            }
+            _ => false,
+        };
+        if let Some(reply) = message.reply.filter(|_| is_unanswered) {
             output.begin(Scope::Server);
             output.status(account, reply, "503");
             output.set_status_fallback();
@@ -212,7 +218,9 @@ impl JetStream {
         message: Message<'_>,
     ) -> Option<()> {
         match tag {
-            SubscriptionTag::Api(..) => self.handle_request(account, message),
+            SubscriptionTag::Api(_, number) => {
+                self.handle_request(account, Routed::from_number(number), message)
+            }
             SubscriptionTag::Domain(_) => self.handle_domain_request(account, message),
             SubscriptionTag::Transfer(number) => self.handle_transfer(number, message)?,
             SubscriptionTag::DeliverInterest(..) => {}

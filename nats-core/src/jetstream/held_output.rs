@@ -1,6 +1,6 @@
 //! Holds output until the commit that it depends on has ended.
 
-use alloc::collections::VecDeque;
+use alloc::collections::{BTreeMap, VecDeque};
 use alloc::format;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
@@ -154,16 +154,32 @@ impl Part {
     }
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Awaited {
+    Nothing,
+    Commit(CommitId),
+    /// A majority of this stream's replicas.
+    Group(StreamId),
+}
+
+impl From<Option<CommitId>> for Awaited {
+    fn from(commit: Option<CommitId>) -> Self {
+        commit.map_or(Self::Nothing, Self::Commit)
+    }
+}
+
 #[derive(Debug, Default)]
 pub(super) struct HeldOutput {
     ready: VecDeque<Part>,
     /// The output that waits for each of the two unfinished commits, by the parity of its id.
     held: [VecDeque<Part>; 2],
+    /// The output of replicated streams, until their groups take it.
+    replicated: BTreeMap<StreamId, VecDeque<Part>>,
     /// The part that the driver is sending.
     sending: Part,
     pool: Vec<Part>,
-    /// Scratch space for the commit that each run of a part waits for.
-    awaited: Vec<Option<CommitId>>,
+    /// Scratch space for what each run of a part waits for.
+    awaited: Vec<Awaited>,
 }
 
 impl HeldOutput {
@@ -176,9 +192,10 @@ impl HeldOutput {
         let mut awaited = mem::take(&mut self.awaited);
         awaited.clear();
         awaited.extend(part.runs().map(|(scope, entries)| match scope {
-            Scope::Nothing => None,
-            Scope::Stream(id) => store.commit_awaited_by(id, part.queue.size_of(entries)),
-            Scope::Server => store.last_awaited_commit(),
+            Scope::Nothing => Awaited::Nothing,
+            Scope::Stream(id) if store.is_replicated(id) => Awaited::Group(id),
+            Scope::Stream(id) => store.commit_awaited_by(id, part.queue.size_of(entries)).into(),
+            Scope::Server => store.last_awaited_commit().into(),
         }));
         let common = awaited.first().filter(|&first| awaited.iter().all(|other| other == first));
         let is_small = part.queue.size() < SMALL_PART;
@@ -207,17 +224,46 @@ impl HeldOutput {
     /// that concerns a stream which `is_undone`.
     pub(super) fn fail(&mut self, commit: CommitId, is_undone: impl Fn(StreamId) -> bool) {
         for (commit, has_failed) in [(commit, true), (CommitId(commit.0 + 1), false)] {
-            for part in mem::take(self.parts(Some(commit))) {
+            for part in mem::take(self.parts(Awaited::Commit(commit))) {
                 for (scope, entries) in part.runs() {
                     match scope {
                         Scope::Stream(id) if !has_failed && !is_undone(id) => {
-                            self.last_part(Some(commit)).copy_run(&part, scope, entries);
+                            self.last_part(Awaited::Commit(commit)).copy_run(&part, scope, entries);
                         }
-                        _ => self.last_part(None).copy_failed_run(&part, entries),
+                        _ => self.last_part(Awaited::Nothing).copy_failed_run(&part, entries),
                     }
                 }
             }
         }
+    }
+
+    /// The next output of a replicated stream, for its group to hold.
+    pub(super) fn pop_replicated(&mut self) -> Option<(StreamId, Part)> {
+        let mut first = self.replicated.first_entry()?;
+        let next = (*first.key(), first.get_mut().pop_front()?);
+        if first.get().is_empty() {
+            first.remove();
+        }
+        Some(next)
+    }
+
+    /// Takes back output that a group has released.
+    pub(super) fn push_ready(&mut self, part: Part) {
+        if part.queue.size() >= SMALL_PART || self.ready.is_empty() {
+            return self.ready.push_back(part);
+        }
+        self.last_part(Awaited::Nothing).copy_run(&part, Scope::Nothing, 0..part.queue.len());
+        self.recycle(part);
+    }
+
+    /// Sends only the subscription changes of output that a group will never release.
+    pub(super) fn push_changes(&mut self, part: &Part) {
+        let target = self.last_part(Awaited::Nothing);
+        for at in (0..part.queue.len()).filter(|&at| matches!(part.queue.get(at), Item::Change(_)))
+        {
+            target.queue.extend_from(&part.queue, at..at + 1);
+        }
+        target.end_run(Scope::Nothing);
     }
 
     /// The next output that may be sent.
@@ -233,12 +279,16 @@ impl HeldOutput {
         self.sending.consumer
     }
 
-    fn parts(&mut self, commit: Option<CommitId>) -> &mut VecDeque<Part> {
-        commit.map_or(&mut self.ready, |commit| &mut self.held[commit.0 as usize % 2])
+    fn parts(&mut self, awaited: Awaited) -> &mut VecDeque<Part> {
+        match awaited {
+            Awaited::Nothing => &mut self.ready,
+            Awaited::Commit(commit) => &mut self.held[commit.0 as usize % 2],
+            Awaited::Group(stream) => self.replicated.entry(stream).or_default(),
+        }
     }
 
     /// The part to which more output for `commit` can be copied.
-    fn last_part(&mut self, commit: Option<CommitId>) -> &mut Part {
+    fn last_part(&mut self, commit: Awaited) -> &mut Part {
         if self.parts(commit).back().is_none_or(|part| part.consumer.is_some()) {
             let part = self.new_part();
             self.parts(commit).push_back(part);

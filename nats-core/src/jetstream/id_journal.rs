@@ -70,10 +70,16 @@ pub(super) struct IdJournals {
 impl IdJournals {
     /// Finds the journals in `store`, and deletes those whose stream no longer exists.
     pub(super) fn open(store: &mut Store) -> Self {
-        let drafts = store.streams().filter(|&(_, meta)| meta == DRAFT_META).map(|(id, _)| id);
+        // A replica's journal is found when the replica leads.
+        let is_draft = |&(id, meta): &(_, &[u8])| meta == DRAFT_META && !store.is_replicated(id);
+        let drafts = store.streams().filter(is_draft).map(|(id, _)| id);
         drafts.collect::<Vec<_>>().into_iter().for_each(|draft| store.delete_stream(draft));
         let all: BTreeSet<_> = store.streams().map(|(id, _)| id).collect();
-        let found: Vec<_> = store.streams().filter_map(|(id, it)| Some((owner(it)?, id))).collect();
+        let found: Vec<_> = store
+            .streams()
+            .filter(|&(id, _)| !store.is_replicated(id))
+            .filter_map(|(id, it)| Some((owner(it)?, id)))
+            .collect();
         let mut journals = Self::default();
         for (owner, journal) in found {
             let superseded = journals.by_owner.insert(owner, journal);
@@ -108,12 +114,37 @@ impl IdJournals {
     }
 
     pub(super) fn delete(&mut self, owner: StreamId, store: &mut Store) {
-        self.by_owner.remove(&owner).into_iter().for_each(|journal| store.delete_stream(journal));
+        delete_if_stored(self.by_owner.remove(&owner), store);
         self.delete_draft(owner, store);
     }
 
+    /// A stream's journal and draft.
+    pub(super) fn owned_by(&self, owner: StreamId) -> Vec<StreamId> {
+        self.by_owner.get(&owner).into_iter().chain(self.drafts.get(&owner)).copied().collect()
+    }
+
+    /// Forgets the journal of a replica that no longer leads.
+    pub(super) fn forget(&mut self, owner: StreamId) {
+        self.by_owner.remove(&owner);
+        self.drafts.remove(&owner);
+    }
+
+    /// Finds the journal among the streams `owned` by a former replica, and makes it name its
+    /// owner in this store.
+    pub(super) fn claim(&mut self, owner: StreamId, owned: &[StreamId], store: &mut Store) {
+        for &id in owned.iter().filter(|id| self.drafts.get(&owner) != Some(id)) {
+            match store.meta(id) == Some(DRAFT_META) {
+                true => store.delete_stream(id),
+                false => {
+                    store.update_stream(id, Storage::File, &journal_meta(owner));
+                    self.by_owner.insert(owner, id);
+                }
+            }
+        }
+    }
+
     pub(super) fn delete_draft(&mut self, owner: StreamId, store: &mut Store) {
-        self.drafts.remove(&owner).into_iter().for_each(|draft| store.delete_stream(draft));
+        delete_if_stored(self.drafts.remove(&owner), store);
     }
 
     /// Like [`append`](Self::append), for a journal that may take many commits to fill.
@@ -216,6 +247,13 @@ impl IdJournals {
                     .for_each(|seq| _ = store.remove(journal, seq));
             }
         }
+    }
+}
+
+/// Deletes a journal, unless it has gone with the replica that owned it.
+fn delete_if_stored(journal: Option<StreamId>, store: &mut Store) {
+    if let Some(journal) = journal.filter(|&id| store.meta(id).is_some()) {
+        store.delete_stream(journal);
     }
 }
 

@@ -11,6 +11,7 @@ use super::account::Account;
 use super::api::{ApiError, ApiResult, Retry, require};
 use super::backup::RESTORING_META;
 use super::budget;
+use super::cluster::is_meta_stream;
 use super::held_output::Scope;
 use super::id_journal::IdJournals;
 use super::keys::{StreamKey, TurnKey};
@@ -35,7 +36,12 @@ impl JetStream {
             self.refuse_first_input(TurnKey::Stream(key));
         }
         let earlier = running.and_then(|key| self.stop_stream(key));
-        self.cx.id_journals.reopen(id, reloaded, &mut self.cx.store);
+        if !self.cx.store.is_replicated(id) {
+            self.cx.id_journals.reopen(id, reloaded, &mut self.cx.store);
+        }
+        if self.register_stream(id, earlier.is_some()) {
+            return;
+        }
         let Some(definition) = self.read_definition(id) else { return };
         match self.cx.accounts.by_name.get(&definition.account) {
             Some(&account) => self.start_stream(id, account, definition, earlier),
@@ -53,6 +59,7 @@ impl JetStream {
         let (name, limits) = self.cx.router.read(|router| {
             (router.account(id).map(|account| account.name.clone()), router.jetstream_limits(id))
         });
+        name.iter().for_each(|name| self.reconcile_account(name));
         match (name.zip(limits), self.cx.accounts.enabled.get_mut(&id)) {
             (Some((_, limits)), Some(account)) => {
                 account.limits = limits;
@@ -159,7 +166,9 @@ impl JetStream {
     pub(super) fn load_disabled_streams(&mut self) {
         self.cx.id_journals = IdJournals::open(&mut self.cx.store);
         for id in self.cx.store.streams().map(|(id, _)| id).collect::<Vec<_>>() {
-            if let Some(definition) = self.read_definition(id) {
+            if !self.register_stream(id, false)
+                && let Some(definition) = self.read_definition(id)
+            {
                 self.disabled_streams.entry(definition.account).or_default().insert(id);
             }
         }
@@ -172,6 +181,7 @@ impl JetStream {
             self.cx.check_budget()?;
             if let Some(id) = self.unstarted(account).and_then(BTreeSet::pop_first)
                 && !self.keys.contains_key(&id)
+                && self.cluster.as_ref().is_none_or(|cluster| cluster.group_id(id).is_none())
                 && let Some(definition) = self.read_definition(id)
             {
                 self.start_stream(id, account, definition, None);
@@ -209,7 +219,7 @@ impl JetStream {
                 self.cx.store.delete_stream(id);
                 self.cx.id_journals.delete(id, &mut self.cx.store);
             }
-            Err(_) if IdJournals::is_journal(saved) => {}
+            Err(_) if IdJournals::is_journal(saved) || is_meta_stream(saved) => {}
             Err(error) => {
                 self.cx.output.log(Level::Error, format!("A stream could not be read: {error}"))
             }
@@ -218,7 +228,7 @@ impl JetStream {
     }
 
     /// Opens a stored stream. `earlier` is the same stream from before a failed commit.
-    fn start_stream(
+    pub(super) fn start_stream(
         &mut self,
         id: StreamId,
         account: AccountId,
@@ -242,7 +252,7 @@ impl JetStream {
         self.insert_stream(stream);
     }
 
-    fn stop_stream(&mut self, key: StreamKey) -> Option<Box<Stream>> {
+    pub(super) fn stop_stream(&mut self, key: StreamKey) -> Option<Box<Stream>> {
         let mut stream = self.remove_stream(key)?;
         stream.detach(LEADERSHIP_CHANGE, &mut self.cx);
         Some(stream)

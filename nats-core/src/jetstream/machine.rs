@@ -15,6 +15,7 @@ use rand_chacha::rand_core::{RngCore, SeedableRng};
 use super::account::Accounts;
 use super::backup::Transfers;
 use super::budget;
+use super::cluster::{Cluster, StoreRole};
 use super::context::{BatchTotals, Caller, Capacity, Context, RouterView, TimeZones};
 use super::held_output::Scope;
 use super::id_journal::IdJournals;
@@ -24,6 +25,7 @@ use super::limit_log::LimitLog;
 use super::output::StepOutput;
 use super::run_queue::{RunQueue, earliest};
 use super::stream::{Orphans, Stream};
+use crate::config::Options;
 use crate::internal::SendQueue;
 use crate::output::MAX_PAUSE;
 use crate::store::{
@@ -44,7 +46,19 @@ const LAZY_WRITE_INTERVAL: Duration = Duration::from_millis(2);
 /// Why the store could not be opened.
 #[derive(Debug, thiserror::Error)]
 #[error("could not open the JetStream store: {0}")]
-pub struct OpenError(StoreError);
+pub struct OpenError(OpenCause);
+
+#[derive(Debug, thiserror::Error)]
+enum OpenCause {
+    #[error(transparent)]
+    Store(StoreError),
+    #[error(
+        "it has replicated streams, so the server must be a member of their cluster: restore its `server_name` and `cluster` settings"
+    )]
+    ReplicasWithoutCluster,
+    #[error("this build of natsd cannot replicate, and `clustered` is set")]
+    Unavailable,
+}
 
 /// A store that has been read from its disk, for [`JetStream::new`].
 #[derive(Debug)]
@@ -57,7 +71,19 @@ impl OpenStore {
     /// Opens the store on `disk`, or creates one. Blocks, as a job does.
     pub fn open(disk: &dyn Disk, seed: [u8; 32]) -> Result<Self, OpenError> {
         let mut rng = fastrand::Rng::with_seed(ChaCha8Rng::from_seed(seed).next_u64());
-        Ok(Self { store: Store::open(disk, rng.u64(..)).map_err(OpenError)?, rng })
+        Ok(Self {
+            store: Store::open(disk, rng.u64(..)).map_err(|it| OpenError(OpenCause::Store(it)))?,
+            rng,
+        })
+    }
+
+    /// Fails if a server with `options` must not use this store.
+    pub fn check(self, options: &Options) -> Result<Self, OpenError> {
+        match StoreRole::of(options, &self.store) {
+            StoreRole::Standalone | StoreRole::Member => Ok(self),
+            StoreRole::ReplicasWithoutCluster => Err(OpenError(OpenCause::ReplicasWithoutCluster)),
+            StoreRole::Unavailable => Err(OpenError(OpenCause::Unavailable)),
+        }
     }
 }
 
@@ -81,6 +107,8 @@ pub struct JetStream {
     pub(super) keys: StreamMap<StreamKey>,
     pub(super) inboxes: Inboxes,
     pub(super) transfers: Transfers,
+    /// `None` on a standalone server.
+    pub(super) cluster: Option<Box<Cluster>>,
     /// The connection that sent the last inbound message.
     pub(super) sender: Option<ConnectionId>,
     /// The last sender that was looked up in the router, and whether it can be paused.
@@ -118,7 +146,8 @@ impl JetStream {
         let (settings, server_name, clock) = router.read(|router| {
             (router.options().jetstream.clone(), router.name().to_string(), router.clock())
         });
-        let cx = Context {
+        let is_member = router.read(|it| StoreRole::of(it.options(), &store)) == StoreRole::Member;
+        let mut cx = Context {
             now,
             clock,
             last_timestamp: Date::UNIX_EPOCH,
@@ -143,7 +172,9 @@ impl JetStream {
             subject_buffer: Vec::new(),
             header_buffer: Vec::new(),
         };
+        cx.output.is_member = is_member;
         let mut jetstream = Self {
+            cluster: is_member.then(|| Cluster::new(&mut cx)),
             cx,
             streams: KeyMap::default(),
             keys: StreamMap::default(),
@@ -164,6 +195,8 @@ impl JetStream {
             is_closing: false,
         };
         jetstream.load_disabled_streams();
+        jetstream.cx.settings.clustered =
+            Some(jetstream.cluster.as_ref().is_some_and(|cluster| !cluster.is_adopting()));
         jetstream
     }
 
@@ -179,9 +212,12 @@ impl JetStream {
     pub fn begin(&mut self, now: Time) {
         let Context { router, settings, .. } = &mut self.cx;
         let clock = router.read(|router| {
+            let clustered =
+                mem::replace(&mut settings.clustered, router.options().jetstream.clustered);
             if *settings != router.options().jetstream {
                 settings.clone_from(&router.options().jetstream);
             }
+            settings.clustered = clustered;
             router.clock()
         });
         self.cx.now = now;
@@ -222,6 +258,9 @@ impl JetStream {
             self.run_transfers();
             self.detach_orphans();
             self.run_turns();
+            if self.cluster.is_some() {
+                self.run_cluster();
+            }
         }
         self.save_woken();
         self.cx.output.flush(&mut self.cx.store);
@@ -244,6 +283,7 @@ impl JetStream {
         let job = self.cx.store.poll_job()?;
         if job.is_commit() {
             self.write_due = Some(self.cx.now + LAZY_WRITE_INTERVAL);
+            self.cluster.iter_mut().for_each(|cluster| cluster.commit_started = Some(self.cx.now));
         }
         Some(job)
     }
@@ -252,6 +292,9 @@ impl JetStream {
     pub fn handle_outcome(&mut self, outcome: StoreOutcome) {
         self.cx.store.handle_outcome(outcome);
         self.handle_store_events();
+        if self.cluster.is_some() && !self.is_closing {
+            self.flush_cluster();
+        }
         self.cx.output.flush(&mut self.cx.store);
     }
 
@@ -291,6 +334,7 @@ impl JetStream {
             has_work.then_some(Time::UNIX_EPOCH),
             self.cx.run_queue.next_due(),
             self.transfers.next_due(),
+            self.cluster.as_ref().and_then(|cluster| cluster.poll_timeout(&self.cx)),
             self.write_due.filter(|_| self.cx.store.has_unwritten_changes()),
             self.sync_due,
             self.cx.store.poll_timeout(),
@@ -326,7 +370,13 @@ impl JetStream {
     /// Ends all waiting pull requests with a shutdown status. Call this within a step.
     pub fn handle_shutdown(&mut self) {
         for stream in self.streams.values_mut() {
-            self.cx.output.begin(Scope::Stream(stream.id()));
+            // A majority may no longer be there to confirm a leader.
+            let is_replicated = self.cx.store.is_replicated(stream.id());
+            self.cx.output.begin(if is_replicated {
+                Scope::Nothing
+            } else {
+                Scope::Stream(stream.id())
+            });
             for consumer in stream.consumers_mut() {
                 consumer.end_pulls("409 Server Shutdown", &mut self.cx);
             }
@@ -337,6 +387,7 @@ impl JetStream {
     /// with steps and jobs until no job runs and [`has_work`](Self::has_work) is false.
     pub fn close(&mut self) {
         self.is_closing = true;
+        self.cluster.iter_mut().for_each(|cluster| cluster.peers.save_witnessed(&mut self.cx));
         self.cx.store.close();
     }
 
@@ -351,6 +402,7 @@ impl JetStream {
                 store::Event::Committed(commit) => {
                     self.next_commit = CommitId(commit.0 + 1);
                     self.cx.output.held.release(commit);
+                    self.handle_cluster_commit(commit, []);
                 }
                 store::Event::Failed { commit, error, undone } => {
                     self.next_commit = CommitId(commit.0 + 1);
@@ -358,9 +410,11 @@ impl JetStream {
                     self.cx.output.log(Level::Error, line);
                     self.cx.output.held.fail(commit, |id| undone.contains(&id));
                     self.abort_transfers(&undone, &error);
+                    self.handle_cluster_commit(commit, undone);
                 }
                 store::Event::Ready(id) => {
                     self.transfers.handle_ready(id);
+                    self.cluster.iter_mut().for_each(|cluster| cluster.handle_ready(id));
                     if let Some(&key) = self.keys.get(&id) {
                         self.inboxes.retry_set_aside(TurnKey::Stream(key));
                         self.cx.run_queue.unpark(key);
@@ -388,6 +442,9 @@ impl JetStream {
         reloads.sort_by_key(|&(owner, _)| Reverse(owner));
         reloads.into_iter().for_each(|(owner, members)| self.reopen_stream(owner, &members));
         for loss in losses {
+            if self.cx.store.is_replicated(loss.stream) {
+                self.handle_replica_damage(loss.stream);
+            }
             match self.keys.get(&loss.stream).and_then(|key| self.streams.get_mut(key)) {
                 Some(stream) => stream.handle_loss(loss, &mut self.cx),
                 None => self.early_losses.entry(loss.stream).or_default().push(loss),

@@ -24,6 +24,8 @@ pub(super) struct StepOutput {
     finished: Vec<Part>,
     pub(super) held: HeldOutput,
     pub(super) events: VecDeque<Event>,
+    /// Whether the server is a member of a JetStream cluster.
+    pub(super) is_member: bool,
     buffer: Vec<u8>,
 }
 
@@ -63,9 +65,15 @@ impl StepOutput {
     }
 
     pub(super) fn subscribe(&mut self, account: AccountId, pattern: &str, tag: SubscriptionTag) {
-        // A stream and its mirrors share direct gets in a queue group, named as in `nats-server`.
-        let queue = matches!(tag, SubscriptionTag::DirectGet(..) | SubscriptionTag::MirrorGet(..))
-            .then_some(&b"_sys_"[..]);
+        // A stream and its mirrors share direct gets in a queue group, named as in `nats-server`. In
+        // a cluster only the leader answers, and a queue group could pick one that has hung. There
+        // the members share the requests of servers without JetStream.
+        let is_shared = match tag {
+            SubscriptionTag::DirectGet(..) | SubscriptionTag::MirrorGet(..) => !self.is_member,
+            SubscriptionTag::Api(..) | SubscriptionTag::Domain(_) => self.is_member,
+            _ => false,
+        };
+        let queue = is_shared.then_some(&b"_sys_"[..]);
         self.queue().subscribe(account, pattern.as_bytes(), queue, tag.into());
     }
 

@@ -91,7 +91,7 @@ impl JetStream {
 
     /// Whether the stream or account `key` can take an input now.
     #[inline]
-    fn is_free(&mut self, key: TurnKey) -> bool {
+    pub(super) fn is_free(&mut self, key: TurnKey) -> bool {
         match key {
             TurnKey::Stream(key) => self.streams.get(&key).is_none_or(|stream| {
                 !stream.is_stalled() && !stream.has_tasks() && !self.cx.store.must_wait(stream.id())

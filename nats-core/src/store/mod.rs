@@ -302,6 +302,17 @@ impl Store {
         id
     }
 
+    /// Creates an empty stream with the storage and the metadata of another.
+    pub(crate) fn create_like(&mut self, id: StreamId) -> StreamId {
+        let (storage, meta) = (self.streams[&id].storage, self.streams[&id].meta.clone());
+        self.create_stream(storage, &meta, None)
+    }
+
+    /// Whether a stream exists, and is not in memory.
+    pub(crate) fn is_on_disk(&self, id: StreamId) -> bool {
+        self.streams.get(&id).is_some_and(|stream| stream.is_on_disk())
+    }
+
     /// Sets the owner of a stream that was loaded at the start. Owners are not stored.
     pub(crate) fn set_owner(&mut self, id: StreamId, owner: StreamId) {
         stream_mut(&mut self.streams, id).owner = Some(owner);
@@ -316,6 +327,9 @@ impl Store {
 
     /// Deletes a stream with its consumers. Delete the streams that it owns after it.
     pub(crate) fn delete_stream(&mut self, id: StreamId) {
+        if self.replica(id).is_some() {
+            return self.delete_replica(id);
+        }
         // The streams that an undone commit has created or deleted end as the caller last saw them.
         for member in self.undone.remove(&id).into_iter().flatten().filter(|&member| member != id) {
             self.gathering.push(member, Some(id), &Command::Delete);

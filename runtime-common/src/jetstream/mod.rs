@@ -102,6 +102,7 @@ pub(crate) fn start(shared: &Arc<Shared>, disk: OpenDisk) -> Result<(), StartErr
     let seed = shared.runtime.seed().map_err(StartError::Entropy)?;
     let router = Box::new(SharedRouter(shared.clone()));
     let store = OpenStore::open(&*disk.disk, seed)
+        .and_then(|store| shared.with_options(|options| store.check(options)))
         .map_err(|error| StartError::JetStream { cause: error.to_string() })?;
     let mut machine = JetStream::new(store, router, capacity, shared.now());
     let zones_shared = shared.clone();

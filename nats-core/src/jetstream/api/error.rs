@@ -6,6 +6,7 @@ use core::fmt::Display;
 
 use serde::{Deserialize, Serialize};
 
+use super::Storage;
 use crate::store::StoreError;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
@@ -46,6 +47,14 @@ impl ApiError {
     /// Whether the description has the sequence or the id of a stream's last message.
     pub(crate) fn names_last_message(&self) -> bool {
         matches!(self.err_code, 10070 | 10071)
+    }
+
+    /// The error for too many bytes of this storage type.
+    pub(crate) fn storage_exceeded(storage: Storage) -> Self {
+        match storage {
+            Storage::Memory => Self::MEMORY_EXCEEDED,
+            Storage::File => Self::STORAGE_EXCEEDED,
+        }
     }
 
     /// The retry that this value stands for, unless it is a real error.

@@ -14,7 +14,7 @@ pub(super) use self::api::STATE_ENTRY;
 pub(super) use self::api::{
     RESTORE_STARTED, RestoreStarted, SNAPSHOT_STARTED, SnapshotInfo, SnapshotRequest, TransferEvent,
 };
-pub(super) use self::restore::{Restore, RestoreContents, storage_exceeded};
+pub(super) use self::restore::{Restore, RestoreContents};
 pub(super) use self::snapshot::{Snapshot, SnapshotError};
 pub(super) use self::transfer::{Transfer, TransferKind, Transfers, log_and_send_advisory};
 

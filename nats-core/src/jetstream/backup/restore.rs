@@ -47,6 +47,8 @@ pub(in crate::jetstream) struct Restore {
 #[derive(Debug)]
 pub(in crate::jetstream) struct RestoreContents {
     pub(in crate::jetstream) id: StreamId,
+    /// The id that a cluster has reserved for the stream.
+    pub(in crate::jetstream) group: Option<u64>,
     pub(in crate::jetstream) config: StreamConfig,
     pub(in crate::jetstream) state: RestoredState,
     pub(in crate::jetstream) consumers: Vec<ConsumerBackup>,
@@ -70,11 +72,12 @@ impl Restore {
     /// `config` must be normalized.
     pub(in crate::jetstream) fn new(
         account: AccountId,
-        config: StreamConfig,
+        (config, group): (StreamConfig, Option<u64>),
         cx: &mut Context,
     ) -> Self {
         let contents = RestoreContents {
             id: cx.store.create_stream(store_kind(&config), RESTORING_META, None),
+            group,
             config,
             state: RestoredState::default(),
             consumers: Vec::new(),
@@ -244,14 +247,7 @@ impl RestoreContents {
         }
         cx.store.append(self.id, message).map_err(ApiError::restore_failed)?;
         self.stored_bytes = cx.store.index(self.id).bytes();
-        require(self.stored_bytes <= max_bytes, storage_exceeded(self.config.storage))
-    }
-}
-
-pub(in crate::jetstream) fn storage_exceeded(storage: Storage) -> ApiError {
-    match storage {
-        Storage::Memory => ApiError::MEMORY_EXCEEDED,
-        Storage::File => ApiError::STORAGE_EXCEEDED,
+        require(self.stored_bytes <= max_bytes, ApiError::storage_exceeded(self.config.storage))
     }
 }
 

@@ -122,7 +122,8 @@ impl Consumer {
         cx: &mut Context,
     ) -> Self {
         let progress = Progress::starting_at(seq);
-        let is_saved = stream.storage == Storage::File && !config.mem_storage && !config.direct;
+        let is_saved = stream.storage == Storage::File && !config.mem_storage && !config.direct
+            || cx.store.is_replicated(location.stream);
         let definition =
             ConsumerDefinition { name, created: cx.date().into(), config, picked_through };
         let saved =
@@ -197,6 +198,16 @@ impl Consumer {
 
     pub(super) fn saved(&self) -> Option<ConsumerId> {
         self.saved
+    }
+
+    /// Adds a consumer that is kept only in memory to the store.
+    pub(super) fn start_saving(&mut self, cx: &mut Context) {
+        if self.saved.is_none() {
+            self.saved = Some(
+                cx.store.create_consumer(self.location.stream, &json::to_vec(&self.definition)),
+            );
+            self.save_snapshot(cx);
+        }
     }
 
     /// Subscribes to the consumer's pull, ack and flow control subjects, and watches its deliver

@@ -70,7 +70,8 @@ impl Assignment {
     }
 
     pub(in crate::jetstream) fn under_way(&self) -> Option<Reconfiguration> {
-        let kind = |it: &Origin| if it.is_move { Reconfiguration::Move } else { Reconfiguration::Scale };
+        let kind =
+            |it: &Origin| if it.is_move { Reconfiguration::Move } else { Reconfiguration::Scale };
         self.origin.as_ref().map(kind)
     }
 
@@ -80,7 +81,9 @@ impl Assignment {
         self.holders.extend(added.collect::<Vec<_>>());
         self.abandoned.retain(|member| !members.contains(member));
         (self.members, self.version) = (members, self.version + 1);
-        self.origin.take_if(|_| self.holders.len() == self.members.len() && self.settled.len() == self.members.len());
+        self.origin.take_if(|_| {
+            self.holders.len() == self.members.len() && self.settled.len() == self.members.len()
+        });
     }
 
     /// Notes that the stream's voters are its members.

@@ -69,7 +69,11 @@ impl Meta {
         self.assignments.get(&group).map(|assignment| &**assignment)
     }
 
-    pub(in crate::jetstream) fn find(&self, account: &str, name: &str) -> Option<(GroupId, &Assignment)> {
+    pub(in crate::jetstream) fn find(
+        &self,
+        account: &str,
+        name: &str,
+    ) -> Option<(GroupId, &Assignment)> {
         let &group = self.accounts.get(account)?.by_name.get(name)?;
         Some((group, self.get(group)?))
     }
@@ -151,7 +155,8 @@ impl Meta {
             }
             (Ok(_), None) => {}
             (Err(_), record) => {
-                let (group, new) = (GroupId(number), record.map(serde_json::from_slice).transpose()?);
+                let (group, new) =
+                    (GroupId(number), record.map(serde_json::from_slice).transpose()?);
                 if let Some(old) = self.assignments.remove(&group) {
                     self.update_indexes(group, &old, false);
                 }
@@ -169,7 +174,8 @@ impl Meta {
         let Assignment { config, members, .. } = assignment;
         let count = |total: &mut usize| *total = if is_added { *total + 1 } else { *total - 1 };
         let reserve = |totals: &mut PerStorage<u128>| {
-            let (total, bytes) = (totals[config.storage], api::limit(config.max_bytes).unwrap_or(0));
+            let (total, bytes) =
+                (totals[config.storage], api::limit(config.max_bytes).unwrap_or(0));
             let bytes = u128::from(bytes);
             totals[config.storage] = if is_added { total + bytes } else { total - bytes };
         };

@@ -10,11 +10,11 @@ mod peers;
 mod wire;
 
 pub(super) use assignment::{Assignment, Origin, Source};
-pub(super) use group::{Group, GroupContext, MetaChange, Target, Totals};
+pub(super) use group::{Group, GroupContext, MetaChange, Totals};
 pub(super) use ids::{GroupId, MemberId};
 pub(super) use meta::{MemberRecord, Meta, Record};
-pub(super) use peers::{HEARTBEAT_INTERVAL, PeerEvent, Peers};
+pub(super) use peers::{Peer, PeerEvent, Peers};
 pub(super) use wire::{
-    AdoptedStream, Forwarded, GroupMessage, MetaRequest, PeerMessage, Profile, Query, ReplicaReport,
-    Status, StreamName,
+    AdoptedStream, Forwarded, GroupMessage, MetaRequest, PeerMessage, Profile, Query,
+    ReplicaReport, Status, StreamName,
 };

@@ -16,7 +16,7 @@ use super::wire::{Hello, PeerMessage, Status, Witnessed};
 use crate::jetstream::context::Context;
 use crate::types::{ConnectionId, Level, Time};
 
-pub(in crate::jetstream) const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(100);
+const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(100);
 /// A member that has been silent for this long counts as gone.
 const SILENCE: Duration = Duration::from_millis(1500);
 /// How often changes to the witnessed promises are saved.
@@ -189,7 +189,11 @@ impl Peers {
         }
         let mut channel = Channel::default();
         let witnessed = self.witnessed.get(&id).copied();
-        channel.push(&PeerMessage::Hello(Hello { store: cx.store.id(), boot: self.boot, witnessed }));
+        channel.push(&PeerMessage::Hello(Hello {
+            store: cx.store.id(),
+            boot: self.boot,
+            witnessed,
+        }));
         let peer = Peer {
             name,
             status: None,
@@ -310,7 +314,8 @@ impl Peers {
     fn update_liveness(&mut self) {
         for peer in self.by_id.values_mut() {
             let cluster = peer.status.as_ref().and_then(|status| status.cluster);
-            let is_live = peer.is_reachable() && cluster.is_some() && cluster == self.status.cluster;
+            let is_live =
+                peer.is_reachable() && cluster.is_some() && cluster == self.status.cluster;
             if mem::replace(&mut peer.is_live, is_live) != is_live {
                 self.changes += 1;
                 peer.epoch = self.changes;

@@ -150,25 +150,52 @@ pub(in crate::jetstream) struct StreamName {
 pub(in crate::jetstream) enum MetaRequest {
     /// Changes nothing. The response shows every change that was made before the request.
     Read,
-    Create { account: String, config: StreamConfig },
+    Create {
+        account: String,
+        config: StreamConfig,
+    },
     /// Reserves the name and subjects of a stream that the sender is about to restore.
-    Restore { account: String, config: StreamConfig },
-    EndRestore { group: GroupId, has_succeeded: bool },
-    Update { account: String, config: StreamConfig },
+    Restore {
+        account: String,
+        config: StreamConfig,
+    },
+    EndRestore {
+        group: GroupId,
+        has_succeeded: bool,
+    },
+    Update {
+        account: String,
+        config: StreamConfig,
+    },
     Delete(StreamName),
     PurgeAccount(String),
     /// Adds the sender's own streams to the cluster, all or none.
     Adopt(Vec<AdoptedStream>),
     /// Takes a replica off a server, which is given by name or peer id. Unless `is_graceful`, what
     /// only that server has may be given up. The new server needs `tags`.
-    MoveReplica { stream: StreamName, server: String, is_graceful: bool, tags: Vec<String> },
+    MoveReplica {
+        stream: StreamName,
+        server: String,
+        is_graceful: bool,
+        tags: Vec<String>,
+    },
     CancelMove(StreamName),
-    RemoveServer { server: MemberId, is_graceful: bool },
+    RemoveServer {
+        server: MemberId,
+        is_graceful: bool,
+    },
     StepDown(Placement),
     /// The voters of a group are the members of this version of its assignment.
-    Settled { group: GroupId, version: u64 },
+    Settled {
+        group: GroupId,
+        version: u64,
+    },
     /// The sender has had no leader for a stream for some time.
-    Stuck { group: GroupId, version: u64, replica: Option<ReplicaReport> },
+    Stuck {
+        group: GroupId,
+        version: u64,
+        replica: Option<ReplicaReport>,
+    },
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -2,7 +2,7 @@
 
 use super::ApiCall;
 use crate::config::AccountJetStream;
-use crate::jetstream::account::PerStorage;
+use crate::jetstream::account::StreamRoom;
 use crate::jetstream::api::{self, AccountInfo, ApiError, ApiResult, StreamConfig, Tier, require};
 use crate::jetstream::budget;
 use crate::jetstream::machine::JetStream;
@@ -43,38 +43,22 @@ impl JetStream {
             ApiError::NOT_SAVED,
         )?;
         let (account, storage) = (&self.cx.accounts[id], config.storage);
-        let (limits, requested) = (&account.limits, api::limit(config.max_bytes));
         let own = account.streams.get(&config.name).copied();
-        let has_slot = limits.max_streams.is_none_or(|max| (account.streams.len() as u64) < max);
-        require(has_slot || own.is_some(), ApiError::TOO_MANY_STREAMS)?;
-        require(
-            limits.max_consumers.is_none_or(|max| api::limit(config.max_consumers) <= Some(max)),
-            ApiError::TOO_MANY_CONSUMERS,
-        )?;
-
         // A stream without `max_bytes` counts as reserving one byte, so that it needs some free
         // space.
-        let previous =
-            own.map_or(0, |own| api::limit(self.streams[&own].config().max_bytes).unwrap_or(1));
-        let growth = requested.unwrap_or(1).saturating_sub(previous);
-        let fits = |reserved: u64, max: u64| growth == 0 || growth <= max.saturating_sub(reserved);
-        let exceeded =
-            PerStorage { memory: ApiError::MEMORY_EXCEEDED, file: ApiError::STORAGE_EXCEEDED };
-        require(
-            account.max_bytes(storage).is_none_or(|max| fits(account.usage[storage].reserved, max))
-                && fits(self.cx.accounts.total[storage].reserved, self.cx.max_bytes(storage)),
-            exceeded[storage].clone(),
-        )?;
-
-        let largest = PerStorage {
-            memory: limits.memory_max_stream_bytes,
-            file: limits.storage_max_stream_bytes,
+        let size = |config: &StreamConfig| api::limit(config.max_bytes).unwrap_or(1);
+        let growth =
+            size(config).saturating_sub(own.map_or(0, |own| size(self.streams[&own].config())));
+        let unreserved =
+            self.cx.max_bytes(storage).saturating_sub(self.cx.accounts.total[storage].reserved);
+        let room = StreamRoom {
+            streams: own.is_none().then_some(account.streams.len()),
+            reserved: account.usage[storage].reserved,
+            growth,
+            fits_server: growth <= unreserved,
         };
-        require(requested.is_some() || !limits.max_bytes_required, ApiError::MAX_BYTES_REQUIRED)?;
-        require(
-            largest[storage].is_none_or(|max| requested <= Some(max)),
-            ApiError::MAX_BYTES_TOO_HIGH,
-        )?;
+        account.check_stream(config, room)?;
+
         for pattern in &config.subjects {
             let (is_taken, steps) = self.cx.accounts[id]
                 .subjects

@@ -19,7 +19,8 @@ use crate::jetstream::budget;
 use crate::jetstream::context::ID_LENGTH;
 use crate::jetstream::held_output::Scope;
 use crate::jetstream::machine::JetStream;
-use crate::jetstream::stream::Stream;
+use crate::jetstream::replication::GroupId;
+use crate::jetstream::stream::{Assigned, Stream};
 use crate::protocol::Message;
 use crate::store::{DiskError, StreamId};
 use crate::types::{AccountId, Level, Time};
@@ -63,12 +64,13 @@ impl JetStream {
         Ok(Some(info))
     }
 
-    pub(super) fn start_restore(
+    /// The config of a request to restore a stream that this server has room for.
+    pub(super) fn parse_restore(
         &mut self,
         account: AccountId,
         name: &str,
         body: Body<'_>,
-    ) -> ApiResult<RestoreStarted> {
+    ) -> ApiResult<StreamConfig> {
         require(!body.is_empty(), ApiError::BAD_REQUEST)?;
         let SnapshotInfo { mut config, state } = body.parse()?;
         if config.name.is_empty() {
@@ -81,13 +83,25 @@ impl JetStream {
         self.check_restorable(account, &config)?;
         require(
             state.bytes <= self.available_for_restore(account, config.storage),
-            backup::storage_exceeded(config.storage),
+            ApiError::storage_exceeded(config.storage),
         )?;
         self.transfers.check_limit(account).map_err(ApiError::restore_failed)?;
+        Ok(config)
+    }
+
+    /// `group` is the id that a cluster has reserved for the stream.
+    pub(super) fn start_restore(
+        &mut self,
+        account: AccountId,
+        name: &str,
+        body: Body<'_>,
+        group: Option<u64>,
+    ) -> ApiResult<RestoreStarted> {
+        let config = self.parse_restore(account, name, body)?;
 
         let cx = &mut self.cx;
         let deliver_subject = format!("$JS.SNAPSHOT.RESTORE.{name}.{}", cx.random_name(ID_LENGTH));
-        let kind = TransferKind::Restore(Box::new(Restore::new(account, config, cx)));
+        let kind = TransferKind::Restore(Box::new(Restore::new(account, (config, group), cx)));
         self.transfers.start((account, name), &deliver_subject, kind, cx);
         log_and_send_advisory(
             (account, name),
@@ -130,7 +144,10 @@ impl JetStream {
                     self.transfers.put(number, transfer);
                     self.transfers.enforce_memory_limit(&self.cx);
                 }
-                None => transfer.unsubscribe(number, &mut self.cx),
+                None => {
+                    transfer.unsubscribe(number, &mut self.cx);
+                    self.end_reservation(&transfer);
+                }
             }
         }
     }
@@ -147,6 +164,7 @@ impl JetStream {
             aborted.extend(core::iter::from_fn(|| transfers.take_one_of(id)));
         }
         for (number, transfer) in aborted {
+            self.end_reservation(&transfer);
             let cx = &mut self.cx;
             cx.output.begin(Scope::Nothing);
             transfer.unsubscribe(number, cx);
@@ -159,6 +177,16 @@ impl JetStream {
                 }
             };
             transfer.report_end(&transfer_result, cx);
+        }
+    }
+
+    /// Lets the cluster learn how the restore of a stream that it has reserved has ended.
+    fn end_reservation(&mut self, transfer: &Transfer) {
+        if let (TransferKind::Restore(restore), Some(cluster)) = (&transfer.kind, &mut self.cluster)
+            && let Some(group) = restore.contents.group.map(GroupId)
+        {
+            cluster.restores.remove(&group);
+            cluster.wake(group);
         }
     }
 
@@ -210,6 +238,10 @@ impl JetStream {
             self.orphans.extend(stream.delete(cx));
             return Err(error);
         }
+        if let (Some(group), Some(cluster)) = (contents.group, &mut self.cluster) {
+            stream.set_assigned(Assigned { group, version: 0 }, cx);
+            cluster.link_stream(GroupId(group), contents.id);
+        }
         cx.await_sync(contents.id);
         let mut info = stream.info(cx);
         info.config.metadata.add_server_metadata();
@@ -224,7 +256,8 @@ impl JetStream {
             ApiError::NOT_ENABLED_FOR_ACCOUNT,
         )?;
         require(self.find_stream(account, &config.name).is_err(), ApiError::RESTORE_NAME_IN_USE)?;
-        self.check_fits(account, config)
+        // The meta leader checks against the whole cluster.
+        if self.cx.settings.is_clustered() { Ok(()) } else { self.check_fits(account, config) }
     }
 
     /// The bytes available to one more restore, after the existing streams and the restores in

@@ -86,7 +86,11 @@ impl JetStream {
                 false => stream.put_consumer(request, cx),
             }
         })?;
-        Ok(detailed_info(stream, key, cx))
+        let info = detailed_info(stream, key, cx);
+        Ok(info.map(|info| ConsumerInfo {
+            cluster: self.cluster_info_of(call, target.stream),
+            ..info
+        }))
     }
 
     pub(super) fn consumer_info(
@@ -96,8 +100,9 @@ impl JetStream {
         name: &str,
     ) -> ApiResult<Option<ConsumerInfo>> {
         require(call.body.is_empty(), ApiError::REQUEST_NOT_EMPTY)?;
+        let cluster = self.cluster_info_of(call, stream);
         let (stream, key, cx) = self.consumer(call, stream, name)?;
-        Ok(detailed_info(stream, key, cx))
+        Ok(detailed_info(stream, key, cx).map(|info| ConsumerInfo { cluster, ..info }))
     }
 
     pub(super) fn delete_consumer(

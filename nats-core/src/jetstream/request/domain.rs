@@ -30,7 +30,14 @@ impl JetStream {
                 .publish(account, Message { subject: rest.as_bytes(), ..message });
         }
         let subject = format!("$JS.API.{rest}");
-        match (self.tag_for(account, rest), message.reply) {
+        let tag = self.tag_for(account, rest);
+        if tag.is_none()
+            && self.cx.settings.is_clustered()
+            && self.take_for_cluster(account, message)
+        {
+            return;
+        }
+        match (tag, message.reply) {
             (Some(tag), _) => drop(self.handle_message(
                 tag,
                 account,

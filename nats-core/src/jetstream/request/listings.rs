@@ -8,8 +8,8 @@ use alloc::vec::Vec;
 use super::ApiCall;
 use crate::jetstream::account::StreamSearch;
 use crate::jetstream::api::{
-    ApiResult, ConsumerList, ConsumerNames, ListConsumers, ListStreams, Page, Retry, StreamList,
-    StreamNames,
+    ApiResult, ConsumerInfo, ConsumerList, ConsumerNames, ListConsumers, ListStreams, Page, Retry,
+    StreamList, StreamNames,
 };
 use crate::jetstream::budget;
 use crate::jetstream::keys::StreamKey;
@@ -18,8 +18,8 @@ use crate::subject::OverlapSearch;
 use crate::types::AccountId;
 
 /// The page sizes of names and list responses.
-const NAMES_PAGE: usize = 1024;
-const LIST_PAGE: usize = 256;
+pub(super) const NAMES_PAGE: usize = 1024;
+pub(super) const LIST_PAGE: usize = 256;
 
 impl JetStream {
     pub(super) fn stream_names(&mut self, call: ApiCall<'_>) -> ApiResult<StreamNames> {
@@ -56,12 +56,13 @@ impl JetStream {
         stream: &str,
     ) -> ApiResult<ConsumerList> {
         let ListConsumers { offset } = call.body.parse_optional()?;
+        let cluster = self.cluster_info_of(call, stream);
         let (stream, cx) = self.stream(call, stream)?;
         let (page, keys) = Page::of(stream.directory().listed().values(), offset, LIST_PAGE);
         cx.spend(budget::scan(page.offset));
         let consumers = keys.into_iter().map(|&key| {
             cx.spend(stream.consumer(key).info_cost());
-            stream.consumer(key).info(cx)
+            ConsumerInfo { cluster: cluster.clone(), ..stream.consumer(key).info(cx) }
         });
         Ok(ConsumerList { page, consumers: consumers.collect() })
     }
@@ -113,7 +114,7 @@ impl JetStream {
 }
 
 /// The subject of a listing is not validated, and a `>` ends it wherever that stands.
-fn through_first_tail(pattern: &str) -> &str {
+pub(super) fn through_first_tail(pattern: &str) -> &str {
     match pattern.starts_with(">.") {
         true => ">",
         false => pattern.find(".>.").map_or(pattern, |start| &pattern[..start + 2]),

@@ -2,6 +2,7 @@
 
 mod account;
 mod backup;
+mod clustered;
 mod consumers;
 mod domain;
 mod listings;
@@ -16,8 +17,9 @@ use alloc::vec::Vec;
 
 use serde::Serialize;
 
+pub(super) use self::clustered::{ClusterRequests, Routed};
 use super::api::{
-    AdvisoryType, ApiError, ApiResult, Audit, AuditedClient, Body, Response, require,
+    AdvisoryType, ApiError, ApiResult, Audit, AuditedClient, Body, ClusterInfo, Response, require,
 };
 use super::budget;
 use super::context::Context;
@@ -107,6 +109,7 @@ struct ApiCall<'a> {
     message: Message<'a>,
     body: Body<'a>,
     response_headers: &'a [u8],
+    routed: Option<Routed>,
 }
 
 /// Decides whether a request is audited, and whether its response waits for a sync.
@@ -121,7 +124,13 @@ enum RequestKind {
 }
 
 impl JetStream {
-    pub(super) fn handle_request(&mut self, account: AccountId, message: Message<'_>) {
+    /// `routed` is set if the cluster has found that no member can handle the request.
+    pub(super) fn handle_request(
+        &mut self,
+        account: AccountId,
+        routed: Option<Routed>,
+        message: Message<'_>,
+    ) {
         use RequestKind::{Fetch, Query, Update};
 
         let Some(Ok(subject)) = message.subject.strip_prefix(b"$JS.API.").map(str::from_utf8)
@@ -134,7 +143,15 @@ impl JetStream {
             message,
             body: Body { bytes: message.payload, strict: self.cx.settings.strict },
             response_headers: b"",
+            routed,
         };
+        let is_for_cluster = self.cx.settings.is_clustered() && routed.is_none();
+        if is_for_cluster
+            && !(self.is_system_account(account) && self.may_be_forwarded(call))
+            && self.take_for_cluster(account, message)
+        {
+            return;
+        }
         match subject.split('.').collect::<Vec<_>>()[..] {
             ref tokens if self.is_system_account(account) => {
                 self.handle_system_request(call, tokens)
@@ -175,7 +192,7 @@ impl JetStream {
                 })
             }
             ["STREAM", "RESTORE", name] => self.handle_call(call, "stream_restore", Query, |js| {
-                js.start_restore(account, name, call.body)
+                js.start_restore(account, name, call.body, None)
             }),
             ["STREAM", "LEADER", "STEPDOWN", _] => {
                 self.respond_with_error(call, "stream_leader_stepdown", ApiError::CLUSTER_REQUIRED)
@@ -265,9 +282,11 @@ impl JetStream {
                 .and(require(is_enabled, ApiError::NOT_ENABLED_FOR_ACCOUNT))
                 .and_then(|()| handler(self));
         // A stream whose deletion was undone is missing until it has been reloaded.
-        let result = result.map_err(|error| {
-            let may_exist = error == ApiError::STREAM_NOT_FOUND && self.cx.store.is_reloading();
-            if may_exist { ApiError::NOT_SAVED } else { error }
+        let result = result.map_err(|error| match call.routed {
+            _ if error != ApiError::STREAM_NOT_FOUND => error,
+            Some(routed) => routed.error(),
+            None if self.cx.store.is_reloading() => ApiError::NOT_SAVED,
+            None => error,
         });
         self.respond(call, name, kind, result);
     }
@@ -341,6 +360,11 @@ impl JetStream {
     pub(super) fn find_stream(&self, account: AccountId, name: &str) -> ApiResult<StreamKey> {
         let streams = self.cx.accounts.enabled.get(&account).map(|account| &account.streams);
         streams.and_then(|streams| streams.get(name)).copied().ok_or(ApiError::STREAM_NOT_FOUND)
+    }
+
+    /// The `cluster` field for a running stream of the caller's account, and for its consumers.
+    fn cluster_info_of(&self, call: ApiCall<'_>, name: &str) -> Option<ClusterInfo> {
+        self.cluster_info(self.streams[&self.find_stream(call.account, name).ok()?].id())
     }
 
     /// Looks up a stream in the caller's account, and borrows the context with it.

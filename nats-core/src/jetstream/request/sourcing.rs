@@ -27,7 +27,13 @@ impl JetStream {
         let lookups = Cell::new(0);
         let find = |name: &str| {
             lookups.set(lookups.get() + 1);
-            Some(self.streams[&self.find_stream(account, name).ok()?].config())
+            match self.cluster.as_ref().filter(|_| self.cx.settings.is_clustered()) {
+                Some(cluster) => {
+                    let account = &self.cx.accounts.enabled.get(&account)?.name;
+                    Some(&cluster.meta.find(account, name)?.1.config)
+                }
+                None => Some(self.streams[&self.find_stream(account, name).ok()?].config()),
+            }
         };
         let prefixes = deliver_prefixes(config);
         let too_large = match config.mirror {

@@ -36,11 +36,12 @@ pub(super) fn check_republish(config: &StreamConfig, cx: &Context) -> ApiResult 
 }
 
 impl JetStream {
-    pub(super) fn create_stream(
+    /// The normalized config of a request to create a stream.
+    pub(super) fn parse_new_stream(
         &mut self,
         call: ApiCall<'_>,
         name: &str,
-    ) -> ApiResult<StreamCreated> {
+    ) -> ApiResult<StreamConfig> {
         let mut config: StreamConfig = call.body.parse()?;
         require(config.name == name, ApiError::STREAM_NAME_MISMATCH)?;
         require(!name.contains(['/', '\\']), ApiError::STREAM_NAME_IS_PATH)?;
@@ -52,7 +53,15 @@ impl JetStream {
             config.mirror.is_some() || !config.mirror_direct,
             ApiError::invalid_config("stream has no mirror but does have mirror direct"),
         )?;
-        self.normalize_stream(call.account, &mut config)?;
+        self.normalize_stream(call.account, &mut config).map(|()| config)
+    }
+
+    pub(super) fn create_stream(
+        &mut self,
+        call: ApiCall<'_>,
+        name: &str,
+    ) -> ApiResult<StreamCreated> {
+        let config = self.parse_new_stream(call, name)?;
         match self.find_stream(call.account, name) {
             Ok(key) => require(*self.streams[&key].config() == config, ApiError::STREAM_EXISTS)?,
             Err(_) => {
@@ -115,9 +124,10 @@ impl JetStream {
         name: &str,
     ) -> ApiResult<StreamDetails> {
         let request: GetStreamInfo = call.body.parse_optional()?;
+        let cluster = self.cluster_info_of(call, name);
         let (stream, cx) = self.stream(call, name)?;
         let (mut info, mut page) = (detailed_info(stream, cx), Page::default());
-        info.cluster = Some(ClusterInfo::standalone(&cx.server_name));
+        info.cluster = Some(cluster.unwrap_or_else(|| ClusterInfo::standalone(&cx.server_name)));
         if !request.subjects_filter.is_empty() {
             let filter = Filter::new([&request.subjects_filter]);
             let offset = usize::try_from(request.offset).unwrap_or(0);

@@ -39,7 +39,7 @@ impl JetStream {
     /// requests through the system account, with a `Nats-Request-Info` header. The header block is
     /// searched as raw bytes, because a client can prevent that header from starting its own line.
     /// A route or leaf node without header support drops the header.
-    fn may_be_forwarded(&self, call: ApiCall<'_>) -> bool {
+    pub(super) fn may_be_forwarded(&self, call: ApiCall<'_>) -> bool {
         let drops_headers = |router: &Router| {
             let sender = self.sender.and_then(|id| router.peer_if_open(id));
             sender.is_some_and(|peer| !peer.is_client() && !peer.supports_headers)

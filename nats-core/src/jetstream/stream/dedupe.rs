@@ -188,7 +188,7 @@ impl Stream {
         if self.dedupe.is_loaded {
             self.dedupe.insert(entry);
         }
-        if self.is_on_disk() {
+        if self.saves_ids {
             self.dedupe.unsaved.push(entry);
         }
     }

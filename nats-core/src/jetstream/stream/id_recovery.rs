@@ -65,7 +65,8 @@ impl Stream {
     /// the journal.
     ///
     /// The journal lacks those ids if the stream was restored, comes from a store format without
-    /// journals, or has had its window extended. A memory stream has no journal.
+    /// journals, or has had its window extended. A memory stream has a journal only once it is
+    /// replicated.
     pub(super) fn collect_ids(&mut self, cx: &mut Context) {
         if !self.duplicate_window().is_zero() {
             let first = cx.store.index(self.id).seq_at(cx.date() - self.duplicate_window());
@@ -100,7 +101,7 @@ impl Stream {
         cx: &mut Context,
     ) -> Result<(), Retry> {
         if rewrite.next_part == 0 {
-            if !self.is_on_disk() || !self.dedupe.is_loaded() || cx.store.fault().is_some() {
+            if !self.saves_ids || !self.dedupe.is_loaded() || cx.store.fault().is_some() {
                 return Ok(());
             }
             self.save_ids(cx);

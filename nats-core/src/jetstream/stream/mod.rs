@@ -8,6 +8,7 @@ mod consumer_index;
 mod consumers;
 mod counter;
 mod dedupe;
+mod definition;
 mod direct;
 mod direct_batch;
 mod expiry;
@@ -32,12 +33,11 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::mem;
 
-use serde::{Deserialize, Serialize};
-
 use self::batch::Batches;
 use self::consumer_directory::ConsumerDirectory;
 use self::consumer_index::ConsumerIndex;
 use self::dedupe::Dedupe;
+pub(super) use self::definition::{Assigned, StreamDefinition, store_kind, stored_info};
 use self::expiry::Expiry;
 use self::publish::PubAckParts;
 use self::schedule::ScheduleQueue;
@@ -45,10 +45,7 @@ pub(super) use self::sourcing::SourcePosition;
 use self::sourcing::Sourcing;
 use self::tasks::{Stall, Task};
 use super::account::StorageUsage;
-use super::api::{
-    self, Action, Compression, LostMessages, Retention, Retry, Storage, StreamConfig, StreamInfo,
-    StreamState, Timestamp,
-};
+use super::api::{self, Action, LostMessages, Retention, Retry, Storage, StreamConfig, StreamInfo};
 use super::budget;
 use super::consumer::Consumer;
 use super::context::Context;
@@ -56,7 +53,7 @@ use super::held_output::Scope;
 use super::keys::{AssetKey, ConsumerKey, StreamKey, SubscriptionTag};
 use super::run_queue::Timer;
 use crate::protocol::json;
-use crate::store::{self, Filter, StreamId};
+use crate::store::{Filter, StreamId};
 use crate::subject::Transform;
 use crate::types::{AccountId, Date, WallClock};
 
@@ -65,20 +62,6 @@ const MAX_DROPPED_ENTRIES: usize = 1024;
 
 /// The consumers of a deleted stream that have yet to be [ended](Consumer::end).
 pub(super) type Orphans = btree_map::IntoValues<ConsumerKey, Consumer>;
-
-/// A stream's stored metadata. Its messages and consumers are stored separately.
-#[derive(Debug, Serialize, Deserialize)]
-pub(super) struct StreamDefinition {
-    pub(super) account: String,
-    created: Timestamp,
-    pub(super) config: StreamConfig,
-    /// Whether the id journal has the ids of all messages in the duplicate window.
-    #[serde(default)]
-    has_saved_ids: bool,
-    /// Set while the messages that no consumer needs are being removed, from this sequence on.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    unneeded_from: Option<u64>,
-}
 
 #[derive(Debug)]
 pub(super) struct Stream {
@@ -92,6 +75,8 @@ pub(super) struct Stream {
     republish: Option<Transform>,
     pub_ack: PubAckParts,
     dedupe: Dedupe,
+    /// Whether new message ids are added to the journal.
+    saves_ids: bool,
     expiry: Expiry,
     batches: Batches,
     schedules: ScheduleQueue,
@@ -115,14 +100,6 @@ pub(super) struct Stream {
     timer: Timer,
 }
 
-pub(super) fn store_kind(config: &StreamConfig) -> store::Storage {
-    match (config.storage, config.compression) {
-        (Storage::Memory, _) => store::Storage::Memory,
-        (Storage::File, Compression::None) => store::Storage::File,
-        (Storage::File, Compression::S2) => store::Storage::Compressed,
-    }
-}
-
 impl Stream {
     /// Creates a stream from a normalized config. `restored` is the store's stream that a restore
     /// has filled.
@@ -138,6 +115,7 @@ impl Stream {
             created: cx.date().into(),
             has_saved_ids: restored.is_none() && config.storage == Storage::File,
             unneeded_from: None,
+            assigned: None,
             config,
         };
         let (kind, saved) = (store_kind(&definition.config), json::to_vec(&definition));
@@ -175,6 +153,9 @@ impl Stream {
             republish: None,
             pub_ack: PubAckParts::new(&definition.config.name, cx.settings.domain.as_deref()),
             dedupe: Dedupe::new(cx.rng.u64(..)),
+            saves_ids: definition.config.storage == Storage::File
+                || definition.has_saved_ids
+                || cx.store.is_replicated(id),
             expiry: Expiry::default(),
             batches: Batches::default(),
             schedules: ScheduleQueue::default(),
@@ -201,6 +182,9 @@ impl Stream {
         stream.recover_schedules(cx);
         stream.open_readers(cx);
         stream.restore_consumers(earlier, cx);
+        for (filter, before) in cx.store.unfinished_purges(id) {
+            stream.resume_purge(filter, before, cx);
+        }
         // A crash may have interrupted the removals for a new limit, or for a deleted consumer.
         if cx.store.index(id).messages() > 0 {
             stream.add_task(Task::TrimSubjects(0), cx);
@@ -365,35 +349,12 @@ impl Stream {
     }
 
     pub(super) fn info(&self, cx: &Context) -> StreamInfo {
-        let state = cx.store.index(self.id).state();
-        let begins_at_one = self.was_purged || self.config().first_seq == 1;
-        let (mirror, sources) = self.source_infos(cx.now);
-        StreamInfo {
-            config: self.config().clone(),
-            created: self.definition.created,
-            state: StreamState {
-                messages: state.messages,
-                bytes: state.bytes,
-                first_seq: state.first_seq.max(begins_at_one.into()),
-                first_ts: state.first_time.into(),
-                last_seq: state.last_seq,
-                last_ts: state.last_time.into(),
-                num_subjects: state.subjects,
-                num_deleted: state.deleted,
-                lost: self.lost.clone(),
-                consumer_count: self.directory.listed().len(),
-                ..StreamState::default()
-            },
-            domain: cx.settings.domain.clone(),
-            cluster: None,
-            mirror,
-            sources,
-            ts: cx.date().into(),
-        }
-    }
-
-    fn save_definition(&self, cx: &mut Context) {
-        cx.store.update_stream(self.id, store_kind(self.config()), &json::to_vec(&self.definition));
+        let mut info = stored_info(Some(self.id), (self.config(), self.definition.created), cx);
+        (info.mirror, info.sources) = self.source_infos(cx.now);
+        info.state.first_seq = info.state.first_seq.max(self.was_purged.into());
+        info.state.lost.clone_from(&self.lost);
+        info.state.consumer_count = self.directory.listed().len();
+        info
     }
 
     fn subscriptions(&self) -> Vec<(String, SubscriptionTag)> {

@@ -92,6 +92,13 @@ impl Stream {
         }
     }
 
+    /// Goes on with a purge that an earlier leader has begun.
+    pub(super) fn resume_purge(&mut self, filter: Filter, before: u64, cx: &mut Context) {
+        let removal =
+            Removal { filter, from: 0, before, cause: RemovalCause::Other, is_logged: true };
+        self.add_task(Task::Remove(removal), cx);
+    }
+
     #[inline]
     pub(super) fn remove(&mut self, seq: u64, cx: &mut Context) {
         self.remove_with(Store::remove, seq, RemovalCause::Other, cx);

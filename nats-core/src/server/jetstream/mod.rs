@@ -179,6 +179,7 @@ impl Server {
             return Err(error.within("clustered").within("jetstream"));
         }
         let store = OpenStore::open(disk, seed)
+            .and_then(|store| store.check(&self.configured))
             .map_err(|error| ConfigError::new(error.to_string()).within("jetstream"))?;
         let router = Box::new(SharedRouter(self.driver.state.clone()));
         let capacity = Capacity::new(None, disk.capacity());

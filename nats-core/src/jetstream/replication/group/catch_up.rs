@@ -48,11 +48,23 @@ struct Request {
 
 /// The leader's side.
 impl Group {
-    pub(super) fn handle_copy_request(&mut self, from: MemberId, number: u64, chunk: Option<ChunkRequest>) {
+    pub(super) fn handle_copy_request(
+        &mut self,
+        from: MemberId,
+        number: u64,
+        chunk: Option<ChunkRequest>,
+        now: Time,
+    ) {
         if let Role::Leader(leader) = &mut self.role {
+            leader.copying.retain(|&(other, _)| other != from);
+            leader.copying.push((from, now));
             leader.copy_requests.retain(|&(other, ..)| other != from);
             leader.copy_requests.push((from, number, chunk));
         }
+    }
+
+    pub(in crate::jetstream) fn has_copy_requests(&self) -> bool {
+        matches!(&self.role, Role::Leader(leader) if !leader.copy_requests.is_empty())
     }
 
     /// Answers from the stream in memory. So the responses are held, like the stream's output.
@@ -65,12 +77,16 @@ impl Group {
         for (from, number, chunk) in requests {
             self.forget_damage(from);
             let store = &mut gx.cx.store;
-            let is_applied = self.id != GroupId::META || self.node.applied() == self.node.last().index;
+            let is_applied =
+                self.id != GroupId::META || self.node.applied() == self.node.last().index;
             let response = match chunk.map(|request| store.chunk(self.stream, request)) {
                 None if self.node.may_change_members() && is_applied => {
                     let (position, members) = (self.node.last(), self.node.members().clone());
                     let manifest = store.manifest(self.stream);
-                    GroupMessage::Manifest(number, Box::new(Snapshot { position, members, manifest }))
+                    GroupMessage::Manifest(
+                        number,
+                        Box::new(Snapshot { position, members, manifest }),
+                    )
                 }
                 Some(Ok(chunk)) => GroupMessage::Chunk(number, chunk),
                 None | Some(Err(StoreError::Pending(_))) => {
@@ -132,7 +148,9 @@ impl Group {
         let (is_intact, now) = (self.is_intact(gx.cx), gx.cx.now);
         if !matches!(self.role, Role::Follower { .. }) {
             // Others may copy meanwhile. What has been copied is kept.
-            if let Some(catch_up) = self.catch_up.as_mut().filter(|it| it.is_admitted || it.is_queued) {
+            if let Some(catch_up) =
+                self.catch_up.as_mut().filter(|it| it.is_admitted || it.is_queued)
+            {
                 gx.totals.copies -= usize::from(mem::take(&mut catch_up.is_admitted));
                 catch_up.is_queued = false;
                 gx.totals.awaiting_copy.retain(|&group| group != self.id);
@@ -157,7 +175,12 @@ impl Group {
         }
         if !is_intact && catch_up.staging.is_none() {
             let staging = store.create_like(self.stream);
-            store.start_replica(staging, &[], (of, Health::Staging), &SavedLog::empty(self.node.id()));
+            store.start_replica(
+                staging,
+                &[],
+                (of, Health::Staging),
+                &SavedLog::empty(self.node.id()),
+            );
             (catch_up.staging, catch_up.snapshot, catch_up.request) = (Some(staging), None, None);
         }
         let into = catch_up.staging.unwrap_or(self.stream);
@@ -170,17 +193,27 @@ impl Group {
             None => catch_up.attempts = 0,
         }
         let position = &mut catch_up.position;
-        let chunk = match catch_up.snapshot.as_ref().map(|it| store.chunk_request(into, &it.manifest, position)) {
+        let chunk = match catch_up
+            .snapshot
+            .as_ref()
+            .map(|it| store.chunk_request(into, &it.manifest, position))
+        {
             Some(None) => return self.complete_catch_up(into, gx),
             chunk => chunk.flatten(),
         };
-        let (number, deadline) = (gx.cx.rng.u64(..), now + RESPONSE_TIME * (1 << catch_up.attempts.min(4)));
+        let (number, deadline) =
+            (gx.cx.rng.u64(..), now + RESPONSE_TIME * (1 << catch_up.attempts.min(4)));
         catch_up.request = Some(Request { number, chunk, leader, deadline });
         self.send(leader?, GroupMessage::CopyRequest(number, chunk), gx);
         Some(deadline)
     }
 
-    pub(super) fn handle_manifest(&mut self, number: u64, snapshot: Snapshot, gx: &mut GroupContext<'_>) {
+    pub(super) fn handle_manifest(
+        &mut self,
+        number: u64,
+        snapshot: Snapshot,
+        gx: &mut GroupContext<'_>,
+    ) {
         let Some(catch_up) = &mut self.catch_up else { return };
         let Snapshot { position: base, members, manifest } = &snapshot;
         let (members, vote) = (members.clone(), Vote { term: base.term, node: None });
@@ -235,7 +268,8 @@ impl Group {
         self.restart(SavedLog { members, ..self.log_after(position) }, Health::Intact, gx);
         self.meta_changes.extend((self.id == GroupId::META).then_some(MetaChange::Copy));
         // The node answers an append from before its base with the index that it has reached.
-        let body = Body::Append { previous: Position::default(), committed: 0, entries: Vec::new() };
+        let body =
+            Body::Append { previous: Position::default(), committed: 0, entries: Vec::new() };
         self.step(Message { from: leader?, to: self.node.id(), term, body }, 0, gx);
         None
     }

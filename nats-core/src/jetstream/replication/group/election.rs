@@ -112,13 +112,17 @@ impl Group {
     fn first_delay(&self, gx: &GroupContext<'_>) -> Duration {
         let (me, voters) = (gx.peers.me, &self.node.members().voters);
         let rank = |member: MemberId| {
-            (member.founding_node().0 ^ self.id.0).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(32)
+            (member.founding_node().0 ^ self.id.0)
+                .wrapping_mul(0x9e37_79b9_7f4a_7c15)
+                .rotate_left(32)
                 .wrapping_mul(0x9e37_79b9_7f4a_7c15)
         };
         let others = voters.iter().map(|&node| MemberId::of(node));
         let before = others.filter(|&it| gx.peers.may_lead(it) && rank(it) < rank(me)).count();
         match self.node.members().is_voter(self.node.id()) {
-            true if voters.len() > 1 && !(gx.peers.may_lead(me) && self.is_intact(gx.cx)) => RELUCTANCE,
+            true if voters.len() > 1 && !(gx.peers.may_lead(me) && self.is_intact(gx.cx)) => {
+                RELUCTANCE
+            }
             true => STAGGER * before as u32,
             false => Duration::ZERO,
         }

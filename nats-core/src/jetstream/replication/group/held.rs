@@ -113,7 +113,9 @@ impl Group {
         let held = &mut leader.held;
         let has_proposed = mem::take(&mut held.has_proposed);
         if held.open.size > 0 {
-            let read = if has_proposed { 0 } else { self.node.start_read() };
+            // The commit of a term's first entry confirms a leader that is the only voter.
+            let is_confirmed_by_entry = has_proposed || !self.node.has_committed_in_term();
+            let read = if is_confirmed_by_entry { 0 } else { self.node.start_read() };
             held.size += held.open.size;
             let batch = Batch { index: self.node.last().index, read, ..mem::take(&mut held.open) };
             held.batches.push_back(batch);
@@ -124,7 +126,8 @@ impl Group {
     pub(super) fn release_held(&mut self, gx: &mut GroupContext<'_>) {
         let Role::Leader(leader) = &mut self.role else { return };
         let (held, node) = (&mut leader.held, &self.node);
-        let is_due = |it: &mut Batch| it.index <= node.committed() && it.read <= node.confirmed_read();
+        let is_due =
+            |it: &mut Batch| it.index <= node.committed() && it.read <= node.confirmed_read();
         while let Some(Batch { parts, messages, size, .. }) = held.batches.pop_front_if(is_due) {
             held.size -= size;
             parts.into_iter().for_each(|part| gx.cx.output.held.push_ready(part));
@@ -133,6 +136,9 @@ impl Group {
         gx.totals.held_size += held.size;
         gx.totals.held_size -= mem::replace(&mut self.counted.1, held.size);
         let max = if gx.totals.held_size < MAX_HELD_IN_ALL { MAX_HELD } else { MIN_HELD };
-        gx.cx.store.set_blocked(self.stream, held.size >= max || leader.handover.is_some());
+        gx.cx.store.set_blocked(
+            self.stream,
+            held.size >= max || leader.handover.is_some() || gx.cx.now < leader.draining_until,
+        );
     }
 }

@@ -44,6 +44,10 @@ pub(super) struct Leader {
     next_handover: Time,
     pub(super) copy_requests: Vec<(MemberId, u64, Option<ChunkRequest>)>,
     pub(super) is_changing_members: bool,
+    /// When each member last asked for a part of a copy.
+    pub(super) copying: Vec<(MemberId, Time)>,
+    /// Until when the stream is paused, so that the group can end.
+    pub(super) draining_until: Time,
 }
 
 #[derive(Debug)]
@@ -73,11 +77,16 @@ impl Leader {
             next_handover: gx.cx.now,
             copy_requests: Vec::new(),
             is_changing_members: false,
+            copying: Vec::new(),
+            draining_until: Time::UNIX_EPOCH,
         })
     }
 
     pub(super) fn needs_run(&self) -> bool {
-        !self.is_current || self.handover.is_some() || self.is_changing_members
+        !self.is_current
+            || self.handover.is_some()
+            || self.is_changing_members
+            || !self.copy_requests.is_empty()
     }
 
     /// Notes that followers have something to answer, and must be pinged if they do not.
@@ -106,7 +115,9 @@ impl Group {
 
     /// Whether this replica serves, is not about to stop, and has applied all its entries.
     pub(in crate::jetstream) fn is_idle_leader(&self) -> bool {
-        self.is_serving() && !self.is_handing_over() && self.node.applied() == self.node.last().index
+        self.is_serving()
+            && !self.is_handing_over()
+            && self.node.applied() == self.node.last().index
     }
 
     pub(in crate::jetstream) fn is_handing_over(&self) -> bool {
@@ -114,7 +125,7 @@ impl Group {
     }
 
     /// Whether this leader has output that waits for a majority.
-    pub(in crate::jetstream) fn has_held_output(&self) -> bool {
+    fn has_held_output(&self) -> bool {
         matches!(&self.role, Role::Leader(leader) if !leader.held.is_empty())
     }
 
@@ -132,6 +143,37 @@ impl Group {
     /// When a leader that has only been flushed must run next.
     pub(in crate::jetstream) fn ping_due(&self) -> Option<Time> {
         if let Role::Leader(leader) = &self.role { leader.ping_due } else { None }
+    }
+
+    /// Makes the only voter of a new group its leader, with no pause in which its stream must stop.
+    pub(in crate::jetstream) fn lead_at_once(&mut self, gx: &mut GroupContext<'_>) {
+        self.node.campaign();
+        self.update_role(gx);
+        if let Role::Leader(leader) = &mut self.role {
+            leader.is_current = true;
+            gx.cx.store.start_leading(self.stream, leader.term);
+        }
+        self.flush(gx);
+    }
+
+    /// Pauses the stream for a while, and returns whether the group has nothing under way.
+    pub(in crate::jetstream) fn drain(&mut self, gx: &mut GroupContext<'_>) -> bool {
+        if let Role::Leader(leader) = &mut self.role {
+            leader.draining_until = gx.cx.now + PING_INTERVAL;
+        }
+        self.flush(gx);
+        self.is_idle_leader() && !self.has_held_output()
+    }
+
+    /// Whether this leader has lately been asked by `member` for a part of a copy, or told that
+    /// its replica is damaged.
+    pub(in crate::jetstream) fn is_copying(&self, member: MemberId, now: Time) -> bool {
+        let Role::Leader(leader) = &self.role else { return false };
+        leader.damaged.iter().any(|&node| MemberId::of(node) == member)
+            || leader
+                .copying
+                .iter()
+                .any(|&(other, time)| other == member && now - time < PING_INTERVAL)
     }
 
     /// Stops leading, if this replica does.
@@ -209,7 +251,9 @@ impl Group {
         self.answer_copy_requests(gx);
         let must_leave = self.change_members(gx);
         let handover_due = self.run_handover(!is_intact, must_leave, gx);
-        earliest([handover_due, self.run_pings(gx)])
+        let Role::Leader(leader) = &self.role else { return None };
+        let drain_due = Some(leader.draining_until).filter(|&end| end > gx.cx.now);
+        earliest([handover_due, drain_due, self.run_pings(gx)])
     }
 
     /// Makes a damaged leader's stream the truth, if no replica with more can be expected.
@@ -246,7 +290,8 @@ impl Group {
         let now = gx.cx.now;
         if let Some(to) = leader.handover.as_ref().map(|handover| handover.to) {
             let is_live = leader.is_live(to, gx.peers);
-            self.has_changed |= leader.handover.take_if(|it| it.deadline <= now || !is_live).is_some();
+            self.has_changed |=
+                leader.handover.take_if(|it| it.deadline <= now || !is_live).is_some();
         }
         if leader.handover.is_none() {
             if !is_damaged && !must_leave && gx.peers.may_lead(gx.peers.me) {

@@ -24,7 +24,8 @@ pub(in crate::jetstream) struct Target {
 impl Group {
     /// Returns whether the target is new.
     pub(in crate::jetstream) fn set_target(&mut self, members: &[MemberId], version: u64) -> bool {
-        let is_new = self.target.as_ref().is_none_or(|it| it.version != version || it.members != members);
+        let is_new =
+            self.target.as_ref().is_none_or(|it| it.version != version || it.members != members);
         if is_new {
             self.target = Some(Target { members: members.into(), version });
         }
@@ -55,7 +56,9 @@ impl Group {
 
     /// Proposes the next step towards the target. Returns true if another member must lead first.
     pub(super) fn change_members(&mut self, gx: &mut GroupContext<'_>) -> bool {
-        let (Role::Leader(leader), old) = (&mut self.role, self.node.members()) else { return false };
+        let (Role::Leader(leader), old) = (&mut self.role, self.node.members()) else {
+            return false;
+        };
         leader.is_changing_members = !self.node.may_change_members();
         if leader.is_changing_members || leader.handover.is_some() {
             return false;
@@ -64,7 +67,8 @@ impl Group {
             self.propose_members(Members { outgoing: Vec::new(), ..old.clone() }, gx);
             return false;
         }
-        let Some(target) = self.target.as_ref().filter(|target| target.version >= old.version) else {
+        let Some(target) = self.target.as_ref().filter(|target| target.version >= old.version)
+        else {
             return false;
         };
         let is_wanted = |node: &NodeId| target.members.contains(&MemberId::of(*node));
@@ -86,7 +90,9 @@ impl Group {
 
         let has_caught_up = |&mut node: &mut NodeId| {
             let matched = self.node.progress(node).map_or(0, |progress| progress.matched);
-            matched > 0 && matched + MAX_LAG >= self.node.committed() && leader.is_live(node, gx.peers)
+            matched > 0
+                && matched + MAX_LAG >= self.node.committed()
+                && leader.is_live(node, gx.peers)
         };
         for node in new.learners.extract_if(.., has_caught_up) {
             new.voters.retain(|&other| MemberId::of(other) != MemberId::of(node));
@@ -96,7 +102,8 @@ impl Group {
         let has_voter = |&member: &MemberId| {
             new.voters.iter().any(|&node| MemberId::of(node) == member && !leader.is_replaced(node))
         };
-        let (is_complete, stays) = (target.members.iter().all(has_voter), is_wanted(&self.node.id()));
+        let (is_complete, stays) =
+            (target.members.iter().all(has_voter), is_wanted(&self.node.id()));
         if is_complete && stays && leader.is_current {
             new.voters.retain(is_wanted);
         }

@@ -21,7 +21,7 @@ use nats_raft::{Body, Entry, Message, Node, NodeId, Payload, Position, Refusal, 
 use self::catch_up::CatchUp;
 use self::election::Election;
 use self::leader::Leader;
-pub(in crate::jetstream) use self::membership::Target;
+use self::membership::Target;
 use super::ids::{GroupId, MemberId};
 use super::peers::Peers;
 use super::wire::{GroupMessage, PeerMessage, ReplicaReport};
@@ -72,7 +72,10 @@ pub(in crate::jetstream) enum MetaChange {
 enum Role {
     Leaderless(Election),
     /// `epoch` is that of the leader's member when it was last heard from.
-    Follower { epoch: Option<u64>, leader_base: u64 },
+    Follower {
+        epoch: Option<u64>,
+        leader_base: u64,
+    },
     Leader(Box<Leader>),
 }
 
@@ -232,7 +235,11 @@ impl Group {
     /// holds. The messages are kept, so that little has to be copied.
     pub(in crate::jetstream) fn forget(&mut self, gx: &mut GroupContext<'_>) {
         self.end_catch_up(gx);
-        let health = if self.is_intact(gx.cx) && !self.is_ahead() { Health::Intact } else { Health::Damaged };
+        let health = if self.is_intact(gx.cx) && !self.is_ahead() {
+            Health::Intact
+        } else {
+            Health::Damaged
+        };
         let log = SavedLog::empty(gx.peers.me.new_node(&mut gx.cx.rng));
         self.restart(log, health, gx);
     }
@@ -261,7 +268,9 @@ impl Group {
             }
             GroupMessage::Damaged(node) if MemberId::of(node) == from => self.handle_damaged(node),
             GroupMessage::Behind if is_from_leader => self.start_catch_up(gx),
-            GroupMessage::CopyRequest(number, request) => self.handle_copy_request(from, number, request),
+            GroupMessage::CopyRequest(number, request) => {
+                self.handle_copy_request(from, number, request, gx.cx.now)
+            }
             GroupMessage::Manifest(number, snapshot) => self.handle_manifest(number, *snapshot, gx),
             GroupMessage::Chunk(number, chunk) => self.handle_chunk(number, &chunk, gx),
             GroupMessage::Raft { .. }
@@ -274,7 +283,11 @@ impl Group {
     }
 
     /// Handles the end of a commit that has succeeded.
-    pub(in crate::jetstream) fn handle_commit(&mut self, commit: CommitId, gx: &mut GroupContext<'_>) {
+    pub(in crate::jetstream) fn handle_commit(
+        &mut self,
+        commit: CommitId,
+        gx: &mut GroupContext<'_>,
+    ) {
         while let Some(synced) = self.unsynced.pop_front_if(|first| first.commit <= commit) {
             self.node.handle_synced(synced.last);
             synced.messages.into_iter().for_each(|message| self.send_raft(message, gx));
@@ -320,7 +333,9 @@ impl Group {
             let commit = gx.cx.store.save_log(self.stream, &unsaved);
             self.await_sync(commit, unsaved.vote.is_some(), gx);
         }
-        while self.node.applied() < self.node.applicable().min(self.in_memory) && self.advance(gx.cx) {}
+        while self.node.applied() < self.node.applicable().min(self.in_memory)
+            && self.advance(gx.cx)
+        {}
         self.compact(gx);
         let messages = self.node.take_messages();
         let is_leader = matches!(self.role, Role::Leader(_));
@@ -409,7 +424,8 @@ impl Group {
                     return self.halt(gx.cx);
                 }
                 self.cancel_copy_in_place(gx);
-                self.meta_changes.extend((self.id == GroupId::META).then_some(MetaChange::Entry(data)));
+                self.meta_changes
+                    .extend((self.id == GroupId::META).then_some(MetaChange::Entry(data)));
             }
             self.in_memory = self.in_memory.max(index);
             self.advance(gx.cx);

@@ -124,7 +124,10 @@ impl Stream {
         *has_caught_up |= readers.first().is_some_and(|it| it.has_lag_below(CAUGHT_UP_LAG));
         // A reader that has reconnected is among those to save.
         self.timer.mark_unsaved(&mut cx.run_queue);
-        let is_mirror_direct = self.config().mirror_direct && self.config().mirror.is_some();
+        // In a cluster, an origin that is in it answers alone, so that no read is stale.
+        let has_external_origin = self.config().mirror.as_ref().map(|it| it.external.is_some());
+        let is_mirror_direct = self.config().mirror_direct
+            && has_external_origin.is_some_and(|it| it || !cx.output.is_member);
         self.set_serves_direct_gets(is_mirror_direct && self.sourcing.has_caught_up, cx);
         due
     }

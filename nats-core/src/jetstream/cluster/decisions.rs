@@ -1,0 +1,422 @@
+//! The meta leader's decisions about streams and servers. Each returns the records to change.
+
+use alloc::string::String;
+use alloc::vec::Vec;
+use alloc::{format, vec};
+
+use super::Cluster;
+use crate::jetstream::account::StreamRoom;
+use crate::jetstream::api::{
+    self, Action, ApiError, ApiResult, Placement, Reconfiguration, Storage, StreamConfig,
+    Timestamp, peer_id, require,
+};
+use crate::jetstream::budget;
+use crate::jetstream::context::Context;
+use crate::jetstream::placement::{Candidate, place};
+use crate::jetstream::replication::{
+    AdoptedStream, Assignment, GroupId, MemberId, MemberRecord, Meta, MetaRequest, Origin, Record,
+    Source, StreamName,
+};
+use crate::types::Level;
+
+pub(super) type Decision = ApiResult<Vec<Record>>;
+
+/// The most clashes that the refusal of an adoption lists.
+const MAX_LISTED: usize = 32;
+
+impl Cluster {
+    pub(super) fn decide(
+        &mut self,
+        from: MemberId,
+        request: MetaRequest,
+        cx: &mut Context,
+    ) -> Decision {
+        match request {
+            MetaRequest::Read => Ok(Vec::new()),
+            MetaRequest::Create { account, config } => self.create(account, config, None, cx),
+            MetaRequest::Restore { account, config } => {
+                self.create(account, config, Some(from), cx)
+            }
+            MetaRequest::EndRestore { group, has_succeeded } => {
+                let restoring = self.meta.get(group).filter(|it| it.source == Source::Restoring);
+                Ok(Vec::from_iter(restoring.map(|it| match has_succeeded {
+                    true => {
+                        Meta::set(group, &Assignment { source: Source::Founders, ..it.clone() })
+                    }
+                    false => Meta::delete(group),
+                })))
+            }
+            MetaRequest::Update { account, config } => self.update(from, account, config, cx),
+            MetaRequest::Delete(StreamName { account, name }) => {
+                let (group, _) =
+                    self.meta.find(&account, &name).ok_or(ApiError::STREAM_NOT_FOUND)?;
+                Ok(vec![Meta::delete(group)])
+            }
+            MetaRequest::PurgeAccount(name) => {
+                let records = Vec::from_iter(self.meta.streams_of(&name).map(Meta::delete));
+                let (name, count) = (name.escape_debug(), records.len());
+                cx.output.log(
+                    Level::Info,
+                    format!("Purge request for account {name} (streams: {count})"),
+                );
+                Ok(records)
+            }
+            MetaRequest::Adopt(streams) => self.adopt(from, streams),
+            MetaRequest::MoveReplica { stream, server, is_graceful, tags } => {
+                self.move_replica(&stream, &server, (is_graceful, tags), cx)
+            }
+            MetaRequest::CancelMove(stream) => self.cancel_move(&stream),
+            MetaRequest::RemoveServer { server, is_graceful } => {
+                self.remove_server(server, is_graceful, cx)
+            }
+            MetaRequest::StepDown(placement) => {
+                self.step_down(GroupId::META, &placement, cx).map(|()| Vec::new())
+            }
+            MetaRequest::Settled { group, version } => {
+                let found =
+                    self.meta.get(group).filter(|it| it.version == version && !it.is_settled());
+                Ok(Vec::from_iter(found.cloned().map(|mut assignment| {
+                    assignment.settle();
+                    Meta::set(group, &assignment)
+                })))
+            }
+            MetaRequest::Stuck { group, version, replica } => {
+                Ok(Vec::from_iter(self.handle_stuck(from, (group, version), replica, cx)))
+            }
+        }
+    }
+
+    /// Starts to hand a group that this member leads to one that `placement` allows.
+    pub(in crate::jetstream) fn step_down(
+        &mut self,
+        id: GroupId,
+        placement: &Placement,
+        cx: &mut Context,
+    ) -> ApiResult {
+        let Placement { cluster, tags, preferred } = placement;
+        let is_here =
+            cluster.is_empty() || cx.router.read(|router| router.cluster_name() == Some(cluster));
+        let fits = |record: &MemberRecord| {
+            let has_tag = |tag: &String| record.profile.tags.contains(&tag.to_lowercase());
+            is_here
+                && tags.iter().all(has_tag)
+                && (preferred.is_empty() || record.name == *preferred)
+        };
+        let fit = Vec::from_iter(self.meta.members().filter(|(_, it)| fits(it)).map(|(id, _)| id));
+        let has_started =
+            self.with_group(id, cx, |group, gx| group.hand_over(|it| fit.contains(&it), gx));
+        let reason = match preferred {
+            _ if has_started == Some(true) || *placement == Placement::default() => return Ok(()),
+            name if *name == cx.server_name => {
+                format!("preferred server {name:?} is already leader")
+            }
+            name if !name.is_empty() => format!("preferred server {name:?} not known"),
+            _ => "no replacement peer connected".into(),
+        };
+        Err(ApiError::no_peers(reason))
+    }
+
+    /// Creates a stream, or reserves one for the member that restores it.
+    fn create(
+        &self,
+        account: String,
+        config: StreamConfig,
+        restorer: Option<MemberId>,
+        cx: &mut Context,
+    ) -> Decision {
+        match self.meta.find(&account, &config.name) {
+            Some(_) if restorer.is_some() => return Err(ApiError::RESTORE_NAME_IN_USE),
+            Some((_, old)) if old.config == config && old.source != Source::Restoring => {
+                return Ok(Vec::new());
+            }
+            Some(_) => return Err(ApiError::STREAM_EXISTS),
+            None => self.check_fits(&account, &config, None, cx)?,
+        }
+        let members = self.place(&config, restorer.as_slice(), &[], cx)?;
+        let mut assignment = new_assignment(account, cx.date().into(), config, members.clone());
+        if let Some(restorer) = restorer {
+            assignment = new_assignment(
+                assignment.account,
+                assignment.created,
+                assignment.config,
+                vec![restorer],
+            );
+            assignment.source = Source::Restoring;
+            assignment.set_members(members);
+        } else {
+            // A founder that is offline gets a boot number that no server has.
+            let founder = |&member: &MemberId| (member, self.peers.boot_of(member).unwrap_or(0));
+            assignment.founders = members.iter().map(founder).collect();
+            if let Some(&id) = cx.accounts.by_name.get(&assignment.account) {
+                let action = Action::Create;
+                cx.send_advisory(id, action.on_stream(), (&assignment.config.name, ""), action);
+            }
+        }
+        Ok(self.add(&[assignment]))
+    }
+
+    fn update(
+        &self,
+        from: MemberId,
+        account: String,
+        mut config: StreamConfig,
+        cx: &mut Context,
+    ) -> Decision {
+        let (group, old) = self.find(&StreamName { account, name: config.name.clone() })?;
+        config.check_update(&old.config)?;
+        self.check_fits(&old.account, &config, Some(group), cx)?;
+        let (mut new, mut members) = (old.clone(), old.members.clone());
+        if let Some(change) = config.reconfiguration(&old.config) {
+            change.check_start(old.under_way())?;
+            // The sender is the stream's leader, if there is one.
+            members.sort_by_key(|it| {
+                (*it != from, !self.peers.is_live(*it), !old.settled.contains(it))
+            });
+            members = self.place(&config, &members, &[], cx)?;
+            begin_change(&mut new, change, cx);
+        } else if config.max_bytes > old.config.max_bytes {
+            let growth = api::limit(config.max_bytes).unwrap_or(0)
+                - api::limit(old.config.max_bytes).unwrap_or(0);
+            let has_room = |&member: &MemberId| self.available(member, config.storage) >= growth;
+            require(members.iter().all(has_room), ApiError::storage_exceeded(config.storage))?;
+        }
+        new.config = config;
+        new.set_members(members);
+        Ok(vec![Meta::set(group, &new)])
+    }
+
+    fn adopt(&self, from: MemberId, streams: Vec<AdoptedStream>) -> Decision {
+        let (mut adopted, mut clashes) = (Vec::new(), Vec::new());
+        for AdoptedStream { account, created, config } in streams {
+            match self.meta.find(&account, &config.name) {
+                Some((_, old)) if old.created == created && old.holders.contains(&from) => {}
+                Some(_) => clashes.push(format!("{account:?} > {:?} (name)", config.name)),
+                None if self.overlaps(&account, &config, None).0 => {
+                    clashes.push(format!("{account:?} > {:?} (subjects)", config.name));
+                }
+                None => {
+                    let assignment = new_assignment(account, created, config, vec![from]);
+                    adopted.push(Assignment { source: Source::Adopted, ..assignment });
+                }
+            }
+        }
+        let (count, listed) = (clashes.len(), clashes[..clashes.len().min(MAX_LISTED)].join(", "));
+        let reason = format_args!("{count} of them clash with streams of the cluster: {listed}");
+        require(clashes.is_empty(), ApiError::raft_failed(reason))?;
+        Ok(if adopted.is_empty() { Vec::new() } else { self.add(&adopted) })
+    }
+
+    fn move_replica(
+        &self,
+        stream: &StreamName,
+        server: &str,
+        (is_graceful, tags): (bool, Vec<String>),
+        cx: &mut Context,
+    ) -> Decision {
+        let (group, old) = self.find(stream)?;
+        let is_named = |&&id: &&MemberId| {
+            [server].contains(&self.meta.name_of(id)) || peer_id(self.meta.name_of(id)) == server
+        };
+        let &leaving = old.holders.iter().find(is_named).ok_or(ApiError::PEER_NOT_MEMBER)?;
+        if is_graceful {
+            Reconfiguration::Move.check_start(old.under_way())?;
+        }
+        let mut new =
+            self.replace(old, leaving, &tags, cx).map_err(|_| ApiError::PEER_REMAP_FAILED)?;
+        new.abandoned
+            .extend((!is_graceful && !old.abandoned.contains(&leaving)).then_some(leaving));
+        Ok(vec![Meta::set(group, &new)])
+    }
+
+    fn cancel_move(&self, stream: &StreamName) -> Decision {
+        let (group, old) = self.find(stream)?;
+        let origin = old.origin.as_ref().ok_or(ApiError::NO_RECONFIGURATION)?;
+        let mut new = old.clone();
+        (new.config.placement, new.config.num_replicas) =
+            (origin.placement.clone(), origin.replicas);
+        new.set_members(old.settled.clone());
+        Ok(vec![Meta::set(group, &new)])
+    }
+
+    /// Moves a server's replicas to others. Unless `is_graceful`, the server also leaves the cluster,
+    /// and streams that no other server can take run short. A stream that only it has stays there.
+    fn remove_server(&self, server: MemberId, is_graceful: bool, cx: &mut Context) -> Decision {
+        let record = self.meta.members().find(|&(id, _)| id == server).map(|(_, record)| record);
+        let (record, mut records) = (record.ok_or(ApiError::SERVER_NOT_MEMBER)?, Vec::new());
+        if !is_graceful {
+            let rest = Vec::from_iter(self.meta.members().filter(|&(id, _)| id != server));
+            let live = rest.iter().filter(|&&(id, _)| self.peers.is_live(id)).count();
+            require(live > 0, ApiError::raft_failed("no other server is online"))?;
+            let boot =
+                self.peers.get(server).map_or(self.peers.boot_of(server), |peer| Some(peer.boot));
+            records.push(Meta::set_member(&MemberRecord {
+                removed_in: boot.or(Some(0)),
+                ..record.clone()
+            }));
+        }
+        for (group, old) in self.meta.assignments().filter(|(_, it)| it.holders.contains(&server)) {
+            let is_only_copy = old.holders == [server];
+            let mut new = match self.replace(old, server, &[], cx) {
+                _ if is_only_copy && !is_graceful && !self.peers.is_live(server) => continue,
+                Ok(new) => new,
+                Err(_) if is_graceful || old.members == [server] => continue,
+                Err(_) => {
+                    let mut new = old.clone();
+                    new.set_members(
+                        old.members.iter().copied().filter(|&it| it != server).collect(),
+                    );
+                    new
+                }
+            };
+            new.abandoned
+                .extend((!is_graceful && !old.abandoned.contains(&server)).then_some(server));
+            records.push(Meta::set(group, &new));
+        }
+        Ok(records)
+    }
+
+    /// The assignment with another member, which has `tags`, in place of `leaving`.
+    fn replace(
+        &self,
+        old: &Assignment,
+        leaving: MemberId,
+        tags: &[String],
+        cx: &mut Context,
+    ) -> ApiResult<Assignment> {
+        let mut config = old.config.clone();
+        config.placement.tags.extend_from_slice(tags);
+        let members = self.place(&config, &old.members, &[self.meta.name_of(leaving)], cx)?;
+        let mut new = old.clone();
+        begin_change(&mut new, Reconfiguration::Move, cx);
+        new.set_members(members);
+        Ok(new)
+    }
+
+    fn find(&self, StreamName { account, name }: &StreamName) -> ApiResult<(GroupId, &Assignment)> {
+        let found = self.meta.find(account, name).filter(|(_, it)| it.source != Source::Restoring);
+        found.ok_or(ApiError::STREAM_NOT_FOUND)
+    }
+
+    fn add(&self, assignments: &[Assignment]) -> Vec<Record> {
+        self.meta.add(self.groups[&GroupId::META].generation(), assignments)
+    }
+
+    /// Checks a config against the account's limits and its other streams. `own` is the stream that
+    /// the config updates.
+    fn check_fits(
+        &self,
+        name: &str,
+        config: &StreamConfig,
+        own: Option<GroupId>,
+        cx: &mut Context,
+    ) -> ApiResult {
+        let &account = cx.accounts.by_name.get(name).ok_or(ApiError::NOT_ENABLED_FOR_ACCOUNT)?;
+        let by_replicas = self.meta.account(name).into_iter().flat_map(|it| &it.by_replicas);
+        let (mut streams, mut reserved) = (0, 0);
+        for (&replicas, (count, bytes)) in by_replicas {
+            (streams, reserved) =
+                (streams + count, reserved + bytes[config.storage] * replicas as u128);
+        }
+        // A stream without `max_bytes` counts as reserving one byte, so that it needs some free space.
+        let size = |it: &StreamConfig| {
+            api::limit(it.max_bytes).map_or(1, |max| max.saturating_mul(it.num_replicas as u64))
+        };
+        let previous = own.and_then(|own| self.meta.get(own)).map_or(0, |old| size(&old.config));
+        let room = StreamRoom {
+            streams: own.is_none().then_some(streams),
+            reserved: reserved.try_into().unwrap_or(u64::MAX),
+            growth: size(config).saturating_sub(previous),
+            fits_server: true,
+        };
+        cx.accounts[account].check_stream(config, room)?;
+        let (overlaps, steps) = self.overlaps(name, config, own);
+        cx.spend(budget::SEARCH_STEP * steps as u64);
+        require(!overlaps, ApiError::SUBJECTS_OVERLAP)
+    }
+
+    /// Whether a stream other than `own` has a subject of `config`, and the steps of the search.
+    fn overlaps(
+        &self,
+        account: &str,
+        config: &StreamConfig,
+        own: Option<GroupId>,
+    ) -> (bool, usize) {
+        let Some(account) = self.meta.account(account) else { return (false, 0) };
+        let searches = config.subjects.iter().map(|pattern| {
+            account
+                .by_subject
+                .any_overlapping(pattern.as_bytes(), |ids| ids.iter().any(|&it| Some(it) != own))
+        });
+        searches.fold((false, 0), |(any, total), (found, steps)| (any || found, total + steps))
+    }
+
+    /// The bytes of a member that are neither used nor reserved.
+    fn available(&self, member: MemberId, storage: Storage) -> u64 {
+        let at = usize::from(storage == Storage::File);
+        let used = self.peers.status(member).map_or(0, |status| status.used[at]);
+        let reserved = self.meta.load(member).reserved[storage].try_into().unwrap_or(u64::MAX);
+        let max = self.meta.member(member).map_or(0, |record| record.profile.max_bytes[at]);
+        max.saturating_sub(used.max(reserved))
+    }
+
+    fn place(
+        &self,
+        config: &StreamConfig,
+        keep: &[MemberId],
+        exclude: &[&str],
+        cx: &mut Context,
+    ) -> ApiResult<Vec<MemberId>> {
+        let is_adopting = |id| self.peers.status(id).is_some_and(|status| status.is_adopting);
+        let members = self.meta.members().filter(|&(id, _)| !is_adopting(id) || keep.contains(&id));
+        let candidates = members.map(|(id, MemberRecord { name, profile, .. })| Candidate {
+            name,
+            tags: &profile.tags,
+            is_online: self.peers.is_live(id),
+            is_leaving: !self.peers.may_lead(id),
+            available: self.available(id, config.storage),
+            streams: self.meta.load(id).streams,
+            groups: self.meta.load(id).groups,
+            max_groups: profile.max_groups,
+        });
+        let keep = Vec::from_iter(keep.iter().map(|&id| String::from(self.meta.name_of(id))));
+        let cluster =
+            cx.router.read(|router| String::from(router.cluster_name().unwrap_or_default()));
+        let unique_tag = cx.settings.unique_tag.as_deref();
+        let candidates = Vec::from_iter(candidates);
+        let names = place(config, &cluster, unique_tag, &keep, exclude, &candidates, &mut cx.rng)?;
+        cx.spend(budget::RUN * candidates.len() as u64);
+        Ok(names.iter().map(|name| MemberId::named(name)).collect())
+    }
+}
+
+fn new_assignment(
+    account: String,
+    created: Timestamp,
+    config: StreamConfig,
+    members: Vec<MemberId>,
+) -> Assignment {
+    Assignment {
+        account,
+        created,
+        config,
+        version: 1,
+        settled: members.clone(),
+        holders: members.clone(),
+        members,
+        abandoned: Vec::new(),
+        generation: 1,
+        founders: Vec::new(),
+        source: Source::Founders,
+        origin: None,
+    }
+}
+
+/// Notes the settings that a stream has before its members change, unless they are changing.
+fn begin_change(assignment: &mut Assignment, change: Reconfiguration, cx: &Context) {
+    assignment.origin.get_or_insert_with(|| Origin {
+        is_move: change == Reconfiguration::Move,
+        since: cx.date().into(),
+        replicas: assignment.config.num_replicas,
+        placement: assignment.config.placement.clone(),
+    });
+}

@@ -1,0 +1,221 @@
+//! Decides whether a server is a member, and founds or joins the meta group.
+
+use alloc::collections::BTreeSet;
+use alloc::format;
+use core::time::Duration;
+
+use nats_raft::{Members, SavedLog};
+
+use super::Cluster;
+use crate::config::Options;
+use crate::jetstream::context::Context;
+use crate::jetstream::machine::JetStream;
+use crate::jetstream::replication::{GroupId, MemberId, MetaRequest};
+use crate::store::{ReplicaOf, Storage, Store};
+use crate::types::{Level, Time};
+
+/// The metadata of the meta group's stream is this, and then the cluster's id.
+const META_PREFIX: &[u8] = b"cluster ";
+/// A server with no other member waits this long for gossip to bring one, before it founds alone.
+const GOSSIP_WAIT: Duration = Duration::from_millis(500);
+/// The time between two attempts to learn how far the meta group's log is committed.
+const READ_INTERVAL: Duration = Duration::from_millis(250);
+
+pub(in crate::jetstream) fn is_meta_stream(saved: &[u8]) -> bool {
+    cluster_id(saved).is_some()
+}
+
+pub(super) fn cluster_id(saved: &[u8]) -> Option<u64> {
+    saved.strip_prefix(META_PREFIX)?.try_into().ok().map(u64::from_le_bytes)
+}
+
+/// What a server is, given its options and its store.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(in crate::jetstream) enum StoreRole {
+    Standalone,
+    Member,
+    /// The options are those of a standalone server, and the store has replicas.
+    ReplicasWithoutCluster,
+    /// The options ask for a cluster, and this build cannot replicate.
+    Unavailable,
+}
+
+impl StoreRole {
+    pub(in crate::jetstream) fn of(options: &Options, store: &Store) -> Self {
+        let was_member = store.streams().any(|(_, saved)| is_meta_stream(saved));
+        let is_new = store.streams().next().is_none() && !options.cluster.routes.is_empty();
+        let can_join = options.server_name.is_some() && options.cluster.port.is_some();
+        let is_default = can_join && nats_raft::IS_AVAILABLE && (was_member || is_new);
+        let is_replica = |(id, saved)| store.replica(id).is_some() && !is_meta_stream(saved);
+        match options.jetstream.clustered.unwrap_or(is_default) {
+            true if nats_raft::IS_AVAILABLE => Self::Member,
+            true => Self::Unavailable,
+            false if store.streams().any(is_replica) => Self::ReplicasWithoutCluster,
+            false => Self::Standalone,
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Founding {
+    /// Since when all routes have answered.
+    ready_since: Option<Time>,
+    /// The members of other clusters that have been logged.
+    strangers: BTreeSet<MemberId>,
+    /// The number and the time of the last read of the meta group, and the index that it gave.
+    read: Option<(u64, Time)>,
+    awaited_index: Option<u64>,
+    /// The meta leader that was last logged.
+    leader: Option<MemberId>,
+}
+
+impl Founding {
+    pub(super) fn is_ready(&self) -> bool {
+        self.ready_since.is_some()
+    }
+}
+
+impl JetStream {
+    pub(super) fn maintain_membership(&mut self) {
+        let (cluster, cx) = self.member();
+        match cluster.id {
+            _ if cx.store.is_reloading() => {}
+            Some(_) if cluster.streams.contains_key(&GroupId::META) => {
+                if cluster.must_yield(cx) {
+                    self.delete_copy(GroupId::META, false);
+                } else if let Some(generation) = cluster.lone_generation() {
+                    self.found_again(GroupId::META, (generation, 0));
+                }
+            }
+            _ => cluster.found_or_join(cx),
+        }
+        let (cluster, cx) = self.member();
+        cluster.log_meta_leader(cx);
+        if !cluster.is_meta_current {
+            cluster.await_current_meta(cx);
+        }
+    }
+}
+
+impl Cluster {
+    /// Takes the response to a read of the meta group. Returns false if the number is another's.
+    pub(in crate::jetstream) fn handle_own_response(
+        &mut self,
+        number: u64,
+        index: Option<u64>,
+    ) -> bool {
+        let is_own = self.founding.read.is_some_and(|(own, _)| own == number);
+        if is_own && !self.is_meta_current {
+            self.founding.awaited_index = self.founding.awaited_index.or(index);
+        }
+        is_own
+    }
+
+    /// The generation with which this member founds the meta group again. Two members that do so at
+    /// once get different ones.
+    pub(super) fn next_meta_generation(&self) -> u64 {
+        let generation = self.groups.get(&GroupId::META).map_or(0, |meta| meta.generation());
+        ((generation >> 16) + 1) << 16 | self.peers.me.founding_node().0 >> 48
+    }
+
+    fn found_or_join(&mut self, cx: &mut Context) {
+        let links = self.peers.known_links();
+        let has_all = cx.router.read(|router| {
+            router.have_routes_answered() && router.member_links().all(|link| links.contains(&link))
+        });
+        self.founding.ready_since = has_all.then(|| self.founding.ready_since.unwrap_or(cx.now));
+        (self.id, self.is_meta_current) = (None, false);
+        self.announce_status(cx);
+
+        let me = self.peers.me;
+        let others = self.peers.iter().filter(|(_, peer)| peer.is_reachable());
+        let others = others.filter_map(|(id, peer)| Some((id, peer.status.as_ref()?)));
+        let (mut existing, mut is_first) = (None, true);
+        for (member, status) in others {
+            existing = existing.max(status.cluster.map(|id| (status.has_streams, id)));
+            is_first &= !status.may_found || me < member;
+        }
+        let has_waited = |since| !links.is_empty() || cx.now - since >= GOSSIP_WAIT;
+        let (id, generation, log) = match existing {
+            Some((_, id)) => (id, 0, SavedLog::empty(me.new_node(&mut cx.rng))),
+            None if is_first && self.founding.ready_since.is_some_and(has_waited) => {
+                let members = Members { voters: [me.founding_node()].into(), ..Members::default() };
+                (
+                    cx.rng.u64(..),
+                    self.next_meta_generation(),
+                    SavedLog::founding(me.founding_node(), members),
+                )
+            }
+            None => return,
+        };
+        let what = if existing.is_some() { "joins its cluster" } else { "founds a cluster" };
+        cx.output.log(Level::Info, format!("JetStream {what}"));
+        let stream =
+            cx.store.create_stream(Storage::File, &[META_PREFIX, &id.to_le_bytes()].concat(), None);
+        self.start_group(stream, ReplicaOf { group: GroupId::META.0, generation }, log, cx);
+    }
+
+    /// Whether this member's cluster gives way to another that it has met. Only one that has never
+    /// had a stream does.
+    fn must_yield(&mut self, cx: &mut Context) -> bool {
+        let own = self.id.map(|id| (self.meta.has_had_streams(), id));
+        for (member, peer) in self.peers.iter().filter(|(_, peer)| peer.is_reachable()) {
+            let other = peer.status.as_ref().and_then(|it| Some((it.has_streams, it.cluster?)));
+            match (own, other) {
+                (Some((_, own)), Some((_, other))) if own == other => {}
+                (Some((false, _)), Some(_)) if other > own && self.streams.len() == 1 => {
+                    return true;
+                }
+                (Some((true, _)), Some((true, _))) if self.founding.strangers.insert(member) => {
+                    let name = &peer.name;
+                    let line =
+                        format!("JetStream ignores {name:?}, whose store is of another cluster");
+                    cx.output.log(Level::Error, line);
+                }
+                _ => {}
+            }
+        }
+        false
+    }
+
+    /// The next generation, if this member is the whole cluster and has lost its vote.
+    fn lone_generation(&self) -> Option<u64> {
+        let is_alone = || self.meta.members().map(|(id, _)| id).eq([self.peers.me]);
+        let has_others = || self.peers.live().count() > 1;
+        (self.groups.get(&GroupId::META)?.is_joining() && is_alone() && !has_others())
+            .then(|| self.next_meta_generation())
+    }
+
+    fn log_meta_leader(&mut self, cx: &mut Context) {
+        let leader = self.meta_leader();
+        if core::mem::replace(&mut self.founding.leader, leader) != leader {
+            self.founding.read = None;
+            let name = |id| self.peers.get(id).map_or(&cx.server_name, |peer| &peer.name);
+            let line = match leader.map(name) {
+                Some(name) => format!("JetStream cluster new metadata leader: {name:?}"),
+                None => "JetStream cluster no metadata leader".into(),
+            };
+            cx.output.log(Level::Info, line);
+        }
+    }
+
+    fn await_current_meta(&mut self, cx: &mut Context) {
+        let is_usable = self.groups.get(&GroupId::META).is_some_and(|meta| !meta.is_halted());
+        match self.founding.awaited_index {
+            Some(index) if is_usable && self.meta.index >= index => {
+                (self.is_meta_current, self.founding.awaited_index) = (true, None);
+                self.unchecked.extend(self.streams.keys());
+                self.requests.wake_all();
+            }
+            Some(_) if self.meta_leader().is_some() => {}
+            _ if self.meta_leader().is_none() => self.founding.awaited_index = None,
+            _ if self.founding.read.is_some_and(|(_, sent)| cx.now - sent < READ_INTERVAL) => {}
+            _ => {
+                let number =
+                    self.founding.read.map_or_else(|| self.requests.new_number(), |it| it.0);
+                self.founding.read = Some((number, cx.now));
+                self.ask_meta_leader(number, MetaRequest::Read);
+            }
+        }
+    }
+}

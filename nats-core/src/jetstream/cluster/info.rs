@@ -1,0 +1,131 @@
+//! What the API and monitoring show of a group.
+
+use alloc::boxed::Box;
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use super::Cluster;
+use crate::jetstream::api::{
+    ClusterInfo, DesiredCluster, DesiredOrigin, DesiredStatus, PeerInfo, Storage, WaitsFor,
+};
+use crate::jetstream::context::Context;
+use crate::jetstream::hash::short_hash;
+use crate::jetstream::machine::JetStream;
+use crate::jetstream::replication::{Assignment, Group, GroupId, MemberId};
+use crate::store::StreamId;
+
+/// A follower counts as current while it lacks no more entries than may be on their way to it.
+const MAX_CURRENT_LAG: u64 = 32;
+
+impl JetStream {
+    /// The `cluster` field of a stream's info, and of its consumers'. `None` outside a cluster.
+    pub(in crate::jetstream) fn cluster_info(&self, stream: StreamId) -> Option<ClusterInfo> {
+        let cluster = self.cluster.as_ref()?;
+        cluster.stream_info(cluster.group_id(stream)?, &self.cx)
+    }
+}
+
+impl Cluster {
+    /// The servers of a stream, as this member sees them.
+    pub(in crate::jetstream) fn stream_info(
+        &self,
+        id: GroupId,
+        cx: &Context,
+    ) -> Option<ClusterInfo> {
+        let (assignment, group) = (self.meta.get(id)?, self.groups.get(&id).map(|it| &**it));
+        let (name, traffic_account) = cx.router.read(|router| {
+            let system = router.system_account().map_or("", |id| router.account_name(id));
+            (String::from(router.cluster_name().unwrap_or_default()), String::from(system))
+        });
+        let only_copy = if let [only] = assignment.settled[..] { Some(only) } else { None };
+        let leader = group.map_or(only_copy, Group::leader).filter(|&it| self.peers.is_live(it));
+        let mut info = ClusterInfo {
+            leader: leader.map_or("", |leader| self.meta.name_of(leader)).into(),
+            desired: self.desired(assignment, group, &name, cx),
+            name,
+            ..ClusterInfo::default()
+        };
+        if assignment.holders.len() > 1 {
+            let is_shown =
+                |it: &&MemberId| Some(**it) != leader && !assignment.abandoned.contains(it);
+            info.replicas = self.peer_infos(assignment.holders.iter().filter(is_shown), group, cx);
+            info.raft_group = group_name(id, assignment);
+            info.leader_since =
+                group.and_then(Group::leader_since).map(|it| cx.clock.date(it).into());
+            (info.system_account, info.traffic_account) = (true, traffic_account);
+        }
+        Some(info)
+    }
+
+    /// The state of `members` in `group`, by name. Only a leader knows how far the others are.
+    pub(in crate::jetstream) fn peer_infos<'a>(
+        &self,
+        members: impl Iterator<Item = &'a MemberId>,
+        group: Option<&Group>,
+        cx: &Context,
+    ) -> Vec<PeerInfo> {
+        let mut infos = Vec::from_iter(members.map(|&member| {
+            let mut info = PeerInfo::named(self.meta.name_of(member));
+            info.offline = !self.peers.is_live(member);
+            if let Some(peer) = self.peers.get(member) {
+                info.active = (cx.now - peer.last_heard).into();
+            }
+            let node = group.and_then(|group| group.node_of(member));
+            info.pending =
+                !group.zip(node).is_some_and(|(it, node)| it.node().members().is_voter(node));
+            if let Some(own) = group.map(Group::node) {
+                let matched = match node.and_then(|node| own.progress(node)) {
+                    _ if member == self.peers.me => Some(own.applied()),
+                    Some(progress) => Some(progress.matched),
+                    None => (own.leader() == Some(own.id())).then_some(0),
+                };
+                info.lag = matched.map_or(0, |matched| own.committed().saturating_sub(matched));
+                let is_near = matched.is_some_and(|it| it > 0) && info.lag <= MAX_CURRENT_LAG;
+                let is_copying = group.is_some_and(|group| group.is_copying(member, cx.now));
+                info.current = is_near
+                    && !is_copying
+                    && !info.offline
+                    && !info.pending
+                    && own.leader().is_some();
+            }
+            info
+        }));
+        infos.sort_by(|one, other| one.name.cmp(&other.name));
+        infos
+    }
+
+    fn desired(
+        &self,
+        assignment: &Assignment,
+        group: Option<&Group>,
+        cluster: &str,
+        cx: &Context,
+    ) -> Option<Box<DesiredCluster>> {
+        let origin = assignment.origin.as_ref()?;
+        let replicas = self.peer_infos(assignment.members.iter(), group, cx);
+        let (waits_for, description) = match replicas.iter().find(|peer| peer.pending) {
+            Some(peer) if peer.offline => {
+                (WaitsFor::Quorum, format!("waiting for {} to be online", peer.name))
+            }
+            Some(peer) => (WaitsFor::Catchup, format!("waiting for {} to catch up", peer.name)),
+            None => (WaitsFor::Membership, "changing the voters".into()),
+        };
+        Some(Box::new(DesiredCluster {
+            created: origin.since,
+            name: cluster.into(),
+            replicas,
+            origin: Some(DesiredOrigin {
+                replicas: origin.replicas,
+                placement: origin.placement.clone(),
+            }),
+            status: Some(DesiredStatus { description, waits_for }),
+        }))
+    }
+}
+
+/// A group's name in the form that nats-server gives it.
+pub(in crate::jetstream) fn group_name(id: GroupId, assignment: &Assignment) -> String {
+    let storage = if assignment.config.storage == Storage::File { 'F' } else { 'M' };
+    format!("S-R{}{storage}-{}", assignment.config.num_replicas, short_hash(&format!("{}", id.0)))
+}
