@@ -11,7 +11,7 @@ use super::archive::{END, Reader};
 use super::transfer::TransferResult;
 use super::{CLIENT_TIMEOUT, RESTORING_META, cost_of};
 use crate::jetstream::api::{
-    ApiError, ApiResult, ConsumerBackup, Response, Storage, StreamConfig, StreamInfo, require,
+    ApiError, ApiResult, ConsumerBackup, Response, StreamConfig, StreamInfo, require,
 };
 use crate::jetstream::context::Context;
 use crate::jetstream::stream::{SourcePosition, store_kind};
