@@ -16,8 +16,9 @@ use crate::types::{Level, Time};
 
 /// The metadata of the meta group's stream is this, and then the cluster's id.
 const META_PREFIX: &[u8] = b"cluster ";
-/// A server with no other member waits this long for gossip to bring one, before it founds alone.
-const GOSSIP_WAIT: Duration = Duration::from_millis(500);
+/// Before it founds a cluster, a server with fewer members than routes, or than three, waits this
+/// long for gossip or a new dial to bring more.
+const GOSSIP_WAIT: Duration = Duration::from_millis(300);
 /// The time between two attempts to learn how far the meta group's log is committed.
 const READ_INTERVAL: Duration = Duration::from_millis(250);
 
@@ -120,8 +121,9 @@ impl Cluster {
 
     fn found_or_join(&mut self, cx: &mut Context) {
         let links = self.peers.known_links();
-        let has_all = cx.router.read(|router| {
-            router.have_routes_answered() && router.member_links().all(|link| links.contains(&link))
+        let (has_all, routes) = cx.router.read(|router| {
+            let knows_all = router.member_links().all(|link| links.contains(&link));
+            (router.have_routes_answered() && knows_all, router.options().cluster.routes.len())
         });
         self.founding.ready_since = has_all.then(|| self.founding.ready_since.unwrap_or(cx.now));
         (self.id, self.is_meta_current) = (None, false);
@@ -135,7 +137,7 @@ impl Cluster {
             existing = existing.max(status.cluster.map(|id| (status.has_streams, id)));
             is_first &= !status.may_found || me < member;
         }
-        let has_waited = |since| !links.is_empty() || cx.now - since >= GOSSIP_WAIT;
+        let has_waited = |since| links.len() + 1 >= routes.max(3) || cx.now - since >= GOSSIP_WAIT;
         let (id, generation, log) = match existing {
             Some((_, id)) => (id, 0, SavedLog::empty(me.new_node(&mut cx.rng))),
             None if is_first && self.founding.ready_since.is_some_and(has_waited) => {

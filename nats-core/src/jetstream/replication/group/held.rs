@@ -58,7 +58,7 @@ impl Group {
         if let Some(data) = cx.store.take_proposal(self.stream, index) {
             assert!(self.is_serving(), "only the stream of a leader runs");
             self.propose(data);
-            self.in_memory = index;
+            (self.in_memory, self.proposed_in) = (index, self.node.vote().term);
         }
     }
 

@@ -97,6 +97,8 @@ pub(in crate::jetstream) struct Group {
     role: Role,
     /// The last entry that the stream in memory includes. A leader is ahead of what is committed.
     in_memory: u64,
+    /// The term of that entry, while the stream is ahead.
+    proposed_in: u64,
     unsynced: VecDeque<Unsynced>,
     target: Option<Target>,
     catch_up: Option<Box<CatchUp>>,
@@ -126,6 +128,7 @@ impl Group {
             generation,
             stream,
             in_memory: node.applied(),
+            proposed_in: 0,
             node,
             role: Role::Leaderless(Election::new(gx.cx.now)),
             unsynced: VecDeque::new(),
@@ -327,7 +330,10 @@ impl Group {
         self.seal_held(gx.cx);
         if let Some(unsaved) = self.node.take_unsaved() {
             // Only a replica in memory gets here, since any other reverts when it stops leading.
-            if !unsaved.entries.is_empty() && unsaved.first_index <= self.in_memory {
+            let is_kept = |entry: Entry| entry.term == self.proposed_in;
+            if self.in_memory > self.node.applied()
+                && !self.node.entry(self.in_memory).is_some_and(is_kept)
+            {
                 self.discard_changes(gx.cx);
             }
             let commit = gx.cx.store.save_log(self.stream, &unsaved);
