@@ -33,9 +33,10 @@ pub(super) struct Leader {
     pub(super) must_ping: bool,
     ping_due: Option<Time>,
     ping_interval: Duration,
-    /// The values of `Peers::changes` and of the commit index at the last run.
+    /// The value of `Peers::changes` at the last run.
     peer_changes: u64,
-    committed: u64,
+    /// The total of the commit indexes that heartbeats could carry, at the last run.
+    announced: u64,
     /// The latest node of each member that has asked to join. Its other nodes are gone for good.
     pub(super) joined: Vec<NodeId>,
     damaged: Vec<NodeId>,
@@ -70,7 +71,7 @@ impl Leader {
             ping_due: None,
             ping_interval: PING_INTERVAL,
             peer_changes: gx.peers.changes,
-            committed: 0,
+            announced: 0,
             joined: Vec::new(),
             damaged: Vec::new(),
             handover: None,
@@ -325,7 +326,11 @@ impl Group {
         let Role::Leader(leader) = &mut self.role else { return None };
         let (now, node) = (gx.cx.now, &self.node);
         // Members wait for the changes of the meta group, so those are announced at once.
-        let has_news = mem::replace(&mut leader.committed, node.committed()) < node.committed();
+        let others = node.members().all().filter(|&it| it != node.id());
+        let matched =
+            others.filter_map(|it| Some(node.progress(it)?.matched.min(node.committed())));
+        let total = matched.fold(0, u64::wrapping_add);
+        let has_news = mem::replace(&mut leader.announced, total) != total;
         let must_ping = mem::take(&mut leader.must_ping)
             | (mem::replace(&mut leader.peer_changes, gx.peers.changes) != gx.peers.changes)
             | (has_news && self.id == GroupId::META);
