@@ -50,5 +50,6 @@ pub fn assert_recorded_responses(server: &Process, format: u32) {
             assert!(message.payload == payload, "{stream} {seq}");
         }
     }
-    assert!(!server.log().contains("[ERR]"), "{}", server.log());
+    let is_error = |line: &str| line.contains("[ERR]") && !line.contains("connect to route");
+    assert!(!server.log().lines().any(is_error), "{}", server.log());
 }

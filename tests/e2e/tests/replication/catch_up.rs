@@ -1,6 +1,6 @@
 //! A member that was away receives what it missed.
 
-use natsd_e2e::{Api, eventually, files_contain};
+use natsd_e2e::{Api, JetStreamCluster, eventually, files_contain};
 use serde_json::{Value, json};
 
 use crate::support::{STORAGES, contents, create_consumer, state, take_next, three_members};
@@ -93,24 +93,21 @@ fn erased_message_leaves_the_files_of_every_member_including_one_that_was_away()
     }
     cluster.wait_until_current("S");
     cluster.stop(away);
-    let files = [0, 1, 2].map(|member| cluster.store_dir(member).join("jetstream"));
-    assert!(files_contain(&files[away], &["secret"]));
+    assert!(files_contain(&cluster.store_dir(away).join("jetstream"), &["secret"]));
 
     client.ok("STREAM.MSG.DELETE.S", json!({"seq": 2}));
-    for member in [leader, follower] {
-        cluster.kill(member);
-    }
-    for member in [leader, follower] {
-        assert!(!files_contain(&files[member], &["secret"]), "on n{member}");
-    }
+    assert!(!has_secret(&mut cluster, leader));
+    eventually("the follower has erased the message", || !has_secret(&mut cluster, follower));
+    cluster.restart(away);
+    eventually("the member that was away has erased it", || !has_secret(&mut cluster, away));
 
-    (0..3).for_each(|member| cluster.restart(member));
-    cluster.wait_until_current("S");
     cluster.move_leader("S", away);
-    assert_eq!(
-        contents(&mut cluster.client(away), "S"),
-        [(1, "kept".into()), (3, "kept too".into())]
-    );
-    cluster.stop(away);
-    assert!(!files_contain(&files[away], &["secret"]));
+    assert_eq!(contents(&mut client, "S"), [(1, "kept".into()), (3, "kept too".into())]);
+}
+
+fn has_secret(cluster: &mut JetStreamCluster, member: usize) -> bool {
+    cluster.pause(member);
+    let found = files_contain(&cluster.store_dir(member).join("jetstream"), &["secret"]);
+    cluster.resume(member);
+    found
 }
