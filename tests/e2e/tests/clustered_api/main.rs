@@ -1,0 +1,22 @@
+//! What a JetStream cluster shows on the wire. Each test also runs against the Go server.
+
+/// Generates the tests `NAME::tokio` and `NAME::reference`, which `-- --ignored` runs.
+macro_rules! on_both_servers {
+    ($($name:ident),+ $(,)?) => {
+        $(mod $name {
+            natsd_e2e::target_tests!($name: tokio Tokio,
+                #[ignore = "needs nats-server"] reference Reference);
+        })+
+    };
+}
+
+mod advisories;
+mod leaders;
+mod limits;
+mod members;
+mod monitoring;
+mod outages;
+mod placement;
+mod scaling;
+mod streams;
+mod support;
