@@ -24,7 +24,8 @@ pub use crate::jetstream::{Capacity, FlowChange, JetStream, OpenError, OpenStore
 #[cfg(feature = "jetstream")]
 pub use crate::monitor::JetStreamReportBuilder;
 pub use crate::monitor::{
-    CertExpiry, Metric, MetricKind, Query, QueryError, Report, ReportBuilder, RuntimeStats,
+    CertExpiry, ClusterHealth, Metric, MetricKind, Query, QueryError, Report, ReportBuilder,
+    RuntimeStats,
 };
 pub use crate::output::{
     Backlog, Batch, BufferPool, DroppedFrames, MAX_PAUSE, Outbound, Outbox, PendingTotal, Signals,

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use nats_core::Time;
-use nats_core::parts::{Query, RuntimeStats};
+use nats_core::parts::{ClusterHealth, Query, RuntimeStats};
 use parking_lot::Mutex;
 
 use crate::runtime::ProcessUsage;
@@ -23,6 +23,7 @@ pub(crate) struct DriverCounters {
     /// The error that has made a client's write to JetStream fail, while it lasts. Cached for health
     /// checks, which must not wait for the disk.
     pub(crate) jetstream_fault: Mutex<Option<String>>,
+    pub(crate) cluster_health: Mutex<ClusterHealth>,
     cpu: Mutex<CpuSample>,
 }
 
@@ -40,6 +41,7 @@ impl DriverCounters {
             stalls: AtomicU64::new(0),
             http_requests: Mutex::default(),
             jetstream_fault: Mutex::default(),
+            cluster_health: Mutex::default(),
             cpu: Mutex::new(CpuSample { at: now, used: usage.cpu_time, percent: 0.0 }),
         }
     }
@@ -87,6 +89,7 @@ impl Shared {
         runtime_stats.pending_total = self.backlogs.total.bytes();
         runtime_stats.max_pending_total = self.backlogs.total.limit();
         runtime_stats.jetstream_fault = counters.jetstream_fault.lock().clone();
+        runtime_stats.cluster_health = *counters.cluster_health.lock();
         runtime_stats.http_requests = counters.http_requests.lock().clone();
         runtime_stats
     }

@@ -4,7 +4,7 @@ use std::mem;
 use std::sync::Arc;
 
 use nats_core::parts::steps::Driver;
-use nats_core::parts::{BufferPool, Outbound, Outbox, ServerState};
+use nats_core::parts::{BufferPool, ClusterHealth, Outbound, Outbox, ServerState};
 use nats_core::{ConnectionId, Event, Time};
 
 use crate::connection_handle::{ConnectionHandle, ConnectionTable};
@@ -86,6 +86,11 @@ impl Driver for ThreadDriver<'_> {
 
     fn set_jetstream_fault(&mut self, fault: Option<String>) {
         *self.shared.counters.jetstream_fault.lock() = fault;
+        self.shared.readiness_changed.notify(usize::MAX);
+    }
+
+    fn set_cluster_health(&mut self, health: ClusterHealth) {
+        *self.shared.counters.cluster_health.lock() = health;
         self.shared.readiness_changed.notify(usize::MAX);
     }
 

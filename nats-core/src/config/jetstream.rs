@@ -159,8 +159,9 @@ pub struct AccountJetStream {
     pub storage_max_stream_bytes: Option<u64>,
     /// Whether each stream must set `max_bytes`.
     pub max_bytes_required: bool,
-    /// Whether the limits come from the `R1` tier of an account JWT.
-    pub(crate) is_tiered: bool,
+    /// The limits by number of replicas, if the account's JWT has tiers. The fields above are then
+    /// those of the tier `R1`.
+    pub(crate) tiers: Option<BTreeMap<i64, Self>>,
     /// The limits in the account JWT, by tier name. Limits without a tier have an empty name.
     pub(crate) jwt_limits: BTreeMap<String, ReportedLimits>,
 }
@@ -179,6 +180,6 @@ pub(crate) struct ReportedLimits {
 }
 
 impl AccountJetStream {
-    /// The name of the JWT tier for streams with one replica.
-    pub(crate) const TIER: &str = "R1";
+    /// The names of the JWT tiers for streams with one replica, two replicas and so on.
+    pub(crate) const TIERS: [&str; 5] = ["R1", "R2", "R3", "R4", "R5"];
 }

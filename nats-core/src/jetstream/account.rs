@@ -3,8 +3,10 @@
 use alloc::boxed::Box;
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::string::String;
+use core::mem;
 use core::ops::{Index, IndexMut};
 
+use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::api::{self, ApiError, ApiResult, ApiStats, Storage, StreamConfig, require};
@@ -15,7 +17,7 @@ use crate::subject::{OverlapIndex, OverlapSearch};
 use crate::types::AccountId;
 
 /// One value per storage type.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 pub(super) struct PerStorage<T> {
     pub(super) memory: T,
     pub(super) file: T,
@@ -42,7 +44,7 @@ impl<T> IndexMut<Storage> for PerStorage<T> {
 }
 
 /// The bytes that streams hold, and those that their `max_bytes` reserve.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct StorageUsage {
     pub(super) used: u64,
     pub(super) reserved: u64,
@@ -55,7 +57,7 @@ pub(super) struct StorageUsage {
 impl StorageUsage {
     /// Subtracts `old` from this total and adds `new`.
     #[inline]
-    fn replace(&mut self, old: Self, new: Self) {
+    pub(super) fn replace(&mut self, old: Self, new: Self) {
         self.used = self.used - old.used + new.used;
         self.reserved = self.reserved.saturating_sub(old.reserved).saturating_add(new.reserved);
         self.messages = self.messages - old.messages + new.messages;
@@ -64,7 +66,30 @@ impl StorageUsage {
     }
 }
 
+/// One value for each number of replicas, from 1 up.
+pub(super) type ByTier<T> = [T; AccountJetStream::TIERS.len()];
+
+/// The bytes in one copy of each stream.
+pub(super) type TierBytes = ByTier<PerStorage<u64>>;
+
+/// A position in a [`ByTier`].
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct TierIndex(pub(super) usize);
+
+impl TierIndex {
+    #[inline]
+    pub(super) fn of(replicas: i64) -> Self {
+        Self(replicas.clamp(1, AccountJetStream::TIERS.len() as i64) as usize - 1)
+    }
+}
+
 impl PerStorage<StorageUsage> {
+    pub(super) fn plus(mut self, other: Self) -> Self {
+        self.memory.replace(StorageUsage::default(), other.memory);
+        self.file.replace(StorageUsage::default(), other.file);
+        self
+    }
+
     pub(super) fn sum(mut self) -> StorageUsage {
         self.memory.replace(StorageUsage::default(), self.file);
         self.memory
@@ -95,7 +120,12 @@ pub(super) struct Account {
     pub(super) stopped: BTreeSet<StreamId>,
     /// The stored streams that have yet to be opened. The account's requests wait for them.
     pub(super) unstarted: BTreeSet<StreamId>,
-    pub(super) usage: PerStorage<StorageUsage>,
+    /// The usage of the streams that run here.
+    pub(super) usage_by_tier: ByTier<PerStorage<StorageUsage>>,
+    /// The bytes in the streams that other members of the cluster lead.
+    pub(super) elsewhere: TierBytes,
+    /// Whether the account is in [`Accounts::changed`].
+    pub(super) has_changed: bool,
     pub(super) api: ApiStats,
 }
 
@@ -142,8 +172,8 @@ impl Account {
 
     /// Checks a stream's config against the account's limits.
     pub(super) fn check_stream(&self, config: &StreamConfig, room: StreamRoom) -> ApiResult {
-        let (limits, storage, requested) =
-            (&self.limits, config.storage, api::limit(config.max_bytes));
+        let limits = self.limits_for(config.num_replicas)?;
+        let (storage, requested) = (config.storage, api::limit(config.max_bytes));
         let has_slot = |(max, count): (u64, usize)| (count as u64) < max;
         require(
             limits.max_streams.zip(room.streams).is_none_or(has_slot),
@@ -155,7 +185,7 @@ impl Account {
         )?;
         let fits = |max: u64| room.growth <= max.saturating_sub(room.reserved);
         require(
-            self.max_bytes(storage).is_none_or(fits) && room.fits_server,
+            max_bytes(limits, storage).is_none_or(fits) && room.fits_server,
             ApiError::storage_exceeded(storage),
         )?;
         let largest = PerStorage {
@@ -169,9 +199,45 @@ impl Account {
         )
     }
 
-    pub(super) fn max_bytes(&self, storage: Storage) -> Option<u64> {
-        PerStorage { memory: self.limits.max_memory, file: self.limits.max_storage }[storage]
+    /// The limits on the account's streams with this many replicas.
+    #[inline]
+    pub(super) fn limits_for(&self, replicas: i64) -> ApiResult<&AccountJetStream> {
+        match &self.limits.tiers {
+            None => Ok(&self.limits),
+            Some(tiers) => tiers.get(&replicas).ok_or(ApiError::NO_TIER),
+        }
     }
+
+    /// The usage of the streams that run here.
+    pub(super) fn usage(&self) -> PerStorage<StorageUsage> {
+        self.usage_by_tier.into_iter().fold(PerStorage::default(), PerStorage::plus)
+    }
+
+    pub(super) fn bytes_by_tier(&self) -> TierBytes {
+        self.usage_by_tier.map(|it| PerStorage { memory: it.memory.used, file: it.file.used })
+    }
+
+    /// The bytes by which a stream with this many replicas may grow, or `None` without a limit. A
+    /// tier counts one copy of its own streams, and plain limits count every copy of all streams.
+    #[inline]
+    pub(super) fn free_bytes(&self, storage: Storage, replicas: i64) -> ApiResult<Option<u64>> {
+        let Some(max) = max_bytes(self.limits_for(replicas)?, storage) else { return Ok(None) };
+        let used = |tier: usize| {
+            self.usage_by_tier[tier][storage].used.saturating_add(self.elsewhere[tier][storage])
+        };
+        let TierIndex(own) = TierIndex::of(replicas);
+        if self.limits.tiers.is_some() {
+            return Ok(Some(max.saturating_sub(used(own))));
+        }
+        let copies = (0..self.elsewhere.len()).map(|it| used(it).saturating_mul(it as u64 + 1));
+        let free = copies.fold(max, u64::saturating_sub);
+        Ok(Some(if own == 0 { free } else { free / (own as u64 + 1) }))
+    }
+}
+
+#[inline]
+fn max_bytes(limits: &AccountJetStream, storage: Storage) -> Option<u64> {
+    PerStorage { memory: limits.max_memory, file: limits.max_storage }[storage]
 }
 
 #[derive(Debug, Default)]
@@ -181,7 +247,9 @@ pub(super) struct Accounts {
     pub(super) by_name: BTreeMap<String, AccountId>,
     /// The number of streams that the account purge in progress has deleted so far.
     pub(super) purged_streams: usize,
-    /// The sum of all accounts' usage.
+    /// The accounts whose usage has changed since it was last taken for the other members.
+    changed: BTreeSet<AccountId>,
+    /// The usage of all streams and replicas on this server.
     pub(super) total: PerStorage<StorageUsage>,
     pub(super) api: ApiStats,
 }
@@ -196,6 +264,7 @@ impl Accounts {
     pub(super) fn disable(&mut self, id: AccountId) -> Option<Account> {
         let account = self.enabled.remove(&id)?;
         self.by_name.remove(&account.name);
+        self.changed.remove(&id);
         Some(account)
     }
 
@@ -208,11 +277,27 @@ impl Accounts {
         &mut self,
         id: AccountId,
         storage: Storage,
-        old: StorageUsage,
-        new: StorageUsage,
+        (old_tier, old): (TierIndex, StorageUsage),
+        (new_tier, new): (TierIndex, StorageUsage),
     ) {
-        self[id].usage[storage].replace(old, new);
+        let account = &mut self[id];
+        if old_tier == new_tier {
+            account.usage_by_tier[new_tier.0][storage].replace(old, new);
+        } else {
+            account.usage_by_tier[old_tier.0][storage].replace(old, StorageUsage::default());
+            account.usage_by_tier[new_tier.0][storage].replace(StorageUsage::default(), new);
+        }
+        if !mem::replace(&mut account.has_changed, true) {
+            self.changed.insert(id);
+        }
         self.total[storage].replace(old, new);
+    }
+
+    /// The accounts whose usage has changed since the last call.
+    pub(super) fn take_changed(&mut self) -> BTreeSet<AccountId> {
+        let changed = mem::take(&mut self.changed);
+        changed.iter().for_each(|&id| self[id].has_changed = false);
+        changed
     }
 
     /// Counts an API request, unless the account does not have JetStream enabled.

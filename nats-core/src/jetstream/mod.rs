@@ -38,7 +38,8 @@ pub(crate) use api::{
     ApiStats, ClusterInfo, SourceInfo, Storage, StreamConfig, StreamInfo, StreamState, Timestamp,
     Usage,
 };
+pub(crate) use cluster::ClusterView;
 pub use context::{Capacity, RouterView};
 pub use inbox::FlowChange;
 pub use machine::{JetStream, OpenError, OpenStore};
-pub(crate) use view::{AccountView, JetStreamView, NameRange, StreamView};
+pub(crate) use view::{AccountView, JetStreamView, NameRange};

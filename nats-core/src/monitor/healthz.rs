@@ -6,9 +6,19 @@ use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
-use super::{JetStreamReport, JszOptions, Parameters, QueryError, RuntimeStats};
+use super::{JszOptions, Parameters, QueryError, RuntimeStats};
 use crate::protocol::json::is_default;
 use crate::router::Router;
+
+/// What keeps a member of a JetStream cluster from being healthy. The default is healthy.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ClusterHealth {
+    /// Why the member does not know the cluster's streams, or cannot change them.
+    pub meta_fault: Option<&'static str>,
+    /// The number of its replicas that are behind or have no leader.
+    pub faulty_replicas: usize,
+}
 
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default, rename_all = "kebab-case")]
@@ -16,6 +26,7 @@ pub(crate) struct HealthzOptions {
     js_enabled: bool,
     js_enabled_only: bool,
     js_server_only: bool,
+    js_meta_only: bool,
     account: String,
     stream: String,
     consumer: String,
@@ -28,6 +39,7 @@ impl HealthzOptions {
             js_enabled: url.flag("js-enabled")?,
             js_enabled_only: url.flag("js-enabled-only")?,
             js_server_only: url.flag("js-server-only")?,
+            js_meta_only: url.flag("js-meta-only")?,
             account: url.text("account").into(),
             stream: url.text("stream").into(),
             consumer: url.text("consumer").into(),
@@ -36,14 +48,16 @@ impl HealthzOptions {
     }
 
     /// The JetStream details that the check needs, if any. Streams are opened before the server
-    /// listens, so a check that names no account does not wait for JetStream.
+    /// listens, and a cluster's health is kept up to date, so a check that names no account does
+    /// not wait for JetStream.
     pub(crate) fn jsz_options(&self) -> Option<JszOptions> {
-        (!self.skips_jetstream() && !self.account.is_empty()).then(|| JszOptions {
-            streams: !self.stream.is_empty(),
-            consumer: !self.consumer.is_empty(),
-            only_stream: self.stream.clone(),
-            only_consumer: self.consumer.clone(),
-            ..JszOptions::for_account(&self.account)
+        (!self.skips_jetstream() && !self.js_meta_only && !self.account.is_empty()).then(|| {
+            JszOptions {
+                is_health_check: true,
+                only_stream: self.stream.clone(),
+                only_consumer: self.consumer.clone(),
+                ..JszOptions::for_account(&self.account)
+            }
         })
     }
 
@@ -57,41 +71,27 @@ impl HealthzOptions {
         router: &Router,
         runtime_stats: &RuntimeStats,
     ) -> Option<(u16, HealthzError)> {
+        let ClusterHealth { meta_fault, faulty_replicas } = runtime_stats.cluster_health;
         let (status, kind, error) = if self.account.is_empty() && !self.stream.is_empty() {
             (400, "BAD_REQUEST", r#""account" must not be empty when checking stream health"#)
         } else if self.stream.is_empty() && !self.consumer.is_empty() {
             (400, "BAD_REQUEST", r#""stream" must not be empty when checking consumer health"#)
         } else if !router.is_accepting() {
             (500, "CONNECTION", "failed to be ready for connections after 1ms: server")
-        } else if let Some(fault) =
-            runtime_stats.jetstream_fault.as_ref().filter(|_| !self.skips_jetstream())
-        {
-            (503, "JETSTREAM", fault.as_str())
+        } else if self.skips_jetstream() {
+            return None;
+        } else if let Some(fault) = runtime_stats.jetstream_fault.as_deref().or(meta_fault) {
+            (503, "JETSTREAM", fault)
+        } else if self.js_meta_only {
+            return None;
+        } else if !self.account.is_empty() {
+            return runtime_stats.jetstream.as_ref()?.health_error.clone();
         } else {
-            return Some((404, self.find_missing(runtime_stats.jetstream.as_ref()?)?));
+            // This page needs no password, so it names no stream.
+            let error = format!("JetStream streams that are not current: {faulty_replicas}");
+            return (faulty_replicas > 0).then_some((503, HealthzError { kind: "STREAM", error }));
         };
         Some((status, HealthzError { kind, error: error.into() }))
-    }
-
-    /// An error for the first of the requested account, stream and consumer that does not exist.
-    fn find_missing(&self, jetstream: &JetStreamReport) -> Option<HealthzError> {
-        let Self { account, stream, consumer, .. } = self;
-        let fault = |kind, description: String| HealthzError {
-            kind,
-            error: format!("JetStream {description}"),
-        };
-        let Some(detail) = jetstream.account(account) else {
-            return Some(fault("ACCOUNT", format!("account {account:?} not found")));
-        };
-        let Some(found) = detail.stream_detail.iter().find(|it| it["name"] == **stream) else {
-            let description = format!("stream {stream:?} not found on account {account:?}");
-            return (!stream.is_empty()).then(|| fault("STREAM", description));
-        };
-        let mut consumers = found["consumer_detail"].as_array().into_iter().flatten();
-        let description =
-            format!("consumer {consumer:?} not found for stream {stream:?} on account {account:?}");
-        (!consumer.is_empty() && !consumers.any(|it| it["name"] == **consumer))
-            .then(|| fault("CONSUMER", description))
     }
 }
 
@@ -106,11 +106,11 @@ pub(crate) struct Healthz {
     errors: Vec<HealthzError>,
 }
 
-#[derive(Debug, Serialize)]
-struct HealthzError {
+#[derive(Debug, Clone, PartialEq, Serialize)]
+pub(super) struct HealthzError {
     #[serde(rename = "type")]
-    kind: &'static str,
-    error: String,
+    pub(super) kind: &'static str,
+    pub(super) error: String,
 }
 
 impl Healthz {

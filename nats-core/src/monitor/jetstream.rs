@@ -1,21 +1,23 @@
 //! Builds the `/jsz` report from JetStream's state.
 
+use alloc::format;
 use alloc::string::String;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::ops::Bound::{Excluded, Included, Unbounded};
 
 use serde::Serialize;
-use serde_json::Value;
+use serde_json::{Value, json};
 
+use super::healthz::HealthzError;
 use super::jsz::{
-    AccountDetail, ApiCalls, JetStreamConfig, JetStreamLimits, JetStreamReport, JetStreamStats,
-    JszOptions,
+    AccountDetail, ApiCalls, ClusterStats, JetStreamConfig, JetStreamLimits, JetStreamReport,
+    JetStreamStats, JszOptions,
 };
 use super::{Pagination, Query, QueryKind, RuntimeStats};
 use crate::jetstream::{
-    AccountView, ApiStats, ClusterInfo, JetStream, JetStreamView, NameRange, SourceInfo, Storage,
-    StreamConfig, StreamInfo, StreamState, StreamView, Timestamp, Usage,
+    AccountView, ApiStats, ClusterInfo, ClusterView, JetStream, JetStreamView, NameRange,
+    SourceInfo, Storage, StreamConfig, StreamInfo, StreamState, Timestamp, Usage,
 };
 
 /// The work after which a call to [`JetStreamReportBuilder::advance`] ends, in units of 50 ns.
@@ -49,6 +51,14 @@ enum Part {
     },
     /// The streams of the account that was added last.
     Streams {
+        after: Option<String>,
+    },
+    /// The streams of the account that is checked for `/healthz`.
+    Health {
+        after: Option<String>,
+    },
+    /// The groups of the account that is listed for `/raftz`.
+    Groups {
         after: Option<String>,
     },
     /// The consumers of the stream that was added last, which has this name.
@@ -92,6 +102,8 @@ impl JetStreamReportBuilder {
                 Part::Totals { store_dir } => self.add_totals(view, store_dir),
                 Part::Accounts { after } => self.add_account(view, after.as_deref()),
                 Part::Streams { after } => self.add_stream(view, after.as_deref()),
+                Part::Health { after } => self.check_stream(view, after.as_deref()),
+                Part::Groups { after } => self.add_group(view, after.as_deref()),
                 Part::Consumers { stream, is_direct, after } => {
                     self.add_consumer(view, (stream, is_direct), after.as_deref())
                 }
@@ -108,7 +120,14 @@ impl JetStreamReportBuilder {
         let (options, report) = (&self.options, &mut self.report);
         *report = server_totals(view, store_dir);
         if options.raft {
-            (report.streams_leader, report.consumers_leader) = (report.streams, report.consumers);
+            (report.streams_leader, report.consumers_leader) = view.led_counts();
+        }
+        if options.is_health_check {
+            self.parts.push(Part::Health { after: None });
+            return None;
+        }
+        if options.raftz.is_some() {
+            return self.start_groups(view.cluster()?);
         }
         let has_details =
             options.accounts || options.streams || options.consumer || !options.account.is_empty();
@@ -136,11 +155,13 @@ impl JetStreamReportBuilder {
     fn add_stream(&mut self, view: JetStreamView<'_>, after: Option<&str>) -> Option<()> {
         let (options, account) = (&self.options, self.report.account_details.last_mut()?);
         let found = view.account(names(&account.id, None), 0)?;
-        let mut detail = stream_detail(found.stream(names(&options.only_stream, after))?);
+        let stream = found.stream(names("", after))?;
+        self.parts.push(Part::Streams { after: Some(stream.name().into()) });
+        let is_listed = stream.is_running() || !options.stream_leader_only;
+        let mut detail = stream_detail(is_listed.then(|| stream.info())??, options.raft);
         let config = detail.config.take_if(|_| !options.config);
         let subjects = config.iter().chain(&detail.config).map(|it| it.subjects.len() as u64);
         self.work += ENTRY * (1 + detail.sources.len() as u64) + SUBJECT * subjects.sum::<u64>();
-        self.parts.push(Part::Streams { after: Some(detail.name.clone()) });
         account.stream_detail.push(serde_json::to_value(&detail).ok()?);
         let consumers =
             |is_direct| Part::Consumers { stream: detail.name.clone(), is_direct, after: None };
@@ -156,21 +177,87 @@ impl JetStreamReportBuilder {
     ) -> Option<()> {
         let (options, account) = (&self.options, self.report.account_details.last_mut()?);
         let found = view.account(names(&account.id, None), 0)?.stream(names(&stream, None))?;
-        let consumer = found.consumer(names(&options.only_consumer, after), is_direct)?;
+        let consumer = found.consumer(after, is_direct)?;
         let mut info = consumer.info();
+        info.cluster = found.cluster_info();
         let filters = info.config.as_ref().map_or(0, |config| config.filters().len() as u64);
         self.work += ENTRY + SUBJECT * filters + consumer.info_cost();
         self.parts.push(Part::Consumers { stream, is_direct, after: Some(info.name.clone()) });
-        // A consumer that is still counting has no `num_pending` to show, but is healthy.
-        if !consumer.is_counted() && options.only_consumer.is_empty() {
+        // A consumer that is still counting has no `num_pending` to show.
+        if !consumer.is_counted() {
             return None;
         }
         info.config.take_if(|_| !options.config);
         let field = if is_direct { "direct_consumer_detail" } else { "consumer_detail" };
         let detail = account.stream_detail.last_mut()?.as_object_mut()?;
-        let list = detail.entry(field).or_insert(Value::Array(Vec::new())).as_array_mut()?;
-        list.push(serde_json::to_value(info).ok()?);
+        let group = detail.get("stream_raft_group").filter(|_| !is_direct);
+        let group = group.map(|group| json!({"name": info.name, "raft_group": group}));
+        let entries = [("consumer_raft_groups", group), (field, serde_json::to_value(info).ok())];
+        for (field, entry) in entries.into_iter().filter_map(|(field, it)| Some((field, it?))) {
+            detail.entry(field).or_insert(Value::Array(Vec::new())).as_array_mut()?.push(entry);
+        }
         Some(())
+    }
+
+    /// Checks the next stream of an account, or the only one that the options name.
+    fn check_stream(&mut self, view: JetStreamView<'_>, after: Option<&str>) -> Option<()> {
+        let JszOptions { account, only_stream, only_consumer, .. } = &self.options;
+        let mut fail = |status, kind, description: String| {
+            let error = format!("JetStream {description}");
+            self.report.health_error = Some((status, HealthzError { kind, error }));
+            None
+        };
+        let Some(found) = view.account(names(account, None), 0) else {
+            return fail(404, "ACCOUNT", format!("account {account:?} not found"));
+        };
+        let stream = found.stream(names(only_stream, after));
+        if let Some((stream, fault)) = stream.and_then(|it| Some((it.name(), it.fault()?))) {
+            let description = format!("stream '{account} > {stream}' is not current: {fault}");
+            return fail(503, "STREAM", description);
+        }
+        if only_stream.is_empty() {
+            self.parts.push(Part::Health { after: Some(stream?.name().into()) });
+            return None;
+        }
+        let place = format!("stream {only_stream:?}");
+        match stream.filter(|stream| stream.info().is_some()) {
+            None => fail(404, "STREAM", format!("{place} not found on account {account:?}")),
+            Some(stream) if only_consumer.is_empty() || stream.has_consumer(only_consumer) => None,
+            Some(_) => {
+                let consumer = format!("consumer {only_consumer:?}");
+                fail(
+                    404,
+                    "CONSUMER",
+                    format!("{consumer} not found for {place} on account {account:?}"),
+                )
+            }
+        }
+    }
+
+    fn start_groups(&mut self, cluster: ClusterView<'_>) -> Option<()> {
+        let (account, system) =
+            (&mut self.options.raftz.as_mut()?.account, cluster.system_account());
+        if !account.is_empty() && *account != system {
+            self.parts.push(Part::Groups { after: None });
+            return None;
+        }
+        *account = system;
+        self.insert_group(cluster.meta_group()?)
+    }
+
+    fn add_group(&mut self, view: JetStreamView<'_>, after: Option<&str>) -> Option<()> {
+        let account = view.account(names(&self.options.raftz.as_ref()?.account, None), 0)?;
+        let stream = account.stream(names("", after))?.name();
+        self.parts.push(Part::Groups { after: Some(stream.into()) });
+        self.insert_group(view.cluster()?.stream_group(account.name(), stream)?)
+    }
+
+    fn insert_group(&mut self, (name, state): (String, impl Serialize)) -> Option<()> {
+        self.work += 2 * ENTRY;
+        let options =
+            self.options.raftz.as_ref().filter(|it| it.group.is_empty() || it.group == name)?;
+        let groups = self.report.raft_groups.entry(options.account.clone()).or_default();
+        groups.insert(name, serde_json::to_value(state).ok()?).map(drop)
     }
 }
 
@@ -178,7 +265,11 @@ fn server_totals(view: JetStreamView<'_>, store_dir: String) -> JetStreamReport 
     let (settings, total) = (view.settings(), view.account_count());
     let (messages, bytes) = view.messages_and_bytes();
     JetStreamReport {
-        stats: JetStreamStats { accounts: total, ..totals(view.usage(), view.api_stats()) },
+        stats: JetStreamStats {
+            accounts: total,
+            ha_assets: view.cluster().map_or(0, ClusterView::groups),
+            ..totals(view.usage(), view.api_stats())
+        },
         config: JetStreamConfig {
             max_memory: view.max_bytes(Storage::Memory),
             max_storage: view.max_bytes(Storage::File),
@@ -204,7 +295,23 @@ fn server_totals(view: JetStreamView<'_>, store_dir: String) -> JetStreamReport 
         messages,
         bytes,
         total,
+        meta_cluster: view.cluster().and_then(|it| serde_json::to_value(it.meta_info()).ok()),
+        cluster: view.cluster().map(|cluster| cluster_stats(cluster, view.stream_count())),
         ..JetStreamReport::default()
+    }
+}
+
+fn cluster_stats(cluster: ClusterView<'_>, streams: usize) -> ClusterStats {
+    let counts = cluster.replica_counts();
+    ClusterStats {
+        members: cluster.members(),
+        live_members: cluster.live_members(),
+        has_meta_leader: cluster.has_meta_leader(),
+        is_meta_leader: cluster.is_meta_leader(),
+        led_streams: streams - counts.followed,
+        followed_streams: counts.followed,
+        leaderless_streams: counts.leaderless,
+        lagging_streams: counts.faulty - counts.leaderless,
     }
 }
 
@@ -251,10 +358,14 @@ struct StreamDetail {
     mirror: Option<SourceInfo>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     sources: Vec<SourceInfo>,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    stream_raft_group: String,
 }
 
-fn stream_detail(stream: StreamView<'_>) -> StreamDetail {
-    let StreamInfo { config, created, state, mirror, sources, .. } = stream.info();
-    let (name, cluster) = (config.name.clone(), ClusterInfo::standalone(stream.leader()));
-    StreamDetail { name, created, cluster, config: Some(config), state, mirror, sources }
+fn stream_detail(info: StreamInfo, has_group: bool) -> StreamDetail {
+    let StreamInfo { config, created, state, mirror, sources, cluster, .. } = info;
+    let (name, cluster) = (config.name.clone(), cluster.unwrap_or_default());
+    let stream_raft_group = if has_group { cluster.raft_group.clone() } else { String::new() };
+    let config = Some(config);
+    StreamDetail { name, created, cluster, config, state, mirror, sources, stream_raft_group }
 }

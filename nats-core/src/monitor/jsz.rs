@@ -7,7 +7,9 @@ use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Parameters, QueryError, ReportHeader};
+use super::healthz::HealthzError;
+use super::raftz::RaftGroups;
+use super::{Parameters, QueryError, RaftzOptions, ReportHeader};
 use crate::protocol::Nanos;
 use crate::protocol::json::is_default;
 
@@ -22,13 +24,23 @@ pub(crate) struct JszOptions {
     pub(crate) direct_consumer: bool,
     pub(crate) config: bool,
     pub(crate) raft: bool,
+    /// Whether only the meta leader answers. A server that is not clustered counts as that leader.
+    pub(crate) leader_only: bool,
+    /// Whether to list only the streams that this server leads.
+    pub(crate) stream_leader_only: bool,
     pub(crate) offset: i64,
     pub(crate) limit: i64,
-    /// For a health check, the only stream and consumer to list, unless these are empty.
+    /// For a health check, the only stream and consumer to check, unless these are empty.
     #[serde(skip)]
     pub(crate) only_stream: String,
     #[serde(skip)]
     pub(crate) only_consumer: String,
+    /// Whether to check the account's streams for `/healthz`, and list none.
+    #[serde(skip)]
+    pub(crate) is_health_check: bool,
+    /// The groups to list for `/raftz`.
+    #[serde(skip)]
+    pub(crate) raftz: Option<RaftzOptions>,
 }
 
 impl JszOptions {
@@ -37,11 +49,6 @@ impl JszOptions {
     }
 
     pub(super) fn from_url(url: Parameters<'_>) -> Result<Self, QueryError> {
-        // These flags have no effect: without replication, a server is the leader of all its
-        // streams.
-        for ignored in ["leader-only", "stream-leader-only"] {
-            url.flag(ignored)?;
-        }
         Ok(Self {
             account: url.text("acc").into(),
             accounts: url.flag("accounts")?,
@@ -50,6 +57,8 @@ impl JszOptions {
             direct_consumer: url.flag("direct-consumers")?,
             config: url.flag("config")?,
             raft: url.flag("raft")?,
+            leader_only: url.flag("leader-only")?,
+            stream_leader_only: url.flag("stream-leader-only")?,
             offset: url.int("offset")?,
             limit: url.int("limit")?,
             ..Self::default()
@@ -73,12 +82,41 @@ pub(crate) struct JetStreamReport {
     pub(crate) consumers_leader: usize,
     pub(crate) messages: u64,
     pub(crate) bytes: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) meta_cluster: Option<Value>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(crate) account_details: Vec<AccountDetail>,
     pub(crate) total: usize,
+    /// `None` outside a cluster.
+    #[serde(skip)]
+    pub(super) cluster: Option<ClusterStats>,
+    #[serde(skip)]
+    pub(super) raft_groups: RaftGroups,
+    /// The first thing that a health check of an account has found wrong, with its HTTP status.
+    #[serde(skip)]
+    pub(super) health_error: Option<(u16, HealthzError)>,
+}
+
+/// This server's view of its cluster, for the metrics.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(super) struct ClusterStats {
+    pub(super) members: usize,
+    pub(super) live_members: usize,
+    pub(super) has_meta_leader: bool,
+    pub(super) is_meta_leader: bool,
+    pub(super) led_streams: usize,
+    pub(super) followed_streams: usize,
+    pub(super) leaderless_streams: usize,
+    /// The replicas here that have a leader, and are not current.
+    pub(super) lagging_streams: usize,
 }
 
 impl JetStreamReport {
+    /// Whether this server is the meta leader, or is not clustered.
+    pub(crate) fn is_leader(&self) -> bool {
+        self.cluster.is_none_or(|cluster| cluster.is_meta_leader)
+    }
+
     pub(crate) fn account(&self, name: &str) -> Option<&AccountDetail> {
         self.account_details.iter().find(|account| account.id == name)
     }
@@ -91,7 +129,7 @@ pub(crate) struct JetStreamStats {
     pub(crate) reserved_memory: u64,
     pub(crate) reserved_storage: u64,
     pub(crate) accounts: usize,
-    /// The number of replicated streams and consumers.
+    /// The number of this server's Raft groups: one for each replicated stream, and the meta group.
     pub(crate) ha_assets: usize,
     pub(crate) api: ApiCalls,
 }
@@ -172,11 +210,18 @@ impl Jsz {
 pub(crate) struct JetStreamVarz {
     config: JetStreamConfig,
     stats: JetStreamStats,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    meta: Option<Value>,
     limits: Option<JetStreamLimits>,
 }
 
 impl From<&JetStreamReport> for JetStreamVarz {
     fn from(report: &JetStreamReport) -> Self {
-        Self { config: report.config.clone(), stats: report.stats, limits: report.limits }
+        Self {
+            config: report.config.clone(),
+            stats: report.stats,
+            meta: report.meta_cluster.clone(),
+            limits: report.limits,
+        }
     }
 }

@@ -8,6 +8,7 @@ use alloc::vec::Vec;
 use serde_json::Value;
 
 use self::MetricKind::{Counter, Gauge};
+use super::jsz::ClusterStats;
 use super::{JetStreamReport, RuntimeStats};
 use crate::router::{AccountState, ConnectionReport};
 use crate::state::ServerState;
@@ -97,12 +98,19 @@ impl Metric {
                 .iter()
                 .map(|&(name, kind, help, value)| (name, kind, help, unlabelled(value(report))))
         });
+        let cluster_stats = runtime_stats.jetstream.as_ref().and_then(|report| report.cluster);
+        let cluster_rows = cluster_stats.iter().flat_map(|stats| {
+            CLUSTER_ROWS
+                .iter()
+                .map(|&(name, kind, help, value)| (name, kind, help, unlabelled(value(stats))))
+        });
         let route_rows = ROUTE_ROWS.iter().map(|&(name, kind, help, value)| {
             let samples =
                 by_name.iter().map(|(remote, report)| labelled("remote", remote, value(report)));
             (name, kind, help, samples.collect())
         });
         let rows = rows.into_iter().chain(account_rows).chain(route_rows).chain(jetstream_rows);
+        let rows = rows.chain(cluster_rows);
         rows.map(|(name, kind, help, samples)| Self { name, kind, help, samples }).collect()
     }
 
@@ -143,6 +151,18 @@ const JETSTREAM_ROWS: &[MetricRow<JetStreamReport>] = &[
     ("nats_jetstream_max_storage_bytes", Gauge, "The limit on file streams.", |it| it.config.max_storage),
     ("nats_jetstream_api_requests_total", Counter, "Requests to the API.", |it| it.stats.api.total),
     ("nats_jetstream_api_errors_total", Counter, "Requests that failed.", |it| it.stats.api.errors),
+];
+
+#[rustfmt::skip]
+const CLUSTER_ROWS: &[MetricRow<ClusterStats>] = &[
+    ("nats_jetstream_cluster_members", Gauge, "Members of the JetStream cluster.", |it| it.members as u64),
+    ("nats_jetstream_cluster_online_members", Gauge, "Members that this server is in contact with, itself included.", |it| it.live_members as u64),
+    ("nats_jetstream_meta_has_leader", Gauge, "1 if this server knows a meta leader.", |it| it.has_meta_leader.into()),
+    ("nats_jetstream_meta_is_leader", Gauge, "1 if this server is the meta leader.", |it| it.is_meta_leader.into()),
+    ("nats_jetstream_led_streams", Gauge, "Streams that this server leads, or has the only copy of.", |it| it.led_streams as u64),
+    ("nats_jetstream_followed_streams", Gauge, "Streams that this server has a replica of, and does not lead.", |it| it.followed_streams as u64),
+    ("nats_jetstream_leaderless_streams", Gauge, "Replicas on this server that know no leader.", |it| it.leaderless_streams as u64),
+    ("nats_jetstream_lagging_streams", Gauge, "Other replicas on this server that are not current.", |it| it.lagging_streams as u64),
 ];
 
 /// A metric's name and help text, and the JSON pointer to its value in the `/jsz` detail of a
@@ -188,7 +208,37 @@ fn stream_and_consumer_rows(
         };
         (name, Gauge, help, details.iter().filter_map(sample).collect())
     })
+    .chain(report.cluster.iter().flat_map(|_| replica_rows(&streams)))
     .collect()
+}
+
+/// The metrics of the leader and the followers of each stream in a cluster.
+fn replica_rows(
+    streams: &[(Labels, &Value)],
+) -> [(&'static str, MetricKind, &'static str, Vec<Sample>); 4] {
+    let [mut has_leader, mut is_leader, mut current, mut lag] = [const { Vec::new() }; 4];
+    for (labels, stream) in streams {
+        let group = &stream["cluster"];
+        let is_led = group["leader_since"].is_string()
+            || group["leader"].is_string() && group["raft_group"].is_null();
+        has_leader.push((labels.clone(), group["leader"].is_string().into()));
+        is_leader.push((labels.clone(), is_led.into()));
+        // Only a leader knows how far the others are.
+        for peer in group["replicas"].as_array().into_iter().flatten().filter(|_| is_led) {
+            let replica = ("replica", peer["name"].as_str().unwrap_or_default().into());
+            let labels = [&labels[..], &[replica]].concat();
+            current.push((labels.clone(), (peer["current"] == true).into()));
+            lag.push((labels, peer["lag"].as_f64().unwrap_or(0.0)));
+        }
+    }
+    #[rustfmt::skip]
+    let rows = [
+        ("nats_stream_has_leader", Gauge, "1 if this server knows a leader of the stream.", has_leader),
+        ("nats_stream_is_leader", Gauge, "1 if this server leads the stream.", is_leader),
+        ("nats_stream_replica_current", Gauge, "1 if that follower is online and up to date.", current),
+        ("nats_stream_replica_lag", Gauge, "Committed log entries that the follower lacks.", lag),
+    ];
+    rows
 }
 
 type RouteValue = fn(&ConnectionReport) -> u64;
@@ -202,7 +252,8 @@ const ROUTE_ROWS: &[(&str, MetricKind, &str, RouteValue)] = &[
     ("nats_route_out_bytes_total", Counter, "Bytes sent over the route.", |it| it.sent.bytes),
 ];
 
-type Sample = (Vec<(&'static str, String)>, f64);
+type Labels = Vec<(&'static str, String)>;
+type Sample = (Labels, f64);
 
 fn unlabelled(value: u64) -> Vec<Sample> {
     vec![(Vec::new(), value as f64)]

@@ -15,6 +15,7 @@ mod jsz;
 mod leafz;
 mod metrics;
 mod parameters;
+mod raftz;
 mod report_builder;
 mod routez;
 mod runtime_stats;
@@ -30,12 +31,14 @@ use serde::Serialize;
 
 pub(crate) use accounts::{AccountInfo, AccstatzOptions};
 pub(crate) use connz::ConnzOptions;
+pub use healthz::ClusterHealth;
 pub(crate) use healthz::HealthzOptions;
 #[cfg(feature = "jetstream")]
 pub use jetstream::JetStreamReportBuilder;
 pub(crate) use jsz::{JetStreamReport, JetStreamVarz, JszOptions};
 pub(crate) use leafz::LeafzOptions;
 pub use metrics::{Metric, MetricKind};
+pub(crate) use raftz::RaftzOptions;
 pub use report_builder::ReportBuilder;
 pub(crate) use routez::RouteStat;
 pub use runtime_stats::{CertExpiry, RuntimeStats};
@@ -61,6 +64,7 @@ pub(crate) enum QueryKind {
     Leafz(LeafzOptions),
     Gatewayz,
     Jsz(JszOptions),
+    Raftz(RaftzOptions),
     Healthz(HealthzOptions),
 }
 
@@ -86,6 +90,7 @@ impl Query {
             "/leafz" => ("/leafz", LeafzOptions::from_url(url).map(QueryKind::Leafz)),
             "/gatewayz" => ("/gatewayz", Ok(QueryKind::Gatewayz)),
             "/jsz" => ("/jsz", JszOptions::from_url(url).map(QueryKind::Jsz)),
+            "/raftz" => ("/raftz", Ok(QueryKind::Raftz(RaftzOptions::from_url(url)))),
             "/healthz" => ("/healthz", HealthzOptions::from_url(url).map(QueryKind::Healthz)),
             _ => return None,
         };
@@ -97,6 +102,7 @@ impl Query {
         let jsz_options = match &self.0 {
             QueryKind::Varz => Some(JszOptions::default()),
             QueryKind::Jsz(options) => Some(options.clone()),
+            QueryKind::Raftz(options) => Some(options.jsz_options()),
             QueryKind::Healthz(options) => options.jsz_options(),
             QueryKind::Accountz(options) => Some(JszOptions::for_account(&options.account)),
             _ => None,
@@ -157,6 +163,9 @@ pub enum QueryError {
     /// The account does not exist.
     #[error("Account {0} does not exist")]
     NoAccount(String),
+    /// Only the meta leader is to answer, and this server is not that.
+    #[error("filtered response: not leader")]
+    NotLeader,
 }
 
 /// The result of a [`Query`]. Serializes to the same JSON as in the Go server.
@@ -176,6 +185,7 @@ pub(crate) enum ReportBody {
     Leafz(leafz::Leafz),
     Gatewayz(gatewayz::Gatewayz),
     Jsz(Box<jsz::Jsz>),
+    Raftz(raftz::Raftz),
     Healthz(healthz::Healthz),
 }
 
@@ -187,7 +197,11 @@ impl Report {
             let status = core::mem::take(&mut health.status_code);
             return (status, crate::protocol::json::to_vec(health));
         }
-        (200, serde_json::to_vec_pretty(&self).expect("reports have string keys"))
+        let is_absent = matches!(&self.0, ReportBody::Raftz(raftz) if !raftz.is_clustered());
+        (
+            if is_absent { 404 } else { 200 },
+            serde_json::to_vec_pretty(&self).expect("reports have string keys"),
+        )
     }
 }
 

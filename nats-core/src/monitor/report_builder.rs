@@ -7,6 +7,7 @@ use super::gatewayz::Gatewayz;
 use super::healthz::Healthz;
 use super::jsz::Jsz;
 use super::leafz::Leafz;
+use super::raftz::Raftz;
 use super::routez::Routez;
 use super::subsz::Subsz;
 use super::varz::Varz;
@@ -62,6 +63,15 @@ impl ReportBuilder {
                 Complete(ReportBody::Accstatz(Accstatz::new(&options, header, router)))
             }
             QueryKind::Gatewayz => Complete(ReportBody::Gatewayz(Gatewayz::new(header))),
+            QueryKind::Jsz(options)
+                if options.leader_only
+                    && runtime_stats.jetstream.as_ref().is_none_or(|it| !it.is_leader()) =>
+            {
+                return Err(QueryError::NotLeader);
+            }
+            QueryKind::Raftz(_) => Complete(ReportBody::Raftz(Raftz(
+                runtime_stats.jetstream.clone().unwrap_or_default(),
+            ))),
             QueryKind::Jsz(_) => {
                 Complete(ReportBody::Jsz(Jsz::new(header, runtime_stats.jetstream.clone()).into()))
             }

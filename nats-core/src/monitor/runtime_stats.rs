@@ -4,7 +4,7 @@ use alloc::collections::BTreeMap;
 use alloc::string::String;
 use alloc::sync::Arc;
 
-use super::JetStreamReport;
+use super::{ClusterHealth, JetStreamReport};
 use crate::types::Time;
 
 /// Statistics that the core cannot measure, and that the driver supplies.
@@ -34,6 +34,8 @@ pub struct RuntimeStats {
     pub(crate) jetstream: Option<Arc<JetStreamReport>>,
     /// The error that keeps JetStream from writing to file streams, if any.
     pub jetstream_fault: Option<String>,
+    /// The health of this member of a JetStream cluster.
+    pub cluster_health: ClusterHealth,
 }
 
 /// The expiry time of each listener's first certificate.

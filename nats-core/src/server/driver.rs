@@ -8,6 +8,7 @@ use core::{iter, mem};
 use spin::RwLock;
 
 use super::queues::QueueTable;
+use crate::monitor::ClusterHealth;
 use crate::output::{BufferPool, Outbound, Outbox};
 use crate::state::ServerState;
 use crate::steps::Driver;
@@ -21,6 +22,7 @@ pub(super) struct LocalDriver {
     pub(super) out: Outbox,
     pub(super) events: VecDeque<Event>,
     pub(super) jetstream_fault: Option<String>,
+    pub(super) cluster_health: ClusterHealth,
     /// The time of the current call to the server.
     pub(super) now: Time,
 }
@@ -33,6 +35,7 @@ impl LocalDriver {
             out: Outbox::new(),
             events: VecDeque::new(),
             jetstream_fault: None,
+            cluster_health: ClusterHealth::default(),
             now,
         }
     }
@@ -93,6 +96,10 @@ impl Driver for LocalDriver {
 
     fn set_jetstream_fault(&mut self, fault: Option<String>) {
         self.jetstream_fault = fault;
+    }
+
+    fn set_cluster_health(&mut self, health: ClusterHealth) {
+        self.cluster_health = health;
     }
 
     fn handle_event(&mut self, event: Event) {

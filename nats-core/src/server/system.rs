@@ -70,6 +70,7 @@ impl Server {
         runtime_stats.pending_total = driver.queues.total.bytes();
         runtime_stats.max_pending_total = driver.queues.total.limit();
         runtime_stats.jetstream_fault.clone_from(&driver.jetstream_fault);
+        runtime_stats.cluster_health = driver.cluster_health;
         system.is_waiting = false;
         match system.work.pop_front() {
             Some(Work::Request(request)) => {

@@ -2,6 +2,7 @@
 
 use alloc::string::String;
 
+use crate::monitor::ClusterHealth;
 use crate::output::{BufferPool, Outbound, Outbox};
 use crate::router::{Access, InputStatus};
 use crate::state::ServerState;
@@ -68,6 +69,9 @@ pub trait Driver {
 
     /// Records the error that keeps JetStream from writing, for health checks.
     fn set_jetstream_fault(&mut self, fault: Option<String>);
+
+    /// Records the health of this member of a JetStream cluster, for health checks.
+    fn set_cluster_health(&mut self, health: ClusterHealth);
 
     /// Passes on an event that came from no borrow.
     fn handle_event(&mut self, event: Event);

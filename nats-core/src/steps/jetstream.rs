@@ -8,7 +8,7 @@ use core::{iter, mem};
 use super::{Driver, internal};
 use crate::internal::InternalClient;
 use crate::jetstream::{FlowChange, JetStream};
-use crate::monitor::{JetStreamReportBuilder, RuntimeStats};
+use crate::monitor::{ClusterHealth, JetStreamReportBuilder, RuntimeStats};
 use crate::store::{CommitId, Disk, StoreJob, StoreOutcome};
 use crate::types::{ConnectionId, Time};
 
@@ -49,6 +49,7 @@ pub struct JetStreamSteps<Requester> {
     next_step: Option<Time>,
     phase: Phase,
     has_fault: bool,
+    cluster_health: ClusterHealth,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -81,6 +82,7 @@ impl<Requester> JetStreamSteps<Requester> {
             next_step: Some(Time::UNIX_EPOCH),
             phase: Phase::Serving,
             has_fault: false,
+            cluster_health: ClusterHealth::default(),
         }
     }
 
@@ -193,6 +195,12 @@ impl<Requester> JetStreamSteps<Requester> {
         if mem::replace(&mut self.has_fault, machine.fault().is_some()) != self.has_fault {
             let fault = machine.fault().map(|cause| format!("JetStream cannot write: {cause}"));
             driver.set_jetstream_fault(fault);
+        }
+        if let Some((meta_fault, faulty_replicas)) = machine.cluster_health() {
+            let health = ClusterHealth { meta_fault, faulty_replicas };
+            if mem::replace(&mut self.cluster_health, health) != health {
+                driver.set_cluster_health(health);
+            }
         }
         // Congestion from before this output must pause no consumer.
         driver.take_congestion();

@@ -14,7 +14,7 @@ use crate::events::Advisory;
 use crate::internal::SendQueue;
 use crate::monitor::{
     AccountInfo, AccstatzOptions, ConnzOptions, HealthzOptions, JszOptions, LeafzOptions, Query,
-    QueryError, QueryKind, Report, ReportBuilder, RuntimeStats, SubszOptions,
+    QueryError, QueryKind, RaftzOptions, Report, ReportBuilder, RuntimeStats, SubszOptions,
 };
 use crate::output::Outbox;
 use crate::protocol::{Info, Message, ServerOp, json};
@@ -87,6 +87,9 @@ impl SystemRequest {
     pub fn jetstream_query(&self) -> Option<Query> {
         let jsz_options = match (self.endpoint.kind, self.endpoint.scope) {
             (SystemRequestKind::Statsz | SystemRequestKind::Varz, _) => Some(JszOptions::default()),
+            (SystemRequestKind::Raftz, _) => {
+                Some(self.options::<RaftzOptions>().ok()?.jsz_options())
+            }
             (SystemRequestKind::Healthz, _) => self.options::<HealthzOptions>().ok()?.jsz_options(),
             (
                 SystemRequestKind::Jsz | SystemRequestKind::AccountInfo,
@@ -125,7 +128,7 @@ impl SystemRequest {
             Ok(NextStep::Respond(payload)) => {
                 send_queue.publish(account, Message::new(&subject, &payload))
             }
-            Ok(NextStep::Ignore) => {}
+            Ok(NextStep::Ignore) | Err(RequestError::Query(QueryError::NotLeader)) => {}
             Ok(NextStep::Report(builder)) => {
                 return Some(SystemJob::Report(builder, responder(subject)));
             }
@@ -215,6 +218,7 @@ impl SystemRequest {
                 return Ok(respond(Some(detail), router, now));
             }
             SystemRequestKind::Jsz => QueryKind::Jsz(self.options()?),
+            SystemRequestKind::Raftz => QueryKind::Raftz(self.options()?),
             SystemRequestKind::Varz => QueryKind::Varz,
             SystemRequestKind::Accountz => QueryKind::Accountz(self.options()?),
             SystemRequestKind::Routez => QueryKind::Routez(self.options()?),

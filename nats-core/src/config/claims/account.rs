@@ -1,5 +1,6 @@
 //! Converts an account JWT to an [`Account`].
 
+use alloc::collections::BTreeMap;
 use alloc::string::String;
 use core::num::NonZeroUsize;
 use core::time::Duration;
@@ -27,13 +28,7 @@ pub(crate) fn to_account(claims: &Claims<AccountBody>) -> Account {
             max_payload: limit(limits.payload),
             max_leafnodes: limit(limits.leaf),
         },
-        // Streams in natsd have one replica, so only the tier for one replica applies.
-        jetstream: match limits.tiered_limits.get(AccountJetStream::TIER) {
-            Some(tier) => to_jetstream_limits(tier, true, &limits.tiered_limits),
-            None => {
-                to_jetstream_limits(&limits.jetstream, false, [(&String::new(), &limits.jetstream)])
-            }
-        },
+        jetstream: to_jetstream(&limits.jetstream, &limits.tiered_limits),
         name_in_jwt: Some(claims.name.clone()).filter(|name| !name.is_empty()),
         ..Account::new(&claims.subject)
     }
@@ -70,13 +65,34 @@ fn to_reported_limits(claims: &JetStreamClaims) -> ReportedLimits {
     }
 }
 
-fn to_jetstream_limits<'a>(
-    claims: &JetStreamClaims,
-    is_tiered: bool,
-    tiers: impl IntoIterator<Item = (&'a String, &'a JetStreamClaims)>,
+/// An account has JetStream if its JWT grants any storage. Tiers replace the plain limits.
+fn to_jetstream(
+    plain: &JetStreamClaims,
+    tiers: &BTreeMap<String, JetStreamClaims>,
 ) -> Option<AccountJetStream> {
+    let has_storage =
+        |claims: &JetStreamClaims| claims.mem_storage != 0 || claims.disk_storage != 0;
+    if tiers.is_empty() {
+        let jwt_limits = [(String::new(), to_reported_limits(plain))].into();
+        return has_storage(plain)
+            .then(|| AccountJetStream { jwt_limits, ..to_jetstream_limits(plain) });
+    }
+    let by_replicas = AccountJetStream::TIERS
+        .iter()
+        .zip(1..)
+        .filter_map(|(&name, replicas)| Some((replicas, to_jetstream_limits(tiers.get(name)?))));
+    let by_replicas: BTreeMap<_, _> = by_replicas.collect();
+    let single_replica = by_replicas.get(&1).cloned().unwrap_or_default();
+    tiers.values().any(has_storage).then(|| AccountJetStream {
+        tiers: Some(by_replicas),
+        jwt_limits: tiers.iter().map(|(name, it)| (name.clone(), to_reported_limits(it))).collect(),
+        ..single_replica
+    })
+}
+
+fn to_jetstream_limits(claims: &JetStreamClaims) -> AccountJetStream {
     let positive = |value| limit(value).filter(|&value: &u64| value > 0);
-    (claims.mem_storage != 0 || claims.disk_storage != 0).then(|| AccountJetStream {
+    AccountJetStream {
         max_memory: limit(claims.mem_storage),
         max_storage: limit(claims.disk_storage),
         max_streams: positive(claims.streams),
@@ -85,13 +101,10 @@ fn to_jetstream_limits<'a>(
         memory_max_stream_bytes: positive(claims.mem_max_stream_bytes),
         storage_max_stream_bytes: positive(claims.disk_max_stream_bytes),
         max_bytes_required: claims.max_bytes_required,
-        is_tiered,
-        jwt_limits: tiers
-            .into_iter()
-            .map(|(name, it)| (name.clone(), to_reported_limits(it)))
-            .collect(),
-    })
+        ..AccountJetStream::default()
+    }
 }
+
 pub(super) fn to_destination(claim: &DestinationClaim) -> Destination {
     Destination {
         cluster: Some(claim.cluster.clone()).filter(|name| !name.is_empty()),

@@ -27,6 +27,24 @@ pub(crate) struct Tier {
     pub(crate) limits: ReportedLimits,
 }
 
+impl Tier {
+    /// Adds the usage of `other`, and keeps the limits.
+    pub(crate) fn plus(self, other: Self) -> Self {
+        let add = |field: fn(Usage) -> u64| field(self.usage).saturating_add(field(other.usage));
+        Self {
+            usage: Usage {
+                memory: add(|it| it.memory),
+                storage: add(|it| it.storage),
+                reserved_memory: add(|it| it.reserved_memory),
+                reserved_storage: add(|it| it.reserved_storage),
+            },
+            streams: self.streams.saturating_add(other.streams),
+            consumers: self.consumers.saturating_add(other.consumers),
+            limits: self.limits,
+        }
+    }
+}
+
 /// The bytes that streams use, and the bytes that their `max_bytes` reserve.
 #[derive(Debug, Clone, Copy, Default, Serialize)]
 pub(crate) struct Usage {

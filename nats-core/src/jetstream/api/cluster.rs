@@ -115,6 +115,15 @@ pub(crate) enum WaitsFor {
     Quorum,
 }
 
+/// A stream from which the messages of another can be read: that stream itself, or a mirror.
+#[derive(Debug, PartialEq, Serialize)]
+pub(crate) struct Alternate {
+    pub(crate) name: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) domain: Option<String>,
+    pub(crate) cluster: String,
+}
+
 /// The optional body of a step-down of a stream, a consumer or the meta group.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
@@ -128,12 +137,6 @@ pub(crate) struct StepDown {
 pub(crate) struct RemovePeer {
     /// A server's name or peer id.
     pub(crate) peer: String,
-}
-
-impl RemovePeer {
-    pub(crate) fn matches(&self, server_name: &str) -> bool {
-        self.peer == server_name || self.peer == peer_id(server_name)
-    }
 }
 
 /// The body of `SERVER.REMOVE` and `SERVER.EVACUATE`.
@@ -225,10 +228,8 @@ mod tests {
 
     #[test]
     fn a_server_is_found_by_its_name_or_by_the_peer_id_of_nats_server() {
-        for peer in ["n1", "fjFyEjc1"] {
-            let request = RemovePeer { peer: peer.into() };
-            assert!(request.matches("n1") && !request.matches("n2"));
-        }
+        let request = RemoveServer { peer: "n1".into(), peer_id: String::new() };
+        assert!(request.matches("n1") && !request.matches("n2"));
         let request = RemoveServer { peer: "n2".into(), peer_id: "fjFyEjc1".into() };
         assert!(request.matches("n1") && !request.matches("n2"));
     }

@@ -128,7 +128,6 @@ fixed! {
 
     // Clusters
     CLUSTER_UNAVAILABLE = 503 10008 "JetStream system temporarily unavailable";
-    NOT_SUPPORTED_IN_CLUSTER = 503 10036 "not currently supported in clustered mode";
     PEER_NOT_MEMBER = 400 10040 "peer not a member";
     SERVER_NOT_MEMBER = 400 10044 "server is not a member of the cluster";
     PEER_REMAP_FAILED = 503 10075 "peer remap failed";
@@ -138,7 +137,6 @@ fixed! {
     MOVE_AND_SCALE = 400 10123 "can not move and scale a stream in a single update";
     MOVE_IN_PROGRESS = 400 10124 "stream move already in progress";
     NO_RECONFIGURATION = 400 10129 "stream reconfiguration not in progress";
-    MEMBER_CHANGE_IN_PROGRESS = 400 10202 "cluster member change is in progress";
     RECONFIGURATION_IN_PROGRESS = 400 10226 "stream reconfiguration already in progress";
 
     // Backups

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
-use super::{ApiError, ClusterInfo, Metadata, Nanos, Timestamp};
+use super::{Alternate, ApiError, ClusterInfo, Metadata, Nanos, Timestamp};
 use crate::protocol::json::is_default;
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -198,6 +198,8 @@ pub(crate) struct StreamInfo {
     pub(crate) mirror: Option<SourceInfo>,
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) sources: Vec<SourceInfo>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) alternates: Vec<Alternate>,
     pub(crate) ts: Timestamp,
 }
 

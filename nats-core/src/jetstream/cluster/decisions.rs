@@ -311,21 +311,28 @@ impl Cluster {
         cx: &mut Context,
     ) -> ApiResult {
         let &account = cx.accounts.by_name.get(name).ok_or(ApiError::NOT_ENABLED_FOR_ACCOUNT)?;
+        // A tier counts one copy of its own streams, and plain limits count every copy of all.
+        let is_tiered = cx.accounts[account].limits.tiers.is_some();
+        let copies = |replicas: i64| match is_tiered {
+            true => u64::from(replicas == config.num_replicas),
+            false => replicas.unsigned_abs(),
+        };
         let by_replicas = self.meta.account(name).into_iter().flat_map(|it| &it.by_replicas);
         let (mut streams, mut reserved) = (0, 0);
-        for (&replicas, (count, bytes)) in by_replicas {
-            (streams, reserved) =
-                (streams + count, reserved + bytes[config.storage] * replicas as u128);
+        for (&replicas, (count, bytes)) in by_replicas.filter(|&(&it, _)| copies(it) > 0) {
+            streams += count;
+            reserved += bytes[config.storage] * u128::from(copies(replicas));
         }
         // A stream without `max_bytes` counts as reserving one byte, so that it needs some free space.
         let size = |it: &StreamConfig| {
-            api::limit(it.max_bytes).map_or(1, |max| max.saturating_mul(it.num_replicas as u64))
+            api::limit(it.max_bytes).map_or(1, |max| max.saturating_mul(copies(it.num_replicas)))
         };
-        let previous = own.and_then(|own| self.meta.get(own)).map_or(0, |old| size(&old.config));
+        let old = own.and_then(|own| self.meta.get(own)).map(|old| &old.config);
+        let old = old.filter(|old| copies(old.num_replicas) > 0);
         let room = StreamRoom {
-            streams: own.is_none().then_some(streams),
+            streams: old.is_none().then_some(streams),
             reserved: reserved.try_into().unwrap_or(u64::MAX),
-            growth: size(config).saturating_sub(previous),
+            growth: size(config).saturating_sub(old.map_or(0, size)),
             fits_server: true,
         };
         cx.accounts[account].check_stream(config, room)?;

@@ -82,6 +82,7 @@ impl JetStream {
             let Some(id) = (cx.total_work() < end).then(|| cluster.due.pop()).flatten() else {
                 break;
             };
+            cluster.census.outdated.insert(id);
             let Some(group) = cluster.groups.get_mut(&id) else { continue };
             let gx =
                 &mut GroupContext { cx, peers: &mut cluster.peers, totals: &mut cluster.totals };

@@ -7,7 +7,8 @@ use alloc::vec::Vec;
 
 use super::Cluster;
 use crate::jetstream::api::{
-    ClusterInfo, DesiredCluster, DesiredOrigin, DesiredStatus, PeerInfo, Storage, WaitsFor,
+    Alternate, ClusterInfo, DesiredCluster, DesiredOrigin, DesiredStatus, MAX_LIST, PeerInfo,
+    Storage, WaitsFor,
 };
 use crate::jetstream::context::Context;
 use crate::jetstream::hash::short_hash;
@@ -16,7 +17,7 @@ use crate::jetstream::replication::{Assignment, Group, GroupId, MemberId};
 use crate::store::StreamId;
 
 /// A follower counts as current while it lacks no more entries than may be on their way to it.
-const MAX_CURRENT_LAG: u64 = 32;
+pub(super) const MAX_CURRENT_LAG: u64 = 32;
 
 impl JetStream {
     /// The `cluster` field of a stream's info, and of its consumers'. `None` outside a cluster.
@@ -93,6 +94,28 @@ impl Cluster {
         }));
         infos.sort_by(|one, other| one.name.cmp(&other.name));
         infos
+    }
+
+    /// The state of all members in the meta group.
+    pub(super) fn meta_peers(&self, cx: &Context) -> Vec<PeerInfo> {
+        let members = Vec::from_iter(self.meta.members().map(|(id, _)| id));
+        self.peer_infos(members.iter(), self.groups.get(&GroupId::META).map(|it| &**it), cx)
+    }
+
+    /// A stream and its mirrors in the same account, if it has any mirror.
+    pub(in crate::jetstream) fn alternates(&self, id: StreamId, cx: &Context) -> Vec<Alternate> {
+        let assignment = self.group_id(id).and_then(|group| self.meta.get(group));
+        let Some(Assignment { account, config, .. }) = assignment else { return Vec::new() };
+        let mirrors = self.meta.account(account).and_then(|it| it.mirrors.get(&config.name));
+        let Some(mirrors) = mirrors else { return Vec::new() };
+        let cluster =
+            cx.router.read(|router| String::from(router.cluster_name().unwrap_or_default()));
+        let alternate = |name: &String| Alternate {
+            name: name.clone(),
+            domain: cx.settings.domain.clone(),
+            cluster: cluster.clone(),
+        };
+        [&config.name].into_iter().chain(mirrors.iter().take(MAX_LIST)).map(alternate).collect()
     }
 
     fn desired(

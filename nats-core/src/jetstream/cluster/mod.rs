@@ -4,6 +4,8 @@
 //! leader's changes are all proposed before a message from another member can depose it.
 
 mod adoption;
+mod advisories;
+mod census;
 mod decisions;
 mod founding;
 mod groups;
@@ -12,13 +14,17 @@ mod meta_leader;
 mod reconcile;
 mod recovery;
 mod replicas;
+mod usage;
+mod view;
 
 use alloc::boxed::Box;
 use alloc::collections::{BTreeMap, BTreeSet, VecDeque};
 use core::time::Duration;
 
+pub(crate) use self::census::ReplicaFault;
 pub(super) use self::founding::{StoreRole, is_meta_stream};
 use self::meta_leader::MetaLeader;
+pub(crate) use self::view::ClusterView;
 use super::api::Storage;
 use super::budget;
 use super::context::Context;
@@ -73,6 +79,9 @@ pub(super) struct Cluster {
     founding: founding::Founding,
     adoption: adoption::Adoption,
     meta_leader: MetaLeader,
+    census: census::Census,
+    usage: usage::SharedUsage,
+    announced: advisories::Announced,
     pub(super) requests: ClusterRequests,
 }
 
@@ -162,6 +171,9 @@ impl Cluster {
             founding: founding::Founding::default(),
             adoption: adoption::Adoption::default(),
             meta_leader: MetaLeader::default(),
+            census: census::Census::default(),
+            usage: usage::SharedUsage::default(),
+            announced: advisories::Announced::default(),
         })
     }
 
@@ -297,7 +309,12 @@ impl JetStream {
         self.reconcile_streams();
         if is_heartbeat {
             self.run_adoption();
+            self.run_census();
         }
+        let (cluster, cx) = self.member();
+        cluster.end_census_step();
+        cluster.announce_member(cx);
+        cluster.share_usage(is_heartbeat, cx);
         self.run_meta_leader(is_heartbeat);
         self.run_cluster_requests(is_heartbeat);
         self.propose_changes();
@@ -309,7 +326,7 @@ impl JetStream {
             PeerEvent::Message(from, message) => (from, message),
             PeerEvent::RolledBack(witness) => return self.handle_rollback(witness),
         };
-        let (cluster, _) = self.member();
+        let (cluster, cx) = self.member();
         match message {
             _ if !cluster.peers.is_live(from) => {}
             PeerMessage::Group { group, generation, message } => {
@@ -326,6 +343,7 @@ impl JetStream {
             PeerMessage::Answer(number, answer) => {
                 cluster.requests.handle_answer(from, number, answer)
             }
+            PeerMessage::Usage(report) => cluster.handle_usage(from, report, cx),
             PeerMessage::Hello(_) | PeerMessage::Status(_) => {}
         }
     }

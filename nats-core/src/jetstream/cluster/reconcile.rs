@@ -40,6 +40,8 @@ impl JetStream {
             self.cx.spend(budget::RUN);
             self.cx.set_budget(budget::TURN);
             let again = if id == GroupId::META { None } else { self.reconcile(id) };
+            self.count_replica(id);
+            self.announce_stream(id);
             let (cluster, _) = self.member();
             cluster.check_timers.set(id, again);
             cluster.requests.wake_for(id);

@@ -166,6 +166,7 @@ impl JetStream {
         }
         let (cluster, cx) = self.member();
         cluster.hold_output(cx);
+        cluster.usage.is_urgent = true;
         Some(key)
     }
 

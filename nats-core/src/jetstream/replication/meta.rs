@@ -4,7 +4,7 @@
 //! its [`MemberId`], and record 0 has the last id of each generation.
 
 use alloc::boxed::Box;
-use alloc::collections::BTreeMap;
+use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::string::String;
 use alloc::vec::Vec;
 
@@ -48,6 +48,8 @@ pub(in crate::jetstream) struct Load {
 pub(in crate::jetstream) struct AccountStreams {
     pub(in crate::jetstream) by_name: BTreeMap<String, GroupId>,
     pub(in crate::jetstream) by_subject: OverlapIndex<SmallVec<[GroupId; 1]>>,
+    /// The names of the mirrors, by the name of their origin.
+    pub(in crate::jetstream) mirrors: BTreeMap<String, BTreeSet<String>>,
     /// The number of streams and the total of their `max_bytes`, by their number of replicas.
     pub(in crate::jetstream) by_replicas: BTreeMap<i64, (usize, PerStorage<u128>)>,
 }
@@ -197,6 +199,16 @@ impl Meta {
                 groups.extend(is_added.then_some(group));
                 !groups.is_empty()
             });
+        }
+        if let Some(origin) = &config.mirror {
+            let mirrors = account.mirrors.entry(origin.name.clone()).or_default();
+            match is_added {
+                true => mirrors.insert(config.name.clone()),
+                false => mirrors.remove(&config.name),
+            };
+            if mirrors.is_empty() {
+                account.mirrors.remove(&origin.name);
+            }
         }
         match is_added {
             true => account.by_name.insert(config.name.clone(), group),

@@ -16,5 +16,5 @@ pub(super) use meta::{MemberRecord, Meta, Record};
 pub(super) use peers::{Peer, PeerEvent, Peers};
 pub(super) use wire::{
     AdoptedStream, Forwarded, GroupMessage, MetaRequest, PeerMessage, Profile, Query,
-    ReplicaReport, Status, StreamName,
+    ReplicaReport, Status, StreamName, UsageReport,
 };

@@ -10,6 +10,7 @@ use nats_raft::{Members, Message, NodeId, Position};
 use serde::{Deserialize, Serialize};
 
 use super::ids::{GroupId, MemberId};
+use crate::jetstream::account::TierBytes;
 use crate::jetstream::api::{ApiResult, Placement, StreamConfig, Timestamp};
 use crate::store::{Chunk, ChunkRequest, Manifest};
 
@@ -37,6 +38,15 @@ pub(in crate::jetstream) enum PeerMessage {
     },
     /// The JSON that answers a query.
     Answer(u64, Bytes),
+    Usage(UsageReport),
+}
+
+/// The bytes in the streams that the sender leads, by account.
+#[derive(Debug, Serialize, Deserialize)]
+pub(in crate::jetstream) struct UsageReport {
+    /// Whether the sender leads no stream of any other account.
+    pub(in crate::jetstream) is_complete: bool,
+    pub(in crate::jetstream) accounts: Vec<(String, TierBytes)>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -7,8 +7,8 @@ use alloc::vec::Vec;
 
 use super::streams::check_republish;
 use crate::jetstream::api::{
-    ApiError, ApiResult, Body, Storage, StreamConfig, StreamInfo, is_control_subject,
-    is_literal_subject, require,
+    ApiError, ApiResult, Body, StreamConfig, StreamInfo, is_control_subject, is_literal_subject,
+    require,
 };
 use crate::jetstream::backup::{
     self, RESTORE_STARTED, Restore, RestoreContents, RestoreStarted, SNAPSHOT_STARTED, Snapshot,
@@ -82,7 +82,7 @@ impl JetStream {
         check_republish(&config, &self.cx)?;
         self.check_restorable(account, &config)?;
         require(
-            state.bytes <= self.available_for_restore(account, config.storage),
+            state.bytes <= self.available_for_restore(account, &config),
             ApiError::storage_exceeded(config.storage),
         )?;
         self.transfers.check_limit(account).map_err(ApiError::restore_failed)?;
@@ -206,7 +206,7 @@ impl JetStream {
             }
             TransferKind::Restore(restore) => {
                 let max_bytes =
-                    self.available_for_restore(transfer.account, restore.contents.config.storage);
+                    self.available_for_restore(transfer.account, &restore.contents.config);
                 let result = match restore.run(max_bytes, &mut self.cx) {
                     Ok(Some(due)) => return Some(due),
                     Ok(None) => self.open_restored(transfer.account, &mut restore.contents),
@@ -262,12 +262,13 @@ impl JetStream {
 
     /// The bytes available to one more restore, after the existing streams and the restores in
     /// `transfers`.
-    fn available_for_restore(&self, id: AccountId, storage: Storage) -> u64 {
-        let accounts = &self.cx.accounts;
+    fn available_for_restore(&self, id: AccountId, config: &StreamConfig) -> u64 {
+        let (accounts, storage, replicas) =
+            (&self.cx.accounts, config.storage, config.num_replicas);
         let Some(account) = accounts.enabled.get(&id) else { return 0 };
         let (own, all) = self.transfers.restored_bytes(id, storage);
-        let (own, all) = (own + account.usage[storage].used, all + accounts.total[storage].used);
-        let left = account.max_bytes(storage).unwrap_or(u64::MAX).saturating_sub(own);
+        let free = account.free_bytes(storage, replicas).map_or(0, |it| it.unwrap_or(u64::MAX));
+        let (left, all) = (free.saturating_sub(own), all + accounts.total[storage].used);
         left.min(self.cx.max_bytes(storage).saturating_sub(all))
     }
 }

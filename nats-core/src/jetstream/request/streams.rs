@@ -125,9 +125,12 @@ impl JetStream {
     ) -> ApiResult<StreamDetails> {
         let request: GetStreamInfo = call.body.parse_optional()?;
         let cluster = self.cluster_info_of(call, name);
+        let id = self.stream(call, name)?.0.id();
+        let alternates = self.cluster.as_ref().map(|it| it.alternates(id, &self.cx));
         let (stream, cx) = self.stream(call, name)?;
         let (mut info, mut page) = (detailed_info(stream, cx), Page::default());
         info.cluster = Some(cluster.unwrap_or_else(|| ClusterInfo::standalone(&cx.server_name)));
+        info.alternates = alternates.unwrap_or_default();
         if !request.subjects_filter.is_empty() {
             let filter = Filter::new([&request.subjects_filter]);
             let offset = usize::try_from(request.offset).unwrap_or(0);

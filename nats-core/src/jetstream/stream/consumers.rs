@@ -104,7 +104,7 @@ impl Stream {
             // Only a pause request changes `pause_until`.
             config.pause_until = self.consumers[&key].config().pause_until.map(Timestamp::in_utc);
         }
-        let limits = cx.accounts[self.account].limits.clone();
+        let limits = cx.accounts[self.account].limits_for(self.config().num_replicas)?.clone();
         config.normalize(
             ParentLimits { server: &cx.settings, account: &limits, stream: self.config() },
             pedantic,

@@ -1,6 +1,7 @@
 //! What the store holds of a stream beside its messages and consumers.
 
 use alloc::string::String;
+use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
@@ -88,9 +89,31 @@ pub(in crate::jetstream) fn stored_info(
         domain: cx.settings.domain.clone(),
         cluster: None,
         mirror: None,
-        sources: alloc::vec::Vec::new(),
+        sources: Vec::new(),
+        alternates: Vec::new(),
         ts: cx.date().into(),
     }
+}
+
+/// The names of a stream's saved consumers that the API lists. The stream need not be running.
+pub(in crate::jetstream) fn stored_consumers(
+    id: StreamId,
+    cx: &Context,
+) -> impl Iterator<Item = String> {
+    #[derive(Deserialize)]
+    struct Definition {
+        name: String,
+        config: Config,
+    }
+    #[derive(Deserialize)]
+    struct Config {
+        #[serde(default)]
+        direct: bool,
+    }
+    let saved = cx.store.consumers(id);
+    let definitions =
+        saved.filter_map(|(_, it)| serde_json::from_slice::<Definition>(it.meta()).ok());
+    definitions.filter(|it| !it.config.direct).map(|it| it.name)
 }
 
 impl Stream {

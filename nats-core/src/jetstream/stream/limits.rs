@@ -56,8 +56,8 @@ impl Stream {
             cx.log_limit_exceeded(Limit::Server(storage));
             return Err(ApiError::INSUFFICIENT_RESOURCES);
         }
-        let used = account.usage[storage].used + staged_batch.bytes;
-        if account.max_bytes(storage).is_some_and(|max| used + size > max) {
+        let free = account.free_bytes(storage, config.num_replicas)?;
+        if free.is_some_and(|free| staged_batch.bytes + size > free) {
             cx.log_limit_exceeded(Limit::Account(self.account, storage));
             return Err(ApiError::ACCOUNT_RESOURCES_EXCEEDED);
         }

@@ -37,14 +37,16 @@ use self::batch::Batches;
 use self::consumer_directory::ConsumerDirectory;
 use self::consumer_index::ConsumerIndex;
 use self::dedupe::Dedupe;
-pub(super) use self::definition::{Assigned, StreamDefinition, store_kind, stored_info};
+pub(super) use self::definition::{
+    Assigned, StreamDefinition, store_kind, stored_consumers, stored_info,
+};
 use self::expiry::Expiry;
 use self::publish::PubAckParts;
 use self::schedule::ScheduleQueue;
 pub(super) use self::sourcing::SourcePosition;
 use self::sourcing::Sourcing;
 use self::tasks::{Stall, Task};
-use super::account::StorageUsage;
+use super::account::{StorageUsage, TierIndex};
 use super::api::{self, Action, LostMessages, Retention, Retry, Storage, StreamConfig, StreamInfo};
 use super::budget;
 use super::consumer::Consumer;
@@ -94,7 +96,7 @@ pub(super) struct Stream {
     /// The messages lost to corruption since the stream was opened.
     lost: Option<LostMessages>,
     /// The usage that is currently counted for this stream in its account's total.
-    usage: StorageUsage,
+    usage: (TierIndex, StorageUsage),
     tasks: VecDeque<Task>,
     stall: Stall,
     timer: Timer,
@@ -167,7 +169,7 @@ impl Stream {
             last_time: cx.store.index(id).state().last_time.unwrap_or(Date::UNIX_EPOCH),
             was_purged: false,
             lost: None,
-            usage: StorageUsage::default(),
+            usage: Default::default(),
             tasks: VecDeque::new(),
             stall: Stall::default(),
             timer: Timer::new(AssetKey(key, None)),
@@ -399,6 +401,7 @@ impl Stream {
     }
 
     fn set_usage(&mut self, usage: StorageUsage, cx: &mut Context) {
+        let usage = (TierIndex::of(self.config().num_replicas), usage);
         let old = mem::replace(&mut self.usage, usage);
         cx.accounts.replace_usage(self.account, self.config().storage, old, usage);
     }

@@ -45,9 +45,12 @@ fn jsz_counts_the_replicas_of_each_member(target: Target) {
         assert_eq!(stream["state"], info["state"]);
         assert_eq!(stream["cluster"]["leader"], name(leader));
         assert_eq!(stream["stream_raft_group"], info["cluster"]["raft_group"]);
-        assert_eq!(keys(&stream["consumer_raft_groups"][0]), "name raft_group");
-        assert_eq!(stream["consumer_detail"][0]["name"], "c");
-        assert_eq!(stream["consumer_detail"][0]["cluster"]["name"], "c");
+        // In natsd, consumers run only on their stream's leader.
+        if member == leader {
+            assert_eq!(keys(&stream["consumer_raft_groups"][0]), "name raft_group");
+            assert_eq!(stream["consumer_detail"][0]["name"], "c");
+            assert_eq!(stream["consumer_detail"][0]["cluster"]["name"], "c");
+        }
 
         let led = get("streams=1&stream-leader-only=1");
         assert_eq!(

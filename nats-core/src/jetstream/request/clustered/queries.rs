@@ -7,14 +7,16 @@ use core::mem;
 use core::time::Duration;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use serde_json::Value;
 
 use super::kind::Kind;
 use super::pending::{MAX_WAIT, Pending, QueuedQuery, State};
 use super::routing::Next;
+use crate::jetstream::account::{ByTier, PerStorage, StorageUsage, TierIndex};
 use crate::jetstream::api::{
-    AccountPurged, ApiResult, ListStreams, Page, Storage, StreamInfo, StreamNames, Success,
+    AccountInfo, AccountPurged, ApiResult, ListStreams, Page, Storage, StreamInfo, StreamNames,
+    Success,
 };
 use crate::jetstream::budget;
 use crate::jetstream::machine::JetStream;
@@ -36,15 +38,8 @@ struct GatheredList {
     missing: Vec<String>,
 }
 
-/// One member's share of an account's usage.
-#[derive(Debug, Default, Serialize, Deserialize)]
-struct UsageShare {
-    /// The bytes in its copies of memory streams, and of file streams.
-    memory: u64,
-    storage: u64,
-    /// The consumers of the streams that it leads.
-    consumers: usize,
-}
+/// The usage of the streams of an account that one member leads.
+type UsageShare = ByTier<PerStorage<StorageUsage>>;
 
 impl JetStream {
     /// Queries the members, now that the meta group has been read or changed for a request.
@@ -102,41 +97,38 @@ impl JetStream {
                 self.finish(kind, pending, result)
             }
             Kind::AccountInfo => {
-                let call = self.resume_call(pending);
-                let mut result = self.account_info(call);
-                if let Ok(Some(info)) = &mut result {
-                    let total = &mut info.total;
-                    (total.usage, total.streams, total.consumers) = Default::default();
-                    for share in answers
-                        .iter()
-                        .filter_map(|it| serde_json::from_slice::<UsageShare>(it).ok())
-                    {
-                        total.usage.memory = total.usage.memory.saturating_add(share.memory);
-                        total.usage.storage = total.usage.storage.saturating_add(share.storage);
-                        total.consumers = total.consumers.saturating_add(share.consumers);
-                    }
-                    let account = self.member().0.meta.account(&pending.request.account);
-                    for (&replicas, (count, reserved)) in
-                        account.iter().flat_map(|it| &it.by_replicas)
-                    {
-                        let add = |sum: u64, bytes: u128| {
-                            u64::try_from(u128::from(sum) + bytes * replicas as u128)
-                                .unwrap_or(u64::MAX)
-                        };
-                        total.streams += count;
-                        total.usage.reserved_memory =
-                            add(total.usage.reserved_memory, reserved.memory);
-                        total.usage.reserved_storage =
-                            add(total.usage.reserved_storage, reserved.file);
-                    }
-                }
-                self.finish(kind, pending, result)
+                let info = self.gathered_account_info(pending, answers);
+                self.finish(kind, pending, Ok(Some(info)))
             }
             Kind::PurgeAccount(_) => {
                 self.finish(kind, pending, Ok(AccountPurged { initiated: true }))
             }
             _ => self.finish(kind, pending, Ok(Success { success: true })),
         }
+    }
+
+    /// The meta group knows the streams and their reservations, and their leaders know the rest.
+    fn gathered_account_info(&mut self, pending: &Pending, answers: &[Bytes]) -> AccountInfo {
+        let (mut streams, mut usage) = (ByTier::default(), UsageShare::default());
+        let shares = answers.iter().filter_map(|it| serde_json::from_slice::<UsageShare>(it).ok());
+        for (tier, share) in shares.flat_map(|share| share.into_iter().enumerate()) {
+            for storage in [Storage::Memory, Storage::File] {
+                let (sum, share) = (&mut usage[tier][storage], share[storage]);
+                sum.used = sum.used.saturating_add(share.used);
+                sum.consumers = [share.consumers, share.direct_consumers]
+                    .into_iter()
+                    .fold(sum.consumers, usize::saturating_add);
+            }
+        }
+        let account = self.member().0.meta.account(&pending.request.account);
+        for (&replicas, &(count, reserved)) in account.iter().flat_map(|it| &it.by_replicas) {
+            let TierIndex(tier) = TierIndex::of(replicas);
+            streams[tier] = count;
+            for storage in [Storage::Memory, Storage::File] {
+                usage[tier][storage].reserved = reserved[storage].try_into().unwrap_or(u64::MAX);
+            }
+        }
+        self.account_info_from(pending.account, streams, usage)
     }
 
     /// Answers the queries whose part of the meta group's log has been acted on and committed.
@@ -184,22 +176,8 @@ impl JetStream {
                 json::to_vec(&Vec::from_iter(infos))
             }
             Query::Usage(name) => {
-                let mut share = UsageShare::default();
-                if let Some(&account) = self.cx.accounts.by_name.get(name) {
-                    let usage = self.cx.accounts[account].usage.sum();
-                    share.consumers = usage.consumers + usage.direct_consumers;
-                }
-                for id in cluster.meta.streams_of(name) {
-                    let stream =
-                        cluster.streams.get(&id).filter(|&&it| self.cx.store.meta(it).is_some());
-                    let bytes = stream.map_or(0, |&stream| self.cx.store.index(stream).bytes());
-                    match cluster.meta.get(id).map(|assignment| assignment.config.storage) {
-                        Some(Storage::Memory) => share.memory += bytes,
-                        Some(Storage::File) | None => share.storage += bytes,
-                    }
-                    self.cx.work += budget::NOTIFICATION;
-                }
-                json::to_vec(&share)
+                let account = self.cx.accounts.by_name.get(name).map(|&id| &self.cx.accounts[id]);
+                json::to_vec(&account.map(|account| account.usage_by_tier).unwrap_or_default())
             }
         }
     }
