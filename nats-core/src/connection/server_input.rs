@@ -82,7 +82,10 @@ impl Connection {
                 match account_of(router, peer, scope) {
                     None => cache = MatchCache::default(),
                     // In a cluster, only the server that first receives a message applies mappings.
-                    Some(account) if relation.applies_imports() => {
+                    Some(account)
+                        if relation.applies_imports()
+                            || router.keeps_domain(relation, message.subject) =>
+                    {
                         cache.set(account, message.subject)
                     }
                     Some(account) => {

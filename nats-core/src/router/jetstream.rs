@@ -1,9 +1,10 @@
 //! Which accounts may use JetStream, and the subject mappings for its domain.
 
+use alloc::string::String;
 use alloc::vec::Vec;
 use alloc::{format, vec};
 
-use super::Router;
+use super::{Relation, Router};
 #[cfg(feature = "jetstream")]
 use crate::config::AccountJetStream;
 use crate::config::{Account, Destination, Mapping};
@@ -28,6 +29,22 @@ impl Router {
             .jetstream
             .clone()
             .or((id == AccountId::GLOBAL && is_only_account()).then(AccountJetStream::default))
+    }
+
+    /// Whether a message on `subject` from a link of `relation` is left unmapped, for JetStream's
+    /// subscription to its domain.
+    ///
+    /// A hub sends such a request to one member, and no route carries a hub's messages. So only
+    /// JetStream can pass it on to the stream's leader.
+    #[inline]
+    pub(crate) fn keeps_domain(&self, relation: Relation, subject: &[u8]) -> bool {
+        let after_prefix = |domain: &String| {
+            let rest = subject.strip_prefix(b"$JS.")?.strip_prefix(domain.as_bytes())?;
+            rest.strip_prefix(b".API.")
+        };
+        matches!(relation, Relation::Hub)
+            && self.is_member()
+            && self.options.jetstream.domain.as_ref().and_then(after_prefix).is_some()
     }
 
     /// An account's own mappings, followed by the mappings that strip the domain from JetStream

@@ -147,7 +147,15 @@ impl JetStream {
     pub(super) fn start_serving(&mut self, stream: StreamId) -> Option<StreamKey> {
         let definition: StreamDefinition =
             serde_json::from_slice(self.cx.store.meta(stream)?).ok()?;
-        let &account = self.cx.accounts.by_name.get(&definition.account)?;
+        let Some(&account) = self.cx.accounts.by_name.get(&definition.account) else {
+            let (account, name) =
+                (definition.account.escape_debug(), definition.config.name.escape_debug());
+            let cause = "its account has no JetStream on this server";
+            self.cx
+                .output
+                .log(Level::Warn, format!("Cannot serve stream '{account} > {name}': {cause}"));
+            return None;
+        };
         self.find_stream(account, &definition.config.name).err()?;
         if self.cx.store.is_replicated(stream) {
             let parts = self.cx.store.parts(stream);
