@@ -19,6 +19,8 @@
 mod network;
 mod server;
 pub mod strategy;
+#[cfg(all(test, feature = "replication"))]
+mod tests;
 
 pub use network::TestNetwork;
 pub use server::TestServer;

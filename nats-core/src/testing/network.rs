@@ -47,6 +47,9 @@ pub struct TestNetwork {
     /// The pairs of servers that cannot reach each other, in both orders.
     cuts: BTreeSet<(usize, usize)>,
     rng: fastrand::Rng,
+    /// Changes the bytes that a link is about to deliver.
+    #[cfg(test)]
+    pub(super) tamper: Option<fn(&mut [u8], &mut fastrand::Rng)>,
 }
 
 /// One end of a connection between two servers.
@@ -64,7 +67,14 @@ impl TestNetwork {
     /// A network with no servers. The seed of each server derives from `seed`.
     pub fn new(seed: u64) -> Self {
         let rng = fastrand::Rng::with_seed(seed);
-        Self { servers: Vec::new(), links: Vec::new(), cuts: BTreeSet::new(), rng }
+        Self {
+            servers: Vec::new(),
+            links: Vec::new(),
+            cuts: BTreeSet::new(),
+            rng,
+            #[cfg(test)]
+            tamper: None,
+        }
     }
 
     /// A cluster of `size` servers named `n0`, `n1` and so on, with a route between each pair. Each
@@ -264,6 +274,8 @@ impl TestNetwork {
                     continue;
                 }
                 if !from.in_flight.is_empty() {
+                    #[cfg(test)]
+                    self.tamper.inspect(|tamper| tamper(&mut from.in_flight, &mut self.rng));
                     servers[to.server].send(to.id, &core::mem::take(&mut from.in_flight));
                     has_carried = true;
                 }

@@ -16,8 +16,8 @@ use crate::types::{Level, Time};
 
 /// The metadata of the meta group's stream is this, and then the cluster's id.
 const META_PREFIX: &[u8] = b"cluster ";
-/// Before it founds a cluster, a server with fewer members than routes, or than three, waits this
-/// long for gossip or a new dial to bring more.
+/// A server waits this long before it founds a cluster, in case another that should do so is about
+/// to connect or to be ready. The one with the least id of three or more does not wait.
 const GOSSIP_WAIT: Duration = Duration::from_millis(300);
 /// The time between two attempts to learn how far the meta group's log is committed.
 const READ_INTERVAL: Duration = Duration::from_millis(250);
@@ -132,12 +132,14 @@ impl Cluster {
         let me = self.peers.me;
         let others = self.peers.iter().filter(|(_, peer)| peer.is_reachable());
         let others = others.filter_map(|(id, peer)| Some((id, peer.status.as_ref()?)));
-        let (mut existing, mut is_first) = (None, true);
+        let (mut existing, mut is_first, mut is_least) = (None, true, true);
         for (member, status) in others {
             existing = existing.max(status.cluster.map(|id| (status.has_streams, id)));
             is_first &= !status.may_found || me < member;
+            is_least &= me < member;
         }
-        let has_waited = |since| links.len() + 1 >= routes.max(3) || cx.now - since >= GOSSIP_WAIT;
+        let has_waited =
+            |since| is_least && links.len() + 1 >= routes.max(3) || cx.now - since >= GOSSIP_WAIT;
         let (id, generation, log) = match existing {
             Some((_, id)) => (id, 0, SavedLog::empty(me.new_node(&mut cx.rng))),
             None if is_first && self.founding.ready_since.is_some_and(has_waited) => {

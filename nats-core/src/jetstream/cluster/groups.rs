@@ -19,6 +19,9 @@ use crate::types::Level;
 /// How many stopped streams are remembered as handed over.
 const MAX_HANDED_OVER: usize = 1024;
 
+/// The most groups that one step makes due because a member has come or gone.
+const SWEPT_PER_STEP: usize = 128;
+
 impl JetStream {
     /// Makes entries of the leaders' changes, and holds their output.
     pub(super) fn propose_changes(&mut self) {
@@ -55,7 +58,7 @@ impl JetStream {
             let gx =
                 &mut GroupContext { cx, peers: &mut cluster.peers, totals: &mut cluster.totals };
             group.handle_message(from, message, gx);
-            cluster.due.push_urgent(id);
+            cluster.due.push(id);
         } else if generation > group.generation() && is_from_leader {
             self.join_generation(id, generation);
         } else if generation < group.generation() && group.is_serving() {
@@ -69,12 +72,21 @@ impl JetStream {
     pub(super) fn run_groups(&mut self) {
         let (cluster, cx) = self.member();
         if mem::replace(&mut cluster.peer_changes, cluster.peers.changes) != cluster.peers.changes {
-            cluster.streams.keys().for_each(|&id| cluster.due.push(id));
+            cluster.unswept = cluster
+                .streams
+                .keys()
+                .copied()
+                .filter(|id| cluster.groups.contains_key(id))
+                .collect();
             cluster.requests.wake_all();
         }
         while let Some(id) = cluster.run_timers.pop(cx.now) {
             cluster.due.push(id);
         }
+        // Each step takes some of these, however many groups have input.
+        let room =
+            SWEPT_PER_STEP.saturating_sub(cluster.due.len()).max(1).min(cluster.unswept.len());
+        cluster.unswept.drain(..room).for_each(|id| cluster.due.push(id));
         let (count, end) = (cluster.due.len(), cx.total_work() + 2 * budget::STEP);
         let mut again = Vec::new();
         for _ in 0..count {

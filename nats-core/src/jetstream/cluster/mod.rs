@@ -67,8 +67,10 @@ pub(super) struct Cluster {
     /// The times at which groups run, and at which they are checked.
     run_timers: Timers,
     check_timers: Timers,
-    /// The value of [`Peers::changes`] for which all groups were last made due.
+    /// The groups that have yet to run for this value of [`Peers::changes`]. They go after those
+    /// that have input.
     peer_changes: u64,
+    unswept: VecDeque<GroupId>,
     /// The groups that must take a new node id when their stream has been reloaded.
     must_forget: BTreeSet<GroupId>,
     /// The reservations of the restores that are running here.
@@ -101,14 +103,8 @@ impl WorkQueue {
         }
     }
 
-    /// Like `push`, but ahead of the groups that only a change of the live members has made due.
-    fn push_urgent(&mut self, group: GroupId) {
-        self.members.insert(group, ());
-        self.order.push_front(group);
-    }
-
     fn pop(&mut self) -> Option<GroupId> {
-        core::iter::from_fn(|| self.order.pop_front()).find(|it| self.members.remove(it).is_some())
+        self.order.pop_front().inspect(|group| _ = self.members.remove(group))
     }
 
     fn len(&self) -> usize {
@@ -164,6 +160,7 @@ impl Cluster {
             run_timers: Timers::default(),
             check_timers: Timers::default(),
             peer_changes: 0,
+            unswept: VecDeque::new(),
             must_forget: BTreeSet::new(),
             restores: BTreeSet::new(),
             handed_over: VecDeque::new(),
@@ -230,6 +227,7 @@ impl Cluster {
         let can_check = self.is_meta_current && !cx.store.is_reloading();
         let has_work = self.peers.has_events()
             || self.due.len() > 0
+            || !self.unswept.is_empty()
             || can_check && !self.unchecked.is_empty()
             || self.requests.has_work()
             || self.can_decide(cx.now);
@@ -293,6 +291,8 @@ impl JetStream {
         let is_heartbeat = cx.now >= cluster.peers.next_heartbeat;
         if is_heartbeat {
             cluster.peers.handle_heartbeat(cx);
+        }
+        if is_heartbeat || cx.store.fault().is_some() && cluster.peers.may_lead(cluster.peers.me) {
             cluster.announce_status(cx);
         }
         let end = self.cx.total_work() + 2 * budget::STEP;

@@ -210,6 +210,10 @@ impl Store {
         for &id in self.streams[&owner].consumers.keys() {
             changes.push(Part::OWNER, &Command::DeleteConsumer(id));
         }
+        // The log may have an erased message in an entry that was never applied.
+        if manifest.erasures != self.replicas.get_mut(owner).state.erasures {
+            changes.push(Part::OWNER, &Command::EraseRuns(Runs::default()));
+        }
         self.apply_copied(owner, &changes.0)?;
         self.apply_copied(owner, &manifest.changes)?;
         self.replicas.get_mut(owner).state.erasures = manifest.erasures;

@@ -141,11 +141,6 @@ impl Store {
         self.replicas.witnessed = witnessed;
     }
 
-    /// Whether the store has applied indexes or witnessed promises that no commit has logged.
-    pub(crate) fn has_unlogged_progress(&self) -> bool {
-        self.replicas.has_unlogged()
-    }
-
     /// The group and health of a stream that is a replica's owner.
     pub(crate) fn replica(&self, id: StreamId) -> Option<(ReplicaOf, Health)> {
         self.replicas.by_owner.get(&id).map(|replica| (replica.state.of, replica.state.health))

@@ -110,11 +110,6 @@ impl Group {
         self.catch_up.is_some()
     }
 
-    /// The stream that is to replace a damaged one.
-    pub(in crate::jetstream) fn staging(&self) -> Option<StreamId> {
-        self.catch_up.as_ref()?.staging
-    }
-
     pub(super) fn start_catch_up(&mut self, gx: &mut GroupContext<'_>) {
         if self.catch_up.is_none() && self.deposed.is_none() && self.unsynced.is_empty() {
             if self.in_memory > self.node.applied() {

@@ -1,5 +1,6 @@
 //! Decides when a replica gives up on its leader, and when it campaigns.
 
+use alloc::vec::Vec;
 use core::time::Duration;
 
 use nats_raft::{NodeId, Position};
@@ -27,6 +28,11 @@ pub(super) struct Election {
 impl Election {
     pub(super) fn new(since: Time) -> Self {
         Self { since, due: None, attempts: 0 }
+    }
+
+    /// The time that a campaign is given.
+    fn wait(&self) -> Duration {
+        STAGGER * (2 << self.attempts.min(MAX_DOUBLINGS))
     }
 }
 
@@ -57,7 +63,7 @@ impl Group {
             Role::Leader(leader) => leader.must_ping = true,
             // A second candidate could split the vote.
             Role::Leaderless(election) if (last.term, last.index) >= (own.term, own.index) => {
-                let due = gx.cx.now + STAGGER * (2 << election.attempts.min(MAX_DOUBLINGS));
+                let due = gx.cx.now + election.wait();
                 let is_soon = |&(planned, _): &(Time, u64)| planned < due;
                 // A candidate that keeps failing must not hold this replica back for ever.
                 if election.due.is_none_or(|it| is_soon(&it)) && gx.cx.rng.u8(..4) > 0 {
@@ -65,6 +71,13 @@ impl Group {
                 }
             }
             Role::Leaderless(_) | Role::Follower { .. } => {}
+        }
+    }
+
+    /// Gives the candidate that this replica has just voted for the time to win.
+    pub(super) fn handle_own_vote(&mut self, gx: &GroupContext<'_>) {
+        if let Role::Leaderless(election) = &mut self.role {
+            election.due = Some((gx.cx.now + election.wait() * 2, gx.peers.changes));
         }
     }
 
@@ -89,14 +102,14 @@ impl Group {
         if !self.unsynced.is_empty() {
             return None;
         }
-        let wait = STAGGER * (2 << election.attempts.min(MAX_DOUBLINGS));
+        let wait = election.wait();
         let due = now + wait + wait * gx.cx.rng.u32(..64) / 64;
         (election.due, election.attempts) = (Some((due, changes)), election.attempts + 1);
 
         let has_quorum = self.node.members().has_quorum(|it| gx.peers.is_live(MemberId::of(it)));
         let is_voter = self.node.members().is_voter(self.node.id());
         let must_join = !is_voter || !has_quorum || election.attempts > 1;
-        let others: alloc::vec::Vec<_> = gx.peers.live().filter(|&it| it != gx.peers.me).collect();
+        let others: Vec<_> = gx.peers.live().filter(|&it| it != gx.peers.me).collect();
         for &member in others.iter().filter(|_| must_join) {
             self.send(member, GroupMessage::Join(self.node.id()), gx);
         }

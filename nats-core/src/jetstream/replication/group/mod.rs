@@ -33,7 +33,8 @@ use crate::types::{Level, Time};
 
 /// The applied entries that a group keeps in memory for other replicas, while all groups together
 /// keep less than `MAX_KEPT_IN_ALL`. Beyond that it keeps `MIN_KEPT`, and only for live replicas.
-const MAX_KEPT: usize = 32 << 20;
+/// Unit tests keep little, so that they reach copies.
+const MAX_KEPT: usize = if cfg!(test) { 4 << 10 } else { 32 << 20 };
 const MAX_KEPT_IN_ALL: usize = 64 << 20;
 const MIN_KEPT: usize = 4 << 20;
 
@@ -374,8 +375,14 @@ impl Group {
             &Body::VoteRequest { last, .. } => self.handle_candidate(from, last, gx),
             _ => {}
         }
+        let vote = self.node.vote();
         match self.node.step(message) {
-            Ok(()) => self.note_heard(from, base, gx),
+            Ok(()) => {
+                self.note_heard(from, base, gx);
+                if self.node.vote() != vote && self.node.vote().node == Some(from) {
+                    self.handle_own_vote(gx);
+                }
+            }
             Err(Refusal::Invalid) => self.log(Level::Debug, "ignores an invalid message", gx.cx),
             Err(Refusal::LostEntries) if matches!(self.role, Role::Leader(_)) => self.resign(gx),
             Err(Refusal::LostEntries) if self.deposed.is_some() => {}
