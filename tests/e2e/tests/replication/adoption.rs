@@ -4,7 +4,7 @@ use natsd_e2e::saved_store::{assert_recorded_responses, fixture, with_store};
 use natsd_e2e::{Api, ExtraConfig, JetStreamCluster, Launch, RetryingClient, Target, eventually};
 use serde_json::{Value, json};
 
-use crate::support::{contents, create_consumer, payloads, take_next};
+use crate::support::{contents, create_consumer, payloads, scale, take_next};
 
 fn clustered() -> ExtraConfig {
     ExtraConfig::jetstream("clustered: true")
@@ -34,15 +34,6 @@ fn grow(launch: Launch) -> JetStreamCluster {
     }
     cluster.wait_until_ready();
     cluster
-}
-
-#[track_caller]
-pub(crate) fn scale(cluster: &JetStreamCluster, stream: &str, replicas: usize) {
-    let mut client = cluster.client(cluster.leader(stream));
-    let mut config = client.ok(&format!("STREAM.INFO.{stream}"), Value::Null)["config"].take();
-    config["num_replicas"] = replicas.into();
-    client.ok(&format!("STREAM.UPDATE.{stream}"), config);
-    cluster.wait_until_current(stream);
 }
 
 #[test]
@@ -114,4 +105,18 @@ fn members_that_each_kept_their_own_streams_bring_them_all() {
     for stream in ["A", "B", "C"] {
         assert_eq!(take_next(&mut cluster.client(0), stream), "next");
     }
+}
+
+#[test]
+fn member_whose_stream_clashes_serves_alone_until_that_is_deleted() {
+    let mut cluster = grow(lone_store("S"));
+    let late = cluster.add_from(lone_store("S"), &clustered());
+    let line = cluster[late].wait_for_log("JetStream serves only its own streams");
+    assert!(line.contains(r#""S" (name)"#), "{line}");
+    let mut client = cluster.client(late);
+    assert_eq!(take_next(&mut client, "S"), "next");
+
+    client.ok("STREAM.DELETE.S", Value::Null);
+    cluster[late].wait_for_log("JetStream's streams are now the cluster's");
+    assert_eq!(take_next(&mut client, "S"), "next");
 }

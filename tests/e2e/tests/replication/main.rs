@@ -3,10 +3,12 @@
 mod adoption;
 mod catch_up;
 mod consumers;
+mod doc_example;
 mod exclusion;
 mod faults;
 mod features;
 mod python;
 mod quorum;
+mod repairs;
 mod support;
 mod traffic;

@@ -82,3 +82,13 @@ pub(crate) fn take_next(client: &mut RetryingClient, stream: &str) -> String {
     client.request(message.reply.as_ref().expect("a pull is answered with a message"), &[], "+ACK");
     message.text().into()
 }
+
+/// Changes the number of replicas of `stream`, and waits until that is done.
+#[track_caller]
+pub(crate) fn scale(cluster: &JetStreamCluster, stream: &str, replicas: usize) {
+    let mut client = cluster.client(cluster.leader(stream));
+    let mut config = client.ok(&format!("STREAM.INFO.{stream}"), Value::Null)["config"].take();
+    config["num_replicas"] = replicas.into();
+    client.ok(&format!("STREAM.UPDATE.{stream}"), config);
+    cluster.wait_until_current(stream);
+}
