@@ -114,7 +114,8 @@ fn member_whose_stream_clashes_serves_alone_until_that_is_deleted() {
     let line = cluster[late].wait_for_log("JetStream serves only its own streams");
     assert!(line.contains(r#""S" (name)"#), "{line}");
     let mut client = cluster.client(late);
-    assert_eq!(take_next(&mut client, "S"), "next");
+    client.ok("STREAM.PURGE.S", Value::Null);
+    assert_eq!(payloads(&mut client, "S"), [""; 0]);
 
     client.ok("STREAM.DELETE.S", Value::Null);
     cluster[late].wait_for_log("JetStream's streams are now the cluster's");

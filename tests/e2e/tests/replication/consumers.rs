@@ -11,7 +11,9 @@ use natsd_e2e::{Api, block_on};
 use serde_json::{Value, json};
 use tokio::io::AsyncReadExt;
 
-use crate::support::{STORAGES, connect, create_consumer, retry, take_next, three_members};
+use crate::support::{
+    STORAGES, confirm_ack, connect, create_consumer, retry, take_next, three_members,
+};
 
 const STORAGE_TYPES: [StorageType; 2] = [StorageType::File, StorageType::Memory];
 
@@ -67,7 +69,8 @@ fn push_consumer_delivers_from_the_new_leader() {
             let consumer = retry(|| js.create_consumer_on_stream(config.clone(), "S")).await;
             let mut messages = consumer.messages().await.unwrap();
             client.store("s.a", "acked");
-            next(&mut messages).await.double_ack().await.unwrap();
+            let first = next(&mut messages).await;
+            retry(|| confirm_ack(&first)).await;
             client.store("s.a", "pending");
             while seq(&next(&mut messages).await) != 2 {}
 

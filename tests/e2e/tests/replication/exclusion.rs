@@ -9,9 +9,9 @@ use async_nats::jetstream::kv::{self, CreateErrorKind};
 use futures_lite::StreamExt;
 use natsd_e2e::{block_on, eventually};
 use serde_json::json;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
-use crate::support::{ATTEMPT_TIMEOUT, connect, retry, state, three_members};
+use crate::support::{ATTEMPT_TIMEOUT, confirm_ack, connect, retry, state, three_members};
 
 /// Whether `contender` holds the lock `key` after it has tried to take it.
 async fn contend(locks: kv::Store, key: String, contender: usize) -> bool {
@@ -73,7 +73,7 @@ async fn work(consumer: PullConsumer, done: Arc<Mutex<BTreeMap<String, u32>>>) {
         };
         let name = String::from_utf8(job.payload.to_vec()).unwrap();
         *done.lock().unwrap().entry(name).or_default() += 1;
-        retry(|| async { timeout(ATTEMPT_TIMEOUT, job.double_ack()).await? }).await;
+        retry(|| confirm_ack(&job)).await;
     }
 }
 

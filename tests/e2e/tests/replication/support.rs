@@ -4,7 +4,7 @@ use std::fmt::Debug;
 use std::time::{Duration, Instant};
 
 use async_nats::ConnectOptions;
-use async_nats::jetstream::{Context, ContextBuilder};
+use async_nats::jetstream::{Context, ContextBuilder, Message};
 use natsd_e2e::{Api, JetStreamCluster, RetryingClient, Target, WAIT_TIMEOUT, rust_client};
 use serde_json::{Value, json};
 
@@ -22,6 +22,14 @@ pub(crate) async fn connect(cluster: &JetStreamCluster, member: usize) -> Contex
     let options = ConnectOptions::new().reconnect_delay_callback(|_| Duration::from_millis(20));
     let client = rust_client::connect_with(options, cluster[member].url()).await.unwrap();
     ContextBuilder::new().timeout(ATTEMPT_TIMEOUT).ack_timeout(ATTEMPT_TIMEOUT).build(client)
+}
+
+/// Acknowledges a message, and waits for the confirmation. `Message::double_ack` would take a
+/// no-responders status for one.
+pub(crate) async fn confirm_ack(message: &Message) -> Result<(), async_nats::Error> {
+    let (client, subject) = (message.context.client(), message.reply.clone().unwrap());
+    tokio::time::timeout(ATTEMPT_TIMEOUT, client.request(subject, "+ACK".into())).await??;
+    Ok(())
 }
 
 /// Repeats `attempt` until it succeeds.

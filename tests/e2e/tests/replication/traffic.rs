@@ -14,7 +14,7 @@ use natsd_e2e::{JetStreamCluster, eventually};
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
-use crate::support::{ATTEMPT_TIMEOUT, connect, contents, retry};
+use crate::support::{ATTEMPT_TIMEOUT, confirm_ack, connect, contents, retry};
 
 #[derive(Debug, Default)]
 struct Record {
@@ -129,7 +129,7 @@ async fn consume(consumer: PullConsumer, shared: Arc<Shared>) {
             let first = record.delivered.entry(seq).or_insert_with(|| payload.clone());
             assert_eq!(*first, payload, "sequence {seq} changed");
         }
-        if let Ok(Ok(())) = timeout(ATTEMPT_TIMEOUT, message.double_ack()).await {
+        if confirm_ack(&message).await.is_ok() {
             shared.record.lock().unwrap().confirmed.insert(seq);
         }
     }
