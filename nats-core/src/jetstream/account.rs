@@ -249,6 +249,8 @@ pub(super) struct Accounts {
     pub(super) purged_streams: usize,
     /// The accounts whose usage has changed since it was last taken for the other members.
     changed: BTreeSet<AccountId>,
+    /// The streams that have a replica on another server which is over its limit.
+    pub(super) with_full_replica: BTreeSet<StreamId>,
     /// The usage of all streams and replicas on this server.
     pub(super) total: PerStorage<StorageUsage>,
     pub(super) api: ApiStats,

@@ -5,7 +5,9 @@
 
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::string::String;
+use alloc::vec::Vec;
 use core::mem;
+use core::ops::Bound::{Excluded, Unbounded};
 
 use super::Cluster;
 use super::info::MAX_CURRENT_LAG;
@@ -15,7 +17,7 @@ use crate::jetstream::budget;
 use crate::jetstream::context::Context;
 use crate::jetstream::keys::KeyMap;
 use crate::jetstream::machine::JetStream;
-use crate::jetstream::replication::{Assignment, Group, GroupId, Source};
+use crate::jetstream::replication::{Assignment, Group, GroupId, MemberId, Source};
 use crate::jetstream::stream::stored_consumers;
 use crate::store::{ConsumerId, Health, StreamId};
 
@@ -50,6 +52,8 @@ struct Counted {
     fault: Option<ReplicaFault>,
     /// `None` while the stream runs here, since it then counts its own usage.
     followed: Option<Followed>,
+    /// The stream, if it takes no messages because another of its servers is full.
+    blocked: Option<StreamId>,
 }
 
 #[derive(Debug)]
@@ -65,6 +69,10 @@ struct Followed {
 pub(super) struct Census {
     /// The groups that have run since they were counted.
     pub(super) outdated: BTreeSet<GroupId>,
+    /// The one among them that was counted last. They take turns, however busy they are.
+    last_counted: Option<GroupId>,
+    /// The other members that are over their limit for a storage type.
+    full_members: Vec<(MemberId, Storage)>,
     by_group: KeyMap<GroupId, Counted>,
     counts: ReplicaCounts,
     /// The usage of the followed replicas, by the name of their account.
@@ -74,6 +82,12 @@ pub(super) struct Census {
 }
 
 impl Census {
+    fn pop_outdated(&mut self) -> Option<GroupId> {
+        let later = (self.last_counted.map_or(Unbounded, Excluded), Unbounded);
+        self.last_counted = self.outdated.range(later).next().or(self.outdated.first()).copied();
+        self.outdated.take(&self.last_counted?)
+    }
+
     /// Adds a replica to the totals, or takes it out of them.
     fn tally(&mut self, counted: &Counted, is_added: bool, cx: &mut Context) {
         let count = |total: &mut usize, applies: bool| match is_added {
@@ -99,9 +113,10 @@ impl Census {
 impl JetStream {
     /// Counts the replicas whose groups have run, as far as the budget allows.
     pub(super) fn run_census(&mut self) {
+        self.member().0.find_full_members();
         let end = self.cx.total_work() + budget::STEP;
         while self.cx.total_work() < end
-            && let Some(id) = self.member().0.census.outdated.pop_first()
+            && let Some(id) = self.member().0.census.pop_outdated()
         {
             self.count_replica(id);
         }
@@ -113,13 +128,19 @@ impl JetStream {
         cx.spend(budget::RUN);
         let old = cluster.census.by_group.remove(&id).unwrap_or_default();
         cluster.census.tally(&old, false, cx);
+        old.blocked.inspect(|stream| _ = cx.accounts.with_full_replica.remove(stream));
         let Some(assignment) = cluster.meta.get(id) else { return };
+        let has_full_replica = cluster.census.full_members.iter().any(|(member, storage)| {
+            *storage == assignment.config.storage && assignment.members.contains(member)
+        });
         let followed = cluster.copy_of(id, cx).filter(|stream| !self.keys.contains_key(stream));
         let new = Counted {
             fault: cluster.replica_fault(id, cx),
             followed: followed.map(|stream| Followed::new(stream, assignment, old.followed, cx)),
+            blocked: cluster.copy_of(id, cx).filter(|_| has_full_replica),
         };
-        if new.fault.is_some() || new.followed.is_some() {
+        cx.accounts.with_full_replica.extend(new.blocked);
+        if new.fault.is_some() || new.followed.is_some() || new.blocked.is_some() {
             cluster.census.tally(&new, true, cx);
             cluster.census.by_group.insert(id, new);
         }
@@ -201,6 +222,22 @@ impl Cluster {
 
     pub(in crate::jetstream) fn is_removed(&self) -> bool {
         self.meta.member(self.peers.me).is_some_and(|it| it.removed_in == Some(self.peers.boot))
+    }
+
+    /// A follower has to store whatever is committed, so its leaders keep to its limits for it.
+    fn find_full_members(&mut self) {
+        let others = self.peers.live().filter(|&member| member != self.peers.me);
+        let statuses = others.filter_map(|member| Some((member, self.peers.status(member)?)));
+        let full = Vec::from_iter(statuses.flat_map(|(member, status)| {
+            let storages = [Storage::Memory, Storage::File].into_iter().enumerate();
+            storages
+                .filter(|&(at, _)| status.used[at] > status.profile.max_bytes[at])
+                .map(move |(_, storage)| (member, storage))
+        }));
+        if full != self.census.full_members {
+            self.census.full_members = full;
+            self.census.outdated.extend(self.streams.keys());
+        }
     }
 
     fn meta_fault(&self, cx: &Context) -> Option<&'static str> {

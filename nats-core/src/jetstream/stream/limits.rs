@@ -56,6 +56,9 @@ impl Stream {
             cx.log_limit_exceeded(Limit::Server(storage));
             return Err(ApiError::INSUFFICIENT_RESOURCES);
         }
+        if cx.accounts.with_full_replica.contains(&self.id) {
+            return Err(ApiError::INSUFFICIENT_RESOURCES);
+        }
         let free = account.free_bytes(storage, config.num_replicas)?;
         if free.is_some_and(|free| staged_batch.bytes + size > free) {
             cx.log_limit_exceeded(Limit::Account(self.account, storage));

@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use crate::support::*;
 
 on_both_servers!(elections_are_announced, a_lost_quorum_is_announced);
+on_natsd!(a_removed_server_says_so);
 
 /// A connection of `user` that gets the advisories on `subject`, from every member.
 fn listen(cluster: &JetStreamCluster, member: usize, user: &str, subject: &str) -> Client {
@@ -89,4 +90,17 @@ fn a_lost_quorum_is_announced(target: Target) {
     assert_eq!(replicas(&next(&mut own, "stream_quorum_lost", "replicas stream")), [0, 1, 2]);
     assert_eq!(next(&mut system, "stream_quorum_lost", "account replicas stream")["account"], "A");
     next(&mut consumer, "consumer_quorum_lost", "consumer replicas stream");
+}
+
+fn a_removed_server_says_so(target: Target) {
+    let cluster = start(target, 3);
+    let leader = meta_leader(&cluster);
+    let removed = cluster.others(leader)[0];
+    let mut listener = listen(&cluster, leader, "sys", "SERVER.REMOVED");
+    system_client(&cluster, leader).ok("SERVER.REMOVE", json!({"peer": name(removed)}));
+    let event = next(&mut listener, "server_removed", "cluster server server_id");
+    assert_eq!(event["server"], name(removed));
+    assert_eq!(event["server_id"], cluster[removed].get("/varz").json()["server_id"]);
+    let health = wait_for(|| cluster[removed].get("/healthz"), |health| health.status == 503);
+    assert!(health.body.contains("removed from its cluster"), "{}", health.body);
 }

@@ -12,6 +12,7 @@ on_both_servers!(
     bytes_on_other_members_count_against_the_limit,
     a_tier_counts_one_copy_of_its_own_streams,
 );
+on_natsd!(a_stream_is_not_counted_twice_when_its_leader_changes, a_full_follower_stops_publishes);
 
 fn start_limited(target: Target, limits: &str) -> JetStreamCluster {
     let accounts = format!(
@@ -98,4 +99,31 @@ fn a_tier_counts_one_copy_of_its_own_streams(target: Target) {
     assert_eq!(usage("R1"), [1, 0, 0, 40 << 20]);
     assert_eq!(usage("R3"), [2, 1, 3 * bytes, 45 << 20]);
     assert_eq!(info["streams"], 3);
+}
+
+fn a_stream_is_not_counted_twice_when_its_leader_changes(target: Target) {
+    let cluster = start_limited(target, "max_file: 100000");
+    let first = cluster.create_stream("S", json!({}));
+    let mut client = cluster.client(0);
+    client.store("s.x", [0; 30_000]);
+    for round in 1..=6 {
+        cluster.wait_until_current("S");
+        cluster.move_leader("S", (first + round) % 3);
+        assert_eq!(client.store("s.x", ""), 1 + round as u64);
+        assert_eq!(error_code(&client.request("s.x", &[], [0; 5000]).json()), 10002);
+    }
+}
+
+fn a_full_follower_stops_publishes(target: Target) {
+    let cluster = JetStreamCluster::start_with(target, 3, |member| {
+        ExtraConfig::jetstream(if member == 2 { "max_file_store: 10000" } else { "" })
+    });
+    cluster.create_stream("S", json!({}));
+    cluster.move_leader("S", 0);
+    let mut client = cluster.client(0);
+    client.store("s.x", [0; 20_000]);
+    let mut publish = || client.request("s.x", &[], "").json()["error"]["err_code"].clone();
+    wait_for(&mut publish, |code| *code == 10023);
+    cluster.client(0).ok("STREAM.PURGE.S", NO_BODY);
+    wait_for(publish, Value::is_null);
 }

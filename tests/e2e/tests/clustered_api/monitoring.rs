@@ -1,6 +1,6 @@
 //! The monitoring reports of a cluster's members.
 
-use natsd_e2e::{ExtraConfig, JetStreamCluster, Target};
+use natsd_e2e::{Api, ExtraConfig, HttpResponse, JetStreamCluster, Target};
 use serde_json::{Value, json};
 
 use crate::support::*;
@@ -11,6 +11,7 @@ on_both_servers!(
     raftz_shows_the_groups,
     health_needs_a_meta_leader,
 );
+on_natsd!(health_and_metrics_show_a_stream_without_quorum, totals_follow_the_replicas);
 
 /// Starts three members with the replicated stream `S`, which has one message and one consumer.
 /// Also returns the stream's leader.
@@ -150,4 +151,90 @@ fn health_needs_a_meta_leader(target: Target) {
     }
     (1..3).for_each(|member| cluster.kill(member));
     assert_unavailable(&cluster);
+}
+
+/// The value of the sample whose name and labels are `series`.
+fn metric(cluster: &JetStreamCluster, member: usize, series: &str) -> Option<u64> {
+    let page = cluster[member].get("/metrics").body;
+    page.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
+}
+
+fn health_and_metrics_show_a_stream_without_quorum(target: Target) {
+    let mut cluster = start_tagged(target, &[&["in"], &["in"], &[]], "");
+    cluster.create_stream("SECRET", json!({"num_replicas": 2, "placement": {"tags": ["in"]}}));
+    assert_ok(create_consumer(&mut cluster.client(0), "SECRET", "c", 0));
+    cluster.move_leader("SECRET", 0);
+    let labels = r#"account="A",stream="SECRET""#;
+    for (member, series, value) in [
+        (0, format!("nats_stream_is_leader{{{labels}}}"), 1),
+        (1, format!("nats_stream_is_leader{{{labels}}}"), 0),
+        (1, format!("nats_stream_consumers{{{labels}}}"), 1),
+        (0, format!(r#"nats_stream_replica_current{{{labels},replica="n1"}}"#), 1),
+        (0, format!(r#"nats_stream_replica_lag{{{labels},replica="n1"}}"#), 0),
+        (0, "nats_jetstream_led_streams".into(), 1),
+        (1, "nats_jetstream_followed_streams".into(), 1),
+        (2, "nats_jetstream_streams".into(), 0),
+        (2, "nats_jetstream_cluster_online_members".into(), 3),
+        (meta_leader(&cluster), "nats_jetstream_meta_is_leader".into(), 1),
+    ] {
+        wait_for(
+            || (&series, metric(&cluster, member, &series)),
+            |(_, found)| *found == Some(value),
+        );
+    }
+    for (member, consumer, status) in [(0, "c", 200), (1, "c", 200), (1, "x", 404), (2, "c", 404)] {
+        let page = format!("/healthz?account=A&stream=SECRET&consumer={consumer}");
+        wait_for(|| cluster[member].get(&page), |health| health.status == status);
+    }
+
+    cluster.kill(1);
+    let is_down = |health: &HttpResponse| health.body.contains("streams that are not current: 1");
+    let health = wait_for(|| cluster[0].get("/healthz"), is_down);
+    assert!(health.status == 503 && !health.body.contains("SECRET"), "{health:?}");
+    let named = wait_for(|| cluster[0].get("/healthz?account=A"), |it| it.body.contains("SECRET"));
+    assert!(named.status == 503 && named.body.contains("no leader"), "{named:?}");
+    for (member, page) in
+        [(0, "/healthz?js-meta-only=1"), (2, "/healthz"), (2, "/healthz?account=A")]
+    {
+        wait_for(|| cluster[member].get(page), |health| health.status == 200);
+    }
+    assert_eq!(metric(&cluster, 0, "nats_jetstream_leaderless_streams"), Some(1));
+    assert_eq!(metric(&cluster, 0, &format!("nats_stream_has_leader{{{labels}}}")), Some(0));
+    assert_eq!(metric(&cluster, 0, "nats_jetstream_cluster_online_members"), Some(2));
+    assert_eq!(metric(&cluster, 0, "nats_jetstream_cluster_members"), Some(3));
+
+    cluster.restart(1);
+    cluster.wait_until_ready();
+    assert_eq!(metric(&cluster, 0, "nats_jetstream_leaderless_streams"), Some(0));
+}
+
+fn totals_follow_the_replicas(target: Target) {
+    let (mut cluster, leader) = start_with_stream(target);
+    let expect = |cluster: &JetStreamCluster, copies: u64| {
+        let total = |field: &str| {
+            let members = cluster.running().into_iter();
+            members.map(|it| cluster[it].get("/jsz").json()[field].as_u64().unwrap()).sum::<u64>()
+        };
+        let totals = || ["streams", "consumers", "messages", "reserved_storage"].map(total);
+        wait_for(totals, |totals| *totals == [copies, copies, copies, copies << 20]);
+    };
+    expect(&cluster, 3);
+    cluster.wipe(leader);
+    expect(&cluster, 2);
+    cluster.restart(leader);
+    cluster.wait_until_ready();
+    assert_eq!(cluster[leader].get("/jsz").json()["messages"], 1, "healthy before it is current");
+    expect(&cluster, 3);
+    let mut client = cluster.client(0);
+    for replicas in [1, 2] {
+        assert_ok(update(
+            &mut client,
+            "S",
+            json!({"num_replicas": replicas, "max_bytes": 1 << 20}),
+        ));
+        cluster.wait_until_current("S");
+        expect(&cluster, replicas);
+    }
+    client.ok("STREAM.DELETE.S", NO_BODY);
+    expect(&cluster, 0);
 }

@@ -1,11 +1,14 @@
 //! What the API answers while servers are away.
 
+use std::time::{Duration, Instant};
+
 use natsd_e2e::{Api, Target};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::support::*;
 
 on_both_servers!(
+    a_replica_with_no_leader_answers_info,
     a_stream_on_a_stopped_server_is_offline,
     single_replicas_go_on_without_a_meta_leader,
 );
@@ -22,8 +25,7 @@ fn a_stream_on_a_stopped_server_is_offline(target: Target) {
     assert_error(&client.call("STREAM.INFO.ONE", NO_BODY), 500, 10118, "stream is offline");
     assert_error(&client.call("CONSUMER.INFO.ONE.c", NO_BODY), 500, 10119, "consumer is offline");
     assert!(client.try_request("one.x", &[], "").is_none());
-    let is_offline =
-        |peer: &serde_json::Value| peer["name"] == name(owner) && peer["offline"] == true;
+    let is_offline = |peer: &Value| peer["name"] == name(owner) && peer["offline"] == true;
     wait_for(
         || client.ok("STREAM.INFO.S", NO_BODY)["cluster"].clone(),
         |group| {
@@ -58,7 +60,7 @@ fn single_replicas_go_on_without_a_meta_leader(target: Target) {
             "$JS.API.STREAM.CREATE.X inbox",
             config("X", json!({"num_replicas": 1})).to_string(),
         );
-        raw.message_before(std::time::Instant::now() + std::time::Duration::from_secs(1))
+        raw.message_before(Instant::now() + Duration::from_secs(1))
     };
     let reply = wait_for(create, Option::is_some).unwrap().json();
     assert_error(&reply, 503, 10008, "JetStream system temporarily unavailable");
@@ -67,4 +69,21 @@ fn single_replicas_go_on_without_a_meta_leader(target: Target) {
     assert_eq!(client.store("one.x", ""), 1);
     assert_eq!(client.ok("STREAM.INFO.ONE", NO_BODY)["state"]["messages"], 1);
     assert!(client.try_request("s.x", &[], "").is_none());
+}
+
+fn a_replica_with_no_leader_answers_info(target: Target) {
+    let tags: [&[&str]; 5] = [&["in"], &["in"], &["in"], &[], &[]];
+    let mut cluster = start_tagged(target, &tags, "");
+    cluster.create_stream("S", json!({"placement": {"tags": ["in"]}}));
+    cluster.wait_until_current("S");
+    (1..3).for_each(|member| cluster.kill(member));
+    // The answer may take longer than a retrying client waits.
+    let mut raw = cluster[0].client();
+    raw.subscribe("inbox 1");
+    let ask = || {
+        raw.publish("$JS.API.STREAM.INFO.S inbox", "");
+        raw.message_before(Instant::now() + Duration::from_secs(5)).map_or(NO_BODY, |it| it.json())
+    };
+    let info = wait_for(ask, |it| it["cluster"].is_object() && it["cluster"]["leader"].is_null());
+    assert_eq!(members(&info["cluster"]), [0, 1, 2]);
 }

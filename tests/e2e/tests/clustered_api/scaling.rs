@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 use crate::support::*;
 
 on_both_servers!(
+    a_scale_under_way_blocks_a_move,
     a_stream_scales_up_and_down,
     a_new_placement_moves_a_stream,
     a_move_under_way_blocks_others_and_can_be_cancelled,
@@ -141,4 +142,17 @@ fn the_system_account_moves_a_stream_off_a_server(target: Target) {
     assert_eq!(reply["config"]["name"], "S");
     wait_for(|| holders(&cluster, "S"), |holders| !holders.contains(&from));
     assert_message_kept(&cluster);
+}
+
+fn a_scale_under_way_blocks_a_move(target: Target) {
+    let mut cluster = start_tagged(target, &[&["old"], &["old"], &[]], "");
+    cluster.create_stream("S", tagged(2, "old"));
+    cluster.stop(2);
+    meta_leader(&cluster);
+    let mut client = cluster.client(0);
+    assert_ok(update(&mut client, "S", json!({})));
+    let text = "stream reconfiguration already in progress";
+    assert_error(&update(&mut client, "S", tagged(3, "old")), 400, 10226, text);
+    cluster.restart(2);
+    assert_eq!(holders(&cluster, "S"), [0, 1, 2]);
 }

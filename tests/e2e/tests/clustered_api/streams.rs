@@ -6,6 +6,7 @@ use serde_json::json;
 use crate::support::*;
 
 on_both_servers!(
+    info_lists_mirrors_as_alternates,
     info_names_the_leader_and_the_other_replicas,
     every_member_lists_and_guards_all_streams,
     replica_counts_are_checked,
@@ -113,4 +114,20 @@ fn every_member_serves_direct_gets(target: Target) {
         let get = || client.request("$JS.API.DIRECT.GET.S.s.x", &[], "");
         wait_for(get, |reply| reply.text() == "stored");
     }
+}
+
+fn info_lists_mirrors_as_alternates(target: Target) {
+    let cluster = start(target, 3);
+    let mut client = cluster.client(0);
+    cluster.create_stream("S", json!({}));
+    cluster.create_stream("M", json!({"num_replicas": 1, "mirror": {"name": "S"}}));
+    let mut alternates = |stream: &str| {
+        client.ok(&format!("STREAM.INFO.{stream}"), NO_BODY)["alternates"].as_array().cloned()
+    };
+    assert_eq!(alternates("M"), None);
+    let mut found = wait_for(|| alternates("S"), Option::is_some).unwrap();
+    found.sort_by_key(|it| it["name"].to_string());
+    assert_eq!(found, ["M", "S"].map(|name| json!({"name": name, "cluster": "c"})));
+    cluster.client(0).ok("STREAM.DELETE.M", NO_BODY);
+    wait_for(|| alternates("S"), Option::is_none);
 }
