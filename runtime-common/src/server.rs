@@ -84,7 +84,8 @@ impl Server {
     }
 
     /// Waits until the configured routes and leaf remotes are connected, and JetStream can write.
-    /// After `limit`, fails with a list of what is missing.
+    /// A member of a JetStream cluster also waits for a meta leader. After `limit`, fails with a
+    /// list of what is missing.
     ///
     /// Each call also makes a round trip on every route and leaf connection. So this server and the
     /// servers next to it then know each subscription that the other had when the call began.

@@ -11,6 +11,7 @@ on_every_server!(
     streams_are_per_account_and_require_jetstream_enabled,
     account_limits_are_enforced,
     account_info_reports_limits_by_tier,
+    a_stream_needs_the_tier_of_its_replicas,
     server_limits_are_enforced,
     resource_limit_errors_are_rate_limited_in_log,
     streams_survive_disabling_and_reenabling_account_jetstream,
@@ -76,6 +77,18 @@ fn account_info_reports_limits_by_tier(target: Target) {
     assert_eq!([shown(&info), shown(&info["tiers"]["R1"])], [json!([1, 0]), json!([1, 1000])]);
     assert_eq!(shown(&info["tiers"]["R3"]), json!([0, 3000]));
     assert_eq!(info["tiers"]["R1"]["limits"]["max_consumers"], 0, "as the JWT has it");
+}
+
+fn a_stream_needs_the_tier_of_its_replicas(target: Target) {
+    let (operator, account) = (Operator::new(), KeyPair::new_account());
+    let limits = json!({"tiered_limits": {"R3": {"disk_storage": 3000}}});
+    let jwt = operator.account(&account, json!({"nats": {"limits": limits}}));
+    let server = target.config(format!("{CONFIG}{}", operator.config("MEMORY", &[jwt]))).start();
+    let user = KeyPair::new_user().public_key();
+    let jwt = user_jwt(&account, &user, json!({"nats": {"bearer_token": true}}));
+    let mut client = server.dial().handshake(&json!({"verbose": false, "jwt": jwt}).to_string());
+    assert_eq!(client.error("STREAM.CREATE.S", json!({"name": "S"})), 10120);
+    assert_eq!(client.ok("INFO", json!({}))["tiers"]["R3"]["limits"]["max_storage"], 3000);
 }
 
 fn server_limits_are_enforced(target: Target) {
