@@ -275,6 +275,19 @@ impl Cluster {
         Ok(records)
     }
 
+    /// Gives a stream that has run short its full number of members, if there are servers for that.
+    pub(super) fn refill(&self, cx: &mut Context) -> Option<Record> {
+        let size = self.meta.members().count() as i64;
+        let mut short = self.meta.short_of_members().filter(|it| it.1.config.num_replicas <= size);
+        short.find_map(|(group, old)| {
+            let members = self.place(&old.config, &old.members, &[], cx).ok()?;
+            let mut new = old.clone();
+            begin_change(&mut new, Reconfiguration::Move, cx);
+            new.set_members(members);
+            Some(Meta::set(group, &new))
+        })
+    }
+
     /// The assignment with another member, which has `tags`, in place of `leaving`.
     fn replace(
         &self,

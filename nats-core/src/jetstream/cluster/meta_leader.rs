@@ -29,6 +29,8 @@ pub(super) struct MetaLeader {
     queue: VecDeque<(MemberId, u64, MetaRequest)>,
     /// The value of `Peers::changes` when the members' records were last checked.
     peer_changes: u64,
+    /// That value and the index of the log, when no stream could be given a member that it lacks.
+    no_refill_at: (u64, u64),
     pub(super) recovery: Recovery,
 }
 
@@ -52,6 +54,13 @@ impl JetStream {
         {
             records = cluster.changed_members(cx);
             cluster.meta_leader.recovery.expire(cx.now);
+        }
+        let state = (cluster.peers.changes, cluster.meta.index);
+        if records.is_empty() && cluster.meta_leader.no_refill_at != state {
+            match cluster.refill(cx) {
+                Some(record) => records.push(record),
+                None => cluster.meta_leader.no_refill_at = state,
+            }
         }
         cx.set_budget(budget::STEP);
         // Reports about single streams do not depend on each other, so they share an entry.

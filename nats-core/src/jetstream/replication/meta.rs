@@ -64,6 +64,8 @@ pub(in crate::jetstream) struct Meta {
     last_ids: Vec<GroupId>,
     accounts: BTreeMap<String, AccountStreams>,
     loads: BTreeMap<MemberId, Load>,
+    /// The streams that have fewer members than their config asks for.
+    short: BTreeSet<GroupId>,
 }
 
 impl Meta {
@@ -82,6 +84,13 @@ impl Meta {
 
     pub(in crate::jetstream) fn assignments(&self) -> impl Iterator<Item = (GroupId, &Assignment)> {
         self.assignments.iter().map(|(&group, assignment)| (group, &**assignment))
+    }
+
+    /// The streams that lack a replica, because no server could replace one that was removed.
+    pub(in crate::jetstream) fn short_of_members(
+        &self,
+    ) -> impl Iterator<Item = (GroupId, &Assignment)> {
+        self.short.iter().filter_map(|&group| Some((group, self.get(group)?)))
     }
 
     pub(in crate::jetstream) fn account(&self, name: &str) -> Option<&AccountStreams> {
@@ -180,6 +189,10 @@ impl Meta {
                 (totals[config.storage], api::limit(config.max_bytes).unwrap_or(0));
             let bytes = u128::from(bytes);
             totals[config.storage] = if is_added { total + bytes } else { total - bytes };
+        };
+        match is_added && (members.len() as i64) < config.num_replicas {
+            true => self.short.insert(group),
+            false => self.short.remove(&group),
         };
         for &member in members {
             let load = self.loads.entry(member).or_default();
