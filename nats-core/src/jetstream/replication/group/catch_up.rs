@@ -33,6 +33,8 @@ pub(super) struct CatchUp {
     /// The new stream that replaces a damaged one.
     staging: Option<StreamId>,
     snapshot: Option<Snapshot>,
+    /// The term of the requests. A later leader may not have applied as much as `snapshot` has.
+    term: u64,
     position: CopyPosition,
     request: Option<Request>,
     attempts: u32,
@@ -68,9 +70,15 @@ impl Group {
     }
 
     /// Answers from the stream in memory. So the responses are held, like the stream's output.
+    ///
+    /// A new leader may need the follower in order to commit anything. Until then it answers at
+    /// once, with what it has applied.
     pub(super) fn answer_copy_requests(&mut self, gx: &mut GroupContext<'_>) {
-        let requests = match &mut self.role {
-            Role::Leader(leader) if leader.is_current => mem::take(&mut leader.copy_requests),
+        let is_committed = self.in_memory == self.node.applied() && self.is_intact(gx.cx);
+        let (requests, is_current) = match &mut self.role {
+            Role::Leader(leader) if leader.is_current || is_committed => {
+                (mem::take(&mut leader.copy_requests), leader.is_current)
+            }
             _ => return,
         };
         let mut waiting = Vec::new();
@@ -80,9 +88,10 @@ impl Group {
             let is_applied =
                 self.id != GroupId::META || self.node.applied() == self.node.last().index;
             let response = match chunk.map(|request| store.chunk(self.stream, request)) {
-                None if self.node.may_change_members() && is_applied => {
-                    let (position, members) = (self.node.last(), self.node.members().clone());
-                    let manifest = store.manifest(self.stream);
+                None if !is_current || self.node.may_change_members() && is_applied => {
+                    let position = if is_current { self.node.last() } else { self.applied() };
+                    let (members, manifest) =
+                        (self.node.members().clone(), store.manifest(self.stream));
                     GroupMessage::Manifest(
                         number,
                         Box::new(Snapshot { position, members, manifest }),
@@ -95,7 +104,10 @@ impl Group {
                 }
                 Some(Err(_)) => continue,
             };
-            self.hold_message(from, self.envelope(response));
+            match is_current {
+                true => self.hold_message(from, self.envelope(response)),
+                false => self.send(from, response, gx),
+            }
         }
         if let Role::Leader(leader) = &mut self.role {
             leader.copy_requests = waiting;
@@ -164,6 +176,9 @@ impl Group {
         if !catch_up.admit(self.id, gx) {
             return None;
         }
+        if mem::replace(&mut catch_up.term, self.node.vote().term) != catch_up.term {
+            (catch_up.snapshot, catch_up.request) = (None, None);
+        }
         let store = &mut gx.cx.store;
         if store.fault().is_some() && store.is_on_disk(self.stream) {
             return Some(now + RESPONSE_TIME);
@@ -225,7 +240,10 @@ impl Group {
     }
 
     pub(super) fn handle_chunk(&mut self, number: u64, chunk: &Chunk, gx: &mut GroupContext<'_>) {
-        let Some(catch_up) = self.catch_up.as_deref_mut() else { return };
+        let term = self.node.vote().term;
+        let Some(catch_up) = self.catch_up.as_deref_mut().filter(|it| it.term == term) else {
+            return;
+        };
         let (Some(Request { chunk: Some(request), .. }), Some(snapshot)) =
             (catch_up.request.as_ref().filter(|it| it.number == number), &catch_up.snapshot)
         else {
