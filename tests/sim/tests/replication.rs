@@ -155,3 +155,8 @@ fn a_member_catches_up_on_more_than_the_leader_keeps_in_memory() {
 fn a_memory_stream_starts_empty_after_all_members_restart() {
     check(1, &[], scenarios::restart_all_with_a_memory_stream);
 }
+
+#[test]
+fn a_rescue_keeps_what_the_last_replica_has() {
+    check(2, &["replicas compared"], scenarios::rescue_after_losing_a_majority);
+}

@@ -257,6 +257,7 @@ impl Cluster {
     fn group_fault(&self, group: &Group, cx: &Context) -> Option<ReplicaFault> {
         let node = group.node();
         let is_current = node.members().is_voter(node.id())
+            && node.members().outgoing.is_empty()
             && !group.is_catching_up()
             && cx.store.replica(group.stream()).is_some_and(|(_, it)| it == Health::Intact)
             && node.has_committed_in_term()

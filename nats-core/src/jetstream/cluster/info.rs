@@ -84,7 +84,10 @@ impl Cluster {
                 info.lag = matched.map_or(0, |matched| own.committed().saturating_sub(matched));
                 let is_near = matched.is_some_and(|it| it > 0) && info.lag <= MAX_CURRENT_LAG;
                 let is_copying = group.is_some_and(|group| group.is_copying(member, cx.now));
+                let has_answered = member == self.peers.me
+                    || group.zip(node).is_some_and(|(it, node)| it.has_answered(node, &self.peers));
                 info.current = is_near
+                    && has_answered
                     && !is_copying
                     && !info.offline
                     && !info.pending

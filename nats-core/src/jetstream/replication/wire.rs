@@ -113,6 +113,8 @@ pub(in crate::jetstream) enum GroupMessage {
     CopyRequest(u64, Option<ChunkRequest>),
     Manifest(u64, Box<Snapshot>),
     Chunk(u64, Chunk),
+    /// Asks for a `Join`. A node that was removed, and never told, still follows its leader.
+    Invite,
 }
 
 /// A replica as of one entry, without its messages.

@@ -88,6 +88,11 @@ pub(super) async fn publish_through_each_member(world: &Rc<World>) {
 
 /// Checks every replica of every stream against what the clients were told.
 pub(super) async fn check_all(world: &Rc<World>) {
+    if !world.streams().iter().any(|it| it.plan.is_in_memory) && world.sim.rng().u8(..4) == 0 {
+        log::debug!("all members lose power before the last checks");
+        world.cluster.members().iter().for_each(|member| member.cut_power());
+        world.cluster.start_all().await;
+    }
     await_recovery(world).await;
     for stream in world.streams() {
         let mut session = stream.session(world);

@@ -4,13 +4,14 @@ use std::rc::Rc;
 
 use serde_json::{Value, json};
 
-use super::cluster::Member;
+use super::cluster::{Member, SYSTEM_ACCOUNT};
 use super::faults::Faults;
 use super::publisher::Publisher;
+use super::session::Session;
 use super::stream::{Stream, leader};
 use super::world::World;
 use super::{Clients, FINISH_TIME, Fault, Kind, Plan, StreamPlan, checks};
-use crate::{Sim, Totals};
+use crate::{DiskCopy, Sim, Totals};
 
 const ADOPT: &str = "clustered: true";
 
@@ -152,6 +153,33 @@ pub async fn restart_all_with_a_memory_stream(sim: Sim) -> Totals {
     let info = world.within(FINISH_TIME, "the stream takes a publish", publish).await;
     let info = info.expect("the stream exists");
     assert_eq!(info["state"]["messages"], 1);
+    world.totals()
+}
+
+/// Two of three members lose their disks. The stream stops until the operator rescues the cluster,
+/// and then has all that the third member had.
+pub async fn rescue_after_losing_a_majority(sim: Sim) -> Totals {
+    let world = World::new(&sim, Plan::new(3, &[], &[]));
+    world.cluster.start_all().await;
+    let stream = create(&world, false).await;
+    world.sleep(1_000).await;
+    let mut members = world.cluster.members();
+    sim.rng().shuffle(&mut members);
+    for member in &members[1..] {
+        member.cut_power();
+        member.node.disk().restore(DiskCopy::default());
+    }
+    world.cluster.start_all().await;
+    world.sleep(5_000).await;
+    let is_acknowledged = Publisher::new(&world, &stream).publish_once().await;
+    assert!(!is_acknowledged, "a stream goes on though most of its replicas have lost their data");
+
+    let mut operator = Session::new(&world, SYSTEM_ACCOUNT).pinned_to(&members[0]);
+    let response = operator.call("META.RESCUE", &json!({ "quorum_needed": 1 })).await;
+    response.expect("a rescue is answered").expect("a rescue succeeds");
+    checks::await_recovery(&world).await;
+    checks::publish_through_each_member(&world).await;
+    world.within(FINISH_TIME, "the stream can be read", checks::check_all(&world)).await;
     world.totals()
 }
 

@@ -40,6 +40,8 @@ pub(super) struct Leader {
     /// The latest node of each member that has asked to join. Its other nodes are gone for good.
     pub(super) joined: Vec<NodeId>,
     damaged: Vec<NodeId>,
+    /// The node of each member that has last answered, and the member's epoch then.
+    answers: Vec<(NodeId, Option<u64>)>,
     pub(super) handover: Option<Handover>,
     /// The earliest time for a handover that nobody has asked for.
     next_handover: Time,
@@ -74,6 +76,7 @@ impl Leader {
             announced: 0,
             joined: Vec::new(),
             damaged: Vec::new(),
+            answers: Vec::new(),
             handover: None,
             next_handover: gx.cx.now,
             copy_requests: Vec::new(),
@@ -94,6 +97,13 @@ impl Leader {
     pub(super) fn expect_progress(&mut self, now: Time) {
         self.ping_interval = PING_INTERVAL;
         self.ping_due = earliest([self.ping_due, Some(now + PING_INTERVAL)]);
+    }
+
+    pub(super) fn note_answer(&mut self, node: NodeId, epoch: Option<u64>) {
+        if !self.answers.contains(&(node, epoch)) {
+            self.answers.retain(|&(other, _)| MemberId::of(other) != MemberId::of(node));
+            self.answers.push((node, epoch));
+        }
     }
 
     /// Whether `node` has been replaced by another node of its member.
@@ -139,6 +149,13 @@ impl Group {
         let is_replaced = |it| matches!(&self.role, Role::Leader(leader) if leader.is_replaced(it));
         let nodes = self.node.members().all();
         nodes.filter(|&node| MemberId::of(node) == member && !is_replaced(node)).last()
+    }
+
+    /// Whether `node` has answered this leader since its member was last away. If not, it may have
+    /// lost its log.
+    pub(in crate::jetstream) fn has_answered(&self, node: NodeId, peers: &Peers) -> bool {
+        let answer = (node, peers.epoch(MemberId::of(node)));
+        matches!(&self.role, Role::Leader(leader) if leader.answers.contains(&answer))
     }
 
     /// When a leader that has only been flushed must run next.
@@ -339,9 +356,16 @@ impl Group {
         let followers = followers.filter(|&it| leader.is_live(it, gx.peers));
         let (mut is_any_behind, mut need_copy) = (!leader.held.is_empty(), Vec::new());
         for (id, progress) in followers.filter_map(|id| Some((id, node.progress(id)?))) {
-            is_any_behind |= progress.matched.min(progress.committed) < node.last().index;
+            is_any_behind |= progress.matched.min(progress.committed) < node.last().index
+                || !leader.answers.contains(&(id, gx.peers.epoch(MemberId::of(id))));
             need_copy.extend(progress.needs_snapshot.then_some(id));
         }
+        let wanted = self.target.iter().flat_map(|target| target.members.iter().copied());
+        let missing = Vec::from_iter(wanted.filter(|&member| {
+            let mut known = node.members().all().chain(leader.joined.iter().copied());
+            gx.peers.is_live(member) && !known.any(|it| MemberId::of(it) == member)
+        }));
+        is_any_behind |= !missing.is_empty();
         if is_due && is_any_behind {
             leader.ping_interval = MAX_PING_INTERVAL.min(leader.ping_interval * 2);
         } else if must_ping || !is_any_behind {
@@ -356,6 +380,7 @@ impl Group {
             for node in need_copy {
                 self.send(MemberId::of(node), GroupMessage::Behind, gx);
             }
+            missing.into_iter().for_each(|member| self.send(member, GroupMessage::Invite, gx));
         }
         due
     }

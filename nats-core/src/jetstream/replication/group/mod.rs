@@ -277,6 +277,7 @@ impl Group {
             }
             GroupMessage::Manifest(number, snapshot) => self.handle_manifest(number, *snapshot, gx),
             GroupMessage::Chunk(number, chunk) => self.handle_chunk(number, &chunk, gx),
+            GroupMessage::Invite => self.send(from, GroupMessage::Join(self.node.id()), gx),
             GroupMessage::Raft { .. }
             | GroupMessage::Join(_)
             | GroupMessage::Resigned(_)
@@ -395,8 +396,10 @@ impl Group {
 
     fn note_heard(&mut self, from: NodeId, base: u64, gx: &mut GroupContext<'_>) {
         self.update_role(gx);
-        if self.node.leader() == Some(from) {
-            let epoch = gx.peers.epoch(MemberId::of(from));
+        let epoch = gx.peers.epoch(MemberId::of(from));
+        if let Role::Leader(leader) = &mut self.role {
+            leader.note_answer(from, epoch);
+        } else if self.node.leader() == Some(from) {
             self.role = Role::Follower { epoch, leader_base: base };
         }
     }
@@ -448,7 +451,11 @@ impl Group {
     /// Notes that the next entry is applied. Returns false if the replica has halted instead.
     fn advance(&mut self, cx: &mut Context) -> bool {
         let entry = self.node.entry(self.node.applied() + 1);
-        self.has_changed |= entry.is_some_and(|it| matches!(it.payload, Payload::Members(_)));
+        if entry.is_some_and(|it| matches!(it.payload, Payload::Members(_))) {
+            self.has_changed = true;
+            // After a restart with the earlier members, an election could need one that is gone.
+            cx.store.sync();
+        }
         match self.is_halted || self.node.advance().is_err() {
             true => self.halt(cx),
             false => cx.store.set_applied(self.stream, self.node.applied()),

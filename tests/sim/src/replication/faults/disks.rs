@@ -69,11 +69,14 @@ impl Faults {
         self.world.count("wiped disks");
     }
 
-    /// Restores the backup of a member's disk. With no backup yet, stops the member to take one.
+    /// Restores the backup of a member's disk. With no backup yet, takes one, of a stopped or a
+    /// running server.
     pub(super) async fn roll_back(&mut self, member: &Member) {
         if !self.copies.contains_key(&member.name) {
-            self.allow_restart(member).await;
-            self.stop(member).await;
+            if self.rng.bool() {
+                self.allow_restart(member).await;
+                self.stop(member).await;
+            }
             log::debug!("the disk of {} is copied", member.name);
             self.copies.insert(member.name.clone(), member.node.disk().copy());
             self.start(member).await;
