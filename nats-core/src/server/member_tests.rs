@@ -96,9 +96,7 @@ impl Node {
 
     fn log(&mut self) -> String {
         let events = core::iter::from_fn(|| self.server.poll_event());
-        events
-            .filter_map(|it| if let Event::Log { line, .. } = it { Some(line) } else { None })
-            .collect()
+        events.map(|Event::Log { line, .. }| line).collect()
     }
 }
 

@@ -204,7 +204,7 @@ impl Store {
         let logs = this.sealed.iter().map(|sealed| &sealed.contents).chain([active]);
         let catalog = this.checkpointer.as_ref()?.catalog.clone();
         let (logs, groups) = (logs.cloned().collect(), self.undone.clone());
-        Some(Work::Reload(Reload { catalog, logs, groups, is_member: self.promises() > 0 }))
+        Some(Work::Reload(Reload { catalog, logs, groups, is_member: self.synced_promises() > 0 }))
     }
 
     fn checkpoint_or_delete(&mut self) -> Option<Work> {

@@ -167,7 +167,7 @@ impl Erasures {
     fn record(&mut self, id: StreamId, stream: &SavedStream<'_>, command: &Command<'_>) {
         let erased = match command {
             Command::Erase(seq) | Command::EraseWithSubject(seq) => {
-                &Runs::union([*seq..seq + 1].into())
+                &Runs::union(core::iter::once(*seq..seq + 1).collect())
             }
             Command::EraseRuns(runs) => runs,
             _ => return,

@@ -196,11 +196,10 @@ impl JetStream {
 }
 
 impl Cluster {
-    /// Notes that a job for a stream has ended. A copy may be waiting for its messages.
+    /// Notes that a job for a stream has ended. A copy or an erase may be waiting for it.
     pub(in crate::jetstream) fn handle_ready(&mut self, stream: StreamId) {
-        if let Some(id) = self
-            .group_id(stream)
-            .filter(|id| self.groups.get(id).is_some_and(|it| it.has_copy_requests()))
+        if let Some(id) =
+            self.group_id(stream).filter(|id| self.groups.get(id).is_some_and(|it| it.awaits_job()))
         {
             self.due.push(id);
         }

@@ -74,9 +74,9 @@ pub(super) struct Cluster {
     /// The groups that must take a new node id when their stream has been reloaded.
     must_forget: BTreeSet<GroupId>,
     /// The groups whose leadership was passed on for lack of their account. Each is passed on once,
-/// since no member may have the account.
-passed_on: BTreeSet<GroupId>,
-/// The reservations of the restores that are running here.
+    /// since no member may have the account.
+    passed_on: BTreeSet<GroupId>,
+    /// The reservations of the restores that are running here.
     pub(super) restores: BTreeSet<GroupId>,
     /// The last streams that were stopped for a handover. Their unhandled publishes are refused.
     pub(super) handed_over: VecDeque<StreamKey>,
@@ -165,7 +165,8 @@ impl Cluster {
             peer_changes: 0,
             unswept: VecDeque::new(),
             must_forget: BTreeSet::new(),
-            passed_on: BTreeSet::new(), restores: BTreeSet::new(),
+            passed_on: BTreeSet::new(),
+            restores: BTreeSet::new(),
             handed_over: VecDeque::new(),
             commit_started: None,
             founding: founding::Founding::default(),

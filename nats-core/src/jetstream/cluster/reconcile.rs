@@ -170,10 +170,13 @@ impl JetStream {
             None => {}
         }
         let is_running = self.keys.contains_key(&stream);
-let (cluster, cx) = self.member();
-if is_running { cluster.passed_on.remove(&id); } else if cluster.passed_on.insert(id) {
-cluster.with_group(id, cx, |group, gx| group.hand_over(|_| true, gx)); }
-let (assignment, leader) = (cluster.meta.get(id)?, cluster.meta_leader());
+        let (cluster, cx) = self.member();
+        if is_running {
+            cluster.passed_on.remove(&id);
+        } else if cluster.passed_on.insert(id) {
+            cluster.with_group(id, cx, |group, gx| group.hand_over(|_| true, gx));
+        }
+        let (assignment, leader) = (cluster.meta.get(id)?, cluster.meta_leader());
         if !cluster.groups.get(&id)?.has_reached_target() {
             None
         } else if !assignment.is_settled() {

@@ -26,7 +26,8 @@ impl Cluster {
 
     pub(super) fn unlink_stream(&mut self, stream: StreamId) {
         if let Some(group) = self.group_ids.remove(&stream) {
-            self.streams.remove(&group); self.passed_on.remove(&group);
+            self.streams.remove(&group);
+            self.passed_on.remove(&group);
             self.wake(group);
         }
     }

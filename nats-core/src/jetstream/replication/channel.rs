@@ -26,7 +26,7 @@ const BUFFER: usize = 64 << 10;
 pub(super) struct Header {
     /// The bytes of the stream that the sender has received.
     pub(super) received: u64,
-    /// The sender's [`Store::promises`](crate::store::Store::promises).
+    /// The sender's [`Store::synced_promises`](crate::store::Store::synced_promises).
     pub(super) promises: u64,
     /// Whether the sender has heard from the receiver lately.
     pub(super) hears_you: bool,

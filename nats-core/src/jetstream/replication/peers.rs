@@ -92,7 +92,7 @@ impl Peers {
             by_id: BTreeMap::new(),
             events: VecDeque::new(),
             witnessed: postcard::from_bytes(cx.store.witnessed()).unwrap_or_default(),
-            first_promises: Some(cx.store.promises()),
+            first_promises: Some(cx.store.synced_promises()),
             window: WINDOW.min(max_pending / 4).max(1),
             next_heartbeat: cx.now,
             next_save: cx.now,
@@ -123,10 +123,6 @@ impl Peers {
     pub(in crate::jetstream) fn epoch(&self, id: MemberId) -> Option<u64> {
         let peer = self.by_id.get(&id).filter(|peer| peer.is_live);
         peer.map(|peer| peer.epoch).or((id == self.me).then_some(0))
-    }
-
-    pub(in crate::jetstream) fn own_status(&self) -> &Status {
-        &self.status
     }
 
     /// The status of a live member, which may be this one.
@@ -296,7 +292,7 @@ impl Peers {
 
     /// Sends the queued messages and heartbeats.
     pub(in crate::jetstream) fn flush(&mut self, cx: &mut Context) {
-        let promises = cx.store.promises();
+        let promises = cx.store.synced_promises();
         for peer in self.by_id.values_mut() {
             if let Some(link) = peer.link {
                 let header = Header { received: 0, promises, hears_you: peer.is_heard };

@@ -115,6 +115,8 @@ pub(in crate::jetstream) enum GroupMessage {
     Chunk(u64, Chunk),
     /// Asks for a `Join`. A node that was removed, and never told, still follows its leader.
     Invite,
+    /// No file of the sender has a message that the entries through this index have erased.
+    Erased(u64),
 }
 
 /// A replica as of one entry, without its messages.

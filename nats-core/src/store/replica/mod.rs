@@ -47,12 +47,23 @@ pub(super) struct Replica {
     /// The index of the leader's last entry with an erase, until that entry is applied. `u64::MAX`
     /// until it is proposed.
     erase_index: Option<u64>,
+    /// Whether the leader is waiting for its followers to erase.
+    awaits_followers: bool,
 }
 
 impl Replica {
     pub(super) fn new(state: ReplicaState, loaded: Option<SavedLog>, purges: Vec<Purge>) -> Self {
         let changes = Changes::default();
-        Self { state, loaded, purges, changes, is_touched: false, next_part: 0, erase_index: None }
+        Self {
+            state,
+            loaded,
+            purges,
+            changes,
+            is_touched: false,
+            next_part: 0,
+            erase_index: None,
+            awaits_followers: false,
+        }
     }
 }
 
@@ -87,9 +98,11 @@ impl Replicas {
         self.has_witnessed || !self.unlogged.is_empty()
     }
 
-    /// Whether a leader's erase is not applied yet.
+    /// Whether a leader's erase is not applied yet, or has not reached its followers.
     pub(super) fn is_erasing(&self, id: StreamId) -> bool {
-        self.by_owner.get(&id).is_some_and(|replica| replica.erase_index.is_some())
+        self.by_owner
+            .get(&id)
+            .is_some_and(|replica| replica.erase_index.is_some() || replica.awaits_followers)
     }
 
     pub(super) fn end_commit(&mut self, is_durable: bool) {
@@ -119,7 +132,7 @@ impl Store {
     }
 
     /// The number of synced commits with a vote or an entry.
-    pub(crate) fn promises(&self) -> u64 {
+    pub(crate) fn synced_promises(&self) -> u64 {
         self.replicas.synced_promises
     }
 
@@ -273,6 +286,22 @@ impl Store {
                 }
             }
             self.replicas.unlogged.insert(id, index);
+        }
+    }
+
+    /// If the entry at `index`, which has just been proposed, has an erase, keeps the stream
+    /// [erasing](Self::is_erasing) until [`end_erase_wait`](Self::end_erase_wait), and returns true.
+    pub(crate) fn start_erase_wait(&mut self, id: StreamId, index: u64) -> bool {
+        let replica = self.replicas.get_mut(id);
+        let has_erase = replica.erase_index == Some(index);
+        replica.awaits_followers |= has_erase;
+        has_erase
+    }
+
+    pub(crate) fn end_erase_wait(&mut self, id: StreamId) {
+        if self.replicas.by_owner.get_mut(&id).is_some_and(|it| mem::take(&mut it.awaits_followers))
+        {
+            self.notify(id);
         }
     }
 

@@ -194,3 +194,20 @@ fn file_replicas_agree_after_scaling() {
 fn memory_replicas_agree_after_scaling() {
     seeds(2).for_each(|seed| drop(run(seed, "memory", Trouble::Scaling)));
 }
+
+#[test]
+fn erase_is_answered_only_once_no_live_member_has_the_message() {
+    let mut cluster = Cluster::new(1);
+    cluster.api("STREAM.CREATE.S", r#"{"name":"S","num_replicas":3}"#);
+    cluster.request("S", "1", "the secret");
+    let leader = cluster.settle("S", 3)["leader"].take();
+    let slow = usize::from(leader == "n0");
+    cluster.network.server(slow).pause_disk();
+    assert_eq!(cluster.try_request("$JS.API.STREAM.MSG.DELETE.S", "", r#"{"seq":1}"#), None);
+    cluster.network.server(slow).resume_disk();
+    cluster.request("S", "2", "the secret");
+    assert_eq!(cluster.api("STREAM.MSG.DELETE.S", r#"{"seq":2}"#)["success"], true);
+    for (name, bytes) in (0..3).flat_map(|at| cluster.network.server(at).disk().files()) {
+        assert_eq!(memchr::memmem::find(&bytes, b"the secret"), None, "in {name}");
+    }
+}

@@ -70,7 +70,7 @@ fn account_that_is_pushed_while_a_member_is_down_works_on_every_member() {
 }
 
 #[test]
-fn leader_that_lacks_the_account_says_so_and_serves_once_it_has_it() {
+fn leader_that_lacks_the_account_says_so_and_passes_the_stream_on() {
     let (operator, account) = (Operator::new(), KeyPair::new_account());
     let jwts = [with_jetstream(&operator, &account)];
     let config = |has_account| operator.config("MEMORY", if has_account { &jwts } else { &[] });
@@ -80,7 +80,10 @@ fn leader_that_lacks_the_account_says_so_and_serves_once_it_has_it() {
     client.ok("STREAM.LEADER.STEPDOWN.S0", json!({"placement": {"preferred": "n2"}}));
     cluster[2].wait_for_log("Cannot serve stream");
 
-    cluster[2].reload(cluster.config(2, &ExtraConfig::top_level(config(true))));
     assert_eq!(client.store("S0.a", "hi"), 2);
+
+    cluster[2].reload(cluster.config(2, &ExtraConfig::top_level(config(true))));
+    client.ok("STREAM.LEADER.STEPDOWN.S0", json!({"placement": {"preferred": "n2"}}));
+    assert_eq!(client.store("S0.a", "hi"), 3);
     assert_eq!(client.ok("STREAM.INFO.S0", json!({}))["cluster"]["leader"], "n2");
 }

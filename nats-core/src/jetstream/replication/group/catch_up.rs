@@ -65,10 +65,6 @@ impl Group {
         }
     }
 
-    pub(in crate::jetstream) fn has_copy_requests(&self) -> bool {
-        matches!(&self.role, Role::Leader(leader) if !leader.copy_requests.is_empty())
-    }
-
     /// Answers from the stream in memory. So the responses are held, like the stream's output.
     ///
     /// A new leader may need the follower in order to commit anything. Until then it answers at

@@ -9,6 +9,7 @@ use core::mem;
 
 use bytes::Bytes;
 
+use super::erase::AwaitedErase;
 use super::{Group, GroupContext, Role};
 use crate::jetstream::context::Context;
 use crate::jetstream::held_output::Part;
@@ -58,6 +59,11 @@ impl Group {
         if let Some(data) = cx.store.take_proposal(self.stream, index) {
             assert!(self.is_serving(), "only the stream of a leader runs");
             self.propose(data);
+            if let (Role::Leader(leader), true) =
+                (&mut self.role, cx.store.start_erase_wait(self.stream, index))
+            {
+                leader.erase = Some(AwaitedErase::new(index, cx.now));
+            }
             (self.in_memory, self.proposed_in) = (index, self.node.vote().term);
         }
     }
@@ -105,6 +111,7 @@ impl Group {
         }
         gx.totals.held_size -= mem::take(&mut self.counted.1);
         gx.cx.store.set_blocked(self.stream, false);
+        gx.cx.store.end_erase_wait(self.stream);
     }
 
     /// Decides what the output since the last flush waits for.

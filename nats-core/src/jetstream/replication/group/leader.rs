@@ -7,6 +7,7 @@ use core::time::Duration;
 
 use nats_raft::{NodeId, Position};
 
+use super::erase::AwaitedErase;
 use super::held::Held;
 use super::{Group, GroupContext, Role};
 use crate::jetstream::replication::ids::{GroupId, MemberId};
@@ -47,6 +48,7 @@ pub(super) struct Leader {
     next_handover: Time,
     pub(super) copy_requests: Vec<(MemberId, u64, Option<ChunkRequest>)>,
     pub(super) is_changing_members: bool,
+    pub(super) erase: Option<AwaitedErase>,
     /// When each member last asked for a part of a copy.
     pub(super) copying: Vec<(MemberId, Time)>,
     /// Until when the stream is paused, so that the group can end.
@@ -81,6 +83,7 @@ impl Leader {
             next_handover: gx.cx.now,
             copy_requests: Vec::new(),
             is_changing_members: false,
+            erase: None,
             copying: Vec::new(),
             draining_until: Time::UNIX_EPOCH,
         })
@@ -90,6 +93,7 @@ impl Leader {
         !self.is_current
             || self.handover.is_some()
             || self.is_changing_members
+            || self.erase.is_some()
             || !self.copy_requests.is_empty()
     }
 
@@ -342,7 +346,8 @@ impl Group {
     fn run_pings(&mut self, gx: &mut GroupContext<'_>) -> Option<Time> {
         let Role::Leader(leader) = &mut self.role else { return None };
         let (now, node) = (gx.cx.now, &self.node);
-        // Members wait for the changes of the meta group, so those are announced at once.
+        // A response waits for followers to apply a change of the meta group, or an erase. So those
+        // commits are announced at once.
         let others = node.members().all().filter(|&it| it != node.id());
         let matched =
             others.filter_map(|it| Some(node.progress(it)?.matched.min(node.committed())));
@@ -350,7 +355,7 @@ impl Group {
         let has_news = mem::replace(&mut leader.announced, total) != total;
         let must_ping = mem::take(&mut leader.must_ping)
             | (mem::replace(&mut leader.peer_changes, gx.peers.changes) != gx.peers.changes)
-            | (has_news && self.id == GroupId::META);
+            | (has_news && (self.id == GroupId::META || leader.erase.is_some()));
         let is_due = leader.ping_due.take_if(|due| *due <= now).is_some();
         let followers = node.members().all().filter(|&it| it != node.id());
         let followers = followers.filter(|&it| leader.is_live(it, gx.peers));

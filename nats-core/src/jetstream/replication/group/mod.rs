@@ -5,6 +5,7 @@
 
 mod catch_up;
 mod election;
+mod erase;
 mod held;
 mod leader;
 mod membership;
@@ -110,6 +111,8 @@ pub(in crate::jetstream) struct Group {
     has_changed: bool,
     /// Whether an entry could not be applied. The replica then does nothing until a restart.
     is_halted: bool,
+    /// Whether this follower has applied an erase, and has yet to confirm that it is done.
+    owes_erase: bool,
     /// This group's share of [`Totals::log_size`] and [`Totals::held_size`].
     counted: (usize, usize),
 }
@@ -139,6 +142,7 @@ impl Group {
             meta_changes: Vec::new(),
             has_changed: true,
             is_halted: false,
+            owes_erase: false,
             counted: (0, 0),
         });
         group.await_sync(commit, true, gx);
@@ -271,6 +275,7 @@ impl Group {
                 self.node.forget_leader();
             }
             GroupMessage::Damaged(node) if MemberId::of(node) == from => self.handle_damaged(node),
+            GroupMessage::Erased(index) => self.handle_erased(from, index),
             GroupMessage::Behind if is_from_leader => self.start_catch_up(gx),
             GroupMessage::CopyRequest(number, request) => {
                 self.handle_copy_request(from, number, request, gx.cx.now)
@@ -309,9 +314,16 @@ impl Group {
             return None;
         }
         self.apply(gx);
-        let due = [self.run_election(gx), self.run_leader(gx), self.run_catch_up(gx)];
+        let due =
+            [self.run_election(gx), self.run_leader(gx), self.run_catch_up(gx), self.run_erase(gx)];
         self.flush(gx);
         earliest(due.into_iter().chain([self.has_unapplied().then_some(Time::UNIX_EPOCH)]))
+    }
+
+    /// Whether the group waits for a job of its stream.
+    pub(in crate::jetstream) fn awaits_job(&self) -> bool {
+        self.owes_erase
+            || matches!(&self.role, Role::Leader(leader) if !leader.copy_requests.is_empty())
     }
 
     /// Whether a commit or a proposal has left work that [`flush`](Self::flush) cannot do.
@@ -440,6 +452,7 @@ impl Group {
                     return self.halt(gx.cx);
                 }
                 self.cancel_copy_in_place(gx);
+                self.owes_erase |= gx.cx.store.is_erasing(self.stream);
                 self.meta_changes
                     .extend((self.id == GroupId::META).then_some(MetaChange::Entry(data)));
             }

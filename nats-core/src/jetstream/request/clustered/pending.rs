@@ -1,5 +1,6 @@
 //! The requests that wait for another member, for a leader, or for the meta group's log.
 
+use alloc::boxed::Box;
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::vec::Vec;
 use core::time::Duration;
@@ -35,7 +36,7 @@ pub(super) enum State {
     /// `sent` is the leader that has the request, with its epoch and term. A request that was sent
     /// to an earlier one `is_repeated`, and may have had its effect.
     AskingMeta {
-        request: MetaRequest,
+        request: Box<MetaRequest>,
         sent: Option<(MemberId, u64, u64)>,
         is_repeated: bool,
     },

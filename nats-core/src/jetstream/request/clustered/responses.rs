@@ -27,7 +27,8 @@ impl JetStream {
         let call = self.resume_call(pending);
         match self.meta_request(kind, call, &pending.request.account) {
             Ok(request) => {
-                pending.state = State::AskingMeta { request, sent: None, is_repeated: false };
+                pending.state =
+                    State::AskingMeta { request: request.into(), sent: None, is_repeated: false };
                 Next::Again
             }
             Err(error) => self.finish::<Option<()>>(kind, pending, Err(error)),

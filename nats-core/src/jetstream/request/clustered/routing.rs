@@ -140,7 +140,7 @@ impl JetStream {
         if let State::AskingMeta { request, is_repeated, .. } = &pending.state {
             let is_gone = |error: &ApiError| {
                 *is_repeated
-                    && matches!(request, MetaRequest::Delete(_))
+                    && matches!(**request, MetaRequest::Delete(_))
                     && *error == ApiError::STREAM_NOT_FOUND
             };
             match result {
@@ -148,7 +148,7 @@ impl JetStream {
                 Err(error) if is_gone(&error) => {}
                 Err(error) => return self.refuse_pending(&pending, error),
             }
-            pending.request.is_decided |= !matches!(request, MetaRequest::Read);
+            pending.request.is_decided |= !matches!(**request, MetaRequest::Read);
             (pending.state, pending.has_asked) = (State::Routing, true);
         }
         requests.insert(number, pending);
@@ -218,7 +218,7 @@ impl JetStream {
                     cluster.meta_leader().and_then(|it| Some((it, cluster.peers.epoch(it)?, term)));
                 if leader.is_some() && leader != *sent {
                     *is_repeated |= core::mem::replace(sent, leader).is_some();
-                    cluster.ask_meta_leader(number, request.clone());
+                    cluster.ask_meta_leader(number, (**request).clone());
                 }
                 Next::Wait
             }
@@ -265,7 +265,7 @@ impl JetStream {
             // The stream may have been created just now.
             Place::Nowhere(Routed::NotFound) if !pending.has_asked => {
                 pending.state = State::AskingMeta {
-                    request: MetaRequest::Read,
+                    request: MetaRequest::Read.into(),
                     sent: None,
                     is_repeated: false,
                 };
