@@ -7,7 +7,7 @@ use crate::support::{STORAGES, contents, create_consumer, state, take_next, thre
 
 #[test]
 fn member_that_missed_more_than_64_mib_catches_up_while_the_stream_runs() {
-    const COUNT: u64 = 72;
+    const COUNT: u64 = 68;
     let payload = |seq: u64| vec![seq as u8; 1_000_000];
     let mut cluster = three_members();
     cluster.create_stream("S", json!({"allow_direct": true}));

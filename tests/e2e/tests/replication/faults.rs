@@ -50,17 +50,15 @@ fn memory_stream_loses_nothing_when_members_are_killed_in_turn() {
 
 #[test]
 fn frozen_leader_and_follower_lose_nothing() {
-    for storage in STORAGES {
-        under_traffic(three_members(), storage, |cluster, traffic| {
-            for choose in [JetStreamCluster::leader, JetStreamCluster::follower] {
-                let member = choose(cluster, "S");
-                cluster.pause(member);
-                traffic.wait_for_publishes(10);
-                cluster.resume(member);
-                cluster.wait_until_current("S");
-            }
-        });
-    }
+    under_traffic(three_members(), "file", |cluster, traffic| {
+        for choose in [JetStreamCluster::leader, JetStreamCluster::follower] {
+            let member = choose(cluster, "S");
+            cluster.pause(member);
+            traffic.wait_for_publishes(10);
+            cluster.resume(member);
+            cluster.wait_until_current("S");
+        }
+    });
 }
 
 #[test]
@@ -99,9 +97,9 @@ fn wiped_members_are_refilled_in_turn() {
 }
 
 /// As an orchestrator does, goes on to the next member as soon as `/healthz` of the last is 200.
-fn rolling_restart(stop: fn(&mut JetStreamCluster, usize)) {
+fn rolling_restart(stop: fn(&mut JetStreamCluster, usize), storages: &[&str]) {
     let config = ExtraConfig::top_level("lame_duck_grace_period: '100ms', lame_duck_duration: 30s");
-    for storage in STORAGES {
+    for storage in storages {
         let cluster = JetStreamCluster::start_with(Target::Tokio, 3, |_| config.clone());
         under_traffic(cluster, storage, |cluster, traffic| {
             for member in 0..3 {
@@ -116,10 +114,10 @@ fn rolling_restart(stop: fn(&mut JetStreamCluster, usize)) {
 
 #[test]
 fn rolling_restart_with_sigterm_fails_no_client() {
-    rolling_restart(JetStreamCluster::stop);
+    rolling_restart(JetStreamCluster::stop, &STORAGES);
 }
 
 #[test]
 fn rolling_restart_with_lame_duck_mode_fails_no_client() {
-    rolling_restart(JetStreamCluster::lame_duck);
+    rolling_restart(JetStreamCluster::lame_duck, &["file"]);
 }

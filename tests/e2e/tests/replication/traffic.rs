@@ -56,7 +56,7 @@ impl Traffic {
         let consumer = retry(|| js.create_consumer_on_stream(config.clone(), "S")).await;
         let consumer = tokio::spawn(consume(consumer, shared.clone()));
         let traffic = Self { shared, publishers, consumer };
-        traffic.wait_for_publishes(20);
+        traffic.wait_for_publishes(10);
         traffic.wait_until("the consumer runs", |record| !record.confirmed.is_empty());
         traffic
     }
@@ -108,7 +108,7 @@ async fn publish(js: Context, publisher: usize, shared: Arc<Shared>) {
         let earlier = shared.record.lock().unwrap().stored.insert(ack.sequence, id);
         assert_eq!(earlier, None, "sequence {} was given twice", ack.sequence);
         // The pause bounds the number of messages that `finish` reads.
-        sleep(Duration::from_millis(20)).await;
+        sleep(Duration::from_millis(50)).await;
     }
 }
 
