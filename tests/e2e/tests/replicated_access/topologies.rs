@@ -174,6 +174,11 @@ fn assert_server_without_jetstream_uses_the_cluster(target: Target) {
     for prefix in ["$JS.API", "$JS.hub.API"] {
         assert_each_request_is_answered_once(&mut server.client(), prefix);
     }
+    // Each request has a new inbox, whose interest the request may overtake on its way to the leader.
+    let mut client = server.client();
+    for _ in 0..200 {
+        client.ok("CONSUMER.NAMES.S", json!({}));
+    }
     use_jetstream(&server, None, "T", 3);
     use_jetstream(&server, Some("hub"), "U", 3);
 }

@@ -3,6 +3,7 @@
 use alloc::boxed::Box;
 use alloc::string::String;
 use alloc::vec::Vec;
+use core::time::Duration;
 
 use bytes::Bytes;
 
@@ -23,6 +24,8 @@ use crate::types::{AccountId, ConnectionId};
 
 /// Members may disagree on who leads. A request that has been passed on this often waits instead.
 const MAX_HOPS: u8 = 4;
+/// How long a forwarded request waits for a subscriber to its reply subject.
+const INTEREST_WAIT: Duration = Duration::from_millis(500);
 
 /// Why a request is handled on a member that does not run its stream. The value is kept in the
 /// number of the request's [`SubscriptionTag::Api`].
@@ -200,6 +203,9 @@ impl JetStream {
         if kind == Kind::Rescue {
             return self.respond_to_rescue(pending);
         }
+        if self.awaits_interest(pending) {
+            return Next::Wait;
+        }
         let (cluster, cx) = self.member();
         let is_late = cx.now >= pending.deadline;
         match &mut pending.state {
@@ -235,6 +241,16 @@ impl JetStream {
                 Next::Wait
             }
         }
+    }
+
+    /// Whether a forwarded request may have overtaken the interest in its reply subject. That
+    /// comes on another connection, unless the client is on the member that forwarded the request.
+    fn awaits_interest(&self, pending: &Pending) -> bool {
+        let now = self.cx.now;
+        let is_unknown = |reply| !self.cx.router.has_interest(pending.account, reply, now);
+        pending.request.hops > 0
+            && now + (MAX_WAIT - INTEREST_WAIT) < pending.deadline
+            && pending.message().reply.is_some_and(is_unknown)
     }
 
     fn route(&mut self, number: u64, kind: Kind<'_>, pending: &mut Pending) -> Next {
