@@ -9,7 +9,7 @@ use super::{Relation, Router};
 use crate::config::AccountJetStream;
 use crate::config::{Account, Destination, Mapping};
 #[cfg(feature = "jetstream")]
-use crate::types::AccountId;
+use crate::types::{AccountId, ConnectionId};
 
 impl Router {
     /// An account's JetStream limits, if it may use JetStream. The global account may if there is
@@ -45,6 +45,15 @@ impl Router {
         matches!(relation, Relation::Hub)
             && self.is_member()
             && self.options.jetstream.domain.as_ref().and_then(after_prefix).is_some()
+    }
+
+    /// Whether `link` leads to a hub, and is bound to another account than `account`.
+    #[cfg(feature = "jetstream")]
+    pub(crate) fn is_hub_of_other_account(&self, link: ConnectionId, account: AccountId) -> bool {
+        self.peer_if_open(link).is_some_and(|peer| {
+            let relation = peer.remote.as_ref().map(|remote| remote.relation);
+            matches!(relation, Some(Relation::Hub)) && peer.account != account
+        })
     }
 
     /// An account's own mappings, followed by the mappings that strip the domain from JetStream

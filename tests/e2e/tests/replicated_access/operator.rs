@@ -74,10 +74,15 @@ fn leader_that_lacks_the_account_says_so_and_passes_the_stream_on() {
     let (operator, account) = (Operator::new(), KeyPair::new_account());
     let jwts = [with_jetstream(&operator, &account)];
     let config = |has_account| operator.config("MEMORY", if has_account { &jwts } else { &[] });
-    let cluster = start(|member| config(member != 2));
+    let cluster = start(|_| config(true));
     let mut client = RetryingClient::new(log_in(&cluster[0], &account, json!({})));
     create_and_use_streams(&mut client, 1);
-    client.ok("STREAM.LEADER.STEPDOWN.S0", json!({"placement": {"preferred": "n2"}}));
+    let mut move_leader = |to| {
+        client.call("STREAM.LEADER.STEPDOWN.S0", json!({"placement": {"preferred": to}}));
+    };
+    move_leader("n0");
+    cluster[2].reload(cluster.config(2, &ExtraConfig::top_level(config(false))));
+    move_leader("n2");
     cluster[2].wait_for_log("Cannot serve stream");
 
     assert_eq!(client.store("S0.a", "hi"), 2);

@@ -14,6 +14,7 @@ on_both_servers!(
     leaf_with_its_own_domain_and_the_cluster_use_each_other,
     importing_account_uses_the_cluster_through_every_member,
     hub_uses_a_cluster_of_leaves,
+    hub_uses_a_cluster_of_leaves_through_an_import,
 );
 
 /// With the official client, creates the stream and the bucket `name`, publishes, consumes by pull
@@ -233,18 +234,39 @@ fn importing_account_uses_the_cluster_through_every_member(target: Target) {
     }
 }
 
-/// Each member has its own connection to the hub, and only one of them may answer a request.
-fn assert_hub_uses_a_cluster_of_leaves(hub: Target, edge: Target) {
+/// Starts a hub, and a cluster whose members each connect `account` to it.
+fn start_leaves(
+    hub: Target,
+    edge: Target,
+    account: &str,
+    config: &str,
+) -> (Process, JetStreamCluster) {
     let hub = hub.config("http: '127.0.0.1:-1', leafnodes { listen: '127.0.0.1:-1' }").start();
     let address = hub.logged_address("Listening for leafnode connections on ");
+    let remote = format!("{{url: 'nats://{address}', account: '{account}'}}");
     let cluster = JetStreamCluster::start_with(edge, MEMBERS.len(), |_| ExtraConfig {
-        top_level: format!("leafnodes {{ remotes: [{{url: 'nats://{address}'}}] }}"),
+        top_level: format!("leafnodes {{ remotes: [{remote}] }}\n{config}"),
         ..ExtraConfig::jetstream("domain: edge")
     });
     eventually("each member is connected", || hub.get("/leafz").json()["leafnodes"] == 3);
     create_stream_and_consumer(&cluster);
+    (hub, cluster)
+}
+
+fn assert_hub_uses_a_cluster_of_leaves(hub: Target, edge: Target) {
+    let (hub, _cluster) = start_leaves(hub, edge, "$G", "");
     assert_each_request_is_answered_once(&mut hub.client(), "$JS.edge.API");
     use_jetstream(&hub, Some("edge"), "T", 3);
+}
+
+fn hub_uses_a_cluster_of_leaves_through_an_import(target: Target) {
+    let accounts = r#"no_auth_user: a, accounts {
+        A { jetstream: enabled, users: [{user: a, password: p}]
+            exports: [{service: "$JS.API.>", response_type: stream}] }
+        B { imports: [{service: {account: A, subject: "$JS.API.>"}, to: "a.API.>"}] }
+    }"#;
+    let (hub, _cluster) = start_leaves(target, target, "B", accounts);
+    assert_each_request_is_answered_once(&mut hub.client(), "a.API");
 }
 
 fn hub_uses_a_cluster_of_leaves(target: Target) {

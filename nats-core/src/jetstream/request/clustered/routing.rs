@@ -80,6 +80,9 @@ impl JetStream {
         account: AccountId,
         message: Message<'_>,
     ) -> bool {
+        if self.is_left_to_meta_leader(account) {
+            return true;
+        }
         let (is_system, Ok(subject)) =
             (self.is_system_account(account), str::from_utf8(message.subject))
         else {
@@ -110,6 +113,15 @@ impl JetStream {
             hops: 0,
         };
         self.sender.inspect(|&sender| self.add_pending(account, sender, request)).is_some()
+    }
+
+    /// Whether the current request has come from a hub through an import. Every member has received
+    /// such a request, so only the meta leader takes it.
+    fn is_left_to_meta_leader(&mut self, account: AccountId) -> bool {
+        let sender = self.sender;
+        let (cluster, cx) = self.member();
+        cluster.meta_leader() != Some(cluster.peers.me)
+            && sender.is_some_and(|id| cx.router.read(|it| it.is_hub_of_other_account(id, account)))
     }
 
     pub(in crate::jetstream) fn handle_forwarded(&mut self, from: MemberId, request: Forwarded) {
