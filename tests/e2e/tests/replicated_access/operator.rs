@@ -77,18 +77,17 @@ fn leader_that_lacks_the_account_says_so_and_passes_the_stream_on() {
     let cluster = start(|_| config(true));
     let mut client = RetryingClient::new(log_in(&cluster[0], &account, json!({})));
     create_and_use_streams(&mut client, 1);
-    let mut move_leader = |to| {
+    let step_down = |client: &mut RetryingClient, to: &str| {
         client.call("STREAM.LEADER.STEPDOWN.S0", json!({"placement": {"preferred": to}}));
     };
-    move_leader("n0");
+    step_down(&mut client, "n0");
     cluster[2].reload(cluster.config(2, &ExtraConfig::top_level(config(false))));
-    move_leader("n2");
+    step_down(&mut client, "n2");
     cluster[2].wait_for_log("Cannot serve stream");
-
     assert_eq!(client.store("S0.a", "hi"), 2);
 
     cluster[2].reload(cluster.config(2, &ExtraConfig::top_level(config(true))));
-    client.ok("STREAM.LEADER.STEPDOWN.S0", json!({"placement": {"preferred": "n2"}}));
+    step_down(&mut client, "n2");
     assert_eq!(client.store("S0.a", "hi"), 3);
     assert_eq!(client.ok("STREAM.INFO.S0", json!({}))["cluster"]["leader"], "n2");
 }
