@@ -142,7 +142,7 @@ fn one_server_grows_into_a_cluster_with_its_streams() {
 }
 
 #[test]
-fn a_server_with_a_stream_name_in_use_does_not_join() {
+fn a_stream_with_a_name_in_use_is_not_adopted() {
     check(1, &[], scenarios::join_with_a_name_in_use);
 }
 

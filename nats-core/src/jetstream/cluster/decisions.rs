@@ -144,8 +144,11 @@ impl Cluster {
             assignment.source = Source::Restoring;
             assignment.set_members(members);
         } else {
-            // A founder that is offline gets a boot number that no server has.
-            let founder = |&member: &MemberId| (member, self.peers.boot_of(member).unwrap_or(0));
+            // A founder that is only cut off keeps its vote. No server has the boot number zero.
+            let founder = |&member: &MemberId| {
+                let last_known = self.peers.get(member).map_or(0, |peer| peer.boot);
+                (member, self.peers.boot_of(member).unwrap_or(last_known))
+            };
             assignment.founders = members.iter().map(founder).collect();
             if let Some(&id) = cx.accounts.by_name.get(&assignment.account) {
                 let action = Action::Create;

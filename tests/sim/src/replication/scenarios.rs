@@ -41,7 +41,7 @@ pub async fn grow_from_one_server(sim: Sim) -> Totals {
     clients.finish().await
 }
 
-/// A server whose stream has the name of one in the cluster does not join, and both keep their data.
+/// The cluster refuses the streams of a server if one has a name in use, and both keep their data.
 pub async fn join_with_a_name_in_use(sim: Sim) -> Totals {
     let world = World::new(&sim, Plan::new(3, &[Kind::Limits], &[]));
     world.cluster.start_all().await;
@@ -58,19 +58,18 @@ pub async fn join_with_a_name_in_use(sim: Sim) -> Totals {
 
     // The cluster's clients are done first, since a route would carry their publishes to both streams.
     let totals = clients.finish().await;
-    let restart = async |options| {
-        lone.kill();
-        lone.set_options(options);
-        lone.start().await.expect("the server starts");
-    };
-    restart(world.cluster.options("lone", ADOPT)).await;
+    lone.kill();
+    lone.set_options(world.cluster.options("lone", ADOPT));
+    lone.start().await.expect("the server starts");
     world.sleep(10_000).await;
-    let (_, report) = world
-        .cluster
-        .get(&world.clients, &world.cluster.members()[0], "/jsz")
-        .await
-        .expect("a member answers");
-    assert_eq!(report["meta_cluster"]["cluster_size"], 3, "the size of the cluster");
+    for stream in world.streams() {
+        let info = stream.info(&mut stream.session(&world)).await.expect("the cluster answers");
+        assert_eq!(
+            info["state"]["last_seq"],
+            stream.ledger.borrow().last_seq(),
+            "the cluster's stream"
+        );
+    }
     let info =
         own.info(&mut own.session(&outside)).await.expect("the refused server goes on serving");
     assert_eq!(info["state"]["messages"], messages.len(), "the refused server's own stream");

@@ -130,7 +130,10 @@ impl Faults {
 
     /// Waits until the cluster can afford that `member` loses data.
     async fn allow_data_loss(&mut self, member: &Member) {
-        if self.forgetful.as_ref().is_some_and(|name| *name != member.name) {
+        // A member that is away while a stream is created has no vote in that stream either.
+        if self.world.plan.creates_and_deletes
+            || self.forgetful.as_ref().is_some_and(|name| *name != member.name)
+        {
             self.recover().await;
         }
         self.forgetful = Some(member.name.clone());
