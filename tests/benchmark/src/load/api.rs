@@ -2,6 +2,7 @@
 
 use std::{
     fmt::Display,
+    ops::Range,
     thread,
     time::{Duration, Instant},
 };
@@ -133,12 +134,16 @@ impl Api {
 
     /// Creates the file streams `S0`, `S1` and so on, for the subjects `s.0`, `s.1` and so on.
     pub(crate) fn create_streams(&mut self, count: u64) -> Result<()> {
-        self.create_replicated_streams(count, 1)
+        self.create_replicated_streams(0..count, 1)
     }
 
-    /// Like [`Self::create_streams`], with `replicas` replicas of each.
-    pub(crate) fn create_replicated_streams(&mut self, count: u64, replicas: usize) -> Result<()> {
-        let calls = (0..count).map(|n| {
+    /// Like [`Self::create_streams`], for the given `numbers` and with `replicas` replicas of each.
+    pub(crate) fn create_replicated_streams(
+        &mut self,
+        numbers: Range<u64>,
+        replicas: usize,
+    ) -> Result<()> {
+        let calls = numbers.map(|n| {
             let (name, subject) = (format!("S{n}"), format!("s.{n}"));
             let config = json!({"name": name, "subjects": [subject], "num_replicas": replicas});
             (format!("STREAM.CREATE.S{n}"), config)

@@ -45,6 +45,8 @@ const ELECTION_TIMEOUT: Duration = Duration::from_secs(30);
 /// The time allowed for one measurement of idle streams, set-up included.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
 
+const CREATED_AT_ONCE: u64 = 20;
+
 /// Creates a file stream with a replica on each of the set-up's servers, and returns its leader.
 pub(super) fn create_stream<'a>(
     server: &'a Server,
@@ -136,7 +138,11 @@ pub(crate) fn idle_streams(launcher: Launcher, duration: Duration, count: u64) -
     let measured = launcher.with_server(|server| {
         await_cluster(server)?;
         let mut api = Api { inbox: Inbox::new(server.connect()?)?.until(deadline) };
-        api.create_replicated_streams(count, server.replicas())?;
+        // A cluster creates one stream at a time, and refuses a request that has waited for long.
+        for first in (0..count).step_by(CREATED_AT_ONCE as usize) {
+            let numbers = first..count.min(first + CREATED_AT_ONCE);
+            api.create_replicated_streams(numbers, server.replicas())?;
+        }
         publish_to_each(&mut api, count)?;
         thread::sleep(Duration::from_secs(5));
 
