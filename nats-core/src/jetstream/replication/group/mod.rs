@@ -126,6 +126,8 @@ impl Group {
         gx: &mut GroupContext<'_>,
     ) -> Option<Box<Self>> {
         let (ReplicaOf { group, generation }, health) = gx.cx.store.replica(stream)?;
+        // What damage has left of a log may be no valid log, and is not used.
+        let log = if health == Health::Forgotten { SavedLog::empty(log.id) } else { log };
         let node = nats_raft::open(log)?;
         let mut group = Box::new(Self {
             id: GroupId(group),

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Faults;
 use crate::replication::cluster::Member;
-use crate::{DiskConditions, DiskCopy};
+use crate::{DiskConditions, DiskCopy, Node};
 
 impl Faults {
     pub(super) fn heal_disk(&self, member: &Member) {
@@ -48,8 +48,7 @@ impl Faults {
     }
 
     pub(super) async fn flip_bits(&mut self, member: &Member) {
-        self.allow_data_loss(member).await;
-        self.stop(member).await;
+        self.stop_for_data_loss(member).await;
         for _ in 0..self.rng.usize(1..=3) {
             let (suffix, event) = [
                 (".log", "bits flipped in a log"),
@@ -90,9 +89,34 @@ impl Faults {
         self.world.count("disks rolled back");
     }
 
-    async fn replace_disk(&mut self, member: &Member, contents: DiskCopy) {
+    /// Often makes the loss as harmful as it can be: a minority misses the member's last commits,
+    /// and is then all that the member can reach. Together they are a majority.
+    async fn stop_for_data_loss(&mut self, member: &Member) {
         self.allow_data_loss(member).await;
+        if self.rng.bool() {
+            return self.stop(member).await;
+        }
+        self.heal().await;
+        self.world.sleep(self.rng.u64(200..1_000)).await;
+        let others = self.world.cluster.members().into_iter().filter(|it| it.name != member.name);
+        let mut behind: Vec<_> = others.map(|it| it.node.clone()).collect();
+        self.rng.shuffle(&mut behind);
+        let ahead = behind.split_off(behind.len() / 2);
+        let own = std::slice::from_ref(&member.node);
+        log::debug!("{:?} fall behind", behind.iter().map(Node::ip).collect::<Vec<_>>());
+        self.world.sim.partition(&behind, &[&ahead, own].concat());
+        let longest = [100, 1_000][self.rng.usize(..2)];
+        self.world.sleep(self.rng.u64(..longest)).await;
         self.stop(member).await;
+        // What the partition has held back must not arrive.
+        self.reset(&behind, &ahead);
+        self.world.sim.heal();
+        self.world.sim.partition(&ahead, &[&behind, own].concat());
+        self.world.count("losses of data next to a member that is behind");
+    }
+
+    async fn replace_disk(&mut self, member: &Member, contents: DiskCopy) {
+        self.stop_for_data_loss(member).await;
         log::debug!("the disk of {} is replaced", member.name);
         member.node.disk().restore(contents);
         self.start(member).await;

@@ -70,7 +70,7 @@ impl Faults {
         self.world.count("resets of routes");
     }
 
-    fn reset(&self, some: &[Node], others: &[Node]) {
+    pub(super) fn reset(&self, some: &[Node], others: &[Node]) {
         for one in some {
             others.iter().for_each(|other| self.world.sim.reset_between(one, other));
         }
