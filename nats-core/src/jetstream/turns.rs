@@ -17,6 +17,9 @@ impl JetStream {
     /// Handles one message or event from the router, or queues it for its stream's turn.
     #[inline]
     pub fn handle_inbound(&mut self, input: Inbound<'_>) {
+        if self.is_fenced(&input) {
+            return;
+        }
         let Some(key) = self.first_inbox_of(&input) else {
             self.dispatch(input, None);
             return;

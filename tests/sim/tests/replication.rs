@@ -160,3 +160,8 @@ fn a_memory_stream_starts_empty_after_all_members_restart() {
 fn a_rescue_keeps_what_the_last_replica_has() {
     check(2, &["replicas compared"], scenarios::rescue_after_losing_a_majority);
 }
+
+#[test]
+fn a_publish_that_reaches_two_leaders_is_stored_once() {
+    check(2, &["replicas compared"], scenarios::publish_across_a_stalled_route);
+}

@@ -7,6 +7,7 @@ mod adoption;
 mod advisories;
 mod census;
 mod decisions;
+mod fences;
 mod founding;
 mod groups;
 mod info;
@@ -81,6 +82,7 @@ pub(super) struct Cluster {
     /// The last streams that were stopped for a handover. Their unhandled publishes are refused.
     pub(super) handed_over: VecDeque<StreamKey>,
     pub(super) commit_started: Option<Time>,
+    fences: fences::Fences,
     founding: founding::Founding,
     adoption: adoption::Adoption,
     meta_leader: MetaLeader,
@@ -169,6 +171,7 @@ impl Cluster {
             restores: BTreeSet::new(),
             handed_over: VecDeque::new(),
             commit_started: None,
+            fences: fences::Fences::default(),
             founding: founding::Founding::default(),
             adoption: adoption::Adoption::default(),
             meta_leader: MetaLeader::default(),
@@ -295,6 +298,7 @@ impl JetStream {
         let is_heartbeat = cx.now >= cluster.peers.next_heartbeat;
         if is_heartbeat {
             cluster.peers.handle_heartbeat(cx);
+            cluster.fences.expire(&cluster.peers);
         }
         if is_heartbeat || cx.store.fault().is_some() && cluster.peers.may_lead(cluster.peers.me) {
             cluster.announce_status(cx);
@@ -356,6 +360,7 @@ impl JetStream {
     fn flush_peers(&mut self) {
         let (cluster, cx) = self.member();
         cx.output.begin(Scope::Nothing);
+        cluster.send_markers();
         cluster.peers.flush(cx);
     }
 }

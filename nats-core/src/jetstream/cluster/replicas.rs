@@ -176,6 +176,7 @@ impl JetStream {
         let (cluster, cx) = self.member();
         cluster.hold_output(cx);
         cluster.usage.is_urgent = true;
+        cluster.fences.stopped.extend(cluster.group_id(stream));
         Some(key)
     }
 

@@ -39,7 +39,7 @@ pub(super) struct Channel {
     offset: usize,
     pub(super) unsent_bytes: usize,
     sent: u64,
-    acknowledged: u64,
+    pub(super) acknowledged: u64,
     received: u64,
     /// The value of `received` in the last header that was sent.
     granted: u64,
@@ -59,6 +59,11 @@ impl Channel {
         }
         self.unsent_bytes += buffer.len() - start;
         self.unsent.push_back(buffer);
+    }
+
+    /// The position in the stream after all that has been pushed.
+    pub(super) fn end(&self) -> u64 {
+        self.sent + self.unsent_bytes as u64
     }
 
     /// Sends as much as the credit allows, and at least a header if `must_send` or if the other side

@@ -168,6 +168,22 @@ impl Peers {
         }
     }
 
+    /// Queues a message on each route that is acknowledged at once, and returns its position.
+    pub(in crate::jetstream) fn send_markers(&mut self) -> Vec<(ConnectionId, u64)> {
+        let message = PeerMessage::Status(self.status.clone());
+        let mark = |peer: &mut Peer| {
+            let link = peer.link?;
+            peer.channel.push(&message);
+            Some((link, peer.channel.end()))
+        };
+        self.by_id.values_mut().filter_map(mark).collect()
+    }
+
+    /// Whether a route is open, and its member has not acknowledged the marker at `position`.
+    pub(in crate::jetstream) fn awaits_marker(&self, link: ConnectionId, position: u64) -> bool {
+        self.by_id.values().any(|it| it.link == Some(link) && it.channel.acknowledged < position)
+    }
+
     pub(in crate::jetstream) fn has_events(&self) -> bool {
         !self.events.is_empty()
     }
@@ -240,7 +256,8 @@ impl Peers {
             Some(PeerMessage::Status(new)) => {
                 let old = peer.status.as_ref().map(|old| old.avoids_leading);
                 self.changes += u64::from(old != Some(new.avoids_leading));
-                peer.status = Some(new);
+                // The status may be a marker.
+                (peer.status, peer.must_send) = (Some(new), true);
             }
             Some(message) => self.events.push_back(PeerEvent::Message(id, message)),
             None => is_malformed = true,

@@ -109,6 +109,8 @@ impl Replicas {
         if is_durable {
             self.synced_promises = self.promises;
         }
+        // The count that a failed commit had must be logged before it is reported.
+        self.has_promise |= self.synced_promises < self.promises;
     }
 
     /// Stops following the progress of a replica that is deleted or reloaded.

@@ -1,6 +1,7 @@
 //! Runs that follow a script, where a [`Plan`] picks its faults by seed.
 
 use std::rc::Rc;
+use std::slice;
 
 use serde_json::{Value, json};
 
@@ -178,6 +179,34 @@ pub async fn rescue_after_losing_a_majority(sim: Sim) -> Totals {
     response.expect("a rescue is answered").expect("a rescue succeeds");
     checks::await_recovery(&world).await;
     checks::publish_through_each_member(&world).await;
+    world.within(FINISH_TIME, "the stream can be read", checks::check_all(&world)).await;
+    world.totals()
+}
+
+/// A member that has missed a change of leader sends a publish to both leaders. Its route to the old
+/// one stalls until that leads again.
+pub async fn publish_across_a_stalled_route(sim: Sim) -> Totals {
+    let world = World::new(&sim, Plan::new(3, &[], &[]));
+    world.cluster.start_all().await;
+    let stream = create(&world, false).await;
+    let first = leader_of(&world, &stream).await;
+    let mut others = world.cluster.members();
+    others.retain(|member| member.name != first.name);
+    let (second, sender) = (&others[0], &others[1]);
+    let move_leader = async |to: &Member| {
+        let mut session = stream.session(&world).pinned_to(second);
+        let request = json!({ "placement": { "preferred": to.name } });
+        let response = session.repeat(&format!("STREAM.LEADER.STEPDOWN.{}", stream.name), &request);
+        response.await.expect("the leader steps down");
+        world.sleep(1_000).await;
+    };
+    sim.partition(slice::from_ref(&first.node), slice::from_ref(&sender.node));
+    move_leader(second).await;
+    let is_acknowledged = Publisher::new(&world, &stream).pinned_to(sender).publish_once().await;
+    assert!(is_acknowledged, "the new leader takes the publish");
+    move_leader(&first).await;
+    sim.heal();
+    world.sleep(1_000).await;
     world.within(FINISH_TIME, "the stream can be read", checks::check_all(&world)).await;
     world.totals()
 }

@@ -140,7 +140,7 @@ impl Group {
     }
 
     /// Whether this leader has output that waits for a majority.
-    fn has_held_output(&self) -> bool {
+    pub(in crate::jetstream) fn has_held_output(&self) -> bool {
         matches!(&self.role, Role::Leader(leader) if !leader.held.is_empty())
     }
 

@@ -47,6 +47,8 @@ impl Faults {
         self.world.count("full disks");
     }
 
+    /// The power stays on. Damage to the last commit before a power cut looks like an incomplete
+    /// write, and is noticed only if the member next meets one that has seen that commit.
     pub(super) async fn flip_bits(&mut self, member: &Member) {
         self.stop_for_data_loss(member).await;
         for _ in 0..self.rng.usize(1..=3) {
@@ -89,12 +91,12 @@ impl Faults {
         self.world.count("disks rolled back");
     }
 
-    /// Often makes the loss as harmful as it can be: a minority misses the member's last commits,
-    /// and is then all that the member can reach. Together they are a majority.
+    /// Kills a member. Often makes the loss as harmful as it can be: a minority misses the member's
+    /// last commits, and is then all that the member can reach. Together they are a majority.
     async fn stop_for_data_loss(&mut self, member: &Member) {
         self.allow_data_loss(member).await;
         if self.rng.bool() {
-            return self.stop(member).await;
+            return self.kill(member).await;
         }
         self.heal().await;
         self.world.sleep(self.rng.u64(200..1_000)).await;
@@ -107,7 +109,7 @@ impl Faults {
         self.world.sim.partition(&behind, &[&ahead, own].concat());
         let longest = [100, 1_000][self.rng.usize(..2)];
         self.world.sleep(self.rng.u64(..longest)).await;
-        self.stop(member).await;
+        self.kill(member).await;
         // What the partition has held back must not arrive.
         self.reset(&behind, &ahead);
         self.world.sim.heal();

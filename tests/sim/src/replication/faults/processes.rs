@@ -83,16 +83,20 @@ impl Faults {
 
     /// Kills a member or cuts its power, usually in the middle of a disk call.
     pub(super) async fn stop(&mut self, member: &Member) {
-        self.wait_for_a_disk_call(member).await;
         if self.rng.u8(..3) == 0 {
-            log::debug!("{} is killed", member.name);
-            self.world.count("kills");
-            member.kill();
-        } else {
-            log::debug!("{} loses power", member.name);
-            self.world.count("power cuts");
-            member.cut_power();
+            return self.kill(member).await;
         }
+        self.wait_for_a_disk_call(member).await;
+        log::debug!("{} loses power", member.name);
+        self.world.count("power cuts");
+        member.cut_power();
+    }
+
+    pub(super) async fn kill(&mut self, member: &Member) {
+        self.wait_for_a_disk_call(member).await;
+        log::debug!("{} is killed", member.name);
+        self.world.count("kills");
+        member.kill();
     }
 
     async fn wait_for_a_disk_call(&mut self, member: &Member) {
