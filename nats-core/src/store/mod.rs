@@ -291,7 +291,7 @@ impl Store {
         meta: &[u8],
         owner: Option<StreamId>,
     ) -> StreamId {
-        let part = owner.and_then(|owner| self.replicas.new_part(owner));
+        let part = owner.and_then(|owner| self.replicas.new_part(owner, &self.streams));
         let id = part.unwrap_or_else(|| StreamId(self.new_id()));
         let is_in_memory = |owner| self.streams.get(&owner).is_some_and(|it| !it.is_on_disk());
         let storage = if owner.is_some_and(is_in_memory) { Storage::Memory } else { storage };

@@ -165,3 +165,9 @@ fn a_rescue_keeps_what_the_last_replica_has() {
 fn a_publish_that_reaches_two_leaders_is_stored_once() {
     check(2, &["replicas compared"], scenarios::publish_across_a_stalled_route);
 }
+
+#[test]
+fn scaling_down_and_up_keeps_the_message_ids() {
+    let plan = Plan::new(3, &[Kind::Limits], &[Fault::Scale, Fault::ClockJump]);
+    check_plan(&["streams scaled", "clock jumps"], Plan { steps: 10, ..plan });
+}

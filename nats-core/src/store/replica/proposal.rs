@@ -10,7 +10,7 @@ use super::{Replica, Replicas};
 use crate::store::command::Command;
 use crate::store::runs::Runs;
 use crate::store::stream::Unlogged;
-use crate::store::{ConsumerId, Filter, Store, StreamId, stream_mut};
+use crate::store::{ConsumerId, Filter, Store, StreamId, StreamMap, stream_mut};
 
 impl Replica {
     #[inline]
@@ -57,10 +57,18 @@ impl Replicas {
     }
 
     /// The id for a new stream that the leader `owner` is to own, if that is a replica.
-    pub(in crate::store) fn new_part(&mut self, owner: StreamId) -> Option<StreamId> {
+    pub(in crate::store) fn new_part<T>(
+        &mut self,
+        owner: StreamId,
+        streams: &StreamMap<T>,
+    ) -> Option<StreamId> {
         let replica = self.by_owner.get_mut(&owner)?;
-        replica.next_part += 1;
-        let part = Part(replica.next_part);
+        // Terms repeat when a stream has had one replica in between, and its parts keep their ids.
+        let is_free = |part: &Part| {
+            !replica.state.parts.contains_key(part) && !streams.contains_key(&part.new_id(owner))
+        };
+        let part = (replica.next_part + 1..).map(Part).find(is_free)?;
+        replica.next_part = part.0;
         Some(*replica.state.parts.entry(part).or_insert(part.new_id(owner)))
     }
 }

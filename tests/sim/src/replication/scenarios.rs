@@ -196,8 +196,8 @@ pub async fn publish_across_a_stalled_route(sim: Sim) -> Totals {
     let move_leader = async |to: &Member| {
         let mut session = stream.session(&world).pinned_to(second);
         let request = json!({ "placement": { "preferred": to.name } });
-        let response = session.repeat(&format!("STREAM.LEADER.STEPDOWN.{}", stream.name), &request);
-        response.await.expect("the leader steps down");
+        let operation = format!("STREAM.LEADER.STEPDOWN.{}", stream.name);
+        session.repeat(&operation, &request).await.expect("the leader steps down");
         world.sleep(1_000).await;
     };
     sim.partition(slice::from_ref(&first.node), slice::from_ref(&sender.node));
