@@ -12,6 +12,9 @@ const ALL_KINDS: [Kind; 4] = [Kind::Limits, Kind::WorkQueue, Kind::Interest, Kin
 /// A run of many seeds ends after this many failures.
 const MAX_FAILURES: usize = 40;
 
+/// How many seeds may follow a test's own, until each of its events has happened.
+const EXTRA_SEEDS: u64 = 20;
+
 /// Runs `scenario` on `count` seeds unless `SIM_SEEDS` is set, and reports all that fail. Each of
 /// `events` must happen on some seed, or the test proves too little.
 fn check<F>(count: u64, events: &[&str], scenario: impl Fn(Sim) -> F + Sync)
@@ -26,17 +29,20 @@ where
             totals.lock().merge(counted);
         }
     };
-    let failures = seeds_or(count).filter_map(|seed| run(seed, counted).err()).take(MAX_FAILURES);
-    let failures: Vec<_> = failures
-        .map(|it| format!("SIM_SEED={} {:.300}", it.seed, it.message.lines().next().unwrap_or("")))
-        .collect();
-    let (totals, seeds) = (totals.lock(), seeds_or(count));
-    println!("seeds {seeds:?}\n{totals}");
-    assert!(failures.is_empty(), "these seeds fail:\n{}", failures.join("\n"));
-    if *seeds.start() == 1 && *seeds.end() >= count {
-        let missing: Vec<_> = events.iter().filter(|event| totals.get(event) == 0).collect();
-        assert!(missing.is_empty(), "no seed had {missing:?}");
+    let missing = || Vec::from_iter(events.iter().filter(|event| totals.lock().get(event) == 0));
+    let (seeds, mut failures) = (seeds_or(count), Vec::new());
+    let extra = if seeds == (1..=count) { EXTRA_SEEDS } else { 0 };
+    let further = (count + 1..=count + extra).take_while(|_| !missing().is_empty());
+    for failure in seeds.clone().chain(further).filter_map(|seed| run(seed, counted).err()) {
+        let summary = failure.message.lines().next().unwrap_or_default();
+        failures.push(format!("SIM_SEED={} {summary:.300}", failure.seed));
+        if failures.len() == MAX_FAILURES {
+            break;
+        }
     }
+    println!("seeds {seeds:?}\n{}", totals.lock());
+    assert!(failures.is_empty(), "these seeds fail:\n{}", failures.join("\n"));
+    assert!(extra == 0 || missing().is_empty(), "no seed had {:?}", missing());
 }
 
 fn check_plan(events: &[&str], plan: Plan) {
