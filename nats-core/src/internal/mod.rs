@@ -112,6 +112,7 @@ impl InternalClient {
     fn apply(&self, change: Change<'_>, router: &mut Router, out: &mut Outbox) {
         match change {
             Change::JoinCluster => router.join_cluster(self.id),
+            Change::SetIsolated(is_isolated) => router.set_isolated(is_isolated, out),
             Change::Subscribe { account, pattern, queue, tag }
                 if subject::is_valid(pattern) && router.has_account_slot(account) =>
             {

@@ -35,6 +35,7 @@ enum EntryKind {
     WatchExactly(u64),
     Unwatch(u64),
     JoinCluster,
+    SetIsolated(bool),
     /// The entry's only part is the data. The route's cid is here, and its index is in `account`.
     ToMember(u64),
 }
@@ -53,6 +54,7 @@ pub(crate) enum Change<'a> {
     Watch { account: AccountId, subject: &'a [u8], filter: WatchFilter, tag: u64 },
     Unwatch { account: AccountId, subject: &'a [u8], tag: u64 },
     JoinCluster,
+    SetIsolated(bool),
 }
 
 impl SendQueue {
@@ -133,6 +135,12 @@ impl SendQueue {
         self.push(EntryKind::JoinCluster, AccountId::GLOBAL, [b""; 5]);
     }
 
+    /// While a member is isolated, its routes carry no JetStream subjects, as between servers that
+    /// each have their own streams.
+    pub fn set_isolated(&mut self, is_isolated: bool) {
+        self.push(EntryKind::SetIsolated(is_isolated), AccountId::GLOBAL, [b""; 5]);
+    }
+
     /// Sends `parts` to the member behind `link`, which receives them as one
     /// [`Inbound::Peer`](super::Inbound::Peer). They are dropped if the route has closed.
     ///
@@ -193,6 +201,7 @@ impl SendQueue {
                 return Item::ToMember { link, bytes: subject };
             }
             EntryKind::JoinCluster => Change::JoinCluster,
+            EntryKind::SetIsolated(is_isolated) => Change::SetIsolated(is_isolated),
             EntryKind::Subscribe(tag) => {
                 Change::Subscribe { account, pattern: subject, queue: second, tag }
             }

@@ -5,7 +5,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use super::peer::PeerState;
 use super::{Peer, Router};
-use crate::output::{Inbound, Outbox};
+use crate::output::{Inbound, Outbox, Signals};
 use crate::protocol::LinkOp;
 use crate::types::ConnectionId;
 
@@ -15,6 +15,7 @@ pub(super) struct Membership {
     /// JetStream's internal client, if this server is a member.
     client: Option<ConnectionId>,
     have_routes_answered: AtomicBool,
+    is_isolated: bool,
 }
 
 impl Peer {
@@ -34,6 +35,17 @@ impl Router {
     /// Whether this server is a member of a JetStream cluster.
     pub(crate) fn is_member(&self) -> bool {
         self.membership.client.is_some()
+    }
+
+    /// Whether this member serves its own streams, which clash with those of its cluster.
+    pub(crate) fn is_isolated(&self) -> bool {
+        self.membership.is_isolated
+    }
+
+    pub(crate) fn set_isolated(&mut self, is_isolated: bool, out: &mut Outbox) {
+        if core::mem::replace(&mut self.membership.is_isolated, is_isolated) != is_isolated {
+            self.member_links().for_each(|link| out.signal(link, Signals::INFO_CHANGED));
+        }
     }
 
     /// The server name of the member behind `link`, while that is an open route to a member.

@@ -83,11 +83,11 @@ pub(super) fn permissions(router: &Router, remote: &RouteInfo) -> Option<Permiss
     };
     match JetStreamRelation::between(router, remote) {
         JetStreamRelation::None => {}
-        JetStreamRelation::Members => {
+        JetStreamRelation::Members if !router.is_isolated() => {
             API_SUBJECTS.iter().for_each(|subject| deny(&format!("$JS.API.{subject}")));
             options.jetstream.domain.iter().for_each(|name| deny(&format!("$JS.{name}.API.>")));
         }
-        JetStreamRelation::Separate(_) => {
+        JetStreamRelation::Members | JetStreamRelation::Separate(_) => {
             let of_domain = DOMAIN_SUBJECTS.iter().filter(|_| has_same_domain(router, remote));
             JETSTREAM_SUBJECTS.iter().chain(of_domain).for_each(|subject| deny(subject));
         }

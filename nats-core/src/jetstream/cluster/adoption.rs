@@ -8,6 +8,7 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use crate::jetstream::api::{ApiError, Timestamp};
+use crate::jetstream::held_output::Scope;
 use crate::jetstream::machine::JetStream;
 use crate::jetstream::replication::{AdoptedStream, GroupId, MetaRequest, Source, StreamName};
 use crate::jetstream::stream::{Assigned, StreamDefinition, store_kind};
@@ -44,6 +45,8 @@ impl JetStream {
         if streams.is_empty() {
             cluster.adoption = Adoption::default();
             cx.settings.clustered = Some(true);
+            cx.output.begin(Scope::Nothing);
+            cx.output.queue().set_isolated(false);
             return cx.output.log(Level::Info, "JetStream's streams are now the cluster's".into());
         }
         let number = cluster.requests.new_number();
@@ -66,6 +69,9 @@ impl JetStream {
             let line = format!("JetStream serves only its own streams: {}", error.description);
             cx.output.log(Level::Error, line);
             adoption.last_refusal = Some(error.clone());
+            // A pull or a direct get must not reach two streams of one name.
+            cx.output.begin(Scope::Nothing);
+            cx.output.queue().set_isolated(true);
         }
         is_own
     }

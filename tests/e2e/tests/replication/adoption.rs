@@ -116,6 +116,9 @@ fn member_whose_stream_clashes_serves_alone_until_that_is_deleted() {
     let mut client = cluster.client(late);
     client.ok("STREAM.PURGE.S", Value::Null);
     assert_eq!(payloads(&mut client, "S"), [""; 0]);
+    let pulled =
+        client.request("$JS.API.CONSUMER.MSG.NEXT.S.c", &[], r#"{"batch":1,"expires":200000000}"#);
+    assert_eq!(pulled.text(), "", "the cluster's stream must not answer");
 
     client.ok("STREAM.DELETE.S", Value::Null);
     cluster[late].wait_for_log("JetStream's streams are now the cluster's");

@@ -378,6 +378,7 @@ impl Group {
             // The leader sends the entries again after its next heartbeat.
             Body::Append { entries, .. }
                 if store.is_overloaded(self.stream)
+                    || self.node.size() > 2 * MAX_KEPT && self.has_unapplied()
                     || store.fault().is_some()
                         && store.is_on_disk(self.stream)
                         && entries.iter().any(adds_messages) =>
