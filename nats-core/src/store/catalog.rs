@@ -20,7 +20,7 @@ use super::{
 };
 
 /// The format version that this release writes. Every file records its version.
-pub(super) const VERSION: u32 = 2;
+pub(super) const VERSION: u32 = 3;
 
 const COPIES: [FileName; 2] = [FileKind::Catalog.file(0), FileKind::Catalog.file(1)];
 
@@ -179,7 +179,8 @@ impl EncodedCatalog {
 fn decode(body: &[u8]) -> Result<Option<Catalog<'_>>, StoreError> {
     match postcard::from_bytes(body) {
         Ok(1) => Ok(format_1::decode_catalog(body)),
-        Ok(VERSION) | Err(_) => {
+        // Format 3 only adds to format 2.
+        Ok(2..=VERSION) | Err(_) => {
             Ok(postcard::take_from_bytes(body).ok().and_then(|(catalog, rest)| match rest {
                 [] => Some(catalog),
                 _ => Some(Catalog { member: postcard::from_bytes(rest).ok()?, ..catalog }),

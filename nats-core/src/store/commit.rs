@@ -161,6 +161,11 @@ impl Store {
         })
     }
 
+    /// Whether a stream has changes in a commit that has not ended.
+    pub(crate) fn has_uncommitted(&self, id: StreamId) -> bool {
+        [&self.gathering, &self.writing].iter().any(|commit| commit.groups.contains_key(&id))
+    }
+
     /// The last unfinished commit that any output waits for.
     pub(crate) fn last_awaited_commit(&self) -> Option<CommitId> {
         let awaited = [&self.gathering, &self.writing].into_iter().find(|it| it.flush.is_some());

@@ -1,4 +1,4 @@
-//! Reads the catalog of format 1. The other files of that format are valid in format 2, so the
+//! Reads the catalog of format 1. The other files of that format are valid in later formats, so the
 //! first checkpoint completes the migration.
 
 use alloc::collections::BTreeMap;

@@ -29,6 +29,18 @@ pub(super) struct Adoption {
     last_refusal: Option<ApiError>,
 }
 
+impl Adoption {
+    /// Notes that the store has a stream with no group, which the last search may have missed.
+    pub(super) fn restart(&mut self) {
+        (self.is_needed, self.unassigned) = (true, None);
+    }
+
+    /// Whether the cluster has yet to adopt this member's streams, and has not refused to.
+    pub(super) fn is_under_way(&self) -> bool {
+        self.is_needed && self.last_refusal.is_none()
+    }
+}
+
 impl JetStream {
     pub(super) fn run_adoption(&mut self) {
         let (cluster, cx) = self.member();

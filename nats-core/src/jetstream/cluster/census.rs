@@ -249,7 +249,7 @@ impl Cluster {
                 "JetStream has not established contact with a meta leader"
             }
             Some(ReplicaFault::Behind) => "JetStream is not current with the meta leader",
-            None if self.census.is_complete => return None,
+            None if self.census.is_complete && !self.adoption.is_under_way() => return None,
             None => RECOVERING,
         })
     }

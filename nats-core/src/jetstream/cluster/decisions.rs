@@ -47,9 +47,10 @@ impl Cluster {
                 })))
             }
             MetaRequest::Update { account, config } => self.update(from, account, config, cx),
-            MetaRequest::Delete(StreamName { account, name }) => {
+            MetaRequest::Delete(StreamName { account, name }, meant) => {
                 let (group, _) =
                     self.meta.find(&account, &name).ok_or(ApiError::STREAM_NOT_FOUND)?;
+                require(meant.is_none_or(|it| it == group), ApiError::CLUSTER_UNAVAILABLE)?;
                 Ok(vec![Meta::delete(group)])
             }
             MetaRequest::PurgeAccount(name) => {
@@ -79,6 +80,9 @@ impl Cluster {
                     assignment.settle();
                     Meta::set(group, &assignment)
                 })))
+            }
+            MetaRequest::FoundAgain { group, version } => {
+                Ok(Vec::from_iter(self.found_from_leader(from, group, version)))
             }
             MetaRequest::Stuck { group, version, replica } => {
                 Ok(Vec::from_iter(self.handle_stuck(from, (group, version), replica, cx)))

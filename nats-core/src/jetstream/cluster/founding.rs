@@ -210,6 +210,7 @@ impl Cluster {
                 (self.is_meta_current, self.founding.awaited_index) = (true, None);
                 self.unchecked.extend(self.streams.keys());
                 self.requests.wake_all();
+                self.announce_status(cx);
             }
             Some(_) if self.meta_leader().is_some() => {}
             _ if self.meta_leader().is_none() => self.founding.awaited_index = None,

@@ -22,6 +22,8 @@ use alloc::boxed::Box;
 use alloc::collections::{BTreeMap, BTreeSet, VecDeque};
 use core::time::Duration;
 
+use nats_raft::NodeId;
+
 pub(crate) use self::census::ReplicaFault;
 pub(super) use self::founding::{StoreRole, is_meta_stream};
 use self::meta_leader::MetaLeader;
@@ -44,6 +46,8 @@ use crate::types::Time;
 
 /// A member whose commit has run for this long hands its leaderships over.
 const STUCK_COMMIT: Duration = Duration::from_secs(5);
+/// So does one that has been unable to start streams for this long, for lack of the meta state.
+const STALE_META: Duration = Duration::from_secs(2);
 
 #[derive(Debug)]
 pub(super) struct Cluster {
@@ -74,9 +78,15 @@ pub(super) struct Cluster {
     unswept: VecDeque<GroupId>,
     /// The groups that must take a new node id when their stream has been reloaded.
     must_forget: BTreeSet<GroupId>,
-    /// The groups whose leadership was passed on for lack of their account. Each is passed on once,
-    /// since no member may have the account.
-    passed_on: BTreeSet<GroupId>,
+    /// For a group whose leadership was passed on for lack of its account: when to do so again, and
+    /// the wait that led there. The wait grows, since no member may have the account.
+    passed_on: BTreeMap<GroupId, (Time, Duration)>,
+    /// The nodes that must never run again, in case a failed commit brings one back.
+    retired: BTreeSet<(GroupId, NodeId)>,
+    /// The groups for which this member has used its founding id.
+    founded: BTreeSet<GroupId>,
+    /// The last time at which the meta state was current, or the member had no cluster.
+    last_current: Time,
     /// The reservations of the restores that are running here.
     pub(super) restores: BTreeSet<GroupId>,
     /// The last streams that were stopped for a handover. Their unhandled publishes are refused.
@@ -167,7 +177,10 @@ impl Cluster {
             peer_changes: 0,
             unswept: VecDeque::new(),
             must_forget: BTreeSet::new(),
-            passed_on: BTreeSet::new(),
+            passed_on: BTreeMap::new(),
+            retired: BTreeSet::new(),
+            founded: BTreeSet::new(),
+            last_current: cx.now,
             restores: BTreeSet::new(),
             handed_over: VecDeque::new(),
             commit_started: None,
@@ -251,13 +264,14 @@ impl Cluster {
             .router
             .read(|router| (router.options().monitoring.tags.clone(), router.is_lame_duck()));
         let is_stuck = self.commit_started.is_some_and(|since| cx.now - since > STUCK_COMMIT);
+        let is_stale = !self.is_meta_current && cx.now - self.last_current > STALE_META;
         let storages = [Storage::Memory, Storage::File];
         let meta = self.groups.get(&GroupId::META).filter(|meta| meta.leader().is_none());
         Status {
             cluster: self.id,
             has_streams: self.meta.has_had_streams(),
             may_found: self.id.is_none() && self.founding.is_ready(),
-            avoids_leading: is_lame_duck || is_stuck || cx.store.fault().is_some(),
+            avoids_leading: is_lame_duck || is_stuck || is_stale || cx.store.fault().is_some(),
             is_adopting: self.is_adopting(),
             leaderless_meta: meta.map(|meta| (meta.generation(), meta.node().last())),
             profile: Profile {
@@ -300,6 +314,9 @@ impl JetStream {
             cluster.peers.handle_heartbeat(cx);
             cluster.fences.expire(&cluster.peers);
         }
+        if cluster.is_meta_current || cluster.id.is_none() {
+            cluster.last_current = cx.now;
+        }
         if is_heartbeat || cx.store.fault().is_some() && cluster.peers.may_lead(cluster.peers.me) {
             cluster.announce_status(cx);
         }
@@ -315,8 +332,8 @@ impl JetStream {
         // From here on streams may change again, and no group may lose its leadership.
         self.maintain_membership();
         self.reconcile_streams();
+        self.run_adoption();
         if is_heartbeat {
-            self.run_adoption();
             self.run_census();
         }
         let (cluster, cx) = self.member();

@@ -19,6 +19,8 @@ use crate::types::Time;
 /// How long a stream that is busy, and a request to the meta leader, are given.
 const BUSY_WAIT: Duration = Duration::from_millis(2);
 const REQUEST_WAIT: Duration = Duration::from_secs(1);
+/// The longest wait before a leader that cannot serve its stream tries another member again.
+const MAX_PASS_ON_WAIT: Duration = Duration::from_secs(300);
 /// A group that has had no leader for this long is reported to the meta leader.
 const LEADERLESS_WAIT: Duration = Duration::from_secs(1);
 
@@ -61,6 +63,7 @@ impl JetStream {
         let (me, stream) = (cluster.peers.me, cluster.streams.get(&id).copied());
         let Some(assignment) = cluster.meta.get(id) else {
             if cluster.meta.is_deleted(id) {
+                cluster.founded.remove(&id);
                 self.delete_copy(id, true);
             }
             return None;
@@ -97,7 +100,8 @@ impl JetStream {
             }
             return is_here.then_some(cx.now + REQUEST_WAIT);
         }
-        if assignment.founders.contains(&(me, cluster.peers.boot)) {
+        let is_founder = assignment.founders.contains(&(me, cluster.peers.boot));
+        if is_founder && (assignment.founders.len() == 1 || cluster.founded.insert(id)) {
             let founders =
                 if assignment.founders.len() > 1 { &assignment.settled[..] } else { &[] };
             let voters = founders.iter().map(|member| member.founding_node()).collect();
@@ -162,6 +166,14 @@ impl JetStream {
         if group.set_target(&assignment.members, assignment.version) {
             cluster.due.push(id);
         }
+        if group.is_ahead()
+            && !cx.store.is_on_disk(stream)
+            && group.needs_copy_to_commit(&cluster.peers)
+        {
+            let version = assignment.version;
+            cluster.ask_meta_leader(0, MetaRequest::FoundAgain { group: id, version });
+            return Some(now + REQUEST_WAIT);
+        }
         match group.leaderless_since() {
             Some(since) if now < since + LEADERLESS_WAIT => return Some(since + LEADERLESS_WAIT),
             Some(_) => return self.report_stuck(id),
@@ -173,8 +185,16 @@ impl JetStream {
         let (cluster, cx) = self.member();
         if is_running {
             cluster.passed_on.remove(&id);
-        } else if cluster.passed_on.insert(id) {
-            cluster.with_group(id, cx, |group, gx| group.hand_over(|_| true, gx));
+        } else {
+            let (due, wait) = cluster.passed_on.get(&id).copied().unwrap_or((now, REQUEST_WAIT));
+            let next = if now < due {
+                (due, wait)
+            } else {
+                cluster.with_group(id, cx, |group, gx| group.hand_over(|_| true, gx));
+                (now + wait * 2, MAX_PASS_ON_WAIT.min(wait * 2))
+            };
+            cluster.passed_on.insert(id, next);
+            cluster.check_timers.set(id, Some(next.0));
         }
         let (assignment, leader) = (cluster.meta.get(id)?, cluster.meta_leader());
         if !cluster.groups.get(&id)?.has_reached_target() {

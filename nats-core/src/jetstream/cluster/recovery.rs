@@ -13,7 +13,7 @@ use super::Cluster;
 use crate::jetstream::api::{ApiError, ApiResult, Storage, require};
 use crate::jetstream::context::Context;
 use crate::jetstream::machine::JetStream;
-use crate::jetstream::replication::{GroupId, MemberId, Meta, Record, ReplicaReport};
+use crate::jetstream::replication::{Assignment, GroupId, MemberId, Meta, Record, ReplicaReport};
 use crate::types::{Level, Time};
 
 /// How long a member's report counts.
@@ -46,6 +46,23 @@ impl Recovery {
 }
 
 impl Cluster {
+    /// The record that founds a memory stream again from its leader, which has all of it.
+    pub(super) fn found_from_leader(
+        &self,
+        leader: MemberId,
+        group: GroupId,
+        version: u64,
+    ) -> Option<Record> {
+        let is_meant = |it: &&Assignment| {
+            it.version == version
+                && it.config.storage == Storage::Memory
+                && it.holders.contains(&leader)
+        };
+        let mut new = self.meta.get(group).filter(is_meant)?.clone();
+        new.found_again((leader, self.peers.boot_of(leader)?));
+        Some(Meta::set(group, &new))
+    }
+
     /// Takes a member's report on a stream with no leader. Returns the record that founds it again,
     /// if that is needed and allowed.
     pub(super) fn handle_stuck(
@@ -96,7 +113,7 @@ impl Cluster {
         let &(founder, report) = reports.iter().max_by_key(|(member, report)| {
             let rank = |it: &ReplicaReport| {
                 let generation = if it.last.index > 0 { it.generation } else { 0 };
-                (generation, it.last.term, it.last.index, it.last_seq)
+                (generation, it.last.term, it.last.index, it.is_intact, it.last_seq)
             };
             (
                 report.replica.as_ref().map(rank).unwrap_or_default(),

@@ -99,7 +99,9 @@ impl Cluster {
             let line = format!("JetStream cannot read the log of {}", cx.describe_stream(stream));
             return cx.output.log(Level::Error, line);
         };
-        if self.must_forget.remove(&id) {
+        let node = group.node().id();
+        self.retired.extend(self.must_forget.remove(&id).then_some((id, node)));
+        if self.retired.contains(&(id, node)) {
             group.forget(gx);
         }
         self.groups.insert(id, group);
@@ -124,6 +126,10 @@ impl JetStream {
         cluster.unlink_stream(stream);
         match (cx.store.replica(stream), cx.store.take_loaded_log(stream)) {
             (Some((_, Health::Staging)), _) => cx.store.delete_replica(stream),
+            // A failed commit has undone the deletion of a replica that has been replaced.
+            (Some((of, _)), _) if cluster.groups.contains_key(&GroupId(of.group)) => {
+                cx.store.delete_replica(stream)
+            }
             (Some(_), Some(log)) => {
                 cx.id_journals.forget(stream);
                 cluster.open_group(stream, (log, None), cx);
@@ -135,7 +141,7 @@ impl JetStream {
                     return !was_running;
                 }
                 Some(Ok(_)) => {
-                    cluster.adoption.is_needed = true;
+                    cluster.adoption.restart();
                     return false;
                 }
                 Some(Err(_)) | None => return false,
@@ -158,6 +164,8 @@ impl JetStream {
             return None;
         };
         self.find_stream(account, &definition.config.name).err()?;
+        // An account that is losing JetStream stops its streams over several turns.
+        self.cx.router.read(|router| router.jetstream_limits(account))?;
         if self.cx.store.is_replicated(stream) {
             let parts = self.cx.store.parts(stream);
             self.cx.id_journals.reopen(stream, &parts, &mut self.cx.store);
@@ -303,9 +311,11 @@ impl JetStream {
             cluster.with_group(id, cx, |group, gx| group.resign(gx));
             self.settle_group(id);
             let (cluster, cx) = self.member();
-            if cluster.with_group(id, cx, |group, gx| group.forget(gx)).is_none() {
-                cluster.must_forget.insert(id);
-            }
+            match cluster.groups.get(&id) {
+                Some(group) => cluster.retired.insert((id, group.node().id())),
+                None => cluster.must_forget.insert(id),
+            };
+            cluster.with_group(id, cx, |group, gx| group.forget(gx));
         }
     }
 

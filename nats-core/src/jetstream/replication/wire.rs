@@ -181,7 +181,8 @@ pub(in crate::jetstream) enum MetaRequest {
         account: String,
         config: StreamConfig,
     },
-    Delete(StreamName),
+    /// A request that is repeated names the stream's id, so that it cannot delete a later one.
+    Delete(StreamName, Option<GroupId>),
     PurgeAccount(String),
     /// Adds the sender's own streams to the cluster, all or none.
     Adopt(Vec<AdoptedStream>),
@@ -201,6 +202,12 @@ pub(in crate::jetstream) enum MetaRequest {
     StepDown(Placement),
     /// The voters of a group are the members of this version of its assignment.
     Settled {
+        group: GroupId,
+        version: u64,
+    },
+    /// The sender leads a memory stream, and cannot commit before it has given a copy, nor the
+    /// reverse.
+    FoundAgain {
         group: GroupId,
         version: u64,
     },
@@ -227,6 +234,7 @@ pub(in crate::jetstream) struct ReplicaReport {
     pub(in crate::jetstream) members: Members,
     pub(in crate::jetstream) last: Position,
     pub(in crate::jetstream) last_seq: u64,
+    pub(in crate::jetstream) is_intact: bool,
 }
 
 /// Embeds a value as JSON, since the API's types leave out fields, which postcard cannot.

@@ -83,6 +83,8 @@ pub(super) struct Replicas {
     /// [`SavedMember::promises`] as of the last commit that has started, and that has succeeded.
     promises: u64,
     synced_promises: u64,
+    /// The count in the commit that is being written, if that has one.
+    written_promises: Option<u64>,
     has_promise: bool,
     witnessed: Vec<u8>,
     has_witnessed: bool,
@@ -106,8 +108,11 @@ impl Replicas {
     }
 
     pub(super) fn end_commit(&mut self, is_durable: bool) {
-        if is_durable {
-            self.synced_promises = self.promises;
+        match (self.written_promises.take(), is_durable) {
+            (Some(count), true) => self.synced_promises = count,
+
+            (_, false) => self.has_witnessed = !self.witnessed.is_empty(),
+            (None, true) => {}
         }
         // The count that a failed commit had must be logged before it is reported.
         self.has_promise |= self.synced_promises < self.promises;
@@ -330,6 +335,7 @@ impl Store {
         let (replicas, frames) = (&mut self.replicas, &mut self.gathering.frames);
         if mem::take(&mut replicas.has_promise) {
             replicas.promises += 1;
+            replicas.written_promises = Some(replicas.promises);
             let command = ReplicaCommand::Promises(replicas.promises);
             push_command(frames, NO_STREAM, &Command::Replica(command));
         }

@@ -31,6 +31,18 @@ struct Run {
 }
 
 impl Run {
+    fn new(seed: u64, storage: &'static str) -> Self {
+        let (cluster, messages) = (Cluster::new(seed), BTreeMap::new());
+        let mut run =
+            Self { cluster, storage, replicas: 3, messages, last_seq: 0, erased: Vec::new() };
+        let created = run.cluster.api("STREAM.CREATE.S", &run.config());
+        assert!(created["error"].is_null(), "{created}");
+        while run.last_seq < 30 {
+            run.work();
+        }
+        run
+    }
+
     fn config(&self) -> String {
         format!(
             r#"{{"name":"S","subjects":["s.*"],"storage":"{}","num_replicas":{},
@@ -156,13 +168,7 @@ impl Run {
 
 fn run(seed: u64, storage: &'static str, trouble: Trouble) -> Run {
     super::std::eprintln!("seed {seed}");
-    let (cluster, messages) = (Cluster::new(seed), BTreeMap::new());
-    let mut run = Run { cluster, storage, replicas: 3, messages, last_seq: 0, erased: Vec::new() };
-    let created = run.cluster.api("STREAM.CREATE.S", &run.config());
-    assert!(created["error"].is_null(), "{created}");
-    while run.last_seq < 30 {
-        run.work();
-    }
+    let mut run = Run::new(seed, storage);
     (0..6).for_each(|_| run.trouble(trouble));
     run.check_replicas();
     run
@@ -209,5 +215,29 @@ fn erase_is_answered_only_once_no_live_member_has_the_message() {
     assert_eq!(cluster.api("STREAM.MSG.DELETE.S", r#"{"seq":2}"#)["success"], true);
     for (name, bytes) in (0..3).flat_map(|at| cluster.network.server(at).disk().files()) {
         assert_eq!(memchr::memmem::find(&bytes, b"the secret"), None, "in {name}");
+    }
+}
+
+#[test]
+fn leader_with_an_uncommitted_entry_gives_a_copy_to_the_follower_that_it_needs() {
+    for storage in ["file", "memory"] {
+        let mut run = Run::new(5, storage);
+        let leader =
+            run.cluster.settle("S", 3)["leader"].as_str().unwrap()[1..].parse::<usize>().unwrap();
+        let (behind, lost) = ((leader + 1) % 3, (leader + 2) % 3);
+        [leader, lost].into_iter().for_each(|other| run.cluster.network.cut(behind, other));
+        (0..80).for_each(|_| run.work());
+        run.cluster.network.advance(Duration::from_secs(2));
+        run.cluster.network.cut(leader, lost);
+        run.cluster.network.server(lost).crash();
+        let server = run.cluster.network.server(leader);
+        let client = server.connect();
+        server.send(client, b"CONNECT {}\r\nPUB $JS.API.STREAM.PURGE.S 0\r\n\r\n");
+        run.cluster.network.heal();
+        run.cluster.api("STREAM.PURGE.S", "");
+        run.messages.clear();
+        (0..20).for_each(|_| run.work());
+        run.cluster.network.server(lost).restart();
+        run.check_replicas();
     }
 }

@@ -10,5 +10,6 @@ mod features;
 mod python;
 mod quorum;
 mod repairs;
+mod store_format;
 mod support;
 mod traffic;

@@ -204,6 +204,10 @@ impl Group {
             .as_ref()
             .map(|it| store.chunk_request(into, &it.manifest, position))
         {
+            // A failed commit must not undo the new stream and keep the deletion of the old one.
+            Some(None) if into != self.stream && store.has_uncommitted(into) => {
+                return Some(now + STORE_WAIT);
+            }
             Some(None) => return self.complete_catch_up(into, gx),
             chunk => chunk.flatten(),
         };

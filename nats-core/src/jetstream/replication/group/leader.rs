@@ -260,9 +260,14 @@ impl Group {
     pub(super) fn run_leader(&mut self, gx: &mut GroupContext<'_>) -> Option<Time> {
         self.update_role(gx);
         let is_intact = self.is_intact(gx.cx) || self.accepts_damage(gx);
+        // Only a leader whose stream has no uncommitted change can give a copy without a commit. A
+        // file stream gets there by resigning, and a memory stream by being founded again.
+        let needs_copy = self.needs_copy_to_commit(gx.peers);
+        let can_revert = gx.cx.store.is_on_disk(self.stream) || !self.is_ahead();
+        self.has_changed |= needs_copy && !can_revert;
         let Role::Leader(leader) = &mut self.role else { return None };
         let has_quorum = self.node.members().has_quorum(|node| leader.is_live(node, gx.peers));
-        if !has_quorum || leader.is_current && !is_intact {
+        if !has_quorum || leader.is_current && (!is_intact || needs_copy && can_revert) {
             self.resign(gx);
             return None;
         }
@@ -278,6 +283,20 @@ impl Group {
         earliest([handover_due, drain_due, self.run_pings(gx)])
     }
 
+    /// Whether this leader has entries that cannot commit until a follower has been given a copy.
+    pub(in crate::jetstream) fn needs_copy_to_commit(&self, peers: &Peers) -> bool {
+        let Role::Leader(leader) = &self.role else { return false };
+        let can_append = |node| {
+            node == self.node.id() || leader.is_live(node, peers) && !self.needs_snapshot(node)
+        };
+        self.node.committed() < self.node.last().index
+            && !self.node.members().has_quorum(can_append)
+    }
+
+    fn needs_snapshot(&self, node: NodeId) -> bool {
+        self.node.progress(node).is_some_and(|progress| progress.needs_snapshot)
+    }
+
     /// Makes a damaged leader's stream the truth, if no replica with more can be expected.
     fn accepts_damage(&mut self, gx: &mut GroupContext<'_>) -> bool {
         let Role::Leader(leader) = &self.role else { return false };
@@ -290,6 +309,7 @@ impl Group {
                 || leader.damaged.contains(&node)
                 || leader.is_replaced(node)
                 || is_given_up(node)
+                || self.needs_snapshot(node) && leader.is_live(node, gx.peers)
         };
         let accepts = !leader.is_current && self.node.members().voters.iter().all(is_useless);
         if accepts {

@@ -217,6 +217,7 @@ impl Group {
             members: self.node.members().clone(),
             last: self.node.last(),
             last_seq: cx.store.index(self.stream).last_seq(),
+            is_intact: self.is_intact(cx),
         }
     }
 

@@ -62,7 +62,8 @@ impl JetStream {
             }
             Kind::Delete(name) => {
                 require(call.body.is_empty(), ApiError::REQUEST_NOT_EMPTY)?;
-                MetaRequest::Delete(named(own, name))
+                let known = self.member().0.meta.find(own, name).map(|(group, _)| group);
+                MetaRequest::Delete(named(own, name), known)
             }
             Kind::PurgeAccount(name) => {
                 require(!name.contains(['/', '\\']), ApiError::ACCOUNT_NAME_IS_PATH)?;

@@ -155,7 +155,7 @@ impl JetStream {
         if let State::AskingMeta { request, is_repeated, .. } = &pending.state {
             let is_gone = |error: &ApiError| {
                 *is_repeated
-                    && matches!(**request, MetaRequest::Delete(_))
+                    && matches!(**request, MetaRequest::Delete(..))
                     && *error == ApiError::STREAM_NOT_FOUND
             };
             match result {
@@ -236,7 +236,18 @@ impl JetStream {
                     cluster.meta_leader().and_then(|it| Some((it, cluster.peers.epoch(it)?, term)));
                 if leader.is_some() && leader != *sent {
                     *is_repeated |= core::mem::replace(sent, leader).is_some();
-                    cluster.ask_meta_leader(number, (**request).clone());
+                    let request = match (&**request, *is_repeated) {
+                        // A second attempt could delete streams that have been created since the first.
+                        (MetaRequest::PurgeAccount(_) | MetaRequest::Delete(_, None), true) => {
+                            return self.give_up(kind, pending, Routed::NoLeader);
+                        }
+                        // This member may not have heard of the latest stream with the name.
+                        (MetaRequest::Delete(name, _), false) => {
+                            MetaRequest::Delete(name.clone(), None)
+                        }
+                        (request, _) => request.clone(),
+                    };
+                    cluster.ask_meta_leader(number, request);
                 }
                 Next::Wait
             }
