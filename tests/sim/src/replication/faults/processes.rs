@@ -42,6 +42,7 @@ impl Faults {
 
     /// A majority starts again, and the others may stay down.
     pub(super) async fn cut_all_power(&mut self, member: &Member) {
+        self.allow_loss_of_new_streams().await;
         self.wait_for_a_disk_call(member).await;
         let mut members = self.world.cluster.members();
         members.iter().for_each(|member| member.cut_power());
@@ -78,6 +79,15 @@ impl Faults {
     pub(super) async fn allow_restart(&mut self, member: &Member) {
         if self.world.plan.has_memory_streams() {
             self.allow_data_loss(member).await;
+        } else {
+            self.allow_loss_of_new_streams().await;
+        }
+    }
+
+    /// A member that restarts before it has heard of a new stream has no vote in that stream.
+    async fn allow_loss_of_new_streams(&mut self) {
+        if self.world.plan.creates_and_deletes && self.forgetful.is_some() {
+            self.recover().await;
         }
     }
 
