@@ -4,6 +4,7 @@ use alloc::format;
 
 use super::RouteInfo;
 use crate::config::Permissions;
+use crate::protocol::{API_SUBJECTS, SYSTEM_API_SUBJECTS};
 use crate::router::Router;
 
 /// The lowest and highest version of the protocol between members that this server speaks.
@@ -15,25 +16,6 @@ const JETSTREAM_SUBJECTS: &[&str] = &["$JS.API.>", "$KV.>"];
 /// Further subjects that are denied if the two servers have the same JetStream domain. With
 /// different domains, a client of one server needs these subjects to use the other.
 const DOMAIN_SUBJECTS: &[&str] = &["$JS.ACK.>", "$JS.FC.>", "$O.>"];
-
-/// The subjects after `$JS.API.` that each member answers for its own clients.
-const API_SUBJECTS: &[&str] = &[
-    "INFO",
-    "STREAM.>",
-    "CONSUMER.CREATE.>",
-    "CONSUMER.DURABLE.>",
-    "CONSUMER.NAMES.*",
-    "CONSUMER.LIST.*",
-    "CONSUMER.INFO.*.*",
-    "CONSUMER.DELETE.*.*",
-    "CONSUMER.PAUSE.*.*",
-    "CONSUMER.UNPIN.*.*",
-    "CONSUMER.RESET.*.*",
-    "CONSUMER.LEADER.>",
-    "ACCOUNT.>",
-    "META.>",
-    "SERVER.>",
-];
 
 /// How this server's JetStream relates to that of the other end of a route. Both ends come to the
 /// same result.
@@ -84,7 +66,10 @@ pub(super) fn permissions(router: &Router, remote: &RouteInfo) -> Option<Permiss
     match JetStreamRelation::between(router, remote) {
         JetStreamRelation::None => {}
         JetStreamRelation::Members if !router.is_isolated() => {
-            API_SUBJECTS.iter().for_each(|subject| deny(&format!("$JS.API.{subject}")));
+            API_SUBJECTS
+                .iter()
+                .chain(&SYSTEM_API_SUBJECTS)
+                .for_each(|subject| deny(&format!("$JS.API.{subject}")));
             options.jetstream.domain.iter().for_each(|name| deny(&format!("$JS.{name}.API.>")));
         }
         JetStreamRelation::Members | JetStreamRelation::Separate(_) => {

@@ -29,37 +29,19 @@ use super::keys::{StreamKey, SubscriptionTag};
 use super::machine::JetStream;
 use super::stream::Stream;
 use crate::events::ClientInfo;
-use crate::protocol::{Message, json};
+use crate::protocol::{API_SUBJECTS, Message, SYSTEM_API_SUBJECTS, json};
 use crate::router::Router;
 use crate::store::Flush;
 use crate::subject;
 use crate::types::AccountId;
 
-/// The subjects after `$JS.API.` that are subscribed to for each account. Each consumer and stream
-/// subscribes to its own pulls and direct gets, so that a client gets "no responders" if it does
-/// not exist.
-const SUBJECTS: [&str; 12] = [
-    "INFO",
-    "STREAM.>",
-    "CONSUMER.CREATE.>",
-    "CONSUMER.DURABLE.>",
-    "CONSUMER.NAMES.*",
-    "CONSUMER.LIST.*",
-    "CONSUMER.INFO.*.*",
-    "CONSUMER.DELETE.*.*",
-    "CONSUMER.PAUSE.*.*",
-    "CONSUMER.UNPIN.*.*",
-    "CONSUMER.RESET.*.*",
-    "CONSUMER.LEADER.>",
-];
-
 /// Updates an account's API subscriptions. An account without JetStream is subscribed too, so that
 /// it gets a "not enabled" error, unless another JetStream serves it.
 pub(super) fn subscribe_to_api(id: AccountId, cx: &mut Context) {
     let is_enabled = cx.accounts.enabled.contains_key(&id);
-    for (subject, number) in SUBJECTS.into_iter().chain(system::SUBJECTS).zip(0..) {
+    for (subject, number) in API_SUBJECTS.into_iter().chain(SYSTEM_API_SUBJECTS).zip(0..) {
         let (pattern, tag) = (format!("$JS.API.{subject}"), SubscriptionTag::Api(id, number));
-        let subscribes = cx.router.read(|router| match system::SUBJECTS.contains(&subject) {
+        let subscribes = cx.router.read(|router| match SYSTEM_API_SUBJECTS.contains(&subject) {
             true => router.system_account() == Some(id),
             false => {
                 is_enabled

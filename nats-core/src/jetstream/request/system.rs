@@ -9,9 +9,6 @@ use crate::jetstream::machine::JetStream;
 use crate::router::Router;
 use crate::types::{AccountId, Level};
 
-/// The subjects after `$JS.API.` that are subscribed to only for the system account.
-pub(super) const SUBJECTS: [&str; 3] = ["ACCOUNT.>", "META.>", "SERVER.>"];
-
 impl JetStream {
     pub(super) fn is_system_account(&self, id: AccountId) -> bool {
         self.cx.router.read(|router| router.system_account() == Some(id))

@@ -1,0 +1,22 @@
+//! The subjects of JetStream's JSON API. Each member of a cluster takes these from its own clients.
+
+/// The subjects after `$JS.API.` that JetStream subscribes to for each account. Each consumer and stream
+/// subscribes to its own pulls and direct gets, so that a client gets "no responders" if it does
+/// not exist.
+pub(crate) const API_SUBJECTS: [&str; 12] = [
+    "INFO",
+    "STREAM.>",
+    "CONSUMER.CREATE.>",
+    "CONSUMER.DURABLE.>",
+    "CONSUMER.NAMES.*",
+    "CONSUMER.LIST.*",
+    "CONSUMER.INFO.*.*",
+    "CONSUMER.DELETE.*.*",
+    "CONSUMER.PAUSE.*.*",
+    "CONSUMER.UNPIN.*.*",
+    "CONSUMER.RESET.*.*",
+    "CONSUMER.LEADER.>",
+];
+
+/// The subjects after `$JS.API.` that are subscribed to only for the system account.
+pub(crate) const SYSTEM_API_SUBJECTS: [&str; 3] = ["ACCOUNT.>", "META.>", "SERVER.>"];
