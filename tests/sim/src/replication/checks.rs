@@ -18,6 +18,9 @@ use crate::jetstream::number;
 /// How long after the last fault every replica must be current, and every member healthy.
 const RECOVERY_TIME: Duration = Duration::from_secs(30);
 
+/// Longer than a member keeps a request that waits for a leader.
+const REQUEST_LIFE: Duration = Duration::from_secs(5);
+
 /// All that a client can read of a stream.
 #[derive(Debug, PartialEq)]
 struct Contents {
@@ -95,6 +98,9 @@ pub(super) async fn check_all(world: &Rc<World>) {
     }
     await_recovery(world).await;
     for stream in world.streams() {
+        if stream.ledger.borrow().has_unanswered_removal() {
+            world.sim.sleep(REQUEST_LIFE).await;
+        }
         let mut session = stream.session(world);
         let (first_leader, expected) = read(&stream, &mut session, None).await;
         check_contents(&stream, &expected);

@@ -32,7 +32,7 @@ struct Sent {
     seq: Option<u64>,
 }
 
-#[derive(Default)]
+#[derive(Default, PartialEq, Eq)]
 pub(super) struct Removals {
     pub(super) purged_below: u64,
     pub(super) deleted: BTreeSet<u64>,
@@ -127,6 +127,10 @@ impl Ledger {
             id.unwrap_or_else(|| panic!("a message was never sent: {seq} of {label}")),
             seq,
         );
+    }
+
+    pub(super) fn has_unanswered_removal(&self) -> bool {
+        self.requested != self.confirmed
     }
 
     pub(super) fn may_be_removed(&self, seq: u64) -> bool {
