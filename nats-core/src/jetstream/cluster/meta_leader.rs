@@ -1,4 +1,4 @@
-//! The meta leader's loop. It makes one change at a time, so each decision sees all earlier ones,
+//! The meta leader's loop. It has one entry under way at a time, so each decision sees all earlier ones,
 //! and no member acts on a change that is not committed.
 
 use alloc::collections::VecDeque;
@@ -63,33 +63,25 @@ impl JetStream {
             }
         }
         cx.set_budget(budget::STEP);
-        // Reports about single streams do not depend on each other, so they share an entry.
-        let mut is_open = records.is_empty() && cluster.can_decide(cx.now);
-        while is_open
+        // Each decision sees the earlier ones of its entry. They are taken back before anything else
+        // can see them, and return when the entry is applied.
+        let (can_decide, mut earlier) =
+            (records.is_empty() && cluster.can_decide(cx.now), Vec::new());
+        while can_decide
             && cx.has_budget()
-            && let Some((from, number, request)) = cluster.meta_leader.queue.pop_front_if(|it| {
-                records.is_empty()
-                    || is_report(&it.2).is_some_and(|id| records.iter().all(|it| it.0 != id.0))
-            })
+            && let Some((from, number, request)) = cluster.meta_leader.queue.pop_front()
         {
             cx.spend(budget::REQUEST);
-            let is_report = is_report(&request).is_some();
-            let decision = cluster.decide(from, request, cx);
-            let result = decision.map(|changed| records.extend(changed));
+            let result = cluster.decide(from, request, cx).map(|changed| {
+                earlier.extend(changed.iter().map(|record| cluster.meta.replace(record)));
+                records.extend(changed);
+            });
             responses.extend((number != 0).then_some((from, number, result)));
-            is_open = is_report || records.is_empty();
         }
+        earlier.iter().rev().for_each(|record| drop(cluster.meta.replace(record)));
         if !records.is_empty() || !responses.is_empty() {
             cluster.propose_records(&records, responses);
         }
-    }
-}
-
-/// The stream that a request only reports on.
-fn is_report(request: &MetaRequest) -> Option<GroupId> {
-    match *request {
-        MetaRequest::Settled { group, .. } | MetaRequest::Stuck { group, .. } => Some(group),
-        _ => None,
     }
 }
 

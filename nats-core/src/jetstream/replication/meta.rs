@@ -153,6 +153,17 @@ impl Meta {
         (MemberId::named(&record.name).0.into(), Some(json::to_vec(record)))
     }
 
+    /// Applies a record that this member has made, and returns the record that undoes that.
+    pub(in crate::jetstream) fn replace(&mut self, &(number, ref record): &Record) -> Record {
+        let earlier = match u32::try_from(number) {
+            Ok(0) => Some(json::to_vec(&self.last_ids)),
+            Ok(id) => self.members.get(&MemberId(id)).map(json::to_vec),
+            Err(_) => self.get(GroupId(number)).map(json::to_vec),
+        };
+        self.apply(number, record.as_deref()).expect("this member's own records decode");
+        (number, earlier)
+    }
+
     /// Sets or deletes a record. Returns the group that this concerns.
     pub(in crate::jetstream) fn apply(
         &mut self,
@@ -164,7 +175,7 @@ impl Meta {
             (Ok(id), Some(record)) => {
                 self.members.insert(MemberId(id), serde_json::from_slice(record)?);
             }
-            (Ok(_), None) => {}
+            (Ok(id), None) => drop(self.members.remove(&MemberId(id))),
             (Err(_), record) => {
                 let (group, new) =
                     (GroupId(number), record.map(serde_json::from_slice).transpose()?);

@@ -241,3 +241,19 @@ fn leader_with_an_uncommitted_entry_gives_a_copy_to_the_follower_that_it_needs()
         run.check_replicas();
     }
 }
+
+#[test]
+fn creations_that_share_an_entry_see_each_other() {
+    let mut cluster = Cluster::new(2);
+    cluster.api("STREAM.NAMES", "");
+    let server = cluster.network.server(0);
+    let (client, mut requests) = (server.connect(), String::from("CONNECT {}\r\n"));
+    for number in 0..40 {
+        let config = format!(r#"{{"name":"S{number}","subjects":["s.{}"]}}"#, number / 2);
+        requests +=
+            &format!("PUB $JS.API.STREAM.CREATE.S{number} {}\r\n{config}\r\n", config.len());
+    }
+    server.send(client, requests.as_bytes());
+    cluster.network.advance(Duration::from_secs(1));
+    assert_eq!(cluster.api("STREAM.LIST", "")["streams"].as_array().unwrap().len(), 20);
+}

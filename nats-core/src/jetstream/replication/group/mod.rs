@@ -367,6 +367,10 @@ impl Group {
     }
 
     fn send_raft(&self, message: Message, gx: &mut GroupContext<'_>) {
+        // The node's successor would answer each message with a `Join`, which is answered with a ping.
+        if matches!(&self.role, Role::Leader(leader) if leader.is_replaced(message.to)) {
+            return;
+        }
         let (to, base) = (MemberId::of(message.to), self.node.base().index);
         self.send(to, GroupMessage::Raft { message, base }, gx);
     }
