@@ -26,6 +26,8 @@ pub async fn grow_from_one_server(sim: Sim) -> Totals {
     world.sleep(2_000).await;
 
     let first = world.cluster.members().remove(0);
+    // Until the cluster has adopted the streams, the new members answer that there are none.
+    world.known_member.replace(Some(first.clone()));
     first.shut_down().await;
     first.kill();
     for member in [world.cluster.add(), world.cluster.add()] {
@@ -37,6 +39,7 @@ pub async fn grow_from_one_server(sim: Sim) -> Totals {
     for stream in world.streams() {
         world.within(FINISH_TIME, "a stream is scaled", scale(&world, &stream, 3)).await;
     }
+    world.known_member.take();
     checks::await_recovery(&world).await;
     Faults::new(&world).run().await;
     clients.finish().await

@@ -74,8 +74,9 @@ impl Session {
     /// Makes one attempt to connect, unless there is a connection.
     async fn connect(&mut self) -> Option<()> {
         if self.client.is_none() {
-            let World { sim, cluster, clients, .. } = &*self.world;
-            let member = self.pinned.clone().or_else(|| self.rng.choice(cluster.members()))?;
+            let World { sim, cluster, clients, known_member, .. } = &*self.world;
+            let member = self.pinned.clone().or_else(|| known_member.borrow().clone());
+            let member = member.or_else(|| self.rng.choice(cluster.members()))?;
             let log_in = async {
                 let mut client =
                     Client::try_log_in(clients, member.address(), self.user, "p").await?;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::Plan;
-use super::cluster::Cluster;
+use super::cluster::{Cluster, Member};
 use super::stream::Stream;
 use crate::{Conditions, Node, Sim, Totals};
 
@@ -21,6 +21,8 @@ pub(super) struct World {
     streams: RefCell<Vec<Rc<Stream>>>,
     /// The streams that must not exist.
     pub(super) deleted: RefCell<Vec<Rc<Stream>>>,
+    /// The only member that clients know of, if they do not know all.
+    pub(super) known_member: RefCell<Option<Rc<Member>>>,
     is_stopping: Cell<bool>,
     totals: RefCell<Totals>,
 }
@@ -38,9 +40,19 @@ impl World {
             max_stall: Duration::from_millis(200),
         });
         let cluster = Cluster::new(sim, plan.members, plan.sync_interval);
-        let (streams, deleted, is_stopping, totals) = Default::default();
+        let (streams, deleted, known_member, is_stopping, totals) = Default::default();
         let (sim, clients) = (sim.clone(), sim.node());
-        Rc::new(Self { sim, plan, cluster, clients, streams, deleted, is_stopping, totals })
+        Rc::new(Self {
+            sim,
+            plan,
+            cluster,
+            clients,
+            streams,
+            deleted,
+            known_member,
+            is_stopping,
+            totals,
+        })
     }
 
     pub(super) fn add_stream(&self, stream: Rc<Stream>) {
