@@ -101,7 +101,7 @@ fn format_1_store() -> TestDisk {
 /// Whether a release that knows only format 1 finds a later version where it looks for one.
 fn is_refused_by_format_1(disk: &TestDisk) -> bool {
     let files = disk.files();
-    let is_later_end = |(_, body): (_, &[u8])| matches!(body, [1, 2, ..]);
+    let is_later_end = |(_, body): (_, &[u8])| matches!(body, [1, 2..=u8::MAX, ..]);
     (0..2).any(|copy| files[&FileKind::Catalog.file(copy)][HEAD_LEN] > 1)
         || SALT.with(EPOCH).frames(&files[&LOG]).any(is_later_end)
 }
@@ -124,7 +124,8 @@ fn assert_migrated(fixture: &mut Fixture) {
     fixture.run_until_idle();
     fixture.assert_no_garbage();
     let files = fixture.disk.files();
-    assert!((0..2).all(|copy| files[&FileKind::Catalog.file(copy)][HEAD_LEN] == 2));
+    let version = crate::store::catalog::VERSION as u8;
+    assert!((0..2).all(|copy| files[&FileKind::Catalog.file(copy)][HEAD_LEN] == version));
     assert!(!any_file_contains(&fixture.disk, payload(5)), "the erase is completed");
     assert_recovers(&fixture.disk.after_kill(), core::slice::from_ref(&fixture.model));
 }
