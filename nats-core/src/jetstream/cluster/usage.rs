@@ -49,10 +49,10 @@ impl SharedUsage {
 
 impl Cluster {
     /// Forgets the reports of members that have gone, and sends this member's if that is due.
-    pub(super) fn share_usage(&mut self, is_heartbeat: bool, cx: &mut Context) {
+    pub(in crate::jetstream) fn share_usage(&mut self, is_due: bool, cx: &mut Context) {
         let Self { usage, peers, .. } = self;
         let has_changes = mem::replace(&mut usage.peer_changes, peers.changes) != peers.changes;
-        if !mem::take(&mut usage.is_urgent) && !is_heartbeat && !has_changes {
+        if !mem::take(&mut usage.is_urgent) && !is_due && !has_changes {
             return;
         }
         let gone = usage.by_member.extract_if(.., |&member, _| !peers.is_live(member));

@@ -81,9 +81,7 @@ impl Assignment {
         self.holders.extend(added.collect::<Vec<_>>());
         self.abandoned.retain(|member| !members.contains(member));
         (self.members, self.version) = (members, self.version + 1);
-        self.origin.take_if(|_| {
-            self.holders.len() == self.members.len() && self.settled.len() == self.members.len()
-        });
+        self.end_change_if_settled();
     }
 
     /// Notes that the stream's voters are its members.
@@ -99,5 +97,13 @@ impl Assignment {
         (self.founders, self.settled) = ([founder].into(), [founder.0].into());
         self.holders.retain(|&it| it == founder.0 || self.members.contains(&it));
         self.abandoned.clear();
+        self.end_change_if_settled();
+    }
+
+    /// No leader reports a change that leaves nothing to do.
+    fn end_change_if_settled(&mut self) {
+        if self.is_settled() {
+            self.origin = None;
+        }
     }
 }

@@ -149,6 +149,10 @@ impl JetStream {
                 self.member().0.requests.has_due_queries = true;
                 return true;
             }
+            // The member that shows the usage then also applies it to the account's limits.
+            if let (Query::Usage(_), (cluster, cx)) = (&*query, self.member()) {
+                cluster.share_usage(true, cx);
+            }
             let answer = self.answer(query);
             self.cx.spend(budget::RUN + budget::json(answer.len()));
             self.member().0.peers.send(*from, PeerMessage::Answer(*number, answer.into()));
