@@ -2,6 +2,7 @@ use alloc::collections::BTreeMap;
 use alloc::string::String;
 use core::time::Duration;
 
+use super::Secret;
 use super::validate::{CheckResult, require};
 
 /// The settings of JetStream, the persistence layer.
@@ -16,6 +17,14 @@ pub struct JetStream {
     pub store_dir: Option<String>,
     /// Where file streams are kept.
     pub store: Store,
+    /// The key with which the store's files are encrypted. A store without encryption is converted
+    /// at the start.
+    pub key: Option<Secret>,
+    /// The key that the store had before [`key`](Self::key). A store that is still encrypted with
+    /// it is converted at the start.
+    pub prev_key: Option<Secret>,
+    /// The cipher for [`key`](Self::key). A store with another cipher is converted at the start.
+    pub cipher: Cipher,
     /// The maximum bytes in all memory streams. The default is three quarters of the machine's
     /// memory.
     pub max_memory: Option<u64>,
@@ -75,6 +84,9 @@ impl Default for JetStream {
             enabled: false,
             store_dir: None,
             store: Store::Persistent,
+            key: None,
+            prev_key: None,
+            cipher: Cipher::default(),
             max_memory: None,
             max_storage: None,
             domain: None,
@@ -105,6 +117,17 @@ impl JetStream {
     pub(crate) fn is_clustered(&self) -> bool {
         self.clustered == Some(true)
     }
+}
+
+/// The cipher of an encrypted store.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Cipher {
+    /// ChaCha20-Poly1305.
+    #[default]
+    ChaCha,
+    /// AES-256-GCM.
+    Aes,
 }
 
 /// Where JetStream keeps its file streams. No key of a configuration file sets this.

@@ -57,7 +57,7 @@ pub use access::{
 pub use cluster::Cluster;
 pub use error::{ConfigError, Warning};
 pub(crate) use jetstream::ReportedLimits;
-pub use jetstream::{AccountJetStream, JetStream, Store};
+pub use jetstream::{AccountJetStream, Cipher, JetStream, Store};
 pub use leaf::{LeafAuthorization, LeafRemote, LeafUser, Leafnodes};
 pub use load::{Loaded, Source};
 pub use monitoring::Monitoring;

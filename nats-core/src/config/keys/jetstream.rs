@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 
 use crate::config::table::{Key, Table};
 use crate::config::value::{Value, ValueKind};
-use crate::config::{AccountJetStream, ConfigError, JetStream, Options, Warning};
+use crate::config::{AccountJetStream, Cipher, ConfigError, JetStream, Options, Warning};
 
 pub(super) const KEYS: &[Key<Options>] = &[
     Key::new(&["jetstream"], |options, value, warnings| {
@@ -82,9 +82,22 @@ const SERVER: Table<JetStream> = Table(&[&[
         Ok(())
     }),
     Key::new(&["limits"], |jetstream, value, warnings| LIMITS.apply(jetstream, value, warnings)),
-    Key::unsupported(&["key", "ek", "encryption_key"]),
-    Key::unsupported(&["prev_key", "prev_ek", "prev_encryption_key"]),
-    Key::unsupported(&["cipher"]),
+    Key::new(&["key", "ek", "encryption_key"], |jetstream, value, _| {
+        jetstream.key = value.non_empty()?;
+        Ok(())
+    }),
+    Key::new(&["prev_key", "prev_ek", "prev_encryption_key"], |jetstream, value, _| {
+        jetstream.prev_key = value.non_empty()?;
+        Ok(())
+    }),
+    Key::new(&["cipher"], |jetstream, value, _| {
+        jetstream.cipher = match value.string()?.to_ascii_lowercase().as_str() {
+            "chacha" | "chachapoly" => Cipher::ChaCha,
+            "aes" => Cipher::Aes,
+            _ => return Err(value.error("expected \"chacha\", \"chachapoly\" or \"aes\"")),
+        };
+        Ok(())
+    }),
     Key::unsupported(&["tpm"]),
     Key::unsupported(&["extension_hint"]),
     Key::go_only(&["max_outstanding_catchup"]),
