@@ -48,6 +48,7 @@ mod output;
 pub mod parts;
 pub mod protocol;
 mod router;
+mod s2;
 mod server;
 mod state;
 mod steps;

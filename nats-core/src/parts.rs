@@ -47,3 +47,8 @@ pub use crate::types::{AccountId, LinkKind, index_of};
 pub mod steps {
     pub use crate::steps::*;
 }
+
+/// The S2 compression format.
+pub mod s2 {
+    pub use crate::s2::*;
+}

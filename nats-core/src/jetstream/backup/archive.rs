@@ -6,7 +6,7 @@
 
 use alloc::vec::Vec;
 
-use super::s2;
+use crate::s2;
 use crate::store::StoredMessage;
 use crate::types::Date;
 
@@ -35,6 +35,12 @@ pub(super) enum ArchiveError {
     Entry,
 }
 
+impl From<s2::Corrupt> for ArchiveError {
+    fn from(_: s2::Corrupt) -> Self {
+        Self::Corrupt
+    }
+}
+
 #[derive(Debug)]
 pub(in crate::jetstream) struct Writer {
     plain: Vec<u8>,
@@ -60,7 +66,7 @@ impl Writer {
         [subject, headers, payload].iter().for_each(|part| self.plain.extend_from_slice(part));
         let size = self.plain.len() - start;
         if self.plain.len() >= BLOCK || *entry == END {
-            s2::encode(&self.plain, &mut self.output);
+            s2::encode(&self.plain, s2::Level::Fast, &mut self.output);
             self.plain.clear();
         }
         size
@@ -171,7 +177,7 @@ mod tests {
 
     fn compressed(plain: &[u8]) -> Vec<u8> {
         let mut archive = s2::START.into();
-        s2::encode(plain, &mut archive);
+        s2::encode(plain, s2::Level::Fast, &mut archive);
         archive
     }
 

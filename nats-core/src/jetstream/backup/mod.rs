@@ -3,7 +3,6 @@
 mod api;
 pub(super) mod archive;
 mod restore;
-pub(super) mod s2;
 mod snapshot;
 mod transfer;
 

@@ -5,9 +5,10 @@ use alloc::vec::Vec;
 use alloc::{format, vec};
 
 use super::node::Node;
+use crate::jetstream::backup::STATE_ENTRY;
 use crate::jetstream::backup::archive::{END, Writer};
-use crate::jetstream::backup::{STATE_ENTRY, s2};
 use crate::protocol::Message;
+use crate::s2;
 use crate::store::StoredMessage;
 use crate::store::TestDisk;
 use crate::types::Time;
@@ -27,7 +28,7 @@ fn send(node: &mut Node, subject: &str, chunk: &[u8]) -> String {
 fn incomplete_archive(size: usize) -> Vec<u8> {
     let head = postcard::to_extend(&[1_u64, 0, 1, 0, 64 << 20], b"NATSARC1".to_vec()).unwrap();
     let mut archive = s2::START.into();
-    s2::encode(&[head, vec![0; size]].concat(), &mut archive);
+    s2::encode(&[head, vec![0; size]].concat(), s2::Level::Fast, &mut archive);
     archive
 }
 
