@@ -19,6 +19,7 @@ mod connection_handle;
 mod date;
 mod features;
 mod host;
+mod http_client;
 mod internal;
 #[cfg_attr(not(feature = "jetstream"), path = "jetstream/absent.rs")]
 mod jetstream;
