@@ -159,6 +159,7 @@ async fn accept_forever<T>(
     mut poll_accept: impl FnMut(&mut Context<'_>) -> Poll<io::Result<T>>,
     serve: impl Fn(&Arc<Shared>, T),
 ) {
+    shared.start_checks.passed().await;
     let mut retry = MIN_RETRY_DELAY;
     loop {
         match poll_fn(&mut poll_accept).await {

@@ -35,6 +35,7 @@ pub mod runtime;
 mod runtime_stats;
 mod server;
 mod shared;
+mod start_checks;
 mod start_error;
 mod system;
 mod tasks;
@@ -64,7 +65,7 @@ pub use start_error::StartError;
 #[doc(hidden)]
 pub mod parts {
     pub use crate::features::check_features;
-    pub use crate::server::option_warnings;
+    pub use crate::server::{option_warnings, started};
     pub use crate::transport::check_transports;
     pub use crate::transport::proxy::{Header as ProxyHeader, parse as parse_proxy_header};
     #[cfg(feature = "websocket")]

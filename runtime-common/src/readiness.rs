@@ -33,6 +33,7 @@ pub(crate) async fn wait(shared: &Shared, limit: Duration) -> Result<(), ReadyEr
         }
         let mut missing =
             shared.read(|state, out, now| state.server.check_readiness(&mut check, out, now));
+        missing.extend(shared.start_checks.pending().into_iter().map(String::from));
         missing.extend(shared.counters.jetstream_fault.lock().clone());
         missing.extend(shared.counters.cluster_health.lock().meta_fault.map(String::from));
         if missing.is_empty() {

@@ -12,6 +12,14 @@ pub enum RunError {
         /// The panic message.
         message: String,
     },
+    /// A service that the server needs at its start, such as an OCSP responder, gave no usable
+    /// answer. The listeners have accepted no connection.
+    #[error("{cause}")]
+    #[non_exhaustive]
+    Start {
+        /// What was asked, and what went wrong.
+        cause: String,
+    },
 }
 
 impl RunError {

@@ -35,7 +35,9 @@ pub struct Server {
 impl Server {
     /// Starts a server on `runtime`. When this returns, clients can connect.
     ///
-    /// Blocks while reading certificates and opening the JetStream store.
+    /// Blocks while reading certificates and opening the JetStream store. It does not wait for other
+    /// hosts, such as an OCSP responder: clients are accepted once those have answered, and
+    /// otherwise the server stops with [`RunError::Start`].
     pub fn start(runtime: impl Runtime, mut options: Options) -> Result<Self, StartError> {
         check_features(&options)?;
         let configured = options.clone();
@@ -229,6 +231,11 @@ impl Server {
         self.shared.tasks.finished().await;
         self.shared.failure.get().cloned().map_or(Ok(()), Err)
     }
+}
+
+/// Waits until `server` accepts connections, or has stopped.
+pub async fn started(server: &Server) -> Result<(), RunError> {
+    server.shared.started().await
 }
 
 /// The URL at which this machine can reach a listener. An unspecified address becomes loopback.

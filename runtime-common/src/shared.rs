@@ -18,6 +18,7 @@ use crate::connection_handle::ConnectionTable;
 use crate::reload::Reloader;
 use crate::runtime::{BoxFuture, ProcessLimits, Runtime};
 use crate::runtime_stats::DriverCounters;
+use crate::start_checks::StartChecks;
 use crate::system::ReloadHandler;
 use crate::tasks::Tasks;
 use crate::thread_buffers::ThreadBuffers;
@@ -39,6 +40,7 @@ pub(crate) struct Shared {
     pub(crate) listeners: Listeners,
     /// Notified when the server may have become ready.
     pub(crate) readiness_changed: Event,
+    pub(crate) start_checks: StartChecks,
     pub(crate) reloader: Reloader,
     pub(crate) reload_handler: parking_lot::Mutex<Option<ReloadHandler>>,
     pub(crate) counters: DriverCounters,
@@ -80,6 +82,7 @@ impl Shared {
             tasks: Arc::default(),
             listeners: Listeners::default(),
             readiness_changed: Event::new(),
+            start_checks: StartChecks::default(),
             reloader: Reloader::default(),
             reload_handler: parking_lot::Mutex::default(),
             counters,

@@ -8,7 +8,7 @@ use std::thread;
 
 use futures_lite::future::block_on;
 use log::{error, info, warn};
-use nats_runtime_common::{COMPATIBLE_VERSION, Options, RunError, Server, VERSION};
+use nats_runtime_common::{COMPATIBLE_VERSION, Options, RunError, Server, VERSION, parts};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2, SIGXFSZ};
 use signal_hook::iterator::Signals;
@@ -64,6 +64,9 @@ fn raise_open_file_limit() {
 fn run(flags: &Flags, options: Options, log: &Log, signals: Signals) -> Result<(), Box<dyn Error>> {
     options.process.pid_file.as_deref().map(files::write_pid_file).transpose()?;
     let server = (flags.runtime.start)(options)?;
+    if block_on(parts::started(&server)).is_err() {
+        return Ok(block_on(server.stopped())?);
+    }
     let reload_requests = forward_reload_requests(&server);
     let mut running =
         RunningServer { flags, log, server: &server, ports_file: None, reload_requests };
