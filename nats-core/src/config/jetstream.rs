@@ -1,5 +1,6 @@
 use alloc::collections::BTreeMap;
 use alloc::string::String;
+use core::fmt;
 use core::time::Duration;
 
 use super::Secret;
@@ -128,6 +129,15 @@ pub enum Cipher {
     ChaCha,
     /// AES-256-GCM.
     Aes,
+}
+
+impl fmt::Display for Cipher {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::ChaCha => "ChaCha20-Poly1305",
+            Self::Aes => "AES-GCM",
+        })
+    }
 }
 
 /// Where JetStream keeps its file streams. No key of a configuration file sets this.

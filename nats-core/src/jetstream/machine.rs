@@ -25,12 +25,12 @@ use super::limit_log::LimitLog;
 use super::output::StepOutput;
 use super::run_queue::{RunQueue, earliest};
 use super::stream::{Orphans, Stream};
-use crate::config::Options;
+use crate::config::{self, Options};
 use crate::internal::SendQueue;
 use crate::output::MAX_PAUSE;
 use crate::store::{
-    self, CommitId, Disk, DiskError, MessageLoss, Store, StoreError, StoreJob, StoreOutcome,
-    StreamId, StreamMap,
+    self, CommitId, Disk, DiskError, Keyring, MessageLoss, Store, StoreError, StoreJob,
+    StoreOutcome, StreamId, StreamMap,
 };
 use crate::types::{AccountId, ConnectionId, Date, Event, Level, Time};
 
@@ -68,13 +68,24 @@ pub struct OpenStore {
 }
 
 impl OpenStore {
-    /// Opens the store on `disk`, or creates one. Blocks, as a job does.
-    pub fn open(disk: &dyn Disk, seed: [u8; 32]) -> Result<Self, OpenError> {
-        let mut rng = fastrand::Rng::with_seed(ChaCha8Rng::from_seed(seed).next_u64());
-        Ok(Self {
-            store: Store::open(disk, rng.u64(..)).map_err(|it| OpenError(OpenCause::Store(it)))?,
-            rng,
-        })
+    /// Opens the store on `disk`, or creates one, and converts it to the key and cipher of
+    /// `settings`. Blocks, as a job does. The nonces of an encrypted store come from `seed`, so no
+    /// two calls may have the same.
+    pub fn open(
+        disk: &dyn Disk,
+        seed: [u8; 32],
+        settings: &config::JetStream,
+    ) -> Result<Self, OpenError> {
+        let (mut entropy, mut random) = (ChaCha8Rng::from_seed(seed), [[0; 16]; 2]);
+        let mut rng = fastrand::Rng::with_seed(entropy.next_u64());
+        entropy.fill_bytes(random.as_flattened_mut());
+        let cipher = match settings.cipher {
+            config::Cipher::ChaCha => store::Cipher::ChaCha20Poly1305,
+            config::Cipher::Aes => store::Cipher::Aes256Gcm,
+        };
+        let keyring = Keyring::new(settings.key.clone(), settings.prev_key.clone(), cipher, random);
+        let store = Store::open(disk, rng.u64(..), keyring);
+        Ok(Self { store: store.map_err(|it| OpenError(OpenCause::Store(it)))?, rng })
     }
 
     /// Fails if a server with `options` must not use this store.

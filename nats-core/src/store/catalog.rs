@@ -8,24 +8,23 @@ use core::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use super::catalog_file::{CatalogFile, MAX_LEN, encode_file};
 use super::disk::FileKind;
 use super::folder::Folder;
-use super::frame::{HEAD_LEN, Salt, encode};
+use super::frame::{Salt, encode};
 use super::index_snapshot::IndexSnapshot;
 use super::replica::SavedMember;
 use super::runs::Runs;
 use super::segment::Segment;
 use super::{
-    ConsumerId, DiskError, FileName, SavedConsumer, Storage, StoreError, StreamId, format_1,
+    ConsumerId, DiskError, FileName, Keyring, SavedConsumer, Storage, StoreError, StreamId,
+    format_1,
 };
 
 /// The format version that this release writes. Every file records its version.
 pub(super) const VERSION: u32 = 3;
 
 const COPIES: [FileName; 2] = [FileKind::Catalog.file(0), FileKind::Catalog.file(1)];
-
-/// The catalog's salt is fixed, because the store's salt is read from the catalog.
-const SALT: Salt = Salt(u64::from_le_bytes(*b"natsd js"));
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Catalog<'a> {
@@ -74,7 +73,7 @@ impl SavedStream<'_> {
     }
 }
 
-/// The contents of a catalog file that is known to be valid. Jobs decode this copy, so they are
+/// A catalog that is known to be valid, in plain form. Jobs decode this copy, so they are
 /// not affected by damage to the files.
 #[derive(Debug, Clone)]
 pub(super) struct EncodedCatalog(Arc<Vec<u8>>);
@@ -97,46 +96,50 @@ impl Catalog<'_> {
     }
 
     pub(super) fn encode(&self) -> Result<EncodedCatalog, DiskError> {
-        let (mut body, mut bytes) = (Vec::new(), Vec::new());
+        let mut body = Vec::new();
         encode(self, &mut body);
         if !self.member.is_empty() {
             encode(&self.member, &mut body);
         }
-        if u32::try_from(body.len()).is_err() {
+        if body.len() > MAX_LEN {
             return Err(DiskError::Other("the streams' and consumers' state passes 4 GiB".into()));
         }
-        bytes.reserve_exact(HEAD_LEN + body.len());
-        SALT.frame(&mut bytes, |out| out.extend(body));
-        Ok(EncodedCatalog(Arc::new(bytes)))
+        body.shrink_to_fit();
+        Ok(EncodedCatalog(Arc::new(body)))
     }
 }
 
 impl EncodedCatalog {
-    /// Reads the newer readable copy. Returns `None` if the folder contains no store.
+    /// Reads the newer readable copy, and gives the folder its keys. Returns `None` if the folder
+    /// contains no store.
     pub(super) fn read(
         folder: &mut Folder<'_>,
         files: &BTreeSet<FileName>,
+        keyring: &mut Keyring,
     ) -> Result<Option<LoadedCatalog>, StoreError> {
         let (mut readable, mut damaged) = (Vec::new(), Vec::new());
         for file in COPIES {
             let Some(bytes) = folder.read_whole(file)? else { continue };
-            let body = SALT.body(&bytes).filter(|body| HEAD_LEN + body.len() == bytes.len());
-            match body.map(decode).transpose()?.flatten().map(|catalog| catalog.epoch) {
-                Some(epoch) => readable.push((epoch, bytes)),
+            let copy = CatalogFile::decode(&bytes, keyring)?;
+            let catalog = copy.as_ref().map(|copy| decode(&copy.catalog)).transpose()?.flatten();
+            match catalog.map(|catalog| catalog.epoch).zip(copy) {
+                Some(found) => readable.push(found),
                 None => damaged.push(file),
             }
         }
         readable.sort_by_key(|&(epoch, _)| epoch);
-        let Some((_, bytes)) = readable.pop() else {
+        let Some((_, newest)) = readable.pop() else {
             let is_new =
                 files.iter().all(|file| matches!(file.kind, FileKind::Draft | FileKind::Damaged));
             return if is_new { Ok(None) } else { Err(StoreError::NoCatalog) };
         };
+        folder.keys = newest.keys(keyring)?;
         for file in damaged {
             folder.back_up_damaged(file, "the other copy is used, and nothing is lost")?;
         }
-        let copies_match = readable.first().is_some_and(|(_, other)| *other == bytes);
-        let encoded = Self(Arc::new(bytes));
+        let copies_match =
+            readable.first().is_some_and(|(_, other)| other.catalog == newest.catalog);
+        let encoded = Self(Arc::new(newest.catalog));
         Ok(Some(LoadedCatalog { encoded, copies_match, is_only_copy: readable.is_empty() }))
     }
 
@@ -145,17 +148,15 @@ impl EncodedCatalog {
     }
 
     pub(super) fn decode(&self) -> Catalog<'_> {
-        decode(&self.0[HEAD_LEN..])
-            .ok()
-            .flatten()
-            .expect("the catalog was checked when it was read")
+        decode(&self.0).ok().flatten().expect("the catalog was checked when it was read")
     }
 
     /// Writes both copies as `.draft` files.
     pub(super) fn write_drafts(&self, folder: &Folder<'_>) -> Result<(), DiskError> {
+        let bytes = encode_file(&self.0, &folder.keys);
         let write = |draft| {
             folder.disk.create(draft)?;
-            folder.disk.write(draft, 0, &self.0)?;
+            folder.disk.write(draft, 0, &bytes)?;
             folder.disk.sync(draft)
         };
         let drafts = COPIES.map(draft_of);

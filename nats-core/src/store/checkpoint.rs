@@ -191,7 +191,7 @@ impl Checkpointer {
 
         catalog.files.extend(&new_files.sizes);
         drop_unused_files(&mut catalog);
-        (catalog.version, catalog.epoch) = (VERSION, catalog.epoch + 1);
+        (catalog.version, catalog.epoch) = (VERSION, checkpoint.log.epoch + 1);
         catalog.log = other_file(checkpoint.log.file).number;
         catalog.last_number = new_files.last_number;
         let encoded = catalog.encode()?;
@@ -295,6 +295,7 @@ fn plan_index_snapshot(
     let messages = stream.live.count_in(0..u64::MAX);
     if let Some(old) = stream.index_snapshot
         && (!old.is_useful_for(messages)
+            || folder.keys.is_old(old.file().number)
             || none_if_missing(folder.disk.size(old.file()))?.is_none())
     {
         stream.index_snapshot = None;

@@ -1,11 +1,13 @@
-//! File operations built on [`Disk`]: salts, buffered writes and copies of damaged files.
+//! File operations built on [`Disk`]: salts and keys, buffered writes and copies of damaged files.
 
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
 use alloc::{format, vec};
 
+use super::codec::Codec;
 use super::disk::FileKind;
 use super::frame::Salt;
+use super::key::FileKeys;
 use super::{Disk, DiskError, FileName};
 use crate::types::Level;
 
@@ -17,23 +19,25 @@ const CHUNK: usize = 256 << 10;
 pub(super) struct Folder<'a> {
     pub(super) disk: &'a dyn Disk,
     pub(super) salt: Salt,
+    pub(super) keys: FileKeys,
     /// Lines for the server's log, which are returned with the job's outcome.
     pub(super) log_lines: Vec<(Level, String)>,
 }
 
 impl<'a> Folder<'a> {
-    pub(super) fn new(disk: &'a dyn Disk, salt: Salt) -> Self {
-        Self { disk, salt, log_lines: Vec::new() }
+    pub(super) fn new(disk: &'a dyn Disk, salt: Salt, keys: FileKeys) -> Self {
+        Self { disk, salt, keys, log_lines: Vec::new() }
     }
 
-    /// A file's salt. These count down and the log's salts count up, so that they do not collide.
-    pub(super) fn salt_of(&self, file: FileName) -> Salt {
-        self.salt.with(!file.number)
+    /// The codec of a segment file or an index snapshot. Their salts count down and the log's salts
+    /// count up, so that they do not collide.
+    pub(super) fn codec_of(&self, file: FileName) -> Codec {
+        Codec { salt: self.salt.with(!file.number), key: self.keys.of(file.number).cloned() }
     }
 
     pub(super) fn create(&self, file: FileName) -> Result<Writer, DiskError> {
         self.disk.create(file)?;
-        Ok(Writer { file, salt: self.salt_of(file), written: 0, buffer: Vec::new() })
+        Ok(Writer { file, codec: self.codec_of(file), written: 0, buffer: Vec::new() })
     }
 
     /// Fills `buffer` with up to `len` bytes from `offset`. A missing file reads as empty, since
@@ -60,6 +64,14 @@ impl<'a> Folder<'a> {
 
     pub(super) fn remove(&self, file: FileName) -> Result<(), DiskError> {
         none_if_missing(self.disk.remove(file)).map(drop)
+    }
+
+    /// Removes files that the catalog does not name.
+    pub(super) fn remove_durably(&self, files: &[FileName]) -> Result<(), DiskError> {
+        // After a start, the catalog that made the files obsolete may not be durable yet.
+        self.disk.sync_folder()?;
+        files.iter().try_for_each(|&file| self.remove(file))?;
+        self.disk.sync_folder()
     }
 
     /// Durably copies `file` to a `.damaged` file, then logs the damage and its `outcome`.
@@ -107,7 +119,7 @@ pub(super) fn none_if_missing<T>(result: Result<T, DiskError>) -> Result<Option<
 #[derive(Debug)]
 pub(super) struct Writer {
     pub(super) file: FileName,
-    salt: Salt,
+    codec: Codec,
     written: u64,
     buffer: Vec<u8>,
 }
@@ -120,7 +132,11 @@ impl Writer {
 
     #[inline]
     pub(super) fn frame(&mut self, body: impl FnOnce(&mut Vec<u8>)) {
-        self.salt.frame(&mut self.buffer, body);
+        self.codec.frame(self.offset(), &mut self.buffer, body);
+    }
+
+    pub(super) fn is_encrypted(&self) -> bool {
+        self.codec.key.is_some()
     }
 
     /// Writes the buffer to the file once it holds at least [`CHUNK`] bytes.

@@ -48,14 +48,14 @@ impl IndexSnapshot {
 
     /// Loads the index. Returns `None` if the file is damaged.
     pub(super) fn read(&self, folder: &Folder<'_>, seed: u64) -> Result<Option<Index>, DiskError> {
-        let (file, salt) = (self.file(), folder.salt_of(self.file()));
+        let (file, codec) = (self.file(), folder.codec_of(self.file()));
         let (mut index, mut offset) = (Index::new(seed), 0);
         let (mut head, mut frame) = (Vec::new(), Vec::new());
         while offset < self.size {
             folder.read(file, offset, HEAD_LEN, &mut head)?;
-            let len = salt.frame_len(&head).unwrap_or(0).min((self.size - offset) as usize);
+            let len = codec.salt.frame_len(&head).unwrap_or(0).min((self.size - offset) as usize);
             folder.read(file, offset, len, &mut frame)?;
-            match salt.body(&frame).map(postcard::from_bytes) {
+            match codec.body(offset, &mut frame).map(postcard::from_bytes) {
                 Some(Ok((1..=VERSION, chunk))) => index.load_chunk(chunk),
                 _ => return Ok(None),
             }

@@ -8,6 +8,7 @@ use core::fmt::Debug;
 use super::checkpoint::{Checkpoint, CheckpointFailure, Checkpointed, Checkpointer};
 use super::folder::Folder;
 use super::frame::Salt;
+use super::key::FileKeys;
 use super::log_writer::{LogWrite, LogWriter, LogWritten};
 use super::query::{QueryJob, QueryOutcome};
 use super::read::{ReadJob, ReadOutcome};
@@ -24,6 +25,7 @@ pub(super) type Discarded = Vec<Box<dyn Debug + Send>>;
 #[must_use = "the store waits for the outcome of each job"]
 pub struct StoreJob {
     salt: Salt,
+    keys: FileKeys,
     work: Work,
 }
 
@@ -65,7 +67,7 @@ impl StoreJob {
 
     /// Does the work, and blocks until it is done.
     pub fn run(self, disk: &dyn Disk) -> StoreOutcome {
-        let mut folder = Folder::new(disk, self.salt);
+        let mut folder = Folder::new(disk, self.salt, self.keys);
         let result = match self.work {
             Work::Commit(mut writer, write) => {
                 let written = writer.run(write, disk);
@@ -77,7 +79,7 @@ impl StoreJob {
                 WorkResult::Checkpoint(checkpointer, checkpoint, result)
             }
             Work::Delete(files) => {
-                let result = delete(&files, &folder);
+                let result = folder.remove_durably(&files);
                 WorkResult::Delete(files, result)
             }
             Work::Reload(reload) => WorkResult::Reload(reload.run(&mut folder)),
@@ -92,13 +94,6 @@ impl StoreJob {
     }
 }
 
-fn delete(files: &[FileName], folder: &Folder<'_>) -> Result<(), DiskError> {
-    // After a start, the catalog that made the files obsolete may not be durable yet.
-    folder.disk.sync_folder()?;
-    files.iter().try_for_each(|&file| folder.remove(file))?;
-    folder.disk.sync_folder()
-}
-
 impl Store {
     /// The next job to start. A commit is atomic, so call this only between complete changes.
     pub(crate) fn poll_job(&mut self) -> Option<StoreJob> {
@@ -111,7 +106,7 @@ impl Store {
             .or_else(|| self.reads.poll().map(Work::Read))
             .or_else(|| self.queries.poll().map(|query| Work::Query(Box::new(query))))
             .or_else(|| discard(self))?;
-        Some(StoreJob { salt: self.salt, work })
+        Some(StoreJob { salt: self.salt, keys: self.keys.clone(), work })
     }
 
     /// Takes the outcome of a job. Handle the [events](Self::poll_event) before any other call.

@@ -4,6 +4,9 @@
 //! Two files take turns, so that commits go on in one while a checkpoint empties the other. A file
 //! is filled with zeros ahead of the writer, and reused from its start. A sync then has no file
 //! length or block map to update, which makes it much faster.
+//!
+//! In an encrypted log, the body of each frame in the file is a block of the frames that a plain
+//! log would have. A block holds either commands or one marker.
 
 use alloc::sync::Arc;
 use alloc::vec::Vec;
@@ -11,16 +14,23 @@ use core::mem;
 
 use serde::{Deserialize, Serialize};
 
+use super::block::Block;
 use super::catalog::VERSION;
 use super::checkpoint::CheckpointReason;
+use super::codec::{Codec, Found};
 use super::command::Command;
 use super::disk::{FileKind, write_zeros};
 use super::folder::{Folder, none_if_missing};
 use super::frame::{self, HEAD_LEN, Salt, encode};
+use super::key::{self, Key};
 use super::{Disk, DiskError, FileName, Flush, StoreError, StreamId};
 
-/// An upper bound on the bytes that the log adds to a commit's commands.
+/// An upper bound on the number and the bytes of the markers that the log adds to a commit.
+const MARKERS: usize = 3;
 const MARKERS_LEN: u64 = 64;
+
+/// The bytes that encryption adds to each block.
+const BLOCK_OVERHEAD: usize = HEAD_LEN + key::OVERHEAD;
 
 /// Small commits are kept in memory in buffers of this size.
 const CHUNK: usize = 32 << 10;
@@ -54,6 +64,40 @@ pub(super) fn command_in(frame: &[u8]) -> Option<(StreamId, Command<'_>)> {
     }
 }
 
+/// The lengths of the blocks in which the commands of a commit are encrypted.
+///
+/// Damage loses a whole block. So no block holds both copies of a command that is logged twice, nor
+/// a message and the `Skip` that keeps its sequence from being reused.
+fn split_into_blocks(frames: &[u8]) -> Vec<usize> {
+    let (mut blocks, mut has_append, mut previous) = (Vec::new(), false, &[][..]);
+    for frame in frame::split(frames) {
+        let command = command_in(frame).map(|(_, command)| command);
+        let must_be_apart = command.as_ref().is_some_and(|command| match command {
+            Command::Skip { .. } => has_append,
+            _ => command.is_logged_twice() && frame == previous,
+        });
+        match blocks.last_mut() {
+            Some(len) if !must_be_apart && *len + frame.len() <= Block::SIZE => *len += frame.len(),
+            _ => {
+                blocks.push(frame.len());
+                has_append = false;
+            }
+        }
+        has_append |= matches!(command, Some(Command::Append(_)));
+        previous = frame;
+    }
+    blocks
+}
+
+/// How the commands of a commit will be stored.
+#[derive(Debug, Default)]
+pub(super) struct Layout {
+    /// The bytes that they take in the file.
+    pub(super) len: u64,
+    /// The lengths of their blocks, if the log is encrypted.
+    blocks: Vec<usize>,
+}
+
 /// A copy in memory of the frames in a log. Checkpoints and repairs use the copy, so they are not
 /// affected by damage to the file. Clones share the frames.
 #[derive(Debug, Clone, Default)]
@@ -66,6 +110,12 @@ pub(super) struct Contents {
 impl Contents {
     pub(super) fn commands(&self) -> impl Iterator<Item = (StreamId, Command<'_>)> {
         self.chunks.iter().flat_map(|chunk| frame::split(chunk)).filter_map(command_in)
+    }
+
+    /// Adds the commands of the log that comes before this one.
+    pub(super) fn prepend(&mut self, earlier: Self) {
+        self.chunks.splice(..0, earlier.chunks);
+        self.is_damaged |= earlier.is_damaged;
     }
 
     fn push(&mut self, frames: &[u8]) {
@@ -92,6 +142,7 @@ impl Contents {
 /// A log that takes no more commits, and that a checkpoint has yet to save.
 #[derive(Debug, Clone)]
 pub(super) struct SealedLog {
+    pub(super) epoch: u64,
     pub(super) file: FileName,
     pub(super) capacity: u64,
     pub(super) contents: Contents,
@@ -114,6 +165,7 @@ enum Repair {
 #[derive(Debug)]
 pub(super) struct Log {
     store_salt: Salt,
+    key: Option<Arc<Key>>,
     /// The number of earlier logs. Each epoch has its own salt.
     pub(super) epoch: u64,
     pub(super) file: FileName,
@@ -121,8 +173,12 @@ pub(super) struct Log {
     pub(super) len: u64,
     /// The length of the file.
     pub(super) capacity: u64,
-    pub(super) has_commands: bool,
+    /// The offset after the last command, or after its commit.
+    commands_end: u64,
     durable: u64,
+    /// The bytes of an encrypted file from `durable` on. A repair must write exactly these again,
+    /// or a power cut could tear a commit that is on disk already.
+    unsynced_blocks: Vec<u8>,
     has_unsynced_commit: bool,
     /// The value of a [`LogEntry::PreviousLen`] that has yet to be written.
     previous_len: Option<u64>,
@@ -133,16 +189,18 @@ pub(super) struct Log {
 }
 
 impl Log {
-    fn new(store_salt: Salt, epoch: u64, file: FileName) -> Self {
+    fn new(store_salt: Salt, key: Option<Arc<Key>>, epoch: u64, file: FileName) -> Self {
         Self {
             store_salt,
+            key,
             epoch,
             file,
             contents: Contents::default(),
             len: 0,
             capacity: 0,
-            has_commands: false,
+            commands_end: 0,
             durable: 0,
+            unsynced_blocks: Vec::new(),
             has_unsynced_commit: false,
             previous_len: None,
             repair: Some(Repair::Replace),
@@ -158,9 +216,10 @@ impl Log {
         epoch: u64,
         file: FileName,
     ) -> Result<(Self, Option<SealedLog>, Vec<FileName>), StoreError> {
-        let mut next = Self::new(folder.salt, epoch + 1, other_file(file));
+        let new = |epoch, file| Self::new(folder.salt, folder.keys.current.clone(), epoch, file);
+        let mut next = new(epoch + 1, other_file(file));
         let is_next_damaged = next.read(folder, 0)?;
-        let mut log = Self::new(folder.salt, epoch, file);
+        let mut log = new(epoch, file);
         let is_damaged = log.read(folder, next.previous_len.take().unwrap_or(0))?;
         let damaged = [is_damaged.then_some(log.file), is_next_damaged.then_some(next.file)];
         let damaged = damaged.into_iter().flatten().collect();
@@ -174,16 +233,20 @@ impl Log {
     /// Loads the complete commits, and returns whether the file is damaged. The file is known to
     /// have been synced up to the offset `synced`.
     fn read(&mut self, folder: &Folder<'_>, synced: u64) -> Result<bool, StoreError> {
-        let bytes = folder.read_whole(self.file)?.unwrap_or_default();
-        let salt = self.salt();
-        let entries = |bytes| {
-            salt.frames(bytes).filter_map(|(range, body)| {
-                Some((range, postcard::from_bytes::<LogEntry<Command<'_>>>(body).ok()?))
+        let mut bytes = folder.read_whole(self.file)?.unwrap_or_default();
+        let found = self.codec().frames(0, &mut bytes);
+        let is_encrypted = self.key.is_some();
+        // The place in the file, the plain frames and the first entry of each valid frame.
+        let entries = || {
+            found.iter().filter_map(|Found { frame, body }| {
+                let frames = &bytes[if is_encrypted { body } else { frame }.clone()];
+                let entry = postcard::from_bytes::<LogEntry<Command<'_>>>(frames.get(HEAD_LEN..)?);
+                Some((frame, frames, entry.ok()?))
             })
         };
         let mut durable = (synced as usize).min(bytes.len());
         let mut last = durable;
-        for (range, entry) in entries(&bytes) {
+        for (range, _, entry) in entries() {
             match entry {
                 // Commands of a later version would be mistaken for damage or a torn write.
                 LogEntry::End { version, .. } if version > VERSION => {
@@ -199,22 +262,28 @@ impl Log {
         }
         let (mut next, mut end, mut is_damaged) = (0, durable, synced > bytes.len() as u64);
         let mut commit = Vec::new();
-        for (range, entry) in entries(&bytes[..last]) {
+        for (range, frames, entry) in entries().take_while(|(range, ..)| range.end <= last) {
             is_damaged |= range.start > next && next < durable;
             if range.start > next.max(durable) {
                 break;
             }
             next = range.end;
-            commit.push(range);
+            commit.push((frames, matches!(entry, LogEntry::Command(..)).then_some(next as u64)));
             if let LogEntry::End { .. } = entry {
                 end = end.max(next);
             }
             if next <= end {
-                commit.drain(..).for_each(|range| self.contents.push(&bytes[range]));
+                for (frames, commands_end) in commit.drain(..) {
+                    self.contents.push(frames);
+                    self.commands_end = commands_end.unwrap_or(self.commands_end);
+                }
             }
         }
         (self.len, self.durable, self.capacity) = (end as u64, durable as u64, bytes.len() as u64);
-        self.has_commands = self.contents.commands().next().is_some();
+        if is_encrypted {
+            // `bytes` has been decrypted in place.
+            folder.read(self.file, self.durable, end - durable, &mut self.unsynced_blocks)?;
+        }
         // Even a file without commits keeps its length, which a full disk may not give back.
         if !bytes.is_empty() {
             self.repair = Some(Repair::Rewrite);
@@ -223,10 +292,17 @@ impl Log {
         Ok(self.contents.is_damaged)
     }
 
+    /// How the commands in `frames` will be stored.
+    pub(super) fn lay_out(&self, frames: &[u8]) -> Layout {
+        let blocks = if self.key.is_some() { split_into_blocks(frames) } else { Vec::new() };
+        Layout { len: (frames.len() + blocks.len() * BLOCK_OVERHEAD) as u64, blocks }
+    }
+
     /// Makes the file ready for a commit with `len` bytes of commands.
     pub(super) fn make_room(&mut self, disk: &dyn Disk, len: u64) -> Result<(), DiskError> {
         self.apply_repair(disk)?;
-        let capacity = self.len + len + MARKERS_LEN;
+        let overhead = if self.key.is_some() { MARKERS * BLOCK_OVERHEAD } else { 0 };
+        let capacity = self.len + len + MARKERS_LEN + overhead as u64;
         // The part that was written before an error takes space too, until the file is replaced.
         write_zeros(disk, self.file, self.capacity..capacity)
             .inspect_err(|_| self.capacity = disk.size(self.file).unwrap_or(self.capacity))?;
@@ -240,13 +316,14 @@ impl Log {
         &mut self,
         disk: &dyn Disk,
         frames: &mut Vec<u8>,
+        layout: &Layout,
         flush: Flush,
     ) -> Result<(), DiskError> {
         let has_commands = !frames.is_empty();
         if let Some(len) = self.previous_len {
             push_marker(frames, &LogEntry::PreviousLen(len));
         }
-        let written = self.write(disk, frames).and_then(|()| match flush {
+        let written = self.write(disk, frames, layout).and_then(|()| match flush {
             Flush::Sync => disk.sync(self.file),
             Flush::Write => Ok(()),
         });
@@ -257,13 +334,15 @@ impl Log {
             return Err(error);
         }
         self.keep(frames);
-        self.has_commands |= has_commands;
-        (self.previous_len, self.has_unsynced_commit) = (None, flush == Flush::Write);
+        if has_commands {
+            self.commands_end = self.len;
+        }
+        (self.previous_len, self.has_unsynced_commit) = (None, true);
         if flush == Flush::Sync {
-            self.durable = self.len;
+            self.mark_synced();
             // An empty commit records the sync, so that damage to the synced commit is not mistaken
             // for a torn write. If this write fails, the next commit records the sync.
-            if self.write(disk, frames).is_ok() {
+            if self.write(disk, frames, &Layout::default()).is_ok() {
                 self.keep(frames);
             }
         }
@@ -274,10 +353,13 @@ impl Log {
         self.has_unsynced_commit
     }
 
+    pub(super) fn has_commands(&self) -> bool {
+        self.commands_end > 0
+    }
+
     /// Whether the log has commands beyond the part that is known to be synced.
     pub(super) fn has_unsynced_commands(&self) -> bool {
-        let unsynced = self.contents.suffix(self.len - self.durable);
-        frame::split(&unsynced).any(|frame| command_in(frame).is_some())
+        self.commands_end > self.durable
     }
 
     /// Makes the other file ready for the next epoch, with `room` for commands. That file is reused
@@ -289,7 +371,8 @@ impl Log {
         room: u64,
     ) -> Result<Self, DiskError> {
         self.apply_repair(disk)?;
-        let mut next = Self::new(self.store_salt, self.epoch + 1, other_file(self.file));
+        let mut next =
+            Self::new(self.store_salt, self.key.clone(), self.epoch + 1, other_file(self.file));
         if let Some(capacity) = capacity {
             (next.capacity, next.repair) = (capacity, None);
         }
@@ -316,38 +399,68 @@ impl Log {
                 disk.create(self.file)?;
             }
             Repair::Rewrite => {
-                let unsynced = self.contents.suffix(self.len - self.durable);
-                disk.write(self.file, self.durable, &unsynced)?;
+                let len = self.len - self.durable;
+                let unsynced = match self.key {
+                    Some(_) => &self.unsynced_blocks[..len as usize],
+                    None => &self.contents.suffix(len),
+                };
+                disk.write(self.file, self.durable, unsynced)?;
                 write_zeros(disk, self.file, self.len..self.capacity)?;
             }
         }
         disk.sync_folder()?;
         disk.sync(self.file)?;
-        (self.durable, self.has_unsynced_commit) = (self.len, false);
+        self.mark_synced();
         (self.repair, self.must_remove_other) = (None, false);
         Ok(())
     }
 
-    fn seal(self, reason: CheckpointReason) -> SealedLog {
-        SealedLog { file: self.file, capacity: self.capacity, contents: self.contents, reason }
+    pub(super) fn seal(self, reason: CheckpointReason) -> SealedLog {
+        let Self { epoch, file, capacity, contents, .. } = self;
+        SealedLog { epoch, file, capacity, contents, reason }
+    }
+
+    fn mark_synced(&mut self) {
+        (self.durable, self.has_unsynced_commit) = (self.len, false);
+        self.unsynced_blocks.clear();
     }
 
     /// Ends `frames` as a commit, and writes them after the last commit.
-    fn write(&self, disk: &dyn Disk, frames: &mut Vec<u8>) -> Result<(), DiskError> {
+    fn write(
+        &mut self,
+        disk: &dyn Disk,
+        frames: &mut Vec<u8>,
+        layout: &Layout,
+    ) -> Result<(), DiskError> {
         push_marker(frames, &LogEntry::End { version: VERSION, durable: self.durable });
-        self.salt().add_checksums(frames);
-        disk.write(self.file, self.len, frames)
+        let codec = self.codec();
+        if codec.key.is_none() {
+            codec.salt.add_checksums(frames);
+            return disk.write(self.file, self.len, frames);
+        }
+        let (out, start) = (&mut self.unsynced_blocks, (self.len - self.durable) as usize);
+        // Drops the blocks of a write that has failed.
+        out.truncate(start);
+        let (mut commands, markers) = frames.split_at(layout.blocks.iter().sum());
+        let blocks = layout.blocks.iter().filter_map(|&len| commands.split_off(..len));
+        for block in blocks.chain(frame::split(markers)) {
+            codec.frame(self.durable + out.len() as u64, out, |it| it.extend_from_slice(block));
+        }
+        disk.write(self.file, self.len, &out[start..])
     }
 
-    /// Moves `frames`, which have been written, to the end of the log.
+    /// Moves `frames`, which have just been written, to the end of the log.
     fn keep(&mut self, frames: &mut Vec<u8>) {
-        self.len += frames.len() as u64;
+        self.len = match self.key {
+            Some(_) => self.durable + self.unsynced_blocks.len() as u64,
+            None => self.len + frames.len() as u64,
+        };
         self.contents.push(frames);
         frames.clear();
     }
 
-    fn salt(&self) -> Salt {
-        self.store_salt.with(self.epoch)
+    fn codec(&self) -> Codec {
+        Codec { salt: self.store_salt.with(self.epoch), key: self.key.clone() }
     }
 }
 

@@ -225,7 +225,7 @@ impl Store {
         }
         let has_work = is_full
             || logs.is_large()
-            || logs.writer.as_ref()?.log.has_commands
+            || logs.writer.as_ref()?.log.has_commands()
             || logs.requested.is_some()
             || !self.files.sparse(SPARSE_WHEN_FULL).is_empty();
         self.set_recovery(if has_work { Recovery::Checkpoint } else { Recovery::Probe });

@@ -118,7 +118,8 @@ impl LogWriter {
         if write.frames.is_empty() && !needs_sync && !is_last {
             return self.log.apply_repair(disk);
         }
-        let len = write.frames.len() as u64 + if write.has_appends { LIMITS.spare_log } else { 0 };
+        let layout = self.log.lay_out(&write.frames);
+        let len = layout.len + if write.has_appends { LIMITS.spare_log } else { 0 };
         match self.log.make_room(disk, len) {
             Err(DiskError::Full)
                 if self.reserve.is_some_and(|reserve| !write.has_appends || len <= reserve / 8) =>
@@ -129,7 +130,7 @@ impl LogWriter {
             }
             other => other?,
         }
-        self.log.commit(disk, &mut write.frames, write.flush)
+        self.log.commit(disk, &mut write.frames, &layout, write.flush)
     }
 
     fn reserve(&mut self, extra: u64, disk: &dyn Disk) -> Result<(), DiskError> {

@@ -3,10 +3,14 @@
 mod block;
 mod cache;
 mod catalog;
+mod catalog_file;
 mod checkpoint;
+mod cipher;
+mod codec;
 mod command;
 mod commit;
 mod consumer;
+mod conversion;
 mod disk;
 mod erase;
 mod fault;
@@ -20,6 +24,7 @@ mod index;
 mod index_snapshot;
 mod install;
 mod job;
+mod key;
 mod limits;
 mod load;
 mod log;
@@ -59,6 +64,7 @@ use core::fmt::{Debug, Display};
 pub(crate) use block::StoredMessage;
 use cache::Cache;
 use checkpoint::CheckpointReason;
+pub(crate) use cipher::Cipher;
 use command::Command;
 use commit::Commit;
 pub use commit::CommitId;
@@ -72,6 +78,8 @@ pub(crate) use filter::Filter;
 use frame::Salt;
 pub(crate) use index::{Index, Next};
 pub use job::{StoreJob, StoreOutcome};
+use key::FileKeys;
+pub(crate) use key::Keyring;
 use log_schedule::LogSchedule;
 use maintenance::Maintenance;
 pub use memory_disk::MemoryDisk;
@@ -167,6 +175,19 @@ pub(crate) enum StoreError {
          the folder from a backup, or move it away to start empty"
     )]
     NoCatalog,
+    #[error("it is encrypted, and no `key` is configured. Nothing has been changed")]
+    NoKey,
+    #[error(
+        "it is encrypted with a key that is neither `key` nor `prev_key`. Nothing has been changed"
+    )]
+    WrongKey,
+    #[error(
+        "a change of its key was interrupted, and needs both keys to finish: set `key` to the new \
+         one and `prev_key` to the old one. Nothing has been changed"
+    )]
+    NoPreviousKey,
+    #[error("converting it to the configured key failed, and goes on at the next start: {0}")]
+    Conversion(DiskError),
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -205,6 +226,7 @@ pub(crate) struct Store {
     streams: StreamMap<Box<Stream>>,
     last_id: u64,
     salt: Salt,
+    keys: FileKeys,
     gathering: Commit,
     /// The commit that a job is writing. Empty if there is none.
     writing: Commit,
@@ -229,11 +251,18 @@ pub(crate) struct Store {
 }
 
 impl Store {
-    fn new(salt: Salt, last_id: u64, logs: LogSchedule, file_jobs: FileJobs) -> Self {
+    fn new(
+        salt: Salt,
+        keys: FileKeys,
+        last_id: u64,
+        logs: LogSchedule,
+        file_jobs: FileJobs,
+    ) -> Self {
         Self {
             streams: StreamMap::default(),
             last_id,
             salt,
+            keys,
             gathering: Commit::default(),
             writing: Commit::default(),
             undone: BTreeMap::new(),

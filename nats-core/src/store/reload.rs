@@ -8,12 +8,14 @@ use core::mem;
 
 use super::catalog::{Catalog, EncodedCatalog, LoadedCatalog, VERSION};
 use super::checkpoint::{CheckpointReason, Checkpointer, index_snapshots};
+use super::conversion::convert;
 use super::disk::FileKind;
 use super::file_jobs::FileJobs;
 use super::folder::Folder;
 use super::frame::Salt;
+use super::key::{FileKeys, Keyring, OldFiles};
 use super::load::{Damage, LoadedStream, load_stream, take_replica};
-use super::log::{Contents, Log};
+use super::log::{Contents, Log, SealedLog};
 use super::log_schedule::LogSchedule;
 use super::log_writer::LogWriter;
 use super::replay::replay;
@@ -82,33 +84,80 @@ fn load_group(
     })
 }
 
-impl Store {
-    /// Opens the store on `disk`, or creates one. Unlike every other method, this one blocks.
-    /// `seed` must be unpredictable.
-    pub(crate) fn open(disk: &dyn Disk, seed: u64) -> Result<Self, StoreError> {
-        let mut folder = Folder::new(disk, Salt(seed));
-        let files = BTreeSet::from_iter(disk.list()?);
+/// The catalog and the logs, as a start finds them.
+#[derive(Debug)]
+pub(super) struct StoredState {
+    pub(super) catalog: EncodedCatalog,
+    pub(super) log: Log,
+    pub(super) sealed: Option<SealedLog>,
+    /// The highest number that a file has or may have had.
+    pub(super) last_number: u64,
+    files: BTreeSet<FileName>,
+    /// Whether a catalog or a log must be replaced, because it is damaged or out of date.
+    needs_repair: bool,
+}
+
+impl StoredState {
+    /// Reads the store, or creates one, and gives the folder its salt and keys. Changes nothing
+    /// else, apart from copying damaged files.
+    fn read(folder: &mut Folder<'_>, keyring: &mut Keyring) -> Result<Self, StoreError> {
+        let files = BTreeSet::from_iter(folder.disk.list()?);
         let LoadedCatalog { encoded, copies_match, is_only_copy } =
-            match EncodedCatalog::read(&mut folder, &files)? {
+            match EncodedCatalog::read(folder, &files, keyring)? {
                 Some(found) => found,
-                None => create_empty(&folder)?,
+                None => create_empty(folder, keyring)?,
             };
-        let mut catalog = encoded.decode();
+        let catalog = encoded.decode();
         folder.salt = catalog.salt;
-        let (garbage, snapshots) = (find_garbage(&catalog, &files), index_snapshots(&catalog));
-        let (mut log, sealed, damaged_logs) =
-            Log::open(&folder, catalog.epoch, FileKind::Log.file(catalog.log))?;
+        let (log, sealed, damaged_logs) =
+            Log::open(folder, catalog.epoch, FileKind::Log.file(catalog.log))?;
         for &file in &damaged_logs {
             folder.back_up_damaged(file, "the changes in the damaged part are lost")?;
         }
-        for &file in garbage.iter().filter(|file| is_only_copy && file.kind == FileKind::Segment) {
+        let garbage = find_garbage(&catalog, &files).into_iter();
+        for file in garbage.filter(|file| is_only_copy && file.kind == FileKind::Segment) {
             folder.back_up_damaged(file, "the one catalog that can be read does not name it")?;
         }
+        let last_number = files.iter().map(|file| file.number).fold(catalog.last_number, u64::max);
+        let needs_repair = !copies_match || !damaged_logs.is_empty();
+        Ok(Self { catalog: encoded, log, sealed, last_number, files, needs_repair })
+    }
+}
 
+impl Store {
+    /// Opens the store on `disk`, or creates one, and converts it to the key of `keyring`. Unlike
+    /// every other method, this one blocks. `seed` must be unpredictable.
+    pub(crate) fn open(
+        disk: &dyn Disk,
+        seed: u64,
+        mut keyring: Keyring,
+    ) -> Result<Self, StoreError> {
+        let mut folder = Folder::new(disk, Salt(seed), FileKeys::default());
+        let mut losses = Vec::new();
+        loop {
+            let stored = StoredState::read(&mut folder, &mut keyring)?;
+            // A conversion that was cut off is finished first, even if it leads to `prev_key`.
+            if folder.keys.old.is_none() {
+                let Some(new) = keyring.replacement_for(folder.keys.current.as_ref()) else {
+                    let mut store = Self::load_all(stored, folder)?;
+                    losses.into_iter().for_each(|loss| store.report_loss(loss));
+                    return Ok(store);
+                };
+                let key = folder.keys.current.replace(new);
+                folder.keys.old = Some(OldFiles { key, last_number: stored.last_number });
+            }
+            losses.extend(convert(stored, &mut folder).map_err(StoreError::Conversion)?);
+        }
+    }
+
+    fn load_all(stored: StoredState, mut folder: Folder<'_>) -> Result<Self, StoreError> {
+        let StoredState { catalog: encoded, mut log, sealed, last_number, files, needs_repair } =
+            stored;
+        let (disk, mut catalog) = (folder.disk, encoded.decode());
+        let (garbage, snapshots) = (find_garbage(&catalog, &files), index_snapshots(&catalog));
         let logs = sealed.iter().map(|sealed| &sealed.contents).chain([&log.contents]);
         let logs: Vec<_> = logs.cloned().collect();
         let has_erased = replay(&mut catalog, &logs, |_| true).is_any;
-        let last_number = files.iter().map(|file| file.number).fold(catalog.last_number, u64::max);
         let checkpointer = Checkpointer::new(encoded.clone(), last_number);
         // The commits that were found must be durable before anything shows them.
         // They cannot be dropped instead, since they may have been acknowledged.
@@ -121,18 +170,14 @@ impl Store {
         }
         let mut logs = LogSchedule::new(LogWriter::new(log, disk)?, encoded.len());
         let has_dropped_snapshots = index_snapshots(&catalog) != snapshots;
-        if has_erased
-            || has_dropped_snapshots
-            || !copies_match
-            || !damaged_logs.is_empty()
-            || catalog.version < VERSION
-        {
+        if has_erased || has_dropped_snapshots || needs_repair || catalog.version < VERSION {
             logs.request_checkpoint(CheckpointReason::Routine);
             logs.must_replace_standby = true;
         }
 
         let file_jobs = FileJobs::new(checkpointer, sealed, garbage);
-        let mut store = Self::new(catalog.salt, catalog.last_id, logs, file_jobs);
+        let mut store =
+            Self::new(catalog.salt, folder.keys.clone(), catalog.last_id, logs, file_jobs);
         catalog.files.iter().for_each(|(&number, &bytes)| store.files.insert(number, bytes, 0));
         store.replicas = Replicas::new(&catalog.member);
         while let Some((&id, _)) = catalog.member.replicas.first_key_value() {
@@ -216,10 +261,16 @@ impl Store {
         for Damage { number, seqs, bytes } in damage {
             self.rewrite_damaged(number);
             if !seqs.is_empty() {
-                let stream = if self.is_replicated(id) { self.mark_damaged(id) } else { id };
-                self.events.push_back(Event::Loss(MessageLoss { stream, seqs, bytes }));
+                self.report_loss(MessageLoss { stream: id, seqs, bytes });
             }
         }
+    }
+
+    fn report_loss(&mut self, mut loss: MessageLoss) {
+        if self.is_replicated(loss.stream) {
+            loss.stream = self.mark_damaged(loss.stream);
+        }
+        self.events.push_back(Event::Loss(loss));
     }
 
     pub(super) fn report_all(&mut self, lines: Vec<(Level, String)>) {
@@ -227,7 +278,11 @@ impl Store {
     }
 }
 
-fn create_empty(folder: &Folder<'_>) -> Result<LoadedCatalog, DiskError> {
+fn create_empty(
+    folder: &mut Folder<'_>,
+    keyring: &mut Keyring,
+) -> Result<LoadedCatalog, DiskError> {
+    folder.keys.current = keyring.replacement_for(None);
     let encoded = Catalog::empty(folder.salt).encode()?;
     encoded.write_drafts(folder)?;
     EncodedCatalog::install(folder)?;
@@ -235,7 +290,7 @@ fn create_empty(folder: &Folder<'_>) -> Result<LoadedCatalog, DiskError> {
 }
 
 /// The files that an interrupted checkpoint has left behind.
-fn find_garbage(catalog: &Catalog<'_>, files: &BTreeSet<FileName>) -> Vec<FileName> {
+pub(super) fn find_garbage(catalog: &Catalog<'_>, files: &BTreeSet<FileName>) -> Vec<FileName> {
     let snapshots = index_snapshots(catalog);
     let is_garbage = |file: &&FileName| match file.kind {
         FileKind::Segment => !catalog.files.contains_key(&file.number),

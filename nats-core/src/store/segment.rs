@@ -8,9 +8,10 @@ use serde::{Deserialize, Serialize};
 
 use super::block::{Block, StoredMessage};
 use super::catalog::VERSION;
+use super::codec::{Codec, Found};
 use super::disk::FileKind;
 use super::folder::{Folder, Writer};
-use super::frame::{Salt, encode};
+use super::frame::encode;
 use super::{DiskError, FileName, Storage};
 
 /// A frame type, which is the first byte of a frame's body: one uncompressed record.
@@ -19,6 +20,9 @@ const PLAIN: u8 = 0;
 const PACKED: u8 = 1;
 /// A frame type: the version, then the [`BlockTable`]. This is the last frame of a segment.
 const TABLE: u8 = 2;
+/// A frame type: the records of one block, uncompressed. An encrypted file has these instead of
+/// [`PLAIN`] frames, since encrypting each small message alone would be slow.
+const RECORDS: u8 = 3;
 
 /// Each block's first sequence and file offset.
 pub(super) type BlockTable = Arc<[(u64, u64)]>;
@@ -46,7 +50,8 @@ impl Segment {
     pub(super) fn read_table(&self, folder: &Folder<'_>) -> Result<Option<BlockTable>, DiskError> {
         let (mut bytes, len) = (Vec::new(), self.offsets.end - self.table_offset);
         folder.read(self.file(), self.table_offset, len as usize, &mut bytes)?;
-        Ok(match folder.salt_of(self.file()).body(&bytes).map(postcard::from_bytes) {
+        let body = folder.codec_of(self.file()).body(self.table_offset, &mut bytes);
+        Ok(match body.map(postcard::from_bytes) {
             Some(Ok((TABLE, 1..=VERSION, table))) => Some(table),
             _ => None,
         })
@@ -98,23 +103,27 @@ impl Segment {
     ) -> Result<bool, DiskError> {
         let len = offsets.end - offsets.start;
         folder.read(self.file(), offsets.start, len as usize, buffer)?;
-        Ok(unpack(buffer, folder.salt_of(self.file()), found) == len)
+        Ok(unpack(buffer, offsets.start, &folder.codec_of(self.file()), found) == len)
     }
 }
 
-/// Calls `found` with each message in `bytes`, and with the offset of its record unless that is
-/// compressed. Returns the total length of the valid frames.
+/// Calls `found` with each message in `bytes`, which were read from `file_offset`, and with the
+/// offset of its record unless that is compressed. Returns the total length of the valid frames.
 fn unpack(
-    bytes: &[u8],
-    salt: Salt,
+    bytes: &mut [u8],
+    file_offset: u64,
+    codec: &Codec,
     mut found: impl FnMut(Option<usize>, StoredMessage<'_>),
 ) -> u64 {
     let mut valid_len = 0;
-    for (range, body) in salt.frames(bytes) {
-        match body {
-            [PLAIN, record @ ..] => {
-                let offset = range.end - record.len();
-                StoredMessage::decode(record).into_iter().for_each(|it| found(Some(offset), it));
+    for Found { frame, body } in codec.frames(file_offset, bytes) {
+        let mut offset = body.start + 1;
+        match &bytes[body] {
+            [PLAIN | RECORDS, records @ ..] => {
+                for message in StoredMessage::decode_all(records) {
+                    found(Some(offset), message);
+                    offset += message.len();
+                }
             }
             [PACKED, packed @ ..] => match lz4_flex::decompress_size_prepended(packed) {
                 Ok(records) => StoredMessage::decode_all(&records).for_each(|it| found(None, it)),
@@ -122,7 +131,7 @@ fn unpack(
             },
             _ => {}
         }
-        valid_len += range.len() as u64;
+        valid_len += frame.len() as u64;
     }
     valid_len
 }
@@ -135,7 +144,7 @@ pub(super) struct SegmentWriter {
     table: Vec<(u64, u64)>,
     /// The length of the records in the current block.
     block_len: usize,
-    /// The records of the current block, if it is to be compressed.
+    /// The records of the current block, if it is to be compressed or encrypted.
     records: Vec<u8>,
     last_seq: u64,
     /// The total size of the messages pushed so far, by [`Storage::size_of`].
@@ -155,9 +164,9 @@ impl SegmentWriter {
             self.end_block();
             self.table.push((message.seq, self.writer.offset()));
         }
-        match self.storage {
-            Storage::Compressed => message.encode(&mut self.records),
-            Storage::File | Storage::Memory => write_plain(&mut self.writer, message),
+        match self.storage == Storage::Compressed || self.writer.is_encrypted() {
+            true => message.encode(&mut self.records),
+            false => write_plain(&mut self.writer, message),
         }
         self.block_len += message.len();
         (self.last_seq, self.messages) = (message.seq, self.messages + 1);
@@ -180,18 +189,26 @@ impl SegmentWriter {
         if self.records.is_empty() {
             return;
         }
-        let packed = lz4_flex::compress_prepend_size(&self.records);
-        if packed.len() < self.records.len() {
-            self.writer.frame(|body| {
-                body.push(PACKED);
-                body.extend_from_slice(&packed);
-            });
+        let packed = (self.storage == Storage::Compressed)
+            .then(|| lz4_flex::compress_prepend_size(&self.records))
+            .filter(|packed| packed.len() < self.records.len());
+        if let Some(packed) = packed {
+            write_block(&mut self.writer, PACKED, &packed);
+        } else if self.writer.is_encrypted() {
+            write_block(&mut self.writer, RECORDS, &self.records);
         } else {
             StoredMessage::decode_all(&self.records)
                 .for_each(|message| write_plain(&mut self.writer, &message));
         }
         self.records.clear();
     }
+}
+
+fn write_block(writer: &mut Writer, kind: u8, block: &[u8]) {
+    writer.frame(|body| {
+        body.push(kind);
+        body.extend_from_slice(block);
+    });
 }
 
 #[inline]

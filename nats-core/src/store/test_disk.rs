@@ -277,6 +277,8 @@ impl Disk for TestDisk {
 
     /// A failed write still writes part of its bytes.
     fn write(&self, name: FileName, offset: u64, bytes: &[u8]) -> Result<(), DiskError> {
+        #[cfg(test)]
+        super::tests::keys::check_write(self, name, offset, bytes);
         let (mut state, offset) = (self.state(), offset as usize);
         let outcome = state.step();
         let free = state.free();

@@ -98,10 +98,13 @@ pub(crate) fn start(shared: &Arc<Shared>, disk: OpenDisk) -> Result<(), StartErr
     if let Some(domain) = &settings.domain {
         log::info!(target: &shared.log_target, "  Domain:          {domain}");
     }
+    if settings.key.is_some() {
+        log::info!(target: &shared.log_target, "  Encryption:      {}", settings.cipher);
+    }
 
     let seed = shared.runtime.seed().map_err(StartError::Entropy)?;
     let router = Box::new(SharedRouter(shared.clone()));
-    let store = OpenStore::open(&*disk.disk, seed)
+    let store = OpenStore::open(&*disk.disk, seed, &settings)
         .and_then(|store| shared.with_options(|options| store.check(options)))
         .map_err(|error| StartError::JetStream { cause: error.to_string() })?;
     let mut machine = JetStream::new(store, router, capacity, shared.now());

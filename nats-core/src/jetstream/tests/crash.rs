@@ -13,7 +13,7 @@ use super::node::{Node, Sent, to_message};
 use crate::jetstream::budget;
 use crate::protocol::Message;
 use crate::store::TestDisk;
-use crate::store::tests::for_each_seed;
+use crate::store::tests::for_each_seed_and_cipher;
 use crate::types::Time;
 
 /// Names and retention policies. Each stream has its name as its subject, and one durable consumer,
@@ -177,7 +177,7 @@ fn step_and_verify(node: &mut Node, disk: &TestDisk, clients: &mut Clients, rng:
 
 #[test]
 fn a_power_cut_at_any_step_loses_no_acknowledged_message_or_confirmed_ack() {
-    for_each_seed(1, |seed| {
+    for_each_seed_and_cipher(1, |seed| {
         let (disk, mut rng, mut clients) =
             (TestDisk::default(), Rng::with_seed(seed), Clients::default());
         let mut node = set_up(&disk);
@@ -189,7 +189,7 @@ fn a_power_cut_at_any_step_loses_no_acknowledged_message_or_confirmed_ack() {
 
 #[test]
 fn acknowledged_state_survives_power_cuts_failed_syncs_and_full_disks() {
-    for_each_seed(3, |seed| {
+    for_each_seed_and_cipher(3, |seed| {
         let (mut disk, mut rng, mut clients) =
             (TestDisk::default(), Rng::with_seed(seed), Clients::default());
         let mut node = set_up(&disk);
@@ -213,7 +213,7 @@ fn acknowledged_state_survives_power_cuts_failed_syncs_and_full_disks() {
 #[test]
 fn atomic_batch_is_complete_or_absent_after_a_power_cut_or_failed_sync() {
     const SIZE: u64 = 7;
-    for_each_seed(2, |seed| {
+    for_each_seed_and_cipher(2, |seed| {
         let (disk, mut rng) = (TestDisk::default(), Rng::with_seed(seed));
         let mut node = Node::open(&disk, Time::from_unix_nanos(1 << 60));
         node.call("STREAM.CREATE.log", r#"{"name":"log","allow_atomic":true}"#);

@@ -11,7 +11,7 @@ use fastrand::Rng;
 use super::node::{Node, Request, START, Sent};
 use crate::jetstream::api::Timestamp;
 use crate::store::TestDisk;
-use crate::store::tests::for_each_seed;
+use crate::store::tests::for_each_seed_and_cipher;
 use crate::types::Time;
 
 const HOUR: u64 = 3_600_000_000_000;
@@ -334,12 +334,12 @@ fn run(
 
 #[test]
 fn a_power_cut_before_any_disk_step_leaves_every_request_done_or_not_done() {
-    for_each_seed(1, |seed| assert_eq!(run(seed, 40, true, |_, _| {}).errors, 0));
+    for_each_seed_and_cipher(1, |seed| assert_eq!(run(seed, 40, true, |_, _| {}).errors, 0));
 }
 
 #[test]
 fn every_request_gets_one_answer_while_jobs_end_in_any_order() {
-    for_each_seed(2, |seed| assert_eq!(run(seed, 200, false, |_, _| {}).errors, 0));
+    for_each_seed_and_cipher(2, |seed| assert_eq!(run(seed, 200, false, |_, _| {}).errors, 0));
 }
 
 fn cause_failures(disk: &TestDisk, rng: &mut Rng) {
@@ -353,7 +353,7 @@ fn cause_failures(disk: &TestDisk, rng: &mut Rng) {
 
 #[test]
 fn every_request_gets_one_answer_while_jobs_fail_at_any_point() {
-    for_each_seed(3, |seed| {
+    for_each_seed_and_cipher(3, |seed| {
         let clients = run(seed, 200, false, cause_failures);
         assert!(clients.errors > 0 && clients.successes(Action::Batch).count() > 0);
     });
@@ -361,5 +361,7 @@ fn every_request_gets_one_answer_while_jobs_fail_at_any_point() {
 
 #[test]
 fn a_power_cut_before_any_step_of_a_failing_disk_loses_nothing() {
-    for_each_seed(1, |seed| assert!(!run(seed, 40, true, cause_failures).succeeded.is_empty()));
+    for_each_seed_and_cipher(1, |seed| {
+        assert!(!run(seed, 40, true, cause_failures).succeeded.is_empty())
+    });
 }

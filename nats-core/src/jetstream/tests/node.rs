@@ -22,8 +22,8 @@ use crate::jetstream::machine::{JetStream, OpenStore};
 use crate::output::Outbox;
 use crate::protocol::Message;
 use crate::router::Router;
-use crate::store::TestDisk;
-use crate::store::{StoreJob, StoreOutcome, operation_count};
+use crate::store::tests::keys::{Keys, next_seed};
+use crate::store::{Cipher, StoreJob, StoreOutcome, TestDisk, operation_count};
 use crate::subject::SubjectMap;
 use crate::types::{AccountId, ConnectionId, Kind, LinkKind, Time};
 
@@ -167,11 +167,21 @@ impl Node {
 
     /// Runs only the first step, after which the streams may still be starting.
     pub(super) fn open_lazily(disk: &TestDisk, now: Time) -> Self {
-        let settings = config::JetStream { enabled: true, ..config::JetStream::default() };
+        let keys = Keys::current();
+        let settings = config::JetStream {
+            enabled: true,
+            key: keys.key.map(Into::into),
+            cipher: match keys.cipher {
+                Cipher::ChaCha20Poly1305 => config::Cipher::ChaCha,
+                Cipher::Aes256Gcm => config::Cipher::Aes,
+            },
+            ..config::JetStream::default()
+        };
+        let seed = if keys.key.is_some() { next_seed() } else { [2; 32] };
+        let store = OpenStore::open(disk, seed, &settings).unwrap();
         let (router, senders) = new_router(settings, now);
         let router = Arc::new(Mutex::new(router));
         let capacity = Capacity { memory: 1 << 30, storage: 1 << 30 };
-        let store = OpenStore::open(disk, [2; 32]).unwrap();
         let mut node = Self {
             jetstream: JetStream::new(store, Box::new(TestRouter(router.clone())), capacity, now),
             now,

@@ -178,7 +178,7 @@ impl Server {
             let error = ConfigError::new("needs the Cargo feature `replication`");
             return Err(error.within("clustered").within("jetstream"));
         }
-        let store = OpenStore::open(disk, seed)
+        let store = OpenStore::open(disk, seed, &self.configured.jetstream)
             .and_then(|store| store.check(&self.configured))
             .map_err(|error| ConfigError::new(error.to_string()).within("jetstream"))?;
         let router = Box::new(SharedRouter(self.driver.state.clone()));

@@ -30,18 +30,18 @@ fn check_power_cuts_at_every_step(seed: u64, flush: impl Fn(&mut Rng) -> Flush) 
 
 #[test]
 fn a_power_cut_at_any_step_keeps_every_synced_commit_and_all_or_none_of_the_next() {
-    for_each_seed(2, |seed| check_power_cuts_at_every_step(seed, |_| Flush::Sync));
+    for_each_seed_and_cipher(2, |seed| check_power_cuts_at_every_step(seed, |_| Flush::Sync));
 }
 
 #[test]
 fn a_power_cut_loses_only_a_suffix_of_the_unsynced_commits() {
     let mostly_unsynced = |rng: &mut Rng| if rng.u8(..5) == 0 { Flush::Sync } else { Flush::Write };
-    for_each_seed(2, |seed| check_power_cuts_at_every_step(seed, mostly_unsynced));
+    for_each_seed_and_cipher(2, |seed| check_power_cuts_at_every_step(seed, mostly_unsynced));
 }
 
 #[test]
 fn store_is_usable_after_each_crash_and_crashes_during_recovery_lose_nothing() {
-    for_each_seed(4, |seed| {
+    for_each_seed_and_cipher(4, |seed| {
         let (mut fixture, mut rng) = (Fixture::new(seed), Rng::with_seed(seed));
         for _ in 0..20 {
             fixture.run(rng.usize(..5), ON_DISK);
@@ -59,7 +59,7 @@ fn store_is_usable_after_each_crash_and_crashes_during_recovery_lose_nothing() {
 
 #[test]
 fn state_recovered_after_a_kill_survives_a_later_power_cut() {
-    for_each_seed(10, |seed| {
+    for_each_seed_and_cipher(10, |seed| {
         let mut fixture = Fixture::new(seed);
         fixture.run(10, ON_DISK);
         fixture.change(ON_DISK);
@@ -79,7 +79,7 @@ fn a_failing_disk_opens_only_if_its_commits_are_known_to_be_synced() {
         fixture.commit(flush).unwrap();
         let killed = fixture.disk.after_kill();
         killed.fail(0, u64::MAX);
-        assert_eq!(Store::open(&killed, 7).is_ok(), opens, "after {flush:?}");
+        assert_eq!(open(&killed).is_ok(), opens, "after {flush:?}");
         killed.fail(0, 0);
         assert_recovers(&killed, &[fixture.contents()]);
     }
@@ -87,7 +87,7 @@ fn a_failing_disk_opens_only_if_its_commits_are_known_to_be_synced() {
 
 #[test]
 fn a_failed_write_or_sync_undoes_its_commit_in_memory_and_on_disk() {
-    for_each_seed(4, |seed| {
+    for_each_seed_and_cipher(4, |seed| {
         let (mut fixture, mut failures) = (Fixture::new(seed), 0);
         // A failed commit may stay on disk until the log has been repaired.
         let mut refused = Vec::new();

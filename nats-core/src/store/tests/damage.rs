@@ -22,8 +22,8 @@ fn populated_store(seed: u64, storage: Storage) -> Fixture {
 }
 
 fn active_log(fixture: &Fixture) -> log::Log {
-    let mut folder = Folder::new(&fixture.disk, fixture.store.salt);
-    let loaded = EncodedCatalog::read(&mut folder, &[].into()).unwrap().unwrap();
+    let mut folder = Folder::new(&fixture.disk, fixture.store.salt, FileKeys::default());
+    let loaded = EncodedCatalog::read(&mut folder, &[].into(), &mut keyring()).unwrap().unwrap();
     let catalog = loaded.encoded.decode();
     log::Log::open(&folder, catalog.epoch, FileKind::Log.file(catalog.log)).unwrap().0
 }
@@ -133,7 +133,7 @@ fn a_store_with_no_readable_catalog_is_refused_and_left_untouched() {
     let fixture = populated_store(1, Storage::File);
     (0..2).for_each(|copy| fixture.disk.damage(FileKind::Catalog.file(copy), Vec::clear));
     let files = fixture.disk.files();
-    assert_eq!(Store::open(&fixture.disk, 1).unwrap_err(), StoreError::NoCatalog);
+    assert_eq!(open(&fixture.disk).unwrap_err(), StoreError::NoCatalog);
     assert_eq!(fixture.disk.files(), files);
 }
 
@@ -141,11 +141,11 @@ fn a_store_with_no_readable_catalog_is_refused_and_left_untouched() {
 fn a_store_of_a_later_format_is_refused_and_left_untouched() {
     let fixture = populated_store(1, Storage::File);
     let later = Catalog { version: VERSION + 1, epoch: 99, ..Catalog::empty(Salt(1)) };
-    let folder = Folder::new(&fixture.disk, Salt(1));
+    let folder = Folder::new(&fixture.disk, Salt(1), FileKeys::default());
     later.encode().unwrap().write_drafts(&folder).unwrap();
     EncodedCatalog::install(&folder).unwrap();
     let files = fixture.disk.files();
-    assert_eq!(Store::open(&fixture.disk, 1).unwrap_err(), StoreError::Version(VERSION + 1));
+    assert_eq!(open(&fixture.disk).unwrap_err(), StoreError::Version(VERSION + 1));
     assert_eq!(fixture.disk.files(), files);
 }
 
@@ -161,7 +161,7 @@ fn a_log_with_a_commit_of_a_later_format_is_refused_and_left_untouched() {
         salt.frame(bytes, |body| body.extend(later_end));
     });
     let files = fixture.disk.files();
-    assert_eq!(Store::open(&fixture.disk, 1).unwrap_err(), StoreError::Version(VERSION + 1));
+    assert_eq!(open(&fixture.disk).unwrap_err(), StoreError::Version(VERSION + 1));
     assert_eq!(fixture.disk.files(), files);
 }
 

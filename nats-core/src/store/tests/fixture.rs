@@ -49,7 +49,7 @@ impl Fixture {
 
     /// Opens the store on `disk`, and runs no job.
     pub(super) fn unread(disk: TestDisk, seed: u64) -> Self {
-        Self::with_store(Store::open(&disk, 7).unwrap(), disk, seed)
+        Self::with_store(open(&disk).unwrap(), disk, seed)
     }
 
     /// Wraps a store that was opened on `disk`.
@@ -177,7 +177,7 @@ impl Fixture {
 
     /// Opens the store again without closing it, as after a kill.
     pub(super) fn reopen(&mut self) {
-        self.store = Store::open(&self.disk, 7).unwrap();
+        self.store = open(&self.disk).unwrap();
         self.drain_events();
     }
 

@@ -15,8 +15,13 @@ enum Start {
 /// Runs `test` with a stream in which one message in ten has the subject `kept`. The log holds
 /// none, a few or many of the messages.
 fn on_each_full_disk(test: impl Fn(&mut Fixture, StreamId, ConsumerId)) {
+    with_unsaved_messages(&[0, 2, 9], &test);
+    Keys::AES.apply(|| with_unsaved_messages(&[2], &test));
+}
+
+fn with_unsaved_messages(counts: &[u64], test: impl Fn(&mut Fixture, StreamId, ConsumerId)) {
     for start in [Start::Running, Start::AfterRestart, Start::AfterKill] {
-        for unsaved in [0, 2, 9] {
+        for &unsaved in counts {
             let mut fixture = Fixture::new(1);
             let id = fixture.create(Storage::File);
             let consumer = fixture.store.create_consumer(id, b"worker");
@@ -125,7 +130,8 @@ fn a_fault_found_at_the_start_counts_as_a_refusal_only_once_a_message_is_refused
 
 #[test]
 fn a_stream_can_be_deleted_even_if_another_program_takes_every_byte_that_is_freed() {
-    on_each_full_disk(|fixture, id, _| {
+    // The spare room of a unit test's log is too small for an encrypted commit.
+    with_unsaved_messages(&[0, 2, 9], |fixture, id, _| {
         fixture.store.logs.request_checkpoint(CheckpointReason::Routine);
         for _ in 0..5 {
             fixture.disk.set_capacity(Some(0));

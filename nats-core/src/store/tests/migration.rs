@@ -159,7 +159,7 @@ fn a_power_cut_or_a_failure_at_any_step_of_the_migration_loses_nothing() {
             disk.record_power_cuts(100 * seed + delay);
             disk.fail(delay, 1 + (seed + delay) % 3);
             // A start fails while the last commits cannot be synced.
-            let store = (0..4).find_map(|_| Store::open(&disk, 7).ok()).unwrap();
+            let store = (0..4).find_map(|_| open(&disk).ok()).unwrap();
             let mut fixture = Fixture::with_store(store, disk, 0);
             fixture.model = expected[0].clone();
             assert_migrated(&mut fixture);
@@ -172,6 +172,17 @@ fn a_power_cut_or_a_failure_at_any_step_of_the_migration_loses_nothing() {
                 }
             }
         }
+    });
+}
+
+#[test]
+fn a_store_of_format_1_is_encrypted_at_its_first_start_with_a_key() {
+    let (expected, disk) = ([Fixture::on(format_1_store(), 0).model], format_1_store());
+    assert!(any_file_contains(&disk, payload(LIVE[0])));
+    Keys::CHACHA.apply(|| {
+        drop(open(&disk).unwrap());
+        assert!(!(1..28).any(|seq| any_file_contains(&disk, payload(seq))));
+        assert_recovers(&disk, &expected);
     });
 }
 

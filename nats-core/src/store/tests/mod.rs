@@ -3,9 +3,11 @@
 mod collections;
 mod crashes;
 mod damage;
+mod encryption;
 mod erase;
 mod fixture;
 mod full_disk;
+pub(crate) mod keys;
 mod migration;
 mod model;
 mod queries;
@@ -18,6 +20,8 @@ use alloc::format;
 
 use fastrand::Rng;
 use fixture::{Fixture, any_file_contains, message};
+pub(crate) use keys::for_each_seed_and_cipher;
+use keys::{Keys, keyring, open};
 use model::Model;
 
 use super::TestDisk;

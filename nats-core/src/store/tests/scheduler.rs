@@ -167,7 +167,7 @@ impl Disk for Interrupting<'_> {
 }
 
 fn simulate(seeds: u64, steps: usize, faults: Faults) {
-    for_each_seed(seeds, |seed| {
+    for_each_seed_and_cipher(seeds, |seed| {
         let mut scheduler = Scheduler::new(seed, faults);
         for _ in 0..3 {
             (0..steps / 3).for_each(|_| scheduler.step());

@@ -36,7 +36,7 @@ fn a_full_disk_refuses_messages_loses_none_and_recovers_once_a_purge_makes_room(
 
 #[test]
 fn memory_and_disk_stay_consistent_when_the_disk_keeps_filling_up() {
-    for_each_seed(4, |seed| {
+    for_each_seed_and_cipher(4, |seed| {
         let mut fixture = Fixture::new(seed);
         for _ in 0..120 {
             if fixture.rng.u8(..8) == 0 {
