@@ -13,19 +13,21 @@
 //! order of [`Outbox::poll_batch`]. Sockets are written after the lock is released, so that no
 //! system call delays a `SUB`.
 
-pub use crate::auth::CredsError;
+pub use crate::auth::{CredsError, go_name_text};
 pub use crate::cluster::{ClusterActions, Dial, ReadinessCheck};
+pub use crate::config::ocsp::checks_ocsp_peers;
 pub use crate::config::origin::check_origin;
 pub use crate::config::reload::Reload;
 pub use crate::connection::Connection;
+pub use crate::events::{EventCertificate, OcspEvent};
 pub use crate::internal::{Inbound, InboundIter, InternalClient, SendQueue};
 #[cfg(feature = "jetstream")]
 pub use crate::jetstream::{Capacity, FlowChange, JetStream, OpenError, OpenStore, RouterView};
 #[cfg(feature = "jetstream")]
 pub use crate::monitor::JetStreamReportBuilder;
 pub use crate::monitor::{
-    CertExpiry, ClusterHealth, Metric, MetricKind, Query, QueryError, Report, ReportBuilder,
-    RuntimeStats,
+    CertExpiry, ClusterHealth, Metric, MetricKind, OcspCacheStats, Query, QueryError, Report,
+    ReportBuilder, RuntimeStats,
 };
 pub use crate::output::{
     Backlog, Batch, BufferPool, DroppedFrames, MAX_PAUSE, Outbound, Outbox, PendingTotal, Signals,

@@ -15,7 +15,7 @@ use crate::auth::{
 use crate::cluster::{ClusterActions, ClusterState, Dial, LinkContext, ReadinessCheck};
 use crate::config::reload::Reload;
 use crate::config::{ConfigError, LeafRemote, Options};
-use crate::events::EventPublisher;
+use crate::events::{EventPublisher, OcspEvent};
 use crate::output::{Outbox, Signals};
 use crate::protocol::Info;
 use crate::router::{LameDuck, Progress, Router};
@@ -127,6 +127,11 @@ impl ServerState {
         self.events.publish_lifecycle_event("LAMEDUCK", &mut self.router, out, now);
         self.router.signal_connections(Signals::INFO_CHANGED, out);
         schedule
+    }
+
+    /// Publishes the event for a failed OCSP check.
+    pub fn publish_ocsp_event(&mut self, event: OcspEvent, out: &mut Outbox, now: Time) {
+        self.events.publish_ocsp_event(event, &mut self.router, out, now);
     }
 
     /// Closes every connection once its queue is written, and refuses new ones.

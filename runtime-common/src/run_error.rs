@@ -12,6 +12,14 @@ pub enum RunError {
         /// The panic message.
         message: String,
     },
+    /// A responder no longer calls one of the server's certificates good, and the
+    /// [mode](nats_core::config::OcspMode) requires that.
+    #[error("{cause}")]
+    #[non_exhaustive]
+    Certificate {
+        /// The certificate's file and status.
+        cause: String,
+    },
     /// A service that the server needs at its start, such as an OCSP responder, gave no usable
     /// answer. The listeners have accepted no connection.
     #[error("{cause}")]
@@ -24,8 +32,11 @@ pub enum RunError {
 
 impl RunError {
     pub(crate) fn from_panic(payload: &(dyn Any + Send)) -> Self {
-        let text = payload.downcast_ref::<&str>().copied();
-        let text = text.or_else(|| payload.downcast_ref::<String>().map(String::as_str));
-        Self::Panic { message: text.unwrap_or("no message").into() }
+        Self::Panic { message: panic_message(payload).into() }
     }
+}
+
+pub(crate) fn panic_message(payload: &(dyn Any + Send)) -> &str {
+    let text = payload.downcast_ref::<&str>().copied();
+    text.or_else(|| payload.downcast_ref::<String>().map(String::as_str)).unwrap_or("no message")
 }

@@ -85,6 +85,7 @@ impl Shared {
         runtime_stats.cpu_seconds = usage.cpu_time.as_secs_f64();
         runtime_stats.cores = self.limits.cores.get();
         runtime_stats.cert_expiry = self.transports.cert_expiry();
+        runtime_stats.ocsp_cache = self.transports.ocsp.cache_stats();
         runtime_stats.stalls = counters.stalls.load(Relaxed);
         runtime_stats.pending_total = self.backlogs.total.bytes();
         runtime_stats.max_pending_total = self.backlogs.total.limit();

@@ -39,7 +39,6 @@ impl StartChecks {
 impl Shared {
     /// Runs `check`, and stops the server if it fails. Call this before any listener starts.
     /// `awaited` is a description for [`ReadyError`](crate::ReadyError), and differs for each check.
-    #[allow(dead_code)]
     pub(crate) fn check_at_start(
         self: &Arc<Self>,
         awaited: &'static str,

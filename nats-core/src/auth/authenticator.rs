@@ -94,7 +94,9 @@ impl Authenticator {
     /// Whether `listener` requires authentication.
     pub(super) fn is_required(&self, options: &Options, listener: &ListenerAuth<'_>) -> bool {
         if listener.is_for_routes {
-            return listener.has_shared_secret() || listener.maps_certificates;
+            return listener.has_shared_secret()
+                || listener.maps_certificates
+                || listener.known_urls.is_some();
         }
         listener.has_shared_secret()
             || listener.has_leaf_users

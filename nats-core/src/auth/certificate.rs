@@ -4,7 +4,7 @@ use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use crate::transport::Certificate;
+use crate::transport::{Certificate, NameAttribute};
 
 const DOMAIN_COMPONENT: &str = "0.9.2342.19200300.100.1.25";
 
@@ -66,8 +66,18 @@ impl DistinguishedName {
 /// The subject as Go formats it, with and without its domain components. `nats-server` accepts a
 /// user whose name equals one of these strings, although they omit non-standard attributes.
 pub(super) fn go_subject_strings(certificate: &Certificate) -> [String; 2] {
+    go_name_strings(&certificate.subject)
+}
+
+/// A subject or an issuer as `nats-server` shows it in events.
+pub fn go_name_text(name: &[Vec<NameAttribute>]) -> String {
+    let [_, standard] = go_name_strings(name);
+    standard
+}
+
+fn go_name_strings(parts: &[Vec<NameAttribute>]) -> [String; 2] {
     let formatted = |name: &str, oid: &str| -> Vec<String> {
-        let attributes = certificate.subject.iter().flatten().filter(|it| it.oid == oid);
+        let attributes = parts.iter().flatten().filter(|it| it.oid == oid);
         attributes.map(|it| format!("{name}={}", escape(&it.value))).collect()
     };
     let standard = STANDARD_TYPES.iter().map(|(name, oid)| match *name {
@@ -78,6 +88,15 @@ pub(super) fn go_subject_strings(certificate: &Certificate) -> [String; 2] {
     });
     let parts: Vec<_> = standard.filter(|part| !part.is_empty()).collect();
     [[&parts[..], &formatted("DC", DOMAIN_COMPONENT)].concat().join(","), parts.join(",")]
+}
+
+/// Whether a DNS name of `certificate` is `host`. A `*` matches the first label.
+pub(super) fn has_dns_name(certificate: &Certificate, host: &str) -> bool {
+    let parent = host.split_once('.').map(|(_, parent)| parent);
+    certificate.dns_names.iter().any(|name| match name.strip_prefix("*.") {
+        Some(rest) => parent.is_some_and(|parent| parent.eq_ignore_ascii_case(rest)),
+        None => name.eq_ignore_ascii_case(host) || (name == "*" && parent.is_none()),
+    })
 }
 
 fn escape(value: &str) -> String {

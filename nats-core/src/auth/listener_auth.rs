@@ -2,7 +2,7 @@
 
 use core::time::Duration;
 
-use crate::config::{Account, Cluster, ConnectionType, Options, Secret, Tls};
+use crate::config::{Account, Cluster, ConnectionType, Options, Secret, ServerUrl, Tls};
 use crate::router::Peer;
 use crate::transport::TransportKind;
 use crate::types::AuthSettings;
@@ -19,6 +19,8 @@ pub(crate) struct ListenerAuth<'a> {
     pub(super) no_auth_user: Option<&'a str>,
     /// Whether the user is taken from the client's certificate (`verify_and_map`).
     pub(super) maps_certificates: bool,
+    /// The routes whose hosts a certificate may name (`verify_cert_and_check_known_urls`).
+    pub(super) known_urls: Option<&'a [ServerUrl]>,
     /// Whether this is the route listener, which accepts only `shared_user`, and ignores users and
     /// operators.
     pub(super) is_for_routes: bool,
@@ -52,6 +54,7 @@ impl<'a> ListenerAuth<'a> {
             shared_user: auth.user.as_deref().map(|user| (user, auth.password.as_ref())),
             no_auth_user: options.no_auth_user.as_deref(),
             maps_certificates: maps(&options.tls),
+            known_urls: None,
             is_for_routes: false,
             has_leaf_users: false,
             anonymous_account: Account::GLOBAL,
@@ -78,6 +81,11 @@ impl<'a> ListenerAuth<'a> {
             shared_user: cluster.user.as_deref().map(|user| (user, cluster.password.as_ref())),
             no_auth_user: None,
             maps_certificates: cluster.tls.as_ref().is_some_and(|tls| tls.verify_and_map),
+            known_urls: cluster
+                .tls
+                .iter()
+                .any(|tls| tls.check_known_urls)
+                .then_some(&cluster.routes),
             is_for_routes: true,
             has_leaf_users: false,
             anonymous_account: Account::GLOBAL,
@@ -99,6 +107,7 @@ impl<'a> ListenerAuth<'a> {
             shared_user: clients.shared_user.filter(|_| !has_leaf_users),
             no_auth_user: None,
             maps_certificates: own.tls.as_ref().is_some_and(|tls| tls.verify_and_map),
+            known_urls: None,
             is_for_routes: false,
             has_leaf_users,
             anonymous_account: &own.authorization.account,

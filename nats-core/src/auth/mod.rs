@@ -36,6 +36,7 @@ mod user_creds;
 mod users;
 
 pub(crate) use authenticator::{AuthContext, Authenticator};
+pub use certificate::go_name_text;
 pub use computation::{Computation, Computed};
 pub(crate) use login::{Credentials, Login, LoginState};
 pub(crate) use operator::VerifiedAccount;

@@ -4,7 +4,7 @@ use alloc::collections::BTreeMap;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use super::certificate::{DistinguishedName, go_subject_strings};
+use super::certificate::{DistinguishedName, go_subject_strings, has_dns_name};
 use super::listener_auth::ListenerAuth;
 use super::login_attempt::{Admission, LoginAttempt, NotAdmitted};
 use super::refusal::Refusal;
@@ -147,12 +147,18 @@ impl LoginAttempt<'_> {
     }
 
     /// Authenticates a route by the cluster's password, or by a certificate that names the
-    /// cluster's user.
+    /// cluster's user or the host of a configured route.
     pub(super) fn authenticate_route(&self) -> Result<Admission, NotAdmitted> {
+        let certificate = self.peer.tls().and_then(|tls| tls.peer_certificates.first());
+        if let Some(urls) = self.listener.known_urls {
+            if certificate.is_some_and(|it| urls.iter().any(|url| has_dns_name(it, &url.host))) {
+                return Ok(Admission::new(Account::GLOBAL, ""));
+            }
+            Refusal::UnknownCertificate.unless(self.listener.maps_certificates)?;
+        }
         if !self.listener.maps_certificates {
             return self.authenticate_shared_secret();
         }
-        let certificate = self.peer.tls().and_then(|tls| tls.peer_certificates.first());
         let (certificate, (user, _)) =
             certificate.zip(self.listener.shared_user).ok_or(Refusal::UnknownCertificate)?;
         let is_subject = DistinguishedName::parse(user)

@@ -32,7 +32,7 @@ mod keys;
 mod leaf;
 mod load;
 mod monitoring;
-
+pub(crate) mod ocsp;
 mod options;
 pub(crate) mod origin;
 mod process;
@@ -61,6 +61,7 @@ pub use jetstream::{AccountJetStream, Cipher, JetStream, Store};
 pub use leaf::{LeafAuthorization, LeafRemote, LeafUser, Leafnodes};
 pub use load::{Loaded, Source};
 pub use monitoring::Monitoring;
+pub use ocsp::{Ocsp, OcspCache, OcspMode, OcspPeer};
 pub use options::Options;
 pub use process::{LogFormat, LogOutput, Process};
 pub use tls::{Tls, TlsCertificate, TlsStart, TlsVersion};

@@ -3,7 +3,10 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use super::{Account, Authorization, Mapping, Monitoring, Process, Store, Tls, Trust, WebSocket};
+use super::{
+    Account, Authorization, Mapping, Monitoring, Ocsp, OcspCache, Process, Store, Tls, Trust,
+    WebSocket,
+};
 
 /// All settings of a server. The defaults are those of `nats-server`.
 #[derive(Debug, Clone, PartialEq)]
@@ -49,6 +52,10 @@ pub struct Options {
     pub headers: bool,
     /// TLS for clients, and for the HTTPS port.
     pub tls: Option<Tls>,
+    /// OCSP stapling for the server's certificates.
+    pub ocsp: Ocsp,
+    /// The cache for [`Tls::ocsp_peer`]. Unused if no `tls` block has that.
+    pub ocsp_cache: Option<OcspCache>,
     /// Whether clients may connect without TLS when `tls` is set.
     pub allow_non_tls: bool,
     /// Whether a client's address may be given by a PROXY header.
@@ -163,6 +170,8 @@ impl Default for Options {
             ping_max: 2,
             headers: true,
             tls: None,
+            ocsp: Ocsp::default(),
+            ocsp_cache: Some(OcspCache::default()),
             allow_non_tls: false,
             proxy_protocol: false,
             unix_socket: None,

@@ -143,6 +143,8 @@ const SETTINGS: &[Setting] = &[
     reloadable!("ping_interval", ping_interval),
     reloadable!("ping_max", ping_max),
     reloadable_unlogged!("tls", tls),
+    reloadable_unlogged!("ocsp", ocsp),
+    reloadable_unlogged!("ocsp_cache", ocsp_cache),
     reloadable!("allow_non_tls", allow_non_tls),
     reloadable!("proxy_protocol", proxy_protocol),
     fixed!("unix_socket", unix_socket),

@@ -5,6 +5,7 @@ use alloc::vec::Vec;
 use core::fmt;
 use core::time::Duration;
 
+use super::OcspPeer;
 use super::validate::{CheckResult, require};
 
 /// A `tls` block. Paths are relative to the working directory.
@@ -25,6 +26,11 @@ pub struct Tls {
     pub verify: bool,
     /// Whether the client's certificate also identifies its user. Implies `verify`.
     pub verify_and_map: bool,
+    /// Whether a route's certificate must have the DNS name of one of the configured routes, in
+    /// place of a password (`verify_cert_and_check_known_urls`). Only for a cluster.
+    pub check_known_urls: bool,
+    /// How the peer's certificate chain is checked for revocation, if it is.
+    pub ocsp_peer: Option<OcspPeer>,
     /// Whether to skip verification of a dialled server's certificate.
     pub insecure: bool,
     /// How long a handshake may take.
@@ -89,6 +95,8 @@ impl Default for Tls {
             ca_file: None,
             verify: false,
             verify_and_map: false,
+            check_known_urls: false,
+            ocsp_peer: None,
             insecure: false,
             timeout: Duration::from_secs(2),
             start: TlsStart::default(),

@@ -31,6 +31,11 @@ impl Options {
         check("max_pending_total", require(holds_a_message, "cannot be lower than max_payload"))?;
         check("tls", self.tls.iter().try_for_each(Tls::check_for_listener))?;
         check("websocket", self.websocket.iter().try_for_each(WebSocket::check))?;
+        for (key, tls) in self.tls_blocks().filter(|(key, _)| *key != "cluster.tls") {
+            let only_for_routes = "verify_cert_and_check_known_urls not supported in this context";
+            check(key, require(!tls.check_known_urls, only_for_routes))?;
+        }
+        self.validate_ocsp()?;
         self.cluster.validate()?;
         self.validate_leafnodes()?;
         check("connect_error_reports", require(self.connect_error_reports > 0, "cannot be zero"))?;

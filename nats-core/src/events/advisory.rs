@@ -24,7 +24,7 @@ pub(crate) struct Advisory<Detail> {
 }
 
 impl<Detail> Advisory<Detail> {
-    fn new(kind: &str, detail: Detail, router: &Router, now: Time) -> Self {
+    pub(super) fn new(kind: &str, detail: Detail, router: &Router, now: Time) -> Self {
         let server = ServerInfo::next(router, now);
         // 22 characters, as a NUID has. The end of the server's key is random.
         let id = format!("{}{:010}", &router.id()[router.id().len() - 12..], server.seq);

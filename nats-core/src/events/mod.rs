@@ -5,6 +5,7 @@
 
 mod account_stat;
 mod advisory;
+mod ocsp;
 
 use alloc::format;
 use alloc::string::String;
@@ -15,6 +16,7 @@ pub(crate) use self::account_stat::{AccountStat, DataStats};
 pub(crate) use self::advisory::Advisory;
 #[cfg(feature = "jetstream")]
 pub(crate) use self::advisory::ClientInfo;
+pub use self::ocsp::{EventCertificate, OcspEvent};
 use crate::config::Account;
 use crate::output::Outbox;
 use crate::protocol::{Message, json};

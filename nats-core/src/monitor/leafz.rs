@@ -132,6 +132,8 @@ struct ListenerVarz {
     tls_required: bool,
     #[serde(skip_serializing_if = "is_default")]
     tls_verify: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    tls_ocsp_peer_verify: bool,
 }
 
 impl LeafVarz {
@@ -145,6 +147,7 @@ impl LeafVarz {
                 tls_timeout: tls.unwrap_or(&Tls::default()).timeout.as_secs_f64(),
                 tls_required: tls.is_some(),
                 tls_verify: tls.is_some_and(Tls::verifies),
+                tls_ocsp_peer_verify: tls.is_some_and(|tls| tls.ocsp_peer.is_some()),
             }),
             remotes: leafnodes.remotes.iter().map(RemoteVarz::new).collect(),
             write_deadline: leafnodes.write_deadline.map(Into::into),
@@ -160,6 +163,8 @@ struct RemoteVarz {
     urls: Vec<String>,
     #[serde(skip_serializing_if = "is_default")]
     deny: Denied,
+    #[serde(skip_serializing_if = "is_default")]
+    tls_ocsp_peer_verify: bool,
 }
 
 #[derive(Debug, Default, PartialEq, Serialize)]
@@ -175,6 +180,7 @@ impl RemoteVarz {
         Self {
             local_account: remote.account.clone(),
             tls_timeout: remote.tls.as_ref().map(|tls| tls.timeout.as_secs_f64()),
+            tls_ocsp_peer_verify: remote.tls.iter().any(|tls| tls.ocsp_peer.is_some()),
             urls: remote.urls_with_ports().iter().map(ServerUrl::address).collect(),
             deny: Denied {
                 exports: remote.deny_exports.clone(),

@@ -41,7 +41,7 @@ pub use metrics::{Metric, MetricKind};
 pub(crate) use raftz::RaftzOptions;
 pub use report_builder::ReportBuilder;
 pub(crate) use routez::RouteStat;
-pub use runtime_stats::{CertExpiry, RuntimeStats};
+pub use runtime_stats::{CertExpiry, OcspCacheStats, RuntimeStats};
 pub(crate) use subsz::SubszOptions;
 pub(crate) use varz::CountsByKind;
 

@@ -4,7 +4,10 @@ use alloc::collections::BTreeMap;
 use alloc::string::String;
 use alloc::sync::Arc;
 
+use serde::Serialize;
+
 use super::{ClusterHealth, JetStreamReport};
+use crate::protocol::json::is_default;
 use crate::types::Time;
 
 /// Statistics that the core cannot measure, and that the driver supplies.
@@ -29,6 +32,8 @@ pub struct RuntimeStats {
     pub http_requests: BTreeMap<&'static str, u64>,
     /// The expiry times of the certificates in use.
     pub cert_expiry: CertExpiry,
+    /// The counters of the cache for OCSP peer checks, if one is in use.
+    pub ocsp_cache: Option<OcspCacheStats>,
     /// JetStream's report, if JetStream is running and was queried. Shared, since it may be too
     /// large to copy under the router's lock.
     pub(crate) jetstream: Option<Arc<JetStreamReport>>,
@@ -50,4 +55,28 @@ pub struct CertExpiry {
     pub route: Option<Time>,
     /// For the leaf node listener.
     pub leaf: Option<Time>,
+}
+
+/// The counters of the cache for OCSP peer checks.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[serde(tag = "cache_type", rename = "local")]
+pub struct OcspCacheStats {
+    /// The checks that a cached response has answered.
+    #[serde(rename = "cache_hits", skip_serializing_if = "is_default")]
+    pub hits: u64,
+    /// The checks that needed a responder.
+    #[serde(rename = "cache_misses", skip_serializing_if = "is_default")]
+    pub misses: u64,
+    /// The cached responses.
+    #[serde(rename = "cached_responses", skip_serializing_if = "is_default")]
+    pub responses: u64,
+    /// Those with the status revoked.
+    #[serde(rename = "cached_revoked_responses", skip_serializing_if = "is_default")]
+    pub revoked: u64,
+    /// Those with the status good.
+    #[serde(rename = "cached_good_responses", skip_serializing_if = "is_default")]
+    pub good: u64,
+    /// Those with the status unknown.
+    #[serde(rename = "cached_unknown_responses", skip_serializing_if = "is_default")]
+    pub unknown: u64,
 }

@@ -11,7 +11,7 @@ use super::format::uptime;
 use super::gatewayz::Disabled;
 use super::leafz::LeafVarz;
 use super::routez::ClusterVarz;
-use super::{JetStreamVarz, ReportHeader, RuntimeStats};
+use super::{JetStreamVarz, OcspCacheStats, ReportHeader, RuntimeStats};
 use crate::config::{Options, Tls, WebSocket};
 use crate::jwt::raw_claims;
 use crate::protocol::Nanos;
@@ -36,6 +36,8 @@ pub(crate) struct Varz {
     settings: VarzSettings,
     #[serde(skip_serializing_if = "Option::is_none")]
     tls_cert_not_after: Option<Time>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ocsp_peer_cache: Option<OcspCacheStats>,
     #[serde(skip_serializing_if = "Option::is_none")]
     system_account: Option<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -102,6 +104,7 @@ impl Varz {
             auth_required: info.auth_required,
             settings: VarzSettings::new(options),
             tls_cert_not_after: cert_expiry.client,
+            ocsp_peer_cache: runtime_stats.ocsp_cache,
             system_account: router.system_account().map(|id| router.account_name(id).into()),
             trusted_operators_jwt: options.trust.operators.clone(),
             trusted_operators_claim: options
@@ -161,6 +164,8 @@ struct VarzSettings {
     tls_required: bool,
     #[serde(skip_serializing_if = "is_default")]
     tls_verify: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    tls_ocsp_peer_verify: bool,
     tls_timeout: f64,
     auth_timeout: f64,
     max_connections: usize,
@@ -190,6 +195,7 @@ impl VarzSettings {
             port: options.port,
             tls_required: TransportKind::Tcp.requires_tls(options),
             tls_verify: tls.is_some_and(Tls::verifies),
+            tls_ocsp_peer_verify: tls.is_some_and(|tls| tls.ocsp_peer.is_some()),
             tls_timeout: tls.map_or(Tls::default().timeout, |tls| tls.timeout).as_secs_f64(),
             auth_timeout: options.effective_auth_timeout().as_secs_f64(),
             max_connections: options.max_connections,
@@ -231,6 +237,8 @@ struct WebSocketVarz {
     #[serde(skip_serializing_if = "is_default")]
     tls_map: bool,
     #[serde(skip_serializing_if = "is_default")]
+    tls_ocsp_peer_verify: bool,
+    #[serde(skip_serializing_if = "is_default")]
     tls_pinned_certs: Vec<String>,
     #[serde(skip_serializing_if = "is_default")]
     same_origin: bool,
@@ -253,6 +261,7 @@ impl WebSocketVarz {
             auth_timeout: websocket.authorization.timeout.map(|time| time.as_secs_f64()),
             no_tls: websocket.no_tls,
             tls_map: websocket.tls.as_ref().is_some_and(|tls| tls.verify_and_map),
+            tls_ocsp_peer_verify: websocket.tls.iter().any(|tls| tls.ocsp_peer.is_some()),
             tls_pinned_certs: pinned.map(|digest| HEXLOWER.encode(digest)).collect(),
             same_origin: websocket.same_origin,
             allowed_origins: websocket.allowed_origins.clone(),

@@ -134,7 +134,8 @@ impl HubConnector {
             tls.pinned_certs = listener_tls.unwrap_or_default().pinned_certs;
         }
         let names = self.dial.tls_names(&self.remote.urls);
-        let secured = transport::connect_tls(&self.shared, socket, tls, names).await;
+        let secured =
+            transport::connect_tls(&self.shared, socket, LinkKind::Leaf, tls, names).await;
         let (layer, mut session) = secured.map_err(NegotiationError::from_tls_error)?;
         (session.handshake_first, session.pinned_by) = (first, pinned_by);
         Ok((layer, Some(session)))

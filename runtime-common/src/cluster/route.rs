@@ -46,7 +46,9 @@ async fn negotiate_tls(
     let peekable = Box::new(socket.peekable().clone());
     let secured = match (names, shared.with_options(|options| options.cluster.tls.clone())) {
         (_, None) => return Ok(Transport::default()),
-        (Some(names), Some(tls)) => transport::connect_tls(&shared, peekable, tls, names).await,
+        (Some(names), Some(tls)) => {
+            transport::connect_tls(&shared, peekable, LinkKind::Route, tls, names).await
+        }
         (None, Some(_)) => transport::accept_route_tls(&shared, peekable).await,
     };
     let (layer, session) = secured.map_err(NegotiationError::from_tls_error)?;

@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 use futures_lite::{FutureExt, future};
 
 use super::pair::Origin;
-use crate::RunError;
+use crate::run_error::panic_message;
 use crate::runtime::{BoxFuture, Runtime};
 
 /// The longest wait for one event.
@@ -121,8 +121,7 @@ impl<T> Reply<T> {
         let problem = match self.outcome.recv_timeout(limit) {
             Ok(Ok(value)) => return Ok(value),
             Ok(Err(panic)) => {
-                let RunError::Panic { message } = RunError::from_panic(&*panic);
-                format!("panicked: {message}")
+                format!("panicked: {}", panic_message(&*panic))
             }
             Err(RecvTimeoutError::Timeout) => format!("did not finish within {limit:?}"),
             Err(RecvTimeoutError::Disconnected) => "was dropped before it finished".into(),

@@ -18,7 +18,7 @@ use self::url::Url;
 use crate::runtime::Socket;
 use crate::shared::Shared;
 use crate::transport::peekable::{PeekableSocket, write_all};
-use crate::transport::{connect_tls, with_timeout};
+use crate::transport::{connect_https, with_timeout};
 
 /// The most requests in a chain of redirects, as in Go.
 const MAX_REQUESTS: usize = 10;
@@ -70,9 +70,7 @@ async fn connect(
     if !url.is_secure() {
         return Ok(socket);
     }
-    let mut tls = request.tls.cloned().unwrap_or_default();
-    tls.timeout = request.timeout;
-    Ok(connect_tls(shared, socket, tls, vec![url.host().into()]).await?.0)
+    connect_https(shared, socket, request.tls.cloned().unwrap_or_default(), url.host()).await
 }
 
 /// Tries each address of the host, for an equal share of `limit`. If all fail, returns the last

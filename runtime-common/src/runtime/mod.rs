@@ -98,12 +98,13 @@ pub trait Runtime: Debug + Send + Sync + 'static {
         Ok(Box::new(tempfile::TempDir::with_prefix("natsd-")?))
     }
 
-    /// Opens the full resolver's directory, and creates it if it is missing. May block.
+    /// Opens the directory of a resolver or of OCSP responses, and creates it if it is missing. May
+    /// block.
     fn open_directory(&self, path: &Path) -> io::Result<Box<dyn Directory>> {
         Ok(Box::new(host::directory::HostDirectory::open(path)?))
     }
 
-    /// Reads a certificate, key, CA or credentials file. May block.
+    /// Reads a certificate, key, CA, credentials or OCSP file. May block.
     ///
     /// The default refuses a file of more than 128 MiB.
     fn read_file(&self, path: &Path) -> io::Result<Vec<u8>> {

@@ -22,12 +22,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use nats_core::config::{Options, Tls};
-use nats_core::parts::{CertExpiry, TlsSession};
+use nats_core::parts::{CertExpiry, LinkKind, TlsSession, checks_ocsp_peers};
 use nats_core::{Level, Time};
 use parking_lot::{Mutex, RwLock};
 
 pub(crate) use self::negotiate::{Negotiation, NegotiationError};
-use self::tls::{Acceptor, Connector};
+use self::tls::{Acceptor, Connector, OcspState};
 use crate::runtime::{Runtime, Socket};
 use crate::shared::Shared;
 use crate::{StartError, accept};
@@ -38,11 +38,12 @@ pub(crate) type EstablishedTls = (Box<dyn Socket>, TlsSession);
 /// Reads a certificate, key or CA file.
 type ReadFile<'a> = &'a dyn Fn(&Path) -> io::Result<Vec<u8>>;
 
-/// The TLS acceptors and the handshake rate limit of one server.
+/// The TLS acceptors, the handshake rate limit and the OCSP state of one server.
 #[derive(Default)]
 pub(crate) struct Transports {
     acceptors: RwLock<Acceptors>,
     handshakes: RateLimit,
+    pub(crate) ocsp: OcspState,
 }
 
 impl Transports {
@@ -52,6 +53,11 @@ impl Transports {
         [all.client, all.websocket, all.route, all.leaf] =
             [client, websocket, route, leaf].map(|acceptor| acceptor.as_ref()?.expiry());
         all
+    }
+
+    #[cfg(feature = "tls")]
+    fn staples_on_routes(&self) -> bool {
+        self.acceptors.read().route.as_ref().is_some_and(|acceptor| acceptor.has_staples())
     }
 
     fn client_tls(&self) -> Option<Arc<Acceptor>> {
@@ -70,8 +76,8 @@ struct Acceptors {
 
 impl Acceptors {
     fn load(options: &Options, read_file: ReadFile<'_>) -> Result<Self, StartError> {
-        let load = |key, tls: Option<&Tls>| {
-            tls.map(|tls| Acceptor::load(tls, read_file))
+        let load = |key, kind, tls: Option<&Tls>| {
+            tls.map(|tls| Acceptor::load(tls, options, kind, read_file))
                 .transpose()
                 .map_err(|cause| StartError::Transport { key, cause })
         };
@@ -91,20 +97,40 @@ impl Acceptors {
         let mut route = options.cluster.tls.clone();
         route.iter_mut().for_each(|tls| tls.verify = true);
         Ok(Self {
-            client: load("tls", options.tls.as_ref())?,
-            websocket: load("websocket.tls", websocket)?,
-            route: load("cluster.tls", route.as_ref())?,
-            leaf: load("leafnodes.tls", options.leafnodes.tls.as_ref())?,
+            client: load("tls", None, options.tls.as_ref())?,
+            websocket: load("websocket.tls", None, websocket)?,
+            route: load("cluster.tls", Some(LinkKind::Route), route.as_ref())?,
+            leaf: load("leafnodes.tls", Some(LinkKind::Leaf), options.leafnodes.tls.as_ref())?,
         })
+    }
+
+    fn all(&self) -> impl Iterator<Item = &Arc<Acceptor>> {
+        [&self.client, &self.websocket, &self.route, &self.leaf].into_iter().flatten()
     }
 
     /// Uses these acceptors for new handshakes. Established sessions are not affected.
     fn install(self, shared: &Arc<Shared>) {
-        [&self.client, &self.websocket, &self.route, &self.leaf]
-            .into_iter()
-            .flatten()
-            .for_each(|acceptor| acceptor.watch(shared));
+        self.all().for_each(|acceptor| acceptor.watch(shared));
         *shared.transports.acceptors.write() = self;
+    }
+
+    /// Like [`install`](Self::install), but the server starts only if it gets every staple.
+    fn install_at_start(self, shared: &Arc<Shared>) {
+        let (stapling, others): (Vec<_>, Vec<_>) =
+            self.all().cloned().partition(|acceptor| acceptor.has_staples());
+        others.iter().for_each(|acceptor| acceptor.watch(shared));
+        *shared.transports.acceptors.write() = self;
+        if stapling.is_empty() {
+            return;
+        }
+        let task_shared = shared.clone();
+        shared.check_at_start("the OCSP status of a certificate is not known yet", async move {
+            for acceptor in stapling {
+                acceptor.fetch_staples(&task_shared).await?;
+                acceptor.watch(&task_shared);
+            }
+            Ok(())
+        });
     }
 }
 
@@ -112,6 +138,8 @@ impl Acceptors {
 #[derive(Clone, Copy)]
 pub(crate) enum ClientAuth {
     AsConfigured,
+    /// As configured, but any public key will do.
+    Unpinned,
     Never,
 }
 
@@ -142,7 +170,10 @@ impl PreparedTransports {
 
     /// Starts to accept connections.
     pub(crate) fn start(self, shared: &Arc<Shared>) -> Result<(), StartError> {
-        self.acceptors.install(shared);
+        self.acceptors.install_at_start(shared);
+        let options = shared.state.read().server.router.shared_options();
+        OcspState::prepare(shared, &options)();
+        shared.on_reload(|shared, options| Ok(OcspState::prepare(shared, options)));
         shared.on_reload(|shared, options| {
             let acceptors = Acceptors::load(options, &|path| shared.runtime.read_file(path))?;
             let shared = shared.clone();
@@ -164,44 +195,63 @@ pub fn check_transports(options: &Options) -> Result<(), StartError> {
 }
 
 /// Runs the TLS handshake of an HTTPS monitoring connection. Uses the client listener's
-/// certificate, and requests no client certificate.
+/// certificate. As in `nats-server`, it also has that listener's checks of client certificates if
+/// any `tls` block has `ocsp_peer`, and otherwise none.
 #[cfg_attr(not(feature = "monitoring"), allow(dead_code))]
 pub(crate) async fn accept_https(
-    shared: &Shared,
+    shared: &Arc<Shared>,
     socket: Box<dyn Socket>,
 ) -> io::Result<Box<dyn Socket>> {
     let tls = shared.transports.client_tls().ok_or_else(|| io::Error::other("TLS is off"))?;
-    let handshake = tls.accept(socket, ClientAuth::Never);
-    Ok(with_timeout(shared, tls.options().timeout, handshake).await?.0)
+    let checks_peers = shared.with_options(checks_ocsp_peers);
+    let auth = if checks_peers { ClientAuth::Unpinned } else { ClientAuth::Never };
+    Ok(tls.accept(shared, socket, auth, tls.options().timeout).await?.0)
 }
 
 /// Runs the TLS handshake of an accepted route connection.
 pub(crate) async fn accept_route_tls(
-    shared: &Shared,
+    shared: &Arc<Shared>,
     socket: Box<dyn Socket>,
 ) -> io::Result<EstablishedTls> {
     let tls = shared.transports.acceptors.read().route.clone();
     let tls = tls.ok_or_else(|| io::Error::other("TLS is off"))?;
-    with_timeout(shared, tls.options().timeout, tls.accept(socket, ClientAuth::AsConfigured)).await
+    tls.accept(shared, socket, ClientAuth::AsConfigured, tls.options().timeout).await
 }
 
-/// Runs the TLS handshake with a remote server, whose certificate must be valid for one of `names`.
-///
-/// The TLS files are read on each call, so a renewed certificate needs no reload.
+/// Runs the TLS handshake with a member or a hub, whose certificate must be valid for one of
+/// `names`.
 pub(crate) async fn connect_tls(
     shared: &Arc<Shared>,
     socket: Box<dyn Socket>,
+    kind: LinkKind,
     options: Tls,
     names: Vec<String>,
 ) -> io::Result<EstablishedTls> {
-    let (limit, job_shared) = (options.timeout, shared.clone());
-    let load =
-        move || Connector::load(&options, &names, &|path| job_shared.runtime.read_file(path));
-    let connector = shared.blocking(load).await;
-    let secured =
-        with_timeout(shared, limit, connector.map_err(io::Error::other)?.connect(socket)).await;
+    let secured = load_connector(shared, options, names).await?.connect(shared, socket, kind).await;
     // Erase the error kind, so that `log_level` does not demote a disconnect by a remote server.
     secured.map_err(io::Error::other)
+}
+
+/// Runs the TLS handshake with the HTTP server `host`. The caller applies the timeout.
+pub(crate) async fn connect_https(
+    shared: &Arc<Shared>,
+    socket: Box<dyn Socket>,
+    options: Tls,
+    host: &str,
+) -> io::Result<Box<dyn Socket>> {
+    Ok(load_connector(shared, options, vec![host.into()]).await?.handshake(socket).await?.0)
+}
+
+/// Reads the TLS files for one dial, so that a renewed certificate needs no reload.
+async fn load_connector(
+    shared: &Arc<Shared>,
+    options: Tls,
+    names: Vec<String>,
+) -> io::Result<Connector> {
+    let job_shared = shared.clone();
+    let load =
+        move || Connector::load(&options, &names, &|path| job_shared.runtime.read_file(path));
+    shared.blocking(load).await.map_err(io::Error::other)
 }
 
 pub(crate) async fn with_timeout<T>(

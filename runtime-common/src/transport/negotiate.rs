@@ -111,7 +111,7 @@ impl Negotiation {
     /// Runs all steps. Calls `send_info` if INFO was delayed and the client started no handshake.
     pub(crate) async fn run(
         &mut self,
-        shared: &Shared,
+        shared: &Arc<Shared>,
         send_info: impl Fn(),
     ) -> Result<(), NegotiationError> {
         let mut step = match self.start {
@@ -184,7 +184,11 @@ impl Negotiation {
         Ok(())
     }
 
-    async fn accept_tls(&mut self, shared: &Shared, first: bool) -> Result<(), NegotiationError> {
+    async fn accept_tls(
+        &mut self,
+        shared: &Arc<Shared>,
+        first: bool,
+    ) -> Result<(), NegotiationError> {
         let failure = NegotiationError::from_tls_error;
         let tls = self.tls.as_ref().ok_or_else(|| failure(io::Error::other("no certificate")))?;
         if !shared
@@ -195,15 +199,16 @@ impl Negotiation {
             return Err(self.reject_throttled(shared, tls.options().timeout).await);
         }
         let peekable = self.socket.peekable();
+        let (limit, started) = (tls.options().timeout, shared.now());
         let handshake = async {
             // Fail without a TLS alert, which a plaintext NATS client could not parse.
-            if peekable.first_byte().await? != TLS_HANDSHAKE {
+            if super::with_timeout(shared, limit, peekable.first_byte()).await? != TLS_HANDSHAKE {
                 return Err(io::Error::other("first record does not look like a TLS handshake"));
             }
-            tls.accept(Box::new(peekable.clone()), ClientAuth::AsConfigured).await
+            let left = limit.saturating_sub(shared.now() - started);
+            tls.accept(shared, Box::new(peekable.clone()), ClientAuth::AsConfigured, left).await
         };
-        let (layer, mut session) =
-            super::with_timeout(shared, tls.options().timeout, handshake).await.map_err(failure)?;
+        let (layer, mut session) = handshake.await.map_err(failure)?;
         session.handshake_first = first;
         self.transport.tls = Some(session);
         self.socket.upgrade(layer);

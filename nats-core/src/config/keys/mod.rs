@@ -11,6 +11,7 @@ mod listener;
 mod logging;
 mod mappings;
 mod monitoring;
+mod ocsp;
 mod operator;
 mod other;
 mod process;
@@ -32,6 +33,7 @@ pub(super) const TOP_LEVEL: Table<Options> = Table(&[
     authorization::KEYS,
     process::KEYS,
     tls::KEYS,
+    ocsp::KEYS,
     websocket::KEYS,
     monitoring::KEYS,
     accounts::KEYS,

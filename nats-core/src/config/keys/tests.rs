@@ -184,6 +184,9 @@ fn names_are_unique_lower_case_and_documented() {
     let tables: [Vec<_>; _] = [
         TOP_LEVEL.rows().map(|(name, _)| name).collect(),
         super::tls::BLOCK.rows().map(|(name, _)| name).collect(),
+        super::ocsp::STAPLING.rows().map(|(name, _)| name).collect(),
+        super::ocsp::CACHE.rows().map(|(name, _)| name).collect(),
+        super::ocsp::PEER.rows().map(|(name, _)| name).collect(),
         super::websocket::BLOCK.rows().map(|(name, _)| name).collect(),
         super::routes::BLOCK.rows().map(|(name, _)| name).collect(),
         super::leafnodes::BLOCK.rows().map(|(name, _)| name).collect(),

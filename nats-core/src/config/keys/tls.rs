@@ -34,8 +34,6 @@ pub(super) const KEYS: &[Key<Options>] = &[
         options.unix_socket_mode = Some(mode);
         Ok(())
     }),
-    Key::unsupported(&["ocsp"]),
-    Key::unsupported(&["ocsp_cache"]),
 ];
 
 /// Reads the `tls` block of a listener.
@@ -128,8 +126,14 @@ const BLOCK_KEYS: &[Key<Tls>] = &[
     Key::new(&["allow_insecure_cipher_suites"], |_, value, warnings| {
         warn_if_set(value, "has no effect, as no insecure cipher suite is built in", warnings)
     }),
-    Key::unsupported(&["verify_cert_and_check_known_urls"]),
-    Key::unsupported(&["ocsp_peer"]),
+    Key::new(&["verify_cert_and_check_known_urls"], |tls, value, _| {
+        tls.check_known_urls = value.bool()?;
+        Ok(())
+    }),
+    Key::new(&["ocsp_peer"], |tls, value, warnings| {
+        tls.ocsp_peer = super::ocsp::peer(value, warnings)?;
+        Ok(())
+    }),
     Key::unsupported(&["cert_store"]),
     Key::unsupported(&["cert_match"]),
     Key::unsupported(&["cert_match_by"]),

@@ -2,12 +2,14 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use nats_core::Time;
-use nats_core::config::Tls;
-use nats_core::parts::TlsSession;
+use nats_core::config::{Options, Tls};
+use nats_core::parts::{LinkKind, OcspCacheStats};
 
-use super::{ClientAuth, ReadFile};
+use super::{ClientAuth, EstablishedTls, ReadFile};
+use crate::reload::Commit;
 use crate::runtime::Socket;
 use crate::shared::Shared;
 
@@ -15,7 +17,12 @@ use crate::shared::Shared;
 pub(crate) enum Acceptor {}
 
 impl Acceptor {
-    pub(crate) fn load(_: &Tls, _: ReadFile<'_>) -> Result<Arc<Self>, String> {
+    pub(crate) fn load(
+        _: &Tls,
+        _: &Options,
+        _: Option<LinkKind>,
+        _: ReadFile<'_>,
+    ) -> Result<Arc<Self>, String> {
         Err("this build lacks the feature `tls`".into())
     }
 
@@ -27,11 +34,21 @@ impl Acceptor {
         match *self {}
     }
 
+    pub(crate) fn has_staples(&self) -> bool {
+        match *self {}
+    }
+
     pub(crate) async fn accept(
         &self,
+        _: &Arc<Shared>,
         _: Box<dyn Socket>,
         _: ClientAuth,
-    ) -> io::Result<(Box<dyn Socket>, TlsSession)> {
+        _: Duration,
+    ) -> io::Result<EstablishedTls> {
+        match *self {}
+    }
+
+    pub(crate) async fn fetch_staples(&self, _: &Arc<Shared>) -> Result<(), String> {
         match *self {}
     }
 
@@ -48,7 +65,30 @@ impl Connector {
         Err("this build lacks the feature `tls`".into())
     }
 
-    pub(crate) async fn connect(self, _: Box<dyn Socket>) -> io::Result<super::EstablishedTls> {
+    pub(crate) async fn connect(
+        self,
+        _: &Arc<Shared>,
+        _: Box<dyn Socket>,
+        _: LinkKind,
+    ) -> io::Result<EstablishedTls> {
         match self {}
+    }
+
+    pub(crate) async fn handshake(self, _: Box<dyn Socket>) -> io::Result<EstablishedTls> {
+        match self {}
+    }
+}
+
+/// Without a `tls` block there is no certificate to check.
+#[derive(Default)]
+pub(crate) struct OcspState {}
+
+impl OcspState {
+    pub(crate) fn prepare(_: &Arc<Shared>, _: &Options) -> Commit {
+        Box::new(|| {})
+    }
+
+    pub(crate) fn cache_stats(&self) -> Option<OcspCacheStats> {
+        None
     }
 }

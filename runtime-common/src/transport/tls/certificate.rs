@@ -3,19 +3,13 @@
 use nats_core::parts::{Certificate, NameAttribute};
 
 use super::x509::der::oid_text;
-use super::x509::{self, Hash, Rejection};
+use super::x509::{self, Hash, Name, Rejection};
 
 pub(super) fn summarize(der: &[u8]) -> Result<Certificate, Rejection> {
     let parsed = x509::Certificate::parse(der)?;
-    let subject = parsed.subject.parts.iter().map(|part| {
-        let attributes = part.iter();
-        attributes
-            .map(|it| NameAttribute { oid: oid_text(&it.oid), value: it.value.clone() })
-            .collect()
-    });
     let names = parsed.extensions.names;
     Ok(Certificate {
-        subject: subject.collect(),
+        subject: attributes(&parsed.subject),
         subject_text: parsed.subject.text().to_string(),
         emails: names.emails,
         dns_names: names.dns_names,
@@ -25,6 +19,16 @@ pub(super) fn summarize(der: &[u8]) -> Result<Certificate, Rejection> {
     })
 }
 
+pub(super) fn attributes(name: &Name) -> Vec<Vec<NameAttribute>> {
+    let parts = name.parts.iter().map(|part| {
+        let attributes = part.iter();
+        attributes
+            .map(|it| NameAttribute { oid: oid_text(&it.oid), value: it.value.clone() })
+            .collect()
+    });
+    parts.collect()
+}
+
 /// `nats-server` compares user names with URIs in this form.
 fn with_lowercase_scheme(mut uri: String) -> String {
     let scheme = uri.find(':').unwrap_or(0);
@@ -32,6 +36,6 @@ fn with_lowercase_scheme(mut uri: String) -> String {
     uri
 }
 
-fn sha256(bytes: &[u8]) -> [u8; 32] {
+pub(super) fn sha256(bytes: &[u8]) -> [u8; 32] {
     Hash::Sha256.digest(bytes).as_ref().try_into().expect("SHA-256 has 32 bytes")
 }

@@ -1,24 +1,28 @@
-//! The client side of TLS, for outgoing route and leaf node connections.
+//! The client side of TLS, for outgoing routes, leaf connections and HTTPS requests.
 
 use std::io;
 use std::sync::Arc;
 
 use nats_core::config::Tls;
-use nats_core::parts::TlsSession;
+use nats_core::parts::LinkKind;
 use rustls::ClientConnection;
 use rustls::pki_types::ServerName;
 
-use super::ReadFile;
 use super::config::{self, TlsFiles};
+use super::ocsp::{members, peer};
 use super::socket::TlsSocket;
 use super::verifier::Verifier;
+use super::x509::Role;
+use super::{ReadFile, check_pins, close_unless};
 use crate::runtime::Socket;
+use crate::shared::Shared;
+use crate::transport::{EstablishedTls, with_timeout};
 
 /// The client state for one handshake, built from a `tls` block.
 pub(crate) struct Connector {
     connection: ClientConnection,
     verifier: Arc<Verifier>,
-    pins: Vec<[u8; 32]>,
+    options: Tls,
 }
 
 impl Connector {
@@ -37,15 +41,35 @@ impl Connector {
         let config = config::client_config(options, &files, verifier.clone())?;
         let connection = ClientConnection::new(Arc::new(config), server_name);
         let connection = connection.map_err(|error| error.to_string())?;
-        Ok(Self { connection, verifier, pins: options.pinned_certs.clone() })
+        Ok(Self { connection, verifier, options: options.clone() })
     }
 
-    /// Runs the handshake with the server on `socket`. The caller applies the timeout.
+    /// Runs the handshake with a member or a hub, and then the OCSP checks.
     pub(crate) async fn connect(
         self,
+        shared: &Arc<Shared>,
         socket: Box<dyn Socket>,
-    ) -> io::Result<(Box<dyn Socket>, TlsSession)> {
-        let handshake = TlsSocket::establish(socket, self.connection.into(), &self.pins).await;
-        self.verifier.finish(handshake)
+        kind: LinkKind,
+    ) -> io::Result<EstablishedTls> {
+        let (verifier, settings) = (self.verifier.clone(), self.options.ocsp_peer.clone());
+        let (socket, session) =
+            with_timeout(shared, self.options.timeout, self.handshake(socket)).await?;
+        let check = async {
+            if matches!(kind, LinkKind::Route) && shared.transports.staples_on_routes() {
+                members::check_staple(shared, &session, &verifier.take_staple())?;
+            }
+            let Some(settings) = &settings else { return Ok(()) };
+            peer::check(shared, &session, settings, (Some(kind), Role::Server)).await
+        };
+        let checked = check.await;
+        close_unless(checked, (socket, session))
+    }
+
+    /// Runs the handshake with the server on `socket`, with no OCSP check. The caller applies the
+    /// timeout.
+    pub(crate) async fn handshake(self, socket: Box<dyn Socket>) -> io::Result<EstablishedTls> {
+        let (socket, session) =
+            TlsSocket::establish(socket, self.connection.into(), Some(&self.verifier)).await?;
+        close_unless(check_pins(&session, &self.options), (socket, session))
     }
 }

@@ -2,12 +2,11 @@
 
 use std::sync::Arc;
 
-use nats_core::Time;
 use nats_core::config::{Tls, TlsVersion};
 use ring::digest;
 use rustls::crypto::{CryptoProvider, SupportedKxGroup, ring as provider};
 use rustls::server::danger::ClientCertVerifier;
-use rustls::server::{NoClientAuth, NoServerSessionStorage};
+use rustls::server::{NoClientAuth, NoServerSessionStorage, ProducesTickets};
 use rustls::version::{TLS12, TLS13};
 use rustls::{
     ClientConfig, ConfigBuilder, ServerConfig, SupportedCipherSuite, SupportedProtocolVersion,
@@ -16,6 +15,8 @@ use rustls::{
 
 use super::authorities::Authorities;
 use super::key_pairs::{KeyPair, KeyPairs};
+use super::ocsp::StaplePolicy;
+use super::tickets::{self, Tickets};
 use super::verifier::Verifier;
 use super::{ClientAuth, ReadFile};
 
@@ -43,12 +44,21 @@ impl TlsFiles {
         Ok(Arc::new(listed.unwrap_or_else(Authorities::from_system)))
     }
 
-    fn key_pairs(&self, options: &Tls) -> Result<Arc<KeyPairs>, String> {
+    fn key_pairs(
+        &self,
+        options: &Tls,
+        stapling: Option<&StaplePolicy>,
+    ) -> Result<Arc<KeyPairs>, String> {
         let pairs = options.key_pairs().zip(&self.pairs).map(|((name, _), [chain, key])| {
-            KeyPair::parse(chain, key)
-                .map_err(|cause| format!("error parsing X509 certificate/key pair {name}: {cause}"))
+            let mut pair = KeyPair::parse(chain, key).map_err(|cause| {
+                format!("error parsing X509 certificate/key pair {name}: {cause}")
+            })?;
+            if let Some(policy) = stapling {
+                pair.add_staple(policy, name, || self.authorities())?;
+            }
+            Ok(pair)
         });
-        Ok(Arc::new(KeyPairs(pairs.collect::<Result<_, _>>()?)))
+        Ok(Arc::new(KeyPairs(pairs.collect::<Result<_, String>>()?)))
     }
 
     pub(super) fn digest(&self) -> Vec<u8> {
@@ -58,22 +68,29 @@ impl TlsFiles {
     }
 }
 
-/// The rustls server configurations of one listener.
+/// The rustls server configurations of one listener. Each has ticket keys of its own, so no session
+/// is resumed under other settings or files than those that it began with.
 pub(super) struct ServerConfigs {
     builder: ConfigBuilder<ServerConfig, WantsVerifier>,
-    keys: Arc<KeyPairs>,
+    pub(super) keys: Arc<KeyPairs>,
     /// The CAs for client certificates. `None` if no client certificate is required.
     authorities: Option<Arc<Authorities>>,
+    /// For the handshakes that request a client certificate.
+    pub(super) tickets: Arc<Tickets>,
     /// The configuration for all handshakes that request no client certificate.
     no_client_auth: Arc<ServerConfig>,
 }
 
 impl ServerConfigs {
-    pub(super) fn new(options: &Tls, files: &TlsFiles) -> Result<Self, String> {
+    pub(super) fn new(
+        options: &Tls,
+        stapling: Option<&StaplePolicy>,
+        files: &TlsFiles,
+    ) -> Result<Self, String> {
         let builder = ServerConfig::builder_with_provider(Arc::new(crypto(options)?))
             .with_protocol_versions(versions(options))
             .map_err(|error| error.to_string())?;
-        let keys = files.key_pairs(options)?;
+        let keys = files.key_pairs(options, stapling)?;
         // Parse a `ca_file` even if it is unused, to report errors in it.
         let needs_authorities = options.verifies() || files.authorities.is_some();
         let authorities = needs_authorities.then(|| files.authorities()).transpose()?;
@@ -83,12 +100,9 @@ impl ServerConfigs {
                 "cannot verify clients: there is no ca_file, and the system has no roots".into()
             );
         }
-        let no_client_auth = server_config(&builder, &keys, Arc::new(NoClientAuth));
-        Ok(Self { builder, keys, authorities, no_client_auth })
-    }
-
-    pub(super) fn expiry(&self) -> Option<Time> {
-        self.keys.expiry()
+        let no_client_auth =
+            server_config(&builder, &keys, Arc::new(NoClientAuth), tickets::new_keys()?);
+        Ok(Self { builder, keys, authorities, tickets: Tickets::new()?, no_client_auth })
     }
 
     /// The configuration for one handshake, and its verifier if a client certificate is required.
@@ -97,13 +111,15 @@ impl ServerConfigs {
         auth: ClientAuth,
     ) -> (Arc<ServerConfig>, Option<Arc<Verifier>>) {
         match (auth, &self.authorities) {
-            (ClientAuth::AsConfigured, Some(authorities)) => {
+            (ClientAuth::AsConfigured | ClientAuth::Unpinned, Some(authorities)) => {
                 let verifier = Verifier::for_client_cert(authorities.clone());
-                (server_config(&self.builder, &self.keys, verifier.clone()), Some(verifier))
+                let tickets = self.tickets.for_handshake(verifier.clone());
+                (
+                    server_config(&self.builder, &self.keys, verifier.clone(), tickets),
+                    Some(verifier),
+                )
             }
-            (ClientAuth::AsConfigured, None) | (ClientAuth::Never, _) => {
-                (self.no_client_auth.clone(), None)
-            }
+            (_, None) | (ClientAuth::Never, _) => (self.no_client_auth.clone(), None),
         }
     }
 }
@@ -112,14 +128,15 @@ fn server_config(
     builder: &ConfigBuilder<ServerConfig, WantsVerifier>,
     keys: &Arc<KeyPairs>,
     verifier: Arc<dyn ClientCertVerifier>,
+    tickets: Arc<dyn ProducesTickets>,
 ) -> Arc<ServerConfig> {
     let builder = builder.clone().with_client_cert_verifier(verifier);
     let mut config = builder.with_cert_resolver(keys.clone());
     config.ignore_client_order = true;
-    // No session resumption: connections are long-lived, and a resumed session would skip
-    // certificate verification.
+    // Sessions are resumed only by tickets, which cost the server no memory.
     config.session_storage = Arc::new(NoServerSessionStorage {});
-    config.send_tls13_tickets = 0;
+    config.ticketer = tickets;
+    config.send_tls13_tickets = 1;
     Arc::new(config)
 }
 
@@ -134,7 +151,7 @@ pub(super) fn client_config(
         .map_err(|error| error.to_string())?
         .dangerous()
         .with_custom_certificate_verifier(verifier);
-    Ok(builder.with_client_cert_resolver(files.key_pairs(options)?))
+    Ok(builder.with_client_cert_resolver(files.key_pairs(options, None)?))
 }
 
 fn versions(options: &Tls) -> &'static [&'static SupportedProtocolVersion] {

@@ -11,8 +11,10 @@ use rustls::pki_types::pem::PemObject;
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 
+use super::authorities::Authorities;
+use super::ocsp::{Staple, StaplePolicy};
 use super::private_key;
-use super::x509::Certificate;
+use super::x509::{Certificate, Pool};
 
 /// A certificate chain and its key.
 #[derive(Debug)]
@@ -21,6 +23,7 @@ pub(super) struct KeyPair {
     /// The DER-encoded issuer name of each certificate in the chain.
     issuers: Vec<Vec<u8>>,
     certified: Arc<CertifiedKey>,
+    staple: Option<Arc<Staple>>,
 }
 
 impl KeyPair {
@@ -34,7 +37,43 @@ impl KeyPair {
         let key = private_key::load(key, &end_entity)?;
         let parsed = chain.iter().filter_map(|der| Certificate::parse(der).ok());
         let issuers = parsed.map(|certificate| certificate.issuer.encoded).collect();
-        Ok(Self { end_entity, issuers, certified: Arc::new(CertifiedKey::new(chain, key)) })
+        Ok(Self {
+            end_entity,
+            issuers,
+            certified: Arc::new(CertifiedKey::new(chain, key)),
+            staple: None,
+        })
+    }
+
+    /// Gives the certificate a staple, if `policy` applies to it. Its issuer is looked for in its
+    /// chain, and then among the `authorities`.
+    pub(super) fn add_staple(
+        &mut self,
+        policy: &StaplePolicy,
+        cert_file: &str,
+        authorities: impl FnOnce() -> Result<Arc<Authorities>, String>,
+    ) -> Result<(), String> {
+        if !policy.applies_to(&self.end_entity) {
+            if self.end_entity.extensions.must_staple {
+                log::warn!(target: "natsd", "Certificate at '{cert_file}' has MustStaple but OCSP is disabled");
+            }
+            return Ok(());
+        }
+        let signer = |pool: &Pool| pool.signer_of(&self.end_entity).map(|it| it.der.clone());
+        let issuer = match signer(&Pool::new(&self.certified.cert[1..])) {
+            Some(issuer) => Some(issuer),
+            None => signer(&authorities()?.roots),
+        };
+        self.staple = Some(Staple::new(policy, cert_file, &self.end_entity.der, issuer.as_deref()));
+        Ok(())
+    }
+
+    /// The chain and key with the current staple, or `None` if the staple has expired.
+    fn for_handshake(&self) -> Option<Arc<CertifiedKey>> {
+        let Some(staple) = &self.staple else { return Some(self.certified.clone()) };
+        let mut certified = CertifiedKey::clone(&self.certified);
+        certified.ocsp = staple.for_handshake()?;
+        Some(Arc::new(certified))
     }
 }
 
@@ -46,6 +85,10 @@ impl KeyPairs {
     pub(super) fn expiry(&self) -> Option<Time> {
         let seconds = self.0.first()?.end_entity.not_after.try_into().unwrap_or(0);
         Some(Time::UNIX_EPOCH + Duration::from_secs(seconds))
+    }
+
+    pub(super) fn staples(&self) -> impl Iterator<Item = &Arc<Staple>> {
+        self.0.iter().filter_map(|pair| pair.staple.as_ref())
     }
 
     /// The first pair that satisfies `is_suitable` and supports one of `schemes`. Falls back to the
@@ -61,7 +104,7 @@ impl KeyPairs {
             .iter()
             .find(|pair| is_suitable(pair) && supports_scheme(pair))
             .or(self.0.first());
-        chosen.map(|pair| pair.certified.clone())
+        chosen?.for_handshake()
     }
 }
 

@@ -7,10 +7,12 @@ use std::task::{Context, Poll, ready};
 use nats_core::config::TlsVersion;
 use nats_core::parts::{PinList, TlsSession};
 use parking_lot::Mutex;
-use rustls::{Connection, ProtocolVersion};
+use rustls::{Connection, HandshakeKind, ProtocolVersion};
 
+use super::verifier::Verifier;
 use super::{certificate, config};
 use crate::runtime::Socket;
+use crate::transport::EstablishedTls;
 use crate::transport::peekable::when_writable;
 
 /// The limit on encrypted bytes not yet written to the socket: sixteen full records per system
@@ -29,18 +31,25 @@ struct State {
 }
 
 impl TlsSocket {
-    /// Runs the handshake. Unless `pins` is empty, the peer's certificate must match one of them.
+    /// Runs the handshake. `verifier` is the one in the connection's configuration, if it has one.
     pub(super) async fn establish(
         inner: Box<dyn Socket>,
         tls: Connection,
-        pins: &[[u8; 32]],
-    ) -> io::Result<(Box<dyn Socket>, TlsSession)> {
-        let (socket, session) = Self::handshake(inner, tls).await?;
-        if !session.satisfies_pins(pins) {
-            socket.shutdown_write();
-            return Err(io::Error::other("certificate not pinned"));
+        verifier: Option<&Verifier>,
+    ) -> io::Result<EstablishedTls> {
+        let handshake = Self::handshake(inner, tls).await.and_then(|(mut socket, session)| {
+            let tls = &socket.state.get_mut().tls;
+            if let (Some(verifier), Some(HandshakeKind::Resumed)) = (verifier, tls.handshake_kind())
+            {
+                let chain = tls.peer_certificates().unwrap_or_default();
+                verifier.verify_resumed(chain).map_err(io::Error::other)?;
+            }
+            Ok((Box::new(socket) as Box<dyn Socket>, session))
+        });
+        match verifier {
+            Some(verifier) => verifier.finish(handshake),
+            None => handshake,
         }
-        Ok((Box::new(socket), session))
     }
 
     /// rustls enforces the order of the handshake messages, and limits each to 64 KiB.

@@ -8,8 +8,9 @@ use rcgen::{
     KeyPair, KeyUsagePurpose, NameConstraints, SanType,
 };
 
-use super::Acceptor;
+use super::acceptor;
 use super::client::Connector;
+use super::config::{ServerConfigs, TlsFiles};
 use super::x509::{Certificate, Pool, Role, verified_paths};
 use crate::MemoryStream;
 use crate::host::file_system::read_file;
@@ -36,11 +37,11 @@ fn handshake(host: &str) -> (HandshakeResult, HandshakeResult) {
     (options.ca_file, options.verify) = (Some(path.into()), true);
 
     let (client, server) = MemoryStream::pair();
+    let files = TlsFiles::read(&options, &read_file).unwrap();
+    let configs = ServerConfigs::new(&options, None, &files).unwrap();
     block_on(zip(
-        Connector::load(&options, &[host.into()], &read_file).unwrap().connect(Box::new(client)),
-        Acceptor::load(&options, &read_file)
-            .unwrap()
-            .accept(Box::new(server), ClientAuth::AsConfigured),
+        Connector::load(&options, &[host.into()], &read_file).unwrap().handshake(Box::new(client)),
+        acceptor::handshake(&configs, Box::new(server), ClientAuth::AsConfigured),
     ))
 }
 

@@ -43,6 +43,8 @@ pub(super) struct Verifier {
     /// A server's certificate must be valid for one of these hosts.
     hosts: Vec<String>,
     outcome: Mutex<Result<Vec<Path>, Rejection>>,
+    /// The OCSP response that a server has sent with its certificate.
+    staple: Mutex<Vec<u8>>,
 }
 
 impl Verifier {
@@ -54,7 +56,28 @@ impl Verifier {
         authorities: Option<Arc<Authorities>>,
         hosts: Vec<String>,
     ) -> Arc<Self> {
-        Arc::new(Self { authorities, hosts, outcome: Mutex::new(Ok(Vec::new())) })
+        Arc::new(Self {
+            authorities,
+            hosts,
+            outcome: Mutex::new(Ok(Vec::new())),
+            staple: Mutex::default(),
+        })
+    }
+
+    /// The first path that has been verified so far.
+    pub(super) fn first_path(&self) -> Option<Path> {
+        self.outcome.lock().as_ref().ok()?.first().cloned()
+    }
+
+    /// The server's staple, which is empty if it has sent none.
+    pub(super) fn take_staple(&self) -> Vec<u8> {
+        std::mem::take(&mut self.staple.lock())
+    }
+
+    /// Verifies the certificates in a client's ticket, for which rustls calls no verifier.
+    pub(super) fn verify_resumed(&self, chain: &[CertificateDer<'_>]) -> Result<(), Error> {
+        let (end_entity, others) = chain.split_first().ok_or(Error::NoCertificatesPresented)?;
+        self.verify_client_cert(end_entity, others, UnixTime::now()).map(drop)
     }
 
     /// Adds the verified paths to a successful `handshake`, or returns the stored rejection.
@@ -142,11 +165,12 @@ impl ServerCertVerifier for Verifier {
         end_entity: &CertificateDer<'_>,
         others: &[CertificateDer<'_>],
         _server_name: &ServerName<'_>,
-        _ocsp: &[u8],
+        staple: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         self.verify_chain(end_entity, others, Role::Server, now)
             .map_err(|rejection| self.reject(rejection))?;
+        *self.staple.lock() = staple.into();
         Ok(ServerCertVerified::assertion())
     }
 

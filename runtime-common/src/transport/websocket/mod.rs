@@ -86,14 +86,16 @@ async fn serve(shared: Arc<Shared>, socket: Box<dyn Socket>, address: SocketAddr
 }
 
 async fn open(
-    shared: &Shared,
+    shared: &Arc<Shared>,
     socket: Box<dyn Socket>,
     options: &WebSocket,
 ) -> io::Result<UpgradedConnection> {
     let acceptor = shared.transports.acceptors.read().websocket.clone();
     let (socket, tls) = match acceptor {
         Some(acceptor) => {
-            let (socket, session) = acceptor.accept(socket, ClientAuth::AsConfigured).await?;
+            let limit = options.handshake_timeout;
+            let (socket, session) =
+                acceptor.accept(shared, socket, ClientAuth::AsConfigured, limit).await?;
             (socket, Some(session))
         }
         None => (socket, None),

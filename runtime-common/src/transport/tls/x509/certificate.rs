@@ -6,7 +6,7 @@ use jiff::civil::DateTime;
 use jiff::fmt::strtime;
 use jiff::tz::Offset;
 
-use super::der::{Fields, INTEGER, SEQUENCE, constructed, primitive};
+use super::der::{Fields, GENERALIZED_TIME, INTEGER, SEQUENCE, UTC_TIME, constructed, primitive};
 use super::extensions::Extensions;
 use super::name::Name;
 use super::signature::{Algorithm, PublicKey};
@@ -21,6 +21,7 @@ pub(crate) struct Certificate {
     pub(crate) der: Arc<[u8]>,
     /// 1, 2 or 3.
     pub(super) version: u64,
+    pub(super) serial: Vec<u8>,
     pub(crate) issuer: Name,
     pub(crate) subject: Name,
     /// Unix time in seconds.
@@ -46,11 +47,11 @@ impl Certificate {
         let (signed, algorithm, signature) = outer.ok_or(Malformed("it is not X.509 in DER"))?;
         let mut fields = Fields(signed.value);
         let version = version(&mut fields).ok_or(Malformed("invalid version"))?;
-        match fields.value(INTEGER) {
-            Some([0..0x80, ..]) => {}
+        let serial = match fields.value(INTEGER) {
+            Some(serial @ [0..0x80, ..]) => serial.into(),
             Some([_, ..]) => return Err(Malformed("negative serial number")),
             _ => return Err(Malformed("invalid serial number")),
-        }
+        };
         if fields.value(SEQUENCE) != Some(algorithm) {
             return Err(Malformed("it names two signature algorithms"));
         }
@@ -68,6 +69,7 @@ impl Certificate {
         Ok(Self {
             der: der.into(),
             version,
+            serial,
             issuer,
             subject,
             not_before,
@@ -79,6 +81,10 @@ impl Certificate {
             algorithm: Algorithm::parse(algorithm).ok_or(Malformed("invalid algorithm"))?,
             signature: signature.into(),
         })
+    }
+
+    pub(super) fn is_signed_by(&self, issuer: &Self) -> bool {
+        issuer.key.verify(&self.algorithm, &self.signed, &self.signature).is_ok()
     }
 }
 
@@ -95,15 +101,16 @@ fn extensions<'a>(fields: &mut Fields<'a>) -> Option<Option<&'a [u8]>> {
     fields.optional(constructed(3)).filter(|_| fields.0.is_empty())
 }
 
-/// Parses a time. Like Go, accepts an offset in place of the `Z`, and a UTCTime without seconds.
 fn time(fields: &mut Fields<'_>) -> Option<i64> {
-    const UTC_TIME: u8 = 0x17;
-    const GENERALIZED_TIME: u8 = 0x18;
     let field = fields.any()?;
-    let text = str::from_utf8(field.value).ok()?;
+    parse_time(field.tag, str::from_utf8(field.value).ok()?)
+}
+
+/// Parses a time. Like Go, accepts an offset in place of the `Z`, and a UTCTime without seconds.
+pub(super) fn parse_time(tag: u8, text: &str) -> Option<i64> {
     let (digits, zone) = text.split_at(text.find(|c: char| !c.is_ascii_digit())?);
     let century = if digits < "50" { "20" } else { "19" };
-    let whole = match (field.tag, digits.len()) {
+    let whole = match (tag, digits.len()) {
         (UTC_TIME, 10) => format!("{century}{digits}00"),
         (UTC_TIME, 12) => format!("{century}{digits}"),
         (GENERALIZED_TIME, 14) => digits.into(),

@@ -18,6 +18,13 @@ pub(super) const DIRECTORY_NAME: u8 = constructed(4);
 pub(super) const URI: u8 = primitive(6);
 pub(super) const IP_ADDRESS: u8 = primitive(7);
 
+/// 1.3.6.1.5.5.7.1.1
+const AUTHORITY_INFO_ACCESS: &[u8] = b"\x2b\x06\x01\x05\x05\x07\x01\x01";
+/// 1.3.6.1.5.5.7.1.24
+const TLS_FEATURE: &[u8] = b"\x2b\x06\x01\x05\x05\x07\x01\x18";
+/// 1.3.6.1.5.5.7.48.1
+const OCSP_ACCESS: &[u8] = b"\x2b\x06\x01\x05\x05\x07\x30\x01";
+
 /// The parsed extensions. A field is `None` or empty if its extension is absent.
 #[derive(Debug, Default)]
 pub(crate) struct Extensions {
@@ -34,6 +41,10 @@ pub(crate) struct Extensions {
     pub(super) policies: Policies,
     pub(super) key_id: Option<Vec<u8>>,
     pub(super) issuer_key_id: Option<Vec<u8>>,
+    /// The `http` and `https` URLs of the OCSP responders.
+    pub(crate) ocsp_urls: Vec<String>,
+    /// Whether the TLS features include `status_request`.
+    pub(crate) must_staple: bool,
     /// The OID of the first critical extension that is not fully supported.
     pub(super) unhandled: Option<String>,
 }
@@ -72,6 +83,14 @@ impl Extensions {
 
     /// Parses one extension into `self`. Returns whether the extension may be marked critical.
     fn read(&mut self, oid: &[u8], value: &[u8]) -> Result<bool, Malformed> {
+        const STATUS_REQUEST: &[u8] = &[5];
+        if oid == AUTHORITY_INFO_ACCESS {
+            self.read_ocsp_urls(value).ok_or(Malformed("invalid authority information access"))?;
+        } else if oid == TLS_FEATURE {
+            let features =
+                Fields::from_sequence(value).and_then(|it| it.each(|it| it.value(INTEGER)));
+            self.must_staple = features.is_some_and(|features| features.contains(&STATUS_REQUEST));
+        }
         // The standard extensions are under 2.5.29.
         let [0x55, 0x1d, number] = *oid else { return Ok(false) };
         let (read, problem) = match number {
@@ -95,6 +114,18 @@ impl Extensions {
             _ => return Ok(false),
         };
         read.ok_or(Malformed(problem))
+    }
+
+    fn read_ocsp_urls(&mut self, value: &[u8]) -> Option<()> {
+        for mut access in Fields::from_sequence(value)?.each(|list| list.nested(SEQUENCE))? {
+            let is_ocsp = access.value(OID)? == OCSP_ACCESS;
+            let url = access.value(URI).filter(|_| is_ocsp).and_then(ascii);
+            self.ocsp_urls.extend(url.filter(|url| {
+                let scheme = url.split_once("://").map(|(scheme, _)| scheme.to_ascii_lowercase());
+                matches!(scheme.as_deref(), Some("http" | "https"))
+            }));
+        }
+        Some(())
     }
 
     fn read_key_id(&mut self, value: &[u8]) -> Option<()> {

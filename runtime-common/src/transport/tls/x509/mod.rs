@@ -15,6 +15,7 @@ mod extensions;
 mod host;
 mod name;
 mod name_constraints;
+pub(super) mod ocsp;
 mod path;
 mod policy;
 mod pool;
@@ -25,6 +26,7 @@ mod signature;
 mod tests;
 
 pub(super) use self::certificate::Certificate;
+pub(super) use self::name::Name;
 pub(super) use self::path::{Path, verified_paths};
 pub(super) use self::pool::Pool;
 pub(super) use self::rejection::{Cause, Rejection};

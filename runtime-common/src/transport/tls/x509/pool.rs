@@ -49,6 +49,11 @@ impl Pool {
         self.known.contains(&certificate.der)
     }
 
+    /// The certificate that has signed `child`.
+    pub(crate) fn signer_of(&self, child: &Certificate) -> Option<&Certificate> {
+        self.issuers_of(child).into_iter().find(|issuer| child.is_signed_by(issuer))
+    }
+
     /// The certificates whose subject is `child`'s issuer. Key identifiers affect only the order.
     pub(super) fn issuers_of(&self, child: &Certificate) -> Vec<&Certificate> {
         let named = self.by_subject.get(&child.issuer.encoded).into_iter().flatten();

@@ -213,7 +213,7 @@ fn pss_hash(mut parameters: Fields<'_>) -> Option<Hash> {
 }
 
 impl Hash {
-    fn read(fields: &mut Fields<'_>) -> Option<Self> {
+    pub(super) fn read(fields: &mut Fields<'_>) -> Option<Self> {
         let mut identifier = fields.nested(SEQUENCE)?;
         let hash = match identifier.value(OID)?.strip_prefix(NIST_HASHES)? {
             [1] => Self::Sha256,
