@@ -40,7 +40,8 @@ pub(crate) struct Request<'a> {
 /// Sends `request`, follows redirects, and returns the last response, whatever its status. An error
 /// never quotes a URL's password.
 pub(crate) async fn send(shared: &Arc<Shared>, request: Request<'_>) -> io::Result<Response> {
-    with_timeout(shared, request.timeout, follow_redirects(shared, request)).await
+    // Boxed, because each future that wraps this large one would hold it more than once.
+    with_timeout(shared, request.timeout, Box::pin(follow_redirects(shared, request))).await
 }
 
 async fn follow_redirects(shared: &Arc<Shared>, mut request: Request<'_>) -> io::Result<Response> {

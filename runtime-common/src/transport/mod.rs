@@ -227,7 +227,8 @@ pub(crate) async fn connect_tls(
     options: Tls,
     names: Vec<String>,
 ) -> io::Result<EstablishedTls> {
-    let secured = load_connector(shared, options, names).await?.connect(shared, socket, kind).await;
+    let connector = load_connector(shared, options, names).await?;
+    let secured = Box::pin(connector.connect(shared, socket, kind)).await;
     // Erase the error kind, so that `log_level` does not demote a disconnect by a remote server.
     secured.map_err(io::Error::other)
 }

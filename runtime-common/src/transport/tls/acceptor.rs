@@ -84,7 +84,7 @@ impl Acceptor {
         let handshake = async {
             let staples = async {
                 for staple in configs.keys.staples() {
-                    staple.prepare_handshake(shared).await;
+                    Box::pin(staple.prepare_handshake(shared)).await;
                 }
             };
             if configs.keys.staples().next().is_some() {
@@ -93,8 +93,9 @@ impl Acceptor {
             }
             handshake(&configs, socket, auth).await
         };
-        let (socket, session) = with_timeout(shared, limit, handshake).await?;
-        let checked = self.check_client(shared, &session, auth).await;
+        // Boxed, to keep these large futures out of each future that waits for a handshake.
+        let (socket, session) = with_timeout(shared, limit, Box::pin(handshake)).await?;
+        let checked = Box::pin(self.check_client(shared, &session, auth)).await;
         if let (Err(_), Some(certificate)) = (&checked, session.peer_certificates.first()) {
             configs.tickets.refuse(certificate.sha256);
         }

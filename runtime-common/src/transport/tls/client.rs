@@ -53,7 +53,7 @@ impl Connector {
     ) -> io::Result<EstablishedTls> {
         let (verifier, settings) = (self.verifier.clone(), self.options.ocsp_peer.clone());
         let (socket, session) =
-            with_timeout(shared, self.options.timeout, self.handshake(socket)).await?;
+            with_timeout(shared, self.options.timeout, Box::pin(self.handshake(socket))).await?;
         let check = async {
             if matches!(kind, LinkKind::Route) && shared.transports.staples_on_routes() {
                 members::check_staple(shared, &session, &verifier.take_staple())?;
@@ -61,7 +61,7 @@ impl Connector {
             let Some(settings) = &settings else { return Ok(()) };
             peer::check(shared, &session, settings, (Some(kind), Role::Server)).await
         };
-        let checked = check.await;
+        let checked = Box::pin(check).await;
         close_unless(checked, (socket, session))
     }
 
