@@ -25,7 +25,7 @@ pub const TLS_FILES: &str = "cert_file: server.pem, key_file: server.key, ca_fil
 /// A certificate and its private key, both in PEM.
 #[derive(Debug, Clone)]
 pub struct Identity {
-    /// The certificate.
+    /// The certificate, and any intermediates after it.
     pub cert: String,
     /// The key.
     pub key: String,
@@ -47,6 +47,17 @@ impl Authority {
     /// The CA certificate in PEM.
     pub fn pem(&self) -> String {
         self.0.pem()
+    }
+
+    /// The CA's key.
+    pub fn key(&self) -> &KeyPair {
+        self.0.key()
+    }
+
+    /// Issues the certificate of an intermediate CA.
+    pub fn intermediate(&self, mut params: CertificateParams) -> Self {
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        Self(CertifiedIssuer::signed_by(params, new_key(), &self.0).expect("the CA is signed"))
     }
 
     /// Generates a key, and issues a certificate for it.
@@ -88,9 +99,9 @@ impl Authority {
         let Some(Identity { cert, key }) = identity else {
             return builder.with_no_client_auth();
         };
-        let cert = CertificateDer::from_pem_slice(cert.as_bytes()).expect("a certificate");
+        let chain = CertificateDer::pem_slice_iter(cert.as_bytes()).flatten().collect();
         let key = PrivateKeyDer::from_pem_slice(key.as_bytes()).expect("a key");
-        builder.with_client_auth_cert(vec![cert], key).expect("the key fits the certificate")
+        builder.with_client_auth_cert(chain, key).expect("the key fits the certificate")
     }
 }
 

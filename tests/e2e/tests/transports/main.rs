@@ -3,8 +3,10 @@
 mod certificates;
 mod chains;
 mod keys;
+mod ocsp;
 mod official_clients;
 mod proxy;
+mod resumption;
 mod tls;
 mod unix;
 mod websocket;
