@@ -149,6 +149,9 @@ impl ServerState {
         now: Time,
     ) -> Progress {
         self.auth.remove_login(id);
+        if self.router.peer(id).remote.is_some() {
+            self.auth.handle_link_closed(id, out);
+        }
         if let Some((report, account)) = self.router.deregister(id, reason, out, now) {
             self.events.publish_disconnect(&report, account, &mut self.router, out, now);
         }

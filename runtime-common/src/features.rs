@@ -1,6 +1,6 @@
 //! Which settings need which Cargo feature.
 
-use nats_core::config::{Options, ServerUrl};
+use nats_core::config::{Options, Resolver, ServerUrl};
 
 use crate::StartError;
 
@@ -14,6 +14,8 @@ const WEBSOCKET: (&str, bool) = ("websocket", cfg!(feature = "websocket"));
 pub fn check_features(options: &Options) -> Result<(), StartError> {
     let Options { websocket, leafnodes, monitoring, .. } = options;
     let remote_urls = || leafnodes.remotes.iter().flat_map(|remote| &remote.urls);
+    let has_https_resolver = matches!(&options.trust.resolver, Some(Resolver::Url(resolver))
+        if resolver.server().is_some_and(|server| server.scheme == "https"));
     let requirements = [
         ("jetstream", options.jetstream.enabled, JETSTREAM),
         ("jetstream.clustered", options.jetstream.clustered == Some(true), REPLICATION),
@@ -23,6 +25,8 @@ pub fn check_features(options: &Options) -> Result<(), StartError> {
         ("leafnodes.remotes.url", remote_urls().any(ServerUrl::is_websocket), WEBSOCKET),
         ("tls", options.tls.is_some(), TLS),
         ("websocket.tls", websocket.iter().any(|it| it.tls.is_some()), TLS),
+        ("resolver", has_https_resolver, TLS),
+        ("resolver_tls", options.trust.resolver_tls.is_some(), TLS),
         ("cluster.tls", options.cluster.tls.is_some(), TLS),
         ("leafnodes.tls", leafnodes.tls.is_some(), TLS),
         ("leafnodes.remotes.tls", leafnodes.remotes.iter().any(|it| it.tls.is_some()), TLS),

@@ -3,7 +3,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use nats_core::config::Options;
+use nats_core::config::{Options, Resolver};
 use nats_core::parts::TransportKind;
 use nats_core::protocol::Info;
 use nats_core::{ConnectionReport, Stats};
@@ -267,6 +267,11 @@ pub fn option_warnings(options: &Options) -> Vec<&'static str> {
         (
             options.max_payload > 8 << 20,
             "Maximum payloads over 8.00 MB are generally discouraged and could lead to poor performance",
+        ),
+        (
+            options.trust.resolver_tls.is_some()
+                && !matches!(options.trust.resolver, Some(Resolver::Url(_))),
+            "resolver_tls has no effect without a URL resolver",
         ),
         (
             jetstream.enabled && cluster.port.is_some() && !may_replicate,

@@ -36,7 +36,7 @@ pub enum StartError {
         /// Why the setting cannot be used.
         cause: String,
     },
-    /// The full resolver's directory cannot be used.
+    /// The resolver's directory cannot be used.
     #[error("cannot use the resolver's directory {dir}: {source}")]
     #[non_exhaustive]
     Resolver {

@@ -155,7 +155,13 @@ impl Authenticator {
                 false
             }
             (AfterAuth::JoinAccount, Ok(grant)) => {
-                if let Err(reason) = cx.router.admit(id, grant, cx.out) {
+                let counted_in = |peer: &Peer| peer.admitted.then_some(peer.account);
+                let before = counted_in(peer);
+                let result = cx.router.admit(id, grant, cx.out);
+                if let Some(left) = before.filter(|_| before != counted_in(cx.router.peer(id))) {
+                    cx.events.publish_account_connections(left, cx.router, cx.out, cx.now);
+                }
+                if let Err(reason) = result {
                     cx.router.log(cx.out, Level::Error, id, format_args!("{reason}"));
                     self.close(id, CloseMode::WithError(reason), cx);
                     return false;

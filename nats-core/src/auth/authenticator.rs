@@ -58,7 +58,9 @@ pub(super) enum AuthCommand {
     /// The options were reloaded.
     Reloaded,
     /// A link that carries the system account has opened.
-    SystemLinkOpened,
+    SystemLinkOpened(ConnectionId),
+    /// A link that was open has closed.
+    LinkClosed(ConnectionId),
 }
 
 /// Identifies one pending check of one connection's login.
@@ -190,11 +192,15 @@ impl Authenticator {
                 .is_some_and(|login| login.pending_request == request.number)
     }
 
-    /// Lets the resolver synchronise with other servers, now that a link carries the system account.
-    pub(crate) fn handle_system_link_opened(&mut self, out: &mut Outbox) {
-        if self.operators.is_some() {
-            self.send(AuthCommand::SystemLinkOpened, out);
-        }
+    /// Exchanges accounts and connection counts with the servers behind a new link, which carries
+    /// the system account.
+    pub(crate) fn handle_system_link_opened(&mut self, link: ConnectionId, out: &mut Outbox) {
+        self.send(AuthCommand::SystemLinkOpened(link), out);
+    }
+
+    /// Stops counting the connections of the servers behind a link that has closed.
+    pub(crate) fn handle_link_closed(&mut self, link: ConnectionId, out: &mut Outbox) {
+        self.send(AuthCommand::LinkClosed(link), out);
     }
 
     /// Queues `command` and signals the `AuthService`. Returns false if the server has none.

@@ -94,7 +94,7 @@ pub(crate) struct Login {
     pub(super) password_result: Option<(Secret, bool)>,
     /// The UTC offset, in seconds, of the time zone of the JWT's allowed connection times.
     pub(super) utc_offset: Option<i32>,
-    /// The account that the resolver's directory was last searched for.
+    /// The account that the resolver was last asked for.
     pub(super) searched_account: Option<Box<str>>,
     pub(super) callout_user: Option<Box<CalloutUser>>,
     /// The first grant of a leaf. The leaf enforces the permissions that it was sent, so those

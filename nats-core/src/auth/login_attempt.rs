@@ -51,8 +51,7 @@ pub(super) enum PendingCheck {
     /// Find the UTC offset of this time zone. An empty name means the server's local zone.
     UtcOffset(String),
     Callout(Callout),
-    /// Look for the account with this key in the resolver's directory, where its file may have been
-    /// added by hand.
+    /// Have the resolver load the account with this key, and the accounts that it imports from.
     Account(String),
 }
 

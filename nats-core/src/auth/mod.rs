@@ -12,8 +12,9 @@
 //! - Authenticating a login: `login_attempt` is the entry point. It uses `users` (the config file's
 //!   users), `operator` (JWTs), `callout` (auth callout) and `certificate` (TLS subject names).
 //! - Applying the result: `admission`, `refusal`.
-//! - Slow checks: `service` schedules them, and has the account resolver. `computation`, `password`
-//!   and `signatures` are the checks that need only CPU time.
+//! - Slow checks: `service` schedules them, and has the account resolver and the connection limits
+//!   that span servers. `computation`, `password` and `signatures` are the checks that need only
+//!   CPU time.
 //! - Logging in to another server: `user_creds`.
 //!
 //! Permissions to publish and subscribe are checked in `router/permissions.rs`.

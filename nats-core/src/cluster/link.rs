@@ -114,7 +114,7 @@ impl LinkContext<'_> {
         self.router.announce_member(self.id, true, self.out);
         let peer = self.router.peer(self.id);
         if peer.kind.rules().spans_accounts || self.router.system_account() == Some(peer.account) {
-            self.auth.handle_system_link_opened(self.out);
+            self.auth.handle_system_link_opened(self.id, self.out);
         }
     }
 

@@ -50,9 +50,9 @@ mod websocket;
 
 pub use crate::types::Secret;
 pub use access::{
-    Account, AccountLimits, AuthCallout, Authorization, ConnectionType, Credential, Destination,
-    Export, FullResolver, Import, Mapping, Permissions, Resolver, ResponseType, Responses, Rules,
-    ShareKind, Trust, User,
+    Account, AccountLimits, AuthCallout, Authorization, CacheResolver, ConnectionType, Credential,
+    Destination, Export, FullResolver, Import, Mapping, Permissions, Resolver, ResponseType,
+    Responses, Rules, ShareKind, Trust, UrlResolver, User,
 };
 pub use cluster::Cluster;
 pub use error::{ConfigError, Warning};

@@ -82,7 +82,8 @@ impl EventPublisher {
         self.publish(&subject, router, out, now, |router| ServerInfo::next(router, now));
     }
 
-    fn publish_account_connections(
+    /// Publishes the connection counts of an account, after they have changed.
+    pub(crate) fn publish_account_connections(
         &self,
         account: AccountId,
         router: &mut Router,

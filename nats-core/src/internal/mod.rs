@@ -113,6 +113,8 @@ impl InternalClient {
         match change {
             Change::JoinCluster => router.join_cluster(self.id),
             Change::SetIsolated(is_isolated) => router.set_isolated(is_isolated, out),
+            Change::RequestAccount { name } => router.request_account(name, out),
+            Change::ConfirmAccount(id, services) => router.confirm_account(id, services, out),
             Change::Subscribe { account, pattern, queue, tag }
                 if subject::is_valid(pattern) && router.has_account_slot(account) =>
             {

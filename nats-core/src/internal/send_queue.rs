@@ -3,7 +3,7 @@ use alloc::vec::Vec;
 use core::ops::Range;
 
 use crate::protocol::{MAX_MEMBER_DATA, Message};
-use crate::router::WatchFilter;
+use crate::router::{Services, WatchFilter};
 use crate::types::{AccountId, ConnectionId};
 
 /// An internal client's pending publishes, subscriptions and watches, in order. Reuse allocates
@@ -36,6 +36,8 @@ enum EntryKind {
     Unwatch(u64),
     JoinCluster,
     SetIsolated(bool),
+    RequestAccount,
+    ConfirmAccount(Services),
     /// The entry's only part is the data. The route's cid is here, and its index is in `account`.
     ToMember(u64),
 }
@@ -55,6 +57,8 @@ pub(crate) enum Change<'a> {
     Unwatch { account: AccountId, subject: &'a [u8], tag: u64 },
     JoinCluster,
     SetIsolated(bool),
+    RequestAccount { name: &'a [u8] },
+    ConfirmAccount(AccountId, Services),
 }
 
 impl SendQueue {
@@ -141,6 +145,20 @@ impl SendQueue {
         self.push(EntryKind::SetIsolated(is_isolated), AccountId::GLOBAL, [b""; 5]);
     }
 
+    /// Asks the resolver to load the account `name`, and to keep trying until it succeeds.
+    pub fn request_account(&mut self, name: &str) {
+        self.push(
+            EntryKind::RequestAccount,
+            AccountId::GLOBAL,
+            [name.as_bytes(), b"", b"", b"", b""],
+        );
+    }
+
+    /// Reports that `services` have subscribed in an account that the resolver has just loaded.
+    pub(crate) fn confirm_account(&mut self, account: AccountId, services: Services) {
+        self.push(EntryKind::ConfirmAccount(services), account, [b""; 5]);
+    }
+
     /// Sends `parts` to the member behind `link`, which receives them as one
     /// [`Inbound::Peer`](super::Inbound::Peer). They are dropped if the route has closed.
     ///
@@ -202,6 +220,8 @@ impl SendQueue {
             }
             EntryKind::JoinCluster => Change::JoinCluster,
             EntryKind::SetIsolated(is_isolated) => Change::SetIsolated(is_isolated),
+            EntryKind::RequestAccount => Change::RequestAccount { name: subject },
+            EntryKind::ConfirmAccount(services) => Change::ConfirmAccount(account, services),
             EntryKind::Subscribe(tag) => {
                 Change::Subscribe { account, pattern: subject, queue: second, tag }
             }

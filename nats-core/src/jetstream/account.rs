@@ -14,7 +14,7 @@ use super::keys::StreamKey;
 use crate::config::AccountJetStream;
 use crate::store::StreamId;
 use crate::subject::{OverlapIndex, OverlapSearch};
-use crate::types::AccountId;
+use crate::types::{AccountId, Time};
 
 /// One value per storage type.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
@@ -126,6 +126,8 @@ pub(super) struct Account {
     pub(super) elsewhere: TierBytes,
     /// Whether the account is in [`Accounts::changed`].
     pub(super) has_changed: bool,
+    /// Whether the account's first logins wait until its streams have started.
+    pub(super) is_unconfirmed: bool,
     pub(super) api: ApiStats,
 }
 
@@ -245,6 +247,8 @@ pub(super) struct Accounts {
     pub(super) enabled: BTreeMap<AccountId, Account>,
     /// The ids of the enabled accounts.
     pub(super) by_name: BTreeMap<String, AccountId>,
+    /// The missing accounts that the resolver has been asked for, each with the time of that.
+    pub(super) requested: BTreeMap<String, Time>,
     /// The number of streams that the account purge in progress has deleted so far.
     pub(super) purged_streams: usize,
     /// The accounts whose usage has changed since it was last taken for the other members.

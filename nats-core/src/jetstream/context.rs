@@ -13,6 +13,7 @@ use serde::Serialize;
 use super::account::{Accounts, PerStorage};
 use super::api::{Advisory, AdvisoryType, ApiError, Retry, Storage};
 use super::budget;
+use super::held_output::Scope;
 use super::id_journal::IdJournals;
 use super::limit_log::{Limit, LimitLog};
 use super::output::StepOutput;
@@ -136,6 +137,18 @@ pub(super) struct Context {
 }
 
 impl Context {
+    /// Asks the resolver for the account `name`, if it is missing and has not been asked for.
+    pub(super) fn request_account(&mut self, name: &str) {
+        let can_be_fetched = |router: &Router| {
+            router.options().trust.can_fetch_accounts() && router.account_id(name).is_none()
+        };
+        if !self.accounts.requested.contains_key(name) && self.router.read(can_be_fetched) {
+            self.accounts.requested.insert(name.into(), self.now);
+            self.output.begin(Scope::Nothing);
+            self.output.queue().request_account(name);
+        }
+    }
+
     /// All work so far, in the units of [`budget`](super::budget).
     #[inline]
     pub(super) fn total_work(&self) -> u64 {

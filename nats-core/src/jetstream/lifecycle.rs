@@ -18,6 +18,7 @@ use super::keys::{StreamKey, TurnKey};
 use super::machine::JetStream;
 use super::request;
 use super::stream::{Stream, StreamDefinition};
+use crate::router::Services;
 use crate::store::StreamId;
 use crate::types::{AccountId, Level};
 
@@ -59,7 +60,10 @@ impl JetStream {
         let (name, limits) = self.cx.router.read(|router| {
             (router.account(id).map(|account| account.name.clone()), router.jetstream_limits(id))
         });
-        name.iter().for_each(|name| self.reconcile_account(name));
+        if let Some(name) = &name {
+            self.cx.accounts.requested.remove(name);
+            self.reconcile_account(name);
+        }
         match (name.zip(limits), self.cx.accounts.enabled.get_mut(&id)) {
             (Some((_, limits)), Some(account)) => {
                 account.limits = limits;
@@ -69,7 +73,10 @@ impl JetStream {
             }
             (Some((name, limits)), None) => {
                 let unstarted = self.disabled_streams.remove(&name).unwrap_or_default();
-                let account = Account { name, limits, unstarted, ..Account::default() };
+                let is_unconfirmed =
+                    self.cx.router.read(|it| it.is_starting(id, Services::JETSTREAM));
+                let account =
+                    Account { name, limits, unstarted, is_unconfirmed, ..Account::default() };
                 self.cx.accounts.enable(id, account);
                 self.cx.run_queue.schedule(TurnKey::Account(id));
             }
@@ -169,8 +176,18 @@ impl JetStream {
             if !self.register_stream(id, false)
                 && let Some(definition) = self.read_definition(id)
             {
+                self.cx.request_account(&definition.account);
                 self.disabled_streams.entry(definition.account).or_default().insert(id);
             }
+        }
+    }
+
+    /// Lets the first logins to a fetched account in, now that its streams have started.
+    pub(super) fn confirm_account(&mut self, id: AccountId) {
+        let account = self.cx.accounts.enabled.get_mut(&id);
+        if account.is_some_and(|account| mem::take(&mut account.is_unconfirmed)) {
+            self.cx.output.begin(Scope::Server);
+            self.cx.output.queue().confirm_account(id, Services::JETSTREAM);
         }
     }
 

@@ -115,7 +115,9 @@ impl JetStream {
         }
         self.run_inputs(TurnKey::Account(id))?;
         // Last, because an input may have enabled the account.
-        self.start_streams(id)
+        self.start_streams(id)?;
+        self.confirm_account(id);
+        Ok(())
     }
 
     /// One turn of a stream. Each part has its own budget, so that none starves the others. Fails

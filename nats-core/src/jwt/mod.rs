@@ -253,6 +253,7 @@ impl Revocations {
 pub(crate) struct OperatorBody {
     pub(crate) signing_keys: Vec<String>,
     pub(crate) system_account: String,
+    pub(crate) account_server_url: String,
     pub(crate) assert_server_version: String,
     /// Whether only signing keys, and no identity keys, may issue accounts and users.
     pub(crate) strict_signing_key_usage: bool,

@@ -64,6 +64,10 @@ pub(crate) struct AccountState {
     /// The number of open leaf connections.
     pub(crate) leaves: usize,
     pub(crate) leaf_counters: Box<MessageCounters>,
+    /// The number of clients on other servers. Known only if the account has a connection limit.
+    pub(crate) remote_connections: usize,
+    /// The number of leaf connections of other servers, known like `remote_connections`.
+    pub(crate) remote_leaves: usize,
 }
 
 impl AccountState {
@@ -98,6 +102,8 @@ impl AccountState {
             counters: Box::default(),
             leaves: 0,
             leaf_counters: Box::default(),
+            remote_connections: 0,
+            remote_leaves: 0,
         }
     }
 
@@ -153,6 +159,14 @@ impl Router {
 
     pub(crate) fn account_state(&self, id: AccountId) -> &AccountState {
         &self.accounts[id]
+    }
+
+    /// Records how many clients and leaf connections an account has on other servers.
+    pub(crate) fn set_remote_counts(&mut self, id: AccountId, connections: usize, leaves: usize) {
+        if self.has_account_slot(id) {
+            let account = &mut self.accounts[id];
+            (account.remote_connections, account.remote_leaves) = (connections, leaves);
+        }
     }
 
     /// Whether the account has a slot, and so can hold subscriptions, even if it was removed.

@@ -82,10 +82,15 @@ impl Router {
         if moves_subscriptions || self.account(grant.account).is_none() {
             return Err(CloseReason::AuthenticationFailure);
         }
+        let is_joining = !peer.admitted || peer.account != grant.account;
         self.remove_from_account(id);
         let account = &self.accounts[grant.account];
+        // Open connections are not checked against those of other servers here, because every
+        // server would then close the whole excess.
+        let connections =
+            account.connections + if is_joining { account.remote_connections } else { 0 };
         let user_connections = account.users.get(&grant.user).map_or(0, |it| it.connections);
-        if account.config.limits.max_connections.is_some_and(|max| account.connections >= max) {
+        if account.config.limits.max_connections.is_some_and(|max| connections >= max) {
             return Err(CloseReason::MaxAccountConnectionsExceeded);
         }
         if grant.limits.max_connections.is_some_and(|max| user_connections >= max) {

@@ -7,9 +7,10 @@
 //! - Permissions: `permissions` has the publish check (`allows_publish`) and the subscribe check
 //!   (`allows_subscribe`). `request_permissions` and `ack_checks` cover requests to internal
 //!   clients, and `remote_permissions` those that another member of a JetStream cluster handles.
-//! - Accounts: `account_state`, `account_table`, `imports`, `shadows`, `mappings`, `jetstream`.
+//! - Accounts: `account_state`, `account_table`, `account_loading` (from a resolver), `imports`,
+//!   `shadows`, `mappings`, `jetstream`.
 //! - Subscriptions: `subscription`, `subscription_table`, `interest` (per pattern), `matches` (per
-//!   subject), `watches`.
+//!   subject), `responders` (per request), `watches`.
 //! - Delivery: `delivery`, `queue_groups` (picks the member), `fast_path`, `import_delivery`,
 //!   `pending_replies`, `request_info`, `pending_counts`.
 //! - Other servers: `remote` (links and their interest), `advertising` (interest sent to them),
@@ -21,6 +22,7 @@
 //! - Changes at run time: `reload`, `account_updates` (in slices), `date`.
 
 mod access;
+mod account_loading;
 mod account_state;
 mod account_table;
 mod account_updates;
@@ -60,6 +62,7 @@ mod remote_permissions;
 mod report;
 mod request_info;
 mod request_permissions;
+mod responders;
 mod rtt;
 mod server_info;
 mod shadows;
@@ -87,6 +90,7 @@ use rand_chacha::rand_core::RngCore;
 use slab::Slab;
 
 pub use access::{Access, InputStatus};
+pub(crate) use account_loading::Services;
 pub(crate) use account_state::AccountState;
 
 pub(crate) use admission::{Grant, UserLimits};
@@ -114,6 +118,7 @@ pub(crate) use watches::WatchFilter;
 pub(crate) use work::Budget;
 pub use work::{Progress, WORK_BUDGET};
 
+use self::account_loading::AccountLoading;
 use self::account_table::AccountTable;
 use self::account_updates::AccountUpdates;
 use self::imports::ImportTable;
@@ -163,6 +168,7 @@ pub struct Router {
     accounts: AccountTable,
     import_table: ImportTable,
     account_updates: AccountUpdates,
+    account_loading: AccountLoading,
     subscriptions: SubscriptionTable,
     /// The interest changes that watches have not yet been checked against.
     changed_patterns: Vec<ChangedPattern>,
@@ -193,6 +199,7 @@ impl Router {
             options: Arc::new(options),
             import_table: ImportTable::default(),
             account_updates: AccountUpdates::default(),
+            account_loading: AccountLoading::default(),
             work: WorkCounter::default(),
             started: now,
             config_loaded: now,

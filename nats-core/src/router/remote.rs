@@ -92,6 +92,8 @@ pub(crate) struct Remote {
     pub(crate) isolated: bool,
     /// For a route to another member of this server's JetStream cluster: that server's name.
     pub(crate) member: Option<Box<str>>,
+    /// For a route: the name of the remote server.
+    pub(crate) server_name: Option<Box<str>>,
 }
 
 impl Remote {
@@ -103,6 +105,7 @@ impl Remote {
             origin_support: OriginSupport::None,
             isolated: false,
             member: None,
+            server_name: None,
         }
     }
 

@@ -1,6 +1,6 @@
 //! Rejects options that the IO-free [`Server`](super::Server) cannot support.
 
-use crate::config::{ConfigError, LeafRemote, Options};
+use crate::config::{ConfigError, LeafRemote, Options, Resolver};
 
 /// Returns an error for the first setting that needs a runtime.
 pub(super) fn check_needs_no_io(options: &Options) -> Result<(), ConfigError> {
@@ -20,6 +20,7 @@ pub(super) fn check_needs_no_io(options: &Options) -> Result<(), ConfigError> {
             "leafnodes.remotes.url",
             remote_has(|it| it.urls.iter().any(|url| url.is_secure() || url.is_websocket())),
         ),
+        ("resolver", matches!(options.trust.resolver, Some(Resolver::Url(_)))),
         ("websocket", options.websocket.is_some()),
         ("tls", options.tls.is_some()),
         ("proxy_protocol", options.proxy_protocol),
@@ -54,6 +55,7 @@ mod tests {
             ("leafnodes.remotes.credentials", "{ remotes: [{ url: 'nats://h', credentials: c }] }"),
             ("leafnodes.remotes.url", "{ remotes: [{ url: 'ws://h' }] }"),
             ("leafnodes.remotes.url", "{ remotes: [{ url: 'tls://h' }] }"),
+            ("resolver", "'URL(http://h)'"),
             ("websocket", "{ port: -1, no_tls: true }"),
             ("tls", "{ cert_file: c, key_file: k }"),
             ("proxy_protocol", "true"),

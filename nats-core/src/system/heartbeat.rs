@@ -130,7 +130,7 @@ fn publish_account(tag: u64, router: &Router, send_queue: &mut SendQueue, now: T
         && let Some(account) = account_of(tag)
         && let Some(subject) =
             account_connections_subjects(router.account_name(account)).nth((tag % 2) as usize)
-        && router.account_state(account).connections > 0
+        && router.account_state(account).is_in_use()
     {
         let payload = json::to_vec(&Advisory::of_account(account, router, now));
         send_queue.publish(system, Message::new(subject.as_bytes(), &payload));

@@ -20,7 +20,7 @@ use self::endpoint::EndpointTag;
 use self::heartbeat::Heartbeats;
 use crate::internal::{Inbound, SendQueue};
 use crate::monitor::RuntimeStats;
-use crate::router::Router;
+use crate::router::{Router, Services};
 use crate::state::ServerState;
 use crate::types::ConnectionId;
 use crate::types::{AccountId, Time};
@@ -115,6 +115,9 @@ impl System {
                 send_queue.subscribe(account, subject.as_bytes(), None, tag.0);
             }
             Heartbeats::watch(account, system, router, send_queue);
+        }
+        if router.is_starting(account, Services::SYSTEM) {
+            send_queue.confirm_account(account, Services::SYSTEM);
         }
     }
 }

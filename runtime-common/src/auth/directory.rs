@@ -1,11 +1,13 @@
-//! The full resolver's directory, with one `KEY.jwt` file per account as in `nats-server`.
+//! The directory of a full or cache resolver, with one `KEY.jwt` file per account as in
+//! `nats-server`.
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 
-use nats_core::config::FullResolver;
+use nats_core::config::Resolver;
 use nats_core::{Outcome, Task};
 
+use crate::StartError;
 use crate::runtime::Directory;
 use crate::shared::Shared;
 
@@ -16,12 +18,27 @@ const FORMAT: &[u8] = b"1";
 
 pub(super) struct JwtDirectory {
     files: Box<dyn Directory>,
-    settings: FullResolver,
+    path: String,
+    /// Whether a deleted account's file is removed, rather than renamed.
+    hard_delete: bool,
 }
 
 impl JwtDirectory {
-    pub(super) fn open(shared: &Shared, settings: &FullResolver) -> io::Result<Self> {
-        let files = shared.runtime.open_directory(settings.dir.as_ref())?;
+    /// Returns `None` if `resolver` has no directory.
+    pub(super) fn open(shared: &Shared, resolver: Resolver) -> Result<Option<Self>, StartError> {
+        let (path, hard_delete, share) = match resolver {
+            Resolver::Full(full) => (full.dir, full.hard_delete, "all"),
+            Resolver::Cache(cache) => (cache.dir, true, "some"),
+            _ => return Ok(None),
+        };
+        let files = Self::open_files(shared, &path)
+            .map_err(|source| StartError::Resolver { dir: path.clone(), source })?;
+        log::info!(target: &shared.log_target, "Managing {share} jwt in exclusive directory {path}");
+        Ok(Some(Self { files, path, hard_delete }))
+    }
+
+    fn open_files(shared: &Shared, path: &str) -> io::Result<Box<dyn Directory>> {
+        let files = shared.runtime.open_directory(path.as_ref())?;
         match files.read(FORMAT_FILE) {
             Ok(format) if format.trim_ascii() == FORMAT => {}
             Ok(_) => {
@@ -32,12 +49,11 @@ impl JwtDirectory {
             }
             Err(error) => return Err(error),
         }
-        log::info!(target: &shared.log_target, "Managing all jwt in exclusive directory {}", settings.dir);
-        Ok(Self { files, settings: settings.clone() })
+        Ok(files)
     }
 
     pub(super) fn name(&self) -> String {
-        self.settings.dir.clone()
+        self.path.clone()
     }
 
     pub(super) fn perform(&self, task: Task) -> io::Result<Outcome> {
@@ -72,7 +88,7 @@ impl JwtDirectory {
     }
 
     fn delete(&self, name: &str) -> io::Result<()> {
-        let result = match self.settings.hard_delete {
+        let result = match self.hard_delete {
             true => self.files.remove(name),
             false => self.files.rename(name, &format!("{name}.deleted")),
         };

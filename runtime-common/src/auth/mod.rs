@@ -1,12 +1,12 @@
-//! Drives the core's auth service: its timer, and its jobs on blocking threads.
+//! Drives the core's auth service: its timer, and its jobs.
 
 mod directory;
+mod url_resolver;
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use nats_core::config::Resolver;
 use nats_core::parts::steps::AuthSteps;
 use nats_core::{Job, JobId, Outcome, Task};
 
@@ -18,13 +18,8 @@ use crate::shared::Shared;
 /// Starts the auth service. When this returns, the resolver's stored accounts are loaded.
 pub(crate) fn start(shared: &Arc<Shared>) -> Result<(), StartError> {
     let resolver = shared.state.read().server.router.options().trust.resolver.clone();
-    let directory = match resolver {
-        Some(Resolver::Full(settings)) => Some(
-            JwtDirectory::open(shared, &settings)
-                .map_err(|source| StartError::Resolver { dir: settings.dir, source })?,
-        ),
-        _ => None,
-    };
+    let directory = resolver.map(|it| JwtDirectory::open(shared, it)).transpose()?.flatten();
+    url_resolver::check_now_and_on_reload(shared);
 
     // Unauthenticated clients can trigger password hashing, so it is limited to half of the cores.
     let half = NonZeroUsize::new(shared.limits.cores.get() / 2);
@@ -42,7 +37,7 @@ struct AuthTask {
     shared: Arc<Shared>,
     service: AuthSteps,
     internal: InternalHandle<JobResult>,
-    /// The directory of the full resolver.
+    /// The directory of a full or cache resolver.
     directory: Option<Arc<JwtDirectory>>,
 }
 
@@ -52,16 +47,13 @@ struct JobResult {
 }
 
 impl AuthTask {
-    /// Runs the first jobs on this thread. No client is connected yet, so all of them are resolver
-    /// jobs.
+    /// Runs the first jobs on the resolver's directory on this thread. No client is connected yet,
+    /// so a server with a directory has no other jobs.
     fn load_accounts(&mut self) -> Result<(), StartError> {
         loop {
             while self.step() {}
-            let (Some(Job { id, task, .. }), Some(directory)) =
-                (self.service.poll_job(), &self.directory)
-            else {
-                return Ok(());
-            };
+            let Some(directory) = &self.directory else { return Ok(()) };
+            let Some(Job { id, task, .. }) = self.service.poll_job() else { return Ok(()) };
             let outcome = directory
                 .perform(task)
                 .map_err(|source| StartError::Resolver { dir: directory.name(), source })?;
@@ -71,7 +63,6 @@ impl AuthTask {
 
     async fn run(mut self) {
         loop {
-            self.internal.wait(self.service.poll_timeout()).await;
             self.shared.drive(|driver| self.service.receive(driver));
             for JobResult { id, outcome } in self.internal.commands() {
                 self.service.handle_outcome(id, outcome);
@@ -84,6 +75,7 @@ impl AuthTask {
                 }
                 self.shared.yield_now().await;
             }
+            self.internal.wait(self.service.poll_timeout()).await;
         }
     }
 
@@ -98,9 +90,14 @@ impl AuthTask {
         let results = self.internal.command_sender();
         self.shared.spawn_until_shutdown(async move {
             let job_shared = shared.clone();
-            let outcome = shared
-                .blocking(move || perform(&job_shared, task, directory.as_deref(), now))
-                .await;
+            let outcome = match task {
+                Task::FetchAccount { key, .. } => url_resolver::fetch(&shared, key).await,
+                task => {
+                    shared
+                        .blocking(move || perform(&job_shared, task, directory.as_deref(), now))
+                        .await
+                }
+            };
             results.send(JobResult { id, outcome });
         });
     }

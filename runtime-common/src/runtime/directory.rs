@@ -1,6 +1,6 @@
 use std::io;
 
-/// One flat folder of small files, in which the full resolver keeps account JWTs.
+/// One flat folder of small files, in which a full or cache resolver keeps account JWTs.
 ///
 /// Calls may block. No two changes are made at once, and each is durable when its call returns. A
 /// missing file is an error of the kind [`io::ErrorKind::NotFound`].

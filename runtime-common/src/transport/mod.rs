@@ -91,6 +91,10 @@ impl Acceptors {
             loaded
                 .map_err(|cause| StartError::Transport { key: "leafnodes.remotes.tls", cause })?;
         }
+        if let Some(tls) = &options.trust.resolver_tls {
+            Connector::load(tls, &["localhost".into()], read_file)
+                .map_err(|cause| StartError::Transport { key: "resolver_tls", cause })?;
+        }
         let websocket = options.websocket.as_ref().and_then(|websocket| websocket.tls.as_ref());
         // A route has access to every account, so its certificate is verified even without
         // `verify`.

@@ -1,6 +1,7 @@
 //! Operator mode: operators sign accounts, and accounts sign users.
 
 mod accounts;
+mod awaited;
 mod refresh_schedule;
 mod template;
 mod user;
@@ -28,6 +29,13 @@ pub(super) struct Operators {
     /// By the key of an exporter, which need not be known, the accounts whose JWT imports from it.
     importers: BTreeMap<String, BTreeSet<String>>,
     refreshes: RefreshSchedule,
+    /// Whether the resolver can find an account that is not loaded.
+    pub(super) can_fetch: bool,
+    /// The accounts that logins wait for: exporters that the resolver has yet to search for, and
+    /// fetched accounts that are not ready for clients.
+    pub(super) awaited: BTreeSet<String>,
+    /// The awaited exporters whose search has not started.
+    pub(super) unsearched: Vec<String>,
 }
 
 /// An account JWT whose signature, issuer and content have been verified.
@@ -70,13 +78,16 @@ impl Operators {
             );
             identities.push(operator.subject);
         }
-        let (accounts, importers, refreshes) = Default::default();
+        let (accounts, importers, refreshes, awaited, unsearched) = Default::default();
         trust.is_operator_mode().then_some(Self {
             signers,
             identities,
             accounts,
             importers,
             refreshes,
+            can_fetch: trust.can_fetch_accounts(),
+            awaited,
+            unsearched,
         })
     }
 
@@ -136,6 +147,7 @@ impl Operators {
         let before = self.remove(&key);
         for import in &verified.claims.nats.imports {
             self.importers.entry(import.account.clone()).or_default().insert(key.clone());
+            self.await_exporter(&import.account);
         }
         self.accounts.insert(key, verified);
         before

@@ -6,7 +6,6 @@ use crate::auth::callout::{self, Callout};
 use crate::auth::login::{CalloutUser, LoginState};
 use crate::auth::login_attempt::{Admission, LoginAttempt, NotAdmitted, PendingCheck};
 use crate::auth::refusal::Refusal;
-use crate::config::Resolver;
 use crate::config::claims::to_permissions;
 use crate::jwt::{Claims, UserBody, UserPermissionLimits};
 use crate::types::CloseReason;
@@ -39,12 +38,12 @@ impl LoginAttempt<'_> {
             return self.authenticate_callout_user(operators, callout_user);
         }
         let user = self.login.claims.as_deref().ok_or(Refusal::NoJwt)?;
-        let account = self.account_of(operators, user)?;
-        let Claims { subject: key, nats: body, .. } = &account.claims;
         let options = self.router.options();
         let pinned = &options.trust.pinned_accounts;
-        let is_system = options.system_account.as_ref() == Some(key);
-        Refusal::NotPinned.unless(pinned.is_empty() || pinned.contains(key) || is_system)?;
+        let mut allowed = pinned.iter().chain(&options.system_account);
+        Refusal::NotPinned.unless(pinned.is_empty() || allowed.any(|key| key == user.account()))?;
+        let account = self.account_of(operators, user)?;
+        let Claims { subject: key, nats: body, .. } = &account.claims;
 
         let scope = operators.scope(account, user)?;
         match scope.unwrap_or(&user.nats.permission_limits).bearer_token {
@@ -71,16 +70,17 @@ impl LoginAttempt<'_> {
         user: &Claims<UserBody>,
     ) -> Result<&'o VerifiedAccount, NotAdmitted> {
         let key = user.account();
-        operators.accounts.get(key).ok_or_else(|| {
-            let may_be_on_disk =
-                matches!(self.router.options().trust.resolver, Some(Resolver::Full(_)))
-                    && self.login.state == LoginState::Pending
-                    && self.login.searched_account.as_deref() != Some(key);
-            match may_be_on_disk {
-                true => NotAdmitted::Pending(PendingCheck::Account(key.into())),
-                false => Refusal::UnknownAccount.into(),
-            }
-        })
+        let known = operators.accounts.get(key);
+        let may_search = operators.can_fetch
+            && self.login.state == LoginState::Pending
+            && self.login.searched_account.as_deref() != Some(key);
+        if may_search
+            && (known.is_none_or(|it| it.claims.has_expired(self.date))
+                || operators.awaited_account(key).is_some())
+        {
+            return Err(NotAdmitted::Pending(PendingCheck::Account(key.into())));
+        }
+        Ok(known.ok_or(Refusal::UnknownAccount)?)
     }
 
     fn authenticate_callout_user(

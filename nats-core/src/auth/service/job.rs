@@ -25,9 +25,12 @@ pub(super) enum JobKey {
     Check(u64),
     /// An operation on the resolver's directory. At most one runs at a time.
     Directory,
+    /// A request to the URL resolver, by its number.
+    Fetch(u64),
 }
 
-/// The work of a [`Job`]. Only the full resolver yields the account tasks, one at a time.
+/// The work of a [`Job`]. Only the full and cache resolvers yield the tasks for stored accounts,
+/// one at a time.
 ///
 /// Answer a task that you do not know or cannot do with [`Outcome::Failed`].
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -61,6 +64,13 @@ pub enum Task {
         /// The account's public key.
         key: String,
     },
+    /// Request an account's JWT from the URL resolver within its timeout, and return
+    /// [`Outcome::Accounts`].
+    #[non_exhaustive]
+    FetchAccount {
+        /// The account's public key, which is safe in a URL.
+        key: String,
+    },
 }
 
 /// The result of a [`Job`].
@@ -71,7 +81,7 @@ pub enum Outcome {
     Computed(Computed),
     /// How many seconds the zone is ahead of UTC now.
     UtcOffset(i32),
-    /// The stored JWTs, by public key.
+    /// The stored or fetched JWTs, by public key.
     Accounts(BTreeMap<String, String>),
     /// The change is on disk.
     Done,

@@ -1,17 +1,16 @@
-//! The asynchronous part of authentication: slow checks, auth callout requests and the account
-//! resolver.
+//! The asynchronous part of authentication: slow checks, auth callout requests, the account
+//! resolver, and the connection limits that span servers.
 //!
 //! - Checks that run as driver jobs: `check_queue`, `job`.
 //! - Auth callout: `callouts`, `wire`.
-//! - The account resolver: `resolver`, `response`, `search`, `sync`.
+//! - The account resolver: `resolver`.
+//! - An account's connections on all servers: `connection_limits`.
 
 mod callouts;
 mod check_queue;
+mod connection_limits;
 mod job;
 mod resolver;
-mod response;
-mod search;
-mod sync;
 mod wire;
 
 use alloc::collections::VecDeque;
@@ -26,10 +25,10 @@ use rand_chacha::rand_core::RngCore;
 
 use self::callouts::Callouts;
 use self::check_queue::CheckQueue;
+use self::connection_limits::ConnectionLimits;
 use self::job::JobKey;
 pub use self::job::{Job, JobId, Outcome, Task};
 use self::resolver::Resolver;
-use self::search::Requester;
 use super::authenticator::{AuthCommand, AuthRequestId};
 use super::computation::Check;
 use super::login_attempt::PendingCheck;
@@ -44,6 +43,9 @@ use crate::types::{AccountId, ConnectionId, Time};
 /// Subscription tags from this value up belong to the resolver. Lower tags are the request numbers
 /// of auth callouts.
 const RESOLVER_TAGS: u64 = 1 << 63;
+
+/// Subscription tags from this value up belong to the connection limits instead.
+const LIMIT_TAGS: u64 = 3 << 62;
 
 /// The internal client that runs the pending checks of logins, and loads and updates the accounts
 /// of an operator. A server without one refuses logins that need such a check.
@@ -62,6 +64,7 @@ pub(crate) struct AuthService {
     signature_checks: CheckQueue,
     callouts: Callouts,
     resolver: Resolver,
+    limits: ConnectionLimits,
     send_queue: SendQueue,
 
     deadline: Option<Time>,
@@ -98,6 +101,7 @@ impl AuthService {
         mut cx: AuthContext<'_>,
     ) -> Self {
         auth.service = Some(id);
+        cx.router.set_account_loader(id);
         auth.load_preloaded_accounts(&mut cx);
         // No echo, so that this server does not receive its own sync requests.
         let mut send_queue = SendQueue::without_echo();
@@ -109,6 +113,7 @@ impl AuthService {
             signature_checks: CheckQueue::new(parallelism),
             callouts: Callouts::default(),
             resolver,
+            limits: ConnectionLimits::default(),
             send_queue,
             deadline: None,
         }
@@ -121,6 +126,8 @@ impl AuthService {
             let reply = message.reply.map(Vec::from);
             let request = ReceivedMessage { account, sender, subject, reply, payload };
             self.inputs.push_back(Input::Message(tag, request));
+        } else if let Inbound::Account(id) = inbound {
+            self.limits.handle_account(id);
         }
     }
 
@@ -152,13 +159,20 @@ impl AuthService {
                 self.checks.push(request_id, Task::FindUtcOffset(zone), now);
             }
             Some(AuthCommand::Check(request_id, PendingCheck::Account(key))) => {
-                self.resolver.find(key, Requester::Login(request_id), &mut step)
+                self.resolver.find_for_login(key, request_id, &mut step)
             }
-            Some(AuthCommand::Reloaded) => self.resolver.read_directory(step.cx.router),
-            Some(AuthCommand::SystemLinkOpened) => self.resolver.handle_link_opened(now),
+            Some(AuthCommand::Reloaded) => self.resolver.configure(&step),
+            Some(AuthCommand::SystemLinkOpened(link)) => {
+                self.resolver.handle_link_opened(now);
+                self.limits.handle_link_opened(link, &mut step);
+            }
+            Some(AuthCommand::LinkClosed(link)) => self.limits.handle_link_closed(link, &mut step),
             None => {}
         }
         match input {
+            Some(Input::Message(tag @ LIMIT_TAGS.., message)) => {
+                self.limits.handle_message(tag, &message, &mut step)
+            }
             Some(Input::Message(tag @ RESOLVER_TAGS.., request)) => {
                 self.resolver.handle_request(tag, request, &mut step)
             }
@@ -170,23 +184,30 @@ impl AuthService {
                 self.signature_checks.handle_outcome(number, &outcome, &mut step);
             }
             Some(Input::Outcome(JobId(JobKey::Directory), outcome)) => {
-                self.resolver.handle_outcome(outcome, &mut step)
+                self.resolver.handle_directory_outcome(outcome, &mut step)
+            }
+            Some(Input::Outcome(JobId(JobKey::Fetch(number)), outcome)) => {
+                self.resolver.handle_fetch_outcome(number, outcome)
             }
             None => {}
         }
+        let limits_deadline = self.limits.advance(&mut step);
+        let resolver_deadline = self.resolver.advance(&mut step);
         let refreshes = step.auth.refresh_due_accounts(&mut step.cx);
         let updates = step.cx.router.continue_account_updates(step.cx.out);
         let deadlines = [
+            limits_deadline,
+            resolver_deadline,
             self.checks.advance(&mut step),
             self.signature_checks.advance(&mut step),
             self.callouts.expire(&mut step),
-            self.resolver.advance(&mut step),
             step.auth.next_refresh().map(|date| step.cx.router.clock().time(date)),
         ];
         self.deadline = deadlines.into_iter().flatten().min();
         step.cx.router.finish_call(self.id, step.cx.out, now);
         busy || [refreshes, updates].contains(&Progress::Unfinished)
-            || self.resolver.can_process_received_jwt()
+            || self.resolver.has_work(step.auth)
+            || self.limits.has_work()
     }
 
     /// When the next step is due, if no input or signal arrives earlier.
@@ -217,6 +238,11 @@ impl fmt::Debug for AuthService {
 fn new_inbox(entropy: &mut impl RngCore) -> (String, String) {
     let unique = BASE32_NOPAD.encode(&random::<15>(entropy));
     (format!("$SYS._INBOX.{}.{}", &unique[..8], &unique[8..]), unique)
+}
+
+/// The last token of a reply subject, which numbers the requests that share one inbox.
+fn number_in_inbox(subject: &[u8]) -> Option<u64> {
+    str::from_utf8(subject.rsplit(|&byte| byte == b'.').next()?).ok()?.parse().ok()
 }
 
 impl StepContext<'_> {

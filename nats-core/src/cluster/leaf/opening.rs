@@ -49,7 +49,8 @@ pub(super) fn open(
 ) -> Result<(), LinkError> {
     let account = grant.account;
     let max = cx.router.account(account).and_then(|it| it.limits.max_leafnodes);
-    if max.is_some_and(|max| cx.router.account_state(account).leaves >= max) {
+    let state = cx.router.account_state(account);
+    if max.is_some_and(|max| state.leaves + state.remote_leaves >= max) {
         let cause = "maximum account active connections exceeded";
         return Err(LinkError::sent_to_remote(CloseReason::MaxAccountConnectionsExceeded, cause));
     }

@@ -270,7 +270,8 @@ fn open(cx: &mut LinkContext<'_>, mut info: RouteInfo) {
         (true, false) => OriginSupport::Merged,
         (false, _) => OriginSupport::None,
     };
-    let remote = Remote { origin_support, member, ..Remote::new(Relation::Route) };
+    let server_name = Some(info.server.server_name.as_str().into());
+    let remote = Remote { origin_support, member, server_name, ..Remote::new(Relation::Route) };
     cx.open_link(remote);
     discovery::handle_member_joined(cx, &info);
     route_mut(cx).member = Some(info);

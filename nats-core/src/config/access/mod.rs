@@ -21,5 +21,5 @@ pub(crate) use cycle::find_cycle;
 pub use mapping::{Destination, Mapping};
 pub use permissions::{Permissions, Responses, Rules};
 pub use sharing::{Export, Import, ResponseType, ShareKind};
-pub use trust::{FullResolver, Resolver, Trust};
+pub use trust::{CacheResolver, FullResolver, Resolver, Trust, UrlResolver};
 pub use user::{ConnectionType, Credential, User};

@@ -127,8 +127,9 @@ fn invalid_access_settings_are_refused_with_a_reason() {
         ("mappings { a: {dest: b} }", "missing weight"),
         ("mappings { 'a.*': 'b.$0' }", "out of range"),
         ("resolver: MEMORY", "require an operator"),
-        ("resolver: 'URL(http://localhost/jwt)'", "URL resolver is not supported"),
-        ("resolver { type: cache, dir: d }", "cache resolver is not supported"),
+        ("resolver: 'URL http://localhost/jwt'", "expected MEMORY, URL(...)"),
+        ("resolver { type: cache, dir: d, allow_delete: true }", "does not accept allow_delete"),
+        ("resolver { type: full, dir: d, ttl: '1m' }", "does not accept ttl"),
         ("operator: eyJ.x.y, resolver: MEMORY", "error parsing operator JWT"),
         ("operator: eyJ.x.y, authorization { token: t }", "operators do not allow a user or token"),
     ] {

@@ -6,7 +6,7 @@ use core::time::Duration;
 
 use crate::COMPATIBLE_VERSION;
 use crate::config::validate::{CheckResult, require};
-use crate::config::{Options, Secret, Version};
+use crate::config::{Options, Secret, ServerUrl, Tls, Version};
 use crate::jwt::KeyKind;
 use crate::jwt::{AccountBody, Claims, OperatorBody, UserBody};
 
@@ -23,6 +23,8 @@ pub struct Trust {
     pub keys: Vec<String>,
     /// `resolver`: where account JWTs are stored.
     pub resolver: Option<Resolver>,
+    /// `resolver_tls`: the TLS settings of a URL resolver with an `https` URL.
+    pub resolver_tls: Option<Tls>,
     /// `resolver_preload`: account JWTs to load at start, keyed by the account's public key.
     pub preload: BTreeMap<String, String>,
     /// `resolver_pinned_accounts`: the only accounts that clients may connect to, besides the
@@ -40,6 +42,35 @@ pub enum Resolver {
     Memory,
     /// In a directory, kept up to date through the system account.
     Full(FullResolver),
+    /// On other servers, with a copy of the recently fetched ones in a directory.
+    Cache(CacheResolver),
+    /// On an HTTP server.
+    Url(UrlResolver),
+}
+
+impl Resolver {
+    /// The time limit for fetching one account, unless the resolver sets another.
+    const DEFAULT_TIMEOUT: Duration = Duration::from_millis(1900);
+
+    /// The time limit for fetching one account from another server.
+    pub fn timeout(&self) -> Duration {
+        let configured = match self {
+            Self::Full(full) => full.timeout,
+            Self::Cache(cache) => cache.timeout,
+            Self::Memory | Self::Url(_) => None,
+        };
+        configured.unwrap_or(Self::DEFAULT_TIMEOUT)
+    }
+
+    /// The resolver without the settings that a reload may change.
+    pub(in crate::config) fn fixed_part(&self) -> Self {
+        match self.clone() {
+            Self::Memory => Self::Memory,
+            Self::Full(full) => Self::Full(FullResolver { timeout: None, ..full }),
+            Self::Cache(cache) => Self::Cache(CacheResolver { timeout: None, ..cache }),
+            Self::Url(_) => Self::Url(UrlResolver::new("")),
+        }
+    }
 }
 
 /// A resolver that stores all account JWTs in a directory.
@@ -56,6 +87,8 @@ pub struct FullResolver {
     pub limit: Option<usize>,
     /// How often the resolver requests missed JWTs from another server. The default is one minute.
     pub interval: Option<Duration>,
+    /// How long to wait for another server to send a missing account. The default is 1.9 s.
+    pub timeout: Option<Duration>,
 }
 
 impl FullResolver {
@@ -65,7 +98,64 @@ impl FullResolver {
     }
 }
 
+/// A resolver that asks the full resolvers of other servers, and keeps their answers in a directory.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct CacheResolver {
+    /// The directory, which is created if it is missing.
+    pub dir: String,
+    /// The maximum number of files. A new file replaces the one that was used least recently.
+    pub limit: usize,
+    /// How long a file is kept after its last use. The default is until its JWT expires.
+    pub ttl: Option<Duration>,
+    /// How long to wait for another server to send an account. The default is 1.9 s.
+    pub timeout: Option<Duration>,
+}
+
+impl CacheResolver {
+    /// A resolver in `dir`, with a limit of 1000 files.
+    pub fn new(dir: impl Into<String>) -> Self {
+        Self { dir: dir.into(), limit: 1000, ttl: None, timeout: None }
+    }
+}
+
+/// A resolver that fetches each account from an HTTP server.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct UrlResolver {
+    /// The `http` or `https` URL to which an account's key is appended. It may hold a password.
+    pub url: Secret,
+}
+
+impl UrlResolver {
+    /// A resolver that fetches the account `KEY` from `url/KEY`.
+    pub fn new(url: impl Into<Secret>) -> Self {
+        Self { url: url.into() }
+    }
+
+    /// The URL's scheme, credentials, host and port, if it is a valid `http` or `https` URL.
+    pub fn server(&self) -> Option<ServerUrl> {
+        let (scheme, rest) = self.url.expose().split_once("://")?;
+        let authority = rest.split(['/', '?', '#']).next()?;
+        let server: ServerUrl = format!("{scheme}://{authority}").parse().ok()?;
+        matches!(&*server.scheme, "http" | "https").then_some(server)
+    }
+}
+
 impl Trust {
+    /// Whether the resolver can find an account that is not loaded.
+    pub(crate) fn can_fetch_accounts(&self) -> bool {
+        !matches!(self.resolver, None | Some(Resolver::Memory))
+    }
+
+    /// The resolver for a configuration that names none: the account server of the only operator.
+    pub(in crate::config) fn default_resolver(&self) -> Option<Resolver> {
+        let [operator] = &self.operators[..] else { return None };
+        let server = Claims::<OperatorBody>::decode(operator).ok()?.nats.account_server_url;
+        let resolver = UrlResolver::new(format!("{server}/accounts"));
+        resolver.server().map(|_| Resolver::Url(resolver))
+    }
+
     /// Whether the server is in operator mode.
     pub(crate) fn is_operator_mode(&self) -> bool {
         !self.operators.is_empty() || !self.keys.is_empty()
@@ -144,6 +234,12 @@ fn check_resolver(options: &Options) -> Result<(), String> {
             .map_err(|reason| format!("preload account error for {key:?}: {reason}"))?;
     }
     let system = options.system_account.clone().or_else(|| trust.system_account());
+    let has_time = trust.resolver.iter().all(|resolver| !resolver.timeout().is_zero());
+    require(has_time, "the resolver's timeout cannot be zero")?;
+    require(
+        trust.resolver_tls.iter().all(|tls| tls.cert_file.is_some() == tls.key_file.is_some()),
+        "resolver_tls needs both 'cert_file' and 'key_file', or neither",
+    )?;
     Ok(match &trust.resolver {
         None => Err("operators require an account resolver to be configured"),
         Some(Resolver::Memory) => require(
@@ -163,6 +259,21 @@ fn check_resolver(options: &Options) -> Result<(), String> {
             require(
                 system.is_some(),
                 "the full resolver needs a system account, in the configuration or the operator JWT",
+            )
+        }
+        Some(Resolver::Cache(cache)) => {
+            require(!cache.dir.is_empty(), "the cache resolver needs a dir")?;
+            require(cache.limit > 0, "the cache resolver's limit cannot be zero")?;
+            require(
+                system.is_some(),
+                "the cache resolver needs a system account, in the configuration or the operator JWT",
+            )
+        }
+        Some(Resolver::Url(resolver)) => {
+            require(resolver.server().is_some(), "the URL resolver needs an http or https URL")?;
+            require(
+                trust.preload.is_empty(),
+                "resolver preloads only available for writeable resolver types MEM/DIR/CACHE_DIR",
             )
         }
     }?)

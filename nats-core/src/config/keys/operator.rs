@@ -3,10 +3,14 @@
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
+use core::time::Duration;
 
+use super::tls;
 use crate::config::table::{Key, Table};
 use crate::config::value::{Value, ValueKind};
-use crate::config::{ConfigError, FullResolver, Options, Resolver, Source, Warning};
+use crate::config::{
+    CacheResolver, ConfigError, FullResolver, Options, Resolver, Source, Tls, UrlResolver, Warning,
+};
 use crate::jwt;
 
 pub(super) const KEYS: &[Key<Options>] = &[
@@ -39,14 +43,30 @@ pub(super) const KEYS: &[Key<Options>] = &[
         options.trust.default_sentinel = value.non_empty()?;
         Ok(())
     }),
-    Key::unsupported(&["resolver_tls"]),
+    Key::new(&["resolver_tls"], |options, value, warnings| {
+        let tls = tls::BLOCK.read(Tls::default(), value, warnings)?;
+        if tls.insecure {
+            let warning = "the account server's certificate will not be verified";
+            warnings.push(value.position.warning(warning));
+        }
+        options.trust.resolver_tls = Some(tls);
+        Ok(())
+    }),
 ];
+
+#[derive(Clone, Copy)]
+enum ResolverType {
+    Memory,
+    Full,
+    Cache,
+}
 
 /// A `resolver` block before validation. Its `type` may come after its other keys.
 #[derive(Default)]
 pub(super) struct RawResolver {
-    kind: Option<Resolver>,
+    kind: Option<ResolverType>,
     full: FullResolver,
+    ttl: Option<Duration>,
 }
 
 pub(super) const RESOLVER: Table<RawResolver> = Table(&[&[
@@ -74,45 +94,68 @@ pub(super) const RESOLVER: Table<RawResolver> = Table(&[&[
         raw.full.interval = Some(value.seconds()?).filter(|it| !it.is_zero());
         Ok(())
     }),
-    // `nsc` writes this key into every configuration, so it must be accepted.
-    Key::new(&["timeout"], |_, value, warnings| {
-        warnings
-            .push(value.position.warning("has no effect, as no login waits for another server"));
-        value.seconds().map(drop)
+    Key::new(&["timeout"], |raw, value, _| {
+        raw.full.timeout = Some(value.seconds()?);
+        Ok(())
     }),
-    Key::unsupported(&["ttl"]),
+    Key::new(&["ttl"], |raw, value, _| {
+        raw.ttl = Some(value.seconds()?).filter(|it| !it.is_zero());
+        Ok(())
+    }),
 ]]);
 
 fn resolver(value: &Value, warnings: &mut Vec<Warning>) -> Result<Resolver, ConfigError> {
-    let RawResolver { kind, full } = match value.kind {
+    let RawResolver { kind, full, ttl } = match &value.kind {
+        ValueKind::String(text) if let Some(url) = url_in(text) => {
+            return Ok(Resolver::Url(UrlResolver::new(url)));
+        }
         ValueKind::String(_) => {
             RawResolver { kind: Some(resolver_type(value)?), ..RawResolver::default() }
         }
         _ => RESOLVER.read(RawResolver::default(), value, warnings)?,
     };
+    let FullResolver { allow_delete, hard_delete, limit, interval, timeout, .. } = full;
+    let has_directory_settings = full != FullResolver { interval, timeout, ..Default::default() };
     match kind {
-        None => Err(value.error("expected a type: full or memory")),
-        Some(Resolver::Memory)
-            if full == (FullResolver { interval: full.interval, ..FullResolver::default() }) =>
-        {
-            Ok(Resolver::Memory)
+        None => Err(value.error("expected a type: full, cache or memory")),
+        Some(ResolverType::Memory) if has_directory_settings || ttl.is_some() => {
+            Err(value.error("the memory resolver has no settings"))
         }
-        Some(Resolver::Memory) => Err(value.error("the memory resolver has no settings")),
-        Some(Resolver::Full(_)) => Ok(Resolver::Full(full)),
+        Some(ResolverType::Memory) => Ok(Resolver::Memory),
+        Some(ResolverType::Full) if ttl.is_some() => {
+            Err(value.error("the full resolver does not accept ttl"))
+        }
+        Some(ResolverType::Full) => Ok(Resolver::Full(full)),
+        Some(ResolverType::Cache) if allow_delete || hard_delete || interval.is_some() => {
+            Err(value
+                .error("the cache resolver does not accept allow_delete, hard_delete or interval"))
+        }
+        Some(ResolverType::Cache) => {
+            let defaults = CacheResolver::new(full.dir);
+            let limit = limit.unwrap_or(defaults.limit);
+            Ok(Resolver::Cache(CacheResolver { limit, ttl, timeout, ..defaults }))
+        }
     }
 }
 
-fn resolver_type(value: &Value) -> Result<Resolver, ConfigError> {
+fn resolver_type(value: &Value) -> Result<ResolverType, ConfigError> {
     match value.string()?.to_ascii_lowercase().as_str() {
-        "memory" | "mem" => Ok(Resolver::Memory),
-        "full" => Ok(Resolver::Full(FullResolver::default())),
-        "cache" => Err(value.error("the cache resolver is not supported")),
-        other if other.starts_with("url") => Err(value.error("the URL resolver is not supported")),
-        _ => Err(value.error("expected full or memory")),
+        "memory" | "mem" => Ok(ResolverType::Memory),
+        "full" => Ok(ResolverType::Full),
+        "cache" => Ok(ResolverType::Cache),
+        _ => Err(value.error("expected MEMORY, URL(...), or a block with the type full or cache")),
     }
 }
 
-/// Replaces each operator that is given as a file name with the JWT in that file.
+/// The URL in `URL(http://host/path)` or `URL("http://host/path")`.
+fn url_in(text: &str) -> Option<&str> {
+    let (name, rest) = text.trim().split_once('(')?;
+    let url = rest.strip_suffix(')')?.trim().trim_matches('"');
+    name.eq_ignore_ascii_case("url").then_some(url)
+}
+
+/// Replaces each operator that is given as a file name with the JWT in that file. If there is no
+/// `resolver`, uses the operator's account server.
 pub(in crate::config) fn read_operators(
     options: &mut Options,
     source: &dyn Source,
@@ -132,6 +175,9 @@ pub(in crate::config) fn read_operators(
             ConfigError::new(format!("error parsing operator JWT: cannot read its file: {reason}"))
                 .within("operator")
         })?;
+    }
+    if options.trust.resolver.is_none() {
+        options.trust.resolver = options.trust.default_resolver();
     }
     Ok(())
 }

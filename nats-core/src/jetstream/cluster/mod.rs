@@ -3,6 +3,7 @@
 //! The cluster's work is done at the end of each step, once the streams have had their turns. So a
 //! leader's changes are all proposed before a message from another member can depose it.
 
+mod account_waits;
 mod adoption;
 mod advisories;
 mod census;
@@ -95,6 +96,7 @@ pub(super) struct Cluster {
     fences: fences::Fences,
     founding: founding::Founding,
     adoption: adoption::Adoption,
+    account_waits: account_waits::AccountWaits,
     meta_leader: MetaLeader,
     census: census::Census,
     usage: usage::SharedUsage,
@@ -187,6 +189,7 @@ impl Cluster {
             fences: fences::Fences::default(),
             founding: founding::Founding::default(),
             adoption: adoption::Adoption::default(),
+            account_waits: account_waits::AccountWaits::default(),
             meta_leader: MetaLeader::default(),
             census: census::Census::default(),
             usage: usage::SharedUsage::default(),
@@ -320,6 +323,9 @@ impl JetStream {
         if is_heartbeat || cx.store.fault().is_some() && cluster.peers.may_lead(cluster.peers.me) {
             cluster.announce_status(cx);
         }
+        for (from, message) in cluster.account_waits.take_ready(cx) {
+            self.handle_peer_message(from, message);
+        }
         let end = self.cx.total_work() + 2 * budget::STEP;
         while self.cx.total_work() < end
             && let Some(event) = self.member().0.peers.poll_event()
@@ -351,6 +357,13 @@ impl JetStream {
             PeerEvent::Message(from, message) => (from, message),
             PeerEvent::RolledBack(witness) => return self.handle_rollback(witness),
         };
+        let (cluster, cx) = self.member();
+        if let Some(message) = cluster.account_waits.hold_if_account_is_missing(from, message, cx) {
+            self.handle_peer_message(from, message);
+        }
+    }
+
+    fn handle_peer_message(&mut self, from: MemberId, message: PeerMessage) {
         let (cluster, cx) = self.member();
         match message {
             _ if !cluster.peers.is_live(from) => {}

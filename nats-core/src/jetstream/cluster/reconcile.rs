@@ -8,6 +8,7 @@ use core::time::Duration;
 
 use nats_raft::{Members, SavedLog};
 
+use super::account_waits::await_account;
 use crate::jetstream::budget;
 use crate::jetstream::held_output::Scope;
 use crate::jetstream::keys::TurnKey;
@@ -68,6 +69,9 @@ impl JetStream {
             }
             return None;
         };
+        if let Some(deadline) = await_account(&assignment.account, cx) {
+            return Some(deadline);
+        }
         match stream {
             _ if !assignment.holders.contains(&me) => self.delete_copy(id, false),
             None => return self.create_copy(id),

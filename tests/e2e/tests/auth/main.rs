@@ -1,5 +1,7 @@
 //! Authentication by each mechanism, and disconnection when credentials stop being valid.
 
+mod account_server;
+mod cache_resolver;
 mod callout;
 mod certificates;
 mod config_users;
@@ -8,6 +10,7 @@ mod many_importers;
 mod operator;
 mod reload;
 mod resolver;
+mod url_resolver;
 
 use std::io::{Read, Write};
 

@@ -1,6 +1,7 @@
 //! Clusters of real processes: natsd only and, with `-- --ignored`, mixed with Go nodes.
 
 mod accounts;
+mod connection_limits;
 mod doc_examples;
 mod leaf_origins;
 mod membership;

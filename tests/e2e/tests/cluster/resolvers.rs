@@ -1,15 +1,58 @@
-//! Full resolvers in a cluster synchronize their account JWTs.
+//! Resolvers in a cluster: the sync between full resolvers, and lookups of missing accounts.
 
 use natsd_e2e::Target::Tokio;
-use natsd_e2e::jwt::Operator;
-use natsd_e2e::{eventually, free_port};
+use natsd_e2e::jwt::{Operator, user_jwt};
+use natsd_e2e::{Client, eventually, free_port};
 use nkeys::KeyPair;
 use serde_json::json;
 
-use crate::nodes::{PLAIN, Settings};
+use crate::nodes::{Node, PLAIN, Settings, await_mesh};
 use crate::{Mix, in_every_mix};
 
-in_every_mix!(every_node_converges_on_latest_account_jwts);
+in_every_mix!(
+    every_node_converges_on_latest_account_jwts,
+    missing_account_is_looked_up_on_the_node_that_has_it,
+);
+
+/// Logs in to `account` with a bearer token. The error is the server's first frame.
+pub(crate) fn try_log_in(node: &Node, account: &KeyPair) -> Result<Client, String> {
+    let claims = json!({"nats": {"bearer_token": true}});
+    let jwt = user_jwt(account, &KeyPair::new_user().public_key(), claims);
+    try_connect(node, json!({"jwt": jwt}))
+}
+
+pub(crate) fn try_connect(node: &Node, mut fields: serde_json::Value) -> Result<Client, String> {
+    let mut client = node.process.dial();
+    client.info();
+    fields["verbose"] = false.into();
+    client.send(format!("CONNECT {fields}\r\nPING\r\n"));
+    match String::from_utf8(client.frame().unwrap_or_default()).unwrap() {
+        frame if frame == "PONG\r\n" => Ok(client),
+        frame => Err(frame),
+    }
+}
+
+fn missing_account_is_looked_up_on_the_node_that_has_it(mix: Mix) {
+    let operator = Operator::new();
+    let [for_cache, for_full, unknown] = [(); 3].map(|()| KeyPair::new_account());
+    let file = |account: &KeyPair| format!("jwt/{}.jwt", account.public_key());
+    let start = |resolver: &str, launch, seeds: &[u16]| {
+        let top_level = operator.config(resolver, &[]);
+        Settings { top_level: &top_level, ..PLAIN }.start(launch, free_port(), seeds)
+    };
+    let full = "{ type: full, dir: jwt, interval: '1h', timeout: '1s' }";
+    let holder = start(full, mix[0].launch(), &[]);
+    let cache = start("{ type: cache, dir: jwt, timeout: '1s' }", mix[1].launch(), &[holder.port]);
+    let other = start(full, mix[2].launch(), &[holder.port]);
+    await_mesh([&holder, &cache, &other]);
+    for (node, account) in [(&cache, &for_cache), (&other, &for_full)] {
+        let jwt = operator.account(account, json!({}));
+        holder.process.write_file(&file(account), &jwt);
+        eventually("the login is admitted", || try_log_in(node, account).is_ok());
+        assert_eq!(std::fs::read_to_string(node.process.path(&file(account))).unwrap(), jwt);
+        assert!(try_log_in(node, &unknown).unwrap_err().contains("Authorization Violation"));
+    }
+}
 
 fn every_node_converges_on_latest_account_jwts(mix: Mix) {
     let operator = Operator::new();

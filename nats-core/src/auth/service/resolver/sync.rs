@@ -9,8 +9,8 @@ use alloc::format;
 use alloc::string::String;
 use core::time::Duration;
 
-use super::{StepContext, new_inbox};
 use crate::auth::operator::{Operators, VerifiedAccount};
+use crate::auth::service::{StepContext, new_inbox};
 use crate::config::FullResolver;
 use crate::protocol::Message;
 use crate::types::{Level, Time};

@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 
 use serde::Serialize;
 
-use super::StepContext;
+use crate::auth::service::StepContext;
 use crate::internal::SendQueue;
 use crate::protocol::{Message, json};
 use crate::router::{Router, ServerInfo};
@@ -45,6 +45,12 @@ impl StepContext<'_> {
     pub(super) fn respond_ok(&mut self, reply: &ReplySubject, account: &str, message: &str) {
         let body = ResponseBody::Data { account, code: 200, message };
         respond(self.cx.router, self.send_queue, reply, body, self.cx.now);
+    }
+
+    /// Responds with the JWT of the account `key`, or with no payload if it is not loaded.
+    pub(super) fn send_jwt(&mut self, key: &str, reply: &ReplySubject) {
+        let jwt = self.auth.verified_account(key).map_or("", |verified| &verified.jwt);
+        send(self.cx.router, self.send_queue, reply, jwt.as_bytes());
     }
 
     pub(super) fn respond_error(
