@@ -110,4 +110,5 @@ pub(super) fn is_secret_key(key: &str) -> bool {
     ["pass", "pw", "token", "secret", "seed", "key", "cred", "url"]
         .iter()
         .any(|word| key.contains(word))
+        || ["ek", "prev_ek"].contains(&&*key)
 }

@@ -142,6 +142,18 @@ pub(crate) fn all() -> Vec<Row> {
             |launcher, time| jetstream::publish(launcher, time, 1000),
         ),
         stored(
+            jetstream::CHACHA,
+            "JetStream publish, 128 B, 1,000 in flight, encrypted with ChaCha20",
+            &[],
+            |launcher, time| jetstream::publish(launcher, time, 1000),
+        ),
+        stored(
+            jetstream::AES,
+            "JetStream publish, 128 B, 1,000 in flight, encrypted with AES",
+            &[],
+            |launcher, time| jetstream::publish(launcher, time, 1000),
+        ),
+        stored(
             jetstream::DEFAULT,
             "JetStream publish, 128 B, over 1,000 streams, only natsd syncing",
             &[(Rate, 3.0)],

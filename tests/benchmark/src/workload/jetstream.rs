@@ -23,6 +23,15 @@ use crate::{
 pub(crate) const DEFAULT: Setup =
     Setup { config: Some("jetstream { store_dir: $BENCH_STORE }"), ..Setup::PLAIN };
 
+/// Like [`DEFAULT`], with the default cipher.
+pub(crate) const CHACHA: Setup =
+    Setup { config: Some("jetstream { store_dir: $BENCH_STORE, key: bench }"), ..Setup::PLAIN };
+
+pub(crate) const AES: Setup = Setup {
+    config: Some("jetstream { store_dir: $BENCH_STORE, key: bench, cipher: aes }"),
+    ..Setup::PLAIN
+};
+
 pub(crate) const SYNCED: Setup = Setup {
     config: Some("jetstream { store_dir: $BENCH_STORE, sync_interval: always }"),
     ..Setup::PLAIN

@@ -8,6 +8,9 @@
 //! The server of `store-2` was in the middle of a checkpoint, two erases and a purge, so both logs
 //! are in use. Its catalog has a purge that the older log finishes. The unused parts of the logs
 //! and of the reserve have been cut short.
+//!
+//! `store-3-chacha` and `store-3-aes` are `store-2`, converted by a server with the key `fixture`.
+//! That server then created the stream `LATER`, whose message is only in the log.
 
 use std::thread;
 use std::time::Instant;
@@ -126,5 +129,19 @@ fn format_2_store_gives_same_responses_and_finishes_its_purge_and_erases() {
         let is_kept = |name| server.path(&format!("data/jetstream/{name}")).exists();
         assert_eq!(["3.index", "1.damaged", "0.draft"].map(is_kept), [true, true, false]);
         server.restart();
+    }
+}
+
+#[test]
+fn encrypted_format_3_store_opens_with_its_key_and_is_not_converted() {
+    for cipher in ["chacha", "aes"] {
+        let config = format!("jetstream {{ store_dir: data, key: fixture, cipher: {cipher} }}");
+        let launch = Target::Tokio.config(config);
+        let server = with_store(launch, &fixture(&format!("store-3-{cipher}"))).start();
+        let reply = server.client().ok("STREAM.MSG.GET.LATER", json!({"seq": 1}));
+        assert_eq!(reply["message"]["data"], "bGF0ZXI=");
+        server.client().ok("STREAM.DELETE.LATER", Value::Null);
+        assert_recorded_responses(&server, 2);
+        assert!(!server.log().contains("converted"), "{}", server.log());
     }
 }
