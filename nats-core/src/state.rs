@@ -223,7 +223,11 @@ impl ServerState {
     /// Runs the cluster work that is due, and returns the driver's actions. An early call does no
     /// harm.
     pub fn step_cluster(&mut self, out: &mut Outbox, now: Time) -> ClusterActions {
-        self.cluster.step(&self.router, out, now)
+        let mut actions = self.cluster.step(&self.router, out, now);
+        let (accounts, due) = self.cluster.migrating_accounts(&self.router, now);
+        self.router.set_migrating(accounts, out);
+        actions.due = actions.due.into_iter().chain(due).min();
+        actions
     }
 
     /// Describes each link that `check` is still waiting for.

@@ -11,6 +11,7 @@ use nats_core::parts::{Reload, steps};
 use parking_lot::Mutex;
 
 use crate::StartError;
+use crate::jetstream::{self, OpenDisk};
 use crate::shared::Shared;
 
 /// Why a reload was refused. The server keeps all of its old settings.
@@ -65,6 +66,17 @@ impl Shared {
         let plan = Reload::plan(&running, &reloader.configured, &options)?;
         let prepared = reloader.hooks.iter().map(|prepare| prepare(self, plan.options()));
         let commits = prepared.collect::<Result<Vec<_>, _>>()?;
+        // The store is opened last of all that can fail, since opening it may convert it.
+        let store = match (running.jetstream.enabled, options.jetstream.enabled) {
+            (false, true) => OpenDisk::open(&*self.runtime, plan.options())?
+                .map(|disk| jetstream::load(self, plan.options(), disk))
+                .transpose()?,
+            (true, false) => {
+                jetstream::stop(self);
+                None
+            }
+            (true, true) | (false, false) => None,
+        };
 
         self.drive(|driver| {
             steps::reload(plan, driver, |_| {
@@ -73,6 +85,7 @@ impl Shared {
                 commits.into_iter().for_each(|commit| commit());
             });
         });
+        store.into_iter().for_each(|store| jetstream::start(self, store));
         reloader.configured = options;
         Ok(())
     }

@@ -69,7 +69,10 @@ impl Server {
         crate::date::start(&shared);
         crate::auth::start(&shared)?;
         system::start(&shared);
-        disk.map(|disk| crate::jetstream::start(&shared, disk)).transpose()?;
+        if let Some(disk) = disk {
+            let options = shared.state.read().server.router.shared_options();
+            crate::jetstream::start(&shared, crate::jetstream::load(&shared, &options, disk)?);
+        }
         transports.start(&shared)?;
         server.monitoring_address = monitor.map(|monitor| monitor.serve(&shared));
         crate::cluster::start(&shared);
@@ -186,6 +189,7 @@ impl Server {
     /// Applies `options`, also to open connections, and reads the certificate files again.
     ///
     /// Fails and changes nothing if a setting that needs a restart, such as a port, has changed.
+    /// If `options` turn JetStream on or off, this blocks until its store is open or closed.
     pub fn reload(&self, options: Options) -> Result<(), ReloadError> {
         self.shared.reload(options)
     }

@@ -148,6 +148,9 @@ pub struct LeafRemote {
     pub dial_timeout: Option<Duration>,
     /// Whether the remote is disabled, so that it is never dialled.
     pub disabled: bool,
+    /// If set, this server hands on the leadership of the account's streams once the connection has
+    /// been down for this long. Zero means [`Leafnodes::reconnect_interval`].
+    pub(crate) leader_migrate_delay: Option<Duration>,
 }
 
 impl LeafRemote {
@@ -171,6 +174,7 @@ impl LeafRemote {
             first_info_timeout: Duration::from_secs(1),
             dial_timeout: None,
             disabled: false,
+            leader_migrate_delay: None,
         }
     }
 

@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use super::access::AccountChanges;
-use super::{ConfigError, Options, WebSocket};
+use super::{Cipher, ConfigError, Options, WebSocket};
 
 /// A checked change of a running server's settings, for
 /// `ServerState::reload`.
@@ -40,6 +40,12 @@ impl Reload {
             let Some(Reloadable { copy, log_value }) = setting.reloadable else {
                 return Err(ConfigError::new(NEEDS_RESTART).within(setting.key));
             };
+            if before.jetstream.enabled
+                && after.jetstream.enabled
+                && JETSTREAM_START_SETTINGS.contains(&setting.key)
+            {
+                return Err(ConfigError::new(NEEDS_JETSTREAM_OFF).within(setting.key));
+            }
             copy(&mut reload.options, after);
             copy(&mut accounted_for, after);
             reload.changes_only_accounts &= ACCOUNT_SETTINGS.contains(&setting.key);
@@ -70,7 +76,21 @@ impl Reload {
 /// The settings that consist of the settings of single accounts.
 const ACCOUNT_SETTINGS: [&str; 3] = ["accounts", "mappings", "resolver_preload"];
 
+/// The settings that JetStream reads only when it starts.
+const JETSTREAM_START_SETTINGS: [&str; 9] = [
+    "jetstream.store_dir",
+    "jetstream.store",
+    "jetstream.key",
+    "jetstream.prev_key",
+    "jetstream.cipher",
+    "jetstream.domain",
+    "jetstream.clustered",
+    "jetstream.unique_tag",
+    "feature_flags.js_ack_fc_v2",
+];
+
 const NEEDS_RESTART: &str = "cannot change without a restart";
+const NEEDS_JETSTREAM_OFF: &str = "cannot change while JetStream runs: restart the server";
 
 struct Setting {
     key: &'static str,
@@ -168,16 +188,16 @@ const SETTINGS: &[Setting] = &[
     reloadable_unlogged!("resolver_preload", trust.preload),
     reloadable_unlogged!("resolver_pinned_accounts", trust.pinned_accounts),
     reloadable_unlogged!("default_sentinel", trust.default_sentinel),
-    fixed!("jetstream", jetstream.enabled),
-    fixed!("jetstream.store_dir", jetstream.store_dir),
-    fixed!("jetstream.store", jetstream.store),
-    fixed!("jetstream.key", jetstream.key),
-    fixed!("jetstream.prev_key", jetstream.prev_key),
-    fixed!("jetstream.cipher", jetstream.cipher),
-    fixed!("jetstream.domain", jetstream.domain),
-    fixed!("jetstream.clustered", jetstream.clustered),
-    fixed!("jetstream.unique_tag", jetstream.unique_tag),
-    fixed!("feature_flags.js_ack_fc_v2", jetstream.ack_subjects_v2),
+    reloadable!("jetstream", jetstream.enabled),
+    reloadable!("jetstream.store_dir", jetstream.store_dir),
+    reloadable_unlogged!("jetstream.store", jetstream.store),
+    reloadable_unlogged!("jetstream.key", jetstream.key),
+    reloadable_unlogged!("jetstream.prev_key", jetstream.prev_key),
+    reloadable!("jetstream.cipher", jetstream.cipher),
+    reloadable!("jetstream.domain", jetstream.domain),
+    reloadable!("jetstream.clustered", jetstream.clustered),
+    reloadable!("jetstream.unique_tag", jetstream.unique_tag),
+    reloadable!("feature_flags.js_ack_fc_v2", jetstream.ack_subjects_v2),
     reloadable!("jetstream.max_memory_store", jetstream.max_memory),
     reloadable!("jetstream.max_file_store", jetstream.max_storage),
     reloadable!("jetstream.sync_interval", jetstream.sync_interval),
@@ -275,7 +295,7 @@ macro_rules! log_value_via_display {
     };
 }
 
-log_value_via_display!(bool, u32, u64, usize, String);
+log_value_via_display!(Cipher, bool, u32, u64, usize, String);
 
 impl LogValue for Duration {
     fn log_value(&self) -> String {
@@ -310,6 +330,16 @@ mod tests {
         let reload = plan("max_subs: 1", "ping_interval: 5s, authorization { token: hunter2 }");
         let listed = ["max_subscriptions = none", "ping_interval = 5s", "authorization"];
         assert_eq!(reload.unwrap().changes, listed);
+    }
+
+    #[test]
+    fn store_settings_change_only_while_jetstream_is_turned_on_or_off() {
+        let on = "jetstream { store_dir: a, key: hunter2, cipher: aes }";
+        let listed = ["jetstream = true", "jetstream.store_dir = a", "jetstream.key"];
+        assert_eq!(plan("", on).unwrap().changes[..3], listed);
+        assert!(!plan(on, "").unwrap().options.jetstream.enabled);
+        let other_key = on.replace("hunter2", "other");
+        assert_fails(plan(on, &other_key), "jetstream.key: cannot change while JetStream runs");
     }
 
     #[test]

@@ -12,6 +12,9 @@ use super::{ConfigError, Warning};
 /// Stores a value in `T`. The table adds the key's name to its errors and warnings.
 pub(super) type Setter<T> = fn(&mut T, &Value, &mut Vec<Warning>) -> Result<(), ConfigError>;
 
+/// The warning about a setting that only tunes internals of the Go server.
+pub(super) const GO_ONLY: &str = "has no effect, as it only tunes the Go server";
+
 /// A row of a table: a key's name and aliases, in lower case, and its setter.
 pub(super) struct Key<T> {
     names: &'static [&'static str],
@@ -40,7 +43,7 @@ impl<T> Key<T> {
     /// Setting it gives a warning.
     pub(super) const fn go_only(names: &'static [&'static str]) -> Self {
         Self::new(names, |_, value, warnings| {
-            warnings.push(value.position.warning("has no effect, as it only tunes the Go server"));
+            warnings.push(value.position.warning(GO_ONLY));
             Ok(())
         })
     }

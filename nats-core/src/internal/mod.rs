@@ -19,7 +19,7 @@ use crate::router::{
 use crate::subject;
 use crate::types::{ConnectionId, Time};
 
-/// An internal client's handle in the router. An internal client is never removed.
+/// An internal client's handle in the router.
 #[derive(Debug)]
 pub struct InternalClient {
     id: ConnectionId,
@@ -111,7 +111,7 @@ impl InternalClient {
 
     fn apply(&self, change: Change<'_>, router: &mut Router, out: &mut Outbox) {
         match change {
-            Change::JoinCluster => router.join_cluster(self.id),
+            Change::JoinCluster => router.join_cluster(self.id, out),
             Change::SetIsolated(is_isolated) => router.set_isolated(is_isolated, out),
             Change::RequestAccount { name } => router.request_account(name, out),
             Change::ConfirmAccount(id, services) => router.confirm_account(id, services, out),

@@ -196,6 +196,10 @@ impl Inboxes {
         self.by_key.is_empty()
     }
 
+    pub(super) fn paused_clients(&self) -> impl Iterator<Item = ConnectionId> {
+        self.paused.keys().copied()
+    }
+
     pub(super) fn poll_flow_change(&mut self) -> Option<FlowChange> {
         self.flow_changes.pop_front()
     }

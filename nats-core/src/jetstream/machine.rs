@@ -329,6 +329,11 @@ impl JetStream {
         self.inboxes.poll_flow_change()
     }
 
+    /// The clients that have been paused, and not resumed since.
+    pub(crate) fn paused_clients(&self) -> impl Iterator<Item = ConnectionId> {
+        self.inboxes.paused_clients()
+    }
+
     /// The next log event.
     pub fn poll_event(&mut self) -> Option<Event> {
         self.cx.output.events.pop_front()

@@ -59,7 +59,7 @@ impl Router {
         let _ = self.unsubscribe_all(id, out);
     }
 
-    fn stop_serving(&mut self, id: ConnectionId, state: PeerState, out: &mut Outbox) {
+    pub(super) fn stop_serving(&mut self, id: ConnectionId, state: PeerState, out: &mut Outbox) {
         self.announce_member(id, false, out);
         let before = mem::replace(&mut self.peer_mut(id).state, state);
         self.closing_count += usize::from(before == PeerState::Open);

@@ -21,6 +21,16 @@ impl Router {
         id
     }
 
+    /// Begins to remove an internal client. Call [`continue_close`](Self::continue_close) until
+    /// that is done.
+    #[cfg(feature = "jetstream")]
+    pub(crate) fn deregister_internal_client(&mut self, id: ConnectionId, out: &mut Outbox) {
+        self.internal_clients.retain(|&client| client != id);
+        self.leave_cluster(id, out);
+        self.unwatch_all(id);
+        self.stop_serving(id, super::peer::PeerState::Closed, out);
+    }
+
     pub(crate) fn subscribe_internal(
         &mut self,
         client: ConnectionId,

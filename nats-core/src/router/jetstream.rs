@@ -7,9 +7,11 @@ use alloc::{format, vec};
 use super::{Relation, Router};
 #[cfg(feature = "jetstream")]
 use crate::config::AccountJetStream;
-use crate::config::{Account, Destination, Mapping};
+use crate::config::{Account, Destination, JetStream, Mapping};
+use crate::output::Outbox;
 #[cfg(feature = "jetstream")]
 use crate::types::{AccountId, ConnectionId};
+use crate::types::{CloseReason, LinkKind};
 
 impl Router {
     /// An account's JetStream limits, if it may use JetStream. The global account may if there is
@@ -54,6 +56,20 @@ impl Router {
             let relation = peer.remote.as_ref().map(|remote| remote.relation);
             matches!(relation, Some(Relation::Hub)) && peer.account != account
         })
+    }
+
+    /// Follows a reload that turns JetStream on or off, or changes its domain. Routes adapt when
+    /// they are told of the reload.
+    pub(super) fn apply_jetstream_change(&mut self, before: &JetStream, out: &mut Outbox) {
+        let after = &self.options.jetstream;
+        let is_same = (before.enabled, &before.domain) == (after.enabled, &after.domain);
+        if is_same || before.domain.is_none() && after.domain.is_none() {
+            return;
+        }
+        self.compile_mappings();
+        // A leaf connection's handshake has settled which of the domain's subjects it carries.
+        let leaves = self.links().filter(|peer| matches!(peer.kind.link(), Some(LinkKind::Leaf)));
+        leaves.for_each(|peer| out.close(peer.id, CloseReason::ClientClosed));
     }
 
     /// An account's own mappings, followed by the mappings that strip the domain from JetStream

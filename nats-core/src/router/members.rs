@@ -1,11 +1,13 @@
 //! The routes to the other members of a JetStream cluster, and the data that members exchange.
 
+use alloc::collections::BTreeSet;
+use alloc::string::String;
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::peer::PeerState;
 use super::{Peer, Router};
-use crate::output::{Inbound, Outbox, Signals};
+use crate::output::{self, Inbound, Outbox, Signals};
 use crate::protocol::LinkOp;
 use crate::types::ConnectionId;
 
@@ -16,6 +18,8 @@ pub(super) struct Membership {
     client: Option<ConnectionId>,
     have_routes_answered: AtomicBool,
     is_isolated: bool,
+    /// The names of the accounts whose streams other members should lead.
+    migrating: BTreeSet<String>,
 }
 
 impl Peer {
@@ -27,9 +31,26 @@ impl Peer {
 }
 
 impl Router {
-    pub(crate) fn join_cluster(&mut self, client: ConnectionId) {
-        debug_assert!(self.links().next().is_none(), "a route's first INFO decides its membership");
+    /// Makes this server a member. The routes that are open already announce that, and those to
+    /// other members then connect again.
+    pub(crate) fn join_cluster(&mut self, client: ConnectionId, out: &mut Outbox) {
         self.membership.client = Some(client);
+        for &link in &self.open_links.routes {
+            // The route finds out whether it still counts as answered.
+            self.set_routes_answered(false);
+            out.signal(link, Signals::INFO_CHANGED);
+        }
+    }
+
+    /// Ends the membership if `client` holds it, and closes the routes to members, which connect
+    /// again as ordinary routes.
+    #[cfg(feature = "jetstream")]
+    pub(super) fn leave_cluster(&mut self, client: ConnectionId, out: &mut Outbox) {
+        if self.membership.client.take_if(|member| *member == client).is_some() {
+            self.membership.is_isolated = false;
+            let reason = crate::types::CloseReason::RouteRemoved;
+            self.member_links().for_each(|link| out.close(link, reason));
+        }
     }
 
     /// Whether this server is a member of a JetStream cluster.
@@ -45,6 +66,23 @@ impl Router {
     pub(crate) fn set_isolated(&mut self, is_isolated: bool, out: &mut Outbox) {
         if core::mem::replace(&mut self.membership.is_isolated, is_isolated) != is_isolated {
             self.member_links().for_each(|link| out.signal(link, Signals::INFO_CHANGED));
+        }
+    }
+
+    /// Whether other members should lead the streams of the account `name`, because its leaf
+    /// connection from this server is down.
+    #[cfg(feature = "jetstream")]
+    pub(crate) fn is_migrating(&self, name: &str) -> bool {
+        self.membership.migrating.contains(name)
+    }
+
+    /// Sets the accounts that are migrating, and tells JetStream of those that differ.
+    pub(crate) fn set_migrating(&mut self, names: BTreeSet<String>, out: &mut Outbox) {
+        let before = core::mem::replace(&mut self.membership.migrating, names);
+        let Some(client) = self.membership.client else { return };
+        let changed = before.symmetric_difference(&self.membership.migrating);
+        for account in changed.filter_map(|name| self.account_id(name)) {
+            output::encode_account(account, out.batch(client).bytes());
         }
     }
 

@@ -20,7 +20,9 @@ impl Router {
         out: &mut Outbox,
         now: Time,
     ) -> BTreeSet<AccountId> {
-        out.discard(core::mem::replace(&mut self.options, Arc::new(plan.options)));
+        let before = core::mem::replace(&mut self.options, Arc::new(plan.options));
+        self.apply_jetstream_change(&before.jetstream, out);
+        out.discard(before);
         self.config_loaded = now;
         for change in plan.changes {
             out.log(Level::Info, format!("Reloaded: {change}"));

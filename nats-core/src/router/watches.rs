@@ -130,6 +130,17 @@ impl Router {
         }
     }
 
+    /// Ends all watches of an internal client.
+    #[cfg(feature = "jetstream")]
+    pub(super) fn unwatch_all(&mut self, client: ConnectionId) {
+        for account in Vec::from_iter(self.accounts.iter().map(|account| account.id)) {
+            self.accounts[account].watches.0.retain(|_, watches| {
+                watches.retain(|watch| watch.watcher.0 != client);
+                !watches.is_empty()
+            });
+        }
+    }
+
     /// Records that a subscription was added or is about to be removed, if its account has watches.
     pub(super) fn record_interest_change(&mut self, key: SubscriptionKey) {
         let subscription = &self.subscriptions[key];

@@ -201,9 +201,13 @@ impl Server {
         self.call(now, |server| server.handle_connection_timeouts(now));
     }
 
-    /// Applies `options`, also to open connections. On error, nothing is changed.
+    /// Applies `options`, also to open connections. On error, nothing is changed. JetStream cannot
+    /// be turned on or off, since its disk is given at the start.
     pub fn reload(&mut self, options: &Options, now: Time) -> Result<(), ConfigError> {
         check_needs_no_io(options)?;
+        if options.jetstream.enabled != self.configured.jetstream.enabled {
+            return Err(ConfigError::new("cannot change without a restart").within("jetstream"));
+        }
         let running = self.driver.state.read().router.shared_options();
         let plan = Reload::plan(&running, &self.configured, options)?;
         self.configured.clone_from(options);

@@ -14,6 +14,16 @@ pub(super) fn open(driver: &mut impl Driver, pauses_links: bool) -> InternalClie
     })
 }
 
+/// Removes an internal client from the router, one slice at a time, and then its queue.
+#[cfg(feature = "jetstream")]
+pub(super) fn close(client: InternalClient, driver: &mut impl Driver) {
+    use crate::router::Progress;
+
+    let id = client.id();
+    driver.write(|state, _, out, _| state.router.deregister_internal_client(id, out));
+    while super::connection::continue_close(id, driver) == Progress::Unfinished {}
+}
+
 /// Passes all queued input to `handler`, with no borrow held, and clears the signals. Each signal
 /// is a request to run a step, so the caller must run one afterwards.
 pub(super) fn receive<D: Driver>(

@@ -160,6 +160,14 @@ impl<Requester> JetStreamSteps<Requester> {
         jobs
     }
 
+    /// Takes JetStream out of a server that goes on running. Close the store first.
+    pub fn remove(self, driver: &mut impl Driver) {
+        self.machine.paused_clients().for_each(|id| driver.set_input_paused(id, false));
+        internal::close(self.client, driver);
+        driver.set_jetstream_fault(None);
+        driver.set_cluster_health(ClusterHealth::default());
+    }
+
     /// Takes the outcome of a job.
     pub fn finish_job(&mut self, outcome: StoreOutcome, driver: &mut impl Driver) -> Vec<StoreJob> {
         self.running_jobs -= 1;

@@ -25,9 +25,17 @@ impl OpenDisk {
     }
 }
 
-pub(crate) fn start(_: &Shared, disk: OpenDisk) -> Result<(), StartError> {
+pub(crate) enum LoadedStore {}
+
+pub(crate) fn load(_: &Shared, _: &Options, disk: OpenDisk) -> Result<LoadedStore, StartError> {
     match disk {}
 }
+
+pub(crate) fn start(_: &Shared, store: LoadedStore) {
+    match store {}
+}
+
+pub(crate) fn stop(_: &Shared) {}
 
 pub(crate) async fn report(_: &Shared, _: Query) -> Option<RuntimeStats> {
     None

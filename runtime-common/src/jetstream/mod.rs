@@ -4,14 +4,15 @@ mod handover;
 mod store;
 mod worker;
 
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::{Arc, Weak};
 
 use async_channel::Sender;
-use nats_core::config::Store;
+use nats_core::config::{Options, Store};
 use nats_core::parts::steps::JetStreamRequest;
 use nats_core::parts::{
     Capacity, JetStream, JetStreamReportBuilder, OpenStore, Query, Router, RouterView, RuntimeStats,
 };
+use parking_lot::Mutex;
 
 pub(crate) use self::handover::close_stopping_store;
 pub(crate) use self::store::OpenDisk;
@@ -25,44 +26,49 @@ type Command = (Sender<JetStreamRequest>, JetStreamRequest);
 
 /// The driver's access to JetStream from other tasks.
 #[derive(Default)]
-pub(crate) struct JetStreamHandle {
-    /// Unset if JetStream is disabled.
-    commands: OnceLock<CommandSender<Command>>,
-    store: OnceLock<StoreHandle>,
-}
+pub(crate) struct JetStreamHandle(Mutex<Option<Arc<Running>>>);
 
-struct StoreHandle {
+struct Running {
+    commands: CommandSender<Command>,
     /// The folder as reports show it. Empty for a store in memory.
     folder: String,
     is_persistent: bool,
     worker: Weak<Worker>,
 }
 
-impl JetStreamHandle {
-    /// Sends a request, and waits until it is done. Returns `None` if JetStream is disabled or has
-    /// stopped.
+impl Running {
+    /// Sends a request, and waits until it is done. Returns `None` if JetStream has stopped.
     async fn request(&self, request: JetStreamRequest) -> Option<JetStreamRequest> {
         let (reply, receiver) = async_channel::bounded(1);
-        self.commands.get()?.send((reply, request));
+        self.commands.send((reply, request));
         receiver.recv().await.ok()
+    }
+}
+
+impl JetStreamHandle {
+    /// `None` if JetStream is disabled.
+    fn running(&self) -> Option<Arc<Running>> {
+        self.0.lock().clone()
     }
 
     /// Notifies the clients with waiting pull requests that the server is about to stop.
     pub(crate) async fn announce_shutdown(&self) {
-        self.request(JetStreamRequest::Shutdown).await;
+        if let Some(running) = self.running() {
+            running.request(JetStreamRequest::Shutdown).await;
+        }
     }
 
     /// Stops JetStream with no further write, and releases the store. Waits for the jobs that are
     /// running.
     pub(crate) fn abandon_store(&self) {
-        if let Some(worker) = self.store.get().and_then(|store| store.worker.upgrade()) {
+        if let Some(worker) = self.running().and_then(|running| running.worker.upgrade()) {
             worker.abandon_store();
         }
     }
 
     /// Removes a store that goes with the server.
     pub(crate) fn remove_private_store(&self) {
-        if self.store.get().is_some_and(|store| !store.is_persistent) {
+        if self.running().is_some_and(|running| !running.is_persistent) {
             self.abandon_store();
         }
     }
@@ -76,9 +82,20 @@ impl RouterView for SharedRouter {
     }
 }
 
-/// Loads the store. When this returns, the streams have subscribed to their subjects.
-pub(crate) fn start(shared: &Arc<Shared>, disk: OpenDisk) -> Result<(), StartError> {
-    let settings = shared.with_options(|options| options.jetstream.clone());
+/// A store that has been read, and that JetStream can start on.
+pub(crate) struct LoadedStore {
+    disk: OpenDisk,
+    store: OpenStore,
+    capacity: Capacity,
+}
+
+/// Reads the store for `options`, which the server need not have yet.
+pub(crate) fn load(
+    shared: &Shared,
+    options: &Options,
+    disk: OpenDisk,
+) -> Result<LoadedStore, StartError> {
+    let settings = &options.jetstream;
     log::info!(target: &shared.log_target, "Starting JetStream");
     if settings.store == Store::Persistent && settings.store_dir.is_none() {
         log::warn!(target: &shared.log_target, "Temporary storage directory used, data could be lost on system reboot");
@@ -88,8 +105,7 @@ pub(crate) fn start(shared: &Arc<Shared>, disk: OpenDisk) -> Result<(), StartErr
         |limit: Option<u64>, default| limit.unwrap_or(default) as f64 / f64::from(1 << 20);
     log::info!(target: &shared.log_target, "  Max Memory:      {:.2} MB", mebibytes(settings.max_memory, capacity.memory));
     log::info!(target: &shared.log_target, "  Max Storage:     {:.2} MB", mebibytes(settings.max_storage, capacity.storage));
-    let folder = disk.folder.as_ref().map(|folder| folder.display().to_string());
-    match &folder {
+    match disk.folder.as_ref().map(|folder| folder.display()) {
         Some(folder) => log::info!(target: &shared.log_target, "  Store Directory: \"{folder}\""),
         None => {
             log::info!(target: &shared.log_target, "  Store Directory: none, files are kept in memory")
@@ -103,10 +119,15 @@ pub(crate) fn start(shared: &Arc<Shared>, disk: OpenDisk) -> Result<(), StartErr
     }
 
     let seed = shared.runtime.seed().map_err(StartError::Entropy)?;
-    let router = Box::new(SharedRouter(shared.clone()));
-    let store = OpenStore::open(&*disk.disk, seed, &settings)
-        .and_then(|store| shared.with_options(|options| store.check(options)))
+    let store = OpenStore::open(&*disk.disk, seed, settings)
+        .and_then(|store| store.check(options))
         .map_err(|error| StartError::JetStream { cause: error.to_string() })?;
+    Ok(LoadedStore { disk, store, capacity })
+}
+
+/// Starts JetStream. When this returns, the streams have subscribed to their subjects.
+pub(crate) fn start(shared: &Arc<Shared>, LoadedStore { disk, store, capacity }: LoadedStore) {
+    let router = Box::new(SharedRouter(shared.clone()));
     let mut machine = JetStream::new(store, router, capacity, shared.now());
     let zones_shared = shared.clone();
     machine.set_time_zones(move |name| {
@@ -114,22 +135,33 @@ pub(crate) fn start(shared: &Arc<Shared>, disk: OpenDisk) -> Result<(), StartErr
     });
 
     let persistent_folder = disk.persistent_folder().map(Into::into);
+    let folder = disk.folder.as_ref().map(|folder| folder.display().to_string());
     let worker = Worker::start(shared, machine, disk);
-    shared.jetstream.store.get_or_init(|| StoreHandle {
+    *shared.jetstream.0.lock() = Some(Arc::new(Running {
+        commands: worker.command_sender(),
         folder: folder.unwrap_or_default(),
         is_persistent: persistent_folder.is_some(),
         worker: Arc::downgrade(&worker),
-    });
+    }));
     if let Some(folder) = persistent_folder {
         handover::register(folder, shared.tasks.clone(), Arc::downgrade(&worker));
     }
     worker.spawn_task();
-    Ok(())
+}
+
+/// Stops JetStream while the server goes on. When this returns, the store is closed and unlocked.
+pub(crate) fn stop(shared: &Shared) {
+    let running = shared.jetstream.0.lock().take();
+    if let Some(worker) = running.and_then(|running| running.worker.upgrade()) {
+        log::info!(target: &shared.log_target, "Initiating JetStream Shutdown...");
+        worker.turn_off();
+        log::info!(target: &shared.log_target, "JetStream Shutdown");
+    }
 }
 
 /// JetStream's part of a monitoring report, or `None` if JetStream is not running.
 pub(crate) async fn report(shared: &Shared, query: Query) -> Option<RuntimeStats> {
-    let folder = shared.jetstream.store.get()?.folder.clone();
-    let builder = Box::new(JetStreamReportBuilder::new(query, folder));
-    shared.jetstream.request(JetStreamRequest::Report(builder)).await?.into_report()
+    let running = shared.jetstream.running()?;
+    let builder = Box::new(JetStreamReportBuilder::new(query, running.folder.clone()));
+    running.request(JetStreamRequest::Report(builder)).await?.into_report()
 }

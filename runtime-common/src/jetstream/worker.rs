@@ -11,6 +11,7 @@ use std::mem;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::task::Poll;
 use std::time::Duration;
 
@@ -24,7 +25,7 @@ use parking_lot::{Mutex, RwLock};
 use super::{Command, OpenDisk};
 use crate::RunError;
 use crate::connection::DeadlineTimer;
-use crate::internal::InternalHandle;
+use crate::internal::{CommandSender, InternalHandle};
 use crate::shared::Shared;
 use crate::thread_driver::ThreadDriver;
 
@@ -50,6 +51,8 @@ pub(super) struct Worker {
     waiting_jobs: Mutex<WaitingJobs>,
     /// The outcomes of the jobs that ended during a step, for the task to hand to the machine.
     outcomes: Mutex<Vec<StoreOutcome>>,
+    /// Whether a reload has turned JetStream off, so that the end of the task is no fault.
+    is_turned_off: AtomicBool,
 }
 
 /// The jobs that the runtime has not started yet, by number.
@@ -64,6 +67,9 @@ struct TaskEnd(Arc<Worker>);
 
 impl Drop for TaskEnd {
     fn drop(&mut self) {
+        if self.0.is_turned_off.load(SeqCst) {
+            return;
+        }
         let shared = &self.0.shared;
         *shared.counters.jetstream_fault.lock() = Some("JetStream has stopped".into());
         // A program may drop its server and then its executor, which polls the task no more.
@@ -78,7 +84,6 @@ impl Worker {
     pub(super) fn start(shared: &Arc<Shared>, machine: JetStream, disk: OpenDisk) -> Arc<Self> {
         let mut steps = shared.drive(|driver| Box::new(Steps::new(machine, driver)));
         let internal = InternalHandle::new(shared, steps.id());
-        shared.jetstream.commands.get_or_init(|| internal.command_sender());
         crate::date::sync_with_system_clock(shared);
         shared.drive(|driver| steps.start_streams(&*disk.disk, driver));
         Arc::new(Self {
@@ -88,7 +93,12 @@ impl Worker {
             steps: Mutex::new(Some(steps)),
             waiting_jobs: Mutex::default(),
             outcomes: Mutex::default(),
+            is_turned_off: AtomicBool::new(false),
         })
+    }
+
+    pub(super) fn command_sender(&self) -> CommandSender<Command> {
+        self.internal.command_sender()
     }
 
     /// Starts the task that runs the steps.
@@ -194,6 +204,24 @@ impl Worker {
             self.fail_on_panic(|| {
                 self.with_steps(&mut self.steps.lock(), |steps, driver| {
                     self.run_until_closed(steps, &*open.disk, driver)
+                });
+            });
+        }
+        self.release(&mut disk);
+    }
+
+    /// Ends the waiting pull requests and closes the store, as a shutdown does, and removes
+    /// JetStream's subscriptions. Runs on this thread, which may be the executor's only one.
+    pub(super) fn turn_off(&self) {
+        self.is_turned_off.store(true, SeqCst);
+        let mut disk = self.disk.write();
+        if let Some(open) = &*disk {
+            self.fail_on_panic(|| {
+                let Some(mut steps) = self.steps.lock().take() else { return };
+                steps.request(async_channel::bounded(1).0, JetStreamRequest::Shutdown);
+                self.shared.drive(|driver| {
+                    self.run_until_closed(&mut steps, &*open.disk, driver);
+                    steps.remove(driver);
                 });
             });
         }

@@ -1,5 +1,6 @@
 //! The dialling side of the leaf handshake.
 
+use alloc::collections::BTreeSet;
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -37,6 +38,9 @@ pub(super) struct Hub {
     creds: Option<UserCreds>,
     link: Option<(ConnectionId, ServerUrl)>,
     delay: Option<Duration>,
+    /// The first step that found no open link. Kept only if the remote has a
+    /// [`leader_migrate_delay`](LeafRemote::leader_migrate_delay).
+    down_since: Option<Time>,
 }
 
 impl ClusterState {
@@ -61,6 +65,31 @@ impl ClusterState {
             hub.creds = Some(UserCreds::from_creds_file(text)?);
         }
         Ok(())
+    }
+
+    /// The accounts whose streams this server should not lead, because a remote of theirs with
+    /// `jetstream_cluster_migrate` is down, and the time at which another may be added.
+    pub(crate) fn migrating_accounts(
+        &mut self,
+        router: &Router,
+        now: Time,
+    ) -> (BTreeSet<String>, Option<Time>) {
+        let (mut accounts, mut next) = (BTreeSet::new(), None);
+        for hub in self.leaves.hubs.values_mut() {
+            let Some(delay) = hub.remote.leader_migrate_delay else { continue };
+            let peer = hub.link.as_ref().and_then(|&(link, _)| router.peer_if_open(link));
+            if peer.is_some_and(|peer| peer.remote.is_some()) {
+                hub.down_since = None;
+                continue;
+            }
+            let default = router.options().leafnodes.reconnect_interval;
+            match *hub.down_since.get_or_insert(now) + if delay.is_zero() { default } else { delay }
+            {
+                due if due <= now => _ = accounts.insert(hub.remote.account.clone()),
+                due => next = Some(due.min(next.unwrap_or(due))),
+            }
+        }
+        (accounts, next)
     }
 
     /// Schedules dials to new remotes, and closes the links of remotes that were removed or
@@ -89,7 +118,17 @@ impl ClusterState {
                 dials.add(LinkKind::Leaf, urls.clone(), retry_policy(leafnodes, remote), now);
             let creds =
                 remote.nkey.as_ref().and_then(|seed| UserCreds::from_seed(seed.expose()).ok());
-            hubs.insert(id, Hub { remote: remote.clone(), urls, creds, link: None, delay: None });
+            hubs.insert(
+                id,
+                Hub {
+                    remote: remote.clone(),
+                    urls,
+                    creds,
+                    link: None,
+                    delay: None,
+                    down_since: None,
+                },
+            );
         }
     }
 }
@@ -149,6 +188,9 @@ pub(super) fn handle_info(
     let mut permissions = Permissions { publish, subscribe, responses: None };
     permissions.publish.deny.extend_from_slice(&remote.deny_imports);
     permissions.subscribe.deny.extend_from_slice(&remote.deny_exports);
+    if remote.leader_migrate_delay.is_some() {
+        cx.cluster.request_step(cx.out);
+    }
     cx.leaf().remote_info.account = info.server.remote_account;
     opening::open(cx, Grant { account, permissions: Some(permissions), ..Grant::default() }, None)
 }

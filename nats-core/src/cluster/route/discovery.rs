@@ -8,6 +8,7 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use super::RouteInfo;
+use super::membership::must_reconnect;
 use crate::cluster::{ClusterState, DialId, DialState, DialTarget, LinkContext, RetryPolicy};
 use crate::config::{Cluster, ServerUrl};
 use crate::output::Outbox;
@@ -108,9 +109,12 @@ impl ClusterState {
     pub(in crate::cluster) fn update_routes_answered(&mut self, router: &Router) {
         let mut have_answered = true;
         for target in self.dials.targets.values_mut().filter(|target| target.is_route()) {
-            let is_reached = |id: &str| id == router.id() || self.mesh.route_to(id).is_some();
-            target.has_answered =
-                target.has_answered || target.server_id.as_deref().is_some_and(is_reached);
+            let id = target.server_id.as_deref();
+            match self.mesh.members().find(|(_, member)| Some(member.id()) == id) {
+                // A new member must not found a cluster before it has met those that may have one.
+                Some((link, member)) => target.has_answered = !must_reconnect(router, link, member),
+                None => target.has_answered |= id == Some(router.id()),
+            }
             have_answered &= target.has_answered || !target.is_configured() && target.was_dialled();
         }
         router.set_routes_answered(have_answered);

@@ -9,12 +9,13 @@ use alloc::string::ToString;
 use core::time::Duration;
 
 use super::info::{RouteConnect, route_url};
-use super::membership::{JetStreamRelation, permissions};
+use super::membership::{JetStreamRelation, must_reconnect, permissions};
 use super::name::{self, ClusterName};
 use super::{Route, RouteInfo, discovery};
 use crate::auth::Credentials;
 use crate::cluster::{Dial, LinkContext, LinkError, LinkProtocol, LinkTimeouts};
 use crate::config::{Cluster, Options, Secret, ServerUrl};
+use crate::output::Signals;
 use crate::protocol::{Connect, ParseError, Verb, json};
 use crate::router::{OriginSupport, Relation, Remote};
 use crate::types::{CloseReason, ConnectionId, Level};
@@ -114,7 +115,7 @@ impl LinkProtocol for RouteProtocol {
                 let text = format_args!("Gateway {:?} is out of this server's reach", info.gateway);
                 cx.log(Level::Warn, text);
             }
-            Some(id) if id == info.id() => update(cx, info),
+            Some(id) if id == info.id() => return update(cx, info),
             Some(_) => discovery::handle_gossip(cx, &info),
         }
         Ok(())
@@ -130,7 +131,9 @@ impl LinkProtocol for RouteProtocol {
     }
 
     fn handle_change(&self, cx: &mut LinkContext<'_>) -> Result<(), LinkError> {
+        cx.cluster.update_routes_answered(cx.router);
         if let Some(member) = &route(cx).member {
+            check_membership(cx, member)?;
             let permissions = permissions(cx.router, member);
             cx.router.set_link_permissions(cx.id, permissions, cx.out);
             send_info_if_changed(cx);
@@ -278,15 +281,30 @@ fn open(cx: &mut LinkContext<'_>, mut info: RouteInfo) {
     cx.cluster.announce_urls(cx.router, cx.out);
 }
 
-fn update(cx: &mut LinkContext<'_>, mut info: RouteInfo) {
+fn update(cx: &mut LinkContext<'_>, mut info: RouteInfo) -> Result<(), LinkError> {
+    check_membership(cx, &info)?;
     let known = route_mut(cx).member.take().expect("only a member updates its INFO");
     if info.ip.is_empty() {
-        info.ip = known.ip;
+        info.ip.clone_from(&known.ip);
     }
     if info.export != known.export {
         // The Go server has discarded the interest in subjects that it did not export.
         cx.router.send_all_interest(cx.id);
     }
+    let relation = |info| JetStreamRelation::between(cx.router, info);
+    if relation(&info) != relation(&known) {
+        // Other subjects are denied now.
+        cx.out.signal(cx.id, Signals::INFO_CHANGED);
+    }
     route_mut(cx).member = Some(info);
     cx.cluster.announce_urls(cx.router, cx.out);
+    Ok(())
+}
+
+fn check_membership(cx: &LinkContext<'_>, info: &RouteInfo) -> Result<(), LinkError> {
+    if !must_reconnect(cx.router, cx.id, info) {
+        return Ok(());
+    }
+    let cause = "Reconnecting, as JetStream has been turned on or off";
+    Err(LinkError::log_only(CloseReason::RouteRemoved, Level::Info, cause))
 }

@@ -6,6 +6,7 @@ use super::RouteInfo;
 use crate::config::Permissions;
 use crate::protocol::{API_SUBJECTS, SYSTEM_API_SUBJECTS};
 use crate::router::Router;
+use crate::types::ConnectionId;
 
 /// The lowest and highest version of the protocol between members that this server speaks.
 pub(super) const MEMBER_VERSIONS: (u32, u32) = (1, 1);
@@ -48,6 +49,13 @@ impl JetStreamRelation {
             Some(_) => return Self::Members,
         })
     }
+}
+
+/// Whether the open route `link` to `remote` has to connect again, because a reload at either end
+/// has changed whether they are members. Only its handshake makes a route one between members.
+pub(super) fn must_reconnect(router: &Router, link: ConnectionId, remote: &RouteInfo) -> bool {
+    let were_members = router.peer(link).remote.as_ref().is_some_and(|it| it.member.is_some());
+    were_members != (JetStreamRelation::between(router, remote) == JetStreamRelation::Members)
 }
 
 fn has_same_domain(router: &Router, remote: &RouteInfo) -> bool {

@@ -2,7 +2,7 @@
 
 use alloc::vec::Vec;
 
-use crate::config::table::{Key, Table};
+use crate::config::table::{GO_ONLY, Key, Table};
 use crate::config::value::{Value, ValueKind};
 use crate::config::{AccountJetStream, Cipher, ConfigError, JetStream, Options, Warning};
 
@@ -99,7 +99,12 @@ const SERVER: Table<JetStream> = Table(&[&[
         Ok(())
     }),
     Key::unsupported(&["tpm"]),
-    Key::unsupported(&["extension_hint"]),
+    // natsd never joins a hub's JetStream cluster, which is what `no_extend` asks for.
+    Key::new(&["extension_hint"], |_, value, _| match &*value.string()?.to_ascii_lowercase() {
+        "" | "no_extend" => Ok(()),
+        "will_extend" => Err(value.error("\"will_extend\" is not supported")),
+        _ => Err(value.error("expected \"no_extend\"")),
+    }),
     Key::go_only(&["max_outstanding_catchup"]),
     Key::go_only(&["request_queue_limit"]),
     Key::go_only(&["info_queue_limit"]),
@@ -188,7 +193,15 @@ const ACCOUNT: Table<AccountJetStream> = Table(&[&[
         limits.storage_max_stream_bytes = count(value)?;
         Ok(())
     }),
-    Key::unsupported(&["cluster_traffic"]),
+    // `owner` picks another of the Go server's pooled routes. natsd has one route to each server.
+    Key::new(&["cluster_traffic"], |_, value, warnings| {
+        match value.string()? {
+            "" | "system" => {}
+            "owner" => warnings.push(value.position.warning(GO_ONLY)),
+            _ => return Err(value.error("expected \"system\" or \"owner\"")),
+        }
+        Ok(())
+    }),
 ]]);
 
 /// Reads the `jetstream` key of an account.

@@ -2,10 +2,11 @@
 
 use alloc::string::String;
 use alloc::vec::Vec;
+use core::time::Duration;
 
 use super::{tls, unless_zero};
 use crate::config::table::{Key, Table};
-use crate::config::value::Value;
+use crate::config::value::{Value, ValueKind};
 use crate::config::{
     Account, ConfigError, LeafAuthorization, LeafRemote, LeafUser, Leafnodes, Options, Secret, Tls,
     User, Warning, leaf, validate,
@@ -173,9 +174,21 @@ pub(super) const REMOTE: Table<LeafRemote> = Table(&[&[
         Ok(())
     }),
     Key::go_only(&["compression"]),
-    Key::only_false(&["jetstream_cluster_migrate", "js_cluster_migrate"]),
+    Key::new(&["jetstream_cluster_migrate", "js_cluster_migrate"], |remote, value, warnings| {
+        remote.leader_migrate_delay = match value.kind {
+            ValueKind::Block(_) => Some(MIGRATE.read(Duration::ZERO, value, warnings)?),
+            _ => value.bool()?.then_some(Duration::ZERO),
+        };
+        Ok(())
+    }),
     Key::unsupported(&["proxy"]),
 ]]);
+
+const MIGRATE: Table<Duration> =
+    Table(&[&[Key::new(&["leader_migrate_delay"], |delay, value, warnings| {
+        *delay = value.duration(warnings)?;
+        Ok(())
+    })]]);
 
 /// An `authorization` block or an entry of its `users`, before validation, which needs all keys.
 #[derive(Default)]

@@ -5,7 +5,7 @@ use core::time::Duration;
 
 use super::{TOP_LEVEL, authorization};
 use crate::config::testing::{MemorySource, assert_fails};
-use crate::config::{Authorization, ConfigError, Loaded, Options};
+use crate::config::{Authorization, Cipher, ConfigError, Loaded, Options};
 
 fn load(text: &str) -> Result<Loaded, ConfigError> {
     Options::load(
@@ -22,6 +22,47 @@ fn options(text: &str) -> Options {
 #[track_caller]
 fn warnings(text: &str) -> Vec<String> {
     load(text).unwrap().warnings.iter().map(ToString::to_string).collect()
+}
+
+#[test]
+fn encryption_keys_are_read_under_each_name_and_never_shown() {
+    for (key, previous) in
+        [("key", "prev_key"), ("ek", "prev_ek"), ("encryption_key", "prev_encryption_key")]
+    {
+        let read = options(&format!("jetstream {{ {key}: hunter2, {previous}: hunter1 }}"));
+        assert_eq!(read.jetstream.key, Some("hunter2".into()));
+        assert_eq!(read.jetstream.prev_key, Some("hunter1".into()));
+        assert!(!format!("{read:?}").contains("hunter"));
+        for (name, value) in [key, previous].into_iter().zip(["$DOLLAR", "a hunter2 b"]) {
+            let error = load(&format!("jetstream {{ {name}: {value} }}")).unwrap_err();
+            assert!(!error.to_string().contains("hunter"), "{error}");
+        }
+    }
+    for (name, cipher) in [("ChaChaPoly", Cipher::ChaCha), ("AES", Cipher::Aes)] {
+        assert_eq!(options(&format!("jetstream {{ cipher: {name} }}")).jetstream.cipher, cipher);
+    }
+    assert_fails(load("jetstream { cipher: des }"), "cipher: expected");
+    assert_fails(load("jetstream { tpm { keys_file: k } }"), "tpm: not supported");
+}
+
+#[test]
+fn jetstream_topology_keys_take_the_values_that_hold_for_natsd() {
+    let traffic =
+        |value| format!("accounts {{ A {{ jetstream {{ cluster_traffic: {value} }} }} }}");
+    assert_eq!(warnings("jetstream { extension_hint: no_extend }"), [""; 0]);
+    assert_fails(load("jetstream { extension_hint: will_extend }"), "is not supported");
+    assert_eq!([warnings(&traffic("system")).len(), warnings(&traffic("owner")).len()], [0, 1]);
+    assert_fails(load(&traffic("other")), "cluster_traffic: expected");
+    for (value, seconds) in
+        [("false", None), ("true", Some(0)), ("{leader_migrate_delay: 5s}", Some(5))]
+    {
+        let remote = format!("url: 'nats://hub', jetstream_cluster_migrate: {value}");
+        let read = options(&format!("leafnodes {{ remotes: [{{ {remote} }}] }}"));
+        assert_eq!(
+            read.leafnodes.remotes[0].leader_migrate_delay,
+            seconds.map(Duration::from_secs)
+        );
+    }
 }
 
 #[test]

@@ -79,8 +79,9 @@ pub(super) struct Cluster {
     unswept: VecDeque<GroupId>,
     /// The groups that must take a new node id when their stream has been reloaded.
     must_forget: BTreeSet<GroupId>,
-    /// For a group whose leadership was passed on for lack of its account: when to do so again, and
-    /// the wait that led there. The wait grows, since no member may have the account.
+    /// For a group whose leadership was passed on for lack of its account or of its leaf connection:
+    /// when to do so again, and the wait that led there. The wait grows, since every member may
+    /// lack the same.
     passed_on: BTreeMap<GroupId, (Time, Duration)>,
     /// The nodes that must never run again, in case a failed commit brings one back.
     retired: BTreeSet<(GroupId, NodeId)>,

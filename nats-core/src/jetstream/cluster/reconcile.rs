@@ -22,6 +22,8 @@ const BUSY_WAIT: Duration = Duration::from_millis(2);
 const REQUEST_WAIT: Duration = Duration::from_secs(1);
 /// The longest wait before a leader that cannot serve its stream tries another member again.
 const MAX_PASS_ON_WAIT: Duration = Duration::from_secs(300);
+/// Shorter for a leader whose leaf connection is down, since another member's may be back any time.
+const MAX_MIGRATE_WAIT: Duration = Duration::from_secs(15);
 /// A group that has had no leader for this long is reported to the meta leader.
 const LEADERLESS_WAIT: Duration = Duration::from_secs(1);
 
@@ -187,7 +189,8 @@ impl JetStream {
         }
         let is_running = self.keys.contains_key(&stream);
         let (cluster, cx) = self.member();
-        if is_running {
+        let account = &cluster.meta.get(id)?.account;
+        if is_running && !cx.router.read(|router| router.is_migrating(account)) {
             cluster.passed_on.remove(&id);
         } else {
             let (due, wait) = cluster.passed_on.get(&id).copied().unwrap_or((now, REQUEST_WAIT));
@@ -195,7 +198,8 @@ impl JetStream {
                 (due, wait)
             } else {
                 cluster.with_group(id, cx, |group, gx| group.hand_over(|_| true, gx));
-                (now + wait * 2, MAX_PASS_ON_WAIT.min(wait * 2))
+                let longest = if is_running { MAX_MIGRATE_WAIT } else { MAX_PASS_ON_WAIT };
+                (now + wait * 2, longest.min(wait * 2))
             };
             cluster.passed_on.insert(id, next);
             cluster.check_timers.set(id, Some(next.0));
