@@ -81,16 +81,24 @@ fn parse_pid(text: &str) -> Option<Pid> {
     text.trim().parse().ok().filter(|number| *number > 0).and_then(Pid::from_raw)
 }
 
-/// The other processes that have this process's name and a pid that starts with `prefix`.
+/// The other processes that have this process's name and a pid that starts with `prefix`. The two
+/// usual names of one executable count as the same.
 fn same_name_processes(prefix: &str) -> io::Result<Vec<Pid>> {
     let name_of = |pid: &str| fs::read(format!("/proc/{pid}/comm"));
     let own_pid = process::id().to_string();
     let own_name = name_of(&own_pid)?;
+    let is_usual = |name: &[u8]| matches!(name, b"natsd\n" | b"nats-server\n");
+    let program_of = |pid: &str| fs::read_link(format!("/proc/{pid}/exe")).ok();
+    let own_program = program_of(&own_pid).filter(|_| is_usual(&own_name));
+    let has_same_name = |pid: &str, name: &[u8]| {
+        name == own_name
+            || (is_usual(name) && own_program.is_some() && program_of(pid) == own_program)
+    };
     let entries =
         fs::read_dir("/proc")?.filter_map(|entry| entry.ok()?.file_name().into_string().ok());
     Ok(entries
         .filter(|pid| *pid != own_pid && pid.starts_with(prefix))
-        .filter(|pid| name_of(pid).is_ok_and(|name| name == own_name))
+        .filter(|pid| name_of(pid).is_ok_and(|name| has_same_name(pid, &name)))
         .filter_map(|pid| parse_pid(&pid))
         .collect())
 }

@@ -2,6 +2,7 @@
 
 mod accounts;
 mod connection_limits;
+mod containers;
 mod doc_examples;
 mod leaf_origins;
 mod membership;
