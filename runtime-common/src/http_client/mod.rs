@@ -1,8 +1,6 @@
 //! A small HTTP/1.1 client, for the services that a config or a certificate names. Each request
 //! has a connection of its own, and limits on its time and size.
 
-#![allow(dead_code)]
-
 pub(crate) mod response;
 mod url;
 

@@ -49,6 +49,10 @@ pub(super) const KEYS: &[Key<Options>] = &[
             let warning = "the account server's certificate will not be verified";
             warnings.push(value.position.warning(warning));
         }
+        if tls.ocsp_peer.is_some() || tls.check_known_urls {
+            let text = "ocsp_peer and verify_cert_and_check_known_urls are not supported here";
+            return Err(value.error(text));
+        }
         options.trust.resolver_tls = Some(tls);
         Ok(())
     }),

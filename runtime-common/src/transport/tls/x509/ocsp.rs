@@ -219,3 +219,46 @@ fn time(fields: &mut Fields<'_>) -> Option<i64> {
     let zone = rest.trim_start_matches(|c: char| c.is_ascii_digit());
     parse_time(GENERALIZED_TIME, &[whole, zone].concat())
 }
+
+#[cfg(test)]
+mod tests {
+    use rcgen::{CertificateParams, CertifiedIssuer, KeyPair, PKCS_ECDSA_P256_SHA256, SigningKey};
+
+    use super::*;
+
+    fn field(tag: u8, parts: &[&[u8]]) -> Vec<u8> {
+        AnyRef::new(tag.try_into().unwrap(), &parts.concat()).unwrap().to_der().unwrap()
+    }
+
+    #[test]
+    fn corrupted_or_truncated_response_is_rejected() {
+        let key = || KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256).unwrap();
+        let ca = CertifiedIssuer::self_signed(CertificateParams::default(), key()).unwrap();
+        let certificate = CertificateParams::default().signed_by(&key(), &ca).unwrap();
+        let [certificate, issuer] =
+            [certificate.der(), ca.der()].map(|der| Certificate::parse(der).unwrap());
+
+        let request = request(&certificate, &issuer);
+        let id = (0..4).fold(&request[..], |outer, _| Fields::from_sequence(outer).unwrap().0);
+        let time = field(GENERALIZED_TIME, &[b"19700101000100.25Z"]);
+        let statuses = field(SEQUENCE, &[&field(SEQUENCE, &[id, b"\x80\0", &time])]);
+        let data = field(SEQUENCE, &[b"\xa2\x02\x04\0", &time, &statuses]);
+        let algorithm = b"\x30\x0a\x06\x08\x2a\x86\x48\xce\x3d\x04\x03\x02";
+        let signature = field(0x03, &[&[0], &ca.key().sign(&data).unwrap()]);
+        let basic = field(OCTET_STRING, &[&field(SEQUENCE, &[&data, algorithm, &signature])]);
+        let typed = field(SEQUENCE, &[&field(OID, &[BASIC_RESPONSE]), &basic]);
+        let der = field(SEQUENCE, &[b"\x0a\x01\0", &field(constructed(0), &[&typed])]);
+
+        let parse = |der: &[u8]| Response::parse(der, &certificate, &issuer, 0);
+        let Response { status, this_update, next_update, .. } = parse(&der).unwrap();
+        assert_eq!((status, this_update, next_update), (Status::Good, 60, None));
+        for at in 0..der.len() {
+            assert!(parse(&der[..at]).is_err());
+            for flipped in [0x01, 0x80] {
+                let mut changed = der.clone();
+                changed[at] ^= flipped;
+                assert!(parse(&changed).is_err(), "byte {at}");
+            }
+        }
+    }
+}
